@@ -1,0 +1,21 @@
+"""How many fibre bundles cross in each voxel, in which directions, and how sure is that?"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bids_mcm.api import Fit, Scheme, fit
+
+__version__ = "0.1.0"
+__all__ = ["Fit", "Scheme", "__version__", "fit"]
+
+
+def __getattr__(name: str) -> Any:
+    """Import numba and the rest only when they are needed, so that `--help` is quick."""
+    if name in __all__:
+        return getattr(import_module("bids_mcm.api"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from bids_mcm.cli import entry_point
+
+entry_point()

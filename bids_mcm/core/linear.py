@@ -1,0 +1,86 @@
+"""Row-wise linear algebra. Unlike BLAS, it rounds a row the same wherever that row stands."""
+
+import numpy as np
+
+from bids_mcm.core.compiler import Floats2, Floats3, floats, inline, kernel
+from bids_mcm.core.lanes import WIDTH, Rows, as_rows, splat, sqrt, stack_rows, where
+from bids_mcm.core.mixture import Array
+
+JACOBI_SWEEPS = 4
+# The six numbers of a symmetric matrix are xx, yy, zz, yz, xz, xy: entry 3 + k leaves out axis k.
+PAIRS = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
+
+
+def multiply(rows: Array, matrix: Array) -> Array:
+    """rows @ matrix in float32."""
+    columns = matrix.shape[1]
+    padded = np.zeros((len(matrix), -(-columns // WIDTH) * WIDTH), np.float32)
+    padded[:, :columns] = matrix
+    out = np.empty((len(rows), padded.shape[1]), np.float32)
+    _multiply(floats(rows), padded, out)
+    return out[:, :columns]
+
+
+def outer(vectors: Array) -> Array:
+    """v·vᵀ as six numbers."""
+    return np.asarray(vectors[..., PAIRS[0]] * vectors[..., PAIRS[1]])
+
+
+def eigen(matrices: Array) -> tuple[Array, Array]:
+    """Eigenvalues, largest first, and eigenvectors as rows, of symmetric matrices of six numbers."""
+    flat = floats(matrices.reshape(-1, 6))
+    values, vectors = np.empty((len(flat), 3), np.float32), np.empty((len(flat), 3, 3), np.float32)
+    _eigen(flat, values, vectors)
+    return values.reshape(*matrices.shape[:-1], 3), vectors.reshape(*matrices.shape[:-1], 3, 3)
+
+
+@kernel
+def _multiply(rows: Floats2, matrix: Floats2, out: Floats2) -> None:
+    blocks = matrix.shape[1] // WIDTH
+    source, target = as_rows(matrix), as_rows(out)
+    for row in range(len(rows)):
+        for block in range(blocks):
+            total = splat(0.0)
+            for i in range(len(matrix)):
+                total += rows[row, i] * source[i * blocks + block]
+            target[row * blocks + block] = total
+
+
+@inline
+def _rotate(matrix: Rows, vectors: Rows, p: int, q: int) -> None:
+    """One Jacobi rotation, which zeroes entry (p, q)."""
+    entry = 6 - p - q
+    off, gap = matrix[entry], matrix[q] - matrix[p]
+    tangent = where(gap >= 0.0, 2.0, -2.0) * off / (abs(gap) + sqrt(gap * gap + 4.0 * off * off) + 1e-18)
+    cosine = 1.0 / sqrt(1.0 + tangent * tangent)
+    sine = tangent * cosine
+    matrix[p] -= tangent * off
+    matrix[q] += tangent * off
+    matrix[entry] = 0.0
+    with_p, with_q = matrix[3 + q], matrix[3 + p]
+    matrix[3 + q], matrix[3 + p] = cosine * with_p - sine * with_q, sine * with_p + cosine * with_q
+    for k in range(3):
+        a, b = vectors[3 * p + k], vectors[3 * q + k]
+        vectors[3 * p + k], vectors[3 * q + k] = cosine * a - sine * b, sine * a + cosine * b
+
+
+@kernel
+def _eigen(matrices: Floats2, values: Floats2, vectors: Floats3) -> None:
+    matrix, frame = stack_rows(6), stack_rows(9)
+    for first in range(0, len(matrices), WIDTH):
+        lanes = min(WIDTH, len(matrices) - first)
+        for k in range(6):
+            for lane in range(WIDTH):
+                matrix[k, lane] = matrices[first + min(lane, lanes - 1), k]
+        for k in range(9):
+            frame[k] = 1.0 if k % 4 == 0 else 0.0
+        for turn in range(3 * JACOBI_SWEEPS):
+            _rotate(matrix, frame, turn % 3, (turn + 1) % 3)
+        for lane in range(lanes):
+            for k in range(3):
+                value, rank = matrix[k, lane], 0
+                for other in range(3):
+                    rank += matrix[other, lane] > value or (matrix[other, lane] == value and other < k)
+                values[first + lane, rank] = value
+                for axis in range(3):
+                    vectors[first + lane, rank, axis] = frame[3 * k + axis, lane]

@@ -1,0 +1,167 @@
+"""Describe a non-negative sum of terms, and fit or evaluate it for many problems at once."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bids_mcm.core import solver, terms
+from bids_mcm.core.compiler import address_of, floats
+from bids_mcm.core.lanes import WIDTH
+from bids_mcm.core.likelihoods import Noise
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Term:
+    """A kernel and what it reads: scalars by name or as constants, and the index of an axis."""
+
+    kernel: Callable[..., None]
+    scalars: tuple[str | float, ...] = ()
+    axis: int | None = None
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Values measured at common points, one row per problem, and how they are to be read."""
+
+    points: Array
+    measured: Array
+    noise: Noise = Noise.GAUSSIAN
+    variance: Array | None = None
+    weights: Array | None = None
+    warps: Array | None = None
+    # By scalar: the mean, and for each problem the noise variance over the prior's variance.
+    priors: Mapping[str, tuple[float, Array]] = field(default_factory=dict)
+
+    def take(self, rows: Array | slice) -> "Observations":
+        optional = {name: getattr(self, name) for name in ("measured", "variance", "weights", "warps")}
+        taken = {name: values[rows] for name, values in optional.items() if values is not None}
+        priors = {name: (mean, precision[rows]) for name, (mean, precision) in self.priors.items()}
+        return replace(self, priors=priors, **taken)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Terms, and the bounds of the scalars that they name.
+
+    A solution is a row: each term's amplitude, the scalars in the order of `bounds`, then unit axes.
+    """
+
+    terms: tuple[Term, ...]
+    bounds: Mapping[str, tuple[float, float]]
+
+    @cached_property
+    def axis_count(self) -> int:
+        return len({term.axis for term in self.terms} - {None})
+
+    @property
+    def bounded_count(self) -> int:
+        return len(self.terms) + len(self.bounds)
+
+    @property
+    def freedom(self) -> int:
+        """Degrees of freedom: an axis has two."""
+        return self.bounded_count + 2 * self.axis_count
+
+    @property
+    def width(self) -> int:
+        return self.bounded_count + 3 * self.axis_count
+
+    def column(self, scalar: str) -> int:
+        return len(self.terms) + list(self.bounds).index(scalar)
+
+    def amplitudes(self, solutions: Array) -> Array:
+        return solutions[..., : len(self.terms)]
+
+    def axes(self, solutions: Array) -> Array:
+        return solutions[..., self.bounded_count :].reshape(*solutions.shape[:-1], self.axis_count, 3)
+
+    def solve(self, observed: Observations, starts: Array, max_steps: int, tolerance: float) -> tuple[Array, Array]:
+        """Descend from starts of shape (problems, starts, width); return solutions and their costs."""
+        layout = self._layout()
+        solutions = np.array(starts, np.float32, order="C").reshape(-1, self.width)
+        bounded = solutions[:, : self.bounded_count]
+        np.clip(bounded, layout.lower, layout.upper, out=bounded)
+        costs = np.empty(len(solutions), np.float32)
+        if len(solutions):
+            table, problems = _table(observed.points), self._problems(observed)
+            scratch = self._scratch(table)
+            solver.minimise(layout, table, problems, solutions, costs, max_steps, tolerance, scratch)
+        return solutions.reshape(starts.shape), costs.reshape(starts.shape[:2])
+
+    def predict(self, points: Array, solutions: Array, warps: Array | None = None) -> Array:
+        return self._evaluate(points, solutions, warps, 0)[0]
+
+    def jacobian(self, points: Array, solutions: Array, warps: Array | None = None) -> Array:
+        """Derivatives of shape (problems, freedom, points); an axis's are along its two tangents."""
+        return self._evaluate(points, solutions, warps, self.freedom)[1]
+
+    def _evaluate(self, points: Array, solutions: Array, warps: Array | None, rows: int) -> tuple[Array, Array]:
+        table = _table(points)
+        signal = np.empty((len(solutions), len(table)), np.float32)
+        slopes = np.empty((len(solutions), rows, len(table)), np.float32)
+        scratch = self._scratch(table)
+        solver.evaluate(self._layout(), table, _or_empty(warps, 3), floats(solutions), signal, slopes, scratch)
+        return signal, slopes
+
+    def _problems(self, observed: Observations) -> solver.Problems:
+        priors = {self.column(name): prior for name, prior in observed.priors.items() if name in self.bounds}
+        mean = np.zeros(max(priors, default=-1) + 1, np.float32)
+        precision = np.zeros((len(observed.measured), len(mean)), np.float32)
+        for column, prior in priors.items():
+            mean[column], precision[:, column] = prior
+        return solver.Problems(
+            floats(observed.measured),
+            _or_empty(observed.variance, 1),
+            _or_empty(observed.weights, 2),
+            _or_empty(observed.warps, 3),
+            precision,
+            mean,
+            int(observed.noise),
+        )
+
+    def _scratch(self, table: Array) -> Array:
+        """Zeroed memory that starts on a cache line, so that no vector straddles two."""
+        memory = np.zeros((solver.scratch_rows(len(table), self.freedom) + 1) * WIDTH, np.float32)
+        return memory[-memory.ctypes.data // 4 % WIDTH :]
+
+    def _layout(self) -> terms.Layout:
+        """Made afresh for each call, as it holds addresses that are valid in this process only."""
+        table = np.zeros((len(self.terms), terms.TERM_COLUMNS), np.int64)
+        constants: list[float] = []
+        written: set[int] = set()
+        for index, term in enumerate(self.terms):
+            values, rows = [index], [index]
+            for scalar in term.scalars:
+                if isinstance(scalar, str):
+                    values.append(self.column(scalar))
+                    rows.append(self.column(scalar))
+                else:
+                    values.append(self.width + len(constants))
+                    rows.append(self.freedom)
+                    constants.append(scalar)
+            if term.axis is not None:
+                values += [self.bounded_count + 3 * term.axis + k for k in range(3)]
+                rows += [self.bounded_count + 2 * term.axis + k for k in range(2)]
+            table[index, terms.ADDRESS] = address_of(term.kernel)
+            table[index, terms.SHARED] = sum(1 << k for k, row in enumerate(rows) if row in written)
+            table[index, terms.VALUE_INDEX : terms.VALUE_INDEX + len(values)] = values
+            table[index, terms.ROW_INDEX : terms.ROW_INDEX + len(rows)] = rows
+            written |= set(rows) - {self.freedom}
+        if self.width + len(constants) > solver.MAX_PARAMETERS - 3:
+            raise ValueError("The mixture has more parameters than the solver has room for.")
+        lower, upper = zip(*[(0.0, np.inf)] * len(self.terms), *self.bounds.values(), strict=True)
+        return terms.Layout(table, floats(lower), floats(upper), floats(constants), self.axis_count)
+
+
+def _table(points: Array) -> Array:
+    return floats(np.column_stack([points, np.square(points).sum(axis=1)]))
+
+
+def _or_empty(values: Array | None, dimensions: int) -> Array:
+    return np.empty((0,) * dimensions, np.float32) if values is None else floats(values)

@@ -1,0 +1,212 @@
+"""The one solver: bounded Levenberg-Marquardt with a separate problem in each lane.
+
+A lane that converges hands in its result and takes the next problem, so none waits for the slowest.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bids_mcm.core.compiler import Floats1, Floats2, Floats3, helper, inline, kernel
+from bids_mcm.core.lanes import WIDTH, Lanes, Rows, as_rows, bits, maximum, minimum, splat, stack_rows, where
+from bids_mcm.core.likelihoods import compare
+from bids_mcm.core.normal_equations import back_substitute, cholesky, cross_products, row_start
+from bids_mcm.core.terms import Layout, Points, evaluate_terms, warp_points
+from bids_mcm.core.vecmath import tilt, vector_at
+
+MAX_PARAMETERS = 48
+_TRIANGLE = MAX_PARAMETERS * (MAX_PARAMETERS + 1) // 2
+# Parameters and signals are of order one, so damping adds the same to every diagonal entry.
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-8, 1e4
+# A gain below this is float32 rounding of a signal near one.
+ROUNDING = 1e-13
+
+
+class Problems(NamedTuple):
+    """What differs between problems, one row each. An empty array means not used."""
+
+    measured: Floats2
+    variance: Floats1
+    weights: Floats2
+    warps: Floats3
+    prior_precision: Floats2
+    prior_mean: Floats1
+    noise: int
+
+
+def scratch_rows(points: int, parameters: int) -> int:
+    """Vectors of scratch memory that either kernel needs."""
+    return points * (parameters + 10)
+
+
+@inline
+def _add_priors(problems: Problems, precision: Rows, x: Rows, normal: Rows, size: int) -> Lanes:
+    """Add Gaussian priors to the normal equations, and return their cost."""
+    cost = splat(0.0)
+    for k in range(len(problems.prior_mean)):
+        distance = problems.prior_mean[k] - x[k]
+        normal[row_start(k) + k] += precision[k]
+        normal[row_start(size) + k] += precision[k] * distance
+        cost += precision[k] * distance * distance
+    return cost
+
+
+@helper
+def _propose(layout: Layout, x: Rows, normal: Rows, damping: Lanes, trial: Rows) -> Lanes:
+    """Take a damped step from x, and return the fall in cost that the linear model expects of it.
+
+    A parameter on a bound is frozen while its gradient points outward.
+    """
+    bounded = len(layout.lower)
+    size = bounded + 2 * layout.axes
+    system = stack_rows(_TRIANGLE)
+    for k in range(row_start(size) + size):
+        system[k] = normal[k]
+    descent, step = normal + row_start(size), system + row_start(size)
+    for k in range(size):
+        diagonal = system[row_start(k) + k] * (1.0 + 1e-6) + damping
+        if k < bounded:
+            blocked = (x[k] <= layout.lower[k]) & (descent[k] <= 0.0)
+            blocked = blocked | ((x[k] >= layout.upper[k]) & (descent[k] >= 0.0))
+            diagonal = where(blocked, 1e15, diagonal)
+            step[k] = where(blocked, 0.0, step[k])
+        system[row_start(k) + k] = diagonal
+    cholesky(system, size, size + 1)
+    back_substitute(system, size, step)
+
+    expected = splat(0.0)
+    for k in range(size):
+        expected += step[k] * (descent[k] + damping * step[k])
+    for k in range(bounded):
+        moved = where(abs(step[k]) > 1e-12, x[k] + step[k], x[k])
+        trial[k] = minimum(maximum(moved, layout.lower[k]), layout.upper[k])
+    for a in range(layout.axes):
+        at, row = bounded + 3 * a, bounded + 2 * a
+        trial[at], trial[at + 1], trial[at + 2] = tilt(vector_at(x + at), step[row], step[row + 1])
+    return expected
+
+
+@inline
+def _next_damping(damping: Lanes, fall: Lanes, expected: Lanes) -> Lanes:
+    """Nielsen's rule: the better the linear model foretold the fall, the less damping."""
+    miss = 2.0 * minimum(fall / expected, 1.0) - 1.0
+    factor = where(fall > 0.0, maximum(1.0 - miss * miss * miss, 0.2), 6.0)
+    return maximum(damping * factor, LEAST_DAMPING)
+
+
+@inline
+def _copy_to_lane(source: Floats2, row: int, target: Rows, lane: int) -> None:
+    if len(source):
+        for k in range(source.shape[1]):
+            target[k, lane] = source[row, k]
+
+
+@kernel
+def minimise(
+    layout: Layout,
+    table: Floats2,
+    problems: Problems,
+    solutions: Floats2,
+    costs: Floats1,
+    max_steps: int,
+    tolerance: float,
+    scratch: Floats1,
+) -> None:
+    """Refine `solutions` in place: equally many consecutive rows for each problem.
+
+    A fit ends when the next step would gain less than `tolerance` in -2 log L.
+    """
+    count, width = len(table), solutions.shape[1]
+    size = len(layout.lower) + 2 * layout.axes
+    starts = len(solutions) // len(problems.measured)
+    measured = as_rows(scratch)
+    weights, prediction, jacobian = measured + count, measured + 2 * count, measured + 7 * count
+    points = Points(table, measured + 3 * count, len(problems.warps) > 0)
+    x, trial, precision = stack_rows(MAX_PARAMETERS), stack_rows(MAX_PARAMETERS), stack_rows(MAX_PARAMETERS)
+    normal, trial_normal = stack_rows(_TRIANGLE), stack_rows(_TRIANGLE)
+    cost, damping, steps, variance = stack_rows(1), stack_rows(1), stack_rows(1), stack_rows(1)
+    for k in range(MAX_PARAMETERS):
+        x[k] = trial[k] = precision[k] = 0.0
+    for k in range(len(layout.constants)):
+        trial[width + k] = layout.constants[k]
+    cost[0] = damping[0] = steps[0] = variance[0] = expected = splat(1.0)
+
+    held = np.full(WIDTH, -1)
+    finished, waiting, running = (1 << WIDTH) - 1, 0, 0
+    while True:
+        for lane in range(WIDTH):
+            if not finished >> lane & 1:
+                continue
+            if held[lane] >= 0:
+                for k in range(width):
+                    solutions[held[lane], k] = x[k, lane]
+                costs[held[lane]] = cost[0, lane]
+                held[lane], running = -1, running - 1
+            if waiting < len(solutions):
+                problem = waiting // starts
+                _copy_to_lane(solutions, waiting, trial, lane)
+                _copy_to_lane(problems.measured, problem, measured, lane)
+                _copy_to_lane(problems.weights, problem, weights, lane)
+                _copy_to_lane(problems.prior_precision, problem, precision, lane)
+                if points.use_per_lane:
+                    warp_points(points, problems.warps, problem, lane)
+                variance[0, lane] = problems.variance[problem] if len(problems.variance) else 0.0
+                steps[0, lane] = 0.0
+                held[lane], waiting, running = waiting, waiting + 1, running + 1
+        if running == 0:
+            return
+
+        evaluate_terms(layout, trial, points, prediction, jacobian)
+        weighted = len(problems.weights) > 0
+        trial_cost = compare(
+            problems.noise, measured, prediction, variance[0], weights, weighted, jacobian, size, count
+        )
+        cross_products(jacobian, size + 1, count, trial_normal)
+        trial_cost += _add_priors(problems, precision, trial, trial_normal, size)
+
+        fresh = steps[0] <= 0.0
+        accepted = fresh | (trial_cost < cost[0])
+        damping[0] = where(fresh, FIRST_DAMPING, _next_damping(damping[0], cost[0] - trial_cost, expected))
+        cost[0] = where(accepted, trial_cost, cost[0])
+        for k in range(width):
+            x[k] = where(accepted, trial[k], x[k])
+        for k in range(row_start(size) + size):
+            normal[k] = where(accepted, trial_normal[k], normal[k])
+
+        expected = _propose(layout, x, normal, damping[0], trial)
+        steps[0] += 1.0
+        worthwhile = expected > tolerance * maximum(cost[0] / count, variance[0]) + ROUNDING
+        finished = bits(~(worthwhile & (steps[0] <= max_steps) & (damping[0] < MOST_DAMPING)))
+
+
+@kernel
+def evaluate(
+    layout: Layout,
+    table: Floats2,
+    warps: Floats3,
+    solutions: Floats2,
+    signal: Floats2,
+    slopes: Floats3,
+    scratch: Floats1,
+) -> None:
+    """The mixture's signal for each solution and, unless `slopes` is empty, its Jacobian."""
+    count, width = len(table), solutions.shape[1]
+    prediction = as_rows(scratch)
+    jacobian = prediction + 5 * count
+    points = Points(table, prediction + count, len(warps) > 0)
+    x = stack_rows(MAX_PARAMETERS)
+    for k in range(width + len(layout.constants)):
+        x[k] = 0.0 if k < width else layout.constants[k - width]
+    for first in range(0, len(solutions), WIDTH):
+        lanes = min(WIDTH, len(solutions) - first)
+        for lane in range(lanes):
+            _copy_to_lane(solutions, first + lane, x, lane)
+            if points.use_per_lane:
+                warp_points(points, warps, first + lane, lane)
+        evaluate_terms(layout, x, points, prediction, jacobian)
+        for lane in range(lanes):
+            for i in range(count):
+                signal[first + lane, i] = prediction[i, lane]
+            for k in range(slopes.shape[1]):
+                for i in range(count):
+                    slopes[first + lane, k, i] = jacobian[k * count + i, lane]

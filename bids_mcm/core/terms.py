@@ -1,0 +1,128 @@
+"""What the kernel of one term of a mixture receives, and how a whole mixture is evaluated.
+
+A term's kernel is ``f(values, points, out)``. ``values`` holds its amplitude, its scalars and, if it
+has one, its axis. For each point it calls ``emit_signal`` once, and ``emit_slope`` for each scalar
+and for each of the axis's two tangents. Kernels are called through pointers, so the solver is
+compiled once, whatever the model.
+"""
+
+from typing import Annotated, Any, NamedTuple
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints2, helper, inline
+from bids_mcm.core.lanes import Lanes, Rows, rows_type, splat, stack_rows
+from bids_mcm.core.vecmath import Vector
+
+Values = Annotated[Any, rows_type]
+
+MAX_VALUES = 8
+# Columns of `Layout.terms`.
+ADDRESS, SHARED, VALUE_INDEX, ROW_INDEX, TERM_COLUMNS = 0, 1, 2, 2 + MAX_VALUES, 2 + 2 * MAX_VALUES
+
+
+class Layout(NamedTuple):
+    """A mixture as kernels see it. Its parameters are the bounded ones, then three for each axis."""
+
+    terms: Ints2
+    lower: Floats1
+    upper: Floats1
+    constants: Floats1
+    axes: int
+
+
+class Points(NamedTuple):
+    """Where the mixture is sampled: x, y, z and their squared length, for each point."""
+
+    table: Floats2
+    per_lane: Values
+    use_per_lane: bool
+
+
+class Output(NamedTuple):
+    """The prediction, and this term's rows of the Jacobian; bit k of `shared` says add to row k."""
+
+    prediction: Values
+    rows: Annotated[Any, types.UniTuple(rows_type, MAX_VALUES)]
+    shared: int
+
+
+@inline
+def point(points: Points, i: int) -> tuple[Vector, Lanes]:
+    """Point i and its squared length."""
+    if points.use_per_lane:
+        own = points.per_lane + 4 * i
+        return (own[0], own[1], own[2]), own[3]
+    table = points.table
+    return (splat(table[i, 0]), splat(table[i, 1]), splat(table[i, 2])), splat(table[i, 3])
+
+
+@inline
+def emit_signal(out: Output, i: int, amplitude: Lanes, signal: Lanes) -> None:
+    out.rows[0][i] = signal
+    out.prediction[i] += amplitude * signal
+
+
+@inline
+def emit_slope(out: Output, i: int, k: int, slope: Lanes) -> None:
+    """Record the derivative of amplitude · signal by the term's k-th degree of freedom, from 1."""
+    if out.shared >> k & 1:
+        slope += out.rows[k][i]
+    out.rows[k][i] = slope
+
+
+@intrinsic
+def _call(typing: Any, address: Any, values: Any, points: Any, out: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        shape = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments[1:]])
+        returns = ir.FunctionType(context.get_value_type(types.void), shape.args)
+        builder.call(builder.inttoptr(arguments[0], returns.as_pointer()), arguments[1:])
+        return context.get_dummy_value()
+
+    return types.void(address, values, points, out), generate
+
+
+@helper
+def evaluate_terms(layout: Layout, x: Rows, points: Points, prediction: Rows, jacobian: Rows) -> None:
+    """Fill the prediction and the Jacobian. `x` holds the parameters and then the constants.
+
+    Derivatives by constants land in the row after the last, which the caller must provide.
+    """
+    count = len(points.table)
+    values = stack_rows(MAX_VALUES)
+    for i in range(count):
+        prediction[i] = 0.0
+    terms = layout.terms
+    for t in range(len(terms)):
+        for k in range(MAX_VALUES):
+            values[k] = x[terms[t, VALUE_INDEX + k]]
+        rows = (
+            jacobian + count * terms[t, ROW_INDEX],
+            jacobian + count * terms[t, ROW_INDEX + 1],
+            jacobian + count * terms[t, ROW_INDEX + 2],
+            jacobian + count * terms[t, ROW_INDEX + 3],
+            jacobian + count * terms[t, ROW_INDEX + 4],
+            jacobian + count * terms[t, ROW_INDEX + 5],
+            jacobian + count * terms[t, ROW_INDEX + 6],
+            jacobian + count * terms[t, ROW_INDEX + 7],
+        )
+        _call(terms[t, ADDRESS], values, points, Output(prediction, rows, terms[t, SHARED]))
+
+
+@inline
+def warp_points(points: Points, warps: Floats3, problem: int, lane: int) -> None:
+    """Give one lane its own points: the common ones times its problem's 3 by 3 matrix."""
+    table = points.table
+    for i in range(len(table)):
+        square = 0.0
+        for a in range(3):
+            value = (
+                warps[problem, a, 0] * table[i, 0]
+                + warps[problem, a, 1] * table[i, 1]
+                + warps[problem, a, 2] * table[i, 2]
+            )
+            points.per_lane[4 * i + a, lane] = value
+            square += value * value
+        points.per_lane[4 * i + 3, lane] = square

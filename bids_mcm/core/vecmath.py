@@ -1,0 +1,80 @@
+"""Elementary functions and 3-vectors on lanes, accurate to a few float32 roundings."""
+
+from typing import TypeAlias
+
+from bids_mcm.core.compiler import inline
+from bids_mcm.core.lanes import Lanes, Rows, binary_exponent, floor, maximum, minimum, power_of_two, sqrt, where
+
+Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
+
+LN2 = 0.6931471805599453
+# exp(-30) is nothing beside a signal near 1, and its square is not yet a slow denormal number.
+SMALLEST_EXPONENT = -30.0
+
+
+@inline
+def exp(x: Lanes) -> Lanes:
+    """e**x as 2**k · e**r with |r| ≤ ln(2)/2, and e**r by its Taylor series."""
+    x = maximum(x, SMALLEST_EXPONENT)
+    k = floor(x * (1 / LN2) + 0.5)
+    r = x - k * LN2
+    tail = 1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720)))
+    return (1.0 + r * (1.0 + r * (0.5 + r * tail))) * power_of_two(k)
+
+
+@inline
+def log(x: Lanes) -> Lanes:
+    """ln(x) for x > 0, as k·ln(2) + 2·artanh((m - 1)/(m + 1)) with x = m · 2**k and m near 1."""
+    k = binary_exponent(x * 2**0.5)
+    m = x * power_of_two(-k)
+    s = (m - 1.0) / (m + 1.0)
+    t = s * s
+    return k * LN2 + s * (2.0 + t * (2 / 3 + t * (2 / 5 + t * (2 / 7 + t * (2 / 9)))))
+
+
+@inline
+def scaled_bessel(z: Lanes) -> tuple[Lanes, Lanes]:
+    """e**-z · I0(z) and I1(z)/I0(z) for z ≥ 0: the power series below 8, the asymptotic one above."""
+    small = minimum(z, 8.0)
+    square = 0.25 * small * small
+    i0 = i1 = 1.0 + 0.0 * z
+    for k in range(13, 0, -1):
+        i0 = 1.0 + i0 * (square * (1 / (k * k)))
+        i1 = 1.0 + i1 * (square * (1 / (k * (k + 1))))
+    t = 0.125 / maximum(z, 8.0)
+    far0 = 1.0 + t * (1.0 + t * (4.5 + t * (37.5 + t * (459.375 + t * 7441.875))))
+    far1 = 1.0 - t * (3.0 + t * (7.5 + t * (52.5 + t * (590.625 + t * 9095.625))))
+    near = z < 8.0
+    scaled = where(near, i0 * exp(-small), far0 * sqrt(t * 1.2732395447351628))  # 8/(2π)
+    return scaled, where(near, 0.5 * small * i1, far1) / where(near, i0, far0)
+
+
+@inline
+def vector_at(rows: Rows) -> Vector:
+    return rows[0], rows[1], rows[2]
+
+
+@inline
+def dot(a: Vector, b: Vector) -> Lanes:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inline
+def tangents(axis: Vector) -> tuple[Vector, Vector]:
+    """Two unit vectors that complete a unit axis to a frame (Duff et al. 2017: no poles)."""
+    x, y, z = axis
+    sign = where(z >= 0.0, 1.0, -1.0)
+    a = -1.0 / (sign + z)
+    b = x * y * a
+    return (1.0 + sign * x * x * a, sign * b, -sign * x), (b, sign + y * y * a, -y)
+
+
+@inline
+def tilt(axis: Vector, along_first: Lanes, along_second: Lanes) -> Vector:
+    """Step a unit axis in its tangent plane and bring it back to the sphere."""
+    u, v = tangents(axis)
+    x = axis[0] + along_first * u[0] + along_second * v[0]
+    y = axis[1] + along_first * u[1] + along_second * v[1]
+    z = axis[2] + along_first * u[2] + along_second * v[2]
+    scale = 1.0 / sqrt(x * x + y * y + z * z)
+    return x * scale, y * scale, z * scale

@@ -1,0 +1,1 @@
+"""Simulated heads and phantoms with a known truth, for the demo, the tests and the benchmarks."""

@@ -1,0 +1,43 @@
+"""A small head: an arching callosum, two fanning tracts and two front-to-back bundles cross in it."""
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.demo.tissue import Tissue
+
+HALF_AXES = np.array([62.0, 74.0, 54.0])  # mm
+FIELD_OF_VIEW = np.array([138.0, 162.0, 126.0])
+WHITE_MATTER_S0 = 1000.0
+
+
+def grid(voxel_mm: float = 3.0) -> tuple[tuple[int, ...], Array]:
+    """The shape and affine of an LAS grid around the head."""
+    shape = np.round(FIELD_OF_VIEW / voxel_mm).astype(int)
+    affine = np.diag([-voxel_mm, voxel_mm, voxel_mm, 1.0])
+    affine[:3, 3] = -affine[:3, :3] @ (shape - 1) / 2
+    return tuple(shape.tolist()), affine
+
+
+def head(shape: tuple[int, ...], affine: Array, association_width: float = 15.0) -> Tissue:
+    """The tissue at each voxel's centre, with directions in the world axes of `affine`."""
+    position = np.moveaxis(np.indices(shape), 0, -1) @ affine[:3, :3].T + affine[:3, 3]
+    x, y, z = np.moveaxis(position, -1, 0)
+    narrowing = np.stack([1 + y / 600, np.ones_like(x), np.ones_like(x)], axis=-1)
+    depth = np.linalg.norm(position * narrowing / HALF_AXES, axis=-1)
+    ventricles = np.square((np.abs(x) - 8) / 6) + np.square((y + 4) / 26) + np.square((z + 6 + y * y / 90) / 8) < 1
+    inner = (depth < 0.84) & ~ventricles
+    zero, one = np.zeros(shape), np.ones(shape)
+    bundles = [
+        ((np.abs(z - 10 - x * x / 260) < 9) & (np.abs(y) < 44), (one, zero, x / 130)),
+        ((np.abs(np.abs(x) - 28 - z * z / 300) < 12) & (np.abs(y + 4) < 34), (np.sign(x) * z / 150, y / 200, one)),
+        ((np.hypot(np.abs(x) - 31 + y * y / 250, z - 12) < association_width), (-np.sign(x) * y / 125, one, zero)),
+    ]
+    present = np.stack([inside & inner for inside, _ in bundles], axis=-1)
+    directions = np.stack([np.stack(along, axis=-1) for _, along in bundles], axis=-2)
+    directions *= present[..., None] / np.linalg.norm(directions, axis=-1, keepdims=True)
+    count = present.sum(axis=-1)
+    fractions = present * np.array([0, 0.7, 0.38, 0.26])[count][..., None]
+    fluid = ventricles | (depth > 0.95)
+    grey = ~fluid & (count == 0)
+    s0 = WHITE_MATTER_S0 * (depth <= 1) * (1 + 0.25 * grey + 1.2 * fluid)
+    return Tissue(directions, fractions, grey.astype(float), fluid.astype(float), s0)

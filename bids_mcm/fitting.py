@@ -1,0 +1,80 @@
+"""The whole fit of a set of voxels: plan it, learn from the scan, and decide each voxel."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.models.identify import choose_model, largest_candidate
+from bids_mcm.runner import Maps, Runner
+from bids_mcm.selection.decide import Batch, Plan, decide
+from bids_mcm.selection.informed import learn, measure_noise
+from bids_mcm.selection.survey import survey
+from bids_mcm.settings import FitSettings
+from bids_mcm.voxels import Voxels
+
+log = logging.getLogger(__name__)
+
+MANY_ON_A_BOUND = 0.25
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """From here on, any rows can be fitted on their own. `record` says what was chosen and learnt."""
+
+    plan: Plan
+    count: int
+    batch: Callable[[slice], Batch]
+    sigma: Array | None
+    record: dict[str, Any]
+
+
+def prepare(voxels: Voxels, settings: FitSettings, runner: Runner) -> Prepared:
+    model = choose_model(voxels.scheme, settings)
+    largest = largest_candidate(model, voxels.scheme, settings.max_fascicles)
+    plan = Plan(model, settings.selection, largest, settings.max_fascicles)
+    record = {
+        "Selection": settings.selection,
+        "MaxFascicles": settings.max_fascicles,
+        "LargestCandidate": largest,
+        "IsotropicCompartments": list(model.isotropic),
+        "NoiseModel": "gaussian",
+    }
+    if settings.selection != "auto" and settings.noise_model in ("auto", "gaussian"):
+        return Prepared(plan, len(voxels), partial(_plain_batch, voxels), None, record)
+    first_pass = survey(voxels, model, largest, runner)
+    level = measure_noise(first_pass, voxels.mask, settings.noise_model)
+    record["NoiseModel"] = level.noise.name.lower().replace("_", "-")
+    if settings.selection != "auto":
+        return Prepared(plan, len(voxels), partial(level.batch, voxels), level.sigma, record)
+    knowledge = learn(first_pass, level, voxels.mask, model, settings)
+    return Prepared(plan, len(voxels), partial(knowledge.batch, voxels), level.sigma, record | knowledge.record)
+
+
+def fit_prepared(prepared: Prepared, runner: Runner) -> Maps:
+    maps = runner.over_voxels("Fitting", prepared.count, prepared.batch, partial(decide, prepared.plan))
+    _warn_of_bounds(prepared.plan, maps)
+    return maps if prepared.sigma is None else maps | {"sigma": prepared.sigma}
+
+
+def _plain_batch(voxels: Voxels, rows: slice) -> Batch:
+    observed, scale = voxels.observe(rows)
+    return Batch(observed, scale, observed.measured)
+
+
+def _warn_of_bounds(plan: Plan, maps: Maps) -> None:
+    for name, scalar in plan.model.shared.items():
+        lower, upper = scalar.lower * scalar.to_result, scalar.upper * scalar.to_result
+        share = np.mean((maps[name] <= 1.02 * lower) | (maps[name] >= 0.98 * upper))
+        if lower < upper and share > MANY_ON_A_BOUND:
+            log.warning(
+                "In %.0f%% of the voxels %s sits on a bound (%g or %g). Check the b-values' units and the mask.",
+                100 * share,
+                name,
+                lower,
+                upper,
+            )

@@ -1,0 +1,81 @@
+"""Write files so that a final name never holds part of one, and let jobs take turns."""
+
+import errno
+import json
+import logging
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from bids_mcm.errors import CannotCreateError, InputOutputError
+
+log = logging.getLogger(__name__)
+
+_CANNOT_CREATE = (
+    errno.EACCES,
+    errno.EPERM,
+    errno.EROFS,
+    errno.ENOTDIR,
+    errno.EEXIST,
+    errno.EISDIR,
+    errno.ENOENT,
+    errno.ENAMETOOLONG,
+)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn the system's errors into ours, naming the file."""
+    try:
+        yield
+    except OSError as error:
+        kind = CannotCreateError if error.errno in _CANNOT_CREATE else InputOutputError
+        raise kind(f"{path} cannot be written: {error.strerror or error}.") from None
+
+
+def flush_to_disk(path: Path) -> None:
+    """Network file systems report a full disk only now."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+def write_text(path: Path, text: str) -> None:
+    draft = path.with_name(f".draft-{uuid.uuid4().hex}")
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n")
+            flush_to_disk(draft)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def as_json(content: Any) -> str:
+    return json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Wait for other jobs. The system frees the lock of one that is killed."""
+    lock = FileLock(path, fallback_to_soft=False)
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire(timeout=2)
+        except Timeout:
+            log.info("Waiting for another job that holds %s.", path, extra={"journal": False})
+            lock.acquire()
+        except (NotImplementedError, OSError) as error:
+            if isinstance(error, OSError) and error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                raise
+            log.debug("This file system has no locks: do not give two jobs the same run.")
+    try:
+        yield
+    finally:
+        lock.release()

@@ -1,0 +1,109 @@
+"""The output dataset: its description, and maps with their sidecars."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+from bids_mcm import __version__
+from bids_mcm.core.mixture import Array
+from bids_mcm.errors import CannotCreateError, DataError, UsageError
+from bids_mcm.io.atomic import as_json, locked, write_text
+from bids_mcm.io.grid import Grid
+from bids_mcm.io.images import write_rows
+from bids_mcm.io.names import BIDS_IGNORE, sidecar
+from bids_mcm.io.records import FORMAT_VERSION, Draft, check_format
+from bids_mcm.io.runs import Dataset
+from bids_mcm.io.text import read_json, read_text
+
+STAMP = {"GeneratedBy": [{"Name": "bids_mcm", "Version": __version__}], "FormatVersion": FORMAT_VERSION}
+DIFFUSIVITY, SIGNAL, NONE = "mm^2/s", "arbitrary", "1"
+MAPS = {
+    "count": ("Number of fascicles.", NONE),
+    "peaks": ("Fascicle directions in world (RAS+) axes, three volumes each. Length is the fraction.", NONE),
+    "vf": ("Fraction of each fascicle, largest first.", NONE),
+    "vfiso": ("Fraction of all isotropic compartments.", NONE),
+    "weights": ("Weight of the candidates with 0, 1, ... fascicles.", NONE),
+    "criterion": ("Score of the candidates with 0, 1, ... fascicles. Lower is better; 1e30 marks one left out.", NONE),
+    "confidence": ("Number of candidates in the 95% confidence set.", NONE),
+    "evidence": ("log10 of the best candidate's weight over the second's.", NONE),
+    "s0": ("Signal without diffusion weighting.", SIGNAL),
+    "rmse": ("Root mean square residual of the best candidate.", SIGNAL),
+    "sigma": ("Standard deviation of the noise.", SIGNAL),
+    "diffusivity": ("Diffusivity along the fascicles, which the ball shares.", DIFFUSIVITY),
+    "vfball": ("Fraction of the ball that shares the fascicles' diffusivity.", NONE),
+    "vffree": ("Fraction of free water (3.0e-3 mm^2/s).", NONE),
+    "vfslow": ("Fraction of slow isotropic water (0.25e-3 mm^2/s).", NONE),
+    "candidates": ("Peaks of each candidate before averaging: one fascicle, then two, and so on.", NONE),
+}
+VECTOR_MAPS = ("peaks", "candidates")
+
+
+def refuse_inside(folder: Path, inputs: Sequence[Path]) -> None:
+    """Nothing is written into an input dataset, but for the derivatives/ folder that BIDS keeps for it."""
+    for root in inputs:
+        place, dataset = folder.resolve(), root.resolve()
+        if place.is_relative_to(dataset) and dataset / "derivatives" not in place.parents:
+            raise UsageError(
+                f"{folder} lies in the input dataset. Choose a folder outside it, or {root}/derivatives/bids_mcm."
+            )
+
+
+def open_output(root: Path, inputs: Sequence[Dataset]) -> None:
+    """Create the output dataset, or check that the one that is there is ours."""
+    path, ignore = root / "dataset_description.json", root / ".bidsignore"
+    _own_description(path)
+    with locked(root / ".lock"):
+        old = _own_description(path)
+        links = old.get("DatasetLinks", {}) | {dataset.link: dataset.root.as_uri() for dataset in inputs}
+        new = {"Name": "Fascicle maps by bids_mcm", "BIDSVersion": "1.10.0", "DatasetType": "derivative"} | old
+        new |= STAMP | {"DatasetLinks": links}
+        if new != old:
+            write_text(path, as_json(new))
+        lines = read_text(ignore).splitlines() if ignore.exists() else []
+        if missing := [pattern for pattern in BIDS_IGNORE if pattern not in lines]:
+            write_text(ignore, "\n".join(lines + missing) + "\n")
+
+
+def _own_description(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        return {}
+    try:
+        description = read_json(path)
+        ours = description["GeneratedBy"][0]["Name"] == "bids_mcm"
+    except (DataError, LookupError, TypeError):
+        ours = False
+    if not ours:
+        raise CannotCreateError(f"{path} describes a dataset that bids_mcm did not make. Choose another output folder.")
+    check_format(description, path)
+    return description
+
+
+@dataclass(frozen=True)
+class MapWriter:
+    """Adds images of the voxels of `mask` to a draft, each with a sidecar that includes `common`."""
+
+    draft: Draft
+    grid: Grid
+    mask: Array
+    common: Mapping[str, Any]
+
+    @cached_property
+    def _positions(self) -> Array:
+        return self.grid.file_positions(self.mask)
+
+    def image(self, path: Path, rows: Array) -> None:
+        self.draft.add(path, partial(write_rows, grid=self.grid, positions=self._positions, rows=rows))
+
+    def described(self, path: Path, rows: Array, fields: Mapping[str, Any]) -> None:
+        self.image(path, rows)
+        self.draft.add_text(sidecar(path), as_json({**fields, **self.common, **STAMP}))
+
+    def parameter(self, path: Path, name: str, rows: Array) -> None:
+        fields: dict[str, Any] = dict(zip(("Description", "Units"), MAPS[name], strict=True))
+        if name in VECTOR_MAPS:
+            fields["OrientationEncoding"] = {"Type": "3vector", "EncodingAxis": 3, "Reference": "xyz", "FillValue": 0}
+        elif rows.ndim > 1:
+            fields["OrientationEncoding"] = {"Type": "scalar"}
+        self.described(path, rows, fields)

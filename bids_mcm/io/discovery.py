@@ -1,0 +1,129 @@
+"""From a query to the runs to be fitted."""
+
+import logging
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from bids_mcm.errors import DataError, MissingInputError, NothingSelectedError, UserError
+from bids_mcm.io.gradients import is_unweighted
+from bids_mcm.io.images import open_image
+from bids_mcm.io.layout import list_images, open_dataset
+from bids_mcm.io.runs import Dataset, Part, Run, describe_part, join_entities, source_entities, split_name
+from bids_mcm.settings import Query, ReadSettings
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Found:
+    """`faults` holds, by name, the runs that cannot be read. They do not stop the others."""
+
+    datasets: list[Dataset]
+    runs: list[Run] = field(default_factory=list)
+    faults: dict[str, UserError] = field(default_factory=dict)
+
+
+def find_runs(query: Query, settings: ReadSettings) -> Found:
+    source = open_dataset(query.bids_dir, "source", query.validate)
+    extra = open_dataset(query.derivatives, "preprocessed", query.validate) if query.derivatives else None
+    found = Found([source, extra] if extra else [source])
+    images = {path: source for path in _select(source, query, query.database_dir)}
+    if extra:
+        preprocessed = _select(extra, query, None)
+        replaced = {_session(path) for path in preprocessed}
+        images = {path: source for path in images if _session(path) not in replaced} | dict.fromkeys(
+            preprocessed, extra
+        )
+    _check_labels(query, list(images))
+
+    parts = []
+    for name, versions in _by_source(list(images)).items():
+        try:
+            image = _choose_version(versions)
+            part = describe_part(images[image], image, masks=extra)
+            if is_unweighted(part, settings):
+                log.info("Skipping %s: it has no diffusion-weighted volume.", image.name)
+            elif extra and part.dataset is source and not part.mask:
+                raise MissingInputError(f"{extra.root} has neither a preprocessed image nor a mask for {image.name}.")
+            else:
+                parts.append(part)
+        except UserError as error:
+            found.faults[name] = error
+    found.runs = _join_parts(parts, query.separate_runs)
+    return found
+
+
+def _session(image: Path) -> tuple[str, str | None]:
+    entities = split_name(image)[0]
+    return entities["sub"], entities.get("ses")
+
+
+def _select(dataset: Dataset, query: Query, database: Path | None) -> list[Path]:
+    images = list_images(dataset, query.participants, query.filter_file, database)
+    images = [image for image in images if not query.sessions or _session(image)[1] in query.sessions]
+    chosen = [image for image in images if split_name(image)[0].get("part", "mag") == "mag"]
+    others = {
+        file
+        for folder in {image.parent for image in images}
+        for file in folder.glob("sub-*.nii*")
+        if split_name(file)[1].partition(".")[0] in ("sbref", "ADC", "TRACE", "FA", "colFA", "expADC", "S0map")
+    }
+    for file in sorted(others | set(images) - set(chosen)):
+        log.info("Skipping %s: only magnitude diffusion series are fitted.", file.name)
+    return chosen
+
+
+def _check_labels(query: Query, images: list[Path]) -> None:
+    where = f"in {query.bids_dir}" + (f" that pass {query.filter_file}" if query.filter_file else "")
+    subjects, sessions = ({_session(image)[k] for image in images} for k in (0, 1))
+    missing = [f"sub-{label}" for label in query.participants if label not in subjects]
+    absent_sessions = [f"ses-{label}" for label in query.sessions if label not in sessions]
+    if missing or not images:
+        whose = " for " + ", ".join(missing + absent_sessions) if missing or absent_sessions else ""
+        raise NothingSelectedError(f"There are no diffusion images (sub-*/[ses-*/]dwi/*_dwi.nii[.gz]) {where}{whose}.")
+    if absent_sessions:
+        log.warning("There are no diffusion images %s for %s.", where, ", ".join(absent_sessions))
+
+
+def _by_source(images: list[Path]) -> dict[str, list[Path]]:
+    groups = defaultdict(list)
+    for image in images:
+        groups[join_entities(source_entities(image))].append(image)
+    return dict(sorted(groups.items()))
+
+
+def _choose_version(versions: list[Path]) -> Path:
+    """Outputs drop `desc` and `part`, so only one of the images that differ in those can be fitted."""
+    chosen = [path for path in versions if split_name(path)[0].get("desc") == "preproc"] or versions
+    if len(chosen) > 1:
+        raise DataError(f"{chosen[0].name} and {chosen[1].name} are the same run. Choose one with --bids-filter-file.")
+    return chosen[0]
+
+
+def _join_parts(parts: list[Part], separate: bool) -> list[Run]:
+    groups = defaultdict(list)
+    for part in parts:
+        label = None if separate else part.metadata.get("MultipartID")
+        groups[(_session(part.image), part.entities.get("space"), str(label)) if label else part.image].append(part)
+    joined = [tuple(run) for group in groups.values() for run in ([group] if _share_grid(group) else zip(group))]
+    common = [{k: v for k, v in run[0].entities.items() if all(p.entities.get(k) == v for p in run)} for run in joined]
+    # Two acquisitions can shrink to one name; each then keeps that of its first part.
+    uses = Counter(map(join_entities, common))
+    return [
+        Run(run, entities if uses[join_entities(entities)] == 1 else run[0].entities)
+        for run, entities in zip(joined, common, strict=True)
+    ]
+
+
+def _share_grid(parts: list[Part]) -> bool:
+    if len(parts) == 1:
+        return True
+    try:
+        first, *others = (open_image(part.image).grid for part in parts)
+    except UserError:
+        return True  # the whole acquisition then fails, with that error
+    if not (shared := all(map(first.matches, others))):
+        names = " and ".join(part.image.name for part in parts)
+        log.warning("%s share a MultipartID but not a grid, so they are fitted separately.", names)
+    return shared

@@ -1,0 +1,63 @@
+"""Where voxels lie in the world.
+
+All arrays above the readers are upright: their axes are those nearest to RAS+. So no result depends on
+the order in which an image was stored.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from nibabel import orientations
+
+from bids_mcm.core.mixture import Array
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The shape and affine as stored, and the header that they came from, if any."""
+
+    stored_shape: tuple[int, ...]
+    stored_affine: Array
+    header: Any = None
+
+    @cached_property
+    def _orientation(self) -> Array:
+        return np.asarray(orientations.io_orientation(self.stored_affine))
+
+    @cached_property
+    def affine(self) -> Array:
+        return np.asarray(self.stored_affine @ orientations.inv_ornt_aff(self._orientation, self.stored_shape))
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.stored_shape[axis] for axis in np.argsort(self._orientation[:, 0]))
+
+    @property
+    def spacing(self) -> Array:
+        return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
+
+    def upright(self, stored: Array) -> Array:
+        return np.asarray(orientations.apply_orientation(stored, self._orientation))
+
+    def file_positions(self, mask: Array) -> Array:
+        """For each true voxel of an upright mask, its place in a stored volume."""
+        return np.asarray(self.upright(np.arange(mask.size).reshape(self.stored_shape, order="F"))[mask])
+
+    def matches(self, other: "Grid") -> bool:
+        """The same voxels, in any storage order, to a hundredth of a voxel."""
+        if self.shape != other.shape:
+            return False
+        drift = np.abs(self.affine - other.affine)[:3] @ [*self.shape, 1]
+        return bool(drift.max() < 0.01 * self.spacing.min())
+
+    def to_world(self, convention: str) -> Array:
+        """The rotation from a bvec file's axes to the world's.
+
+        'voxel' means the stored axes. 'fsl', the BIDS rule, negates x if the affine's determinant is positive.
+        """
+        linear = self.stored_affine[:3, :3]
+        left, _, right = np.linalg.svd(linear / np.linalg.norm(linear, axis=0))
+        flip = convention == "fsl" and np.linalg.det(linear) > 0
+        return np.asarray(left @ right * [-1 if flip else 1, 1, 1])

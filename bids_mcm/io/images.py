@@ -1,0 +1,215 @@
+"""Read NIfTI images a volume at a time, and write them likewise."""
+
+import logging
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip, isal_zlib
+from scipy import ndimage
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.errors import DataError
+from bids_mcm.io.grid import Grid
+from bids_mcm.io.text import require_file
+
+log = logging.getLogger(__name__)
+
+MOST_VOXELS, MOST_VOLUMES, MOST_SAMPLES = 512**3, 10_000, 2**34
+BEST_DEFLATE_RATIO = 1032
+_BLOCK = 16
+
+
+@dataclass(frozen=True)
+class Image:
+    """A NIfTI file whose header has been checked."""
+
+    path: Path
+    grid: Grid
+    count: int
+
+    def stored_volumes(self) -> Iterator[Array]:
+        """Each volume, flat and unscaled."""
+        header = self.grid.header
+        dtype = header.get_data_dtype()
+        size = math.prod(self.grid.stored_shape) * dtype.itemsize
+        with _reading(self.path) as file:
+            file.read(_data_offset(header))
+            for index in range(self.count):
+                if len(raw := file.read(size)) < size:
+                    raise DataError(f"{self.path} is truncated: it ends in volume {index + 1} of {self.count}.")
+                yield np.frombuffer(raw, dtype)
+            file.read(1)  # reaching the end makes gzip verify its checksum
+
+    def scaled(self, stored: Array) -> Array:
+        slope, intercept = self.grid.header.get_slope_inter()
+        with np.errstate(over="ignore", invalid="ignore"):
+            if slope is not None and (slope, intercept) != (1, 0):
+                stored = stored.astype(np.float64) * slope + intercept
+            return stored.astype(np.float32)
+
+    def volume(self, stored: Array) -> Array:
+        return self.grid.upright(self.scaled(stored).reshape(self.grid.stored_shape, order="F"))
+
+    def read(self) -> Array:
+        """The whole image, upright, with volumes on the last axis."""
+        return np.stack([self.volume(stored) for stored in self.stored_volumes()], axis=-1)
+
+    def read_rows(self, mask: Array) -> Array:
+        rows = np.empty((int(mask.sum()), self.count), np.float32)
+        positions = self.grid.file_positions(mask)
+        fill_columns(rows, (self.scaled(stored[positions]) for stored in self.stored_volumes()))
+        return rows
+
+
+def fill_columns(rows: Array, columns: Iterable[Array]) -> None:
+    """Transposing a block of columns at a time keeps the writes within cache lines."""
+    block = np.empty((min(_BLOCK, rows.shape[1]), len(rows)), rows.dtype)
+    for index, column in enumerate(columns):
+        block[index % _BLOCK] = column
+        if index % _BLOCK == _BLOCK - 1 or index == rows.shape[1] - 1:
+            rows[:, index - index % _BLOCK : index + 1] = block[: index % _BLOCK + 1].T
+
+
+def open_image(path: Path) -> Image:
+    """Check the header against the limits of size and against the file, without reading any voxel."""
+    header = _read_header(require_file(path))
+    try:
+        shape = [int(n) for n in (*header.get_data_shape(), 1, 1, 1)]
+        dtype, affine = header.get_data_dtype(), header.get_best_affine()
+        header.get_slope_inter()
+        offset = _data_offset(header)
+    except (nib.spatialimages.HeaderDataError, ValueError, KeyError, OverflowError) as error:
+        raise DataError(f"{path} has a damaged header: {error}.") from None
+    voxels, count = math.prod(shape[:3]), math.prod(shape[3:])
+    claim = f"{path} claims {'×'.join(map(str, shape[:-3]))} values"
+    if min(shape) < 1 or count != max(shape[3:], default=1):
+        raise DataError(f"{claim}, which is not a series of 3D volumes.")
+    if voxels > MOST_VOXELS or count > MOST_VOLUMES or voxels * count > MOST_SAMPLES:
+        raise DataError(
+            f"{claim}. The limits are {MOST_VOXELS:,} voxels, {MOST_VOLUMES:,} volumes and {MOST_SAMPLES:,} values."
+        )
+    if dtype.kind not in "uif":
+        raise DataError(f"{path} holds {dtype} values. Save it as real numbers, such as the magnitude.")
+    room = path.stat().st_size * (BEST_DEFLATE_RATIO if _is_gzip(path) else 1)
+    if offset + voxels * count * dtype.itemsize > room:
+        raise DataError(f"{claim}, but is too short to hold them: it is truncated, or its header is damaged.")
+    if not np.isfinite(affine).all() or np.linalg.cond(affine[:3, :3]) > 1e6:
+        raise DataError(f"{path} has a singular or non-finite affine, so its orientation is unknown.")
+    return Image(path, Grid(tuple(shape[:3]), affine, header), count)
+
+
+def warn_of_orientation(image: Image) -> None:
+    header = image.grid.header
+    if not header["sform_code"] and not header["qform_code"]:
+        log.warning(
+            "%s has neither sform nor qform. It is taken as LAS: left and right may be swapped.", image.path.name
+        )
+    elif header["qform_code"] and np.linalg.det(image.grid.stored_affine) * header["pixdim"][0] < 0:
+        log.warning(
+            "The sform and qform of %s mirror each other. The sform is used: check left and right.", image.path.name
+        )
+
+
+def resample(volume: Array, source: Grid, target: Grid, order: int, mode: str = "grid-constant") -> Array:
+    """An upright volume on another grid in the same world space."""
+    if source.matches(target):
+        return volume
+    matrix = np.linalg.solve(source.affine, target.affine)
+    return np.asarray(ndimage.affine_transform(volume, matrix, output_shape=target.shape, order=order, mode=mode))
+
+
+def read_labels(path: Path, grid: Grid) -> Array:
+    """A 3D image on the given grid, by nearest neighbour and with 0 for NaN."""
+    image = open_image(path)
+    if image.count != 1:
+        raise DataError(f"{path} has {image.count} volumes, but a mask or label image must have one.")
+    labels = np.nan_to_num(image.read()[..., 0], posinf=0, neginf=0)
+    if not (labels > 0).any():
+        raise DataError(f"{path} is empty: no voxel is above 0.")
+    labels = resample(labels, image.grid, grid, order=0)
+    if not (labels > 0).any():
+        raise DataError(f"{path} lies outside the image that it is for. They must share a world space.")
+    return labels
+
+
+def read_mask(path: Path, grid: Grid) -> Array:
+    """Voxels above 0; in a map of probabilities, those above half of its largest value."""
+    values = read_labels(path, grid)
+    if values.max() <= 1 and ((values > 0) & (values < 0.5 * values.max())).any():
+        log.warning("%s holds probabilities, not a mask. Voxels above %g are used.", path.name, 0.5 * values.max())
+        return np.asarray(values > 0.5 * values.max())
+    return np.asarray(values > 0)
+
+
+def write_rows(path: Path, grid: Grid, positions: Array, rows: Array) -> None:
+    """A gzipped image with the grid's own storage order and forms, zero but at `Grid.file_positions`."""
+    header = nib.Nifti1Header() if max(grid.stored_shape) < 2**15 else nib.Nifti2Header()
+    header.set_data_shape(grid.stored_shape + rows.shape[1:])
+    header.set_data_dtype(rows.dtype)
+    header.set_qform(grid.stored_affine, "aligned")
+    header.set_sform(grid.stored_affine, "aligned")
+    if grid.header is not None:
+        for name in (
+            "qform_code",
+            "sform_code",
+            "quatern_b",
+            "quatern_c",
+            "quatern_d",
+            "qoffset_x",
+            "qoffset_y",
+            "qoffset_z",
+        ):
+            header[name] = grid.header[name]
+        header["pixdim"][:4] = grid.header["pixdim"][:4]
+    header["xyzt_units"] = (0 if grid.header is None else grid.header["xyzt_units"] & 7) or 2  # mm unless stated
+    header.set_slope_inter(1, 0)
+    header.set_data_offset(header.single_vox_offset)
+    volume = np.zeros(math.prod(grid.stored_shape), rows.dtype)
+    # No name and no time in the gzip header: the same maps give the same bytes.
+    with path.open("wb") as raw, igzip.GzipFile("", "wb", 1, raw, mtime=0) as file:
+        file.write(header.binaryblock.ljust(header.single_vox_offset, b"\0"))
+        for column in rows.reshape(len(rows), -1).T:
+            volume[positions] = column
+            file.write(volume.data)
+
+
+def _is_gzip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[Any]:
+    try:
+        with igzip.open(path, "rb") if _is_gzip(path) else path.open("rb") as file:
+            yield file
+    except EOFError:
+        raise DataError(f"{path} is truncated: its compressed data end early.") from None
+    except (igzip.BadGzipFile, isal_zlib.error) as error:
+        raise DataError(f"{path} is damaged: {error}.") from None
+
+
+def _read_header(path: Path) -> Any:
+    with _reading(path) as file:
+        block = file.read(nib.Nifti2Header.sizeof_hdr)
+    for kind in (nib.Nifti1Header, nib.Nifti2Header):
+        if kind.may_contain_header(block):
+            try:
+                header = kind.from_fileobj(BytesIO(block[: kind.sizeof_hdr]), check=False)
+                header.check_fix(logging.Logger("silent", logging.CRITICAL + 1))
+            except (nib.spatialimages.HeaderDataError, ValueError, OverflowError) as error:
+                raise DataError(f"{path} has a damaged header: {error}.") from None
+            if header["magic"] == kind.single_magic:
+                return header
+    raise DataError(f"{path} is not a NIfTI image (.nii or .nii.gz).")
+
+
+def _data_offset(header: Any) -> int:
+    return int(max(header.get_data_offset(), header.single_vox_offset))

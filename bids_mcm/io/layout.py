@@ -1,0 +1,135 @@
+"""Open a dataset and list its diffusion images with pybids."""
+
+import logging
+import re
+import shutil
+import tempfile
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from bids_mcm.errors import CannotCreateError, DataError, InvalidDatasetError, MissingInputError, UsageError, UserError
+from bids_mcm.io.runs import NIFTI, Dataset, split_name
+from bids_mcm.io.text import read_json
+
+log = logging.getLogger(__name__)
+
+DATABASE_FILE = "layout_index.sqlite"
+
+
+def open_dataset(root: Path, link: str, strict: bool) -> Dataset:
+    if not root.is_dir():
+        raise MissingInputError(f"{root} is not a folder." if root.exists() else f"{root} does not exist.")
+    if (root / "qsiprep").is_dir() and not any(root.glob("sub-*/")):  # QSIPrep up to 0.22
+        root = root / "qsiprep"
+    try:
+        description = read_json(root / "dataset_description.json")
+    except UserError as error:
+        if not any(root.glob("sub-*/")):
+            raise InvalidDatasetError(f"{root} is not a BIDS dataset: it has no sub-* folder, and {error}") from None
+        if strict:
+            raise InvalidDatasetError(
+                f"{error} That file tells which gradient convention holds. Mend it, or give --skip-bids-validation."
+            ) from None
+        log.warning("%s The dataset is taken as raw BIDS. If QSIPrep made it, give --bvec-convention voxel.", error)
+        description = {}
+    makers = [description.get("PipelineDescription")]
+    makers += generated if isinstance(generated := description.get("GeneratedBy"), list) else [generated]
+    is_qsiprep = any("qsiprep" in str(m.get("Name") if isinstance(m, dict) else m).lower() for m in makers)
+    return Dataset(root, link, is_qsiprep or description.get("DatasetType") == "derivative", is_qsiprep)
+
+
+def list_images(
+    dataset: Dataset, participants: Sequence[str], filter_file: Path | None, database_dir: Path | None
+) -> list[Path]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of descriptions and sidecars, which we read ourselves
+        layout = _stored_layout(dataset.root, database_dir) if database_dir else _index(dataset.root, participants)
+        filters = _read_filters(filter_file) if filter_file else {}
+        try:
+            found = layout.get(return_type="filename", **({"suffix": "dwi", "extension": list(NIFTI)} | filters))
+        except (ValueError, TypeError) as error:
+            raise UsageError(
+                f"{filter_file} cannot be used as a filter: {str(error).partition(' If you')[0]}"
+            ) from None
+    images = [dataset.root / Path(name).relative_to(layout.root) for name in found]
+    return sorted(image for image in images if _is_selected(image, dataset.root, participants))
+
+
+def _is_selected(image: Path, root: Path, participants: Sequence[str]) -> bool:
+    entities, tail = split_name(image)
+    if image.parent.name != "dwi" or image.name[0] == "." or tail not in ("dwi.nii", "dwi.nii.gz"):
+        return False
+    top, *_ = folders = image.relative_to(root).parts[:-2] or ("",)
+    if not top.startswith("sub-") or (participants and top[4:] not in participants):
+        return False
+    if folders != tuple(f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities) or not all(
+        entities.values()
+    ):
+        log.warning("Skipping %s: its name is not a BIDS name for the folder that it is in.", image)
+        return False
+    return True
+
+
+def _index(root: Path, participants: Sequence[str], database: Path | None = None) -> Any:
+    """Index only the chosen participants, and no metadata: one malformed JSON anywhere would abort it."""
+    from bids.layout import BIDSLayout, BIDSLayoutIndexer
+
+    wanted = "|".join(map(re.escape, participants)) or "[^/]+"
+    ignore = [re.compile(rf"^/(?!sub-({wanted})(/|$))."), re.compile(r"/\.")]
+    indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=ignore)
+    return BIDSLayout(root, validate=False, indexer=indexer, database_path=database, config=["bids", "derivatives"])
+
+
+def _stored_layout(root: Path, folder: Path) -> Any:
+    """Load the index, making it first if need be. It appears whole, so jobs can start together."""
+    from bids.layout import BIDSLayout
+    from sqlalchemy.exc import SQLAlchemyError
+
+    if not (folder / DATABASE_FILE).exists():
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            draft = Path(tempfile.mkdtemp(prefix=".index-", dir=folder))
+        except OSError as error:
+            raise CannotCreateError(f"The index cannot be created in {folder}: {error.strerror}.") from None
+        try:
+            _index(root, (), draft).session.close()
+            with suppress(FileExistsError):
+                if not (folder / DATABASE_FILE).exists():
+                    (draft / DATABASE_FILE).rename(folder / DATABASE_FILE)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+    try:
+        layout = BIDSLayout.load(folder)
+    except (SQLAlchemyError, ValueError, AttributeError) as error:
+        raise UsageError(f"{folder} holds no usable pybids index ({str(error).splitlines()[0]}). Remove it.") from None
+    if Path(layout.root).resolve() != root.resolve():
+        raise UsageError(f"The index in {folder} is of {layout.root}, not of {root}.")
+    log.info("Using the index in %s. Files added since it was made are not seen.", folder)
+    return layout
+
+
+def _read_filters(path: Path) -> dict[str, Any]:
+    """The "dwi" entry of an fMRIPrep-style filter file: null means absent, and "*" present."""
+    from bids.layout import Query
+
+    try:
+        filters = read_json(path).get("dwi")
+    except DataError as error:
+        raise UsageError(str(error)) from None
+    if not isinstance(filters, dict):
+        raise UsageError(f'{path} has no "dwi" entry. It should look like {{"dwi": {{"session": "1"}}}}.')
+    short = {"sub": "subject", "ses": "session", "acq": "acquisition", "dir": "direction", "rec": "reconstruction"}
+
+    def translate(value: Any) -> Any:
+        if isinstance(value, list):
+            return [translate(item) for item in value]
+        if isinstance(value, dict):
+            raise UsageError(f'{path}: a filter\'s value must be a label, a list, null or "*", not {value}.')
+        if named := re.match(r"<Query\.(NONE|ANY|REQUIRED|OPTIONAL)\b", str(value)):
+            return Query[named[1]]
+        return Query.NONE if value is None else Query.ANY if value == "*" else value
+
+    return {short.get(key, key): translate(value) for key, value in filters.items()}

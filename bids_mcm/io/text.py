@@ -1,0 +1,110 @@
+"""Text files, however an editor or a spreadsheet saved them."""
+
+import codecs
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.errors import DataError, MissingInputError
+
+LARGEST_TEXT_FILE = 64 << 20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
+_COMMA_NUMBER = re.compile(r"[+-]?(\d+(,\d+)?(e[+-]?\d+)?|nan)", re.IGNORECASE)
+_GROUPED = re.compile(r"[1-9]\d{0,2},\d{3}")
+_POINTERS = (b"/annex/objects/", b"version https://git-lfs")
+
+
+def require_file(path: Path) -> Path:
+    """Raise unless the file's content is here to be read."""
+    unfetched = MissingInputError(f"{path} has not been fetched: its content is not here. Run `datalad get` on it.")
+    try:
+        if path.is_symlink() and not path.exists():
+            raise unfetched
+        with path.open("rb") as file:
+            if file.read(32).startswith(_POINTERS):
+                raise unfetched
+    except FileNotFoundError:
+        raise MissingInputError(f"{path} does not exist.") from None
+    except OSError as error:
+        raise MissingInputError(f"{path} cannot be read: {error.strerror}.") from None
+    return path
+
+
+def read_text(path: Path) -> str:
+    """Decode by the byte-order mark, else as UTF-8, else as Windows-1252. Line ends become newlines."""
+    if require_file(path).stat().st_size > LARGEST_TEXT_FILE:
+        raise DataError(f"{path} is over {LARGEST_TEXT_FILE >> 20} MB, too large for the text file it should be.")
+    raw = path.read_bytes()
+    encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
+    if not encodings and 0 in raw[:2]:
+        encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            text = raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a\0")
+    raise DataError(f"{path} is not text in any usual encoding. Save it as UTF-8.")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        found = dict(pairs)
+        for key, value in pairs:
+            if found[key] is not value and found[key] != value:
+                raise DataError(f"{path} gives two different values for {key!r}.")
+        return found
+
+    try:
+        content = json.loads(read_text(path), object_pairs_hook=unique)
+    except json.JSONDecodeError as error:
+        raise DataError(
+            f"{path} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}."
+        ) from None
+    except RecursionError:
+        raise DataError(f"{path} is nested too deeply to be a sidecar.") from None
+    if not isinstance(content, dict):
+        raise DataError(f"{path} must hold a JSON object, in braces.")
+    return content
+
+
+def read_numbers(path: Path) -> Array:
+    """A table of numbers separated by spaces, tabs, commas or semicolons. # and % start comments."""
+    text = read_text(path).replace("\u2212", "-").replace('"', " ")
+    lines = {n: re.split("[#%]", line)[0] for n, line in enumerate(text.split("\n"), 1) if not line.startswith("sep=")}
+    words = {n: line.replace(";", " ").split() for n, line in lines.items()}
+    decimal_commas = any(len(row) > 1 for row in words.values()) and all(
+        _COMMA_NUMBER.fullmatch(word) for row in words.values() for word in row
+    )
+    rows = {}
+    for n, row in words.items():
+        for word in row:
+            if decimal_commas and _GROUPED.fullmatch(word) and not _has_fractions(words):
+                raise DataError(f"{path}, line {n}: the comma in {word!r} could mark decimals or thousands. Remove it.")
+        cells = " ".join(row).replace(",", "." if decimal_commas else " ").split()
+        if bad := [cell for cell in cells if not _NUMBER.fullmatch(cell)]:
+            raise DataError(f"{path}, line {n}: {bad[0][:40]!r} is not a number.")
+        if cells:
+            rows[n] = [float(cell) for cell in cells]
+    if not rows:
+        raise DataError(f"{path} holds no numbers.")
+    (first, expected), *_ = rows.items()
+    for n, numbers in rows.items():
+        if len(numbers) != len(expected):
+            raise DataError(f"{path} has {len(expected)} numbers on line {first}, but {len(numbers)} on line {n}.")
+    return np.array(list(rows.values()))
+
+
+def _has_fractions(words: dict[int, list[str]]) -> bool:
+    """Beside 0,707 a comma can only mark decimals."""
+    return any(word.lstrip("+-").startswith("0,") for row in words.values() for word in row)

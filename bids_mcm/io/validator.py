@@ -1,0 +1,61 @@
+"""Run the BIDS validator, where it is installed, on the chosen participants."""
+
+import json
+import logging
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+log = logging.getLogger(__name__)
+
+TIME_LIMIT_S = 300
+# These come of showing the validator some participants only.
+ARTEFACTS = ("PARTICIPANT_ID_MISMATCH", "SIDECAR_WITHOUT_DATAFILE")
+
+
+def find_validator() -> str | None:
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    return shutil.which("bids-validator-deno", path=path) or shutil.which("bids-validator", path=path)
+
+
+def validator_errors(program: str, dataset: Path) -> list[dict[str, Any]]:
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"DENO_DIR": cache, "DENO_NO_UPDATE_CHECK": "1"}
+        command = [program, str(dataset), "--json"]
+        done = subprocess.run(command, capture_output=True, timeout=TIME_LIMIT_S, env=environment, check=False)
+    return [issue for issue in json.loads(done.stdout)["issues"]["issues"] if issue["severity"] == "error"]
+
+
+def validate(root: Path, subjects: Iterable[str]) -> None:
+    """Warn only: faults that keep a run from being read are found, and named, by our own readers."""
+    if not (program := find_validator()):
+        log.debug("The BIDS validator is not installed.")
+        return
+    log.info("Validating the dataset (--skip-bids-validation skips this).")
+    try:
+        with tempfile.TemporaryDirectory() as view:
+            _link_view(root, subjects, Path(view))
+            errors = [error for error in validator_errors(program, Path(view)) if error["code"] not in ARTEFACTS]
+    except (OSError, ValueError, KeyError, TypeError, subprocess.TimeoutExpired) as error:
+        log.warning("The BIDS validator gave no usable answer (%s), so the dataset was not validated.", error)
+        return
+    if errors:
+        examples = {error["code"]: error.get("location", "") for error in errors}
+        listed = "; ".join(f"{code} {place}".strip() for code, place in list(examples.items())[:5])
+        log.warning(
+            "The BIDS validator found %d error(s): %s. Runs that can be read are still fitted.", len(errors), listed
+        )
+
+
+def _link_view(root: Path, subjects: Iterable[str], view: Path) -> None:
+    files = [path for path in root.iterdir() if path.is_file()]
+    files += [path for subject in subjects for path in (root / f"sub-{subject}").rglob("[!.]*") if path.is_file()]
+    for file in files:
+        link = view / file.relative_to(root)
+        link.parent.mkdir(parents=True, exist_ok=True)
+        link.symlink_to(file)

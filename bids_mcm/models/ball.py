@@ -1,0 +1,14 @@
+"""Isotropic Gaussian diffusion."""
+
+from bids_mcm.core.terms import Output, Points, Values, emit_signal, emit_slope, point
+from bids_mcm.core.vecmath import exp
+
+
+def ball(values: Values, points: Points, out: Output) -> None:
+    """exp(-b·d), with b in ms/µm² and d in µm²/ms."""
+    amplitude, diffusivity = values[0], values[1]
+    for i in range(len(points.table)):
+        _, b = point(points, i)
+        signal = exp(-b * diffusivity)
+        emit_signal(out, i, amplitude, signal)
+        emit_slope(out, i, 1, -amplitude * b * signal)

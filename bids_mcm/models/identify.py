@@ -1,0 +1,60 @@
+"""Which model, and how many fascicles, a scheme can identify."""
+
+import logging
+
+from bids_mcm.errors import DataError
+from bids_mcm.models.ball_stick import ball_stick
+from bids_mcm.models.model import Model
+from bids_mcm.scheme import Scheme, describe, distinct_measurements
+from bids_mcm.settings import FitSettings
+
+log = logging.getLogger(__name__)
+
+# Shells closer than this ratio of b-values tell no more about the decay than one shell does.
+DISTINCT_SHELLS = 1.4
+ASSUMED_DIFFUSIVITY = 1.7
+
+
+def model_label(settings: FitSettings) -> str:
+    """The model's name in file names."""
+    return ("ball-stick" if settings.model == "auto" else settings.model).replace("-", "")
+
+
+def choose_model(scheme: Scheme, settings: FitSettings) -> Model:
+    weighted = scheme.bvals[~scheme.is_b0]
+    if not len(weighted):
+        raise DataError(f"No volume is diffusion-weighted: every b-value is at most {scheme.b0_threshold:g} s/mm².")
+    several_shells = weighted.max() >= DISTINCT_SHELLS * weighted.min()
+    model = ball_stick(multi_shell=bool(several_shells) and settings.selection == "auto")
+    if scheme.is_b0.any():
+        return model
+    if several_shells:
+        log.warning("There is no b0 volume: S0 is extrapolated, and the share of fluid is not identified.")
+        return model
+    log.warning(
+        "With one shell and no b0 volume the diffusivity is not identified. It was left out of the fit and fixed "
+        "at %g mm²/s. Directions hold, but S0 and the fractions rest on that value.",
+        ASSUMED_DIFFUSIVITY / 1000,
+    )
+    return model.bounded("diffusivity", ASSUMED_DIFFUSIVITY, ASSUMED_DIFFUSIVITY)
+
+
+def largest_candidate(model: Model, scheme: Scheme, wanted: int) -> int:
+    """A candidate needs N - K - 1 > 0, and repeats of one direction add no angular information."""
+    directions = distinct_measurements(scheme)
+    per_fascicle = model.freedom(1) - model.freedom(0)
+    fitting = [
+        count
+        for count in range(1, wanted + 1)
+        if len(scheme) - (model.freedom(count) + 1) - 1 > 0 and per_fascicle * count + 1 < directions
+    ]
+    summary = f"{describe(scheme)}; {directions} distinct weighted measurements"
+    if not fitting:
+        raise DataError(f"The scheme ({summary}) is too small to fit even one fascicle.")
+    if fitting[-1] < wanted:
+        log.warning(
+            "The scheme (%s) identifies at most %d fascicle(s). Larger candidates were left out and have weight 0.",
+            summary,
+            fitting[-1],
+        )
+    return fitting[-1]

@@ -1,0 +1,105 @@
+"""Starting points for a candidate, from the tensor, the next smaller candidate and its residuals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bids_mcm.core.linear import multiply
+from bids_mcm.core.mixture import Array, Observations
+from bids_mcm.models.model import Candidate, Model
+from bids_mcm.models.tensor_fit import Tensors
+from bids_mcm.scheme import hemisphere
+
+PROBE_AXES = hemisphere(64).astype(np.float32)
+# b·d of the sticks that probe the residuals, at the median b-value.
+PROBE_SHARPNESS = 3.0
+_APART = (np.abs(PROBE_AXES @ PROBE_AXES.T) < 0.8).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Clues:
+    """What is known of some voxels when the next larger candidate is to be started."""
+
+    model: Model
+    observed: Observations
+    tensors: Tensors
+    smaller: Candidate
+
+    @cached_property
+    def residual_match(self) -> Array:
+        """How well a stick along each probe axis explains what the smaller candidate leaves."""
+        points, mixture = self.observed.points, self.model.mixture(self.smaller.count)
+        residuals = self.observed.measured - mixture.predict(points, self.model.pack(self.smaller))
+        b = np.square(points).sum(axis=1)
+        probes = np.exp(-PROBE_SHARPNESS * np.square(points @ PROBE_AXES.T) / np.median(b[b > 0]))
+        radial = np.vander(np.sqrt(b / b.max()), 4)
+        probes -= radial @ np.linalg.lstsq(radial, probes, rcond=1e-3)[0]
+        return multiply(residuals, probes / (np.linalg.norm(probes, axis=0) + 1e-9))
+
+
+Start = Callable[[Clues], Candidate]
+
+
+def spread(model: Model, tensors: Tensors, axes: Array, total: float) -> Candidate:
+    """Equal fascicles along the axes, with the diffusivity that keeps the tensor's mean decay."""
+    voxels, count = axes.shape[:2]
+    shared = {name: np.full(voxels, scalar.start, np.float32) for name, scalar in model.shared.items()}
+    if "diffusivity" in shared:
+        shared["diffusivity"] = tensors.mean_diffusivity / (1 - 0.75 * total)
+    isotropic = np.zeros((voxels, len(model.isotropic)), np.float32)
+    isotropic[:, 0] = 1 - total
+    own = {name: np.full((voxels, count), scalar.start, np.float32) for name, scalar in model.own.items()}
+    amplitudes = np.full((voxels, count), total / max(count, 1), np.float32)
+    return Candidate(isotropic, amplitudes, axes, shared, own)
+
+
+def grown(clues: Clues) -> Candidate:
+    """The smaller candidate and an empty fascicle, so the larger one can never fit worse."""
+    smaller = clues.smaller
+    new = spread(clues.model, clues.tensors, PROBE_AXES[clues.residual_match.argmax(axis=1), None], 0.0)
+    return replace(
+        smaller,
+        amplitudes=np.hstack([smaller.amplitudes, new.amplitudes]),
+        axes=np.hstack([smaller.axes, new.axes]),
+        own={name: np.hstack([values, new.own[name]]) for name, values in smaller.own.items()},
+    )
+
+
+def runner_up(clues: Clues) -> Candidate:
+    """The smaller candidate's axes and the residuals' second peak, with equal shares."""
+    match = clues.residual_match
+    second = (match * _APART[match.argmax(axis=1)]).argmax(axis=1)
+    return spread(clues.model, clues.tensors, np.hstack([clues.smaller.axes, PROBE_AXES[second, None]]), 0.8)
+
+
+def tensor_frame(*weights: tuple[float, float, float], total: float) -> Start:
+    """Fascicles along fixed combinations of the tensor's eigenvectors."""
+    unit = np.array(weights, np.float32) / np.linalg.norm(weights, axis=1, keepdims=True).astype(np.float32)
+
+    def start(clues: Clues) -> Candidate:
+        vectors = clues.tensors.vectors
+        axes = sum(unit[:, k, None] * vectors[:, None, k] for k in range(3))
+        return spread(clues.model, clues.tensors, np.asarray(axes), total)
+
+    return start
+
+
+# The dense starts (total 0.95) find the second basin of ball-and-stick: little ball and a high diffusivity.
+STARTS: dict[int, tuple[Start, ...]] = {
+    1: (grown,),
+    2: (
+        grown,
+        runner_up,
+        tensor_frame((1, 0.5, 0), (1, -0.5, 0), total=0.95),
+        tensor_frame((1, 0, 0.7), (1, 0, -0.7), total=0.95),
+    ),
+    3: (
+        grown,
+        runner_up,
+        tensor_frame((1, 1.4, 0), (1, -0.7, 1.2), (1, -0.7, -1.2), total=0.95),
+        tensor_frame((1, -1.4, 0), (1, 0.7, 1.2), (1, 0.7, -1.2), total=0.95),
+    ),
+    4: (grown, runner_up, tensor_frame((1, 1, 1), (1, -1, 1), (1, 1, -1), (1, -1, -1), total=0.95)),
+}

@@ -1,0 +1,206 @@
+"""The command line's options, and their translation into settings."""
+
+import argparse
+import math
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NoReturn
+
+from bids_mcm import __version__, settings
+from bids_mcm.errors import UsageError
+from bids_mcm.resources import allowed_cores, allowed_memory_mb
+
+LEVELS = ("participant",)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See bids_mcm --help.")
+
+
+def _number(kind: Callable[[str], Any], least: float, most: float = math.inf) -> Callable[[str], Any]:
+    def number(text: str) -> Any:
+        value = kind(text)
+        if not (least <= value <= most and math.isfinite(value)):
+            span = f"at least {least:g}" if most == math.inf else f"between {least:g} and {most:g}"
+            raise argparse.ArgumentTypeError(f"must be {span}, not {text}")
+        return value
+
+    return number
+
+
+def _label(prefix: str) -> Callable[[str], str]:
+    return lambda text: text.strip().rstrip("/").removeprefix(prefix)
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser().resolve()
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="bids_mcm",
+        usage=f"bids_mcm BIDS_DIR OUTPUT_DIR {{{','.join(LEVELS)}}} [options]",
+        description="Count and orient the fibre bundles (fascicles) in each voxel of diffusion MRI, and say how sure "
+        "that is. No option is needed for a good result.",
+        epilog="Method: Stamm, Commowick, Pérez and Barillot, IEEE ISBI 2014, pp. 238-241.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("bids_dir", metavar="BIDS_DIR", type=_path, help="a raw BIDS dataset, or a preprocessed one such as QSIPrep's")
+    add("output_dir", metavar="OUTPUT_DIR", type=_path, help="where the results go")
+    add("level", metavar="LEVEL", help="participant fits each run")
+    add("--version", action="version", version=f"bids_mcm {__version__}")
+    for section in (_common, _model, _input, _running):
+        section(parser)
+    return parser
+
+
+def _common(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("common options").add_argument
+    labels: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "LABEL"}
+    add(
+        "--participant-label",
+        "--participant_label",
+        dest="participants",
+        type=_label("sub-"),
+        **labels,
+        help="participants to analyse, with or without sub- (default: all)",
+    )
+    add(
+        "--session-label",
+        "--session-id",
+        dest="sessions",
+        type=_label("ses-"),
+        **labels,
+        help="sessions to analyse, with or without ses- (default: all)",
+    )
+    add("--derivatives", type=_path, metavar="PATH", help="preprocessed images and masks that belong to a raw BIDS_DIR")
+    add(
+        "--mask",
+        metavar="FILE",
+        help="voxels to fit; {subject} and {session} are filled in "
+        "(default: the derivative's brain mask, else one computed from the data)",
+    )
+    add("--force", action="store_true", help="redo what is already finished")
+
+
+def _model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "--model",
+        choices=settings.MODELS,
+        default="auto",
+        help="the fascicle model (default: auto, which is ball-stick)",
+    )
+    add(
+        "--max-fascicles",
+        type=_number(int, 1, settings.MOST_FASCICLES),
+        default=3,
+        metavar="L",
+        help="the most fascicles in a voxel (default: 3, at most 4)",
+    )
+    add(
+        "--selection",
+        choices=settings.SELECTIONS,
+        default="auto",
+        help="auto (default): Akaike averaging that learns from the whole scan; average: the papers' procedure, "
+        "each voxel on its own; aicc, aic, bic: the best candidate by that criterion",
+    )
+    add(
+        "--noise-model",
+        choices=settings.NOISE_MODELS,
+        default="auto",
+        help="default: auto, which suits the data with --selection auto and is gaussian otherwise",
+    )
+    add("--no-neighbours", dest="neighbours", action="store_false", help="take no evidence from neighbouring voxels")
+    add(
+        "--diffusivity-prior",
+        nargs=2,
+        type=float,
+        metavar=("MEAN", "SD"),
+        help="in mm²/s (default: learnt from the scan)",
+    )
+    add(
+        "--misfit-tolerance",
+        type=float,
+        metavar="EPSILON",
+        help="higher values give fewer fascicles (default: learnt from the scan, 0.002 to 0.015)",
+    )
+
+
+def _input(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the dataset").add_argument
+    add(
+        "--bids-filter-file",
+        dest="filter_file",
+        type=_path,
+        metavar="FILE",
+        help='JSON with pybids filters under "dwi"',
+    )
+    add(
+        "--bids-database-dir",
+        dest="database_dir",
+        type=_path,
+        metavar="PATH",
+        help="a pybids index; made if it is not there",
+    )
+    add(
+        "--skip-bids-validation",
+        "--skip_bids_validation",
+        "--skip_bids_validator",
+        dest="validate",
+        action="store_false",
+        help="do not run the BIDS validator",
+    )
+    add(
+        "--b0-threshold",
+        type=_number(float, 0),
+        default=settings.DEFAULT_B0_THRESHOLD,
+        metavar="B",
+        help="volumes up to this b-value count as unweighted (default: 100 s/mm²)",
+    )
+    add(
+        "--bvec-convention",
+        choices=("auto", "fsl", "voxel"),
+        default="auto",
+        help="fsl: the BIDS rule; voxel: plain voxel axes, as QSIPrep writes (default: by the dataset)",
+    )
+    add(
+        "--bval-scaling",
+        choices=("auto", "yes", "no"),
+        default="auto",
+        help="multiply b by the vector's squared length (default: ask if the files allow both readings)",
+    )
+    add("--grad-dev", metavar="FILE", help="gradient non-linearity in FSL's layout; QSIPrep's file is found by itself")
+    add("--separate-runs", action="store_true", help="fit the parts of a split acquisition (MultipartID) one by one")
+
+
+def _running(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("running").add_argument
+    add(
+        "--nprocs",
+        "--n_cpus",
+        "--nthreads",
+        type=_number(int, 1),
+        metavar="N",
+        help="default: the cores this process is allowed",
+    )
+    add("--mem-mb", "--mem_mb", type=_number(int, 1), metavar="M", help="default: the memory this process is allowed")
+    add("-v", "--verbose", action="count", default=0, help="say more")
+    add("--quiet", action="store_true", help="print warnings and errors only")
+
+
+def to_options(arguments: argparse.Namespace) -> settings.Options:
+    given = vars(arguments) | {
+        "nprocs": min(arguments.nprocs or allowed_cores(), allowed_cores()),
+        "mem_mb": arguments.mem_mb or allowed_memory_mb(),
+    }
+
+    def build(kind: Any) -> Any:
+        return kind(**{field.name: given[field.name] for field in fields(kind)})
+
+    given |= {"query": build(settings.Query), "read": build(settings.ReadSettings), "fit": build(settings.FitSettings)}
+    options: settings.Options = build(settings.Options)
+    return options

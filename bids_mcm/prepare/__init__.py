@@ -1,0 +1,1 @@
+"""Steps on whole images, before or beside the fit."""

@@ -1,0 +1,75 @@
+"""Do directions run on into neighbouring voxels better if the table's axes are flipped or swapped?"""
+
+from dataclasses import dataclass
+from itertools import permutations, product
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.models.tensor_fit import fit_tensors
+from bids_mcm.runner import Maps, Runner
+from bids_mcm.voxels import Voxels, on_grid
+
+FEWEST_SLICES, FEWEST_SEEDS, MOST_SEEDS = 8, 500, 6000
+SEED_ANISOTROPY = 0.25
+STEP_VOXELS = 2.0
+# Another reading must win by this many standard errors, and by this share of the coherence.
+CLEAR_Z, CLEAR_GAIN = 8.0, 0.05
+
+
+@dataclass(frozen=True)
+class GradientCheck:
+    """`verdict` is 'consistent', 'suspect' or 'undecided'. `better` says what change a suspect table wants."""
+
+    verdict: str
+    better: str | None = None
+
+
+def tensor_maps(voxels: Voxels, runner: Runner) -> Maps:
+    """Fractional anisotropy, mean diffusivity in µm²/ms and the principal axis."""
+
+    def summarise(rows: slice) -> Maps:
+        observed, _ = voxels.observe(rows)
+        tensors = fit_tensors(observed.points, observed.measured)
+        return {"fa": tensors.anisotropy, "md": tensors.mean_diffusivity, "axis": tensors.vectors[:, 0]}
+
+    return Runner(runner.threads, runner.chunk).over_voxels("Tensors", len(voxels), summarise, dict)
+
+
+def check_gradients(tensors: Maps, mask: Array, affine: Array, file_axes: Array) -> GradientCheck:
+    """`file_axes` turns the gradient file's axes into the world's."""
+    places = np.argwhere(mask)
+    seeds = np.flatnonzero((tensors["fa"] > SEED_ANISOTROPY) & (tensors["fa"] < 0.95))
+    if len(seeds) < FEWEST_SEEDS or np.ptp(places, axis=0).min() + 1 < FEWEST_SLICES:
+        return GradientCheck("undecided")
+    rows = np.pad(on_grid(np.arange(1, len(places) + 1), mask), 1)
+    field = np.vstack([np.zeros((1, 3), np.float32), tensors["axis"] * np.sqrt(tensors["fa"])[:, None]])
+    seeds = seeds[:: -(-len(seeds) // MOST_SEEDS)]
+    axes = tensors["axis"][seeds]
+    step = STEP_VOXELS * np.linalg.norm(affine[:3, :3], axis=0).mean()
+    to_voxels = step * np.linalg.inv(affine[:3, :3]) @ file_axes
+
+    def coherence(order: tuple[int, ...], signs: tuple[int, ...]) -> Array:
+        """Changing the table turns all axes alike, so only the neighbour that each points to changes."""
+        move = ((axes @ file_axes)[:, order] * signs) @ to_voxels.T
+        ends = np.rint([places[seeds] + move, places[seeds] - move]).astype(int) + 1
+        ends = np.clip(ends, 0, np.array(rows.shape) - 1)
+        return np.asarray(np.square((field[rows[tuple(np.moveaxis(ends, -1, 0))]] * axes).sum(axis=-1)).mean(axis=0))
+
+    readings = list(product(permutations(range(3)), [(1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1)]))
+    scores = np.array([coherence(*reading) for reading in readings])
+    rival = 1 + scores[1:].mean(axis=1).argmax()
+    gain = scores[rival] - scores[0]
+    z = gain.mean() / (gain.std() / np.sqrt(len(gain)) + 1e-12)
+    if z > CLEAR_Z and gain.mean() > CLEAR_GAIN * scores[0].mean():
+        return GradientCheck("suspect", _describe(*readings[rival]))
+    return GradientCheck("consistent" if z < -CLEAR_Z / 2 else "undecided")
+
+
+def _describe(order: tuple[int, ...], signs: tuple[int, ...]) -> str:
+    moved = ["xyz"[axis] for place, axis in enumerate(order) if axis != place]
+    if not moved:
+        return f"{'xyz'[signs.index(-1)]} flipped"
+    if len(moved) == 2 and -1 not in signs:
+        return f"{min(moved)} and {max(moved)} swapped"
+    return f"(x, y, z) replaced by ({', '.join('-' * (s < 0) + 'xyz'[a] for a, s in zip(order, signs, strict=True))})"

@@ -1,0 +1,68 @@
+"""A brain mask from the diffusion images themselves."""
+
+import numpy as np
+from scipy import ndimage
+
+from bids_mcm.core.mixture import Array
+
+# Bridges thinner than this share of the brain's radius are cut: the optic nerves, and links to the scalp.
+BRIDGE = 0.07
+THINNEST_HEAD = 12  # voxels
+
+
+def otsu_threshold(values: Array) -> float:
+    """The cut that leaves the largest variance between two classes."""
+    counts, edges = np.histogram(np.minimum(values, np.quantile(values, 0.995)), 256)
+    share = np.cumsum(counts)[:-1] / counts.sum()
+    moment = np.cumsum(counts * edges[1:]) / counts.sum()
+    between = np.square(moment[-1] * share - moment[:-1]) / np.maximum(share * (1 - share), 1e-12)
+    return float(edges[1:][between.argmax()])
+
+
+def brain_mask(b0: Array, weighted: Array, spacing: Array) -> Array:
+    """From the mean unweighted and weighted volumes. An image with no background is taken whole.
+
+    Tissue is found in the weighted image, where eyes and scalp are dark; the fluid in and around it
+    is then added from the b0.
+    """
+    b0, weighted = (np.maximum(np.nan_to_num(volume, posinf=0), 0) for volume in (b0, weighted))
+    if not weighted.any() or np.quantile(b0, 0.05) > 0.15 * np.quantile(b0, 0.9):
+        return np.ones(b0.shape, bool)
+    if sorted(b0.shape)[1] < THINNEST_HEAD or min(b0.shape) < THINNEST_HEAD < max(b0.shape) < 3 * THINNEST_HEAD:
+        return np.asarray(b0 > 0.1 * np.quantile(b0, 0.9))
+    # The square root keeps the dim centre of a many-channel coil's image on the tissue's side.
+    smooth = np.sqrt(ndimage.uniform_filter(weighted, np.where(np.array(b0.shape) < THINNEST_HEAD, 1, 3)).clip(0))
+    tissue = smooth > otsu_threshold(smooth[smooth > 0])
+    bright = b0 > np.median(b0[tissue])
+    radius = (0.75 / np.pi * tissue.sum() * spacing.prod()) ** (1 / 3)
+    steps = max(1, round(BRIDGE * radius / spacing.min()))
+
+    tissue = _fill_slices(tissue)
+    core = ndimage.binary_erosion(tissue, iterations=steps, border_value=1)
+    brain = ndimage.binary_dilation(
+        largest_component(core if core.any() else tissue), iterations=steps + 1, mask=tissue
+    )
+    brain = ndimage.binary_dilation(brain, iterations=max(1, steps // 2), mask=bright | brain)
+    return _fill_slices(brain)
+
+
+def misses_head(b0: Array, weighted: Array, mask: Array) -> bool:
+    """True of a mask of background: dark, and no darker when weighted."""
+    b0, weighted = np.nan_to_num(b0, posinf=0, neginf=0), np.nan_to_num(weighted, posinf=0, neginf=0)
+    dark = np.quantile(b0[mask], 0.9) <= 0.15 * np.quantile(b0, 0.99)
+    return bool(dark and b0[mask].mean() <= 1.2 * weighted[mask].mean())
+
+
+def largest_component(mask: Array) -> Array:
+    labels, _ = ndimage.label(mask)
+    return np.asarray(labels == 1 + np.bincount(labels.ravel(), minlength=2)[1:].argmax())
+
+
+def _fill_slices(mask: Array) -> Array:
+    """Fill holes in each axial slice, and so also those that open at the top or bottom of the image."""
+    in_plane = ndimage.generate_binary_structure(3, 1) & (np.arange(3) == 1)
+    labels, count = ndimage.label(~mask, in_plane)
+    outside = np.zeros(count + 1, bool)
+    for edge in (labels[0], labels[-1], labels[:, 0], labels[:, -1]):
+        outside[edge] = True
+    return np.asarray(mask | ~outside[labels])

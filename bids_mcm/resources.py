@@ -1,0 +1,55 @@
+"""The cores and memory that this process is allowed, which may be far less than the host has."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+CGROUP_ROOT = Path("/sys/fs/cgroup")
+OWN_CGROUPS = Path("/proc/self/cgroup")
+
+
+def allowed_cores() -> int:
+    """The least of the CPU affinity, the cgroup quotas and Slurm's grant."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    limits += _from_environment("SLURM_CPUS_PER_TASK") or _from_environment("SLURM_CPUS_ON_NODE")
+    for folder in _cgroup_folders("cpu"):
+        quota = _numbers(folder / "cpu.max") or _numbers(folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us")
+        if len(quota) == 2 and min(quota) > 0:
+            limits.append(math.ceil(quota[0] / quota[1]))
+    return min(limits)
+
+
+def allowed_memory_mb() -> int | None:
+    """The least of the physical memory, the cgroup limits and Slurm's grant."""
+    limits = _from_environment("SLURM_MEM_PER_NODE")
+    limits += [each * allowed_cores() for each in _from_environment("SLURM_MEM_PER_CPU")]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") >> 20)
+    for folder in _cgroup_folders("memory"):
+        limits += [size >> 20 for name in ("memory.max", "memory.limit_in_bytes") for size in _numbers(folder / name)]
+    return min(limits, default=None)
+
+
+def _from_environment(name: str) -> list[int]:
+    value = os.environ.get(name, "")
+    return [int(value)] if value.isdecimal() and int(value) > 0 else []
+
+
+def _numbers(*files: Path) -> list[int]:
+    """Nothing if a file is missing or says "max"."""
+    try:
+        return [int(word) for file in files for word in file.read_text().split()]
+    except (OSError, ValueError):
+        return []
+
+
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """Our own cgroup and those above it, in version 2 and in version 1."""
+    with suppress(OSError):
+        for line in OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                yield from (CGROUP_ROOT / controllers / part for part in (own, *own.parents))

@@ -1,0 +1,59 @@
+"""Spread voxels over threads in chunks, and gather the results."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Maps = dict[str, NDArray[Any]]
+# Given a label and a total, a context that yields a function to call with each amount done.
+Progress = Callable[[str, int], AbstractContextManager[Callable[[int], Any]]]
+_Batch = TypeVar("_Batch")
+
+
+@contextmanager
+def no_progress(label: str, total: int) -> Iterator[Callable[[int], Any]]:
+    yield lambda done: None
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Neither `threads` nor `chunk` changes any result."""
+
+    threads: int = 1
+    chunk: int = 4096
+    progress: Progress = no_progress
+
+    def over_voxels(
+        self, label: str, count: int, prepare: Callable[[slice], _Batch], work: Callable[[_Batch], Mapping[str, Any]]
+    ) -> Maps:
+        """`work(prepare(rows))` for all rows, joined. Only a few chunks are alive at a time."""
+        maps: Maps = {}
+        chunks = deque(slice(first, min(first + self.chunk, count)) for first in range(0, count, self.chunk))
+        running: deque[tuple[slice, Future[Mapping[str, Any]]]] = deque()
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            with self.progress(label, count) as advance:
+                while chunks or running:
+                    while chunks and len(running) < 2 * self.threads:
+                        rows = chunks.popleft()
+                        running.append((rows, pool.submit(self._run, prepare, work, rows)))
+                    rows, future = running.popleft()
+                    for name, values in future.result().items():
+                        if name not in maps:
+                            maps[name] = np.empty((count, *values.shape[1:]), values.dtype)
+                        maps[name][rows] = values
+                    advance(rows.stop - rows.start)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+        return maps
+
+    def _run(
+        self, prepare: Callable[[slice], _Batch], work: Callable[[_Batch], Mapping[str, Any]], rows: slice
+    ) -> Mapping[str, Any]:
+        return work(prepare(rows))

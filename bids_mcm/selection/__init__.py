@@ -1,0 +1,1 @@
+"""From the candidates of a voxel to one answer."""

@@ -1,0 +1,104 @@
+"""The step between the two passes: what the whole scan adds to each voxel's own measurements."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bids_mcm.core.likelihoods import Noise
+from bids_mcm.core.mixture import Array
+from bids_mcm.models.model import Model
+from bids_mcm.selection import learning, noise_map
+from bids_mcm.selection.decide import Batch
+from bids_mcm.selection.neighbours import Neighbourhood, find_neighbourhood
+from bids_mcm.selection.survey import Survey
+from bids_mcm.settings import FitSettings
+from bids_mcm.voxels import Voxels
+
+# No scan is trusted beyond this share of S0: denoising and pooling shrink residuals, but not artefacts.
+LEAST_UNCERTAINTY = 0.015
+LEAST_FRACTION = 0.05
+# Noise alone fits sticks up to about this many σ/√N: three standard errors, for a stick that varies by 1/4.
+NOISE_FRACTION = 12.0
+
+
+@dataclass(frozen=True)
+class NoiseLevel:
+    """A noise model and its variance, in squared `unit`s."""
+
+    noise: Noise
+    variance: Array
+    unit: float
+
+    @property
+    def sigma(self) -> Array:
+        return np.asarray(np.sqrt(self.variance) * np.float32(self.unit))
+
+    def batch(self, voxels: Voxels, rows: slice) -> Batch:
+        observed, scale = voxels.observe(rows)
+        variance = np.clip(self.variance[rows] * np.square(self.unit / scale), 1e-10, 1e6)
+        return Batch(replace(observed, noise=self.noise, variance=variance), scale, observed.measured)
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    level: NoiseLevel
+    judged: Array  # the variance, raised in bad voxels
+    misfit: Array  # the variance that stands for the model's error
+    prior: tuple[float, float] | None
+    neighbourhood: Neighbourhood | None
+    record: dict[str, Any]
+
+    def batch(self, voxels: Voxels, rows: slice) -> Batch:
+        batch = self.level.batch(voxels, rows)
+        observed, variance = batch.observed, self.judged[rows]
+        if self.neighbourhood:
+            pooled, variance = self.neighbourhood.pool(voxels.signal, self.judged, rows)
+            observed = replace(observed, measured=pooled / batch.scale[:, None])
+        to_voxel = np.square(np.clip(self.level.unit / batch.scale, 1e-6, 1e6))
+        variance = variance * to_voxel
+        tolerated = np.maximum(variance, LEAST_UNCERTAINTY**2) + self.misfit[rows] * to_voxel
+        if self.prior:
+            observed = replace(observed, priors={"diffusivity": (self.prior[0], tolerated / self.prior[1] ** 2)})
+        least = np.maximum(LEAST_FRACTION, NOISE_FRACTION * np.sqrt(variance / len(voxels.scheme)))
+        return replace(batch, observed=observed, tolerated=tolerated, least_fraction=least)
+
+
+def measure_noise(survey: Survey, mask: Array, noise_model: str) -> NoiseLevel:
+    variance = noise_map.noise_variance(survey, mask)
+    if noise_model == "auto":
+        return NoiseLevel(noise_map.likely_noise_model(survey, variance), variance, survey.unit)
+    return NoiseLevel(Noise[noise_model.upper().replace("-", "_")], variance, survey.unit)
+
+
+def learn(survey: Survey, level: NoiseLevel, mask: Array, model: Model, settings: FitSettings) -> Knowledge:
+    """What the user has set is taken as given; the rest comes from the scan if it can."""
+    white_matter = learning.white_matter(survey, level.variance)
+    scalar = model.shared.get("diffusivity")
+    prior = None
+    if scalar and scalar.lower < scalar.upper:
+        given = settings.diffusivity_prior
+        prior = (
+            learning.learn_diffusivity_prior(survey, white_matter)
+            if given is None
+            else (1e3 * given[0], 1e3 * given[1])
+        )
+    tolerance, source = settings.misfit_tolerance, "given"
+    if tolerance is None:
+        tolerance, source = learning.learn_tolerance(survey, level.variance, white_matter), "learnt"
+    if tolerance is None:
+        tolerance, source = learning.FALLBACK_TOLERANCE, "fallback"
+    neighbourhood = find_neighbourhood(survey, level.variance, mask) if settings.neighbours else None
+    record = {
+        "DiffusivityPrior": prior
+        and {
+            "Mean": prior[0] / 1e3,
+            "StandardDeviation": prior[1] / 1e3,
+            "Units": "mm^2/s",
+            "Source": "learnt" if settings.diffusivity_prior is None else "given",
+        },
+        "MisfitTolerance": {"Value": tolerance, "Source": source},
+        "NeighboursUsed": int(np.count_nonzero(neighbourhood.trust[1:])) if neighbourhood else 0,
+    }
+    judged = noise_map.with_outliers(survey, level.variance)
+    return Knowledge(level, judged, np.float32(tolerance) * survey.anisotropy, prior, neighbourhood, record)

@@ -1,0 +1,65 @@
+"""What the scan's own white matter says about diffusivity, and about how wrong the model is."""
+
+import logging
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.selection.survey import Survey
+
+log = logging.getLogger(__name__)
+
+FEWEST_VOXELS = 250
+# White matter: the more anisotropic half of the voxels, where fascicles explain this many σ² or more.
+CLEAR_ANISOTROPY = 20.0
+NARROWEST_PRIOR = 0.08  # as a share of its mean
+
+# The most anisotropic voxels are taken to hold one fascicle, so what more fascicles gain there is misfit.
+SINGLE_FASCICLE_SHARE = 0.03
+FASCICLE_PENALTY = 6.0
+# Brings the upper quartile of that gain just under the penalty of one more fascicle.
+MISFIT_DIVISOR = 5.0
+LEAST_TOLERANCE, FALLBACK_TOLERANCE, MOST_TOLERANCE = 0.002, 0.004, 0.015
+# A gain this large, as a share of the anisotropy, is no misfit: those voxels hold crossings.
+CROSSING_GAIN = 0.15
+
+
+def white_matter(survey: Survey, variance: Array) -> Array:
+    relative = survey.anisotropy / np.square(survey.scale)
+    clear = (survey.anisotropy > CLEAR_ANISOTROPY * variance) & (survey.chosen > 0)
+    return np.flatnonzero(clear & (relative >= np.median(relative)))
+
+
+def learn_diffusivity_prior(survey: Survey, voxels: Array) -> tuple[float, float] | None:
+    """The median and robust standard deviation, in µm²/ms."""
+    if len(voxels) < FEWEST_VOXELS:
+        log.warning(
+            "Only %d voxel(s) are clearly white matter, too few to learn a prior on diffusivity, so none is used "
+            "and fewer three-way crossings will be found. Fit a larger mask, or set the prior.",
+            len(voxels),
+        )
+        return None
+    values = survey.diffusivity[voxels, survey.chosen[voxels]]
+    centre = float(np.median(values))
+    return centre, max(1.4826 * float(np.median(np.abs(values - centre))), NARROWEST_PRIOR * centre)
+
+
+def learn_tolerance(survey: Survey, variance: Array, voxels: Array) -> float | None:
+    """ε such that misfit counts as noise of variance ε times the voxel's anisotropy."""
+    reason = "There is too little white matter"
+    if len(voxels) >= FEWEST_VOXELS:
+        anisotropy = survey.anisotropy[voxels]
+        # Voxels with far less signal than the rest are noise or artefact, however anisotropic.
+        relative = anisotropy / np.square(np.maximum(survey.scale[voxels], 0.5 * np.median(survey.scale[voxels])))
+        top = np.argsort(-relative, kind="stable")[: int(SINGLE_FASCICLE_SHARE * len(variance))]
+        sse = survey.sse[voxels[top]]
+        gain = (sse[:, 1] - sse.min(axis=1) - FASCICLE_PENALTY * variance[voxels[top]]) / anisotropy[top]
+        if np.median(gain) < CROSSING_GAIN:
+            return float(np.clip(np.quantile(gain, 0.75) / MISFIT_DIVISOR, LEAST_TOLERANCE, MOST_TOLERANCE))
+        reason = "There are too few voxels with a single fascicle"
+    log.warning(
+        "%s to learn the tolerance for misfit, so %g is used. Fit a larger mask, or set the tolerance.",
+        reason,
+        FALLBACK_TOLERANCE,
+    )
+    return None

@@ -1,0 +1,82 @@
+"""What the user can choose. This module is light, so that `--help` can import it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from bids_mcm.errors import UsageError
+
+MODELS = ("auto", "ball-stick")
+SELECTIONS = ("auto", "average", "aicc", "aic", "bic")
+NOISE_MODELS = ("auto", "gaussian", "offset-gaussian", "rician")
+MOST_FASCICLES = 4
+DEFAULT_B0_THRESHOLD = 100.0
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """The keyword arguments of `bids_mcm.fit`, which the command line shares."""
+
+    model: str = "auto"
+    selection: str = "auto"
+    noise_model: str = "auto"
+    max_fascicles: int = 3
+    neighbours: bool = True
+    diffusivity_prior: Sequence[float] | None = None
+    misfit_tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in (("model", MODELS), ("selection", SELECTIONS), ("noise_model", NOISE_MODELS)):
+            if getattr(self, name) not in choices:
+                raise UsageError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}.")
+        if self.max_fascicles not in range(1, MOST_FASCICLES + 1):
+            raise UsageError(f"The number of fascicles must be 1 to {MOST_FASCICLES}, not {self.max_fascicles}.")
+        object.__setattr__(self, "max_fascicles", int(self.max_fascicles))
+        prior, tolerance = self.diffusivity_prior, self.misfit_tolerance
+        if prior is not None and not (len(prior) == 2 and 0 < prior[0] < 0.01 and 0 < prior[1] < math.inf):
+            raise UsageError(
+                "The diffusivity prior must be a mean and a standard deviation in mm²/s, such as 0.0015 0.0003."
+            )
+        if tolerance is not None and not 0 <= tolerance <= 1:
+            raise UsageError(f"The misfit tolerance must lie between 0 and 1, not {tolerance}.")
+        if self.selection != "auto" and (prior is not None or tolerance is not None):
+            raise UsageError("A diffusivity prior or misfit tolerance applies to the selection 'auto' only.")
+
+
+@dataclass(frozen=True)
+class ReadSettings:
+    """How a run's files become voxels. In paths, {subject} and {session} are filled in."""
+
+    mask: str | None = None
+    grad_dev: str | None = None
+    b0_threshold: float = DEFAULT_B0_THRESHOLD
+    bvec_convention: str = "auto"
+    bval_scaling: str = "auto"
+
+
+@dataclass(frozen=True)
+class Query:
+    """Which runs to analyse."""
+
+    bids_dir: Path
+    derivatives: Path | None = None
+    participants: Sequence[str] = ()
+    sessions: Sequence[str] = ()
+    filter_file: Path | None = None
+    database_dir: Path | None = None
+    validate: bool = True
+    separate_runs: bool = False
+
+
+@dataclass(frozen=True)
+class Options:
+    """Everything that the command line says."""
+
+    query: Query
+    output_dir: Path
+    read: ReadSettings = ReadSettings()
+    fit: FitSettings = FitSettings()
+    force: bool = False
+    nprocs: int = 1
+    mem_mb: int | None = None

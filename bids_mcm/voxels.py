@@ -1,0 +1,59 @@
+"""The measurements to be fitted, as arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array, Observations
+from bids_mcm.scheme import Scheme, wave_vectors
+
+# Mean diffusivity of brain tissue in mm²/s, used only to scale signals when there is no b0.
+TYPICAL_DECAY = 0.7e-3
+
+
+@dataclass(frozen=True)
+class Voxels:
+    """`signal` has a row for each true voxel of `mask`, in C order.
+
+    `warps` holds each voxel's 3 by 3 matrix from nominal to true gradients.
+    """
+
+    signal: Array
+    scheme: Scheme
+    mask: Array
+    warps: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.signal)
+
+    def observe(self, rows: slice | Array) -> tuple[Observations, Array]:
+        """Some voxels with their signal divided by its scale, and that scale."""
+        signal = self.signal[rows]
+        scale = signal_scale(signal, self.scheme)
+        warps = None if self.warps is None else self.warps[rows]
+        return Observations(wave_vectors(self.scheme), signal / scale[:, None], warps=warps), scale
+
+
+def row_means(values: Array) -> Array:
+    """Each row's mean, rounded alike whatever the layout in memory and the number of rows."""
+    return np.asarray(np.ascontiguousarray(values).mean(axis=1))
+
+
+def signal_scale(signal: Array, scheme: Scheme) -> Array:
+    """About S0, and positive even where the b0 is not."""
+    lowest = scheme.bvals <= max(scheme.b0_threshold, 1.1 * scheme.bvals.min())
+    gain = 1.0 if scheme.is_b0.any() else float(np.exp(min(TYPICAL_DECAY * scheme.bvals.min(), 1.0)))
+    return np.asarray(np.maximum(gain * row_means(signal[:, lowest]), row_means(np.abs(signal))))
+
+
+def usable(signal: Array) -> Array:
+    """Rows that are finite and not all zero. Negative values are data."""
+    high, low = signal.max(axis=-1), signal.min(axis=-1)
+    return np.asarray(np.isfinite(high) & np.isfinite(low) & ((high != 0) | (low != 0)))
+
+
+def on_grid(values: Array, mask: Array) -> Array:
+    """One value for each true voxel of the mask, spread over its grid with zeros elsewhere."""
+    grid = np.zeros(mask.shape + values.shape[1:], values.dtype)
+    grid[mask] = values
+    return grid

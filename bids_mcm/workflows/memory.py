@@ -1,0 +1,30 @@
+"""Keep a run within its memory: the masked signal must fit, and the chunks get what is left."""
+
+from dataclasses import replace
+
+from bids_mcm.errors import DataError
+from bids_mcm.runner import Runner
+
+# Measured, with some room: the interpreter and kernels; per grid voxel; per masked voxel beside its signal.
+BASE_MB, GRID_BYTES, VOXEL_BYTES = 330, 40, 520
+SMALLEST_CHUNK = 256
+
+
+def chunk_bytes(volumes: int) -> int:
+    return 3000 + 36 * volumes
+
+
+def within_memory(runner: Runner, limit_mb: int | None, name: str, grid: int, voxels: int, volumes: int) -> Runner:
+    """The runner with chunks, and if need be threads, cut down to fit."""
+    if limit_mb is None:
+        return runner
+    fixed = (BASE_MB << 20) + grid * GRID_BYTES + voxels * (VOXEL_BYTES + 4 * volumes)
+    room = ((limit_mb << 20) - fixed) // chunk_bytes(volumes)
+    if room < SMALLEST_CHUNK:
+        needed = (fixed + SMALLEST_CHUNK * chunk_bytes(volumes) >> 20) + 1
+        raise DataError(
+            f"{name} ({voxels:,} voxels × {volumes} volumes) needs about {needed} MB, but {limit_mb} MB are allowed. "
+            "Raise --mem-mb and the job's memory, or give a smaller --mask."
+        )
+    threads = min(runner.threads, room // SMALLEST_CHUNK)
+    return replace(runner, threads=threads, chunk=min(runner.chunk, room // threads))

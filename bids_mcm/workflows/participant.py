@@ -1,0 +1,116 @@
+"""The participant level: fit each run that is not already done."""
+
+import logging
+from dataclasses import dataclass, field, replace
+
+from typing import Any
+
+import numpy as np
+
+from bids_mcm.errors import DataError, InputOutputError, NothingSelectedError, UserError
+from bids_mcm.fitting import fit_prepared, prepare
+from bids_mcm.io.atomic import locked
+from bids_mcm.io.derivatives import open_output, refuse_inside
+from bids_mcm.io.discovery import Found, find_runs
+from bids_mcm.io.names import Names
+from bids_mcm.io.runs import Run
+from bids_mcm.io.validator import validate
+from bids_mcm.models.identify import model_label
+from bids_mcm.prepare.gradient_check import check_gradients, tensor_maps
+from bids_mcm.runner import Runner
+from bids_mcm.scheme import describe
+from bids_mcm.settings import Options
+from bids_mcm.workflows.journal import Journal, journal
+from bids_mcm.workflows.results import Result, ingredients, rivals, write_fit
+from bids_mcm.workflows.scan import Scan, Series, load_scan, open_series
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Summary:
+    """Lines that say what was done, and what could not be, by name."""
+
+    lines: list[str] = field(default_factory=list)
+    faults: dict[str, UserError] = field(default_factory=dict)
+
+
+def open_datasets(options: Options) -> Found:
+    query = options.query
+    inputs = [path for path in (query.bids_dir, query.derivatives) if path and path.is_dir()]
+    refuse_inside(options.output_dir, inputs)
+    if query.database_dir and not any(query.database_dir.glob("*.sqlite")):
+        refuse_inside(query.database_dir, inputs)
+    found = find_runs(query, options.read)
+    if not found.runs and not found.faults:
+        raise NothingSelectedError(f"No selected run of {query.bids_dir} has a diffusion-weighted volume.")
+    open_output(options.output_dir, found.datasets)
+    return found
+
+
+def run_participants(options: Options, runner: Runner) -> Summary:
+    found = open_datasets(options)
+    if options.query.validate and found.runs and not found.datasets[0].is_derivative:
+        validate(found.datasets[0].root, {run.subject for run in found.runs})
+    summary = Summary(faults=found.faults)
+    for run in found.runs:
+        try:
+            summary.lines.append(f"{run.name}: {process_run(run, options, runner)}")
+        except UserError as error:
+            summary.faults[run.name] = error
+            if isinstance(error, InputOutputError):  # a full disk would fail the other runs too
+                break
+            log.info("%s failed; the reason follows at the end.", run.name)
+    return summary
+
+
+def process_run(run: Run, options: Options, runner: Runner) -> str:
+    """Bring one run's outputs up to date, and say what that took."""
+    result = Result(Names(options.output_dir, run.entities, model_label(options.fit), options.fit.selection))
+    log.info("%s", run.name)
+    with journal() as notes:
+        series = open_series(run, options.read)
+        made_from = ingredients(series, options.fit)
+        with locked(result.names.lock):
+            reason = "--force was given" if options.force else result.record().staleness(made_from)
+            if reason is None:
+                return "already done, skipped"
+            if result.record().read():
+                log.info("Replacing the earlier result: %s.", reason, extra={"journal": False})
+            return _fit(series, made_from, result, options, runner, notes)
+
+
+def _fit(
+    series: Series, made_from: dict[str, Any], result: Result, options: Options, runner: Runner, notes: Journal
+) -> str:
+    scan = load_scan(series, runner, options.mem_mb)
+    outdated = (*result.dependants(), *rivals(result, scan, options.force))
+    log.info("%s voxels; %s.", f"{len(scan.voxels):,}", describe(series.scheme))
+    try:
+        prepared = prepare(scan.voxels, options.fit, scan.runner)
+    except DataError as error:
+        raise DataError(f"{series.images[0].path.name}: {error}") from None
+    scan = replace(scan, record=scan.record | {"GradientCheck": _check_gradients(scan)})
+    maps = fit_prepared(prepared, scan.runner)
+    with result.record().replacing(made_from, outdated) as draft:
+        write_fit(draft, result.names, scan, prepared.plan.model, maps, prepared.record, notes.warnings)
+        draft.add_text(result.record().path.with_suffix(".log"), "\n".join(notes.lines) + "\n")
+    shares = ", ".join(f"{count}: {n / len(scan.voxels):.0%}" for count, n in enumerate(np.bincount(maps["count"])))
+    return f"{len(scan.voxels):,} voxels; fascicles {shares}" + f"; {len(notes.warnings)} warning(s)" * bool(
+        notes.warnings
+    )
+
+
+def _check_gradients(scan: Scan) -> dict[str, str | None]:
+    gradients = scan.series.gradients[0]
+    check = check_gradients(
+        tensor_maps(scan.voxels, scan.runner), scan.voxels.mask, scan.series.grid.affine, gradients.file_axes
+    )
+    if check.better:
+        log.warning(
+            "The gradient table looks wrong: fibres run on through the image better with %s in %s. Nothing was "
+            "changed, so directions are probably mirrored or turned. Correct the file, or see --bvec-convention.",
+            check.better,
+            gradients.record["Directions"],
+        )
+    return {"Verdict": check.verdict, "BetterWith": check.better}

@@ -1,0 +1,109 @@
+"""A run's fit as files: what it is made from, writing it, and reading it back."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.errors import CannotCreateError
+from bids_mcm.io.derivatives import MapWriter
+from bids_mcm.io.names import Names, sidecar
+from bids_mcm.io.records import Draft, Record, digest, file_digest
+from bids_mcm.models.model import Model
+from bids_mcm.runner import Maps
+from bids_mcm.settings import FitSettings
+from bids_mcm.workflows.scan import Scan, Series
+
+
+@dataclass(frozen=True)
+class Result:
+    """Where one run's analysis lies. Each step of it has a record."""
+
+    names: Names
+
+    def record(self, step: str = "fit") -> Record:
+        return Record(self.names.root, self.names.record(step))
+
+    def dependants(self) -> tuple[Record, ...]:
+        """The records of all that was derived from this fit."""
+        fit = self.names.record("fit")
+        stem = fit.name.removesuffix("fit.json")
+        later = [path for path in fit.parent.glob(stem + "*.json") if "_" not in path.name[len(stem) :] and path != fit]
+        return tuple(Record(self.names.root, path) for path in sorted(later))
+
+
+def ingredients(series: Series, settings: FitSettings) -> dict[str, Any]:
+    """All that decides the maps. Files count by content, so moving or touching a dataset changes nothing."""
+    reading = {name: value for name, value in asdict(series.settings).items() if name not in ("mask", "grad_dev")}
+    scheme = series.scheme
+    return {
+        "Inputs": {
+            "the image": [file_digest(image.path) for image in series.images],
+            "the mask": [file_digest(file) for file in series.mask_files],
+            "the gradient deviations": series.grad_dev_file and file_digest(series.grad_dev_file),
+            "the gradients": digest([(np.round(values, 6) + 0.0).tolist() for values in (scheme.bvals, scheme.bvecs)]),
+            "the echo times": digest((series.echo_times - series.echo_times.min()).tolist()),
+        },
+        "Settings": asdict(settings) | reading,
+    }
+
+
+def mask_digest(mask: Array, affine: Array) -> str:
+    return digest([hashlib.sha256(np.packbits(mask).tobytes()).hexdigest(), mask.shape, affine.round(4).tolist()])
+
+
+def rivals(result: Result, scan: Scan, force: bool) -> tuple[Record, ...]:
+    """Other analyses of this source that its new mask file would belie. They go only with `force`."""
+    names, mask = result.names, mask_digest(scan.voxels.mask, scan.series.grid.affine)
+    found: list[Record] = []
+    for path in names.all_records("fit"):
+        content = Record(names.root, path).read()
+        if path != names.record("fit") and content.get("Mask", mask) != mask:
+            other = Result(Names(names.root, names.entities, content["Model"], content["Selection"]))
+            if content["Finished"] and not force:
+                raise CannotCreateError(
+                    f"{names.mask} belongs to an analysis with --selection {content['Selection']} of other voxels. "
+                    "Use another output folder, or --force to replace that analysis."
+                )
+            found += [*other.dependants(), other.record()]
+    return tuple(found)
+
+
+def write_fit(
+    draft: Draft, names: Names, scan: Scan, model: Model, maps: Maps, parameters: Mapping[str, Any], warnings: list[str]
+) -> None:
+    grid, mask, run = scan.series.grid, scan.voxels.mask, scan.series.run
+    sources = [part.dataset.uri(part.image) for part in run.parts]
+    place = {"Sources": sources} | ({"SpatialReference": sources[0]} if "space" in run.entities else {})
+    common = {
+        "Model": {
+            "Description": f"{model.description}, with 0 to {maps['vf'].shape[1]} fascicles",
+            "Parameters": parameters,
+        },
+        **place,
+        "Input": scan.record,
+        "Warnings": warnings,
+    }
+    files = {name: values for name, values in maps.items() if name not in ("directions", "isotropic")}
+    files["peaks"] = (maps["directions"] * maps["vf"][..., None]).reshape(len(scan.voxels), -1)
+    files["candidates"] = maps["candidates"].reshape(len(scan.voxels), -1)
+    files["vfiso"] = np.minimum(maps["isotropic"].sum(axis=1), 1)
+    if len(model.isotropic) > 1:
+        files |= {f"vf{name}": values for name, values in zip(model.isotropic, maps["isotropic"].T, strict=True)}
+    writer = MapWriter(draft, grid, mask, common)
+    for name, values in files.items():
+        writer.parameter(names.map(name), name, values)
+    fields = {"Description": "The voxels that were fitted.", "Type": "ROI" if scan.series.settings.mask else "Brain"}
+    MapWriter(draft, grid, mask, place).described(names.mask, np.ones(len(scan.voxels), np.uint8), fields)
+    draft.shared |= {names.mask, sidecar(names.mask)}
+    draft.notes |= {
+        "Entities": names.entities,
+        "Model": names.model,
+        "Selection": names.selection,
+        "Mask": mask_digest(mask, grid.affine),
+        "Maps": sorted(files),
+        "Sidecar": common,
+    }

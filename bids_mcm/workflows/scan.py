@@ -1,0 +1,207 @@
+"""Read a run into masked voxels, holding as little else as possible."""
+
+import logging
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.errors import DataError
+from bids_mcm.io.gradients import Gradients, read_deviations, read_gradients
+from bids_mcm.io.grid import Grid
+from bids_mcm.io.images import Image, fill_columns, open_image, read_mask, warn_of_orientation
+from bids_mcm.io.runs import Part, Run
+from bids_mcm.prepare.masks import brain_mask, misses_head
+from bids_mcm.prepare.normalise import match_scales
+from bids_mcm.runner import Runner
+from bids_mcm.scheme import Scheme
+from bids_mcm.settings import ReadSettings
+from bids_mcm.voxels import Voxels, on_grid, usable
+from bids_mcm.workflows.memory import BASE_MB, within_memory
+
+log = logging.getLogger(__name__)
+
+# To compute a mask the image is passed over twice. One this small is decompressed only once.
+KEPT_BYTES = 256 << 20
+SAME_ECHO_TIME = 1e-4  # s
+
+
+@dataclass(frozen=True)
+class Series:
+    """A run's headers and gradients: all that can be known without reading a voxel."""
+
+    run: Run
+    settings: ReadSettings
+    images: tuple[Image, ...]
+    gradients: tuple[Gradients, ...]
+
+    @property
+    def grid(self) -> Grid:
+        return self.images[0].grid
+
+    @cached_property
+    def scheme(self) -> Scheme:
+        bvals = np.concatenate([each.scheme.bvals for each in self.gradients])
+        bvecs = np.concatenate([each.scheme.bvecs for each in self.gradients])
+        return Scheme(bvals, bvecs, b0_threshold=self.settings.b0_threshold)
+
+    @property
+    def mask_files(self) -> list[Path]:
+        if self.settings.mask:
+            return [self.run.user_file(self.settings.mask)]
+        return sorted({part.mask for part in self.run.parts if part.mask})
+
+    @property
+    def grad_dev_file(self) -> Path | None:
+        return self.run.user_file(self.settings.grad_dev) if self.settings.grad_dev else self.run.parts[0].grad_dev
+
+    def volumes(self) -> Iterator[tuple[Image, Array]]:
+        for image, gradients in zip(self.images, self.gradients, strict=True):
+            yield from (
+                (image, stored) for stored, kept in zip(image.stored_volumes(), gradients.kept, strict=True) if kept
+            )
+
+    @cached_property
+    def echo_times(self) -> Array:
+        """For each volume, in units of `SAME_ECHO_TIME`; 0 if it is not given."""
+        times = [_echo_times(part, len(g.kept))[g.kept] for part, g in zip(self.run.parts, self.gradients, strict=True)]
+        return np.asarray(np.rint(np.concatenate(times) / SAME_ECHO_TIME))
+
+
+@dataclass(frozen=True)
+class Scan:
+    """`b0` is the mean unweighted volume on the whole grid, and `record` says how the run was read."""
+
+    series: Series
+    voxels: Voxels
+    b0: Array
+    runner: Runner
+    record: dict[str, Any]
+
+
+def open_series(run: Run, settings: ReadSettings) -> Series:
+    images = tuple(open_image(part.image) for part in run.parts)
+    for image in images:
+        warn_of_orientation(image)
+    gradients = tuple(read_gradients(part, image, settings) for part, image in zip(run.parts, images, strict=True))
+    return Series(run, settings, images, gradients)
+
+
+def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
+    grid, scheme, name = series.grid, series.scheme, series.images[0].path.name
+    groups = _scale_groups(series)
+    within_memory(runner, limit_mb, name, math.prod(grid.shape), 0, len(scheme))
+    means = _Means(scheme)
+    volumes: Iterable[tuple[Image, Array]]
+    if files := series.mask_files:
+        mask, volumes = np.all([read_mask(file, grid) for file in files], axis=0), means.watch(series.volumes())
+    else:
+        size = sum(math.prod(grid.shape) * i.count * i.grid.header.get_data_dtype().itemsize for i in series.images)
+        small = size < min(KEPT_BYTES, ((limit_mb or math.inf) - BASE_MB) * 2**20 / 4)
+        volumes = [volume for volume in means.watch(series.volumes()) if small] or series.volumes()
+        mask = brain_mask(*means.result(), grid.spacing)
+
+    runner = within_memory(runner, limit_mb, name, mask.size, int(mask.sum()), len(scheme))
+    signal = np.empty((int(mask.sum()), len(scheme)), np.float32)
+    positions = {image.path: image.grid.file_positions(mask) for image in series.images}
+    fill_columns(signal, (image.scaled(stored[positions[image.path]]) for image, stored in volumes))
+    b0, weighted = means.result()
+    if files and (not mask.any() or misses_head(b0, weighted, mask)):
+        raise DataError(f"{files[0]} misses the head in {name}: it covers background only.")
+    good = usable(signal)
+    if not good.any():
+        raise DataError(f"{name} has no voxel to fit: all are zero or not finite.")
+    if not good.all():
+        log.warning("%d voxel(s) in the mask are all zero or not finite, and were left out.", (~good).sum())
+        signal, mask = _compact(signal, good), on_grid(good, mask)
+
+    warps, layout = read_deviations(file, grid, mask) if (file := series.grad_dev_file) else (None, None)
+    voxels = Voxels(signal, scheme, mask, warps)
+    if groups.any():
+        log.info("Scaling %d sets of volumes, each by its own b0.", groups.max() + 1)
+        match_scales(voxels, groups, series.echo_times)
+    _warn_of_bright_volumes(voxels)
+    record = {
+        "Gradients": [each.record for each in series.gradients],
+        "Mask": ", ".join(file.name for file in files) or "computed from the data",
+        "GradientDeviations": file and {"File": file.name, "Layout": layout},
+        "SetsScaledByOwnB0": int(groups.max()) + 1,
+        "VoxelsFitted": len(voxels),
+        "VoxelsLeftOut": int((~good).sum()),
+    }
+    return Scan(series, voxels, b0, runner, record)
+
+
+class _Means:
+    """The mean unweighted and weighted volumes, summed while the volumes stream past."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self._is_b0 = scheme.is_b0 if scheme.is_b0.any() else np.arange(len(scheme)) == scheme.bvals.argmin()
+        self._sums: list[Any] = [0, 0]
+
+    def watch(self, volumes: Iterable[tuple[Image, Array]]) -> Iterator[tuple[Image, Array]]:
+        for (image, stored), is_b0 in zip(volumes, self._is_b0, strict=True):
+            with np.errstate(invalid="ignore", over="ignore"):
+                self._sums[not is_b0] += image.volume(stored)
+            yield image, stored
+
+    def result(self) -> tuple[Array, Array]:
+        b0, weighted = self._sums[0] / int(self._is_b0.sum()), self._sums[1] / int((~self._is_b0).sum())
+        return np.nan_to_num(b0, posinf=0, neginf=0), np.nan_to_num(weighted, posinf=0, neginf=0)
+
+
+def _echo_times(part: Part, count: int) -> Array:
+    given = part.metadata.get("EchoTime")
+    try:
+        times = np.broadcast_to(np.array(0 if given in (None, "n/a", "") else given, float), count)
+    except (ValueError, TypeError):
+        times = np.array(np.nan)
+    if not np.isfinite(times).all():
+        raise DataError(
+            f"EchoTime in the sidecar of {part.image.name} must be a number, or one for each of its {count} volumes."
+        )
+    return times
+
+
+def _scale_groups(series: Series) -> Array:
+    """An index for each combination of part and echo time, the shortest echo time first."""
+    part = np.repeat(np.arange(len(series.images)), [len(each.scheme) for each in series.gradients])
+    keys, groups = np.unique(np.column_stack([series.echo_times, part]), axis=0, return_inverse=True)
+    for group, (time, index) in enumerate(keys):
+        if len(keys) > 1 and not series.scheme.is_b0[groups == group].any():
+            raise DataError(
+                f"{series.images[int(index)].path.name} has no b0 at echo time {time * SAME_ECHO_TIME:g} s, so those "
+                "volumes cannot be scaled to the rest. Remove them, or fit the parts apart with --separate-runs."
+            )
+    if len({str(part.metadata.get("PhaseEncodingDirection")) for part in series.run.parts}) > 1:
+        log.warning(
+            "The parts differ in phase encoding, so their distortions differ. Correct them first, with QSIPrep."
+        )
+    return np.asarray(groups)
+
+
+def _compact(signal: Array, good: Array) -> Array:
+    """Drop rows in place: a copy would double the memory."""
+    rows = np.flatnonzero(good)
+    for first in range(0, len(rows), 4096):
+        block = rows[first : first + 4096]
+        signal[first : first + len(block)] = signal[block]
+    return signal[: len(rows)]
+
+
+def _warn_of_bright_volumes(voxels: Voxels) -> None:
+    level, scheme = np.median(voxels.signal[:: -(-len(voxels) // 2000)], axis=0), voxels.scheme
+    if scheme.is_b0.any() and len(voxels) >= 100:
+        dimmest = np.flatnonzero(scheme.is_b0)[level[scheme.is_b0].argmin()]
+        if (bright := np.flatnonzero((scheme.bvals >= 500) & (level > level[dimmest]))).size:
+            log.warning(
+                "Weighted volume %d is brighter than b0 volume %d (counting from 0). Check that the b-values are in "
+                "the order of the volumes.",
+                bright[level[bright].argmax()],
+                dimmest,
+            )
