@@ -106,11 +106,11 @@ def _cache_for(function: Callable[..., Any]) -> Iterator[bool]:
     if folder is None or not any(folder.glob(f"*/{module}.{function.__name__}-*.nbi")):
         _announce()
     numba.config.reload_config()
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")  # type: ignore[attr-defined]
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
     try:
         yield folder is not None
     finally:
-        numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
+        numba.config.CACHE_DIR = previous
 
 
 @functools.cache

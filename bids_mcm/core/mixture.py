@@ -12,6 +12,7 @@ from bids_mcm.core import solver, terms
 from bids_mcm.core.compiler import address_of, floats
 from bids_mcm.core.lanes import WIDTH
 from bids_mcm.core.likelihoods import Noise
+from bids_mcm.core.terms import Layout
 
 Array = NDArray[Any]
 
@@ -130,7 +131,7 @@ class Mixture:
         memory = np.zeros((solver.scratch_rows(len(table), self.freedom) + 1) * WIDTH, np.float32)
         return memory[-memory.ctypes.data // 4 % WIDTH :]
 
-    def _layout(self) -> terms.Layout:
+    def _layout(self) -> Layout:
         """Made afresh for each call, as it holds addresses that are valid in this process only."""
         table = np.zeros((len(self.terms), terms.TERM_COLUMNS), np.int64)
         constants: list[float] = []
@@ -156,7 +157,7 @@ class Mixture:
         if self.width + len(constants) > solver.MAX_PARAMETERS - 3:
             raise ValueError("The mixture has more parameters than the solver has room for.")
         lower, upper = zip(*[(0.0, np.inf)] * len(self.terms), *self.bounds.values(), strict=True)
-        return terms.Layout(table, floats(lower), floats(upper), floats(constants), self.axis_count)
+        return Layout(table, floats(lower), floats(upper), floats(constants), self.axis_count)
 
 
 def _table(points: Array) -> Array:

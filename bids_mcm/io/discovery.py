@@ -28,7 +28,7 @@ def find_runs(query: Query, settings: ReadSettings) -> Found:
     source = open_dataset(query.bids_dir, "source", query.validate)
     extra = open_dataset(query.derivatives, "preprocessed", query.validate) if query.derivatives else None
     found = Found([source, extra] if extra else [source])
-    images = {path: source for path in _select(source, query, query.database_dir)}
+    images = dict.fromkeys(_select(source, query, query.database_dir), source)
     if extra:
         preprocessed = _select(extra, query, None)
         replaced = {_session(path) for path in preprocessed}

@@ -70,7 +70,8 @@ def read_gradients(part: Part, image: Image, settings: ReadSettings) -> Gradient
     weighted = bvals > settings.b0_threshold
     if (bad := np.flatnonzero(weighted & ~np.isfinite(vectors).all(axis=1))).size:
         raise DataError(
-            f"{vector_file.name}: volume {bad[0]} (counting from 0) has b = {bvals[bad[0]]:g}, but its vector is not a number."
+            f"{vector_file.name}: volume {bad[0]} (counting from 0) has b = {bvals[bad[0]]:g}, "
+            "but its vector is not a number."
         )
     vectors[~np.isfinite(vectors).all(axis=1)] = 0
     length = np.linalg.norm(vectors, axis=1)

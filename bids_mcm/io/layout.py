@@ -132,4 +132,4 @@ def _read_filters(path: Path) -> dict[str, Any]:
             return Query[named[1]]
         return Query.NONE if value is None else Query.ANY if value == "*" else value
 
-    return {short.get(key, key): translate(value) for key, value in filters.items()}
+    return {str(short.get(key, key)): translate(value) for key, value in filters.items()}

@@ -121,7 +121,7 @@ def _inherited(root: Path, folder: Path, entities: Mapping[str, str], tails: tup
 def _applicable(folder: Path, entities: Mapping[str, str], tails: tuple[str, ...]) -> list[Path]:
     """Files with no entity that the image lacks, least specific first."""
     try:
-        files = [folder / name for name in sorted(os.listdir(folder)) if name.endswith(tails) and name[0] != "."]
+        files = [file for file in folder.iterdir() if file.name.endswith(tails) and file.name[0] != "."]
     except FileNotFoundError:
         return []
     except OSError as error:

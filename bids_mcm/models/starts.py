@@ -45,7 +45,9 @@ Start = Callable[[Clues], Candidate]
 def spread(model: Model, tensors: Tensors, axes: Array, total: float) -> Candidate:
     """Equal fascicles along the axes, with the diffusivity that keeps the tensor's mean decay."""
     voxels, count = axes.shape[:2]
-    shared = {name: np.full(voxels, scalar.start, np.float32) for name, scalar in model.shared.items()}
+    shared: dict[str, Array] = {
+        name: np.full(voxels, scalar.start, np.float32) for name, scalar in model.shared.items()
+    }
     if "diffusivity" in shared:
         shared["diffusivity"] = tensors.mean_diffusivity / (1 - 0.75 * total)
     isotropic = np.zeros((voxels, len(model.isotropic)), np.float32)

@@ -7,6 +7,7 @@ from bids_mcm.core.mixture import Array
 
 # Bridges thinner than this share of the brain's radius are cut: the optic nerves, and links to the scalp.
 BRIDGE = 0.07
+SKULL = 0.35  # of the tissue's b0
 THINNEST_HEAD = 12  # voxels
 
 
@@ -35,9 +36,10 @@ def brain_mask(b0: Array, weighted: Array, spacing: Array) -> Array:
     tissue = smooth > otsu_threshold(smooth[smooth > 0])
     bright = b0 > np.median(b0[tissue])
     radius = (0.75 / np.pi * tissue.sum() * spacing.prod()) ** (1 / 3)
-    steps = max(1, round(BRIDGE * radius / spacing.min()))
+    steps = max(2, round(BRIDGE * radius / spacing.min()))
 
-    tissue = _fill_slices(tissue)
+    # Skull lies between brain and scalp, and is dark in the b0 too. Holes that are bright there are fluid.
+    tissue = (tissue & (b0 > SKULL * np.median(b0[tissue]))) | (_fill_slices(tissue) & bright)
     core = ndimage.binary_erosion(tissue, iterations=steps, border_value=1)
     brain = ndimage.binary_dilation(
         largest_component(core if core.any() else tissue), iterations=steps + 1, mask=tissue

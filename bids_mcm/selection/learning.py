@@ -12,6 +12,8 @@ log = logging.getLogger(__name__)
 FEWEST_VOXELS = 250
 # White matter: the more anisotropic half of the voxels, where fascicles explain this many σ² or more.
 CLEAR_ANISOTROPY = 20.0
+# Residuals this far above the scan's median mark motion at the brain's edge, which looks anisotropic too.
+ARTEFACT_VARIANCE = 2.5
 NARROWEST_PRIOR = 0.08  # as a share of its mean
 
 # The most anisotropic voxels are taken to hold one fascicle, so what more fascicles gain there is misfit.
@@ -27,6 +29,7 @@ CROSSING_GAIN = 0.15
 def white_matter(survey: Survey, variance: Array) -> Array:
     relative = survey.anisotropy / np.square(survey.scale)
     clear = (survey.anisotropy > CLEAR_ANISOTROPY * variance) & (survey.chosen > 0)
+    clear &= variance <= ARTEFACT_VARIANCE * np.median(variance)
     return np.flatnonzero(clear & (relative >= np.median(relative)))
 
 

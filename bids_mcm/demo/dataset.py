@@ -1,0 +1,34 @@
+"""Write simulated scans as a BIDS dataset."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.scheme import Scheme
+
+
+def write_description(root: Path, **fields: Any) -> None:
+    root.mkdir(parents=True, exist_ok=True)
+    description = {"Name": "Simulated by bids_mcm", "BIDSVersion": "1.10.0", "DatasetType": "raw"} | fields
+    (root / "dataset_description.json").write_text(json.dumps(description, indent=2))
+
+
+def write_run(root: Path, source: str, data: Array, affine: Array, scheme: Scheme, **metadata: Any) -> Path:
+    """`source` is such as 'sub-01_run-2'. The scheme is in world axes, and is stored by the BIDS rule."""
+    folder = root.joinpath(*(pair for pair in source.split("_") if pair.startswith(("sub-", "ses-"))), "dwi")
+    folder.mkdir(parents=True, exist_ok=True)
+    stem = folder / f"{source}_dwi"
+    vectors = scheme.bvecs @ (affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0))
+    if np.linalg.det(affine) > 0:
+        vectors[:, 0] *= -1
+    np.savetxt(f"{stem}.bvec", vectors.T, "%.8f")
+    np.savetxt(f"{stem}.bval", scheme.bvals[None], "%g")
+    Path(f"{stem}.json").write_text(json.dumps({"EchoTime": 0.09} | metadata))
+    image = nib.Nifti1Image(data, affine)
+    image.header.set_xyzt_units("mm", "sec")
+    nib.save(image, f"{stem}.nii.gz")
+    return Path(f"{stem}.nii.gz")

@@ -1,0 +1,21 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not (folder := os.environ.get("BIDS_MCM_TEST_DATA")):
+        pytest.skip("BIDS_MCM_TEST_DATA does not name a folder of real scans")
+    return Path(folder)
