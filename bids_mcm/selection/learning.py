@@ -22,8 +22,8 @@ FASCICLE_PENALTY = 6.0
 # Brings the upper quartile of that gain just under the penalty of one more fascicle.
 MISFIT_DIVISOR = 5.0
 LEAST_TOLERANCE, FALLBACK_TOLERANCE, MOST_TOLERANCE = 0.002, 0.004, 0.015
-# A gain this large, as a share of the anisotropy, is no misfit: those voxels hold crossings.
-CROSSING_GAIN = 0.15
+# If three in four of them gain this share of their anisotropy, they hold crossings. Whole brains stay under 0.02.
+CROSSING_GAIN = 0.05
 
 
 def white_matter(survey: Survey, variance: Array) -> Array:
@@ -57,7 +57,7 @@ def learn_tolerance(survey: Survey, variance: Array, voxels: Array) -> float | N
         top = np.argsort(-relative, kind="stable")[: int(SINGLE_FASCICLE_SHARE * len(variance))]
         sse = survey.sse[voxels[top]]
         gain = (sse[:, 1] - sse.min(axis=1) - FASCICLE_PENALTY * variance[voxels[top]]) / anisotropy[top]
-        if np.median(gain) < CROSSING_GAIN:
+        if np.quantile(gain, 0.25) < CROSSING_GAIN:
             return float(np.clip(np.quantile(gain, 0.75) / MISFIT_DIVISOR, LEAST_TOLERANCE, MOST_TOLERANCE))
         reason = "There are too few voxels with a single fascicle"
     log.warning(
