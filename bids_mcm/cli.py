@@ -41,17 +41,21 @@ def _run(arguments: argparse.Namespace) -> int:
         raise UnknownLevelError(f"The level must be {' or '.join(LEVELS)}, not {arguments.level!r}.")
     options, started = to_options(arguments), time.monotonic()
     from bids_mcm.runner import Runner, no_progress
-    from bids_mcm.workflows.participant import run_participants
+
+    if arguments.level == "group":
+        from bids_mcm.workflows.group import run_group as run_level
+    else:
+        from bids_mcm.workflows.participant import run_participants as run_level
 
     runner = Runner(options.nprocs, progress=no_progress if arguments.quiet else show_progress)
-    summary = run_participants(options, runner)
+    summary = run_level(options, runner)
     if summary.lines:
         log.info("\nFinished in %.1f s.\n  %s", time.monotonic() - started, "\n  ".join(summary.lines))
         log.info("Results are in %s", options.output_dir)
     for name, error in summary.faults.items():
         log.error("%s: %s", name, error)
     codes = {error.exit_code for error in summary.faults.values()}
-    return next((c for c in (InputOutputError.exit_code, DataError.exit_code) if c in codes), max(codes, default=0))
+    return DataError.exit_code if DataError.exit_code in codes else max(codes, default=0)
 
 
 def entry_point() -> None:

@@ -31,6 +31,8 @@ class Prepared:
     batch: Callable[[slice], Batch]
     sigma: Array | None
     record: dict[str, Any]
+    # Where neighbours are pooled: makes batches that are pooled a second time, which shows the bias of the first.
+    pool_again: Callable[[], Callable[[slice], Batch]] | None = None
 
 
 def prepare(voxels: Voxels, settings: FitSettings, runner: Runner) -> Prepared:
@@ -52,7 +54,8 @@ def prepare(voxels: Voxels, settings: FitSettings, runner: Runner) -> Prepared:
     if settings.selection != "auto":
         return Prepared(plan, len(voxels), partial(level.batch, voxels), level.sigma, record)
     knowledge = learn(first_pass, level, voxels.mask, model, settings)
-    return Prepared(plan, len(voxels), partial(knowledge.batch, voxels), level.sigma, record | knowledge.record)
+    again = (lambda: partial(knowledge.batch, knowledge.pooled(voxels))) if knowledge.neighbourhood else None
+    return Prepared(plan, len(voxels), partial(knowledge.batch, voxels), level.sigma, record | knowledge.record, again)
 
 
 def fit_prepared(prepared: Prepared, runner: Runner) -> Maps:

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
@@ -11,7 +12,7 @@ from bids_mcm import __version__, settings
 from bids_mcm.errors import UsageError
 from bids_mcm.resources import allowed_cores, allowed_memory_mb
 
-LEVELS = ("participant",)
+LEVELS = ("participant", "group")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,9 +51,9 @@ def build_parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("bids_dir", metavar="BIDS_DIR", type=_path, help="a raw BIDS dataset, or a preprocessed one such as QSIPrep's")
     add("output_dir", metavar="OUTPUT_DIR", type=_path, help="where the results go")
-    add("level", metavar="LEVEL", help="participant fits each run")
+    add("level", metavar="LEVEL", help="participant fits each run; group then tests the results")
     add("--version", action="version", version=f"bids_mcm {__version__}")
-    for section in (_common, _model, _input, _running):
+    for section in (_common, _group, _model, _input, _running):
         section(parser)
     return parser
 
@@ -80,10 +81,47 @@ def _common(parser: argparse.ArgumentParser) -> None:
     add(
         "--mask",
         metavar="FILE",
-        help="voxels to fit; {subject} and {session} are filled in "
+        help="voxels to fit, and at group level to test; {subject} and {session} are filled in "
         "(default: the derivative's brain mask, else one computed from the data)",
     )
     add("--force", action="store_true", help="redo what is already finished")
+
+
+def _space(text: str) -> str:
+    name = re.sub(r":res-0?2$", "", text)
+    if not re.fullmatch("[A-Za-z0-9]+", name):
+        raise argparse.ArgumentTypeError(f"must be a TemplateFlow name such as {settings.DEFAULT_SPACE}, not {text!r}")
+    return name
+
+
+def _group(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("uncertainty and group statistics").add_argument
+    add(
+        "--bootstrap",
+        type=_number(int, 0),
+        metavar="B",
+        help="replicates of each fit (default: none at participant level; "
+        "at group level 100, for repeated scans and for a lone participant)",
+    )
+    add(
+        "--output-spaces",
+        nargs="+",
+        type=_space,
+        default=[],
+        metavar="SPACE",
+        help=f"TemplateFlow names; maps are resampled at 2 mm (default at group level: {settings.DEFAULT_SPACE})",
+    )
+    add("--aligned", action="store_true", help="all runs already share one grid: register nothing")
+    add("--contrast", metavar="COLUMN:A-B", help="compare two groups of participants.tsv, as in group:patient-control")
+    add("--covariates", nargs="+", default=[], metavar="COLUMN", help="columns of participants.tsv to adjust for")
+    add("--atlas", type=_path, metavar="FILE", help="a label image in the group's space, for a table by region")
+    add(
+        "--null-weight",
+        type=_number(float, 0, 1),
+        metavar="W",
+        help="the weight tested against (default: 1/(L+1); 0 gives the paper's test)",
+    )
+    add("--fdr", type=_number(float, 0, 1), default=0.05, metavar="Q", help="the false discovery rate (default: 0.05)")
 
 
 def _model(parser: argparse.ArgumentParser) -> None:
@@ -188,6 +226,7 @@ def _running(parser: argparse.ArgumentParser) -> None:
         help="default: the cores this process is allowed",
     )
     add("--mem-mb", "--mem_mb", type=_number(int, 1), metavar="M", help="default: the memory this process is allowed")
+    add("--random-seed", type=_number(int, 0), default=0, metavar="SEED", help="for the bootstrap (default: 0)")
     add("-v", "--verbose", action="count", default=0, help="say more")
     add("--quiet", action="store_true", help="print warnings and errors only")
 

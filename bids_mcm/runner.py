@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -28,6 +28,10 @@ class Runner:
     threads: int = 1
     chunk: int = 4096
     progress: Progress = no_progress
+
+    def lighter(self, factor: int) -> "Runner":
+        """For work that needs this many times the memory of a fit."""
+        return replace(self, chunk=max(self.chunk // factor, 1))
 
     def over_voxels(
         self, label: str, count: int, prepare: Callable[[slice], _Batch], work: Callable[[_Batch], Mapping[str, Any]]

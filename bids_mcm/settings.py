@@ -12,6 +12,8 @@ SELECTIONS = ("auto", "average", "aicc", "aic", "bic")
 NOISE_MODELS = ("auto", "gaussian", "offset-gaussian", "rician")
 MOST_FASCICLES = 4
 DEFAULT_B0_THRESHOLD = 100.0
+FEWEST_REPLICATES, DEFAULT_REPLICATES = 5, 100
+DEFAULT_SPACE = "MNI152NLin2009cAsym"
 
 
 @dataclass(frozen=True)
@@ -80,3 +82,23 @@ class Options:
     force: bool = False
     nprocs: int = 1
     mem_mb: int | None = None
+    random_seed: int = 0
+    bootstrap: int | None = None
+    output_spaces: Sequence[str] = ()
+    aligned: bool = False
+    null_weight: float | None = None
+    fdr: float = 0.05
+    contrast: str | None = None
+    covariates: Sequence[str] = ()
+    atlas: Path | None = None
+
+    def __post_init__(self) -> None:
+        if self.aligned and self.output_spaces:
+            raise UsageError("--aligned means that nothing is registered, so it excludes --output-spaces.")
+        if self.bootstrap and self.bootstrap < FEWEST_REPLICATES:
+            raise UsageError(
+                f"--bootstrap needs at least {FEWEST_REPLICATES} replicates for a variance, or 0 for none."
+            )
+
+    def null_weight_for(self, candidates: int) -> float:
+        return 1 / candidates if self.null_weight is None else self.null_weight

@@ -82,6 +82,15 @@ class Mixture:
     def axes(self, solutions: Array) -> Array:
         return solutions[..., self.bounded_count :].reshape(*solutions.shape[:-1], self.axis_count, 3)
 
+    def off_bounds(self, solutions: Array) -> Array:
+        """Which amplitudes and scalars lie strictly within their bounds."""
+        lower, upper = self._limits()
+        return (solutions[:, : self.bounded_count] > lower) & (solutions[:, : self.bounded_count] < upper)
+
+    def _limits(self) -> tuple[Array, Array]:
+        lower, upper = zip(*[(0.0, np.inf)] * len(self.terms), *self.bounds.values(), strict=True)
+        return floats(lower), floats(upper)
+
     def solve(self, observed: Observations, starts: Array, max_steps: int, tolerance: float) -> tuple[Array, Array]:
         """Descend from starts of shape (problems, starts, width); return solutions and their costs."""
         layout = self._layout()
@@ -156,8 +165,7 @@ class Mixture:
             written |= set(rows) - {self.freedom}
         if self.width + len(constants) > solver.MAX_PARAMETERS - 3:
             raise ValueError("The mixture has more parameters than the solver has room for.")
-        lower, upper = zip(*[(0.0, np.inf)] * len(self.terms), *self.bounds.values(), strict=True)
-        return Layout(table, floats(lower), floats(upper), floats(constants), self.axis_count)
+        return Layout(table, *self._limits(), floats(constants), self.axis_count)
 
 
 def _table(points: Array) -> Array:

@@ -35,6 +35,14 @@ MAPS = {
     "vfball": ("Fraction of the ball that shares the fascicles' diffusivity.", NONE),
     "vffree": ("Fraction of free water (3.0e-3 mm^2/s).", NONE),
     "vfslow": ("Fraction of slow isotropic water (0.25e-3 mm^2/s).", NONE),
+    "fa": ("Fractional anisotropy of a log-linear tensor fit to all volumes.", NONE),
+    "md": ("Mean diffusivity of a log-linear tensor fit to all volumes.", DIFFUSIVITY),
+    "cone": ("Half-angle of each fascicle's 95% cone of uncertainty.", "degree"),
+    "vfspread": ("Standard deviation of each fascicle's fraction over the replicates.", NONE),
+    "bootmean": ("Mean of each candidate's weight over wild bootstrap replicates.", NONE),
+    "bootvariance": ("Variance of each candidate's weight over wild bootstrap replicates.", NONE),
+    "repeatmean": ("Mean of each candidate's weight over replicates drawn from repeated scans.", NONE),
+    "repeatvariance": ("Its variance, corrected for the number of repeats.", NONE),
     "candidates": ("Peaks of each candidate before averaging: one fascicle, then two, and so on.", NONE),
 }
 VECTOR_MAPS = ("peaks", "candidates")

@@ -1,13 +1,13 @@
 """The one place that names outputs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_mcm.io.runs import join_entities
 
 # What the BIDS validator does not know yet.
-BIDS_IGNORE = ("*_dwimap.*", "*_statmap.*", "*.html", "log", "group")
+BIDS_IGNORE = ("*_dwimap.*", "*_statmap.*", "*_xfm.*", "*_contrast-*", "*.html", "log", "group")
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Names:
 
     @property
     def _desc(self) -> str:
-        return "" if self.selection == "auto" else f"_desc-{self.selection}"
+        return _desc(self.selection)
 
     def map(self, parameter: str) -> Path:
         return self.folder / f"{self.source}_model-{self.model}_param-{parameter}{self._desc}_dwimap.nii.gz"
@@ -42,6 +42,17 @@ class Names:
     @property
     def mask(self) -> Path:
         return self.folder / f"{self.source}_desc-fit_mask.nii.gz"
+
+    def in_space(self, space: str) -> "Names":
+        kept = {key: value for key, value in self.entities.items() if key not in ("space", "res")}
+        return replace(self, entities=kept | {"space": space})
+
+    def transform(self, space: str) -> Path:
+        return self.folder / f"{self.source}_model-{self.model}_from-dwi_to-{space}_mode-image{self._desc}_xfm.nii.gz"
+
+    @property
+    def statistics(self) -> "StatNames":
+        return StatNames(self.root, self.folder, f"{self.source}_model-{self.model}", self.selection)
 
     def record(self, step: str) -> Path:
         return self.participant_folder / "log" / f"{self.source}_model-{self.model}{self._desc}_{step}.json"
@@ -53,6 +64,46 @@ class Names:
     @property
     def lock(self) -> Path:
         return self.participant_folder / "log" / f".{self.source}.lock"
+
+
+@dataclass(frozen=True)
+class StatNames:
+    """The statistical maps and tables of one participant or of the cohort."""
+
+    root: Path
+    folder: Path
+    stem: str
+    selection: str
+
+    def statmap(self, contrast: str, statistic: str, masked: bool = False) -> Path:
+        desc = _desc(self.selection, "fdr" * masked)
+        return self.folder / f"{self.stem}_contrast-{contrast}_stat-{statistic}{desc}_statmap.nii.gz"
+
+    def fdr_mask(self, contrast: str) -> Path:
+        return self.folder / f"{self.stem}_contrast-{contrast}{_desc(self.selection, 'fdr')}_mask.nii.gz"
+
+    def table(self, kind: str, contrast: str | None = None) -> Path:
+        return (
+            self.folder / f"{self.stem}{f'_contrast-{contrast}' if contrast else ''}{_desc(self.selection)}_{kind}.tsv"
+        )
+
+    def record(self, step: str) -> Path:
+        return self.folder / "log" / f"{self.stem}{_desc(self.selection)}_{step}.json"
+
+    @property
+    def lock(self) -> Path:
+        return self.folder / "log" / ".lock"
+
+
+def group_names(participant: Names, space: str | None) -> StatNames:
+    stem = (f"space-{space}_" if space else "") + f"model-{participant.model}"
+    return StatNames(participant.root, participant.root / "group", stem, participant.selection)
+
+
+def _desc(selection: str, label: str = "") -> str:
+    if selection != "auto":
+        label = label + selection.capitalize() if label else selection
+    return f"_desc-{label}" if label else ""
 
 
 def sidecar(path: Path) -> Path:

@@ -23,6 +23,7 @@ class Effort:
 THOROUGH = Effort(starts=4, max_steps=30, tolerance=0.02)
 # A prior on diffusivity closes the second basin, which the later starts are for.
 GUIDED = Effort(starts=2, max_steps=20, tolerance=0.05)
+WARM = Effort(starts=1, max_steps=12, tolerance=0.1)
 QUICK = Effort(starts=1, max_steps=15, tolerance=0.1)
 
 

@@ -49,6 +49,11 @@ class Knowledge:
     neighbourhood: Neighbourhood | None
     record: dict[str, Any]
 
+    def pooled(self, voxels: Voxels) -> Voxels:
+        if not self.neighbourhood:
+            return voxels
+        return replace(voxels, signal=self.neighbourhood.pool(voxels.signal, self.judged, slice(None))[0])
+
     def batch(self, voxels: Voxels, rows: slice) -> Batch:
         batch = self.level.batch(voxels, rows)
         observed, variance = batch.observed, self.judged[rows]

@@ -1,37 +1,35 @@
 """The participant level: fit each run that is not already done."""
 
 import logging
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bids_mcm.errors import DataError, InputOutputError, NothingSelectedError, UserError
+from bids_mcm.errors import DataError, NothingSelectedError
 from bids_mcm.fitting import fit_prepared, prepare
 from bids_mcm.io.atomic import locked
 from bids_mcm.io.derivatives import open_output, refuse_inside
 from bids_mcm.io.discovery import Found, find_runs
 from bids_mcm.io.names import Names
 from bids_mcm.io.runs import Run
+from bids_mcm.io.templates import Template, load_template
 from bids_mcm.io.validator import validate
 from bids_mcm.models.identify import model_label
 from bids_mcm.prepare.gradient_check import check_gradients, tensor_maps
-from bids_mcm.runner import Runner
+from bids_mcm.runner import Maps, Runner
 from bids_mcm.scheme import describe
 from bids_mcm.settings import Options
+from bids_mcm.workflows.bootstrapping import alone, ensure_bootstrap
 from bids_mcm.workflows.journal import Journal, journal
+from bids_mcm.workflows.repeats import group_repeats
 from bids_mcm.workflows.results import Result, ingredients, rivals, write_fit
 from bids_mcm.workflows.scan import Scan, Series, load_scan, open_series
+from bids_mcm.workflows.spaces import ensure_space, failure
+from bids_mcm.workflows.stored import Stored
+from bids_mcm.workflows.summary import Summary
 
 log = logging.getLogger(__name__)
-
-
-@dataclass
-class Summary:
-    """Lines that say what was done, and what could not be, by name."""
-
-    lines: list[str] = field(default_factory=list)
-    faults: dict[str, UserError] = field(default_factory=dict)
 
 
 def open_datasets(options: Options) -> Found:
@@ -52,20 +50,39 @@ def run_participants(options: Options, runner: Runner) -> Summary:
     if options.query.validate and found.runs and not found.datasets[0].is_derivative:
         validate(found.datasets[0].root, {run.subject for run in found.runs})
     summary = Summary(faults=found.faults)
+    templates = []
+    for name in options.output_spaces:
+        with summary.attempt(name):
+            templates.append(load_template(name))
+    finished = []
     for run in found.runs:
-        try:
+        with summary.attempt(run.name):
             summary.lines.append(f"{run.name}: {process_run(run, options, runner)}")
-        except UserError as error:
-            summary.faults[run.name] = error
-            if isinstance(error, InputOutputError):  # a full disk would fail the other runs too
-                break
-            log.info("%s failed; the reason follows at the end.", run.name)
+            finished.append(stored := Stored(run, names_for(run, options)))
+            _build_on(stored, options, templates, runner)
+    for unit in group_repeats(finished) if options.bootstrap else ():
+        if len(unit.members) > 1:
+            with summary.attempt(unit.names.source):
+                ensure_bootstrap(unit, options, options.bootstrap or 0, runner)
     return summary
+
+
+def names_for(run: Run, options: Options) -> Names:
+    return Names(options.output_dir, run.entities, model_label(options.fit), options.fit.selection)
+
+
+def _build_on(stored: Stored, options: Options, templates: list[Template], runner: Runner) -> None:
+    """The steps that can be added to a finished fit."""
+    if options.bootstrap:
+        ensure_bootstrap(alone(stored), options, options.bootstrap, runner)
+    for template in templates:
+        if (quality := ensure_space(stored, template, options.force))["Failed"]:
+            log.warning("%s", failure(stored, template, quality))
 
 
 def process_run(run: Run, options: Options, runner: Runner) -> str:
     """Bring one run's outputs up to date, and say what that took."""
-    result = Result(Names(options.output_dir, run.entities, model_label(options.fit), options.fit.selection))
+    result = Result(names_for(run, options))
     log.info("%s", run.name)
     with journal() as notes:
         series = open_series(run, options.read)
@@ -89,8 +106,9 @@ def _fit(
         prepared = prepare(scan.voxels, options.fit, scan.runner)
     except DataError as error:
         raise DataError(f"{series.images[0].path.name}: {error}") from None
-    scan = replace(scan, record=scan.record | {"GradientCheck": _check_gradients(scan)})
-    maps = fit_prepared(prepared, scan.runner)
+    tensors = tensor_maps(scan.voxels, scan.runner)
+    scan = replace(scan, record=scan.record | {"GradientCheck": _check_gradients(scan, tensors)})
+    maps = fit_prepared(prepared, scan.runner) | {"fa": tensors["fa"], "md": tensors["md"] / 1000}
     with result.record().replacing(made_from, outdated) as draft:
         write_fit(draft, result.names, scan, prepared.plan.model, maps, prepared.record, notes.warnings)
         draft.add_text(result.record().path.with_suffix(".log"), "\n".join(notes.lines) + "\n")
@@ -100,11 +118,9 @@ def _fit(
     )
 
 
-def _check_gradients(scan: Scan) -> dict[str, str | None]:
+def _check_gradients(scan: Scan, tensors: Maps) -> dict[str, str | None]:
     gradients = scan.series.gradients[0]
-    check = check_gradients(
-        tensor_maps(scan.voxels, scan.runner), scan.voxels.mask, scan.series.grid.affine, gradients.file_axes
-    )
+    check = check_gradients(tensors, scan.voxels.mask, scan.series.grid.affine, gradients.file_axes)
     if check.better:
         log.warning(
             "The gradient table looks wrong: fibres run on through the image better with %s in %s. Nothing was "

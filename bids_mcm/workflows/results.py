@@ -104,6 +104,7 @@ def write_fit(
         "Model": names.model,
         "Selection": names.selection,
         "Mask": mask_digest(mask, grid.affine),
+        "GradDev": scan.series.settings.grad_dev and str(run.user_file(scan.series.settings.grad_dev).resolve()),
         "Maps": sorted(files),
         "Sidecar": common,
     }

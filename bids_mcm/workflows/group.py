@@ -1,0 +1,213 @@
+"""The group level: test each participant who has a bootstrap, then the cohort."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from bids_mcm.errors import DataError, MissingInputError, UserError
+from bids_mcm.io.atomic import locked
+from bids_mcm.io.derivatives import STAMP, MapWriter
+from bids_mcm.io.discovery import Found
+from bids_mcm.io.images import open_image
+from bids_mcm.io.names import group_names
+from bids_mcm.io.records import Record, differences
+from bids_mcm.io.tables import add_table, read_participants
+from bids_mcm.io.templates import load_template
+from bids_mcm.runner import Runner
+from bids_mcm.settings import DEFAULT_REPLICATES, DEFAULT_SPACE, FitSettings, Options
+from bids_mcm.stats.design import Design, build_design, parse_contrast
+from bids_mcm.stats.testing import participant_test
+from bids_mcm.workflows.bootstrapping import bootstrap_record, ensure_bootstrap, is_bootstrapped
+from bids_mcm.workflows.cohort import Space, analyse, gather, shared_space
+from bids_mcm.workflows.participant import names_for, open_datasets
+from bids_mcm.workflows.quality import quality_rows, run_columns
+from bids_mcm.workflows.repeats import Unit, group_repeats
+from bids_mcm.workflows.results import Result
+from bids_mcm.workflows.spaces import ensure_space, failure
+from bids_mcm.workflows.statmaps import write_test
+from bids_mcm.workflows.stored import Stored
+from bids_mcm.workflows.summary import Summary
+
+log = logging.getLogger(__name__)
+
+# These say how to read a file, and may rightly differ between participants.
+READING = ("b0_threshold", "bvec_convention", "bval_scaling")
+
+
+def run_group(options: Options, runner: Runner) -> Summary:
+    found, summary = open_datasets(options), Summary()
+    results = _finished(found, options)
+    labels = sorted({stored.run.subject for stored in results})
+    table = _participants_table(found, labels, options)
+    spaces = _spaces(results, options, summary, lone=len(labels) == 1)
+    run_mask = None if any(space.holds(options.read.mask) for space in spaces) else options.read.mask
+    for unit in group_repeats(results):
+        with summary.attempt(unit.names.source):
+            _test_participant(unit, options, run_mask, runner, summary, lone=len(labels) == 1)
+
+    registrations: dict[str, dict[str, Any]] = {}
+    names = group_names(results[0].names, None)
+    with locked(names.lock):
+        for space in spaces:
+            people = _in_space(results, space, options, registrations, summary)
+            with summary.attempt(f"The cohort in {space.name}"):
+                if not people:
+                    raise DataError("no run could be brought to that space.")
+                designs = _designs(table, list(people), options)
+                cohort = gather(space, people, options)
+                for design in designs:
+                    summary.lines.append(
+                        _describe(
+                            f"{space.name}, {len(design.participants)} participant(s)", analyse(cohort, design, options)
+                        )
+                    )
+        rows = quality_rows(results, registrations)
+        with Record(names.root, names.record("runs")).replacing({}) as draft:
+            add_table(draft, names.table("runs"), run_columns(results[0].settings.max_fascicles + 1), rows, STAMP)
+    return summary
+
+
+def _finished(found: Found, options: Options) -> list[Stored]:
+    """The fits that are whole, current and alike. The others are named."""
+    results, missing = [], {name: str(error) for name, error in found.faults.items()}
+    for run in found.runs:
+        stored = Stored(run, names_for(run, options))
+        try:
+            if reason := stored.record().damage():
+                raise DataError(reason)
+            stored.check_inputs()
+            results.append(stored)
+        except UserError as error:
+            missing[run.name] = str(error).rstrip(".")
+    listed = "; ".join(f"{name} ({reason})" for name, reason in missing.items())
+    if not results:
+        raise MissingInputError(
+            f"{options.output_dir} has no usable participant result for --model {options.fit.model} and --selection "
+            f"{options.fit.selection}: {listed}. Run the participant level first."
+        )
+    if missing:
+        log.warning(
+            "Left out, for want of a current participant result: %s. Run the participant level for them.", listed
+        )
+    _check_alike(results, options.fit)
+    return results
+
+
+def _check_alike(results: Sequence[Stored], asked: FitSettings) -> None:
+    first = results[0]
+
+    def unlike(stored: Stored) -> list[str]:
+        names = differences(first.content["MadeFrom"]["Settings"], stored.content["MadeFrom"]["Settings"])
+        return [name for name in names if name not in (*READING, "model")]
+
+    if odd := [f"{stored.run.name} ({', '.join(unlike(stored))})" for stored in results if unlike(stored)]:
+        raise DataError(
+            f"These were fitted with other settings than {first.run.name}: {'; '.join(odd)}. Fit them alike, or leave them out."
+        )
+    default, used = vars(FitSettings()), first.content["MadeFrom"]["Settings"]
+    if ignored := [
+        name for name, value in vars(asked).items() if name != "model" and value not in (default[name], used.get(name))
+    ]:
+        raise DataError(
+            f"{first.run.name} was not fitted with the {', '.join(ignored)} given. Run the participant level with it first."
+        )
+    if len(versions := {stored.content["Version"] for stored in results}) > 1:
+        log.warning(
+            "The fits come from bids_mcm %s. Run the participant level again to make them alike.",
+            " and ".join(sorted(versions)),
+        )
+
+
+def _participants_table(found: Found, labels: list[str], options: Options) -> dict[str, dict[str, str]]:
+    """Read before any long step, so that a mistyped column stops the job at once."""
+    if not options.contrast and not options.covariates:
+        return {}
+    table = read_participants(found.datasets[0].root / "participants.tsv", labels)
+    if options.contrast:
+        parse_contrast(table, options.contrast)
+    return table
+
+
+def _designs(table: dict[str, dict[str, str]], labels: list[str], options: Options) -> list[Design]:
+    chosen = build_design(table, labels, options.contrast, options.covariates)
+    return [build_design(table, labels, None, ()), chosen] if options.contrast else [chosen]
+
+
+def _spaces(results: Sequence[Stored], options: Options, summary: Summary, lone: bool) -> list[Space]:
+    if options.aligned:
+        return [shared_space(results)]
+    spaces = []
+    for name in options.output_spaces or [DEFAULT_SPACE]:
+        optional = lone and not options.output_spaces
+        try:
+            template = load_template(name, download=not optional)
+            spaces.append(Space(name, template.grid, template))
+        except MissingInputError as error:
+            if optional:
+                log.info("One participant needs no template, so no maps are made in %s. %s", name, error)
+            else:
+                summary.faults[f"The cohort in {name}"] = error
+    return spaces
+
+
+def _in_space(
+    results: Sequence[Stored],
+    space: Space,
+    options: Options,
+    registrations: dict[str, dict[str, Any]],
+    summary: Summary,
+) -> dict[str, list[Stored]]:
+    people = defaultdict(list)
+    for stored in results:
+        with summary.attempt(stored.run.name):
+            if space.template:
+                quality = registrations[stored.run.name] = ensure_space(stored, space.template, options.force)
+                if quality["Failed"]:
+                    log.warning("%s It is left out of the cohort.", failure(stored, space.template, quality))
+                    continue
+            people[stored.run.subject].append(stored)
+    return dict(people)
+
+
+def _test_participant(
+    unit: Unit, options: Options, user_mask: str | None, runner: Runner, summary: Summary, lone: bool
+) -> None:
+    pooled = len(unit.members) > 1
+    if options.bootstrap:
+        ensure_bootstrap(unit, options, options.bootstrap, runner)
+    elif not is_bootstrapped(unit, options, None):
+        if options.bootstrap == 0 or not (pooled or lone):
+            return
+        ensure_bootstrap(unit, options, DEFAULT_REPLICATES, runner)
+    first = unit.members[0]
+    mean, variance = (
+        open_image(unit.names.map(("repeat" if pooled else "boot") + name)).read() for name in ("mean", "variance")
+    )
+    mask = first.test_mask(user_mask) & mean.any(axis=-1)
+    if not mask.any():
+        raise DataError("there is no voxel to test. Give a --mask that overlaps the fitted voxels.")
+    null, source = options.null_weight_for(mean.shape[-1]), bootstrap_record(unit).read()
+    about = {
+        "NullValue": null,
+        "FDR": options.fdr,
+        "Alternative": "greater",
+        "Voxels": "--mask" if user_mask else "white matter",
+    }
+    common = source["Sidecar"] | {"Test": about, "SpatialReference": source["Sidecar"]["Sources"][0]}
+    record = Result(unit.names).record("tests")
+    with locked(unit.names.lock), record.replacing(source["MadeFrom"]) as draft:
+        writer = MapWriter(draft, first.grid, mask, common)
+        tests = {f"w{n}": participant_test(mean[mask, n], variance[mask, n], null) for n in range(mean.shape[-1])}
+        summaries = {
+            name: write_test(writer, unit.names.statistics, name, test, options.fdr) for name, test in tests.items()
+        }
+        draft.notes |= {"Sidecar": common, "Contrasts": summaries}
+    summary.lines.append(_describe(unit.names.source, record))
+
+
+def _describe(label: str, record: Record) -> str:
+    contrasts = record.read()["Contrasts"]
+    found = ", ".join(f"{name} {each['Significant']:,}" for name, each in contrasts.items())
+    tested = max((each["Tested"] for each in contrasts.values()), default=0)
+    return f"{label}: significant of {tested:,} voxels: {found}" if contrasts else f"{label}: means only"

@@ -1,0 +1,111 @@
+"""Find a participant's repeated scans, and bring them onto the first one's voxels."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from bids_mcm.core.compiler import floats
+from bids_mcm.core.mixture import Array
+from bids_mcm.errors import DataError
+from bids_mcm.io.names import Names
+from bids_mcm.io.runs import join_entities
+from bids_mcm.prepare.registration import Volume, register_linear, transform
+from bids_mcm.scheme import Scheme
+from bids_mcm.voxels import Voxels, on_grid, signal_scale
+from bids_mcm.workflows.scan import SAME_ECHO_TIME, Scan
+from bids_mcm.workflows.stored import Stored
+
+log = logging.getLogger(__name__)
+
+# A repeat that moved less than this many voxels is not interpolated.
+NEGLIGIBLE_MOTION = 0.2
+LEAST_CORRELATION = 0.5
+
+
+@dataclass(frozen=True)
+class Unit:
+    """One run, or the repeats of one protocol. `names` lacks `run` where runs are pooled."""
+
+    members: tuple[Stored, ...]
+    names: Names
+
+
+def group_repeats(results: Sequence[Stored]) -> list[Unit]:
+    sets: list[list[Stored]] = []
+    for stored in results:
+        if home := next((members for members in sets if all(_repeats(other, stored) for other in members)), None):
+            home.append(stored)
+        else:
+            sets.append([stored])
+    uses = Counter(join_entities(_without_run(members[0])) for members in sets)
+    units = []
+    for members in sets:
+        first, pooled = members[0], _without_run(members[0])
+        named_alike = len(members) > 1 and uses[join_entities(pooled)] == 1
+        units.append(Unit(tuple(members), replace(first.names, entities=pooled) if named_alike else first.names))
+    return units
+
+
+def _without_run(stored: Stored) -> dict[str, str]:
+    return {key: value for key, value in stored.run.entities.items() if key != "run"}
+
+
+def _repeats(first: Stored, second: Stored) -> bool:
+    if _without_run(first) != _without_run(second):
+        return False
+    label, other = (stored.run.parts[0].metadata.get("MultipartID") for stored in (first, second))
+    same_echo = abs(first.series.echo_times.max() - second.series.echo_times.max()) * SAME_ECHO_TIME <= 1e-3
+    return not (label and label == other) and same_echo and first.shares_protocol(second)
+
+
+def onto_first(first: Scan, other: Scan, aligned: bool) -> tuple[Voxels, Array]:
+    """The other scan at the first's voxels, with its gain and volume order; and which voxels it covers."""
+    grid, own_grid, own_mask = first.series.grid, other.series.grid, other.voxels.mask
+    points = transform(grid.affine, np.argwhere(first.voxels.mask))
+    matrix = np.eye(4) if aligned else register_linear(_landmarks(first), _landmarks(other), rigid=True)
+    motion = np.linalg.norm(transform(matrix, points) - points, axis=1).max()
+    if grid.matches(own_grid) and motion < NEGLIGIBLE_MOTION * grid.spacing.min():
+        matrix, covered = np.eye(4), own_mask[first.voxels.mask]
+        signal = other.voxels.signal[(np.cumsum(own_mask).reshape(own_mask.shape) - 1)[first.voxels.mask]]
+    else:
+        points = transform(matrix, points)
+        covered = Volume(own_mask, own_grid.affine).at(points, order=0) > 0
+        nearest = ndimage.distance_transform_edt(~own_mask, return_distances=False, return_indices=True)
+        rows = on_grid(np.arange(len(other.voxels)), own_mask)[tuple(nearest)]  # no dark rim to ring from
+        signal = np.column_stack(
+            [Volume(column[rows], own_grid.affine).at(points, 3, "nearest") for column in other.voxels.signal.T]
+        )
+    scheme = other.voxels.scheme
+    ours, theirs = (
+        signal_scale(first.voxels.signal, first.voxels.scheme)[covered],
+        signal_scale(signal, scheme)[covered],
+    )
+    if covered.mean() < 0.5 or not (aligned or np.corrcoef(ours, theirs)[0, 1] > LEAST_CORRELATION):
+        raise DataError(
+            f"{other.series.run.name} could not be aligned to {first.series.run.name}. If they need no alignment, give --aligned."
+        )
+    log.info("%s lies up to %.1f mm from %s.", other.series.run.name, motion, first.series.run.name)
+    bvecs = scheme.bvecs @ matrix[:3, :3]
+    order = _matching_volumes(first.voxels.scheme, scheme.bvals, bvecs)
+    scheme = Scheme(scheme.bvals[order], bvecs[order], b0_threshold=scheme.b0_threshold)
+    return Voxels(
+        floats(signal[:, order] * np.median(ours / theirs)), scheme, first.voxels.mask, first.voxels.warps
+    ), covered
+
+
+def _landmarks(scan: Scan) -> Volume:
+    """The b0 with its brightest fluid clipped, and only the brain."""
+    inside = scan.b0[scan.voxels.mask]
+    return Volume(np.clip(scan.b0, 0, np.quantile(inside, 0.98)) * scan.voxels.mask, scan.series.grid.affine)
+
+
+def _matching_volumes(reference: Scheme, bvals: Array, bvecs: Array) -> Array:
+    """For each volume of the reference, the most like one; volumes stay in place where it is a tie."""
+    from scipy.optimize import linear_sum_assignment
+
+    unlike = np.abs(reference.bvals[:, None] - bvals) / 100 - np.abs(reference.bvecs @ bvecs.T)
+    return linear_sum_assignment(unlike - 1e-3 * np.eye(len(bvals)))[1]

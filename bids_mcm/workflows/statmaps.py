@@ -1,0 +1,63 @@
+"""Write tests as statistical maps and cluster tables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.io.derivatives import STAMP, MapWriter
+from bids_mcm.io.names import StatNames
+from bids_mcm.io.tables import add_table
+from bids_mcm.stats.summaries import clusters
+from bids_mcm.stats.testing import Test
+from bids_mcm.voxels import on_grid
+
+STATISTICS = {
+    "effect": "The mean weight; for two groups, the first's less the second's.",
+    "variance": "The variance of the effect.",
+    "z": "The normal deviate with the same tail probability as the test statistic.",
+    "p": "Uncorrected p-value; 1 outside the tested voxels.",
+    "q": "Benjamini-Hochberg adjusted p-value; 1 outside the tested voxels.",
+}
+CLUSTER_COLUMNS = {
+    "cluster": "Rank by size.",
+    "voxels": "Significant voxels of one sign that touch by a face, an edge or a corner.",
+    "volume": "Their volume in mm^3.",
+    **{axis: f"World {axis} (RAS+, mm) of the peak." for axis in "xyz"},
+    "peak_z": "The z furthest from 0.",
+    "peak_q": "The q-value there.",
+    "mean_effect": "The mean of the effect map over the cluster.",
+}
+REPORTED_CLUSTERS = 10
+
+
+def write_effect(writer: MapWriter, names: StatNames, contrast: str, effect: Array) -> None:
+    fields = {"Description": STATISTICS["effect"], "Units": "1"}
+    writer.described(names.statmap(contrast, "effect"), effect.astype(np.float32), fields)
+
+
+def write_test(writer: MapWriter, names: StatNames, contrast: str, test: Test, fdr: float) -> dict[str, Any]:
+    """Write one contrast's files, and return its summary."""
+    q, mask = test.q, writer.mask
+    significant = test.tested & (q <= fdr)
+    whole = MapWriter(writer.draft, writer.grid, np.ones_like(mask), writer.common)
+    for name, values in {"effect": test.effect, "variance": test.variance, "z": test.z, "p": test.p, "q": q}.items():
+        grid = on_grid(values.astype(np.float32), mask)
+        grid[~mask] = name in ("p", "q")
+        whole.described(names.statmap(contrast, name), grid.ravel(), {"Description": STATISTICS[name], "Units": "1"})
+    about: Mapping[str, Any] = {"Description": f"Voxels with q ≤ {fdr:g}.", "Type": "ROI"}
+    writer.described(names.fdr_mask(contrast), significant.astype(np.uint8), about)
+    about = {"Description": f"The effect where q ≤ {fdr:g}.", "Units": "1"}
+    writer.described(
+        names.statmap(contrast, "effect", masked=True), (test.effect * significant).astype(np.float32), about
+    )
+    rows = clusters(test, q, significant, mask, writer.grid.affine)
+    add_table(writer.draft, names.table("clusters", contrast), CLUSTER_COLUMNS, rows, {**writer.common, **STAMP})
+    largest = [{key: float(value) for key, value in row.items()} for row in rows[:REPORTED_CLUSTERS]]
+    return {
+        "Tested": int(test.tested.sum()),
+        "Significant": int(significant.sum()),
+        "ClusterCount": len(rows),
+        "Clusters": largest,
+    }

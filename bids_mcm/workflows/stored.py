@@ -1,0 +1,123 @@
+"""A finished fit, read back for the steps that build on it."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.errors import DataError
+from bids_mcm.fitting import Prepared, prepare
+from bids_mcm.io.grid import Grid
+from bids_mcm.io.images import open_image, read_labels, read_mask
+from bids_mcm.io.names import Names
+from bids_mcm.io.records import Record, differences, digest
+from bids_mcm.io.runs import Run
+from bids_mcm.io.transforms import find_segmentation
+from bids_mcm.runner import Runner
+from bids_mcm.scheme import SHELL_GAP
+from bids_mcm.settings import FitSettings, ReadSettings
+from bids_mcm.workflows.results import Result, ingredients
+from bids_mcm.workflows.scan import Scan, Series, load_scan, open_series
+
+# Without a segmentation, white matter is where fascicles make up this share of the signal.
+WHITE_MATTER_FRACTION = 0.2
+
+
+@contextmanager
+def already_said() -> Iterator[None]:
+    """Reading a run again would repeat the warnings that its record holds."""
+    logger = logging.getLogger("bids_mcm")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+@dataclass(frozen=True)
+class Stored:
+    """Settings come from the record, not from the present command line. No large array is kept."""
+
+    run: Run
+    names: Names
+
+    def record(self, step: str = "fit") -> Record:
+        return Result(self.names).record(step)
+
+    @cached_property
+    def content(self) -> dict[str, Any]:
+        return self.record().read()
+
+    @property
+    def identity(self) -> str:
+        return digest([self.content["MadeFrom"], self.content["Version"]])
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return self.content["Sidecar"]["Model"]["Parameters"]
+
+    def _settings(self, kind: Any) -> Any:
+        known = {field.name for field in fields(kind)}
+        return kind(**{name: value for name, value in self.content["MadeFrom"]["Settings"].items() if name in known})
+
+    @property
+    def settings(self) -> FitSettings:
+        return self._settings(FitSettings)
+
+    @cached_property
+    def series(self) -> Series:
+        reading = replace(self._settings(ReadSettings), mask=str(self.names.mask), grad_dev=self.content["GradDev"])
+        with already_said():
+            return open_series(self.run, reading)
+
+    def shares_protocol(self, other: "Stored") -> bool:
+        """The same shells, in any order, at the same resolution."""
+        ours, theirs = (np.sort(stored.series.scheme.bvals) for stored in (self, other))
+        same_voxels = np.allclose(np.sort(self.grid.spacing), np.sort(other.grid.spacing), rtol=0.05)
+        return same_voxels and len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=0.05, atol=SHELL_GAP)
+
+    def check_inputs(self) -> None:
+        made_from, now = self.content["MadeFrom"]["Inputs"], ingredients(self.series, self.settings)["Inputs"]
+        if changed := differences(made_from | {"the mask": None}, now | {"the mask": None}):
+            raise DataError(f"{', '.join(changed)} changed since it was fitted")
+
+    def scan(self, runner: Runner, limit_mb: int | None) -> Scan:
+        with already_said():
+            return load_scan(self.series, runner, limit_mb)
+
+    def prepared(self, scan: Scan) -> Prepared:
+        with already_said():
+            return prepare(scan.voxels, self.settings, scan.runner)
+
+    @cached_property
+    def grid(self) -> Grid:
+        return open_image(self.names.mask).grid
+
+    def mask(self) -> Array:
+        return read_mask(self.names.mask, self.grid)
+
+    def map(self, name: str) -> Array:
+        """Upright, with a last axis only if it has several volumes."""
+        volumes = open_image(self.names.map(name)).read()
+        return volumes[..., 0] if volumes.shape[-1] == 1 else volumes
+
+    def test_mask(self, user_mask: str | None) -> Array:
+        """The fitted voxels within the user's mask, else within white matter."""
+        mask = self.mask()
+        if user_mask:
+            return mask & read_mask(self.run.user_file(user_mask), self.grid)
+        fraction = 1 - self.map("vfiso")
+        if file := find_segmentation(self.run.parts[0]):
+            # Tools number the tissues differently, so the data say which label is white matter.
+            labels = read_labels(file, self.grid)
+            present = [label for label in np.unique(labels[mask]) if label > 0]
+            return mask & (
+                labels == max(present, key=lambda label: fraction[mask & (labels == label)].mean(), default=-1)
+            )
+        return mask & (fraction > WHITE_MATTER_FRACTION)

@@ -1,0 +1,29 @@
+"""What a command did, and what it could not do."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from bids_mcm.errors import InputOutputError, UserError
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Summary:
+    lines: list[str] = field(default_factory=list)
+    faults: dict[str, UserError] = field(default_factory=dict)
+    reports: list[Path] = field(default_factory=list)
+
+    @contextmanager
+    def attempt(self, name: str) -> Iterator[None]:
+        """Note a fault and let the other work go on, unless the disk would fail that too."""
+        try:
+            yield
+        except InputOutputError:
+            raise
+        except UserError as error:
+            self.faults[name] = error
+            log.info("%s failed; the reason follows at the end.", name)
