@@ -10,11 +10,12 @@ from bids_mcm.models.tensor_fit import fit_tensors
 from bids_mcm.runner import Maps, Runner
 from bids_mcm.voxels import Voxels, on_grid
 
-FEWEST_SLICES, FEWEST_SEEDS, MOST_SEEDS = 8, 500, 6000
+FEWEST_SLICES, FEWEST_SEEDS, MOST_SEEDS = 8, 500, 2000
 SEED_ANISOTROPY = 0.25
-STEP_VOXELS = 2.0
+# A path takes steps of one voxel, and ends under this anisotropy. An axis agrees with it within 45°.
+STEPS, LEAST_ANISOTROPY, AGREEING_COSINE = 25, 0.1, 0.7
 # Another reading must win by this many standard errors, and by this share of the coherence.
-CLEAR_Z, CLEAR_GAIN = 8.0, 0.05
+CLEAR_Z, CLEAR_GAIN = 8.0, 0.15
 
 
 @dataclass(frozen=True)
@@ -43,18 +44,32 @@ def check_gradients(tensors: Maps, mask: Array, affine: Array, file_axes: Array)
     if len(seeds) < FEWEST_SEEDS or np.ptp(places, axis=0).min() + 1 < FEWEST_SLICES:
         return GradientCheck("undecided")
     rows = np.pad(on_grid(np.arange(1, len(places) + 1), mask), 1)
-    field = np.vstack([np.zeros((1, 3), np.float32), tensors["axis"] * np.sqrt(tensors["fa"])[:, None]])
+    field, anisotropy = np.pad(tensors["axis"], ((1, 0), (0, 0))), np.pad(tensors["fa"], (1, 0))
     seeds = seeds[:: -(-len(seeds) // MOST_SEEDS)]
-    axes = tensors["axis"][seeds]
-    step = STEP_VOXELS * np.linalg.norm(affine[:3, :3], axis=0).mean()
-    to_voxels = step * np.linalg.inv(affine[:3, :3]) @ file_axes
+    to_voxels = np.linalg.norm(affine[:3, :3], axis=0).mean() * np.linalg.inv(affine[:3, :3]) @ file_axes
 
     def coherence(order: tuple[int, ...], signs: tuple[int, ...]) -> Array:
-        """Changing the table turns all axes alike, so only the neighbour that each points to changes."""
-        move = ((axes @ file_axes)[:, order] * signs) @ to_voxels.T
-        ends = np.rint([places[seeds] + move, places[seeds] - move]).astype(int) + 1
-        ends = np.clip(ends, 0, np.array(rows.shape) - 1)
-        return np.asarray(np.square((field[rows[tuple(np.moveaxis(ends, -1, 0))]] * axes).sum(axis=-1)).mean(axis=0))
+        """How many voxels agree with the path through each seed.
+
+        Changing the table turns all axes alike, so only where a step leads changes. A path goes straight on
+        where it meets a crossing: stopping there would favour readings that run across a broad, short bundle.
+        """
+        to_step = (file_axes[:, order] * signs) @ to_voxels.T
+        position = np.tile(places[seeds] + 1.0, (2, 1))
+        heading = np.vstack([tensors["axis"][seeds], -tensors["axis"][seeds]])
+        alive, agreeing = np.ones(len(position), bool), np.zeros(len(position))
+        for _ in range(STEPS):
+            position += heading @ to_step
+            here = rows.take(np.ravel_multi_index(tuple(np.rint(position).astype(int).T), rows.shape, mode="clip"))
+            axes, strength = field.take(here, axis=0), anisotropy.take(here)
+            cosine = np.einsum("vi,vi->v", axes, heading)
+            alive &= strength > LEAST_ANISOTROPY
+            agrees = alive & (np.abs(cosine) > AGREEING_COSINE)
+            agreeing += agrees
+            heading = np.where(
+                (agrees & (strength > SEED_ANISOTROPY))[:, None], axes * np.sign(cosine)[:, None], heading
+            )
+        return np.asarray(agreeing.reshape(2, -1).sum(axis=0))
 
     readings = list(product(permutations(range(3)), [(1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1)]))
     scores = np.array([coherence(*reading) for reading in readings])
