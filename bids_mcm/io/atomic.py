@@ -44,8 +44,9 @@ def flush_to_disk(path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def write_text(path: Path, text: str) -> None:
-    draft = path.with_name(f".draft-{uuid.uuid4().hex}")
+def write_text(path: Path, text: str, scratch: Path | None = None) -> None:
+    """The draft lies beside the file, or in `scratch`: a folder that a later run clears if this one is killed."""
+    draft = (scratch or path.parent) / f".draft-{uuid.uuid4().hex}"
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:

@@ -14,6 +14,8 @@ from bids_mcm.settings import Query, ReadSettings
 
 log = logging.getLogger(__name__)
 
+_Session = tuple[str, str | None]
+
 
 @dataclass
 class Found:
@@ -38,10 +40,14 @@ def find_runs(query: Query, settings: ReadSettings) -> Found:
     _check_labels(query, list(images))
 
     parts = []
+    # By session and MultipartID, which is None if the sidecar is what cannot be read.
+    broken: dict[tuple[_Session, str | None], UserError] = {}
     for name, versions in _by_source(list(images)).items():
+        label = None
         try:
             image = _choose_version(versions)
             part = describe_part(images[image], image, masks=extra)
+            label = _multipart_id(part)
             if is_unweighted(part, settings):
                 log.info("Skipping %s: it has no diffusion-weighted volume.", image.name)
             elif extra and part.dataset is source and not part.mask:
@@ -49,12 +55,28 @@ def find_runs(query: Query, settings: ReadSettings) -> Found:
             else:
                 parts.append(part)
         except UserError as error:
-            found.faults[name] = error
-    found.runs = _join_parts(parts, query.separate_runs)
+            found.faults[name] = broken[_session(versions[0]), label] = error
+    whole = []
+    for part in parts:
+        session, label = _session(part.image), "" if query.separate_runs else _multipart_id(part)
+        if label and (cause := broken.get((session, label)) or broken.get((session, None))):
+            found.faults[join_entities(part.entities)] = type(cause)(
+                f"Another part of its acquisition (MultipartID {label}) may be the run that cannot be read. "
+                "Mend that, or give --separate-runs."
+            )
+        else:
+            whole.append(part)
+    found.runs = _join_parts(whole, query.separate_runs)
     return found
 
 
-def _session(image: Path) -> tuple[str, str | None]:
+def _multipart_id(part: Part) -> str:
+    """Empty if there is none."""
+    label = part.metadata.get("MultipartID")
+    return "" if label in (None, "n/a") else str(label).strip()
+
+
+def _session(image: Path) -> _Session:
     entities = split_name(image)[0]
     return entities["sub"], entities.get("ses")
 
@@ -104,8 +126,8 @@ def _choose_version(versions: list[Path]) -> Path:
 def _join_parts(parts: list[Part], separate: bool) -> list[Run]:
     groups = defaultdict(list)
     for part in parts:
-        label = None if separate else part.metadata.get("MultipartID")
-        groups[(_session(part.image), part.entities.get("space"), str(label)) if label else part.image].append(part)
+        label = "" if separate else _multipart_id(part)
+        groups[(_session(part.image), part.entities.get("space"), label) if label else part.image].append(part)
     joined = [tuple(run) for group in groups.values() for run in ([group] if _share_grid(group) else zip(group))]
     common = [{k: v for k, v in run[0].entities.items() if all(p.entities.get(k) == v for p in run)} for run in joined]
     # Two acquisitions can shrink to one name; each then keeps that of its first part.

@@ -11,7 +11,7 @@ from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError, MissingInputError
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import Image, open_image, resample
-from bids_mcm.io.runs import Part
+from bids_mcm.io.runs import Part, split_name
 from bids_mcm.io.text import read_numbers
 from bids_mcm.scheme import LARGEST_B, UNIT_TOLERANCE, Scheme
 from bids_mcm.settings import ReadSettings
@@ -35,14 +35,33 @@ class Gradients:
 
 def is_unweighted(part: Part, settings: ReadSettings) -> bool:
     """True of a run with b0 volumes only, such as a short one with reversed phase encoding."""
+    count = open_image(part.image).count
     if part.bval is None:
-        return open_image(part.image).count <= 2
+        return count <= 2
     bvals = _read_bvals(part.bval)
-    if len(bvals) > 2 and len(bvals) != open_image(part.image).count:
-        return False
-    if len(bvals) <= 2:
-        return open_image(part.image).count <= 2 and bool((bvals <= settings.b0_threshold).all())
-    return bool((bvals * _unit_factor(bvals)[0] <= settings.b0_threshold).all())
+    if len(bvals) != count:
+        # A table that is shared with the full runs says nothing of a short one.
+        shared = split_name(part.bval)[0] != split_name(part.image)[0]
+        return count <= 2 and (shared or bool(bvals.max() <= settings.b0_threshold))
+    if not 0 < bvals.max() < SMALLEST_B:
+        return bool(bvals.max() <= settings.b0_threshold)
+    # These are b0 volumes written as 5, or b-values in ms/µm². Only the latter have many directions.
+    directions = _count_directions(part)
+    if _unit_factor(bvals)[0] != 1:
+        return directions < FEWEST_DIRECTIONS
+    if directions >= 2 * FEWEST_DIRECTIONS and bvals.min() > 0.1 and bvals.max() <= settings.b0_threshold:
+        raise DataError(
+            f"{part.bval.name} has b-values of {bvals.min():g} to {bvals.max():g} for {directions} directions. "
+            "If they are in ms/µm², multiply them by 1000. If the volumes are unweighted, write 0."
+        )
+    return bool(bvals.max() <= settings.b0_threshold)
+
+
+def _count_directions(part: Part) -> int:
+    if (file := part.bvec or part.mrtrix_table) is None:
+        return FEWEST_DIRECTIONS  # so that the missing file is reported
+    vectors = np.nan_to_num(_read_vectors(file))
+    return len(np.unique(vectors[vectors.any(axis=1)], axis=0))
 
 
 def read_gradients(part: Part, image: Image, settings: ReadSettings) -> Gradients:

@@ -1,5 +1,6 @@
 """Open a dataset and list its diffusion images with pybids."""
 
+import json
 import logging
 import re
 import shutil
@@ -10,18 +11,31 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bids_mcm.errors import CannotCreateError, DataError, InvalidDatasetError, MissingInputError, UsageError, UserError
+from bids_mcm.errors import (
+    CannotCreateError,
+    DataError,
+    InputOutputError,
+    InvalidDatasetError,
+    MissingInputError,
+    UsageError,
+    UserError,
+)
 from bids_mcm.io.runs import NIFTI, Dataset, split_name
 from bids_mcm.io.text import read_json
 
 log = logging.getLogger(__name__)
 
 DATABASE_FILE = "layout_index.sqlite"
+# Python's stand-ins for bytes of a name that it cannot decode. SQLite cannot store them.
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_LONG_NAMES = {"sub": "subject", "ses": "session", "acq": "acquisition", "dir": "direction", "rec": "reconstruction"}
 
 
 def open_dataset(root: Path, link: str, strict: bool) -> Dataset:
     if not root.is_dir():
         raise MissingInputError(f"{root} is not a folder." if root.exists() else f"{root} does not exist.")
+    if _UNDECODED.search(str(root)):
+        raise UsageError(f"The path {root} is not in the locale's encoding. Rename it, or set PYTHONUTF8=1.")
     if (root / "qsiprep").is_dir() and not any(root.glob("sub-*/")):  # QSIPrep up to 0.22
         root = root / "qsiprep"
     try:
@@ -78,7 +92,7 @@ def _index(root: Path, participants: Sequence[str], database: Path | None = None
     from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
     wanted = "|".join(map(re.escape, participants)) or "[^/]+"
-    ignore = [re.compile(rf"^/(?!sub-({wanted})(/|$))."), re.compile(r"/\.")]
+    ignore = [re.compile(rf"^/(?!sub-({wanted})(/|$))."), re.compile(r"/\."), _UNDECODED]
     indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=ignore)
     return BIDSLayout(root, validate=False, indexer=indexer, database_path=database, config=["bids", "derivatives"])
 
@@ -99,6 +113,8 @@ def _stored_layout(root: Path, folder: Path) -> Any:
             with suppress(FileExistsError):
                 if not (folder / DATABASE_FILE).exists():
                     (draft / DATABASE_FILE).rename(folder / DATABASE_FILE)
+        except SQLAlchemyError as error:
+            raise InputOutputError(f"The index cannot be written in {folder}: {str(error).splitlines()[0]}.") from None
         finally:
             shutil.rmtree(draft, ignore_errors=True)
     try:
@@ -121,15 +137,23 @@ def _read_filters(path: Path) -> dict[str, Any]:
         raise UsageError(str(error)) from None
     if not isinstance(filters, dict):
         raise UsageError(f'{path} has no "dwi" entry. It should look like {{"dwi": {{"session": "1"}}}}.')
-    short = {"sub": "subject", "ses": "session", "acq": "acquisition", "dir": "direction", "rec": "reconstruction"}
+    prefixes = {long: f"{short}-" for short, long in _LONG_NAMES.items()} | {"run": "run-", "space": "space-"}
 
-    def translate(value: Any) -> Any:
-        if isinstance(value, list):
-            return [translate(item) for item in value]
-        if isinstance(value, dict):
-            raise UsageError(f'{path}: a filter\'s value must be a label, a list, null or "*", not {value}.')
-        if named := re.match(r"<Query\.(NONE|ANY|REQUIRED|OPTIONAL)\b", str(value)):
+    def translate(name: str, value: Any) -> Any:
+        if value is None:
+            return Query.NONE
+        if type(value) is int or (type(value) is float and value.is_integer()):
+            return int(value)
+        if not isinstance(value, str):
+            raise UsageError(f'{path}: {name} must be a label, a list of labels, null or "*", not {json.dumps(value)}.')
+        if named := re.match(r"<Query\.(NONE|ANY|REQUIRED|OPTIONAL)\b", value):
             return Query[named[1]]
-        return Query.NONE if value is None else Query.ANY if value == "*" else value
+        return Query.ANY if value.strip() == "*" else value.strip().removeprefix(prefixes.get(name, ""))
 
-    return {str(short.get(key, key)): translate(value) for key, value in filters.items()}
+    query: dict[str, Any] = {}
+    for key, value in filters.items():
+        if (name := str(_LONG_NAMES.get(key, key))) in query:
+            raise UsageError(f"{path} filters by {name} twice.")
+        is_list = isinstance(value, list) and value
+        query[name] = [translate(name, item) for item in value] if is_list else translate(name, value)
+    return query

@@ -20,6 +20,7 @@ from bids_mcm.io.atomic import as_json, flush_to_disk, write_text, writing
 from bids_mcm.io.text import read_json, require_file
 
 FORMAT_VERSION = 1
+_FIELDS = {"Version": str, "MadeFrom": dict, "Finished": bool, "Files": dict, "Shared": list}
 
 
 def file_digest(path: Path) -> str:
@@ -72,7 +73,7 @@ class Record:
         except DataError:
             return {}
         check_format(content, self.path)
-        return content
+        return content if all(isinstance(content.get(key), kind) for key, kind in _FIELDS.items()) else {}
 
     def damage(self) -> str | None:
         """Why the files are not all there, if they are not."""
@@ -122,7 +123,8 @@ class Record:
             draft.add_text(self.path, as_json(content | {"Finished": True, "Files": sizes}))
             for other in outdates:
                 other.remove()
-            write_text(self.path, as_json(content | {"Finished": False, "Files": old.get("Files", {}) | sizes}))
+            unfinished = content | {"Finished": False, "Files": old.get("Files", {}) | sizes}
+            write_text(self.path, as_json(unfinished), draft.folder)
             self._remove_files(old)
             for final, path in draft.files.items():  # the record is the last of them
                 with writing(final):
@@ -136,8 +138,9 @@ class Record:
             if not Path(name).is_absolute() and ".." not in Path(name).parts:
                 with writing(self.root / name):
                     (self.root / name).unlink(missing_ok=True)
-                with suppress(OSError):
-                    (self.root / name).parent.rmdir()
+                if Path(name).parent.name not in ("dwi", "group"):  # another job may be about to write there
+                    with suppress(OSError):
+                        (self.root / name).parent.rmdir()
 
 
 def differences(old: Any, new: Any, name: str = "") -> list[str]:

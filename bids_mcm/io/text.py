@@ -21,6 +21,8 @@ _MARKS = (
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
 _COMMA_NUMBER = re.compile(r"[+-]?(\d+(,\d+)?(e[+-]?\d+)?|nan)", re.IGNORECASE)
 _GROUPED = re.compile(r"[1-9]\d{0,2},\d{3}")
+_QUOTED_COMMA = re.compile(r'"([+-]?\d+,\d+(?:e[+-]?\d+)?)"', re.IGNORECASE)
+_GAP = re.compile(r"[,;]\s*[,;]\s*[^\s,;]")
 _POINTERS = (b"/annex/objects/", b"version https://git-lfs")
 
 
@@ -65,12 +67,20 @@ def read_json(path: Path) -> dict[str, Any]:
                 raise DataError(f"{path} gives two different values for {key!r}.")
         return found
 
+    text = read_text(path)
     try:
-        content = json.loads(read_text(path), object_pairs_hook=unique)
+        # Converters copy tabs from DICOM comments into strings, which strict JSON forbids.
+        content = json.loads(text, object_pairs_hook=unique, strict=False)
     except json.JSONDecodeError as error:
+        hint = "" if text.isascii() else " Check that it is saved as UTF-8, with straight quotes."
         raise DataError(
-            f"{path} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}."
+            f"{path} is not valid JSON: {error.msg.removesuffix(' at')} at line {error.lineno}, "
+            f"column {error.colno}.{hint}"
         ) from None
+    except DataError:
+        raise
+    except ValueError:
+        raise DataError(f"{path} is not valid JSON: a number in it is too long.") from None
     except RecursionError:
         raise DataError(f"{path} is nested too deeply to be a sidecar.") from None
     if not isinstance(content, dict):
@@ -80,8 +90,18 @@ def read_json(path: Path) -> dict[str, Any]:
 
 def read_numbers(path: Path) -> Array:
     """A table of numbers separated by spaces, tabs, commas or semicolons. # and % start comments."""
-    text = read_text(path).replace("\u2212", "-").replace('"', " ")
+    text = read_text(path).replace("\u2212", "-").replace("nan(ind)", "nan")  # the second is how Windows prints it
     lines = {n: re.split("[#%]", line)[0] for n, line in enumerate(text.split("\n"), 1) if not line.startswith("sep=")}
+    for n, line in lines.items():
+        if _GAP.search(line):
+            raise DataError(f"{path}, line {n}: a cell is empty.")
+    # A spreadsheet quotes a cell that holds a comma. The commas outside quotes then part the cells.
+    if any(map(_QUOTED_COMMA.search, lines.values())):
+        for n, line in lines.items():
+            pieces = line.split('"')
+            pieces[::2] = [piece.replace(",", " ") for piece in pieces[::2]]
+            lines[n] = " ".join(pieces)
+    lines = {n: line.replace('"', " ") for n, line in lines.items()}
     words = {n: line.replace(";", " ").split() for n, line in lines.items()}
     decimal_commas = any(len(row) > 1 for row in words.values()) and all(
         _COMMA_NUMBER.fullmatch(word) for row in words.values() for word in row

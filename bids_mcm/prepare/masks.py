@@ -27,7 +27,7 @@ def brain_mask(b0: Array, weighted: Array, spacing: Array) -> Array:
     is then added from the b0.
     """
     b0, weighted = (np.maximum(np.nan_to_num(volume, posinf=0), 0) for volume in (b0, weighted))
-    if not weighted.any() or np.quantile(b0, 0.05) > 0.15 * np.quantile(b0, 0.9):
+    if not weighted.any() or not _has_background(b0, weighted):
         return np.ones(b0.shape, bool)
     if sorted(b0.shape)[1] < THINNEST_HEAD or min(b0.shape) < THINNEST_HEAD < max(b0.shape) < 3 * THINNEST_HEAD:
         return np.asarray(b0 > 0.1 * np.quantile(b0, 0.9))
@@ -46,6 +46,14 @@ def brain_mask(b0: Array, weighted: Array, spacing: Array) -> Array:
     )
     brain = ndimage.binary_dilation(brain, iterations=max(1, steps // 2), mask=bright | brain)
     return _fill_slices(brain)
+
+
+def _has_background(b0: Array, weighted: Array) -> bool:
+    darkest, bright, brightest = np.quantile(b0, [0.05, 0.9, 0.999])
+    if darkest <= 0.15 * bright:
+        return True
+    # Around a small sample nearly all is noise, which unlike tissue is no darker when weighted.
+    return bool(darkest <= 0.15 * brightest and np.median(b0) <= 1.2 * np.median(weighted))
 
 
 def misses_head(b0: Array, weighted: Array, mask: Array) -> bool:

@@ -1,5 +1,6 @@
 """Keep a run within its memory: the masked signal must fit, and the chunks get what is left."""
 
+import math
 from dataclasses import replace
 
 from bids_mcm.errors import DataError
@@ -14,14 +15,22 @@ def chunk_bytes(volumes: int) -> int:
     return 3000 + 36 * volumes
 
 
+def needed_mb(grid: int, voxels: int, volumes: int, chunk: int = SMALLEST_CHUNK) -> int:
+    """The estimated peak, with `chunk` voxels being fitted at a time."""
+    return math.ceil((_fixed_bytes(grid, voxels, volumes) + chunk * chunk_bytes(volumes)) / 2**20)
+
+
+def _fixed_bytes(grid: int, voxels: int, volumes: int) -> int:
+    return (BASE_MB << 20) + grid * GRID_BYTES + voxels * (VOXEL_BYTES + 4 * volumes)
+
+
 def within_memory(runner: Runner, limit_mb: int | None, name: str, grid: int, voxels: int, volumes: int) -> Runner:
     """The runner with chunks, and if need be threads, cut down to fit."""
     if limit_mb is None:
         return runner
-    fixed = (BASE_MB << 20) + grid * GRID_BYTES + voxels * (VOXEL_BYTES + 4 * volumes)
-    room = ((limit_mb << 20) - fixed) // chunk_bytes(volumes)
+    room = ((limit_mb << 20) - _fixed_bytes(grid, voxels, volumes)) // chunk_bytes(volumes)
     if room < SMALLEST_CHUNK:
-        needed = (fixed + SMALLEST_CHUNK * chunk_bytes(volumes) >> 20) + 1
+        needed = needed_mb(grid, voxels, volumes)
         raise DataError(
             f"{name} ({voxels:,} voxels × {volumes} volumes) needs about {needed} MB, but {limit_mb} MB are allowed. "
             "Raise --mem-mb and the job's memory, or give a smaller --mask."
