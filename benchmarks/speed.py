@@ -16,7 +16,8 @@ def main() -> None:
 
         def show(label: str, cost: Cost) -> None:
             print(
-                f"| {label} | {cost.cpu_s:.1f} | 1/{peer.cpu_s / cost.cpu_s:.1f} | {cost.wall_s:.2f} | {cost.peak_mb:.0f} |"
+                f"| {label} | {cost.cpu_s:.1f} | 1/{peer.cpu_s / cost.cpu_s:.1f} | {cost.wall_s:.2f} | "
+                f"{cost.peak_mb:.0f} |"
             )
 
         def ours(*options: object, **environment: str) -> Cost:

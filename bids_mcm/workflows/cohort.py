@@ -93,7 +93,7 @@ def gather(space: Space, people: Mapping[str, Sequence[Stored]], options: Option
 
 
 def _person(space: Space, runs: Sequence[Stored]) -> Array:
-    """The mean over one person's runs. Weights sum to 1 in each run that covers a voxel, so their total counts the runs."""
+    """The mean over one person's runs. Weights sum to 1 where a run has a fit, so their total counts the runs."""
     total = np.asarray(sum(space.weights(stored) for stored in runs))
     count = np.asarray(sum(np.moveaxis(total, -1, 0))).round()
     return total / np.where(count > 0, count, np.nan)[..., None]
@@ -194,7 +194,8 @@ def _warn_of_protocols(cohort: Cohort, design: Design) -> None:
     if len(protocols) == 1:
         return
     listed = "; ".join(
-        f"{describe(stored.series.scheme)} at {stored.grid.spacing.prod() ** (1 / 3):.1f} mm: {len(set(members[k]))} participant(s), such as sub-{members[k][0]}"
+        f"{describe(stored.series.scheme)} at {stored.grid.spacing.prod() ** (1 / 3):.1f} mm: "
+        f"{len(set(members[k]))} participant(s), such as sub-{members[k][0]}"
         for k, stored in enumerate(protocols)
     )
     effect = "they can pass for a difference between the groups" if design.groups else "the mean mixes them"

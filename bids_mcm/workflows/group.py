@@ -103,14 +103,16 @@ def _check_alike(results: Sequence[Stored], asked: FitSettings) -> None:
 
     if odd := [f"{stored.run.name} ({', '.join(unlike(stored))})" for stored in results if unlike(stored)]:
         raise DataError(
-            f"These were fitted with other settings than {first.run.name}: {'; '.join(odd)}. Fit them alike, or leave them out."
+            f"These were fitted with other settings than {first.run.name}: {'; '.join(odd)}. Fit them alike, or "
+            "leave them out."
         )
     default, used = vars(FitSettings()), first.content["MadeFrom"]["Settings"]
     if ignored := [
         name for name, value in vars(asked).items() if name != "model" and value not in (default[name], used.get(name))
     ]:
         raise DataError(
-            f"{first.run.name} was not fitted with the {', '.join(ignored)} given. Run the participant level with it first."
+            f"{first.run.name} was not fitted with the {', '.join(ignored)} given. Run the participant level with "
+            "it first."
         )
     if len(versions := {stored.content["Version"] for stored in results}) > 1:
         log.warning(

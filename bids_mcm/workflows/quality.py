@@ -22,7 +22,8 @@ def run_columns(candidates: int) -> dict[str, str]:
         "noise": "Median of sigma / s0 in white matter, where the noise was estimated.",
         "dice": "Overlap of the brain with the template's, where it was registered.",
         "warnings": "How many warnings the fit gave.",
-        "outlier": "The figures that lie over 3.5 robust standard deviations from the cohort's median, and failed checks.",
+        "outlier": "The figures that lie over 3.5 robust standard deviations from the cohort's median, and failed "
+        "checks.",
     }
 
 

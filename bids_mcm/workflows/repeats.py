@@ -86,7 +86,8 @@ def onto_first(first: Scan, other: Scan, aligned: bool) -> tuple[Voxels, Array]:
     )
     if covered.mean() < 0.5 or not (aligned or np.corrcoef(ours, theirs)[0, 1] > LEAST_CORRELATION):
         raise DataError(
-            f"{other.series.run.name} could not be aligned to {first.series.run.name}. If they need no alignment, give --aligned."
+            f"{other.series.run.name} could not be aligned to {first.series.run.name}. If they need no alignment, "
+            "give --aligned."
         )
     log.info("%s lies up to %.1f mm from %s.", other.series.run.name, motion, first.series.run.name)
     bvecs = scheme.bvecs @ matrix[:3, :3]

@@ -124,5 +124,6 @@ def _quality(template: Template, warp: Warp, covered: Array, image: Volume) -> d
 def failure(stored: Stored, template: Template, quality: dict[str, Any]) -> str:
     return (
         f"The registration of {stored.run.name} to {template.name} failed (Dice {quality['Dice']:.2f}, correlation "
-        f"{quality['Correlation']:.2f}), so it has no maps in that space. It needs a whole-brain mask and a correct affine."
+        f"{quality['Correlation']:.2f}), so it has no maps in that space. It needs a whole-brain mask and a correct "
+        "affine."
     )
