@@ -58,7 +58,7 @@ class Fit:
     @cached_property
     def parameters(self) -> dict[str, NDArray[np.float32]]:
         """What else was estimated, such as `diffusivity` in mm²/s and the noise level `sigma`."""
-        names = [*self._model.shared, *self._model.own, "sigma"]
+        names = [*self._model.map_names, "sigma"]
         return {name: on_grid(self._maps[name], self.mask) for name in names if name in self._maps}
 
     def predict(self, scheme: Scheme) -> NDArray[np.float32]:

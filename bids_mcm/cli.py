@@ -52,6 +52,8 @@ def _run(arguments: argparse.Namespace) -> int:
     if summary.lines:
         log.info("\nFinished in %.1f s.\n  %s", time.monotonic() - started, "\n  ".join(summary.lines))
         log.info("Results are in %s", options.output_dir)
+    if reports := summary.reports:
+        log.info("Open %s%s", reports[0], f" and {len(reports) - 1} more report(s) beside it" * (len(reports) > 1))
     for name, error in summary.faults.items():
         log.error("%s: %s", name, error)
     codes = {error.exit_code for error in summary.faults.values()}

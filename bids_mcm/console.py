@@ -5,15 +5,20 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 log = logging.getLogger(__name__)
 
 SECONDS_BETWEEN_LINES = 15
+# True while a thread redoes a step whose messages the user has already had.
+repeating: ContextVar[bool] = ContextVar("repeating", default=False)
 
 
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
+        if repeating.get():
+            return
         label = f"{record.levelname.capitalize()}: " if record.levelno >= logging.WARNING else ""
         clear_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
         print(f"{clear_bar}{label}{self.format(record)}", file=sys.stderr, flush=True)

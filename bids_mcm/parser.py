@@ -84,6 +84,18 @@ def _common(parser: argparse.ArgumentParser) -> None:
         help="voxels to fit, and at group level to test; {subject} and {session} are filled in "
         "(default: the derivative's brain mask, else one computed from the data)",
     )
+    add(
+        "--export",
+        dest="exports",
+        nargs="+",
+        action="extend",
+        default=[],
+        choices=settings.EXPORTS,
+        metavar="FORMAT",
+        help="also write for other tools, without fitting again: bedpostx (FSL), fixels (MRtrix), anima, "
+        "averaged (the L! compartments before merging)",
+    )
+    add("--no-report", dest="report", action="store_false", help="write no HTML report")
     add("--force", action="store_true", help="redo what is already finished")
 
 

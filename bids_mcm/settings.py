@@ -10,6 +10,7 @@ from bids_mcm.errors import UsageError
 MODELS = ("auto", "ball-stick")
 SELECTIONS = ("auto", "average", "aicc", "aic", "bic")
 NOISE_MODELS = ("auto", "gaussian", "offset-gaussian", "rician")
+EXPORTS = ("bedpostx", "fixels", "anima", "averaged")
 MOST_FASCICLES = 4
 DEFAULT_B0_THRESHOLD = 100.0
 FEWEST_REPLICATES, DEFAULT_REPLICATES = 5, 100
@@ -91,6 +92,8 @@ class Options:
     contrast: str | None = None
     covariates: Sequence[str] = ()
     atlas: Path | None = None
+    exports: Sequence[str] = ()
+    report: bool = True
 
     def __post_init__(self) -> None:
         if self.aligned and self.output_spaces:

@@ -8,8 +8,9 @@ import numpy as np
 from bids_mcm.cli import main
 
 
-def run(bids, out, *options, level="participant"):
+def run(bids, out, *options, level="participant", report=False):
     """The exit code of the command, run in this process."""
+    options += () if report else ("--no-report",)
     return main([str(bids), str(out), level, "--skip-bids-validation", *map(str, options)])
 
 

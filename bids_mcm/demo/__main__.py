@@ -1,4 +1,4 @@
-"""python -m bids_mcm.demo DIR: simulate a head, analyse it, and compare the result with the truth."""
+"""python -m bids_mcm.demo DIR: simulate a small study, run both levels, and compare with the truth."""
 
 import argparse
 import sys
@@ -14,20 +14,31 @@ from bids_mcm.demo.phantom import angular_errors
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
 from bids_mcm.io.names import Names
 
-SNR = 30
+SNR, REPEATS = 30, 3
+# The patients' front-to-back bundles are thinner: the radius in mm.
+GROUPS = {"control": 15.0, "patient": 11.5}
+PER_GROUP = 4
 
 
 def simulate(root: Path) -> Tissue:
-    shape, affine = grid()
-    truth, scheme = head(shape, affine), protocol({1000: 30})
-    data = with_noise(signal(truth, scheme, radial=0.5), WHITE_MATTER_S0 / SNR, np.random.default_rng(0))
+    """Two groups on one grid. Returns the truth of sub-01, who is scanned several times."""
+    (shape, affine), scheme, rng = grid(), protocol({1000: 30}), np.random.default_rng(0)
     write_description(root)
-    write_run(root, "sub-01", data.round().astype(np.int16), affine, scheme)
-    return truth
+    people = {f"sub-{number:02}": group for number, group in enumerate(list(GROUPS) * PER_GROUP, 1)}
+    truths = {}
+    for label, group in people.items():
+        truths[label] = head(shape, affine, GROUPS[group] + rng.uniform(-1, 1))
+        clean = signal(truths[label], scheme, rng.normal(1.7, 0.08), radial=0.5)
+        for run in range(1, 1 + (REPEATS if label == "sub-01" else 1)):
+            data = with_noise(clean, WHITE_MATTER_S0 / SNR, rng).round().astype(np.int16)
+            write_run(root, f"{label}_run-{run}", data, affine, scheme)
+    rows = "".join(f"{label}\t{group}\n" for label, group in people.items())
+    (root / "participants.tsv").write_text("participant_id\tgroup\n" + rows)
+    return truths["sub-01"]
 
 
 def compare(truth: Tissue, out: Path) -> None:
-    peaks = nib.load(Names(out, {"sub": "01"}, "ballstick", "auto").map("peaks")).get_fdata()
+    peaks = nib.load(Names(out, {"sub": "01", "run": "1"}, "ballstick", "auto").map("peaks")).get_fdata()
     peaks = peaks.reshape(*truth.count.shape, -1, 3)
     length = np.linalg.norm(peaks, axis=-1, keepdims=True)
     count, errors = (
@@ -46,9 +57,12 @@ def main() -> int:
     parser.add_argument("folder", metavar="DIR", type=Path, help="gets the dataset in bids/ and the results in out/")
     folder = parser.parse_args().folder
     truth = simulate(folder / "bids")
-    if code := bids_mcm([str(folder / "bids"), str(folder / "out"), "participant", "--skip-bids-validation"]):
-        return code
+    common = [str(folder / "bids"), str(folder / "out"), "--skip-bids-validation"]
+    for level in (["participant"], ["group", "--aligned", "--contrast", "group:patient-control"]):
+        if code := bids_mcm(common[:2] + level + common[2:]):
+            return code
     compare(truth, folder / "out")
+    print(f"\nOpen {folder / 'out/sub-01.html'} and {folder / 'out/group.html'}.")
     return 0
 
 

@@ -44,8 +44,9 @@ MAPS = {
     "repeatmean": ("Mean of each candidate's weight over replicates drawn from repeated scans.", NONE),
     "repeatvariance": ("Its variance, corrected for the number of repeats.", NONE),
     "candidates": ("Peaks of each candidate before averaging: one fascicle, then two, and so on.", NONE),
+    "averaged": ("Peaks of the L! averaged compartments before they are merged. Length is the occupancy.", NONE),
 }
-VECTOR_MAPS = ("peaks", "candidates")
+VECTOR_MAPS = ("peaks", "candidates", "averaged")
 
 
 def refuse_inside(folder: Path, inputs: Sequence[Path]) -> None:

@@ -80,7 +80,8 @@ def read_gradients(part: Part, image: Image, settings: ReadSettings) -> Gradient
     factor, unit = _unit_factor(bvals)
     if factor != 1:
         log.warning(
-            "The b-values of %s reach %g, so they were read as %s and converted to s/mm².",
+            "The b-values of %s reach %g, so they were read as %s and converted to s/mm². Check that against the "
+            "protocol.",
             part.bval.name,
             bvals.max(),
             unit,
@@ -100,7 +101,7 @@ def read_gradients(part: Part, image: Image, settings: ReadSettings) -> Gradient
     if not kept.all():
         log.warning(
             "Volume(s) %s of %s (counting from 0) are weighted but have a zero vector, as a scanner's trace image "
-            "has. They were left out.",
+            "has. They were left out. If they are no trace images, mend the vectors.",
             ", ".join(map(str, np.flatnonzero(~kept))),
             image.path.name,
         )
@@ -195,7 +196,11 @@ def _scales_with_length(bvals: Array, length: Array, choice: str, path: Path) ->
         return False
     span = f"The vectors of {path.name} have lengths from {length.min():.3g} to {length.max():.3g}"
     if np.ptp(np.log(bvals / length**2)) < 2 * UNIT_TOLERANCE < np.ptp(np.log(bvals)) / 2:
-        log.warning("%s, and the b-values already follow their squares. The b-values are used as they are.", span)
+        log.warning(
+            "%s, and the b-values already follow their squares. The b-values are used as they are; --bval-scaling "
+            "overrides that.",
+            span,
+        )
         return False
     raise DataError(
         f"{span}, not 1. Give --bval-scaling yes if b is to be multiplied by the squared length, "

@@ -38,6 +38,11 @@ class Grid:
     def spacing(self) -> Array:
         return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
 
+    @property
+    def slice_axis(self) -> int:
+        """The upright axis across which the scanner's slices lie, taken to be the third stored one."""
+        return int(self._orientation[2, 0])
+
     def upright(self, stored: Array) -> Array:
         return np.asarray(orientations.apply_orientation(stored, self._orientation))
 

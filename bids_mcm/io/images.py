@@ -109,7 +109,8 @@ def warn_of_orientation(image: Image) -> None:
     header = image.grid.header
     if not header["sform_code"] and not header["qform_code"]:
         log.warning(
-            "%s has neither sform nor qform. It is taken as LAS: left and right may be swapped.", image.path.name
+            "%s has neither sform nor qform. It is taken as LAS: left and right may be swapped. Convert it again.",
+            image.path.name,
         )
     elif header["qform_code"] and np.linalg.det(image.grid.stored_affine) * header["pixdim"][0] < 0:
         log.warning(
@@ -143,7 +144,11 @@ def read_mask(path: Path, grid: Grid) -> Array:
     """Voxels above 0; in a map of probabilities, those above half of its largest value."""
     values = read_labels(path, grid)
     if values.max() <= 1 and ((values > 0) & (values < 0.5 * values.max())).any():
-        log.warning("%s holds probabilities, not a mask. Voxels above %g are used.", path.name, 0.5 * values.max())
+        log.warning(
+            "%s holds probabilities, not a mask. Voxels above %g are used. Threshold it yourself for another cut.",
+            path.name,
+            0.5 * values.max(),
+        )
         return np.asarray(values > 0.5 * values.max())
     return np.asarray(values > 0)
 

@@ -7,7 +7,8 @@ from pathlib import Path
 from bids_mcm.io.runs import join_entities
 
 # What the BIDS validator does not know yet.
-BIDS_IGNORE = ("*_dwimap.*", "*_statmap.*", "*_xfm.*", "*_contrast-*", "*.html", "log", "group")
+BIDS_IGNORE: tuple[str, ...] = ("*_dwimap.*", "*_statmap.*", "*_xfm.*", "*_contrast-*", "*.html", "log", "group")
+BIDS_IGNORE += ("*.bedpostX", "*_fixels", "*_anima", "*_anima.mcm")
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,14 @@ class Names:
 
     def transform(self, space: str) -> Path:
         return self.folder / f"{self.source}_model-{self.model}_from-dwi_to-{space}_mode-image{self._desc}_xfm.nii.gz"
+
+    def export(self, kind: str) -> Path:
+        ending = {"bedpostx": ".bedpostX", "fixels": "_fixels", "anima": "_anima.mcm"}[kind]
+        return self.folder / f"{self.source}_model-{self.model}{self._desc}{ending}"
+
+    @property
+    def report(self) -> Path:
+        return self.root / f"sub-{self.entities['sub']}.html"
 
     @property
     def statistics(self) -> "StatNames":
@@ -93,6 +102,10 @@ class StatNames:
     @property
     def lock(self) -> Path:
         return self.folder / "log" / ".lock"
+
+    @property
+    def report(self) -> Path:
+        return self.root / "group.html"
 
 
 def group_names(participant: Names, space: str | None) -> StatNames:

@@ -11,6 +11,7 @@ import shutil
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from bids_mcm.io.atomic import as_json, flush_to_disk, write_text, writing
 from bids_mcm.io.text import read_json, require_file
 
 FORMAT_VERSION = 1
+_COMMON_FOLDERS = ("dwi", "group", "log", "")
 _FIELDS = {"Version": str, "MadeFrom": dict, "Finished": bool, "Files": dict, "Shared": list}
 
 
@@ -138,9 +140,10 @@ class Record:
             if not Path(name).is_absolute() and ".." not in Path(name).parts:
                 with writing(self.root / name):
                     (self.root / name).unlink(missing_ok=True)
-                if Path(name).parent.name not in ("dwi", "group"):  # another job may be about to write there
+                # An export's folders go with it. Another job may be about to write in the others.
+                for folder in takewhile(lambda each: each.name not in _COMMON_FOLDERS, Path(name).parents):
                     with suppress(OSError):
-                        (self.root / name).parent.rmdir()
+                        (self.root / folder).rmdir()
 
 
 def differences(old: Any, new: Any, name: str = "") -> list[str]:

@@ -29,11 +29,13 @@ def choose_model(scheme: Scheme, settings: FitSettings) -> Model:
     if scheme.is_b0.any():
         return model
     if several_shells:
-        log.warning("There is no b0 volume: S0 is extrapolated, and the share of fluid is not identified.")
+        log.warning(
+            "There is no b0 volume: S0 is extrapolated, and the share of fluid is not identified. Add one if you can."
+        )
         return model
     log.warning(
         "With one shell and no b0 volume the diffusivity is not identified. It was left out of the fit and fixed "
-        "at %g mm²/s. Directions hold, but S0 and the fractions rest on that value.",
+        "at %g mm²/s. Directions hold, but S0 and the fractions rest on that value: do not report them.",
         ASSUMED_DIFFUSIVITY / 1000,
     )
     return model.bounded("diffusivity", ASSUMED_DIFFUSIVITY, ASSUMED_DIFFUSIVITY)
@@ -53,7 +55,8 @@ def largest_candidate(model: Model, scheme: Scheme, wanted: int) -> int:
         raise DataError(f"The scheme ({summary}) is too small to fit even one fascicle.")
     if fitting[-1] < wanted:
         log.warning(
-            "The scheme (%s) identifies at most %d fascicle(s). Larger candidates were left out and have weight 0.",
+            "The scheme (%s) identifies at most %d fascicle(s). Larger candidates were left out and have weight 0, "
+            "so do not read their absence as a finding.",
             summary,
             fitting[-1],
         )

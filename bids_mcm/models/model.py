@@ -78,6 +78,33 @@ class Model:
 
         return replace(self, shared=changed(self.shared), own=changed(self.own))
 
+    def value(self, candidate: Candidate, scalar: str | float) -> Array:
+        """A term's scalar for each voxel and fascicle, whether it is their own, shared or constant."""
+        if scalar in self.own:
+            return candidate.own[str(scalar)]
+        value = candidate.shared[str(scalar)][:, None] if scalar in self.shared else np.float32(scalar)
+        return np.broadcast_to(value, candidate.amplitudes.shape)
+
+    @property
+    def map_names(self) -> tuple[str, ...]:
+        """The maps that `to_maps` returns."""
+        return (*self.shared, *self.own)
+
+    def from_maps(self, maps: Mapping[str, Array]) -> Candidate:
+        """The final answer that a fit's maps stand for, with fractions as amplitudes."""
+        return Candidate(
+            maps["isotropic"],
+            maps["vf"],
+            maps["directions"],
+            {name: maps[name] / scalar.to_result for name, scalar in self.shared.items()},
+            {name: np.maximum(maps[name] / scalar.to_result, scalar.lower) for name, scalar in self.own.items()},
+        )
+
+    def to_maps(self, answer: Candidate) -> dict[str, Array]:
+        """What is estimated beside fractions and directions, in the units of results."""
+        estimates = {**answer.shared, **answer.own}
+        return {name: estimates[name] * np.float32(s.to_result) for name, s in {**self.shared, **self.own}.items()}
+
     def pack(self, candidate: Candidate) -> Array:
         columns = [candidate.isotropic, candidate.amplitudes]
         columns += [candidate.shared[name][:, None] for name in self.shared]

@@ -106,6 +106,4 @@ def decide(plan: Plan, batch: Batch) -> Maps:
         "rmse": batch.scale * np.sqrt(row_means(np.square(residuals))),
         "candidates": np.hstack(vectors),
     }
-    scalars = {**plan.model.shared, **plan.model.own}
-    estimates = {**answer.shared, **answer.own}
-    return maps | {name: estimates[name] * np.float32(scalar.to_result) for name, scalar in scalars.items()}
+    return maps | plan.model.to_maps(answer)

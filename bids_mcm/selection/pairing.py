@@ -28,6 +28,12 @@ def assign(similarity: Array) -> Array:
     return np.asarray(orders[totals.argmax(axis=1)])
 
 
+def matched_to(reference: Array, axes: Array, sizes: Array | None = None) -> tuple[Array, Array]:
+    """The index that puts `axes` in the slots of their counterparts. With `sizes`, large ones choose first."""
+    similarity = squared_cosines(reference, axes)
+    return np.arange(len(axes))[:, None], assign(similarity if sizes is None else similarity * (sizes[:, None] + 0.01))
+
+
 def average_paired(members: Sequence[Candidate], weights: Array) -> Candidate:
     """Average each fascicle of the best candidate over the candidates in which it appears.
 

@@ -12,7 +12,7 @@ from bids_mcm.models.model import Candidate
 from bids_mcm.runner import Maps, Runner
 from bids_mcm.selection.answer import as_fractions, choose, padded
 from bids_mcm.selection.decide import Batch, Plan, combine, fit_batch
-from bids_mcm.selection.pairing import assign, squared_cosines
+from bids_mcm.selection.pairing import matched_to
 from bids_mcm.stats.replicates import refit, repeat_replicates, weigh, wild_replicates
 
 
@@ -38,7 +38,7 @@ class Moments:
 def matched(reference: Array, other: Candidate) -> tuple[Array, Array]:
     """The other's fractions and axes, in the slots of the reference axes that they correspond to."""
     axes, fractions = padded(other.axes, reference.shape[1]), padded(other.amplitudes, reference.shape[1])
-    order = np.arange(len(axes))[:, None], assign(squared_cosines(reference, axes))
+    order = matched_to(reference, axes)
     return fractions[order], axes[order]
 
 

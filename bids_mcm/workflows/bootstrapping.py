@@ -13,11 +13,12 @@ from bids_mcm.io.records import Record
 from bids_mcm.runner import Maps, Runner
 from bids_mcm.settings import Options
 from bids_mcm.stats.bootstrap import bootstrap_repeats, bootstrap_scan
+from bids_mcm.workflows.journal import already_said
 from bids_mcm.workflows.memory import within_memory
 from bids_mcm.workflows.repeats import Unit, onto_first
 from bids_mcm.workflows.results import Result
 from bids_mcm.workflows.scan import Scan
-from bids_mcm.workflows.stored import Stored, already_said
+from bids_mcm.workflows.stored import Stored
 
 log = logging.getLogger(__name__)
 
@@ -72,13 +73,13 @@ def _ingredients(unit: Unit, options: Options, replicates: int | None) -> dict[s
 
 def _single(unit: Unit, options: Options, seed: int, replicates: int, runner: Runner) -> Maps:
     scan = unit.members[0].scan(runner, options.mem_mb)
-    return bootstrap_scan(unit.members[0].prepared(scan), seed, replicates, _for_copies(scan, 2, options))
+    return bootstrap_scan(unit.members[0].prepared(scan), seed, replicates, for_copies(scan, 2, options))
 
 
 def _repeated(unit: Unit, options: Options, seed: int, replicates: int, runner: Runner) -> Maps:
     first, *others = unit.members
     scan = first.scan(runner, options.mem_mb)
-    runner = _for_copies(scan, len(others) + 2, options)
+    runner = for_copies(scan, len(others) + 2, options)
     repeats, covered = [first.prepared(scan)], np.ones(len(scan.voxels), bool)
     for member in others:
         voxels, inside = onto_first(scan, member.scan(runner, options.mem_mb), options.aligned)
@@ -89,7 +90,7 @@ def _repeated(unit: Unit, options: Options, seed: int, replicates: int, runner: 
     return {name: values * covered[:, None] for name, values in maps.items()}
 
 
-def _for_copies(scan: Scan, copies: int, options: Options) -> Runner:
+def for_copies(scan: Scan, copies: int, options: Options) -> Runner:
     """A runner that leaves room for this many copies of the signal."""
     voxels = scan.voxels
     return within_memory(

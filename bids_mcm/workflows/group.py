@@ -7,9 +7,8 @@ from typing import Any
 
 from bids_mcm.errors import DataError, MissingInputError, UserError
 from bids_mcm.io.atomic import locked
-from bids_mcm.io.derivatives import STAMP, MapWriter
+from bids_mcm.io.derivatives import STAMP
 from bids_mcm.io.discovery import Found
-from bids_mcm.io.images import open_image
 from bids_mcm.io.names import group_names
 from bids_mcm.io.records import Record, differences
 from bids_mcm.io.tables import add_table, read_participants
@@ -17,15 +16,16 @@ from bids_mcm.io.templates import load_template
 from bids_mcm.runner import Runner
 from bids_mcm.settings import DEFAULT_REPLICATES, DEFAULT_SPACE, FitSettings, Options
 from bids_mcm.stats.design import Design, build_design, parse_contrast
-from bids_mcm.stats.testing import participant_test
-from bids_mcm.workflows.bootstrapping import bootstrap_record, ensure_bootstrap, is_bootstrapped
+from bids_mcm.workflows.bootstrapping import ensure_bootstrap, is_bootstrapped
 from bids_mcm.workflows.cohort import Space, analyse, gather, shared_space
+from bids_mcm.workflows.group_report import GroupResults, report_group
+from bids_mcm.workflows.individual import test_participant
+from bids_mcm.workflows.journal import journal
 from bids_mcm.workflows.participant import names_for, open_datasets
 from bids_mcm.workflows.quality import quality_rows, run_columns
 from bids_mcm.workflows.repeats import Unit, group_repeats
-from bids_mcm.workflows.results import Result
+from bids_mcm.workflows.reporting import report_space
 from bids_mcm.workflows.spaces import ensure_space, failure
-from bids_mcm.workflows.statmaps import write_test
 from bids_mcm.workflows.stored import Stored
 from bids_mcm.workflows.summary import Summary
 
@@ -37,35 +37,41 @@ READING = ("b0_threshold", "bvec_convention", "bval_scaling")
 
 def run_group(options: Options, runner: Runner) -> Summary:
     found, summary = open_datasets(options), Summary()
-    results = _finished(found, options)
-    labels = sorted({stored.run.subject for stored in results})
-    table = _participants_table(found, labels, options)
-    spaces = _spaces(results, options, summary, lone=len(labels) == 1)
-    run_mask = None if any(space.holds(options.read.mask) for space in spaces) else options.read.mask
-    for unit in group_repeats(results):
-        with summary.attempt(unit.names.source):
-            _test_participant(unit, options, run_mask, runner, summary, lone=len(labels) == 1)
-
-    registrations: dict[str, dict[str, Any]] = {}
-    names = group_names(results[0].names, None)
-    with locked(names.lock):
-        for space in spaces:
-            people = _in_space(results, space, options, registrations, summary)
-            with summary.attempt(f"The cohort in {space.name}"):
-                if not people:
-                    raise DataError("no run could be brought to that space.")
-                designs = _designs(table, list(people), options)
-                cohort = gather(space, people, options)
-                for design in designs:
-                    summary.lines.append(
-                        _describe(
-                            f"{space.name}, {len(design.participants)} participant(s)", analyse(cohort, design, options)
-                        )
-                    )
-        rows = quality_rows(results, registrations)
-        with Record(names.root, names.record("runs")).replacing({}) as draft:
-            add_table(draft, names.table("runs"), run_columns(results[0].settings.max_fascicles + 1), rows, STAMP)
+    with journal() as notes:
+        results = GroupResults(_finished(found, options))
+        labels = sorted({stored.run.subject for stored in results.fits})
+        table = _participants_table(found, labels, options)
+        spaces = _spaces(results.fits, options, summary, lone=len(labels) == 1)
+        run_mask = None if any(space.holds(options.read.mask) for space in spaces) else options.read.mask
+        for unit in group_repeats(results.fits):
+            with summary.attempt(unit.names.source):
+                if _ensure_replicates(unit, options, runner, lone=len(labels) == 1):
+                    summary.lines.append(_describe(unit.names.source, test_participant(unit, options, run_mask)))
+                    results.tested.append(unit)
+        names = group_names(results.fits[0].names, None)
+        with locked(names.lock):
+            for space in spaces:
+                _test_cohort(results, space, table, options, summary)
+            rows = quality_rows(results.fits, results.registrations)
+            columns = run_columns(results.fits[0].settings.max_fascicles + 1)
+            with Record(names.root, names.record("runs")).replacing({}) as draft:
+                add_table(draft, names.table("runs"), columns, rows, STAMP)
+            report_group(results, rows, notes.warnings, options, runner, summary)
     return summary
+
+
+def _test_cohort(
+    results: GroupResults, space: Space, table: dict[str, dict[str, str]], options: Options, summary: Summary
+) -> None:
+    people = _in_space(results.fits, space, options, results.registrations, summary)
+    with summary.attempt(f"The cohort in {space.name}"):
+        if not people:
+            raise DataError("no run could be brought to that space.")
+        designs = _designs(table, list(people), options)
+        cohort = gather(space, people, options)
+        for design in designs:
+            results.cohorts.append((space, record := analyse(cohort, design, options)))
+            summary.lines.append(_describe(f"{space.name}, {len(design.participants)} participant(s)", record))
 
 
 def _finished(found: Found, options: Options) -> list[Stored]:
@@ -165,6 +171,7 @@ def _in_space(
         with summary.attempt(stored.run.name):
             if space.template:
                 quality = registrations[stored.run.name] = ensure_space(stored, space.template, options.force)
+                report_space(stored, space.template, options)
                 if quality["Failed"]:
                     log.warning("%s It is left out of the cohort.", failure(stored, space.template, quality))
                     continue
@@ -172,40 +179,12 @@ def _in_space(
     return dict(people)
 
 
-def _test_participant(
-    unit: Unit, options: Options, user_mask: str | None, runner: Runner, summary: Summary, lone: bool
-) -> None:
-    pooled = len(unit.members) > 1
-    if options.bootstrap:
-        ensure_bootstrap(unit, options, options.bootstrap, runner)
-    elif not is_bootstrapped(unit, options, None):
-        if options.bootstrap == 0 or not (pooled or lone):
-            return
-        ensure_bootstrap(unit, options, DEFAULT_REPLICATES, runner)
-    first = unit.members[0]
-    mean, variance = (
-        open_image(unit.names.map(("repeat" if pooled else "boot") + name)).read() for name in ("mean", "variance")
-    )
-    mask = first.test_mask(user_mask) & mean.any(axis=-1)
-    if not mask.any():
-        raise DataError("there is no voxel to test. Give a --mask that overlaps the fitted voxels.")
-    null, source = options.null_weight_for(mean.shape[-1]), bootstrap_record(unit).read()
-    about = {
-        "NullValue": null,
-        "FDR": options.fdr,
-        "Alternative": "greater",
-        "Voxels": "--mask" if user_mask else "white matter",
-    }
-    common = source["Sidecar"] | {"Test": about, "SpatialReference": source["Sidecar"]["Sources"][0]}
-    record = Result(unit.names).record("tests")
-    with locked(unit.names.lock), record.replacing(source["MadeFrom"]) as draft:
-        writer = MapWriter(draft, first.grid, mask, common)
-        tests = {f"w{n}": participant_test(mean[mask, n], variance[mask, n], null) for n in range(mean.shape[-1])}
-        summaries = {
-            name: write_test(writer, unit.names.statistics, name, test, options.fdr) for name, test in tests.items()
-        }
-        draft.notes |= {"Sidecar": common, "Contrasts": summaries}
-    summary.lines.append(_describe(unit.names.source, record))
+def _ensure_replicates(unit: Unit, options: Options, runner: Runner, lone: bool) -> bool:
+    """Whether the unit now has a bootstrap. Repeats and a lone participant get one unasked."""
+    by_default = options.bootstrap is None and (len(unit.members) > 1 or lone)
+    if options.bootstrap or (by_default and (options.force or not is_bootstrapped(unit, options, None))):
+        ensure_bootstrap(unit, options, options.bootstrap or DEFAULT_REPLICATES, runner)
+    return is_bootstrapped(unit, options, None)
 
 
 def _describe(label: str, record: Record) -> str:

@@ -21,8 +21,10 @@ from bids_mcm.runner import Maps, Runner
 from bids_mcm.scheme import describe
 from bids_mcm.settings import Options
 from bids_mcm.workflows.bootstrapping import alone, ensure_bootstrap
+from bids_mcm.workflows.exports import ensure_export
 from bids_mcm.workflows.journal import Journal, journal
 from bids_mcm.workflows.repeats import group_repeats
+from bids_mcm.workflows.reporting import report_fit, report_space, update_page
 from bids_mcm.workflows.results import Result, ingredients, rivals, write_fit
 from bids_mcm.workflows.scan import Scan, Series, load_scan, open_series
 from bids_mcm.workflows.spaces import ensure_space, failure
@@ -60,6 +62,7 @@ def run_participants(options: Options, runner: Runner) -> Summary:
             summary.lines.append(f"{run.name}: {process_run(run, options, runner)}")
             finished.append(stored := Stored(run, names_for(run, options)))
             _build_on(stored, options, templates, runner)
+        summary.add_report(update_page(names_for(run, options)))
     for unit in group_repeats(finished) if options.bootstrap else ():
         if len(unit.members) > 1:
             with summary.attempt(unit.names.source):
@@ -73,11 +76,15 @@ def names_for(run: Run, options: Options) -> Names:
 
 def _build_on(stored: Stored, options: Options, templates: list[Template], runner: Runner) -> None:
     """The steps that can be added to a finished fit."""
+    report_fit(stored, options, runner, options.force)
     if options.bootstrap:
         ensure_bootstrap(alone(stored), options, options.bootstrap, runner)
+    for kind in dict.fromkeys(options.exports):
+        ensure_export(stored, kind, options, runner)
     for template in templates:
         if (quality := ensure_space(stored, template, options.force))["Failed"]:
             log.warning("%s", failure(stored, template, quality))
+        report_space(stored, template, options)
 
 
 def process_run(run: Run, options: Options, runner: Runner) -> str:

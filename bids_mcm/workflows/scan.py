@@ -117,7 +117,10 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
     if not good.any():
         raise DataError(f"{name} has no voxel to fit: all are zero or not finite.")
     if not good.all():
-        log.warning("%d voxel(s) in the mask are all zero or not finite, and were left out.", (~good).sum())
+        log.warning(
+            "%d voxel(s) in the mask are all zero or not finite, and were left out. If they are many, check the mask.",
+            (~good).sum(),
+        )
         signal, mask = _compact(signal, good), on_grid(good, mask)
 
     warps, layout = read_deviations(file, grid, mask) if (file := series.grad_dev_file) else (None, None)

@@ -1,8 +1,5 @@
 """A finished fit, read back for the steps that build on it."""
 
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -18,9 +15,12 @@ from bids_mcm.io.names import Names
 from bids_mcm.io.records import Record, differences, digest
 from bids_mcm.io.runs import Run
 from bids_mcm.io.transforms import find_segmentation
-from bids_mcm.runner import Runner
+from bids_mcm.models.identify import choose_model
+from bids_mcm.models.model import Model
+from bids_mcm.runner import Maps, Runner
 from bids_mcm.scheme import SHELL_GAP
 from bids_mcm.settings import FitSettings, ReadSettings
+from bids_mcm.workflows.journal import already_said
 from bids_mcm.workflows.results import Result, ingredients
 from bids_mcm.workflows.scan import Scan, Series, load_scan, open_series
 
@@ -28,16 +28,11 @@ from bids_mcm.workflows.scan import Scan, Series, load_scan, open_series
 WHITE_MATTER_FRACTION = 0.2
 
 
-@contextmanager
-def already_said() -> Iterator[None]:
-    """Reading a run again would repeat the warnings that its record holds."""
-    logger = logging.getLogger("bids_mcm")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
+def split_peaks(peaks: Array) -> tuple[Array, Array]:
+    """Rows of peaks as their lengths and their unit vectors."""
+    vectors = peaks.reshape(len(peaks), -1, 3)
+    lengths = np.linalg.norm(vectors, axis=2)
+    return lengths, vectors / np.maximum(lengths, 1e-30)[..., None]
 
 
 @dataclass(frozen=True)
@@ -106,6 +101,25 @@ class Stored:
         """Upright, with a last axis only if it has several volumes."""
         volumes = open_image(self.names.map(name)).read()
         return volumes[..., 0] if volumes.shape[-1] == 1 else volumes
+
+    @cached_property
+    def model(self) -> Model:
+        with already_said():
+            return choose_model(self.series.scheme, self.settings)
+
+    def rows(self, name: str, mask: Array) -> Array:
+        """A map's values in the voxels of a mask."""
+        image = open_image(self.names.map(name))
+        rows = image.read_rows(mask)
+        return rows[:, 0] if len(image.grid.header.get_data_shape()) == 3 else rows
+
+    def answer(self, mask: Array) -> Maps:
+        """The maps that make up the final model, as the fit returned them."""
+        model = self.model
+        maps = {name: self.rows(name, mask) for name in ("vf", "s0", *model.map_names)}
+        parts = model.isotropic if len(model.isotropic) > 1 else ["iso"]
+        isotropic = np.column_stack([self.rows(f"vf{name}", mask) for name in parts])
+        return maps | {"isotropic": isotropic, "directions": split_peaks(self.rows("peaks", mask))[1]}
 
     def test_mask(self, user_mask: str | None) -> Array:
         """The fitted voxels within the user's mask, else within white matter."""

@@ -17,6 +17,10 @@ class Summary:
     faults: dict[str, UserError] = field(default_factory=dict)
     reports: list[Path] = field(default_factory=list)
 
+    def add_report(self, path: Path | None) -> None:
+        if path and path not in self.reports:
+            self.reports.append(path)
+
     @contextmanager
     def attempt(self, name: str) -> Iterator[None]:
         """Note a fault and let the other work go on, unless the disk would fail that too."""

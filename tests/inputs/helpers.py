@@ -15,9 +15,6 @@ from bids_mcm.demo.phantom import angular_errors, phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from tests.support import read_map, read_sidecar, unit_peaks
 
-# Given to every call that does not go through tests.support.run.
-EXTRA_OPTIONS = ()
-
 SCHEME = protocol({1000: 30}, b0_volumes=2)
 TRUTH = phantom((5, 4), np.random.default_rng(1), classes=((0, 0), (1, 0), (2, 90)))
 SHAPE = TRUTH.s0.shape
@@ -97,7 +94,7 @@ def maps(out):
 
 
 def _arguments(bids, out, options):
-    return list(map(str, (bids, out, "participant", *EXTRA_OPTIONS, *options)))
+    return list(map(str, (bids, out, "participant", "--no-report", *options)))
 
 
 def run_validating(bids, out, *options):

@@ -1,0 +1,75 @@
+"""Anima's multi-compartment format: an XML file, and a folder of NRRD vector images in LPS space."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+from isal import igzip
+
+from bids_mcm.core.linear import outer
+from bids_mcm.core.mixture import Array
+from bids_mcm.io.derivatives import MapWriter
+from bids_mcm.io.grid import Grid
+from bids_mcm.io.transforms import RAS_TO_LPS
+from bids_mcm.models.model import Candidate, Model
+
+# From our xx, yy, zz, yz, xz, xy to its xx, xy, yy, xz, yz, zz, and from RAS to LPS.
+TENSOR_ORDER, TENSOR_SIGNS = [0, 5, 1, 4, 3, 2], np.array([1, 1, 1, -1, -1, 1], np.float32)
+TO_MM2_PER_S = 1e-3
+
+
+def write_anima(writer: MapWriter, path: Path, model: Model, answer: Candidate) -> None:
+    compartments = [*_isotropic(model, answer), *_fascicles(model, answer)]
+    root = ElementTree.Element("Model")
+    positions = writer.grid.file_positions(writer.mask)
+
+    def add(parent: ElementTree.Element, tag: str, ending: str, rows: Array) -> None:
+        name = ElementTree.SubElement(parent, tag).text = f"{path.stem}_{ending}.nrrd"
+        writer.draft.add(path.with_suffix("") / name, partial(_write, grid=writer.grid, positions=positions, rows=rows))
+
+    add(root, "Weights", "weights", np.column_stack([weight for _, weight, _ in compartments]))
+    for number, (kind, weight, values) in enumerate(compartments):
+        element = ElementTree.SubElement(root, "Compartment")
+        ElementTree.SubElement(element, "Type").text = kind
+        add(element, "FileName", str(number), values * (weight > 0)[:, None])
+    ElementTree.indent(root)
+    writer.draft.add_text(path, '<?xml version="1.0"?>\n' + ElementTree.tostring(root, "unicode") + "\n")
+
+
+def _isotropic(model: Model, answer: Candidate) -> Iterator[tuple[str, Array, Array]]:
+    names = list(model.isotropic)
+    kinds = {"free" if "free" in names else names[0]: "FreeWater"} | {"stationary": "StationaryWater"}
+    for name in [name for name in kinds if name in names] + [name for name in names if name not in kinds]:
+        diffusivity = model.value(answer, model.isotropic[name].scalars[0])
+        yield kinds.get(name, "IRWater"), answer.isotropic[:, names.index(name)], diffusivity[:, :1] * TO_MM2_PER_S
+
+
+def _fascicles(model: Model, answer: Candidate) -> Iterator[tuple[str, Array, Array]]:
+    tensors = outer(answer.axes) * model.value(answer, "diffusivity")[..., None]
+    kind, values = "Stick", tensors[..., TENSOR_ORDER] * TENSOR_SIGNS * TO_MM2_PER_S
+    for slot in range(answer.count):
+        yield kind, answer.amplitudes[:, slot], values[:, slot]
+
+
+def _write(path: Path, grid: Grid, positions: Array, rows: Array) -> None:
+    def vector(values: Array) -> str:
+        return "(" + ",".join(f"{value + 0:.17g}" for value in values * RAS_TO_LPS) + ")"
+
+    *steps, origin = grid.stored_affine[:3].T
+    header = {
+        "type": "double",
+        "dimension": 4,
+        "space": "left-posterior-superior",
+        "sizes": " ".join(map(str, (rows.shape[1], *grid.stored_shape))),
+        "space directions": " ".join(["none", *map(vector, steps)]),
+        "kinds": "vector domain domain domain",
+        "endian": "little",
+        "encoding": "gzip",
+        "space origin": vector(origin),
+    }
+    data = np.zeros((np.prod(grid.stored_shape), rows.shape[1]), "<f8")
+    data[positions] = rows
+    text = "NRRD0004\n" + "".join(f"{key}: {value}\n" for key, value in header.items()) + "\n"
+    path.write_bytes(text.encode() + igzip.compress(data.tobytes(), 1, mtime=0))

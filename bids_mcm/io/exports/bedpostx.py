@@ -1,0 +1,57 @@
+"""A folder that FSL's probtrackx2 takes in place of bedpostx's."""
+
+from pathlib import Path
+
+import numpy as np
+
+from bids_mcm.core.linear import eigen, outer
+from bids_mcm.core.mixture import Array
+from bids_mcm.io.derivatives import MapWriter
+from bids_mcm.scheme import Scheme
+from bids_mcm.selection.sampled import decode, to_angles
+
+# probtrackx2 takes an angle of exactly 0 for a voxel with no data.
+NOT_ZERO = 1e-6
+_CHUNK = 8192
+
+
+def write_bedpostx(
+    writer: MapWriter, folder: Path, samples: Array, scheme: Scheme, s0: Array, diffusivity: Array
+) -> None:
+    """Vectors are in FSL's axes: the voxels', with x negated if the affine's determinant is positive."""
+    to_fsl = writer.grid.to_world("fsl").astype(np.float32)
+    order = np.argsort(-samples[..., 0].sum(axis=1, dtype=np.int32), axis=1, kind="stable")
+    images = {"nodif_brain_mask": np.ones(len(samples), np.uint8), "mean_S0samples": s0, "mean_dsamples": diffusivity}
+    images["mean_fsumsamples"] = np.zeros(len(samples), np.float32)
+    for number, slot in enumerate(order.T, 1):
+        fibre = _fibre(samples[np.arange(len(samples)), :, slot], to_fsl)
+        images["mean_fsumsamples"] += fibre["mean_f{}samples"]
+        for name in list(fibre):
+            writer.image(folder / f"{name.format(number)}.nii.gz", fibre.pop(name))
+    for name, rows in images.items():
+        writer.image(folder / f"{name}.nii.gz", rows)
+    tables = {"bvals": scheme.bvals[None], "bvecs": (scheme.bvecs @ to_fsl).T, "xfms/eye.mat": np.eye(4)}
+    for name, table in tables.items():
+        writer.draft.add_text(folder / name, "".join(" ".join(f"{x + 0:.8g}" for x in row) + "\n" for row in table))
+
+
+def _fibre(samples: Array, to_fsl: Array) -> dict[str, Array]:
+    fractions, polar, azimuth = np.empty((3, *samples.shape[:2]), np.float32)
+    dyadic = np.empty((len(samples), 6), np.float32)
+    for rows in (slice(first, first + _CHUNK) for first in range(0, len(samples), _CHUNK)):
+        fractions[rows], axes = decode(samples[rows])
+        axes = axes @ to_fsl
+        polar[rows], azimuth[rows] = (np.where(angle == 0, NOT_ZERO, angle) for angle in to_angles(axes))
+        dyadic[rows] = outer(axes).mean(axis=1)
+    values, vectors = eigen(dyadic)
+    mean_polar, mean_azimuth = to_angles(vectors[:, 0])
+    return {
+        "merged_f{}samples": fractions,
+        "merged_th{}samples": polar,
+        "merged_ph{}samples": azimuth,
+        "mean_f{}samples": fractions.mean(axis=1),
+        "mean_th{}samples": mean_polar,
+        "mean_ph{}samples": mean_azimuth,
+        "dyads{}": vectors[:, 0],
+        "dyads{}_dispersion": np.maximum(1 - values[:, 0], 0),
+    }

@@ -1,0 +1,30 @@
+"""Slices that lost signal to motion, found from the residuals of a prediction."""
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.scheme import Scheme, shell_index
+
+FEWEST_VOXELS = 150
+# A dropout has lost this share of its signal, and lies this many robust standard deviations low.
+LEAST_LOSS, LEAST_Z = 0.1, 5.0
+
+
+def slice_sums(values: Array, slices: Array, count: int) -> Array:
+    """Rows added up by their slice: (slices, volumes)."""
+    return np.column_stack([np.bincount(slices, column, count) for column in values.T])
+
+
+def slice_residuals(measured: Array, predicted: Array, scheme: Scheme) -> Array:
+    """From slice sums: how far each lies from its prediction, as a share, beside its shell's other volumes."""
+    ratio = measured / np.where(predicted > 0, predicted, np.inf) + (predicted <= 0)
+    shell = shell_index(scheme)
+    for volumes in (shell == index for index in np.unique(shell)):
+        ratio[:, volumes] -= np.median(ratio[:, volumes], axis=1, keepdims=True)
+    return ratio
+
+
+def find_dropouts(residuals: Array, sizes: Array, scheme: Scheme) -> Array:
+    """True by slice and volume. Slices with few voxels are too noisy to judge."""
+    spread = 1.4826 * np.median(np.abs(residuals[:, ~scheme.is_b0]), axis=1, keepdims=True)
+    return (residuals < -np.maximum(LEAST_LOSS, LEAST_Z * spread)) & (sizes >= FEWEST_VOXELS)[:, None] & ~scheme.is_b0

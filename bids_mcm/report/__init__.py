@@ -1,0 +1,1 @@
+"""HTML reports: pictures from arrays, and pages from templates."""

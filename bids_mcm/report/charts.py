@@ -1,0 +1,50 @@
+"""The geometry of small charts, which the templates draw as SVG."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.report.colours import CATEGORIES, DIVERGING, Scale, png
+from bids_mcm.scheme import Scheme, shell_index
+
+MOST_DIRECTIONS = 1500
+
+
+@dataclass(frozen=True)
+class Dots:
+    label: str
+    colour: str
+    points: list[list[float]]
+
+
+@dataclass(frozen=True)
+class Heatmap:
+    """`marks` are (column, row) of cells to ring; row 0 is at the bottom."""
+
+    picture: str
+    scale: Scale
+    rows: int
+    columns: int
+    marks: list[list[int]]
+
+
+def scheme_dots(scheme: Scheme) -> list[Dots]:
+    """Each direction's upper end, in an equal-area projection on the unit disc, seen from above."""
+    upper = scheme.bvecs * np.where(scheme.bvecs[:, 2:] < 0, -1, 1)
+    points = (upper[:, :2] * [1, -1] / np.sqrt(1 + upper[:, 2:])).round(3)
+    shell = shell_index(scheme)
+    group = np.ceil(shell / max(shell.max() / len(CATEGORIES), 1) - 1e-9)
+    dots = []
+    for number, volumes in enumerate(group == each for each in np.unique(group[shell > 0])):
+        low, high = scheme.bvals[volumes].min(), scheme.bvals[volumes].max()
+        span = f"{scheme.bvals[volumes].mean():.0f}" if np.ptp(shell[volumes]) == 0 else f"{low:.0f} to {high:.0f}"
+        shown = points[volumes][:: -(-len(scheme) // MOST_DIRECTIONS)]
+        dots.append(Dots(f"{volumes.sum()} at b = {span}", CATEGORIES[number], shown.tolist()))
+    return dots
+
+
+def residual_map(residuals: Array, marked: Array) -> Heatmap:
+    scale = Scale(DIVERGING, -20, 20, "%")
+    picture = png(scale.indices(100 * residuals[::-1]), scale)
+    return Heatmap(picture, scale, residuals.shape[0], residuals.shape[1], np.argwhere(marked.T).tolist())

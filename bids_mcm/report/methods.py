@@ -1,0 +1,106 @@
+"""Sentences for a paper's methods, from the settings that were really used."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from bids_mcm.stats.testing import LEAST_SPREAD
+
+REFERENCES = {
+    "Behrens et al. 2003": "Behrens TEJ et al. Characterization and propagation of uncertainty in diffusion-weighted "
+    "MR imaging. Magnetic Resonance in Medicine, 2003.",
+    "Benjamini and Hochberg 1995": "Benjamini Y, Hochberg Y. Controlling the false discovery rate: a practical and "
+    "powerful approach to multiple testing. Journal of the Royal Statistical Society B, 1995.",
+    "Garyfallidis et al. 2014": "Garyfallidis E et al. Dipy, a library for the analysis of diffusion MRI data. "
+    "Frontiers in Neuroinformatics, 2014.",
+    "Stamm et al. 2014": "Stamm A, Commowick O, Pérez P, Barillot C. Fast identification of optimal fascicle "
+    "configurations from standard clinical diffusion MRI using Akaike information criterion. IEEE International "
+    "Symposium on Biomedical Imaging, 238–241, 2014.",
+}
+MODEL_SOURCES = {"ballstick": " (Behrens et al. 2003)"}
+SELECTIONS = {
+    "auto": "The candidates were averaged by their Akaike weights (Stamm et al. 2014), with fascicles paired across "
+    "candidates by optimal assignment and the noise level estimated from spatially smoothed residuals.",
+    "average": "In each voxel the candidates were averaged by their Akaike weights, and the averaged compartments "
+    "were merged by modularity clustering (Stamm et al. 2014).",
+    "aicc": "In each voxel the candidate with the lowest corrected Akaike information criterion was kept.",
+    "aic": "In each voxel the candidate with the lowest Akaike information criterion was kept.",
+    "bic": "In each voxel the candidate with the lowest Bayesian information criterion was kept.",
+}
+NOISE = {"gaussian": "a Gaussian", "offset-gaussian": "an offset-Gaussian", "rician": "a Rician"}
+
+
+def describe_fits(records: Sequence[Mapping[str, Any]], schemes: Sequence[str]) -> str:
+    """Runs that were fitted with the same settings. What was learnt from each is given as a range."""
+    record, scheme = records[0], "; or ".join(dict.fromkeys(schemes))
+    about, reading = record["Sidecar"]["Model"], record["Sidecar"]["Input"]
+    used, every = about["Parameters"], [each["Sidecar"]["Model"]["Parameters"] for each in records]
+    text = [
+        f"Diffusion images ({scheme}) were analysed with bids_mcm {record['Version']}.",
+        "Gradients were corrected for non-linearity in each voxel." * bool(reading["GradientDeviations"]),
+        f"Candidate models with up to {max(each['LargestCandidate'] for each in every)} fascicles, of the family "
+        f"{about['Description'].rpartition(', with 0')[0]}{MODEL_SOURCES.get(record['Model'], '')}, "
+        f"were fitted under {' or '.join(sorted({NOISE[each['NoiseModel']] for each in every}))} likelihood.",
+        SELECTIONS[used["Selection"]].format(**used),
+    ]
+    if priors := [each["DiffusivityPrior"] for each in every if each.get("DiffusivityPrior")]:
+        mean, spread = (_span(1e3 * prior[key] for prior in priors) for key in ("Mean", "StandardDeviation"))
+        text.append(
+            f"The fascicles' diffusivity had a Gaussian prior with mean {mean} and standard deviation {spread} "
+            f"× 10⁻³ mm²/s ({_origin(priors)})."
+        )
+    if tolerances := [each["MisfitTolerance"] for each in every if "MisfitTolerance" in each]:
+        text.append(f"The tolerance for misfit was {_span(t['Value'] for t in tolerances)} ({_origin(tolerances)}).")
+    if neighbours := max(each.get("NeighboursUsed", 0) for each in every):
+        text.append(f"Each voxel's signal was pooled with those of up to {neighbours} similar neighbours.")
+    return " ".join(filter(None, text))
+
+
+def _span(values: Iterable[float]) -> str:
+    ordered = sorted(values)
+    return " to ".join(dict.fromkeys(f"{value:.2g}" for value in (ordered[0], ordered[-1])))
+
+
+def _origin(settings: Sequence[Mapping[str, Any]]) -> str:
+    words = {"learnt": "learnt from the scan", "given": "set beforehand", "fallback": "the default"}
+    return " or ".join(sorted({words[setting["Source"]] for setting in settings}))
+
+
+def describe_registration(space: str, method: str) -> str:
+    if method == "none needed":
+        return f"Scalar maps were resampled to a 2 mm grid in {space}."
+    if method.startswith("DIPY"):
+        return (
+            f"Scalar maps were resampled to {space} by an affine and a symmetric diffeomorphic registration in DIPY "
+            "(Garyfallidis et al. 2014)."
+        )
+    return f"Scalar maps were resampled to {space} by the preprocessing's transform."
+
+
+def describe_test(sidecar: Mapping[str, Any]) -> str:
+    test = sidecar["Test"]
+    if bootstrap := sidecar.get("Bootstrap"):
+        how = (
+            f"Each candidate's weight was compared with {test['NullValue']:.3g} by a one-sided z-test on "
+            f"{bootstrap['Replicates']} bootstrap replicates ({bootstrap['Method']})"
+        )
+    else:
+        groups = test["Groups"]
+        how = (
+            f"In {len(test['Participants'])} participants, each candidate's mean weight was compared "
+            + (
+                f"between {groups[0]} and {groups[1]} by a two-sided"
+                if groups
+                else f"with {test['NullValue']:.3g} by a one-sided"
+            )
+            + " test, with the variance of a leverage-corrected wild bootstrap over participants and Student's tails"
+            + f", adjusting for {', '.join(test['Covariates'])}" * bool(test["Covariates"])
+        )
+    return (
+        f"{how}. A weight's standard deviation was taken to be at least {LEAST_SPREAD:g}. The false discovery rate "
+        f"was held at {test['FDR']:g} (Benjamini and Hochberg 1995) within "
+        f"{'white matter' if test['Voxels'] == 'white matter' else 'a given mask'}."
+    )
+
+
+def cited(text: str) -> list[str]:
+    return [reference for key, reference in sorted(REFERENCES.items()) if key in text]

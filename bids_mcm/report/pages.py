@@ -1,0 +1,68 @@
+"""Sections, and the pages that are put together from them."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from bids_mcm import __version__
+from bids_mcm.report.methods import cited
+from bids_mcm.report.slices import STEPS
+from bids_mcm.report.verdict import Finding
+
+
+@dataclass(frozen=True)
+class Section:
+    """What one step adds to a report. Sections with the same `analysis` stand under one heading."""
+
+    analysis: str
+    html: str
+    findings: Sequence[Finding] = ()
+    methods: str = ""
+
+
+@functools.cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("bids_mcm.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals.update(STEPS=STEPS, version=__version__)
+    environment.filters["number"] = _number
+    return environment
+
+
+def render(template: str, **content: Any) -> str:
+    return _environment().get_template(f"{template}.html").render(content)
+
+
+def page(title: str, sections: Sequence[Section], methods: Mapping[str, str] | None = None) -> str:
+    """Without `methods`, each analysis gets the paragraph of its own sections."""
+    analyses = {name: list(group) for name, group in groupby(sections, lambda section: section.analysis)}
+    if methods is None:
+        methods = {name: " ".join(filter(None, (each.methods for each in group))) for name, group in analyses.items()}
+    paragraphs: dict[str, list[str]] = {}
+    for name, text in methods.items():
+        paragraphs.setdefault(text, []).append(name)
+    findings = [(section.analysis, finding) for section in sections for finding in section.findings]
+    return render(
+        "page",
+        title=title,
+        analyses=analyses,
+        findings=sorted(dict.fromkeys(findings), key=lambda pair: -pair[1].level),
+        level=max((finding.level for _, finding in findings), default=0),
+        paragraphs=paragraphs,
+        references=cited(" ".join(paragraphs)),
+    )
+
+
+def _number(value: Any) -> str:
+    if value is None or isinstance(value, str):
+        return value or "–"
+    return f"{value:,.0f}" if value == int(value) or abs(value) >= 1000 else f"{value:.3g}"

@@ -1,0 +1,92 @@
+"""A map in three planes. Each plane is one tall picture of its slices, which a slider scrolls."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.report.colours import FIRST_GREY, GREY, OUTLINE_INDEX, Scale, png, upper_end
+
+STEPS = 17
+# These two keep a report under 10 MB, whatever the scan.
+MOST_PIXELS = 128
+MARGIN = 3
+# By the axis across them: the name, and the letters at the left, right and top.
+PLANES = {2: ("axial", "L", "R", "A"), 1: ("coronal", "L", "R", "S"), 0: ("sagittal", "P", "A", "S")}
+
+
+@dataclass(frozen=True)
+class Plane:
+    name: str
+    left: str
+    right: str
+    top: str
+    aspect: float
+    picture: str
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    scale: Scale
+    planes: list[Plane]
+
+
+class Slicer:
+    """The slices through a mask that all panels of one section share. Arrays are upright."""
+
+    def __init__(self, mask: Array, spacing: Array) -> None:
+        self._mask, self._spacing = mask, spacing
+        filled = [np.flatnonzero(mask.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
+        self._steps = [each[(np.linspace(0.06, 0.94, STEPS) * len(each)).astype(int)] for each in filled]
+        self._spans = [
+            np.arange(max(f[0] - MARGIN, 0), min(f[-1] + MARGIN + 1, n))
+            for f, n in zip(filled, mask.shape, strict=True)
+        ]
+        sizes = [len(span) for span in self._spans]
+        # A slab seen from its edge shows nothing.
+        thin = 8 * min(sizes) < max(sizes)
+        self._axes = [int(np.argmin(sizes))] if thin else list(PLANES)
+
+    def panel(
+        self,
+        title: str,
+        values: Array,
+        scale: Scale,
+        where: Array | None = None,
+        under: Array | None = None,
+        outline: Array | None = None,
+    ) -> Panel:
+        """`values` within `where` (default: the mask), over a grey image, and with a region's outline."""
+        top = 0.0 if under is None else upper_end(under[self._mask])
+        planes = []
+        for axis in self._axes:
+            indices: Array = np.zeros(self._cut(values, axis).shape, np.uint8)
+            if under is not None:  # dimmed, so that the colours stand out
+                indices += Scale(GREY, 0, 1.8 * top).indices(self._cut(under, axis)) + np.uint8(FIRST_GREY - 1)
+            shown = self._cut(self._mask if where is None else where, axis)
+            indices[shown] = scale.indices(self._cut(values, axis)[shown])
+            if outline is not None:
+                indices[_edge(self._cut(outline, axis))] = OUTLINE_INDEX
+            width, height = (len(self._spans[k]) * self._spacing[k] for k in range(3) if k != axis)
+            aspect = round(float(width / height), 3)
+            planes.append(Plane(*PLANES[axis], aspect, png(np.concatenate(indices), scale)))
+        return Panel(title, scale, planes)
+
+    def anatomy(self, title: str, image: Array, outline: Array | None = None) -> Panel:
+        scale = Scale(GREY, 0, upper_end(image[self._mask]))
+        return self.panel(title, image, scale, np.ones_like(self._mask), outline=outline)
+
+    def _cut(self, volume: Array, axis: int) -> Array:
+        """(steps, rows from the top, columns from the left)."""
+        picks = [
+            span[np.linspace(0, len(span) - 1, min(len(span), MOST_PIXELS)).round().astype(int)] for span in self._spans
+        ]
+        picks[axis] = self._steps[axis]
+        return np.moveaxis(volume[np.ix_(*picks)], axis, 0).transpose(0, 2, 1)[:, ::-1]
+
+
+def _edge(region: Array) -> Array:
+    inner = region.copy()
+    inner[:, 1:-1, 1:-1] &= region[:, :-2, 1:-1] & region[:, 2:, 1:-1] & region[:, 1:-1, :-2] & region[:, 1:-1, 2:]
+    return region & ~inner

@@ -1,0 +1,72 @@
+"""Fascicles as coloured sticks over one slice, as in Figure 1 of Stamm et al. 2014."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.io.grid import Grid
+from bids_mcm.report.colours import GREY, Scale, png
+from bids_mcm.report.slices import PLANES
+
+UNITS = 20  # of the drawing, for the shorter side of a voxel
+DETAIL_VOXELS = 30
+MOST_STICKS = 40_000
+
+
+@dataclass(frozen=True)
+class Sticks:
+    """SVG paths by colour, and the boxes (x, y, width, height) of the whole slice and of its detail."""
+
+    plane: tuple[str, str, str, str]
+    paths: dict[str, str]
+    background: str
+    whole: tuple[int, ...]
+    detail: tuple[int, ...]
+
+
+def draw_sticks(mask: Array, grid: Grid, directions: Array, fractions: Array) -> Sticks:
+    """The coronal slice with most crossings above the brain's centre: that is the semioval centre."""
+    places, crossings = np.argwhere(mask), np.maximum((fractions > 0).sum(axis=1) - 1, 0) * fractions.sum(axis=1)
+    low, size = places.min(axis=0), np.ptp(places, axis=0) + 1
+    axis = int(size.argmin()) if 4 * size.min() < size.max() else 1
+    if axis == 1:
+        depth, height = ((places[:, k] - low[k] + 0.5) / size[k] for k in (1, 2))
+        crossings = (crossings + 1e-6) * (1e-3 + ((np.abs(depth - 0.5) < 0.12) & (height > 0.5)))
+    here = np.flatnonzero(places[:, axis] == np.bincount(places[:, axis], crossings + 1e-9).argmax())
+    shown = [k for k in range(3) if k != axis]
+    cells = places[here][:, shown] - places[here][:, shown].min(axis=0)
+    cells[:, 1] = cells[:, 1].max() - cells[:, 1]
+    step, shape = UNITS * grid.spacing[shown] / grid.spacing[shown].min(), cells.max(axis=0) + 1
+
+    voxel, slot = np.nonzero(fractions[here] > 0)
+    voxel, slot = (each[np.argsort(slot, kind="stable")][:MOST_STICKS] for each in (voxel, slot))
+    world = directions[here][voxel, slot]
+    reach = (world @ (grid.affine[:3, :3] / grid.spacing))[:, shown] * [1, -1]
+    reach *= UNITS * np.minimum(0.45 + fractions[here][voxel, slot], 0.95)[:, None]
+    lines = np.hstack([(cells[voxel] + 0.5) * step - reach / 2, reach]).round().astype(int)
+    tints = (np.abs(world) / np.abs(world).max(axis=1, keepdims=True) * 4).round().astype(int) * 3 + 3
+    paths = defaultdict(list)
+    for tint, line in zip(tints.tolist(), lines.tolist(), strict=True):
+        paths["#{:x}{:x}{:x}".format(*tint)].append("M{} {}l{} {}".format(*line))
+
+    scale, background = Scale(GREY, -0.25, 3.5), np.zeros(shape, np.uint8)
+    background[tuple(cells.T)] = scale.indices(fractions[here].sum(axis=1))
+    return Sticks(
+        PLANES[axis],
+        {colour: "".join(parts) for colour, parts in sorted(paths.items())},
+        png(background.T, scale),
+        (0, 0, *(shape * step).round().astype(int).tolist()),
+        _densest(cells, crossings[here], shape, step),
+    )
+
+
+def _densest(cells: Array, crossings: Array, shape: Array, step: Array) -> tuple[int, ...]:
+    density = np.zeros(shape)
+    density[tuple(cells.T)] = crossings
+    window = np.minimum(np.round(min(DETAIL_VOXELS * UNITS, 0.5 * (shape * step).max()) / step), shape).clip(1)
+    centre = np.unravel_index(gaussian_filter(density, window / 5, mode="constant").argmax(), density.shape)
+    corner = np.clip(centre - window // 2, 0, shape - window)
+    return tuple((np.array([corner, window]) * step).round().astype(int).ravel().tolist())
