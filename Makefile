@@ -2,7 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint clean
+VERSION := $(shell sed -n 's/^__version__ = "\(.*\)"/\1/p' bids_mcm/__init__.py)
+CORE_TESTS := tests/test_core.py tests/test_api.py tests/test_selection.py
+
+.PHONY: demo test test-cpus lint image image-demo image-without-docker publish pins clean
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m bids_mcm.demo demo-output
@@ -10,10 +13,37 @@ demo: $(VENV)/.installed
 test: lint
 	$(BIN)/pytest -n 2 --dist loadscope
 
+# The core's tests, compiled for AVX2 and for a CPU with no extensions.
+test-cpus: $(VENV)/.installed-dev
+	NUMBA_CPU_NAME=x86-64-v3 NUMBA_CPU_FEATURES= $(BIN)/pytest $(CORE_TESTS)
+	NUMBA_CPU_NAME=generic $(BIN)/pytest $(CORE_TESTS)
+
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/hadolint Dockerfile
+	$(BIN)/check-jsonschema --builtin-schema vendor.circle-ci .circleci/config.yml
+
+image:
+	docker build --tag bids_mcm --build-arg VERSION=$(VERSION) --build-arg REVISION=$$(git rev-parse HEAD) .
+
+image-demo:
+	mkdir -p demo-output
+	docker run --rm --read-only --tmpfs /tmp --network none --user $$(id -u):$$(id -g) \
+	    --volume "$(CURDIR)/demo-output:/demo" --entrypoint python bids_mcm -m bids_mcm.demo /demo
+
+image-without-docker:
+	bash container/check_without_docker.sh
+
+publish:
+	test "$(TAG)" = "v$(VERSION)"
+	for tag in $(VERSION) latest; do docker tag bids_mcm $(REPOSITORY):$$tag && docker push $(REPOSITORY):$$tag || exit; done
+
+# The containers' versions: the newest that the package allows.
+pins:
+	folder=$$(mktemp -d) && $(PYTHON) -m venv $$folder && $$folder/bin/pip install --quiet '.[dask,validator]' && \
+	    $$folder/bin/pip freeze --exclude bids_mcm > container/requirements.txt && rm -r $$folder
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

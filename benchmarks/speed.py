@@ -2,7 +2,10 @@
 
 import tempfile
 
+from llvmlite.binding import get_host_cpu_features
+
 from benchmarks.common import COMMAND, Cost, data_folder, measure
+from bids_mcm.cpu import family
 
 
 def main() -> None:
@@ -20,9 +23,10 @@ def main() -> None:
                 f"{cost.peak_mb:.0f} |"
             )
 
-        def ours(*options: object, **environment: str) -> Cost:
+        def ours(*options: object, report: bool = False, **environment: str) -> Cost:
             fixed = ["--participant-label", "01", "--mask", mask, "--skip-bids-validation", "--force", "--quiet"]
             command = [*COMMAND, data / "heads", f"{out}/out", "participant", *fixed, *options]
+            command += [] if report else ["--no-report"]
             return measure(*command, NUMBA_CACHE_DIR=f"{out}/kernels", **environment)
 
         print("| Command | CPU s | Of the peer's | Wall s | Peak MB |\n|---|---|---|---|---|")
@@ -30,6 +34,11 @@ def main() -> None:
         show("First run, with compilation", ours())
         show("Default", ours())
         show("Default, one core", ours("--nprocs", 1))
+        avx2 = {"NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}
+        if family(get_host_cpu_features()) in ("x86-64-v3", "x86-64-v4"):
+            ours(**avx2)
+            show("Default, compiled for AVX2", ours(**avx2))
+        show("Default, with its report", ours(report=True))
         ours("--selection", "average")
         show("`--selection average`", ours("--selection", "average"))
         show("`--help`", measure(*COMMAND, "--help"))

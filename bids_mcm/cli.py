@@ -11,7 +11,8 @@ from typing import Any
 
 from bids_mcm.console import logging_to_console, show_progress
 from bids_mcm.errors import DataError, InputOutputError, UnknownLevelError, UserError
-from bids_mcm.parser import LEVELS, build_parser, to_options
+from bids_mcm.parser import build_parser, to_options
+from bids_mcm.settings import LEVELS
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +49,13 @@ def _run(arguments: argparse.Namespace) -> int:
         from bids_mcm.workflows.participant import run_participants as run_level
 
     runner = Runner(options.nprocs, progress=no_progress if arguments.quiet else show_progress)
-    summary = run_level(options, runner)
+    if options.scheduler:
+        from bids_mcm.cluster import on_cluster
+
+        with on_cluster(options.scheduler, runner) as runner:
+            summary = run_level(options, runner)
+    else:
+        summary = run_level(options, runner)
     if summary.lines:
         log.info("\nFinished in %.1f s.\n  %s", time.monotonic() - started, "\n  ".join(summary.lines))
         log.info("Results are in %s", options.output_dir)

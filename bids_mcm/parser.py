@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from bids_mcm import __version__, settings
+from bids_mcm.descriptor import PrintDescriptor
 from bids_mcm.errors import UsageError
 from bids_mcm.resources import allowed_cores, allowed_memory_mb
-
-LEVELS = ("participant", "group")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -28,6 +27,7 @@ def _number(kind: Callable[[str], Any], least: float, most: float = math.inf) ->
             raise argparse.ArgumentTypeError(f"must be {span}, not {text}")
         return value
 
+    number.__annotations__["return"] = kind
     return number
 
 
@@ -39,10 +39,15 @@ def _path(text: str) -> Path:
     return Path(text).expanduser().resolve()
 
 
+def _pattern(text: str) -> str:
+    """Absolute, as a cluster's workers have another working folder."""
+    return str(Path(text).expanduser().absolute())
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="bids_mcm",
-        usage=f"bids_mcm BIDS_DIR OUTPUT_DIR {{{','.join(LEVELS)}}} [options]",
+        usage=f"bids_mcm BIDS_DIR OUTPUT_DIR {{{','.join(settings.LEVELS)}}} [options]",
         description="Count and orient the fibre bundles (fascicles) in each voxel of diffusion MRI, and say how sure "
         "that is. No option is needed for a good result.",
         epilog="Method: Stamm, Commowick, Pérez and Barillot, IEEE ISBI 2014, pp. 238-241.",
@@ -80,6 +85,7 @@ def _common(parser: argparse.ArgumentParser) -> None:
     add("--derivatives", type=_path, metavar="PATH", help="preprocessed images and masks that belong to a raw BIDS_DIR")
     add(
         "--mask",
+        type=_pattern,
         metavar="FILE",
         help="voxels to fit, and at group level to test; {subject} and {session} are filled in "
         "(default: the derivative's brain mask, else one computed from the data)",
@@ -223,7 +229,12 @@ def _input(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="multiply b by the vector's squared length (default: ask if the files allow both readings)",
     )
-    add("--grad-dev", metavar="FILE", help="gradient non-linearity in FSL's layout; QSIPrep's file is found by itself")
+    add(
+        "--grad-dev",
+        type=_pattern,
+        metavar="FILE",
+        help="gradient non-linearity in FSL's layout; QSIPrep's file is found by itself",
+    )
     add("--separate-runs", action="store_true", help="fit the parts of a split acquisition (MultipartID) one by one")
 
 
@@ -238,9 +249,17 @@ def _running(parser: argparse.ArgumentParser) -> None:
         help="default: the cores this process is allowed",
     )
     add("--mem-mb", "--mem_mb", type=_number(int, 1), metavar="M", help="default: the memory this process is allowed")
+    add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, as in tcp://HOST:8786")
     add("--random-seed", type=_number(int, 0), default=0, metavar="SEED", help="for the bootstrap (default: 0)")
     add("-v", "--verbose", action="count", default=0, help="say more")
     add("--quiet", action="store_true", help="print warnings and errors only")
+    add(
+        "--bids-exec-spec",
+        action=PrintDescriptor,
+        nargs=0,
+        default=argparse.SUPPRESS,
+        help="print a Boutiques descriptor of this command",
+    )
 
 
 def to_options(arguments: argparse.Namespace) -> settings.Options:

@@ -23,11 +23,13 @@ def no_progress(label: str, total: int) -> Iterator[Callable[[int], Any]]:
 
 @dataclass(frozen=True)
 class Runner:
-    """Neither `threads` nor `chunk` changes any result."""
+    """No field changes any result. On a cluster, `remote` calls a function on a worker and waits for it."""
 
     threads: int = 1
     chunk: int = 4096
     progress: Progress = no_progress
+    remote: Callable[..., Any] | None = None
+    worker_threads: Callable[[], int] = int
 
     def lighter(self, factor: int) -> "Runner":
         """For work that needs this many times the memory of a fit."""
@@ -40,11 +42,12 @@ class Runner:
         maps: Maps = {}
         chunks = deque(slice(first, min(first + self.chunk, count)) for first in range(0, count, self.chunk))
         running: deque[tuple[slice, Future[Mapping[str, Any]]]] = deque()
-        pool = ThreadPoolExecutor(self.threads)
+        threads = self.worker_threads() or self.threads
+        pool = ThreadPoolExecutor(threads)
         try:
             with self.progress(label, count) as advance:
                 while chunks or running:
-                    while chunks and len(running) < 2 * self.threads:
+                    while chunks and len(running) < 2 * threads:
                         rows = chunks.popleft()
                         running.append((rows, pool.submit(self._run, prepare, work, rows)))
                     rows, future = running.popleft()
@@ -60,4 +63,4 @@ class Runner:
     def _run(
         self, prepare: Callable[[slice], _Batch], work: Callable[[_Batch], Mapping[str, Any]], rows: slice
     ) -> Mapping[str, Any]:
-        return work(prepare(rows))
+        return self.remote(work, prepare(rows)) if self.remote else work(prepare(rows))

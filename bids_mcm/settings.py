@@ -7,6 +7,7 @@ from pathlib import Path
 
 from bids_mcm.errors import UsageError
 
+LEVELS = ("participant", "group")
 MODELS = ("auto", "ball-stick")
 SELECTIONS = ("auto", "average", "aicc", "aic", "bic")
 NOISE_MODELS = ("auto", "gaussian", "offset-gaussian", "rician")
@@ -94,6 +95,7 @@ class Options:
     atlas: Path | None = None
     exports: Sequence[str] = ()
     report: bool = True
+    scheduler: str | None = None
 
     def __post_init__(self) -> None:
         if self.aligned and self.output_spaces:

@@ -1,26 +1,18 @@
-"""Compile kernels on first use, and cache them where a stale or foreign one cannot be picked up.
-
-numba's own cache misses changes in functions that a kernel calls from other files, and fails when
-nothing is writable. So the cache folder is named after all our source, numba's version and the CPU.
-"""
+"""Declare kernels, and compile them on first use."""
 
 import functools
-import getpass
-import hashlib
 import logging
-import os
-import tempfile
+import pickle
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from collections.abc import Callable
 from typing import Annotated, Any, TypeVar, cast, get_type_hints
 
-import llvmlite.binding as llvm
 import numba
 import numpy as np
 from numba import types
 from numpy.typing import NDArray
+
+from bids_mcm.core import cache
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +27,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _SCALARS = {int: types.int64, float: types.float32, bool: types.boolean}
 _HELPER: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _compiling = threading.RLock()
+_declared: list[Callable[[], Any]] = []
 
 
 def inline(function: _Function) -> _Function:
@@ -50,6 +43,8 @@ def helper(function: _Function) -> _Function:
 def kernel(function: _Function) -> _Function:
     """An entry point from Python. It releases the GIL and writes into arrays that it is given."""
 
+    _declared.append(functools.partial(_compile_kernel, function))
+
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         with _compiling:
@@ -57,6 +52,18 @@ def kernel(function: _Function) -> _Function:
         return compiled(*arguments)
 
     return cast(_Function, call)
+
+
+def callback(function: _Function) -> _Function:
+    """A function that kernels call through the pointer that `address_of` gives."""
+    _declared.append(functools.partial(_compile_callback, function))
+    return function
+
+
+def compile_all() -> None:
+    """Compile all that has been imported, without running any of it."""
+    for compile_one in _declared:
+        compile_one()
 
 
 def address_of(function: Callable[..., None]) -> int:
@@ -86,31 +93,33 @@ def numba_type(hint: Any) -> Any:
 
 @functools.cache
 def _compile_kernel(function: Callable[..., Any]) -> Any:
-    with _cache_for(function) as cache:
-        options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": True}
-        return numba.njit([argument_types(function)], cache=cache, **options)(function)
+    return _compile(
+        function,
+        functools.partial(numba.njit, [argument_types(function)], nogil=True, no_cfunc_wrapper=True, _nrt=True),
+    )
 
 
 @functools.cache
 def _compile_callback(function: Callable[..., None]) -> Any:
-    with _cache_for(function) as cache:
-        signature = types.void(*argument_types(function))
-        return numba.cfunc(signature, cache=cache, error_model="numpy")(function)
+    return _compile(function, functools.partial(numba.cfunc, types.void(*argument_types(function))))
 
 
-@contextmanager
-def _cache_for(function: Callable[..., Any]) -> Iterator[bool]:
-    """Point numba at our folder for one compilation, leaving the caller's own numba code alone."""
-    folder = cache_folder()
-    module = function.__module__.rpartition(".")[2]
-    if folder is None or not any(folder.glob(f"*/{module}.{function.__name__}-*.nbi")):
+def _compile(function: Callable[..., Any], decorator: Callable[..., Any]) -> Any:
+    folder = cache.folder_for(function)
+    if not cache.holds(folder, function):
         _announce()
-    numba.config.reload_config()
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
-    try:
-        yield folder is not None
-    finally:
-        numba.config.CACHE_DIR = previous
+    if folder:
+        try:
+            with cache.our_locator():
+                return decorator(cache=True, error_model="numpy")(function)
+        except (OSError, EOFError, pickle.UnpicklingError) as error:
+            log.info(
+                "The kernel cache %s is full or damaged (%s), and is passed over.",
+                folder,
+                error,
+                extra={"journal": False},
+            )
+    return decorator(error_model="numpy")(function)
 
 
 @functools.cache
@@ -118,42 +127,3 @@ def _announce() -> None:
     log.info(
         "Compiling kernels for this CPU. This takes under a minute, and later runs skip it.", extra={"journal": False}
     )
-
-
-@functools.cache
-def cache_folder() -> Path | None:
-    """The first writable place among NUMBA_CACHE_DIR, the user's cache and the temporary folder."""
-    name = f"kernels-{_fingerprint()}"
-    for root in _cache_roots():
-        with suppress(OSError):
-            (root / name).mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=root / name).close()
-            return root / name
-    return None
-
-
-def _cache_roots() -> Iterator[Path]:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        yield Path(chosen) / "bids_mcm"
-    with suppress(RuntimeError):  # a user id with no home
-        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bids_mcm"
-    with suppress(OSError):
-        user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
-        private = Path(tempfile.gettempdir()) / f"bids_mcm-{user}"
-        private.mkdir(mode=0o700, exist_ok=True)
-        # The cache holds code: never load it from a folder that someone else made.
-        if not isinstance(user, int) or private.lstat().st_uid == user:
-            yield private
-
-
-def _fingerprint() -> str:
-    package = Path(__file__).parents[1]
-    digest = hashlib.sha256()
-    for source in sorted(package.rglob("*.py")):
-        text = source.read_bytes()
-        if source.parent.name in ("core", "models") or b"core.compiler import" in text:
-            digest.update(text)
-    cpu = os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name()
-    features = os.environ.get("NUMBA_CPU_FEATURES", llvm.get_host_cpu_features().flatten())
-    digest.update(f"{numba.__version__} {cpu} {features}".encode())
-    return digest.hexdigest()[:16]

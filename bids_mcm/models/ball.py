@@ -1,9 +1,11 @@
 """Isotropic Gaussian diffusion."""
 
+from bids_mcm.core.compiler import callback
 from bids_mcm.core.terms import Output, Points, Values, emit_signal, emit_slope, point
 from bids_mcm.core.vecmath import exp
 
 
+@callback
 def ball(values: Values, points: Points, out: Output) -> None:
     """exp(-b·d), with b in ms/µm² and d in µm²/ms."""
     amplitude, diffusivity = values[0], values[1]

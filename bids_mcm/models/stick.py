@@ -1,9 +1,11 @@
 """Diffusion along one axis only."""
 
+from bids_mcm.core.compiler import callback
 from bids_mcm.core.terms import Output, Points, Values, emit_signal, emit_slope, point
 from bids_mcm.core.vecmath import dot, exp, tangents, vector_at
 
 
+@callback
 def stick(values: Values, points: Points, out: Output) -> None:
     """exp(-b·d·(g·μ)²) = exp(-d·(q·μ)²), with q = √b·g (Stamm et al. 2014, equation 5)."""
     amplitude, diffusivity, axis = values[0], values[1], vector_at(values + 2)

@@ -3,6 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from bids_mcm.errors import DataError, MissingInputError, UserError
@@ -12,7 +13,7 @@ from bids_mcm.io.discovery import Found
 from bids_mcm.io.names import group_names
 from bids_mcm.io.records import Record, differences
 from bids_mcm.io.tables import add_table, read_participants
-from bids_mcm.io.templates import load_template
+from bids_mcm.io.templates import Template, load_template
 from bids_mcm.runner import Runner
 from bids_mcm.settings import DEFAULT_REPLICATES, DEFAULT_SPACE, FitSettings, Options
 from bids_mcm.stats.design import Design, build_design, parse_contrast
@@ -26,6 +27,7 @@ from bids_mcm.workflows.quality import quality_rows, run_columns
 from bids_mcm.workflows.repeats import Unit, group_repeats
 from bids_mcm.workflows.reporting import report_space
 from bids_mcm.workflows.spaces import ensure_space, failure
+from bids_mcm.workflows.spreading import over_runs
 from bids_mcm.workflows.stored import Stored
 from bids_mcm.workflows.summary import Summary
 
@@ -51,7 +53,7 @@ def run_group(options: Options, runner: Runner) -> Summary:
         names = group_names(results.fits[0].names, None)
         with locked(names.lock):
             for space in spaces:
-                _test_cohort(results, space, table, options, summary)
+                _test_cohort(results, space, table, options, runner, summary)
             rows = quality_rows(results.fits, results.registrations)
             columns = run_columns(results.fits[0].settings.max_fascicles + 1)
             with Record(names.root, names.record("runs")).replacing({}) as draft:
@@ -61,9 +63,14 @@ def run_group(options: Options, runner: Runner) -> Summary:
 
 
 def _test_cohort(
-    results: GroupResults, space: Space, table: dict[str, dict[str, str]], options: Options, summary: Summary
+    results: GroupResults,
+    space: Space,
+    table: dict[str, dict[str, str]],
+    options: Options,
+    runner: Runner,
+    summary: Summary,
 ) -> None:
-    people = _in_space(results.fits, space, options, results.registrations, summary)
+    people = _in_space(results.fits, space, options, results.registrations, runner, summary)
     with summary.attempt(f"The cohort in {space.name}"):
         if not people:
             raise DataError("no run could be brought to that space.")
@@ -164,19 +171,32 @@ def _in_space(
     space: Space,
     options: Options,
     registrations: dict[str, dict[str, Any]],
+    runner: Runner,
     summary: Summary,
 ) -> dict[str, list[Stored]]:
+    usable = list(results)
+    if space.template:
+        outcomes = over_runs(partial(_register, space.template, options), results, runner)
+        for stored, (quality, outcome) in zip(results, outcomes, strict=True):
+            summary.absorb(outcome)
+            if quality:
+                registrations[stored.run.name] = quality
+            if not quality or quality["Failed"]:
+                usable.remove(stored)
     people = defaultdict(list)
-    for stored in results:
-        with summary.attempt(stored.run.name):
-            if space.template:
-                quality = registrations[stored.run.name] = ensure_space(stored, space.template, options.force)
-                report_space(stored, space.template, options)
-                if quality["Failed"]:
-                    log.warning("%s It is left out of the cohort.", failure(stored, space.template, quality))
-                    continue
-            people[stored.run.subject].append(stored)
+    for stored in usable:
+        people[stored.run.subject].append(stored)
     return dict(people)
+
+
+def _register(template: Template, options: Options, stored: Stored, runner: Runner) -> tuple[dict[str, Any], Summary]:
+    summary, quality = Summary(), {}
+    with summary.attempt(stored.run.name):
+        quality = ensure_space(stored, template, options.force)
+        report_space(stored, template, options)
+        if quality["Failed"]:
+            log.warning("%s It is left out of the cohort.", failure(stored, template, quality))
+    return quality, summary
 
 
 def _ensure_replicates(unit: Unit, options: Options, runner: Runner, lone: bool) -> bool:

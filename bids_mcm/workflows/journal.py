@@ -14,15 +14,20 @@ _open: ContextVar[tuple["Journal", ...]] = ContextVar("journals", default=())
 class Journal(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.INFO)
-        self.lines: list[str] = []
-        self.warnings: list[str] = []
+        self.entries: list[tuple[int, str, bool]] = []  # level, text, and whether it tells of the result
 
     def emit(self, record: logging.LogRecord) -> None:
         # Lines logged with journal=False tell of this attempt, not of the result.
-        if self in _open.get() and getattr(record, "journal", True) and not repeating.get():
-            self.lines.append(f"{record.levelname}: {record.getMessage()}")
-            if record.levelno >= logging.WARNING:
-                self.warnings.append(record.getMessage())
+        if self in _open.get() and not repeating.get():
+            self.entries.append((record.levelno, record.getMessage(), getattr(record, "journal", True)))
+
+    @property
+    def lines(self) -> list[str]:
+        return [f"{logging.getLevelName(level)}: {text}" for level, text, kept in self.entries if kept]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [text for level, text, kept in self.entries if kept and level >= logging.WARNING]
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,12 @@ from bids_mcm.settings import Options
 from bids_mcm.workflows.bootstrapping import alone, ensure_bootstrap
 from bids_mcm.workflows.exports import ensure_export
 from bids_mcm.workflows.journal import Journal, journal
-from bids_mcm.workflows.repeats import group_repeats
+from bids_mcm.workflows.repeats import Unit, group_repeats
 from bids_mcm.workflows.reporting import report_fit, report_space, update_page
 from bids_mcm.workflows.results import Result, ingredients, rivals, write_fit
 from bids_mcm.workflows.scan import Scan, Series, load_scan, open_series
 from bids_mcm.workflows.spaces import ensure_space, failure
+from bids_mcm.workflows.spreading import over_runs
 from bids_mcm.workflows.stored import Stored
 from bids_mcm.workflows.summary import Summary
 
@@ -57,16 +59,29 @@ def run_participants(options: Options, runner: Runner) -> Summary:
         with summary.attempt(name):
             templates.append(load_template(name))
     finished = []
-    for run in found.runs:
-        with summary.attempt(run.name):
-            summary.lines.append(f"{run.name}: {process_run(run, options, runner)}")
-            finished.append(stored := Stored(run, names_for(run, options)))
-            _build_on(stored, options, templates, runner)
-        summary.add_report(update_page(names_for(run, options)))
-    for unit in group_repeats(finished) if options.bootstrap else ():
-        if len(unit.members) > 1:
-            with summary.attempt(unit.names.source):
-                ensure_bootstrap(unit, options, options.bootstrap or 0, runner)
+    for stored, outcome in over_runs(partial(_one_run, options, templates), found.runs, runner):
+        summary.absorb(outcome)
+        finished += [stored] if stored else []
+    repeated = [unit for unit in (group_repeats(finished) if options.bootstrap else ()) if len(unit.members) > 1]
+    for outcome in over_runs(partial(_repeats, options), repeated, runner):
+        summary.absorb(outcome)
+    return summary
+
+
+def _one_run(options: Options, templates: list[Template], run: Run, runner: Runner) -> tuple[Stored | None, Summary]:
+    summary, stored = Summary(), None
+    with summary.attempt(run.name):
+        summary.lines.append(f"{run.name}: {process_run(run, options, runner)}")
+        stored = Stored(run, names_for(run, options))
+        _build_on(stored, options, templates, runner)
+    summary.add_report(update_page(names_for(run, options)))
+    return stored and Stored(run, stored.names), summary
+
+
+def _repeats(options: Options, unit: Unit, runner: Runner) -> Summary:
+    summary = Summary()
+    with summary.attempt(unit.names.source):
+        ensure_bootstrap(unit, options, options.bootstrap or 0, runner)
     return summary
 
 

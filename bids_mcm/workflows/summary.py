@@ -17,6 +17,12 @@ class Summary:
     faults: dict[str, UserError] = field(default_factory=dict)
     reports: list[Path] = field(default_factory=list)
 
+    def absorb(self, other: "Summary") -> None:
+        self.lines += other.lines
+        self.faults |= other.faults
+        for path in other.reports:
+            self.add_report(path)
+
     def add_report(self, path: Path | None) -> None:
         if path and path not in self.reports:
             self.reports.append(path)

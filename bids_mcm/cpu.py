@@ -1,0 +1,25 @@
+"""The CPU families that a container has kernels for, and which of them this CPU can run."""
+
+import os
+from collections.abc import Mapping
+
+# Names the folder of those kernels.
+PREBUILT = "BIDS_MCM_KERNELS"
+_V2 = ("cx16", "sahf", "popcnt", "sse3", "sse4.1", "sse4.2", "ssse3")
+_V3 = (*_V2, "avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave")
+_V4 = (*_V3, "avx512f", "avx512bw", "avx512cd", "avx512dq", "avx512vl")
+# LLVM's names for the levels of the x86-64 ABI, fastest first, and all that each may use.
+FAMILIES = {"x86-64-v4": _V4, "x86-64-v3": _V3, "x86-64-v2": _V2}
+
+
+def family(features: Mapping[str, bool]) -> str | None:
+    return next((name for name, needed in FAMILIES.items() if all(map(features.get, needed))), None)
+
+
+def target_prebuilt_kernels() -> None:
+    """Have numba compile for this CPU's family, not its exact model. Call it before numba is imported."""
+    if os.environ.get(PREBUILT) and "NUMBA_CPU_NAME" not in os.environ:
+        from llvmlite.binding import get_host_cpu_features
+
+        if name := family(get_host_cpu_features()):
+            os.environ.update(NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES="")

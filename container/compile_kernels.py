@@ -1,0 +1,21 @@
+"""Compile every kernel into NUMBA_CACHE_DIR for each common CPU family. None is run, so any CPU can build them."""
+
+import importlib
+import os
+import pkgutil
+import platform
+import subprocess
+import sys
+
+import bids_mcm
+from bids_mcm.cpu import FAMILIES
+
+if "NUMBA_CPU_NAME" in os.environ:
+    for module in pkgutil.walk_packages(bids_mcm.__path__, "bids_mcm."):
+        if not module.name.endswith("__main__"):
+            importlib.import_module(module.name)
+    importlib.import_module("bids_mcm.core.compiler").compile_all()
+elif platform.machine() == "x86_64":
+    for family in FAMILIES:
+        target = {"NUMBA_CPU_NAME": family, "NUMBA_CPU_FEATURES": ""}
+        subprocess.run([sys.executable, "-I", __file__], env=os.environ | target, check=True)

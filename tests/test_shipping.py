@@ -1,0 +1,85 @@
+"""The descriptor, the choice of CPU family, and the cache of kernels."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import boutiques
+import pytest
+
+import bids_mcm
+from bids_mcm.cli import main
+from bids_mcm.cpu import FAMILIES, family
+from bids_mcm.parser import build_parser
+
+# Compiles one small kernel, which calls a function of another file.
+BALL = """
+import logging, numpy as np
+logging.basicConfig(level="INFO")
+from bids_mcm.core.compiler import address_of
+from bids_mcm.models.stick import stick
+address_of(stick)
+"""
+
+
+def start(tmp_path, code=BALL, package=Path(bids_mcm.__file__).parents[1], **variables):
+    environment = os.environ | {"PYTHONPATH": str(package), "NUMBA_CACHE_DIR": str(tmp_path / "cache")} | variables
+    return subprocess.Popen(
+        [sys.executable, "-c", code], env=environment, cwd=tmp_path, stderr=subprocess.PIPE, text=True
+    )
+
+
+def messages(process):
+    text = process.communicate(timeout=300)[1]
+    assert process.returncode == 0, text
+    return text
+
+
+def test_the_descriptor_is_valid_and_its_commands_parse(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--bids-exec-spec"])
+    descriptor = capsys.readouterr().out
+    boutiques.validate(descriptor)
+    flags = {each.get("command-line-flag") for each in json.loads(descriptor)["inputs"]}
+    wanted = {action.option_strings[0] for action in build_parser()._actions if action.option_strings}
+    assert wanted - flags == {"-h", "--version", "--bids-exec-spec"}
+    invocation = {"InputDataset": "/in", "OutputLocation": "/out", "AnalysisLevel": "group", "SubjectLabel": ["1", "2"]}
+    invocation |= {"Fdr": 0.1, "MaxFascicles": 2, "NoReport": True, "Export": ["fixels"]}
+    command = boutiques.execute("simulate", descriptor, "-i", json.dumps(invocation)).shell_command
+    parsed = build_parser().parse_args(command.split()[1:])
+    assert (parsed.participants, parsed.fdr, parsed.max_fascicles, parsed.report) == (["1", "2"], 0.1, 2, False)
+
+
+def test_a_family_is_chosen_only_if_the_cpu_has_all_that_it_uses():
+    for name, needed in FAMILIES.items():
+        assert family(dict.fromkeys(needed, True)) == name
+        for lacking in needed:
+            chosen = family(dict.fromkeys(needed, True) | {lacking: False})
+            assert chosen is None or lacking not in FAMILIES[chosen]
+    assert family({"neon": True}) is None
+
+
+def test_jobs_share_a_cold_cache_and_survive_a_damaged_one(tmp_path):
+    assert "Compiling" in "".join(map(messages, [start(tmp_path) for _ in range(3)]))
+    assert messages(start(tmp_path)) == ""
+    for file in (tmp_path / "cache").rglob("*.nbc"):
+        file.write_bytes(file.read_bytes()[:100])
+    assert "damaged" in messages(start(tmp_path))
+
+
+def test_prebuilt_kernels_are_used_until_any_source_changes(tmp_path):
+    package = tmp_path / "site"
+    shutil.copytree(Path(bids_mcm.__file__).parent, package / "bids_mcm")
+    prebuilt = {"BIDS_MCM_KERNELS": str(tmp_path / "cache")}
+    assert "Compiling" in messages(start(tmp_path, package=package, **prebuilt))
+    os.utime(package / "bids_mcm/models/stick.py", (0, 0))  # as packing an image does
+    elsewhere = prebuilt | {"NUMBA_CACHE_DIR": str(tmp_path / "own")}
+    assert messages(start(tmp_path, package=package, **elsewhere)) == ""
+    assert not list(tmp_path.glob("own/**/*.nbc"))
+    maths = package / "bids_mcm/core/vecmath.py"
+    maths.write_text(maths.read_text().replace("SMALLEST_EXPONENT = -30.0", "SMALLEST_EXPONENT = -31.0"))
+    assert "Compiling" in messages(start(tmp_path, package=package, **elsewhere))
+    assert list(tmp_path.glob("own/**/*.nbc"))
