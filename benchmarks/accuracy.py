@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 
 import bids_mcm
-from benchmarks.common import data_folder
+from benchmarks.common import data_folder, header, load, row, true_counts
 from bids_mcm.demo.phantom import angular_errors, phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 
@@ -22,28 +22,12 @@ PROTOCOLS = {
 SELECTIONS = ("auto", "average", "aicc")
 
 
-def load(dataset: Path) -> tuple[np.ndarray, bids_mcm.Scheme]:
-    """These scans are all stored LAS, so their bvecs are in voxel axes."""
-    stem = dataset / "sub-01/dwi/sub-01_dwi"
-    image = nib.load(f"{stem}.nii.gz")
-    rotation = image.affine[:3, :3] / np.linalg.norm(image.affine[:3, :3], axis=0)
-    return image.get_fdata(), bids_mcm.Scheme(np.loadtxt(f"{stem}.bval"), rotation @ np.loadtxt(f"{stem}.bvec"))
-
-
-def row(label: str, values: list[float], digits: int = 3) -> None:
-    print(f"| {label} | " + " | ".join(f"{value:.{digits}f}" for value in values) + " |")
-
-
-def header(*columns: str) -> None:
-    print("\n| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")
-
-
 def reference_phantoms(data: Path, rng: np.random.Generator) -> None:
     header("Phantom", *SELECTIONS, "auto, shuffled")
     weights, right = [], []
     for name in PHANTOMS:
         volumes, scheme = load(data / "phantoms" / name)
-        true = np.load(data / "reference" / name / "truth.npz")["directions"].any(axis=-1).sum(axis=-1)
+        true = true_counts(name)
         fits = [bids_mcm.fit(volumes, scheme, selection=selection) for selection in SELECTIONS]
         order = rng.permutation(true.size)
         shuffled = bids_mcm.fit(volumes.reshape(true.size, -1)[order].reshape(volumes.shape), scheme)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.accuracy import header
+from benchmarks.common import header
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.phantom import angular_errors, phantom
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise

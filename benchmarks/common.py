@@ -1,4 +1,4 @@
-"""Where the real scans are, and how a command is measured."""
+"""Where the real scans are, how a command is measured, and how tables are printed."""
 
 import os
 import subprocess
@@ -6,6 +6,11 @@ import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+import bids_mcm
 
 COMMAND = [sys.executable, "-m", "bids_mcm"]
 
@@ -30,3 +35,23 @@ def measure(*command: object, **environment: str) -> Cost:
     if status:
         sys.exit(f"Failed: {command}")
     return Cost(usage.ru_utime + usage.ru_stime, time.perf_counter() - started, usage.ru_maxrss / 1024)
+
+
+def load(dataset: Path) -> tuple[np.ndarray, bids_mcm.Scheme]:
+    """These scans are all stored LAS, so their bvecs are in voxel axes."""
+    stem = dataset / "sub-01/dwi/sub-01_dwi"
+    image = nib.load(f"{stem}.nii.gz")
+    rotation = image.affine[:3, :3] / np.linalg.norm(image.affine[:3, :3], axis=0)
+    return image.get_fdata(), bids_mcm.Scheme(np.loadtxt(f"{stem}.bval"), rotation @ np.loadtxt(f"{stem}.bvec"))
+
+
+def row(label: str, values: list[float], digits: int = 3) -> None:
+    print(f"| {label} | " + " | ".join(f"{value:.{digits}f}" for value in values) + " |")
+
+
+def header(*columns: str) -> None:
+    print("\n| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")
+
+
+def true_counts(phantom: str) -> np.ndarray:
+    return np.load(data_folder() / "reference" / phantom / "truth.npz")["directions"].any(axis=-1).sum(axis=-1)

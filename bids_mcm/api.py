@@ -1,7 +1,8 @@
 """The Python interface: arrays in, arrays out."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -78,6 +79,8 @@ def fit(
     neighbours: bool = True,
     diffusivity_prior: Sequence[float] | None = None,
     misfit_tolerance: float | None = None,
+    diffusivities: Mapping[str, float | Sequence[float]] | None = None,
+    roi: ArrayLike | None = None,
     nprocs: int | None = None,
 ) -> Fit:
     """Count and orient the fascicles in `data`, whose last axis follows `scheme`.
@@ -87,11 +90,16 @@ def fit(
     zero, are left out. Bad input raises ValueError, and warnings go to the `bids_mcm` logger.
     """
     settings = FitSettings(
-        model, selection, noise_model, max_fascicles, neighbours, diffusivity_prior, misfit_tolerance
+        model, selection, noise_model, max_fascicles, neighbours, diffusivity_prior, misfit_tolerance, diffusivities
     )
     if nprocs is not None and nprocs < 1:
         raise UsageError(f"nprocs must be at least 1, not {nprocs}.")
     voxels = _select_voxels(np.asarray(data), _as_scheme(scheme), mask)
+    if roi is not None:
+        region = np.nan_to_num(roi) != 0
+        if np.shape(region) != voxels.mask.shape or not region[voxels.mask].any():
+            raise DataError(f"The roi must have shape {voxels.mask.shape}, and hold a voxel of the mask.")
+        voxels = replace(voxels, region=region[voxels.mask])
     runner = Runner(nprocs or allowed_cores())
     prepared = prepare(voxels, settings, runner)
     return Fit(prepared.plan.model, fit_prepared(prepared, runner), voxels.mask, prepared.record)

@@ -2,14 +2,16 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bids_mcm.core.mixture import Array
+from bids_mcm.models.ball_cylinders import FROM_CALLOSUM
 from bids_mcm.models.identify import choose_model, largest_candidate
+from bids_mcm.prepare.callosum import callosum_diffusivities
 from bids_mcm.runner import Maps, Runner
 from bids_mcm.selection.decide import Batch, Plan, decide
 from bids_mcm.selection.informed import learn, measure_noise
@@ -36,7 +38,9 @@ class Prepared:
 
 
 def prepare(voxels: Voxels, settings: FitSettings, runner: Runner) -> Prepared:
-    model = choose_model(voxels.scheme, settings)
+    measured = _measure_diffusivities(voxels, settings, runner)
+    given = measured.get("Values", {}) | settings.diffusivity_bounds
+    model = choose_model(voxels.scheme, replace(settings, diffusivities=given))
     largest = largest_candidate(model, voxels.scheme, settings.max_fascicles)
     plan = Plan(model, settings.selection, largest, settings.max_fascicles)
     record = {
@@ -44,8 +48,10 @@ def prepare(voxels: Voxels, settings: FitSettings, runner: Runner) -> Prepared:
         "MaxFascicles": settings.max_fascicles,
         "LargestCandidate": largest,
         "IsotropicCompartments": list(model.isotropic),
+        "FixedValues": {name: round(value / 1000, 9) for name, value in model.constants.items()}
+        | {name: round(each.lower * each.to_result, 9) for name, each in model.scalars.items() if each.is_fixed},
         "NoiseModel": "gaussian",
-    }
+    } | ({"MeasuredDiffusivities": measured} if measured else {})
     if settings.selection != "auto" and settings.noise_model in ("auto", "gaussian"):
         return Prepared(plan, len(voxels), partial(_plain_batch, voxels), None, record)
     first_pass = survey(voxels, model, largest, runner)
@@ -62,6 +68,15 @@ def fit_prepared(prepared: Prepared, runner: Runner) -> Maps:
     maps = runner.over_voxels("Fitting", prepared.count, prepared.batch, partial(decide, prepared.plan))
     _warn_of_bounds(prepared.plan, maps)
     return maps if prepared.sigma is None else maps | {"sigma": prepared.sigma}
+
+
+def _measure_diffusivities(voxels: Voxels, settings: FitSettings, runner: Runner) -> dict[str, Any]:
+    wanted = [name for name in FROM_CALLOSUM if name not in settings.diffusivity_bounds]
+    if settings.model != "ball-cylinders" or not wanted or voxels.scheme.is_b0.all():
+        return {}
+    values, place = callosum_diffusivities(voxels, runner)
+    log.info("In %s, the axial and radial diffusivities are %.2e and %.2e mm²/s.", place, *values.values())
+    return {"Values": {name: values[name] for name in wanted}, "Units": "mm^2/s", "Region": place}
 
 
 def _plain_batch(voxels: Voxels, rows: slice) -> Batch:

@@ -142,6 +142,15 @@ def _group(parser: argparse.ArgumentParser) -> None:
     add("--fdr", type=_number(float, 0, 1), default=0.05, metavar="Q", help="the false discovery rate (default: 0.05)")
 
 
+def _diffusivity(text: str) -> tuple[str, list[float]]:
+    name, _, values = text.partition("=")
+    try:
+        bounds = [float(each) for each in values.split(":")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must look like axial=0.0006 or axial=0.0003:0.001, not {text!r}") from None
+    return name, bounds * 2 if len(bounds) == 1 else bounds
+
+
 def _model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add(
@@ -169,6 +178,24 @@ def _model(parser: argparse.ArgumentParser) -> None:
         choices=settings.NOISE_MODELS,
         default="auto",
         help="default: auto, which suits the data with --selection auto and is gaussian otherwise",
+    )
+    add(
+        "--diffusivity",
+        dest="diffusivities",
+        nargs="+",
+        action="extend",
+        default=[],
+        type=_diffusivity,
+        metavar="NAME=D",
+        help="fix a diffusivity in mm²/s, or bound it with NAME=LOW:HIGH; NAME is diffusivity for ball-stick, "
+        "else axial or radial, or a kind of water such as free",
+    )
+    add(
+        "--roi",
+        type=_pattern,
+        metavar="FILE",
+        help="the region that ball-cylinders takes its diffusivities from (default: the corpus callosum, found "
+        "from the data)",
     )
     add("--no-neighbours", dest="neighbours", action="store_false", help="take no evidence from neighbouring voxels")
     add(
@@ -266,6 +293,7 @@ def to_options(arguments: argparse.Namespace) -> settings.Options:
     given = vars(arguments) | {
         "nprocs": min(arguments.nprocs or allowed_cores(), allowed_cores()),
         "mem_mb": arguments.mem_mb or allowed_memory_mb(),
+        "diffusivities": dict(arguments.diffusivities),
     }
 
     def build(kind: Any) -> Any:

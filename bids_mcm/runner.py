@@ -35,6 +35,10 @@ class Runner:
         """For work that needs this many times the memory of a fit."""
         return replace(self, chunk=max(self.chunk // factor, 1))
 
+    def quietly(self) -> "Runner":
+        """For work too light to report on, or to send to a cluster."""
+        return Runner(self.threads, self.chunk)
+
     def over_voxels(
         self, label: str, count: int, prepare: Callable[[slice], _Batch], work: Callable[[_Batch], Mapping[str, Any]]
     ) -> Maps:

@@ -1,18 +1,19 @@
 """What the user can choose. This module is light, so that `--help` can import it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from bids_mcm.errors import UsageError
 
 LEVELS = ("participant", "group")
-MODELS = ("auto", "ball-stick")
+MODELS = ("auto", "ball-stick", "ball-cylinders", "multi-tensor", "watson", "ddi")
 SELECTIONS = ("auto", "average", "aicc", "aic", "bic")
 NOISE_MODELS = ("auto", "gaussian", "offset-gaussian", "rician")
 EXPORTS = ("bedpostx", "fixels", "anima", "averaged")
 MOST_FASCICLES = 4
+LARGEST_DIFFUSIVITY = 0.01  # mm²/s
 DEFAULT_B0_THRESHOLD = 100.0
 FEWEST_REPLICATES, DEFAULT_REPLICATES = 5, 100
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
@@ -29,6 +30,7 @@ class FitSettings:
     neighbours: bool = True
     diffusivity_prior: Sequence[float] | None = None
     misfit_tolerance: float | None = None
+    diffusivities: Mapping[str, float | Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (("model", MODELS), ("selection", SELECTIONS), ("noise_model", NOISE_MODELS)):
@@ -38,7 +40,9 @@ class FitSettings:
             raise UsageError(f"The number of fascicles must be 1 to {MOST_FASCICLES}, not {self.max_fascicles}.")
         object.__setattr__(self, "max_fascicles", int(self.max_fascicles))
         prior, tolerance = self.diffusivity_prior, self.misfit_tolerance
-        if prior is not None and not (len(prior) == 2 and 0 < prior[0] < 0.01 and 0 < prior[1] < math.inf):
+        if prior is not None and not (
+            len(prior) == 2 and 0 < prior[0] < LARGEST_DIFFUSIVITY and 0 < prior[1] < math.inf
+        ):
             raise UsageError(
                 "The diffusivity prior must be a mean and a standard deviation in mm²/s, such as 0.0015 0.0003."
             )
@@ -46,6 +50,26 @@ class FitSettings:
             raise UsageError(f"The misfit tolerance must lie between 0 and 1, not {tolerance}.")
         if self.selection != "auto" and (prior is not None or tolerance is not None):
             raise UsageError("A diffusivity prior or misfit tolerance applies to the selection 'auto' only.")
+        if prior is not None and self.model not in ("auto", "ball-stick"):
+            raise UsageError("The diffusivity prior is for ball-stick. For other models, fix or bound a diffusivity.")
+        object.__setattr__(self, "diffusivities", self.diffusivity_bounds or None)
+
+    @property
+    def diffusivity_bounds(self) -> dict[str, list[float]]:
+        """Each given diffusivity's lower and upper bound in mm²/s, equal if it is fixed."""
+        bounds = {}
+        for name, given in sorted((self.diffusivities or {}).items()):
+            pair = [float(each) for each in (given if isinstance(given, Iterable) else (given, given))]
+            if (
+                len(pair) != 2
+                or not 0 <= pair[0] <= pair[1] <= LARGEST_DIFFUSIVITY
+                or (name == "axial" and not pair[0])
+            ):
+                raise UsageError(
+                    f"The diffusivity {name} must be a value or rising bounds in mm²/s, such as 0.0006, not {given}."
+                )
+            bounds[name] = pair
+        return bounds
 
 
 @dataclass(frozen=True)
@@ -54,6 +78,7 @@ class ReadSettings:
 
     mask: str | None = None
     grad_dev: str | None = None
+    roi: str | None = None
     b0_threshold: float = DEFAULT_B0_THRESHOLD
     bvec_convention: str = "auto"
     bval_scaling: str = "auto"

@@ -15,13 +15,15 @@ TYPICAL_DECAY = 0.7e-3
 class Voxels:
     """`signal` has a row for each true voxel of `mask`, in C order.
 
-    `warps` holds each voxel's 3 by 3 matrix from nominal to true gradients.
+    `warps` holds each voxel's 3 by 3 matrix from nominal to true gradients. `region` marks the rows
+    that the user chose as a sample of one bundle.
     """
 
     signal: Array
     scheme: Scheme
     mask: Array
     warps: Array | None = None
+    region: Array | None = None
 
     def __len__(self) -> int:
         return len(self.signal)

@@ -1,7 +1,8 @@
-"""Ball-and-stick in plain float64, fitted by SciPy: what the vectorised core is checked against."""
+"""Signals in plain float64, and fits by SciPy: what the vectorised core is checked against."""
 
 import numpy as np
 from scipy.optimize import least_squares
+from scipy.spatial.transform import Rotation
 
 
 def ball_and_sticks(scheme, ball, amplitudes, d, axes):
@@ -37,3 +38,53 @@ def best_sse(scheme, measured, count, rng, runs):
         [*rng.dirichlet(np.ones(count + 1)), rng.uniform(0.7, 3), *rng.normal(size=3 * count)] for _ in range(runs)
     ]
     return min(2 * least_squares(residuals, x, jacobian, (lower, upper), ftol=1e-5, max_nfev=60).cost for x in starts)
+
+
+def central_differences(function, x, step=1e-5):
+    """Slopes by each entry of x but the last three, and then along the two tangents of that unit axis."""
+    ax, ay, az = x[-3:]
+    sign = np.copysign(1, az)
+    k = -1 / (sign + az)
+    moves = np.eye(len(x))[:-1]
+    moves[-2:, -3:] = [[1 + sign * ax * ax * k, sign * ax * ay * k, -sign * ax], [ax * ay * k, sign + ay * ay * k, -ay]]
+    return np.array([(function(x + step * move) - function(x - step * move)) / (2 * step) for move in moves])
+
+
+def _shortest_turn(axis):
+    return Rotation.align_vectors([axis], [[0, 0, 1]])[0].as_matrix()
+
+
+def _gaussian(q, tensor):
+    return np.exp(-np.einsum("ni,ij,nj->n", q, tensor, q))
+
+
+def _tensor(q, axis, axial, radial, c=0, s=0):
+    local = [[radial * (1 + c), radial * s, 0], [radial * s, radial * (1 - c), 0], [0, 0, axial]]
+    return _gaussian(q @ _shortest_turn(axis), np.array(local))
+
+
+def _on_the_sphere(axis, density):
+    """Nodes, and the weights of a density of cos θ, by a product rule."""
+    z, weights = np.polynomial.legendre.leggauss(80)
+    turn = np.exp(2j * np.pi * np.arange(48) / 48)
+    ring = np.sqrt(1 - z * z)[:, None] * turn
+    nodes = np.column_stack([ring.real.ravel(), ring.imag.ravel(), z.repeat(48)]) @ _shortest_turn(axis).T
+    weights = (weights * density(z)).repeat(48)
+    return nodes, weights / weights.sum()
+
+
+def _watson(q, axis, d, dispersion, intra):
+    nodes, weights = _on_the_sphere(axis, lambda z: np.exp(z * z / np.tan(np.pi / 2 * dispersion)))
+    hindered = d * (1 - intra) * np.eye(3) + d * intra * (nodes.T * weights) @ nodes
+    return intra * np.exp(-d * np.square(q @ nodes.T)) @ weights + (1 - intra) * _gaussian(q, hindered)
+
+
+def _ddi(q, axis, axial, dispersion, intra):
+    """The Fourier transform of displacements on a von Mises-Fisher sphere, plus Gaussian ones."""
+    kappa = 1 / np.tan(np.pi / 2 * dispersion)
+    nodes, weights = _on_the_sphere(axis, lambda z: np.exp(kappa * z))
+    blur = _tensor(q, axis, (1 - intra) * axial, (1 - intra) * axial / (kappa + 1))
+    return blur * (np.cos(np.sqrt(2 * intra * axial) * q @ nodes.T) @ weights)
+
+
+COMPARTMENTS = {"zeppelin": _tensor, "tensor": _tensor, "watson": _watson, "ddi": _ddi}

@@ -12,6 +12,7 @@ from bids_mcm.core import solver, terms
 from bids_mcm.core.compiler import address_of, floats
 from bids_mcm.core.lanes import WIDTH
 from bids_mcm.core.likelihoods import Noise
+from bids_mcm.core.normal_equations import MAX_PARAMETERS
 from bids_mcm.core.terms import Layout
 
 Array = NDArray[Any]
@@ -37,6 +38,7 @@ class Observations:
     weights: Array | None = None
     warps: Array | None = None
     # By scalar: the mean, and for each problem the noise variance over the prior's variance.
+    # The prior on "name" also holds for each "name:k".
     priors: Mapping[str, tuple[float, Array]] = field(default_factory=dict)
 
     def take(self, rows: Array | slice) -> "Observations":
@@ -51,10 +53,14 @@ class Mixture:
     """Terms, and the bounds of the scalars that they name.
 
     A solution is a row: each term's amplitude, the scalars in the order of `bounds`, then unit axes.
+    With `magnitude` the sum's absolute value is measured. A `projected` mixture is fitted by variable
+    projection, and each of its scalars and axes must belong to one term.
     """
 
     terms: tuple[Term, ...]
     bounds: Mapping[str, tuple[float, float]]
+    magnitude: bool = False
+    projected: bool = False
 
     @cached_property
     def axis_count(self) -> int:
@@ -120,7 +126,8 @@ class Mixture:
         return signal, slopes
 
     def _problems(self, observed: Observations) -> solver.Problems:
-        priors = {self.column(name): prior for name, prior in observed.priors.items() if name in self.bounds}
+        kinds = {self.column(name): name.partition(":")[0] for name in self.bounds}
+        priors = {column: observed.priors[kind] for column, kind in kinds.items() if kind in observed.priors}
         mean = np.zeros(max(priors, default=-1) + 1, np.float32)
         precision = np.zeros((len(observed.measured), len(mean)), np.float32)
         for column, prior in priors.items():
@@ -144,7 +151,7 @@ class Mixture:
         """Made afresh for each call, as it holds addresses that are valid in this process only."""
         table = np.zeros((len(self.terms), terms.TERM_COLUMNS), np.int64)
         constants: list[float] = []
-        written: set[int] = set()
+        owners: dict[int, int] = {}
         for index, term in enumerate(self.terms):
             values, rows = [index], [index]
             for scalar in term.scalars:
@@ -159,17 +166,19 @@ class Mixture:
                 values += [self.bounded_count + 3 * term.axis + k for k in range(3)]
                 rows += [self.bounded_count + 2 * term.axis + k for k in range(2)]
             table[index, terms.ADDRESS] = address_of(term.kernel)
-            table[index, terms.SHARED] = sum(1 << k for k, row in enumerate(rows) if row in written)
+            table[index, terms.SHARED] = sum(1 << k for k, row in enumerate(rows) if row in owners)
             table[index, terms.VALUE_INDEX : terms.VALUE_INDEX + len(values)] = values
             table[index, terms.ROW_INDEX : terms.ROW_INDEX + len(rows)] = rows
-            written |= set(rows) - {self.freedom}
-        if self.width + len(constants) > solver.MAX_PARAMETERS - 3:
+            owners |= {row: index for row in rows if row != self.freedom}
+        if self.width + len(constants) > MAX_PARAMETERS - 3 or len(self.terms) > terms.MAX_TERMS:
             raise ValueError("The mixture has more parameters than the solver has room for.")
-        return Layout(table, *self._limits(), floats(constants), self.axis_count)
+        projected = range(len(self.terms), self.freedom if self.projected else 0)
+        owned = np.array([owners[row] for row in projected], np.int64)
+        return Layout(table, *self._limits(), floats(constants), self.axis_count, self.magnitude, owned)
 
 
 def _table(points: Array) -> Array:
-    return floats(np.column_stack([points, np.square(points).sum(axis=1)]))
+    return floats(np.column_stack([points[:, :3], np.square(points[:, :3]).sum(axis=1), points[:, 3:]]))
 
 
 def _or_empty(values: Array | None, dimensions: int) -> Array:

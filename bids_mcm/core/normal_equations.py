@@ -4,6 +4,10 @@ from bids_mcm.core.compiler import helper, inline
 from bids_mcm.core.lanes import Rows, maximum, splat, sqrt
 
 BLOCK = 3
+MAX_PARAMETERS = 48
+TRIANGLE = MAX_PARAMETERS * (MAX_PARAMETERS + 1) // 2
+# A diagonal entry that holds its parameter still, and the share added to all others against rounding.
+FROZEN, RIDGE = 1e15, 1e-6
 
 
 @inline

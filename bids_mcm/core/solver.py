@@ -10,12 +10,20 @@ import numpy as np
 from bids_mcm.core.compiler import Floats1, Floats2, Floats3, helper, inline, kernel
 from bids_mcm.core.lanes import WIDTH, Lanes, Rows, as_rows, bits, maximum, minimum, splat, stack_rows, where
 from bids_mcm.core.likelihoods import compare
-from bids_mcm.core.normal_equations import back_substitute, cholesky, cross_products, row_start
+from bids_mcm.core.normal_equations import (
+    FROZEN,
+    MAX_PARAMETERS,
+    RIDGE,
+    TRIANGLE,
+    back_substitute,
+    cholesky,
+    cross_products,
+    row_start,
+)
+from bids_mcm.core.projection import complete_normal_equations, project
 from bids_mcm.core.terms import Layout, Points, evaluate_terms, warp_points
 from bids_mcm.core.vecmath import tilt, vector_at
 
-MAX_PARAMETERS = 48
-_TRIANGLE = MAX_PARAMETERS * (MAX_PARAMETERS + 1) // 2
 # Parameters and signals are of order one, so damping adds the same to every diagonal entry.
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-8, 1e4
 # A gain below this is float32 rounding of a signal near one.
@@ -55,20 +63,22 @@ def _add_priors(problems: Problems, precision: Rows, x: Rows, normal: Rows, size
 def _propose(layout: Layout, x: Rows, normal: Rows, damping: Lanes, trial: Rows) -> Lanes:
     """Take a damped step from x, and return the fall in cost that the linear model expects of it.
 
-    A parameter on a bound is frozen while its gradient points outward.
+    A parameter on a bound is frozen while its gradient points outward. Projected amplitudes follow
+    the other parameters without damping.
     """
     bounded = len(layout.lower)
     size = bounded + 2 * layout.axes
-    system = stack_rows(_TRIANGLE)
+    undamped = len(layout.terms) if len(layout.owners) else 0
+    system = stack_rows(TRIANGLE)
     for k in range(row_start(size) + size):
         system[k] = normal[k]
     descent, step = normal + row_start(size), system + row_start(size)
     for k in range(size):
-        diagonal = system[row_start(k) + k] * (1.0 + 1e-6) + damping
+        diagonal = system[row_start(k) + k] * (1.0 + RIDGE) + (damping if k >= undamped else splat(1e-12))
         if k < bounded:
             blocked = (x[k] <= layout.lower[k]) & (descent[k] <= 0.0)
             blocked = blocked | ((x[k] >= layout.upper[k]) & (descent[k] >= 0.0))
-            diagonal = where(blocked, 1e15, diagonal)
+            diagonal = where(blocked, FROZEN, diagonal)
             step[k] = where(blocked, 0.0, step[k])
         system[row_start(k) + k] = diagonal
     cholesky(system, size, size + 1)
@@ -76,7 +86,7 @@ def _propose(layout: Layout, x: Rows, normal: Rows, damping: Lanes, trial: Rows)
 
     expected = splat(0.0)
     for k in range(size):
-        expected += step[k] * (descent[k] + damping * step[k])
+        expected += step[k] * (descent[k] + damping * step[k] if k >= undamped else descent[k])
     for k in range(bounded):
         moved = where(abs(step[k]) > 1e-12, x[k] + step[k], x[k])
         trial[k] = minimum(maximum(moved, layout.lower[k]), layout.upper[k])
@@ -118,18 +128,19 @@ def minimise(
     """
     count, width = len(table), solutions.shape[1]
     size = len(layout.lower) + 2 * layout.axes
+    terms, weighted = len(layout.terms), len(problems.weights) > 0
     starts = len(solutions) // len(problems.measured)
     measured = as_rows(scratch)
     weights, prediction, jacobian = measured + count, measured + 2 * count, measured + 7 * count
     points = Points(table, measured + 3 * count, len(problems.warps) > 0)
     x, trial, precision = stack_rows(MAX_PARAMETERS), stack_rows(MAX_PARAMETERS), stack_rows(MAX_PARAMETERS)
-    normal, trial_normal = stack_rows(_TRIANGLE), stack_rows(_TRIANGLE)
+    normal, trial_normal = stack_rows(TRIANGLE), stack_rows(TRIANGLE)
     cost, damping, steps, variance = stack_rows(1), stack_rows(1), stack_rows(1), stack_rows(1)
     for k in range(MAX_PARAMETERS):
         x[k] = trial[k] = precision[k] = 0.0
     for k in range(len(layout.constants)):
         trial[width + k] = layout.constants[k]
-    cost[0] = damping[0] = steps[0] = variance[0] = expected = splat(1.0)
+    cost[0] = damping[0] = steps[0] = variance[0] = expected = trial_cost = splat(1.0)
 
     held = np.full(WIDTH, -1)
     finished, waiting, running = (1 << WIDTH) - 1, 0, 0
@@ -156,12 +167,18 @@ def minimise(
         if running == 0:
             return
 
-        evaluate_terms(layout, trial, points, prediction, jacobian)
-        weighted = len(problems.weights) > 0
-        trial_cost = compare(
-            problems.noise, measured, prediction, variance[0], weights, weighted, jacobian, size, count
-        )
-        cross_products(jacobian, size + 1, count, trial_normal)
+        # With variable projection, a first round finds the best amplitudes for the trial's other parameters.
+        for last in range(0 if len(layout.owners) else 1, 2):
+            rows = size if last else terms
+            evaluate_terms(layout, trial, points, prediction, jacobian)
+            trial_cost = compare(
+                problems.noise, measured, prediction, variance[0], weights, weighted, jacobian, rows, count
+            )
+            cross_products(jacobian, rows + 1, count, trial_normal)
+            if not last:
+                project(trial_normal, terms, trial)
+        if len(layout.owners):
+            complete_normal_equations(trial_normal, terms, layout.owners, trial)
         trial_cost += _add_priors(problems, precision, trial, trial_normal, size)
 
         fresh = steps[0] <= 0.0

@@ -12,29 +12,35 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints2, helper, inline
-from bids_mcm.core.lanes import Lanes, Rows, rows_type, splat, stack_rows
+from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints1, Ints2, helper, inline
+from bids_mcm.core.lanes import Lanes, Rows, rows_type, splat, stack_rows, where
 from bids_mcm.core.vecmath import Vector
 
 Values = Annotated[Any, rows_type]
 
-MAX_VALUES = 8
+MAX_VALUES, MAX_TERMS = 8, 8
 # Columns of `Layout.terms`.
 ADDRESS, SHARED, VALUE_INDEX, ROW_INDEX, TERM_COLUMNS = 0, 1, 2, 2 + MAX_VALUES, 2 + 2 * MAX_VALUES
 
 
 class Layout(NamedTuple):
-    """A mixture as kernels see it. Its parameters are the bounded ones, then three for each axis."""
+    """A mixture as kernels see it. Its parameters are the bounded ones, then three for each axis.
+
+    With `magnitude` the prediction is the sum's absolute value. For variable projection, `owners` has the
+    term of each degree of freedom after the amplitudes; otherwise it is empty.
+    """
 
     terms: Ints2
     lower: Floats1
     upper: Floats1
     constants: Floats1
     axes: int
+    magnitude: bool
+    owners: Ints1
 
 
 class Points(NamedTuple):
-    """Where the mixture is sampled: x, y, z and their squared length, for each point."""
+    """Where the mixture is sampled: x, y, z and their squared length, for each point, and any further columns."""
 
     table: Floats2
     per_lane: Values
@@ -109,6 +115,11 @@ def evaluate_terms(layout: Layout, x: Rows, points: Points, prediction: Rows, ja
             jacobian + count * terms[t, ROW_INDEX + 7],
         )
         _call(terms[t, ADDRESS], values, points, Output(prediction, rows, terms[t, SHARED]))
+    for i in range(count if layout.magnitude else 0):
+        sign = where(prediction[i] < 0.0, -1.0, 1.0)
+        prediction[i] *= sign
+        for k in range(len(layout.lower) + 2 * layout.axes):
+            jacobian[k * count + i] *= sign
 
 
 @inline

@@ -7,7 +7,7 @@ from bids_mcm.core.lanes import Lanes, Rows, binary_exponent, floor, maximum, mi
 
 Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
 
-LN2 = 0.6931471805599453
+LN2, PI = 0.6931471805599453, 3.141592653589793
 # exp(-30) is nothing beside a signal near 1, and its square is not yet a slow denormal number.
 SMALLEST_EXPONENT = -30.0
 
@@ -30,6 +30,18 @@ def log(x: Lanes) -> Lanes:
     s = (m - 1.0) / (m + 1.0)
     t = s * s
     return k * LN2 + s * (2.0 + t * (2 / 3 + t * (2 / 5 + t * (2 / 7 + t * (2 / 9)))))
+
+
+@inline
+def sine_cosine(x: Lanes) -> tuple[Lanes, Lanes]:
+    """By the Taylor series at half of x's distance from the nearest multiple of π, and the double angle."""
+    k = floor(x * (1 / PI) + 0.5)
+    half = 0.5 * (x - k * PI)
+    t = half * half
+    sine = half * (1.0 - t * (1 / 6 - t * (1 / 120 - t * (1 / 5040 - t * (1 / 362880)))))
+    cosine = 1.0 - t * (1 / 2 - t * (1 / 24 - t * (1 / 720 - t * (1 / 40320))))
+    sign = 1.0 - 2.0 * (k - 2.0 * floor(0.5 * k))
+    return sign * 2.0 * sine * cosine, sign * (1.0 - 2.0 * sine * sine)
 
 
 @inline

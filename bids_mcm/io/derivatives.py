@@ -32,9 +32,25 @@ MAPS = {
     "rmse": ("Root mean square residual of the best candidate.", SIGNAL),
     "sigma": ("Standard deviation of the noise.", SIGNAL),
     "diffusivity": ("Diffusivity along the fascicles, which the ball shares.", DIFFUSIVITY),
-    "vfball": ("Fraction of the ball that shares the fascicles' diffusivity.", NONE),
-    "vffree": ("Fraction of free water (3.0e-3 mm^2/s).", NONE),
-    "vfslow": ("Fraction of slow isotropic water (0.25e-3 mm^2/s).", NONE),
+    "vfball": ("Fraction of the ball whose diffusivity is estimated.", NONE),
+    "vffree": ("Fraction of free water.", NONE),
+    "vfslow": ("Fraction of slow isotropic water.", NONE),
+    "vfrestricted": ("Fraction of isotropically restricted water.", NONE),
+    "vfstationary": ("Fraction of stationary water.", NONE),
+    "isodiffusivity": ("Diffusivity of the isotropic compartment.", DIFFUSIVITY),
+    **{
+        name: (f"Diffusivity of the {name} water.", DIFFUSIVITY)
+        for name in ("free", "restricted", "slow", "stationary")
+    },
+    "axial": ("Each fascicle's diffusivity along its axis.", DIFFUSIVITY),
+    "radial": ("Each fascicle's diffusivity across its axis.", DIFFUSIVITY),
+    "dispersion": ("Each fascicle's orientation dispersion index, 2/π · arctan(1/κ).", NONE),
+    "intra": ("Each fascicle's intra-axonal fraction.", NONE),
+    "tensor": ("Each fascicle's tensor in world (RAS+) axes, six volumes each: xx, yy, zz, xy, xz, yz.", DIFFUSIVITY),
+    "tensorfa": ("Fractional anisotropy of each fascicle's tensor.", NONE),
+    "tensormd": ("Mean diffusivity of each fascicle's tensor.", DIFFUSIVITY),
+    "tensorad": ("Axial diffusivity of each fascicle's tensor.", DIFFUSIVITY),
+    "tensorrd": ("Radial diffusivity of each fascicle's tensor.", DIFFUSIVITY),
     "fa": ("Fractional anisotropy of a log-linear tensor fit to all volumes.", NONE),
     "md": ("Mean diffusivity of a log-linear tensor fit to all volumes.", DIFFUSIVITY),
     "cone": ("Half-angle of each fascicle's 95% cone of uncertainty.", "degree"),
@@ -113,6 +129,8 @@ class MapWriter:
         fields: dict[str, Any] = dict(zip(("Description", "Units"), MAPS[name], strict=True))
         if name in VECTOR_MAPS:
             fields["OrientationEncoding"] = {"Type": "3vector", "EncodingAxis": 3, "Reference": "xyz", "FillValue": 0}
+        elif name == "tensor":
+            fields["OrientationEncoding"] = {"Type": "tensor", "EncodingAxis": 3, "Reference": "xyz", "FillValue": 0}
         elif rows.ndim > 1:
             fields["OrientationEncoding"] = {"Type": "scalar"}
         self.described(path, rows, fields)

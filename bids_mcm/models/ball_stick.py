@@ -4,20 +4,19 @@ from bids_mcm.core.mixture import Term
 from bids_mcm.models.ball import ball
 from bids_mcm.models.model import Model, Scalar
 from bids_mcm.models.stick import stick
+from bids_mcm.models.water import with_water
 
 # From fixed tissue at room temperature to pulsating fluid.
 DIFFUSIVITY = Scalar(lower=0.02, upper=4.0, start=1.5)
 
 
-# With two shells or more, sticks would otherwise mimic the fast decay of fluid and the slow one of grey matter.
-MULTI_SHELL_COMPARTMENTS = {"free": Term(ball, (3.0,)), "slow": Term(ball, (0.25,))}
-
-
-def ball_stick(multi_shell: bool = False) -> Model:
-    return Model(
-        description="ball-and-stick" + " with free and slow water" * multi_shell,
-        isotropic={"ball": Term(ball, ("diffusivity",))} | (MULTI_SHELL_COMPARTMENTS if multi_shell else {}),
-        fascicle=stick,
-        fascicle_scalars=("diffusivity",),
+def ball_stick(several_shells: bool = False, selection: str = "auto") -> Model:
+    model = Model(
+        "ball-and-stick",
+        stick,
+        ("diffusivity",),
+        isotropic={"ball": Term(ball, ("diffusivity",))},
         shared={"diffusivity": DIFFUSIVITY},
     )
+    # Sticks would otherwise mimic the fast decay of fluid and the slow one of grey matter.
+    return with_water(model, "free", "slow") if several_shells and selection == "auto" else model

@@ -50,11 +50,13 @@ def spread(model: Model, tensors: Tensors, axes: Array, total: float) -> Candida
     }
     if "diffusivity" in shared:
         shared["diffusivity"] = tensors.mean_diffusivity / (1 - 0.75 * total)
+    if "isodiffusivity" in shared:
+        shared["isodiffusivity"] = tensors.mean_diffusivity
     isotropic = np.zeros((voxels, len(model.isotropic)), np.float32)
     isotropic[:, 0] = 1 - total
     own = {name: np.full((voxels, count), scalar.start, np.float32) for name, scalar in model.own.items()}
     amplitudes = np.full((voxels, count), total / max(count, 1), np.float32)
-    return Candidate(isotropic, amplitudes, axes, shared, own)
+    return Candidate(isotropic, amplitudes, np.where(axes[..., 2:] < 0, -axes, axes), shared, own)
 
 
 def grown(clues: Clues) -> Candidate:

@@ -34,7 +34,7 @@ def tensor_maps(voxels: Voxels, runner: Runner) -> Maps:
         tensors = fit_tensors(observed.points, observed.measured)
         return {"fa": tensors.anisotropy, "md": tensors.mean_diffusivity, "axis": tensors.vectors[:, 0]}
 
-    return Runner(runner.threads, runner.chunk).over_voxels("Tensors", len(voxels), summarise, dict)
+    return runner.quietly().over_voxels("Tensors", len(voxels), summarise, dict)
 
 
 def check_gradients(tensors: Maps, mask: Array, affine: Array, file_axes: Array) -> GradientCheck:

@@ -10,13 +10,24 @@ REFERENCES = {
     "MR imaging. Magnetic Resonance in Medicine, 2003.",
     "Benjamini and Hochberg 1995": "Benjamini Y, Hochberg Y. Controlling the false discovery rate: a practical and "
     "powerful approach to multiple testing. Journal of the Royal Statistical Society B, 1995.",
+    "Commowick et al. 2016": "Commowick O, Stamm A, Vantini S, Warfield SK. Maximum likelihood estimators of brain "
+    "white matter microstructure. 48th Scientific Meeting of the Italian Statistical Society, 2016.",
+    "Stamm et al. 2012": "Stamm A, Pérez P, Barillot C. A new multi-fiber model for low angular resolution "
+    "diffusion MRI. IEEE International Symposium on Biomedical Imaging, 936–939, 2012.",
+    "Zhang et al. 2012": "Zhang H, Schneider T, Wheeler-Kingshott CA, Alexander DC. NODDI: practical in vivo "
+    "neurite orientation dispersion and density imaging of the human brain. NeuroImage, 2012.",
     "Garyfallidis et al. 2014": "Garyfallidis E et al. Dipy, a library for the analysis of diffusion MRI data. "
     "Frontiers in Neuroinformatics, 2014.",
     "Stamm et al. 2014": "Stamm A, Commowick O, Pérez P, Barillot C. Fast identification of optimal fascicle "
     "configurations from standard clinical diffusion MRI using Akaike information criterion. IEEE International "
     "Symposium on Biomedical Imaging, 238–241, 2014.",
 }
-MODEL_SOURCES = {"ballstick": " (Behrens et al. 2003)"}
+MODEL_SOURCES = {
+    "ballstick": " (Behrens et al. 2003)",
+    "multitensor": " (Commowick et al. 2016)",
+    "watson": " (Zhang et al. 2012)",
+    "ddi": " (Stamm et al. 2012)",
+}
 SELECTIONS = {
     "auto": "The candidates were averaged by their Akaike weights (Stamm et al. 2014), with fascicles paired across "
     "candidates by optimal assignment and the noise level estimated from spatially smoothed residuals.",
@@ -48,6 +59,15 @@ def describe_fits(records: Sequence[Mapping[str, Any]], schemes: Sequence[str]) 
             f"The fascicles' diffusivity had a Gaussian prior with mean {mean} and standard deviation {spread} "
             f"× 10⁻³ mm²/s ({_origin(priors)})."
         )
+    if fixed := used["FixedValues"]:
+        listed = ", ".join(
+            f"{name} {_span(each['FixedValues'].get(name, value) for each in every)}" for name, value in fixed.items()
+        )
+        text.append(f"These values were held fixed (diffusivities in mm²/s): {listed}.")
+    if measured := used.get("MeasuredDiffusivities"):
+        text.append(f"The fascicles' diffusivities came from tensors in {measured['Region'].partition(' (')[0]}.")
+    if used.get("FasciclePriors"):
+        text.append("Each fascicle's shape had Gaussian priors centred on the scan's most anisotropic voxels.")
     if tolerances := [each["MisfitTolerance"] for each in every if "MisfitTolerance" in each]:
         text.append(f"The tolerance for misfit was {_span(t['Value'] for t in tolerances)} ({_origin(tolerances)}).")
     if neighbours := max(each.get("NeighboursUsed", 0) for each in every):

@@ -44,10 +44,9 @@ def fit_batch(plan: Plan, batch: Batch) -> Candidates:
 def score(plan: Plan, batch: Batch, fits: Candidates) -> Array:
     """Each candidate's criterion, for the signal in its own units."""
     observed, volumes = batch.observed, len(batch.observed.points)
-    freedom = np.array([plan.model.freedom(count) for count in range(plan.largest + 1)])
+    # A scalar that a prior holds is not free; the isotropic candidate has no prior.
+    freedom = np.array([plan.model.freedom(n, observed.priors if n else ()) for n in range(plan.largest + 1)])
     if batch.tolerated is not None:
-        # A diffusivity that a prior holds is not free; the isotropic candidate has no prior.
-        freedom[1:] -= len(observed.priors)
         return _earned_costs(fits, batch.least_fraction) / batch.tolerated[:, None].astype(float) + 2 * freedom
     if observed.noise == Noise.RICIAN and observed.variance is not None:
         deviance = fits.costs / observed.variance[:, None].astype(float)
@@ -55,7 +54,8 @@ def score(plan: Plan, batch: Batch, fits: Candidates) -> Array:
         deviance = criteria.profile_deviance(fits.costs, volumes) + 2 * volumes * np.log(
             batch.scale[:, None], dtype=float
         )
-    name = "aicc" if plan.selection == "average" else plan.selection
+    name = plan.model.averaging_criterion if plan.selection == "average" else plan.selection
+    deviance[:, : plan.model.fewest] = criteria.LEFT_OUT
     return np.asarray(deviance + criteria.penalty(name, freedom + 1, volumes))
 
 
@@ -71,14 +71,14 @@ def _earned_costs(fits: Candidates, least_fraction: Array | None) -> Array:
 
 def combine(plan: Plan, fits: Candidates, weights: Array) -> Candidate:
     """The one answer of each voxel, as fractions."""
-    members = [as_fractions(member) for member in fits.members]
+    members = [plan.model.for_averaging(as_fractions(member)) for member in fits.members]
     if plan.selection == "auto":
         answer = average_paired(members, weights)
     elif plan.selection == "average":
         answer = merge(averaged_compartments(members, weights), plan.largest, weights[:, 0])
     else:
         answer = choose(members, weights.argmax(axis=1))
-    return tidy(answer, plan.slots)
+    return tidy(plan.model.from_averaging(answer), plan.slots)
 
 
 def decide(plan: Plan, batch: Batch) -> Maps:

@@ -45,7 +45,7 @@ class Knowledge:
     level: NoiseLevel
     judged: Array  # the variance, raised in bad voxels
     misfit: Array  # the variance that stands for the model's error
-    prior: tuple[float, float] | None
+    priors: dict[str, tuple[float, float]]  # mean and standard deviation
     neighbourhood: Neighbourhood | None
     record: dict[str, Any]
 
@@ -63,8 +63,8 @@ class Knowledge:
         to_voxel = np.square(np.clip(self.level.unit / batch.scale, 1e-6, 1e6))
         variance = variance * to_voxel
         tolerated = np.maximum(variance, LEAST_UNCERTAINTY**2) + self.misfit[rows] * to_voxel
-        if self.prior:
-            observed = replace(observed, priors={"diffusivity": (self.prior[0], tolerated / self.prior[1] ** 2)})
+        priors = {name: (mean, tolerated / spread**2) for name, (mean, spread) in self.priors.items()}
+        observed = replace(observed, priors=priors)
         least = np.maximum(LEAST_FRACTION, NOISE_FRACTION * np.sqrt(variance / len(voxels.scheme)))
         return replace(batch, observed=observed, tolerated=tolerated, least_fraction=least)
 
@@ -81,7 +81,7 @@ def learn(survey: Survey, level: NoiseLevel, mask: Array, model: Model, settings
     white_matter = learning.white_matter(survey, level.variance)
     scalar = model.shared.get("diffusivity")
     prior = None
-    if scalar and scalar.lower < scalar.upper:
+    if scalar and not scalar.is_fixed:
         given = settings.diffusivity_prior
         prior = (
             learning.learn_diffusivity_prior(survey, white_matter)
@@ -90,11 +90,14 @@ def learn(survey: Survey, level: NoiseLevel, mask: Array, model: Model, settings
         )
     tolerance, source = settings.misfit_tolerance, "given"
     if tolerance is None:
-        tolerance, source = learning.learn_tolerance(survey, level.variance, white_matter), "learnt"
+        tolerance, source = (
+            learning.learn_tolerance(survey, level.variance, white_matter, model.least_tolerance),
+            "learnt",
+        )
     if tolerance is None:
         tolerance, source = learning.FALLBACK_TOLERANCE, "fallback"
     neighbourhood = find_neighbourhood(survey, level.variance, mask) if settings.neighbours else None
-    record = {
+    record: dict[str, Any] = {
         "DiffusivityPrior": prior
         and {
             "Mean": prior[0] / 1e3,
@@ -105,5 +108,12 @@ def learn(survey: Survey, level: NoiseLevel, mask: Array, model: Model, settings
         "MisfitTolerance": {"Value": tolerance, "Source": source},
         "NeighboursUsed": int(np.count_nonzero(neighbourhood.trust[1:])) if neighbourhood else 0,
     }
+    priors = learning.learn_fascicle_priors(survey, white_matter, model)
+    if priors:
+        record["FasciclePriors"] = {
+            name: {"Mean": mean * model.own[name].to_result, "StandardDeviation": spread * model.own[name].to_result}
+            for name, (mean, spread) in priors.items()
+        }
+    priors |= {"diffusivity": prior} if prior else {}
     judged = noise_map.with_outliers(survey, level.variance)
-    return Knowledge(level, judged, np.float32(tolerance) * survey.anisotropy, prior, neighbourhood, record)
+    return Knowledge(level, judged, np.float32(tolerance) * survey.anisotropy, priors, neighbourhood, record)

@@ -5,6 +5,7 @@ import logging
 import numpy as np
 
 from bids_mcm.core.mixture import Array
+from bids_mcm.models.model import Model
 from bids_mcm.selection.survey import Survey
 
 log = logging.getLogger(__name__)
@@ -21,7 +22,7 @@ SINGLE_FASCICLE_SHARE = 0.03
 FASCICLE_PENALTY = 6.0
 # Brings the upper quartile of that gain just under the penalty of one more fascicle.
 MISFIT_DIVISOR = 5.0
-LEAST_TOLERANCE, FALLBACK_TOLERANCE, MOST_TOLERANCE = 0.002, 0.004, 0.015
+FALLBACK_TOLERANCE, MOST_TOLERANCE = 0.004, 0.015
 # If three in four of them gain this share of their anisotropy, they hold crossings. Whole brains stay under 0.02.
 CROSSING_GAIN = 0.05
 
@@ -47,18 +48,32 @@ def learn_diffusivity_prior(survey: Survey, voxels: Array) -> tuple[float, float
     return centre, max(1.4826 * float(np.median(np.abs(values - centre))), NARROWEST_PRIOR * centre)
 
 
-def learn_tolerance(survey: Survey, variance: Array, voxels: Array) -> float | None:
+def single_fascicles(survey: Survey, voxels: Array) -> Array:
+    """The most anisotropic of the voxels. Those with far less signal than the rest are noise or artefact."""
+    relative = survey.anisotropy[voxels] / np.square(
+        np.maximum(survey.scale[voxels], 0.5 * np.median(survey.scale[voxels]))
+    )
+    return voxels[np.argsort(-relative, kind="stable")[: int(SINGLE_FASCICLE_SHARE * len(survey.scale))]]
+
+
+def learn_fascicle_priors(survey: Survey, voxels: Array, model: Model) -> dict[str, tuple[float, float]]:
+    """Centred on the scan's single fascicles; with too little white matter, on the model's starts."""
+    typical = [scalar.start for scalar in model.own.values()]
+    if model.own and len(voxels) >= FEWEST_VOXELS:
+        typical = np.median(survey.single[single_fascicles(survey, voxels)], axis=0).tolist()
+    own = zip(model.own.items(), typical, strict=True)
+    return {name: (centre, scalar.prior_spread) for (name, scalar), centre in own if not scalar.is_fixed}
+
+
+def learn_tolerance(survey: Survey, variance: Array, voxels: Array, least: float) -> float | None:
     """ε such that misfit counts as noise of variance ε times the voxel's anisotropy."""
     reason = "There is too little white matter"
     if len(voxels) >= FEWEST_VOXELS:
-        anisotropy = survey.anisotropy[voxels]
-        # Voxels with far less signal than the rest are noise or artefact, however anisotropic.
-        relative = anisotropy / np.square(np.maximum(survey.scale[voxels], 0.5 * np.median(survey.scale[voxels])))
-        top = np.argsort(-relative, kind="stable")[: int(SINGLE_FASCICLE_SHARE * len(variance))]
-        sse = survey.sse[voxels[top]]
-        gain = (sse[:, 1] - sse.min(axis=1) - FASCICLE_PENALTY * variance[voxels[top]]) / anisotropy[top]
+        top = single_fascicles(survey, voxels)
+        sse = survey.sse[top]
+        gain = (sse[:, 1] - sse.min(axis=1) - FASCICLE_PENALTY * variance[top]) / survey.anisotropy[top]
         if np.quantile(gain, 0.25) < CROSSING_GAIN:
-            return float(np.clip(np.quantile(gain, 0.75) / MISFIT_DIVISOR, LEAST_TOLERANCE, MOST_TOLERANCE))
+            return float(np.clip(np.quantile(gain, 0.75) / MISFIT_DIVISOR, least, MOST_TOLERANCE))
         reason = "There are too few voxels with a single fascicle"
     log.warning(
         "%s to learn the tolerance for misfit, so %g is used. Fit a larger mask, or set the tolerance.",

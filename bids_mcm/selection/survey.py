@@ -28,6 +28,7 @@ class Survey:
     scale: Array
     sse: Array  # (voxels, candidates)
     diffusivity: Array  # (voxels, candidates)
+    single: Array  # (voxels, own scalars) of the candidate with one fascicle
     chosen: Array  # by AICc
     residuals: Array  # of a few weighted volumes, over the voxel's own root mean square
     profile: Array  # the weighted signal in an orthonormal basis: its mean, then its smooth angular part
@@ -72,6 +73,7 @@ def _survey_batch(
         "scale": scale,
         "sse": fits.costs,
         "diffusivity": np.column_stack([member.shared.get("diffusivity", absent) for member in fits.members]),
+        "single": np.hstack([absent[:, None][:, :0], *fits.members[1].own.values()]),
         "chosen": chosen.astype(np.uint8),
         "residuals": residuals[:, :: -(-len(weighted) // KEPT_RESIDUALS)] / size,
         "profile": multiply(observed.measured, basis),

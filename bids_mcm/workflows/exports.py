@@ -73,7 +73,7 @@ def _averaged(stored: Stored, writer: MapWriter, options: Options, runner: Runne
         compartments = averaged_compartments(members, weights[rows])
         return {"peaks": (compartments.axes * compartments.amplitudes[..., None]).reshape(len(axes), -1)}
 
-    averaged = Runner(runner.threads, runner.chunk).over_voxels("Averaging", len(peaks), average, dict)
+    averaged = runner.quietly().over_voxels("Averaging", len(peaks), average, dict)
     writer.parameter(stored.names.map("averaged"), "averaged", averaged["peaks"])
 
 

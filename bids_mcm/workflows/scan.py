@@ -60,6 +60,10 @@ class Series:
     def grad_dev_file(self) -> Path | None:
         return self.run.user_file(self.settings.grad_dev) if self.settings.grad_dev else self.run.parts[0].grad_dev
 
+    @property
+    def roi_file(self) -> Path | None:
+        return self.run.user_file(self.settings.roi) if self.settings.roi else None
+
     def volumes(self) -> Iterator[tuple[Image, Array]]:
         for image, gradients in zip(self.images, self.gradients, strict=True):
             yield from (
@@ -124,7 +128,10 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
         signal, mask = _compact(signal, good), on_grid(good, mask)
 
     warps, layout = read_deviations(file, grid, mask) if (file := series.grad_dev_file) else (None, None)
-    voxels = Voxels(signal, scheme, mask, warps)
+    region = read_mask(series.roi_file, grid)[mask] if series.roi_file else None
+    if region is not None and not region.any():
+        raise DataError(f"{series.roi_file} lies outside the mask of {name}.")
+    voxels = Voxels(signal, scheme, mask, warps, region)
     if groups.any():
         log.info("Scaling %d sets of volumes, each by its own b0.", groups.max() + 1)
         match_scales(voxels, groups, series.echo_times)

@@ -29,6 +29,8 @@ from bids_mcm.workflows.stored import WHITE_MATTER_FRACTION, Stored
 CLUSTER_HEADINGS = {"cluster": "Cluster", "voxels": "Voxels", "volume": "mm³", "x": "x", "y": "y", "z": "z"}
 CLUSTER_HEADINGS |= {"peak_z": "Peak z", "peak_q": "Peak q", "mean_effect": "Mean effect"}
 
+FIRST_FASCICLE = {"tensorfa": "FA", "tensormd": "MD", "dispersion": "Dispersion", "intra": "Intra-axonal fraction"}
+
 
 def analysis_name(names: Names) -> str:
     chosen = [name for name in (names.model, names.selection) if name not in ("ballstick", "auto")]
@@ -82,6 +84,9 @@ def _fit_panels(scan: Scan, maps: Maps) -> list[Panel]:
     shown["Isotropic water"] = maps["isotropic"].sum(axis=1), share
     if "vffree" in maps:
         shown["Free water"] = maps["vffree"], share
+    for name, title in FIRST_FASCICLE.items():
+        if name in maps:
+            shown[f"{title} of the first fascicle"] = maps[name][:, 0], Scale(RISING, 0, upper_end(maps[name][:, 0]))
     error = Scale(RISING, 0, upper_end(maps["rmse"]))
     if "sigma" in maps:
         shown["Noise level"] = maps["sigma"], error

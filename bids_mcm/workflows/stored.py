@@ -26,6 +26,8 @@ from bids_mcm.workflows.scan import Scan, Series, load_scan, open_series
 
 # Without a segmentation, white matter is where fascicles make up this share of the signal.
 WHITE_MATTER_FRACTION = 0.2
+# Inputs whose effect the fit's own files hold.
+USED_UP = {"the mask": None, "the region": None}
 
 
 def split_peaks(peaks: Array) -> tuple[Array, Array]:
@@ -63,7 +65,9 @@ class Stored:
 
     @property
     def settings(self) -> FitSettings:
-        return self._settings(FitSettings)
+        """With the diffusivities that were measured in a region as if they were given."""
+        given, measured = self._settings(FitSettings), self.parameters.get("MeasuredDiffusivities", {})
+        return replace(given, diffusivities=measured.get("Values", {}) | given.diffusivity_bounds)
 
     @cached_property
     def series(self) -> Series:
@@ -79,7 +83,7 @@ class Stored:
 
     def check_inputs(self) -> None:
         made_from, now = self.content["MadeFrom"]["Inputs"], ingredients(self.series, self.settings)["Inputs"]
-        if changed := differences(made_from | {"the mask": None}, now | {"the mask": None}):
+        if changed := differences(made_from | USED_UP, now | USED_UP):
             raise DataError(f"{', '.join(changed)} changed since it was fitted")
 
     def scan(self, runner: Runner, limit_mb: int | None) -> Scan:

@@ -1,6 +1,6 @@
 """Anima's multi-compartment format: an XML file, and a folder of NRRD vector images in LPS space."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
@@ -14,10 +14,13 @@ from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.transforms import RAS_TO_LPS
 from bids_mcm.models.model import Candidate, Model
+from bids_mcm.models.multi_tensor import tensors
 
 # From our xx, yy, zz, yz, xz, xy to its xx, xy, yy, xz, yz, zz, and from RAS to LPS.
 TENSOR_ORDER, TENSOR_SIGNS = [0, 5, 1, 4, 3, 2], np.array([1, 1, 1, -1, -1, 1], np.float32)
+IDENTITY = np.array([1, 1, 1, 0, 0, 0], np.float32)
 TO_MM2_PER_S = 1e-3
+Value = Callable[[str], Array]
 
 
 def write_anima(writer: MapWriter, path: Path, model: Model, answer: Candidate) -> None:
@@ -42,15 +45,40 @@ def _isotropic(model: Model, answer: Candidate) -> Iterator[tuple[str, Array, Ar
     names = list(model.isotropic)
     kinds = {"free" if "free" in names else names[0]: "FreeWater"} | {"stationary": "StationaryWater"}
     for name in [name for name in kinds if name in names] + [name for name in names if name not in kinds]:
-        diffusivity = model.value(answer, model.isotropic[name].scalars[0])
+        diffusivity = model.value(answer, str(model.isotropic[name].scalars[0]))
         yield kinds.get(name, "IRWater"), answer.isotropic[:, names.index(name)], diffusivity[:, :1] * TO_MM2_PER_S
 
 
 def _fascicles(model: Model, answer: Candidate) -> Iterator[tuple[str, Array, Array]]:
-    tensors = outer(answer.axes) * model.value(answer, "diffusivity")[..., None]
-    kind, values = "Stick", tensors[..., TENSOR_ORDER] * TENSOR_SIGNS * TO_MM2_PER_S
+    kind, values = _FASCICLES[model.fascicle.__name__](partial(model.value, answer), answer)
     for slot in range(answer.count):
         yield kind, answer.amplitudes[:, slot], values[:, slot]
+
+
+def _tensor(kind: str, matrices: Array) -> tuple[str, Array]:
+    return kind, matrices[..., TENSOR_ORDER] * TENSOR_SIGNS * TO_MM2_PER_S
+
+
+def _zeppelin(value: Value, answer: Candidate) -> tuple[str, Array]:
+    along = outer(answer.axes)
+    return _tensor("Zeppelin", along * value("axial")[..., None] + (IDENTITY - along) * value("radial")[..., None])
+
+
+def _dispersed(kind: str, answer: Candidate, *values: Array) -> tuple[str, Array]:
+    return kind, np.dstack([answer.axes * RAS_TO_LPS, *values])
+
+
+_FASCICLES: dict[str, Callable[[Value, Candidate], tuple[str, Array]]] = {
+    "stick": lambda value, answer: _tensor("Stick", outer(answer.axes) * value("diffusivity")[..., None]),
+    "zeppelin": _zeppelin,
+    "tensor": lambda value, answer: _tensor("Tensor", tensors(answer)),
+    "watson": lambda value, answer: _dispersed(
+        "NODDI", answer, value("dispersion"), value("intra"), value("axial") * TO_MM2_PER_S
+    ),
+    "ddi": lambda value, answer: _dispersed(
+        "DDI", answer, 1 / np.tan(np.pi / 2 * value("dispersion")), value("axial") * TO_MM2_PER_S, value("intra")
+    ),
+}
 
 
 def _write(path: Path, grid: Grid, positions: Array, rows: Array) -> None:

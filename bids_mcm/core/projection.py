@@ -1,0 +1,76 @@
+"""Variable projection (Golub and Pereyra 1973): amplitudes are solved for, not searched for.
+
+Both functions take the normal equations of the whole problem, in which the amplitudes come first.
+"""
+
+from bids_mcm.core.compiler import Ints1, helper, inline
+from bids_mcm.core.lanes import Rows, bits, maximum, minimum, splat, stack_rows, where
+from bids_mcm.core.normal_equations import FROZEN, RIDGE, TRIANGLE, back_substitute, cholesky, row_start
+from bids_mcm.core.terms import MAX_TERMS
+
+_SMALL_TRIANGLE = (MAX_TERMS + 1) * (MAX_TERMS + 2) // 2
+
+
+@inline
+def _free_block(normal: Rows, terms: int, free: Rows, out: Rows) -> None:
+    for k in range(row_start(terms)):
+        out[k] = normal[k]
+    for k in range(terms):
+        out[row_start(k) + k] = where(free[k] > 0.0, normal[row_start(k) + k] * (1.0 + RIDGE) + 1e-12, FROZEN)
+
+
+@helper
+def project(normal: Rows, terms: int, amplitudes: Rows) -> None:
+    """Move the amplitudes to their non-negative least squares by an active set. Row `terms` is the descent."""
+    system, free = stack_rows(_SMALL_TRIANGLE), stack_rows(MAX_TERMS)
+    descent, step = normal + row_start(terms), system + row_start(terms)
+    for k in range(terms):
+        free[k] = where((amplitudes[k] > 0.0) | (descent[k] > 0.0), 1.0, 0.0)
+    going = splat(1.0) > 0.0
+    for _ in range(3 * terms):
+        _free_block(normal, terms, free, system)
+        for k in range(terms):
+            step[k] = descent[k] * free[k]
+        cholesky(system, terms, terms + 1)
+        back_substitute(system, terms, step)
+        length = splat(1.0)
+        for k in range(terms):
+            step[k] = where(going, step[k] * free[k], 0.0)
+            length = where(step[k] < 0.0, minimum(amplitudes[k] / -step[k], length), length)
+        for k in range(terms):
+            hit = (step[k] < 0.0) & (amplitudes[k] / -step[k] <= length)
+            amplitudes[k] = where(hit, 0.0, maximum(amplitudes[k] + length * step[k], 0.0))
+            free[k] = where(hit, 0.0, free[k])
+            for j in range(terms):
+                descent[j] -= length * step[k] * normal[row_start(max(j, k)) + min(j, k)]
+        whole = going & (length >= 1.0)
+        going = going & ~whole
+        for k in range(terms):
+            released = whole & (free[k] <= 0.0) & (descent[k] > 1e-7)
+            free[k] = where(released, 1.0, free[k])
+            going = going | released
+        if bits(going) == 0:
+            return
+
+
+@helper
+def complete_normal_equations(normal: Rows, terms: int, owners: Ints1, amplitudes: Rows) -> None:
+    """Add Bᵀ(ΦᵀΦ)⁻¹B, with B[j, k] = ∂φⱼ/∂θₖ · r. Parameter k belongs to the term `owners[k]`.
+
+    Eliminating the amplitudes from the plain equations gives Kaufman's approximation of the projected
+    Jacobian. With this term it gives the exact one.
+    """
+    size = terms + len(owners)
+    system = stack_rows(TRIANGLE)
+    _free_block(normal, terms, amplitudes, system)
+    for k in range(terms, size):
+        owner = owners[k - terms]
+        for j in range(terms):
+            system[row_start(k) + j] = 0.0
+        slope = normal[row_start(size) + k] / amplitudes[owner]
+        system[row_start(k) + owner] = where(amplitudes[owner] > 0.0, slope, 0.0)
+    cholesky(system, terms, size)
+    for k in range(terms, size):
+        for other in range(terms, k + 1):
+            for j in range(terms):
+                normal[row_start(k) + other] += system[row_start(k) + j] * system[row_start(other) + j]
