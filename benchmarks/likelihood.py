@@ -1,6 +1,7 @@
 """Tables 1 and 2 of Commowick et al. 2016, and our solver beside them: python -m benchmarks.likelihood [VOXELS]
 
-One tensor and three kinds of isotropic water, with Gaussian noise of 8% of S0. The eight rows share our bounds and start.
+One tensor and three kinds of isotropic water, with Gaussian noise of 8% of S0.
+The eight rows have our bounds, and start from the same tensor fit.
 """
 
 import sys
@@ -15,7 +16,7 @@ from scipy import optimize
 from benchmarks.common import header
 from bids_mcm.core.mixture import Observations
 from bids_mcm.demo.tissue import protocol
-from bids_mcm.models.candidates import THOROUGH, fit_candidates
+from bids_mcm.models.candidates import maximum_likelihood
 from bids_mcm.models.multi_tensor import SCALARS, multi_tensor
 from bids_mcm.models.tensor import frame
 from bids_mcm.models.tensor_fit import fit_tensors
@@ -149,7 +150,7 @@ ROWS = {
 def ours(scheme: Scheme, measured: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Both the isotropic candidate and the one with a tensor, as the command fits them."""
     model, points = multi_tensor(True, "aicc"), wave_vectors(scheme)
-    fit = fit_candidates(model, Observations(points, measured.astype(np.float32)), 1, THOROUGH).members[1]
+    fit = maximum_likelihood(model, Observations(points, measured.astype(np.float32)), 1).members[1]
     return np.hstack([fit.isotropic, fit.amplitudes]), measured - model.mixture(1).predict(points, model.pack(fit))
 
 

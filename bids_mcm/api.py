@@ -81,6 +81,11 @@ def fit(
     misfit_tolerance: float | None = None,
     diffusivities: Mapping[str, float | Sequence[float]] | None = None,
     roi: ArrayLike | None = None,
+    ftest_level: float = FitSettings.ftest_level,
+    ard_burn_in: int = FitSettings.ard_burn_in,
+    ard_jumps: int = FitSettings.ard_jumps,
+    ard_sample_every: int = FitSettings.ard_sample_every,
+    random_seed: int = 0,
     nprocs: int | None = None,
 ) -> Fit:
     """Count and orient the fascicles in `data`, whose last axis follows `scheme`.
@@ -90,7 +95,19 @@ def fit(
     zero, are left out. Bad input raises ValueError, and warnings go to the `bids_mcm` logger.
     """
     settings = FitSettings(
-        model, selection, noise_model, max_fascicles, neighbours, diffusivity_prior, misfit_tolerance, diffusivities
+        model,
+        selection,
+        noise_model,
+        max_fascicles,
+        neighbours,
+        diffusivity_prior,
+        misfit_tolerance,
+        diffusivities,
+        ftest_level,
+        ard_burn_in,
+        ard_jumps,
+        ard_sample_every,
+        random_seed,
     )
     if nprocs is not None and nprocs < 1:
         raise UsageError(f"nprocs must be at least 1, not {nprocs}.")

@@ -13,15 +13,24 @@ from bids_mcm.models.ball_cylinders import FROM_CALLOSUM
 from bids_mcm.models.identify import choose_model, largest_candidate
 from bids_mcm.prepare.callosum import callosum_diffusivities
 from bids_mcm.runner import Maps, Runner
-from bids_mcm.selection.decide import Batch, Plan, decide
+from bids_mcm.scheme import shell_index
+from bids_mcm.selection.decide import decide
 from bids_mcm.selection.informed import learn, measure_noise
+from bids_mcm.selection.plan import Batch, Plan
 from bids_mcm.selection.survey import survey
-from bids_mcm.settings import FitSettings
+from bids_mcm.settings import METHOD_OPTIONS, FitSettings
 from bids_mcm.voxels import Voxels
 
 log = logging.getLogger(__name__)
 
 MANY_ON_A_BOUND = 0.25
+_TITLES = {
+    "ftest_level": "FTestLevel",
+    "ard_burn_in": "BurnIn",
+    "ard_jumps": "Jumps",
+    "ard_sample_every": "SampleEvery",
+}
+_TITLES |= {"random_seed": "RandomSeed"}
 
 
 @dataclass(frozen=True)
@@ -42,7 +51,7 @@ def prepare(voxels: Voxels, settings: FitSettings, runner: Runner) -> Prepared:
     given = measured.get("Values", {}) | settings.diffusivity_bounds
     model = choose_model(voxels.scheme, replace(settings, diffusivities=given))
     largest = largest_candidate(model, voxels.scheme, settings.max_fascicles)
-    plan = Plan(model, settings.selection, largest, settings.max_fascicles)
+    plan = Plan(model, settings, largest, shell_index(voxels.scheme))
     record = {
         "Selection": settings.selection,
         "MaxFascicles": settings.max_fascicles,
@@ -52,6 +61,7 @@ def prepare(voxels: Voxels, settings: FitSettings, runner: Runner) -> Prepared:
         | {name: round(each.lower * each.to_result, 9) for name, each in model.scalars.items() if each.is_fixed},
         "NoiseModel": "gaussian",
     } | ({"MeasuredDiffusivities": measured} if measured else {})
+    record |= {_TITLES[name]: getattr(settings, name) for name in METHOD_OPTIONS.get(settings.selection, ())}
     if settings.selection != "auto" and settings.noise_model in ("auto", "gaussian"):
         return Prepared(plan, len(voxels), partial(_plain_batch, voxels), None, record)
     first_pass = survey(voxels, model, largest, runner)

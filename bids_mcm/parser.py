@@ -58,7 +58,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("output_dir", metavar="OUTPUT_DIR", type=_path, help="where the results go")
     add("level", metavar="LEVEL", help="participant fits each run; group then tests the results")
     add("--version", action="version", version=f"bids_mcm {__version__}")
-    for section in (_common, _group, _model, _input, _running):
+    for section in (_common, _group, _model, _rivals, _input, _running):
         section(parser)
     return parser
 
@@ -169,9 +169,11 @@ def _model(parser: argparse.ArgumentParser) -> None:
     add(
         "--selection",
         choices=settings.SELECTIONS,
+        metavar="METHOD",
         default="auto",
         help="auto (default): Akaike averaging that learns from the whole scan; average: the papers' procedure, "
-        "each voxel on its own; aicc, aic, bic: the best candidate by that criterion",
+        "each voxel on its own; aicc, aic, bic: the best candidate by that criterion; ftest: nested F-tests; "
+        "generalization: the .632+ bootstrap error; ard: bedpostx's sampling, for ball-stick only",
     )
     add(
         "--noise-model",
@@ -211,6 +213,30 @@ def _model(parser: argparse.ArgumentParser) -> None:
         metavar="EPSILON",
         help="higher values give fewer fascicles (default: learnt from the scan, 0.002 to 0.015)",
     )
+
+
+def _rivals(parser: argparse.ArgumentParser) -> None:
+    add, default = parser.add_argument_group("options of --selection ftest and ard").add_argument, settings.FitSettings
+    add(
+        "--ftest-level",
+        type=float,
+        default=default.ftest_level,
+        metavar="ALPHA",
+        help=f"default: {default.ftest_level}",
+    )
+    for name, about in (
+        ("burn_in", "sweeps before sampling"),
+        ("jumps", "sweeps while sampling"),
+        ("sample_every", "sweeps between samples"),
+    ):
+        value = getattr(default, f"ard_{name}")
+        add(
+            f"--ard-{name.replace('_', '-')}",
+            type=_number(int, 0),
+            default=value,
+            metavar="N",
+            help=f"{about} (default: {value})",
+        )
 
 
 def _input(parser: argparse.ArgumentParser) -> None:
@@ -277,7 +303,7 @@ def _running(parser: argparse.ArgumentParser) -> None:
     )
     add("--mem-mb", "--mem_mb", type=_number(int, 1), metavar="M", help="default: the memory this process is allowed")
     add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, as in tcp://HOST:8786")
-    add("--random-seed", type=_number(int, 0), default=0, metavar="SEED", help="for the bootstrap (default: 0)")
+    add("--random-seed", type=_number(int, 0), default=0, metavar="SEED", help="for bootstraps and chains (default: 0)")
     add("-v", "--verbose", action="count", default=0, help="say more")
     add("--quiet", action="store_true", help="print warnings and errors only")
     add(

@@ -9,7 +9,13 @@ from bids_mcm.errors import UsageError
 
 LEVELS = ("participant", "group")
 MODELS = ("auto", "ball-stick", "ball-cylinders", "multi-tensor", "watson", "ddi")
-SELECTIONS = ("auto", "average", "aicc", "aic", "bic")
+SELECTIONS = ("auto", "average", "aicc", "aic", "bic", "ftest", "generalization", "ard")
+# The options that only one selection method reads.
+METHOD_OPTIONS = {
+    "ftest": ("ftest_level",),
+    "generalization": ("random_seed",),
+    "ard": ("ard_burn_in", "ard_jumps", "ard_sample_every", "random_seed"),
+}
 NOISE_MODELS = ("auto", "gaussian", "offset-gaussian", "rician")
 EXPORTS = ("bedpostx", "fixels", "anima", "averaged")
 MOST_FASCICLES = 4
@@ -31,6 +37,11 @@ class FitSettings:
     diffusivity_prior: Sequence[float] | None = None
     misfit_tolerance: float | None = None
     diffusivities: Mapping[str, float | Sequence[float]] | None = None
+    ftest_level: float = 0.01
+    ard_burn_in: int = 1000
+    ard_jumps: int = 1250
+    ard_sample_every: int = 25
+    random_seed: int = 0
 
     def __post_init__(self) -> None:
         for name, choices in (("model", MODELS), ("selection", SELECTIONS), ("noise_model", NOISE_MODELS)):
@@ -53,6 +64,28 @@ class FitSettings:
         if prior is not None and self.model not in ("auto", "ball-stick"):
             raise UsageError("The diffusivity prior is for ball-stick. For other models, fix or bound a diffusivity.")
         object.__setattr__(self, "diffusivities", self.diffusivity_bounds or None)
+        self._check_method()
+
+    def _check_method(self) -> None:
+        for name in {name for names in METHOD_OPTIONS.values() for name in names} - {
+            *METHOD_OPTIONS.get(self.selection, ())
+        }:
+            if name == "random_seed":  # it then serves the bootstrap alone, and is no reason to fit again
+                object.__setattr__(self, name, 0)
+            elif getattr(self, name) != getattr(FitSettings, name):
+                raise UsageError(f"{name} has no effect with the selection {self.selection!r}.")
+        if not 0 < self.ftest_level < 1:
+            raise UsageError(f"The F-test's level must lie between 0 and 1, not {self.ftest_level}.")
+        if self.ard_burn_in < 0 or self.ard_sample_every < 1 or not 2 <= self.ard_jumps // self.ard_sample_every <= 800:
+            raise UsageError("The chain's jumps over its sampling interval must give 2 to 800 samples.")
+        if self.selection == "ard" and (
+            self.model not in ("auto", "ball-stick") or self.noise_model not in ("auto", "gaussian")
+        ):
+            raise UsageError("The selection 'ard' supports the model ball-stick with gaussian noise only.")
+        if self.selection == "ftest" and self.noise_model == "rician":
+            raise UsageError(
+                "The F-test compares sums of squares, so its noise model must be gaussian or offset-gaussian."
+            )
 
     @property
     def diffusivity_bounds(self) -> dict[str, list[float]]:

@@ -21,7 +21,10 @@ from bids_mcm.models.identify import FAMILIES
 from bids_mcm.models.model import Candidate
 from bids_mcm.models.multi_tensor import tensors
 from bids_mcm.scheme import wave_vectors
-from bids_mcm.selection.decide import Plan, combine
+from bids_mcm.selection.decide import combine
+from bids_mcm.selection.judge import Judgement
+from bids_mcm.selection.plan import Plan
+from bids_mcm.settings import FitSettings
 from tests.inputs.helpers import TRUTH, add_run, finish, start
 from tests.oracle import COMPARTMENTS, central_differences
 from tests.support import only, read_map, read_sidecar, run, unit_peaks
@@ -148,7 +151,8 @@ def test_tensors_are_averaged_in_the_log_euclidean_sense(rng):
     members = [random_candidate(model, count, 5, rng) for count in range(3)]
     near = members[1].axes[:, 0] + rng.normal(0, 0.05, (5, 3))
     members[2].axes[:, 0] = near / np.linalg.norm(near, axis=1, keepdims=True)
-    answer = combine(Plan(model, "auto", 2, 2), Candidates(tuple(members), None), np.tile([0, 0.7, 0.3], (5, 1)))
+    judged = Judgement(Candidates(tuple(members), None), None, np.tile([0, 0.7, 0.3], (5, 1)), None, None)
+    answer = combine(Plan(model, FitSettings(max_fascicles=2), 2, None), judged)
     stored = model.to_maps(answer) | {"vf": answer.amplitudes, "directions": answer.axes, "isotropic": answer.isotropic}
     for voxel in range(5):
         one, two = (linalg.logm(tensors(member)[voxel, 0][SYMMETRIC]) for member in members[1:])

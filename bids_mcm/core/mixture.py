@@ -105,7 +105,7 @@ class Mixture:
         np.clip(bounded, layout.lower, layout.upper, out=bounded)
         costs = np.empty(len(solutions), np.float32)
         if len(solutions):
-            table, problems = _table(observed.points), self._problems(observed)
+            table, problems = point_table(observed.points), self._problems(observed)
             scratch = self._scratch(table)
             solver.minimise(layout, table, problems, solutions, costs, max_steps, tolerance, scratch)
         return solutions.reshape(starts.shape), costs.reshape(starts.shape[:2])
@@ -118,11 +118,11 @@ class Mixture:
         return self._evaluate(points, solutions, warps, self.freedom)[1]
 
     def _evaluate(self, points: Array, solutions: Array, warps: Array | None, rows: int) -> tuple[Array, Array]:
-        table = _table(points)
+        table = point_table(points)
         signal = np.empty((len(solutions), len(table)), np.float32)
         slopes = np.empty((len(solutions), rows, len(table)), np.float32)
         scratch = self._scratch(table)
-        solver.evaluate(self._layout(), table, _or_empty(warps, 3), floats(solutions), signal, slopes, scratch)
+        solver.evaluate(self._layout(), table, or_empty(warps, 3), floats(solutions), signal, slopes, scratch)
         return signal, slopes
 
     def _problems(self, observed: Observations) -> solver.Problems:
@@ -134,18 +134,16 @@ class Mixture:
             mean[column], precision[:, column] = prior
         return solver.Problems(
             floats(observed.measured),
-            _or_empty(observed.variance, 1),
-            _or_empty(observed.weights, 2),
-            _or_empty(observed.warps, 3),
+            or_empty(observed.variance, 1),
+            or_empty(observed.weights, 2),
+            or_empty(observed.warps, 3),
             precision,
             mean,
             int(observed.noise),
         )
 
     def _scratch(self, table: Array) -> Array:
-        """Zeroed memory that starts on a cache line, so that no vector straddles two."""
-        memory = np.zeros((solver.scratch_rows(len(table), self.freedom) + 1) * WIDTH, np.float32)
-        return memory[-memory.ctypes.data // 4 % WIDTH :]
+        return aligned_rows(solver.scratch_rows(len(table), self.freedom))
 
     def _layout(self) -> Layout:
         """Made afresh for each call, as it holds addresses that are valid in this process only."""
@@ -177,9 +175,15 @@ class Mixture:
         return Layout(table, *self._limits(), floats(constants), self.axis_count, self.magnitude, owned)
 
 
-def _table(points: Array) -> Array:
+def point_table(points: Array) -> Array:
     return floats(np.column_stack([points[:, :3], np.square(points[:, :3]).sum(axis=1), points[:, 3:]]))
 
 
-def _or_empty(values: Array | None, dimensions: int) -> Array:
+def or_empty(values: Array | None, dimensions: int) -> Array:
     return np.empty((0,) * dimensions, np.float32) if values is None else floats(values)
+
+
+def aligned_rows(count: int) -> Array:
+    """Zeroed memory for vectors. It starts on a cache line, so that none straddles two."""
+    memory = np.zeros((count + 1) * WIDTH, np.float32)
+    return memory[-memory.ctypes.data // 4 % WIDTH :]

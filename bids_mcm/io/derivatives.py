@@ -25,9 +25,12 @@ MAPS = {
     "vf": ("Fraction of each fascicle, largest first.", NONE),
     "vfiso": ("Fraction of all isotropic compartments.", NONE),
     "weights": ("Weight of the candidates with 0, 1, ... fascicles.", NONE),
-    "criterion": ("Score of the candidates with 0, 1, ... fascicles. Lower is better; 1e30 marks one left out.", NONE),
+    "criterion": (
+        "Score of the candidates with 0, 1, ... fascicles by the selection method; 1e30 marks one left out.",
+        NONE,
+    ),
     "confidence": ("Number of candidates in the 95% confidence set.", NONE),
-    "evidence": ("log10 of the best candidate's weight over the second's.", NONE),
+    "evidence": ("log10 of the best candidate's weight over the second's, or the selection method's own margin.", NONE),
     "s0": ("Signal without diffusion weighting.", SIGNAL),
     "rmse": ("Root mean square residual of the best candidate.", SIGNAL),
     "sigma": ("Standard deviation of the noise.", SIGNAL),
@@ -59,6 +62,17 @@ MAPS = {
     "bootvariance": ("Variance of each candidate's weight over wild bootstrap replicates.", NONE),
     "repeatmean": ("Mean of each candidate's weight over replicates drawn from repeated scans.", NONE),
     "repeatvariance": ("Its variance, corrected for the number of repeats.", NONE),
+    **{
+        f"{source}vf{moment}": (f"As {source}{moment}, for the chain's mean fractions.", NONE)
+        for source in ("boot", "repeat")
+        for moment in ("mean", "variance")
+    },
+    "vfmean": ("Each fascicle's mean fraction over the chain, before those under 0.05 are dropped.", NONE),
+    "samples": (
+        "For each of the chain's samples and each fascicle: the fraction, the polar angle, and the azimuth plus π, "
+        "in world (RAS+) axes. 65535 stands for 1, π and 2π.",
+        NONE,
+    ),
     "candidates": ("Peaks of each candidate before averaging: one fascicle, then two, and so on.", NONE),
     "averaged": ("Peaks of the L! averaged compartments before they are merged. Length is the occupancy.", NONE),
 }

@@ -61,8 +61,8 @@ class Image:
         """The whole image, upright, with volumes on the last axis."""
         return np.stack([self.volume(stored) for stored in self.stored_volumes()], axis=-1)
 
-    def read_rows(self, mask: Array) -> Array:
-        rows = np.empty((int(mask.sum()), self.count), np.float32)
+    def read_rows(self, mask: Array, dtype: type = np.float32) -> Array:
+        rows: Array = np.empty((int(mask.sum()), self.count), dtype)
         positions = self.grid.file_positions(mask)
         fill_columns(rows, (self.scaled(stored[positions]) for stored in self.stored_volumes()))
         return rows

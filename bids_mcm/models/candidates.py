@@ -24,6 +24,7 @@ THOROUGH = Effort(starts=4, max_steps=30, tolerance=0.02)
 # A prior on diffusivity closes the second basin, which the later starts are for.
 GUIDED = Effort(starts=2, max_steps=20, tolerance=0.05)
 WARM = Effort(starts=1, max_steps=12, tolerance=0.1)
+FINAL = Effort(starts=1, max_steps=40, tolerance=1e-5)
 QUICK = Effort(starts=1, max_steps=15, tolerance=0.1)
 
 
@@ -50,6 +51,12 @@ def fit_candidates(model: Model, observed: Observations, largest: int, effort: E
     return Candidates(tuple(members), costs)
 
 
+def maximum_likelihood(model: Model, observed: Observations, largest: int) -> Candidates:
+    """Fits with no prior. Projected models have long flat valleys, so their best start is followed further."""
+    fits = fit_candidates(model, observed, largest, THOROUGH)
+    return refit_candidates(model, observed, fits, FINAL) if model.projected else fits
+
+
 def refit_candidates(model: Model, observed: Observations, previous: Candidates, effort: Effort) -> Candidates:
     """Fit slightly different data, starting where the previous fits ended."""
     members, costs = zip(*(descend(model, observed, [start], effort) for start in previous.members), strict=True)
@@ -61,10 +68,15 @@ def expected_signal(model: Model, observed: Observations, fits: Candidates, chos
     signal = np.empty_like(observed.measured)
     for member in fits.members:
         rows = np.flatnonzero(chosen == member.count)
-        warps = None if observed.warps is None else observed.warps[rows]
-        signal[rows] = model.mixture(member.count).predict(observed.points, model.pack(member)[rows], warps)
+        signal[rows] = member_signal(model, observed, member, rows)
+    return signal
+
+
+def member_signal(model: Model, observed: Observations, member: Candidate, rows: Array | slice = slice(None)) -> Array:
+    warps = None if observed.warps is None else observed.warps[rows]
+    signal = model.mixture(member.count).predict(observed.points, model.pack(member)[rows], warps)
     if observed.noise != Noise.GAUSSIAN and observed.variance is not None:
-        return np.sqrt(signal * signal + observed.variance[:, None])
+        return np.sqrt(signal * signal + observed.variance[rows, None])
     return signal
 
 

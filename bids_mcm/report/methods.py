@@ -6,6 +6,12 @@ from typing import Any
 from bids_mcm.stats.testing import LEAST_SPREAD
 
 REFERENCES = {
+    "Alexander et al. 2002": "Alexander DC, Barker GJ, Arridge SR. Detection and modeling of non-Gaussian apparent "
+    "diffusion coefficient profiles in human brain data. Magnetic Resonance in Medicine, 2002.",
+    "Behrens et al. 2007": "Behrens TEJ et al. Probabilistic diffusion tractography with multiple fibre "
+    "orientations: what can we gain? NeuroImage, 2007.",
+    "Efron and Tibshirani 1997": "Efron B, Tibshirani R. Improvements on cross-validation: the .632+ bootstrap "
+    "method. Journal of the American Statistical Association, 1997.",
     "Behrens et al. 2003": "Behrens TEJ et al. Characterization and propagation of uncertainty in diffusion-weighted "
     "MR imaging. Magnetic Resonance in Medicine, 2003.",
     "Benjamini and Hochberg 1995": "Benjamini Y, Hochberg Y. Controlling the false discovery rate: a practical and "
@@ -36,6 +42,13 @@ SELECTIONS = {
     "aicc": "In each voxel the candidate with the lowest corrected Akaike information criterion was kept.",
     "aic": "In each voxel the candidate with the lowest Akaike information criterion was kept.",
     "bic": "In each voxel the candidate with the lowest Bayesian information criterion was kept.",
+    "ftest": "In each voxel the number of fascicles was chosen by nested F-tests at level {FTestLevel:g} "
+    "(Alexander et al. 2002).",
+    "generalization": "In each voxel the candidate with the lowest .632+ bootstrap estimate of prediction error "
+    "was kept (Efron and Tibshirani 1997).",
+    "ard": "The largest was then sampled by Metropolis-Hastings with automatic relevance determination (Behrens et "
+    "al. 2007): {BurnIn} sweeps of burn-in, and one sample in {SampleEvery} of {Jumps} further sweeps. Fascicles "
+    "with a mean fraction under 0.05 were dropped.",
 }
 NOISE = {"gaussian": "a Gaussian", "offset-gaussian": "an offset-Gaussian", "rician": "a Rician"}
 

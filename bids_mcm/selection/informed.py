@@ -9,8 +9,8 @@ from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.mixture import Array
 from bids_mcm.models.model import Model
 from bids_mcm.selection import learning, noise_map
-from bids_mcm.selection.decide import Batch
 from bids_mcm.selection.neighbours import Neighbourhood, find_neighbourhood
+from bids_mcm.selection.plan import Batch
 from bids_mcm.selection.survey import Survey
 from bids_mcm.settings import FitSettings
 from bids_mcm.voxels import Voxels

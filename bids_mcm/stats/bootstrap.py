@@ -11,9 +11,11 @@ from bids_mcm.models.candidates import Candidates
 from bids_mcm.models.model import Candidate
 from bids_mcm.runner import Maps, Runner
 from bids_mcm.selection.answer import as_fractions, choose, padded
-from bids_mcm.selection.decide import Batch, Plan, combine, fit_batch
+from bids_mcm.selection.decide import assess, combine
+from bids_mcm.selection.judge import Judgement
 from bids_mcm.selection.pairing import matched_to
-from bids_mcm.stats.replicates import refit, repeat_replicates, weigh, wild_replicates
+from bids_mcm.selection.plan import Batch, Plan
+from bids_mcm.stats.replicates import refit, repeat_replicates, wild_replicates
 
 
 class Moments:
@@ -73,9 +75,8 @@ def bootstrap_repeats(repeats: Sequence[Prepared], seed: int, replicates: int, r
 
 def _single_scan(plan: Plan, seed: int, replicates: int, batches: tuple[Batch, Batch | None]) -> Maps:
     batch, pooled_twice = batches
-    fits = fit_batch(plan, batch)
-    first_weights = weigh(plan, batch, fits)
-    answer = combine(plan, fits, first_weights)
+    first = assess(plan, batch)
+    answer = combine(plan, first)
     present = answer.amplitudes > 0
     count = present.sum(axis=1)
 
@@ -85,19 +86,17 @@ def _single_scan(plan: Plan, seed: int, replicates: int, batches: tuple[Batch, B
         cosine = np.abs(np.asarray(sum(axes[..., k] * answer.axes[..., k] for k in range(3))))
         return share, np.square(np.arccos(np.minimum(cosine, 1)))
 
-    weights, fractions, scatter = Moments(), Moments(), Moments()
-    for refits, new_weights in wild_replicates(plan, batch, fits, first_weights.argmax(axis=1), seed, replicates):
-        share, squared_angle = departure(refits)
-        weights.add(new_weights)
+    tested, fractions, scatter = Moments(), Moments(), Moments()
+    for replicate in wild_replicates(plan, batch, first, seed, replicates):
+        share, squared_angle = departure(replicate.fits)
+        tested.add(_tested(plan, replicate))
         fractions.add(share)
         scatter.add(squared_angle)
     # Pooling shifts the directions of a bending bundle, by about as much as pooling again does.
-    bias = departure(refit(plan, pooled_twice, fits)[0])[1] if pooled_twice else 0
+    bias = departure(refit(plan, pooled_twice, first.fits).fits)[1] if pooled_twice else 0
     freedom = np.array([len(batch.observed.points) - plan.model.freedom(n) for n in range(plan.largest + 1)])
     cone = np.degrees(cone_factor(freedom)[count, None] * np.sqrt(scatter.mean + bias))
-    return {
-        "bootmean": padded(weights.mean, plan.slots + 1),
-        "bootvariance": padded(weights.variance, plan.slots + 1),
+    return _moment_maps("boot", plan, tested.mean, tested.variance) | {
         "cone": (np.minimum(cone, 90) * present).astype(np.float32),
         "vfspread": np.sqrt(fractions.variance) * present,
     }
@@ -105,10 +104,24 @@ def _single_scan(plan: Plan, seed: int, replicates: int, batches: tuple[Batch, B
 
 def _repeated_scans(plan: Plan, seed: int, replicates: int, repeats: Sequence[Batch]) -> Maps:
     """Draws from R values vary by (R - 1)/R of a new value's variance, which is undone."""
-    weights = Moments()
-    for _, new_weights in repeat_replicates(plan, repeats, seed, replicates):
-        weights.add(new_weights)
+    tested = Moments()
+    for replicate in repeat_replicates(plan, repeats, seed, replicates):
+        tested.add(_tested(plan, replicate))
+    return _moment_maps("repeat", plan, tested.mean, tested.variance * (len(repeats) / (len(repeats) - 1)))
+
+
+def _tested(plan: Plan, judged: Judgement) -> Array:
+    """The weights, and then the mean fractions of a chain."""
+    weights = padded(judged.weights, plan.slots + 1)
+    return np.hstack([weights, padded(judged.posterior.mean_fractions, plan.slots)]) if judged.posterior else weights
+
+
+def _moment_maps(prefix: str, plan: Plan, mean: Array, variance: Array) -> Maps:
+    parts = {"": slice(plan.slots + 1), "vf": slice(plan.slots + 1, None)}
+    moments = {"mean": mean, "variance": variance}
     return {
-        "repeatmean": padded(weights.mean, plan.slots + 1),
-        "repeatvariance": padded(weights.variance * (len(repeats) / (len(repeats) - 1)), plan.slots + 1),
+        prefix + kind + name: each[:, part]
+        for kind, part in parts.items()
+        for name, each in moments.items()
+        if mean[:, part].size
     }

@@ -12,18 +12,13 @@ import numpy as np
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.models.candidates import WARM, Candidates, expected_signal, refit_candidates
 from bids_mcm.models.model import Model
-from bids_mcm.selection.criteria import akaike_weights
-from bids_mcm.selection.decide import Batch, Plan, fit_batch, score
+from bids_mcm.selection.decide import fit_batch
+from bids_mcm.selection.judge import Judgement, judge
+from bids_mcm.selection.plan import Batch, Plan
 from bids_mcm.voxels import row_means
 
 # The fit passes through a volume with more leverage, such as a lone b0, so its residual says nothing.
 HIGHEST_LEVERAGE = 0.8
-
-Replicate = tuple[Candidates, Array]
-
-
-def weigh(plan: Plan, batch: Batch, fits: Candidates) -> Array:
-    return akaike_weights(score(plan, batch, fits)).astype(np.float32)
 
 
 def leverages(model: Model, observed: Observations, fits: Candidates, chosen: Array) -> Array:
@@ -39,11 +34,9 @@ def leverages(model: Model, observed: Observations, fits: Candidates, chosen: Ar
     return result
 
 
-def wild_replicates(
-    plan: Plan, batch: Batch, fits: Candidates, chosen: Array, seed: int, count: int
-) -> Iterator[Replicate]:
+def wild_replicates(plan: Plan, batch: Batch, first: Judgement, seed: int, count: int) -> Iterator[Judgement]:
     """The chosen candidate's signal, plus its leverage-corrected residuals with random signs."""
-    observed = batch.observed
+    observed, fits, chosen = batch.observed, first.fits, first.chosen
     fitted = expected_signal(plan.model, observed, fits, chosen)
     leverage = leverages(plan.model, observed, fits, chosen)
     residuals = observed.measured - fitted
@@ -56,7 +49,7 @@ def wild_replicates(
         yield refit(plan, replace(batch, observed=replace(observed, measured=fitted + signs * corrected)), fits)
 
 
-def repeat_replicates(plan: Plan, repeats: Sequence[Batch], seed: int, count: int) -> Iterator[Replicate]:
+def repeat_replicates(plan: Plan, repeats: Sequence[Batch], seed: int, count: int) -> Iterator[Judgement]:
     """Each volume, with its own gradient, from one of the repeats at random (Stamm et al. 2014, section 3.2).
 
     The repeats hold the same voxels and have the same gain.
@@ -79,6 +72,5 @@ def repeat_replicates(plan: Plan, repeats: Sequence[Batch], seed: int, count: in
         yield refit(plan, replace(first, observed=observed), starts)
 
 
-def refit(plan: Plan, batch: Batch, starts: Candidates) -> Replicate:
-    fits = refit_candidates(plan.model, batch.observed, starts, WARM)
-    return fits, weigh(plan, batch, fits)
+def refit(plan: Plan, batch: Batch, starts: Candidates) -> Judgement:
+    return judge(plan, batch, refit_candidates(plan.model, batch.observed, starts, WARM))

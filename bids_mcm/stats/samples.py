@@ -8,10 +8,11 @@ from bids_mcm.core.mixture import Array
 from bids_mcm.fitting import Prepared
 from bids_mcm.runner import Maps, Runner
 from bids_mcm.selection.answer import padded
-from bids_mcm.selection.decide import Batch, Plan, combine, fit_batch
+from bids_mcm.selection.decide import assess, combine
 from bids_mcm.selection.pairing import matched_to
+from bids_mcm.selection.plan import Batch, Plan
 from bids_mcm.selection.sampled import SAMPLES, encode
-from bids_mcm.stats.replicates import weigh, wild_replicates
+from bids_mcm.stats.replicates import wild_replicates
 
 
 def bootstrap_samples(prepared: Prepared, seed: int, runner: Runner) -> Array:
@@ -20,13 +21,12 @@ def bootstrap_samples(prepared: Prepared, seed: int, runner: Runner) -> Array:
 
 
 def _draw(plan: Plan, seed: int, batch: Batch) -> Maps:
-    fits = fit_batch(plan, batch)
-    weights = weigh(plan, batch, fits)
-    reference = _filled(combine(plan, fits, weights).axes[:, : plan.largest], fits.members[-1].axes)
+    first = assess(plan, batch)
+    reference = _filled(combine(plan, first).axes[:, : plan.largest], first.fits.members[-1].axes)
     samples = []
-    for refits, new_weights in wild_replicates(plan, batch, fits, weights.argmax(axis=1), seed, SAMPLES):
-        answer = combine(plan, refits, new_weights)
-        axes = _filled(answer.axes[:, : plan.largest], refits.members[-1].axes)
+    for replicate in wild_replicates(plan, batch, first, seed, SAMPLES):
+        answer = combine(plan, replicate)
+        axes = _filled(answer.axes[:, : plan.largest], replicate.fits.members[-1].axes)
         order = matched_to(reference, axes, answer.amplitudes[:, : plan.largest])
         samples.append(encode(padded(answer.amplitudes[order], plan.slots), padded(axes[order], plan.slots)))
     return {"samples": np.stack(samples, axis=1)}

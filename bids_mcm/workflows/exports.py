@@ -5,12 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
 from bids_mcm.io.atomic import locked
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.exports.anima import write_anima
 from bids_mcm.io.exports.bedpostx import write_bedpostx
 from bids_mcm.io.exports.fixels import write_fixels
+from bids_mcm.io.images import open_image
 from bids_mcm.models.model import Candidate
 from bids_mcm.runner import Runner
 from bids_mcm.selection.averaging import averaged_compartments
@@ -35,15 +37,21 @@ def ensure_export(stored: Stored, kind: str, options: Options, runner: Runner) -
 
 
 def _bedpostx(stored: Stored, writer: MapWriter, options: Options, runner: Runner) -> None:
-    scan, model = stored.scan(runner, options.mem_mb), stored.model
-    # The samples as they are drawn, and one fascicle's as they are written, in copies of the signal.
-    copies = 1 + -(-SAMPLES * (6 * stored.settings.max_fascicles + 18) // (4 * len(scan.voxels.scheme)))
-    samples = bootstrap_samples(
-        stored.prepared(scan), seed_for(options, stored.names.source), for_copies(scan, copies, options)
-    )
-    maps = stored.answer(writer.mask)
+    samples, maps, model = _samples(stored, options, runner), stored.answer(writer.mask), stored.model
     diffusivity = model.value(model.from_maps(maps), model.fascicle_scalars[0])[:, 0] / 1000
     write_bedpostx(writer, stored.names.export("bedpostx"), samples, stored.series.scheme, maps["s0"], diffusivity)
+
+
+def _samples(stored: Stored, options: Options, runner: Runner) -> Array:
+    slots = stored.settings.max_fascicles
+    if "samples" in stored.content["Maps"]:
+        rows = open_image(stored.names.map("samples")).read_rows(stored.mask(), np.uint16)
+        return rows.reshape(len(rows), -1, slots, 3)
+    scan = stored.scan(runner, options.mem_mb)
+    # The samples as they are drawn, and one fascicle's as they are written, in copies of the signal.
+    copies = 1 + -(-SAMPLES * (6 * slots + 18) // (4 * len(scan.voxels.scheme)))
+    seed = seed_for(options, stored.names.source)
+    return bootstrap_samples(stored.prepared(scan), seed, for_copies(scan, copies, options))
 
 
 def _fixels(stored: Stored, writer: MapWriter, options: Options, runner: Runner) -> None:
@@ -62,7 +70,7 @@ def _averaged(stored: Stored, writer: MapWriter, options: Options, runner: Runne
     largest = stored.parameters["LargestCandidate"]
     peaks, weights = stored.rows("candidates", writer.mask), stored.rows("weights", writer.mask)[:, : largest + 1]
 
-    def average(rows: slice) -> dict[str, np.ndarray]:
+    def average(rows: slice) -> dict[str, Array]:
         members = []
         fractions, axes = split_peaks(peaks[rows])
         for count in range(largest + 1):

@@ -92,7 +92,7 @@ def write_fit(
     }
     files = {name: values for name, values in maps.items() if name not in ("directions", "isotropic")}
     files["peaks"] = (maps["directions"] * maps["vf"][..., None]).reshape(len(scan.voxels), -1)
-    files["candidates"] = maps["candidates"].reshape(len(scan.voxels), -1)
+    files = {name: values.reshape(len(values), -1) if values.ndim > 2 else values for name, values in files.items()}
     files["vfiso"] = np.minimum(maps["isotropic"].sum(axis=1), 1)
     if len(model.isotropic) > 1:
         files |= {f"vf{name}": values for name, values in zip(model.isotropic, maps["isotropic"].T, strict=True)}

@@ -1,0 +1,187 @@
+"""Metropolis-Hastings sampling of ball-and-stick, with one chain in each lane (Behrens et al. 2007).
+
+With P(σ) ∝ 1/σ the noise integrates out and leaves the energy N/2 · ln SSE. S0, d and the first
+fraction have flat priors and the axes uniform ones. Further fractions have P(f) ∝ -1/((1 - f) ln(1 - f)).
+
+A state is S0, d, and each fascicle's fraction and axis. A sweep moves S0, d, and each fraction and axis in turn.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints1, helper, inline, kernel
+from bids_mcm.core.lanes import WIDTH, Lanes, Mask, Rows, as_rows, minimum, splat, sqrt, stack_rows, where
+from bids_mcm.core.terms import Points, point, warp_points
+from bids_mcm.core.vecmath import Vector, dot, exp, log, tilt, vector_at
+
+# The prior on a fraction is improper at 0. This cut makes the posterior one that a chain can cover.
+SMALLEST_FRACTION = 1e-5
+# During burn-in, each step size is tuned after this many sweeps, towards half of its moves accepted.
+ADAPT_EVERY = 40
+FIRST_STEP, LARGEST_STEP = 0.1, 4.0
+S0, DIFFUSIVITY, FASCICLES = 0, 1, 2
+_ROOM = 32
+
+
+class Schedule(NamedTuple):
+    burn_in: int
+    every: int
+    lowest_diffusivity: float
+    highest_diffusivity: float
+
+
+def scratch_rows(points: int, fascicles: int) -> int:
+    return points * (5 + 2 * (fascicles + 2))
+
+
+@inline
+def _energy(measured: Rows, s0: Lanes, mixed: Rows, count: int) -> Lanes:
+    total = splat(1e-12)
+    for i in range(count):
+        residual = measured[i] - s0 * mixed[i]
+        total += residual * residual
+    return 0.5 * count * log(total)
+
+
+@inline
+def _relevance_energy(fraction: Lanes) -> Lanes:
+    """-ln P(f) - ln f: the second term is for stepping in ln f, which lets a fascicle fade and return."""
+    ratio = where(fraction < 0.01, 1.0 + 0.5 * fraction, -log(1.0 - fraction) / fraction)
+    return log((1.0 - fraction) * ratio)
+
+
+@inline
+def _stick(points: Points, i: int, diffusivity: Lanes, axis: Vector) -> Lanes:
+    along = dot(point(points, i)[0], axis)
+    return exp(-diffusivity * along * along)
+
+
+@inline
+def _take(accepted: Mask, trial: Rows, current: Rows, count: int) -> None:
+    for i in range(count):
+        current[i] = where(accepted, trial[i], current[i])
+
+
+@helper
+def _signals(points: Points, x: Rows, diffusivity: Lanes, fascicles: int, out: Rows) -> None:
+    """Rows of the mixture, the ball and each stick."""
+    count = len(points.table)
+    for i in range(count):
+        out[i] = out[count + i] = exp(-diffusivity * point(points, i)[1])
+    for j in range(fascicles):
+        own, stick = x + FASCICLES + 4 * j, out + (2 + j) * count
+        fraction, axis = own[0], vector_at(own + 1)
+        for i in range(count):
+            stick[i] = _stick(points, i, diffusivity, axis)
+            out[i] += fraction * (stick[i] - out[count + i])
+
+
+@helper
+def _sweep(
+    points: Points,
+    measured: Rows,
+    schedule: Schedule,
+    fascicles: int,
+    x: Rows,
+    now: Rows,
+    draws: Rows,
+    steps: Rows,
+    taken: Rows,
+) -> None:
+    """`draws` has three rows for each move: two normal deviates, and -ln of a uniform one."""
+    count = len(points.table)
+    trial = now + (fascicles + 2) * count
+    energy = _energy(measured, x[S0], now, count)
+    for move in range(2 + 2 * fascicles):
+        j = move // 2 - 1
+        own, stick = x + FASCICLES + 4 * j, now + (2 + j) * count
+        step, allowed = steps[move] * draws[3 * move], energy + draws[3 * move + 2]
+        if move == S0:
+            value = x[S0] + step
+            new = _energy(measured, value, now, count)
+            accepted = (new < allowed) & (value > 0.0)
+            x[S0] = where(accepted, value, x[S0])
+        elif move == DIFFUSIVITY:
+            value = x[DIFFUSIVITY] + step
+            _signals(points, x, abs(value), fascicles, trial)
+            new = _energy(measured, x[S0], trial, count)
+            accepted = (
+                (new < allowed) & (value >= schedule.lowest_diffusivity) & (value <= schedule.highest_diffusivity)
+            )
+            x[DIFFUSIVITY] = where(accepted, value, x[DIFFUSIVITY])
+            _take(accepted, trial, now, (fascicles + 2) * count)
+        elif move % 2 == 0:
+            value = minimum(own[0] * exp(step) if j else own[0] + step, 1.0)
+            change = total = value - own[0]
+            for other in range(fascicles):
+                total += x[FASCICLES + 4 * other]
+            for i in range(count):
+                trial[i] = now[i] + change * (stick[i] - now[count + i])
+            new = _energy(measured, x[S0], trial, count)
+            if j:
+                allowed += _relevance_energy(own[0]) - _relevance_energy(value)
+            accepted = (new < allowed) & (value >= SMALLEST_FRACTION) & (total < 1.0)
+            own[0] = where(accepted, value, own[0])
+            _take(accepted, trial, now, count)
+        else:
+            axis = tilt(vector_at(own + 1), step, steps[move] * draws[3 * move + 1])
+            fraction, diffusivity = own[0], x[DIFFUSIVITY]
+            for i in range(count):
+                trial[count + i] = _stick(points, i, diffusivity, axis)
+                trial[i] = now[i] + fraction * (trial[count + i] - stick[i])
+            new = _energy(measured, x[S0], trial, count)
+            accepted = new < allowed
+            for k in range(3):
+                own[1 + k] = where(accepted, axis[k], own[1 + k])
+            _take(accepted, trial, now, count)
+            _take(accepted, trial + count, stick, count)
+        energy = where(accepted, new, energy)
+        taken[move] += where(accepted, 1.0, 0.0)
+
+
+@kernel
+def run_chains(
+    table: Floats2,
+    warps: Floats3,
+    signal: Floats2,
+    starts: Floats2,
+    schedule: Schedule,
+    random: Floats2,
+    offsets: Ints1,
+    samples: Floats3,
+    scratch: Floats1,
+) -> None:
+    """Fill `samples` with states. Each voxel reads `random` from its own offset, a row for each sweep."""
+    count, width = len(table), starts.shape[1]
+    fascicles = (width - FASCICLES) // 4
+    measured = as_rows(scratch)
+    points, now = Points(table, measured + count, len(warps) > 0), measured + 5 * count
+    x, draws, steps, taken = stack_rows(_ROOM), stack_rows(_ROOM), stack_rows(_ROOM), stack_rows(_ROOM)
+    voxels = np.empty(WIDTH, np.int64)
+    for first in range(0, len(signal), WIDTH):
+        for lane in range(WIDTH):
+            voxel = voxels[lane] = min(first + lane, len(signal) - 1)
+            for i in range(count):
+                measured[i, lane] = signal[voxel, i]
+            for k in range(width):
+                x[k, lane] = starts[voxel, k]
+            if points.use_per_lane:
+                warp_points(points, warps, voxel, lane)
+        for move in range(_ROOM):
+            steps[move], taken[move] = FIRST_STEP, 0.0
+        _signals(points, x, x[DIFFUSIVITY], fascicles, now)
+        for sweep in range(1, schedule.burn_in + samples.shape[1] * schedule.every + 1):
+            for lane in range(WIDTH):
+                for k in range(random.shape[1]):
+                    draws[k, lane] = random[offsets[voxels[lane]] + sweep, k]
+            _sweep(points, measured, schedule, fascicles, x, now, draws, steps, taken)
+            kept = sweep - schedule.burn_in
+            if kept <= 0 and sweep % ADAPT_EVERY == 0:
+                for move in range(_ROOM):
+                    ratio = (taken[move] + 1.0) / (ADAPT_EVERY + 1.0 - taken[move])
+                    steps[move], taken[move] = minimum(steps[move] * sqrt(ratio), LARGEST_STEP), 0.0
+            elif kept > 0 and kept % schedule.every == 0:
+                for lane in range(WIDTH):
+                    for k in range(width):
+                        samples[voxels[lane], kept // schedule.every - 1, k] = x[k, lane]

@@ -1,0 +1,36 @@
+"""What a fit of some voxels is given."""
+
+from dataclasses import dataclass
+
+from bids_mcm.core.mixture import Array, Observations
+from bids_mcm.models.model import Model
+from bids_mcm.settings import FitSettings
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is the same for all voxels. Candidates run to `largest` fascicles, and maps to `slots`."""
+
+    model: Model
+    settings: FitSettings
+    largest: int
+    shells: Array  # of each volume, 0 for b0
+
+    @property
+    def selection(self) -> str:
+        return self.settings.selection
+
+    @property
+    def slots(self) -> int:
+        return self.settings.max_fascicles
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Voxels ready to fit. Everything but `scale` is in units of `scale`."""
+
+    observed: Observations
+    scale: Array
+    own_signal: Array  # before any pooling with neighbours
+    tolerated: Array | None = None  # the variance of noise and misfit together
+    least_fraction: Array | None = None
