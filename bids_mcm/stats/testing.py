@@ -52,16 +52,28 @@ def cohort_test(values: Array, design: Array, null: float, two_sided: bool) -> T
     The variance is that of a wild bootstrap over participants with leverage-corrected residuals,
     evaluated exactly instead of by drawing (HC2). Tails are Student's, with the degrees of freedom of
     Bell and McCaffrey: n - 1 for a plain mean.
+
+    A difference (`two_sided`) must also stand out from the variance that it has when participants are
+    shuffled between the groups. Weights crowd at 0 and 1, so a small group can agree by chance and show
+    no spread, and Student's tails alone then find differences between like groups.
     """
     chunks = (_regress(values[first : first + _CHUNK], design) for first in range(0, len(values), _CHUNK))
-    effect, variance, freedom, tested = map(np.concatenate, zip(*chunks, strict=True))
+    effect, variance, freedom, tested, pooled, spare = map(np.concatenate, zip(*chunks, strict=True))
     t = np.where(tested, (effect - null) / np.sqrt(np.where(tested, variance, 1)), 0)
     tail = np.maximum(special.stdtr(np.where(tested, freedom, 1), -np.abs(t)), SMALLEST_P)
+    if two_sided:
+        squared = np.square(effect - null)
+        shuffled = np.maximum((pooled + squared) / (spare + 1), 1e-30)
+        tail = np.maximum(tail, special.ndtr(-np.sqrt(squared / shuffled)))
     p = 2 * tail if two_sided else np.where(t > 0, tail, 1 - tail)
     return Test(effect * tested, variance * tested, -np.sign(t) * special.ndtri(tail), np.where(tested, p, 1), tested)
 
 
-def _regress(values: Array, design: Array) -> tuple[Array, Array, Array, Array]:
+def _regress(values: Array, design: Array) -> tuple[Array, ...]:
+    """The effect, its variance and degrees of freedom, and whether it can be tested.
+
+    Then the residual sum of squares on the scale of that variance, and its degrees of freedom.
+    """
     covered = np.isfinite(values)
     x, y = design * covered[..., None], np.where(covered, values, 0).astype(float)
     normal = x.transpose(0, 2, 1) @ x
@@ -79,4 +91,5 @@ def _regress(values: Array, design: Array) -> tuple[Array, Array, Array, Array]:
     estimable = np.abs((inverse @ normal)[:, 0, 0] - 1) < 1e-6
     rests_on_one = ((leverage > 1 - 1e-6) & (np.abs(pull) > 1e-6)).any(axis=1)
     tested = estimable & ~rests_on_one & (covered.sum(axis=1) >= FEWEST_PARTICIPANTS)
-    return coefficients[:, 0], variance, np.square(least) / np.maximum(spread, 1e-30), tested
+    pooled, spare = np.square(residuals).sum(axis=1) * least, (covered - leverage).sum(axis=1)
+    return coefficients[:, 0], variance, np.square(least) / np.maximum(spread, 1e-30), tested, pooled, spare
