@@ -14,7 +14,7 @@ from bids_mcm.io.names import sidecar
 from bids_mcm.io.records import Draft
 from bids_mcm.io.text import read_text
 
-MISSING = ("", "n/a", "na", "nan", "#n/a")
+MISSING = ("", "n/a", "na", "nan", "null", ".", "?", "#n/a", "#null!", "#value!", "#div/0!", "#ref!", "#num!", "#name?")
 
 
 def read_participants(path: Path, known: Sequence[str]) -> dict[str, dict[str, str]]:
@@ -42,10 +42,12 @@ def read_participants(path: Path, known: Sequence[str]) -> dict[str, dict[str, s
         if any(row[len(header) :]):
             raise DataError(f"{path}: the row of {row[0]} has more cells than the header has columns.")
         cells = {name: cell for name, cell in zip(header, row, strict=False) if name and cell not in MISSING}
-        label = cells.pop("participant_id", "").removeprefix("sub-")
-        padded = [other for other in labels if other.lstrip("0") == label]
-        label = padded[0] if label not in labels and len(padded) == 1 else label
-        if table.setdefault(label, cells) != cells and label:
+        if not (given := cells.pop("participant_id", "")):
+            continue
+        # Only a bare number can have lost its zeros: sub-1 is someone else than sub-01.
+        padded = [other for other in labels if (other.lstrip("0") or "0") == given]
+        label = padded[0] if given not in labels and len(padded) == 1 else given.removeprefix("sub-")
+        if table.setdefault(label, cells) != cells:
             raise DataError(f"{path} has two different rows for sub-{label}.")
     return table
 
