@@ -59,14 +59,23 @@ def _repeats(first: Stored, second: Stored) -> bool:
         return False
     label, other = (stored.run.parts[0].metadata.get("MultipartID") for stored in (first, second))
     same_echo = abs(first.series.echo_times.max() - second.series.echo_times.max()) * SAME_ECHO_TIME <= 1e-3
-    return not (label and label == other) and same_echo and first.shares_protocol(second)
+    # Another phase encoding distorts the head differently, which no rigid motion undoes.
+    encodings = {str(stored.run.parts[0].metadata.get("PhaseEncodingDirection")) for stored in (first, second)}
+    return not (label and label == other) and same_echo and len(encodings) == 1 and first.shares_protocol(second)
 
 
 def onto_first(first: Scan, other: Scan, aligned: bool) -> tuple[Voxels, Array]:
     """The other scan at the first's voxels, with its gain and volume order; and which voxels it covers."""
     grid, own_grid, own_mask = first.series.grid, other.series.grid, other.voxels.mask
     points = transform(grid.affine, np.argwhere(first.voxels.mask))
-    matrix = np.eye(4) if aligned else register_linear(_landmarks(first), _landmarks(other), rigid=True)
+    failure = DataError(
+        f"{other.series.run.name} could not be aligned to {first.series.run.name}. If they need no alignment, "
+        "give --aligned."
+    )
+    try:
+        matrix = np.eye(4) if aligned else register_linear(_landmarks(first), _landmarks(other), rigid=True)
+    except ValueError:  # DIPY's, for a slab too thin to coarsen
+        raise failure from None
     motion = np.linalg.norm(transform(matrix, points) - points, axis=1).max()
     if grid.matches(own_grid) and motion < NEGLIGIBLE_MOTION * grid.spacing.min():
         matrix, covered = np.eye(4), own_mask[first.voxels.mask]
@@ -85,10 +94,7 @@ def onto_first(first: Scan, other: Scan, aligned: bool) -> tuple[Voxels, Array]:
         signal_scale(signal, scheme)[covered],
     )
     if covered.mean() < 0.5 or not (aligned or np.corrcoef(ours, theirs)[0, 1] > LEAST_CORRELATION):
-        raise DataError(
-            f"{other.series.run.name} could not be aligned to {first.series.run.name}. If they need no alignment, "
-            "give --aligned."
-        )
+        raise failure
     log.info("%s lies up to %.1f mm from %s.", other.series.run.name, motion, first.series.run.name)
     bvecs = scheme.bvecs @ matrix[:3, :3]
     order = _matching_volumes(first.voxels.scheme, scheme.bvals, bvecs)
