@@ -22,6 +22,7 @@ from bids_mcm.settings import Options
 from bids_mcm.stats.design import Design
 from bids_mcm.stats.testing import FEWEST_PARTICIPANTS, cohort_test
 from bids_mcm.workflows.journal import journal
+from bids_mcm.workflows.scan import SAME_ECHO_TIME
 from bids_mcm.workflows.spaces import stored_warp
 from bids_mcm.workflows.statmaps import write_effect, write_test
 from bids_mcm.workflows.stored import Stored
@@ -49,7 +50,8 @@ class Space:
         if not (self.template and user_mask) or "{" in user_mask:
             return False
         grid, name = open_image(Path(user_mask)).grid, Path(user_mask).name
-        return "MNI" in name or self.name in name or grid.matches(self.grid) or grid.matches(self.template.source_grid)
+        named = self.name in name or ("MNI" in name and "MNI" in self.name)
+        return named or grid.matches(self.grid) or grid.matches(self.template.source_grid)
 
 
 def shared_space(results: Sequence[Stored]) -> Space:
@@ -72,14 +74,17 @@ class Cohort:
 def gather(space: Space, people: Mapping[str, Sequence[Stored]], options: Options) -> Cohort:
     """Two passes, so that only the tested voxels of all participants are ever in memory together."""
     in_template = space.holds(options.read.mask)
-    atlas = read_labels(options.atlas, space.grid).round().astype(int) if options.atlas else None
+    if space.template and options.read.mask and not in_template and len(people) > 1:
+        _check_mask_of_runs(options.read.mask, space, people)
+    atlas = _read_atlas(options.atlas, space.grid) if options.atlas else None
     coverage, votes, regions = np.zeros(space.grid.shape), np.zeros(space.grid.shape), []
     for label, runs in people.items():
-        weights = _person(space, runs)
-        covered = np.isfinite(weights[..., 0])
+        weights, fitted = _person(space, runs)
+        covered = fitted > 0
         coverage += covered
         if not in_template:
-            votes += covered * np.mean([space.test_share(stored, options.read.mask) for stored in runs], axis=0)
+            shares = sum(space.test_share(stored, options.read.mask) for stored in runs)
+            votes += covered * shares / np.maximum(fitted, 1)
         if atlas is not None:
             regions += _by_region(f"sub-{label}", weights[covered & (atlas > 0)], atlas[covered & (atlas > 0)])
     wanted = read_mask(Path(str(options.read.mask)), space.grid) if in_template else votes >= 0.5 * coverage
@@ -88,15 +93,34 @@ def gather(space: Space, people: Mapping[str, Sequence[Stored]], options: Option
         raise DataError(f"No voxel in {space.name} is white matter, or in --mask, in half of the participants.")
     table = np.empty((weights.shape[-1], int(mask.sum()), len(people)), np.float32)
     for column, runs in enumerate(people.values()):
-        table[..., column] = _person(space, runs)[mask].T
+        table[..., column] = _person(space, runs)[0][mask].T
     return Cohort(space, people, mask, table, regions)
 
 
-def _person(space: Space, runs: Sequence[Stored]) -> Array:
-    """The mean over one person's runs. Weights sum to 1 where a run has a fit, so their total counts the runs."""
+def _check_mask_of_runs(user_mask: str, space: Space, people: Mapping[str, Sequence[Stored]]) -> None:
+    """One file for heads that lie differently would select other anatomy in each."""
+    if "{" in user_mask:
+        return
+    grid = open_image(Path(user_mask)).grid
+    if not all(grid.matches(stored.grid) for runs in people.values() for stored in runs):
+        raise DataError(
+            f"{user_mask} is on neither the template's grid nor the runs'. If it lies in the template's space, put "
+            f"space-{space.name} in its name. For a mask of each participant, put {{subject}} in the path."
+        )
+
+
+def _read_atlas(path: Path, grid: Grid) -> Array:
+    labels = read_labels(path, grid)
+    if np.abs(labels - labels.round()).max() > 0.05:
+        raise DataError(f"The labels of {path} must be whole numbers. Resample an atlas by nearest neighbour only.")
+    return labels.round().astype(int)
+
+
+def _person(space: Space, runs: Sequence[Stored]) -> tuple[Array, Array]:
+    """The mean over one person's runs, and how many have a fit in each voxel: there, a run's weights sum to 1."""
     total = np.asarray(sum(space.weights(stored) for stored in runs))
     count = np.asarray(sum(np.moveaxis(total, -1, 0))).round()
-    return total / np.where(count > 0, count, np.nan)[..., None]
+    return total / np.where(count > 0, count, np.nan)[..., None], count
 
 
 def _by_region(participant: str, weights: Array, labels: Array) -> list[dict[str, Any]]:
@@ -126,6 +150,7 @@ def analyse(cohort: Cohort, design: Design, options: Options) -> Record:
     about = {
         "Space": cohort.space.name,
         "Participants": [f"sub-{label}" for label in design.participants],
+        "Column": design.column,
         "Groups": design.groups,
         "Covariates": list(design.covariates),
         "NullValue": null,
@@ -135,6 +160,9 @@ def analyse(cohort: Cohort, design: Design, options: Options) -> Record:
     }
     common = {"Test": about, "Settings": first.content["MadeFrom"]["Settings"], "Warnings": notes.warnings}
     fits = [stored.identity for label in design.participants for stored in cohort.people[label]]
+    _warn_of_replacing(record, about)
+    if design.groups or not options.contrast:  # the command's last design
+        _warn_of_outdated(cohort, names, design)
     with record.replacing({"the fits": fits}) as draft:
         writer, summaries = MapWriter(draft, cohort.space.grid, cohort.mask, common), {}
         for count, weights in enumerate(cohort.weights):
@@ -156,6 +184,28 @@ def analyse(cohort: Cohort, design: Design, options: Options) -> Record:
             "Name": design.name,
         }
     return record
+
+
+def _warn_of_replacing(record: Record, about: Mapping[str, Any]) -> None:
+    """File names tell neither the column nor the covariates."""
+    old = record.read().get("Sidecar", {}).get("Test", about)
+    if changed := [f"{key}: {old.get(key)}" for key in ("Column", "Covariates") if old.get(key) != about[key]]:
+        log.warning("These maps replace those of another design with the same names (%s).", "; ".join(changed))
+
+
+def _warn_of_outdated(cohort: Cohort, names: StatNames, design: Design) -> None:
+    """Other contrasts stay in the folder, and would pass for results of this cohort."""
+    fits, pattern = {stored.identity for runs in cohort.people.values() for stored in runs}, names.record("*Vs*")
+    for path in sorted(pattern.parent.glob(pattern.name)):
+        content = Record(names.root, path).read()
+        name = content.get("Name", design.name)
+        if name != design.name and path == names.record(name) and not fits.issuperset(content["MadeFrom"]["the fits"]):
+            log.warning(
+                "The earlier maps of %s in %s rest on fits that have changed or are not in this cohort. Run that "
+                "--contrast again.",
+                name,
+                cohort.space.name,
+            )
 
 
 def _write_regions(writer: MapWriter, names: StatNames, cohort: Cohort) -> None:
@@ -187,16 +237,35 @@ def _warn_of_protocols(cohort: Cohort, design: Design) -> None:
     members: dict[int, list[str]] = {}
     for label in design.participants:
         for stored in cohort.people[label]:
-            known = (k for k, other in enumerate(protocols) if stored.shares_protocol(other))
+            known = (k for k, other in enumerate(protocols) if _alike(stored, other))
             if (index := next(known, len(protocols))) == len(protocols):
                 protocols.append(stored)
             members.setdefault(index, []).append(label)
     if len(protocols) == 1:
         return
+
+    def headcount(labels: Sequence[str]) -> str:
+        chosen = np.isin(design.participants, labels)
+        if not design.groups:
+            return f"{chosen.sum()} participant(s)"
+        first = int(design.matrix[chosen, 0].sum())
+        return f"{first} of {design.groups[0]} and {chosen.sum() - first} of {design.groups[1]}"
+
     listed = "; ".join(
-        f"{describe(stored.series.scheme)} at {stored.grid.spacing.prod() ** (1 / 3):.1f} mm: "
-        f"{len(set(members[k]))} participant(s), such as sub-{members[k][0]}"
+        f"{describe(stored.series.scheme)} at {stored.grid.spacing.prod() ** (1 / 3):.1f} mm"
+        + (f", echo time {time:g} s" if (time := _echo_time(stored)) else "")
+        + f": {headcount(members[k])}, such as sub-{members[k][0]}"
         for k, stored in enumerate(protocols)
     )
     effect = "they can pass for a difference between the groups" if design.groups else "the mean mixes them"
     log.warning("The protocols differ (%s). Weights depend on the protocol, so %s.", listed, effect)
+
+
+def _alike(first: Stored, second: Stored) -> bool:
+    """An echo time that is not given is not held against a run."""
+    shorter, longer = sorted(map(_echo_time, (first, second)))
+    return first.shares_protocol(second) and (not shorter or longer <= 1.05 * shorter)
+
+
+def _echo_time(stored: Stored) -> float:
+    return float(stored.series.echo_times.max()) * SAME_ECHO_TIME
