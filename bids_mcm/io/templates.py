@@ -78,8 +78,10 @@ def _local_files(name: str) -> tuple[Path, Path] | None:
 
 
 def _download(name: str) -> None:
-    from templateflow import api
+    from templateflow import api, conf
 
+    # It fetches only what its folder lists, and makes that list only in an empty folder. Ours holds the lock.
+    conf.update(local=True, overwrite=False, silent=True)
     api.get(name, resolution=1, desc=None, suffix="T1w", extension=".nii.gz")
     api.get(name, resolution=1, desc="brain", suffix="mask", extension=".nii.gz")
 

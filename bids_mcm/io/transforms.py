@@ -42,11 +42,18 @@ def _find_anatomical(part: Part, tail: str, wanted: dict[str, str | None]) -> Pa
 
 def map_points(path: Path, points: Array) -> Array:
     """An ANTs file that moves images from A to B maps points of B to A."""
-    from nitransforms import manip
+    from nitransforms import DenseFieldTransform, manip
 
     require_file(path)
+    mapped = points.reshape(-1, 3).astype(float)
     try:
-        mapped = np.asarray(manip.load(path, fmt="h5").map(points.reshape(-1, 3)))
+        for step in manip.load(path, fmt="h5").transforms:
+            inside = np.ones(len(mapped), bool)
+            if isinstance(step, DenseFieldTransform):
+                # Beyond a field ITK displaces nothing, but nitransforms can wrap round to its other side.
+                places = nib.affines.apply_affine(np.linalg.inv(step.reference.affine), mapped)
+                inside = ((places > -1e-3) & (places < np.array(step.reference.shape) - 1 + 1e-3)).all(axis=1)
+            mapped[inside] = step.map(mapped[inside])
     except Exception as error:  # h5py and nitransforms have no common error
         raise DataError(f"{path} cannot be read as an ANTs transform: {error}") from None
     return mapped.reshape(points.shape)
