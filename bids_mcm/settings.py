@@ -162,6 +162,3 @@ class Options:
             raise UsageError(
                 f"--bootstrap needs at least {FEWEST_REPLICATES} replicates for a variance, or 0 for none."
             )
-
-    def null_weight_for(self, candidates: int) -> float:
-        return 1 / candidates if self.null_weight is None else self.null_weight

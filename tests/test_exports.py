@@ -93,6 +93,8 @@ def test_samples_scatter_as_far_as_the_estimate_errs(tmp_path, rng):
     error = np.nanmedian(angular_errors(estimate, truth.directions))
     scatter = np.nanmedian([angular_errors(axes[..., k, :], estimate) for k in range(50)])
     assert 0.75 < scatter / error < 1.3
+    f = read_samples(only(tmp_path / "out", "*.bedpostX"))[0]
+    assert np.mean(f[0, :, :, 0].min(axis=-1) > 0.25) > 0.98, "a single fascicle must stay fibre 1 in every sample"
 
 
 def test_fixels(out):

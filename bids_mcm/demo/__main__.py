@@ -17,7 +17,7 @@ from bids_mcm.io.names import Names
 SNR, REPEATS = 30, 3
 # The patients' front-to-back bundles are thinner: the radius in mm.
 GROUPS = {"control": 15.0, "patient": 11.5}
-PER_GROUP = 4
+PER_GROUP = 6
 
 
 def simulate(root: Path) -> Tissue:

@@ -46,7 +46,9 @@ class Names:
 
     def in_space(self, space: str) -> "Names":
         kept = {key: value for key, value in self.entities.items() if key not in ("space", "res")}
-        return replace(self, entities=kept | {"space": space})
+        # A run that is already in that space must not lose its own maps to the resampled ones.
+        apart = {"res": "group"} if self.entities.get("space") == space else {}
+        return replace(self, entities=kept | {"space": space} | apart)
 
     def transform(self, space: str) -> Path:
         return self.folder / f"{self.source}_model-{self.model}_from-dwi_to-{space}_mode-image{self._desc}_xfm.nii.gz"

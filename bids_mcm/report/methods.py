@@ -126,8 +126,11 @@ def describe_test(sidecar: Mapping[str, Any]) -> str:
                 else f"with {test['NullValue']:.3g} by a one-sided"
             )
             + " test, with the variance of a leverage-corrected wild bootstrap over participants and Student's tails"
+            + " (or the variance under shuffling of the groups, if that gave the larger p)" * bool(groups)
             + f", adjusting for {', '.join(test['Covariates'])}" * bool(test["Covariates"])
         )
+    if "NullFraction" in test:
+        how += f". Each fascicle's mean fraction was tested likewise, against {test['NullFraction']:g}"
     return (
         f"{how}. A weight's standard deviation was taken to be at least {LEAST_SPREAD:g}. The false discovery rate "
         f"was held at {test['FDR']:g} (Benjamini and Hochberg 1995) within "

@@ -9,8 +9,8 @@ from bids_mcm.core.linear import eigen, outer
 from bids_mcm.core.mixture import Array, Observations, aligned_rows, or_empty, point_table
 from bids_mcm.models.model import Candidate, Model
 from bids_mcm.selection import chain
-from bids_mcm.selection.answer import tidy
-from bids_mcm.selection.pairing import matched_to
+from bids_mcm.selection.answer import as_fractions
+from bids_mcm.selection.pairing import matched_to, sized
 from bids_mcm.settings import FitSettings
 
 LEAST_FRACTION = 0.05
@@ -56,9 +56,9 @@ def sample(model: Model, observed: Observations, start: Candidate, settings: Fit
 
 
 def draw_states(model: Model, observed: Observations, start: Candidate, settings: FitSettings, seed: int) -> Array:
-    shares, measured, bounds = tidy(start, start.count), floats(observed.measured), model.shared["diffusivity"]
-    axes = np.where(shares.amplitudes[..., None] > 0, shares.axes, floats([0, 0, 1]))
-    fascicles = np.dstack([0.95 * shares.amplitudes + 0.01, axes]).reshape(len(axes), -1)
+    shares, measured, bounds = as_fractions(start).amplitudes, floats(observed.measured), model.shared["diffusivity"]
+    order = np.arange(len(shares))[:, None], np.argsort(-shares, axis=1, kind="stable")
+    fascicles = np.dstack([0.95 * shares + 0.01, start.axes])[order].reshape(len(shares), -1)
     first = np.column_stack([np.maximum(start.s0, 1e-3), start.shared["diffusivity"], fascicles])
     rng, shape = (
         np.random.default_rng(seed),
@@ -87,9 +87,9 @@ def relabel(fractions: Array, axes: Array) -> tuple[Array, Array]:
     """Match each sample's fascicles to the mean ones by optimal assignment, and sort them by mean fraction."""
     samples, count = fractions.shape[1:]
     for _ in range(RELABELLINGS):
-        reference = np.repeat(_mean_axes(fractions, axes), samples, axis=0)
+        reference = np.repeat(sized(_mean(fractions), _mean_axes(fractions, axes)), samples, axis=0)
         sizes, flat = fractions.reshape(-1, count), axes.reshape(-1, count, 3)
-        order = matched_to(reference, flat, sizes)
+        order = matched_to(reference, sized(sizes, flat))
         fractions, axes = sizes[order].reshape(fractions.shape), flat[order].reshape(axes.shape)
     by_size = np.argsort(-_mean(fractions), axis=1, kind="stable")[:, None]
     return np.take_along_axis(fractions, by_size, axis=2), np.take_along_axis(axes, by_size[..., None], axis=2)

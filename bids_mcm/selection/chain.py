@@ -16,7 +16,7 @@ from bids_mcm.core.terms import Points, point, warp_points
 from bids_mcm.core.vecmath import Vector, dot, exp, log, tilt, vector_at
 
 # The prior on a fraction is improper at 0. This cut makes the posterior one that a chain can cover.
-SMALLEST_FRACTION = 1e-5
+SMALLEST_FRACTION = 1e-12
 # During burn-in, each step size is tuned after this many sweeps, towards half of its moves accepted.
 ADAPT_EVERY = 40
 FIRST_STEP, LARGEST_STEP = 0.1, 4.0

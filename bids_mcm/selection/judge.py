@@ -9,6 +9,8 @@ from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.mixture import Array
 from bids_mcm.models.candidates import Candidates
 from bids_mcm.selection import ard, criteria, ftest, generalization
+from bids_mcm.selection.answer import choose
+from bids_mcm.selection.pairing import with_spare_axes
 from bids_mcm.selection.plan import Batch, Plan
 
 
@@ -51,7 +53,11 @@ def _by_generalization(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
 
 
 def _by_relevance(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
-    posterior = ard.sample(plan.model, batch.observed, fits.members[-1], plan.settings, plan.settings.random_seed)
+    # A chain that starts with two fascicles along one bundle takes long to give up either.
+    freedom = np.array([plan.model.freedom(n) for n in range(plan.largest + 1)])
+    bic = criteria.profile_deviance(fits.costs, len(plan.shells)) + criteria.penalty("bic", freedom, len(plan.shells))
+    start = with_spare_axes(choose(fits.members, 1 + bic[:, 1:].argmin(axis=1)), fits.members[-1].axes)
+    posterior = ard.sample(plan.model, batch.observed, start, plan.settings, plan.settings.random_seed)
     # A count that no sample has is scored as half a sample.
     scores = -2 * np.log(np.maximum(posterior.weights, 0.5 / posterior.s0.shape[1]))
     chosen = (posterior.mean_fractions > ard.LEAST_FRACTION).sum(axis=1)

@@ -28,10 +28,23 @@ def assign(similarity: Array) -> Array:
     return np.asarray(orders[totals.argmax(axis=1)])
 
 
-def matched_to(reference: Array, axes: Array, sizes: Array | None = None) -> tuple[Array, Array]:
-    """The index that puts `axes` in the slots of their counterparts. With `sizes`, large ones choose first."""
-    similarity = squared_cosines(reference, axes)
-    return np.arange(len(axes))[:, None], assign(similarity if sizes is None else similarity * (sizes[:, None] + 0.01))
+def matched_to(reference: Array, axes: Array) -> tuple[Array, Array]:
+    """The index that puts `axes` in the slots of their counterparts."""
+    return np.arange(len(axes))[:, None], assign(squared_cosines(reference, axes))
+
+
+def with_spare_axes(answer: Candidate, spare: Array) -> Candidate:
+    """As many slots as `spare` has, the empty ones given those of its axes that match no fascicle."""
+    amplitudes, axes = answer.amplitudes[:, : spare.shape[1]], answer.axes[:, : spare.shape[1]]
+    axes = axes * (amplitudes[..., None] > 0)
+    return replace(
+        answer, amplitudes=amplitudes, axes=np.where(amplitudes[..., None] > 0, axes, spare[matched_to(axes, spare)])
+    )
+
+
+def sized(fractions: Array, axes: Array) -> Array:
+    """Matched in this form, a large fascicle keeps its slot even if a faint one lies along it."""
+    return np.asarray(np.sqrt(fractions + 0.01)[..., None] * axes)
 
 
 def average_paired(members: Sequence[Candidate], weights: Array) -> Candidate:

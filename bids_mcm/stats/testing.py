@@ -39,14 +39,14 @@ def benjamini_hochberg(p: Array) -> Array:
     return q
 
 
-def participant_test(mean: Array, variance: Array, null: float) -> Test:
+def participant_test(mean: Array, variance: Array, null: float, least_spread: float = LEAST_SPREAD) -> Test:
     """Is the weight above `null`? The replicates' own variance is the estimate's: it is not divided by B."""
-    variance = np.maximum(variance.astype(float), LEAST_SPREAD**2)
+    variance = np.maximum(variance.astype(float), least_spread**2)
     z = (mean - null) / np.sqrt(variance)
     return Test(mean, variance, z, np.maximum(special.ndtr(-z), SMALLEST_P), np.ones(len(z), bool))
 
 
-def cohort_test(values: Array, design: Array, null: float, two_sided: bool) -> Test:
+def cohort_test(values: Array, design: Array, null: float, two_sided: bool, least_spread: float = LEAST_SPREAD) -> Test:
     """Test the first coefficient of a linear model in each voxel. `values` is (voxels, participants), NaN if absent.
 
     The variance is that of a wild bootstrap over participants with leverage-corrected residuals,
@@ -57,7 +57,7 @@ def cohort_test(values: Array, design: Array, null: float, two_sided: bool) -> T
     shuffled between the groups. Weights crowd at 0 and 1, so a small group can agree by chance and show
     no spread, and Student's tails alone then find differences between like groups.
     """
-    chunks = (_regress(values[first : first + _CHUNK], design) for first in range(0, len(values), _CHUNK))
+    chunks = (_regress(values[first : first + _CHUNK], design, least_spread) for first in range(0, len(values), _CHUNK))
     effect, variance, freedom, tested, pooled, spare = map(np.concatenate, zip(*chunks, strict=True))
     t = np.where(tested, (effect - null) / np.sqrt(np.where(tested, variance, 1)), 0)
     tail = np.maximum(special.stdtr(np.where(tested, freedom, 1), -np.abs(t)), SMALLEST_P)
@@ -69,7 +69,7 @@ def cohort_test(values: Array, design: Array, null: float, two_sided: bool) -> T
     return Test(effect * tested, variance * tested, -np.sign(t) * special.ndtri(tail), np.where(tested, p, 1), tested)
 
 
-def _regress(values: Array, design: Array) -> tuple[Array, ...]:
+def _regress(values: Array, design: Array, least_spread: float) -> tuple[Array, ...]:
     """The effect, its variance and degrees of freedom, and whether it can be tested.
 
     Then the residual sum of squares on the scale of that variance, and its degrees of freedom.
@@ -84,7 +84,7 @@ def _regress(values: Array, design: Array) -> tuple[Array, ...]:
     residuals = y - (x * coefficients[:, None]).sum(axis=2)
     share = np.square(pull) / np.maximum(1 - leverage, 1e-6)
     least = np.square(pull).sum(axis=1)
-    variance = np.maximum((share * np.square(residuals)).sum(axis=1), LEAST_SPREAD**2 * least)
+    variance = np.maximum((share * np.square(residuals)).sum(axis=1), least_spread**2 * least)
 
     mixed = influence.transpose(0, 2, 1) @ (x * share[..., None])
     spread = (np.square(share) * (1 - 2 * leverage)).sum(axis=1) + (mixed * mixed.transpose(0, 2, 1)).sum(axis=(1, 2))

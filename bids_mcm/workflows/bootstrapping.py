@@ -36,7 +36,11 @@ def is_bootstrapped(unit: Unit, options: Options, replicates: int | None) -> boo
     record, wanted = bootstrap_record(unit), _ingredients(unit, options, replicates)
     if replicates is not None:
         return record.staleness(wanted) is None
-    return record.damage() is None and record.read()["MadeFrom"]["the fits"] == wanted["the fits"]
+    if record.damage():
+        return False
+    made_from = record.read()["MadeFrom"]
+    # Repeats that were taken for aligned, and never registered, serve only under --aligned.
+    return made_from["the fits"] == wanted["the fits"] and (wanted["aligned"] or not made_from["aligned"])
 
 
 def ensure_bootstrap(unit: Unit, options: Options, replicates: int, runner: Runner) -> None:
@@ -49,7 +53,8 @@ def ensure_bootstrap(unit: Unit, options: Options, replicates: int, runner: Runn
         maps = (_repeated if len(unit.members) > 1 else _single)(unit, options, seed, replicates, runner)
         fields = {"Method": method, "Replicates": replicates, "RandomSeed": options.random_seed}
         sources = [source for member in unit.members for source in member.content["Sidecar"]["Sources"]]
-        with bootstrap_record(unit).replacing(_ingredients(unit, options, replicates)) as draft:
+        outdated = (Result(unit.names).record("tests"),)
+        with bootstrap_record(unit).replacing(_ingredients(unit, options, replicates), outdated) as draft:
             common = {"Model": first.content["Sidecar"]["Model"], "Sources": sources, "Bootstrap": fields}
             writer = MapWriter(draft, first.grid, first.mask(), common)
             for name, values in maps.items():

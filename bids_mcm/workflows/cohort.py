@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +17,12 @@ from bids_mcm.io.names import StatNames, group_names
 from bids_mcm.io.records import Record
 from bids_mcm.io.tables import add_table
 from bids_mcm.io.templates import Template
-from bids_mcm.scheme import describe
 from bids_mcm.settings import Options
 from bids_mcm.stats.design import Design
 from bids_mcm.stats.testing import FEWEST_PARTICIPANTS, cohort_test
+from bids_mcm.workflows.cohort_checks import warn_of_outdated, warn_of_protocols, warn_of_replacing
 from bids_mcm.workflows.journal import journal
-from bids_mcm.workflows.scan import SAME_ECHO_TIME
+from bids_mcm.workflows.quantities import has_fractions, null_values, quantities
 from bids_mcm.workflows.spaces import stored_warp
 from bids_mcm.workflows.statmaps import write_effect, write_test
 from bids_mcm.workflows.stored import Stored
@@ -38,8 +38,11 @@ class Space:
     grid: Grid
     template: Template | None = None
 
-    def weights(self, stored: Stored) -> Array:
-        return open_image((stored.names.in_space(self.name) if self.template else stored.names).map("weights")).read()
+    def values(self, stored: Stored) -> Array:
+        """A volume for each tested quantity."""
+        names = stored.names.in_space(self.name) if self.template else stored.names
+        maps = ("weights", "vfmean") if has_fractions(stored) else ("weights",)
+        return np.concatenate([open_image(names.map(name)).read() for name in maps], axis=-1)
 
     def test_share(self, stored: Stored, user_mask: str | None) -> Array:
         mask = stored.test_mask(user_mask)
@@ -67,7 +70,7 @@ class Cohort:
     space: Space
     people: Mapping[str, Sequence[Stored]]
     mask: Array
-    weights: Array  # (candidates, voxels of the mask, participants); NaN where one has no fit
+    weights: Array  # (quantities, voxels of the mask, participants); NaN where one has no fit
     regions: list[dict[str, Any]]
 
 
@@ -79,6 +82,7 @@ def gather(space: Space, people: Mapping[str, Sequence[Stored]], options: Option
     atlas = _read_atlas(options.atlas, space.grid) if options.atlas else None
     coverage, votes, regions = np.zeros(space.grid.shape), np.zeros(space.grid.shape), []
     for label, runs in people.items():
+        names = [each.name for each in quantities(runs[0], options)]
         weights, fitted = _person(space, runs)
         covered = fitted > 0
         coverage += covered
@@ -86,7 +90,7 @@ def gather(space: Space, people: Mapping[str, Sequence[Stored]], options: Option
             shares = sum(space.test_share(stored, options.read.mask) for stored in runs)
             votes += covered * shares / np.maximum(fitted, 1)
         if atlas is not None:
-            regions += _by_region(f"sub-{label}", weights[covered & (atlas > 0)], atlas[covered & (atlas > 0)])
+            regions += _by_region(f"sub-{label}", names, weights[covered & (atlas > 0)], atlas[covered & (atlas > 0)])
     wanted = read_mask(Path(str(options.read.mask)), space.grid) if in_template else votes >= 0.5 * coverage
     mask = wanted & (coverage >= max(len(people) / 2, min(FEWEST_PARTICIPANTS, len(people))))
     if not mask.any():
@@ -118,14 +122,14 @@ def _read_atlas(path: Path, grid: Grid) -> Array:
 
 def _person(space: Space, runs: Sequence[Stored]) -> tuple[Array, Array]:
     """The mean over one person's runs, and how many have a fit in each voxel: there, a run's weights sum to 1."""
-    total = np.asarray(sum(space.weights(stored) for stored in runs))
-    count = np.asarray(sum(np.moveaxis(total, -1, 0))).round()
+    total = np.asarray(sum(space.values(stored) for stored in runs))
+    count = np.asarray(sum(np.moveaxis(total, -1, 0)[: runs[0].settings.max_fascicles + 1])).round()
     return total / np.where(count > 0, count, np.nan)[..., None], count
 
 
-def _by_region(participant: str, weights: Array, labels: Array) -> list[dict[str, Any]]:
+def _by_region(participant: str, names: Sequence[str], weights: Array, labels: Array) -> list[dict[str, Any]]:
     regions, index, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-    means = {f"w{count}": np.bincount(index, column) / sizes for count, column in enumerate(weights.T)}
+    means = {name: np.bincount(index, column) / sizes for name, column in zip(names, weights.T, strict=True)}
     return [
         {"participant_id": participant, "region": region, "voxels": sizes[k]}
         | {name: values[k] for name, values in means.items()}
@@ -139,9 +143,9 @@ def analyse(cohort: Cohort, design: Design, options: Options) -> Record:
     names = group_names(first.names, cohort.space.name)
     record = Record(names.root, names.record(design.name or "mean"))
     columns = [list(cohort.people).index(label) for label in design.participants]
-    null = 0.0 if design.groups else options.null_weight_for(len(cohort.weights))
+    tested = [replace(each, null=0.0) if design.groups else each for each in quantities(first, options)]
     with journal() as notes:
-        _warn_of_protocols(cohort, design)
+        warn_of_protocols(cohort.people, design)
         if means_only := len(columns) < FEWEST_PARTICIPANTS:
             log.warning(
                 "%d participant(s) show too little of how people vary for a test, so only means are written.",
@@ -153,65 +157,42 @@ def analyse(cohort: Cohort, design: Design, options: Options) -> Record:
         "Column": design.column,
         "Groups": design.groups,
         "Covariates": list(design.covariates),
-        "NullValue": null,
+        **null_values(tested),
         "FDR": options.fdr,
         "Alternative": "two-sided" if design.groups else "greater",
         "Voxels": "--mask" if options.read.mask else "white matter",
     }
     common = {"Test": about, "Settings": first.content["MadeFrom"]["Settings"], "Warnings": notes.warnings}
     fits = [stored.identity for label in design.participants for stored in cohort.people[label]]
-    _warn_of_replacing(record, about)
+    warn_of_replacing(record, about)
     if design.groups or not options.contrast:  # the command's last design
-        _warn_of_outdated(cohort, names, design)
+        warn_of_outdated(cohort.people, cohort.space.name, names, design)
     with record.replacing({"the fits": fits}) as draft:
         writer, summaries = MapWriter(draft, cohort.space.grid, cohort.mask, common), {}
-        for count, weights in enumerate(cohort.weights):
-            contrast = f"w{count}{design.name}"
+        for each, weights in zip(tested, cohort.weights, strict=True):
+            contrast = each.name + design.name
             if means_only:
                 values = weights[:, columns]
                 write_effect(
                     writer, names, contrast, np.nansum(values, axis=1) / np.maximum(np.isfinite(values).sum(axis=1), 1)
                 )
             else:
-                test = cohort_test(weights[:, columns], design.matrix, null, two_sided=bool(design.groups))
+                test = cohort_test(
+                    weights[:, columns], design.matrix, each.null, bool(design.groups), each.least_spread
+                )
                 summaries[contrast] = write_test(writer, names, contrast, test, options.fdr)
         if cohort.regions and not design.groups:
-            _write_regions(writer, names, cohort)
+            _write_regions(writer, names, cohort, {each.name: f"Mean {each.about}." for each in tested})
         draft.notes |= {
             "Sidecar": common,
             "Contrasts": summaries,
-            "Candidates": len(cohort.weights),
+            "Quantities": [each.name for each in tested],
             "Name": design.name,
         }
     return record
 
 
-def _warn_of_replacing(record: Record, about: Mapping[str, Any]) -> None:
-    """File names tell neither the column nor the covariates."""
-    old = record.read().get("Sidecar", {}).get("Test", about)
-    if changed := [f"{key}: {old.get(key)}" for key in ("Column", "Covariates") if old.get(key) != about[key]]:
-        log.warning("These maps replace those of another design with the same names (%s).", "; ".join(changed))
-
-
-def _warn_of_outdated(cohort: Cohort, names: StatNames, design: Design) -> None:
-    """Other contrasts stay in the folder, and would pass for results of this cohort."""
-    fits, pattern = {stored.identity for runs in cohort.people.values() for stored in runs}, names.record("*Vs*")
-    for path in sorted(pattern.parent.glob(pattern.name)):
-        content = Record(names.root, path).read()
-        name = content.get("Name", design.name)
-        if name != design.name and path == names.record(name) and not fits.issuperset(content["MadeFrom"]["the fits"]):
-            log.warning(
-                "The earlier maps of %s in %s rest on fits that have changed or are not in this cohort. Run that "
-                "--contrast again.",
-                name,
-                cohort.space.name,
-            )
-
-
-def _write_regions(writer: MapWriter, names: StatNames, cohort: Cohort) -> None:
-    weights = {
-        f"w{count}": f"Mean weight of the candidate with {count} fascicles." for count in range(len(cohort.weights))
-    }
+def _write_regions(writer: MapWriter, names: StatNames, cohort: Cohort, weights: dict[str, str]) -> None:
     columns = {"region": "The label in the atlas.", "voxels": "Fitted voxels in the region."} | weights
     add_table(
         writer.draft,
@@ -230,42 +211,3 @@ def _write_regions(writer: MapWriter, names: StatNames, cohort: Cohort) -> None:
     add_table(
         writer.draft, names.table("regions"), columns | {"participants": "How many the means are over."}, means, STAMP
     )
-
-
-def _warn_of_protocols(cohort: Cohort, design: Design) -> None:
-    protocols: list[Stored] = []
-    members: dict[int, list[str]] = {}
-    for label in design.participants:
-        for stored in cohort.people[label]:
-            known = (k for k, other in enumerate(protocols) if _alike(stored, other))
-            if (index := next(known, len(protocols))) == len(protocols):
-                protocols.append(stored)
-            members.setdefault(index, []).append(label)
-    if len(protocols) == 1:
-        return
-
-    def headcount(labels: Sequence[str]) -> str:
-        chosen = np.isin(design.participants, labels)
-        if not design.groups:
-            return f"{chosen.sum()} participant(s)"
-        first = int(design.matrix[chosen, 0].sum())
-        return f"{first} of {design.groups[0]} and {chosen.sum() - first} of {design.groups[1]}"
-
-    listed = "; ".join(
-        f"{describe(stored.series.scheme)} at {stored.grid.spacing.prod() ** (1 / 3):.1f} mm"
-        + (f", echo time {time:g} s" if (time := _echo_time(stored)) else "")
-        + f": {headcount(members[k])}, such as sub-{members[k][0]}"
-        for k, stored in enumerate(protocols)
-    )
-    effect = "they can pass for a difference between the groups" if design.groups else "the mean mixes them"
-    log.warning("The protocols differ (%s). Weights depend on the protocol, so %s.", listed, effect)
-
-
-def _alike(first: Stored, second: Stored) -> bool:
-    """An echo time that is not given is not held against a run."""
-    shorter, longer = sorted(map(_echo_time, (first, second)))
-    return first.shares_protocol(second) and (not shorter or longer <= 1.05 * shorter)
-
-
-def _echo_time(stored: Stored) -> float:
-    return float(stored.series.echo_times.max()) * SAME_ECHO_TIME

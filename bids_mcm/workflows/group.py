@@ -16,8 +16,8 @@ from bids_mcm.io.tables import add_table, read_participants
 from bids_mcm.io.templates import Template, load_template
 from bids_mcm.runner import Runner
 from bids_mcm.settings import DEFAULT_REPLICATES, DEFAULT_SPACE, FitSettings, Options
-from bids_mcm.stats.design import Design, build_design, parse_contrast
-from bids_mcm.workflows.bootstrapping import ensure_bootstrap, is_bootstrapped
+from bids_mcm.stats.design import Design, build_design, find_column, parse_contrast
+from bids_mcm.workflows.bootstrapping import bootstrap_record, ensure_bootstrap, is_bootstrapped
 from bids_mcm.workflows.cohort import Space, analyse, gather, shared_space
 from bids_mcm.workflows.group_report import GroupResults, report_group
 from bids_mcm.workflows.individual import test_participant
@@ -141,6 +141,8 @@ def _participants_table(found: Found, labels: list[str], options: Options) -> di
     table = read_participants(found.datasets[0].root / "participants.tsv", labels)
     if options.contrast:
         parse_contrast(table, options.contrast)
+    for name in options.covariates:
+        find_column(table, name)
     return table
 
 
@@ -179,7 +181,7 @@ def _in_space(
         outcomes = over_runs(partial(_register, space.template, options), results, runner)
         for stored, (quality, outcome) in zip(results, outcomes, strict=True):
             summary.absorb(outcome)
-            if quality:
+            if quality and not registrations.get(stored.run.name, {}).get("Failed"):
                 registrations[stored.run.name] = quality
             if not quality or quality["Failed"]:
                 usable.remove(stored)
@@ -202,8 +204,12 @@ def _register(template: Template, options: Options, stored: Stored, runner: Runn
 def _ensure_replicates(unit: Unit, options: Options, runner: Runner, lone: bool) -> bool:
     """Whether the unit now has a bootstrap. Repeats and a lone participant get one unasked."""
     by_default = options.bootstrap is None and (len(unit.members) > 1 or lone)
-    if options.bootstrap or (by_default and (options.force or not is_bootstrapped(unit, options, None))):
-        ensure_bootstrap(unit, options, options.bootstrap or DEFAULT_REPLICATES, runner)
+    if options.bootstrap:
+        ensure_bootstrap(unit, options, options.bootstrap, runner)
+    elif by_default and not is_bootstrapped(unit, options, None):
+        ensure_bootstrap(unit, options, DEFAULT_REPLICATES, runner)
+    elif by_default and options.force:
+        ensure_bootstrap(unit, options, bootstrap_record(unit).read()["MadeFrom"]["replicates"], runner)
     return is_bootstrapped(unit, options, None)
 
 

@@ -1,5 +1,7 @@
 """Test one participant's weights against the spread of their bootstrap."""
 
+import numpy as np
+
 from bids_mcm.errors import DataError
 from bids_mcm.io.atomic import locked
 from bids_mcm.io.derivatives import MapWriter
@@ -8,6 +10,7 @@ from bids_mcm.io.records import Record
 from bids_mcm.settings import Options
 from bids_mcm.stats.testing import participant_test
 from bids_mcm.workflows.bootstrapping import bootstrap_record
+from bids_mcm.workflows.quantities import has_fractions, null_values, quantities
 from bids_mcm.workflows.repeats import Unit
 from bids_mcm.workflows.results import Result
 from bids_mcm.workflows.statmaps import write_test
@@ -16,15 +19,17 @@ from bids_mcm.workflows.statmaps import write_test
 def test_participant(unit: Unit, options: Options, user_mask: str | None) -> Record:
     pooled = len(unit.members) > 1
     first = unit.members[0]
+    prefix, kinds = "repeat" if pooled else "boot", ["", "vf"] if has_fractions(first) else [""]
     mean, variance = (
-        open_image(unit.names.map(("repeat" if pooled else "boot") + name)).read() for name in ("mean", "variance")
+        np.concatenate([open_image(unit.names.map(prefix + kind + name)).read() for kind in kinds], axis=-1)
+        for name in ("mean", "variance")
     )
-    mask = first.test_mask(user_mask) & mean.any(axis=-1)
+    mask, tested = first.test_mask(user_mask) & mean.any(axis=-1), quantities(first, options)
     if not mask.any():
         raise DataError("there is no voxel to test. Give a --mask that overlaps the fitted voxels.")
-    null, source = options.null_weight_for(mean.shape[-1]), bootstrap_record(unit).read()
+    source = bootstrap_record(unit).read()
     about = {
-        "NullValue": null,
+        **null_values(tested),
         "FDR": options.fdr,
         "Alternative": "greater",
         "Voxels": "--mask" if user_mask else "white matter",
@@ -33,7 +38,10 @@ def test_participant(unit: Unit, options: Options, user_mask: str | None) -> Rec
     record = Result(unit.names).record("tests")
     with locked(unit.names.lock), record.replacing(source["MadeFrom"]) as draft:
         writer = MapWriter(draft, first.grid, mask, common)
-        tests = {f"w{n}": participant_test(mean[mask, n], variance[mask, n], null) for n in range(mean.shape[-1])}
+        tests = {
+            each.name: participant_test(mean[mask, n], variance[mask, n], each.null, each.least_spread)
+            for n, each in enumerate(tested)
+        }
         summaries = {
             name: write_test(writer, unit.names.statistics, name, test, options.fdr) for name, test in tests.items()
         }

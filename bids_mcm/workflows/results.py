@@ -32,7 +32,12 @@ class Result:
         fit = self.names.record("fit")
         stem = fit.name.removesuffix("fit.json")
         later = [path for path in fit.parent.glob(stem + "*.json") if "_" not in path.name[len(stem) :] and path != fit]
-        return tuple(Record(self.names.root, path) for path in sorted(later))
+        if old := self.record().read():  # pooled repeats go by another name
+            identity = digest([old["MadeFrom"], old["Version"]])
+            for path in (*fit.parent.glob("*_repeats.json"), *fit.parent.glob("*_tests.json")):
+                if identity in Record(self.names.root, path).read().get("MadeFrom", {}).get("the fits", ()):
+                    later.append(path)
+        return tuple(Record(self.names.root, path) for path in sorted(set(later)))
 
 
 def ingredients(series: Series, settings: FitSettings) -> dict[str, Any]:

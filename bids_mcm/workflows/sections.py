@@ -133,7 +133,7 @@ def tests_section(analysis: str, content: Mapping[str, Any], names: StatNames, g
     slicer, groups = Slicer(anatomy > 0, grid.spacing), test.get("Groups")
     scale = Scale(colours.DIVERGING, -1, 1) if groups else Scale(RISING)
     panels, tables = [], []
-    for name in contrasts or [f"w{count}" for count in range(content["Candidates"])]:
+    for name in contrasts or content["Quantities"]:
         effect = open_image(names.statmap(name, "effect", masked=bool(contrasts))).read()[..., 0]
         found = contrasts.get(name)
         title = f"{name}: {found['Significant']:,} significant voxels" if found else f"{name}: mean"
@@ -160,6 +160,8 @@ def tests_section(analysis: str, content: Mapping[str, Any], names: StatNames, g
             "False discovery rate": test["FDR"],
         }
     hint += " w3 is the weight of the candidate with three fascicles."
+    if "NullFraction" in test:
+        hint += f" f3 is the third fascicle's fraction, tested against {test['NullFraction']:g}."
     html = render("maps", heading=heading, hint=hint, facts=facts, panels=panels, tables=tables)
     findings = [Finding(CHECK, text) for text in content["Sidecar"].get("Warnings", ())]
     return Section(analysis, html, findings, methods.describe_test(content["Sidecar"]) if contrasts else "")

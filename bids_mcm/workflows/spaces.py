@@ -19,7 +19,7 @@ from bids_mcm.workflows.stored import Stored
 
 log = logging.getLogger(__name__)
 
-CARRIED = ("weights", "count", "vfiso", "fa", "md")
+CARRIED = ("weights", "count", "vfiso", "fa", "md", "vfmean")
 # Below either, a registration has failed: the overlap of the brains, and the likeness of their insides.
 LEAST_DICE, LEAST_CORRELATION = 0.8, 0.3
 
@@ -100,10 +100,12 @@ def ensure_space(stored: Stored, template: Template, force: bool) -> dict[str, A
             common = {"Model": source["Model"], "Sources": source["Sources"], "Registration": quality}
             if not quality["Failed"]:
                 writer = MapWriter(draft, template.grid, covered, common)
-                for name in CARRIED:
+                for name in (name for name in CARRIED if name in stored.content["Maps"]):
                     rows = warp.rows(stored.map(name), covered, order=int(name != "count"))
                     writer.parameter(names.map(name), name, rows.astype(np.uint8) if name == "count" else rows)
                 fields = {"Description": "The voxels that were fitted.", "Type": "ROI"}
+                fields["SpatialReference"] = f"https://github.com/templateflow/tpl-{template.name}"
+                fields["Resolution"] = "The grid of the group level."
                 MapWriter(draft, template.grid, covered, {"Sources": source["Sources"]}).described(
                     names.mask, np.ones(covered.sum(), np.uint8), fields
                 )

@@ -14,7 +14,7 @@ from bids_mcm.stats.testing import Test
 from bids_mcm.voxels import on_grid
 
 STATISTICS = {
-    "effect": "The mean weight; for two groups, the first's less the second's.",
+    "effect": "The mean weight (or, for a contrast f, fraction); for two groups, the first's less the second's.",
     "variance": "The variance of the effect.",
     "z": "The normal deviate with the same tail probability as the test statistic.",
     "p": "Uncorrected p-value; 1 outside the tested voxels.",

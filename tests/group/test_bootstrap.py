@@ -138,7 +138,6 @@ def test_the_group_level_reuses_a_bootstrap_unless_another_is_asked_for(bids, ou
     assert about(out / "sub-01")["Bootstrap"]["Replicates"] == 9
 
 
-@pytest.mark.xfail(strict=True, reason="--force skips default bootstraps")
 def test_force_redoes_a_bootstrap_at_its_size(pair, copy, bids, out):
     copy(pair)
     before = written(out, "*repeatmean*")
@@ -160,7 +159,6 @@ def test_the_group_level_redoes_pooled_maps_after_a_refit(pair, copy, bids, out)
     np.testing.assert_array_equal(statmap(out / "sub-01", "w2", "effect")[1:], read_map(out, "repeatmean")[1:, ..., 2])
 
 
-@pytest.mark.xfail(strict=True, reason="pooled maps are not among a fit's dependants")
 def test_a_refit_removes_the_pooled_maps_of_the_old_fit(pair, copy, bids, out):
     copy(pair)
     scan(bids, "sub-01_run-2", seed=1)
@@ -168,7 +166,6 @@ def test_a_refit_removes_the_pooled_maps_of_the_old_fit(pair, copy, bids, out):
     assert not written(out / "sub-01", "*repeatmean*") | written(out / "sub-01", "*_statmap*")
 
 
-@pytest.mark.xfail(strict=True, reason="a bootstrap does not outdate its tests")
 def test_a_new_bootstrap_removes_the_tests_of_the_old_one(pair, copy, bids, out):
     copy(pair)
     fit(bids, out, "--aligned", "--bootstrap", 6)
@@ -228,7 +225,6 @@ def test_a_turned_repeat_is_aligned_and_its_gradients_turn_with_it(turned):
     assert np.median(np.degrees(np.arccos(np.abs((axes * true).sum(axis=1))))) < 3
 
 
-@pytest.mark.xfail(strict=True, reason="reuse ignores --aligned")
 def test_a_bootstrap_that_took_the_runs_for_aligned_is_not_reused_without_that_option(turned, copy, bids, out):
     copy(turned[0])
     assert group(bids, out, "--aligned", "--bootstrap", 5) == 0

@@ -291,7 +291,6 @@ def test_an_earlier_contrast_of_fits_that_changed_is_named(study, copy, bids, ou
     assert "maps of AVsB" in capsys.readouterr().err
 
 
-@pytest.mark.xfail(strict=True, reason="only the contrast is checked early")
 def test_a_mistyped_covariate_stops_before_any_bootstrap(study, copy, bids, out):
     copy(study)
     assert group(bids, out, "--aligned", "--bootstrap", 5, "--covariates", "agee") == 64

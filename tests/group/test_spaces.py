@@ -175,7 +175,6 @@ def test_a_failed_registration_is_flagged_and_left_out(qsiprep):
     assert not list((qsiprep / "out/sub-04").rglob("*space-Toy*"))
 
 
-@pytest.mark.xfail(strict=True, reason="the last space's registration hides the others")
 def test_a_failure_in_the_first_of_two_spaces_stays_flagged(qsiprep, copy, bids, out, home):
     copy(qsiprep)
     write_template(home, "Other")
@@ -211,7 +210,6 @@ def test_one_mask_for_all_on_a_grid_of_unknown_space_is_refused(qsiprep, copy, b
 
 
 @pytest.mark.skipif(not find_validator(), reason="the BIDS validator is not installed")
-@pytest.mark.xfail(strict=True, reason="the mask in a template's space has no SpatialReference")
 def test_the_validator_finds_no_error(qsiprep):
     assert validator_errors(find_validator(), qsiprep / "out") == []
 
@@ -237,7 +235,6 @@ def test_the_nonlinear_stage_recovers_a_bend_that_no_affine_can(rng):
     assert np.median(np.linalg.norm(points - true, axis=-1)[TRUTH.count > 0]) < 1.5  # the best affine leaves 3 mm
 
 
-@pytest.mark.xfail(strict=True, reason="the resampled maps take the fit's own names")
 def test_a_run_in_the_templates_space_keeps_its_own_maps(bids, out):
     write_description(bids, DatasetType="derivative")
     scan(bids, "sub-01_space-Toy_desc-preproc", head(RUN_SHAPE, RUN_AFFINE), RUN_AFFINE, SHORT_SCHEME)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from bids_mcm import resources
-from bids_mcm.core.compiler import cache_folder
+from bids_mcm.core.cache import writable_folder
 from bids_mcm.io.validator import find_validator
 from bids_mcm.parser import build_parser, to_options
 from tests.inputs.helpers import DATA, add_run, assert_same, beside, finish, fitted, maps, run_validating, start
@@ -157,7 +157,7 @@ def test_a_locked_down_job_with_one_core(bids, out, clean, tmp_path):
     """No home, no user name, the C locale; any socket, stray write or extra thread is reported."""
     add_run(bids := bids / "é")
     scratch = tmp_path / "scratch"
-    shutil.copytree(cache_folder(), scratch / f"bids_mcm-{os.getuid()}" / cache_folder().name)
+    shutil.copytree(writable_folder(), scratch / f"bids_mcm-{os.getuid()}" / writable_folder().name)
     setup = f"""
 import os, pwd, sys
 def nameless(uid):
