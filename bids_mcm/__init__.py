@@ -4,10 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bids_mcm.api import Fit, Scheme, fit
+    from bids_mcm.api import Fit, Scheme, fit, rank_models
+    from bids_mcm.ranking.result import Ranking
 
 __version__ = "0.1.0"
-__all__ = ["Fit", "Scheme", "__version__", "fit"]
+__all__ = ["Fit", "Ranking", "Scheme", "__version__", "fit", "rank_models"]
 
 
 def __getattr__(name: str) -> Any:

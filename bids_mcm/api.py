@@ -14,10 +14,13 @@ from bids_mcm.errors import DataError, UsageError
 from bids_mcm.fitting import fit_prepared, prepare
 from bids_mcm.models.model import Model
 from bids_mcm.models.prediction import predict
+from bids_mcm.prepare.normalise import match_scales
+from bids_mcm.ranking.result import Ranking
 from bids_mcm.resources import allowed_cores
 from bids_mcm.runner import Maps, Runner
 from bids_mcm.scheme import Scheme
-from bids_mcm.settings import FitSettings
+from bids_mcm.settings import FitSettings, RankSettings
+from bids_mcm.timings import pulse_timings
 from bids_mcm.voxels import Voxels, on_grid, usable
 
 log = logging.getLogger(__name__)
@@ -109,24 +112,61 @@ def fit(
         ard_sample_every,
         random_seed,
     )
-    if nprocs is not None and nprocs < 1:
-        raise UsageError(f"nprocs must be at least 1, not {nprocs}.")
-    voxels = _select_voxels(np.asarray(data), _as_scheme(scheme), mask)
-    if roi is not None:
-        region = np.nan_to_num(roi) != 0
-        if np.shape(region) != voxels.mask.shape or not region[voxels.mask].any():
-            raise DataError(f"The roi must have shape {voxels.mask.shape}, and hold a voxel of the mask.")
-        voxels = replace(voxels, region=region[voxels.mask])
-    runner = Runner(nprocs or allowed_cores())
+    voxels, runner = _select_voxels(np.asarray(data), _as_scheme(scheme), mask, roi), _runner(nprocs)
     prepared = prepare(voxels, settings, runner)
     return Fit(prepared.plan.model, fit_prepared(prepared, runner), voxels.mask, prepared.record)
+
+
+def rank_models(
+    data: ArrayLike,
+    scheme: Scheme,
+    roi: ArrayLike | None = None,
+    *,
+    big_delta: ArrayLike | None = None,
+    small_delta: ArrayLike | None = None,
+    echo_times: ArrayLike | None = None,
+    rank_fa: float = RankSettings.rank_fa,
+    rank_angle: float = RankSettings.rank_angle,
+    noise_floor: float = RankSettings.noise_floor,
+    rank_starts: int = RankSettings.rank_starts,
+    random_seed: int = 0,
+    nprocs: int | None = None,
+) -> Ranking:
+    """Rank 32 compartment models on the mean signal of the coherent voxels of `roi` (default: all of `data`).
+
+    Timings and echo times are in seconds, a number or one for each volume; a DIPY GradientTable's timings are
+    used if none are given. Without timings, the models with a radius are left out.
+    """
+    from bids_mcm.ranking.rank import rank
+    from bids_mcm.ranking.region import region_signal
+
+    settings, runner = RankSettings(rank_fa, rank_angle, noise_floor, rank_starts, random_seed), _runner(nprocs)
+    if big_delta is None and small_delta is None:
+        big_delta, small_delta = getattr(scheme, "big_delta", None), getattr(scheme, "small_delta", None)
+    voxels = _select_voxels(np.asarray(data), _as_scheme(scheme), roi, None)
+    voxels, is_b0 = replace(voxels, region=np.ones(len(voxels), bool)), voxels.scheme.is_b0
+    timings = (
+        None if big_delta is None and small_delta is None else pulse_timings(small_delta, big_delta, ~is_b0, "the call")
+    )
+    times = np.zeros(len(is_b0)) + np.round(np.asarray(0 if echo_times is None else echo_times, float), 4)
+    if is_b0.any():
+        if missing := set(times) - set(times[is_b0]):
+            raise DataError(f"There is no b0 at echo time {min(missing):g} s.")
+        match_scales(voxels, np.unique(times, return_inverse=True)[1], times)
+    return rank(region_signal(voxels, timings, times, settings, runner), settings, runner)[0]
+
+
+def _runner(nprocs: int | None) -> Runner:
+    if nprocs is not None and nprocs < 1:
+        raise UsageError(f"nprocs must be at least 1, not {nprocs}.")
+    return Runner(nprocs or allowed_cores())
 
 
 def _as_scheme(scheme: Any) -> Scheme:
     return scheme if isinstance(scheme, Scheme) else Scheme(scheme)
 
 
-def _select_voxels(data: NDArray[Any], scheme: Scheme, mask: ArrayLike | None) -> Voxels:
+def _select_voxels(data: NDArray[Any], scheme: Scheme, mask: ArrayLike | None, roi: ArrayLike | None) -> Voxels:
     if data.shape[-1:] != (len(scheme),):
         raise DataError(f"The scheme has {len(scheme)} volumes, but the data have shape {data.shape}.")
     if data.dtype.kind not in "uif":
@@ -142,4 +182,7 @@ def _select_voxels(data: NDArray[Any], scheme: Scheme, mask: ArrayLike | None) -
         if mask is not None or not np.isfinite(signal).all():
             log.warning("%d voxel(s) are all zero or not finite, and were left out.", (~good).sum())
         signal, chosen = signal[good], on_grid(good, chosen)
-    return Voxels(signal, scheme, chosen)
+    region = None if roi is None else np.array(np.nan_to_num(roi) != 0)
+    if region is not None and (region.shape != chosen.shape or not region[chosen].any()):
+        raise DataError(f"The roi must have shape {chosen.shape}, and hold a voxel of the mask.")
+    return Voxels(signal, scheme, chosen, region=None if region is None else region[chosen])

@@ -43,8 +43,12 @@ def _run(arguments: argparse.Namespace) -> int:
     options, started = to_options(arguments), time.monotonic()
     from bids_mcm.runner import Runner, no_progress
 
-    if arguments.level == "group":
+    if arguments.level == "group" and options.rank_models:
+        from bids_mcm.workflows.group_ranking import run_group_ranking as run_level
+    elif arguments.level == "group":
         from bids_mcm.workflows.group import run_group as run_level
+    elif options.rank_models:
+        from bids_mcm.workflows.ranking import run_rankings as run_level
     else:
         from bids_mcm.workflows.participant import run_participants as run_level
 

@@ -58,7 +58,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("output_dir", metavar="OUTPUT_DIR", type=_path, help="where the results go")
     add("level", metavar="LEVEL", help="participant fits each run; group then tests the results")
     add("--version", action="version", version=f"bids_mcm {__version__}")
-    for section in (_common, _group, _model, _rivals, _input, _running):
+    for section in (_common, _group, _model, _rivals, _ranking, _input, _running):
         section(parser)
     return parser
 
@@ -196,7 +196,8 @@ def _model(parser: argparse.ArgumentParser) -> None:
         "--roi",
         type=_pattern,
         metavar="FILE",
-        help="the region that ball-cylinders takes its diffusivities from (default: the corpus callosum, found "
+        help="the region for --rank-models, or for the diffusivities of ball-cylinders (default: the corpus "
+        "callosum, found "
         "from the data)",
     )
     add("--no-neighbours", dest="neighbours", action="store_false", help="take no evidence from neighbouring voxels")
@@ -237,6 +238,51 @@ def _rivals(parser: argparse.ArgumentParser) -> None:
             metavar="N",
             help=f"{about} (default: {value})",
         )
+
+
+def _ranking(parser: argparse.ArgumentParser) -> None:
+    add, default = parser.add_argument_group("ranking compartment models").add_argument, settings.RankSettings
+    add(
+        "--rank-models",
+        action="store_true",
+        help="rank 32 models on the mean signal of --roi, in place of the voxelwise fit",
+    )
+    add(
+        "--big-delta",
+        type=_number(float, 0),
+        metavar="S",
+        help="pulse separation in seconds, where the sidecar has none",
+    )
+    add("--small-delta", type=_number(float, 0), metavar="S", help="pulse duration in seconds, likewise")
+    add("--scheme-file", type=_pattern, metavar="FILE", help="a Camino scheme file, for pulse timings and echo times")
+    add(
+        "--rank-fa",
+        type=float,
+        default=default.rank_fa,
+        metavar="FA",
+        help=f"keep voxels above this FA (default: {default.rank_fa})",
+    )
+    add(
+        "--rank-angle",
+        type=float,
+        default=default.rank_angle,
+        metavar="DEGREES",
+        help=f"keep voxels this close to the mean direction (default: {default.rank_angle:g})",
+    )
+    add(
+        "--noise-floor",
+        type=float,
+        default=default.noise_floor,
+        metavar="SHARE",
+        help=f"drop signals under this share of S0 (default: {default.noise_floor})",
+    )
+    add(
+        "--rank-starts",
+        type=int,
+        default=default.rank_starts,
+        metavar="N",
+        help=f"perturbed starts for each model (default: {default.rank_starts})",
+    )
 
 
 def _input(parser: argparse.ArgumentParser) -> None:
@@ -326,5 +372,6 @@ def to_options(arguments: argparse.Namespace) -> settings.Options:
         return kind(**{field.name: given[field.name] for field in fields(kind)})
 
     given |= {"query": build(settings.Query), "read": build(settings.ReadSettings), "fit": build(settings.FitSettings)}
+    given["rank"] = build(settings.RankSettings)
     options: settings.Options = build(settings.Options)
     return options

@@ -115,6 +115,31 @@ class ReadSettings:
     b0_threshold: float = DEFAULT_B0_THRESHOLD
     bvec_convention: str = "auto"
     bval_scaling: str = "auto"
+    scheme_file: str | None = None
+
+    @property
+    def choices(self) -> dict[str, float | str]:
+        """The settings that are not files, which count by their content."""
+        return {name: getattr(self, name) for name in ("b0_threshold", "bvec_convention", "bval_scaling")}
+
+
+@dataclass(frozen=True)
+class RankSettings:
+    """The paper's thresholds and number of starts."""
+
+    rank_fa: float = 0.5
+    rank_angle: float = 5.0
+    noise_floor: float = 0.1
+    rank_starts: int = 1000
+    random_seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not (
+            0 <= self.rank_fa < 1 and 0 < self.rank_angle <= 90 and 0 <= self.noise_floor < 1 and self.rank_starts >= 1
+        ):
+            raise UsageError(
+                "Ranking needs an FA and a noise floor from 0 to under 1, an angle up to 90°, and at least one start."
+            )
 
 
 @dataclass(frozen=True)
@@ -154,8 +179,22 @@ class Options:
     exports: Sequence[str] = ()
     report: bool = True
     scheduler: str | None = None
+    rank_models: bool = False
+    rank: RankSettings = RankSettings()
+    big_delta: float | None = None
+    small_delta: float | None = None
 
     def __post_init__(self) -> None:
+        if self.rank_models and (self.exports or self.bootstrap or self.output_spaces or self.contrast):
+            raise UsageError(
+                "--rank-models fits no maps, so it excludes --export, --bootstrap, --output-spaces and --contrast."
+            )
+        if not self.rank_models and (self.read.scheme_file or self.big_delta or self.small_delta):
+            raise UsageError("Pulse timings are for --rank-models. The voxelwise models do not use them.")
+        if self.read.roi and not self.rank_models and self.fit.model != "ball-cylinders":
+            raise UsageError(
+                "--roi is for --rank-models and --model ball-cylinders. To fit a region only, give --mask."
+            )
         if self.aligned and self.output_spaces:
             raise UsageError("--aligned means that nothing is registered, so it excludes --output-spaces.")
         if self.bootstrap and self.bootstrap < FEWEST_REPLICATES:

@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# As in the command. Tests run side by side, and BLAS threads would only fight over the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import numpy as np
 import pytest
 from hypothesis import settings

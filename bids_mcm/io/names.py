@@ -8,7 +8,7 @@ from bids_mcm.io.runs import join_entities
 
 # What the BIDS validator does not know yet.
 BIDS_IGNORE: tuple[str, ...] = ("*_dwimap.*", "*_statmap.*", "*_xfm.*", "*_contrast-*", "*.html", "log", "group")
-BIDS_IGNORE += ("*.bedpostX", "*_fixels", "*_anima", "*_anima.mcm")
+BIDS_IGNORE += ("*.bedpostX", "*_fixels", "*_anima", "*_anima.mcm", "*_desc-ranking_*")
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,9 @@ class Names:
 
     def transform(self, space: str) -> Path:
         return self.folder / f"{self.source}_model-{self.model}_from-dwi_to-{space}_mode-image{self._desc}_xfm.nii.gz"
+
+    def ranking(self, ending: str) -> Path:
+        return self.folder / f"{self.source}_desc-ranking_{ending}"
 
     def export(self, kind: str) -> Path:
         ending = {"bedpostx": ".bedpostX", "fixels": "_fixels", "anima": "_anima.mcm"}[kind]

@@ -88,10 +88,17 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
-def read_numbers(path: Path) -> Array:
-    """A table of numbers separated by spaces, tabs, commas or semicolons. # and % start comments."""
+def read_numbers(path: Path, headers: tuple[str, ...] = ()) -> Array:
+    """A table of numbers separated by spaces, tabs, commas or semicolons. # and % start comments.
+
+    Lines that begin with one of `headers` are passed over.
+    """
     text = read_text(path).replace("\u2212", "-").replace("nan(ind)", "nan")  # the second is how Windows prints it
-    lines = {n: re.split("[#%]", line)[0] for n, line in enumerate(text.split("\n"), 1) if not line.startswith("sep=")}
+    lines = {
+        n: re.split("[#%]", line)[0]
+        for n, line in enumerate(text.split("\n"), 1)
+        if not line.lstrip('" ').startswith(("sep=", *headers))
+    }
     for n, line in lines.items():
         if _GAP.search(line):
             raise DataError(f"{path}, line {n}: a cell is empty.")

@@ -22,6 +22,8 @@ REFERENCES = {
     "diffusion MRI. IEEE International Symposium on Biomedical Imaging, 936–939, 2012.",
     "Zhang et al. 2012": "Zhang H, Schneider T, Wheeler-Kingshott CA, Alexander DC. NODDI: practical in vivo "
     "neurite orientation dispersion and density imaging of the human brain. NeuroImage, 2012.",
+    "Ferizi et al. 2013": "Ferizi U et al. Ranking diffusion-MRI models with in-vivo human brain data. IEEE "
+    "International Symposium on Biomedical Imaging, 2013.",
     "Garyfallidis et al. 2014": "Garyfallidis E et al. Dipy, a library for the analysis of diffusion MRI data. "
     "Frontiers in Neuroinformatics, 2014.",
     "Stamm et al. 2014": "Stamm A, Commowick O, Pérez P, Barillot C. Fast identification of optimal fascicle "

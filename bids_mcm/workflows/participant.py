@@ -49,10 +49,15 @@ def open_datasets(options: Options) -> Found:
     return found
 
 
-def run_participants(options: Options, runner: Runner) -> Summary:
+def open_validated(options: Options) -> Found:
     found = open_datasets(options)
     if options.query.validate and found.runs and not found.datasets[0].is_derivative:
         validate(found.datasets[0].root, {run.subject for run in found.runs})
+    return found
+
+
+def run_participants(options: Options, runner: Runner) -> Summary:
+    found = open_validated(options)
     summary = Summary(faults=found.faults)
     templates = []
     for name in options.output_spaces:

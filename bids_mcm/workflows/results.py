@@ -41,21 +41,20 @@ class Result:
 
 
 def ingredients(series: Series, settings: FitSettings) -> dict[str, Any]:
-    """All that decides the maps. Files count by content, so moving or touching a dataset changes nothing."""
-    reading = {
-        name: value for name, value in asdict(series.settings).items() if name not in ("mask", "grad_dev", "roi")
-    }
+    """All that decides the maps."""
+    return {"Inputs": input_digests(series), "Settings": asdict(settings) | series.settings.choices}
+
+
+def input_digests(series: Series) -> dict[str, Any]:
+    """Files count by content, so moving or touching a dataset changes nothing."""
     scheme = series.scheme
     return {
-        "Inputs": {
-            "the image": [file_digest(image.path) for image in series.images],
-            "the mask": [file_digest(file) for file in series.mask_files],
-            "the region": series.roi_file and file_digest(series.roi_file),
-            "the gradient deviations": series.grad_dev_file and file_digest(series.grad_dev_file),
-            "the gradients": digest([(np.round(values, 6) + 0.0).tolist() for values in (scheme.bvals, scheme.bvecs)]),
-            "the echo times": digest((series.echo_times - series.echo_times.min()).tolist()),
-        },
-        "Settings": asdict(settings) | reading,
+        "the image": [file_digest(image.path) for image in series.images],
+        "the mask": [file_digest(file) for file in series.mask_files],
+        "the region": series.roi_file and file_digest(series.roi_file),
+        "the gradient deviations": series.grad_dev_file and file_digest(series.grad_dev_file),
+        "the gradients": digest([(np.round(values, 6) + 0.0).tolist() for values in (scheme.bvals, scheme.bvecs)]),
+        "the echo times": digest((series.echo_times - series.echo_times.min()).tolist()),
     }
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
+from bids_mcm.io import camino
 from bids_mcm.io.gradients import Gradients, read_deviations, read_gradients
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import Image, fill_columns, open_image, read_mask, warn_of_orientation
@@ -71,8 +72,17 @@ class Series:
             )
 
     @cached_property
+    def scheme_table(self) -> Array | None:
+        if not self.settings.scheme_file:
+            return None
+        kept = np.concatenate([each.kept for each in self.gradients])
+        return camino.read_scheme_file(self.run.user_file(self.settings.scheme_file), self.scheme.bvals, kept)
+
+    @cached_property
     def echo_times(self) -> Array:
         """For each volume, in units of `SAME_ECHO_TIME`; 0 if it is not given."""
+        if self.scheme_table is not None:
+            return np.asarray(np.rint(self.scheme_table[:, camino.ECHO_TIME] / SAME_ECHO_TIME))
         times = [_echo_times(part, len(g.kept))[g.kept] for part, g in zip(self.run.parts, self.gradients, strict=True)]
         return np.asarray(np.rint(np.concatenate(times) / SAME_ECHO_TIME))
 

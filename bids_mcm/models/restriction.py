@@ -1,0 +1,61 @@
+"""Diffusion inside an impermeable cylinder or sphere, in the Gaussian phase approximation for pulsed gradients.
+
+Points carry δ and Δ in ms as further columns. Kernels are quickest if points with equal timings are adjacent.
+"""
+
+import math
+
+import numpy as np
+from scipy import optimize, special
+
+from bids_mcm.core.compiler import helper, inline
+from bids_mcm.core.lanes import WIDTH, Rows
+from bids_mcm.core.terms import Points
+
+SMALL_DELTA, BIG_DELTA = 4, 5
+CYLINDER, SPHERE = 0, 1
+_COUNT = 24
+# The zeros of J₁′ and of j₁′.
+_ROOTS = np.array(
+    [
+        special.jnp_zeros(1, _COUNT),
+        [
+            optimize.brentq(lambda x: special.spherical_jn(1, x, True), (k + 0.5) * np.pi, (k + 1) * np.pi)
+            for k in range(_COUNT)
+        ],
+    ]
+)
+
+
+@inline
+def new_timing(points: Points, i: int) -> bool:
+    table = points.table
+    return (
+        i == 0 or table[i, SMALL_DELTA] != table[i - 1, SMALL_DELTA] or table[i, BIG_DELTA] != table[i - 1, BIG_DELTA]
+    )
+
+
+@helper
+def apparent_diffusivity(shape: int, values: Rows, points: Points, i: int, out: Rows) -> None:
+    """D such that the signal across the walls is exp(-bD), and its slopes by d and R, which `values` holds.
+
+    D = 2d/(δ²(Δ - δ/3)) · Σ f(a)/(a³(β² - n)) over the roots β, with a = dβ²/R², n = 1 for a cylinder
+    (van Gelderen et al. 1994) and 2 for a sphere (Murday and Cotts 1968), and
+    f = 2aδ - 2 + 2e^(-aδ) + 2e^(-aΔ) - e^(-a(Δ-δ)) - e^(-a(Δ+δ)). That cancels too far for float32.
+    """
+    small, big = np.float64(points.table[i, SMALL_DELTA]), np.float64(points.table[i, BIG_DELTA])
+    for lane in range(WIDTH):
+        d, radius = max(np.float64(values[0, lane]), 1e-6), max(np.float64(values[1, lane]), 1e-6)
+        total = slope = 0.0
+        for k in range(_COUNT):
+            square = _ROOTS[shape, k] ** 2
+            a = d * square / (radius * radius)
+            pulse = math.exp(-a * small) if a * small < 30 else 0.0
+            gap = math.exp(-a * (big - small)) if a * (big - small) < 30 else 0.0
+            lost = 1.0 - pulse
+            f = 2.0 * (a * small - lost) - gap * lost * lost
+            by_a = 2.0 * small * lost * (1.0 - gap * pulse) + (big - small) * gap * lost * lost
+            weight = 2.0 / (small * small * (big - small / 3) * a**3 * (square - 1 - shape))
+            total += weight * f
+            slope += weight * (a * by_a - 3.0 * f)
+        out[0, lane], out[1, lane], out[2, lane] = d * total, total + slope, -2.0 * d * slope / radius

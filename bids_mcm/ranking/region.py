@@ -1,0 +1,116 @@
+"""The paper's preparation: one signal from the coherent voxels of a region."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_mcm.core.linear import eigen, outer
+from bids_mcm.core.mixture import Array
+from bids_mcm.errors import DataError
+from bids_mcm.prepare.callosum import find_callosum, low_b_tensors
+from bids_mcm.runner import Maps, Runner
+from bids_mcm.scheme import shell_index, wave_vectors
+from bids_mcm.settings import RankSettings
+from bids_mcm.voxels import Voxels
+
+log = logging.getLogger(__name__)
+
+# An image with no more voxels than this was cut out as a region already.
+LARGEST_EXTRACT = 300
+LEAST_SIGMA = 1e-4
+FEWEST_MEASUREMENTS = 30
+
+
+@dataclass(frozen=True)
+class RegionSignal:
+    """`points` are √b·g and, if they are known, δ and Δ in ms. `shells` number the pairs of b-value and timing."""
+
+    points: Array
+    measured: Array
+    shells: Array
+    sigma: float
+    axis: Array
+    rows: Array  # which voxels were averaged
+    dropped: int
+
+    @property
+    def has_timings(self) -> bool:
+        return self.points.shape[1] > 3
+
+
+def region_signal(
+    voxels: Voxels, timings: Array | None, echo_times: Array, settings: RankSettings, runner: Runner
+) -> RegionSignal:
+    """The voxels' echo times must be on one scale already. `timings` are δ and Δ in seconds for each volume."""
+    scheme = voxels.scheme
+    if not scheme.is_b0.any() or scheme.is_b0.all():
+        raise DataError("Ranking needs both b0 and diffusion-weighted volumes.")
+    tensors = low_b_tensors(voxels, runner)
+    rows, axis = _coherent(tensors, _region(voxels, tensors), settings)
+    signal = voxels.signal[rows].astype(float)
+    measured = (signal / signal[:, scheme.is_b0].mean(axis=1, keepdims=True)).mean(axis=0)
+    points = wave_vectors(scheme)
+    if voxels.warps is not None:
+        points = points @ voxels.warps[rows].mean(axis=0).T
+    if timings is not None:
+        points = np.hstack([points, 1000 * np.where(scheme.is_b0[:, None], timings[~scheme.is_b0][0], timings)])
+    shell = shell_index(scheme)
+    sigma = _noise(measured, scheme.is_b0, echo_times, points, shell)
+    keys = np.column_stack([points[:, 3:], shell])
+    order = np.lexsort([scheme.bvals, *keys.T[::-1]])
+    order = order[measured[order] >= settings.noise_floor]
+    if len(order) < FEWEST_MEASUREMENTS:
+        raise DataError(
+            f"Only {len(order)} measurements lie above the noise floor of {settings.noise_floor:g}; ranking needs "
+            f"{FEWEST_MEASUREMENTS}."
+        )
+    shells = (1 + np.unique(keys, axis=0, return_inverse=True)[1]) * (shell > 0)
+    return RegionSignal(points[order], measured[order], shells[order], sigma, axis, rows, len(measured) - len(order))
+
+
+def _region(voxels: Voxels, tensors: Maps) -> Array:
+    if voxels.region is not None:
+        return voxels.region
+    if len(voxels) <= LARGEST_EXTRACT:
+        log.info("With only %d voxel(s), all are taken as the region.", len(voxels))
+        return np.ones(len(voxels), bool)
+    if (found := find_callosum(tensors, voxels.mask)) is None:
+        raise DataError("No corpus callosum was found. Give the region with --roi.")
+    return found
+
+
+def _coherent(tensors: Maps, region: Array, settings: RankSettings) -> tuple[Array, Array]:
+    rows = region & (tensors["fa"] > settings.rank_fa) & (tensors["scale"] > 0)
+    if not rows.any():
+        raise DataError(
+            f"None of the region's {region.sum()} voxel(s) has FA above {settings.rank_fa:g}: the highest is "
+            f"{tensors['fa'][region].max():.2f}. Check --roi, or lower --rank-fa."
+        )
+    axis = eigen(outer(tensors["axis"][rows]).mean(axis=0))[1][0]
+    angles = np.degrees(np.arccos(np.minimum(np.abs(tensors["axis"] @ axis), 1)))
+    if not (kept := rows & (angles <= settings.rank_angle)).any():
+        raise DataError(
+            f"None of the region's {rows.sum()} anisotropic voxels lies within {settings.rank_angle:g}° of their mean "
+            f"direction: the closest is at {angles[rows].min():.1f}°. Give a --roi of one bundle, or raise "
+            "--rank-angle."
+        )
+    log.info("Averaging %d of the region's %d voxel(s).", kept.sum(), region.sum())
+    return kept, axis
+
+
+def _noise(measured: Array, is_b0: Array, echo_times: Array, points: Array, shell: Array) -> float:
+    """The standard deviation of the b0 volumes, about the mean of each echo time's."""
+    groups = [measured[is_b0 & (echo_times == time)] for time in np.unique(echo_times[is_b0])]
+    squares, freedom = sum(len(each) * each.var() for each in groups), int(is_b0.sum()) - len(groups)
+    if freedom < 3:
+        log.warning(
+            "There are too few b0 volumes to estimate σ, so it comes from the lowest shell's residuals about a "
+            "smooth function. The ranking rests on σ: acquire more b0 volumes."
+        )
+        q, lowest = points[shell == 1, :3], measured[shell == 1]
+        design = outer(q)[:, :, None] * outer(q)[:, None] if len(q) > 20 else outer(q)
+        design = design.reshape(len(q), -1)
+        fitted, _, rank, _ = np.linalg.lstsq(design, lowest, rcond=1e-6)
+        squares, freedom = np.square(lowest - design @ fitted).sum(), max(len(q) - int(rank), 1)
+    return max(float(np.sqrt(squares / freedom)), LEAST_SIGMA)
