@@ -263,3 +263,13 @@ compiler._compile = lambda function, how: print("Needs", function.__module__, fi
         "ball",
         "watson",
     }
+
+
+def test_a_lesions_radial_diffusivity_is_not_hidden_by_the_prior(rng):
+    truth, scheme = phantom((20, 20), rng, classes=((1, 0),) * 3), protocol({1000: 30, 2000: 60}, 6)
+    radial = np.where(np.arange(20)[:, None, None] < 3, 0.5, 0.2)
+    along, b = np.square(truth.directions[..., 0, :] @ scheme.bvecs.T), scheme.bvals / 1000
+    data = with_noise(1000 * np.exp(-b * (radial + (1.7 - radial) * along)), 25, rng)
+    found = bids_mcm.fit(data, scheme, model="multi-tensor").parameters["tensorrd"][..., 0]
+    assert np.median(found[:, 3:]) == pytest.approx(0.2e-3, rel=0.2)
+    assert np.median(found[:, :3]) == pytest.approx(0.5e-3, rel=0.2)

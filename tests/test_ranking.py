@@ -37,7 +37,7 @@ def papers_protocol(directions):
 
 
 @functools.cache
-def walled(dimensions, d, radius, small, big, cells=400):
+def walled(dimensions, d, radius, small, big, cells=200):
     """The apparent diffusivity in a disc or ball: the phase's variance, from the position's autocorrelation.
 
     That comes from the diffusion equation on a radial grid, and is integrated over the two pulses numerically.

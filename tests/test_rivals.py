@@ -94,14 +94,16 @@ def test_the_prediction_error_of_a_ball_is_that_of_a_plain_mean(rng):
 @pytest.mark.parametrize("count", [1, 2])
 def test_the_chains_sample_a_posterior_that_can_be_integrated(rng, count):
     """Few noisy volumes leave it broad, so draws from the prior, weighted by the likelihood, integrate it."""
-    scheme, draws = protocol({1000: 9}, 2), 600_000
+    scheme, chains, draws = protocol({1000: 9}, 2), 384, 1_500_000
     q = wave_vectors(scheme)
     y = 0.5 * np.exp(-1.5 * scheme.bvals / 1000) + 0.5 * np.exp(-1.5 * q[:, 2] ** 2) + rng.normal(0, 0.15, 11)
     axes = rng.normal(size=(draws, count, 3))
     axes /= np.linalg.norm(axes, axis=2, keepdims=True)
     d, f = rng.uniform(0.02, 4, draws), rng.uniform(size=(draws, count))
-    f[:, 1:] = chain.SMALLEST_FRACTION ** f[:, 1:]  # density 1/f
-    prior = (f.sum(axis=1) < 1) * np.prod(f[:, 1:] / (1 - f[:, 1:]) / -np.log1p(-f[:, 1:]), axis=1)
+    if count == 2:  # half of the second fractions are drawn evenly in their logarithm
+        f[::2, 1] = chain.SMALLEST_FRACTION ** f[::2, 1]
+    drawn = 1 + 1 / (f[:, 1:] * -np.log(chain.SMALLEST_FRACTION))
+    prior = (f.sum(axis=1) < 1) * np.prod(1 / (1 - f[:, 1:]) / -np.log1p(-f[:, 1:]) / drawn, axis=1)
     shape = (1 - f.sum(axis=1))[:, None] * np.exp(-np.outer(d, scheme.bvals / 1000))
     shape += np.einsum("vj,vjn->vn", f, np.exp(-d[:, None, None] * np.square(axes @ q.T)))
     norm = np.square(shape).sum(axis=1)
@@ -112,9 +114,11 @@ def test_the_chains_sample_a_posterior_that_can_be_integrated(rng, count):
         return np.column_stack([s0, d / 4, f[:, 0], f[:, 0] ** 2, f[:, -1] > 0.05, axes[:, 0, 2] ** 2])
 
     exact = weight @ summaries(s0, d, f, axes) / weight.sum()
-    copies = (y + rng.normal(0, 1e-6, (128, 11))).astype(np.float32)  # each gets its own random stream
-    frames = Rotation.random(128, random_state=rng).as_matrix()[:, :count]
-    start = Candidate(np.full((128, 1), 0.4), np.full((128, count), 0.3), frames, {"diffusivity": np.ones(128)}, {})
+    copies = (y + rng.normal(0, 1e-6, (chains, 11))).astype(np.float32)  # each gets its own random stream
+    frames = Rotation.random(chains, random_state=rng).as_matrix()[:, :count]
+    start = Candidate(
+        np.full((chains, 1), 0.4), np.full((chains, count), 0.3), frames, {"diffusivity": np.ones(chains)}, {}
+    )
     settings = FitSettings(selection="ard", ard_jumps=40_000, ard_sample_every=50)
     states = ard.draw_states(ball_stick(), Observations(q, copies), start, settings, 0)
     states = states[:, 200:].reshape(-1, 2 + 4 * count)  # a fraction takes thousands of sweeps to roam its whole range

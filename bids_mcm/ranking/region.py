@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 # An image with no more voxels than this was cut out as a region already.
 LARGEST_EXTRACT = 300
+# A shell at b = 50 s/mm² is under the b0 threshold, but has lost too much signal to divide by.
+B0_SPAN = 20
 LEAST_SIGMA = 1e-4
 FEWEST_MEASUREMENTS = 30
 
@@ -48,15 +50,18 @@ def region_signal(
         raise DataError("Ranking needs both b0 and diffusion-weighted volumes.")
     tensors = low_b_tensors(voxels, runner)
     rows, axis = _coherent(tensors, _region(voxels, tensors), settings)
-    signal = voxels.signal[rows].astype(float)
-    measured = (signal / signal[:, scheme.is_b0].mean(axis=1, keepdims=True)).mean(axis=0)
-    points = wave_vectors(scheme)
+    signal, points = voxels.signal[rows].astype(float), wave_vectors(scheme)
+    b, unweighted = 1000 * np.square(points).sum(axis=1), np.zeros(len(scheme), bool)
+    for echo in (echo_times == time for time in np.unique(echo_times)):
+        unweighted |= (own := echo & scheme.is_b0 & (b <= b[echo & scheme.is_b0].min() + B0_SPAN))
+        signal[:, echo] /= np.maximum(signal[:, own].mean(axis=1, keepdims=True), 1e-30)
+    measured = signal.mean(axis=0)
     if voxels.warps is not None:
         points = points @ voxels.warps[rows].mean(axis=0).T
     if timings is not None:
         points = np.hstack([points, 1000 * np.where(scheme.is_b0[:, None], timings[~scheme.is_b0][0], timings)])
     shell = shell_index(scheme)
-    sigma = _noise(measured, scheme.is_b0, echo_times, points, shell)
+    sigma = _noise(measured, unweighted, echo_times, points, shell)
     keys = np.column_stack([points[:, 3:], shell])
     order = np.lexsort([scheme.bvals, *keys.T[::-1]])
     order = order[measured[order] >= settings.noise_floor]

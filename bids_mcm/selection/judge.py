@@ -1,17 +1,19 @@
 """Each selection method's judgement of the candidates."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.mixture import Array
-from bids_mcm.models.candidates import Candidates
+from bids_mcm.models.candidates import WARM, Candidates, refit_candidates
 from bids_mcm.selection import ard, criteria, ftest, generalization
 from bids_mcm.selection.answer import choose
 from bids_mcm.selection.pairing import with_spare_axes
 from bids_mcm.selection.plan import Batch, Plan
+
+RELAXATION = 3
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,20 @@ def judge(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
 def _by_criterion(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
     scores = _scores(plan, batch, fits)
     weights = criteria.akaike_weights(scores).astype(np.float32)
+    fits = _relaxed(plan, batch, fits)
     return Judgement(fits, scores, weights, weights.argmax(axis=1), criteria.log_evidence_ratio(scores))
+
+
+def _relaxed(plan: Plan, batch: Batch, fits: Candidates) -> Candidates:
+    """Priors tight enough to count fascicles by would make them all look alike, so their shapes are fitted again."""
+    observed = batch.observed
+    if observed.variance is None or not (held := plan.model.own.keys() & observed.priors.keys()):
+        return fits
+    loose = {
+        name: (observed.priors[name][0], observed.variance / (RELAXATION * plan.model.own[name].prior_spread) ** 2)
+        for name in held
+    }
+    return refit_candidates(plan.model, replace(observed, priors={**observed.priors, **loose}), fits, WARM)
 
 
 def _by_ftest(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
