@@ -91,6 +91,16 @@ def _common(parser: argparse.ArgumentParser) -> None:
         "(default: the derivative's brain mask, else one computed from the data)",
     )
     add(
+        "--preprocess",
+        nargs="+",
+        action="extend",
+        default=[],
+        choices=settings.STEPS,
+        metavar="STEP",
+        help="for raw scans: motion (with eddy currents, not susceptibility), denoise. Either also leaves out "
+        "slices that lost signal",
+    )
+    add(
         "--export",
         dest="exports",
         nargs="+",
@@ -333,6 +343,12 @@ def _input(parser: argparse.ArgumentParser) -> None:
         type=_pattern,
         metavar="FILE",
         help="gradient non-linearity in FSL's layout; QSIPrep's file is found by itself",
+    )
+    add(
+        "--denoiser",
+        choices=settings.DENOISERS,
+        default=settings.DENOISERS[0],
+        help="MP-PCA (default), or Rician non-local means",
     )
     add("--separate-runs", action="store_true", help="fit the parts of a split acquisition (MultipartID) one by one")
 

@@ -17,6 +17,7 @@ METHOD_OPTIONS = {
     "ard": ("ard_burn_in", "ard_jumps", "ard_sample_every", "random_seed"),
 }
 NOISE_MODELS = ("auto", "gaussian", "offset-gaussian", "rician")
+STEPS, DENOISERS = ("motion", "denoise"), ("mppca", "nlm")
 EXPORTS = ("bedpostx", "fixels", "anima", "averaged")
 MOST_FASCICLES = 4
 LARGEST_DIFFUSIVITY = 0.01  # mm²/s
@@ -116,11 +117,21 @@ class ReadSettings:
     bvec_convention: str = "auto"
     bval_scaling: str = "auto"
     scheme_file: str | None = None
+    preprocess: Sequence[str] = ()
+    denoiser: str = DENOISERS[0]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "preprocess", tuple(step for step in STEPS if step in self.preprocess))
+        if self.denoiser != DENOISERS[0] and "denoise" not in self.preprocess:
+            raise UsageError("--denoiser needs --preprocess denoise.")
 
     @property
-    def choices(self) -> dict[str, float | str]:
+    def choices(self) -> dict[str, object]:
         """The settings that are not files, which count by their content."""
-        return {name: getattr(self, name) for name in ("b0_threshold", "bvec_convention", "bval_scaling")}
+        return {
+            name: getattr(self, name)
+            for name in ("b0_threshold", "bvec_convention", "bval_scaling", "preprocess", "denoiser")
+        }
 
 
 @dataclass(frozen=True)
@@ -191,6 +202,10 @@ class Options:
             )
         if not self.rank_models and (self.read.scheme_file or self.big_delta or self.small_delta):
             raise UsageError("Pulse timings are for --rank-models. The voxelwise models do not use them.")
+        if "denoise" in self.read.preprocess and (self.rank_models or self.fit.selection == "generalization"):
+            raise UsageError(
+                "Denoising mixes the volumes, so it would mislead --rank-models and --selection generalization."
+            )
         if self.read.roi and not self.rank_models and self.fit.model != "ball-cylinders":
             raise UsageError(
                 "--roi is for --rank-models and --model ball-cylinders. To fit a region only, give --mask."

@@ -24,6 +24,9 @@ class Voxels:
     mask: Array
     warps: Array | None = None
     region: Array | None = None
+    missing: Array | None = None  # samples that take no part in the fit
+    removed: Array | None = None  # the standard deviation of the noise that denoising took away
+    floorless: bool = False  # whether that took the noise floor too
 
     def __len__(self) -> int:
         return len(self.signal)
@@ -33,7 +36,11 @@ class Voxels:
         signal = self.signal[rows]
         scale = signal_scale(signal, self.scheme)
         warps = None if self.warps is None else self.warps[rows]
-        return Observations(wave_vectors(self.scheme), signal / scale[:, None], warps=warps), scale
+        weights = None if self.missing is None else (~self.missing[rows]).astype(np.float32)
+        removed = None if self.removed is None else np.square(np.minimum(self.removed[rows] / scale, 1e3))
+        return Observations(
+            wave_vectors(self.scheme), signal / scale[:, None], weights=weights, warps=warps, removed=removed
+        ), scale
 
 
 def row_means(values: Array) -> Array:

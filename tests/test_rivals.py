@@ -54,7 +54,7 @@ def test_the_seed_alone_decides(selection):
 
 def test_f_tests_by_hand():
     sse = np.array([[100.0, 20, 19, 5], [100, 95, 90, 88]])
-    p, kept = nested_tests(sse, np.array([2, 5, 8, 11]), 31, 0.01)
+    p, kept = nested_tests(sse, np.array([2, 5, 8, 11]), np.array([31, 31]), 0.01)
     np.testing.assert_allclose(
         p[0, 1:], stats.f.sf([80 / 3 / (20 / 26), 1 / 3 / (19 / 23), 15 / 6 / (5 / 20)], [3, 3, 6], [26, 23, 20])
     )

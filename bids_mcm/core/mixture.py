@@ -37,12 +37,28 @@ class Observations:
     variance: Array | None = None
     weights: Array | None = None
     warps: Array | None = None
+    # The variance that was filtered out of the values. The solver ignores it; those who judge its costs must not.
+    removed: Array | None = None
     # By scalar: the mean, and for each problem the noise variance over the prior's variance.
     # The prior on "name" also holds for each "name:k".
     priors: Mapping[str, tuple[float, Array]] = field(default_factory=dict)
 
+    @property
+    def counts(self) -> Array:
+        """How many values each problem has, as a column."""
+        return (
+            np.full((len(self.measured), 1), len(self.points))
+            if self.weights is None
+            else self.weights.sum(axis=1, keepdims=True)
+        )
+
+    @property
+    def removed_squares(self) -> Array:
+        """What the filter took from each problem's sum of squares, as a column."""
+        return self.counts * (0 if self.removed is None else self.removed[:, None])
+
     def take(self, rows: Array | slice) -> "Observations":
-        optional = {name: getattr(self, name) for name in ("measured", "variance", "weights", "warps")}
+        optional = {name: getattr(self, name) for name in ("measured", "variance", "weights", "warps", "removed")}
         taken = {name: values[rows] for name, values in optional.items() if values is not None}
         priors = {name: (mean, precision[rows]) for name, (mean, precision) in self.priors.items()}
         return replace(self, priors=priors, **taken)

@@ -156,6 +156,10 @@ def read_deviations(path: Path, grid: Grid, mask: Array) -> tuple[Array, str]:
     return np.ascontiguousarray(rotation @ matrices @ rotation.T), layout
 
 
+def table_text(table: Array) -> str:
+    return "".join(" ".join(f"{value + 0:.8g}" for value in row) + "\n" for row in table)
+
+
 def _read_bvals(path: Path) -> Array:
     table = read_numbers(path)
     if min(table.shape) != 1:

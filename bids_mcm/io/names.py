@@ -8,7 +8,15 @@ from bids_mcm.io.runs import join_entities
 
 # What the BIDS validator does not know yet.
 BIDS_IGNORE: tuple[str, ...] = ("*_dwimap.*", "*_statmap.*", "*_xfm.*", "*_contrast-*", "*.html", "log", "group")
-BIDS_IGNORE += ("*.bedpostX", "*_fixels", "*_anima", "*_anima.mcm", "*_desc-ranking_*")
+BIDS_IGNORE += (
+    "*.bedpostX",
+    "*_fixels",
+    "*_anima",
+    "*_anima.mcm",
+    "*_desc-ranking_*",
+    "*_desc-confounds_*",
+    "*_desc-missing_*",
+)
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,19 @@ class Names:
 
     def transform(self, space: str) -> Path:
         return self.folder / f"{self.source}_model-{self.model}_from-dwi_to-{space}_mode-image{self._desc}_xfm.nii.gz"
+
+    def prepared(self, kind: str) -> Path:
+        """Preprocessing serves every model and selection method."""
+        special = {
+            "missing": "desc-missing_mask.nii.gz",
+            "removed": "model-denoising_param-removed_dwimap.nii.gz",
+            "confounds": "desc-confounds_timeseries.tsv",
+        }
+        return self.folder / f"{self.source}_{special.get(kind, f'desc-preproc_{kind}')}"
+
+    @property
+    def preparation(self) -> Path:
+        return self.participant_folder / "log" / f"{self.source}_prepared.json"
 
     def ranking(self, ending: str) -> Path:
         return self.folder / f"{self.source}_desc-ranking_{ending}"

@@ -37,6 +37,9 @@ class Part:
     mrtrix_table: Path | None
     mask: Path | None
     grad_dev: Path | None
+    # Of our own preprocessing: the samples that were not measured, and the noise that was removed.
+    missing: Path | None = None
+    removed: Path | None = None
 
     @property
     def entities(self) -> dict[str, str]:

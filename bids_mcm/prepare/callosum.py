@@ -29,9 +29,9 @@ def low_b_tensors(voxels: Voxels, runner: Runner) -> Maps:
     scheme = subset(voxels.scheme, volumes)
 
     def summarise(rows: slice) -> Maps:
-        observed, scale = replace(voxels, signal=voxels.signal[rows, volumes], scheme=scheme, warps=None).observe(
-            slice(None)
-        )
+        observed, scale = replace(
+            voxels, signal=voxels.signal[rows, volumes], scheme=scheme, warps=None, missing=None, removed=None
+        ).observe(slice(None))
         tensors = fit_tensors(observed.points, observed.measured)
         return {"fa": tensors.anisotropy, "axis": tensors.vectors[:, 0], "values": tensors.values, "scale": scale}
 

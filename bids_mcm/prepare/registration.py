@@ -1,7 +1,7 @@
 """Registration with DIPY. A transform maps world points of the fixed image to those of the moving one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -46,34 +46,46 @@ def world_points(shape: tuple[int, ...], affine: Array) -> Array:
 
 def register_linear(fixed: Volume, moving: Volume, rigid: bool) -> Array:
     """By mutual information, from the centres of mass. Returns a 4 by 4 matrix."""
-    from dipy.align import imaffine, transforms
-
     spacing = fixed.extent / LINEAR_SIZE
     fixed, moving = fixed.coarsened(spacing), moving.coarsened(spacing)
-    # DIPY turns about the world's origin, which can lie far from the head, so put each centre there.
     to_fixed, to_moving = _centring(fixed), _centring(moving)
+    fixed, moving = (
+        Volume(each.data, np.linalg.inv(to) @ each.affine) for each, to in ((fixed, to_fixed), (moving, to_moving))
+    )
     matrix = np.eye(4)
-    stages: list[tuple[Any, list[int], list[int]]] = [(transforms.RigidTransform3D(), [4, 2, 1], [200, 60, 25 * rigid])]
-    if not rigid:
-        stages = [(stages[0][0], [4, 2], [200, 40]), (transforms.AffineTransform3D(), [4, 2, 1], [200, 60, 8])]
-    for kind, factors, steps in stages:
-        search = imaffine.AffineRegistration(
-            metric=imaffine.MutualInformationMetric(nbins=32),
-            level_iters=steps,
-            factors=factors,
-            sigmas=[0.5 * (factor - 1) for factor in factors],
-            verbosity=0,
-        )
-        matrix = search.optimize(
-            fixed.data,
-            moving.data,
-            kind,
-            None,
-            static_grid2world=np.linalg.inv(to_fixed) @ fixed.affine,
-            moving_grid2world=np.linalg.inv(to_moving) @ moving.affine,
-            starting_affine=matrix,
-        ).affine
+    for kind, steps in [("rigid", [200, 60, 25])] if rigid else [("rigid", [200, 40, 0]), ("affine", [200, 60, 8])]:
+        matrix = refine_linear(fixed, moving, kind, matrix, steps)
     return to_moving @ matrix @ np.linalg.inv(to_fixed)
+
+
+def refine_linear(
+    fixed: Volume, moving: Volume, kind: str, start: Array, steps: Sequence[int], mask: Array | None = None
+) -> Array:
+    """`steps` end with those at full resolution. DIPY turns about the world's origin, so put that in the head."""
+    from dipy.align import imaffine, transforms
+
+    levels = {2**level: count for level, count in reversed(list(enumerate(reversed(steps)))) if count}
+    search = imaffine.AffineRegistration(
+        metric=imaffine.MutualInformationMetric(nbins=32),
+        level_iters=list(levels.values()),
+        factors=list(levels),
+        sigmas=[0.5 * (factor - 1) for factor in levels],
+        verbosity=0,
+    )
+    model = transforms.RigidTransform3D() if kind == "rigid" else transforms.AffineTransform3D()
+    # In units of about the head's radius, a turn and a shift of 1 move it alike, which the optimiser needs.
+    shrink = np.diag([4 / fixed.extent] * 3 + [1])
+    found = search.optimize(
+        fixed.data,
+        moving.data,
+        model,
+        None,
+        static_grid2world=shrink @ fixed.affine,
+        moving_grid2world=shrink @ moving.affine,
+        starting_affine=shrink @ start @ np.linalg.inv(shrink),
+        static_mask=mask,
+    )
+    return np.linalg.inv(shrink) @ found.affine @ shrink
 
 
 def register_nonlinear(fixed: Volume, moving: Volume, points: Array) -> Array:

@@ -1,5 +1,6 @@
 """The geometry of small charts, which the templates draw as SVG."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,25 @@ class Heatmap:
     rows: int
     columns: int
     marks: list[list[int]]
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Points run from 0 to 1 across, and from -1 to 1 up, which stands for `top`."""
+
+    title: str
+    top: float
+    lines: list[Dots]
+
+
+def lines(title: str, series: Mapping[str, Sequence[float]]) -> Lines:
+    top = float(np.ceil(max(np.abs(list(series.values())).max(), 0.1)))
+    drawn = (np.column_stack([np.linspace(0, 1, len(each)), np.divide(each, top)]).round(4) for each in series.values())
+    return Lines(
+        title,
+        top,
+        [Dots(name, colour, points.tolist()) for name, colour, points in zip(series, CATEGORIES, drawn, strict=False)],
+    )
 
 
 def scheme_dots(scheme: Scheme) -> list[Dots]:

@@ -20,6 +20,9 @@ REFERENCES = {
     "white matter microstructure. 48th Scientific Meeting of the Italian Statistical Society, 2016.",
     "Stamm et al. 2012": "Stamm A, Pérez P, Barillot C. A new multi-fiber model for low angular resolution "
     "diffusion MRI. IEEE International Symposium on Biomedical Imaging, 936–939, 2012.",
+    "Veraart et al. 2016": "Veraart J et al. Denoising of diffusion MRI using random matrix theory. NeuroImage, 2016.",
+    "Wiest-Daesslé et al. 2008": "Wiest-Daesslé N et al. Rician noise removal by non-local means "
+    "filtering for low signal-to-noise ratio MRI: applications to DT-MRI. MICCAI, 171–179, 2008.",
     "Zhang et al. 2012": "Zhang H, Schneider T, Wheeler-Kingshott CA, Alexander DC. NODDI: practical in vivo "
     "neurite orientation dispersion and density imaging of the human brain. NeuroImage, 2012.",
     "Ferizi et al. 2013": "Ferizi U et al. Ranking diffusion-MRI models with in-vivo human brain data. IEEE "
@@ -98,6 +101,24 @@ def _span(values: Iterable[float]) -> str:
 def _origin(settings: Sequence[Mapping[str, Any]]) -> str:
     words = {"learnt": "learnt from the scan", "given": "set beforehand", "fallback": "the default"}
     return " or ".join(sorted({words[setting["Source"]] for setting in settings}))
+
+
+def describe_preprocessing(steps: Sequence[str], denoiser: str) -> str:
+    how = {
+        "mppca": "Marchenko-Pastur PCA (Veraart et al. 2016)",
+        "nlm": "Rician non-local means (Wiest-Daesslé et al. 2008)",
+    }
+    done = {
+        "denoise": f"denoised by {how[denoiser]}",
+        "motion": "corrected for head motion and eddy currents by rigid and then affine registration of each volume to "
+        "its prediction from the others, with the gradients rotated to match",
+    }
+    return (
+        f"Before the fit, the images were {' and '.join(text for step, text in done.items() if step in steps)}, "
+        "using DIPY "
+        "(Garyfallidis et al. 2014). Slices with signal dropout were left out. Susceptibility distortion was not "
+        "corrected."
+    ) * bool(steps)
 
 
 def describe_registration(space: str, method: str) -> str:

@@ -1,6 +1,6 @@
 """What a reader must know before using a fit, each with what to do about it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,20 +38,28 @@ def fit_findings(sidecar: Mapping[str, Any], white_share: float, snr: float | No
     return findings
 
 
-def motion_findings(residuals: Array, sizes: Array, dropouts: Array) -> list[Finding]:
+def motion_findings(residuals: Array, sizes: Array, dropouts: Array, steps: Sequence[str]) -> list[Finding]:
     """A head that moves gains and loses signal in the slices at its ends."""
     findings = []
     judged = residuals[sizes >= FEWEST_VOXELS]
     if len(judged) and np.quantile(np.abs(judged), 0.95) > MOTION_RESIDUAL:
         text = (
             "Whole slices differ from the fit, as they do when the head moves. That makes false fascicles at the "
-            "brain's edges. Fit with --preprocess motion, or preprocess with QSIPrep."
+            "brain's edges. "
+        ) + (
+            "Registration did not remove it: preprocess with QSIPrep."
+            if "motion" in steps
+            else "Fit with --preprocess motion, or preprocess with QSIPrep."
         )
         findings.append(Finding(CHECK, text))
     if dropouts.any():
         text = (
             f"{dropouts.sum()} slice(s) lost signal, most likely to motion, and can show false fascicles: "
-            f"{list_slices(dropouts)}. Fit with --preprocess motion, which leaves them out."
+            f"{list_slices(dropouts)}. "
+        ) + (
+            "They were not left out: consider removing those volumes."
+            if steps
+            else "Fit with --preprocess motion, which leaves them out."
         )
         findings.append(Finding(CHECK, text))
     return findings

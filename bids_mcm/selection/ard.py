@@ -68,11 +68,12 @@ def draw_states(model: Model, observed: Observations, start: Candidate, settings
     # A voxel's stream follows from its own signal, so it does not depend on chunks, threads or the mask.
     mixed = measured.view(np.uint32) * rng.integers(1 << 63, size=measured.shape[1], dtype=np.uint64)
     offsets = (mixed.sum(axis=1) >> np.uint64(40)).astype(np.int64) % _STREAMS
+    weights = np.ones_like(measured) if observed.weights is None else observed.weights
     states = np.empty((len(first), settings.ard_jumps // settings.ard_sample_every, first.shape[1]), np.float32)
     chain.run_chains(
         point_table(observed.points),
         or_empty(observed.warps, 3),
-        measured,
+        floats(np.hstack([measured, weights, observed.counts, observed.removed_squares + 1e-12])),
         floats(first),
         chain.Schedule(settings.ard_burn_in, settings.ard_sample_every, *floats([bounds.lower, bounds.upper])),
         random.reshape(len(random), -1),

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints1, helper, inline, kernel
-from bids_mcm.core.lanes import WIDTH, Lanes, Mask, Rows, as_rows, minimum, splat, sqrt, stack_rows, where
+from bids_mcm.core.lanes import WIDTH, Lanes, Mask, Rows, as_rows, minimum, sqrt, stack_rows, where
 from bids_mcm.core.terms import Points, point, warp_points
 from bids_mcm.core.vecmath import Vector, dot, exp, log, tilt, vector_at
 
@@ -32,16 +32,17 @@ class Schedule(NamedTuple):
 
 
 def scratch_rows(points: int, fascicles: int) -> int:
-    return points * (5 + 2 * (fascicles + 2))
+    return points * (6 + 2 * (fascicles + 2)) + 2
 
 
 @inline
 def _energy(measured: Rows, s0: Lanes, mixed: Rows, count: int) -> Lanes:
-    total = splat(1e-12)
+    """`measured` goes on with each value's weight, then their sum, and then a sum of squares to start from."""
+    total = measured[2 * count + 1]
     for i in range(count):
         residual = measured[i] - s0 * mixed[i]
-        total += residual * residual
-    return 0.5 * count * log(total)
+        total += measured[count + i] * residual * residual
+    return 0.5 * measured[2 * count] * log(total)
 
 
 @inline
@@ -152,17 +153,20 @@ def run_chains(
     samples: Floats3,
     scratch: Floats1,
 ) -> None:
-    """Fill `samples` with states. Each voxel reads `random` from its own offset, a row for each sweep."""
+    """Fill `samples` with states. Each voxel reads `random` from its own offset, a row for each sweep.
+
+    The rows of `signal` are as `_energy` reads them.
+    """
     count, width = len(table), starts.shape[1]
     fascicles = (width - FASCICLES) // 4
     measured = as_rows(scratch)
-    points, now = Points(table, measured + count, len(warps) > 0), measured + 5 * count
+    points, now = Points(table, measured + 2 * count + 2, len(warps) > 0), measured + 6 * count + 2
     x, draws, steps, taken = stack_rows(_ROOM), stack_rows(_ROOM), stack_rows(_ROOM), stack_rows(_ROOM)
     voxels = np.empty(WIDTH, np.int64)
     for first in range(0, len(signal), WIDTH):
         for lane in range(WIDTH):
             voxel = voxels[lane] = min(first + lane, len(signal) - 1)
-            for i in range(count):
+            for i in range(signal.shape[1]):
                 measured[i, lane] = signal[voxel, i]
             for k in range(width):
                 x[k, lane] = starts[voxel, k]

@@ -9,16 +9,16 @@ CONFIDENCE_LEVEL = 0.95
 LEFT_OUT = 1e30
 
 
-def penalty(criterion: str, parameters: Array, volumes: int) -> Array:
+def penalty(criterion: str, parameters: Array, volumes: Array | int) -> Array:
     """What AIC, AICc or BIC adds to -2 log L for K parameters and N volumes."""
     if criterion == "bic":
         return np.asarray(parameters * np.log(volumes))
     if criterion == "aicc":
-        return 2 * parameters + 2 * parameters * (parameters + 1) / (volumes - parameters - 1)
+        return 2 * parameters + 2 * parameters * (parameters + 1) / np.maximum(volumes - parameters - 1, 1e-3)
     return 2.0 * parameters
 
 
-def profile_deviance(sse: Array, volumes: int) -> Array:
+def profile_deviance(sse: Array, volumes: Array | int) -> Array:
     """N·ln(SSE/N): -2 log L with σ estimated in the voxel.
 
     The floor is float32's rounding of a signal near 1, so noise-free data choose the smallest model.

@@ -9,15 +9,15 @@ from bids_mcm.core.mixture import Array
 LEAST_VARIANCE = 1e-11
 
 
-def nested_tests(sse: Array, freedom: Array, volumes: int, level: float) -> tuple[Array, Array]:
+def nested_tests(sse: Array, freedom: Array, volumes: Array, level: float) -> tuple[Array, Array]:
     """Each candidate's p-value against the one kept so far, which it replaces if p < level; and the last one kept.
 
     Going on past a test that fails finds crossings that no smaller candidate explains.
     """
-    sse = np.maximum(sse.astype(float), volumes * LEAST_VARIANCE)
+    sse = np.maximum(sse.astype(float), volumes[:, None] * LEAST_VARIANCE)
     kept, p = np.zeros(len(sse), np.int64), np.ones_like(sse)
     for count in range(1, sse.shape[1]):
-        added, left = freedom[count] - freedom[kept], volumes - freedom[count]
+        added, left = freedom[count] - freedom[kept], np.maximum(volumes - freedom[count], 1)
         gain = np.maximum(sse[np.arange(len(sse)), kept] - sse[:, count], 0)
         p[:, count] = special.fdtrc(added, left, gain / added / (sse[:, count] / left))
         kept[p[:, count] < level] = count

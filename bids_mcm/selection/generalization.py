@@ -36,16 +36,17 @@ def prediction_errors(model: Model, observed: Observations, fits: Candidates, sh
     scored = absent > 0
     shares = ((counts == 0)[:, scored] / absent[scored]).astype(np.float32)
     measured, errors = observed.measured[:, scored], []
+    used = 1 if observed.weights is None else observed.weights[:, scored]
     for member in fits.members:
         fitted = member_signal(model, observed, member)[:, scored]
         left_out = np.zeros(len(measured))
         for count, share in zip(counts, shares, strict=True):
             weights = count * (np.ones_like(observed.measured) if observed.weights is None else observed.weights)
             refit, _ = descend(model, replace(observed, weights=weights), [member], WARM)
-            left_out += row_means(np.square(measured - member_signal(model, observed, refit)[:, scored]) * share)
+            left_out += row_means(np.square(measured - member_signal(model, observed, refit)[:, scored]) * share * used)
         ours, theirs = row_means(measured), row_means(fitted)
         uninformed = row_means(np.square(measured - ours[:, None]) + np.square(fitted - theirs[:, None])) + np.square(
             ours - theirs
         )
-        errors.append(point632_plus(row_means(np.square(measured - fitted)), left_out, uninformed))
+        errors.append(point632_plus(row_means(np.square(measured - fitted) * used), left_out, uninformed))
     return np.column_stack(errors)

@@ -20,6 +20,8 @@ LEAST_UNCERTAINTY = 0.015
 LEAST_FRACTION = 0.05
 # Noise alone fits sticks up to about this many σ/√N: three standard errors, for a stick that varies by 1/4.
 NOISE_FRACTION = 12.0
+# A denoiser leaves the noise that looks like signal, which residuals do not show: about this share of what it removed.
+HIDDEN_NOISE = 0.15
 
 
 @dataclass(frozen=True)
@@ -27,16 +29,17 @@ class NoiseLevel:
     """A noise model and its variance, in squared `unit`s."""
 
     noise: Noise
-    variance: Array
+    variance: Array  # of the noise that is left, and the share of what was removed that still misleads
     unit: float
+    acquired: Array  # before any denoising: it sets the noise floor
 
     @property
     def sigma(self) -> Array:
-        return np.asarray(np.sqrt(self.variance) * np.float32(self.unit))
+        return np.asarray(np.sqrt(self.acquired) * np.float32(self.unit))
 
     def batch(self, voxels: Voxels, rows: slice) -> Batch:
         observed, scale = voxels.observe(rows)
-        variance = np.clip(self.variance[rows] * np.square(self.unit / scale), 1e-10, 1e6)
+        variance = np.clip(self.acquired[rows] * np.square(self.unit / scale), 1e-10, 1e6)
         return Batch(replace(observed, noise=self.noise, variance=variance), scale, observed.measured)
 
 
@@ -69,11 +72,14 @@ class Knowledge:
         return replace(batch, observed=observed, tolerated=tolerated, least_fraction=least)
 
 
-def measure_noise(survey: Survey, mask: Array, noise_model: str) -> NoiseLevel:
-    variance = noise_map.noise_variance(survey, mask)
-    if noise_model == "auto":
-        return NoiseLevel(noise_map.likely_noise_model(survey, variance), variance, survey.unit)
-    return NoiseLevel(Noise[noise_model.upper().replace("-", "_")], variance, survey.unit)
+def measure_noise(survey: Survey, voxels: Voxels, noise_model: str) -> NoiseLevel:
+    left = noise_map.noise_variance(survey, voxels.mask)
+    removed = 0 if voxels.removed is None else np.square(voxels.removed / np.float32(survey.unit))
+    if noise_model != "auto":
+        noise = Noise[noise_model.upper().replace("-", "_")]
+    else:
+        noise = Noise.GAUSSIAN if voxels.floorless else noise_map.likely_noise_model(survey, left + removed)
+    return NoiseLevel(noise, left + HIDDEN_NOISE * removed, survey.unit, left + removed)
 
 
 def learn(survey: Survey, level: NoiseLevel, mask: Array, model: Model, settings: FitSettings) -> Knowledge:

@@ -53,7 +53,9 @@ def _relaxed(plan: Plan, batch: Batch, fits: Candidates) -> Candidates:
 
 def _by_ftest(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
     freedom, level = np.array([plan.model.freedom(n) for n in range(plan.largest + 1)]), plan.settings.ftest_level
-    p, chosen = ftest.nested_tests(fits.costs, freedom, len(plan.shells), level)
+    p, chosen = ftest.nested_tests(
+        fits.costs + batch.observed.removed_squares, freedom, batch.observed.counts[:, 0], level
+    )
     return Judgement(fits, p, np.eye(len(freedom), dtype=np.float32)[chosen], chosen, ftest.margin(p, level))
 
 
@@ -70,7 +72,9 @@ def _by_generalization(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
 def _by_relevance(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
     # A chain that starts with two fascicles along one bundle takes long to give up either.
     freedom = np.array([plan.model.freedom(n) for n in range(plan.largest + 1)])
-    bic = criteria.profile_deviance(fits.costs, len(plan.shells)) + criteria.penalty("bic", freedom, len(plan.shells))
+    bic = criteria.profile_deviance(fits.costs + batch.observed.removed_squares, len(plan.shells)) + criteria.penalty(
+        "bic", freedom, len(plan.shells)
+    )
     start = with_spare_axes(choose(fits.members, 1 + bic[:, 1:].argmin(axis=1)), fits.members[-1].axes)
     posterior = ard.sample(plan.model, batch.observed, start, plan.settings, plan.settings.random_seed)
     # A count that no sample has is scored as half a sample.
@@ -89,7 +93,7 @@ _METHODS: dict[str, Callable[[Plan, Batch, Candidates], Judgement]] = {
 
 def _scores(plan: Plan, batch: Batch, fits: Candidates) -> Array:
     """Each candidate's criterion, for the signal in its own units."""
-    observed, volumes = batch.observed, len(batch.observed.points)
+    observed, volumes = batch.observed, batch.observed.counts
     # A scalar that a prior holds is not free; the isotropic candidate has no prior.
     freedom = np.array([plan.model.freedom(n, observed.priors if n else ()) for n in range(plan.largest + 1)])
     if batch.tolerated is not None:
@@ -97,7 +101,7 @@ def _scores(plan: Plan, batch: Batch, fits: Candidates) -> Array:
     if observed.noise == Noise.RICIAN and observed.variance is not None:
         deviance = fits.costs / observed.variance[:, None].astype(float)
     else:
-        deviance = criteria.profile_deviance(fits.costs, volumes) + 2 * volumes * np.log(
+        deviance = criteria.profile_deviance(fits.costs + observed.removed_squares, volumes) + 2 * volumes * np.log(
             batch.scale[:, None], dtype=float
         )
     name = plan.model.averaging_criterion if plan.selection == "average" else plan.selection

@@ -62,7 +62,10 @@ def _survey_batch(
 ) -> Maps:
     observed, scale = batch
     fits = fit_candidates(model, observed, len(freedom) - 1, QUICK)
-    chosen = (profile_deviance(fits.costs, len(scheme)) + penalty("aicc", freedom + 1, len(scheme))).argmin(axis=1)
+    sse = (fits.costs * (len(scheme) / observed.counts)).astype(np.float32)  # as if no sample were missing
+    chosen = (
+        profile_deviance(sse + observed.removed_squares, len(scheme)) + penalty("aicc", freedom + 1, len(scheme))
+    ).argmin(axis=1)
     weighted = np.flatnonzero(~scheme.is_b0)
     residuals = (observed.measured - expected_signal(model, observed, fits, chosen))[:, weighted]
     size = np.sqrt(row_means(np.square(residuals)))[:, None] + 1e-9
@@ -71,7 +74,7 @@ def _survey_batch(
     absent = np.zeros(len(scale), np.float32)
     return {
         "scale": scale,
-        "sse": fits.costs,
+        "sse": sse,
         "diffusivity": np.column_stack([member.shared.get("diffusivity", absent) for member in fits.members]),
         "single": np.hstack([absent[:, None][:, :0], *fits.members[1].own.values()]),
         "chosen": chosen.astype(np.uint8),

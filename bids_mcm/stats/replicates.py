@@ -13,6 +13,7 @@ from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.models.candidates import WARM, Candidates, expected_signal, refit_candidates
 from bids_mcm.models.model import Model
 from bids_mcm.selection.decide import fit_batch
+from bids_mcm.selection.informed import HIDDEN_NOISE
 from bids_mcm.selection.judge import Judgement, judge
 from bids_mcm.selection.plan import Batch, Plan
 from bids_mcm.voxels import row_means
@@ -28,6 +29,8 @@ def leverages(model: Model, observed: Observations, fits: Candidates, chosen: Ar
         rows, mixture = np.flatnonzero(chosen == member.count), model.mixture(member.count)
         taken, solutions = observed.take(rows), model.pack(member)[rows]
         jacobian = mixture.jacobian(taken.points, solutions, taken.warps).astype(float)
+        if taken.weights is not None:
+            jacobian *= taken.weights[:, None]
         jacobian[:, : mixture.bounded_count] *= mixture.off_bounds(solutions)[..., None]
         normal = jacobian @ jacobian.transpose(0, 2, 1) + 1e-9 * np.eye(mixture.freedom)
         result[rows] = (np.linalg.solve(normal, jacobian) * jacobian).sum(axis=1)
@@ -43,6 +46,8 @@ def wild_replicates(plan: Plan, batch: Batch, first: Judgement, seed: int, count
     typical = np.sqrt(row_means(np.square(residuals)) / row_means(1 - leverage))
     corrected = residuals / np.sqrt(1 - np.minimum(leverage, HIGHEST_LEVERAGE))
     corrected = np.where(leverage > HIGHEST_LEVERAGE, typical[:, None], corrected)
+    if observed.removed is not None:
+        corrected = np.sqrt(np.square(corrected) + HIDDEN_NOISE * observed.removed[:, None])
     rng = np.random.default_rng(seed)
     for _ in range(count):
         signs = rng.choice(np.array([-1, 1], np.float32), len(observed.points))
@@ -54,7 +59,8 @@ def repeat_replicates(plan: Plan, repeats: Sequence[Batch], seed: int, count: in
 
     The repeats hold the same voxels and have the same gain.
     """
-    first = repeats[0]
+    # A sample that one repeat lacks stands as its prediction from the other volumes.
+    first = replace(repeats[0], observed=replace(repeats[0].observed, weights=None))
     ratios = [each.scale / first.scale for each in repeats]
     signals = np.stack(
         [each.observed.measured * ratio[:, None] for each, ratio in zip(repeats, ratios, strict=True)], axis=1

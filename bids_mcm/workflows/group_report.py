@@ -84,6 +84,7 @@ def _write_page(
             [each.content for each in results.fits], [describe(each.series.scheme) for each in results.fits]
         )
     ]
+    paragraph.append(methods.describe_preprocessing(first.series.settings.preprocess, first.series.settings.denoiser))
     for space, _ in results.cohorts:
         paragraph += [
             methods.describe_registration(space.name, each["Method"]) for each in results.registrations.values()

@@ -24,6 +24,7 @@ from bids_mcm.settings import Options
 from bids_mcm.workflows.bootstrapping import alone, ensure_bootstrap
 from bids_mcm.workflows.exports import ensure_export
 from bids_mcm.workflows.journal import Journal, journal
+from bids_mcm.workflows.preprocessing import advise, ensure_prepared
 from bids_mcm.workflows.repeats import Unit, group_repeats
 from bids_mcm.workflows.reporting import report_fit, report_space, update_page
 from bids_mcm.workflows.results import Result, ingredients, rivals, write_fit
@@ -113,8 +114,12 @@ def process_run(run: Run, options: Options, runner: Runner) -> str:
     log.info("%s", run.name)
     with journal() as notes:
         series = open_series(run, options.read)
-        made_from = ingredients(series, options.fit)
         with locked(result.names.lock):
+            if options.read.preprocess:
+                series = ensure_prepared(series, result.names, options, runner)
+            else:
+                advise(series)
+            made_from = ingredients(series, options.fit)
             reason = "--force was given" if options.force else result.record().staleness(made_from)
             if reason is None:
                 return "already done, skipped"
@@ -146,7 +151,7 @@ def _fit(
 
 
 def _check_gradients(scan: Scan, tensors: Maps) -> dict[str, str | None]:
-    gradients = scan.series.gradients[0]
+    gradients = (scan.series.raw or scan.series).gradients[0]
     check = check_gradients(tensors, scan.voxels.mask, scan.series.grid.affine, gradients.file_axes)
     if check.better:
         log.warning(

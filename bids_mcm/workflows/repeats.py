@@ -99,9 +99,9 @@ def onto_first(first: Scan, other: Scan, aligned: bool) -> tuple[Voxels, Array]:
     bvecs = scheme.bvecs @ matrix[:3, :3]
     order = _matching_volumes(first.voxels.scheme, scheme.bvals, bvecs)
     scheme = Scheme(scheme.bvals[order], bvecs[order], b0_threshold=scheme.b0_threshold)
-    return Voxels(
-        floats(signal[:, order] * np.median(ours / theirs)), scheme, first.voxels.mask, first.voxels.warps
-    ), covered
+    # The first scan's noise removal stands for this one's.
+    signal = floats(signal[:, order] * np.median(ours / theirs))
+    return replace(first.voxels, signal=signal, scheme=scheme, missing=None), covered
 
 
 def _landmarks(scan: Scan) -> Volume:

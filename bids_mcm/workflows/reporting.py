@@ -21,6 +21,7 @@ from bids_mcm.report.pages import Section, page
 from bids_mcm.report.verdict import Finding
 from bids_mcm.runner import Runner
 from bids_mcm.settings import Options
+from bids_mcm.workflows.prepared_section import prepared_section
 from bids_mcm.workflows.sections import fit_section, space_section
 from bids_mcm.workflows.spaces import space_record
 from bids_mcm.workflows.stored import Stored
@@ -43,17 +44,21 @@ def harmless(what: str) -> Iterator[None]:
         log.debug("The cause:", exc_info=True)
 
 
-def ensure_section(record: Record, make: Callable[[], Section], force: bool) -> None:
+def ensure_section(record: Record, make: Callable[[], Section], force: bool, name: str | None = None) -> None:
+    """A record's section is kept under the record's name, with `name` added if it has several."""
+    path = record.path.parent / _FOLDER / (record.path.name if name is None else f"{record.path.stem}.{name}.json")
     with harmless(record.path.stem):
-        if force or _current(record) is None:
+        if force or _current(path, record) is None:
             of = digest(record.read())
             content = {"FormatVersion": FORMAT_VERSION, "Version": __version__, "Of": of, "Section": asdict(make())}
-            write_text(record.path.parent / _FOLDER / record.path.name, as_json(content))
+            write_text(path, as_json(content))
 
 
 def report_fit(stored: Stored, options: Options, runner: Runner, force: bool = False) -> None:
     if options.report:
         ensure_section(stored.record(), lambda: fit_section(stored, stored.scan(runner, options.mem_mb)), force)
+        if stored.content["MadeFrom"]["Settings"]["preprocess"]:
+            ensure_section(stored.record(), lambda: prepared_section(stored), force, "prepared")
 
 
 def report_space(stored: Stored, template: Template, options: Options) -> None:
@@ -69,8 +74,8 @@ def update_page(names: Names) -> Path | None:
     with harmless(names.participant_folder.name), locked(folder / ".report.lock"):
         found = []
         for path in (folder / _FOLDER).glob("sub-*.json"):
-            step = path.stem.rpartition("_")[2]
-            if section := _current(Record(names.root, folder / path.name)):
+            step = path.stem.rpartition("_")[2].rpartition(".")[2]
+            if section := _current(path, Record(names.root, folder / f"{path.name.partition('.')[0]}.json")):
                 rank = next((k for k, start in enumerate(_ORDER) if step.startswith(start)), len(_ORDER))
                 found.append((section.analysis, rank, step, section))
         if found:
@@ -82,8 +87,7 @@ def update_page(names: Names) -> Path | None:
     return None
 
 
-def _current(record: Record) -> Section | None:
-    path = record.path.parent / _FOLDER / record.path.name
+def _current(path: Path, record: Record) -> Section | None:
     with suppress(DataError, KeyError, TypeError):
         content = read_json(path) if path.is_file() else {}
         if (content["Version"], content["Of"]) == (__version__, digest(record.read())):

@@ -42,11 +42,13 @@ class Result:
 
 def ingredients(series: Series, settings: FitSettings) -> dict[str, Any]:
     """All that decides the maps."""
-    return {"Inputs": input_digests(series), "Settings": asdict(settings) | series.settings.choices}
+    return {"Inputs": input_digests(series), "Settings": asdict(settings) | (series.raw or series).settings.choices}
 
 
 def input_digests(series: Series) -> dict[str, Any]:
     """Files count by content, so moving or touching a dataset changes nothing."""
+    if series.raw:
+        return input_digests(series.raw) | {"the prepared image": file_digest(series.images[0].path)}
     scheme = series.scheme
     return {
         "the image": [file_digest(image.path) for image in series.images],

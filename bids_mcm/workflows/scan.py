@@ -29,6 +29,8 @@ log = logging.getLogger(__name__)
 
 # To compute a mask the image is passed over twice. One this small is decompressed only once.
 KEPT_BYTES = 256 << 20
+# A voxel that moved out of view in more than this share of the volumes is not fitted.
+MOST_MISSING = 0.3
 SAME_ECHO_TIME = 1e-4  # s
 
 
@@ -40,6 +42,7 @@ class Series:
     settings: ReadSettings
     images: tuple[Image, ...]
     gradients: tuple[Gradients, ...]
+    raw: "Series | None" = None  # if we prepared this one
 
     @property
     def grid(self) -> Grid:
@@ -108,7 +111,7 @@ def open_series(run: Run, settings: ReadSettings) -> Series:
 
 def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
     grid, scheme, name = series.grid, series.scheme, series.images[0].path.name
-    groups = _scale_groups(series)
+    groups = scale_groups(series)
     within_memory(runner, limit_mb, name, math.prod(grid.shape), 0, len(scheme))
     means = _Means(scheme)
     volumes: Iterable[tuple[Image, Array]]
@@ -135,19 +138,27 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
             "%d voxel(s) in the mask are all zero or not finite, and were left out. If they are many, check the mask.",
             (~good).sum(),
         )
+    part = series.run.parts[0]
+    missing = open_image(part.missing).read_rows(mask, bool) if part.missing else None
+    if missing is not None:
+        good &= missing.mean(axis=1) <= MOST_MISSING
+        missing = missing[good]
+    if not good.all():
         signal, mask = _compact(signal, good), on_grid(good, mask)
 
     warps, layout = read_deviations(file, grid, mask) if (file := series.grad_dev_file) else (None, None)
     region = read_mask(series.roi_file, grid)[mask] if series.roi_file else None
     if region is not None and not region.any():
         raise DataError(f"{series.roi_file} lies outside the mask of {name}.")
-    voxels = Voxels(signal, scheme, mask, warps, region)
+    removed = open_image(part.removed).read_rows(mask)[:, 0] if part.removed else None
+    voxels = Voxels(signal, scheme, mask, warps, region, missing, removed, series.settings.denoiser == "nlm")
     if groups.any():
         log.info("Scaling %d sets of volumes, each by its own b0.", groups.max() + 1)
         match_scales(voxels, groups, series.echo_times)
     _warn_of_bright_volumes(voxels)
     record = {
-        "Gradients": [each.record for each in series.gradients],
+        "Gradients": [each.record for each in (series.raw or series).gradients],
+        "Preprocessing": list(series.settings.preprocess),
         "Mask": ", ".join(file.name for file in files) or "computed from the data",
         "GradientDeviations": file and {"File": file.name, "Layout": layout},
         "SetsScaledByOwnB0": int(groups.max()) + 1,
@@ -188,7 +199,7 @@ def _echo_times(part: Part, count: int) -> Array:
     return times
 
 
-def _scale_groups(series: Series) -> Array:
+def scale_groups(series: Series) -> Array:
     """An index for each combination of part and echo time, the shortest echo time first."""
     part = np.repeat(np.arange(len(series.images)), [len(each.scheme) for each in series.gradients])
     keys, groups = np.unique(np.column_stack([series.echo_times, part]), axis=0, return_inverse=True)

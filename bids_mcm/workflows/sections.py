@@ -69,7 +69,9 @@ def fit_section(stored: Stored, scan: Scan) -> Section:
         dots=charts.scheme_dots(scheme),
         check=sidecar["Input"]["GradientCheck"],
     )
-    findings = fit_findings(sidecar, float(white.mean()), snr) + motion_findings(residuals, sizes, dropouts)
+    findings = fit_findings(sidecar, float(white.mean()), snr) + motion_findings(
+        residuals, sizes, dropouts, scan.series.settings.preprocess
+    )
     return Section(
         analysis_name(stored.names), html, findings, methods.describe_fits([stored.content], [describe(scheme)])
     )
@@ -101,8 +103,9 @@ def _residuals(stored: Stored, scan: Scan, answer: Maps) -> tuple[Array, Array]:
     measured, predicted = np.zeros((2, count, len(voxels.scheme)))
     for rows in (slice(first, first + scan.runner.chunk) for first in range(0, len(voxels), scan.runner.chunk)):
         warps = None if voxels.warps is None else voxels.warps[rows]
-        measured += slice_sums(voxels.signal[rows], slices[rows], count)
-        predicted += slice_sums(predict(stored.model, answer, voxels.scheme, rows, warps), slices[rows], count)
+        used = 1 if voxels.missing is None else ~voxels.missing[rows]
+        measured += slice_sums(used * voxels.signal[rows], slices[rows], count)
+        predicted += slice_sums(used * predict(stored.model, answer, voxels.scheme, rows, warps), slices[rows], count)
     return slice_residuals(measured, predicted, voxels.scheme), np.bincount(slices, minlength=count)
 
 

@@ -21,6 +21,7 @@ from bids_mcm.runner import Maps, Runner
 from bids_mcm.scheme import SHELL_GAP
 from bids_mcm.settings import FitSettings, ReadSettings
 from bids_mcm.workflows.journal import already_said
+from bids_mcm.workflows.preprocessing import prepared_series
 from bids_mcm.workflows.results import Result, ingredients
 from bids_mcm.workflows.scan import Scan, Series, load_scan, open_series
 
@@ -73,7 +74,8 @@ class Stored:
     def series(self) -> Series:
         reading = replace(self._settings(ReadSettings), mask=str(self.names.mask), grad_dev=self.content["GradDev"])
         with already_said():
-            return open_series(self.run, reading)
+            series = open_series(self.run, reading)
+        return prepared_series(series, self.names) if reading.preprocess else series
 
     def shares_protocol(self, other: "Stored") -> bool:
         """The same shells, in any order, at the same resolution."""

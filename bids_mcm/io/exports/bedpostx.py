@@ -7,6 +7,7 @@ import numpy as np
 from bids_mcm.core.linear import eigen, outer
 from bids_mcm.core.mixture import Array
 from bids_mcm.io.derivatives import MapWriter
+from bids_mcm.io.gradients import table_text
 from bids_mcm.scheme import Scheme
 from bids_mcm.selection.sampled import decode, to_angles
 
@@ -32,7 +33,7 @@ def write_bedpostx(
         writer.image(folder / f"{name}.nii.gz", rows)
     tables = {"bvals": scheme.bvals[None], "bvecs": (scheme.bvecs @ to_fsl).T, "xfms/eye.mat": np.eye(4)}
     for name, table in tables.items():
-        writer.draft.add_text(folder / name, "".join(" ".join(f"{x + 0:.8g}" for x in row) + "\n" for row in table))
+        writer.draft.add_text(folder / name, table_text(table))
 
 
 def _fibre(samples: Array, to_fsl: Array) -> dict[str, Array]:

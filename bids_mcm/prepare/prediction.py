@@ -1,0 +1,44 @@
+"""Each volume predicted from the others, with no model of tissue."""
+
+from itertools import product
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.scheme import Scheme, shell_index
+
+# A Gaussian process over directions: how fast their likeness falls with sin² of the angle, and the noise beside it.
+KERNELS = list(product((0.5, 1.0, 2.0, 4.0), (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)))
+FEWEST_IN_GROUP = 6
+
+
+def like_volumes(scheme: Scheme, echo_times: Array) -> Array:
+    """A label for volumes with one contrast: 0 for the first b0's. Shells too small to predict from are joined."""
+    shell = shell_index(scheme)
+    for index in np.unique(shell[shell > 0])[::-1]:
+        others = shell[(shell > 0) & (shell != index)]
+        if (shell == index).sum() < FEWEST_IN_GROUP and len(others):
+            shell[shell == index] = others[np.abs(others - index).argmin()]
+    return np.asarray(np.unique(np.column_stack([shell, echo_times]), axis=0, return_inverse=True)[1])
+
+
+def leave_one_out(bvecs: Array, groups: Array, signal: Array) -> Array:
+    """The matrix that gives each volume from the others of its group. A lone volume predicts itself.
+
+    Each group gets the kernel that predicts `signal`, of shape (volumes, voxels), best.
+    """
+    matrix = np.eye(len(groups))
+    for members in (np.flatnonzero(groups == group) for group in np.unique(groups)):
+        if len(members) > 1:
+            sample = signal[members, :: -(-signal.shape[1] // 5000)]
+            errors = (_error_matrix(bvecs[members], *kernel) for kernel in KERNELS)
+            matrix[np.ix_(members, members)] = np.eye(len(members)) - min(
+                errors, key=lambda each: np.abs(each @ sample).sum()
+            )
+    return matrix.astype(np.float32)
+
+
+def _error_matrix(bvecs: Array, sharpness: float, noise: float) -> Array:
+    # The large constant leaves the group's mean free.
+    inverse = np.linalg.inv(1e4 + np.exp(sharpness * (np.square(bvecs @ bvecs.T) - 1)) + noise * np.eye(len(bvecs)))
+    return np.asarray(inverse / np.diag(inverse)[:, None])

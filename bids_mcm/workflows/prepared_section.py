@@ -1,0 +1,73 @@
+"""Preprocessing in a report: before and after, the motion, and what was left out."""
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.report import charts, methods
+from bids_mcm.report.colours import GREY, RISING, Scale, upper_end
+from bids_mcm.report.pages import Section, render
+from bids_mcm.report.slices import Slicer
+from bids_mcm.report.verdict import CHECK, Finding, list_slices
+from bids_mcm.scheme import shell_index
+from bids_mcm.workflows.preprocessing import preparation_record
+from bids_mcm.workflows.scan import Series
+from bids_mcm.workflows.sections import analysis_name
+from bids_mcm.workflows.stored import Stored
+
+MANY_DROPOUTS = 0.05
+LARGE_STEP = 3.0  # mm
+
+
+def prepared_section(stored: Stored) -> Section:
+    content, series = preparation_record(stored.names).read(), stored.series
+    mask, rows = stored.mask(), content["Confounds"]
+    dropped = np.zeros((mask.shape[stored.grid.slice_axis], len(rows)), bool)
+    for place, volume in content["Dropouts"]:
+        dropped[place, volume] = True
+    facts: dict[str, float | str] = {
+        "Steps": ", ".join(series.settings.preprocess),
+        "Slices left out": int(dropped.sum()),
+    }
+    lines, findings = [], []
+    if "trans_x" in rows[0]:
+        steps = [row["framewise_displacement"] for row in rows[1:]]
+        facts |= {"Mean framewise displacement": f"{np.mean(steps):.2f} mm", "Largest": f"{max(steps):.2f} mm"}
+        for kind, title, factor in (("trans", "Shift, mm", 1), ("rot", "Rotation, degrees", 180 / np.pi)):
+            lines.append(
+                charts.lines(title, {axis: [factor * row[f"{kind}_{axis}"] for row in rows] for axis in "xyz"})
+            )
+        if np.mean(steps) > LARGE_STEP:
+            findings.append(
+                "The head moved so fast that it moved within volumes too, which is not corrected. Consider leaving "
+                "this run out."
+            )
+    if dropped.mean() > MANY_DROPOUTS:
+        findings.append(
+            f"{dropped.mean():.0%} of the slices lost signal, so fewer crossings will be found. Consider leaving "
+            "this run out."
+        )
+    slicer, (before, after) = (
+        Slicer(mask, stored.grid.spacing),
+        (_pictures(each) for each in (series.raw or series, series)),
+    )
+    panels = []
+    for k, (title, colours) in enumerate((("A weighted volume", GREY), ("Spread over volumes", RISING))):
+        scale = Scale(colours, 0, upper_end(before[k][mask]))
+        panels += [
+            slicer.panel(f"{title}, {when}", images[k], scale, np.ones_like(mask))
+            for when, images in (("before", before), ("after", after))
+        ]
+    html = render("prepared", facts=facts, dropouts=list_slices(dropped), panels=panels, charts=lines)
+    text = methods.describe_preprocessing(series.settings.preprocess, series.settings.denoiser)
+    return Section(analysis_name(stored.names), html, [Finding(CHECK, each) for each in findings], text)
+
+
+def _pictures(series: Series) -> tuple[Array, Array]:
+    """The lowest shell's last volume, and its standard deviation over volumes."""
+    wanted = shell_index(series.scheme) == 1
+    last = total = squares = np.zeros(series.grid.shape)
+    for (image, stored), used in zip(series.volumes(), wanted, strict=True):
+        if used:
+            last = np.nan_to_num(image.volume(stored), posinf=0, neginf=0).astype(float)
+            total, squares = total + last, squares + last * last
+    return last, np.sqrt(np.maximum(squares / wanted.sum() - np.square(total / wanted.sum()), 0))

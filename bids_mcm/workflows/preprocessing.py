@@ -1,0 +1,218 @@
+"""--preprocess: write a run's prepared image, unless it is there, and read it as the run to fit."""
+
+import logging
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.errors import DataError
+from bids_mcm.io.derivatives import STAMP, MapWriter
+from bids_mcm.io.gradients import table_text
+from bids_mcm.io.names import Names
+from bids_mcm.io.records import Draft, Record
+from bids_mcm.io.runs import Dataset, Part, Run
+from bids_mcm.io.tables import add_table
+from bids_mcm.models.ball_stick import ball_stick
+from bids_mcm.models.identify import largest_candidate
+from bids_mcm.prepare.correction import Stack, mend_dropouts, realign
+from bids_mcm.prepare.denoise import denoise_mppca, denoise_nlm
+from bids_mcm.prepare.masks import THINNEST_HEAD, brain_mask
+from bids_mcm.prepare.motion import estimate_motion, motion_parameters, rotated
+from bids_mcm.prepare.prediction import FEWEST_IN_GROUP, like_volumes
+from bids_mcm.prepare.registration import transform
+from bids_mcm.report.verdict import list_slices
+from bids_mcm.runner import Runner
+from bids_mcm.selection.noise_map import blur, noise_variance
+from bids_mcm.selection.survey import survey
+from bids_mcm.settings import Options
+from bids_mcm.voxels import Voxels, on_grid, usable
+from bids_mcm.workflows.journal import already_said, journal
+from bids_mcm.workflows.memory import within_memory
+from bids_mcm.workflows.results import input_digests
+from bids_mcm.workflows.scan import SAME_ECHO_TIME, Series, open_series, scale_groups
+
+log = logging.getLogger(__name__)
+
+CONFOUNDS = {
+    **{
+        f"trans_{axis}": f"Shift of the brain's centre from the first b0 along world {axis} (RAS+), in mm."
+        for axis in "xyz"
+    },
+    **{f"rot_{axis}": f"The {axis} component of the head's rotation vector, in radians." for axis in "xyz"},
+    "framewise_displacement": "Sum of the changes from the volume before, in mm, with rotations taken at 50 mm.",
+    "stretch": "The largest stretch by eddy currents, as a share.",
+    "dropouts": "Slices that lost signal and were left out.",
+}
+
+
+def preparation_record(names: Names) -> Record:
+    return Record(names.root, names.preparation)
+
+
+def preparation_inputs(raw: Series) -> dict[str, Any]:
+    inputs = {name: value for name, value in input_digests(raw).items() if name not in ("the mask", "the region")}
+    return {"Inputs": inputs, "Settings": raw.settings.choices}
+
+
+def ensure_prepared(raw: Series, names: Names, options: Options, runner: Runner) -> Series:
+    """Hold the source's lock."""
+    record, made_from = preparation_record(names), preparation_inputs(raw)
+    if options.force or record.staleness(made_from):
+        with record.replacing(made_from) as draft, journal() as notes:
+            _warn_if_prepared(raw)
+            size = math.prod(raw.grid.shape)  # two copies of the whole image are held
+            within_memory(runner, options.mem_mb, raw.images[0].path.name, 3 * size, size // 2, 4 * len(raw.scheme))
+            _prepare(raw, names, draft, runner)
+            draft.notes["Warnings"] = notes.warnings
+    else:
+        for text in record.read()["Warnings"]:
+            log.warning("%s", text)
+    return prepared_series(raw, names)
+
+
+def prepared_series(raw: Series, names: Names) -> Series:
+    """The prepared image under the raw run's name. It keeps that run's mask and gradient deviations."""
+    first, image = raw.run.parts[0], names.prepared("dwi.nii.gz")
+    part = Part(
+        Dataset(names.root, "", is_derivative=True, is_qsiprep=False),
+        image,
+        {"EchoTime": (raw.echo_times * SAME_ECHO_TIME).tolist()},
+        names.prepared("dwi.bval"),
+        names.prepared("dwi.bvec"),
+        None,
+        first.mask,
+        first.grad_dev,
+        missing=path if (path := names.prepared("missing")).exists() else None,
+        removed=names.prepared("removed") if "denoise" in raw.settings.preprocess else None,
+    )
+    with already_said():
+        series = open_series(
+            Run((part,), raw.run.entities),
+            replace(raw.settings, bvec_convention="fsl", bval_scaling="no", scheme_file=None),
+        )
+    return replace(series, raw=raw)
+
+
+def advise(raw: Series) -> None:
+    if not _is_preprocessed(raw):
+        log.info("This is a raw scan: --preprocess motion denoise would correct it first.", extra={"journal": False})
+
+
+def _is_preprocessed(raw: Series) -> bool:
+    return any(part.dataset.is_derivative or "_desc-preproc_" in part.image.name for part in raw.run.parts)
+
+
+def _warn_if_prepared(raw: Series) -> None:
+    if _is_preprocessed(raw):
+        log.warning(
+            "%s is already preprocessed. Doing it again blurs it, and denoising misjudges noise that was interpolated. "
+            "Leave out --preprocess.",
+            raw.images[0].path.name,
+        )
+
+
+def _prepare(raw: Series, names: Names, draft: Draft, runner: Runner) -> None:
+    grid, scheme, steps = raw.grid, raw.scheme, raw.settings.preprocess
+    scale_groups(raw)  # refuses parts that cannot be joined
+    volumes, finite = _read(raw)
+    groups = like_volumes(scheme, raw.echo_times)
+    mask = brain_mask(volumes[groups == 0].mean(axis=0), volumes[~scheme.is_b0].mean(axis=0), grid.spacing)
+    _match_gains(raw, volumes, mask)
+    motion = np.tile(np.eye(4), (len(scheme), 1, 1))
+    if "motion" in steps:
+        motion = estimate_motion(volumes, grid.affine, mask, scheme, groups, runner)
+    stack = Stack(volumes, grid, mask, motion)
+    dropped = mend_dropouts(stack, scheme, groups)
+    if dropped.any():
+        log.info("%d slice(s) lost signal and are left out: %s.", dropped.sum(), list_slices(dropped))
+    common: dict[str, Any] = {"Sources": [part.dataset.uri(part.image) for part in raw.run.parts]}
+    common["SpatialReference"] = common["Sources"][0]
+    writer = MapWriter(draft, grid, everywhere := np.ones(grid.shape, bool), common)
+    if "denoise" in steps:
+        stack, removed = _denoised(stack, raw, runner)
+        about: dict[str, Any] = {
+            "Description": "Standard deviation of the noise that denoising removed.",
+            "Units": "arbitrary",
+        }
+        writer.described(names.prepared("removed"), removed.ravel(), about)
+    missing = realign(replace(stack, mask=everywhere), dropped, runner)
+    if missing.any():
+        about = {"Description": "Samples that were not measured: dropouts, and what moved out of view.", "Type": "ROI"}
+        writer.described(names.prepared("missing"), missing.view(np.uint8), about)
+    stack.volumes[:, ~finite] = np.nan
+    times = np.unique(raw.echo_times * SAME_ECHO_TIME).round(6)
+    about = {
+        "Description": f"After {' and '.join(steps)}. Susceptibility distortion is not corrected.",
+        "SkullStripped": False,
+    }
+    about |= (
+        {"EchoTime": times[0] if len(times) == 1 else (raw.echo_times * SAME_ECHO_TIME).tolist()} if times.all() else {}
+    )
+    writer.described(names.prepared("dwi.nii.gz"), stack.volumes.reshape(len(scheme), -1).T, about)
+    draft.add_text(names.prepared("dwi.bval"), table_text(scheme.bvals[None]))
+    draft.add_text(names.prepared("dwi.bvec"), table_text((rotated(scheme.bvecs, motion) @ grid.to_world("fsl")).T))
+    columns = {"dropouts": dropped.sum(axis=0)}
+    if "motion" in steps:
+        columns = motion_parameters(motion, transform(grid.affine, np.argwhere(mask).mean(axis=0))) | columns
+    rows = [
+        {name: None if np.isnan(values[k]) else values[k].item() for name, values in columns.items()}
+        for k in range(len(scheme))
+    ]
+    add_table(draft, names.prepared("confounds"), {name: CONFOUNDS[name] for name in columns}, rows, common | STAMP)
+    draft.notes |= {"Confounds": rows, "Dropouts": np.argwhere(dropped).tolist()}
+
+
+def _read(raw: Series) -> tuple[Array, Array]:
+    """Volumes along the first axis, with 0 for what is not finite; and the voxels that are finite in all."""
+    name, shape = raw.images[0].path.name, raw.grid.shape
+    if (~raw.scheme.is_b0).sum() < FEWEST_IN_GROUP:
+        raise DataError(f"{name} has too few weighted volumes to predict one from the others.")
+    if "motion" in raw.settings.preprocess and min(shape) < THINNEST_HEAD:
+        raise DataError(f"{name} is only {min(shape)} voxels thick, too thin to register. Leave out the step motion.")
+    if sorted(shape)[1] < 5:
+        raise DataError(f"{name} is too small to denoise: that takes 5×5 voxels in a slice.")
+    volumes, finite = np.empty((len(raw.scheme), *shape), np.float32), np.ones(shape, bool)
+    for volume, (image, stored) in zip(volumes, raw.volumes(), strict=True):
+        volume[...] = image.volume(stored)
+        finite &= (own := np.isfinite(volume))
+        volume[~own] = 0
+    return volumes, finite
+
+
+def _match_gains(raw: Series, volumes: Array, mask: Array) -> None:
+    """The parts of a split acquisition become one image, so those with one echo time get one gain."""
+    part, is_b0 = np.repeat(np.arange(len(raw.images)), [len(each.scheme) for each in raw.gradients]), raw.scheme.is_b0
+    for time in np.unique(raw.echo_times):
+        sets = [(part == index) & (raw.echo_times == time) for index in np.unique(part[raw.echo_times == time])]
+        levels = [np.median(volumes[own & is_b0][:, mask]) for own in sets] if len(sets) > 1 else []
+        for own, level in zip(sets, levels, strict=False):
+            volumes[own] *= levels[0] / level
+
+
+def _denoised(stack: Stack, raw: Series, runner: Runner) -> tuple[Stack, Array]:
+    mask = ndimage.binary_dilation(stack.mask)
+    if raw.settings.denoiser == "mppca":
+        clean = denoise_mppca(stack.volumes, mask, runner)
+    else:
+        clean = denoise_nlm(stack.volumes, mask, _noise_level(stack, raw, mask, runner), runner)
+    weighted = np.flatnonzero(~raw.scheme.is_b0)
+    variance = np.asarray(sum(np.square(stack.volumes[k][mask] - clean[k][mask]) for k in weighted)) / len(weighted)
+    return replace(stack, volumes=clean), on_grid(
+        np.sqrt(blur(variance, mask) / blur(np.ones_like(variance), mask)), mask
+    )
+
+
+def _noise_level(stack: Stack, raw: Series, mask: Array, runner: Runner) -> Array:
+    signal = np.ascontiguousarray(stack.volumes[:, mask].T)
+    mask, model = (
+        on_grid(good := usable(signal), mask),
+        ball_stick(several_shells=len(np.unique(raw.scheme.bvals.round(-3))) > 2),
+    )
+    with already_said():
+        first = survey(Voxels(signal[good], raw.scheme, mask), model, largest_candidate(model, raw.scheme, 3), runner)
+    sigma = np.sqrt(noise_variance(first, mask)) * first.unit
+    return np.where(mask, on_grid(sigma, mask), np.median(sigma)).astype(float)
