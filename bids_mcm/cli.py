@@ -1,6 +1,7 @@
 """The command: arguments to settings, and errors to exit codes."""
 
 import argparse
+import gc
 import logging
 import os
 import signal
@@ -80,8 +81,12 @@ def entry_point() -> None:
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
+    # Most objects are made by imports and live to the end, so collecting them, or tearing them down, is wasted.
+    gc.set_threshold(100_000, 50, 100)
     try:
-        sys.exit(main())
+        code = main()
+        gc.freeze()
+        sys.exit(code)
     except _Stopped as stopped:
         print("\nStopped. Finished runs are kept, and the same command resumes.", file=sys.stderr, flush=True)
         os._exit(128 + stopped.args[0])  # without waiting for threads that are still fitting or compiling

@@ -80,6 +80,6 @@ def test_prebuilt_kernels_are_used_until_any_source_changes(tmp_path):
     assert messages(start(tmp_path, package=package, **elsewhere)) == ""
     assert not list(tmp_path.glob("own/**/*.nbc"))
     maths = package / "bids_mcm/core/vecmath.py"
-    maths.write_text(maths.read_text().replace("SMALLEST_EXPONENT = -30.0", "SMALLEST_EXPONENT = -31.0"))
+    maths.write_text(maths.read_text().replace("SMALLEST_EXPONENT = -43.0", "SMALLEST_EXPONENT = -44.0"))
     assert "Compiling" in messages(start(tmp_path, package=package, **elsewhere))
     assert list(tmp_path.glob("own/**/*.nbc"))

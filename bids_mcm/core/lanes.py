@@ -183,6 +183,11 @@ def floor(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def nearest(typing: Any, value: Any) -> Any:
+    return lanes_type(value), _on_vectors(_llvm_call("rint"))
+
+
+@intrinsic
 def power_of_two(typing: Any, exponent: Any) -> Any:
     """2**exponent for whole exponents within float32's range."""
 

@@ -54,8 +54,11 @@ class Observations:
 
     @property
     def removed_squares(self) -> Array:
-        """What the filter took from each problem's sum of squares, as a column."""
-        return self.counts * (0 if self.removed is None else self.removed[:, None])
+        """What to add to each problem's sum of squares for the filter, as a column.
+
+        With half of what it took, pure noise wins no more fascicles than it does unfiltered.
+        """
+        return self.counts * (0 if self.removed is None else 0.5 * self.removed[:, None])
 
     def take(self, rows: Array | slice) -> "Observations":
         optional = {name: getattr(self, name) for name in ("measured", "variance", "weights", "warps", "removed")}

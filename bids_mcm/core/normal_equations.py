@@ -1,9 +1,9 @@
 """Form and solve one small symmetric system in each lane. Matrices are lower triangles, by rows."""
 
+from bids_mcm.core.blocks import BLOCK, diagonal_block, full_block
 from bids_mcm.core.compiler import helper, inline
-from bids_mcm.core.lanes import Rows, maximum, splat, sqrt
+from bids_mcm.core.lanes import Rows, maximum, sqrt
 
-BLOCK = 3
 MAX_PARAMETERS = 48
 TRIANGLE = MAX_PARAMETERS * (MAX_PARAMETERS + 1) // 2
 # A diagonal entry that holds its parameter still, and the share added to all others against rounding.
@@ -17,31 +17,12 @@ def row_start(row: int) -> int:
 
 @helper
 def cross_products(rows: Rows, size: int, count: int, out: Rows) -> None:
-    """Dot products of all pairs of `size` rows. Both arrays are padded to whole blocks of rows.
-
-    Three rows against three keep nine sums in registers for every six loads.
-    """
+    """Dot products of all pairs of `size` rows. Both arrays are padded to whole blocks of rows."""
     for top in range(0, size, BLOCK):
-        a0, a1, a2 = rows + top * count, rows + (top + 1) * count, rows + (top + 2) * count
-        out0, out1, out2 = out + row_start(top), out + row_start(top + 1), out + row_start(top + 2)
+        own, (a, b, c) = rows + top * count, (out + row_start(top), out + row_start(top + 1), out + row_start(top + 2))
         for left in range(0, top, BLOCK):
-            b0, b1, b2 = rows + left * count, rows + (left + 1) * count, rows + (left + 2) * count
-            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = splat(0.0)
-            for i in range(count):
-                x, y, z, u, v, w = a0[i], a1[i], a2[i], b0[i], b1[i], b2[i]
-                s00, s01, s02 = s00 + x * u, s01 + x * v, s02 + x * w
-                s10, s11, s12 = s10 + y * u, s11 + y * v, s12 + y * w
-                s20, s21, s22 = s20 + z * u, s21 + z * v, s22 + z * w
-            out0[left], out0[left + 1], out0[left + 2] = s00, s01, s02
-            out1[left], out1[left + 1], out1[left + 2] = s10, s11, s12
-            out2[left], out2[left + 1], out2[left + 2] = s20, s21, s22
-        s00 = s10 = s11 = s20 = s21 = s22 = splat(0.0)
-        for i in range(count):
-            x, y, z = a0[i], a1[i], a2[i]
-            s00, s10, s11 = s00 + x * x, s10 + y * x, s11 + y * y
-            s20, s21, s22 = s20 + z * x, s21 + z * y, s22 + z * z
-        out0[top], out1[top], out1[top + 1] = s00, s10, s11
-        out2[top], out2[top + 1], out2[top + 2] = s20, s21, s22
+            full_block(own, rows + left * count, count, (a + left, b + left, c + left))
+        diagonal_block(own, own, count, (a + top, b + top, c + top))
 
 
 @helper

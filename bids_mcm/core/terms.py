@@ -66,6 +66,12 @@ def point(points: Points, i: int) -> tuple[Vector, Lanes]:
 
 
 @inline
+def new_length(points: Points, i: int) -> bool:
+    """False if point i is as long as the one before it, so that what depends on its length alone can be kept."""
+    return i == 0 or points.use_per_lane or points.table[i, 3] != points.table[i - 1, 3]
+
+
+@inline
 def emit_signal(out: Output, i: int, amplitude: Lanes, signal: Lanes) -> None:
     out.rows[0][i] = signal
     out.prediction[i] += amplitude * signal

@@ -3,23 +3,41 @@
 from typing import TypeAlias
 
 from bids_mcm.core.compiler import inline
-from bids_mcm.core.lanes import Lanes, Rows, binary_exponent, floor, maximum, minimum, power_of_two, sqrt, where
+from bids_mcm.core.lanes import (
+    Lanes,
+    Rows,
+    binary_exponent,
+    floor,
+    maximum,
+    minimum,
+    nearest,
+    power_of_two,
+    sqrt,
+    where,
+)
 
 Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
 
 LN2, PI = 0.6931471805599453, 3.141592653589793
-# exp(-30) is nothing beside a signal near 1, and its square is not yet a slow denormal number.
-SMALLEST_EXPONENT = -30.0
+# 2**-43 is nothing beside a signal near 1, and its square is not yet a slow denormal number.
+SMALLEST_EXPONENT = -43.0
+# The polynomial with the least relative error for 2**r - 1 on |r| ≤ 1/2.
+_C1, _C2, _C3, _C4, _C5 = 0.6931469776, 0.2402224208, 0.05550733754, 0.00967151287, 0.00132647239
+
+
+@inline
+def exp2(x: Lanes) -> Lanes:
+    """2**x as 2**k · 2**r. The terms go in pairs, which do not wait for each other."""
+    x = maximum(x, SMALLEST_EXPONENT)
+    k = nearest(x)
+    r = x - k
+    square = r * r
+    return ((1.0 + r * _C1) + square * ((_C2 + r * _C3) + square * (_C4 + r * _C5))) * power_of_two(k)
 
 
 @inline
 def exp(x: Lanes) -> Lanes:
-    """e**x as 2**k · e**r with |r| ≤ ln(2)/2, and e**r by its Taylor series."""
-    x = maximum(x, SMALLEST_EXPONENT)
-    k = floor(x * (1 / LN2) + 0.5)
-    r = x - k * LN2
-    tail = 1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720)))
-    return (1.0 + r * (1.0 + r * (0.5 + r * tail))) * power_of_two(k)
+    return exp2(x * (1 / LN2))
 
 
 @inline
@@ -35,7 +53,7 @@ def log(x: Lanes) -> Lanes:
 @inline
 def sine_cosine(x: Lanes) -> tuple[Lanes, Lanes]:
     """By the Taylor series at half of x's distance from the nearest multiple of π, and the double angle."""
-    k = floor(x * (1 / PI) + 0.5)
+    k = nearest(x * (1 / PI))
     half = 0.5 * (x - k * PI)
     t = half * half
     sine = half * (1.0 - t * (1 / 6 - t * (1 / 120 - t * (1 / 5040 - t * (1 / 362880)))))
@@ -69,6 +87,11 @@ def vector_at(rows: Rows) -> Vector:
 @inline
 def dot(a: Vector, b: Vector) -> Lanes:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inline
+def scaled(a: Vector, factor: Lanes) -> Vector:
+    return a[0] * factor, a[1] * factor, a[2] * factor
 
 
 @inline

@@ -16,6 +16,7 @@ BIDS_IGNORE += (
     "*_desc-ranking_*",
     "*_desc-confounds_*",
     "*_desc-missing_*",
+    "*_desc-preproc_dwi.*",
 )
 
 

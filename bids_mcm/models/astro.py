@@ -1,18 +1,13 @@
 """Sticks and cylinders that point evenly in all directions. They are quickest if equal b-values are adjacent."""
 
-from bids_mcm.core.compiler import callback, inline
+from bids_mcm.core.compiler import callback
 from bids_mcm.core.lanes import stack_rows
-from bids_mcm.core.terms import Output, Points, Values, emit_signal, emit_slope, point
+from bids_mcm.core.terms import Output, Points, Values, emit_signal, emit_slope, new_length, point
 from bids_mcm.core.vecmath import exp
 from bids_mcm.models.dispersion import ORDERS, moments
 from bids_mcm.models.restriction import CYLINDER, apparent_diffusivity, new_timing
 
 _MOMENTS = 2 * ORDERS
-
-
-@inline
-def _new_b(points: Points, i: int) -> bool:
-    return i == 0 or points.use_per_lane or points.table[i, 3] != points.table[i - 1, 3]
 
 
 @callback
@@ -21,7 +16,7 @@ def astrosticks(values: Values, points: Points, out: Output) -> None:
     amplitude, diffusivity, mean = values[0], values[1], stack_rows(_MOMENTS)
     for i in range(len(points.table)):
         _, b = point(points, i)
-        if _new_b(points, i):
+        if new_length(points, i):
             moments(b * diffusivity, mean)
         emit_signal(out, i, amplitude, mean[0])
         emit_slope(out, i, 1, amplitude * b * mean[ORDERS])
@@ -35,7 +30,7 @@ def astrocylinders(values: Values, points: Points, out: Output) -> None:
         _, b = point(points, i)
         if new_timing(points, i):
             apparent_diffusivity(CYLINDER, values + 1, points, i, across)
-        if new_timing(points, i) or _new_b(points, i):
+        if new_timing(points, i) or new_length(points, i):
             moments(b * (diffusivity - across[0]), mean)
         decay = exp(-b * across[0])
         by_axial = amplitude * b * decay * mean[ORDERS]

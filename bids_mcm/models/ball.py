@@ -1,7 +1,7 @@
 """Isotropic Gaussian diffusion."""
 
 from bids_mcm.core.compiler import callback
-from bids_mcm.core.terms import Output, Points, Values, emit_signal, emit_slope, point
+from bids_mcm.core.terms import Output, Points, Values, emit_signal, emit_slope, new_length, point
 from bids_mcm.core.vecmath import exp
 
 
@@ -9,8 +9,11 @@ from bids_mcm.core.vecmath import exp
 def ball(values: Values, points: Points, out: Output) -> None:
     """exp(-b·d), with b in ms/µm² and d in µm²/ms."""
     amplitude, diffusivity = values[0], values[1]
+    signal = slope = amplitude
     for i in range(len(points.table)):
-        _, b = point(points, i)
-        signal = exp(-b * diffusivity)
+        if new_length(points, i):
+            _, b = point(points, i)
+            signal = exp(-b * diffusivity)
+            slope = -amplitude * b * signal
         emit_signal(out, i, amplitude, signal)
-        emit_slope(out, i, 1, -amplitude * b * signal)
+        emit_slope(out, i, 1, slope)

@@ -12,6 +12,8 @@ from bids_mcm.voxels import Voxels, on_grid
 
 FEWEST_SLICES, FEWEST_SEEDS, MOST_SEEDS = 8, 500, 2000
 SEED_ANISOTROPY = 0.25
+# All readings are tried on every so many seeds, and the best few on all.
+SCREENING_STEP, FINALISTS = 8, 3
 # A path takes steps of one voxel, and ends under this anisotropy. An axis agrees with it within 45°.
 STEPS, LEAST_ANISOTROPY, AGREEING_COSINE = 25, 0.1, 0.7
 # Another reading must win by this many standard errors, and by this share of the coherence.
@@ -48,7 +50,7 @@ def check_gradients(tensors: Maps, mask: Array, affine: Array, file_axes: Array)
     seeds = seeds[:: -(-len(seeds) // MOST_SEEDS)]
     to_voxels = np.linalg.norm(affine[:3, :3], axis=0).mean() * np.linalg.inv(affine[:3, :3]) @ file_axes
 
-    def coherence(order: tuple[int, ...], signs: tuple[int, ...]) -> Array:
+    def coherence(seeds: Array, order: tuple[int, ...], signs: tuple[int, ...]) -> Array:
         """How many voxels agree with the path through each seed.
 
         Changing the table turns all axes alike, so only where a step leads changes. A path goes straight on
@@ -72,7 +74,9 @@ def check_gradients(tensors: Maps, mask: Array, affine: Array, file_axes: Array)
         return np.asarray(agreeing.reshape(2, -1).sum(axis=0))
 
     readings = list(product(permutations(range(3)), [(1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1)]))
-    scores = np.array([coherence(*reading) for reading in readings])
+    screened = np.array([coherence(seeds[::SCREENING_STEP], *reading).mean() for reading in readings[1:]])
+    readings = [readings[0], *(readings[1 + k] for k in np.argsort(-screened, kind="stable")[:FINALISTS])]
+    scores = np.array([coherence(seeds, *reading) for reading in readings])
     rival = 1 + scores[1:].mean(axis=1).argmax()
     gain = scores[rival] - scores[0]
     z = gain.mean() / (gain.std() / np.sqrt(len(gain)) + 1e-12)

@@ -1,4 +1,4 @@
-"""A brain mask from the diffusion images themselves."""
+"""Brain and white-matter masks from the diffusion images themselves."""
 
 import numpy as np
 from scipy import ndimage
@@ -8,7 +8,8 @@ from bids_mcm.core.mixture import Array
 # Bridges thinner than this share of the brain's radius are cut: the optic nerves, and links to the scalp.
 BRIDGE = 0.07
 SKULL = 0.35  # of the tissue's b0
-THINNEST_HEAD = 12  # voxels
+THINNEST_HEAD, SMALLEST_BRAIN, LARGEST_SPECK = 12, 5000, 10  # voxels
+WHITE_MATTER_FRACTION = 0.2
 
 
 def otsu_threshold(values: Array) -> float:
@@ -45,7 +46,25 @@ def brain_mask(b0: Array, weighted: Array, spacing: Array) -> Array:
         largest_component(core if core.any() else tissue), iterations=steps + 1, mask=tissue
     )
     brain = ndimage.binary_dilation(brain, iterations=max(1, steps // 2), mask=bright | brain)
-    return _fill_slices(brain)
+    # Closing takes in the dim clefts beside the brain stem, which are open to the outside.
+    closed = ndimage.binary_erosion(
+        ndimage.binary_dilation(brain, iterations=steps), iterations=steps + 1, border_value=1
+    )
+    return _fill_slices(brain | closed)
+
+
+def white_matter_mask(fraction: Array, brain: Array) -> Array:
+    """Where fascicles make up enough of the signal. A whole brain loses its rim, specks and pinholes."""
+    white, inner = brain & (fraction > WHITE_MATTER_FRACTION), ndimage.binary_erosion(brain, border_value=1)
+    if brain.mean() > 0.9 or inner.sum() < max(0.7 * brain.sum(), SMALLEST_BRAIN):
+        return np.asarray(white)
+    white &= inner
+    return np.asarray((white & ~_specks(white)) | (_specks(~white) & inner))
+
+
+def _specks(mask: Array) -> Array:
+    labels, _ = ndimage.label(mask)
+    return np.asarray(mask & (np.bincount(labels.ravel()) <= LARGEST_SPECK)[labels])
 
 
 def _has_background(b0: Array, weighted: Array) -> bool:

@@ -19,7 +19,7 @@ PREDICTABLE_SHARE = 0.75
 LARGE_STRETCH = 0.01
 SMOOTHING = 0.42  # in voxels of the targets
 # In each round: the kind of transform, and the steps at each level of detail.
-ROUNDS = (("rigid", [20, 0]), ("rigid", [10]), ("affine", [6]))
+ROUNDS = (("rigid", [20, 0]), ("rigid", [10]), ("affine", [6]), ("affine", [4]))
 HEAD_RADIUS = 50.0  # mm, for framewise displacement
 
 
@@ -115,10 +115,12 @@ def _steadied(matrices: Array, bvecs: Array) -> Array:
     """
     turns = rotations(matrices)
     stretch = (turns.transpose(0, 2, 1) @ matrices[:, :3, :3] - np.eye(3)).reshape(-1, 9)
-    stretch -= stretch.mean(axis=0)
-    centred = bvecs - bvecs.mean(axis=0)
-    linear = centred @ np.linalg.lstsq(centred, stretch, rcond=1e-3)[0]
-    stretch = np.where(np.abs(stretch - linear).max(axis=1, keepdims=True) > LARGE_STRETCH, stretch, linear)
+    design, usual = np.column_stack([np.ones(len(bvecs)), bvecs]), np.ones(len(bvecs), bool)
+    for _ in range(2):
+        linear = design @ np.linalg.lstsq(design[usual], stretch[usual], rcond=1e-3)[0]
+        departure = np.abs(stretch - linear).max(axis=1)
+        usual = departure <= max(LARGE_STRETCH, np.median(departure))
+    stretch = np.where(usual[:, None], linear, stretch) - linear.mean(axis=0)
     steadied, typical = matrices.copy(), np.median(matrices, axis=0)
     steadied[:, :3, :3], typical[:3, :3] = turns @ (np.eye(3) + stretch.reshape(-1, 3, 3)), rotations(typical[None])[0]
     return np.asarray(steadied @ np.linalg.inv(typical))

@@ -173,17 +173,27 @@ class _Means:
 
     def __init__(self, scheme: Scheme) -> None:
         self._is_b0 = scheme.is_b0 if scheme.is_b0.any() else np.arange(len(scheme)) == scheme.bvals.argmin()
-        self._sums: list[Any] = [0, 0]
+        # By file and kind: the image, the sum of its values as they are stored, and their number.
+        self._sums: dict[tuple[Path, bool], list[Any]] = {}
 
     def watch(self, volumes: Iterable[tuple[Image, Array]]) -> Iterator[tuple[Image, Array]]:
         for (image, stored), is_b0 in zip(volumes, self._is_b0, strict=True):
+            entry = self._sums.setdefault((image.path, bool(is_b0)), [image, np.zeros(len(stored), np.float32), 0])
             with np.errstate(invalid="ignore", over="ignore"):
-                self._sums[not is_b0] += image.volume(stored)
+                np.add(entry[1], stored, out=entry[1], casting="unsafe")
+            entry[2] += 1
             yield image, stored
 
     def result(self) -> tuple[Array, Array]:
-        b0, weighted = self._sums[0] / int(self._is_b0.sum()), self._sums[1] / int((~self._is_b0).sum())
-        return np.nan_to_num(b0, posinf=0, neginf=0), np.nan_to_num(weighted, posinf=0, neginf=0)
+        return self._mean(True), self._mean(False)
+
+    def _mean(self, of_b0: bool) -> Array:
+        parts = [entry for (_, is_b0), entry in self._sums.items() if is_b0 == of_b0]
+        with np.errstate(invalid="ignore", over="ignore"):
+            mean = sum(image.volume(total / count) * count for image, total, count in parts) / sum(
+                each[2] for each in parts
+            )
+        return np.nan_to_num(mean, posinf=0, neginf=0)
 
 
 def _echo_times(part: Part, count: int) -> Array:

@@ -13,6 +13,7 @@ from bids_mcm.io.records import digest
 from bids_mcm.io.templates import Template
 from bids_mcm.models.prediction import predict
 from bids_mcm.prepare.dropouts import find_dropouts, slice_residuals, slice_sums
+from bids_mcm.prepare.masks import WHITE_MATTER_FRACTION
 from bids_mcm.report import charts, colours, methods
 from bids_mcm.report.colours import RISING, Scale, upper_end
 from bids_mcm.report.pages import Section, render
@@ -24,7 +25,7 @@ from bids_mcm.scheme import describe
 from bids_mcm.voxels import on_grid
 from bids_mcm.workflows.scan import Scan
 from bids_mcm.workflows.spaces import failure, space_record, stored_warp, t1_like
-from bids_mcm.workflows.stored import WHITE_MATTER_FRACTION, Stored
+from bids_mcm.workflows.stored import Stored
 
 CLUSTER_HEADINGS = {"cluster": "Cluster", "voxels": "Voxels", "volume": "mm³", "x": "x", "y": "y", "z": "z"}
 CLUSTER_HEADINGS |= {"peak_z": "Peak z", "peak_q": "Peak q", "mean_effect": "Mean effect"}

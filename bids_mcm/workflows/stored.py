@@ -17,6 +17,7 @@ from bids_mcm.io.runs import Run
 from bids_mcm.io.transforms import find_segmentation
 from bids_mcm.models.identify import choose_model
 from bids_mcm.models.model import Model
+from bids_mcm.prepare.masks import white_matter_mask
 from bids_mcm.runner import Maps, Runner
 from bids_mcm.scheme import SHELL_GAP
 from bids_mcm.settings import FitSettings, ReadSettings
@@ -25,8 +26,6 @@ from bids_mcm.workflows.preprocessing import prepared_series
 from bids_mcm.workflows.results import Result, ingredients
 from bids_mcm.workflows.scan import Scan, Series, load_scan, open_series
 
-# Without a segmentation, white matter is where fascicles make up this share of the signal.
-WHITE_MATTER_FRACTION = 0.2
 # Inputs whose effect the fit's own files hold.
 USED_UP = {"the mask": None, "the region": None}
 
@@ -140,4 +139,4 @@ class Stored:
             return mask & (
                 labels == max(present, key=lambda label: fraction[mask & (labels == label)].mean(), default=-1)
             )
-        return mask & (fraction > WHITE_MATTER_FRACTION)
+        return white_matter_mask(fraction, mask)

@@ -1,0 +1,62 @@
+"""Dot products of three rows against three, with all nine sums in registers.
+
+Without AVX-512 nine whole vectors do not fit there, so the lanes are taken half at a time. That needs
+a narrower vector than `Lanes`, and is why this loop is written in LLVM's terms.
+"""
+
+from typing import Any
+
+import numba
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from bids_mcm.core.lanes import WIDTH
+
+BLOCK = 3
+
+
+def _parts() -> int:
+    features = (
+        binding.get_host_cpu_features().flatten() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
+    )
+    return 1 if "+avx512f" in features or numba.config.CPU_NAME == "x86-64-v4" else 2
+
+
+def _block(diagonal: bool) -> Any:
+    pairs = [(i, j) for i in range(BLOCK) for j in range(i + 1 if diagonal else BLOCK)]
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first, second, count, targets = arguments
+        parts, targets = _parts(), cgutils.unpack_tuple(builder, targets)
+        vector = ir.VectorType(ir.FloatType(), WIDTH // parts)
+
+        def address(rows: Any, index: Any, part: int) -> Any:
+            return builder.gep(builder.bitcast(builder.gep(rows, [index]), vector.as_pointer()), [count.type(part)])
+
+        def column(rows: Any, index: Any, part: int) -> list[Any]:
+            places = (builder.add(builder.mul(count, count.type(k)), index) for k in range(BLOCK))
+            return [builder.load(address(rows, place, part), align=4) for place in places]
+
+        for part in range(parts):
+            sums = {pair: cgutils.alloca_once_value(builder, vector([0.0] * vector.count)) for pair in pairs}
+            with cgutils.for_range(builder, count) as loop:
+                a = column(first, loop.index, part)
+                b = a if diagonal else column(second, loop.index, part)
+                for (i, j), total in sums.items():
+                    product = builder.fmul(a[i], b[j], flags=("contract",))
+                    builder.store(builder.fadd(builder.load(total), product, flags=("contract",)), total)
+            for (i, j), total in sums.items():
+                builder.store(builder.load(total), address(targets[i], count.type(j), part), align=4)
+        return context.get_dummy_value()
+
+    @intrinsic
+    def block(typing: Any, first: Any, second: Any, count: Any, targets: Any) -> Any:
+        """targets[i][j] = row i of `first` · row j of `second`, for rows of `count` vectors."""
+        return types.void(first, second, types.int64, targets), generate
+
+    return block
+
+
+full_block, diagonal_block = _block(diagonal=False), _block(diagonal=True)

@@ -1,0 +1,28 @@
+"""A simulated head that moves between volumes."""
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.demo.tissue import Tissue, signal
+from bids_mcm.scheme import Scheme
+
+
+def random_motion(count: int, degrees: float, mm: float, rng: np.random.Generator) -> Array:
+    """Rigid matrices, up to these sizes. The first is the identity."""
+    vectors = rng.normal(size=(2, count, 3))
+    vectors *= rng.random((2, count, 1)) / np.linalg.norm(vectors, axis=2, keepdims=True)
+    matrices = np.tile(np.eye(4), (count, 1, 1))
+    matrices[1:, :3, :3] = Rotation.from_rotvec(degrees * vectors[0, 1:], degrees=True).as_matrix()
+    matrices[1:, :3, 3] = mm * vectors[1, 1:]
+    return matrices
+
+
+def moved_scan(tissue: Tissue, affine: Array, scheme: Scheme, motion: Array) -> Array:
+    """In each volume the tissue at world point x lies at `motion` · x, and the scanner's gradient stays."""
+    felt = np.linalg.solve(motion[:, :3, :3], scheme.bvecs[..., None])[..., 0]
+    length = np.maximum(np.linalg.norm(felt, axis=1, keepdims=True), 1e-9)
+    still = signal(tissue, Scheme(scheme.bvals, felt / length), radial=0.5)
+    to_still = np.linalg.inv(motion @ affine) @ affine
+    return np.stack([ndimage.affine_transform(still[..., k], matrix) for k, matrix in enumerate(to_still)], axis=-1)
