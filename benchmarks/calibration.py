@@ -92,12 +92,12 @@ def main() -> None:
             for s, pool in zip(studies.values(), pools, strict=True)
         ]
         show(f"Cohort of {size}", [np.mean(each, axis=0) for each in rates])
-    for size in (4, 12):
-        design = np.column_stack([np.repeat([1, 0], size), np.ones(2 * size)])
+    for sizes in ((4, 4), (12, 12), (8, 32)):
+        design = np.column_stack([np.repeat([1, 0], sizes), np.ones(sum(sizes))])
         show(
-            f"Like groups of {size}: studies with any discovery",
+            f"Like groups of {sizes[0]} and {sizes[1]}: studies with any discovery",
             [
-                [np.mean([cohort_test(d, design, 0, True).q.min() <= FDR for d in draws(pool, 2 * size)])]
+                [np.mean([cohort_test(d, design, 0, True).q.min() <= FDR for d in draws(pool, sum(sizes))])]
                 for pool in pools
             ],
         )

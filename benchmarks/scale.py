@@ -1,22 +1,23 @@
 """python -m benchmarks.scale: the command's memory and time on a scan of HCP size, and in a large dataset.
 
-Times are CPU seconds, which other work on the machine changes little. It needs Linux, 2 GB of
+The command runs as users run it, on all cores and with its report. This needs Linux, 2 GB of
 memory and 2 GB in the temporary folder. The exit code is 1 if a target is missed.
 """
 
 import multiprocessing
 import os
 import shutil
-import subprocess
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import astuple, dataclass
+from dataclasses import astuple
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 
+from benchmarks import common
+from benchmarks.common import COMMAND, Cost
 from bids_mcm.demo.dataset import write_description, write_run
 from bids_mcm.demo.head import HALF_AXES, head
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
@@ -27,13 +28,7 @@ from bids_mcm.workflows.memory import needed_mb
 HCP_SHAPE, HCP_VOXELS = (145, 174, 145), 750_000
 HCP, CLINICAL = protocol({1000: 90, 2000: 90, 3000: 90}, b0_volumes=18), protocol({1000: 30})
 PARTICIPANTS = 1000
-MOST_MB, MOST_RATIO, MOST_ADDED_S = 2.5e9 / 2**20, 11, 2
-
-
-@dataclass(frozen=True)
-class Cost:
-    seconds: float
-    mb: float
+MOST_MB, MOST_RATIO, MOST_ADDED_S, MOST_WALL_S = 2.5e9 / 2**20, 11, 2, 240
 
 
 def simulate(root: Path, share: float, clinical: bool) -> tuple[int, int, int]:
@@ -66,13 +61,7 @@ def simulate_apart(root: Path, share: float, clinical: bool = False) -> tuple[in
 
 def measure(root: Path, *options: str | Path) -> Cost:
     with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-m", "bids_mcm", root, out, "participant", "--nprocs", "1", "--quiet", *options]
-        process = subprocess.Popen(list(map(str, command)))
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        sys.exit(f"bids_mcm ended with exit code {process.returncode}.")
-    return Cost(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+        return common.measure(*COMMAND, root, out, "participant", "--quiet", *options)
 
 
 def scan_costs(root: Path, share: float, clinical: bool = False) -> tuple[int, Cost]:
@@ -82,12 +71,13 @@ def scan_costs(root: Path, share: float, clinical: bool = False) -> tuple[int, C
     for name, options in (("given", ["--mask", root / "mask.nii.gz"]), ("computed", [])):
         costs.append(cost := measure(root, "--skip-bids-validation", *options))
         print(
-            f"{voxels:9,} voxels × {volumes:3} volumes, {name:8} mask: {cost.seconds:6.1f} s, {cost.mb:5.0f} MB "
+            f"{voxels:9,} voxels × {volumes:3} volumes, {name:8} mask: {cost.cpu_s:6.1f} CPU s, {cost.wall_s:6.1f} "
+            f"s, {cost.peak_mb:5.0f} MB "
             f"(estimated {needed_mb(grid, voxels, volumes, chunk=4096)} MB)",
             flush=True,
         )
     shutil.rmtree(root)
-    return voxels, Cost(max(cost.seconds for cost in costs), max(cost.mb for cost in costs))
+    return voxels, Cost(*np.max([astuple(cost) for cost in costs], axis=0))
 
 
 def added_by_participants(root: Path) -> float:
@@ -96,10 +86,10 @@ def added_by_participants(root: Path) -> float:
     (root / "mask.nii.gz").unlink()  # the validator would object to it
     with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
         first = measure(root, "--skip-bids-validation")
-    print(f"A small first run, which compiles the kernels: {first.seconds:.1f} s, {first.mb:.0f} MB", flush=True)
+    print(f"A small first run, which compiles the kernels: {first.cpu_s:.1f} s, {first.peak_mb:.0f} MB", flush=True)
 
     def best() -> float:
-        return min(measure(root, "--participant-label", "0000").seconds for _ in range(3))
+        return min(measure(root, "--participant-label", "0000").cpu_s for _ in range(3))
 
     alone = best()
     for label in (f"sub-{n:04}" for n in range(1, PARTICIPANTS)):
@@ -117,8 +107,9 @@ def main() -> int:
         (few, small), (many, large) = (scan_costs(Path(name) / "scan", share) for share in (0.1, 1))
         scan_costs(Path(name) / "scan", 1, clinical=True)
     results = (
-        ("Peak memory at HCP size, MB", large.mb, MOST_MB),
-        (f"Time ratio for {many / few:.1f} times the voxels", large.seconds / small.seconds, MOST_RATIO),
+        ("Peak memory at HCP size, MB", large.peak_mb, MOST_MB),
+        (f"Time ratio for {many / few:.1f} times the voxels", large.cpu_s / small.cpu_s, MOST_RATIO),
+        ("Wall seconds at HCP size", large.wall_s, MOST_WALL_S),
         ("Seconds added by the other participants", added, MOST_ADDED_S),
     )
     for label, value, most in results:

@@ -1,47 +1,114 @@
-"""The whole command on a real head, beside MRtrix's dwi2fod csd: python -m benchmarks.speed"""
+"""The whole command on a real head, beside MRtrix and DIPY's FORCE: python -m benchmarks.speed [FORCE_SIMULATIONS]
 
+FORCE first simulates a library of signals for each scheme. Its default of 500,000 takes minutes; 0 leaves it out.
+"""
+
+import importlib.util
+import logging
+import sys
 import tempfile
+import time
 
+import nibabel as nib
+import numpy as np
 from llvmlite.binding import get_host_cpu_features
 
-from benchmarks.common import COMMAND, Cost, data_folder, measure
+import bids_mcm
+from benchmarks.common import COMMAND, Cost, data_folder, header, load, measure, true_counts
 from bids_mcm.cpu import family
 
+REPEATS = 3
 
-def main() -> None:
+
+def commands() -> None:
     data = data_folder()
     stem, mask = data / "heads/sub-01/dwi/sub-01_dwi", data / "reference/heads/sub-01_mask.nii.gz"
+    scan = [f"{stem}.nii.gz", "-fslgrad", f"{stem}.bvec", f"{stem}.bval", "-mask", mask, "-quiet"]
     with tempfile.TemporaryDirectory() as out:
-        peer = measure(
-            "dwi2fod", "csd", f"{stem}.nii.gz", "-fslgrad", f"{stem}.bvec", f"{stem}.bval",
-            data / "reference/csd_response.txt", f"{out}/fod.nii.gz", "-mask", mask, "-quiet",
-        )  # fmt: skip
+        peer = measure("dwi2fod", "csd", *scan, data / "reference/csd_response.txt", f"{out}/fod.nii.gz")
 
         def show(label: str, cost: Cost) -> None:
             print(
-                f"| {label} | {cost.cpu_s:.1f} | 1/{peer.cpu_s / cost.cpu_s:.1f} | {cost.wall_s:.2f} | "
-                f"{cost.peak_mb:.0f} |"
+                f"| {label} | {cost.cpu_s:.1f} | 1/{peer.cpu_s / cost.cpu_s:.1f} | {cost.wall_s:.1f} | "
+                f"{cost.peak_mb:.0f} |",
+                flush=True,
             )
 
-        def ours(*options: object, report: bool = False, **environment: str) -> Cost:
+        def ours(*options: object, **environment: str) -> Cost:
             fixed = ["--participant-label", "01", "--mask", mask, "--skip-bids-validation", "--force", "--quiet"]
             command = [*COMMAND, data / "heads", f"{out}/out", "participant", *fixed, *options]
-            command += [] if report else ["--no-report"]
             return measure(*command, NUMBA_CACHE_DIR=f"{out}/kernels", **environment)
 
-        print("| Command | CPU s | Of the peer's | Wall s | Peak MB |\n|---|---|---|---|---|")
+        def usual(*options: object, **environment: str) -> Cost:
+            """The median of a few runs, the first of which may compile."""
+            return sorted((ours(*options, **environment) for _ in range(REPEATS)), key=lambda cost: cost.cpu_s)[
+                REPEATS // 2
+            ]
+
+        header("Command", "CPU s", "Of the peer's", "Wall s", "Peak MB")
         show("`dwi2fod csd`", peer)
-        show("First run, with compilation", ours())
-        show("Default", ours())
-        show("Default, one core", ours("--nprocs", 1))
-        avx2 = {"NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}
+        show("`dwi2tensor`", measure("dwi2tensor", *scan, f"{out}/tensor.nii.gz"))
+        show("First run, with compilation", ours("--no-report"))
+        show("Default", usual("--no-report"))
+        show("`--selection average`", usual("--no-report", "--selection", "average"))
+        show("Default, with its report", usual())
         if family(get_host_cpu_features()) in ("x86-64-v3", "x86-64-v4"):
-            ours(**avx2)
-            show("Default, compiled for AVX2", ours(**avx2))
-        show("Default, with its report", ours(report=True))
-        ours("--selection", "average")
-        show("`--selection average`", ours("--selection", "average"))
+            show("Default, for any AVX2 CPU", usual("--no-report", NUMBA_CPU_NAME="x86-64-v3", NUMBA_CPU_FEATURES=""))
         show("`--help`", measure(*COMMAND, "--help"))
+
+
+def real_head() -> tuple[np.ndarray, bids_mcm.Scheme, np.ndarray]:
+    volumes, scheme = load(data_folder() / "heads")
+    return (
+        volumes.astype(np.float32),
+        scheme,
+        nib.load(data_folder() / "reference/heads/sub-01_mask.nii.gz").get_fdata() > 0,
+    )
+
+
+def cores() -> None:
+    scan, best = real_head(), {1: np.inf, 2: np.inf}
+    for count in (1, 2) * REPEATS:
+        started = time.perf_counter()
+        bids_mcm.fit(*scan, nprocs=count)
+        best[count] = min(best[count], time.perf_counter() - started)
+    print(
+        f"\nThe fit alone: {best[1]:.2f} s on one core and {best[2]:.2f} s on two, {best[1] / best[2]:.2f} times as "
+        "fast."
+    )
+
+
+def force(simulations: int) -> None:
+    from dipy.core.gradients import gradient_table
+    from dipy.reconst.force import FORCEModel
+
+    (volumes, scheme), true = load(data_folder() / "phantoms/clinical30brain"), true_counts("clinical30brain")
+    header("clinical30brain", "Right count", "With a fascicle only", "Voxels/s on one core", "Set-up, CPU s")
+    model, started = FORCEModel(gradient_table(scheme.bvals, bvecs=scheme.bvecs)), time.process_time()
+    with tempfile.TemporaryDirectory() as folder:
+        model.generate(
+            num_simulations=simulations, compute_dti=False, use_cache=False, output_path=f"{folder}/library.npz"
+        )
+    fits = {
+        f"FORCE, {simulations:,} simulations": (lambda: model.fit(volumes).num_fibers, time.process_time() - started),
+        "bids_mcm": (lambda: bids_mcm.fit(volumes, scheme, nprocs=1).count, 0),
+    }
+    for name, (fit, set_up) in fits.items():
+        started = time.process_time()
+        right = np.round(fit()) == true
+        print(
+            f"| {name} | {right.mean():.3f} | {right[true > 0].mean():.3f} | "
+            f"{true.size / (time.process_time() - started):,.0f} | {set_up:.0f} |"
+        )
+
+
+def main() -> None:
+    logging.disable(logging.WARNING)
+    commands()
+    cores()
+    simulations = int(sys.argv[1]) if len(sys.argv) > 1 else 500_000
+    if simulations and importlib.util.find_spec("dipy.reconst.force"):
+        force(simulations)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ class Effort:
     tolerance: float
 
 
-THOROUGH = Effort(starts=4, max_steps=30, tolerance=0.05)
+THOROUGH = Effort(starts=4, max_steps=30, tolerance=0.02)
 # A prior on diffusivity closes the second basin, which the later starts are for.
 GUIDED = Effort(starts=2, max_steps=20, tolerance=0.05)
 WARM = Effort(starts=1, max_steps=12, tolerance=0.1)

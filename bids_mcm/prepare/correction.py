@@ -6,7 +6,6 @@ import numpy as np
 from scipy import ndimage
 
 from bids_mcm.core.mixture import Array
-from bids_mcm.io.grid import Grid
 from bids_mcm.prepare.dropouts import find_dropouts, slice_residuals
 from bids_mcm.prepare.motion import rotated
 from bids_mcm.prepare.prediction import leave_one_out
@@ -22,12 +21,13 @@ class Stack:
     """Upright volumes as they were acquired, and for each the matrix from reference voxels to its own."""
 
     volumes: Array
-    grid: Grid
+    affine: Array
+    slice_axis: int
     mask: Array
     motion: Array  # in world axes
 
     def to_voxels(self, index: int) -> Array:
-        return np.asarray(np.linalg.solve(self.grid.affine, self.motion[index] @ self.grid.affine))
+        return np.asarray(np.linalg.solve(self.affine, self.motion[index] @ self.affine))
 
     def places(self, index: int, reference: Array) -> Array:
         """Where reference voxels, of shape (3, n), lie in a volume."""
@@ -40,7 +40,7 @@ class Stack:
 
 def mend_dropouts(stack: Stack, scheme: Scheme, groups: Array) -> Array:
     """Find the slices that lost signal, and put their prediction in their place. True by slice and volume."""
-    axis, everyone = stack.grid.slice_axis, range(len(scheme))
+    axis, everyone = stack.slice_axis, range(len(scheme))
     count, stride = stack.mask.shape[axis], -(-int(stack.mask.sum()) // JUDGED_VOXELS)
     # The brain's rim is left out: what moves there changes far more than a dropout does.
 
@@ -66,7 +66,7 @@ def mend_dropouts(stack: Stack, scheme: Scheme, groups: Array) -> Array:
 
 
 def _predict_slice(stack: Stack, place: int, index: int, weights: Array) -> None:
-    here = (slice(None),) * stack.grid.slice_axis + (place,)
+    here = (slice(None),) * stack.slice_axis + (place,)
     own = np.indices(stack.mask.shape)[(slice(None), *here)].reshape(3, -1)
     back = np.linalg.inv(stack.to_voxels(index))
     reference = back[:3, :3] @ own + back[:3, 3:]
@@ -84,7 +84,7 @@ def realign(stack: Stack, dropped: Array, runner: Runner) -> Array:
             stack.volumes[index] = ndimage.affine_transform(stack.volumes[index], matrix, order=3, mode="nearest")
         nearest = np.rint(stack.places(index, reference)).astype(int)
         outside = ((nearest < 0) | (nearest >= limits)).any(axis=0)
-        return {"missing": (outside | dropped[:, index].take(nearest[stack.grid.slice_axis], mode="clip"))[None]}
+        return {"missing": (outside | dropped[:, index].take(nearest[stack.slice_axis], mode="clip"))[None]}
 
     return (
         Runner(runner.threads, 1, runner.progress).over_voxels("Resampling", len(stack.volumes), one, dict)["missing"].T

@@ -125,7 +125,7 @@ def _prepare(raw: Series, names: Names, draft: Draft, runner: Runner) -> None:
     motion = np.tile(np.eye(4), (len(scheme), 1, 1))
     if "motion" in steps:
         motion = estimate_motion(volumes, grid.affine, mask, scheme, groups, runner)
-    stack = Stack(volumes, grid, mask, motion)
+    stack = Stack(volumes, grid.affine, grid.slice_axis, mask, motion)
     dropped = mend_dropouts(stack, scheme, groups)
     if dropped.any():
         log.info("%d slice(s) lost signal and are left out: %s.", dropped.sum(), list_slices(dropped))
