@@ -56,6 +56,7 @@ def test_a_real_head(real_data, tmp_path):
     assert 2 * (mask * reference).sum() / (mask.sum() + reference.sum()) >= 0.92
     # The strongest fascicles on the midline, above the brain stem, are the corpus callosum.
     x, _, z = np.argwhere(mask).mean(axis=0).astype(int)
+    x += read_map(tmp_path, "vfiso")[x - 3 : x + 4, :, z:].sum(axis=(1, 2)).argmax() - 3  # the fissure's fluid
     first = read_map(tmp_path, "peaks")[x - 1 : x + 2, :, z:, :3].reshape(-1, 3)
     strongest = first[np.argsort(-np.linalg.norm(first, axis=1))[:150]]
     assert np.mean(np.abs(strongest).argmax(axis=1) == 0) > 0.9

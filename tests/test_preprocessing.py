@@ -94,16 +94,18 @@ def test_the_prepared_image_is_reused_and_valid(moved, capsys):
         assert validator_errors(validator, out) == []
 
 
-def test_at_high_b_still_volumes_stay_and_eddy_currents_are_found(rng):
-    scheme, truth, affine = protocol({2500: 24}), TRUTH, AFFINE
-    true = np.tile(np.eye(4), (25, 1, 1))
-    true[5, 1, :3] += [0.02, 0.02, 0]  # sheared and stretched along y
-    true[6, 1, :3] -= [0.02, 0.02, 0]
-    volumes = np.moveaxis(with_noise(moved_scan(truth, affine, scheme, true), 25, rng), -1, 0)
-    found = estimate_motion(volumes, affine, truth.s0 > 0, scheme, (~scheme.is_b0).astype(int), Runner(2))
-    errors = np.array([np.linalg.norm(transform(each, BRAIN), axis=1).mean() for each in found - true])
-    assert np.delete(errors, [5, 6]).max() < 0.3
-    assert errors[[5, 6]].max() < 0.5 < np.linalg.norm(transform(true[5], BRAIN) - BRAIN, axis=1).mean()
+@pytest.mark.parametrize("b, eddy", [(2500, 0.0), (1000, 0.03)])
+def test_still_volumes_stay_and_eddy_currents_are_undone(rng, b, eddy):
+    scheme, true = protocol({b: 16}), np.tile(np.eye(4), (17, 1, 1))
+    true[1:, 1, :3] += eddy * (scheme.bvecs[1:] - scheme.bvecs[1:].mean(axis=0))  # along y, linear in the gradient
+    volumes = np.moveaxis(with_noise(moved_scan(TRUTH, AFFINE, scheme, true), 25, rng), -1, 0)
+    found = estimate_motion(volumes, AFFINE, TRUTH.s0 > 0, scheme, (~scheme.is_b0).astype(int), Runner(2))
+    left, before = (
+        max(np.linalg.norm(transform(each, BRAIN), axis=1).mean() for each in ours - true)
+        for ours in (found, np.eye(4))
+    )
+    assert left < 0.3
+    assert (before > 0.7) == bool(eddy)
 
 
 @pytest.mark.parametrize("selection", ["auto", "aicc", "ftest", "generalization", "ard"])

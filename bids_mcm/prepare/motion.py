@@ -16,10 +16,10 @@ from bids_mcm.scheme import Scheme
 TARGET_VOXELS, MARGIN = 16_000, 2.5
 LINK_VOXELS = 80_000  # for the one registration between two groups
 PREDICTABLE_SHARE = 0.75
-LARGE_STRETCH = 0.01
 SMOOTHING = 0.42  # in voxels of the targets
-# In each round: the kind of transform, and the steps at each level of detail.
-ROUNDS = (("rigid", [20, 0]), ("rigid", [10]), ("affine", [6]), ("affine", [4]))
+# In each round: the kind of transform, the steps at each level of detail, and whether the target is a prediction.
+# Otherwise it is the others' mean: a prediction copies large motion, and eddy currents, from like directions.
+ROUNDS = (("rigid", [20, 0], False), ("rigid", [6], True), ("affine", [10], False), ("rigid", [6], True))
 HEAD_RADIUS = 50.0  # mm, for framewise displacement
 
 
@@ -62,12 +62,11 @@ def estimate_motion(volumes: Array, affine: Array, mask: Array, scheme: Scheme, 
     """Volumes are first aligned within their group, each to its prediction from the others; then the groups."""
     stage, matrices = Stage.around(mask, affine, TARGET_VOXELS), np.tile(np.eye(4), (len(volumes), 1, 1))
     each = Runner(runner.threads, 1, runner.progress)
-    for number, (kind, steps) in enumerate(ROUNDS, 1):
+    for number, (kind, steps, predicted) in enumerate(ROUNDS, 1):
         images = np.stack(
             [stage.sample(volume, affine, matrix) for volume, matrix in zip(volumes, matrices, strict=True)]
         )
-        # While volumes are far apart, a prediction would copy the motion of those with like directions.
-        targets, masks = _targets(images, rotated(scheme.bvecs, matrices) * (number > 1), groups, number > 1)
+        targets, masks = _targets(images, rotated(scheme.bvecs, matrices) * predicted, groups, predicted)
         # A lone volume has nothing to be aligned with, and a b0 has no eddy currents.
         moved = (np.bincount(groups)[groups] > 1) & ~(scheme.is_b0 & (kind == "affine"))
         register = partial(
@@ -98,11 +97,11 @@ def _register(
     return {"matrix": refine_linear(target, image, kind, matrices[index], steps, masks[index])[None]}
 
 
-def _targets(images: Array, bvecs: Array, groups: Array, masked: bool) -> tuple[Array, dict[int, Array]]:
+def _targets(images: Array, bvecs: Array, groups: Array, predicted: bool) -> tuple[Array, dict[int, Array]]:
     """Each volume's prediction, and each group's voxels to match by: sharp bundles are predicted too poorly."""
     flat = images.reshape(len(images), -1) / np.maximum(images.mean(axis=(1, 2, 3))[:, None], 1e-30)
     targets, masks = leave_one_out(bvecs, groups, flat) @ flat, {}
-    for group in np.unique(groups[bvecs.any(axis=1)]) if masked else ():
+    for group in np.unique(groups[bvecs.any(axis=1)]) if predicted else ():
         error = np.abs(flat[groups == group] - targets[groups == group]).mean(axis=0).reshape(images.shape[1:])
         masks[group] = (error <= np.quantile(error, PREDICTABLE_SHARE)).astype(np.int32)
     return targets.reshape(images.shape), masks
@@ -111,16 +110,12 @@ def _targets(images: Array, bvecs: Array, groups: Array, masked: bool) -> tuple[
 def _steadied(matrices: Array, bvecs: Array) -> Array:
     """A group's matrices, kept from drifting or swelling together, and with less noise in their stretch.
 
-    Eddy currents are close to linear in the gradient. What departs from that is kept only if it is large.
+    Eddy currents are close to linear in the gradient. What departs from that is mostly the prediction's error.
     """
     turns = rotations(matrices)
     stretch = (turns.transpose(0, 2, 1) @ matrices[:, :3, :3] - np.eye(3)).reshape(-1, 9)
-    design, usual = np.column_stack([np.ones(len(bvecs)), bvecs]), np.ones(len(bvecs), bool)
-    for _ in range(2):
-        linear = design @ np.linalg.lstsq(design[usual], stretch[usual], rcond=1e-3)[0]
-        departure = np.abs(stretch - linear).max(axis=1)
-        usual = departure <= max(LARGE_STRETCH, np.median(departure))
-    stretch = np.where(usual[:, None], linear, stretch) - linear.mean(axis=0)
+    centred = bvecs - bvecs.mean(axis=0)
+    stretch = centred @ np.linalg.lstsq(centred, stretch, rcond=1e-3)[0]
     steadied, typical = matrices.copy(), np.median(matrices, axis=0)
     steadied[:, :3, :3], typical[:3, :3] = turns @ (np.eye(3) + stretch.reshape(-1, 3, 3)), rotations(typical[None])[0]
     return np.asarray(steadied @ np.linalg.inv(typical))

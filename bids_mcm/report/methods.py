@@ -111,7 +111,7 @@ def describe_preprocessing(steps: Sequence[str], denoiser: str) -> str:
     done = {
         "denoise": f"denoised by {how[denoiser]}",
         "motion": "corrected for head motion and eddy currents by rigid and then affine registration of each volume to "
-        "its prediction from the others, with the gradients rotated to match",
+        "targets made from the other volumes of its shell, with the gradients rotated to match",
     }
     return (
         f"Before the fit, the images were {' and '.join(text for step, text in done.items() if step in steps)}, "

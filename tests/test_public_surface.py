@@ -1,0 +1,78 @@
+"""What scripts rely on. Entries may be added here, but never changed or removed."""
+
+import inspect
+import re
+
+import bids_mcm
+from bids_mcm.demo.tissue import signal
+from bids_mcm.parser import build_parser
+from tests.inputs.helpers import SCHEME, TRUTH, add_run, noisy
+from tests.support import run
+
+OPTIONS = """
+-h --help --version --participant-label --participant_label --session-label --session-id --derivatives --mask
+--preprocess --export --no-report --force --bootstrap --output-spaces --aligned --contrast --covariates --atlas
+--null-weight --fdr --model --max-fascicles --selection --noise-model --diffusivity --roi --no-neighbours
+--diffusivity-prior --misfit-tolerance --ftest-level --ard-burn-in --ard-jumps --ard-sample-every --rank-models
+--big-delta --small-delta --scheme-file --rank-fa --rank-angle --noise-floor --rank-starts --bids-filter-file
+--bids-database-dir --skip-bids-validation --skip_bids_validation --skip_bids_validator --b0-threshold --bvec-convention
+--bval-scaling --grad-dev --denoiser --separate-runs --nprocs --n_cpus --nthreads --mem-mb --mem_mb --scheduler
+--random-seed -v --verbose --quiet --bids-exec-spec
+"""
+CHOICES = {
+    "--preprocess": "motion denoise",
+    "--export": "bedpostx fixels anima averaged",
+    "--model": "auto ball-stick ball-cylinders multi-tensor watson ddi",
+    "--selection": "auto average aicc aic bic ftest generalization ard",
+    "--noise-model": "auto gaussian offset-gaussian rician",
+    "--bvec-convention": "auto fsl voxel",
+    "--bval-scaling": "auto yes no",
+    "--denoiser": "mppca nlm",
+}
+ARGUMENTS = {
+    "Scheme": "bvals bvecs b0_threshold",
+    "fit": "data scheme mask model selection noise_model max_fascicles neighbours diffusivity_prior misfit_tolerance "
+    "diffusivities roi ftest_level ard_burn_in ard_jumps ard_sample_every random_seed nprocs",
+    "rank_models": "data scheme roi big_delta small_delta echo_times rank_fa rank_angle noise_floor rank_starts "
+    "random_seed nprocs",
+    "Ranking": "table stability settings",
+}
+FIT = "confidence count criterion directions evidence fractions isotropic_fraction parameters predict rmse s0 weights"
+MAPS = """
+count peaks vf vfiso weights criterion confidence evidence s0 rmse sigma diffusivity fa md candidates
+averaged bootmean bootvariance cone vfspread
+"""
+CONTRAST = [f"stat-{name}_statmap.nii.gz" for name in ("effect", "variance", "z", "p", "q", "effect_desc-fdr")]
+CONTRAST += ["desc-fdr_mask.nii.gz", "clusters.tsv"]
+
+
+def test_python():
+    assert bids_mcm.__all__ == ["Fit", "Ranking", "Scheme", "__version__", "fit", "rank_models"]
+    assert {name: " ".join(inspect.signature(getattr(bids_mcm, name)).parameters) for name in ARGUMENTS} == ARGUMENTS
+    assert [name for name in dir(bids_mcm.Fit) if name[0] != "_"] == FIT.split()
+
+
+def test_options():
+    actions = build_parser()._actions
+    assert {flag for action in actions for flag in action.option_strings} == set(OPTIONS.split())
+    assert {action.option_strings[0]: " ".join(action.choices) for action in actions if action.choices} == CHOICES
+
+
+def test_output_names(tmp_path):
+    bids, out = tmp_path / "bids", tmp_path / "out"
+    for number in (1, 2, 3):
+        add_run(bids, f"sub-0{number}_ses-a", noisy(signal(TRUTH, SCHEME), 5 + number))
+    assert run(bids, out, "--bootstrap", 5, "--export", *CHOICES["--export"].split()) == 0
+    assert run(bids, out, "--aligned", level="group", report=True) == 0
+
+    def listed(folder):
+        return {path.name for path in folder.iterdir() if not re.search(r"^\.|\.json$", path.name)}
+
+    tests = [f"model-ballstick_contrast-w{count}_{ending}" for count in range(4) for ending in CONTRAST]
+    own = [f"model-ballstick_param-{name}_dwimap.nii.gz" for name in MAPS.split()] + ["desc-fit_mask.nii.gz"]
+    own += [f"model-ballstick{ending}" for ending in (".bedpostX", "_fixels", "_anima", "_anima.mcm")]
+    assert listed(out / "sub-01/ses-a/dwi") == {f"sub-01_ses-a_{name}" for name in own + tests}
+    assert listed(out / "group") == {f"space-aligned_{name}" for name in tests} | {"model-ballstick_runs.tsv", "log"}
+    assert listed(out) == {
+        name + ending for name in ("sub-01", "sub-02", "sub-03", "group") for ending in ("", ".html")
+    }
