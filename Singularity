@@ -14,14 +14,15 @@ From: python:3.11-slim-bookworm
 
 %environment
     # The host's home and variables reach a container unless they are overridden.
-    unset PYTHONPATH PYTHONHOME PYTHONSTARTUP PYBIDS_CONFIG XDG_CACHE_HOME
-    unset NUMBA_CACHE_DIR NUMBA_CPU_NAME NUMBA_CPU_FEATURES NUMBA_DISABLE_JIT
+    export PYTHONPATH= PYTHONHOME=
     export HOME=/nonexistent PYTHONNOUSERSITE=1 LC_ALL=C.UTF-8
     export PATH=/opt/bids_mcm/bin:/usr/local/bin:/usr/bin:/bin
     export BIDS_MCM_KERNELS=/opt/bids_mcm/kernels
     export TEMPLATEFLOW_HOME=/opt/bids_mcm/templateflow
 
 %runscript
+    # Unset in the environment section, these would be restored from the host.
+    unset PYBIDS_CONFIG XDG_CACHE_HOME NUMBA_CACHE_DIR NUMBA_CPU_NAME NUMBA_CPU_FEATURES NUMBA_DISABLE_JIT
     exec bids_mcm "$@"
 
 %labels

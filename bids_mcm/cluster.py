@@ -36,13 +36,23 @@ def on_cluster(address: str, local: Runner) -> Iterator[Runner]:
         except (ValueError, RuntimeError) as error:
             raise UsageError(f"--scheduler {address} is not an address such as tcp://HOST:8786: {error}.") from None
 
+        lost = InputOutputError(f"The Dask scheduler at {address} was lost. The same command resumes.")
+
         def remote(function: Callable[..., Any], *arguments: Any) -> Any:
             try:
                 return client.submit(_call, __version__, function, *arguments, pure=False).result()
             except distributed.KilledWorker:
                 raise InputOutputError("One task killed several Dask workers in turn. Give them more memory.") from None
-            except CancelledError:
-                raise InputOutputError(f"The Dask scheduler at {address} was lost. The same command resumes.") from None
+            except Exception as error:  # Dask has no one error for a closed client
+                if isinstance(error, CancelledError) or client.status != "running":
+                    raise lost from None
+                raise
+
+        def worker_threads() -> int:
+            try:
+                return min(max(sum(client.nthreads().values()), 1), MOST_IN_FLIGHT)
+            except (OSError, AttributeError):
+                raise lost from None
 
         with client:
             if not client.nthreads():
@@ -50,11 +60,7 @@ def on_cluster(address: str, local: Runner) -> Iterator[Runner]:
                 client.wait_for_workers(1)
             threads = sum(client.nthreads().values())
             log.info("Running on %d Dask worker thread(s) at %s.", threads, address)
-            yield replace(local, remote=remote, worker_threads=lambda: _threads(client))
-
-
-def _threads(client: Any) -> int:
-    return min(max(sum(client.nthreads().values()), 1), MOST_IN_FLIGHT)
+            yield replace(local, remote=remote, worker_threads=worker_threads)
 
 
 def _call(version: str, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -10,7 +10,7 @@ from bids_mcm.settings import LEVELS
 
 # The ids that the BIDS execution draft reserves.
 RESERVED = {"bids_dir": "InputDataset", "output_dir": "OutputLocation", "level": "AnalysisLevel"}
-RESERVED |= {"participants": "SubjectLabel", "sessions": "SessionLabel"}
+RESERVED |= {"participants": "SubjectLabel", "sessions": "SessionLabel", "version": "ToolVersion"}
 WRITTEN = ("output_dir", "database_dir")
 
 
@@ -21,7 +21,7 @@ class PrintDescriptor(argparse.Action):
 
 
 def descriptor(parser: argparse.ArgumentParser) -> dict[str, Any]:
-    inputs = [_input(action) for action in parser._actions if action.default != argparse.SUPPRESS]
+    inputs = [_input(action) for action in parser._actions if not isinstance(action, PrintDescriptor)]
     return {
         "name": parser.prog,
         "description": parser.description,
@@ -33,7 +33,7 @@ def descriptor(parser: argparse.ArgumentParser) -> dict[str, Any]:
         "error-codes": [
             {"code": kind.exit_code, "description": kind.__doc__} for kind in errors.UserError.__subclasses__()
         ],
-        "custom": {"BIDSApplicationVersion": "draft"},
+        "custom": {"BIDSApplicationVersion": "draft", "BIDSAppSpecVersion": "draft"},
     }
 
 
@@ -52,6 +52,8 @@ def _input(action: argparse.Action) -> dict[str, Any]:
         entry["type"] = "File"
     if choices := LEVELS if action.dest == "level" else action.choices:
         entry["value-choices"] = list(choices)
+    if action.dest == "bids_dir":
+        entry |= {"list": True, "max-list-entries": 1}
     if isinstance(action.nargs, int):
         entry |= {"min-list-entries": action.nargs, "max-list-entries": action.nargs}
     return entry | ({"list": True} if action.nargs else {})

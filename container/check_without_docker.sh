@@ -54,9 +54,9 @@ buildah run --isolation chroot "${mounts[@]}" "${variables[@]}" "$container" -- 
 new_output
 mkdir "$work/out/host"
 echo 'raise SystemExit("The PYTHONPATH of the host leaked in.")' > "$work/out/host/numpy.py"
-from_host=(-e PYTHONPATH=/out/host -e HOME=/out/host -e NUMBA_CPU_NAME=skylake-avx512)
+from_host=(-e PYTHONPATH=/out/host -e HOME=/out/host)
 as_user "${from_host[@]}" "$container" -- sh -ec "$(section environment)
 python -m bids_mcm.demo /out/demo" 2>&1 | fail_if_compiling
-as_user "${from_host[@]}" "$container" -- sh -ec "$(section environment)
-$(section runscript)" runscript /out/demo/bids /out/one participant --participant-label 02
+as_user "${from_host[@]}" -e NUMBA_CPU_NAME=skylake-avx512 "$container" -- sh -ec "$(section environment)
+$(section runscript)" runscript /out/demo/bids /out/one participant --participant-label 02 2>&1 | fail_if_compiling
 echo "Both work."

@@ -11,8 +11,11 @@ from pathlib import Path
 import distributed
 import pytest
 
+from bids_mcm.cluster import on_cluster
 from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import signal
+from bids_mcm.errors import InputOutputError
+from bids_mcm.runner import Runner
 from tests.inputs.helpers import DATA, SCHEME, add_run, beside, contents, finish, maps, noisy, start
 from tests.support import run
 
@@ -96,3 +99,11 @@ def test_a_plain_fit_imports_none_of_the_heavy_extras(tmp_path):
     )
     code, messages = finish(start(tmp_path / "bids", tmp_path / "out", setup=setup))
     assert code == 0 and "Imported set()" in messages
+
+
+def test_a_lost_scheduler_is_an_error_of_ours(cluster):
+    with on_cluster(cluster[0], Runner()) as runner:
+        assert runner.remote(abs, -2) == 2
+    for call in (lambda: runner.remote(abs, -2), runner.worker_threads):
+        with pytest.raises(InputOutputError, match="was lost"):
+            call()

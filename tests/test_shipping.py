@@ -45,8 +45,13 @@ def test_the_descriptor_is_valid_and_its_commands_parse(capsys):
     boutiques.validate(descriptor)
     flags = {each.get("command-line-flag") for each in json.loads(descriptor)["inputs"]}
     wanted = {action.option_strings[0] for action in build_parser()._actions if action.option_strings}
-    assert wanted - flags == {"-h", "--version", "--bids-exec-spec"}
-    invocation = {"InputDataset": "/in", "OutputLocation": "/out", "AnalysisLevel": "group", "SubjectLabel": ["1", "2"]}
+    assert wanted - flags == {"--bids-exec-spec"}
+    invocation = {
+        "InputDataset": ["/in"],
+        "OutputLocation": "/out",
+        "AnalysisLevel": "group",
+        "SubjectLabel": ["1", "2"],
+    }
     invocation |= {"Fdr": 0.1, "MaxFascicles": 2, "NoReport": True, "Export": ["fixels"]}
     command = boutiques.execute("simulate", descriptor, "-i", json.dumps(invocation)).shell_command
     parsed = build_parser().parse_args(command.split()[1:])

@@ -78,6 +78,7 @@ def _local_files(name: str) -> tuple[Path, Path] | None:
 
 
 def _download(name: str) -> None:
+    os.environ["TEMPLATEFLOW_HOME"] = str(home())  # its own default differs by platform
     from templateflow import api, conf
 
     # It fetches only what its folder lists, and makes that list only in an empty folder. Ours holds the lock.

@@ -19,7 +19,7 @@ PREDICTABLE_SHARE = 0.75
 SMOOTHING = 0.42  # in voxels of the targets
 # In each round: the kind of transform, the steps at each level of detail, and whether the target is a prediction.
 # Otherwise it is the others' mean: a prediction copies large motion, and eddy currents, from like directions.
-ROUNDS = (("rigid", [20, 0], False), ("rigid", [6], True), ("affine", [10], False), ("rigid", [6], True))
+ROUNDS = (("rigid", [20], False), ("rigid", [6], True), ("affine", [16], False), ("rigid", [6], True))
 HEAD_RADIUS = 50.0  # mm, for framewise displacement
 
 

@@ -53,7 +53,7 @@ def register_linear(fixed: Volume, moving: Volume, rigid: bool) -> Array:
         Volume(each.data, np.linalg.inv(to) @ each.affine) for each, to in ((fixed, to_fixed), (moving, to_moving))
     )
     matrix = np.eye(4)
-    for kind, steps in [("rigid", [200, 60, 25])] if rigid else [("rigid", [200, 40, 0]), ("affine", [200, 60, 8])]:
+    for kind, steps in [("rigid", [200, 60, 25])] if rigid else [("rigid", [200, 0, 40]), ("affine", [200, 60, 8])]:
         matrix = refine_linear(fixed, moving, kind, matrix, steps)
     return to_moving @ matrix @ np.linalg.inv(to_fixed)
 
@@ -61,7 +61,9 @@ def register_linear(fixed: Volume, moving: Volume, rigid: bool) -> Array:
 def refine_linear(
     fixed: Volume, moving: Volume, kind: str, start: Array, steps: Sequence[int], mask: Array | None = None
 ) -> Array:
-    """`steps` end with those at full resolution. DIPY turns about the world's origin, so put that in the head."""
+    """`steps` are for ..., half and full resolution; the last cannot be 0.
+
+    DIPY turns about the world's origin, so put that in the head."""
     from dipy.align import imaffine, transforms
 
     levels = {2**level: count for level, count in reversed(list(enumerate(reversed(steps)))) if count}

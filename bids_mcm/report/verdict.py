@@ -9,7 +9,7 @@ import numpy as np
 from bids_mcm.core.mixture import Array
 from bids_mcm.prepare.dropouts import FEWEST_VOXELS
 
-FINE, CHECK, STOP = 0, 1, 2
+CHECK, STOP = 1, 2
 LOW_SNR = 10
 # Whole brains have fascicles in well over this share of their voxels.
 LEAST_WHITE_MATTER = 0.1

@@ -92,10 +92,11 @@ def _single_scan(plan: Plan, seed: int, replicates: int, batches: tuple[Batch, B
         tested.add(_tested(plan, replicate))
         fractions.add(share)
         scatter.add(squared_angle)
-    # Pooling shifts the directions of a bending bundle, by about as much as pooling again does.
+    # Pooling shifts the directions of a bending bundle, by about as much as pooling again does. A lone
+    # fascicle has so little noise that the error of that estimate matters too, so there it counts twice.
     bias = departure(refit(plan, pooled_twice, first.fits).fits)[1] if pooled_twice else 0
     freedom = np.array([len(batch.observed.points) - plan.model.freedom(n) for n in range(plan.largest + 1)])
-    cone = np.degrees(cone_factor(freedom)[count, None] * np.sqrt(scatter.mean + bias))
+    cone = np.degrees(cone_factor(freedom)[count, None] * np.sqrt(scatter.mean + bias * (1 + (count == 1))[:, None]))
     return _moment_maps("boot", plan, tested.mean, tested.variance) | {
         "cone": (np.minimum(cone, 90) * present).astype(np.float32),
         "vfspread": np.sqrt(fractions.variance) * present,

@@ -42,6 +42,7 @@ def write_anima(writer: MapWriter, path: Path, model: Model, answer: Candidate) 
 
 
 def _isotropic(model: Model, answer: Candidate) -> Iterator[tuple[str, Array, Array]]:
+    """Anima's reader silently needs this order: free, stationary, and then restricted water."""
     names = list(model.isotropic)
     kinds = {"free" if "free" in names else names[0]: "FreeWater"} | {"stationary": "StationaryWater"}
     for name in [name for name in kinds if name in names] + [name for name in names if name not in kinds]:
