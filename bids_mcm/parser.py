@@ -128,7 +128,7 @@ def _group(parser: argparse.ArgumentParser) -> None:
         "--bootstrap",
         type=_number(int, 0),
         metavar="B",
-        help="replicates of each fit (default: none at participant level; "
+        help="replicates of each fit, at least 5 (default: none at participant level; "
         "at group level 100, for repeated scans and for a lone participant)",
     )
     add(

@@ -148,10 +148,11 @@ def test_denoising_helps_and_adds_no_fascicle(tmp_path, rng, selection):
 
 def test_non_local_means_and_the_messages(tmp_path, rng, capsys):
     bids, clean = tmp_path / "bids", signal(TRUTH, CLINICAL)[:, :, 12:18]
+    add_run(tmp_path / "whole", data=signal(TRUTH, CLINICAL)[::3, ::3, ::3], scheme=CLINICAL)
     data = with_noise(clean, 60, rng)
     data[15, 18, 3, 4] = np.nan
     add_run(bids, data=data, scheme=CLINICAL, affine=AFFINE)
-    assert run(bids, tmp_path / "plain") == 0
+    assert run(tmp_path / "whole", tmp_path / "plain") == 0
     assert capsys.readouterr().err.count("--preprocess") == 1
     assert run(bids, tmp_path / "out", "--preprocess", "motion") == 65
     assert "too thin to register" in capsys.readouterr().err
@@ -164,6 +165,12 @@ def test_non_local_means_and_the_messages(tmp_path, rng, capsys):
     )
     assert np.nanstd((denoised - clean)[inside]) < 0.7 * 60
     assert not upright(only(tmp_path / "out", "*fit_mask.nii.gz"))[15, 18, 3]
+
+    # The prepared image is shared, so other preprocessing must not replace it under a finished analysis.
+    other = ("--preprocess", "denoise", "--selection", "bic")
+    assert run(bids, tmp_path / "out", *other) == 73
+    assert run(bids, tmp_path / "out", *other, "--force") == 0
+    assert "desc-bic" in only(tmp_path / "out", "*param-count*.nii.gz").name
 
 
 def test_masks_of_real_heads_are_whole_brains_and_nothing_else(real_data):

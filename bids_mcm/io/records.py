@@ -96,7 +96,7 @@ class Record:
         if content["Version"] != __version__:
             return f"version {content['Version']} made it"
         changed = differences(content["MadeFrom"], json.loads(json.dumps(made_from)))
-        return f"{', '.join(changed)} changed" if changed else None
+        return f"{' and '.join(changed)} changed" if changed else None
 
     def remove(self) -> None:
         if content := self.read():

@@ -21,7 +21,7 @@ LARGEST_EXTRACT = 300
 # A shell at b = 50 s/mm² is under the b0 threshold, but has lost too much signal to divide by.
 B0_SPAN = 20
 LEAST_SIGMA = 1e-4
-FEWEST_MEASUREMENTS = 30
+FEWEST_VOXELS, FEWEST_MEASUREMENTS = 5, 30
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,11 @@ def region_signal(
     scheme = voxels.scheme
     if not scheme.is_b0.any() or scheme.is_b0.all():
         raise DataError("Ranking needs both b0 and diffusion-weighted volumes.")
+    if len(scheme) < FEWEST_MEASUREMENTS:
+        raise DataError(
+            f"{len(scheme)} volumes are too few to rank models: that takes three shells or more, of many directions "
+            "each."
+        )
     tensors = low_b_tensors(voxels, runner)
     rows, axis = _coherent(tensors, _region(voxels, tensors), settings)
     signal, points = voxels.signal[rows].astype(float), wave_vectors(scheme)
@@ -99,6 +104,13 @@ def _coherent(tensors: Maps, region: Array, settings: RankSettings) -> tuple[Arr
             f"None of the region's {rows.sum()} anisotropic voxels lies within {settings.rank_angle:g}° of their mean "
             f"direction: the closest is at {angles[rows].min():.1f}°. Give a --roi of one bundle, or raise "
             "--rank-angle."
+        )
+    if kept.sum() < min(FEWEST_VOXELS, region.sum() / 2):
+        log.warning(
+            "Only %d of the region's %d voxels pass, so the ranking rests on very little tissue. Raise "
+            "--rank-angle, or give a --roi of one bundle.",
+            kept.sum(),
+            region.sum(),
         )
     log.info("Averaging %d of the region's %d voxel(s).", kept.sum(), region.sum())
     return kept, axis

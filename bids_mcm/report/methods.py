@@ -66,7 +66,8 @@ def describe_fits(records: Sequence[Mapping[str, Any]], schemes: Sequence[str]) 
     text = [
         f"Diffusion images ({scheme}) were analysed with bids_mcm {record['Version']}.",
         "Gradients were corrected for non-linearity in each voxel." * bool(reading["GradientDeviations"]),
-        f"Candidate models with up to {max(each['LargestCandidate'] for each in every)} fascicles, of the family "
+        f"Candidate models with up to {max(each['LargestCandidate'] for each in every)} "
+        f"fascicle{'s' * (used['MaxFascicles'] > 1)}, of the family "
         f"{about['Description'].rpartition(', with 0')[0]}{MODEL_SOURCES.get(record['Model'], '')}, "
         f"were fitted under {' or '.join(sorted({NOISE[each['NoiseModel']] for each in every}))} likelihood.",
         SELECTIONS[used["Selection"]].format(**used),

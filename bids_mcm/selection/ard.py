@@ -1,5 +1,6 @@
 """Automatic relevance determination: sample the largest candidate, and drop the fascicles that fade."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,13 +61,9 @@ def draw_states(model: Model, observed: Observations, start: Candidate, settings
     order = np.arange(len(shares))[:, None], np.argsort(-shares, axis=1, kind="stable")
     fascicles = np.dstack([0.95 * shares + 0.01, start.axes])[order].reshape(len(shares), -1)
     first = np.column_stack([np.maximum(start.s0, 1e-3), start.shared["diffusivity"], fascicles])
-    rng, shape = (
-        np.random.default_rng(seed),
-        (_STREAMS + settings.ard_burn_in + settings.ard_jumps, 2 + 2 * start.count),
-    )
-    random = np.dstack([rng.standard_normal((*shape, 2), np.float32), rng.standard_exponential(shape, np.float32)])
+    random, multipliers = _draws(seed, settings.ard_burn_in + settings.ard_jumps, start.count, measured.shape[1])
     # A voxel's stream follows from its own signal, so it does not depend on chunks, threads or the mask.
-    mixed = measured.view(np.uint32) * rng.integers(1 << 63, size=measured.shape[1], dtype=np.uint64)
+    mixed = measured.view(np.uint32) * multipliers
     offsets = (mixed.sum(axis=1) >> np.uint64(40)).astype(np.int64) % _STREAMS
     weights = np.ones_like(measured) if observed.weights is None else observed.weights
     states = np.empty((len(first), settings.ard_jumps // settings.ard_sample_every, first.shape[1]), np.float32)
@@ -76,12 +73,20 @@ def draw_states(model: Model, observed: Observations, start: Candidate, settings
         floats(np.hstack([measured, weights, observed.counts, observed.removed_squares + 1e-12])),
         floats(first),
         chain.Schedule(settings.ard_burn_in, settings.ard_sample_every, *floats([bounds.lower, bounds.upper])),
-        random.reshape(len(random), -1),
+        random,
         offsets,
         states,
         aligned_rows(chain.scratch_rows(measured.shape[1], start.count)),
     )
     return states
+
+
+@functools.lru_cache(1)
+def _draws(seed: int, sweeps: int, fascicles: int, volumes: int) -> tuple[Array, Array]:
+    """The table that all chains read from, and the multipliers that hash a signal to its place in it."""
+    rng, shape = np.random.default_rng(seed), (_STREAMS + sweeps, 2 + 2 * fascicles)
+    random = np.dstack([rng.standard_normal((*shape, 2), np.float32), rng.standard_exponential(shape, np.float32)])
+    return random.reshape(len(random), -1), rng.integers(1 << 63, size=volumes, dtype=np.uint64)
 
 
 def relabel(fractions: Array, axes: Array) -> tuple[Array, Array]:

@@ -147,10 +147,8 @@ def analyse(cohort: Cohort, design: Design, options: Options) -> Record:
     with journal() as notes:
         warn_of_protocols(cohort.people, design)
         if means_only := len(columns) < FEWEST_PARTICIPANTS:
-            log.warning(
-                "%d participant(s) show too little of how people vary for a test, so only means are written.",
-                len(columns),
-            )
+            level = logging.INFO if len(cohort.people) == 1 else logging.WARNING
+            log.log(level, "A cohort test needs three participants, so with %d only means are written.", len(columns))
     about = {
         "Space": cohort.space.name,
         "Participants": [f"sub-{label}" for label in design.participants],

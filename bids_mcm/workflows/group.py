@@ -14,6 +14,7 @@ from bids_mcm.io.names import group_names
 from bids_mcm.io.records import Record, differences
 from bids_mcm.io.tables import add_table, read_participants
 from bids_mcm.io.templates import Template, load_template
+from bids_mcm.prepare.masks import THINNEST_HEAD
 from bids_mcm.runner import Runner
 from bids_mcm.settings import DEFAULT_REPLICATES, DEFAULT_SPACE, FitSettings, Options
 from bids_mcm.stats.design import Design, build_design, find_column, parse_contrast
@@ -97,7 +98,7 @@ def _finished(found: Found, options: Options) -> list[Stored]:
     if not results:
         raise MissingInputError(
             f"{options.output_dir} has no usable participant result for --model {options.fit.model} and --selection "
-            f"{options.fit.selection}: {listed}. Run the participant level first."
+            f"{options.fit.selection}: {listed}. Run the participant level first{_other_analyses(found, options)}."
         )
     if missing:
         log.warning(
@@ -105,6 +106,15 @@ def _finished(found: Found, options: Options) -> list[Stored]:
         )
     _check_alike(results, options.fit)
     return results
+
+
+def _other_analyses(found: Found, options: Options) -> str:
+    given = set()
+    for names in (names_for(run, options) for run in found.runs):
+        for path in set(names.all_records("fit")) - {names.record("fit")}:
+            if settings := Record(names.root, path).read().get("MadeFrom", {}).get("Settings"):
+                given.add(f"--model {settings['model']} --selection {settings['selection']}")
+    return "".join(f", or give {each}" for each in sorted(given))
 
 
 def _check_alike(results: Sequence[Stored], asked: FitSettings) -> None:
@@ -154,6 +164,9 @@ def _designs(table: dict[str, dict[str, str]], labels: list[str], options: Optio
 def _spaces(results: Sequence[Stored], options: Options, summary: Summary, lone: bool) -> list[Space]:
     if options.aligned:
         return [shared_space(results)]
+    if lone and not options.output_spaces and min(results[0].grid.shape) < THINNEST_HEAD:
+        log.info("The image is too thin to register, so no maps are made in %s.", DEFAULT_SPACE)
+        return []
     spaces = []
     for name in options.output_spaces or [DEFAULT_SPACE]:
         optional = lone and not options.output_spaces
@@ -215,6 +228,6 @@ def _ensure_replicates(unit: Unit, options: Options, runner: Runner, lone: bool)
 
 def _describe(label: str, record: Record) -> str:
     contrasts = record.read()["Contrasts"]
-    found = ", ".join(f"{name} {each['Significant']:,}" for name, each in contrasts.items())
+    found = ", ".join(f"{each['Significant']:,} for {name}" for name, each in contrasts.items())
     tested = max((each["Tested"] for each in contrasts.values()), default=0)
-    return f"{label}: significant of {tested:,} voxels: {found}" if contrasts else f"{label}: means only"
+    return f"{label}: of {tested:,} voxels, significant are {found}" if contrasts else f"{label}: means only"

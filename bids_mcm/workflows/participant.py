@@ -58,6 +58,8 @@ def open_validated(options: Options) -> Found:
 
 
 def run_participants(options: Options, runner: Runner) -> Summary:
+    if options.contrast or options.covariates or options.atlas or options.null_weight is not None:
+        log.warning("--contrast, --covariates, --atlas and --null-weight take effect at the group level only.")
     found = open_validated(options)
     summary = Summary(faults=found.faults)
     templates = []
@@ -117,12 +119,12 @@ def process_run(run: Run, options: Options, runner: Runner) -> str:
         with locked(result.names.lock):
             if options.read.preprocess:
                 series = ensure_prepared(series, result.names, options, runner)
-            else:
-                advise(series)
             made_from = ingredients(series, options.fit)
             reason = "--force was given" if options.force else result.record().staleness(made_from)
             if reason is None:
                 return "already done, skipped"
+            if not options.read.preprocess:
+                advise(series)
             if result.record().read():
                 log.info("Replacing the earlier result: %s.", reason, extra={"journal": False})
             return _fit(series, made_from, result, options, runner, notes)

@@ -1,5 +1,6 @@
 """--preprocess: write a run's prepared image, unless it is there, and read it as the run to fit."""
 
+import json
 import logging
 import math
 from dataclasses import replace
@@ -9,11 +10,11 @@ import numpy as np
 from scipy import ndimage
 
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
+from bids_mcm.errors import CannotCreateError, DataError
 from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.gradients import table_text
 from bids_mcm.io.names import Names
-from bids_mcm.io.records import Draft, Record
+from bids_mcm.io.records import Draft, Record, differences
 from bids_mcm.io.runs import Dataset, Part, Run
 from bids_mcm.io.tables import add_table
 from bids_mcm.models.ball_stick import ball_stick
@@ -32,7 +33,7 @@ from bids_mcm.settings import Options
 from bids_mcm.voxels import Voxels, on_grid, usable
 from bids_mcm.workflows.journal import already_said, journal
 from bids_mcm.workflows.memory import within_memory
-from bids_mcm.workflows.results import input_digests
+from bids_mcm.workflows.results import Result, input_digests
 from bids_mcm.workflows.scan import SAME_ECHO_TIME, Series, open_series, scale_groups
 
 log = logging.getLogger(__name__)
@@ -62,7 +63,8 @@ def ensure_prepared(raw: Series, names: Names, options: Options, runner: Runner)
     """Hold the source's lock."""
     record, made_from = preparation_record(names), preparation_inputs(raw)
     if options.force or record.staleness(made_from):
-        with record.replacing(made_from) as draft, journal() as notes:
+        outdated = _users(record, made_from, names, options.force)
+        with record.replacing(made_from, outdated) as draft, journal() as notes:
             _warn_if_prepared(raw)
             size = math.prod(raw.grid.shape)  # two copies of the whole image are held
             within_memory(runner, options.mem_mb, raw.images[0].path.name, 3 * size, size // 2, 4 * len(raw.scheme))
@@ -72,6 +74,25 @@ def ensure_prepared(raw: Series, names: Names, options: Options, runner: Runner)
         for text in record.read()["Warnings"]:
             log.warning("%s", text)
     return prepared_series(raw, names)
+
+
+def _users(record: Record, made_from: dict[str, Any], names: Names, force: bool) -> tuple[Record, ...]:
+    """The analyses that a different prepared image would belie. Those of other settings go only with `force`."""
+    old = record.read().get("MadeFrom")
+    found: list[Record] = []
+    changed = differences(old, json.loads(json.dumps(made_from))) if old else []
+    for path in names.all_records("fit") if changed else ():
+        content = Record(names.root, path).read()
+        if content and content["MadeFrom"]["Settings"].get("preprocess"):
+            if path != names.record("fit") and not force and made_from["Settings"].keys() & changed:
+                raise CannotCreateError(
+                    f"{names.prepared('dwi.nii.gz')} belongs to an analysis (model {content['Model']}, selection "
+                    f"{content['Selection']}) with other preprocessing. Use another output folder, or --force to "
+                    "replace that analysis."
+                )
+            other = Result(replace(names, model=content["Model"], selection=content["Selection"]))
+            found += [*other.dependants(), other.record()]
+    return tuple(found)
 
 
 def prepared_series(raw: Series, names: Names) -> Series:
@@ -98,7 +119,7 @@ def prepared_series(raw: Series, names: Names) -> Series:
 
 
 def advise(raw: Series) -> None:
-    if not _is_preprocessed(raw):
+    if not _is_preprocessed(raw) and min(raw.grid.shape) >= THINNEST_HEAD:
         log.info("This is a raw scan: --preprocess motion denoise would correct it first.", extra={"journal": False})
 
 

@@ -19,7 +19,7 @@ from bids_mcm.report.colours import RISING, Scale, upper_end
 from bids_mcm.report.pages import Section, render
 from bids_mcm.report.slices import Panel, Slicer
 from bids_mcm.report.sticks import draw_sticks
-from bids_mcm.report.verdict import CHECK, STOP, Finding, fit_findings, motion_findings
+from bids_mcm.report.verdict import CHECK, Finding, fit_findings, motion_findings
 from bids_mcm.runner import Maps
 from bids_mcm.scheme import describe
 from bids_mcm.voxels import on_grid
@@ -54,7 +54,7 @@ def fit_section(stored: Stored, scan: Scan) -> Section:
         "Voxel size": " × ".join(f"{size:.3g}" for size in stored.grid.spacing) + " mm",
         "Volumes": describe(scheme),
         "S0 / noise in white matter": snr and round(snr),
-        f"White matter with {' / '.join(map(str, range(1, len(shares))))} fascicles": " / ".join(
+        f"White matter with {' / '.join(map(str, range(1, len(shares))))} fascicle(s)": " / ".join(
             f"{share:.0%}" for share in shares[1:]
         ),
         "Model": stored.model.description,
@@ -125,7 +125,11 @@ def space_section(stored: Stored, template: Template) -> Section:
         ],
         tables=[],
     )
-    findings = [Finding(STOP, failure(stored, template, quality))] if quality["Failed"] else []
+    findings = (
+        [Finding(CHECK, failure(stored, template, quality) + " Its own maps are not affected.")]
+        if quality["Failed"]
+        else []
+    )
     return Section(
         analysis_name(stored.names), html, findings, methods.describe_registration(template.name, quality["Method"])
     )
@@ -140,7 +144,7 @@ def tests_section(analysis: str, content: Mapping[str, Any], names: StatNames, g
     for name in contrasts or content["Quantities"]:
         effect = open_image(names.statmap(name, "effect", masked=bool(contrasts))).read()[..., 0]
         found = contrasts.get(name)
-        title = f"{name}: {found['Significant']:,} significant voxels" if found else f"{name}: mean"
+        title = f"{name}: significant in {found['Significant']:,} voxel(s)" if found else f"{name}: mean"
         panels.append(slicer.panel(title, effect, scale, effect != 0, anatomy))
         if found and found["Clusters"]:
             title = f"{name}: {found['ClusterCount']:,} cluster(s), the largest first"
@@ -163,9 +167,9 @@ def tests_section(analysis: str, content: Mapping[str, Any], names: StatNames, g
             "Voxels tested": max(each["Tested"] for each in contrasts.values()),
             "False discovery rate": test["FDR"],
         }
-    hint += " w3 is the weight of the candidate with three fascicles."
+    hint += " w1 is the weight of the candidate with one fascicle, and so on."
     if "NullFraction" in test:
-        hint += f" f3 is the third fascicle's fraction, tested against {test['NullFraction']:g}."
+        hint += f" f1 is the first fascicle's fraction, tested against {test['NullFraction']:g}."
     html = render("maps", heading=heading, hint=hint, facts=facts, panels=panels, tables=tables)
     findings = [Finding(CHECK, text) for text in content["Sidecar"].get("Warnings", ())]
     return Section(analysis, html, findings, methods.describe_test(content["Sidecar"]) if contrasts else "")

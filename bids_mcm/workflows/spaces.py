@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from bids_mcm.core.mixture import Array
+from bids_mcm.errors import DataError
 from bids_mcm.io.atomic import locked
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.names import sidecar
 from bids_mcm.io.records import Record, file_digest
 from bids_mcm.io.templates import Template
 from bids_mcm.io.transforms import find_transform, map_points, read_field, write_field
+from bids_mcm.prepare.masks import THINNEST_HEAD
 from bids_mcm.prepare.registration import Volume, register_nonlinear, world_points
 from bids_mcm.workflows.stored import Stored
 
@@ -82,6 +84,11 @@ def ensure_space(stored: Stored, template: Template, force: bool) -> dict[str, A
             method, points = given.name, map_points(given, nodes)
         elif stored.run.entities.get("space") == template.name:
             method, points = "none needed", nodes
+        elif min(stored.grid.shape) < THINNEST_HEAD:
+            raise DataError(
+                f"it is only {min(stored.grid.shape)} voxels thick, too thin to register to {template.name}. "
+                "If all runs share one grid, give --aligned."
+            )
         else:
             log.info("%s: registering to %s, which takes about half a minute.", stored.run.name, template.name)
             method, points = (
