@@ -24,7 +24,7 @@ def main() -> None:
             np.mean(bids_mcm.fit(*load(data / "phantoms" / name), model=model).count == true_counts(name))
             for name in PHANTOMS
         ]
-        for name in ("prisma30", "prisma"):
+        for name in ("prisma30", "prisma30", "prisma"):  # the first loads the kernels
             started = time.process_time()
             fit = bids_mcm.fit(*scans[name], mask, model=model, nprocs=1)
             timed[model, name] = time.process_time() - started, fit

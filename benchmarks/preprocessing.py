@@ -141,7 +141,7 @@ def real_noise(folder: Path) -> None:
             [resample(each, second.grid, first.grid, 0) for each in np.moveaxis(second.read(), -1, 0)], axis=-1
         )
         if name == "none":
-            white = (read(out, "fa", "*run-1")[..., 0] > 0.25) & read_mask(
+            white = (read(out, "fa", "*run-1*")[..., 0] > 0.25) & read_mask(
                 next(out.rglob("*run-1*fit_mask.nii.gz")), first.grid
             )
         scored = reference.any(axis=-1)
