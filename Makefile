@@ -5,13 +5,16 @@ BIN := $(VENV)/bin
 VERSION := $(shell sed -n 's/^__version__ = "\(.*\)"/\1/p' bids_mcm/__init__.py)
 CORE_TESTS := tests/test_core.py tests/test_api.py tests/test_selection.py
 
-.PHONY: demo test test-cpus lint image image-demo image-without-docker publish pins clean
+.PHONY: demo test test-slow test-cpus lint image image-demo image-without-docker publish pins clean
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m bids_mcm.demo demo-output
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadscope
+	$(BIN)/pytest -n 2 --dist loadscope -m "not slow"
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 -m slow
 
 # The core's tests, compiled for AVX2 and for a CPU with no extensions.
 test-cpus: $(VENV)/.installed-dev
@@ -51,9 +54,10 @@ $(VENV)/.installed: pyproject.toml
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.installed-dev: $(VENV)/.installed
-	$(BIN)/pip install --quiet --editable '.[dev]'
-	touch $@
+$(VENV)/.installed-dev: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
+	touch $@ $(VENV)/.installed
 
 clean:
 	rm -rf $(VENV) demo-output

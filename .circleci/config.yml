@@ -15,7 +15,7 @@ jobs:
       - checkout
       - run: sudo apt-get update && sudo apt-get install --yes --no-install-recommends mrtrix3
       - run: make test
-      - run: make test-cpus
+      - run: make test-slow test-cpus
 
   image:
     machine:

@@ -28,7 +28,9 @@ def test_fits_of_a_phantom_reach_the_best_minimum(rng):
     assert share_near_the_best(scheme, rows, rng).min() >= 0.95
 
 
-@pytest.mark.parametrize("dataset, mask", [("heads", "heads/sub-01_mask"), ("prisma", "prisma/mask")])
+@pytest.mark.parametrize(
+    "dataset, mask", [("heads", "heads/sub-01_mask"), pytest.param("prisma", "prisma/mask", marks=pytest.mark.slow)]
+)
 def test_fits_of_real_voxels_reach_the_best_minimum(real_data, rng, dataset, mask):
     stem = real_data / dataset / "sub-01/dwi/sub-01_dwi"
     inside = nib.load(real_data / f"reference/{mask}.nii.gz").get_fdata() > 0

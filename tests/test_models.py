@@ -173,7 +173,7 @@ def test_the_default_selection_counts_fascicles_with_every_model(rng, model):
     assert np.median(np.abs(fit.predict(scheme) - clean)) < 12
 
 
-@pytest.mark.parametrize("several_shells", [False, True])
+@pytest.mark.parametrize("several_shells", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.parametrize(
     "label, kind", [("ballcylinders", "Zeppelin"), ("multitensor", "Tensor"), ("watson", "NODDI"), ("ddi", "DDI")]
 )

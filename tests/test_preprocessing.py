@@ -94,6 +94,7 @@ def test_the_prepared_image_is_reused_and_valid(moved, capsys):
         assert validator_errors(validator, out) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("b, eddy", [(2500, 0.0), (1000, 0.03)])
 def test_still_volumes_stay_and_eddy_currents_are_undone(rng, b, eddy):
     scheme, true = protocol({b: 16}), np.tile(np.eye(4), (17, 1, 1))

@@ -91,7 +91,7 @@ def alone(name, *scalars):
     )
 
 
-@pytest.mark.parametrize("d, radius", [(1.8, 2.0), (0.6, 6.0), (2.5, 18.0)])
+@pytest.mark.parametrize("d, radius", [(1.8, 2.0), pytest.param(0.6, 6.0, marks=pytest.mark.slow), (2.5, 18.0)])
 @pytest.mark.parametrize("name", ["Cylinder", "Sphere", "Astrocylinders", "Astrosticks"])
 def test_restricted_signals_and_slopes_match_the_diffusion_equation(name, d, radius):
     points = POINTS[5::44]

@@ -72,11 +72,7 @@ def estimate_motion(volumes: Array, affine: Array, mask: Array, scheme: Scheme, 
         register = partial(
             _register, stage, volumes, affine, targets, [masks.get(g) for g in groups], moved, matrices, kind, steps
         )
-        found = each.over_voxels(f"Motion, round {number} of {len(ROUNDS)}", len(volumes), register, dict)["matrix"]
-        if kind == "affine":  # the mean is the poorer target, so only the stretch is taken from it
-            matrices[:, :3, :3] = rotations(matrices) @ rotations(found).transpose(0, 2, 1) @ found[:, :3, :3]
-        else:
-            matrices = found
+        matrices = each.over_voxels(f"Motion, round {number} of {len(ROUNDS)}", len(volumes), register, dict)["matrix"]
         for members in (groups == group for group in np.unique(groups)):
             matrices[members] = _steadied(matrices[members], scheme.bvecs[members])
     matrices = _link_groups(volumes, affine, mask, matrices, groups)
