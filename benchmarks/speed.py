@@ -3,11 +3,13 @@
 FORCE first simulates a library of signals for each scheme. Its default of 500,000 takes minutes; 0 leaves it out.
 """
 
+import compileall
 import importlib.util
 import logging
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -104,6 +106,7 @@ def force(simulations: int) -> None:
 
 def main() -> None:
     logging.disable(logging.WARNING)
+    compileall.compile_dir(Path(bids_mcm.__file__).parent, quiet=1)  # as installing does
     commands()
     cores()
     simulations = int(sys.argv[1]) if len(sys.argv) > 1 else 500_000
