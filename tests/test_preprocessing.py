@@ -123,7 +123,7 @@ def test_a_missing_sample_takes_no_part(selection):
     assert Observations(np.zeros((len(SCHEME), 3)), signal, weights=~missing).counts.max() == len(SCHEME) - 1
 
 
-@pytest.mark.parametrize("selection", ["auto", "average"])
+@pytest.mark.parametrize("selection", ["auto", pytest.param("average", marks=pytest.mark.slow)])
 def test_denoising_helps_and_adds_no_fascicle(tmp_path, rng, selection):
     truth = head((46, 54, 9), affine := grid(3.0)[1] + np.outer([0, 0, 1, 0], [0, 0, 0, 63]))
     add_run(tmp_path / "bids", data=with_noise(signal(truth, SCHEME, radial=0.5), 1000 / 15, rng), affine=affine)

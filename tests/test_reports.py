@@ -115,6 +115,7 @@ def test_tiny_images_get_a_report(tmp_path, region):
     assert "Number of fascicles" in (tmp_path / "out/sub-01.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_mirrored_table_of_a_real_head_stops_the_reader(real_data, tmp_path):
     bids = shutil.copytree(
         real_data / "heads",
