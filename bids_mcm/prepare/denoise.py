@@ -1,37 +1,42 @@
 """Denoising with DIPY."""
 
+from itertools import product
+
 import numpy as np
 
 from bids_mcm.core.mixture import Array
 from bids_mcm.runner import Runner
 
-_SLAB = 32
+# Neighbouring patches say nearly the same, so one is centred on every second voxel along each axis.
+PATCH_STEP = 2
 
 
 def denoise_mppca(volumes: Array, mask: Array, runner: Runner) -> Array:
-    """Marchenko-Pastur PCA (Veraart et al. 2016), in overlapping slabs so that it can show progress."""
+    """Marchenko-Pastur PCA (Veraart et al. 2016). A voxel gets the mean of the patches that hold it."""
     from dipy.denoise.localpca import mppca
 
     radius = _patch_radius(np.array(mask.shape), len(volumes))
-    axis = int(np.argmax(mask.shape))
-    data, inside = np.moveaxis(volumes, 0, -1), mask
-    reach, out = 2 * int(radius[axis]), np.empty_like(volumes)
+    patches = [patch for patch in _patches(mask.shape, radius) if mask[patch].any()]
+    total, count = np.zeros_like(volumes), np.zeros(mask.shape, np.float32)
+    # On one thread, as DIPY holds the interpreter's lock.
+    with runner.progress("Denoising", len(patches)) as advance:
+        for patch in patches:
+            noisy = np.ascontiguousarray(np.moveaxis(volumes[:, *patch], 0, -1))
+            total[:, *patch] += np.moveaxis(mppca(noisy, patch_radius=radius, suppress_warning=True), -1, 0)
+            count[patch] += 1
+            advance(1)
+    for clean, volume in zip(total, volumes, strict=True):
+        clean[...] = np.where(mask, clean / np.maximum(count, 1), volume)
+    return total
 
-    def slab(rows: slice) -> dict[str, Array]:
-        first = max(min(rows.start - reach, mask.shape[axis] - reach - 1), 0)
-        taken = np.arange(first, min(rows.stop + reach, mask.shape[axis]))
-        part = data.take(taken, axis)
-        with np.errstate(invalid="ignore"):
-            clean = mppca(part, mask=inside.take(taken, axis), patch_radius=radius, suppress_warning=True)
-        clean = np.where(inside.take(taken, axis)[..., None] & np.isfinite(clean), clean, part)
-        np.moveaxis(out, (axis + 1, 0), (0, -1))[rows] = np.moveaxis(clean, axis, 0)[
-            rows.start - first : rows.stop - first
-        ]
-        return {}
 
-    # DIPY holds the interpreter's lock for most of each patch, so more threads would only slow it.
-    Runner(1, _SLAB, runner.progress).over_voxels("Denoising", mask.shape[axis], slab, dict)
-    return out
+def _patches(shape: tuple[int, ...], radius: Array) -> list[tuple[slice, ...]]:
+    """They cover the grid, up to its far faces."""
+    along_axes = [
+        [slice(first, first + width) for first in (*range(0, size - width, PATCH_STEP), size - width)]
+        for size, width in zip(shape, (2 * radius + 1).tolist(), strict=True)
+    ]
+    return list(product(*along_axes))
 
 
 def _patch_radius(shape: Array, volumes: int) -> Array:
