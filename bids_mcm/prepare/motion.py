@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from bids_mcm.core.mixture import Array
-from bids_mcm.prepare.prediction import leave_one_out
+from bids_mcm.prepare.prediction import leave_one_out, regression_on_others
 from bids_mcm.prepare.registration import Volume, refine_linear, transform, world_points
 from bids_mcm.runner import Runner
 from bids_mcm.scheme import Scheme
@@ -17,9 +17,9 @@ TARGET_VOXELS, MARGIN = 16_000, 2.5
 LINK_VOXELS = 80_000  # for the one registration between two groups
 PREDICTABLE_SHARE = 0.75
 SMOOTHING = 0.42  # in voxels of the targets
-# In each round: the kind of transform, the steps at each level of detail, and whether the target is a prediction.
-# Otherwise it is the others' mean: a prediction copies large motion, and eddy currents, from like directions.
-ROUNDS = (("rigid", [20], False), ("rigid", [6], True), ("affine", [16], False), ("rigid", [6], True))
+# In each round: the kind of transform, its steps, and how the target is made from the other volumes.
+# Their mean comes first, as a prediction copies large motion, and eddy currents, from like directions.
+ROUNDS = (("rigid", 20, "mean"), ("rigid", 6, "directions"), ("affine", 16, "mean"), ("rigid", 8, "regression"))
 HEAD_RADIUS = 50.0  # mm, for framewise displacement
 
 
@@ -62,11 +62,11 @@ def estimate_motion(volumes: Array, affine: Array, mask: Array, scheme: Scheme, 
     """Volumes are first aligned within their group, each to its prediction from the others; then the groups."""
     stage, matrices = Stage.around(mask, affine, TARGET_VOXELS), np.tile(np.eye(4), (len(volumes), 1, 1))
     each = Runner(runner.threads, 1, runner.progress)
-    for number, (kind, steps, predicted) in enumerate(ROUNDS, 1):
+    for number, (kind, steps, target) in enumerate(ROUNDS, 1):
         images = np.stack(
             [stage.sample(volume, affine, matrix) for volume, matrix in zip(volumes, matrices, strict=True)]
         )
-        targets, masks = _targets(images, rotated(scheme.bvecs, matrices) * predicted, groups, predicted)
+        targets, masks = _targets(images, rotated(scheme.bvecs, matrices), groups, target)
         # A lone volume has nothing to be aligned with, and a b0 has no eddy currents.
         moved = (np.bincount(groups)[groups] > 1) & ~(scheme.is_b0 & (kind == "affine"))
         register = partial(
@@ -88,20 +88,24 @@ def _register(
     moved: Array,
     matrices: Array,
     kind: str,
-    steps: list[int],
+    steps: int,
     rows: slice,
 ) -> dict[str, Array]:
     if not moved[index := rows.start]:
         return {"matrix": matrices[rows]}
     target, image = Volume(targets[index], stage.affine), stage.smoothed(volumes[index], affine)
-    return {"matrix": refine_linear(target, image, kind, matrices[index], steps, masks[index])[None]}
+    return {"matrix": refine_linear(target, image, kind, matrices[index], [steps], masks[index])[None]}
 
 
-def _targets(images: Array, bvecs: Array, groups: Array, predicted: bool) -> tuple[Array, dict[int, Array]]:
+def _targets(images: Array, bvecs: Array, groups: Array, target: str) -> tuple[Array, dict[int, Array]]:
     """Each volume's prediction, and each group's voxels to match by: sharp bundles are predicted too poorly."""
     flat = images.reshape(len(images), -1) / np.maximum(images.mean(axis=(1, 2, 3))[:, None], 1e-30)
-    targets, masks = leave_one_out(bvecs, groups, flat) @ flat, {}
-    for group in np.unique(groups[bvecs.any(axis=1)]) if predicted else ():
+    if target == "regression":
+        weights = regression_on_others(groups, flat)
+    else:
+        weights = leave_one_out(bvecs * (target == "directions"), groups, flat)
+    targets, masks = weights @ flat, {}
+    for group in np.unique(groups[bvecs.any(axis=1)]) if target == "directions" else ():
         error = np.abs(flat[groups == group] - targets[groups == group]).mean(axis=0).reshape(images.shape[1:])
         masks[group] = (error <= np.quantile(error, PREDICTABLE_SHARE)).astype(np.int32)
     return targets.reshape(images.shape), masks
@@ -114,16 +118,24 @@ def _steadied(matrices: Array, bvecs: Array) -> Array:
     """
     turns = rotations(matrices)
     stretch = (turns.transpose(0, 2, 1) @ matrices[:, :3, :3] - np.eye(3)).reshape(-1, 9)
-    centred = bvecs - bvecs.mean(axis=0)
-    stretch = centred @ np.linalg.lstsq(centred, stretch, rcond=1e-3)[0]
+    stretch = _linear_part(stretch - stretch.mean(axis=0), bvecs - bvecs.mean(axis=0))
     steadied, typical = matrices.copy(), np.median(matrices, axis=0)
     steadied[:, :3, :3], typical[:3, :3] = turns @ (np.eye(3) + stretch.reshape(-1, 3, 3)), rotations(typical[None])[0]
     return np.asarray(steadied @ np.linalg.inv(typical))
 
 
+def _linear_part(values: Array, predictors: Array) -> Array:
+    """Each column's least-squares fit, less the share that chance would give (James and Stein)."""
+    slopes, _, rank, _ = np.linalg.lstsq(predictors, values, rcond=1e-3)
+    fitted = predictors @ slopes
+    chance = rank * np.square(values - fitted).sum(axis=0) / max(len(values) - rank - 1, 1)
+    return fitted * np.maximum(1 - chance / np.maximum(np.square(fitted).sum(axis=0), 1e-30), 0)
+
+
 def _link_groups(volumes: Array, affine: Array, mask: Array, matrices: Array, groups: Array) -> Array:
     """Register each group's mean to the one before it, whose contrast is most like its own."""
-    fixed, moving = (Stage.around(mask, affine, LINK_VOXELS, offset) for offset in (0.113, 0.0))
+    # Two grids that drift in and out of step slowly would feign a turn, so these do it within three voxels.
+    fixed, moving = (Stage.around(mask, affine, LINK_VOXELS, offset) for offset in (0.381, 0.0))
     linked, link = matrices.copy(), np.eye(4)
 
     def mean(stage: Stage, group: int) -> Volume:

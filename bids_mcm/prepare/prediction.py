@@ -42,3 +42,17 @@ def _error_matrix(bvecs: Array, sharpness: float, noise: float) -> Array:
     # The large constant leaves the group's mean free.
     inverse = np.linalg.inv(1e4 + np.exp(sharpness * (np.square(bvecs @ bvecs.T) - 1)) + noise * np.eye(len(bvecs)))
     return np.asarray(inverse / np.diag(inverse)[:, None])
+
+
+def regression_on_others(groups: Array, signal: Array) -> Array:
+    """Like `leave_one_out`, but by least squares over the voxels, which suits sharp bundles far better.
+
+    It would explain away a volume that is far out of place, so the volumes must be nearly aligned.
+    """
+    matrix = np.eye(len(groups))
+    for members in (np.flatnonzero(groups == group) for group in np.unique(groups)):
+        if len(members) > 1:
+            covariance = np.cov(signal[members])
+            inverse = np.linalg.inv(covariance + (1e-6 * covariance.max() + 1e-30) * np.eye(len(members)))
+            matrix[np.ix_(members, members)] -= inverse / np.diag(inverse)[:, None]
+    return matrix.astype(np.float32)
