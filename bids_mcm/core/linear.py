@@ -36,14 +36,21 @@ def eigen(matrices: Array) -> tuple[Array, Array]:
 
 @kernel
 def _multiply(rows: Floats2, matrix: Floats2, out: Floats2) -> None:
-    blocks = matrix.shape[1] // WIDTH
+    blocks, last = matrix.shape[1] // WIDTH, len(rows) - 1
     source, target = as_rows(matrix), as_rows(out)
-    for row in range(len(rows)):
+    for a in range(0, len(rows), 4):
+        # Four rows at once, as each sum must wait for its own last addition.
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
         for block in range(blocks):
-            total = splat(0.0)
+            sum_a = sum_b = sum_c = sum_d = splat(0.0)
             for i in range(len(matrix)):
-                total += rows[row, i] * source[i * blocks + block]
-            target[row * blocks + block] = total
+                column = source[i * blocks + block]
+                sum_a += rows[a, i] * column
+                sum_b += rows[b, i] * column
+                sum_c += rows[c, i] * column
+                sum_d += rows[d, i] * column
+            target[a * blocks + block], target[b * blocks + block] = sum_a, sum_b
+            target[c * blocks + block], target[d * blocks + block] = sum_c, sum_d
 
 
 @inline

@@ -120,8 +120,6 @@ class Mixture:
         """Descend from starts of shape (problems, starts, width); return solutions and their costs."""
         layout = self._layout()
         solutions = np.array(starts, np.float32, order="C").reshape(-1, self.width)
-        bounded = solutions[:, : self.bounded_count]
-        np.clip(bounded, layout.lower, layout.upper, out=bounded)
         costs = np.empty(len(solutions), np.float32)
         if len(solutions):
             table, problems = point_table(observed.points), self._problems(observed)

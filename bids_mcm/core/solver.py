@@ -88,8 +88,7 @@ def _propose(layout: Layout, x: Rows, normal: Rows, damping: Lanes, trial: Rows)
     for k in range(size):
         expected += step[k] * (descent[k] + damping * step[k] if k >= undamped else descent[k])
     for k in range(bounded):
-        moved = where(abs(step[k]) > 1e-12, x[k] + step[k], x[k])
-        trial[k] = minimum(maximum(moved, layout.lower[k]), layout.upper[k])
+        trial[k] = where(abs(step[k]) > 1e-12, x[k] + step[k], x[k])
     for a in range(layout.axes):
         at, row = bounded + 3 * a, bounded + 2 * a
         trial[at], trial[at + 1], trial[at + 2] = tilt(vector_at(x + at), step[row], step[row + 1])
@@ -166,6 +165,8 @@ def minimise(
                 held[lane], waiting, running = waiting, waiting + 1, running + 1
         if running == 0:
             return
+        for k in range(len(layout.lower)):  # both starts and steps may lie out of bounds
+            trial[k] = minimum(maximum(trial[k], layout.lower[k]), layout.upper[k])
 
         # With variable projection, a first round finds the best amplitudes for the trial's other parameters.
         for last in range(0 if len(layout.owners) else 1, 2):

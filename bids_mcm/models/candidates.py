@@ -88,5 +88,5 @@ def descend(model: Model, observed: Observations, starts: list[Candidate], effor
         observed = replace(observed, priors={})
     packed = np.stack([model.pack(start) for start in starts], axis=1)
     solutions, costs = model.mixture(count).solve(observed, packed, effort.max_steps, effort.tolerance)
-    best = np.arange(len(costs)), costs.argmin(axis=1)
+    best = (np.arange(len(costs)), costs.argmin(axis=1)) if len(starts) > 1 else np.s_[:, 0]
     return model.unpack(solutions[best], count), costs[best]

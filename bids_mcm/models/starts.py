@@ -38,6 +38,10 @@ class Clues:
         probes -= radial @ np.linalg.lstsq(radial, probes, rcond=1e-3)[0]
         return multiply(residuals, probes / (np.linalg.norm(probes, axis=0) + 1e-9))
 
+    @cached_property
+    def best_probe(self) -> Array:
+        return np.asarray(self.residual_match.argmax(axis=1))
+
 
 Start = Callable[[Clues], Candidate]
 
@@ -56,13 +60,13 @@ def spread(model: Model, tensors: Tensors, axes: Array, total: float) -> Candida
     isotropic[:, 0] = 1 - total
     own = {name: np.full((voxels, count), scalar.start, np.float32) for name, scalar in model.own.items()}
     amplitudes = np.full((voxels, count), total / max(count, 1), np.float32)
-    return Candidate(isotropic, amplitudes, np.where(axes[..., 2:] < 0, -axes, axes), shared, own)
+    return Candidate(isotropic, amplitudes, axes * np.copysign(1, axes[..., 2:]), shared, own)
 
 
 def grown(clues: Clues) -> Candidate:
     """The smaller candidate and an empty fascicle, so the larger one can never fit worse."""
     smaller = clues.smaller
-    new = spread(clues.model, clues.tensors, PROBE_AXES[clues.residual_match.argmax(axis=1), None], 0.0)
+    new = spread(clues.model, clues.tensors, PROBE_AXES[clues.best_probe, None], 0.0)
     return replace(
         smaller,
         amplitudes=np.hstack([smaller.amplitudes, new.amplitudes]),
@@ -73,8 +77,7 @@ def grown(clues: Clues) -> Candidate:
 
 def runner_up(clues: Clues) -> Candidate:
     """The smaller candidate's axes and the residuals' second peak, with equal shares."""
-    match = clues.residual_match
-    second = (match * _APART[match.argmax(axis=1)]).argmax(axis=1)
+    second = (clues.residual_match * _APART.take(clues.best_probe, axis=0)).argmax(axis=1)
     return spread(clues.model, clues.tensors, np.hstack([clues.smaller.axes, PROBE_AXES[second, None]]), 0.8)
 
 
@@ -83,9 +86,8 @@ def tensor_frame(*weights: tuple[float, float, float], total: float) -> Start:
     unit = np.array(weights, np.float32) / np.linalg.norm(weights, axis=1, keepdims=True).astype(np.float32)
 
     def start(clues: Clues) -> Candidate:
-        vectors = clues.tensors.vectors
-        axes = sum(unit[:, k, None] * vectors[:, None, k] for k in range(3))
-        return spread(clues.model, clues.tensors, np.asarray(axes), total)
+        axes = multiply(clues.tensors.vectors.reshape(-1, 9), np.kron(unit.T, np.eye(3)))
+        return spread(clues.model, clues.tensors, axes.reshape(-1, len(unit), 3), total)
 
     return start
 

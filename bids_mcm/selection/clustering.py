@@ -9,11 +9,13 @@ import functools
 import numpy as np
 
 from bids_mcm.core.compiler import Floats2, Floats3, Ints2, floats, helper, kernel
+from bids_mcm.core.lanes import WIDTH, maximum, splat, stack_rows, where
 from bids_mcm.core.mixture import Array
 
 CLUSTER_PRICE = 0.01
 # All partitions of six axes are few. Those of 24 are not, and get a greedy search.
 LARGEST_EXHAUSTIVE = 6
+_PAIRS, _SUBSETS = LARGEST_EXHAUSTIVE**2, 2**LARGEST_EXHAUSTIVE
 
 
 def cluster(axes: Array, occupancy: Array, most: int) -> Array:
@@ -65,28 +67,34 @@ def _modularity_matrix(axes: Floats3, occupancy: Floats2, voxel: int, out: Float
 @kernel
 def _search_all(axes: Floats3, occupancy: Floats2, partitions: Ints2, labels: Ints2) -> None:
     items = axes.shape[1]
-    matrix, worth = np.empty((items + 1, items), np.float32), np.empty(1 << items, np.float32)
-    for voxel in range(len(axes)):
-        _modularity_matrix(axes, occupancy, voxel, matrix)
+    own = np.empty((items + 1, items), np.float32)
+    matrix, worth, best = stack_rows(_PAIRS), stack_rows(_SUBSETS), stack_rows(1)
+    for first in range(0, len(axes), WIDTH):
+        for lane in range(WIDTH):
+            _modularity_matrix(axes, occupancy, min(first + lane, len(axes) - 1), own)
+            for i in range(items):
+                for j in range(i + 1):
+                    matrix[i * items + j, lane] = own[i, j]
         worth[0] = -CLUSTER_PRICE
         for i in range(items):
             for others in range(1 << i):
-                gain = matrix[i, i]
+                gain = matrix[i * items + i]
                 for j in range(i):
-                    gain += np.float32(2 * (others >> j & 1)) * matrix[i, j]
+                    if others >> j & 1:
+                        gain += 2.0 * matrix[i * items + j]
                 worth[others | 1 << i] = worth[others] + gain
-        worth[0] = 0.0
-        best, best_worth = 0, np.float32(-np.inf)
+        worth[0] = best[0] = 0.0
+        best_worth = splat(-np.inf)
         for p in range(len(partitions)):
-            total = np.float32(0.0)
+            total = splat(0.0)
             for k in range(partitions.shape[1]):
                 total += worth[partitions[p, k]]
-            if total > best_worth:
-                best, best_worth = p, total
-        for i in range(items):
-            for k in range(partitions.shape[1]):
-                if partitions[best, k] >> i & 1:
-                    labels[voxel, i] = k
+            best[0], best_worth = where(total > best_worth, p, best[0]), maximum(total, best_worth)
+        for lane in range(min(WIDTH, len(axes) - first)):
+            for i in range(items):
+                for k in range(partitions.shape[1]):
+                    if partitions[int(best[0, lane]), k] >> i & 1:
+                        labels[first + lane, i] = k
 
 
 @kernel

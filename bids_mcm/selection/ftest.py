@@ -1,7 +1,6 @@
 """Nested F-tests (Alexander et al. 2002)."""
 
 import numpy as np
-from scipy import special
 
 from bids_mcm.core.mixture import Array
 
@@ -14,6 +13,8 @@ def nested_tests(sse: Array, freedom: Array, volumes: Array, level: float) -> tu
 
     Going on past a test that fails finds crossings that no smaller candidate explains.
     """
+    from scipy import special
+
     sse = np.maximum(sse.astype(float), volumes[:, None] * LEAST_VARIANCE)
     kept, p = np.zeros(len(sse), np.int64), np.ones_like(sse)
     for count in range(1, sse.shape[1]):

@@ -69,7 +69,7 @@ def find_neighbourhood(survey: Survey, variance: Array, mask: Array) -> Neighbou
 
     def correlation(values: Array, step: int) -> float:
         paired = sample[rows[sample + abs(step)] >= 0]
-        first, second = values[rows[paired]], values[rows[paired + abs(step)]]
+        first, second = (values.take(rows[places], axis=0) for places in (paired, paired + abs(step)))
         energy = np.sqrt(np.square(first).sum(dtype=float) * np.square(second).sum(dtype=float))
         return float((first * second).sum(dtype=float) / energy) if len(paired) >= FEWEST_PAIRS and energy else 0.0
 

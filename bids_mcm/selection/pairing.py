@@ -17,7 +17,9 @@ SAME_FASCICLE = np.cos(np.radians(20)) ** 2
 
 def squared_cosines(first: Array, second: Array) -> Array:
     """For each voxel, every axis of `first` (rows) against every axis of `second`."""
-    return np.square(sum(first[:, :, None, k] * second[:, None, :, k] for k in range(3)))
+    # With the voxels last, NumPy's inner loops are long.
+    ours, theirs = np.ascontiguousarray(first.T), np.ascontiguousarray(second.T)
+    return np.square(sum(ours[k, None] * theirs[k, :, None] for k in range(3))).T
 
 
 def assign(similarity: Array) -> Array:

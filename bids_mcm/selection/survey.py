@@ -1,7 +1,7 @@
 """The first pass: a quick fit of every voxel, kept only as the few numbers that learning needs."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -35,10 +35,10 @@ class Survey:
     faintest: Array  # mean of the outermost shell
     negative: Array  # share of that shell under zero
 
-    @property
+    @cached_property
     def anisotropy(self) -> Array:
         """The sum of squares that fascicles explain."""
-        return np.asarray(self.sse[:, 0] - self.sse.min(axis=1))
+        return np.asarray(self.sse[:, 0] - reduce(np.minimum, self.sse.T))
 
     def own_variance(self, chosen: Array) -> Array:
         variance = self.sse[np.arange(len(chosen)), chosen] / (self.volumes - self.freedom[chosen])
