@@ -29,7 +29,8 @@ from bids_mcm.io.templates import load_template
 from bids_mcm.runner import Runner
 from bids_mcm.settings import DEFAULT_SPACE, FitSettings, Query, ReadSettings
 from bids_mcm.stats.bootstrap import bootstrap_scan
-from bids_mcm.workflows.scan import load_scan, open_series
+from bids_mcm.workflows.scan import load_scan
+from bids_mcm.workflows.series import open_series
 
 PARTICIPANTS, FEW, MANY = 200, 5, 25
 MOST_RATIO, MOST_SECONDS, MOST_MB = 0.5, 60, 2e9 / 2**20

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import fields
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -16,7 +17,10 @@ from bids_mcm.resources import allowed_cores, allowed_memory_mb
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message}. See bids_mcm --help.")
+        unknown = re.findall(r" (--[\w-]+)", message) if message.startswith("unrecognized") else []
+        meant = [name for each in unknown for name in get_close_matches(each, self._option_string_actions, 1, 0.7)]
+        advice = f"Did you mean {' and '.join(meant)}?" if meant else "See bids_mcm --help."
+        raise UsageError(f"{message}. {advice}")
 
 
 def _number(kind: Callable[[str], Any], least: float, most: float = math.inf) -> Callable[[str], Any]:
@@ -207,8 +211,7 @@ def _model(parser: argparse.ArgumentParser) -> None:
         type=_pattern,
         metavar="FILE",
         help="the region for --rank-models, or for the diffusivities of ball-cylinders (default: the corpus "
-        "callosum, found "
-        "from the data)",
+        "callosum, found from the data)",
     )
     add("--no-neighbours", dest="neighbours", action="store_false", help="take no evidence from neighbouring voxels")
     add(

@@ -17,6 +17,16 @@ def rng():
     return np.random.default_rng(7)
 
 
+@pytest.fixture
+def bids(tmp_path):
+    return tmp_path / "bids"
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "out"
+
+
 @pytest.fixture(scope="session")
 def real_data():
     if not (folder := os.environ.get("BIDS_MCM_TEST_DATA")):

@@ -18,8 +18,10 @@ from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.fitting import fit_prepared, prepare
 from bids_mcm.io.images import open_image
 from bids_mcm.io.validator import find_validator, validator_errors
+from bids_mcm.prepare.denoise import denoise_mppca
 from bids_mcm.prepare.masks import brain_mask, white_matter_mask
-from bids_mcm.prepare.motion import estimate_motion
+from bids_mcm.prepare.motion import estimate_motion, rotations
+from bids_mcm.prepare.prediction import regression_on_others
 from bids_mcm.prepare.registration import transform, world_points
 from bids_mcm.runner import Runner
 from bids_mcm.settings import FitSettings
@@ -107,6 +109,38 @@ def test_still_volumes_stay_and_eddy_currents_are_undone(rng, b, eddy):
     )
     assert left < 0.3
     assert (before > 0.7) == bool(eddy)
+
+
+@pytest.mark.slow
+def test_known_motion_is_recovered_at_high_b(rng):
+    scheme, true = protocol({2500: 30}), random_motion(31, 5, 4, rng)
+    volumes = np.moveaxis(with_noise(moved_scan(TRUTH, AFFINE, scheme, true), 33, rng), -1, 0)
+    error = estimate_motion(volumes, AFFINE, TRUTH.s0 > 0, scheme, (~scheme.is_b0).astype(int), Runner(2))
+    error = error @ np.linalg.inv(true)
+    assert np.degrees(Rotation.from_matrix(rotations(error)).magnitude()).max() < 0.5
+    assert np.linalg.norm(error[:, :3, 3], axis=1).max() < 0.5
+
+
+def test_regression_on_others_is_least_squares_within_each_group(rng):
+    signal, groups = rng.normal(size=(7, 7)) @ rng.normal(size=(7, 200)), np.array([0, 1, 1, 2, 1, 2, 1])
+    expected = np.zeros((7, 7))
+    expected[0, 0] = 1
+    for volume in range(1, 7):
+        others = np.flatnonzero((groups == groups[volume]) & (np.arange(7) != volume))
+        design = np.column_stack([signal[others].T, np.ones(200)])
+        expected[volume, others] = np.linalg.lstsq(design, signal[volume])[0][:-1]
+    np.testing.assert_allclose(regression_on_others(groups, signal), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(9, 10, 8), (12, 7, 1), (6, 5, 2)])
+def test_patches_denoise_the_whole_mask_and_nothing_else(rng, shape):
+    clean = 100 + 10 * rng.normal(size=(20, 1, 1, 1)) * rng.normal(size=shape)
+    noisy, mask = (clean + rng.normal(size=clean.shape)).astype(np.float32), np.ones(shape, bool)
+    mask[0] = False
+    denoised = denoise_mppca(noisy, mask, Runner())
+    np.testing.assert_array_equal(denoised[:, 0], noisy[:, 0])
+    left = np.sqrt(np.square(denoised - clean)[:, mask].mean(axis=0))
+    assert left.mean() < 0.6 and left.max() < 1
 
 
 @pytest.mark.parametrize("selection", ["auto", "aicc", "ftest", "generalization", "ard"])

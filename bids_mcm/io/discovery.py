@@ -103,9 +103,17 @@ def _check_labels(query: Query, images: list[Path]) -> None:
     absent_sessions = [f"ses-{label}" for label in query.sessions if label not in sessions]
     if missing or not images:
         whose = " for " + ", ".join(missing + absent_sessions) if missing or absent_sessions else ""
-        raise NothingSelectedError(f"There are no diffusion images (sub-*/[ses-*/]dwi/*_dwi.nii[.gz]) {where}{whose}.")
+        raise NothingSelectedError(
+            f"There are no diffusion images (sub-*/[ses-*/]dwi/*_dwi.nii[.gz]) {where}{whose}."
+            + _participants_there(query.bids_dir) * bool(missing)
+        )
     if absent_sessions:
         log.warning("There are no diffusion images %s for %s.", where, ", ".join(absent_sessions))
+
+
+def _participants_there(root: Path) -> str:
+    names = sorted(folder.name for folder in root.glob("sub-*") if folder.is_dir())
+    return f" It has {', '.join(names[:5])}{f' and {len(names) - 5} more' * (len(names) > 5)}." if names else ""
 
 
 def _by_source(images: list[Path]) -> dict[str, list[Path]]:

@@ -1,41 +1,20 @@
 """The corpus callosum, found from the tensors, and the diffusivities there."""
 
 import logging
-from dataclasses import replace
 
 import numpy as np
 
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
-from bids_mcm.models.tensor_fit import fit_tensors
+from bids_mcm.prepare.tensors import low_b_tensors
 from bids_mcm.runner import Maps, Runner
-from bids_mcm.scheme import subset
 from bids_mcm.voxels import Voxels
 
 log = logging.getLogger(__name__)
 
-# Beyond this b-value, in s/mm², a tensor no longer describes tissue.
-TENSOR_B = 1500
 # It is among this share of the most anisotropic voxels, runs left to right, and lies near the midline.
 TOP_SHARE, LEFT_RIGHT, MIDLINE = 0.03, np.cos(np.radians(25)), 0.1
 FEWEST_VOXELS = 10
-
-
-def low_b_tensors(voxels: Voxels, runner: Runner) -> Maps:
-    """Each voxel's `fa`, `axis`, eigenvalues and `scale`, from the lower shells."""
-    bvals = voxels.scheme.bvals
-    weighted = np.sort(bvals[~voxels.scheme.is_b0])
-    volumes = np.flatnonzero(bvals <= max(TENSOR_B, 1.1 * weighted[:12].max()))
-    scheme = subset(voxels.scheme, volumes)
-
-    def summarise(rows: slice) -> Maps:
-        observed, scale = replace(
-            voxels, signal=voxels.signal[rows, volumes], scheme=scheme, warps=None, missing=None, removed=None
-        ).observe(slice(None))
-        tensors = fit_tensors(observed.points, observed.measured)
-        return {"fa": tensors.anisotropy, "axis": tensors.vectors[:, 0], "values": tensors.values, "scale": scale}
-
-    return runner.quietly().over_voxels("Tensors", len(voxels), summarise, dict)
 
 
 def most_anisotropic(tensors: Maps) -> Array:

@@ -6,9 +6,8 @@ from itertools import permutations, product
 import numpy as np
 
 from bids_mcm.core.mixture import Array
-from bids_mcm.models.tensor_fit import fit_tensors
-from bids_mcm.runner import Maps, Runner
-from bids_mcm.voxels import Voxels, on_grid
+from bids_mcm.runner import Maps
+from bids_mcm.voxels import on_grid
 
 FEWEST_SLICES, FEWEST_SEEDS, MOST_SEEDS = 8, 500, 2000
 SEED_ANISOTROPY = 0.25
@@ -26,17 +25,6 @@ class GradientCheck:
 
     verdict: str
     better: str | None = None
-
-
-def tensor_maps(voxels: Voxels, runner: Runner) -> Maps:
-    """Fractional anisotropy, mean diffusivity in µm²/ms and the principal axis."""
-
-    def summarise(rows: slice) -> Maps:
-        observed, _ = voxels.observe(rows)
-        tensors = fit_tensors(observed.points, observed.measured)
-        return {"fa": tensors.anisotropy, "md": tensors.mean_diffusivity, "axis": tensors.vectors[:, 0]}
-
-    return runner.quietly().over_voxels("Tensors", len(voxels), summarise, dict)
 
 
 def check_gradients(tensors: Maps, mask: Array, affine: Array, file_axes: Array) -> GradientCheck:

@@ -10,7 +10,7 @@ from bids_mcm.io.names import StatNames
 from bids_mcm.io.records import Record
 from bids_mcm.scheme import describe
 from bids_mcm.stats.design import Design
-from bids_mcm.workflows.scan import SAME_ECHO_TIME
+from bids_mcm.workflows.series import SAME_ECHO_TIME
 from bids_mcm.workflows.stored import Stored
 
 log = logging.getLogger(__name__)

@@ -17,18 +17,20 @@ from bids_mcm.io.runs import Run
 from bids_mcm.io.templates import Template, load_template
 from bids_mcm.io.validator import validate
 from bids_mcm.models.identify import model_label
-from bids_mcm.prepare.gradient_check import check_gradients, tensor_maps
+from bids_mcm.prepare.gradient_check import check_gradients
+from bids_mcm.prepare.tensors import tensor_maps
 from bids_mcm.runner import Maps, Runner
 from bids_mcm.scheme import describe
 from bids_mcm.settings import Options
 from bids_mcm.workflows.bootstrapping import alone, ensure_bootstrap
 from bids_mcm.workflows.exports import ensure_export
 from bids_mcm.workflows.journal import Journal, journal
-from bids_mcm.workflows.preprocessing import advise, ensure_prepared
+from bids_mcm.workflows.prepared import advise, ensure_prepared
 from bids_mcm.workflows.repeats import Unit, group_repeats
 from bids_mcm.workflows.reporting import report_fit, report_space, update_page
 from bids_mcm.workflows.results import Result, ingredients, rivals, write_fit
-from bids_mcm.workflows.scan import Scan, Series, load_scan, open_series
+from bids_mcm.workflows.scan import Scan, load_scan
+from bids_mcm.workflows.series import Series, open_series
 from bids_mcm.workflows.spaces import ensure_space, failure
 from bids_mcm.workflows.spreading import over_runs
 from bids_mcm.workflows.stored import Stored
@@ -83,7 +85,8 @@ def _one_run(options: Options, templates: list[Template], run: Run, runner: Runn
         stored = Stored(run, names_for(run, options))
         _build_on(stored, options, templates, runner)
     summary.add_report(update_page(names_for(run, options)))
-    return stored and Stored(run, stored.names), summary
+    # A copy, without the headers that were read meanwhile: it may have to travel back from a cluster's worker.
+    return stored and replace(stored), summary
 
 
 def _repeats(options: Options, unit: Unit, runner: Runner) -> Summary:
@@ -142,7 +145,7 @@ def _fit(
         raise DataError(f"{series.images[0].path.name}: {error}") from None
     tensors = tensor_maps(scan.voxels, scan.runner)
     scan = replace(scan, record=scan.record | {"GradientCheck": _check_gradients(scan, tensors)})
-    maps = fit_prepared(prepared, scan.runner) | {"fa": tensors["fa"], "md": tensors["md"] / 1000}
+    maps = fit_prepared(prepared, scan.runner) | {"fa": tensors["fa"], "md": tensors["values"].mean(axis=1) / 1000}
     with result.record().replacing(made_from, outdated) as draft:
         write_fit(draft, result.names, scan, prepared.plan.model, maps, prepared.record, notes.warnings)
         draft.add_text(result.record().path.with_suffix(".log"), "\n".join(notes.lines) + "\n")

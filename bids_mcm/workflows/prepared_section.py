@@ -9,9 +9,9 @@ from bids_mcm.report.pages import Section, render
 from bids_mcm.report.slices import Slicer
 from bids_mcm.report.verdict import CHECK, Finding, list_slices
 from bids_mcm.scheme import shell_index
-from bids_mcm.workflows.preprocessing import preparation_record
-from bids_mcm.workflows.scan import Series
+from bids_mcm.workflows.prepared import preparation_record
 from bids_mcm.workflows.sections import analysis_name
+from bids_mcm.workflows.series import Series
 from bids_mcm.workflows.stored import Stored
 
 MANY_DROPOUTS = 0.05

@@ -1,8 +1,6 @@
-"""--preprocess: write a run's prepared image, unless it is there, and read it as the run to fit."""
+"""--preprocess: take a raw run through its steps, and write the image, gradients and confounds."""
 
-import json
 import logging
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +8,11 @@ import numpy as np
 from scipy import ndimage
 
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import CannotCreateError, DataError
+from bids_mcm.errors import DataError
 from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.gradients import table_text
 from bids_mcm.io.names import Names
-from bids_mcm.io.records import Draft, Record, differences
-from bids_mcm.io.runs import Dataset, Part, Run
+from bids_mcm.io.records import Draft
 from bids_mcm.io.tables import add_table
 from bids_mcm.models.ball_stick import ball_stick
 from bids_mcm.models.identify import largest_candidate
@@ -29,12 +26,9 @@ from bids_mcm.report.verdict import list_slices
 from bids_mcm.runner import Runner
 from bids_mcm.selection.noise_map import blur, noise_variance
 from bids_mcm.selection.survey import survey
-from bids_mcm.settings import Options
 from bids_mcm.voxels import Voxels, on_grid, usable
-from bids_mcm.workflows.journal import already_said, journal
-from bids_mcm.workflows.memory import within_memory
-from bids_mcm.workflows.results import Result, input_digests
-from bids_mcm.workflows.scan import SAME_ECHO_TIME, Series, open_series, scale_groups
+from bids_mcm.workflows.journal import already_said
+from bids_mcm.workflows.series import SAME_ECHO_TIME, Series, scale_groups
 
 log = logging.getLogger(__name__)
 
@@ -50,93 +44,7 @@ CONFOUNDS = {
 }
 
 
-def preparation_record(names: Names) -> Record:
-    return Record(names.root, names.preparation)
-
-
-def preparation_inputs(raw: Series) -> dict[str, Any]:
-    inputs = {name: value for name, value in input_digests(raw).items() if name not in ("the mask", "the region")}
-    return {"Inputs": inputs, "Settings": raw.settings.choices}
-
-
-def ensure_prepared(raw: Series, names: Names, options: Options, runner: Runner) -> Series:
-    """Hold the source's lock."""
-    record, made_from = preparation_record(names), preparation_inputs(raw)
-    if options.force or record.staleness(made_from):
-        outdated = _users(record, made_from, names, options.force)
-        with record.replacing(made_from, outdated) as draft, journal() as notes:
-            _warn_if_prepared(raw)
-            size = math.prod(raw.grid.shape)  # two copies of the whole image are held
-            within_memory(runner, options.mem_mb, raw.images[0].path.name, 3 * size, size // 2, 4 * len(raw.scheme))
-            _prepare(raw, names, draft, runner)
-            draft.notes["Warnings"] = notes.warnings
-    else:
-        for text in record.read()["Warnings"]:
-            log.warning("%s", text)
-    return prepared_series(raw, names)
-
-
-def _users(record: Record, made_from: dict[str, Any], names: Names, force: bool) -> tuple[Record, ...]:
-    """The analyses that a different prepared image would belie. Those of other settings go only with `force`."""
-    old = record.read().get("MadeFrom")
-    found: list[Record] = []
-    changed = differences(old, json.loads(json.dumps(made_from))) if old else []
-    for path in names.all_records("fit") if changed else ():
-        content = Record(names.root, path).read()
-        if content and content["MadeFrom"]["Settings"].get("preprocess"):
-            if path != names.record("fit") and not force and made_from["Settings"].keys() & changed:
-                raise CannotCreateError(
-                    f"{names.prepared('dwi.nii.gz')} belongs to an analysis (model {content['Model']}, selection "
-                    f"{content['Selection']}) with other preprocessing. Use another output folder, or --force to "
-                    "replace that analysis."
-                )
-            other = Result(replace(names, model=content["Model"], selection=content["Selection"]))
-            found += [*other.dependants(), other.record()]
-    return tuple(found)
-
-
-def prepared_series(raw: Series, names: Names) -> Series:
-    """The prepared image under the raw run's name. It keeps that run's mask and gradient deviations."""
-    first, image = raw.run.parts[0], names.prepared("dwi.nii.gz")
-    part = Part(
-        Dataset(names.root, "", is_derivative=True, is_qsiprep=False),
-        image,
-        {"EchoTime": (raw.echo_times * SAME_ECHO_TIME).tolist()},
-        names.prepared("dwi.bval"),
-        names.prepared("dwi.bvec"),
-        None,
-        first.mask,
-        first.grad_dev,
-        missing=path if (path := names.prepared("missing")).exists() else None,
-        removed=names.prepared("removed") if "denoise" in raw.settings.preprocess else None,
-    )
-    with already_said():
-        series = open_series(
-            Run((part,), raw.run.entities),
-            replace(raw.settings, bvec_convention="fsl", bval_scaling="no", scheme_file=None),
-        )
-    return replace(series, raw=raw)
-
-
-def advise(raw: Series) -> None:
-    if not _is_preprocessed(raw) and min(raw.grid.shape) >= THINNEST_HEAD:
-        log.info("This is a raw scan: --preprocess motion denoise would correct it first.", extra={"journal": False})
-
-
-def _is_preprocessed(raw: Series) -> bool:
-    return any(part.dataset.is_derivative or "_desc-preproc_" in part.image.name for part in raw.run.parts)
-
-
-def _warn_if_prepared(raw: Series) -> None:
-    if _is_preprocessed(raw):
-        log.warning(
-            "%s is already preprocessed. Doing it again blurs it, and denoising misjudges noise that was interpolated. "
-            "Leave out --preprocess.",
-            raw.images[0].path.name,
-        )
-
-
-def _prepare(raw: Series, names: Names, draft: Draft, runner: Runner) -> None:
+def preprocess(raw: Series, names: Names, draft: Draft, runner: Runner) -> None:
     grid, scheme, steps = raw.grid, raw.scheme, raw.settings.preprocess
     scale_groups(raw)  # refuses parts that cannot be joined
     volumes, finite = _read(raw)

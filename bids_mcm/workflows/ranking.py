@@ -23,10 +23,10 @@ from bids_mcm.settings import Options
 from bids_mcm.timings import pulse_timings
 from bids_mcm.workflows.journal import journal
 from bids_mcm.workflows.participant import open_validated
-from bids_mcm.workflows.preprocessing import ensure_prepared
+from bids_mcm.workflows.prepared import ensure_prepared
 from bids_mcm.workflows.reporting import ensure_section, update_page
-from bids_mcm.workflows.results import input_digests
-from bids_mcm.workflows.scan import Series, load_scan, open_series
+from bids_mcm.workflows.scan import load_scan
+from bids_mcm.workflows.series import Series, open_series
 from bids_mcm.workflows.spreading import over_runs
 from bids_mcm.workflows.summary import Summary
 
@@ -71,7 +71,7 @@ def _ensure_ranking(run: Run, names: Names, options: Options, runner: Runner) ->
         timings = _timings(series, options)
         if options.read.preprocess:
             series = ensure_prepared(series, names, options, runner)
-        inputs = input_digests(series) | {"the timings": digest(timings if timings is None else timings.tolist())}
+        inputs = series.digests | {"the timings": digest(timings if timings is None else timings.tolist())}
         made_from = {"Inputs": inputs, "Settings": asdict(options.rank) | series.settings.choices}
         if not options.force and record.staleness(made_from) is None:
             return record

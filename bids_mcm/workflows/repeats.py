@@ -16,7 +16,8 @@ from bids_mcm.io.runs import join_entities
 from bids_mcm.prepare.registration import Volume, register_linear, transform
 from bids_mcm.scheme import Scheme
 from bids_mcm.voxels import Voxels, on_grid, signal_scale
-from bids_mcm.workflows.scan import SAME_ECHO_TIME, Scan
+from bids_mcm.workflows.scan import Scan
+from bids_mcm.workflows.series import SAME_ECHO_TIME
 from bids_mcm.workflows.stored import Stored
 
 log = logging.getLogger(__name__)

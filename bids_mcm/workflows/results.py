@@ -1,8 +1,8 @@
 """A run's fit as files: what it is made from, writing it, and reading it back."""
 
 import hashlib
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,12 @@ from bids_mcm.core.mixture import Array
 from bids_mcm.errors import CannotCreateError
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.names import Names, sidecar
-from bids_mcm.io.records import Draft, Record, digest, file_digest
+from bids_mcm.io.records import Draft, Record, digest
 from bids_mcm.models.model import Model
 from bids_mcm.runner import Maps
 from bids_mcm.settings import FitSettings
-from bids_mcm.workflows.scan import Scan, Series
+from bids_mcm.workflows.scan import Scan
+from bids_mcm.workflows.series import Series
 
 
 @dataclass(frozen=True)
@@ -42,40 +43,30 @@ class Result:
 
 def ingredients(series: Series, settings: FitSettings) -> dict[str, Any]:
     """All that decides the maps."""
-    return {"Inputs": input_digests(series), "Settings": asdict(settings) | (series.raw or series).settings.choices}
-
-
-def input_digests(series: Series) -> dict[str, Any]:
-    """Files count by content, so moving or touching a dataset changes nothing."""
-    if series.raw:
-        return input_digests(series.raw) | {"the prepared image": file_digest(series.images[0].path)}
-    scheme = series.scheme
-    return {
-        "the image": [file_digest(image.path) for image in series.images],
-        "the mask": [file_digest(file) for file in series.mask_files],
-        "the region": series.roi_file and file_digest(series.roi_file),
-        "the gradient deviations": series.grad_dev_file and file_digest(series.grad_dev_file),
-        "the gradients": digest([(np.round(values, 6) + 0.0).tolist() for values in (scheme.bvals, scheme.bvecs)]),
-        "the echo times": digest((series.echo_times - series.echo_times.min()).tolist()),
-    }
+    return {"Inputs": series.digests, "Settings": asdict(settings) | (series.raw or series).settings.choices}
 
 
 def mask_digest(mask: Array, affine: Array) -> str:
     return digest([hashlib.sha256(np.packbits(mask).tobytes()).hexdigest(), mask.shape, affine.round(4).tolist()])
 
 
+def fits_of_source(names: Names) -> Iterator[tuple[Result, dict[str, Any]]]:
+    """Every analysis of this source, with its record's content. They share a mask and a prepared image."""
+    for path in names.all_records("fit"):
+        if content := Record(names.root, path).read():
+            yield Result(replace(names, model=content["Model"], selection=content["Selection"])), content
+
+
 def rivals(result: Result, scan: Scan, force: bool) -> tuple[Record, ...]:
     """Other analyses of this source that its new mask file would belie. They go only with `force`."""
-    names, mask = result.names, mask_digest(scan.voxels.mask, scan.series.grid.affine)
+    mask = mask_digest(scan.voxels.mask, scan.series.grid.affine)
     found: list[Record] = []
-    for path in names.all_records("fit"):
-        content = Record(names.root, path).read()
-        if path != names.record("fit") and content.get("Mask", mask) != mask:
-            other = Result(Names(names.root, names.entities, content["Model"], content["Selection"]))
+    for other, content in fits_of_source(result.names):
+        if other != result and content["Mask"] != mask:
             if content["Finished"] and not force:
                 raise CannotCreateError(
-                    f"{names.mask} belongs to an analysis with --selection {content['Selection']} of other voxels. "
-                    "Use another output folder, or --force to replace that analysis."
+                    f"{result.names.mask} belongs to an analysis with --selection {content['Selection']} of other "
+                    "voxels. Use another output folder, or --force to replace that analysis."
                 )
             found += [*other.dependants(), other.record()]
     return tuple(found)

@@ -22,9 +22,10 @@ from bids_mcm.runner import Maps, Runner
 from bids_mcm.scheme import SHELL_GAP
 from bids_mcm.settings import FitSettings, ReadSettings
 from bids_mcm.workflows.journal import already_said
-from bids_mcm.workflows.preprocessing import prepared_series
+from bids_mcm.workflows.prepared import prepared_series
 from bids_mcm.workflows.results import Result, ingredients
-from bids_mcm.workflows.scan import Scan, Series, load_scan, open_series
+from bids_mcm.workflows.scan import Scan, load_scan
+from bids_mcm.workflows.series import Series, open_series
 
 # Inputs whose effect the fit's own files hold.
 USED_UP = {"the mask": None, "the region": None}

@@ -19,16 +19,6 @@ def offline(tmp_path_factory):
 
 
 @pytest.fixture
-def bids(tmp_path):
-    return tmp_path / "bids"
-
-
-@pytest.fixture
-def out(tmp_path):
-    return tmp_path / "out"
-
-
-@pytest.fixture
 def copy(tmp_path):
     """Makes a module's shared study this test's own, as `bids` and `out`."""
     return lambda root: shutil.copytree(root, tmp_path, dirs_exist_ok=True)

@@ -17,7 +17,8 @@ from bids_mcm.settings import FitSettings, Query, ReadSettings
 from bids_mcm.stats.bootstrap import bootstrap_repeats, bootstrap_scan
 from bids_mcm.voxels import Voxels
 from bids_mcm.workflows.repeats import onto_first
-from bids_mcm.workflows.scan import load_scan, open_series
+from bids_mcm.workflows.scan import load_scan
+from bids_mcm.workflows.series import open_series
 from tests.group.helpers import (
     AFFINE,
     SCHEME,

@@ -5,16 +5,6 @@ from tests.support import run
 
 
 @pytest.fixture
-def bids(tmp_path):
-    return tmp_path / "bids"
-
-
-@pytest.fixture
-def out(tmp_path):
-    return tmp_path / "out"
-
-
-@pytest.fixture
 def image(bids):
     return add_run(bids)
 

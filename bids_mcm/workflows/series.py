@@ -1,0 +1,132 @@
+"""A run as it is known before a voxel is read: headers, gradients and the files that go with it."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.errors import DataError
+from bids_mcm.io import camino
+from bids_mcm.io.gradients import Gradients, read_gradients
+from bids_mcm.io.grid import Grid
+from bids_mcm.io.images import Image, open_image, warn_of_orientation
+from bids_mcm.io.records import digest, file_digest
+from bids_mcm.io.runs import Part, Run
+from bids_mcm.scheme import Scheme
+from bids_mcm.settings import ReadSettings
+
+log = logging.getLogger(__name__)
+
+SAME_ECHO_TIME = 1e-4  # s
+
+
+@dataclass(frozen=True)
+class Series:
+    run: Run
+    settings: ReadSettings
+    images: tuple[Image, ...]
+    gradients: tuple[Gradients, ...]
+    raw: "Series | None" = None  # if we prepared this one
+
+    @property
+    def grid(self) -> Grid:
+        return self.images[0].grid
+
+    @cached_property
+    def scheme(self) -> Scheme:
+        bvals = np.concatenate([each.scheme.bvals for each in self.gradients])
+        bvecs = np.concatenate([each.scheme.bvecs for each in self.gradients])
+        return Scheme(bvals, bvecs, b0_threshold=self.settings.b0_threshold)
+
+    @property
+    def mask_files(self) -> list[Path]:
+        if self.settings.mask:
+            return [self.run.user_file(self.settings.mask)]
+        return sorted({part.mask for part in self.run.parts if part.mask})
+
+    @property
+    def grad_dev_file(self) -> Path | None:
+        return self.run.user_file(self.settings.grad_dev) if self.settings.grad_dev else self.run.parts[0].grad_dev
+
+    @property
+    def roi_file(self) -> Path | None:
+        return self.run.user_file(self.settings.roi) if self.settings.roi else None
+
+    def volumes(self) -> Iterator[tuple[Image, Array]]:
+        for image, gradients in zip(self.images, self.gradients, strict=True):
+            yield from (
+                (image, stored) for stored, kept in zip(image.stored_volumes(), gradients.kept, strict=True) if kept
+            )
+
+    @cached_property
+    def scheme_table(self) -> Array | None:
+        if not self.settings.scheme_file:
+            return None
+        kept = np.concatenate([each.kept for each in self.gradients])
+        return camino.read_scheme_file(self.run.user_file(self.settings.scheme_file), self.scheme.bvals, kept)
+
+    @cached_property
+    def echo_times(self) -> Array:
+        """For each volume, in units of `SAME_ECHO_TIME`; 0 if it is not given."""
+        if self.scheme_table is not None:
+            return np.asarray(np.rint(self.scheme_table[:, camino.ECHO_TIME] / SAME_ECHO_TIME))
+        times = [_echo_times(part, len(g.kept))[g.kept] for part, g in zip(self.run.parts, self.gradients, strict=True)]
+        return np.asarray(np.rint(np.concatenate(times) / SAME_ECHO_TIME))
+
+    @cached_property
+    def digests(self) -> dict[str, Any]:
+        """Files count by content, so moving or touching a dataset changes nothing."""
+        if self.raw:
+            return self.raw.digests | {"the prepared image": file_digest(self.images[0].path)}
+        table = self.scheme.bvals, self.scheme.bvecs
+        return {
+            "the image": [file_digest(image.path) for image in self.images],
+            "the mask": [file_digest(file) for file in self.mask_files],
+            "the region": self.roi_file and file_digest(self.roi_file),
+            "the gradient deviations": self.grad_dev_file and file_digest(self.grad_dev_file),
+            "the gradients": digest([(np.round(values, 6) + 0.0).tolist() for values in table]),
+            "the echo times": digest((self.echo_times - self.echo_times.min()).tolist()),
+        }
+
+
+def open_series(run: Run, settings: ReadSettings) -> Series:
+    images = tuple(open_image(part.image) for part in run.parts)
+    for image in images:
+        warn_of_orientation(image)
+    gradients = tuple(read_gradients(part, image, settings) for part, image in zip(run.parts, images, strict=True))
+    return Series(run, settings, images, gradients)
+
+
+def _echo_times(part: Part, count: int) -> Array:
+    given = part.metadata.get("EchoTime")
+    try:
+        times = np.broadcast_to(np.array(0 if given in (None, "n/a", "") else given, float), count)
+    except (ValueError, TypeError):
+        times = np.array(np.nan)
+    if not np.isfinite(times).all():
+        raise DataError(
+            f"EchoTime in the sidecar of {part.image.name} must be a number, or one for each of its {count} volumes."
+        )
+    return times
+
+
+def scale_groups(series: Series) -> Array:
+    """An index for each combination of part and echo time, the shortest echo time first."""
+    part = np.repeat(np.arange(len(series.images)), [len(each.scheme) for each in series.gradients])
+    keys, groups = np.unique(np.column_stack([series.echo_times, part]), axis=0, return_inverse=True)
+    for group, (time, index) in enumerate(keys):
+        if len(keys) > 1 and not series.scheme.is_b0[groups == group].any():
+            raise DataError(
+                f"{series.images[int(index)].path.name} has no b0 at echo time {time * SAME_ECHO_TIME:g} s, so those "
+                "volumes cannot be scaled to the rest. Remove them, or fit the parts apart with --separate-runs."
+            )
+    if len({str(part.metadata.get("PhaseEncodingDirection")) for part in series.run.parts}) > 1:
+        log.warning(
+            "The parts differ in phase encoding, so their distortions differ. Correct them first, with QSIPrep."
+        )
+    return np.asarray(groups)
