@@ -143,6 +143,15 @@ def test_patches_denoise_the_whole_mask_and_nothing_else(rng, shape):
     assert left.mean() < 0.6 and left.max() < 1
 
 
+def test_a_stripped_skull_stays_empty_when_denoised(tmp_path, rng):
+    brain, clean = TRUTH.s0[::2, ::2, ::2] > 0, signal(TRUTH, CLINICAL)[::2, ::2, ::2]
+    add_run(tmp_path / "bids", data=with_noise(clean, 40, rng) * brain[..., None], scheme=CLINICAL, affine=AFFINE)
+    assert run(tmp_path / "bids", tmp_path / "out", "--preprocess", "denoise") == 0
+    denoised = upright(only(tmp_path / "out", "*preproc_dwi.nii.gz"))
+    assert not denoised[~brain].any()
+    assert (denoised - clean)[brain].std() < 0.9 * 40
+
+
 @pytest.mark.parametrize("selection", ["auto", "aicc", "ftest", "generalization", "ard"])
 def test_a_missing_sample_takes_no_part(selection):
     signal, missing = DATA.reshape(-1, len(SCHEME)).copy(), np.zeros((60, len(SCHEME)), bool)

@@ -1,5 +1,6 @@
 """Denoising with DIPY."""
 
+import warnings
 from itertools import product
 
 import numpy as np
@@ -19,7 +20,9 @@ def denoise_mppca(volumes: Array, mask: Array, runner: Runner) -> Array:
     patches = [patch for patch in _patches(mask.shape, radius) if mask[patch].any()]
     total, count = np.zeros_like(volumes), np.zeros(mask.shape, np.float32)
     # On one thread, as DIPY holds the interpreter's lock.
-    with runner.progress("Denoising", len(patches)) as advance:
+    with runner.progress("Denoising", len(patches)) as advance, warnings.catch_warnings():
+        # A patch that is mostly zeros, as beside a stripped skull, shows DIPY no noise: it warns and changes nothing.
+        warnings.simplefilter("ignore", RuntimeWarning)
         for patch in patches:
             noisy = np.ascontiguousarray(np.moveaxis(volumes[:, *patch], 0, -1))
             total[:, *patch] += np.moveaxis(mppca(noisy, patch_radius=radius, suppress_warning=True), -1, 0)

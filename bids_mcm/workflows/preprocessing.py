@@ -123,7 +123,7 @@ def _match_gains(raw: Series, volumes: Array, mask: Array) -> None:
 
 
 def _denoised(stack: Stack, raw: Series, runner: Runner) -> tuple[Stack, Array]:
-    mask = ndimage.binary_dilation(stack.mask)
+    mask = ndimage.binary_dilation(stack.mask) & stack.volumes.any(axis=0)
     if raw.settings.denoiser == "mppca":
         clean = denoise_mppca(stack.volumes, mask, runner)
     else:

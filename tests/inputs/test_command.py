@@ -47,6 +47,13 @@ def test_exit_codes(bids, out, image, tmp_path):
     assert not fitted(out)
 
 
+def test_slips_are_answered_with_what_was_likely_meant(bids, out, image, capsys):
+    assert run(bids, out, "--max-fasicles", 2) == 64
+    assert "Did you mean --max-fascicles?" in capsys.readouterr().err
+    assert run(bids, out, "--participant-label", "1") == 18
+    assert "sub-01" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("description", ["{", "[]", None])
 def test_a_bad_description_can_be_waived(bids, out, image, clean, description):
     (bids / "dataset_description.json").unlink()
