@@ -1,5 +1,8 @@
 version: 2.1
 
+orbs:
+  browser-tools: circleci/browser-tools@2.1.2
+
 jobs:
   lint:
     docker:
@@ -14,6 +17,7 @@ jobs:
     steps:
       - checkout
       - run: sudo apt-get update && sudo apt-get install --yes --no-install-recommends mrtrix3
+      - browser-tools/install_chrome
       - run: make test
       - run: make test-slow test-cpus
 

@@ -75,6 +75,7 @@ def _run(arguments: argparse.Namespace) -> int:
 def entry_point() -> None:
     # We spread the work ourselves. BLAS would start a thread for each of the host's cores.
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # we only read it, also where files cannot be locked
 
     def stop(number: int, frame: Any) -> None:
         raise _Stopped(number)

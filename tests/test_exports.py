@@ -141,6 +141,7 @@ def test_anima(out):
     values, vectors = np.linalg.eigh(tensors)
     assert_true_directions(vectors[..., -1] * [-1, -1, 1] * weights[..., 1:, None], affine)
     assert np.median(values[..., -1][weights[..., 1:] > 0]) == pytest.approx(1.7e-3, rel=0.03)
+    np.testing.assert_allclose(values[..., :2][weights[..., 1:] > 0], 1e-5, rtol=1e-3)
     assert np.median(compartments[0][1]) == pytest.approx(1.7e-3, rel=0.03)
 
 

@@ -26,6 +26,7 @@ _CANNOT_CREATE = (
     errno.ENOENT,
     errno.ENAMETOOLONG,
 )
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # the last is from Cray's DVS, and has no name
 
 
 @contextmanager
@@ -73,7 +74,7 @@ def locked(path: Path) -> Iterator[None]:
             log.info("Waiting for another job that holds %s.", path, extra={"journal": False})
             lock.acquire()
         except (NotImplementedError, OSError) as error:
-            if isinstance(error, OSError) and error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
                 raise
             log.debug("This file system has no locks: do not give two jobs the same run.")
     try:

@@ -1,6 +1,5 @@
 """Open a dataset and list its diffusion images with pybids."""
 
-import json
 import logging
 import re
 import shutil
@@ -13,13 +12,13 @@ from typing import Any
 
 from bids_mcm.errors import (
     CannotCreateError,
-    DataError,
     InputOutputError,
     InvalidDatasetError,
     MissingInputError,
     UsageError,
     UserError,
 )
+from bids_mcm.io.filters import PYBIDS_CONFIGS, apply_filter
 from bids_mcm.io.runs import NIFTI, Dataset, split_name
 from bids_mcm.io.text import read_json
 
@@ -28,7 +27,6 @@ log = logging.getLogger(__name__)
 DATABASE_FILE = "layout_index.sqlite"
 # Python's stand-ins for bytes of a name that it cannot decode. SQLite cannot store them.
 _UNDECODED = re.compile("[\udc80-\udcff]")
-_LONG_NAMES = {"sub": "subject", "ses": "session", "acq": "acquisition", "dir": "direction", "rec": "reconstruction"}
 
 
 def open_dataset(root: Path, link: str, strict: bool) -> Dataset:
@@ -61,15 +59,11 @@ def list_images(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of descriptions and sidecars, which we read ourselves
         layout = _stored_layout(dataset.root, database_dir) if database_dir else _index(dataset.root, participants)
-        filters = _read_filters(filter_file) if filter_file else {}
-        try:
-            found = layout.get(return_type="filename", **({"suffix": "dwi", "extension": list(NIFTI)} | filters))
-        except (ValueError, TypeError) as error:
-            raise UsageError(
-                f"{filter_file} cannot be used as a filter: {str(error).partition(' If you')[0]}"
-            ) from None
-    images = [dataset.root / Path(name).relative_to(layout.root) for name in found]
-    return sorted(image for image in images if _is_selected(image, dataset.root, participants))
+        found = layout.get(return_type="filename", suffix="dwi", extension=list(NIFTI))
+    images = sorted(dataset.root / Path(name).relative_to(layout.root) for name in found)
+    if filter_file:
+        images = apply_filter(filter_file, images, dataset.root)
+    return [image for image in images if _is_selected(image, dataset.root, participants)]
 
 
 def _is_selected(image: Path, root: Path, participants: Sequence[str]) -> bool:
@@ -94,7 +88,7 @@ def _index(root: Path, participants: Sequence[str], database: Path | None = None
     wanted = "|".join(map(re.escape, participants)) or "[^/]+"
     ignore = [re.compile(rf"^/(?!sub-({wanted})(/|$))."), re.compile(r"/\."), _UNDECODED]
     indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=ignore)
-    return BIDSLayout(root, validate=False, indexer=indexer, database_path=database, config=["bids", "derivatives"])
+    return BIDSLayout(root, validate=False, indexer=indexer, database_path=database, config=PYBIDS_CONFIGS)
 
 
 def _stored_layout(root: Path, folder: Path) -> Any:
@@ -125,35 +119,3 @@ def _stored_layout(root: Path, folder: Path) -> Any:
         raise UsageError(f"The index in {folder} is of {layout.root}, not of {root}.")
     log.info("Using the index in %s. Files added since it was made are not seen.", folder)
     return layout
-
-
-def _read_filters(path: Path) -> dict[str, Any]:
-    """The "dwi" entry of an fMRIPrep-style filter file: null means absent, and "*" present."""
-    from bids.layout import Query
-
-    try:
-        filters = read_json(path).get("dwi")
-    except DataError as error:
-        raise UsageError(str(error)) from None
-    if not isinstance(filters, dict):
-        raise UsageError(f'{path} has no "dwi" entry. It should look like {{"dwi": {{"session": "1"}}}}.')
-    prefixes = {long: f"{short}-" for short, long in _LONG_NAMES.items()} | {"run": "run-", "space": "space-"}
-
-    def translate(name: str, value: Any) -> Any:
-        if value is None:
-            return Query.NONE
-        if type(value) is int or (type(value) is float and value.is_integer()):
-            return int(value)
-        if not isinstance(value, str):
-            raise UsageError(f'{path}: {name} must be a label, a list of labels, null or "*", not {json.dumps(value)}.')
-        if named := re.match(r"<Query\.(NONE|ANY|REQUIRED|OPTIONAL)\b", value):
-            return Query[named[1]]
-        return Query.ANY if value.strip() == "*" else value.strip().removeprefix(prefixes.get(name, ""))
-
-    query: dict[str, Any] = {}
-    for key, value in filters.items():
-        if (name := str(_LONG_NAMES.get(key, key))) in query:
-            raise UsageError(f"{path} filters by {name} twice.")
-        is_list = isinstance(value, list) and value
-        query[name] = [translate(name, item) for item in value] if is_list else translate(name, value)
-    return query

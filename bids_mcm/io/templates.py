@@ -1,7 +1,6 @@
 """TemplateFlow's brain images, from its local folder if they are there and from the network if not."""
 
 import os
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image, read_mask
 
 GROUP_SPACING = 2.0  # mm
+_RESOLUTIONS = ("_res-01", "_res-1", "", "_res-02", "_res-2")
 
 
 @dataclass(frozen=True)
@@ -33,16 +33,24 @@ def home() -> Path:
 
 
 def load_template(name: str, download: bool = True) -> Template:
-    files, cause = _local_files(name), "it is not there"
-    if not files and download:
-        try:
-            with locked(home() / ".bids_mcm.lock"):  # TemplateFlow's downloads are not atomic
+    try:
+        return _read(name, "it is not there")
+    except MissingInputError:
+        if not download:
+            raise
+    cause = "TemplateFlow has no T1-weighted image with a brain mask under that name, or has them only by cohort"
+    try:
+        with locked(home() / ".bids_mcm.lock"):  # downloads are not atomic, and another job's may be under way
+            if not _local_files(name):
                 _download(name)
-        except Exception as error:  # it lets through whatever the network and the file system raise
-            cause = f"fetching it failed: {type(error).__name__}"
-        files = _local_files(name)
-    if not files:
-        raise MissingInputError(f"The template {name} is needed in {home()}, but {cause}. {_advice(name)}")
+    except Exception as error:  # it lets through whatever the network and the file system raise
+        cause = f"fetching it failed: {type(error).__name__}"
+    return _read(name, cause)
+
+
+def _read(name: str, cause_if_absent: str) -> Template:
+    if not (files := _local_files(name)):
+        raise MissingInputError(f"The template {name} is needed in {home()}, but {cause_if_absent}. {_advice(name)}")
     try:
         image = open_image(files[0])
         mask = read_mask(files[1], image.grid)
@@ -64,16 +72,15 @@ def _advice(name: str) -> str:
 
 
 def _local_files(name: str) -> tuple[Path, Path] | None:
-    """TemplateFlow lists what it has not fetched as empty files."""
+    """The finest ones, so that what other tools fetch later does not change the group's grid."""
 
-    def finest(ending: str) -> Path | None:
-        pattern = re.compile(rf"tpl-{re.escape(name)}(_res-0?[12])?_{ending}\.nii\.gz")
-        files = sorted((home() / f"tpl-{name}").glob("*.nii.gz"))
-        return next(
-            (file for file in files if pattern.fullmatch(file.name) and file.is_file() and file.stat().st_size), None
-        )
+    def finest(*endings: str) -> Path | None:
+        names = (f"tpl-{name}{res}_{ending}.nii.gz" for res in _RESOLUTIONS for ending in endings)
+        files = (home() / f"tpl-{name}" / each for each in names)
+        # TemplateFlow lists what it has not fetched as empty files.
+        return next((file for file in files if file.is_file() and file.stat().st_size), None)
 
-    t1, mask = finest("desc-brain_T1w") or finest("T1w"), finest("desc-brain_mask")
+    t1, mask = finest("desc-brain_T1w", "T1w"), finest("desc-brain_mask")
     return (t1, mask) if t1 and mask else None
 
 
@@ -83,8 +90,8 @@ def _download(name: str) -> None:
 
     # It fetches only what its folder lists, and makes that list only in an empty folder. Ours holds the lock.
     conf.update(local=True, overwrite=False, silent=True)
-    api.get(name, resolution=1, desc=None, suffix="T1w", extension=".nii.gz")
-    api.get(name, resolution=1, desc="brain", suffix="mask", extension=".nii.gz")
+    for desc, suffix in ((None, "T1w"), ("brain", "mask")):
+        api.get(name, resolution=[1, None], cohort=None, desc=desc, suffix=suffix, extension=".nii.gz")
 
 
 if __name__ == "__main__":

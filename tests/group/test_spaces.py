@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import h5py
 import nibabel as nib
@@ -16,6 +17,7 @@ from scipy import ndimage
 from bids_mcm.demo.dataset import write_description
 from bids_mcm.demo.head import head
 from bids_mcm.errors import DataError, MissingInputError
+from bids_mcm.io.atomic import locked
 from bids_mcm.io.templates import load_template
 from bids_mcm.io.transforms import map_points
 from bids_mcm.io.validator import find_validator, validator_errors
@@ -267,6 +269,25 @@ def test_a_fine_template_is_taken_at_2_mm_in_the_same_place(home):
         np.testing.assert_allclose(apply_affine(template.grid.affine, ndimage.center_of_mass(image)), [-4, -4, 5], 1e-5)
 
 
+def test_a_coarser_template_fetched_later_changes_nothing(home):
+    write_template(home, "Both")
+    before = load_template("Both").grid
+    for ending in ("desc-brain_T1w", "desc-brain_mask"):
+        nib.save(nib.Nifti1Image(T1[::2, ::2, ::2], AFFINE), home / f"tpl-Both/tpl-Both_res-02_{ending}.nii.gz")
+    assert load_template("Both").grid.matches(before)
+
+
+def test_another_jobs_download_is_waited_for(home):
+    write_template(home, "Late")
+    whole = (path := home / "tpl-Late/tpl-Late_res-01_T1w.nii.gz").read_bytes()
+    with ThreadPoolExecutor(1) as pool, locked(home / ".bids_mcm.lock"):
+        path.write_bytes(whole[:500])
+        reader = pool.submit(load_template, "Late")
+        wait([reader], timeout=0.5)
+        path.write_bytes(whole)
+    assert reader.result().grid.shape == SHAPE
+
+
 @pytest.mark.parametrize(("size", "message"), [(0, "fetching it failed"), (500, "Remove it")])
 def test_a_stub_or_a_broken_download_is_no_template(home, size, message):
     write_template(home, "Cut")
@@ -280,19 +301,20 @@ import json, pathlib, socket, sys, types
 import requests
 
 def get(url, **options):
-    content = pathlib.Path(sys.argv[1], "tpl-Toy_res-01_" + url.rpartition("_res-01_")[2]).read_bytes()
+    content = pathlib.Path(sys.argv[1], "tpl-Toy_res-01_" + url.split("_", 1)[1].removeprefix("res-01_")).read_bytes()
     return types.SimpleNamespace(status_code=200, headers={}, iter_content=lambda size: [content])
 
 requests.get, socket.socket.connect, socket.getaddrinfo = get, None, None
 from bids_mcm.io.templates import load_template
-print(json.dumps(load_template("MNI152NLin2009cAsym").grid.shape))
+print(json.dumps(load_template(sys.argv[2]).grid.shape))
 """
 
 
-def test_the_first_download_into_an_empty_folder(home, tmp_path):
+@pytest.mark.parametrize("name", ["MNI152NLin2009cAsym", pytest.param("MNI305", marks=pytest.mark.slow)])
+def test_the_first_download_into_an_empty_folder(home, tmp_path, name):
     """TemplateFlow's own client against a mock server; in another process, as it reads its folder on import."""
     variables = os.environ | {"TEMPLATEFLOW_HOME": str(tmp_path / "new"), "TEMPLATEFLOW_USE_DATALAD": "0"}
-    command = [sys.executable, "-c", FETCH, home / "tpl-Toy"]
+    command = [sys.executable, "-c", FETCH, home / "tpl-Toy", name]
     done = subprocess.run(command, env=variables, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout) == list(SHAPE)

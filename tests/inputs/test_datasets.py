@@ -141,12 +141,15 @@ def test_labels(study, out, options, chosen):
         ({"run": ["2", "03"]}, [0]),
         ({"session": [" b ", "c"]}, [2]),
         ({"subject": "sub-02"}, [3]),
+        ({"acq": [None, 7], "session": "a", "extension": ["nii.gz", ".nii"]}, [1, 3]),
+        ({"acq": "<Query.OPTIONAL: 3>", "run": "<Query.ANY: 2>", "space": "<Query.NONE: 1>"}, [0, 1, 2, 3]),
     ],
     ids=str,
 )
 def test_filter_file(study, out, tmp_path, filters, chosen):
     (path := tmp_path / "filter.json").write_text(json.dumps({"t1w": {"run": 9}, "dwi": filters}), encoding="utf-16")
-    assert run(study, out, "--bids-filter-file", path) == 0
+    (above := tmp_path / "func/sub-02/ses-b/my_acq-x_run-2").mkdir(parents=True)  # these are no entities
+    assert run(shutil.copytree(study, above / "bids"), out, "--bids-filter-file", path) == 0
     assert fitted(out) == [RUNS[k] for k in chosen]
 
 

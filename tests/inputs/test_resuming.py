@@ -224,3 +224,13 @@ def test_a_full_disk_keeps_the_earlier_result(bids, out, image, monkeypatch, cap
     assert contents(out) == before
     assert fitted(out) == ["sub-01"]
     assert_true(out)
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524])
+def test_a_file_system_without_locks(bids, out, image, clean, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    assert run(bids, out) == 0
+    assert_same(out, clean)

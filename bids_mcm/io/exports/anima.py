@@ -20,6 +20,8 @@ from bids_mcm.models.multi_tensor import tensors
 TENSOR_ORDER, TENSOR_SIGNS = [0, 5, 1, 4, 3, 2], np.array([1, 1, 1, -1, -1, 1], np.float32)
 IDENTITY = np.array([1, 1, 1, 0, 0, 0], np.float32)
 TO_MM2_PER_S = 1e-3
+# In µm²/ms. Anima averages the logarithms of tensors, so even its sticks have a radial diffusivity.
+LEAST_RADIAL = 0.01
 Value = Callable[[str], Array]
 
 
@@ -60,9 +62,9 @@ def _tensor(kind: str, matrices: Array) -> tuple[str, Array]:
     return kind, matrices[..., TENSOR_ORDER] * TENSOR_SIGNS * TO_MM2_PER_S
 
 
-def _zeppelin(value: Value, answer: Candidate) -> tuple[str, Array]:
-    along = outer(answer.axes)
-    return _tensor("Zeppelin", along * value("axial")[..., None] + (IDENTITY - along) * value("radial")[..., None])
+def _symmetric(kind: str, answer: Candidate, axial: Array, radial: Array | float) -> tuple[str, Array]:
+    along, across = outer(answer.axes), np.maximum(radial, LEAST_RADIAL, dtype=np.float32)
+    return _tensor(kind, along * axial[..., None] + (IDENTITY - along) * across[..., None])
 
 
 def _dispersed(kind: str, answer: Candidate, *values: Array) -> tuple[str, Array]:
@@ -70,8 +72,8 @@ def _dispersed(kind: str, answer: Candidate, *values: Array) -> tuple[str, Array
 
 
 _FASCICLES: dict[str, Callable[[Value, Candidate], tuple[str, Array]]] = {
-    "stick": lambda value, answer: _tensor("Stick", outer(answer.axes) * value("diffusivity")[..., None]),
-    "zeppelin": _zeppelin,
+    "stick": lambda value, answer: _symmetric("Stick", answer, value("diffusivity"), 0.0),
+    "zeppelin": lambda value, answer: _symmetric("Zeppelin", answer, value("axial"), value("radial")),
     "tensor": lambda value, answer: _tensor("Tensor", tensors(answer)),
     "watson": lambda value, answer: _dispersed(
         "NODDI", answer, value("dispersion"), value("intra"), value("axial") * TO_MM2_PER_S
