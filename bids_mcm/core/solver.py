@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcm.core.compiler import Floats1, Floats2, Floats3, helper, inline, kernel
-from bids_mcm.core.lanes import WIDTH, Lanes, Rows, as_rows, bits, maximum, minimum, splat, stack_rows, where
+from bids_mcm.core.lanes import WIDTH, Lanes, Mask, Rows, as_rows, bits, maximum, minimum, splat, stack_rows, where
 from bids_mcm.core.likelihoods import compare
 from bids_mcm.core.normal_equations import (
     FROZEN,
@@ -60,18 +60,15 @@ def _add_priors(problems: Problems, precision: Rows, x: Rows, normal: Rows, size
 
 
 @helper
-def _propose(layout: Layout, x: Rows, normal: Rows, damping: Lanes, trial: Rows) -> Lanes:
+def _propose(layout: Layout, x: Rows, normal: Rows, system: Rows, damping: Lanes, trial: Rows) -> Lanes:
     """Take a damped step from x, and return the fall in cost that the linear model expects of it.
 
     A parameter on a bound is frozen while its gradient points outward. Projected amplitudes follow
-    the other parameters without damping.
+    the other parameters without damping. `system` is a copy of `normal` to work in.
     """
     bounded = len(layout.lower)
     size = bounded + 2 * layout.axes
     undamped = len(layout.terms) if len(layout.owners) else 0
-    system = stack_rows(TRIANGLE)
-    for k in range(row_start(size) + size):
-        system[k] = normal[k]
     descent, step = normal + row_start(size), system + row_start(size)
     for k in range(size):
         diagonal = system[row_start(k) + k] * (1.0 + RIDGE) + (damping if k >= undamped else splat(1e-12))
@@ -101,6 +98,13 @@ def _next_damping(damping: Lanes, fall: Lanes, expected: Lanes) -> Lanes:
     miss = 2.0 * minimum(fall / expected, 1.0) - 1.0
     factor = where(fall > 0.0, maximum(1.0 - miss * miss * miss, 0.2), 6.0)
     return maximum(damping * factor, LEAST_DAMPING)
+
+
+@inline
+def _agree(accepted: Mask, trial: Rows, kept: Rows, count: int) -> None:
+    """Set both to the one that won. Without the + 0.0 LLVM makes masked stores, which are slow on AMD."""
+    for k in range(count):
+        kept[k] = trial[k] = where(accepted, trial[k], kept[k]) + 0.0
 
 
 @inline
@@ -186,12 +190,10 @@ def minimise(
         accepted = fresh | (trial_cost < cost[0])
         damping[0] = where(fresh, FIRST_DAMPING, _next_damping(damping[0], cost[0] - trial_cost, expected))
         cost[0] = where(accepted, trial_cost, cost[0])
-        for k in range(width):
-            x[k] = where(accepted, trial[k], x[k])
-        for k in range(row_start(size) + size):
-            normal[k] = where(accepted, trial_normal[k], normal[k])
+        _agree(accepted, trial, x, width)
+        _agree(accepted, trial_normal, normal, row_start(size) + size)
 
-        expected = _propose(layout, x, normal, damping[0], trial)
+        expected = _propose(layout, x, normal, trial_normal, damping[0], trial)
         steps[0] += 1.0
         worthwhile = expected > tolerance * maximum(cost[0] / count, variance[0]) + ROUNDING
         finished = bits(~(worthwhile & (steps[0] <= max_steps) & (damping[0] < MOST_DAMPING)))
