@@ -112,7 +112,8 @@ def fit(
         ard_sample_every,
         random_seed,
     )
-    voxels, runner = _select_voxels(np.asarray(data), _as_scheme(scheme), mask, roi), _runner(nprocs)
+    runner = _runner(nprocs)
+    voxels = _select_voxels(np.asarray(data), _as_scheme(scheme), mask, roi, runner)
     prepared = prepare(voxels, settings, runner)
     return Fit(prepared.plan.model, fit_prepared(prepared, runner), voxels.mask, prepared.record)
 
@@ -143,7 +144,7 @@ def rank_models(
     settings, runner = RankSettings(rank_fa, rank_angle, noise_floor, rank_starts, random_seed), _runner(nprocs)
     if big_delta is None and small_delta is None:
         big_delta, small_delta = getattr(scheme, "big_delta", None), getattr(scheme, "small_delta", None)
-    voxels = _select_voxels(np.asarray(data), _as_scheme(scheme), roi, None)
+    voxels = _select_voxels(np.asarray(data), _as_scheme(scheme), roi, None, Runner())
     voxels, is_b0 = replace(voxels, region=np.ones(len(voxels), bool)), voxels.scheme.is_b0
     timings = (
         None if big_delta is None and small_delta is None else pulse_timings(small_delta, big_delta, ~is_b0, "the call")
@@ -166,7 +167,9 @@ def _as_scheme(scheme: Any) -> Scheme:
     return scheme if isinstance(scheme, Scheme) else Scheme(scheme)
 
 
-def _select_voxels(data: NDArray[Any], scheme: Scheme, mask: ArrayLike | None, roi: ArrayLike | None) -> Voxels:
+def _select_voxels(
+    data: NDArray[Any], scheme: Scheme, mask: ArrayLike | None, roi: ArrayLike | None, runner: Runner
+) -> Voxels:
     if data.shape[-1:] != (len(scheme),):
         raise DataError(f"The scheme has {len(scheme)} volumes, but the data have shape {data.shape}.")
     if data.dtype.kind not in "uif":
@@ -174,10 +177,16 @@ def _select_voxels(data: NDArray[Any], scheme: Scheme, mask: ArrayLike | None, r
     chosen = np.ones(data.shape[:-1], bool) if mask is None else np.array(np.nan_to_num(mask) != 0)
     if chosen.shape != data.shape[:-1]:
         raise DataError(f"The mask has shape {chosen.shape}, but the data's voxels have shape {data.shape[:-1]}.")
-    signal = floats(data[chosen])
-    good = usable(signal)
-    if not good.any():
+    data, places = np.atleast_2d(data), np.nonzero(np.atleast_1d(chosen))
+
+    def gather(rows: slice) -> Maps:
+        signal = floats(data[tuple(index[rows] for index in places)])
+        return {"signal": signal, "good": usable(signal)}
+
+    gathered = runner.over_voxels("Reading", len(places[0]), gather, dict)
+    if not gathered or not gathered["good"].any():
         raise DataError("There is no voxel to fit: the mask is empty, or all its voxels are zero or not finite.")
+    signal, good = gathered["signal"], gathered["good"]
     if not good.all():
         if mask is not None or not np.isfinite(signal).all():
             log.warning("%d voxel(s) are all zero or not finite, and were left out.", (~good).sum())

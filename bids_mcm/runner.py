@@ -1,5 +1,6 @@
 """Spread voxels over threads in chunks, and gather the results."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,6 +15,7 @@ Maps = dict[str, NDArray[Any]]
 # Given a label and a total, a context that yields a function to call with each amount done.
 Progress = Callable[[str, int], AbstractContextManager[Callable[[int], Any]]]
 _Batch = TypeVar("_Batch")
+WORTH_A_THREAD = 1024  # rows
 
 
 @contextmanager
@@ -21,12 +23,19 @@ def no_progress(label: str, total: int) -> Iterator[Callable[[int], Any]]:
     yield lambda done: None
 
 
+def _even_chunks(count: int, largest: int, threads: int) -> list[slice]:
+    """Equally many for each thread, so that all end together; but not so small that Python's overhead rules."""
+    needed = math.ceil(count / largest)
+    parts = max(needed, min(math.ceil(needed / threads) * threads, count // WORTH_A_THREAD))
+    return [slice(count * k // parts, count * (k + 1) // parts) for k in range(parts)]
+
+
 @dataclass(frozen=True)
 class Runner:
     """No field changes any result. On a cluster, `remote` calls a function on a worker and waits for it."""
 
     threads: int = 1
-    chunk: int = 4096
+    chunk: int = 8192
     progress: Progress = no_progress
     remote: Callable[..., Any] | None = None
     worker_threads: Callable[[], int] = int
@@ -44,10 +53,9 @@ class Runner:
     ) -> Maps:
         """`work(prepare(rows))` for all rows, joined. Only a few chunks are alive at a time."""
         maps: Maps = {}
-        chunks = deque(slice(first, min(first + self.chunk, count)) for first in range(0, count, self.chunk))
         running: deque[tuple[slice, Future[Mapping[str, Any]]]] = deque()
         threads = self.worker_threads() or self.threads
-        pool = ThreadPoolExecutor(threads)
+        chunks, pool = deque(_even_chunks(count, self.chunk, threads)), ThreadPoolExecutor(threads)
         try:
             with self.progress(label, count) as advance:
                 while chunks or running:

@@ -25,7 +25,8 @@ from bids_mcm.core.terms import Layout, Points, evaluate_terms, warp_points
 from bids_mcm.core.vecmath import tilt, vector_at
 
 # Parameters and signals are of order one, so damping adds the same to every diagonal entry.
-FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-8, 1e4
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-2, 1e-8, 1e4
+SHORTEST_STRIDE, LONGEST_STRIDE = 0.6, 2.0
 # A gain below this is float32 rounding of a signal near one.
 ROUNDING = 1e-13
 
@@ -60,8 +61,8 @@ def _add_priors(problems: Problems, precision: Rows, x: Rows, normal: Rows, size
 
 
 @helper
-def _propose(layout: Layout, x: Rows, normal: Rows, system: Rows, damping: Lanes, trial: Rows) -> Lanes:
-    """Take a damped step from x, and return the fall in cost that the linear model expects of it.
+def _propose(layout: Layout, x: Rows, normal: Rows, system: Rows, damping: Lanes, stride: Lanes, trial: Rows) -> Lanes:
+    """Go `stride` damped steps from x, and return the fall in cost that the linear model expects of one.
 
     A parameter on a bound is frozen while its gradient points outward. Projected amplitudes follow
     the other parameters without damping. `system` is a copy of `normal` to work in.
@@ -84,6 +85,7 @@ def _propose(layout: Layout, x: Rows, normal: Rows, system: Rows, damping: Lanes
     expected = splat(0.0)
     for k in range(size):
         expected += step[k] * (descent[k] + damping * step[k] if k >= undamped else descent[k])
+        step[k] *= stride
     for k in range(bounded):
         trial[k] = where(abs(step[k]) > 1e-12, x[k] + step[k], x[k])
     for a in range(layout.axes):
@@ -96,8 +98,18 @@ def _propose(layout: Layout, x: Rows, normal: Rows, system: Rows, damping: Lanes
 def _next_damping(damping: Lanes, fall: Lanes, expected: Lanes) -> Lanes:
     """Nielsen's rule: the better the linear model foretold the fall, the less damping."""
     miss = 2.0 * minimum(fall / expected, 1.0) - 1.0
-    factor = where(fall > 0.0, maximum(1.0 - miss * miss * miss, 0.2), 6.0)
+    factor = where(fall > 0.0, maximum(1.0 - miss * miss * miss, 1 / 3), 6.0)
     return maximum(damping * factor, LEAST_DAMPING)
+
+
+@inline
+def _next_stride(stride: Lanes, fall: Lanes, expected: Lanes) -> Lanes:
+    """Most of the way to the lowest point of the last step's parabola.
+
+    Where a fascicle fits noise, Gauss-Newton misjudges the curvature by a like factor at every step.
+    """
+    curvature = maximum((2.0 * stride - fall / expected) / (stride * stride), 0.01)
+    return minimum(maximum(0.25 + 0.75 / curvature, SHORTEST_STRIDE), LONGEST_STRIDE)
 
 
 @inline
@@ -143,7 +155,7 @@ def minimise(
         x[k] = trial[k] = precision[k] = 0.0
     for k in range(len(layout.constants)):
         trial[width + k] = layout.constants[k]
-    cost[0] = damping[0] = steps[0] = variance[0] = expected = trial_cost = splat(1.0)
+    cost[0] = damping[0] = steps[0] = variance[0] = stride = expected = trial_cost = splat(1.0)
 
     held = np.full(WIDTH, -1)
     finished, waiting, running = (1 << WIDTH) - 1, 0, 0
@@ -189,11 +201,12 @@ def minimise(
         fresh = steps[0] <= 0.0
         accepted = fresh | (trial_cost < cost[0])
         damping[0] = where(fresh, FIRST_DAMPING, _next_damping(damping[0], cost[0] - trial_cost, expected))
+        stride = where(fresh, 1.0, _next_stride(stride, cost[0] - trial_cost, expected))
         cost[0] = where(accepted, trial_cost, cost[0])
         _agree(accepted, trial, x, width)
         _agree(accepted, trial_normal, normal, row_start(size) + size)
 
-        expected = _propose(layout, x, normal, trial_normal, damping[0], trial)
+        expected = _propose(layout, x, normal, trial_normal, damping[0], stride, trial)
         steps[0] += 1.0
         worthwhile = expected > tolerance * maximum(cost[0] / count, variance[0]) + ROUNDING
         finished = bits(~(worthwhile & (steps[0] <= max_steps) & (damping[0] < MOST_DAMPING)))

@@ -13,14 +13,18 @@ from bids_mcm.models.tensor_fit import fit_tensors
 
 @dataclass(frozen=True)
 class Effort:
-    """How hard to search: starts for each candidate, and when a descent ends (in units of AIC)."""
+    """How hard to search: starts for each candidate, and when a descent ends (in units of AIC).
+
+    With `race_tolerance`, the starts are compared at that looser one, and only the winner goes on.
+    """
 
     starts: int
     max_steps: int
     tolerance: float
+    race_tolerance: float | None = None
 
 
-THOROUGH = Effort(starts=4, max_steps=30, tolerance=0.02)
+THOROUGH = Effort(starts=4, max_steps=30, tolerance=0.02, race_tolerance=0.15)
 # A prior on diffusivity closes the second basin, which the later starts are for.
 GUIDED = Effort(starts=2, max_steps=20, tolerance=0.05)
 WARM = Effort(starts=1, max_steps=12, tolerance=0.1)
@@ -52,9 +56,11 @@ def fit_candidates(model: Model, observed: Observations, largest: int, effort: E
 
 
 def maximum_likelihood(model: Model, observed: Observations, largest: int) -> Candidates:
-    """Fits with no prior. Projected models have long flat valleys, so their best start is followed further."""
-    fits = fit_candidates(model, observed, largest, THOROUGH)
-    return refit_candidates(model, observed, fits, FINAL) if model.projected else fits
+    """Fits with no prior. Projected models have long flat valleys, so their starts are followed further."""
+    if not model.projected:
+        return fit_candidates(model, observed, largest, THOROUGH)
+    fits = fit_candidates(model, observed, largest, replace(THOROUGH, race_tolerance=None))
+    return refit_candidates(model, observed, fits, FINAL)
 
 
 def refit_candidates(model: Model, observed: Observations, previous: Candidates, effort: Effort) -> Candidates:
@@ -86,7 +92,13 @@ def descend(model: Model, observed: Observations, starts: list[Candidate], effor
     if count == 0:
         # Priors describe white matter. Held to them, grey matter would need fascicles to fit.
         observed = replace(observed, priors={})
-    packed = np.stack([model.pack(start) for start in starts], axis=1)
-    solutions, costs = model.mixture(count).solve(observed, packed, effort.max_steps, effort.tolerance)
-    best = (np.arange(len(costs)), costs.argmin(axis=1)) if len(starts) > 1 else np.s_[:, 0]
-    return model.unpack(solutions[best], count), costs[best]
+    mixture, packed = model.mixture(count), np.stack([model.pack(start) for start in starts], axis=1)
+    if effort.race_tolerance and len(starts) > 1:
+        packed = _best(*mixture.solve(observed, packed, effort.max_steps, effort.race_tolerance))[0][:, None]
+    solutions, costs = _best(*mixture.solve(observed, packed, effort.max_steps, effort.tolerance))
+    return model.unpack(solutions, count), costs
+
+
+def _best(solutions: Array, costs: Array) -> tuple[Array, Array]:
+    best = (np.arange(len(costs)), costs.argmin(axis=1)) if costs.shape[1] > 1 else np.s_[:, 0]
+    return solutions[best], costs[best]

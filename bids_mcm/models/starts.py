@@ -92,7 +92,7 @@ def tensor_frame(*weights: tuple[float, float, float], total: float) -> Start:
     return start
 
 
-# The dense starts (total 0.95) find the second basin of ball-and-stick: little ball and a high diffusivity.
+# The dense starts (total near 1) find the second basin of ball-and-stick: little ball and a high diffusivity.
 STARTS: dict[int, tuple[Start, ...]] = {
     1: (grown,),
     2: (
@@ -105,7 +105,7 @@ STARTS: dict[int, tuple[Start, ...]] = {
         grown,
         runner_up,
         tensor_frame((1, 1.4, 0), (1, -0.7, 1.2), (1, -0.7, -1.2), total=0.95),
-        tensor_frame((1, -1.4, 0), (1, 0.7, 1.2), (1, 0.7, -1.2), total=0.95),
+        tensor_frame((1, 0, 0), (0, 1, 1), (0, 1, -1), total=1.0),
     ),
     4: (grown, runner_up, tensor_frame((1, 1, 1), (1, -1, 1), (1, 1, -1), (1, -1, -1), total=0.95)),
 }
