@@ -116,15 +116,20 @@ class Mixture:
         lower, upper = zip(*[(0.0, np.inf)] * len(self.terms), *self.bounds.values(), strict=True)
         return floats(lower), floats(upper)
 
-    def solve(self, observed: Observations, starts: Array, max_steps: int, tolerance: float) -> tuple[Array, Array]:
-        """Descend from starts of shape (problems, starts, width); return solutions and their costs."""
+    def solve(
+        self, observed: Observations, starts: Array, max_steps: int, tolerance: float, near: bool = False
+    ) -> tuple[Array, Array]:
+        """Descend from starts of shape (problems, starts, width); return solutions and their costs.
+
+        Say `near` if the starts are the solutions of like problems.
+        """
         layout = self._layout()
         solutions = np.array(starts, np.float32, order="C").reshape(-1, self.width)
         costs = np.empty(len(solutions), np.float32)
         if len(solutions):
             table, problems = point_table(observed.points), self._problems(observed)
-            scratch = self._scratch(table)
-            solver.minimise(layout, table, problems, solutions, costs, max_steps, tolerance, scratch)
+            damping, scratch = solver.NEAR if near else solver.COLD, self._scratch(table)
+            solver.minimise(layout, table, problems, solutions, costs, max_steps, tolerance, damping, scratch)
         return solutions.reshape(starts.shape), costs.reshape(starts.shape[:2])
 
     def predict(self, points: Array, solutions: Array, warps: Array | None = None) -> Array:

@@ -25,7 +25,9 @@ from bids_mcm.core.terms import Layout, Points, evaluate_terms, warp_points
 from bids_mcm.core.vecmath import tilt, vector_at
 
 # Parameters and signals are of order one, so damping adds the same to every diagonal entry.
-FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-2, 1e-8, 1e4
+LEAST_DAMPING, MOST_DAMPING = 1e-8, 1e4
+# The first damping, for starts far from a minimum and near one. Too much would end the latter early.
+COLD, NEAR = 1e-2, 1e-3
 SHORTEST_STRIDE, LONGEST_STRIDE = 0.6, 2.0
 # A gain below this is float32 rounding of a signal near one.
 ROUNDING = 1e-13
@@ -135,6 +137,7 @@ def minimise(
     costs: Floats1,
     max_steps: int,
     tolerance: float,
+    first_damping: float,
     scratch: Floats1,
 ) -> None:
     """Refine `solutions` in place: equally many consecutive rows for each problem.
@@ -200,7 +203,7 @@ def minimise(
 
         fresh = steps[0] <= 0.0
         accepted = fresh | (trial_cost < cost[0])
-        damping[0] = where(fresh, FIRST_DAMPING, _next_damping(damping[0], cost[0] - trial_cost, expected))
+        damping[0] = where(fresh, first_damping, _next_damping(damping[0], cost[0] - trial_cost, expected))
         stride = where(fresh, 1.0, _next_stride(stride, cost[0] - trial_cost, expected))
         cost[0] = where(accepted, trial_cost, cost[0])
         _agree(accepted, trial, x, width)

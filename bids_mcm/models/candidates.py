@@ -22,13 +22,14 @@ class Effort:
     max_steps: int
     tolerance: float
     race_tolerance: float | None = None
+    near: bool = False  # whether the starts are earlier fits
 
 
 THOROUGH = Effort(starts=4, max_steps=30, tolerance=0.02, race_tolerance=0.15)
 # A prior on diffusivity closes the second basin, which the later starts are for.
 GUIDED = Effort(starts=2, max_steps=20, tolerance=0.05)
-WARM = Effort(starts=1, max_steps=12, tolerance=0.1)
-FINAL = Effort(starts=1, max_steps=40, tolerance=1e-5)
+WARM = Effort(starts=1, max_steps=12, tolerance=0.1, near=True)
+FINAL = Effort(starts=1, max_steps=40, tolerance=1e-5, near=True)
 QUICK = Effort(starts=1, max_steps=15, tolerance=0.1)
 
 
@@ -95,7 +96,7 @@ def descend(model: Model, observed: Observations, starts: list[Candidate], effor
     mixture, packed = model.mixture(count), np.stack([model.pack(start) for start in starts], axis=1)
     if effort.race_tolerance and len(starts) > 1:
         packed = _best(*mixture.solve(observed, packed, effort.max_steps, effort.race_tolerance))[0][:, None]
-    solutions, costs = _best(*mixture.solve(observed, packed, effort.max_steps, effort.tolerance))
+    solutions, costs = _best(*mixture.solve(observed, packed, effort.max_steps, effort.tolerance, effort.near))
     return model.unpack(solutions, count), costs
 
 
