@@ -124,7 +124,7 @@ class _Means:
             mean = sum(image.volume(total / count) * count for image, total, count in parts) / sum(
                 each[2] for each in parts
             )
-        return np.nan_to_num(mean, posinf=0, neginf=0)
+        return np.nan_to_num(np.asarray(mean), posinf=0, neginf=0)
 
 
 def _compact(signal: Array, good: Array) -> Array:

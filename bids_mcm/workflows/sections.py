@@ -48,7 +48,8 @@ def fit_section(stored: Stored, scan: Scan) -> Section:
     snr = float(np.median(maps["s0"][white] / np.maximum(noise[white], 1e-30))) if white.any() else None
     residuals, sizes = _residuals(stored, scan, answer)
     dropouts = find_dropouts(residuals, sizes, scheme)
-    shares = np.bincount(maps["count"][white].astype(int), minlength=maps["weights"].shape[1]) / max(white.sum(), 1)
+    counts = maps["count"][white].astype(int)
+    shares = np.bincount(counts, minlength=maps["weights"].shape[1]) / max(len(counts), 1)
     facts = {
         "Voxels fitted": len(white),
         "Voxel size": " × ".join(f"{size:.3g}" for size in stored.grid.spacing) + " mm",
