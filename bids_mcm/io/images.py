@@ -16,6 +16,7 @@ from scipy import ndimage
 
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
+from bids_mcm.io.compression import write_gzip
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.text import require_file
 
@@ -177,12 +178,14 @@ def write_rows(path: Path, grid: Grid, positions: Array, rows: Array) -> None:
     header.set_slope_inter(1, 0)
     header.set_data_offset(header.single_vox_offset)
     volume = np.zeros(math.prod(grid.stored_shape), rows.dtype)
-    # No name and no time in the gzip header: the same maps give the same bytes.
-    with path.open("wb") as raw, igzip.GzipFile("", "wb", 1, raw, mtime=0) as file:
-        file.write(header.binaryblock.ljust(header.single_vox_offset, b"\0"))
+
+    def volumes() -> Iterator[memoryview]:
         for column in rows.reshape(len(rows), -1).T:
             volume[positions] = column
-            file.write(volume.data)
+            yield volume.data
+
+    with path.open("wb") as file:
+        write_gzip(file, header.binaryblock.ljust(header.single_vox_offset, b"\0"), volumes())
 
 
 def _is_gzip(path: Path) -> bool:

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
 
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
+from bids_mcm.io.compression import write_gzip
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image
 from bids_mcm.io.runs import Part, split_name
@@ -65,7 +65,8 @@ def write_field(path: Path, grid: Grid, displacement: Array) -> None:
     image = nib.Nifti1Image(field[..., None, :], grid.affine)
     image.header.set_intent("vector")
     image.header.set_xyzt_units("mm")
-    path.write_bytes(igzip.compress(image.to_bytes(), 1, mtime=0))
+    with path.open("wb") as file:
+        write_gzip(file, image.to_bytes())
 
 
 def read_field(path: Path) -> Array:

@@ -1,6 +1,7 @@
 """How images and masks are stored, and what their voxels hold."""
 
 import gzip
+import io
 import tracemalloc
 from itertools import permutations, product
 
@@ -13,6 +14,7 @@ from scipy.spatial.transform import Rotation
 
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.tissue import protocol, signal
+from bids_mcm.io.compression import write_gzip
 from bids_mcm.io.images import open_image, write_rows
 from bids_mcm.prepare.masks import brain_mask
 from tests.inputs.helpers import (
@@ -196,3 +198,15 @@ def test_a_broken_image_does_not_stop_the_others(bids, out, image, clean, capsys
     assert cause in capsys.readouterr().err
     assert fitted(out) == ["sub-02"]
     assert_same(out, clean, "sub-02")
+
+
+@pytest.mark.slow
+def test_compressed_bytes_do_not_depend_on_where_the_compressor_lies():
+    """Addresses cannot be seeded, so a relapse shows in only about half the runs."""
+    data = (348).to_bytes(4, "little") + bytes(1000)  # opens as a NIfTI header does
+    spacers, streams = [], set()
+    for _ in range(20_000):
+        spacers.append(np.empty(2**16, np.uint8))  # pushes the next compressor to another address
+        write_gzip(file := io.BytesIO(), data)
+        streams.add(file.getvalue())
+    assert [gzip.decompress(stream) for stream in streams] == [data]

@@ -6,10 +6,10 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
-from isal import igzip
 
 from bids_mcm.core.linear import outer
 from bids_mcm.core.mixture import Array
+from bids_mcm.io.compression import write_gzip
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.transforms import RAS_TO_LPS
@@ -103,4 +103,6 @@ def _write(path: Path, grid: Grid, positions: Array, rows: Array) -> None:
     data = np.zeros((np.prod(grid.stored_shape), rows.shape[1]), "<f8")
     data[positions] = rows
     text = "NRRD0004\n" + "".join(f"{key}: {value}\n" for key, value in header.items()) + "\n"
-    path.write_bytes(text.encode() + igzip.compress(data.tobytes(), 1, mtime=0))
+    with path.open("wb") as file:
+        file.write(text.encode())
+        write_gzip(file, data.tobytes())
