@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,11 +25,19 @@ def find_validator() -> str | None:
 
 
 def validator_errors(program: str, dataset: Path) -> list[dict[str, Any]]:
-    with tempfile.TemporaryDirectory() as cache:
+    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryFile() as answer:
         environment = os.environ | {"DENO_DIR": cache, "DENO_NO_UPDATE_CHECK": "1"}
         command = [program, str(dataset), "--json"]
-        done = subprocess.run(command, capture_output=True, timeout=TIME_LIMIT_S, env=environment, check=False)
-    return [issue for issue in json.loads(done.stdout)["issues"]["issues"] if issue["severity"] == "error"]
+        # Not subprocess.run, which waits without limit for a killed process: on a stalled file system it never ends.
+        process = subprocess.Popen(command, stdout=answer, stderr=subprocess.DEVNULL, env=environment)
+        try:
+            process.wait(TIME_LIMIT_S)
+        finally:
+            process.kill()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(1)
+        answer.seek(0)
+        return [issue for issue in json.load(answer)["issues"]["issues"] if issue["severity"] == "error"]
 
 
 def validate(root: Path, subjects: Iterable[str]) -> None:

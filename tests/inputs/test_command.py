@@ -10,6 +10,7 @@ import pytest
 
 from bids_mcm import resources
 from bids_mcm.core.cache import writable_folder
+from bids_mcm.io import validator
 from bids_mcm.io.validator import find_validator
 from bids_mcm.parser import build_parser, to_options
 from tests.inputs.helpers import DATA, add_run, assert_same, beside, finish, fitted, maps, run_validating, start
@@ -97,6 +98,35 @@ def test_the_validator_warns_of_the_chosen_participants_only(bids, out, image, c
     assert run_validating(bids, out, "--participant-label", "02") == 0
     assert "stray.txt" in capsys.readouterr().err
     assert fitted(out) == ["sub-01", "sub-02"]
+
+
+def install_validator(monkeypatch, folder, command):
+    program = folder / "validator"
+    program.write_text(f"#!/bin/sh\nexec {command}\n")
+    program.chmod(0o755)
+    monkeypatch.setattr(validator, "find_validator", lambda: str(program))
+
+
+@pytest.mark.parametrize("command", ["false", "echo crashed", "echo []", "echo {}"])
+def test_a_broken_validator_does_not_stop_the_fit(bids, out, image, tmp_path, monkeypatch, capsys, command):
+    install_validator(monkeypatch, tmp_path, command)
+    assert run_validating(bids, out) == 0
+    assert "was not validated" in capsys.readouterr().err
+    assert fitted(out) == ["sub-01"]
+
+
+def test_a_validator_that_cannot_be_killed_is_left_behind(bids, out, image, tmp_path, monkeypatch, capsys):
+    install_validator(monkeypatch, tmp_path, "sleep 100")
+    monkeypatch.setattr(validator, "TIME_LIMIT_S", 0.1)
+    stalled = []
+    monkeypatch.setattr(subprocess.Popen, "kill", lambda process: stalled.append(process))
+    assert run_validating(bids, out) == 0
+    (process,) = stalled
+    assert process.poll() is None
+    process.terminate()
+    process.wait()
+    assert "timed out" in capsys.readouterr().err
+    assert fitted(out) == ["sub-01"]
 
 
 @needs_validator
