@@ -65,11 +65,11 @@ def prepare(voxels: Voxels, settings: FitSettings, runner: Runner) -> Prepared:
     if settings.selection != "auto" and settings.noise_model in ("auto", "gaussian"):
         return Prepared(plan, len(voxels), partial(_plain_batch, voxels), None, record)
     first_pass = survey(voxels, model, largest, runner)
-    level = measure_noise(first_pass, voxels, settings.noise_model)
+    level = measure_noise(first_pass, voxels, settings.noise_model, runner)
     record["NoiseModel"] = level.noise.name.lower().replace("_", "-")
     if settings.selection != "auto":
         return Prepared(plan, len(voxels), partial(level.batch, voxels), level.sigma, record)
-    knowledge = learn(first_pass, level, voxels.mask, model, settings)
+    knowledge = learn(first_pass, level, voxels.mask, model, settings, runner)
     again = (lambda: partial(knowledge.batch, knowledge.pooled(voxels))) if knowledge.neighbourhood else None
     return Prepared(plan, len(voxels), partial(knowledge.batch, voxels), level.sigma, record | knowledge.record, again)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
@@ -15,6 +15,7 @@ Maps = dict[str, NDArray[Any]]
 # Given a label and a total, a context that yields a function to call with each amount done.
 Progress = Callable[[str, int], AbstractContextManager[Callable[[int], Any]]]
 _Batch = TypeVar("_Batch")
+_Result = TypeVar("_Result")
 WORTH_A_THREAD = 1024  # rows
 
 
@@ -47,6 +48,11 @@ class Runner:
     def quietly(self) -> "Runner":
         """For work too light to report on, or to send to a cluster."""
         return Runner(self.threads, self.chunk)
+
+    def each(self, work: Callable[[_Batch], _Result], items: Iterable[_Batch]) -> list[_Result]:
+        """For a few short jobs that cannot be split by voxel. They stay on this machine."""
+        with ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(work, items))
 
     def over_voxels(
         self, label: str, count: int, prepare: Callable[[slice], _Batch], work: Callable[[_Batch], Mapping[str, Any]]

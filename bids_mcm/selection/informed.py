@@ -8,6 +8,7 @@ import numpy as np
 from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.mixture import Array
 from bids_mcm.models.model import Model
+from bids_mcm.runner import Runner
 from bids_mcm.selection import learning, noise_map
 from bids_mcm.selection.neighbours import Neighbourhood, find_neighbourhood
 from bids_mcm.selection.plan import Batch
@@ -72,8 +73,8 @@ class Knowledge:
         return replace(batch, observed=observed, tolerated=tolerated, least_fraction=least)
 
 
-def measure_noise(survey: Survey, voxels: Voxels, noise_model: str) -> NoiseLevel:
-    left = noise_map.noise_variance(survey, voxels.mask)
+def measure_noise(survey: Survey, voxels: Voxels, noise_model: str, runner: Runner) -> NoiseLevel:
+    left = noise_map.noise_variance(survey, voxels.mask, runner)
     removed = 0 if voxels.removed is None else np.square(voxels.removed / np.float32(survey.unit))
     if noise_model != "auto":
         noise = Noise[noise_model.upper().replace("-", "_")]
@@ -82,7 +83,9 @@ def measure_noise(survey: Survey, voxels: Voxels, noise_model: str) -> NoiseLeve
     return NoiseLevel(noise, left + HIDDEN_NOISE * removed, survey.unit, left + removed)
 
 
-def learn(survey: Survey, level: NoiseLevel, mask: Array, model: Model, settings: FitSettings) -> Knowledge:
+def learn(
+    survey: Survey, level: NoiseLevel, mask: Array, model: Model, settings: FitSettings, runner: Runner
+) -> Knowledge:
     """What the user has set is taken as given; the rest comes from the scan if it can."""
     white_matter = learning.white_matter(survey, level.variance)
     scalar = model.shared.get("diffusivity")
@@ -102,7 +105,7 @@ def learn(survey: Survey, level: NoiseLevel, mask: Array, model: Model, settings
         )
     if tolerance is None:
         tolerance, source = learning.FALLBACK_TOLERANCE, "fallback"
-    neighbourhood = find_neighbourhood(survey, level.variance, mask) if settings.neighbours else None
+    neighbourhood = find_neighbourhood(survey, level.variance, mask, runner) if settings.neighbours else None
     record: dict[str, Any] = {
         "DiffusivityPrior": prior
         and {

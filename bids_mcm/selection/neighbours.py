@@ -6,14 +6,15 @@ voxel's by little more than noise, which keeps borders sharp.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
 
 from bids_mcm.core.compiler import Floats1, Floats2, Ints1, floats, kernel
 from bids_mcm.core.mixture import Array
+from bids_mcm.runner import Runner
 from bids_mcm.selection.survey import Survey
-from bids_mcm.voxels import on_grid
 
 # The voxel itself, then those that share a face or an edge with it.
 OFFSETS = np.array(sorted(product((0, -1, 1), repeat=3), key=np.count_nonzero)[:19])
@@ -58,12 +59,13 @@ class Neighbourhood:
         return pooled, variance
 
 
-def find_neighbourhood(survey: Survey, variance: Array, mask: Array) -> Neighbourhood | None:
+def find_neighbourhood(survey: Survey, variance: Array, mask: Array, runner: Runner) -> Neighbourhood | None:
     """None if no neighbours are related."""
     if mask.ndim not in (2, 3):
         return None
-    grid = np.pad(on_grid(np.arange(1, len(variance) + 1), np.atleast_3d(mask)), 1) - 1
-    rows, positions = grid.ravel(), np.flatnonzero(grid >= 0)
+    grid = np.pad(np.atleast_3d(mask), 1)
+    rows, positions = np.full(grid.size, -1), np.flatnonzero(grid)
+    rows[positions] = np.arange(len(positions))
     steps = OFFSETS @ np.array([grid.shape[1] * grid.shape[2], grid.shape[2], 1])
     sample = positions[:: -(-len(positions) // MOST_PAIRS)]
 
@@ -75,12 +77,13 @@ def find_neighbourhood(survey: Survey, variance: Array, mask: Array) -> Neighbou
 
     # Bright voxels are scaled down, so that a few of them do not decide.
     angular = survey.profile[:, 1:] / np.maximum(survey.scale, 1)[:, None]
-    related = {step: correlation(angular, step) for step in set(np.abs(steps[1:]).tolist())}
+    distinct = np.unique(np.abs(steps[1:]))
+    related = dict(zip(distinct, runner.each(partial(correlation, angular), distinct), strict=True))
     trust = np.interp([related[abs(step)] for step in steps[1:]], RELATED, (0, 1)) / np.abs(OFFSETS[1:]).sum(axis=1)
     if not trust.any():
         return None
     # Interpolated images have correlated noise, which averaging reduces less.
-    by_axis = np.clip([correlation(survey.residuals, s) for s in (grid[0].size, grid.shape[2], 1)], 0, 0.99)
+    by_axis = np.clip(runner.each(partial(correlation, survey.residuals), (grid[0].size, grid.shape[2], 1)), 0, 0.99)
     between = np.prod(by_axis ** np.square(OFFSETS[:, None] - OFFSETS), axis=-1)
     return Neighbourhood(
         rows,

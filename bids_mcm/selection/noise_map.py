@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.mixture import Array
+from bids_mcm.runner import Runner
 from bids_mcm.selection.survey import Survey
 from bids_mcm.voxels import on_grid
 
@@ -15,11 +16,11 @@ LARGEST_CONTRIBUTION = 2.5
 OUTLIER_Z = (2.5, 4.5)
 
 
-def noise_variance(survey: Survey, mask: Array) -> Array:
+def noise_variance(survey: Survey, mask: Array, runner: Runner) -> Array:
     """Smooth in space, so that 30 residuals need not estimate it alone, and deaf to single bad voxels."""
     own = survey.own_variance(survey.chosen)
-    coverage = blur(np.ones_like(own), mask)
-    typical = np.exp(blur(np.log(own), mask) / coverage)
+    coverage, logarithm = runner.each(lambda values: blur(values, mask), (np.ones_like(own), np.log(own)))
+    typical = np.exp(logarithm / coverage)
     return np.asarray(blur(np.minimum(own, LARGEST_CONTRIBUTION * typical), mask) / coverage)
 
 
@@ -41,6 +42,13 @@ def likely_noise_model(survey: Survey, variance: Array) -> Noise:
 def blur(values: Array, mask: Array) -> Array:
     if mask.ndim < 2:  # a plain list of voxels has no geometry
         return np.full_like(values, values.mean())
-    box = ndimage.find_objects(mask.astype(np.uint8))[0]
-    blurred = ndimage.gaussian_filter(on_grid(values, mask[box]), SMOOTHING_VOXELS, mode="constant", truncate=3)
-    return np.asarray(blurred[mask[box]])
+    inside = _cropped(mask)
+    grid = on_grid(values, inside)
+    return np.asarray(ndimage.gaussian_filter(grid, SMOOTHING_VOXELS, output=grid, mode="constant", truncate=3)[inside])
+
+
+def _cropped(mask: Array) -> Array:
+    """The mask within its bounding box. SciPy's find_objects takes over twice as long."""
+    axes = range(mask.ndim)
+    filled = [np.flatnonzero(mask.any(axis=tuple(other for other in axes if other != axis))) for axis in axes]
+    return np.ascontiguousarray(mask[tuple(slice(indices[0], indices[-1] + 1) for indices in filled)])

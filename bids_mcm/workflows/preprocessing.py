@@ -143,5 +143,5 @@ def _noise_level(stack: Stack, raw: Series, mask: Array, runner: Runner) -> Arra
     )
     with already_said():
         first = survey(Voxels(signal[good], raw.scheme, mask), model, largest_candidate(model, raw.scheme, 3), runner)
-    sigma = np.sqrt(noise_variance(first, mask)) * first.unit
+    sigma = np.sqrt(noise_variance(first, mask, runner)) * first.unit
     return np.where(mask, on_grid(sigma, mask), np.median(sigma)).astype(float)
