@@ -19,7 +19,7 @@ import bids_mcm
 from benchmarks.common import COMMAND, Cost, data_folder, header, load, measure, true_counts
 from bids_mcm.cpu import family
 
-REPEATS = 3
+REPEATS, PAIRS = 3, 15
 
 
 def commands() -> None:
@@ -69,14 +69,20 @@ def real_head() -> tuple[np.ndarray, bids_mcm.Scheme, np.ndarray]:
 
 
 def cores() -> None:
-    scan, best = real_head(), {1: np.inf, 2: np.inf}
-    for count in (1, 2) * REPEATS:
+    """In pairs, as a shared host's speed drifts by more than the second core loses."""
+    scan = real_head()
+
+    def seconds(count: int) -> float:
         started = time.perf_counter()
         bids_mcm.fit(*scan, nprocs=count)
-        best[count] = min(best[count], time.perf_counter() - started)
+        return time.perf_counter() - started
+
+    seconds(2)  # loads the kernels
+    one, two = np.transpose([(seconds(1), seconds(2)) for _ in range(PAIRS)])
+    least, usual, most = np.quantile(one / two, (0, 0.5, 1))
     print(
-        f"\nThe fit alone: {best[1]:.2f} s on one core and {best[2]:.2f} s on two, {best[1] / best[2]:.2f} times as "
-        "fast."
+        f"\nThe fit alone, in medians of {PAIRS} pairs: {np.median(one):.2f} s on one core and {np.median(two):.2f} s "
+        f"on two, {usual:.2f} times as fast ({least:.2f} to {most:.2f})."
     )
 
 
