@@ -6,6 +6,7 @@ import numpy as np
 
 from bids_mcm.core.mixture import Array
 from bids_mcm.report.colours import FIRST_GREY, GREY, OUTLINE_INDEX, Scale, png, upper_end
+from bids_mcm.voxels import filled_slices
 
 STEPS = 17
 # These two keep a report under 10 MB, whatever the scan.
@@ -37,7 +38,7 @@ class Slicer:
 
     def __init__(self, mask: Array, spacing: Array) -> None:
         self._mask, self._spacing = mask, spacing
-        filled = [np.flatnonzero(mask.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
+        filled = filled_slices(mask)
         self._steps = [each[(np.linspace(0.06, 0.94, STEPS) * len(each)).astype(int)] for each in filled]
         self._spans = [
             np.arange(max(f[0] - MARGIN, 0), min(f[-1] + MARGIN + 1, n))

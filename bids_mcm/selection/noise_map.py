@@ -7,7 +7,7 @@ from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.mixture import Array
 from bids_mcm.runner import Runner
 from bids_mcm.selection.survey import Survey
-from bids_mcm.voxels import on_grid
+from bids_mcm.voxels import filled_slices, on_grid
 
 SMOOTHING_VOXELS = 2.0
 # A voxel adds at most this many times the local geometric mean to its neighbours' variance.
@@ -42,13 +42,7 @@ def likely_noise_model(survey: Survey, variance: Array) -> Noise:
 def blur(values: Array, mask: Array) -> Array:
     if mask.ndim < 2:  # a plain list of voxels has no geometry
         return np.full_like(values, values.mean())
-    inside = _cropped(mask)
+    box = tuple(slice(indices[0], indices[-1] + 1) for indices in filled_slices(mask))
+    inside = np.ascontiguousarray(mask[box])
     grid = on_grid(values, inside)
     return np.asarray(ndimage.gaussian_filter(grid, SMOOTHING_VOXELS, output=grid, mode="constant", truncate=3)[inside])
-
-
-def _cropped(mask: Array) -> Array:
-    """The mask within its bounding box. SciPy's find_objects takes over twice as long."""
-    axes = range(mask.ndim)
-    filled = [np.flatnonzero(mask.any(axis=tuple(other for other in axes if other != axis))) for axis in axes]
-    return np.ascontiguousarray(mask[tuple(slice(indices[0], indices[-1] + 1) for indices in filled)])
