@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 VERSION := $(shell sed -n 's/^__version__ = "\(.*\)"/\1/p' bids_mcm/__init__.py)
-CORE_TESTS := tests/test_core.py tests/test_api.py tests/test_selection.py
+CORE_TESTS := tests/core/test_core.py tests/test_api.py tests/estimate/test_selection.py
 
 .PHONY: demo test test-slow test-cpus lint image image-demo image-without-docker publish pins clean
 

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.common import header
+from bids_mcm.compute.resources import allowed_cores
+from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.phantom import angular_errors, phantom
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
-from bids_mcm.fitting import Prepared, fit_prepared, prepare
-from bids_mcm.resources import allowed_cores
-from bids_mcm.runner import Runner
+from bids_mcm.estimate.bootstrap import bootstrap_repeats, bootstrap_scan
+from bids_mcm.estimate.fitting import Prepared, fit_prepared, prepare
+from bids_mcm.inference.testing import cohort_test, participant_test
 from bids_mcm.settings import FitSettings
-from bids_mcm.stats.bootstrap import bootstrap_repeats, bootstrap_scan
-from bids_mcm.stats.testing import cohort_test, participant_test
 from bids_mcm.voxels import Voxels
 
 RUNNER, SNR, NULL, FDR, REPLICATES, TRIALS = Runner(allowed_cores()), 30, 0.25, 0.05, 100, 3

@@ -20,17 +20,17 @@ import numpy as np
 
 from benchmarks.common import COMMAND, data_folder, measure
 from bids_mcm.cli import THREAD_VARIABLES
+from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.dataset import write_description, write_run
 from bids_mcm.demo.head import head
 from bids_mcm.demo.tissue import protocol, signal, with_noise
-from bids_mcm.fitting import fit_prepared, prepare
+from bids_mcm.estimate.bootstrap import bootstrap_scan
+from bids_mcm.estimate.fitting import fit_prepared, prepare
 from bids_mcm.io.discovery import find_runs
+from bids_mcm.io.scan import load_scan
+from bids_mcm.io.series import open_series
 from bids_mcm.io.templates import load_template
-from bids_mcm.runner import Runner
 from bids_mcm.settings import DEFAULT_SPACE, FitSettings, Query, ReadSettings
-from bids_mcm.stats.bootstrap import bootstrap_scan
-from bids_mcm.workflows.scan import load_scan
-from bids_mcm.workflows.series import open_series
 
 PARTICIPANTS, FEW, MANY = 200, 5, 25
 MOST_RATIO, MOST_SECONDS, MOST_MB = 0.5, 60, 2e9 / 2**20

@@ -10,16 +10,16 @@ import numpy as np
 import bids_mcm
 from benchmarks.accuracy import PHANTOMS
 from benchmarks.common import data_folder, header, load, row, true_counts
+from bids_mcm.compute.resources import allowed_cores
+from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
-from bids_mcm.fitting import prepare
-from bids_mcm.resources import allowed_cores
-from bids_mcm.runner import Runner
+from bids_mcm.estimate.agreement import THRESHOLDS, dice, generalized_dice
+from bids_mcm.estimate.bootstrap import bootstrap_repeats
+from bids_mcm.estimate.fitting import prepare
+from bids_mcm.inference.testing import participant_test
 from bids_mcm.settings import SELECTIONS, FitSettings
-from bids_mcm.stats.agreement import THRESHOLDS, dice, generalized_dice
-from bids_mcm.stats.bootstrap import bootstrap_repeats
-from bids_mcm.stats.testing import participant_test
 from bids_mcm.voxels import Voxels
 from bids_mcm.workflows.quantities import FRACTION_SPREAD
 

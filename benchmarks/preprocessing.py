@@ -10,17 +10,17 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from benchmarks.common import COMMAND, data_folder, header, measure, row
+from bids_mcm.compute.resources import allowed_cores
+from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.dataset import write_description, write_run
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.motion import moved_scan, random_motion
 from bids_mcm.demo.phantom import angular_errors
 from bids_mcm.demo.tissue import protocol, signal, with_noise
+from bids_mcm.estimate.agreement import agreement
 from bids_mcm.io.images import open_image, read_mask, resample
-from bids_mcm.prepare.motion import estimate_motion, rotations
-from bids_mcm.prepare.registration import transform, world_points
-from bids_mcm.resources import allowed_cores
-from bids_mcm.runner import Runner
-from bids_mcm.stats.agreement import agreement
+from bids_mcm.preprocess.motion import estimate_motion, rotations
+from bids_mcm.spatial.registration import transform, world_points
 from bids_mcm.workflows.stored import split_peaks
 
 DENOISING = {

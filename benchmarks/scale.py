@@ -18,12 +18,12 @@ import numpy as np
 
 from benchmarks import common
 from benchmarks.common import COMMAND, Cost
+from bids_mcm.compute.memory import needed_mb
 from bids_mcm.demo.dataset import write_description, write_run
 from bids_mcm.demo.head import HALF_AXES, head
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import write_rows
-from bids_mcm.workflows.memory import needed_mb
 
 HCP_SHAPE, HCP_VOXELS = (145, 174, 145), 750_000
 HCP, CLINICAL = protocol({1000: 90, 2000: 90, 3000: 90}, b0_volumes=18), protocol({1000: 30})

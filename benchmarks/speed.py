@@ -17,7 +17,7 @@ from llvmlite.binding import get_host_cpu_features
 
 import bids_mcm
 from benchmarks.common import COMMAND, Cost, data_folder, header, load, measure, true_counts
-from bids_mcm.cpu import family
+from bids_mcm.compute.cpu import family
 
 REPEATS, PAIRS = 3, 15
 

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bids_mcm.compute.resources import allowed_cores
+from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.compiler import floats
 from bids_mcm.errors import DataError, UsageError
-from bids_mcm.fitting import fit_prepared, prepare
+from bids_mcm.estimate.fitting import fit_prepared, prepare
+from bids_mcm.estimate.normalise import match_scales
 from bids_mcm.models.model import Model
 from bids_mcm.models.prediction import predict
-from bids_mcm.prepare.normalise import match_scales
 from bids_mcm.ranking.result import Ranking
-from bids_mcm.resources import allowed_cores
-from bids_mcm.runner import Maps, Runner
 from bids_mcm.scheme import Scheme
 from bids_mcm.settings import FitSettings, RankSettings
 from bids_mcm.timings import pulse_timings

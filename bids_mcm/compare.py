@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from bids_mcm.errors import DataError, UsageError, UserError
+from bids_mcm.estimate.agreement import agreement
 from bids_mcm.io.images import open_image, read_mask
 from bids_mcm.io.tables import cell_text
-from bids_mcm.stats.agreement import agreement
 from bids_mcm.workflows.stored import split_peaks
 
 

@@ -8,7 +8,7 @@ import subprocess
 import sys
 
 import bids_mcm
-from bids_mcm.cpu import FAMILIES
+from bids_mcm.compute.cpu import FAMILIES
 
 if "NUMBA_CPU_NAME" in os.environ:
     for module in pkgutil.walk_packages(bids_mcm.__path__, "bids_mcm."):

@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 # As in the command. Tests run side by side, and BLAS threads would only fight over the cores.
@@ -7,6 +8,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 import pytest
 from hypothesis import settings
+
+from bids_mcm.io import templates
+from tests.datasets import add_run, assert_true
+from tests.support import run
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -32,3 +37,37 @@ def real_data():
     if not (folder := os.environ.get("BIDS_MCM_TEST_DATA")):
         pytest.skip("BIDS_MCM_TEST_DATA does not name a folder of real scans")
     return Path(folder)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def offline(tmp_path_factory):
+    """No template at hand, and no way to fetch one."""
+
+    def refuse(name):
+        raise ConnectionError(name)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TEMPLATEFLOW_HOME", str(tmp_path_factory.mktemp("templateflow")))
+        patch.setattr(templates, "_download", refuse)
+        yield
+
+
+@pytest.fixture
+def copy(tmp_path):
+    """Makes a module's shared study this test's own, as `bids` and `out`."""
+    return lambda root: shutil.copytree(root, tmp_path, dirs_exist_ok=True)
+
+
+@pytest.fixture
+def image(bids):
+    return add_run(bids)
+
+
+@pytest.fixture(scope="session")
+def clean(tmp_path_factory):
+    """The output for the clean phantom, checked against its truth."""
+    root = tmp_path_factory.mktemp("clean")
+    add_run(root / "bids")
+    assert run(root / "bids", root / "out") == 0
+    assert_true(root / "out")
+    return root / "out"

@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import bids_mcm
+from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.phantom import angular_errors, phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
-from bids_mcm.fitting import fit_prepared, prepare
-from bids_mcm.runner import Runner
+from bids_mcm.estimate.fitting import fit_prepared, prepare
 from bids_mcm.settings import SELECTIONS, FitSettings
 from bids_mcm.voxels import Voxels
 

@@ -4,9 +4,9 @@ import inspect
 import re
 
 import bids_mcm
+from bids_mcm.cli.parser import build_parser
 from bids_mcm.demo.tissue import signal
-from bids_mcm.parser import build_parser
-from tests.inputs.helpers import SCHEME, TRUTH, add_run, noisy
+from tests.datasets import SCHEME, TRUTH, add_run, noisy
 from tests.support import run
 
 OPTIONS = """

@@ -12,8 +12,8 @@ import pytest
 
 import bids_mcm
 from bids_mcm.cli import main
-from bids_mcm.cpu import FAMILIES, family
-from bids_mcm.parser import build_parser
+from bids_mcm.cli.parser import build_parser
+from bids_mcm.compute.cpu import FAMILIES, family
 
 # Compiles one small kernel, which calls a function of another file.
 BALL = """

@@ -17,7 +17,7 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 
-from bids_mcm.cpu import PREBUILT
+from bids_mcm.compute.cpu import PREBUILT
 
 
 class Locator:

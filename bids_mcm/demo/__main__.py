@@ -12,7 +12,7 @@ from bids_mcm.demo.dataset import write_description, write_run
 from bids_mcm.demo.head import WHITE_MATTER_S0, grid, head
 from bids_mcm.demo.phantom import angular_errors
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
-from bids_mcm.io.names import Names
+from bids_mcm.store.names import Names
 
 SNR, REPEATS = 30, 3
 # The patients' front-to-back bundles are thinner: the radius in mm.

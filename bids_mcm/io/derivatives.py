@@ -12,12 +12,23 @@ from bids_mcm.errors import CannotCreateError, DataError, UsageError
 from bids_mcm.io.atomic import as_json, locked, write_text
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import write_rows
-from bids_mcm.io.names import BIDS_IGNORE, sidecar
 from bids_mcm.io.records import FORMAT_VERSION, Draft, check_format
 from bids_mcm.io.runs import Dataset
 from bids_mcm.io.text import read_json, read_text
 
 STAMP = {"GeneratedBy": [{"Name": "bids_mcm", "Version": __version__}], "FormatVersion": FORMAT_VERSION}
+# What the BIDS validator does not know yet.
+BIDS_IGNORE: tuple[str, ...] = ("*_dwimap.*", "*_statmap.*", "*_xfm.*", "*_contrast-*", "*.html", "log", "group")
+BIDS_IGNORE += (
+    "*.bedpostX",
+    "*_fixels",
+    "*_anima",
+    "*_anima.mcm",
+    "*_desc-ranking_*",
+    "*_desc-confounds_*",
+    "*_desc-missing_*",
+    "*_desc-preproc_dwi.*",
+)
 DIFFUSIVITY, SIGNAL, NONE = "mm^2/s", "arbitrary", "1"
 MAPS = {
     "count": ("Number of fascicles.", NONE),
@@ -77,6 +88,10 @@ MAPS = {
     "averaged": ("Peaks of the L! averaged compartments before they are merged. Length is the occupancy.", NONE),
 }
 VECTOR_MAPS = ("peaks", "candidates", "averaged")
+
+
+def sidecar(path: Path) -> Path:
+    return path.with_name(path.name.removesuffix(".gz").rpartition(".")[0] + ".json")
 
 
 def refuse_inside(folder: Path, inputs: Sequence[Path]) -> None:

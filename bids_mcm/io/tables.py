@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_mcm.errors import DataError
 from bids_mcm.io.atomic import as_json
-from bids_mcm.io.names import sidecar
+from bids_mcm.io.derivatives import sidecar
 from bids_mcm.io.records import Draft
 from bids_mcm.io.text import read_text
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from bids_mcm.compute.runner import Maps
 from bids_mcm.core.mixture import Array
 from bids_mcm.models.model import Model
-from bids_mcm.runner import Maps
 from bids_mcm.scheme import Scheme, wave_vectors
 
 

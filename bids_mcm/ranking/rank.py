@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.compute.runner import Runner
 from bids_mcm.core.mixture import Array
+from bids_mcm.estimate.selection.criteria import akaike_weights, penalty
 from bids_mcm.models.tensor import frame
 from bids_mcm.ranking.catalogue import MODELS, PARAMETERS, Composite
 from bids_mcm.ranking.region import RegionSignal
 from bids_mcm.ranking.result import Ranking
 from bids_mcm.ranking.search import HALVES, draw_halves, fit_models
-from bids_mcm.runner import Runner
-from bids_mcm.selection.criteria import akaike_weights, penalty
 from bids_mcm.settings import RankSettings
 
 log = logging.getLogger(__name__)

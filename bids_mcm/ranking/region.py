@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.linear import eigen, outer
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
-from bids_mcm.prepare.callosum import find_callosum
-from bids_mcm.prepare.tensors import low_b_tensors
-from bids_mcm.runner import Maps, Runner
+from bids_mcm.estimate.callosum import find_callosum
+from bids_mcm.estimate.tensors import low_b_tensors
 from bids_mcm.scheme import shell_index, wave_vectors
 from bids_mcm.settings import RankSettings
 from bids_mcm.voxels import Voxels

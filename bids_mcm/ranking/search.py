@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.mixture import Array, Mixture, Observations
 from bids_mcm.ranking.catalogue import Composite
 from bids_mcm.ranking.region import RegionSignal
-from bids_mcm.runner import Maps, Runner
 
 HALVES = 100
 # Steps and tolerance in -2 log L: for all starts, and then for the best.

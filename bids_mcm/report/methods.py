@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from bids_mcm.stats.testing import LEAST_SPREAD
+from bids_mcm.inference.testing import LEAST_SPREAD
 
 REFERENCES = {
     "Alexander et al. 2002": "Alexander DC, Barker GJ, Arridge SR. Detection and modeling of non-Gaussian apparent "

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bids_mcm.core.mixture import Array
-from bids_mcm.prepare.dropouts import FEWEST_VOXELS
+from bids_mcm.preprocess.dropouts import FEWEST_VOXELS
 
 CHECK, STOP = 1, 2
 LOW_SNR = 10

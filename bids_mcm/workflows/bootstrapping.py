@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from bids_mcm.fitting import prepare
+from bids_mcm.compute.memory import within_memory
+from bids_mcm.compute.runner import Maps, Runner
+from bids_mcm.estimate.bootstrap import bootstrap_repeats, bootstrap_scan
+from bids_mcm.estimate.fitting import prepare
 from bids_mcm.io.atomic import locked
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.records import Record
-from bids_mcm.runner import Maps, Runner
+from bids_mcm.io.scan import Scan
+from bids_mcm.journal import already_said
 from bids_mcm.settings import Options
-from bids_mcm.stats.bootstrap import bootstrap_repeats, bootstrap_scan
-from bids_mcm.workflows.journal import already_said
-from bids_mcm.workflows.memory import within_memory
 from bids_mcm.workflows.repeats import Unit, onto_first
 from bids_mcm.workflows.results import Result
-from bids_mcm.workflows.scan import Scan
 from bids_mcm.workflows.stored import Stored
 
 log = logging.getLogger(__name__)

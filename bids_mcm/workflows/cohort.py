@@ -10,18 +10,18 @@ import numpy as np
 
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
+from bids_mcm.inference.design import Design
+from bids_mcm.inference.testing import FEWEST_PARTICIPANTS, cohort_test
 from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image, read_labels, read_mask
-from bids_mcm.io.names import StatNames, group_names
 from bids_mcm.io.records import Record
 from bids_mcm.io.tables import add_table
 from bids_mcm.io.templates import Template
+from bids_mcm.journal import journal
 from bids_mcm.settings import Options
-from bids_mcm.stats.design import Design
-from bids_mcm.stats.testing import FEWEST_PARTICIPANTS, cohort_test
+from bids_mcm.store.names import StatNames, group_names
 from bids_mcm.workflows.cohort_checks import warn_of_outdated, warn_of_protocols, warn_of_replacing
-from bids_mcm.workflows.journal import journal
 from bids_mcm.workflows.quantities import has_fractions, null_values, quantities
 from bids_mcm.workflows.spaces import stored_warp
 from bids_mcm.workflows.statmaps import write_effect, write_test

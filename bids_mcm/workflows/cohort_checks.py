@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bids_mcm.io.names import StatNames
+from bids_mcm.inference.design import Design
 from bids_mcm.io.records import Record
+from bids_mcm.io.series import SAME_ECHO_TIME
 from bids_mcm.scheme import describe
-from bids_mcm.stats.design import Design
-from bids_mcm.workflows.series import SAME_ECHO_TIME
+from bids_mcm.store.names import StatNames
 from bids_mcm.workflows.stored import Stored
 
 log = logging.getLogger(__name__)

@@ -5,8 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bids_mcm.compute.runner import Runner
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
+from bids_mcm.estimate.samples import bootstrap_samples
+from bids_mcm.estimate.selection.averaging import averaged_compartments
+from bids_mcm.estimate.selection.sampled import SAMPLES
 from bids_mcm.io.atomic import locked
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.exports.anima import write_anima
@@ -14,11 +18,7 @@ from bids_mcm.io.exports.bedpostx import write_bedpostx
 from bids_mcm.io.exports.fixels import write_fixels
 from bids_mcm.io.images import open_image
 from bids_mcm.models.model import Candidate
-from bids_mcm.runner import Runner
-from bids_mcm.selection.averaging import averaged_compartments
-from bids_mcm.selection.sampled import SAMPLES
 from bids_mcm.settings import Options
-from bids_mcm.stats.samples import bootstrap_samples
 from bids_mcm.workflows.bootstrapping import for_copies, seed_for
 from bids_mcm.workflows.stored import Stored, split_peaks
 

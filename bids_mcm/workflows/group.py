@@ -6,29 +6,29 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from bids_mcm.compute.runner import Runner
+from bids_mcm.compute.spreading import over_runs
 from bids_mcm.errors import DataError, MissingInputError, UserError
+from bids_mcm.inference.design import Design, build_design, find_column, parse_contrast
 from bids_mcm.io.atomic import locked
 from bids_mcm.io.derivatives import STAMP
 from bids_mcm.io.discovery import Found
-from bids_mcm.io.names import group_names
 from bids_mcm.io.records import Record, differences
 from bids_mcm.io.tables import add_table, read_participants
 from bids_mcm.io.templates import Template, load_template
-from bids_mcm.prepare.masks import THINNEST_HEAD
-from bids_mcm.runner import Runner
+from bids_mcm.journal import journal
+from bids_mcm.preprocess.masks import THINNEST_HEAD
 from bids_mcm.settings import DEFAULT_REPLICATES, DEFAULT_SPACE, FitSettings, Options
-from bids_mcm.stats.design import Design, build_design, find_column, parse_contrast
+from bids_mcm.store.names import group_names
 from bids_mcm.workflows.bootstrapping import bootstrap_record, ensure_bootstrap, is_bootstrapped
 from bids_mcm.workflows.cohort import Space, analyse, gather, shared_space
 from bids_mcm.workflows.group_report import GroupResults, report_group
 from bids_mcm.workflows.individual import test_participant
-from bids_mcm.workflows.journal import journal
 from bids_mcm.workflows.participant import names_for, open_datasets
 from bids_mcm.workflows.quality import quality_rows, run_columns
 from bids_mcm.workflows.repeats import Unit, group_repeats
 from bids_mcm.workflows.reporting import report_space
 from bids_mcm.workflows.spaces import ensure_space, failure
-from bids_mcm.workflows.spreading import over_runs
 from bids_mcm.workflows.stored import Stored
 from bids_mcm.workflows.summary import Summary
 

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.compute.runner import Runner
 from bids_mcm.errors import DataError, MissingInputError
 from bids_mcm.io.atomic import locked, write_text, writing
 from bids_mcm.io.derivatives import STAMP
-from bids_mcm.io.names import StatNames
 from bids_mcm.io.records import Record, differences
 from bids_mcm.io.runs import Run
 from bids_mcm.io.tables import add_table
+from bids_mcm.journal import journal
 from bids_mcm.report.pages import page
 from bids_mcm.report.ranking import group_ranking_section
-from bids_mcm.runner import Runner
 from bids_mcm.settings import Options
-from bids_mcm.workflows.journal import journal
+from bids_mcm.store.names import StatNames
 from bids_mcm.workflows.participant import open_datasets
 from bids_mcm.workflows.ranking import ranking_names, ranking_record
 from bids_mcm.workflows.reporting import harmless

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.compute.runner import Runner
 from bids_mcm.io.atomic import write_text, writing
-from bids_mcm.io.names import group_names
 from bids_mcm.io.records import Record
 from bids_mcm.report import methods
 from bids_mcm.report.pages import Section, page, render
 from bids_mcm.report.verdict import CHECK, STOP, Finding
-from bids_mcm.runner import Runner
 from bids_mcm.scheme import describe
 from bids_mcm.settings import Options
+from bids_mcm.store.names import group_names
 from bids_mcm.workflows.cohort import Space
 from bids_mcm.workflows.repeats import Unit
 from bids_mcm.workflows.reporting import ensure_section, harmless, report_fit, update_page

@@ -3,12 +3,12 @@
 import numpy as np
 
 from bids_mcm.errors import DataError
+from bids_mcm.inference.testing import participant_test
 from bids_mcm.io.atomic import locked
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.images import open_image
 from bids_mcm.io.records import Record
 from bids_mcm.settings import Options
-from bids_mcm.stats.testing import participant_test
 from bids_mcm.workflows.bootstrapping import bootstrap_record
 from bids_mcm.workflows.quantities import has_fractions, null_values, quantities
 from bids_mcm.workflows.repeats import Unit

@@ -7,32 +7,32 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.compute.runner import Maps, Runner
+from bids_mcm.compute.spreading import over_runs
 from bids_mcm.errors import DataError, NothingSelectedError
-from bids_mcm.fitting import fit_prepared, prepare
+from bids_mcm.estimate.fitting import fit_prepared, prepare
+from bids_mcm.estimate.tensors import tensor_maps
 from bids_mcm.io.atomic import locked
 from bids_mcm.io.derivatives import open_output, refuse_inside
 from bids_mcm.io.discovery import Found, find_runs
-from bids_mcm.io.names import Names
 from bids_mcm.io.runs import Run
+from bids_mcm.io.scan import Scan, load_scan
+from bids_mcm.io.series import Series, open_series
 from bids_mcm.io.templates import Template, load_template
 from bids_mcm.io.validator import validate
+from bids_mcm.journal import Journal, journal
 from bids_mcm.models.identify import model_label
-from bids_mcm.prepare.gradient_check import check_gradients
-from bids_mcm.prepare.tensors import tensor_maps
-from bids_mcm.runner import Maps, Runner
+from bids_mcm.preprocess.gradient_check import check_gradients
 from bids_mcm.scheme import describe
 from bids_mcm.settings import Options
+from bids_mcm.store.names import Names
 from bids_mcm.workflows.bootstrapping import alone, ensure_bootstrap
 from bids_mcm.workflows.exports import ensure_export
-from bids_mcm.workflows.journal import Journal, journal
 from bids_mcm.workflows.prepared import advise, ensure_prepared
 from bids_mcm.workflows.repeats import Unit, group_repeats
 from bids_mcm.workflows.reporting import report_fit, report_space, update_page
 from bids_mcm.workflows.results import Result, ingredients, rivals, write_fit
-from bids_mcm.workflows.scan import Scan, load_scan
-from bids_mcm.workflows.series import Series, open_series
 from bids_mcm.workflows.spaces import ensure_space, failure
-from bids_mcm.workflows.spreading import over_runs
 from bids_mcm.workflows.stored import Stored
 from bids_mcm.workflows.summary import Summary
 

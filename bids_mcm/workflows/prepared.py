@@ -6,18 +6,18 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from bids_mcm.compute.memory import within_memory
+from bids_mcm.compute.runner import Runner
 from bids_mcm.errors import CannotCreateError
-from bids_mcm.io.names import Names
 from bids_mcm.io.records import Record, differences
 from bids_mcm.io.runs import Dataset, Part, Run
-from bids_mcm.prepare.masks import THINNEST_HEAD
-from bids_mcm.runner import Runner
+from bids_mcm.io.series import SAME_ECHO_TIME, Series, open_series
+from bids_mcm.journal import already_said, journal
+from bids_mcm.preprocess.masks import THINNEST_HEAD
 from bids_mcm.settings import Options
-from bids_mcm.workflows.journal import already_said, journal
-from bids_mcm.workflows.memory import within_memory
+from bids_mcm.store.names import Names
 from bids_mcm.workflows.preprocessing import preprocess
 from bids_mcm.workflows.results import fits_of_source
-from bids_mcm.workflows.series import SAME_ECHO_TIME, Series, open_series
 
 log = logging.getLogger(__name__)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bids_mcm.core.mixture import Array
+from bids_mcm.io.series import Series
 from bids_mcm.report import charts, methods
 from bids_mcm.report.colours import GREY, RISING, Scale, upper_end
 from bids_mcm.report.pages import Section, render
@@ -11,7 +12,6 @@ from bids_mcm.report.verdict import CHECK, Finding, list_slices
 from bids_mcm.scheme import shell_index
 from bids_mcm.workflows.prepared import preparation_record
 from bids_mcm.workflows.sections import analysis_name
-from bids_mcm.workflows.series import Series
 from bids_mcm.workflows.stored import Stored
 
 MANY_DROPOUTS = 0.05

@@ -7,28 +7,28 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from bids_mcm.compute.runner import Runner
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
+from bids_mcm.estimate.noise_map import blur, noise_variance
+from bids_mcm.estimate.survey import survey
 from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.gradients import table_text
-from bids_mcm.io.names import Names
 from bids_mcm.io.records import Draft
+from bids_mcm.io.series import SAME_ECHO_TIME, Series, scale_groups
 from bids_mcm.io.tables import add_table
+from bids_mcm.journal import already_said
 from bids_mcm.models.ball_stick import ball_stick
 from bids_mcm.models.identify import largest_candidate
-from bids_mcm.prepare.correction import Stack, mend_dropouts, realign
-from bids_mcm.prepare.denoise import denoise_mppca, denoise_nlm
-from bids_mcm.prepare.masks import THINNEST_HEAD, brain_mask
-from bids_mcm.prepare.motion import estimate_motion, motion_parameters, rotated
-from bids_mcm.prepare.prediction import FEWEST_IN_GROUP, like_volumes
-from bids_mcm.prepare.registration import transform
+from bids_mcm.preprocess.correction import Stack, mend_dropouts, realign
+from bids_mcm.preprocess.denoise import denoise_mppca, denoise_nlm
+from bids_mcm.preprocess.masks import THINNEST_HEAD, brain_mask
+from bids_mcm.preprocess.motion import estimate_motion, motion_parameters, rotated
+from bids_mcm.preprocess.prediction import FEWEST_IN_GROUP, like_volumes
 from bids_mcm.report.verdict import list_slices
-from bids_mcm.runner import Runner
-from bids_mcm.selection.noise_map import blur, noise_variance
-from bids_mcm.selection.survey import survey
+from bids_mcm.spatial.registration import transform
+from bids_mcm.store.names import Names
 from bids_mcm.voxels import Voxels, on_grid, usable
-from bids_mcm.workflows.journal import already_said
-from bids_mcm.workflows.series import SAME_ECHO_TIME, Series, scale_groups
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_mcm.stats.summaries import outliers
+from bids_mcm.inference.summaries import outliers
 from bids_mcm.workflows.stored import Stored
 
 # A figure is no outlier for differing by a few of these, however alike the other runs are.

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bids_mcm.selection.ard import LEAST_FRACTION
+from bids_mcm.estimate.selection.ard import LEAST_FRACTION
+from bids_mcm.inference.testing import LEAST_SPREAD
 from bids_mcm.settings import Options
-from bids_mcm.stats.testing import LEAST_SPREAD
 from bids_mcm.workflows.stored import Stored
 
 # Fractions do not saturate as weights do, but those that faded are all alike.

@@ -6,28 +6,28 @@ from functools import partial
 
 import numpy as np
 
+from bids_mcm.compute.runner import Runner
+from bids_mcm.compute.spreading import over_runs
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
 from bids_mcm.io import camino
 from bids_mcm.io.atomic import locked
 from bids_mcm.io.derivatives import STAMP, MapWriter
-from bids_mcm.io.names import Names
 from bids_mcm.io.records import Record, digest
 from bids_mcm.io.runs import Run
+from bids_mcm.io.scan import load_scan
+from bids_mcm.io.series import Series, open_series
 from bids_mcm.io.tables import add_table
+from bids_mcm.journal import journal
 from bids_mcm.ranking.rank import COLUMNS, rank
 from bids_mcm.ranking.region import region_signal
 from bids_mcm.report.ranking import ranking_section
-from bids_mcm.runner import Runner
 from bids_mcm.settings import Options
+from bids_mcm.store.names import Names
 from bids_mcm.timings import pulse_timings
-from bids_mcm.workflows.journal import journal
 from bids_mcm.workflows.participant import open_validated
 from bids_mcm.workflows.prepared import ensure_prepared
 from bids_mcm.workflows.reporting import ensure_section, update_page
-from bids_mcm.workflows.scan import load_scan
-from bids_mcm.workflows.series import Series, open_series
-from bids_mcm.workflows.spreading import over_runs
 from bids_mcm.workflows.summary import Summary
 
 log = logging.getLogger(__name__)

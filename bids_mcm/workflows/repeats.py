@@ -11,13 +11,13 @@ from scipy import ndimage
 from bids_mcm.core.compiler import floats
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
-from bids_mcm.io.names import Names
 from bids_mcm.io.runs import join_entities
-from bids_mcm.prepare.registration import Volume, register_linear, transform
+from bids_mcm.io.scan import Scan
+from bids_mcm.io.series import SAME_ECHO_TIME
 from bids_mcm.scheme import Scheme
+from bids_mcm.spatial.registration import Volume, register_linear, transform
+from bids_mcm.store.names import Names
 from bids_mcm.voxels import Voxels, on_grid, signal_scale
-from bids_mcm.workflows.scan import Scan
-from bids_mcm.workflows.series import SAME_ECHO_TIME
 from bids_mcm.workflows.stored import Stored
 
 log = logging.getLogger(__name__)

@@ -11,16 +11,16 @@ from dataclasses import asdict
 from pathlib import Path
 
 from bids_mcm import __version__
+from bids_mcm.compute.runner import Runner
 from bids_mcm.errors import DataError, InputOutputError
 from bids_mcm.io.atomic import as_json, locked, write_text, writing
-from bids_mcm.io.names import Names
 from bids_mcm.io.records import FORMAT_VERSION, Record, digest
 from bids_mcm.io.templates import Template
 from bids_mcm.io.text import read_json
 from bids_mcm.report.pages import Section, page
 from bids_mcm.report.verdict import Finding
-from bids_mcm.runner import Runner
 from bids_mcm.settings import Options
+from bids_mcm.store.names import Names
 from bids_mcm.workflows.prepared_section import prepared_section
 from bids_mcm.workflows.sections import fit_section, space_section
 from bids_mcm.workflows.spaces import space_record

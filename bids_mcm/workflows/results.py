@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.compute.runner import Maps
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import CannotCreateError
-from bids_mcm.io.derivatives import MapWriter
-from bids_mcm.io.names import Names, sidecar
+from bids_mcm.io.derivatives import MapWriter, sidecar
 from bids_mcm.io.records import Draft, Record, digest
+from bids_mcm.io.scan import Scan
+from bids_mcm.io.series import Series
 from bids_mcm.models.model import Model
-from bids_mcm.runner import Maps
 from bids_mcm.settings import FitSettings
-from bids_mcm.workflows.scan import Scan
-from bids_mcm.workflows.series import Series
+from bids_mcm.store.names import Names
 
 
 @dataclass(frozen=True)

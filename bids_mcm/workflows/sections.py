@@ -5,25 +5,25 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.compute.runner import Maps
 from bids_mcm.core.mixture import Array
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image
-from bids_mcm.io.names import Names, StatNames
 from bids_mcm.io.records import digest
+from bids_mcm.io.scan import Scan
 from bids_mcm.io.templates import Template
 from bids_mcm.models.prediction import predict
-from bids_mcm.prepare.dropouts import find_dropouts, slice_residuals, slice_sums
-from bids_mcm.prepare.masks import WHITE_MATTER_FRACTION
+from bids_mcm.preprocess.dropouts import find_dropouts, slice_residuals, slice_sums
+from bids_mcm.preprocess.masks import WHITE_MATTER_FRACTION
 from bids_mcm.report import charts, colours, methods
 from bids_mcm.report.colours import RISING, Scale, upper_end
 from bids_mcm.report.pages import Section, render
 from bids_mcm.report.slices import Panel, Slicer
 from bids_mcm.report.sticks import draw_sticks
 from bids_mcm.report.verdict import CHECK, Finding, fit_findings, motion_findings
-from bids_mcm.runner import Maps
 from bids_mcm.scheme import describe
+from bids_mcm.store.names import Names, StatNames
 from bids_mcm.voxels import on_grid
-from bids_mcm.workflows.scan import Scan
 from bids_mcm.workflows.spaces import failure, space_record, stored_warp, t1_like
 from bids_mcm.workflows.stored import Stored
 

@@ -10,13 +10,12 @@ import numpy as np
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
 from bids_mcm.io.atomic import locked
-from bids_mcm.io.derivatives import MapWriter
-from bids_mcm.io.names import sidecar
+from bids_mcm.io.derivatives import MapWriter, sidecar
 from bids_mcm.io.records import Record, file_digest
 from bids_mcm.io.templates import Template
 from bids_mcm.io.transforms import find_transform, map_points, read_field, write_field
-from bids_mcm.prepare.masks import THINNEST_HEAD
-from bids_mcm.prepare.registration import Volume, register_nonlinear, world_points
+from bids_mcm.preprocess.masks import THINNEST_HEAD
+from bids_mcm.spatial.registration import Volume, register_nonlinear, world_points
 from bids_mcm.workflows.stored import Stored
 
 log = logging.getLogger(__name__)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from bids_mcm.core.mixture import Array
+from bids_mcm.inference.summaries import clusters
+from bids_mcm.inference.testing import Test
 from bids_mcm.io.derivatives import STAMP, MapWriter
-from bids_mcm.io.names import StatNames
 from bids_mcm.io.tables import add_table
-from bids_mcm.stats.summaries import clusters
-from bids_mcm.stats.testing import Test
+from bids_mcm.store.names import StatNames
 from bids_mcm.voxels import on_grid
 
 STATISTICS = {

@@ -6,26 +6,26 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
-from bids_mcm.fitting import Prepared, prepare
+from bids_mcm.estimate.fitting import Prepared, prepare
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image, read_labels, read_mask
-from bids_mcm.io.names import Names
 from bids_mcm.io.records import Record, differences, digest
 from bids_mcm.io.runs import Run
+from bids_mcm.io.scan import Scan, load_scan
+from bids_mcm.io.series import Series, open_series
 from bids_mcm.io.transforms import find_segmentation
+from bids_mcm.journal import already_said
 from bids_mcm.models.identify import choose_model
 from bids_mcm.models.model import Model
-from bids_mcm.prepare.masks import white_matter_mask
-from bids_mcm.runner import Maps, Runner
+from bids_mcm.preprocess.masks import white_matter_mask
 from bids_mcm.scheme import SHELL_GAP
 from bids_mcm.settings import FitSettings, ReadSettings
-from bids_mcm.workflows.journal import already_said
+from bids_mcm.store.names import Names
 from bids_mcm.workflows.prepared import prepared_series
 from bids_mcm.workflows.results import Result, ingredients
-from bids_mcm.workflows.scan import Scan, load_scan
-from bids_mcm.workflows.series import Series, open_series
 
 # Inputs whose effect the fit's own files hold.
 USED_UP = {"the mask": None, "the region": None}

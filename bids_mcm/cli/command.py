@@ -1,0 +1,93 @@
+"""The command: arguments to settings, and errors to exit codes."""
+
+import argparse
+import gc
+import logging
+import os
+import signal
+import sys
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from bids_mcm.cli.console import logging_to_console, show_progress
+from bids_mcm.cli.parser import build_parser, to_options
+from bids_mcm.errors import DataError, InputOutputError, UnknownLevelError, UserError
+from bids_mcm.settings import LEVELS
+
+log = logging.getLogger(__name__)
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+class _Stopped(BaseException):
+    """A signal, raised so that drafts are cleaned up on the way out."""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        arguments = build_parser().parse_args(argv)
+        level = logging.WARNING if arguments.quiet else logging.DEBUG if arguments.verbose else logging.INFO
+        with logging_to_console(level):
+            return _run(arguments)
+    except UserError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return error.exit_code
+    except OSError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return InputOutputError.exit_code
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    if arguments.level not in LEVELS:
+        raise UnknownLevelError(f"The level must be {' or '.join(LEVELS)}, not {arguments.level!r}.")
+    options, started = to_options(arguments), time.monotonic()
+    from bids_mcm.compute.runner import Runner, no_progress
+
+    if arguments.level == "group" and options.rank_models:
+        from bids_mcm.workflows.group_ranking import run_group_ranking as run_level
+    elif arguments.level == "group":
+        from bids_mcm.workflows.group import run_group as run_level
+    elif options.rank_models:
+        from bids_mcm.workflows.ranking import run_rankings as run_level
+    else:
+        from bids_mcm.workflows.participant import run_participants as run_level
+
+    runner = Runner(options.nprocs, progress=no_progress if arguments.quiet else show_progress)
+    if options.scheduler:
+        from bids_mcm.compute.cluster import on_cluster
+
+        with on_cluster(options.scheduler, runner) as runner:
+            summary = run_level(options, runner)
+    else:
+        summary = run_level(options, runner)
+    if summary.lines:
+        log.info("\nFinished in %.1f s.\n  %s", time.monotonic() - started, "\n  ".join(summary.lines))
+        log.info("Results are in %s", options.output_dir)
+    if reports := summary.reports:
+        log.info("Open %s%s", reports[0], f" and {len(reports) - 1} more report(s) beside it" * (len(reports) > 1))
+    for name, error in summary.faults.items():
+        log.error("%s: %s", name, error)
+    codes = {error.exit_code for error in summary.faults.values()}
+    return DataError.exit_code if DataError.exit_code in codes else max(codes, default=0)
+
+
+def entry_point() -> None:
+    # We spread the work ourselves. BLAS would start a thread for each of the host's cores.
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # we only read it, also where files cannot be locked
+
+    def stop(number: int, frame: Any) -> None:
+        raise _Stopped(number)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
+    # Most objects are made by imports and live to the end, so collecting them, or tearing them down, is wasted.
+    gc.set_threshold(100_000, 50, 100)
+    try:
+        code = main()
+        gc.freeze()
+        sys.exit(code)
+    except _Stopped as stopped:
+        print("\nStopped. Finished runs are kept, and the same command resumes.", file=sys.stderr, flush=True)
+        os._exit(128 + stopped.args[0])  # without waiting for threads that are still fitting or compiling

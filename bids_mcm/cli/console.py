@@ -1,0 +1,57 @@
+"""Messages and progress: a bar on a terminal, plain lines anywhere else."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from bids_mcm.journal import repeating
+
+log = logging.getLogger(__name__)
+
+SECONDS_BETWEEN_LINES = 15
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if repeating.get():
+            return
+        label = f"{record.levelname.capitalize()}: " if record.levelno >= logging.WARNING else ""
+        clear_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
+        print(f"{clear_bar}{label}{self.format(record)}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def logging_to_console(level: int) -> Iterator[None]:
+    logger, handler = logging.getLogger("bids_mcm"), _Handler(level)
+    previous = logger.level
+    logger.setLevel(min(level, logging.INFO))
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(previous)
+
+
+@contextmanager
+def show_progress(label: str, total: int) -> Iterator[Callable[[int], Any]]:
+    if sys.stderr.isatty():
+        from tqdm import tqdm
+
+        with tqdm(desc=label, total=total, leave=False, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
+            yield bar.update
+        return
+    done, started = 0, time.monotonic()
+    reported = started
+
+    def advance(amount: int) -> None:
+        nonlocal done, reported
+        done += amount
+        if done == total or time.monotonic() - reported > SECONDS_BETWEEN_LINES:
+            reported = time.monotonic()
+            log.info("%s: %.0f%% in %.1f s", label, 100 * done / total, reported - started, extra={"journal": False})
+
+    yield advance

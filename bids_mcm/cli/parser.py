@@ -1,0 +1,396 @@
+"""The command line's options, and their translation into settings."""
+
+import argparse
+import math
+import re
+from collections.abc import Callable
+from dataclasses import fields
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, NoReturn
+
+from bids_mcm import __version__, settings
+from bids_mcm.cli.descriptor import PrintDescriptor
+from bids_mcm.compute.resources import allowed_cores, allowed_memory_mb
+from bids_mcm.errors import UsageError
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        unknown = re.findall(r" (--[\w-]+)", message) if message.startswith("unrecognized") else []
+        meant = [name for each in unknown for name in get_close_matches(each, self._option_string_actions, 1, 0.7)]
+        advice = f"Did you mean {' and '.join(meant)}?" if meant else "See bids_mcm --help."
+        raise UsageError(f"{message}. {advice}")
+
+
+def _number(kind: Callable[[str], Any], least: float, most: float = math.inf) -> Callable[[str], Any]:
+    def number(text: str) -> Any:
+        value = kind(text)
+        if not (least <= value <= most and math.isfinite(value)):
+            span = f"at least {least:g}" if most == math.inf else f"between {least:g} and {most:g}"
+            raise argparse.ArgumentTypeError(f"must be {span}, not {text}")
+        return value
+
+    number.__annotations__["return"] = kind
+    return number
+
+
+def _label(prefix: str) -> Callable[[str], str]:
+    return lambda text: text.strip().rstrip("/").removeprefix(prefix)
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser().resolve()
+
+
+def _pattern(text: str) -> str:
+    """Absolute, as a cluster's workers have another working folder."""
+    return str(Path(text).expanduser().absolute())
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="bids_mcm",
+        usage=f"bids_mcm BIDS_DIR OUTPUT_DIR {{{','.join(settings.LEVELS)}}} [options]",
+        description="Count and orient the fibre bundles (fascicles) in each voxel of diffusion MRI, and say how sure "
+        "that is. No option is needed for a good result.",
+        epilog="Method: Stamm, Commowick, Pérez and Barillot, IEEE ISBI 2014, pp. 238-241.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("bids_dir", metavar="BIDS_DIR", type=_path, help="a raw BIDS dataset, or a preprocessed one such as QSIPrep's")
+    add("output_dir", metavar="OUTPUT_DIR", type=_path, help="where the results go")
+    add("level", metavar="LEVEL", help="participant fits each run; group then tests the results")
+    add("--version", action="version", version=f"bids_mcm {__version__}")
+    for section in (_common, _group, _model, _rivals, _ranking, _input, _running):
+        section(parser)
+    return parser
+
+
+def _common(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("common options").add_argument
+    labels: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "LABEL"}
+    add(
+        "--participant-label",
+        "--participant_label",
+        dest="participants",
+        type=_label("sub-"),
+        **labels,
+        help="participants to analyse, with or without sub- (default: all)",
+    )
+    add(
+        "--session-label",
+        "--session-id",
+        dest="sessions",
+        type=_label("ses-"),
+        **labels,
+        help="sessions to analyse, with or without ses- (default: all)",
+    )
+    add("--derivatives", type=_path, metavar="PATH", help="preprocessed images and masks that belong to a raw BIDS_DIR")
+    add(
+        "--mask",
+        type=_pattern,
+        metavar="FILE",
+        help="voxels to fit, and at group level to test; {subject} and {session} are filled in "
+        "(default: the derivative's brain mask, else one computed from the data)",
+    )
+    add(
+        "--preprocess",
+        nargs="+",
+        action="extend",
+        default=[],
+        choices=settings.STEPS,
+        metavar="STEP",
+        help="for raw scans: motion (with eddy currents, not susceptibility), denoise. Either also leaves out "
+        "slices that lost signal",
+    )
+    add(
+        "--export",
+        dest="exports",
+        nargs="+",
+        action="extend",
+        default=[],
+        choices=settings.EXPORTS,
+        metavar="FORMAT",
+        help="also write for other tools, without fitting again: bedpostx (FSL), fixels (MRtrix), anima, "
+        "averaged (the L! compartments before merging)",
+    )
+    add("--no-report", dest="report", action="store_false", help="write no HTML report")
+    add("--force", action="store_true", help="redo what is already finished")
+
+
+def _space(text: str) -> str:
+    name = re.sub(r":res-0?2$", "", text)
+    if not re.fullmatch("[A-Za-z0-9]+", name):
+        raise argparse.ArgumentTypeError(f"must be a TemplateFlow name such as {settings.DEFAULT_SPACE}, not {text!r}")
+    return name
+
+
+def _group(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("uncertainty and group statistics").add_argument
+    add(
+        "--bootstrap",
+        type=_number(int, 0),
+        metavar="B",
+        help="replicates of each fit, at least 5 (default: none at participant level; "
+        "at group level 100, for repeated scans and for a lone participant)",
+    )
+    add(
+        "--output-spaces",
+        nargs="+",
+        type=_space,
+        default=[],
+        metavar="SPACE",
+        help=f"TemplateFlow names; maps are resampled at 2 mm (default at group level: {settings.DEFAULT_SPACE})",
+    )
+    add("--aligned", action="store_true", help="all runs already share one grid: register nothing")
+    add("--contrast", metavar="COLUMN:A-B", help="compare two groups of participants.tsv, as in group:patient-control")
+    add("--covariates", nargs="+", default=[], metavar="COLUMN", help="columns of participants.tsv to adjust for")
+    add("--atlas", type=_path, metavar="FILE", help="a label image in the group's space, for a table by region")
+    add(
+        "--null-weight",
+        type=_number(float, 0, 1),
+        metavar="W",
+        help="the weight tested against (default: 1/(L+1); 0 gives the paper's test)",
+    )
+    add("--fdr", type=_number(float, 0, 1), default=0.05, metavar="Q", help="the false discovery rate (default: 0.05)")
+
+
+def _diffusivity(text: str) -> tuple[str, list[float]]:
+    name, _, values = text.partition("=")
+    try:
+        bounds = [float(each) for each in values.split(":")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must look like axial=0.0006 or axial=0.0003:0.001, not {text!r}") from None
+    return name, bounds * 2 if len(bounds) == 1 else bounds
+
+
+def _model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "--model",
+        choices=settings.MODELS,
+        default="auto",
+        help="the fascicle model (default: auto, which is ball-stick)",
+    )
+    add(
+        "--max-fascicles",
+        type=_number(int, 1, settings.MOST_FASCICLES),
+        default=3,
+        metavar="L",
+        help="the most fascicles in a voxel (default: 3, at most 4)",
+    )
+    add(
+        "--selection",
+        choices=settings.SELECTIONS,
+        metavar="METHOD",
+        default="auto",
+        help="auto (default): Akaike averaging that learns from the whole scan; average: the papers' procedure, "
+        "each voxel on its own; aicc, aic, bic: the best candidate by that criterion; ftest: nested F-tests; "
+        "generalization: the .632+ bootstrap error; ard: bedpostx's sampling, for ball-stick only",
+    )
+    add(
+        "--noise-model",
+        choices=settings.NOISE_MODELS,
+        default="auto",
+        help="default: auto, which suits the data with --selection auto and is gaussian otherwise",
+    )
+    add(
+        "--diffusivity",
+        dest="diffusivities",
+        nargs="+",
+        action="extend",
+        default=[],
+        type=_diffusivity,
+        metavar="NAME=D",
+        help="fix a diffusivity in mm²/s, or bound it with NAME=LOW:HIGH; NAME is diffusivity for ball-stick, "
+        "else axial or radial, or a kind of water such as free",
+    )
+    add(
+        "--roi",
+        type=_pattern,
+        metavar="FILE",
+        help="the region for --rank-models, or for the diffusivities of ball-cylinders (default: the corpus "
+        "callosum, found from the data)",
+    )
+    add("--no-neighbours", dest="neighbours", action="store_false", help="take no evidence from neighbouring voxels")
+    add(
+        "--diffusivity-prior",
+        nargs=2,
+        type=float,
+        metavar=("MEAN", "SD"),
+        help="in mm²/s (default: learnt from the scan)",
+    )
+    add(
+        "--misfit-tolerance",
+        type=float,
+        metavar="EPSILON",
+        help="higher values give fewer fascicles (default: learnt from the scan, 0.002 to 0.015)",
+    )
+
+
+def _rivals(parser: argparse.ArgumentParser) -> None:
+    add, default = parser.add_argument_group("options of --selection ftest and ard").add_argument, settings.FitSettings
+    add(
+        "--ftest-level",
+        type=float,
+        default=default.ftest_level,
+        metavar="ALPHA",
+        help=f"default: {default.ftest_level}",
+    )
+    for name, about in (
+        ("burn_in", "sweeps before sampling"),
+        ("jumps", "sweeps while sampling"),
+        ("sample_every", "sweeps between samples"),
+    ):
+        value = getattr(default, f"ard_{name}")
+        add(
+            f"--ard-{name.replace('_', '-')}",
+            type=_number(int, 0),
+            default=value,
+            metavar="N",
+            help=f"{about} (default: {value})",
+        )
+
+
+def _ranking(parser: argparse.ArgumentParser) -> None:
+    add, default = parser.add_argument_group("ranking compartment models").add_argument, settings.RankSettings
+    add(
+        "--rank-models",
+        action="store_true",
+        help="rank 32 models on the mean signal of --roi, in place of the voxelwise fit",
+    )
+    add(
+        "--big-delta",
+        type=_number(float, 0),
+        metavar="S",
+        help="pulse separation in seconds, where the sidecar has none",
+    )
+    add("--small-delta", type=_number(float, 0), metavar="S", help="pulse duration in seconds, likewise")
+    add("--scheme-file", type=_pattern, metavar="FILE", help="a Camino scheme file, for pulse timings and echo times")
+    add(
+        "--rank-fa",
+        type=float,
+        default=default.rank_fa,
+        metavar="FA",
+        help=f"keep voxels above this FA (default: {default.rank_fa})",
+    )
+    add(
+        "--rank-angle",
+        type=float,
+        default=default.rank_angle,
+        metavar="DEGREES",
+        help=f"keep voxels this close to the mean direction (default: {default.rank_angle:g})",
+    )
+    add(
+        "--noise-floor",
+        type=float,
+        default=default.noise_floor,
+        metavar="SHARE",
+        help=f"drop signals under this share of S0 (default: {default.noise_floor})",
+    )
+    add(
+        "--rank-starts",
+        type=int,
+        default=default.rank_starts,
+        metavar="N",
+        help=f"perturbed starts for each model (default: {default.rank_starts})",
+    )
+
+
+def _input(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the dataset").add_argument
+    add(
+        "--bids-filter-file",
+        dest="filter_file",
+        type=_path,
+        metavar="FILE",
+        help='JSON with pybids filters under "dwi"',
+    )
+    add(
+        "--bids-database-dir",
+        dest="database_dir",
+        type=_path,
+        metavar="PATH",
+        help="a pybids index; made if it is not there",
+    )
+    add(
+        "--skip-bids-validation",
+        "--skip_bids_validation",
+        "--skip_bids_validator",
+        dest="validate",
+        action="store_false",
+        help="do not run the BIDS validator",
+    )
+    add(
+        "--b0-threshold",
+        type=_number(float, 0),
+        default=settings.DEFAULT_B0_THRESHOLD,
+        metavar="B",
+        help="volumes up to this b-value count as unweighted (default: 100 s/mm²)",
+    )
+    add(
+        "--bvec-convention",
+        choices=("auto", "fsl", "voxel"),
+        default="auto",
+        help="fsl: the BIDS rule; voxel: plain voxel axes, as QSIPrep writes (default: by the dataset)",
+    )
+    add(
+        "--bval-scaling",
+        choices=("auto", "yes", "no"),
+        default="auto",
+        help="multiply b by the vector's squared length (default: ask if the files allow both readings)",
+    )
+    add(
+        "--grad-dev",
+        type=_pattern,
+        metavar="FILE",
+        help="gradient non-linearity in FSL's layout; QSIPrep's file is found by itself",
+    )
+    add(
+        "--denoiser",
+        choices=settings.DENOISERS,
+        default=settings.DENOISERS[0],
+        help="MP-PCA (default), or Rician non-local means",
+    )
+    add("--separate-runs", action="store_true", help="fit the parts of a split acquisition (MultipartID) one by one")
+
+
+def _running(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("running").add_argument
+    add(
+        "--nprocs",
+        "--n_cpus",
+        "--nthreads",
+        type=_number(int, 1),
+        metavar="N",
+        help="default: the cores this process is allowed",
+    )
+    add("--mem-mb", "--mem_mb", type=_number(int, 1), metavar="M", help="default: the memory this process is allowed")
+    add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, as in tcp://HOST:8786")
+    add("--random-seed", type=_number(int, 0), default=0, metavar="SEED", help="for bootstraps and chains (default: 0)")
+    add("-v", "--verbose", action="count", default=0, help="say more")
+    add("--quiet", action="store_true", help="print warnings and errors only")
+    add(
+        "--bids-exec-spec",
+        action=PrintDescriptor,
+        nargs=0,
+        default=argparse.SUPPRESS,
+        help="print a Boutiques descriptor of this command",
+    )
+
+
+def to_options(arguments: argparse.Namespace) -> settings.Options:
+    given = vars(arguments) | {
+        "nprocs": min(arguments.nprocs or allowed_cores(), allowed_cores()),
+        "mem_mb": arguments.mem_mb or allowed_memory_mb(),
+        "diffusivities": dict(arguments.diffusivities),
+    }
+
+    def build(kind: Any) -> Any:
+        return kind(**{field.name: given[field.name] for field in fields(kind)})
+
+    given |= {"query": build(settings.Query), "read": build(settings.ReadSettings), "fit": build(settings.FitSettings)}
+    given["rank"] = build(settings.RankSettings)
+    options: settings.Options = build(settings.Options)
+    return options

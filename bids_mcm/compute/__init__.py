@@ -1,0 +1,1 @@
+"""Threads, clusters, and the cores and memory that a job was granted."""

@@ -1,0 +1,1 @@
+"""Calibrate a scan, fit its voxels, choose among the candidates, and bootstrap the answer."""

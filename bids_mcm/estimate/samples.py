@@ -1,0 +1,37 @@
+"""Bootstrap samples of each voxel's fascicles, for probabilistic tracking."""
+
+from functools import partial
+
+import numpy as np
+
+from bids_mcm.compute.runner import Maps, Runner
+from bids_mcm.core.mixture import Array
+from bids_mcm.estimate.fitting import Prepared
+from bids_mcm.estimate.replicates import wild_replicates
+from bids_mcm.estimate.selection.answer import padded
+from bids_mcm.estimate.selection.decide import assess, combine
+from bids_mcm.estimate.selection.judge import Judgement
+from bids_mcm.estimate.selection.pairing import matched_to, sized, with_spare_axes
+from bids_mcm.estimate.selection.plan import Batch, Plan
+from bids_mcm.estimate.selection.sampled import SAMPLES, encode
+
+
+def bootstrap_samples(prepared: Prepared, seed: int, runner: Runner) -> Array:
+    work = partial(_draw, prepared.plan, seed)
+    return runner.lighter(4).over_voxels("Drawing samples", prepared.count, prepared.batch, work)["samples"]
+
+
+def _draw(plan: Plan, seed: int, batch: Batch) -> Maps:
+    first = assess(plan, batch)
+    reference, samples = sized(*_filled(plan, first)), []
+    for replicate in wild_replicates(plan, batch, first, seed, SAMPLES):
+        fractions, axes = _filled(plan, replicate)
+        order = matched_to(reference, sized(fractions, axes))
+        samples.append(encode(padded(fractions[order], plan.slots), padded(axes[order], plan.slots)))
+    return {"samples": np.stack(samples, axis=1)}
+
+
+def _filled(plan: Plan, judged: Judgement) -> tuple[Array, Array]:
+    """Fractions and axes, with a direction in every slot: trackers follow even a fascicle of no size."""
+    answer = with_spare_axes(combine(plan, judged), judged.fits.members[-1].axes)
+    return answer.amplitudes, answer.axes

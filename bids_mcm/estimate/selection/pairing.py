@@ -1,0 +1,87 @@
+"""Model averaging in which a fascicle is only ever averaged with its own counterpart."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import permutations
+
+import numpy as np
+
+from bids_mcm.core.linear import eigen, outer
+from bids_mcm.core.mixture import Array
+from bids_mcm.estimate.selection.answer import average_shared, choose, padded, weighted_sum
+from bids_mcm.models.model import Candidate
+
+# Further apart than this, two axes are not one fascicle: one stick fitted to a 45° crossing lies 22° from both.
+SAME_FASCICLE = np.cos(np.radians(20)) ** 2
+
+
+def squared_cosines(first: Array, second: Array) -> Array:
+    """For each voxel, every axis of `first` (rows) against every axis of `second`."""
+    # With the voxels last, NumPy's inner loops are long.
+    ours, theirs = np.ascontiguousarray(first.T), np.ascontiguousarray(second.T)
+    return np.square(sum(ours[k, None] * theirs[k, :, None] for k in range(3))).T
+
+
+def assign(similarity: Array) -> Array:
+    """The column for each row of square matrices that gives the largest total: the optimal assignment."""
+    size = similarity.shape[1]
+    orders = np.array(list(permutations(range(size))))
+    totals = np.asarray(sum(similarity[:, row, orders[:, row]] for row in range(size)))
+    return np.asarray(orders[totals.argmax(axis=1)])
+
+
+def matched_to(reference: Array, axes: Array) -> tuple[Array, Array]:
+    """The index that puts `axes` in the slots of their counterparts."""
+    return np.arange(len(axes))[:, None], assign(squared_cosines(reference, axes))
+
+
+def with_spare_axes(answer: Candidate, spare: Array) -> Candidate:
+    """As many slots as `spare` has, the empty ones given those of its axes that match no fascicle."""
+    amplitudes, axes = answer.amplitudes[:, : spare.shape[1]], answer.axes[:, : spare.shape[1]]
+    axes = axes * (amplitudes[..., None] > 0)
+    return replace(
+        answer, amplitudes=amplitudes, axes=np.where(amplitudes[..., None] > 0, axes, spare[matched_to(axes, spare)])
+    )
+
+
+def sized(fractions: Array, axes: Array) -> Array:
+    """Matched in this form, a large fascicle keeps its slot even if a faint one lies along it."""
+    return np.asarray(np.sqrt(fractions + 0.01)[..., None] * axes)
+
+
+def average_paired(members: Sequence[Candidate], weights: Array) -> Candidate:
+    """Average each fascicle of the best candidate over the candidates in which it appears.
+
+    The total share of the fascicles, and the isotropic parts, are averaged over all candidates that
+    agree with the best on whether there is a fascicle at all.
+    """
+    chosen = weights.argmax(axis=1)
+    best = choose(members, chosen)
+    slots, voxels = best.count, np.arange(len(weights))[:, None]
+    weights = weights * ((np.arange(len(members)) > 0) == (chosen > 0)[:, None])
+    weights /= np.asarray(sum(weights.T))[:, None]
+
+    support = np.full_like(best.amplitudes, 1e-30)
+    fractions, cosine_matrix = np.zeros_like(support), np.zeros((*support.shape, 6), np.float32)
+    own = {name: np.zeros_like(support) for name in best.own}
+    for member in members[1:]:
+        axes = padded(member.axes, slots)
+        similarity = squared_cosines(best.axes, axes)
+        partner = assign(similarity)
+        weight = weights[:, member.count, None] * (similarity[voxels, np.arange(slots), partner] > SAME_FASCICLE)
+        support += weight
+        fractions += weight * padded(member.amplitudes, slots)[voxels, partner]
+        cosine_matrix += weight[..., None] * outer(axes[voxels, partner])
+        for name in own:
+            own[name] += weight * padded(member.own[name], slots)[voxels, partner]
+
+    fractions *= (best.amplitudes > 0) / support
+    total = weighted_sum(weights[:, 1:], (np.asarray(sum(m.amplitudes.T)) for m in members[1:]))
+    return replace(
+        best,
+        isotropic=weighted_sum(weights, (m.isotropic for m in members)),
+        amplitudes=fractions * (total / np.maximum(sum(fractions.T), 1e-30))[:, None],
+        axes=eigen(cosine_matrix / support[..., None])[1][:, :, 0],
+        shared=average_shared(members, weights),
+        own={name: values / support for name, values in own.items()},
+    )

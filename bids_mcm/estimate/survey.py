@@ -1,0 +1,96 @@
+"""The first pass: a quick fit of every voxel, kept only as the few numbers that learning needs."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from bids_mcm.compute.runner import Maps, Runner
+from bids_mcm.core.linear import multiply
+from bids_mcm.core.mixture import Array, Observations
+from bids_mcm.estimate.selection.criteria import penalty, profile_deviance
+from bids_mcm.models.candidates import QUICK, expected_signal, fit_candidates
+from bids_mcm.models.model import Model
+from bids_mcm.scheme import Scheme, shell_index
+from bids_mcm.voxels import Voxels, row_means
+
+KEPT_RESIDUALS = 12
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Signals are in `unit`s, a typical S0, so that float32 holds their squares."""
+
+    unit: float
+    volumes: int
+    freedom: Array  # (candidates,)
+    scale: Array
+    sse: Array  # (voxels, candidates)
+    diffusivity: Array  # (voxels, candidates)
+    single: Array  # (voxels, own scalars) of the candidate with one fascicle
+    chosen: Array  # by AICc
+    residuals: Array  # of a few weighted volumes, over the voxel's own root mean square
+    profile: Array  # the weighted signal in an orthonormal basis: its mean, then its smooth angular part
+    faintest: Array  # mean of the outermost shell
+    negative: Array  # share of that shell under zero
+
+    @cached_property
+    def anisotropy(self) -> Array:
+        """The sum of squares that fascicles explain."""
+        return np.asarray(self.sse[:, 0] - reduce(np.minimum, self.sse.T))
+
+    def own_variance(self, chosen: Array) -> Array:
+        variance = self.sse[np.arange(len(chosen)), chosen] / (self.volumes - self.freedom[chosen])
+        return np.asarray(np.maximum(variance, np.square(1e-5 * self.scale)), np.float32)
+
+
+def survey(voxels: Voxels, model: Model, largest: int, runner: Runner) -> Survey:
+    freedom = np.array([model.freedom(count) for count in range(largest + 1)])
+    work = partial(_survey_batch, model, freedom, voxels.scheme, _smooth_basis(voxels.scheme))
+    maps = runner.over_voxels("Learning from the scan", len(voxels), voxels.observe, work)
+    unit = float(np.median(maps["scale"]))
+    scale = maps["scale"] = np.clip(maps["scale"] / unit, 1e-6, 1e6)
+    maps["sse"] *= np.square(scale)[:, None]
+    maps["profile"] *= scale[:, None]
+    maps["faintest"] *= scale
+    return Survey(unit, len(voxels.scheme), freedom, **maps)
+
+
+def _survey_batch(
+    model: Model, freedom: Array, scheme: Scheme, basis: Array, batch: tuple[Observations, Array]
+) -> Maps:
+    observed, scale = batch
+    fits = fit_candidates(model, observed, len(freedom) - 1, QUICK)
+    sse = (fits.costs * (len(scheme) / observed.counts)).astype(np.float32)  # as if no sample were missing
+    chosen = (
+        profile_deviance(sse + observed.removed_squares, len(scheme)) + penalty("aicc", freedom + 1, len(scheme))
+    ).argmin(axis=1)
+    weighted = np.flatnonzero(~scheme.is_b0)
+    residuals = (observed.measured - expected_signal(model, observed, fits, chosen))[:, weighted]
+    size = np.sqrt(row_means(np.square(residuals)))[:, None] + 1e-9
+    shell = shell_index(scheme)
+    outermost = observed.measured[:, shell == shell.max()]
+    absent = np.zeros(len(scale), np.float32)
+    return {
+        "scale": scale,
+        "sse": sse,
+        "diffusivity": np.column_stack([member.shared.get("diffusivity", absent) for member in fits.members]),
+        "single": np.hstack([absent[:, None][:, :0], *fits.members[1].own.values()]),
+        "chosen": chosen.astype(np.uint8),
+        "residuals": residuals[:, :: -(-len(weighted) // KEPT_RESIDUALS)] / size,
+        "profile": multiply(observed.measured, basis),
+        "faintest": row_means(outermost),
+        "negative": row_means(outermost < 0).astype(np.float32),
+    }
+
+
+def _smooth_basis(scheme: Scheme) -> Array:
+    """Orthonormal columns: the mean weighted signal, then harmonics of order 2 and 4 about each shell's mean."""
+    weighted, shell = ~scheme.is_b0, shell_index(scheme)
+    powers = combinations_with_replacement(range(3), 4)
+    quartics = np.column_stack([scheme.bvecs[:, axes].prod(axis=1) for axes in powers]) * weighted[:, None]
+    for index in np.unique(shell):
+        quartics[shell == index] -= quartics[shell == index].mean(axis=0)
+    vectors, values, _ = np.linalg.svd(quartics, full_matrices=False)
+    return np.column_stack([weighted / np.sqrt(weighted.sum()), vectors[:, values > 1e-6 * values[0]]])

@@ -1,0 +1,1 @@
+"""Statistics on a table of values by element and person."""

@@ -1,1 +1,0 @@
-"""Steps on whole images, before or beside the fit."""

@@ -1,0 +1,1 @@
+"""Correct a raw scan, and find its brain."""

@@ -1,1 +1,0 @@
-"""From the candidates of a voxel to one answer."""

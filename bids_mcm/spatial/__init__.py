@@ -1,0 +1,1 @@
+"""Bring scans into one space."""

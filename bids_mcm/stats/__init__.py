@@ -1,1 +1,0 @@
-"""Bootstraps and tests, on arrays."""

@@ -1,0 +1,1 @@
+"""Everything that is stored and skipped when current: one file for each step."""

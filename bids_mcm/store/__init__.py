@@ -1,0 +1,1 @@
+"""Steps, their records, and the names of all outputs."""

@@ -1,0 +1,133 @@
+"""The one place that names outputs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from bids_mcm.io.runs import join_entities
+
+
+@dataclass(frozen=True)
+class Names:
+    """The files of one source, analysed with one model and one selection method."""
+
+    root: Path
+    entities: Mapping[str, str]
+    model: str
+    selection: str
+
+    @property
+    def source(self) -> str:
+        return join_entities(self.entities)
+
+    @property
+    def participant_folder(self) -> Path:
+        return self.root / f"sub-{self.entities['sub']}"
+
+    @property
+    def folder(self) -> Path:
+        session = f"ses-{self.entities['ses']}" if "ses" in self.entities else ""
+        return self.participant_folder / session / "dwi"
+
+    @property
+    def _desc(self) -> str:
+        return _desc(self.selection)
+
+    def map(self, parameter: str) -> Path:
+        return self.folder / f"{self.source}_model-{self.model}_param-{parameter}{self._desc}_dwimap.nii.gz"
+
+    @property
+    def mask(self) -> Path:
+        return self.folder / f"{self.source}_desc-fit_mask.nii.gz"
+
+    def in_space(self, space: str) -> "Names":
+        kept = {key: value for key, value in self.entities.items() if key not in ("space", "res")}
+        # A run that is already in that space must not lose its own maps to the resampled ones.
+        apart = {"res": "group"} if self.entities.get("space") == space else {}
+        return replace(self, entities=kept | {"space": space} | apart)
+
+    def transform(self, space: str) -> Path:
+        return self.folder / f"{self.source}_model-{self.model}_from-dwi_to-{space}_mode-image{self._desc}_xfm.nii.gz"
+
+    def prepared(self, kind: str) -> Path:
+        """Preprocessing serves every model and selection method."""
+        special = {
+            "missing": "desc-missing_mask.nii.gz",
+            "removed": "model-denoising_param-removed_dwimap.nii.gz",
+            "confounds": "desc-confounds_timeseries.tsv",
+        }
+        return self.folder / f"{self.source}_{special.get(kind, f'desc-preproc_{kind}')}"
+
+    @property
+    def preparation(self) -> Path:
+        return self.participant_folder / "log" / f"{self.source}_prepared.json"
+
+    def ranking(self, ending: str) -> Path:
+        return self.folder / f"{self.source}_desc-ranking_{ending}"
+
+    def export(self, kind: str) -> Path:
+        ending = {"bedpostx": ".bedpostX", "fixels": "_fixels", "anima": "_anima.mcm"}[kind]
+        return self.folder / f"{self.source}_model-{self.model}{self._desc}{ending}"
+
+    @property
+    def report(self) -> Path:
+        return self.root / f"sub-{self.entities['sub']}.html"
+
+    @property
+    def statistics(self) -> "StatNames":
+        return StatNames(self.root, self.folder, f"{self.source}_model-{self.model}", self.selection)
+
+    def record(self, step: str) -> Path:
+        return self.participant_folder / "log" / f"{self.source}_model-{self.model}{self._desc}_{step}.json"
+
+    def all_records(self, step: str) -> list[Path]:
+        """This source's records of a step, for every model and selection method."""
+        return sorted((self.participant_folder / "log").glob(f"{self.source}_model-*_{step}.json"))
+
+    @property
+    def lock(self) -> Path:
+        return self.participant_folder / "log" / f".{self.source}.lock"
+
+
+@dataclass(frozen=True)
+class StatNames:
+    """The statistical maps and tables of one participant or of the cohort."""
+
+    root: Path
+    folder: Path
+    stem: str
+    selection: str
+
+    def statmap(self, contrast: str, statistic: str, masked: bool = False) -> Path:
+        desc = _desc(self.selection, "fdr" * masked)
+        return self.folder / f"{self.stem}_contrast-{contrast}_stat-{statistic}{desc}_statmap.nii.gz"
+
+    def fdr_mask(self, contrast: str) -> Path:
+        return self.folder / f"{self.stem}_contrast-{contrast}{_desc(self.selection, 'fdr')}_mask.nii.gz"
+
+    def table(self, kind: str, contrast: str | None = None) -> Path:
+        return (
+            self.folder / f"{self.stem}{f'_contrast-{contrast}' if contrast else ''}{_desc(self.selection)}_{kind}.tsv"
+        )
+
+    def record(self, step: str) -> Path:
+        return self.folder / "log" / f"{self.stem}{_desc(self.selection)}_{step}.json"
+
+    @property
+    def lock(self) -> Path:
+        return self.folder / "log" / ".lock"
+
+    @property
+    def report(self) -> Path:
+        return self.root / "group.html"
+
+
+def group_names(participant: Names, space: str | None) -> StatNames:
+    stem = (f"space-{space}_" if space else "") + f"model-{participant.model}"
+    return StatNames(participant.root, participant.root / "group", stem, participant.selection)
+
+
+def _desc(selection: str, label: str = "") -> str:
+    if selection != "auto":
+        label = label + selection.capitalize() if label else selection
+    return f"_desc-{label}" if label else ""
