@@ -60,7 +60,7 @@ def ranking():
 
 def whole_head():
     """One coarse head, preprocessed and registered to a made-up template."""
-    shape, affine = grid(7.5)
+    shape, affine = grid(4.0)
     tissue, folder = head(shape, affine), Path("head/templateflow/tpl-Toy")
     folder.mkdir(parents=True)
     t1 = ((100 - 30 * tissue.grey - 80 * tissue.fluid) * (tissue.s0 > 0)).astype(np.float32)
@@ -68,7 +68,8 @@ def whole_head():
     nib.save(nib.Nifti1Image((t1 > 0).astype(np.uint8), affine), folder / "tpl-Toy_res-01_desc-brain_mask.nii.gz")
     os.environ["TEMPLATEFLOW_HOME"] = str(folder.parent.resolve())
     write_description(Path("head/bids"))
-    add_run(Path("head/bids"), "sub-01", tissue, affine)
+    shape, affine = grid(8.0)
+    add_run(Path("head/bids"), "sub-01", head(shape, affine), affine)
     run("head", "participant", "--preprocess", "denoise", "--output-spaces", "Toy", "--no-report")
 
 
