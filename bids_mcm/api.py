@@ -13,10 +13,11 @@ from bids_mcm.compute.resources import allowed_cores
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.compiler import floats
 from bids_mcm.errors import DataError, UsageError
-from bids_mcm.estimate.fitting import fit_prepared, prepare
+from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.estimate.normalise import match_scales
 from bids_mcm.models.model import Model
 from bids_mcm.models.prediction import predict
+from bids_mcm.plain import to_json
 from bids_mcm.ranking.result import Ranking
 from bids_mcm.scheme import Scheme
 from bids_mcm.settings import FitSettings, RankSettings
@@ -35,14 +36,22 @@ def _map(name: str, doc: str) -> "cached_property[NDArray[Any]]":
 
 
 class Fit:
-    """The result of `fit`. Maps have the data's spatial shape and are zero outside `mask`."""
+    """The result of `fit`.
+
+    Maps have the data's spatial shape, written (...), and are zero outside `mask`. L is `max_fascicles`.
+
+    Attributes
+    ----------
+    mask : ndarray of bool, shape (...)
+        The voxels that were fitted.
+    settings : dict
+        What was chosen and learnt, as in a sidecar's `Model.Parameters`.
+    """
 
     def __init__(self, model: Model, maps: Maps, mask: NDArray[np.bool_], settings: dict[str, Any]) -> None:
         self._model, self._maps = model, maps
         self.mask = mask
-        """The voxels that were fitted."""
         self.settings = settings
-        """What was chosen and learnt, as in a sidecar's `Model.Parameters`."""
 
     count = _map("count", "The number of fascicles.")
     directions = _map("directions", "(..., L, 3) unit vectors in the axes of the scheme; zero in unused slots.")
@@ -66,7 +75,18 @@ class Fit:
         return {name: on_grid(self._maps[name], self.mask) for name in names if name in self._maps}
 
     def predict(self, scheme: Scheme) -> NDArray[np.float32]:
-        """The noise-free signal of the final model for any scheme."""
+        """The noise-free signal of the final model.
+
+        Parameters
+        ----------
+        scheme : Scheme or dipy.core.gradients.GradientTable
+            Any N measurements, not only those that were fitted.
+
+        Returns
+        -------
+        ndarray, shape (..., N)
+            In the units of the data.
+        """
         return on_grid(predict(self._model, self._maps, _as_scheme(scheme), slice(None)), self.mask)
 
 
@@ -91,11 +111,78 @@ def fit(
     random_seed: int = 0,
     nprocs: int | None = None,
 ) -> Fit:
-    """Count and orient the fascicles in `data`, whose last axis follows `scheme`.
+    """Count and orient the fascicles in each voxel.
 
-    The options are those of the command line. Data with two or three spatial axes are an image whose
-    voxels can inform each other; a single axis is a plain list. Voxels that are not finite, or all
-    zero, are left out. Bad input raises ValueError, and warnings go to the `bids_mcm` logger.
+    Parameters
+    ----------
+    data : array_like, shape (..., N)
+        The signal. With two or three spatial axes it is an image, whose voxels can inform each other;
+        a single axis is a plain list. Voxels that are not finite, or all zero, are left out.
+    scheme : Scheme or dipy.core.gradients.GradientTable
+        The diffusion weighting of the N volumes. Directions come out in the axes of its vectors.
+    mask : array_like, shape (...), optional
+        The voxels to fit. By default all: no brain mask is computed.
+    model : {"auto", "ball-stick", "ball-cylinders", "multi-tensor", "watson", "ddi"}
+        The signal of a fascicle and of the water around it. "auto" is "ball-stick".
+    selection : {"auto", "average", "aicc", "aic", "bic", "ftest", "generalization", "ard"}
+        How the number of fascicles is chosen. "auto" is Akaike averaging that first learns from the
+        whole scan, and "average" is the procedure of Stamm et al. (2014).
+    noise_model : {"auto", "gaussian", "offset-gaussian", "rician"}
+        The likelihood. "auto" follows the data with the selection "auto", and is Gaussian otherwise.
+    max_fascicles : int
+        L, the most fascicles in a voxel, from 1 to 4.
+    neighbours : bool
+        Whether the selection "auto" may pool a voxel with neighbours that look alike.
+    diffusivity_prior : (float, float), optional
+        The mean and standard deviation of the sticks' diffusivity in mm²/s. By default they are learnt.
+    misfit_tolerance : float, optional
+        The share of a voxel's anisotropy that counts as the model's error. A larger one gives fewer
+        fascicles. By default it is learnt.
+    diffusivities : dict, optional
+        A fixed value, or (lower, upper) bounds, in mm²/s by name, such as ``{"free": 0.002}``.
+    roi : array_like, shape (...), optional
+        Where "ball-cylinders" measures its diffusivities. By default the corpus callosum is searched for.
+    ftest_level : float
+        The level of each test of the selection "ftest".
+    ard_burn_in : int
+        The sweeps that the chain of the selection "ard" discards.
+    ard_jumps : int
+        The sweeps that follow them.
+    ard_sample_every : int
+        The sweeps from one kept sample to the next.
+    random_seed : int
+        The seed of the selections "generalization" and "ard".
+    nprocs : int, optional
+        The number of threads, by default one for each allowed core. It changes no result.
+
+    Returns
+    -------
+    Fit
+        The maps, and what was learnt. Warnings go to the `bids_mcm` logger.
+
+    Raises
+    ------
+    ValueError
+        If the input or an option is wrong, or the scheme is too small for one fascicle.
+
+    Examples
+    --------
+    One voxel in which bundles along x and y cross:
+
+    >>> import numpy as np
+    >>> import bids_mcm
+    >>> vectors = np.random.default_rng(0).normal(size=(61, 3))
+    >>> vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    >>> b = np.array([0] + [1000] * 60)
+    >>> sticks = np.exp(-0.0017 * b * vectors.T**2)
+    >>> data = 400 * sticks[0] + 300 * sticks[1] + 300 * np.exp(-0.0017 * b)
+    >>> result = bids_mcm.fit(data, bids_mcm.Scheme(b, vectors))
+    >>> int(result.count)
+    2
+    >>> [round(float(fraction), 1) for fraction in result.fractions]
+    [0.4, 0.3, 0.0]
+    >>> np.abs(result.directions[0]).round(1).tolist()
+    [1.0, 0.0, 0.0]
     """
     settings = FitSettings(
         model,
@@ -114,8 +201,8 @@ def fit(
     )
     runner = _runner(nprocs)
     voxels = _select_voxels(np.asarray(data), _as_scheme(scheme), mask, roi, runner)
-    prepared = prepare(voxels, settings, runner)
-    return Fit(prepared.plan.model, fit_prepared(prepared, runner), voxels.mask, prepared.record)
+    estimator = calibrate(voxels, settings, runner)
+    return Fit(estimator.plan.model, fit_voxels(estimator, runner), voxels.mask, to_json(estimator.parameters))
 
 
 def rank_models(
@@ -133,10 +220,60 @@ def rank_models(
     random_seed: int = 0,
     nprocs: int | None = None,
 ) -> Ranking:
-    """Rank 32 compartment models on the mean signal of the coherent voxels of `roi` (default: all of `data`).
+    """Rank 32 compartment models by how well they explain one bundle (Ferizi et al. 2013).
 
-    Timings and echo times are in seconds, a number or one for each volume; a DIPY GradientTable's timings are
-    used if none are given. Without timings, the models with a radius are left out.
+    Parameters
+    ----------
+    data : array_like, shape (..., N)
+        The signal.
+    scheme : Scheme or dipy.core.gradients.GradientTable
+        The diffusion weighting of the N volumes. A table's pulse timings are used if none are given.
+    roi : array_like, shape (...), optional
+        The bundle, by default all of `data`. The signals of its coherent voxels are averaged.
+    big_delta : float or array_like of shape (N,), optional
+        Δ, the time between the pulses in seconds. Without timings, models with a radius are left out.
+    small_delta : float or array_like of shape (N,), optional
+        δ, the duration of a pulse in seconds.
+    echo_times : float or array_like of shape (N,), optional
+        In seconds. Each volume is divided by the b0 of its own echo time.
+    rank_fa : float
+        A coherent voxel has a fractional anisotropy above this.
+    rank_angle : float
+        And its axis lies within this many degrees of the bundle's.
+    noise_floor : float
+        Measurements under this share of the b0 are dropped.
+    rank_starts : int
+        The number of starting points for each model.
+    random_seed : int
+        The seed of those starts.
+    nprocs : int, optional
+        The number of threads, by default one for each allowed core. It changes no result.
+
+    Returns
+    -------
+    Ranking
+        Its `table` has a row for each model, best first.
+
+    Raises
+    ------
+    ValueError
+        If the input or an option is wrong.
+
+    Examples
+    --------
+    Twenty voxels of sticks in a ball, on three shells:
+
+    >>> import numpy as np
+    >>> import bids_mcm
+    >>> rng = np.random.default_rng(0)
+    >>> vectors = rng.normal(size=(93, 3))
+    >>> vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    >>> b = np.repeat([0, 1000, 2000, 3000], [3, 30, 30, 30])
+    >>> clean = 600 * np.exp(-0.0017 * b * vectors[:, 0] ** 2) + 400 * np.exp(-0.0017 * b)
+    >>> data = clean + rng.normal(0, 10, (20, 93))
+    >>> ranking = bids_mcm.rank_models(data, bids_mcm.Scheme(b, vectors), rank_starts=20)
+    >>> ranking.table[0]["model"]
+    'Ball-Stick'
     """
     from bids_mcm.ranking.rank import rank
     from bids_mcm.ranking.region import region_signal

@@ -17,10 +17,22 @@ LARGEST_B = 1e6
 
 
 class Scheme:
-    """b-values in s/mm² and unit gradient directions, as (N, 3) or (3, N).
+    """The diffusion weighting of N volumes.
 
-    A DIPY ``GradientTable`` can stand in for both. Volumes with b up to `b0_threshold` set the
-    signal's scale and may have a zero or NaN vector; every volume is fitted at its true b-value.
+    Parameters
+    ----------
+    bvals : array_like of shape (N,), or dipy.core.gradients.GradientTable
+        The b-values in s/mm². A table also gives the vectors.
+    bvecs : array_like, shape (N, 3) or (3, N)
+        Unit gradient directions.
+    b0_threshold : float
+        Volumes with b up to this set the signal's scale, and may have a zero or NaN vector.
+        Every volume is fitted at its true b-value.
+
+    Examples
+    --------
+    >>> Scheme([0, 1000, 1000], [[0, 0, 0], [1, 0, 0], [0, 1, 0]])
+    <Scheme: 1 at b = 0, 2 at b = 1000 s/mm²>
     """
 
     def __init__(

@@ -1,3 +1,6 @@
+import doctest
+import inspect
+
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
@@ -10,7 +13,7 @@ from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.phantom import angular_errors, phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
-from bids_mcm.estimate.fitting import fit_prepared, prepare
+from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.settings import SELECTIONS, FitSettings
 from bids_mcm.voxels import Voxels
 
@@ -73,7 +76,7 @@ def test_threads_and_chunks_change_no_bit(rng, selection, noise_model):
     voxels = Voxels(with_noise(signal(truth, SCHEME), 40, rng)[inside], SCHEME, inside)
     settings = FitSettings(selection=selection, noise_model=noise_model)
     runners = Runner(1), Runner(3, 101), Runner(2, len(voxels) - 1)
-    first, *others = (fit_prepared(prepare(voxels, settings, runner), runner) for runner in runners)
+    first, *others = (fit_voxels(calibrate(voxels, settings, runner), runner) for runner in runners)
     for maps in others:
         assert {name: values.tobytes() for name, values in maps.items()} == {n: v.tobytes() for n, v in first.items()}
 
@@ -110,3 +113,11 @@ def test_any_finite_signal_gives_well_formed_maps(data, selection):
 def test_bad_input_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("name", ["Scheme", "fit", "rank_models"])
+def test_docstrings_describe_every_parameter_and_their_examples_run(name):
+    documented = getattr(bids_mcm, name)
+    assert all(f"\n{each} : " in inspect.getdoc(documented) for each in inspect.signature(documented).parameters)
+    (examples,) = (each for each in doctest.DocTestFinder().find(documented) if each.examples)
+    assert doctest.DocTestRunner().run(examples).failed == 0

@@ -7,7 +7,7 @@ import numpy as np
 
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.mixture import Array
-from bids_mcm.estimate.fitting import Prepared
+from bids_mcm.estimate.fitting import Estimator
 from bids_mcm.estimate.replicates import refit, repeat_replicates, wild_replicates
 from bids_mcm.estimate.selection.answer import as_fractions, choose, padded
 from bids_mcm.estimate.selection.decide import assess, combine
@@ -53,19 +53,19 @@ def cone_factor(residual_freedom: Array) -> Array:
     return np.sqrt(half / 2 * (20 ** (2 / half) - 1))
 
 
-def bootstrap_scan(prepared: Prepared, seed: int, replicates: int, runner: Runner) -> Maps:
+def bootstrap_scan(estimator: Estimator, seed: int, replicates: int, runner: Runner) -> Maps:
     """Moments of the weights; and each fascicle's cone and spread, given the number of fascicles."""
-    pooled_twice = prepared.pool_again() if prepared.pool_again else None
+    pooled_twice = estimator.pooled_twice()
 
     def batches(rows: slice) -> tuple[Batch, Batch | None]:
-        return prepared.batch(rows), pooled_twice(rows) if pooled_twice else None
+        return estimator.batch(rows), pooled_twice.batch(rows) if pooled_twice else None
 
     return runner.lighter(4).over_voxels(
-        "Bootstrap", prepared.count, batches, partial(_single_scan, prepared.plan, seed, replicates)
+        "Bootstrap", estimator.count, batches, partial(_single_scan, estimator.plan, seed, replicates)
     )
 
 
-def bootstrap_repeats(repeats: Sequence[Prepared], seed: int, replicates: int, runner: Runner) -> Maps:
+def bootstrap_repeats(repeats: Sequence[Estimator], seed: int, replicates: int, runner: Runner) -> Maps:
     """Moments of the weights, from scans of the same voxels."""
     work = partial(_repeated_scans, repeats[0].plan, seed, replicates)
     return runner.lighter(len(repeats)).over_voxels(

@@ -1,7 +1,7 @@
 """The whole fit of a set of voxels: plan it, learn from the scan, and decide each voxel."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,89 +9,143 @@ from typing import Any
 import numpy as np
 
 from bids_mcm.compute.runner import Maps, Runner
-from bids_mcm.core.mixture import Array
+from bids_mcm.estimate.calibration import DIFFUSIVITY_UNITS, Calibration, MeasuredDiffusivities
 from bids_mcm.estimate.callosum import callosum_diffusivities
-from bids_mcm.estimate.informed import learn, measure_noise
+from bids_mcm.estimate.informed import Knowledge, NoiseLevel, inform, measure_noise
+from bids_mcm.estimate.learning import learn
+from bids_mcm.estimate.neighbours import find_neighbourhood
+from bids_mcm.estimate.parameters import Parameters
 from bids_mcm.estimate.selection.decide import decide
 from bids_mcm.estimate.selection.plan import Batch, Plan
 from bids_mcm.estimate.survey import survey
 from bids_mcm.models.ball_cylinders import FROM_CALLOSUM
 from bids_mcm.models.identify import choose_model, largest_candidate
-from bids_mcm.scheme import shell_index
+from bids_mcm.models.model import Model
+from bids_mcm.plain import changed, to_json
+from bids_mcm.scheme import Scheme, shell_index
 from bids_mcm.settings import METHOD_OPTIONS, FitSettings
 from bids_mcm.voxels import Voxels
 
 log = logging.getLogger(__name__)
 
 MANY_ON_A_BOUND = 0.25
-_TITLES = {
-    "ftest_level": "FTestLevel",
-    "ard_burn_in": "BurnIn",
-    "ard_jumps": "Jumps",
-    "ard_sample_every": "SampleEvery",
-}
-_TITLES |= {"random_seed": "RandomSeed"}
 
 
 @dataclass(frozen=True)
-class Prepared:
-    """From here on, any rows can be fitted on their own. `record` says what was chosen and learnt."""
+class Estimator:
+    """A model, a method and a calibration, bound to one scan's voxels. Any rows can be fitted on their own."""
 
+    voxels: Voxels
     plan: Plan
-    count: int
-    batch: Callable[[slice], Batch]
-    sigma: Array | None
-    record: dict[str, Any]
-    # Where neighbours are pooled: makes batches that are pooled a second time, which shows the bias of the first.
-    pool_again: Callable[[], Callable[[slice], Batch]] | None = None
+    parameters: Parameters
+    noise: NoiseLevel | None = None  # None if each voxel's noise is estimated in its own fit
+    knowledge: Knowledge | None = None  # for the selection "auto"
+
+    @property
+    def count(self) -> int:
+        return len(self.voxels)
+
+    @property
+    def record(self) -> Any:
+        return to_json(self.parameters)
+
+    def batch(self, rows: slice) -> Batch:
+        """Some rows, ready to fit."""
+        if informed := self.knowledge or self.noise:
+            return informed.batch(self.voxels, rows)
+        observed, scale = self.voxels.observe(rows)
+        return Batch(observed, scale, observed.measured)
+
+    def pooled_twice(self) -> "Estimator | None":
+        """One that pools neighbours a second time, which shows the bias of the first. None if none are pooled."""
+        if not (self.knowledge and self.knowledge.neighbourhood):
+            return None
+        return replace(self, voxels=self.knowledge.pooled(self.voxels))
 
 
-def prepare(voxels: Voxels, settings: FitSettings, runner: Runner) -> Prepared:
-    measured = _measure_diffusivities(voxels, settings, runner)
-    given = measured.get("Values", {}) | settings.diffusivity_bounds
-    model = choose_model(voxels.scheme, replace(settings, diffusivities=given))
+def calibrate(
+    voxels: Voxels, settings: FitSettings, runner: Runner, calibration: Calibration | None = None
+) -> Estimator:
+    """Choose the model, and learn from the scan what neither `settings` nor `calibration` gives."""
+    other = calibration or Calibration()
+    measured = _measure_diffusivities(voxels, settings, runner, other)
+    model = _model(voxels.scheme, settings, measured)
     largest = largest_candidate(model, voxels.scheme, settings.max_fascicles)
     plan = Plan(model, settings, largest, shell_index(voxels.scheme))
-    record = {
-        "Selection": settings.selection,
-        "MaxFascicles": settings.max_fascicles,
-        "LargestCandidate": largest,
-        "IsotropicCompartments": list(model.isotropic),
-        "FixedValues": {name: round(value / 1000, 9) for name, value in model.constants.items()}
-        | {name: round(each.lower * each.to_result, 9) for name, each in model.scalars.items() if each.is_fixed},
-        "NoiseModel": "gaussian",
-    } | ({"MeasuredDiffusivities": measured} if measured else {})
-    record |= {_TITLES[name]: getattr(settings, name) for name in METHOD_OPTIONS.get(settings.selection, ())}
+    parameters = changed(_chosen(plan), measured_diffusivities=measured)
     if settings.selection != "auto" and settings.noise_model in ("auto", "gaussian"):
-        return Prepared(plan, len(voxels), partial(_plain_batch, voxels), None, record)
+        return Estimator(voxels, plan, parameters)
     first_pass = survey(voxels, model, largest, runner)
     level = measure_noise(first_pass, voxels, settings.noise_model, runner)
-    record["NoiseModel"] = level.noise.name.lower().replace("_", "-")
+    parameters = changed(parameters, noise_model=level.noise.name.lower().replace("_", "-"))
     if settings.selection != "auto":
-        return Prepared(plan, len(voxels), partial(level.batch, voxels), level.sigma, record)
-    knowledge = learn(first_pass, level, voxels.mask, model, settings, runner)
-    again = (lambda: partial(knowledge.batch, knowledge.pooled(voxels))) if knowledge.neighbourhood else None
-    return Prepared(plan, len(voxels), partial(knowledge.batch, voxels), level.sigma, record | knowledge.record, again)
+        return Estimator(voxels, plan, parameters, level)
+    learnt = learn(first_pass, level.variance, model, settings, other)
+    neighbourhood = find_neighbourhood(first_pass, level.variance, voxels.mask, runner) if settings.neighbours else None
+    parameters = changed(
+        parameters,
+        misfit_tolerance=learnt.misfit_tolerance,
+        diffusivity_prior=learnt.diffusivity_prior,
+        fascicle_priors=learnt.fascicle_priors,
+        neighbours_used=int(np.count_nonzero(neighbourhood.trust[1:])) if neighbourhood else 0,
+    )
+    return Estimator(voxels, plan, parameters, level, inform(first_pass, level, learnt, model, neighbourhood))
 
 
-def fit_prepared(prepared: Prepared, runner: Runner) -> Maps:
-    maps = runner.over_voxels("Fitting", prepared.count, prepared.batch, partial(decide, prepared.plan))
-    _warn_of_bounds(prepared.plan, maps)
-    return maps if prepared.sigma is None else maps | {"sigma": prepared.sigma}
+def fit_voxels(estimator: Estimator, runner: Runner) -> Maps:
+    """The maps by name, each with one row for each voxel."""
+    maps = runner.over_voxels("Fitting", estimator.count, estimator.batch, partial(decide, estimator.plan))
+    _warn_of_bounds(estimator.plan, maps)
+    return maps if estimator.noise is None else maps | {"sigma": estimator.noise.sigma}
 
 
-def _measure_diffusivities(voxels: Voxels, settings: FitSettings, runner: Runner) -> dict[str, Any]:
+def fitted_model(scheme: Scheme, settings: FitSettings, parameters: Parameters) -> Model:
+    """The model that a stored fit's maps belong to, whichever release made them."""
+    model = _model(scheme, settings, parameters.measured_diffusivities)
+    return replace(model, isotropic={name: model.isotropic[name] for name in parameters.isotropic_compartments})
+
+
+Prepared = Estimator
+prepare, fit_prepared = calibrate, fit_voxels
+
+
+def _model(scheme: Scheme, settings: FitSettings, measured: MeasuredDiffusivities | None) -> Model:
+    diffusivities: dict[str, float | Sequence[float]] = {
+        **(measured.values if measured else {}),
+        **settings.diffusivity_bounds,
+    }
+    return choose_model(scheme, replace(settings, diffusivities=diffusivities))
+
+
+def _chosen(plan: Plan) -> Parameters:
+    """The parameters that are known before anything is learnt."""
+    model, settings = plan.model, plan.settings
+    fixed = {name: value / 1000 for name, value in model.constants.items()}
+    fixed |= {name: each.lower * each.to_result for name, each in model.scalars.items() if each.is_fixed}
+    options = METHOD_OPTIONS.get(settings.selection, ())
+    return Parameters(
+        settings.selection,
+        settings.max_fascicles,
+        plan.largest,
+        list(model.isotropic),
+        {name: round(value, 9) for name, value in fixed.items()},
+        "gaussian",
+        **{name.removeprefix("ard_"): getattr(settings, name) for name in options},
+    )
+
+
+def _measure_diffusivities(
+    voxels: Voxels, settings: FitSettings, runner: Runner, other: Calibration
+) -> MeasuredDiffusivities | None:
     wanted = [name for name in FROM_CALLOSUM if name not in settings.diffusivity_bounds]
     if settings.model != "ball-cylinders" or not wanted or voxels.scheme.is_b0.all():
-        return {}
-    values, place = callosum_diffusivities(voxels, runner)
-    log.info("In %s, the axial and radial diffusivities are %.2e and %.2e mm²/s.", place, *values.values())
-    return {"Values": {name: values[name] for name in wanted}, "Units": "mm^2/s", "Region": place}
-
-
-def _plain_batch(voxels: Voxels, rows: slice) -> Batch:
-    observed, scale = voxels.observe(rows)
-    return Batch(observed, scale, observed.measured)
+        return None
+    if (known := other.measured_diffusivities) and known.values.keys() >= {*wanted}:
+        values, place = known.values, "the calibration"
+    else:
+        values, place = callosum_diffusivities(voxels, runner)
+        log.info("In %s, the axial and radial diffusivities are %.2e and %.2e mm²/s.", place, *values.values())
+    return MeasuredDiffusivities({name: values[name] for name in wanted}, DIFFUSIVITY_UNITS, place)
 
 
 def _warn_of_bounds(plan: Plan, maps: Maps) -> None:

@@ -1,19 +1,18 @@
 """The step between the two passes: what the whole scan adds to each voxel's own measurements."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.mixture import Array
-from bids_mcm.estimate import learning, noise_map
-from bids_mcm.estimate.neighbours import Neighbourhood, find_neighbourhood
+from bids_mcm.estimate import noise_map
+from bids_mcm.estimate.calibration import Calibration, Prior
+from bids_mcm.estimate.neighbours import Neighbourhood
 from bids_mcm.estimate.selection.plan import Batch
 from bids_mcm.estimate.survey import Survey
 from bids_mcm.models.model import Model
-from bids_mcm.settings import FitSettings
 from bids_mcm.voxels import Voxels
 
 # No scan is trusted beyond this share of S0: denoising and pooling shrink residuals, but not artefacts.
@@ -51,7 +50,6 @@ class Knowledge:
     misfit: Array  # the variance that stands for the model's error
     priors: dict[str, tuple[float, float]]  # mean and standard deviation
     neighbourhood: Neighbourhood | None
-    record: dict[str, Any]
 
     def pooled(self, voxels: Voxels) -> Voxels:
         if not self.neighbourhood:
@@ -83,46 +81,15 @@ def measure_noise(survey: Survey, voxels: Voxels, noise_model: str, runner: Runn
     return NoiseLevel(noise, left + HIDDEN_NOISE * removed, survey.unit, left + removed)
 
 
-def learn(
-    survey: Survey, level: NoiseLevel, mask: Array, model: Model, settings: FitSettings, runner: Runner
+def inform(
+    survey: Survey, level: NoiseLevel, calibration: Calibration, model: Model, neighbourhood: Neighbourhood | None
 ) -> Knowledge:
-    """What the user has set is taken as given; the rest comes from the scan if it can."""
-    white_matter = learning.white_matter(survey, level.variance)
-    scalar = model.shared.get("diffusivity")
-    prior = None
-    if scalar and not scalar.is_fixed:
-        given = settings.diffusivity_prior
-        prior = (
-            learning.learn_diffusivity_prior(survey, white_matter)
-            if given is None
-            else (1e3 * given[0], 1e3 * given[1])
-        )
-    tolerance, source = settings.misfit_tolerance, "given"
-    if tolerance is None:
-        tolerance, source = (
-            learning.learn_tolerance(survey, level.variance, white_matter, model.least_tolerance),
-            "learnt",
-        )
-    if tolerance is None:
-        tolerance, source = learning.FALLBACK_TOLERANCE, "fallback"
-    neighbourhood = find_neighbourhood(survey, level.variance, mask, runner) if settings.neighbours else None
-    record: dict[str, Any] = {
-        "DiffusivityPrior": prior
-        and {
-            "Mean": prior[0] / 1e3,
-            "StandardDeviation": prior[1] / 1e3,
-            "Units": "mm^2/s",
-            "Source": "learnt" if settings.diffusivity_prior is None else "given",
-        },
-        "MisfitTolerance": {"Value": tolerance, "Source": source},
-        "NeighboursUsed": int(np.count_nonzero(neighbourhood.trust[1:])) if neighbourhood else 0,
-    }
-    priors = learning.learn_fascicle_priors(survey, white_matter, model)
-    if priors:
-        record["FasciclePriors"] = {
-            name: {"Mean": mean * model.own[name].to_result, "StandardDeviation": spread * model.own[name].to_result}
-            for name, (mean, spread) in priors.items()
-        }
-    priors |= {"diffusivity": prior} if prior else {}
-    judged = noise_map.with_outliers(survey, level.variance)
-    return Knowledge(level, judged, np.float32(tolerance) * survey.anisotropy, priors, neighbourhood, record)
+    """Apply a complete calibration to this scan."""
+    assert calibration.misfit_tolerance
+    priors: dict[str, Prior] = dict(calibration.fascicle_priors)
+    if calibration.diffusivity_prior:
+        priors["diffusivity"] = calibration.diffusivity_prior
+    unit = {name: model.scalars[name].to_result for name in priors}
+    in_model_units = {name: (p.mean / unit[name], p.standard_deviation / unit[name]) for name, p in priors.items()}
+    misfit = np.float32(calibration.misfit_tolerance.value) * survey.anisotropy
+    return Knowledge(level, noise_map.with_outliers(survey, level.variance), misfit, in_model_units, neighbourhood)

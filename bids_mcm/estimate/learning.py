@@ -5,8 +5,11 @@ import logging
 import numpy as np
 
 from bids_mcm.core.mixture import Array
+from bids_mcm.estimate.calibration import DIFFUSIVITY_UNITS, Calibration, DiffusivityPrior, MisfitTolerance, Prior
 from bids_mcm.estimate.survey import Survey
 from bids_mcm.models.model import Model
+from bids_mcm.plain import changed
+from bids_mcm.settings import FitSettings
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +28,29 @@ MISFIT_DIVISOR = 5.0
 FALLBACK_TOLERANCE, MOST_TOLERANCE = 0.004, 0.015
 # If three in four of them gain this share of their anisotropy, they hold crossings. Whole brains stay under 0.02.
 CROSSING_GAIN = 0.05
+
+
+def learn(survey: Survey, variance: Array, model: Model, settings: FitSettings, other: Calibration) -> Calibration:
+    """Each value from the user's settings, else from the `other` calibration, else from the scan."""
+    voxels = white_matter(survey, variance)
+    scalar, prior = model.shared.get("diffusivity"), None
+    if scalar and not scalar.is_fixed:
+        if (given := settings.diffusivity_prior) is not None:
+            prior = DiffusivityPrior(float(given[0]), float(given[1]), DIFFUSIVITY_UNITS, "given")
+        elif other.diffusivity_prior:
+            prior = changed(other.diffusivity_prior, source="calibration")
+        elif learnt := learn_diffusivity_prior(survey, voxels):
+            prior = DiffusivityPrior(learnt[0] / 1e3, learnt[1] / 1e3, DIFFUSIVITY_UNITS, "learnt")
+    if settings.misfit_tolerance is not None:
+        tolerance = MisfitTolerance(float(settings.misfit_tolerance), "given")
+    elif other.misfit_tolerance:
+        tolerance = MisfitTolerance(other.misfit_tolerance.value, "calibration")
+    elif (value := learn_tolerance(survey, variance, voxels, model.least_tolerance)) is not None:
+        tolerance = MisfitTolerance(value, "learnt")
+    else:
+        tolerance = MisfitTolerance(FALLBACK_TOLERANCE, "fallback")
+    own = learn_fascicle_priors(survey, voxels, model)
+    return Calibration(tolerance, prior, {name: other.fascicle_priors.get(name, each) for name, each in own.items()})
 
 
 def white_matter(survey: Survey, variance: Array) -> Array:
@@ -56,13 +82,17 @@ def single_fascicles(survey: Survey, voxels: Array) -> Array:
     return voxels[np.argsort(-relative, kind="stable")[: int(SINGLE_FASCICLE_SHARE * len(survey.scale))]]
 
 
-def learn_fascicle_priors(survey: Survey, voxels: Array, model: Model) -> dict[str, tuple[float, float]]:
+def learn_fascicle_priors(survey: Survey, voxels: Array, model: Model) -> dict[str, Prior]:
     """Centred on the scan's single fascicles; with too little white matter, on the model's starts."""
     typical = [scalar.start for scalar in model.own.values()]
     if model.own and len(voxels) >= FEWEST_VOXELS:
         typical = np.median(survey.single[single_fascicles(survey, voxels)], axis=0).tolist()
     own = zip(model.own.items(), typical, strict=True)
-    return {name: (centre, scalar.prior_spread) for (name, scalar), centre in own if not scalar.is_fixed}
+    return {
+        name: Prior(centre * scalar.to_result, scalar.prior_spread * scalar.to_result)
+        for (name, scalar), centre in own
+        if not scalar.is_fixed
+    }
 
 
 def learn_tolerance(survey: Survey, variance: Array, voxels: Array, least: float) -> float | None:

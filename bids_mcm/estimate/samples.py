@@ -6,7 +6,7 @@ import numpy as np
 
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.mixture import Array
-from bids_mcm.estimate.fitting import Prepared
+from bids_mcm.estimate.fitting import Estimator
 from bids_mcm.estimate.replicates import wild_replicates
 from bids_mcm.estimate.selection.answer import padded
 from bids_mcm.estimate.selection.decide import assess, combine
@@ -16,9 +16,9 @@ from bids_mcm.estimate.selection.plan import Batch, Plan
 from bids_mcm.estimate.selection.sampled import SAMPLES, encode
 
 
-def bootstrap_samples(prepared: Prepared, seed: int, runner: Runner) -> Array:
-    work = partial(_draw, prepared.plan, seed)
-    return runner.lighter(4).over_voxels("Drawing samples", prepared.count, prepared.batch, work)["samples"]
+def bootstrap_samples(estimator: Estimator, seed: int, runner: Runner) -> Array:
+    work = partial(_draw, estimator.plan, seed)
+    return runner.lighter(4).over_voxels("Drawing samples", estimator.count, estimator.batch, work)["samples"]
 
 
 def _draw(plan: Plan, seed: int, batch: Batch) -> Maps:

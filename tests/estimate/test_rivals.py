@@ -12,7 +12,7 @@ from bids_mcm.core.mixture import Observations
 from bids_mcm.demo.phantom import angular_errors, phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.estimate.agreement import agreement
-from bids_mcm.estimate.fitting import fit_prepared, prepare
+from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.estimate.selection import ard, chain, generalization
 from bids_mcm.estimate.selection.ftest import nested_tests
 from bids_mcm.models.ball_stick import ball_stick
@@ -45,7 +45,7 @@ def test_the_seed_alone_decides(selection):
 
     def maps(runner, seed):
         settings = FitSettings(selection=selection, random_seed=seed, **SHORT if selection == "ard" else {})
-        return fit_prepared(prepare(voxels, settings, runner), runner)
+        return fit_voxels(calibrate(voxels, settings, runner), runner)
 
     first, second, other = maps(Runner(1), 3), maps(Runner(2, 23), 3), maps(Runner(1), 4)
     assert all(np.array_equal(first[name], second[name]) for name in first)
