@@ -3,19 +3,18 @@
 import importlib
 import os
 import pkgutil
-import platform
 import subprocess
 import sys
 
 import bids_mcm
-from bids_mcm.compute.cpu import FAMILIES
+from bids_mcm.compute.cpu import families_to_build
 
 if "NUMBA_CPU_NAME" in os.environ:
     for module in pkgutil.walk_packages(bids_mcm.__path__, "bids_mcm."):
         if not module.name.endswith("__main__"):
             importlib.import_module(module.name)
     importlib.import_module("bids_mcm.core.compiler").compile_all()
-elif platform.machine() == "x86_64":
-    for family in FAMILIES:
+else:
+    for family in families_to_build():
         target = {"NUMBA_CPU_NAME": family, "NUMBA_CPU_FEATURES": ""}
         subprocess.run([sys.executable, "-I", __file__], env=os.environ | target, check=True)

@@ -2,18 +2,21 @@
 
 import json
 import os
+import platform
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import boutiques
 import pytest
+from packaging.requirements import Requirement
 
 import bids_mcm
 from bids_mcm.cli import main
 from bids_mcm.cli.parser import build_parser
-from bids_mcm.compute.cpu import FAMILIES, family
+from bids_mcm.compute.cpu import FAMILIES, families_to_build, family, target_prebuilt_kernels
 
 # Compiles one small kernel, which calls a function of another file.
 BALL = """
@@ -88,3 +91,23 @@ def test_prebuilt_kernels_are_used_until_any_source_changes(tmp_path):
     maths.write_text(maths.read_text().replace("SMALLEST_EXPONENT = -43.0", "SMALLEST_EXPONENT = -44.0"))
     assert "Compiling" in messages(start(tmp_path, package=package, **elsewhere))
     assert list(tmp_path.glob("own/**/*.nbc"))
+
+
+@pytest.mark.parametrize("machine", ["aarch64", "arm64", "x86_64"])
+def test_an_image_runs_one_of_the_families_that_it_builds(monkeypatch, machine):
+    monkeypatch.setattr(platform, "machine", lambda: machine)
+    monkeypatch.setattr("llvmlite.binding.get_host_cpu_features", lambda: dict.fromkeys(FAMILIES["x86-64-v3"], True))
+    monkeypatch.setattr(os, "environ", {"BIDS_MCM_KERNELS": "kernels"})
+    target_prebuilt_kernels()
+    assert os.environ["NUMBA_CPU_NAME"] == ("x86-64-v3" if machine == "x86_64" else "generic")
+    assert os.environ["NUMBA_CPU_NAME"] in families_to_build()
+
+
+@pytest.mark.parametrize(("system", "machine"), [("darwin", "x86_64"), ("darwin", "arm64"), ("linux", "x86_64")])
+def test_only_intel_macs_keep_to_the_last_numba_with_wheels_for_them(system, machine):
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    place = {"sys_platform": system, "platform_machine": machine}
+    wanted = [each for each in map(Requirement, project["dependencies"]) if each.name == "numba"]
+    wanted = [each.specifier for each in wanted if not each.marker or each.marker.evaluate(place)]
+    assert all("0.62.1" in each for each in wanted)
+    assert all("0.63.0" in each for each in wanted) is ((system, machine) != ("darwin", "x86_64"))

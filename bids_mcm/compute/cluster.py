@@ -1,6 +1,8 @@
 """A Dask cluster behind a Runner. Only --scheduler imports this."""
 
 import logging
+import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -16,6 +18,45 @@ log = logging.getLogger(__name__)
 CONNECT_SECONDS = 5
 # Each task in flight has a thread here that waits for it.
 MOST_IN_FLIGHT = 256
+# How often a waiting task looks for workers, and how long it waits when all have left.
+LOOK_SECONDS, PATIENCE_SECONDS = 5.0, 120.0
+
+
+class _Attendance:
+    """Notices that every worker has left. Dask itself would wait for ever."""
+
+    def __init__(self, address: str, has_workers: Callable[[], bool]) -> None:
+        self._address, self._has_workers = address, has_workers
+        self._empty_since: float | None = None
+        self._lock = threading.Lock()
+
+    def result(self, task: Any) -> Any:
+        while True:
+            try:
+                result = task.result(timeout=LOOK_SECONDS)
+            except TimeoutError:
+                if task.status == "error":  # the task's own error, not ours
+                    raise
+                if task.status == "finished":  # a large result, still on its way
+                    return task.result()
+                self._look()
+            else:
+                self._empty_since = None
+                return result
+
+    def _look(self) -> None:
+        with self._lock:
+            if self._has_workers():
+                self._empty_since = None
+            elif self._empty_since is None:
+                self._empty_since = time.monotonic()
+                text = "Every Dask worker has left %s. Waiting %.0f s for one to come back."
+                log.warning(text, self._address, PATIENCE_SECONDS, extra={"journal": False})
+            elif time.monotonic() - self._empty_since > PATIENCE_SECONDS:
+                raise InputOutputError(
+                    f"Every Dask worker left {self._address}, and none came back. Start new ones: the same command "
+                    "resumes."
+                )
 
 
 @contextmanager
@@ -37,10 +78,11 @@ def on_cluster(address: str, local: Runner) -> Iterator[Runner]:
             raise UsageError(f"--scheduler {address} is not an address such as tcp://HOST:8786: {error}.") from None
 
         lost = InputOutputError(f"The Dask scheduler at {address} was lost. The same command resumes.")
+        attendance = _Attendance(address, lambda: bool(client.nthreads()))
 
         def remote(function: Callable[..., Any], *arguments: Any) -> Any:
             try:
-                return client.submit(_call, __version__, function, *arguments, pure=False).result()
+                return attendance.result(client.submit(_call, __version__, function, *arguments, pure=False))
             except distributed.KilledWorker:
                 raise InputOutputError("One task killed several Dask workers in turn. Give them more memory.") from None
             except Exception as error:  # Dask has no one error for a closed client

@@ -1,6 +1,7 @@
 """The CPU families that a container has kernels for, and which of them this CPU can run."""
 
 import os
+import platform
 from collections.abc import Mapping
 
 # Names the folder of those kernels.
@@ -10,6 +11,14 @@ _V3 = (*_V2, "avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsa
 _V4 = (*_V3, "avx512f", "avx512bw", "avx512cd", "avx512dq", "avx512vl")
 # LLVM's names for the levels of the x86-64 ABI, fastest first, and all that each may use.
 FAMILIES = {"x86-64-v4": _V4, "x86-64-v3": _V3, "x86-64-v2": _V2}
+# Every 64-bit ARM has NEON, which is all that the kernels use, so LLVM's baseline serves them all.
+ARM_MACHINES, ARM_FAMILY = ("aarch64", "arm64"), "generic"
+
+
+def families_to_build() -> list[str]:
+    """Those of this machine's architecture."""
+    machine = platform.machine()
+    return [ARM_FAMILY] if machine in ARM_MACHINES else list(FAMILIES) if machine == "x86_64" else []
 
 
 def family(features: Mapping[str, bool]) -> str | None:
@@ -21,5 +30,5 @@ def target_prebuilt_kernels() -> None:
     if os.environ.get(PREBUILT) and "NUMBA_CPU_NAME" not in os.environ:
         from llvmlite.binding import get_host_cpu_features
 
-        if name := family(get_host_cpu_features()):
+        if name := ARM_FAMILY if platform.machine() in ARM_MACHINES else family(get_host_cpu_features()):
             os.environ.update(NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES="")

@@ -1,9 +1,11 @@
 """Transforms to a template: QSIPrep's, and our own as ITK displacement fields."""
 
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
+from scipy import ndimage
 
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
@@ -15,6 +17,8 @@ from bids_mcm.io.text import require_file
 
 RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
 ANATOMICAL_SPACES = ("ACPC", "T1w")
+# A whole 1 mm field holds 200 MB.
+SLAB_SLICES = 16
 
 
 def find_transform(part: Part, template: str) -> Path | None:
@@ -41,22 +45,56 @@ def _find_anatomical(part: Part, tail: str, wanted: dict[str, str | None]) -> Pa
 
 
 def map_points(path: Path, points: Array) -> Array:
-    """An ANTs file that moves images from A to B maps points of B to A."""
-    from nitransforms import DenseFieldTransform, manip
+    """Take world (RAS+) points, (..., 3), through an ANTs .h5 file. One that moves images from A to B maps B to A."""
+    import h5py
 
     require_file(path)
-    mapped = points.reshape(-1, 3).astype(float)
+    mapped = points.reshape(-1, 3).astype(float) * RAS_TO_LPS
     try:
-        for step in manip.load(path, fmt="h5").transforms:
-            inside = np.ones(len(mapped), bool)
-            if isinstance(step, DenseFieldTransform):
-                # Beyond a field ITK displaces nothing, but nitransforms can wrap round to its other side.
-                places = nib.affines.apply_affine(np.linalg.inv(step.reference.affine), mapped)
-                inside = ((places > -1e-3) & (places < np.array(step.reference.shape) - 1 + 1e-3)).all(axis=1)
-            mapped[inside] = step.map(mapped[inside])
-    except Exception as error:  # h5py and nitransforms have no common error
+        with h5py.File(path, "r") as file:
+            members = file["TransformGroup"]
+            for number in sorted(members, key=int, reverse=True):  # ITK applies the last one first
+                _apply_member(members[number], mapped)
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
         raise DataError(f"{path} cannot be read as an ANTs transform: {error}") from None
-    return mapped.reshape(points.shape)
+    return (mapped * RAS_TO_LPS).reshape(points.shape)
+
+
+def _apply_member(member: Any, points: Array) -> None:
+    """Move LPS points in place."""
+    kind = member["TransformType"].asstr()[0].partition("_")[0]
+    if kind == "CompositeTransform":
+        return
+    prefix = "Transform" if "TransformParameters" in member else "Tranform"  # as older versions of ITK spell it
+    values, fixed = member[f"{prefix}Parameters"], np.asarray(member[f"{prefix}FixedParameters"], float)
+    if kind in ("AffineTransform", "MatrixOffsetTransformBase"):
+        matrix, shift = np.reshape(values[:9], (3, 3)), values[9:]
+        points[...] = (points - fixed) @ matrix.T + (fixed + shift)
+    elif kind.endswith("DisplacementFieldTransform"):
+        _displace(points, values, fixed)
+    else:
+        raise ValueError(f"it holds a {kind}, but only affines and displacement fields are supported")
+
+
+def _displace(points: Array, values: Any, fixed: Array) -> None:
+    """Add a field's displacements, interpolated linearly as by ITK. Beyond the field nothing moves.
+
+    `fixed` holds the field's size, origin, spacing and axes. `values` is read a few slices at a time.
+    """
+    size, origin, axes = fixed[:3].astype(int), fixed[3:6], fixed[9:].reshape(3, 3) * fixed[6:9]
+    per_slice = 3 * size[0] * size[1]
+    if len(values) != per_slice * size[2]:
+        raise ValueError("its field is not of the size that it states")
+    places = (points - origin) @ np.linalg.inv(axes).T
+    inside = ((places >= -0.5) & (places < size - 0.5)).all(axis=1)
+    slabs = np.where(inside, np.maximum(places[:, 2], 0) // SLAB_SLICES, -1).astype(int)
+    for slab in np.unique(slabs[inside]):
+        first, rows = slab * SLAB_SLICES, np.flatnonzero(slabs == slab)
+        last = min(first + SLAB_SLICES + 1, size[2])
+        field = values[first * per_slice : last * per_slice].reshape(-1, size[1], size[0], 3)
+        within = (places[rows] - [0, 0, first]).T[::-1]
+        for axis in range(3):
+            points[rows, axis] += ndimage.map_coordinates(field[..., axis], within, order=1, mode="nearest")
 
 
 def write_field(path: Path, grid: Grid, displacement: Array) -> None:
