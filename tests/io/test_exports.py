@@ -209,3 +209,20 @@ def test_mrtrix_tracks_across_a_real_corpus_callosum(real_data, tmp_path):
     options = ["-seed_grid_per_voxel", tmp_path / "seeds.nii", "1", "-select", "0", "-cutoff", "0.05", "-angle", "45"]
     subprocess.run(["tckgen", "-quiet", "-algorithm", "FACT", peaks, tmp_path / "t.tck", *options], check=True)
     assert_crosses_the_midline([line - centre for line in nib.streamlines.load(tmp_path / "t.tck").streamlines], 10)
+
+
+@needs_mrtrix
+def test_mrtrix_reads_the_mif_fixels_in_silence(out, tmp_path):
+    command = ["fixel2peaks", only(out, "*_fixels") / "mif/vf.mif", tmp_path / "peaks.nii"]
+    assert not re.search("ERROR|WARNING", subprocess.run(command, check=True, capture_output=True, text=True).stderr)
+    theirs, ours = (nib.as_closest_canonical(nib.load(p)) for p in (tmp_path / "peaks.nii", only(out, "*m-peaks*.gz")))
+    np.testing.assert_allclose(theirs.get_fdata(), ours.get_fdata()[..., : theirs.shape[-1]], atol=1e-6)
+    np.testing.assert_allclose(theirs.affine, ours.affine, atol=1e-4)
+
+
+@pytest.mark.parametrize("fibre", [2, 3])
+def test_the_thresholded_dyads_that_tractseg_loads(out, fibre):
+    names = (f"dyads{fibre}_thr0.05", f"dyads{fibre}", f"mean_f{fibre}samples")
+    kept, dyads, f = (nib.load(only(out, f"{name}.nii.gz")).get_fdata() for name in names)
+    np.testing.assert_array_equal(kept, dyads * (f >= 0.05)[..., None])
+    assert kept.any(axis=-1).sum() == (TRUTH.count >= fibre).sum()

@@ -13,6 +13,8 @@ from bids_mcm.scheme import Scheme
 
 # probtrackx2 takes an angle of exactly 0 for a voxel with no data.
 NOT_ZERO = 1e-6
+# bedpostx also writes the dyads of fibres 2 and up without those under this mean fraction. TractSeg loads them.
+LEAST_FRACTION = 0.05
 _CHUNK = 8192
 
 
@@ -27,6 +29,9 @@ def write_bedpostx(
     for number, slot in enumerate(order.T, 1):
         fibre = _fibre(samples[np.arange(len(samples)), :, slot], to_fsl)
         images["mean_fsumsamples"] += fibre["mean_f{}samples"]
+        if number > 1:
+            strong = fibre["mean_f{}samples"] >= LEAST_FRACTION
+            fibre[f"dyads{{}}_thr{LEAST_FRACTION}"] = fibre["dyads{}"] * strong[:, None]
         for name in list(fibre):
             writer.image(folder / f"{name.format(number)}.nii.gz", fibre.pop(name))
     for name, rows in images.items():

@@ -1,4 +1,4 @@
-"""An MRtrix fixel directory."""
+"""An MRtrix fixel directory. MRtrix 3.0.3 complains of each NIfTI-2 file, and ModelArrayIO reads only .mif."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -10,21 +10,58 @@ import numpy as np
 from bids_mcm.core.mixture import Array
 from bids_mcm.io.derivatives import MapWriter
 
+# MRtrix refuses a directory that has an index in two formats, so the second lies in a folder of its own.
+BOTH_FORMATS = {".nii": "", ".mif": "mif"}
+_MIF_TYPES = {"uint32": "UInt32LE", "float32": "Float32LE"}
 
-def write_fixels(writer: MapWriter, folder: Path, directions: Array, values: Mapping[str, Array]) -> None:
-    """`directions` are in world axes. `values` hold one number for each slot, and include `vf`."""
-    grid, present = writer.grid, values["vf"] > 0
+
+def write_fixels(
+    writer: MapWriter,
+    folder: Path,
+    directions: Array,
+    values: Mapping[str, Array],
+    formats: Mapping[str, str] = BOTH_FORMATS,
+) -> None:
+    """Write the index, the directions and one data file for each name in `values`.
+
+    `directions` are (voxels, slots, 3) in world axes, and zero in a slot that holds no fixel. Each of `values` is
+    (voxels, slots), and is asked for once. `formats` gives the subfolder for each extension, ".nii" or ".mif".
+    """
+    grid, present = writer.grid, directions.any(axis=-1)
     count = present.sum(axis=1)
+
+    def add(name: str, data: Array, affine: Array) -> None:
+        for extension, subfolder in formats.items():
+            write = {".nii": _write_nifti, ".mif": _write_mif}[extension]
+            writer.draft.add(folder / subfolder / f"{name}{extension}", partial(write, data=data, affine=affine))
+
     index = np.zeros((writer.mask.size, 2), np.uint32)
     index[grid.file_positions(writer.mask)] = np.column_stack([count, (count.cumsum() - count) * (count > 0)])
-    files = {"index": (index.reshape(*grid.stored_shape, 2, order="F"), grid.stored_affine)}
-    files["directions"] = directions[present][..., None], np.eye(4)
-    files |= {name: (each[present][:, None, None], np.eye(4)) for name, each in values.items()}
-    for name, (data, affine) in files.items():
-        writer.draft.add(folder / f"{name}.nii", partial(_write, data=data, affine=affine))
+    add("index", index.reshape(*grid.stored_shape, 2, order="F"), grid.stored_affine)
+    add("directions", directions[present].astype(np.float32)[..., None], np.eye(4))
+    for name, each in values.items():
+        add(name, each[present].astype(np.float32)[:, None, None], np.eye(4))
 
 
-def _write(path: Path, data: Array, affine: Array) -> None:
+def _write_mif(path: Path, data: Array, affine: Array) -> None:
+    """A text header, then the values with the first axis varying fastest. The transform leaves out the voxel size."""
+    spacing = np.linalg.norm(affine[:3, :3], axis=0)
+    fields = [
+        ("dim", data.shape),
+        ("vox", [*spacing, 1][: data.ndim]),
+        ("layout", [f"+{axis}" for axis in range(data.ndim)]),
+        ("datatype", [_MIF_TYPES[data.dtype.name]]),
+        *(("transform", row) for row in affine[:3] / [*spacing, 1]),
+    ]
+    if data.ndim == 4:
+        fields.append(("nfixels", [data[..., 0].sum()]))
+    text = "mrtrix image\n" + "".join(f"{key}: {','.join(map(str, words))}\n" for key, words in fields)
+    offset = 64 * (len(text) // 64 + 2)  # leaves room for the last two lines
+    header = f"{text}file: . {offset}\nEND\n".encode().ljust(offset, b"\0")
+    path.write_bytes(header + data.astype(data.dtype.newbyteorder("<")).tobytes(order="F"))
+
+
+def _write_nifti(path: Path, data: Array, affine: Array) -> None:
     """NIfTI-2, as there are more fixels than a NIfTI-1 axis can count."""
     image = nib.Nifti2Image(data, affine)
     image.header.set_xyzt_units("mm")
