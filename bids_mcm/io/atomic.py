@@ -4,9 +4,10 @@ import errno
 import json
 import logging
 import os
+import stat
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,25 @@ def writing(path: Path) -> Iterator[None]:
         raise kind(f"{path} cannot be written: {error.strerror or error}.") from None
 
 
+def make_folder(path: Path) -> None:
+    """Make it and its missing parents. Where a group may write, it may write in the new folders too."""
+    for folder in reversed([each for each in (path, *path.parents) if not each.is_dir()]):
+        folder.mkdir(exist_ok=True)
+        _share_with_group(folder)
+
+
+def _share_with_group(path: Path) -> None:
+    """Under the usual umask, colleagues could not add to what the first of them made. /tmp and its like are sticky."""
+    with suppress(OSError, AttributeError):  # another's file, or a system without groups
+        above, own = path.parent.stat(), path.stat()
+        # A umask that hides files from the group is meant.
+        if above.st_mode & stat.S_IWGRP and not above.st_mode & stat.S_ISVTX and own.st_mode & stat.S_IRGRP:
+            if own.st_gid != above.st_gid:
+                os.chown(path, -1, above.st_gid)
+            if not own.st_mode & stat.S_IWGRP:
+                path.chmod(own.st_mode | stat.S_IWGRP)
+
+
 def flush_to_disk(path: Path) -> None:
     """Network file systems report a full disk only now."""
     with path.open("rb+") as file:
@@ -49,7 +69,7 @@ def write_text(path: Path, text: str, scratch: Path | None = None) -> None:
     """The draft lies beside the file, or in `scratch`: a folder that a later run clears if this one is killed."""
     draft = (scratch or path.parent) / f".draft-{uuid.uuid4().hex}"
     with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(path.parent)
         try:
             draft.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n")
             flush_to_disk(draft)
@@ -67,7 +87,7 @@ def locked(path: Path) -> Iterator[None]:
     """Wait for other jobs. The system frees the lock of one that is killed."""
     lock = FileLock(path, fallback_to_soft=False)
     with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(path.parent)
         try:
             lock.acquire(timeout=2)
         except Timeout:
@@ -77,6 +97,7 @@ def locked(path: Path) -> Iterator[None]:
             if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
                 raise
             log.debug("This file system has no locks: do not give two jobs the same run.")
+    _share_with_group(path)
     try:
         yield
     finally:

@@ -216,7 +216,8 @@ def _read_header(path: Path) -> Any:
                 raise DataError(f"{path} has a damaged header: {error}.") from None
             if header["magic"] == kind.single_magic:
                 return header
-    raise DataError(f"{path} is not a NIfTI image (.nii or .nii.gz).")
+    advice = " Convert it with mrconvert." * block.startswith(b"mrtrix image")
+    raise DataError(f"{path} is not a NIfTI image (.nii or .nii.gz).{advice}")
 
 
 def _data_offset(header: Any) -> int:

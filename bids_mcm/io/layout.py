@@ -24,6 +24,7 @@ from bids_mcm.io.text import read_json
 
 log = logging.getLogger(__name__)
 
+OTHER_FORMATS = (".mif", ".mif.gz", ".mih", ".nrrd", ".nhdr", ".mgz", ".mgh", ".hdr", ".mnc")
 DATABASE_FILE = "layout_index.sqlite"
 # Python's stand-ins for bytes of a name that it cannot decode. SQLite cannot store them.
 _UNDECODED = re.compile("[\udc80-\udcff]")
@@ -64,6 +65,18 @@ def list_images(
     if filter_file:
         images = apply_filter(filter_file, images, dataset.root)
     return [image for image in images if _is_selected(image, dataset.root, participants)]
+
+
+def other_formats(root: Path, participants: Sequence[str]) -> list[Path]:
+    """Diffusion images that we cannot read, and that have no NIfTI copy beside them."""
+    return sorted(
+        file
+        for label in participants or ["*"]
+        for folder in ("dwi", "ses-*/dwi")
+        for file in root.glob(f"sub-{label}/{folder}/sub-*_dwi.*")
+        if file.name.endswith(OTHER_FORMATS)
+        and not any(file.with_name(file.name.partition(".")[0] + extension).exists() for extension in NIFTI)
+    )
 
 
 def _is_selected(image: Path, root: Path, participants: Sequence[str]) -> bool:

@@ -110,13 +110,15 @@ def read_numbers(path: Path, headers: tuple[str, ...] = ()) -> Array:
             lines[n] = " ".join(pieces)
     lines = {n: line.replace('"', " ") for n, line in lines.items()}
     words = {n: line.replace(";", " ").split() for n, line in lines.items()}
-    decimal_commas = any(len(row) > 1 for row in words.values()) and all(
-        _COMMA_NUMBER.fullmatch(word) for row in words.values() for word in row
-    )
+    # No table of ours has two columns, so in a column too a lone comma marks decimals.
+    every_word = [word for row in words.values() for word in row]
+    decimal_commas = len(every_word) > 1 and all(map(_COMMA_NUMBER.fullmatch, every_word))
+    # Beside 0,707 or 995,5 a comma cannot mark thousands.
+    has_fractions = any("," in word and not _GROUPED.fullmatch(word.lstrip("+-")) for word in every_word)
     rows = {}
     for n, row in words.items():
         for word in row:
-            if decimal_commas and _GROUPED.fullmatch(word) and not _has_fractions(words):
+            if decimal_commas and _GROUPED.fullmatch(word) and not has_fractions:
                 raise DataError(f"{path}, line {n}: the comma in {word!r} could mark decimals or thousands. Remove it.")
         cells = " ".join(row).replace(",", "." if decimal_commas else " ").split()
         if bad := [cell for cell in cells if not _NUMBER.fullmatch(cell)]:
@@ -130,8 +132,3 @@ def read_numbers(path: Path, headers: tuple[str, ...] = ()) -> Array:
         if len(numbers) != len(expected):
             raise DataError(f"{path} has {len(expected)} numbers on line {first}, but {len(numbers)} on line {n}.")
     return np.array(list(rows.values()))
-
-
-def _has_fractions(words: dict[int, list[str]]) -> bool:
-    """Beside 0,707 a comma can only mark decimals."""
-    return any(word.lstrip("+-").startswith("0,") for row in words.values() for word in row)

@@ -62,9 +62,14 @@ def validate(root: Path, subjects: Iterable[str]) -> None:
 
 
 def _link_view(root: Path, subjects: Iterable[str], view: Path) -> None:
-    files = [path for path in root.iterdir() if path.is_file()]
-    files += [path for subject in subjects for path in (root / f"sub-{subject}").rglob("[!.]*") if path.is_file()]
-    for file in files:
+    """The chosen participants, and all else that their files may refer to."""
+    folders = [root / name for name in (*(f"sub-{subject}" for subject in subjects), "stimuli")]
+    for file in [*root.iterdir(), *(path for folder in folders for path in folder.rglob("[!.]*"))]:
         link = view / file.relative_to(root)
-        link.parent.mkdir(parents=True, exist_ok=True)
-        link.symlink_to(file)
+        if file.is_file():
+            link.parent.mkdir(parents=True, exist_ok=True)
+            link.symlink_to(file)
+        elif file.is_symlink() and not file.exists() and file.is_relative_to(root / "stimuli"):
+            # DataLad has not fetched it. A stimulus is only looked for, never read.
+            link.parent.mkdir(parents=True, exist_ok=True)
+            link.write_text("not fetched")

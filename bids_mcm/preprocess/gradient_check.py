@@ -15,7 +15,8 @@ SEED_ANISOTROPY = 0.25
 SCREENING_STEP, FINALISTS = 8, 3
 # A path takes steps of one voxel, and ends under this anisotropy. An axis agrees with it within 45°.
 STEPS, LEAST_ANISOTROPY, AGREEING_COSINE = 25, 0.1, 0.7
-# Another reading must win by this many standard errors, and by this share of the coherence.
+# Another reading must win by this many standard errors, and by this share of the coherence. By that share it must
+# also beat every other reading: in a small block of broad bundles, many wrong ones run longer than the right one.
 CLEAR_Z, CLEAR_GAIN = 8.0, 0.15
 
 
@@ -68,7 +69,8 @@ def check_gradients(tensors: Maps, mask: Array, affine: Array, file_axes: Array)
     rival = 1 + scores[1:].mean(axis=1).argmax()
     gain = scores[rival] - scores[0]
     z = gain.mean() / (gain.std() / np.sqrt(len(gain)) + 1e-12)
-    if z > CLEAR_Z and gain.mean() > CLEAR_GAIN * scores[0].mean():
+    runner_up, best = np.sort(scores.mean(axis=1))[-2:]
+    if z > CLEAR_Z and best > (1 + CLEAR_GAIN) * runner_up:
         return GradientCheck("suspect", _describe(*readings[rival]))
     return GradientCheck("consistent" if z < -CLEAR_Z / 2 else "undecided")
 

@@ -105,6 +105,18 @@ def test_doubtful_json_is_refused(file, content, cause):
         read_json(file)
 
 
+@pytest.mark.parametrize("text", ["0\n995,5\n1000\n", "0,0\r\n995,50\r\n1000,0", "0\n995,500\n1000,000"])
+def test_a_column_with_decimal_commas(file, text):
+    file.write_text(text)
+    assert read_numbers(file).tolist() == [[0], [995.5], [1000]]
+
+
+def test_a_column_whose_commas_may_mark_thousands(file):
+    file.write_text("0\n1,000\n2,000\n")
+    with pytest.raises(DataError, match="decimals or thousands"):
+        read_numbers(file)
+
+
 @pytest.mark.parametrize(("separator", "encoding"), [("\t", "utf-16"), (",", "utf-8-sig")])
 def test_a_dataset_saved_on_windows(bids, out, image, clean, separator, encoding):
     for extension in (".bval", ".bvec"):

@@ -72,6 +72,21 @@ def test_quiet_on_broad_bundles_that_cross(bids, out, voxel_mm):
     assert verdict(out)["BetterWith"] is None
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_quiet_on_a_small_block_of_crossing_sheets(bids, out, seed):
+    """A wrong reading that leads along a sheet runs longer than the right one, which soon leaves the block."""
+    rng, shape = np.random.default_rng(seed), (26, 26, 12)
+    x, _, z = np.moveaxis(np.moveaxis(np.indices(shape), 0, -1) - np.array(shape) / 2, -1, 0)
+    inside = np.stack([np.abs(z) < 1.5, np.hypot(x, z) < 3, np.abs(x) < 6], axis=-1)
+    directions = (np.eye(3) + rng.normal(0, 0.08, (*shape, 3, 3))) * inside[..., None]
+    directions /= np.maximum(np.linalg.norm(directions, axis=-1, keepdims=True), 1e-9)
+    fractions = 0.8 * inside / np.maximum(inside.sum(axis=-1, keepdims=True), 1)
+    tissue = Tissue(directions, fractions, np.zeros(shape), np.zeros(shape), np.full(shape, 1000))
+    add_run(bids, "sub-01", noisy(signal(tissue, SCHEME, radial=0.5), 40), SCHEME, np.diag([2.5, 2.5, 2.5, 1]))
+    assert run(bids, out, *QUICK) == 0
+    assert verdict(out) == {"Verdict": "undecided", "BetterWith": None}
+
+
 def test_quiet_without_structure(bids, out, rng):
     add_run(bids, data=noisy(signal(phantom((12, 12), rng, [(1, 0)] * 12), SCHEME, radial=0.5), 30), scheme=SCHEME)
     assert run(bids, out, *QUICK) == 0
