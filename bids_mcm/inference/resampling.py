@@ -37,7 +37,7 @@ class _Observed:
     t: Array
     freedom: Array
     active: Array
-    parts: list[tuple[Blocks, int]]
+    parts: list[Blocks]
 
 
 @dataclass(frozen=True)
@@ -78,8 +78,7 @@ def design_test(
         enhance = Enhancer.on(graph, active, design.two_sided)
         z = nearly_normal(observed.t[active], observed.freedom[active])
         enhanced, pfwe[active] = enhance(z), 0
-        # One level lower, so that rounding cannot part equal statistics.
-        levels = np.maximum(levels_of(np.abs(z) if design.two_sided else z) - 1, 0)
+        levels = levels_of(enhance.heights(z) * (1 - 1e-4))  # rounding must not part equal statistics
         for name, draws in _schemes(design, resamples, seed):
             maxima, reaching = _resample(observed, basis, draws, enhance, runner, f"{label} ({name})")
             pfwe[active] = np.maximum(pfwe[active], family_wise_p(enhanced, maxima))
@@ -93,13 +92,13 @@ def design_test(
 def _observe(
     values: Array, expected: Array, basis: Array, two_sided: bool, least_spread: float, runner: Runner
 ) -> _Observed:
-    def fit_chunk(first: int) -> tuple[tuple[Array, ...], list[tuple[Blocks, int]]]:
+    def fit_chunk(first: int) -> tuple[tuple[Array, ...], list[Blocks]]:
         chunk = values[first : first + _CHUNK] - expected
         fit = regress(chunk, basis, least_spread)
         # Most of a brain has weights far below the null. Flipped, they would form one huge cluster that hides all else.
         active = np.asarray(fit.null_residuals.any(axis=1) & (two_sided | (chunk > 0).any(axis=1)))
         chosen = np.flatnonzero(active)
-        parts = [(in_blocks(fit, np.isfinite(chunk), chosen), len(chosen))] if len(chosen) else []
+        parts = [in_blocks(fit, np.isfinite(chunk), chosen)] if len(chosen) else []
         return (fit.tested, fit.effect, fit.variance, fit.t, fit.freedom, active), parts
 
     maps, parts = zip(*runner.each(fit_chunk, range(0, len(values), _CHUNK)), strict=True)
@@ -134,7 +133,7 @@ def _resample(
         for resample, t in enumerate(maps, first):
             z = nearly_normal(t, freedom)
             maxima[resample] = enhance(z).max()
-            found = np.bincount(levels_of(np.abs(z) if enhance.two_sided else z))
+            found = np.bincount(levels_of(enhance.heights(z)))
             with lock:
                 counts[: len(found)] += 0 if draws.idle[resample] else found
                 advance(1)

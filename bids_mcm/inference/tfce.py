@@ -13,92 +13,113 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from bids_mcm.core.compiler import Floats1, Ints1, floats, inline, kernel
+from bids_mcm.core.compiler import Floats1, floats, helper, inline, kernel
 from bids_mcm.core.mixture import Array
 from bids_mcm.inference.graph import Graph
 
-# Half the size of other integers, and unsigned so that indexing needs no test: this kernel waits mostly for memory.
+# Half the size of other integers, and unsigned so that indexing needs no test for negative numbers.
 Indices = Annotated[NDArray[np.uint32], types.Array(types.uint32, 1, "C")]
 # Heights are sorted by counting them into levels. Within one level, their order hardly changes the integral.
-LEVELS_PER_UNIT = 512
-LEVELS = 32 * LEVELS_PER_UNIT
-_ABSENT = np.uint32(2**32 - 1)
+LEVELS_PER_UNIT = 256
+LEVELS = 40 * LEVELS_PER_UNIT
 
 
 @dataclass(frozen=True)
 class Enhancer:
-    """The neighbours of element e are `neighbours[starts[e] : starts[e + 1]]`."""
+    """Edge k joins the elements `first[k]` and `second[k]`. Each edge is listed once."""
 
-    starts: Indices
-    neighbours: Indices
+    first: Indices
+    second: Indices
     two_sided: bool
 
     @classmethod
     def on(cls, graph: Graph, chosen: Array, two_sided: bool) -> "Enhancer":
         """For maps that hold only the elements whose indices are `chosen`."""
         joined = graph[chosen][:, chosen] != 0
-        joined = Graph(joined + joined.T)
-        return cls(joined.indptr.astype(np.uint32), joined.indices.astype(np.uint32), two_sided)
+        first, second = (joined + joined.T).nonzero()
+        return cls(first[first < second].astype(np.uint32), second[first < second].astype(np.uint32), two_sided)
+
+    def heights(self, z: Array) -> Array:
+        """How far each value lies on a side that is tested."""
+        return np.abs(z) if self.two_sided else np.maximum(z, 0)
 
     def __call__(self, z: Array) -> Array:
         """The TFCE of the positive values and, if `two_sided`, that of the negative ones. Both are positive."""
-        z, enhanced = floats(z), np.zeros(len(z), np.float32)
-        for heights in (z, -z) if self.two_sided else (z,):
-            _enhance(heights, levels_of(heights), self.starts, self.neighbours, enhanced)
+        z, enhanced = floats(z if self.two_sided else np.maximum(z, 0)), np.empty(len(z), np.float32)
+        _enhance(z, levels_of(np.abs(z)), self.first, self.second, enhanced)
         return enhanced
 
 
 def levels_of(heights: Array) -> Array:
-    """From 0, for all that is not positive, to LEVELS - 1."""
-    return np.ceil(np.clip(heights * LEVELS_PER_UNIT, 0, LEVELS - 1)).astype(np.int64)
+    """From 0 to LEVELS - 1, for heights that are not negative."""
+    return np.minimum(heights * LEVELS_PER_UNIT, LEVELS - 1).astype(np.uint32)
+
+
+@helper
+def _count_sort(keys: Indices, counts: Indices, places: Indices) -> None:
+    """Each item's place when the highest keys come first. `counts` is zeros, one for each possible key."""
+    for key in keys:
+        counts[key] += 1
+    total = 0
+    for key in range(len(counts) - 1, -1, -1):
+        total, counts[key] = total + counts[key], total
+    for index, key in enumerate(keys):
+        places[index] = counts[key]
+        counts[key] += 1
 
 
 @inline
-def _root(parent: Indices, element: np.uint32) -> np.uint32:
-    while parent[element] != element:
-        parent[element] = parent[parent[element]]
-        element = parent[element]
-    return element
+def _root(parent: Indices, node: np.uint32) -> np.uint32:
+    root = parent[parent[node]]
+    while parent[root] != root:
+        root = parent[root]
+    parent[node] = root
+    return root
 
 
 @kernel
-def _enhance(heights: Floats1, levels: Ints1, starts: Indices, neighbours: Indices, out: Floats1) -> None:
-    count = len(heights)
-    ends = np.zeros(LEVELS, np.uint32)
-    for level in levels:
-        ends[level] += 1
-    positive, total = count - ends[0], 0
-    for level in range(LEVELS - 1, -1, -1):
-        total, ends[level] = total + ends[level], total
-    order = np.empty(count, np.uint32)
-    for index in range(count):
-        order[ends[levels[index]]] = index
-        ends[levels[index]] += 1
+def _enhance(z: Floats1, levels: Indices, first: Indices, second: Indices, out: Floats1) -> None:
+    """Elements are renamed by their turn, the highest first. Branches are avoided, as noise cannot be predicted."""
+    count = len(z)
+    turns = np.empty(count, np.uint32)
+    _count_sort(levels, np.zeros(levels.max() + 1, np.uint32), turns)
 
-    # By element: a union-find forest, whose roots know their cluster's size and the turn when it last grew.
-    parent, size, grown = np.full(count, _ABSENT), np.empty(count, np.uint32), np.empty(count, np.uint32)
-    # By turn: the size of the cluster just after it, and the turn when that cluster grows again.
-    extent, following = np.empty(positive, np.float32), np.full(positive, np.uint32(positive))
-    present = np.empty(count + 1, np.uint32)
-    for turn in range(positive):
-        element, found = order[turn], 0
-        for edge in range(starts[element], starts[element + 1]):
-            present[found] = parent[neighbours[edge]]
-            found += present[found] != _ABSENT  # no branch, as it could not be predicted
-        root, parent[element], size[element] = element, element, 1
-        for index in range(found):
-            other = _root(parent, present[index])
-            if other != root:
-                following[grown[other]] = turn
-                if size[other] >= size[root]:
-                    root, other = other, root
-                parent[other] = root
-                size[root] += size[other]
-        grown[root], extent[turn] = turn, size[root]
+    # An edge between values of one sign joins them at the later one's turn. Sort those edges by that turn.
+    later, earlier, kept = np.empty(len(first) + 1, np.uint32), np.empty(len(first) + 1, np.uint32), np.uint64(0)
+    for edge in range(len(first)):
+        a, b = first[edge], second[edge]
+        later[kept], earlier[kept] = max(turns[a], turns[b]), min(turns[a], turns[b])
+        kept += np.uint64(z[a] * z[b] > 0)
+    ends = np.zeros(count + 1, np.uint32)
+    for turn in later[:kept]:
+        ends[turn + 1] += 1
+    for turn in range(count):
+        ends[turn + 1] += ends[turn]
+    joins = np.empty((kept, 2), np.uint32)
+    for edge in range(kept):
+        turn = later[edge]
+        joins[ends[turn], 0], joins[ends[turn], 1] = turn, earlier[edge]
+        ends[turn] += 1
 
-    cubes, integral = np.zeros(positive + 1), np.zeros(positive + 1)
-    for turn in range(positive - 1, -1, -1):
-        later = following[turn]
-        cubes[turn] = np.float64(heights[order[turn]]) ** 3 / 3
-        integral[turn] = integral[later] + np.sqrt(extent[turn]) * (cubes[turn] - cubes[later])
-        out[order[turn]] = integral[turn]
+    # A union-find forest, whose roots know their cluster's size and the turn when it last grew.
+    parent, size = np.arange(count).astype(np.uint32), np.ones(count, np.uint32)
+    grown = parent.copy()
+    # By turn: the size of the cluster just after it, and the turn when that cluster grows again, if it does.
+    extent, following = size.copy(), parent.copy()
+    for edge in range(kept):
+        turn = joins[edge, 0]
+        own, other = _root(parent, turn), _root(parent, joins[edge, 1])
+        large = own if size[own] > size[other] else other
+        small = np.uint32(own ^ other ^ large)
+        following[grown[other]] = turn
+        size[large] += size[small] * (own != other)
+        parent[small], grown[large], extent[turn] = large, turn, size[large]
+
+    cubes, integral = np.empty(count, np.float32), np.zeros(count, np.float32)
+    for element in range(count):
+        cubes[turns[element]] = abs(z[element]) ** 3 / 3
+    for turn in range(count - 1, -1, -1):
+        below = following[turn]
+        integral[turn] = integral[below] + np.sqrt(extent[turn]) * (cubes[turn] - cubes[below] * (below != turn))
+    for element in range(count):
+        out[element] = integral[turns[element]]

@@ -1,0 +1,148 @@
+"""python -m benchmarks.error_rates [STUDIES]: how often the group tests find what is not there, and what is.
+
+Each study is a block of 12 × 12 × 10 voxels. The rates of false findings come from studies with no effect. Power and
+the false discovery rate come from half as many, with an effect in a box of 64 voxels. All are at 0.05. The exit code
+is 1 if a target is missed.
+"""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, special
+
+from benchmarks.common import header, row
+from bids_mcm.compute.runner import Runner
+from bids_mcm.inference.design import Design, build_design
+from bids_mcm.inference.graph import voxel_graph
+from bids_mcm.inference.resampling import design_test
+from bids_mcm.inference.testing import LEAST_SPREAD, GroupTest
+
+SHAPE, STUDIES, RESAMPLES, LEVEL = (12, 12, 10), 400, 199, 0.05
+LEAST_RATE, MOST_RATE = 0.02, 0.08
+
+
+@dataclass(frozen=True)
+class Plan:
+    """By person: the spread of the errors, what covariates add everywhere, and the effect where one is planted."""
+
+    design: Design
+    spread: np.ndarray
+    nuisance: np.ndarray
+    effect: np.ndarray
+
+
+def design_of(contrast: str | None, covariates=(), change=None, single_case=False, **columns) -> Design:
+    labels = [str(n) for n in range(len(next(iter(columns.values()))))]
+    table = {label: {name: str(cells[int(label)]) for name, cells in columns.items()} for label in labels}
+    return build_design(table, labels, contrast, covariates, change, single_case)
+
+
+def groups(first: int, second: int, spreads=(1.0, 1.0), size: float = 2.0) -> Callable[[np.random.Generator], Plan]:
+    sizes = [first, second]
+    design = design_of("group:a-b", group=np.repeat(["a", "b"], sizes))
+    return lambda rng: Plan(design, np.repeat(spreads, sizes), np.zeros(sum(sizes)), np.repeat([size, 0], sizes))
+
+
+def slope(rng: np.random.Generator) -> Plan:
+    """The covariate correlates with age at 0.6, and has a strong effect of its own."""
+    age = rng.uniform(-1, 1, 30) * np.sqrt(3)
+    score = 0.6 * age + 0.8 * rng.normal(size=30)
+    return Plan(design_of("age", ["score"], age=age.round(6), score=score.round(6)), np.ones(30), score, age)
+
+
+def paired(rng: np.random.Generator) -> Plan:
+    design = design_of(None, change=("post", "pre"), person=range(12))
+    return Plan(design, rng.uniform(0.7, 1.3, 12), np.zeros(12), np.full(12, 2.0))
+
+
+def mean(rng: np.random.Generator) -> Plan:
+    return Plan(design_of(None, person=range(12)), np.ones(12), np.zeros(12), np.full(12, 1.5))
+
+
+PLANS = {
+    "12 against 12": groups(12, 12),
+    "8 against 32, the 8 with 3 times the spread": groups(8, 32, (1.5, 0.5), 2.5),
+    "8 against 32, the 32 with 3 times the spread": groups(8, 32, (0.5, 1.5)),
+    "Slope in 30, with a correlated covariate": slope,
+    "Paired change in 12": paired,
+}
+# Saturation turns a difference of spreads into one of means, and bends a covariate's effect. These have neither.
+WEIGHT_PLANS = {
+    "12 against 12": groups(12, 12, size=3),
+    "8 against 32": groups(8, 32, size=3),
+    "Paired change in 12": paired,
+}
+
+
+def smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], maps: int) -> np.ndarray:
+    """(voxels, maps) of unit variance, with a full width at half maximum of 2 voxels."""
+    noise = ndimage.gaussian_filter(rng.normal(size=(*shape, maps)), (0.85, 0.85, 0.85, 0), mode="wrap")
+    return noise.reshape(-1, maps) / noise.std()
+
+
+def planted_box(shape: tuple[int, ...]) -> np.ndarray:
+    box = np.zeros(shape, bool)
+    box[1:5, 1:5, 1:5] = True
+    return box.ravel()
+
+
+def study(plan: Plan, seed: int, planted: bool, kind: str, shape=SHAPE, resamples: int = RESAMPLES) -> GroupTest:
+    """`kind` is normal; or gaps, where each person lacks patches of 15% of the voxels; or weights, or both of those.
+
+    Weights are a steep function of a hidden value: exactly 0 or 1 in most people, and the same in all at most voxels.
+    """
+    rng, people, box = np.random.default_rng([seed, 3 + planted]), len(plan.spread), planted_box(shape)
+    baseline = np.where(box, -1.5, 4 * smooth_noise(rng, shape, 1)[:, 0] - 3)[:, None]
+
+    def scan(effect: np.ndarray) -> np.ndarray:
+        values = plan.spread * smooth_noise(rng, shape, people) + plan.nuisance + np.outer(box, effect)
+        return special.expit(10 * (values + baseline)).round(2) if "weights" in kind else values
+
+    values = scan(planted * plan.effect)
+    if plan.design.change:
+        values = values - scan(0 * plan.effect)
+    if "gaps" in kind:
+        values[smooth_noise(rng, shape, people) > special.ndtri(0.85)] = np.nan
+    floor, graph = LEAST_SPREAD * ("weights" in kind), voxel_graph(np.ones(shape, bool))
+    return design_test(
+        values.astype(np.float32), plan.design, graph, Runner(), resamples=resamples, seed=seed, least_spread=floor
+    )
+
+
+def rates(make_plan: Callable[[np.random.Generator], Plan], kind: str, studies: int, **sizes) -> list[float]:
+    """With no effect: any family-wise finding, any by FDR, and p ≤ 0.05. With one: the FDR, and both powers."""
+    null, real, box = [], [], planted_box(sizes.get("shape", SHAPE))
+    for seed in range(studies):
+        plan = make_plan(np.random.default_rng([seed, 2]))
+        test = study(plan, seed, False, kind, **sizes)
+        null.append([test.pfwe.min() <= LEVEL + 1e-9, test.q.min() <= LEVEL, np.mean(test.p[test.tested] <= LEVEL)])
+        if seed % 2 == 0:
+            test = study(plan, seed, True, kind, **sizes)
+            found = test.q <= LEVEL
+            false_share = found[~box].sum() / max(found.sum(), 1)
+            real.append([false_share, np.mean(test.pfwe[box] <= LEVEL + 1e-9), found[box].mean()])
+    return [*np.mean(null, axis=0), *np.mean(real, axis=0)]
+
+
+def main(studies: int = STUDIES) -> int:
+    missed = False
+    kinds = {
+        "normal": PLANS,
+        "gaps": PLANS | {"Mean of 12": mean},
+        "weights": WEIGHT_PLANS,
+        "weights, gaps": WEIGHT_PLANS,
+    }
+    for kind, plans in kinds.items():
+        header(f"Values: {kind}", "Family-wise", "Any by FDR", "p ≤ 0.05", "FDR", "Power, family-wise", "Power, FDR")
+        for name, make_plan in plans.items():
+            figures = rates(make_plan, kind, studies)
+            row(name, figures)
+            sys.stdout.flush()
+            missed |= max(figures[:4]) > MOST_RATE or (kind == "normal" and figures[0] < LEAST_RATE)
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
