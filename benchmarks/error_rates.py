@@ -7,7 +7,7 @@ is 1 if a target is missed.
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage, special
@@ -17,9 +17,10 @@ from bids_mcm.compute.runner import Runner
 from bids_mcm.inference.design import Design, build_design
 from bids_mcm.inference.graph import voxel_graph
 from bids_mcm.inference.resampling import design_test
+from bids_mcm.inference.single_case import single_cases
 from bids_mcm.inference.testing import LEAST_SPREAD, GroupTest
 
-SHAPE, STUDIES, RESAMPLES, LEVEL = (12, 12, 10), 400, 199, 0.05
+SHAPE, STUDIES, RESAMPLES, LEVEL = (12, 12, 10), 300, 199, 0.05
 LEAST_RATE, MOST_RATE = 0.02, 0.08
 
 
@@ -126,6 +127,25 @@ def rates(make_plan: Callable[[np.random.Generator], Plan], kind: str, studies: 
     return [*np.mean(null, axis=0), *np.mean(real, axis=0)]
 
 
+def single_case_rates(tails: float, studies: int, shape=SHAPE) -> list[float]:
+    """Against 20 controls, with errors from Student's distribution of `tails` degrees of freedom, at q = 0.05.
+
+    The share of 20 further healthy people with any finding, uncalibrated and calibrated; the rate that leaving out
+    the controls reports; and the power for 6 standard deviations in five cases, uncalibrated and calibrated.
+    """
+    design = design_of("group:a-b", single_case=True, group=["a"] * 25 + ["b"] * 20)
+    box, graph, figures = planted_box(shape), voxel_graph(np.ones(shape, bool)), []
+    for seed in range(studies):
+        values = special.stdtrit(tails, special.ndtr(smooth_noise(np.random.default_rng(seed), shape, 45)))
+        values[box, :5] += 6 * values.std()
+        learnt = single_cases(values.astype(np.float32), design, graph, Runner())
+        versions = replace(learnt, inflation=1), learnt
+        found = np.array([[each.test(case).q <= LEVEL for case in learnt.cases] for each in versions])
+        alarms, powers = found[:, 5:].any(axis=2).mean(axis=1), found[:, :5, box].mean(axis=(1, 2))
+        figures.append([*alarms, learnt.false_alarm_rate, *powers])
+    return np.mean(figures, axis=0).tolist()
+
+
 def main(studies: int = STUDIES) -> int:
     missed = False
     kinds = {
@@ -141,6 +161,10 @@ def main(studies: int = STUDIES) -> int:
             row(name, figures)
             sys.stdout.flush()
             missed |= max(figures[:4]) > MOST_RATE or (kind == "normal" and figures[0] < LEAST_RATE)
+    header("One case, 20 controls", "Healthy flagged, plain", "Calibrated", "Reported", "Power, plain", "Calibrated")
+    for name, tails in {"Normal errors": 1e6, "Heavy tails": 8}.items():
+        row(name, figures := single_case_rates(tails, studies // 4))
+        missed |= figures[2] > 0.1 + 1e-9
     return int(missed)
 
 

@@ -1,24 +1,29 @@
-"""python -m benchmarks.group_cost: a replicate, a registration, and the memory of a cohort of 200.
+"""python -m benchmarks.group_cost [contrast]: a resampled contrast beside its peers, then (unless `contrast` is
+given) a replicate, a registration, and the memory of a cohort of 200.
 
-Times are CPU seconds. It needs Linux, BIDS_MCM_TEST_DATA, the default template in TEMPLATEFLOW_HOME and
-2 GB of memory. The exit code is 1 if a target is missed.
+Times are CPU seconds. It needs Linux, MRtrix, nilearn and 2 GB of memory; for the later parts also BIDS_MCM_TEST_DATA
+and the default template in TEMPLATEFLOW_HOME. The exit code is 1 if a target is missed.
 """
 
 import json
 import logging
 import multiprocessing
 import os
+import resource
 import sys
 import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
 
 from benchmarks.common import COMMAND, data_folder, measure
+from benchmarks.error_rates import design_of, smooth_noise
+from benchmarks.peer_statistics import mrtrix_command, mrtrix_study, nilearn_test
 from bids_mcm.cli import THREAD_VARIABLES
 from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.dataset import write_description, write_run
@@ -26,6 +31,9 @@ from bids_mcm.demo.head import head
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.estimate.bootstrap import bootstrap_scan
 from bids_mcm.estimate.fitting import fit_prepared, prepare
+from bids_mcm.inference.design import Design
+from bids_mcm.inference.graph import voxel_graph
+from bids_mcm.inference.resampling import design_test
 from bids_mcm.io.discovery import find_runs
 from bids_mcm.io.scan import load_scan
 from bids_mcm.io.series import open_series
@@ -34,10 +42,11 @@ from bids_mcm.settings import DEFAULT_SPACE, FitSettings, Query, ReadSettings
 
 PARTICIPANTS, FEW, MANY = 200, 5, 25
 MOST_RATIO, MOST_SECONDS, MOST_MB = 0.5, 60, 2e9 / 2**20
+BLOCK, PEOPLE, RESAMPLES = (50, 50, 40), 100, 1000
 QUIET = ("--skip-bids-validation", "--quiet", "--nprocs", 1)
 
 
-def apart(work: Callable[[Path], float], root: Path) -> float:
+def apart(work: Callable[[Path], Any], root: Path) -> Any:
     """In another process, as a child's peak memory counts from its parent's."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(work, root).result()
@@ -47,6 +56,46 @@ def cpu_seconds(work: Callable[[], object]) -> float:
     started = time.process_time()
     work()
     return time.process_time() - started
+
+
+def contrast_study() -> tuple[np.ndarray, Design]:
+    rng = np.random.default_rng(0)
+    design = design_of("group:a-b", ["age"], group=list("ab") * (PEOPLE // 2), age=rng.integers(20, 70, PEOPLE))
+    return smooth_noise(rng, BLOCK, PEOPLE).astype(np.float32), design
+
+
+def our_contrast(folder: Path) -> tuple[float, float]:
+    """Seconds and peak MB, for both sides and both kinds of resample."""
+    (values, design), graph = contrast_study(), voxel_graph(np.ones(BLOCK, bool))
+    design_test(values[:99], design, graph[:99, :99], Runner(), resamples=1)  # compiles the kernels
+    seconds = cpu_seconds(lambda: design_test(values, design, graph, Runner(), resamples=RESAMPLES))
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def peers_contrast(folder: Path) -> dict[str, float]:
+    """Seconds, extended in a straight line from two short runs. MRtrix tests one side only, which halves its work."""
+    values, design = contrast_study()
+    mrtrix_study(folder, values, design, BLOCK)
+
+    def extended(seconds: Callable[[int], float], few: int, many: int) -> float:
+        short, long = seconds(few), seconds(many)
+        return short + (long - short) * (RESAMPLES - few) / (many - few)
+
+    nilearn_test(values[:8], design, (2, 2, 2), 1)  # imports it
+    return {
+        "MRtrix": extended(lambda count: measure(*mrtrix_command(folder, count, both_sides=False)).cpu_s, 10, 110),
+        "nilearn": extended(lambda count: cpu_seconds(lambda: nilearn_test(values, design, BLOCK, count)), 2, 22),
+    }
+
+
+def contrast_results(folder: Path) -> list[tuple[str, float, float]]:
+    (seconds, peak_mb), peers = apart(our_contrast, folder), apart(peers_contrast, folder)
+    times = ", ".join(f"{name} {value:.0f} s" for name, value in ({"bids_mcm": seconds} | peers).items())
+    print(f"A contrast of {PEOPLE} people in {np.prod(BLOCK):,} voxels, {RESAMPLES} resamples: {times}", flush=True)
+    return [
+        ("A contrast over the faster peer's", seconds / min(peers.values()), MOST_RATIO),
+        ("Peak memory of a contrast, MB", peak_mb, MOST_MB),
+    ]
 
 
 def replicate_ratio(heads: Path) -> float:
@@ -115,13 +164,15 @@ def cohort_mb(root: Path) -> float:
 
 def main() -> int:
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
-    heads = data_folder() / "heads"
     with tempfile.TemporaryDirectory() as name:
-        results = (
-            ("A replicate over a first fit", apart(replicate_ratio, heads), MOST_RATIO),
-            ("A registration, s", registration_seconds(heads, Path(name) / "head"), MOST_SECONDS),
-            (f"Peak memory for {PARTICIPANTS} participants, MB", cohort_mb(Path(name)), MOST_MB),
-        )
+        results = contrast_results(Path(name))
+        if sys.argv[1:] != ["contrast"]:
+            heads = data_folder() / "heads"
+            results += [
+                ("A replicate over a first fit", apart(replicate_ratio, heads), MOST_RATIO),
+                ("A registration, s", registration_seconds(heads, Path(name) / "head"), MOST_SECONDS),
+                (f"Peak memory for {PARTICIPANTS} participants, MB", cohort_mb(Path(name)), MOST_MB),
+            ]
     for label, value, most in results:
         print(f"{label}: {value:.2f} (at most {most:.4g}): {'met' if value <= most else 'MISSED'}")
     return int(any(value > most for _, value, most in results))

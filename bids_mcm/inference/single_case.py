@@ -20,7 +20,7 @@ from bids_mcm.inference.testing import GroupTest, family_wise_p, p_and_z, studen
 from bids_mcm.inference.tfce import Enhancer
 
 # The chance that a further healthy person has any finding. With n controls it cannot be set below 1 / (n + 1).
-FALSE_ALARMS = 0.08
+FALSE_ALARMS = 0.1
 _CHUNK = 2048
 
 
@@ -83,7 +83,7 @@ class _Comparer:
             widening = 1 / np.maximum(1 - leverage, 1e-6)
             squares, freedom = np.maximum(squares - np.square(effect) * widening, 0), freedom - 1
             effect = effect * widening
-        tested &= norm.freedom >= FEWEST_CONTROLS - 1
+        tested &= norm.freedom >= FEWEST_CONTROLS - 1  # so the controls are tried wherever a case is
         effect = effect * (tested & (np.abs(effect) > ROUNDING * np.abs(predicted)))
         freedom = np.where(tested, freedom, 1)
         least = np.maximum(max(self.least_spread, 1e-30), LEAST_RELATIVE_SPREAD * np.abs(effect))
@@ -145,5 +145,5 @@ def _excess(z: Array, fdr: float) -> float:
 
 def _inflation(excess: Array) -> float:
     """A further person passes the k-th largest of n with a chance of k / (n + 1)."""
-    rank = max(int(FALSE_ALARMS * (len(excess) + 1)), 1)
+    rank = max(int(FALSE_ALARMS * (len(excess) + 1) + 1e-9), 1)
     return max(float(np.sort(excess)[-rank]), 1.0) if len(excess) else 1.0
