@@ -20,8 +20,8 @@ from bids_mcm.estimate.bootstrap import bootstrap_repeats
 from bids_mcm.estimate.fitting import prepare
 from bids_mcm.inference.testing import participant_test
 from bids_mcm.settings import SELECTIONS, FitSettings
+from bids_mcm.steps.measures import FRACTION_SPREAD
 from bids_mcm.voxels import Voxels
-from bids_mcm.workflows.quantities import FRACTION_SPREAD
 
 
 def real_scans() -> dict[str, tuple[np.ndarray, bids_mcm.Scheme, np.ndarray]]:

@@ -21,7 +21,7 @@ from bids_mcm.estimate.agreement import agreement
 from bids_mcm.io.images import open_image, read_mask, resample
 from bids_mcm.preprocess.motion import estimate_motion, rotations
 from bids_mcm.spatial.registration import transform, world_points
-from bids_mcm.workflows.stored import split_peaks
+from bids_mcm.store.fit import split_peaks
 
 DENOISING = {
     "none": (),

@@ -12,7 +12,7 @@ from bids_mcm.errors import DataError, UsageError, UserError
 from bids_mcm.estimate.agreement import agreement
 from bids_mcm.io.images import open_image, read_mask
 from bids_mcm.io.tables import cell_text
-from bids_mcm.workflows.stored import split_peaks
+from bids_mcm.store.fit import split_peaks
 
 
 def compare(first: Path, second: Path, mask_file: Path | None = None) -> dict[str, float | None]:

@@ -4,6 +4,9 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple
+
+from bids_mcm.findings import Finding, warning
 
 # True while a thread redoes a step whose messages the user has already had.
 repeating: ContextVar[bool] = ContextVar("repeating", default=False)
@@ -11,23 +14,41 @@ repeating: ContextVar[bool] = ContextVar("repeating", default=False)
 _open: ContextVar[tuple["Journal", ...]] = ContextVar("journals", default=())
 
 
+class Message(NamedTuple):
+    level: int
+    text: str
+    of_result: bool  # False for lines logged with journal=False, which tell of this attempt only
+    finding: Finding | None
+
+    def repeat(self) -> None:
+        """Log it again, here."""
+        extra = {"journal": self.of_result, "finding": self.finding}
+        logging.getLogger(__name__).log(self.level, "%s", self.text, extra=extra)
+
+
 class Journal(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.INFO)
-        self.entries: list[tuple[int, str, bool]] = []  # level, text, and whether it tells of the result
+        self.messages: list[Message] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        # Lines logged with journal=False tell of this attempt, not of the result.
         if self in _open.get() and not repeating.get():
-            self.entries.append((record.levelno, record.getMessage(), getattr(record, "journal", True)))
+            extra = getattr(record, "journal", True), getattr(record, "finding", None)
+            self.messages.append(Message(record.levelno, record.getMessage(), *extra))
 
     @property
     def lines(self) -> list[str]:
-        return [f"{logging.getLevelName(level)}: {text}" for level, text, kept in self.entries if kept]
+        return [f"{logging.getLevelName(each.level)}: {each.text}" for each in self.messages if each.of_result]
 
     @property
     def warnings(self) -> list[str]:
-        return [text for level, text, kept in self.entries if kept and level >= logging.WARNING]
+        return [each.text for each in self.messages if each.of_result and each.level >= logging.WARNING]
+
+    @property
+    def findings(self) -> list[Finding]:
+        """Those that checks logged, and one for each other warning."""
+        kept = (each for each in self.messages if each.of_result and (each.finding or each.level >= logging.WARNING))
+        return [each.finding or warning(each.text) for each in kept]
 
 
 @contextmanager

@@ -1,12 +1,18 @@
 """What scripts rely on. Entries may be added here, but never changed or removed."""
 
 import inspect
+import os
 import re
+import subprocess
+import sys
+
+import pytest
 
 import bids_mcm
 from bids_mcm.cli.parser import build_parser
 from bids_mcm.demo.tissue import signal
 from tests.datasets import SCHEME, TRUTH, add_run, noisy
+from tests.spatial.test_spaces import write_template
 from tests.support import run
 
 OPTIONS = """
@@ -37,6 +43,7 @@ ARGUMENTS = {
     "random_seed nprocs",
     "Ranking": "table stability settings",
 }
+POSITIONAL = {"Scheme": 2, "fit": 3, "rank_models": 3, "Ranking": 3}
 FIT = "confidence count criterion directions evidence fractions isotropic_fraction parameters predict rmse s0 weights"
 MAPS = """
 count peaks vf vfiso weights criterion confidence evidence s0 rmse sigma diffusivity fa md candidates
@@ -47,15 +54,37 @@ CONTRAST += ["desc-fdr_mask.nii.gz", "clusters.tsv"]
 
 
 def test_python():
-    assert bids_mcm.__all__ == ["Fit", "Ranking", "Scheme", "__version__", "fit", "rank_models"]
-    assert {name: " ".join(inspect.signature(getattr(bids_mcm, name)).parameters) for name in ARGUMENTS} == ARGUMENTS
-    assert [name for name in dir(bids_mcm.Fit) if name[0] != "_"] == FIT.split()
+    assert {"Fit", "Ranking", "Scheme", "__version__", "fit", "rank_models"} <= set(bids_mcm.__all__)
+    assert set(FIT.split()) <= set(dir(bids_mcm.Fit))
+
+
+@pytest.mark.parametrize("name", ARGUMENTS)
+def test_released_calls_still_bind(name):
+    """A new argument is optional, and does not take the place of an old one."""
+    parameters, released = inspect.signature(getattr(bids_mcm, name)).parameters, ARGUMENTS[name].split()
+    assert [each for each in parameters if each in released] == released
+    assert all(parameters[each].default is not inspect.Parameter.empty for each in parameters if each not in released)
+    positional = [each for each in parameters if parameters[each].kind != inspect.Parameter.KEYWORD_ONLY]
+    assert positional[: POSITIONAL[name]] == released[: POSITIONAL[name]]
 
 
 def test_options():
-    actions = build_parser()._actions
-    assert {flag for action in actions for flag in action.option_strings} == set(OPTIONS.split())
-    assert {action.option_strings[0]: " ".join(action.choices) for action in actions if action.choices} == CHOICES
+    actions = {flag: action for action in build_parser()._actions for flag in action.option_strings}
+    assert set(OPTIONS.split()) <= actions.keys()
+    for flag, choices in CHOICES.items():
+        assert set(choices.split()) <= set(actions[flag].choices)
+
+
+@pytest.mark.parametrize("module", ["bids_mcm", "bids_mcm.compare", "bids_mcm.demo"])
+def test_modules_that_are_commands(module):
+    done = subprocess.run([sys.executable, "-m", module, "--help"], capture_output=True, text=True)
+    assert (done.returncode, done.stdout[:6]) == (0, "usage:")
+
+
+def test_the_command_that_fetches_a_template(tmp_path):
+    write_template(tmp_path)
+    command, home = [sys.executable, "-m", "bids_mcm.io.templates", "Toy"], {"TEMPLATEFLOW_HOME": str(tmp_path)}
+    assert subprocess.check_output(command, env=os.environ | home, text=True) == f"Toy is in {tmp_path}\n"
 
 
 def test_output_names(tmp_path):
@@ -71,8 +100,8 @@ def test_output_names(tmp_path):
     tests = [f"model-ballstick_contrast-w{count}_{ending}" for count in range(4) for ending in CONTRAST]
     own = [f"model-ballstick_param-{name}_dwimap.nii.gz" for name in MAPS.split()] + ["desc-fit_mask.nii.gz"]
     own += [f"model-ballstick{ending}" for ending in (".bedpostX", "_fixels", "_anima", "_anima.mcm")]
-    assert listed(out / "sub-01/ses-a/dwi") == {f"sub-01_ses-a_{name}" for name in own + tests}
-    assert listed(out / "group") == {f"space-aligned_{name}" for name in tests} | {"model-ballstick_runs.tsv", "log"}
-    assert listed(out) == {
+    assert listed(out / "sub-01/ses-a/dwi") >= {f"sub-01_ses-a_{name}" for name in own + tests}
+    assert listed(out / "group") >= {f"space-aligned_{name}" for name in tests} | {"model-ballstick_runs.tsv", "log"}
+    assert listed(out) >= {
         name + ending for name in ("sub-01", "sub-02", "sub-03", "group") for ending in ("", ".html")
     }

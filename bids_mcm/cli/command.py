@@ -45,7 +45,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from bids_mcm.compute.runner import Runner, no_progress
 
     if arguments.level == "group" and options.rank_models:
-        from bids_mcm.workflows.group_ranking import run_group_ranking as run_level
+        from bids_mcm.workflows.ranking import run_group_ranking as run_level
     elif arguments.level == "group":
         from bids_mcm.workflows.group import run_group as run_level
     elif options.rank_models:

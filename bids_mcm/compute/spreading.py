@@ -7,9 +7,7 @@ from functools import partial
 from typing import TypeVar
 
 from bids_mcm.compute.runner import Runner
-from bids_mcm.journal import journal
-
-log = logging.getLogger(__name__)
+from bids_mcm.journal import Message, journal
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -23,15 +21,15 @@ def over_runs(job: Callable[[_Item, Runner], _Result], items: Sequence[_Item], r
         return
     pool = ThreadPoolExecutor(MOST_QUEUED)
     try:
-        for result, entries in pool.map(partial(runner.remote, _on_worker, job), items):
-            for level, text, kept in entries:
-                log.log(level, "%s", text, extra={"journal": kept})
+        for result, messages in pool.map(partial(runner.remote, _on_worker, job), items):
+            for message in messages:
+                message.repeat()
             yield result
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _on_worker(job: Callable[[_Item, Runner], _Result], item: _Item) -> tuple[_Result, list[tuple[int, str, bool]]]:
+def _on_worker(job: Callable[[_Item, Runner], _Result], item: _Item) -> tuple[_Result, list[Message]]:
     logging.getLogger("bids_mcm").setLevel(logging.INFO)
     with journal() as notes:
-        return job(item, Runner()), notes.entries
+        return job(item, Runner()), notes.messages

@@ -10,12 +10,13 @@ from bids_mcm import __version__
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import CannotCreateError, DataError, UsageError
 from bids_mcm.io.atomic import as_json, locked, write_text
+from bids_mcm.io.draft import Draft
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import write_rows
-from bids_mcm.io.records import FORMAT_VERSION, Draft, check_format
 from bids_mcm.io.runs import Dataset
 from bids_mcm.io.text import read_json, read_text
 
+FORMAT_VERSION = 2
 STAMP = {"GeneratedBy": [{"Name": "bids_mcm", "Version": __version__}], "FormatVersion": FORMAT_VERSION}
 # What the BIDS validator does not know yet.
 BIDS_IGNORE: tuple[str, ...] = ("*_dwimap.*", "*_statmap.*", "*_xfm.*", "*_contrast-*", "*.html", "log", "group")
@@ -88,6 +89,14 @@ MAPS = {
     "averaged": ("Peaks of the L! averaged compartments before they are merged. Length is the occupancy.", NONE),
 }
 VECTOR_MAPS = ("peaks", "candidates", "averaged")
+
+
+def check_format(content: Mapping[str, Any], path: Path) -> None:
+    version = content.get("FormatVersion", FORMAT_VERSION)
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise CannotCreateError(
+            f"{path} has format version {version}, from a later bids_mcm. Upgrade, or use another folder."
+        )
 
 
 def sidecar(path: Path) -> Path:

@@ -17,6 +17,7 @@ from bids_mcm.estimate.normalise import match_scales
 from bids_mcm.io.gradients import read_deviations
 from bids_mcm.io.images import Image, fill_columns, open_image, read_mask
 from bids_mcm.io.series import Series, scale_groups
+from bids_mcm.plain import Plain
 from bids_mcm.preprocess.masks import brain_mask, misses_head
 from bids_mcm.scheme import Scheme
 from bids_mcm.voxels import Voxels, on_grid, usable
@@ -29,15 +30,40 @@ KEPT_BYTES = 256 << 20
 MOST_MISSING = 0.3
 
 
+class GradientVerdict(Plain, frozen=True):
+    """Whether the gradient table suits the image, and the flip or swap that would suit it better."""
+
+    verdict: str
+    better_with: str | None
+
+
+class Deviations(Plain, frozen=True):
+    file: str
+    layout: str | None
+
+
+class Reading(Plain, frozen=True):
+    """How a run was read: the `Input` of its sidecars."""
+
+    gradients: list[dict[str, object]]
+    preprocessing: list[str]
+    mask: str
+    gradient_deviations: Deviations | None
+    sets_scaled_by_own_b0: int
+    voxels_fitted: int
+    voxels_left_out: int
+    gradient_check: GradientVerdict | None = None
+
+
 @dataclass(frozen=True)
 class Scan:
-    """`b0` is the mean unweighted volume on the whole grid, and `record` says how the run was read."""
+    """`b0` is the mean unweighted volume on the whole grid, and `reading` says how the run was read."""
 
     series: Series
     voxels: Voxels
     b0: Array
     runner: Runner
-    record: dict[str, Any]
+    reading: Reading
 
 
 def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
@@ -87,16 +113,16 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
         log.info("Scaling %d sets of volumes, each by its own b0.", groups.max() + 1)
         match_scales(voxels, groups, series.echo_times)
     _warn_of_bright_volumes(voxels)
-    record = {
-        "Gradients": [each.record for each in (series.raw or series).gradients],
-        "Preprocessing": list(series.settings.preprocess),
-        "Mask": ", ".join(file.name for file in files) or "computed from the data",
-        "GradientDeviations": file and {"File": file.name, "Layout": layout},
-        "SetsScaledByOwnB0": int(groups.max()) + 1,
-        "VoxelsFitted": len(voxels),
-        "VoxelsLeftOut": int((~good).sum()),
-    }
-    return Scan(series, voxels, b0, runner, record)
+    reading = Reading(
+        gradients=[each.record for each in (series.raw or series).gradients],
+        preprocessing=list(series.settings.preprocess),
+        mask=", ".join(file.name for file in files) or "computed from the data",
+        gradient_deviations=Deviations(file.name, layout) if file else None,
+        sets_scaled_by_own_b0=int(groups.max()) + 1,
+        voxels_fitted=len(voxels),
+        voxels_left_out=int((~good).sum()),
+    )
+    return Scan(series, voxels, b0, runner, reading)
 
 
 class _Means:

@@ -5,17 +5,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
 from bids_mcm.io import camino
+from bids_mcm.io.digests import digest, file_digest
 from bids_mcm.io.gradients import Gradients, read_gradients
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import Image, open_image, warn_of_orientation
-from bids_mcm.io.records import digest, file_digest
 from bids_mcm.io.runs import Part, Run
 from bids_mcm.scheme import Scheme
 from bids_mcm.settings import ReadSettings
@@ -31,7 +30,7 @@ class Series:
     settings: ReadSettings
     images: tuple[Image, ...]
     gradients: tuple[Gradients, ...]
-    raw: "Series | None" = None  # if we prepared this one
+    raw: "Series | None" = None  # if this is our own preprocessed image
 
     @property
     def grid(self) -> Grid:
@@ -79,7 +78,7 @@ class Series:
         return np.asarray(np.rint(np.concatenate(times) / SAME_ECHO_TIME))
 
     @cached_property
-    def digests(self) -> dict[str, Any]:
+    def digests(self) -> dict[str, str | list[str] | None]:
         """Files count by content, so moving or touching a dataset changes nothing."""
         if self.raw:
             return self.raw.digests | {"the prepared image": file_digest(self.images[0].path)}
@@ -87,8 +86,8 @@ class Series:
         return {
             "the image": [file_digest(image.path) for image in self.images],
             "the mask": [file_digest(file) for file in self.mask_files],
-            "the region": self.roi_file and file_digest(self.roi_file),
-            "the gradient deviations": self.grad_dev_file and file_digest(self.grad_dev_file),
+            "the region": file_digest(self.roi_file) if self.roi_file else None,
+            "the gradient deviations": file_digest(self.grad_dev_file) if self.grad_dev_file else None,
             "the gradients": digest([(np.round(values, 6) + 0.0).tolist() for values in table]),
             "the echo times": digest((self.echo_times - self.echo_times.min()).tolist()),
         }

@@ -11,10 +11,14 @@ import numpy as np
 from bids_mcm.errors import DataError
 from bids_mcm.io.atomic import as_json
 from bids_mcm.io.derivatives import sidecar
-from bids_mcm.io.records import Draft
+from bids_mcm.io.draft import Draft
 from bids_mcm.io.text import read_text
 
 MISSING = ("", "n/a", "na", "nan", "null", ".", "?", "#n/a", "#null!", "#value!", "#div/0!", "#ref!", "#num!", "#name?")
+
+
+Cell = str | int | float | None
+Row = Mapping[str, Cell]
 
 
 def read_participants(path: Path, known: Sequence[str]) -> dict[str, dict[str, str]]:
@@ -53,7 +57,7 @@ def read_participants(path: Path, known: Sequence[str]) -> dict[str, dict[str, s
 
 
 def add_table(
-    draft: Draft, path: Path, columns: Mapping[str, str], rows: Sequence[Mapping[str, Any]], fields: Mapping[str, Any]
+    draft: Draft, path: Path, columns: Mapping[str, str], rows: Sequence[Row], fields: Mapping[str, Any]
 ) -> None:
     """A TSV of the described columns, and its sidecar."""
     text = io.StringIO()

@@ -28,3 +28,10 @@ def find_dropouts(residuals: Array, sizes: Array, scheme: Scheme) -> Array:
     """True by slice and volume. Slices with few voxels are too noisy to judge."""
     spread = 1.4826 * np.median(np.abs(residuals[:, ~scheme.is_b0]), axis=1, keepdims=True)
     return (residuals < -np.maximum(LEAST_LOSS, LEAST_Z * spread)) & (sizes >= FEWEST_VOXELS)[:, None] & ~scheme.is_b0
+
+
+def list_slices(marked: Array, most: int = 12) -> str:
+    """The true cells of (slices, volumes), in words."""
+    volumes = np.flatnonzero(marked.any(axis=0))
+    listed = [f"volume {v}, slice {' '.join(map(str, np.flatnonzero(marked[:, v])))}" for v in volumes[:most]]
+    return "; ".join(listed) + f"; and {len(volumes) - most} more volumes" * (len(volumes) > most)

@@ -1,9 +1,14 @@
 """Sentences for a paper's methods, from the settings that were really used."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 from bids_mcm.inference.testing import LEAST_SPREAD
+from bids_mcm.plain import to_json
+from bids_mcm.scheme import describe
+from bids_mcm.steps.cohort_tests import CohortHypothesis
+from bids_mcm.steps.participant_tests import ParticipantTestSidecar
+from bids_mcm.store.fit import StoredFit
+from bids_mcm.store.statmaps import Hypothesis
 
 REFERENCES = {
     "Alexander et al. 2002": "Alexander DC, Barker GJ, Arridge SR. Detection and modeling of non-Gaussian apparent "
@@ -58,38 +63,39 @@ SELECTIONS = {
 NOISE = {"gaussian": "a Gaussian", "offset-gaussian": "an offset-Gaussian", "rician": "a Rician"}
 
 
-def describe_fits(records: Sequence[Mapping[str, Any]], schemes: Sequence[str]) -> str:
+def describe_fits(fits: Sequence[StoredFit]) -> str:
     """Runs that were fitted with the same settings. What was learnt from each is given as a range."""
-    record, scheme = records[0], "; or ".join(dict.fromkeys(schemes))
-    about, reading = record["Sidecar"]["Model"], record["Sidecar"]["Input"]
-    used, every = about["Parameters"], [each["Sidecar"]["Model"]["Parameters"] for each in records]
+    first, every = fits[0], [fit.parameters for fit in fits]
+    used, about = first.parameters, first.notes.sidecar
+    schemes = "; or ".join(dict.fromkeys(describe(fit.series.scheme) for fit in fits))
     text = [
-        f"Diffusion images ({scheme}) were analysed with bids_mcm {record['Version']}.",
-        "Gradients were corrected for non-linearity in each voxel." * bool(reading["GradientDeviations"]),
-        f"Candidate models with up to {max(each['LargestCandidate'] for each in every)} "
-        f"fascicle{'s' * (used['MaxFascicles'] > 1)}, of the family "
-        f"{about['Description'].rpartition(', with 0')[0]}{MODEL_SOURCES.get(record['Model'], '')}, "
-        f"were fitted under {' or '.join(sorted({NOISE[each['NoiseModel']] for each in every}))} likelihood.",
-        SELECTIONS[used["Selection"]].format(**used),
+        f"Diffusion images ({schemes}) were analysed with bids_mcm {first.entry.version}.",
+        "Gradients were corrected for non-linearity in each voxel." * bool(about.input.gradient_deviations),
+        f"Candidate models with up to {max(each.largest_candidate for each in every)} "
+        f"fascicle{'s' * (used.max_fascicles > 1)}, of the family "
+        f"{about.model.description.rpartition(', with 0')[0]}{MODEL_SOURCES.get(first.notes.model, '')}, "
+        f"were fitted under {' or '.join(sorted({NOISE[each.noise_model] for each in every}))} likelihood.",
+        SELECTIONS[used.selection].format(**to_json(used)),
     ]
-    if priors := [each["DiffusivityPrior"] for each in every if each.get("DiffusivityPrior")]:
-        mean, spread = (_span(1e3 * prior[key] for prior in priors) for key in ("Mean", "StandardDeviation"))
+    if priors := [each.diffusivity_prior for each in every if each.diffusivity_prior]:
+        mean, spread = _span(1e3 * p.mean for p in priors), _span(1e3 * p.standard_deviation for p in priors)
         text.append(
             f"The fascicles' diffusivity had a Gaussian prior with mean {mean} and standard deviation {spread} "
-            f"× 10⁻³ mm²/s ({_origin(priors)})."
+            f"× 10⁻³ mm²/s ({_origin(prior.source for prior in priors)})."
         )
-    if fixed := used["FixedValues"]:
+    if fixed := used.fixed_values:
         listed = ", ".join(
-            f"{name} {_span(each['FixedValues'].get(name, value) for each in every)}" for name, value in fixed.items()
+            f"{name} {_span(each.fixed_values.get(name, value) for each in every)}" for name, value in fixed.items()
         )
         text.append(f"These values were held fixed (diffusivities in mm²/s): {listed}.")
-    if measured := used.get("MeasuredDiffusivities"):
-        text.append(f"The fascicles' diffusivities came from tensors in {measured['Region'].partition(' (')[0]}.")
-    if used.get("FasciclePriors"):
+    if measured := used.measured_diffusivities:
+        text.append(f"The fascicles' diffusivities came from tensors in {measured.region.partition(' (')[0]}.")
+    if used.fascicle_priors:
         text.append("Each fascicle's shape had Gaussian priors centred on the scan's most anisotropic voxels.")
-    if tolerances := [each["MisfitTolerance"] for each in every if "MisfitTolerance" in each]:
-        text.append(f"The tolerance for misfit was {_span(t['Value'] for t in tolerances)} ({_origin(tolerances)}).")
-    if neighbours := max(each.get("NeighboursUsed", 0) for each in every):
+    if tolerances := [each.misfit_tolerance for each in every if each.misfit_tolerance]:
+        values, origin = _span(each.value for each in tolerances), _origin(each.source for each in tolerances)
+        text.append(f"The tolerance for misfit was {values} ({origin}).")
+    if neighbours := max(each.neighbours_used or 0 for each in every):
         text.append(f"Each voxel's signal was pooled with those of up to {neighbours} similar neighbours.")
     return " ".join(filter(None, text))
 
@@ -99,9 +105,9 @@ def _span(values: Iterable[float]) -> str:
     return " to ".join(dict.fromkeys(f"{value:.2g}" for value in (ordered[0], ordered[-1])))
 
 
-def _origin(settings: Sequence[Mapping[str, Any]]) -> str:
+def _origin(sources: Iterable[str]) -> str:
     words = {"learnt": "learnt from the scan", "given": "set beforehand", "fallback": "the default"}
-    return " or ".join(sorted({words[setting["Source"]] for setting in settings}))
+    return " or ".join(sorted({words.get(source, "taken from a calibration") for source in sources}))
 
 
 def describe_preprocessing(steps: Sequence[str], denoiser: str) -> str:
@@ -133,32 +139,36 @@ def describe_registration(space: str, method: str) -> str:
     return f"Scalar maps were resampled to {space} by the preprocessing's transform."
 
 
-def describe_test(sidecar: Mapping[str, Any]) -> str:
-    test = sidecar["Test"]
-    if bootstrap := sidecar.get("Bootstrap"):
-        how = (
-            f"Each candidate's weight was compared with {test['NullValue']:.3g} by a one-sided z-test on "
-            f"{bootstrap['Replicates']} bootstrap replicates ({bootstrap['Method']})"
-        )
-    else:
-        groups = test["Groups"]
-        how = (
-            f"In {len(test['Participants'])} participants, each candidate's mean weight was compared "
-            + (
-                f"between {groups[0]} and {groups[1]} by a two-sided"
-                if groups
-                else f"with {test['NullValue']:.3g} by a one-sided"
-            )
-            + " test, with the variance of a leverage-corrected wild bootstrap over participants and Student's tails"
-            + " (or the variance under shuffling of the groups, if that gave the larger p)" * bool(groups)
-            + f", adjusting for {', '.join(test['Covariates'])}" * bool(test["Covariates"])
-        )
-    if "NullFraction" in test:
-        how += f". Each fascicle's mean fraction was tested likewise, against {test['NullFraction']:g}"
+def describe_participant_test(about: ParticipantTestSidecar) -> str:
     return (
-        f"{how}. A weight's standard deviation was taken to be at least {LEAST_SPREAD:g}. The false discovery rate "
-        f"was held at {test['FDR']:g} (Benjamini and Hochberg 1995) within "
-        f"{'white matter' if test['Voxels'] == 'white matter' else 'a given mask'}."
+        f"Each candidate's weight was compared with {about.test.null_value:.3g} by a one-sided z-test on "
+        f"{about.bootstrap.replicates} bootstrap replicates ({about.bootstrap.method}){_correction(about.test)}"
+    )
+
+
+def describe_cohort_test(test: CohortHypothesis) -> str:
+    groups = test.groups
+    return (
+        f"In {len(test.participants)} participants, each candidate's mean weight was compared "
+        + (
+            f"between {groups[0]} and {groups[1]} by a two-sided"
+            if groups
+            else f"with {test.null_value:.3g} by a one-sided"
+        )
+        + " test, with the variance of a leverage-corrected wild bootstrap over participants and Student's tails"
+        + " (or the variance under shuffling of the groups, if that gave the larger p)" * bool(groups)
+        + f", adjusting for {', '.join(test.covariates)}" * bool(test.covariates)
+        + _correction(test)
+    )
+
+
+def _correction(test: Hypothesis) -> str:
+    fractions = f". Each fascicle's mean fraction was tested likewise, against {test.null_fraction or 0:g}"
+    return (
+        f"{fractions if test.null_fraction is not None else ''}. A weight's standard deviation was taken to be "
+        f"at least {LEAST_SPREAD:g}. The false discovery rate "
+        f"was held at {test.fdr:g} (Benjamini and Hochberg 1995) within "
+        f"{'white matter' if test.voxels == 'white matter' else 'a given mask'}."
     )
 
 

@@ -1,7 +1,9 @@
 """Sections, and the pages that are put together from them."""
 
 import functools
-from collections.abc import Mapping, Sequence
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
@@ -9,9 +11,13 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from bids_mcm import __version__
+from bids_mcm.errors import InputOutputError
+from bids_mcm.findings import SEVERITIES, Finding
 from bids_mcm.report.methods import cited
 from bids_mcm.report.slices import STEPS
-from bids_mcm.report.verdict import Finding
+from bids_mcm.store.names import Names
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,23 @@ class Section:
     html: str
     findings: Sequence[Finding] = ()
     methods: str = ""
+
+
+def analysis_name(names: Names) -> str:
+    chosen = [name for name in (names.model, names.selection) if name not in ("ballstick", "auto")]
+    return f"{names.source} ({', '.join(chosen)})" if chosen else names.source
+
+
+@contextmanager
+def harmless(what: str) -> Iterator[None]:
+    """Turn a fault in a report into a warning: whatever goes wrong in a picture, the maps are already safe."""
+    try:
+        yield
+    except InputOutputError:
+        raise
+    except Exception as error:
+        log.warning("The report of %s is incomplete (%r). The maps are not affected.", what, error)
+        log.debug("The cause:", exc_info=True)
 
 
 @functools.cache
@@ -55,8 +78,8 @@ def page(title: str, sections: Sequence[Section], methods: Mapping[str, str] | N
         "page",
         title=title,
         analyses=analyses,
-        findings=sorted(dict.fromkeys(findings), key=lambda pair: -pair[1].level),
-        level=max((finding.level for _, finding in findings), default=0),
+        findings=sorted(dict.fromkeys(findings), key=lambda pair: -SEVERITIES.index(pair[1].severity)),
+        level=max((SEVERITIES.index(finding.severity) for _, finding in findings), default=0),
         paragraphs=paragraphs,
         references=cited(" ".join(paragraphs)),
     )

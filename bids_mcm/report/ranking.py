@@ -1,14 +1,19 @@
 """The sections of a ranking: its table, and Figures 3 and 4 of Ferizi et al. 2013."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.core.mixture import Array
+from bids_mcm.findings import warning
+from bids_mcm.io.atomic import write_text
+from bids_mcm.plain import from_json
 from bids_mcm.report.colours import CATEGORIES
-from bids_mcm.report.pages import Section, render
-from bids_mcm.report.verdict import CHECK, Finding
+from bids_mcm.report.pages import Section, harmless, page, render
+from bids_mcm.settings import RankSettings
+from bids_mcm.steps.group_ranking import GroupRanking
+from bids_mcm.steps.ranking import RankingNotes
+from bids_mcm.store.records import Record
+from bids_mcm.store.step import holding
 
 SCORES = {
     "model": "Model",
@@ -28,36 +33,41 @@ PARAMETERS |= {
 }
 
 
-def ranking_section(source: str, record: Mapping[str, Any]) -> Section:
-    about, table = record["Sidecar"]["Ranking"], record["Table"]
-    rounded = [row | {name: round(row[name], 3) for name in ("aic_weight", "bic_weight")} for row in table]
+def ranking_section(source: str, record: Record[RankingNotes]) -> Section:
+    notes = record.notes()
+    about, table = notes.sidecar.ranking, notes.table
+    rounded = [row | {name: round(float(row[name] or 0), 3) for name in ("aic_weight", "bic_weight")} for row in table]
     html = render(
         "ranking",
         facts={
             "Best by BIC": table[0]["model"],
-            "Voxels averaged": about["VoxelsAveraged"],
-            "Measurements": about["Measurements"],
-            "σ, as a share of S0": about["Sigma"],
+            "Voxels averaged": about.voxels_averaged,
+            "Measurements": about.measurements,
+            "σ, as a share of S0": about.sigma,
         },
         matrix_title="BIC rank in 100 random halves of the measurements",
         models=[row["model"] for row in table],
-        matrix=record["Stability"],
-        curves=record["Curves"],
+        matrix=notes.stability,
+        curves=notes.curves,
         colours=CATEGORIES,
         tables=[("Scores", SCORES, rounded), ("Fitted parameters", PARAMETERS, table)],
     )
-    return Section(
-        f"{source} (ranking)", html, [Finding(CHECK, text) for text in record["Sidecar"]["Warnings"]], _methods(record)
-    )
+    return Section(f"{source} (ranking)", html, [warning(text) for text in notes.sidecar.warnings], _methods(record))
 
 
-def group_ranking_section(
-    table: Sequence[Mapping[str, Any]],
-    ranks: Array,
-    runs: Sequence[Mapping[str, Any]],
-    example: Mapping[str, Any],
-    warnings: Sequence[str],
-) -> Section:
+def write_group_ranking_page(step: GroupRanking) -> Path | None:
+    with harmless("the group"), holding(step.lock):
+        write_text(step.names.report, page("Group", [_group_section(step)]), step.lock.parent)
+        return step.names.report
+    return None
+
+
+def _group_section(step: GroupRanking) -> Section:
+    table, ranks = step.ranks.table, step.ranks.by_run
+    runs = [
+        {"source": run.name, "link": f"sub-{run.subject}.html", "best": step.ranks.models[row.argmin()]}
+        for (run, _), row in zip(step.rankings, ranks, strict=True)
+    ]
     headings = {
         "model": "Model",
         "mean_rank": "Mean rank",
@@ -74,20 +84,21 @@ def group_ranking_section(
         curves=[],
         tables=[("Models", headings, table), ("Runs", {"source": "Run", "best": "Best model"}, runs)],
     )
-    methods = _methods(example) + " Ranks were averaged within and then across participants."
-    return Section("Ranking", html, [Finding(CHECK, text) for text in warnings], methods)
+    methods = _methods(step.rankings[0][1]) + " Ranks were averaged within and then across participants."
+    return Section("Ranking", html, [warning(text) for text in step.warnings], methods)
 
 
-def _methods(record: Mapping[str, Any]) -> str:
-    used = record["MadeFrom"]["Settings"]
+def _methods(record: Record[RankingNotes]) -> str:
+    notes, entry = record.notes(), record.entry()
+    used = from_json(notes.sidecar.settings, RankSettings)
     return (
-        f"{len(record['Table'])} compartment models were ranked with bids_mcm {record['Version']} (Ferizi et al. "
+        f"{len(notes.table)} compartment models were ranked with bids_mcm {entry and entry.version} (Ferizi et al. "
         "2013). "
-        f"The region's voxels with FA above {used['rank_fa']:g} and within {used['rank_angle']:g}° of their mean "
+        f"The region's voxels with FA above {used.rank_fa:g} and within {used.rank_angle:g}° of their mean "
         "direction "
-        f"were divided by the b0 of the same echo time and averaged, and signals under {used['noise_floor']:g} were "
+        f"were divided by the b0 of the same echo time and averaged, and signals under {used.noise_floor:g} were "
         "dropped. "
-        f"Each model was fitted under offset-Gaussian noise from {used['rank_starts']} perturbed starts and from "
+        f"Each model was fitted under offset-Gaussian noise from {used.rank_starts} perturbed starts and from "
         "the models "
         "nested in it, and scored by the Bayesian information criterion. Stability was assessed in 100 random "
         "halves of the measurements."

@@ -1,40 +1,30 @@
 """What a reader must know before using a fit, each with what to do about it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from bids_mcm.core.mixture import Array
-from bids_mcm.preprocess.dropouts import FEWEST_VOXELS
+from bids_mcm.findings import Finding
+from bids_mcm.preprocess.dropouts import FEWEST_VOXELS, list_slices
 
-CHECK, STOP = 1, 2
 LOW_SNR = 10
 # Whole brains have fascicles in well over this share of their voxels.
 LEAST_WHITE_MATTER = 0.1
 MOTION_RESIDUAL = 0.07
-MOST_LISTED = 12
 
 
-@dataclass(frozen=True)
-class Finding:
-    level: int
-    text: str
-
-
-def fit_findings(sidecar: Mapping[str, Any], white_share: float, snr: float | None) -> list[Finding]:
-    mirrored = sidecar["Input"]["GradientCheck"]["BetterWith"]
-    findings = [Finding(STOP if mirrored and mirrored in text else CHECK, text) for text in sidecar["Warnings"]]
+def fit_findings(white_share: float, snr: float | None) -> list[Finding]:
+    findings = []
     if white_share < LEAST_WHITE_MATTER:
         text = f"Only {white_share:.0%} of the voxels look like white matter. Check the mask and the b-values."
-        findings.append(Finding(CHECK, text))
+        findings.append(Finding("little-white-matter", "check", text))
     if snr is not None and snr < LOW_SNR:
         text = (
             f"In white matter S0 is only {snr:.0f} times the noise, so weak crossings will be missed. "
             "Compare counts only with scans of like quality."
         )
-        findings.append(Finding(CHECK, text))
+        findings.append(Finding("low-snr", "check", text))
     return findings
 
 
@@ -51,7 +41,7 @@ def motion_findings(residuals: Array, sizes: Array, dropouts: Array, steps: Sequ
             if "motion" in steps
             else "Fit with --preprocess motion, or preprocess with QSIPrep."
         )
-        findings.append(Finding(CHECK, text))
+        findings.append(Finding("motion", "check", text))
     if dropouts.any():
         text = (
             f"{dropouts.sum()} slice(s) lost signal, most likely to motion, and can show false fascicles: "
@@ -61,11 +51,5 @@ def motion_findings(residuals: Array, sizes: Array, dropouts: Array, steps: Sequ
             if steps
             else "Fit with --preprocess motion, which leaves them out."
         )
-        findings.append(Finding(CHECK, text))
+        findings.append(Finding("dropouts", "check", text))
     return findings
-
-
-def list_slices(marked: Array) -> str:
-    volumes = np.flatnonzero(marked.any(axis=0))
-    listed = [f"volume {v}, slice {' '.join(map(str, np.flatnonzero(marked[:, v])))}" for v in volumes[:MOST_LISTED]]
-    return "; ".join(listed) + f"; and {len(volumes) - MOST_LISTED} more volumes" * (len(volumes) > MOST_LISTED)

@@ -49,7 +49,7 @@ class Names:
     def transform(self, space: str) -> Path:
         return self.folder / f"{self.source}_model-{self.model}_from-dwi_to-{space}_mode-image{self._desc}_xfm.nii.gz"
 
-    def prepared(self, kind: str) -> Path:
+    def preprocessed(self, kind: str) -> Path:
         """Preprocessing serves every model and selection method."""
         special = {
             "missing": "desc-missing_mask.nii.gz",
@@ -58,9 +58,9 @@ class Names:
         }
         return self.folder / f"{self.source}_{special.get(kind, f'desc-preproc_{kind}')}"
 
-    @property
-    def preparation(self) -> Path:
-        return self.participant_folder / "log" / f"{self.source}_prepared.json"
+    def shared_record(self, step: str) -> Path:
+        """The record of a step that serves every model and selection method."""
+        return self.participant_folder / "log" / f"{self.source}_{step}.json"
 
     def ranking(self, ending: str) -> Path:
         return self.folder / f"{self.source}_desc-ranking_{ending}"

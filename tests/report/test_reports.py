@@ -12,9 +12,9 @@ from PIL import Image
 
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.tissue import protocol, signal, with_noise
+from bids_mcm.report import fit as sections
 from bids_mcm.report.colours import GREY, Scale
 from bids_mcm.report.slices import STEPS, Slicer
-from bids_mcm.workflows import sections
 from tests.datasets import DATA, SCHEME, add_run, edit_table, fitted, save
 from tests.support import run
 

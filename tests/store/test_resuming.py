@@ -59,7 +59,7 @@ def test_finished_runs_are_skipped_unless_forced(bids, out, image, clean, tmp_pa
     assert maps(out) == maps(clean)
 
 
-@pytest.mark.parametrize("change", ["the image", "the gradients", "the mask", "max_fascicles", "version", "missing"])
+@pytest.mark.parametrize("change", ["the image", "the gradients", "the mask", "max_fascicles", "algorithm", "missing"])
 def test_a_change_gives_what_a_fresh_run_gives(bids, out, image, tmp_path, capsys, change):
     options = ["--mask", save(tmp_path / "mask.nii", np.ones(SHAPE, bool))]
     assert run(bids, out, *options) == 0
@@ -74,9 +74,9 @@ def test_a_change_gives_what_a_fresh_run_gives(bids, out, image, tmp_path, capsy
         save(tmp_path / "mask.nii", TRUTH.count > 0)
     elif change == "max_fascicles":
         options += ["--max-fascicles", 1]
-    elif change == "version":
+    elif change == "algorithm":
         record = only(out, "*_fit.json")
-        record.write_text(json.dumps(json.loads(record.read_text()) | {"Version": "0.0.1"}))
+        record.write_text(json.dumps(json.loads(record.read_text()) | {"Algorithm": 0}))
     else:
         only(out, "*param-vf_*.nii.gz").unlink()
     capsys.readouterr()

@@ -17,8 +17,8 @@ from bids_mcm.io.scan import load_scan
 from bids_mcm.io.series import open_series
 from bids_mcm.scheme import Scheme
 from bids_mcm.settings import FitSettings, Query, ReadSettings
+from bids_mcm.steps.repeats import onto_first
 from bids_mcm.voxels import Voxels
-from bids_mcm.workflows.repeats import onto_first
 from tests.datasets import add_run, contents
 from tests.studies import (
     AFFINE,

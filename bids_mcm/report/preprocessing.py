@@ -3,26 +3,26 @@
 import numpy as np
 
 from bids_mcm.core.mixture import Array
+from bids_mcm.findings import warning
 from bids_mcm.io.series import Series
+from bids_mcm.preprocess.dropouts import list_slices
 from bids_mcm.report import charts, methods
 from bids_mcm.report.colours import GREY, RISING, Scale, upper_end
-from bids_mcm.report.pages import Section, render
+from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.slices import Slicer
-from bids_mcm.report.verdict import CHECK, Finding, list_slices
 from bids_mcm.scheme import shell_index
-from bids_mcm.workflows.prepared import preparation_record
-from bids_mcm.workflows.sections import analysis_name
-from bids_mcm.workflows.stored import Stored
+from bids_mcm.store.fit import StoredFit
+from bids_mcm.store.preprocessed import preprocessing_record
 
 MANY_DROPOUTS = 0.05
 LARGE_STEP = 3.0  # mm
 
 
-def prepared_section(stored: Stored) -> Section:
-    content, series = preparation_record(stored.names).read(), stored.series
-    mask, rows = stored.mask(), content["Confounds"]
-    dropped = np.zeros((mask.shape[stored.grid.slice_axis], len(rows)), bool)
-    for place, volume in content["Dropouts"]:
+def preprocessing_section(fit: StoredFit) -> Section:
+    notes, series = preprocessing_record(fit.names).notes(), fit.series
+    mask, rows = fit.mask(), [{name: value or 0.0 for name, value in row.items()} for row in notes.confounds]
+    dropped = np.zeros((mask.shape[fit.grid.slice_axis], len(rows)), bool)
+    for place, volume in notes.dropouts:
         dropped[place, volume] = True
     facts: dict[str, float | str] = {
         "Steps": ", ".join(series.settings.preprocess),
@@ -47,7 +47,7 @@ def prepared_section(stored: Stored) -> Section:
             "this run out."
         )
     slicer, (before, after) = (
-        Slicer(mask, stored.grid.spacing),
+        Slicer(mask, fit.grid.spacing),
         (_pictures(each) for each in (series.raw or series, series)),
     )
     panels = []
@@ -57,9 +57,9 @@ def prepared_section(stored: Stored) -> Section:
             slicer.panel(f"{title}, {when}", images[k], scale, np.ones_like(mask))
             for when, images in (("before", before), ("after", after))
         ]
-    html = render("prepared", facts=facts, dropouts=list_slices(dropped), panels=panels, charts=lines)
+    html = render("preprocessing", facts=facts, dropouts=list_slices(dropped), panels=panels, charts=lines)
     text = methods.describe_preprocessing(series.settings.preprocess, series.settings.denoiser)
-    return Section(analysis_name(stored.names), html, [Finding(CHECK, each) for each in findings], text)
+    return Section(analysis_name(fit.names), html, [warning(each) for each in findings], text)
 
 
 def _pictures(series: Series) -> tuple[Array, Array]:

@@ -1,33 +1,43 @@
 """--preprocess: take a raw run through its steps, and write the image, gradients and confounds."""
 
 import logging
-from dataclasses import replace
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from bids_mcm.compute.memory import within_memory
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
+from bids_mcm.errors import CannotCreateError, DataError
 from bids_mcm.estimate.noise_map import blur, noise_variance
 from bids_mcm.estimate.survey import survey
+from bids_mcm.findings import warning
 from bids_mcm.io.derivatives import STAMP, MapWriter
+from bids_mcm.io.draft import Draft
 from bids_mcm.io.gradients import table_text
-from bids_mcm.io.records import Draft
 from bids_mcm.io.series import SAME_ECHO_TIME, Series, scale_groups
 from bids_mcm.io.tables import add_table
-from bids_mcm.journal import already_said
+from bids_mcm.journal import already_said, journal
 from bids_mcm.models.ball_stick import ball_stick
 from bids_mcm.models.identify import largest_candidate
+from bids_mcm.plain import changed, to_json
 from bids_mcm.preprocess.correction import Stack, mend_dropouts, realign
 from bids_mcm.preprocess.denoise import denoise_mppca, denoise_nlm
+from bids_mcm.preprocess.dropouts import list_slices
 from bids_mcm.preprocess.masks import THINNEST_HEAD, brain_mask
 from bids_mcm.preprocess.motion import estimate_motion, motion_parameters, rotated
 from bids_mcm.preprocess.prediction import FEWEST_IN_GROUP, like_volumes
-from bids_mcm.report.verdict import list_slices
 from bids_mcm.spatial.registration import transform
+from bids_mcm.store.fit_record import analyses_of_source
 from bids_mcm.store.names import Names
+from bids_mcm.store.preprocessed import PreprocessingNotes, preprocessed_series, preprocessing_record
+from bids_mcm.store.records import Record, differences
+from bids_mcm.store.step import Job, Step
 from bids_mcm.voxels import Voxels, on_grid, usable
 
 log = logging.getLogger(__name__)
@@ -44,7 +54,82 @@ CONFOUNDS = {
 }
 
 
-def preprocess(raw: Series, names: Names, draft: Draft, runner: Runner) -> None:
+def preprocessed(raw: Series, names: Names, job: Job) -> Series:
+    """The series to fit: `raw` itself, or its preprocessed image if --preprocess was given."""
+    if not raw.settings.preprocess:
+        return raw
+    step = Preprocessing(raw, names)
+    if not step.update(job):  # the fit's record repeats what was found then
+        notes = step.record.notes()
+        for finding in notes.findings or map(warning, notes.warnings):
+            log.warning("%s", finding.message, extra={"finding": finding})
+    return preprocessed_series(raw, names)
+
+
+def advise_preprocessing(series: Series) -> None:
+    if not _is_preprocessed(series) and min(series.grid.shape) >= THINNEST_HEAD:
+        log.info("This is a raw scan: --preprocess motion denoise would correct it first.", extra={"journal": False})
+
+
+def _is_preprocessed(series: Series) -> bool:
+    return any(part.dataset.is_derivative or "_desc-preproc_" in part.image.name for part in series.run.parts)
+
+
+@dataclass(frozen=True)
+class Preprocessing(Step[PreprocessingNotes]):
+    raw: Series
+    names: Names
+
+    title = "preprocessing"
+
+    @property
+    def algorithm(self) -> int:
+        return 1
+
+    @property
+    def record(self) -> Record[PreprocessingNotes]:
+        return preprocessing_record(self.names)
+
+    @property
+    def lock(self) -> Path:
+        return self.names.lock
+
+    def inputs(self) -> Mapping[str, object]:
+        digests = {name: value for name, value in self.raw.digests.items() if name not in ("the mask", "the region")}
+        return {"Inputs": digests, "Settings": self.raw.settings.choices}
+
+    def make(self, draft: Draft, job: Job) -> PreprocessingNotes:
+        raw, name = self.raw, self.raw.images[0].path.name
+        if not job.force:
+            self._refuse_if_others_need_it()
+        with journal() as said:
+            if _is_preprocessed(raw):
+                log.warning(
+                    "%s is already preprocessed. Doing it again blurs it, and denoising misjudges noise that was "
+                    "interpolated. Leave out --preprocess.",
+                    name,
+                )
+            size = math.prod(raw.grid.shape)  # two copies of the whole image are held
+            within_memory(job.runner, job.mem_mb, name, 3 * size, size // 2, 4 * len(raw.scheme))
+            notes = _preprocess(raw, self.names, draft, job.runner)
+        return changed(notes, warnings=said.warnings, findings=tuple(said.findings))
+
+    def _refuse_if_others_need_it(self) -> None:
+        """Other settings would take the image from under the analyses that were made from it."""
+        old = self.record.entry()
+        if not old or not differences(old.made_from["Settings"], to_json(self.raw.settings.choices)):
+            return
+        users = {record.path for record in self.record.dependants()}
+        for names, _ in analyses_of_source(self.names):
+            if names != self.names and names.record("fit") in users:
+                raise CannotCreateError(
+                    f"{names.preprocessed('dwi.nii.gz')} belongs to an analysis (model {names.model}, selection "
+                    f"{names.selection}) with other preprocessing. Use another output folder, or --force to "
+                    "replace that analysis."
+                )
+
+
+def _preprocess(raw: Series, names: Names, draft: Draft, runner: Runner) -> PreprocessingNotes:
     grid, scheme, steps = raw.grid, raw.scheme, raw.settings.preprocess
     scale_groups(raw)  # refuses parts that cannot be joined
     volumes, finite = _read(raw)
@@ -67,11 +152,11 @@ def preprocess(raw: Series, names: Names, draft: Draft, runner: Runner) -> None:
             "Description": "Standard deviation of the noise that denoising removed.",
             "Units": "arbitrary",
         }
-        writer.described(names.prepared("removed"), removed.ravel(), about)
+        writer.described(names.preprocessed("removed"), removed.ravel(), about)
     missing = realign(replace(stack, mask=everywhere), dropped, runner)
     if missing.any():
         about = {"Description": "Samples that were not measured: dropouts, and what moved out of view.", "Type": "ROI"}
-        writer.described(names.prepared("missing"), missing.view(np.uint8), about)
+        writer.described(names.preprocessed("missing"), missing.view(np.uint8), about)
     stack.volumes[:, ~finite] = np.nan
     times = np.unique(raw.echo_times * SAME_ECHO_TIME).round(6)
     about = {
@@ -81,9 +166,9 @@ def preprocess(raw: Series, names: Names, draft: Draft, runner: Runner) -> None:
     about |= (
         {"EchoTime": times[0] if len(times) == 1 else (raw.echo_times * SAME_ECHO_TIME).tolist()} if times.all() else {}
     )
-    writer.described(names.prepared("dwi.nii.gz"), stack.volumes.reshape(len(scheme), -1).T, about)
-    draft.add_text(names.prepared("dwi.bval"), table_text(scheme.bvals[None]))
-    draft.add_text(names.prepared("dwi.bvec"), table_text((rotated(scheme.bvecs, motion) @ grid.to_world("fsl")).T))
+    writer.described(names.preprocessed("dwi.nii.gz"), stack.volumes.reshape(len(scheme), -1).T, about)
+    draft.add_text(names.preprocessed("dwi.bval"), table_text(scheme.bvals[None]))
+    draft.add_text(names.preprocessed("dwi.bvec"), table_text((rotated(scheme.bvecs, motion) @ grid.to_world("fsl")).T))
     columns = {"dropouts": dropped.sum(axis=0)}
     if "motion" in steps:
         columns = motion_parameters(motion, transform(grid.affine, np.argwhere(mask).mean(axis=0))) | columns
@@ -91,8 +176,8 @@ def preprocess(raw: Series, names: Names, draft: Draft, runner: Runner) -> None:
         {name: None if np.isnan(values[k]) else values[k].item() for name, values in columns.items()}
         for k in range(len(scheme))
     ]
-    add_table(draft, names.prepared("confounds"), {name: CONFOUNDS[name] for name in columns}, rows, common | STAMP)
-    draft.notes |= {"Confounds": rows, "Dropouts": np.argwhere(dropped).tolist()}
+    add_table(draft, names.preprocessed("confounds"), {name: CONFOUNDS[name] for name in columns}, rows, common | STAMP)
+    return PreprocessingNotes(rows, [(int(place), int(volume)) for place, volume in np.argwhere(dropped)], [])
 
 
 def _read(raw: Series) -> tuple[Array, Array]:

@@ -1,9 +1,7 @@
-"""Find a participant's repeated scans, and bring them onto the first one's voxels."""
+"""Bring a repeated scan onto the voxels of the first."""
 
 import logging
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -11,58 +9,16 @@ from scipy import ndimage
 from bids_mcm.core.compiler import floats
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
-from bids_mcm.io.runs import join_entities
 from bids_mcm.io.scan import Scan
-from bids_mcm.io.series import SAME_ECHO_TIME
 from bids_mcm.scheme import Scheme
 from bids_mcm.spatial.registration import Volume, register_linear, transform
-from bids_mcm.store.names import Names
 from bids_mcm.voxels import Voxels, on_grid, signal_scale
-from bids_mcm.workflows.stored import Stored
 
 log = logging.getLogger(__name__)
 
 # A repeat that moved less than this many voxels is not interpolated.
 NEGLIGIBLE_MOTION = 0.2
 LEAST_CORRELATION = 0.5
-
-
-@dataclass(frozen=True)
-class Unit:
-    """One run, or the repeats of one protocol. `names` lacks `run` where runs are pooled."""
-
-    members: tuple[Stored, ...]
-    names: Names
-
-
-def group_repeats(results: Sequence[Stored]) -> list[Unit]:
-    sets: list[list[Stored]] = []
-    for stored in results:
-        if home := next((members for members in sets if all(_repeats(other, stored) for other in members)), None):
-            home.append(stored)
-        else:
-            sets.append([stored])
-    uses = Counter(join_entities(_without_run(members[0])) for members in sets)
-    units = []
-    for members in sets:
-        first, pooled = members[0], _without_run(members[0])
-        named_alike = len(members) > 1 and uses[join_entities(pooled)] == 1
-        units.append(Unit(tuple(members), replace(first.names, entities=pooled) if named_alike else first.names))
-    return units
-
-
-def _without_run(stored: Stored) -> dict[str, str]:
-    return {key: value for key, value in stored.run.entities.items() if key != "run"}
-
-
-def _repeats(first: Stored, second: Stored) -> bool:
-    if _without_run(first) != _without_run(second):
-        return False
-    label, other = (stored.run.parts[0].metadata.get("MultipartID") for stored in (first, second))
-    same_echo = abs(first.series.echo_times.max() - second.series.echo_times.max()) * SAME_ECHO_TIME <= 1e-3
-    # Another phase encoding distorts the head differently, which no rigid motion undoes.
-    encodings = {str(stored.run.parts[0].metadata.get("PhaseEncodingDirection")) for stored in (first, second)}
-    return not (label and label == other) and same_echo and len(encodings) == 1 and first.shares_protocol(second)
 
 
 def onto_first(first: Scan, other: Scan, aligned: bool) -> tuple[Voxels, Array]:

@@ -1,15 +1,14 @@
 """Write tests as statistical maps and cluster tables."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
+from msgspec import field
 
 from bids_mcm.core.mixture import Array
 from bids_mcm.inference.summaries import clusters
 from bids_mcm.inference.testing import Test
 from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.tables import add_table
+from bids_mcm.plain import Plain
 from bids_mcm.store.names import StatNames
 from bids_mcm.voxels import on_grid
 
@@ -32,12 +31,31 @@ CLUSTER_COLUMNS = {
 REPORTED_CLUSTERS = 10
 
 
+class Hypothesis(Plain, frozen=True, kw_only=True):
+    """What was tested: the `Test` of a statistical map's sidecar."""
+
+    null_value: float
+    null_fraction: float | None = None
+    fdr: float = field(name="FDR")
+    alternative: str
+    voxels: str
+
+
+class Outcome(Plain, frozen=True):
+    """One contrast in figures, with the first rows of its cluster table."""
+
+    tested: int
+    significant: int
+    cluster_count: int
+    clusters: list[dict[str, float]]
+
+
 def write_effect(writer: MapWriter, names: StatNames, contrast: str, effect: Array) -> None:
     fields = {"Description": STATISTICS["effect"], "Units": "1"}
     writer.described(names.statmap(contrast, "effect"), effect.astype(np.float32), fields)
 
 
-def write_test(writer: MapWriter, names: StatNames, contrast: str, test: Test, fdr: float) -> dict[str, Any]:
+def write_test(writer: MapWriter, names: StatNames, contrast: str, test: Test, fdr: float) -> Outcome:
     """Write one contrast's files, and return its summary."""
     q, mask = test.q, writer.mask
     significant = test.tested & (q <= fdr)
@@ -46,7 +64,7 @@ def write_test(writer: MapWriter, names: StatNames, contrast: str, test: Test, f
         grid = on_grid(values.astype(np.float32), mask)
         grid[~mask] = name in ("p", "q")
         whole.described(names.statmap(contrast, name), grid.ravel(), {"Description": STATISTICS[name], "Units": "1"})
-    about: Mapping[str, Any] = {"Description": f"Voxels with q ≤ {fdr:g}.", "Type": "ROI"}
+    about = {"Description": f"Voxels with q ≤ {fdr:g}.", "Type": "ROI"}
     writer.described(names.fdr_mask(contrast), significant.astype(np.uint8), about)
     about = {"Description": f"The effect where q ≤ {fdr:g}.", "Units": "1"}
     writer.described(
@@ -55,9 +73,4 @@ def write_test(writer: MapWriter, names: StatNames, contrast: str, test: Test, f
     rows = clusters(test, q, significant, mask, writer.grid.affine)
     add_table(writer.draft, names.table("clusters", contrast), CLUSTER_COLUMNS, rows, {**writer.common, **STAMP})
     largest = [{key: float(value) for key, value in row.items()} for row in rows[:REPORTED_CLUSTERS]]
-    return {
-        "Tested": int(test.tested.sum()),
-        "Significant": int(significant.sum()),
-        "ClusterCount": len(rows),
-        "Clusters": largest,
-    }
+    return Outcome(int(test.tested.sum()), int(significant.sum()), len(rows), largest)

@@ -1,0 +1,118 @@
+"""Keep each participant's page in step with their results, without ever costing a map.
+
+Each section is a step whose parent is the result that it shows, so it goes when that result changes.
+The page is put together from the sections that are there, so jobs for other sessions add to it.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from bids_mcm import __version__
+from bids_mcm.findings import Finding
+from bids_mcm.io.atomic import write_text, writing
+from bids_mcm.io.draft import Draft
+from bids_mcm.plain import Plain
+from bids_mcm.report.fit import fit_section
+from bids_mcm.report.pages import Section, harmless, page
+from bids_mcm.report.preprocessing import preprocessing_section
+from bids_mcm.report.ranking import ranking_section
+from bids_mcm.report.registration import registration_section
+from bids_mcm.report.statistics import participant_tests_section
+from bids_mcm.steps.participant_tests import ParticipantTests
+from bids_mcm.steps.ranking import RankingNotes
+from bids_mcm.steps.template_maps import TemplateMaps
+from bids_mcm.store.fit import StoredFit
+from bids_mcm.store.names import Names
+from bids_mcm.store.records import Record
+from bids_mcm.store.step import Job, Step, holding
+
+_FOLDER = "report"
+# The order of the sections of one analysis.
+_KINDS = ("fit", "preprocessing", "registration", "tests", "ranking")
+
+
+class SectionNotes(Plain, frozen=True):
+    analysis: str
+    kind: str
+    findings: list[Finding]
+    methods: str
+
+
+@dataclass(frozen=True)
+class StoredSection(Step[SectionNotes]):
+    shown: Record[Any]
+    names: Names
+    kind: str
+    draw: Callable[[], Section]
+
+    @property
+    def record(self) -> Record[SectionNotes]:
+        path = self.shown.path.parent / _FOLDER / f"{self.shown.path.stem}-{self.kind}.json"
+        return Record(self.shown.root, path, SectionNotes)
+
+    @property
+    def lock(self) -> Path:
+        return self.names.lock
+
+    def inputs(self) -> Mapping[str, object]:
+        return {"version": __version__}
+
+    def parents(self) -> list[Record[Any]]:
+        return [self.shown]
+
+    def make(self, draft: Draft, job: Job) -> SectionNotes:
+        section = self.draw()
+        draft.add_text(self.record.path.with_suffix(".txt"), section.html)
+        return SectionNotes(section.analysis, self.kind, list(section.findings), section.methods)
+
+    def update(self, job: Job) -> bool:
+        with harmless(self.shown.path.stem):
+            return super().update(job)
+        return False
+
+
+def report_fit(fit: StoredFit, job: Job) -> None:
+    StoredSection(fit.record, fit.names, "fit", lambda: fit_section(fit, fit.scan(job))).update(job)
+    if fit.notes.sidecar.input.preprocessing:
+        StoredSection(fit.record, fit.names, "preprocessing", partial(preprocessing_section, fit)).update(job)
+
+
+def report_registration(maps: TemplateMaps, job: Job) -> None:
+    StoredSection(maps.record, maps.fit.names, "registration", partial(registration_section, maps)).update(job)
+
+
+def report_tests(tests: ParticipantTests, job: Job) -> None:
+    StoredSection(tests.record, tests.repeats.names, "tests", partial(participant_tests_section, tests)).update(job)
+
+
+def report_ranking(record: Record[RankingNotes], names: Names, job: Job) -> None:
+    StoredSection(record, names, "ranking", partial(ranking_section, names.source, record)).update(job)
+
+
+def update_page(names: Names) -> Path | None:
+    """The participant's page, if any of their results has a section."""
+    folder = names.record("fit").parent
+    if not (folder / _FOLDER).is_dir():
+        return None
+    with harmless(names.participant_folder.name), holding(folder / ".report.lock"):
+        if sections := _stored_sections(names.root, folder / _FOLDER):
+            write_text(names.report, page(names.participant_folder.name, sections), folder)
+            return names.report
+        # A page of format version 1 has no such sections. It holds until one of its results is made again.
+        entries = (Record(names.root, path, Plain).entry() for path in folder.glob("*.json"))
+        if any(entry and entry.format_version > 1 for entry in entries):
+            with writing(names.report):
+                names.report.unlink(missing_ok=True)
+    return None
+
+
+def _stored_sections(root: Path, folder: Path) -> list[Section]:
+    found = []
+    for record in (Record(root, path, SectionNotes) for path in sorted(folder.glob("sub-*.json"))):
+        if record.is_current():
+            notes, html = record.notes(), record.path.with_suffix(".txt").read_text(encoding="utf-8")
+            found.append((_KINDS.index(notes.kind), Section(notes.analysis, html, notes.findings, notes.methods)))
+    return [section for _, section in sorted(found, key=lambda pair: (pair[1].analysis, pair[0]))]

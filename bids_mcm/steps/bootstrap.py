@@ -1,0 +1,157 @@
+"""Bootstrap a finished fit, or the fits of repeated scans."""
+
+import logging
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bids_mcm.compute.memory import within_memory
+from bids_mcm.compute.runner import Maps, Runner
+from bids_mcm.errors import DataError
+from bids_mcm.estimate.bootstrap import bootstrap_repeats, bootstrap_scan
+from bids_mcm.estimate.fitting import calibrate
+from bids_mcm.io.derivatives import MapWriter
+from bids_mcm.io.draft import Draft
+from bids_mcm.io.scan import Scan
+from bids_mcm.journal import already_said
+from bids_mcm.plain import Plain, from_json, to_json
+from bids_mcm.steps.fit import is_by_todays_algorithm
+from bids_mcm.steps.repeats import onto_first
+from bids_mcm.store.fit import StoredFit
+from bids_mcm.store.fit_record import FitNotes, ModelDescription
+from bids_mcm.store.records import Record
+from bids_mcm.store.repeats import Repeats
+from bids_mcm.store.step import Job, Step, holding
+
+log = logging.getLogger(__name__)
+
+
+class Resampling(Plain, frozen=True):
+    method: str
+    replicates: int
+    random_seed: int
+
+
+class BootstrapSidecar(Plain, frozen=True):
+    model: ModelDescription
+    sources: list[str]
+    bootstrap: Resampling
+
+
+class BootstrapNotes(Plain, frozen=True):
+    sidecar: BootstrapSidecar
+
+
+@dataclass(frozen=True)
+class _Choices:
+    replicates: int
+    seed: int
+    aligned: bool
+
+
+def bootstrap_record(repeats: Repeats) -> Record[BootstrapNotes]:
+    names = repeats.names
+    return Record(names.root, names.record("repeats" if repeats.pooled else "bootstrap"), BootstrapNotes)
+
+
+def stored_replicates(repeats: Repeats, aligned: bool) -> int:
+    """How many replicates of these fits are stored, whatever their seed; 0 if there are none that serve."""
+    record = bootstrap_record(repeats)
+    if record.damage() or not (entry := record.entry()):
+        return 0
+    stored = from_json(entry.made_from, _Choices)
+    of_these_fits = list(entry.parents.values()) == [fit.entry.identity for fit in repeats.fits]
+    # Repeats that were taken for aligned, and never registered, serve only under --aligned.
+    return stored.replicates if of_these_fits and (aligned or not stored.aligned) else 0
+
+
+def remove_maps_of_deleted_repeats(fit: StoredFit) -> None:
+    """Maps that pool this run with one that has left the dataset, or whose fit is gone, no longer hold."""
+    dataset, root = fit.run.parts[0].dataset, fit.names.root
+
+    def is_gone(name: str) -> bool:
+        if not (record := Record(root, root / name, FitNotes)).entry():
+            return True
+        files = [uri.split(":", 2) for uri in record.notes().sidecar.sources]
+        return any(link == dataset.link and not (dataset.root / path).exists() for _, link, path in files)
+
+    with holding(fit.names.lock):
+        for record in fit.record.dependants():
+            if (entry := record.entry()) and len(entry.parents) > 1 and any(map(is_gone, entry.parents)):
+                log.info("Removing the maps that pooled %s with a repeat that is gone.", fit.run.name)
+                record.remove()
+
+
+@dataclass(frozen=True)
+class Bootstrap(Step[BootstrapNotes]):
+    repeats: Repeats
+    replicates: int
+    random_seed: int
+    aligned: bool = False
+
+    title = "bootstrap"
+
+    @property
+    def record(self) -> Record[BootstrapNotes]:
+        return bootstrap_record(self.repeats)
+
+    @property
+    def lock(self) -> Path:
+        return self.repeats.names.lock
+
+    def inputs(self) -> Mapping[str, object]:
+        return vars(_Choices(self.replicates, self.random_seed, self.aligned and self.repeats.pooled))
+
+    def parents(self) -> list[Record[FitNotes]]:
+        return [fit.record for fit in self.repeats.fits]
+
+    def make(self, draft: Draft, job: Job) -> BootstrapNotes:
+        fits, names = self.repeats.fits, self.repeats.names
+        if not all(map(is_by_todays_algorithm, fits)):
+            raise DataError(
+                "it was fitted with an older algorithm, which today's bootstrap does not describe. Run the "
+                "participant level again."
+            )
+        method = f"volumes drawn from {len(fits)} repeated scans" if self.repeats.pooled else "wild bootstrap"
+        log.info("%s: %d replicates (%s).", names.source, self.replicates, method)
+        seed = seed_for(self.random_seed, names.source)
+        maps = self._of_repeats(seed, job) if self.repeats.pooled else self._of_one_scan(seed, job)
+        sources = [source for fit in fits for source in fit.notes.sidecar.sources]
+        resampling = Resampling(method, self.replicates, self.random_seed)
+        about = BootstrapSidecar(fits[0].notes.sidecar.model, sources, resampling)
+        writer = MapWriter(draft, fits[0].grid, fits[0].mask(), to_json(about))
+        for name, values in maps.items():
+            writer.parameter(names.map(name), name, values)
+        return BootstrapNotes(about)
+
+    def _of_one_scan(self, seed: int, job: Job) -> Maps:
+        fit = self.repeats.fits[0]
+        scan = fit.scan(job)
+        return bootstrap_scan(fit.estimator(scan), seed, self.replicates, with_room_for(2, scan, job))
+
+    def _of_repeats(self, seed: int, job: Job) -> Maps:
+        first, *others = self.repeats.fits
+        scan = first.scan(job)
+        runner = with_room_for(len(others) + 2, scan, job)
+        estimators, covered = [first.estimator(scan)], np.ones(len(scan.voxels), bool)
+        for fit in others:
+            voxels, inside = onto_first(scan, fit.scan(job), self.aligned)
+            with already_said():
+                estimators.append(calibrate(voxels, first.settings, runner, first.made_from.calibration))
+            covered &= inside
+        maps = bootstrap_repeats(estimators, seed, self.replicates, runner)
+        return {name: values * covered[:, None] for name, values in maps.items()}
+
+
+def seed_for(random_seed: int, source: str) -> int:
+    """Each source draws its own numbers, whichever others are analysed with it."""
+    return random_seed << 32 | zlib.crc32(source.encode())
+
+
+def with_room_for(copies: int, scan: Scan, job: Job) -> Runner:
+    """A runner that leaves memory for this many copies of the scan's signal."""
+    voxels, name = scan.voxels, scan.series.run.name
+    return within_memory(scan.runner, job.mem_mb, name, voxels.mask.size, copies * len(voxels), len(voxels.scheme))

@@ -1,0 +1,187 @@
+"""Fit one run, and write its maps."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bids_mcm.compute.runner import Maps
+from bids_mcm.errors import CannotCreateError, DataError
+from bids_mcm.estimate.calibration import Calibration
+from bids_mcm.estimate.fitting import Estimator, calibrate, fit_voxels
+from bids_mcm.estimate.tensors import tensor_maps
+from bids_mcm.findings import Finding
+from bids_mcm.io.derivatives import MapWriter, sidecar
+from bids_mcm.io.digests import mask_digest
+from bids_mcm.io.draft import Draft
+from bids_mcm.io.runs import Run
+from bids_mcm.io.scan import GradientVerdict, Scan, load_scan
+from bids_mcm.io.series import Series, open_series
+from bids_mcm.journal import Journal, journal
+from bids_mcm.models.model import Model
+from bids_mcm.plain import changed, to_json
+from bids_mcm.preprocess.gradient_check import check_gradients
+from bids_mcm.scheme import describe
+from bids_mcm.settings import FitSettings, ReadSettings
+from bids_mcm.steps.preprocessing import advise_preprocessing, preprocessed
+from bids_mcm.store.fit import Ingredients, StoredFit, place_of_grad_dev
+from bids_mcm.store.fit_record import FitNotes, FitSidecar, ModelDescription, analyses_of_source, fit_record
+from bids_mcm.store.names import Names
+from bids_mcm.store.preprocessed import PreprocessingNotes, preprocessing_record
+from bids_mcm.store.records import Record
+from bids_mcm.store.step import Job, Step, holding
+
+log = logging.getLogger(__name__)
+
+
+def fit_algorithm(settings: FitSettings) -> int:
+    """The version of the algorithm that today's code fits these settings with."""
+    return 1
+
+
+def is_by_todays_algorithm(fit: StoredFit) -> bool:
+    return fit.entry.algorithm == fit_algorithm(fit.settings)
+
+
+def fit_run(
+    run: Run, names: Names, reading: ReadSettings, settings: FitSettings, calibration: Calibration | None, job: Job
+) -> bool:
+    """Preprocess and fit a run unless that is done, and return whether it was fitted now."""
+    with journal() as said, holding(names.lock):
+        step = Fit(preprocessed(open_series(run, reading), names, job), names, settings, calibration, said)
+        if step.update(job):
+            return True
+        if (notes := step.record.notes()).grad_dev != (place := place_of_grad_dev(step.series, names)):
+            step.record.amend(changed(notes, grad_dev=place))
+    return False
+
+
+@dataclass(frozen=True)
+class Fit(Step[FitNotes]):
+    """`said` collects the messages about this run, from the opening of its files on."""
+
+    series: Series
+    names: Names
+    settings: FitSettings
+    calibration: Calibration | None
+    said: Journal
+
+    title = "result"
+
+    @property
+    def algorithm(self) -> int:
+        return fit_algorithm(self.settings)
+
+    @property
+    def record(self) -> Record[FitNotes]:
+        return fit_record(self.names)
+
+    @property
+    def lock(self) -> Path:
+        return self.names.lock
+
+    def inputs(self) -> Mapping[str, object]:
+        settings = asdict(self.settings) | (self.series.raw or self.series).settings.choices
+        return to_json(Ingredients(self.series.digests, settings, self.calibration))
+
+    def parents(self) -> list[Record[PreprocessingNotes]]:
+        return [preprocessing_record(self.names)] if self.series.raw else []
+
+    def make(self, draft: Draft, job: Job) -> FitNotes:
+        series = self.series
+        advise_preprocessing(series)
+        scan = load_scan(series, job.runner, job.mem_mb)
+        mask = mask_digest(scan.voxels.mask, series.grid.affine)
+        self._rivals(mask, job.force)  # refuses before the long work
+        log.info("%s voxels; %s.", f"{len(scan.voxels):,}", describe(series.scheme))
+        try:
+            estimator = calibrate(scan.voxels, self.settings, scan.runner, self.calibration)
+        except DataError as error:
+            raise DataError(f"{series.images[0].path.name}: {error}") from None
+        tensors = tensor_maps(scan.voxels, scan.runner)
+        verdict = _check_gradients(scan, tensors)
+        files = as_files(fit_voxels(estimator, scan.runner), estimator.plan.model)
+        files |= {"fa": tensors["fa"], "md": tensors["values"].mean(axis=1) / 1000}
+        about = self._sidecar(scan, estimator, verdict)
+        self._write(draft, scan, files, about)
+        names = self.names
+        return FitNotes(
+            dict(names.entities),
+            names.model,
+            names.selection,
+            mask,
+            place_of_grad_dev(series, names),
+            sorted(files),
+            about,
+        )
+
+    def displaced(self, notes: FitNotes, job: Job) -> list[Record[FitNotes]]:
+        return self._rivals(notes.mask, job.force)
+
+    def _rivals(self, mask: str, force: bool) -> list[Record[FitNotes]]:
+        """Other analyses of this source that had other voxels. They share the mask file, so they need `force` to go."""
+        rivals = [
+            names for names, notes in analyses_of_source(self.names) if names != self.names and notes.mask != mask
+        ]
+        for names in rivals:
+            if not force and (entry := fit_record(names).entry()) and entry.finished:
+                raise CannotCreateError(
+                    f"{names.mask} belongs to an analysis with --selection {names.selection} of other voxels. Use "
+                    "another output folder, or --force to replace that analysis."
+                )
+        return [fit_record(names) for names in rivals]
+
+    def _sidecar(self, scan: Scan, estimator: Estimator, verdict: GradientVerdict) -> FitSidecar:
+        run = self.series.run
+        sources = [part.dataset.uri(part.image) for part in run.parts]
+        description = f"{estimator.plan.model.description}, with 0 to {self.settings.max_fascicles} fascicles"
+        return FitSidecar(
+            ModelDescription(description, estimator.parameters),
+            sources,
+            changed(scan.reading, gradient_check=verdict),
+            self.said.warnings,
+            tuple(self.said.findings),
+            sources[0] if "space" in run.entities else None,
+        )
+
+    def _write(self, draft: Draft, scan: Scan, files: Maps, about: FitSidecar) -> None:
+        names, grid, mask = self.names, self.series.grid, scan.voxels.mask
+        writer = MapWriter(draft, grid, mask, to_json(about))
+        for name, values in files.items():
+            writer.parameter(names.map(name), name, values)
+        place = {key: value for key, value in writer.common.items() if key in ("Sources", "SpatialReference")}
+        fields = {
+            "Description": "The voxels that were fitted.",
+            "Type": "ROI" if self.series.settings.mask else "Brain",
+        }
+        MapWriter(draft, grid, mask, place).described(names.mask, np.ones(len(scan.voxels), np.uint8), fields)
+        draft.shared |= {names.mask, sidecar(names.mask)}
+        draft.add_text(self.record.path.with_suffix(".log"), "\n".join(self.said.lines) + "\n")
+
+
+def as_files(maps: Maps, model: Model) -> Maps:
+    """A fit's results under the names of their files, each as (voxels,) or (voxels, volumes)."""
+    files = {name: values for name, values in maps.items() if name not in ("directions", "isotropic")}
+    files["peaks"] = maps["directions"] * maps["vf"][..., None]
+    files = {name: values.reshape(len(values), -1) if values.ndim > 2 else values for name, values in files.items()}
+    files["vfiso"] = np.minimum(maps["isotropic"].sum(axis=1), 1)
+    if len(model.isotropic) > 1:
+        files |= {f"vf{name}": values for name, values in zip(model.isotropic, maps["isotropic"].T, strict=True)}
+    return files
+
+
+def _check_gradients(scan: Scan, tensors: Maps) -> GradientVerdict:
+    gradients = (scan.series.raw or scan.series).gradients[0]
+    check = check_gradients(tensors, scan.voxels.mask, scan.series.grid.affine, gradients.file_axes)
+    if check.better:
+        finding = Finding(
+            "gradient-table",
+            "stop",
+            f"The gradient table looks wrong: fibres run on through the image better with {check.better} in "
+            f"{gradients.record['Directions']}. Nothing was changed, so directions are probably mirrored or turned.",
+            "Correct the file, or see --bvec-convention.",
+        )
+        log.warning("%s", finding.message, extra={"finding": finding})
+    return GradientVerdict(check.verdict, check.better)

@@ -1,0 +1,73 @@
+"""Test one participant's weights against the spread of their bootstrap."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bids_mcm.errors import DataError
+from bids_mcm.inference.testing import participant_test
+from bids_mcm.io.derivatives import MapWriter
+from bids_mcm.io.digests import array_digest
+from bids_mcm.io.draft import Draft
+from bids_mcm.io.images import open_image
+from bids_mcm.plain import Plain, to_json
+from bids_mcm.steps.bootstrap import BootstrapNotes, BootstrapSidecar, bootstrap_record
+from bids_mcm.steps.measures import has_fractions, null_values, quantities
+from bids_mcm.store.records import Record
+from bids_mcm.store.repeats import Repeats
+from bids_mcm.store.statmaps import Hypothesis, Outcome, write_test
+from bids_mcm.store.step import Job, Step
+
+
+class ParticipantTestSidecar(BootstrapSidecar, frozen=True):
+    test: Hypothesis
+    spatial_reference: str
+
+
+class ParticipantTestNotes(Plain, frozen=True):
+    sidecar: ParticipantTestSidecar
+    contrasts: dict[str, Outcome]
+
+
+@dataclass(frozen=True)
+class ParticipantTests(Step[ParticipantTestNotes]):
+    repeats: Repeats
+    null_weight: float | None
+    fdr: float
+    user_mask: str | None
+
+    @property
+    def record(self) -> Record[ParticipantTestNotes]:
+        return Record(self.repeats.names.root, self.repeats.names.record("tests"), ParticipantTestNotes)
+
+    @property
+    def lock(self) -> Path:
+        return self.repeats.names.lock
+
+    def inputs(self) -> Mapping[str, object]:
+        voxels = array_digest(self.repeats.fits[0].test_mask(self.user_mask))
+        return {"null_weight": self.null_weight, "fdr": self.fdr, "the mask": [bool(self.user_mask), voxels]}
+
+    def parents(self) -> list[Record[BootstrapNotes]]:
+        return [bootstrap_record(self.repeats)]
+
+    def make(self, draft: Draft, job: Job) -> ParticipantTestNotes:
+        first, names = self.repeats.fits[0], self.repeats.names
+        prefix, kinds = "repeat" if self.repeats.pooled else "boot", ["", "vf"] if has_fractions(first) else [""]
+        mean, variance = (
+            np.concatenate([open_image(names.map(prefix + kind + moment)).read() for kind in kinds], axis=-1)
+            for moment in ("mean", "variance")
+        )
+        mask, tested = first.test_mask(self.user_mask) & mean.any(axis=-1), quantities(first, self.null_weight)
+        if not mask.any():
+            raise DataError("there is no voxel to test. Give a --mask that overlaps the fitted voxels.")
+        source, voxels = bootstrap_record(self.repeats).notes().sidecar, "--mask" if self.user_mask else "white matter"
+        hypothesis = Hypothesis(fdr=self.fdr, alternative="greater", voxels=voxels, **null_values(tested))
+        about = ParticipantTestSidecar(source.model, source.sources, source.bootstrap, hypothesis, source.sources[0])
+        writer, outcomes = MapWriter(draft, first.grid, mask, to_json(about)), {}
+        for n, each in enumerate(tested):
+            test = participant_test(mean[mask, n], variance[mask, n], each.null, each.least_spread)
+            outcomes[each.name] = write_test(writer, names.statistics, each.name, test, self.fdr)
+        return ParticipantTestNotes(about, outcomes)

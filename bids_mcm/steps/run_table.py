@@ -1,0 +1,115 @@
+"""Each run's quality figures, with those that stand out from the cohort flagged."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bids_mcm.inference.summaries import outliers
+from bids_mcm.io.derivatives import STAMP
+from bids_mcm.io.draft import Draft
+from bids_mcm.io.tables import Cell, add_table
+from bids_mcm.plain import Plain
+from bids_mcm.steps.registration import Alignment
+from bids_mcm.store.fit import StoredFit
+from bids_mcm.store.fit_record import FitNotes
+from bids_mcm.store.names import StatNames, group_names
+from bids_mcm.store.records import Record
+from bids_mcm.store.step import Job, Step
+
+# A figure is no outlier for differing by a few of these, however alike the other runs are.
+LEAST_SPREAD = {"count": 0.02, "error": 0.003, "noise": 0.003}
+
+
+def run_columns(candidates: int) -> dict[str, str]:
+    return {
+        "participant_id": "The participant.",
+        "source": "The run.",
+        "voxels": "Voxels of white matter.",
+        **{f"count{n}": f"Share of white matter with {n} fascicles." for n in range(candidates)},
+        "error": "Median of rmse / s0 in white matter.",
+        "noise": "Median of sigma / s0 in white matter, where the noise was estimated.",
+        "dice": "Overlap of the brain with the template's, where it was registered.",
+        "warnings": "How many warnings the fit gave.",
+        "outlier": "The figures that lie over 3.5 robust standard deviations from the cohort's median, and failed "
+        "checks.",
+        "findings": "The codes of what the checks of its inputs found.",
+    }
+
+
+class RunTableNotes(Plain, frozen=True):
+    rows: list[dict[str, Cell]]
+
+
+@dataclass(frozen=True)
+class RunTable(Step[RunTableNotes]):
+    """`alignments` are by run name."""
+
+    fits: Sequence[StoredFit]
+    alignments: Mapping[str, Alignment]
+
+    @property
+    def names(self) -> StatNames:
+        return group_names(self.fits[0].names, None)
+
+    @property
+    def record(self) -> Record[RunTableNotes]:
+        return Record(self.names.root, self.names.record("runs"), RunTableNotes)
+
+    @property
+    def lock(self) -> Path:
+        return self.names.lock
+
+    def inputs(self) -> Mapping[str, object]:
+        return {"the registrations": self.alignments}
+
+    def parents(self) -> list[Record[FitNotes]]:
+        return [fit.record for fit in self.fits]
+
+    def make(self, draft: Draft, job: Job) -> RunTableNotes:
+        columns = run_columns(self.fits[0].settings.max_fascicles + 1)
+        figures = [run_figures(fit) for fit in self.fits]
+        flags = [self._failed_checks(fit, own) for fit, own in zip(self.fits, figures, strict=True)]
+        for name in columns:
+            if spread := LEAST_SPREAD.get(name.rstrip("01234")):
+                known = np.array([n for n, own in enumerate(figures) if name in own], int)
+                for n in known[outliers(np.array([figures[n][name] for n in known]), spread)]:
+                    flags[n].append(name)
+        rows = [self._row(*each) for each in zip(self.fits, figures, flags, strict=True)]
+        add_table(draft, self.names.table("runs"), columns, rows, STAMP)
+        return RunTableNotes(rows)
+
+    def _failed_checks(self, fit: StoredFit, figures: Mapping[str, float]) -> list[str]:
+        alignment, check = self.alignments.get(fit.run.name), fit.notes.sidecar.input.gradient_check
+        failed = {
+            "registration": alignment and alignment.failed,
+            "gradients": check and check.better_with,
+            "voxels": not figures["voxels"],
+        }
+        return [name for name in failed if failed[name]]
+
+    def _row(self, fit: StoredFit, figures: Mapping[str, float], flags: list[str]) -> dict[str, Cell]:
+        alignment, about = self.alignments.get(fit.run.name), fit.notes.sidecar
+        return {
+            "participant_id": f"sub-{fit.run.subject}",
+            "source": fit.run.name,
+            **figures,
+            "dice": alignment.dice if alignment else None,
+            "warnings": len(about.warnings),
+            "outlier": ",".join(flags),
+            "findings": ",".join(dict.fromkeys(finding.code for finding in about.all_findings)),
+        }
+
+
+def run_figures(fit: StoredFit) -> dict[str, float]:
+    """The figures of white matter, by column. Those that cannot be had are left out."""
+    white = fit.test_mask(None)
+    figures: dict[str, float] = {"voxels": int(white.sum())}
+    if white.any():
+        counts = np.bincount(fit.map("count")[white].astype(int), minlength=fit.settings.max_fascicles + 1)
+        figures |= {f"count{n}": float(size / white.sum()) for n, size in enumerate(counts)}
+        s0 = np.maximum(fit.map("s0")[white], 1e-30)
+        maps = {column: name for column, name in (("error", "rmse"), ("noise", "sigma")) if name in fit.notes.maps}
+        figures |= {column: float(np.median(fit.map(name)[white] / s0)) for column, name in maps.items()}
+    return figures

@@ -1,0 +1,81 @@
+"""Carry a fit's scalar maps to a template. Directions stay behind: they would need reorienting."""
+
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from bids_mcm.io.derivatives import MapWriter, sidecar
+from bids_mcm.io.draft import Draft
+from bids_mcm.io.templates import Template
+from bids_mcm.io.transforms import read_field
+from bids_mcm.plain import to_json
+from bids_mcm.spatial.registration import world_points
+from bids_mcm.spatial.warp import Warp
+from bids_mcm.steps import registration
+from bids_mcm.steps.registration import Alignment, Registration, RegistrationNotes, transform_inputs
+from bids_mcm.store.fit import StoredFit
+from bids_mcm.store.fit_record import FitNotes
+from bids_mcm.store.records import Record
+from bids_mcm.store.step import Job, Step
+
+CARRIED = ("weights", "count", "vfiso", "fa", "md", "vfmean")
+
+
+@dataclass(frozen=True)
+class TemplateMaps(Step[RegistrationNotes]):
+    fit: StoredFit
+    template: Template
+
+    @property
+    def algorithm(self) -> int:
+        return registration.ALGORITHM
+
+    @property
+    def record(self) -> Record[RegistrationNotes]:
+        names = self.fit.names
+        return Record(names.root, names.record(f"to{self.template.name}"), RegistrationNotes)
+
+    @property
+    def lock(self) -> Path:
+        return self.fit.names.lock
+
+    def inputs(self) -> Mapping[str, object]:
+        return transform_inputs(self.fit, self.template)
+
+    def parents(self) -> list[Record[FitNotes]]:
+        return [self.fit.record]
+
+    def warp(self, field: Path | None = None) -> Warp:
+        """By the transform that this step stored, unless another `field` is given."""
+        grid, field = self.template.grid, field or self.fit.names.transform(self.template.name)
+        return Warp(world_points(grid.shape, grid.affine) + read_field(field), self.fit.grid.affine, self.fit.mask())
+
+    def make(self, draft: Draft, job: Job) -> RegistrationNotes:
+        registered = Registration(self.fit, self.template)
+        notes = registered.run(job)
+        draft.add(self.fit.names.transform(self.template.name), partial(shutil.copyfile, registered.field))
+        if not notes.registration.failed:
+            self._write(draft, self.warp(registered.field), notes.registration)
+        return notes
+
+    def _write(self, draft: Draft, warp: Warp, alignment: Alignment) -> None:
+        fit, template, covered = self.fit, self.template, warp.covered()
+        names, about = fit.names.in_space(template.name), fit.notes.sidecar
+        common = to_json({"Model": about.model, "Sources": about.sources, "Registration": alignment})
+        writer = MapWriter(draft, template.grid, covered, common)
+        for name in (name for name in CARRIED if name in fit.notes.maps):
+            rows = warp.rows(fit.map(name), covered, order=int(name != "count"))
+            writer.parameter(names.map(name), name, rows.astype(np.uint8) if name == "count" else rows)
+        fields = {
+            "Description": "The voxels that were fitted.",
+            "Type": "ROI",
+            "SpatialReference": f"https://github.com/templateflow/tpl-{template.name}",
+            "Resolution": "The grid of the group level.",
+        }
+        mask_writer = MapWriter(draft, template.grid, covered, {"Sources": about.sources})
+        mask_writer.described(names.mask, np.ones(covered.sum(), np.uint8), fields)
+        draft.shared |= {names.mask, sidecar(names.mask)}

@@ -1,0 +1,63 @@
+"""What the record and the sidecars of a run's fit say."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from bids_mcm.estimate.parameters import Parameters
+from bids_mcm.findings import Finding, warning
+from bids_mcm.io.scan import Reading
+from bids_mcm.plain import Plain
+from bids_mcm.store.names import Names
+from bids_mcm.store.records import Record
+
+
+class ModelDescription(Plain, frozen=True):
+    description: str
+    parameters: Parameters
+
+
+class FitSidecar(Plain, frozen=True):
+    """The fields that the sidecars of all maps of a fit share."""
+
+    model: ModelDescription
+    sources: list[str]
+    input: Reading
+    warnings: list[str]
+    findings: tuple[Finding, ...] = ()
+    spatial_reference: str | None = None
+
+    @property
+    def all_findings(self) -> list[Finding]:
+        """Format version 1 has warnings only."""
+        if self.findings:
+            return list(self.findings)
+        check = self.input.gradient_check
+        mirrored = (
+            [Finding("gradient-table", "stop", f"The gradient table fits better with {check.better_with}.")]
+            if check and check.better_with
+            else []
+        )
+        return [*mirrored, *map(warning, self.warnings)]
+
+
+class FitNotes(Plain, frozen=True):
+    entities: dict[str, str]
+    model: str
+    selection: str
+    mask: str  # its digest
+    # Where --grad-dev was last seen, from the output folder. Only a file with the fit's digest is ever read.
+    grad_dev: str | None
+    maps: list[str]
+    sidecar: FitSidecar
+
+
+def fit_record(names: Names) -> Record[FitNotes]:
+    return Record(names.root, names.record("fit"), FitNotes)
+
+
+def analyses_of_source(names: Names) -> Iterator[tuple[Names, FitNotes]]:
+    """This source's fits with any model and selection method. They share a mask file and a preprocessed image."""
+    for path in names.all_records("fit"):
+        if (record := Record(names.root, path, FitNotes)).entry():
+            notes = record.notes()
+            yield replace(names, model=notes.model, selection=notes.selection), notes

@@ -1,0 +1,174 @@
+"""The record of a step: what its files were made from, and which they are.
+
+A step's files are first written to a hidden folder. Its record is then marked unfinished, the old
+files go, the new ones move in, and the record is marked finished. So a kill at any moment leaves old
+files or new ones, never both, and only files that a record lists are ever removed.
+"""
+
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from itertools import takewhile
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from bids_mcm.errors import DataError
+from bids_mcm.io.atomic import as_json, write_text, writing
+from bids_mcm.io.derivatives import check_format
+from bids_mcm.io.draft import Draft
+from bids_mcm.io.text import read_json
+from bids_mcm.plain import Json, Plain, changed, from_json, to_json
+from bids_mcm.store.migration import migrated
+
+Notes = TypeVar("Notes", bound=Plain)
+_COMMON_FOLDERS = ("dwi", "group", "log", "report", "")
+
+
+class Entry(Plain, frozen=True):
+    """What every record holds. Paths are relative to the output folder."""
+
+    format_version: int
+    version: str
+    algorithm: int
+    identity: str  # equal for equal inputs, parents and algorithm
+    made_from: dict[str, object]
+    parents: dict[str, str]  # each parent's record, and its identity at the time
+    shared: list[str]
+    finished: bool
+    files: dict[str, int]  # sizes in bytes
+
+
+@dataclass(frozen=True)
+class Record(Generic[Notes]):
+    """The JSON file at `path`, about files under `root`. Beside its entry it holds the step's notes, of type `kind`."""
+
+    root: Path
+    path: Path
+    kind: type[Notes]
+
+    @property
+    def name(self) -> str:
+        return self.path.relative_to(self.root).as_posix()
+
+    def entry(self) -> Entry | None:
+        """None if there is no record, or it is damaged."""
+        content = self._content()
+        try:
+            from_json(content, self.kind)
+            return from_json(content, Entry)
+        except ValueError:
+            return None
+
+    def notes(self) -> Notes:
+        try:
+            return from_json(self._content(), self.kind)
+        except ValueError as error:
+            raise DataError(f"{self.path} is missing or damaged ({error}). Run the same command again.") from None
+
+    @property
+    def identity(self) -> str:
+        return entry.identity if (entry := self.entry()) else ""
+
+    def damage(self) -> str | None:
+        """Why the files are not all there, or None if they are."""
+        entry = self.entry()
+        if not (entry and entry.finished):
+            return "it was interrupted" if entry else "there is none"
+        for name, size in entry.files.items():
+            file = self.root / name
+            if not file.is_file() or (file.stat().st_size != size and name not in entry.shared):
+                return f"{Path(name).name} is missing or was changed"
+        return None
+
+    def is_current(self) -> bool:
+        """Whether the files are whole, and each parent is still what they were made from."""
+        entry = self.entry()
+        return bool(
+            entry
+            and not self.damage()
+            and all(
+                Record(self.root, self.root / name, Plain).identity == identity
+                for name, identity in entry.parents.items()
+            )
+        )
+
+    def dependants(self) -> list["Record[Plain]"]:
+        """The records in this folder and below it that name this one as a parent."""
+        others = (Record(self.root, path, Plain) for path in sorted(self.path.parent.rglob("[!.]*.json")))
+        return [other for other in others if (entry := other.entry()) and self.name in entry.parents]
+
+    def remove(self) -> None:
+        """Remove the record, its files, and all that was made from them."""
+        for dependant in self.dependants():
+            dependant.remove()
+        if entry := self._any_entry():
+            write_text(self.path, as_json(read_json(self.path) | {"Finished": False}))
+            self._remove_files(entry)
+        with writing(self.path):
+            self.path.unlink(missing_ok=True)
+
+    def amend(self, notes: Notes) -> None:
+        """Change notes that have no bearing on the files."""
+        write_text(self.path, as_json(read_json(self.path) | to_json(notes)))
+
+    @contextmanager
+    def drafting(self) -> Iterator[Draft]:
+        """A draft for new files, which is cleared away at the end. The caller holds the lock."""
+        draft = Draft(self.path.with_name(f".draft-{self.path.stem}"))
+        try:
+            with writing(self.path):
+                shutil.rmtree(draft.folder, ignore_errors=True)
+                draft.folder.mkdir(parents=True)
+            yield draft
+        finally:
+            shutil.rmtree(draft.folder, ignore_errors=True)
+
+    def replace(self, draft: Draft, entry: Entry, notes: Notes, outdated: Sequence["Record[Any]"]) -> None:
+        """Put the draft's files in place of the old ones. `outdated` records go once nothing can fill the disk."""
+        sizes = {self._relative(final): path.stat().st_size for final, path in sorted(draft.files.items())}
+        entry = changed(entry, shared=sorted(map(self._relative, draft.shared)), finished=True, files=sizes)
+        old = self._any_entry()
+        draft.add_text(self.path, as_json(to_json(entry) | to_json(notes)))
+        for record in outdated:
+            record.remove()
+        unfinished = changed(entry, finished=False, files=(old.files if old else {}) | sizes)
+        write_text(self.path, as_json(to_json(unfinished) | to_json(notes)), draft.folder)
+        if old:
+            self._remove_files(old)
+        for final, path in draft.files.items():  # the record is the last of them
+            with writing(final):
+                final.parent.mkdir(parents=True, exist_ok=True)
+                path.replace(final)
+
+    def _relative(self, path: Path) -> str:
+        return path.relative_to(self.root).as_posix()
+
+    def _any_entry(self) -> Entry | None:
+        """Even if the notes are damaged, the files that it lists are ours to remove."""
+        return Record(self.root, self.path, Plain).entry()
+
+    def _content(self) -> Json:
+        try:
+            content = read_json(self.path) if self.path.exists() else {}
+        except DataError:
+            return {}
+        check_format(content, self.path)
+        return migrated(content, self.path, self.root)
+
+    def _remove_files(self, entry: Entry) -> None:
+        for name in entry.files:
+            if not Path(name).is_absolute() and ".." not in Path(name).parts:
+                with writing(self.root / name):
+                    (self.root / name).unlink(missing_ok=True)
+                # An export's folders go with it. Another job may be about to write in the others.
+                for folder in takewhile(lambda each: each.name not in _COMMON_FOLDERS, Path(name).parents):
+                    with suppress(OSError):
+                        (self.root / folder).rmdir()
+
+
+def differences(old: object, new: object, name: str = "") -> list[str]:
+    """The innermost keys under which two nested dictionaries differ. A missing key counts as None."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return [found for key in old | new for found in differences(old.get(key), new.get(key), key)]
+    return [] if old == new else [name]

@@ -1,0 +1,111 @@
+"""Open the input and output datasets, and find the stored fits that a group can be made of."""
+
+import logging
+from collections.abc import Sequence
+
+from bids_mcm.errors import DataError, MissingInputError, NothingSelectedError, UserError
+from bids_mcm.io.derivatives import open_output, refuse_inside
+from bids_mcm.io.discovery import Found, find_runs
+from bids_mcm.io.runs import Run
+from bids_mcm.io.validator import validate
+from bids_mcm.models.identify import model_label
+from bids_mcm.settings import FitSettings, Options
+from bids_mcm.steps.fit import is_by_todays_algorithm
+from bids_mcm.store.fit import StoredFit
+from bids_mcm.store.fit_record import analyses_of_source
+from bids_mcm.store.names import Names
+from bids_mcm.store.records import differences
+
+log = logging.getLogger(__name__)
+
+# These say how to read a file, and may rightly differ between participants.
+READING = ("b0_threshold", "bvec_convention", "bval_scaling")
+
+
+def open_datasets(options: Options, validating: bool = False) -> Found:
+    query = options.query
+    inputs = [path for path in (query.bids_dir, query.derivatives) if path and path.is_dir()]
+    refuse_inside(options.output_dir, inputs)
+    if query.database_dir and not any(query.database_dir.glob("*.sqlite")):
+        refuse_inside(query.database_dir, inputs)
+    found = find_runs(query, options.read)
+    if not found.runs and not found.faults:
+        raise NothingSelectedError(f"No selected run of {query.bids_dir} has a diffusion-weighted volume.")
+    open_output(options.output_dir, found.datasets)
+    if validating and query.validate and found.runs and not found.datasets[0].is_derivative:
+        validate(found.datasets[0].root, {run.subject for run in found.runs})
+    return found
+
+
+def stored_fit(run: Run, options: Options) -> StoredFit:
+    names = Names(options.output_dir, run.entities, model_label(options.fit), options.fit.selection)
+    return StoredFit(run, names, options.read.grad_dev)
+
+
+def comparable_fits(found: Found, options: Options) -> list[StoredFit]:
+    """The fits that are whole, current and alike. The others are named."""
+    fits, missing = [], {name: str(error) for name, error in found.faults.items()}
+    for fit in (stored_fit(run, options) for run in found.runs):
+        try:
+            fit.check()
+            fits.append(fit)
+        except UserError as error:
+            missing[fit.run.name] = str(error).rstrip(".")
+    listed = "; ".join(f"{name} ({reason})" for name, reason in missing.items())
+    if not fits:
+        raise MissingInputError(
+            f"{options.output_dir} has no usable participant result for --model {options.fit.model} and --selection "
+            f"{options.fit.selection}: {listed}. Run the participant level first{_other_analyses(found, options)}."
+        )
+    if missing:
+        log.warning(
+            "Left out, for want of a current participant result: %s. Run the participant level for them.", listed
+        )
+    _check_settings(fits, options.fit)
+    _check_algorithms(fits)
+    return fits
+
+
+def _other_analyses(found: Found, options: Options) -> str:
+    given = set()
+    for fit in (stored_fit(run, options) for run in found.runs):
+        for names in (names for names, _ in analyses_of_source(fit.names) if names != fit.names):
+            settings = StoredFit(fit.run, names).settings
+            given.add(f"--model {settings.model} --selection {settings.selection}")
+    return "".join(f", or give {each}" for each in sorted(given))
+
+
+def _check_settings(fits: Sequence[StoredFit], asked: FitSettings) -> None:
+    first, used = fits[0], fits[0].made_from.settings
+
+    def unlike(fit: StoredFit) -> list[str]:
+        return [name for name in differences(used, fit.made_from.settings) if name not in (*READING, "model")]
+
+    if odd := [f"{fit.run.name} ({', '.join(unlike(fit))})" for fit in fits if unlike(fit)]:
+        raise DataError(
+            f"These were fitted with other settings than {first.run.name}: {'; '.join(odd)}. Fit them alike, or "
+            "leave them out."
+        )
+    default = vars(FitSettings())
+    if ignored := [
+        name for name, value in vars(asked).items() if name != "model" and value not in (default[name], used.get(name))
+    ]:
+        raise DataError(
+            f"{first.run.name} was not fitted with the {', '.join(ignored)} given. Run the participant level with "
+            "it first."
+        )
+
+
+def _check_algorithms(fits: Sequence[StoredFit]) -> None:
+    older = [fit for fit in fits if not is_by_todays_algorithm(fit)]
+    if len({fit.entry.algorithm for fit in fits}) > 1:
+        raise DataError(
+            f"{', '.join(fit.run.name for fit in older)} were fitted with an older algorithm, and the runs of a group "
+            "must share one. Run the participant level again, which fits only those."
+        )
+    if older:
+        log.warning(
+            "The fits come from an older algorithm (bids_mcm %s). They are compared as they are, and get no new "
+            "bootstrap. Run the participant level again to bring them up to date.",
+            " and ".join(sorted({fit.entry.version for fit in older})),
+        )

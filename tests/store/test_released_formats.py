@@ -1,0 +1,110 @@
+"""A study that commit 569baa1 stored opens whole. `released/make_version1.py` made it."""
+
+import json
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bids_mcm import compare
+from bids_mcm.plain import Plain
+from bids_mcm.store.records import Record
+from tests.studies import statmap, table
+from tests.support import only, read_map, run
+
+EXPORTS = ("--export", "bedpostx", "fixels", "anima", "averaged")
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    with tarfile.open(Path(__file__).parent / "released/version1.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "head/templateflow"))
+    return lambda name: (tmp_path / name / "bids", tmp_path / name / "out")
+
+
+def stored(out, pattern):
+    return {path: path.read_bytes() for path in out.glob(pattern) if path.is_file()}
+
+
+def test_every_record_is_whole_and_knows_its_parents(study):
+    parents = {}
+    for out in (study(name)[1] for name in ("cohort", "head", "ranking")):
+        for record in (Record(out, path, Plain) for path in out.glob("*/log/*.json")):
+            assert record.damage() is None, record.path
+            if "group" not in record.name:
+                assert record.is_current(), record.path
+                parents[record.path.stem] = [Path(name).stem.rpartition("_")[2] for name in record.entry().parents]
+    expected = {"01_model-ballstick_repeats": ["fit", "fit"], "01_model-ballstick_tests": ["repeats"]}
+    expected |= {"01_model-ballstick_fit": ["prepared"], "01_model-ballstick_toToy": ["fit"]}
+    expected |= {"02_model-ballstick_tests": ["bootstrap"], "02_model-ballstick_bedpostx": ["fit"]}
+    assert {name: parents[f"sub-{name}"] for name in expected} == expected
+
+
+def test_the_group_level_and_its_reports(study, capsys):
+    bids, out = study("cohort")
+    own, effect = stored(out, "sub-*/dwi/**/*_dwimap.*"), statmap(out / "group", "w2AVsB", "effect")
+    z = statmap(out / "sub-01", "w2", "z")
+    assert run(bids, out, "--aligned", "--contrast", "group:a-b", level="group", report=True) == 0
+    assert "incomplete" not in capsys.readouterr().err
+    assert own.items() <= stored(out, "sub-*/dwi/**/*").items()
+    np.testing.assert_allclose(statmap(out / "group", "w2AVsB", "effect")[effect != 0], effect[effect != 0], atol=1e-6)
+    np.testing.assert_array_equal(statmap(out / "sub-01", "w2", "z"), z)
+    assert len(table(out, "*_runs.tsv")) == 7
+    assert all("bids_mcm 0.1.0." in page.read_text() for page in out.glob("*.html"))
+    assert len(list(out.glob("*.html"))) == 7
+
+
+def test_exports_and_a_bootstrap_can_be_added(study):
+    bids, out = study("cohort")
+    before = {path.relative_to(out).as_posix().replace("sub-02", "sub-03") for path in stored(out, "sub-02/dwi/**/*")}
+    assert run(bids, out, "--participant-label", "03", "--bootstrap", 5, *EXPORTS) == 0
+    after = {path.relative_to(out).as_posix() for path in stored(out, "sub-03/dwi/**/*")}
+    assert {name for name in before if "contrast-" not in name} <= after
+
+
+def test_a_new_fit_takes_all_that_was_made_from_the_old_one(study):
+    bids, out = study("cohort")
+    assert run(bids, out, "--participant-label", "01", "02", "--max-fascicles", 2) == 0
+    steps = {path.stem.rpartition("_")[2] for path in out.glob("sub-0[12]/log/*.json")}
+    assert steps == {"fit"}
+    assert not [*out.glob("sub-0[12]/dwi/*contrast*"), *out.glob("sub-02/dwi/*bedpostX"), *out.glob("sub-02.html")]
+
+
+def test_a_preprocessed_head_in_a_template(study, capsys):
+    bids, out = study("head")
+    own = stored(out, "sub-01/dwi/sub-01_[dm]*dwi*.nii.gz")
+    assert run(bids, out, "--output-spaces", "Toy", "--bootstrap", 0, level="group", report=True) == 0
+    assert "incomplete" not in capsys.readouterr().err
+    assert own.items() <= stored(out, "sub-01/dwi/*").items()
+    assert all(part in (out / "sub-01.html").read_text() for part in ("Registration to Toy", "Slices left out"))
+    effect, weights = statmap(out / "group", "w1", "effect"), read_map(out, "weights", "sub-01_space-Toy")[..., 1]
+    assert effect.max() > 0.9
+    np.testing.assert_allclose(effect[effect > 0], weights[effect > 0], atol=1e-6)
+
+
+def test_rankings(study):
+    bids, out = study("ranking")
+    before = table(out / "group", "*_models.tsv")
+    assert run(bids, out, "--rank-models", level="group", report=True) == 0
+    assert table(out / "group", "*_models.tsv") == before
+    assert before[0]["model"] in (out / "group.html").read_text()
+    own = stored(out, "sub-*/dwi/*")
+    options = ("--rank-models", "--roi", bids.parent / "roi.nii.gz", "--rank-starts", 8, "--rank-angle", 90)
+    assert run(bids, out, *options, report=True) == 0
+    assert stored(out, "sub-*/dwi/*") == own
+    assert "Best by BIC" in (out / "sub-01.html").read_text()
+
+
+def test_compare(study, capsys):
+    out = study("cohort")[1]
+    assert compare.main([str(only(out, f"sub-01_run-{n}_*count_dwimap.nii.gz")) for n in (1, 2)]) == 0
+    assert "54" in capsys.readouterr().out
+
+
+def test_a_later_format_is_refused(study):
+    bids, out = study("cohort")
+    record = only(out, "sub-03_*_fit.json")
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"FormatVersion": 99}))
+    assert run(bids, out, "--participant-label", "03") == 73
