@@ -9,10 +9,10 @@ import pytest
 from bids_mcm.demo.head import head
 from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import protocol
-from tests.datasets import SHAPE, maps, save
+from tests.datasets import SHAPE, save
 from tests.spatial.test_spaces import RUN_AFFINE, RUN_SHAPE, write_template
 from tests.studies import AFFINE, SHORT_SCHEME, fit, group, scan, table
-from tests.support import only, run
+from tests.support import only, read_map, run
 
 
 def deviations(path, size):
@@ -36,7 +36,7 @@ def test_another_file_at_the_old_path_is_not_bootstrapped(bids, out, image, tmp_
     deviations(first, -0.1)
     for folder in (out, tmp_path / "fresh"):
         fit(bids, folder, "--grad-dev", moved, "--bootstrap", 5)
-    assert maps(out) == maps(tmp_path / "fresh")
+    np.testing.assert_array_equal(read_map(out, "bootmean"), read_map(tmp_path / "fresh", "bootmean"))
 
 
 def test_a_study_can_be_moved_whole(bids, out, image, tmp_path, tmp_path_factory, capsys):
