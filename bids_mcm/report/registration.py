@@ -1,6 +1,6 @@
 """A run beside the template that it was registered to."""
 
-from bids_mcm.findings import Finding
+from bids_mcm.checks.catalogue import finding
 from bids_mcm.report import methods
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.slices import Slicer
@@ -24,7 +24,7 @@ def registration_section(maps: TemplateMaps) -> Section:
         tables=[],
     )
     failure = alignment.failure(fit.run.name, template.name) + " Its own maps are not affected."
-    findings = [Finding("registration-failed", "check", failure)] if alignment.failed else []
+    findings = [finding("registration-failed", failure)] if alignment.failed else alignment.findings
     return Section(
         analysis_name(fit.names), html, findings, methods.describe_registration(template.name, alignment.method)
     )

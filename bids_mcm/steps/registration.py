@@ -8,13 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mcm.checks.catalogue import finding, say
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
+from bids_mcm.findings import Finding
 from bids_mcm.io.digests import array_digest, file_digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.templates import Template
 from bids_mcm.io.transforms import find_transform, map_points, write_field
-from bids_mcm.plain import Plain
+from bids_mcm.plain import Plain, changed
 from bids_mcm.preprocess.masks import THINNEST_HEAD
 from bids_mcm.spatial.registration import Volume, register_nonlinear, world_points
 from bids_mcm.spatial.warp import Warp
@@ -24,7 +26,7 @@ from bids_mcm.store.step import Job, Step
 
 log = logging.getLogger(__name__)
 
-ALGORITHM = 1
+ALGORITHM = 2
 # Below either, a registration has failed: the overlap of the brains, and the likeness of their insides.
 LEAST_DICE, LEAST_CORRELATION = 0.8, 0.3
 
@@ -36,6 +38,7 @@ class Alignment(Plain, frozen=True):
     dice: float
     correlation: float
     failed: bool
+    findings: tuple[Finding, ...] = ()
 
     def failure(self, run: str, template: str) -> str:
         return (
@@ -91,15 +94,30 @@ class Registration(Step[RegistrationNotes]):
     def make(self, draft: Draft, job: Job) -> RegistrationNotes:
         grid = self.template.grid
         nodes = world_points(grid.shape, grid.affine)
-        method, points = self._points(nodes)
+        alignment, points = self._align(nodes)
         draft.add(self.field, partial(write_field, grid=grid, displacement=points - nodes))
-        return RegistrationNotes(self._alignment(method, points))
+        return RegistrationNotes(alignment)
+
+    def _align(self, nodes: Array) -> tuple[Alignment, Array]:
+        """By the dataset's transform, if it has one that passes the check. QSIPrep's old infant ones do not."""
+        findings = []
+        if given := find_transform(self.fit.run.parts[0], self.template.name):
+            points = map_points(given, nodes)
+            alignment = self._alignment(given.name, points)
+            if not alignment.failed or min(self.fit.grid.shape) < THINNEST_HEAD:
+                return alignment, points
+            text = (
+                f"{given.name} does not bring {self.fit.run.name} onto {self.template.name} (Dice {alignment.dice:.2f}"
+                f", correlation {alignment.correlation:.2f}), so the run is registered without it."
+            )
+            findings.append(finding("transform-replaced", text))
+            say(*findings)
+        method, points = self._points(nodes)
+        return changed(self._alignment(method, points), findings=tuple(findings)), points
 
     def _points(self, nodes: Array) -> tuple[str, Array]:
-        """The method, and where the template's `nodes` lie in the run."""
+        """Our own method, and where the template's `nodes` lie in the run."""
         fit, template = self.fit, self.template
-        if given := find_transform(fit.run.parts[0], template.name):
-            return given.name, map_points(given, nodes)
         if fit.run.entities.get("space") == template.name:
             return "none needed", nodes
         if min(fit.grid.shape) < THINNEST_HEAD:

@@ -91,6 +91,7 @@ class RunTable(Step[RunTableNotes]):
 
     def _row(self, fit: StoredFit, figures: Mapping[str, float], flags: list[str]) -> dict[str, Cell]:
         alignment, about = self.alignments.get(fit.run.name), fit.notes.sidecar
+        findings = [*about.all_findings, *(alignment.findings if alignment else ())]
         return {
             "participant_id": f"sub-{fit.run.subject}",
             "source": fit.run.name,
@@ -98,7 +99,7 @@ class RunTable(Step[RunTableNotes]):
             "dice": alignment.dice if alignment else None,
             "warnings": len(about.warnings),
             "outlier": ",".join(flags),
-            "findings": ",".join(dict.fromkeys(finding.code for finding in about.all_findings)),
+            "findings": ",".join(dict.fromkeys(finding.code for finding in findings)),
         }
 
 

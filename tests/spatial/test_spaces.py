@@ -22,6 +22,7 @@ from bids_mcm.io.templates import load_template
 from bids_mcm.io.transforms import map_points
 from bids_mcm.io.validator import find_validator, validator_errors
 from bids_mcm.spatial.registration import Volume, register_nonlinear
+from bids_mcm.steps.registration import Registration
 from tests.datasets import contents, save
 from tests.studies import (
     SHORT_SCHEME,
@@ -107,14 +108,16 @@ def add_qsiprep(bids, label, space="ACPC", linear=LINEAR):
 
 @pytest.fixture(scope="module")
 def qsiprep(tmp_path_factory, home):
-    """Three good participants, one of them with the old names, and one whose transform is far off."""
+    """Three good participants, one of them with the old names, and one whose transform and registration fail."""
     root = tmp_path_factory.mktemp("qsiprep")
     add_qsiprep(root / "bids", "01")
     add_qsiprep(root / "bids", "02")
     add_qsiprep(root / "bids", "03", space="T1w")
     add_qsiprep(root / "bids", "04", linear=motion(shift=(30, 0, 0)) @ LINEAR)
     fit(root / "bids", root / "out")
-    assert group(root / "bids", root / "out", *TOY) == 0
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Registration, "_points", lambda self, nodes: ("far off", nodes + 20))
+        assert group(root / "bids", root / "out", *TOY) == 0
     return root
 
 
@@ -175,6 +178,20 @@ def test_a_failed_registration_is_flagged_and_left_out(qsiprep):
     assert [float(row["dice"]) > 0.9 for row in rows] == [True, True, True, False]
     assert about(qsiprep / "out/group")["Test"]["Participants"] == ["sub-01", "sub-02", "sub-03"]
     assert not list((qsiprep / "out/sub-04").rglob("*space-Toy*"))
+
+
+@pytest.mark.parametrize(
+    "fault", [motion(scale=1.3), pytest.param(motion(shift=(30, 0, 0)), marks=pytest.mark.slow)], ids=["infant", "off"]
+)
+def test_a_transform_that_fails_its_check_gives_way_to_our_own(bids, out, capsys, fault):
+    add_qsiprep(bids, "01", linear=fault @ LINEAR)
+    assert run(bids, out, "--nprocs", 1, *TOY, report=True) == 0
+    errors = np.linalg.norm(saved_points(out) - apply_affine(TO_RUN, NODES), axis=-1)
+    assert np.median(errors[TRUTH.count > 0]) < 3
+    (found,) = read_sidecar(out, source="sub-01_space-Toy")["Registration"]["Findings"]
+    assert found["Code"] == "transform-replaced"
+    for text in (capsys.readouterr().err, (out / "sub-01.html").read_text()):
+        assert "to-Toy_mode-image_xfm.h5 does not bring" in text
 
 
 def test_a_failure_in_the_first_of_two_spaces_stays_flagged(qsiprep, copy, bids, out, home):

@@ -1,0 +1,1 @@
+"""Compare one piece of evidence with another. `catalogue` lists every check; the rest work on arrays alone."""

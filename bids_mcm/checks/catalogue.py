@@ -1,0 +1,82 @@
+"""Every check, with its severity and its remedy. docs/inputs.md shows this list, and a test keeps the two alike.
+
+A "note" says what was done about a fault, "check" that the maps may be wrong, and "stop" that they probably are.
+"""
+
+import logging
+from typing import NamedTuple
+
+from bids_mcm.findings import Finding, Severity
+
+log = logging.getLogger(__name__)
+
+
+class Check(NamedTuple):
+    severity: Severity
+    remedy: str
+
+
+CHECKS = {
+    # A table against itself, and against another table.
+    "b-value-units": Check("check", "Compare them with the protocol, and write s/mm² in the .bval file."),
+    "b-value-offset": Check("note", "Compare them with the protocol, and write s/mm² in the .bval file."),
+    "vector-lengths": Check("check", "Give --bval-scaling yes if b is still to be multiplied by the squared length."),
+    "tables-disagree": Check("check", "Remove the file that is wrong."),
+    # The tables against the image.
+    "no-weighting": Check("stop", "If it is a diffusion scan, restore its .bval file."),
+    "trace-volumes": Check("note", "If they are no trace images, mend the vectors."),
+    "unlabelled-b0": Check("note", "Write 0 for them in the .bval file."),
+    "volume-order": Check("check", "Check that the b-values are in the order of the volumes."),
+    "gradient-table": Check("stop", "Correct the file, or see --bvec-convention."),
+    "repeats-disagree": Check("stop", "Remove volumes whose encoding is not linear, or mend their vectors."),
+    "volumes-disagree": Check("check", "Remove volumes whose encoding is not linear, or mend their vectors."),
+    # One volume against another.
+    "gains-matched": Check("note", "If the series begin elsewhere, store each as a run, under one MultipartID."),
+    "gains-differ": Check("check", "Store each series as a run with its own b0, under one MultipartID."),
+    "phase-encoding": Check("check", "Correct them first, with QSIPrep."),
+    "grids-differ": Check("check", "To fit them together, bring them onto one grid with QSIPrep."),
+    # Values against their type.
+    "negative-b0": Check("check", "Convert the scan again, to unsigned integers or to floats."),
+    "clipped-b0": Check("check", "Convert the scan again to floats, or leave those voxels out of the mask."),
+    "voxels-left-out": Check("note", "If they are many, check the mask."),
+    "real-part": Check("check", "Unless its phase was corrected, compute the magnitude and store it as part-mag."),
+    # Headers and masks against the head.
+    "no-orientation": Check("check", "Convert it again."),
+    "forms-mirrored": Check("check", "Check left and right."),
+    "mask-header": Check("check", "Look at it on the image, and save it with the image's affine."),
+    "mask-misplaced": Check("check", "Give a mask of this run, in its world space."),
+    "mask-probabilities": Check("note", "Threshold it yourself for another cut."),
+    "blank-slices": Check("check", "Convert the scan again, and check that no DICOM file is missing."),
+    "transform-replaced": Check("check", "Look at the registration in the report."),
+    "registration-failed": Check("check", "Look at the registration in the report."),
+    # The fit against the data. These need the finished maps, so only the report has them.
+    "little-white-matter": Check("check", "Check the mask and the b-values."),
+    "low-snr": Check("check", "Compare counts only with scans of like quality."),
+    "motion": Check("check", "Fit with --preprocess motion, or preprocess with QSIPrep."),
+    "dropouts": Check("check", "Fit with --preprocess motion, which leaves them out."),
+}
+
+
+def finding(code: str, text: str, remedy: str | None = None) -> Finding:
+    """`remedy` replaces the usual one, where the user has already tried that."""
+    return Finding(code, CHECKS[code].severity, text, remedy or CHECKS[code].remedy)
+
+
+def say(*findings: Finding) -> None:
+    """Put them on the console, and in the journal of the run that is being processed."""
+    for each in findings:
+        log.warning("%s", each.message, extra={"finding": each})
+
+
+def warn(code: str, text: str) -> None:
+    say(finding(code, text))
+
+
+def listed(numbers: list[int]) -> str:
+    """Rising numbers as "2, 5 to 9", cut short if there are many stretches."""
+    present = set(numbers)
+    firsts, lasts = ([n for n in numbers if n + step not in present] for step in (-1, 1))
+    stretches = [
+        str(first) if first == last else f"{first} to {last}" for first, last in zip(firsts, lasts, strict=True)
+    ]
+    return ", ".join(stretches[:8]) + " and others" * (len(stretches) > 8)
