@@ -4,11 +4,15 @@ A "note" says what was done about a fault, "check" that the maps may be wrong, a
 """
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 from bids_mcm.findings import Finding, Severity
 
 log = logging.getLogger(__name__)
+_held: ContextVar[list[Finding] | None] = ContextVar("findings", default=None)
 
 
 class Check(NamedTuple):
@@ -64,8 +68,21 @@ def finding(code: str, text: str, remedy: str | None = None) -> Finding:
 
 def say(*findings: Finding) -> None:
     """Put them on the console, and in the journal of the run that is being processed."""
+    if (held := _held.get()) is not None:
+        held += findings
+        return
     for each in findings:
         log.warning("%s", each.message, extra={"finding": each})
+
+
+@contextmanager
+def unsaid() -> Iterator[list[Finding]]:
+    """Collect what the checks find, instead of saying it."""
+    token = _held.set(held := list[Finding]())
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 def warn(code: str, text: str) -> None:

@@ -15,6 +15,7 @@ from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import write_rows
 from bids_mcm.io.runs import Dataset
 from bids_mcm.io.text import read_json, read_text
+from bids_mcm.settings import MOST_FASCICLES
 
 FORMAT_VERSION = 2
 STAMP = {"GeneratedBy": [{"Name": "bids_mcm", "Version": __version__}], "FormatVersion": FORMAT_VERSION}
@@ -62,6 +63,10 @@ MAPS = {
     "dispersion": ("Each fascicle's orientation dispersion index, 2/π · arctan(1/κ).", NONE),
     "intra": ("Each fascicle's intra-axonal fraction.", NONE),
     "tensor": ("Each fascicle's tensor in world (RAS+) axes, six volumes each: xx, yy, zz, xy, xz, yz.", DIFFUSIVITY),
+    **{
+        f"tensor{n}": (f"Fascicle {n}'s tensor in world (RAS+) axes: xx, xy, xz, yy, yz, zz.", DIFFUSIVITY)
+        for n in range(1, MOST_FASCICLES + 1)
+    },
     "tensorfa": ("Fractional anisotropy of each fascicle's tensor.", NONE),
     "tensormd": ("Mean diffusivity of each fascicle's tensor.", DIFFUSIVITY),
     "tensorad": ("Axial diffusivity of each fascicle's tensor.", DIFFUSIVITY),
@@ -89,6 +94,12 @@ MAPS = {
     "averaged": ("Peaks of the L! averaged compartments before they are merged. Length is the occupancy.", NONE),
 }
 VECTOR_MAPS = ("peaks", "candidates", "averaged")
+
+
+def tensor_files(tensors: Array) -> dict[str, Array]:
+    """From (voxels, 6L) in MRtrix's order, a map for each fascicle in BEP016's: the upper triangle by rows."""
+    each = tensors.reshape(len(tensors), -1, 6)
+    return {f"tensor{slot + 1}": each[:, slot, [0, 3, 4, 1, 5, 2]] for slot in range(each.shape[1])}
 
 
 def check_format(content: Mapping[str, Any], path: Path) -> None:
@@ -167,8 +178,8 @@ class MapWriter:
         fields: dict[str, Any] = dict(zip(("Description", "Units"), MAPS[name], strict=True))
         if name in VECTOR_MAPS:
             fields["OrientationEncoding"] = {"Type": "3vector", "EncodingAxis": 3, "Reference": "xyz", "FillValue": 0}
-        elif name == "tensor":
-            fields["OrientationEncoding"] = {"Type": "tensor", "EncodingAxis": 3, "Reference": "xyz", "FillValue": 0}
+        elif name[:-1] == "tensor":  # in BEP016 that type means one tensor, in the order of `tensor_files`
+            fields["OrientationEncoding"] = {"Type": "tensor", "EncodingAxis": 3, "Reference": "xyz", "TensorRank": 2}
         elif rows.ndim > 1:
             fields["OrientationEncoding"] = {"Type": "scalar"}
         self.described(path, rows, fields)

@@ -8,8 +8,9 @@ from pathlib import Path
 from bids_mcm.errors import DataError, MissingInputError, NothingSelectedError, UserError
 from bids_mcm.io.gradients import is_unweighted
 from bids_mcm.io.images import open_image
-from bids_mcm.io.layout import list_images, open_dataset
+from bids_mcm.io.layout import list_images, open_dataset, other_formats
 from bids_mcm.io.runs import Dataset, Part, Run, describe_part, join_entities, source_entities, split_name
+from bids_mcm.io.short_runs import worth_fitting
 from bids_mcm.settings import Query, ReadSettings
 
 log = logging.getLogger(__name__)
@@ -37,9 +38,14 @@ def find_runs(query: Query, settings: ReadSettings) -> Found:
         images = {path: source for path in images if _session(path) not in replaced} | dict.fromkeys(
             preprocessed, extra
         )
-    _check_labels(query, list(images))
+    for file in _unreadable(source, query, list(images)):
+        found.faults[join_entities(source_entities(file))] = DataError(
+            f"{file} is not a NIfTI image. Convert it to .nii.gz with a .bval and a .bvec file, as mrconvert "
+            "-export_grad_fsl does."
+        )
+    _check_labels(query, list(images), {name.partition("_")[0][4:] for name in found.faults})
 
-    parts = []
+    parts, unweighted = [], []
     # By session and MultipartID, which is None if the sidecar is what cannot be read.
     broken: dict[tuple[_Session, str | None], UserError] = {}
     for name, versions in _by_source(list(images)).items():
@@ -47,9 +53,9 @@ def find_runs(query: Query, settings: ReadSettings) -> Found:
         try:
             image = _choose_version(versions)
             part = describe_part(images[image], image, masks=extra)
-            label = _multipart_id(part)
+            label = part.multipart_id
             if is_unweighted(part, settings):
-                log.info("Skipping %s: it has no diffusion-weighted volume.", image.name)
+                unweighted.append(part)
             elif extra and part.dataset is source and not part.mask:
                 raise MissingInputError(f"{extra.root} has neither a preprocessed image nor a mask for {image.name}.")
             else:
@@ -57,8 +63,8 @@ def find_runs(query: Query, settings: ReadSettings) -> Found:
         except UserError as error:
             found.faults[name] = broken[_session(versions[0]), label] = error
     whole = []
-    for part in parts:
-        session, label = _session(part.image), "" if query.separate_runs else _multipart_id(part)
+    for part in worth_fitting(parts, unweighted, settings, query.separate_runs):
+        session, label = _session(part.image), "" if query.separate_runs else part.multipart_id
         if label and (cause := broken.get((session, label)) or broken.get((session, None))):
             found.faults[join_entities(part.entities)] = type(cause)(
                 f"Another part of its acquisition (MultipartID {label}) may be the run that cannot be read. "
@@ -70,12 +76,6 @@ def find_runs(query: Query, settings: ReadSettings) -> Found:
     return found
 
 
-def _multipart_id(part: Part) -> str:
-    """Empty if there is none."""
-    label = part.metadata.get("MultipartID")
-    return "" if label in (None, "n/a") else str(label).strip()
-
-
 def _session(image: Path) -> _Session:
     entities = split_name(image)[0]
     return entities["sub"], entities.get("ses")
@@ -84,7 +84,7 @@ def _session(image: Path) -> _Session:
 def _select(dataset: Dataset, query: Query, database: Path | None) -> list[Path]:
     images = list_images(dataset, query.participants, query.filter_file, database)
     images = [image for image in images if not query.sessions or _session(image)[1] in query.sessions]
-    chosen = [image for image in images if split_name(image)[0].get("part", "mag") == "mag"]
+    chosen = _magnitudes(images)
     others = {
         file
         for folder in {image.parent for image in images}
@@ -96,12 +96,32 @@ def _select(dataset: Dataset, query: Query, database: Path | None) -> list[Path]
     return chosen
 
 
-def _check_labels(query: Query, images: list[Path]) -> None:
+def _magnitudes(images: list[Path]) -> list[Path]:
+    """The magnitude images, and the real part of a run that has none."""
+    chosen = []
+    for versions in _by_source(images).values():
+        parts = {image: split_name(image)[0].get("part", "mag") for image in versions}
+        wanted = "mag" if "mag" in parts.values() else "real"
+        chosen += [image for image in versions if parts[image] == wanted]
+    return sorted(chosen)
+
+
+def _unreadable(source: Dataset, query: Query, images: list[Path]) -> list[Path]:
+    """Images in other formats, in sessions that would else go unnoticed. Elsewhere they are someone's working files."""
+    sessions = set(map(_session, images))
+    return [
+        file
+        for file in other_formats(source.root, query.participants)
+        if _session(file) not in sessions and (not query.sessions or _session(file)[1] in query.sessions)
+    ]
+
+
+def _check_labels(query: Query, images: list[Path], unreadable: set[str]) -> None:
     where = f"in {query.bids_dir}" + (f" that pass {query.filter_file}" if query.filter_file else "")
     subjects, sessions = ({_session(image)[k] for image in images} for k in (0, 1))
-    missing = [f"sub-{label}" for label in query.participants if label not in subjects]
+    missing = [f"sub-{label}" for label in query.participants if label not in subjects | unreadable]
     absent_sessions = [f"ses-{label}" for label in query.sessions if label not in sessions]
-    if missing or not images:
+    if missing or not (images or unreadable):
         whose = " for " + ", ".join(missing + absent_sessions) if missing or absent_sessions else ""
         raise NothingSelectedError(
             f"There are no diffusion images (sub-*/[ses-*/]dwi/*_dwi.nii[.gz]) {where}{whose}."
@@ -134,14 +154,21 @@ def _choose_version(versions: list[Path]) -> Path:
 def _join_parts(parts: list[Part], separate: bool) -> list[Run]:
     groups = defaultdict(list)
     for part in parts:
-        label = "" if separate else _multipart_id(part)
+        label = "" if separate else part.multipart_id
         groups[(_session(part.image), part.entities.get("space"), label) if label else part.image].append(part)
-    joined = [tuple(run) for group in groups.values() for run in ([group] if _share_grid(group) else zip(group))]
+    joined: list[tuple[Part, ...]] = []
+    apart_from: dict[Path, tuple[str, ...]] = {}
+    for group in groups.values():
+        if _share_grid(group):
+            joined.append(tuple(group))
+        else:
+            joined += zip(group)
+            apart_from |= {part.image: tuple(each.image.name for each in group if each is not part) for part in group}
     common = [{k: v for k, v in run[0].entities.items() if all(p.entities.get(k) == v for p in run)} for run in joined]
     # Two acquisitions can shrink to one name; each then keeps that of its first part.
     uses = Counter(map(join_entities, common))
     return [
-        Run(run, entities if uses[join_entities(entities)] == 1 else run[0].entities)
+        Run(run, entities if uses[join_entities(entities)] == 1 else run[0].entities, apart_from.get(run[0].image, ()))
         for run, entities in zip(joined, common, strict=True)
     ]
 
@@ -153,7 +180,4 @@ def _share_grid(parts: list[Part]) -> bool:
         first, *others = (open_image(part.image).grid for part in parts)
     except UserError:
         return True  # the whole acquisition then fails, with that error
-    if not (shared := all(map(first.matches, others))):
-        names = " and ".join(part.image.name for part in parts)
-        log.warning("%s share a MultipartID but not a grid, so they are fitted separately.", names)
-    return shared
+    return all(map(first.matches, others))

@@ -1,53 +1,56 @@
 """Gradient tables and their spatial deviations, read into world axes."""
 
-import logging
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from bids_mcm.checks.catalogue import listed, warn
+from bids_mcm.checks.sample import bright
+from bids_mcm.checks.tables import FEWEST_DIRECTIONS, SMALLEST_B, disagreement, in_usual_units, unlabelled_b0
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError, MissingInputError
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import Image, open_image, resample
 from bids_mcm.io.runs import Part, split_name
 from bids_mcm.io.text import read_numbers
-from bids_mcm.scheme import LARGEST_B, UNIT_TOLERANCE, Scheme
+from bids_mcm.scheme import UNIT_TOLERANCE, Scheme
 from bids_mcm.settings import ReadSettings
 
-log = logging.getLogger(__name__)
-
-# A table whose largest b-value is under this, yet has several weighted directions, is in ms/µm².
-SMALLEST_B = 50.0
-FEWEST_DIRECTIONS = 6
+LONGEST_RUN_WITHOUT_TABLES = 2
 
 
 @dataclass(frozen=True)
 class Gradients:
-    """The scheme of the `kept` volumes, the axes that the file was in, and how it was read."""
+    """The scheme of the `kept` volumes, the axes that the file was in, and how it was read.
+
+    `overruled` is a second table that disagrees, and was not used.
+    """
 
     scheme: Scheme
     kept: Array
     file_axes: Array
     record: dict[str, Any]
+    overruled: Path | None = None
 
 
 def is_unweighted(part: Part, settings: ReadSettings) -> bool:
     """True of a run with b0 volumes only, such as a short one with reversed phase encoding."""
     count = open_image(part.image).count
     if part.bval is None:
-        return count <= 2
+        return count <= LONGEST_RUN_WITHOUT_TABLES
     bvals = _read_bvals(part.bval)
     if len(bvals) != count:
         # A table that is shared with the full runs says nothing of a short one.
         shared = split_name(part.bval)[0] != split_name(part.image)[0]
-        return count <= 2 and (shared or bool(bvals.max() <= settings.b0_threshold))
+        return count <= LONGEST_RUN_WITHOUT_TABLES and (shared or bool(bvals.max() <= settings.b0_threshold))
     if not 0 < bvals.max() < SMALLEST_B:
         return bool(bvals.max() <= settings.b0_threshold)
     # These are b0 volumes written as 5, or b-values in ms/µm². Only the latter have many directions.
     directions = _count_directions(part)
-    if _unit_factor(bvals)[0] != 1:
+    if in_usual_units(bvals).unit == "ms/µm²":
         return directions < FEWEST_DIRECTIONS
     if directions >= 2 * FEWEST_DIRECTIONS and bvals.min() > 0.1 and bvals.max() <= settings.b0_threshold:
         raise DataError(
@@ -55,6 +58,29 @@ def is_unweighted(part: Part, settings: ReadSettings) -> bool:
             "If they are in ms/µm², multiply them by 1000. If the volumes are unweighted, write 0."
         )
     return bool(bvals.max() <= settings.b0_threshold)
+
+
+def count_bvals(part: Part) -> int:
+    return len(_read_bvals(part.bval)) if part.bval else 0
+
+
+def count_b0_and_weighted(part: Part, settings: ReadSettings) -> tuple[int, int]:
+    """By the .bval file alone, for a run that is not unweighted. None of either, if the file cannot be used."""
+    try:
+        bvals = in_usual_units(_read_bvals(part.bval)).values if part.bval else np.zeros(0)
+    except DataError:
+        return 0, 0
+    weighted = int((bvals > settings.b0_threshold).sum())
+    return (len(bvals) - weighted, weighted) if len(bvals) == open_image(part.image).count else (0, 0)
+
+
+def tissue_rows(image: Image) -> Array:
+    """(voxels, volumes) of a few thousand voxels that are not background."""
+    step = 2 * (math.prod(image.grid.shape) // 40_000) + 1  # odd, so that it does not keep to a few columns
+    rows = np.column_stack([image.scaled(stored[::step]) for stored in image.stored_volumes()])
+    rows = np.nan_to_num(rows, posinf=0, neginf=0).astype(float)
+    tissue = bright(np.median(rows, axis=1))
+    return rows[tissue] if tissue.any() else rows
 
 
 def _count_directions(part: Part) -> int:
@@ -65,29 +91,14 @@ def _count_directions(part: Part) -> int:
 
 
 def read_gradients(part: Part, image: Image, settings: ReadSettings) -> Gradients:
-    convention = settings.bvec_convention
-    if convention == "auto":
-        convention = "world" if part.mrtrix_table else "voxel" if part.dataset.is_qsiprep else "fsl"
-    vector_file = part.mrtrix_table if convention == "world" else part.bvec
-    if part.bval is None or vector_file is None:
-        kind = "bval" if part.bval is None else "bvec"
-        raise MissingInputError(f"{part.image} has no .{kind} file, neither beside it nor in a folder above.")
-    bvals, vectors = _read_bvals(part.bval), _read_vectors(vector_file)
-    for file, count, what in ((part.bval, len(bvals), "b-values"), (vector_file, len(vectors), "vectors")):
-        if count != image.count:
-            raise DataError(f"{file.name} lists {count} {what}, but {image.path.name} has {image.count} volumes.")
-
-    factor, unit = _unit_factor(bvals)
-    if factor != 1:
-        log.warning(
-            "The b-values of %s reach %g, so they were read as %s and converted to s/mm². Check that against the "
-            "protocol.",
-            part.bval.name,
-            bvals.max(),
-            unit,
-        )
-    bvals = bvals * factor
+    if part.bval is None:
+        raise _missing(part, "bval")
+    if is_unweighted(part, settings):  # the b0s of an acquisition, as a part of their own
+        return _unweighted(part.bval, image, settings)
+    bvals, unit = _converted_bvals(part.bval, image)
     weighted = bvals > settings.b0_threshold
+    vector_file, convention, overruled = _choose_table(part, image, bvals, settings)
+    vectors = _counted(_read_vectors(vector_file), "vectors", vector_file, image)
     if (bad := np.flatnonzero(weighted & ~np.isfinite(vectors).all(axis=1))).size:
         raise DataError(
             f"{vector_file.name}: volume {bad[0]} (counting from 0) has b = {bvals[bad[0]]:g}, "
@@ -95,25 +106,19 @@ def read_gradients(part: Part, image: Image, settings: ReadSettings) -> Gradient
         )
     vectors[~np.isfinite(vectors).all(axis=1)] = 0
     length = np.linalg.norm(vectors, axis=1)
-    kept = ~weighted | (length > 1e-6)
-    if not (kept & weighted).any():
+    directed = weighted & (length > 1e-6)
+    if not directed.any():
         raise DataError(f"{vector_file.name} gives no direction for any diffusion-weighted volume.")
-    if not kept.all():
-        log.warning(
-            "Volume(s) %s of %s (counting from 0) are weighted but have a zero vector, as a scanner's trace image "
-            "has. They were left out. If they are no trace images, mend the vectors.",
-            ", ".join(map(str, np.flatnonzero(~kept))),
-            image.path.name,
-        )
-    directed = weighted & kept
     scaled = _scales_with_length(bvals[directed], length[directed], settings.bval_scaling, vector_file)
     if scaled:
         bvals[directed] *= length[directed] ** 2
+    as_b0, traces = _sort_undirected(image, bvals, weighted, directed)
+    bvals[as_b0] = 0
 
     axes = np.eye(3) if convention == "world" else image.grid.to_world(convention)
     world = vectors / np.maximum(length, 1e-6)[:, None] @ axes.T
     try:
-        scheme = Scheme(bvals[kept], world[kept], b0_threshold=settings.b0_threshold)
+        scheme = Scheme(bvals[~traces], world[~traces], b0_threshold=settings.b0_threshold)
     except DataError as error:
         raise DataError(f"{part.bval.name} and {vector_file.name}: {error}") from None
     record = {
@@ -122,16 +127,90 @@ def read_gradients(part: Part, image: Image, settings: ReadSettings) -> Gradient
         "BvalScaling": scaled,
         "BvalUnits": unit,
         "B0Threshold": settings.b0_threshold,
-        "VolumesLeftOut": np.flatnonzero(~kept).tolist(),
+        "VolumesLeftOut": np.flatnonzero(traces).tolist(),
+        "VolumesReadAsB0": np.flatnonzero(as_b0).tolist(),
     }
-    return Gradients(scheme, kept, axes, record)
+    return Gradients(scheme, ~traces, axes, record, overruled)
+
+
+def _missing(part: Part, kind: str) -> MissingInputError:
+    return MissingInputError(f"{part.image} has no .{kind} file, neither beside it nor in a folder above.")
+
+
+def _counted(table: Array, what: str, file: Path, image: Image) -> Array:
+    if len(table) != image.count:
+        raise DataError(f"{file.name} lists {len(table)} {what}, but {image.path.name} has {image.count} volumes.")
+    return table
+
+
+def _unweighted(file: Path, image: Image, settings: ReadSettings) -> Gradients:
+    bvals = _counted(_read_bvals(file), "b-values", file, image)
+    scheme = Scheme(bvals, np.zeros((image.count, 3)), b0_threshold=settings.b0_threshold)
+    record: dict[str, Any] = {"Directions": None, "B0Threshold": settings.b0_threshold, "VolumesLeftOut": []}
+    return Gradients(scheme, np.ones(image.count, bool), np.eye(3), record)
+
+
+def _converted_bvals(file: Path, image: Image) -> tuple[Array, str]:
+    """In s/mm², and the unit that the file has."""
+    written = _counted(_read_bvals(file), "b-values", file, image)
+    try:
+        bvals = in_usual_units(written)
+    except DataError as error:
+        raise DataError(f"In {file.name} {error}") from None
+    reach = f"The b-values of {file.name} reach {written.max():.10g}"
+    if bvals.had_offset:
+        text = f"{reach}: 10⁹ was added to them, as by some GE scanners. Without it they reach {bvals.values.max():g}."
+        warn("b-value-offset", text)
+    elif bvals.unit != "s/mm²":
+        warn("b-value-units", f"{reach}, so they were read as {bvals.unit}: up to {bvals.values.max():g} s/mm².")
+    return bvals.values, bvals.unit
+
+
+def _choose_table(part: Part, image: Image, bvals: Array, settings: ReadSettings) -> tuple[Path, str, Path | None]:
+    """The file of vectors, its convention, and a .b file that it overrules."""
+    convention, table = settings.bvec_convention, part.mrtrix_table
+    if convention == "auto" and table:
+        if part.dataset.is_qsiprep or not part.bvec:
+            return table, "world", None
+        vectors = _counted(_read_vectors(part.bvec), "vectors", part.bvec, image)
+        try:
+            world = vectors @ image.grid.to_world("fsl").T
+            how = disagreement(bvals, world, read_numbers(table), bvals > settings.b0_threshold)
+        except DataError:
+            how = "it cannot be read"
+        if how is None:
+            return table, "world", None
+        text = (
+            f"{table.name} disagrees with {part.bvec.name} and its b-values: {how}. The .bvec file is used, as BIDS "
+            "asks. Files copied from QSIPrep need --bvec-convention voxel."
+        )
+        warn("tables-disagree", text)
+        return part.bvec, "fsl", table
+    if part.bvec is None:
+        raise _missing(part, "bvec")
+    return part.bvec, convention if convention != "auto" else "voxel" if part.dataset.is_qsiprep else "fsl", None
+
+
+def _sort_undirected(image: Image, bvals: Array, weighted: Array, directed: Array) -> tuple[Array, Array]:
+    """Of the weighted volumes that have no direction: those that are in fact b0 volumes, and the others."""
+    undirected = weighted & ~directed
+    as_b0 = unlabelled_b0(tissue_rows(image), bvals, ~weighted, undirected) if undirected.any() else undirected
+    traces = undirected & ~as_b0
+    for code, volumes, verdict in (
+        ("unlabelled-b0", as_b0, "and are as bright as a b0. They were used as b0 volumes."),
+        ("trace-volumes", traces, "as a scanner's trace image has. They were left out."),
+    ):
+        if volumes.any():
+            which = f"Volume(s) {listed(np.flatnonzero(volumes).tolist())} of {image.path.name} (counting from 0)"
+            warn(code, f"{which} have a b-value but a zero vector, {verdict}")
+    return as_b0, traces
 
 
 def read_deviations(path: Path, grid: Grid, mask: Array) -> tuple[Array, str]:
     """For each voxel of the mask, the matrix from nominal to true gradients in world axes; and the file's layout.
 
-    FSL stores L by columns, for g → (I + L)·g in the axes of its bvecs. QSIPrep stores L by rows, for
-    g → L·g in voxel axes. The diagonal, near 0 or near 1, tells which.
+    Both layouts store L by columns. In FSL's, g → (I + L)·g in the axes of its bvecs. In QSIPrep's, which TORTOISE
+    writes, g → L·g in voxel axes. The diagonal, near 0 or near 1, tells which.
     """
     image = open_image(path)
     if image.count != 9:
@@ -139,7 +218,7 @@ def read_deviations(path: Path, grid: Grid, mask: Array) -> tuple[Array, str]:
     if not resample(np.ones(image.grid.shape, np.uint8), image.grid, grid, order=0)[mask].mean() > 0.9:
         raise DataError(f"{path} does not cover the voxels to be fitted. It must lie in the run's world space.")
     volumes = (resample(image.volume(stored), image.grid, grid, 1, "nearest") for stored in image.stored_volumes())
-    matrices = np.stack([volume[mask] for volume in volumes], axis=-1).reshape(-1, 3, 3)
+    matrices = np.stack([volume[mask] for volume in volumes], axis=-1).reshape(-1, 3, 3).swapaxes(1, 2)
     if not np.isfinite(matrices).all():
         raise DataError(f"{path} holds values that are not finite within the mask.")
     identity = np.eye(3, dtype=np.float32)
@@ -147,7 +226,7 @@ def read_deviations(path: Path, grid: Grid, mask: Array) -> tuple[Array, str]:
         layout, axes = "qsiprep", image.grid.to_world("voxel")
         matrices[~matrices.any(axis=(1, 2))] = identity
     else:
-        layout, axes, matrices = "fsl", image.grid.to_world("fsl"), identity + matrices.transpose(0, 2, 1)
+        layout, axes, matrices = "fsl", image.grid.to_world("fsl"), identity + matrices
     if np.median(np.abs(matrices - identity).max(axis=(1, 2))) > 0.5:
         raise DataError(
             f"{path} would change most gradients by over 50%. Deviations must be fractions, not percentages."
@@ -183,15 +262,6 @@ def _read_vectors(path: Path) -> Array:
     raise DataError(f"{path} must have {wanted}, but has {table.shape[0]} rows of {table.shape[1]}.")
 
 
-def _unit_factor(bvals: Array) -> tuple[float, str]:
-    if bvals.max() > LARGEST_B:
-        return 1e-6, "s/m²"
-    has_contrast = bvals.min() < 0.1 * bvals.max() and (bvals > 0.1 * bvals.max()).sum() >= FEWEST_DIRECTIONS
-    if bvals.max() < SMALLEST_B and has_contrast:
-        return 1e3, "ms/µm²"
-    return 1.0, "s/mm²"
-
-
 def _scales_with_length(bvals: Array, length: Array, choice: str, path: Path) -> bool:
     """Whether b is to be multiplied by ‖g‖²."""
     if choice != "auto":
@@ -200,11 +270,7 @@ def _scales_with_length(bvals: Array, length: Array, choice: str, path: Path) ->
         return False
     span = f"The vectors of {path.name} have lengths from {length.min():.3g} to {length.max():.3g}"
     if np.ptp(np.log(bvals / length**2)) < 2 * UNIT_TOLERANCE < np.ptp(np.log(bvals)) / 2:
-        log.warning(
-            "%s, and the b-values already follow their squares. The b-values are used as they are; --bval-scaling "
-            "overrides that.",
-            span,
-        )
+        warn("vector-lengths", f"{span}, and the b-values already follow their squares, so they are used as they are.")
         return False
     raise DataError(
         f"{span}, not 1. Give --bval-scaling yes if b is to be multiplied by the squared length, "

@@ -46,6 +46,10 @@ class Grid:
     def upright(self, stored: Array) -> Array:
         return np.asarray(orientations.apply_orientation(stored, self._orientation))
 
+    def as_stored(self, upright: Array) -> Array:
+        back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), self._orientation)
+        return np.asarray(orientations.apply_orientation(upright, back))
+
     def file_positions(self, mask: Array) -> Array:
         """For each true voxel of an upright mask, its place in a stored volume."""
         return np.asarray(self.upright(np.arange(mask.size).reshape(self.stored_shape, order="F"))[mask])

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from io import BytesIO
@@ -14,17 +14,18 @@ import numpy as np
 from isal import igzip, isal_zlib
 from scipy import ndimage
 
+from bids_mcm.checks.catalogue import warn
+from bids_mcm.checks.head import choose_placement
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
 from bids_mcm.io.compression import write_gzip
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.text import require_file
 
-log = logging.getLogger(__name__)
-
 MOST_VOXELS, MOST_VOLUMES, MOST_SAMPLES = 512**3, 10_000, 2**34
 BEST_DEFLATE_RATIO = 1032
 _BLOCK = 16
+FindHead = Callable[[], Array]
 
 
 @dataclass(frozen=True)
@@ -109,14 +110,10 @@ def open_image(path: Path) -> Image:
 def warn_of_orientation(image: Image) -> None:
     header = image.grid.header
     if not header["sform_code"] and not header["qform_code"]:
-        log.warning(
-            "%s has neither sform nor qform. It is taken as LAS: left and right may be swapped. Convert it again.",
-            image.path.name,
-        )
+        text = "has neither sform nor qform. It is taken as LAS: left and right may be swapped."
+        warn("no-orientation", f"{image.path.name} {text}")
     elif header["qform_code"] and np.linalg.det(image.grid.stored_affine) * header["pixdim"][0] < 0:
-        log.warning(
-            "The sform and qform of %s mirror each other. The sform is used: check left and right.", image.path.name
-        )
+        warn("forms-mirrored", f"The sform and qform of {image.path.name} mirror each other. The sform is used.")
 
 
 def resample(volume: Array, source: Grid, target: Grid, order: int, mode: str = "grid-constant") -> Array:
@@ -127,30 +124,59 @@ def resample(volume: Array, source: Grid, target: Grid, order: int, mode: str = 
     return np.asarray(ndimage.affine_transform(volume, matrix, output_shape=target.shape, order=order, mode=mode))
 
 
-def read_labels(path: Path, grid: Grid) -> Array:
-    """A 3D image on the given grid, by nearest neighbour and with 0 for NaN."""
+def read_labels(path: Path, grid: Grid, find_head: FindHead | None = None) -> Array:
+    """A 3D image on the given grid, by nearest neighbour and with 0 for NaN.
+
+    `find_head` gives the head on that grid. It is called only if the file's header may be wrong.
+    """
     image = open_image(path)
     if image.count != 1:
         raise DataError(f"{path} has {image.count} volumes, but a mask or label image must have one.")
-    labels = np.nan_to_num(image.read()[..., 0], posinf=0, neginf=0)
-    if not (labels > 0).any():
+    values = np.nan_to_num(image.read()[..., 0], posinf=0, neginf=0)
+    if not (values > 0).any():
         raise DataError(f"{path} is empty: no voxel is above 0.")
-    labels = resample(labels, image.grid, grid, order=0)
+    labels = resample(values, image.grid, grid, order=0)
+    if not image.grid.matches(grid):
+        labels = _placed(image, values, labels, grid, find_head)
     if not (labels > 0).any():
         raise DataError(f"{path} lies outside the image that it is for. They must share a world space.")
     return labels
 
 
-def read_mask(path: Path, grid: Grid) -> Array:
+def _placed(image: Image, values: Array, by_header: Array, grid: Grid, find_head: FindHead | None) -> Array:
+    """An editor can lose a mask's affine, and a script rescale it. Its voxels are then still those of the image."""
+    own, name = image.grid, image.path.name
+    unoriented = not own.header["sform_code"] and not own.header["qform_code"]
+    lost = unoriented or np.abs(own.stored_affine[:3, 3]).max() <= own.spacing.max()
+    if lost and own.stored_shape == grid.stored_shape:
+        by_voxel = grid.upright(own.as_stored(values))
+    elif own.shape == grid.shape:
+        by_voxel = values
+    elif unoriented:
+        raise DataError(f"{image.path} has neither sform nor qform, nor the dimensions of the image that it is for.")
+    else:
+        return by_header
+    doubtful = lost or not np.allclose(own.spacing, grid.spacing, rtol=0.02)
+    if not doubtful and (find_head is None or np.abs(own.affine - grid.affine).max() < own.spacing.min()):
+        return by_header
+    in_view = (by_header > 0).sum() * grid.spacing.prod() / ((values > 0).sum() * own.spacing.prod())
+    head = find_head() if find_head else np.ones(grid.shape, bool)
+    choice = choose_placement(by_header > 0, by_voxel > 0, head, min(in_view, 1), doubtful)
+    fault = "has the dimensions of the image that it is for, but another affine"
+    if choice is None:
+        raise DataError(f"{image.path} {fault}, and the head does not show where it lies. Save it with the image's.")
+    if choice == "voxel":
+        warn("mask-header", f"{name} {fault}, by which it would not fit the head. It is used voxel for voxel.")
+    return by_voxel if choice == "voxel" else by_header
+
+
+def read_mask(path: Path, grid: Grid, find_head: FindHead | None = None) -> Array:
     """Voxels above 0; in a map of probabilities, those above half of its largest value."""
-    values = read_labels(path, grid)
-    if values.max() <= 1 and ((values > 0) & (values < 0.5 * values.max())).any():
-        log.warning(
-            "%s holds probabilities, not a mask. Voxels above %g are used. Threshold it yourself for another cut.",
-            path.name,
-            0.5 * values.max(),
-        )
-        return np.asarray(values > 0.5 * values.max())
+    values = read_labels(path, grid, find_head)
+    cut = 0.5 * values.max()
+    if values.max() <= 1 and ((values > 0) & (values < cut)).any():
+        warn("mask-probabilities", f"{path.name} holds probabilities, not a mask. Voxels above {cut:g} are used.")
+        return np.asarray(values > cut)
     return np.asarray(values > 0)
 
 

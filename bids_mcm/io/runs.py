@@ -45,13 +45,28 @@ class Part:
     def entities(self) -> dict[str, str]:
         return source_entities(self.image)
 
+    @property
+    def multipart_id(self) -> str:
+        """Empty if there is none."""
+        label = self.metadata.get("MultipartID")
+        return "" if label in (None, "n/a") else str(label).strip()
+
+    @property
+    def is_real_part(self) -> bool:
+        """Such values have Gaussian noise, with no floor."""
+        return split_name(self.image)[0].get("part") == "real"
+
 
 @dataclass(frozen=True)
 class Run:
-    """One acquisition: usually one image, or the parts that share a MultipartID."""
+    """One acquisition: usually one image, or the parts that share a MultipartID.
+
+    `apart_from` names the images that share that label too, but not the grid.
+    """
 
     parts: tuple[Part, ...]
     entities: Mapping[str, str]
+    apart_from: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:

@@ -4,11 +4,18 @@ import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from bids_mcm.checks.catalogue import say, warn
+from bids_mcm.checks.encoding import check_encoding
+from bids_mcm.checks.gains import find_gains
+from bids_mcm.checks.head import check_blank_slices, check_coverage, misses_head
+from bids_mcm.checks.sample import evenly_sampled
+from bids_mcm.checks.values import check_clipping, check_order, check_overflow
 from bids_mcm.compute.memory import BASE_MB, within_memory
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.mixture import Array
@@ -18,7 +25,7 @@ from bids_mcm.io.gradients import read_deviations
 from bids_mcm.io.images import Image, fill_columns, open_image, read_mask
 from bids_mcm.io.series import Series, scale_groups
 from bids_mcm.plain import Plain
-from bids_mcm.preprocess.masks import brain_mask, misses_head
+from bids_mcm.preprocess.masks import brain_mask
 from bids_mcm.scheme import Scheme
 from bids_mcm.voxels import Voxels, on_grid, usable
 
@@ -71,9 +78,11 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
     groups = scale_groups(series)
     within_memory(runner, limit_mb, name, math.prod(grid.shape), 0, len(scheme))
     means = _Means(scheme)
+    find_head = cache(partial(_find_head, series))
     volumes: Iterable[tuple[Image, Array]]
     if files := series.mask_files:
-        mask, volumes = np.all([read_mask(file, grid) for file in files], axis=0), means.watch(series.volumes())
+        mask = np.all([read_mask(file, grid, find_head) for file in files], axis=0)
+        volumes = means.watch(series.volumes())
     else:
         size = sum(math.prod(grid.shape) * i.count * i.grid.header.get_data_dtype().itemsize for i in series.images)
         small = size < min(KEPT_BYTES, ((limit_mb or math.inf) - BASE_MB) * 2**20 / 4)
@@ -85,16 +94,16 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
     positions = {image.path: image.grid.file_positions(mask) for image in series.images}
     fill_columns(signal, (image.scaled(stored[positions[image.path]]) for image, stored in volumes))
     b0, weighted = means.result()
+    say(*check_overflow(means.lowest_b0, weighted, grid.as_stored), *check_blank_slices(b0, weighted, grid.as_stored))
     if files and (not mask.any() or misses_head(b0, weighted, mask)):
         raise DataError(f"{files[0]} misses the head in {name}: it covers background only.")
+    if files:
+        say(*check_coverage(b0, weighted, mask, grid.spacing, files[0].name))
     good = usable(signal)
     if not good.any():
         raise DataError(f"{name} has no voxel to fit: all are zero or not finite.")
     if not good.all():
-        log.warning(
-            "%d voxel(s) in the mask are all zero or not finite, and were left out. If they are many, check the mask.",
-            (~good).sum(),
-        )
+        warn("voxels-left-out", f"{(~good).sum()} voxel(s) in the mask are all zero or not finite, and were left out.")
     part = series.run.parts[0]
     missing = open_image(part.missing).read_rows(mask, bool) if part.missing else None
     if missing is not None:
@@ -104,15 +113,13 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
         signal, mask = _compact(signal, good), on_grid(good, mask)
 
     warps, layout = read_deviations(file, grid, mask) if (file := series.grad_dev_file) else (None, None)
-    region = read_mask(series.roi_file, grid)[mask] if series.roi_file else None
+    region = read_mask(series.roi_file, grid, find_head)[mask] if series.roi_file else None
     if region is not None and not region.any():
         raise DataError(f"{series.roi_file} lies outside the mask of {name}.")
     removed = open_image(part.removed).read_rows(mask)[:, 0] if part.removed else None
-    voxels = Voxels(signal, scheme, mask, warps, region, missing, removed, series.settings.denoiser == "nlm")
-    if groups.any():
-        log.info("Scaling %d sets of volumes, each by its own b0.", groups.max() + 1)
-        match_scales(voxels, groups, series.echo_times)
-    _warn_of_bright_volumes(voxels)
+    floorless = series.settings.denoiser == "nlm" or all(each.is_real_part for each in (series.raw or series).run.parts)
+    voxels = Voxels(signal, scheme, mask, warps, region, missing, removed, floorless)
+    groups = _check_and_scale(voxels, groups, series.echo_times)
     reading = Reading(
         gradients=[each.record for each in (series.raw or series).gradients],
         preprocessing=list(series.settings.preprocess),
@@ -125,11 +132,39 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
     return Scan(series, voxels, b0, runner, reading)
 
 
+def sets_of_one_gain(series: Series, volumes: Array, mask: Array) -> Array:
+    """For whole `volumes`, (volumes, X, Y, Z), the set that each is in. Each set has a b0 and one echo time."""
+    signal = volumes.reshape(len(volumes), -1)[:, evenly_sampled(np.flatnonzero(mask))].T
+    gains = find_gains(signal, series.scheme, scale_groups(series))
+    say(*(each for each in gains.findings if each.code == "gains-matched"))  # the fit finds the others itself
+    return gains.groups
+
+
+def _find_head(series: Series) -> Array:
+    """This takes a pass of its own over the image."""
+    means = _Means(series.scheme)
+    for _ in means.watch(series.volumes()):
+        pass
+    return brain_mask(*means.result(), series.grid.spacing)
+
+
+def _check_and_scale(voxels: Voxels, groups: Array, echo_times: Array) -> Array:
+    """Bring the volumes to one scale in place, and return the sets that were scaled."""
+    gains = find_gains(voxels.signal, voxels.scheme, groups)
+    say(*check_clipping(voxels.signal, voxels.scheme), *gains.findings)
+    if gains.groups.any():
+        log.info("Scaling %d sets of volumes, each by its own b0.", gains.groups.max() + 1)
+        match_scales(voxels, gains.groups, echo_times)
+    say(*check_order(voxels.signal, voxels.scheme), *check_encoding(voxels.signal, voxels.scheme))
+    return gains.groups
+
+
 class _Means:
-    """The mean unweighted and weighted volumes, summed while the volumes stream past."""
+    """The mean unweighted and weighted volumes, and each voxel's lowest b0, kept while the volumes stream past."""
 
     def __init__(self, scheme: Scheme) -> None:
         self._is_b0 = scheme.is_b0 if scheme.is_b0.any() else np.arange(len(scheme)) == scheme.bvals.argmin()
+        self.lowest_b0: Array = np.array(np.inf, np.float32)
         # By file and kind: the image, the sum of its values as they are stored, and their number.
         self._sums: dict[tuple[Path, bool], list[Any]] = {}
 
@@ -139,6 +174,8 @@ class _Means:
             with np.errstate(invalid="ignore", over="ignore"):
                 np.add(entry[1], stored, out=entry[1], casting="unsafe")
             entry[2] += 1
+            if is_b0:
+                self.lowest_b0 = np.fmin(self.lowest_b0, image.volume(stored))
             yield image, stored
 
     def result(self) -> tuple[Array, Array]:
@@ -160,16 +197,3 @@ def _compact(signal: Array, good: Array) -> Array:
         block = rows[first : first + 4096]
         signal[first : first + len(block)] = signal[block]
     return signal[: len(rows)]
-
-
-def _warn_of_bright_volumes(voxels: Voxels) -> None:
-    level, scheme = np.median(voxels.signal[:: -(-len(voxels) // 2000)], axis=0), voxels.scheme
-    if scheme.is_b0.any() and len(voxels) >= 100:
-        dimmest = np.flatnonzero(scheme.is_b0)[level[scheme.is_b0].argmin()]
-        if (bright := np.flatnonzero((scheme.bvals >= 500) & (level > level[dimmest]))).size:
-            log.warning(
-                "Weighted volume %d is brighter than b0 volume %d (counting from 0). Check that the b-values are in "
-                "the order of the volumes.",
-                bright[level[bright].argmax()],
-                dimmest,
-            )

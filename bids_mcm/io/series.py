@@ -1,6 +1,5 @@
 """A run as it is known before a voxel is read: headers, gradients and the files that go with it."""
 
-import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mcm.checks.catalogue import warn
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
 from bids_mcm.io import camino
@@ -18,8 +18,6 @@ from bids_mcm.io.images import Image, open_image, warn_of_orientation
 from bids_mcm.io.runs import Part, Run
 from bids_mcm.scheme import Scheme
 from bids_mcm.settings import ReadSettings
-
-log = logging.getLogger(__name__)
 
 SAME_ECHO_TIME = 1e-4  # s
 
@@ -83,7 +81,8 @@ class Series:
         if self.raw:
             return self.raw.digests | {"the prepared image": file_digest(self.images[0].path)}
         table = self.scheme.bvals, self.scheme.bvecs
-        return {
+        overruled = [file_digest(each.overruled) for each in self.gradients if each.overruled]
+        return ({"the .b file": overruled} if overruled else {}) | {
             "the image": [file_digest(image.path) for image in self.images],
             "the mask": [file_digest(file) for file in self.mask_files],
             "the region": file_digest(self.roi_file) if self.roi_file else None,
@@ -97,6 +96,12 @@ def open_series(run: Run, settings: ReadSettings) -> Series:
     images = tuple(open_image(part.image) for part in run.parts)
     for image in images:
         warn_of_orientation(image)
+    if run.apart_from:
+        names = " and ".join((images[0].path.name, *run.apart_from))
+        warn("grids-differ", f"{names} share a MultipartID but not a grid, so they are fitted separately.")
+    for part in run.parts:
+        if part.is_real_part and part.image.with_name(part.image.name.replace("part-real", "part-imag")).exists():
+            warn("real-part", f"{part.image.name} has an imaginary part beside it, but is fitted alone.")
     gradients = tuple(read_gradients(part, image, settings) for part, image in zip(run.parts, images, strict=True))
     return Series(run, settings, images, gradients)
 
@@ -117,15 +122,25 @@ def _echo_times(part: Part, count: int) -> Array:
 def scale_groups(series: Series) -> Array:
     """An index for each combination of part and echo time, the shortest echo time first."""
     part = np.repeat(np.arange(len(series.images)), [len(each.scheme) for each in series.gradients])
-    keys, groups = np.unique(np.column_stack([series.echo_times, part]), axis=0, return_inverse=True)
+    times, is_b0 = series.echo_times, series.scheme.is_b0
+    for time in np.unique(times):
+        _lend_b0s(part, times == time, is_b0)
+    keys, groups = np.unique(np.column_stack([times, part]), axis=0, return_inverse=True)
     for group, (time, index) in enumerate(keys):
-        if len(keys) > 1 and not series.scheme.is_b0[groups == group].any():
+        if len(keys) > 1 and not is_b0[groups == group].any():
             raise DataError(
                 f"{series.images[int(index)].path.name} has no b0 at echo time {time * SAME_ECHO_TIME:g} s, so those "
                 "volumes cannot be scaled to the rest. Remove them, or fit the parts apart with --separate-runs."
             )
     if len({str(part.metadata.get("PhaseEncodingDirection")) for part in series.run.parts}) > 1:
-        log.warning(
-            "The parts differ in phase encoding, so their distortions differ. Correct them first, with QSIPrep."
-        )
+        warn("phase-encoding", "The parts differ in phase encoding, so their distortions differ.")
     return np.asarray(groups)
+
+
+def _lend_b0s(part: Array, chosen: Array, is_b0: Array) -> None:
+    """Among the `chosen` volumes, a part with no b0 takes the number of the nearest part that has nothing else."""
+    numbers = np.unique(part[chosen])
+    lenders = [number for number in numbers if is_b0[chosen & (part == number)].all()]
+    for number in numbers if lenders else ():
+        if not is_b0[own := chosen & (part == number)].any():
+            part[own] = lenders[int(np.abs(np.array(lenders) - number).argmin())]

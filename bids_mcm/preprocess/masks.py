@@ -1,6 +1,7 @@
 """Brain and white-matter masks from the diffusion images themselves."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from bids_mcm.core.mixture import Array
@@ -10,6 +11,10 @@ BRIDGE = 0.07
 SKULL = 0.35  # of the tissue's b0
 THINNEST_HEAD, SMALLEST_BRAIN, LARGEST_SPECK = 12, 5000, 10  # voxels
 WHITE_MATTER_FRACTION = 0.2
+# A piece of tissue is kept from this share of the largest on: a second sample is, and an eye is not.
+LARGE_PIECE = 0.05
+# A blank stretch has up to this many slices, between slices with over this many voxels of tissue.
+MOST_BLANK, SMALLEST_SIDE = 4, 50
 
 
 def otsu_threshold(values: Array) -> float:
@@ -28,6 +33,15 @@ def brain_mask(b0: Array, weighted: Array, spacing: Array) -> Array:
     is then added from the b0.
     """
     b0, weighted = (np.maximum(np.nan_to_num(volume, posinf=0), 0) for volume in (b0, weighted))
+    axis, blank = blank_slices(b0, weighted)
+    if not blank.size:
+        return _find_brain(b0, weighted, spacing)
+    # Without its blank slices the head is in one piece again.
+    mask = _find_brain(np.delete(b0, blank, axis), np.delete(weighted, blank, axis), spacing)
+    return np.insert(mask, blank - np.arange(len(blank)), False, axis)
+
+
+def _find_brain(b0: Array, weighted: Array, spacing: Array) -> Array:
     if not weighted.any() or not _has_background(b0, weighted):
         return np.ones(b0.shape, bool)
     if sorted(b0.shape)[1] < THINNEST_HEAD or min(b0.shape) < THINNEST_HEAD < max(b0.shape) < 3 * THINNEST_HEAD:
@@ -42,9 +56,7 @@ def brain_mask(b0: Array, weighted: Array, spacing: Array) -> Array:
     # Skull lies between brain and scalp, and is dark in the b0 too. Holes that are bright there are fluid.
     tissue = (tissue & (b0 > SKULL * np.median(b0[tissue]))) | (_fill_slices(tissue) & bright)
     core = ndimage.binary_erosion(tissue, iterations=steps, border_value=1)
-    brain = ndimage.binary_dilation(
-        largest_component(core if core.any() else tissue), iterations=steps + 1, mask=tissue
-    )
+    brain = ndimage.binary_dilation(_large_pieces(core if core.any() else tissue), iterations=steps + 1, mask=tissue)
     brain = ndimage.binary_dilation(brain, iterations=max(1, steps // 2), mask=bright | brain)
     # Closing takes in the dim clefts beside the brain stem, which are open to the outside.
     closed = ndimage.binary_erosion(
@@ -75,16 +87,29 @@ def _has_background(b0: Array, weighted: Array) -> bool:
     return bool(darkest <= 0.15 * brightest and np.median(b0) <= 1.2 * np.median(weighted))
 
 
-def misses_head(b0: Array, weighted: Array, mask: Array) -> bool:
-    """True of a mask of background: dark, and no darker when weighted."""
-    b0, weighted = np.nan_to_num(b0, posinf=0, neginf=0), np.nan_to_num(weighted, posinf=0, neginf=0)
-    dark = np.quantile(b0[mask], 0.9) <= 0.15 * np.quantile(b0, 0.99)
-    return bool(dark and b0[mask].mean() <= 1.2 * weighted[mask].mean())
+def blank_slices(b0: Array, weighted: Array) -> tuple[int, Array]:
+    """An axis, and the slices across it that are dark although tissue lies on both sides. Mostly there are none."""
+    for volume in (b0, weighted):
+        tissue = volume > 0.2 * np.quantile(volume[::2, ::2, ::2], 0.99)
+        for axis in range(3):
+            areas = tissue.sum(axis=tuple({0, 1, 2} - {axis}))
+            blank = np.zeros(len(areas), bool)
+            for width in range(1, min(MOST_BLANK, len(areas) - 2) + 1):
+                windows = sliding_window_view(areas, width + 2)
+                sides = windows[:, [0, -1]].min(axis=1)
+                gaps = (windows[:, 1:-1].max(axis=1) < 0.1 * sides) & (sides > max(0.1 * areas.max(), SMALLEST_SIDE))
+                for first in np.flatnonzero(gaps):
+                    blank[first + 1 : first + 1 + width] = True
+            if blank.any():
+                return axis, np.flatnonzero(blank)
+    return 0, np.zeros(0, int)
 
 
-def largest_component(mask: Array) -> Array:
+def _large_pieces(mask: Array) -> Array:
     labels, _ = ndimage.label(mask)
-    return np.asarray(labels == 1 + np.bincount(labels.ravel(), minlength=2)[1:].argmax())
+    sizes = np.bincount(labels.ravel())
+    sizes[0] = 0
+    return np.asarray((sizes >= LARGE_PIECE * sizes.max())[labels] & mask)
 
 
 def _fill_slices(mask: Array) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bids_mcm.checks.catalogue import finding
 from bids_mcm.core.mixture import Array
 from bids_mcm.findings import Finding
 from bids_mcm.preprocess.dropouts import FEWEST_VOXELS, list_slices
@@ -17,14 +18,11 @@ MOTION_RESIDUAL = 0.07
 def fit_findings(white_share: float, snr: float | None) -> list[Finding]:
     findings = []
     if white_share < LEAST_WHITE_MATTER:
-        text = f"Only {white_share:.0%} of the voxels look like white matter. Check the mask and the b-values."
-        findings.append(Finding("little-white-matter", "check", text))
+        text = f"Only {white_share:.0%} of the voxels look like white matter."
+        findings.append(finding("little-white-matter", text))
     if snr is not None and snr < LOW_SNR:
-        text = (
-            f"In white matter S0 is only {snr:.0f} times the noise, so weak crossings will be missed. "
-            "Compare counts only with scans of like quality."
-        )
-        findings.append(Finding("low-snr", "check", text))
+        text = f"In white matter S0 is only {snr:.0f} times the noise, so weak crossings will be missed."
+        findings.append(finding("low-snr", text))
     return findings
 
 
@@ -35,21 +33,15 @@ def motion_findings(residuals: Array, sizes: Array, dropouts: Array, steps: Sequ
     if len(judged) and np.quantile(np.abs(judged), 0.95) > MOTION_RESIDUAL:
         text = (
             "Whole slices differ from the fit, as they do when the head moves. That makes false fascicles at the "
-            "brain's edges. "
-        ) + (
-            "Registration did not remove it: preprocess with QSIPrep."
-            if "motion" in steps
-            else "Fit with --preprocess motion, or preprocess with QSIPrep."
+            "brain's edges."
         )
-        findings.append(Finding("motion", "check", text))
+        remedy = "Registration did not remove it: preprocess with QSIPrep." if "motion" in steps else None
+        findings.append(finding("motion", text, remedy))
     if dropouts.any():
         text = (
             f"{dropouts.sum()} slice(s) lost signal, most likely to motion, and can show false fascicles: "
-            f"{list_slices(dropouts)}. "
-        ) + (
-            "They were not left out: consider removing those volumes."
-            if steps
-            else "Fit with --preprocess motion, which leaves them out."
+            f"{list_slices(dropouts)}."
         )
-        findings.append(Finding("dropouts", "check", text))
+        remedy = "They were not left out: consider removing those volumes." if steps else None
+        findings.append(finding("dropouts", text, remedy))
     return findings

@@ -36,6 +36,11 @@ class Export(Step[Plain]):
     random_seed: int
 
     @property
+    def algorithm(self) -> int:
+        """The second added the .mif files and the thresholded dyads."""
+        return 2 if self.kind in ("fixels", "bedpostx") else 1
+
+    @property
     def record(self) -> Record[Plain]:
         return Record(self.fit.names.root, self.fit.names.record(self.kind), Plain)
 

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mcm.checks.catalogue import warn
 from bids_mcm.compute.runner import Maps
 from bids_mcm.errors import CannotCreateError, DataError
 from bids_mcm.estimate.calibration import Calibration
 from bids_mcm.estimate.fitting import Estimator, calibrate, fit_voxels
 from bids_mcm.estimate.tensors import tensor_maps
-from bids_mcm.findings import Finding
-from bids_mcm.io.derivatives import MapWriter, sidecar
+from bids_mcm.io.derivatives import MapWriter, sidecar, tensor_files
 from bids_mcm.io.digests import mask_digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.runs import Run
@@ -31,6 +31,7 @@ from bids_mcm.store.fit_record import FitNotes, FitSidecar, ModelDescription, an
 from bids_mcm.store.names import Names
 from bids_mcm.store.preprocessed import PreprocessingNotes, preprocessing_record
 from bids_mcm.store.records import Record
+from bids_mcm.store.rereading import READER, misreading
 from bids_mcm.store.step import Job, Step, holding
 
 log = logging.getLogger(__name__)
@@ -53,8 +54,9 @@ def fit_run(
         step = Fit(preprocessed(open_series(run, reading), names, job), names, settings, calibration, said)
         if step.update(job):
             return True
-        if (notes := step.record.notes()).grad_dev != (place := place_of_grad_dev(step.series, names)):
-            step.record.amend(changed(notes, grad_dev=place))
+        notes = step.record.notes()
+        if (now := changed(notes, grad_dev=place_of_grad_dev(step.series, names), reader=READER)) != notes:
+            step.record.amend(now)
     return False
 
 
@@ -89,6 +91,12 @@ class Fit(Step[FitNotes]):
     def parents(self) -> list[Record[PreprocessingNotes]]:
         return [preprocessing_record(self.names)] if self.series.raw else []
 
+    def flaw(self, job: Job) -> str | None:
+        notes = self.record.notes()
+        if "tensor" in notes.maps and "tensor1" not in notes.maps:
+            return "its tensor map claims another order than it has"
+        return misreading(notes.reader, notes.mask, self.series, job)
+
     def make(self, draft: Draft, job: Job) -> FitNotes:
         series = self.series
         advise_preprocessing(series)
@@ -115,6 +123,7 @@ class Fit(Step[FitNotes]):
             place_of_grad_dev(series, names),
             sorted(files),
             about,
+            READER,
         )
 
     def displaced(self, notes: FitNotes, job: Job) -> list[Record[FitNotes]]:
@@ -169,19 +178,16 @@ def as_files(maps: Maps, model: Model) -> Maps:
     files["vfiso"] = np.minimum(maps["isotropic"].sum(axis=1), 1)
     if len(model.isotropic) > 1:
         files |= {f"vf{name}": values for name, values in zip(model.isotropic, maps["isotropic"].T, strict=True)}
-    return files
+    return files | (tensor_files(files["tensor"]) if "tensor" in files else {})
 
 
 def _check_gradients(scan: Scan, tensors: Maps) -> GradientVerdict:
     gradients = (scan.series.raw or scan.series).gradients[0]
     check = check_gradients(tensors, scan.voxels.mask, scan.series.grid.affine, gradients.file_axes)
     if check.better:
-        finding = Finding(
+        warn(
             "gradient-table",
-            "stop",
             f"The gradient table looks wrong: fibres run on through the image better with {check.better} in "
             f"{gradients.record['Directions']}. Nothing was changed, so directions are probably mirrored or turned.",
-            "Correct the file, or see --bvec-convention.",
         )
-        log.warning("%s", finding.message, extra={"finding": finding})
     return GradientVerdict(check.verdict, check.better)

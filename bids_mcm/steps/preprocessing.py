@@ -20,6 +20,7 @@ from bids_mcm.findings import warning
 from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.gradients import table_text
+from bids_mcm.io.scan import sets_of_one_gain
 from bids_mcm.io.series import SAME_ECHO_TIME, Series, scale_groups
 from bids_mcm.io.tables import add_table
 from bids_mcm.journal import already_said, journal
@@ -199,7 +200,7 @@ def _read(raw: Series) -> tuple[Array, Array]:
 
 def _match_gains(raw: Series, volumes: Array, mask: Array) -> None:
     """The parts of a split acquisition become one image, so those with one echo time get one gain."""
-    part, is_b0 = np.repeat(np.arange(len(raw.images)), [len(each.scheme) for each in raw.gradients]), raw.scheme.is_b0
+    part, is_b0 = sets_of_one_gain(raw, volumes, mask), raw.scheme.is_b0
     for time in np.unique(raw.echo_times):
         sets = [(part == index) & (raw.echo_times == time) for index in np.unique(part[raw.echo_times == time])]
         levels = [np.median(volumes[own & is_b0][:, mask]) for own in sets] if len(sets) > 1 else []

@@ -27,6 +27,7 @@ from bids_mcm.store.fit import Ingredients, changed_inputs, place_of_grad_dev, r
 from bids_mcm.store.names import Names
 from bids_mcm.store.preprocessed import PreprocessingNotes, preprocessing_record
 from bids_mcm.store.records import Record
+from bids_mcm.store.rereading import READER, misreading
 from bids_mcm.store.step import Job, Step, holding
 from bids_mcm.timings import pulse_timings
 
@@ -69,6 +70,7 @@ class RankingNotes(Plain, frozen=True):
     stability: list[list[float]]
     curves: list[Curves]
     grad_dev: str | None = None  # as in a fit's notes
+    reader: int = 1
 
     @property
     def models(self) -> list[str]:
@@ -137,6 +139,9 @@ class RunRanking(Step[RankingNotes]):
     def parents(self) -> list[Record[PreprocessingNotes]]:
         return [preprocessing_record(self.names)] if self.series.raw else []
 
+    def flaw(self, job: Job) -> str | None:
+        return misreading(self.record.notes().reader, None, self.series, job)
+
     def make(self, draft: Draft, job: Job) -> RankingNotes:
         series, names = self.series, self.names
         scan = load_scan(series, job.runner, job.mem_mb)
@@ -162,7 +167,7 @@ class RunRanking(Step[RankingNotes]):
         writer.described(names.ranking("mask.nii.gz"), signal.rows.astype(np.uint8), fields)
         curves_drawn = from_json(curves, list[Curves])
         return RankingNotes(
-            about, ranking.table, ranking.stability.tolist(), curves_drawn, place_of_grad_dev(series, names)
+            about, ranking.table, ranking.stability.tolist(), curves_drawn, place_of_grad_dev(series, names), READER
         )
 
 

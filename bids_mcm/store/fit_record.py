@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from bids_mcm.checks.catalogue import finding
 from bids_mcm.estimate.parameters import Parameters
 from bids_mcm.findings import Finding, warning
 from bids_mcm.io.scan import Reading
@@ -33,7 +34,7 @@ class FitSidecar(Plain, frozen=True):
             return list(self.findings)
         check = self.input.gradient_check
         mirrored = (
-            [Finding("gradient-table", "stop", f"The gradient table fits better with {check.better_with}.")]
+            [finding("gradient-table", f"The gradient table fits better with {check.better_with}.")]
             if check and check.better_with
             else []
         )
@@ -49,6 +50,7 @@ class FitNotes(Plain, frozen=True):
     grad_dev: str | None
     maps: list[str]
     sidecar: FitSidecar
+    reader: int = 1  # see `rereading`
 
 
 def fit_record(names: Names) -> Record[FitNotes]:

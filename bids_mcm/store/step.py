@@ -81,6 +81,10 @@ class Step(ABC, Generic[Notes]):
         """Other steps that cannot stand beside this result, though they were not made from it."""
         return ()
 
+    def flaw(self, job: Job) -> str | None:
+        """Why files that are current by their record must be made again all the same."""
+        return None
+
     def staleness(self) -> str | None:
         """Why the stored files do not serve, or None if they do."""
         return self._staleness(self._entry())
@@ -95,7 +99,7 @@ class Step(ABC, Generic[Notes]):
         record = self.record
         with holding(self.lock):
             entry = self._entry()
-            if not (reason := "--force was given" if job.force else self._staleness(entry)):
+            if not (reason := "--force was given" if job.force else self._staleness(entry) or self.flaw(job)):
                 return False
             if self.title and record.entry():
                 log.info("Replacing the earlier %s: %s.", self.title, reason, extra={"journal": False})

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 
+from bids_mcm.compute.runner import Runner
 from bids_mcm.errors import DataError, MissingInputError, NothingSelectedError, UserError
 from bids_mcm.io.derivatives import open_output, refuse_inside
 from bids_mcm.io.discovery import Found, find_runs
@@ -15,6 +16,8 @@ from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.fit_record import analyses_of_source
 from bids_mcm.store.names import Names
 from bids_mcm.store.records import differences
+from bids_mcm.store.rereading import misreading
+from bids_mcm.store.step import Job
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +51,8 @@ def comparable_fits(found: Found, options: Options) -> list[StoredFit]:
     for fit in (stored_fit(run, options) for run in found.runs):
         try:
             fit.check()
+            if flaw := misreading(fit.notes.reader, None, fit.series, Job(Runner(), options.mem_mb)):
+                raise DataError(flaw)
             fits.append(fit)
         except UserError as error:
             missing[fit.run.name] = str(error).rstrip(".")

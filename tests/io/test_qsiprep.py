@@ -107,8 +107,8 @@ def test_qsiprep_deviations(bids, out, deviated):
     source = add_qsiprep(bids, data=data)
     assert run(bids, out) == 0
     assert np.nanmedian(errors(out, source)[MASK]) > 3
-    by_rows = (matrices * np.outer(LPS, LPS)).reshape(*SHAPE, 9)
-    save(bids / f"sub-01/dwi/{source}_graddev.nii.gz", by_rows, axes="LPS")
+    by_columns = (matrices * np.outer(LPS, LPS)).swapaxes(-1, -2).reshape(*SHAPE, 9)
+    save(bids / f"sub-01/dwi/{source}_graddev.nii.gz", by_columns, axes="LPS")
     assert run(bids, out) == 0
     assert_recovered(out, source, "qsiprep")
 

@@ -1,0 +1,34 @@
+"""Would today's reader make the same of a run as the one that an older result had?
+
+A new reader changes few runs, so it raises no algorithm's number. Each older result is judged by reading its run again.
+"""
+
+from bids_mcm.checks.catalogue import unsaid
+from bids_mcm.io.digests import mask_digest
+from bids_mcm.io.scan import load_scan
+from bids_mcm.io.series import Series, open_series
+from bids_mcm.journal import already_said
+from bids_mcm.store.step import Job
+
+# Raise it when the same files come to be read otherwise.
+READER = 2
+# The first reader had these checks too, and did the same about them.
+OLD_CHECKS = {
+    *("b-value-units", "vector-lengths", "trace-volumes", "volume-order", "phase-encoding", "grids-differ"),
+    *("voxels-left-out", "no-orientation", "forms-mirrored", "mask-probabilities"),
+}
+
+
+def misreading(reader: int, mask: str | None, series: Series, job: Job) -> str | None:
+    """What that reader got wrong or overlooked, if anything. `mask` is the digest of its mask, if that was noted."""
+    if reader == READER:
+        return None
+    with already_said(), unsaid() as found:
+        raw = series.raw or series
+        open_series(raw.run, raw.settings)
+        scan = load_scan(series, job.runner, job.mem_mb)
+    if (deviations := scan.reading.gradient_deviations) and deviations.layout == "qsiprep":
+        return "its gradient deviations were read transposed"
+    if codes := sorted({each.code for each in found} - OLD_CHECKS):
+        return f"it was made before the check {' and '.join(codes)}, which its input fails"
+    return None if mask in (None, mask_digest(scan.voxels.mask, series.grid.affine)) else "its mask has changed"
