@@ -80,6 +80,7 @@ def page(title: str, sections: Sequence[Section], methods: Mapping[str, str] | N
         analyses=analyses,
         findings=sorted(dict.fromkeys(findings), key=lambda pair: -SEVERITIES.index(pair[1].severity)),
         level=max((SEVERITIES.index(finding.severity) for _, finding in findings), default=0),
+        interactive=any('class="explorer"' in section.html for section in sections),
         paragraphs=paragraphs,
         references=cited(" ".join(paragraphs)),
     )

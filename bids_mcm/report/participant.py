@@ -15,23 +15,26 @@ from bids_mcm.findings import Finding
 from bids_mcm.io.atomic import write_text, writing
 from bids_mcm.io.draft import Draft
 from bids_mcm.plain import Plain
+from bids_mcm.report.explorer import explorer_section
 from bids_mcm.report.fit import fit_section
 from bids_mcm.report.pages import Section, harmless, page
 from bids_mcm.report.preprocessing import preprocessing_section
 from bids_mcm.report.ranking import ranking_section
 from bids_mcm.report.registration import registration_section
 from bids_mcm.report.statistics import participant_tests_section
+from bids_mcm.steps.bootstrap import bootstrap_record
 from bids_mcm.steps.participant_tests import ParticipantTests
 from bids_mcm.steps.ranking import RankingNotes
 from bids_mcm.steps.template_maps import TemplateMaps
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.names import Names
 from bids_mcm.store.records import Record
+from bids_mcm.store.repeats import Repeats
 from bids_mcm.store.step import Job, Step, holding
 
 _FOLDER = "report"
 # The order of the sections of one analysis.
-_KINDS = ("fit", "preprocessing", "registration", "tests", "ranking")
+_KINDS = ("viewer", "fit", "preprocessing", "registration", "tests", "ranking")
 
 
 class SectionNotes(Plain, frozen=True):
@@ -74,7 +77,25 @@ class StoredSection(Step[SectionNotes]):
         return False
 
 
+@dataclass(frozen=True)
+class ViewerSection(StoredSection):
+    """It shows a bootstrap's cones if there is one, and then goes with that bootstrap."""
+
+    bootstrap: Record[Any] | None = None
+
+    def parents(self) -> list[Record[Any]]:
+        return [self.bootstrap or self.shown]
+
+
+def report_viewer(fit: StoredFit, job: Job) -> None:
+    record = bootstrap_record(Repeats.single(fit))
+    bootstrap = record if record.is_current() and fit.names.map("cone").exists() else None
+    draw = partial(explorer_section, fit, with_cones=bootstrap is not None)
+    ViewerSection(fit.record, fit.names, "viewer", draw, bootstrap).update(job)
+
+
 def report_fit(fit: StoredFit, job: Job) -> None:
+    report_viewer(fit, job)
     StoredSection(fit.record, fit.names, "fit", lambda: fit_section(fit, fit.scan(job))).update(job)
     if fit.notes.sidecar.input.preprocessing:
         StoredSection(fit.record, fit.names, "preprocessing", partial(preprocessing_section, fit)).update(job)

@@ -29,13 +29,8 @@ class Sticks:
 
 def draw_sticks(mask: Array, grid: Grid, directions: Array, fractions: Array) -> Sticks:
     """The coronal slice with most crossings above the brain's centre: that is the semioval centre."""
-    places, crossings = np.argwhere(mask), np.maximum((fractions > 0).sum(axis=1) - 1, 0) * fractions.sum(axis=1)
-    low, size = places.min(axis=0), np.ptp(places, axis=0) + 1
-    axis = int(size.argmin()) if 4 * size.min() < size.max() else 1
-    if axis == 1:
-        depth, height = ((places[:, k] - low[k] + 0.5) / size[k] for k in (1, 2))
-        crossings = (crossings + 1e-6) * (1e-3 + ((np.abs(depth - 0.5) < 0.12) & (height > 0.5)))
-    here = np.flatnonzero(places[:, axis] == np.bincount(places[:, axis], crossings + 1e-9).argmax())
+    places = np.argwhere(mask)
+    axis, here, crossings = _busiest_slice(places, fractions)
     shown = [k for k in range(3) if k != axis]
     cells = places[here][:, shown] - places[here][:, shown].min(axis=0)
     cells[:, 1] = cells[:, 1].max() - cells[:, 1]
@@ -61,6 +56,29 @@ def draw_sticks(mask: Array, grid: Grid, directions: Array, fractions: Array) ->
         (0, 0, *(shape * step).round().astype(int).tolist()),
         _densest(cells, crossings[here], shape, step),
     )
+
+
+def busiest_voxel(mask: Array, fractions: Array) -> Array:
+    """The index of a voxel amid the crossings of the slice that `draw_sticks` shows."""
+    places = np.argwhere(mask)
+    _, here, crossings = _busiest_slice(places, fractions)
+    cells = places[here] - places[here].min(axis=0)
+    density = np.zeros(cells.max(axis=0) + 1)
+    density[tuple(cells.T)] = crossings[here]
+    around = gaussian_filter(density, 3, mode="constant")[tuple(cells.T)]
+    return places[here[(around * crossings[here]).argmax()]]
+
+
+def _busiest_slice(places: Array, fractions: Array) -> tuple[int, Array, Array]:
+    """The axis across the slice, the rows that lie in it, and how much each row counts as a crossing."""
+    crossings = np.maximum((fractions > 0).sum(axis=1) - 1, 0) * fractions.sum(axis=1)
+    low, size = places.min(axis=0), np.ptp(places, axis=0) + 1
+    axis = int(size.argmin()) if 4 * size.min() < size.max() else 1
+    if axis == 1:
+        depth, height = ((places[:, k] - low[k] + 0.5) / size[k] for k in (1, 2))
+        crossings = (crossings + 1e-6) * (1e-3 + ((np.abs(depth - 0.5) < 0.12) & (height > 0.5)))
+    here = np.flatnonzero(places[:, axis] == np.bincount(places[:, axis], crossings + 1e-9).argmax())
+    return axis, here, crossings
 
 
 def _densest(cells: Array, crossings: Array, shape: Array, step: Array) -> tuple[int, ...]:

@@ -11,7 +11,7 @@ from bids_mcm.compute.runner import Runner
 from bids_mcm.compute.spreading import over_runs
 from bids_mcm.io.runs import Run
 from bids_mcm.io.templates import Template, load_template
-from bids_mcm.report.participant import report_fit, report_registration, update_page
+from bids_mcm.report.participant import report_fit, report_registration, report_viewer, update_page
 from bids_mcm.settings import Options
 from bids_mcm.steps.bootstrap import Bootstrap, remove_maps_of_deleted_repeats
 from bids_mcm.steps.export import Export
@@ -63,6 +63,8 @@ def _one_run(options: Options, templates: list[Template], run: Run, runner: Runn
             report_fit(fit, job)
         for step in steps_after_fit(fit, options, templates):
             step.update(job)
+        if options.report and options.bootstrap:
+            report_viewer(fit, job)  # again, with the cones
         for maps in (TemplateMaps(fit, template) for template in templates):
             if (alignment := maps.record.notes().registration).failed:
                 log.warning("%s", alignment.failure(run.name, maps.template.name))

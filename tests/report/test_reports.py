@@ -130,25 +130,11 @@ def test_a_mirrored_table_of_a_real_head_stops_the_reader(real_data, tmp_path):
 
 
 @pytest.mark.parametrize("width", [1280, 390])
-def test_in_a_browser(study, width):
-    if not (browser_path := shutil.which("chromium") or shutil.which("google-chrome")):
-        pytest.skip("No Chromium is on PATH")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        offline = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-        browser = playwright.chromium.launch(executable_path=browser_path, args=offline)
-        page, errors, requests = browser.new_page(viewport={"width": width, "height": 800}), [], []
-        page.on("console", lambda message: errors.append(message.text))
-        page.on("pageerror", lambda error: errors.append(str(error)))
-        page.on("request", lambda request: requests.append(request.url))
-        for name in ("sub-01.html", "group.html"):
-            page.goto((study / name).as_uri())
-            assert page.evaluate("document.documentElement.scrollWidth") <= width
-            picture = page.locator(".viewer .planes").first
-            before = picture.screenshot()
-            page.locator(".viewer input").first.press("Home")
-            assert picture.screenshot() != before
-        browser.close()
-    assert errors == []
-    assert [url for url in requests if not url.startswith(("data:", study.as_uri()))] == []
+def test_in_a_browser(study, visit, width):
+    for name in ("sub-01.html", "group.html"):
+        page = visit(study / name, width)
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        picture = page.locator(".viewer .planes").first
+        before = picture.screenshot()
+        page.locator(".viewer input").first.press("Home")
+        assert picture.screenshot() != before

@@ -1,0 +1,37 @@
+"""A run's own maps in the viewer. Only stored maps are read, never the scan."""
+
+from bids_mcm.io.digests import digest
+from bids_mcm.report import colours
+from bids_mcm.report.colours import GREY, Scale
+from bids_mcm.report.pages import Section, analysis_name
+from bids_mcm.report.scene import Fascicles, Map, Scene
+from bids_mcm.report.viewer import viewer_html
+from bids_mcm.store.fit import StoredFit, split_peaks
+
+# By the name of the file, the most wanted first: the title, the unit, and the factor that gives that unit.
+BACKGROUNDS = {
+    "fa": ("FA", "", 1),
+    "count": ("Number of fascicles", "", 1),
+    "detectionlimit": ("Detection limit", "", 1),
+    "vfiso": ("Isotropic fraction", "", 1),
+    "s0": ("S0", "", 1),
+    "rmse": ("Fit error", "", 1),
+    "md": ("MD", "µm²/ms", 1000),
+    "vffree": ("Free water", "", 1),
+}
+
+
+def explorer_section(fit: StoredFit, with_cones: bool) -> Section:
+    mask = fit.mask()
+    voxels = int(mask.sum())
+    fractions, directions = fit.rows("vf", mask).reshape(voxels, -1), split_peaks(fit.rows("peaks", mask))[1]
+    cones = fit.rows("cone", mask).reshape(voxels, -1) if with_cones else None
+    scales = {"count": colours.counts(fractions.shape[1]), "fa": Scale(GREY), "vfiso": Scale(GREY)}
+    maps = [
+        Map(title, fit.rows(name, mask) * factor, scales.get(name), unit)
+        for name, (title, unit, factor) in BACKGROUNDS.items()
+        if name in fit.notes.maps
+    ]
+    scene = Scene(fit.grid, mask, maps, Fascicles(directions, fractions, cones), fit.rows("weights", mask))
+    html = viewer_html(scene, "run-" + digest(fit.names.map("").name)[:8])
+    return Section(analysis_name(fit.names), html)

@@ -1,0 +1,62 @@
+"""What the viewer can show.
+
+Arrays have a row for each of the V true voxels of the upright mask, in C order. L is the number of fascicle slots.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.io.grid import Grid
+from bids_mcm.report.colours import Scale
+
+
+@dataclass(frozen=True)
+class Map:
+    """A background. `values` is (V,), or a whole upright volume, which is drawn outside the mask too.
+
+    Without a `scale` it is grey, from 0 to its 98th centile.
+    """
+
+    title: str
+    values: Array
+    scale: Scale | None = None
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Fascicles:
+    """Unit `directions` (V, L, 3) in world axes, `fractions` (V, L) that are 0 in unused slots, `cones` in degrees."""
+
+    directions: Array
+    fractions: Array
+    cones: Array | None = None
+
+
+@dataclass(frozen=True)
+class Overlay:
+    """One test. Its arrays are all (V,) for a test of voxels, or all (V, L) for a test of the scene's fascicles.
+
+    `chances` holds p-values of any kind by their names, and `rule` says in words what counts as significant.
+    """
+
+    name: str
+    effect: Array
+    z: Array
+    chances: Mapping[str, Array]
+    significant: Array
+    tested: Array | None = None
+    unit: str = ""
+    rule: str = ""
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The first of `maps` is shown at the start, and the last go first if space is short. `weights` is (V, L + 1)."""
+
+    grid: Grid
+    mask: Array
+    maps: Sequence[Map]
+    fascicles: Fascicles | None = None
+    weights: Array | None = None
+    overlays: Sequence[Overlay] = ()

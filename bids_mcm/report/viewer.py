@@ -1,0 +1,200 @@
+"""Put a scene into a page, within a budget of bytes. The scripts in `templates/viewer` draw it."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+from markupsafe import Markup
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.report.colours import EFFECT, GREY, Scale, upper_end
+from bids_mcm.report.packing import Column, chance_column, column, decimals_for, direction_columns
+from bids_mcm.report.pages import render
+from bids_mcm.report.scene import Fascicles, Map, Overlay, Scene
+from bids_mcm.report.sticks import busiest_voxel
+from bids_mcm.voxels import filled_slices, on_grid
+
+# With a run's static pictures this stays under 10 MB.
+BUDGET = 6_000_000
+NOTABLE_Z = 2
+FEWEST_MAPS = 2
+# The page's own markup, beside the data.
+_MARKUP_BYTES = 5000
+
+Json = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Jump:
+    """Where a button leads: a viewer's key, an overlay's name, a place in world mm, and a fascicle's slot from 0."""
+
+    viewer: str
+    overlay: str
+    place: tuple[float, float, float]
+    slot: int | None = None
+
+
+@dataclass(frozen=True)
+class _Detail:
+    """How much of a scene is kept."""
+
+    maps: int
+    notable_only: bool = False
+    direction_decimals: int = 2
+    stride: int = 1
+
+
+def viewer_html(scene: Scene, key: str, budget: int = BUDGET) -> Markup:
+    """The viewer with as much detail as fits in `budget` bytes. It says what it left out. `key` is unique in a page."""
+    packer = _Packer(scene, 1)
+    for detail in _ever_less_detail(scene):
+        if detail.stride != packer.stride:
+            packer = _Packer(scene, detail.stride)
+        content = packer.pack(detail)
+        if len(json.dumps(content)) + _MARKUP_BYTES <= budget:
+            break
+    return Markup(render("viewer", key=key, scene=content, omissions=list(_omissions(scene, detail))))
+
+
+def _ever_less_detail(scene: Scene) -> Iterator[_Detail]:
+    """Voxels go last: a reader comes for the fascicles, and a cluster's peak must be there to jump to."""
+    for stride in (1, 2, 3, 4):
+        yield (detail := _Detail(len(scene.maps), stride=stride))
+        if scene.overlays:
+            yield (detail := replace(detail, notable_only=True))
+        fewer = range(len(scene.maps), min(FEWEST_MAPS, len(scene.maps)) - 1, -1)
+        yield from (replace(detail, maps=maps) for maps in fewer[1:])
+        yield from (replace(detail, maps=maps, direction_decimals=1) for maps in fewer)
+
+
+def _omissions(scene: Scene, detail: _Detail) -> Iterator[str]:
+    if detail.stride > 1:
+        yield f"only one voxel in {detail.stride} along each axis is shown"
+    if detail.notable_only:
+        yield f"tests give their values only where they are significant or |z| is at least {NOTABLE_Z}"
+    if detail.direction_decimals < 2 and scene.fascicles:
+        yield "directions are rounded, by about 3°"
+    if dropped := scene.maps[detail.maps :]:
+        yield f"these maps are left out: {', '.join(each.title for each in dropped)}"
+
+
+class _Packer:
+    """The scene's box around the mask at one stride. Each part is packed once, however many details are tried."""
+
+    def __init__(self, scene: Scene, stride: int) -> None:
+        self.scene, self.stride = scene, stride
+        drawn = np.any([scene.mask, *(each.values != 0 for each in scene.maps if each.values.ndim == 3)], axis=0)
+        spans = [filled if len(filled) else np.zeros(1, int) for filled in filled_slices(drawn)]
+        self._box = tuple(slice(span[0], span[-1] + 1, stride) for span in spans)
+        self._mask = scene.mask[self._box]
+        self._rows = on_grid(np.arange(scene.mask.sum()), scene.mask)[self._box][self._mask]
+        self._present = scene.fascicles.fractions[self._rows] > 0 if scene.fascicles else None
+        self._fixed = self._geometry() | {
+            "mask": column(self._mask, 0),
+            "weights": [] if scene.weights is None else [column(each, 2) for each in scene.weights[self._rows].T],
+        }
+        self._maps = [self._map(each) for each in scene.maps]
+        self._overlays: dict[bool, list[Json]] = {}
+        self._fascicles: dict[int, Json | None] = {}
+
+    def pack(self, detail: _Detail) -> Json:
+        scene, notable, decimals = self.scene, detail.notable_only, detail.direction_decimals
+        if notable not in self._overlays:
+            self._overlays[notable] = [self._overlay(each, notable) for each in scene.overlays]
+        if decimals not in self._fascicles:
+            self._fascicles[decimals] = self._sticks(scene.fascicles, decimals) if scene.fascicles else None
+        return self._fixed | {
+            "maps": self._maps[: detail.maps],
+            "overlays": self._overlays[notable],
+            "fascicles": self._fascicles[decimals],
+        }
+
+    def _geometry(self) -> Json:
+        grid, to_upright = self.scene.grid, np.diag([self.stride] * 3 + [1])
+        to_upright[:3, 3] = [each.start for each in self._box]
+        to_world = grid.affine @ to_upright
+        overlay, voxel, slot = _opening_view(self.scene)
+        return {
+            "shape": self._mask.shape,
+            "spacing": (grid.spacing * self.stride).tolist(),
+            "toWorld": to_world[:3].tolist(),
+            "fromWorld": np.linalg.inv(to_world)[:3].tolist(),
+            "toFile": np.rint(np.linalg.inv(grid.stored_affine) @ to_world)[:3].tolist(),
+            "start": {"overlay": overlay, "place": (grid.affine @ [*voxel, 1])[:3].tolist(), "slot": slot},
+        }
+
+    def _map(self, shown: Map) -> Json:
+        whole = shown.values.ndim == 3
+        values = shown.values[self._box] if whole else shown.values[self._rows]
+        top = _top(values)
+        scale = shown.scale or Scale(GREY, 0, top)
+        return {
+            "title": shown.title,
+            "scale": asdict(replace(scale, unit=shown.unit or scale.unit)),
+            "whole": whole,
+            "values": column(values, 0 if scale.labels else decimals_for(top)),
+        }
+
+    def _sticks(self, fascicles: Fascicles, decimals: int) -> Json:
+        """Fractions come slot by slot, with NaN where a slot is unused. All else has an entry for each used slot."""
+        fractions = np.where(self._present, fascicles.fractions[self._rows], np.nan)  # type: ignore[arg-type]
+        return {
+            "fractions": [column(each, 2) for each in fractions.T],
+            "cones": None if fascicles.cones is None else column(self._used(fascicles.cones), 1),
+            **direction_columns(self._used(fascicles.directions), decimals),
+        }
+
+    def _used(self, values: Array) -> Array:
+        """(V, L, ...) as a list of the fascicles that are there: all first ones, then all second ones, and so on."""
+        assert self._present is not None, "a test of fascicles needs the scene's fascicles"
+        return values[self._rows].swapaxes(0, 1)[self._present.T]
+
+    def _overlay(self, overlay: Overlay, notable_only: bool) -> Json:
+        by_fascicle = overlay.effect.ndim == 2
+
+        def elements(values: Array) -> Array:
+            return self._used(values) if by_fascicle else values[self._rows]
+
+        significant, effect, z = map(elements, (overlay.significant.astype(bool), overlay.effect, overlay.z))
+        tested = np.ones_like(significant) if overlay.tested is None else elements(overlay.tested.astype(bool))
+        kept = tested & (significant | (np.abs(z) >= NOTABLE_Z)) if notable_only else tested
+        top = _top(effect[significant if significant.any() else tested])
+
+        def packed(values: Array, decimals: int) -> Column:
+            return column(np.where(kept, values, np.nan), decimals)
+
+        return {
+            "name": overlay.name,
+            "rule": overlay.rule,
+            "byFascicle": by_fascicle,
+            "found": int(np.count_nonzero(overlay.significant)),
+            "scale": asdict(Scale(EFFECT, -top, top, overlay.unit)),
+            "state": column(np.where(significant, 2, tested), 0),
+            "effect": packed(effect, decimals_for(top)),
+            "z": packed(z, 1),
+            "chances": [
+                {"name": name, "values": chance_column(np.where(kept, elements(values), np.nan))}
+                for name, values in overlay.chances.items()
+            ],
+        }
+
+
+def _top(values: Array) -> float:
+    return upper_end(np.abs(values[np.isfinite(values) & (values != 0)].astype(np.float32)))
+
+
+def _opening_view(scene: Scene) -> tuple[str | None, Array, int | None]:
+    """The overlay, voxel and slot to start at: the first significant peak, else the heart of the crossings."""
+    places = np.argwhere(scene.mask)
+    for overlay in scene.overlays:
+        if overlay.significant.any():
+            strength = np.where(overlay.significant, np.abs(np.nan_to_num(overlay.z)), -1)
+            row, *slot = np.unravel_index(strength.argmax(), strength.shape)
+            return overlay.name, places[row], int(slot[0]) if slot else None
+    if not len(places):
+        return None, np.array(scene.mask.shape) // 2, None
+    if scene.fascicles:
+        return None, busiest_voxel(scene.mask, scene.fascicles.fractions), None
+    return None, np.median(places, axis=0), None
