@@ -52,6 +52,12 @@ def counts(slots: int) -> Scale:
     return Scale(COUNTS[: slots + 1], labels=[str(count) for count in range(slots + 1)])
 
 
+def effect_scale(effects: Array, unit: str = "") -> Scale:
+    """Even about zero, for the sizes of these effects."""
+    top = upper_end(np.abs(effects[np.isfinite(effects) & (effects != 0)]))
+    return Scale(EFFECT, -top, top, unit)
+
+
 def upper_end(values: Array, share: float = 0.98) -> float:
     """A round top for a scale that a few extreme values do not stretch."""
     top = float(np.quantile(values, share)) if values.size else 0.0

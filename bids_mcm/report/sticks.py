@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 from bids_mcm.core.mixture import Array
 from bids_mcm.io.grid import Grid
-from bids_mcm.report.colours import GREY, Scale, png
+from bids_mcm.report.colours import GREY, Scale, effect_scale, png
 from bids_mcm.report.slices import PLANES
 
 UNITS = 20  # of the drawing, for the shorter side of a voxel
@@ -18,19 +18,40 @@ MOST_STICKS = 40_000
 
 @dataclass(frozen=True)
 class Sticks:
-    """SVG paths by colour, and the boxes (x, y, width, height) of the whole slice and of its detail."""
+    """SVG paths by colour, and the boxes (x, y, width, height) of the whole slice and of its detail.
+
+    With a `scale`, `paths` are the significant sticks, coloured by their effect, and `others` is the path of the rest.
+    """
 
     plane: tuple[str, str, str, str]
     paths: dict[str, str]
     background: str
     whole: tuple[int, ...]
     detail: tuple[int, ...]
+    others: str = ""
+    scale: Scale | None = None
 
 
-def draw_sticks(mask: Array, grid: Grid, directions: Array, fractions: Array) -> Sticks:
-    """The coronal slice with most crossings above the brain's centre: that is the semioval centre."""
-    places = np.argwhere(mask)
-    axis, here, crossings = _busiest_slice(places, fractions)
+def draw_sticks(
+    mask: Array,
+    grid: Grid,
+    directions: Array,
+    fractions: Array,
+    effects: Array | None = None,
+    scale: Scale | None = None,
+) -> Sticks:
+    """The coronal slice with most crossings above the brain's centre: that is the semioval centre.
+
+    `effects` (voxels, L) is NaN where a fascicle is not significant. If any is, the slice that shows them best is
+    drawn, in any plane. The default `scale` is the viewer's.
+    """
+    places, along_axes = np.argwhere(mask), grid.affine[:3, :3] / grid.spacing
+    found = np.zeros(fractions.shape, bool) if effects is None else np.isfinite(effects) & (fractions > 0)
+    if effects is not None and found.any():
+        scale = scale or effect_scale(effects[found])
+        axis, here, interest = _most_significant_slice(places, directions @ along_axes, fractions, found)
+    else:
+        scale, (axis, here, interest) = None, _busiest_slice(places, fractions)
     shown = [k for k in range(3) if k != axis]
     cells = places[here][:, shown] - places[here][:, shown].min(axis=0)
     cells[:, 1] = cells[:, 1].max() - cells[:, 1]
@@ -39,23 +60,46 @@ def draw_sticks(mask: Array, grid: Grid, directions: Array, fractions: Array) ->
     voxel, slot = np.nonzero(fractions[here] > 0)
     voxel, slot = (each[np.argsort(slot, kind="stable")][:MOST_STICKS] for each in (voxel, slot))
     world = directions[here][voxel, slot]
-    reach = (world @ (grid.affine[:3, :3] / grid.spacing))[:, shown] * [1, -1]
+    reach = (world @ along_axes)[:, shown] * [1, -1]
     reach *= UNITS * np.minimum(0.45 + fractions[here][voxel, slot], 0.95)[:, None]
     lines = np.hstack([(cells[voxel] + 0.5) * step - reach / 2, reach]).round().astype(int)
-    tints = (np.abs(world) / np.abs(world).max(axis=1, keepdims=True) * 4).round().astype(int) * 3 + 3
-    paths = defaultdict(list)
-    for tint, line in zip(tints.tolist(), lines.tolist(), strict=True):
-        paths["#{:x}{:x}{:x}".format(*tint)].append("M{} {}l{} {}".format(*line))
+    tints = _effect_tints(effects[here][voxel, slot], scale) if effects is not None and scale else _tints(world)
+    parts = defaultdict(list)
+    for tint, line in zip(tints, lines.tolist(), strict=True):
+        parts[tint].append("M{} {}l{} {}".format(*line))
+    paths = {colour: "".join(each) for colour, each in sorted(parts.items())}
+    others = paths.pop("", "")
 
-    scale, background = Scale(GREY, -0.25, 3.5), np.zeros(shape, np.uint8)
-    background[tuple(cells.T)] = scale.indices(fractions[here].sum(axis=1))
-    return Sticks(
-        PLANES[axis],
-        {colour: "".join(parts) for colour, parts in sorted(paths.items())},
-        png(background.T, scale),
-        (0, 0, *(shape * step).round().astype(int).tolist()),
-        _densest(cells, crossings[here], shape, step),
-    )
+    greys, background = Scale(GREY, -0.25, 3.5), np.zeros(shape, np.uint8)
+    background[tuple(cells.T)] = greys.indices(fractions[here].sum(axis=1))
+    whole = (0, 0, *(shape * step).round().astype(int).tolist())
+    detail = _densest(cells, interest[here], shape, step)
+    return Sticks(PLANES[axis], paths, png(background.T, greys), whole, detail, others, scale)
+
+
+def _tints(directions: Array) -> list[str]:
+    levels = (np.abs(directions) / np.abs(directions).max(axis=1, keepdims=True) * 4).round().astype(int) * 3 + 3
+    return ["#{:x}{:x}{:x}".format(*each) for each in levels.tolist()]
+
+
+def _effect_tints(effects: Array, scale: Scale) -> list[str]:
+    """An empty string for NaN."""
+    palette, indices = scale.palette(), np.where(np.isnan(effects), 0, scale.indices(np.nan_to_num(effects)))
+    return [f"#{palette[3 * index : 3 * index + 3].hex()}" if index else "" for index in indices.tolist()]
+
+
+def _most_significant_slice(places: Array, axes: Array, fractions: Array, found: Array) -> tuple[int, Array, Array]:
+    """As `_busiest_slice`, for sticks along `axes` of the grid.
+
+    A significant stick counts by its length in the plane, and twice if a stick that is not crosses it there.
+    """
+    best = []
+    for axis in range(3):
+        flat = (1 - axes[..., axis] ** 2) * (fractions > 0)
+        interest = (flat * found).sum(axis=1) * (1 + (flat * ~found).max(axis=1))
+        totals = np.bincount(places[:, axis], interest + 1e-9)
+        best.append((totals.max(), axis, np.flatnonzero(places[:, axis] == totals.argmax()), interest))
+    return max(best, key=lambda each: each[0])[1:]
 
 
 def busiest_voxel(mask: Array, fractions: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from markupsafe import Markup
 
 from bids_mcm.core.mixture import Array
-from bids_mcm.report.colours import EFFECT, GREY, Scale, upper_end
+from bids_mcm.report.colours import GREY, Scale, effect_scale, upper_end
 from bids_mcm.report.packing import Column, chance_column, column, decimals_for, direction_columns
 from bids_mcm.report.pages import render
 from bids_mcm.report.scene import Fascicles, Map, Overlay, Scene
@@ -128,7 +128,7 @@ class _Packer:
     def _map(self, shown: Map) -> Json:
         whole = shown.values.ndim == 3
         values = shown.values[self._box] if whole else shown.values[self._rows]
-        top = _top(values)
+        top = upper_end(np.abs(values[np.isfinite(values) & (values != 0)].astype(np.float32)))
         scale = shown.scale or Scale(GREY, 0, top)
         return {
             "title": shown.title,
@@ -160,7 +160,7 @@ class _Packer:
         significant, effect, z = map(elements, (overlay.significant.astype(bool), overlay.effect, overlay.z))
         tested = np.ones_like(significant) if overlay.tested is None else elements(overlay.tested.astype(bool))
         kept = tested & (significant | (np.abs(z) >= NOTABLE_Z)) if notable_only else tested
-        top = _top(effect[significant if significant.any() else tested])
+        scale = effect_scale(effect[significant if significant.any() else tested], overlay.unit)
 
         def packed(values: Array, decimals: int) -> Column:
             return column(np.where(kept, values, np.nan), decimals)
@@ -170,19 +170,15 @@ class _Packer:
             "rule": overlay.rule,
             "byFascicle": by_fascicle,
             "found": int(np.count_nonzero(overlay.significant)),
-            "scale": asdict(Scale(EFFECT, -top, top, overlay.unit)),
+            "scale": asdict(scale),
             "state": column(np.where(significant, 2, tested), 0),
-            "effect": packed(effect, decimals_for(top)),
+            "effect": packed(effect, decimals_for(scale.high)),
             "z": packed(z, 1),
             "chances": [
                 {"name": name, "values": chance_column(np.where(kept, elements(values), np.nan))}
                 for name, values in overlay.chances.items()
             ],
         }
-
-
-def _top(values: Array) -> float:
-    return upper_end(np.abs(values[np.isfinite(values) & (values != 0)].astype(np.float32)))
 
 
 def _opening_view(scene: Scene) -> tuple[str | None, Array, int | None]:

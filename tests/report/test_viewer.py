@@ -15,7 +15,9 @@ from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.io.grid import Grid
 from bids_mcm.report import pages
+from bids_mcm.report.colours import EFFECT
 from bids_mcm.report.scene import Fascicles, Map, Overlay, Scene
+from bids_mcm.report.sticks import draw_sticks
 from bids_mcm.report.viewer import Jump, viewer_html
 from bids_mcm.voxels import on_grid
 from tests.datasets import add_run
@@ -189,6 +191,17 @@ def test_a_cluster_leads_to_its_test_and_markup_stays_text(visit, tmp_path):
     page.fill("[name=place]", "3 -1, 7")
     page.press("[name=place]", "Enter")
     assert cursor(page)[0] == (4, 4, 9)
+
+
+def test_the_static_picture_colours_only_what_is_significant():
+    scene = crossing_study()
+    test, fascicles = scene.overlays[1], scene.fascicles
+    effects = np.where(test.significant, test.effect, np.nan)
+    sticks = draw_sticks(scene.mask, scene.grid, fascicles.directions, fascicles.fractions, effects)
+    assert sticks.plane[0] == "coronal" and list(sticks.paths) == [EFFECT[0]]
+    x, _, across, down = np.reshape(numbers(sticks.paths[EFFECT[0]]), (-1, 4)).T
+    assert len(x) == 4 * 12 and x.max() < sticks.whole[2] / 3 and (across * down < 0).all()
+    assert sticks.others.count("M") == 2 * 12 * 12 - len(x)
 
 
 def noisy_scene(shape, voxels, rng):
