@@ -5,12 +5,16 @@ BIN := $(VENV)/bin
 VERSION := $(shell sed -n 's/^__version__ = "\(.*\)"/\1/p' bids_mcm/__init__.py)
 CORE_TESTS := tests/core/test_core.py tests/test_api.py tests/estimate/test_selection.py
 
-.PHONY: demo test test-slow test-cpus lint image image-demo image-without-docker publish pins clean
+.PHONY: demo docs test test-slow test-cpus lint image image-demo image-without-docker publish pins clean
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m bids_mcm.demo demo-output
 
-test: lint
+# The manual as a searchable site, site/index.html. A broken link or anchor fails it.
+docs: $(VENV)/.installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . site
+
+test: lint docs
 	$(BIN)/pytest -n 2 --dist loadscope -m "not slow"
 
 test-slow: $(VENV)/.installed-dev
@@ -61,4 +65,4 @@ $(VENV)/.installed-dev: pyproject.toml
 	touch $@ $(VENV)/.installed
 
 clean:
-	rm -rf $(VENV) demo-output
+	rm -rf $(VENV) build demo-output site
