@@ -13,11 +13,12 @@ from bids_mcm.compute.resources import allowed_cores
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.compiler import floats
 from bids_mcm.errors import DataError, UsageError
+from bids_mcm.estimate.calibration import Calibration
 from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.estimate.normalise import match_scales
 from bids_mcm.models.model import Model
 from bids_mcm.models.prediction import predict
-from bids_mcm.plain import to_json
+from bids_mcm.plain import from_json, to_json
 from bids_mcm.ranking.result import Ranking
 from bids_mcm.scheme import Scheme
 from bids_mcm.settings import FitSettings, RankSettings
@@ -70,8 +71,8 @@ class Fit:
 
     @cached_property
     def parameters(self) -> dict[str, NDArray[np.float32]]:
-        """What else was estimated, such as `diffusivity` in mm²/s and the noise level `sigma`."""
-        names = [*self._model.map_names, "sigma"]
+        """What else was estimated, such as `diffusivity` in mm²/s, the noise level `sigma` and `detectionlimit`."""
+        names = [*self._model.map_names, "sigma", "detectionlimit"]
         return {name: on_grid(self._maps[name], self.mask) for name in names if name in self._maps}
 
     def predict(self, scheme: Scheme) -> NDArray[np.float32]:
@@ -110,6 +111,7 @@ def fit(
     ard_sample_every: int = FitSettings.ard_sample_every,
     random_seed: int = 0,
     nprocs: int | None = None,
+    calibration: Fit | Mapping[str, Any] | None = None,
 ) -> Fit:
     """Count and orient the fascicles in each voxel.
 
@@ -154,6 +156,10 @@ def fit(
         The seed of the selections "generalization" and "ard".
     nprocs : int, optional
         The number of threads, by default one for each allowed core. It changes no result.
+    calibration : Fit or dict, optional
+        Judge by what another fit learnt, so that a study has one standard, or a small region that of a whole
+        brain. A dict is a fit's `settings`, or the JSON of a map's sidecar or of a group's calibration.
+        `diffusivity_prior` and `misfit_tolerance` come before it. The noise is always measured in `data`.
 
     Returns
     -------
@@ -201,7 +207,7 @@ def fit(
     )
     runner = _runner(nprocs)
     voxels = _select_voxels(np.asarray(data), _as_scheme(scheme), mask, roi, runner)
-    estimator = calibrate(voxels, settings, runner)
+    estimator = calibrate(voxels, settings, runner, None if calibration is None else _as_calibration(calibration))
     return Fit(estimator.plan.model, fit_voxels(estimator, runner), voxels.mask, to_json(estimator.parameters))
 
 
@@ -298,6 +304,18 @@ def _runner(nprocs: int | None) -> Runner:
     if nprocs is not None and nprocs < 1:
         raise UsageError(f"nprocs must be at least 1, not {nprocs}.")
     return Runner(nprocs or allowed_cores())
+
+
+def _as_calibration(given: Fit | Mapping[str, Any]) -> Calibration:
+    content = given.settings if isinstance(given, Fit) else given
+    if not isinstance(content, Mapping):
+        raise UsageError(f"The calibration must be a Fit or a dict, not {type(given).__name__}.")
+    if isinstance(model := content.get("Model"), Mapping):
+        content = model.get("Parameters", {})
+    try:
+        return from_json(content, Calibration)
+    except ValueError as error:
+        raise UsageError(f"The calibration cannot be used: {error}.") from None
 
 
 def _as_scheme(scheme: Any) -> Scheme:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_mcm.core.linear import multiply
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.scheme import Scheme, wave_vectors
 
@@ -46,6 +47,11 @@ class Voxels:
 def row_means(values: Array) -> Array:
     """Each row's mean, rounded alike whatever the layout in memory and the number of rows."""
     return np.asarray(np.ascontiguousarray(values).mean(axis=1))
+
+
+def row_sums(values: Array) -> Array:
+    """Each row's sum, rounded alike whatever the number of rows."""
+    return multiply(values, np.ones((values.shape[1], 1), np.float32))[:, 0]
 
 
 def signal_scale(signal: Array, scheme: Scheme) -> Array:

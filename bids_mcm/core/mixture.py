@@ -73,13 +73,14 @@ class Mixture:
 
     A solution is a row: each term's amplitude, the scalars in the order of `bounds`, then unit axes.
     With `magnitude` the sum's absolute value is measured. A `projected` mixture is fitted by variable
-    projection, and each of its scalars and axes must belong to one term.
+    projection, and each of its scalars and axes must belong to one term. With `held_axes` the axes stay as they start.
     """
 
     terms: tuple[Term, ...]
     bounds: Mapping[str, tuple[float, float]]
     magnitude: bool = False
     projected: bool = False
+    held_axes: bool = False
 
     @cached_property
     def axis_count(self) -> int:
@@ -92,7 +93,11 @@ class Mixture:
     @property
     def freedom(self) -> int:
         """Degrees of freedom: an axis has two."""
-        return self.bounded_count + 2 * self.axis_count
+        return self.bounded_count + 2 * self._free_axes
+
+    @property
+    def _free_axes(self) -> int:
+        return 0 if self.held_axes else self.axis_count
 
     @property
     def width(self) -> int:
@@ -184,7 +189,7 @@ class Mixture:
                     constants.append(scalar)
             if term.axis is not None:
                 values += [self.bounded_count + 3 * term.axis + k for k in range(3)]
-                rows += [self.bounded_count + 2 * term.axis + k for k in range(2)]
+                rows += [self.freedom if self.held_axes else self.bounded_count + 2 * term.axis + k for k in range(2)]
             table[index, terms.ADDRESS] = address_of(term.kernel)
             table[index, terms.SHARED] = sum(1 << k for k, row in enumerate(rows) if row in owners)
             table[index, terms.VALUE_INDEX : terms.VALUE_INDEX + len(values)] = values
@@ -194,7 +199,7 @@ class Mixture:
             raise ValueError("The mixture has more parameters than the solver has room for.")
         projected = range(len(self.terms), self.freedom if self.projected else 0)
         owned = np.array([owners[row] for row in projected], np.int64)
-        return Layout(table, *self._limits(), floats(constants), self.axis_count, self.magnitude, owned)
+        return Layout(table, *self._limits(), floats(constants), self._free_axes, self.magnitude, owned)
 
 
 def point_table(points: Array) -> Array:

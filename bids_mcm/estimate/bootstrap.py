@@ -8,10 +8,10 @@ import numpy as np
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.fitting import Estimator
-from bids_mcm.estimate.replicates import refit, repeat_replicates, wild_replicates
+from bids_mcm.estimate.replicates import repeat_replicates, wild_replicates
 from bids_mcm.estimate.selection.answer import as_fractions, choose, padded
-from bids_mcm.estimate.selection.decide import assess, combine
-from bids_mcm.estimate.selection.judge import Judgement
+from bids_mcm.estimate.selection.decide import combine
+from bids_mcm.estimate.selection.judge import Judgement, assess
 from bids_mcm.estimate.selection.pairing import matched_to
 from bids_mcm.estimate.selection.plan import Batch, Plan
 from bids_mcm.models.candidates import Candidates
@@ -94,7 +94,7 @@ def _single_scan(plan: Plan, seed: int, replicates: int, batches: tuple[Batch, B
         scatter.add(squared_angle)
     # Pooling shifts the directions of a bending bundle, by about as much as pooling again does. A lone
     # fascicle has so little noise that the error of that estimate matters too, so there it counts twice.
-    bias = departure(refit(plan, pooled_twice, first.fits).fits)[1] if pooled_twice else 0
+    bias = departure(assess(plan, pooled_twice, first.starts).fits)[1] if pooled_twice else 0
     freedom = np.array([len(batch.observed.points) - plan.model.freedom(n) for n in range(plan.largest + 1)])
     cone = np.degrees(cone_factor(freedom)[count, None] * np.sqrt(scatter.mean + bias * (1 + (count == 1))[:, None]))
     return _moment_maps("boot", plan, tested.mean, tested.variance) | {

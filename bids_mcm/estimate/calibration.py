@@ -1,5 +1,6 @@
 """What is learnt from a scan and should be one standard for a whole study. The noise map is not part of it."""
 
+import math
 from collections.abc import Sequence
 from statistics import median
 from typing import TypeVar
@@ -7,6 +8,7 @@ from typing import TypeVar
 from bids_mcm.plain import Plain, changed
 
 DIFFUSIVITY_UNITS = "mm^2/s"
+SAME_B = 0.15  # b-values that differ by less than this share belong to one protocol
 
 
 class Prior(Plain, frozen=True):
@@ -14,6 +16,10 @@ class Prior(Plain, frozen=True):
 
     mean: float
     standard_deviation: float
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.mean < math.inf and 0 < self.standard_deviation < math.inf):
+            raise ValueError("A prior needs a mean of 0 or more and a positive standard deviation")
 
 
 class DiffusivityPrior(Prior, frozen=True):
@@ -32,6 +38,38 @@ class MisfitTolerance(Plain, frozen=True):
     value: float
     source: str
 
+    def __post_init__(self) -> None:
+        if not 0 <= self.value <= 1:
+            raise ValueError("The misfit tolerance must lie between 0 and 1")
+
+
+class Response(Plain, frozen=True):
+    """The angular signal of one fascicle: that of a stick of this `diffusivity` in mm²/s, but for its sharpness.
+
+    `sharpness` is the size of its harmonics of order 4 over the stick's, at equal order 2. The fascicles' total
+    fraction is `level.mean` times what the mean signal suggests, within `level.standard_deviation`.
+    """
+
+    diffusivity: float
+    sharpness: float
+    source: str
+    level: Prior | None = None
+
+    def __post_init__(self) -> None:
+        if not (0 < self.diffusivity < math.inf and 0 < self.sharpness < math.inf):
+            raise ValueError("A response needs a positive diffusivity and sharpness")
+
+
+class Floors(Plain, frozen=True):
+    """What the least fraction and the least noise level are multiplied by: 1 for a brain, less if anisotropy is faint."""
+
+    scale: float
+    source: str
+
+    def __post_init__(self) -> None:
+        if not 0 < self.scale <= 1:
+            raise ValueError("The scale of the floors must lie above 0 and be at most 1")
+
 
 class MeasuredDiffusivities(Plain, frozen=True):
     """The cylinders' diffusivities by name, and the `region` in which they were measured."""
@@ -48,28 +86,56 @@ class Calibration(Plain, frozen=True):
     diffusivity_prior: DiffusivityPrior | None = None
     fascicle_priors: dict[str, Prior] = {}  # noqa: RUF012 (msgspec copies it)
     measured_diffusivities: MeasuredDiffusivities | None = None
+    response: Response | None = None
+    floors: Floors | None = None
+    # The lowest and highest weighted b in s/mm² of the scans that were learnt from. Release 0.1.0 did not record them.
+    b_values: tuple[float, float] | None = None
+
+    def suits(self, b_values: tuple[float, float] | None) -> bool:
+        """Whether its priors and response hold at these b-values, as far as is known."""
+        if self.b_values is None or b_values is None:
+            return True
+        return all(math.isclose(*pair, rel_tol=SAME_B) for pair in zip(self.b_values, b_values, strict=True))
 
 
 _Prior = TypeVar("_Prior", bound=Prior)
+_Sourced = TypeVar("_Sourced", MisfitTolerance, DiffusivityPrior, Response, Floors)
 
 
 def pool_calibrations(calibrations: Sequence[Calibration]) -> Calibration:
-    """One standard for several scans: the median of each value over the scans that learnt it, in any order."""
-    priors = [each.diffusivity_prior for each in calibrations if each.diffusivity_prior]
-    names = sorted({name for each in calibrations for name in each.fascicle_priors})
+    """One standard for several scans: the median of each value over the scans that learnt it, in any order.
+
+    Priors and the response depend on the b-values, so they come from the scans of the commonest protocol.
+    """
+    protocols = sorted(each.b_values for each in calibrations if each.b_values)
+    b_values = max(protocols, key=lambda b: sum(each.suits(b) for each in calibrations), default=None)
+    alike = [each for each in calibrations if each.suits(b_values)]
+    tolerances = _learnt([each.misfit_tolerance for each in calibrations])
+    floors, responses = _learnt([each.floors for each in calibrations]), _learnt([each.response for each in alike])
+    priors = _learnt([each.diffusivity_prior for each in alike])
+    names = sorted({name for each in alike for name in each.fascicle_priors})
     return Calibration(
-        _pool_tolerances([each.misfit_tolerance for each in calibrations if each.misfit_tolerance]),
-        changed(_pool_priors(priors), source=_common([each.source for each in priors])) if priors else None,
+        MisfitTolerance(median(each.value for each in tolerances), _source(tolerances)) if tolerances else None,
+        changed(_pool_priors(priors), source=_source(priors)) if priors else None,
         {
-            name: _pool_priors([each.fascicle_priors[name] for each in calibrations if name in each.fascicle_priors])
+            name: _pool_priors([each.fascicle_priors[name] for each in alike if name in each.fascicle_priors])
             for name in names
         },
-        _pool_diffusivities([each.measured_diffusivities for each in calibrations if each.measured_diffusivities]),
+        _pool_diffusivities([each.measured_diffusivities for each in alike if each.measured_diffusivities]),
+        _pool_responses(responses) if responses else None,
+        Floors(median(each.scale for each in floors), _source(floors)) if floors else None,
+        b_values,
     )
 
 
-def _common(sources: Sequence[str]) -> str:
-    return sources[0] if len(set(sources)) == 1 else "learnt"
+def _learnt(values: Sequence[_Sourced | None]) -> list[_Sourced]:
+    """The values that are there. Fallbacks count only if there is nothing else."""
+    present = [each for each in values if each]
+    return [each for each in present if each.source != "fallback"] or present
+
+
+def _source(values: Sequence[_Sourced]) -> str:
+    return values[0].source if len({each.source for each in values}) == 1 else "learnt"
 
 
 def _pool_priors(priors: Sequence[_Prior]) -> _Prior:
@@ -77,11 +143,14 @@ def _pool_priors(priors: Sequence[_Prior]) -> _Prior:
     return changed(priors[0], mean=mean, standard_deviation=spread)
 
 
-def _pool_tolerances(tolerances: Sequence[MisfitTolerance]) -> MisfitTolerance | None:
-    used = [each for each in tolerances if each.source != "fallback"] or tolerances
-    if not used:
-        return None
-    return MisfitTolerance(median(each.value for each in used), _common([each.source for each in used]))
+def _pool_responses(responses: Sequence[Response]) -> Response:
+    levels = [each.level for each in responses if each.level]
+    return Response(
+        median(each.diffusivity for each in responses),
+        median(each.sharpness for each in responses),
+        _source(responses),
+        _pool_priors(levels) if levels else None,
+    )
 
 
 def _pool_diffusivities(measured: Sequence[MeasuredDiffusivities]) -> MeasuredDiffusivities | None:

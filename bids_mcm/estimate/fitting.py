@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from bids_mcm.compute.runner import Maps, Runner
+from bids_mcm.errors import UsageError
 from bids_mcm.estimate.calibration import DIFFUSIVITY_UNITS, Calibration, MeasuredDiffusivities
 from bids_mcm.estimate.callosum import callosum_diffusivities
-from bids_mcm.estimate.informed import Knowledge, NoiseLevel, inform, measure_noise
-from bids_mcm.estimate.learning import learn
+from bids_mcm.estimate.informed import Knowledge, NoiseLevel, measure_noise
+from bids_mcm.estimate.learning import CLEAR_ANISOTROPY, Tissue, learn, values_on_bounds
 from bids_mcm.estimate.neighbours import find_neighbourhood
+from bids_mcm.estimate.noise_map import with_outliers
 from bids_mcm.estimate.parameters import Parameters
 from bids_mcm.estimate.selection.decide import decide
 from bids_mcm.estimate.selection.plan import Batch, Plan
@@ -28,7 +30,7 @@ from bids_mcm.voxels import Voxels
 
 log = logging.getLogger(__name__)
 
-MANY_ON_A_BOUND = 0.25
+MANY_ON_A_BOUND, MOSTLY_EMPTY = 0.25, 0.4
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ def calibrate(
     voxels: Voxels, settings: FitSettings, runner: Runner, calibration: Calibration | None = None
 ) -> Estimator:
     """Choose the model, and learn from the scan what neither `settings` nor `calibration` gives."""
-    other = calibration or Calibration()
+    other = _applicable(calibration, voxels.scheme, settings)
     measured = _measure_diffusivities(voxels, settings, runner, other)
     model = _model(voxels.scheme, settings, measured)
     largest = largest_candidate(model, voxels.scheme, settings.max_fascicles)
@@ -80,33 +82,70 @@ def calibrate(
     parameters = changed(parameters, noise_model=level.noise.name.lower().replace("_", "-"))
     if settings.selection != "auto":
         return Estimator(voxels, plan, parameters, level)
-    learnt = learn(first_pass, level.variance, model, settings, other)
     neighbourhood = find_neighbourhood(first_pass, level.variance, voxels.mask, runner) if settings.neighbours else None
+    knowledge = Knowledge(level, with_outliers(first_pass, level.variance), first_pass.anisotropy, neighbourhood)
+    learnt = learn(Tissue(voxels, first_pass, knowledge, first_pass.take), plan, other)
     parameters = changed(
         parameters,
         misfit_tolerance=learnt.misfit_tolerance,
         diffusivity_prior=learnt.diffusivity_prior,
         fascicle_priors=learnt.fascicle_priors,
+        response=learnt.response,
+        floors=learnt.floors,
+        b_values=_b_values(voxels.scheme),
+        on_bounds=values_on_bounds(learnt),
         neighbours_used=int(np.count_nonzero(neighbourhood.trust[1:])) if neighbourhood else 0,
     )
-    return Estimator(voxels, plan, parameters, level, inform(first_pass, level, learnt, model, neighbourhood))
+    return Estimator(voxels, replace(plan, calibration=learnt), parameters, level, knowledge.calibrated(learnt, model))
 
 
 def fit_voxels(estimator: Estimator, runner: Runner) -> Maps:
     """The maps by name, each with one row for each voxel."""
     maps = runner.over_voxels("Fitting", estimator.count, estimator.batch, partial(decide, estimator.plan))
     _warn_of_bounds(estimator.plan, maps)
+    if estimator.knowledge:
+        _warn_of_emptiness(estimator.knowledge, maps)
     return maps if estimator.noise is None else maps | {"sigma": estimator.noise.sigma}
 
 
 def fitted_model(scheme: Scheme, settings: FitSettings, parameters: Parameters) -> Model:
     """The model that a stored fit's maps belong to, whichever release made them."""
-    model = _model(scheme, settings, parameters.measured_diffusivities)
-    return replace(model, isotropic={name: model.isotropic[name] for name in parameters.isotropic_compartments})
+    return _model(scheme, settings, parameters.measured_diffusivities)
 
 
 Prepared = Estimator
 prepare, fit_prepared = calibrate, fit_voxels
+
+
+def _b_values(scheme: Scheme) -> tuple[float, float]:
+    weighted = scheme.bvals[~scheme.is_b0]
+    return round(float(weighted.min()), 0), round(float(weighted.max()), 0)
+
+
+def _applicable(calibration: Calibration | None, scheme: Scheme, settings: FitSettings) -> Calibration:
+    """The part of a calibration that holds for this scan."""
+    if calibration is None or scheme.is_b0.all():
+        return Calibration()
+    if settings.selection != "auto":
+        if calibration.misfit_tolerance:
+            raise UsageError(f"This calibration is for the selection 'auto', not {settings.selection!r}.")
+        return calibration
+    if not calibration.misfit_tolerance:
+        raise UsageError("The calibration holds nothing that was learnt. Take it from a fit with the selection 'auto'.")
+    if calibration.b_values and not calibration.suits(own := _b_values(scheme)):
+        log.warning(
+            "The calibration was learnt at b = %g to %g s/mm², but this scan has b = %g to %g. Only its tolerance for "
+            "misfit and its floors are used. Counts from different protocols are not comparable.",
+            *calibration.b_values,
+            *own,
+        )
+        return Calibration(calibration.misfit_tolerance, floors=calibration.floors)
+    if not calibration.response and settings.model in ("auto", "ball-stick"):
+        log.warning(
+            "The calibration is from an older release or another model, and has no fascicle response, so that is "
+            "learnt from this scan. For one standard, fit the calibration's scan again."
+        )
+    return calibration
 
 
 def _model(scheme: Scheme, settings: FitSettings, measured: MeasuredDiffusivities | None) -> Model:
@@ -160,3 +199,14 @@ def _warn_of_bounds(plan: Plan, maps: Maps) -> None:
                 lower,
                 upper,
             )
+
+
+def _warn_of_emptiness(knowledge: Knowledge, maps: Maps) -> None:
+    share = np.mean((maps["count"] == 0) & (knowledge.anisotropy > CLEAR_ANISOTROPY * knowledge.judged))
+    if share > MOSTLY_EMPTY:
+        log.warning(
+            "In %.0f%% of the voxels no fascicle was found although the signal is clearly anisotropic: it is fainter "
+            "than the floors allow. If the mask holds fibres, fit a larger mask of them, without a calibration from "
+            "other tissue.",
+            100 * share,
+        )

@@ -1,6 +1,7 @@
 """The step between the two passes: what the whole scan adds to each voxel's own measurements."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from bids_mcm.estimate.survey import Survey
 from bids_mcm.models.model import Model
 from bids_mcm.voxels import Voxels
 
-# No scan is trusted beyond this share of S0: denoising and pooling shrink residuals, but not artefacts.
+# The noise level used for scoring is at least this share of S0: denoising and pooling shrink noise, but not artefacts.
 LEAST_UNCERTAINTY = 0.015
 LEAST_FRACTION = 0.05
 # Noise alone fits sticks up to about this many σ/√N: three standard errors, for a stick that varies by 1/4.
@@ -37,7 +38,7 @@ class NoiseLevel:
     def sigma(self) -> Array:
         return np.asarray(np.sqrt(self.acquired) * np.float32(self.unit))
 
-    def batch(self, voxels: Voxels, rows: slice) -> Batch:
+    def batch(self, voxels: Voxels, rows: slice | Array) -> Batch:
         observed, scale = voxels.observe(rows)
         variance = np.clip(self.acquired[rows] * np.square(self.unit / scale), 1e-10, 1e6)
         return Batch(replace(observed, noise=self.noise, variance=variance), scale, observed.measured)
@@ -45,30 +46,47 @@ class NoiseLevel:
 
 @dataclass(frozen=True)
 class Knowledge:
+    """What the selection "auto" knows of each voxel beside its signal. Variances are in the noise level's units."""
+
     level: NoiseLevel
-    judged: Array  # the variance, raised in bad voxels
-    misfit: Array  # the variance that stands for the model's error
-    priors: dict[str, tuple[float, float]]  # mean and standard deviation
+    judged: Array  # the noise variance, raised in bad voxels
+    anisotropy: Array  # the sum of squares that fascicles explain
     neighbourhood: Neighbourhood | None
+    tolerance: float = 0.0
+    floor_scale: float = 1.0
+    priors: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # mean and standard deviation
+
+    def calibrated(self, calibration: Calibration, model: Model) -> "Knowledge":
+        assert calibration.misfit_tolerance and calibration.floors
+        priors: dict[str, Prior] = dict(calibration.fascicle_priors)
+        if calibration.diffusivity_prior:
+            priors["diffusivity"] = calibration.diffusivity_prior
+        unit = {name: model.scalars[name].to_result for name in priors}
+        return replace(
+            self,
+            tolerance=calibration.misfit_tolerance.value,
+            floor_scale=calibration.floors.scale,
+            priors={name: (p.mean / unit[name], p.standard_deviation / unit[name]) for name, p in priors.items()},
+        )
 
     def pooled(self, voxels: Voxels) -> Voxels:
         if not self.neighbourhood:
             return voxels
         return replace(voxels, signal=self.neighbourhood.pool(voxels.signal, self.judged, slice(None))[0])
 
-    def batch(self, voxels: Voxels, rows: slice) -> Batch:
+    def batch(self, voxels: Voxels, rows: slice | Array) -> Batch:
         batch = self.level.batch(voxels, rows)
         observed, variance = batch.observed, self.judged[rows]
         if self.neighbourhood:
             pooled, variance = self.neighbourhood.pool(voxels.signal, self.judged, rows)
             observed = replace(observed, measured=pooled / batch.scale[:, None])
         to_voxel = np.square(np.clip(self.level.unit / batch.scale, 1e-6, 1e6))
-        variance = variance * to_voxel
-        tolerated = np.maximum(variance, LEAST_UNCERTAINTY**2) + self.misfit[rows] * to_voxel
+        variance, least_variance = variance * to_voxel, (self.floor_scale * LEAST_UNCERTAINTY) ** 2
+        tolerated = np.maximum(variance, least_variance) + np.float32(self.tolerance) * self.anisotropy[rows] * to_voxel
         priors = {name: (mean, tolerated / spread**2) for name, (mean, spread) in self.priors.items()}
+        least = np.maximum(self.floor_scale * LEAST_FRACTION, NOISE_FRACTION * np.sqrt(variance / len(voxels.scheme)))
         observed = replace(observed, priors=priors)
-        least = np.maximum(LEAST_FRACTION, NOISE_FRACTION * np.sqrt(variance / len(voxels.scheme)))
-        return replace(batch, observed=observed, tolerated=tolerated, least_fraction=least)
+        return Batch(observed, batch.scale, batch.own_signal, tolerated, least, variance, least_variance)
 
 
 def measure_noise(survey: Survey, voxels: Voxels, noise_model: str, runner: Runner) -> NoiseLevel:
@@ -79,17 +97,3 @@ def measure_noise(survey: Survey, voxels: Voxels, noise_model: str, runner: Runn
     else:
         noise = Noise.GAUSSIAN if voxels.floorless else noise_map.likely_noise_model(survey, left + removed)
     return NoiseLevel(noise, left + HIDDEN_NOISE * removed, survey.unit, left + removed)
-
-
-def inform(
-    survey: Survey, level: NoiseLevel, calibration: Calibration, model: Model, neighbourhood: Neighbourhood | None
-) -> Knowledge:
-    """Apply a complete calibration to this scan."""
-    assert calibration.misfit_tolerance
-    priors: dict[str, Prior] = dict(calibration.fascicle_priors)
-    if calibration.diffusivity_prior:
-        priors["diffusivity"] = calibration.diffusivity_prior
-    unit = {name: model.scalars[name].to_result for name in priors}
-    in_model_units = {name: (p.mean / unit[name], p.standard_deviation / unit[name]) for name, p in priors.items()}
-    misfit = np.float32(calibration.misfit_tolerance.value) * survey.anisotropy
-    return Knowledge(level, noise_map.with_outliers(survey, level.variance), misfit, in_model_units, neighbourhood)

@@ -1,19 +1,40 @@
-"""What the scan's own white matter says about diffusivity, and about how wrong the model is."""
+"""Learn a calibration from the scan's own white matter."""
 
 import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from bids_mcm.core.mixture import Array
-from bids_mcm.estimate.calibration import DIFFUSIVITY_UNITS, Calibration, DiffusivityPrior, MisfitTolerance, Prior
+from bids_mcm.estimate.calibration import (
+    DIFFUSIVITY_UNITS,
+    Calibration,
+    DiffusivityPrior,
+    Floors,
+    MisfitTolerance,
+    Prior,
+    Response,
+)
+from bids_mcm.estimate.informed import Knowledge
+from bids_mcm.estimate.response import (
+    SHARPNESS_BOUNDS,
+    TOLERANCE_PER_GAIN,
+    gains_of_further_fascicles,
+    single_fascicle_shapes,
+    with_level,
+)
+from bids_mcm.estimate.selection.counting import LEAST_TOLERANCE
+from bids_mcm.estimate.selection.fractions import apparent_diffusivity
+from bids_mcm.estimate.selection.plan import Batch, Plan
 from bids_mcm.estimate.survey import Survey
-from bids_mcm.models.model import Model
 from bids_mcm.plain import changed
-from bids_mcm.settings import FitSettings
+from bids_mcm.voxels import Voxels
 
 log = logging.getLogger(__name__)
 
-FEWEST_VOXELS = 250
+FEWEST_VOXELS, MOST_VOXELS = 250, 3000
 # White matter: the more anisotropic half of the voxels, where fascicles explain this many σ² or more.
 CLEAR_ANISOTROPY = 20.0
 # Residuals this far above the scan's median mark motion at the brain's edge, which looks anisotropic too.
@@ -22,92 +43,171 @@ NARROWEST_PRIOR = 0.08  # as a share of its mean
 
 # The most anisotropic voxels are taken to hold one fascicle, so what more fascicles gain there is misfit.
 SINGLE_FASCICLE_SHARE = 0.03
-FASCICLE_PENALTY = 6.0
-# Brings the upper quartile of that gain just under the penalty of one more fascicle.
-MISFIT_DIVISOR = 5.0
-FALLBACK_TOLERANCE, MOST_TOLERANCE = 0.004, 0.015
 # If three in four of them gain this share of their anisotropy, they hold crossings. Whole brains stay under 0.02.
 CROSSING_GAIN = 0.05
+FALLBACK_TOLERANCE, MOST_TOLERANCE = 0.004, 0.015
+# For models that count in their own fits: brings the upper quartile of the gain just under the price of a fascicle.
+FASCICLE_PENALTY, MISFIT_DIVISOR = 6.0, 5.0
+# A brain's single fascicles have fractions of 0.4 or more. Under this one, the floors fall in proportion.
+FAINT_FRACTION, LEAST_FLOOR_SCALE = 0.33, 0.1
 
 
-def learn(survey: Survey, variance: Array, model: Model, settings: FitSettings, other: Calibration) -> Calibration:
+@dataclass(frozen=True)
+class Tissue:
+    """The voxels of a scan that can be learnt from. `fitted` gives the model's quick fits of some rows."""
+
+    voxels: Voxels
+    survey: Survey
+    knowledge: Knowledge
+    fitted: Callable[[Array], Survey]
+
+    @cached_property
+    def white_matter(self) -> Array:
+        survey, variance = self.survey, self.knowledge.level.variance
+        relative = survey.anisotropy / np.square(survey.scale)
+        clear = clearly_anisotropic(survey, variance) & (variance <= ARTEFACT_VARIANCE * np.median(variance))
+        return np.flatnonzero(clear & (relative >= np.median(relative)))
+
+    @property
+    def is_enough(self) -> bool:
+        return len(self.white_matter) >= FEWEST_VOXELS
+
+    @cached_property
+    def singles(self) -> Array:
+        """The most anisotropic rows. Those with far less signal than the rest are noise or artefact."""
+        rows, scale = self.white_matter, self.survey.scale[self.white_matter]
+        relative = self.survey.anisotropy[rows] / np.square(np.maximum(scale, 0.5 * np.median(scale)))
+        return _few(rows[np.argsort(-relative, kind="stable")[: int(SINGLE_FASCICLE_SHARE * len(self.voxels))]])
+
+    def batch(self, rows: Array, floor_scale: float) -> Batch:
+        return replace(self.knowledge, floor_scale=floor_scale).batch(self.voxels, rows)
+
+
+def clearly_anisotropic(survey: Survey, variance: Array) -> Array:
+    return np.asarray((survey.anisotropy > CLEAR_ANISOTROPY * variance) & (survey.chosen > 0))
+
+
+def learn(tissue: Tissue, plan: Plan, other: Calibration) -> Calibration:
     """Each value from the user's settings, else from the `other` calibration, else from the scan."""
-    voxels = white_matter(survey, variance)
-    scalar, prior = model.shared.get("diffusivity"), None
-    if scalar and not scalar.is_fixed:
-        if (given := settings.diffusivity_prior) is not None:
-            prior = DiffusivityPrior(float(given[0]), float(given[1]), DIFFUSIVITY_UNITS, "given")
-        elif other.diffusivity_prior:
-            prior = changed(other.diffusivity_prior, source="calibration")
-        elif learnt := learn_diffusivity_prior(survey, voxels):
-            prior = DiffusivityPrior(learnt[0] / 1e3, learnt[1] / 1e3, DIFFUSIVITY_UNITS, "learnt")
-    if settings.misfit_tolerance is not None:
-        tolerance = MisfitTolerance(float(settings.misfit_tolerance), "given")
-    elif other.misfit_tolerance:
-        tolerance = MisfitTolerance(other.misfit_tolerance.value, "calibration")
-    elif (value := learn_tolerance(survey, variance, voxels, model.least_tolerance)) is not None:
-        tolerance = MisfitTolerance(value, "learnt")
-    else:
-        tolerance = MisfitTolerance(FALLBACK_TOLERANCE, "fallback")
-    own = learn_fascicle_priors(survey, voxels, model)
-    return Calibration(tolerance, prior, {name: other.fascicle_priors.get(name, each) for name, each in own.items()})
+    prior = _diffusivity_prior(tissue, plan, other)
+    diffusivity = 1000 * prior.mean if prior else _typical_diffusivity(tissue, plan)
+    response, floors = Response(diffusivity / 1000, 1.0, "fallback"), Floors(1.0, "fallback")
+    gains = None
+    if tissue.is_enough:
+        singles = tissue.batch(tissue.singles, 0.0)
+        fraction, sharpness = single_fascicle_shapes(singles, diffusivity)
+        measured = changed(response, sharpness=sharpness, source="learnt")
+        gains = gains_of_further_fascicles(singles, measured, plan.largest) if plan.is_angular else _gains(tissue)
+        if np.quantile(gains, 0.25) < CROSSING_GAIN:
+            response, floors = (
+                measured,
+                Floors(float(np.clip(fraction / FAINT_FRACTION, LEAST_FLOOR_SCALE, 1)), "learnt"),
+            )
+        else:
+            gains = None
+    floors = changed(other.floors, source="calibration") if other.floors else floors
+    tolerance = _tolerance(tissue, plan, other, gains)
+    if plan.is_angular and other.response:
+        response = changed(other.response, source="calibration")
+    elif plan.is_angular and tissue.is_enough:
+        white_matter = tissue.batch(_few(tissue.white_matter), floors.scale)
+        response = with_level(white_matter, response, tolerance.value, plan.largest)
+    return Calibration(
+        misfit_tolerance=tolerance,
+        diffusivity_prior=prior,
+        fascicle_priors=_fascicle_priors(tissue, plan, other),
+        response=response if plan.is_angular else None,
+        floors=floors,
+    )
 
 
-def white_matter(survey: Survey, variance: Array) -> Array:
-    relative = survey.anisotropy / np.square(survey.scale)
-    clear = (survey.anisotropy > CLEAR_ANISOTROPY * variance) & (survey.chosen > 0)
-    clear &= variance <= ARTEFACT_VARIANCE * np.median(variance)
-    return np.flatnonzero(clear & (relative >= np.median(relative)))
+def values_on_bounds(learnt: Calibration) -> list[str]:
+    """The sidecar keys of the values that the scan would have taken beyond their bounds.
+
+    The least tolerance, the narrowest prior and full floors are what clean scans get, and are not listed.
+    """
+    tolerance, response, floors = learnt.misfit_tolerance, learnt.response, learnt.floors
+    hit = {
+        "MisfitTolerance": tolerance and tolerance.source == "learnt" and tolerance.value >= MOST_TOLERANCE,
+        "Response": response and response.source == "learnt" and response.sharpness in SHARPNESS_BOUNDS,
+        "Floors": floors and floors.source == "learnt" and floors.scale <= LEAST_FLOOR_SCALE,
+    }
+    return [key for key, on_bound in hit.items() if on_bound]
 
 
-def learn_diffusivity_prior(survey: Survey, voxels: Array) -> tuple[float, float] | None:
-    """The median and robust standard deviation, in µm²/ms."""
-    if len(voxels) < FEWEST_VOXELS:
+def _few(rows: Array) -> Array:
+    return rows[:: -(-len(rows) // MOST_VOXELS)]
+
+
+def _diffusivity_prior(tissue: Tissue, plan: Plan, other: Calibration) -> DiffusivityPrior | None:
+    """If learnt, the median and robust standard deviation in white matter."""
+    scalar = plan.model.shared.get("diffusivity")
+    if not scalar or scalar.is_fixed:
+        return None
+    if (given := plan.settings.diffusivity_prior) is not None:
+        return DiffusivityPrior(float(given[0]), float(given[1]), DIFFUSIVITY_UNITS, "given")
+    if other.diffusivity_prior:
+        return changed(other.diffusivity_prior, source="calibration")
+    if not tissue.is_enough:
         log.warning(
             "Only %d voxel(s) are clearly white matter, too few to learn a prior on diffusivity, so none is used "
-            "and fewer three-way crossings will be found. Fit a larger mask, or set the prior.",
-            len(voxels),
+            "and fewer three-way crossings will be found. Fit a larger mask, or give a calibration or the prior.",
+            len(tissue.white_matter),
         )
         return None
-    values = survey.diffusivity[voxels, survey.chosen[voxels]]
+    fitted = tissue.fitted(_few(tissue.white_matter))
+    values = fitted.diffusivity[np.arange(len(fitted.chosen)), np.maximum(fitted.chosen, 1)]
     centre = float(np.median(values))
-    return centre, max(1.4826 * float(np.median(np.abs(values - centre))), NARROWEST_PRIOR * centre)
+    spread = max(1.4826 * float(np.median(np.abs(values - centre))), NARROWEST_PRIOR * centre)
+    return DiffusivityPrior(centre / 1000, spread / 1000, DIFFUSIVITY_UNITS, "learnt")
 
 
-def single_fascicles(survey: Survey, voxels: Array) -> Array:
-    """The most anisotropic of the voxels. Those with far less signal than the rest are noise or artefact."""
-    relative = survey.anisotropy[voxels] / np.square(
-        np.maximum(survey.scale[voxels], 0.5 * np.median(survey.scale[voxels]))
-    )
-    return voxels[np.argsort(-relative, kind="stable")[: int(SINGLE_FASCICLE_SHARE * len(survey.scale))]]
+def _typical_diffusivity(tissue: Tissue, plan: Plan) -> float:
+    """Of a stick in µm²/ms, where there is no prior. The signal of sticks in a ball decays at about 0.43 of it."""
+    if (scalar := plan.model.shared.get("diffusivity")) and scalar.is_fixed:
+        return max(scalar.lower, 0.02)
+    anisotropy = tissue.survey.anisotropy
+    rows = _few(np.flatnonzero(anisotropy >= np.median(anisotropy)))
+    return float(np.median(apparent_diffusivity(tissue.voxels.observe(rows)[0]))) / 0.43
 
 
-def learn_fascicle_priors(survey: Survey, voxels: Array, model: Model) -> dict[str, Prior]:
+def _fascicle_priors(tissue: Tissue, plan: Plan, other: Calibration) -> dict[str, Prior]:
     """Centred on the scan's single fascicles; with too little white matter, on the model's starts."""
-    typical = [scalar.start for scalar in model.own.values()]
-    if model.own and len(voxels) >= FEWEST_VOXELS:
-        typical = np.median(survey.single[single_fascicles(survey, voxels)], axis=0).tolist()
-    own = zip(model.own.items(), typical, strict=True)
+    own = plan.model.own
+    typical = [scalar.start for scalar in own.values()]
+    if own and tissue.is_enough:
+        typical = np.median(tissue.fitted(tissue.singles).single, axis=0).tolist()
     return {
-        name: Prior(centre * scalar.to_result, scalar.prior_spread * scalar.to_result)
-        for (name, scalar), centre in own
+        name: other.fascicle_priors.get(name, Prior(centre * scalar.to_result, scalar.prior_spread * scalar.to_result))
+        for (name, scalar), centre in zip(own.items(), typical, strict=True)
         if not scalar.is_fixed
     }
 
 
-def learn_tolerance(survey: Survey, variance: Array, voxels: Array, least: float) -> float | None:
-    """ε such that misfit counts as noise of variance ε times the voxel's anisotropy."""
-    reason = "There is too little white matter"
-    if len(voxels) >= FEWEST_VOXELS:
-        top = single_fascicles(survey, voxels)
-        sse = survey.sse[top]
-        gain = (sse[:, 1] - sse.min(axis=1) - FASCICLE_PENALTY * variance[top]) / survey.anisotropy[top]
-        if np.quantile(gain, 0.25) < CROSSING_GAIN:
-            return float(np.clip(np.quantile(gain, 0.75) / MISFIT_DIVISOR, least, MOST_TOLERANCE))
-        reason = "There are too few voxels with a single fascicle"
-    log.warning(
-        "%s to learn the tolerance for misfit, so %g is used. Fit a larger mask, or set the tolerance.",
-        reason,
-        FALLBACK_TOLERANCE,
-    )
-    return None
+def _gains(tissue: Tissue) -> Array:
+    """For each single fascicle, the share of its anisotropy that only the model's further fascicles explain."""
+    rows = tissue.singles
+    sse, noise = tissue.survey.sse[rows], FASCICLE_PENALTY * tissue.knowledge.level.variance[rows]
+    return np.asarray((sse[:, 1] - sse.min(axis=1) - noise) / tissue.survey.anisotropy[rows])
+
+
+def _tolerance(tissue: Tissue, plan: Plan, other: Calibration, gains: Array | None) -> MisfitTolerance:
+    if plan.settings.misfit_tolerance is not None:
+        return MisfitTolerance(float(plan.settings.misfit_tolerance), "given")
+    if other.misfit_tolerance:
+        return changed(other.misfit_tolerance, source="calibration")
+    if gains is None:
+        log.warning(
+            "%s to learn the tolerance for misfit, so %g is used. Fit a larger mask, or give a calibration or the "
+            "tolerance.",
+            "There are too few voxels with a single fascicle"
+            if tissue.is_enough
+            else "There is too little white matter",
+            FALLBACK_TOLERANCE,
+        )
+        return MisfitTolerance(FALLBACK_TOLERANCE, "fallback")
+    if plan.is_angular:
+        value = LEAST_TOLERANCE + TOLERANCE_PER_GAIN * max(float(np.median(gains)), 0)
+    else:
+        value = max(float(np.quantile(gains, 0.75)) / MISFIT_DIVISOR, plan.model.least_tolerance)
+    return MisfitTolerance(min(value, MOST_TOLERANCE), "learnt")

@@ -38,7 +38,7 @@ class Neighbourhood:
     variance: Array
     anisotropy: Array
 
-    def pool(self, signal: Array, judged: Array, rows: slice) -> tuple[Array, Array]:
+    def pool(self, signal: Array, judged: Array, rows: slice | Array) -> tuple[Array, Array]:
         """The pooled signal of some rows, and the variance of its noise given each voxel's `judged` one."""
         positions = self.positions[rows]
         pooled, variance = np.zeros((len(positions), signal.shape[1]), np.float32), np.empty(len(positions), np.float32)

@@ -5,8 +5,24 @@ Sidecars of every release must stay readable, so a new field needs a default tha
 
 from msgspec import field
 
-from bids_mcm.estimate.calibration import Calibration, DiffusivityPrior, MeasuredDiffusivities, MisfitTolerance, Prior
+from bids_mcm.estimate.calibration import (
+    Calibration,
+    DiffusivityPrior,
+    Floors,
+    MeasuredDiffusivities,
+    MisfitTolerance,
+    Prior,
+    Response,
+)
 from bids_mcm.plain import Plain
+
+_ON_BOUNDS = {
+    "MisfitTolerance": "The tolerance for misfit hit its upper bound: the model fits this scan's single fascicles "
+    "poorly, so some further fascicles may be false.",
+    "Response": "The sharpness of the fascicle response hit a bound: this scan shows little of a fascicle's shape, "
+    "so crossings are uncertain.",
+    "Floors": "The floors hit their lower bound: anisotropy is very faint, so fascicles may be missed or be artefacts.",
+}
 
 
 class Parameters(Plain, frozen=True):
@@ -24,6 +40,10 @@ class Parameters(Plain, frozen=True):
     misfit_tolerance: MisfitTolerance | None = None
     neighbours_used: int | None = None
     fascicle_priors: dict[str, Prior] = {}  # noqa: RUF012 (msgspec copies it)
+    response: Response | None = None
+    floors: Floors | None = None
+    b_values: tuple[float, float] | None = None
+    on_bounds: list[str] = []  # noqa: RUF012 (the keys of learnt values that hit a bound)
     ftest_level: float | None = field(default=None, name="FTestLevel")
     burn_in: int | None = None
     jumps: int | None = None
@@ -38,4 +58,4 @@ class Parameters(Plain, frozen=True):
     @property
     def values_on_bounds(self) -> list[str]:
         """A sentence for each learnt value that hit its bound."""
-        return []
+        return [_ON_BOUNDS.get(key, f"{key} hit its bound.") for key in self.on_bounds]

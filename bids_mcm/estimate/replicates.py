@@ -11,10 +11,9 @@ import numpy as np
 
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.estimate.informed import HIDDEN_NOISE
-from bids_mcm.estimate.selection.decide import fit_batch
-from bids_mcm.estimate.selection.judge import Judgement, judge
+from bids_mcm.estimate.selection.judge import Judgement, assess, fit_batch
 from bids_mcm.estimate.selection.plan import Batch, Plan
-from bids_mcm.models.candidates import WARM, Candidates, expected_signal, refit_candidates
+from bids_mcm.models.candidates import Candidates, expected_signal
 from bids_mcm.models.model import Model
 from bids_mcm.voxels import row_means
 
@@ -51,7 +50,9 @@ def wild_replicates(plan: Plan, batch: Batch, first: Judgement, seed: int, count
     rng = np.random.default_rng(seed)
     for _ in range(count):
         signs = rng.choice(np.array([-1, 1], np.float32), len(observed.points))
-        yield refit(plan, replace(batch, observed=replace(observed, measured=fitted + signs * corrected)), fits)
+        yield assess(
+            plan, replace(batch, observed=replace(observed, measured=fitted + signs * corrected)), first.starts
+        )
 
 
 def repeat_replicates(plan: Plan, repeats: Sequence[Batch], seed: int, count: int) -> Iterator[Judgement]:
@@ -69,14 +70,12 @@ def repeat_replicates(plan: Plan, repeats: Sequence[Batch], seed: int, count: in
     everything = replace(first.observed, points=points.reshape(-1, 3), measured=signals.reshape(len(signals), -1))
     starts = fit_batch(plan, replace(first, observed=everything))
     if first.tolerated is not None:
-        variances = (each.tolerated * np.square(ratio) for each, ratio in zip(repeats, ratios, strict=True))
-        first = replace(first, tolerated=np.asarray(sum(variances)) / len(repeats))
+        squares = [np.square(ratio) / len(repeats) for ratio in ratios]
+        tolerated = sum(each.tolerated * square for each, square in zip(repeats, squares, strict=True))
+        noise = sum(each.noise_variance * square for each, square in zip(repeats, squares, strict=True))
+        first = replace(first, tolerated=np.asarray(tolerated), noise_variance=np.asarray(noise))
     rng, volumes = np.random.default_rng(seed), np.arange(points.shape[1])
     for _ in range(count):
         pick = rng.integers(len(repeats), size=len(volumes))
         observed = replace(first.observed, points=points[pick, volumes], measured=signals[:, pick, volumes])
-        yield refit(plan, replace(first, observed=observed), starts)
-
-
-def refit(plan: Plan, batch: Batch, starts: Candidates) -> Judgement:
-    return judge(plan, batch, refit_candidates(plan.model, batch.observed, starts, WARM))
+        yield assess(plan, replace(first, observed=observed), starts)

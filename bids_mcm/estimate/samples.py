@@ -9,8 +9,8 @@ from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.fitting import Estimator
 from bids_mcm.estimate.replicates import wild_replicates
 from bids_mcm.estimate.selection.answer import padded
-from bids_mcm.estimate.selection.decide import assess, combine
-from bids_mcm.estimate.selection.judge import Judgement
+from bids_mcm.estimate.selection.decide import combine
+from bids_mcm.estimate.selection.judge import Judgement, assess
 from bids_mcm.estimate.selection.pairing import matched_to, sized, with_spare_axes
 from bids_mcm.estimate.selection.plan import Batch, Plan
 from bids_mcm.estimate.selection.sampled import SAMPLES, encode

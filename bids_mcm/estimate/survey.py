@@ -1,7 +1,7 @@
 """The first pass: a quick fit of every voxel, kept only as the few numbers that learning needs."""
 
-from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -27,6 +27,7 @@ class Survey:
     freedom: Array  # (candidates,)
     scale: Array
     sse: Array  # (voxels, candidates)
+    anisotropy: Array  # the sum of squares that fascicles explain
     diffusivity: Array  # (voxels, candidates)
     single: Array  # (voxels, own scalars) of the candidate with one fascicle
     chosen: Array  # by AICc
@@ -35,10 +36,9 @@ class Survey:
     faintest: Array  # mean of the outermost shell
     negative: Array  # share of that shell under zero
 
-    @cached_property
-    def anisotropy(self) -> Array:
-        """The sum of squares that fascicles explain."""
-        return np.asarray(self.sse[:, 0] - reduce(np.minimum, self.sse.T))
+    def take(self, rows: Array) -> "Survey":
+        shared = ("unit", "volumes", "freedom")
+        return replace(self, **{name: values[rows] for name, values in vars(self).items() if name not in shared})
 
     def own_variance(self, chosen: Array) -> Array:
         variance = self.sse[np.arange(len(chosen)), chosen] / (self.volumes - self.freedom[chosen])
@@ -52,6 +52,7 @@ def survey(voxels: Voxels, model: Model, largest: int, runner: Runner) -> Survey
     unit = float(np.median(maps["scale"]))
     scale = maps["scale"] = np.clip(maps["scale"] / unit, 1e-6, 1e6)
     maps["sse"] *= np.square(scale)[:, None]
+    maps["anisotropy"] = maps["sse"][:, 0] - reduce(np.minimum, maps["sse"].T)
     maps["profile"] *= scale[:, None]
     maps["faintest"] *= scale
     return Survey(unit, len(voxels.scheme), freedom, **maps)

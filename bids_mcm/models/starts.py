@@ -15,7 +15,7 @@ from bids_mcm.scheme import hemisphere
 PROBE_AXES = hemisphere(64).astype(np.float32)
 # b·d of the sticks that probe the residuals, at the median b-value.
 PROBE_SHARPNESS = 3.0
-_APART = (np.abs(PROBE_AXES @ PROBE_AXES.T) < 0.8).astype(np.float32)
+APART = (np.abs(PROBE_AXES @ PROBE_AXES.T) < 0.8).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def grown(clues: Clues) -> Candidate:
 
 def runner_up(clues: Clues) -> Candidate:
     """The smaller candidate's axes and the residuals' second peak, with equal shares."""
-    second = (clues.residual_match * _APART.take(clues.best_probe, axis=0)).argmax(axis=1)
+    second = (clues.residual_match * APART.take(clues.best_probe, axis=0)).argmax(axis=1)
     return spread(clues.model, clues.tensors, np.hstack([clues.smaller.axes, PROBE_AXES[second, None]]), 0.8)
 
 

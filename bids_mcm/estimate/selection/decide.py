@@ -6,23 +6,14 @@ from bids_mcm.compute.runner import Maps
 from bids_mcm.estimate.selection import criteria
 from bids_mcm.estimate.selection.answer import as_fractions, choose, padded, tidy
 from bids_mcm.estimate.selection.averaging import averaged_compartments, merge
-from bids_mcm.estimate.selection.judge import Judgement, judge
+from bids_mcm.estimate.selection.detection import detection_limit
+from bids_mcm.estimate.selection.judge import Judgement, assess
 from bids_mcm.estimate.selection.pairing import average_paired
 from bids_mcm.estimate.selection.plan import Batch, Plan
 from bids_mcm.estimate.selection.sampled import encode
-from bids_mcm.models.candidates import GUIDED, Candidates, expected_signal, fit_candidates, maximum_likelihood
+from bids_mcm.models.candidates import expected_signal
 from bids_mcm.models.model import Candidate
 from bids_mcm.voxels import row_means
-
-
-def fit_batch(plan: Plan, batch: Batch) -> Candidates:
-    if batch.observed.priors:
-        return fit_candidates(plan.model, batch.observed, plan.largest, GUIDED)
-    return maximum_likelihood(plan.model, batch.observed, plan.largest)
-
-
-def assess(plan: Plan, batch: Batch) -> Judgement:
-    return judge(plan, batch, fit_batch(plan, batch))
 
 
 def combine(plan: Plan, judged: Judgement) -> Candidate:
@@ -61,6 +52,8 @@ def decide(plan: Plan, batch: Batch) -> Maps:
         "rmse": batch.scale * np.sqrt(row_means(np.square(residuals))),
         "candidates": np.hstack(vectors),
     }
+    if judged.angular:
+        maps["detectionlimit"] = detection_limit(judged.angular[0], batch, judged.angular[1], best)
     if posterior := judged.posterior:
         samples = encode(posterior.fractions, posterior.axes)
         maps["samples"] = np.pad(samples, [(0, 0), (0, 0), (0, plan.slots - plan.largest), (0, 0)])

@@ -9,9 +9,17 @@ from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.selection import ard, criteria, ftest, generalization
 from bids_mcm.estimate.selection.answer import choose
+from bids_mcm.estimate.selection.counting import (
+    AngularSignal,
+    angular_scores,
+    angular_signal,
+    fit_angular,
+    refit_angular,
+)
+from bids_mcm.estimate.selection.fractions import with_fractions
 from bids_mcm.estimate.selection.pairing import with_spare_axes
 from bids_mcm.estimate.selection.plan import Batch, Plan
-from bids_mcm.models.candidates import WARM, Candidates, refit_candidates
+from bids_mcm.models.candidates import GUIDED, WARM, Candidates, fit_candidates, maximum_likelihood, refit_candidates
 
 RELAXATION = 3
 
@@ -26,10 +34,46 @@ class Judgement:
     chosen: Array
     evidence: Array
     posterior: ard.Posterior | None = None
+    # If fascicles were counted in the angular signal: that signal, and the fits to it.
+    angular: tuple[AngularSignal, Candidates] | None = None
+
+    @property
+    def starts(self) -> Candidates:
+        """Where a fit of slightly different data should start."""
+        return self.angular[1] if self.angular else self.fits
 
 
-def judge(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
+def assess(plan: Plan, batch: Batch, starts: Candidates | None = None) -> Judgement:
+    """Fit the candidates and judge them. `starts` come from a judgement of slightly different data."""
+    if plan.is_angular:
+        return _by_angular_signal(plan, batch, starts)
+    fits = refit_candidates(plan.model, batch.observed, starts, WARM) if starts else fit_batch(plan, batch)
     return _METHODS.get(plan.selection, _by_criterion)(plan, batch, fits)
+
+
+def fit_batch(plan: Plan, batch: Batch) -> Candidates:
+    """The candidates before they are judged, which can serve as `starts`."""
+    if plan.is_angular:
+        return fit_angular(_angular_signal(plan, batch), plan.largest)
+    if batch.observed.priors:
+        return fit_candidates(plan.model, batch.observed, plan.largest, GUIDED)
+    return maximum_likelihood(plan.model, batch.observed, plan.largest)
+
+
+def _angular_signal(plan: Plan, batch: Batch) -> AngularSignal:
+    assert plan.calibration.response and plan.calibration.misfit_tolerance
+    return angular_signal(batch, plan.calibration.response, plan.calibration.misfit_tolerance.value)
+
+
+def _by_angular_signal(plan: Plan, batch: Batch, starts: Candidates | None) -> Judgement:
+    assert batch.least_fraction is not None
+    signal = _angular_signal(plan, batch)
+    angular = refit_angular(signal, starts) if starts else fit_angular(signal, plan.largest)
+    scores = angular_scores(signal, angular, batch.least_fraction)
+    weights = criteria.akaike_weights(scores).astype(np.float32)
+    chosen = weights.argmax(axis=1)
+    fits = with_fractions(plan.model, batch.observed, angular, chosen, 1000 * signal.response.diffusivity)
+    return Judgement(fits, scores, weights, chosen, criteria.log_evidence_ratio(scores), angular=(signal, angular))
 
 
 def _by_criterion(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:

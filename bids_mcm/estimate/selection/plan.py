@@ -1,8 +1,9 @@
 """What a fit of some voxels is given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bids_mcm.core.mixture import Array, Observations
+from bids_mcm.estimate.calibration import Calibration
 from bids_mcm.models.model import Model
 from bids_mcm.settings import FitSettings
 
@@ -15,6 +16,12 @@ class Plan:
     settings: FitSettings
     largest: int
     shells: Array  # of each volume, 0 for b0
+    calibration: Calibration = field(default_factory=Calibration)
+
+    @property
+    def is_angular(self) -> bool:
+        """Whether fascicles are counted in the angular signal, and not in the model's own fits."""
+        return self.selection == "auto" and self.settings.model in ("auto", "ball-stick")
 
     @property
     def selection(self) -> str:
@@ -34,3 +41,5 @@ class Batch:
     own_signal: Array  # before any pooling with neighbours
     tolerated: Array | None = None  # the variance of noise and misfit together
     least_fraction: Array | None = None
+    noise_variance: Array | None = None  # after any pooling
+    least_variance: float = 0.0

@@ -1,0 +1,141 @@
+"""How the default counts fascicles: in the angular part of the signal, with the scan's own response.
+
+Most of the model's error lies in the harmonics of order 2, and most evidence for a further fascicle in the
+higher ones. So each coordinate's variance is max(σ², floor²) + εₗ·A, where A is the voxel's anisotropy.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from bids_mcm.core.linear import multiply
+from bids_mcm.core.mixture import Array, Observations
+from bids_mcm.estimate.calibration import Response
+from bids_mcm.estimate.selection.plan import Batch
+from bids_mcm.models.angular import ANGULAR_MODEL, AngularBasis, angular_basis
+from bids_mcm.models.candidates import GUIDED, WARM, Candidates, Effort, descend, refit_candidates
+from bids_mcm.models.model import Candidate
+from bids_mcm.models.starts import APART, PROBE_AXES
+from bids_mcm.voxels import row_sums
+
+# ε₂ is this many times the tolerance ε. For the higher orders εₗ is the first value plus the second times ε.
+ORDER_TWO_TOLERANCE, HIGH_ORDER_TOLERANCE = 3.0, (0.0014, 0.06)
+# A counts the higher orders this many times: a three-way crossing has no order 2, yet the model errs there too.
+HIGH_ORDER_ANISOTROPY = 2.0
+# The response comes from the sharpest voxels. The worse the model fits those, the more dispersed are the rest:
+# a voxel's sharpness has a prior at the response's over 1 + DISPERSION·(ε - LEAST_TOLERANCE).
+DISPERSION, LEAST_TOLERANCE = 65.0, 0.001
+SHARPNESS_SPREAD = 0.13  # of that prior, as a share of the response's sharpness
+# Two fascicles are one fan if fewer degrees apart than the first value, plus the second times √ln(response's / own sharpness).
+FAN_ANGLE = (37.0, 14.0)
+# AIC's price of a fascicle. Its three parameters count as 2.7, because the mean signal holds the sum of the fractions.
+FASCICLE_PENALTY = 5.4
+# That hold costs ν·ln(1 + z²/WIDTH). Its tails are heavy, because grey matter and fluid move the mean signal too.
+LEVEL_FREEDOM, LEVEL_WIDTH = 1.6, 2.7
+
+
+@dataclass(frozen=True)
+class AngularSignal:
+    """Voxels ready to be counted. `observed.variance` is the variance of a coordinate whose weight is 1."""
+
+    basis: AngularBasis
+    observed: Observations
+    level: Array
+    response: Response
+    sharpness: float  # the mean of its prior
+
+
+def angular_signal(batch: Batch, response: Response, tolerance: float) -> AngularSignal:
+    """Summarise a batch, and weigh its coordinates for a misfit tolerance ε."""
+    assert batch.noise_variance is not None
+    basis = angular_basis(batch.observed.points, 1000 * response.diffusivity)
+    coordinates, level = basis.summarise(batch.observed)
+    high = basis.orders > 2
+    emphasis = np.where(high, HIGH_ORDER_ANISOTROPY, 1).astype(np.float32)
+    anisotropy = np.maximum(row_sums(np.square(coordinates) * emphasis) - emphasis.sum() * batch.noise_variance, 0)
+    order_two = ORDER_TWO_TOLERANCE * tolerance
+    shares = np.where(high, min(HIGH_ORDER_TOLERANCE[0] + HIGH_ORDER_TOLERANCE[1] * tolerance, order_two), order_two)
+    variance = np.maximum(batch.noise_variance, batch.least_variance)
+    weights = 1 / (1 + (anisotropy / variance)[:, None] * shares.astype(np.float32))
+    sharpness = response.sharpness / (1 + DISPERSION * max(tolerance - LEAST_TOLERANCE, 0))
+    prior = sharpness, variance / (SHARPNESS_SPREAD * response.sharpness) ** 2
+    observed = Observations(basis.points, coordinates, variance=variance, weights=weights, priors={"sharpness": prior})
+    return AngularSignal(basis, observed, level, response, sharpness)
+
+
+def fit_angular(signal: AngularSignal, largest: int, effort: Effort = GUIDED) -> Candidates:
+    """Each candidate starts from the one before it, and the axes that best match what that one leaves."""
+    observed, voxels = signal.observed, len(signal.level)
+    assert observed.weights is not None
+    probes = signal.basis.responses(PROBE_AXES, signal.sharpness)
+    energy = row_sums(observed.weights * np.square(probes).mean(axis=0, dtype=np.float32)) + 1e-20
+    size = np.linalg.norm(probes, axis=1) + 1e-20
+    probes *= (size.mean() / size)[:, None]
+    typical = {"sharpness": np.full(voxels, signal.sharpness, np.float32)}
+    nothing = np.zeros((voxels, 0), np.float32)
+    members, costs = (
+        [Candidate(nothing, nothing, np.zeros((voxels, 0, 3), np.float32), typical, {})],
+        [_energy(observed)],
+    )
+    for count in range(1, largest + 1):
+        smaller, residuals = members[-1], observed.measured
+        if count > 1:
+            residuals = residuals - angular_prediction(observed, smaller)
+        match = multiply(observed.weights * residuals, probes.T)
+        best = match.argmax(axis=1)
+        new = np.maximum(match[np.arange(voxels), best] / energy, 1e-3)
+        starts = [_with_axis(smaller, best, np.column_stack([smaller.amplitudes, new]))]
+        if count > 1 and effort.starts > 1:
+            second = (match * APART.take(best, axis=0)).argmax(axis=1)
+            equal = np.repeat(smaller.s0[:, None] * (1.3 / count), count, axis=1)
+            starts.append(replace(_with_axis(smaller, second, equal), shared=typical))
+        member, cost = descend(ANGULAR_MODEL, observed, starts, effort)
+        members.append(member)
+        costs.append(cost)
+    return Candidates(tuple(members), np.column_stack(costs))
+
+
+def refit_angular(signal: AngularSignal, previous: Candidates) -> Candidates:
+    """Fit slightly different data, starting where the previous fits ended."""
+    fits = refit_candidates(ANGULAR_MODEL, signal.observed, replace(previous, members=previous.members[1:]), WARM)
+    return Candidates((previous.members[0], *fits.members), np.column_stack([_energy(signal.observed), fits.costs]))
+
+
+def angular_prediction(observed: Observations, member: Candidate) -> Array:
+    return ANGULAR_MODEL.mixture(member.count).predict(observed.points, ANGULAR_MODEL.pack(member))
+
+
+def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: Array) -> Array:
+    """(voxels, candidates) AIC. A candidate gets no credit for a fascicle that is too small, or is part of a fan."""
+    assert signal.observed.variance is not None
+    scores = fits.costs / signal.observed.variance[:, None].astype(float)
+    for member in fits.members[1:]:
+        own = scores[:, member.count] + level_cost(signal, member.s0)
+        doubtful = (np.minimum.reduce(list(member.amplitudes.T)) <= least_fraction) | _has_fan(signal.response, member)
+        scores[:, member.count] = np.where(doubtful, np.maximum(own, scores[:, member.count - 1]), own)
+    return np.asarray(scores + FASCICLE_PENALTY * np.arange(len(fits.members)))
+
+
+def level_cost(signal: AngularSignal, total: Array) -> Array:
+    """What it costs if the fascicles' total fraction is not what the mean signal suggests."""
+    if not (prior := signal.response.level):
+        return np.zeros_like(total)
+    z = (total - prior.mean * signal.level) / prior.standard_deviation
+    return np.asarray(LEVEL_FREEDOM * np.log1p(np.square(z) / LEVEL_WIDTH))
+
+
+def _has_fan(response: Response, member: Candidate) -> Array:
+    width = np.sqrt(np.maximum(np.log(response.sharpness / member.shared["sharpness"]), 0))
+    limit, found = np.cos(np.radians(FAN_ANGLE[0] + FAN_ANGLE[1] * width)), np.zeros(len(width), bool)
+    for first, second in combinations(member.axes.transpose(1, 2, 0), 2):
+        found |= np.abs(sum(first * second)) > limit
+    return found
+
+
+def _energy(observed: Observations) -> Array:
+    return row_sums(np.square(observed.measured) * observed.weights)
+
+
+def _with_axis(smaller: Candidate, probe: Array, amplitudes: Array) -> Candidate:
+    return replace(smaller, amplitudes=amplitudes, axes=np.hstack([smaller.axes, PROBE_AXES[probe, None]]))

@@ -1,0 +1,59 @@
+"""What a scan could have seen: the smallest further fascicle that the default would find four times in five."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.estimate.selection.counting import FASCICLE_PENALTY, AngularSignal, angular_prediction
+from bids_mcm.estimate.selection.plan import Batch
+from bids_mcm.models.angular import ANGULAR_MODEL
+from bids_mcm.models.candidates import Candidates, Effort, descend
+from bids_mcm.models.model import Candidate
+from bids_mcm.voxels import row_sums
+
+Z_OF_POWER = 0.84  # four in five of a normal distribution lie above -0.84
+TRIAL_FRACTION = 0.15
+ABSORBING = Effort(starts=1, max_steps=2, tolerance=0.3, near=True)
+
+
+def detection_limit(signal: AngularSignal, batch: Batch, fits: Candidates, chosen: Array) -> Array:
+    """That fascicle's fraction, at right angles to the chosen candidate's; 1 if there is no larger candidate.
+
+    A trial fascicle is added to the chosen candidate's noise-free signal, and that candidate is fitted again.
+    What it cannot absorb is the score λ that a further fascicle would gain, which grows as the fraction squared.
+    With noise that is a share ρ² of the variance, the gain is about (√λ + ρ·z)² + 2ρ², for a standard normal z.
+    """
+    assert batch.noise_variance is not None and batch.least_fraction is not None
+    limit = np.ones(len(chosen), np.float32)
+    for member in fits.members[:-1]:
+        rows = np.flatnonzero(chosen == member.count)
+        observed = signal.observed.take(rows)
+        assert observed.weights is not None and observed.variance is not None
+        typical = {"sharpness": np.full(len(rows), signal.sharpness, np.float32)}
+        found = Candidate(member.isotropic[rows], member.amplitudes[rows], member.axes[rows], typical, {})
+        planted = replace(
+            found,
+            amplitudes=np.pad(found.amplitudes, [(0, 0), (0, 1)], constant_values=TRIAL_FRACTION),
+            axes=np.hstack([found.axes, at_right_angles(found.axes)[:, None]]),
+        )
+        trial = replace(observed, measured=angular_prediction(observed, planted))
+        if member.count:
+            left = descend(ANGULAR_MODEL, trial, [found], ABSORBING)[1]
+        else:
+            left = row_sums(np.square(trial.measured) * observed.weights)
+        per_unit = np.sqrt(left / observed.variance) / TRIAL_FRACTION + 1e-6
+        noise = np.sqrt(batch.noise_variance[rows] * observed.weights[:, -1] / observed.variance)
+        to_win = np.sqrt(FASCICLE_PENALTY - 2 * np.square(noise)) / per_unit
+        limit[rows] = np.maximum(to_win, batch.least_fraction[rows]) + Z_OF_POWER * noise / per_unit
+    return np.minimum(limit, 1)
+
+
+def at_right_angles(axes: Array) -> Array:
+    """A unit vector at right angles to the first two of each voxel's (voxels, fascicles, 3) axes."""
+    count = axes.shape[1]
+    if count == 0:
+        return np.tile(np.float32(3**-0.5), (len(axes), 3))
+    other = axes[:, 1] if count > 1 else np.eye(3, dtype=np.float32)[np.abs(axes[:, 0]).argmin(axis=1)]
+    normal = np.cross(axes[:, 0], other)
+    return np.asarray(normal / (np.sqrt(sum(np.square(normal).T))[:, None] + 1e-20))

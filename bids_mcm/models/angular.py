@@ -1,0 +1,121 @@
+"""The angular part of a signal in at most 27 numbers, for any scheme.
+
+All that is isotropic is projected out first, so no water, however slow, can be mistaken for a fascicle.
+The numbers are coordinates in an orthonormal basis, so their noise is that of one volume.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from bids_mcm.core.linear import multiply
+from bids_mcm.core.mixture import Array, Observations
+from bids_mcm.models.harmonics import LOW_ORDERS, ORDER_OF, harmonic_fascicle, harmonics, stick_coefficients
+from bids_mcm.models.model import Model, Scalar
+
+ANGULAR_MODEL = Model(
+    "harmonic fascicles", harmonic_fascicle, ("sharpness",), shared={"sharpness": Scalar(0.05, 3.0, 1.0, False)}
+)
+FASTEST_WATER = 4.0  # µm²/ms
+# Shares of the sum of squares of a stick's order 2. Order 6 is left out under the first, and an entry under the second.
+FAINT_ORDER, FAINT_ENTRY = 1.5e-3, 1e-5
+# A column of which less than this share is new adds nothing to a basis.
+DEPENDENT = 0.02
+
+
+@dataclass(frozen=True)
+class AngularBasis:
+    """A fascicle of fraction f along μ has the coordinates f·`matrix`·Y(μ), if it is a stick of the given diffusivity."""
+
+    vectors: Array  # (volumes, coordinates), orthonormal
+    matrix: Array  # (coordinates, 14 or 27 harmonics), upper triangular
+    orders: Array  # the lowest order of harmonics in each coordinate
+    level: Array  # (volumes,): gives the fraction of sticks, beside a ball, that the mean signal suggests
+
+    @property
+    def points(self) -> Array:
+        """What the kernel `harmonic_fascicle` takes in place of wave vectors."""
+        return np.pad(self.matrix, [(0, 0), (3, 0)])
+
+    def responses(self, axes: Array, sharpness: float) -> Array:
+        """(axes, coordinates) of a fascicle of fraction 1 along each axis."""
+        scaled = harmonics(axes) * sharpness ** np.select([ORDER_OF == 4, ORDER_OF == 6], [1, 3])
+        return np.asarray(scaled[:, : self.matrix.shape[1]] @ self.matrix.T)
+
+    def summarise(self, observed: Observations) -> tuple[Array, Array]:
+        """Each voxel's coordinates and level."""
+        both = multiply(at_nominal_b(observed), np.column_stack([self.vectors, self.level]))
+        return np.ascontiguousarray(both[:, :-1]), both[:, -1]
+
+
+def angular_basis(points: Array, diffusivity: float) -> AngularBasis:
+    """For wave vectors, and sticks of a diffusivity in µm²/ms."""
+    return _angular_basis(np.ascontiguousarray(points, float).tobytes(), diffusivity)
+
+
+@lru_cache(maxsize=256)
+def _angular_basis(packed: bytes, diffusivity: float) -> AngularBasis:
+    b, directions = lengths_and_directions(np.frombuffer(packed).reshape(-1, 3))
+    isotropic, stick = isotropic_basis(b), stick_coefficients(b * diffusivity)
+    design = stick[:, ORDER_OF] * harmonics(directions)
+    energy = np.square(design).sum(axis=0)
+    order_two = energy[ORDER_OF == 2].mean()
+    if energy[ORDER_OF == 6].mean() < FAINT_ORDER * order_two:
+        design = design[:, :LOW_ORDERS]
+    vectors, kept = extend_basis(isotropic, design)
+    matrix = np.triu(vectors.T @ design)
+    matrix[np.square(matrix) < FAINT_ENTRY * order_two] = 0
+    level = np.linalg.pinv(np.column_stack([np.exp(-b * diffusivity), stick[:, 0]]), rcond=1e-2)[1]
+    return AngularBasis(vectors, matrix, ORDER_OF[kept], level)
+
+
+def lengths_and_directions(points: Array) -> tuple[Array, Array]:
+    """b in ms/µm², and unit vectors, of wave vectors."""
+    b = np.square(points).sum(axis=1)
+    return b, points / np.sqrt(np.maximum(b, 1e-20))[:, None]
+
+
+def isotropic_basis(b: Array) -> Array:
+    """Orthonormal columns that span any mixture of balls: one for each shell, if the shells are few."""
+    rates = np.geomspace(0.1 / b.max(), max(10 / b.max(), FASTEST_WATER), 16)
+    vectors, values, _ = np.linalg.svd(np.exp(-b[:, None] * rates), full_matrices=False)
+    return np.asarray(vectors[:, values > 1e-3 * values[0]])
+
+
+def extend_basis(basis: Array, columns: Array) -> tuple[Array, Array]:
+    """Gram-Schmidt: the orthonormal columns that `columns` add to `basis`, and the index of the source of each."""
+    rows, kept = np.zeros((basis.shape[1] + columns.shape[1], len(basis))), []
+    rows[: basis.shape[1]] = basis.T
+    for index, column in enumerate(columns.T):
+        new = column - (rows @ column) @ rows
+        if new @ new > DEPENDENT**2 * (column @ column) + 1e-20:
+            new -= (rows @ new) @ rows
+            rows[basis.shape[1] + len(kept)] = new / np.sqrt(new @ new)
+            kept.append(index)
+    return rows[basis.shape[1] :][: len(kept)].T, np.array(kept, int)
+
+
+def at_nominal_b(observed: Observations) -> Array:
+    """The signal as if gradient deviations turned each gradient but left its b: S^(b/b'), for S0 = 1.
+
+    Otherwise a b that varies with direction would make isotropic water look anisotropic.
+    """
+    if observed.warps is None:
+        return observed.measured
+    b, directions = lengths_and_directions(observed.points)
+    metric = sum(observed.warps[:, k, :, None] * observed.warps[:, k, None, :] for k in range(3))
+    pairs = (directions[:, :, None] * directions[:, None, :]).reshape(-1, 9)
+    stretch = multiply(np.reshape(metric, (-1, 9)), pairs.T) + (b == 0)
+    exponent = np.clip(1 / np.maximum(stretch, 1e-3) - 1, -0.5, 0.5)
+    return np.asarray(observed.measured * np.clip(observed.measured, 0.02, 1) ** exponent, np.float32)
+
+
+def true_axes(axes: Array, warps: Array | None) -> Array:
+    """Undo gradient deviations W: to the nominal gradients, a fascicle along μ seems to lie along Wᵀμ."""
+    if warps is None:
+        return axes
+    first, second, third = (warps[:, None, :, k] for k in range(3))
+    inverse = np.cross(second, third), np.cross(third, first), np.cross(first, second)  # up to a factor
+    turned = np.asarray(sum(axes[..., k, None] * inverse[k] for k in range(3)))
+    return np.asarray(turned / np.maximum(np.linalg.norm(turned, axis=-1, keepdims=True), 1e-20), np.float32)
