@@ -37,12 +37,17 @@ def measure(*command: object, **environment: str) -> Cost:
     return Cost(usage.ru_utime + usage.ru_stime, time.perf_counter() - started, usage.ru_maxrss / 1024)
 
 
-def load(dataset: Path) -> tuple[np.ndarray, bids_mcm.Scheme]:
-    """These scans are all stored LAS, so their bvecs are in voxel axes."""
-    stem = dataset / "sub-01/dwi/sub-01_dwi"
+def read_scan(stem: Path) -> tuple[np.ndarray, bids_mcm.Scheme]:
+    """With the gradients in world axes. FSL's bvecs have x flipped if the image's determinant is positive."""
     image = nib.load(f"{stem}.nii.gz")
     rotation = image.affine[:3, :3] / np.linalg.norm(image.affine[:3, :3], axis=0)
-    return image.get_fdata(), bids_mcm.Scheme(np.loadtxt(f"{stem}.bval"), rotation @ np.loadtxt(f"{stem}.bvec"))
+    rotation[:, 0] *= -np.sign(np.linalg.det(rotation))
+    scheme = bids_mcm.Scheme(np.loadtxt(f"{stem}.bval"), rotation @ np.loadtxt(f"{stem}.bvec"))
+    return image.get_fdata(dtype=np.float32), scheme
+
+
+def load(dataset: Path) -> tuple[np.ndarray, bids_mcm.Scheme]:
+    return read_scan(dataset / "sub-01/dwi/sub-01_dwi")
 
 
 def row(label: str, values: list[float], digits: int = 3) -> None:
