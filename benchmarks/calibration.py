@@ -12,7 +12,7 @@ from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.phantom import angular_errors, phantom
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
 from bids_mcm.estimate.bootstrap import bootstrap_repeats, bootstrap_scan
-from bids_mcm.estimate.fitting import Prepared, fit_prepared, prepare
+from bids_mcm.estimate.fitting import Estimator, calibrate, fit_voxels
 from bids_mcm.inference.testing import cohort_test, participant_test
 from bids_mcm.settings import FitSettings
 from bids_mcm.voxels import Voxels
@@ -29,14 +29,14 @@ class Study:
         self.count = truth.count[self.inside]
         self.white = self.count > 0
 
-    def scan(self, person: bool = False) -> Prepared:
+    def scan(self, person: bool = False) -> Estimator:
         """People differ in diffusivity and in their fascicles' fractions."""
         scale, diffusivity = (self.rng.uniform(0.85, 1.1), self.rng.normal(1.7, 0.1)) if person else (1, 1.7)
         clean = signal(
             replace(self.truth, fractions=self.truth.fractions * scale), self.scheme, diffusivity, radial=0.3
         )
         voxels = Voxels(with_noise(clean[self.inside], 1000 / SNR, self.rng), self.scheme, self.inside)
-        return prepare(voxels, FitSettings(), RUNNER)
+        return calibrate(voxels, FitSettings(), RUNNER)
 
     def rates(self, q: np.ndarray) -> tuple[float, float]:
         true, found = self.count[self.white] == 3, q <= FDR
@@ -52,7 +52,7 @@ class Study:
     def single(self) -> tuple[float, ...]:
         """The rates, then the cones' coverage in voxels with one and with two fascicles."""
         scan = self.scan()
-        maps = bootstrap_scan(scan, int(self.rng.integers(1 << 30)), REPLICATES, RUNNER) | fit_prepared(scan, RUNNER)
+        maps = bootstrap_scan(scan, int(self.rng.integers(1 << 30)), REPLICATES, RUNNER) | fit_voxels(scan, RUNNER)
         held = angular_errors(self.truth.directions[self.inside], maps["directions"]) <= maps["cone"]
         coverage = [held[(self.count == n) & (maps["count"] == n), :n].mean() for n in (1, 2)]
         test = participant_test(maps["bootmean"][self.white, 3], maps["bootvariance"][self.white, 3], NULL)
@@ -60,7 +60,7 @@ class Study:
 
     def people(self, count: int) -> np.ndarray:
         return np.column_stack(
-            [fit_prepared(self.scan(person=True), RUNNER)["weights"][self.white, 3] for _ in range(count)]
+            [fit_voxels(self.scan(person=True), RUNNER)["weights"][self.white, 3] for _ in range(count)]
         )
 
 

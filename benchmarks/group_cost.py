@@ -30,7 +30,7 @@ from bids_mcm.demo.dataset import write_description, write_run
 from bids_mcm.demo.head import head
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.estimate.bootstrap import bootstrap_scan
-from bids_mcm.estimate.fitting import fit_prepared, prepare
+from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.inference.design import Design
 from bids_mcm.inference.graph import voxel_graph
 from bids_mcm.inference.resampling import design_test
@@ -103,10 +103,10 @@ def replicate_ratio(heads: Path) -> float:
     logging.disable(logging.WARNING)
     runner, (run,) = Runner(), find_runs(Query(heads, participants=["01"]), ReadSettings()).runs
     voxels = load_scan(open_series(run, ReadSettings()), runner, None).voxels
-    prepared = prepare(voxels, FitSettings(), runner)
+    prepared = calibrate(voxels, FitSettings(), runner)
     bootstrap_scan(prepared, 0, 1, runner)  # compiles the kernels
-    learning = cpu_seconds(lambda: prepare(voxels, FitSettings(), runner))
-    fitting = cpu_seconds(lambda: fit_prepared(prepared, runner))
+    learning = cpu_seconds(lambda: calibrate(voxels, FitSettings(), runner))
+    fitting = cpu_seconds(lambda: fit_voxels(prepared, runner))
     few = cpu_seconds(lambda: bootstrap_scan(prepared, 0, FEW, runner))
     replicate = (cpu_seconds(lambda: bootstrap_scan(prepared, 0, MANY, runner)) - few) / (MANY - FEW)
     print(

@@ -17,7 +17,7 @@ from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.estimate.agreement import THRESHOLDS, dice, generalized_dice
 from bids_mcm.estimate.bootstrap import bootstrap_repeats
-from bids_mcm.estimate.fitting import prepare
+from bids_mcm.estimate.fitting import calibrate
 from bids_mcm.inference.testing import participant_test
 from bids_mcm.settings import SELECTIONS, FitSettings
 from bids_mcm.steps.measures import FRACTION_SPREAD
@@ -57,7 +57,7 @@ def third_fascicle() -> None:
         ("f3, ard", "ard", "vf", 2, 0.05, {"least_spread": FRACTION_SPREAD}),
     ):
         maps = bootstrap_repeats(
-            [prepare(scan, FitSettings(selection=selection), runner) for scan in scans], 0, 100, runner
+            [calibrate(scan, FitSettings(selection=selection), runner) for scan in scans], 0, 100, runner
         )
         for value in (0, null):
             found = (

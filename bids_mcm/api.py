@@ -13,12 +13,12 @@ from bids_mcm.compute.resources import allowed_cores
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.compiler import floats
 from bids_mcm.errors import DataError, UsageError
-from bids_mcm.estimate.calibration import Calibration
+from bids_mcm.estimate.calibration import Calibration, calibration_in
 from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.estimate.normalise import match_scales
 from bids_mcm.models.model import Model
 from bids_mcm.models.prediction import predict
-from bids_mcm.plain import from_json, to_json
+from bids_mcm.plain import to_json
 from bids_mcm.ranking.result import Ranking
 from bids_mcm.scheme import Scheme
 from bids_mcm.settings import FitSettings, RankSettings
@@ -310,12 +310,7 @@ def _as_calibration(given: Fit | Mapping[str, Any]) -> Calibration:
     content = given.settings if isinstance(given, Fit) else given
     if not isinstance(content, Mapping):
         raise UsageError(f"The calibration must be a Fit or a dict, not {type(given).__name__}.")
-    if isinstance(model := content.get("Model"), Mapping):
-        content = model.get("Parameters", {})
-    try:
-        return from_json(content, Calibration)
-    except ValueError as error:
-        raise UsageError(f"The calibration cannot be used: {error}.") from None
+    return calibration_in(content)
 
 
 def _as_scheme(scheme: Any) -> Scheme:

@@ -194,8 +194,11 @@ class Options:
     rank: RankSettings = RankSettings()
     big_delta: float | None = None
     small_delta: float | None = None
+    calibration: Path | None = None
 
     def __post_init__(self) -> None:
+        if self.calibration and self.rank_models:
+            raise UsageError("--rank-models learns nothing from the scan, so it excludes --calibration.")
         if self.rank_models and (self.exports or self.bootstrap or self.output_spaces or self.contrast):
             raise UsageError(
                 "--rank-models fits no maps, so it excludes --export, --bootstrap, --output-spaces and --contrast."

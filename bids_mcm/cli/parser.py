@@ -225,7 +225,13 @@ def _model(parser: argparse.ArgumentParser) -> None:
         "--misfit-tolerance",
         type=float,
         metavar="EPSILON",
-        help="higher values give fewer fascicles (default: learnt from the scan, 0.002 to 0.015)",
+        help="higher values give fewer fascicles (default: learnt from the scan, 0.001 to 0.015)",
+    )
+    add(
+        "--calibration",
+        type=_path,
+        metavar="FILE",
+        help="judge by what was learnt elsewhere: the JSON sidecar of any map, or a group's calibration",
     )
 
 

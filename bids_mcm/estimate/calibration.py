@@ -1,11 +1,13 @@
 """What is learnt from a scan and should be one standard for a whole study. The noise map is not part of it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from statistics import median
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from bids_mcm.plain import Plain, changed
+from bids_mcm.errors import UsageError
+from bids_mcm.plain import Plain, changed, from_json
+from bids_mcm.settings import LARGEST_DIFFUSIVITY, FitSettings
 
 DIFFUSIVITY_UNITS = "mm^2/s"
 SAME_B = 0.15  # b-values that differ by less than this share belong to one protocol
@@ -18,8 +20,8 @@ class Prior(Plain, frozen=True):
     standard_deviation: float
 
     def __post_init__(self) -> None:
-        if not (0 <= self.mean < math.inf and 0 < self.standard_deviation < math.inf):
-            raise ValueError("A prior needs a mean of 0 or more and a positive standard deviation")
+        if not (math.isfinite(self.mean) and 0 < self.standard_deviation < math.inf):
+            raise ValueError("A prior needs a finite mean and a positive standard deviation")
 
 
 class DiffusivityPrior(Prior, frozen=True):
@@ -27,6 +29,11 @@ class DiffusivityPrior(Prior, frozen=True):
 
     units: str
     source: str
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 < self.mean < LARGEST_DIFFUSIVITY:
+            raise ValueError("The prior's mean must be a diffusivity in mm²/s, such as 0.0015")
 
 
 class MisfitTolerance(Plain, frozen=True):
@@ -56,12 +63,12 @@ class Response(Plain, frozen=True):
     level: Prior | None = None
 
     def __post_init__(self) -> None:
-        if not (0 < self.diffusivity < math.inf and 0 < self.sharpness < math.inf):
-            raise ValueError("A response needs a positive diffusivity and sharpness")
+        if not (0 < self.diffusivity < LARGEST_DIFFUSIVITY and 0 < self.sharpness <= 3):
+            raise ValueError("A response needs a diffusivity in mm²/s, such as 0.0015, and a sharpness from 0 to 3")
 
 
 class Floors(Plain, frozen=True):
-    """What the least fraction and the least noise level are multiplied by: 1 for a brain, less if anisotropy is faint."""
+    """The factor on the least fraction and the least noise level: 1 for a brain, less if anisotropy is faint."""
 
     scale: float
     source: str
@@ -96,6 +103,34 @@ class Calibration(Plain, frozen=True):
         if self.b_values is None or b_values is None:
             return True
         return all(math.isclose(*pair, rel_tol=SAME_B) for pair in zip(self.b_values, b_values, strict=True))
+
+
+def calibration_in(content: Mapping[str, Any]) -> Calibration:
+    """From the JSON of a map's sidecar, of its `Model.Parameters`, or of a group's calibration."""
+    places = [content, content.get("Calibration")]
+    if isinstance(model := content.get("Model"), Mapping):
+        places.append(model.get("Parameters"))
+    for place in places:
+        try:
+            calibration = from_json(place if isinstance(place, Mapping) else {}, Calibration)
+        except ValueError as error:
+            raise UsageError(f"The calibration cannot be used: {error}.") from None
+        if calibration.misfit_tolerance or calibration.measured_diffusivities:
+            return calibration
+    raise UsageError(
+        "The calibration holds nothing that was learnt. Take it from a map such as the count, fitted with the "
+        "selection 'auto', or from a group's calibration."
+    )
+
+
+def check_method(calibration: Calibration, settings: FitSettings) -> None:
+    """Raise unless the calibration can serve these settings. Other selections use only measured diffusivities."""
+    measures = settings.model == "ball-cylinders"
+    if settings.selection == "auto":
+        if not calibration.misfit_tolerance:
+            raise UsageError("The calibration has no tolerance for misfit. Take it from the selection 'auto'.")
+    elif calibration.misfit_tolerance and not (measures and calibration.measured_diffusivities):
+        raise UsageError(f"The calibration is for the selection 'auto', not {settings.selection!r}.")
 
 
 _Prior = TypeVar("_Prior", bound=Prior)

@@ -4,13 +4,12 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from bids_mcm.checks.catalogue import warn
 from bids_mcm.compute.runner import Maps, Runner
-from bids_mcm.errors import UsageError
-from bids_mcm.estimate.calibration import DIFFUSIVITY_UNITS, Calibration, MeasuredDiffusivities
+from bids_mcm.estimate.calibration import DIFFUSIVITY_UNITS, Calibration, MeasuredDiffusivities, check_method
 from bids_mcm.estimate.callosum import callosum_diffusivities
 from bids_mcm.estimate.informed import Knowledge, NoiseLevel, measure_noise
 from bids_mcm.estimate.learning import CLEAR_ANISOTROPY, Tissue, learn, values_on_bounds
@@ -23,7 +22,7 @@ from bids_mcm.estimate.survey import survey
 from bids_mcm.models.ball_cylinders import FROM_CALLOSUM
 from bids_mcm.models.identify import choose_model, largest_candidate
 from bids_mcm.models.model import Model
-from bids_mcm.plain import changed, to_json
+from bids_mcm.plain import changed
 from bids_mcm.scheme import Scheme, shell_index
 from bids_mcm.settings import METHOD_OPTIONS, FitSettings
 from bids_mcm.voxels import Voxels
@@ -46,10 +45,6 @@ class Estimator:
     @property
     def count(self) -> int:
         return len(self.voxels)
-
-    @property
-    def record(self) -> Any:
-        return to_json(self.parameters)
 
     def batch(self, rows: slice) -> Batch:
         """Some rows, ready to fit."""
@@ -113,10 +108,6 @@ def fitted_model(scheme: Scheme, settings: FitSettings, parameters: Parameters) 
     return _model(scheme, settings, parameters.measured_diffusivities)
 
 
-Prepared = Estimator
-prepare, fit_prepared = calibrate, fit_voxels
-
-
 def _b_values(scheme: Scheme) -> tuple[float, float]:
     weighted = scheme.bvals[~scheme.is_b0]
     return round(float(weighted.min()), 0), round(float(weighted.max()), 0)
@@ -126,12 +117,9 @@ def _applicable(calibration: Calibration | None, scheme: Scheme, settings: FitSe
     """The part of a calibration that holds for this scan."""
     if calibration is None or scheme.is_b0.all():
         return Calibration()
+    check_method(calibration, settings)
     if settings.selection != "auto":
-        if calibration.misfit_tolerance:
-            raise UsageError(f"This calibration is for the selection 'auto', not {settings.selection!r}.")
         return calibration
-    if not calibration.misfit_tolerance:
-        raise UsageError("The calibration holds nothing that was learnt. Take it from a fit with the selection 'auto'.")
     if calibration.b_values and not calibration.suits(own := _b_values(scheme)):
         log.warning(
             "The calibration was learnt at b = %g to %g s/mm², but this scan has b = %g to %g. Only its tolerance for "
@@ -204,9 +192,8 @@ def _warn_of_bounds(plan: Plan, maps: Maps) -> None:
 def _warn_of_emptiness(knowledge: Knowledge, maps: Maps) -> None:
     share = np.mean((maps["count"] == 0) & (knowledge.anisotropy > CLEAR_ANISOTROPY * knowledge.judged))
     if share > MOSTLY_EMPTY:
-        log.warning(
-            "In %.0f%% of the voxels no fascicle was found although the signal is clearly anisotropic: it is fainter "
-            "than the floors allow. If the mask holds fibres, fit a larger mask of them, without a calibration from "
-            "other tissue.",
-            100 * share,
+        warn(
+            "mostly-empty",
+            f"In {share:.0%} of the voxels no fascicle was found although the signal is clearly anisotropic: it is "
+            "fainter than the floors allow.",
         )

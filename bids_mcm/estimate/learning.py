@@ -25,7 +25,7 @@ from bids_mcm.estimate.response import (
     single_fascicle_shapes,
     with_level,
 )
-from bids_mcm.estimate.selection.counting import LEAST_TOLERANCE
+from bids_mcm.estimate.selection.counting import LEAST_TOLERANCE, MOST_TOLERANCE
 from bids_mcm.estimate.selection.fractions import apparent_diffusivity
 from bids_mcm.estimate.selection.plan import Batch, Plan
 from bids_mcm.estimate.survey import Survey
@@ -45,7 +45,7 @@ NARROWEST_PRIOR = 0.08  # as a share of its mean
 SINGLE_FASCICLE_SHARE = 0.03
 # If three in four of them gain this share of their anisotropy, they hold crossings. Whole brains stay under 0.02.
 CROSSING_GAIN = 0.05
-FALLBACK_TOLERANCE, MOST_TOLERANCE = 0.004, 0.015
+FALLBACK_TOLERANCE = 0.004
 # For models that count in their own fits: brings the upper quartile of the gain just under the price of a fascicle.
 FASCICLE_PENALTY, MISFIT_DIVISOR = 6.0, 5.0
 # A brain's single fascicles have fractions of 0.4 or more. Under this one, the floors fall in proportion.

@@ -70,10 +70,10 @@ def repeat_replicates(plan: Plan, repeats: Sequence[Batch], seed: int, count: in
     everything = replace(first.observed, points=points.reshape(-1, 3), measured=signals.reshape(len(signals), -1))
     starts = fit_batch(plan, replace(first, observed=everything))
     if first.tolerated is not None:
-        squares = [np.square(ratio) / len(repeats) for ratio in ratios]
-        tolerated = sum(each.tolerated * square for each, square in zip(repeats, squares, strict=True))
-        noise = sum(each.noise_variance * square for each, square in zip(repeats, squares, strict=True))
-        first = replace(first, tolerated=np.asarray(tolerated), noise_variance=np.asarray(noise))
+        squares = np.square(ratios) / np.float32(len(repeats))
+        tolerated = (np.array([each.tolerated for each in repeats]) * squares).sum(axis=0)
+        noise = (np.array([each.noise_variance for each in repeats]) * squares).sum(axis=0)
+        first = replace(first, tolerated=tolerated, noise_variance=noise)
     rng, volumes = np.random.default_rng(seed), np.arange(points.shape[1])
     for _ in range(count):
         pick = rng.integers(len(repeats), size=len(volumes))

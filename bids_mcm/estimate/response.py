@@ -38,6 +38,7 @@ def single_fascicle_shapes(singles: Batch, diffusivity: float) -> tuple[float, f
 
 def gains_of_further_fascicles(singles: Batch, response: Response, largest: int) -> Array:
     """For each voxel, the share of its anisotropy that only further fascicles explain, beyond noise."""
+    assert singles.noise_variance is not None
     signal = counting.angular_signal(singles, response, 0.0)
     costs = counting.fit_angular(signal, largest).costs
     best = costs.min(axis=1)

@@ -44,6 +44,11 @@ MAPS = {
     ),
     "confidence": ("Number of candidates in the 95% confidence set.", NONE),
     "evidence": ("log10 of the best candidate's weight over the second's, or the selection method's own margin.", NONE),
+    "detectionlimit": (
+        "Smallest fraction of a further fascicle, at right angles to those found, that would be found four times in "
+        "five. 1 means that none could be, as when the voxel has the most fascicles allowed.",
+        NONE,
+    ),
     "s0": ("Signal without diffusion weighting.", SIGNAL),
     "rmse": ("Root mean square residual of the best candidate.", SIGNAL),
     "sigma": ("Standard deviation of the noise.", SIGNAL),

@@ -13,6 +13,7 @@ from bids_mcm.core.linear import multiply
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.models.harmonics import LOW_ORDERS, ORDER_OF, harmonic_fascicle, harmonics, stick_coefficients
 from bids_mcm.models.model import Model, Scalar
+from bids_mcm.voxels import row_sums
 
 ANGULAR_MODEL = Model(
     "harmonic fascicles", harmonic_fascicle, ("sharpness",), shared={"sharpness": Scalar(0.05, 3.0, 1.0, False)}
@@ -26,12 +27,17 @@ DEPENDENT = 0.02
 
 @dataclass(frozen=True)
 class AngularBasis:
-    """A fascicle of fraction f along μ has the coordinates f·`matrix`·Y(μ), if it is a stick of the given diffusivity."""
+    """A stick of the given diffusivity, of fraction f and along μ, has the coordinates f·`matrix`·Y(μ)."""
 
     vectors: Array  # (volumes, coordinates), orthonormal
     matrix: Array  # (coordinates, 14 or 27 harmonics), upper triangular
     orders: Array  # the lowest order of harmonics in each coordinate
     level: Array  # (volumes,): gives the fraction of sticks, beside a ball, that the mean signal suggests
+    isotropic: Array  # (volumes, columns), orthonormal: what is projected out
+
+    @property
+    def leftover_freedom(self) -> int:
+        return len(self.vectors) - self.vectors.shape[1] - self.isotropic.shape[1]
 
     @property
     def points(self) -> Array:
@@ -43,10 +49,12 @@ class AngularBasis:
         scaled = harmonics(axes) * sharpness ** np.select([ORDER_OF == 4, ORDER_OF == 6], [1, 3])
         return np.asarray(scaled[:, : self.matrix.shape[1]] @ self.matrix.T)
 
-    def summarise(self, observed: Observations) -> tuple[Array, Array]:
-        """Each voxel's coordinates and level."""
-        both = multiply(at_nominal_b(observed), np.column_stack([self.vectors, self.level]))
-        return np.ascontiguousarray(both[:, :-1]), both[:, -1]
+    def summarise(self, observed: Observations) -> tuple[Array, Array, Array]:
+        """Each voxel's coordinates, its level, and the sum of squares that is neither isotropic nor in them."""
+        signal = at_nominal_b(observed)
+        found = multiply(signal, np.column_stack([self.vectors, self.isotropic, self.level]))
+        leftover = np.maximum(row_sums(np.square(signal)) - row_sums(np.square(found[:, :-1])), 0)
+        return np.ascontiguousarray(found[:, : len(self.orders)]), found[:, -1], leftover
 
 
 def angular_basis(points: Array, diffusivity: float) -> AngularBasis:
@@ -67,7 +75,7 @@ def _angular_basis(packed: bytes, diffusivity: float) -> AngularBasis:
     matrix = np.triu(vectors.T @ design)
     matrix[np.square(matrix) < FAINT_ENTRY * order_two] = 0
     level = np.linalg.pinv(np.column_stack([np.exp(-b * diffusivity), stick[:, 0]]), rcond=1e-2)[1]
-    return AngularBasis(vectors, matrix, ORDER_OF[kept], level)
+    return AngularBasis(vectors, matrix, ORDER_OF[kept], level, isotropic)
 
 
 def lengths_and_directions(points: Array) -> tuple[Array, Array]:
@@ -85,7 +93,8 @@ def isotropic_basis(b: Array) -> Array:
 
 def extend_basis(basis: Array, columns: Array) -> tuple[Array, Array]:
     """Gram-Schmidt: the orthonormal columns that `columns` add to `basis`, and the index of the source of each."""
-    rows, kept = np.zeros((basis.shape[1] + columns.shape[1], len(basis))), []
+    rows = np.zeros((basis.shape[1] + columns.shape[1], len(basis)))
+    kept: list[int] = []
     rows[: basis.shape[1]] = basis.T
     for index, column in enumerate(columns.T):
         new = column - (rows @ column) @ rows

@@ -4,6 +4,7 @@ import numpy as np
 
 from bids_mcm.compute.runner import Maps
 from bids_mcm.core.mixture import Array
+from bids_mcm.checks.catalogue import finding
 from bids_mcm.io.digests import digest
 from bids_mcm.io.scan import Scan
 from bids_mcm.models.prediction import predict
@@ -19,12 +20,15 @@ from bids_mcm.scheme import describe
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.voxels import on_grid
 
+SHOWN = ("count", "weights", "rmse", "sigma", "vffree", "detectionlimit")
 FIRST_FASCICLE = {"tensorfa": "FA", "tensormd": "MD", "dispersion": "Dispersion", "intra": "Intra-axonal fraction"}
 
 
 def fit_section(fit: StoredFit, scan: Scan) -> Section:
     mask, scheme, sidecar = scan.voxels.mask, scan.voxels.scheme, fit.notes.sidecar
-    extra = [name for name in ("count", "weights", "rmse", "sigma", "vffree") if name in fit.notes.maps]
+    extra = [
+        name for name in SHOWN if name in fit.notes.maps
+    ]
     answer = fit.answer(mask)
     maps = answer | {name: fit.rows(name, mask) for name in extra}
     white = maps["vf"].sum(axis=1) > WHITE_MATTER_FRACTION
@@ -44,6 +48,8 @@ def fit_section(fit: StoredFit, scan: Scan) -> Section:
         ),
         "Model": fit.model.description,
     }
+    if "detectionlimit" in maps and maps["vf"].shape[1] > 2 and (two := maps["count"] == 2).any():
+        facts["A third fascicle would be found from a fraction of"] = f"{np.median(maps['detectionlimit'][two]):.2f}"
     html = render(
         "fit",
         key=digest(str(fit.names.map("").name))[:8],
@@ -57,6 +63,7 @@ def fit_section(fit: StoredFit, scan: Scan) -> Section:
     )
     findings = (
         sidecar.all_findings
+        + [finding("value-on-bound", text) for text in fit.parameters.values_on_bounds]
         + fit_findings(float(white.mean()), snr)
         + motion_findings(residuals, sizes, dropouts, scan.series.settings.preprocess)
     )
@@ -69,6 +76,8 @@ def _fit_panels(scan: Scan, maps: Maps) -> list[Panel]:
     shown = {"Number of fascicles": (maps["count"], colours.counts(maps["vf"].shape[1]))}
     for count, weight in enumerate(maps["weights"].T):
         shown[f"Weight of {count} fascicle{'s' * (count != 1)}"] = weight, share
+    if "detectionlimit" in maps:
+        shown["Smallest further fascicle that would be found"] = maps["detectionlimit"], Scale(RISING, 0, 0.4)
     shown["Isotropic water"] = maps["isotropic"].sum(axis=1), share
     if "vffree" in maps:
         shown["Free water"] = maps["vffree"], share

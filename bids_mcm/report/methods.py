@@ -92,6 +92,15 @@ def describe_fits(fits: Sequence[StoredFit]) -> str:
         text.append(f"The fascicles' diffusivities came from tensors in {measured.region.partition(' (')[0]}.")
     if used.fascicle_priors:
         text.append("Each fascicle's shape had Gaussian priors centred on the scan's most anisotropic voxels.")
+    if responses := [each.response for each in every if each.response]:
+        text.append(
+            "Fascicles were counted and oriented in the signal's spherical harmonics of orders 2 to at most 6, with "
+            f"a single-fascicle response of diffusivity {_span(1e3 * each.diffusivity for each in responses)} × 10⁻³ "
+            f"mm²/s and sharpness {_span(each.sharpness for each in responses)} "
+            f"({_origin(each.source for each in responses)}); the fractions were then fitted along those directions."
+        )
+    if (floors := [each.floors.scale for each in every if each.floors]) and min(floors) < 1:
+        text.append(f"Anisotropy was faint, so the least fraction and noise level were scaled by {_span(floors)}.")
     if tolerances := [each.misfit_tolerance for each in every if each.misfit_tolerance]:
         values, origin = _span(each.value for each in tolerances), _origin(each.source for each in tolerances)
         text.append(f"The tolerance for misfit was {values} ({origin}).")

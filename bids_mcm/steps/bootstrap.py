@@ -95,6 +95,11 @@ class Bootstrap(Step[BootstrapNotes]):
     title = "bootstrap"
 
     @property
+    def algorithm(self) -> int:
+        """Replicates are judged as the fit was, so they change with its algorithm."""
+        return self.repeats.fits[0].entry.algorithm
+
+    @property
     def record(self) -> Record[BootstrapNotes]:
         return bootstrap_record(self.repeats)
 

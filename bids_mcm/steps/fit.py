@@ -39,7 +39,7 @@ log = logging.getLogger(__name__)
 
 def fit_algorithm(settings: FitSettings) -> int:
     """The version of the algorithm that today's code fits these settings with."""
-    return 1
+    return 2 if settings.selection == "auto" else 1
 
 
 def is_by_todays_algorithm(fit: StoredFit) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from bids_mcm.compute.runner import Runner
 from bids_mcm.compute.spreading import over_runs
+from bids_mcm.estimate.calibration import Calibration
 from bids_mcm.io.runs import Run
 from bids_mcm.io.templates import Template, load_template
 from bids_mcm.report.participant import report_fit, report_registration, report_viewer, update_page
@@ -17,6 +18,7 @@ from bids_mcm.steps.bootstrap import Bootstrap, remove_maps_of_deleted_repeats
 from bids_mcm.steps.export import Export
 from bids_mcm.steps.fit import fit_run
 from bids_mcm.steps.template_maps import TemplateMaps
+from bids_mcm.store.calibration import read_calibration
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.repeats import Repeats, group_repeats
 from bids_mcm.store.step import Job, Step
@@ -38,12 +40,13 @@ def steps_after_fit(fit: StoredFit, options: Options, templates: list[Template])
 def run_participants(options: Options, runner: Runner) -> Summary:
     if options.contrast or options.covariates or options.atlas or options.null_weight is not None:
         log.warning("--contrast, --covariates, --atlas and --null-weight take effect at the group level only.")
+    calibration = read_calibration(options.calibration, options.fit) if options.calibration else None
     found = open_datasets(options, validating=True)
     summary, templates, fits = Summary(faults=found.faults), [], []
     for name in options.output_spaces:
         with summary.attempt(name):
             templates.append(load_template(name))
-    for fit, outcome in over_runs(partial(_one_run, options, templates), found.runs, runner):
+    for fit, outcome in over_runs(partial(_one_run, options, calibration, templates), found.runs, runner):
         summary.absorb(outcome)
         fits += [fit] if fit else []
     repeated = [repeats for repeats in (group_repeats(fits) if options.bootstrap else ()) if repeats.pooled]
@@ -52,11 +55,13 @@ def run_participants(options: Options, runner: Runner) -> Summary:
     return summary
 
 
-def _one_run(options: Options, templates: list[Template], run: Run, runner: Runner) -> tuple[StoredFit | None, Summary]:
+def _one_run(
+    options: Options, calibration: Calibration | None, templates: list[Template], run: Run, runner: Runner
+) -> tuple[StoredFit | None, Summary]:
     summary, job, fit, done = Summary(), Job(runner, options.mem_mb, options.force), stored_fit(run, options), False
     log.info("%s", run.name)
     with summary.attempt(run.name):
-        fitted_now, done = fit_run(run, fit.names, options.read, options.fit, None, job), True
+        fitted_now, done = fit_run(run, fit.names, options.read, options.fit, calibration, job), True
         summary.lines.append(f"{run.name}: {_describe(fit) if fitted_now else 'already done, skipped'}")
         remove_maps_of_deleted_repeats(fit)
         if options.report:

@@ -16,7 +16,7 @@ from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.motion import moved_scan, random_motion
 from bids_mcm.demo.phantom import angular_errors
 from bids_mcm.demo.tissue import protocol, signal, with_noise
-from bids_mcm.estimate.fitting import fit_prepared, prepare
+from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.io.images import open_image
 from bids_mcm.io.validator import find_validator, validator_errors
 from bids_mcm.preprocess.denoise import denoise_mppca
@@ -160,7 +160,7 @@ def test_a_missing_sample_takes_no_part(selection):
     for factor in (1.0, 0.6):
         signal[:, 7] *= factor
         voxels = Voxels(signal, SCHEME, np.ones(60, bool), missing=missing)
-        fits.append(fit_prepared(prepare(voxels, FitSettings(selection=selection), Runner()), Runner()))
+        fits.append(fit_voxels(calibrate(voxels, FitSettings(selection=selection), Runner()), Runner()))
     assert np.mean(fits[0]["count"] == fits[1]["count"]) > 0.9
     assert np.median(np.abs(fits[0]["vf"] - fits[1]["vf"])[20:, 0]) < 0.01
     assert Observations(np.zeros((len(SCHEME), 3)), signal, weights=~missing).counts.max() == len(SCHEME) - 1

@@ -11,7 +11,7 @@ from bids_mcm.demo.head import head
 from bids_mcm.demo.phantom import angular_errors, phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.estimate.bootstrap import bootstrap_repeats, bootstrap_scan
-from bids_mcm.estimate.fitting import prepare
+from bids_mcm.estimate.fitting import calibrate
 from bids_mcm.io.discovery import find_runs
 from bids_mcm.io.scan import load_scan
 from bids_mcm.io.series import open_series
@@ -109,7 +109,7 @@ def test_false_discoveries_and_power_of_repeats(bids, out, repeats):
 
 def test_threads_and_chunks_change_nothing(rng):
     clean, mask = signal(SMALL, SCHEME).reshape(-1, len(SCHEME)), SMALL.s0 > 0
-    scans = [prepare(Voxels(with_noise(clean, 33, rng), SCHEME, mask), FitSettings(), Runner()) for _ in range(2)]
+    scans = [calibrate(Voxels(with_noise(clean, 33, rng), SCHEME, mask), FitSettings(), Runner()) for _ in range(2)]
     one, many = (
         bootstrap_scan(scans[0], 5, 8, runner) | bootstrap_repeats(scans, 5, 8, runner)
         for runner in (Runner(1), Runner(3, chunk=100))

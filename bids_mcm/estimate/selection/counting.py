@@ -19,15 +19,17 @@ from bids_mcm.models.model import Candidate
 from bids_mcm.models.starts import APART, PROBE_AXES
 from bids_mcm.voxels import row_sums
 
+LEAST_TOLERANCE, MOST_TOLERANCE = 0.001, 0.015  # the range in which ε is learnt
 # ε₂ is this many times the tolerance ε. For the higher orders εₗ is the first value plus the second times ε.
 ORDER_TWO_TOLERANCE, HIGH_ORDER_TOLERANCE = 3.0, (0.0014, 0.06)
 # A counts the higher orders this many times: a three-way crossing has no order 2, yet the model errs there too.
 HIGH_ORDER_ANISOTROPY = 2.0
 # The response comes from the sharpest voxels. The worse the model fits those, the more dispersed are the rest:
 # a voxel's sharpness has a prior at the response's over 1 + DISPERSION·(ε - LEAST_TOLERANCE).
-DISPERSION, LEAST_TOLERANCE = 65.0, 0.001
+DISPERSION = 65.0
 SHARPNESS_SPREAD = 0.13  # of that prior, as a share of the response's sharpness
-# Two fascicles are one fan if fewer degrees apart than the first value, plus the second times √ln(response's / own sharpness).
+# Two fascicles are one fan if they are fewer degrees apart than the first value, plus the second times
+# √ln(the response's sharpness / their own).
 FAN_ANGLE = (37.0, 14.0)
 # AIC's price of a fascicle. Its three parameters count as 2.7, because the mean signal holds the sum of the fractions.
 FASCICLE_PENALTY = 5.4
@@ -42,6 +44,7 @@ class AngularSignal:
     basis: AngularBasis
     observed: Observations
     level: Array
+    leftover: Array  # the sum of squares beyond the coordinates, over the variance of a higher order
     response: Response
     sharpness: float  # the mean of its prior
 
@@ -50,18 +53,21 @@ def angular_signal(batch: Batch, response: Response, tolerance: float) -> Angula
     """Summarise a batch, and weigh its coordinates for a misfit tolerance ε."""
     assert batch.noise_variance is not None
     basis = angular_basis(batch.observed.points, 1000 * response.diffusivity)
-    coordinates, level = basis.summarise(batch.observed)
+    coordinates, level, leftover = basis.summarise(batch.observed)
     high = basis.orders > 2
     emphasis = np.where(high, HIGH_ORDER_ANISOTROPY, 1).astype(np.float32)
     anisotropy = np.maximum(row_sums(np.square(coordinates) * emphasis) - emphasis.sum() * batch.noise_variance, 0)
+    # A given ε above the learnt range goes to the higher orders. In order 2 it would hide the first fascicle too.
+    tolerance, excess = min(tolerance, MOST_TOLERANCE), max(tolerance - MOST_TOLERANCE, 0)
     order_two = ORDER_TWO_TOLERANCE * tolerance
-    shares = np.where(high, min(HIGH_ORDER_TOLERANCE[0] + HIGH_ORDER_TOLERANCE[1] * tolerance, order_two), order_two)
+    higher = min(HIGH_ORDER_TOLERANCE[0] + HIGH_ORDER_TOLERANCE[1] * tolerance, order_two) + excess
+    shares = np.where(high, higher, order_two)
     variance = np.maximum(batch.noise_variance, batch.least_variance)
     weights = 1 / (1 + (anisotropy / variance)[:, None] * shares.astype(np.float32))
     sharpness = response.sharpness / (1 + DISPERSION * max(tolerance - LEAST_TOLERANCE, 0))
     prior = sharpness, variance / (SHARPNESS_SPREAD * response.sharpness) ** 2
     observed = Observations(basis.points, coordinates, variance=variance, weights=weights, priors={"sharpness": prior})
-    return AngularSignal(basis, observed, level, response, sharpness)
+    return AngularSignal(basis, observed, level, leftover / (variance + higher * anisotropy), response, sharpness)
 
 
 def fit_angular(signal: AngularSignal, largest: int, effort: Effort = GUIDED) -> Candidates:
@@ -110,11 +116,23 @@ def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: Arra
     """(voxels, candidates) AIC. A candidate gets no credit for a fascicle that is too small, or is part of a fan."""
     assert signal.observed.variance is not None
     scores = fits.costs / signal.observed.variance[:, None].astype(float)
+    scores[:, 2:] = scores[:, 1:2] + (scores[:, 2:] - scores[:, 1:2]) / overdispersion(signal, scores)[:, None]
     for member in fits.members[1:]:
         own = scores[:, member.count] + level_cost(signal, member.s0)
         doubtful = (np.minimum.reduce(list(member.amplitudes.T)) <= least_fraction) | _has_fan(signal.response, member)
         scores[:, member.count] = np.where(doubtful, np.maximum(own, scores[:, member.count - 1]), own)
     return np.asarray(scores + FASCICLE_PENALTY * np.arange(len(fits.members)))
+
+
+def overdispersion(signal: AngularSignal, costs: Array) -> Array:
+    """What the gain of further fascicles is divided by where even the best candidate leaves more than noise does.
+
+    It is the square of χ² over its mean plus one standard deviation, and at least 1. Motion and pulsation spoil
+    neighbours alike, so pooling does not average them away, and they would be read as crossings.
+    """
+    freedom = max(signal.basis.leftover_freedom + len(signal.basis.orders) - 3 * (costs.shape[1] - 1), 0)
+    left = np.minimum.reduce(list(costs.T)) + signal.leftover
+    return np.asarray(np.maximum((left + 1) / (freedom + 1 + np.sqrt(2 * freedom)), 1)**2)
 
 
 def level_cost(signal: AngularSignal, total: Array) -> Array:
