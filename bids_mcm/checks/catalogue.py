@@ -56,6 +56,7 @@ CHECKS = {
     # The fit against the data. These need the finished maps, so only the report has them.
     "little-white-matter": Check("check", "Check the mask and the b-values."),
     "low-snr": Check("check", "Compare counts only with scans of like quality."),
+    "value-on-bound": Check("note", "Compare counts only with scans that were judged by the same --calibration."),
     "motion": Check("check", "Fit with --preprocess motion, or preprocess with QSIPrep."),
     "dropouts": Check("check", "Fit with --preprocess motion, which leaves them out."),
 }

@@ -61,6 +61,7 @@ class Response(Plain, frozen=True):
     sharpness: float
     source: str
     level: Prior | None = None
+    fraction: float = 0.0  # typical of the single fascicles
 
     def __post_init__(self) -> None:
         if not (0 < self.diffusivity < LARGEST_DIFFUSIVITY and 0 < self.sharpness <= 3):
@@ -185,6 +186,7 @@ def _pool_responses(responses: Sequence[Response]) -> Response:
         median(each.sharpness for each in responses),
         _source(responses),
         _pool_priors(levels) if levels else None,
+        median(each.fraction for each in responses),
     )
 
 

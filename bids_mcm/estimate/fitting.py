@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from bids_mcm.checks.catalogue import warn
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.estimate.calibration import DIFFUSIVITY_UNITS, Calibration, MeasuredDiffusivities, check_method
 from bids_mcm.estimate.callosum import callosum_diffusivities
@@ -192,8 +191,9 @@ def _warn_of_bounds(plan: Plan, maps: Maps) -> None:
 def _warn_of_emptiness(knowledge: Knowledge, maps: Maps) -> None:
     share = np.mean((maps["count"] == 0) & (knowledge.anisotropy > CLEAR_ANISOTROPY * knowledge.judged))
     if share > MOSTLY_EMPTY:
-        warn(
-            "mostly-empty",
-            f"In {share:.0%} of the voxels no fascicle was found although the signal is clearly anisotropic: it is "
-            "fainter than the floors allow.",
+        log.warning(
+            "In %.0f%% of the voxels no fascicle was found although the signal is clearly anisotropic: it is "
+            "fainter than the floors allow. If the mask holds fibres, fit a larger mask of them, without a "
+            "calibration from other tissue.",
+            100 * share,
         )

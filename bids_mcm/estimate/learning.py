@@ -96,7 +96,7 @@ def learn(tissue: Tissue, plan: Plan, other: Calibration) -> Calibration:
     if tissue.is_enough:
         singles = tissue.batch(tissue.singles, 0.0)
         fraction, sharpness = single_fascicle_shapes(singles, diffusivity)
-        measured = changed(response, sharpness=sharpness, source="learnt")
+        measured = changed(response, sharpness=sharpness, fraction=fraction, source="learnt")
         gains = gains_of_further_fascicles(singles, measured, plan.largest) if plan.is_angular else _gains(tissue)
         if np.quantile(gains, 0.25) < CROSSING_GAIN:
             response, floors = (

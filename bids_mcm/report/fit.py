@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from bids_mcm.checks.catalogue import finding
 from bids_mcm.compute.runner import Maps
 from bids_mcm.core.mixture import Array
-from bids_mcm.checks.catalogue import finding
 from bids_mcm.io.digests import digest
 from bids_mcm.io.scan import Scan
 from bids_mcm.models.prediction import predict
@@ -26,9 +26,7 @@ FIRST_FASCICLE = {"tensorfa": "FA", "tensormd": "MD", "dispersion": "Dispersion"
 
 def fit_section(fit: StoredFit, scan: Scan) -> Section:
     mask, scheme, sidecar = scan.voxels.mask, scan.voxels.scheme, fit.notes.sidecar
-    extra = [
-        name for name in SHOWN if name in fit.notes.maps
-    ]
+    extra = [name for name in SHOWN if name in fit.notes.maps]
     answer = fit.answer(mask)
     maps = answer | {name: fit.rows(name, mask) for name in extra}
     white = maps["vf"].sum(axis=1) > WHITE_MATTER_FRACTION

@@ -35,6 +35,9 @@ FAN_ANGLE = (37.0, 14.0)
 FASCICLE_PENALTY = 5.4
 # That hold costs ν·ln(1 + z²/WIDTH). Its tails are heavy, because grey matter and fluid move the mean signal too.
 LEVEL_FREEDOM, LEVEL_WIDTH = 1.6, 2.7
+# Three large fascicles at right angles nearly cancel, so they could fit any artefact of order 4. A total fraction
+# above this, and above that of the scan's single fascicles, costs z² with this spread.
+FULL_VOXEL, FULL_VOXEL_SPREAD = 0.8, 0.1
 
 
 @dataclass(frozen=True)
@@ -132,15 +135,16 @@ def overdispersion(signal: AngularSignal, costs: Array) -> Array:
     """
     freedom = max(signal.basis.leftover_freedom + len(signal.basis.orders) - 3 * (costs.shape[1] - 1), 0)
     left = np.minimum.reduce(list(costs.T)) + signal.leftover
-    return np.asarray(np.maximum((left + 1) / (freedom + 1 + np.sqrt(2 * freedom)), 1)**2)
+    return np.asarray(np.maximum((left + 1) / (freedom + 1 + np.sqrt(2 * freedom)), 1) ** 2)
 
 
 def level_cost(signal: AngularSignal, total: Array) -> Array:
-    """What it costs if the fascicles' total fraction is not what the mean signal suggests."""
-    if not (prior := signal.response.level):
-        return np.zeros_like(total)
-    z = (total - prior.mean * signal.level) / prior.standard_deviation
-    return np.asarray(LEVEL_FREEDOM * np.log1p(np.square(z) / LEVEL_WIDTH))
+    """What it costs if the fascicles' total fraction is too large for a voxel, or not what the mean signal suggests."""
+    cost = np.square(np.maximum(total - max(FULL_VOXEL, signal.response.fraction), 0) / FULL_VOXEL_SPREAD)
+    if prior := signal.response.level:
+        z = (total - prior.mean * signal.level) / prior.standard_deviation
+        cost += LEVEL_FREEDOM * np.log1p(np.square(z) / LEVEL_WIDTH)
+    return np.asarray(cost)
 
 
 def _has_fan(response: Response, member: Candidate) -> Array:

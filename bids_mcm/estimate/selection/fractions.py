@@ -18,7 +18,8 @@ LEAST_SHARE = 0.3
 def with_fractions(model: Model, observed: Observations, angular: Candidates, chosen: Array, d: float) -> Candidates:
     """The angular candidates as members of `model`, for sticks of about the diffusivity d in µm²/ms.
 
-    Only the chosen one is fitted to the volumes. The others take its water, and scale their fractions as it does.
+    Only the chosen one is fitted to the volumes. The others take its water, and scale their fractions as it does,
+    as far as its ball leaves room.
     """
     axes = [true_axes(member.axes, observed.warps) for member in angular.members]
     isotropic = np.empty((len(chosen), len(model.isotropic)), np.float32)
@@ -37,7 +38,8 @@ def with_fractions(model: Model, observed: Observations, angular: Candidates, ch
             gain[rows] = total[rows] / sum(seen.T)
     members = []
     for member, (rows, own) in zip(angular.members, fitted, strict=True):
-        amplitudes, water = member.amplitudes * gain[:, None], isotropic.copy()
+        room = (total + isotropic[:, 0]) / np.maximum(sum(member.amplitudes.T), np.float32(1e-9))
+        amplitudes, water = member.amplitudes * np.minimum(gain, room)[:, None], isotropic.copy()
         amplitudes[rows] = own
         water[:, 0] = np.maximum(water[:, 0] + (total - sum(amplitudes.T)), 0)
         members.append(Candidate(water, amplitudes, axes[member.count], shared, {}))
