@@ -245,7 +245,6 @@ def test_power_of_repeats_that_moved(turned_rates):
     assert turned_rates[1] >= 0.8
 
 
-@pytest.mark.xfail(strict=True, reason="interpolation mixes the bundles at their borders; see docs/group.md")
 def test_false_discoveries_of_repeats_that_moved(turned_rates):
     assert turned_rates[0] <= 0.05
 
