@@ -20,6 +20,8 @@ from bids_mcm.voxels import filled_slices, on_grid
 BUDGET = 6_000_000
 NOTABLE_Z = 2
 FEWEST_MAPS = 2
+# Steps along x, y and z. Coronal slices stay whole the longest, as the main crossings lie in them.
+STRIDES = ((1, 1, 1), (1, 2, 1), (2, 2, 2), (3, 3, 3), (4, 4, 4))
 # The page's own markup, beside the data.
 _MARKUP_BYTES = 5000
 
@@ -43,12 +45,12 @@ class _Detail:
     maps: int
     notable_only: bool = False
     direction_decimals: int = 2
-    stride: int = 1
+    stride: tuple[int, int, int] = STRIDES[0]
 
 
 def viewer_html(scene: Scene, key: str, budget: int = BUDGET) -> Markup:
     """The viewer with as much detail as fits in `budget` bytes. It says what it left out. `key` is unique in a page."""
-    packer = _Packer(scene, 1)
+    packer = _Packer(scene, STRIDES[0])
     for detail in _ever_less_detail(scene):
         if detail.stride != packer.stride:
             packer = _Packer(scene, detail.stride)
@@ -60,7 +62,7 @@ def viewer_html(scene: Scene, key: str, budget: int = BUDGET) -> Markup:
 
 def _ever_less_detail(scene: Scene) -> Iterator[_Detail]:
     """Voxels go last: a reader comes for the fascicles, and a cluster's peak must be there to jump to."""
-    for stride in (1, 2, 3, 4):
+    for stride in STRIDES:
         yield (detail := _Detail(len(scene.maps), stride=stride))
         if scene.overlays:
             yield (detail := replace(detail, notable_only=True))
@@ -70,10 +72,12 @@ def _ever_less_detail(scene: Scene) -> Iterator[_Detail]:
 
 
 def _omissions(scene: Scene, detail: _Detail) -> Iterator[str]:
-    if detail.stride > 1:
-        yield f"only one voxel in {detail.stride} along each axis is shown"
+    if detail.stride[0] > 1:
+        yield f"only one voxel in {detail.stride[0]} along each axis is shown"
+    elif detail.stride[1] > 1:
+        yield "only every second coronal slice is shown"
     if detail.notable_only:
-        yield f"tests give their values only where they are significant or |z| is at least {NOTABLE_Z}"
+        yield f"tests give their values only in voxels where something is significant or |z| is at least {NOTABLE_Z}"
     if detail.direction_decimals < 2 and scene.fascicles:
         yield "directions are rounded, by about 3°"
     if dropped := scene.maps[detail.maps :]:
@@ -83,11 +87,11 @@ def _omissions(scene: Scene, detail: _Detail) -> Iterator[str]:
 class _Packer:
     """The scene's box around the mask at one stride. Each part is packed once, however many details are tried."""
 
-    def __init__(self, scene: Scene, stride: int) -> None:
+    def __init__(self, scene: Scene, stride: tuple[int, int, int]) -> None:
         self.scene, self.stride = scene, stride
         drawn = np.any([scene.mask, *(each.values != 0 for each in scene.maps if each.values.ndim == 3)], axis=0)
         spans = [filled if len(filled) else np.zeros(1, int) for filled in filled_slices(drawn)]
-        self._box = tuple(slice(span[0], span[-1] + 1, stride) for span in spans)
+        self._box = tuple(slice(span[0], span[-1] + 1, step) for span, step in zip(spans, stride, strict=True))
         self._mask = scene.mask[self._box]
         self._rows = on_grid(np.arange(scene.mask.sum()), scene.mask)[self._box][self._mask]
         self._present = scene.fascicles.fractions[self._rows] > 0 if scene.fascicles else None
@@ -112,7 +116,7 @@ class _Packer:
         }
 
     def _geometry(self) -> Json:
-        grid, to_upright = self.scene.grid, np.diag([self.stride] * 3 + [1])
+        grid, to_upright = self.scene.grid, np.diag([*self.stride, 1])
         to_upright[:3, 3] = [each.start for each in self._box]
         to_world = grid.affine @ to_upright
         overlay, voxel, slot = _opening_view(self.scene)
@@ -159,7 +163,10 @@ class _Packer:
 
         significant, effect, z = map(elements, (overlay.significant.astype(bool), overlay.effect, overlay.z))
         tested = np.ones_like(significant) if overlay.tested is None else elements(overlay.tested.astype(bool))
-        kept = tested & (significant | (np.abs(z) >= NOTABLE_Z)) if notable_only else tested
+        notable = overlay.significant.astype(bool) | (np.abs(overlay.z) >= NOTABLE_Z)
+        if by_fascicle:  # that the crossing bundle did not change is half of the finding
+            notable = np.broadcast_to(notable.any(axis=1, keepdims=True), notable.shape)
+        kept = tested & elements(notable) if notable_only else tested
         scale = effect_scale(effect[significant if significant.any() else tested], overlay.unit)
 
         def packed(values: Array, decimals: int) -> Column:

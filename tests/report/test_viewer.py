@@ -124,6 +124,17 @@ def test_the_planes_are_linked_and_follow_wheel_and_keys(heads, visit):
     assert (picture(page) == whole).all()
 
 
+def test_two_fingers_zoom_without_moving_the_cursor(heads, visit):
+    page = start(visit(heads / "sub-ras.html", 390, has_touch=True, is_mobile=True))
+    page.locator(".large canvas").scroll_into_view_if_needed()
+    before, screen = cursor(page)[0], page.context.new_cdp_session(page)
+    for kind, apart in [("touchStart", 0.05), ("touchMove", 0.1), ("touchMove", 0.2), ("touchEnd", None)]:
+        places = [point(page, 0.5 + side * apart, 0.5) for side in (-1, 1)] if apart else []
+        screen.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": [{"x": x, "y": y} for x, y in places]})
+    page.wait_for_selector(".explorer.zoomed")
+    assert cursor(page)[0] == before and page.evaluate("visualViewport.scale") == 1
+
+
 def test_without_javascript_the_pictures_remain(heads, visit):
     page = visit(heads / "sub-ras.html", java_script_enabled=False)
     assert not page.locator(".explorer").is_visible()
@@ -221,13 +232,14 @@ def test_an_hcp_scan_stays_within_the_budget(rng):
     assert len(html.encode()) <= 6e6 and "To keep this file small" in html
 
 
-def test_a_thinned_scene_says_so_and_stays_true(rng, visit, tmp_path):
+@pytest.mark.parametrize(("budget", "said"), [(75_000, "every second coronal slice"), (40_000, "one voxel in 2")])
+def test_a_thinned_scene_says_so_and_stays_true(rng, visit, tmp_path, budget, said):
     scene = noisy_scene((30, 31, 32), 12_000, rng)
     z = rng.standard_normal(len(scene.weights))
     scene = replace(scene, overlays=[Overlay("w2", z / 10, z, {"p": rng.random(len(z))}, z > 3)])
     assert "To keep this file small" not in viewer_html(scene, "run")
-    page = start(visit(save_page(tmp_path / "group.html", scene, budget=50_000)))
-    assert "one voxel in 2 along each axis" in page.inner_text(".omissions")
+    page = start(visit(save_page(tmp_path / "group.html", scene, budget=budget)))
+    assert said in page.inner_text(".omissions")
     page.mouse.click(*point(page, 0.4, 0.45))
     stored = on_grid(scene.weights, scene.mask)[cursor(page)[0]]
     np.testing.assert_allclose([float(row[1]) for row in rows(page, "candidates")], stored, atol=0.0051)

@@ -112,7 +112,7 @@ class Viewer {
     state.map = scene.maps[this.control("map").selectedIndex];
     state.overlay = scene.overlays[this.control("overlay").selectedIndex];
     state.sticks = Boolean(scene.fascicles) && this.control("sticks").checked;
-    state.brightness = state.sticks || state.overlay ? DIMMED : 1;
+    state.brightness = state.overlay ? BEHIND_TEST : state.sticks ? BEHIND_STICKS : 1;
     place.value = transform(scene.toWorld, state.voxel).map((mm) => Number(mm.toFixed(1))).join(", ");
     place.removeAttribute("aria-invalid");
     element.querySelector(".readout").replaceChildren(...readout(scene, state));

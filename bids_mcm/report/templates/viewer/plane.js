@@ -1,7 +1,7 @@
 // Draw one plane: the map, a test, the sticks and the cursor.
 
 // Behind sticks or a test the map is dimmed, so that their colours stand out.
-const DIMMED = 0.55;
+const BEHIND_STICKS = 0.6, BEHIND_TEST = 0.42;
 // Beside a test, sticks that are not significant are grey. Under this many pixels they would only hide the anatomy.
 const UNREMARKABLE = "rgb(170,170,170)", SMALLEST_GREY_STICK = 5;
 

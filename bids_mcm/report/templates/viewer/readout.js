@@ -36,7 +36,7 @@ function fascicleTable(scene, row, used, chosenSlot) {
     return [
       [String(slot + 1), make("b", [], "swatch", { background: `rgb(${directionColour(vector)})` })],
       fractions[slot].text(row),
-      vector.map((component) => component.toFixed(first.decimals)).join(" "),
+      vector.map((component) => component.toFixed(first.decimals)).join("\u2002"),
       ...(cones ? [`${cones.text(element)}°`] : []),
     ];
   });
