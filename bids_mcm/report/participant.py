@@ -14,6 +14,7 @@ from bids_mcm import __version__
 from bids_mcm.findings import Finding
 from bids_mcm.io.atomic import write_text, writing
 from bids_mcm.io.draft import Draft
+from bids_mcm.io.scan import Scan
 from bids_mcm.plain import Plain
 from bids_mcm.report.explorer import explorer_section
 from bids_mcm.report.fit import fit_section
@@ -94,9 +95,11 @@ def report_viewer(fit: StoredFit, job: Job) -> None:
     ViewerSection(fit.record, fit.names, "viewer", draw, bootstrap).update(job)
 
 
-def report_fit(fit: StoredFit, job: Job) -> None:
+def report_fit(fit: StoredFit, job: Job, take_scan: Callable[[], Scan] | None = None) -> None:
+    """`take_scan` hands over the run's scan if it is still in memory. Without it the scan is read again."""
+    scan = take_scan or partial(fit.scan, job)
+    StoredSection(fit.record, fit.names, "fit", lambda: fit_section(fit, scan())).update(job)
     report_viewer(fit, job)
-    StoredSection(fit.record, fit.names, "fit", lambda: fit_section(fit, fit.scan(job))).update(job)
     if fit.notes.sidecar.input.preprocessing:
         StoredSection(fit.record, fit.names, "preprocessing", partial(preprocessing_section, fit)).update(job)
 

@@ -1,7 +1,7 @@
 """Fit one run, and write its maps."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -47,11 +47,20 @@ def is_by_todays_algorithm(fit: StoredFit) -> bool:
 
 
 def fit_run(
-    run: Run, names: Names, reading: ReadSettings, settings: FitSettings, calibration: Calibration | None, job: Job
+    run: Run,
+    names: Names,
+    reading: ReadSettings,
+    settings: FitSettings,
+    calibration: Calibration | None,
+    job: Job,
+    keep: Callable[[Scan], None] | None = None,
 ) -> bool:
-    """Preprocess and fit a run unless that is done, and return whether it was fitted now."""
+    """Preprocess and fit a run unless that is done, and return whether it was fitted now.
+
+    `keep` is given the scan that was fitted, which saves its caller from reading it again.
+    """
     with journal() as said, holding(names.lock):
-        step = Fit(preprocessed(open_series(run, reading), names, job), names, settings, calibration, said)
+        step = Fit(preprocessed(open_series(run, reading), names, job), names, settings, calibration, said, keep)
         if step.update(job):
             return True
         notes = step.record.notes()
@@ -69,6 +78,7 @@ class Fit(Step[FitNotes]):
     settings: FitSettings
     calibration: Calibration | None
     said: Journal
+    keep: Callable[[Scan], None] | None = None
 
     title = "result"
 
@@ -114,6 +124,8 @@ class Fit(Step[FitNotes]):
         files |= {"fa": tensors["fa"], "md": tensors["values"].mean(axis=1) / 1000}
         about = self._sidecar(scan, estimator, verdict)
         self._write(draft, scan, files, about)
+        if self.keep:
+            self.keep(scan)
         names = self.names
         return FitNotes(
             dict(names.entities),

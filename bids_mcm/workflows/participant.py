@@ -11,6 +11,7 @@ from bids_mcm.compute.runner import Runner
 from bids_mcm.compute.spreading import over_runs
 from bids_mcm.estimate.calibration import Calibration
 from bids_mcm.io.runs import Run
+from bids_mcm.io.scan import Scan
 from bids_mcm.io.templates import Template, load_template
 from bids_mcm.report.participant import report_fit, report_registration, report_viewer, update_page
 from bids_mcm.settings import Options
@@ -61,11 +62,13 @@ def _one_run(
     summary, job, fit, done = Summary(), Job(runner, options.mem_mb, options.force), stored_fit(run, options), False
     log.info("%s", run.name)
     with summary.attempt(run.name):
-        fitted_now, done = fit_run(run, fit.names, options.read, options.fit, calibration, job), True
+        loaded: list[Scan] = []
+        fitted_now, done = fit_run(run, fit.names, options.read, options.fit, calibration, job, loaded.append), True
         summary.lines.append(f"{run.name}: {_describe(fit) if fitted_now else 'already done, skipped'}")
         remove_maps_of_deleted_repeats(fit)
         if options.report:
-            report_fit(fit, job)
+            report_fit(fit, job, loaded.pop if loaded else None)
+        loaded.clear()  # later steps need the memory
         for step in steps_after_fit(fit, options, templates):
             step.update(job)
         if options.report and options.bootstrap:

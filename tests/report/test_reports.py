@@ -15,6 +15,7 @@ from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.report import fit as sections
 from bids_mcm.report.colours import GREY, Scale
 from bids_mcm.report.slices import STEPS, Slicer
+from bids_mcm.store.fit import StoredFit
 from tests.datasets import DATA, SCHEME, add_run, edit_table, fitted, save
 from tests.support import run
 
@@ -98,6 +99,15 @@ def test_sessions_add_to_one_page_and_no_section_outlives_its_fit(tmp_path):
     assert re.findall(r"<h2>(sub.*?)</h2>", (out / "sub-01.html").read_text()) == ["sub-01_ses-b"]
     assert run(bids, out, "--max-fascicles", 2) == 0
     assert not (out / "sub-01.html").exists()
+
+
+def test_a_report_reads_the_scan_only_if_the_fit_has_not_just_done_so(tmp_path, monkeypatch):
+    add_run(tmp_path / "bids")
+    assert run(tmp_path / "bids", tmp_path / "later") == 0
+    assert run(tmp_path / "bids", tmp_path / "later", report=True) == 0
+    monkeypatch.delattr(StoredFit, "scan")
+    assert run(tmp_path / "bids", tmp_path / "at-once", report=True) == 0
+    assert (tmp_path / "at-once/sub-01.html").read_text() == (tmp_path / "later/sub-01.html").read_text()
 
 
 def test_a_failing_report_costs_no_map(tmp_path, monkeypatch, capsys):
