@@ -21,7 +21,7 @@ BACKGROUNDS = {
 }
 
 
-def explorer_section(fit: StoredFit, with_cones: bool) -> Section:
+def explorer_section(fit: StoredFit, with_cones: bool, budget: int) -> Section:
     mask = fit.mask()
     voxels = int(mask.sum())
     fractions, directions = fit.rows("vf", mask).reshape(voxels, -1), split_peaks(fit.rows("peaks", mask))[1]
@@ -33,5 +33,5 @@ def explorer_section(fit: StoredFit, with_cones: bool) -> Section:
         if name in fit.notes.maps
     ]
     scene = Scene(fit.grid, mask, maps, Fascicles(directions, fractions, cones), fit.rows("weights", mask))
-    html = viewer_html(scene, "run-" + digest(fit.names.map("").name)[:8])
+    html = viewer_html(scene, "run-" + digest(fit.names.map("").name)[:8], budget)
     return Section(analysis_name(fit.names), html)

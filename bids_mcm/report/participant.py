@@ -18,11 +18,12 @@ from bids_mcm.io.scan import Scan
 from bids_mcm.plain import Plain
 from bids_mcm.report.explorer import explorer_section
 from bids_mcm.report.fit import fit_section
-from bids_mcm.report.pages import Section, harmless, page
+from bids_mcm.report.pages import Section, analysis_name, harmless, page
 from bids_mcm.report.preprocessing import preprocessing_section
 from bids_mcm.report.ranking import ranking_section
 from bids_mcm.report.registration import registration_section
 from bids_mcm.report.statistics import participant_tests_section
+from bids_mcm.report.viewer import BUDGET
 from bids_mcm.steps.bootstrap import bootstrap_record
 from bids_mcm.steps.participant_tests import ParticipantTests
 from bids_mcm.steps.ranking import RankingNotes
@@ -34,6 +35,8 @@ from bids_mcm.store.repeats import Repeats
 from bids_mcm.store.step import Job, Step, holding
 
 _FOLDER = "report"
+# With the scripts and the text around them, a run's sections stay under 10 MB.
+_BYTES_FOR_A_RUN = 9_800_000
 # The order of the sections of one analysis.
 _KINDS = ("viewer", "fit", "preprocessing", "registration", "tests", "ranking")
 
@@ -82,17 +85,33 @@ class StoredSection(Step[SectionNotes]):
 class ViewerSection(StoredSection):
     """It shows a bootstrap's cones if there is one, and then goes with that bootstrap."""
 
-    bootstrap: Record[Any] | None = None
+    bootstrap: Record[Any] | None
+    budget: int
+
+    def inputs(self) -> Mapping[str, object]:
+        return {**super().inputs(), "budget": self.budget}
 
     def parents(self) -> list[Record[Any]]:
         return [self.bootstrap or self.shown]
 
 
 def report_viewer(fit: StoredFit, job: Job) -> None:
+    """The viewer takes the room that the run's other sections leave, so call this again when they have grown."""
     record = bootstrap_record(Repeats.single(fit))
     bootstrap = record if record.is_current() and fit.names.map("cone").exists() else None
-    draw = partial(explorer_section, fit, with_cones=bootstrap is not None)
-    ViewerSection(fit.record, fit.names, "viewer", draw, bootstrap).update(job)
+    budget = _room_for_viewer(fit)
+    draw = partial(explorer_section, fit, bootstrap is not None, budget)
+    ViewerSection(fit.record, fit.names, "viewer", draw, bootstrap, budget).update(job)
+
+
+def _room_for_viewer(fit: StoredFit) -> int:
+    """In bytes. It is the same for all small scans, so that a further section does not have theirs drawn again."""
+    taken, analysis = 0, analysis_name(fit.names)
+    for path in (fit.record.path.parent / _FOLDER).glob("sub-*.json"):
+        record = Record(fit.names.root, path, SectionNotes)
+        if (entry := record.entry()) and (notes := record.notes()).analysis == analysis and notes.kind != "viewer":
+            taken += sum(entry.files.values())
+    return min(BUDGET, _BYTES_FOR_A_RUN - taken)
 
 
 def report_fit(fit: StoredFit, job: Job, take_scan: Callable[[], Scan] | None = None) -> None:

@@ -16,8 +16,7 @@ from bids_mcm.report.scene import Fascicles, Map, Overlay, Scene
 from bids_mcm.report.sticks import busiest_voxel
 from bids_mcm.voxels import filled_slices, on_grid
 
-# With a run's static pictures this stays under 10 MB.
-BUDGET = 6_000_000
+BUDGET = 6_000_000  # bytes
 NOTABLE_Z = 2
 FEWEST_MAPS = 2
 # Steps along x, y and z. Coronal slices stay whole the longest, as the main crossings lie in them.

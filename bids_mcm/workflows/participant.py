@@ -71,13 +71,13 @@ def _one_run(
         loaded.clear()  # later steps need the memory
         for step in steps_after_fit(fit, options, templates):
             step.update(job)
-        if options.report and options.bootstrap:
-            report_viewer(fit, job)  # again, with the cones
         for maps in (TemplateMaps(fit, template) for template in templates):
             if (alignment := maps.record.notes().registration).failed:
                 log.warning("%s", alignment.failure(run.name, maps.template.name))
             if options.report:
                 report_registration(maps, job)
+        if options.report and (options.bootstrap or templates):
+            report_viewer(fit, job)  # again: with the cones, and in the room that is left
     summary.add_report(update_page(fit.names))
     # A copy, without the headers that were read meanwhile: it may have to travel back from a cluster's worker.
     return replace(fit) if done else None, summary

@@ -14,7 +14,7 @@ from playwright.sync_api import expect
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.io.grid import Grid
-from bids_mcm.report import pages
+from bids_mcm.report import pages, participant
 from bids_mcm.report.colours import EFFECT
 from bids_mcm.report.scene import Fascicles, Map, Overlay, Scene
 from bids_mcm.report.sticks import draw_sticks
@@ -147,6 +147,16 @@ def test_cones_go_with_their_bootstrap(heads, copy, bids, out):
     assert '"cones": {' in (out / "sub-ras.html").read_text()
     assert run(bids, out, "--participant-label", "ras", "--max-fascicles", 2, report=True) == 0
     assert '"cones": null' in (out / "sub-ras.html").read_text()
+
+
+def test_the_viewer_makes_room_for_the_rest_of_a_report(heads, copy, bids, out, monkeypatch):
+    copy(heads.parent)
+    before = (out / "sub-ras.html").stat().st_size
+    sections = sum(path.stat().st_size for path in out.glob("sub-ras/log/report/*.txt"))
+    monkeypatch.setattr(participant, "_BYTES_FOR_A_RUN", sections - 20_000)
+    assert run(bids, out, "--participant-label", "ras", report=True) == 0
+    assert (out / "sub-ras.html").stat().st_size <= before - 20_000
+    assert "To keep this file small" in (out / "sub-ras.html").read_text()
 
 
 def crossing_study():
