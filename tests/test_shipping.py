@@ -111,3 +111,12 @@ def test_only_intel_macs_keep_to_the_last_numba_with_wheels_for_them(system, mac
     wanted = [each.specifier for each in wanted if not each.marker or each.marker.evaluate(place)]
     assert all("0.62.1" in each for each in wanted)
     assert all("0.63.0" in each for each in wanted) is ((system, machine) != ("darwin", "x86_64"))
+
+
+def test_the_image_pins_every_dependency_at_a_version_that_the_project_allows():
+    root = Path(__file__).parents[1]
+    project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+    pins = dict(line.lower().split("==") for line in (root / "container/requirements.txt").read_text().split())
+    extras = [each for name in ("dask", "validator") for each in project["optional-dependencies"][name]]
+    for wanted in map(Requirement, project["dependencies"] + extras):
+        assert wanted.marker or pins[wanted.name.lower()] in wanted.specifier

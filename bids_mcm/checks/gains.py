@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from bids_mcm.checks.catalogue import finding, listed
-from bids_mcm.checks.sample import quadratic_terms, tissue_sample
+from bids_mcm.checks.sample import CLEARLY_WEIGHTED_B, quadratic_terms, tissue_sample
 from bids_mcm.core.mixture import Array
 from bids_mcm.findings import Finding
 from bids_mcm.scheme import Scheme, shell_index
@@ -58,6 +58,9 @@ def _split(sample: Array, scheme: Scheme, volumes: Array) -> tuple[Array, list[F
     gains = np.array([levels[stretch].mean() for stretch in stretches])
     shares = ", ".join(f"{share:.2f}" for share in np.exp(gains - gains[0])[:8])
     series = _assign(levels, shells, scheme.bvecs[volumes], stretches, gains)
+    # A weighted volume that is as bright as its own b0 shows a table out of order, and no gain.
+    if series is not None and (levels - gains[series])[bvals >= CLEARLY_WEIGHTED_B].max(initial=-1) > -LEAST_B0_STEP:
+        series = None
     if series is None:
         text = (
             f"The b0 volumes differ in brightness ({shares}; changes at volume "

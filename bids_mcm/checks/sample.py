@@ -6,6 +6,7 @@ from bids_mcm.core.mixture import Array
 from bids_mcm.scheme import Scheme
 
 MOST_VOXELS = 4000
+CLEARLY_WEIGHTED_B = 500
 # Under this share of the bright voxels' signal lies background.
 DIM = 0.15
 

@@ -4,32 +4,35 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bids_mcm.checks.catalogue import finding
-from bids_mcm.checks.sample import evenly_sampled
+from bids_mcm.checks.catalogue import finding, listed
+from bids_mcm.checks.sample import CLEARLY_WEIGHTED_B, bright, evenly_sampled
 from bids_mcm.core.mixture import Array
 from bids_mcm.findings import Finding
-from bids_mcm.scheme import Scheme
+from bids_mcm.scheme import Scheme, shell_index
 
-# Noise and interpolation leave a b0 a little under zero. Overflow leaves it this share of the bright voxels under.
-FAR_BELOW = 0.3
+# Noise and interpolation leave a b0 a little under zero. Overflow leaves it this share of the volume's largest value
+# under; or the smaller share, in voxels that are bright when weighted.
+FAR_BELOW, BELOW = 0.3, 0.1
 # This share of the voxels, and this many, at exactly the largest value are no accident.
 CLIPPED_SHARE, FEWEST_CLIPPED = 0.005, 20
-FEWEST_VOXELS, CLEARLY_WEIGHTED_B = 100, 500
+FEWEST_VOXELS = 100
+# A b0 with a wrong b-value has this many times the upper quartile of its shell, and this share of a true b0.
+FEWEST_IN_SHELL, OUTSHINES, LIKE_B0 = 12, 1.5, 0.85
 
 
 def check_overflow(lowest_b0: Array, weighted: Array, as_stored: Callable[[Array], Array]) -> list[Finding]:
-    """Voxels far below zero in some b0, though their weighted mean is not."""
-    if not (lowest_b0 < 0).any():
+    """`lowest_b0` is each voxel's lowest value in any b0, as a share of that volume's largest size."""
+    if not (lowest_b0 < -BELOW).any() or not (weighted > 0).any():
         return []
-    lowest_b0 = np.nan_to_num(lowest_b0, posinf=0, neginf=0)
-    tissue = weighted >= min(0.3 * np.quantile(weighted, 0.99), weighted.max())
-    wrapped = (weighted > 0) & (lowest_b0 < -FAR_BELOW * np.quantile(np.abs(lowest_b0[tissue]), 0.99))
+    wrapped = (lowest_b0 < -FAR_BELOW) & (weighted > 0)
+    wrapped |= (lowest_b0 < -BELOW) & (weighted > np.median(weighted[bright(weighted)]))
     if not wrapped.any():
         return []
+    wrapped = lowest_b0 < 0  # unsigned data have no other negative values
     examples = ", ".join(str(tuple(place)) for place in np.argwhere(as_stored(wrapped))[:3].tolist())
     text = (
-        f"{wrapped.sum()} voxel(s), such as {examples}, are strongly negative in a b0, down to {lowest_b0.min():g}. "
-        "Unsigned values that are stored as signed overflow like that. The maps are wrong there."
+        f"{wrapped.sum()} voxel(s), such as {examples}, are negative in a b0, some far below zero. Unsigned values "
+        "that are stored as signed overflow like that. The maps are wrong or empty there."
     )
     return [finding("negative-b0", text)]
 
@@ -51,14 +54,21 @@ def check_clipping(signal: Array, scheme: Scheme) -> list[Finding]:
 
 
 def check_order(signal: Array, scheme: Scheme) -> list[Finding]:
-    """`signal` is (voxels, volumes), on one scale."""
-    if not scheme.is_b0.any() or len(signal) < FEWEST_VOXELS:
+    """Weighted volumes that look like a b0. `signal` is (voxels, volumes), on one scale."""
+    if len(signal) < FEWEST_VOXELS:
         return []
-    level = np.median(evenly_sampled(signal), axis=0)
-    dimmest = np.flatnonzero(scheme.is_b0)[level[scheme.is_b0].argmin()]
-    brighter = np.flatnonzero((scheme.bvals >= CLEARLY_WEIGHTED_B) & (level > level[dimmest]))
-    if not brighter.size:
-        return []
-    brightest = brighter[level[brighter].argmax()]
-    text = f"Weighted volume {brightest} is brighter than b0 volume {dimmest} (counting from 0)."
-    return [finding("volume-order", text)]
+    level, weighted = np.median(evenly_sampled(signal), axis=0), scheme.bvals >= CLEARLY_WEIGHTED_B
+    b0_level = level[scheme.is_b0].min() if scheme.is_b0.any() else 0.0
+    if b0_level and (brighter := np.flatnonzero(weighted & (level > b0_level))).size:
+        brightest, dimmest = brighter[level[brighter].argmax()], np.flatnonzero(scheme.is_b0 & (level == b0_level))[0]
+        text = f"Weighted volume {brightest} is brighter than b0 volume {dimmest} (counting from 0)."
+        return [finding("volume-order", text)]
+    index, odd = shell_index(scheme), np.zeros(len(scheme), bool)
+    for shell in np.unique(index[weighted]):
+        if (own := index == shell).sum() >= FEWEST_IN_SHELL and (usual := np.quantile(level[own], 0.75)) > 0:
+            odd |= own & (level > max(OUTSHINES * usual, LIKE_B0 * b0_level))
+    text = (
+        f"Volume(s) {listed(np.flatnonzero(odd).tolist())} (counting from 0) are far brighter than the others of their "
+        "b-value, as a b0 would be."
+    )
+    return [finding("bright-volumes", text)] if odd.any() else []

@@ -5,9 +5,10 @@ import json
 import logging
 import os
 import stat
+import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -85,20 +86,42 @@ def as_json(content: Any) -> str:
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
     """Wait for other jobs. The system frees the lock of one that is killed."""
+    with ExitStack() as held:
+        with writing(path):
+            make_folder(path.parent)
+            try:
+                held.enter_context(_lock(path))
+            except PermissionError:
+                held.enter_context(_lock_for_reading(path))
+        _share_with_group(path)
+        yield
+
+
+@contextmanager
+def _lock(path: Path) -> Iterator[None]:
     lock = FileLock(path, fallback_to_soft=False)
-    with writing(path):
-        make_folder(path.parent)
-        try:
-            lock.acquire(timeout=2)
-        except Timeout:
-            log.info("Waiting for another job that holds %s.", path, extra={"journal": False})
-            lock.acquire()
-        except (NotImplementedError, OSError) as error:
-            if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
-                raise
-            log.debug("This file system has no locks: do not give two jobs the same run.")
-    _share_with_group(path)
+    try:
+        lock.acquire(timeout=2)
+    except Timeout:
+        log.info("Waiting for another job that holds %s.", path, extra={"journal": False})
+        lock.acquire()
+    except (NotImplementedError, OSError) as error:
+        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+            raise
+        log.debug("This file system has no locks: do not give two jobs the same run.")
     try:
         yield
     finally:
         lock.release()
+
+
+@contextmanager
+def _lock_for_reading(path: Path) -> Iterator[None]:
+    """A colleague's lock file, made before the folder was shared, cannot be written. It can still be locked."""
+    if sys.platform == "win32" or not path.exists():
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+    import fcntl
+
+    with path.open("rb") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        yield

@@ -147,7 +147,7 @@ def _placed(image: Image, values: Array, by_header: Array, grid: Grid, find_head
     """An editor can lose a mask's affine, and a script rescale it. Its voxels are then still those of the image."""
     own, name = image.grid, image.path.name
     unoriented = not own.header["sform_code"] and not own.header["qform_code"]
-    lost = unoriented or np.abs(own.stored_affine[:3, 3]).max() <= own.spacing.max()
+    lost = unoriented or _starts_at_zero(own)
     if lost and own.stored_shape == grid.stored_shape:
         by_voxel = grid.upright(own.as_stored(values))
     elif own.shape == grid.shape:
@@ -155,6 +155,8 @@ def _placed(image: Image, values: Array, by_header: Array, grid: Grid, find_head
     elif unoriented:
         raise DataError(f"{image.path} has neither sform nor qform, nor the dimensions of the image that it is for.")
     else:
+        if lost and not _starts_at_zero(grid):
+            warn("mask-misplaced", f"{name} has its first voxel at 0 mm, as if its affine was lost, but the image not.")
         return by_header
     doubtful = lost or not np.allclose(own.spacing, grid.spacing, rtol=0.02)
     if not doubtful and (find_head is None or np.abs(own.affine - grid.affine).max() < own.spacing.min()):
@@ -168,6 +170,10 @@ def _placed(image: Image, values: Array, by_header: Array, grid: Grid, find_head
     if choice == "voxel":
         warn("mask-header", f"{name} {fault}, by which it would not fit the head. It is used voxel for voxel.")
     return by_voxel if choice == "voxel" else by_header
+
+
+def _starts_at_zero(grid: Grid) -> bool:
+    return bool(np.abs(grid.stored_affine[:3, 3]).max() <= grid.spacing.max())
 
 
 def read_mask(path: Path, grid: Grid, find_head: FindHead | None = None) -> Array:

@@ -102,7 +102,7 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
     good = usable(signal)
     if not good.any():
         raise DataError(f"{name} has no voxel to fit: all are zero or not finite.")
-    if not good.all():
+    if not good.all() and (files or signal[~good].any()):  # empty voxels in our own mask are no fault of the data
         warn("voxels-left-out", f"{(~good).sum()} voxel(s) in the mask are all zero or not finite, and were left out.")
     part = series.run.parts[0]
     missing = open_image(part.missing).read_rows(mask, bool) if part.missing else None
@@ -164,7 +164,7 @@ class _Means:
 
     def __init__(self, scheme: Scheme) -> None:
         self._is_b0 = scheme.is_b0 if scheme.is_b0.any() else np.arange(len(scheme)) == scheme.bvals.argmin()
-        self.lowest_b0: Array = np.array(np.inf, np.float32)
+        self.lowest_b0: Array = np.array(0, np.float32)  # as a share of its volume's largest size
         # By file and kind: the image, the sum of its values as they are stored, and their number.
         self._sums: dict[tuple[Path, bool], list[Any]] = {}
 
@@ -175,8 +175,15 @@ class _Means:
                 np.add(entry[1], stored, out=entry[1], casting="unsafe")
             entry[2] += 1
             if is_b0:
-                self.lowest_b0 = np.fmin(self.lowest_b0, image.volume(stored))
+                self._note_negatives(image, stored)
             yield image, stored
+
+    def _note_negatives(self, image: Image, stored: Array) -> None:
+        ends = image.scaled(np.array([np.fmin.reduce(stored), np.fmax.reduce(stored)]))
+        if ends.min() < 0:
+            volume = np.nan_to_num(image.volume(stored), posinf=0, neginf=0)
+            scale = max(volume.max(), -volume.min()) or 1
+            self.lowest_b0 = np.minimum(self.lowest_b0, volume / scale)
 
     def result(self) -> tuple[Array, Array]:
         return self._mean(True), self._mean(False)

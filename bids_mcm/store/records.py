@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from bids_mcm.errors import DataError
-from bids_mcm.io.atomic import as_json, write_text, writing
+from bids_mcm.io.atomic import as_json, make_folder, write_text, writing
 from bids_mcm.io.derivatives import check_format
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.text import read_json
@@ -119,7 +119,7 @@ class Record(Generic[Notes]):
         try:
             with writing(self.path):
                 shutil.rmtree(draft.folder, ignore_errors=True)
-                draft.folder.mkdir(parents=True)
+                make_folder(draft.folder)
             yield draft
         finally:
             shutil.rmtree(draft.folder, ignore_errors=True)
@@ -138,7 +138,7 @@ class Record(Generic[Notes]):
             self._remove_files(old)
         for final, path in draft.files.items():  # the record is the last of them
             with writing(final):
-                final.parent.mkdir(parents=True, exist_ok=True)
+                make_folder(final.parent)
                 path.replace(final)
 
     def _relative(self, path: Path) -> str:

@@ -19,7 +19,7 @@ from bids_mcm.demo.phantom import angular_errors, phantom
 from bids_mcm.demo.tissue import protocol, signal
 from bids_mcm.io.validator import find_validator, validator_errors
 from tests.datasets import AFFINE, DATA, SCHEME, TRUTH, add_run, contents, edit_table, noisy
-from tests.support import only, read_map, run, unit_peaks
+from tests.support import only, read_map, read_sidecar, run, unit_peaks
 
 ALL = ("--export", "bedpostx", "fixels", "anima", "averaged")
 needs_mrtrix = pytest.mark.skipif(not shutil.which("fixel2peaks"), reason="MRtrix is not installed")
@@ -226,3 +226,19 @@ def test_the_thresholded_dyads_that_tractseg_loads(out, fibre):
     kept, dyads, f = (nib.load(only(out, f"{name}.nii.gz")).get_fdata() for name in names)
     np.testing.assert_array_equal(kept, dyads * (f >= 0.05)[..., None])
     assert kept.any(axis=-1).sum() == (TRUTH.count >= fibre).sum()
+
+
+def test_each_fascicles_tensor_conforms_to_bep016(tmp_path):
+    scheme, out = protocol({1000: 30, 2500: 30}, b0_volumes=2), tmp_path / "out"
+    add_run(tmp_path / "bids", data=noisy(signal(TRUTH, scheme, radial=0.3)), scheme=scheme, axes="PSL")
+    assert run(tmp_path / "bids", out, "--model", "multi-tensor", "--max-fascicles", 2) == 0
+    tensors = np.stack([read_map(out, f"tensor{n}")[..., [[0, 1, 2], [1, 3, 4], [2, 4, 5]]] for n in (1, 2)], axis=3)
+    values, vectors = np.linalg.eigh(tensors)
+    present = read_map(out, "vf") > 0
+    assert values[present].min() > -1e-9
+    assert_true_directions(np.pad(vectors[..., -1] * present[..., None], [(0, 0)] * 3 + [(0, 1), (0, 0)]), AFFINE)
+    as_mrtrix = read_map(out, "tensor").reshape(*present.shape, 6)[..., [[0, 3, 4], [3, 1, 5], [4, 5, 2]]]
+    np.testing.assert_array_equal(as_mrtrix, tensors)
+    conforming = {"Type": "tensor", "TensorRank": 2, "EncodingAxis": 3, "Reference": "xyz"}
+    assert read_sidecar(out, "tensor2")["OrientationEncoding"] == conforming
+    assert read_sidecar(out, "tensor")["OrientationEncoding"] == {"Type": "scalar"}
