@@ -26,3 +26,15 @@ def moved_scan(tissue: Tissue, affine: Array, scheme: Scheme, motion: Array) -> 
     still = signal(tissue, Scheme(scheme.bvals, felt / length), radial=0.5)
     to_still = np.linalg.inv(motion @ affine) @ affine
     return np.stack([ndimage.affine_transform(still[..., k], matrix) for k, matrix in enumerate(to_still)], axis=-1)
+
+
+def on_one_hemisphere(scheme: Scheme, axis: int) -> Scheme:
+    """As in most scanners' tables, the gradients then average to about half a unit along this axis."""
+    return Scheme(scheme.bvals, scheme.bvecs * np.where(scheme.bvecs[:, [axis]] < 0, -1, 1))
+
+
+def eddy_currents(scheme: Scheme, strength: float) -> Array:
+    """For each volume the map y → y + strength · (g · x), where the strongest gradient g has length 1."""
+    matrices = np.tile(np.eye(4), (len(scheme), 1, 1))
+    matrices[:, 1, :3] += strength * scheme.bvecs * np.sqrt(scheme.bvals / scheme.bvals.max())[:, None]
+    return matrices

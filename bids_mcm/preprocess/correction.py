@@ -1,19 +1,28 @@
 """From raw volumes to prepared ones: motion, dropouts and denoising, with a single interpolation at the end."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Annotated
 
 import numpy as np
+from numba import types
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from bids_mcm.compute.runner import Runner
+from bids_mcm.core.compiler import Floats1, Floats2, floats, kernel
 from bids_mcm.core.mixture import Array
 from bids_mcm.preprocess.dropouts import find_dropouts, slice_residuals
 from bids_mcm.preprocess.motion import rotated
 from bids_mcm.preprocess.prediction import leave_one_out
 from bids_mcm.scheme import Scheme
+from bids_mcm.spatial.interpolation import resample_cubic, sample
 
 # Slices are judged by about this many voxels of the brain.
 JUDGED_VOXELS = 60_000
+# A head is the brain and whatever has this share of the brain's b0. Air begins this many voxels from it.
+HEAD_SIGNAL, AIR_GAP = 0.15, 2
+Flags3 = Annotated[NDArray[np.bool_], types.Array(types.boolean, 3, "C")]
 
 
 @dataclass(frozen=True)
@@ -29,28 +38,27 @@ class Stack:
     def to_voxels(self, index: int) -> Array:
         return np.asarray(np.linalg.solve(self.affine, self.motion[index] @ self.affine))
 
-    def places(self, index: int, reference: Array) -> Array:
-        """Where reference voxels, of shape (3, n), lie in a volume."""
-        matrix = self.to_voxels(index)
-        return np.asarray(matrix[:3, :3] @ reference + matrix[:3, 3:])
+    def slices(self, index: int, reference: Array) -> Array:
+        """The slice of a volume in which each of the reference voxels, of shape (3, n), was measured."""
+        row = self.to_voxels(index)[self.slice_axis]
+        return np.rint(row[:3] @ reference + row[3]).astype(int).clip(0, self.mask.shape[self.slice_axis] - 1)
 
     def sample(self, index: int, reference: Array) -> Array:
-        return ndimage.map_coordinates(self.volumes[index], self.places(index, reference), order=1, mode="nearest")
+        return sample(self.volumes[index], self.to_voxels(index), reference)
 
 
-def mend_dropouts(stack: Stack, scheme: Scheme, groups: Array) -> Array:
+def mend_dropouts(stack: Stack, scheme: Scheme, groups: Array, runner: Runner | None = None) -> Array:
     """Find the slices that lost signal, and put their prediction in their place. True by slice and volume."""
-    axis, everyone = stack.slice_axis, range(len(scheme))
+    axis, everyone, runner = stack.slice_axis, range(len(scheme)), runner or Runner()
     count, stride = stack.mask.shape[axis], -(-int(stack.mask.sum()) // JUDGED_VOXELS)
     # The brain's rim is left out: what moves there changes far more than a dropout does.
-
     core = ndimage.binary_erosion(stack.mask, iterations=2, border_value=1)
-    reference = np.argwhere(core if core.any() else stack.mask)[::stride].T
-    slices = [np.rint(stack.places(index, reference)[axis]).astype(int).clip(0, count - 1) for index in everyone]
+    reference = floats(np.argwhere(core if core.any() else stack.mask)[::stride].T)
+    slices = runner.each(partial(stack.slices, reference=reference), everyone)
     sizes = stride * np.min([np.bincount(each, minlength=count) for each in slices], axis=0)
     dropped = np.zeros((count, len(scheme)), bool)
     for _ in range(2):  # a dropout spoils the prediction of its neighbours until it is mended
-        signal = np.stack([stack.sample(index, reference) for index in everyone])
+        signal = np.stack(runner.each(partial(stack.sample, reference=reference), everyone))
         prediction = leave_one_out(rotated(scheme.bvecs, stack.motion), groups, signal)
         measured, predicted = (
             np.column_stack([np.bincount(where, row, count) for where, row in zip(slices, values, strict=True)])
@@ -59,33 +67,54 @@ def mend_dropouts(stack: Stack, scheme: Scheme, groups: Array) -> Array:
         residuals = slice_residuals(measured, predicted, scheme)
         # A slice's worst volume is mended first, as the others may be low only through it.
         new = find_dropouts(residuals, sizes, scheme) & (residuals < 0.5 * residuals.min(axis=1, keepdims=True))
+        if not new.any():
+            break
         dropped |= new
-        for place, index in np.argwhere(dropped) if new.any() else ():
+        for place, index in np.argwhere(dropped):
             _predict_slice(stack, place, index, prediction[index])
     return dropped
 
 
 def _predict_slice(stack: Stack, place: int, index: int, weights: Array) -> None:
     here = (slice(None),) * stack.slice_axis + (place,)
-    own = np.indices(stack.mask.shape)[(slice(None), *here)].reshape(3, -1)
+    axes = [[place] if axis == stack.slice_axis else range(size) for axis, size in enumerate(stack.mask.shape)]
+    own = np.reshape(np.meshgrid(*axes, indexing="ij"), (3, -1))
     back = np.linalg.inv(stack.to_voxels(index))
-    reference = back[:3, :3] @ own + back[:3, 3:]
+    reference = floats(back[:3, :3] @ own + back[:3, 3:])
     values = sum(weights[other] * stack.sample(other, reference) for other in np.flatnonzero(weights).tolist())
     stack.volumes[index][here] = np.maximum(values, 0).reshape(stack.volumes[index][here].shape)
 
 
 def realign(stack: Stack, dropped: Array, runner: Runner) -> Array:
-    """Resample the volumes in place by cubic splines. Returns which of the mask's samples were not measured."""
-    reference, limits = np.argwhere(stack.mask).T, np.array(stack.mask.shape)[:, None]
+    """Resample the volumes in place: the head by cubic splines, and the air from its nearest voxels.
 
-    def one(rows: slice) -> dict[str, Array]:
-        index, matrix = rows.start, stack.to_voxels(rows.start)
+    Returns which samples were not measured, with shape (all voxels, volumes).
+    """
+    brightest = stack.volumes.max(axis=0)
+    head = stack.mask | (brightest > HEAD_SIGNAL * np.median(brightest[stack.mask]))
+    head = ndimage.maximum_filter(head, 2 * AIR_GAP + 1)
+    missing = np.zeros(stack.volumes.shape, bool)
+
+    def move(index: int) -> None:
+        matrix = stack.to_voxels(index)
         if not np.allclose(matrix, np.eye(4), atol=1e-6):
-            stack.volumes[index] = ndimage.affine_transform(stack.volumes[index], matrix, order=3, mode="nearest")
-        nearest = np.rint(stack.places(index, reference)).astype(int)
-        outside = ((nearest < 0) | (nearest >= limits)).any(axis=0)
-        return {"missing": (outside | dropped[:, index].take(nearest[stack.slice_axis], mode="clip"))[None]}
+            stack.volumes[index] = resample_cubic(stack.volumes[index], matrix, head)
+        _mark_unmeasured(floats(matrix), stack.slice_axis, floats(dropped[:, index]), missing[index])
 
-    return (
-        Runner(runner.threads, 1, runner.progress).over_voxels("Resampling", len(stack.volumes), one, dict)["missing"].T
-    )
+    with runner.progress("Resampling", len(missing)) as advance:
+        for batch in np.array_split(np.arange(len(missing)), -(-len(missing) // (8 * runner.threads))):
+            advance(len(runner.each(move, batch)))
+    return missing.reshape(len(missing), -1).T
+
+
+@kernel
+def _mark_unmeasured(matrix: Floats2, slice_axis: int, dropped: Floats1, missing: Flags3) -> None:
+    """Set the voxels whose nearest voxel in the acquired volume is out of view, or in a slice that is `dropped`."""
+    for i in range(missing.shape[0]):
+        for j in range(missing.shape[1]):
+            for axis in range(3):
+                start, size = matrix[axis, 0] * i + matrix[axis, 1] * j + matrix[axis, 3] + 0.5, missing.shape[axis]
+                for k in range(missing.shape[2]):
+                    place = start + matrix[axis, 2] * k
+                    if not 0 <= place < size or (axis == slice_axis and dropped[int(place)]):
+                        missing[i, j, k] = True

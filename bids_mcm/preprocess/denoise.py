@@ -1,9 +1,9 @@
-"""Denoising with DIPY."""
+"""Denoising by Marchenko-Pastur PCA, or by DIPY's non-local means."""
 
-import warnings
-from itertools import product
+from functools import partial
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.mixture import Array
@@ -13,33 +13,65 @@ PATCH_STEP = 2
 
 
 def denoise_mppca(volumes: Array, mask: Array, runner: Runner) -> Array:
-    """Marchenko-Pastur PCA (Veraart et al. 2016). A voxel gets the mean of the patches that hold it."""
-    from dipy.denoise.localpca import mppca
-
-    radius = _patch_radius(np.array(mask.shape), len(volumes))
-    patches = [patch for patch in _patches(mask.shape, radius) if mask[patch].any()]
+    """Marchenko-Pastur PCA (Veraart et al. 2016). A voxel of the mask gets the mean of the patches that hold it."""
+    widths = (2 * _patch_radius(np.array(mask.shape), len(volumes)) + 1).tolist()
     total, count = np.zeros_like(volumes), np.zeros(mask.shape, np.float32)
-    # On one thread, as DIPY holds the interpreter's lock.
-    with runner.progress("Denoising", len(patches)) as advance, warnings.catch_warnings():
-        # A patch that is mostly zeros, as beside a stripped skull, shows DIPY no noise: it warns and changes nothing.
-        warnings.simplefilter("ignore", RuntimeWarning)
-        for patch in patches:
-            noisy = np.ascontiguousarray(np.moveaxis(volumes[:, *patch], 0, -1))
-            total[:, *patch] += np.moveaxis(mppca(noisy, patch_radius=radius, suppress_warning=True), -1, 0)
-            count[patch] += 1
-            advance(1)
+    slabs = [slice(first, first + widths[0]) for first in _starts(mask.shape[0], widths[0])]
+    # Slabs this far apart share no voxel, so threads can add to `total` at once, and always in the same order.
+    apart = widths[0] // PATCH_STEP + 1
+    with runner.progress("Denoising", len(slabs)) as advance:
+        for turn in (slabs[first::apart] for first in range(apart)):
+            runner.each(partial(_add_slab, volumes, mask, widths, total, count), turn)
+            advance(len(turn))
+    count, outside = np.maximum(count, 1), ~mask
     for clean, volume in zip(total, volumes, strict=True):
-        clean[...] = np.where(mask, clean / np.maximum(count, 1), volume)
+        clean /= count
+        np.copyto(clean, volume, where=outside)
     return total
 
 
-def _patches(shape: tuple[int, ...], radius: Array) -> list[tuple[slice, ...]]:
-    """They cover the grid, up to its far faces."""
-    along_axes = [
-        [slice(first, first + width) for first in (*range(0, size - width, PATCH_STEP), size - width)]
-        for size, width in zip(shape, (2 * radius + 1).tolist(), strict=True)
-    ]
-    return list(product(*along_axes))
+def _add_slab(volumes: Array, mask: Array, widths: list[int], total: Array, count: Array, slab: slice) -> None:
+    """Add a slab's patches that touch the mask to `total` and `count`. Each row of patches is one batch."""
+    _, width, depth = widths
+    starts = np.array(_starts(mask.shape[2], depth))
+    for row in (slice(first, first + width) for first in _starts(mask.shape[1], width)):
+        touching = starts[sliding_window_view(mask[slab, row].any(axis=(0, 1)), depth)[starts].any(axis=1)]
+        if len(touching):
+            block = np.ascontiguousarray(volumes[:, slab, row].T)  # the volumes come last, the row's length first
+            layers = touching[:, None] + np.arange(depth)
+            clean = denoise_patches(block[layers].reshape(len(layers), -1, len(volumes)))
+            clean, sums = clean.reshape(*layers.shape, *block.shape[1:]), np.zeros_like(block)
+            for layer in range(depth):
+                sums[layers[:, layer]] += clean[:, layer]
+            total[:, slab, row] += sums.T
+            count[slab, row] += np.bincount(layers.ravel(), minlength=len(block))
+
+
+def denoise_patches(patches: Array) -> Array:
+    """Patches of shape (patches, voxels, volumes) without their components of noise, by the rule of DIPY's `mppca`."""
+    _, voxels, volumes = patches.shape
+    mean = np.full((1, voxels), 1 / voxels, np.float32) @ patches
+    centred = patches - mean
+    variances, components = np.linalg.eigh(centred.mT @ centred / voxels)
+    edge = (1 + np.sqrt(volumes / voxels)) ** 2 * _noise_variance(variances, voxels)
+    is_signal = variances >= edge[:, None]
+    first = volumes - is_signal.sum(axis=1).max()
+    kept = components[..., first:] * is_signal[:, None, first:]
+    return np.maximum(centred @ kept @ kept.mT + mean, 0)
+
+
+def _noise_variance(variances: Array, voxels: int) -> Array:
+    """The mean σ² of the largest number n of lowest eigenvalues whose range is within 4 σ² √(n / voxels)."""
+    variances = variances[:, -(voxels - 1) :]  # any others are zero
+    number = np.arange(1, variances.shape[1] + 1)
+    means = np.cumsum(variances, axis=1, dtype=float) / number
+    is_noise = variances - variances[:, :1] <= 4 * np.sqrt(number / voxels) * means
+    return means[np.arange(len(means)), (number * is_noise).argmax(axis=1)]
+
+
+def _starts(size: int, width: int) -> list[int]:
+    """Patches that start here cover an axis, up to its far end."""
+    return [*range(0, size - width, PATCH_STEP), size - width]
 
 
 def _patch_radius(shape: Array, volumes: int) -> Array:

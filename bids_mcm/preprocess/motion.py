@@ -1,151 +1,235 @@
 """Head motion and eddy currents: for each volume, a matrix from the first b0's world points to its own."""
 
 from dataclasses import dataclass
-from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage
 
 from bids_mcm.compute.runner import Runner
+from bids_mcm.core.compiler import floats
 from bids_mcm.core.mixture import Array
-from bids_mcm.preprocess.prediction import leave_one_out, regression_on_others
+from bids_mcm.preprocess.alignment import Target, align
+from bids_mcm.preprocess.prediction import regression_on_others
 from bids_mcm.scheme import Scheme
-from bids_mcm.spatial.registration import Volume, refine_linear, transform, world_points
+from bids_mcm.spatial.interpolation import along_axes, gaussian_filter, sample, sample_with_gradient, scattered_points
+from bids_mcm.spatial.mutual_information import maximise_information
+from bids_mcm.spatial.registration import transform
 
-# Targets have about this many voxels in the brain, and a margin of this many around it.
-TARGET_VOXELS, MARGIN = 16_000, 2.5
-LINK_VOXELS = 80_000  # for the one registration between two groups
-PREDICTABLE_SHARE = 0.75
-SMOOTHING = 0.42  # in voxels of the targets
-# In each round: the kind of transform, its steps, and how the target is made from the other volumes.
-# Their mean comes first, as a prediction copies large motion, and eddy currents, from like directions.
-ROUNDS = (("rigid", 20, "mean"), ("rigid", 6, "directions"), ("affine", 16, "mean"), ("rigid", 8, "regression"))
+
+@dataclass(frozen=True)
+class Round:
+    """Every volume of a group is aligned to a target made from the others: their mean, or its regression on them."""
+
+    rigid: bool = True
+    regression: bool = False
+    steps: int = 2
+
+
+@dataclass(frozen=True)
+class Level:
+    smoothing: float  # as a share of the brain's radius, which is about 70 mm in an adult
+    points: int
+    rounds: tuple[Round, ...]
+
+
+# The mean comes first, as a regression copies large motion, and eddy currents, from like directions.
+LEVELS = (
+    Level(0.07, 5_000, (Round(steps=4),) * 3),
+    Level(0.025, 40_000, (Round(),) * 2 + (Round(rigid=False),) * 3 + (Round(regression=True),) * 3),
+)
+# In brain radii: points lie up to MARGIN outside the brain, and volumes are cropped REACH beyond them.
+MARGIN, REACH = 0.06, 0.25
+# Between two groups, in brain radii: the smoothing, the rim that is not interior, the size of the detail within it,
+# and the error of a shift that is found from that detail.
+LINK_SMOOTHING, RIM, DETAIL, DETAIL_ERROR = 0.012, 0.08, 0.06, 0.003
+LINK_POINTS, FEWEST_INSIDE = 80_000, 5_000
+# Interpolating coarse voxels blurs most midway between them, which would pull two contrasts onto one grid. So voxels
+# above this share of the radius are first halved by cubic splines.
+COARSE_VOXEL = 0.03
+LEAST_SPREAD = 0.5  # of the mean spread, so that quiet points do not count too much
 HEAD_RADIUS = 50.0  # mm, for framewise displacement
 
 
 @dataclass(frozen=True)
-class Stage:
-    """A coarse grid about the brain, whose world origin is the brain's centre."""
+class Head:
+    """Where the brain lies. Here the origin of the world is its centre, about which it turns."""
 
-    shape: tuple[int, ...]
     affine: Array
-    to_world: Array
-    spacing: float
+    centre: Array  # in the scanner's world
+    radius: float  # mm
+    region: Array  # the brain and its margin
+    interior: Array  # the brain without its rim
+    box: tuple[slice, ...]  # the voxels within reach of the region
 
     @classmethod
-    def around(cls, mask: Array, affine: Array, voxels: int, offset: float = 0.113) -> "Stage":
-        places, sizes = np.argwhere(mask), np.linalg.norm(affine[:3, :3], axis=0)
-        spacing = max((len(places) * sizes.prod() / voxels) ** (1 / 3), sizes.min())
-        # Sampled in step with the voxels, interpolated noise would pull the match away from zero motion.
-        step = np.maximum(np.floor(4 * spacing / sizes) / 4, 1) + offset
-        low, high = places.min(axis=0) - MARGIN * step, places.max(axis=0) + MARGIN * step
-        low, high = np.maximum(low, 0.5), np.minimum(high, np.array(mask.shape) - 1.5)
-        to_voxels, to_world = np.diag([*step, 1]), np.eye(4)
-        to_voxels[:3, 3], to_world[:3, 3] = low, transform(affine, places.mean(axis=0))
-        shape = tuple(((high - low) // step + 1).astype(int).tolist())
-        return cls(shape, np.linalg.inv(to_world) @ affine @ to_voxels, to_world, float(spacing))
-
-    def smoothed(self, volume: Array, affine: Array) -> Volume:
-        """Padded, so that the edge of the field of view is no landmark."""
-        sigma, shift = SMOOTHING * self.spacing / np.linalg.norm(affine[:3, :3], axis=0), np.eye(4)
-        shift[:3, 3] = -3
-        padded = np.pad(ndimage.gaussian_filter(volume, sigma, mode="nearest"), 3, mode="edge")
-        return Volume(padded, np.linalg.inv(self.to_world) @ affine @ shift)
-
-    def sample(self, volume: Array, affine: Array, matrix: Array) -> Array:
-        return self.smoothed(volume, affine).at(
-            transform(matrix, world_points(self.shape, self.affine)), mode="nearest"
+    def around(cls, mask: Array, affine: Array) -> "Head":
+        centre, spacing = transform(affine, np.argwhere(mask).mean(axis=0)), np.linalg.norm(affine[:3, :3], axis=0)
+        radius = float(0.75 / np.pi * mask.sum() * spacing.prod()) ** (1 / 3)
+        margin, rim = (2 * np.ceil(share * radius / spacing).astype(int) + 1 for share in (MARGIN, RIM))
+        region, interior = ndimage.maximum_filter(mask, margin), ndimage.minimum_filter(mask, rim, mode="constant")
+        reach = np.rint(REACH * radius / spacing).astype(int)
+        box = tuple(
+            slice(max(tight.start - more, 0), min(tight.stop + more, size))
+            for tight, more, size in zip(ndimage.find_objects(region.view(np.uint8))[0], reach, mask.shape, strict=True)
         )
+        return cls(_shift(-centre) @ affine, centre, radius, region, interior, box)
+
+    def points(self, region: Array, count: int) -> Array:
+        return floats(transform(self.affine, scattered_points(region, count).T).T)
+
+    def smoothing(self, share: float, halve_coarse: bool = False) -> tuple[list[Array], Array]:
+        """Filters that smooth the box by this share of the radius; and the matrix from the world to their voxels."""
+        filters, to_whole = [], np.eye(4)
+        for axis, span in enumerate(self.box):
+            size, voxel = span.stop - span.start, float(np.linalg.norm(self.affine[:3, axis])) / self.radius
+            step = 0.5 if halve_coarse and voxel > COARSE_VOXEL else max(int(share / voxel), 1)
+            filters.append(gaussian_filter(size, share / voxel, np.arange(0, size - 0.5, step), order=3))
+            to_whole[axis, axis], to_whole[axis, 3] = step, span.start
+        return filters, np.linalg.inv(self.affine @ to_whole)
 
 
 def estimate_motion(volumes: Array, affine: Array, mask: Array, scheme: Scheme, groups: Array, runner: Runner) -> Array:
     """Volumes are first aligned within their group, each to its prediction from the others; then the groups."""
-    stage, matrices = Stage.around(mask, affine, TARGET_VOXELS), np.tile(np.eye(4), (len(volumes), 1, 1))
-    each = Runner(runner.threads, 1, runner.progress)
-    for number, (kind, steps, target) in enumerate(ROUNDS, 1):
-        images = np.stack(
-            [stage.sample(volume, affine, matrix) for volume, matrix in zip(volumes, matrices, strict=True)]
-        )
-        targets, masks = _targets(images, rotated(scheme.bvecs, matrices), groups, target)
-        # A lone volume has nothing to be aligned with, and a b0 has no eddy currents.
-        moved = (np.bincount(groups)[groups] > 1) & ~(scheme.is_b0 & (kind == "affine"))
-        register = partial(
-            _register, stage, volumes, affine, targets, [masks.get(g) for g in groups], moved, matrices, kind, steps
-        )
-        matrices = each.over_voxels(f"Motion, round {number} of {len(ROUNDS)}", len(volumes), register, dict)["matrix"]
-        for members in (groups == group for group in np.unique(groups)):
-            matrices[members] = _steadied(matrices[members], scheme.bvecs[members])
-    matrices = _link_groups(volumes, affine, mask, matrices, groups)
-    return stage.to_world @ matrices @ np.linalg.inv(stage.to_world @ matrices[np.flatnonzero(groups == 0)[0]])
+    head, matrices = Head.around(mask, affine), np.tile(np.eye(4), (len(volumes), 1, 1))
+    gradients = scheme.bvecs * np.sqrt(scheme.bvals * ~scheme.is_b0 / scheme.bvals.max())[:, None]
+    members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
+    with runner.progress("Motion", len(LEVELS) * len(volumes)) as advance:
+        for level in LEVELS:
+            for own in members:
+                if len(own) > 1:
+                    group = [volumes[index] for index in own]
+                    matrices[own] = _align_group(group, gradients[own], matrices[own], head, level, runner)
+                advance(len(own))
+    matrices = _link_groups(volumes, members, matrices, head, runner)
+    return _shift(head.centre) @ matrices @ np.linalg.inv(_shift(head.centre) @ matrices[members[0][0]])
 
 
-def _register(
-    stage: Stage,
-    volumes: Array,
-    affine: Array,
-    targets: Array,
-    masks: list[Array | None],
-    moved: Array,
-    matrices: Array,
-    kind: str,
-    steps: int,
-    rows: slice,
-) -> dict[str, Array]:
-    if not moved[index := rows.start]:
-        return {"matrix": matrices[rows]}
-    target, image = Volume(targets[index], stage.affine), stage.smoothed(volumes[index], affine)
-    return {"matrix": refine_linear(target, image, kind, matrices[index], [steps], masks[index])[None]}
+def _align_group(
+    volumes: list[Array], gradients: Array, matrices: Array, head: Head, level: Level, runner: Runner
+) -> Array:
+    points, (filters, to_voxels) = head.points(head.region, level.points), head.smoothing(level.smoothing)
+
+    def smoothed(volume: Array) -> Array:
+        smooth = along_axes(volume[head.box], filters)
+        return smooth / (abs(sample(smooth, to_voxels, points).mean()) or 1)
+
+    images = runner.each(smoothed, volumes)
+    for current in level.rounds:
+        if current.rigid or gradients.any():  # a b0 has no eddy currents
+            matrices = matrices @ _changes(images, to_voxels @ matrices, points, current, runner)
+            matrices = _recentred(matrices)
+            matrices = matrices if current.rigid else _with_linear_stretch(matrices, gradients)
+    return matrices
 
 
-def _targets(images: Array, bvecs: Array, groups: Array, target: str) -> tuple[Array, dict[int, Array]]:
-    """Each volume's prediction, and each group's voxels to match by: sharp bundles are predicted too poorly."""
-    flat = images.reshape(len(images), -1) / np.maximum(images.mean(axis=(1, 2, 3))[:, None], 1e-30)
-    if target == "regression":
-        weights = regression_on_others(groups, flat)
+def _changes(images: list[Array], to_voxels: Array, points: Array, current: Round, runner: Runner) -> Array:
+    """For each image, the matrix that takes it to its target."""
+    count = len(images)
+    samples = np.stack(runner.each(lambda k: sample_with_gradient(images[k], to_voxels[k], points), range(count)))
+    if current.regression:
+        weights = regression_on_others(np.zeros(count, int), samples[:, 0])
     else:
-        weights = leave_one_out(bvecs * (target == "directions"), groups, flat)
-    targets, masks = weights @ flat, {}
-    for group in np.unique(groups[bvecs.any(axis=1)]) if target == "directions" else ():
-        error = np.abs(flat[groups == group] - targets[groups == group]).mean(axis=0).reshape(images.shape[1:])
-        masks[group] = (error <= np.quantile(error, PREDICTABLE_SHARE)).astype(np.int32)
-    return targets.reshape(images.shape), masks
+        weights = (1 - np.eye(count, dtype=np.float32)) / (count - 1)
+    targets = np.tensordot(weights, samples, 1)
+    # Bundles differ between the volumes even when these are aligned, so they count less than the cortex and fluid.
+    residuals = samples[:, 0] - targets[:, 0]
+    spread = np.abs(residuals - residuals.mean(axis=1, keepdims=True)).mean(axis=0)
+    spread = np.hypot(spread, LEAST_SPREAD * spread.mean() + 1e-6)
+
+    def change(k: int) -> Array:
+        whole = align(images[k], to_voxels[k], Target(points, targets[k], spread), current.rigid, current.steps)
+        # Two volumes that each went all the way to the other would only change places.
+        return _part_of(whole, 1 / (1 + weights[k].max().clip(0, 1)))
+
+    return np.stack(runner.each(change, range(count)))
 
 
-def _steadied(matrices: Array, bvecs: Array) -> Array:
-    """A group's matrices, kept from drifting or swelling together, and with less noise in their stretch.
+def _part_of(matrix: Array, share: float) -> Array:
+    """This share of a small transform, by Cayley's map, so that a rigid one stays rigid."""
+    logarithm = np.linalg.solve(matrix + np.eye(4), matrix - np.eye(4)) * share
+    return np.linalg.solve(np.eye(4) - logarithm, np.eye(4) + logarithm)
 
-    Eddy currents are close to linear in the gradient. What departs from that is mostly the prediction's error.
+
+def _recentred(matrices: Array) -> Array:
+    """A group's matrices, kept from drifting together."""
+    typical = np.median(matrices, axis=0)
+    typical[:3, :3] = rotations(typical[None])[0]
+    return matrices @ np.linalg.inv(typical)
+
+
+def _with_linear_stretch(matrices: Array, gradients: Array) -> Array:
+    """Each matrix (I + S) · R with its stretch S replaced by the part that is proportional to the gradient.
+
+    Eddy currents are close to linear in the gradient, and vanish with it. Volumes that are aligned to each other
+    show only how their stretches differ. The slope of those differences also gives the stretch that all share,
+    which is not zero unless the gradients average to zero.
     """
     turns = rotations(matrices)
-    stretch = (turns.transpose(0, 2, 1) @ matrices[:, :3, :3] - np.eye(3)).reshape(-1, 9)
-    stretch = _linear_part(stretch - stretch.mean(axis=0), bvecs - bvecs.mean(axis=0))
-    steadied, typical = matrices.copy(), np.median(matrices, axis=0)
-    steadied[:, :3, :3], typical[:3, :3] = turns @ (np.eye(3) + stretch.reshape(-1, 3, 3)), rotations(typical[None])[0]
-    return np.asarray(steadied @ np.linalg.inv(typical))
+    stretch = (matrices[:, :3, :3] @ turns.transpose(0, 2, 1)).reshape(-1, 9)
+    slopes = _shrunken_slopes(gradients - gradients.mean(axis=0), stretch - stretch.mean(axis=0))
+    result = matrices.copy()
+    result[:, :3, :3] = (np.eye(3) + (gradients @ slopes).reshape(-1, 3, 3)) @ turns
+    return result
 
 
-def _linear_part(values: Array, predictors: Array) -> Array:
-    """Each column's least-squares fit, less the share that chance would give (James and Stein)."""
-    slopes, _, rank, _ = np.linalg.lstsq(predictors, values, rcond=1e-3)
-    fitted = predictors @ slopes
-    chance = rank * np.square(values - fitted).sum(axis=0) / max(len(values) - rank - 1, 1)
-    return fitted * np.maximum(1 - chance / np.maximum(np.square(fitted).sum(axis=0), 1e-30), 0)
+def _shrunken_slopes(predictors: Array, values: Array) -> Array:
+    """Each column's slopes, by ridge regression with the ridge that its own signal and noise call for."""
+    left, singular, right = np.linalg.svd(predictors, full_matrices=False)
+    explained = left.T @ values
+    noise = np.square(values - left @ explained).sum(axis=0) / max(len(values) - 4, 1)
+    prior = np.maximum(np.square(explained).sum(axis=0) - 3 * noise, 0) / max(np.square(singular).sum(), 1e-12)
+    return right.T @ (explained * singular[:, None] * prior / (np.square(singular)[:, None] * prior + noise + 1e-20))
 
 
-def _link_groups(volumes: Array, affine: Array, mask: Array, matrices: Array, groups: Array) -> Array:
+def _link_groups(volumes: Array, members: list[Array], matrices: Array, head: Head, runner: Runner) -> Array:
     """Register each group's mean to the one before it, whose contrast is most like its own."""
-    # Two grids that drift in and out of step slowly would feign a turn, so these do it within three voxels.
-    fixed, moving = (Stage.around(mask, affine, LINK_VOXELS, offset) for offset in (0.381, 0.0))
+    filters, to_voxels = head.smoothing(LINK_SMOOTHING, halve_coarse=True)
+    to_volumes = np.linalg.inv(head.affine) @ matrices @ head.affine
+    nodes = floats(np.mgrid[head.box])
+
+    def mean(own: Array) -> Array:
+        total = np.zeros(nodes[0].size, np.float32)
+        for batch in np.array_split(own, -(-len(own) // 16)):
+            for values in runner.each(lambda k: sample(volumes[k], to_volumes[k], nodes.reshape(3, -1)), batch):
+                total += values
+        return along_axes(total.reshape(nodes.shape[1:]), filters)
+
     linked, link = matrices.copy(), np.eye(4)
-
-    def mean(stage: Stage, group: int) -> Volume:
-        members = np.flatnonzero(groups == group)
-        return Volume(np.mean([stage.sample(volumes[k], affine, matrices[k]) for k in members], axis=0), stage.affine)
-
-    for group in np.unique(groups)[1:]:
-        link = refine_linear(mean(fixed, group - 1), mean(moving, group), "rigid", np.eye(4), [30, 15]) @ link
-        linked[groups == group] = matrices[groups == group] @ link
+    for own, (before, after) in zip(members[1:], pairwise(map(mean, members)), strict=True):
+        link = _link(before, after, to_voxels, head) @ link
+        linked[own] = matrices[own] @ link
     return linked
+
+
+def _link(fixed: Array, moving: Array, to_voxels: Array, head: Head) -> Array:
+    """The rigid matrix from one contrast's points to another's, by mutual information.
+
+    The whole head gives a precise answer, but often a biased one: the fluid on top of the brain is bright in a b0 and
+    dark when weighted, which feigns up to 1.5 mm and a degree. The detail inside the brain has no such bias, but is
+    less precise. Its answer is taken as far as the two shifts differ by more than its error.
+    """
+    points = head.points(head.region, LINK_POINTS)
+    matrix = maximise_information(points, sample(fixed, to_voxels, points), moving, to_voxels, np.eye(4), rigid=True)
+    if head.interior.sum() < FEWEST_INSIDE:
+        return matrix
+    points, voxels_per_mm = head.points(head.interior, LINK_POINTS), np.linalg.norm(to_voxels[:3, :3], axis=1)
+    fixed, moving = (_detail(each, DETAIL * head.radius * voxels_per_mm) for each in (fixed, moving))
+    inside = maximise_information(points, sample(fixed, to_voxels, points), moving, to_voxels, matrix, rigid=True)
+    bias, error = (matrix - inside)[:3, 3], DETAIL_ERROR * head.radius
+    return matrix @ _part_of(np.linalg.solve(matrix, inside), 1 - error**2 / max(bias @ bias, error**2))
+
+
+def _detail(image: Array, sigmas: Array) -> Array:
+    """The image over its local mean, which also takes out the coil's bias."""
+    local = along_axes(image, [gaussian_filter(size, sigma) for size, sigma in zip(image.shape, sigmas, strict=True)])
+    return image / (np.abs(local) + 0.05 * np.abs(local).mean() + 1e-30)
+
+
+def _shift(offset: Array) -> Array:
+    matrix = np.eye(4)
+    matrix[:3, 3] = offset
+    return matrix
 
 
 def rotations(matrices: Array) -> Array:

@@ -122,7 +122,7 @@ def _origin(sources: Iterable[str]) -> str:
 def describe_preprocessing(steps: Sequence[str], denoiser: str) -> str:
     how = {
         "mppca": "Marchenko-Pastur PCA (Veraart et al. 2016)",
-        "nlm": "Rician non-local means (Wiest-Daesslé et al. 2008)",
+        "nlm": "Rician non-local means (Wiest-Daesslé et al. 2008) in DIPY (Garyfallidis et al. 2014)",
     }
     done = {
         "denoise": f"denoised by {how[denoiser]}",
@@ -130,17 +130,20 @@ def describe_preprocessing(steps: Sequence[str], denoiser: str) -> str:
         "targets made from the other volumes of its shell, with the gradients rotated to match",
     }
     return (
-        f"Before the fit, the images were {' and '.join(text for step, text in done.items() if step in steps)}, "
-        "using DIPY "
-        "(Garyfallidis et al. 2014). Slices with signal dropout were left out. Susceptibility distortion was not "
-        "corrected."
+        f"Before the fit, the images were {' and '.join(text for step, text in done.items() if step in steps)}. "
+        "Slices with signal dropout were left out. Susceptibility distortion was not corrected."
     ) * bool(steps)
 
 
 def describe_registration(space: str, method: str) -> str:
     if method == "none needed":
         return f"Scalar maps were resampled to a 2 mm grid in {space}."
-    if method.startswith("DIPY"):
+    if method == "affine and diffeomorphic":
+        return (
+            f"Scalar maps were resampled to {space} by an affine registration that maximised mutual information and a "
+            "diffeomorphic one that maximised local cross-correlation."
+        )
+    if method.startswith("DIPY"):  # stored by earlier releases
         return (
             f"Scalar maps were resampled to {space} by an affine and a symmetric diffeomorphic registration in DIPY "
             "(Garyfallidis et al. 2014)."

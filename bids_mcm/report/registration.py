@@ -16,7 +16,11 @@ def registration_section(maps: TemplateMaps) -> Section:
         "maps",
         heading=f"Registration to {template.name}",
         hint="The ventricles and the brain's edge should lie in the same places in both sets of pictures.",
-        facts={"Overlap (Dice)": alignment.dice, "Correlation": alignment.correlation, "Method": alignment.method},
+        facts={
+            "Overlap within the field of view (Dice)": alignment.dice,
+            "Correlation": alignment.correlation,
+            "Method": alignment.method,
+        },
         panels=[
             slicer.anatomy("This scan, with the template's outline", moved, template.mask),
             slicer.anatomy("The template, with this scan's outline", template.t1, covered),

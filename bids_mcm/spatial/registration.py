@@ -1,15 +1,21 @@
-"""Registration with DIPY. A transform maps world points of the fixed image to those of the moving one."""
+"""Registration of whole images. A transform maps world points of the fixed image to those of the moving one."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
+from bids_mcm.core.compiler import floats
 from bids_mcm.core.mixture import Array
+from bids_mcm.errors import DataError
+from bids_mcm.spatial.diffeomorphic import find_field
+from bids_mcm.spatial.interpolation import along_axes, gaussian_filter, sample, scattered_points
+from bids_mcm.spatial.mutual_information import maximise_information
 
 # Voxels along the fixed image's longest side, for the linear and the non-linear stage.
-LINEAR_SIZE, NONLINEAR_SIZE = 64, 76
+LINEAR_SIZES, NONLINEAR_SIZE = (16, 16, 32, 64), 76
+LINEAR_POINTS, FEWEST_POINTS = 100_000, 100
+THINNEST = 6  # voxels
 
 
 @dataclass(frozen=True)
@@ -20,11 +26,11 @@ class Volume:
     def coarsened(self, spacing: float) -> "Volume":
         """Smoothed and resampled so that no voxel is finer than `spacing`."""
         step = np.maximum(spacing / np.linalg.norm(self.affine[:3, :3], axis=0), 1)
-        smooth = ndimage.gaussian_filter(self.data.astype(np.float32), 0.4 * np.sqrt(step**2 - 1))
-        shape = np.ceil(self.data.shape / step).astype(int)
-        return Volume(
-            ndimage.affine_transform(smooth, step, output_shape=shape, order=1), self.affine @ np.diag([*step, 1])
-        )
+        filters = [
+            gaussian_filter(size, 0.4 * np.sqrt(each**2 - 1), np.arange(0, size, each))
+            for size, each in zip(self.data.shape, step, strict=True)
+        ]
+        return Volume(along_axes(self.data.astype(np.float32), filters), self.affine @ np.diag([*step, 1]))
 
     @property
     def extent(self) -> float:
@@ -34,6 +40,11 @@ class Volume:
         """Values at world points of shape (..., 3)."""
         places = np.moveaxis(transform(np.linalg.inv(self.affine), points), -1, 0)
         return ndimage.map_coordinates(self.data, places, np.float32, order=order, mode=mode)
+
+    def in_view(self, points: Array) -> Array:
+        """Which world points, of shape (..., 3), lie within the image."""
+        places = transform(np.linalg.inv(self.affine), points)
+        return ((places > -0.5) & (places < np.array(self.data.shape) - 0.5)).all(axis=-1)
 
 
 def transform(matrix: Array, points: Array) -> Array:
@@ -45,67 +56,44 @@ def world_points(shape: tuple[int, ...], affine: Array) -> Array:
 
 
 def register_linear(fixed: Volume, moving: Volume, rigid: bool) -> Array:
-    """By mutual information, from the centres of mass. Returns a 4 by 4 matrix."""
-    spacing = fixed.extent / LINEAR_SIZE
-    fixed, moving = fixed.coarsened(spacing), moving.coarsened(spacing)
-    to_fixed, to_moving = _centring(fixed), _centring(moving)
-    fixed, moving = (
-        Volume(each.data, np.linalg.inv(to) @ each.affine) for each, to in ((fixed, to_fixed), (moving, to_moving))
-    )
-    matrix = np.eye(4)
-    for kind, steps in [("rigid", [200, 60, 25])] if rigid else [("rigid", [200, 0, 40]), ("affine", [200, 60, 8])]:
-        matrix = refine_linear(fixed, moving, kind, matrix, steps)
-    return to_moving @ matrix @ np.linalg.inv(to_fixed)
-
-
-def refine_linear(
-    fixed: Volume, moving: Volume, kind: str, start: Array, steps: Sequence[int], mask: Array | None = None
-) -> Array:
-    """`steps` are for ..., half and full resolution; the last cannot be 0.
-
-    DIPY turns about the world's origin, so put that in the head."""
-    from dipy.align import imaffine, transforms
-
-    levels = {2**level: count for level, count in reversed(list(enumerate(reversed(steps)))) if count}
-    search = imaffine.AffineRegistration(
-        metric=imaffine.MutualInformationMetric(nbins=32),
-        level_iters=list(levels.values()),
-        factors=list(levels),
-        sigmas=[0.5 * (factor - 1) for factor in levels],
-        verbosity=0,
-    )
-    model = transforms.RigidTransform3D() if kind == "rigid" else transforms.AffineTransform3D()
-    # In units of about the head's radius, a turn and a shift of 1 move it alike, which the optimiser needs.
-    shrink = np.diag([4 / fixed.extent] * 3 + [1])
-    found = search.optimize(
-        fixed.data,
-        moving.data,
-        model,
-        None,
-        static_grid2world=shrink @ fixed.affine,
-        moving_grid2world=shrink @ moving.affine,
-        starting_affine=shrink @ start @ np.linalg.inv(shrink),
-        static_mask=mask,
-    )
-    return np.linalg.inv(shrink) @ found.affine @ shrink
+    """The 4 by 4 matrix by mutual information, from the centres of mass. Both images are zero around the head."""
+    fixed, moving = _checked(fixed, "The image to register to"), _checked(moving, "The image")
+    to_fixed, matrix = _centring(fixed), _centring(moving)
+    stages = [(size, rigid) for size in LINEAR_SIZES]
+    for size, only_rigid in stages if rigid else [(LINEAR_SIZES[0], True), *stages]:
+        target, image = (each.coarsened(fixed.extent / size) for each in (fixed, moving))
+        places = scattered_points(np.ones(target.data.shape, bool), LINEAR_POINTS)
+        points = transform(np.linalg.inv(to_fixed) @ target.affine, places.T).T
+        seen = moving.in_view(transform(matrix, points.T))
+        if seen.sum() < FEWEST_POINTS:
+            continue
+        values, to_voxels = sample(target.data, np.eye(4), places[:, seen]), np.linalg.inv(image.affine)
+        matrix = maximise_information(points[:, seen], values, image.data, to_voxels, matrix, only_rigid)
+    return matrix @ np.linalg.inv(to_fixed)
 
 
 def register_nonlinear(fixed: Volume, moving: Volume, points: Array) -> Array:
-    """Affine, then symmetric diffeomorphic by cross-correlation. Returns where the fixed `points` land."""
-    from dipy.align import VerbosityLevels, imwarp, metrics
+    """Affine, then diffeomorphic by cross-correlation. Returns where the fixed `points` land.
 
+    What the moving image does not show is not matched, so a brain that is cut off is not stretched to fill the other.
+    """
     matrix = register_linear(fixed, moving, rigid=False)
-    coarse = fixed.coarsened(fixed.extent / NONLINEAR_SIZE)
-    nodes = world_points(coarse.data.shape, coarse.affine)
-    aligned = moving.coarsened(fixed.extent / NONLINEAR_SIZE).at(transform(matrix, nodes))
-    search = imwarp.SymmetricDiffeomorphicRegistration(metrics.CCMetric(3, radius=3), level_iters=[30, 20, 5])
-    search.verbosity = VerbosityLevels.NONE
-    mapping = search.optimize(coarse.data, aligned, static_grid2world=coarse.affine, moving_grid2world=coarse.affine)
-    # Warping each coordinate as an image gives the map of points, whichever way DIPY stores its fields.
-    inside = mapping.transform(np.ones(coarse.data.shape, np.float32)) > 0.999
-    shifts = [inside * (mapping.transform(nodes[..., k].astype(np.float32)) - nodes[..., k]) for k in range(3)]
-    moved = points + np.stack([Volume(shift, coarse.affine).at(points, mode="nearest") for shift in shifts], axis=-1)
-    return transform(matrix, moved)
+    target, image = (_checked(each, "The image").coarsened(fixed.extent / NONLINEAR_SIZE) for each in (fixed, moving))
+    nodes = transform(matrix, world_points(target.data.shape, target.affine))
+    field = find_field(target.data, image.at(nodes, mode="nearest"), moving.in_view(nodes))
+    places = floats(points.reshape(-1, 3).T)
+    shifts = np.column_stack([sample(component, np.linalg.inv(target.affine), places) for component in field])
+    return transform(matrix, points + (shifts @ target.affine[:3, :3].T).reshape(points.shape))
+
+
+def _checked(volume: Volume, role: str) -> Volume:
+    """With zero for what is not finite."""
+    data = np.nan_to_num(volume.data.astype(np.float32), posinf=0, neginf=0)
+    if min(data.shape) < THINNEST:
+        raise DataError(f"{role} is only {min(data.shape)} voxels thick. A registration needs {THINNEST}.")
+    if not data.sum() > 0:
+        raise DataError(f"{role} is empty, so there is nothing to register.")
+    return Volume(data, volume.affine)
 
 
 def _centring(volume: Volume) -> Array:

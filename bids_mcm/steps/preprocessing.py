@@ -85,7 +85,7 @@ class Preprocessing(Step[PreprocessingNotes]):
 
     @property
     def algorithm(self) -> int:
-        return 1
+        return 2
 
     @property
     def record(self) -> Record[PreprocessingNotes]:
@@ -141,12 +141,12 @@ def _preprocess(raw: Series, names: Names, draft: Draft, runner: Runner) -> Prep
     if "motion" in steps:
         motion = estimate_motion(volumes, grid.affine, mask, scheme, groups, runner)
     stack = Stack(volumes, grid.affine, grid.slice_axis, mask, motion)
-    dropped = mend_dropouts(stack, scheme, groups)
+    dropped = mend_dropouts(stack, scheme, groups, runner)
     if dropped.any():
         log.info("%d slice(s) lost signal and are left out: %s.", dropped.sum(), list_slices(dropped))
     common: dict[str, Any] = {"Sources": [part.dataset.uri(part.image) for part in raw.run.parts]}
     common["SpatialReference"] = common["Sources"][0]
-    writer = MapWriter(draft, grid, everywhere := np.ones(grid.shape, bool), common)
+    writer = MapWriter(draft, grid, np.ones(grid.shape, bool), common)
     if "denoise" in steps:
         stack, removed = _denoised(stack, raw, runner)
         about: dict[str, Any] = {
@@ -154,7 +154,7 @@ def _preprocess(raw: Series, names: Names, draft: Draft, runner: Runner) -> Prep
             "Units": "arbitrary",
         }
         writer.described(names.preprocessed("removed"), removed.ravel(), about)
-    missing = realign(replace(stack, mask=everywhere), dropped, runner)
+    missing = realign(stack, dropped, runner)
     if missing.any():
         about = {"Description": "Samples that were not measured: dropouts, and what moved out of view.", "Type": "ROI"}
         writer.described(names.preprocessed("missing"), missing.view(np.uint8), about)

@@ -26,9 +26,11 @@ from bids_mcm.store.step import Job, Step
 
 log = logging.getLogger(__name__)
 
-ALGORITHM = 2
+ALGORITHM = 3
 # Below either, a registration has failed: the overlap of the brains, and the likeness of their insides.
 LEAST_DICE, LEAST_CORRELATION = 0.8, 0.3
+# The overlap is judged within the run's field of view, but against no less than this share of the template's brain.
+LEAST_VIEW = 0.5
 
 
 class Alignment(Plain, frozen=True):
@@ -127,12 +129,13 @@ class Registration(Step[RegistrationNotes]):
             )
         log.info("%s: registering to %s.", fit.run.name, template.name)
         target = Volume(template.t1, template.grid.affine)
-        return "DIPY, affine and symmetric diffeomorphic", register_nonlinear(target, self._image, nodes)
+        return "affine and diffeomorphic", register_nonlinear(target, self._image, nodes)
 
     def _alignment(self, method: str, points: Array) -> Alignment:
         covered, template = Warp(points, self.fit.grid.affine, self.fit.mask()).covered(), self.template
         both = covered & template.mask
-        dice = 2 * both.sum() / (covered.sum() + template.mask.sum())
+        expected = max(self._image.in_view(points[template.mask]).sum(), LEAST_VIEW * template.mask.sum())
+        dice = 2 * both.sum() / (covered.sum() + expected)
         ours, theirs = self._image.at(points[both]), template.t1[both]
         correlation = np.corrcoef(ours, theirs)[0, 1] if both.sum() > 100 and ours.std() and theirs.std() else 0.0
         failed = dice < LEAST_DICE or correlation < LEAST_CORRELATION

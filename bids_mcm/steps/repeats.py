@@ -31,7 +31,7 @@ def onto_first(first: Scan, other: Scan, aligned: bool) -> tuple[Voxels, Array]:
     )
     try:
         matrix = np.eye(4) if aligned else register_linear(_landmarks(first), _landmarks(other), rigid=True)
-    except ValueError:  # DIPY's, for a slab too thin to coarsen
+    except DataError:  # a slab too thin to register
         raise failure from None
     motion = np.linalg.norm(transform(matrix, points) - points, axis=1).max()
     if grid.matches(own_grid) and motion < NEGLIGIBLE_MOTION * grid.spacing.min():

@@ -19,12 +19,10 @@ from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.io.images import open_image
 from bids_mcm.io.validator import find_validator, validator_errors
-from bids_mcm.preprocess.denoise import denoise_mppca
 from bids_mcm.preprocess.masks import brain_mask, white_matter_mask
-from bids_mcm.preprocess.motion import estimate_motion, rotations
 from bids_mcm.preprocess.prediction import regression_on_others
 from bids_mcm.settings import FitSettings
-from bids_mcm.spatial.registration import transform, world_points
+from bids_mcm.spatial.registration import world_points
 from bids_mcm.voxels import Voxels
 from tests.datasets import DATA, SCHEME, add_run, maps
 from tests.io.test_exports import fsl_to_world
@@ -96,31 +94,6 @@ def test_the_prepared_image_is_reused_and_valid(moved, capsys):
         assert validator_errors(validator, out) == []
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("b, eddy", [(2500, 0.0), (1000, 0.03)])
-def test_still_volumes_stay_and_eddy_currents_are_undone(rng, b, eddy):
-    scheme, true = protocol({b: 16}), np.tile(np.eye(4), (17, 1, 1))
-    true[1:, 1, :3] += eddy * (scheme.bvecs[1:] - scheme.bvecs[1:].mean(axis=0))  # along y, linear in the gradient
-    volumes = np.moveaxis(with_noise(moved_scan(TRUTH, AFFINE, scheme, true), 25, rng), -1, 0)
-    found = estimate_motion(volumes, AFFINE, TRUTH.s0 > 0, scheme, (~scheme.is_b0).astype(int), Runner(2))
-    left, before = (
-        max(np.linalg.norm(transform(each, BRAIN), axis=1).mean() for each in ours - true)
-        for ours in (found, np.eye(4))
-    )
-    assert left < 0.3
-    assert (before > 0.7) == bool(eddy)
-
-
-@pytest.mark.slow
-def test_known_motion_is_recovered_at_high_b(rng):
-    scheme, true = protocol({2500: 30}), random_motion(31, 5, 4, rng)
-    volumes = np.moveaxis(with_noise(moved_scan(TRUTH, AFFINE, scheme, true), 33, rng), -1, 0)
-    error = estimate_motion(volumes, AFFINE, TRUTH.s0 > 0, scheme, (~scheme.is_b0).astype(int), Runner(2))
-    error = error @ np.linalg.inv(true)
-    assert np.degrees(Rotation.from_matrix(rotations(error)).magnitude()).max() < 0.5
-    assert np.linalg.norm(error[:, :3, 3], axis=1).max() < 0.5
-
-
 def test_regression_on_others_is_least_squares_within_each_group(rng):
     signal, groups = rng.normal(size=(7, 7)) @ rng.normal(size=(7, 200)), np.array([0, 1, 1, 2, 1, 2, 1])
     expected = np.zeros((7, 7))
@@ -130,17 +103,6 @@ def test_regression_on_others_is_least_squares_within_each_group(rng):
         design = np.column_stack([signal[others].T, np.ones(200)])
         expected[volume, others] = np.linalg.lstsq(design, signal[volume])[0][:-1]
     np.testing.assert_allclose(regression_on_others(groups, signal), expected, atol=1e-3)
-
-
-@pytest.mark.parametrize("shape", [(9, 10, 8), (12, 7, 1), (6, 5, 2)])
-def test_patches_denoise_the_whole_mask_and_nothing_else(rng, shape):
-    clean = 100 + 10 * rng.normal(size=(20, 1, 1, 1)) * rng.normal(size=shape)
-    noisy, mask = (clean + rng.normal(size=clean.shape)).astype(np.float32), np.ones(shape, bool)
-    mask[0] = False
-    denoised = denoise_mppca(noisy, mask, Runner())
-    np.testing.assert_array_equal(denoised[:, 0], noisy[:, 0])
-    left = np.sqrt(np.square(denoised - clean)[:, mask].mean(axis=0))
-    assert left.mean() < 0.6 and left.max() < 1
 
 
 def test_a_stripped_skull_stays_empty_when_denoised(tmp_path, rng):

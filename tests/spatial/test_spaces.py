@@ -155,7 +155,7 @@ def test_qsipreps_transform_carries_the_weights(qsiprep, label):
     folder, expected = qsiprep / f"out/sub-{label}", apply_affine(TO_RUN, NODES)
     np.testing.assert_allclose(saved_points(folder), expected, atol=0.01)
     ours, own = (read_map(folder, "weights", f"sub-{label}_space-{space}") for space in ("Toy", "[AT][C1]*"))
-    places = apply_affine(np.linalg.inv(RUN_AFFINE), expected[TRUTH.count > 0]).T
+    places = apply_affine(np.linalg.inv(RUN_AFFINE), saved_points(folder)[TRUTH.count > 0]).T
     np.testing.assert_allclose(
         ours[TRUTH.count > 0, 3], ndimage.map_coordinates(own[..., 3], places, order=1), atol=1e-4
     )

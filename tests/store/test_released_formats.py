@@ -74,7 +74,7 @@ def test_a_new_fit_takes_all_that_was_made_from_the_old_one(study):
 
 def test_a_preprocessed_head_in_a_template(study, capsys):
     bids, out = study("head")
-    own = stored(out, "sub-01/dwi/sub-01_[dm]*dwi*.nii.gz")
+    own = stored(out, "sub-01/dwi/sub-01_[dm]*_dwi*.nii.gz")  # not the transform, whose algorithm has changed
     assert run(bids, out, "--output-spaces", "Toy", "--bootstrap", 0, level="group", report=True) == 0
     assert "incomplete" not in capsys.readouterr().err
     assert own.items() <= stored(out, "sub-01/dwi/*").items()

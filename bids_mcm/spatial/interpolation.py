@@ -1,0 +1,188 @@
+"""Interpolation and smoothing of volumes, as scipy.ndimage does them with mode="nearest", but several times as fast.
+
+Points have the shape (3, n), and a matrix takes them to a volume's voxel indices. All of it releases the GIL.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from bids_mcm.core.compiler import Floats2, Floats3, floats, inline, kernel
+from bids_mcm.core.mixture import Array
+
+# Python's own numbers would turn a kernel's arithmetic into float64.
+_ZERO, _ONE, _HALF, _SIXTH, _TWO_THIRDS = np.array([0, 1, 1 / 2, 1 / 6, 2 / 3], np.float32)
+# Spline coefficients reach this far beyond each face, so that no cubic has to look for the edge.
+_BORDER = 4
+
+
+def sample(volume: Array, matrix: Array, points: Array) -> Array:
+    """The volume's values at `matrix` · `points`, by trilinear interpolation: shape (n,)."""
+    values = np.empty((1, points.shape[1]), np.float32)
+    _trilinear(floats(volume), floats(matrix), floats(points), values)
+    return values[0]
+
+
+def sample_with_gradient(volume: Array, matrix: Array, points: Array) -> Array:
+    """Like `sample`, followed by the derivatives along the three axes of the points: shape (4, n)."""
+    values = np.empty((4, points.shape[1]), np.float32)
+    _trilinear(floats(volume), floats(matrix), floats(points), values)
+    return values
+
+
+def resample_cubic(volume: Array, matrix: Array, needed: Array) -> Array:
+    """For each voxel v, the volume at `matrix` · v: by cubic splines where `needed`, else from the nearest voxel."""
+    coefficients = along_axes(volume, [_spline_filter(size) for size in volume.shape])
+    result = needed.astype(np.float32, order="C")
+    _cubic(floats(volume), floats(coefficients), floats(matrix), result)
+    return result
+
+
+def along_axes(volumes: Array, filters: Sequence[Array]) -> Array:
+    """Apply a matrix of shape (new size, size) along each of the last three axes."""
+    first, second, third = filters
+    *leading, size, _, _ = volumes.shape
+    result = first @ volumes.reshape(*leading, size, -1)
+    result = second @ result.reshape(-1, *volumes.shape[-2:])
+    return (result.reshape(-1, volumes.shape[-1]) @ third.T).reshape(*leading, len(first), len(second), len(third))
+
+
+def gaussian_filter(size: int, sigma: float, places: Array | None = None, order: int = 1) -> Array:
+    """The matrix for `along_axes` that smooths an axis by `sigma` voxels, and then samples it at `places`."""
+    matrix = ndimage.gaussian_filter(np.eye(size), (sigma, 0), mode="nearest")
+    if places is not None:
+        matrix = np.column_stack(
+            [ndimage.map_coordinates(column, [places], order=order, mode="nearest") for column in matrix.T]
+        )
+    return _without_tails(matrix)
+
+
+def scattered_points(region: Array, count: int) -> Array:
+    """At most `count` points spread over a mask, in voxel indices.
+
+    They lie anywhere within their voxels. Interpolation smooths noise most midway between voxels, so points in
+    step with the grid would pull a registration towards half a voxel's shift.
+    """
+    voxels, rng = np.argwhere(region), np.random.default_rng(0)
+    chosen = voxels[np.sort(rng.permutation(len(voxels))[:count])]
+    return (chosen + rng.uniform(-0.5, 0.5, chosen.shape)).T
+
+
+@functools.cache
+def _spline_filter(size: int) -> Array:
+    """The matrix from an axis's values to their cubic B-spline coefficients, with the border."""
+    padding = 12  # the filter has faded to float32's precision by then
+    matrix = ndimage.spline_filter1d(np.pad(np.eye(size), ((padding, padding), (0, 0)), "edge"), axis=0)
+    return _without_tails(matrix[padding - _BORDER : _BORDER - padding])
+
+
+def _without_tails(matrix: Array) -> Array:
+    """In float32, where a filter's far tails would give denormal numbers, which are slow."""
+    return np.where(np.abs(matrix) < 1e-9, 0, matrix).astype(np.float32)
+
+
+@inline
+def _coordinate(matrix: Array, axis: int, x: np.float32, y: np.float32, z: np.float32) -> np.float32:
+    return matrix[axis, 0] * x + matrix[axis, 1] * y + matrix[axis, 2] * z + matrix[axis, 3]
+
+
+@inline
+def _clamped(place: np.float32, last: int) -> np.float32:
+    """Within 0 and `last`, even if it is NaN."""
+    return min(place, np.float32(last)) if place > _ZERO else _ZERO
+
+
+@inline
+def _cell(place: np.float32, size: int) -> tuple[np.uint32, np.uint32, np.float32]:
+    """The voxels on either side, and the share of the second. Unsigned indices spare numba's test for negative ones."""
+    inside = _clamped(place, size - 1)
+    low = np.int32(inside)
+    high = min(low + (place >= _ZERO), size - 1)
+    return np.uint32(low), np.uint32(high), inside - np.float32(low)
+
+
+@kernel
+def _trilinear(volume: Floats3, matrix: Floats2, points: Floats2, out: Floats2) -> None:
+    for n in range(points.shape[1]):
+        x, y, z = points[0, n], points[1, n], points[2, n]
+        i0, i1, u = _cell(_coordinate(matrix, 0, x, y, z), volume.shape[0])
+        j0, j1, v = _cell(_coordinate(matrix, 1, x, y, z), volume.shape[1])
+        k0, k1, w = _cell(_coordinate(matrix, 2, x, y, z), volume.shape[2])
+        # The cell's four edges along the last axis: each one's slope, and its value at w.
+        s00, s01 = volume[i0, j0, k1] - volume[i0, j0, k0], volume[i0, j1, k1] - volume[i0, j1, k0]
+        s10, s11 = volume[i1, j0, k1] - volume[i1, j0, k0], volume[i1, j1, k1] - volume[i1, j1, k0]
+        e00, e01 = volume[i0, j0, k0] + w * s00, volume[i0, j1, k0] + w * s01
+        e10, e11 = volume[i1, j0, k0] + w * s10, volume[i1, j1, k0] + w * s11
+        near, far = e00 + v * (e01 - e00), e10 + v * (e11 - e10)
+        out[0, n] = near + u * (far - near)
+        if len(out) > 1:
+            along_i = far - near
+            along_j = (_ONE - u) * (e01 - e00) + u * (e11 - e10)
+            along_k = (_ONE - u) * (s00 + v * (s01 - s00)) + u * (s10 + v * (s11 - s10))
+            for axis in range(3):
+                out[1 + axis, n] = along_i * matrix[0, axis] + along_j * matrix[1, axis] + along_k * matrix[2, axis]
+
+
+@inline
+def spline_weights(t: np.float32) -> tuple[np.float32, np.float32, np.float32, np.float32]:
+    """The cubic B-spline's weights of the knots at -1, 0, 1 and 2, for a place t between 0 and 1."""
+    s = _ONE - t
+    return (
+        _SIXTH * s * s * s,
+        _TWO_THIRDS - t * t * (_ONE - _HALF * t),
+        _TWO_THIRDS - s * s * (_ONE - _HALF * s),
+        _SIXTH * t * t * t,
+    )
+
+
+@inline
+def _knots(place: np.float32, size: int) -> tuple[int, np.float32]:
+    """The first of a place's four coefficients, in an axis of `size` with its border; and the place's t."""
+    inside = _clamped(place + np.float32(_BORDER - 1), size - 4)
+    return int(inside), inside - np.float32(int(inside))
+
+
+@inline
+def _weighted(flat: Array, first: int, weights: tuple[np.float32, ...]) -> np.float32:
+    return (flat[np.uint64(first)] * weights[0] + flat[np.uint64(first + 1)] * weights[1]) + (
+        flat[np.uint64(first + 2)] * weights[2] + flat[np.uint64(first + 3)] * weights[3]
+    )
+
+
+@inline
+def _weighted_plane(
+    flat: Array, first: int, stride: int, outer: tuple[np.float32, ...], inner: tuple[np.float32, ...]
+) -> np.float32:
+    return (outer[0] * _weighted(flat, first, inner) + outer[1] * _weighted(flat, first + stride, inner)) + (
+        outer[2] * _weighted(flat, first + 2 * stride, inner) + outer[3] * _weighted(flat, first + 3 * stride, inner)
+    )
+
+
+@inline
+def _nearest(place: np.float32, size: int) -> np.uint32:
+    return np.uint32(_clamped(place + _HALF, size - 1))
+
+
+@kernel
+def _cubic(volume: Floats3, coefficients: Floats3, matrix: Floats2, out: Floats3) -> None:
+    """On entry, `out` is non-zero where the splines are needed."""
+    flat, (planes, rows, columns) = coefficients.ravel(), coefficients.shape
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            for k in range(out.shape[2]):
+                x = _coordinate(matrix, 0, np.float32(i), np.float32(j), np.float32(k))
+                y = _coordinate(matrix, 1, np.float32(i), np.float32(j), np.float32(k))
+                z = _coordinate(matrix, 2, np.float32(i), np.float32(j), np.float32(k))
+                if out[i, j, k] == _ZERO:
+                    shape = volume.shape
+                    out[i, j, k] = volume[_nearest(x, shape[0]), _nearest(y, shape[1]), _nearest(z, shape[2])]
+                    continue
+                (plane, u), (row, v), (column, w) = _knots(x, planes), _knots(y, rows), _knots(z, columns)
+                along_j, along_k = spline_weights(v), spline_weights(w)
+                first, total = (plane * rows + row) * columns + column, _ZERO
+                for weight in spline_weights(u):
+                    total += weight * _weighted_plane(flat, first, columns, along_j, along_k)
+                    first += rows * columns
+                out[i, j, k] = total
