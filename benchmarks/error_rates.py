@@ -8,6 +8,7 @@ is 1 if a target is missed.
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage, special
@@ -46,11 +47,13 @@ def groups(first: int, second: int, spreads=(1.0, 1.0), size: float = 2.0) -> Ca
     return lambda rng: Plan(design, np.repeat(spreads, sizes), np.zeros(sum(sizes)), np.repeat([size, 0], sizes))
 
 
-def slope(rng: np.random.Generator) -> Plan:
-    """The covariate correlates with age at 0.6, and has a strong effect of its own."""
+def slope(rng: np.random.Generator, own_effect: float = 1.0) -> Plan:
+    """The covariate correlates with age at 0.6, and has an effect of its own."""
     age = rng.uniform(-1, 1, 30) * np.sqrt(3)
     score = 0.6 * age + 0.8 * rng.normal(size=30)
-    return Plan(design_of("age", ["score"], age=age.round(6), score=score.round(6)), np.ones(30), score, age)
+    return Plan(
+        design_of("age", ["score"], age=age.round(6), score=score.round(6)), np.ones(30), own_effect * score, age
+    )
 
 
 def paired(rng: np.random.Generator) -> Plan:
@@ -73,7 +76,9 @@ PLANS = {
 WEIGHT_PLANS = {
     "12 against 12": groups(12, 12, size=3),
     "8 against 32": groups(8, 32, size=3),
+    "Slope in 30, with a correlated covariate": partial(slope, own_effect=0),
     "Paired change in 12": paired,
+    "Mean of 12": mean,
 }
 
 
@@ -89,6 +94,10 @@ def planted_box(shape: tuple[int, ...]) -> np.ndarray:
     return box.ravel()
 
 
+def saturate(hidden: np.ndarray) -> np.ndarray:
+    return special.expit(10 * hidden).round(2)
+
+
 def study(plan: Plan, seed: int, planted: bool, kind: str, shape=SHAPE, resamples: int = RESAMPLES) -> GroupTest:
     """`kind` is normal; or gaps, where each person lacks patches of 15% of the voxels; or weights, or both of those.
 
@@ -96,10 +105,14 @@ def study(plan: Plan, seed: int, planted: bool, kind: str, shape=SHAPE, resample
     """
     rng, people, box = np.random.default_rng([seed, 3 + planted]), len(plan.spread), planted_box(shape)
     baseline = np.where(box, -1.5, 4 * smooth_noise(rng, shape, 1)[:, 0] - 3)[:, None]
+    null = 0.0
+    if "weights" in kind and not plan.design.two_sided:  # the hardest case: every voxel's mean is the null, near 1/4
+        baseline = -0.7
+        null = saturate(special.ndtri(np.arange(0.5, 10_000) / 10_000) + baseline).mean()
 
     def scan(effect: np.ndarray) -> np.ndarray:
         values = plan.spread * smooth_noise(rng, shape, people) + plan.nuisance + np.outer(box, effect)
-        return special.expit(10 * (values + baseline)).round(2) if "weights" in kind else values
+        return saturate(values + baseline) if "weights" in kind else values
 
     values = scan(planted * plan.effect)
     if plan.design.change:
@@ -107,9 +120,8 @@ def study(plan: Plan, seed: int, planted: bool, kind: str, shape=SHAPE, resample
     if "gaps" in kind:
         values[smooth_noise(rng, shape, people) > special.ndtri(0.85)] = np.nan
     floor, graph = LEAST_SPREAD * ("weights" in kind), voxel_graph(np.ones(shape, bool))
-    return design_test(
-        values.astype(np.float32), plan.design, graph, Runner(), resamples=resamples, seed=seed, least_spread=floor
-    )
+    options = {"null": null, "resamples": resamples, "seed": seed, "least_spread": floor}
+    return design_test(values.astype(np.float32), plan.design, graph, Runner(), **options)
 
 
 def rates(make_plan: Callable[[np.random.Generator], Plan], kind: str, studies: int, **sizes) -> list[float]:

@@ -24,7 +24,7 @@ import numpy as np
 from benchmarks.common import COMMAND, data_folder, measure
 from benchmarks.error_rates import design_of, smooth_noise
 from benchmarks.peer_statistics import mrtrix_command, mrtrix_study, nilearn_test
-from bids_mcm.cli import THREAD_VARIABLES
+from bids_mcm.cli.command import THREAD_VARIABLES
 from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.dataset import write_description, write_run
 from bids_mcm.demo.head import head
@@ -81,7 +81,7 @@ def peers_contrast(folder: Path) -> dict[str, float]:
         short, long = seconds(few), seconds(many)
         return short + (long - short) * (RESAMPLES - few) / (many - few)
 
-    nilearn_test(values[:8], design, (2, 2, 2), 1)  # imports it
+    nilearn_test(values[:8], design, (2, 2, 2), 2)  # imports it
     return {
         "MRtrix": extended(lambda count: measure(*mrtrix_command(folder, count, both_sides=False)).cpu_s, 10, 110),
         "nilearn": extended(lambda count: cpu_seconds(lambda: nilearn_test(values, design, BLOCK, count)), 2, 22),

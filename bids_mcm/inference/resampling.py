@@ -23,7 +23,9 @@ from bids_mcm.inference.tfce import LEVELS, Enhancer, levels_of
 
 # A p near 0.05 then has a standard error of 0.007.
 DEFAULT_RESAMPLES = 1000
-_CHUNK = 2048  # elements that are fitted together. It is fixed, as BLAS may round by the size of its matrices.
+# Elements are fitted in chunks of about this many elements × people × columns. The runner has no say in that, as BLAS
+# may round by the size of its matrices.
+_CHUNK_CELLS = 2**19
 _BATCH = 16  # resamples that share one pass through the table
 
 
@@ -92,8 +94,10 @@ def design_test(
 def _observe(
     values: Array, expected: Array, basis: Array, two_sided: bool, least_spread: float, runner: Runner
 ) -> _Observed:
+    size = max(_CHUNK_CELLS // basis.size, 64)
+
     def fit_chunk(first: int) -> tuple[tuple[Array, ...], list[Blocks]]:
-        chunk = values[first : first + _CHUNK] - expected
+        chunk = values[first : first + size] - expected
         fit = regress(chunk, basis, least_spread)
         # Most of a brain has weights far below the null. Flipped, they would form one huge cluster that hides all else.
         active = np.asarray(fit.null_residuals.any(axis=1) & (two_sided | (chunk > 0).any(axis=1)))
@@ -101,7 +105,7 @@ def _observe(
         parts = [in_blocks(fit, np.isfinite(chunk), chosen)] if len(chosen) else []
         return (fit.tested, fit.effect, fit.variance, fit.t, fit.freedom, active), parts
 
-    maps, parts = zip(*runner.each(fit_chunk, range(0, len(values), _CHUNK)), strict=True)
+    maps, parts = zip(*runner.each(fit_chunk, range(0, len(values), size)), strict=True)
     tested, effect, variance, t, freedom, active = map(np.concatenate, zip(*maps, strict=True))
     return _Observed(tested, effect, variance, t, freedom, active, [part for some in parts for part in some])
 

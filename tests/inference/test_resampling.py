@@ -203,7 +203,7 @@ def test_an_element_that_too_few_cover_is_not_tested_and_does_not_count_in_q(rng
 
 
 def test_threads_and_units_change_nothing_and_progress_is_shown(rng):
-    values, design, done = rng.normal(size=(5000, 12)), two_groups(5, 7, age=rng.normal(size=12)), []
+    values, design, done = rng.normal(size=(16_000, 12)), two_groups(5, 7, age=rng.normal(size=12)), []
     values[rng.random(values.shape) < 0.05] = np.nan
 
     @contextmanager
