@@ -71,9 +71,11 @@ def benjamini_hochberg(p: Array) -> Array:
 
 
 def participant_test(mean: Array, variance: Array, null: float, least_spread: float = LEAST_SPREAD) -> Test:
-    """Is the weight above `null`? The replicates' own variance is the estimate's: it is not divided by B."""
-    variance = np.maximum(variance.astype(float), least_spread**2)
-    z = (mean - null) / np.sqrt(variance)
+    """Is the weight above `null`? The replicates' own variance is the estimate's: it is not divided by B.
+
+    z never takes the spread to be below `least_spread`. The variance that is returned has no such floor.
+    """
+    z = (mean - null) / np.maximum(np.sqrt(variance, dtype=float), least_spread)
     return Test(mean, variance, z, np.maximum(special.ndtr(-z), SMALLEST_P), np.ones(len(z), bool))
 
 

@@ -26,6 +26,7 @@ def test_a_participant_is_tested_by_the_replicates_own_spread():
     test = participant_test(np.array([0.65, 0.05, 0.3]), np.array([0.04, 0.04, 0.0]), 0.25)
     np.testing.assert_allclose(test.z, [2, -1, 0.5])  # the last by the least spread, 0.1
     np.testing.assert_allclose(test.p, stats.norm.sf([2, -1, 0.5]))
+    assert test.variance.tolist() == [0.04, 0.04, 0]
 
 
 def test_running_moments(rng):
