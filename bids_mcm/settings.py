@@ -23,6 +23,9 @@ MOST_FASCICLES = 4
 LARGEST_DIFFUSIVITY = 0.01  # mm²/s
 DEFAULT_B0_THRESHOLD = 100.0
 FEWEST_REPLICATES, DEFAULT_REPLICATES = 5, 100
+MEASURES, DEFAULT_MEASURES = ("weights", "vf", "vfiso", "fa", "md"), ("weights", "vf")
+# With 1000 resamples, a p near 0.05 has a standard error of 0.007. With fewer than 19, p cannot reach 0.05.
+FEWEST_RESAMPLES, DEFAULT_RESAMPLES = 19, 1000
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
 
 
@@ -184,7 +187,11 @@ class Options:
     aligned: bool = False
     null_weight: float | None = None
     fdr: float = 0.05
-    contrast: str | None = None
+    contrasts: Sequence[str] = ()
+    change: tuple[str, str] | None = None
+    measures: Sequence[str] = DEFAULT_MEASURES
+    permutations: int = DEFAULT_RESAMPLES
+    single_case: bool = False
     covariates: Sequence[str] = ()
     atlas: Path | None = None
     exports: Sequence[str] = ()
@@ -199,10 +206,13 @@ class Options:
     def __post_init__(self) -> None:
         if self.calibration and self.rank_models:
             raise UsageError("--rank-models learns nothing from the scan, so it excludes --calibration.")
-        if self.rank_models and (self.exports or self.bootstrap or self.output_spaces or self.contrast):
+        if self.rank_models and (self.exports or self.bootstrap or self.output_spaces or self.contrasts or self.change):
             raise UsageError(
-                "--rank-models fits no maps, so it excludes --export, --bootstrap, --output-spaces and --contrast."
+                "--rank-models fits no maps, so it excludes --export, --bootstrap, --output-spaces, --contrast and "
+                "--change."
             )
+        if self.single_case and not (self.contrasts and all(":" in term for term in self.contrasts)):
+            raise UsageError("--single-case needs two groups, as in --contrast group:patient-control.")
         if not self.rank_models and (self.read.scheme_file or self.big_delta or self.small_delta):
             raise UsageError("Pulse timings are for --rank-models. The voxelwise models do not use them.")
         if "denoise" in self.read.preprocess and (self.rank_models or self.fit.selection == "generalization"):

@@ -31,7 +31,7 @@ def fit(bids, out, *options):
 
 
 def group(bids, out, *options):
-    return run(bids, out, "--nprocs", 1, *options, level="group")
+    return run(bids, out, "--nprocs", 1, "--permutations", 199, *options, level="group")
 
 
 def upright_grid(voxel_mm):
@@ -55,6 +55,11 @@ def moved_head(shape, affine, matrix):
 
 def statmap(folder, contrast, statistic):
     return upright(only(folder, f"*_contrast-{contrast}_stat-{statistic}_statmap.nii.gz"))
+
+
+def was_tested(folder, contrast="w3"):
+    """A mean weight is never exactly its null value."""
+    return statmap(folder, contrast, "z") != 0
 
 
 def significant(folder, contrast):

@@ -24,10 +24,12 @@ OPTIONS = """
 --bids-database-dir --skip-bids-validation --skip_bids_validation --skip_bids_validator --b0-threshold --bvec-convention
 --bval-scaling --grad-dev --denoiser --separate-runs --nprocs --n_cpus --nthreads --mem-mb --mem_mb --scheduler
 --random-seed -v --verbose --quiet --bids-exec-spec
+--change --measures --permutations --single-case
 """
 CHOICES = {
     "--preprocess": "motion denoise",
     "--export": "bedpostx fixels anima averaged",
+    "--measures": "weights vf vfiso fa md",
     "--model": "auto ball-stick ball-cylinders multi-tensor watson ddi",
     "--selection": "auto average aicc aic bic ftest generalization ard",
     "--noise-model": "auto gaussian offset-gaussian rician",
@@ -73,6 +75,11 @@ def test_options():
     assert set(OPTIONS.split()) <= actions.keys()
     for flag, choices in CHOICES.items():
         assert set(choices.split()) <= set(actions[flag].choices)
+
+
+def test_one_contrast_may_stand_before_the_positional_arguments():
+    parsed = build_parser().parse_args(["--contrast", "group:a-b", "bids", "out", "group"])
+    assert (parsed.contrasts, parsed.level) == (["group:a-b"], "group")
 
 
 @pytest.mark.parametrize("module", ["bids_mcm", "bids_mcm.compare", "bids_mcm.demo"])

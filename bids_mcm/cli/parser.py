@@ -3,6 +3,7 @@
 import argparse
 import math
 import re
+import sys
 from collections.abc import Callable
 from dataclasses import fields
 from difflib import get_close_matches
@@ -16,6 +17,17 @@ from bids_mcm.errors import UsageError
 
 
 class _Parser(argparse.ArgumentParser):
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        words = list(sys.argv[1:] if args is None else args)
+        try:
+            return super().parse_args(words, namespace)
+        except UsageError:
+            # --contrast takes several terms, but one term may also stand before the positional arguments.
+            if "--contrast" not in words[:-1]:
+                raise
+            at = words.index("--contrast")
+            return self.parse_args([*words[:at], f"--contrast={words[at + 1]}", *words[at + 2 :]], namespace)
+
     def error(self, message: str) -> NoReturn:
         unknown = re.findall(r" (--[\w-]+)", message) if message.startswith("unrecognized") else []
         meant = [name for each in unknown for name in get_close_matches(each, self._option_string_actions, 1, 0.7)]
@@ -113,7 +125,7 @@ def _common(parser: argparse.ArgumentParser) -> None:
         choices=settings.EXPORTS,
         metavar="FORMAT",
         help="also write for other tools, without fitting again: bedpostx (FSL), fixels (MRtrix), anima, "
-        "averaged (the L! compartments before merging)",
+        "averaged (the L! compartments before merging); at group level, fixels writes the cohort's fascicles",
     )
     add("--no-report", dest="report", action="store_false", help="write no HTML report")
     add("--force", action="store_true", help="redo what is already finished")
@@ -124,6 +136,13 @@ def _space(text: str) -> str:
     if not re.fullmatch("[A-Za-z0-9]+", name):
         raise argparse.ArgumentTypeError(f"must be a TemplateFlow name such as {settings.DEFAULT_SPACE}, not {text!r}")
     return name
+
+
+def _sessions(text: str) -> tuple[str, str]:
+    match = re.fullmatch(r"(?:ses-)?([^-]+)-(?:ses-)?([^-]+)", text.strip())
+    if not match or match[1] == match[2]:
+        raise argparse.ArgumentTypeError(f"must name two sessions, as in post-pre, not {text!r}")
+    return match[1], match[2]
 
 
 def _group(parser: argparse.ArgumentParser) -> None:
@@ -144,8 +163,48 @@ def _group(parser: argparse.ArgumentParser) -> None:
         help=f"TemplateFlow names; maps are resampled at 2 mm (default at group level: {settings.DEFAULT_SPACE})",
     )
     add("--aligned", action="store_true", help="all runs already share one grid: register nothing")
-    add("--contrast", metavar="COLUMN:A-B", help="compare two groups of participants.tsv, as in group:patient-control")
-    add("--covariates", nargs="+", default=[], metavar="COLUMN", help="columns of participants.tsv to adjust for")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    add(
+        "--contrast",
+        dest="contrasts",
+        **several,
+        metavar="TERM",
+        help="what to test, from participants.tsv: COLUMN:A-B compares two groups, as in group:patient-control, "
+        "and COLUMN tests the slope on a number, as in age",
+    )
+    add(
+        "--change",
+        type=_sessions,
+        metavar="B-A",
+        help="test each person's session B minus session A, as in post-pre; with --contrast, compare those changes",
+    )
+    add(
+        "--covariates",
+        **several,
+        metavar="COLUMN",
+        help="what to adjust for: columns of participants.tsv or sessions.tsv, or the runs' own noise, motion, error "
+        "or protocol",
+    )
+    add(
+        "--measures",
+        **several,
+        choices=settings.MEASURES,
+        metavar="NAME",
+        help="what a contrast or change tests: weights, vf (each fascicle's fraction), vfiso, fa, md "
+        f"(default: {' '.join(settings.DEFAULT_MEASURES)})",
+    )
+    add(
+        "--single-case",
+        action="store_true",
+        help="with --contrast COLUMN:A-B, test each member of A alone against all of B; for research, not diagnosis",
+    )
+    add(
+        "--permutations",
+        type=_number(int, settings.FEWEST_RESAMPLES),
+        default=settings.DEFAULT_RESAMPLES,
+        metavar="N",
+        help=f"resamples behind the p-values of a cohort (default: {settings.DEFAULT_RESAMPLES})",
+    )
     add("--atlas", type=_path, metavar="FILE", help="a label image in the group's space, for a table by region")
     add(
         "--null-weight",
@@ -374,7 +433,7 @@ def _running(parser: argparse.ArgumentParser) -> None:
     )
     add("--mem-mb", "--mem_mb", type=_number(int, 1), metavar="M", help="default: the memory this process is allowed")
     add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, as in tcp://HOST:8786")
-    add("--random-seed", type=_number(int, 0), default=0, metavar="SEED", help="for bootstraps and chains (default: 0)")
+    add("--random-seed", type=_number(int, 0), default=0, metavar="SEED", help="for all random draws (default: 0)")
     add("-v", "--verbose", action="count", default=0, help="say more")
     add("--quiet", action="store_true", help="print warnings and errors only")
     add(
@@ -391,6 +450,7 @@ def to_options(arguments: argparse.Namespace) -> settings.Options:
         "nprocs": min(arguments.nprocs or allowed_cores(), allowed_cores()),
         "mem_mb": arguments.mem_mb or allowed_memory_mb(),
         "diffusivities": dict(arguments.diffusivities),
+        "measures": tuple(dict.fromkeys(arguments.measures or settings.DEFAULT_MEASURES)),
     }
 
     def build(kind: Any) -> Any:

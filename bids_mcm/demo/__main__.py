@@ -2,42 +2,70 @@
 
 import argparse
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from nibabel.affines import apply_affine
+from scipy.ndimage import gaussian_filter
 
 from bids_mcm.cli import main as bids_mcm
 from bids_mcm.demo.dataset import write_description, write_run
 from bids_mcm.demo.head import WHITE_MATTER_S0, grid, head
 from bids_mcm.demo.phantom import angular_errors
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
-from bids_mcm.store.names import Names
+from bids_mcm.store.names import Names, StatNames
 
 SNR, REPEATS = 30, 3
-# The patients' front-to-back bundles are thinner: the radius in mm.
-GROUPS = {"control": 15.0, "patient": 11.5}
-PER_GROUP = 6
+GROUPS, PER_GROUP = ("control", "patient"), 8
+# Patients lose this share of the left front-to-back bundle, within a ball about the place where two others cross it.
+LOSS, BUNDLE, CENTRE, RADIUS = 0.3, 2, np.array([-30.0, 0, 12]), 18.0
+SHAPE, AFFINE = grid()
+DISTANCE = np.linalg.norm(apply_affine(AFFINE, np.moveaxis(np.indices(SHAPE), 0, -1)) - CENTRE, axis=-1)
 
 
 def simulate(root: Path) -> Tissue:
     """Two groups on one grid. Returns the truth of sub-01, who is scanned several times."""
-    (shape, affine), scheme, rng = grid(), protocol({1000: 30}), np.random.default_rng(0)
+    scheme, rng = protocol({1000: 30}), np.random.default_rng(0)
     write_description(root)
-    people = {f"sub-{number:02}": group for number, group in enumerate(list(GROUPS) * PER_GROUP, 1)}
-    truths = {}
-    for label, group in people.items():
-        truths[label] = head(shape, affine, GROUPS[group] + rng.uniform(-1, 1))
-        clean = signal(truths[label], scheme, rng.normal(1.7, 0.08), radial=0.5)
-        for run in range(1, 1 + (REPEATS if label == "sub-01" else 1)):
+    rows, truths = ["participant_id\tgroup\tage"], []
+    for number, group in enumerate(GROUPS * PER_GROUP, 1):
+        label = f"sub-{number:02}"
+        truths.append(person(rng, LOSS * (group == "patient")))
+        clean = signal(truths[-1], scheme, rng.normal(1.7, 0.04), radial=0.5)
+        for run in range(1, 1 + (REPEATS if number == 1 else 1)):
             data = with_noise(clean, WHITE_MATTER_S0 / SNR, rng).round().astype(np.int16)
-            write_run(root, f"{label}_run-{run}", data, affine, scheme)
-    rows = "".join(f"{label}\t{group}\n" for label, group in people.items())
-    (root / "participants.tsv").write_text("participant_id\tgroup\n" + rows)
-    return truths["sub-01"]
+            write_run(root, f"{label}_run-{run}", data, AFFINE, scheme)
+        rows.append(f"{label}\t{group}\t{rng.integers(20, 71)}")
+    (root / "participants.tsv").write_text("\n".join(rows) + "\n")
+    return truths[0]
 
 
-def compare(truth: Tissue, out: Path) -> None:
+def person(rng: np.random.Generator, loss: float) -> Tissue:
+    """People differ in the width of a bundle, and from place to place in the density of each."""
+    tissue = head(SHAPE, AFFINE, 15 + rng.uniform(-1, 1))
+    variety = gaussian_filter(rng.normal(size=tissue.fractions.shape), (3, 3, 3, 0))
+    fractions = tissue.fractions * (1 + 0.05 * variety / variety.std())
+    fractions[DISTANCE < RADIUS, BUNDLE] *= 1 - loss
+    return replace(tissue, fractions=fractions)
+
+
+def compare_study(out: Path) -> None:
+    """Which of the true fascicles have a significant one of the cohort's along them."""
+    truth, names = head(SHAPE, AFFINE), StatNames(out, out / "group", "space-aligned_model-ballstick", "auto")
+    peaks = nib.load(names.map("peaks")).get_fdata().reshape(*SHAPE, -1, 3)
+    significant = nib.load(names.statmap("vfPatientVsControl", "pfwe")).get_fdata() <= 0.05
+    along = np.abs(truth.directions @ peaks.mT) > np.cos(np.radians(30)) * np.linalg.norm(peaks, axis=-1)[..., None, :]
+    found, present = (along & significant[..., None, :]).any(axis=-1), truth.fractions > 0
+    inside, far, lost = (DISTANCE < RADIUS)[..., None], (DISTANCE > RADIUS + 10)[..., None], np.arange(3) == BUNDLE
+    print(f"\nPatients lost {LOSS:.0%} of one bundle in a crossing. At a family-wise p ≤ 0.05, significant are:")
+    places = {"of that bundle there": inside & lost, "that cross it": inside & ~lost, "far away": far}
+    for name, where in places.items():
+        print(f"  {found[where & present].mean():6.1%} of the {np.sum(where & present):,} fascicles {name}")
+
+
+def compare_scan(truth: Tissue, out: Path) -> None:
     peaks = nib.load(Names(out, {"sub": "01", "run": "1"}, "ballstick", "auto").map("peaks")).get_fdata()
     peaks = peaks.reshape(*truth.count.shape, -1, 3)
     length = np.linalg.norm(peaks, axis=-1, keepdims=True)
@@ -61,7 +89,8 @@ def main() -> int:
     for level in (["participant"], ["group", "--aligned", "--contrast", "group:patient-control"]):
         if code := bids_mcm(common[:2] + level + common[2:]):
             return code
-    compare(truth, folder / "out")
+    compare_scan(truth, folder / "out")
+    compare_study(folder / "out")
     print(f"\nOpen {folder / 'out/sub-01.html'} and {folder / 'out/group.html'}.")
     return 0
 

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +49,12 @@ class Design:
         """Only the cohort's mean is tested on one side: whether it lies above a null value."""
         return bool(self.column or self.change)
 
+    @property
+    def case_name(self) -> str:
+        """For one member of the first group, such as VsControl."""
+        assert self.groups
+        return "Vs" + _versus(self.groups[1:]) + _versus(self.change or [])
+
 
 def _versus(names: Sequence[str]) -> str:
     labels = [_label(name.casefold()) for name in names]
@@ -70,10 +76,12 @@ def build_design(
     covariates: Sequence[str],
     change: tuple[str, str] | None = None,
     single_case: bool = False,
+    differences: Collection[str] = (),
 ) -> Design:
     """The design for COLUMN:A-B, for COLUMN, or with no `contrast` for the mean. Those who lack a cell are left out.
 
-    For a `single_case`, group A may have one member, and the covariates are fitted to group B alone.
+    For a `single_case`, group A may have one member, and the covariates are fitted to group B alone. Covariates
+    that are `differences` between sessions are not centred, so that a change is tested as if they had not changed.
     """
     column, groups = parse_contrast(table, contrast) if contrast else (None, None)
     if single_case and not groups:
@@ -93,7 +101,7 @@ def build_design(
     for covariate in covariates:
         for name, values in _encode(covariate, [row[covariate] for row in rows]).items():
             names.append(name)
-            vectors.append((values - values.mean()) / values.std())
+            vectors.append((values - values.mean() * (name not in differences)) / values.std())
             sources.append(covariate)
     design = Design(kept, np.column_stack(vectors), groups, covariates, column, change, names)
     if single_case:
@@ -120,7 +128,7 @@ def _with_all_cells(
         else:
             kept.append(label)
     if reasons:
-        log.warning("Left out of the test, by participants.tsv: %s.", ", ".join(reasons))
+        log.warning("Left out of the test: %s.", ", ".join(reasons))
     return kept
 
 
@@ -133,7 +141,7 @@ def _membership(cells: Sequence[str], groups: tuple[str, str], single_case: bool
 
 
 def _slope(column: str, cells: Sequence[str]) -> Array:
-    values = _numbers(column, cells)
+    values = as_numbers(column, cells)
     if values is None:
         raise DataError(f"A slope on {column} needs numbers, and the participants have text such as {cells[0]!r}.")
     if np.ptp(values) == 0:
@@ -216,13 +224,15 @@ def parse_contrast(table: Table, contrast: str) -> tuple[str, tuple[str, str] | 
 def find_column(table: Table, name: str) -> str:
     known = sorted({column for row in table.values() for column in row})
     if name.strip().casefold() not in known:
-        raise UsageError(f"participants.tsv has no values in a column {name!r}. It has: {', '.join(known)}.")
+        raise UsageError(
+            f"participants.tsv has no values in a column {name!r}, nor has sessions.tsv. Known are: {', '.join(known)}."
+        )
     return name.strip().casefold()
 
 
 def _encode(name: str, cells: Sequence[str]) -> dict[str, Array]:
     """Columns by name: one for numbers, and for anything else one for each category but the first."""
-    if (values := _numbers(name, cells)) is not None:
+    if (values := as_numbers(name, cells)) is not None:
         distinct = np.unique(values)
         like_codes = 2 < len(distinct) <= len(values) / 2 and distinct[0] in (0, 1) and (np.diff(distinct) == 1).all()
         log.log(
@@ -235,23 +245,21 @@ def _encode(name: str, cells: Sequence[str]) -> dict[str, Array]:
     units = {match["unit"] if (match := _WITH_UNIT.fullmatch(level)) else None for level in levels}
     if len(levels) > 2 and len(units) == 1 and None not in units:
         raise DataError(
-            f"The column {name} of participants.tsv holds numbers with a unit, such as {cells[0]!r}. Remove the unit, "
+            f"The column {name} holds numbers with a unit, such as {cells[0]!r}. Remove the unit, "
             "or start each with a letter if they are categories."
         )
     log.info("Adjusting for %s as categories: %s.", name, ", ".join(levels))
     return {f"{name}: {level}": np.array([cell == level for cell in cells], float) for level in levels[1:]}
 
 
-def _numbers(name: str, cells: Sequence[str]) -> Array | None:
+def as_numbers(name: str, cells: Sequence[str]) -> Array | None:
     """The cells as numbers, or None if all are text."""
     cells = [cell.replace("\u2212", "-") for cell in cells]
     numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
     if not any(numeric):
         return None
     if not all(numeric):
-        raise DataError(
-            f"The column {name} of participants.tsv mixes numbers with text such as {cells[numeric.index(False)]!r}."
-        )
+        raise DataError(f"The column {name} mixes numbers with text such as {cells[numeric.index(False)]!r}.")
     values = np.array([float(cell.replace(",", ".")) for cell in cells])
     # Beside 987, 1,450 and 1.450 can be the larger number or the smaller. In all cells alike, either will do.
     for mark in ",.":
@@ -260,7 +268,7 @@ def _numbers(name: str, cells: Sequence[str]) -> Array | None:
         doubtful = len(others) and (mark == "," or (np.abs(others) >= 100).all())
         if marked and doubtful and all(map(_GROUPED.fullmatch, marked)):
             raise DataError(
-                f"In the column {name} of participants.tsv, the {mark!r} in {marked[0]!r} could mark decimals or "
+                f"In the column {name}, the {mark!r} in {marked[0]!r} could mark decimals or "
                 "thousands. Write thousands with no mark, and decimals with a point and a further digit."
             )
     return values

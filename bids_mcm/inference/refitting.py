@@ -34,7 +34,8 @@ def in_blocks(fit: Regression, covered: Array, chosen: Array) -> Blocks:
         padded[: len(values)] = values.reshape(len(values), -1)
         return floats(padded.reshape(-1, WIDTH, padded.shape[1]).mT)
 
-    scale = np.abs(fit.null_residuals[chosen]).max(axis=1)
+    # Weights can be 1e-30 in everybody, and their least variance must still fit in a float32.
+    scale = np.maximum(np.abs(fit.null_residuals[chosen]).max(axis=1), np.sqrt(fit.least_variance[chosen]))
     residuals = arrange(np.where(covered[chosen], fit.null_residuals[chosen] / scale[:, None], np.nan), 0)
     block, gaps = np.nonzero(np.isnan(residuals).reshape(len(residuals), -1))
     return Blocks(

@@ -20,9 +20,8 @@ from bids_mcm.inference.refitting import Blocks, in_blocks, refit
 from bids_mcm.inference.regression import nearly_normal, orthonormal, regress
 from bids_mcm.inference.testing import GroupTest, family_wise_p, p_and_z, student_tail
 from bids_mcm.inference.tfce import LEVELS, Enhancer, levels_of
+from bids_mcm.settings import DEFAULT_RESAMPLES
 
-# A p near 0.05 then has a standard error of 0.007.
-DEFAULT_RESAMPLES = 1000
 # Elements are fitted in chunks of about this many elements × people × columns. The runner has no say in that, as BLAS
 # may round by the size of its matrices.
 _CHUNK_CELLS = 2**19

@@ -82,13 +82,21 @@ MAPS = {
     "vfspread": ("Standard deviation of each fascicle's fraction over the replicates.", NONE),
     "bootmean": ("Mean of each candidate's weight over wild bootstrap replicates.", NONE),
     "bootvariance": ("Variance of each candidate's weight over wild bootstrap replicates.", NONE),
-    "repeatmean": ("Mean of each candidate's weight over replicates drawn from repeated scans.", NONE),
-    "repeatvariance": ("Its variance, corrected for the number of repeats.", NONE),
+    "repeatmean": ("Mean of each candidate's weight over bootstrap replicates of repeated scans.", NONE),
+    "repeatvariance": ("Variance of each candidate's weight over those replicates.", NONE),
     **{
         f"{source}vf{moment}": (f"As {source}{moment}, for the chain's mean fractions.", NONE)
         for source in ("boot", "repeat")
         for moment in ("mean", "variance")
     },
+    "cohortvf": (
+        "This run's fraction of each of the cohort's fascicles, slot by slot. Noise can take it a little below 0. "
+        "NaN where the cohort has data and this run has none.",
+        NONE,
+    ),
+    "cohorterror": ("Root mean square residual of the fit along the cohort's fascicles, as a share of S0.", NONE),
+    "cohortweights": ("Weight of the candidates with 0, 1, ... fascicles, by the study's calibration.", NONE),
+    "cohortvfiso": ("Fraction of all isotropic compartments, by the study's calibration.", NONE),
     "vfmean": ("Each fascicle's mean fraction over the chain, before those under 0.05 are dropped.", NONE),
     "samples": (
         "For each of the chain's samples and each fascicle: the fraction, the polar angle, and the azimuth plus π, "

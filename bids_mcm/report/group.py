@@ -2,37 +2,29 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
+from msgspec.structs import asdict
 
 from bids_mcm.findings import Finding, warning
 from bids_mcm.io.atomic import write_text, writing
 from bids_mcm.io.tables import Row
+from bids_mcm.journal import already_said
 from bids_mcm.report import methods
+from bids_mcm.report.cohort import cohort_sections
 from bids_mcm.report.pages import Section, harmless, page, render
-from bids_mcm.report.participant import report_fit, report_tests, update_page
-from bids_mcm.report.statistics import cohort_section, participant_tests_section
-from bids_mcm.steps.cohort_tests import CohortNotes
-from bids_mcm.steps.group_space import Space
-from bids_mcm.steps.participant_tests import ParticipantTests
-from bids_mcm.steps.registration import Alignment
-from bids_mcm.store.fit import StoredFit
+from bids_mcm.report.participant import report_case, report_fit, report_tests, update_page
+from bids_mcm.report.statistics import participant_tests_section
+from bids_mcm.steps.group.protocols import find_protocols
+from bids_mcm.steps.group.results import GroupResults
 from bids_mcm.store.names import group_names
 from bids_mcm.store.step import Job
 
 HEADINGS = {"source": "Run", "voxels": "White matter", "error": "Fit error", "noise": "Noise", "dice": "Dice"}
-
-
-@dataclass
-class GroupResults:
-    """What the group level made, gathered for its page."""
-
-    fits: Sequence[StoredFit]
-    tested: list[ParticipantTests] = field(default_factory=list)
-    cohorts: list[tuple[Space, CohortNotes]] = field(default_factory=list)
-    alignments: dict[str, Alignment] = field(default_factory=dict)
+HEADINGS |= {"motion": "Motion, mm", "cohort_error": "Error along the cohort's fascicles"}
+PROTOCOL_HEADINGS = {"name": "Protocol", "scheme": "Volumes", "voxel_size": "Voxel, mm", "echo_time": "Echo time, s"}
+PROTOCOL_HEADINGS |= {"most_fascicles": "Most fascicles", "count": "Runs", "example": "Such as"}
 
 
 def report_group(
@@ -50,6 +42,8 @@ def report_group(
     if wanted:
         for tests in results.tested:
             report_tests(tests, job)
+        for case in (case for cohort in results.cohorts for case in cohort.cases):
+            report_case(case, job)
         for fit in results.fits:
             report_fit(fit, replace(job, force=False))
     for names in {fit.run.subject: fit.names for fit in results.fits}.values():
@@ -63,18 +57,12 @@ def report_group(
 
 def _write_page(results: GroupResults, rows: Sequence[Row], findings: list[Finding]) -> None:
     first = results.fits[0]
-    sections = []
-    for space, notes in results.cohorts:
-        anatomy = (
-            space.template.t1 if space.template else np.mean([each.t1_like() for each in results.fits[:8]], axis=0)
-        )
-        names = group_names(first.names, space.name)
-        sections.append(cohort_section(notes, names, space.grid, anatomy))
+    sections = [section for cohort in results.cohorts for section in cohort_sections(cohort)]
     if len({fit.run.subject for fit in results.fits}) == 1:
         sections = [participant_tests_section(tests) for tests in results.tested] + sections
     paragraph = [methods.describe_fits(results.fits)]
     paragraph.append(methods.describe_preprocessing(first.series.settings.preprocess, first.series.settings.denoiser))
-    for space, _ in results.cohorts:
+    for space in (each.maps.cohort.space for each in results.cohorts):
         paragraph += [methods.describe_registration(space.name, each.method) for each in results.alignments.values()]
     # What several tests have in common is said once, after the last.
     sentences = [sentence for section in sections for sentence in re.split(r"(?<=\.) (?=[A-Z])", section.methods)]
@@ -94,6 +82,9 @@ def _runs_section(results: GroupResults, rows: Sequence[Row], findings: list[Fin
         findings = [*findings, warning(text)]
     if warned := [str(row["source"]) for row in rows if row["warnings"]]:
         findings = [*findings, warning(f"The fits of {', '.join(warned)} gave warnings. Read their reports.")]
+    known = {name: text for name, text in HEADINGS.items() if any(row.get(name) is not None for row in rows)}
+    with already_said():
+        protocols = find_protocols(results.fits)
     html = render(
         "maps",
         heading="Quality",
@@ -101,6 +92,13 @@ def _runs_section(results: GroupResults, rows: Sequence[Row], findings: list[Fin
         "its report, which also has its own tests if it was bootstrapped.",
         facts={"Runs": len(rows), "Outliers": len(odd), "Tested on their own": len(results.tested)},
         panels=[],
-        tables=[("Each run", HEADINGS | counts | {"warnings": "Warnings", "outlier": "Stands out in"}, linked)],
+        tables=[
+            (
+                "Protocols",
+                PROTOCOL_HEADINGS,
+                [asdict(each) | {"count": len(each.runs), "example": each.runs[0]} for each in protocols],
+            ),
+            ("Each run", known | counts | {"warnings": "Warnings", "outlier": "Stands out in"}, linked),
+        ],
     )
     return Section("Runs", html, findings)

@@ -5,10 +5,8 @@ from collections.abc import Iterable, Sequence
 from bids_mcm.inference.testing import LEAST_SPREAD
 from bids_mcm.plain import to_json
 from bids_mcm.scheme import describe
-from bids_mcm.steps.cohort_tests import CohortHypothesis
 from bids_mcm.steps.participant_tests import ParticipantTestSidecar
 from bids_mcm.store.fit import StoredFit
-from bids_mcm.store.statmaps import Hypothesis
 
 REFERENCES = {
     "Alexander et al. 2002": "Alexander DC, Barker GJ, Arridge SR. Detection and modeling of non-Gaussian apparent "
@@ -23,6 +21,12 @@ REFERENCES = {
     "powerful approach to multiple testing. Journal of the Royal Statistical Society B, 1995.",
     "Commowick et al. 2016": "Commowick O, Stamm A, Vantini S, Warfield SK. Maximum likelihood estimators of brain "
     "white matter microstructure. 48th Scientific Meeting of the Italian Statistical Society, 2016.",
+    "Crawford and Howell 1998": "Crawford JR, Howell DC. Comparing an individual's test score against norms derived "
+    "from small samples. The Clinical Neuropsychologist, 1998.",
+    "Freedman and Lane 1983": "Freedman D, Lane D. A nonstochastic interpretation of reported significance levels. "
+    "Journal of Business and Economic Statistics, 1983.",
+    "Smith and Nichols 2009": "Smith SM, Nichols TE. Threshold-free cluster enhancement: addressing problems of "
+    "smoothing, threshold dependence and localisation in cluster inference. NeuroImage, 2009.",
     "Stamm et al. 2012": "Stamm A, Pérez P, Barillot C. A new multi-fiber model for low angular resolution "
     "diffusion MRI. IEEE International Symposium on Biomedical Imaging, 936–939, 2012.",
     "Veraart et al. 2016": "Veraart J et al. Denoising of diffusion MRI using random matrix theory. NeuroImage, 2016.",
@@ -152,36 +156,19 @@ def describe_registration(space: str, method: str) -> str:
 
 
 def describe_participant_test(about: ParticipantTestSidecar) -> str:
-    return (
-        f"Each candidate's weight was compared with {about.test.null_value:.3g} by a one-sided z-test on "
-        f"{about.bootstrap.replicates} bootstrap replicates ({about.bootstrap.method}){_correction(about.test)}"
-    )
-
-
-def describe_cohort_test(test: CohortHypothesis) -> str:
-    groups = test.groups
-    return (
-        f"In {len(test.participants)} participants, each candidate's mean weight was compared "
-        + (
-            f"between {groups[0]} and {groups[1]} by a two-sided"
-            if groups
-            else f"with {test.null_value:.3g} by a one-sided"
-        )
-        + " test, with the variance of a leverage-corrected wild bootstrap over participants and Student's tails"
-        + " (or the variance under shuffling of the groups, if that gave the larger p)" * bool(groups)
-        + f", adjusting for {', '.join(test.covariates)}" * bool(test.covariates)
-        + _correction(test)
-    )
-
-
-def _correction(test: Hypothesis) -> str:
-    fractions = f". Each fascicle's mean fraction was tested likewise, against {test.null_fraction or 0:g}"
-    return (
-        f"{fractions if test.null_fraction is not None else ''}. A weight's standard deviation was taken to be "
-        f"at least {LEAST_SPREAD:g}. The false discovery rate "
-        f"was held at {test.fdr:g} (Benjamini and Hochberg 1995) within "
-        f"{'white matter' if test.voxels == 'white matter' else 'a given mask'}."
-    )
+    test, bootstrap = about.test, about.bootstrap
+    sentences = [
+        f"Each candidate's weight was compared with {test.null_value:.3g} by a one-sided z-test on "
+        f"{bootstrap.replicates} bootstrap replicates ({bootstrap.method}).",
+        f"Each fascicle's mean fraction was tested likewise, against {test.null_fraction or 0:g}."
+        * (test.null_fraction is not None),
+        f"A weight's standard deviation was taken to be at least {LEAST_SPREAD:g}.",
+        f"Findings had q ≤ {test.fdr:g} (Benjamini and Hochberg 1995) within "
+        f"{'white matter' if test.voxels == 'white matter' else 'a given mask'}.",
+        "Aligning the repeats interpolated them, which mixes bundles at their borders, so the false discovery rate "
+        "there can be higher than q." * bootstrap.interpolated,
+    ]
+    return " ".join(filter(None, sentences))
 
 
 def cited(text: str) -> list[str]:

@@ -16,6 +16,7 @@ from bids_mcm.io.atomic import write_text, writing
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.scan import Scan
 from bids_mcm.plain import Plain
+from bids_mcm.report.cohort import case_section
 from bids_mcm.report.explorer import explorer_section
 from bids_mcm.report.fit import fit_section
 from bids_mcm.report.pages import Section, analysis_name, harmless, page
@@ -25,6 +26,7 @@ from bids_mcm.report.registration import registration_section
 from bids_mcm.report.statistics import participant_tests_section
 from bids_mcm.report.viewer import BUDGET
 from bids_mcm.steps.bootstrap import bootstrap_record
+from bids_mcm.steps.group.single_cases import SingleCase
 from bids_mcm.steps.participant_tests import ParticipantTests
 from bids_mcm.steps.ranking import RankingNotes
 from bids_mcm.steps.template_maps import TemplateMaps
@@ -38,7 +40,7 @@ _FOLDER = "report"
 # With the scripts and the text around them, a run's sections stay under 10 MB.
 _BYTES_FOR_A_RUN = 9_800_000
 # The order of the sections of one analysis.
-_KINDS = ("viewer", "fit", "preprocessing", "registration", "tests", "ranking")
+_KINDS = ("viewer", "fit", "preprocessing", "registration", "tests", "case", "ranking")
 
 
 class SectionNotes(Plain, frozen=True):
@@ -129,6 +131,10 @@ def report_registration(maps: TemplateMaps, job: Job) -> None:
 
 def report_tests(tests: ParticipantTests, job: Job) -> None:
     StoredSection(tests.record, tests.repeats.names, "tests", partial(participant_tests_section, tests)).update(job)
+
+
+def report_case(case: SingleCase, job: Job) -> None:
+    StoredSection(case.record, case.names, "case", partial(case_section, case)).update(job)
 
 
 def report_ranking(record: Record[RankingNotes], names: Names, job: Job) -> None:

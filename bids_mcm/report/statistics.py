@@ -1,73 +1,153 @@
-"""Statistical maps and their clusters."""
+"""Statistical maps and their clusters, for one participant, a cohort or a single case."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
 
 from bids_mcm.core.mixture import Array
-from bids_mcm.findings import warning
+from bids_mcm.io.digests import digest
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image
 from bids_mcm.report import colours, methods
 from bids_mcm.report.colours import RISING, Scale
 from bids_mcm.report.pages import Section, analysis_name, render
+from bids_mcm.report.people import Arrangement, PeoplePlot
+from bids_mcm.report.scene import Fascicles, Overlay
 from bids_mcm.report.slices import Slicer
-from bids_mcm.steps.cohort_tests import CohortNotes
+from bids_mcm.report.sticks import draw_sticks
+from bids_mcm.report.viewer import Jump
 from bids_mcm.steps.participant_tests import ParticipantTests
 from bids_mcm.store.names import StatNames
-from bids_mcm.store.statmaps import Hypothesis, Outcome
+from bids_mcm.store.statmaps import FAMILY_WISE_LEVEL, Hypothesis, Outcome
 
-CLUSTER_HEADINGS = {"cluster": "Cluster", "voxels": "Voxels", "volume": "mm³", "x": "x", "y": "y", "z": "z"}
-CLUSTER_HEADINGS |= {"peak_z": "Peak z", "peak_q": "Peak q", "mean_effect": "Mean effect"}
+CLUSTER_HEADINGS = {"cluster": "Cluster", "fascicles": "Fascicles", "voxels": "Voxels", "volume": "mm³"}
+CLUSTER_HEADINGS |= {"x": "x", "y": "y", "z": "z", "direction": "Mean direction", "percent": "Change, %"}
+CLUSTER_HEADINGS |= {"mean_effect": "Mean effect", "peak_z": "Peak z", "peak_q": "Peak q", "peak_pfwe": "Family-wise p"}
+_AXES = ("left to right", "front to back", "up and down")
+_Table = tuple[str, dict[str, str], list[dict[str, object]], list[PeoplePlot]]
+
+
+@dataclass(frozen=True)
+class Backdrop:
+    """What tests are drawn on. `fascicles` has a row for each voxel of `mask`, and `viewer` is that viewer's key."""
+
+    grid: Grid
+    anatomy: Array
+    mask: Array
+    fascicles: Fascicles | None = None
+    viewer: str | None = None
+
+
+@dataclass(frozen=True)
+class Shown:
+    """The stored tests of one measure, and the rule by which they are shown as significant."""
+
+    names: StatNames
+    hypothesis: Hypothesis
+    contrasts: Mapping[str, Outcome]
+    family_wise: bool = False
+    by_fascicle: bool = False
+    unit: str = ""
+    people: Arrangement | None = None
+
+    @property
+    def rule(self) -> str:
+        return f"family-wise p ≤ {FAMILY_WISE_LEVEL:g}" if self.family_wise else f"q ≤ {self.hypothesis.fdr:g}"
+
+    def outcome(self, contrast: str) -> Outcome:
+        found = self.contrasts[contrast]
+        return (self.family_wise and found.family_wise) or found
+
+    def rows(self, contrast: str, statistic: str, mask: Array) -> Array:
+        """(voxels, L) for fascicles, else (voxels,). The statistic "significant" is by this rule."""
+        path = self.names.statmap(contrast, statistic)
+        if statistic == "significant":
+            path = self.names.significant(contrast, "fwe" if self.family_wise else "fdr")
+        rows = open_image(path).read_rows(mask)
+        return rows if self.by_fascicle else rows[:, 0]
+
+    def overlays(self, mask: Array) -> list[Overlay]:
+        found = []
+        for name in self.contrasts:
+            effect, z, p, q, pfwe, significant = (
+                self.rows(name, each, mask) for each in ("effect", "z", "p", "q", "pfwe", "significant")
+            )
+            chances, tested = {"p": p, "q": q, "family-wise p": pfwe}, (effect != 0) | (z != 0)
+            found.append(Overlay(name, effect, z, chances, significant > 0, tested, self.unit, self.rule))
+        return found
 
 
 def participant_tests_section(tests: ParticipantTests) -> Section:
     notes, first, names = tests.record.notes(), tests.repeats.fits[0], tests.repeats.names
-    html = _draw(notes.sidecar.test, notes.contrasts, (), None, {}, names.statistics, first.grid, first.t1_like())
+    shown = Shown(names.statistics, notes.sidecar.test, notes.contrasts)
+    html = draw_means(shown, Backdrop(first.grid, first.t1_like(), first.mask()), {})
     return Section(analysis_name(names), html, (), methods.describe_participant_test(notes.sidecar))
 
 
-def cohort_section(notes: CohortNotes, names: StatNames, grid: Grid, anatomy: Array) -> Section:
-    test = notes.sidecar.test
-    facts = {"Participants": float(len(test.participants))}
-    html = _draw(test, notes.contrasts, notes.quantities, test.groups, facts, names, grid, anatomy)
-    text = methods.describe_cohort_test(test) if notes.contrasts else ""
-    return Section(f"Cohort ({test.space})", html, [warning(each) for each in notes.sidecar.warnings], text)
-
-
-def _draw(
-    test: Hypothesis,
-    contrasts: Mapping[str, Outcome],
-    means: Sequence[str],
-    groups: Sequence[str] | None,
-    facts: dict[str, float],
-    names: StatNames,
-    grid: Grid,
-    anatomy: Array,
-) -> str:
-    slicer = Slicer(anatomy > 0, grid.spacing)
-    scale = Scale(colours.DIVERGING, -1, 1) if groups else Scale(RISING)
-    panels, tables = [], []
-    for name in contrasts or means:
-        effect = open_image(names.statmap(name, "effect", masked=bool(contrasts))).read()[..., 0]
-        found = contrasts.get(name)
-        title = f"{name}: significant in {found.significant:,} voxel(s)" if found else f"{name}: mean"
-        panels.append(slicer.panel(title, effect, scale, effect != 0, anatomy))
-        if found and found.clusters:
-            tables.append(
-                (f"{name}: {found.cluster_count:,} cluster(s), the largest first", CLUSTER_HEADINGS, found.clusters)
-            )
-    if not contrasts:
-        heading, hint = "Mean weights", "Nothing was tested."
-    elif groups:
-        heading, hint = (
-            f"Difference: {groups[0]} minus {groups[1]}",
-            "The difference in weight, where it is significant.",
-        )
-    else:
-        heading = "Where the data support each number of fascicles"
-        hint = f"The weight, where it lies significantly above {test.null_value:.3g}."
-    if contrasts:
-        facts |= {"Voxels tested": max(each.tested for each in contrasts.values()), "False discovery rate": test.fdr}
-    hint += " w1 is the weight of the candidate with one fascicle, and so on."
+def draw_means(shown: Shown, backdrop: Backdrop, facts: Mapping[str, float | str]) -> str:
+    test = shown.hypothesis
+    hint = f"The weight, where it lies significantly above {test.null_value:.3g}. "
+    hint += "w1 is the weight of the candidate with one fascicle, and so on."
     if test.null_fraction is not None:
         hint += f" f1 is the first fascicle's fraction, tested against {test.null_fraction:g}."
-    return render("maps", heading=heading, hint=hint, facts=facts, panels=panels, tables=tables)
+    return draw_tests(shown, backdrop, "Where the data support each number of fascicles", hint, facts)
+
+
+def draw_untested_means(names: StatNames, quantities: Sequence[str], backdrop: Backdrop) -> str:
+    slicer, panels = Slicer(backdrop.anatomy > 0, backdrop.grid.spacing), []
+    for name in quantities:
+        mean = open_image(names.statmap(name, "effect")).read()[..., 0]
+        panels.append(slicer.panel(f"{name}: mean", mean, Scale(RISING), mean != 0, backdrop.anatomy))
+    hint = "Nothing was tested. w1 is the weight of the candidate with one fascicle, and so on."
+    return render("maps", heading="Mean weights", hint=hint, facts={}, panels=panels, tables=[])
+
+
+def draw_tests(shown: Shown, backdrop: Backdrop, heading: str, hint: str, facts: Mapping[str, float | str]) -> str:
+    """Pictures of what is significant, and each contrast's clusters."""
+    slicer, mask = Slicer(backdrop.anatomy > 0, backdrop.grid.spacing), backdrop.mask
+    two_sided, noun = shown.hypothesis.alternative == "two-sided", "fascicle" if shown.by_fascicle else "voxel"
+    facts = {**facts, f"{noun.capitalize()}s tested": max(each.tested for each in shown.contrasts.values())}
+    drawings, panels, tables = [], [], []
+    for name, counts in shown.contrasts.items():
+        if two_sided and counts.family_wise:
+            facts[f"{name}: family-wise; by FDR"] = (
+                f"{counts.family_wise.significant:,}; {counts.significant:,} {noun}s"
+            )
+        found = shown.outcome(name)
+        if found.clusters:
+            tables.append(_cluster_table(shown, name, backdrop.viewer))
+        elif two_sided:
+            continue
+        effect = np.where(shown.rows(name, "significant", mask) > 0, shown.rows(name, "effect", mask), np.nan)
+        if shown.by_fascicle and (cohort := backdrop.fascicles):
+            drawings.append(draw_sticks(mask, backdrop.grid, cohort.directions, cohort.fractions, effect))
+        else:
+            scale = colours.effect_scale(effect, shown.unit) if two_sided else Scale(RISING)
+            volume = np.zeros(mask.shape, np.float32)
+            volume[mask] = np.nan_to_num(effect)
+            title = f"{name}: significant in {found.significant:,} voxel(s)"
+            panels.append(slicer.panel(title, volume, scale, volume != 0, backdrop.anatomy))
+    hint += f" Significant means {shown.rule}." + " Nothing is significant." * (not tables)
+    key = digest([shown.names.stem, *shown.contrasts])[:8]
+    return render(
+        "test", heading=heading, hint=hint, facts=facts, drawings=drawings, panels=panels, tables=tables, key=key
+    )
+
+
+def _cluster_table(shown: Shown, contrast: str, viewer: str | None) -> _Table:
+    found, rows = shown.outcome(contrast), []
+    for cluster in found.clusters:
+        row: dict[str, object] = dict(cluster)
+        if shown.by_fascicle:
+            axis = np.array([cluster[f"direction_{name}"] for name in "xyz"])
+            row["direction"] = (
+                f"{_AXES[np.abs(axis).argmax()]} ({', '.join(f'{each + 0:.1f}' for each in axis.round(1))})"
+            )
+        if viewer:
+            slot = int(cluster["peak_slot"]) if shown.by_fascicle else None
+            row["jump"] = Jump(viewer, contrast, (cluster["x"], cluster["y"], cluster["z"]), slot)
+        rows.append(row)
+    title = f"{contrast}: {found.cluster_count:,} cluster(s), the largest first"
+    plots = [shown.people.plot(values) for values in found.values] if shown.people else []
+    return title, {name: text for name, text in CLUSTER_HEADINGS.items() if name in rows[0]}, rows, plots

@@ -9,13 +9,17 @@ from bids_mcm.core.mixture import Array
 
 LINK_DEGREES = 25.0
 # Smaller fascicles of the cohort are too uncertain in any one person to be worth a test.
-LEAST_TESTED_FRACTION = 0.15
+LEAST_TESTED_FRACTION, CLEAR_FRACTION = 0.15, 0.2
 SMOOTHING_ROUNDS = 2
 
 
-def worth_testing(cohort_vf: Array) -> Array:
-    """Which slots to test, by a rule that is blind to group."""
-    return np.asarray(cohort_vf >= LEAST_TESTED_FRACTION)
+def worth_testing(cohort_vf: Array, table: Array, least_share: float) -> Array:
+    """Which fascicles to test, blind to group: those that are large in the cohort, or in `least_share` of its people.
+
+    `table` is (fascicles, people). The second rule keeps a fascicle that many people have lost.
+    """
+    clear = (table >= CLEAR_FRACTION).sum(axis=1) >= least_share * np.maximum(np.isfinite(table).sum(axis=1), 1)
+    return np.asarray((cohort_vf >= LEAST_TESTED_FRACTION) | clear)
 
 
 def fascicle_graph(nodes: Array, directions: Array, tested: Array) -> sparse.csr_array:
@@ -44,22 +48,24 @@ def fascicle_graph(nodes: Array, directions: Array, tested: Array) -> sparse.csr
     return sparse.csr_array(one_way + one_way.T)
 
 
-def smooth_along(graph: sparse.csr_array, table: Array, rounds: int = SMOOTHING_ROUNDS) -> Array:
+def smooth_along(graph: sparse.csr_array, table: Array, changes: bool = False) -> Array:
     """Smooth a table of shape (elements, people) along the graph. NaN stays NaN, and is left out of all means.
 
     In each round, a person's difference from the element's mean is replaced by the mean of those differences over the
     element and its neighbours. Plain values would not do: they fall at the edge of a scan that lacks a large neighbour.
+    `changes` between two sessions are such differences already, and are smoothed as they are.
     """
     links = graph.astype(np.float32) + sparse.eye_array(graph.shape[0], dtype=np.float32, format="csr")
     known = np.isfinite(table)
     centre = (np.sum(table, axis=1, where=known, dtype=float) / np.maximum(known.sum(axis=1), 1)).astype(np.float32)
+    centre *= not changes
     smooth = np.empty(table.shape, np.float32)
     for first in range(0, table.shape[1], 16):  # a few people at a time, to need little more memory than the table
         people = slice(first, first + 16)
         present = known[:, people]
         share = present / np.maximum(links @ present.astype(np.float32), 1)
         differences = np.where(present, table[:, people] - centre[:, None], 0)
-        for _ in range(rounds):
+        for _ in range(SMOOTHING_ROUNDS):
             differences = share * (links @ differences)
         smooth[:, people] = np.where(present, centre[:, None] + differences, np.nan)
     return smooth

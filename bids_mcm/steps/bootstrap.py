@@ -19,7 +19,7 @@ from bids_mcm.io.scan import Scan
 from bids_mcm.journal import already_said
 from bids_mcm.plain import Plain, from_json, to_json
 from bids_mcm.steps.fit import is_by_todays_algorithm
-from bids_mcm.steps.repeats import onto_first
+from bids_mcm.steps.repeats import joined, onto_first
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.fit_record import FitNotes, ModelDescription
 from bids_mcm.store.records import Record
@@ -33,6 +33,7 @@ class Resampling(Plain, frozen=True):
     method: str
     replicates: int
     random_seed: int
+    interpolated: bool = False  # whether a repeat had moved, and was resampled
 
 
 class BootstrapSidecar(Plain, frozen=True):
@@ -80,7 +81,7 @@ def remove_maps_of_deleted_repeats(fit: StoredFit) -> None:
 
     with holding(fit.names.lock):
         for record in fit.record.dependants():
-            if (entry := record.entry()) and len(entry.parents) > 1 and any(map(is_gone, entry.parents)):
+            if record.name.endswith("_repeats.json") and (entry := record.entry()) and any(map(is_gone, entry.parents)):
                 log.info("Removing the maps that pooled %s with a repeat that is gone.", fit.run.name)
                 record.remove()
 
@@ -120,35 +121,55 @@ class Bootstrap(Step[BootstrapNotes]):
                 "it was fitted with an older algorithm, which today's bootstrap does not describe. Run the "
                 "participant level again."
             )
-        method = f"volumes drawn from {len(fits)} repeated scans" if self.repeats.pooled else "wild bootstrap"
+        method = self._method()
         log.info("%s: %d replicates (%s).", names.source, self.replicates, method)
         seed = seed_for(self.random_seed, names.source)
-        maps = self._of_repeats(seed, job) if self.repeats.pooled else self._of_one_scan(seed, job)
+        maps, interpolated = (
+            self._of_repeats(seed, job) if self.repeats.pooled else (self._of_one_scan(seed, job), False)
+        )
         sources = [source for fit in fits for source in fit.notes.sidecar.sources]
-        resampling = Resampling(method, self.replicates, self.random_seed)
+        resampling = Resampling(method, self.replicates, self.random_seed, interpolated)
         about = BootstrapSidecar(fits[0].notes.sidecar.model, sources, resampling)
         writer = MapWriter(draft, fits[0].grid, fits[0].mask(), to_json(about))
         for name, values in maps.items():
             writer.parameter(names.map(name), name, values)
         return BootstrapNotes(about)
 
+    @property
+    def _fits_together(self) -> bool:
+        """The other selection methods keep the paper's scheme, in which a replicate holds one scan's worth of data."""
+        return self.repeats.fits[0].settings.selection == "auto"
+
+    def _method(self) -> str:
+        if not self.repeats.pooled:
+            return "wild bootstrap"
+        scans = f"{len(self.repeats.fits)} repeated scans"
+        return f"wild bootstrap of {scans}, fitted together" if self._fits_together else f"volumes drawn from {scans}"
+
     def _of_one_scan(self, seed: int, job: Job) -> Maps:
         fit = self.repeats.fits[0]
         scan = fit.scan(job)
         return bootstrap_scan(fit.estimator(scan), seed, self.replicates, with_room_for(2, scan, job))
 
-    def _of_repeats(self, seed: int, job: Job) -> Maps:
+    def _of_repeats(self, seed: int, job: Job) -> tuple[Maps, bool]:
+        """The maps, and whether any repeat was interpolated."""
         first, *others = self.repeats.fits
         scan = first.scan(job)
-        runner = with_room_for(len(others) + 2, scan, job)
-        estimators, covered = [first.estimator(scan)], np.ones(len(scan.voxels), bool)
-        for fit in others:
-            voxels, inside = onto_first(scan, fit.scan(job), self.aligned)
-            with already_said():
-                estimators.append(calibrate(voxels, first.settings, runner, first.made_from.calibration))
-            covered &= inside
-        maps = bootstrap_repeats(estimators, seed, self.replicates, runner)
-        return {name: values * covered[:, None] for name, values in maps.items()}
+        runner = with_room_for(3 * len(self.repeats.fits) if self._fits_together else len(others) + 2, scan, job)
+        moved = [onto_first(scan, fit.scan(job), self.aligned) for fit in others]
+        scans = [scan.voxels, *(each.voxels for each in moved)]
+        with already_said():
+            estimators = [
+                calibrate(voxels, first.settings, runner, first.made_from.calibration)
+                for voxels in ([joined(scans)] if self._fits_together else scans)
+            ]
+        if self._fits_together:
+            wild = bootstrap_scan(estimators[0], seed, self.replicates, runner)
+            maps = {f"repeat{moment}": wild[f"boot{moment}"] for moment in ("mean", "variance")}
+        else:
+            maps = bootstrap_repeats(estimators, seed, self.replicates, runner)
+        covered = np.all([each.covered for each in moved], axis=0)
+        return {name: values * covered[:, None] for name, values in maps.items()}, any(m.interpolated for m in moved)
 
 
 def seed_for(random_seed: int, source: str) -> int:

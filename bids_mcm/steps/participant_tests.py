@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_mcm.errors import DataError
+from bids_mcm.inference.elements import Elements
 from bids_mcm.inference.testing import participant_test
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.digests import array_digest
@@ -17,7 +18,7 @@ from bids_mcm.steps.bootstrap import BootstrapNotes, BootstrapSidecar, bootstrap
 from bids_mcm.steps.measures import has_fractions, null_values, quantities
 from bids_mcm.store.records import Record
 from bids_mcm.store.repeats import Repeats
-from bids_mcm.store.statmaps import Hypothesis, Outcome, write_test
+from bids_mcm.store.statmaps import Hypothesis, Outcome, StatWriter
 from bids_mcm.store.step import Job, Step
 
 
@@ -66,8 +67,9 @@ class ParticipantTests(Step[ParticipantTestNotes]):
         source, voxels = bootstrap_record(self.repeats).notes().sidecar, "--mask" if self.user_mask else "white matter"
         hypothesis = Hypothesis(fdr=self.fdr, alternative="greater", voxels=voxels, **null_values(tested))
         about = ParticipantTestSidecar(source.model, source.sources, source.bootstrap, hypothesis, source.sources[0])
-        writer, outcomes = MapWriter(draft, first.grid, mask, to_json(about)), {}
+        writer = StatWriter(MapWriter(draft, first.grid, mask, to_json(about)), names.statistics, Elements(mask))
+        outcomes = {}
         for n, each in enumerate(tested):
             test = participant_test(mean[mask, n], variance[mask, n], each.null, each.least_spread)
-            outcomes[each.name] = write_test(writer, names.statistics, each.name, test, self.fdr)
+            outcomes[each.name] = writer.test(each.name, test, self.fdr)
         return ParticipantTestNotes(about, outcomes)

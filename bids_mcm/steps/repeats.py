@@ -1,7 +1,8 @@
 """Bring a repeated scan onto the voxels of the first."""
 
 import logging
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -21,8 +22,25 @@ NEGLIGIBLE_MOTION = 0.2
 LEAST_CORRELATION = 0.5
 
 
-def onto_first(first: Scan, other: Scan, aligned: bool) -> tuple[Voxels, Array]:
-    """The other scan at the first's voxels, with its gain and volume order; and which voxels it covers."""
+@dataclass(frozen=True)
+class Repeat:
+    """A scan at the first's voxels, with the first's gain and order of volumes."""
+
+    voxels: Voxels
+    covered: Array  # the rows that it measured
+    interpolated: bool
+
+
+def joined(scans: Sequence[Voxels]) -> Voxels:
+    """Scans of the same voxels as one long scan."""
+    first = scans[0]
+    bvals, bvecs = (np.concatenate([getattr(each.scheme, name) for each in scans]) for name in ("bvals", "bvecs"))
+    missing = None if first.missing is None else np.pad(first.missing, [(0, 0), (0, len(bvals) - len(first.scheme))])
+    scheme = Scheme(bvals, bvecs, b0_threshold=first.scheme.b0_threshold)
+    return replace(first, signal=np.hstack([each.signal for each in scans]), scheme=scheme, missing=missing)
+
+
+def onto_first(first: Scan, other: Scan, aligned: bool) -> Repeat:
     grid, own_grid, own_mask = first.series.grid, other.series.grid, other.voxels.mask
     points = transform(grid.affine, np.argwhere(first.voxels.mask))
     failure = DataError(
@@ -34,7 +52,8 @@ def onto_first(first: Scan, other: Scan, aligned: bool) -> tuple[Voxels, Array]:
     except DataError:  # a slab too thin to register
         raise failure from None
     motion = np.linalg.norm(transform(matrix, points) - points, axis=1).max()
-    if grid.matches(own_grid) and motion < NEGLIGIBLE_MOTION * grid.spacing.min():
+    in_place = grid.matches(own_grid) and motion < NEGLIGIBLE_MOTION * grid.spacing.min()
+    if in_place:
         matrix, covered = np.eye(4), own_mask[first.voxels.mask]
         signal = other.voxels.signal[(np.cumsum(own_mask).reshape(own_mask.shape) - 1)[first.voxels.mask]]
     else:
@@ -58,7 +77,7 @@ def onto_first(first: Scan, other: Scan, aligned: bool) -> tuple[Voxels, Array]:
     scheme = Scheme(scheme.bvals[order], bvecs[order], b0_threshold=scheme.b0_threshold)
     # The first scan's noise removal stands for this one's.
     signal = floats(signal[:, order] * np.median(ours / theirs))
-    return replace(first.voxels, signal=signal, scheme=scheme, missing=None), covered
+    return Repeat(replace(first.voxels, signal=signal, scheme=scheme, missing=None), covered, not in_place)
 
 
 def _landmarks(scan: Scan) -> Volume:

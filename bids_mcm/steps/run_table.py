@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.inference.summaries import outliers
+from bids_mcm.inference.outliers import outliers
+from bids_mcm.io.confounds import find_confounds_table, mean_displacement
 from bids_mcm.io.derivatives import STAMP
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.tables import Cell, add_table
@@ -19,7 +20,7 @@ from bids_mcm.store.records import Record
 from bids_mcm.store.step import Job, Step
 
 # A figure is no outlier for differing by a few of these, however alike the other runs are.
-LEAST_SPREAD = {"count": 0.02, "error": 0.003, "noise": 0.003}
+LEAST_SPREAD = {"count": 0.02, "error": 0.003, "noise": 0.003, "motion": 0.1, "cohort_error": 0.003}
 
 
 def run_columns(candidates: int) -> dict[str, str]:
@@ -35,6 +36,9 @@ def run_columns(candidates: int) -> dict[str, str]:
         "outlier": "The figures that lie over 3.5 robust standard deviations from the cohort's median, and failed "
         "checks.",
         "findings": "The codes of what the checks of its inputs found.",
+        "motion": "Mean framewise displacement in mm, where QSIPrep or --preprocess motion measured it.",
+        "cohort_error": "Median error of the fit along the cohort's fascicles, as a share of S0. A poor registration "
+        "raises it.",
     }
 
 
@@ -44,9 +48,10 @@ class RunTableNotes(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class RunTable(Step[RunTableNotes]):
-    """`alignments` are by run name."""
+    """`figures` and `alignments` are by run name."""
 
     fits: Sequence[StoredFit]
+    figures: Mapping[str, Mapping[str, float]]
     alignments: Mapping[str, Alignment]
 
     @property
@@ -62,14 +67,14 @@ class RunTable(Step[RunTableNotes]):
         return self.names.lock
 
     def inputs(self) -> Mapping[str, object]:
-        return {"the registrations": self.alignments}
+        return {"the figures": self.figures, "the registrations": self.alignments}
 
     def parents(self) -> list[Record[FitNotes]]:
         return [fit.record for fit in self.fits]
 
     def make(self, draft: Draft, job: Job) -> RunTableNotes:
         columns = run_columns(self.fits[0].settings.max_fascicles + 1)
-        figures = [run_figures(fit) for fit in self.fits]
+        figures = [self.figures[fit.run.name] for fit in self.fits]
         flags = [self._failed_checks(fit, own) for fit, own in zip(self.fits, figures, strict=True)]
         for name in columns:
             if spread := LEAST_SPREAD.get(name.rstrip("01234")):
@@ -103,8 +108,8 @@ class RunTable(Step[RunTableNotes]):
         }
 
 
-def run_figures(fit: StoredFit) -> dict[str, float]:
-    """The figures of white matter, by column. Those that cannot be had are left out."""
+def run_figures(fit: StoredFit, job: Job) -> dict[str, float]:
+    """A run's own figures, by column. Those that cannot be had are left out."""
     white = fit.test_mask(None)
     figures: dict[str, float] = {"voxels": int(white.sum())}
     if white.any():
@@ -113,4 +118,10 @@ def run_figures(fit: StoredFit) -> dict[str, float]:
         s0 = np.maximum(fit.map("s0")[white], 1e-30)
         maps = {column: name for column, name in (("error", "rmse"), ("noise", "sigma")) if name in fit.notes.maps}
         figures |= {column: float(np.median(fit.map(name)[white] / s0)) for column, name in maps.items()}
-    return figures
+    return figures | ({} if (motion := _motion(fit)) is None else {"motion": motion})
+
+
+def _motion(fit: StoredFit) -> float | None:
+    corrected = "motion" in fit.notes.sidecar.input.preprocessing
+    table = fit.names.preprocessed("confounds") if corrected else find_confounds_table(fit.run.parts[0])
+    return mean_displacement(table) if table else None

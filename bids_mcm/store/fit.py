@@ -92,6 +92,10 @@ class StoredFit:
     names: Names
     grad_dev: str | None = None
 
+    def __reduce__(self) -> tuple[type, tuple[Run, Names, str | None]]:
+        """It travels to a cluster's worker without what was read meanwhile."""
+        return StoredFit, (self.run, self.names, self.grad_dev)
+
     @property
     def record(self) -> Record[FitNotes]:
         return fit_record(self.names)

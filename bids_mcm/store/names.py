@@ -46,6 +46,11 @@ class Names:
         apart = {"res": "group"} if self.entities.get("space") == space else {}
         return replace(self, entities=kept | {"space": space} | apart)
 
+    def in_cohort(self, space: str) -> "Names":
+        """For maps that only the group level makes, which cannot collide with the run's own."""
+        kept = {key: value for key, value in self.entities.items() if key not in ("space", "res")}
+        return replace(self, entities=kept | {"space": space})
+
     def transform(self, space: str) -> Path:
         return self.folder / f"{self.source}_model-{self.model}_from-dwi_to-{space}_mode-image{self._desc}_xfm.nii.gz"
 
@@ -102,13 +107,19 @@ class StatNames:
         desc = _desc(self.selection, "fdr" * masked)
         return self.folder / f"{self.stem}_contrast-{contrast}_stat-{statistic}{desc}_statmap.nii.gz"
 
-    def fdr_mask(self, contrast: str) -> Path:
-        return self.folder / f"{self.stem}_contrast-{contrast}{_desc(self.selection, 'fdr')}_mask.nii.gz"
+    def significant(self, contrast: str, rule: str) -> Path:
+        """`rule` is "fdr" or "fwe"."""
+        return self.folder / f"{self.stem}_contrast-{contrast}{_desc(self.selection, rule)}_mask.nii.gz"
 
-    def table(self, kind: str, contrast: str | None = None) -> Path:
-        return (
-            self.folder / f"{self.stem}{f'_contrast-{contrast}' if contrast else ''}{_desc(self.selection)}_{kind}.tsv"
-        )
+    def table(self, kind: str, contrast: str | None = None, desc: str = "") -> Path:
+        entity = f"_contrast-{contrast}" if contrast else ""
+        return self.folder / f"{self.stem}{entity}{_desc(self.selection, desc)}_{kind}.tsv"
+
+    def map(self, parameter: str) -> Path:
+        return self.folder / f"{self.stem}_param-{parameter}{_desc(self.selection)}_dwimap.nii.gz"
+
+    def other(self, ending: str) -> Path:
+        return self.folder / f"{self.stem}{_desc(self.selection)}_{ending}"
 
     def record(self, step: str) -> Path:
         return self.folder / "log" / f"{self.stem}{_desc(self.selection)}_{step}.json"

@@ -94,8 +94,12 @@ class Record(Generic[Notes]):
         )
 
     def dependants(self) -> list["Record[Plain]"]:
-        """The records in this folder and below it that name this one as a parent."""
-        others = (Record(self.root, path, Plain) for path in sorted(self.path.parent.rglob("[!.]*.json")))
+        """The records that name this one as a parent, and go when it changes.
+
+        The group's records are no dependants of a participant's: many jobs fit participants at once.
+        """
+        folders = [self.path.parent, *(self.root.glob("sub-*/log") if self.name.startswith("group/") else ())]
+        others = (Record(self.root, path, Plain) for each in folders for path in sorted(each.rglob("[!.]*.json")))
         return [other for other in others if (entry := other.entry()) and self.name in entry.parents]
 
     def remove(self) -> None:

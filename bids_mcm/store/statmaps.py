@@ -1,23 +1,32 @@
 """Write tests as statistical maps and cluster tables."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
 import numpy as np
 from msgspec import field
 
 from bids_mcm.core.mixture import Array
-from bids_mcm.inference.summaries import clusters
-from bids_mcm.inference.testing import Test
+from bids_mcm.inference.clusters import Sample, cluster_figures
+from bids_mcm.inference.elements import Elements
+from bids_mcm.inference.graph import Cluster, find_clusters
+from bids_mcm.inference.testing import GroupTest, Test
 from bids_mcm.io.derivatives import STAMP, MapWriter
-from bids_mcm.io.tables import add_table
-from bids_mcm.plain import Plain
+from bids_mcm.io.tables import Cell, add_table
+from bids_mcm.plain import Plain, changed
 from bids_mcm.store.names import StatNames
-from bids_mcm.voxels import on_grid
 
+FAMILY_WISE_LEVEL = 0.05
 STATISTICS = {
-    "effect": "The mean weight (or, for a contrast f, fraction); for two groups, the first's less the second's.",
+    "effect": "The estimate of what was tested: a mean, the first group less the second, a slope for each unit of "
+    "the column, a change between sessions, or a single case less what the controls predict.",
     "variance": "The variance of the effect.",
     "z": "The normal deviate with the same tail probability as the test statistic.",
-    "p": "Uncorrected p-value; 1 outside the tested voxels.",
-    "q": "Benjamini-Hochberg adjusted p-value; 1 outside the tested voxels.",
+    "p": "Uncorrected p-value; 1 where nothing was tested.",
+    "q": "Benjamini-Hochberg adjusted p-value; 1 where nothing was tested.",
+    "pfwe": "Family-wise p-value of this map, by threshold-free cluster enhancement; 1 where nothing was tested.",
 }
 CLUSTER_COLUMNS = {
     "cluster": "Rank by size.",
@@ -28,7 +37,18 @@ CLUSTER_COLUMNS = {
     "peak_q": "The q-value there.",
     "mean_effect": "The mean of the effect map over the cluster.",
 }
-REPORTED_CLUSTERS = 10
+_FAMILY_WISE_COLUMN = {"peak_pfwe": "The family-wise p at the peak."}
+_PERCENT_COLUMN = {
+    "percent": "The mean effect as a percentage of the second group's mean. For a change, it is of the second-named "
+    "session's mean, and for a slope, of everybody's. A cluster is chosen for its effect, which inflates it."
+}
+_FASCICLE_COLUMNS = {
+    "fascicles": "Significant fascicles of one sign that touch and point alike.",
+    "peak_slot": "The volume of the maps that holds the peak, counting from 0.",
+    **{f"direction_{axis}": f"World {axis} (RAS+) of the fascicles' mean direction." for axis in "xyz"},
+}
+# How many of the largest clusters are shown in a report, and have each person's value in a table.
+REPORTED_CLUSTERS, TABULATED_CLUSTERS = 10, 200
 
 
 class Hypothesis(Plain, frozen=True, kw_only=True):
@@ -42,35 +62,85 @@ class Hypothesis(Plain, frozen=True, kw_only=True):
 
 
 class Outcome(Plain, frozen=True):
-    """One contrast in figures, with the first rows of its cluster table."""
+    """One contrast at its false discovery rate. `family_wise` is the same at `FAMILY_WISE_LEVEL`."""
 
     tested: int
     significant: int
     cluster_count: int
-    clusters: list[dict[str, float]]
+    clusters: list[dict[str, float]]  # the first rows of the cluster table
+    values: Sequence[list[float | None]] = ()  # for each of those, every participant's mean
+    family_wise: "Outcome | None" = None
 
 
-def write_effect(writer: MapWriter, names: StatNames, contrast: str, effect: Array) -> None:
-    fields = {"Description": STATISTICS["effect"], "Units": "1"}
-    writer.described(names.statmap(contrast, "effect"), effect.astype(np.float32), fields)
+@dataclass(frozen=True)
+class StatWriter:
+    """Writes the files of tests on the same `elements`, whose mask is that of `maps`."""
 
+    maps: MapWriter
+    names: StatNames
+    elements: Elements
+    units: str = "1"
 
-def write_test(writer: MapWriter, names: StatNames, contrast: str, test: Test, fdr: float) -> Outcome:
-    """Write one contrast's files, and return its summary."""
-    q, mask = test.q, writer.mask
-    significant = test.tested & (q <= fdr)
-    whole = MapWriter(writer.draft, writer.grid, np.ones_like(mask), writer.common)
-    for name, values in {"effect": test.effect, "variance": test.variance, "z": test.z, "p": test.p, "q": q}.items():
-        grid = on_grid(values.astype(np.float32), mask)
-        grid[~mask] = name in ("p", "q")
-        whole.described(names.statmap(contrast, name), grid.ravel(), {"Description": STATISTICS[name], "Units": "1"})
-    about = {"Description": f"Voxels with q ≤ {fdr:g}.", "Type": "ROI"}
-    writer.described(names.fdr_mask(contrast), significant.astype(np.uint8), about)
-    about = {"Description": f"The effect where q ≤ {fdr:g}.", "Units": "1"}
-    writer.described(
-        names.statmap(contrast, "effect", masked=True), (test.effect * significant).astype(np.float32), about
-    )
-    rows = clusters(test, q, significant, mask, writer.grid.affine)
-    add_table(writer.draft, names.table("clusters", contrast), CLUSTER_COLUMNS, rows, {**writer.common, **STAMP})
-    largest = [{key: float(value) for key, value in row.items()} for row in rows[:REPORTED_CLUSTERS]]
-    return Outcome(int(test.tested.sum()), int(significant.sum()), len(rows), largest)
+    def effect(self, contrast: str, effect: Array) -> None:
+        self._image(self.names.statmap(contrast, "effect"), effect, STATISTICS["effect"], self.units)
+
+    def test(self, contrast: str, test: Test, fdr: float, sample: Sample | None = None) -> Outcome:
+        """Write one contrast's maps and tables, and return its summary."""
+        q, squared = test.q, "1" if self.units == "1" else f"({self.units})^2"
+        self.effect(contrast, test.effect)
+        self._image(self.names.statmap(contrast, "variance"), test.variance, STATISTICS["variance"], squared)
+        self._image(self.names.statmap(contrast, "z"), test.z, STATISTICS["z"])
+        for name, p in ({"p": test.p, "q": q} | ({"pfwe": test.pfwe} if isinstance(test, GroupTest) else {})).items():
+            self._p_values(self.names.statmap(contrast, name), p, STATISTICS[name])
+        found, rule = test.tested & (q <= fdr), f"q ≤ {fdr:g}"
+        path = self.names.statmap(contrast, "effect", masked=True)
+        self._image(path, test.effect * found, f"The effect where {rule}.", self.units)
+        self._mask(self.names.significant(contrast, "fdr"), found, rule)
+        outcome = self._clusters(contrast, "", test, q, found, sample)
+        if not isinstance(test, GroupTest):
+            return outcome
+        found = test.tested & (test.pfwe <= FAMILY_WISE_LEVEL)
+        self._mask(self.names.significant(contrast, "fwe"), found, f"the family-wise p ≤ {FAMILY_WISE_LEVEL:g}")
+        return changed(outcome, family_wise=self._clusters(contrast, "fwe", test, q, found, sample))
+
+    def _image(self, path: Path, values: Array, about: str, units: str = "1") -> None:
+        rows = self.elements.by_voxel(values.astype(np.float32))
+        self.maps.described(path, rows, {"Description": about, "Units": units})
+
+    def _mask(self, path: Path, found: Array, rule: str) -> None:
+        rows = self.elements.by_voxel(found.astype(np.uint8))
+        self.maps.described(path, rows, {"Description": f"Where {rule}.", "Type": "ROI"})
+
+    @cached_property
+    def _whole_grid(self) -> MapWriter:
+        return MapWriter(self.maps.draft, self.maps.grid, np.ones_like(self.maps.mask), self.maps.common)
+
+    def _p_values(self, path: Path, p: Array, about: str) -> None:
+        rows = np.ones((self.maps.mask.size, *self.elements.present.shape[1:]), np.float32)
+        rows[self.maps.mask.ravel()] = self.elements.by_voxel(p.astype(np.float32), fill=1)
+        self._whole_grid.described(path, rows, {"Description": about, "Units": "1"})
+
+    def _clusters(self, contrast: str, desc: str, test: Test, q: Array, found: Array, sample: Sample | None) -> Outcome:
+        elements, fields = self.elements, {**self.maps.common, **STAMP}
+        clusters = find_clusters(test.z, found, elements.touching) if found.any() else []
+        rows = [
+            {"cluster": float(number)} | cluster_figures(cluster, test, q, elements, self.maps.grid.affine, sample)
+            for number, cluster in enumerate(clusters, 1)
+        ]
+        columns = CLUSTER_COLUMNS | (_FAMILY_WISE_COLUMN if isinstance(test, GroupTest) else {})
+        columns |= (_PERCENT_COLUMN if sample else {}) | (_FASCICLE_COLUMNS if elements.directions is not None else {})
+        add_table(self.maps.draft, self.names.table("clusters", contrast, desc), columns, rows, fields)
+        values = self._values(self.names.table("values", contrast, desc), clusters, sample) if sample else []
+        shown = slice(REPORTED_CLUSTERS)
+        return Outcome(int(test.tested.sum()), int(found.sum()), len(rows), rows[shown], values[shown])
+
+    def _values(self, path: Path, clusters: Sequence[Cluster], sample: Sample) -> list[list[float | None]]:
+        means = {f"cluster{n}": sample.means(each) for n, each in enumerate(clusters[:TABULATED_CLUSTERS], 1)}
+        about = "The participant's mean over this cluster, or its change, neither smoothed nor adjusted."
+        rows: list[dict[str, Cell]] = [
+            {"participant_id": f"sub-{label}", **{name: values[k] for name, values in means.items()}}
+            for k, label in enumerate(sample.participants)
+        ]
+        columns = {"participant_id": "The participant."} | dict.fromkeys(means, about)
+        add_table(self.maps.draft, path, columns, rows, {**self.maps.common, **STAMP})
+        return list(means.values())

@@ -110,7 +110,7 @@ def _check_algorithms(fits: Sequence[StoredFit]) -> None:
         )
     if older:
         log.warning(
-            "The fits come from an older algorithm (bids_mcm %s). They are compared as they are, and get no new "
-            "bootstrap. Run the participant level again to bring them up to date.",
+            "The fits come from an older algorithm (bids_mcm %s). They are compared as they are, each by its own "
+            "calibration, and get no new bootstrap. Run the participant level again to bring them up to date.",
             " and ".join(sorted({fit.entry.version for fit in older})),
         )

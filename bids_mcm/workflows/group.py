@@ -1,36 +1,35 @@
 """The group level: test each participant who has a bootstrap, then the cohort."""
 
 import logging
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import partial
 
 from bids_mcm.compute.runner import Runner
 from bids_mcm.compute.spreading import over_runs
 from bids_mcm.errors import DataError, MissingInputError
-from bids_mcm.inference.design import Design, build_design, find_column, parse_contrast
-from bids_mcm.io.discovery import Found
-from bids_mcm.io.tables import read_participants
 from bids_mcm.io.templates import Template, load_template
 from bids_mcm.journal import journal
 from bids_mcm.preprocess.masks import THINNEST_HEAD
-from bids_mcm.report.group import GroupResults, report_group
+from bids_mcm.report.group import report_group
 from bids_mcm.report.participant import report_registration
 from bids_mcm.settings import DEFAULT_REPLICATES, DEFAULT_SPACE, Options
 from bids_mcm.steps.bootstrap import Bootstrap, remove_maps_of_deleted_repeats, stored_replicates
-from bids_mcm.steps.cohort_tests import CohortTests, gather
 from bids_mcm.steps.fit import is_by_todays_algorithm
-from bids_mcm.steps.group_space import Space, shared_space
+from bids_mcm.steps.group.calibration import StudyCalibration
+from bids_mcm.steps.group.cohort import by_participant, side_by_side
+from bids_mcm.steps.group.results import GroupResults
+from bids_mcm.steps.group.space import Space, shared_space
+from bids_mcm.steps.group.variables import read_variables
 from bids_mcm.steps.participant_tests import ParticipantTests
 from bids_mcm.steps.registration import Alignment
-from bids_mcm.steps.run_table import RunTable
+from bids_mcm.steps.run_table import RunTable, run_figures
 from bids_mcm.steps.template_maps import TemplateMaps
+from bids_mcm.store.calibration import read_calibration
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.names import group_names
 from bids_mcm.store.repeats import Repeats, group_repeats
-from bids_mcm.store.statmaps import Outcome
 from bids_mcm.store.step import Job, holding
+from bids_mcm.workflows.cohort import analyse_cohort, describe_tests
 from bids_mcm.workflows.datasets import comparable_fits, open_datasets
 from bids_mcm.workflows.summary import Summary
 
@@ -41,25 +40,40 @@ def run_group(options: Options, runner: Runner) -> Summary:
     found, summary, job = open_datasets(options), Summary(), Job(runner, options.mem_mb, options.force)
     with journal() as said:
         results = GroupResults(comparable_fits(found, options))
-        labels = sorted({fit.run.subject for fit in results.fits})
-        table = _participants_table(found, labels, options)
-        spaces = _spaces(results.fits, options, summary, lone=len(labels) == 1)
-        run_mask = None if any(space.holds(options.read.mask) for space in spaces) else options.read.mask
-        for fit in results.fits:
-            remove_maps_of_deleted_repeats(fit)
-        for repeats in group_repeats(results.fits):
-            with summary.attempt(repeats.names.source):
-                if _bootstrapped(repeats, options, job, lone=len(labels) == 1):
-                    tests = ParticipantTests(repeats, options.null_weight, options.fdr, run_mask)
-                    summary.lines.append(_describe(repeats.names.source, tests.run(job).contrasts))
-                    results.tested.append(tests)
-        with holding(group_names(results.fits[0].names, None).lock):
+        fits, lone = results.fits, len(by_participant(results.fits)) == 1
+        variables = read_variables(found.datasets[0].root, by_participant(fits), options)
+        given = read_calibration(options.calibration, fits[0].settings) if options.calibration else None
+        spaces = _spaces(fits, options, summary, lone)
+        _test_participants(results, spaces, options, job, summary, lone)
+        figures = side_by_side("Measuring each run's quality", run_figures, fits, fits, job)
+        results.figures = {fit.run.name: own for fit, own in zip(fits, list(figures), strict=True)}
+        with holding(group_names(fits[0].names, None).lock):
+            standard = StudyCalibration(fits, given)
+            standard.update(job)
             for space in spaces:
-                _test_cohort(results, space, table, options, job, summary)
-            rows = RunTable(results.fits, results.alignments).run(job).rows
+                people = by_participant(_in_space(results, space, options, runner, summary))
+                with summary.attempt(f"The cohort in {space.name}"):
+                    if not people:
+                        raise DataError("no run could be brought to that space.")
+                    analyse_cohort(results, standard, space, people, variables, options, job, summary)
+            rows = RunTable(fits, results.figures, results.alignments).run(job).rows
             faults = [f"{name}: {error}" for name, error in summary.faults.items()]
             summary.add_report(report_group(results, rows, said.findings, faults, options.report, job))
     return summary
+
+
+def _test_participants(
+    results: GroupResults, spaces: Sequence[Space], options: Options, job: Job, summary: Summary, lone: bool
+) -> None:
+    run_mask = None if any(space.holds(options.read.mask) for space in spaces) else options.read.mask
+    for fit in results.fits:
+        remove_maps_of_deleted_repeats(fit)
+    for repeats in group_repeats(results.fits):
+        with summary.attempt(repeats.names.source):
+            if _bootstrapped(repeats, options, job, lone):
+                tests = ParticipantTests(repeats, options.null_weight, options.fdr, run_mask)
+                summary.lines.append(describe_tests(repeats.names.source, tests.run(job).contrasts, "weights", False))
+                results.tested.append(tests)
 
 
 def _bootstrapped(repeats: Repeats, options: Options, job: Job, lone: bool) -> bool:
@@ -71,38 +85,6 @@ def _bootstrapped(repeats: Repeats, options: Options, job: Job, lone: bool) -> b
     if replicates:
         Bootstrap(repeats, replicates, options.random_seed, options.aligned).update(job)
     return bool(replicates or stored)
-
-
-def _test_cohort(
-    results: GroupResults, space: Space, table: dict[str, dict[str, str]], options: Options, job: Job, summary: Summary
-) -> None:
-    people = _in_space(results, space, options, job.runner, summary)
-    with summary.attempt(f"The cohort in {space.name}"):
-        if not people:
-            raise DataError("no run could be brought to that space.")
-        designs = _designs(table, list(people), options)
-        cohort = gather(space, people, options)
-        for design in designs:
-            notes = CohortTests(cohort, design, options).run(replace(job, force=True))
-            results.cohorts.append((space, notes))
-            summary.lines.append(_describe(f"{space.name}, {len(design.participants)} participant(s)", notes.contrasts))
-
-
-def _participants_table(found: Found, labels: list[str], options: Options) -> dict[str, dict[str, str]]:
-    """Read before any long step, so that a mistyped column stops the job at once."""
-    if not options.contrast and not options.covariates:
-        return {}
-    table = read_participants(found.datasets[0].root / "participants.tsv", labels)
-    if options.contrast:
-        parse_contrast(table, options.contrast)
-    for name in options.covariates:
-        find_column(table, name)
-    return table
-
-
-def _designs(table: dict[str, dict[str, str]], labels: list[str], options: Options) -> list[Design]:
-    chosen = build_design(table, labels, options.contrast, options.covariates)
-    return [build_design(table, labels, None, ()), chosen] if options.contrast else [chosen]
 
 
 def _spaces(fits: Sequence[StoredFit], options: Options, summary: Summary, lone: bool) -> list[Space]:
@@ -126,8 +108,8 @@ def _spaces(fits: Sequence[StoredFit], options: Options, summary: Summary, lone:
 
 def _in_space(
     results: GroupResults, space: Space, options: Options, runner: Runner, summary: Summary
-) -> dict[str, list[StoredFit]]:
-    """Each participant's runs that could be brought to the space."""
+) -> list[StoredFit]:
+    """The runs that could be brought to the space."""
     usable = list(results.fits)
     if space.template:
         outcomes = over_runs(partial(_register, space.template, options), results.fits, runner)
@@ -137,10 +119,7 @@ def _in_space(
                 results.alignments[fit.run.name] = alignment
             if not alignment or alignment.failed:
                 usable.remove(fit)
-    people = defaultdict(list)
-    for fit in usable:
-        people[fit.run.subject].append(fit)
-    return dict(people)
+    return usable
 
 
 def _register(template: Template, options: Options, fit: StoredFit, runner: Runner) -> tuple[Alignment | None, Summary]:
@@ -153,9 +132,3 @@ def _register(template: Template, options: Options, fit: StoredFit, runner: Runn
         if alignment.failed:
             log.warning("%s It is left out of the cohort.", alignment.failure(fit.run.name, template.name))
     return alignment, summary
-
-
-def _describe(label: str, contrasts: Mapping[str, Outcome]) -> str:
-    found = ", ".join(f"{each.significant:,} for {name}" for name, each in contrasts.items())
-    tested = max((each.tested for each in contrasts.values()), default=0)
-    return f"{label}: of {tested:,} voxels, significant are {found}" if contrasts else f"{label}: means only"

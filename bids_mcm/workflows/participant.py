@@ -1,7 +1,6 @@
 """The participant level: fit each run, and add what was asked for."""
 
 import logging
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -39,8 +38,11 @@ def steps_after_fit(fit: StoredFit, options: Options, templates: list[Template])
 
 
 def run_participants(options: Options, runner: Runner) -> Summary:
-    if options.contrast or options.covariates or options.atlas or options.null_weight is not None:
-        log.warning("--contrast, --covariates, --atlas and --null-weight take effect at the group level only.")
+    design = options.contrasts or options.change or options.covariates
+    if design or options.atlas or options.null_weight is not None:
+        log.warning(
+            "--contrast, --change, --covariates, --atlas and --null-weight take effect at the group level only."
+        )
     calibration = read_calibration(options.calibration, options.fit) if options.calibration else None
     found = open_datasets(options, validating=True)
     summary, templates, fits = Summary(faults=found.faults), [], []
@@ -79,8 +81,7 @@ def _one_run(
         if options.report and (options.bootstrap or templates):
             report_viewer(fit, job)  # again: with the cones, and in the room that is left
     summary.add_report(update_page(fit.names))
-    # A copy, without the headers that were read meanwhile: it may have to travel back from a cluster's worker.
-    return replace(fit) if done else None, summary
+    return fit if done else None, summary
 
 
 def _bootstrap_repeats(options: Options, repeats: Repeats, runner: Runner) -> Summary:

@@ -228,6 +228,12 @@ def test_any_table_gives_finite_maps_and_swapping_the_groups_turns_the_sign(valu
     np.testing.assert_allclose([other.effect, other.t], [-test.effect, -test.t], atol=1e-5)
 
 
+def test_weights_that_are_tiny_in_everybody_differ_nowhere(rng):
+    values, design = 1e-30 * rng.random((64, 8), np.float32), design_of("group:a-b", group="aaaabbbb")
+    test = design_test(values, design, voxel_graph(np.ones((4, 4, 4), bool)), Runner(), resamples=20, least_spread=0.1)
+    assert (test.pfwe == 1).all()
+
+
 def test_tables_with_nothing_to_test():
     assert len(run(np.zeros((0, 8)), two_groups(4, 4)).q) == 0
     constant = run(np.full((5, 8), 0.3), two_groups(4, 4))

@@ -21,7 +21,8 @@ def design(tmp_path):
         for name, cells in columns.items():
             text = "".join(f"{line}\t{cell}\n" for line, cell in zip(text.splitlines(), [name, *cells], strict=True))
         (path := tmp_path / "participants.tsv").write_bytes(text if isinstance(text, bytes) else text.encode())
-        return build_design(read_participants(path, labels), labels, contrast, list(columns) or covariates)
+        used = [(contrast or "").partition(":")[0], *columns, *covariates]
+        return build_design(read_participants(path, labels, used), labels, contrast, list(columns) or covariates)
 
     return build
 
@@ -42,6 +43,8 @@ SAVED = {
     "capitals": TEXT.upper(),
     "zeros lost": TEXT.replace("sub-0", ""),
     "rows reversed": "\n".join([TEXT.splitlines()[0], *TEXT.splitlines()[:0:-1]]),
+    "a row for each session": TEXT.replace("\n", "\tses-a\n").replace("ses-a", "session_id", 1)
+    + TEXT.partition("\n")[2].replace("\n", "\tses-b\n"),
     "a row twice, and a total": TEXT + TEXT.splitlines()[1] + "\n\t\t223\n",
 }
 
@@ -79,7 +82,7 @@ def test_the_label_00_without_its_zero(design):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (TEXT + "sub-01\tcontrol\t25.5\n", "two different rows for sub-01"),
+        (TEXT + "sub-01\tcontrol\t25.5\n", "two different rows for sub-01: its group"),
         (TEXT.replace("participant_id", "subject"), "no participant_id"),
         (TEXT.replace("age", "Group"), "no column twice"),
         (TEXT.replace("\t", ",").replace(".", ","), "more cells"),

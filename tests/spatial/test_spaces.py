@@ -16,6 +16,7 @@ from scipy import ndimage
 
 from bids_mcm.demo.dataset import write_description
 from bids_mcm.demo.head import head
+from bids_mcm.demo.phantom import angular_errors
 from bids_mcm.errors import DataError, MissingInputError
 from bids_mcm.io.atomic import locked
 from bids_mcm.io.templates import load_template
@@ -37,8 +38,9 @@ from tests.studies import (
     statmap,
     table,
     upright_grid,
+    was_tested,
 )
-from tests.support import only, read_map, read_sidecar, run, upright
+from tests.support import only, read_map, read_sidecar, run, unit_peaks, upright
 
 SHAPE, AFFINE = upright_grid(4.0)
 TRUTH, NODES = head(SHAPE, AFFINE), apply_affine(AFFINE, np.moveaxis(np.indices(SHAPE), 0, -1))
@@ -164,12 +166,20 @@ def test_qsipreps_transform_carries_the_weights(qsiprep, label):
 
 
 def test_the_cohort_is_tested_in_qsipreps_white_matter(qsiprep):
-    tested = statmap(qsiprep / "out/group", "w3", "variance") > 0
+    tested = was_tested(qsiprep / "out/group")
     expected = (TRUTH.count > 0) & (apply_affine(TO_RUN, NODES)[..., 0] > 0)
     assert 2 * (tested & expected).sum() / (tested.sum() + expected.sum()) > 0.85
     found = significant(qsiprep / "out/group", "w3")
     assert rates(found, (TRUTH.count == 3) & expected)[1] > 0.5
     assert not (found & ~ndimage.binary_dilation(TRUTH.count == 3, np.ones((3, 3, 3)))).any()
+
+
+def test_the_cohorts_fascicles_lie_along_the_templates_bundles(qsiprep):
+    """The runs are turned by 7° from the template."""
+    peaks, inner = upright(only(qsiprep / "out/group", "*param-peaks_dwimap.nii.gz")), TRUTH.count == 1
+    assert np.nanmedian(angular_errors(unit_peaks(peaks), TRUTH.directions)[inner]) < 2.5
+    errors = [row["cohort_error"] for row in table(qsiprep / "out/group", "*_runs.tsv")]
+    assert all(0.01 < float(error) < 0.04 for error in errors[:3]) and errors[3] == "n/a"
 
 
 def test_a_failed_registration_is_flagged_and_left_out(qsiprep):
@@ -215,7 +225,7 @@ def test_a_corrected_transform_is_used_and_the_others_are_kept(qsiprep, copy, bi
 def test_a_mask_in_the_templates_space(qsiprep, copy, bids, out, tmp_path):
     copy(qsiprep)
     assert group(bids, out, *TOY, "--mask", save(tmp_path / "mask.nii", TRUTH.count == 2, AFFINE, axes="LPS")) == 0
-    assert np.array_equal(statmap(out / "group", "w3", "variance") > 0, TRUTH.count == 2)
+    assert np.array_equal(was_tested(out / "group"), TRUTH.count == 2)
 
 
 def test_one_mask_for_all_on_a_grid_of_unknown_space_is_refused(qsiprep, copy, bids, out, tmp_path, capsys):
@@ -225,7 +235,7 @@ def test_one_mask_for_all_on_a_grid_of_unknown_space_is_refused(qsiprep, copy, b
     assert group(bids, out, *TOY, "--mask", mask) == 65
     assert "space-Toy" in capsys.readouterr().err
     assert group(bids, out, *TOY, "--mask", mask.rename(tmp_path / "space-Toy_mask.nii")) == 0
-    assert np.mean((statmap(out / "group", "w3", "variance") > 0)[TRUTH.count == 2]) > 0.85
+    assert np.mean((was_tested(out / "group"))[TRUTH.count == 2]) > 0.85
 
 
 @pytest.mark.skipif(not find_validator(), reason="the BIDS validator is not installed")

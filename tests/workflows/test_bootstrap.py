@@ -1,7 +1,5 @@
 """One participant: repeated scans and the wild bootstrap."""
 
-import shutil
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -95,16 +93,25 @@ def test_cones_hold_the_true_direction(lone, count):
     assert 0.90 <= (errors <= read_map(lone, "cone"))[here, :count].mean() <= 0.98
 
 
-@pytest.mark.parametrize("repeats", [2, 4, 10])
-def test_false_discoveries_and_power_of_repeats(bids, out, repeats):
+@pytest.mark.parametrize(
+    ("repeats", "scheme", "least_power"),
+    [(2, SCHEME, 0.8), (6, SHORT_SCHEME, 0.9), pytest.param(10, SCHEME, 0.9, marks=pytest.mark.slow)],
+)
+def test_false_discoveries_and_power_of_repeats(bids, out, repeats, scheme, least_power):
     for number in range(repeats):
-        scan(bids, f"sub-01_run-{number}", TRUTH)
+        scan(bids, f"sub-01_run-{number}", TRUTH, scheme=scheme)
     fit(bids, out)
     assert group(bids, out, "--aligned", "--bootstrap", 40) == 0
     false, power = rates(significant(out / "sub-01", "w3"), TRUTH.count == 3)
     assert false <= 0.05
-    assert power >= 0.8
+    assert power >= least_power
     assert only(out / "sub-01", "*w3_stat-z_statmap.nii.gz").name.startswith("sub-01_model-")
+
+
+def test_the_papers_selection_keeps_the_papers_bootstrap(pair, out):
+    fit(pair / "bids", out, "--selection", "average", "--aligned", "--bootstrap", 5)
+    assert read_sidecar(out, "repeatmean")["Bootstrap"]["Method"] == "volumes drawn from 2 repeated scans"
+    assert "fitted together" in read_sidecar(pair / "out", "repeatmean")["Bootstrap"]["Method"]
 
 
 def test_threads_and_chunks_change_nothing(rng):
@@ -197,7 +204,7 @@ def test_a_repeat_is_given_the_first_ones_gain_and_order_of_volumes(bids, rng):
     add_run(bids, "sub-01_run-1", clean, SCHEME, AFFINE)
     add_run(bids, "sub-01_run-2", 3 * clean[..., order], Scheme(SCHEME.bvals[order], -SCHEME.bvecs[order]), axes="LPS")
     first, second = load_scans(bids)
-    np.testing.assert_allclose(onto_first(first, second, aligned=True)[0].signal, first.voxels.signal, rtol=1e-5)
+    np.testing.assert_allclose(onto_first(first, second, aligned=True).voxels.signal, first.voxels.signal, rtol=1e-5)
 
 
 @pytest.fixture(scope="module")
@@ -215,7 +222,8 @@ def turned(tmp_path_factory):
 def test_a_turned_repeat_is_aligned_and_its_gradients_turn_with_it(turned):
     root, truth = turned
     first, second = load_scans(root / "bids")
-    voxels, covered = onto_first(first, second, aligned=False)
+    repeat = onto_first(first, second, aligned=False)
+    voxels, covered = repeat.voxels, repeat.covered
     # Plain tensors of the aligned repeat must point along the first run's fascicles.
     single = (truth.count[voxels.mask] == 1) & covered
     g, b = voxels.scheme.bvecs, voxels.scheme.bvals
@@ -234,19 +242,14 @@ def test_a_bootstrap_that_took_the_runs_for_aligned_is_not_reused_without_that_o
     assert not np.array_equal(read_map(out, "repeatmean"), unaligned)
 
 
-@pytest.fixture(scope="module")
-def turned_rates(turned, tmp_path_factory):
-    out = shutil.copytree(turned[0] / "out", tmp_path_factory.mktemp("tested") / "out")
-    assert group(turned[0] / "bids", out, "--bootstrap", 10) == 0
-    return rates(significant(out / "sub-01", "w3"), turned[1].count == 3)
-
-
-def test_power_of_repeats_that_moved(turned_rates):
-    assert turned_rates[1] >= 0.8
-
-
-def test_false_discoveries_of_repeats_that_moved(turned_rates):
-    assert turned_rates[0] <= 0.05
+def test_repeats_that_moved(turned, pair, copy, bids, out):
+    copy(turned[0])
+    assert run(bids, out, "--bootstrap", 10, level="group", report=True) == 0
+    false, power = rates(significant(out / "sub-01", "w3"), turned[1].count == 3)
+    assert false <= 0.05
+    assert power >= 0.8
+    assert "mixes bundles at their borders" in (out / "sub-01.html").read_text()
+    assert "Interpolated" not in about(pair / "out/sub-01")["Bootstrap"]
 
 
 def test_repeats_of_a_slab_too_thin_to_align_are_refused(bids, out, capsys):

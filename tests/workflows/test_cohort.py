@@ -23,6 +23,7 @@ from tests.studies import (
     statmap,
     table,
     upright_grid,
+    was_tested,
     write_participants,
 )
 from tests.support import only, read_map
@@ -42,7 +43,17 @@ COLUMNS = {
 
 
 def weights(out, sources):
-    return np.stack([read_map(out, "weights", f"sub-{source}") for source in sources])
+    """Those that are compared: by the study's calibration, unless the runs had the same one already."""
+    name, space = ("cohortweights", "_space-aligned") if any(out.rglob("*cohortweights*")) else ("weights", "")
+    return np.stack([read_map(out, name, f"sub-{source}{space}") for source in sources])
+
+
+def assert_is_the_mean(folder, values, where):
+    """`values` has a row for each person who counts. Its variance tells how many those were."""
+    np.testing.assert_allclose(statmap(folder, "w2", "effect")[where], values.mean(axis=0)[where], atol=1e-5)
+    expected = values.var(axis=0, ddof=1)[where] / len(values)
+    assert expected.max() > 1e-4
+    np.testing.assert_allclose(statmap(folder, "w2", "variance")[where], expected, rtol=1e-3, atol=1e-8)
 
 
 def white_matter(out, sources):
@@ -88,6 +99,7 @@ def test_a_planted_difference_is_found_with_its_sign(heads):
     assert false <= 0.05
     assert power >= 0.8
     w3, tested = weights(heads[1], LABELS)[..., 3], statmap(folder, "w3PatientVsControl", "variance") > 0
+    assert tested[planted].all()
     expected = w3[IS_WIDE].mean(axis=0) - w3[~IS_WIDE].mean(axis=0)
     np.testing.assert_allclose(statmap(folder, "w3PatientVsControl", "effect"), expected * tested, atol=1e-5)
     assert (statmap(folder, "w3PatientVsControl", "z")[planted] > 0).all()
@@ -106,28 +118,36 @@ def test_like_groups_do_not_differ(heads):
     assert not any(significant(heads[1] / "group", f"w{n}OddVsEven").any() for n in range(4))
 
 
+def assert_no_smaller_than_students(p, t):
+    """Resampling can only raise a p of six people, and has no say where the mean is below the null."""
+    assert (p >= stats.t.sf(t, 5) * (1 - 1e-3)).all()
+    np.testing.assert_allclose(p[t < 0], stats.t.sf(t[t < 0], 5), rtol=1e-4)
+
+
 def test_the_maps_follow_from_the_participants_weights(study):
     folder, w2, white = study / "out/group", weights(study / "out", FEW)[..., 2], white_matter(study / "out", FEW)
-    spread = np.maximum(w2.std(axis=0, ddof=1), 0.1)
-    p = stats.t.sf((w2.mean(axis=0) - 0.25) / spread * np.sqrt(6), 5)[white]
-    q = stats.false_discovery_control(p)
-    expected = {"effect": w2.mean(axis=0)[white], "variance": spread[white] ** 2 / 6, "z": stats.norm.isf(p)}
-    for name, values in (expected | {"p": p, "q": q}).items():
-        np.testing.assert_allclose(statmap(folder, "w2", name)[white], values, rtol=1e-3, atol=1e-6)
-        assert (statmap(folder, "w2", name)[~white] == (name in "pq")).all()
+    assert_is_the_mean(folder, w2, white)
+    z, p, q = (statmap(folder, "w2", name)[white] for name in "zpq")
+    assert_no_smaller_than_students(
+        p, ((w2.mean(axis=0) - 0.25) / np.maximum(w2.std(axis=0, ddof=1), 0.1))[white] * 6**0.5
+    )
+    np.testing.assert_allclose([stats.norm.sf(z), stats.false_discovery_control(p)], [p, q], rtol=1e-3, atol=1e-6)
+    for name in ("effect", "variance", "z", "p", "q", "pfwe"):
+        assert (statmap(folder, "w2", name)[~white] == (name[0] in "pq")).all()
     assert np.array_equal(significant(folder, "w2")[white], q <= 0.05)
+    assert significant(folder, "w2")[2].all()
 
 
 def test_null_weight_fdr_and_mask(study, copy, bids, out, tmp_path):
     copy(study)
     mask = SMALL.count >= 2
-    options = ["--null-weight", 0.8, "--fdr", 0.2, "--mask", save(tmp_path / "mask.nii", mask, axes="LPS")]
+    options = ["--null-weight", 0.8, "--fdr", 0.5, "--mask", save(tmp_path / "mask.nii", mask, axes="LPS")]
     assert group(bids, out, "--aligned", *options) == 0
     effect, variance, p, q = (statmap(out / "group", "w2", name) for name in ("effect", "variance", "p", "q"))
-    assert np.array_equal(variance > 0, mask)
-    np.testing.assert_allclose(p[mask], stats.t.sf((effect[mask] - 0.8) / np.sqrt(variance[mask]), 5), rtol=1e-4)
-    assert np.array_equal(significant(out / "group", "w2"), q <= 0.2)
-    assert ((q > 0.05) & (q <= 0.2)).any()
+    assert np.array_equal(was_tested(out / "group", "w2"), mask)
+    assert_no_smaller_than_students(p[mask], (effect[mask] - 0.8) / np.sqrt(np.maximum(variance[mask], 0.01 / 6)))
+    assert np.array_equal(significant(out / "group", "w2"), q <= 0.5)
+    assert ((q > 0.05) & (q <= 0.5)).any()
 
 
 def test_the_cluster_table(study):
@@ -185,9 +205,8 @@ def test_runs_and_sessions_of_one_person_count_once(bids, out):
         scan(bids, f"sub-{source}")
     fit(bids, out)
     assert group(bids, out, "--aligned", "--bootstrap", 0) == 0
-    w2 = np.array([weights(out, own).mean(axis=0), *weights(out, ["02_ses-a", "03_ses-a"])])[:, 1:, ..., 2]
-    t = (w2.mean(axis=0) - 0.25) / np.maximum(w2.std(axis=0, ddof=1), 0.1) * np.sqrt(3)
-    np.testing.assert_allclose(statmap(out / "group", "w2", "p")[1:], stats.t.sf(t, 2), rtol=1e-4)
+    w2 = np.array([weights(out, own).mean(axis=0), *weights(out, ["02_ses-a", "03_ses-a"])])[..., 2]
+    assert_is_the_mean(out / "group", w2, np.s_[1:])
     assert about(out / "group")["Test"]["Participants"] == ["sub-01", "sub-02", "sub-03"]
 
 
@@ -196,7 +215,7 @@ def test_two_participants_give_means_only_and_the_old_tests_go(study, copy, bids
     assert group(bids, out, "--aligned", "--participant-label", "01", "02") == 0
     expected = weights(out, FEW[:2])[..., 2].mean(axis=0) * white_matter(out, FEW[:2])
     np.testing.assert_allclose(statmap(out / "group", "w2", "effect"), expected, atol=1e-6)
-    assert len(list((out / "group").glob("*.nii.gz"))) == 4
+    assert len(list((out / "group").glob("*contrast*.nii.gz"))) == 4
     assert "only means" in about(out / "group")["Warnings"][0]
 
 
@@ -214,17 +233,15 @@ def fit_own_masks(bids, out, tissues, *options):
 def test_a_voxel_is_tested_among_those_who_cover_it(bids, out):
     fit_own_masks(bids, out, dict(zip(FEW, map(without_slices, (0, 0, 1, 1, 2, 2)), strict=True)))
     assert group(bids, out, "--aligned") == 0
-    p, w2 = statmap(out / "group", "w2", "p"), weights(out, FEW[:4])[:, 1:, :, 1, 2]
-    t = (w2.mean(axis=0) - 0.25) / np.maximum(w2.std(axis=0, ddof=1), 0.1) * 2
-    np.testing.assert_allclose(p[1:, :, 1], stats.t.sf(t, 3), rtol=1e-4)
-    assert (p[..., 0] == 1).all()
+    assert_is_the_mean(out / "group", weights(out, FEW[:4])[..., 2], np.s_[1:, :, 1])
+    assert (statmap(out / "group", "w2", "p")[..., 0] == 1).all()
 
 
 def test_a_run_that_misses_a_voxel_does_not_vote_against_its_being_white_matter(bids, out):
     sessions = {"a": SMALL, "b": without_slices(1), "c": without_slices(1)}
     fit_own_masks(bids, out, {f"{label}_ses-{name}": sessions[name] for label in FEW[:3] for name in sessions})
     assert group(bids, out, "--aligned") == 0
-    assert (statmap(out / "group", "w2", "variance")[SMALL.count > 0] > 0).all()
+    assert was_tested(out / "group")[SMALL.count > 0].all()
 
 
 def test_missing_damaged_and_outdated_results_are_named_and_left_out(study, copy, bids, out, capsys):
@@ -267,8 +284,10 @@ def test_differing_protocols_warn(study, copy, bids, out, change):
         scan(bids, f"sub-{label}", **change)
     fit(bids, out)
     assert group(bids, out, "--aligned", "--contrast", "group:a-b") == 0
-    (warning,) = about(out / "group", "w3AVsB")["Warnings"]
-    assert all(part in warning for part in ("protocols differ", "3 of a and 0 of b", "0 of a and 3 of b"))
+    sidecar = about(out / "group", "w3AVsB")
+    assert "protocols differ" in sidecar["Warnings"][0]
+    assert any("the protocol differs between the groups" in text for text in sidecar["Warnings"])
+    assert [each["Runs"] for each in sidecar["Protocols"]] == [[f"sub-0{n + k}" for n in (1, 2, 3)] for k in (0, 3)]
 
 
 def test_a_contrast_says_its_column_and_warns_when_it_replaces_another(study, copy, bids, out, capsys):
@@ -277,14 +296,14 @@ def test_a_contrast_says_its_column_and_warns_when_it_replaces_another(study, co
         assert group(bids, out, "--aligned", "--contrast", "group:a-b") == 0
     assert "replace" not in capsys.readouterr().err
     assert group(bids, out, "--aligned", "--contrast", "other:a-b") == 0
-    assert "replace" in capsys.readouterr().err
+    assert "the column was group" in capsys.readouterr().err
     assert about(out / "group", "w3AVsB")["Test"]["Column"] == "other"
 
 
 def test_an_earlier_contrast_of_fits_that_changed_is_named(study, copy, bids, out, capsys):
     copy(study)
     assert group(bids, out, "--aligned", "--contrast", "group:a-b") == group(bids, out, "--aligned") == 0
-    assert "AVsB" not in capsys.readouterr().err.partition("Finished")[0]
+    assert "earlier maps" not in capsys.readouterr().err
     scan(bids, "sub-01", seed=1)
     fit(bids, out)
     assert group(bids, out, "--aligned") == 0

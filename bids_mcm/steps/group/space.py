@@ -3,15 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
 from bids_mcm.io.grid import Grid
-from bids_mcm.io.images import open_image
+from bids_mcm.io.images import open_image, read_mask
 from bids_mcm.io.templates import Template
 from bids_mcm.spatial.warp import Warp
 from bids_mcm.steps.template_maps import TemplateMaps
 from bids_mcm.store.fit import StoredFit
+from bids_mcm.store.names import Names
+from bids_mcm.store.records import Record
 
 
 @dataclass(frozen=True)
@@ -22,9 +25,16 @@ class Space:
     grid: Grid
     template: Template | None = None
 
-    def map(self, fit: StoredFit, name: str) -> Array:
-        """A fit's map on this grid, as (X, Y, Z, volumes)."""
-        return open_image((fit.names.in_space(self.name) if self.template else fit.names).map(name)).read()
+    def names(self, fit: StoredFit) -> Names:
+        """The names of a fit's maps and mask on this grid."""
+        return fit.names.in_space(self.name) if self.template else fit.names
+
+    def records(self, fit: StoredFit) -> list[Record[Any]]:
+        """What those maps were made by."""
+        return [fit.record, *([TemplateMaps(fit, self.template).record] if self.template else [])]
+
+    def covered(self, fit: StoredFit) -> Array:
+        return read_mask(self.names(fit).mask, self.grid)
 
     def warp(self, fit: StoredFit) -> Warp | None:
         return TemplateMaps(fit, self.template).warp() if self.template else None

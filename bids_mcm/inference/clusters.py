@@ -1,0 +1,54 @@
+"""Describe the clusters of a test in figures."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.inference.elements import Elements
+from bids_mcm.inference.graph import Cluster
+from bids_mcm.inference.testing import GroupTest, Test
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What a difference was found in."""
+
+    participants: list[str]
+    values: Array  # (elements, participants), before any smoothing; NaN where one was not scanned
+    baseline: Array  # (elements,): the level that an effect is a percentage of
+
+    def means(self, cluster: Cluster) -> list[float | None]:
+        """Each participant's mean over the cluster."""
+        values = self.values[cluster.members]
+        counts, sums = np.isfinite(values).sum(axis=0), np.nansum(values, axis=0, dtype=float)
+        return [float(total / count) if count else None for total, count in zip(sums, counts, strict=True)]
+
+
+def cluster_figures(
+    cluster: Cluster, test: Test, q: Array, elements: Elements, affine: Array, sample: Sample | None
+) -> dict[str, float]:
+    """A row of a cluster table. Positions and directions are in the world axes of `affine`."""
+    members, peak = cluster.members, cluster.peak
+    voxels = cluster.size if elements.directions is None else len(np.unique(elements.places[members], axis=0))
+    row = {"voxels": voxels, "volume": voxels * abs(np.linalg.det(affine))}
+    row |= dict(zip("xyz", affine[:3] @ [*elements.places[peak], 1], strict=True))
+    row |= {"peak_z": test.z[peak], "peak_q": q[peak], "mean_effect": test.effect[members].mean()}
+    if isinstance(test, GroupTest):
+        row["peak_pfwe"] = test.pfwe[peak]
+    if sample and (level := sample.baseline[members].mean()) > 0:
+        row["percent"] = 100 * row["mean_effect"] / level
+    if elements.directions is not None:
+        voxel, slot = (each[members] for each in elements.indices)
+        row |= {"fascicles": cluster.size, "peak_slot": elements.indices[1][peak]}
+        row |= {
+            f"direction_{axis}": value
+            for axis, value in zip("xyz", mean_axis(elements.directions[voxel, slot]), strict=True)
+        }
+    return {name: float(value) for name, value in row.items()}
+
+
+def mean_axis(axes: Array) -> Array:
+    """The main eigenvector of Σ μμᵀ, with its largest component positive."""
+    axis = np.linalg.eigh(axes.T.astype(float) @ axes)[1][:, -1]
+    return np.asarray(axis * np.sign(axis[np.abs(axis).argmax()]))

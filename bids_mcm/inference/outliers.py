@@ -1,0 +1,16 @@
+"""Which values stand out from the rest."""
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+
+OUTLIER_Z = 3.5
+FEWEST_FOR_OUTLIERS = 4
+
+
+def outliers(values: Array, least_spread: float) -> Array:
+    """By the distance from the median, in robust standard deviations of at least `least_spread`."""
+    if len(values) < FEWEST_FOR_OUTLIERS:
+        return np.zeros(len(values), bool)
+    distance = np.abs(values - np.median(values))
+    return distance > OUTLIER_Z * max(1.4826 * np.median(distance), least_spread)

@@ -1,0 +1,1 @@
+"""The steps of the group level that compare people."""
