@@ -13,6 +13,8 @@ THINNEST_HEAD, SMALLEST_BRAIN, LARGEST_SPECK = 12, 5000, 10  # voxels
 WHITE_MATTER_FRACTION = 0.2
 # A piece of tissue is kept from this share of the largest on: a second sample is, and an eye is not.
 LARGE_PIECE = 0.05
+# Another sample has over this share of the first one's b0, and this share of it lies under its surface.
+DIM_SAMPLE, SOLID = 0.15, 0.4
 # A blank stretch has up to this many slices, between slices with over this many voxels of tissue.
 MOST_BLANK, SMALLEST_SIDE = 4, 50
 
@@ -62,7 +64,24 @@ def _find_brain(b0: Array, weighted: Array, spacing: Array) -> Array:
     closed = ndimage.binary_erosion(
         ndimage.binary_dilation(brain, iterations=steps), iterations=steps + 1, border_value=1
     )
-    return _fill_slices(brain | closed)
+    brain = _fill_slices(brain | closed)
+    return np.asarray(brain | _other_samples(b0, weighted, brain))
+
+
+def _other_samples(b0: Array, weighted: Array, brain: Array) -> Array:
+    """Solid pieces that lie apart from the brain, and were too dim or small for its threshold. Scalp is hollow."""
+    found = np.zeros(b0.shape, bool)
+    if not brain.any():
+        return found
+    labels, _ = ndimage.label(b0 > DIM_SAMPLE * np.median(b0[brain]))
+    sizes = np.bincount(labels.ravel())
+    sizes[0] = sizes[labels[brain]] = 0
+    for label in np.flatnonzero(sizes >= max(LARGE_PIECE * brain.sum(), SMALLEST_SIDE)):
+        piece = labels == label
+        inside = ndimage.binary_erosion(piece, border_value=1)
+        if inside.sum() > SOLID * sizes[label] and b0[inside].mean() > 1.2 * weighted[inside].mean():
+            found |= ndimage.binary_dilation(inside, iterations=2, mask=piece)
+    return found
 
 
 def white_matter_mask(fraction: Array, brain: Array) -> Array:

@@ -79,12 +79,12 @@ def test_blank_slices_do_not_cut_the_head(bids, blank, value, named):
     assert named in found["blank-slices"]
 
 
-@pytest.mark.parametrize("step", [1, 2], ids=["twins", "large and small"])
-def test_two_samples_are_both_fitted(bids, step):
+@pytest.mark.parametrize(("step", "gain"), [(1, 1), (2, 1), (1, 0.25)], ids=["twins", "one small", "one dim"])
+def test_two_samples_are_both_fitted(bids, step, gain):
     data, wanted = np.concatenate([HEAD, np.full_like(HEAD, 15)]), np.concatenate([BRAIN, np.zeros_like(BRAIN)])
     sample, brain = HEAD[::step, ::step, ::step], (BRAIN & (TISSUE.fluid == 0))[::step, ::step, ::step]
     place = np.s_[-len(sample) :, : sample.shape[1], : sample.shape[2]]
-    data[place] = sample
+    data[place] = np.maximum(gain * sample, 15)
     add_run(bids, data=data, affine=AFFINE)
     mask = read(bids)[0].voxels.mask
     assert mask[wanted].mean() > 0.9 and mask[place][brain].mean() > 0.95
