@@ -58,8 +58,7 @@ def statmap(folder, contrast, statistic):
 
 
 def was_tested(folder, contrast="w3"):
-    """A mean weight is never exactly its null value."""
-    return statmap(folder, contrast, "z") != 0
+    return np.any([statmap(folder, contrast, name) != 0 for name in ("effect", "z")], axis=0)
 
 
 def significant(folder, contrast):

@@ -82,6 +82,9 @@ MAPS = {
     "vfspread": ("Standard deviation of each fascicle's fraction over the replicates.", NONE),
     "bootmean": ("Mean of each candidate's weight over wild bootstrap replicates.", NONE),
     "bootvariance": ("Variance of each candidate's weight over wild bootstrap replicates.", NONE),
+    "repeatcount": ("Number of fascicles in repeated scans that were fitted together.", NONE),
+    "repeatpeaks": ("Peaks of repeated scans that were fitted together. Length is the fraction.", NONE),
+    "repeatvfiso": ("Isotropic fraction of repeated scans that were fitted together.", NONE),
     "repeatmean": ("Mean of each candidate's weight over bootstrap replicates of repeated scans.", NONE),
     "repeatvariance": ("Variance of each candidate's weight over those replicates.", NONE),
     **{
@@ -106,7 +109,7 @@ MAPS = {
     "candidates": ("Peaks of each candidate before averaging: one fascicle, then two, and so on.", NONE),
     "averaged": ("Peaks of the L! averaged compartments before they are merged. Length is the occupancy.", NONE),
 }
-VECTOR_MAPS = ("peaks", "candidates", "averaged")
+VECTOR_MAPS = ("peaks", "repeatpeaks", "candidates", "averaged")
 
 
 def tensor_files(tensors: Array) -> dict[str, Array]:

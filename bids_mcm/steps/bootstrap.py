@@ -12,13 +12,13 @@ from bids_mcm.compute.memory import within_memory
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.errors import DataError
 from bids_mcm.estimate.bootstrap import bootstrap_repeats, bootstrap_scan
-from bids_mcm.estimate.fitting import calibrate
+from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.scan import Scan
 from bids_mcm.journal import already_said
 from bids_mcm.plain import Plain, from_json, to_json
-from bids_mcm.steps.fit import is_by_todays_algorithm
+from bids_mcm.steps.fit import as_files, is_by_todays_algorithm
 from bids_mcm.steps.repeats import joined, onto_first
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.fit_record import FitNotes, ModelDescription
@@ -166,10 +166,12 @@ class Bootstrap(Step[BootstrapNotes]):
         if self._fits_together:
             wild = bootstrap_scan(estimators[0], seed, self.replicates, runner)
             maps = {f"repeat{moment}": wild[f"boot{moment}"] for moment in ("mean", "variance")}
+            together = as_files(fit_voxels(estimators[0], runner), estimators[0].plan.model)
+            maps |= {f"repeat{name}": together[name] for name in ("count", "peaks", "vfiso")}
         else:
             maps = bootstrap_repeats(estimators, seed, self.replicates, runner)
         covered = np.all([each.covered for each in moved], axis=0)
-        return {name: values * covered[:, None] for name, values in maps.items()}, any(m.interpolated for m in moved)
+        return {name: (values.T * covered).T for name, values in maps.items()}, any(m.interpolated for m in moved)
 
 
 def seed_for(random_seed: int, source: str) -> int:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
 from bids_mcm.inference.elements import Elements
 from bids_mcm.inference.testing import participant_test
@@ -47,8 +48,14 @@ class ParticipantTests(Step[ParticipantTestNotes]):
     def lock(self) -> Path:
         return self.repeats.names.lock
 
+    def _voxels(self) -> Array:
+        """Repeats that were fitted together show white matter that the first of them alone can miss."""
+        together = self.repeats.names.map("repeatvfiso")
+        vfiso = open_image(together).read()[..., 0] if self.repeats.pooled and together.exists() else None
+        return self.repeats.fits[0].test_mask(self.user_mask, vfiso)
+
     def inputs(self) -> Mapping[str, object]:
-        voxels = array_digest(self.repeats.fits[0].test_mask(self.user_mask))
+        voxels = array_digest(self._voxels())
         return {"null_weight": self.null_weight, "fdr": self.fdr, "the mask": [bool(self.user_mask), voxels]}
 
     def parents(self) -> list[Record[BootstrapNotes]]:
@@ -61,7 +68,7 @@ class ParticipantTests(Step[ParticipantTestNotes]):
             np.concatenate([open_image(names.map(prefix + kind + moment)).read() for kind in kinds], axis=-1)
             for moment in ("mean", "variance")
         )
-        mask, tested = first.test_mask(self.user_mask) & mean.any(axis=-1), quantities(first, self.null_weight)
+        mask, tested = self._voxels() & mean.any(axis=-1), quantities(first, self.null_weight)
         if not mask.any():
             raise DataError("there is no voxel to test. Give a --mask that overlaps the fitted voxels.")
         source, voxels = bootstrap_record(self.repeats).notes().sidecar, "--mask" if self.user_mask else "white matter"

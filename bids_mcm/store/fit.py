@@ -192,12 +192,12 @@ class StoredFit:
         tissue /= np.median(tissue[mask])
         return mask * np.minimum(tissue, 1.1) * (1 + 0.7 * np.minimum(self.map("fa"), 0.45))
 
-    def test_mask(self, user_mask: str | None) -> Array:
-        """The fitted voxels within the user's mask, else within white matter."""
+    def test_mask(self, user_mask: str | None, vfiso: Array | None = None) -> Array:
+        """The fitted voxels within the user's mask, else within white matter. `vfiso` stands in for the fit's own."""
         mask = self.mask()
         if user_mask:
             return mask & read_mask(self.run.user_file(user_mask), self.grid)
-        fraction = 1 - self.map("vfiso")
+        fraction = 1 - (self.map("vfiso") if vfiso is None else vfiso)
         if file := find_segmentation(self.run.parts[0]):
             # Tools number the tissues differently, so the data say which label is white matter.
             labels = read_labels(file, self.grid)

@@ -65,7 +65,7 @@ def test_a_bad_description_can_be_waived(bids, out, image, clean, description):
 
 
 def test_only_a_bug_prints_a_traceback(bids, out, image):
-    code, log = finish(start(bids, out, setup="import bids_mcm.cli; bids_mcm.cli.to_options = None"))
+    code, log = finish(start(bids, out, setup="from bids_mcm.cli import command; command.to_options = None"))
     assert (code, "Traceback" in log) == (1, True)
     code, log = finish(start(bids, out, "--nprocs", "0"))
     assert (code, "Traceback" in log) == (64, False)

@@ -24,7 +24,7 @@ from bids_mcm.io.transforms import map_points
 from bids_mcm.io.validator import find_validator, validator_errors
 from bids_mcm.spatial.registration import Volume, register_nonlinear
 from bids_mcm.steps.registration import Registration
-from tests.datasets import contents, save
+from tests.datasets import contents, edit_table, save
 from tests.studies import (
     SHORT_SCHEME,
     about,
@@ -98,7 +98,8 @@ def add_qsiprep(bids, label, space="ACPC", linear=LINEAR):
     """The segmentation calls only the right half of the white matter so."""
     write_description(bids, DatasetType="derivative", GeneratedBy=[{"Name": "qsiprep"}])
     tissue, stem = moved_head(RUN_SHAPE, RUN_AFFINE, TO_RUN), bids / f"sub-{label}/anat/sub-{label}"
-    scan(bids, f"sub-{label}_space-{space}_desc-preproc", tissue, RUN_AFFINE, SHORT_SCHEME, axes="LPS")
+    image = scan(bids, f"sub-{label}_space-{space}_desc-preproc", tissue, RUN_AFFINE, SHORT_SCHEME, axes="LPS")
+    edit_table(image, ".bvec", lambda table: table * [-1, 1, 1])  # QSIPrep writes plain voxel axes
     fine, right = moved_head(SHAPE, AFFINE, TO_RUN), NODES[..., 0] > 0
     labels = np.select([(fine.count > 0) & right, fine.fluid > 0, True], [3, 1, 2]) * (fine.s0 > 0)
     name = "_space-ACPC_dseg.nii.gz" if space == "ACPC" else "_dseg.nii.gz"
