@@ -1,6 +1,6 @@
 """The measurements to be fitted, as arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from bids_mcm.scheme import Scheme, wave_vectors
 
 # Mean diffusivity of brain tissue in mm²/s, used only to scale signals when there is no b0.
 TYPICAL_DECAY = 0.7e-3
+SAMPLE_SIZE = 3000
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,12 @@ class Voxels:
     def __len__(self) -> int:
         return len(self.signal)
 
+    def take(self, rows: Array) -> "Voxels":
+        """Some rows, as a plain list."""
+        fields = {name: getattr(self, name) for name in ("signal", "warps", "region", "missing", "removed")}
+        taken = {name: values[rows] for name, values in fields.items() if values is not None}
+        return replace(self, mask=np.ones(len(rows), bool), **taken)
+
     def observe(self, rows: slice | Array) -> tuple[Observations, Array]:
         """Some voxels with their signal divided by its scale, and that scale."""
         signal = self.signal[rows]
@@ -42,6 +49,11 @@ class Voxels:
         return Observations(
             wave_vectors(self.scheme), signal / scale[:, None], weights=weights, warps=warps, removed=removed
         ), scale
+
+
+def few(rows: Array) -> Array:
+    """An even sample that is enough to learn a typical value from."""
+    return rows[:: -(-len(rows) // SAMPLE_SIZE)]
 
 
 def row_means(values: Array) -> Array:

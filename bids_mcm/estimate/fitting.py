@@ -12,6 +12,7 @@ from bids_mcm.estimate.calibration import DIFFUSIVITY_UNITS, Calibration, Measur
 from bids_mcm.estimate.callosum import callosum_diffusivities
 from bids_mcm.estimate.informed import Knowledge, NoiseLevel, measure_noise
 from bids_mcm.estimate.learning import CLEAR_ANISOTROPY, Tissue, learn, values_on_bounds
+from bids_mcm.estimate.linear_survey import linear_survey
 from bids_mcm.estimate.neighbours import find_neighbourhood
 from bids_mcm.estimate.noise_map import with_outliers
 from bids_mcm.estimate.parameters import Parameters
@@ -71,14 +72,17 @@ def calibrate(
     parameters = changed(_chosen(plan), measured_diffusivities=measured)
     if settings.selection != "auto" and settings.noise_model in ("auto", "gaussian"):
         return Estimator(voxels, plan, parameters)
-    first_pass = survey(voxels, model, largest, runner)
+    first_pass = (plan.is_angular and linear_survey(voxels, runner)) or survey(voxels, model, largest, runner)
     level = measure_noise(first_pass, voxels, settings.noise_model, runner)
     parameters = changed(parameters, noise_model=level.noise.name.lower().replace("_", "-"))
     if settings.selection != "auto":
         return Estimator(voxels, plan, parameters, level)
     neighbourhood = find_neighbourhood(first_pass, level.variance, voxels.mask, runner) if settings.neighbours else None
     knowledge = Knowledge(level, with_outliers(first_pass, level.variance), first_pass.anisotropy, neighbourhood)
-    learnt = learn(Tissue(voxels, first_pass, knowledge, first_pass.take), plan, other)
+    tissue = Tissue(
+        voxels, first_pass, knowledge, lambda rows: survey(voxels.take(rows), model, largest, runner.quietly())
+    )
+    learnt = learn(tissue, plan, other)
     parameters = changed(
         parameters,
         misfit_tolerance=learnt.misfit_tolerance,

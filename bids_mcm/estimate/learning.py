@@ -26,15 +26,14 @@ from bids_mcm.estimate.response import (
     with_level,
 )
 from bids_mcm.estimate.selection.counting import LEAST_TOLERANCE, MOST_TOLERANCE
-from bids_mcm.estimate.selection.fractions import apparent_diffusivity
 from bids_mcm.estimate.selection.plan import Batch, Plan
-from bids_mcm.estimate.survey import Survey
+from bids_mcm.estimate.survey import Survey, typical_diffusivity
 from bids_mcm.plain import changed
-from bids_mcm.voxels import Voxels
+from bids_mcm.voxels import Voxels, few
 
 log = logging.getLogger(__name__)
 
-FEWEST_VOXELS, MOST_VOXELS = 250, 3000
+FEWEST_VOXELS = 250
 # White matter: the more anisotropic half of the voxels, where fascicles explain this many σ² or more.
 CLEAR_ANISOTROPY = 20.0
 # Residuals this far above the scan's median mark motion at the brain's edge, which looks anisotropic too.
@@ -65,7 +64,9 @@ class Tissue:
     def white_matter(self) -> Array:
         survey, variance = self.survey, self.knowledge.level.variance
         relative = survey.anisotropy / np.square(survey.scale)
-        clear = clearly_anisotropic(survey, variance) & (variance <= ARTEFACT_VARIANCE * np.median(variance))
+        clear = (survey.anisotropy > CLEAR_ANISOTROPY * variance) & (
+            variance <= ARTEFACT_VARIANCE * np.median(variance)
+        )
         return np.flatnonzero(clear & (relative >= np.median(relative)))
 
     @property
@@ -77,14 +78,10 @@ class Tissue:
         """The most anisotropic rows. Those with far less signal than the rest are noise or artefact."""
         rows, scale = self.white_matter, self.survey.scale[self.white_matter]
         relative = self.survey.anisotropy[rows] / np.square(np.maximum(scale, 0.5 * np.median(scale)))
-        return _few(rows[np.argsort(-relative, kind="stable")[: int(SINGLE_FASCICLE_SHARE * len(self.voxels))]])
+        return few(rows[np.argsort(-relative, kind="stable")[: int(SINGLE_FASCICLE_SHARE * len(self.voxels))]])
 
     def batch(self, rows: Array, floor_scale: float) -> Batch:
         return replace(self.knowledge, floor_scale=floor_scale).batch(self.voxels, rows)
-
-
-def clearly_anisotropic(survey: Survey, variance: Array) -> Array:
-    return np.asarray((survey.anisotropy > CLEAR_ANISOTROPY * variance) & (survey.chosen > 0))
 
 
 def learn(tissue: Tissue, plan: Plan, other: Calibration) -> Calibration:
@@ -110,7 +107,7 @@ def learn(tissue: Tissue, plan: Plan, other: Calibration) -> Calibration:
     if plan.is_angular and other.response:
         response = changed(other.response, source="calibration")
     elif plan.is_angular and tissue.is_enough:
-        white_matter = tissue.batch(_few(tissue.white_matter), floors.scale)
+        white_matter = tissue.batch(few(tissue.white_matter), floors.scale)
         response = with_level(white_matter, response, tolerance.value, plan.largest)
     return Calibration(
         misfit_tolerance=tolerance,
@@ -135,10 +132,6 @@ def values_on_bounds(learnt: Calibration) -> list[str]:
     return [key for key, on_bound in hit.items() if on_bound]
 
 
-def _few(rows: Array) -> Array:
-    return rows[:: -(-len(rows) // MOST_VOXELS)]
-
-
 def _diffusivity_prior(tissue: Tissue, plan: Plan, other: Calibration) -> DiffusivityPrior | None:
     """If learnt, the median and robust standard deviation in white matter."""
     scalar = plan.model.shared.get("diffusivity")
@@ -155,7 +148,8 @@ def _diffusivity_prior(tissue: Tissue, plan: Plan, other: Calibration) -> Diffus
             len(tissue.white_matter),
         )
         return None
-    fitted = tissue.fitted(_few(tissue.white_matter))
+    fitted = tissue.fitted(few(tissue.white_matter))
+    assert fitted.diffusivity is not None
     values = fitted.diffusivity[np.arange(len(fitted.chosen)), np.maximum(fitted.chosen, 1)]
     centre = float(np.median(values))
     spread = max(1.4826 * float(np.median(np.abs(values - centre))), NARROWEST_PRIOR * centre)
@@ -163,12 +157,12 @@ def _diffusivity_prior(tissue: Tissue, plan: Plan, other: Calibration) -> Diffus
 
 
 def _typical_diffusivity(tissue: Tissue, plan: Plan) -> float:
-    """Of a stick in µm²/ms, where there is no prior. The signal of sticks in a ball decays at about 0.43 of it."""
+    """Of a stick in µm²/ms, where there is no prior."""
     if (scalar := plan.model.shared.get("diffusivity")) and scalar.is_fixed:
         return max(scalar.lower, 0.02)
     anisotropy = tissue.survey.anisotropy
-    rows = _few(np.flatnonzero(anisotropy >= np.median(anisotropy)))
-    return float(np.median(apparent_diffusivity(tissue.voxels.observe(rows)[0]))) / 0.43
+    rows = few(np.flatnonzero(anisotropy >= np.median(anisotropy)))
+    return typical_diffusivity(tissue.voxels.observe(rows)[0])
 
 
 def _fascicle_priors(tissue: Tissue, plan: Plan, other: Calibration) -> dict[str, Prior]:
@@ -176,7 +170,9 @@ def _fascicle_priors(tissue: Tissue, plan: Plan, other: Calibration) -> dict[str
     own = plan.model.own
     typical = [scalar.start for scalar in own.values()]
     if own and tissue.is_enough:
-        typical = np.median(tissue.fitted(tissue.singles).single, axis=0).tolist()
+        singles = tissue.fitted(tissue.singles).single
+        assert singles is not None
+        typical = np.median(singles, axis=0).tolist()
     return {
         name: other.fascicle_priors.get(name, Prior(centre * scalar.to_result, scalar.prior_spread * scalar.to_result))
         for (name, scalar), centre in zip(own.items(), typical, strict=True)

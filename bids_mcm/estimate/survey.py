@@ -1,6 +1,6 @@
 """The first pass: a quick fit of every voxel, kept only as the few numbers that learning needs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import combinations_with_replacement
 
@@ -10,12 +10,14 @@ from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.linear import multiply
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.estimate.selection.criteria import penalty, profile_deviance
+from bids_mcm.estimate.selection.fractions import apparent_diffusivity
 from bids_mcm.models.candidates import QUICK, expected_signal, fit_candidates
 from bids_mcm.models.model import Model
 from bids_mcm.scheme import Scheme, shell_index
 from bids_mcm.voxels import Voxels, row_means
 
 KEPT_RESIDUALS = 12
+APPARENT_SHARE = 0.43  # the signal of sticks in a ball decays at about this share of their diffusivity
 
 
 @dataclass(frozen=True)
@@ -28,17 +30,14 @@ class Survey:
     scale: Array
     sse: Array  # (voxels, candidates)
     anisotropy: Array  # the sum of squares that fascicles explain
-    diffusivity: Array  # (voxels, candidates)
-    single: Array  # (voxels, own scalars) of the candidate with one fascicle
     chosen: Array  # by AICc
     residuals: Array  # of a few weighted volumes, over the voxel's own root mean square
     profile: Array  # the weighted signal in an orthonormal basis: its mean, then its smooth angular part
     faintest: Array  # mean of the outermost shell
     negative: Array  # share of that shell under zero
-
-    def take(self, rows: Array) -> "Survey":
-        shared = ("unit", "volumes", "freedom")
-        return replace(self, **{name: values[rows] for name, values in vars(self).items() if name not in shared})
+    # Only from the model's own fits.
+    diffusivity: Array | None = None  # (voxels, candidates)
+    single: Array | None = None  # (voxels, own scalars) of the candidate with one fascicle
 
     def own_variance(self, chosen: Array) -> Array:
         variance = self.sse[np.arange(len(chosen)), chosen] / (self.volumes - self.freedom[chosen])
@@ -49,13 +48,35 @@ def survey(voxels: Voxels, model: Model, largest: int, runner: Runner) -> Survey
     freedom = np.array([model.freedom(count) for count in range(largest + 1)])
     work = partial(_survey_batch, model, freedom, voxels.scheme, _smooth_basis(voxels.scheme))
     maps = runner.over_voxels("Learning from the scan", len(voxels), voxels.observe, work)
+    return gathered(maps, len(voxels.scheme), freedom)
+
+
+def gathered(maps: Maps, volumes: int, freedom: Array) -> Survey:
+    """From maps that are in each voxel's own scale."""
     unit = float(np.median(maps["scale"]))
     scale = maps["scale"] = np.clip(maps["scale"] / unit, 1e-6, 1e6)
     maps["sse"] *= np.square(scale)[:, None]
-    maps["anisotropy"] = maps["sse"][:, 0] - reduce(np.minimum, maps["sse"].T)
+    maps["anisotropy"] *= np.square(scale)
     maps["profile"] *= scale[:, None]
     maps["faintest"] *= scale
-    return Survey(unit, len(voxels.scheme), freedom, **maps)
+    return Survey(unit, volumes, freedom, **maps)
+
+
+def kept_volumes(scheme: Scheme) -> Array:
+    """Those whose residuals a survey keeps."""
+    weighted = np.flatnonzero(~scheme.is_b0)
+    return weighted[:: -(-len(weighted) // KEPT_RESIDUALS)]
+
+
+def floor_clues(observed: Observations, scheme: Scheme) -> Maps:
+    shell = shell_index(scheme)
+    outermost = observed.measured[:, shell == shell.max()]
+    return {"faintest": row_means(outermost), "negative": row_means(outermost < 0).astype(np.float32)}
+
+
+def typical_diffusivity(observed: Observations) -> float:
+    """A guess at that of these voxels' sticks, in µm²/ms."""
+    return float(np.median(apparent_diffusivity(observed))) / APPARENT_SHARE
 
 
 def _survey_batch(
@@ -67,22 +88,18 @@ def _survey_batch(
     chosen = (
         profile_deviance(sse + observed.removed_squares, len(scheme)) + penalty("aicc", freedom + 1, len(scheme))
     ).argmin(axis=1)
-    weighted = np.flatnonzero(~scheme.is_b0)
-    residuals = (observed.measured - expected_signal(model, observed, fits, chosen))[:, weighted]
-    size = np.sqrt(row_means(np.square(residuals)))[:, None] + 1e-9
-    shell = shell_index(scheme)
-    outermost = observed.measured[:, shell == shell.max()]
+    residuals = observed.measured - expected_signal(model, observed, fits, chosen)
+    size = np.sqrt(row_means(np.square(residuals[:, ~scheme.is_b0])))[:, None] + 1e-9
     absent = np.zeros(len(scale), np.float32)
-    return {
+    return floor_clues(observed, scheme) | {
         "scale": scale,
         "sse": sse,
+        "anisotropy": sse[:, 0] - reduce(np.minimum, sse.T),
         "diffusivity": np.column_stack([member.shared.get("diffusivity", absent) for member in fits.members]),
         "single": np.hstack([absent[:, None][:, :0], *fits.members[1].own.values()]),
         "chosen": chosen.astype(np.uint8),
-        "residuals": residuals[:, :: -(-len(weighted) // KEPT_RESIDUALS)] / size,
+        "residuals": residuals[:, kept_volumes(scheme)] / size,
         "profile": multiply(observed.measured, basis),
-        "faintest": row_means(outermost),
-        "negative": row_means(outermost < 0).astype(np.float32),
     }
 
 

@@ -1,0 +1,66 @@
+"""The first pass without a fit: where volumes are many, noise is what no mixture of fascicles and water can make."""
+
+from functools import partial
+
+import numpy as np
+
+from bids_mcm.compute.runner import Maps, Runner
+from bids_mcm.core.linear import multiply
+from bids_mcm.core.mixture import Array, Observations
+from bids_mcm.estimate.survey import Survey, floor_clues, gathered, kept_volumes, typical_diffusivity
+from bids_mcm.models.angular import angular_basis, at_nominal_b
+from bids_mcm.models.harmonics import LOW_ORDERS
+from bids_mcm.scheme import Scheme, hemisphere, wave_vectors
+from bids_mcm.voxels import Voxels, few, row_sums
+
+FEWEST_RESIDUALS = 12  # degrees of freedom; with fewer, the model's own fits leave more
+# The signal's space holds sticks of these multiples of the typical diffusivity, but for this share of their anisotropy.
+DIFFUSIVITY_RANGE, NEGLIGIBLE = (0.5, 1.0, 1.4), 3e-3
+# Fascicles would explain this many of the coordinates' noise, which `Survey.anisotropy` includes.
+FITTED_COORDINATES = 9
+
+
+def linear_survey(voxels: Voxels, runner: Runner) -> Survey | None:
+    """None if the scheme leaves too few residuals."""
+    scheme, sample = voxels.scheme, few(np.arange(len(voxels)))
+    basis, isotropic = _signal_space(wave_vectors(scheme), typical_diffusivity(voxels.observe(sample)[0]))
+    freedom = basis.shape[1]
+    if len(scheme) - freedom - max(scheme.is_b0.sum() - 1, 0) < FEWEST_RESIDUALS:
+        return None
+    maps = runner.over_voxels(
+        "Learning from the scan", len(voxels), voxels.observe, partial(_survey_batch, scheme, basis, isotropic)
+    )
+    return gathered(maps, len(scheme), np.array([freedom]))
+
+
+def _signal_space(points: Array, diffusivity: float) -> tuple[Array, int]:
+    """Orthonormal columns, and how many of them are isotropic. Those come first, and then orders 2 and 4."""
+    angular = angular_basis(points, diffusivity)
+    known = np.hstack([angular.isotropic, angular.vectors[:, angular.orders <= 4]])
+    decay = diffusivity * np.square(points @ hemisphere(200).T)
+    sticks = np.hstack([np.exp(-factor * decay) for factor in DIFFUSIVITY_RANGE])
+    sticks -= angular.isotropic @ (angular.isotropic.T @ sticks)
+    rest = sticks - known @ (known.T @ sticks)
+    values, vectors = np.linalg.eigh(rest @ rest.T)
+    needed = np.cumsum(values) > NEGLIGIBLE * np.square(sticks).sum()
+    return np.hstack([known, vectors[:, needed]]), angular.isotropic.shape[1]
+
+
+def _survey_batch(scheme: Scheme, basis: Array, isotropic: int, batch: tuple[Observations, Array]) -> Maps:
+    observed, scale = batch
+    signal, weighted, kept = at_nominal_b(observed), ~scheme.is_b0, kept_volumes(scheme)
+    found = multiply(signal, np.column_stack([basis, weighted / np.sqrt(weighted.sum())]))
+    coordinates, angular = np.ascontiguousarray(found[:, :-1]), found[:, isotropic:-1][:, :LOW_ORDERS]
+    # Subtracting sums of squares would be quicker, but in float32 it loses the noise of a clean scan.
+    residuals = signal - multiply(coordinates, basis.T)
+    squares = np.square(residuals) if observed.weights is None else np.square(residuals) * observed.weights
+    variance = row_sums(squares) / np.maximum(observed.counts[:, 0] - basis.shape[1], 1).astype(np.float32)
+    unfitted = max(angular.shape[1] - FITTED_COORDINATES, 0)
+    return floor_clues(observed, scheme) | {
+        "scale": scale,
+        "sse": variance[:, None] * (len(scheme) - basis.shape[1]),
+        "anisotropy": np.maximum(row_sums(np.square(angular)) - unfitted * variance, 0),
+        "chosen": np.zeros(len(scale), np.uint8),
+        "residuals": residuals[:, kept] / (np.sqrt(variance)[:, None] + 1e-9),
+        "profile": np.hstack([found[:, -1:], angular]),
+    }
