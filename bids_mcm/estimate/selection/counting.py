@@ -21,22 +21,22 @@ from bids_mcm.voxels import row_sums
 
 LEAST_TOLERANCE, MOST_TOLERANCE = 0.001, 0.015  # the range in which ε is learnt
 # ε₂ is this many times the tolerance ε. For the higher orders εₗ is the first value plus the second times ε.
-ORDER_TWO_TOLERANCE, HIGH_ORDER_TOLERANCE = 3.0, (0.0014, 0.06)
+ORDER_TWO_TOLERANCE, HIGH_ORDER_TOLERANCE = 2.6, (0.0007, 0.09)
 # A counts the higher orders this many times: a three-way crossing has no order 2, yet the model errs there too.
 HIGH_ORDER_ANISOTROPY = 2.0
 # The response comes from the sharpest voxels. The worse the model fits those, the more dispersed are the rest:
 # a voxel's sharpness has a prior at the response's over 1 + DISPERSION·(ε - LEAST_TOLERANCE).
-DISPERSION = 65.0
-SHARPNESS_SPREAD = 0.13  # of that prior, as a share of the response's sharpness
+DISPERSION = 85.0
+SHARPNESS_SPREAD = 0.15  # of that prior, as a share of the response's sharpness
 # Two fascicles are one fan if they are fewer degrees apart than the first value, plus the second times
 # √ln(the response's sharpness / their own).
-FAN_ANGLE = (37.0, 14.0)
-# AIC's price of a fascicle. Its three parameters count as 2.7, because the mean signal holds the sum of the fractions.
-FASCICLE_PENALTY = 5.4
+FAN_ANGLE = (33.0, 18.0)
+# AIC's price of a fascicle. Its three parameters count a little less, because the mean signal holds the sum of the fractions.
+FASCICLE_PENALTY = 5.7
 # That hold costs ν·ln(1 + z²/WIDTH). Its tails are heavy, because grey matter and fluid move the mean signal too.
-LEVEL_FREEDOM, LEVEL_WIDTH = 1.6, 2.7
+LEVEL_FREEDOM, LEVEL_WIDTH = 2.0, 1.5
 # Three large fascicles at right angles nearly cancel, so they could fit any artefact of order 4. A total fraction
-# above this, and above that of the scan's single fascicles, costs z² with this spread.
+# above this, and above those of the scan's and the voxel's single fascicles, costs z² with this spread.
 FULL_VOXEL, FULL_VOXEL_SPREAD = 0.8, 0.1
 
 
@@ -120,8 +120,9 @@ def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: Arra
     assert signal.observed.variance is not None
     scores = fits.costs / signal.observed.variance[:, None].astype(float)
     scores[:, 2:] = scores[:, 1:2] + (scores[:, 2:] - scores[:, 1:2]) / overdispersion(signal, scores)[:, None]
+    full = np.maximum(fits.members[1].s0, max(FULL_VOXEL, signal.response.fraction))
     for member in fits.members[1:]:
-        own = scores[:, member.count] + level_cost(signal, member.s0)
+        own = scores[:, member.count] + level_cost(signal, member.s0, full)
         doubtful = (np.minimum.reduce(list(member.amplitudes.T)) <= least_fraction) | _has_fan(signal.response, member)
         scores[:, member.count] = np.where(doubtful, np.maximum(own, scores[:, member.count - 1]), own)
     return np.asarray(scores + FASCICLE_PENALTY * np.arange(len(fits.members)))
@@ -138,9 +139,9 @@ def overdispersion(signal: AngularSignal, costs: Array) -> Array:
     return np.asarray(np.maximum((left + 1) / (freedom + 1 + np.sqrt(2 * freedom)), 1) ** 2)
 
 
-def level_cost(signal: AngularSignal, total: Array) -> Array:
-    """What it costs if the fascicles' total fraction is too large for a voxel, or not what the mean signal suggests."""
-    cost = np.square(np.maximum(total - max(FULL_VOXEL, signal.response.fraction), 0) / FULL_VOXEL_SPREAD)
+def level_cost(signal: AngularSignal, total: Array, full: Array) -> Array:
+    """What it costs if the fascicles' total fraction is over that of a `full` voxel, or not what the mean signal suggests."""
+    cost = np.square(np.maximum(total - full, 0) / FULL_VOXEL_SPREAD)
     if prior := signal.response.level:
         z = (total - prior.mean * signal.level) / prior.standard_deviation
         cost += LEVEL_FREEDOM * np.log1p(np.square(z) / LEVEL_WIDTH)
