@@ -108,7 +108,7 @@ def extend_basis(basis: Array, columns: Array) -> tuple[Array, Array]:
 def at_nominal_b(observed: Observations) -> Array:
     """The signal as if gradient deviations turned each gradient but left its b: S^(b/b'), for S0 = 1.
 
-    Otherwise a b that varies with direction would make isotropic water look anisotropic.
+    Otherwise a b that varies with direction would make isotropic water look anisotropic. For fascicles this is rough.
     """
     if observed.warps is None:
         return observed.measured

@@ -6,25 +6,29 @@ Points carry δ and Δ in ms as further columns. Kernels are quickest if points 
 import math
 
 import numpy as np
-from scipy import optimize, special
 
 from bids_mcm.core.compiler import helper, inline
 from bids_mcm.core.lanes import WIDTH, Rows
+from bids_mcm.core.mixture import Array
 from bids_mcm.core.terms import Points
 
 SMALL_DELTA, BIG_DELTA = 4, 5
 CYLINDER, SPHERE = 0, 1
 _COUNT = 24
-# The zeros of J₁′ and of j₁′.
-_ROOTS = np.array(
-    [
-        special.jnp_zeros(1, _COUNT),
-        [
-            optimize.brentq(lambda x: special.spherical_jn(1, x, True), (k + 0.5) * np.pi, (k + 1) * np.pi)
-            for k in range(_COUNT)
-        ],
-    ]
-)
+
+
+def _roots() -> Array:
+    """The zeros of J₁′ and of j₁′, by Newton's method. Importing SciPy's solvers would slow every start."""
+    angles = (np.arange(256) + 0.5) * np.pi / 256
+    cylinder, sphere = (np.arange(_COUNT) + 0.7) * np.pi, (np.arange(_COUNT) + 0.85) * np.pi
+    for _ in range(8):
+        phase = angles - cylinder[:, None] * np.sin(angles)  # J₁(x) is the mean of cos(t - x·sin t) over 0..π
+        cylinder += (np.sin(phase) @ np.sin(angles)) / (np.cos(phase) @ np.square(np.sin(angles)))
+        sphere -= ((sphere**2 - 2) * np.tan(sphere) + 2 * sphere) / sphere**2
+    return np.array([cylinder, sphere])
+
+
+_ROOTS = _roots()
 
 
 @inline

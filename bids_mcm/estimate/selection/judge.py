@@ -19,7 +19,15 @@ from bids_mcm.estimate.selection.counting import (
 from bids_mcm.estimate.selection.fractions import with_fractions
 from bids_mcm.estimate.selection.pairing import with_spare_axes
 from bids_mcm.estimate.selection.plan import Batch, Plan
-from bids_mcm.models.candidates import GUIDED, WARM, Candidates, fit_candidates, maximum_likelihood, refit_candidates
+from bids_mcm.models.candidates import (
+    GUIDED,
+    WARM,
+    Candidates,
+    expected_signal,
+    fit_candidates,
+    maximum_likelihood,
+    refit_candidates,
+)
 
 RELAXATION = 3
 
@@ -46,7 +54,10 @@ class Judgement:
 def assess(plan: Plan, batch: Batch, starts: Candidates | None = None) -> Judgement:
     """Fit the candidates and judge them. `starts` come from a judgement of slightly different data."""
     if plan.is_angular:
-        return _by_angular_signal(plan, batch, starts)
+        judged = _by_angular_signal(plan, batch, starts)
+        if batch.observed.warps is None:
+            return judged
+        return _by_angular_signal(plan, _without_deviations(plan, batch, judged), starts)
     fits = refit_candidates(plan.model, batch.observed, starts, WARM) if starts else fit_batch(plan, batch)
     return _METHODS.get(plan.selection, _by_criterion)(plan, batch, fits)
 
@@ -74,6 +85,13 @@ def _by_angular_signal(plan: Plan, batch: Batch, starts: Candidates | None) -> J
     chosen = weights.argmax(axis=1)
     fits = with_fractions(plan.model, batch.observed, angular, chosen, 1000 * signal.response.diffusivity)
     return Judgement(fits, scores, weights, chosen, criteria.log_evidence_ratio(scores), angular=(signal, angular))
+
+
+def _without_deviations(plan: Plan, batch: Batch, rough: Judgement) -> Batch:
+    """What the nominal gradients would have measured: a rough fit tells what the deviations did to each volume."""
+    nominal = replace(batch.observed, warps=None)
+    wanted, got = (expected_signal(plan.model, each, rough.fits, rough.chosen) for each in (nominal, batch.observed))
+    return replace(batch, observed=replace(nominal, measured=nominal.measured + wanted - got))
 
 
 def _by_criterion(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
