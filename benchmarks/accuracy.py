@@ -1,14 +1,21 @@
-"""Accuracy on reference scans and on simulations: python -m benchmarks.accuracy"""
+"""Accuracy on reference scans and on simulations: python -m benchmarks.accuracy
+
+MRtrix3 is run too if it is installed, which takes most of the time.
+"""
 
 import logging
+import shutil
+from collections.abc import Iterable
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 
 import bids_mcm
-from benchmarks.common import data_folder, header, load, row, true_counts
-from bids_mcm.demo.phantom import angular_errors, phantom
+from benchmarks.common import data_folder, header, load, read_scan, row, true_counts
+from benchmarks.mrtrix import deconvolved
+from benchmarks.planting import in_real_scan, in_simulation
+from benchmarks.references import Reference, reference_image, references, untuned_references
+from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 
 PHANTOMS = ("clinical30stick", "clinical30zeppelin", "clinical30brain", "twoshell105brain", "hcp288stick")
@@ -43,10 +50,19 @@ def reference_phantoms(data: Path, rng: np.random.Generator) -> None:
         row(str(level), [np.concatenate(right)[np.abs(w - level) < 0.025].mean() for w in np.hstack(weights)], 2)
 
 
-def real_scans(data: Path) -> None:
-    mask, regions, reference = (
-        nib.load(data / "reference" / f"{name}.nii.gz").get_fdata()
-        for name in ("prisma/mask", "prisma/regions", "prisma30/peaks")
+def known_fascicles(sets: Iterable[Reference], title: str) -> None:
+    """F1, where a fascicle within 20° of its reference is a match. rescans80's reference is MRtrix's own result."""
+    header(title, "F1", "MRtrix3", "Three-way voxels solved")
+    for each in sets:
+        ours, theirs = bids_mcm.fit(each.volumes, each.scheme, each.mask).directions, np.nan
+        if shutil.which("dwi2fod") and each.name != "rescans80":
+            theirs = max(map(each.f1, deconvolved(each.volumes, each.scheme, each.mask, each.peaks.any(axis=-1))))
+        row(each.name, [each.f1(ours), theirs, each.solved(ours, 3)])
+
+
+def regions(data: Path) -> None:
+    mask, labels, water = (
+        reference_image(data, name) for name in ("prisma/mask", "prisma/regions", "known/water_mask")
     )
     header("Real scan", *SELECTIONS)
     counts = [bids_mcm.fit(*load(data / "prisma"), mask, selection=selection).count for selection in SELECTIONS]
@@ -57,17 +73,18 @@ def real_scans(data: Path) -> None:
         "grey matter has at most one": [0, 1],
     }
     for region, (label, allowed) in enumerate(wanted.items(), 1):
-        row(f"prisma: {label}", [np.isin(count[regions == region], allowed).mean() for count in counts])
-    scored = np.nan_to_num(reference).any(axis=-1)
-    theirs = np.nan_to_num(reference[scored]).reshape(-1, 3, 3)
-    theirs /= np.maximum(np.linalg.norm(theirs, axis=-1, keepdims=True), 1e-12)
-    scores = []
-    for selection in SELECTIONS:
-        ours = bids_mcm.fit(*load(data / "prisma30"), mask, selection=selection).directions[scored]
-        scores.append(
-            2 * (angular_errors(ours, theirs) < 20).sum() / (ours.any(axis=-1).sum() + theirs.any(axis=-1).sum())
-        )
-    row("prisma30: F1 against the richer scan", scores)
+        row(f"prisma: {label}", [np.isin(count[labels == region], allowed).mean() for count in counts])
+    scan = read_scan(data / "known/sub-water/dwi/sub-water_dwi")
+    row("water has none", [np.mean(bids_mcm.fit(*scan, water, selection=s).count[water > 0] == 0) for s in SELECTIONS])
+
+
+def detection_limits(data: Path, rng: np.random.Generator) -> None:
+    header(
+        "Planted at the limit", *(f"{n} fascicle: {what}" for n in ("1st", "2nd", "3rd") for what in ("limit", "found"))
+    )
+    for label, scheme in PROTOCOLS.items():
+        row(f"{label}, SNR 30", np.ravel(in_simulation(scheme, 30, rng)), 2)
+    row("rescans80", np.ravel(in_real_scan(*load(data / "rescans80"), reference_image(data, "rescans/mask") > 0)), 2)
 
 
 def noise_levels(rng: np.random.Generator) -> None:
@@ -84,14 +101,14 @@ def noise_levels(rng: np.random.Generator) -> None:
 
 def smallest_angles(rng: np.random.Generator) -> None:
     """The smallest angle from which on four in five crossings are found, at the least and the most tolerance."""
-    header("Protocol", "ε = 0.002", "ε = 0.008", "ε = 0.015")
+    header("Protocol", "ε = 0.001", "ε = 0.008", "ε = 0.015")
     angles = np.arange(20, 75, 5)
     truth = phantom((15, 15), rng, [(1, 0)] * 2 + [(2, angle) for angle in angles])
     for label, scheme in PROTOCOLS.items():
         volumes = with_noise(signal(truth, scheme, radial=0.5), 1000 / 30, rng)
         found = [
             (bids_mcm.fit(volumes, scheme, misfit_tolerance=e).count[2:] == 2).mean(axis=(1, 2))
-            for e in (0.002, 0.008, 0.015)
+            for e in (0.001, 0.008, 0.015)
         ]
         row(label, [angles[share < 0.8].max(initial=15) + 5 for share in found], 0)
 
@@ -99,8 +116,11 @@ def smallest_angles(rng: np.random.Generator) -> None:
 def main() -> None:
     logging.disable(logging.WARNING)
     data, rng = data_folder(), np.random.default_rng(0)
+    known_fascicles(references(data), "In view when constants were chosen")
+    known_fascicles(untuned_references(), "Only reported")
+    regions(data)
+    detection_limits(data, rng)
     reference_phantoms(data, rng)
-    real_scans(data)
     noise_levels(rng)
     smallest_angles(rng)
 

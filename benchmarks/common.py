@@ -51,7 +51,10 @@ def load(dataset: Path) -> tuple[np.ndarray, bids_mcm.Scheme]:
 
 
 def row(label: str, values: list[float], digits: int = 3) -> None:
-    print(f"| {label} | " + " | ".join(f"{value:.{digits}f}" for value in values) + " |")
+    print(
+        f"| {label} | " + " | ".join("" if np.isnan(value) else f"{value:.{digits}f}" for value in values) + " |",
+        flush=True,
+    )
 
 
 def header(*columns: str) -> None:

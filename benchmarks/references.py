@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks.common import read_scan
-from benchmarks.fans import fans
+from benchmarks.fans import crossing_fans, fans
 from bids_mcm.demo.tissue import protocol, with_noise
 from bids_mcm.estimate.selection.answer import padded
 from bids_mcm.estimate.selection.pairing import assign, squared_cosines
@@ -25,6 +25,12 @@ HEADS = {
     "prisma30": ("prisma30/sub-01/dwi/sub-01_dwi", "prisma", "prisma30"),
     "rescans run 1": ("rescans/sub-01/dwi/sub-01_run-1_dwi", "rescans", "rescans"),
     "rescans80": ("rescans80/sub-01/dwi/sub-01_dwi", "rescans", "rescans"),
+}
+# Simulations that took no part in choosing constants: the scheme, SNR, the axons' share, and that of free water.
+UNTUNED = {
+    "Crossing fans, eight shells": (protocol(dict.fromkeys(range(750, 6001, 750), 30), 12), 25, (0.4, 0.7), 0.1),
+    "Crossing fans, 64 at b = 1500": (protocol({1500: 64}, 4), 25, (0.4, 0.7), 0.1),
+    "Crossing fans, as in a newborn": (protocol({400: 32, 1000: 44, 2600: 64}, 10), 40, (0.1, 0.25), 0.3),
 }
 
 
@@ -65,6 +71,7 @@ def reference_image(data: Path, name: str) -> np.ndarray:
 
 
 def references(data: Path) -> Iterator[Reference]:
+    """The sets that were in view when the default's constants were chosen."""
     for name, (subject, shells) in KNOWN.items():
         mask, peaks = (reference_image(data, f"known/{subject}_{kind}") for kind in ("mask", "peaks"))
         for b in shells:
@@ -76,3 +83,10 @@ def references(data: Path) -> Iterator[Reference]:
     rng, scheme, shape = np.random.default_rng(0), protocol({1000: 90, 2000: 90, 3000: 90}, 18), (20, 20, 6)
     clean, axes = (each.reshape(*shape, -1) for each in fans(np.prod(shape), scheme, rng))
     yield Reference("Fans, 288 volumes", with_noise(1000 * clean, 1000 / 30, rng), scheme, np.ones(shape, bool), axes)
+
+
+def untuned_references() -> Iterator[Reference]:
+    rng = np.random.default_rng(1)
+    for name, (scheme, snr, intra, water) in UNTUNED.items():
+        clean, peaks = crossing_fans(20, scheme, rng, intra, water)
+        yield Reference(name, with_noise(1000 * clean, 1000 / snr, rng), scheme, peaks.any(axis=-1), peaks)

@@ -40,9 +40,8 @@ def _signal_space(points: Array, diffusivity: float) -> tuple[Array, int]:
     decay = diffusivity * np.square(points @ hemisphere(200).T)
     sticks = np.hstack([np.exp(-factor * decay) for factor in DIFFUSIVITY_RANGE])
     sticks -= angular.isotropic @ (angular.isotropic.T @ sticks)
-    rest = sticks - known @ (known.T @ sticks)
-    values, vectors = np.linalg.eigh(rest @ rest.T)
-    needed = np.cumsum(values) > NEGLIGIBLE * np.square(sticks).sum()
+    vectors, values, _ = np.linalg.svd(sticks - known @ (known.T @ sticks), full_matrices=False)
+    needed = np.cumsum(np.square(values[::-1]))[::-1] > NEGLIGIBLE * np.square(sticks).sum()
     return np.hstack([known, vectors[:, needed]]), angular.isotropic.shape[1]
 
 

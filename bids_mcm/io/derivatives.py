@@ -46,7 +46,7 @@ MAPS = {
     "evidence": ("log10 of the best candidate's weight over the second's, or the selection method's own margin.", NONE),
     "detectionlimit": (
         "Smallest fraction of a further fascicle, at right angles to those found, that would be found four times in "
-        "five. 1 means that none could be, as when the voxel has the most fascicles allowed.",
+        "five. 1 means that none could be, as when the others are too faint or too many.",
         NONE,
     ),
     "s0": ("Signal without diffusion weighting.", SIGNAL),

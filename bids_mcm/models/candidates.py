@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_mcm.core.likelihoods import Noise
-from bids_mcm.core.mixture import Array, Observations
+from bids_mcm.core.mixture import Array, Mixture, Observations
 from bids_mcm.models.model import Candidate, Model
 from bids_mcm.models.starts import STARTS, Clues, spread
 from bids_mcm.models.tensor_fit import fit_tensors
@@ -94,10 +94,15 @@ def descend(model: Model, observed: Observations, starts: list[Candidate], effor
         # Priors describe white matter. Held to them, grey matter would need fascicles to fit.
         observed = replace(observed, priors={})
     mixture, packed = model.mixture(count), np.stack([model.pack(start) for start in starts], axis=1)
-    if effort.race_tolerance and len(starts) > 1:
-        packed = _best(*mixture.solve(observed, packed, effort.max_steps, effort.race_tolerance))[0][:, None]
-    solutions, costs = _best(*mixture.solve(observed, packed, effort.max_steps, effort.tolerance, effort.near))
+    solutions, costs = best_fit(mixture, observed, packed, effort)
     return model.unpack(solutions, count), costs
+
+
+def best_fit(mixture: Mixture, observed: Observations, starts: Array, effort: Effort) -> tuple[Array, Array]:
+    """The same for starts of shape (voxels, starts, width), and a solution in that packed form."""
+    if effort.race_tolerance and starts.shape[1] > 1:
+        starts = _best(*mixture.solve(observed, starts, effort.max_steps, effort.race_tolerance))[0][:, None]
+    return _best(*mixture.solve(observed, starts, effort.max_steps, effort.tolerance, effort.near))
 
 
 def _best(solutions: Array, costs: Array) -> tuple[Array, Array]:

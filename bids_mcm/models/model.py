@@ -48,6 +48,10 @@ class Candidate:
     def s0(self) -> Array:
         return np.asarray(sum(self.isotropic.T) + sum(self.amplitudes.T))
 
+    def take(self, rows: Array) -> "Candidate":
+        shared, own = ({name: values[rows] for name, values in each.items()} for each in (self.shared, self.own))
+        return Candidate(self.isotropic[rows], self.amplitudes[rows], self.axes[rows], shared, own)
+
 
 @dataclass(frozen=True)
 class Model:

@@ -18,7 +18,7 @@ _COUNT = 24
 
 
 def _roots() -> Array:
-    """The zeros of J₁′ and of j₁′, by Newton's method. Importing SciPy's solvers would slow every start."""
+    """The zeros of the slopes of J₁ and of j₁, by Newton's method. Importing SciPy's solvers would slow every start."""
     angles = (np.arange(256) + 0.5) * np.pi / 256
     cylinder, sphere = (np.arange(_COUNT) + 0.7) * np.pi, (np.arange(_COUNT) + 0.85) * np.pi
     for _ in range(8):

@@ -47,7 +47,10 @@ def fit_section(fit: StoredFit, scan: Scan) -> Section:
         "Model": fit.model.description,
     }
     if "detectionlimit" in maps and maps["vf"].shape[1] > 2 and (two := maps["count"] == 2).any():
-        facts["A third fascicle would be found from a fraction of"] = f"{np.median(maps['detectionlimit'][two]):.2f}"
+        limits = maps["detectionlimit"][two & (maps["detectionlimit"] < 1)]
+        facts["Where two fascicles were found, a third could have been"] = f"in {len(limits) / two.sum():.0%}" + (
+            f", from a fraction of about {np.median(limits):.2f}" if len(limits) else ""
+        )
     html = render(
         "fit",
         key=digest(str(fit.names.map("").name))[:8],

@@ -14,7 +14,7 @@ from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.estimate.calibration import Response
 from bids_mcm.estimate.selection.plan import Batch
 from bids_mcm.models.angular import ANGULAR_MODEL, AngularBasis, angular_basis
-from bids_mcm.models.candidates import GUIDED, WARM, Candidates, Effort, descend, refit_candidates
+from bids_mcm.models.candidates import GUIDED, WARM, Candidates, Effort, best_fit, refit_candidates
 from bids_mcm.models.model import Candidate
 from bids_mcm.models.starts import APART, PROBE_AXES
 from bids_mcm.voxels import row_sums
@@ -31,13 +31,14 @@ SHARPNESS_SPREAD = 0.15  # of that prior, as a share of the response's sharpness
 # Two fascicles are one fan if they are fewer degrees apart than the first value, plus the second times
 # √ln(the response's sharpness / their own).
 FAN_ANGLE = (33.0, 18.0)
-# AIC's price of a fascicle. Its three parameters count a little less, because the mean signal holds the sum of the fractions.
+# AIC's price of a fascicle: a little under 6, because the mean signal holds the sum of the fractions.
 FASCICLE_PENALTY = 5.7
 # That hold costs ν·ln(1 + z²/WIDTH). Its tails are heavy, because grey matter and fluid move the mean signal too.
 LEVEL_FREEDOM, LEVEL_WIDTH = 2.0, 1.5
 # Three large fascicles at right angles nearly cancel, so they could fit any artefact of order 4. A total fraction
 # above this, and above those of the scan's and the voxel's single fascicles, costs z² with this spread.
 FULL_VOXEL, FULL_VOXEL_SPREAD = 0.8, 0.1
+ROUGH = Effort(starts=1, max_steps=2, tolerance=0.5)
 
 
 @dataclass(frozen=True)
@@ -73,35 +74,43 @@ def angular_signal(batch: Batch, response: Response, tolerance: float) -> Angula
     return AngularSignal(basis, observed, level, leftover / (variance + higher * anisotropy), response, sharpness)
 
 
-def fit_angular(signal: AngularSignal, largest: int, effort: Effort = GUIDED) -> Candidates:
-    """Each candidate starts from the one before it, and the axes that best match what that one leaves."""
+def fit_angular(signal: AngularSignal, largest: int) -> Candidates:
+    """Each candidate starts from the one before it, and the axis that best matches what that one leaves.
+
+    Where the smaller candidates leave so little that it cannot win, a rough fit serves. Elsewhere it is fitted
+    closely, and also from the best axis that lies apart from the first.
+    """
     observed, voxels = signal.observed, len(signal.level)
-    assert observed.weights is not None
-    probes = signal.basis.responses(PROBE_AXES, signal.sharpness)
-    energy = row_sums(observed.weights * np.square(probes).mean(axis=0, dtype=np.float32)) + 1e-20
+    assert observed.weights is not None and observed.variance is not None
+    probes = signal.basis.responses(PROBE_AXES, signal.sharpness).astype(np.float32)
+    energy = row_sums(observed.weights * np.square(probes).mean(axis=0)) + 1e-20
     size = np.linalg.norm(probes, axis=1) + 1e-20
     probes *= (size.mean() / size)[:, None]
-    typical = {"sharpness": np.full(voxels, signal.sharpness, np.float32)}
-    nothing = np.zeros((voxels, 0), np.float32)
-    members, costs = (
-        [Candidate(nothing, nothing, np.zeros((voxels, 0, 3), np.float32), typical, {})],
-        [_energy(observed)],
-    )
+    nothing, typical = np.zeros((voxels, 0), np.float32), {"sharpness": np.full(voxels, signal.sharpness, np.float32)}
+    members = [Candidate(nothing, nothing, np.zeros((voxels, 0, 3), np.float32), typical, {})]
+    costs, residuals = [_energy(observed)], observed.measured
+    to_beat = costs[0] / observed.variance  # what the next candidate could gain at most, before its own price
     for count in range(1, largest + 1):
-        smaller, residuals = members[-1], observed.measured
-        if count > 1:
-            residuals = residuals - angular_prediction(observed, smaller)
-        match = multiply(observed.weights * residuals, probes.T)
+        smaller, match = members[-1], multiply(observed.weights * residuals, probes.T)
         best = match.argmax(axis=1)
         new = np.maximum(match[np.arange(voxels), best] / energy, 1e-3)
-        starts = [_with_axis(smaller, best, np.column_stack([smaller.amplitudes, new]))]
-        if count > 1 and effort.starts > 1:
-            second = (match * APART.take(best, axis=0)).argmax(axis=1)
-            equal = np.repeat(smaller.s0[:, None] * (1.3 / count), count, axis=1)
-            starts.append(replace(_with_axis(smaller, second, equal), shared=typical))
-        member, cost = descend(ANGULAR_MODEL, observed, starts, effort)
-        members.append(member)
+        start = ANGULAR_MODEL.pack(_with_axis(smaller, best, np.column_stack([smaller.amplitudes, new])))
+        close = (to_beat > FASCICLE_PENALTY) | (count == 1)
+        mixture, rows, rest = ANGULAR_MODEL.mixture(count), np.flatnonzero(close), np.flatnonzero(~close)
+        starts = [start[rows]]
+        if count > 1:
+            second = (match[rows] * APART.take(best[rows], axis=0)).argmax(axis=1)
+            equal = np.repeat(smaller.s0[rows, None] * (1.3 / count), count, axis=1)
+            starts.append(ANGULAR_MODEL.pack(_with_axis(replace(smaller, shared=typical).take(rows), second, equal)))
+        solutions, cost = np.empty_like(start), np.empty(voxels, np.float32)
+        solutions[rows], cost[rows] = best_fit(mixture, observed.take(rows), np.stack(starts, axis=1), GUIDED)
+        solutions[rest], cost[rest] = best_fit(mixture, observed.take(rest), start[rest, None], ROUGH)
+        members.append(member := ANGULAR_MODEL.unpack(solutions, count))
         costs.append(cost)
+        if count < largest:
+            residuals = observed.measured - mixture.predict(observed.points, solutions)
+            own = cost / observed.variance + level_cost(signal, member.s0, member.s0)
+            to_beat = np.minimum(own, to_beat - FASCICLE_PENALTY)
     return Candidates(tuple(members), np.column_stack(costs))
 
 
@@ -119,8 +128,8 @@ def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: Arra
     """(voxels, candidates) AIC. A candidate gets no credit for a fascicle that is too small, or is part of a fan."""
     assert signal.observed.variance is not None
     scores = fits.costs / signal.observed.variance[:, None].astype(float)
-    scores[:, 2:] = scores[:, 1:2] + (scores[:, 2:] - scores[:, 1:2]) / overdispersion(signal, scores)[:, None]
-    full = np.maximum(fits.members[1].s0, max(FULL_VOXEL, signal.response.fraction))
+    scores[:, 2:] = scores[:, 1:2] + (scores[:, 2:] - scores[:, 1:2]) / overdispersion(signal, fits)[:, None]
+    full = full_voxel(signal, fits)
     for member in fits.members[1:]:
         own = scores[:, member.count] + level_cost(signal, member.s0, full)
         doubtful = (np.minimum.reduce(list(member.amplitudes.T)) <= least_fraction) | _has_fan(signal.response, member)
@@ -128,19 +137,23 @@ def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: Arra
     return np.asarray(scores + FASCICLE_PENALTY * np.arange(len(fits.members)))
 
 
-def overdispersion(signal: AngularSignal, costs: Array) -> Array:
+def overdispersion(signal: AngularSignal, fits: Candidates) -> Array:
     """What the gain of further fascicles is divided by where even the best candidate leaves more than noise does.
 
     It is the square of χ² over its mean plus one standard deviation, and at least 1. Motion and pulsation spoil
     neighbours alike, so pooling does not average them away, and they would be read as crossings.
     """
-    freedom = max(signal.basis.leftover_freedom + len(signal.basis.orders) - 3 * (costs.shape[1] - 1), 0)
-    left = np.minimum.reduce(list(costs.T)) + signal.leftover
+    freedom = max(signal.basis.leftover_freedom + len(signal.basis.orders) - 3 * fits.members[-1].count, 0)
+    left = np.minimum.reduce(list(fits.costs.T)) / signal.observed.variance + signal.leftover
     return np.asarray(np.maximum((left + 1) / (freedom + 1 + np.sqrt(2 * freedom)), 1) ** 2)
 
 
+def full_voxel(signal: AngularSignal, fits: Candidates) -> Array:
+    return np.asarray(np.maximum(fits.members[1].s0, max(FULL_VOXEL, signal.response.fraction)))
+
+
 def level_cost(signal: AngularSignal, total: Array, full: Array) -> Array:
-    """What it costs if the fascicles' total fraction is over that of a `full` voxel, or not what the mean signal suggests."""
+    """What it costs if the total fraction is over that of a `full` voxel, or not what the mean signal suggests."""
     cost = np.square(np.maximum(total - full, 0) / FULL_VOXEL_SPREAD)
     if prior := signal.response.level:
         z = (total - prior.mean * signal.level) / prior.standard_deviation

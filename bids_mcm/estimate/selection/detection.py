@@ -4,21 +4,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_mcm.core.mixture import Array
-from bids_mcm.estimate.selection.counting import FASCICLE_PENALTY, AngularSignal, angular_prediction
+from bids_mcm.core.likelihoods import Noise
+from bids_mcm.core.linear import multiply
+from bids_mcm.core.mixture import Array, Observations
+from bids_mcm.estimate.selection.counting import (
+    FASCICLE_PENALTY,
+    FULL_VOXEL_SPREAD,
+    AngularSignal,
+    angular_prediction,
+    full_voxel,
+    overdispersion,
+)
 from bids_mcm.estimate.selection.plan import Batch
 from bids_mcm.models.angular import ANGULAR_MODEL
 from bids_mcm.models.candidates import Candidates, Effort, descend
-from bids_mcm.models.model import Candidate
 from bids_mcm.voxels import row_sums
 
 Z_OF_POWER = 0.84  # four in five of a normal distribution lie above -0.84
 TRIAL_FRACTION = 0.15
+OVERFULL = 2.0  # spreads above a full voxel, where no fascicle can be added
 ABSORBING = Effort(starts=1, max_steps=2, tolerance=0.3, near=True)
 
 
 def detection_limit(signal: AngularSignal, batch: Batch, fits: Candidates, chosen: Array) -> Array:
-    """That fascicle's fraction, at right angles to the chosen candidate's; 1 if there is no larger candidate.
+    """That fascicle's fraction, at right angles to the chosen candidate's; 1 if none could be found.
 
     A trial fascicle is added to the chosen candidate's noise-free signal, and that candidate is fitted again.
     What it cannot absorb is the score λ that a further fascicle would gain, which grows as the fraction squared.
@@ -26,12 +35,13 @@ def detection_limit(signal: AngularSignal, batch: Batch, fits: Candidates, chose
     """
     assert batch.noise_variance is not None and batch.least_fraction is not None
     limit = np.ones(len(chosen), np.float32)
+    discount, full = overdispersion(signal, fits), full_voxel(signal, fits)
     for member in fits.members[:-1]:
         rows = np.flatnonzero(chosen == member.count)
         observed = signal.observed.take(rows)
         assert observed.weights is not None and observed.variance is not None
         typical = {"sharpness": np.full(len(rows), signal.sharpness, np.float32)}
-        found = Candidate(member.isotropic[rows], member.amplitudes[rows], member.axes[rows], typical, {})
+        found = replace(member.take(rows), shared=typical)
         planted = replace(
             found,
             amplitudes=np.pad(found.amplitudes, [(0, 0), (0, 1)], constant_values=TRIAL_FRACTION),
@@ -44,9 +54,29 @@ def detection_limit(signal: AngularSignal, batch: Batch, fits: Candidates, chose
             left = row_sums(np.square(trial.measured) * observed.weights)
         per_unit = np.sqrt(left / observed.variance) / TRIAL_FRACTION + 1e-6
         noise = np.sqrt(batch.noise_variance[rows] * observed.weights[:, -1] / observed.variance)
-        to_win = np.sqrt(FASCICLE_PENALTY - 2 * np.square(noise)) / per_unit
-        limit[rows] = np.maximum(to_win, batch.least_fraction[rows]) + Z_OF_POWER * noise / per_unit
+        margin = Z_OF_POWER * noise / per_unit
+        size = np.zeros(len(rows), np.float32)
+        for _ in range(3):  # a fuller voxel raises the price, which asks for a larger fascicle
+            excess = np.maximum(found.s0 + size - full[rows], 0) / FULL_VOXEL_SPREAD
+            price = (FASCICLE_PENALTY + np.square(excess)) * discount[rows] if member.count else FASCICLE_PENALTY
+            to_win = np.sqrt(price - 2 * np.square(noise)) / per_unit
+            size = np.minimum(np.maximum(to_win, batch.least_fraction[rows]) + margin, 1)
+        unseen = (excess > OVERFULL) & (member.count > 0)
+        if member.count > 1:  # three at right angles cancel in order 2, so each must show as the new one does
+            unseen |= found.amplitudes.min(axis=1) < to_win + margin
+        limit[rows] = np.where(unseen, 1, size)
+    limit /= _contrast(signal, batch.observed)
     return np.minimum(limit, 1)
+
+
+def _contrast(signal: AngularSignal, observed: Observations) -> Array:
+    """The share of a fascicle's anisotropy that the noise floor leaves: about S/√(S² + σ²) in the volumes that count."""
+    if observed.noise == Noise.GAUSSIAN or observed.variance is None:
+        return np.ones(1, np.float32)
+    counting = np.square(signal.basis.vectors[:, signal.basis.orders == 2]).mean(axis=1)
+    # A harmonic mean, because the faintest shell loses most.
+    inverse = multiply(1 / (np.square(observed.measured) + observed.variance[:, None]), counting[:, None])[:, 0]
+    return np.asarray(np.sqrt(np.maximum(1 - observed.variance * inverse, 0.1)))
 
 
 def at_right_angles(axes: Array) -> Array:
