@@ -40,7 +40,7 @@ def in_simulation(
 
 
 def in_real_scan(volumes: np.ndarray, scheme: Scheme, mask: np.ndarray) -> list[tuple[float, float]]:
-    """The same for two repeats in one file: the first gives the limits, and sticks take the place of water in the second.
+    """The same for two repeats in one file: the first gives the limits, and sticks replace water in the second.
 
     Each voxel is judged without its neighbours, which get other sticks.
     """

@@ -108,7 +108,7 @@ class Calibration(Plain, frozen=True):
 
 def calibration_in(content: Mapping[str, Any]) -> Calibration:
     """From the JSON of a map's sidecar, of its `Model.Parameters`, or of a group's calibration."""
-    places = [content, content.get("Calibration")]
+    places: list[object] = [content]
     if isinstance(model := content.get("Model"), Mapping):
         places.append(model.get("Parameters"))
     for place in places:

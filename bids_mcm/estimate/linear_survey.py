@@ -8,7 +8,7 @@ from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.linear import multiply
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.estimate.survey import Survey, floor_clues, gathered, kept_volumes, typical_diffusivity
-from bids_mcm.models.angular import angular_basis, at_nominal_b
+from bids_mcm.models.angular import AngularBasis, angular_basis
 from bids_mcm.models.harmonics import LOW_ORDERS
 from bids_mcm.scheme import Scheme, hemisphere, wave_vectors
 from bids_mcm.voxels import Voxels, few, row_sums
@@ -23,33 +23,37 @@ FITTED_COORDINATES = 9
 def linear_survey(voxels: Voxels, runner: Runner) -> Survey | None:
     """None if the scheme leaves too few residuals."""
     scheme, sample = voxels.scheme, few(np.arange(len(voxels)))
-    basis, isotropic = _signal_space(wave_vectors(scheme), typical_diffusivity(voxels.observe(sample)[0]))
+    points, diffusivity = wave_vectors(scheme), typical_diffusivity(voxels.observe(sample)[0])
+    angular = angular_basis(points, diffusivity)
+    basis = _signal_space(angular, points, diffusivity)
     freedom = basis.shape[1]
     if len(scheme) - freedom - max(scheme.is_b0.sum() - 1, 0) < FEWEST_RESIDUALS:
         return None
     maps = runner.over_voxels(
-        "Learning from the scan", len(voxels), voxels.observe, partial(_survey_batch, scheme, basis, isotropic)
+        "Learning from the scan", len(voxels), voxels.observe, partial(_survey_batch, scheme, angular, basis)
     )
     return gathered(maps, len(scheme), np.array([freedom]))
 
 
-def _signal_space(points: Array, diffusivity: float) -> tuple[Array, int]:
-    """Orthonormal columns, and how many of them are isotropic. Those come first, and then orders 2 and 4."""
-    angular = angular_basis(points, diffusivity)
+def _signal_space(angular: AngularBasis, points: Array, diffusivity: float) -> Array:
+    """Orthonormal columns: the isotropic ones, those of orders 2 and 4, and whatever else sticks need."""
     known = np.hstack([angular.isotropic, angular.vectors[:, angular.orders <= 4]])
     decay = diffusivity * np.square(points @ hemisphere(200).T)
     sticks = np.hstack([np.exp(-factor * decay) for factor in DIFFUSIVITY_RANGE])
     sticks -= angular.isotropic @ (angular.isotropic.T @ sticks)
     vectors, values, _ = np.linalg.svd(sticks - known @ (known.T @ sticks), full_matrices=False)
     needed = np.cumsum(np.square(values[::-1]))[::-1] > NEGLIGIBLE * np.square(sticks).sum()
-    return np.hstack([known, vectors[:, needed]]), angular.isotropic.shape[1]
+    return np.hstack([known, vectors[:, needed]])
 
 
-def _survey_batch(scheme: Scheme, basis: Array, isotropic: int, batch: tuple[Observations, Array]) -> Maps:
+def _survey_batch(scheme: Scheme, harmonic: AngularBasis, basis: Array, batch: tuple[Observations, Array]) -> Maps:
     observed, scale = batch
-    signal, weighted, kept = at_nominal_b(observed), ~scheme.is_b0, kept_volumes(scheme)
+    signal, weighted, kept = harmonic.completed(observed), ~scheme.is_b0, kept_volumes(scheme)
     found = multiply(signal, np.column_stack([basis, weighted / np.sqrt(weighted.sum())]))
-    coordinates, angular = np.ascontiguousarray(found[:, :-1]), found[:, isotropic:-1][:, :LOW_ORDERS]
+    coordinates, angular = (
+        np.ascontiguousarray(found[:, :-1]),
+        found[:, harmonic.isotropic.shape[1] : -1][:, :LOW_ORDERS],
+    )
     # Subtracting sums of squares would be quicker, but in float32 it loses the noise of a clean scan.
     residuals = signal - multiply(coordinates, basis.T)
     squares = np.square(residuals) if observed.weights is None else np.square(residuals) * observed.weights

@@ -23,6 +23,7 @@ FASTEST_WATER = 4.0  # µm²/ms
 FAINT_ORDER, FAINT_ENTRY = 1.5e-3, 1e-5
 # A column of which less than this share is new adds nothing to a basis.
 DEPENDENT = 0.02
+FILLING_ROUNDS = 8
 
 
 @dataclass(frozen=True)
@@ -49,9 +50,23 @@ class AngularBasis:
         scaled = harmonics(axes) * sharpness ** np.select([ORDER_OF == 4, ORDER_OF == 6], [1, 3])
         return np.asarray(scaled[:, : self.matrix.shape[1]] @ self.matrix.T)
 
+    def completed(self, observed: Observations) -> Array:
+        """The signal at nominal b, with each missing sample as the voxel's other samples predict it."""
+        signal = at_nominal_b(observed)
+        if observed.weights is None or not len(rows := np.flatnonzero(row_sums(1 - observed.weights))):
+            return signal
+        # Higher orders are shrunk, or they would follow the missing value wherever it starts.
+        basis = np.hstack([self.isotropic, self.vectors * np.sqrt(0.8 ** (self.orders - 2))])
+        signal, present = signal.copy(), observed.weights[rows] > 0
+        filled = signal[rows]
+        for _ in range(FILLING_ROUNDS):
+            filled = np.where(present, filled, multiply(multiply(filled, basis), basis.T))
+        signal[rows] = filled
+        return signal
+
     def summarise(self, observed: Observations) -> tuple[Array, Array, Array]:
         """Each voxel's coordinates, its level, and the sum of squares that is neither isotropic nor in them."""
-        signal = at_nominal_b(observed)
+        signal = self.completed(observed)
         found = multiply(signal, np.column_stack([self.vectors, self.isotropic, self.level]))
         leftover = np.maximum(row_sums(np.square(signal)) - row_sums(np.square(found[:, :-1])), 0)
         return np.ascontiguousarray(found[:, : len(self.orders)]), found[:, -1], leftover

@@ -70,7 +70,7 @@ def detection_limit(signal: AngularSignal, batch: Batch, fits: Candidates, chose
 
 
 def _contrast(signal: AngularSignal, observed: Observations) -> Array:
-    """The share of a fascicle's anisotropy that the noise floor leaves: about S/√(S² + σ²) in the volumes that count."""
+    """The share of a fascicle's anisotropy that the noise floor leaves: about S/√(S² + σ²)."""
     if observed.noise == Noise.GAUSSIAN or observed.variance is None:
         return np.ones(1, np.float32)
     counting = np.square(signal.basis.vectors[:, signal.basis.orders == 2]).mean(axis=1)
