@@ -15,7 +15,7 @@ PATCH_STEP = 2
 def denoise_mppca(volumes: Array, mask: Array, runner: Runner) -> Array:
     """Marchenko-Pastur PCA (Veraart et al. 2016). A voxel of the mask gets the mean of the patches that hold it."""
     widths = (2 * _patch_radius(np.array(mask.shape), len(volumes)) + 1).tolist()
-    total, count = np.zeros_like(volumes), np.zeros(mask.shape, np.float32)
+    total, count = np.zeros(volumes.shape, np.float32), np.zeros(mask.shape, np.float32)
     slabs = [slice(first, first + widths[0]) for first in _starts(mask.shape[0], widths[0])]
     # Slabs this far apart share no voxel, so threads can add to `total` at once, and always in the same order.
     apart = widths[0] // PATCH_STEP + 1

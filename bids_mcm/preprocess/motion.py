@@ -131,7 +131,8 @@ def _changes(images: list[Array], to_voxels: Array, points: Array, current: Roun
         weights = regression_on_others(np.zeros(count, int), samples[:, 0])
     else:
         weights = (1 - np.eye(count, dtype=np.float32)) / (count - 1)
-    targets = np.tensordot(weights, samples, 1)
+    targets = np.empty_like(samples)
+    runner.each(lambda row: np.matmul(weights, samples[:, row], out=targets[:, row]), range(4))
     # Bundles differ between the volumes even when these are aligned, so they count less than the cortex and fluid.
     residuals = samples[:, 0] - targets[:, 0]
     spread = np.abs(residuals - residuals.mean(axis=1, keepdims=True)).mean(axis=0)

@@ -65,9 +65,12 @@ def preprocessing_section(fit: StoredFit) -> Section:
 def _pictures(series: Series) -> tuple[Array, Array]:
     """The lowest shell's last volume, and its standard deviation over volumes."""
     wanted = shell_index(series.scheme) == 1
-    last = total = squares = np.zeros(series.grid.shape)
-    for (image, stored), used in zip(series.volumes(), wanted, strict=True):
-        if used:
-            last = np.nan_to_num(image.volume(stored), posinf=0, neginf=0).astype(float)
-            total, squares = total + last, squares + last * last
+    # Volumes keep the order in memory that they have in the file, and sums in the same order are far faster.
+    chosen = (image.volume(stored) for (image, stored), used in zip(series.volumes(), wanted, strict=True) if used)
+    for number, last in enumerate(chosen):
+        last[~np.isfinite(last)] = 0
+        if not number:
+            total, squares = np.zeros_like(last, float), np.zeros_like(last, float)
+        total += last
+        squares += np.square(last, dtype=float)
     return last, np.sqrt(np.maximum(squares / wanted.sum() - np.square(total / wanted.sum()), 0))

@@ -20,6 +20,7 @@ from bids_mcm.findings import warning
 from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.gradients import table_text
+from bids_mcm.io.images import Image
 from bids_mcm.io.scan import sets_of_one_gain
 from bids_mcm.io.series import SAME_ECHO_TIME, Series, scale_groups
 from bids_mcm.io.tables import add_table
@@ -133,9 +134,9 @@ class Preprocessing(Step[PreprocessingNotes]):
 def _preprocess(raw: Series, names: Names, draft: Draft, runner: Runner) -> PreprocessingNotes:
     grid, scheme, steps = raw.grid, raw.scheme, raw.settings.preprocess
     scale_groups(raw)  # refuses parts that cannot be joined
-    volumes, finite = _read(raw)
+    volumes, finite = _read(raw, runner)
     groups = like_volumes(scheme, raw.echo_times)
-    mask = brain_mask(volumes[groups == 0].mean(axis=0), volumes[~scheme.is_b0].mean(axis=0), grid.spacing)
+    mask = brain_mask(_mean(volumes, groups == 0), _mean(volumes, ~scheme.is_b0), grid.spacing)
     _match_gains(raw, volumes, mask)
     motion = np.tile(np.eye(4), (len(scheme), 1, 1))
     if "motion" in steps:
@@ -181,7 +182,7 @@ def _preprocess(raw: Series, names: Names, draft: Draft, runner: Runner) -> Prep
     return PreprocessingNotes(rows, [(int(place), int(volume)) for place, volume in np.argwhere(dropped)], [])
 
 
-def _read(raw: Series) -> tuple[Array, Array]:
+def _read(raw: Series, runner: Runner) -> tuple[Array, Array]:
     """Volumes along the first axis, with 0 for what is not finite; and the voxels that are finite in all."""
     name, shape = raw.images[0].path.name, raw.grid.shape
     if (~raw.scheme.is_b0).sum() < FEWEST_IN_GROUP:
@@ -191,11 +192,19 @@ def _read(raw: Series) -> tuple[Array, Array]:
     if sorted(shape)[1] < 5:
         raise DataError(f"{name} is too small to denoise: that takes 5×5 voxels in a slice.")
     volumes, finite = np.empty((len(raw.scheme), *shape), np.float32), np.ones(shape, bool)
-    for volume, (image, stored) in zip(volumes, raw.volumes(), strict=True):
+
+    def fill(job: tuple[Array, tuple[Image, Array]]) -> None:
+        volume, (image, stored) = job
         volume[...] = image.volume(stored)
-        finite &= (own := np.isfinite(volume))
-        volume[~own] = 0
+        if (bad := ~np.isfinite(volume)).any():
+            volume[bad], finite[bad] = 0, False
+
+    runner.each(fill, zip(volumes, raw.volumes(), strict=True))
     return volumes, finite
+
+
+def _mean(volumes: Array, which: Array) -> Array:
+    return np.tensordot((which / which.sum()).astype(np.float32), volumes, 1)
 
 
 def _match_gains(raw: Series, volumes: Array, mask: Array) -> None:
