@@ -1,28 +1,38 @@
-"""What motion correction and denoising achieve: python -m benchmarks.preprocessing [PART...]"""
+"""What preprocessing and registration achieve and cost: python -m benchmarks.preprocessing [PART...]
 
+Set OPENBLAS_NUM_THREADS=1, as the command does for itself.
+"""
+
+import json
 import shutil
 import sys
 import tempfile
+import time
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from benchmarks.common import COMMAND, data_folder, header, measure, row
+from benchmarks.common import COMMAND, Cost, data_folder, header, measure, row
 from bids_mcm.compute.resources import allowed_cores
 from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.dataset import write_description, write_run
 from bids_mcm.demo.head import grid, head
-from bids_mcm.demo.motion import moved_scan, random_motion
+from bids_mcm.demo.motion import eddy_currents, moved_scan, on_one_hemisphere, random_motion
 from bids_mcm.demo.phantom import angular_errors
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.estimate.agreement import agreement
 from bids_mcm.io.images import open_image, read_mask, resample
+from bids_mcm.preprocess.correction import Stack, mend_dropouts, realign
+from bids_mcm.preprocess.denoise import denoise_mppca
 from bids_mcm.preprocess.motion import estimate_motion, rotations
+from bids_mcm.scheme import Scheme
 from bids_mcm.spatial.registration import transform, world_points
 from bids_mcm.store.fit import split_peaks
 
+HEAD, HEAD_MASK = "heads/sub-01/dwi/sub-01_dwi.nii.gz", "reference/heads/sub-01_mask.nii.gz"
 DENOISING = {
     "none": (),
     "MP-PCA": ("--preprocess", "denoise"),
@@ -62,6 +72,24 @@ def motion(folder: Path) -> None:
             shift = np.linalg.norm((found - true)[:, :3, 3], axis=1)
             edge = max(np.linalg.norm(transform(each, brain), axis=1).max() for each in found - true)
             row(f"b = {b}, {label}", [np.median(turn), turn.max(), np.median(shift), shift.max(), edge], 2)
+
+
+def eddy(folder: Path) -> None:
+    """A distortion that is linear in the gradient, with tables that lie on one hemisphere."""
+    header("16 directions at b = 1000", "Mean displacement, mm: before", "after", "worst volume")
+    (shape, affine), rng = grid(3.0), np.random.default_rng(0)
+    truth = head(shape, affine)
+    brain = world_points(shape, affine)[truth.s0 > 0]
+    for axis, name in enumerate("xyz"):
+        scheme = on_one_hemisphere(protocol({1000: 16}), axis)
+        true, groups = eddy_currents(scheme, 0.035), (~scheme.is_b0).astype(int)
+        volumes = np.moveaxis(with_noise(moved_scan(truth, affine, scheme, true), 33, rng), -1, 0)
+        found = estimate_motion(volumes, affine, truth.s0 > 0, scheme, groups, Runner(allowed_cores()))
+        before, after = (
+            [np.linalg.norm(transform(each, brain), axis=1).mean() for each in (ours - true)[1:]]
+            for ours in (np.eye(4), found)
+        )
+        row(f"{name} ≥ 0", [np.mean(before), np.mean(after), max(after)], 2)
 
 
 def shifted(folder: Path) -> None:
@@ -148,17 +176,84 @@ def real_noise(folder: Path) -> None:
         row(name, [_f1(slab[scored], reference[scored]), _f1(first.read()[white], theirs[white])])
 
 
+def peers(folder: Path) -> None:
+    """MP-PCA of sub-01 by us, MRtrix and DIPY. DIPY is slow, so all get the same 16 slices."""
+    from dipy.denoise.localpca import mppca
+
+    image, mask = (nib.load(data_folder() / path) for path in (HEAD, HEAD_MASK))
+    noisy, inside = image.get_fdata(dtype=np.float32)[:, :, 24:40], mask.get_fdata()[:, :, 24:40] > 0
+    nib.save(nib.Nifti1Image(noisy, image.affine), folder / "noisy.nii")
+    nib.save(nib.Nifti1Image(inside.astype(np.uint8), image.affine), folder / "mask.nii")
+    mrtrix = measure("dwidenoise", folder / "noisy.nii", folder / "clean.nii", "-mask", folder / "mask.nii", "-quiet")
+    volumes, times = np.moveaxis(noisy, -1, 0).copy(), [time.process_time()]
+    ours = np.moveaxis(denoise_mppca(volumes, inside, Runner()), 0, -1)
+    times.append(time.process_time())
+    with np.errstate(invalid="ignore"):
+        dipy = mppca(noisy, mask=inside, patch_radius=2)
+    times.append(time.process_time())
+    inside &= np.isfinite(dipy).all(axis=-1)  # at the slab's faces, no patch of DIPY's reaches a few voxels
+    clean = {"bids_mcm": ours, "DIPY": dipy, "`dwidenoise`": nib.load(folder / "clean.nii").get_fdata()}
+    removed = (noisy - clean["`dwidenoise`"])[inside].std()
+    header("Difference, over what `dwidenoise` removes", *clean, "CPU s")
+    for (name, one), seconds in zip(clean.items(), [*np.diff(times), mrtrix.cpu_s], strict=True):
+        row(name, [*((one - other)[inside].std() / removed for other in clean.values()), seconds], 2)
+
+
 def cost(folder: Path) -> None:
-    options = "--participant-label", "01", "--skip-bids-validation", "--quiet", "--preprocess", "motion", "denoise"
-    spent = measure(*COMMAND, data_folder() / "heads", folder, "participant", *options)
-    print(
-        f"\nBoth steps, the fit and the report of sub-01: {spent.wall_s:.0f} s, {spent.cpu_s:.0f} CPU s, "
-        f"{spent.peak_mb:.0f} MB"
-    )
+    """The whole command on sub-01, beside `dwidenoise` within the brain."""
+    data = data_folder()
+
+    def ours(label: str, threads: int) -> Cost:
+        options = "--participant-label", label, "--skip-bids-validation", "--quiet", "--preprocess", "motion", "denoise"
+        return measure(
+            *COMMAND, data / "heads", folder / f"{label}-{threads}", "participant", *options, "--nprocs", threads
+        )
+
+    ours("02", 1)  # compiles the kernels
+    peer = measure("dwidenoise", data / HEAD, folder / "clean.nii.gz", "-mask", data / HEAD_MASK, "-quiet")
+    header("Command", "CPU s", "Of the peer's", "Wall s", "Peak MB")
+    costs = {f"Both steps, the fit and the report, {threads} thread(s)": ours("01", threads) for threads in (1, 2)}
+    for name, spent in ({"`dwidenoise -mask`": peer} | costs).items():
+        row(name, [spent.cpu_s, spent.cpu_s / peer.cpu_s, spent.wall_s, spent.peak_mb], 1)
+
+
+def scaling(folder: Path) -> None:
+    """Motion, dropouts, denoising and resampling of sub-01 in memory. It needs a quiet machine."""
+    image, stem = open_image(data_folder() / HEAD), str(data_folder() / HEAD).removesuffix(".nii.gz")
+    grid, mask = image.grid, read_mask(data_folder() / HEAD_MASK, image.grid)
+    scheme = Scheme(np.loadtxt(f"{stem}.bval"), np.loadtxt(f"{stem}.bvec").T @ np.linalg.inv(grid.to_world("fsl")).T)
+    groups = (~scheme.is_b0).astype(int)
+
+    def seconds(runner: Runner) -> float:
+        volumes, started = np.moveaxis(image.read(), -1, 0).copy(), time.perf_counter()
+        matrices = estimate_motion(volumes, grid.affine, mask, scheme, groups, runner)
+        stack = Stack(volumes, grid.affine, grid.slice_axis, mask, matrices)
+        dropped = mend_dropouts(stack, scheme, groups, runner)
+        realign(replace(stack, volumes=denoise_mppca(volumes, mask, runner)), dropped, runner)
+        return time.perf_counter() - started
+
+    _, one, two = (seconds(Runner(threads)) for threads in (2, 1, 2))  # the first loads the kernels
+    header("Preprocessing alone", "One thread, s", "Two, s", "Ratio")
+    row("sub-01", [one, two, one / two], 2)
+
+
+def registration(folder: Path) -> None:
+    """Each real head to the template, which must be in TEMPLATEFLOW_HOME."""
+    header("Run", "Dice within the field of view", "Correlation")
+    extra = []
+    for dataset in (data_folder() / name for name in ("heads", "vendors")):
+        command = *COMMAND, dataset, fit(dataset, folder / dataset.name), "participant", "--skip-bids-validation"
+        spent = measure(*command, "--no-report", "--quiet", "--output-spaces", "MNI152NLin2009cAsym")
+        extra.append(spent.cpu_s)
+    for path in (sidecars := sorted(folder.rglob("*space-MNI*param-fa_*.json"), key=lambda path: path.name)):
+        found = json.loads(path.read_text())["Registration"]
+        row(path.name.partition("_space")[0], [found["Dice"], found["Correlation"]])
+    print(f"\nRegistration and resampling: {sum(extra) / len(sidecars):.1f} CPU s a run")
 
 
 def main() -> None:
-    for part in (motion, shifted, simulated_noise, real_noise, cost):
+    # The cost comes first, because a child's peak memory is at least its parent's.
+    for part in (cost, scaling, motion, eddy, shifted, simulated_noise, real_noise, peers, registration):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with tempfile.TemporaryDirectory() as folder:
                 part(Path(folder))
