@@ -41,9 +41,10 @@ def _signal_space(angular: AngularBasis, points: Array, diffusivity: float) -> A
     decay = diffusivity * np.square(points @ hemisphere(200).T)
     sticks = np.hstack([np.exp(-factor * decay) for factor in DIFFUSIVITY_RANGE])
     sticks -= angular.isotropic @ (angular.isotropic.T @ sticks)
-    vectors, values, _ = np.linalg.svd(sticks - known @ (known.T @ sticks), full_matrices=False)
-    needed = np.cumsum(np.square(values[::-1]))[::-1] > NEGLIGIBLE * np.square(sticks).sum()
-    return np.hstack([known, vectors[:, needed]])
+    # LAPACK's SVD can fail on a matrix of such low rank. QR bounds the size, however many volumes there are.
+    frame, rest = np.linalg.qr(sticks - known @ (known.T @ sticks))
+    values, vectors = np.linalg.eigh(rest @ rest.T)
+    return np.hstack([known, frame @ vectors[:, np.cumsum(values) > NEGLIGIBLE * np.square(sticks).sum()]])
 
 
 def _survey_batch(scheme: Scheme, harmonic: AngularBasis, basis: Array, batch: tuple[Observations, Array]) -> Maps:
