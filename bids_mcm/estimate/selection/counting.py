@@ -130,6 +130,9 @@ def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: Arra
     scores = fits.costs / signal.observed.variance[:, None].astype(float)
     scores[:, 2:] = scores[:, 1:2] + (scores[:, 2:] - scores[:, 1:2]) / overdispersion(signal, fits)[:, None]
     full = full_voxel(signal, fits)
+    # A lone fascicle that is larger than the voxel is probably motion at the brain's edge. Clear evidence still wins.
+    excess = np.maximum(fits.members[1].s0 - max(1, signal.response.fraction / FULL_VOXEL), 0) / FULL_VOXEL_SPREAD
+    scores[:, 1:] += np.minimum(np.square(excess), FASCICLE_PENALTY)[:, None]
     for member in fits.members[1:]:
         own = scores[:, member.count] + level_cost(signal, member.s0, full)
         doubtful = (np.minimum.reduce(list(member.amplitudes.T)) <= least_fraction) | _has_fan(signal.response, member)
