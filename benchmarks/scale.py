@@ -28,7 +28,7 @@ from bids_mcm.io.images import write_rows
 HCP_SHAPE, HCP_VOXELS = (145, 174, 145), 750_000
 HCP, CLINICAL = protocol({1000: 90, 2000: 90, 3000: 90}, b0_volumes=18), protocol({1000: 30})
 PARTICIPANTS = 1000
-MOST_MB, MOST_RATIO, MOST_ADDED_S, MOST_WALL_S = 2.5e9 / 2**20, 11, 2, 240
+MOST_MB, MOST_RATIO, MOST_ADDED_S, MOST_WALL_S = 1.5e9 / 2**20, 11, 2, 60
 
 
 def simulate(root: Path, share: float, clinical: bool) -> tuple[int, int, int]:

@@ -17,6 +17,7 @@ from llvmlite.binding import get_host_cpu_features
 
 import bids_mcm
 from benchmarks.common import COMMAND, Cost, data_folder, header, load, measure, true_counts
+from benchmarks.scale import simulate_apart
 from bids_mcm.compute.cpu import family
 
 REPEATS, PAIRS = 3, 15
@@ -57,6 +58,39 @@ def commands() -> None:
         if family(get_host_cpu_features()) in ("x86-64-v3", "x86-64-v4"):
             show("Default, for any AVX2 CPU", usual("--no-report", NUMBA_CPU_NAME="x86-64-v3", NUMBA_CPU_FEATURES=""))
         show("`--help`", measure(*COMMAND, "--help"))
+
+
+def further_voxels() -> None:
+    """What a voxel of 288 volumes adds to the whole command, from simulated heads of two sizes."""
+    ours, theirs = [], []
+    with tempfile.TemporaryDirectory() as name:
+        for share in (0.02, 0.2):
+            root, out = Path(name) / f"{share}", Path(name) / f"out{share}"
+            voxels = simulate_apart(root, share)[1]
+            options = ["--mask", root / "mask.nii.gz", "--skip-bids-validation", "--no-report", "--force", "--quiet"]
+            ours.append((voxels, min(measure(*COMMAND, root, out, "participant", *options).cpu_s for _ in range(2))))
+        root = Path(name) / "0.02"
+        stem, mask = root / "sub-0000/dwi/sub-0000_dwi", nib.load(root / "mask.nii.gz")
+        scan = [f"{stem}.nii.gz", "-fslgrad", f"{stem}.bvec", f"{stem}.bval", "-quiet", "-force"]
+        responses = [root / f"{tissue}.txt" for tissue in ("white", "grey", "fluid")]
+        measure(
+            "dwi2response",
+            "dhollander",
+            scan[0],
+            *responses,
+            *scan[1:],
+            "-mask",
+            root / "mask.nii.gz",
+            "-scratch",
+            root,
+        )
+        pairs = [file for response in responses for file in (response, response.with_suffix(".nii"))]
+        for step in (20, 4):
+            some = (mask.get_fdata() > 0) & (np.arange(np.prod(mask.shape)).reshape(mask.shape) % step == 0)
+            nib.save(nib.Nifti1Image(some.astype(np.uint8), mask.affine), root / "some.nii")
+            theirs.append((some.sum(), measure("dwi2fod", "msmt_csd", *scan, *pairs, "-mask", root / "some.nii").cpu_s))
+    own, peer = (1e6 * (many[1] - few[1]) / (many[0] - few[0]) for few, many in (ours, theirs))
+    print(f"\nEach further voxel of 288 volumes: {own:.0f} µs, 1/{peer / own:.0f} of `dwi2fod msmt_csd`'s {peer:.0f}.")
 
 
 def real_head() -> tuple[np.ndarray, bids_mcm.Scheme, np.ndarray]:
@@ -114,6 +148,7 @@ def main() -> None:
     logging.disable(logging.WARNING)
     compileall.compile_dir(Path(bids_mcm.__file__).parent, quiet=1)  # as installing does
     commands()
+    further_voxels()
     cores()
     simulations = int(sys.argv[1]) if len(sys.argv) > 1 else 500_000
     if simulations and importlib.util.find_spec("dipy.reconst.force"):

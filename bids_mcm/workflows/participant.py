@@ -12,7 +12,6 @@ from bids_mcm.estimate.calibration import Calibration
 from bids_mcm.io.runs import Run
 from bids_mcm.io.scan import Scan
 from bids_mcm.io.templates import Template, load_template
-from bids_mcm.report.participant import report_fit, report_registration, report_viewer, update_page
 from bids_mcm.settings import Options
 from bids_mcm.steps.bootstrap import Bootstrap, remove_maps_of_deleted_repeats
 from bids_mcm.steps.export import Export
@@ -63,13 +62,15 @@ def _one_run(
 ) -> tuple[StoredFit | None, Summary]:
     summary, job, fit, done = Summary(), Job(runner, options.mem_mb, options.force), stored_fit(run, options), False
     log.info("%s", run.name)
+    if paged := options.report or fit.names.report.exists():
+        from bids_mcm.report import participant as reports  # slow to import
     with summary.attempt(run.name):
         loaded: list[Scan] = []
         fitted_now, done = fit_run(run, fit.names, options.read, options.fit, calibration, job, loaded.append), True
         summary.lines.append(f"{run.name}: {_describe(fit) if fitted_now else 'already done, skipped'}")
         remove_maps_of_deleted_repeats(fit)
         if options.report:
-            report_fit(fit, job, loaded.pop if loaded else None)
+            reports.report_fit(fit, job, loaded.pop if loaded else None)
         loaded.clear()  # later steps need the memory
         for step in steps_after_fit(fit, options, templates):
             step.update(job)
@@ -77,10 +78,11 @@ def _one_run(
             if (alignment := maps.record.notes().registration).failed:
                 log.warning("%s", alignment.failure(run.name, maps.template.name))
             if options.report:
-                report_registration(maps, job)
+                reports.report_registration(maps, job)
         if options.report and (options.bootstrap or templates):
-            report_viewer(fit, job)  # again: with the cones, and in the room that is left
-    summary.add_report(update_page(fit.names))
+            reports.report_viewer(fit, job)  # again: with the cones, and in the room that is left
+    if paged:
+        summary.add_report(reports.update_page(fit.names))
     return fit if done else None, summary
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bids_mcm.core.linear import eigen, outer
 from bids_mcm.core.mixture import Array
-from bids_mcm.estimate.selection.answer import average_shared, choose, padded, weighted_sum
+from bids_mcm.estimate.selection.answer import average_shared, padded, weighted_sum
 from bids_mcm.models.model import Candidate
 
 # Further apart than this, two axes are not one fascicle: one stick fitted to a 45° crossing lies 22° from both.
@@ -23,9 +23,9 @@ def squared_cosines(first: Array, second: Array) -> Array:
 
 
 def assign(similarity: Array) -> Array:
-    """The column for each row of square matrices that gives the largest total: the optimal assignment."""
+    """The optimal assignment: a column for each row, for the largest total. Rows must not outnumber columns."""
     size = similarity.shape[1]
-    orders = np.array(list(permutations(range(size))))
+    orders = np.array(list(permutations(range(similarity.shape[2]), size)))
     totals = np.asarray(sum(similarity[:, row, orders[:, row]] for row in range(size)))
     return np.asarray(orders[totals.argmax(axis=1)])
 
@@ -56,32 +56,42 @@ def average_paired(members: Sequence[Candidate], weights: Array) -> Candidate:
     agree with the best on whether there is a fascicle at all.
     """
     chosen = weights.argmax(axis=1)
-    best = choose(members, chosen)
-    slots, voxels = best.count, np.arange(len(weights))[:, None]
     weights = weights * ((np.arange(len(members)) > 0) == (chosen > 0)[:, None])
     weights /= np.asarray(sum(weights.T))[:, None]
+    fractions, axes = np.zeros_like(members[-1].amplitudes), np.zeros_like(members[-1].axes)
+    own = {name: np.zeros_like(fractions) for name in members[-1].own}
+    for count in range(1, len(members)):
+        rows = np.flatnonzero(chosen == count)
+        mean = _mean_fascicles([member.take(rows) for member in members], weights[rows], count)
+        fractions[rows, :count], axes[rows, :count] = mean.amplitudes, mean.axes
+        for name in own:
+            own[name][rows, :count] = mean.own[name]
+    total = weighted_sum(weights[:, 1:], (np.asarray(sum(m.amplitudes.T)) for m in members[1:]))
+    fractions *= (total / np.maximum(sum(fractions.T), 1e-30))[:, None]
+    isotropic = weighted_sum(weights, (m.isotropic for m in members))
+    return Candidate(isotropic, fractions, axes, average_shared(members, weights), own)
 
+
+def _mean_fascicles(members: Sequence[Candidate], weights: Array, count: int) -> Candidate:
+    """The candidate with `count` fascicles, each of them averaged with its counterparts."""
+    best, voxels = members[count], np.arange(len(weights))[:, None]
     support = np.full_like(best.amplitudes, 1e-30)
     fractions, cosine_matrix = np.zeros_like(support), np.zeros((*support.shape, 6), np.float32)
     own = {name: np.zeros_like(support) for name in best.own}
     for member in members[1:]:
+        slots = max(count, member.count)
         axes = padded(member.axes, slots)
         similarity = squared_cosines(best.axes, axes)
         partner = assign(similarity)
-        weight = weights[:, member.count, None] * (similarity[voxels, np.arange(slots), partner] > SAME_FASCICLE)
+        weight = weights[:, member.count, None] * (similarity[voxels, np.arange(count), partner] > SAME_FASCICLE)
         support += weight
         fractions += weight * padded(member.amplitudes, slots)[voxels, partner]
         cosine_matrix += weight[..., None] * outer(axes[voxels, partner])
         for name in own:
             own[name] += weight * padded(member.own[name], slots)[voxels, partner]
-
-    fractions *= (best.amplitudes > 0) / support
-    total = weighted_sum(weights[:, 1:], (np.asarray(sum(m.amplitudes.T)) for m in members[1:]))
     return replace(
         best,
-        isotropic=weighted_sum(weights, (m.isotropic for m in members)),
-        amplitudes=fractions * (total / np.maximum(sum(fractions.T), 1e-30))[:, None],
+        amplitudes=fractions * (best.amplitudes > 0) / support,
         axes=eigen(cosine_matrix / support[..., None])[1][:, :, 0],
-        shared=average_shared(members, weights),
         own={name: values / support for name, values in own.items()},
     )
