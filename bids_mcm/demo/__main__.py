@@ -80,11 +80,16 @@ def compare_scan(truth: Tissue, out: Path) -> None:
         print(f"  {true:14d}  {here.sum():6d}  {np.mean(count[here] == true):11.1%}  {angle:>12}")
 
 
-def main() -> int:
+def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m bids_mcm.demo", description=__doc__)
     parser.add_argument("folder", metavar="DIR", type=Path, help="gets the dataset in bids/ and the results in out/")
-    folder = parser.parse_args().folder
+    parser.add_argument("--data-only", action="store_true", help="write the dataset, and do not analyse it")
+    arguments = parser.parse_args(argv)
+    folder = arguments.folder
     truth = simulate(folder / "bids")
+    if arguments.data_only:
+        print(f"The simulated study is in {folder / 'bids'}")
+        return 0
     common = [str(folder / "bids"), str(folder / "out"), "--skip-bids-validation"]
     for level in (["participant"], ["group", "--aligned", "--contrast", "group:patient-control"]):
         if code := bids_mcm(common[:2] + level + common[2:]):

@@ -30,9 +30,9 @@ COHORT_BUDGET, CASE_BUDGET = 6_000_000, 1_200_000
 _MEASURES = {
     "vf": ("Each fascicle's fraction", "Significant fascicles are coloured by their effect, and all others are grey."),
     "weights": ("The weights of the candidates", "w1 is the weight of the candidate with one fascicle, and so on."),
-    "vfiso": ("The isotropic fraction", "It rises where any fascicle is lost."),
+    "vfiso": ("The isotropic fraction", "It rises where a fascicle is lost, and where there is more water."),
     "fa": ("Fractional anisotropy", "In a crossing it can rise when a bundle is lost."),
-    "md": ("Mean diffusivity", "It is that of a plain tensor fit."),
+    "md": ("Mean diffusivity", "It comes from a tensor fit."),
 }
 
 
@@ -79,13 +79,14 @@ def _overview(results: CohortResults, backdrop: Backdrop, overlays: Sequence[Ove
         key=backdrop.viewer,
         explorer=_viewer(cohort, backdrop, overlays, COHORT_BUDGET),
     )
-    text = group_methods.describe_cohort(bool(results.maps.calibration), bool(results.fascicles))
+    warped = cohort.space.template is not None
+    text = group_methods.describe_cohort(bool(results.maps.calibration), bool(results.fascicles), warped)
     return Section(f"Cohort ({cohort.space.name})", html, (), text)
 
 
 def _viewer(cohort: Cohort, backdrop: Backdrop, overlays: Sequence[Overlay], budget: int) -> str:
     mask, fascicles, weights = backdrop.mask, backdrop.fascicles, None
-    maps = [Map("Anatomy", backdrop.anatomy), Map("People scanned", cohort.coverage[mask])]
+    maps = [Map("Anatomy", backdrop.anatomy), Map("Participants scanned here", cohort.coverage[mask].astype(int))]
     if fascicles:
         count = (fascicles.fractions > 0).sum(axis=1)
         maps.insert(1, Map("Number of fascicles", count, colours.counts(fascicles.fractions.shape[1])))
@@ -140,7 +141,7 @@ def _effect(design: Design) -> str:
     if not design.column:
         return str(change)
     term = " minus ".join(design.groups) if design.groups else f"the slope for each unit of {design.column}"
-    return f"{term}, in each person's {change}" if change else term
+    return f"{term}, in each person's change ({change})" if change else term
 
 
 def _design(comparison: Comparison) -> str:
@@ -181,7 +182,7 @@ def _confound_row(confound: Confound) -> dict[str, object]:
     name = RUN_VARIABLES[confound.name].capitalize()
     if confound.adjusted:
         return {"name": name, "verdict": "adjusted for"}
-    verdict = f"add --covariates {confound.name}" if confound.suspect else "no sign"
+    verdict = f"add --covariates {confound.name}" if confound.suspect else "no sign of a confound"
     return {
         "name": name,
         "correlation": confound.correlation,
@@ -230,8 +231,8 @@ def case_section(case: SingleCase) -> Section:
     }
     heading, hint = _MEASURES[norms.measure]
     hint = (
-        f"{NOT_FOR_DIAGNOSIS} The effect is this person's value minus what the group {design.groups[1]} predicts. "
-        f"Each of that group was tested against the others too, which gives the rate of false alarms. {hint}"
+        f"{NOT_FOR_DIAGNOSIS} The effect is this person's value minus the value expected from the group "
+        f"{design.groups[1]}. To measure false alarms, each member of that group was tested against the others. {hint}"
     )
     html = draw_tests(shown, backdrop, heading, hint, facts)
     if any(each.significant for each in notes.contrasts.values()):

@@ -21,10 +21,10 @@ from bids_mcm.steps.group.results import GroupResults
 from bids_mcm.store.names import group_names
 from bids_mcm.store.step import Job
 
-HEADINGS = {"source": "Run", "voxels": "White matter", "error": "Fit error", "noise": "Noise", "dice": "Dice"}
-HEADINGS |= {"motion": "Motion, mm", "cohort_error": "Error along the cohort's fascicles"}
+HEADINGS = {"source": "Run", "voxels": "Voxels", "error": "Fit error", "noise": "Noise", "dice": "Dice"}
+HEADINGS |= {"motion": "Motion, mm", "cohort_error": "Cohort fit error"}
 PROTOCOL_HEADINGS = {"name": "Protocol", "scheme": "Volumes", "voxel_size": "Voxel, mm", "echo_time": "Echo time, s"}
-PROTOCOL_HEADINGS |= {"most_fascicles": "Most fascicles", "count": "Runs", "example": "Such as"}
+PROTOCOL_HEADINGS |= {"most_fascicles": "Most fascicles", "count": "Runs", "example": "Example"}
 
 
 def report_group(
@@ -74,7 +74,7 @@ def _write_page(results: GroupResults, rows: Sequence[Row], findings: list[Findi
 
 
 def _runs_section(results: GroupResults, rows: Sequence[Row], findings: list[Finding]) -> Section:
-    counts = {f"count{n}": f"With {n}" for n in range(results.fits[0].settings.max_fascicles + 1)}
+    counts = {f"count{n}": f"{n} fascicle{'s' * (n != 1)}" for n in range(results.fits[0].settings.max_fascicles + 1)}
     links = {fit.run.name: fit.names.report.name for fit in results.fits if fit.names.report.exists()}
     linked = [{**row, "link": links.get(str(row["source"]))} for row in rows]
     if odd := [f"{row['source']} ({row['outlier']})" for row in rows if row["outlier"]]:
@@ -88,9 +88,10 @@ def _runs_section(results: GroupResults, rows: Sequence[Row], findings: list[Fin
     html = render(
         "maps",
         heading="Quality",
-        hint="Fit error and noise are shares of S0, and the counts are shares of white matter. A run's name leads to "
-        "its report, which also has its own tests if it was bootstrapped.",
-        facts={"Runs": len(rows), "Outliers": len(odd), "Tested on their own": len(results.tested)},
+        hint="All values are for white matter. Errors and noise are relative to S0, and the columns of fascicles are "
+        "shares of the voxels. The cohort fit error is that of the fit along the cohort's fascicles: a poor "
+        "registration raises it. A run's name leads to its report.",
+        facts={"Runs": len(rows), "Outliers": len(odd), "Participants with tests of their own": len(results.tested)},
         panels=[],
         tables=[
             (

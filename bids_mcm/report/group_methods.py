@@ -13,12 +13,13 @@ _MEASURES = {
 }
 
 
-def describe_cohort(calibrated: bool, has_fascicles: bool) -> str:
-    calibration = "Weights and isotropic fractions had one calibration for all runs, blind to group."
+def describe_cohort(calibrated: bool, has_fascicles: bool, warped: bool) -> str:
+    calibration = "Weights and isotropic fractions were estimated with one calibration for all runs, blind to group."
+    rotation = ", with gradients reoriented by the local rotation of each warp" * warped
     fascicles = (
-        "All signals were pooled in the group's space, blind to group, with gradients turned by the local rotation of "
-        "each warp, and the cohort's fascicles were counted and oriented in that signal by Akaike averaging. Each "
-        "run's fractions along those fascicles were then fitted by linear least squares, with one common kernel."
+        f"All signals were pooled in the common space, blind to group{rotation}. The cohort's fascicles were counted "
+        "and oriented in the pooled signal by Akaike averaging. Each run's fractions along those fascicles were then "
+        "fitted by linear least squares, with one kernel for the cohort."
     )
     return " ".join(filter(None, (calibration * calibrated, fascicles * has_fascicles)))
 
@@ -32,14 +33,16 @@ def describe_test(test: CohortHypothesis) -> str:
         term = (
             "was compared with 0 (two-sided)" if test.change else f"was compared with {test.null_value:.3g} (one-sided)"
         )
-    scheme = "sign flips and as many permutations, keeping the larger p" if test.column else "sign flips"
+    kind, scheme = "means", "sign flips"
+    if test.column:
+        kind, scheme = "contrasts", "sign flips and by as many permutations; the larger p-value was kept"
     sentences = [
         f"In {len(test.participants)} participants, {_subject(test)} {term} in a linear model{_adjusted(test)}.",
         f"Each fascicle's mean fraction was tested likewise, against {test.null_fraction or 0:g}."
         * (test.null_fraction is not None),
         *_preparation(test),
-        f"Its t-statistics allowed for unequal variances, and were compared with {test.resamples} resamples of the "
-        f"residuals (Freedman and Lane 1983) by {scheme}, with seed {test.random_seed}.",
+        f"The t-statistics of {kind} allowed for unequal variances, and were compared with {test.resamples} resamples "
+        f"of the residuals (Freedman and Lane 1983; random seed {test.random_seed}) by {scheme}.",
         "The family-wise error of each map was controlled by threshold-free cluster enhancement (Smith and Nichols "
         f"2009), and its false discovery rate at {test.fdr:g} (Benjamini and Hochberg 1995), within {_mask(test)}.",
     ]
@@ -69,7 +72,7 @@ def _adjusted(test: CohortHypothesis) -> str:
 
 def _preparation(test: CohortHypothesis) -> list[str]:
     if test.measure == "vf":
-        return [f"Fractions were smoothed and clustered along touching fascicles under {LINK_DEGREES:g}° apart."]
+        return [f"Fractions were smoothed and clustered along neighbouring fascicles under {LINK_DEGREES:g}° apart."]
     return [f"A weight's standard deviation was taken to be at least {LEAST_SPREAD:g}."] * (test.measure == "weights")
 
 

@@ -21,9 +21,9 @@ from bids_mcm.steps.participant_tests import ParticipantTests
 from bids_mcm.store.names import StatNames
 from bids_mcm.store.statmaps import FAMILY_WISE_LEVEL, Hypothesis, Outcome
 
-CLUSTER_HEADINGS = {"cluster": "Cluster", "fascicles": "Fascicles", "voxels": "Voxels", "volume": "mm³"}
-CLUSTER_HEADINGS |= {"x": "x", "y": "y", "z": "z", "direction": "Mean direction", "percent": "Change, %"}
-CLUSTER_HEADINGS |= {"mean_effect": "Mean effect", "peak_z": "Peak z", "peak_q": "Peak q", "peak_pfwe": "Family-wise p"}
+CLUSTER_HEADINGS = {"cluster": "Cluster", "fascicles": "Fascicles", "voxels": "Voxels", "volume": "Volume, mm³"}
+CLUSTER_HEADINGS |= {"x": "Peak x", "y": "y", "z": "z", "direction": "Mean direction", "percent": "Change, %"}
+CLUSTER_HEADINGS |= {"mean_effect": "Mean effect", "peak_z": "z-score", "peak_q": "q", "peak_pfwe": "Family-wise p"}
 _AXES = ("left to right", "front to back", "up and down")
 _Table = tuple[str, dict[str, str], list[dict[str, object]], list[PeoplePlot]]
 
@@ -111,9 +111,8 @@ def draw_tests(shown: Shown, backdrop: Backdrop, heading: str, hint: str, facts:
     drawings, panels, tables = [], [], []
     for name, counts in shown.contrasts.items():
         if two_sided and counts.family_wise:
-            facts[f"{name}: family-wise; by FDR"] = (
-                f"{counts.family_wise.significant:,}; {counts.significant:,} {noun}s"
-            )
+            totals = f"{counts.family_wise.significant:,} family-wise, {counts.significant:,} by FDR"
+            facts[f"Significant in {name}"] = totals
         found = shown.outcome(name)
         if found.clusters:
             tables.append(_cluster_table(shown, name, backdrop.viewer))
@@ -126,7 +125,7 @@ def draw_tests(shown: Shown, backdrop: Backdrop, heading: str, hint: str, facts:
             scale = colours.effect_scale(effect, shown.unit) if two_sided else Scale(RISING)
             volume = np.zeros(mask.shape, np.float32)
             volume[mask] = np.nan_to_num(effect)
-            title = f"{name}: significant in {found.significant:,} voxel(s)"
+            title = f"{name}: significant in {_counted(found.significant, 'voxel')}"
             panels.append(slicer.panel(title, volume, scale, volume != 0, backdrop.anatomy))
     hint += f" Significant means {shown.rule}." + " Nothing is significant." * (not tables)
     key = digest([shown.names.stem, *shown.contrasts])[:8]
@@ -148,6 +147,12 @@ def _cluster_table(shown: Shown, contrast: str, viewer: str | None) -> _Table:
             slot = int(cluster["peak_slot"]) if shown.by_fascicle else None
             row["jump"] = Jump(viewer, contrast, (cluster["x"], cluster["y"], cluster["z"]), slot)
         rows.append(row)
-    title = f"{contrast}: {found.cluster_count:,} cluster(s), the largest first"
+    title = f"{contrast}: {_counted(found.cluster_count, 'cluster')}"
+    if len(rows) < found.cluster_count:
+        title += f", of which these are the {len(rows)} largest"
     plots = [shown.people.plot(values) for values in found.values] if shown.people else []
     return title, {name: text for name, text in CLUSTER_HEADINGS.items() if name in rows[0]}, rows, plots
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -137,7 +137,7 @@ class _Packer:
             "title": shown.title,
             "scale": asdict(replace(scale, unit=shown.unit or scale.unit)),
             "whole": whole,
-            "values": column(values, 0 if scale.labels else decimals_for(top)),
+            "values": column(values, 0 if scale.labels or values.dtype.kind in "bui" else decimals_for(top)),
         }
 
     def _sticks(self, fascicles: Fascicles, decimals: int) -> Json:

@@ -214,6 +214,20 @@ def test_a_cluster_leads_to_its_test_and_markup_stays_text(visit, tmp_path):
     assert cursor(page)[0] == (4, 4, 9)
 
 
+def test_a_saved_figure_shows_the_test_without_the_cursor(visit, tmp_path):
+    page = start(visit(save_page(tmp_path / "group.html", crossing_study())))
+    figures = []
+    for overlay, key in [(1, "Shift"), (1, "ArrowDown"), (2, "Shift")]:
+        page.select_option("[name=overlay]", index=overlay)
+        page.press(".large canvas", key)
+        with page.expect_download() as download:
+            page.click("[name=save]")
+        figures.append(np.asarray(Image.open(download.value.path()).convert("RGB")).astype(int)[:1700, :1700])
+    assert (figures[0] == figures[1]).all()
+    lost = [np.mean(figure[..., 2] > figure[..., 0] + 150) for figure in figures]
+    assert lost[0] > 0.01 and lost[2] == 0
+
+
 def test_the_static_picture_colours_only_what_is_significant():
     scene = crossing_study()
     test, fascicles = scene.overlays[1], scene.fascicles

@@ -34,6 +34,7 @@ class Viewer {
     for (const [name, factor] of [["in", ZOOM_STEP], ["out", 1 / ZOOM_STEP], ["whole", 0]]) {
       this.control(name).addEventListener("click", () => this.zoomBy(factor));
     }
+    this.control("save").addEventListener("click", () => saveFigure(this));
     this.control("place").addEventListener("change", ({ target }) => {
       const place = target.value.replaceAll("−", "-").trim().split(/[\s,;]+/).map(Number);
       if (place.length === 3 && place.every(Number.isFinite)) this.moveTo(transform(this.scene.fromWorld, place));

@@ -1,9 +1,9 @@
 // Draw one plane: the map, a test, the sticks and the cursor.
 
 // Behind sticks or a test the map is dimmed, so that their colours stand out.
-const BEHIND_STICKS = 0.6, BEHIND_TEST = 0.42;
+const BEHIND_STICKS = 0.6, BEHIND_TEST = 0.36;
 // Beside a test, sticks that are not significant are grey. Under this many pixels they would only hide the anatomy.
-const UNREMARKABLE = "rgb(170,170,170)", SMALLEST_GREY_STICK = 5;
+const UNREMARKABLE = "rgb(160,160,160)", SMALLEST_GREY_STICK = 5;
 
 class Plane {
   constructor(element, scene, state) {
@@ -55,11 +55,15 @@ class Plane {
     if (!canvas.clientWidth || !canvas.clientHeight) return;
     canvas.width = Math.round(canvas.clientWidth * ratio);
     canvas.height = Math.round(canvas.clientHeight * ratio);
-    const context = canvas.getContext("2d"), layout = this.layout();
+    const context = canvas.getContext("2d");
     context.scale(ratio, ratio);
-    this.drawVoxels(context, layout);
-    if (this.state.sticks) this.drawSticks(context, layout);
-    this.drawCursor(context, layout);
+    this.drawSlice(context);
+    this.drawCursor(context, this.layout());
+  }
+
+  drawSlice(context) {
+    this.drawVoxels(context, this.layout());
+    if (this.state.sticks) this.drawSticks(context, this.layout());
   }
 
   /** Call `visit(column, line, cell)` for the slice's voxels between two corners. */

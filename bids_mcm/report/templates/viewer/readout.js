@@ -70,7 +70,7 @@ function legends({ map, overlay, sticks, brightness }) {
     const key = labels.length
       ? labels.flatMap((label, index) => [patch(colours[index]), label])
       : [String(low), patch(`linear-gradient(to right, ${colours})`, "ramp"), `${high} ${unit}`];
-    return make("span", [make("span", [`${title}:`]), ...key], "legend");
+    return make("span", [make("span", [`${title}:`]), make("span", key, "legend")], "legend");
   };
   const found = [];
   if (overlay) found.push(legend(`Effect, where ${overlay.rule || "significant"}`, overlay.scale, 1));

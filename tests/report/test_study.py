@@ -1,0 +1,87 @@
+"""The manual's worked study: each command as it is written there, and what the page says that it gives."""
+
+import csv
+import re
+import shlex
+import subprocess
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+from nibabel.affines import apply_affine
+
+from bids_mcm.cli import main
+from bids_mcm.demo import __main__ as demo
+from bids_mcm.demo.head import grid
+from tests.report.test_viewer import cursor, rows
+from tests.support import only
+
+PAGE = (Path(__file__).parents[2] / "docs/study.md").read_text(encoding="utf-8")
+
+
+def follow(text):
+    blocks = re.findall(r"```sh\n(.*?)```", text, re.S)
+    for line in "".join(blocks).replace("\\\n", "").splitlines():
+        words = shlex.split(line)
+        if words[0] == "bids_mcm":
+            assert main(words[1:]) == 0, line
+        elif words[:3] == ["python", "-m", "bids_mcm.demo"]:
+            assert demo.main(words[3:]) == 0, line
+        else:
+            assert subprocess.check_output(line, shell=True), line
+
+
+def clusters(out, contrast):
+    with only(out / "group", f"*{contrast}_desc-fwe_clusters.tsv").open() as file:
+        return [{name: float(cell) for name, cell in row.items()} for row in csv.DictReader(file, delimiter="\t")]
+
+
+@pytest.fixture(scope="module", params=[6.0, pytest.param(None, marks=pytest.mark.slow)], ids=["coarse", "demo"])
+def study(request, tmp_path_factory):
+    """The output folder, and the report of step 4. The quick case has an eighth of the demo's voxels."""
+    root, (steps, further) = tmp_path_factory.mktemp("study"), PAGE.split("## Other questions")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(root)
+        if request.param:
+            shape, affine = grid(request.param)
+            places = apply_affine(affine, np.moveaxis(np.indices(shape), 0, -1))
+            patch.setattr(demo, "SHAPE", shape)
+            patch.setattr(demo, "AFFINE", affine)
+            patch.setattr(demo, "DISTANCE", np.linalg.norm(places - demo.CENTRE, axis=-1))
+        follow(steps)
+        report = (root / "study/out/group.html").rename(root / "first.html")
+        follow(further)
+    return root / "study/out", report
+
+
+def test_the_study_finds_what_the_manual_says(study):
+    out, report = study
+    first = clusters(out, "vfPatientVsControl")[0]
+    assert np.linalg.norm([first[axis] for axis in "xyz"] - demo.CENTRE) < demo.RADIUS
+    assert abs(first["direction_y"]) > 0.95
+    # On the coarse grid most of the cluster is its rim, where smoothing dilutes the loss.
+    coarse = first["volume"] / first["voxels"] > 100
+    assert -34 < first["percent"] < (-15 if coarse else -26)
+    assert sum(each["voxels"] for each in clusters(out, "faPatientVsControl")) < first["voxels"] / 3
+    assert clusters(out, "vfAge") == []
+    assert "Confounds:" in report.read_text() and "adjusting for age" in report.read_text()
+    assert "Each case against the controls" in (out / "group.html").read_text()
+
+
+@pytest.mark.parametrize("width", [1280, 390])
+def test_a_cluster_leads_to_the_values_in_the_files(study, visit, width):
+    out, report = study
+    page, first = visit(report, width), clusters(out, "vfPatientVsControl")[0]
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    page.wait_for_selector(".readout .voxel")
+    page.press(".large canvas", "PageUp")
+    page.locator(".jump").first.click()
+    page.wait_for_selector(".readout .chosen")
+    index, place = cursor(page)
+    np.testing.assert_allclose(place, [first[axis] for axis in "xyz"], atol=0.051)
+    shown = {row[0]: row[1:] for row in rows(page, "test")}
+    for label, name, tolerance in [("Effect", "effect", 0.00051), ("z", "z", 0.051), ("family-wise p", "pfwe", 0.0051)]:
+        stored = nibabel.load(only(out / "group", f"*vfPatientVsControl_stat-{name}_statmap.nii.gz")).dataobj[index]
+        np.testing.assert_allclose(np.array(shown[label], float), stored[: len(shown[label])], atol=tolerance)
+    assert shown["Significant"][int(first["peak_slot"])] == "yes"
