@@ -91,7 +91,8 @@ def _viewer(cohort: Cohort, backdrop: Backdrop, overlays: Sequence[Overlay], bud
         count = (fascicles.fractions > 0).sum(axis=1)
         maps.insert(1, Map("Number of fascicles", count, colours.counts(fascicles.fractions.shape[1])))
         weights = open_image(cohort.names.map("weights")).read_rows(mask)
-    return viewer_html(Scene(backdrop.grid, mask, maps, fascicles, weights, overlays), str(backdrop.viewer), budget)
+    scene = Scene(backdrop.grid, mask, maps, fascicles, weights, overlays, of_cohort=True)
+    return viewer_html(scene, str(backdrop.viewer), budget)
 
 
 def _shown(step: CohortTests) -> Shown:

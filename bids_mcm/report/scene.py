@@ -52,7 +52,10 @@ class Overlay:
 
 @dataclass(frozen=True)
 class Scene:
-    """The first of `maps` is shown at the start, and the last go first if space is short. `weights` is (V, L + 1)."""
+    """The first of `maps` is shown at the start, and the last go first if space is short. `weights` is (V, L + 1).
+
+    `of_cohort` labels the fascicles and weights as the cohort's, so that no reader takes them for one patient's.
+    """
 
     grid: Grid
     mask: Array
@@ -60,3 +63,4 @@ class Scene:
     fascicles: Fascicles | None = None
     weights: Array | None = None
     overlays: Sequence[Overlay] = ()
+    of_cohort: bool = False

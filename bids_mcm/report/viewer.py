@@ -95,6 +95,7 @@ class _Packer:
         self._rows = on_grid(np.arange(scene.mask.sum()), scene.mask)[self._box][self._mask]
         self._present = scene.fascicles.fractions[self._rows] > 0 if scene.fascicles else None
         self._fixed = self._geometry() | {
+            "ofCohort": scene.of_cohort,
             "mask": column(self._mask, 0),
             "weights": [] if scene.weights is None else [column(each, 2) for each in scene.weights[self._rows].T],
         }

@@ -80,6 +80,7 @@ def test_a_cluster_leads_to_the_values_in_the_files(study, visit, width):
     page.wait_for_selector(".readout .chosen")
     index, place = cursor(page)
     np.testing.assert_allclose(place, [first[axis] for axis in "xyz"], atol=0.051)
+    assert page.inner_text(".fascicles caption") == "The cohort's fascicles"
     shown = {row[0]: row[1:] for row in rows(page, "test")}
     for label, name, tolerance in [("Effect", "effect", 0.00051), ("z", "z", 0.051), ("family-wise p", "pfwe", 0.0051)]:
         stored = nibabel.load(only(out / "group", f"*vfPatientVsControl_stat-{name}_statmap.nii.gz")).dataobj[index]

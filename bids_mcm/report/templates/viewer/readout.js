@@ -23,7 +23,7 @@ function readout(scene, state) {
   const used = scene.slots.map((elements, slot) => ({ slot, element: elements[row] })).filter(({ element }) => element >= 0);
   if (scene.fascicles) parts.push(fascicleTable(scene, row, used, state.slot));
   if (state.overlay) parts.push(testTable(state.overlay, row, used));
-  if (scene.weights.length) parts.push(candidateTable(scene.weights, row));
+  if (scene.weights.length) parts.push(candidateTable(scene, row));
   const values = scene.maps.map((map) => [map.title, `${map.values.text(map.whole ? cell : row)} ${map.scale.unit}`.trim()]);
   return values.length ? [...parts, table("values", "Maps", [], values)] : parts;
 }
@@ -41,15 +41,15 @@ function fascicleTable(scene, row, used, chosenSlot) {
     ];
   });
   const headings = ["", "Fraction", "Direction x y z", ...(cones ? ["95% cone"] : [])];
-  return table("fascicles", "Fascicles", headings, rows, used.findIndex(({ slot }) => slot === chosenSlot));
+  return table("fascicles", scene.ofCohort ? "The cohort's fascicles" : "Fascicles", headings, rows, used.findIndex(({ slot }) => slot === chosenSlot));
 }
 
-function candidateTable(weights, row) {
+function candidateTable({ weights, ofCohort }, row) {
   const rows = weights.map((weight, count) => [
     `${count} fascicle${count === 1 ? "" : "s"}`,
     [make("b", [], "bar", { width: `${Math.round(130 * weight.at(row))}px` }), weight.text(row)],
   ]);
-  return table("candidates", "Weights of the candidates", [], rows);
+  return table("candidates", ofCohort ? "Weights in the pooled signal" : "Weights of the candidates", [], rows);
 }
 
 /** One column for the voxel, or one for each of its fascicles. */
