@@ -1,7 +1,8 @@
 """MRtrix's fixel-based analysis of fibre density, on a study whose scans share one grid.
 
 The steps and thresholds are those of its manual's single-tissue pipeline. Registration and upsampling are left out, as
-the scans are aligned, and the tractogram is scaled down to the size of the study. All of that only saves it time.
+the scans are aligned. The response comes from a few people, and the tractogram is scaled down to the size of the study.
+All of that saves it time.
 """
 
 from pathlib import Path
@@ -11,7 +12,8 @@ import numpy as np
 
 from benchmarks.common import measure
 
-STREAMLINES, KEPT_STREAMLINES = 1_000_000, 100_000
+STREAMLINES, KEPT_STREAMLINES = 200_000, 50_000
+RESPONSES = 4
 
 
 def fixel_pipeline(study: Path, work: Path, is_patient: dict[str, bool]) -> tuple[float, np.ndarray, np.ndarray]:
@@ -25,8 +27,10 @@ def fixel_pipeline(study: Path, work: Path, is_patient: dict[str, bool]) -> tupl
         stem, dwi = study / f"bids/{label}/dwi/{label}_dwi", work / f"{label}.mif"
         mrtrix("mrconvert", f"{stem}.nii", "-fslgrad", f"{stem}.bvec", f"{stem}.bval", work / "raw.mif")
         mrtrix("dwinormalise", "individual", work / "raw.mif", mask, dwi, "-scratch", work)
-        mrtrix("dwi2response", "tournier", dwi, work / f"{label}.txt", "-mask", mask, "-scratch", work)
-    mrtrix("responsemean", *(work / f"{label}.txt" for label in is_patient), response := work / "response.txt")
+    responses = [work / f"{label}.txt" for label in is_patient][:RESPONSES]
+    for path in responses:
+        mrtrix("dwi2response", "tournier", path.with_suffix(".mif"), path, "-mask", mask, "-scratch", work)
+    mrtrix("responsemean", *responses, response := work / "response.txt")
     fods = {label: work / f"{label}_fod.mif" for label in is_patient}
     for label, fod in fods.items():
         mrtrix("dwiextract", work / f"{label}.mif", work / "shell.mif")

@@ -31,7 +31,7 @@ def run_columns(candidates: int) -> dict[str, str]:
         **{f"count{n}": f"Share of white matter with {n} fascicles." for n in range(candidates)},
         "error": "Median of rmse / s0 in white matter.",
         "noise": "Median of sigma / s0 in white matter, where the noise was estimated.",
-        "dice": "Overlap of the brain with the template's, where it was registered.",
+        "dice": "Overlap of the brain with the template's within the field of view, where it was registered.",
         "warnings": "How many warnings the fit gave.",
         "outlier": "The figures that lie over 3.5 robust standard deviations from the cohort's median, and failed "
         "checks.",
