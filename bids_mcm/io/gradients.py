@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -16,10 +15,23 @@ from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import Image, open_image, resample
 from bids_mcm.io.runs import Part, split_name
 from bids_mcm.io.text import read_numbers
+from bids_mcm.plain import Plain
 from bids_mcm.scheme import UNIT_TOLERANCE, Scheme
 from bids_mcm.settings import ReadSettings
 
 LONGEST_RUN_WITHOUT_TABLES = 2
+
+
+class GradientReading(Plain, frozen=True, kw_only=True):
+    """How an image's tables were read, for sidecars. An image without weighted volumes has no directions."""
+
+    directions: str | None
+    bvec_convention: str | None = None
+    bval_scaling: bool | None = None
+    bval_units: str | None = None
+    b0_threshold: float
+    volumes_left_out: list[int]
+    volumes_read_as_b0: list[int] | None = None
 
 
 @dataclass(frozen=True)
@@ -32,7 +44,7 @@ class Gradients:
     scheme: Scheme
     kept: Array
     file_axes: Array
-    record: dict[str, Any]
+    reading: GradientReading
     overruled: Path | None = None
 
 
@@ -121,16 +133,16 @@ def read_gradients(part: Part, image: Image, settings: ReadSettings) -> Gradient
         scheme = Scheme(bvals[~traces], world[~traces], b0_threshold=settings.b0_threshold)
     except DataError as error:
         raise DataError(f"{part.bval.name} and {vector_file.name}: {error}") from None
-    record = {
-        "Directions": vector_file.name,
-        "BvecConvention": convention,
-        "BvalScaling": scaled,
-        "BvalUnits": unit,
-        "B0Threshold": settings.b0_threshold,
-        "VolumesLeftOut": np.flatnonzero(traces).tolist(),
-        "VolumesReadAsB0": np.flatnonzero(as_b0).tolist(),
-    }
-    return Gradients(scheme, ~traces, axes, record, overruled)
+    reading = GradientReading(
+        directions=vector_file.name,
+        bvec_convention=convention,
+        bval_scaling=scaled,
+        bval_units=unit,
+        b0_threshold=settings.b0_threshold,
+        volumes_left_out=np.flatnonzero(traces).tolist(),
+        volumes_read_as_b0=np.flatnonzero(as_b0).tolist(),
+    )
+    return Gradients(scheme, ~traces, axes, reading, overruled)
 
 
 def _missing(part: Part, kind: str) -> MissingInputError:
@@ -146,8 +158,8 @@ def _counted(table: Array, what: str, file: Path, image: Image) -> Array:
 def _unweighted(file: Path, image: Image, settings: ReadSettings) -> Gradients:
     bvals = _counted(_read_bvals(file), "b-values", file, image)
     scheme = Scheme(bvals, np.zeros((image.count, 3)), b0_threshold=settings.b0_threshold)
-    record: dict[str, Any] = {"Directions": None, "B0Threshold": settings.b0_threshold, "VolumesLeftOut": []}
-    return Gradients(scheme, np.ones(image.count, bool), np.eye(3), record)
+    reading = GradientReading(directions=None, b0_threshold=settings.b0_threshold, volumes_left_out=[])
+    return Gradients(scheme, np.ones(image.count, bool), np.eye(3), reading)
 
 
 def _converted_bvals(file: Path, image: Image) -> tuple[Array, str]:

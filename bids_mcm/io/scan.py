@@ -21,7 +21,7 @@ from bids_mcm.compute.runner import Runner
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
 from bids_mcm.estimate.normalise import match_scales
-from bids_mcm.io.gradients import read_deviations
+from bids_mcm.io.gradients import GradientReading, read_deviations
 from bids_mcm.io.images import Image, fill_columns, open_image, read_mask
 from bids_mcm.io.series import Series, scale_groups
 from bids_mcm.plain import Plain
@@ -52,7 +52,7 @@ class Deviations(Plain, frozen=True):
 class Reading(Plain, frozen=True):
     """How a run was read: the `Input` of its sidecars."""
 
-    gradients: list[dict[str, object]]
+    gradients: list[GradientReading]
     preprocessing: list[str]
     mask: str
     gradient_deviations: Deviations | None
@@ -121,7 +121,7 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
     voxels = Voxels(signal, scheme, mask, warps, region, missing, removed, floorless)
     groups = _check_and_scale(voxels, groups, series.echo_times)
     reading = Reading(
-        gradients=[each.record for each in (series.raw or series).gradients],
+        gradients=[each.reading for each in (series.raw or series).gradients],
         preprocessing=list(series.settings.preprocess),
         mask=", ".join(file.name for file in files) or "computed from the data",
         gradient_deviations=Deviations(file.name, layout) if file else None,

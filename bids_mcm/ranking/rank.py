@@ -1,7 +1,6 @@
 """From a region's signal to the table of models, its stability, and curves to draw."""
 
 import logging
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from bids_mcm.estimate.selection.criteria import akaike_weights, penalty
 from bids_mcm.models.tensor import frame
 from bids_mcm.ranking.catalogue import MODELS, PARAMETERS, Composite
 from bids_mcm.ranking.region import RegionSignal
-from bids_mcm.ranking.result import Ranking
+from bids_mcm.ranking.result import Curves, Ranking, ShellCurve
 from bids_mcm.ranking.search import HALVES, draw_halves, fit_models
 from bids_mcm.settings import RankSettings
 
@@ -33,7 +32,7 @@ FEWEST_SHELLS, HIGH_B = 3, 2.5
 DRAWN_SHELLS = 4
 
 
-def rank(signal: RegionSignal, settings: RankSettings, runner: Runner) -> tuple[Ranking, list[dict[str, Any]]]:
+def rank(signal: RegionSignal, settings: RankSettings, runner: Runner) -> tuple[Ranking, list[Curves]]:
     models = [model for model in MODELS if signal.has_timings or not model.needs_timings]
     left_out = [model.name for model in MODELS if model not in models]
     _warn_of_scheme(signal, left_out)
@@ -92,7 +91,7 @@ def _warn_of_scheme(signal: RegionSignal, left_out: list[str]) -> None:
         log.warning("With one pulse timing a cylinder is a zeppelin and a sphere a ball, so do not report their radii.")
 
 
-def _curves(signal: RegionSignal, model: Composite, solution: Array) -> dict[str, Any]:
+def _curves(signal: RegionSignal, model: Composite, solution: Array) -> Curves:
     """For a few shells: measured and expected signal against |cos| to the model's axis."""
     axis, cosines = solution[-3:], np.linspace(0, 1, 26)
     directions = np.outer(cosines, axis) + np.outer(np.sqrt(1 - cosines**2), frame(axis)[0])
@@ -108,6 +107,6 @@ def _curves(signal: RegionSignal, model: Composite, solution: Array) -> dict[str
         label = f"b = {1000 * b[here].mean():.0f}" + (
             " (δ {:g}, Δ {:g} ms)".format(*timing.round(1)) if len(timing) else ""
         )
-        lines = {"Measured": measured, "Expected": (cosines, expected)}
-        drawn.append({"Label": label} | {name: np.column_stack(pair).round(4).tolist() for name, pair in lines.items()})
-    return {"Model": model.name, "Shells": drawn}
+        dots, line = (np.column_stack(pair).round(4).tolist() for pair in (measured, (cosines, expected)))
+        drawn.append(ShellCurve(label, dots, line))
+    return Curves(model.name, drawn)

@@ -4,6 +4,20 @@ from dataclasses import dataclass
 from typing import Any
 
 from bids_mcm.core.mixture import Array
+from bids_mcm.plain import Plain
+
+
+class ShellCurve(Plain, frozen=True):
+    """Points of (|cos| to the model's axis, signal)."""
+
+    label: str
+    measured: list[tuple[float, float]]
+    expected: list[tuple[float, float]]
+
+
+class Curves(Plain, frozen=True):
+    model: str
+    shells: list[ShellCurve]
 
 
 @dataclass(frozen=True)

@@ -200,6 +200,6 @@ def _check_gradients(scan: Scan, tensors: Maps) -> GradientVerdict:
         warn(
             "gradient-table",
             f"The gradient table looks wrong: fibres run on through the image better with {check.better} in "
-            f"{gradients.record['Directions']}. Nothing was changed, so directions are probably mirrored or turned.",
+            f"{gradients.reading.directions}. Nothing was changed, so directions are probably mirrored or turned.",
         )
     return GradientVerdict(check.verdict, check.better)

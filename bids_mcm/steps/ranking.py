@@ -21,6 +21,7 @@ from bids_mcm.journal import Journal, journal
 from bids_mcm.plain import Plain, from_json, to_json
 from bids_mcm.ranking.rank import COLUMNS, rank
 from bids_mcm.ranking.region import region_signal
+from bids_mcm.ranking.result import Curves
 from bids_mcm.settings import RankSettings, ReadSettings
 from bids_mcm.steps.preprocessing import preprocessed
 from bids_mcm.store.fit import Ingredients, changed_inputs, place_of_grad_dev, reopen
@@ -49,19 +50,6 @@ class RankingSidecar(Plain, frozen=True):
     ranking: Measurements
     settings: dict[str, object]
     warnings: list[str]
-
-
-class ShellCurve(Plain, frozen=True):
-    """Points of (|cos| to the model's axis, signal)."""
-
-    label: str
-    measured: list[tuple[float, float]]
-    expected: list[tuple[float, float]]
-
-
-class Curves(Plain, frozen=True):
-    model: str
-    shells: list[ShellCurve]
 
 
 class RankingNotes(Plain, frozen=True):
@@ -165,9 +153,8 @@ class RunRanking(Step[RankingNotes]):
         fields = {"Description": "The voxels that were averaged.", "Type": "ROI", "SpatialReference": sources[0]}
         writer = MapWriter(draft, series.grid, scan.voxels.mask, {"Sources": sources})
         writer.described(names.ranking("mask.nii.gz"), signal.rows.astype(np.uint8), fields)
-        curves_drawn = from_json(curves, list[Curves])
         return RankingNotes(
-            about, ranking.table, ranking.stability.tolist(), curves_drawn, place_of_grad_dev(series, names), READER
+            about, ranking.table, ranking.stability.tolist(), curves, place_of_grad_dev(series, names), READER
         )
 
 
