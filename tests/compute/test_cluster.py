@@ -17,7 +17,9 @@ from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import signal
 from bids_mcm.errors import InputOutputError
 from tests.datasets import DATA, SCHEME, add_run, beside, contents, finish, maps, noisy, start
+from tests.studies import group, scan, write_participants
 from tests.support import run
+from tests.workflows.test_studies import person
 
 DASK = str(Path(sys.executable).with_name("dask"))
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
@@ -59,6 +61,17 @@ def test_runs_are_spread_and_their_faults_and_warnings_come_back(cluster, tmp_pa
     assert "Fitting" not in remote, "the runs were not sent whole"
     said = [[line for line in text.splitlines() if line.startswith(("Warning", "Error"))] for text in (local, remote)]
     assert said[0] == said[1] and any("sub-03_dwi.bval" in line for line in said[1])
+
+
+def test_a_cohort_is_spread_and_gives_the_same_maps(cluster, tmp_path):
+    bids, labels = tmp_path / "bids", ["01", "02", "03", "04"]
+    for number, label in enumerate(labels):
+        scan(bids, f"sub-{label}", person(number))
+    write_participants(bids, labels, group="abab")
+    for out, options in ((tmp_path / "local", ()), (tmp_path / "out", ("--scheduler", cluster[0]))):
+        assert run(bids, out) == group(bids, out, "--aligned", "--contrast", "group:a-b", *options) == 0
+    assert len(list((tmp_path / "out").glob("sub-*/dwi/*param-cohort*.nii.gz"))) == 16
+    assert contents(tmp_path / "out", "*.nii.gz") == contents(tmp_path / "local", "*.nii.gz")
 
 
 def test_one_run_is_spread_and_outlives_a_worker(cluster, tmp_path, rng):

@@ -11,7 +11,7 @@ from scipy import ndimage
 from bids_mcm.demo.tissue import Tissue, protocol
 from tests.datasets import contents, save
 from tests.studies import AFFINE, SHORT_SCHEME, about, fit, group, scan, statmap, table, write_participants
-from tests.support import only, read_map, run, upright
+from tests.support import only, read_map, read_sidecar, run, upright
 
 SHAPE, LABELS = (12, 10, 5), [f"{n:02}" for n in range(1, 15)]
 X, Y, _ = np.indices(SHAPE)
@@ -98,6 +98,31 @@ def test_a_sidecar_names_all_that_its_map_was_made_from(study):
     assert [row[0] for row in test["Design"]["Rows"]] == IS_PATIENT.tolist()
     assert len(sidecar["Sources"]) == len(test["Participants"]) == 14
     assert sidecar["Calibration"].items() <= json.loads(calibration.read_text()).items()
+
+
+def test_everyone_is_judged_by_one_calibration_which_can_be_given_back(study, out):
+    def tolerance_and_response(folder, label, name):
+        sidecar = read_sidecar(folder, name, f"sub-{label}" + "_space-aligned" * name.startswith("cohort"))
+        values = sidecar.get("Calibration") or sidecar["Model"]["Parameters"]
+        return values["MisfitTolerance"]["Value"], values["Response"]["Sharpness"]
+
+    own, judged = (
+        [tolerance_and_response(study / "out", n, name) for n in LABELS] for name in ("weights", "cohortweights")
+    )
+    assert len(set(own)) == len(LABELS)
+    np.testing.assert_allclose(judged, [np.median(own, axis=0)] * len(LABELS))
+    options = (
+        "--calibration",
+        study / "out/group/model-ballstick_calibration.json",
+        "--participant-label",
+        *LABELS[:3],
+    )
+    fit(study / "bids", out, "--mask", study / "mask.nii", *options)
+    np.testing.assert_array_equal(
+        read_map(out, "weights"), read_map(study / "out", "cohortweights", "sub-01_space-aligned")
+    )
+    assert group(study / "bids", out, "--aligned", "--measures", "weights", *options) == 0
+    assert not list(out.rglob("*cohortweights*"))
 
 
 def test_the_same_command_redoes_nothing_and_threads_change_nothing(study, copy, bids, out):
