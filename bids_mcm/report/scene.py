@@ -38,6 +38,7 @@ class Overlay:
     """One test. Its arrays are all (V,) for a test of voxels, or all (V, L) for a test of the scene's fascicles.
 
     `chances` holds p-values of any kind by their names, and `rule` says in words what counts as significant.
+    With `is_mean` the effect is a mean from 0 to 1, not a difference, and the viewer does not open on it.
     """
 
     name: str
@@ -48,6 +49,7 @@ class Overlay:
     tested: Array | None = None
     unit: str = ""
     rule: str = ""
+    is_mean: bool = False
 
 
 @dataclass(frozen=True)

@@ -68,13 +68,13 @@ class Shown:
         return rows if self.by_fascicle else rows[:, 0]
 
     def overlays(self, mask: Array) -> list[Overlay]:
-        found = []
+        found, is_mean = [], self.hypothesis.alternative != "two-sided"
         for name in self.contrasts:
             effect, z, p, q, pfwe, significant = (
                 self.rows(name, each, mask) for each in ("effect", "z", "p", "q", "pfwe", "significant")
             )
             chances, tested = {"p": p, "q": q, "family-wise p": pfwe}, (effect != 0) | (z != 0)
-            found.append(Overlay(name, effect, z, chances, significant > 0, tested, self.unit, self.rule))
+            found.append(Overlay(name, effect, z, chances, significant > 0, tested, self.unit, self.rule, is_mean))
         return found
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from markupsafe import Markup
 
 from bids_mcm.core.mixture import Array
-from bids_mcm.report.colours import GREY, Scale, effect_scale, upper_end
+from bids_mcm.report.colours import GREY, RISING, Scale, effect_scale, upper_end
 from bids_mcm.report.packing import Column, chance_column, column, decimals_for, direction_columns
 from bids_mcm.report.pages import render
 from bids_mcm.report.scene import Fascicles, Map, Overlay, Scene
@@ -168,12 +168,15 @@ class _Packer:
             notable = np.broadcast_to(notable.any(axis=1, keepdims=True), notable.shape)
         kept = tested & elements(notable) if notable_only else tested
         scale = effect_scale(effect[significant if significant.any() else tested], overlay.unit)
+        if overlay.is_mean:
+            scale = Scale(RISING)
 
         def packed(values: Array, decimals: int) -> Column:
             return column(np.where(kept, values, np.nan), decimals)
 
         return {
             "name": overlay.name,
+            "quantity": "Mean" if overlay.is_mean else "Effect",
             "rule": overlay.rule,
             "byFascicle": by_fascicle,
             "found": int(np.count_nonzero(overlay.significant)),
@@ -192,7 +195,7 @@ def _opening_view(scene: Scene) -> tuple[str | None, Array, int | None]:
     """The overlay, voxel and slot to start at: the first significant peak, else the heart of the crossings."""
     places = np.argwhere(scene.mask)
     for overlay in scene.overlays:
-        if overlay.significant.any():
+        if overlay.significant.any() and not overlay.is_mean:
             strength = np.where(overlay.significant, np.abs(np.nan_to_num(overlay.z)), -1)
             row, *slot = np.unravel_index(strength.argmax(), strength.shape)
             return overlay.name, places[row], int(slot[0]) if slot else None

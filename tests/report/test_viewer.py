@@ -214,6 +214,16 @@ def test_a_cluster_leads_to_its_test_and_markup_stays_text(visit, tmp_path):
     assert cursor(page)[0] == (4, 4, 9)
 
 
+def test_a_mean_is_not_shown_as_a_difference(visit, tmp_path):
+    scene = crossing_study()
+    scene = replace(scene, overlays=[replace(scene.overlays[0], is_mean=True)])
+    page = start(visit(save_page(tmp_path / "group.html", scene, [Jump("cohort", "fa", (5, 1, 9))])))
+    assert page.input_value("[name=overlay]") == "None"
+    page.locator(".jump").click()
+    page.wait_for_selector(".readout .test")
+    assert rows(page, "test")[0] == ["Mean", "0.20"]
+
+
 def test_a_saved_figure_shows_the_test_without_the_cursor(visit, tmp_path):
     page = start(visit(save_page(tmp_path / "group.html", crossing_study())))
     figures = []

@@ -35,7 +35,7 @@ function saveFigure({ planes, scene, state }) {
 
 function drawColourBar(context, { overlay, map, brightness }, middle, y, room) {
   const layer = overlay ?? map, { low, high, unit, labels } = layer.scale, steps = 160, start = middle - steps / 2;
-  context.fillText(overlay ? `${overlay.name}: effect, where ${overlay.rule || "significant"}` : map.title, middle, y, room);
+  context.fillText(overlay ? `${overlay.name}: ${overlay.quantity.toLowerCase()}, where ${overlay.rule || "significant"}` : map.title, middle, y, room);
   context.textAlign = "right";
   context.fillText(labels[0] ?? low, start - 8, y + LINE);
   context.textAlign = "left";

@@ -57,7 +57,7 @@ function testTable(overlay, row, used) {
   const elements = overlay.byFascicle ? used.map(({ element }) => element) : [row];
   if (!elements.some((element) => overlay.state.at(element) >= TESTED)) return make("p", [`${overlay.name}: not tested here.`]);
   const unit = overlay.scale.unit ? `, ${overlay.scale.unit}` : "";
-  const columns = [{ name: `Effect${unit}`, values: overlay.effect }, { name: "z", values: overlay.z }, ...overlay.chances];
+  const columns = [{ name: overlay.quantity + unit, values: overlay.effect }, { name: "z", values: overlay.z }, ...overlay.chances];
   const rows = columns.map(({ name, values }) => [name, ...elements.map((element) => values.text(element))]);
   rows.push(["Significant", ...elements.map((element) => ["untested", "no", "yes"][overlay.state.at(element)])]);
   const headings = overlay.byFascicle ? ["Fascicle", ...used.map(({ slot }) => String(slot + 1))] : [];
@@ -73,7 +73,7 @@ function legends({ map, overlay, sticks, brightness }) {
     return make("span", [make("span", [`${title}:`]), make("span", key, "legend")], "legend");
   };
   const found = [];
-  if (overlay) found.push(legend(`Effect, where ${overlay.rule || "significant"}`, overlay.scale, 1));
+  if (overlay) found.push(legend(`${overlay.quantity}, where ${overlay.rule || "significant"}`, overlay.scale, 1));
   if (map) found.push(legend(map.title, map.scale, brightness));
   if (sticks) {
     const colours = overlay ? (overlay.byFascicle ? "Grey sticks are not significant." : "") : "Red is left to right, green front to back, blue up and down.";
