@@ -27,17 +27,21 @@ class Round:
 
 
 @dataclass(frozen=True)
-class Level:
-    smoothing: float  # as a share of the brain's radius, which is about 70 mm in an adult
+class Stage:
+    """With `saturate`, a value v counts as tanh(v / the brain's median), so that bright bundles look like tissue."""
+
+    saturate: bool
     points: int
     rounds: tuple[Round, ...]
 
 
-# The mean comes first, as a regression copies large motion, and eddy currents, from like directions.
-LEVELS = (
-    Level(0.07, 5_000, (Round(steps=4),) * 3),
-    Level(0.025, 40_000, (Round(),) * 2 + (Round(rigid=False),) * 3 + (Round(regression=True),) * 3),
+# The mean comes first, as a regression copies large motion, and eddy currents, from like directions. At high b a
+# volume resembles that mean only if it is saturated, and only if little smoothing leaves its bundles their edges.
+STAGES = (
+    Stage(True, 30_000, (Round(steps=4),) * 2 + (Round(),) + (Round(rigid=False),) * 3),
+    Stage(False, 40_000, (Round(regression=True),) * 3),
 )
+SMOOTHING = 0.025  # as a share of the brain's radius, which is about 70 mm in an adult
 # In brain radii: points lie up to MARGIN outside the brain, and volumes are cropped REACH beyond them.
 MARGIN, REACH = 0.06, 0.25
 # Between two groups, in brain radii: the smoothing, the rim that is not interior, the size of the detail within it,
@@ -94,28 +98,31 @@ def estimate_motion(volumes: Array, affine: Array, mask: Array, scheme: Scheme, 
     head, matrices = Head.around(mask, affine), np.tile(np.eye(4), (len(volumes), 1, 1))
     gradients = scheme.bvecs * np.sqrt(scheme.bvals * ~scheme.is_b0 / scheme.bvals.max())[:, None]
     members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
-    with runner.progress("Motion", len(LEVELS) * len(volumes)) as advance:
-        for level in LEVELS:
+    with runner.progress("Motion", len(STAGES) * len(volumes)) as advance:
+        for stage in STAGES:
             for own in members:
                 if len(own) > 1:
                     group = [volumes[index] for index in own]
-                    matrices[own] = _align_group(group, gradients[own], matrices[own], head, level, runner)
+                    matrices[own] = _align_group(group, gradients[own], matrices[own], head, stage, runner)
                 advance(len(own))
     matrices = _link_groups(volumes, members, matrices, head, runner)
     return _shift(head.centre) @ matrices @ np.linalg.inv(_shift(head.centre) @ matrices[members[0][0]])
 
 
 def _align_group(
-    volumes: list[Array], gradients: Array, matrices: Array, head: Head, level: Level, runner: Runner
+    volumes: list[Array], gradients: Array, matrices: Array, head: Head, stage: Stage, runner: Runner
 ) -> Array:
-    points, (filters, to_voxels) = head.points(head.region, level.points), head.smoothing(level.smoothing)
+    points, (filters, to_voxels) = head.points(head.region, stage.points), head.smoothing(SMOOTHING)
 
     def smoothed(volume: Array) -> Array:
-        smooth = along_axes(volume[head.box], filters)
+        cropped = volume[head.box]
+        if stage.saturate:
+            cropped = np.tanh(cropped / (abs(np.median(sample(volume, np.linalg.inv(head.affine), points))) or 1))
+        smooth = along_axes(cropped, filters)
         return smooth / (abs(sample(smooth, to_voxels, points).mean()) or 1)
 
     images = runner.each(smoothed, volumes)
-    for current in level.rounds:
+    for current in stage.rounds:
         if current.rigid or gradients.any():  # a b0 has no eddy currents
             matrices = matrices @ _changes(images, to_voxels @ matrices, points, current, runner)
             matrices = _recentred(matrices)

@@ -86,7 +86,7 @@ class Preprocessing(Step[PreprocessingNotes]):
 
     @property
     def algorithm(self) -> int:
-        return 2
+        return 3
 
     @property
     def record(self) -> Record[PreprocessingNotes]:

@@ -76,6 +76,14 @@ def test_known_motion_is_recovered_at_high_b(rng):
     assert np.linalg.norm(error[:, :3, 3], axis=1).max() < 0.5
 
 
+def test_volumes_that_show_little_but_bundles_are_aligned(rng):
+    """At b = 5000 the grey matter lies under the noise, and no volume looks like the mean."""
+    scheme = protocol({5000: 20})
+    true = random_motion(len(scheme), 3, 3, rng)
+    errors = distances(estimated(scanned(scheme, true, rng, 33), scheme), true)
+    assert errors.mean() < 0.6 and errors.max() < 1
+
+
 def test_two_shells_and_two_b0s_are_brought_to_the_first_b0(rng):
     shells = protocol({1000: 8, 2000: 10})
     scheme = Scheme(np.append(shells.bvals, 0), np.vstack([shells.bvecs, [0, 0, 0]]))
