@@ -1,6 +1,6 @@
 """Head motion and eddy currents: for each volume, a matrix from the first b0's world points to its own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -16,6 +16,9 @@ from bids_mcm.spatial.interpolation import along_axes, gaussian_filter, sample, 
 from bids_mcm.spatial.mutual_information import maximise_information
 from bids_mcm.spatial.registration import transform
 
+# As multiples of the mean spread. Quiet points must not count too much, and between b0s a wide spread is only motion.
+LEAST_SPREAD, LEAST_B0_SPREAD = 0.5, 10.0
+
 
 @dataclass(frozen=True)
 class Round:
@@ -24,6 +27,7 @@ class Round:
     rigid: bool = True
     regression: bool = False
     steps: int = 2
+    least_spread: float = LEAST_SPREAD
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,6 @@ LINK_POINTS, FEWEST_INSIDE = 80_000, 5_000
 # Interpolating coarse voxels blurs most midway between them, which would pull two contrasts onto one grid. So voxels
 # above this share of the radius are first halved by cubic splines.
 COARSE_VOXEL = 0.03
-LEAST_SPREAD = 0.5  # of the mean spread, so that quiet points do not count too much
 HEAD_RADIUS = 50.0  # mm, for framewise displacement
 
 
@@ -113,20 +116,20 @@ def _align_group(
     volumes: list[Array], gradients: Array, matrices: Array, head: Head, stage: Stage, runner: Runner
 ) -> Array:
     points, (filters, to_voxels) = head.points(head.region, stage.points), head.smoothing(SMOOTHING)
+    weighted = gradients.any()  # a b0 has no eddy currents, and shows no bundles
 
     def smoothed(volume: Array) -> Array:
         cropped = volume[head.box]
-        if stage.saturate:
+        if stage.saturate and weighted:
             cropped = np.tanh(cropped / (abs(np.median(sample(volume, np.linalg.inv(head.affine), points))) or 1))
         smooth = along_axes(cropped, filters)
         return smooth / (abs(sample(smooth, to_voxels, points).mean()) or 1)
 
     images = runner.each(smoothed, volumes)
     for current in stage.rounds:
-        if current.rigid or gradients.any():  # a b0 has no eddy currents
-            matrices = matrices @ _changes(images, to_voxels @ matrices, points, current, runner)
-            matrices = _recentred(matrices)
-            matrices = matrices if current.rigid else _with_linear_stretch(matrices, gradients)
+        own = current if weighted else replace(current, rigid=True, least_spread=LEAST_B0_SPREAD)
+        matrices = _recentred(matrices @ _changes(images, to_voxels @ matrices, points, own, runner))
+        matrices = matrices if own.rigid else _with_linear_stretch(matrices, gradients)
     return matrices
 
 
@@ -143,7 +146,7 @@ def _changes(images: list[Array], to_voxels: Array, points: Array, current: Roun
     # Bundles differ between the volumes even when these are aligned, so they count less than the cortex and fluid.
     residuals = samples[:, 0] - targets[:, 0]
     spread = np.abs(residuals - residuals.mean(axis=1, keepdims=True)).mean(axis=0)
-    spread = np.hypot(spread, LEAST_SPREAD * spread.mean() + 1e-6)
+    spread = np.hypot(spread, current.least_spread * spread.mean() + 1e-6)
 
     def change(k: int) -> Array:
         whole = align(images[k], to_voxels[k], Target(points, targets[k], spread), current.rigid, current.steps)

@@ -16,6 +16,7 @@ from bids_mcm.preprocess.motion import estimate_motion, motion_parameters, rotat
 from bids_mcm.preprocess.prediction import like_volumes
 from bids_mcm.scheme import Scheme
 from bids_mcm.spatial.registration import transform, world_points
+from tests.studies import motion
 
 SHAPE, AFFINE = grid(3.0)
 TRUTH = head(SHAPE, AFFINE)
@@ -82,6 +83,16 @@ def test_volumes_that_show_little_but_bundles_are_aligned(rng):
     true = random_motion(len(scheme), 3, 3, rng)
     errors = distances(estimated(scanned(scheme, true, rng, 33), scheme), true)
     assert errors.mean() < 0.6 and errors.max() < 1
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_few_b0s_that_lie_far_apart_are_aligned(rng, count):
+    scheme = Scheme(
+        np.r_[np.zeros(count), np.full(6, 1000)], np.r_[np.zeros((count, 3)), protocol({1000: 6}).bvecs[1:]]
+    )
+    true = np.tile(np.eye(4), (len(scheme), 1, 1))
+    true[1] = motion((6, -5, 4), (5, 4, -6))
+    assert distances(estimated(scanned(scheme, true, rng), scheme), true)[:count].max() < 0.2
 
 
 def test_two_shells_and_two_b0s_are_brought_to_the_first_b0(rng):
