@@ -37,7 +37,8 @@ def analyse_cohort(
     results = CohortResults(_by_one_standard(cohort, standard, job))
     group.cohorts.append(results)
     with watching_earlier_tests(cohort, results.tests):
-        _test(results, mean, "weights", options, job, summary)
+        with summary.attempt(f"The mean weights in {space.name}"):
+            _test(results, mean, "weights", options, job, summary)
         exporting = "fixels" in options.exports
         if "vf" in options.measures or exporting:
             with summary.attempt(f"The cohort's fascicles in {space.name}"):
