@@ -24,11 +24,11 @@ CHECKS = {
     # A table against itself, and against another table.
     "b-value-units": Check("check", "Check the protocol, and write s/mm²."),
     "b-value-offset": Check("note", "Check the protocol, and write s/mm²."),
-    "vector-lengths": Check("check", "To scale b all the same, give --bval-scaling yes."),
+    "vector-lengths": Check("check", "To scale b anyway, give --bval-scaling yes."),
     "tables-disagree": Check("check", "Remove the wrong file."),
     # The tables against the image.
     "no-weighting": Check("stop", "If it is a diffusion scan, restore its .bval file."),
-    "trace-volumes": Check("note", "If they are no trace images, mend the vectors."),
+    "trace-volumes": Check("note", "If they are not trace images, correct the vectors."),
     "unlabelled-b0": Check("note", "Mend the .bval file."),
     "volume-order": Check("check", "Check that the b-values are in the order of the volumes."),
     "bright-volumes": Check("stop", "If they are b0s, mend the .bval file."),
@@ -36,7 +36,7 @@ CHECKS = {
     "repeats-disagree": Check("stop", "Remove those volumes, or mend their vectors."),
     "volumes-disagree": Check("check", "Remove those volumes, or mend their vectors."),
     # One volume against another.
-    "gains-matched": Check("note", "If that is wrong, store them apart under one MultipartID."),
+    "gains-matched": Check("note", "If that is wrong, store them as separate files with one MultipartID."),
     "gains-differ": Check("check", "Store each series with its b0, under one MultipartID."),
     "phase-encoding": Check("check", "Correct them first, with QSIPrep."),
     "grids-differ": Check("check", "To join them, use QSIPrep."),

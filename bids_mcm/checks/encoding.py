@@ -23,7 +23,7 @@ LEAST_SLOPE = 0.4
 ODD_SHARE, STANDARD_ERRORS = 0.3, 3.0
 # An odd volume must also vary less than this share of what the others do.
 FLAT = 0.9
-# Without that sign, at least this many repeats, and this share of all, must differ from their twins.
+# Without that sign, at least this many repeats, and this share of all, must differ from the other repeats.
 FEWEST_UNLIKE, SHARE_UNLIKE = 6, 0.25
 # Where there are no twins, this share of all volumes must be odd.
 SHARE_ODD = 0.08
@@ -79,7 +79,7 @@ def check_encoding(signal: Array, scheme: Scheme) -> list[Finding]:
     causes = "Spherical or planar encoding does that, and so do wrong vectors. Only linear encoding is supported."
     has_twins = repeats[np.ix_(odd, ~odd)].any(axis=1).sum() >= FEWEST_ODD
     if has_twins or unlike.any():
-        text = f"Repeats of one gradient disagree: {_named(odd if has_twins else unlike)} differ from their twins."
+        text = f"Repeats of one gradient disagree: {_named(odd if has_twins else unlike)} differ from the others."
         return [finding("repeats-disagree", f"{text} {causes}")]
     if odd.sum() >= max(FEWEST_ODD, SHARE_ODD * len(odd)):
         return [finding("volumes-disagree", f"{_named(odd)} do not vary with direction as the others do. {causes}")]

@@ -47,8 +47,8 @@ def check_clipping(signal: Array, scheme: Scheme) -> list[Finding]:
     if clipped.sum() < max(FEWEST_CLIPPED, CLIPPED_SHARE * len(b0)) or len(np.unique(b0)) < FEWEST_CLIPPED:
         return []
     text = (
-        f"In {clipped.mean():.0%} of the voxels a b0 is exactly {b0.max():g}, its largest value. It was cut off there, "
-        "so their diffusivities and fractions are wrong."
+        f"In {clipped.mean():.0%} of the voxels a b0 is exactly {b0.max():g}, its largest value. The signal was "
+        "clipped there, so their diffusivities and fractions are wrong."
     )
     return [finding("clipped-b0", text)]
 

@@ -167,13 +167,15 @@ def _check_estimable(design: Design, sources: Array) -> None:
     if hide_the_term(everything := np.ones(len(sources), bool)):
         culprits = ", ".join(_to_blame(hide_the_term, sources))
         if design.groups:
-            raise DataError(f"The groups follow entirely from {culprits}, so their difference cannot be told from it.")
-        raise DataError(f"{design.column} follows entirely from {culprits}, so its slope cannot be told from it.")
+            raise DataError(
+                f"The groups are fully determined by {culprits}, so their difference cannot be separated from it."
+            )
+        raise DataError(f"{design.column} is fully determined by {culprits}, so its slope cannot be separated from it.")
     if len(alone := deciders(everything)):
         culprits = ", ".join(_to_blame(lambda kept: len(deciders(kept)) > 0, sources)) or str(design.column)
         raise DataError(
-            f"Nobody else is like sub-{design.participants[alone[0]]} in {culprits}, so the effect would rest on that "
-            "one participant. Leave out the participant or the column."
+            f"No other participant has the same value as sub-{design.participants[alone[0]]} in {culprits}, so the "
+            "effect would rest on that one participant. Leave out the participant or the column."
         )
 
 
@@ -188,7 +190,7 @@ def _check_controls(design: Design, sources: Array) -> None:
 
     if set_cases_apart(np.ones(matrix.shape[1], bool)):
         culprits = ", ".join(_to_blame(set_cases_apart, sources[1:]))
-        raise DataError(f"Some case is like no control in {culprits}, so the controls cannot predict it.")
+        raise DataError(f"A case has a value that no control has in {culprits}, so the controls cannot predict it.")
 
 
 def _to_blame(fails: Callable[[Array], bool], sources: Array) -> list[str]:
@@ -237,7 +239,7 @@ def _encode(name: str, cells: Sequence[str]) -> dict[str, Array]:
         like_codes = 2 < len(distinct) <= len(values) / 2 and distinct[0] in (0, 1) and (np.diff(distinct) == 1).all()
         log.log(
             logging.WARNING if like_codes else logging.INFO,
-            "Adjusting for %s as a number. Categories coded by number need a letter, as in site1.",
+            "Adjusting for %s as a number. If it codes categories, start each value with a letter, as in site1.",
             name,
         )
         return {name: values} if len(distinct) > 1 else {}

@@ -117,7 +117,10 @@ def _schemes(design: Design, resamples: int, seed: int) -> Iterator[tuple[str, _
     yield "sign flips", _Draws(in_place, signs, total == people)
     if design.column:
         orders, term = rng.permuted(in_place, axis=1), design.matrix[:, 0] - design.matrix[:, 0].mean()
-        yield "shuffles", _Draws(orders, np.ones_like(signs), np.abs(term[orders] @ term) > (1 - 1e-9) * term @ term)
+        yield (
+            "permutations",
+            _Draws(orders, np.ones_like(signs), np.abs(term[orders] @ term) > (1 - 1e-9) * term @ term),
+        )
 
 
 def _resample(

@@ -68,7 +68,7 @@ def find_runs(query: Query, settings: ReadSettings) -> Found:
         if label and (cause := broken.get((session, label)) or broken.get((session, None))):
             found.faults[join_entities(part.entities)] = type(cause)(
                 f"Another part of its acquisition (MultipartID {label}) may be the run that cannot be read. "
-                "Mend that, or give --separate-runs."
+                "Correct that run, or give --separate-runs."
             )
         else:
             whole.append(part)

@@ -139,7 +139,7 @@ def read_labels(path: Path, grid: Grid, find_head: FindHead | None = None) -> Ar
     if not image.grid.matches(grid):
         labels = _placed(image, values, labels, grid, find_head)
     if not (labels > 0).any():
-        raise DataError(f"{path} lies outside the image that it is for. They must share a world space.")
+        raise DataError(f"{path} lies outside the image that it belongs to. They must share a world space.")
     return labels
 
 
@@ -153,10 +153,15 @@ def _placed(image: Image, values: Array, by_header: Array, grid: Grid, find_head
     elif own.shape == grid.shape:
         by_voxel = values
     elif unoriented:
-        raise DataError(f"{image.path} has neither sform nor qform, nor the dimensions of the image that it is for.")
+        raise DataError(
+            f"{image.path} has neither sform nor qform, nor the dimensions of the image that it belongs to."
+        )
     else:
         if lost and not _starts_at_zero(grid):
-            warn("mask-misplaced", f"{name} has its first voxel at 0 mm, as if its affine was lost, but the image not.")
+            warn(
+                "mask-misplaced",
+                f"{name} has its first voxel at 0 mm, as if its affine was lost, but the image does not.",
+            )
         return by_header
     doubtful = lost or not np.allclose(own.spacing, grid.spacing, rtol=0.02)
     if not doubtful and (find_head is None or np.abs(own.affine - grid.affine).max() < own.spacing.min()):
@@ -164,9 +169,11 @@ def _placed(image: Image, values: Array, by_header: Array, grid: Grid, find_head
     in_view = (by_header > 0).sum() * grid.spacing.prod() / ((values > 0).sum() * own.spacing.prod())
     head = find_head() if find_head else np.ones(grid.shape, bool)
     choice = choose_placement(by_header > 0, by_voxel > 0, head, min(in_view, 1), doubtful)
-    fault = "has the dimensions of the image that it is for, but another affine"
+    fault = "has the dimensions of the image that it belongs to, but another affine"
     if choice is None:
-        raise DataError(f"{image.path} {fault}, and the head does not show where it lies. Save it with the image's.")
+        raise DataError(
+            f"{image.path} {fault}, and its place cannot be told from the head's outline. Save it with the image's."
+        )
     if choice == "voxel":
         warn("mask-header", f"{name} {fault}, by which it would not fit the head. It is used voxel for voxel.")
     return by_voxel if choice == "voxel" else by_header

@@ -44,7 +44,7 @@ def open_dataset(root: Path, link: str, strict: bool) -> Dataset:
             raise InvalidDatasetError(f"{root} is not a BIDS dataset: it has no sub-* folder, and {error}") from None
         if strict:
             raise InvalidDatasetError(
-                f"{error} That file tells which gradient convention holds. Mend it, or give --skip-bids-validation."
+                f"{error} That file tells which gradient convention holds. Correct it, or give --skip-bids-validation."
             ) from None
         log.warning("%s The dataset is taken as raw BIDS. If QSIPrep made it, give --bvec-convention voxel.", error)
         description = {}

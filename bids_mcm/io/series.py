@@ -130,7 +130,7 @@ def scale_groups(series: Series) -> Array:
         if len(keys) > 1 and not is_b0[groups == group].any():
             raise DataError(
                 f"{series.images[int(index)].path.name} has no b0 at echo time {time * SAME_ECHO_TIME:g} s, so those "
-                "volumes cannot be scaled to the rest. Remove them, or fit the parts apart with --separate-runs."
+                "volumes cannot be scaled to the rest. Remove them, or fit the parts separately with --separate-runs."
             )
     if len({str(part.metadata.get("PhaseEncodingDirection")) for part in series.run.parts}) > 1:
         warn("phase-encoding", "The parts differ in phase encoding, so their distortions differ.")

@@ -47,7 +47,11 @@ def _without_short_runs(parts: list[Part], settings: ReadSettings, separate: boo
     longest, kept = max(counts.values()), []
     for key, part in zip(keys, parts, strict=True):
         if counts[key] < FULL_RUN and longest >= max(FULL_RUN, 2 * counts[key]):
-            log.info("Skipping %s: it has only %d weighted volume(s), beside a full run.", part.image.name, counts[key])
+            log.info(
+                "Skipping %s: it has only %d weighted volume(s), and its session has a full run.",
+                part.image.name,
+                counts[key],
+            )
         else:
             kept.append(part)
     return kept

@@ -29,7 +29,7 @@ def multi_tensor(several_shells: bool, selection: str) -> Model:
     model = with_identified_water(
         TensorModel("multi-tensor", tensor, tuple(SCALARS), own=SCALARS, projected=True), several_shells
     )
-    if not several_shells:  # a tensor's size cannot be told from its fraction
+    if not several_shells:  # a tensor's size cannot be separated from its fraction
         return model.unidentified("axial")
     # A flat tensor absorbs a fan in the first pass, which hides the misfit that the priors then bring out.
     return replace(model, least_tolerance=0.005)

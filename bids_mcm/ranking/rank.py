@@ -83,7 +83,7 @@ def _warn_of_scheme(signal: RegionSignal, left_out: list[str]) -> None:
     if len(np.unique(signal.shells[signal.shells > 0])) < FEWEST_SHELLS or b.max() < HIGH_B:
         log.warning(
             "The scheme cannot support this ranking: telling compartments apart takes %d shells or more, up to at "
-            "least b = %g s/mm². Read it as which models these data can afford, not as what the tissue holds.",
+            "least b = %g s/mm². Read it as which models these data can support, not as what the tissue holds.",
             FEWEST_SHELLS,
             1000 * HIGH_B,
         )

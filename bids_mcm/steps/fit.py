@@ -199,7 +199,7 @@ def _check_gradients(scan: Scan, tensors: Maps) -> GradientVerdict:
     if check.better:
         warn(
             "gradient-table",
-            f"The gradient table looks wrong: fibres run on through the image better with {check.better} in "
+            f"The gradient table looks wrong: fibres line up better with {check.better} in "
             f"{gradients.reading.directions}. Nothing was changed, so directions are probably mirrored or turned.",
         )
     return GradientVerdict(check.verdict, check.better)

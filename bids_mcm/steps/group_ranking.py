@@ -122,7 +122,9 @@ def current_rankings(found: Found, root: Path, grad_dev: str | None) -> tuple[Ra
         )
     with journal() as said:
         if missing:
-            log.warning("Left out, for want of a ranking: %s. Run the participant level for them.", ", ".join(missing))
+            log.warning(
+                "Left out, because they have no ranking: %s. Run the participant level for them.", ", ".join(missing)
+            )
         _check_alike(rankings)
     return rankings, said.warnings
 
@@ -133,7 +135,9 @@ def _check_alike(rankings: Rankings) -> None:
     for name, each in notes.items():
         unlike = differences(notes[first].sidecar.settings, each.sidecar.settings)
         if changes := [setting for setting in unlike if setting in vars(RankSettings())]:
-            raise DataError(f"{name} was ranked with another {', '.join(changes)} than {first}. Rank them alike.")
+            raise DataError(
+                f"{name} was ranked with another {', '.join(changes)} than {first}. Rank all with the same settings."
+            )
     if warned := [name for name, each in notes.items() if each.sidecar.warnings]:
         log.warning("The rankings of %s gave warnings. Read their reports.", ", ".join(warned))
     shared = set.intersection(*(set(each.models) for each in notes.values()))

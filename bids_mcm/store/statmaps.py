@@ -20,8 +20,8 @@ from bids_mcm.store.names import StatNames
 
 FAMILY_WISE_LEVEL = 0.05
 STATISTICS = {
-    "effect": "The estimate of what was tested: a mean, the first group less the second, a slope for each unit of "
-    "the column, a change between sessions, or a single case less what the controls predict.",
+    "effect": "The estimate of what was tested: a mean, the first group minus the second, a slope for each unit of "
+    "the column, a change between sessions, or a single case minus what the controls predict.",
     "variance": "The variance of the effect.",
     "z": "The normal deviate with the same tail probability as the test statistic.",
     "p": "Uncorrected p-value; 1 where nothing was tested.",

@@ -56,7 +56,7 @@ def _by_one_standard(cohort: Cohort, standard: StudyCalibration, job: Job) -> Co
         return CohortMaps(cohort, None, {})
     fits = [] if standard.is_met else cohort.fits
     judged = {fit.run.name: Judged(fit, cohort.space, standard.of_run(fit)) for fit in fits}
-    update_each("Judging the runs by one calibration", list(judged.values()), cohort.fits, job)
+    update_each("Fitting all runs with one calibration", list(judged.values()), cohort.fits, job)
     return CohortMaps(cohort, standard.calibration, judged)
 
 
@@ -96,7 +96,7 @@ def describe_tests(label: str, contrasts: Mapping[str, Outcome], measure: str, f
         for name, each in contrasts.items()
     )
     tested = max(each.tested for each in contrasts.values())
-    return f"{label}: of {tested:,} {'fascicles' if measure == 'vf' else 'voxels'}, significant by FDR are {found}"
+    return f"{label}: of {tested:,} {'fascicles' if measure == 'vf' else 'voxels'}, significant by FDR: {found}"
 
 
 def _describe_case(case: SingleCase) -> str:

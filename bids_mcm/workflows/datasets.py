@@ -64,7 +64,7 @@ def comparable_fits(found: Found, options: Options) -> list[StoredFit]:
         )
     if missing:
         log.warning(
-            "Left out, for want of a current participant result: %s. Run the participant level for them.", listed
+            "Left out, because they have no current participant result: %s. Run the participant level for them.", listed
         )
     _check_settings(fits, options.fit)
     _check_algorithms(fits)
@@ -88,8 +88,8 @@ def _check_settings(fits: Sequence[StoredFit], asked: FitSettings) -> None:
 
     if odd := [f"{fit.run.name} ({', '.join(unlike(fit))})" for fit in fits if unlike(fit)]:
         raise DataError(
-            f"These were fitted with other settings than {first.run.name}: {'; '.join(odd)}. Fit them alike, or "
-            "leave them out."
+            f"These were fitted with other settings than {first.run.name}: {'; '.join(odd)}. Fit all with the same "
+            "settings, or leave them out."
         )
     default = vars(FitSettings())
     if ignored := [

@@ -36,9 +36,9 @@ def test_names_and_sides(contrast, change, name, columns):
 @pytest.mark.parametrize(
     ("contrast", "columns", "message"),
     [
-        ("age", {"born": 2020 - np.array(AGE)}, "age follows entirely from born,"),
-        ("age", {"one": np.arange(12) ** 2, "rest": AGE - np.arange(12) ** 2}, "follows entirely from one, rest,"),
-        ("group:patient-control", {"site": list("ab") * 6}, "groups follow entirely from site,"),
+        ("age", {"born": 2020 - np.array(AGE)}, "age is fully determined by born,"),
+        ("age", {"one": np.arange(12) ** 2, "rest": AGE - np.arange(12) ** 2}, "is fully determined by one, rest,"),
+        ("group:patient-control", {"site": list("ab") * 6}, "groups are fully determined by site,"),
         ("age", {"name": list("abcdefghijkl")}, "too few to adjust for sex, name"),
         (None, {"site": list("aaaaaaaaaaab")}, "like sub-11 in site,"),
         ("age", {"age": [30] * 12}, "same age"),

@@ -128,7 +128,7 @@ def test_numbers_that_look_like_codes_warn(design, caplog):
 
 
 def test_a_covariate_that_gives_the_groups_away_is_refused(design):
-    with pytest.raises(DataError, match="follow entirely from site"):
+    with pytest.raises(DataError, match="are fully determined by site"):
         design(site=["a", "b"] * 3)
 
 

@@ -17,6 +17,8 @@ from bids_mcm.steps.group.variables import OF_RUNS, RunValues, Variables, by_per
 
 log = logging.getLogger(__name__)
 
+# A figure that lies this close in all runs moves no measure, however well it goes with the term.
+NEGLIGIBLE_RANGE = 0.05
 RUN_VARIABLES = {"noise": "noise level", "motion": "head motion", "error": "fit error", "protocol": "protocol"}
 
 
@@ -71,7 +73,8 @@ def comparisons(
             design = build_design(table, list(paired), term, covariates, change, single_case, differences)
             _check_size(design)
             chosen = {label: paired[label] for label in design.participants}
-            confounds = _check_confounds(design, {name: by_person(own, name, chosen, change)[0] for name in OF_RUNS})
+            varying = [name for name in OF_RUNS if _varies([own[fit.run.name].get(name) for fit in runs_of(chosen)])]
+            confounds = _check_confounds(design, {name: by_person(own, name, chosen, change)[0] for name in varying})
         cells = {label: {name: table[label.casefold()][name] for name in columns} for label in chosen}
         return Comparison(design, chosen, cells, protocols, confounds, common.warnings + said.warnings, single_case)
 
@@ -127,11 +130,16 @@ def _check_size(design: Design) -> None:
     log.log(level, "A cohort test needs three participants, so with %d only means are written.", size)
 
 
+def _varies(values: Sequence[float | str | None]) -> bool:
+    numbers = [value for value in values if isinstance(value, float)]
+    return not numbers or max(numbers) > (1 + NEGLIGIBLE_RANGE) * min(numbers)
+
+
 def _check_confounds(design: Design, figures: Mapping[str, Mapping[str, float | str]]) -> list[Confound]:
     confounds = find_confounds(design, cast(Mapping[str, Figure], figures))
     for each in (each for each in confounds if each.suspect):
         log.warning(
-            "In %s, the %s %s (correlation %.2f, p = %.2g), and can pass for an effect. Adjust for it with "
+            "In %s, the %s %s (correlation %.2f, p = %.2g), which can look like an effect. Adjust for it with "
             "--covariates %s.",
             design.name,
             RUN_VARIABLES[each.name],
