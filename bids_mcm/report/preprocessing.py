@@ -51,7 +51,7 @@ def preprocessing_section(fit: StoredFit) -> Section:
         (_pictures(each) for each in (series.raw or series, series)),
     )
     panels = []
-    for k, (title, colours) in enumerate((("A weighted volume", GREY), ("Spread over volumes", RISING))):
+    for k, (title, colours) in enumerate((("A weighted volume", GREY), ("Standard deviation over volumes", RISING))):
         scale = Scale(colours, 0, upper_end(before[k][mask]))
         panels += [
             slicer.panel(f"{title}, {when}", images[k], scale, np.ones_like(mask))

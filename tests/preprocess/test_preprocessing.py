@@ -76,7 +76,7 @@ def test_the_dropout_is_left_out_and_listed(moved):
     assert "volume 9, slice 20" in (out / "sub-01.html").read_text()
     missing = upright(only(out, "*desc-missing_mask.nii.gz"))[ndimage.binary_erosion(TRUTH.s0 > 0)]
     assert np.flatnonzero(missing.any(axis=0)).tolist() == [9]
-    assert "Spread over volumes, after" in (out / "sub-01.html").read_text()
+    assert "Standard deviation over volumes, after" in (out / "sub-01.html").read_text()
 
 
 def test_the_prepared_image_is_reused_and_valid(moved, capsys):
