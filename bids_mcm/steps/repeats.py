@@ -13,13 +13,15 @@ from bids_mcm.errors import DataError
 from bids_mcm.io.scan import Scan
 from bids_mcm.scheme import Scheme
 from bids_mcm.spatial.registration import Volume, register_linear, transform
-from bids_mcm.voxels import Voxels, on_grid, signal_scale
+from bids_mcm.voxels import Voxels, on_grid, row_means, signal_scale
 
 log = logging.getLogger(__name__)
 
 # A repeat that moved less than this many voxels is not interpolated.
 NEGLIGIBLE_MOTION = 0.2
 LEAST_CORRELATION = 0.5
+# Degrees. Gradients this close in all repeats are averaged, which blurs the signal of a crossing by 4% at most.
+SAME_DIRECTION = 10.0
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,32 @@ class Repeat:
 
 
 def joined(scans: Sequence[Voxels]) -> Voxels:
-    """Scans of the same voxels as one long scan."""
+    """Scans of the same voxels, with their volumes in one order, as one scan."""
+    cosines = np.array([np.abs((each.scheme.bvecs * scans[0].scheme.bvecs).sum(axis=1)) for each in scans])
+    alike = cosines[:, ~scans[0].scheme.is_b0].min() > np.cos(np.radians(SAME_DIRECTION))
+    return _averaged(scans) if alike else _in_sequence(scans)
+
+
+def _averaged(scans: Sequence[Voxels]) -> Voxels:
+    """Each gradient's mean over the repeats.
+
+    Eddy currents spoil every repeat of a gradient alike. Among all the volumes, that agreement would pass for
+    evidence of fascicles. In the mean it stays in the residuals, and counts as noise.
+    """
+    first, count = scans[0], len(scans)
+    mean, weighted = np.asarray(sum(each.signal for each in scans)) / np.float32(count), ~first.scheme.is_b0
+    # The mean keeps the noise floor of one scan, so the fit must know how much noise was averaged away.
+    removed = sum(row_means(np.square((each.signal - mean)[:, weighted])) for each in scans) / count
+    removed = np.sqrt(removed + (0 if first.removed is None else np.square(first.removed)))
+    signs = (np.sign((each.scheme.bvecs * first.scheme.bvecs).sum(axis=1, keepdims=True)) for each in scans)
+    bvecs = np.sum([sign * each.scheme.bvecs for sign, each in zip(signs, scans, strict=True)], axis=0)
+    bvecs /= np.maximum(np.linalg.norm(bvecs, axis=1, keepdims=True), 1e-12)
+    bvals = np.mean([each.scheme.bvals for each in scans], axis=0)
+    scheme = Scheme(bvals, bvecs, b0_threshold=first.scheme.b0_threshold)
+    return replace(first, signal=mean, scheme=scheme, missing=None, removed=removed)
+
+
+def _in_sequence(scans: Sequence[Voxels]) -> Voxels:
     first = scans[0]
     bvals, bvecs = (np.concatenate([getattr(each.scheme, name) for each in scans]) for name in ("bvals", "bvecs"))
     missing = None if first.missing is None else np.pad(first.missing, [(0, 0), (0, len(bvals) - len(first.scheme))])

@@ -9,13 +9,13 @@ from bids_mcm.demo.head import head
 from bids_mcm.demo.phantom import angular_errors, phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.estimate.bootstrap import bootstrap_repeats, bootstrap_scan
-from bids_mcm.estimate.fitting import calibrate
+from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.io.discovery import find_runs
 from bids_mcm.io.scan import load_scan
 from bids_mcm.io.series import open_series
 from bids_mcm.scheme import Scheme
 from bids_mcm.settings import FitSettings, Query, ReadSettings
-from bids_mcm.steps.repeats import onto_first
+from bids_mcm.steps.repeats import joined, onto_first
 from bids_mcm.voxels import Voxels
 from tests.datasets import add_run, contents
 from tests.studies import (
@@ -106,6 +106,17 @@ def test_false_discoveries_and_power_of_repeats(bids, out, repeats, scheme, leas
     assert false <= 0.05
     assert power >= least_power
     assert only(out / "sub-01", "*w3_stat-z_statmap.nii.gz").name.startswith("sub-01_model-")
+
+
+def test_an_artefact_that_every_repeat_shares_is_not_taken_for_fascicles(rng):
+    clean, mask = signal(TRUTH, SHORT_SCHEME, radial=0.3), TRUTH.s0 > 0
+    spoilt = (clean + rng.normal(0, 25, clean.shape))[mask].astype(np.float32)
+    scans = [Voxels(with_noise(spoilt, 20, rng), SHORT_SCHEME, mask) for _ in range(4)]
+    counts = [
+        fit_voxels(calibrate(each, FitSettings(), Runner()), Runner())["count"] for each in (scans[0], joined(scans))
+    ]
+    alone, together = (np.mean(count > TRUTH.count[mask]) for count in counts)
+    assert together <= alone + 0.02
 
 
 def test_the_papers_selection_keeps_the_papers_bootstrap(pair, out):
