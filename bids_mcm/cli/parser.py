@@ -64,7 +64,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="bids_mcm",
         usage=f"bids_mcm BIDS_DIR OUTPUT_DIR {{{','.join(settings.LEVELS)}}} [options]",
-        description="Count and orient the fibre bundles (fascicles) in each voxel of diffusion MRI, and say how sure "
+        description="Count and orient the fibre bundles (fascicles) in each voxel of diffusion MRI, and say how certain "
         "that is. No option is needed for a good result.",
         epilog="Method: Stamm, Commowick, Pérez and Barillot, IEEE ISBI 2014, pp. 238-241.",
         allow_abbrev=False,
@@ -72,7 +72,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("bids_dir", metavar="BIDS_DIR", type=_path, help="a raw BIDS dataset, or a preprocessed one such as QSIPrep's")
     add("output_dir", metavar="OUTPUT_DIR", type=_path, help="where the results go")
-    add("level", metavar="LEVEL", help="participant fits each run; group then tests the results")
+    add("level", metavar="LEVEL", help="participant fits each scan; run group after it, for the statistics")
     add("--version", action="version", version=f"bids_mcm {__version__}")
     for section in (_common, _group, _model, _rivals, _ranking, _input, _running):
         section(parser)
@@ -98,13 +98,19 @@ def _common(parser: argparse.ArgumentParser) -> None:
         **labels,
         help="sessions to analyse, with or without ses- (default: all)",
     )
-    add("--derivatives", type=_path, metavar="PATH", help="preprocessed images and masks that belong to a raw BIDS_DIR")
+    add(
+        "--derivatives",
+        type=_path,
+        metavar="PATH",
+        help="a derivative of a raw BIDS_DIR, such as QSIPrep's: its images replace the raw ones, or its masks are "
+        "applied to them",
+    )
     add(
         "--mask",
         type=_pattern,
         metavar="FILE",
-        help="voxels to fit, and at group level to test; {subject} and {session} are filled in "
-        "(default: the derivative's brain mask, else one computed from the data)",
+        help="the voxels to fit, or at group level to test; {subject} and {session} in the path are replaced by each"
+        " run's labels (default: the preprocessed dataset's brain mask, else one computed from the data)",
     )
     add(
         "--preprocess",
@@ -113,8 +119,8 @@ def _common(parser: argparse.ArgumentParser) -> None:
         default=[],
         choices=settings.STEPS,
         metavar="STEP",
-        help="for raw scans: motion (with eddy currents, not susceptibility), denoise. Either also leaves out "
-        "slices that lost signal",
+        help="correct raw scans first: motion (head motion and eddy currents, but not susceptibility distortion), "
+        "denoise, or both. Slices with signal dropout are then left out",
     )
     add(
         "--export",
@@ -124,11 +130,12 @@ def _common(parser: argparse.ArgumentParser) -> None:
         default=[],
         choices=settings.EXPORTS,
         metavar="FORMAT",
-        help="also write for other tools, without fitting again: bedpostx (FSL), fixels (MRtrix), anima, "
-        "averaged (the L! compartments before merging); at group level, fixels writes the cohort's fascicles",
+        help="also write the results for other tools, without fitting again: bedpostx (FSL), fixels (MRtrix), anima,"
+        " averaged (the averaged compartments before they are merged). At group level, fixels writes the "
+        "cohort's fascicles and tests",
     )
     add("--no-report", dest="report", action="store_false", help="write no HTML report")
-    add("--force", action="store_true", help="redo what is already finished")
+    add("--force", action="store_true", help="compute again what is already finished")
 
 
 def _space(text: str) -> str:
@@ -151,8 +158,9 @@ def _group(parser: argparse.ArgumentParser) -> None:
         "--bootstrap",
         type=_number(int, 0),
         metavar="B",
-        help="replicates of each fit, at least 5 (default: none at participant level; "
-        "at group level 100, for repeated scans and for a lone participant)",
+        help="the number of bootstrap replicates, which give each fit's uncertainty: at least 5, or 0 for none "
+        "(default: none at participant level; at group level 100, but only for repeated scans or a single "
+        "participant)",
     )
     add(
         "--output-spaces",
@@ -162,7 +170,7 @@ def _group(parser: argparse.ArgumentParser) -> None:
         metavar="SPACE",
         help=f"TemplateFlow names; maps are resampled at 2 mm (default at group level: {settings.DEFAULT_SPACE})",
     )
-    add("--aligned", action="store_true", help="all runs already share one grid: register nothing")
+    add("--aligned", action="store_true", help="skip registration, because all runs are already aligned on one grid")
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     add(
         "--contrast",
@@ -205,12 +213,18 @@ def _group(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help=f"resamples behind the p-values of a cohort (default: {settings.DEFAULT_RESAMPLES})",
     )
-    add("--atlas", type=_path, metavar="FILE", help="a label image in the group's space, for a table by region")
+    add(
+        "--atlas",
+        type=_path,
+        metavar="FILE",
+        help="a label image in the group's space, to get a table of the weights in each region",
+    )
     add(
         "--null-weight",
         type=_number(float, 0, 1),
         metavar="W",
-        help="the weight tested against (default: 1/(L+1); 0 gives the paper's test)",
+        help="mean weights are tested against this value (default: 1/(L+1), the weight before any data; 0 gives the "
+        "test of Stamm et al. 2014)",
     )
     add("--fdr", type=_number(float, 0, 1), default=0.05, metavar="Q", help="the false discovery rate (default: 0.05)")
 
@@ -244,15 +258,17 @@ def _model(parser: argparse.ArgumentParser) -> None:
         choices=settings.SELECTIONS,
         metavar="METHOD",
         default="auto",
-        help="auto (default): Akaike averaging that learns from the whole scan; average: the papers' procedure, "
-        "each voxel on its own; aicc, aic, bic: the best candidate by that criterion; ftest: nested F-tests; "
-        "generalization: the .632+ bootstrap error; ard: bedpostx's sampling, for ball-stick only",
+        help="how the number of fascicles is chosen. auto (default): Akaike averaging that learns from the whole "
+        "scan; average: the procedure of Stamm et al. 2014, in each voxel separately; aicc, aic, bic: the best "
+        "candidate by that criterion; ftest: nested F-tests; generalization: the .632+ bootstrap error; ard: "
+        "sampling as in bedpostx, for ball-stick only",
     )
     add(
         "--noise-model",
         choices=settings.NOISE_MODELS,
         default="auto",
-        help="default: auto, which suits the data with --selection auto and is gaussian otherwise",
+        help="the distribution of the noise (default: auto, which is chosen from the data with --selection auto, and"
+        " is gaussian otherwise)",
     )
     add(
         "--diffusivity",
@@ -272,13 +288,18 @@ def _model(parser: argparse.ArgumentParser) -> None:
         help="the region for --rank-models, or for the diffusivities of ball-cylinders (default: the corpus "
         "callosum, found from the data)",
     )
-    add("--no-neighbours", dest="neighbours", action="store_false", help="take no evidence from neighbouring voxels")
+    add(
+        "--no-neighbours",
+        dest="neighbours",
+        action="store_false",
+        help="do not pool a voxel's signal with that of similar neighbours",
+    )
     add(
         "--diffusivity-prior",
         nargs=2,
         type=float,
         metavar=("MEAN", "SD"),
-        help="in mm²/s (default: learnt from the scan)",
+        help="a Gaussian prior on the sticks' diffusivity, in mm²/s (default: learnt from the scan)",
     )
     add(
         "--misfit-tolerance",
@@ -290,7 +311,8 @@ def _model(parser: argparse.ArgumentParser) -> None:
         "--calibration",
         type=_path,
         metavar="FILE",
-        help="judge by what was learnt elsewhere: the JSON sidecar of any map, or a group's calibration",
+        help="use what was learnt from another scan or study, in place of learning from this scan: the JSON sidecar "
+        "of one of its maps, or a group's calibration file",
     )
 
 
@@ -301,7 +323,7 @@ def _rivals(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=default.ftest_level,
         metavar="ALPHA",
-        help=f"default: {default.ftest_level}",
+        help=f"the significance level of each F-test (default: {default.ftest_level})",
     )
     for name, about in (
         ("burn_in", "sweeps before sampling"),
@@ -331,7 +353,12 @@ def _ranking(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="pulse separation in seconds, where the sidecar has none",
     )
-    add("--small-delta", type=_number(float, 0), metavar="S", help="pulse duration in seconds, likewise")
+    add(
+        "--small-delta",
+        type=_number(float, 0),
+        metavar="S",
+        help="pulse duration in seconds, where the sidecar has none",
+    )
     add("--scheme-file", type=_pattern, metavar="FILE", help="a Camino scheme file, for pulse timings and echo times")
     add(
         "--rank-fa",
@@ -377,7 +404,7 @@ def _input(parser: argparse.ArgumentParser) -> None:
         dest="database_dir",
         type=_path,
         metavar="PATH",
-        help="a pybids index; made if it is not there",
+        help="a PyBIDS index of the dataset; it is made if it does not exist",
     )
     add(
         "--skip-bids-validation",
@@ -398,27 +425,33 @@ def _input(parser: argparse.ArgumentParser) -> None:
         "--bvec-convention",
         choices=("auto", "fsl", "voxel"),
         default="auto",
-        help="fsl: the BIDS rule; voxel: plain voxel axes, as QSIPrep writes (default: by the dataset)",
+        help="the axes of the .bvec file. fsl: as BIDS defines them; voxel: the image's voxel axes, as QSIPrep "
+        "writes (default: auto, by the program that made the dataset)",
     )
     add(
         "--bval-scaling",
         choices=("auto", "yes", "no"),
         default="auto",
-        help="multiply b by the vector's squared length (default: ask if the files allow both readings)",
+        help="multiply each b-value by its vector's squared length (default: auto, which stops with an error if the "
+        "files allow both readings)",
     )
     add(
         "--grad-dev",
         type=_pattern,
         metavar="FILE",
-        help="gradient non-linearity in FSL's layout; QSIPrep's file is found by itself",
+        help="an image of gradient non-linearity in FSL's layout; QSIPrep's file is found automatically",
     )
     add(
         "--denoiser",
         choices=settings.DENOISERS,
         default=settings.DENOISERS[0],
-        help="MP-PCA (default), or Rician non-local means",
+        help="for --preprocess denoise: mppca (MP-PCA, the default) or nlm (Rician non-local means)",
     )
-    add("--separate-runs", action="store_true", help="fit the parts of a split acquisition (MultipartID) one by one")
+    add(
+        "--separate-runs",
+        action="store_true",
+        help="fit the parts of a split acquisition (MultipartID) separately, not together",
+    )
 
 
 def _running(parser: argparse.ArgumentParser) -> None:
@@ -429,12 +462,24 @@ def _running(parser: argparse.ArgumentParser) -> None:
         "--nthreads",
         type=_number(int, 1),
         metavar="N",
-        help="default: the cores this process is allowed",
+        help="the number of threads (default: one for each core that this process may use)",
     )
-    add("--mem-mb", "--mem_mb", type=_number(int, 1), metavar="M", help="default: the memory this process is allowed")
+    add(
+        "--mem-mb",
+        "--mem_mb",
+        type=_number(int, 1),
+        metavar="M",
+        help="the memory limit in MB (default: the memory that this process may use)",
+    )
     add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, as in tcp://HOST:8786")
-    add("--random-seed", type=_number(int, 0), default=0, metavar="SEED", help="for all random draws (default: 0)")
-    add("-v", "--verbose", action="count", default=0, help="say more")
+    add(
+        "--random-seed",
+        type=_number(int, 0),
+        default=0,
+        metavar="SEED",
+        help="the seed of all random numbers (default: 0)",
+    )
+    add("-v", "--verbose", action="count", default=0, help="print more details")
     add("--quiet", action="store_true", help="print warnings and errors only")
     add(
         "--bids-exec-spec",
