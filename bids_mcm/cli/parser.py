@@ -64,7 +64,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="bids_mcm",
         usage=f"bids_mcm BIDS_DIR OUTPUT_DIR {{{','.join(settings.LEVELS)}}} [options]",
-        description="Count and orient the fibre bundles (fascicles) in each voxel of diffusion MRI, and say how certain "
+        description="Count and orient the fibre bundles (fascicles) in each voxel of diffusion MRI, and say how sure "
         "that is. No option is needed for a good result.",
         epilog="Method: Stamm, Commowick, Pérez and Barillot, IEEE ISBI 2014, pp. 238-241.",
         allow_abbrev=False,

@@ -173,7 +173,7 @@ def _timings(series: Series, given: Deltas) -> Array | None:
         stored = tuple(None if value in ("n/a", "") else value for value in cells)
         if None not in stored and given != (None, None):
             log.warning(
-                "The sidecar of %s has pulse timings, so those of the options are not used. Mend it if it is wrong.",
+                "The sidecar of %s has pulse timings, so those of the options are not used. Correct it if needed.",
                 part.image.name,
             )
         small, big = (theirs if ours is None else ours for ours, theirs in zip(stored, given, strict=True))

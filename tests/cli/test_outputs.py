@@ -43,7 +43,8 @@ def test_outputs_are_named_shaped_and_described(tmp_path, rng, capsys):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, bids_mcm.cli as c; c.build_parser().format_help(); print({'numpy', 'bids'} & set(sys.modules))"
+    code = "import sys, bids_mcm.cli.parser as c; c.build_parser().format_help(); "
+    code += "print({'numpy', 'bids'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
 
 
