@@ -166,6 +166,7 @@ def _design(comparison: Comparison) -> str:
         facts=facts,
         columns={"label": "Participant", "runs": "Runs"} | {str(n): name for n, name in enumerate(names)},
         rows=rows,
+        two_sided=design.two_sided,
         confounds=[_confound_row(each) for each in comparison.confounds],
         suspect=any(each.suspect for each in comparison.confounds),
     )

@@ -65,7 +65,7 @@ def test_the_study_finds_what_the_manual_says(study):
     assert -34 < first["percent"] < (-15 if coarse else -26)
     assert sum(each["voxels"] for each in clusters(out, "faPatientVsControl")) < first["voxels"] / 3
     assert clusters(out, "vfAge") == []
-    assert "Confounds:" in report.read_text() and "adjusting for age" in report.read_text()
+    assert "Confounds: none was found" in report.read_text() and "adjusting for age" in report.read_text()
     assert "Each case against the controls" in (out / "group.html").read_text()
 
 
