@@ -34,11 +34,14 @@ def analyse_cohort(
     if options.atlas:
         read_atlas(options.atlas, space.grid)  # refuses before the long work
     cohort = gather(space, people, options.read.mask, job)
-    results = CohortResults(_by_one_standard(cohort, standard, job))
+    with_mean = not terms or "weights" in options.measures or options.atlas
+    calibrated = with_mean or "vfiso" in options.measures
+    results = CohortResults(_by_one_standard(cohort, standard, job) if calibrated else CohortMaps(cohort, None, {}))
     group.cohorts.append(results)
     with watching_earlier_tests(cohort, results.tests):
-        with summary.attempt(f"The mean weights in {space.name}"):
-            _test(results, mean, "weights", options, job, summary)
+        if with_mean:
+            with summary.attempt(f"The mean weights in {space.name}"):
+                _test(results, mean, "weights", options, job, summary)
         exporting = "fixels" in options.exports
         if "vf" in options.measures or exporting:
             with summary.attempt(f"The cohort's fascicles in {space.name}"):
