@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from bids_mcm.api import Fit, Scheme, fit, rank_models
     from bids_mcm.ranking.result import Ranking
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Fit", "Ranking", "Scheme", "__version__", "fit", "rank_models"]
 
 
