@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bids_mcm.compute.runner import Runner
 from bids_mcm.core.linear import multiply
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.scheme import Scheme, wave_vectors
@@ -11,6 +12,7 @@ from bids_mcm.scheme import Scheme, wave_vectors
 # Mean diffusivity of brain tissue in mm²/s, used only to scale signals when there is no b0.
 TYPICAL_DECAY = 0.7e-3
 SAMPLE_SIZE = 3000
+CHUNK_VALUES = 600_000
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,11 @@ class Voxels:
         return Observations(
             wave_vectors(self.scheme), signal / scale[:, None], weights=weights, warps=warps, removed=removed
         ), scale
+
+
+def in_small_chunks(runner: Runner, voxels: Voxels) -> Runner:
+    """With many volumes, fewer voxels at a time: their copies take memory, and no longer fit the CPU's cache."""
+    return replace(runner, chunk=min(runner.chunk, max(CHUNK_VALUES // len(voxels.scheme), 256)))
 
 
 def few(rows: Array) -> Array:

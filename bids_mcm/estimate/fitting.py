@@ -25,7 +25,7 @@ from bids_mcm.models.model import Model
 from bids_mcm.plain import changed
 from bids_mcm.scheme import Scheme, shell_index
 from bids_mcm.settings import METHOD_OPTIONS, FitSettings
-from bids_mcm.voxels import Voxels
+from bids_mcm.voxels import Voxels, in_small_chunks
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +64,7 @@ def calibrate(
     voxels: Voxels, settings: FitSettings, runner: Runner, calibration: Calibration | None = None
 ) -> Estimator:
     """Choose the model, and learn from the scan what neither `settings` nor `calibration` gives."""
-    other = _applicable(calibration, voxels.scheme, settings)
+    other, runner = _applicable(calibration, voxels.scheme, settings), in_small_chunks(runner, voxels)
     measured = _measure_diffusivities(voxels, settings, runner, other)
     model = _model(voxels.scheme, settings, measured)
     largest = largest_candidate(model, voxels.scheme, settings.max_fascicles)
@@ -99,6 +99,7 @@ def calibrate(
 
 def fit_voxels(estimator: Estimator, runner: Runner) -> Maps:
     """The maps by name, each with one row for each voxel."""
+    runner = in_small_chunks(runner, estimator.voxels)
     maps = runner.over_voxels("Fitting", estimator.count, estimator.batch, partial(decide, estimator.plan))
     _warn_of_bounds(estimator.plan, maps)
     if estimator.knowledge:

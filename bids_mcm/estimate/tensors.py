@@ -6,7 +6,7 @@ from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.mixture import Array
 from bids_mcm.models.tensor_fit import fit_tensors
 from bids_mcm.scheme import subset
-from bids_mcm.voxels import Voxels
+from bids_mcm.voxels import Voxels, in_small_chunks
 
 # Beyond this b-value, in s/mm², a tensor no longer describes tissue.
 TENSOR_B = 1500
@@ -21,7 +21,7 @@ def tensor_maps(voxels: Voxels, runner: Runner, volumes: Array | None = None) ->
         tensors = fit_tensors(observed.points, observed.measured)
         return {"fa": tensors.anisotropy, "axis": tensors.vectors[:, 0], "values": tensors.values, "scale": scale}
 
-    return runner.quietly().over_voxels("Tensors", len(voxels), summarise, dict)
+    return in_small_chunks(runner, voxels).quietly().over_voxels("Tensors", len(voxels), summarise, dict)
 
 
 def low_b_tensors(voxels: Voxels, runner: Runner) -> Maps:

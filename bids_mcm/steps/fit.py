@@ -123,6 +123,7 @@ class Fit(Step[FitNotes]):
         files = as_files(fit_voxels(estimator, scan.runner), estimator.plan.model)
         files |= {"fa": tensors["fa"], "md": tensors["values"].mean(axis=1) / 1000}
         about = self._sidecar(scan, estimator, verdict)
+        del estimator, tensors  # the writing needs their memory
         self._write(draft, scan, files, about)
         if self.keep:
             self.keep(scan)
