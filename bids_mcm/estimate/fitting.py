@@ -185,7 +185,8 @@ def _warn_of_bounds(plan: Plan, maps: Maps) -> None:
         share = np.mean((maps[name] <= 1.02 * lower) | (maps[name] >= 0.98 * upper))
         if lower < upper and share > MANY_ON_A_BOUND:
             log.warning(
-                "In %.0f%% of the voxels %s sits on a bound (%g or %g). Check the b-values' units and the mask.",
+                "In %.0f%% of the voxels %s is at the limit of its range (%g or %g). "
+                "Check the b-values' units and the mask.",
                 100 * share,
                 name,
                 lower,

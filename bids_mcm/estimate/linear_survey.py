@@ -26,7 +26,7 @@ def linear_survey(voxels: Voxels, runner: Runner) -> Survey | None:
     points, diffusivity = wave_vectors(scheme), typical_diffusivity(voxels.observe(sample)[0])
     angular = angular_basis(points, diffusivity)
     basis = _signal_space(angular, points, diffusivity)
-    freedom = basis.shape[1]
+    freedom = basis.shape[1] + angular.duplicates.count
     if len(scheme) - freedom - max(scheme.is_b0.sum() - 1, 0) < FEWEST_RESIDUALS:
         return None
     maps = runner.over_voxels(
@@ -56,13 +56,14 @@ def _survey_batch(scheme: Scheme, harmonic: AngularBasis, basis: Array, batch: t
         found[:, harmonic.isotropic.shape[1] : -1][:, :LOW_ORDERS],
     )
     # Subtracting sums of squares would be quicker, but in float32 it loses the noise of a clean scan.
-    residuals = signal - multiply(coordinates, basis.T)
+    residuals = harmonic.duplicates.lack_of_fit(signal - multiply(coordinates, basis.T))
+    freedom = basis.shape[1] + harmonic.duplicates.count
     squares = np.square(residuals) if observed.weights is None else np.square(residuals) * observed.weights
-    variance = row_sums(squares) / np.maximum(observed.counts[:, 0] - basis.shape[1], 1).astype(np.float32)
+    variance = row_sums(squares) / np.maximum(observed.counts[:, 0] - freedom, 1).astype(np.float32)
     unfitted = max(angular.shape[1] - FITTED_COORDINATES, 0)
     return floor_clues(observed, scheme) | {
         "scale": scale,
-        "sse": variance[:, None] * (len(scheme) - basis.shape[1]),
+        "sse": variance[:, None] * (len(scheme) - freedom),
         "anisotropy": np.maximum(row_sums(np.square(angular)) - unfitted * variance, 0),
         "chosen": np.zeros(len(scale), np.uint8),
         "residuals": residuals[:, kept] / (np.sqrt(variance)[:, None] + 1e-9),

@@ -21,7 +21,8 @@ _ON_BOUNDS = {
     "poorly, so some further fascicles may be false.",
     "Response": "The sharpness of the fascicle response hit a bound: this scan shows little of a fascicle's shape, "
     "so crossings are uncertain.",
-    "Floors": "The floors hit their lower bound: anisotropy is very faint, so fascicles may be missed or be artefacts.",
+    "Floors": "Anisotropy is very faint, and the smallest accepted fraction and noise level were lowered as far as "
+    "allowed. Fascicles may be missed or be artefacts.",
 }
 
 

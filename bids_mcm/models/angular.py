@@ -11,6 +11,7 @@ import numpy as np
 
 from bids_mcm.core.linear import multiply
 from bids_mcm.core.mixture import Array, Observations
+from bids_mcm.models.duplicates import Duplicates, find_duplicates
 from bids_mcm.models.harmonics import LOW_ORDERS, ORDER_OF, harmonic_fascicle, harmonics, stick_coefficients
 from bids_mcm.models.model import Model, Scalar
 from bids_mcm.voxels import row_sums
@@ -35,10 +36,11 @@ class AngularBasis:
     orders: Array  # the lowest order of harmonics in each coordinate
     level: Array  # (volumes,): gives the fraction of sticks, beside a ball, that the mean signal suggests
     isotropic: Array  # (volumes, columns), orthonormal: what is projected out
+    duplicates: Duplicates
 
     @property
     def leftover_freedom(self) -> int:
-        return len(self.vectors) - self.vectors.shape[1] - self.isotropic.shape[1]
+        return len(self.vectors) - self.vectors.shape[1] - self.isotropic.shape[1] - self.duplicates.count
 
     @property
     def points(self) -> Array:
@@ -68,7 +70,11 @@ class AngularBasis:
         """Each voxel's coordinates, its level, and the sum of squares that is neither isotropic nor in them."""
         signal = self.completed(observed)
         found = multiply(signal, np.column_stack([self.vectors, self.isotropic, self.level]))
-        leftover = np.maximum(row_sums(np.square(signal)) - row_sums(np.square(found[:, :-1])), 0)
+        if self.duplicates.count:
+            residuals = signal - multiply(found[:, :-1], np.hstack([self.vectors, self.isotropic]).T)
+            leftover = row_sums(np.square(self.duplicates.lack_of_fit(residuals)))
+        else:
+            leftover = np.maximum(row_sums(np.square(signal)) - row_sums(np.square(found[:, :-1])), 0)
         return np.ascontiguousarray(found[:, : len(self.orders)]), found[:, -1], leftover
 
 
@@ -79,7 +85,8 @@ def angular_basis(points: Array, diffusivity: float) -> AngularBasis:
 
 @lru_cache(maxsize=256)
 def _angular_basis(packed: bytes, diffusivity: float) -> AngularBasis:
-    b, directions = lengths_and_directions(np.frombuffer(packed).reshape(-1, 3))
+    points = np.frombuffer(packed).reshape(-1, 3)
+    b, directions = lengths_and_directions(points)
     isotropic, stick = isotropic_basis(b), stick_coefficients(b * diffusivity)
     design = stick[:, ORDER_OF] * harmonics(directions)
     energy = np.square(design).sum(axis=0)
@@ -90,7 +97,7 @@ def _angular_basis(packed: bytes, diffusivity: float) -> AngularBasis:
     matrix = np.triu(vectors.T @ design)
     matrix[np.square(matrix) < FAINT_ENTRY * order_two] = 0
     level = np.linalg.pinv(np.column_stack([np.exp(-b * diffusivity), stick[:, 0]]), rcond=1e-2)[1]
-    return AngularBasis(vectors, matrix, ORDER_OF[kept], level, isotropic)
+    return AngularBasis(vectors, matrix, ORDER_OF[kept], level, isotropic, find_duplicates(points))
 
 
 def lengths_and_directions(points: Array) -> tuple[Array, Array]:

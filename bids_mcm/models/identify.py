@@ -45,8 +45,9 @@ def choose_model(scheme: Scheme, settings: FitSettings) -> Model:
             for name in model.assumed
         )
         log.warning(
-            "One shell does not identify all of the %s model: its isotropic water is one ball, and %s. The fractions "
-            "and each fascicle's other values rest on that, so report them only from two shells or more.",
+            "One shell cannot determine all parameters of the %s model: its isotropic water is one ball, and %s. "
+            "The fractions and each fascicle's other values rest on that, so "
+            "report them only from two shells or more.",
             model.family,
             fixed,
         )
@@ -55,11 +56,11 @@ def choose_model(scheme: Scheme, settings: FitSettings) -> Model:
     free = [name for name, scalar in model.shared.items() if not scalar.is_fixed]
     if several_shells or not free:
         log.warning(
-            "There is no b0 volume: S0 is extrapolated, and the share of fluid is not identified. Add one if you can."
+            "There is no b0 volume: S0 is extrapolated, and the share of fluid cannot be estimated. Add one if you can."
         )
         return model
     log.warning(
-        "With one shell and no b0 volume the diffusivity is not identified. It was left out of the fit and fixed "
+        "With one shell and no b0 volume the diffusivity cannot be estimated. It was left out of the fit and fixed "
         "at %g mm²/s. Directions hold, but S0 and the fractions rest on that value: do not report them.",
         ASSUMED_DIFFUSIVITY / 1000,
     )
@@ -91,8 +92,8 @@ def largest_candidate(model: Model, scheme: Scheme, wanted: int) -> int:
         raise DataError(f"The scheme ({summary}) is too small to fit even one fascicle.")
     if fitting[-1] < wanted:
         log.warning(
-            "The scheme (%s) identifies at most %d fascicle(s). Larger candidates were left out and have weight 0, "
-            "so do not read their absence as a finding.",
+            "The scheme (%s) can resolve at most %d fascicle(s). Larger candidates were left out and have "
+            "weight 0, so do not read their absence as a finding.",
             summary,
             fitting[-1],
         )

@@ -126,3 +126,18 @@ def test_no_further_fascicle_can_be_found_in_a_voxel_with_the_most(rng):
     fit = bids_mcm.fit(with_noise(signal(phantom((12, 12), rng), CLINICAL), 20, rng), CLINICAL, max_fascicles=2)
     limit = fit.parameters["detectionlimit"]
     assert (limit[fit.count == 2] == 1).all() and np.median(limit[fit.count == 1]) < 0.15
+
+
+TOO_FEW = pytest.mark.xfail(strict=True, reason="20 directions leave too little lack of fit; see docs/method.md")
+
+
+@pytest.mark.parametrize("directions", [pytest.param(20, marks=TOO_FEW), 45])
+def test_an_artefact_that_repeats_with_its_gradient_adds_no_fascicles(rng, directions):
+    once, truth = protocol({2000: directions}), phantom((15, 15), rng, grey=True)
+    clean = signal(truth, once, radial=0.5)
+    clean[..., 1:] += rng.normal(0, 20, clean[..., 1:].shape)
+    scans = [with_noise(clean, 20, rng) for _ in range(3)]
+    thrice = Scheme(np.tile(once.bvals, 3), np.tile(once.bvecs, (3, 1)))
+    joined, mean = bids_mcm.fit(np.concatenate(scans, axis=-1), thrice), bids_mcm.fit(np.mean(scans, axis=0), once)
+    assert np.mean(joined.count > truth.count) < np.mean(mean.count > truth.count) + 0.015
+    assert np.mean(joined.count == truth.count) > np.mean(mean.count == truth.count) - 0.02

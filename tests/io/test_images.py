@@ -176,7 +176,7 @@ def test_ex_vivo_and_infant_tissue(bids, out, diffusivity, b):
 def test_many_voxels_on_a_bound(bids, out):
     add_run(bids, data=noisy(signal(TRUTH, SCHEME, 0.005), 1))
     assert run(bids, out) == 0
-    assert "sits on a bound" in warnings(out)
+    assert "is at the limit of its range" in warnings(out)
 
 
 @pytest.mark.parametrize(

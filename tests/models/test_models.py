@@ -187,7 +187,7 @@ def test_every_model_goes_through_the_whole_command(tmp_path, rng, label, kind, 
     assert (out / "sub-01.html").read_text().count("<h3>") == 4
     assert only(out, f"sub-01_model-{label}_contrast-w2_stat-z_statmap.nii.gz")
     said = "\n".join(read_sidecar(out)["Warnings"])
-    assert ("One shell does not identify" in said) == (not several_shells and label != "ballcylinders")
+    assert ("One shell cannot determine" in said) == (not several_shells and label != "ballcylinders")
     weights, compartments, affine = read_anima(only(out, "*.mcm"))
     water = ["FreeWater", "StationaryWater", "IRWater"] if several_shells else ["FreeWater"]
     assert [name for name, _ in compartments] == water + [kind] * 3

@@ -38,6 +38,10 @@ LEVEL_FREEDOM, LEVEL_WIDTH = 2.0, 1.5
 # Three large fascicles at right angles nearly cancel, so they could fit any artefact of order 4. A total fraction
 # above this, and above those of the scan's and the voxel's single fascicles, costs z² with this spread.
 FULL_VOXEL, FULL_VOXEL_SPREAD = 0.8, 0.1
+# Duplicate gradients average noise away, but not the artefacts that the least variance stands for. Those lie at the
+# cortex, so that floor holds for their mean where the level is under the first of these shares of a single fascicle's
+# fraction. Above the second it holds for each volume.
+CORTEX_LEVEL = (0.5, 0.8)
 ROUGH = Effort(starts=1, max_steps=2, tolerance=0.5)
 
 
@@ -66,7 +70,8 @@ def angular_signal(batch: Batch, response: Response, tolerance: float) -> Angula
     order_two = ORDER_TWO_TOLERANCE * tolerance
     higher = min(HIGH_ORDER_TOLERANCE[0] + HIGH_ORDER_TOLERANCE[1] * tolerance, order_two) + excess
     shares = np.where(high, higher, order_two)
-    variance = np.maximum(batch.noise_variance, batch.least_variance)
+    floor = np.interp(level / (response.fraction or 1), CORTEX_LEVEL, (basis.duplicates.repeats, 1)).astype(np.float32)
+    variance = np.maximum(batch.noise_variance, floor * np.float32(batch.least_variance))
     weights = 1 / (1 + (anisotropy / variance)[:, None] * shares.astype(np.float32))
     sharpness = response.sharpness / (1 + DISPERSION * max(tolerance - LEAST_TOLERANCE, 0))
     prior = sharpness, variance / (SHARPNESS_SPREAD * response.sharpness) ** 2
