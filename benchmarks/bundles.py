@@ -141,7 +141,7 @@ def null(studies: int = 200, size: int = 12) -> None:
     design = design_of("group:a-b", group="a" * size + "b" * size)
     for name, noise in {"Equal noise": 1.0, "Patients 1.5 times as noisy": 1.5}.items():
         with fitted(people=60, patient_noise=noise, seed=7) as study:
-            study.run("group", "--permutations", 19)
+            study.run("group", "--permutations", 19, "--measures", "vf", *GROUPS)
             peaks, patients = study.image("aligned_model-ballstick_param-peaks"), np.array([*study.is_patient.values()])
             values = np.stack([study.image(f"{label}_*cohortvf_").ravel() for label in study.is_patient], axis=1)
         vf, directions = split_peaks(peaks.reshape(-1, peaks.shape[-1]))

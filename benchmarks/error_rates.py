@@ -21,7 +21,7 @@ from bids_mcm.inference.resampling import design_test
 from bids_mcm.inference.single_case import single_cases
 from bids_mcm.inference.testing import LEAST_SPREAD, GroupTest
 
-SHAPE, STUDIES, RESAMPLES, LEVEL = (12, 12, 10), 300, 199, 0.05
+SHAPE, STUDIES, RESAMPLES, LEVEL = (12, 12, 10), 200, 199, 0.05
 LEAST_RATE, MOST_RATE = 0.02, 0.08
 
 

@@ -19,7 +19,7 @@ def describe_cohort(calibrated: bool, has_fascicles: bool, warped: bool) -> str:
     fascicles = (
         f"All signals were pooled in the common space, blind to group{rotation}. The cohort's fascicles were counted "
         "and oriented in the pooled signal by Akaike averaging. Each run's fractions along those fascicles were then "
-        "fitted by linear least squares, with one kernel for the cohort."
+        "fitted by linear least squares, with one kernel for the cohort and small tilts of each direction."
     )
     return " ".join(filter(None, (calibration * calibrated, fascicles * has_fascicles)))
 

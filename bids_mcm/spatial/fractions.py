@@ -1,6 +1,9 @@
 """One run's fractions along the cohort's fascicles, by linear least squares with the cohort's kernel.
 
 Fractions are not held above 0: a bound would raise small fractions more in noisier scans, and so make groups differ.
+
+A person's fascicle points a little differently from the cohort's. In a crossing that would pass signal from one
+fascicle to another, so each also has two small tilts, which enter the model to first order.
 """
 
 from dataclasses import dataclass
@@ -16,6 +19,8 @@ from bids_mcm.spatial.pooling import shell_products
 
 # A prior this wide about the cohort's fraction only settles what a scan cannot tell at all.
 PRIOR_SPREAD = 1.0
+# Radians: the standard deviation of a tilt's prior. It keeps fascicles that lie close from taking each other's place.
+TILT_SPREAD = 0.2
 
 
 @dataclass(frozen=True)
@@ -41,15 +46,17 @@ def fit_fractions(run: Placed, directions: Array, cohort_vf: Array, kernel: Kern
 
 
 def _fit(
-    run: Placed, rows: slice, shells: list[tuple[Shell, ShellKernel]], noise: float, directions: Array, prior: Array
+    run: Placed, rows: slice, shells: list[tuple[Shell, ShellKernel]], noise: float, directions: Array, cohort_vf: Array
 ) -> tuple[Array, Array]:
-    count, slots = prior.shape
-    axes = fascicle_harmonics(directions).transpose(0, 2, 1)
+    count, slots = cohort_vf.shape
+    tilts = [slope * (cohort_vf * (TILT_SPREAD / PRIOR_SPREAD))[..., None] for slope in _tilt_slopes(directions)]
+    axes = np.hstack([fascicle_harmonics(directions), *tilts]).transpose(0, 2, 1)
+    unknowns, prior = 3 * slots, np.pad(cohort_vf, [(0, 0), (0, 2 * slots)])
     # Products of the fascicles' signals and of what is to be explained: about each shell's mean, and of those means.
-    shapes, levels = np.zeros((2, count, slots + 1, slots + 1))
+    shapes, levels = np.zeros((2, count, unknowns + 1, unknowns + 1))
     samples = np.zeros(count)
     for shell, kernel in shells:
-        design = np.zeros((count, len(ORDER) + 1, slots + 1), np.float32)
+        design = np.zeros((count, len(ORDER) + 1, unknowns + 1), np.float32)
         design[:, :-1, :-1] = (
             axes * np.array([kernel.excess, kernel.second, kernel.fourth], np.float32)[ORDER // 2, None]
         )
@@ -62,12 +69,24 @@ def _fit(
         levels += of_means * _level_weight(kernel, noise, volumes, run.b0_count)[:, None, None]
         samples += volumes
     normal, precision = shapes + levels, (noise / PRIOR_SPREAD) ** 2
-    matrix, target = normal[:, :-1, :-1] + precision * np.eye(slots), normal[:, :-1, -1] + precision * prior
-    vf = np.linalg.solve(matrix, target[..., None])[..., 0]
-    residual = np.column_stack([-vf, np.ones(count)])
+    matrix, target = normal[:, :-1, :-1] + precision * np.eye(unknowns), normal[:, :-1, -1] + precision * prior
+    solution = np.linalg.solve(matrix, target[..., None])[..., 0]
+    residual = np.column_stack([-solution, np.ones(count)])
     error = np.sqrt(np.maximum(np.einsum("nj,njk,nk->n", residual, shapes, residual), 0) / np.maximum(samples, 1))
     measured = samples > slots
-    return np.where(measured[:, None], vf, np.nan), np.where(measured, error, np.nan)
+    return np.where(measured[:, None], solution[:, :slots], np.nan), np.where(measured, error, np.nan)
+
+
+def _tilt_slopes(directions: Array) -> list[Array]:
+    """How each fascicle's harmonics change for each radian of tilt, in two directions at right angles."""
+    first = np.cross(directions, np.eye(3, dtype=np.float32)[np.abs(directions).argmin(axis=-1)])
+    first /= np.maximum(np.linalg.norm(first, axis=-1, keepdims=True), 1e-6)
+    angle = 0.05
+    along, aside = directions * np.float32(np.cos(angle)), np.float32(np.sin(angle))
+    return [
+        (fascicle_harmonics(along + aside * tangent) - fascicle_harmonics(along - aside * tangent)) / (2 * angle)
+        for tangent in (first, np.cross(directions, first))
+    ]
 
 
 def _level_weight(kernel: ShellKernel, noise: float, volumes: Array, b0_count: int) -> Array:

@@ -10,7 +10,6 @@ from bids_mcm.core.mixture import Array
 LINK_DEGREES = 25.0
 # Smaller fascicles of the cohort are too uncertain in any one person to be worth a test.
 LEAST_TESTED_FRACTION, CLEAR_FRACTION = 0.15, 0.2
-SMOOTHING_ROUNDS = 2
 
 
 def worth_testing(cohort_vf: Array, table: Array, least_share: float) -> Array:
@@ -51,7 +50,7 @@ def fascicle_graph(nodes: Array, directions: Array, tested: Array) -> sparse.csr
 def smooth_along(graph: sparse.csr_array, table: Array, changes: bool = False) -> Array:
     """Smooth a table of shape (elements, people) along the graph. NaN stays NaN, and is left out of all means.
 
-    In each round, a person's difference from the element's mean is replaced by the mean of those differences over the
+    A person's difference from the element's mean is replaced by the mean of those differences over the
     element and its neighbours. Plain values would not do: they fall at the edge of a scan that lacks a large neighbour.
     `changes` between two sessions are such differences already, and are smoothed as they are.
     """
@@ -65,7 +64,5 @@ def smooth_along(graph: sparse.csr_array, table: Array, changes: bool = False) -
         present = known[:, people]
         share = present / np.maximum(links @ present.astype(np.float32), 1)
         differences = np.where(present, table[:, people] - centre[:, None], 0)
-        for _ in range(SMOOTHING_ROUNDS):
-            differences = share * (links @ differences)
-        smooth[:, people] = np.where(present, centre[:, None] + differences, np.nan)
+        smooth[:, people] = np.where(present, centre[:, None] + share * (links @ differences), np.nan)
     return smooth

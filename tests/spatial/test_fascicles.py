@@ -93,7 +93,7 @@ def test_a_turned_and_warped_head_gives_the_same_fractions(cohort):
         return np.abs(found.vf - unturned.vf)[crossing].max(axis=1).mean(), np.median(found.error)
 
     right, wrong = misses(placed.turns), misses(placed.turns.mT)
-    assert right[0] < 0.03 and wrong[0] > 0.1
+    assert right[0] < 0.02 and wrong[0] > 0.1
     assert wrong[1] > 3 * right[1]
 
 
