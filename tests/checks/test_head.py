@@ -44,7 +44,7 @@ def test_so_is_a_region(bids, tmp_path):
 
 def test_a_region_that_lies_on_the_head_either_way_is_refused(bids, tmp_path):
     add_run(bids, data=HEAD, affine=AFFINE)
-    with pytest.raises(DataError, match=r"roi\.nii.*does not show where it lies"):
+    with pytest.raises(DataError, match=r"roi\.nii.*its place cannot be told"):
         read(bids, roi=drawn(tmp_path / "roi.nii", REGION, np.eye(4)))
 
 

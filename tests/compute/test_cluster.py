@@ -58,7 +58,8 @@ def test_runs_are_spread_and_their_faults_and_warnings_come_back(cluster, tmp_pa
     assert run(bids, tmp_path / "out", *options, "--aligned", "--scheduler", cluster[0], report=True) == 65
     remote = capsys.readouterr().err
     assert contents(tmp_path / "out") == contents(tmp_path / "local")
-    assert "Fitting" not in remote, "the runs were not sent whole"
+    # The three runs are sent whole. Only the joint fit of sub-01's repeats is led from here.
+    assert [text.count("Fitting: 100%") for text in (local, remote)] == [4, 1]
     said = [[line for line in text.splitlines() if line.startswith(("Warning", "Error"))] for text in (local, remote)]
     assert said[0] == said[1] and any("sub-03_dwi.bval" in line for line in said[1])
 

@@ -40,9 +40,9 @@ def test_names_and_sides(contrast, change, name, columns):
         ("age", {"one": np.arange(12) ** 2, "rest": AGE - np.arange(12) ** 2}, "is fully determined by one, rest,"),
         ("group:patient-control", {"site": list("ab") * 6}, "groups are fully determined by site,"),
         ("age", {"name": list("abcdefghijkl")}, "too few to adjust for sex, name"),
-        (None, {"site": list("aaaaaaaaaaab")}, "like sub-11 in site,"),
+        (None, {"site": list("aaaaaaaaaaab")}, "same value as sub-11 in site,"),
         ("age", {"age": [30] * 12}, "same age"),
-        ("age", {"age": [30] * 11 + [31]}, "like sub-11 in age,"),
+        ("age", {"age": [30] * 11 + [31]}, "same value as sub-11 in age,"),
         ("age", {"age": [*AGE[1:], "old"]}, "mixes numbers with text"),
     ],
 )
@@ -54,7 +54,7 @@ def test_what_cannot_be_estimated_is_refused_with_its_columns(contrast, columns,
 def test_a_single_case_needs_controls_who_can_predict_it():
     columns = {"group": ["patient"] + ["control"] * 11, "age": AGE, "site": list("cabababababa")}
     assert len(design_of("group:patient-control", ["age"], single_case=True, **columns).participants) == 12
-    with pytest.raises(DataError, match="like no control in site,"):
+    with pytest.raises(DataError, match="no control has in site,"):
         design_of("group:patient-control", ["age", "site"], single_case=True, **columns)
     with pytest.raises(DataError, match="needs 5 controls"):
         design_of("group:control-patient", single_case=True, **columns)

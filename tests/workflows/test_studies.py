@@ -237,9 +237,10 @@ def test_unequal_noise_is_named_until_it_is_adjusted_for(sessions, copy, bids, o
 
 def test_maps_of_another_session_are_announced(sessions, copy, bids, out, capsys):
     copy(sessions)
-    assert group(bids, out, "--aligned", "--session-label", "pre", "--measures", "weights") == 0
-    assert "the sessions were ses-post, ses-pre" in capsys.readouterr().err
-    assert about(out / "group")["Test"]["Sessions"] == ["ses-pre"]
+    for session in ("pre", "post"):
+        assert group(bids, out, "--aligned", "--session-label", session, *GROUPS, "--measures", "fa") == 0
+        assert about(out / "group", "faPatientVsControl")["Test"]["Sessions"] == [f"ses-{session}"]
+        assert ("the sessions were ses-pre" in capsys.readouterr().err) == (session == "post")
 
 
 def test_a_lesion_that_empties_voxels_in_the_larger_group_is_tested(tmp_path):
