@@ -3,12 +3,12 @@
 import json
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
-from typing import Any
 
 import numpy as np
 from markupsafe import Markup
 
 from bids_mcm.core.mixture import Array
+from bids_mcm.plain import Json
 from bids_mcm.report.colours import GREY, RISING, Scale, effect_scale, upper_end
 from bids_mcm.report.packing import Column, chance_column, column, decimals_for, direction_columns
 from bids_mcm.report.pages import render
@@ -23,8 +23,6 @@ FEWEST_MAPS = 2
 STRIDES = ((1, 1, 1), (1, 2, 1), (2, 2, 2), (3, 3, 3), (4, 4, 4))
 # The page's own markup, beside the data.
 _MARKUP_BYTES = 5000
-
-Json = dict[str, Any]
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 # A repeat that moved less than this many voxels is not interpolated.
 NEGLIGIBLE_MOTION = 0.2
 LEAST_CORRELATION = 0.5
-# Degrees. Gradients this close in all repeats are averaged, which blurs the signal of a crossing by 4% at most.
+# Degrees. Gradients this close in all repeats are averaged, which blurs the signal of a crossing a little.
 SAME_DIRECTION = 10.0
 
 

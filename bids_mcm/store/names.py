@@ -41,10 +41,9 @@ class Names:
         return self.folder / f"{self.source}_desc-fit_mask.nii.gz"
 
     def in_space(self, space: str) -> "Names":
-        kept = {key: value for key, value in self.entities.items() if key not in ("space", "res")}
         # A run that is already in that space must not lose its own maps to the resampled ones.
         apart = {"res": "group"} if self.entities.get("space") == space else {}
-        return replace(self, entities=kept | {"space": space} | apart)
+        return replace(self, entities={**self.in_cohort(space).entities, **apart})
 
     def in_cohort(self, space: str) -> "Names":
         """For maps that only the group level makes, which cannot collide with the run's own."""
