@@ -2,17 +2,56 @@
 
 import hashlib
 import json
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 
 from bids_mcm.core.mixture import Array
-from bids_mcm.io.text import require_file
+from bids_mcm.errors import UserError
+from bids_mcm.io.atomic import as_json, write_text
+from bids_mcm.io.text import read_json, require_file
+
+# Digests by the file's stamp, which any change to the file changes too.
+_known: dict[str, str] = {}
+_used: set[str] = set()
 
 
 def file_digest(path: Path) -> str:
-    with require_file(path).open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    stamp = _stamp(path)
+    if not (found := _known.get(stamp or "")):
+        with require_file(path).open("rb") as file:
+            found = hashlib.file_digest(file, "sha256").hexdigest()
+    if stamp:
+        _known[stamp] = found
+        _used.add(stamp)
+    return found
+
+
+def _stamp(path: Path) -> str | None:
+    """None for a file so new that another change within the same tick of the clock would go unseen."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    tick = 2e7 if status.st_ctime_ns % 10**9 else 2e9  # some file systems count whole seconds
+    stamp = f"{path.name} {status.st_size} {status.st_ino} {status.st_mtime_ns} {status.st_ctime_ns}"
+    return stamp if abs(time.time_ns() - status.st_ctime_ns) > tick else None
+
+
+@contextmanager
+def remembering_digests(file: Path) -> Iterator[None]:
+    """Keep the digests in a file from one command to the next, so that unchanged scans are not read again."""
+    earlier = {}
+    with suppress(UserError):
+        earlier = {stamp: found for stamp, found in read_json(file).items() if isinstance(found, str)}
+    _known.update(earlier)
+    _used.clear()
+    yield
+    if _used - earlier.keys():
+        write_text(file, as_json(earlier | {stamp: _known[stamp] for stamp in sorted(_used)}))
 
 
 def digest(content: object) -> str:

@@ -9,7 +9,7 @@ from bids_mcm.errors import DataError, MissingInputError, NothingSelectedError, 
 from bids_mcm.io.gradients import is_unweighted
 from bids_mcm.io.images import open_image
 from bids_mcm.io.layout import list_images, open_dataset, other_formats
-from bids_mcm.io.runs import Dataset, Part, Run, describe_part, join_entities, source_entities, split_name
+from bids_mcm.io.runs import Dataset, Folders, Part, Run, describe_part, join_entities, source_entities, split_name
 from bids_mcm.io.short_runs import worth_fitting
 from bids_mcm.settings import Query, ReadSettings
 
@@ -45,14 +45,14 @@ def find_runs(query: Query, settings: ReadSettings) -> Found:
         )
     _check_labels(query, list(images), {name.partition("_")[0][4:] for name in found.faults})
 
-    parts, unweighted = [], []
+    parts, unweighted, folders = [], [], Folders()
     # By session and MultipartID, which is None if the sidecar is what cannot be read.
     broken: dict[tuple[_Session, str | None], UserError] = {}
     for name, versions in _by_source(list(images)).items():
         label = None
         try:
             image = _choose_version(versions)
-            part = describe_part(images[image], image, masks=extra)
+            part = describe_part(images[image], image, folders, masks=extra)
             label = part.multipart_id
             if is_unweighted(part, settings):
                 unweighted.append(part)

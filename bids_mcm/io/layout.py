@@ -1,11 +1,12 @@
-"""Open a dataset and list its diffusion images with pybids."""
+"""Open a dataset and list its diffusion images. pybids is slow, and is loaded only for its own index or filters."""
 
 import logging
+import os
 import re
 import shutil
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ from bids_mcm.io.text import read_json
 log = logging.getLogger(__name__)
 
 OTHER_FORMATS = (".mif", ".mif.gz", ".mih", ".nrrd", ".nhdr", ".mgz", ".mgh", ".hdr", ".mnc")
+DEEPEST_FOLDER = 3  # under a participant's: one more than BIDS allows, so that a misplaced image is named
 DATABASE_FILE = "layout_index.sqlite"
 # Python's stand-ins for bytes of a name that it cannot decode. SQLite cannot store them.
 _UNDECODED = re.compile("[\udc80-\udcff]")
@@ -57,14 +59,36 @@ def open_dataset(root: Path, link: str, strict: bool) -> Dataset:
 def list_images(
     dataset: Dataset, participants: Sequence[str], filter_file: Path | None, database_dir: Path | None
 ) -> list[Path]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of descriptions and sidecars, which we read ourselves
-        layout = _stored_layout(dataset.root, database_dir) if database_dir else _index(dataset.root, participants)
-        found = layout.get(return_type="filename", suffix="dwi", extension=list(NIFTI))
-    images = sorted(dataset.root / Path(name).relative_to(layout.root) for name in found)
+    found = _indexed(dataset.root, database_dir) if database_dir else _listed(dataset.root, participants)
+    images = sorted(found)
     if filter_file:
         images = apply_filter(filter_file, images, dataset.root)
     return [image for image in images if _is_selected(image, dataset.root, participants)]
+
+
+def _listed(root: Path, participants: Sequence[str]) -> Iterator[Path]:
+    """The diffusion images anywhere in the chosen participants' folders. Those of others are never opened."""
+
+    def below(folder: str, depth: int) -> Iterator[Path]:
+        for entry in list(os.scandir(folder)):
+            if entry.name[0] == "." or _UNDECODED.search(entry.name):
+                continue
+            if entry.name.endswith(("_dwi.nii", "_dwi.nii.gz")):
+                yield Path(entry.path)
+            elif depth and entry.is_dir():
+                yield from below(entry.path, depth - 1)
+
+    for folder in root.glob("sub-*/"):
+        if (not participants or folder.name[4:] in participants) and not _UNDECODED.search(folder.name):
+            yield from below(str(folder), DEEPEST_FOLDER)
+
+
+def _indexed(root: Path, database_dir: Path) -> list[Path]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of descriptions and sidecars, which we read ourselves
+        layout = _stored_layout(root, database_dir)
+        found = layout.get(return_type="filename", suffix="dwi", extension=list(NIFTI))
+    return [root / Path(name).relative_to(layout.root) for name in found]
 
 
 def other_formats(root: Path, participants: Sequence[str]) -> list[Path]:
@@ -94,12 +118,11 @@ def _is_selected(image: Path, root: Path, participants: Sequence[str]) -> bool:
     return True
 
 
-def _index(root: Path, participants: Sequence[str], database: Path | None = None) -> Any:
-    """Index only the chosen participants, and no metadata: one malformed JSON anywhere would abort it."""
+def _index(root: Path, database: Path) -> Any:
+    """Index no metadata: one malformed JSON anywhere would abort it."""
     from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
-    wanted = "|".join(map(re.escape, participants)) or "[^/]+"
-    ignore = [re.compile(rf"^/(?!sub-({wanted})(/|$))."), re.compile(r"/\."), _UNDECODED]
+    ignore = [re.compile(r"^/(?!sub-[^/]+(/|$))."), re.compile(r"/\."), _UNDECODED]
     indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=ignore)
     return BIDSLayout(root, validate=False, indexer=indexer, database_path=database, config=PYBIDS_CONFIGS)
 
@@ -116,7 +139,7 @@ def _stored_layout(root: Path, folder: Path) -> Any:
         except OSError as error:
             raise CannotCreateError(f"The index cannot be created in {folder}: {error.strerror}.") from None
         try:
-            _index(root, (), draft).session.close()
+            _index(root, draft).session.close()
             with suppress(FileExistsError):
                 if not (folder / DATABASE_FILE).exists():
                     (draft / DATABASE_FILE).rename(folder / DATABASE_FILE)

@@ -96,16 +96,62 @@ def join_entities(entities: Mapping[str, str]) -> str:
     return "_".join(f"{key}-{value}" for key, value in entities.items())
 
 
-def describe_part(dataset: Dataset, image: Path, masks: Dataset | None = None) -> Part:
+class Folders:
+    """Finds files by BIDS entities. Each folder is listed once, as every run of a large dataset asks for its root."""
+
+    def __init__(self) -> None:
+        self._files: dict[Path, dict[str, list[tuple[dict[str, str], Path]]]] = {}
+
+    def ending_in(self, folder: Path, tail: str) -> list[tuple[dict[str, str], Path]]:
+        """The files whose name ends in a tail such as 'dwi.json', each with its entities."""
+        if folder not in self._files:
+            self._files[folder] = _by_tail(folder)
+        return self._files[folder].get(tail, [])
+
+    def applicable(self, folder: Path, entities: Mapping[str, str], *tails: str) -> list[Path]:
+        """Files with no entity that the image lacks, least specific first."""
+        named = (pair for tail in tails for pair in self.ending_in(folder, tail))
+        return [file for _, file in sorted((len(own), file) for own, file in named if own.items() <= entities.items())]
+
+    def inherited(self, root: Path, image: Path, tail: str) -> list[list[Path]]:
+        """The applicable files of each level that has any, from the root down."""
+        folders, entities = image.parents[: len(image.parts) - len(root.parts)], split_name(image)[0]
+        return [files for folder in reversed(folders) if (files := self.applicable(folder, entities, tail))]
+
+    def metadata(self, root: Path, image: Path) -> dict[str, Any]:
+        suffix, merged = split_name(image)[1].partition(".")[0], dict[str, Any]()
+        for level in self.inherited(root, image, f"{suffix}.json"):
+            for sidecar in level:
+                merged |= read_json(sidecar)
+        return merged
+
+    def companion(self, folder: Path, entities: Mapping[str, str], suffix: str) -> Path | None:
+        """The image in a folder that applies to these entities and lies in the same space."""
+        files = self.applicable(folder, entities, *(suffix + extension for extension in NIFTI))
+        files = [file for file in files if split_name(file)[0].get("space") == entities.get("space")]
+        return files[-1] if files else None
+
+
+def _by_tail(folder: Path) -> dict[str, list[tuple[dict[str, str], Path]]]:
+    try:
+        files = sorted(file for file in folder.iterdir() if file.name[0] != ".")
+    except FileNotFoundError:
+        return {}
+    except OSError as error:
+        raise MissingInputError(f"{folder} cannot be listed: {error.strerror}.") from None
+    found: dict[str, list[tuple[dict[str, str], Path]]] = {}
+    for file in files:
+        entities, tail = split_name(file)
+        found.setdefault(tail, []).append((entities, file))
+    return found
+
+
+def describe_part(dataset: Dataset, image: Path, folders: Folders, masks: Dataset | None = None) -> Part:
     """Resolve inheritance here: pybids can return another run's bval without a word."""
     entities = split_name(image)[0]
-    metadata: dict[str, Any] = {}
-    for level in _inherited(dataset.root, image.parent, entities, ("dwi.json",)):
-        for sidecar in level:
-            metadata |= read_json(sidecar)
 
     def nearest(tail: str) -> Path | None:
-        levels = _inherited(dataset.root, image.parent, entities, (tail,))
+        levels = folders.inherited(dataset.root, image, tail)
         return _most_specific(levels[-1], image) if levels else None
 
     table = image.with_name(image.name.rpartition("_")[0] + "_dwi.b")
@@ -113,40 +159,13 @@ def describe_part(dataset: Dataset, image: Path, masks: Dataset | None = None) -
     return Part(
         dataset,
         image,
-        metadata,
+        folders.metadata(dataset.root, image),
         nearest("dwi.bval"),
         nearest("dwi.bvec"),
         table if os.path.lexists(table) else None,
-        mask=companion(folder, entities | {"desc": "brain"}, "mask"),
-        grad_dev=companion(image.parent, entities, "graddev"),
+        mask=folders.companion(folder, entities | {"desc": "brain"}, "mask"),
+        grad_dev=folders.companion(image.parent, entities, "graddev"),
     )
-
-
-def companion(folder: Path, entities: Mapping[str, str], suffix: str) -> Path | None:
-    """The image in a folder that applies to these entities and lies in the same space."""
-    files = _applicable(folder, entities, tuple(suffix + extension for extension in NIFTI))
-    files = [file for file in files if split_name(file)[0].get("space") == entities.get("space")]
-    return files[-1] if files else None
-
-
-def _inherited(root: Path, folder: Path, entities: Mapping[str, str], tails: tuple[str, ...]) -> list[list[Path]]:
-    """The applicable files of each level that has any, from the root down."""
-    relative = folder.relative_to(root)
-    levels = (_applicable(root / level, entities, tails) for level in (*reversed(relative.parents), relative))
-    return [files for files in levels if files]
-
-
-def _applicable(folder: Path, entities: Mapping[str, str], tails: tuple[str, ...]) -> list[Path]:
-    """Files with no entity that the image lacks, least specific first."""
-    try:
-        files = [file for file in folder.iterdir() if file.name.endswith(tails) and file.name[0] != "."]
-    except FileNotFoundError:
-        return []
-    except OSError as error:
-        raise MissingInputError(f"{folder} cannot be listed: {error.strerror}.") from None
-    named = [(file, *split_name(file)) for file in files]
-    matching = [(len(own), file) for file, own, tail in named if tail in tails and own.items() <= entities.items()]
-    return [file for _, file in sorted(matching)]
 
 
 def _most_specific(files: list[Path], image: Path) -> Path:

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,9 @@ from scipy import ndimage
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import MissingInputError, UserError
 from bids_mcm.io.atomic import locked
+from bids_mcm.io.digests import array_digest, digest, mask_digest
 from bids_mcm.io.grid import Grid
-from bids_mcm.io.images import open_image, read_mask
+from bids_mcm.io.images import open_image, read_mask, resample
 
 GROUP_SPACING = 2.0  # mm
 _RESOLUTIONS = ("_res-01", "_res-1", "", "_res-02", "_res-2")
@@ -26,6 +28,10 @@ class Template:
     t1: Array
     mask: Array
     source_grid: Grid
+
+    @cached_property
+    def digest(self) -> str:
+        return digest([array_digest(self.t1), mask_digest(self.mask, self.grid.affine)])
 
 
 def home() -> Path:
@@ -57,10 +63,26 @@ def _read(name: str, cause_if_absent: str) -> Template:
         t1 = image.read()[..., 0] * mask
     except UserError as error:
         raise MissingInputError(f"{error} Remove it. {_advice(name)}") from None
-    step = np.maximum(np.round(GROUP_SPACING / image.grid.spacing), 1).astype(int)
-    coarse = tuple(slice(None, None, each) for each in step)
-    t1 = ndimage.gaussian_filter(t1, 0.4 * np.sqrt(step**2 - 1))[coarse]
-    return Template(name, Grid(t1.shape, image.grid.affine @ np.diag([*step, 1])), t1, mask[coarse], image.grid)
+    grid = _group_grid(image.grid)
+    steps = grid.spacing / image.grid.spacing
+    t1 = resample(ndimage.gaussian_filter(t1, 0.4 * np.sqrt(np.maximum(steps**2 - 1, 0))), image.grid, grid, order=1)
+    return Template(name, grid, t1, resample(mask.astype(np.float32), image.grid, grid, order=1) >= 0.5, image.grid)
+
+
+def _group_grid(source: Grid) -> Grid:
+    """The whole multiples of 2 mm within the image, which are the same for every resolution of one template.
+
+    A coarser or oblique template has no such choice of resolutions, and keeps its own axes.
+    """
+    spacing, origin = source.spacing, source.affine[:3, 3]
+    if spacing.max() > 1.01 * GROUP_SPACING or not np.allclose(source.affine[:3, :3], np.diag(spacing), atol=1e-4):
+        step = np.maximum(np.round(GROUP_SPACING / spacing), 1).astype(int)
+        return Grid(tuple((-(-np.array(source.shape) // step)).tolist()), source.affine @ np.diag([*step, 1]))
+    first = np.ceil((origin - spacing / 2) / GROUP_SPACING - 1e-3)
+    last = np.floor((origin + (np.array(source.shape) - 0.5) * spacing) / GROUP_SPACING + 1e-3)
+    affine = np.diag([GROUP_SPACING] * 3 + [1.0])
+    affine[:3, 3] = first * GROUP_SPACING
+    return Grid(tuple((last - first + 1).astype(int).tolist()), affine)
 
 
 def _advice(name: str) -> str:
@@ -72,7 +94,7 @@ def _advice(name: str) -> str:
 
 
 def _local_files(name: str) -> tuple[Path, Path] | None:
-    """The finest ones, so that what other tools fetch later does not change the group's grid."""
+    """The finest ones."""
 
     def finest(*endings: str) -> Path | None:
         names = (f"tpl-{name}{res}_{ending}.nii.gz" for res in _RESOLUTIONS for ending in endings)

@@ -79,9 +79,10 @@ def remove_maps_of_deleted_repeats(fit: StoredFit) -> None:
         files = [uri.split(":", 2) for uri in record.notes().sidecar.sources]
         return any(link == dataset.link and not (dataset.root / path).exists() for _, link, path in files)
 
-    with holding(fit.names.lock):
-        for record in fit.record.dependants():
-            if record.name.endswith("_repeats.json") and (entry := record.entry()) and any(map(is_gone, entry.parents)):
+    for path in fit.record.path.parent.glob("sub-*_repeats.json"):
+        with holding(fit.names.lock):
+            entry = (record := Record(root, path, Plain)).entry()
+            if entry and fit.record.name in entry.parents and any(map(is_gone, entry.parents)):
                 log.info("Removing the maps that pooled %s with a repeat that is gone.", fit.run.name)
                 record.remove()
 

@@ -56,7 +56,7 @@ class RegistrationNotes(Plain, frozen=True):
 
 def transform_inputs(fit: StoredFit, template: Template) -> dict[str, object]:
     given = find_transform(fit.run.parts[0], template.name)
-    return {"the transform": given and file_digest(given), "the grid": template.grid.affine.tolist()}
+    return {"the transform": given and file_digest(given), "the template": template.digest}
 
 
 @dataclass(frozen=True)

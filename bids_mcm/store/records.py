@@ -5,6 +5,7 @@ files go, the new ones move in, and the record is marked finished. So a kill at 
 files or new ones, never both, and only files that a record lists are ever removed.
 """
 
+import os
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -12,6 +13,8 @@ from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, Generic, TypeVar
+
+import msgspec
 
 from bids_mcm.errors import DataError
 from bids_mcm.io.atomic import as_json, make_folder, write_text, writing
@@ -76,8 +79,7 @@ class Record(Generic[Notes]):
         if not (entry and entry.finished):
             return "it was interrupted" if entry else "there is none"
         for name, size in entry.files.items():
-            file = self.root / name
-            if not file.is_file() or (file.stat().st_size != size and name not in entry.shared):
+            if (found := _size(f"{self.root}/{name}")) is None or (found != size and name not in entry.shared):
                 return f"{Path(name).name} is missing or was changed"
         return None
 
@@ -96,9 +98,11 @@ class Record(Generic[Notes]):
     def dependants(self) -> list["Record[Plain]"]:
         """The records that name this one as a parent, and go when it changes.
 
-        The group's records are no dependants of a participant's: many jobs fit participants at once.
+        The group's records are no dependants of a participant's: many jobs fit participants at once. Of the
+        group's records, only the reference has dependants in the participants' folders.
         """
-        folders = [self.path.parent, *(self.root.glob("sub-*/log") if self.name.startswith("group/") else ())]
+        is_reference = self.name.startswith("group/") and self.name.endswith("_fascicles.json")
+        folders = [self.path.parent, *(self.root.glob("sub-*/log") if is_reference else ())]
         others = (Record(self.root, path, Plain) for each in folders for path in sorted(each.rglob("[!.]*.json")))
         return [other for other in others if (entry := other.entry()) and self.name in entry.parents]
 
@@ -154,8 +158,8 @@ class Record(Generic[Notes]):
 
     def _content(self) -> Json:
         try:
-            content = read_json(self.path) if self.path.exists() else {}
-        except DataError:
+            content = msgspec.json.decode(self.path.read_bytes(), type=dict)
+        except (FileNotFoundError, NotADirectoryError, msgspec.DecodeError, UnicodeDecodeError):
             return {}
         check_format(content, self.path)
         return migrated(content, self.path, self.root)
@@ -169,6 +173,14 @@ class Record(Generic[Notes]):
                 for folder in takewhile(lambda each: each.name not in _COMMON_FOLDERS, Path(name).parents):
                     with suppress(OSError):
                         (self.root / folder).rmdir()
+
+
+def _size(path: str) -> int | None:
+    """Without pathlib, which would take most of the time of a large study's check."""
+    try:
+        return os.stat(path).st_size  # noqa: PTH116
+    except (FileNotFoundError, NotADirectoryError):
+        return None
 
 
 def differences(old: object, new: object, name: str = "") -> list[str]:

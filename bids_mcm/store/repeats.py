@@ -1,6 +1,5 @@
 """Find a participant's repeated scans."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -26,18 +25,20 @@ class Repeats:
 
 
 def group_repeats(fits: Sequence[StoredFit]) -> list[Repeats]:
-    sets: list[list[StoredFit]] = []
+    by_name: dict[str, list[list[StoredFit]]] = {}
     for fit in fits:
+        sets = by_name.setdefault(join_entities(_without_run(fit)), [])
         if home := next((members for members in sets if all(_repeats(other, fit) for other in members)), None):
             home.append(fit)
         else:
             sets.append([fit])
-    uses = Counter(join_entities(_without_run(members[0])) for members in sets)
     found = []
-    for members in sets:
-        first, entities = members[0], _without_run(members[0])
-        named_alike = len(members) > 1 and uses[join_entities(entities)] == 1
-        found.append(Repeats(tuple(members), replace(first.names, entities=entities) if named_alike else first.names))
+    for sets in by_name.values():
+        for members in sets:
+            names, named_alike = members[0].names, len(members) > 1 and len(sets) == 1
+            found.append(
+                Repeats(tuple(members), replace(names, entities=_without_run(members[0])) if named_alike else names)
+            )
     return found
 
 
@@ -46,8 +47,6 @@ def _without_run(fit: StoredFit) -> dict[str, str]:
 
 
 def _repeats(first: StoredFit, second: StoredFit) -> bool:
-    if _without_run(first) != _without_run(second):
-        return False
     label, other = (fit.run.parts[0].metadata.get("MultipartID") for fit in (first, second))
     same_echo = round(abs(first.echo_time - second.echo_time), 6) <= 1e-3
     # Another phase encoding distorts the head differently, which no rigid motion undoes.

@@ -97,6 +97,8 @@ class Step(ABC, Generic[Notes]):
     def update(self, job: Job) -> bool:
         """Bring the files up to date, and return whether that took any work."""
         record = self.record
+        if not (job.force or self.staleness() or self.flaw(job)):  # what is current needs no lock
+            return False
         with holding(self.lock):
             entry = self._entry()
             if not (reason := "--force was given" if job.force else self._staleness(entry) or self.flaw(job)):

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from bids_mcm.demo.tissue import protocol, signal
 from bids_mcm.io.gradients import read_gradients
 from bids_mcm.io.images import open_image
-from bids_mcm.io.runs import Dataset, describe_part
+from bids_mcm.io.runs import Dataset, Folders, describe_part
 from bids_mcm.scheme import Scheme, shells, subset
 from bids_mcm.settings import ReadSettings
 from tests.datasets import (
@@ -59,7 +59,7 @@ def test_any_table_comes_out_in_world_axes(
         vectors[:, 0] *= -1
     np.savetxt(beside(path, ".bvec"), vectors if by_rows else vectors.T, f"%.{decimals}f")
     np.savetxt(beside(path, ".bval"), unit * (SCHEME.bvals if by_rows else SCHEME.bvals[None]))
-    part = describe_part(Dataset(root, "source", False, False), path)
+    part = describe_part(Dataset(root, "source", False, False), path, Folders())
     scheme = read_gradients(part, open_image(path), ReadSettings(bvec_convention=convention)).scheme
     np.testing.assert_allclose(scheme.bvals, SCHEME.bvals)
     np.testing.assert_allclose(scheme.bvecs, SCHEME.bvecs, atol=10.0**-decimals + 1e-5)

@@ -50,6 +50,8 @@ def test_a_second_user_adds_their_runs(clean, shared_from_the_start):
         sources = ["sub-01_ses-a", "sub-01_ses-b" if shared_from_the_start else "sub-02_ses-b"]
         for source in sources:
             add_run(bids, source)
+        # The users may be unable to read the environment, so root first loads all that their commands will import.
+        assert run(bids, Path(folder, "first"), "--session-label", "a") == 0
         out.mkdir()
         os.chown(out, 4001, GROUP)
         for user, session in ((4001, "a"), (4002, "b")):
