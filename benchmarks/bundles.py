@@ -1,12 +1,12 @@
 """python -m benchmarks.bundles [PART...]: does the group level say which bundle changed?
 
-The parts are power, confounds, null, voxels and mrtrix; by default all are run. The studies are those of
-tools/make_cohort.py, which lies beside BIDS_MCM_TEST_DATA with score_cohort.py. The last part needs MRtrix.
+The parts are power, confounds and voxels; by default all are run. The studies are those of
+tools/make_cohort.py, which lies beside BIDS_MCM_TEST_DATA with score_cohort.py.
+Its three equal bundles at right angles are the hardest case for fractions; benchmarks.brains has real anatomy.
 """
 
 import csv
 import json
-import runpy
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -17,21 +17,10 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from benchmarks.common import COMMAND, data_folder, header, measure, row
-from benchmarks.error_rates import design_of
-from benchmarks.fixel_pipeline import fixel_pipeline
-from bids_mcm.compute.runner import Runner
-from bids_mcm.inference.elements import Elements
-from bids_mcm.inference.resampling import design_test
-from bids_mcm.spatial.graph import smooth_along, worth_testing
-from bids_mcm.store.fit import split_peaks
+from benchmarks.common import COMMAND, header, measure, row, tool
 
 SEEDS, GROUPS, CHANGE = range(5), ("--contrast", "group:patient-control"), ("--change", "post-pre")
 QUIET = ("--skip-bids-validation", "--no-report", "--quiet", "--nprocs", 1)
-
-
-def tool(name: str) -> dict:
-    return runpy.run_path(str(data_folder().parent / "tools" / f"{name}.py"))
 
 
 @dataclass
@@ -135,30 +124,6 @@ def _simulate(folder: str, settings: dict, slower: bool) -> None:
     write(folder, **settings)
 
 
-def null(studies: int = 200, size: int = 12) -> None:
-    """Each study draws its people from 60 and 60 who have no effect."""
-    header(f"No effect, {studies} studies of {size} and {size}", "Any family-wise finding", "Any by FDR")
-    design = design_of("group:a-b", group="a" * size + "b" * size)
-    for name, noise in {"Equal noise": 1.0, "Patients 1.5 times as noisy": 1.5}.items():
-        with fitted(people=60, patient_noise=noise, seed=7) as study:
-            study.run("group", "--permutations", 19, "--measures", "vf", *GROUPS)
-            peaks, patients = study.image("aligned_model-ballstick_param-peaks"), np.array([*study.is_patient.values()])
-            values = np.stack([study.image(f"{label}_*cohortvf_").ravel() for label in study.is_patient], axis=1)
-        vf, directions = split_peaks(peaks.reshape(-1, peaks.shape[-1]))
-        tested = worth_testing(vf.ravel(), values, 0.25)
-        elements = Elements(np.ones(peaks.shape[:3], bool), directions * tested.reshape(*vf.shape, 1))
-        alarms = []
-        for seed in range(studies):
-            rng = np.random.default_rng(seed)
-            people = np.concatenate(
-                [rng.choice(np.flatnonzero(each), size, replace=False) for each in (patients, ~patients)]
-            )
-            table = smooth_along(elements.graph, values[tested][:, people])
-            test = design_test(table, design, elements.graph, Runner(), resamples=99, seed=seed)
-            alarms.append([test.pfwe.min() <= 0.05 + 1e-9, test.q.min() <= 0.05])
-        row(name, np.mean(alarms, axis=0))
-
-
 def voxels() -> None:
     header("vfiso", "Planted voxels, family-wise", "Share of the far", "Planted voxels, FDR", "Share of the far")
     studies = {
@@ -176,18 +141,8 @@ def voxels() -> None:
             row(name, [figure for each in found for figure in (each[planted].sum(), each[far].mean())])
 
 
-def mrtrix() -> None:
-    header("30% loss", "Planted", "Crossing", "Far", "CPU seconds")
-    with fitted(loss=0.3) as study:
-        study.run("group", *GROUPS)
-        row("bids_mcm", [*study.score(study.image("contrast-vf*_stat-pfwe")), study.seconds])
-        (work := study.folder / "mrtrix").mkdir()
-        seconds, peaks, p = fixel_pipeline(study.folder, work, study.is_patient)
-        row("MRtrix", [*study.score(p, peaks), seconds])
-
-
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    parts = {each.__name__: each for each in (power, confounds, null, voxels, mrtrix)}
+    parts = {each.__name__: each for each in (power, confounds, voxels)}
     for name in sys.argv[1:] or parts:
         parts[name]()

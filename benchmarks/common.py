@@ -1,10 +1,12 @@
 """Where the real scans are, how a command is measured, and how tables are printed."""
 
 import os
+import runpy
 import subprocess
 import sys
 import time
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import nibabel as nib
@@ -26,6 +28,12 @@ def data_folder() -> Path:
     if not (folder := os.environ.get("BIDS_MCM_TEST_DATA")):
         sys.exit("Set BIDS_MCM_TEST_DATA to the folder of reference scans.")
     return Path(folder)
+
+
+@cache
+def tool(name: str) -> dict:
+    """The names of a script in the tools folder that lies beside the reference data."""
+    return runpy.run_path(str(data_folder().parent / "tools" / f"{name}.py"))
 
 
 def measure(*command: object, **environment: str) -> Cost:

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from bids_mcm.inference.design import Design
 
 from benchmarks.common import COMMAND, data_folder, measure
 from benchmarks.error_rates import design_of, smooth_noise
@@ -25,7 +26,6 @@ from benchmarks.peer_statistics import mrtrix_command, mrtrix_study, nilearn_tes
 from bids_mcm.cli.command import THREAD_VARIABLES
 from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.dataset import write_description
-from bids_mcm.inference.design import Design
 from bids_mcm.inference.graph import voxel_graph
 from bids_mcm.inference.resampling import design_test
 from bids_mcm.settings import DEFAULT_SPACE

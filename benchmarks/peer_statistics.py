@@ -7,12 +7,12 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from bids_mcm.inference.design import Design
+from bids_mcm.design.matrix import Design
 
 
 def mrtrix_study(folder: Path, values: np.ndarray, design: Design, shape: tuple[int, ...]) -> None:
     """Write what mrclusterstats reads."""
-    names = [f"{label}.nii" for label in design.participants]
+    names = [f"{label}.nii" for label in design.people]
     for name, column in zip(["mask.nii", *names], [np.ones(len(values)), *values.T], strict=True):
         nib.save(nib.Nifti1Image(column.reshape(shape).astype(np.float32), np.eye(4)), folder / name)
     (folder / "files.txt").write_text("\n".join(names) + "\n")

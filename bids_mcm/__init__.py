@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bids_mcm.api import Fit, Scheme, fit, rank_models
     from bids_mcm.ranking.result import Ranking
+    from bids_mcm.study import Study, load, test
 
-__version__ = "0.2.0"
-__all__ = ["Fit", "Ranking", "Scheme", "__version__", "fit", "rank_models"]
+__version__ = "0.3.0"
+__all__ = ["Fit", "Ranking", "Scheme", "Study", "__version__", "fit", "load", "rank_models", "test"]
 
 
 def __getattr__(name: str) -> Any:
     """Import numba and the rest only when they are needed, so that `--help` is quick."""
     if name in __all__:
-        return getattr(import_module("bids_mcm.api"), name)
+        return getattr(import_module("bids_mcm.study" if name in ("Study", "load", "test") else "bids_mcm.api"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -4,11 +4,12 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bids_mcm import figures
 from bids_mcm.compute.resources import allowed_cores
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.compiler import floats
@@ -24,6 +25,9 @@ from bids_mcm.scheme import Scheme
 from bids_mcm.settings import FitSettings, RankSettings
 from bids_mcm.timings import pulse_timings
 from bids_mcm.voxels import Voxels, on_grid, usable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 log = logging.getLogger(__name__)
 
@@ -47,9 +51,19 @@ class Fit:
         The voxels that were fitted.
     settings : dict
         What was chosen and learnt, as in a sidecar's `Model.Parameters`.
+    affine : ndarray, shape (4, 4), or None
+        From voxel indices to world mm, if the data were an image or the fit was loaded.
     """
 
-    def __init__(self, model: Model, maps: Maps, mask: NDArray[np.bool_], settings: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        maps: Maps,
+        mask: NDArray[np.bool_],
+        settings: dict[str, Any],
+        affine: NDArray[Any] | None = None,
+    ) -> None:
+        self.affine = affine
         self._model, self._maps = model, maps
         self.mask = mask
         self.settings = settings
@@ -90,6 +104,10 @@ class Fit:
         """
         return on_grid(predict(self._model, self._maps, _as_scheme(scheme), slice(None)), self.mask)
 
+    def plot(self) -> "Figure":
+        """The number of fascicles in the middle slice, as a Matplotlib figure."""
+        return figures.counts(np.where(self.mask, self.count, np.nan), self.fractions.shape[-1])
+
 
 def fit(
     data: ArrayLike,
@@ -117,13 +135,13 @@ def fit(
 
     Parameters
     ----------
-    data : array_like, shape (..., N)
+    data : array_like of shape (..., N), or a nibabel image
         The signal. With two or three spatial axes it is an image, whose voxels can inform each other;
         a single axis is a plain list. Voxels that are not finite, or all zero, are left out.
     scheme : Scheme or dipy.core.gradients.GradientTable
         The diffusion weighting of the N volumes. Directions come out in the axes of its vectors.
-    mask : array_like, shape (...), optional
-        The voxels to fit. By default all: no brain mask is computed.
+    mask : array_like of shape (...), or a nibabel image, optional
+        The voxels to fit. By default all: no brain mask is computed. An image must lie on the data's grid.
     model : {"auto", "ball-stick", "ball-cylinders", "multi-tensor", "watson", "ddi"}
         The signal of a fascicle and of the water around it. "auto" is "ball-stick".
     selection : {"auto", "average", "aicc", "aic", "bic", "ftest", "generalization", "ard"}
@@ -205,10 +223,21 @@ def fit(
         ard_sample_every,
         random_seed,
     )
-    runner = _runner(nprocs)
-    voxels = _select_voxels(np.asarray(data), _as_scheme(scheme), mask, roi, runner)
+    runner = runner_for(nprocs)
+    affine = getattr(data, "affine", None)
+    signal, mask, roi = (_from_image(each, affine) for each in (data, mask, roi))
+    voxels = _select_voxels(np.asarray(signal), _as_scheme(scheme), mask, roi, runner)
     estimator = calibrate(voxels, settings, runner, None if calibration is None else _as_calibration(calibration))
-    return Fit(estimator.plan.model, fit_voxels(estimator, runner), voxels.mask, to_json(estimator.parameters))
+    return Fit(estimator.plan.model, fit_voxels(estimator, runner), voxels.mask, to_json(estimator.parameters), affine)
+
+
+def _from_image(given: Any, affine: NDArray[Any] | None) -> Any:
+    """The values of a nibabel image. Anything else is returned as it is."""
+    if not hasattr(given, "dataobj"):
+        return given
+    if affine is not None and not np.allclose(given.affine, affine, atol=1e-3):
+        raise DataError("The mask or region is an image with another affine than the data's. Resample it first.")
+    return np.asanyarray(given.dataobj)
 
 
 def rank_models(
@@ -284,7 +313,7 @@ def rank_models(
     from bids_mcm.ranking.rank import rank
     from bids_mcm.ranking.region import region_signal
 
-    settings, runner = RankSettings(rank_fa, rank_angle, noise_floor, rank_starts, random_seed), _runner(nprocs)
+    settings, runner = RankSettings(rank_fa, rank_angle, noise_floor, rank_starts, random_seed), runner_for(nprocs)
     if big_delta is None and small_delta is None:
         big_delta, small_delta = getattr(scheme, "big_delta", None), getattr(scheme, "small_delta", None)
     voxels = _select_voxels(np.asarray(data), _as_scheme(scheme), roi, None, Runner())
@@ -300,7 +329,7 @@ def rank_models(
     return rank(region_signal(voxels, timings, times, settings, runner), settings, runner)[0]
 
 
-def _runner(nprocs: int | None) -> Runner:
+def runner_for(nprocs: int | None) -> Runner:
     if nprocs is not None and nprocs < 1:
         raise UsageError(f"nprocs must be at least 1, not {nprocs}.")
     return Runner(nprocs or allowed_cores())

@@ -18,14 +18,16 @@ METHOD_OPTIONS = {
 }
 NOISE_MODELS = ("auto", "gaussian", "offset-gaussian", "rician")
 STEPS, DENOISERS = ("motion", "denoise"), ("mppca", "nlm")
-EXPORTS = ("bedpostx", "fixels", "anima", "averaged")
+EXPORTS = ("bedpostx", "fixels", "anima", "averaged", "afq")
 MOST_FASCICLES = 4
 LARGEST_DIFFUSIVITY = 0.01  # mm²/s
 DEFAULT_B0_THRESHOLD = 100.0
-FEWEST_REPLICATES, DEFAULT_REPLICATES = 5, 100
-MEASURES, DEFAULT_MEASURES = ("weights", "vf", "vfiso", "fa", "md"), ("weights", "vf")
+FEWEST_REPLICATES, DEFAULT_REPLICATES, MOST_REPLICATES = 5, 100, 10_000
+MEASURES, DEFAULT_MEASURES = ("weights", "vf", "vfiso", "fa", "md", "logfc"), ("weights", "vf")
 # With 1000 resamples, a p near 0.05 has a standard error of 0.007. With fewer than 19, p cannot reach 0.05.
-FEWEST_RESAMPLES, DEFAULT_RESAMPLES = 19, 1000
+FEWEST_RESAMPLES, DEFAULT_RESAMPLES, MOST_RESAMPLES = 19, 1000, 100_000
+TAILS = ("both", "less", "greater")
+HCP1065, NO_TRACTS = "hcp1065", "none"
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
 
 
@@ -188,7 +190,7 @@ class Options:
     null_weight: float | None = None
     fdr: float = 0.05
     contrasts: Sequence[str] = ()
-    change: tuple[str, str] | None = None
+    change: str | None = None
     measures: Sequence[str] = DEFAULT_MEASURES
     permutations: int = DEFAULT_RESAMPLES
     single_case: bool = False
@@ -202,8 +204,17 @@ class Options:
     big_delta: float | None = None
     small_delta: float | None = None
     calibration: Path | None = None
+    analysis: str | None = None
+    exclude: Sequence[str] = ()
+    subset: Sequence[str] = ()
+    reference: Path | None = None
+    tracts: str | None = None
+    lesions: str | None = None
+    tail: str = "both"
+    blocks: str | None = None
 
     def __post_init__(self) -> None:
+        self._check_group()
         if self.calibration and self.rank_models:
             raise UsageError("--rank-models learns nothing from the scan, so it excludes --calibration.")
         if self.rank_models and (self.exports or self.bootstrap or self.output_spaces or self.contrasts or self.change):
@@ -211,8 +222,6 @@ class Options:
                 "--rank-models fits no maps, so it excludes --export, --bootstrap, --output-spaces, --contrast and "
                 "--change."
             )
-        if self.single_case and not (self.contrasts and all(":" in term for term in self.contrasts)):
-            raise UsageError("--single-case needs two groups, as in --contrast group:patient-control.")
         if not self.rank_models and (self.read.scheme_file or self.big_delta or self.small_delta):
             raise UsageError("Pulse timings are for --rank-models. The voxelwise models do not use them.")
         if "denoise" in self.read.preprocess and (self.rank_models or self.fit.selection == "generalization"):
@@ -229,3 +238,17 @@ class Options:
             raise UsageError(
                 f"--bootstrap needs at least {FEWEST_REPLICATES} replicates for a variance, or 0 for none."
             )
+
+    def _check_group(self) -> None:
+        if self.single_case and not (self.contrasts and all(":" in term for term in self.contrasts)):
+            raise UsageError("--single-case needs two groups, as in --contrast group:patient-control.")
+        if self.single_case and (self.blocks or self.tail != "both"):
+            raise UsageError(
+                "--single-case is two-sided and needs independent controls: leave out --tail and --blocks."
+            )
+        if self.tail != "both" and not (self.contrasts or self.change):
+            raise UsageError("--tail needs a --contrast or a --change to test.")
+        if self.reference and self.calibration:
+            raise UsageError("A --reference holds its own calibration, so it excludes --calibration.")
+        if self.aligned and "logfc" in self.measures:
+            raise UsageError("logfc comes from the warp to a template, and with --aligned there is no warp.")

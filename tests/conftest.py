@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from bids_mcm.io import templates
+from bids_mcm.io import bundles, templates
 from tests.datasets import add_run, assert_true
 from tests.support import run
 
@@ -41,7 +41,7 @@ def real_data():
 
 @pytest.fixture(scope="session", autouse=True)
 def offline(tmp_path_factory):
-    """No template at hand, and no way to fetch one."""
+    """No template or atlas at hand, and no way to fetch one."""
 
     def refuse(name):
         raise ConnectionError(name)
@@ -49,6 +49,8 @@ def offline(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TEMPLATEFLOW_HOME", str(tmp_path_factory.mktemp("templateflow")))
         patch.setattr(templates, "_download", refuse)
+        patch.setenv("BIDS_MCM_ATLASES", str(tmp_path_factory.mktemp("atlases")))
+        patch.setattr(bundles, "ATLAS_URLS", ())
         yield
 
 

@@ -66,6 +66,8 @@ def _run(arguments: argparse.Namespace) -> int:
         log.info("Results are in %s", options.output_dir)
     if reports := summary.reports:
         log.info("Open %s%s", reports[0], f" and {len(reports) - 1} more report(s) beside it" * (len(reports) > 1))
+    if summary.findings:
+        log.info("\n%s", "\n".join(summary.findings))
     for name, error in summary.faults.items():
         log.error("%s: %s", name, error)
     codes = {error.exit_code for error in summary.faults.values()}

@@ -39,7 +39,7 @@ def _number(kind: Callable[[str], Any], least: float, most: float = math.inf) ->
     def number(text: str) -> Any:
         value = kind(text)
         if not (least <= value <= most and math.isfinite(value)):
-            span = f"at least {least:g}" if most == math.inf else f"between {least:g} and {most:g}"
+            span = f"at least {least:g}" if most == math.inf else f"between {least:,g} and {most:,g}"
             raise argparse.ArgumentTypeError(f"must be {span}, not {text}")
         return value
 
@@ -132,7 +132,7 @@ def _common(parser: argparse.ArgumentParser) -> None:
         metavar="FORMAT",
         help="also write the results for other tools, without fitting again: bedpostx (FSL), fixels (MRtrix), anima,"
         " averaged (the averaged compartments before they are merged). At group level, fixels writes the "
-        "cohort's fascicles and tests",
+        "cohort's fascicles and tests, and afq the tracts' profiles",
     )
     add("--no-report", dest="report", action="store_false", help="write no HTML report")
     add("--force", action="store_true", help="compute again what is already finished")
@@ -145,18 +145,21 @@ def _space(text: str) -> str:
     return name
 
 
-def _sessions(text: str) -> tuple[str, str]:
-    match = re.fullmatch(r"(?:ses-)?([^-]+)-(?:ses-)?([^-]+)", text.strip())
-    if not match or match[1] == match[2]:
-        raise argparse.ArgumentTypeError(f"must name two sessions, as in post-pre, not {text!r}")
-    return match[1], match[2]
+def _analysis(text: str) -> str:
+    if not re.fullmatch("[A-Za-z0-9][A-Za-z0-9+_-]{0,59}", text):
+        raise argparse.ArgumentTypeError(f"must be up to 60 letters and digits, as in women, not {text!r}")
+    return text
+
+
+def _tracts(text: str) -> str:
+    return text.lower() if text.lower() in (settings.HCP1065, settings.NO_TRACTS) else str(_path(text))
 
 
 def _group(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("uncertainty and group statistics").add_argument
     add(
         "--bootstrap",
-        type=_number(int, 0),
+        type=_number(int, 0, settings.MOST_REPLICATES),
         metavar="B",
         help="the number of bootstrap replicates, which give each fit's uncertainty: at least 5, or 0 for none "
         "(default: none at participant level; at group level 100, but only for repeated scans or a single "
@@ -177,28 +180,63 @@ def _group(parser: argparse.ArgumentParser) -> None:
         dest="contrasts",
         **several,
         metavar="TERM",
-        help="what to test, from participants.tsv: COLUMN:A-B compares two groups, as in group:patient-control, "
-        "and COLUMN tests the slope on a number, as in age",
+        help="what to test: COLUMN:A-B compares two groups, as in group:patient-control; COLUMN tests the slope on a "
+        "number, or all of its categories by an F-test; TERM*TERM tests an interaction",
     )
     add(
         "--change",
-        type=_sessions,
-        metavar="B-A",
-        help="test each person's session B minus session A, as in post-pre; with --contrast, compare those changes",
+        metavar="B-A|COLUMN",
+        help="test each person's session B minus session A, as in post-pre, or their slope on a number or date of "
+        "sessions.tsv; with --contrast, compare those changes",
     )
     add(
         "--covariates",
         **several,
         metavar="COLUMN",
-        help="what to adjust for: columns of participants.tsv or sessions.tsv, or the runs' own noise, motion, error "
-        "or protocol",
+        help="what to adjust for: columns of the dataset's tables, COLUMN^2, COLUMN*COLUMN, the runs' own noise, "
+        "motion, error, protocol or scanner, or global, the tested measure over all white matter",
+    )
+    add("--tail", choices=settings.TAILS, default="both", help="the side that is tested (default: both)")
+    add("--blocks", metavar="COLUMN", help="families, twins or matched pairs: people who are not independent")
+    add(
+        "--analysis",
+        type=_analysis,
+        metavar="NAME",
+        help="keep this command's tests apart, in group/analysis-NAME/, with a report of their own",
+    )
+    add(
+        "--exclude",
+        **several,
+        metavar="LABEL",
+        help="leave people, sessions or runs out of the tests, as in 03, sub-03_ses-2 or sub-03_run-1",
+    )
+    add("--subset", **several, metavar="COLUMN=VALUE", help="test only these rows, as in sex=F or site=a,b")
+    add(
+        "--reference",
+        type=_path,
+        metavar="DIR",
+        help="measure along the reference of an output folder, or of a copy of its *_reference folder, and make none",
+    )
+    add(
+        "--tracts",
+        type=_tracts,
+        metavar="SOURCE",
+        help="the tracts to name: hcp1065, none, or a folder of .tck, .trk or .trx bundles in the group's space "
+        "(default: hcp1065 at group level in adult MNI space, else none)",
+    )
+    add(
+        "--lesions",
+        type=_pattern,
+        metavar="FILE",
+        help="each run's lesion mask, with {subject} and {session} as in --mask (default: a BIDS lesion mask)",
     )
     add(
         "--measures",
         **several,
         choices=settings.MEASURES,
         metavar="NAME",
-        help="what a contrast or change tests: weights, vf (each fascicle's fraction), vfiso, fa, md "
+        help="what a contrast or change tests: weights, vf (each fascicle's fraction), vfiso, fa, md, logfc "
+        "(each fascicle's cross-section) "
         f"(default: {' '.join(settings.DEFAULT_MEASURES)})",
     )
     add(
@@ -208,7 +246,7 @@ def _group(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--permutations",
-        type=_number(int, settings.FEWEST_RESAMPLES),
+        type=_number(int, settings.FEWEST_RESAMPLES, settings.MOST_RESAMPLES),
         default=settings.DEFAULT_RESAMPLES,
         metavar="N",
         help=f"resamples behind the p-values of a cohort (default: {settings.DEFAULT_RESAMPLES})",
@@ -217,7 +255,7 @@ def _group(parser: argparse.ArgumentParser) -> None:
         "--atlas",
         type=_path,
         metavar="FILE",
-        help="a label image in the group's space, to get a table of the weights in each region",
+        help="a label image in the group's space, to get a table of all measures in each region",
     )
     add(
         "--null-weight",

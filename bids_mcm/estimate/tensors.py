@@ -4,12 +4,12 @@ import numpy as np
 
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.mixture import Array
-from bids_mcm.models.tensor_fit import fit_tensors
-from bids_mcm.scheme import subset
+from bids_mcm.models.tensor_fit import fit_tensors, tensor_design
+from bids_mcm.scheme import Scheme, shell_index, subset, wave_vectors
 from bids_mcm.voxels import Voxels, in_small_chunks
 
-# Beyond this b-value, in s/mm², a tensor no longer describes tissue.
-TENSOR_B = 1500
+# In s/mm². Beyond the first a tensor no longer describes tissue, and below the second there is too little contrast.
+TENSOR_B, LEAST_TENSOR_B = 1500, 500
 
 
 def tensor_maps(voxels: Voxels, runner: Runner, volumes: Array | None = None) -> Maps:
@@ -18,13 +18,28 @@ def tensor_maps(voxels: Voxels, runner: Runner, volumes: Array | None = None) ->
 
     def summarise(rows: slice) -> Maps:
         observed, scale = Voxels(voxels.signal[rows, columns], scheme, voxels.mask).observe(slice(None))
-        tensors = fit_tensors(observed.points, observed.measured)
+        tensors = fit_tensors(observed.points, observed.measured, None if voxels.warps is None else voxels.warps[rows])
         return {"fa": tensors.anisotropy, "axis": tensors.vectors[:, 0], "values": tensors.values, "scale": scale}
 
     return in_small_chunks(runner, voxels).quietly().over_voxels("Tensors", len(voxels), summarise, dict)
 
 
+def tensor_volumes(scheme: Scheme) -> Array | None:
+    """The shells up to `TENSOR_B`, and as many higher ones as a tensor then still needs. None if that is all."""
+    shells, design = shell_index(scheme), tensor_design(wave_vectors(scheme))
+    for last in range(1, shells.max()):
+        highest, following = (scheme.bvals[shells == each].mean() for each in (last, last + 1))
+        lengths = np.linalg.svd(design[shells <= last], compute_uv=False)
+        suffices = highest >= LEAST_TENSOR_B and len(lengths) == 7 and lengths[-1] > 0.01 * lengths[0]
+        if suffices and following > 1.03 * TENSOR_B:
+            return np.flatnonzero(shells <= last)
+    return None
+
+
 def low_b_tensors(voxels: Voxels, runner: Runner) -> Maps:
-    bvals = voxels.scheme.bvals
-    weighted = np.sort(bvals[~voxels.scheme.is_b0])
-    return tensor_maps(voxels, runner, np.flatnonzero(bvals <= max(TENSOR_B, 1.1 * weighted[:12].max())))
+    return tensor_maps(voxels, runner, tensor_volumes(voxels.scheme))
+
+
+def fa_and_md(tensors: Maps) -> Maps:
+    """The mean diffusivity is in mm²/s."""
+    return {"fa": tensors["fa"], "md": tensors["values"].mean(axis=1) / 1000}

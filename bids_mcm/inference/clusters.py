@@ -1,7 +1,5 @@
 """Describe the clusters of a test in figures."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from bids_mcm.core.mixture import Array
@@ -10,24 +8,7 @@ from bids_mcm.inference.graph import Cluster
 from bids_mcm.inference.testing import GroupTest, Test
 
 
-@dataclass(frozen=True)
-class Sample:
-    """What a difference was found in."""
-
-    participants: list[str]
-    values: Array  # (elements, participants), before any smoothing; NaN where one was not scanned
-    baseline: Array  # (elements,): the level that an effect is a percentage of
-
-    def means(self, cluster: Cluster) -> list[float | None]:
-        """Each participant's mean over the cluster."""
-        values = self.values[cluster.members]
-        counts, sums = np.isfinite(values).sum(axis=0), np.nansum(values, axis=0, dtype=float)
-        return [float(total / count) if count else None for total, count in zip(sums, counts, strict=True)]
-
-
-def cluster_figures(
-    cluster: Cluster, test: Test, q: Array, elements: Elements, affine: Array, sample: Sample | None
-) -> dict[str, float]:
+def cluster_figures(cluster: Cluster, test: Test, q: Array, elements: Elements, affine: Array) -> dict[str, float]:
     """A row of a cluster table. Positions and directions are in the world axes of `affine`."""
     members, peak = cluster.members, cluster.peak
     voxels = cluster.size if elements.directions is None else len(np.unique(elements.places[members], axis=0))
@@ -36,8 +17,6 @@ def cluster_figures(
     row |= {"peak_z": test.z[peak], "peak_q": q[peak], "mean_effect": test.effect[members].mean()}
     if isinstance(test, GroupTest):
         row["peak_pfwe"] = test.pfwe[peak]
-    if sample and (level := sample.baseline[members].mean()) > 0:
-        row["percent"] = 100 * row["mean_effect"] / level
     if elements.directions is not None:
         voxel, slot = (each[members] for each in elements.indices)
         row |= {"fascicles": cluster.size, "peak_slot": elements.indices[1][peak]}

@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from bids_mcm.cohort.smoothing import Smoother, fascicle_graph
 from bids_mcm.core.mixture import Array
 from bids_mcm.inference.graph import Graph, voxel_graph
-from bids_mcm.spatial.graph import fascicle_graph
+from bids_mcm.inference.testing import GroupTest
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,7 @@ class Elements:
 
     mask: Array
     directions: Array | None = None
+    spacing: Array | None = None  # of the voxels in mm, if fascicles are to be smoothed
 
     @cached_property
     def present(self) -> Array:
@@ -28,6 +30,16 @@ class Elements:
         if self.directions is None:
             return voxel_graph(self.mask)
         return fascicle_graph(self.mask, self.directions, self.present)
+
+    @cached_property
+    def smoother(self) -> Smoother | None:
+        if self.directions is None or self.spacing is None:
+            return None
+        return Smoother.along(self.graph, self.directions[self.present], self.spacing)
+
+    def localised(self, test: GroupTest) -> GroupTest:
+        """A test of smoothed values, without the findings that smoothing carried over from their neighbours."""
+        return test.without_findings(self.smoother.spilled(test.as_one_effect().effect)) if self.smoother else test
 
     @cached_property
     def touching(self) -> Graph:

@@ -5,59 +5,63 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bids_mcm.compute.scratch import release
 from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints1, Ints2, floats, helper, inline, kernel
 from bids_mcm.core.lanes import WIDTH, Lanes, Rows, as_rows, maximum, splat, sqrt
 from bids_mcm.core.mixture import Array
-from bids_mcm.inference.regression import Regression
+from bids_mcm.inference.regression import LinearModel, Regression
 
 # The design's columns are taken four at a time, as each sum must wait for its own last addition.
 _TOGETHER = 4
 
 
-class Blocks(NamedTuple):
-    """Some elements of a `Regression`, as (blocks, ..., WIDTH). The last block is padded."""
+class Packed(NamedTuple):
+    """Some elements of a `Regression`, as (vectors, numbers, WIDTH). The last vector is padded.
+
+    An element's numbers are its residuals (NaN where a row is absent), loadings, inverse and least variance.
+    """
 
     elements: int
-    residuals: Floats3  # NaN for those who are absent
-    shares: Floats3
-    inverse: Floats3
-    least_variance: Floats3
-    gaps: Ints1  # person · WIDTH + lane, for each who is absent
-    first_gap: Ints1  # by block
+    numbers: Floats3
 
 
-def in_blocks(fit: Regression, covered: Array, chosen: Array) -> Blocks:
-    """The elements whose indices are `chosen`. Each is scaled to residuals of at most 1, which leaves t as it is."""
+def packed_size(model: LinearModel) -> int:
+    rows, columns = model.basis.shape
+    return int(rows * (1 + model.tested) + columns**2 + 1)
 
-    def arrange(values: Array, padding: float) -> Array:
-        padded = np.full((-(-len(values) // WIDTH) * WIDTH, values[0].size), padding, np.float32)
-        padded[: len(values)] = values.reshape(len(values), -1)
-        return floats(padded.reshape(-1, WIDTH, padded.shape[1]).mT)
 
+def pack(fit: Regression, covered: Array, chosen: Array, room: Array) -> Packed:
+    """Put the elements whose indices are `chosen` into `room`. Each is scaled to residuals of at most 1."""
     # Weights can be 1e-30 in everybody, and their least variance must still fit in a float32.
     scale = np.maximum(np.abs(fit.null_residuals[chosen]).max(axis=1), np.sqrt(fit.least_variance[chosen]))
-    residuals = arrange(np.where(covered[chosen], fit.null_residuals[chosen] / scale[:, None], np.nan), 0)
-    block, gaps = np.nonzero(np.isnan(residuals).reshape(len(residuals), -1))
-    return Blocks(
-        elements=len(chosen),
-        residuals=residuals,
-        shares=arrange(fit.shares[chosen], 0),
-        inverse=arrange(fit.inverse[chosen], 0),
-        least_variance=arrange(fit.least_variance[chosen] / np.square(scale), 1),
-        gaps=gaps.copy(),
-        first_gap=np.searchsorted(block, np.arange(len(residuals) + 1)),
-    )
+    residuals = np.where(covered[chosen], fit.null_residuals[chosen] / scale[:, None], np.nan)
+    parts = residuals, fit.loadings[chosen], fit.inverse[chosen], fit.least_variance[chosen] / np.square(scale)
+    numbers = np.hstack([part.reshape(len(chosen), -1) for part in parts], dtype=np.float32)
+    vectors = np.pad(numbers, [(0, -len(chosen) % WIDTH), (0, 0)], "edge").reshape(-1, WIDTH, numbers.shape[1])
+    room[: len(vectors)] = vectors.mT
+    release(room)
+    return Packed(len(chosen), room[: len(vectors)])
 
 
-def refit(parts: Sequence[Blocks], basis: Array, orders: Array, signs: Array) -> Array:
-    """t as (resamples, elements), where person i gets `signs[r, i]` times the residual of person `orders[r, i]`."""
-    t, first = np.empty((len(orders), sum(part.elements for part in parts) + WIDTH), np.float32), 0
-    padded = floats(np.pad(basis, [(0, 0), (0, -basis.shape[1] % _TOGETHER)]))
+def refit(parts: Sequence[Packed], model: LinearModel, orders: Array, signs: Array) -> Array:
+    """`Regression.root` as (resamples, elements), where row i gets `signs[r, i]` times the residual `orders[r, i]`."""
+    roots, first = np.empty((len(orders), sum(part.elements for part in parts) + WIDTH), np.float32), 0
+    rows, columns = model.basis.shape
+    padded = floats(np.pad(model.basis, [(0, 0), (0, -columns % _TOGETHER)]))
+    design = _Design(padded, columns, model.tested, np.append(model.starts[1:], rows).astype(np.int64))
     givers, takers, signs = np.array(orders, np.int64, order="C"), np.argsort(orders, axis=1), floats(signs)
     for part in parts:
-        _refit(part, padded, basis.shape[1], givers, takers, signs, t, first)
+        _refit(part.numbers, design, givers, takers, signs, roots, first)
+        release(part.numbers)
         first += part.elements
-    return t[:, :first]
+    return roots[:, :first]
+
+
+class _Design(NamedTuple):
+    basis: Floats2
+    columns: int
+    tested: int
+    ends: Ints1  # of the blocks
 
 
 @helper
@@ -85,41 +89,80 @@ def _project(basis: Floats2, y: Rows, sums: Rows) -> None:
 
 
 @inline
-def _variance(basis: Floats2, coefficients: Rows, shares: Rows, y: Rows) -> Lanes:
-    """Σ shares · residuals². `y` becomes the residuals, and the sum is whole once the last columns are taken off."""
-    variance = splat(0.0)
+def _subtract_fit(basis: Floats2, coefficients: Rows, y: Rows) -> None:
     for column in range(0, basis.shape[1], _TOGETHER):
         a, b, c, d = coefficients[column], coefficients[column + 1], coefficients[column + 2], coefficients[column + 3]
-        variance = splat(0.0)
-        for person in range(len(basis)):
-            x = as_rows(basis[person, column:])
-            residual = y[person] - x[0, 0] * a - x[0, 1] * b - x[0, 2] * c - x[0, 3] * d
-            y[person] = residual
-            variance += shares[person] * residual * residual
-    return variance
+        for row in range(len(basis)):
+            x = as_rows(basis[row, column:])
+            y[row] = y[row] - x[0, 0] * a - x[0, 1] * b - x[0, 2] * c - x[0, 3] * d
+
+
+@inline
+def _simple_t(rows: int, effect: Lanes, loadings: Rows, residuals: Rows, least: Lanes) -> Lanes:
+    """The usual case, of one column and no blocks."""
+    variance = splat(0.0)
+    for row in range(rows):
+        score = loadings[row] * residuals[row]
+        variance += score * score
+    return effect / sqrt(maximum(variance, least))
+
+
+@helper
+def _root(design: _Design, effects: Rows, loadings: Rows, residuals: Rows, least: Lanes, work: Rows) -> Lanes:
+    """As `Regression.root`. `effects` is overwritten, and `work` has room for q + q² vectors."""
+    q, rows, start = design.tested, len(design.basis), 0
+    scores, covariance = work, work + q
+    for k in range(q * q):
+        covariance[k] = 0.0
+    for end in design.ends:
+        for k in range(q):
+            scores[k] = 0.0
+            for row in range(start, end):
+                scores[k] += loadings[k * rows + row] * residuals[row]
+            for j in range(k + 1):
+                covariance[k * q + j] += scores[k] * scores[j]
+        start = end
+    wald = t = splat(0.0)
+    for k in range(q):
+        pivot = maximum(covariance[k * q + k], least)
+        for i in range(k + 1, q):
+            factor = covariance[i * q + k] / pivot
+            effects[i] -= factor * effects[k]
+            for j in range(k + 1, i + 1):
+                covariance[i * q + j] -= factor * covariance[j * q + k]
+        t = effects[k] / sqrt(pivot)
+        wald += t * t
+    return t if q == 1 else sqrt(wald)
 
 
 @kernel
 def _refit(
-    blocks: Blocks, basis: Floats2, columns: int, givers: Ints2, takers: Ints2, signs: Floats2, t: Floats2, first: int
+    numbers: Floats3, design: _Design, givers: Ints2, takers: Ints2, signs: Floats2, roots: Floats2, first: int
 ) -> None:
-    people, padded = basis.shape
-    scratch = np.zeros((people + 2 * padded, WIDTH), np.float32)
-    for block in range(len(blocks.residuals)):
-        y, sums, coefficients = as_rows(scratch), as_rows(scratch) + people, as_rows(scratch) + people + padded
-        residuals, inverse = as_rows(blocks.residuals[block]), as_rows(blocks.inverse[block])
-        shares, least = as_rows(blocks.shares[block]), as_rows(blocks.least_variance[block])[0]
-        gaps = blocks.gaps[blocks.first_gap[block] : blocks.first_gap[block + 1]]
+    (rows, padded), columns, q = design.basis.shape, design.columns, design.tested
+    scratch, gaps = np.zeros((rows + 2 * padded + q + q * q, WIDTH), np.float32), np.empty(rows * WIDTH, np.int64)
+    for vector in range(len(numbers)):
+        y, sums, coefficients = as_rows(scratch), as_rows(scratch) + rows, as_rows(scratch) + rows + padded
+        residuals = as_rows(numbers[vector])
+        loadings, inverse = residuals + rows, residuals + rows * (1 + q)
+        least, gap_count = inverse[columns * columns], 0
+        for place in range(rows * WIDTH):
+            gaps[gap_count] = place
+            gap_count += np.isnan(residuals[place // WIDTH, place % WIDTH])
         for resample in range(len(givers)):
-            for person in range(people):
-                y[person] = signs[resample, person] * residuals[givers[resample, person]]
-            if len(gaps):
-                _close_gaps(gaps, givers[resample], takers[resample], signs[resample], residuals, y)
-            _project(basis, y, sums)
+            for row in range(rows):
+                y[row] = signs[resample, row] * residuals[givers[resample, row]]
+            if gap_count:
+                _close_gaps(gaps[:gap_count], givers[resample], takers[resample], signs[resample], residuals, y)
+            _project(design.basis, y, sums)
             for row in range(columns):
                 total = splat(0.0)
                 for column in range(columns):
                     total += inverse[row * columns + column] * sums[column]
                 coefficients[row] = total
-            spread = sqrt(maximum(_variance(basis, coefficients, shares, y), least))
-            as_rows(t[resample, first + block * WIDTH :])[0] = coefficients[0] / spread
+            _subtract_fit(design.basis, coefficients, y)
+            if q == 1 and len(design.ends) == rows:
+                root = _simple_t(rows, coefficients[0], loadings, y, least)
+            else:
+                root = _root(design, coefficients, loadings, y, least, coefficients + padded)
+            as_rows(roots[resample, first + vector * WIDTH :])[0] = root

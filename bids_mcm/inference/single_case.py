@@ -12,16 +12,16 @@ import numpy as np
 from scipy import special
 
 from bids_mcm.compute.runner import Runner
+from bids_mcm.compute.scratch import column_of, release
 from bids_mcm.core.mixture import Array
-from bids_mcm.inference.design import FEWEST_CONTROLS, Design
 from bids_mcm.inference.graph import Graph
-from bids_mcm.inference.regression import LEAST_RELATIVE_SPREAD, ROUNDING, invert, patterns_of, span
-from bids_mcm.inference.testing import GroupTest, family_wise_p, p_and_z, student_tail
+from bids_mcm.inference.regression import LEAST_RELATIVE_SPREAD, ROUNDING, inverse_power, patterns_of, span
+from bids_mcm.inference.testing import FEWEST_CONTROLS, GroupTest, family_wise_p, p_and_z, student_tail
 from bids_mcm.inference.tfce import Enhancer
 
 # The chance that a further healthy person has any finding. With n controls it cannot be set below 1 / (n + 1).
 FALSE_ALARMS = 0.1
-_CHUNK = 2048
+_CHUNK_CELLS = 2**19  # elements × people × columns
 
 
 @dataclass(frozen=True)
@@ -37,31 +37,29 @@ class _Norm:
 
 @dataclass(frozen=True)
 class SingleCases:
-    """Tests each of `cases`, the design's first group, against its second.
+    """Tests any row of the design against the controls.
 
-    `inflation` divides every z. `flagged` names the controls who have a finding when they are left out of both the
-    norm and the choice of that factor, and `false_alarm_rate` is their share of those who could be tested.
+    `inflation` divides every z. `flagged` holds the rows of the controls who have a finding when they are left out
+    of both the norm and the choice of that factor. `false_alarm_rate` is their share of those who could be tested.
     """
 
-    cases: list[str]
-    controls: list[str]
     inflation: float
-    flagged: list[str]
+    flagged: list[int]
     false_alarm_rate: float
     _comparer: "_Comparer"
     _maxima: Array
 
-    def test(self, case: str) -> GroupTest:
+    def test(self, case: int) -> GroupTest:
         """The effect is the case less the prediction. `pfwe` ranks its TFCE among the left-out controls' largest."""
-        test = self._comparer.compare(self._comparer.design.participants.index(case))
-        p, z = p_and_z(special.ndtr(-np.abs(test.z) / self.inflation), test.t, test.tested, two_sided=True)
+        test = self._comparer.compare(case)
+        p, z = p_and_z(special.ndtr(-np.abs(test.z) / self.inflation), test.statistic, test.tested, two_sided=True)
         return replace(test, z=z, p=p, pfwe=family_wise_p(self._comparer.enhance(test.z), self._maxima))
 
 
 @dataclass(frozen=True)
 class _Comparer:
     values: Array
-    design: Design
+    is_control: Array
     basis: Array
     norm: _Norm
     least_spread: float
@@ -69,7 +67,7 @@ class _Comparer:
 
     def compare(self, person: int) -> GroupTest:
         """Uncalibrated. A control is first taken out of the norm, which needs no new fit."""
-        norm, x, y = self.norm, self.basis[person], self.values[:, person].astype(float)
+        norm, x, y = self.norm, self.basis[person], column_of(self.values, person).astype(float)
         tested = np.isfinite(y) & (np.abs(norm.projector @ x - x).max(axis=1) < 1e-4)
         predicted, leverage = norm.coefficients @ x, norm.inverse @ x @ x
         effect, squares, freedom, widening = (
@@ -78,7 +76,7 @@ class _Comparer:
             norm.freedom,
             1 + leverage,
         )
-        if self.design.matrix[person, 0] == 0:
+        if self.is_control[person]:
             tested &= leverage < 1 - 1e-6
             widening = 1 / np.maximum(1 - leverage, 1e-6)
             squares, freedom = np.maximum(squares - np.square(effect) * widening, 0), freedom - 1
@@ -89,35 +87,40 @@ class _Comparer:
         least = np.maximum(max(self.least_spread, 1e-30), LEAST_RELATIVE_SPREAD * np.abs(effect))
         t = effect / np.sqrt(np.maximum(squares / freedom, np.square(least)) * widening)
         p, z = p_and_z(student_tail(t, freedom), t, tested, two_sided=True)
-        return GroupTest(effect, squares / freedom * widening * tested, z, p, tested, t, np.ones(len(t)))
+        variance = squares / freedom * tested
+        return GroupTest(effect, variance * widening, z, p, tested, t, freedom, np.sqrt(variance), np.ones(len(t)))
 
 
 def single_cases(
-    values: Array, design: Design, graph: Graph, runner: Runner, *, fdr: float = 0.05, least_spread: float = 0.0
+    values: Array, design: Array, graph: Graph | None, runner: Runner, *, fdr: float = 0.05, least_spread: float = 0.0
 ) -> SingleCases:
-    """Learn from the controls, for findings at q ≤ `fdr`. `values` is (elements, participants), NaN if absent."""
-    is_control, basis = design.matrix[:, 0] == 0, span(design.matrix[:, 1:])
-    chunks = runner.each(
-        lambda first: _fit_norm(values[first : first + _CHUNK, is_control], basis[is_control]),
-        range(0, len(values), _CHUNK),
-    )
+    """Learn from the controls, for findings at q ≤ `fdr`. `values` is (elements, people), NaN if absent.
+
+    The first column of the `design` is 0 for the controls. The others are what they are fitted by.
+    """
+    is_control, basis = design[:, 0] == 0, span(design[:, 1:])
+    size = max(_CHUNK_CELLS // basis.size, 16)
+
+    def fit_chunk(first: int) -> tuple[Array, ...]:
+        chunk = values[first : first + size, is_control]
+        release(values)
+        return _fit_norm(chunk, basis[is_control])
+
+    chunks = runner.each(fit_chunk, range(0, len(values), size))
     norm = _Norm(*map(np.concatenate, zip(*chunks, strict=True)))
     enhance = Enhancer.on(graph, np.arange(len(values)), two_sided=True)
-    comparer = _Comparer(values, design, basis, norm, least_spread, enhance)
+    comparer = _Comparer(values, is_control, basis, norm, least_spread, enhance)
 
     def leave_out(person: np.intp) -> tuple[bool, float, float]:
         test = comparer.compare(int(person))
         return bool(test.tested.any()), _excess(test.z[test.tested], fdr), float(enhance(test.z).max())
 
-    labels = np.array(design.participants)
     usable, excess, maxima = map(np.array, zip(*runner.each(leave_out, np.flatnonzero(is_control)), strict=True))
     excess = excess[usable]
     alarms = np.array([own > _inflation(np.delete(excess, index)) for index, own in enumerate(excess)], bool)
     return SingleCases(
-        cases=labels[~is_control].tolist(),
-        controls=labels[is_control].tolist(),
         inflation=_inflation(excess),
-        flagged=labels[is_control][usable][alarms].tolist(),
+        flagged=np.flatnonzero(is_control)[usable][alarms].tolist(),
         false_alarm_rate=float(alarms.sum() / max(len(alarms), 1)),
         _comparer=comparer,
         _maxima=maxima[usable],
@@ -129,7 +132,7 @@ def _fit_norm(values: Array, basis: Array) -> tuple[Array, ...]:
     covered = np.isfinite(values)
     patterns, which = patterns_of(covered)
     normal = (basis * patterns[..., None]).mT @ basis
-    inverse = invert(normal)
+    inverse = inverse_power(normal)
     projector, y = (inverse @ normal)[which], np.where(covered, values, 0).astype(float)
     coefficients = np.einsum("epq,eq->ep", inverse[which], y @ basis)
     squares = np.square((y - coefficients @ basis.T) * covered).sum(axis=1)

@@ -1,6 +1,7 @@
 """The result of a test, its p-values and their corrections, and the z-test of one participant's weights."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy import special
@@ -9,7 +10,8 @@ from bids_mcm.core.mixture import Array
 
 # Weights saturate at 0 and 1, where a few equal values have no spread. None is trusted more finely than this.
 LEAST_SPREAD = 0.1
-FEWEST_PARTICIPANTS = 3
+FEWEST_PARTICIPANTS, FEWEST_CONTROLS = 3, 5
+FAMILY_WISE_LEVEL = 0.05
 SMALLEST_P = 1e-37  # within float32
 
 
@@ -32,15 +34,51 @@ class Test:
 
 @dataclass(frozen=True)
 class GroupTest(Test):
-    """Also the studentised effect `t`, and the family-wise p by TFCE, which is 1 where nothing was tested."""
+    """The result of `test`, with one value for each element.
 
-    t: Array
+    Attributes
+    ----------
+    effect, variance : ndarray
+        The contrast's estimate and its variance. For a contrast of several rows they have a column for each.
+    statistic : ndarray
+        t, or F for a contrast of several rows.
+    freedom : ndarray
+        Its degrees of freedom; for F those of the denominator.
+    p, q, pfwe : ndarray
+        Uncorrected, by Benjamini and Hochberg, and family-wise.
+    z : ndarray
+        The normal deviate with the same tail as `p`.
+    spread : ndarray
+        The standard deviation of the residuals.
+    tested : ndarray of bool
+        False where too few rows have a value. There p-values are 1 and the rest is 0.
+    """
+
+    statistic: Array
+    freedom: Array
+    spread: Array
     pfwe: Array
 
-    @classmethod
-    def of_nothing(cls, count: int) -> "GroupTest":
-        effect, variance, z, t = np.zeros((4, count))
-        return cls(effect, variance, z, np.ones(count), np.zeros(count, bool), t, np.ones(count))
+    def as_one_effect(self) -> "GroupTest":
+        """For an F-test of groups against the first: the largest difference between any two, with no variance."""
+        if self.effect.ndim == 1:
+            return self
+        return replace(self, effect=np.ptp(np.pad(self.effect, [(0, 0), (1, 0)]), axis=1), variance=np.nan * self.z)
+
+    def without_findings(self, elements: Array) -> "GroupTest":
+        """With p-values of 1 in those of the elements that could be significant. No error rate can rise by that."""
+        dropped = elements & (np.abs(self.z) > 1)
+        return replace(self, p=np.where(dropped, 1, self.p), pfwe=np.where(dropped, 1, self.pfwe))
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The lower and upper ends of each effect's two-sided confidence interval."""
+        half = (special.stdtrit(self.freedom, 0.5 + level / 2) * np.sqrt(self.variance).T).T
+        return self.effect - half, self.effect + half
+
+
+def joined(tests: Sequence[GroupTest]) -> GroupTest:
+    """Their elements in turn."""
+    return GroupTest(*(np.concatenate([getattr(each, field.name) for each in tests]) for field in fields(GroupTest)))
 
 
 def student_tail(t: Array, freedom: Array) -> Array:

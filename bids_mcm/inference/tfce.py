@@ -13,7 +13,7 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from bids_mcm.core.compiler import Floats1, floats, helper, inline, kernel
+from bids_mcm.core.compiler import Floats1, Ints1, floats, helper, inline, kernel
 from bids_mcm.core.mixture import Array
 from bids_mcm.inference.graph import Graph
 
@@ -33,8 +33,10 @@ class Enhancer:
     two_sided: bool
 
     @classmethod
-    def on(cls, graph: Graph, chosen: Array, two_sided: bool) -> "Enhancer":
-        """For maps that hold only the elements whose indices are `chosen`."""
+    def on(cls, graph: Graph | None, chosen: Array, two_sided: bool) -> "Enhancer":
+        """For maps that hold only the elements whose indices are `chosen`. Without a graph, each stands alone."""
+        if graph is None:
+            return cls(np.empty(0, np.uint32), np.empty(0, np.uint32), two_sided)
         joined = graph[chosen][:, chosen] != 0
         first, second = (joined + joined.T).nonzero()
         return cls(first[first < second].astype(np.uint32), second[first < second].astype(np.uint32), two_sided)
@@ -43,10 +45,13 @@ class Enhancer:
         """How far each value lies on a side that is tested."""
         return np.abs(z) if self.two_sided else np.maximum(z, 0)
 
-    def __call__(self, z: Array) -> Array:
-        """The TFCE of the positive values and, if `two_sided`, that of the negative ones. Both are positive."""
+    def __call__(self, z: Array, counts: Array | None = None) -> Array:
+        """The TFCE of the positive values and, if `two_sided`, that of the negative ones. Both are positive.
+
+        The number of values at each level of height is added to `counts`.
+        """
         z, enhanced = floats(z if self.two_sided else np.maximum(z, 0)), np.empty(len(z), np.float32)
-        _enhance(z, levels_of(np.abs(z)), self.first, self.second, enhanced)
+        _enhance(z, self.first, self.second, np.zeros(LEVELS, np.int64) if counts is None else counts, enhanced)
         return enhanced
 
 
@@ -78,11 +83,15 @@ def _root(parent: Indices, node: np.uint32) -> np.uint32:
 
 
 @kernel
-def _enhance(z: Floats1, levels: Indices, first: Indices, second: Indices, out: Floats1) -> None:
+def _enhance(z: Floats1, first: Indices, second: Indices, counts: Ints1, out: Floats1) -> None:
     """Elements are renamed by their turn, the highest first. Branches are avoided, as noise cannot be predicted."""
     count = len(z)
-    turns = np.empty(count, np.uint32)
-    _count_sort(levels, np.zeros(levels.max() + 1, np.uint32), turns)
+    levels, turns, top = np.empty(count, np.uint32), np.empty(count, np.uint32), 0
+    for element in range(count):
+        levels[element] = min(abs(z[element]) * LEVELS_PER_UNIT, LEVELS - 1)
+        counts[levels[element]] += 1
+        top = max(top, levels[element])
+    _count_sort(levels, np.zeros(top + 1, np.uint32), turns)
 
     # An edge between values of one sign joins them at the later one's turn. Sort those edges by that turn.
     later, earlier, kept = np.empty(len(first) + 1, np.uint32), np.empty(len(first) + 1, np.uint32), np.uint64(0)

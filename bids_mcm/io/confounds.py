@@ -5,7 +5,9 @@ from statistics import fmean
 
 from bids_mcm.errors import DataError
 from bids_mcm.io.runs import Part, join_entities
-from bids_mcm.io.tables import read_column
+from bids_mcm.io.tables import read_rows
+
+DISPLACEMENT = "framewise_displacement"
 
 
 def find_confounds_table(part: Part) -> Path | None:
@@ -18,6 +20,6 @@ def find_confounds_table(part: Part) -> Path | None:
 def mean_displacement(path: Path) -> float | None:
     """The mean framewise displacement in mm, or None if the table has none that can be read."""
     try:
-        return fmean(map(float, read_column(path, "framewise_displacement")))
+        return fmean(map(float, (row[DISPLACEMENT] for row in read_rows(path, DISPLACEMENT)[1])))
     except (DataError, ValueError):
         return None

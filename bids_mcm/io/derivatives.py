@@ -17,7 +17,7 @@ from bids_mcm.io.runs import Dataset
 from bids_mcm.io.text import read_json, read_text
 from bids_mcm.settings import MOST_FASCICLES
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 STAMP = {"GeneratedBy": [{"Name": "bids_mcm", "Version": __version__}], "FormatVersion": FORMAT_VERSION}
 # What the BIDS validator does not know yet.
 BIDS_IGNORE: tuple[str, ...] = ("*_dwimap.*", "*_statmap.*", "*_xfm.*", "*_contrast-*", "*.html", "log", "group")
@@ -30,6 +30,8 @@ BIDS_IGNORE += (
     "*_desc-confounds_*",
     "*_desc-missing_*",
     "*_desc-preproc_dwi.*",
+    "*_tracts.*",
+    "*_profiles.*",
 )
 DIFFUSIVITY, SIGNAL, NONE = "mm^2/s", "arbitrary", "1"
 MAPS = {
@@ -76,8 +78,8 @@ MAPS = {
     "tensormd": ("Mean diffusivity of each fascicle's tensor.", DIFFUSIVITY),
     "tensorad": ("Axial diffusivity of each fascicle's tensor.", DIFFUSIVITY),
     "tensorrd": ("Radial diffusivity of each fascicle's tensor.", DIFFUSIVITY),
-    "fa": ("Fractional anisotropy of a log-linear tensor fit to all volumes.", NONE),
-    "md": ("Mean diffusivity of a log-linear tensor fit to all volumes.", DIFFUSIVITY),
+    "fa": ("Fractional anisotropy of a log-linear tensor fit to the shells up to b = 1500, if those suffice.", NONE),
+    "md": ("Mean diffusivity of a log-linear tensor fit to the shells up to b = 1500, if those suffice.", DIFFUSIVITY),
     "cone": ("Half-angle of each fascicle's 95% cone of uncertainty.", "degree"),
     "vfspread": ("Standard deviation of each fascicle's fraction over the replicates.", NONE),
     "bootmean": ("Mean of each candidate's weight over wild bootstrap replicates.", NONE),
@@ -93,8 +95,9 @@ MAPS = {
         for moment in ("mean", "variance")
     },
     "cohortvf": (
-        "This run's fraction of each of the cohort's fascicles, slot by slot. Noise can take it a little below 0. "
-        "NaN where the cohort has data and this run has none.",
+        "This run's fraction of each of the cohort's fascicles, slot by slot: the share of S0 in parallel sticks "
+        "that would give the same anisotropy. Noise can take it below 0. NaN where the cohort has data and this run "
+        "has none.",
         NONE,
     ),
     "cohorterror": ("Root mean square residual of the fit along the cohort's fascicles, as a share of S0.", NONE),

@@ -1,5 +1,6 @@
 """Transforms to a template: QSIPrep's, and our own as ITK displacement fields."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from bids_mcm.io.text import require_file
 
 RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
 ANATOMICAL_SPACES = ("ACPC", "T1w")
+_LESION = re.compile(r"sub-.*_(desc|label)-([Ll]esions?|L)_(.*_)?(mask|roi)\.nii(\.gz)?")
 # A whole 1 mm field holds 200 MB.
 SLAB_SLICES = 16
 
@@ -32,6 +34,23 @@ def find_segmentation(part: Part) -> Path | None:
         for space in (part.entities.get("space"), None)
     )
     return next(filter(None, candidates), None)
+
+
+def find_lesion(part: Part) -> Path | None:
+    """A mask such as *_desc-lesion_mask or *_label-lesion_roi in the run's space, beside it or in an anat folder."""
+    entities = part.entities
+    spaces = {entities.get("space"), None} if entities.get("space") in ANATOMICAL_SPACES else {entities.get("space")}
+    folders = part.image.parent, part.image.parents[1] / "anat", part.dataset.root / f"sub-{entities['sub']}/anat"
+    for folder in dict.fromkeys(folders):
+        files = (file for file in folder.glob("sub-*.nii*") if _LESION.fullmatch(file.name))
+        for file in sorted(files, key=lambda file: (-len(file.name), file.name)):
+            own = split_name(file)[0]
+            shared = ("sub", "ses") if folder.name == "anat" else own.keys() - {"desc", "label", "space"}
+            if own.get("space") in spaces and all(
+                own.get(key, entities.get(key)) == entities.get(key) for key in shared
+            ):
+                return file
+    return None
 
 
 def _find_anatomical(part: Part, tail: str, wanted: dict[str, str | None]) -> Path | None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_mcm.core.linear import eigen, multiply, outer
+from bids_mcm.core.linear import PAIRS, eigen, multiply, outer
 from bids_mcm.core.mixture import Array
 
 # Keeps the logarithm of noise near zero from steering the fit.
@@ -28,8 +28,19 @@ class Tensors:
         return np.asarray(np.sqrt(1.5 * spread / np.square(values).sum(axis=1)))
 
 
-def fit_tensors(points: Array, signal: Array) -> Tensors:
-    """ln S = ln S0 - qᵀDq by least squares, for signals that are scaled to about 1 at b = 0."""
-    design = np.column_stack([-outer(points) * [1, 1, 1, 2, 2, 2], np.ones(len(points))])
-    inverse = np.linalg.pinv(design, rcond=1e-4)
-    return Tensors(*eigen(multiply(np.log(np.maximum(signal, SIGNAL_FLOOR)), inverse[:6].T)))
+def tensor_design(points: Array) -> Array:
+    return np.column_stack([-outer(points) * [1, 1, 1, 2, 2, 2], np.ones(len(points))])
+
+
+def fit_tensors(points: Array, signal: Array, warps: Array | None = None) -> Tensors:
+    """ln S = ln S0 - qᵀDq by least squares, for signals that are scaled to about 1 at b = 0.
+
+    If a voxel's true q is its matrix W in `warps` times the nominal one, the fit gives WᵀDW, which is then undone.
+    """
+    inverse = np.linalg.pinv(tensor_design(points), rcond=1e-4)
+    tensors = multiply(np.log(np.maximum(signal, SIGNAL_FLOOR)), inverse[:6].T)
+    if warps is not None:
+        matrices, back = np.empty((len(tensors), 3, 3)), np.linalg.pinv(warps)
+        matrices[:, PAIRS[0], PAIRS[1]] = matrices[:, PAIRS[1], PAIRS[0]] = tensors
+        tensors = (back.mT @ matrices @ back)[:, PAIRS[0], PAIRS[1]]
+    return Tensors(*eigen(tensors))

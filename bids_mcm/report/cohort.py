@@ -1,34 +1,38 @@
-"""The sections about one cohort: its fascicles, each design with its tests, and single cases."""
+"""The sections about one cohort: each design with its tests, its fascicles, and single cases."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
 
-from bids_mcm.findings import Finding, warning
-from bids_mcm.inference.confounds import Confound
-from bids_mcm.inference.design import Design, as_numbers
+from bids_mcm.design.balance import Confound, describe_groups
+from bids_mcm.design.matrix import Design
+from bids_mcm.design.text import listed
+from bids_mcm.design.variables import OWN_VARIABLES
+from bids_mcm.findings import warning
 from bids_mcm.io.digests import digest
-from bids_mcm.io.images import open_image
-from bids_mcm.report import colours, group_methods
-from bids_mcm.report.pages import Section, render
+from bids_mcm.report import colours, group_methods, wording
+from bids_mcm.report.pages import Section, folded, render
 from bids_mcm.report.people import Arrangement
 from bids_mcm.report.scene import Fascicles, Map, Overlay, Scene
 from bids_mcm.report.statistics import Backdrop, Shown, draw_means, draw_tests, draw_untested_means
 from bids_mcm.report.sticks import draw_sticks
+from bids_mcm.report.tracts import draw_tracts
 from bids_mcm.report.viewer import viewer_html
-from bids_mcm.steps.group.cohort import Cohort
-from bids_mcm.steps.group.comparisons import RUN_VARIABLES, Comparison
-from bids_mcm.steps.group.fascicles import read_fascicles
+from bids_mcm.steps.group.analysis import Analysis, Comparison
+from bids_mcm.steps.group.provenance import CohortHypothesis
 from bids_mcm.steps.group.results import CohortResults
 from bids_mcm.steps.group.single_cases import NOT_FOR_DIAGNOSIS, SingleCase
 from bids_mcm.steps.group.tests import CohortTests
+from bids_mcm.store.reference import Reference
+from bids_mcm.store.values import BY_FASCICLE
 
 # Bytes for the viewer of a cohort, and for each one in a patient's page, which holds the run's own viewer too.
 COHORT_BUDGET, CASE_BUDGET = 6_000_000, 1_200_000
+_COLOURED = "Significant fascicles are coloured by their effect, and all others are grey."
 _MEASURES = {
-    "vf": ("Each fascicle's fraction", "Significant fascicles are coloured by their effect, and all others are grey."),
+    "vf": ("Each fascicle's fraction", _COLOURED),
+    "logfc": ("Each fascicle's cross-section", f"It is a logarithm, and follows the size of the head. {_COLOURED}"),
     "weights": ("The weights of the candidates", "w1 is the weight of the candidate with one fascicle, and so on."),
     "vfiso": ("The isotropic fraction", "It rises where a fascicle is lost, and where there is more water."),
     "fa": ("Fractional anisotropy", "In a crossing it can rise when a bundle is lost."),
@@ -36,155 +40,165 @@ _MEASURES = {
 }
 
 
-def backdrop_of(cohort: Cohort, with_fascicles: bool, viewer: str) -> Backdrop:
-    space, mask, fascicles = cohort.space, cohort.coverage > 0, None
-    anatomy = space.template.t1 if space.template else np.mean([fit.t1_like() for fit in cohort.fits[:8]], axis=0)
-    if with_fascicles:
-        fractions, directions = read_fascicles(cohort.names, mask)
-        fascicles = Fascicles(directions, fractions)
-    return Backdrop(space.grid, anatomy, mask, fascicles, viewer)
+def backdrop_of(analysis: Analysis, viewer: str) -> Backdrop:
+    reference = analysis.values.reference
+    template, fits, found = reference.space.template, list(analysis.fits.values())[:8], reference.fascicles
+    anatomy = template.t1 if template else np.mean([fit.t1_like() for fit in fits], axis=0)
+    return Backdrop(reference.space.grid, anatomy, reference.voxels, Fascicles(found.directions, found.vf), viewer)
+
+
+def in_order_of_interest(tests: Sequence[CohortTests]) -> list[CohortTests]:
+    """What was asked for comes first, and within a design the fractions; the weights come last."""
+    order = {name: n for n, name in enumerate(dict.fromkeys(step.comparison.design.name for step in tests))}
+    return sorted(
+        tests,
+        key=lambda s: (
+            s.comparison.design.is_mean,
+            order[s.comparison.design.name],
+            s.measure != "vf",
+            s.measure == "weights",
+        ),
+    )
 
 
 def cohort_sections(results: CohortResults) -> list[Section]:
-    cohort = results.maps.cohort
-    backdrop = backdrop_of(cohort, bool(results.fascicles), f"cohort-{cohort.space.name}")
-    # What was asked for comes first, and within a design the fascicles.
-    order = {name: n for n, name in enumerate(dict.fromkeys(step.comparison.design.name for step in results.tests))}
-    tests = sorted(
-        results.tests,
-        key=lambda s: (s.comparison.design.name == "", order[s.comparison.design.name], s.measure != "vf"),
+    reference, tests = results.analysis.values.reference, in_order_of_interest(results.tests)
+    space, shown = reference.space.name, [_shown(step) for step in tests]
+    backdrop, sections = (
+        backdrop_of(results.analysis, f"cohort-{space}"),
+        [_cases_section(results)] if results.norms else [],
     )
-    shown = [_shown(step) for step in tests]
-    sections = [_overview(results, backdrop, [overlay for each in shown for overlay in each.overlays(backdrop.mask)])]
-    for name, pairs in groupby(zip(tests, shown, strict=True), lambda pair: pair[0].comparison.design.name):
-        own, title = list(pairs), f"{name or 'Mean weights'} ({cohort.space.name})"
-        comparison = own[0][0].comparison
-        if comparison.design.two_sided or comparison.design.covariates:
-            sections.append(Section(title, _design(comparison)))
-        sections += [_test_section(title, step, each, backdrop) for step, each in own]
-    if results.cases:
-        sections.insert(1, _cases_section(results))
-    return sections
+    for _, group in groupby(zip(tests, shown, strict=True), lambda pair: pair[0].comparison.design.name):
+        own = list(group)
+        comparison, test = own[0][0].comparison, own[0][0].sidecar.test
+        title = f"{_title(test)} ({space})"
+        if not comparison.design.is_mean or comparison.design.covariates:
+            sections.append(Section(title, _design(comparison, test)))
+        for step, each in own:
+            html = _test_html(step, each, backdrop, in_full=step is own[0][0])
+            if step.measure == "weights" and step is not tests[0]:
+                html = folded(_MEASURES["weights"][0], html)
+            sections.append(Section(title, html, (), group_methods.describe_test(step)))
+    overlays = [overlay for each in shown for overlay in each.overlays(backdrop.mask)]
+    asked = [each for each in sections if not each.analysis.startswith("Mean weights (")]
+    return [*asked, _overview(results.analysis, backdrop, overlays), *sections[len(asked) :]]
 
 
-def _overview(results: CohortResults, backdrop: Backdrop, overlays: Sequence[Overlay]) -> Section:
-    cohort, drawn = results.maps.cohort, backdrop.fascicles
-    facts: dict[str, float | str] = {"Participants": len(cohort.people), "Runs": len(cohort.fits)}
-    for count, size in enumerate(counts := results.fascicles.counts if results.fascicles else ()):
-        facts[f"Voxels with {count} fascicle{'s' * (count != 1)}"] = f"{size / sum(counts):.1%}"
+def _title(test: CohortHypothesis) -> str:
+    if not (test.column or test.change or test.time):
+        return "Mean weights"
+    text = wording.effect_in_words(test)
+    return text if test.groups else text[0].upper() + text[1:]
+
+
+def _overview(analysis: Analysis, backdrop: Backdrop, overlays: Sequence[Overlay]) -> Section:
+    reference, found = analysis.values.reference, analysis.values.reference.fascicles
+    facts: dict[str, float | str] = {
+        "People in the reference": reference.about.people,
+        "Runs measured": len(analysis.fits),
+    }
+    for count, size in enumerate(np.bincount(found.count, minlength=found.vf.shape[1] + 1)):
+        facts[f"Voxels with {count} fascicle{'s' * (count != 1)}"] = f"{size / len(found.vf):.1%}"
     html = render(
         "fascicles",
         facts=facts,
-        sticks=drawn and draw_sticks(backdrop.mask, backdrop.grid, drawn.directions, drawn.fractions),
+        sticks=draw_sticks(backdrop.mask, backdrop.grid, found.directions, found.vf),
         key=backdrop.viewer,
-        explorer=_viewer(cohort, backdrop, overlays, COHORT_BUDGET),
+        explorer=_viewer(reference, backdrop, overlays, COHORT_BUDGET),
     )
-    warped = cohort.space.template is not None
-    text = group_methods.describe_cohort(bool(results.maps.calibration), bool(results.fascicles), warped)
-    return Section(f"Cohort ({cohort.space.name})", html, (), text)
+    return Section(f"The cohort's anatomy ({reference.space.name})", html)
 
 
-def _viewer(cohort: Cohort, backdrop: Backdrop, overlays: Sequence[Overlay], budget: int) -> str:
-    mask, fascicles, weights = backdrop.mask, backdrop.fascicles, None
-    maps = [Map("Anatomy", backdrop.anatomy), Map("Participants scanned here", cohort.coverage[mask].astype(int))]
-    if fascicles:
-        count = (fascicles.fractions > 0).sum(axis=1)
-        maps.insert(1, Map("Number of fascicles", count, colours.counts(fascicles.fractions.shape[1])))
-        weights = open_image(cohort.names.map("weights")).read_rows(mask)
-    scene = Scene(backdrop.grid, mask, maps, fascicles, weights, overlays, of_cohort=True)
+def _viewer(reference: Reference, backdrop: Backdrop, overlays: Sequence[Overlay], budget: int) -> str:
+    found = reference.fascicles
+    maps = [
+        Map("Anatomy", backdrop.anatomy),
+        Map("Number of fascicles", found.count, colours.counts(found.vf.shape[1])),
+        Map("Share of people with white matter", reference.white),
+    ]
+    scene = Scene(backdrop.grid, backdrop.mask, maps, backdrop.fascicles, found.weights, overlays, of_cohort=True)
     return viewer_html(scene, str(backdrop.viewer), budget)
 
 
 def _shown(step: CohortTests) -> Shown:
-    notes, comparison = step.record.notes(), step.comparison
+    notes, design = step.record.notes(), step.comparison.design
     return Shown(
         step.names,
         notes.sidecar.test,
         notes.contrasts,
-        family_wise=comparison.design.two_sided,
-        by_fascicle=step.measure == "vf",
-        unit=_unit(step.quantities[0].units),
-        people=_arrangement(comparison, comparison.design.participants),
+        family_wise=not design.is_mean,
+        by_fascicle=step.measure in BY_FASCICLE,
+        unit="mm²/s" * (step.measure == "md"),
+        people=_arrangement(design, list(design.people)),
+        is_mean=design.is_mean,
     )
 
 
-def _unit(units: str) -> str:
-    return "" if units == "1" else units.replace("^2", "²")
-
-
-def _arrangement(comparison: Comparison, labels: Sequence[str]) -> Arrangement:
-    column, named = comparison.design.column, [f"sub-{label}" for label in labels]
-    if not column:
+def _arrangement(design: Design, labels: Sequence[str]) -> Arrangement:
+    named = [f"sub-{label}" for label in labels]
+    if not design.term:
         return Arrangement(named, "")
-    cells = [comparison.cells[label][column] for label in labels]
-    numbers = None if comparison.design.groups else as_numbers(column, cells)
-    return (
-        Arrangement(named, column, groups=cells)
-        if numbers is None
-        else Arrangement(named, column, numbers=list(numbers))
-    )
+    column = next((each.column for each in design.term if each.column.numbers is None), design.term[0].column)
+    cells = design.cells(column)
+    if column.numbers is None:
+        return Arrangement(named, column.name, groups=[str(cells[label]) for label in labels])
+    return Arrangement(named, column.name, numbers=[float(cells[label]) for label in labels])
 
 
-def _test_section(title: str, step: CohortTests, shown: Shown, backdrop: Backdrop) -> Section:
-    design = step.comparison.design
+def _test_html(step: CohortTests, shown: Shown, backdrop: Backdrop, in_full: bool) -> str:
+    design, notes = step.comparison.design, step.record.notes()
     if not shown.contrasts:
-        return Section(title, draw_untested_means(step.names, [each.name for each in step.quantities], backdrop))
-    if design.two_sided:
-        heading, hint = _MEASURES[step.measure]
-        html = draw_tests(shown, backdrop, heading, f"The effect is {_effect(design)}. {hint}", {})
-    else:
-        html = draw_means(shown, backdrop, {"Participants": len(design.participants)})
-    return Section(title, html, (), group_methods.describe_test(step.sidecar.test))
+        return draw_untested_means(
+            step.names, [each.name for each in step.comparison.quantities(step.measure)], backdrop
+        )
+    if design.is_mean:
+        return draw_means(shown, backdrop, {"Participants": len(design.people)})
+    (heading, hint), effect, html = _MEASURES[step.measure], wording.effect_in_words(notes.sidecar.test), ""
+    for contrast, outcome in notes.tracts.items():
+        quantity, found, people = (
+            wording.quantity_of(contrast, notes.name),
+            wording.significant_rows(outcome),
+            shown.people,
+        )
+        assert people
+        full = in_full and step.measure != "weights"
+        html += draw_tracts(
+            outcome, found, quantity, effect, people, step.comparison.values, backdrop, bool(design.change), full
+        )
+    return html + draw_tests(shown, backdrop, heading, f"The effect is {effect}. {hint}", {})
 
 
-def _effect(design: Design) -> str:
-    change = design.change and f"session {design.change[0]} minus session {design.change[1]}"
-    if not design.column:
-        return str(change)
-    term = " minus ".join(design.groups) if design.groups else f"the slope for each unit of {design.column}"
-    return f"{term}, in each person's change ({change})" if change else term
-
-
-def _design(comparison: Comparison) -> str:
-    design = comparison.design
-    facts: dict[str, float | str] = {"Participants": len(design.participants)}
-    if design.two_sided:
-        facts["Tested"] = _effect(design)
-    if design.groups:
-        first = int(design.matrix[:, 0].sum())
-        facts["Groups"] = f"{first} {design.groups[0]}, {len(design.participants) - first} {design.groups[1]}"
+def _design(comparison: Comparison, test: CohortHypothesis) -> str:
+    design, confounds = comparison.design, comparison.confounds
+    facts: dict[str, float | str] = {"Participants": len(design.people)}
     facts["Adjusted for"] = ", ".join(design.covariates) or "nothing"
-    names = list(comparison.cells[design.participants[0]])
+    facts["Left out"] = listed(test.left_out, 6) or "nobody"
     # Users name the columns, so they are keyed by number: no name of theirs can be taken for a key of ours.
+    cells = [design.cells(column) for column in design.used]
     rows = [
-        {"label": f"sub-{label}", "runs": len(runs)}
-        | {str(n): _readable(comparison.cells[label][name]) for n, name in enumerate(names)}
-        for label, runs in comparison.people.items()
+        {"label": f"sub-{label}", "runs": len(person.runs)} | {str(n): each[label] for n, each in enumerate(cells)}
+        for label, person in design.people.items()
     ]
+    groups = describe_groups(design, comparison.variables)
     return render(
         "design",
         facts=facts,
-        columns={"label": "Participant", "runs": "Runs"} | {str(n): name for n, name in enumerate(names)},
+        group_columns={str(n): name for n, name in enumerate(groups[0])},
+        groups=[{str(n): text for n, text in enumerate(row.values())} for row in groups],
+        columns={"label": "Participant", "runs": "Runs"} | {str(n): each.name for n, each in enumerate(design.used)},
         rows=rows,
-        two_sided=design.two_sided,
-        confounds=[_confound_row(each) for each in comparison.confounds],
-        suspect=any(each.suspect for each in comparison.confounds),
+        has_term=not design.is_mean,
+        checked=listed(OWN_VARIABLES.get(each.name * (not each.file), each.name) for each in confounds),
+        confounds=[_confound_row(each) for each in sorted(confounds, key=lambda each: not each.suspect)],
+        suspect=any(each.suspect for each in confounds),
     )
 
 
-def _readable(cell: str) -> str | float:
-    """Numbers that were computed have an exponent and many digits."""
-    try:
-        return float(cell) if "e" in cell else cell
-    except ValueError:
-        return cell
-
-
 def _confound_row(confound: Confound) -> dict[str, object]:
-    name = RUN_VARIABLES[confound.name].capitalize()
+    name = confound.name if confound.file else OWN_VARIABLES[confound.name]
     if confound.adjusted:
         return {"name": name, "verdict": "adjusted for"}
-    verdict = f"add --covariates {confound.name}" if confound.suspect else "no sign of a confound"
+    verdict = f"imbalanced: consider --covariates {confound.name}" if confound.suspect else "no large imbalance seen"
     return {
         "name": name,
         "correlation": confound.correlation,
@@ -195,16 +209,26 @@ def _confound_row(confound: Confound) -> dict[str, object]:
 
 
 def _cases_section(results: CohortResults) -> Section:
-    rows, sentences = [], []
-    for case in results.cases:
+    rows, root = [], results.analysis.names.root
+    for case in (case for norms in results.norms for case in norms.cases):
         notes = case.record.notes()
-        sentences.append(group_methods.describe_single_cases(notes.sidecar.test))
         for name, found in notes.contrasts.items():
-            alarms = notes.false_alarms[name]
-            row = {"case": f"sub-{case.label}", "link": case.names.report.name, "contrast": name}
-            rows.append(row | {"found": found.significant, "alarms": f"{len(alarms.flagged)} of {alarms.controls}"})
-    columns = {"case": "Case", "contrast": "Test", "found": "Significant", "alarms": "Controls with a false alarm"}
-    designs = {case.norms.comparison.design.name: case.norms.comparison for case in results.cases}
+            alarms, tracts = notes.false_alarms[name], notes.tracts.get(name)
+            row = {
+                "case": f"sub-{case.label}",
+                "link": case.names.report.relative_to(root).as_posix(),
+                "contrast": name,
+            }
+            row["tracts"] = (
+                listed(
+                    (str(each["tract"]) for each in wording.significant_rows(tracts, "q", notes.sidecar.test.fdr)), 3
+                )
+                if tracts
+                else ""
+            )
+            rows.append(row | {"found": found.significant, "alarms": f"{alarms.rate:.0%} of {alarms.controls}"})
+    columns = {"case": "Case", "contrast": "Test", "tracts": "Tracts", "found": "Significant in the map"}
+    columns["alarms"] = "Controls with a false alarm"
     hint = f"{NOT_FOR_DIAGNOSIS} A case's name leads to their own report."
     html = render(
         "maps",
@@ -214,21 +238,28 @@ def _cases_section(results: CohortResults) -> Section:
         panels=[],
         tables=[("All tests", columns, rows)],
     )
-    title = f"Single cases ({results.maps.cohort.space.name})"
-    return Section(title, "".join(map(_design, designs.values())) + html, (), " ".join(sentences))
+    designs = {norms.comparison.design.name: _design(norms.comparison, norms.sidecar.test) for norms in results.norms}
+    text = " ".join(group_methods.describe_single_cases(norms) for norms in results.norms)
+    return Section(
+        f"Single cases ({results.analysis.values.reference.space.name})", "".join(designs.values()) + html, (), text
+    )
 
 
 def case_section(case: SingleCase) -> Section:
     """For the patient's own page."""
-    notes, norms = case.record.notes(), case.norms
-    cohort, design = norms.maps.cohort, norms.comparison.design
+    notes, norms, values = case.record.notes(), case.norms, case.norms.comparison.values
+    design, test = norms.comparison.design, notes.sidecar.test
     assert design.groups
-    backdrop = backdrop_of(cohort, norms.measure == "vf", "case-" + digest(case.record.name)[:8])
-    people = _arrangement(norms.comparison, case.shown)
-    shown = Shown(case.names.statistics, notes.sidecar.test, notes.contrasts, False, norms.measure == "vf")
-    shown = replace(shown, unit=_unit(norms.quantities[0].units), people=people)
+    backdrop, people = (
+        backdrop_of(norms.comparison.analysis, "case-" + digest(case.record.name)[:8]),
+        _arrangement(design, case.shown),
+    )
+    unit = "mm²/s" * (norms.measure == "md")
+    shown = Shown(
+        case.names.statistics, test, notes.contrasts, False, norms.measure in BY_FASCICLE, unit, people, is_mean=False
+    )
     facts = {
-        f"{name}: controls with a false alarm": f"{len(each.flagged)} of {each.controls} ({each.rate:.0%})"
+        f"{name}: controls with a false alarm": f"{each.rate:.0%} of {each.controls}"
         for name, each in notes.false_alarms.items()
     }
     heading, hint = _MEASURES[norms.measure]
@@ -236,9 +267,18 @@ def case_section(case: SingleCase) -> Section:
         f"{NOT_FOR_DIAGNOSIS} The effect is this person's value minus the value expected from the group "
         f"{design.groups[1]}. To measure false alarms, each member of that group was tested against the others. {hint}"
     )
-    html = draw_tests(shown, backdrop, heading, hint, facts)
+    html, effect = (
+        render("lead", sentences=wording.case_sentences(case.label, notes), caution=None),
+        f"sub-{case.label} minus {design.groups[1]}",
+    )
+    for contrast, outcome in notes.tracts.items():
+        found, quantity = wording.significant_rows(outcome, "q", test.fdr), wording.quantity_of(contrast, design.name)
+        html += draw_tracts(
+            outcome, found, quantity, effect, people, values, backdrop, bool(design.change), norms.measure != "weights"
+        )
+    html += draw_tests(shown, backdrop, heading, hint, facts)
     if any(each.significant for each in notes.contrasts.values()):
-        html += str(_viewer(cohort, backdrop, shown.overlays(backdrop.mask), CASE_BUDGET))
-    findings: list[Finding] = [warning(text) for text in notes.sidecar.warnings]
-    title = f"sub-{case.label} {design.case_name} ({cohort.space.name})"
-    return Section(title, html, findings, group_methods.describe_single_cases(notes.sidecar.test))
+        html += str(_viewer(values.reference, backdrop, shown.overlays(backdrop.mask), CASE_BUDGET))
+    title = f"sub-{case.label} against {design.groups[1]} ({values.reference.space.name})"
+    text = f"{group_methods.describe_cohort(norms.comparison.analysis)} {group_methods.describe_single_cases(norms)}"
+    return Section(title, html, [warning(each) for each in notes.sidecar.warnings], text)

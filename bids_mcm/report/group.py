@@ -1,30 +1,33 @@
-"""The group's page: the cohort's maps, and each run's quality with a link to its own report."""
+"""An analysis's page: the finding first, then each design with its tests, and each run's quality."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from msgspec.structs import asdict
-
-from bids_mcm.findings import Finding, warning
+from bids_mcm import __version__
+from bids_mcm.findings import SEVERITIES, Finding
 from bids_mcm.io.atomic import write_text, writing
+from bids_mcm.io.digests import digest
 from bids_mcm.io.tables import Row
-from bids_mcm.journal import already_said
-from bids_mcm.report import methods
-from bids_mcm.report.cohort import cohort_sections
-from bids_mcm.report.pages import Section, harmless, page, render
+from bids_mcm.plain import to_json
+from bids_mcm.report import group_methods, methods, wording
+from bids_mcm.report.cohort import cohort_sections, in_order_of_interest
+from bids_mcm.report.pages import harmless, has_stamp, page, render
 from bids_mcm.report.participant import report_case, report_fit, report_tests, update_page
+from bids_mcm.report.runs import run_findings, runs_section
 from bids_mcm.report.statistics import participant_tests_section
-from bids_mcm.steps.group.protocols import find_protocols
+from bids_mcm.steps.group.earlier import analyses_in
 from bids_mcm.steps.group.results import GroupResults
-from bids_mcm.store.names import group_names
-from bids_mcm.store.step import Job
+from bids_mcm.store.names import StatNames, group_names
+from bids_mcm.store.step import Job, Step
 
-HEADINGS = {"source": "Run", "voxels": "Voxels", "error": "Fit error", "noise": "Noise", "dice": "Dice"}
-HEADINGS |= {"motion": "Motion, mm", "cohort_error": "Cohort fit error"}
-PROTOCOL_HEADINGS = {"name": "Protocol", "scheme": "Volumes", "voxel_size": "Voxel, mm", "echo_time": "Echo time, s"}
-PROTOCOL_HEADINGS |= {"most_fascicles": "Most fascicles", "count": "Runs", "example": "Example"}
+_NOTICE = re.compile(r'<aside id="notice">.*?</aside>|(?<=</header>)(?!\s*<aside id="notice">)', re.DOTALL)
+_NO_TRACTS = "No tracts were named. To name them, give --tracts."
+_USUAL_CAUTION = (
+    "A fraction is a share of the signal, not a count of axons. Only recorded variables were checked for imbalance."
+)
 
 
 def report_group(
@@ -35,71 +38,102 @@ def report_group(
     wanted: bool,
     job: Job,
 ) -> Path | None:
-    """Write the group's page and complete the participants'. Even if none is `wanted`, outdated pages go."""
-    path = group_names(results.fits[0].names, None).report
-    with writing(path):
-        path.unlink(missing_ok=True)
+    """Write the analysis's page and complete the participants'. Even if none is `wanted`, outdated pages go."""
+    names = group_names(results.fits[0].names, None).of_analysis(results.analysis)
+    cases = [case for cohort in results.cohorts for norms in cohort.norms for case in norms.cases]
     if wanted:
         for tests in results.tested:
             report_tests(tests, job)
-        for case in (case for cohort in results.cohorts for case in cohort.cases):
+        for case in cases:
             report_case(case, job)
         for fit in results.fits:
             report_fit(fit, replace(job, force=False))
-    for names in {fit.run.subject: fit.names for fit in results.fits}.values():
-        update_page(names)
-    if wanted:
+    for own in {fit.run.subject: fit.names for fit in results.fits}.values():
+        for analysis in {None, results.analysis}:
+            update_page(replace(own, analysis=analysis))
+    findings = [*(Finding("failure", "stop", text) for text in faults), *findings, *run_findings(rows)]
+    steps: list[Step[Any]] = [
+        *results.tested,
+        *(step for cohort in results.cohorts for step in (*cohort.tests, *cohort.norms)),
+    ]
+    stamp = digest(to_json([__version__, [step.record.identity for step in steps], rows, findings]))
+    if job.force or not has_stamp(names.report, stamp):
+        with writing(names.report):
+            names.report.unlink(missing_ok=True)
         with harmless("the group"):
-            _write_page(results, rows, [*(Finding("failure", "stop", text) for text in faults), *findings])
-            return path
-    return None
+            if wanted:
+                write_text(names.report, _page(results, rows, findings, stamp), names.lock.parent)
+    _post_notices(names, results, wanted)
+    return names.report if wanted and names.report.exists() else None
 
 
-def _write_page(results: GroupResults, rows: Sequence[Row], findings: list[Finding]) -> None:
+def _page(results: GroupResults, rows: Sequence[Row], findings: list[Finding], stamp: str) -> str:
     first = results.fits[0]
     sections = [section for cohort in results.cohorts for section in cohort_sections(cohort)]
     if len({fit.run.subject for fit in results.fits}) == 1:
         sections = [participant_tests_section(tests) for tests in results.tested] + sections
-    paragraph = [methods.describe_fits(results.fits)]
-    paragraph.append(methods.describe_preprocessing(first.series.settings.preprocess, first.series.settings.denoiser))
-    for space in (each.maps.cohort.space for each in results.cohorts):
-        paragraph += [methods.describe_registration(space.name, each.method) for each in results.alignments.values()]
+    paragraph = [methods.describe_preprocessing(first), methods.describe_fits(results.fits)]
+    for analysis in (each.analysis for each in results.cohorts):
+        space, used = (
+            analysis.values.reference.space.name,
+            sorted({each.method for each in results.alignments.values()}),
+        )
+        paragraph += [
+            *(methods.describe_registration(space, each) for each in used),
+            group_methods.describe_cohort(analysis),
+        ]
     # What several tests have in common is said once, after the last.
     sentences = [sentence for section in sections for sentence in re.split(r"(?<=\.) (?=[A-Z])", section.methods)]
     paragraph += reversed(dict.fromkeys(reversed(sentences)))
-    sections = [replace(section, findings=()) for section in sections] + [_runs_section(results, rows, findings)]
-    text = page("Group", sections, {"": " ".join(filter(None, dict.fromkeys(paragraph)))})
-    names = group_names(first.names, None)
-    write_text(names.report, text, names.lock.parent)
-
-
-def _runs_section(results: GroupResults, rows: Sequence[Row], findings: list[Finding]) -> Section:
-    counts = {f"count{n}": f"{n} fascicle{'s' * (n != 1)}" for n in range(results.fits[0].settings.max_fascicles + 1)}
-    links = {fit.run.name: fit.names.report.name for fit in results.fits if fit.names.report.exists()}
-    linked = [{**row, "link": links.get(str(row["source"]))} for row in rows]
-    if odd := [f"{row['source']} ({row['outlier']})" for row in rows if row["outlier"]]:
-        text = f"These runs stand out: {'; '.join(odd)}. Open their reports, and leave out those that are faulty."
-        findings = [*findings, warning(text)]
-    if warned := [str(row["source"]) for row in rows if row["warnings"]]:
-        findings = [*findings, warning(f"The fits of {', '.join(warned)} gave warnings. Read their reports.")]
-    known = {name: text for name, text in HEADINGS.items() if any(row.get(name) is not None for row in rows)}
-    with already_said():
-        protocols = find_protocols(results.fits)
-    html = render(
-        "maps",
-        heading="Quality",
-        hint="All values are for white matter. Errors and noise are relative to S0, and the columns of fascicles are "
-        "shares of the voxels. The cohort fit error is that of the fit along the cohort's fascicles: a poor "
-        "registration raises it. A run's name leads to its report.",
-        facts={"Runs": len(rows), "Outliers": len(odd), "Participants with tests of their own": len(results.tested)},
-        panels=[],
-        tables=[
-            (
-                "Protocols",
-                PROTOCOL_HEADINGS,
-                [asdict(each) | {"count": len(each.runs), "example": each.runs[0]} for each in protocols],
-            ),
-            ("Each run", known | counts | {"warnings": "Warnings", "outlier": "Stands out in"}, linked),
-        ],
+    sections = [replace(section, findings=()) for section in sections]
+    sections.append(replace(runs_section(results, rows), findings=findings))
+    gravest = max(
+        findings, key=lambda each: (SEVERITIES.index(each.severity), "look like an effect" in each.text), default=None
     )
-    return Section("Runs", html, findings)
+    lead = render("lead", sentences=_findings_in_words(results), caution=gravest.message if gravest else _USUAL_CAUTION)
+    title = f"Group analysis {results.analysis}" if results.analysis else "Group"
+    return page(title, sections, {"": " ".join(filter(None, dict.fromkeys(paragraph)))}, lead, stamp)
+
+
+def _findings_in_words(results: GroupResults) -> list[str]:
+    sentences = []
+    for cohort in results.cohorts:
+        tests = [step for step in in_order_of_interest(cohort.tests) if not step.comparison.design.is_mean]
+        for step in tests:
+            notes, is_aside = step.record.notes(), step.measure == "weights" and step is not tests[0]
+            sentences += wording.tract_sentences(notes, only_findings=is_aside)[: 1 if is_aside else None]
+            sentences += [] if notes.tracts else wording.map_sentences(notes, only_findings=is_aside)
+        for norms in cohort.norms:
+            found = [case.label for case in norms.cases if wording.has_finding(case.record.notes())]
+            sentences.append(wording.cases_sentence(norms.measure, found, len(norms.cases), len(norms.controls)))
+        if not (tests or cohort.norms):
+            people = len({run.participant for run in cohort.analysis.variables.runs})
+            sentences.append(f"{people} participant(s) were measured. To compare them, give --contrast or --change.")
+        sentences += [_NO_TRACTS] * (not cohort.analysis.values.tracts)
+    return list(dict.fromkeys(sentences))
+
+
+def _post_notices(names: StatNames, results: GroupResults, wanted: bool) -> None:
+    """Every analysis's page links to the others, and says what is outdated in it. Nothing else of a page changes."""
+    everyone = {name: names.of_analysis(name) for name in analyses_in(names.root)}
+    if wanted and len(everyone) > 1 and not everyone[None].report.exists():
+        write_text(everyone[None].report, page("Group", [], {}, stamp="index"), names.lock.parent)
+    links = [
+        (name or "without a name", own.report.name if own.report.exists() else None, bool(results.outdated.get(name)))
+        for name, own in everyone.items()
+    ]
+    for name, own in everyone.items():
+        heading = "Outdated results lie beside these." if name == results.analysis else "This analysis is outdated."
+        texts = results.outdated.get(name, [])
+        _set_notice(
+            own.report, render("notice", heading=heading, outdated=texts, analyses=links * (len(links) > 1)), names
+        )
+        for path in own.folder.glob("sub-*.html") if name and name != results.analysis else ():
+            _set_notice(path, render("notice", heading=heading, outdated=texts, analyses=[]), names)
+
+
+def _set_notice(path: Path, notice: str, names: StatNames) -> None:
+    if path.exists():
+        text = path.read_text(encoding="utf-8")
+        if (now := _NOTICE.sub(lambda _: notice.strip(), text, count=1)) != text:
+            write_text(path, now, names.lock.parent)

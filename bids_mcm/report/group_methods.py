@@ -1,79 +1,165 @@
 """The sentences of the methods paragraph about a cohort, from what was really done."""
 
+from bids_mcm.cohort.kernel import STICK_DIFFUSIVITY
+from bids_mcm.cohort.smoothing import LINK_DEGREES, smoothing_width
+from bids_mcm.cohort.tracts import NODES, VOTE_DEGREES
+from bids_mcm.design.text import listed
 from bids_mcm.inference.testing import LEAST_SPREAD
-from bids_mcm.spatial.graph import LINK_DEGREES
+from bids_mcm.steps.group.analysis import Analysis, Comparison
 from bids_mcm.steps.group.provenance import CohortHypothesis
+from bids_mcm.steps.group.single_cases import Norms
+from bids_mcm.steps.group.tests import CohortTests
+from bids_mcm.store.reference import about_tracts
+from bids_mcm.store.values import BY_FASCICLE
 
 _MEASURES = {
     "weights": "each candidate's weight",
     "vf": "each fascicle's fraction",
+    "logfc": "the logarithm of each fascicle's cross-section (Raffelt et al. 2017)",
     "vfiso": "the isotropic fraction",
     "fa": "fractional anisotropy",
     "md": "mean diffusivity",
 }
+_SIDES = {
+    "two-sided": "two-sided",
+    "less": "one-sided, for a negative effect",
+    "greater": "one-sided, for a positive effect",
+}
+HCP_CREDIT = (
+    "the HCP-1065 atlas (Yeh 2022; licence CC BY-SA 4.0), which derives from data of the Human Connectome Project "
+    "(WU-Minn Consortium)"
+)
 
 
-def describe_cohort(calibrated: bool, has_fascicles: bool, warped: bool) -> str:
-    calibration = "Weights and isotropic fractions were estimated with one calibration for all runs, blind to group."
-    rotation = ", with gradients reoriented by the local rotation of each warp" * warped
-    fascicles = (
-        f"All signals were pooled in the common space, blind to group{rotation}. The cohort's fascicles were counted "
-        "and oriented in the pooled signal by Akaike averaging. Each run's fractions along those fascicles were then "
-        "fitted by linear least squares, with one kernel for the cohort and small tilts of each direction."
+def describe_cohort(analysis: Analysis) -> str:
+    about, tracts = (
+        analysis.values.reference.about,
+        analysis.values.tracts and about_tracts(analysis.study.other("reference")),
     )
-    return " ".join(filter(None, (calibration * calibrated, fascicles * has_fascicles)))
-
-
-def describe_test(test: CohortHypothesis) -> str:
-    if test.groups:
-        term = f"was compared between {test.groups[0]} and {test.groups[1]} (two-sided)"
-    elif test.column:
-        term = f"was regressed on {test.column} (two-sided)"
-    else:
-        term = (
-            "was compared with 0 (two-sided)" if test.change else f"was compared with {test.null_value:.3g} (one-sided)"
-        )
-    kind, scheme = "means", "sign flips"
-    if test.column:
-        kind, scheme = "contrasts", "sign flips and by as many permutations; the larger p-value was kept"
+    rotation = ", with gradients reoriented by the local rotation of each warp" * bool(about.template_grid)
     sentences = [
-        f"In {len(test.participants)} participants, {_subject(test)} {term} in a linear model{_adjusted(test)}.",
+        "Weights and isotropic fractions were estimated with one calibration for all runs, blind to group."
+        * bool(about.calibrations),
+        f"For the reference, the signals of {about.people} participant(s) were divided by their b = 0 signal and "
+        "pooled in "
+        f"the common space, blind to group{rotation}.",
+        "Lesions were left out of the registration and of the reference."
+        * any(fit.lesion_file for fit in analysis.fits.values()),
+        "Its fascicles were counted and oriented in the pooled signal by Akaike averaging.",
+        "Each run's fractions along those fascicles were fitted to its spherical harmonics of orders 2 and 4 by linear "
+        "least squares, with one kernel for the cohort, a free mean in each shell and small tilts of each direction.",
+        "Fractions were scaled to the share of the b = 0 signal that parallel sticks with a diffusivity of "
+        f"{1000 * STICK_DIFFUSIVITY:.1f} µm²/ms would need to give the same anisotropy.",
+    ]
+    if tracts:
+        sentences.append(
+            f"Streamlines of {HCP_CREDIT if tracts.is_hcp1065 else 'the given bundles'} voted for nearby fascicles "
+            f"within {VOTE_DEGREES:g}° of their direction, and the votes weighted each tract's mean and its {NODES} "
+            "nodes."
+        )
+    return " ".join(filter(None, sentences))
+
+
+def describe_test(step: CohortTests) -> str:
+    test, design = step.sidecar.test, step.comparison.design
+    if len(test.participants) < 3:
+        return ""
+    if design.is_mean:
+        term = f"was compared with {test.null_value:.3g} (one-sided)"
+    elif design.tested > 1:
+        term = f"was tested for an effect of {test.column} by a Wald F-test"
+    elif test.groups:
+        term = f"was compared between {test.groups[0]} and {test.groups[1]} ({_SIDES[test.alternative]})"
+    elif test.column:
+        what = (
+            ", ".join(design.columns[:1])
+            if len(design.term) > 1
+            else _regressor(step.comparison, design.term[0].column.name)
+        )
+        what += ", with its factors in the model" * (len(design.term) > 1)
+        term = f"was regressed on {what} ({_SIDES[test.alternative]})"
+    else:
+        term = f"was compared with 0 ({_SIDES[test.alternative]})"
+    variance = "allowed for unequal variances (HC2)"
+    kind, scheme = "means and changes", "sign flips"
+    if test.blocks:
+        variance = f"allowed for dependence within each {test.blocks} (CR2)"
+        kind, scheme = "all tests", f"sign flips of each whole {test.blocks}"
+    elif test.column:
+        kind, scheme = "contrasts", "sign flips and by as many permutations; the larger p-value was kept"
+    explained = step.measure == "vf" and design.tested == 1
+    sentences = [
+        f"In {len(test.participants)} participants, {_subject(test)} {term} in a linear "
+        f"model{_adjusted(step.comparison)}.",
         f"Each fascicle's mean fraction was tested likewise, against {test.null_fraction or 0:g}."
         * (test.null_fraction is not None),
-        *_preparation(test),
-        f"The t-statistics of {kind} allowed for unequal variances, and were compared with {test.resamples} resamples "
-        f"of the residuals (Freedman and Lane 1983; random seed {test.random_seed}) by {scheme}.",
-        "The family-wise error of each map was controlled by threshold-free cluster enhancement (Smith and Nichols "
-        f"2009), and its false discovery rate at {test.fdr:g} (Benjamini and Hochberg 1995), within {_mask(test)}.",
+        *_preparation(step.comparison, test),
+        f"Standard errors {variance}, with the degrees of freedom of Bell and McCaffrey 2002.",
+        "Those of F-tests followed Pustejovsky and Tipton 2018." * (design.tested > 1),
+        f"The statistics of {kind} were compared with {test.resamples} resamples of the residuals (Freedman and Lane "
+        f"1983; random seed {test.random_seed}) by {scheme}.",
+        "Resampling of a large map stopped once no result could be significant (Besag and Clifford 1991).",
+        "The family-wise error of each map was controlled by threshold-free cluster enhancement with E = 0.5 and H = 2 "
+        f"(Smith and Nichols 2009), and its false discovery rate at {test.fdr:g} (Benjamini and Hochberg 1995), "
+        f"within {_mask(test)}.",
+        "That of the tracts was controlled by the largest statistic, and that of their nodes by the same enhancement "
+        "along each tract." * bool(step.tracts),
+        f"The command tested {step.family} maps; only the values named pcommand are corrected for that (Bonferroni)."
+        * ((step.family or 0) > 1),
+        "For significant tracts and large clusters, Akaike weights compared four explanations of the change in the "
+        "signal: loss of fibres, fanning, free water and diffusivity." * explained,
     ]
     return " ".join(filter(None, sentences))
 
 
-def describe_single_cases(test: CohortHypothesis) -> str:
+def describe_single_cases(norms: Norms) -> str:
+    test, controls = norms.sidecar.test, len(norms.controls)
     assert test.groups
+    rate = "one control in ten or fewer" if controls >= 9 else f"one further control in {controls + 1}"
     sentences = [
-        f"For each member of the group {test.groups[0]}, {_subject(test)} was compared with the group "
-        f"{test.groups[1]} by a single-case t-test (Crawford and Howell 1998){_adjusted(test)}.",
-        *_preparation(test),
+        f"For each member of the group {test.groups[0]}, {_subject(test)} was compared with {controls} of the group "
+        f"{test.groups[1]} by a single-case t-test (Crawford and Howell 1998){_adjusted(norms.comparison)}.",
+        *_preparation(norms.comparison, test),
         f"Findings had q ≤ {test.fdr:g} (Benjamini and Hochberg 1995) within {_mask(test)}, after z-values were scaled "
-        "so that about one control in ten or fewer had any finding when tested against the others.",
+        f"so that about {rate} would have any finding in one map or table.",
     ]
-    return " ".join(sentences)
+    return " ".join(filter(None, sentences))
 
 
 def _subject(test: CohortHypothesis) -> str:
     measure = _MEASURES[test.measure or "weights"]
+    if test.time:
+        return f"each person's least-squares slope of {measure} on {test.time}"
     return f"the change in {measure} from session {test.change[1]} to {test.change[0]}" if test.change else measure
 
 
-def _adjusted(test: CohortHypothesis) -> str:
-    return f", adjusting for {', '.join(test.covariates)}" * bool(test.covariates)
+def _regressor(comparison: Comparison, name: str) -> str:
+    """With --change, a variable that differs between visits enters as its own change."""
+    name = (
+        "the same measure over all white matter"
+        if (is_global := name == "global" and comparison.design.needs_global)
+        else name
+    )
+    changes = name in comparison.design.changing or (is_global and comparison.design.change)
+    return f"the change in {name}" if changes else name
 
 
-def _preparation(test: CohortHypothesis) -> list[str]:
-    if test.measure == "vf":
-        return [f"Fractions were smoothed and clustered along neighbouring fascicles under {LINK_DEGREES:g}° apart."]
-    return [f"A weight's standard deviation was taken to be at least {LEAST_SPREAD:g}."] * (test.measure == "weights")
+def _adjusted(comparison: Comparison) -> str:
+    names = [_regressor(comparison, name) for name in comparison.design.covariates]
+    return f", adjusting for {', '.join(names)}" * bool(names)
+
+
+def _preparation(comparison: Comparison, test: CohortHypothesis) -> list[str]:
+    width = smoothing_width(comparison.values.reference.space.grid.spacing)
+    averaged = any(len(visit) > 1 for person in comparison.design.people.values() for visit in person.visits)
+    return [
+        f"Left out were: {listed((f'{who} ({why})' for who, why in test.left_out.items()), 30)}." * bool(test.left_out),
+        f"The runs of one {'visit' if comparison.design.change else 'participant'} were averaged." * averaged,
+        f"For maps of fascicles, values were smoothed over about {width:.0f} mm (full width at half maximum), and "
+        f"clustered, along neighbouring fascicles under {LINK_DEGREES:g}° apart." * (test.measure in BY_FASCICLE),
+        f"In maps, a weight's standard deviation was taken to be at least {LEAST_SPREAD:g}."
+        * (test.measure == "weights"),
+    ]
 
 
 def _mask(test: CohortHypothesis) -> str:

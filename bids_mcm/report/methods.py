@@ -19,6 +19,16 @@ REFERENCES = {
     "MR imaging. Magnetic Resonance in Medicine, 2003.",
     "Benjamini and Hochberg 1995": "Benjamini Y, Hochberg Y. Controlling the false discovery rate: a practical and "
     "powerful approach to multiple testing. Journal of the Royal Statistical Society B, 1995.",
+    "Bell and McCaffrey 2002": "Bell RM, McCaffrey DF. Bias reduction in standard errors for linear regression with "
+    "multi-stage samples. Survey Methodology, 2002.",
+    "Besag and Clifford 1991": "Besag J, Clifford P. Sequential Monte Carlo p-values. Biometrika, 1991.",
+    "Pustejovsky and Tipton 2018": "Pustejovsky JE, Tipton E. Small-sample methods for cluster-robust variance "
+    "estimation and hypothesis testing in fixed effects models. Journal of Business and Economic Statistics, 2018.",
+    "Raffelt et al. 2017": "Raffelt DA et al. Investigating white matter fibre density and morphology using "
+    "fixel-based analysis. NeuroImage, 2017.",
+    "Yeh 2022": "Yeh FC. Population-based tract-to-region connectome of the human brain and its hierarchical "
+    "topology. Nature Communications 13, 4933, 2022. Its users owe the acknowledgment that the WU-Minn HCP Open "
+    "Access Data Use Terms give.",
     "Commowick et al. 2016": "Commowick O, Stamm A, Vantini S, Warfield SK. Maximum likelihood estimators of brain "
     "white matter microstructure. 48th Scientific Meeting of the Italian Statistical Society, 2016.",
     "Crawford and Howell 1998": "Crawford JR, Howell DC. Comparing an individual's test score against norms derived "
@@ -123,7 +133,12 @@ def _origin(sources: Iterable[str]) -> str:
     return " or ".join(sorted({words.get(source, "taken from a calibration") for source in sources}))
 
 
-def describe_preprocessing(steps: Sequence[str], denoiser: str) -> str:
+def describe_preprocessing(fit: StoredFit) -> str:
+    steps, denoiser, dataset = fit.series.settings.preprocess, fit.series.settings.denoiser, fit.run.parts[0].dataset
+    if not steps and dataset.is_derivative:
+        return f"The images had been preprocessed by {'QSIPrep' if dataset.is_qsiprep else 'another program'}."
+    if not steps:
+        return "This program did not correct the images for motion, eddy currents or susceptibility distortion."
     how = {
         "mppca": "Marchenko-Pastur PCA (Veraart et al. 2016)",
         "nlm": "Rician non-local means (Wiest-Daesslé et al. 2008) in DIPY (Garyfallidis et al. 2014)",
@@ -136,7 +151,7 @@ def describe_preprocessing(steps: Sequence[str], denoiser: str) -> str:
     return (
         f"Before the fit, the images were {' and '.join(text for step, text in done.items() if step in steps)}. "
         "Slices with signal dropout were left out. Susceptibility distortion was not corrected."
-    ) * bool(steps)
+    )
 
 
 def describe_registration(space: str, method: str) -> str:

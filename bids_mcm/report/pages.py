@@ -2,13 +2,17 @@
 
 import functools
 import logging
+import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import escape
 
 from bids_mcm import __version__
 from bids_mcm.errors import InputOutputError
@@ -57,7 +61,7 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.globals.update(STEPS=STEPS, version=__version__)
-    environment.filters["number"] = _number
+    environment.filters.update(number=_number, anchor=anchor)
     return environment
 
 
@@ -65,8 +69,25 @@ def render(template: str, **content: Any) -> str:
     return _environment().get_template(f"{template}.html").render(content)
 
 
-def page(title: str, sections: Sequence[Section], methods: Mapping[str, str] | None = None) -> str:
-    """Without `methods`, each analysis gets the paragraph of its own sections."""
+def folded(summary: str, html: str) -> str:
+    return f"<details><summary>{escape(summary)}</summary>{html}</details>"
+
+
+def anchor(name: str) -> str:
+    return re.sub(r"[^\w-]+", "-", name, flags=re.ASCII).strip("-")
+
+
+def has_stamp(path: Path, stamp: str) -> bool:
+    """Whether the page there was made from the same things, and so need not be written again."""
+    with suppress(FileNotFoundError), path.open("rb") as file:
+        return f'content="{stamp}"'.encode() in file.read(400)
+    return False
+
+
+def page(
+    title: str, sections: Sequence[Section], methods: Mapping[str, str] | None = None, lead: str = "", stamp: str = ""
+) -> str:
+    """Without `methods`, each analysis gets the paragraph of its own sections. The `lead` stands above all."""
     analyses = {name: list(group) for name, group in groupby(sections, lambda section: section.analysis)}
     if methods is None:
         methods = {name: " ".join(filter(None, (each.methods for each in group))) for name, group in analyses.items()}
@@ -77,6 +98,8 @@ def page(title: str, sections: Sequence[Section], methods: Mapping[str, str] | N
     return render(
         "page",
         title=title,
+        lead=lead,
+        stamp=stamp,
         analyses=analyses,
         findings=sorted(dict.fromkeys(findings), key=lambda pair: -SEVERITIES.index(pair[1].severity)),
         level=max((SEVERITIES.index(finding.severity) for _, finding in findings), default=0),
@@ -89,4 +112,6 @@ def page(title: str, sections: Sequence[Section], methods: Mapping[str, str] | N
 def _number(value: Any) -> str:
     if value is None or isinstance(value, str):
         return value or "–"
+    if not math.isfinite(value):
+        return "–"
     return f"{value:,.0f}" if value == int(value) or abs(value) >= 1000 else f"{value:.3g}"

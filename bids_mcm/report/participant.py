@@ -4,7 +4,7 @@ Each section is a step whose parent is the result that it shows, so it goes when
 The page is put together from the sections that are there, so jobs for other sessions add to it.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,13 +13,14 @@ from typing import Any
 from bids_mcm import __version__
 from bids_mcm.findings import Finding
 from bids_mcm.io.atomic import write_text, writing
+from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.scan import Scan
 from bids_mcm.plain import Plain
 from bids_mcm.report.cohort import case_section
 from bids_mcm.report.explorer import explorer_section
 from bids_mcm.report.fit import fit_section
-from bids_mcm.report.pages import Section, analysis_name, harmless, page
+from bids_mcm.report.pages import Section, analysis_name, harmless, has_stamp, page
 from bids_mcm.report.preprocessing import preprocessing_section
 from bids_mcm.report.ranking import ranking_section
 from bids_mcm.report.registration import registration_section
@@ -130,7 +131,7 @@ def report_registration(maps: TemplateMaps, job: Job) -> None:
 
 
 def report_tests(tests: ParticipantTests, job: Job) -> None:
-    StoredSection(tests.record, tests.repeats.names, "tests", partial(participant_tests_section, tests)).update(job)
+    StoredSection(tests.record, tests.names, "tests", partial(participant_tests_section, tests)).update(job)
 
 
 def report_case(case: SingleCase, job: Job) -> None:
@@ -147,8 +148,11 @@ def update_page(names: Names) -> Path | None:
     if not (folder / _FOLDER).is_dir():
         return None
     with harmless(names.participant_folder.name), holding(folder / ".report.lock"):
-        if sections := _stored_sections(names.root, folder / _FOLDER):
-            write_text(names.report, page(names.participant_folder.name, sections), folder)
+        records = (Record(names.root, path, SectionNotes) for path in sorted((folder / _FOLDER).glob("sub-*.json")))
+        if current := [record for record in records if record.is_current()]:
+            stamp = digest([__version__, [(record.identity, record.path.stat().st_size) for record in current]])
+            if not has_stamp(names.report, stamp):
+                write_text(names.report, page(names.participant_folder.name, _sections(current), stamp=stamp), folder)
             return names.report
         # A page of format version 1 has no such sections. It holds until one of its results is made again.
         entries = (Record(names.root, path, Plain).entry() for path in folder.glob("*.json"))
@@ -158,10 +162,9 @@ def update_page(names: Names) -> Path | None:
     return None
 
 
-def _stored_sections(root: Path, folder: Path) -> list[Section]:
+def _sections(records: Sequence[Record[SectionNotes]]) -> list[Section]:
     found = []
-    for record in (Record(root, path, SectionNotes) for path in sorted(folder.glob("sub-*.json"))):
-        if record.is_current():
-            notes, html = record.notes(), record.path.with_suffix(".txt").read_text(encoding="utf-8")
-            found.append((_KINDS.index(notes.kind), Section(notes.analysis, html, notes.findings, notes.methods)))
+    for record in records:
+        notes, html = record.notes(), record.path.with_suffix(".txt").read_text(encoding="utf-8")
+        found.append((_KINDS.index(notes.kind), Section(notes.analysis, html, notes.findings, notes.methods)))
     return [section for _, section in sorted(found, key=lambda pair: (pair[1].analysis, pair[0]))]

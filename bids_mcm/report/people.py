@@ -39,6 +39,10 @@ class Arrangement:
     groups: Sequence[str] | None = None
     numbers: Sequence[float] | None = None
 
+    @property
+    def places(self) -> Sequence[str] | Sequence[float]:
+        return self.numbers or self.groups or ["everyone"] * len(self.labels)
+
     def plot(self, values: Sequence[float | None]) -> PeoplePlot:
         known = np.array([value for value in values if value is not None] or [0.0])
         places, colours, marks = self._places()
@@ -65,7 +69,7 @@ class Arrangement:
         places = [centres[name] + 0.2 * ((0.5 + 0.618 * n) % 1 - 0.5) for n, name in enumerate(groups)]
         return (
             places,
-            [CATEGORIES[names.index(name)] for name in groups],
+            [CATEGORIES[names.index(name) % len(CATEGORIES)] for name in groups],
             [(centres[n], n or "everyone") for n in names],
         )
 

@@ -58,7 +58,7 @@ def preprocessing_section(fit: StoredFit) -> Section:
             for when, images in (("before", before), ("after", after))
         ]
     html = render("preprocessing", facts=facts, dropouts=list_slices(dropped), panels=panels, charts=lines)
-    text = methods.describe_preprocessing(series.settings.preprocess, series.settings.denoiser)
+    text = methods.describe_preprocessing(fit)
     return Section(analysis_name(fit.names), html, [warning(each) for each in findings], text)
 
 

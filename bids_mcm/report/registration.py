@@ -4,14 +4,14 @@ from bids_mcm.checks.catalogue import finding
 from bids_mcm.report import methods
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.slices import Slicer
+from bids_mcm.spatial.registration import Volume
 from bids_mcm.steps.template_maps import TemplateMaps
-from bids_mcm.voxels import on_grid
 
 
 def registration_section(maps: TemplateMaps) -> Section:
     fit, template, alignment, warp = maps.fit, maps.template, maps.record.notes().registration, maps.warp()
     slicer, covered = Slicer(template.mask, template.grid.spacing), warp.covered()
-    moved = on_grid(warp.rows(fit.t1_like(), covered, order=1), covered)
+    moved = Volume(fit.t1_like(), fit.grid.affine).at(warp.points)
     html = render(
         "maps",
         heading=f"Registration to {template.name}",

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_mcm.core.mixture import Array
+from bids_mcm.inference.testing import FAMILY_WISE_LEVEL
+from bids_mcm.io.bundles import spelled_out
 from bids_mcm.io.digests import digest
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image
@@ -19,11 +21,12 @@ from bids_mcm.report.sticks import draw_sticks
 from bids_mcm.report.viewer import Jump
 from bids_mcm.steps.participant_tests import ParticipantTests
 from bids_mcm.store.names import StatNames
-from bids_mcm.store.statmaps import FAMILY_WISE_LEVEL, Hypothesis, Outcome
+from bids_mcm.store.statmaps import Hypothesis, Outcome
 
-CLUSTER_HEADINGS = {"cluster": "Cluster", "fascicles": "Fascicles", "voxels": "Voxels", "volume": "Volume, mm³"}
-CLUSTER_HEADINGS |= {"x": "Peak x", "y": "y", "z": "z", "direction": "Mean direction", "percent": "Change, %"}
-CLUSTER_HEADINGS |= {"mean_effect": "Mean effect", "peak_z": "z-score", "peak_q": "q", "peak_pfwe": "Family-wise p"}
+CLUSTER_HEADINGS = {"cluster": "Cluster", "percent": "Change, %", "peak_pfwe": "Family-wise p", "volume": "Volume, mm³"}
+CLUSTER_HEADINGS |= {"named": "Tracts", "explanation": "Best explanation", "peak": "Peak, mm", "direction": "Direction"}
+CLUSTER_HEADINGS |= {"mean_effect": "Mean effect", "peak_z": "z", "peak_q": "q"}
+PLOTTED_CLUSTERS = 3
 _AXES = ("left to right", "front to back", "up and down")
 _Table = tuple[str, dict[str, str], list[dict[str, object]], list[PeoplePlot]]
 
@@ -50,6 +53,7 @@ class Shown:
     by_fascicle: bool = False
     unit: str = ""
     people: Arrangement | None = None
+    is_mean: bool = True
 
     @property
     def rule(self) -> str:
@@ -68,19 +72,19 @@ class Shown:
         return rows if self.by_fascicle else rows[:, 0]
 
     def overlays(self, mask: Array) -> list[Overlay]:
-        found, is_mean = [], self.hypothesis.alternative != "two-sided"
+        found = []
         for name in self.contrasts:
             effect, z, p, q, pfwe, significant = (
                 self.rows(name, each, mask) for each in ("effect", "z", "p", "q", "pfwe", "significant")
             )
             chances, tested = {"p": p, "q": q, "family-wise p": pfwe}, (effect != 0) | (z != 0)
-            found.append(Overlay(name, effect, z, chances, significant > 0, tested, self.unit, self.rule, is_mean))
+            found.append(Overlay(name, effect, z, chances, significant > 0, tested, self.unit, self.rule, self.is_mean))
         return found
 
 
 def participant_tests_section(tests: ParticipantTests) -> Section:
     notes, first, names = tests.record.notes(), tests.repeats.fits[0], tests.repeats.names
-    shown = Shown(names.statistics, notes.sidecar.test, notes.contrasts)
+    shown = Shown(tests.names.statistics, notes.sidecar.test, notes.contrasts)
     html = draw_means(shown, Backdrop(first.grid, first.t1_like(), first.mask()), {})
     return Section(analysis_name(names), html, (), methods.describe_participant_test(notes.sidecar))
 
@@ -106,7 +110,7 @@ def draw_untested_means(names: StatNames, quantities: Sequence[str], backdrop: B
 def draw_tests(shown: Shown, backdrop: Backdrop, heading: str, hint: str, facts: Mapping[str, float | str]) -> str:
     """Pictures of what is significant, and each contrast's clusters."""
     slicer, mask = Slicer(backdrop.anatomy > 0, backdrop.grid.spacing), backdrop.mask
-    two_sided, noun = shown.hypothesis.alternative == "two-sided", "fascicle" if shown.by_fascicle else "voxel"
+    two_sided, noun = not shown.is_mean, "fascicle" if shown.by_fascicle else "voxel"
     facts = {**facts, f"{noun.capitalize()}s tested": max(each.tested for each in shown.contrasts.values())}
     drawings, panels, tables = [], [], []
     for name, counts in shown.contrasts.items():
@@ -137,20 +141,21 @@ def draw_tests(shown: Shown, backdrop: Backdrop, heading: str, hint: str, facts:
 def _cluster_table(shown: Shown, contrast: str, viewer: str | None) -> _Table:
     found, rows = shown.outcome(contrast), []
     for cluster in found.clusters:
-        row: dict[str, object] = dict(cluster)
+        x, y, z = (float(cluster[name] or 0) for name in "xyz")
+        row: dict[str, object] = {**cluster, "peak": f"{x:.0f}, {y:.0f}, {z:.0f}"}
+        if "tracts" in cluster:
+            row["named"] = ", ".join(map(spelled_out, str(cluster["tracts"]).split(",")))
         if shown.by_fascicle:
-            axis = np.array([cluster[f"direction_{name}"] for name in "xyz"])
-            row["direction"] = (
-                f"{_AXES[np.abs(axis).argmax()]} ({', '.join(f'{each + 0:.1f}' for each in axis.round(1))})"
-            )
+            row["direction"] = _AXES[np.abs([cluster[f"direction_{name}"] or 0 for name in "xyz"]).argmax()]
         if viewer:
-            slot = int(cluster["peak_slot"]) if shown.by_fascicle else None
-            row["jump"] = Jump(viewer, contrast, (cluster["x"], cluster["y"], cluster["z"]), slot)
+            row["jump"] = Jump(
+                viewer, contrast, (x, y, z), int(cluster["peak_slot"] or 0) if shown.by_fascicle else None
+            )
         rows.append(row)
     title = f"{contrast}: {_counted(found.cluster_count, 'cluster')}"
     if len(rows) < found.cluster_count:
         title += f", of which these are the {len(rows)} largest"
-    plots = [shown.people.plot(values) for values in found.values] if shown.people else []
+    plots = [shown.people.plot(values) for values in found.values[:PLOTTED_CLUSTERS]] if shown.people else []
     return title, {name: text for name, text in CLUSTER_HEADINGS.items() if name in rows[0]}, rows, plots
 
 

@@ -1,1 +1,1 @@
-"""Bring scans into one space."""
+"""Registration, warps and interpolation."""

@@ -38,8 +38,13 @@ class Volume:
 
     def at(self, points: Array, order: int = 1, mode: str = "grid-constant") -> Array:
         """Values at world points of shape (..., 3)."""
-        places = np.moveaxis(transform(np.linalg.inv(self.affine), points), -1, 0)
-        return ndimage.map_coordinates(self.data, places, np.float32, order=order, mode=mode)
+        to_voxels = np.linalg.inv(self.affine)
+        if order != 1:
+            places = np.moveaxis(transform(to_voxels, points), -1, 0)
+            return ndimage.map_coordinates(self.data, places, np.float32, order=order, mode=mode)
+        border = int(mode == "grid-constant")
+        to_voxels[:3, 3] += border
+        return sample(np.pad(self.data, border), to_voxels, points.reshape(-1, 3).T).reshape(points.shape[:-1])
 
     def in_view(self, points: Array) -> Array:
         """Which world points, of shape (..., 3), lie within the image."""
@@ -72,15 +77,21 @@ def register_linear(fixed: Volume, moving: Volume, rigid: bool) -> Array:
     return matrix @ np.linalg.inv(to_fixed)
 
 
-def register_nonlinear(fixed: Volume, moving: Volume, points: Array) -> Array:
+def register_nonlinear(fixed: Volume, moving: Volume, points: Array, lesion: Array | None = None) -> Array:
     """Affine, then diffeomorphic by cross-correlation. Returns where the fixed `points` land.
 
     What the moving image does not show is not matched, so a brain that is cut off is not stretched to fill the other.
+    Nor is a `lesion`, a mask on the moving image's grid.
     """
+    if lesion is not None and (healthy := (moving.data > 0) & ~lesion).any():
+        moving = Volume(np.where(lesion, np.median(moving.data[healthy]), moving.data), moving.affine)
     matrix = register_linear(fixed, moving, rigid=False)
     target, image = (_checked(each, "The image").coarsened(fixed.extent / NONLINEAR_SIZE) for each in (fixed, moving))
     nodes = transform(matrix, world_points(target.data.shape, target.affine))
-    field = find_field(target.data, image.at(nodes, mode="nearest"), moving.in_view(nodes))
+    seen = moving.in_view(nodes)
+    if lesion is not None:
+        seen &= Volume(ndimage.binary_dilation(lesion), moving.affine).at(nodes) == 0
+    field = find_field(target.data, image.at(nodes, mode="nearest"), seen)
     places = floats(points.reshape(-1, 3).T)
     shifts = np.column_stack([sample(component, np.linalg.inv(target.affine), places) for component in field])
     return transform(matrix, points + (shifts @ target.affine[:3, :3].T).reshape(points.shape))

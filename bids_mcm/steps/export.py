@@ -83,7 +83,10 @@ def _fixels(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> No
     maps = fit.answer(writer.mask)
     if not maps["vf"].any():
         raise DataError("No voxel has a fascicle, and a fixel directory cannot be empty.")
-    values = {name: each for name, each in maps.items() if each.shape == maps["vf"].shape and name != "isotropic"}
+    present = maps["directions"].any(axis=-1)
+    values = [
+        (name, each[present]) for name, each in maps.items() if each.shape == present.shape and name != "isotropic"
+    ]
     write_fixels(writer, fit.names.export("fixels"), maps["directions"], values)
 
 

@@ -12,7 +12,7 @@ from bids_mcm.compute.runner import Maps
 from bids_mcm.errors import CannotCreateError, DataError
 from bids_mcm.estimate.calibration import Calibration
 from bids_mcm.estimate.fitting import Estimator, calibrate, fit_voxels
-from bids_mcm.estimate.tensors import tensor_maps
+from bids_mcm.estimate.tensors import fa_and_md, low_b_tensors, tensor_volumes
 from bids_mcm.io.derivatives import MapWriter, sidecar, tensor_files
 from bids_mcm.io.digests import mask_digest
 from bids_mcm.io.draft import Draft
@@ -105,6 +105,10 @@ class Fit(Step[FitNotes]):
         notes = self.record.notes()
         if "tensor" in notes.maps and "tensor1" not in notes.maps:
             return "its tensor map claims another order than it has"
+        if not notes.low_b_tensor and (
+            notes.grad_dev or self.series.grad_dev_file or tensor_volumes(self.series.scheme) is not None
+        ):
+            return "its fa and md came from all shells, with no gradient deviations"
         return misreading(notes.reader, notes.mask, self.series, job)
 
     def make(self, draft: Draft, job: Job) -> FitNotes:
@@ -118,10 +122,10 @@ class Fit(Step[FitNotes]):
             estimator = calibrate(scan.voxels, self.settings, scan.runner, self.calibration)
         except DataError as error:
             raise DataError(f"{series.images[0].path.name}: {error}") from None
-        tensors = tensor_maps(scan.voxels, scan.runner)
+        tensors = low_b_tensors(scan.voxels, scan.runner)
         verdict = _check_gradients(scan, tensors)
         files = as_files(fit_voxels(estimator, scan.runner), estimator.plan.model)
-        files |= {"fa": tensors["fa"], "md": tensors["values"].mean(axis=1) / 1000}
+        files |= fa_and_md(tensors)
         about = self._sidecar(scan, estimator, verdict)
         del estimator, tensors  # the writing needs their memory
         self._write(draft, scan, files, about)
@@ -137,6 +141,7 @@ class Fit(Step[FitNotes]):
             sorted(files),
             about,
             READER,
+            low_b_tensor=True,
         )
 
     def displaced(self, notes: FitNotes, job: Job) -> list[Record[FitNotes]]:

@@ -1,8 +1,7 @@
 """Test one participant's weights against the spread of their bootstrap."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,16 +10,17 @@ from bids_mcm.errors import DataError
 from bids_mcm.inference.elements import Elements
 from bids_mcm.inference.testing import participant_test
 from bids_mcm.io.derivatives import MapWriter
-from bids_mcm.io.digests import array_digest
+from bids_mcm.io.digests import file_digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.images import open_image
 from bids_mcm.plain import Plain, to_json
 from bids_mcm.steps.bootstrap import BootstrapNotes, BootstrapSidecar, bootstrap_record
 from bids_mcm.steps.measures import has_fractions, null_values, quantities
+from bids_mcm.store.names import Names
 from bids_mcm.store.records import Record
 from bids_mcm.store.repeats import Repeats
 from bids_mcm.store.statmaps import Hypothesis, Outcome, StatWriter
-from bids_mcm.store.step import Job, Step
+from bids_mcm.store.step import Job, NamedStep
 
 
 class ParticipantTestSidecar(BootstrapSidecar, frozen=True):
@@ -34,19 +34,18 @@ class ParticipantTestNotes(Plain, frozen=True):
 
 
 @dataclass(frozen=True)
-class ParticipantTests(Step[ParticipantTestNotes]):
+class ParticipantTests(NamedStep[ParticipantTestNotes]):
     repeats: Repeats
     null_weight: float | None
     fdr: float
     user_mask: str | None
+    analysis: str | None = None
+
+    step, notes_type = "tests", ParticipantTestNotes
 
     @property
-    def record(self) -> Record[ParticipantTestNotes]:
-        return Record(self.repeats.names.root, self.repeats.names.record("tests"), ParticipantTestNotes)
-
-    @property
-    def lock(self) -> Path:
-        return self.repeats.names.lock
+    def names(self) -> Names:
+        return replace(self.repeats.names, analysis=self.analysis)
 
     def _voxels(self) -> Array:
         """Repeats that were fitted together show white matter that the first of them alone can miss."""
@@ -55,8 +54,13 @@ class ParticipantTests(Step[ParticipantTestNotes]):
         return self.repeats.fits[0].test_mask(self.user_mask, vfiso)
 
     def inputs(self) -> Mapping[str, object]:
-        voxels = array_digest(self._voxels())
-        return {"null_weight": self.null_weight, "fdr": self.fdr, "the mask": [bool(self.user_mask), voxels]}
+        first = self.repeats.fits[0]
+        mask = (
+            file_digest(first.run.user_file(self.user_mask))
+            if self.user_mask
+            else first.mask_digests["the segmentation"]
+        )
+        return {"null_weight": self.null_weight, "fdr": self.fdr, "the mask": [bool(self.user_mask), mask]}
 
     def parents(self) -> list[Record[BootstrapNotes]]:
         return [bootstrap_record(self.repeats)]
@@ -74,7 +78,7 @@ class ParticipantTests(Step[ParticipantTestNotes]):
         source, voxels = bootstrap_record(self.repeats).notes().sidecar, "--mask" if self.user_mask else "white matter"
         hypothesis = Hypothesis(fdr=self.fdr, alternative="greater", voxels=voxels, **null_values(tested))
         about = ParticipantTestSidecar(source.model, source.sources, source.bootstrap, hypothesis, source.sources[0])
-        writer = StatWriter(MapWriter(draft, first.grid, mask, to_json(about)), names.statistics, Elements(mask))
+        writer = StatWriter(MapWriter(draft, first.grid, mask, to_json(about)), self.names.statistics, Elements(mask))
         outcomes = {}
         for n, each in enumerate(tested):
             test = participant_test(mean[mask, n], variance[mask, n], each.null, each.least_spread)

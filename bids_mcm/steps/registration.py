@@ -56,7 +56,11 @@ class RegistrationNotes(Plain, frozen=True):
 
 def transform_inputs(fit: StoredFit, template: Template) -> dict[str, object]:
     given = find_transform(fit.run.parts[0], template.name)
-    return {"the transform": given and file_digest(given), "the template": template.digest}
+    return {
+        "the transform": given and file_digest(given),
+        "the lesion": fit.mask_digests["the lesion"],
+        "the template": template.digest,
+    }
 
 
 @dataclass(frozen=True)
@@ -66,11 +70,7 @@ class Registration(Step[RegistrationNotes]):
     fit: StoredFit
     template: Template
 
-    title = "registration"
-
-    @property
-    def algorithm(self) -> int:
-        return ALGORITHM
+    title, algorithm = "registration", ALGORITHM
 
     @property
     def record(self) -> Record[RegistrationNotes]:
@@ -129,13 +129,15 @@ class Registration(Step[RegistrationNotes]):
             )
         log.info("%s: registering to %s.", fit.run.name, template.name)
         target = Volume(template.t1, template.grid.affine)
-        return "affine and diffeomorphic", register_nonlinear(target, self._image, nodes)
+        return "affine and diffeomorphic", register_nonlinear(target, self._image, nodes, fit.lesion())
 
     def _alignment(self, method: str, points: Array) -> Alignment:
         covered, template = Warp(points, self.fit.grid.affine, self.fit.mask()).covered(), self.template
         both = covered & template.mask
         expected = max(self._image.in_view(points[template.mask]).sum(), LEAST_VIEW * template.mask.sum())
         dice = 2 * both.sum() / (covered.sum() + expected)
+        if (lesion := self.fit.lesion()) is not None:
+            both &= Volume(lesion, self.fit.grid.affine).at(points) == 0
         ours, theirs = self._image.at(points[both]), template.t1[both]
         correlation = np.corrcoef(ours, theirs)[0, 1] if both.sum() > 100 and ours.std() and theirs.std() else 0.0
         failed = dice < LEAST_DICE or correlation < LEAST_CORRELATION

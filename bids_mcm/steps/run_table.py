@@ -9,15 +9,16 @@ import numpy as np
 from bids_mcm.inference.outliers import outliers
 from bids_mcm.io.confounds import find_confounds_table, mean_displacement
 from bids_mcm.io.derivatives import STAMP
+from bids_mcm.io.digests import digest, file_digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.tables import Cell, add_table
-from bids_mcm.plain import Plain
+from bids_mcm.plain import Plain, to_json
 from bids_mcm.steps.registration import Alignment
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.fit_record import FitNotes
-from bids_mcm.store.names import StatNames, group_names
+from bids_mcm.store.names import Names, StatNames, group_names
 from bids_mcm.store.records import Record
-from bids_mcm.store.step import Job, Step
+from bids_mcm.store.step import Job, NamedStep
 
 # A figure is no outlier for differing by a few of these, however alike the other runs are.
 LEAST_SPREAD = {"count": 0.02, "error": 0.003, "noise": 0.003, "motion": 0.1, "cohort_error": 0.003}
@@ -46,31 +47,66 @@ class RunTableNotes(Plain, frozen=True):
     rows: list[dict[str, Cell]]
 
 
+class QualityNotes(Plain, frozen=True):
+    figures: dict[str, float]
+
+
 @dataclass(frozen=True)
-class RunTable(Step[RunTableNotes]):
+class Quality(NamedStep[QualityNotes]):
+    """A run's own figures, by column. Those that cannot be had are left out."""
+
+    fit: StoredFit
+
+    step, notes_type = "quality", QualityNotes
+
+    @property
+    def names(self) -> Names:
+        return self.fit.names
+
+    def inputs(self) -> Mapping[str, object]:
+        table = self._confounds()
+        return {
+            "the segmentation": self.fit.mask_digests["the segmentation"],
+            "the motion": table and file_digest(table),
+        }
+
+    def parents(self) -> list[Record[FitNotes]]:
+        return [self.fit.record]
+
+    def _confounds(self) -> Path | None:
+        corrected = "motion" in self.fit.notes.sidecar.input.preprocessing
+        return self.names.preprocessed("confounds") if corrected else find_confounds_table(self.fit.run.parts[0])
+
+    def make(self, draft: Draft, job: Job) -> QualityNotes:
+        fit, white, table = self.fit, self.fit.test_mask(None), self._confounds()
+        figures: dict[str, float] = {"voxels": int(white.sum())}
+        if white.any():
+            counts = np.bincount(fit.rows("count", white).astype(int), minlength=fit.settings.max_fascicles + 1)
+            figures |= {f"count{n}": float(size / white.sum()) for n, size in enumerate(counts)}
+            s0 = np.maximum(fit.rows("s0", white), 1e-30)
+            maps = {column: name for column, name in (("error", "rmse"), ("noise", "sigma")) if name in fit.notes.maps}
+            figures |= {column: float(np.median(fit.rows(name, white) / s0)) for column, name in maps.items()}
+        motion = mean_displacement(table) if table else None
+        return QualityNotes(figures | ({} if motion is None else {"motion": motion}))
+
+
+@dataclass(frozen=True)
+class RunTable(NamedStep[RunTableNotes]):
     """`figures` and `alignments` are by run name."""
 
     fits: Sequence[StoredFit]
     figures: Mapping[str, Mapping[str, float]]
     alignments: Mapping[str, Alignment]
 
+    step, notes_type = "runs", RunTableNotes
+
     @property
     def names(self) -> StatNames:
         return group_names(self.fits[0].names, None)
 
-    @property
-    def record(self) -> Record[RunTableNotes]:
-        return Record(self.names.root, self.names.record("runs"), RunTableNotes)
-
-    @property
-    def lock(self) -> Path:
-        return self.names.lock
-
     def inputs(self) -> Mapping[str, object]:
-        return {"the figures": self.figures, "the registrations": self.alignments}
-
-    def parents(self) -> list[Record[FitNotes]]:
-        return [fit.record for fit in self.fits]
+        runs = [[fit.entry.identity for fit in self.fits], self.figures, self.alignments]
+        return {"the runs": digest(to_json(runs))}
 
     def make(self, draft: Draft, job: Job) -> RunTableNotes:
         columns = run_columns(self.fits[0].settings.max_fascicles + 1)
@@ -101,27 +137,9 @@ class RunTable(Step[RunTableNotes]):
             "participant_id": f"sub-{fit.run.subject}",
             "source": fit.run.name,
             **figures,
+            "voxels": int(figures["voxels"]),
             "dice": alignment.dice if alignment else None,
             "warnings": len(about.warnings),
             "outlier": ",".join(flags),
             "findings": ",".join(dict.fromkeys(finding.code for finding in findings)),
         }
-
-
-def run_figures(fit: StoredFit, job: Job) -> dict[str, float]:
-    """A run's own figures, by column. Those that cannot be had are left out."""
-    white = fit.test_mask(None)
-    figures: dict[str, float] = {"voxels": int(white.sum())}
-    if white.any():
-        counts = np.bincount(fit.map("count")[white].astype(int), minlength=fit.settings.max_fascicles + 1)
-        figures |= {f"count{n}": float(size / white.sum()) for n, size in enumerate(counts)}
-        s0 = np.maximum(fit.map("s0")[white], 1e-30)
-        maps = {column: name for column, name in (("error", "rmse"), ("noise", "sigma")) if name in fit.notes.maps}
-        figures |= {column: float(np.median(fit.map(name)[white] / s0)) for column, name in maps.items()}
-    return figures | ({} if (motion := _motion(fit)) is None else {"motion": motion})
-
-
-def _motion(fit: StoredFit) -> float | None:
-    corrected = "motion" in fit.notes.sidecar.input.preprocessing
-    table = fit.names.preprocessed("confounds") if corrected else find_confounds_table(fit.run.parts[0])
-    return mean_displacement(table) if table else None

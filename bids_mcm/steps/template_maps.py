@@ -19,29 +19,27 @@ from bids_mcm.steps import registration
 from bids_mcm.steps.registration import Alignment, Registration, RegistrationNotes, transform_inputs
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.fit_record import FitNotes
+from bids_mcm.store.names import Names
 from bids_mcm.store.records import Record
-from bids_mcm.store.step import Job, Step
+from bids_mcm.store.step import Job, NamedStep
 
 CARRIED = ("weights", "count", "vfiso", "fa", "md", "vfmean")
 
 
 @dataclass(frozen=True)
-class TemplateMaps(Step[RegistrationNotes]):
+class TemplateMaps(NamedStep[RegistrationNotes]):
     fit: StoredFit
     template: Template
 
-    @property
-    def algorithm(self) -> int:
-        return registration.ALGORITHM
+    notes_type, algorithm = RegistrationNotes, registration.ALGORITHM
 
     @property
-    def record(self) -> Record[RegistrationNotes]:
-        names = self.fit.names
-        return Record(names.root, names.record(f"to{self.template.name}"), RegistrationNotes)
+    def names(self) -> Names:
+        return self.fit.names
 
     @property
-    def lock(self) -> Path:
-        return self.fit.names.lock
+    def step(self) -> str:
+        return f"to{self.template.name}"
 
     def inputs(self) -> Mapping[str, object]:
         return transform_inputs(self.fit, self.template)
@@ -64,12 +62,17 @@ class TemplateMaps(Step[RegistrationNotes]):
 
     def _write(self, draft: Draft, warp: Warp, alignment: Alignment) -> None:
         fit, template, covered = self.fit, self.template, warp.covered()
+        covered[covered] = (sampler := warp.sampler(covered)).scanned
         names, about = fit.names.in_space(template.name), fit.notes.sidecar
         common = to_json({"Model": about.model, "Sources": about.sources, "Registration": alignment})
         writer = MapWriter(draft, template.grid, covered, common)
         for name in (name for name in CARRIED if name in fit.notes.maps):
-            rows = warp.rows(fit.map(name), covered, order=int(name != "count"))
-            writer.parameter(names.map(name), name, rows.astype(np.uint8) if name == "count" else rows)
+            rows = fit.rows(name, warp.mask)
+            writer.parameter(
+                names.map(name),
+                name,
+                sampler.nearest(rows).astype(np.uint8) if name == "count" else sampler.matrix @ rows,
+            )
         fields = {
             "Description": "The voxels that were fitted.",
             "Type": "ROI",

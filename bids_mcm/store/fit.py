@@ -19,7 +19,7 @@ from bids_mcm.io.images import open_image, read_labels, read_mask
 from bids_mcm.io.runs import Run
 from bids_mcm.io.scan import Scan, load_scan
 from bids_mcm.io.series import SAME_ECHO_TIME, Series, open_series
-from bids_mcm.io.transforms import find_segmentation
+from bids_mcm.io.transforms import find_lesion, find_segmentation
 from bids_mcm.journal import already_said
 from bids_mcm.models.model import Model
 from bids_mcm.plain import Plain, from_json
@@ -85,18 +85,19 @@ def changed_inputs(made_from: Ingredients, series: Series) -> list[str]:
 class StoredFit:
     """Settings come from the record, not from the present command line. No large array is kept.
 
-    `grad_dev` is the present --grad-dev, in case the file has moved since the fit.
+    `grad_dev` is the present --grad-dev, in case the file has moved since the fit, and `lesions` is --lesions.
     """
 
     run: Run
     names: Names
     grad_dev: str | None = None
+    lesions: str | None = None
 
-    def __reduce__(self) -> tuple[type, tuple[Run, Names, str | None]]:
+    def __reduce__(self) -> tuple[type, tuple[Run, Names, str | None, str | None]]:
         """It travels to a cluster's worker without what was read meanwhile."""
-        return StoredFit, (self.run, self.names, self.grad_dev)
+        return StoredFit, (self.run, self.names, self.grad_dev, self.lesions)
 
-    @property
+    @cached_property
     def record(self) -> Record[FitNotes]:
         return fit_record(self.names)
 
@@ -167,6 +168,26 @@ class StoredFit:
     def mask(self) -> Array:
         return read_mask(self.names.mask, self.grid)
 
+    @cached_property
+    def lesion_file(self) -> Path | None:
+        """People without a lesion need no file."""
+        if not self.lesions:
+            return find_lesion(self.run.parts[0])
+        path = self.run.user_file(self.lesions)
+        return path if path.exists() or path.is_symlink() else None
+
+    def lesion(self) -> Array | None:
+        """On the run's grid. An empty mask says that there is none."""
+        if not (path := self.lesion_file):
+            return None
+        return read_mask(path, self.grid) if (open_image(path).read() > 0).any() else np.zeros(self.grid.shape, bool)
+
+    @cached_property
+    def mask_digests(self) -> dict[str, str | None]:
+        """Of the masks that later steps read, and the fit did not."""
+        files = {"the lesion": self.lesion_file, "the segmentation": find_segmentation(self.run.parts[0])}
+        return {name: file_digest(path) if path else None for name, path in files.items()}
+
     def map(self, name: str) -> Array:
         """Upright, with a last axis only if it has several volumes."""
         volumes = open_image(self.names.map(name)).read()
@@ -178,9 +199,9 @@ class StoredFit:
         rows = image.read_rows(mask)
         return rows[:, 0] if len(image.grid.header.get_data_shape()) == 3 else rows
 
-    def answer(self, mask: Array) -> Maps:
+    def answer(self, mask: Array, model: Model | None = None) -> Maps:
         """The maps that make up the final model, as the fit returned them."""
-        model = self.model
+        model = model or self.model
         maps = {name: self.rows(name, mask) for name in ("vf", "s0", *model.map_names)}
         parts = model.isotropic if len(model.isotropic) > 1 else ["iso"]
         isotropic = np.column_stack([self.rows(f"vf{name}", mask) for name in parts])

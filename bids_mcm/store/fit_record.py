@@ -51,6 +51,7 @@ class FitNotes(Plain, frozen=True):
     maps: list[str]
     sidecar: FitSidecar
     reader: int = 1  # see `rereading`
+    low_b_tensor: bool = False
 
 
 def fit_record(names: Names) -> Record[FitNotes]:

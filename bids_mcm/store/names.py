@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from bids_mcm.io.runs import join_entities
@@ -9,22 +10,28 @@ from bids_mcm.io.runs import join_entities
 
 @dataclass(frozen=True)
 class Names:
-    """The files of one source, analysed with one model and one selection method."""
+    """The files of one source, analysed with one model and one selection method.
+
+    Those of a named `analysis` lie in its folder, in the same layout as in the output folder.
+    """
 
     root: Path
     entities: Mapping[str, str]
     model: str
     selection: str
+    analysis: str | None = None
 
-    @property
+    @cached_property
     def source(self) -> str:
         return join_entities(self.entities)
 
-    @property
+    @cached_property
     def participant_folder(self) -> Path:
-        return self.root / f"sub-{self.entities['sub']}"
+        return (
+            analysis_folder(self.root, self.analysis) if self.analysis else self.root
+        ) / f"sub-{self.entities['sub']}"
 
-    @property
+    @cached_property
     def folder(self) -> Path:
         session = f"ses-{self.entities['ses']}" if "ses" in self.entities else ""
         return self.participant_folder / session / "dwi"
@@ -39,6 +46,10 @@ class Names:
     @property
     def mask(self) -> Path:
         return self.folder / f"{self.source}_desc-fit_mask.nii.gz"
+
+    @property
+    def tracts(self) -> Path:
+        return self.folder / f"{self.source}_model-{self.model}{_desc(self.selection, 'tracts')}_dwimap.nii.gz"
 
     def in_space(self, space: str) -> "Names":
         # A run that is already in that space must not lose its own maps to the resampled ones.
@@ -75,14 +86,14 @@ class Names:
 
     @property
     def report(self) -> Path:
-        return self.root / f"sub-{self.entities['sub']}.html"
+        return self.participant_folder.parent / f"sub-{self.entities['sub']}.html"
 
     @property
     def statistics(self) -> "StatNames":
         return StatNames(self.root, self.folder, f"{self.source}_model-{self.model}", self.selection)
 
     def record(self, step: str) -> Path:
-        return self.participant_folder / "log" / f"{self.source}_model-{self.model}{self._desc}_{step}.json"
+        return self.participant_folder / f"log/{self.source}_model-{self.model}{self._desc}_{step}.json"
 
     def all_records(self, step: str) -> list[Path]:
         """This source's records of a step, for every model and selection method."""
@@ -101,6 +112,10 @@ class StatNames:
     folder: Path
     stem: str
     selection: str
+    analysis: str | None = None
+
+    def of_analysis(self, name: str | None) -> "StatNames":
+        return replace(self, folder=analysis_folder(self.root, name), analysis=name)
 
     def statmap(self, contrast: str, statistic: str, masked: bool = False) -> Path:
         desc = _desc(self.selection, "fdr" * masked)
@@ -129,7 +144,11 @@ class StatNames:
 
     @property
     def report(self) -> Path:
-        return self.root / "group.html"
+        return self.root / (f"group_analysis-{self.analysis}.html" if self.analysis else "group.html")
+
+
+def analysis_folder(root: Path, name: str | None) -> Path:
+    return root / "group" / (f"analysis-{name}" if name else "")
 
 
 def group_names(participant: Names, space: str | None) -> StatNames:

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Generic
+from typing import TYPE_CHECKING, Any, ClassVar, Generic
 
 from bids_mcm import __version__
 from bids_mcm.compute.runner import Runner
@@ -51,11 +52,8 @@ class Step(ABC, Generic[Notes]):
 
     # What to call the files when they are replaced. A step without a title is replaced in silence.
     title: ClassVar[str] = ""
-
-    @property
-    def algorithm(self) -> int:
-        """Raise it with any change that gives other results from the same inputs."""
-        return 1
+    # Raise it with any change that gives other results from the same inputs.
+    algorithm: Any = 1
 
     @property
     @abstractmethod
@@ -129,3 +127,20 @@ class Step(ABC, Generic[Notes]):
         return [
             each for each in dependants if (entry := each.entry()) and entry.parents[self.record.name] != new.identity
         ]
+
+
+class NamedStep(Step[Notes]):
+    """A step whose record is `names.record(step)`, and whose lock is that of its `names`."""
+
+    if TYPE_CHECKING:  # each may be a field, a constant or a property
+        names: Any = None
+        step: Any = None
+        notes_type: Any = None
+
+    @cached_property
+    def record(self) -> Record[Notes]:
+        return Record(self.names.root, self.names.record(self.step), self.notes_type)
+
+    @property
+    def lock(self) -> Path:
+        return self.names.lock

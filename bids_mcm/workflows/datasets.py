@@ -1,23 +1,24 @@
 """Open the input and output datasets, and find the stored fits that a group can be made of."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from bids_mcm.compute.runner import Runner
-from bids_mcm.errors import DataError, MissingInputError, NothingSelectedError, UserError
+from bids_mcm.errors import DataError, MissingInputError, NothingSelectedError, UsageError, UserError
 from bids_mcm.io.derivatives import open_output, refuse_inside
 from bids_mcm.io.discovery import Found, find_runs
 from bids_mcm.io.runs import Run
 from bids_mcm.io.validator import validate
 from bids_mcm.models.identify import model_label
+from bids_mcm.plain import changed
 from bids_mcm.settings import FitSettings, Options
 from bids_mcm.steps.fit import is_by_todays_algorithm
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.fit_record import analyses_of_source
 from bids_mcm.store.names import Names
 from bids_mcm.store.records import differences
-from bids_mcm.store.rereading import misreading
-from bids_mcm.store.step import Job
+from bids_mcm.store.rereading import READER, misreading
+from bids_mcm.store.step import Job, holding
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +43,7 @@ def open_datasets(options: Options, validating: bool = False) -> Found:
 
 def stored_fit(run: Run, options: Options) -> StoredFit:
     names = Names(options.output_dir, run.entities, model_label(options.fit), options.fit.selection)
-    return StoredFit(run, names, options.read.grad_dev)
+    return StoredFit(run, names, options.read.grad_dev, options.lesions)
 
 
 def comparable_fits(found: Found, options: Options) -> list[StoredFit]:
@@ -53,6 +54,9 @@ def comparable_fits(found: Found, options: Options) -> list[StoredFit]:
             fit.check()
             if flaw := misreading(fit.notes.reader, None, fit.series, Job(Runner(), options.mem_mb)):
                 raise DataError(flaw)
+            if fit.notes.reader != READER:  # so that the next command need not read it again
+                with holding(fit.names.lock):
+                    fit.record.amend(changed(fit.notes, reader=READER))
             fits.append(fit)
         except UserError as error:
             missing[fit.run.name] = str(error).rstrip(".")
@@ -80,11 +84,28 @@ def _other_analyses(found: Found, options: Options) -> str:
     return "".join(f", or give {each}" for each in sorted(given))
 
 
+def unlike_settings(first: Mapping[str, object], second: Mapping[str, object]) -> list[str]:
+    return [name for name in differences(first, second) if name not in (*READING, "model")]
+
+
+def check_lesions(fits: Sequence[StoredFit], pattern: str | None, whole_study: bool = True) -> None:
+    """A mistyped --lesions must not pass for a study without any. One participant's job may rightly have none."""
+    if pattern and fits and not any(fit.lesion_file for fit in fits):
+        text = f"--lesions names no file that exists, such as {fits[0].run.user_file(pattern)}."
+        if whole_study or "{" not in pattern:
+            raise MissingInputError(text)
+        log.warning("%s", text)
+    if pattern and "{subject}" not in pattern and len({fit.run.subject for fit in fits}) > 1:
+        raise UsageError("--lesions needs {subject} in its path, as each participant has a lesion of their own.")
+    if files := [fit.lesion_file.name for fit in fits if fit.lesion_file]:
+        log.info("%d of %d run(s) have a lesion mask, such as %s.", len(files), len(fits), files[0])
+
+
 def _check_settings(fits: Sequence[StoredFit], asked: FitSettings) -> None:
     first, used = fits[0], fits[0].made_from.settings
 
     def unlike(fit: StoredFit) -> list[str]:
-        return [name for name in differences(used, fit.made_from.settings) if name not in (*READING, "model")]
+        return unlike_settings(used, fit.made_from.settings)
 
     if odd := [f"{fit.run.name} ({', '.join(unlike(fit))})" for fit in fits if unlike(fit)]:
         raise DataError(

@@ -1,36 +1,45 @@
-"""The group level: test each participant who has a bootstrap, then the cohort."""
+"""The group level: test each participant who has a bootstrap, then measure and compare the cohort."""
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 from bids_mcm.compute.runner import Runner
-from bids_mcm.compute.spreading import over_runs
-from bids_mcm.errors import DataError, MissingInputError
-from bids_mcm.io.templates import Template, load_template
+from bids_mcm.design.variables import Variables
+from bids_mcm.errors import DataError, UsageError
+from bids_mcm.estimate.calibration import Calibration
+from bids_mcm.io.digests import remembering_digests
+from bids_mcm.io.templates import Template
+from bids_mcm.io.variables import read_variables
 from bids_mcm.journal import journal
-from bids_mcm.preprocess.masks import THINNEST_HEAD
+from bids_mcm.report import wording
 from bids_mcm.report.group import report_group
 from bids_mcm.report.participant import report_registration
-from bids_mcm.settings import DEFAULT_REPLICATES, DEFAULT_SPACE, Options
+from bids_mcm.settings import DEFAULT_REPLICATES, Options
 from bids_mcm.steps.bootstrap import Bootstrap, remove_maps_of_deleted_repeats, stored_replicates
 from bids_mcm.steps.fit import is_by_todays_algorithm
-from bids_mcm.steps.group.calibration import StudyCalibration
-from bids_mcm.steps.group.cohort import by_participant, side_by_side
-from bids_mcm.steps.group.results import GroupResults
-from bids_mcm.steps.group.space import Space, shared_space
-from bids_mcm.steps.group.variables import read_variables
+from bids_mcm.steps.group import earlier
+from bids_mcm.steps.group.analysis import Analysis, Choices
+from bids_mcm.steps.group.calibration import StudyCalibration, study_calibrations
+from bids_mcm.steps.group.protocols import far_apart, find_protocols, protocol_warnings, run_facts
+from bids_mcm.steps.group.results import CohortResults, GroupResults
+from bids_mcm.steps.group.runs import side_by_side, update_each
+from bids_mcm.steps.group.study import Masks
+from bids_mcm.steps.group.tables import read_atlas
 from bids_mcm.steps.participant_tests import ParticipantTests
 from bids_mcm.steps.registration import Alignment
-from bids_mcm.steps.run_table import RunTable, run_figures
+from bids_mcm.steps.run_table import Quality, RunTable
 from bids_mcm.steps.template_maps import TemplateMaps
 from bids_mcm.store.calibration import read_calibration
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.names import group_names
+from bids_mcm.store.reference import Space, read_about
 from bids_mcm.store.repeats import Repeats, group_repeats
 from bids_mcm.store.step import Job, holding
-from bids_mcm.workflows.cohort import analyse_cohort, describe_tests
-from bids_mcm.workflows.datasets import comparable_fits, open_datasets
+from bids_mcm.workflows.analysis import check_command, run_tests, with_controls_of
+from bids_mcm.workflows.datasets import check_lesions, comparable_fits, open_datasets
+from bids_mcm.workflows.study import Target, find_targets, index_values, measure_runs, name_tracts
 from bids_mcm.workflows.summary import Summary
 
 log = logging.getLogger(__name__)
@@ -38,41 +47,110 @@ log = logging.getLogger(__name__)
 
 def run_group(options: Options, runner: Runner) -> Summary:
     found, summary, job = open_datasets(options), Summary(), Job(runner, options.mem_mb, options.force)
-    with journal() as said:
-        results = GroupResults(comparable_fits(found, options))
-        fits, lone = results.fits, len(by_participant(results.fits)) == 1
-        variables = read_variables(found.datasets[0].root, by_participant(fits), options)
+    with journal() as said, remembering_digests(options.output_dir / "group/log/.digests.json"):
+        fits = comparable_fits(found, options)
+        results, names = GroupResults(fits, options.analysis, find_protocols(fits)), group_names(fits[0].names, None)
+        variables = read_variables(found.datasets[0].root, run_facts(fits, results.protocols, {}))
+        check_command(variables, [*(run.name for run in found.runs), *found.faults], options)
+        check_lesions(fits, options.lesions)
         given = read_calibration(options.calibration, fits[0].settings) if options.calibration else None
-        spaces = _spaces(fits, options, summary, lone)
-        _test_participants(results, spaces, options, job, summary, lone)
-        figures = side_by_side("Measuring each run's quality", run_figures, fits, fits, job)
-        results.figures = {fit.run.name: own for fit, own in zip(fits, list(figures), strict=True)}
-        with holding(group_names(fits[0].names, None).lock):
-            standard = StudyCalibration(fits, given)
-            standard.update(job)
-            for space in spaces:
-                people = by_participant(_in_space(results, space, options, runner, summary))
-                with summary.attempt(f"The cohort in {space.name}"):
-                    if not people:
-                        raise DataError("no run could be brought to that space.")
-                    analyse_cohort(results, standard, space, people, variables, options, job, summary)
-            rows = RunTable(fits, results.figures, results.alignments).run(job).rows
+        targets = find_targets(fits, options, summary)
+        _test_participants(results, [each.space for each in targets], options, job, summary)
+        update_each("Measuring each run's quality", quality := [Quality(fit) for fit in fits], fits, job)
+        results.figures = {step.fit.run.name: step.record.notes().figures for step in quality}
+        variables = replace(variables, runs=run_facts(fits, results.protocols, results.figures))
+        with holding(names.lock):
+            calibrations = _calibrate(fits, targets, given, job)
+            for target in targets:
+                usable = _in_space(results, target.space, options, job, summary)
+                with summary.attempt(f"The cohort in {target.space.name}"):
+                    _analyse(results, target, usable, calibrations, variables, options, job, summary)
+            table = RunTable(fits, results.figures, results.alignments)
             faults = [f"{name}: {error}" for name, error in summary.faults.items()]
-            summary.add_report(report_group(results, rows, said.findings, faults, options.report, job))
+            summary.add_report(report_group(results, table.run(job).rows, said.findings, faults, options.report, job))
     return summary
 
 
+def _calibrate(
+    fits: Sequence[StoredFit], targets: Sequence[Target], given: Calibration | None, job: Job
+) -> tuple[Calibration, ...]:
+    folder = targets[0].reference if targets else None
+    calibrations = read_about(folder).calibrations if folder else study_calibrations(fits, given)
+    sources = [] if given or folder else [uri for fit in fits for uri in fit.notes.sidecar.sources]
+    StudyCalibration(group_names(fits[0].names, None), calibrations, sources).update(job)
+    return calibrations
+
+
+def _analyse(
+    results: GroupResults,
+    target: Target,
+    fits: Sequence[StoredFit],
+    calibrations: tuple[Calibration, ...],
+    variables: Variables,
+    options: Options,
+    job: Job,
+    summary: Summary,
+) -> None:
+    """The stages in one space: reference, values, tests, and what is left of earlier ones."""
+    if not fits:
+        raise DataError("no run could be brought to that space.")
+    space, by_name = target.space, {fit.run.name: fit for fit in fits}
+    study, masks, variables = (
+        group_names(fits[0].names, space.name),
+        Masks(options.read.mask, space, by_name),
+        variables.only(by_name),
+    )
+    masks.check()
+    if options.atlas:
+        read_atlas(options.atlas, space.grid)  # refuses before the long work
+    before = earlier.stored_tests(names := study.of_analysis(options.analysis))
+
+    measured = measure_runs(target, fits, calibrations, job, summary)
+    for step in measured:
+        if (error := step.record.notes().error) is not None:
+            results.figures[step.fit.run.name]["cohort_error"] = error
+    tracts = None
+    with summary.attempt(f"The tracts in {space.name}"):
+        tracts = name_tracts(target, study, options, job)
+        if "afq" in options.exports and not tracts:
+            raise UsageError("--export afq needs tracts. Give --tracts.")
+    values = index_values(measured, variables, masks, bool(tracts), options, job)
+
+    b_values = {name: run.b_values for name, run in values.runs.items()}
+    warnings = protocol_warnings(
+        results.protocols, {b for own in b_values.values() for b in own}, values.reference.about.kernel
+    )
+    selection = tuple(options.exclude), tuple(options.subset), masks.digest, tracts
+    choices = Choices(*selection, options.null_weight, options.permutations, options.random_seed, options.fdr)
+    analysis = Analysis(
+        study, names, choices, values, variables, by_name, results.protocols, warnings + far_apart(b_values)
+    )
+    cohort = CohortResults(analysis)
+    results.cohorts.append(cohort)
+    try:
+        if target.reference and options.single_case:
+            cohort.analysis = with_controls_of(target.reference, analysis, options)
+        run_tests(cohort, options, job, summary)
+    finally:
+        made = [step.record.path for step in (*cohort.tests, *cohort.norms)]
+        for name, texts in earlier.review(cohort.analysis, before, made).items():
+            results.outdated.setdefault(name, []).extend(texts)
+
+
 def _test_participants(
-    results: GroupResults, spaces: Sequence[Space], options: Options, job: Job, summary: Summary, lone: bool
+    results: GroupResults, spaces: Sequence[Space], options: Options, job: Job, summary: Summary
 ) -> None:
     run_mask = None if any(space.holds(options.read.mask) for space in spaces) else options.read.mask
+    lone = len({fit.run.subject for fit in results.fits}) == 1 and not (options.single_case and options.reference)
     for fit in results.fits:
         remove_maps_of_deleted_repeats(fit)
     for repeats in group_repeats(results.fits):
         with summary.attempt(repeats.names.source):
             if _bootstrapped(repeats, options, job, lone):
-                tests = ParticipantTests(repeats, options.null_weight, options.fdr, run_mask)
-                summary.lines.append(describe_tests(repeats.names.source, tests.run(job).contrasts, "weights", False))
+                tests = ParticipantTests(repeats, options.null_weight, options.fdr, run_mask, options.analysis)
+                summary.lines.append(
+                    wording.describe_maps(repeats.names.source, tests.run(job).contrasts, "weights", False)
+                )
                 results.tested.append(tests)
 
 
@@ -87,48 +165,30 @@ def _bootstrapped(repeats: Repeats, options: Options, job: Job, lone: bool) -> b
     return bool(replicates or stored)
 
 
-def _spaces(fits: Sequence[StoredFit], options: Options, summary: Summary, lone: bool) -> list[Space]:
-    if options.aligned:
-        return [shared_space(fits)]
-    spaces, optional = [], lone and not options.output_spaces
-    if optional and min(fits[0].grid.shape) < THINNEST_HEAD:
-        log.info("The image is too thin to register, so no maps are made in %s.", DEFAULT_SPACE)
-        return []
-    for name in options.output_spaces or [DEFAULT_SPACE]:
-        try:
-            template = load_template(name, download=not optional)
-            spaces.append(Space(name, template.grid, template))
-        except MissingInputError as error:
-            if optional:
-                log.info("One participant needs no template, so no maps are made in %s. %s", name, error)
-            else:
-                summary.faults[f"The cohort in {name}"] = error
-    return spaces
-
-
-def _in_space(
-    results: GroupResults, space: Space, options: Options, runner: Runner, summary: Summary
-) -> list[StoredFit]:
+def _in_space(results: GroupResults, space: Space, options: Options, job: Job, summary: Summary) -> list[StoredFit]:
     """The runs that could be brought to the space."""
-    usable = list(results.fits)
-    if space.template:
-        outcomes = over_runs(partial(_register, space.template, options), results.fits, runner)
-        for fit, (alignment, outcome) in zip(results.fits, outcomes, strict=True):
-            summary.absorb(outcome)
-            if alignment and (alignment.failed or fit.run.name not in results.alignments):
-                results.alignments[fit.run.name] = alignment
-            if not alignment or alignment.failed:
-                usable.remove(fit)
+    if not space.template:
+        return list(results.fits)
+    usable, register = [], partial(_register, space.template, options.report)
+    stale = [fit for fit in results.fits if job.force or TemplateMaps(fit, space.template).staleness()]
+    outcomes = side_by_side("Registering", register, stale, stale, job)
+    done = dict(zip((fit.run.name for fit in stale), outcomes, strict=True))
+    for fit in results.fits:
+        alignment, outcome = done.get(fit.run.name) or register(fit, job)
+        summary.absorb(outcome)
+        if alignment and (alignment.failed or fit.run.name not in results.alignments):
+            results.alignments[fit.run.name] = alignment
+        if alignment and alignment.failed:
+            log.warning("%s It is left out of the cohort.", alignment.failure(fit.run.name, space.name))
+        elif alignment:
+            usable.append(fit)
     return usable
 
 
-def _register(template: Template, options: Options, fit: StoredFit, runner: Runner) -> tuple[Alignment | None, Summary]:
-    summary, alignment, job = Summary(), None, Job(runner, options.mem_mb, options.force)
+def _register(template: Template, report: bool, fit: StoredFit, job: Job) -> tuple[Alignment | None, Summary]:
+    summary, alignment = Summary(), None
     with summary.attempt(fit.run.name):
-        maps = TemplateMaps(fit, template)
-        alignment = maps.run(job).registration
-        if options.report:
+        alignment = (maps := TemplateMaps(fit, template)).run(job).registration
+        if report:
             report_registration(maps, job)
-        if alignment.failed:
-            log.warning("%s It is left out of the cohort.", alignment.failure(fit.run.name, template.name))
     return alignment, summary

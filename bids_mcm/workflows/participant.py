@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.compute.ordered import over_runs
 from bids_mcm.compute.runner import Runner
-from bids_mcm.compute.spreading import over_runs
+from bids_mcm.errors import UsageError
 from bids_mcm.estimate.calibration import Calibration
+from bids_mcm.io.bundles import fetch_atlas, source_digest
 from bids_mcm.io.runs import Run
 from bids_mcm.io.scan import Scan
 from bids_mcm.io.templates import Template, load_template
-from bids_mcm.settings import Options
+from bids_mcm.settings import DEFAULT_SPACE, HCP1065, NO_TRACTS, Options
 from bids_mcm.steps.bootstrap import Bootstrap, remove_maps_of_deleted_repeats
 from bids_mcm.steps.export import Export
 from bids_mcm.steps.fit import fit_run
@@ -21,10 +23,16 @@ from bids_mcm.store.calibration import read_calibration
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.repeats import Repeats, group_repeats
 from bids_mcm.store.step import Job, Step
-from bids_mcm.workflows.datasets import open_datasets, stored_fit
+from bids_mcm.workflows.datasets import check_lesions, open_datasets, stored_fit
 from bids_mcm.workflows.summary import Summary
 
 log = logging.getLogger(__name__)
+
+GROUP_ONLY = {"--contrast": "contrasts", "--null-weight": "null_weight"}
+GROUP_ONLY |= {
+    f"--{name}": name
+    for name in ("change", "covariates", "atlas", "analysis", "exclude", "subset", "reference", "blocks")
+}
 
 
 def steps_after_fit(fit: StoredFit, options: Options, templates: list[Template]) -> list[Step[Any]]:
@@ -36,16 +44,22 @@ def steps_after_fit(fit: StoredFit, options: Options, templates: list[Template])
     ]
 
 
+def _tract_source(options: Options) -> str | None:
+    return None if options.tracts == NO_TRACTS else options.tracts
+
+
 def run_participants(options: Options, runner: Runner) -> Summary:
-    design = options.contrasts or options.change or options.covariates
-    if design or options.atlas or options.null_weight is not None:
-        log.warning(
-            "--contrast, --change, --covariates, --atlas and --null-weight take effect at the group level only."
-        )
+    if unused := [flag for flag, name in GROUP_ONLY.items() if getattr(options, name) not in (None, [], ())]:
+        log.warning("%s take(s) effect at the group level only.", ", ".join(unused))
+    if "afq" in options.exports:
+        raise UsageError("--export afq gathers a study's tracts, so give it at the group level.")
     calibration = read_calibration(options.calibration, options.fit) if options.calibration else None
     found = open_datasets(options, validating=True)
     summary, templates, fits = Summary(faults=found.faults), [], []
-    for name in options.output_spaces:
+    check_lesions([stored_fit(run, options) for run in found.runs], options.lesions, whole_study=False)
+    if tracts := _tract_source(options):  # refuses before the long work
+        fetch_atlas() if tracts == HCP1065 else source_digest(tracts)
+    for name in options.output_spaces or [DEFAULT_SPACE] * bool(tracts and not options.aligned):
         with summary.attempt(name):
             templates.append(load_template(name))
     for fit, outcome in over_runs(partial(_one_run, options, calibration, templates), found.runs, runner):
@@ -79,6 +93,13 @@ def _one_run(
                 log.warning("%s", alignment.failure(run.name, maps.template.name))
             if options.report:
                 reports.report_registration(maps, job)
+        if (source := _tract_source(options)) and (templates or options.aligned):
+            from bids_mcm.steps.run_tracts import RunTracts  # slow to import
+
+            for text in (
+                RunTracts(fit, source, source_digest(source), templates[0] if templates else None).run(job).warnings
+            ):
+                log.warning("%s", text)
         if options.report and (options.bootstrap or templates):
             reports.report_viewer(fit, job)  # again: with the cones, and in the room that is left
     if paged:

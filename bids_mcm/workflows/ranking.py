@@ -4,8 +4,8 @@ import logging
 from dataclasses import replace
 from functools import partial
 
+from bids_mcm.compute.ordered import over_runs
 from bids_mcm.compute.runner import Runner
-from bids_mcm.compute.spreading import over_runs
 from bids_mcm.io.runs import Run
 from bids_mcm.report.participant import report_ranking, update_page
 from bids_mcm.report.ranking import write_group_ranking_page

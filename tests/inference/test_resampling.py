@@ -10,17 +10,17 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import ndimage, sparse, stats
 
+import bids_mcm
 from benchmarks import error_rates
-from benchmarks.error_rates import design_of, planted_box, smooth_noise
+from benchmarks.error_rates import design_of, design_test, planted_box, smooth_noise
 from benchmarks.peer_statistics import mrtrix_maps, mrtrix_study
 from bids_mcm.compute.runner import Runner
 from bids_mcm.inference.graph import find_clusters, voxel_graph
-from bids_mcm.inference.refitting import in_blocks, refit
-from bids_mcm.inference.regression import orthonormal, regress
-from bids_mcm.inference.resampling import design_test
+from bids_mcm.inference.refitting import pack, packed_size, refit
+from bids_mcm.inference.regression import LinearModel, regress
 from bids_mcm.inference.tfce import Enhancer
 
-FIELDS = ("effect", "variance", "t", "z", "p", "q", "pfwe", "tested")
+FIELDS = ("effect", "variance", "statistic", "z", "p", "q", "pfwe", "tested")
 
 
 def two_groups(first, second, **covariates):
@@ -72,7 +72,7 @@ def test_a_mean_gets_students_t_among_those_who_cover_the_element(rng):
     values[:, 4:][rng.random((2500, 5)) < 0.3] = np.nan
     test = run(values, design_of(None, person=range(9)), null=0.25)
     expected = stats.ttest_1samp(values[::10].astype(float), 0.25, axis=1, nan_policy="omit", alternative="greater")
-    np.testing.assert_allclose(test.t[::10], expected.statistic, atol=1e-6)
+    np.testing.assert_allclose(test.statistic[::10], expected.statistic, atol=1e-6)
     np.testing.assert_allclose(test.effect, np.nanmean(values, axis=1), atol=1e-6)
     assert (test.p[::10] >= expected.pvalue - 1e-9).all()
     np.testing.assert_allclose(test.p[::10], expected.pvalue, atol=0.04)
@@ -82,10 +82,10 @@ def test_a_mean_gets_students_t_among_those_who_cover_the_element(rng):
 def test_two_groups_get_welchs_t_and_the_floor_is_not_written(rng):
     a, b = rng.normal(0.5, 3, (200, 5)), rng.normal(0, 1, (200, 11))
     test, floored = (run(np.hstack([a, b]), two_groups(5, 11), least_spread=floor) for floor in (0, 50))
-    np.testing.assert_allclose(test.t, stats.ttest_ind(a, b, axis=1, equal_var=False).statistic, atol=1e-5)
-    np.testing.assert_allclose(test.z, np.sign(test.t) * stats.norm.isf(test.p / 2), atol=1e-9)
+    np.testing.assert_allclose(test.statistic, stats.ttest_ind(a, b, axis=1, equal_var=False).statistic, atol=1e-5)
+    np.testing.assert_allclose(test.z, np.sign(test.statistic) * stats.norm.isf(test.p / 2), atol=1e-9)
     np.testing.assert_allclose(floored.variance, a.var(1, ddof=1) / 5 + b.var(1, ddof=1) / 11, rtol=1e-5)
-    np.testing.assert_allclose(floored.t, floored.effect / (50 * np.sqrt(1 / 5 + 1 / 11)))
+    np.testing.assert_allclose(floored.statistic, floored.effect / (50 * np.sqrt(1 / 5 + 1 / 11)))
 
 
 def test_a_slope_is_for_each_unit_of_its_column(rng):
@@ -101,12 +101,13 @@ def test_a_slope_is_for_each_unit_of_its_column(rng):
 @pytest.mark.parametrize("covariates", [0, 5])
 def test_a_resample_is_a_new_fit_to_the_residuals_of_those_present(rng, covariates):
     matrix = np.column_stack([np.arange(20) < 8, np.ones(20), rng.normal(size=(20, covariates))])
-    values, (basis, _) = rng.normal(size=(37, 20)), orthonormal(matrix)
+    values, model = rng.normal(size=(37, 20)), LinearModel.of(matrix, np.eye(1, 2 + covariates))
     values[20:][rng.random((17, 20)) < 0.15] = np.nan
     orders, signs = np.array([rng.permutation(20) for _ in range(3)]), rng.choice([-1, 1], (3, 20))
-    fit, covered = regress(values, basis, 0), np.isfinite(values)
-    parts = [in_blocks(fit, covered, chosen) for chosen in np.split(np.arange(37), [19])]
-    for order, sign, t in zip(orders, signs, refit(parts, basis, orders, signs), strict=True):
+    fit, covered = regress(values, model, 0), np.isfinite(values)
+    rooms = np.empty((2, 2, packed_size(model), 16), np.float32)
+    parts = [pack(fit, covered, *pair) for pair in zip(np.split(np.arange(37), [19]), rooms, strict=True)]
+    for order, sign, t in zip(orders, signs, refit(parts, model, orders, signs), strict=True):
         for y, present, found in zip(values, covered, t, strict=True):
             residuals = y - matrix[:, 1:] @ np.linalg.lstsq(matrix[present, 1:], y[present])[0]
             givers = order.copy()
@@ -122,7 +123,7 @@ def test_t_is_nilearns(rng):
 
     values, design = rng.normal(size=(50, 20)), two_groups(10, 10)
     theirs = permuted_ols(design.matrix[:, :1], values.T, n_perm=0, verbose=0)["t"][0]
-    np.testing.assert_allclose(run(values, design).t, theirs, atol=1e-5)
+    np.testing.assert_allclose(run(values, design).statistic, theirs, atol=1e-5)
 
 
 @pytest.mark.slow
@@ -133,7 +134,7 @@ def test_t_and_the_family_wise_p_are_mrtrixs(rng, tmp_path):
     mrtrix_study(tmp_path, values, design, shape)
     t, pfwe = mrtrix_maps(tmp_path, 1500)
     test = run(values, design, shape, resamples=1500)
-    np.testing.assert_allclose(test.t, t, atol=1e-3)
+    np.testing.assert_allclose(test.statistic, t, atol=1e-3)
     telling = (pfwe > 0.01) & (pfwe < 0.3)
     assert telling.sum() > 10
     np.testing.assert_allclose(test.pfwe[telling], pfwe[telling], atol=0.05)
@@ -154,7 +155,7 @@ def test_agreement_by_chance_among_zeros_and_ones_is_no_finding(rng):
     """Student's tails alone would call it overwhelming, as neither group shows any spread."""
     values = (rng.random((60_000, 14)) < 0.5).astype(float)
     test = run(values, two_groups(7, 7), resamples=32)
-    assert np.abs(test.t).max() > 100
+    assert np.abs(test.statistic).max() > 100
     assert test.q.min() > 0.05
 
 
@@ -199,7 +200,7 @@ def test_an_element_that_too_few_cover_is_not_tested_and_does_not_count_in_q(rng
     assert test.tested.tolist() == [True, False, False, False]
     assert test.q.tolist() == [test.p[0], 1, 1, 1]
     assert test.pfwe[1:].tolist() == [1, 1, 1]
-    assert not np.any([test.effect[1:], test.variance[1:], test.t[1:], test.z[1:]])
+    assert not np.any([test.effect[1:], test.variance[1:], test.statistic[1:], test.z[1:]])
 
 
 def test_threads_and_units_change_nothing_and_progress_is_shown(rng):
@@ -225,7 +226,7 @@ def test_any_table_gives_finite_maps_and_swapping_the_groups_turns_the_sign(valu
     test, other = (run(values, design_of(f"group:{pair}", ["age"], **columns), resamples=16) for pair in ("a-b", "b-a"))
     assert all(np.isfinite(getattr(test, name)).all() for name in FIELDS)
     assert ((test.p > 0) & (test.p <= test.q + 1e-15) & (test.q <= 1) & (test.pfwe > 0) & (test.pfwe <= 1)).all()
-    np.testing.assert_allclose([other.effect, other.t], [-test.effect, -test.t], atol=1e-5)
+    np.testing.assert_allclose([other.effect, other.statistic], [-test.effect, -test.statistic], atol=1e-5)
 
 
 def test_weights_that_are_tiny_in_everybody_differ_nowhere(rng):
@@ -239,5 +240,5 @@ def test_tables_with_nothing_to_test():
     constant = run(np.full((5, 8), 0.3), two_groups(4, 4))
     assert constant.tested.all()
     assert (np.array([constant.p, constant.pfwe]) == 1).all()
-    with pytest.raises(ValueError, match="8 people"):
-        run(np.zeros((5, 7)), two_groups(4, 4))
+    with pytest.raises(ValueError, match="8 rows"):
+        bids_mcm.test(np.zeros((5, 7)), two_groups(4, 4).matrix, [1, 0])

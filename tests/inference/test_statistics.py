@@ -41,7 +41,7 @@ def test_clusters_part_by_sign_and_join_at_corners():
     test = testing.Test(z[mask] / 10, z[mask], z[mask], z[mask], mask[mask])
     affine = np.array([[-2.0, 0, 0, 10], [0, 3, 0, 0], [0, 0, 1, -5], [0, 0, 0, 1]])
     found = find_clusters(test.z, np.abs(test.z) > 2, Elements(mask).touching)
-    rows = [cluster_figures(each, test, np.exp(-np.abs(test.z)), Elements(mask), affine, None) for each in found]
+    rows = [cluster_figures(each, test, np.exp(-np.abs(test.z)), Elements(mask), affine) for each in found]
     names = ("voxels", "volume", "x", "y", "z", "peak_z", "peak_q", "mean_effect")
     expected = [(3, 18, 6, 6, -3, 5, np.exp(-5), 0.4), (1, 6, 6, 9, -2, -6, np.exp(-6), -0.6)]
     np.testing.assert_allclose([[row[name] for name in names] for row in rows], expected)

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
+from bids_mcm.design.matrix import Request, build_design
+from bids_mcm.design.variables import RunFacts
 from bids_mcm.errors import DataError, UsageError
-from bids_mcm.inference.design import build_design
-from bids_mcm.io.tables import read_participants
+from bids_mcm.io.variables import read_variables
 
 LABELS = ["01", "02", "03", "04", "05", "06"]
 AGES = np.array([25.5, 31, 47, 52.25, 38, 29])
@@ -20,9 +21,9 @@ def design(tmp_path):
     def build(text=TEXT, contrast="group:patient-control", covariates=("age",), labels=LABELS, **columns):
         for name, cells in columns.items():
             text = "".join(f"{line}\t{cell}\n" for line, cell in zip(text.splitlines(), [name, *cells], strict=True))
-        (path := tmp_path / "participants.tsv").write_bytes(text if isinstance(text, bytes) else text.encode())
-        used = [(contrast or "").partition(":")[0], *columns, *covariates]
-        return build_design(read_participants(path, labels, used), labels, contrast, list(columns) or covariates)
+        (tmp_path / "participants.tsv").write_bytes(text if isinstance(text, bytes) else text.encode())
+        variables = read_variables(tmp_path, [RunFacts(f"sub-{label}", label) for label in labels])
+        return build_design(Request(contrast, tuple(columns or covariates)), variables)
 
     return build
 
@@ -52,31 +53,32 @@ SAVED = {
 @pytest.mark.parametrize("text", SAVED.values(), ids=SAVED)
 def test_however_it_was_saved(design, text):
     made = design(text)
-    assert (made.participants, made.name) == (LABELS, "PatientVsControl")
+    assert (list(made.people), made.name) == (LABELS, "PatientVsControl")
     np.testing.assert_allclose(made.matrix.T, [[1, 0] * 3, [1] * 6, standard(AGES)])
 
 
 @pytest.mark.parametrize("cell", ["", "n/a", "NA", "#N/A", "#VALUE!", "#DIV/0!", "NULL", ".", "?"])
-def test_a_missing_value_is_no_category_and_is_named(design, caplog, cell):
-    assert design(sex=["F", "F", "M", "M", "F", cell]).participants == LABELS[:5]
-    assert "sub-06 (no sex)" in caplog.text
+def test_a_missing_value_is_no_category_and_is_named(design, cell):
+    made = design(sex=["F", "F", "M", "M", "F", cell])
+    assert list(made.people) == LABELS[:5]
+    assert "sub-06 (no sex)" in made.warnings[0]
 
 
-def test_a_third_group_and_a_missing_row_are_named(design, caplog):
+def test_a_third_group_and_a_missing_row_are_named(design):
     made = design(TEXT.replace("06\tcontrol", "06\tsibling"), labels=[*LABELS, "07"])
-    assert made.participants == LABELS[:5]
-    assert "sub-06 (group is sibling), sub-07 (no group)" in caplog.text
+    assert list(made.people) == LABELS[:5]
+    assert "sub-06 (group is sibling), sub-07 (no group)" in made.warnings[0]
 
 
 def test_nobody_gets_another_participants_row(design):
     """sub-6 is not sub-06, and a row of totals is not sub-00."""
     made = design(TEXT.replace("sub-06", "sub-6") + "\tcontrol\t37\n", labels=["00", *LABELS])
-    assert made.participants == LABELS[:5]
+    assert list(made.people) == LABELS[:5]
 
 
 def test_the_label_00_without_its_zero(design):
     labels = ["00", *LABELS[1:]]
-    assert design(TEXT.replace("sub-01", "0"), labels=labels).participants == labels
+    assert list(design(TEXT.replace("sub-01", "0"), labels=labels).people) == labels
 
 
 @pytest.mark.parametrize(
@@ -86,7 +88,7 @@ def test_the_label_00_without_its_zero(design):
         (TEXT.replace("participant_id", "subject"), "no participant_id"),
         (TEXT.replace("age", "Group"), "no column twice"),
         (TEXT.replace("\t", ",").replace(".", ","), "more cells"),
-        (TEXT.replace("47", "89+"), "mixes numbers with text"),
+        (TEXT.replace("47", "old"), "mixes numbers with text"),
         (TEXT.replace("47", "1e999"), "1e999"),
         (TEXT.replace("control", "sibling", 2), "needs two in each"),
     ],
@@ -120,11 +122,9 @@ def test_categories_get_a_column_each_but_one(design):
     np.testing.assert_allclose(made.matrix[:, 2:].T, [standard([0, 0, 1, 1, 0, 0]), standard([0, 0, 0, 0, 1, 1])])
 
 
-def test_numbers_that_look_like_codes_warn(design, caplog):
-    design()
-    assert not caplog.text
-    design(site=[1, 1, 2, 2, 3, 3])
-    assert "site1" in caplog.text
+def test_numbers_that_look_like_codes_warn(design):
+    assert not design().warnings
+    assert "site1" in design(site=[1, 1, 2, 2, 3, 3]).warnings[0]
 
 
 def test_a_covariate_that_gives_the_groups_away_is_refused(design):
@@ -132,7 +132,7 @@ def test_a_covariate_that_gives_the_groups_away_is_refused(design):
         design(site=["a", "b"] * 3)
 
 
-@pytest.mark.parametrize("contrast", ["group", "arm:patient-control", "group:patient-healthy", "group:control-control"])
+@pytest.mark.parametrize("contrast", ["arm:patient-control", "group:patient-healthy", "group:control-control"])
 def test_a_mistyped_contrast(design, contrast):
     with pytest.raises(UsageError):
         design(contrast=contrast)

@@ -71,9 +71,9 @@ def test_a_loss_is_found_in_its_bundle_and_not_in_the_one_that_crosses_it(study)
 
 def test_the_cluster_and_each_persons_value_in_it(study):
     folder = study / "out/group"
-    cluster = {
-        name: float(cell) for name, cell in table(folder, "*vfPatientVsControl_desc-fwe_clusters.tsv")[0].items()
-    }
+    cells = table(folder, "*vfPatientVsControl_desc-fwe_clusters.tsv")[0]
+    assert cells.pop("explanation") == "loss"
+    cluster = {name: float(cell) for name, cell in cells.items()}
     members = along(study / "out", statmap(folder, "vfPatientVsControl", "pfwe"), 1) <= 0.05
     assert cluster["fascicles"] == cluster["voxels"] == members.sum()
     assert cluster["direction_y"] > 0.99 and -45 < cluster["percent"] < -20
@@ -187,7 +187,7 @@ def test_each_patient_alone(study, copy, bids, out, capsys):
         (("--change", "post-pre"), 64, "The runs have no sessions"),
         (("--contrast", "age", "--single-case"), 64, "needs two groups"),
         ((*GROUPS, "--covariates", "motion"), 65, "--preprocess motion"),
-        (("--contrast", "group"), 64, "control, patient"),
+        (("--contrast", "group:patient-healthy"), 64, "control, patient"),
     ],
 )
 def test_what_cannot_be_tested_is_refused(study, copy, bids, out, capsys, options, code, message):

@@ -1,6 +1,6 @@
 """An MRtrix fixel directory. MRtrix 3.0.3 complains of each NIfTI-2 file, and ModelArrayIO reads only .mif."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 
@@ -19,13 +19,13 @@ def write_fixels(
     writer: MapWriter,
     folder: Path,
     directions: Array,
-    values: Mapping[str, Array],
+    values: Iterable[tuple[str, Array]],
     formats: Mapping[str, str] = BOTH_FORMATS,
 ) -> None:
     """Write the index, the directions and one data file for each name in `values`.
 
-    `directions` are (voxels, slots, 3) in world axes, and zero in a slot that holds no fixel. Each of `values` is
-    (voxels, slots), and is asked for once. `formats` gives the subfolder for each extension, ".nii" or ".mif".
+    `directions` are (voxels, slots, 3) in world axes, and zero in a slot that holds no fixel. Each of `values` has
+    a number for each fixel. `formats` gives the subfolder for each extension, ".nii" or ".mif".
     """
     grid, present = writer.grid, directions.any(axis=-1)
     count = present.sum(axis=1)
@@ -39,8 +39,8 @@ def write_fixels(
     index[grid.file_positions(writer.mask)] = np.column_stack([count, (count.cumsum() - count) * (count > 0)])
     add("index", index.reshape(*grid.stored_shape, 2, order="F"), grid.stored_affine)
     add("directions", directions[present].astype(np.float32)[..., None], np.eye(4))
-    for name, each in values.items():
-        add(name, each[present].astype(np.float32)[:, None, None], np.eye(4))
+    for name, each in values:
+        add(name, each.astype(np.float32)[:, None, None], np.eye(4))
 
 
 def _write_mif(path: Path, data: Array, affine: Array) -> None:

@@ -1,79 +1,123 @@
 """The cohort's fascicles, everybody's fractions and the tests, as an MRtrix fixel directory."""
 
-import csv
-import io
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from bids_mcm.core.mixture import Array
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.exports.fixels import write_fixels
 from bids_mcm.io.images import open_image
+from bids_mcm.io.tables import Cell, line
 from bids_mcm.plain import Plain
-from bids_mcm.steps.group.fascicles import fascicles_record, read_fascicles, read_nodes
-from bids_mcm.steps.group.tables import CohortMaps
-from bids_mcm.steps.group.tests import CohortNotes
+from bids_mcm.steps.group.analysis import Analysis
+from bids_mcm.steps.group.tables import table_cell
+from bids_mcm.steps.group.tests import CohortTests
+from bids_mcm.store.names import StatNames
 from bids_mcm.store.records import Record
 from bids_mcm.store.statmaps import STATISTICS
-from bids_mcm.store.step import Job, Step
+from bids_mcm.store.step import Job, NamedStep
+from bids_mcm.store.values import study_records
 
 
 @dataclass(frozen=True)
-class _Images(Mapping[str, Array]):
-    """Images by name, each read only when it is asked for: a cohort's would not fit in memory together."""
+class CohortFixels(NamedStep[Plain]):
+    """Each of the `tests` of fascicles also gets a fixel directory of its own, with a file for each person."""
 
-    paths: Mapping[str, Path]
-    mask: Array
+    analysis: Analysis
+    tests: Sequence[CohortTests]
 
-    def __getitem__(self, name: str) -> Array:
-        return open_image(self.paths[name]).read_rows(self.mask)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.paths)
-
-    def __len__(self) -> int:
-        return len(self.paths)
-
-
-@dataclass(frozen=True)
-class CohortFixels(Step[Plain]):
-    """`tests` are the records of the tests of `vf`."""
-
-    maps: CohortMaps
-    tests: Sequence[Record[CohortNotes]]
+    step, notes_type, algorithm = "fixels", Plain, 2
 
     @property
-    def record(self) -> Record[Plain]:
-        names = self.maps.cohort.names
-        return Record(names.root, names.record("fixels"), Plain)
+    def names(self) -> StatNames:
+        return self.analysis.names
 
-    @property
-    def lock(self) -> Path:
-        return self.maps.cohort.names.lock
+    def inputs(self) -> Mapping[str, object]:
+        return {
+            "the folder": str(self.names.root),
+            "the mask": self.analysis.choices.mask,
+        }  # cohort.csv needs full paths
 
     def parents(self) -> list[Record[Any]]:
-        return [
-            fascicles_record(self.maps.cohort.names),
-            *self.maps.records(self.maps.cohort.people, "vf"),
-            *self.tests,
-        ]
+        return [*study_records(self.analysis.study), *(each.record for each in self.tests)]
 
     def make(self, draft: Draft, job: Job) -> Plain:
-        cohort, names = self.maps.cohort, self.maps.cohort.names
-        folder, nodes = names.other("fixels"), read_nodes(names)
-        paths = {"vf": names.map("vf")} | {fit.run.name: self.maps.fractions(fit).path() for fit in cohort.fits}
-        for contrast in (contrast for record in self.tests for contrast in record.notes().contrasts):
-            paths |= {f"{contrast}_{statistic}": names.statmap(contrast, statistic) for statistic in STATISTICS}
-        writer = MapWriter(draft, cohort.space.grid, nodes, {})
-        write_fixels(writer, folder, read_fascicles(names, nodes)[1], _Images(paths, nodes), formats={".mif": ""})
-        # The lists of files that fixelcfestats and ModelArray ask for.
-        draft.add_text(folder / "files.txt", "".join(f"{fit.run.name}.mif\n" for fit in cohort.fits))
-        rows = [("vf", f"{fit.run.name}.mif", f"sub-{fit.run.subject}") for fit in cohort.fits]
-        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
-            [("scalar_name", "source_file", "participant_id"), *rows]
-        )
-        draft.add_text(folder / "cohort.csv", text.getvalue())
+        values, folder, runs = self.analysis.values, self.names.other("fixels"), list(self.analysis.fits)
+
+        def data() -> Iterator[tuple[str, Array]]:
+            yield "vf", values.reference.vf
+            yield from ((run, values.read(run, "vf")) for run in runs)
+            for test in self.tests:
+                yield from ((f"{test.step}_{name}", each) for name, each in self._statistics(test).items())
+
+        self._write(draft, folder, data())
+        draft.add_text(folder / "files.txt", "".join(f"{run}.mif\n" for run in runs))
+        draft.add_text(folder / "cohort.csv", self._cohort_table(folder))
+        for test in self.tests:
+            self._write_test(draft, folder / test.step, test)
+        # If each run is one person of the first test, its design serves the whole folder too.
+        first = next((each for each in self.tests if each.measure == "vf"), None)
+        if first and [each.runs for each in first.comparison.design.people.values()] == [[run] for run in runs]:
+            _write_design(draft, folder, first)
         return Plain()
+
+    def _write(self, draft: Draft, folder: Path, data: Iterator[tuple[str, Array]]) -> None:
+        reference = self.analysis.values.reference
+        writer = MapWriter(draft, reference.space.grid, reference.voxels, {})
+        write_fixels(writer, folder, reference.fascicles.directions, data, formats={".mif": ""})
+
+    def _statistics(self, test: CohortTests) -> dict[str, Array]:
+        reference = self.analysis.values.reference
+        paths = {name: path for name in STATISTICS if (path := self.names.statmap(test.step, name)).exists()}
+        return {name: open_image(path).read_rows(reference.voxels)[reference.present] for name, path in paths.items()}
+
+    def _write_test(self, draft: Draft, folder: Path, test: CohortTests) -> None:
+        people, statistics = test.comparison.design.people, self._statistics(test)
+        read = partial(self.analysis.values.read, name=test.measure)
+
+        def data() -> Iterator[tuple[str, Array]]:
+            yield from ((f"sub-{label}", person.combine(read)[0]) for label, person in people.items())
+
+        self._write(draft, folder, data())
+        draft.add_text(folder / "files.txt", "".join(f"sub-{label}.mif\n" for label in people))
+        _write_design(draft, folder, test)
+        chances = {"fwe_1mpvalue": "pfwe", "fdr_1mqvalue": "q", "uncorrected_1mpvalue": "p"}
+        results = {name: 1 - statistics[own] for name, own in chances.items()} | {"mask": test.maps.arrays["chosen"]}
+        self._write(
+            draft,
+            folder / "stats",
+            iter((results | {"abs_effect": statistics["effect"], "Zstat": statistics["z"]}).items()),
+        )
+
+    def _cohort_table(self, folder: Path) -> str:
+        """For ModelArray, with the columns of the dataset's tables."""
+        notes = study_records(self.analysis.study)[1].notes()
+        header = ["scalar_name", "source_file", "participant_id", "session_id"]
+        columns = [cells for key, cells in notes.tables.items() if not cells.fault and key not in header]
+        rows: list[Sequence[Cell]] = [[*header, *(cells.name for cells in columns)]]
+        for run in notes.runs:
+            who = [
+                "vf",
+                str(folder / f"{run.name}.mif"),
+                f"sub-{run.participant}",
+                run.session and f"ses-{run.session}",
+            ]
+            rows.append([*who, *(table_cell(cells.texts.get(run.name)) for cells in columns)])
+        return "".join(line(row, ",") + "\n" for row in rows)
+
+
+def _write_design(draft: Draft, folder: Path, test: CohortTests) -> None:
+    """MRtrix tests one side, so a two-sided test has a row for each, the lower first."""
+    design = test.comparison.design_for(test.measure)
+    signs = {"both": [-1, 1], "less": [-1], "greater": [1]}[design.request.tail] if design.tested == 1 else [1]
+    matrices = {"design": design.matrix, "contrast": np.vstack([sign * design.contrast for sign in signs]) + 0.0}
+    matrices |= {"ftests": np.ones((1, design.tested))} if design.tested > 1 else {}
+    matrices |= {} if design.blocks is None else {"blocks": design.blocks[:, None] + 1}
+    for name, matrix in matrices.items():
+        draft.add_text(folder / f"{name}.txt", "".join(" ".join(f"{x:.9g}" for x in row) + "\n" for row in matrix))

@@ -1,13 +1,17 @@
-"""Sort a cohort's runs by how they were acquired."""
+"""Sort a cohort's runs by how they were acquired, and gather what each has of its own."""
 
-import logging
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 
+from bids_mcm.cohort.kernel import Kernel, are_nearby
+from bids_mcm.design.text import listed
+from bids_mcm.design.variables import RunFacts
 from bids_mcm.plain import Plain
 from bids_mcm.scheme import describe
 from bids_mcm.store.fit import StoredFit
 
-log = logging.getLogger(__name__)
+# The fields of a sidecar that tell scanners apart.
+SCANNER = ("Manufacturer", "ManufacturersModelName", "DeviceSerialNumber", "StationName", "MagneticFieldStrength")
 
 
 class Protocol(Plain, frozen=True):
@@ -22,19 +26,13 @@ class Protocol(Plain, frozen=True):
 
 
 def find_protocols(fits: Sequence[StoredFit]) -> list[Protocol]:
-    """In the order of their first runs. More than one is warned of."""
+    """In the order of their first runs."""
     sets: list[list[StoredFit]] = []
     for fit in fits:
         if home := next((members for members in sets if _alike(members[0], fit)), None):
             home.append(fit)
         else:
             sets.append([fit])
-    if len(sets) > 1:
-        log.warning(
-            "The protocols differ: there are %d, which the report and the sidecars list. Every measure depends on "
-            "the protocol, so means mix them. Adjust a test for it with --covariates protocol.",
-            len(sets),
-        )
     return [
         Protocol(
             f"protocol {number}",
@@ -52,3 +50,61 @@ def _alike(first: StoredFit, second: StoredFit) -> bool:
     """An echo time that is not given is not held against a run."""
     shorter, longer = sorted((first.echo_time, second.echo_time))
     return first.shares_protocol(second) and (not shorter or longer <= 1.05 * shorter)
+
+
+def protocol_warnings(protocols: Sequence[Protocol], b_values: Collection[int], kernel: Kernel) -> list[str]:
+    """`b_values` are those of the runs' shells."""
+    texts = [
+        f"The protocols differ: there are {len(protocols)}, which the report and the sidecars list. Every measure "
+        "depends on the protocol, so means mix them. Adjust a test for it with --covariates protocol."
+    ] * (len(protocols) > 1)
+    learnt = [shell.b_value for shell in kernel.shells]
+    if foreign := sorted(b for b in b_values if learnt and not any(are_nearby(b, each) for each in learnt)):
+        texts.append(
+            f"The reference's kernel was learnt at b = {listed(map(str, learnt))} s/mm². The shells at b = "
+            f"{listed(map(str, foreign))} are too far from that for their fractions to be compared with its people's."
+        )
+    return texts
+
+
+def far_apart(b_values: Mapping[str, Sequence[int]]) -> list[str]:
+    """A warning if some runs, given with their shells' b-values, have no shell near one of the commonest protocol's."""
+    usual = Counter(map(tuple, b_values.values())).most_common(1)[0][0]
+    far = {own for own in map(tuple, b_values.values()) if not any(are_nearby(a, b) for a in own for b in usual)}
+    if not (runs := [run for run, own in b_values.items() if tuple(own) in far]):
+        return []
+    return [
+        f"The b-values of {listed(runs)} are too far from the usual {listed(map(str, usual))} s/mm² for one kernel. A "
+        "difference that all of those runs share is taken for their protocol's, and does not show in the fractions."
+    ]
+
+
+def run_facts(
+    fits: Sequence[StoredFit], protocols: Sequence[Protocol], figures: Mapping[str, Mapping[str, float]]
+) -> list[RunFacts]:
+    """`figures` are the quality figures by run, as far as they are known yet."""
+    protocol_of, metadata = (
+        {run: each.name for each in protocols for run in each.runs},
+        [fit.run.parts[0].metadata for fit in fits],
+    )
+    # A field that only some sidecars have would make one scanner look like two. Each maker has its own fields.
+    by_maker: dict[str, set[str]] = {}
+    for sidecar in (each for each in metadata if any(key in each for key in SCANNER)):
+        by_maker.setdefault(str(sidecar.get(SCANNER[0])), {*SCANNER}).intersection_update(sidecar)
+    facts = []
+    for fit, sidecar in zip(fits, metadata, strict=True):
+        known = figures.get(fit.run.name, {})
+        own: dict[str, float | str] = {name: known[name] for name in ("noise", "motion", "error") if name in known}
+        if "error" in known:  # without a noise map, it is the best estimate of the noise
+            own.setdefault("noise", known["error"])
+        own["protocol"] = protocol_of[fit.run.name]
+        if by_maker:
+            fields = by_maker.get(str(sidecar.get(SCANNER[0]))) or SCANNER
+            words = [
+                f"{sidecar[key]}{'T' * (key == SCANNER[-1])}".strip()
+                for key in SCANNER
+                if key in fields and key in sidecar
+            ]
+            own["scanner"] = " ".join(words) or "unknown"
+        facts.append(RunFacts(fit.run.name, fit.run.subject, fit.run.entities.get("ses", ""), own))
+    return facts

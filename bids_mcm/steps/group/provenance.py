@@ -1,32 +1,32 @@
-"""What the sidecar of a cohort's statistical map says: all that the map was made from."""
+"""What the sidecar of a cohort's statistical map says, and what a test's record notes."""
 
-import logging
 from collections.abc import Sequence
 
-from bids_mcm.estimate.calibration import Calibration
-from bids_mcm.inference.confounds import Confound
-from bids_mcm.plain import Plain
-from bids_mcm.settings import Options
-from bids_mcm.steps.group.calibration import JUDGED_MAPS
-from bids_mcm.steps.group.cohort import runs_of
-from bids_mcm.steps.group.comparisons import Comparison
-from bids_mcm.steps.group.protocols import Protocol
-from bids_mcm.steps.group.tables import CohortMaps
-from bids_mcm.steps.measures import Quantity, null_values, quantities
-from bids_mcm.store.statmaps import Hypothesis
+from msgspec import field
 
-log = logging.getLogger(__name__)
+from bids_mcm.design.balance import Confound
+from bids_mcm.design.matrix import Design, Request
+from bids_mcm.estimate.calibration import Calibration
+from bids_mcm.plain import Plain, changed
+from bids_mcm.steps.group.analysis import Choices, Comparison
+from bids_mcm.steps.group.protocols import Protocol
+from bids_mcm.steps.measures import null_values
+from bids_mcm.store.statmaps import Hypothesis, Outcome
+from bids_mcm.store.tract_results import TractOutcome
+
+ALTERNATIVES = {"both": "two-sided", "less": "less", "greater": "greater"}
 
 
 class DesignMatrix(Plain, frozen=True):
-    """A row for each participant. The first column is tested."""
+    """A row for each participant. The first `tested` columns are tested."""
 
     columns: list[str]
     rows: list[list[float]]
+    tested: int = 1
 
 
 class CohortHypothesis(Hypothesis, frozen=True, kw_only=True):
-    """Format version 1 has none of the fields with a default."""
+    """Earlier format versions lack the fields with a default."""
 
     space: str
     participants: list[str]
@@ -39,6 +39,10 @@ class CohortHypothesis(Hypothesis, frozen=True, kw_only=True):
     design: DesignMatrix | None = None
     resamples: int | None = None
     random_seed: int | None = None
+    time: str | None = None  # the column that each person's slope is on
+    blocks: str | None = None
+    left_out: dict[str, str] = field(default_factory=dict)
+    maps_in_command: int | None = None
 
 
 class CohortSidecar(Plain, frozen=True):
@@ -51,63 +55,69 @@ class CohortSidecar(Plain, frozen=True):
     confounds: Sequence[Confound] = ()
 
 
-def tested_quantities(comparison: Comparison, measure: str, options: Options) -> list[Quantity]:
-    """A difference is compared with 0, whatever --null-weight says."""
-    return quantities(
-        runs_of(comparison.people)[0], 0.0 if comparison.design.two_sided else options.null_weight, measure
-    )
+class Origin(Plain, frozen=True):
+    """What is needed to tell, in a later command, whether a test still holds."""
+
+    request: Request
+    choices: Choices
+    data: str
 
 
-def describe(maps: CohortMaps, comparison: Comparison, measure: str, options: Options) -> CohortSidecar:
-    design, fits = comparison.design, runs_of(comparison.people)
+class TestNotes(Plain, frozen=True):
+    sidecar: CohortSidecar
+    contrasts: dict[str, Outcome]  # empty for single cases, and if there were too few people to test
+    name: str  # of the design
+    origin: Origin | None = None  # None before format version 3
+    tracts: dict[str, TractOutcome] = field(default_factory=dict)  # by contrast
+
+
+def origin_of(comparison: Comparison) -> Origin:
+    return Origin(comparison.design.request, comparison.analysis.choices, comparison.digest)
+
+
+def describe(comparison: Comparison, measure: str, family: int | None = None) -> CohortSidecar:
+    """`family` is the number of maps that the command tests."""
+    analysis, design, choices = comparison.analysis, comparison.design, comparison.analysis.choices
+    about, request, change = analysis.values.reference.about, design.request, design.change
+    fits = [analysis.fits[run] for run in comparison.runs if run in analysis.fits]
+    selected = {run.name for run in comparison.variables.runs}
+    unselected = {run.name: "by --exclude or --subset" for run in analysis.variables.runs if run.name not in selected}
     hypothesis = CohortHypothesis(
-        fdr=options.fdr,
-        alternative="two-sided" if design.two_sided else "greater",
-        voxels="--mask" if options.read.mask else "white matter",
-        **null_values(tested_quantities(comparison, measure, options)),
-        space=maps.cohort.space.name,
-        participants=[f"sub-{label}" for label in design.participants],
-        column=design.column,
+        fdr=choices.fdr,
+        alternative="greater" if design.is_mean else ALTERNATIVES[request.tail],
+        voxels="--mask" if choices.mask else "white matter",
+        **null_values(comparison.quantities(measure)),
+        space=about.space,
+        participants=[f"sub-{label}" for label in design.people],
+        column="*".join(factor.column.name for factor in design.term) or None,
         groups=design.groups,
         covariates=list(design.covariates),
         measure=measure,
         sessions=sorted({f"ses-{fit.run.entities['ses']}" for fit in fits if "ses" in fit.run.entities}),
-        change=design.change,
-        design=DesignMatrix(list(design.columns), design.matrix.round(8).tolist()),
-        resamples=None if comparison.single_case else options.permutations,
-        random_seed=None if comparison.single_case else options.random_seed,
+        change=change.sessions if change else None,
+        design=design_matrix(design),
+        resamples=None if request.single_case else choices.permutations,
+        random_seed=None if request.single_case else choices.random_seed,
+        time=change.column.name if change and change.column else None,
+        blocks=request.blocks,
+        left_out=unselected | {f"sub-{label}": reason for label, reason in design.left_out.items()},
+        maps_in_command=family,
     )
     return CohortSidecar(
         hypothesis,
         fits[0].made_from.settings,
-        list(comparison.warnings),
+        comparison.warnings,
         [uri for fit in fits for uri in fit.notes.sidecar.sources],
-        maps.calibration if measure in JUDGED_MAPS else None,
-        list(comparison.protocols),
-        list(comparison.confounds),
+        about.calibrations[0] if about.calibrations and measure in ("weights", "vfiso") else None,
+        list(analysis.protocols),
+        comparison.confounds,
     )
 
 
-def announce_replacement(name: str, old: CohortSidecar, new: CohortSidecar) -> None:
-    """File names tell neither the people nor their sessions, the column or the covariates."""
-    before, after = old.test, new.test
-    changes = [
-        f"the {key} {'was' if key == 'column' else 'were'} {_listed(getattr(before, key))}"
-        for key in ("column", "covariates", "sessions")
-        if getattr(before, key) not in (None, getattr(after, key))
-    ]
-    if gone := sorted({*before.participants} - {*after.participants}):
-        changes.append(f"they included {_listed(gone)}")
-    if added := sorted({*after.participants} - {*before.participants}):
-        changes.append(f"they lacked {_listed(added)}")
-    if not changes and old.sources and list(old.sources) != list(new.sources):
-        changes.append("they came from other runs")
-    if changes:
-        text = "The maps of %s replace earlier ones with the same names: %s."
-        log.warning(text, name, "; ".join(changes), extra={"journal": False})
+def design_matrix(design: Design) -> DesignMatrix:
+    return DesignMatrix(list(design.columns), design.matrix.round(8).tolist(), design.tested)
 
 
-def _listed(names: str | Sequence[str]) -> str:
-    if isinstance(names, str):
-        return names
-    return (", ".join(names[:5]) or "none") + f" and {len(names) - 5} more" * (len(names) > 5)
+def with_design(sidecar: CohortSidecar, design: Design) -> CohortSidecar:
+    """The covariate `global` differs from one quantity to the next."""
+    return changed(sidecar, test=changed(sidecar.test, design=design_matrix(design)))

@@ -1,145 +1,202 @@
-"""Test one measure by one design, and write its maps and tables."""
+"""Threshold the statistics of one measure and design, and write its maps and tables."""
 
-import logging
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from bids_mcm.inference.resampling import design_test
-from bids_mcm.inference.testing import FEWEST_PARTICIPANTS
-from bids_mcm.io.derivatives import MapWriter
-from bids_mcm.io.digests import array_digest, file_digest
+from bids_mcm.cohort.tracts import NODES
+from bids_mcm.core.mixture import Array
+from bids_mcm.design.matrix import Design
+from bids_mcm.inference.graph import Cluster
+from bids_mcm.inference.testing import FAMILY_WISE_LEVEL, FEWEST_PARTICIPANTS, GroupTest
+from bids_mcm.io.derivatives import STAMP, MapWriter
+from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
-from bids_mcm.plain import Plain, to_json
-from bids_mcm.settings import Options
-from bids_mcm.steps.group.cohort import Cohort
-from bids_mcm.steps.group.comparisons import Comparison
-from bids_mcm.steps.group.provenance import CohortSidecar, announce_replacement, describe, tested_quantities
-from bids_mcm.steps.group.regions import write_regions
-from bids_mcm.steps.group.tables import CohortMaps, known_mean, read_table, tested_voxels
-from bids_mcm.steps.measures import Quantity
+from bids_mcm.io.tables import Cell, add_table
+from bids_mcm.plain import to_json
+from bids_mcm.steps.group.analysis import Comparison
+from bids_mcm.steps.group.explaining import explain
+from bids_mcm.steps.group.provenance import CohortSidecar, TestNotes, describe, origin_of, with_design
+from bids_mcm.steps.group.resampled import ResampledMaps, ResampledTracts, step_name
+from bids_mcm.steps.group.tables import NODE_COLUMN
+from bids_mcm.store import tract_results as results
 from bids_mcm.store.names import StatNames
 from bids_mcm.store.records import Record
-from bids_mcm.store.statmaps import Outcome, StatWriter
-from bids_mcm.store.step import Job, Step
+from bids_mcm.store.statmaps import REPORTED_CLUSTERS, Sample, StatWriter
+from bids_mcm.store.step import Job, NamedStep
+from bids_mcm.store.tract_results import ShownTract, TractOutcome, plain_numbers
+from bids_mcm.store.values import BY_FASCICLE
 
-log = logging.getLogger(__name__)
-
-ALGORITHM = 2
-
-
-class CohortNotes(Plain, frozen=True):
-    sidecar: CohortSidecar
-    contrasts: dict[str, Outcome]  # empty if there were too few people to test
-    name: str  # of the design
+SHOWN_TRACTS = 4
+LARGE_CLUSTER = 20  # fascicles; a smaller one gets no explanation
+SHARING_COLUMN = {"shares_with": "Tracts that run through the same fascicles. No test can tell them from this one."}
+_TRACTS_COLUMN = {"tracts": "The tracts in which most of the cluster lies."}
 
 
 @dataclass(frozen=True)
-class CohortTests(Step[CohortNotes]):
-    maps: CohortMaps
+class CohortTests(NamedStep[TestNotes]):
+    """`family` is the number of maps that the command tests, the mean weights aside."""
+
     comparison: Comparison
     measure: str
-    options: Options
+    family: int | None = None
 
-    @property
-    def algorithm(self) -> int:
-        return ALGORITHM
+    notes_type, algorithm = TestNotes, 3
 
     @property
     def names(self) -> StatNames:
-        return self.maps.cohort.names
+        return self.comparison.analysis.names
 
     @property
-    def quantities(self) -> list[Quantity]:
-        return tested_quantities(self.comparison, self.measure, self.options)
+    def step(self) -> str:
+        return step_name(self.comparison, self.measure)
 
-    @property
-    def record(self) -> Record[CohortNotes]:
-        step = ("" if self.measure == "weights" else self.measure) + self.comparison.design.name
-        return Record(self.names.root, self.names.record(step or "mean"), CohortNotes)
+    @cached_property
+    def maps(self) -> ResampledMaps:
+        return ResampledMaps(self.comparison, self.measure)
 
-    @property
-    def lock(self) -> Path:
-        return self.names.lock
+    @cached_property
+    def tracts(self) -> ResampledTracts | None:
+        wanted = self.comparison.values.tracts and not self.comparison.design.is_mean
+        return ResampledTracts(self.comparison, self.measure) if wanted else None
 
     @cached_property
     def sidecar(self) -> CohortSidecar:
-        return describe(self.maps, self.comparison, self.measure, self.options)
-
-    @property
-    def _atlas(self) -> Path | None:
-        """The tables by region go with the cohort's mean."""
-        return None if self.comparison.design.two_sided else self.options.atlas
+        return describe(self.comparison, self.measure, self.family)
 
     def inputs(self) -> Mapping[str, object]:
-        voxels = array_digest(tested_voxels(self.maps, self.comparison))
-        return {"the test": self.sidecar, "the voxels": voxels, "the atlas": self._atlas and file_digest(self._atlas)}
+        return {"the test": digest(to_json([self.sidecar, origin_of(self.comparison)]))}
 
     def parents(self) -> list[Record[Any]]:
-        return self.maps.records(self.comparison.people, self.measure)
+        return [step.record for step in (self.maps, self.tracts) if step]
 
-    def make(self, draft: Draft, job: Job) -> CohortNotes:
-        design, options = self.comparison.design, self.options
-        if self._atlas:
-            write_regions(draft, self.maps, self.quantities, self._atlas)
-        table = read_table(self.maps, self.comparison, self.measure, job.runner)
-        maps = MapWriter(draft, self.maps.cohort.space.grid, table.elements.mask, to_json(self.sidecar))
-        writer, outcomes = StatWriter(maps, self.names, table.elements, self.quantities[0].units), {}
-        for number, each in enumerate(self.quantities):
-            contrast = each.name + design.name
-            if len(design.participants) < FEWEST_PARTICIPANTS:
-                writer.effect(contrast, np.nan_to_num(known_mean(table.values[number])))
+    def update(self, job: Job) -> bool:
+        for step in filter(None, (self.maps, self.tracts)):
+            step.update(job)
+        return super().update(job)
+
+    def make(self, draft: Draft, job: Job) -> TestNotes:
+        comparison, arrays, grid = self.comparison, self.maps.arrays, self.comparison.values.reference.space.grid
+        elements, outcomes, tracts = comparison.elements(self.measure, arrays["voxels"], arrays["chosen"]), {}, {}
+        for each in comparison.quantities(self.measure):
+            design = comparison.design_for(each.name)
+            contrast, fields = each.name + design.name, to_json(with_design(self.sidecar, design))
+            writer = StatWriter(
+                MapWriter(draft, grid, elements.mask, fields), self.names, elements, each.units, self.family
+            )
+            if len(design.people) < FEWEST_PARTICIPANTS:
+                writer.effect(contrast, arrays[f"{each.name} effect"])
                 continue
-            test = design_test(
-                table.tested(number),
-                design,
-                table.elements.graph,
-                job.runner,
-                null=each.null,
-                resamples=options.permutations,
-                seed=options.random_seed,
-                least_spread=each.least_spread,
-                label=f"Testing {contrast}",
-            )
+            sample = None if design.is_mean else self._sample(each.name, design)
             outcomes[contrast] = writer.test(
-                contrast, test, options.fdr, table.sample(number) if design.two_sided else None
+                contrast, self.maps.test(each.name), comparison.analysis.choices.fdr, sample
             )
-        return CohortNotes(self.sidecar, outcomes, design.name)
+            if self.tracts:
+                tracts[contrast] = self._write_tracts(draft, self.tracts, each.name, design, fields | STAMP)
+        vars(self.maps).pop("arrays")  # the step lives on for the report, and they are large
+        return TestNotes(self.sidecar, outcomes, comparison.design.name, origin_of(comparison), tracts)
+
+    def _sample(self, name: str, design: Design) -> Sample:
+        chosen, values = self.maps.arrays["chosen"], self.comparison.values
+        sample = Sample(design.people, lambda run: values.read(run, name)[chosen], self.maps.arrays[f"{name} baseline"])
+        if name not in BY_FASCICLE:
+            return sample
+        columns = (_TRACTS_COLUMN if values.tracts else {}) | (results.EXPLANATION_COLUMNS if name == "vf" else {})
+        annotate = partial(self._annotate, np.flatnonzero(chosen), design if name == "vf" else None)
+        return replace(sample, is_logarithm=name == "logfc", columns=columns, annotate=annotate)
+
+    def _annotate(self, fascicles: Array, design: Design | None, clusters: Sequence[Cluster]) -> list[dict[str, Cell]]:
+        """Name each cluster's tracts; and given the `design`, explain the large ones."""
+        values = self.comparison.values
+        cells: list[dict[str, Cell]] = [
+            {"tracts": ",".join(values.tracts.holding(fascicles[each.members]))} if values.tracts else {}
+            for each in clusters
+        ]
+        everyone = np.arange(len(values.reference.vf))
+        large = [each for each in clusters[:REPORTED_CLUSTERS] if each.size >= LARGE_CLUSTER]
+        bundles = [(np.isin(everyone, fascicles[each.members]) * 1.0, float(each.sign)) for each in large]
+        for own, found in zip(cells, explain(self.comparison, design.matrix, bundles) if design else (), strict=False):
+            own |= found
+        return cells
+
+    def _write_tracts(
+        self, draft: Draft, resampled: ResampledTracts, name: str, design: Design, fields: Mapping[str, Any]
+    ) -> TractOutcome:
+        values, contrast = self.comparison.values, name + design.name
+        assert values.tracts
+        names, table, baseline = (
+            values.tract_names,
+            resampled.arrays[f"{name} table"],
+            resampled.arrays[f"{name} baseline"],
+        )
+        tests = [resampled.test(f"{name} {kind}").as_one_effect() for kind in ("tracts", "nodes")]
+        unit = (
+            float(design.matrix[:, 0].std(ddof=1)) if design.term and not design.groups and design.tested == 1 else 1.0
+        )
+        rows, nodes = (
+            results.result_rows(test, table[part], baseline[part], name == "logfc", unit, self.family or 1)
+            for test, part in zip(tests, (slice(len(names)), slice(len(names), None)), strict=True)
+        )
+        for row, tract, others in zip(rows, names, [[], *values.tracts.companions], strict=True):
+            row |= {"tract": tract, "shares_with": ",".join(others)}
+        for n, row in enumerate(nodes):
+            row |= {"tract": names[1 + n // NODES], "node": n % NODES}
+        if name == "vf":
+            self._explain_tracts(rows, tests[0], design)
+        first, explained = {"tract": "The tract."}, results.EXPLANATION_COLUMNS if name == "vf" else {}
+        rows = results.strongest_first(rows)
+        columns = first | results.TEST_COLUMNS | explained | results.STATISTIC_COLUMNS | SHARING_COLUMN
+        add_table(draft, self.names.table("tracts", contrast), columns, rows, fields)
+        columns = first | NODE_COLUMN | results.TEST_COLUMNS | results.STATISTIC_COLUMNS
+        add_table(draft, self.names.table("profiles", contrast), columns, nodes, fields)
+
+        significant = [row for row in rows[:-1] if float(row["pfwe"] or 1) <= FAMILY_WISE_LEVEL]
+        numbers = [names.index(str(row["tract"])) for row in significant[:SHOWN_TRACTS] or rows[:1] if row["p"]]
+        by_node, found = (
+            table[len(names) :].reshape(-1, NODES, table.shape[1]),
+            tests[1].pfwe.reshape(-1, NODES) <= FAMILY_WISE_LEVEL,
+        )
+        shown = [
+            ShownTract(
+                names[n],
+                plain_numbers(table[n]),
+                results.mean_profiles(by_node[n - 1], split_people(design)),
+                found[n - 1].tolist(),
+            )
+            for n in numbers
+            if n
+        ]
+        return TractOutcome(rows, shown, _detectable(tests[0], baseline[: len(names)], name == "logfc"))
+
+    def _explain_tracts(self, rows: list[dict[str, Cell]], test: GroupTest, design: Design) -> None:
+        found, regions = (
+            np.flatnonzero(np.minimum(test.pfwe, test.q) <= FAMILY_WISE_LEVEL),
+            self.comparison.values.regions,
+        )
+        for numbers, matrix in ((found[found == 0], self.comparison.design.matrix), (found[found > 0], design.matrix)):
+            bundles = [(regions[[n]].toarray()[0], float(test.effect[n])) for n in numbers]
+            for n, cells in zip(numbers, explain(self.comparison, matrix, bundles), strict=True):
+                rows[n] |= cells
 
 
-@contextmanager
-def watching_earlier_tests(cohort: Cohort, current: Sequence[CohortTests]) -> Iterator[None]:
-    """Say what became of the tests that were in the folder. The caller fills `current` with those that it makes."""
-    pattern = cohort.names.record("*")
-    records = (Record(cohort.names.root, path, CohortNotes) for path in sorted(pattern.parent.glob(pattern.name)))
-    # The pattern of the default selection also matches the records of the others, which have a desc.
-    own = (record for record in records if record.path == cohort.names.record(record.path.stem.rpartition("_")[2]))
-    earlier = {record: record.notes() for record in own if record.entry()}
-    yield
-    made, people = {step.record: step for step in current}, {f"sub-{label}" for label in cohort.people}
-    removed, outdated = [], []
-    for record, notes in earlier.items():
-        name, entry = record.path.stem.rpartition("_")[2], record.entry()
-        if record in made:
-            announce_replacement(name if notes.name else "the mean weights", notes.sidecar, made[record].sidecar)
-        elif not entry:
-            removed.append(name)
-        elif entry.algorithm != ALGORITHM or not (record.is_current() and people >= {*notes.sidecar.test.participants}):
-            outdated.append(name)
-    if removed:
-        log.warning(
-            "The maps of %s were removed, because they belonged to the fascicles of another cohort. Run those tests "
-            "again if you need them.",
-            ", ".join(removed),
-        )
-    if outdated:
-        log.warning(
-            "The earlier maps of %s in %s rest on fits, people or methods that have changed. Run those tests again.",
-            ", ".join(outdated),
-            cohort.space.name,
-        )
+def split_people(design: Design) -> dict[str, Array]:
+    """The people of each line of a profile: the groups, those below and above a number's median, or everyone."""
+    if not design.term:
+        return {"everyone": np.ones(len(design.people), bool)}
+    column = next((each.column for each in design.term if each.column.numbers is None), design.term[0].column)
+    cells = np.array(list(design.cells(column).values()))
+    if column.numbers is None:
+        return {str(name): cells == name for name in (design.groups[::-1] if design.groups else np.unique(cells))}
+    middle = np.median(cells)
+    return {f"{column.name} ≤ {middle:.4g}": cells <= middle, f"{column.name} > {middle:.4g}": cells > middle}
+
+
+def _detectable(test: GroupTest, baseline: Array, is_logarithm: bool) -> float | None:
+    """The effect in per cent that the median tract would show four times in five, by Bonferroni's threshold."""
+    errors = special.stdtrit(test.freedom, 1 - FAMILY_WISE_LEVEL / 2 / max(test.tested.sum(), 1)) + special.ndtri(0.8)
+    sizes = results.as_percent(errors * np.sqrt(test.variance), baseline, is_logarithm)[test.tested]
+    return float(np.median(sizes[np.isfinite(sizes)])) if np.isfinite(sizes).any() else None

@@ -1,0 +1,118 @@
+"""What changed in a tract or cluster: weigh four simple explanations by their evidence.
+
+Each run gives five numbers for each shell: the signal's parts of orders 2 and 4 that belong to the bundle's own
+fascicles, the same for the fascicles that cross it, and the mean signal. An explanation says how they change together.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from bids_mcm.cohort.kernel import typical_terms
+from bids_mcm.core.mixture import Array
+
+EXPLANATIONS = ("loss", "fanning", "water", "diffusivity")
+CLEAR_WEIGHT = 0.75
+FREE_WATER = 3.0e-3  # mm²/s
+# No explanation is exact. This share of the change's size counts as further noise in each number.
+MISFIT = 0.1
+# A voxel without a crossing counts this much. A change of the region must be compared in the same voxels for both.
+UNCROSSED_WEIGHT = 0.1
+# With less than this many voxels' worth of crossing fascicles, their numbers are left out.
+FEWEST_CROSSINGS = 10
+_OWN, _CROSSING, _MEAN = slice(0, 2), slice(2, 4), 4
+
+
+@dataclass(frozen=True)
+class Signature:
+    """Turns a run's `levels` and `orders`, as `fit_fractions` gives them, into one bundle's five numbers."""
+
+    voxels: Array  # their rows
+    weights: Array
+    members: Array  # (voxels, L, 2): the cohort's fractions of the own fascicles, and of the crossing ones
+    products: Array  # (voxels, 2 orders, 2, 2): each voxel's normal equations
+    is_crossed: bool
+
+    @classmethod
+    def of(cls, weights: Array, directions: Array, vf: Array) -> "Signature":
+        """`weights` (voxels, L) is above 0 for the bundle's own fascicles."""
+        voxels = np.flatnonzero(weights.any(axis=1))
+        own, directions, vf = weights[voxels] > 0, directions[voxels], vf[voxels]
+        members = np.stack([vf * own, vf * ~own], axis=-1).astype(float)
+        overlaps = legendre.legvander(directions @ directions.mT, 4)[..., 2::2]
+        products = np.einsum("vka,vkjl,vjb->vlab", members, overlaps, members)
+        crossed, weights = members[..., 1].any(axis=1), weights[voxels].max(axis=1)
+        is_crossed = bool(weights[crossed].sum() >= FEWEST_CROSSINGS)
+        return cls(voxels, weights * np.where(crossed, 1, UNCROSSED_WEIGHT), members, products, is_crossed)
+
+    def __call__(self, levels: Array, orders: Array, terms: Array) -> Array:
+        """Of one shell: `levels` (voxels,) and `orders` (voxels, L, 2) for `self.voxels`, and the kernel's `terms`.
+
+        The first four numbers are about 1. All are NaN if half of the bundle was not scanned.
+        """
+        weights = self.weights * np.isfinite(levels)
+        if weights.sum() < 0.5 * self.weights.sum():
+            return np.full(5, np.nan)
+        normal = np.tensordot(weights, self.products, 1) + 1e-6 * weights.sum() * np.eye(2)
+        sums = np.einsum("v,vka,vkl->la", weights, self.members, np.nan_to_num(orders))
+        parts = np.linalg.solve(normal, sums[..., None])[..., 0] / terms[:, None]
+        return np.append(parts.T, weights @ np.nan_to_num(levels) / weights.sum())
+
+
+def weigh_explanations(
+    values: Array, start: Array, b_values: Sequence[float], design: Array, is_crossed: bool
+) -> Array | None:
+    """The Akaike weights of `EXPLANATIONS` for the effect of the design's first column; None with too few people.
+
+    `values` is (people, shells, 5), and `start` (shells, 5) the level from which they change. A fifth rival says that
+    only the crossing fascicles changed. It names nothing in this bundle, so its weight is shared among the four.
+    """
+    known = np.isfinite(values).all(axis=(1, 2))
+    used = np.tile([True, True, is_crossed, is_crossed, True], len(b_values)) & (start.ravel() > 0.01)
+    y, x = values[known].reshape(known.sum(), start.size)[:, used] / start.ravel()[used], design[known]
+    if not known.any() or (freedom := len(x) - np.linalg.matrix_rank(x)) < 2:
+        return None
+    solve = np.linalg.pinv(x)
+    if abs(solve[0] @ x[:, 0] - 1) > 1e-6 or not (effect := solve[0] @ y).any():
+        return None
+    residuals = y - x @ (solve @ y)
+    covariance = residuals.T @ residuals / freedom
+    shrinkage = len(effect) / (len(effect) + freedom) / 2  # few people cannot tell all the correlations
+    covariance = (1 - shrinkage) * covariance + shrinkage * np.diag(covariance.diagonal())
+    covariance = covariance * (solve[0] @ solve[0]) + np.square(MISFIT * np.abs(effect).max()) * np.eye(len(effect))
+    whiten, scores = np.linalg.inv(np.linalg.cholesky(covariance)), []
+    for rival in _rivals(b_values, start[:, _MEAN])[: 4 + is_crossed]:
+        ways = whiten @ rival.reshape(len(rival), -1)[:, used].T
+        misfit = whiten @ effect - ways @ np.linalg.lstsq(ways, whiten @ effect)[0]
+        scores.append(misfit @ misfit + 2 * len(rival))
+    weights = np.exp(-0.5 * (np.array(scores) - min(scores)))
+    return np.asarray((weights[:4] + weights[4:].sum() / 4) / weights.sum())
+
+
+def _rivals(b_values: Sequence[float], means: Array) -> list[Array]:
+    """Each one's ways of changing the numbers, as shares of their level: (ways, shells, 5)."""
+    b, means = np.array(b_values, float), np.clip(means, 0.01, 0.99)
+    own, crossing, fanning, water, diffusivity, filling = np.zeros((6, len(b), 5))
+    own[:, _OWN], crossing[:, _CROSSING] = 1, 1
+    # Spreading the fibres by a small angle takes order l down in proportion to l(l + 1).
+    fanning[:, _OWN] = 6, 20
+    # Free water replaces a share of everything.
+    water[:], water[:, _MEAN] = 1, 1 - np.exp(-FREE_WATER * b) / means
+    # Scaling all diffusivities is the same as scaling b.
+    typical = np.array([typical_terms(each) for each in b])
+    slopes = np.log([typical_terms(1.01 * each) for each in b] / typical) / np.log(1.01)
+    diffusivity[:, _OWN] = diffusivity[:, _CROSSING] = slopes[:, 1:]
+    diffusivity[:, _MEAN] = slopes[:, 0] * np.log(means) / np.log(typical[:, 0])
+    # What takes the place of lost fibres may be anything from tissue like them to free water.
+    filling[:, _MEAN] = water[:, _MEAN]
+    rivals = [own, filling], [fanning], [water], [diffusivity], [crossing, filling]
+    return [np.array(ways) for ways in rivals]
+
+
+def verdict(weights: Array, effect: float) -> str:
+    if weights.max() < CLEAR_WEIGHT:
+        return "unclear"
+    name = EXPLANATIONS[int(weights.argmax())]
+    return "gain" if name == "loss" and effect > 0 else name

@@ -1,0 +1,128 @@
+"""Count and orient the cohort's fascicles in the pooled signal, by Akaike averaging over 0..L of them.
+
+The candidate with l fascicles is the orientation density F(g) = Σₖ fₖ·[5·p₂·P₂(g·μₖ) + 9·p₄·P₄(g·μₖ)]. The pooled
+signal is blurrier than anyone's own, so p₂, p₄ and the size of the model's error are learnt from it.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bids_mcm.cohort.kernel import Kernel, learn_shells
+from bids_mcm.cohort.pooling import Pool, sampled_voxels
+from bids_mcm.compute.runner import Maps, Runner
+from bids_mcm.core.harmonics import ORDER, harmonics, legendre_term, symmetric
+from bids_mcm.core.linear import multiply
+from bids_mcm.core.mixture import Array, Observations, Term
+from bids_mcm.errors import DataError
+from bids_mcm.estimate.selection.criteria import akaike_weights
+from bids_mcm.estimate.selection.pairing import average_paired
+from bids_mcm.models.ball import ball
+from bids_mcm.models.candidates import THOROUGH, Candidates, fit_candidates
+from bids_mcm.models.model import Model
+from bids_mcm.scheme import hemisphere
+from bids_mcm.voxels import row_means
+
+# The most anisotropic voxels are taken to hold one fascicle. While fascicles are counted, theirs is this fraction.
+SINGLE_SHARE, SINGLE_FRACTION = 0.03, 0.8
+LEAST_FRACTION = 0.08
+# The model's error lies mostly in order 2 and the evidence for a crossing in order 4, so the fit stresses the latter.
+# The size of P₂ and of P₄ in the signal that is fitted, for a density with p₂ = p₄ = 1:
+SECOND, FOURTH = -0.4, 0.3
+LEAST_SHARPNESS = 0.2
+LEAST_TOLERANCE, MOST_TOLERANCE = 0.002, 0.012
+FASCICLE_PENALTY = 6.0
+
+_AXES = hemisphere(30)
+_ORDER = ORDER[1:]
+
+
+@dataclass(frozen=True)
+class Fascicles:
+    """The cohort's fascicles, with a row for each voxel. Slots are sorted by fraction, and unused ones are zero."""
+
+    directions: Array  # (voxels, L, 3), unit vectors in the group's world axes
+    vf: Array  # (voxels, L)
+    weights: Array  # (voxels, L + 1), of the candidates with 0..L fascicles; zero where nobody was scanned
+    kernel: Kernel
+
+    @property
+    def count(self) -> Array:
+        return np.asarray((self.vf > 0).sum(axis=1), np.uint8)
+
+
+@dataclass(frozen=True)
+class _Calibration:
+    gain: float  # p₂
+    sharpness: float  # p₄ / p₂
+    tolerance: float  # ε: the model's error counts as noise of variance ε times the voxel's anisotropy
+
+
+def find_fascicles(pool: Pool, max_fascicles: int, runner: Runner) -> Fascicles:
+    """The fascicles and the kernel of a pool. Raises DataError if it holds no anisotropic tissue."""
+    sample = sampled_voxels(len(pool.coverage))
+    calibration = _calibrate(pool.equations[sample], pool.coverage[sample])
+    work = partial(_decide, calibration, max_fascicles)
+    maps = runner.over_voxels("Finding the cohort's fascicles", len(pool.coverage), pool.equations.__getitem__, work)
+    maps["weights"][pool.coverage == 0] = 0
+    shells, scale = learn_shells(pool.shells, pool.shell_people, maps["directions"][sample], maps["vf"][sample])
+    vf = maps["vf"] * np.float32(scale)
+    vf /= np.maximum(vf.sum(axis=1, keepdims=True), 1)
+    noise, single = pool.noise / pool.people, SINGLE_FRACTION * scale
+    kernel = Kernel(shells, noise, single, calibration.sharpness, calibration.tolerance)
+    return Fascicles(maps["directions"], vf, maps["weights"], kernel)
+
+
+def _densities(equations: Array) -> tuple[Array, Array]:
+    """The 14 harmonics of F in each voxel, and their variances.
+
+    A prior of unit variance, the size of one sharp fascicle, settles what no run has measured.
+    """
+    matrices = symmetric(equations).astype(np.float64)
+    covariance = np.linalg.inv(matrices[:, :-1, :-1] + np.eye(len(_ORDER)))
+    density = np.einsum("nij,nj->ni", covariance, matrices[:, -1, :-1])
+    return density, np.einsum("nii->ni", covariance) - np.einsum("nij,nij->ni", covariance, covariance)
+
+
+def _fit(calibration: _Calibration, largest: int, equations: Array) -> tuple[Candidates, Array]:
+    """The candidates, fitted to F on evenly spread axes, and the variance of the noise on that scale."""
+    density, variances = _densities(equations)
+    scale = np.where(_ORDER == 2, SECOND, FOURTH) / (2 * _ORDER + 1) / calibration.gain
+    # A constant is added and fitted, because the starts come from a tensor, which needs a positive signal.
+    signal = 1 + multiply(density * scale, harmonics(_AXES)[:, 1:].T)
+    constants = {"second": SECOND, "fourth": FOURTH * calibration.sharpness}
+    model = Model("pooled", legendre_term, tuple(constants), {"level": Term(ball, (0.0,))}, constants=constants)
+    noise = len(_AXES) * np.maximum(*(row_means((variances * scale**2)[:, order == _ORDER]) for order in (2, 4)))
+    return fit_candidates(model, Observations(_AXES, signal), largest, THOROUGH), np.maximum(noise, 1e-9)
+
+
+def _calibrate(equations: Array, coverage: Array) -> _Calibration:
+    if not coverage.any():
+        raise DataError("No run covers any voxel of the group's mask.")
+    equations = equations[coverage >= 0.5 * coverage.max()]
+    density = _densities(equations)[0]
+    anisotropy = np.square(density[:, _ORDER == 2]).sum(axis=1)
+    single = np.argsort(-anisotropy, kind="stable")[: int(np.ceil(SINGLE_SHARE * len(density)))]
+    axes = _fit(_Calibration(1.0, 0.5, 0.0), 1, equations[single])[0].members[1].axes[:, 0]
+    along = density[single] * harmonics(axes)[:, 1:] / (2 * _ORDER + 1)
+    second, fourth = (float(np.median(along[:, order == _ORDER].sum(axis=1))) for order in (2, 4))
+    second = max(second, 1e-3)
+    calibration = _Calibration(second / SINGLE_FRACTION, max(fourth / second, LEAST_SHARPNESS), 0.0)
+    fits, noise = _fit(calibration, 2, equations[single])
+    gain = (fits.costs[:, 1] - fits.costs[:, 2] - FASCICLE_PENALTY * noise) / np.maximum(fits.costs[:, 0], 1e-9)
+    return replace(calibration, tolerance=float(np.clip(np.quantile(gain, 0.9) / 2, LEAST_TOLERANCE, MOST_TOLERANCE)))
+
+
+def _decide(calibration: _Calibration, largest: int, equations: Array) -> Maps:
+    fits, noise = _fit(calibration, largest, equations)
+    variance = noise + calibration.tolerance * fits.costs[:, 0]
+    scores = fits.costs / variance[:, None] + FASCICLE_PENALTY * np.arange(largest + 1)
+    for member in fits.members[1:]:
+        scores[member.amplitudes.min(axis=1) < LEAST_FRACTION, member.count] = np.inf
+    weights = akaike_weights(scores).astype(np.float32)
+    answer = average_paired(fits.members, weights)
+    order = np.arange(len(weights))[:, None], np.argsort(-answer.amplitudes, axis=1, kind="stable")
+    vf, axes = answer.amplitudes[order], answer.axes[order]
+    directions = axes * ((vf > 0) * np.where(axes[..., 2] < 0, -1, 1))[..., None].astype(np.float32)
+    return {"directions": directions, "vf": vf, "weights": weights}

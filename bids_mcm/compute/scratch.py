@@ -1,0 +1,46 @@
+"""Tables that may be larger than the memory that a job was granted."""
+
+import math
+import mmap
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Scratch:
+    """Makes arrays. One of over `most_bytes` lies in a nameless file in `folder`, and is gone with the process."""
+
+    most_bytes: float = math.inf
+    folder: Path | None = None
+
+    def empty(self, *shape: int) -> NDArray[np.float32]:
+        if 4 * math.prod(shape) <= self.most_bytes:
+            return np.empty(shape, np.float32)
+        with tempfile.TemporaryFile(dir=self.folder) as file:
+            # Written out, so that a full disk is an error here and not a crash when the array is filled.
+            for _ in range(0, 4 * math.prod(shape), 2**20):
+                file.write(bytes(2**20))
+            file.flush()
+            return np.ndarray(shape, np.float32, mmap.mmap(file.fileno(), 0))
+
+
+def release(array: NDArray[np.float32]) -> None:
+    """Give back the memory of what was read or written, if the array lies in a file. Its values stay."""
+    owner: object = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    if isinstance(owner, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED") and not isinstance(array, np.memmap):
+        owner.madvise(mmap.MADV_DONTNEED)
+
+
+def column_of(table: NDArray[np.float32], index: int) -> NDArray[np.float32]:
+    """A copy, read a part at a time."""
+    column, step = np.empty(len(table), np.float32), max(2**22 // table.shape[1], 1)
+    for first in range(0, len(table), step):
+        column[first : first + step] = table[first : first + step, index]
+        release(table)
+    return column

@@ -1,0 +1,52 @@
+"""Users' words: when two spellings are the same, and how they appear in a file's name."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+_SIGNS = {r"\+": " plus ", r"^-|-$": " minus ", "<": " under ", ">": " over ", r"(?<=\d)[.,](?=\d)": "p"}
+_UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue"})
+LONGEST_LABEL = 40
+
+
+def folded(text: str) -> str:
+    """Equal for spellings that differ only in case, spaces, composed accents, width or a final full stop."""
+    if not text.isascii():
+        text = "".join(sign for sign in unicodedata.normalize("NFKC", text) if unicodedata.category(sign) != "Cf")
+        text = re.sub("[\u2010-\u2015\u2212]", "-", text)
+    text = " ".join(text.casefold().split())
+    return text.rstrip(".\u3002 ") or text
+
+
+def versus(names: Sequence[str]) -> str:
+    """Such as PatientVsControl. It has only ASCII letters and digits, and always tells which name is the first."""
+    labels = [_label(folded(name)) for name in names]
+    if not all(labels) or len(set(labels)) < len(labels) or max(map(len, labels), default=0) > LONGEST_LABEL:
+        from zlib import crc32
+
+        labels = [
+            f"{label[:LONGEST_LABEL]}{crc32(folded(name).encode()):08x}"
+            for label, name in zip(labels, names, strict=True)
+        ]
+    return "Vs".join(labels)
+
+
+def _label(name: str) -> str:
+    for pattern, word in _SIGNS.items():
+        name = re.sub(pattern, word, name)
+    if not name.isascii():
+        name = _in_ascii(name)
+    return "".join(word.capitalize() for word in re.findall(r"[a-z0-9]+", name))
+
+
+def _in_ascii(name: str) -> str:
+    """A Greek letter that stands alone is a symbol, and is spelled out: τ1 must not become T1."""
+    from anyascii import anyascii
+
+    name = re.sub("(?<![ά-ώ])[α-ω](?![ά-ώ])", lambda letter: f" {unicodedata.name(letter[0]).split()[-1]} ", name)
+    return anyascii(name.translate(_UMLAUTS)).lower()
+
+
+def listed(items: Iterable[str], most: int = 12) -> str:
+    words = list(items)
+    return ", ".join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)

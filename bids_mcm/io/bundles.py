@@ -1,0 +1,201 @@
+"""Streamline bundles: the HCP-1065 atlas, from its cache or the network, and a user's own files.
+
+`python -m bids_mcm.io.bundles` fetches the atlas.
+"""
+
+import gzip
+import hashlib
+import io
+import logging
+import os
+import re
+import uuid
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from bids_mcm.cohort.tracts import WHOLE, Bundle
+from bids_mcm.core.mixture import Array
+from bids_mcm.errors import DataError, MissingInputError, UserError
+from bids_mcm.io.atomic import make_folder, writing
+from bids_mcm.io.digests import digest, file_digest
+from bids_mcm.io.text import require_file
+from bids_mcm.settings import HCP1065
+from bids_mcm.spatial.registration import transform
+
+log = logging.getLogger(__name__)
+
+ATLAS_FILES = {
+    "ICBM152_adult.tt.gz": "481d62767b77e4196ff74dcbc444b0cf302d9e86bdd7fc7a92ffcbc13e0adc93",
+    "ICBM152_adult.tt.gz.txt": "20d9ca860c4395fa8d1c4296eef35cc3d7773ad7742800ec90f074c266769125",
+}
+# The repository has moved from the first name to the second.
+ATLAS_URLS = tuple(
+    f"https://raw.githubusercontent.com/{repository}/216ad94c447ac8e39615047397b1989fc06e6a82/ICBM152_adult"
+    for repository in ("frankyeh/DSI-Studio-atlas", "data-others/atlas")
+)
+PATIENCE_SECONDS, LARGEST_DOWNLOAD = 10, 16 << 20
+EXTENSIONS = (".tck", ".trk", ".trx")
+# More streamlines than this add nothing to a tract's weights.
+MOST_STREAMLINES = 2000
+FARTHEST = 1e4  # mm from the origin
+
+
+def atlas_folder() -> Path:
+    return Path(os.environ.get("BIDS_MCM_ATLASES") or os.path.expanduser("~/.cache/bids_mcm/atlases"))  # noqa: PTH111
+
+
+def source_digest(source: str) -> str:
+    """What the bundles of `--tracts` are known by. The atlas is not opened."""
+    if source == HCP1065:
+        return digest(ATLAS_FILES)
+    return digest({name: file_digest(path) for name, path in bundle_files(Path(source)).items()})
+
+
+def read_bundles(source: str) -> dict[str, Bundle]:
+    """By name, from the atlas or from a folder. An empty file is named and passed over."""
+    if source == HCP1065:
+        return _read_atlas(*fetch_atlas())
+    bundles = {name: bundle for name, path in bundle_files(Path(source)).items() if (bundle := _read_file(path))}
+    if not bundles:
+        raise DataError(f"No bundle in {source} has a streamline.")
+    return bundles
+
+
+def bundle_files(folder: Path) -> dict[str, Path]:
+    if not folder.is_dir():
+        raise MissingInputError(f"{folder} is not a folder. --tracts takes {HCP1065}, none, or a folder of bundles.")
+    files: dict[str, Path] = {}
+    for path in sorted(folder.iterdir()):
+        is_bundle = path.suffix.lower() in EXTENSIONS and path.name[0] != "."
+        if is_bundle and (path.stem == WHOLE or files.setdefault(path.stem, path) != path):
+            raise DataError(f"The tract name {path.stem} is taken already. Rename or remove {path}.")
+    if not files:
+        raise MissingInputError(f"{folder} holds no {', '.join(EXTENSIONS)} file.")
+    return files
+
+
+def _read_file(path: Path) -> Bundle | None:
+    require_file(path)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            points, lengths = _read_streamlines(path)
+    except Exception as error:  # the readers let through whatever a damaged file causes
+        raise DataError(f"{path} cannot be read as streamlines ({type(error).__name__}: {error}).") from None
+    if not (np.abs(points) < FARTHEST).all():
+        raise DataError(f"{path} is damaged: some of its points are not finite, or lie metres away.")
+    if len(lengths) and len((bundle := Bundle.of(points, lengths)).points):
+        return bundle
+    log.warning("%s is empty, so it gives no tract.", path)
+    return None
+
+
+def _read_streamlines(path: Path) -> tuple[Array, Array]:
+    """All points in world mm, and how many each streamline has."""
+    from nibabel import streamlines
+
+    def gathered(lines: streamlines.ArraySequence) -> tuple[Array, Array]:
+        kept = [line for line in lines[:: max(-(-len(lines) // MOST_STREAMLINES), 1)] if len(line) > 1]
+        return np.concatenate([np.empty((0, 3)), *kept]), np.array([len(line) for line in kept], int)
+
+    if path.suffix.lower() != ".trx":
+        return gathered(streamlines.load(str(path)).streamlines)
+    from trx import trx_file_memmap
+
+    loaded = trx_file_memmap.load(str(path))
+    try:
+        return gathered(loaded.streamlines)
+    finally:
+        loaded.close()
+
+
+def fetch_atlas() -> list[Path]:
+    """The atlas's files. One that is in the cache with the right checksum is used with no network call."""
+    paths = [atlas_folder() / name for name in ATLAS_FILES]
+    for path in paths:
+        if not path.is_file() or file_digest(path) != ATLAS_FILES[path.name]:
+            try:
+                _store(path, _download(path.name))
+            except (OSError, UserError) as error:
+                raise MissingInputError(
+                    f"The tract atlas needs {path}, which is {'damaged' if path.exists() else 'not there'}, and "
+                    f"fetching it failed ({str(error).rstrip('.')}). On a machine with network access, set "
+                    "BIDS_MCM_ATLASES to an empty folder and run `python -m bids_mcm.io.bundles`. Then copy that "
+                    "folder here and point BIDS_MCM_ATLASES at it."
+                ) from None
+    return paths
+
+
+def _download(name: str) -> bytes:
+    from http.client import HTTPException
+    from urllib.request import urlopen
+
+    fault: Exception | str = ""
+    for url in ATLAS_URLS:
+        try:
+            with urlopen(f"{url}/{name}", timeout=PATIENCE_SECONDS) as response:
+                content = response.read(LARGEST_DOWNLOAD)
+            if hashlib.sha256(content).hexdigest() == ATLAS_FILES[name]:
+                return content
+            fault = "the download has another checksum"
+        except (OSError, HTTPException) as error:
+            fault = error
+    raise OSError(str(fault))
+
+
+def _store(path: Path, content: bytes) -> None:
+    draft = path.with_name(f".draft-{uuid.uuid4().hex}")
+    with writing(path):
+        make_folder(path.parent)
+        try:
+            draft.write_bytes(content)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def _read_atlas(tracks: Path, labels: Path) -> dict[str, Bundle]:
+    """DSI Studio's format. A streamline is a count of coordinates, a first point, and steps of int8, in 1/32 voxel."""
+    from scipy.io import loadmat
+
+    content = loadmat(io.BytesIO(gzip.decompress(tracks.read_bytes())))
+    raw, affine, offset = content["track"].astype(np.uint8).tobytes(), content["trans_to_mni"].reshape(4, 4), 0
+    names = [name.partition("_")[2] for name in labels.read_text().split()]
+    lines: dict[str, list[Array]] = {name: [] for name in names}
+    for cluster in content["cluster"].ravel():
+        count, *first = np.frombuffer(raw, "<i4", 4, offset)
+        steps = np.frombuffer(raw, np.int8, count - 3, offset + 16).reshape(-1, 3)
+        lines[names[cluster]].append(np.cumsum(np.vstack([first, steps]), axis=0))
+        offset += 13 + int(count)
+    return {
+        name: Bundle.of(transform(affine, np.concatenate(own) / 32), np.array([len(line) for line in own]))
+        for name, own in lines.items()
+        if own
+    }
+
+
+def spelled_out(name: str) -> str:
+    """An atlas's name in words: CingulumL_FrontalParietal is the left cingulum (frontal parietal)."""
+    if name == WHOLE:
+        return "all white matter"
+    whole, _, part = name.partition("_")
+    if nerve := re.fullmatch("CN([IVX]+)([LR])", whole):
+        return f"{_SIDES[nerve[2]]}cranial nerve {nerve[1]}"
+    if not (match := re.fullmatch(r"((?:[A-Z][a-z]+)+)([LR]?)(?:-(lr|rl))?", whole)) or not re.fullmatch(r"\w*", part):
+        return name
+    words = [" ".join(re.findall(r"[A-Z]?[a-z]+|\d+|[A-Z]+", text)).lower() for text in (match[1], part)]
+    detail = words[1] or {"lr": "left to right", "rl": "right to left"}.get(match[3])
+    return _SIDES[match[2]] + words[0] + (f" ({detail})" if detail else "")
+
+
+_SIDES = {"L": "left ", "R": "right ", "": ""}
+
+if __name__ == "__main__":
+    import sys
+
+    try:
+        print(f"{HCP1065} is in {fetch_atlas()[0].parent}")
+    except UserError as failure:
+        sys.exit(str(failure))

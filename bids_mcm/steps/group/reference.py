@@ -1,0 +1,189 @@
+"""Make the reference from the selected runs, or copy it from another folder; and name its tracts."""
+
+import logging
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_mcm.cohort.fascicles import Fascicles, find_fascicles
+from bids_mcm.cohort.placing import Placed
+from bids_mcm.cohort.pooling import Pool
+from bids_mcm.cohort.tracts import Tracts, find_tracts
+from bids_mcm.core.mixture import Array
+from bids_mcm.design.text import listed
+from bids_mcm.errors import DataError
+from bids_mcm.estimate.calibration import Calibration
+from bids_mcm.io.bundles import bundle_files, read_bundles
+from bids_mcm.io.derivatives import MapWriter
+from bids_mcm.io.digests import digest
+from bids_mcm.io.draft import Draft
+from bids_mcm.plain import Plain, to_json
+from bids_mcm.settings import HCP1065
+from bids_mcm.steps.group.runs import Transfer, records_in, side_by_side
+from bids_mcm.store import reference as stored
+from bids_mcm.store.fit import StoredFit
+from bids_mcm.store.names import StatNames
+from bids_mcm.store.records import Record
+from bids_mcm.store.reference import About, Reference, Space
+from bids_mcm.store.step import Job, NamedStep
+
+log = logging.getLogger(__name__)
+
+
+class ReferenceNotes(Plain, frozen=True):
+    counts: list[int]  # how many voxels have 0, 1, ... fascicles
+    digest: str = ""
+
+
+def reference_record(names: StatNames) -> Record[ReferenceNotes]:
+    return Record(names.root, names.record(PooledReference.step), ReferenceNotes)
+
+
+@dataclass(frozen=True)
+class PooledReference(NamedStep[ReferenceNotes]):
+    """The runs' signals are pooled blind to group, each person counting once and without their lesion."""
+
+    names: StatNames
+    space: Space
+    fits: Sequence[StoredFit]
+    calibrations: tuple[Calibration, ...]
+
+    step, notes_type, title, algorithm = "fascicles", ReferenceNotes, "reference", 2
+
+    def inputs(self) -> Mapping[str, object]:
+        runs = {
+            fit.run.name: [fit.mask_digests, [each.identity for each in records_in(self.space, fit)]]
+            for fit in self.fits
+        }
+        return {"the runs": digest(runs), "the calibration": self.calibrations}
+
+    def make(self, draft: Draft, job: Job) -> ReferenceNotes:
+        space, fits, runs_of = self.space, self.fits, Counter(fit.run.subject for fit in self.fits)
+        voxels = space.template.mask.copy() if space.template else np.zeros(space.grid.shape, bool)
+        for fit in () if space.template else fits:
+            voxels |= fit.mask()
+        pool, white = Pool.empty(int(voxels.sum())), np.zeros(voxels.sum(), np.float32)
+        placed = side_by_side("Pooling the runs", partial(_healthy_part, space, voxels), fits, fits, job)
+        for (run, own_white), fit in zip(placed, fits, strict=True):
+            pool.add(run, 1 / runs_of[fit.run.subject])
+            white += own_white / runs_of[fit.run.subject]
+        found = find_fascicles(pool, fits[0].settings.max_fascicles, job.runner)
+        # Where all who were scanned have a lesion there is no fascicle, but the other measures are still taken.
+        kept = (
+            pool.coverage > 0
+            if space.template and not any(fit.lesion_file for fit in fits)
+            else np.ones(len(white), bool)
+        )
+        voxels[voxels] = kept
+        about = About(
+            space.name, fits[0].names.model, fits[0].made_from.settings, len(runs_of), found.kernel, self.calibrations
+        )
+        found = Fascicles(found.directions[kept], found.vf[kept], found.weights[kept], found.kernel)
+        reference = Reference(about, space, voxels, found, (white / np.maximum(pool.coverage, 1e-6))[kept])
+        about = stored.add_reference(draft, self.names.other("reference"), reference)
+        sources = [uri for fit in fits for uri in fit.notes.sidecar.sources]
+        counts = _write_maps(
+            draft, self.names, reference, {"Participants": [f"sub-{label}" for label in runs_of], "Sources": sources}
+        )
+        return ReferenceNotes(counts, about.digest)
+
+
+def _healthy_part(space: Space, voxels: Array, fit: StoredFit, job: Job) -> tuple[Placed, Array]:
+    """The run outside its lesion, and its white matter there."""
+    transfer = Transfer.of(fit, space, voxels)
+    if (lesion := fit.lesion()) is not None:
+        transfer = transfer.without(transfer.share(lesion) > 0)
+    run = transfer.signal(fit.scan(job).voxels)
+    return run, np.nan_to_num(transfer.share(fit.test_mask(None))) * run.scanned
+
+
+def _write_maps(draft: Draft, names: StatNames, reference: Reference, about: Mapping[str, object]) -> list[int]:
+    found = reference.fascicles
+    writer = MapWriter(draft, reference.space.grid, reference.voxels, to_json({**about, "Kernel": found.kernel}))
+    peaks = (found.directions * found.vf[..., None]).reshape(len(found.vf), -1)
+    for name, rows in {"peaks": peaks, "count": found.count, "vf": found.vf, "weights": found.weights}.items():
+        writer.parameter(names.map(name), name, rows)
+    return np.bincount(found.count, minlength=found.vf.shape[1] + 1).tolist()
+
+
+@dataclass(frozen=True)
+class CopiedReference(NamedStep[ReferenceNotes]):
+    """--reference. If the folder has that reference already, nothing that was measured along it is touched."""
+
+    names: StatNames
+    source: Path
+
+    step, notes_type, title, algorithm = "fascicles", ReferenceNotes, "reference", 2
+
+    def inputs(self) -> Mapping[str, object]:
+        return {"the reference": stored.read_about(self.source).digest}
+
+    def update(self, job: Job) -> bool:
+        is_here = not self.record.damage() and self.record.notes().digest == stored.read_about(self.source).digest
+        return not is_here and super().update(job)
+
+    def make(self, draft: Draft, job: Job) -> ReferenceNotes:
+        reference = stored.read_reference(self.source)
+        stored.copy_files(
+            draft, self.source, self.names.other("reference"), [*reference.about.checksums, stored.DESCRIPTION]
+        )
+        return ReferenceNotes(_write_maps(draft, self.names, reference, {}), reference.about.digest)
+
+
+class TractsNotes(Plain, frozen=True):
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class ReferenceTracts(NamedStep[TractsNotes]):
+    """`source` is the value of --tracts, or a reference that has the tracts already. `bundles` is their digest."""
+
+    names: StatNames
+    source: str | Path
+    bundles: str
+
+    step, notes_type = "tracts", TractsNotes
+
+    def inputs(self) -> Mapping[str, object]:
+        return {"the bundles": self.bundles}
+
+    def parents(self) -> list[Record[Any]]:
+        return [reference_record(self.names)]
+
+    def make(self, draft: Draft, job: Job) -> TractsNotes:
+        folder = self.names.other("reference")
+        if isinstance(self.source, Path):
+            stored.copy_files(draft, self.source, folder, [stored.TRACT_ARRAYS, stored.TRACT_DESCRIPTION])
+            return TractsNotes([])
+        reference, bundles = stored.read_reference(folder), read_bundles(self.source)
+        affine, directions = reference.space.grid.affine, reference.fascicles.directions
+        tracts = find_tracts(bundles, reference.voxels, affine, directions, reference.large)
+        warnings = missing_tracts(tracts, self.source, f"the space {reference.space.name}")
+        stored.add_tracts(draft, folder, tracts, self.bundles, self.source == HCP1065)
+        return TractsNotes(warnings)
+
+
+def missing_tracts(tracts: Tracts, source: str, place: str) -> list[str]:
+    """Warnings that name a user's bundles without any fascicle. Raises DataError if no bundle has one."""
+    outside, unfollowed = ~tracts.in_view.any(axis=1), tracts.by_tract.sum(axis=1) == 0
+    names = np.array(
+        tracts.names if source == HCP1065 else [str(bundle_files(Path(source))[name]) for name in tracts.names]
+    )
+    if outside.all():
+        raise DataError(
+            f"All bundles of {source} lie outside {place}: {listed(names, 3)}. They must be in its world axes, in mm."
+        )
+    if source == HCP1065:  # some, such as the cranial nerves, are missing from most scans
+        log.info("%d of the atlas's %d tracts have no fascicle, and are n/a.", unfollowed.sum(), len(names))
+        return []
+    faults = {f"lie outside {place}": outside, "have too few fascicles along them": unfollowed & ~outside}
+    return [
+        f"These bundles {fault}, so their values are n/a: {listed(names[which], 200)}."
+        for fault, which in faults.items()
+        if which.any()
+    ]

@@ -1,0 +1,113 @@
+"""The index of a study's values and variables, and the masks within which they count."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.design.variables import Variables
+from bids_mcm.errors import DataError
+from bids_mcm.io.digests import digest, file_digest
+from bids_mcm.io.draft import Draft
+from bids_mcm.io.images import open_image, read_mask
+from bids_mcm.plain import changed, to_json
+from bids_mcm.steps.group.reference import reference_record
+from bids_mcm.steps.group.runs import Transfer
+from bids_mcm.store.fit import StoredFit
+from bids_mcm.store.names import StatNames
+from bids_mcm.store.records import Notes, Record
+from bids_mcm.store.reference import Reference, Space
+from bids_mcm.store.step import Job, NamedStep
+from bids_mcm.store.values import StoredRun, study_records
+
+# Marks the people of another output folder. No BIDS label can hold it.
+BORROWED = "-of-reference"
+
+
+@dataclass(frozen=True)
+class Index(NamedStep[Notes]):
+    """A record whose notes are all that it holds. `bids_mcm.load` and other studies read it."""
+
+    names: StatNames
+    step: str
+    notes: Notes
+
+    @property
+    def notes_type(self) -> type[Notes]:
+        return type(self.notes)
+
+    def inputs(self) -> Mapping[str, object]:
+        return {"the content": digest(to_json(self.notes))}
+
+    def parents(self) -> list[Record[Any]]:
+        return [reference_record(self.names)]
+
+    def make(self, draft: Draft, job: Job) -> Notes:
+        return self.notes
+
+
+def borrow(names: StatNames) -> tuple[dict[str, StoredRun], Variables] | None:
+    """The runs of the study that `names` belong to, renamed so that they differ from ours; None if it has none."""
+    values, variables = study_records(names)
+    if not (values.is_current() and variables.is_current()):
+        return None
+    notes = variables.notes()
+    runs = [changed(run, name=run.name + BORROWED, participant=run.participant + BORROWED) for run in notes.runs]
+    tables = {
+        key: changed(cells, texts={run + BORROWED: text for run, text in cells.texts.items()})
+        for key, cells in notes.tables.items()
+    }
+    files = {
+        name + BORROWED: changed(run, file=str(names.root / run.file)) for name, run in values.notes().runs.items()
+    }
+    return files, Variables(runs, tables)
+
+
+@dataclass(frozen=True)
+class Masks:
+    """The group level's --mask: one in the template's space, or one for each run."""
+
+    pattern: str | None
+    space: Space
+    fits: Mapping[str, StoredFit]
+    _known: dict[str, Array] = field(default_factory=dict)
+
+    @cached_property
+    def is_shared(self) -> bool:
+        return self.space.holds(self.pattern)
+
+    def check(self) -> None:
+        """One file for heads that lie differently would select other anatomy in each."""
+        fits: Sequence[StoredFit] = list(self.fits.values())
+        if not self.pattern or not self.space.template or self.is_shared or "{" in self.pattern:
+            return
+        grid = open_image(Path(self.pattern)).grid
+        if len({fit.run.subject for fit in fits}) > 1 and not all(grid.matches(fit.grid) for fit in fits):
+            raise DataError(
+                f"{self.pattern} is on neither the template's grid nor the runs'. If it lies in the template's space, "
+                f"put space-{self.space.name} in its name. For a mask of each participant, put {{subject}} in the path."
+            )
+
+    @cached_property
+    def digest(self) -> str | None:
+        if not self.pattern or "{" not in self.pattern:
+            return self.pattern and file_digest(Path(self.pattern))
+        return digest({name: file_digest(fit.run.user_file(self.pattern)) for name, fit in self.fits.items()})
+
+    def inside(self, reference: Reference, run: str) -> Array | None:
+        """For each of the reference's voxels. None without a mask, as for a run of another study."""
+        for_all = self.is_shared or not (self.space.template or "{" in (self.pattern or ""))
+        if not self.pattern or not (for_all or run in self.fits):
+            return None
+        if (key := "" if for_all else run) not in self._known:
+            if for_all:
+                inside = read_mask(Path(self.pattern), self.space.grid)[reference.voxels]
+            else:
+                fit = self.fits[run]
+                inside = Transfer.of(fit, self.space, reference.voxels).share(fit.test_mask(self.pattern)) >= 0.5
+            self._known[key] = np.packbits(inside)
+        return np.unpackbits(self._known[key], count=len(reference.white)).view(bool)
