@@ -19,6 +19,7 @@ COPY --from=build /opt/bids_mcm /opt/bids_mcm
 ENV PATH=/opt/bids_mcm/bin:/usr/local/bin:/usr/bin:/bin \
     BIDS_MCM_KERNELS=/opt/bids_mcm/kernels \
     TEMPLATEFLOW_HOME=/opt/bids_mcm/templateflow \
+    BIDS_MCM_ATLASES=/opt/bids_mcm/atlases \
     PYTHONNOUSERSITE=1 \
     LC_ALL=C.UTF-8
 ENTRYPOINT ["bids_mcm"]

@@ -19,6 +19,7 @@ From: python:3.11-slim-bookworm
     export PATH=/opt/bids_mcm/bin:/usr/local/bin:/usr/bin:/bin
     export BIDS_MCM_KERNELS=/opt/bids_mcm/kernels
     export TEMPLATEFLOW_HOME=/opt/bids_mcm/templateflow
+    export BIDS_MCM_ATLASES=/opt/bids_mcm/atlases
 
 %runscript
     # Unset in the environment section, these would be restored from the host.

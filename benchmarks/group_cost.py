@@ -1,6 +1,7 @@
-"""python -m benchmarks.group_cost [contrast] [cohort]: a resampled contrast beside its peers, and whole studies.
+"""python -m benchmarks.group_cost [PART...]: a resampled contrast beside its peers, and whole studies.
 
-It needs Linux, MRtrix and nilearn; the cohort also BIDS_MCM_TEST_DATA and the default template in TEMPLATEFLOW_HOME.
+The parts are contrast, heads, growth and cohort. They need Linux, and `contrast` MRtrix and nilearn. `heads` and
+`cohort` need BIDS_MCM_TEST_DATA, the default template in TEMPLATEFLOW_HOME and the atlas in BIDS_MCM_ATLASES.
 The exit code is 1 if a target is missed.
 """
 
@@ -18,16 +19,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from bids_mcm.inference.design import Design
 
 from benchmarks.common import COMMAND, data_folder, measure
-from benchmarks.error_rates import design_of, smooth_noise
+from benchmarks.error_rates import design_of, design_test, smooth_noise
 from benchmarks.peer_statistics import mrtrix_command, mrtrix_study, nilearn_test
 from bids_mcm.cli.command import THREAD_VARIABLES
 from bids_mcm.compute.runner import Runner
-from bids_mcm.demo.dataset import write_description
+from bids_mcm.demo.dataset import write_description, write_run
+from bids_mcm.demo.phantom import phantom
+from bids_mcm.demo.tissue import protocol, signal, with_noise
+from bids_mcm.design.matrix import Design
 from bids_mcm.inference.graph import voxel_graph
-from bids_mcm.inference.resampling import design_test
 from bids_mcm.settings import DEFAULT_SPACE
 
 FEW, MANY, HEADS = 8, 40, 4
@@ -124,9 +126,62 @@ def cohort_results(folder: Path) -> list[tuple[str, float, float]]:
     ]
 
 
+def write_people(bids: Path) -> None:
+    rows = [f"{path.name}\t{'ab'[n % 2]}\n" for n, path in enumerate(sorted(bids.glob("sub-*")))]
+    (bids / "participants.tsv").write_text("participant_id\tgroup\n" + "".join(rows))
+
+
+def heads_results(folder: Path) -> list[tuple[str, float, float]]:
+    """The real heads of `heads` and `vendors` on one core, with reports, registration and the default measures."""
+    write_description(bids := folder / "bids")
+    for person in (path for name in ("heads", "vendors") for path in (data_folder() / name).glob("sub-*")):
+        shutil.copytree(person, bids / person.name)
+    write_people(bids)
+    command, quiet = (*COMMAND, bids, folder / "out"), (*QUIET[:-1], 1)
+    group = (*command, "group", "--contrast", "group:a-b", *quiet)
+    fits, first = measure(*command, "participant", *quiet).cpu_s, measure(*group, "--tracts", "none").cpu_s
+    tracts, again = measure(*group).cpu_s, measure(*group, "--fdr", 0.1).cpu_s
+    nothing = measure(*group, "--fdr", 0.1).cpu_s
+    print(f"CPU s: fits {fits:.0f}, group {first:.0f}, tracts {tracts:.0f}, --fdr {again:.0f}, a repeat {nothing:.0f}")
+    return [
+        ("The group level without tracts, over the fits", first / fits, 5),
+        ("Adding tracts, over the group level", (tracts - nothing) / first, 0.1),
+        ("Another --fdr, over the first command", again / (first + tracts - nothing), 0.1),
+    ]
+
+
+def growth_results(folder: Path) -> list[tuple[str, float, float]]:
+    """Scans of 54 voxels, so that the cost of each file shows."""
+    rng, results = np.random.default_rng(0), []
+    tissue = phantom((3, 3), rng)
+    for schemes in ([protocol({1000: 20})], [protocol({1000: 20}), protocol({1000: 30})]):
+        costs = []
+        for people in (100, 1000):
+            write_description(bids := folder / "growth/bids")
+            for n in range(people):
+                scheme = schemes[n // 2 % len(schemes)]
+                data = with_noise(signal(tissue, scheme), 30, rng).astype(np.int16)
+                write_run(bids, f"sub-{n:04}", data, np.diag([-2.0, 2, 2, 1]), scheme)
+            write_people(bids)
+            command, quiet = (*COMMAND, bids, out := folder / "growth/out"), (*QUIET[:-1], 1, "--mem-mb", 1000)
+            measure(*command, "participant", "--no-report", *quiet)
+            group = (*command, "group", "--aligned", "--contrast", "group:a-b", "--measures", "vf", *quiet)
+            first, repeat = measure(*group), measure(*group)
+            costs.append((first.cpu_s, sum(path.stat().st_size for path in out.rglob("*")) / 2**20))
+            print(f"{people} people: {costs[-1][0]:.0f} CPU s, {costs[-1][1]:.0f} MB on disk", flush=True)
+            shutil.rmtree(folder / "growth")
+        label = f"{len(schemes)} protocol(s), 1,000 people"
+        results += [
+            (f"{label}: {name} over that of 100", b / a, 12)
+            for name, a, b in zip(("time", "disk"), *costs, strict=True)
+        ]
+        results += [(f"{label}: a repeat, s", repeat.wall_s, 15), (f"{label}: peak MB", first.peak_mb, 1000)]
+    return results
+
+
 def main() -> int:
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
-    parts = {"contrast": contrast_results, "cohort": cohort_results}
+    parts = {"contrast": contrast_results, "heads": heads_results, "growth": growth_results, "cohort": cohort_results}
     with tempfile.TemporaryDirectory() as folder:
         results = [each for name in sys.argv[1:] or parts for each in parts[name](Path(folder))]
     for label, value, most in results:

@@ -1,6 +1,7 @@
 #!/bin/bash
 # Builds the Dockerfile with buildah on a base from mmdebstrap, and runs it as another user. Then does the same with the
 # Singularity file's commands. Needs root. With BIDS_MCM_TEST_DATA it takes its template and a real head from there.
+# With BIDS_MCM_ATLASES it takes the tract atlas from there.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 work=$(mktemp -d)
@@ -12,6 +13,7 @@ mkdir "$work/source"
 cp -r bids_mcm container pyproject.toml README.md LICENSE Dockerfile .dockerignore "$work/source"
 data=${BIDS_MCM_TEST_DATA:-}
 [ -z "$data" ] || cp -r "$data/templateflow" "$work/source/container/"
+[ -z "${BIDS_MCM_ATLASES:-}" ] || cp -r "$BIDS_MCM_ATLASES" "$work/source/container/atlases"
 mounts=() arguments=() variables=()
 if [ -n "${PIP_CERT:-}" ]; then
     mounts=(-v "$PIP_CERT:/run/pip.crt:ro") arguments=(--build-arg PIP_CERT=/run/pip.crt) variables=(-e PIP_CERT=/run/pip.crt)

@@ -15,6 +15,11 @@ if [ -d "$source/container/templateflow" ]; then
 fi
 TEMPLATEFLOW_HOME="$prefix/templateflow" "$prefix/bin/python" -I -m bids_mcm.io.templates MNI152NLin2009cAsym
 
+if [ -d "$source/container/atlases" ]; then
+    cp -RL "$source/container/atlases" "$prefix/atlases"
+fi
+BIDS_MCM_ATLASES="$prefix/atlases" "$prefix/bin/python" -I -m bids_mcm.io.bundles
+
 NUMBA_CACHE_DIR="$prefix/kernels" "$prefix/bin/python" -I "$source/container/compile_kernels.py"
 
 # -I keeps the caller's PYTHONPATH, user packages and working folder out.

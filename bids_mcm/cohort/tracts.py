@@ -18,16 +18,18 @@ NODES = 20
 WHOLE = "AllWhiteMatter"
 STEP = 2.0  # mm between the points of a streamline
 # A vote falls off as a Gaussian of this many mm, as an atlas has few streamlines, and ends at twice that distance.
-VOTE_SPREAD = 2.0
+VOTE_SPREAD = 2.5
 VOTE_DEGREES = 30.0
 # A fascicle's weight is 1 where its votes reach this quantile of the tract's. Weights under the least are dropped.
-FULL_WEIGHT_QUANTILE, LEAST_WEIGHT = 0.9, 0.1
+FULL_WEIGHT_QUANTILE, LEAST_WEIGHT = 0.9, 0.02
 # A tract with less weight than this many whole fascicles has no value.
 LEAST_TRACT = 10.0
 # A run must have measured this share of the weight of a tract or node, or its mean would be of other anatomy.
 LEAST_MEASURED = 0.5
 # Tracts that have this share of their weight in common cannot be told apart.
 SHARED = 0.3
+# A tract is named for a cluster only if its mean weight there reaches this.
+LEAST_HELD = 0.05
 
 
 @dataclass(frozen=True)
@@ -132,7 +134,7 @@ class Tracts:
     def holding(self, members: Array, most: int = 3) -> list[str]:
         """The tracts in which most of these fascicles lie."""
         shares = self._by_fascicle[members].sum(axis=0) / len(members)
-        least = max(LEAST_WEIGHT / 2, shares.max(initial=0) / 3)
+        least = max(LEAST_HELD, shares.max(initial=0) / 3)
         return [self.names[k] for k in np.argsort(-shares, kind="stable")[:most] if shares[k] >= least]
 
 

@@ -7,20 +7,24 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 from nibabel.affines import apply_affine
 from scipy.ndimage import gaussian_filter
 
 from bids_mcm.cli import main as bids_mcm
-from bids_mcm.demo.dataset import write_description, write_run
-from bids_mcm.demo.head import WHITE_MATTER_S0, grid, head
+from bids_mcm.cohort.tracts import WHOLE
+from bids_mcm.demo.dataset import write_bundles, write_description, write_run
+from bids_mcm.demo.head import WHITE_MATTER_S0, grid, head, streamlines
 from bids_mcm.demo.phantom import angular_errors
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
+from bids_mcm.io.bundles import spelled_out
 from bids_mcm.store.names import Names, StatNames
 
 SNR, REPEATS = 30, 3
 GROUPS, PER_GROUP = ("control", "patient"), 8
 # Patients lose this share of the left front-to-back bundle, within a ball about the place where two others cross it.
 LOSS, BUNDLE, CENTRE, RADIUS = 0.3, 2, np.array([-30.0, 0, 12]), 18.0
+TRACT = "AssociationTractL"
 SHAPE, AFFINE = grid()
 DISTANCE = np.linalg.norm(apply_affine(AFFINE, np.moveaxis(np.indices(SHAPE), 0, -1)) - CENTRE, axis=-1)
 
@@ -53,7 +57,7 @@ def person(rng: np.random.Generator, loss: float) -> Tissue:
 
 def compare_study(out: Path) -> None:
     """Which of the true fascicles have a significant one of the cohort's along them."""
-    truth, names = head(SHAPE, AFFINE), StatNames(out, out / "group", "space-aligned_model-ballstick", "auto")
+    truth, names = head(SHAPE, AFFINE), _cohort_names(out)
     peaks = nib.load(names.map("peaks")).get_fdata().reshape(*SHAPE, -1, 3)
     significant = nib.load(names.statmap("vfPatientVsControl", "pfwe")).get_fdata() <= 0.05
     along = np.abs(truth.directions @ peaks.mT) > np.cos(np.radians(30)) * np.linalg.norm(peaks, axis=-1)[..., None, :]
@@ -63,6 +67,19 @@ def compare_study(out: Path) -> None:
     places = {"of that bundle there": inside & lost, "that cross it": inside & ~lost, "far away": far}
     for name, where in places.items():
         print(f"  {found[where & present].mean():6.1%} of the {np.sum(where & present):,} fascicles {name}")
+
+
+def compare_tracts(out: Path) -> None:
+    print(f"\nThe loss was planted in a part of the {spelled_out(TRACT)}. The study finds:")
+    tracts = pd.read_csv(_cohort_names(out).table("tracts", "vfPatientVsControl"), sep="\t")
+    for row in tracts[(tracts.pfwe <= 0.05) & (tracts.tract != WHOLE)].sort_values("p").itertuples():
+        print(
+            f"  {spelled_out(str(row.tract))}: {row.percent:+.0f}%, family-wise p = {row.pfwe:.3f}, {row.explanation}"
+        )
+
+
+def _cohort_names(out: Path) -> StatNames:
+    return StatNames(out, out / "group", "space-aligned_model-ballstick", "auto")
 
 
 def compare_scan(truth: Tissue, out: Path) -> None:
@@ -82,21 +99,24 @@ def compare_scan(truth: Tissue, out: Path) -> None:
 
 def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m bids_mcm.demo", description=__doc__)
-    parser.add_argument("folder", metavar="DIR", type=Path, help="gets the dataset in bids/ and the results in out/")
+    parser.add_argument("folder", metavar="DIR", type=Path, help="gets the folders bids, tracts and out")
     parser.add_argument("--data-only", action="store_true", help="write the dataset, and do not analyse it")
     arguments = parser.parse_args(argv)
     folder = arguments.folder
     truth = simulate(folder / "bids")
+    write_bundles(folder / "tracts", streamlines())
     if arguments.data_only:
         print(f"The simulated study is in {folder / 'bids'}")
         return 0
     common = [str(folder / "bids"), str(folder / "out"), "--skip-bids-validation"]
-    for level in (["participant"], ["group", "--aligned", "--contrast", "group:patient-control"]):
+    test = ["--contrast", "group:patient-control", "--covariates", "global", "--tracts", str(folder / "tracts")]
+    for level in (["participant"], ["group", "--aligned", *test]):
         if code := bids_mcm(common[:2] + level + common[2:]):
             return code
     compare_scan(truth, folder / "out")
     compare_study(folder / "out")
     print(f"\nOpen {folder / 'out/sub-01.html'} and {folder / 'out/group.html'}.")
+    compare_tracts(folder / "out")
     return 0
 
 

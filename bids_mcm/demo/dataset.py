@@ -1,6 +1,7 @@
 """Write simulated scans as a BIDS dataset."""
 
 import json
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,3 +33,11 @@ def write_run(root: Path, source: str, data: Array, affine: Array, scheme: Schem
     image.header.set_xyzt_units("mm", "sec")
     nib.save(image, f"{stem}.nii.gz")
     return Path(f"{stem}.nii.gz")
+
+
+def write_bundles(folder: Path, bundles: Mapping[str, Sequence[Array]]) -> None:
+    """One .tck file for each name. Points are in world mm."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, lines in bundles.items():
+        tractogram = nib.streamlines.Tractogram([line for line in lines if len(line) > 1], affine_to_rasmm=np.eye(4))
+        nib.streamlines.save(tractogram, str(folder / f"{name}.tck"))

@@ -7,7 +7,7 @@ from bids_mcm.demo.tissue import Tissue
 
 HALF_AXES = np.array([62.0, 74.0, 54.0])  # mm
 FIELD_OF_VIEW = np.array([138.0, 162.0, 126.0])
-WHITE_MATTER_S0 = 1000.0
+WHITE_MATTER_S0, WHITE_MATTER_DEPTH = 1000.0, 0.84
 
 
 def grid(voxel_mm: float = 3.0) -> tuple[tuple[int, ...], Array]:
@@ -22,10 +22,9 @@ def head(shape: tuple[int, ...], affine: Array, association_width: float = 15.0)
     """The tissue at each voxel's centre, with directions in the world axes of `affine`."""
     position = np.moveaxis(np.indices(shape), 0, -1) @ affine[:3, :3].T + affine[:3, 3]
     x, y, z = np.moveaxis(position, -1, 0)
-    narrowing = np.stack([1 + y / 600, np.ones_like(x), np.ones_like(x)], axis=-1)
-    depth = np.linalg.norm(position * narrowing / HALF_AXES, axis=-1)
+    depth = _depth(x, y, z)
     ventricles = np.square((np.abs(x) - 8) / 6) + np.square((y + 4) / 26) + np.square((z + 6 + y * y / 90) / 8) < 1
-    inner = (depth < 0.84) & ~ventricles
+    inner = (depth < WHITE_MATTER_DEPTH) & ~ventricles
     zero, one = np.zeros(shape), np.ones(shape)
     bundles = [
         ((np.abs(z - 10 - x * x / 260) < 9) & (np.abs(y) < 44), (one, zero, x / 130)),
@@ -41,3 +40,26 @@ def head(shape: tuple[int, ...], affine: Array, association_width: float = 15.0)
     grey = ~fluid & (count == 0)
     s0 = WHITE_MATTER_S0 * (depth <= 1) * (1 + 0.25 * grey + 1.2 * fluid)
     return Tissue(directions, fractions, grey.astype(float), fluid.astype(float), s0)
+
+
+def _depth(x: Array, y: Array, z: Array) -> Array:
+    """0 at the centre and 1 at the surface. The head narrows towards the front."""
+    return np.asarray(np.linalg.norm(np.stack([x * (1 + y / 600), y, z], axis=-1) / HALF_AXES, axis=-1))
+
+
+def streamlines() -> dict[str, list[Array]]:
+    """The head's tracts by name, in world mm."""
+    t = np.arange(-70.0, 70, 2)
+    across = [(u, v) for u in np.linspace(-1, 1, 7) for v in np.linspace(-1, 1, 15)]
+    curves = {"CorpusCallosum": [(t, 42 * v + 0 * t, 10 + t * t / 260 + 7 * u) for u, v in across]}
+    for side, sign in (("L", -1), ("R", 1)):
+        curves[f"ProjectionTract{side}"] = [
+            (sign * (28 + t * t / 300 + 10 * u), (28 * v - 4) * np.exp(t / 200), t) for u, v in across
+        ]
+        curves[f"AssociationTract{side}"] = [
+            (sign * (31 - t * t / 250 + 12 * u), t, 12 + 12 * v + 0 * t) for u, v in across if np.hypot(u, v) <= 1
+        ]
+    return {
+        name: [np.column_stack(curve)[_depth(*curve) < WHITE_MATTER_DEPTH] for curve in own]
+        for name, own in curves.items()
+    }

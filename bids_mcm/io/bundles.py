@@ -180,6 +180,8 @@ def spelled_out(name: str) -> str:
     """An atlas's name in words: CingulumL_FrontalParietal is the left cingulum (frontal parietal)."""
     if name == WHOLE:
         return "all white matter"
+    if re.fullmatch("[A-Z][a-z]+", name):  # one word needs no spelling out
+        return name
     whole, _, part = name.partition("_")
     if nerve := re.fullmatch("CN([IVX]+)([LR])", whole):
         return f"{_SIDES[nerve[2]]}cranial nerve {nerve[1]}"

@@ -9,6 +9,7 @@ from bids_mcm.errors import DataError, MissingInputError, NothingSelectedError, 
 from bids_mcm.io.gradients import is_unweighted
 from bids_mcm.io.images import open_image
 from bids_mcm.io.layout import list_images, open_dataset, other_formats
+from bids_mcm.io.lookalikes import name_lookalikes
 from bids_mcm.io.runs import Dataset, Folders, Part, Run, describe_part, join_entities, source_entities, split_name
 from bids_mcm.io.short_runs import worth_fitting
 from bids_mcm.settings import Query, ReadSettings
@@ -72,6 +73,7 @@ def find_runs(query: Query, settings: ReadSettings) -> Found:
             )
         else:
             whole.append(part)
+    name_lookalikes(whole, extra, folders, bool(settings.mask))
     found.runs = _join_parts(whole, query.separate_runs)
     return found
 

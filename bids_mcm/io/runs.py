@@ -104,9 +104,15 @@ class Folders:
 
     def ending_in(self, folder: Path, tail: str) -> list[tuple[dict[str, str], Path]]:
         """The files whose name ends in a tail such as 'dwi.json', each with its entities."""
+        return self._listed(folder).get(tail, [])
+
+    def files(self, folder: Path) -> list[Path]:
+        return sorted(file for named in self._listed(folder).values() for _, file in named)
+
+    def _listed(self, folder: Path) -> dict[str, list[tuple[dict[str, str], Path]]]:
         if folder not in self._files:
             self._files[folder] = _by_tail(folder)
-        return self._files[folder].get(tail, [])
+        return self._files[folder]
 
     def applicable(self, folder: Path, entities: Mapping[str, str], *tails: str) -> list[Path]:
         """Files with no entity that the image lacks, least specific first."""

@@ -53,7 +53,7 @@ def test_the_verdict_names_what_is_wrong(study):
     assert "1 slice(s) lost signal" in verdict(study / "sub-02.html")
     assert "volume 7, slice 12" in verdict(study / "sub-02.html")
     assert "sub-05" in verdict(study / "group.html") and "sub-01" not in verdict(study / "group.html")
-    assert '<a href="sub-05.html">' in (study / "group.html").read_text()
+    assert '<a href="sub-05.html#sub-05">' in (study / "group.html").read_text()
 
 
 def test_users_text_stays_text(study, tmp_path):
@@ -143,6 +143,8 @@ def test_a_mirrored_table_of_a_real_head_stops_the_reader(real_data, tmp_path):
 def test_in_a_browser(study, visit, width):
     for name in ("sub-01.html", "group.html"):
         page = visit(study / name, width)
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         picture = page.locator(".viewer .planes").first
         before = picture.screenshot()

@@ -1,4 +1,4 @@
-"""A study that commit 569baa1 stored opens whole. `released/make_version1.py` made it."""
+"""Studies that commits 569baa1 and 2df4db7 stored open whole. The scripts in `released/` made them."""
 
 import json
 import tarfile
@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import bids_mcm
 from bids_mcm import compare
 from bids_mcm.plain import Plain
 from bids_mcm.store.records import Record
+from tests.datasets import contents
 from tests.studies import statmap, table
 from tests.support import only, read_map, run
 
@@ -108,3 +110,55 @@ def test_a_later_format_is_refused(study):
     record = only(out, "sub-03_*_fit.json")
     record.write_text(json.dumps(json.loads(record.read_text()) | {"FormatVersion": 99}))
     assert run(bids, out, "--participant-label", "03") == 73
+
+
+def names_in(out):
+    """Records and hidden files are ours alone, and their names are no promise."""
+    return {path.relative_to(out) for path in stored(out, "**/*") if "log" not in path.parts and path.name[0] != "."}
+
+
+def test_the_commands_of_version_1_give_the_same_names(study, tmp_path):
+    (bids, old), new = study("cohort"), tmp_path / "new"
+    assert run(bids, new) == 0
+    assert run(bids, new, "--participant-label", "02", "--bootstrap", 5, *EXPORTS, report=True) == 0
+    assert run(bids, new, "--aligned", "--contrast", "group:a-b", "--permutations", 19, level="group") == 0
+    assert not names_in(old) - names_in(new)
+
+
+@pytest.fixture
+def second(tmp_path, monkeypatch):
+    with tarfile.open(Path(__file__).parent / "released/version2.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path / "study/bids", tmp_path / "study/out"
+
+
+def repeat_commands(bids, out):
+    """The names of all that they write. A later command, of other runs, removes an earlier one's single cases."""
+    names = set()
+    for level, *options in map(str.split, json.loads((bids.parent / "commands.json").read_text())):
+        assert run(bids, out, *options, level=level, report=True) == 0
+        names |= names_in(out)
+    return names
+
+
+def test_the_commands_of_version_2_give_the_same_names_in_a_new_folder_and_in_their_own(second, tmp_path):
+    (bids, old), new = second, tmp_path / "new"
+    before, fits = names_in(old), stored(old, "sub-*/*/dwi/sub-0?_ses-?_model-*_param-*.nii.gz")
+    effect = statmap(old / "group", "w2Age", "effect")
+    assert all(Record(old, path, Plain).damage() is None for path in old.glob("*/log/*.json"))
+    for out in (new, old):
+        assert not before - repeat_commands(bids, out)
+    assert len(fits) > 100 and all(path.read_bytes() == content for path, content in fits.items())
+    np.testing.assert_allclose(statmap(old / "group", "w2Age", "effect")[effect != 0], effect[effect != 0], atol=1e-6)
+    # The fractions of version 2 had another unit, so none of them may be left.
+    assert contents(old, "*cohortvf*.nii.gz") == contents(new, "*cohortvf*.nii.gz")
+
+
+def test_tests_of_version_2_that_are_not_run_again_are_removed_or_called_outdated(second, capsys):
+    bids, out = second
+    assert run(bids, out, "--aligned", "--contrast", "age", "--measures", "md", level="group", report=True) == 0
+    said, page = capsys.readouterr().err, (out / "group.html").read_text()
+    assert not list(out.rglob("*contrast-vf*")) and "vfAge" in said
+    assert all("faAge" in text and "outdated" in text for text in (said, page))
+    assert bids_mcm.load(only(out, "sub-08_*a_model-*param-count_dwimap.nii.gz")).count.max() >= 2
