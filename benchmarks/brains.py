@@ -11,6 +11,7 @@ import sys
 import tempfile
 from collections import Counter, defaultdict
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import nibabel as nib
@@ -23,9 +24,11 @@ from bids_mcm.compute.runner import Runner
 from bids_mcm.inference.single_case import single_cases
 
 SEEDS, GROUPS = range(1, 7), ("--contrast", "group:patient-control")
+WITH_GLOBAL = (*GROUPS, "--covariates", "global", "--permutations", 199)
 QUIET = ("--skip-bids-validation", "--no-report", "--quiet", "--nprocs", 1)
 TRACTS = {name: names[0] for name, names in tool("make_brains")["TRACTS"].items()}
 RIGHT = {"loss": "loss", "wet-loss": "loss", "fanning": "fanning", "oedema": "water"}
+DEFAULTS = {"size": 0.2, "protocol": "clinical", "tract": "arcuate"}
 SIZES = {"loss": 0.2, "wet-loss": 0.2, "fanning": 0.5, "oedema": 0.1}
 
 
@@ -38,7 +41,7 @@ class Study:
     """Simulated and fitted when it is first asked for."""
 
     def __init__(self, **settings: object) -> None:
-        name = "_".join(f"{key}-{value}" for key, value in sorted(settings.items()))
+        name = "_".join(f"{key}-{value}" for key, value in sorted(settings.items()) if value != DEFAULTS.get(key))
         self.folder, self.seconds = Path(os.environ.get("BIDS_MCM_STUDIES") or _store().name) / name, 0.0
         self.mask = () if settings.get("whole") else ("--mask", self.folder / "mask.nii.gz")
         if not (self.folder / "truth.npz").exists():
@@ -86,7 +89,8 @@ def power() -> None:
     row("Mean", np.mean(scores, axis=0))
 
 
-def tracts(seeds=SEEDS) -> None:
+def tracts() -> None:
+    """The first row has six seeds, and the others two."""
     header(
         "Loss, mean over seeds",
         "First, with global",
@@ -99,8 +103,8 @@ def tracts(seeds=SEEDS) -> None:
     cases = [("arcuate", {}), ("arcuate", {"size": 0.1}), *((name, {"tract": name}) for name in list(TRACTS)[1:])]
     for name, settings in cases:
         scores = []
-        for study in (Study(disease="loss", seed=seed, **settings) for seed in seeds):
-            tables = study.test("global", *GROUPS, "--covariates", "global"), study.test("plain")
+        for study in (Study(disease="loss", seed=seed, **settings) for seed in SEEDS[: 2 if settings else None]):
+            tables = study.test("global", *WITH_GLOBAL), study.test("plain")
             scores.append([figure for rows in tables for figure in _named(rows, TRACTS[name])])
         row(f"{name}, {settings.get('size', 0.2):.0%}", np.mean(scores, axis=0), 2)
 
@@ -168,19 +172,15 @@ def oedema() -> None:
     row("Mean", [100 * (values[at][:, is_patient].mean() / values[at][:, ~is_patient].mean() - 1) for at in places], 1)
 
 
-def explanations(
-    seeds=(21, 22), protocols=("clinical", "two-shell"), names=("arcuate", "corticospinal", "callosum")
-) -> None:
-    """Oedema lies in one place for all, so its studies count once for each of the three tracts."""
+def explanations() -> None:
+    """Each tract has a seed of its own. Oedema lies in one place, through which all three pass."""
     table: dict[str, Counter] = defaultdict(Counter)
-    for seed, protocol, disease in (
-        (each, protocol, disease) for each in seeds for protocol in protocols for disease in RIGHT
-    ):
-        for name in names:
-            settings = {"tract": name} if disease != "oedema" else {}
-            study = Study(disease=disease, size=SIZES[disease], protocol=protocol, seed=seed, **settings)
-            (own,) = (each for each in study.test("plain") if each["tract"] == TRACTS[name])
-            table[disease][own["explanation"] if float(own["pfwe"]) <= 0.05 else "not significant"] += 1
+    cases = product(enumerate(("arcuate", "corticospinal", "callosum"), 1), ("clinical", "two-shell"), RIGHT)
+    for (seed, name), protocol, disease in cases:
+        study = Study(disease=disease, size=SIZES[disease], protocol=protocol, seed=seed, tract=name)
+        (own,) = (each for each in study.test("global", *WITH_GLOBAL) if each["tract"] == TRACTS[name])
+        table[disease][own["explanation"] if float(own["pfwe"]) <= 0.05 else "not significant"] += 1
+        print(name, protocol, disease, own["percent"], own["pfwe"], own["explanation"], file=sys.stderr)
     verdicts = "loss", "fanning", "water", "diffusivity", "unclear", "not significant"
     header("Disease", *verdicts)
     for disease, counts in table.items():

@@ -17,7 +17,7 @@ METHOD_OPTIONS = {
     "ard": ("ard_burn_in", "ard_jumps", "ard_sample_every", "random_seed"),
 }
 NOISE_MODELS = ("auto", "gaussian", "offset-gaussian", "rician")
-STEPS, DENOISERS = ("motion", "denoise"), ("mppca", "nlm")
+STEPS, DENOISERS = ("motion", "denoise", "susceptibility"), ("mppca", "nlm")
 EXPORTS = ("bedpostx", "fixels", "anima", "averaged", "afq")
 MOST_FASCICLES = 4
 LARGEST_DIFFUSIVITY = 0.01  # mm²/s

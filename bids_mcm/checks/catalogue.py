@@ -38,8 +38,12 @@ CHECKS = {
     # One volume against another.
     "gains-matched": Check("note", "If that is wrong, store them as separate files with one MultipartID."),
     "gains-differ": Check("check", "Store each series with its b0, under one MultipartID."),
-    "phase-encoding": Check("check", "Correct them first, with QSIPrep."),
+    "phase-encoding": Check("check", "Correct them with --preprocess susceptibility."),
     "grids-differ": Check("check", "To join them, use QSIPrep."),
+    # A run against its field.
+    "no-field": Check("check", "Mend the sidecars, or compare it only with runs of its phase encoding."),
+    "other-shim": Check("check", "Look at the correction in the report."),
+    "readout-time": Check("note", "Unless the times were equal, add it. The field's scale in Hz depends on it."),
     # Values against their type.
     "negative-b0": Check("check", "Convert the scan again, to floats."),
     "clipped-b0": Check("check", "Convert the scan to floats, or mask those voxels out."),

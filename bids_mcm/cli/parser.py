@@ -119,8 +119,8 @@ def _common(parser: argparse.ArgumentParser) -> None:
         default=[],
         choices=settings.STEPS,
         metavar="STEP",
-        help="correct raw scans first: motion (head motion and eddy currents, but not susceptibility distortion), "
-        "denoise, or both. Slices with signal dropout are then left out",
+        help="correct raw scans first: motion (head motion and eddy currents), denoise, susceptibility (by a reversed "
+        "scan or a field map), or several. Slices with signal dropout are then left out",
     )
     add(
         "--export",

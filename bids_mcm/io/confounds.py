@@ -1,25 +1,40 @@
 """How much a head moved, from the confounds table that QSIPrep or our own preprocessing wrote."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
 
 from bids_mcm.errors import DataError
-from bids_mcm.io.runs import Part, join_entities
+from bids_mcm.io.runs import Folders, Part, split_name
 from bids_mcm.io.tables import read_rows
 
 DISPLACEMENT = "framewise_displacement"
 
 
-def find_confounds_table(part: Part) -> Path | None:
-    """QSIPrep's lies beside its image and names no space. Old versions use the shorter ending."""
-    source = join_entities({key: value for key, value in part.entities.items() if key not in ("space", "res")})
-    paths = (part.image.with_name(f"{source}_{ending}.tsv") for ending in ("desc-confounds_timeseries", "confounds"))
-    return next((path for path in paths if path.is_file()), None)
+def find_confounds_tables(part: Part) -> list[Path]:
+    """QSIPrep's lies beside its image and names no space. Old versions use the shorter ending.
+
+    An image that merges distortion groups has none. Those of its groups then serve, or else its table of quality.
+    """
+    source = {key: value for key, value in part.entities.items() if key not in ("space", "res")}
+    folders, folder = Folders(), part.image.parent
+    for ending in ("desc-confounds_timeseries.tsv", "confounds.tsv", "desc-image_qc.tsv", "desc-ImageQC_dwi.csv"):
+        tables = {path: split_name(path)[0] for path in folders.files(folder) if path.name.endswith(f"_{ending}")}
+        tables = {path: {k: v for k, v in own.items() if k not in ("space", "desc")} for path, own in tables.items()}
+        exact = [path for path, own in tables.items() if own == source]
+        if found := exact or [path for path, own in tables.items() if _was_merged(own, source)]:
+            return found
+    return []
 
 
-def mean_displacement(path: Path) -> float | None:
-    """The mean framewise displacement in mm, or None if the table has none that can be read."""
+def _was_merged(table: dict[str, str], image: dict[str, str]) -> bool:
+    return image.items() < table.items() and table.keys() - image.keys() <= {"dir", "run", "acq"}
+
+
+def mean_displacement(paths: Sequence[Path]) -> float | None:
+    """The mean framewise displacement in mm, or None if the tables have none that can be read."""
+    columns = {path: "mean_fd" if "qc" in path.name[-16:].lower() else DISPLACEMENT for path in paths}
     try:
-        return fmean(map(float, (row[DISPLACEMENT] for row in read_rows(path, DISPLACEMENT)[1])))
+        return fmean(float(row[name]) for path, name in columns.items() for row in read_rows(path, name)[1])
     except (DataError, ValueError):
         return None

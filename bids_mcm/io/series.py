@@ -12,6 +12,7 @@ from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
 from bids_mcm.io import camino
 from bids_mcm.io.digests import digest, file_digest
+from bids_mcm.io.fields import FieldSource, encodings, find_field
 from bids_mcm.io.gradients import Gradients, read_gradients
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import Image, open_image, warn_of_orientation
@@ -54,6 +55,10 @@ class Series:
     def roi_file(self) -> Path | None:
         return self.run.user_file(self.settings.roi) if self.settings.roi else None
 
+    @cached_property
+    def field_source(self) -> FieldSource | None:
+        return find_field(self.run.parts) if "susceptibility" in self.settings.preprocess else None
+
     def volumes(self) -> Iterator[tuple[Image, Array]]:
         for image, gradients in zip(self.images, self.gradients, strict=True):
             yield from (
@@ -82,7 +87,10 @@ class Series:
             return self.raw.digests | {"the prepared image": file_digest(self.images[0].path)}
         table = self.scheme.bvals, self.scheme.bvecs
         overruled = [file_digest(each.overruled) for each in self.gradients if each.overruled]
-        return ({"the .b file": overruled} if overruled else {}) | {
+        rare: dict[str, str | list[str] | None] = {"the .b file": overruled} if overruled else {}
+        if self.field_source:
+            rare["the field"] = digest([self.field_source.digest, encodings(self.run.parts)])
+        return rare | {
             "the image": [file_digest(image.path) for image in self.images],
             "the mask": [file_digest(file) for file in self.mask_files],
             "the region": file_digest(self.roi_file) if self.roi_file else None,
@@ -132,7 +140,8 @@ def scale_groups(series: Series) -> Array:
                 f"{series.images[int(index)].path.name} has no b0 at echo time {time * SAME_ECHO_TIME:g} s, so those "
                 "volumes cannot be scaled to the rest. Remove them, or fit the parts separately with --separate-runs."
             )
-    if len({str(part.metadata.get("PhaseEncodingDirection")) for part in series.run.parts}) > 1:
+    directions = {str(part.metadata.get("PhaseEncodingDirection")) for part in series.run.parts}
+    if len(directions) > 1 and not series.field_source:
         warn("phase-encoding", "The parts differ in phase encoding, so their distortions differ.")
     return np.asarray(groups)
 

@@ -13,6 +13,7 @@ from bids_mcm.compute.runner import Runner
 from bids_mcm.core.compiler import Floats1, Floats2, floats, kernel
 from bids_mcm.core.mixture import Array
 from bids_mcm.preprocess.dropouts import find_dropouts, slice_residuals
+from bids_mcm.preprocess.field import brightening
 from bids_mcm.preprocess.motion import rotated
 from bids_mcm.preprocess.prediction import leave_one_out
 from bids_mcm.scheme import Scheme
@@ -85,19 +86,26 @@ def _predict_slice(stack: Stack, place: int, index: int, weights: Array) -> None
     stack.volumes[index][here] = np.maximum(values, 0).reshape(stack.volumes[index][here].shape)
 
 
-def realign(stack: Stack, dropped: Array, runner: Runner) -> Array:
+def realign(
+    stack: Stack, dropped: Array, runner: Runner, hertz: Array | None = None, rates: Array | None = None
+) -> Array:
     """Resample the volumes in place: the head by cubic splines, and the air from its nearest voxels.
 
-    Returns which samples were not measured, with shape (all voxels, volumes).
+    A field in `hertz` is undone too, given each volume's `rates`. Returns which samples were not measured, with the
+    shape (all voxels, volumes).
     """
     brightest = stack.volumes.max(axis=0)
     head = stack.mask | (brightest > HEAD_SIGNAL * np.median(brightest[stack.mask]))
-    head = ndimage.maximum_filter(head, 2 * AIR_GAP + 1)
+    reach = np.zeros(3) if hertz is None or rates is None else np.abs(rates).max(axis=0) * np.abs(hertz).max()
+    head = ndimage.maximum_filter(head, 2 * (AIR_GAP + reach.astype(int)) + 1)
     missing = np.zeros(stack.volumes.shape, bool)
 
     def move(index: int) -> None:
         matrix = stack.to_voxels(index)
-        if not np.allclose(matrix, np.eye(4), atol=1e-6):
+        if hertz is not None and rates is not None:
+            moved = resample_cubic(stack.volumes[index], matrix, head, hertz, rates[index])
+            stack.volumes[index] = moved * brightening(hertz, rates[index])
+        elif not np.allclose(matrix, np.eye(4), atol=1e-6):
             stack.volumes[index] = resample_cubic(stack.volumes[index], matrix, head)
         _mark_unmeasured(floats(matrix), stack.slice_axis, floats(dropped[:, index]), missing[index])
 

@@ -55,6 +55,7 @@ LINK_POINTS, FEWEST_INSIDE = 80_000, 5_000
 # Interpolating coarse voxels blurs most midway between them, which would pull two contrasts onto one grid. So voxels
 # above this share of the radius are first halved by cubic splines.
 COARSE_VOXEL = 0.03
+FEWEST_FOR_EDDY = 8  # weighted volumes; fewer cannot part three slopes from the motion
 HEAD_RADIUS = 50.0  # mm, for framewise displacement
 
 
@@ -99,7 +100,7 @@ class Head:
 def estimate_motion(volumes: Array, affine: Array, mask: Array, scheme: Scheme, groups: Array, runner: Runner) -> Array:
     """Volumes are first aligned within their group, each to its prediction from the others; then the groups."""
     head, matrices = Head.around(mask, affine), np.tile(np.eye(4), (len(volumes), 1, 1))
-    gradients = scheme.bvecs * np.sqrt(scheme.bvals * ~scheme.is_b0 / scheme.bvals.max())[:, None]
+    gradients = _gradients(scheme)
     members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
     with runner.progress("Motion", len(STAGES) * len(volumes)) as advance:
         for stage in STAGES:
@@ -110,6 +111,11 @@ def estimate_motion(volumes: Array, affine: Array, mask: Array, scheme: Scheme, 
                 advance(len(own))
     matrices = _link_groups(volumes, members, matrices, head, runner)
     return _shift(head.centre) @ matrices @ np.linalg.inv(_shift(head.centre) @ matrices[members[0][0]])
+
+
+def _gradients(scheme: Scheme) -> Array:
+    """The strongest has length 1, and a b0 has none."""
+    return np.asarray(scheme.bvecs * np.sqrt(scheme.bvals * ~scheme.is_b0 / scheme.bvals.max())[:, None])
 
 
 def _align_group(
@@ -253,16 +259,24 @@ def rotated(bvecs: Array, matrices: Array) -> Array:
     return np.asarray(np.einsum("vi,vij->vj", bvecs, rotations(matrices)))
 
 
-def motion_parameters(matrices: Array, centre: Array) -> dict[str, Array]:
-    """Shifts of the brain's centre in mm, turns about the world's axes in radians, and what follows from them."""
+def motion_parameters(matrices: Array, centre: Array, scheme: Scheme, sets: Array) -> dict[str, Array]:
+    """The head's shifts in mm and turns about the world's axes in radians, and the eddy currents' shift and stretch.
+
+    Eddy currents shift and shear an image in proportion to the gradient, which a head does not follow. That part is
+    found from the steps between weighted volumes, in each of the `sets` that share a phase encoding.
+    """
     from scipy.spatial.transform import Rotation
 
     shifts, turns = matrices[:, :3] @ [*centre, 1] - centre, Rotation.from_matrix(rotations(matrices)).as_rotvec()
-    steps = np.abs(np.diff(shifts, axis=0)).sum(axis=1) + HEAD_RADIUS * np.abs(np.diff(turns, axis=0)).sum(axis=1)
-    columns = {
-        f"{kind}_{axis}": values[:, k]
-        for kind, values in (("trans", shifts), ("rot", turns))
-        for k, axis in enumerate("xyz")
+    found, eddy, gradients = np.hstack([shifts, turns]), np.zeros((len(shifts), 6)), _gradients(scheme)
+    for own in ((sets == each) & ~scheme.is_b0 for each in np.unique(sets)):
+        if own.sum() >= FEWEST_FOR_EDDY:
+            eddy[own] = gradients[own] @ _shrunken_slopes(np.diff(gradients[own], axis=0), np.diff(found[own], axis=0))
+    head = found - eddy
+    steps = np.abs(np.diff(head, axis=0)) @ np.repeat([1, HEAD_RADIUS], 3)
+    columns = dict(zip((f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"), head.T, strict=True))
+    return columns | {
+        "framewise_displacement": np.concatenate([[np.nan], steps]),
+        "stretch": np.abs(np.linalg.svd(matrices[:, :3, :3], compute_uv=False) - 1).max(axis=1),
+        "eddy_shift": np.linalg.norm(eddy[:, :3], axis=1),
     }
-    stretch = np.abs(np.linalg.svd(matrices[:, :3, :3], compute_uv=False) - 1).max(axis=1)
-    return columns | {"framewise_displacement": np.concatenate([[np.nan], steps]), "stretch": stretch}

@@ -1,6 +1,7 @@
 """An analysis's page: the finding first, then each design with its tests, and each run's quality."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -68,11 +69,14 @@ def report_group(
 
 
 def _page(results: GroupResults, rows: Sequence[Row], findings: list[Finding], stamp: str) -> str:
-    first = results.fits[0]
     sections = [section for cohort in results.cohorts for section in cohort_sections(cohort)]
     if len({fit.run.subject for fit in results.fits}) == 1:
         sections = [participant_tests_section(tests) for tests in results.tested] + sections
-    paragraph = [methods.describe_preprocessing(first), methods.describe_fits(results.fits)]
+    ways = Counter(map(methods.describe_preprocessing, results.fits))
+    paragraph = [
+        *(f"For {count} run(s): " * (len(ways) > 1) + text for text, count in ways.items()),
+        methods.describe_fits(results.fits),
+    ]
     for analysis in (each.analysis for each in results.cohorts):
         space, used = (
             analysis.values.reference.space.name,

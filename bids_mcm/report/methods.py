@@ -7,6 +7,7 @@ from bids_mcm.plain import to_json
 from bids_mcm.scheme import describe
 from bids_mcm.steps.participant_tests import ParticipantTestSidecar
 from bids_mcm.store.fit import StoredFit
+from bids_mcm.store.preprocessed import field_notes
 
 REFERENCES = {
     "Alexander et al. 2002": "Alexander DC, Barker GJ, Arridge SR. Detection and modeling of non-Gaussian apparent "
@@ -29,6 +30,8 @@ REFERENCES = {
     "Yeh 2022": "Yeh FC. Population-based tract-to-region connectome of the human brain and its hierarchical "
     "topology. Nature Communications 13, 4933, 2022. Its users owe the acknowledgment that the WU-Minn HCP Open "
     "Access Data Use Terms give.",
+    "Chang and Fitzpatrick 1992": "Chang H, Fitzpatrick JM. A technique for accurate magnetic resonance imaging in the "
+    "presence of field inhomogeneities. IEEE Transactions on Medical Imaging, 1992.",
     "Commowick et al. 2016": "Commowick O, Stamm A, Vantini S, Warfield SK. Maximum likelihood estimators of brain "
     "white matter microstructure. 48th Scientific Meeting of the Italian Statistical Society, 2016.",
     "Crawford and Howell 1998": "Crawford JR, Howell DC. Comparing an individual's test score against norms derived "
@@ -148,9 +151,14 @@ def describe_preprocessing(fit: StoredFit) -> str:
         "motion": "corrected for head motion and eddy currents by rigid and then affine registration of each volume to "
         "targets made from the other volumes of its shell, with the gradients rotated to match",
     }
-    return (
-        f"Before the fit, the images were {' and '.join(text for step, text in done.items() if step in steps)}. "
-        "Slices with signal dropout were left out. Susceptibility distortion was not corrected."
+    text = " and ".join(text for step, text in done.items() if step in steps)
+    text = f"Before the fit, the images were {text}. " * bool(text) + "Slices with signal dropout were left out. "
+    if not (field := field_notes(fit.series, fit.names)):
+        return text + "Susceptibility distortion was not corrected."
+    source = "unweighted images with opposed phase encoding (Chang and Fitzpatrick 1992)"
+    return text + (
+        f"Susceptibility distortion was corrected by a field from {source if field.kind == 'pair' else 'a field map'}, "
+        "with Jacobian modulation. Each volume was interpolated once."
     )
 
 

@@ -4,10 +4,11 @@ import numpy as np
 
 from bids_mcm.core.mixture import Array
 from bids_mcm.findings import warning
+from bids_mcm.io.images import open_image
 from bids_mcm.io.series import Series
 from bids_mcm.preprocess.dropouts import list_slices
 from bids_mcm.report import charts, methods
-from bids_mcm.report.colours import GREY, RISING, Scale, upper_end
+from bids_mcm.report.colours import DIVERGING, GREY, RISING, Scale, upper_end
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.slices import Slicer
 from bids_mcm.scheme import shell_index
@@ -57,7 +58,23 @@ def preprocessing_section(fit: StoredFit) -> Section:
             slicer.panel(f"{title}, {when}", images[k], scale, np.ones_like(mask))
             for when, images in (("before", before), ("after", after))
         ]
-    html = render("preprocessing", facts=facts, dropouts=list_slices(dropped), panels=panels, charts=lines)
+    if notes.field:
+        facts["Field from"] = ", ".join(each.rpartition("/")[2] for each in notes.field.sources)
+        if notes.field.before is not None and notes.field.after is not None:
+            facts["Correlation of the opposed scans"] = (
+                f"{notes.field.before:.2f} before, {notes.field.after:.2f} after"
+            )
+        hertz = open_image(fit.names.preprocessed("fieldmap.nii.gz")).read()[..., 0]
+        top = upper_end(np.abs(hertz[mask]))
+        panels.append(slicer.panel("Field, Hz", hertz, Scale(DIVERGING, -top, top)))
+    html = render(
+        "preprocessing",
+        corrected=bool(notes.field),
+        facts=facts,
+        dropouts=list_slices(dropped),
+        panels=panels,
+        charts=lines,
+    )
     text = methods.describe_preprocessing(fit)
     return Section(analysis_name(fit.names), html, [warning(each) for each in findings], text)
 

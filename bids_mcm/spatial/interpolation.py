@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from bids_mcm.core.compiler import Floats2, Floats3, floats, inline, kernel
+from bids_mcm.core.compiler import Floats1, Floats2, Floats3, floats, inline, kernel
 from bids_mcm.core.mixture import Array
 
 # Python's own numbers would turn a kernel's arithmetic into float64.
@@ -32,11 +32,17 @@ def sample_with_gradient(volume: Array, matrix: Array, points: Array) -> Array:
     return values
 
 
-def resample_cubic(volume: Array, matrix: Array, needed: Array) -> Array:
-    """For each voxel v, the volume at `matrix` · v: by cubic splines where `needed`, else from the nearest voxel."""
+def resample_cubic(
+    volume: Array, matrix: Array, needed: Array, field: Array | None = None, rate: Array | None = None
+) -> Array:
+    """For each voxel v, the volume at `matrix` · v + `field`[v] · `rate`.
+
+    It comes from cubic splines where `needed`, and elsewhere from the nearest voxel.
+    """
     coefficients = along_axes(volume, [_spline_filter(size) for size in volume.shape])
     result = needed.astype(np.float32, order="C")
-    _cubic(floats(volume), floats(coefficients), floats(matrix), result)
+    field, rate = (result, np.zeros(3)) if field is None or rate is None else (field, rate)
+    _cubic(floats(volume), floats(coefficients), floats(matrix), floats(field), floats(rate), result)
     return result
 
 
@@ -166,15 +172,17 @@ def _nearest(place: np.float32, size: int) -> np.uint32:
 
 
 @kernel
-def _cubic(volume: Floats3, coefficients: Floats3, matrix: Floats2, out: Floats3) -> None:
+def _cubic(
+    volume: Floats3, coefficients: Floats3, matrix: Floats2, field: Floats3, rate: Floats1, out: Floats3
+) -> None:
     """On entry, `out` is non-zero where the splines are needed."""
     flat, (planes, rows, columns) = coefficients.ravel(), coefficients.shape
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             for k in range(out.shape[2]):
-                x = _coordinate(matrix, 0, np.float32(i), np.float32(j), np.float32(k))
-                y = _coordinate(matrix, 1, np.float32(i), np.float32(j), np.float32(k))
-                z = _coordinate(matrix, 2, np.float32(i), np.float32(j), np.float32(k))
+                x = _coordinate(matrix, 0, np.float32(i), np.float32(j), np.float32(k)) + field[i, j, k] * rate[0]
+                y = _coordinate(matrix, 1, np.float32(i), np.float32(j), np.float32(k)) + field[i, j, k] * rate[1]
+                z = _coordinate(matrix, 2, np.float32(i), np.float32(j), np.float32(k)) + field[i, j, k] * rate[2]
                 if out[i, j, k] == _ZERO:
                     shape = volume.shape
                     out[i, j, k] = volume[_nearest(x, shape[0]), _nearest(y, shape[1]), _nearest(z, shape[2])]

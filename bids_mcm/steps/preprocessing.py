@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -19,8 +19,10 @@ from bids_mcm.estimate.survey import survey
 from bids_mcm.findings import warning
 from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.draft import Draft
+from bids_mcm.io.fields import find_field
 from bids_mcm.io.gradients import table_text
 from bids_mcm.io.images import Image
+from bids_mcm.io.runs import Run
 from bids_mcm.io.scan import sets_of_one_gain
 from bids_mcm.io.series import SAME_ECHO_TIME, Series, scale_groups
 from bids_mcm.io.tables import add_table
@@ -31,10 +33,13 @@ from bids_mcm.plain import changed, to_json
 from bids_mcm.preprocess.correction import Stack, mend_dropouts, realign
 from bids_mcm.preprocess.denoise import denoise_mppca, denoise_nlm
 from bids_mcm.preprocess.dropouts import list_slices
+from bids_mcm.preprocess.field import Echo
 from bids_mcm.preprocess.masks import THINNEST_HEAD, brain_mask
 from bids_mcm.preprocess.motion import estimate_motion, motion_parameters, rotated
 from bids_mcm.preprocess.prediction import FEWEST_IN_GROUP, like_volumes
+from bids_mcm.settings import ReadSettings
 from bids_mcm.spatial.registration import transform
+from bids_mcm.steps.susceptibility import find_distortion
 from bids_mcm.store.fit_record import analyses_of_source
 from bids_mcm.store.names import Names
 from bids_mcm.store.preprocessed import PreprocessingNotes, preprocessed_series, preprocessing_record
@@ -52,6 +57,7 @@ CONFOUNDS = {
     **{f"rot_{axis}": f"The {axis} component of the head's rotation vector, in radians." for axis in "xyz"},
     "framewise_displacement": "Sum of the changes from the volume before, in mm, with rotations taken at 50 mm.",
     "stretch": "The largest stretch by eddy currents, as a share.",
+    "eddy_shift": "The shift that follows the gradient, in mm. It is taken for eddy currents, not for motion.",
     "dropouts": "Slices that lost signal and were left out.",
 }
 
@@ -73,6 +79,19 @@ def advise_preprocessing(series: Series) -> None:
         log.info("This is a raw scan: --preprocess motion denoise would correct it first.", extra={"journal": False})
 
 
+def advise_field(runs: Sequence[Run], settings: ReadSettings) -> None:
+    """Once for a command."""
+    if "susceptibility" in settings.preprocess:
+        return
+    for run in (run for run in runs if not run.parts[0].dataset.is_derivative):
+        if (source := find_field(run.parts)) and not source.fault:
+            text = (
+                "The dataset measures its field, as in %s. Add --preprocess susceptibility to correct the distortion."
+            )
+            log.warning(text, source.names, extra={"journal": False})
+            return
+
+
 def _is_preprocessed(series: Series) -> bool:
     return any(part.dataset.is_derivative or "_desc-preproc_" in part.image.name for part in series.run.parts)
 
@@ -86,7 +105,7 @@ class Preprocessing(Step[PreprocessingNotes]):
 
     @property
     def algorithm(self) -> int:
-        return 3
+        return 4 if "motion" in self.raw.settings.preprocess else 3
 
     @property
     def record(self) -> Record[PreprocessingNotes]:
@@ -135,12 +154,24 @@ def _preprocess(raw: Series, names: Names, draft: Draft, runner: Runner) -> Prep
     grid, scheme, steps = raw.grid, raw.scheme, raw.settings.preprocess
     scale_groups(raw)  # refuses parts that cannot be joined
     volumes, finite = _read(raw, runner)
-    groups = like_volumes(scheme, raw.echo_times)
+    distortion = find_distortion(raw, volumes, runner) if "susceptibility" in steps else None
+    hertz, rates = (distortion.hertz, distortion.rates) if distortion else (None, np.zeros((len(scheme), 3)))
+    # Volumes that are distorted differently cannot predict each other.
+    encodings = np.unique(np.abs(rates - rates[scheme.is_b0.argmax()]), axis=0, return_inverse=True)[1]
+    groups = like_volumes(scheme, raw.echo_times * len(scheme) + encodings)
     mask = brain_mask(_mean(volumes, groups == 0), _mean(volumes, ~scheme.is_b0), grid.spacing)
     _match_gains(raw, volumes, mask)
     motion = np.tile(np.eye(4), (len(scheme), 1, 1))
     if "motion" in steps:
-        motion = estimate_motion(volumes, grid.affine, mask, scheme, groups, runner)
+        alike = volumes
+        if hertz is not None and encodings.any():
+            alike = np.empty_like(volumes)
+            runner.each(
+                lambda k: np.copyto(alike[k], Echo(volumes[k], grid.affine, rates[k]).corrected(hertz)),
+                range(len(scheme)),
+            )
+        motion = estimate_motion(alike, grid.affine, mask, scheme, groups, runner)
+        del alike
     stack = Stack(volumes, grid.affine, grid.slice_axis, mask, motion)
     dropped = mend_dropouts(stack, scheme, groups, runner)
     if dropped.any():
@@ -150,19 +181,28 @@ def _preprocess(raw: Series, names: Names, draft: Draft, runner: Runner) -> Prep
     writer = MapWriter(draft, grid, np.ones(grid.shape, bool), common)
     if "denoise" in steps:
         stack, removed = _denoised(stack, raw, runner)
+        if hertz is not None:  # the noise moves and brightens with the signal
+            kinds = (Echo(removed, grid.affine, rates[encodings == each][0]) for each in np.unique(encodings))
+            removed = np.sqrt(np.mean([np.square(each.corrected(hertz)) for each in kinds], axis=0))
         about: dict[str, Any] = {
             "Description": "Standard deviation of the noise that denoising removed.",
             "Units": "arbitrary",
         }
         writer.described(names.preprocessed("removed"), removed.ravel(), about)
-    missing = realign(stack, dropped, runner)
+    missing = realign(stack, dropped, runner, hertz, rates)
+    if distortion:
+        about = {"Description": "The off-resonance field that was corrected for.", "Units": "Hz"}
+        MapWriter(draft, grid, writer.mask, common | {"Sources": distortion.notes.sources}).described(
+            names.preprocessed("fieldmap.nii.gz"), distortion.hertz.ravel(), about
+        )
     if missing.any():
         about = {"Description": "Samples that were not measured: dropouts, and what moved out of view.", "Type": "ROI"}
         writer.described(names.preprocessed("missing"), missing.view(np.uint8), about)
     stack.volumes[:, ~finite] = np.nan
     times = np.unique(raw.echo_times * SAME_ECHO_TIME).round(6)
     about = {
-        "Description": f"After {' and '.join(steps)}. Susceptibility distortion is not corrected.",
+        "Description": f"After {' and '.join(steps)}. "
+        + "Susceptibility distortion is not corrected." * (not distortion),
         "SkullStripped": False,
     }
     about |= (
@@ -173,13 +213,21 @@ def _preprocess(raw: Series, names: Names, draft: Draft, runner: Runner) -> Prep
     draft.add_text(names.preprocessed("dwi.bvec"), table_text((rotated(scheme.bvecs, motion) @ grid.to_world("fsl")).T))
     columns = {"dropouts": dropped.sum(axis=0)}
     if "motion" in steps:
-        columns = motion_parameters(motion, transform(grid.affine, np.argwhere(mask).mean(axis=0))) | columns
+        columns = (
+            motion_parameters(motion, transform(grid.affine, np.argwhere(mask).mean(axis=0)), scheme, encodings)
+            | columns
+        )
     rows = [
         {name: None if np.isnan(values[k]) else values[k].item() for name, values in columns.items()}
         for k in range(len(scheme))
     ]
     add_table(draft, names.preprocessed("confounds"), {name: CONFOUNDS[name] for name in columns}, rows, common | STAMP)
-    return PreprocessingNotes(rows, [(int(place), int(volume)) for place, volume in np.argwhere(dropped)], [])
+    return PreprocessingNotes(
+        rows,
+        [(int(place), int(volume)) for place, volume in np.argwhere(dropped)],
+        [],
+        field=distortion.notes if distortion else None,
+    )
 
 
 def _read(raw: Series, runner: Runner) -> tuple[Array, Array]:

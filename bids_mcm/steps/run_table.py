@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_mcm.inference.outliers import outliers
-from bids_mcm.io.confounds import find_confounds_table, mean_displacement
+from bids_mcm.io.confounds import find_confounds_tables, mean_displacement
 from bids_mcm.io.derivatives import STAMP
 from bids_mcm.io.digests import digest, file_digest
 from bids_mcm.io.draft import Draft
@@ -64,21 +64,20 @@ class Quality(NamedStep[QualityNotes]):
         return self.fit.names
 
     def inputs(self) -> Mapping[str, object]:
-        table = self._confounds()
         return {
             "the segmentation": self.fit.mask_digests["the segmentation"],
-            "the motion": table and file_digest(table),
+            "the motion": [file_digest(table) for table in self._confounds()],
         }
 
     def parents(self) -> list[Record[FitNotes]]:
         return [self.fit.record]
 
-    def _confounds(self) -> Path | None:
+    def _confounds(self) -> list[Path]:
         corrected = "motion" in self.fit.notes.sidecar.input.preprocessing
-        return self.names.preprocessed("confounds") if corrected else find_confounds_table(self.fit.run.parts[0])
+        return [self.names.preprocessed("confounds")] if corrected else find_confounds_tables(self.fit.run.parts[0])
 
     def make(self, draft: Draft, job: Job) -> QualityNotes:
-        fit, white, table = self.fit, self.fit.test_mask(None), self._confounds()
+        fit, white = self.fit, self.fit.test_mask(None)
         figures: dict[str, float] = {"voxels": int(white.sum())}
         if white.any():
             counts = np.bincount(fit.rows("count", white).astype(int), minlength=fit.settings.max_fascicles + 1)
@@ -86,7 +85,7 @@ class Quality(NamedStep[QualityNotes]):
             s0 = np.maximum(fit.rows("s0", white), 1e-30)
             maps = {column: name for column, name in (("error", "rmse"), ("noise", "sigma")) if name in fit.notes.maps}
             figures |= {column: float(np.median(fit.rows(name, white) / s0)) for column, name in maps.items()}
-        motion = mean_displacement(table) if table else None
+        motion = mean_displacement(self._confounds())
         return QualityNotes(figures | ({} if motion is None else {"motion": motion}))
 
 

@@ -11,15 +11,27 @@ from bids_mcm.store.names import Names
 from bids_mcm.store.records import Record
 
 
+class FieldNotes(Plain, frozen=True):
+    sources: list[str]
+    kind: str  # pair, or the suffix of a measured map
+    before: float | None = None  # the pair's correlation
+    after: float | None = None
+
+
 class PreprocessingNotes(Plain, frozen=True):
     confounds: list[dict[str, float | None]]  # a row of the confounds table for each volume
     dropouts: list[tuple[int, int]]  # slice and volume
     warnings: list[str]
     findings: tuple[Finding, ...] = ()
+    field: FieldNotes | None = None  # if susceptibility distortion was corrected
 
 
 def preprocessing_record(names: Names) -> Record[PreprocessingNotes]:
     return Record(names.root, names.shared_record("prepared"), PreprocessingNotes)
+
+
+def field_notes(series: Series, names: Names) -> FieldNotes | None:
+    return preprocessing_record(names).notes().field if "susceptibility" in series.settings.preprocess else None
 
 
 def preprocessed_series(raw: Series, names: Names) -> Series:

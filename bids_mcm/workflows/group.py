@@ -22,7 +22,7 @@ from bids_mcm.steps.fit import is_by_todays_algorithm
 from bids_mcm.steps.group import earlier
 from bids_mcm.steps.group.analysis import Analysis, Choices
 from bids_mcm.steps.group.calibration import StudyCalibration, study_calibrations
-from bids_mcm.steps.group.protocols import far_apart, find_protocols, protocol_warnings, run_facts
+from bids_mcm.steps.group.protocols import far_apart, find_protocols, mixed_distortions, protocol_warnings, run_facts
 from bids_mcm.steps.group.results import CohortResults, GroupResults
 from bids_mcm.steps.group.runs import side_by_side, update_each
 from bids_mcm.steps.group.study import Masks
@@ -123,7 +123,14 @@ def _analyse(
     selection = tuple(options.exclude), tuple(options.subset), masks.digest, tracts
     choices = Choices(*selection, options.null_weight, options.permutations, options.random_seed, options.fdr)
     analysis = Analysis(
-        study, names, choices, values, variables, by_name, results.protocols, warnings + far_apart(b_values)
+        study,
+        names,
+        choices,
+        values,
+        variables,
+        by_name,
+        results.protocols,
+        warnings + far_apart(b_values) + mixed_distortions(variables.runs),
     )
     cohort = CohortResults(analysis)
     results.cohorts.append(cohort)

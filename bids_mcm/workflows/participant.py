@@ -18,6 +18,7 @@ from bids_mcm.settings import DEFAULT_SPACE, HCP1065, NO_TRACTS, Options
 from bids_mcm.steps.bootstrap import Bootstrap, remove_maps_of_deleted_repeats
 from bids_mcm.steps.export import Export
 from bids_mcm.steps.fit import fit_run
+from bids_mcm.steps.preprocessing import advise_field
 from bids_mcm.steps.template_maps import TemplateMaps
 from bids_mcm.store.calibration import read_calibration
 from bids_mcm.store.fit import StoredFit
@@ -57,6 +58,7 @@ def run_participants(options: Options, runner: Runner) -> Summary:
     found = open_datasets(options, validating=True)
     summary, templates, fits = Summary(faults=found.faults), [], []
     check_lesions([stored_fit(run, options) for run in found.runs], options.lesions, whole_study=False)
+    advise_field(found.runs, options.read)
     if tracts := _tract_source(options):  # refuses before the long work
         fetch_atlas() if tracts == HCP1065 else source_digest(tracts)
     for name in options.output_spaces or [DEFAULT_SPACE] * bool(tracts and not options.aligned):

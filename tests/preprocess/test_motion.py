@@ -137,7 +137,10 @@ def test_bright_fluid_feigns_no_step_after_the_b0(real_data):
     """This head lay still. Mutual information over all of it finds a step of 1.5 mm and 1°."""
     volumes, scheme, affine, mask = real_head(sorted(real_data.glob("rescans/*/dwi/*.nii.gz"))[3])
     found = motion_parameters(
-        estimated(volumes, scheme, affine, mask), transform(affine, np.argwhere(mask).mean(axis=0))
+        estimated(volumes, scheme, affine, mask),
+        transform(affine, np.argwhere(mask).mean(axis=0)),
+        scheme,
+        0 * scheme.bvals,
     )
     assert max(abs(found[f"trans_{axis}"][1:].mean()) for axis in "xyz") < 0.3
     assert max(abs(np.degrees(found[f"rot_{axis}"][1:].mean())) for axis in "xyz") < 0.3
@@ -155,3 +158,18 @@ def test_realigning_marks_what_left_the_view_or_dropped_out(rng):
         np.testing.assert_array_equal(missing[:, k].reshape(shape), expected)
         cubic = ndimage.affine_transform(volumes[k], matrix, mode="nearest")
         np.testing.assert_allclose(stack.volumes[k], cubic, atol=1e-4)
+
+
+def test_eddy_currents_are_not_reported_as_motion():
+    (shape, affine), scheme, rng = grid(3.0), protocol({1000: 30}), np.random.default_rng(0)
+    truth, true = head(shape, affine), eddy_currents(scheme, 0.02)
+    true[:, 1, 3] = scheme.bvecs @ [0.3, 0.8, -0.5]
+    volumes = np.moveaxis(with_noise(moved_scan(truth, affine, scheme, true), 33, rng), -1, 0)
+    found = estimate_motion(volumes, affine, truth.s0 > 0, scheme, (~scheme.is_b0).astype(int), Runner())
+    still = motion_parameters(found, np.zeros(3), scheme, np.zeros(31))
+    assert np.nanmean(still["framewise_displacement"]) < 0.2
+    np.testing.assert_allclose(still["eddy_shift"], np.abs(true[:, 1, 3]), atol=0.15)
+    found[15:, 0, 3] += 2
+    assert motion_parameters(found, np.zeros(3), scheme, np.zeros(31))["framewise_displacement"][15] == pytest.approx(
+        2, abs=0.4
+    )

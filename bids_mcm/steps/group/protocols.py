@@ -6,9 +6,11 @@ from collections.abc import Collection, Mapping, Sequence
 from bids_mcm.cohort.kernel import Kernel, are_nearby
 from bids_mcm.design.text import listed
 from bids_mcm.design.variables import RunFacts
+from bids_mcm.io.fields import phase_direction
 from bids_mcm.plain import Plain
 from bids_mcm.scheme import describe
 from bids_mcm.store.fit import StoredFit
+from bids_mcm.store.preprocessed import field_notes
 
 # The fields of a sidecar that tell scanners apart.
 SCANNER = ("Manufacturer", "ManufacturersModelName", "DeviceSerialNumber", "StationName", "MagneticFieldStrength")
@@ -69,14 +71,34 @@ def protocol_warnings(protocols: Sequence[Protocol], b_values: Collection[int], 
 
 def far_apart(b_values: Mapping[str, Sequence[int]]) -> list[str]:
     """A warning if some runs, given with their shells' b-values, have no shell near one of the commonest protocol's."""
-    usual = Counter(map(tuple, b_values.values())).most_common(1)[0][0]
-    far = {own for own in map(tuple, b_values.values()) if not any(are_nearby(a, b) for a in own for b in usual)}
+    counts = Counter(map(tuple, b_values.values()))
+
+    def far_from(usual: tuple[int, ...]) -> list[tuple[int, ...]]:
+        return [own for own in counts if not any(are_nearby(a, b) for a in own for b in usual)]
+
+    usual = min(counts, key=lambda each: (sum(counts[own] for own in far_from(each)), -counts[each]))
+    far = far_from(usual)
     if not (runs := [run for run, own in b_values.items() if tuple(own) in far]):
         return []
     return [
         f"The b-values of {listed(runs)} are too far from the usual {listed(map(str, usual))} s/mm² for one kernel. A "
         "difference that all of those runs share is taken for their protocol's, and does not show in the fractions."
     ]
+
+
+def _distortion(fit: StoredFit) -> str | None:
+    """The phase encoding of a raw run that was not corrected, if it is known."""
+    part = fit.run.parts[0]
+    is_raw = not part.dataset.is_derivative and "PhaseEncodingDirection" in part.metadata
+    return phase_direction(part) if is_raw and not field_notes(fit.series, fit.names) else None
+
+
+def mixed_distortions(runs: Sequence[RunFacts]) -> list[str]:
+    counts = Counter(run.own["distortion"] for run in runs if "distortion" in run.own)
+    return [
+        f"The runs differ in phase encoding, so in distortion: {listed(f'{n} {way}' for way, n in counts.items())}. "
+        "That is a confound as large as many diseases. Use --preprocess susceptibility, or --covariates distortion."
+    ] * (len(counts) > 1)
 
 
 def run_facts(
@@ -91,13 +113,15 @@ def run_facts(
     by_maker: dict[str, set[str]] = {}
     for sidecar in (each for each in metadata if any(key in each for key in SCANNER)):
         by_maker.setdefault(str(sidecar.get(SCANNER[0])), {*SCANNER}).intersection_update(sidecar)
-    facts = []
+    facts, distortions = [], {fit.run.name: _distortion(fit) for fit in fits}
     for fit, sidecar in zip(fits, metadata, strict=True):
         known = figures.get(fit.run.name, {})
         own: dict[str, float | str] = {name: known[name] for name in ("noise", "motion", "error") if name in known}
         if "error" in known:  # without a noise map, it is the best estimate of the noise
             own.setdefault("noise", known["error"])
         own["protocol"] = protocol_of[fit.run.name]
+        if any(distortions.values()):
+            own["distortion"] = distortions[fit.run.name] or "corrected or unknown"
         if by_maker:
             fields = by_maker.get(str(sidecar.get(SCANNER[0]))) or SCANNER
             words = [
