@@ -25,11 +25,12 @@ OPTIONS = """
 --bval-scaling --grad-dev --denoiser --separate-runs --nprocs --n_cpus --nthreads --mem-mb --mem_mb --scheduler
 --random-seed -v --verbose --quiet --bids-exec-spec
 --change --measures --permutations --single-case
+--analysis --exclude --subset --reference --tracts --lesions --tail --blocks
 """
 CHOICES = {
-    "--preprocess": "motion denoise",
+    "--preprocess": "motion denoise susceptibility",
     "--export": "bedpostx fixels anima averaged",
-    "--measures": "weights vf vfiso fa md",
+    "--measures": "weights vf vfiso fa md logfc",
     "--model": "auto ball-stick ball-cylinders multi-tensor watson ddi",
     "--selection": "auto average aicc aic bic ftest generalization ard",
     "--noise-model": "auto gaussian offset-gaussian rician",
@@ -44,8 +45,10 @@ ARGUMENTS = {
     "rank_models": "data scheme roi big_delta small_delta echo_times rank_fa rank_angle noise_floor rank_starts "
     "random_seed nprocs",
     "Ranking": "table stability settings",
+    "load": "path",
+    "test": "values design contrast graph blocks tail permutations random_seed nprocs",
 }
-POSITIONAL = {"Scheme": 2, "fit": 3, "rank_models": 3, "Ranking": 3}
+POSITIONAL = {"Scheme": 2, "fit": 3, "rank_models": 3, "Ranking": 3, "load": 1, "test": 3}
 FIT = "confidence count criterion directions evidence fractions isotropic_fraction parameters predict rmse s0 weights"
 MAPS = """
 count peaks vf vfiso weights criterion confidence evidence s0 rmse sigma diffusivity fa md candidates
@@ -57,6 +60,8 @@ CONTRAST += ["desc-fdr_mask.nii.gz", "clusters.tsv"]
 
 def test_python():
     assert {"Fit", "Ranking", "Scheme", "__version__", "fit", "rank_models"} <= set(bids_mcm.__all__)
+    assert {"Study", "load", "test"} <= set(bids_mcm.__all__)
+    assert {"graph", "plot", "profiles", "reference", "tracts", "values", "visits"} <= set(dir(bids_mcm.Study))
     assert set(FIT.split()) <= set(dir(bids_mcm.Fit))
 
 

@@ -58,11 +58,13 @@ CHECKS = {
     "blank-slices": Check("check", "Look for missing DICOM files."),
     "transform-replaced": Check("check", "Look at the registration in the report."),
     "registration-failed": Check("check", "Look at the registration in the report."),
-    # The fit against the data. These need the finished maps, so only the report has them.
+    # The fit against the data.
     "little-white-matter": Check("check", "Check the mask and the b-values."),
     "low-snr": Check("check", "Compare counts only with scans of like quality."),
     "value-on-bound": Check("note", "Compare counts only with scans that were judged by the same --calibration."),
     "motion": Check("check", "Fit with --preprocess motion, or preprocess with QSIPrep."),
+    "fast-motion": Check("check", "Consider leaving this run out."),
+    "many-dropouts": Check("check", "Consider leaving this run out."),
     "dropouts": Check("check", "Fit with --preprocess motion, which leaves them out."),
 }
 

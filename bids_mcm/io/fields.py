@@ -166,7 +166,7 @@ def seconds(part: Part, key: str) -> float | None:
     if (given := part.metadata.get(key)) in (None, "n/a", ""):
         return None
     with suppress(ValueError, TypeError):
-        if math.isfinite(value := float(given)) and 0 < value < 1:  # type: ignore[arg-type]
+        if math.isfinite(value := float(given)) and 0 < value < 1:
             return value
     raise DataError(f"{key} of {part.image.name} is {given}, but must be a time in seconds, under 1")
 

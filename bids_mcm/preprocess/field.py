@@ -64,7 +64,8 @@ class Field:
     def moved(self, matrix: Array, shape: tuple[int, ...], affine: Array) -> "Field":
         """On another grid, whose world points `matrix` takes to ours."""
         to_ours, nodes = np.linalg.solve(self.affine, matrix @ affine), floats(np.indices(shape).reshape(3, -1))
-        return Field(*(sample(each, to_ours, nodes).reshape(shape) for each in (self.hertz, self.anatomy)), affine)
+        hertz, anatomy = (sample(each, to_ours, nodes).reshape(shape) for each in (self.hertz, self.anatomy))
+        return Field(hertz, anatomy, affine)
 
 
 def brightening(hertz: Array, rate: Array) -> Array:
@@ -75,7 +76,7 @@ def brightening(hertz: Array, rate: Array) -> Array:
 
 def unfolded(hertz: Array, rates: Array) -> Array:
     """The field, no steeper than images with these (n, 3) rates can bear."""
-    for axis in np.flatnonzero(rates.any(axis=0)):
+    for axis in np.flatnonzero(rates.any(axis=0)).tolist():
         hertz = without_folds(hertz, STEEPEST / np.abs(rates[:, axis]).max(), axis)
     return hertz
 
@@ -126,7 +127,7 @@ def fit_pair(first: Echo, second: Echo, runner: Runner, levels: tuple[Level, ...
         # Where only one was scanned, the two must not seem to differ.
         seen = sample(np.pad(np.ones(second.volume.shape), 1), _from_border(to_voxels), nodes).reshape(own.shape) > 0.4
         other = np.where(seen, other * own[seen].sum() / max(other[seen].sum(), 1e-30), own)
-        return floats([own, other] / np.median(own[head]))
+        return floats(np.stack([own, other]) / np.median(own[head]))
 
     nodes, shifts = floats(np.indices(own.shape).reshape(3, -1)), np.zeros((1, 2, 1), np.float32)
     start = images = both()

@@ -131,6 +131,8 @@ def _shown(step: CohortTests) -> Shown:
         unit="mm²/s" * (step.measure == "md"),
         people=_arrangement(design, list(design.people)),
         is_mean=design.is_mean,
+        design=design.name,
+        effect="" if design.is_mean else wording.effect_in_words(notes.sidecar.test),
     )
 
 
@@ -254,12 +256,21 @@ def case_section(case: SingleCase) -> Section:
         backdrop_of(norms.comparison.analysis, "case-" + digest(case.record.name)[:8]),
         _arrangement(design, case.shown),
     )
-    unit = "mm²/s" * (norms.measure == "md")
+    unit, effect = "mm²/s" * (norms.measure == "md"), f"sub-{case.label} minus {design.groups[1]}"
     shown = Shown(
-        case.names.statistics, test, notes.contrasts, False, norms.measure in BY_FASCICLE, unit, people, is_mean=False
+        case.names.statistics,
+        test,
+        notes.contrasts,
+        False,
+        norms.measure in BY_FASCICLE,
+        unit,
+        people,
+        False,
+        design.name,
+        effect,
     )
     facts = {
-        f"{name}: controls with a false alarm": f"{each.rate:.0%} of {each.controls}"
+        f"Controls with a false alarm ({shown.title(name)})": f"{each.rate:.0%} of {each.controls}"
         for name, each in notes.false_alarms.items()
     }
     heading, hint = _MEASURES[norms.measure]
@@ -267,10 +278,7 @@ def case_section(case: SingleCase) -> Section:
         f"{NOT_FOR_DIAGNOSIS} The effect is this person's value minus the value expected from the group "
         f"{design.groups[1]}. To measure false alarms, each member of that group was tested against the others. {hint}"
     )
-    html, effect = (
-        render("lead", sentences=wording.case_sentences(case.label, notes), caution=None),
-        f"sub-{case.label} minus {design.groups[1]}",
-    )
+    html = render("lead", sentences=wording.case_sentences(case.label, notes), caution=None)
     for contrast, outcome in notes.tracts.items():
         found, quantity = wording.significant_rows(outcome, "q", test.fdr), wording.quantity_of(contrast, design.name)
         html += draw_tracts(

@@ -4,19 +4,16 @@ import numpy as np
 
 from bids_mcm.checks.catalogue import finding
 from bids_mcm.compute.runner import Maps
-from bids_mcm.core.mixture import Array
 from bids_mcm.io.digests import digest
 from bids_mcm.io.scan import Scan
-from bids_mcm.models.prediction import predict
-from bids_mcm.preprocess.dropouts import find_dropouts, slice_residuals, slice_sums
 from bids_mcm.preprocess.masks import WHITE_MATTER_FRACTION
 from bids_mcm.report import charts, colours, methods
 from bids_mcm.report.colours import RISING, Scale, upper_end
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.slices import Panel, Slicer
 from bids_mcm.report.sticks import draw_sticks
-from bids_mcm.report.verdict import fit_findings, motion_findings
 from bids_mcm.scheme import describe
+from bids_mcm.steps.fit_checks import check_fit
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.voxels import on_grid
 
@@ -27,20 +24,15 @@ FIRST_FASCICLE = {"tensorfa": "FA", "tensormd": "MD", "dispersion": "Dispersion"
 def fit_section(fit: StoredFit, scan: Scan) -> Section:
     mask, scheme, sidecar = scan.voxels.mask, scan.voxels.scheme, fit.notes.sidecar
     extra = [name for name in SHOWN if name in fit.notes.maps]
-    answer = fit.answer(mask)
-    maps = answer | {name: fit.rows(name, mask) for name in extra}
-    white = maps["vf"].sum(axis=1) > WHITE_MATTER_FRACTION
-    noise = maps.get("sigma", maps["rmse"])
-    snr = float(np.median(maps["s0"][white] / np.maximum(noise[white], 1e-30))) if white.any() else None
-    residuals, sizes = _residuals(fit, scan, answer)
-    dropouts = find_dropouts(residuals, sizes, scheme)
+    maps = fit.answer(mask) | {name: fit.rows(name, mask) for name in extra}
+    white, check = maps["vf"].sum(axis=1) > WHITE_MATTER_FRACTION, check_fit(scan, fit.model, maps)
     counts = maps["count"][white].astype(int)
     shares = np.bincount(counts, minlength=maps["weights"].shape[1]) / max(len(counts), 1)
     facts = {
         "Voxels fitted": len(white),
         "Voxel size": " × ".join(f"{size:.3g}" for size in fit.grid.spacing) + " mm",
         "Volumes": describe(scheme),
-        "S0 / noise in white matter": snr and round(snr),
+        "S0 / noise in white matter": check.snr and round(check.snr),
         f"White matter with {' / '.join(map(str, range(1, len(shares))))} fascicle(s)": " / ".join(
             f"{share:.0%}" for share in shares[1:]
         ),
@@ -57,17 +49,14 @@ def fit_section(fit: StoredFit, scan: Scan) -> Section:
         facts=facts,
         sticks=draw_sticks(mask, fit.grid, maps["directions"], maps["vf"]),
         panels=_fit_panels(scan, maps),
-        residuals=charts.residual_map(residuals, dropouts),
+        residuals=charts.residual_map(check.residuals, check.dropouts),
         first_slice=("the left", "the back", "below")[fit.grid.slice_axis],
         dots=charts.scheme_dots(scheme),
         check=sidecar.input.gradient_check,
     )
-    findings = (
-        sidecar.all_findings
-        + [finding("value-on-bound", text) for text in fit.parameters.values_on_bounds]
-        + fit_findings(float(white.mean()), snr)
-        + motion_findings(residuals, sizes, dropouts, scan.series.settings.preprocess)
-    )
+    findings = sidecar.all_findings
+    if not fit.notes.is_checked:
+        findings += [finding("value-on-bound", text) for text in fit.parameters.values_on_bounds] + check.findings
     return Section(analysis_name(fit.names), html, findings, methods.describe_fits([fit]))
 
 
@@ -91,15 +80,3 @@ def _fit_panels(scan: Scan, maps: Maps) -> list[Panel]:
     shown["Fit error"] = maps["rmse"], error
     panels = [slicer.panel(title, on_grid(values, mask), scale) for title, (values, scale) in shown.items()]
     return [slicer.anatomy("Mask on the b0", scan.b0, mask), *panels]
-
-
-def _residuals(fit: StoredFit, scan: Scan, answer: Maps) -> tuple[Array, Array]:
-    voxels, axis = scan.voxels, fit.grid.slice_axis
-    slices, count = np.nonzero(voxels.mask)[axis], voxels.mask.shape[axis]
-    measured, predicted = np.zeros((2, count, len(voxels.scheme)))
-    for rows in (slice(first, first + scan.runner.chunk) for first in range(0, len(voxels), scan.runner.chunk)):
-        warps = None if voxels.warps is None else voxels.warps[rows]
-        used = 1 if voxels.missing is None else ~voxels.missing[rows]
-        measured += slice_sums(used * voxels.signal[rows], slices[rows], count)
-        predicted += slice_sums(used * predict(fit.model, answer, voxels.scheme, rows, warps), slices[rows], count)
-    return slice_residuals(measured, predicted, voxels.scheme), np.bincount(slices, minlength=count)

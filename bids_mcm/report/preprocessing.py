@@ -3,7 +3,6 @@
 import numpy as np
 
 from bids_mcm.core.mixture import Array
-from bids_mcm.findings import warning
 from bids_mcm.io.images import open_image
 from bids_mcm.io.series import Series
 from bids_mcm.preprocess.dropouts import list_slices
@@ -14,9 +13,6 @@ from bids_mcm.report.slices import Slicer
 from bids_mcm.scheme import shell_index
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.preprocessed import preprocessing_record
-
-MANY_DROPOUTS = 0.05
-LARGE_STEP = 3.0  # mm
 
 
 def preprocessing_section(fit: StoredFit) -> Section:
@@ -29,7 +25,7 @@ def preprocessing_section(fit: StoredFit) -> Section:
         "Steps": ", ".join(series.settings.preprocess),
         "Slices left out": int(dropped.sum()),
     }
-    lines, findings = [], []
+    lines = []
     if "trans_x" in rows[0]:
         steps = [row["framewise_displacement"] for row in rows[1:]]
         facts |= {"Mean framewise displacement": f"{np.mean(steps):.2f} mm", "Largest": f"{max(steps):.2f} mm"}
@@ -37,16 +33,6 @@ def preprocessing_section(fit: StoredFit) -> Section:
             lines.append(
                 charts.lines(title, {axis: [factor * row[f"{kind}_{axis}"] for row in rows] for axis in "xyz"})
             )
-        if np.mean(steps) > LARGE_STEP:
-            findings.append(
-                "The head moved so fast that it moved within volumes too, which is not corrected. Consider leaving "
-                "this run out."
-            )
-    if dropped.mean() > MANY_DROPOUTS:
-        findings.append(
-            f"{dropped.mean():.0%} of the slices lost signal, so fewer crossings will be found. Consider leaving "
-            "this run out."
-        )
     slicer, (before, after) = (
         Slicer(mask, fit.grid.spacing),
         (_pictures(each) for each in (series.raw or series, series)),
@@ -76,7 +62,7 @@ def preprocessing_section(fit: StoredFit) -> Section:
         charts=lines,
     )
     text = methods.describe_preprocessing(fit)
-    return Section(analysis_name(fit.names), html, [warning(each) for each in findings], text)
+    return Section(analysis_name(fit.names), html, (), text)
 
 
 def _pictures(series: Series) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 """A run beside the template that it was registered to."""
 
+import numpy as np
+
 from bids_mcm.checks.catalogue import finding
 from bids_mcm.report import methods
 from bids_mcm.report.pages import Section, analysis_name, render
@@ -12,10 +14,11 @@ def registration_section(maps: TemplateMaps) -> Section:
     fit, template, alignment, warp = maps.fit, maps.template, maps.record.notes().registration, maps.warp()
     slicer, covered = Slicer(template.mask, template.grid.spacing), warp.covered()
     moved = Volume(fit.t1_like(), fit.grid.affine).at(warp.points)
+    white = template.mask & (template.t1 >= np.quantile(template.t1[template.mask], 0.6))
     html = render(
         "maps",
         heading=f"Registration to {template.name}",
-        hint="The ventricles and the brain's edge should lie in the same places in both sets of pictures.",
+        hint="The edges should agree, and the white matter's outline should follow the callosum and ventricles.",
         facts={
             "Overlap within the field of view (Dice)": alignment.dice,
             "Correlation": alignment.correlation,
@@ -24,6 +27,7 @@ def registration_section(maps: TemplateMaps) -> Section:
         panels=[
             slicer.anatomy("This scan, with the template's outline", moved, template.mask),
             slicer.anatomy("The template, with this scan's outline", template.t1, covered),
+            slicer.anatomy("This scan, with the template's white matter", moved, white),
         ],
         tables=[],
     )

@@ -65,6 +65,11 @@ def runs_section(results: GroupResults, rows: Sequence[Row]) -> Section:
         pictures=[Picture.of(figures.quality("Each run's quality in white matter", columns, flagged))]
         if columns and rows[1:]
         else [],
+        findings=[
+            (row, each)
+            for row, fit in zip(linked, results.fits, strict=True)
+            for each in fit.notes.sidecar.all_findings
+        ],
         outliers=[row for row in linked if row["outlier"]],
         tables=[
             ("Protocols", PROTOCOL_HEADINGS, protocols),

@@ -50,6 +50,7 @@ class Overlay:
     unit: str = ""
     rule: str = ""
     is_mean: bool = False
+    title: str = ""  # for the reader, where the name is a file's
 
 
 @dataclass(frozen=True)

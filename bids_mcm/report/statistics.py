@@ -11,7 +11,7 @@ from bids_mcm.io.bundles import spelled_out
 from bids_mcm.io.digests import digest
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image
-from bids_mcm.report import colours, methods
+from bids_mcm.report import colours, methods, wording
 from bids_mcm.report.colours import RISING, Scale
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.people import Arrangement, PeoplePlot
@@ -19,6 +19,7 @@ from bids_mcm.report.scene import Fascicles, Overlay
 from bids_mcm.report.slices import Slicer
 from bids_mcm.report.sticks import draw_sticks
 from bids_mcm.report.viewer import Jump
+from bids_mcm.steps.measures import describe_quantity
 from bids_mcm.steps.participant_tests import ParticipantTests
 from bids_mcm.store.names import StatNames
 from bids_mcm.store.statmaps import Hypothesis, Outcome
@@ -54,6 +55,12 @@ class Shown:
     unit: str = ""
     people: Arrangement | None = None
     is_mean: bool = True
+    design: str = ""  # its name in the files
+    effect: str = ""  # in words
+
+    def title(self, contrast: str) -> str:
+        quantity = describe_quantity(wording.quantity_of(contrast, self.design))
+        return quantity[0].upper() + quantity[1:] + f", {self.effect}" * bool(self.effect)
 
     @property
     def rule(self) -> str:
@@ -78,7 +85,20 @@ class Shown:
                 self.rows(name, each, mask) for each in ("effect", "z", "p", "q", "pfwe", "significant")
             )
             chances, tested = {"p": p, "q": q, "family-wise p": pfwe}, (effect != 0) | (z != 0)
-            found.append(Overlay(name, effect, z, chances, significant > 0, tested, self.unit, self.rule, self.is_mean))
+            found.append(
+                Overlay(
+                    name,
+                    effect,
+                    z,
+                    chances,
+                    significant > 0,
+                    tested,
+                    self.unit,
+                    self.rule,
+                    self.is_mean,
+                    self.title(name),
+                )
+            )
         return found
 
 
@@ -91,10 +111,9 @@ def participant_tests_section(tests: ParticipantTests) -> Section:
 
 def draw_means(shown: Shown, backdrop: Backdrop, facts: Mapping[str, float | str]) -> str:
     test = shown.hypothesis
-    hint = f"The weight, where it lies significantly above {test.null_value:.3g}. "
-    hint += "w1 is the weight of the candidate with one fascicle, and so on."
+    hint = f"The weight, where it lies significantly above {test.null_value:.3g}."
     if test.null_fraction is not None:
-        hint += f" f1 is the first fascicle's fraction, tested against {test.null_fraction:g}."
+        hint += f" Fractions are tested against {test.null_fraction:g}."
     return draw_tests(shown, backdrop, "Where the data support each number of fascicles", hint, facts)
 
 
@@ -102,9 +121,8 @@ def draw_untested_means(names: StatNames, quantities: Sequence[str], backdrop: B
     slicer, panels = Slicer(backdrop.anatomy > 0, backdrop.grid.spacing), []
     for name in quantities:
         mean = open_image(names.statmap(name, "effect")).read()[..., 0]
-        panels.append(slicer.panel(f"{name}: mean", mean, Scale(RISING), mean != 0, backdrop.anatomy))
-    hint = "Nothing was tested. w1 is the weight of the candidate with one fascicle, and so on."
-    return render("maps", heading="Mean weights", hint=hint, facts={}, panels=panels, tables=[])
+        panels.append(slicer.panel(f"Mean {describe_quantity(name)}", mean, Scale(RISING), mean != 0, backdrop.anatomy))
+    return render("maps", heading="Mean weights", hint="Nothing was tested.", facts={}, panels=panels, tables=[])
 
 
 def draw_tests(shown: Shown, backdrop: Backdrop, heading: str, hint: str, facts: Mapping[str, float | str]) -> str:
@@ -116,7 +134,7 @@ def draw_tests(shown: Shown, backdrop: Backdrop, heading: str, hint: str, facts:
     for name, counts in shown.contrasts.items():
         if two_sided and counts.family_wise:
             totals = f"{counts.family_wise.significant:,} family-wise, {counts.significant:,} by FDR"
-            facts[f"Significant in {name}"] = totals
+            facts[f"Significant: {shown.title(name)}" if len(shown.contrasts) > 1 else "Significant"] = totals
         found = shown.outcome(name)
         if found.clusters:
             tables.append(_cluster_table(shown, name, backdrop.viewer))
@@ -129,7 +147,7 @@ def draw_tests(shown: Shown, backdrop: Backdrop, heading: str, hint: str, facts:
             scale = colours.effect_scale(effect, shown.unit) if two_sided else Scale(RISING)
             volume = np.zeros(mask.shape, np.float32)
             volume[mask] = np.nan_to_num(effect)
-            title = f"{name}: significant in {_counted(found.significant, 'voxel')}"
+            title = f"{shown.title(name)}: significant in {_counted(found.significant, 'voxel')}"
             panels.append(slicer.panel(title, volume, scale, volume != 0, backdrop.anatomy))
     hint += f" Significant means {shown.rule}." + " Nothing is significant." * (not tables)
     key = digest([shown.names.stem, *shown.contrasts])[:8]
@@ -152,7 +170,7 @@ def _cluster_table(shown: Shown, contrast: str, viewer: str | None) -> _Table:
                 viewer, contrast, (x, y, z), int(cluster["peak_slot"] or 0) if shown.by_fascicle else None
             )
         rows.append(row)
-    title = f"{contrast}: {_counted(found.cluster_count, 'cluster')}"
+    title = f"{shown.title(contrast)}: {_counted(found.cluster_count, 'cluster')}"
     if len(rows) < found.cluster_count:
         title += f", of which these are the {len(rows)} largest"
     plots = [shown.people.plot(values) for values in found.values[:PLOTTED_CLUSTERS]] if shown.people else []

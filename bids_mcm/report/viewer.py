@@ -174,6 +174,7 @@ class _Packer:
 
         return {
             "name": overlay.name,
+            "title": overlay.title or overlay.name,
             "quantity": "Mean" if overlay.is_mean else "Effect",
             "rule": overlay.rule,
             "byFascicle": by_fascicle,

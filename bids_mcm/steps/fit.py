@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.checks.catalogue import warn
+from bids_mcm.checks.catalogue import finding, say, warn
 from bids_mcm.compute.runner import Maps
 from bids_mcm.errors import CannotCreateError, DataError
 from bids_mcm.estimate.calibration import Calibration
@@ -25,6 +25,7 @@ from bids_mcm.plain import changed, to_json
 from bids_mcm.preprocess.gradient_check import check_gradients
 from bids_mcm.scheme import describe
 from bids_mcm.settings import FitSettings, ReadSettings
+from bids_mcm.steps.fit_checks import check_fit
 from bids_mcm.steps.preprocessing import advise_preprocessing, preprocessed
 from bids_mcm.store.fit import Ingredients, StoredFit, place_of_grad_dev
 from bids_mcm.store.fit_record import FitNotes, FitSidecar, ModelDescription, analyses_of_source, fit_record
@@ -124,10 +125,14 @@ class Fit(Step[FitNotes]):
             raise DataError(f"{series.images[0].path.name}: {error}") from None
         tensors = low_b_tensors(scan.voxels, scan.runner)
         verdict = _check_gradients(scan, tensors)
-        files = as_files(fit_voxels(estimator, scan.runner), estimator.plan.model)
+        maps = fit_voxels(estimator, scan.runner)
+        say(*check_fit(scan, estimator.plan.model, maps).findings)
+        for note in (finding("value-on-bound", text) for text in estimator.parameters.values_on_bounds):
+            log.info("%s", note.message, extra={"finding": note})
+        files = as_files(maps, estimator.plan.model)
         files |= fa_and_md(tensors)
         about = self._sidecar(scan, estimator, verdict)
-        del estimator, tensors  # the writing needs their memory
+        del estimator, tensors, maps  # the writing needs their memory
         self._write(draft, scan, files, about)
         if self.keep:
             self.keep(scan)
@@ -142,6 +147,7 @@ class Fit(Step[FitNotes]):
             about,
             READER,
             low_b_tensor=True,
+            is_checked=True,
         )
 
     def displaced(self, notes: FitNotes, job: Job) -> list[Record[FitNotes]]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from bids_mcm.checks.catalogue import warn
 from bids_mcm.compute.memory import within_memory
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.mixture import Array
@@ -49,6 +50,8 @@ from bids_mcm.voxels import Voxels, on_grid, usable
 
 log = logging.getLogger(__name__)
 
+MANY_DROPOUTS = 0.05
+FAST_MOTION = 3.0  # mm from one volume to the next, on average
 CONFOUNDS = {
     **{
         f"trans_{axis}": f"Shift of the brain's centre from the first b0 along world {axis} (RAS+), in mm."
@@ -217,6 +220,10 @@ def _preprocess(raw: Series, names: Names, draft: Draft, runner: Runner) -> Prep
             motion_parameters(motion, transform(grid.affine, np.argwhere(mask).mean(axis=0)), scheme, encodings)
             | columns
         )
+        if np.nanmean(columns["framewise_displacement"]) > FAST_MOTION:
+            warn("fast-motion", "The head moved so fast that it moved within volumes too, which is not corrected.")
+    if dropped.mean() > MANY_DROPOUTS:
+        warn("many-dropouts", f"{dropped.mean():.0%} of the slices lost signal, so fewer crossings will be found.")
     rows = [
         {name: None if np.isnan(values[k]) else values[k].item() for name, values in columns.items()}
         for k in range(len(scheme))

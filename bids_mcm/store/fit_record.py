@@ -52,6 +52,7 @@ class FitNotes(Plain, frozen=True):
     sidecar: FitSidecar
     reader: int = 1  # see `rereading`
     low_b_tensor: bool = False
+    is_checked: bool = False  # whether the sidecar's findings include those of `check_fit`
 
 
 def fit_record(names: Names) -> Record[FitNotes]:

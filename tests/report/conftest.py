@@ -25,7 +25,7 @@ def visit(browser):
         page.on("console", lambda message: complaints.append(message.text))
         page.on("pageerror", lambda error: complaints.append(str(error)))
         page.on("dialog", lambda dialogue: (complaints.append(dialogue.message), dialogue.dismiss()))
-        own = ("data:", path.as_uri())
+        own = ("data:", "blob:", path.as_uri())
         page.on("request", lambda request: request.url.startswith(own) or complaints.append(request.url))
         page.goto(path.as_uri())
         return page

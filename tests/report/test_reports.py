@@ -17,7 +17,8 @@ from bids_mcm.report.colours import GREY, Scale
 from bids_mcm.report.slices import STEPS, Slicer
 from bids_mcm.store.fit import StoredFit
 from tests.datasets import DATA, SCHEME, add_run, edit_table, fitted, save
-from tests.support import run
+from tests.studies import table
+from tests.support import read_sidecar, run
 
 SHAPE, AFFINE = grid(5.0)
 CLINICAL = protocol({1000: 30})
@@ -150,3 +151,13 @@ def test_in_a_browser(study, visit, width):
         before = picture.screenshot()
         page.locator(".viewer input").first.press("Home")
         assert picture.screenshot() != before
+
+
+def test_a_runs_findings_are_the_same_everywhere(study, tmp_path, capsys):
+    assert run(study.parent / "bids", tmp_path, "--participant-label", "02") == 0
+    (found,) = (each for each in read_sidecar(study, source="sub-02")["Findings"] if each["Severity"] != "note")
+    text = f"{found['Text']} {found['Remedy']}"
+    assert found["Code"] == "dropouts" and text in capsys.readouterr().err and text in verdict(study / "sub-02.html")
+    assert text in html.unescape((study / "group.html").read_text()) and "sub-02" in verdict(study / "group.html")
+    row = table(study, "*_runs.tsv")[1]
+    assert "dropouts" in row["findings"].split(",") and row["warnings"] == "1"

@@ -1,6 +1,5 @@
 """The manual's worked study: each command as it is written there, and what the page says that it gives."""
 
-import csv
 import re
 import shlex
 import subprocess
@@ -8,8 +7,10 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
+import pandas as pd
 import pytest
 from nibabel.affines import apply_affine
+from PIL import Image
 
 from bids_mcm.cli import main
 from bids_mcm.demo import __main__ as demo
@@ -18,9 +19,12 @@ from tests.report.test_viewer import cursor, rows
 from tests.support import only
 
 PAGE = (Path(__file__).parents[2] / "docs/study.md").read_text(encoding="utf-8")
+PYTHON = (Path(__file__).parents[2] / "docs/python.md").read_text(encoding="utf-8")
 
 
 def follow(text):
+    for code in re.findall(r"```python\n(.*?)```", text, re.S):
+        exec(code, {})
     blocks = re.findall(r"```sh\n(.*?)```", text, re.S)
     for line in "".join(blocks).replace("\\\n", "").splitlines():
         words = shlex.split(line)
@@ -34,7 +38,11 @@ def follow(text):
 
 def clusters(out, contrast):
     with only(out / "group", f"*{contrast}_desc-fwe_clusters.tsv").open() as file:
-        return [{name: float(cell) for name, cell in row.items()} for row in csv.DictReader(file, delimiter="\t")]
+        return pd.read_csv(file, sep="\t").to_dict("records")
+
+
+def tracts(out, contrast):
+    return pd.read_csv(only(out / "group", f"*{contrast}_tracts.tsv"), sep="\t")
 
 
 @pytest.fixture(scope="module", params=[6.0, pytest.param(None, marks=pytest.mark.slow)], ids=["coarse", "demo"])
@@ -52,6 +60,7 @@ def study(request, tmp_path_factory):
         follow(steps)
         report = (root / "study/out/group.html").rename(root / "first.html")
         follow(further)
+        follow(PYTHON)
     return root / "study/out", report
 
 
@@ -65,8 +74,34 @@ def test_the_study_finds_what_the_manual_says(study):
     assert -34 < first["percent"] < (-15 if coarse else -26)
     assert sum(each["voxels"] for each in clusters(out, "faPatientVsControl")) < first["voxels"] / 3
     assert clusters(out, "vfAge") == []
-    assert "Confounds: none was found" in report.read_text() and "adjusting for age" in report.read_text()
-    assert "Each case against the controls" in (out / "group.html").read_text()
+    named = tracts(out, "vfPatientVsControl").iloc[0]
+    assert (named.tract, named.explanation) == (demo.TRACT, "loss") and named.pfwe <= 0.05
+    assert "Checked against what is tested" in report.read_text() and "adjusting for age" in report.read_text()
+    assert "Each case against the controls" in (out / "group_analysis-cases.html").read_text()
+
+
+@pytest.mark.parametrize("width", [1280, 390])
+def test_the_first_screen_gives_the_finding_as_the_files_have_it(study, visit, width):
+    out, report = study
+    page, named = visit(report, width), tracts(out, "vfPatientVsControl").iloc[0]
+    percent, p = re.search(
+        r"left association tract is ([\d.]+)% lower.*?p = ([\d.]+\d)", page.inner_text(".lead")
+    ).groups()
+    assert (float(percent), float(p)) == (pytest.approx(-named.percent, abs=0.51), pytest.approx(named.pfwe, abs=5e-4))
+    caution = page.locator(".lead .caution").first.bounding_box()
+    assert caution["y"] + caution["height"] < 800
+
+
+def test_a_tracts_figure_is_saved_by_keyboard_for_print(study, visit):
+    page = visit(study[1])
+    figure = page.locator(".picture-file", has=page.locator("img[alt^='Along the left association tract']")).first
+    saved = {}
+    for kind in ("svg", "png"):
+        with page.expect_download() as download:
+            figure.locator(f"[value={kind}]").press("Enter")
+        saved[kind] = download.value.path()
+    assert all(word in saved["svg"].read_text() for word in ("<svg", "patient", "significant", "Fibre fraction"))
+    assert Image.open(saved["png"]).width >= 1400
 
 
 @pytest.mark.parametrize("width", [1280, 390])

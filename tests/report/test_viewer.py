@@ -99,6 +99,11 @@ def test_a_click_gives_the_values_in_the_files(heads, visit, label, width):
 
 def test_the_planes_are_linked_and_follow_wheel_and_keys(heads, visit):
     page = start(visit(heads / "sub-ras.html"))
+    page.mouse.move(*point(page, 0.4, 0.4))
+    top, place = page.evaluate("scrollY"), cursor(page)[0]
+    page.mouse.wheel(0, 30)  # before a click, the wheel scrolls the page
+    page.wait_for_function("top => scrollY > top", arg=top)
+    assert cursor(page)[0] == place
     page.mouse.click(*point(page, 0.4, 0.4))
     first, axial = np.array(cursor(page)[0]), picture(page, "[data-axis='2'] canvas")
     for key in ("ArrowRight", "ArrowRight", "ArrowUp", "PageDown"):
@@ -207,6 +212,8 @@ def test_a_cluster_leads_to_its_test_and_markup_stays_text(visit, tmp_path):
     rising, falling = (lost[8:, :-6] & lost[:-8, 6:]).sum(), (lost[8:, 6:] & lost[:-8, :-6]).sum()
     assert rising > 3 * falling
 
+    page.keyboard.press("Enter")  # on the button that leads back
+    expect(page.locator(".jump").first).to_be_focused()
     page.locator(".jump").last.click()
     page.get_by_text("fa: not tested here.").wait_for()
     page.fill("[name=place]", "3 -1, 7")

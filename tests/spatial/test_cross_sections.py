@@ -34,7 +34,7 @@ def test_logfc_is_that_of_warp2metric(tmp_path, rng):
         tmp_path / "fixels/index.nii", np.stack([ALL, np.arange(ALL.size).reshape(SHAPE)], -1).astype(np.uint32), AFFINE
     )
     save(tmp_path / "fixels/directions.nii", directions.mT.astype(np.float32), np.eye(4))
-    subprocess.run("warp2metric warp.nii -fc fixels result fc.nii -quiet".split(), cwd=tmp_path, check=True)
+    subprocess.run(["warp2metric", "warp.nii", "-fc", "fixels", "result", "fc.nii", "-quiet"], cwd=tmp_path, check=True)
     theirs = np.log(nib.load(tmp_path / "result/fc.nii").get_fdata().ravel())
     assert theirs.std() > 0.05
     np.testing.assert_allclose(logfc(points, directions).ravel(), theirs, atol=1e-4)

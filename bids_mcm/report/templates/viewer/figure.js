@@ -7,7 +7,7 @@ function saveFigure({ planes, scene, state }) {
   const boxes = planes.map((plane) => plane.canvas.getBoundingClientRect());
   const left = Math.min(...boxes.map((box) => box.left)), top = Math.min(...boxes.map((box) => box.top));
   const width = Math.max(...boxes.map((box) => box.right)) - left, height = Math.max(...boxes.map((box) => box.bottom)) - top;
-  const canvas = Object.assign(make("canvas"), { width: FIGURE_SCALE * width, height: FIGURE_SCALE * (height + 3.4 * LINE) });
+  const canvas = Object.assign(make("canvas"), { width: FIGURE_SCALE * width, height: FIGURE_SCALE * (height + 5 * LINE) });
   const context = canvas.getContext("2d"), place = transform(scene.toWorld, state.voxel);
   context.fillRect(0, 0, canvas.width, canvas.height);
   context.scale(FIGURE_SCALE, FIGURE_SCALE);
@@ -30,12 +30,16 @@ function saveFigure({ planes, scene, state }) {
     context.restore();
   });
   if (state.overlay ?? state.map) drawColourBar(context, state, width / 2, height + 1.7 * LINE, width);
+  context.textAlign = "center";
+  context.fillStyle = "#fff";
+  if (state.sticks) context.fillText(aboutSticks(state.overlay), width / 2, height + 4.4 * LINE, width);
   Object.assign(make("a"), { download: "fascicles.png", href: canvas.toDataURL() }).click();
 }
 
 function drawColourBar(context, { overlay, map, brightness }, middle, y, room) {
   const layer = overlay ?? map, { low, high, unit, labels } = layer.scale, steps = 160, start = middle - steps / 2;
-  context.fillText(overlay ? `${overlay.name}: ${overlay.quantity.toLowerCase()}, where ${overlay.rule || "significant"}` : map.title, middle, y, room);
+  context.fillText(overlay ? `${overlay.title}, where ${overlay.rule || "significant"}` : map.title, middle, y, room);
+  if (low < 0 && high === -low) context.fillText("0", middle, y + 1.7 * LINE);
   context.textAlign = "right";
   context.fillText(labels[0] ?? low, start - 8, y + LINE);
   context.textAlign = "left";

@@ -1,9 +1,6 @@
 // Mouse, touch and keyboard on one plane.
 
-const CLICK_PIXELS = 5, WHEEL_PIXELS_PER_SLICE = 40, PAGE_SCROLL_MS = 400, ZOOM_STEP = 1.5;
-
-// While the page is being scrolled, a plane that passes under the pointer must not catch the wheel.
-let pageScrolledAt = -Infinity;
+const CLICK_PIXELS = 5, WHEEL_PIXELS_PER_SLICE = 40, ZOOM_STEP = 1.5;
 
 function listenToPointers(viewer, plane) {
   const { canvas } = plane, pointers = new Map();
@@ -39,7 +36,8 @@ function listenToPointers(viewer, plane) {
 function listenToWheel(viewer, plane) {
   let pending = 0;
   plane.canvas.addEventListener("wheel", (event) => {
-    if (event.timeStamp - pageScrolledAt < PAGE_SCROLL_MS) return;
+    // The wheel scrolls the page, unless this plane has been clicked or Ctrl is held.
+    if (document.activeElement !== plane.canvas && !(event.ctrlKey || event.metaKey)) return;
     event.preventDefault();
     const pixels = event.deltaY * (event.deltaMode ? WHEEL_PIXELS_PER_SLICE : 1);
     if (event.ctrlKey || event.metaKey) {
@@ -49,12 +47,8 @@ function listenToWheel(viewer, plane) {
       pending = 0;
     }
   }, { passive: false });
+  plane.canvas.addEventListener("mouseleave", () => plane.canvas.matches(":focus-visible") || plane.canvas.blur());
 }
-
-// Listened for on the window, where the wheel arrives only if no plane took it.
-addEventListener("wheel", (event) => {
-  if (!event.defaultPrevented) pageScrolledAt = event.timeStamp;
-}, { passive: true });
 
 function listenToKeys(viewer, plane) {
   const actions = {
@@ -68,6 +62,7 @@ function listenToKeys(viewer, plane) {
     "=": () => viewer.zoomBy(ZOOM_STEP),
     "-": () => viewer.zoomBy(1 / ZOOM_STEP),
     0: () => viewer.zoomBy(0),
+    Escape: () => plane.canvas.blur(),
   };
   plane.canvas.addEventListener("keydown", (event) => {
     if (event.ctrlKey || event.metaKey || event.altKey || !Object.hasOwn(actions, event.key)) return;

@@ -146,8 +146,15 @@ function offer(element) {
     button.addEventListener("click", async () => {
       const shown = await start();
       shown.show({ overlay, place: place.split(" ").map(Number), slot: slot ? Number(slot) : null });
+      const back = shown.control("back");
+      back.hidden = false;
+      back.onclick = () => {
+        back.hidden = true;
+        button.scrollIntoView({ block: "center" });
+        button.focus();
+      };
       element.scrollIntoView();
-      shown.largePlane.canvas.focus({ preventScroll: true });
+      back.focus({ preventScroll: true });
     });
   }
 }

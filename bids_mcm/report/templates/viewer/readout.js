@@ -55,13 +55,18 @@ function candidateTable({ weights, ofCohort }, row) {
 /** One column for the voxel, or one for each of its fascicles. */
 function testTable(overlay, row, used) {
   const elements = overlay.byFascicle ? used.map(({ element }) => element) : [row];
-  if (!elements.some((element) => overlay.state.at(element) >= TESTED)) return make("p", [`${overlay.name}: not tested here.`]);
+  if (!elements.some((element) => overlay.state.at(element) >= TESTED)) return make("p", [`${overlay.title}: not tested here.`]);
   const unit = overlay.scale.unit ? `, ${overlay.scale.unit}` : "";
   const columns = [{ name: overlay.quantity + unit, values: overlay.effect }, { name: "z", values: overlay.z }, ...overlay.chances];
   const rows = columns.map(({ name, values }) => [name, ...elements.map((element) => values.text(element))]);
   rows.push(["Significant", ...elements.map((element) => ["untested", "no", "yes"][overlay.state.at(element)])]);
   const headings = overlay.byFascicle ? ["Fascicle", ...used.map(({ slot }) => String(slot + 1))] : [];
-  return table("test", overlay.name, headings, rows);
+  return table("test", overlay.title, headings, rows);
+}
+
+function aboutSticks(overlay) {
+  const colours = overlay ? (overlay.byFascicle ? "Grey sticks are not significant." : "") : "Red is left to right, green front to back, blue up and down.";
+  return `Longer sticks have larger fractions. ${colours}`;
 }
 
 function legends({ map, overlay, sticks, brightness }) {
@@ -75,9 +80,6 @@ function legends({ map, overlay, sticks, brightness }) {
   const found = [];
   if (overlay) found.push(legend(`${overlay.quantity}, where ${overlay.rule || "significant"}`, overlay.scale, 1));
   if (map) found.push(legend(map.title, map.scale, brightness));
-  if (sticks) {
-    const colours = overlay ? (overlay.byFascicle ? "Grey sticks are not significant." : "") : "Red is left to right, green front to back, blue up and down.";
-    found.push(make("span", [`Longer sticks have larger fractions. ${colours}`], "legend"));
-  }
+  if (sticks) found.push(make("span", [aboutSticks(overlay)], "legend"));
   return found;
 }
