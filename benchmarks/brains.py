@@ -173,12 +173,13 @@ def oedema() -> None:
 
 
 def explanations() -> None:
-    """Each tract has a seed of its own. Oedema lies in one place, through which all three pass."""
+    """Each tract has a seed of its own. Oedema lies in one place, so its strongest tract is read."""
     table: dict[str, Counter] = defaultdict(Counter)
     cases = product(enumerate(("arcuate", "corticospinal", "callosum"), 1), ("clinical", "two-shell"), RIGHT)
     for (seed, name), protocol, disease in cases:
         study = Study(disease=disease, size=SIZES[disease], protocol=protocol, seed=seed, tract=name)
-        (own,) = (each for each in study.test("global", *WITH_GLOBAL) if each["tract"] == TRACTS[name])
+        rows = study.test("global", *WITH_GLOBAL)
+        own = next(each for each in rows if disease == "oedema" or each["tract"] == TRACTS[name])
         table[disease][own["explanation"] if float(own["pfwe"]) <= 0.05 else "not significant"] += 1
         print(name, protocol, disease, own["percent"], own["pfwe"], own["explanation"], file=sys.stderr)
     verdicts = "loss", "fanning", "water", "diffusivity", "unclear", "not significant"

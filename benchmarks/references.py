@@ -80,9 +80,11 @@ def references(data: Path) -> Iterator[Reference]:
     for name, (stem, mask, peaks) in HEADS.items():
         inside = reference_image(data, f"{mask}/mask") > 0
         yield Reference(name, *read_scan(data / stem), inside, reference_image(data, f"{peaks}/peaks"))
-    rng, scheme, shape = np.random.default_rng(0), protocol({1000: 90, 2000: 90, 3000: 90}, 18), (20, 20, 6)
-    clean, axes = (each.reshape(*shape, -1) for each in fans(np.prod(shape), scheme, rng))
-    yield Reference("Fans, 288 volumes", with_noise(1000 * clean, 1000 / 30, rng), scheme, np.ones(shape, bool), axes)
+    rng, shape = np.random.default_rng(0), (20, 20, 6)
+    rich = protocol({1000: 90, 2000: 90, 3000: 90}, 18)
+    for name, scheme in {"Fans, 288 volumes": rich, "Fans, 30 directions": protocol({1000: 30})}.items():
+        clean, axes = (each.reshape(*shape, -1) for each in fans(np.prod(shape), scheme, rng))
+        yield Reference(name, with_noise(1000 * clean, 1000 / 30, rng), scheme, np.ones(shape, bool), axes)
 
 
 def untuned_references() -> Iterator[Reference]:

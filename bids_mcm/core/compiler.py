@@ -110,7 +110,7 @@ def _compile(function: Callable[..., Any], decorator: Callable[..., Any]) -> Any
         _announce()
     if folder:
         try:
-            with cache.our_locator():
+            with cache.our_locator(), cache.quick_loading():
                 return decorator(cache=True, error_model="numpy")(function)
         except (OSError, EOFError, pickle.UnpicklingError) as error:
             log.info(

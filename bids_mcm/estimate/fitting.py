@@ -72,7 +72,9 @@ def calibrate(
     parameters = changed(_chosen(plan), measured_diffusivities=measured)
     if settings.selection != "auto" and settings.noise_model in ("auto", "gaussian"):
         return Estimator(voxels, plan, parameters)
-    first_pass = (plan.is_angular and linear_survey(voxels, runner)) or survey(voxels, model, largest, runner)
+    first_pass = (plan.is_angular and linear_survey(voxels, runner)) or survey(
+        voxels, model, largest, runner, plan.is_angular
+    )
     level = measure_noise(first_pass, voxels, settings.noise_model, runner)
     parameters = changed(parameters, noise_model=level.noise.name.lower().replace("_", "-"))
     if settings.selection != "auto":

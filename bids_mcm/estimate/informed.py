@@ -13,14 +13,10 @@ from bids_mcm.estimate.calibration import Calibration, Prior
 from bids_mcm.estimate.neighbours import Neighbourhood
 from bids_mcm.estimate.selection.plan import Batch
 from bids_mcm.estimate.survey import Survey
+from bids_mcm.estimate.tuning import TUNED
 from bids_mcm.models.model import Model
 from bids_mcm.voxels import Voxels
 
-# The noise level used for scoring is at least this share of S0: denoising and pooling shrink noise, but not artefacts.
-LEAST_UNCERTAINTY = 0.015
-LEAST_FRACTION = 0.05
-# Noise alone fits sticks up to about this many σ/√N: three standard errors, for a stick that varies by 1/4.
-NOISE_FRACTION = 12.0
 # A denoiser leaves the noise that looks like signal, which residuals do not show: about this share of what it removed.
 HIDDEN_NOISE = 0.15
 
@@ -81,10 +77,10 @@ class Knowledge:
             pooled, variance = self.neighbourhood.pool(voxels.signal, self.judged, rows)
             observed = replace(observed, measured=pooled / batch.scale[:, None])
         to_voxel = np.square(np.clip(self.level.unit / batch.scale, 1e-6, 1e6))
-        variance, least_variance = variance * to_voxel, (self.floor_scale * LEAST_UNCERTAINTY) ** 2
+        variance, least_variance = variance * to_voxel, (self.floor_scale * TUNED.least_uncertainty) ** 2
         tolerated = np.maximum(variance, least_variance) + np.float32(self.tolerance) * self.anisotropy[rows] * to_voxel
         priors = {name: (mean, tolerated / spread**2) for name, (mean, spread) in self.priors.items()}
-        least = np.maximum(self.floor_scale * LEAST_FRACTION, NOISE_FRACTION * np.sqrt(variance / len(voxels.scheme)))
+        least = self.floor_scale * TUNED.least_fraction
         observed = replace(observed, priors=priors)
         return Batch(observed, batch.scale, batch.own_signal, tolerated, least, variance, least_variance)
 

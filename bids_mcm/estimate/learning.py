@@ -18,17 +18,13 @@ from bids_mcm.estimate.calibration import (
     Response,
 )
 from bids_mcm.estimate.informed import Knowledge
-from bids_mcm.estimate.response import (
-    SHARPNESS_BOUNDS,
-    TOLERANCE_PER_GAIN,
-    gains_of_further_fascicles,
-    single_fascicle_shapes,
-    with_level,
-)
-from bids_mcm.estimate.selection.counting import LEAST_TOLERANCE, MOST_TOLERANCE
+from bids_mcm.estimate.response import SHARPNESS_BOUNDS, gains_of_further_fascicles, single_fascicle_shapes, with_level
+from bids_mcm.estimate.selection.counting import FASCICLE_PENALTY
 from bids_mcm.estimate.selection.plan import Batch, Plan
 from bids_mcm.estimate.survey import Survey, typical_diffusivity
+from bids_mcm.estimate.tuning import TUNED
 from bids_mcm.plain import changed
+from bids_mcm.robust import robust_spread
 from bids_mcm.voxels import Voxels, few
 
 log = logging.getLogger(__name__)
@@ -40,15 +36,12 @@ CLEAR_ANISOTROPY = 20.0
 ARTEFACT_VARIANCE = 2.5
 NARROWEST_PRIOR = 0.08  # as a share of its mean
 
-# The most anisotropic voxels are taken to hold one fascicle, so what more fascicles gain there is misfit.
-SINGLE_FASCICLE_SHARE = 0.03
 # If three in four of them gain this share of their anisotropy, they hold crossings. Whole brains stay under 0.02.
 CROSSING_GAIN = 0.05
 FALLBACK_TOLERANCE = 0.004
 # For models that count in their own fits: brings the upper quartile of the gain just under the price of a fascicle.
-FASCICLE_PENALTY, MISFIT_DIVISOR = 6.0, 5.0
-# A brain's single fascicles have fractions of 0.4 or more. Under this one, the floors fall in proportion.
-FAINT_FRACTION, LEAST_FLOOR_SCALE = 0.33, 0.1
+MISFIT_DIVISOR = 5.0
+LEAST_FLOOR_SCALE = 0.1
 
 
 @dataclass(frozen=True)
@@ -78,7 +71,7 @@ class Tissue:
         """The most anisotropic rows. Those with far less signal than the rest are noise or artefact."""
         rows, scale = self.white_matter, self.survey.scale[self.white_matter]
         relative = self.survey.anisotropy[rows] / np.square(np.maximum(scale, 0.5 * np.median(scale)))
-        return few(rows[np.argsort(-relative, kind="stable")[: int(SINGLE_FASCICLE_SHARE * len(self.voxels))]])
+        return few(rows[np.argsort(-relative, kind="stable")[: int(TUNED.single_fascicle_share * len(self.voxels))]])
 
     def batch(self, rows: Array, floor_scale: float) -> Batch:
         return replace(self.knowledge, floor_scale=floor_scale).batch(self.voxels, rows)
@@ -98,7 +91,7 @@ def learn(tissue: Tissue, plan: Plan, other: Calibration) -> Calibration:
         if np.quantile(gains, 0.25) < CROSSING_GAIN:
             response, floors = (
                 measured,
-                Floors(float(np.clip(fraction / FAINT_FRACTION, LEAST_FLOOR_SCALE, 1)), "learnt"),
+                Floors(float(np.clip(fraction / TUNED.faint_fraction, LEAST_FLOOR_SCALE, 1)), "learnt"),
             )
         else:
             gains = None
@@ -125,7 +118,7 @@ def values_on_bounds(learnt: Calibration) -> list[str]:
     """
     tolerance, response, floors = learnt.misfit_tolerance, learnt.response, learnt.floors
     hit = {
-        "MisfitTolerance": tolerance and tolerance.source == "learnt" and tolerance.value >= MOST_TOLERANCE,
+        "MisfitTolerance": tolerance and tolerance.source == "learnt" and tolerance.value >= TUNED.most_tolerance,
         "Response": response and response.source == "learnt" and response.sharpness in SHARPNESS_BOUNDS,
         "Floors": floors and floors.source == "learnt" and floors.scale <= LEAST_FLOOR_SCALE,
     }
@@ -152,7 +145,7 @@ def _diffusivity_prior(tissue: Tissue, plan: Plan, other: Calibration) -> Diffus
     assert fitted.diffusivity is not None
     values = fitted.diffusivity[np.arange(len(fitted.chosen)), np.maximum(fitted.chosen, 1)]
     centre = float(np.median(values))
-    spread = max(1.4826 * float(np.median(np.abs(values - centre))), NARROWEST_PRIOR * centre)
+    spread = max(float(robust_spread(values - centre)), NARROWEST_PRIOR * centre)
     return DiffusivityPrior(centre / 1000, spread / 1000, DIFFUSIVITY_UNITS, "learnt")
 
 
@@ -203,7 +196,7 @@ def _tolerance(tissue: Tissue, plan: Plan, other: Calibration, gains: Array | No
         )
         return MisfitTolerance(FALLBACK_TOLERANCE, "fallback")
     if plan.is_angular:
-        value = LEAST_TOLERANCE + TOLERANCE_PER_GAIN * max(float(np.median(gains)), 0)
+        value = TUNED.least_tolerance + TUNED.tolerance_per_gain * max(float(np.median(gains)), 0)
     else:
         value = max(float(np.quantile(gains, 0.75)) / MISFIT_DIVISOR, plan.model.least_tolerance)
-    return MisfitTolerance(min(value, MOST_TOLERANCE), "learnt")
+    return MisfitTolerance(min(value, TUNED.most_tolerance), "learnt")

@@ -15,16 +15,11 @@ from bids_mcm.compute.runner import Runner
 from bids_mcm.core.compiler import Floats1, Floats2, Ints1, floats, kernel
 from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.survey import Survey
+from bids_mcm.estimate.tuning import TUNED
 
 # The voxel itself, then those that share a face or an edge with it.
 OFFSETS = np.array(sorted(product((0, -1, 1), repeat=3), key=np.count_nonzero)[:19])
-# An offset's weight rises from none to full between these correlations of the angular signal.
-RELATED = (0.2, 0.5)
 FEWEST_PAIRS, MOST_PAIRS = 100, 20_000
-# Weights fall by e for each this much excess of squared difference, in units of what is expected.
-LIKENESS_SCALE = 2.0
-# Tissue is expected to differ by this share of the lesser anisotropy, beside noise.
-GRADUAL_CHANGE = 0.1
 
 
 @dataclass(frozen=True)
@@ -52,6 +47,8 @@ class Neighbourhood:
             self.variance,
             self.anisotropy,
             judged,
+            TUNED.gradual_change,
+            TUNED.likeness_scale,
             signal,
             pooled,
             variance,
@@ -79,7 +76,9 @@ def find_neighbourhood(survey: Survey, variance: Array, mask: Array, runner: Run
     angular = survey.profile[:, 1:] / np.maximum(survey.scale, 1)[:, None]
     distinct = np.unique(np.abs(steps[1:]))
     related = dict(zip(distinct, runner.each(partial(correlation, angular), distinct), strict=True))
-    trust = np.interp([related[abs(step)] for step in steps[1:]], RELATED, (0, 1)) / np.abs(OFFSETS[1:]).sum(axis=1)
+    trust = np.interp([related[abs(step)] for step in steps[1:]], TUNED.related, (0, 1)) / np.abs(OFFSETS[1:]).sum(
+        axis=1
+    )
     if not trust.any():
         return None
     # Interpolated images have correlated noise, which averaging reduces less.
@@ -108,6 +107,8 @@ def _pool(
     variance: Floats1,
     anisotropy: Floats1,
     judged: Floats1,
+    gradual_change: float,
+    likeness_scale: float,
     signal: Floats2,
     pooled: Floats2,
     pooled_variance: Floats1,
@@ -124,8 +125,8 @@ def _pool(
             for j in range(profile.shape[1]):
                 difference += (profile[own, j] - profile[other, j]) * (profile[own, j] - profile[other, j])
             expected = 2 * min(variance[own], variance[other]) * profile.shape[1]
-            expected += GRADUAL_CHANGE * min(anisotropy[own], anisotropy[other])
-            excess = max(difference / expected - 1, 0) / LIKENESS_SCALE
+            expected += gradual_change * min(anisotropy[own], anisotropy[other])
+            excess = max(difference / expected - 1, 0) / likeness_scale
             if excess < 10:
                 weights[k] = trust[k] * np.exp(-excess)
                 noise[k] = weights[k] * np.sqrt(judged[other])

@@ -7,13 +7,8 @@ from bids_mcm.compute.runner import Runner
 from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.survey import Survey
+from bids_mcm.estimate.tuning import TUNED
 from bids_mcm.voxels import filled_slices, on_grid
-
-SMOOTHING_VOXELS = 2.0
-# A voxel adds at most this many times the local geometric mean to its neighbours' variance.
-LARGEST_CONTRIBUTION = 2.5
-# A voxel answers to its own variance as that rises from the first to the second of these z-scores.
-OUTLIER_Z = (2.5, 4.5)
 
 
 def noise_variance(survey: Survey, mask: Array, runner: Runner) -> Array:
@@ -21,7 +16,7 @@ def noise_variance(survey: Survey, mask: Array, runner: Runner) -> Array:
     own = survey.own_variance(survey.chosen)
     coverage, logarithm = runner.each(lambda values: blur(values, mask), (np.ones_like(own), np.log(own)))
     typical = np.exp(logarithm / coverage)
-    return np.asarray(blur(np.minimum(own, LARGEST_CONTRIBUTION * typical), mask) / coverage)
+    return np.asarray(blur(np.minimum(own, TUNED.largest_contribution * typical), mask) / coverage)
 
 
 def with_outliers(survey: Survey, variance: Array) -> Array:
@@ -29,7 +24,7 @@ def with_outliers(survey: Survey, variance: Array) -> Array:
     chosen = (survey.sse / variance[:, None] + 2 * survey.freedom).argmin(axis=1)
     own = survey.own_variance(chosen)
     z = (own / variance - 1) / np.sqrt(2 / (survey.volumes - survey.freedom[chosen]))
-    return np.asarray(variance + np.interp(z, OUTLIER_Z, (0, 1)) * (own - variance), np.float32)
+    return np.asarray(variance + np.interp(z, TUNED.outlier_z, (0, 1)) * (own - variance), np.float32)
 
 
 def likely_noise_model(survey: Survey, variance: Array) -> Noise:
@@ -45,4 +40,6 @@ def blur(values: Array, mask: Array) -> Array:
     box = tuple(slice(indices[0], indices[-1] + 1) for indices in filled_slices(mask))
     inside = np.ascontiguousarray(mask[box])
     grid = on_grid(values, inside)
-    return np.asarray(ndimage.gaussian_filter(grid, SMOOTHING_VOXELS, output=grid, mode="constant", truncate=3)[inside])
+    return np.asarray(
+        ndimage.gaussian_filter(grid, TUNED.smoothing_voxels, output=grid, mode="constant", truncate=3)[inside]
+    )

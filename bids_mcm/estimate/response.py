@@ -10,11 +10,10 @@ from bids_mcm.estimate.selection.plan import Batch
 from bids_mcm.models.angular import angular_basis
 from bids_mcm.models.harmonics import harmonics
 from bids_mcm.plain import changed
+from bids_mcm.robust import robust_spread
 from bids_mcm.scheme import hemisphere
 
 SHARPNESS_BOUNDS = (0.2, 2.0)
-# ε is the least tolerance plus this share of the median gain of further fascicles where there is only one.
-TOLERANCE_PER_GAIN = 1 / 3
 NARROWEST_LEVEL = 0.1  # as a share of the typical fraction
 
 
@@ -47,7 +46,6 @@ def gains_of_further_fascicles(singles: Batch, response: Response, largest: int)
 
 def with_level(white_matter: Batch, response: Response, tolerance: float, largest: int) -> Response:
     """Add how the fascicles' total fraction follows the mean signal, if it does."""
-    assert white_matter.least_fraction is not None
     signal = counting.angular_signal(white_matter, response, tolerance)
     fits = counting.fit_angular(signal, largest)
     chosen = counting.angular_scores(signal, fits, white_matter.least_fraction).argmin(axis=1)
@@ -56,5 +54,5 @@ def with_level(white_matter: Batch, response: Response, tolerance: float, larges
         return response
     total = np.column_stack([member.s0 for member in fits.members[1:]])[rows, chosen[rows] - 1]
     ratio = float(np.median(total / signal.level[rows]))
-    spread = max(1.4826 * np.median(np.abs(total - ratio * signal.level[rows])), NARROWEST_LEVEL * np.median(total))
+    spread = max(robust_spread(total - ratio * signal.level[rows]), NARROWEST_LEVEL * np.median(total))
     return changed(response, level=Prior(ratio, float(spread)))

@@ -12,9 +12,10 @@ from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.estimate.selection.criteria import penalty, profile_deviance
 from bids_mcm.estimate.selection.fractions import apparent_diffusivity
 from bids_mcm.models.candidates import QUICK, expected_signal, fit_candidates
+from bids_mcm.models.duplicates import Duplicates, find_duplicates
 from bids_mcm.models.model import Model
-from bids_mcm.scheme import Scheme, shell_index
-from bids_mcm.voxels import Voxels, row_means
+from bids_mcm.scheme import Scheme, shell_index, wave_vectors
+from bids_mcm.voxels import Voxels, row_means, row_sums
 
 KEPT_RESIDUALS = 12
 APPARENT_SHARE = 0.43  # the signal of sticks in a ball decays at about this share of their diffusivity
@@ -44,11 +45,13 @@ class Survey:
         return np.asarray(np.maximum(variance, np.square(1e-5 * self.scale)), np.float32)
 
 
-def survey(voxels: Voxels, model: Model, largest: int, runner: Runner) -> Survey:
+def survey(voxels: Voxels, model: Model, largest: int, runner: Runner, lack_of_fit: bool = False) -> Survey:
+    """With `lack_of_fit`, duplicate gradients count as their mean, so that what repeats with them counts as noise."""
+    duplicates = find_duplicates(wave_vectors(voxels.scheme)) if lack_of_fit else Duplicates()
     freedom = np.array([model.freedom(count) for count in range(largest + 1)])
-    work = partial(_survey_batch, model, freedom, voxels.scheme, _smooth_basis(voxels.scheme))
+    work = partial(_survey_batch, model, freedom, voxels.scheme, _smooth_basis(voxels.scheme), duplicates)
     maps = runner.over_voxels("Learning from the scan", len(voxels), voxels.observe, work)
-    return gathered(maps, len(voxels.scheme), freedom)
+    return gathered(maps, len(voxels.scheme), freedom + duplicates.count)
 
 
 def gathered(maps: Maps, volumes: int, freedom: Array) -> Survey:
@@ -80,14 +83,22 @@ def typical_diffusivity(observed: Observations) -> float:
 
 
 def _survey_batch(
-    model: Model, freedom: Array, scheme: Scheme, basis: Array, batch: tuple[Observations, Array]
+    model: Model,
+    freedom: Array,
+    scheme: Scheme,
+    basis: Array,
+    duplicates: Duplicates,
+    batch: tuple[Observations, Array],
 ) -> Maps:
     observed, scale = batch
     fits = fit_candidates(model, observed, len(freedom) - 1, QUICK)
     sse = (fits.costs * (len(scheme) / observed.counts)).astype(np.float32)  # as if no sample were missing
-    chosen = (
-        profile_deviance(sse + observed.removed_squares, len(scheme)) + penalty("aicc", freedom + 1, len(scheme))
-    ).argmin(axis=1)
+    if duplicates.count:
+        differences = observed.measured - duplicates.lack_of_fit(observed.measured)
+        sse = np.maximum(sse - row_sums(np.square(differences))[:, None], 0.01 * sse)
+    distinct = len(scheme) - duplicates.count
+    scores = profile_deviance(sse + observed.removed_squares, distinct) + penalty("aicc", freedom + 1, distinct)
+    chosen = scores.argmin(axis=1)
     residuals = observed.measured - expected_signal(model, observed, fits, chosen)
     size = np.sqrt(row_means(np.square(residuals[:, ~scheme.is_b0])))[:, None] + 1e-9
     absent = np.zeros(len(scale), np.float32)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bids_mcm.core.mixture import Array
+from bids_mcm.robust import robust_spread
 
 OUTLIER_Z = 3.5
 FEWEST_FOR_OUTLIERS = 4
@@ -13,4 +14,4 @@ def outliers(values: Array, least_spread: float) -> Array:
     if len(values) < FEWEST_FOR_OUTLIERS:
         return np.zeros(len(values), bool)
     distance = np.abs(values - np.median(values))
-    return distance > OUTLIER_Z * max(1.4826 * np.median(distance), least_spread)
+    return distance > OUTLIER_Z * max(robust_spread(distance), least_spread)

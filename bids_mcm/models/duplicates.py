@@ -18,7 +18,6 @@ FEWEST_DUPLICATES = 0.2  # as a share of the weighted volumes; dense schemes hav
 @dataclass(frozen=True)
 class Duplicates:
     groups: tuple[Array, ...] = ()  # the volumes of each gradient that has several
-    repeats: float = 1.0  # weighted volumes for each distinct gradient
 
     @property
     def count(self) -> int:
@@ -51,4 +50,4 @@ def _find_duplicates(packed: bytes) -> Duplicates:
     groups = [weighted[first == each] for each in np.unique(first)]
     if len(groups) > (1 - FEWEST_DUPLICATES) * len(weighted):
         return Duplicates()
-    return Duplicates(tuple(group for group in groups if len(group) > 1), len(weighted) / len(groups))
+    return Duplicates(tuple(group for group in groups if len(group) > 1))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bids_mcm.core.mixture import Array
+from bids_mcm.robust import robust_spread
 from bids_mcm.scheme import Scheme, shell_index
 
 FEWEST_VOXELS = 150
@@ -26,7 +27,7 @@ def slice_residuals(measured: Array, predicted: Array, scheme: Scheme) -> Array:
 
 def find_dropouts(residuals: Array, sizes: Array, scheme: Scheme) -> Array:
     """True by slice and volume. Slices with few voxels are too noisy to judge."""
-    spread = 1.4826 * np.median(np.abs(residuals[:, ~scheme.is_b0]), axis=1, keepdims=True)
+    spread = robust_spread(residuals[:, ~scheme.is_b0], axis=1)[:, None]
     return (residuals < -np.maximum(LEAST_LOSS, LEAST_Z * spread)) & (sizes >= FEWEST_VOXELS)[:, None] & ~scheme.is_b0
 
 

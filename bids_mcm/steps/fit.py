@@ -40,11 +40,12 @@ log = logging.getLogger(__name__)
 
 def fit_algorithm(settings: FitSettings) -> int:
     """The version of the algorithm that today's code fits these settings with."""
-    return 2 if settings.selection == "auto" else 1
+    return 3 if settings.selection == "auto" else 1
 
 
 def is_by_todays_algorithm(fit: StoredFit) -> bool:
-    return fit.entry.algorithm == fit_algorithm(fit.settings)
+    """Version 2 of the default counts as today's. It learns the same calibration, so today's code can build on it."""
+    return fit.entry.algorithm in (fit_algorithm(fit.settings), 2)
 
 
 def fit_run(

@@ -40,7 +40,6 @@ from bids_mcm.preprocess.motion import estimate_motion, motion_parameters, rotat
 from bids_mcm.preprocess.prediction import FEWEST_IN_GROUP, like_volumes
 from bids_mcm.settings import ReadSettings
 from bids_mcm.spatial.registration import transform
-from bids_mcm.steps.susceptibility import find_distortion
 from bids_mcm.store.fit_record import analyses_of_source
 from bids_mcm.store.names import Names
 from bids_mcm.store.preprocessed import PreprocessingNotes, preprocessed_series, preprocessing_record
@@ -154,6 +153,8 @@ class Preprocessing(Step[PreprocessingNotes]):
 
 
 def _preprocess(raw: Series, names: Names, draft: Draft, runner: Runner) -> PreprocessingNotes:
+    from bids_mcm.steps.susceptibility import find_distortion  # slow to import
+
     grid, scheme, steps = raw.grid, raw.scheme, raw.settings.preprocess
     scale_groups(raw)  # refuses parts that cannot be joined
     volumes, finite = _read(raw, runner)

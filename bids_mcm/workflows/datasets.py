@@ -124,7 +124,7 @@ def _check_settings(fits: Sequence[StoredFit], asked: FitSettings) -> None:
 
 def _check_algorithms(fits: Sequence[StoredFit]) -> None:
     older = [fit for fit in fits if not is_by_todays_algorithm(fit)]
-    if len({fit.entry.algorithm for fit in fits}) > 1:
+    if 0 < len(older) < len(fits):
         raise DataError(
             f"{', '.join(fit.run.name for fit in older)} were fitted with an older algorithm, and the runs of a group "
             "must share one. Run the participant level again, which fits only those."

@@ -10,7 +10,6 @@ from bids_mcm.compute.ordered import over_runs
 from bids_mcm.compute.runner import Runner
 from bids_mcm.errors import UsageError
 from bids_mcm.estimate.calibration import Calibration
-from bids_mcm.io.bundles import fetch_atlas, source_digest
 from bids_mcm.io.runs import Run
 from bids_mcm.io.scan import Scan
 from bids_mcm.io.templates import Template, load_template
@@ -60,6 +59,8 @@ def run_participants(options: Options, runner: Runner) -> Summary:
     check_lesions([stored_fit(run, options) for run in found.runs], options.lesions, whole_study=False)
     advise_field(found.runs, options.read)
     if tracts := _tract_source(options):  # refuses before the long work
+        from bids_mcm.io.bundles import fetch_atlas, source_digest  # slow to import
+
         fetch_atlas() if tracts == HCP1065 else source_digest(tracts)
     for name in options.output_spaces or [DEFAULT_SPACE] * bool(tracts and not options.aligned):
         with summary.attempt(name):
@@ -96,6 +97,7 @@ def _one_run(
             if options.report:
                 reports.report_registration(maps, job)
         if (source := _tract_source(options)) and (templates or options.aligned):
+            from bids_mcm.io.bundles import source_digest
             from bids_mcm.steps.run_tracts import RunTracts  # slow to import
 
             for text in (

@@ -128,10 +128,7 @@ def test_no_further_fascicle_can_be_found_in_a_voxel_with_the_most(rng):
     assert (limit[fit.count == 2] == 1).all() and np.median(limit[fit.count == 1]) < 0.15
 
 
-TOO_FEW = pytest.mark.xfail(strict=True, reason="20 directions leave too little lack of fit; see docs/method.md")
-
-
-@pytest.mark.parametrize("directions", [pytest.param(20, marks=TOO_FEW), 45])
+@pytest.mark.parametrize("directions", [20, 45])
 def test_an_artefact_that_repeats_with_its_gradient_adds_no_fascicles(rng, directions):
     once, truth = protocol({2000: directions}), phantom((15, 15), rng, grey=True)
     clean = signal(truth, once, radial=0.5)

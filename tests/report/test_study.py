@@ -75,7 +75,8 @@ def test_the_study_finds_what_the_manual_says(study):
     assert sum(each["voxels"] for each in clusters(out, "faPatientVsControl")) < first["voxels"] / 3
     assert clusters(out, "vfAge") == []
     named = tracts(out, "vfPatientVsControl").iloc[0]
-    assert (named.tract, named.explanation) == (demo.TRACT, "loss") and named.pfwe <= 0.05
+    assert named.tract == demo.TRACT and named.pfwe <= 0.05 and first["explanation"] == "loss"
+    assert named.w_loss > (0.5 if coarse else 0.75)
     assert "Checked against what is tested" in report.read_text() and "adjusting for age" in report.read_text()
     assert "Each case against the controls" in (out / "group_analysis-cases.html").read_text()
 

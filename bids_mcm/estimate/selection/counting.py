@@ -13,35 +13,14 @@ from bids_mcm.core.linear import multiply
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.estimate.calibration import Response
 from bids_mcm.estimate.selection.plan import Batch
+from bids_mcm.estimate.tuning import TUNED
 from bids_mcm.models.angular import ANGULAR_MODEL, AngularBasis, angular_basis
 from bids_mcm.models.candidates import GUIDED, WARM, Candidates, Effort, best_fit, refit_candidates
 from bids_mcm.models.model import Candidate
 from bids_mcm.models.starts import APART, PROBE_AXES
 from bids_mcm.voxels import row_sums
 
-LEAST_TOLERANCE, MOST_TOLERANCE = 0.001, 0.015  # the range in which ε is learnt
-# ε₂ is this many times the tolerance ε. For the higher orders εₗ is the first value plus the second times ε.
-ORDER_TWO_TOLERANCE, HIGH_ORDER_TOLERANCE = 2.6, (0.0007, 0.09)
-# A counts the higher orders this many times: a three-way crossing has no order 2, yet the model errs there too.
-HIGH_ORDER_ANISOTROPY = 2.0
-# The response comes from the sharpest voxels. The worse the model fits those, the more dispersed are the rest:
-# a voxel's sharpness has a prior at the response's over 1 + DISPERSION·(ε - LEAST_TOLERANCE).
-DISPERSION = 85.0
-SHARPNESS_SPREAD = 0.15  # of that prior, as a share of the response's sharpness
-# Two fascicles are one fan if they are fewer degrees apart than the first value, plus the second times
-# √ln(the response's sharpness / their own).
-FAN_ANGLE = (33.0, 18.0)
-# AIC's price of a fascicle: a little under 6, because the mean signal holds the sum of the fractions.
-FASCICLE_PENALTY = 5.7
-# That hold costs ν·ln(1 + z²/WIDTH). Its tails are heavy, because grey matter and fluid move the mean signal too.
-LEVEL_FREEDOM, LEVEL_WIDTH = 2.0, 1.5
-# Three large fascicles at right angles nearly cancel, so they could fit any artefact of order 4. A total fraction
-# above this, and above those of the scan's and the voxel's single fascicles, costs z² with this spread.
-FULL_VOXEL, FULL_VOXEL_SPREAD = 0.8, 0.1
-# Duplicate gradients average noise away, but not the artefacts that the least variance stands for. Those lie at the
-# cortex, so that floor holds for their mean where the level is under the first of these shares of a single fascicle's
-# fraction. Above the second it holds for each volume.
-CORTEX_LEVEL = (0.5, 0.8)
+FASCICLE_PENALTY = 6.0  # AIC's price of a direction and a fraction
 ROUGH = Effort(starts=1, max_steps=2, tolerance=0.5)
 
 
@@ -63,18 +42,17 @@ def angular_signal(batch: Batch, response: Response, tolerance: float) -> Angula
     basis = angular_basis(batch.observed.points, 1000 * response.diffusivity)
     coordinates, level, leftover = basis.summarise(batch.observed)
     high = basis.orders > 2
-    emphasis = np.where(high, HIGH_ORDER_ANISOTROPY, 1).astype(np.float32)
+    emphasis = np.where(high, TUNED.high_order_anisotropy, 1).astype(np.float32)
     anisotropy = np.maximum(row_sums(np.square(coordinates) * emphasis) - emphasis.sum() * batch.noise_variance, 0)
     # A given ε above the learnt range goes to the higher orders. In order 2 it would hide the first fascicle too.
-    tolerance, excess = min(tolerance, MOST_TOLERANCE), max(tolerance - MOST_TOLERANCE, 0)
-    order_two = ORDER_TWO_TOLERANCE * tolerance
-    higher = min(HIGH_ORDER_TOLERANCE[0] + HIGH_ORDER_TOLERANCE[1] * tolerance, order_two) + excess
+    tolerance, excess = min(tolerance, TUNED.most_tolerance), max(tolerance - TUNED.most_tolerance, 0)
+    order_two = TUNED.order_two_tolerance * tolerance
+    higher = min(TUNED.high_order_tolerance[0] + TUNED.high_order_tolerance[1] * tolerance, order_two) + excess
     shares = np.where(high, higher, order_two)
-    floor = np.interp(level / (response.fraction or 1), CORTEX_LEVEL, (basis.duplicates.repeats, 1)).astype(np.float32)
-    variance = np.maximum(batch.noise_variance, floor * np.float32(batch.least_variance))
+    variance = np.maximum(batch.noise_variance, np.float32(batch.least_variance))
     weights = 1 / (1 + (anisotropy / variance)[:, None] * shares.astype(np.float32))
-    sharpness = response.sharpness / (1 + DISPERSION * max(tolerance - LEAST_TOLERANCE, 0))
-    prior = sharpness, variance / (SHARPNESS_SPREAD * response.sharpness) ** 2
+    sharpness = response.sharpness / (1 + TUNED.dispersion * max(tolerance - TUNED.least_tolerance, 0))
+    prior = sharpness, variance / (TUNED.sharpness_spread * response.sharpness) ** 2
     observed = Observations(basis.points, coordinates, variance=variance, weights=weights, priors={"sharpness": prior})
     return AngularSignal(basis, observed, level, leftover / (variance + higher * anisotropy), response, sharpness)
 
@@ -129,14 +107,17 @@ def angular_prediction(observed: Observations, member: Candidate) -> Array:
     return ANGULAR_MODEL.mixture(member.count).predict(observed.points, ANGULAR_MODEL.pack(member))
 
 
-def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: Array) -> Array:
+def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: float) -> Array:
     """(voxels, candidates) AIC. A candidate gets no credit for a fascicle that is too small, or is part of a fan."""
     assert signal.observed.variance is not None
     scores = fits.costs / signal.observed.variance[:, None].astype(float)
     scores[:, 2:] = scores[:, 1:2] + (scores[:, 2:] - scores[:, 1:2]) / overdispersion(signal, fits)[:, None]
     full = full_voxel(signal, fits)
     # A lone fascicle that is larger than the voxel is probably motion at the brain's edge. Clear evidence still wins.
-    excess = np.maximum(fits.members[1].s0 - max(1, signal.response.fraction / FULL_VOXEL), 0) / FULL_VOXEL_SPREAD
+    excess = (
+        np.maximum(fits.members[1].s0 - max(1, signal.response.fraction / TUNED.full_voxel), 0)
+        / TUNED.full_voxel_spread
+    )
     scores[:, 1:] += np.minimum(np.square(excess), FASCICLE_PENALTY)[:, None]
     for member in fits.members[1:]:
         own = scores[:, member.count] + level_cost(signal, member.s0, full)
@@ -153,25 +134,25 @@ def overdispersion(signal: AngularSignal, fits: Candidates) -> Array:
     """
     freedom = max(signal.basis.leftover_freedom + len(signal.basis.orders) - 3 * fits.members[-1].count, 0)
     left = np.minimum.reduce(list(fits.costs.T)) / signal.observed.variance + signal.leftover
-    return np.asarray(np.maximum((left + 1) / (freedom + 1 + np.sqrt(2 * freedom)), 1) ** 2)
+    return np.asarray(np.maximum((left + 1) / (freedom + 1 + np.sqrt(2 * freedom)), 1) ** TUNED.overdispersion)
 
 
 def full_voxel(signal: AngularSignal, fits: Candidates) -> Array:
-    return np.asarray(np.maximum(fits.members[1].s0, max(FULL_VOXEL, signal.response.fraction)))
+    return np.asarray(np.maximum(fits.members[1].s0, max(TUNED.full_voxel, signal.response.fraction)))
 
 
 def level_cost(signal: AngularSignal, total: Array, full: Array) -> Array:
     """What it costs if the total fraction is over that of a `full` voxel, or not what the mean signal suggests."""
-    cost = np.square(np.maximum(total - full, 0) / FULL_VOXEL_SPREAD)
+    cost = np.square(np.maximum(total - full, 0) / TUNED.full_voxel_spread)
     if prior := signal.response.level:
         z = (total - prior.mean * signal.level) / prior.standard_deviation
-        cost += LEVEL_FREEDOM * np.log1p(np.square(z) / LEVEL_WIDTH)
+        cost += TUNED.level_cost[0] * np.log1p(np.square(z) / TUNED.level_cost[1])
     return np.asarray(cost)
 
 
 def _has_fan(response: Response, member: Candidate) -> Array:
     width = np.sqrt(np.maximum(np.log(response.sharpness / member.shared["sharpness"]), 0))
-    limit, found = np.cos(np.radians(FAN_ANGLE[0] + FAN_ANGLE[1] * width)), np.zeros(len(width), bool)
+    limit, found = np.cos(np.radians(TUNED.fan_angle[0] + TUNED.fan_angle[1] * width)), np.zeros(len(width), bool)
     for first, second in combinations(member.axes.transpose(1, 2, 0), 2):
         found |= np.abs(sum(first * second)) > limit
     return found

@@ -9,13 +9,13 @@ from bids_mcm.core.linear import multiply
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.estimate.selection.counting import (
     FASCICLE_PENALTY,
-    FULL_VOXEL_SPREAD,
     AngularSignal,
     angular_prediction,
     full_voxel,
     overdispersion,
 )
 from bids_mcm.estimate.selection.plan import Batch
+from bids_mcm.estimate.tuning import TUNED
 from bids_mcm.models.angular import ANGULAR_MODEL
 from bids_mcm.models.candidates import Candidates, Effort, descend
 from bids_mcm.voxels import row_sums
@@ -33,7 +33,7 @@ def detection_limit(signal: AngularSignal, batch: Batch, fits: Candidates, chose
     What it cannot absorb is the score λ that a further fascicle would gain, which grows as the fraction squared.
     With noise that is a share ρ² of the variance, the gain is about (√λ + ρ·z)² + 2ρ², for a standard normal z.
     """
-    assert batch.noise_variance is not None and batch.least_fraction is not None
+    assert batch.noise_variance is not None
     limit = np.ones(len(chosen), np.float32)
     discount, full = overdispersion(signal, fits), full_voxel(signal, fits)
     for member in fits.members[:-1]:
@@ -57,10 +57,10 @@ def detection_limit(signal: AngularSignal, batch: Batch, fits: Candidates, chose
         margin = Z_OF_POWER * noise / per_unit
         size = np.zeros(len(rows), np.float32)
         for _ in range(3):  # a fuller voxel raises the price, which asks for a larger fascicle
-            excess = np.maximum(found.s0 + size - full[rows], 0) / FULL_VOXEL_SPREAD
+            excess = np.maximum(found.s0 + size - full[rows], 0) / TUNED.full_voxel_spread
             price = (FASCICLE_PENALTY + np.square(excess)) * discount[rows] if member.count else FASCICLE_PENALTY
             to_win = np.sqrt(price - 2 * np.square(noise)) / per_unit
-            size = np.minimum(np.maximum(to_win, batch.least_fraction[rows]) + margin, 1)
+            size = np.minimum(np.maximum(to_win, batch.least_fraction) + margin, 1)
         unseen = (excess > OVERFULL) & (member.count > 0)
         if member.count > 1:  # three at right angles cancel in order 2, so each must show as the new one does
             unseen |= found.amplitudes.min(axis=1) < to_win + margin

@@ -77,7 +77,6 @@ def _angular_signal(plan: Plan, batch: Batch) -> AngularSignal:
 
 
 def _by_angular_signal(plan: Plan, batch: Batch, starts: Candidates | None) -> Judgement:
-    assert batch.least_fraction is not None
     signal = _angular_signal(plan, batch)
     angular = refit_angular(signal, starts) if starts else fit_angular(signal, plan.largest)
     scores = angular_scores(signal, angular, batch.least_fraction)
@@ -171,7 +170,7 @@ def _scores(plan: Plan, batch: Batch, fits: Candidates) -> Array:
     return np.asarray(deviance + criteria.penalty(name, freedom + 1, volumes))
 
 
-def _earned_costs(fits: Candidates, least_fraction: Array | None) -> Array:
+def _earned_costs(fits: Candidates, least_fraction: float) -> Array:
     """A candidate gets no credit for a fascicle too small to be believed."""
     costs = fits.costs.copy()
     for member in fits.members[1:]:

@@ -40,6 +40,6 @@ class Batch:
     scale: Array
     own_signal: Array  # before any pooling with neighbours
     tolerated: Array | None = None  # the variance of noise and misfit together
-    least_fraction: Array | None = None
+    least_fraction: float = 0.0
     noise_variance: Array | None = None  # after any pooling
     least_variance: float = 0.0

@@ -1,0 +1,11 @@
+"""A spread that outliers do not move."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def robust_spread(residuals: NDArray[Any], axis: int | None = None) -> Any:
+    """The standard deviation of normal `residuals` about 0, from their median size."""
+    return 1.4826 * np.median(np.abs(residuals), axis=axis)
