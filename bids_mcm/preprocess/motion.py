@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.compiler import floats
@@ -56,6 +56,7 @@ LINK_POINTS, FEWEST_INSIDE = 80_000, 5_000
 # above this share of the radius are first halved by cubic splines.
 COARSE_VOXEL = 0.03
 FEWEST_FOR_EDDY = 8  # weighted volumes; fewer cannot part three slopes from the motion
+EDDY_LEVEL = 1e-4
 HEAD_RADIUS = 50.0  # mm, for framewise displacement
 
 
@@ -199,6 +200,13 @@ def _shrunken_slopes(predictors: Array, values: Array) -> Array:
     return right.T @ (explained * singular[:, None] * prior / (np.square(singular)[:, None] * prior + noise + 1e-20))
 
 
+def _clear_slopes(predictors: Array, values: Array) -> Array:
+    """Each column's slopes, or 0 if chance could give them: a restless head follows any gradients a little."""
+    slopes, freedom = np.linalg.lstsq(predictors, values)[0], len(values) - 3
+    explained, left = (np.square(each).sum(axis=0) for each in (predictors @ slopes, values - predictors @ slopes))
+    return np.asarray(slopes * (special.fdtrc(3, freedom, explained / 3 / (left / freedom + 1e-20)) < EDDY_LEVEL))
+
+
 def _link_groups(volumes: Array, members: list[Array], matrices: Array, head: Head, runner: Runner) -> Array:
     """Register each group's mean to the one before it, whose contrast is most like its own."""
     filters, to_voxels = head.smoothing(LINK_SMOOTHING, halve_coarse=True)
@@ -271,7 +279,7 @@ def motion_parameters(matrices: Array, centre: Array, scheme: Scheme, sets: Arra
     found, eddy, gradients = np.hstack([shifts, turns]), np.zeros((len(shifts), 6)), _gradients(scheme)
     for own in ((sets == each) & ~scheme.is_b0 for each in np.unique(sets)):
         if own.sum() >= FEWEST_FOR_EDDY:
-            eddy[own] = gradients[own] @ _shrunken_slopes(np.diff(gradients[own], axis=0), np.diff(found[own], axis=0))
+            eddy[own] = gradients[own] @ _clear_slopes(np.diff(gradients[own], axis=0), np.diff(found[own], axis=0))
     head = found - eddy
     steps = np.abs(np.diff(head, axis=0)) @ np.repeat([1, HEAD_RADIUS], 3)
     columns = dict(zip((f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"), head.T, strict=True))

@@ -15,7 +15,7 @@ GREY = ("#000000", "#ffffff")
 RISING = ("#2a1a5e", "#31688e", "#21a585", "#a5d645", "#fdf0a0")
 DIVERGING = ("#08306b", "#4b94c6", "#f7f7f7", "#e8912d", "#7a3304")
 # For effects over a dark picture: the strongest are the brightest, and the hue turns at zero.
-EFFECT = ("#8cf0ff", "#2fa8ff", "#1458e0", "#c83c00", "#ff8f1f", "#ffe45c")
+EFFECT = ("#5fdcff", "#2fa8ff", "#1458e0", "#c83c00", "#ff8f1f", "#ffe45c")
 # From the palette of Okabe and Ito.
 CATEGORIES = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#000000")
 COUNTS = ("#4a4a4a", "#0072b2", "#e69f00", "#fff7c2", "#cc79a7")

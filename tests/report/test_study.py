@@ -102,7 +102,7 @@ def test_a_tracts_figure_is_saved_by_keyboard_for_print(study, visit):
             figure.locator(f"[value={kind}]").press("Enter")
         saved[kind] = download.value.path()
     assert all(word in saved["svg"].read_text() for word in ("<svg", "patient", "significant", "Fibre fraction"))
-    assert Image.open(saved["png"]).width >= 1400
+    assert Image.open(saved["png"]).width >= 300 * 3.5  # dots for each inch of a journal's column
 
 
 @pytest.mark.parametrize("width", [1280, 390])
@@ -110,6 +110,7 @@ def test_a_cluster_leads_to_the_values_in_the_files(study, visit, width):
     out, report = study
     page, first = visit(report, width), clusters(out, "vfPatientVsControl")[0]
     assert page.evaluate("document.documentElement.scrollWidth") <= width
+    page.locator(".explorer").scroll_into_view_if_needed()
     page.wait_for_selector(".readout .voxel")
     page.press(".large canvas", "PageUp")
     page.locator(".jump").first.click()
