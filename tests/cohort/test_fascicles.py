@@ -131,3 +131,32 @@ def test_a_change_that_everybody_shares_is_smoothed_too(cohort, rng):
     draws = [smooth_along(cohort, rng.normal(size=((cohort.vf > 0).sum(), 30))) for _ in range(5)]
     t = [each.mean(axis=1) / each.std(axis=1, ddof=1) * np.sqrt(30) for each in draws]
     assert np.std(t) == pytest.approx(1, abs=0.25)
+
+
+def level(cohort, run, **options):
+    """The mean fraction of the voxels with one fascicle."""
+    return fractions(cohort, place(run, EVERYWHERE, **options)).vf[cohort.count == 1, 0].mean()
+
+
+def test_the_noise_floor_does_not_lower_a_noisy_scans_fractions(cohort, rng):
+    scheme = protocol({2000: 40}, 8)
+    clean = voxels(TRUTH, scheme)
+    noisy = replace(clean, signal=with_noise(clean.signal, 100, rng))
+    true, sigma = level(cohort, clean), np.full(len(noisy), 100.0)
+    assert level(cohort, noisy, sigma=sigma, magnitude=False) < 0.92 * true
+    assert level(cohort, noisy, sigma=sigma) == pytest.approx(true, rel=0.06)
+
+
+@pytest.mark.parametrize("scheme", [protocol({1060: 30}), protocol({920: 64}), protocol({1000: 20})])
+def test_one_scan_of_another_protocol_is_measured_like_the_rest(cohort, scheme):
+    assert level(cohort, voxels(TRUTH, scheme)) == pytest.approx(level(cohort, voxels(TRUTH)), rel=0.015)
+
+
+def test_water_lowers_every_fraction_alike_however_many_cross(cohort):
+    dry = voxels(TRUTH)
+    wet = replace(dry, signal=(0.9 * dry.signal + 100 * np.exp(-0.003 * SCHEME.bvals)).astype(np.float32))
+    before, after = (fractions(cohort, place(run, EVERYWHERE)).vf.sum(axis=1) for run in (dry, wet))
+    for count in (1, 2, 3):
+        assert after[cohort.count == count].mean() / before[cohort.count == count].mean() == pytest.approx(
+            0.9, abs=0.015
+        )

@@ -10,7 +10,7 @@ from bids_mcm.demo.head import head
 from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import protocol
 from tests.datasets import SHAPE, save
-from tests.spatial.test_spaces import RUN_AFFINE, RUN_SHAPE, write_template
+from tests.spatial.test_spaces import RUN_AFFINE, RUN_SHAPE, T1, write_template
 from tests.studies import AFFINE, SHORT_SCHEME, fit, group, scan, table
 from tests.support import only, read_map, run
 
@@ -103,6 +103,10 @@ def test_a_second_analysis_reuses_the_registration(bids, out, tmp_path, monkeypa
     assert capsys.readouterr().err.count("registering to Toy") == 1
     first, second = out.rglob("*_xfm.nii.gz")
     assert first.read_bytes() == second.read_bytes()
+
+    write_template(tmp_path, t1=T1**1.1)
+    assert run(bids, out, "--output-spaces", "Toy", "--max-fascicles", 1) == 0
+    assert "registering to Toy" in capsys.readouterr().err and first.read_bytes() != second.read_bytes()
 
 
 @pytest.mark.parametrize("level", ["participant", "group"])
