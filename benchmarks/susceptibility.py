@@ -60,7 +60,7 @@ def tract_difference(out: Path) -> list[float]:
 def pair(folder: Path) -> None:
     bids = data_folder() / "reversed"
     header("AP and PA", "Correlation", "Median difference of the major tracts, %", "Of all tracts")
-    for name, options in {"Raw": (), "Corrected": STEP}.items():
+    for name, options in {"Raw": (), "Corrected": STEP, "With `motion` too": (*STEP, "motion")}.items():
         measure(*COMMAND, bids, out := folder / name, "participant", *QUIET, "--tracts", "hcp1065", *options)
         row(name, [weighted_agreement(out if options else bids, "*_dwi.nii.gz"), *tract_difference(out)])
 

@@ -69,11 +69,11 @@ def quick_loading() -> Iterator[None]:
         rtsys.initialize(context)
         return cache._load_overload(signature, context)
 
-    Cache.load_overload = load if hasattr(Cache, "_load_overload") else usual  # type: ignore[method-assign]
+    Cache.load_overload = load if hasattr(Cache, "_load_overload") else usual
     try:
         yield
     finally:
-        Cache.load_overload = usual  # type: ignore[method-assign]
+        Cache.load_overload = usual
 
 
 def folder_for(function: Callable[..., Any]) -> Path | None:
