@@ -143,7 +143,7 @@ def pool_calibrations(calibrations: Sequence[Calibration]) -> Calibration:
 
     Priors and the response depend on the b-values, so they come from the scans of the commonest protocol.
     """
-    protocols = sorted(each.b_values for each in calibrations if each.b_values)
+    protocols = sorted({each.b_values for each in calibrations if each.b_values})
     b_values = max(protocols, key=lambda b: sum(each.suits(b) for each in calibrations), default=None)
     alike = [each for each in calibrations if each.suits(b_values)]
     tolerances = _learnt([each.misfit_tolerance for each in calibrations])
