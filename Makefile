@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 VERSION := $(shell sed -n 's/^__version__ = "\(.*\)"/\1/p' bids_mcm/__init__.py)
 CORE_TESTS := tests/core/test_core.py tests/test_api.py tests/estimate/test_selection.py
 
-.PHONY: demo docs test test-slow test-cpus lint image image-demo image-without-docker publish pins clean
+.PHONY: demo docs test kernels test-slow test-cpus lint image image-demo image-without-docker publish pins clean
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m bids_mcm.demo demo-output
@@ -14,8 +14,13 @@ demo: $(VENV)/.installed
 docs: $(VENV)/.installed-dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . site
 
-test: lint docs
+# The kernels compile on one core while the other checks the code.
+test: $(VENV)/.installed-dev
+	$(MAKE) -j2 kernels lint docs
 	$(BIN)/pytest -n 2 --dist loadscope -m "not slow"
+
+kernels: $(VENV)/.installed-dev
+	$(BIN)/python container/compile_kernels.py --this-cpu
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 -m slow

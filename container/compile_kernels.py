@@ -1,4 +1,7 @@
-"""Compile every kernel into NUMBA_CACHE_DIR for each common CPU family. None is run, so any CPU can build them."""
+"""Compile every kernel into NUMBA_CACHE_DIR for each common CPU family. None is run, so any CPU can build them.
+
+With --this-cpu, they are compiled for this machine alone.
+"""
 
 import importlib
 import os
@@ -9,7 +12,7 @@ import sys
 import bids_mcm
 from bids_mcm.compute.cpu import families_to_build
 
-if "NUMBA_CPU_NAME" in os.environ:
+if "NUMBA_CPU_NAME" in os.environ or sys.argv[1:] == ["--this-cpu"]:
     for module in pkgutil.walk_packages(bids_mcm.__path__, "bids_mcm."):
         if not module.name.endswith("__main__"):
             importlib.import_module(module.name)
