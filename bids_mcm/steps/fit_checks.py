@@ -19,8 +19,8 @@ LOW_SNR = 10
 # Whole brains have fascicles in well over this share of their voxels.
 LEAST_WHITE_MATTER = 0.1
 MOTION_RESIDUAL = 0.07
-# A slice is judged by about this many of its voxels.
-JUDGED_IN_SLICE = 400
+# A slice is judged by about this many of its voxels. With fewer, noise passes for motion.
+JUDGED_IN_SLICE = 1500
 
 
 @dataclass(frozen=True)
