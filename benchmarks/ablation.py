@@ -39,6 +39,7 @@ OFF = {
     "dispersion": 0.0,
     "sharpness_spread": 10.0,
     "fan_angle": (0.0, 0.0),
+    "fascicle_penalty": 6.0,
     "level_cost": (0.0, 1.0),
     "full_voxel_spread": 1e9,
     "overdispersion": 0.0,

@@ -19,7 +19,6 @@ from bids_mcm.estimate.calibration import (
 )
 from bids_mcm.estimate.informed import Knowledge
 from bids_mcm.estimate.response import SHARPNESS_BOUNDS, gains_of_further_fascicles, single_fascicle_shapes, with_level
-from bids_mcm.estimate.selection.counting import FASCICLE_PENALTY
 from bids_mcm.estimate.selection.plan import Batch, Plan
 from bids_mcm.estimate.survey import Survey, typical_diffusivity
 from bids_mcm.estimate.tuning import TUNED
@@ -40,7 +39,7 @@ NARROWEST_PRIOR = 0.08  # as a share of its mean
 CROSSING_GAIN = 0.05
 FALLBACK_TOLERANCE = 0.004
 # For models that count in their own fits: brings the upper quartile of the gain just under the price of a fascicle.
-MISFIT_DIVISOR = 5.0
+FASCICLE_PENALTY, MISFIT_DIVISOR = 6.0, 5.0
 LEAST_FLOOR_SCALE = 0.1
 
 

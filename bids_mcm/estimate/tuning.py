@@ -38,6 +38,8 @@ class Tuning:
     sharpness_spread: float = 0.15  # 51; as a share of the response's sharpness
     fan_angle: tuple[float, float] = (33.0, 18.0)  # 61; degrees, the second times √ln(response's sharpness / theirs)
     level_cost: tuple[float, float] = (2.0, 1.5)  # 41; ν and w of ν·ln(1 + z²/w), as fluid moves the mean signal too
+    # Under AIC's 6, as the mean signal holds the fractions' sum. At 6, two clinical phantoms miss their targets.
+    fascicle_penalty: float = 5.7  # 1
     # Three large fascicles at right angles nearly cancel, so they could fit any artefact of order 4.
     full_voxel: float = 0.8
     full_voxel_spread: float = 0.1  # 16

@@ -20,7 +20,6 @@ from bids_mcm.models.model import Candidate
 from bids_mcm.models.starts import APART, PROBE_AXES
 from bids_mcm.voxels import row_sums
 
-FASCICLE_PENALTY = 6.0  # AIC's price of a direction and a fraction
 ROUGH = Effort(starts=1, max_steps=2, tolerance=0.5)
 
 
@@ -78,7 +77,7 @@ def fit_angular(signal: AngularSignal, largest: int) -> Candidates:
         best = match.argmax(axis=1)
         new = np.maximum(match[np.arange(voxels), best] / energy, 1e-3)
         start = ANGULAR_MODEL.pack(_with_axis(smaller, best, np.column_stack([smaller.amplitudes, new])))
-        close = (to_beat > FASCICLE_PENALTY) | (count == 1)
+        close = (to_beat > TUNED.fascicle_penalty) | (count == 1)
         mixture, rows, rest = ANGULAR_MODEL.mixture(count), np.flatnonzero(close), np.flatnonzero(~close)
         starts = [start[rows]]
         if count > 1:
@@ -93,7 +92,7 @@ def fit_angular(signal: AngularSignal, largest: int) -> Candidates:
         if count < largest:
             residuals = observed.measured - mixture.predict(observed.points, solutions)
             own = cost / observed.variance + level_cost(signal, member.s0, member.s0)
-            to_beat = np.minimum(own, to_beat - FASCICLE_PENALTY)
+            to_beat = np.minimum(own, to_beat - TUNED.fascicle_penalty)
     return Candidates(tuple(members), np.column_stack(costs))
 
 
@@ -118,12 +117,12 @@ def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: floa
         np.maximum(fits.members[1].s0 - max(1, signal.response.fraction / TUNED.full_voxel), 0)
         / TUNED.full_voxel_spread
     )
-    scores[:, 1:] += np.minimum(np.square(excess), FASCICLE_PENALTY)[:, None]
+    scores[:, 1:] += np.minimum(np.square(excess), TUNED.fascicle_penalty)[:, None]
     for member in fits.members[1:]:
         own = scores[:, member.count] + level_cost(signal, member.s0, full)
         doubtful = (np.minimum.reduce(list(member.amplitudes.T)) <= least_fraction) | _has_fan(signal.response, member)
         scores[:, member.count] = np.where(doubtful, np.maximum(own, scores[:, member.count - 1]), own)
-    return np.asarray(scores + FASCICLE_PENALTY * np.arange(len(fits.members)))
+    return np.asarray(scores + TUNED.fascicle_penalty * np.arange(len(fits.members)))
 
 
 def overdispersion(signal: AngularSignal, fits: Candidates) -> Array:

@@ -7,13 +7,7 @@ import numpy as np
 from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.linear import multiply
 from bids_mcm.core.mixture import Array, Observations
-from bids_mcm.estimate.selection.counting import (
-    FASCICLE_PENALTY,
-    AngularSignal,
-    angular_prediction,
-    full_voxel,
-    overdispersion,
-)
+from bids_mcm.estimate.selection.counting import AngularSignal, angular_prediction, full_voxel, overdispersion
 from bids_mcm.estimate.selection.plan import Batch
 from bids_mcm.estimate.tuning import TUNED
 from bids_mcm.models.angular import ANGULAR_MODEL
@@ -58,7 +52,11 @@ def detection_limit(signal: AngularSignal, batch: Batch, fits: Candidates, chose
         size = np.zeros(len(rows), np.float32)
         for _ in range(3):  # a fuller voxel raises the price, which asks for a larger fascicle
             excess = np.maximum(found.s0 + size - full[rows], 0) / TUNED.full_voxel_spread
-            price = (FASCICLE_PENALTY + np.square(excess)) * discount[rows] if member.count else FASCICLE_PENALTY
+            price = (
+                (TUNED.fascicle_penalty + np.square(excess)) * discount[rows]
+                if member.count
+                else TUNED.fascicle_penalty
+            )
             to_win = np.sqrt(price - 2 * np.square(noise)) / per_unit
             size = np.minimum(np.maximum(to_win, batch.least_fraction) + margin, 1)
         unseen = (excess > OVERFULL) & (member.count > 0)
