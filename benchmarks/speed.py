@@ -6,6 +6,7 @@ FORCE first simulates a library of signals for each scheme. Its default of 500,0
 import compileall
 import importlib.util
 import logging
+import shutil
 import sys
 import tempfile
 import time
@@ -20,7 +21,7 @@ from benchmarks.common import COMMAND, Cost, data_folder, header, load, measure,
 from benchmarks.scale import simulate_apart
 from bids_mcm.compute.cpu import family
 
-REPEATS, PAIRS = 3, 15
+REPEATS, HEADS = 3, 10
 
 
 def commands() -> None:
@@ -58,6 +59,35 @@ def commands() -> None:
         if family(get_host_cpu_features()) in ("x86-64-v3", "x86-64-v4"):
             show("Default, for any AVX2 CPU", usual("--no-report", NUMBA_CPU_NAME="x86-64-v3", NUMBA_CPU_FEATURES=""))
         show("`--help`", measure(*COMMAND, "--help"))
+
+        copies = copies_of_head(Path(out) / "copies")
+        fixed = ["--mask", mask, "--skip-bids-validation", "--force", "--quiet", "--no-report"]
+
+        def on_copies(*options: object) -> Cost:
+            command = [*COMMAND, copies, f"{out}/many", "participant", *fixed, *options]
+            return measure(*command, NUMBA_CACHE_DIR=f"{out}/kernels")
+
+        first, one, two = (
+            on_copies("--nprocs", 1, "--participant-label", "00"),
+            on_copies("--nprocs", 1),
+            on_copies("--nprocs", 2),
+        )
+        show(f"{HEADS} heads on one core", one)
+        show(f"{HEADS} heads on two", two)
+        for label, many in (("one core", one), ("two", two)):
+            cpu, wall = ((getattr(many, name) - getattr(first, name)) / (HEADS - 1) for name in ("cpu_s", "wall_s"))
+            show(f"Each further head, on {label}", Cost(cpu, wall, many.peak_mb))
+        print(f"\nOver {HEADS} heads, two cores are {one.wall_s / two.wall_s:.2f} times as fast as one.")
+
+
+def copies_of_head(root: Path) -> Path:
+    heads = data_folder() / "heads"
+    for name in (f"sub-{n:02}" for n in range(HEADS)):
+        (root / name / "dwi").mkdir(parents=True)
+        for file in (heads / "sub-01/dwi").iterdir():
+            shutil.copy(file, root / name / "dwi" / file.name.replace("sub-01", name))
+    shutil.copy(heads / "dataset_description.json", root)
+    return root
 
 
 def further_voxels() -> None:
@@ -102,24 +132,6 @@ def real_head() -> tuple[np.ndarray, bids_mcm.Scheme, np.ndarray]:
     )
 
 
-def cores() -> None:
-    """In pairs, as a shared host's speed drifts by more than the second core loses."""
-    scan = real_head()
-
-    def seconds(count: int) -> float:
-        started = time.perf_counter()
-        bids_mcm.fit(*scan, nprocs=count)
-        return time.perf_counter() - started
-
-    seconds(2)  # loads the kernels
-    one, two = np.transpose([(seconds(1), seconds(2)) for _ in range(PAIRS)])
-    least, usual, most = np.quantile(one / two, (0, 0.5, 1))
-    print(
-        f"\nThe fit alone, in medians of {PAIRS} pairs: {np.median(one):.2f} s on one core and {np.median(two):.2f} s "
-        f"on two, {usual:.2f} times as fast ({least:.2f} to {most:.2f})."
-    )
-
-
 def force(simulations: int) -> None:
     from dipy.core.gradients import gradient_table
     from dipy.reconst.force import FORCEModel
@@ -149,7 +161,6 @@ def main() -> None:
     compileall.compile_dir(Path(bids_mcm.__file__).parent, quiet=1)  # as installing does
     commands()
     further_voxels()
-    cores()
     simulations = int(sys.argv[1]) if len(sys.argv) > 1 else 500_000
     if simulations and importlib.util.find_spec("dipy.reconst.force"):
         force(simulations)

@@ -2,14 +2,16 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import Context, ContextVar
 from typing import NamedTuple
 
 from bids_mcm.findings import Finding, warning
 
 # True while a thread redoes a step whose messages the user has already had.
 repeating: ContextVar[bool] = ContextVar("repeating", default=False)
+# True while a thread's messages wait for their turn on the console.
+held_back: ContextVar[bool] = ContextVar("held back", default=False)
 # The journals that this thread is within.
 _open: ContextVar[tuple["Journal", ...]] = ContextVar("journals", default=())
 
@@ -19,10 +21,11 @@ class Message(NamedTuple):
     text: str
     of_result: bool  # False for lines logged with journal=False, which tell of this attempt only
     finding: Finding | None
+    is_heading: bool  # the name of the run that the next lines are about
 
     def repeat(self) -> None:
         """Log it again, here."""
-        extra = {"journal": self.of_result, "finding": self.finding}
+        extra = {"journal": self.of_result, "finding": self.finding, "heading": self.is_heading}
         logging.getLogger(__name__).log(self.level, "%s", self.text, extra=extra)
 
 
@@ -33,8 +36,9 @@ class Journal(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if self in _open.get() and not repeating.get():
-            extra = getattr(record, "journal", True), getattr(record, "finding", None)
-            self.messages.append(Message(record.levelno, record.getMessage(), *extra))
+            extra = vars(record)
+            about = extra.get("journal", True), extra.get("finding"), extra.get("heading", False)
+            self.messages.append(Message(record.levelno, record.getMessage(), *about))
 
     @property
     def lines(self) -> list[str]:
@@ -64,10 +68,24 @@ def journal() -> Iterator[Journal]:
 
 
 @contextmanager
-def already_said() -> Iterator[None]:
-    """Reading a run again would repeat the warnings that its record holds."""
-    token = repeating.set(True)
+def _raised(flag: ContextVar[bool]) -> Iterator[None]:
+    token = flag.set(True)
     try:
         yield
     finally:
-        repeating.reset(token)
+        flag.reset(token)
+
+
+def already_said() -> AbstractContextManager[None]:
+    """Reading a run again would repeat the warnings that its record holds."""
+    return _raised(repeating)
+
+
+def holding_back() -> AbstractContextManager[None]:
+    """Runs that are fitted side by side would mix their lines. The caller repeats each one's from its journal."""
+    return _raised(held_back)
+
+
+def announce(text: str) -> None:
+    """Tell the user at once why they must wait. No journal keeps it."""
+    Context().run(logging.getLogger(__name__).info, "%s", text)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_mcm.compute.runner import Runner
-from bids_mcm.core.linear import multiply
+from bids_mcm.core.linear import row_means
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.scheme import Scheme, wave_vectors
 
@@ -63,21 +63,11 @@ def few(rows: Array) -> Array:
     return rows[:: -(-len(rows) // SAMPLE_SIZE)]
 
 
-def row_means(values: Array) -> Array:
-    """Each row's mean, rounded alike whatever the layout in memory and the number of rows."""
-    return np.asarray(np.ascontiguousarray(values).mean(axis=1))
-
-
-def row_sums(values: Array) -> Array:
-    """Each row's sum, rounded alike whatever the number of rows."""
-    return multiply(values, np.ones((values.shape[1], 1), np.float32))[:, 0]
-
-
 def signal_scale(signal: Array, scheme: Scheme) -> Array:
     """About S0, and positive even where the b0 is not."""
     lowest = scheme.bvals <= max(scheme.b0_threshold, 1.1 * scheme.bvals.min())
     gain = 1.0 if scheme.is_b0.any() else float(np.exp(min(TYPICAL_DECAY * scheme.bvals.min(), 1.0)))
-    return np.asarray(np.maximum(gain * row_means(signal[:, lowest]), row_means(np.abs(signal))))
+    return np.asarray(np.maximum(gain * row_means(signal, lowest), row_means(np.abs(signal))))
 
 
 def usable(signal: Array) -> Array:

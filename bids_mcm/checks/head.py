@@ -63,7 +63,7 @@ def check_blank_slices(b0: Array, weighted: Array, as_stored: Callable[[Array], 
 
 def misses_head(b0: Array, weighted: Array, mask: Array) -> bool:
     """True of a mask of background: dark, and no darker when weighted."""
-    dark = np.quantile(b0[mask], 0.9) <= 0.15 * np.quantile(b0, 0.99)
+    dark = np.quantile(b0[mask], 0.9) <= 0.15 * np.quantile(b0[::2, ::2, ::2], 0.99)
     return bool(dark and b0[mask].mean() <= 1.2 * weighted[mask].mean())
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from bids_mcm.journal import repeating
+from bids_mcm.journal import held_back, repeating
 
 log = logging.getLogger(__name__)
 
@@ -15,12 +15,23 @@ SECONDS_BETWEEN_LINES = 15
 
 
 class _Handler(logging.Handler):
+    """Shows the messages from `lowest` up. Even with --quiet, a run's name comes before its first warning."""
+
+    def __init__(self, lowest: int) -> None:
+        super().__init__()
+        self.lowest, self.unshown_heading = lowest, ""
+
     def emit(self, record: logging.LogRecord) -> None:
-        if repeating.get():
+        if repeating.get() or held_back.get():
             return
+        if record.levelno < self.lowest:
+            if getattr(record, "heading", False):
+                self.unshown_heading = f"{record.getMessage()}\n"
+            return
+        heading, self.unshown_heading = self.unshown_heading * (record.levelno == logging.WARNING), ""
         label = f"{record.levelname.capitalize()}: " if record.levelno >= logging.WARNING else ""
         clear_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
-        print(f"{clear_bar}{label}{self.format(record)}", file=sys.stderr, flush=True)
+        print(f"{clear_bar}{heading}{label}{self.format(record)}", file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 
 from bids_mcm.cohort.kernel import Kernel, learn_shells
+from bids_mcm.cohort.moments import ORDER, legendre_term, symmetric, unit_harmonics
 from bids_mcm.cohort.pooling import Pool, sampled_voxels
 from bids_mcm.compute.runner import Maps, Runner
-from bids_mcm.core.harmonics import ORDER, harmonics, legendre_term, symmetric
-from bids_mcm.core.linear import multiply
+from bids_mcm.core.linear import multiply, row_means
 from bids_mcm.core.mixture import Array, Observations, Term
 from bids_mcm.errors import DataError
 from bids_mcm.estimate.selection.criteria import akaike_weights
@@ -22,7 +22,6 @@ from bids_mcm.models.ball import ball
 from bids_mcm.models.candidates import THOROUGH, Candidates, fit_candidates
 from bids_mcm.models.model import Model
 from bids_mcm.scheme import hemisphere
-from bids_mcm.voxels import row_means
 
 # The most anisotropic voxels are taken to hold one fascicle. While fascicles are counted, theirs is this fraction.
 SINGLE_SHARE, SINGLE_FRACTION = 0.03, 0.8
@@ -90,7 +89,7 @@ def _fit(calibration: _Calibration, largest: int, equations: Array) -> tuple[Can
     density, variances = _densities(equations)
     scale = np.where(_ORDER == 2, SECOND, FOURTH) / (2 * _ORDER + 1) / calibration.gain
     # A constant is added and fitted, because the starts come from a tensor, which needs a positive signal.
-    signal = 1 + multiply(density * scale, harmonics(_AXES)[:, 1:].T)
+    signal = 1 + multiply(density * scale, unit_harmonics(_AXES)[:, 1:].T)
     constants = {"second": SECOND, "fourth": FOURTH * calibration.sharpness}
     model = Model("pooled", legendre_term, tuple(constants), {"level": Term(ball, (0.0,))}, constants=constants)
     noise = len(_AXES) * np.maximum(*(row_means((variances * scale**2)[:, order == _ORDER]) for order in (2, 4)))
@@ -105,7 +104,7 @@ def _calibrate(equations: Array, coverage: Array) -> _Calibration:
     anisotropy = np.square(density[:, _ORDER == 2]).sum(axis=1)
     single = np.argsort(-anisotropy, kind="stable")[: int(np.ceil(SINGLE_SHARE * len(density)))]
     axes = _fit(_Calibration(1.0, 0.5, 0.0), 1, equations[single])[0].members[1].axes[:, 0]
-    along = density[single] * harmonics(axes)[:, 1:] / (2 * _ORDER + 1)
+    along = density[single] * unit_harmonics(axes)[:, 1:] / (2 * _ORDER + 1)
     second, fourth = (float(np.median(along[:, order == _ORDER].sum(axis=1))) for order in (2, 4))
     second = max(second, 1e-3)
     calibration = _Calibration(second / SINGLE_FRACTION, max(fourth / second, LEAST_SHARPNESS), 0.0)

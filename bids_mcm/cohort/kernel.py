@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from numpy.polynomial import legendre
 
-from bids_mcm.core.harmonics import ORDER, harmonics, symmetric
+from bids_mcm.cohort.moments import ORDER, symmetric, unit_harmonics
 from bids_mcm.core.mixture import Array
 from bids_mcm.plain import Plain
 
@@ -82,7 +82,7 @@ def learn_shells(
 
     `vf` may have any scale. The factor that brings it to the kernel's unit is returned too.
     """
-    density = np.einsum("nk,nkh->nh", vf.astype(np.float64), harmonics(directions) / (2 * ORDER + 1))
+    density = np.einsum("nk,nkh->nh", vf.astype(np.float64), unit_harmonics(directions) / (2 * ORDER + 1))
     terms = {}
     for b in sorted(products):
         if (used := (products[b][:, 0] > 0) & (density[:, 0] > 0)).any():

@@ -1,14 +1,14 @@
 """Do a job for each of many runs, on this machine's threads or a cluster's workers, with few results in memory."""
 
 import logging
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError
 from functools import partial
+from threading import Event
 from typing import TypeVar
 
-from bids_mcm.compute.runner import Runner, no_progress
-from bids_mcm.journal import Message, journal
+from bids_mcm.compute.runner import Runner, in_order, no_progress
+from bids_mcm.journal import Message, holding_back, journal
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -27,32 +27,34 @@ def over_runs(
         at_once, call = 2 * workers, partial(_remotely, runner.remote, job)
     else:
         at_once = 1 if runner.remote else max(min(at_once, len(items), runner.threads), 1)
-        own = (
-            Runner(runner.threads // at_once, runner.chunk) if at_once > 1 or (label and not runner.remote) else runner
-        )
-        call = partial(_here, job, own)
+        shares = at_once > 1 or (label and not runner.remote)
+        own = Runner(runner.threads // at_once, runner.chunk) if shares else runner
+        call = partial(_here, job, own) if at_once == 1 else partial(_beside_others, job, own, Event())
     with (runner.progress if label and items else no_progress)(label, len(items)) as advance:
-        for result, messages in map(call, items) if at_once == 1 else _in_order(call, items, at_once):
+        for result, messages in map(call, items) if at_once == 1 else in_order(call, items, at_once, ahead=1):
             for message in messages:
                 message.repeat()
             yield result
             advance(1)
 
 
-def _in_order(call: Callable[[_Item], _Result], items: Sequence[_Item], at_once: int) -> Iterator[_Result]:
-    waiting, pool = deque(items), ThreadPoolExecutor(at_once)
-    running: deque[Future[_Result]] = deque()
-    try:
-        while waiting or running:
-            while waiting and len(running) <= at_once:  # one waits, so that a slow job leaves no thread idle
-                running.append(pool.submit(call, waiting.popleft()))
-            yield running.popleft().result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
 def _here(job: Callable[[_Item, Runner], _Result], runner: Runner, item: _Item) -> tuple[_Result, list[Message]]:
     return job(item, runner), []
+
+
+def _beside_others(
+    job: Callable[[_Item, Runner], _Result], runner: Runner, failed: Event, item: _Item
+) -> tuple[_Result, list[Message]]:
+    if failed.is_set():  # by an earlier item, whose error the caller gets
+        raise CancelledError
+    try:
+        with journal() as notes, holding_back():
+            return job(item, runner), notes.messages
+    except BaseException:
+        failed.set()
+        for message in notes.messages:
+            message.repeat()
+        raise
 
 
 def _remotely(

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +23,24 @@ WORTH_A_THREAD = 1024  # rows
 @contextmanager
 def no_progress(label: str, total: int) -> Iterator[Callable[[int], Any]]:
     yield lambda done: None
+
+
+def in_order(work: Callable[[_Batch], _Result], items: Iterable[_Batch], threads: int, ahead: int) -> Iterator[_Result]:
+    """Like `map`, on threads. At most `ahead` items beyond the threads' own are begun before their turn."""
+    running: deque[Future[_Result]] = deque()
+    pool = ThreadPoolExecutor(threads)
+    try:
+        for item in items:
+            running.append(pool.submit(work, item))
+            if len(running) >= threads + ahead:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    except Exception:
+        pool.shutdown(cancel_futures=True)  # after a fault, but not after Ctrl-C, work that has begun may finish
+        raise
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _even_chunks(count: int, largest: int, threads: int) -> list[slice]:
@@ -59,23 +78,16 @@ class Runner:
     ) -> Maps:
         """`work(prepare(rows))` for all rows, joined. Only a few chunks are alive at a time."""
         maps: Maps = {}
-        running: deque[tuple[slice, Future[Mapping[str, Any]]]] = deque()
         threads = self.worker_threads() or self.threads
-        chunks, pool = deque(_even_chunks(count, self.chunk, threads)), ThreadPoolExecutor(threads)
-        try:
-            with self.progress(label, count) as advance:
-                while chunks or running:
-                    while chunks and len(running) < 2 * threads:
-                        rows = chunks.popleft()
-                        running.append((rows, pool.submit(self._run, prepare, work, rows)))
-                    rows, future = running.popleft()
-                    for name, values in future.result().items():
-                        if name not in maps:
-                            maps[name] = np.empty((count, *values.shape[1:]), values.dtype)
-                        maps[name][rows] = values
-                    advance(rows.stop - rows.start)
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+        chunks = _even_chunks(count, self.chunk, threads)
+        results = in_order(partial(self._run, prepare, work), chunks, threads, ahead=threads)
+        with self.progress(label, count) as advance:
+            for rows, result in zip(chunks, results, strict=True):
+                for name, values in result.items():
+                    if name not in maps:
+                        maps[name] = np.empty((count, *values.shape[1:]), values.dtype)
+                    maps[name][rows] = values
+                advance(rows.stop - rows.start)
         return maps
 
     def _run(

@@ -13,6 +13,7 @@ from numba import types
 from numpy.typing import NDArray
 
 from bids_mcm.core import cache
+from bids_mcm.journal import announce
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +23,7 @@ Floats2 = Annotated[NDArray[np.float32], types.Array(types.float32, 2, "C")]
 Floats3 = Annotated[NDArray[np.float32], types.Array(types.float32, 3, "C")]
 Ints1 = Annotated[NDArray[np.int64], types.Array(types.int64, 1, "C")]
 Ints2 = Annotated[NDArray[np.int64], types.Array(types.int64, 2, "C")]
+Ints3 = Annotated[NDArray[np.int64], types.Array(types.int64, 3, "C")]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _SCALARS = {int: types.int64, float: types.float32, bool: types.boolean}
@@ -124,6 +126,4 @@ def _compile(function: Callable[..., Any], decorator: Callable[..., Any]) -> Any
 
 @functools.cache
 def _announce() -> None:
-    log.info(
-        "Compiling kernels for this CPU. This takes under a minute, and later runs skip it.", extra={"journal": False}
-    )
+    announce("Compiling kernels for this CPU. This takes under a minute, and later runs skip it.")

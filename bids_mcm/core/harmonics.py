@@ -1,135 +1,63 @@
-"""Least squares in the spherical harmonics of orders 0, 2 and 4, where each problem has its own directions.
+"""Real spherical harmonics of even order, for NumPy and for kernels.
 
-The 15 real harmonics have a mean square of 1 on the sphere. So those of order l obey the addition theorem in the form
-Σₘ Yₗₘ(g)·Yₗₘ(μ) = (2l + 1)·Pₗ(g·μ).
+Yₗₘ is a polynomial Qₗₘ(z) times the real or imaginary part of (x + iy)ᵐ. They come by rising order, then by m, with the
+real part first, and are scaled so that Σₘ Yₗₘ(g)·Yₗₘ(μ) = Pₗ(g·μ).
 """
 
+from math import factorial
+
 import numpy as np
+from numpy.polynomial import legendre, polynomial
 
-from bids_mcm.core.compiler import Floats2, Floats3, callback, floats, inline, kernel
-from bids_mcm.core.lanes import WIDTH, Lanes, Rows, maximum, sqrt, stack_rows
+from bids_mcm.core.compiler import inline
+from bids_mcm.core.lanes import Lanes, Rows, splat
 from bids_mcm.core.mixture import Array
-from bids_mcm.core.terms import Output, Points, Values, emit_signal, emit_slope, point
-from bids_mcm.core.vecmath import dot, tangents, vector_at
 
-# The order of each harmonic.
-ORDER = np.repeat([0, 2, 4], [1, 5, 9])
-# The harmonics and the measured value, and the number of their distinct products.
-_COLUMNS = 16
-_PRODUCTS = _COLUMNS * (_COLUMNS + 1) // 2
+HIGHEST_ORDER = 8
 
 
-def harmonics(axes: Array) -> Array:
-    """The harmonics at unit vectors of shape (..., 3), with shape (..., 15)."""
-    flat = floats(axes.reshape(-1, 3))
-    values = np.empty((len(flat), len(ORDER)), np.float32)
-    _harmonics(flat, values)
-    return values.reshape(*axes.shape[:-1], len(ORDER))
+def _polar_polynomials() -> Array:
+    """Entry (l, m, k) is the coefficient of zᵏ in Qₗₘ."""
+    table = np.zeros((HIGHEST_ORDER + 1,) * 3)
+    for order in range(0, HIGHEST_ORDER + 1, 2):
+        derivative = legendre.leg2poly(np.eye(order + 1)[order])
+        for m in range(order + 1):
+            scale = np.sqrt((2 if m else 1) * factorial(order - m) / factorial(order + m))
+            table[order, m, : len(derivative)] = scale * derivative
+            derivative = polynomial.polyder(derivative)
+    return table
 
 
-def harmonic_products(directions: Array, turns: Array, measured: Array, weights: Array, mean_weight: float) -> Array:
-    """The normal equations Σᵢ wᵢ·aᵢaᵢᵀ of each problem, as lower triangles of shape (problems, 136).
-
-    aᵢ holds the harmonics at direction i and then measured value i. `directions` (N, 3) are multiplied by each
-    problem's matrix in `turns` (problems, 3, 3) and brought back to unit length. `measured` and `weights` have shape
-    (problems, N). The mean of the residuals counts `mean_weight` times: 1 is plain least squares, and with 0 any
-    constant may be added to the values.
-    """
-    products = np.empty((len(measured), _PRODUCTS), np.float32)
-    _products(floats(directions), floats(turns), floats(measured), floats(weights), mean_weight, products)
-    return products
+_POLAR = _polar_polynomials()
+_POLAR_32 = _POLAR.astype(np.float32)
 
 
-def symmetric(triangles: Array) -> Array:
-    """Whole matrices from their lower triangles, which lie row by row along the last axis."""
-    size = int(np.sqrt(2 * triangles.shape[-1]))
-    index = np.zeros((size, size), np.intp)
-    index[np.tril_indices(size)] = np.arange(triangles.shape[-1])
-    return np.asarray(triangles.take(np.maximum(index, index.T), axis=-1))
-
-
-@callback
-def legendre_term(values: Values, points: Points, out: Output) -> None:
-    """A mixture's term k₂·P₂(g·μ) + k₄·P₄(g·μ) at unit points g. Its scalars k₂ and k₄ must be constants."""
-    amplitude, second, fourth, axis = values[0], values[1], values[2], vector_at(values + 3)
-    u, v = tangents(axis)
-    for i in range(len(points.table)):
-        g, _ = point(points, i)
-        cosine = dot(g, axis)
-        square = cosine * cosine
-        signal = second * (1.5 * square - 0.5) + fourth * ((4.375 * square - 3.75) * square + 0.375)
-        by_cosine = amplitude * cosine * (3.0 * second + fourth * (17.5 * square - 7.5))
-        emit_signal(out, i, amplitude, signal)
-        emit_slope(out, i, 3, by_cosine * dot(g, u))
-        emit_slope(out, i, 4, by_cosine * dot(g, v))
+def harmonics(vectors: Array, orders: tuple[int, ...]) -> Array:
+    """(..., harmonics) at unit vectors of shape (..., 3)."""
+    vectors, columns = np.asarray(vectors, float), []
+    for order in orders:
+        polar = polynomial.polyvander(vectors[..., 2], HIGHEST_ORDER) @ _POLAR[order, : order + 1].T
+        turning = polar * (vectors[..., :1] + 1j * vectors[..., 1:2]) ** np.arange(order + 1)
+        columns += [polar[..., :1], np.ascontiguousarray(turning[..., 1:]).view(float)]
+    return np.concatenate(columns, axis=-1)
 
 
 @inline
-def _fill_harmonics(x: Lanes, y: Lanes, z: Lanes, out: Rows) -> None:
-    cosine, sine, zz = x * x - y * y, 2.0 * x * y, z * z
-    out[0] = 1.0
-    out[1] = 5**0.5 * (1.5 * zz - 0.5)
-    out[2], out[3] = 15**0.5 * z * x, 15**0.5 * z * y
-    out[4], out[5] = 3.75**0.5 * cosine, 3.75**0.5 * sine
-    out[6] = 3.0 * ((4.375 * zz - 3.75) * zz + 0.375)
-    first, second, third = 5.625**0.5 * z * (7.0 * zz - 3.0), 2.8125**0.5 * (7.0 * zz - 1.0), 39.375**0.5 * z
-    out[7], out[8] = first * x, first * y
-    out[9], out[10] = second * cosine, second * sine
-    out[11], out[12] = third * (cosine * x - sine * y), third * (sine * x + cosine * y)
-    out[13], out[14] = 4.921875**0.5 * (cosine * cosine - sine * sine), 19.6875**0.5 * cosine * sine
-
-
-@kernel
-def _harmonics(axes: Floats2, values: Floats2) -> None:
-    axis, row = stack_rows(3), stack_rows(_COLUMNS)
-    for first in range(0, len(axes), WIDTH):
-        lanes = min(WIDTH, len(axes) - first)
-        for lane in range(WIDTH):
-            for k in range(3):
-                axis[k, lane] = axes[first + min(lane, lanes - 1), k]
-        _fill_harmonics(axis[0], axis[1], axis[2], row)
-        for lane in range(lanes):
-            for k in range(_COLUMNS - 1):
-                values[first + lane, k] = row[k, lane]
+def polar_part(order: int, m: int, z: Lanes) -> tuple[Lanes, Lanes]:
+    """Qₗₘ(z) and its slope. Q is even or odd, so Horner's rule runs in z²."""
+    degree, square = order - m, z * z
+    value, slope = splat(_POLAR_32[order, m, degree]), splat(degree * _POLAR_32[order, m, degree])
+    for power in range(degree - 2, -1, -2):
+        value = value * square + _POLAR_32[order, m, power]
+        if power > 0:
+            slope = slope * square + power * _POLAR_32[order, m, power]
+    return (value * z, slope) if degree % 2 else (value, slope * z)
 
 
 @inline
-def _add_products(row: Rows, weight: Lanes, sums: Rows) -> None:
-    entry = 0
-    for j in range(_COLUMNS):
-        weighted = weight * row[j]
-        for k in range(j + 1):
-            sums[entry + k] += weighted * row[k]
-        entry += j + 1
-
-
-@kernel
-def _products(
-    directions: Floats2, turns: Floats3, measured: Floats2, weights: Floats2, mean_weight: float, products: Floats2
-) -> None:
-    turn, row, weight, sums = stack_rows(9), stack_rows(_COLUMNS), stack_rows(1), stack_rows(_PRODUCTS)
-    for first in range(0, len(measured), WIDTH):
-        last = min(WIDTH, len(measured) - first) - 1
-        for lane in range(WIDTH):
-            for k in range(9):
-                turn[k, lane] = turns[first + min(lane, last), k // 3, k % 3]
-        for k in range(_PRODUCTS):
-            sums[k] = 0.0
-        for i in range(len(directions)):
-            for lane in range(WIDTH):
-                row[_COLUMNS - 1, lane] = measured[first + min(lane, last), i]
-                weight[0, lane] = weights[first + min(lane, last), i]
-            a, b, c = directions[i, 0], directions[i, 1], directions[i, 2]
-            x = turn[0] * a + turn[1] * b + turn[2] * c
-            y = turn[3] * a + turn[4] * b + turn[5] * c
-            z = turn[6] * a + turn[7] * b + turn[8] * c
-            scale = 1.0 / sqrt(maximum(x * x + y * y + z * z, 1e-12))
-            _fill_harmonics(x * scale, y * scale, z * scale, row)
-            _add_products(row, weight[0], sums)
-        # The first harmonic is 1, so the first column holds the weighted sums of all others.
-        for j in range(_COLUMNS):
-            row[j] = sums[j * (j + 1) // 2]
-        _add_products(row, (mean_weight - 1.0) / maximum(row[0], 1e-12), sums)
-        for lane in range(last + 1):
-            for k in range(_PRODUCTS):
-                products[first + lane, k] = sums[k, lane]
+def fill_powers(x: Lanes, y: Lanes, highest: int, real: Rows, imaginary: Rows) -> None:
+    """(x + iy)ᵐ for m from 0 to `highest`."""
+    real[0], imaginary[0] = splat(1.0), splat(0.0)
+    for m in range(highest):
+        real[m + 1] = real[m] * x - imaginary[m] * y
+        imaginary[m + 1] = real[m] * y + imaginary[m] * x

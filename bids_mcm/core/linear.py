@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_mcm.core.compiler import Floats2, Floats3, floats, inline, kernel
+from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints1, floats, inline, kernel
 from bids_mcm.core.lanes import WIDTH, Rows, as_rows, splat, sqrt, stack_rows, where
 from bids_mcm.core.mixture import Array
 
@@ -19,6 +19,23 @@ def multiply(rows: Array, matrix: Array) -> Array:
     out = np.empty((len(rows), padded.shape[1]), np.float32)
     _multiply(floats(rows), padded, out)
     return out[:, :columns]
+
+
+def row_sums(values: Array) -> Array:
+    """Each row's sum in float32. NumPy is slow on short rows."""
+    return _sums(values, np.arange(values.shape[1]))
+
+
+def row_means(values: Array, columns: Array | None = None) -> Array:
+    """Over all columns, or those marked true."""
+    chosen = np.arange(values.shape[1]) if columns is None else np.flatnonzero(columns)
+    return _sums(values, chosen) / np.float32(len(chosen))
+
+
+def _sums(values: Array, columns: Array) -> Array:
+    sums = np.empty(len(values), np.float32)
+    _add_columns(floats(values), columns, sums)
+    return sums
 
 
 def outer(vectors: Array) -> Array:
@@ -51,6 +68,18 @@ def _multiply(rows: Floats2, matrix: Floats2, out: Floats2) -> None:
                 sum_d += rows[d, i] * column
             target[a * blocks + block], target[b * blocks + block] = sum_a, sum_b
             target[c * blocks + block], target[d * blocks + block] = sum_c, sum_d
+
+
+@kernel
+def _add_columns(values: Floats2, columns: Ints1, sums: Floats1) -> None:
+    last = len(values) - 1
+    for a in range(0, len(values), 2):
+        b = min(a + 1, last)
+        sum_a = sum_b = np.float32(0.0)
+        for k in range(len(columns)):
+            sum_a += values[np.uint64(a), np.uint64(columns[k])]
+            sum_b += values[np.uint64(b), np.uint64(columns[k])]
+        sums[a], sums[b] = sum_a, sum_b
 
 
 @inline

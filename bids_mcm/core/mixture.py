@@ -16,6 +16,15 @@ from bids_mcm.core.normal_equations import MAX_PARAMETERS
 from bids_mcm.core.terms import Layout
 
 Array = NDArray[Any]
+_MOST_LAYOUTS = 1000
+_layouts: dict[Any, Layout] = {}
+
+
+def take_rows(values: Array, rows: Array | slice) -> Array:
+    """values[rows] in the same memory order, and three times as fast for short rows."""
+    if isinstance(rows, slice) or rows.dtype == bool:
+        return values[rows]
+    return values.take(rows, axis=0) if values.flags.c_contiguous else values.T.take(rows, axis=-1).T
 
 
 @dataclass(frozen=True)
@@ -62,7 +71,9 @@ class Observations:
 
     def take(self, rows: Array | slice) -> "Observations":
         optional = {name: getattr(self, name) for name in ("measured", "variance", "weights", "warps", "removed")}
-        taken = {name: values[rows] for name, values in optional.items() if values is not None}
+        taken: dict[str, Any] = {
+            name: take_rows(values, rows) for name, values in optional.items() if values is not None
+        }
         priors = {name: (mean, precision[rows]) for name, (mean, precision) in self.priors.items()}
         return replace(self, priors=priors, **taken)
 
@@ -173,7 +184,15 @@ class Mixture:
         return aligned_rows(solver.scratch_rows(len(table), self.freedom))
 
     def _layout(self) -> Layout:
-        """Made afresh for each call, as it holds addresses that are valid in this process only."""
+        """It holds addresses that are valid in this process only, so it is not kept on a mixture, which may travel."""
+        key = self.terms, tuple(self.bounds.items()), self.magnitude, self.projected, self.held_axes
+        if not (layout := _layouts.get(key)):
+            if len(_layouts) > _MOST_LAYOUTS:
+                _layouts.clear()
+            layout = _layouts[key] = self._new_layout()
+        return layout
+
+    def _new_layout(self) -> Layout:
         table = np.zeros((len(self.terms), terms.TERM_COLUMNS), np.int64)
         constants: list[float] = []
         owners: dict[int, int] = {}

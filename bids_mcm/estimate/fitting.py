@@ -18,7 +18,7 @@ from bids_mcm.estimate.noise_map import with_outliers
 from bids_mcm.estimate.parameters import Parameters
 from bids_mcm.estimate.selection.decide import decide
 from bids_mcm.estimate.selection.plan import Batch, Plan
-from bids_mcm.estimate.survey import survey
+from bids_mcm.estimate.survey import random_share, survey
 from bids_mcm.models.ball_cylinders import FROM_CALLOSUM
 from bids_mcm.models.identify import choose_model, largest_candidate
 from bids_mcm.models.model import Model
@@ -79,7 +79,9 @@ def calibrate(
     parameters = changed(parameters, noise_model=level.noise.name.lower().replace("_", "-"))
     if settings.selection != "auto":
         return Estimator(voxels, plan, parameters, level)
-    neighbourhood = find_neighbourhood(first_pass, level.variance, voxels.mask, runner) if settings.neighbours else None
+    # An artefact that repeats with its gradient is alike in neighbours, so it must not excuse their differences.
+    random = level.variance * (random_share(first_pass, voxels) if plan.is_angular else 1)
+    neighbourhood = find_neighbourhood(first_pass, random, voxels.mask, runner) if settings.neighbours else None
     knowledge = Knowledge(level, with_outliers(first_pass, level.variance), first_pass.anisotropy, neighbourhood)
     tissue = Tissue(
         voxels, first_pass, knowledge, lambda rows: survey(voxels.take(rows), model, largest, runner.quietly())

@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 
 from bids_mcm.compute.runner import Maps, Runner
-from bids_mcm.core.linear import multiply
+from bids_mcm.core.linear import multiply, row_sums
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.estimate.survey import Survey, floor_clues, gathered, kept_volumes, typical_diffusivity
 from bids_mcm.models.angular import AngularBasis, angular_basis
-from bids_mcm.models.harmonics import LOW_ORDERS
+from bids_mcm.models.harmonic_fascicle import LOW_ORDERS
 from bids_mcm.scheme import Scheme, hemisphere, wave_vectors
-from bids_mcm.voxels import Voxels, few, row_sums
+from bids_mcm.voxels import Voxels, few
 
 FEWEST_RESIDUALS = 12  # degrees of freedom; with fewer, the model's own fits leave more
 # The signal's space holds sticks of these multiples of the typical diffusivity, but for this share of their anisotropy.

@@ -13,12 +13,15 @@ import numpy as np
 
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.compiler import Floats1, Floats2, Ints1, floats, kernel
+from bids_mcm.core.lanes import WIDTH, maximum, splat, sqrt, stack_rows, where
 from bids_mcm.core.mixture import Array
+from bids_mcm.core.vecmath import exp
 from bids_mcm.estimate.survey import Survey
 from bids_mcm.estimate.tuning import TUNED
 
 # The voxel itself, then those that share a face or an edge with it.
-OFFSETS = np.array(sorted(product((0, -1, 1), repeat=3), key=np.count_nonzero)[:19])
+_COUNT = 19
+OFFSETS = np.array(sorted(product((0, -1, 1), repeat=3), key=np.count_nonzero)[:_COUNT])
 FEWEST_PAIRS, MOST_PAIRS = 100, 20_000
 
 
@@ -113,32 +116,41 @@ def _pool(
     pooled: Floats2,
     pooled_variance: Floats1,
 ) -> None:
-    weights, noise = np.empty(len(steps), np.float32), np.empty(len(steps), np.float32)
-    for voxel in range(len(positions)):
-        own, total = rows[positions[voxel]], 0.0
-        for k in range(len(steps)):
-            other = rows[positions[voxel] + steps[k]]
-            weights[k] = noise[k] = 0.0
-            if other < 0 or trust[k] == 0:
-                continue
-            difference = np.float32(0.0)
-            for j in range(profile.shape[1]):
-                difference += (profile[own, j] - profile[other, j]) * (profile[own, j] - profile[other, j])
-            expected = 2 * min(variance[own], variance[other]) * profile.shape[1]
-            expected += gradual_change * min(anisotropy[own], anisotropy[other])
-            excess = max(difference / expected - 1, 0) / likeness_scale
-            if excess < 10:
-                weights[k] = trust[k] * np.exp(-excess)
-                noise[k] = weights[k] * np.sqrt(judged[other])
-                total += weights[k]
-        spread = 0.0
-        for k in range(len(steps)):
-            if weights[k] > 0:
-                other, share = rows[positions[voxel] + steps[k]], np.float32(weights[k] / total)
-                for i in range(signal.shape[1]):
-                    pooled[voxel, i] += share * signal[other, i]
-                with_earlier = np.float32(0.0)
-                for j in range(k):
-                    with_earlier += noise_correlation[k, j] * noise[j]
-                spread += noise[k] * (noise[k] + 2 * with_earlier)
-        pooled_variance[voxel] = spread / (total * total)
+    """Each lane holds a voxel, and each row one of its neighbours. A missing neighbour is the voxel, with no weight."""
+    weights, noise = stack_rows(_COUNT), stack_rows(_COUNT)
+    difference, expected, result = stack_rows(_COUNT), stack_rows(_COUNT), stack_rows(1)
+    for first in range(0, len(positions), WIDTH):
+        lanes = min(WIDTH, len(positions) - first)
+        for lane in range(WIDTH):
+            position = positions[first + min(lane, lanes - 1)]
+            own = np.uint64(rows[position])
+            for k in range(_COUNT):
+                found = rows[position + steps[k]]
+                other, squares = np.uint64(found) if found >= 0 else own, np.float32(0.0)
+                for j in range(profile.shape[1]):
+                    squares += np.square(profile[own, j] - profile[other, j])
+                by_noise = np.float32(2 * profile.shape[1]) * min(variance[own], variance[other])
+                expected[k, lane] = by_noise + gradual_change * min(anisotropy[own], anisotropy[other])
+                difference[k, lane], noise[k, lane] = squares, judged[other]
+                weights[k, lane] = trust[k] if found >= 0 else np.float32(0.0)
+        total = spread = splat(0.0)
+        for k in range(_COUNT):
+            excess = maximum(difference[k] / expected[k] - 1.0, 0.0) / likeness_scale
+            weights[k] = where(excess < 10.0, weights[k] * exp(-excess), 0.0)
+            noise[k], with_earlier = weights[k] * sqrt(noise[k]), splat(0.0)
+            for j in range(k):
+                with_earlier += noise_correlation[k, j] * noise[j]
+            total += weights[k]
+            spread += noise[k] * (noise[k] + 2.0 * with_earlier)
+        for k in range(_COUNT):
+            weights[k] /= total
+        result[0] = spread / (total * total)
+        for lane in range(lanes):
+            voxel = np.uint64(first + lane)
+            pooled_variance[voxel] = result[0, lane]
+            for k in range(_COUNT):
+                share = weights[k, lane]
+                if share > 0:
+                    other = np.uint64(rows[positions[voxel] + steps[k]])
+                    for i in range(signal.shape[1]):
+                        pooled[voxel, i] += share * signal[other, i]

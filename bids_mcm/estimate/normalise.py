@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from bids_mcm.core.linear import row_means
 from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.noise_map import blur
-from bids_mcm.voxels import Voxels, row_means
+from bids_mcm.voxels import Voxels
 
 LARGEST_RATIO = 1e9
 
@@ -16,9 +17,9 @@ def match_scales(voxels: Voxels, groups: Array, echo_times: Array) -> None:
     slowly, so at the same echo time the b0s are smoothed first and their noise stays out.
     """
     first, *others = (groups == group for group in np.unique(groups))
-    reference = row_means(voxels.signal[:, first & voxels.scheme.is_b0])
+    reference = row_means(voxels.signal, first & voxels.scheme.is_b0)
     for volumes in others:
-        target, own = reference, row_means(voxels.signal[:, volumes & voxels.scheme.is_b0])
+        target, own = reference, row_means(voxels.signal, volumes & voxels.scheme.is_b0)
         if echo_times[volumes][0] == echo_times[first][0]:
             target, own = blur(target, voxels.mask), blur(own, voxels.mask)
         trusted = (target > 0) & (own * LARGEST_RATIO > target)

@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from bids_mcm.core.linear import row_means
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.estimate.informed import HIDDEN_NOISE
 from bids_mcm.estimate.selection.judge import Judgement, assess, fit_batch
 from bids_mcm.estimate.selection.plan import Batch, Plan
 from bids_mcm.models.candidates import Candidates, expected_signal
 from bids_mcm.models.model import Model
-from bids_mcm.voxels import row_means
 
 # The fit passes through a volume with more leverage, such as a lone b0, so its residual says nothing.
 HIGHEST_LEVERAGE = 0.8

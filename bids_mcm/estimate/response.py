@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from bids_mcm.core.harmonics import harmonics
 from bids_mcm.core.linear import eigen, outer
 from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.calibration import Prior, Response
 from bids_mcm.estimate.selection import counting
 from bids_mcm.estimate.selection.plan import Batch
 from bids_mcm.models.angular import angular_basis
-from bids_mcm.models.harmonics import harmonics
 from bids_mcm.plain import changed
 from bids_mcm.robust import robust_spread
 from bids_mcm.scheme import hemisphere

@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from bids_mcm.compute.runner import Maps, Runner
-from bids_mcm.core.linear import multiply
+from bids_mcm.core.linear import multiply, row_means, row_sums
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.estimate.selection.criteria import penalty, profile_deviance
 from bids_mcm.estimate.selection.fractions import apparent_diffusivity
@@ -15,7 +15,7 @@ from bids_mcm.models.candidates import QUICK, expected_signal, fit_candidates
 from bids_mcm.models.duplicates import Duplicates, find_duplicates
 from bids_mcm.models.model import Model
 from bids_mcm.scheme import Scheme, shell_index, wave_vectors
-from bids_mcm.voxels import Voxels, row_means, row_sums
+from bids_mcm.voxels import Voxels, few
 
 KEPT_RESIDUALS = 12
 APPARENT_SHARE = 0.43  # the signal of sticks in a ball decays at about this share of their diffusivity
@@ -65,6 +65,15 @@ def gathered(maps: Maps, volumes: int, freedom: Array) -> Survey:
     return Survey(unit, volumes, freedom, **maps)
 
 
+def random_share(survey: Survey, voxels: Voxels) -> float:
+    """The share of a lack-of-fit survey's variance that differs between duplicate gradients. The rest repeats."""
+    if not (duplicates := find_duplicates(wave_vectors(voxels.scheme))).count:
+        return 1.0
+    signal = voxels.signal[rows := few(np.arange(len(voxels)))] / np.float32(survey.unit)
+    pure_error = row_sums(np.square(signal - duplicates.lack_of_fit(signal))) / duplicates.count
+    return float(np.clip(np.median(pure_error / survey.own_variance(survey.chosen)[rows]), 0.01, 1))
+
+
 def kept_volumes(scheme: Scheme) -> Array:
     """Those whose residuals a survey keeps."""
     weighted = np.flatnonzero(~scheme.is_b0)
@@ -73,8 +82,11 @@ def kept_volumes(scheme: Scheme) -> Array:
 
 def floor_clues(observed: Observations, scheme: Scheme) -> Maps:
     shell = shell_index(scheme)
-    outermost = observed.measured[:, shell == shell.max()]
-    return {"faintest": row_means(outermost), "negative": row_means(outermost < 0).astype(np.float32)}
+    outermost = shell == shell.max()
+    return {
+        "faintest": row_means(observed.measured, outermost),
+        "negative": row_means(observed.measured < 0, outermost),
+    }
 
 
 def typical_diffusivity(observed: Observations) -> float:
@@ -100,7 +112,7 @@ def _survey_batch(
     scores = profile_deviance(sse + observed.removed_squares, distinct) + penalty("aicc", freedom + 1, distinct)
     chosen = scores.argmin(axis=1)
     residuals = observed.measured - expected_signal(model, observed, fits, chosen)
-    size = np.sqrt(row_means(np.square(residuals[:, ~scheme.is_b0])))[:, None] + 1e-9
+    size = np.sqrt(row_means(np.square(residuals), ~scheme.is_b0))[:, None] + 1e-9
     absent = np.zeros(len(scale), np.float32)
     return floor_clues(observed, scheme) | {
         "scale": scale,

@@ -6,7 +6,6 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from scipy import ndimage
 
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
@@ -15,6 +14,7 @@ from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image
 from bids_mcm.io.runs import Part, split_name
 from bids_mcm.io.text import require_file
+from bids_mcm.spatial.interpolation import sample
 
 RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
 ANATOMICAL_SPACES = ("ACPC", "T1w")
@@ -113,7 +113,7 @@ def _displace(points: Array, values: Any, fixed: Array) -> None:
         field = values[first * per_slice : last * per_slice].reshape(-1, size[1], size[0], 3)
         within = (places[rows] - [0, 0, first]).T[::-1]
         for axis in range(3):
-            points[rows, axis] += ndimage.map_coordinates(field[..., axis], within, order=1, mode="nearest")
+            points[rows, axis] += sample(field[..., axis], np.eye(4), within)
 
 
 def write_field(path: Path, grid: Grid, displacement: Array) -> None:

@@ -9,12 +9,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from bids_mcm.core.linear import multiply
+from bids_mcm.core.harmonics import harmonics
+from bids_mcm.core.linear import multiply, row_sums
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.models.duplicates import Duplicates, find_duplicates
-from bids_mcm.models.harmonics import LOW_ORDERS, ORDER_OF, harmonic_fascicle, harmonics, stick_coefficients
+from bids_mcm.models.harmonic_fascicle import LOW_ORDERS, ORDER_OF, ORDERS, harmonic_fascicle, stick_coefficients
 from bids_mcm.models.model import Model, Scalar
-from bids_mcm.voxels import row_sums
 
 ANGULAR_MODEL = Model(
     "harmonic fascicles", harmonic_fascicle, ("sharpness",), shared={"sharpness": Scalar(0.05, 3.0, 1.0, False)}
@@ -49,7 +49,7 @@ class AngularBasis:
 
     def responses(self, axes: Array, sharpness: float) -> Array:
         """(axes, coordinates) of a fascicle of fraction 1 along each axis."""
-        scaled = harmonics(axes) * sharpness ** np.select([ORDER_OF == 4, ORDER_OF == 6], [1, 3])
+        scaled = harmonics(axes, ORDERS) * sharpness ** np.select([ORDER_OF == 4, ORDER_OF == 6], [1, 3])
         return np.asarray(scaled[:, : self.matrix.shape[1]] @ self.matrix.T)
 
     def completed(self, observed: Observations) -> Array:
@@ -88,7 +88,7 @@ def _angular_basis(packed: bytes, diffusivity: float) -> AngularBasis:
     points = np.frombuffer(packed).reshape(-1, 3)
     b, directions = lengths_and_directions(points)
     isotropic, stick = isotropic_basis(b), stick_coefficients(b * diffusivity)
-    design = stick[:, ORDER_OF] * harmonics(directions)
+    design = stick[:, ORDER_OF] * harmonics(directions, ORDERS)
     energy = np.square(design).sum(axis=0)
     order_two = energy[ORDER_OF == 2].mean()
     if energy[ORDER_OF == 6].mean() < FAINT_ORDER * order_two:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bids_mcm.core.mixture import Array, Mixture, Term
+from bids_mcm.core.mixture import Array, Mixture, Term, take_rows
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,10 @@ class Scalar:
 
 @dataclass(frozen=True)
 class Candidate:
-    """One model's parameters for many voxels. Amplitudes are in units of each voxel's scale."""
+    """One model's parameters for many voxels. Amplitudes are in units of each voxel's scale.
+
+    The arrays are usually in Fortran order: with the voxels innermost, NumPy's loops are long, and twice as fast.
+    """
 
     isotropic: Array  # (voxels, isotropic compartments)
     amplitudes: Array  # (voxels, fascicles)
@@ -50,7 +53,8 @@ class Candidate:
 
     def take(self, rows: Array) -> "Candidate":
         shared, own = ({name: values[rows] for name, values in each.items()} for each in (self.shared, self.own))
-        return Candidate(self.isotropic[rows], self.amplitudes[rows], self.axes[rows], shared, own)
+        isotropic, amplitudes, axes = (take_rows(each, rows) for each in (self.isotropic, self.amplitudes, self.axes))
+        return Candidate(isotropic, amplitudes, axes, shared, own)
 
 
 @dataclass(frozen=True)
@@ -167,7 +171,7 @@ class Model:
 
     def unpack(self, solutions: Array, count: int) -> Candidate:
         sizes = [len(self.isotropic), count, len(self.shared)] + [count] * len(self.own)
-        isotropic, amplitudes, shared, *own, axes = np.split(solutions, np.cumsum(sizes), axis=1)
+        isotropic, amplitudes, shared, *own, axes = np.split(np.asfortranarray(solutions), np.cumsum(sizes), axis=1)
         return Candidate(
             isotropic,
             amplitudes,

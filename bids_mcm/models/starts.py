@@ -9,13 +9,11 @@ import numpy as np
 from bids_mcm.core.linear import multiply
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.models.model import Candidate, Model
+from bids_mcm.models.probes import PROBE_AXES, best_probes
 from bids_mcm.models.tensor_fit import Tensors
-from bids_mcm.scheme import hemisphere
 
-PROBE_AXES = hemisphere(64).astype(np.float32)
 # b·d of the sticks that probe the residuals, at the median b-value.
 PROBE_SHARPNESS = 3.0
-APART = (np.abs(PROBE_AXES @ PROBE_AXES.T) < 0.8).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -28,19 +26,15 @@ class Clues:
     smaller: Candidate
 
     @cached_property
-    def residual_match(self) -> Array:
-        """How well a stick along each probe axis explains what the smaller candidate leaves."""
+    def residual_peaks(self) -> tuple[Array, Array]:
+        """The two axes along which a stick best explains what the smaller candidate leaves."""
         points, mixture = self.observed.points, self.model.mixture(self.smaller.count)
         residuals = self.observed.measured - mixture.predict(points, self.model.pack(self.smaller))
         b = np.square(points).sum(axis=1)
         probes = np.exp(-PROBE_SHARPNESS * np.square(points @ PROBE_AXES.T) / np.median(b[b > 0]))
         radial = np.vander(np.sqrt(b / b.max()), 4)
         probes -= radial @ np.linalg.lstsq(radial, probes, rcond=1e-3)[0]
-        return multiply(residuals, probes / (np.linalg.norm(probes, axis=0) + 1e-9))
-
-    @cached_property
-    def best_probe(self) -> Array:
-        return np.asarray(self.residual_match.argmax(axis=1))
+        return best_probes(residuals, (probes / (np.linalg.norm(probes, axis=0) + 1e-9)).T)[1:]
 
 
 Start = Callable[[Clues], Candidate]
@@ -66,7 +60,7 @@ def spread(model: Model, tensors: Tensors, axes: Array, total: float) -> Candida
 def grown(clues: Clues) -> Candidate:
     """The smaller candidate and an empty fascicle, so the larger one can never fit worse."""
     smaller = clues.smaller
-    new = spread(clues.model, clues.tensors, PROBE_AXES[clues.best_probe, None], 0.0)
+    new = spread(clues.model, clues.tensors, clues.residual_peaks[0][:, None], 0.0)
     return replace(
         smaller,
         amplitudes=np.hstack([smaller.amplitudes, new.amplitudes]),
@@ -77,8 +71,8 @@ def grown(clues: Clues) -> Candidate:
 
 def runner_up(clues: Clues) -> Candidate:
     """The smaller candidate's axes and the residuals' second peak, with equal shares."""
-    second = (clues.residual_match * APART.take(clues.best_probe, axis=0)).argmax(axis=1)
-    return spread(clues.model, clues.tensors, np.hstack([clues.smaller.axes, PROBE_AXES[second, None]]), 0.8)
+    axes = np.hstack([clues.smaller.axes, clues.residual_peaks[1][:, None]])
+    return spread(clues.model, clues.tensors, axes, 0.8)
 
 
 def tensor_frame(*weights: tuple[float, float, float], total: float) -> Start:

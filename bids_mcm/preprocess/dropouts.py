@@ -13,7 +13,7 @@ LEAST_LOSS, LEAST_Z = 0.1, 5.0
 
 def slice_sums(values: Array, slices: Array, count: int) -> Array:
     """Rows added up by their slice: (slices, volumes)."""
-    return np.column_stack([np.bincount(slices, column, count) for column in values.T])
+    return np.array([values.compress(slices == index, axis=0).sum(axis=0, dtype=float) for index in range(count)])
 
 
 def slice_residuals(measured: Array, predicted: Array, scheme: Scheme) -> Array:

@@ -6,8 +6,9 @@ from itertools import permutations, product
 import numpy as np
 
 from bids_mcm.compute.runner import Maps
+from bids_mcm.core.compiler import Floats1, Floats2, Ints2, Ints3, floats, kernel
 from bids_mcm.core.mixture import Array
-from bids_mcm.voxels import on_grid
+from bids_mcm.voxels import filled_slices
 
 FEWEST_SLICES, FEWEST_SEEDS, MOST_SEEDS = 8, 500, 2000
 SEED_ANISOTROPY = 0.25
@@ -30,37 +31,20 @@ class GradientCheck:
 
 def check_gradients(tensors: Maps, mask: Array, affine: Array, file_axes: Array) -> GradientCheck:
     """`file_axes` turns the gradient file's axes into the world's."""
-    places = np.argwhere(mask)
+    places = np.column_stack(np.nonzero(mask))
     seeds = np.flatnonzero((tensors["fa"] > SEED_ANISOTROPY) & (tensors["fa"] < 0.95))
-    if len(seeds) < FEWEST_SEEDS or np.ptp(places, axis=0).min() + 1 < FEWEST_SLICES:
+    if len(seeds) < FEWEST_SEEDS or min(np.ptp(each) for each in filled_slices(mask)) + 1 < FEWEST_SLICES:
         return GradientCheck("undecided")
-    rows = np.pad(on_grid(np.arange(1, len(places) + 1), mask), 1)
-    field, anisotropy = np.pad(tensors["axis"], ((1, 0), (0, 0))), np.pad(tensors["fa"], (1, 0))
+    rows = np.full(mask.shape, -1)
+    rows[mask] = np.arange(len(places))
     seeds = seeds[:: -(-len(seeds) // MOST_SEEDS)]
     to_voxels = np.linalg.norm(affine[:3, :3], axis=0).mean() * np.linalg.inv(affine[:3, :3]) @ file_axes
 
     def coherence(seeds: Array, order: tuple[int, ...], signs: tuple[int, ...]) -> Array:
-        """How many voxels agree with the path through each seed.
-
-        Changing the table turns all axes alike, so only where a step leads changes. A path goes straight on
-        where it meets a crossing: stopping there would favour readings that run across a broad, short bundle.
-        """
-        to_step = (file_axes[:, order] * signs) @ to_voxels.T
-        position = np.tile(places[seeds] + 1.0, (2, 1))
-        heading = np.vstack([tensors["axis"][seeds], -tensors["axis"][seeds]])
-        alive, agreeing = np.ones(len(position), bool), np.zeros(len(position))
-        for _ in range(STEPS):
-            position += heading @ to_step
-            here = rows.take(np.ravel_multi_index(tuple(np.rint(position).astype(int).T), rows.shape, mode="clip"))
-            axes, strength = field.take(here, axis=0), anisotropy.take(here)
-            cosine = np.einsum("vi,vi->v", axes, heading)
-            alive &= strength > LEAST_ANISOTROPY
-            agrees = alive & (np.abs(cosine) > AGREEING_COSINE)
-            agreeing += agrees
-            heading = np.where(
-                (agrees & (strength > SEED_ANISOTROPY))[:, None], axes * np.sign(cosine)[:, None], heading
-            )
-        return np.asarray(agreeing.reshape(2, -1).sum(axis=0))
+        """Changing the table turns all axes alike, so only where a step leads changes."""
+        to_step, agreeing = floats((file_axes[:, order] * signs) @ to_voxels.T), np.zeros(len(seeds), np.float32)
+        _follow(rows, floats(tensors["axis"]), floats(tensors["fa"]), places.take(seeds, axis=0), to_step, agreeing)
+        return agreeing.astype(float)
 
     readings = list(product(permutations(range(3)), [(1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1)]))
     screened = np.array([coherence(seeds[::SCREENING_STEP], *reading).mean() for reading in readings[1:]])
@@ -73,6 +57,35 @@ def check_gradients(tensors: Maps, mask: Array, affine: Array, file_axes: Array)
     if z > CLEAR_Z and best > (1 + CLEAR_GAIN) * runner_up:
         return GradientCheck("suspect", _describe(*readings[rival]))
     return GradientCheck("consistent" if z < -CLEAR_Z / 2 else "undecided")
+
+
+@kernel
+def _follow(rows: Ints3, axes: Floats2, fa: Floats1, seeds: Ints2, to_step: Floats2, agreeing: Floats1) -> None:
+    """Count the voxels that agree with the path through each seed, in both directions.
+
+    A path goes straight on where it meets a crossing: stopping there would favour readings that run across a broad,
+    short bundle.
+    """
+    for n in range(len(seeds)):
+        for sign in (1.0, -1.0):
+            x, y, z = float(seeds[n, 0]), float(seeds[n, 1]), float(seeds[n, 2])
+            here = rows[seeds[n, 0], seeds[n, 1], seeds[n, 2]]
+            a, b, c = sign * axes[here, 0], sign * axes[here, 1], sign * axes[here, 2]
+            for _ in range(STEPS):
+                x += a * to_step[0, 0] + b * to_step[1, 0] + c * to_step[2, 0]
+                y += a * to_step[0, 1] + b * to_step[1, 1] + c * to_step[2, 1]
+                z += a * to_step[0, 2] + b * to_step[1, 2] + c * to_step[2, 2]
+                i, j, k = round(x), round(y), round(z)
+                inside = 0 <= i < rows.shape[0] and 0 <= j < rows.shape[1] and 0 <= k < rows.shape[2]
+                here = rows[i, j, k] if inside else -1
+                if here < 0 or not fa[here] > LEAST_ANISOTROPY:
+                    break
+                cosine = a * axes[here, 0] + b * axes[here, 1] + c * axes[here, 2]
+                if abs(cosine) > AGREEING_COSINE:
+                    agreeing[n] += 1
+                    if fa[here] > SEED_ANISOTROPY:
+                        turn = np.sign(cosine)
+                        a, b, c = turn * axes[here, 0], turn * axes[here, 1], turn * axes[here, 2]
 
 
 def _describe(order: tuple[int, ...], signs: tuple[int, ...]) -> str:

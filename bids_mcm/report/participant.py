@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 from bids_mcm import __version__
@@ -37,6 +38,7 @@ from bids_mcm.store.records import Record
 from bids_mcm.store.repeats import Repeats
 from bids_mcm.store.step import Job, Step, holding
 
+_updating = Lock()  # runs side by side share a page, also where files cannot be locked
 _FOLDER = "report"
 # With the scripts and the text around them, a run's sections stay under 10 MB.
 _BYTES_FOR_A_RUN = 9_800_000
@@ -147,7 +149,7 @@ def update_page(names: Names) -> Path | None:
     folder = names.record("fit").parent
     if not (folder / _FOLDER).is_dir():
         return None
-    with harmless(names.participant_folder.name), holding(folder / ".report.lock"):
+    with harmless(names.participant_folder.name), _updating, holding(folder / ".report.lock"):
         records = (Record(names.root, path, SectionNotes) for path in sorted((folder / _FOLDER).glob("sub-*.json")))
         if current := [record for record in records if record.is_current()]:
             stamp = digest([__version__, [(record.identity, record.path.stat().st_size) for record in current]])

@@ -10,6 +10,7 @@ import numpy as np
 from bids_mcm.core.compiler import floats
 from bids_mcm.core.mixture import Array
 from bids_mcm.spatial.interpolation import along_axes, gaussian_filter, sample
+from bids_mcm.spatial.jacobians import determinants, jacobians
 
 # From coarse to fine: the voxel's size as a multiple of the finest, and the number of steps.
 LEVELS = ((4, 10), (2, 15), (1, 20))
@@ -32,15 +33,15 @@ def find_field(fixed: Array, moving: Array, seen: Array) -> Array:
             grow = [gaussian_filter(len(each), 0, np.arange(each.shape[1]) / factor) for each in shrink]
             start = field[:, ::factor, ::factor, ::factor] / factor
             field = along_axes(_improved(start, along_axes(images, shrink), steps), grow) * factor
-    while min(fixed.shape) > 1 and jacobians(field).min() < LEAST_JACOBIAN:
+    while min(fixed.shape) > 1 and volume_changes(field).min() < LEAST_JACOBIAN:
         field = _smoother(fixed.shape, 1.0)(field)
     return field
 
 
-def jacobians(field: Array) -> Array:
-    """The determinant of the map's derivative in each voxel, by central differences."""
-    (a, b, c), (d, e, f), (g, h, i) = (np.gradient(each) for each in field + np.indices(field.shape[1:], np.float32))
-    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+def volume_changes(field: Array) -> Array:
+    """The determinant of the map's Jacobian in each voxel."""
+    points = np.moveaxis(field + np.indices(shape := field.shape[1:], np.float32), 0, -1)
+    return determinants(jacobians(points, _IDENTITY, np.ones(shape, bool))).reshape(shape)
 
 
 def _scaled(image: Array) -> Array:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from bids_mcm.core.compiler import Floats1, Floats2, Floats3, floats, inline, kernel
+from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints2, Ints3, floats, inline, kernel
 from bids_mcm.core.mixture import Array
 
 # Python's own numbers would turn a kernel's arithmetic into float64.
@@ -30,6 +30,20 @@ def sample_with_gradient(volume: Array, matrix: Array, points: Array) -> Array:
     values = np.empty((4, points.shape[1]), np.float32)
     _trilinear(floats(volume), floats(matrix), floats(points), values)
     return values
+
+
+def masked_weights(mask: Array, matrix: Array, points: Array) -> tuple[Array, Array, Array]:
+    """Trilinear interpolation among a mask's voxels alone.
+
+    For each point: its eight neighbours' rows among those voxels; their weights, which sum to 1; and the share of the
+    usual weights that lies in the mask.
+    """
+    row_of, shifted = np.full(np.add(mask.shape, 2), -1, np.int64), matrix + np.outer([1, 1, 1, 0], [0, 0, 0, 1])
+    row_of[1:-1, 1:-1, 1:-1][mask] = np.arange(mask.sum())
+    rows, weights = np.empty((points.shape[1], 8), np.int64), np.empty((points.shape[1], 8), np.float32)
+    support = np.empty(points.shape[1], np.float32)
+    _corners(row_of, floats(shifted), floats(points), rows, weights, support)
+    return rows, weights, support
 
 
 def resample_cubic(
@@ -129,6 +143,25 @@ def _trilinear(volume: Floats3, matrix: Floats2, points: Floats2, out: Floats2) 
             along_k = (_ONE - u) * (s00 + v * (s01 - s00)) + u * (s10 + v * (s11 - s10))
             for axis in range(3):
                 out[1 + axis, n] = along_i * matrix[0, axis] + along_j * matrix[1, axis] + along_k * matrix[2, axis]
+
+
+@kernel
+def _corners(row_of: Ints3, matrix: Floats2, points: Floats2, rows: Ints2, weights: Floats2, support: Floats1) -> None:
+    for n in range(points.shape[1]):
+        x, y, z = points[0, n], points[1, n], points[2, n]
+        i0, i1, u = _cell(_coordinate(matrix, 0, x, y, z), row_of.shape[0])
+        j0, j1, v = _cell(_coordinate(matrix, 1, x, y, z), row_of.shape[1])
+        k0, k1, w = _cell(_coordinate(matrix, 2, x, y, z), row_of.shape[2])
+        total = 0.0
+        for corner in range(8):
+            a, b, c = corner >> 2, (corner >> 1) & 1, corner & 1
+            row = row_of[i1 if a else i0, j1 if b else j0, k1 if c else k0]
+            weight = (u if a else 1 - u) * (v if b else 1 - v) * (w if c else 1 - w) * (row >= 0)
+            rows[n, corner], weights[n, corner] = max(row, 0), weight
+            total += weight
+        support[n] = total
+        for corner in range(8):
+            weights[n, corner] /= max(total, 1e-9)
 
 
 @inline

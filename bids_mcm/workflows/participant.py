@@ -1,15 +1,19 @@
 """The participant level: fit each run, and add what was asked for."""
 
 import logging
+import math
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from bids_mcm.compute.memory import BASE_MB, needed_mb
 from bids_mcm.compute.ordered import over_runs
 from bids_mcm.compute.runner import Runner
-from bids_mcm.errors import UsageError
+from bids_mcm.errors import UsageError, UserError
 from bids_mcm.estimate.calibration import Calibration
+from bids_mcm.io.images import open_image
 from bids_mcm.io.runs import Run
 from bids_mcm.io.scan import Scan
 from bids_mcm.io.templates import Template, load_template
@@ -28,6 +32,8 @@ from bids_mcm.workflows.summary import Summary
 
 log = logging.getLogger(__name__)
 
+_Result = TypeVar("_Result")
+MOST_AT_ONCE = 4  # runs; each takes its own memory
 GROUP_ONLY = {"--contrast": "contrasts", "--null-weight": "null_weight"}
 GROUP_ONLY |= {
     f"--{name}": name
@@ -65,7 +71,7 @@ def run_participants(options: Options, runner: Runner) -> Summary:
     for name in options.output_spaces or [DEFAULT_SPACE] * bool(tracts and not options.aligned):
         with summary.attempt(name):
             templates.append(load_template(name))
-    for fit, outcome in over_runs(partial(_one_run, options, calibration, templates), found.runs, runner):
+    for fit, outcome in _each_run(partial(_one_run, options, calibration, templates), found.runs, options, runner):
         summary.absorb(outcome)
         fits += [fit] if fit else []
     repeated = [repeats for repeats in (group_repeats(fits) if options.bootstrap else ()) if repeats.pooled]
@@ -74,11 +80,34 @@ def run_participants(options: Options, runner: Runner) -> Summary:
     return summary
 
 
+def _each_run(
+    work: Callable[[Run, Runner], _Result], runs: Sequence[Run], options: Options, runner: Runner
+) -> Iterator[_Result]:
+    """A third of a run's work takes only one core, so a few runs go side by side. The last ones get all the cores."""
+    most = min(len(runs), MOST_AT_ONCE) if not runner.remote else 1
+    if most > 1 and options.mem_mb:
+        most = min(most, options.mem_mb // max(map(_most_memory_mb, runs)))
+    at_once = max((count for count in range(2, most + 1) if runner.threads % count == 0), default=1)
+    in_company = len(runs) - len(runs) % at_once
+    yield from over_runs(work, runs[:in_company], runner, at_once, "Runs" if at_once > 1 else "")
+    yield from over_runs(work, runs[in_company:], runner)
+
+
+def _most_memory_mb(run: Run) -> int:
+    """With preprocessing, and a mask of the whole grid."""
+    try:
+        images = [open_image(part.image) for part in run.parts]
+    except UserError:  # its own turn will name the fault
+        return BASE_MB
+    size = math.prod(images[0].grid.shape)
+    return needed_mb(3 * size, size, 4 * sum(image.count for image in images))
+
+
 def _one_run(
     options: Options, calibration: Calibration | None, templates: list[Template], run: Run, runner: Runner
 ) -> tuple[StoredFit | None, Summary]:
     summary, job, fit, done = Summary(), Job(runner, options.mem_mb, options.force), stored_fit(run, options), False
-    log.info("%s", run.name)
+    log.info("%s", run.name, extra={"heading": True})
     if paged := options.report or fit.names.report.exists():
         from bids_mcm.report import participant as reports  # slow to import
     with summary.attempt(run.name):

@@ -15,6 +15,7 @@ from bids_mcm.cohort.smoothing import Smoother, fascicle_graph
 from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.phantom import angular_errors
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
+from bids_mcm.spatial.jacobians import jacobians
 from bids_mcm.spatial.warp import Sampler, Warp
 from bids_mcm.voxels import Voxels
 
@@ -97,7 +98,7 @@ def test_a_turned_and_warped_head_gives_the_same_fractions(cohort):
     along = (bent(origins[..., None, :] + 1e-3 * moved.directions) - bent(origins)[..., None, :]) @ TURN.T
     moved = replace(moved, directions=along / np.maximum(np.linalg.norm(along, axis=-1, keepdims=True), 1e-12))
     warp = Warp(bent(NODES) @ TURN.T, RUN_AFFINE, voxels(moved).mask)
-    placed = placing.place(voxels(moved), warp.sampler(EVERYWHERE), warp.jacobians(AFFINE, EVERYWHERE))
+    placed = placing.place(voxels(moved), warp.sampler(EVERYWHERE), jacobians(warp.points, AFFINE, EVERYWHERE))
     unturned, crossing = fractions(cohort, place(voxels(TRUTH), EVERYWHERE)), cohort.count > 1
 
     def misses(turns):

@@ -53,7 +53,7 @@ def test_runs_are_spread_and_their_faults_and_warnings_come_back(cluster, tmp_pa
     for source in ("sub-01_run-1", "sub-01_run-2", "sub-02", "sub-03"):
         image = add_run(bids, source, noisy(DATA, len(source)))
     beside(image, ".bval").write_text("0 1000")
-    assert run(bids, tmp_path / "local", *options, "--aligned", report=True) == 65
+    assert run(bids, tmp_path / "local", *options, "--aligned", "--nprocs", 1, report=True) == 65
     local = capsys.readouterr().err
     assert run(bids, tmp_path / "out", *options, "--aligned", "--scheduler", cluster[0], report=True) == 65
     remote = capsys.readouterr().err

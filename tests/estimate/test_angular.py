@@ -10,6 +10,7 @@ import bids_mcm
 from benchmarks.fans import fans
 from benchmarks.planting import in_simulation
 from bids_mcm.compute.runner import Runner
+from bids_mcm.core.harmonics import harmonics
 from bids_mcm.core.mixture import Observations
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.phantom import angular_errors, phantom
@@ -17,7 +18,6 @@ from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.estimate.linear_survey import linear_survey
 from bids_mcm.models.angular import ANGULAR_MODEL, angular_basis
-from bids_mcm.models.harmonics import harmonics
 from bids_mcm.scheme import Scheme, wave_vectors
 from bids_mcm.settings import FitSettings
 from bids_mcm.voxels import Voxels
@@ -138,3 +138,15 @@ def test_an_artefact_that_repeats_with_its_gradient_adds_no_fascicles(rng, direc
     joined, mean = bids_mcm.fit(np.concatenate(scans, axis=-1), thrice), bids_mcm.fit(np.mean(scans, axis=0), once)
     assert np.mean(joined.count > truth.count) < np.mean(mean.count > truth.count) + 0.015
     assert np.mean(joined.count == truth.count) > np.mean(mean.count == truth.count) - 0.02
+
+
+@pytest.mark.parametrize(("artefact", "share"), [(0, 1), (20, 0.25)])
+def test_neighbours_are_compared_by_the_noise_that_does_not_repeat(rng, artefact, share):
+    """The mean of three repeats has the variance σ²/3 + a², which counts as 3 times that in each volume."""
+    once, truth = protocol({2000: 45}), head(*grid(8.0))
+    clean = signal(truth, once, radial=0.5)
+    clean[..., 1:] += rng.normal(0, artefact, clean[..., 1:].shape)
+    data = np.concatenate([clean + rng.normal(0, 20, clean.shape) for _ in range(3)], axis=-1, dtype=np.float32)
+    thrice, inside = Scheme(np.tile(once.bvals, 3), np.tile(once.bvecs, (3, 1))), truth.s0 > 0
+    known = calibrate(Voxels(data[inside], thrice, inside), FitSettings(), Runner()).knowledge
+    assert np.median(known.neighbourhood.variance / known.level.variance) == pytest.approx(share, rel=0.15)

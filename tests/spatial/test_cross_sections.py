@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from nibabel.affines import apply_affine
 
-from bids_mcm.spatial.warp import Warp, log_cross_sections
+from bids_mcm.spatial.jacobians import jacobians, log_cross_sections
 from tests.datasets import save
 
 SHAPE, AFFINE = (12, 11, 10), np.array([[2.0, 0, 0, -11], [0, 2.5, 0, -12], [0, 0, 3, -13], [0, 0, 0, 1]])
@@ -16,7 +16,7 @@ ALL, NODES = np.ones(SHAPE, bool), apply_affine(AFFINE, np.moveaxis(np.indices(S
 
 
 def logfc(points, directions):
-    return log_cross_sections(Warp(points, AFFINE, ALL).jacobians(AFFINE, ALL), directions)
+    return log_cross_sections(jacobians(points, AFFINE, ALL), directions)
 
 
 def test_a_squeeze_narrows_the_bundles_that_lie_across_it():

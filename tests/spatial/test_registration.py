@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from bids_mcm.errors import DataError
 from bids_mcm.io.images import open_image
-from bids_mcm.spatial.diffeomorphic import correlation_slopes, find_field, jacobians
+from bids_mcm.spatial.diffeomorphic import correlation_slopes, find_field, volume_changes
 from bids_mcm.spatial.mutual_information import BINS, mutual_information
 from bids_mcm.spatial.registration import Volume, register_linear, register_nonlinear, transform, world_points
 from tests.studies import motion
@@ -81,7 +81,7 @@ def test_a_field_between_unrelated_images_does_not_fold(rng):
     fixed, moving = ndimage.gaussian_filter(rng.random((2, 32, 32, 32)) ** 8, (0, 1, 1, 1))
     field = find_field(fixed, moving, np.ones(fixed.shape, bool))
     matrices = np.stack([np.stack(np.gradient(each), axis=-1) for each in field], axis=-2) + np.eye(3)
-    np.testing.assert_allclose(jacobians(field), np.linalg.det(matrices), atol=1e-3)
+    np.testing.assert_allclose(volume_changes(field), np.linalg.det(matrices), atol=1e-3)
     assert np.abs(field).max() > 1 and np.linalg.det(matrices).min() > 0
 
 

@@ -28,7 +28,7 @@ def average_shared(members: Sequence[Candidate], weights: Array) -> dict[str, Ar
 
 
 def padded(values: Array, slots: int) -> Array:
-    out = np.zeros((len(values), slots, *values.shape[2:]), values.dtype)
+    out = np.zeros((len(values), slots, *values.shape[2:]), values.dtype, order="F")
     out[:, : values.shape[1]] = values
     return out
 

@@ -9,16 +9,15 @@ from itertools import combinations
 
 import numpy as np
 
-from bids_mcm.core.linear import multiply
-from bids_mcm.core.mixture import Array, Observations
+from bids_mcm.core.linear import row_sums
+from bids_mcm.core.mixture import Array, Observations, take_rows
 from bids_mcm.estimate.calibration import Response
 from bids_mcm.estimate.selection.plan import Batch
 from bids_mcm.estimate.tuning import TUNED
 from bids_mcm.models.angular import ANGULAR_MODEL, AngularBasis, angular_basis
 from bids_mcm.models.candidates import GUIDED, WARM, Candidates, Effort, best_fit, refit_candidates
 from bids_mcm.models.model import Candidate
-from bids_mcm.models.starts import APART, PROBE_AXES
-from bids_mcm.voxels import row_sums
+from bids_mcm.models.probes import PROBE_AXES, best_probes
 
 ROUGH = Effort(starts=1, max_steps=2, tolerance=0.5)
 
@@ -60,7 +59,7 @@ def fit_angular(signal: AngularSignal, largest: int) -> Candidates:
     """Each candidate starts from the one before it, and the axis that best matches what that one leaves.
 
     Where the smaller candidates leave so little that it cannot win, a rough fit serves. Elsewhere it is fitted
-    closely, and also from the best axis that lies apart from the first.
+    closely. Two fascicles also start from the best axis that lies apart from that one.
     """
     observed, voxels = signal.observed, len(signal.level)
     assert observed.weights is not None and observed.variance is not None
@@ -73,18 +72,16 @@ def fit_angular(signal: AngularSignal, largest: int) -> Candidates:
     costs, residuals = [_energy(observed)], observed.measured
     to_beat = costs[0] / observed.variance  # what the next candidate could gain at most, before its own price
     for count in range(1, largest + 1):
-        smaller, match = members[-1], multiply(observed.weights * residuals, probes.T)
-        best = match.argmax(axis=1)
-        new = np.maximum(match[np.arange(voxels), best] / energy, 1e-3)
-        start = ANGULAR_MODEL.pack(_with_axis(smaller, best, np.column_stack([smaller.amplitudes, new])))
+        smaller, (match, best, second) = members[-1], best_probes(observed.weights * residuals, probes)
+        new = np.maximum(match / energy, 1e-3)
+        start = ANGULAR_MODEL.pack(_with_axis(smaller, best, np.vstack([smaller.amplitudes.T, new]).T))
         close = (to_beat > TUNED.fascicle_penalty) | (count == 1)
         mixture, rows, rest = ANGULAR_MODEL.mixture(count), np.flatnonzero(close), np.flatnonzero(~close)
-        starts = [start[rows]]
-        if count > 1:
-            second = (match[rows] * APART.take(best[rows], axis=0)).argmax(axis=1)
-            equal = np.repeat(smaller.s0[rows, None] * (1.3 / count), count, axis=1)
-            starts.append(ANGULAR_MODEL.pack(_with_axis(replace(smaller, shared=typical).take(rows), second, equal)))
-        solutions, cost = np.empty_like(start), np.empty(voxels, np.float32)
+        starts = [take_rows(start, rows)]
+        if count == 2:
+            equal = np.repeat(0.65 * smaller.amplitudes, 2, axis=1)
+            starts.append(ANGULAR_MODEL.pack(_with_axis(replace(smaller, shared=typical), second, equal))[rows])
+        solutions, cost = np.empty(start.shape, np.float32), np.empty(voxels, np.float32)
         solutions[rows], cost[rows] = best_fit(mixture, observed.take(rows), np.stack(starts, axis=1), GUIDED)
         solutions[rest], cost[rest] = best_fit(mixture, observed.take(rest), start[rest, None], ROUGH)
         members.append(member := ANGULAR_MODEL.unpack(solutions, count))
@@ -93,7 +90,7 @@ def fit_angular(signal: AngularSignal, largest: int) -> Candidates:
             residuals = observed.measured - mixture.predict(observed.points, solutions)
             own = cost / observed.variance + level_cost(signal, member.s0, member.s0)
             to_beat = np.minimum(own, to_beat - TUNED.fascicle_penalty)
-    return Candidates(tuple(members), np.column_stack(costs))
+    return Candidates(tuple(members), np.transpose(costs))
 
 
 def refit_angular(signal: AngularSignal, previous: Candidates) -> Candidates:
@@ -161,5 +158,5 @@ def _energy(observed: Observations) -> Array:
     return row_sums(np.square(observed.measured) * observed.weights)
 
 
-def _with_axis(smaller: Candidate, probe: Array, amplitudes: Array) -> Candidate:
-    return replace(smaller, amplitudes=amplitudes, axes=np.hstack([smaller.axes, PROBE_AXES[probe, None]]))
+def _with_axis(smaller: Candidate, axis: Array, amplitudes: Array) -> Candidate:
+    return replace(smaller, amplitudes=amplitudes, axes=np.hstack([smaller.axes.T, axis.T[:, None]]).T)

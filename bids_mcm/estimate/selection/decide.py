@@ -3,6 +3,7 @@
 import numpy as np
 
 from bids_mcm.compute.runner import Maps
+from bids_mcm.core.linear import row_means
 from bids_mcm.estimate.selection import criteria
 from bids_mcm.estimate.selection.answer import as_fractions, choose, padded, tidy
 from bids_mcm.estimate.selection.averaging import averaged_compartments, merge
@@ -13,7 +14,6 @@ from bids_mcm.estimate.selection.plan import Batch, Plan
 from bids_mcm.estimate.selection.sampled import encode
 from bids_mcm.models.candidates import expected_signal
 from bids_mcm.models.model import Candidate
-from bids_mcm.voxels import row_means
 
 
 def combine(plan: Plan, judged: Judgement) -> Candidate:

@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from bids_mcm.core.likelihoods import Noise
-from bids_mcm.core.linear import multiply
+from bids_mcm.core.linear import multiply, row_sums
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.estimate.selection.counting import AngularSignal, angular_prediction, full_voxel, overdispersion
 from bids_mcm.estimate.selection.plan import Batch
 from bids_mcm.estimate.tuning import TUNED
 from bids_mcm.models.angular import ANGULAR_MODEL
 from bids_mcm.models.candidates import Candidates, Effort, descend
-from bids_mcm.voxels import row_sums
 
 Z_OF_POWER = 0.84  # four in five of a normal distribution lie above -0.84
 TRIAL_FRACTION = 0.15

@@ -22,7 +22,7 @@ def with_fractions(model: Model, observed: Observations, angular: Candidates, ch
     as far as its ball leaves room.
     """
     axes = [true_axes(member.axes, observed.warps) for member in angular.members]
-    isotropic = np.empty((len(chosen), len(model.isotropic)), np.float32)
+    isotropic = np.empty((len(chosen), len(model.isotropic)), np.float32, order="F")
     shared = {name: np.empty(len(chosen), np.float32) for name in model.shared}
     total, gain, fitted = np.zeros(len(chosen), np.float32), np.ones(len(chosen), np.float32), []
     for member in angular.members:
@@ -39,7 +39,7 @@ def with_fractions(model: Model, observed: Observations, angular: Candidates, ch
     members = []
     for member, (rows, own) in zip(angular.members, fitted, strict=True):
         room = (total + isotropic[:, 0]) / np.maximum(sum(member.amplitudes.T), np.float32(1e-9))
-        amplitudes, water = member.amplitudes * np.minimum(gain, room)[:, None], isotropic.copy()
+        amplitudes, water = member.amplitudes * np.minimum(gain, room)[:, None], isotropic.copy("F")
         amplitudes[rows] = own
         water[:, 0] = np.maximum(water[:, 0] + (total - sum(amplitudes.T)), 0)
         members.append(Candidate(water, amplitudes, axes[member.count], shared, {}))

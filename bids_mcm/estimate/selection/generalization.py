@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bids_mcm.core.linear import row_means
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.models.candidates import WARM, Candidates, descend, member_signal
 from bids_mcm.models.model import Model
-from bids_mcm.voxels import row_means
 
 REPLICATES = 50
 

@@ -6,9 +6,9 @@ from itertools import permutations
 
 import numpy as np
 
-from bids_mcm.core.linear import eigen, outer
+from bids_mcm.core.compiler import Floats2, Floats3, Ints1, Ints2, floats, inline, kernel
 from bids_mcm.core.mixture import Array
-from bids_mcm.estimate.selection.answer import average_shared, padded, weighted_sum
+from bids_mcm.estimate.selection.answer import average_shared, weighted_sum
 from bids_mcm.models.model import Candidate
 
 # Further apart than this, two axes are not one fascicle: one stick fitted to a 45° crossing lies 22° from both.
@@ -58,40 +58,60 @@ def average_paired(members: Sequence[Candidate], weights: Array) -> Candidate:
     chosen = weights.argmax(axis=1)
     weights = weights * ((np.arange(len(members)) > 0) == (chosen > 0)[:, None])
     weights /= np.asarray(sum(weights.T))[:, None]
-    fractions, axes = np.zeros_like(members[-1].amplitudes), np.zeros_like(members[-1].axes)
-    own = {name: np.zeros_like(fractions) for name in members[-1].own}
-    for count in range(1, len(members)):
-        rows = np.flatnonzero(chosen == count)
-        mean = _mean_fascicles([member.take(rows) for member in members], weights[rows], count)
-        fractions[rows, :count], axes[rows, :count] = mean.amplitudes, mean.axes
-        for name in own:
-            own[name][rows, :count] = mean.own[name]
+    # One row for each fascicle of each candidate: its axis, its fraction and its own scalars.
+    table = np.hstack([np.dstack([each.axes, each.amplitudes, *each.own.values()]) for each in members[1:]])
+    orders = np.array(list(permutations(range(members[-1].count))))
+    means = np.zeros((table.shape[2], members[-1].count, len(chosen)), np.float32)
+    _mean_fascicles(floats(table.T), floats(weights.T), chosen.astype(np.int64), orders, means)
+    axes, fractions, own = means[:3].T, means[3].T, dict(zip(members[-1].own, means[4:].swapaxes(1, 2), strict=True))
     total = weighted_sum(weights[:, 1:], (np.asarray(sum(m.amplitudes.T)) for m in members[1:]))
     fractions *= (total / np.maximum(sum(fractions.T), 1e-30))[:, None]
     isotropic = weighted_sum(weights, (m.isotropic for m in members))
     return Candidate(isotropic, fractions, axes, average_shared(members, weights), own)
 
 
-def _mean_fascicles(members: Sequence[Candidate], weights: Array, count: int) -> Candidate:
-    """The candidate with `count` fascicles, each of them averaged with its counterparts."""
-    best, voxels = members[count], np.arange(len(weights))[:, None]
-    support = np.full_like(best.amplitudes, 1e-30)
-    fractions, cosine_matrix = np.zeros_like(support), np.zeros((*support.shape, 6), np.float32)
-    own = {name: np.zeros_like(support) for name in best.own}
-    for member in members[1:]:
-        slots = max(count, member.count)
-        axes = padded(member.axes, slots)
-        similarity = squared_cosines(best.axes, axes)
-        partner = assign(similarity)
-        weight = weights[:, member.count, None] * (similarity[voxels, np.arange(count), partner] > SAME_FASCICLE)
-        support += weight
-        fractions += weight * padded(member.amplitudes, slots)[voxels, partner]
-        cosine_matrix += weight[..., None] * outer(axes[voxels, partner])
-        for name in own:
-            own[name] += weight * padded(member.own[name], slots)[voxels, partner]
-    return replace(
-        best,
-        amplitudes=fractions * (best.amplitudes > 0) / support,
-        axes=eigen(cosine_matrix / support[..., None])[1][:, :, 0],
-        own={name: values / support for name, values in own.items()},
-    )
+@inline
+def _cosine(table: Array, first: int, second: int, voxel: int) -> float:
+    a, b = table[:, first, voxel], table[:, second, voxel]
+    return float(a[0] * b[0] + a[1] * b[1] + a[2] * b[2])
+
+
+@inline
+def _best_order(cosines: Array, orders: Array, rows: int) -> int:
+    """As `assign`, for one voxel."""
+    best, largest = 0, -1.0
+    for order in range(len(orders)):
+        total = 0.0
+        for row in range(rows):
+            total += cosines[row, orders[order, row]] ** 2
+        if total > largest:
+            best, largest = order, total
+    return best
+
+
+@kernel
+def _mean_fascicles(table: Floats3, weights: Floats2, chosen: Ints1, orders: Ints2, means: Floats3) -> None:
+    """Average each fascicle of the chosen candidate with its counterparts. Voxels lie along the last axes."""
+    slots = orders.shape[1]
+    cosines, support = np.zeros((slots, slots)), np.zeros(slots)
+    for voxel, count in enumerate(chosen):
+        first = count * (count - 1) // 2
+        support[:] = 1e-30
+        for other in range(1, slots + 1 if count else 0):
+            start = other * (other - 1) // 2
+            for row in range(count):
+                for k in range(slots):
+                    cosines[row, k] = _cosine(table, first + row, start + k, voxel) if k < other else 0.0
+            order = _best_order(cosines, orders, count)
+            for row in range(count):
+                partner, weight = orders[order, row], weights[other, voxel]
+                if cosines[row, partner] ** 2 > SAME_FASCICLE:
+                    support[row] += weight
+                    for k in range(len(table)):
+                        turned = k < 3 and cosines[row, partner] < 0
+                        means[k, row, voxel] += (-weight if turned else weight) * table[k, start + partner, voxel]
+        for row in range(count):
+            length = np.sqrt(means[0, row, voxel] ** 2 + means[1, row, voxel] ** 2 + means[2, row, voxel] ** 2)
+            for k in range(len(table)):
+                means[k, row, voxel] /= max(length, 1e-30) if k < 3 else support[row]
+            means[3, row, voxel] *= table[3, first + row, voxel] > 0

@@ -18,7 +18,7 @@ from bids_mcm.io.scan import Scan
 from bids_mcm.journal import already_said
 from bids_mcm.plain import Plain, from_json, to_json
 from bids_mcm.settings import FitSettings
-from bids_mcm.spatial.warp import log_cross_sections
+from bids_mcm.spatial.jacobians import log_cross_sections
 from bids_mcm.steps.fit import as_files, is_by_todays_algorithm
 from bids_mcm.steps.group.reference import reference_record
 from bids_mcm.steps.group.runs import Transfer, records_in

@@ -13,6 +13,7 @@ from bids_mcm.compute.ordered import over_runs
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError
+from bids_mcm.spatial.jacobians import jacobians
 from bids_mcm.spatial.warp import Sampler
 from bids_mcm.steps.template_maps import TemplateMaps
 from bids_mcm.store.fit import StoredFit
@@ -40,7 +41,7 @@ class Transfer:
         if not space.template:
             return cls(fit, Sampler.on_one_grid(fit.mask(), voxels), None)
         warp = TemplateMaps(fit, space.template).warp()
-        return cls(fit, warp.sampler(voxels), warp.jacobians(space.grid.affine, voxels))
+        return cls(fit, warp.sampler(voxels), jacobians(warp.points, space.grid.affine, voxels))
 
     def without(self, voxels: Array) -> "Transfer":
         """As if those of the group's voxels had not been scanned."""

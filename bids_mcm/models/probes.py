@@ -1,0 +1,59 @@
+"""A fixed set of axes, from which the next fascicle's start is picked."""
+
+import numpy as np
+
+from bids_mcm.core.compiler import Floats1, Floats2, Floats3, floats, inline, kernel
+from bids_mcm.core.lanes import WIDTH, Lanes, Rows, as_rows, splat, stack_rows, where
+from bids_mcm.core.mixture import Array, aligned_rows
+from bids_mcm.core.vecmath import Vector, dot
+from bids_mcm.scheme import hemisphere
+
+_PROBES = 64
+PROBE_AXES = hemisphere(_PROBES).astype(np.float32)
+APART = 0.8  # two axes with a lower cosine lie apart
+
+
+def best_probes(residuals: Array, responses: Array) -> tuple[Array, Array, Array]:
+    """For each voxel: the largest residuals·response, that probe's axis, and the best axis that lies apart from it.
+
+    `responses` has a row for each probe axis.
+    """
+    match, axes = np.empty(len(residuals), np.float32), np.empty((2, len(residuals), 3), np.float32)
+    _best_probes(floats(residuals), floats(responses), PROBE_AXES, aligned_rows(residuals.shape[1]), match, axes)
+    return match, axes[0], axes[1]
+
+
+@inline
+def _best(matches: Rows, axes: Array, avoided: Vector) -> tuple[Lanes, Vector]:
+    top, best = splat(-np.inf), (splat(0.0), splat(0.0), splat(1.0))
+    for k in range(_PROBES):
+        axis = splat(axes[k, 0]), splat(axes[k, 1]), splat(axes[k, 2])
+        wins = (matches[k] > top) & (abs(dot(axis, avoided)) < APART)
+        top = where(wins, matches[k], top)
+        best = where(wins, axis[0], best[0]), where(wins, axis[1], best[1]), where(wins, axis[2], best[2])
+    return top, best
+
+
+@kernel
+def _best_probes(
+    residuals: Floats2, responses: Floats2, axes: Floats2, scratch: Floats1, match: Floats1, found: Floats3
+) -> None:
+    own, matches, results = as_rows(scratch), stack_rows(_PROBES), stack_rows(7)
+    for first in range(0, len(residuals), WIDTH):
+        lanes = min(WIDTH, len(residuals) - first)
+        for lane in range(lanes):
+            for i in range(residuals.shape[1]):
+                own[i, lane] = residuals[first + lane, i]
+        for k in range(0, _PROBES, 2):  # two at once, as each sum must wait for its own last addition
+            even = odd = splat(0.0)
+            for i in range(residuals.shape[1]):
+                even += own[i] * responses[k, i]
+                odd += own[i] * responses[k + 1, i]
+            matches[k], matches[k + 1] = even, odd
+        results[6], best = _best(matches, axes, (splat(0.0), splat(0.0), splat(0.0)))
+        results[0], results[1], results[2] = best
+        results[3], results[4], results[5] = _best(matches, axes, best)[1]
+        for lane in range(lanes):
+            match[first + lane] = results[6, lane]
+            for k in range(6):
+                found[k // 3, first + lane, k % 3] = results[k, lane]
