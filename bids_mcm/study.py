@@ -21,7 +21,8 @@ from bids_mcm.inference.elements import Elements
 from bids_mcm.inference.resampling import Effort, Question, run_test
 from bids_mcm.inference.testing import FAMILY_WISE_LEVEL, GroupTest
 from bids_mcm.io.bundles import spelled_out
-from bids_mcm.report.tracts import axis_title, profile_figure
+from bids_mcm.report.pictures import axis_title
+from bids_mcm.report.tracts import profile_figure
 from bids_mcm.settings import DEFAULT_RESAMPLES, FEWEST_RESAMPLES, MOST_RESAMPLES, TAILS
 from bids_mcm.store.names import StatNames
 from bids_mcm.store.reference import Reference, read_reference, read_tracts

@@ -7,7 +7,8 @@ cd "$(dirname "$0")/.."
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 chmod 755 "$work"
-buildah() { command buildah --storage-driver vfs --root "$work/storage" --runroot "$work/run" "$@"; }
+storage=(--storage-driver vfs --root "$work/storage" --runroot "$work/run")
+buildah() { command buildah "${storage[@]}" "$@"; }
 
 mkdir "$work/source"
 cp -r bids_mcm container pyproject.toml README.md LICENSE Dockerfile .dockerignore "$work/source"
@@ -24,8 +25,8 @@ container=$(buildah from scratch)
 buildah add --quiet "$container" "$work/base.tar" /
 buildah commit --quiet --rm "$container" localhost/base
 
-# The user owns no file of the image and has no home, so only /tmp and /out can be written.
-as_user() { buildah run --isolation chroot --user 4321:4321 -v "$work/out:/out" "$@"; }
+# The user owns no file of the image and has no home, so only /tmp and /out can be written. Nor is there a network.
+as_user() { unshare --net buildah "${storage[@]}" run --isolation chroot --user 4321:4321 -v "$work/out:/out" "$@"; }
 new_output() { rm -rf "$work/out" && mkdir -m 777 "$work/out"; }
 fail_if_compiling() { tee "$work/log" && ! grep -q 'Compiling kernels' "$work/log"; }
 
@@ -41,8 +42,9 @@ time as_user -v "$work/out/demo/bids:/data:ro" "$container" -- \
     bids_mcm /data /out/one participant --participant-label 02 --skip-bids-validation
 for level in ${data:+participant group}; do
     as_user -v "$data/heads:/data:ro" "$container" -- bids_mcm /data /out/head "$level" --participant-label 04 \
-        --output-spaces MNI152NLin2009cAsym --bootstrap 10 2>&1 | fail_if_compiling
+        --output-spaces MNI152NLin2009cAsym --bootstrap 10 --tracts hcp1065 2>&1 | fail_if_compiling
 done
+[ -z "$data" ] || grep -m 1 ArcuateFasciculusL "$work"/out/head/sub-04/dwi/*_tracts.tsv "$work"/out/head/group/*_tracts.tsv
 buildah rm "$container"
 buildah rmi localhost/app
 

@@ -8,7 +8,13 @@ from bids_mcm.errors import DataError
 from bids_mcm.io.runs import Folders, Part, split_name
 from bids_mcm.io.tables import read_rows
 
-DISPLACEMENT = "framewise_displacement"
+# The endings of the tables' names, the best first, and the column of each that holds the displacement.
+COLUMNS = {
+    "_desc-confounds_timeseries.tsv": "framewise_displacement",
+    "_confounds.tsv": "framewise_displacement",
+    "_desc-image_qc.tsv": "mean_fd",
+    "_desc-ImageQC_dwi.csv": "mean_fd",
+}
 
 
 def find_confounds_tables(part: Part) -> list[Path]:
@@ -18,8 +24,8 @@ def find_confounds_tables(part: Part) -> list[Path]:
     """
     source = {key: value for key, value in part.entities.items() if key not in ("space", "res")}
     folders, folder = Folders(), part.image.parent
-    for ending in ("desc-confounds_timeseries.tsv", "confounds.tsv", "desc-image_qc.tsv", "desc-ImageQC_dwi.csv"):
-        tables = {path: split_name(path)[0] for path in folders.files(folder) if path.name.endswith(f"_{ending}")}
+    for ending in COLUMNS:
+        tables = {path: split_name(path)[0] for path in folders.files(folder) if path.name.endswith(ending)}
         tables = {path: {k: v for k, v in own.items() if k not in ("space", "desc")} for path, own in tables.items()}
         exact = [path for path, own in tables.items() if own == source]
         if found := exact or [path for path, own in tables.items() if _was_merged(own, source)]:
@@ -33,7 +39,7 @@ def _was_merged(table: dict[str, str], image: dict[str, str]) -> bool:
 
 def mean_displacement(paths: Sequence[Path]) -> float | None:
     """The mean framewise displacement in mm, or None if the tables have none that can be read."""
-    columns = {path: "mean_fd" if "qc" in path.name[-16:].lower() else DISPLACEMENT for path in paths}
+    columns = {path: name for path in paths for ending, name in COLUMNS.items() if path.name.endswith(ending)}
     try:
         return fmean(float(row[name]) for path, name in columns.items() for row in read_rows(path, name)[1])
     except (DataError, ValueError):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from bids_mcm.findings import warning
 from bids_mcm.io.digests import digest
 from bids_mcm.report import colours, group_methods, wording
 from bids_mcm.report.pages import Section, folded, render
-from bids_mcm.report.people import Arrangement
+from bids_mcm.report.pictures import Arrangement
 from bids_mcm.report.scene import Fascicles, Map, Overlay, Scene
 from bids_mcm.report.statistics import Backdrop, Shown, draw_means, draw_tests, draw_untested_means
 from bids_mcm.report.sticks import draw_sticks
@@ -137,14 +138,12 @@ def _shown(step: CohortTests) -> Shown:
 
 
 def _arrangement(design: Design, labels: Sequence[str]) -> Arrangement:
-    named = [f"sub-{label}" for label in labels]
     if not design.term:
-        return Arrangement(named, "")
+        return Arrangement("", ["everyone"] * len(labels), bool(design.change))
     column = next((each.column for each in design.term if each.column.numbers is None), design.term[0].column)
     cells = design.cells(column)
-    if column.numbers is None:
-        return Arrangement(named, column.name, groups=[str(cells[label]) for label in labels])
-    return Arrangement(named, column.name, numbers=[float(cells[label]) for label in labels])
+    kind: Any = str if column.numbers is None else float
+    return Arrangement(column.name, [kind(cells[label]) for label in labels], bool(design.change))
 
 
 def _test_html(step: CohortTests, shown: Shown, backdrop: Backdrop, in_full: bool) -> str:
@@ -164,9 +163,7 @@ def _test_html(step: CohortTests, shown: Shown, backdrop: Backdrop, in_full: boo
         )
         assert people
         full = in_full and step.measure != "weights"
-        html += draw_tracts(
-            outcome, found, quantity, effect, people, step.comparison.values, backdrop, bool(design.change), full
-        )
+        html += draw_tracts(outcome, found, quantity, effect, people, step.comparison.values, backdrop, full)
     return html + draw_tests(shown, backdrop, heading, f"The effect is {effect}. {hint}", {})
 
 
@@ -281,9 +278,7 @@ def case_section(case: SingleCase) -> Section:
     html = render("lead", sentences=wording.case_sentences(case.label, notes), caution=None)
     for contrast, outcome in notes.tracts.items():
         found, quantity = wording.significant_rows(outcome, "q", test.fdr), wording.quantity_of(contrast, design.name)
-        html += draw_tracts(
-            outcome, found, quantity, effect, people, values, backdrop, bool(design.change), norms.measure != "weights"
-        )
+        html += draw_tracts(outcome, found, quantity, effect, people, values, backdrop, norms.measure != "weights")
     html += draw_tests(shown, backdrop, heading, hint, facts)
     if any(each.significant for each in notes.contrasts.values()):
         html += str(_viewer(values.reference, backdrop, shown.overlays(backdrop.mask), CASE_BUDGET))

@@ -9,7 +9,7 @@ from bids_mcm.design.text import listed
 from bids_mcm.findings import Finding, warning
 from bids_mcm.io.tables import Row
 from bids_mcm.report.pages import Section, anchor, render
-from bids_mcm.report.tracts import Picture
+from bids_mcm.report.pictures import Picture
 from bids_mcm.steps.group.results import GroupResults
 
 HEADINGS = {"voxels": "Voxels of white matter", "error": "Fit error / S0", "noise": "Noise / S0", "dice": "Dice"}

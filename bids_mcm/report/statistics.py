@@ -14,7 +14,7 @@ from bids_mcm.io.images import open_image
 from bids_mcm.report import colours, methods, wording
 from bids_mcm.report.colours import RISING, Scale
 from bids_mcm.report.pages import Section, analysis_name, render
-from bids_mcm.report.people import Arrangement, PeoplePlot
+from bids_mcm.report.pictures import Arrangement, Picture
 from bids_mcm.report.scene import Fascicles, Overlay
 from bids_mcm.report.slices import Slicer
 from bids_mcm.report.sticks import draw_sticks
@@ -29,7 +29,7 @@ CLUSTER_HEADINGS |= {"named": "Tracts", "explanation": "Best explanation", "peak
 CLUSTER_HEADINGS |= {"mean_effect": "Mean effect", "peak_z": "z", "peak_q": "q"}
 PLOTTED_CLUSTERS = 3
 _AXES = ("left to right", "front to back", "up and down")
-_Table = tuple[str, dict[str, str], list[dict[str, object]], list[PeoplePlot]]
+_Table = tuple[str, dict[str, str], list[dict[str, object]], list[Picture]]
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,10 @@ def _cluster_table(shown: Shown, contrast: str, viewer: str | None) -> _Table:
     title = f"{shown.title(contrast)}: {_counted(found.cluster_count, 'cluster')}"
     if len(rows) < found.cluster_count:
         title += f", of which these are the {len(rows)} largest"
-    plots = [shown.people.plot(values) for values in found.values[:PLOTTED_CLUSTERS]] if shown.people else []
+    quantity, plots = wording.quantity_of(contrast, shown.design), []
+    for number, values in enumerate(found.values[:PLOTTED_CLUSTERS], 1):
+        if shown.people and not shown.is_mean:
+            plots.append(Picture.of(shown.people.plot(f"Each person's mean in cluster {number}", quantity, values)))
     return title, {name: text for name, text in CLUSTER_HEADINGS.items() if name in rows[0]}, rows, plots
 
 

@@ -1,9 +1,6 @@
 """A test of tracts in figures and a table."""
 
-import base64
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +9,7 @@ from bids_mcm import figures
 from bids_mcm.io.bundles import spelled_out
 from bids_mcm.io.tables import Row
 from bids_mcm.report.pages import render
-from bids_mcm.report.people import Arrangement
+from bids_mcm.report.pictures import Arrangement, Picture, axis_title
 from bids_mcm.report.statistics import Backdrop
 from bids_mcm.steps.measures import describe_quantity
 from bids_mcm.store.tract_results import ShownTract, TractOutcome
@@ -25,25 +22,6 @@ if TYPE_CHECKING:
 STRONGEST = 15
 HEADINGS = {"name": "Tract", "percent": "Change, %", "interval": "95% interval", "pfwe": "Family-wise p", "q": "q"}
 HEADINGS |= {"explanation": "Best explanation", "d": "d", "z": "z", "n": "People"}
-
-
-@dataclass(frozen=True)
-class Picture:
-    """A figure as a page holds it. `name` is that of a saved copy."""
-
-    title: str
-    name: str
-    uri: str
-
-    @classmethod
-    def of(cls, figure: "Figure") -> "Picture":
-        title, svg = figure.get_suptitle(), base64.b64encode(figures.as_svg(figure).encode()).decode()
-        return cls(title, "-".join(re.findall(r"[a-z0-9]+", title.lower()))[:80], f"data:image/svg+xml;base64,{svg}")
-
-
-def axis_title(quantity: str, is_change: bool = False) -> str:
-    text = "change in " * is_change + describe_quantity(quantity) + ", mm²/s" * (quantity == "md")
-    return text[0].upper() + text[1:]
 
 
 def effects_figure(rows: Sequence[Row], found: Sequence[Row], quantity: str, effect: str) -> "Figure":
@@ -75,11 +53,10 @@ def draw_tracts(
     people: Arrangement,
     values: Values,
     backdrop: Backdrop,
-    is_change: bool,
     in_full: bool,
 ) -> str:
     """`found` are the significant rows. Unless `in_full`, there are figures only of those, and only of the first."""
-    tested, axis = [row for row in outcome.rows if row["p"] is not None], axis_title(quantity, is_change)
+    tested, axis = [row for row in outcome.rows if row["p"] is not None], axis_title(quantity, people.is_change)
     if not tested:
         return ""
     strongest = [*tested[:-1][:STRONGEST], tested[-1]]
@@ -87,8 +64,7 @@ def draw_tracts(
     everything = [effects_figure(tested, found, quantity, effect)] if in_full and len(tested) > len(strongest) else []
     shown = []
     for tract in outcome.shown[: len(outcome.shown) if in_full else bool(found)]:
-        title = f"Each person's {spelled_out(tract.name)}"
-        dots = figures.people(title, axis, people.across, people.places, tract.people)
+        dots = people.plot(f"Each person's {spelled_out(tract.name)}", quantity, tract.people)
         shown.append([profile_figure(tract, axis), dots, anatomy_figure(tract.name, values, backdrop)])
     rows = [
         {**row, "name": spelled_out(str(row["tract"])), "outlier": row in found, "interval": _interval(row)}

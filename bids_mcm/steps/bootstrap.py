@@ -18,7 +18,7 @@ from bids_mcm.io.draft import Draft
 from bids_mcm.io.scan import Scan
 from bids_mcm.journal import already_said
 from bids_mcm.plain import Plain, from_json, to_json
-from bids_mcm.steps.fit import as_files, is_by_todays_algorithm
+from bids_mcm.steps.fit import as_files, can_be_built_on
 from bids_mcm.steps.repeats import joined, onto_first
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.fit_record import FitNotes, ModelDescription
@@ -117,7 +117,7 @@ class Bootstrap(Step[BootstrapNotes]):
 
     def make(self, draft: Draft, job: Job) -> BootstrapNotes:
         fits, names = self.repeats.fits, self.repeats.names
-        if not all(map(is_by_todays_algorithm, fits)):
+        if not all(map(can_be_built_on, fits)):
             raise DataError(
                 "it was fitted with an older algorithm, which today's bootstrap does not describe. Run the "
                 "participant level again."

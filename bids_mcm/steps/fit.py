@@ -43,8 +43,8 @@ def fit_algorithm(settings: FitSettings) -> int:
     return 3 if settings.selection == "auto" else 1
 
 
-def is_by_todays_algorithm(fit: StoredFit) -> bool:
-    """Version 2 of the default counts as today's. It learns the same calibration, so today's code can build on it."""
+def can_be_built_on(fit: StoredFit) -> bool:
+    """Whether today's code can refit it by its calibration. Version 2 of the default learnt one of today's kind."""
     return fit.entry.algorithm in (fit_algorithm(fit.settings), 2)
 
 

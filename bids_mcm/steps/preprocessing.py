@@ -1,56 +1,39 @@
-"""--preprocess: take a raw run through its steps, and write the image, gradients and confounds."""
+"""--preprocess: keep a run's corrected image, gradients and confounds up to date."""
 
 import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import ndimage
 
-from bids_mcm.checks.catalogue import warn
 from bids_mcm.compute.memory import within_memory
-from bids_mcm.compute.runner import Runner
-from bids_mcm.core.mixture import Array
-from bids_mcm.errors import CannotCreateError, DataError
-from bids_mcm.estimate.noise_map import blur, noise_variance
-from bids_mcm.estimate.survey import survey
+from bids_mcm.errors import CannotCreateError
 from bids_mcm.findings import warning
 from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.fields import find_field
 from bids_mcm.io.gradients import table_text
-from bids_mcm.io.images import Image
 from bids_mcm.io.runs import Run
-from bids_mcm.io.scan import sets_of_one_gain
-from bids_mcm.io.series import SAME_ECHO_TIME, Series, scale_groups
+from bids_mcm.io.series import SAME_ECHO_TIME, Series
 from bids_mcm.io.tables import add_table
-from bids_mcm.journal import already_said, journal
-from bids_mcm.models.ball_stick import ball_stick
-from bids_mcm.models.identify import largest_candidate
+from bids_mcm.journal import journal
 from bids_mcm.plain import changed, to_json
-from bids_mcm.preprocess.correction import Stack, mend_dropouts, realign
-from bids_mcm.preprocess.denoise import denoise_mppca, denoise_nlm
-from bids_mcm.preprocess.dropouts import list_slices
-from bids_mcm.preprocess.field import Echo
-from bids_mcm.preprocess.masks import THINNEST_HEAD, brain_mask
-from bids_mcm.preprocess.motion import estimate_motion, motion_parameters, rotated
-from bids_mcm.preprocess.prediction import FEWEST_IN_GROUP, like_volumes
+from bids_mcm.preprocess.masks import THINNEST_HEAD
 from bids_mcm.settings import ReadSettings
-from bids_mcm.spatial.registration import transform
 from bids_mcm.store.fit_record import analyses_of_source
 from bids_mcm.store.names import Names
 from bids_mcm.store.preprocessed import PreprocessingNotes, preprocessed_series, preprocessing_record
 from bids_mcm.store.records import Record, differences
 from bids_mcm.store.step import Job, Step
-from bids_mcm.voxels import Voxels, on_grid, usable
+
+if TYPE_CHECKING:
+    from bids_mcm.steps.correcting import Corrected
 
 log = logging.getLogger(__name__)
 
-MANY_DROPOUTS = 0.05
-FAST_MOTION = 3.0  # mm from one volume to the next, on average
 CONFOUNDS = {
     **{
         f"trans_{axis}": f"Shift of the brain's centre from the first b0 along world {axis} (RAS+), in mm."
@@ -122,6 +105,8 @@ class Preprocessing(Step[PreprocessingNotes]):
         return {"Inputs": digests, "Settings": self.raw.settings.choices}
 
     def make(self, draft: Draft, job: Job) -> PreprocessingNotes:
+        from bids_mcm.steps.correcting import correct  # slow to import
+
         raw, name = self.raw, self.raw.images[0].path.name
         if not job.force:
             self._refuse_if_others_need_it()
@@ -134,7 +119,7 @@ class Preprocessing(Step[PreprocessingNotes]):
                 )
             size = math.prod(raw.grid.shape)  # two copies of the whole image are held
             within_memory(job.runner, job.mem_mb, name, 3 * size, size // 2, 4 * len(raw.scheme))
-            notes = _preprocess(raw, self.names, draft, job.runner)
+            notes = _store(raw, correct(raw, job.runner), self.names, draft)
         return changed(notes, warnings=said.warnings, findings=tuple(said.findings))
 
     def _refuse_if_others_need_it(self) -> None:
@@ -152,147 +137,38 @@ class Preprocessing(Step[PreprocessingNotes]):
                 )
 
 
-def _preprocess(raw: Series, names: Names, draft: Draft, runner: Runner) -> PreprocessingNotes:
-    from bids_mcm.steps.susceptibility import find_distortion  # slow to import
-
-    grid, scheme, steps = raw.grid, raw.scheme, raw.settings.preprocess
-    scale_groups(raw)  # refuses parts that cannot be joined
-    volumes, finite = _read(raw, runner)
-    distortion = find_distortion(raw, volumes, runner) if "susceptibility" in steps else None
-    hertz, rates = (distortion.hertz, distortion.rates) if distortion else (None, np.zeros((len(scheme), 3)))
-    # Volumes that are distorted differently cannot predict each other.
-    encodings = np.unique(np.abs(rates - rates[scheme.is_b0.argmax()]), axis=0, return_inverse=True)[1]
-    groups = like_volumes(scheme, raw.echo_times * len(scheme) + encodings)
-    mask = brain_mask(_mean(volumes, groups == 0), _mean(volumes, ~scheme.is_b0), grid.spacing)
-    _match_gains(raw, volumes, mask)
-    motion = np.tile(np.eye(4), (len(scheme), 1, 1))
-    if "motion" in steps:
-        alike = volumes
-        if hertz is not None and encodings.any():
-            alike = np.empty_like(volumes)
-            runner.each(
-                lambda k: np.copyto(alike[k], Echo(volumes[k], grid.affine, rates[k]).corrected(hertz)),
-                range(len(scheme)),
-            )
-        motion = estimate_motion(alike, grid.affine, mask, scheme, groups, runner)
-        del alike
-    stack = Stack(volumes, grid.affine, grid.slice_axis, mask, motion)
-    dropped = mend_dropouts(stack, scheme, groups, runner)
-    if dropped.any():
-        log.info("%d slice(s) lost signal and are left out: %s.", dropped.sum(), list_slices(dropped))
-    common: dict[str, Any] = {"Sources": [part.dataset.uri(part.image) for part in raw.run.parts]}
-    common["SpatialReference"] = common["Sources"][0]
+def _store(raw: Series, done: "Corrected", names: Names, draft: Draft) -> PreprocessingNotes:
+    grid, scheme = raw.grid, raw.scheme
+    sources = [part.dataset.uri(part.image) for part in raw.run.parts]
+    common: dict[str, Any] = {"Sources": sources, "SpatialReference": sources[0]}
     writer = MapWriter(draft, grid, np.ones(grid.shape, bool), common)
-    if "denoise" in steps:
-        stack, removed = _denoised(stack, raw, runner)
-        if hertz is not None:  # the noise moves and brightens with the signal
-            kinds = (Echo(removed, grid.affine, rates[encodings == each][0]) for each in np.unique(encodings))
-            removed = np.sqrt(np.mean([np.square(each.corrected(hertz)) for each in kinds], axis=0))
-        about: dict[str, Any] = {
-            "Description": "Standard deviation of the noise that denoising removed.",
-            "Units": "arbitrary",
-        }
-        writer.described(names.preprocessed("removed"), removed.ravel(), about)
-    missing = realign(stack, dropped, runner, hertz, rates)
-    if distortion:
+    if done.removed is not None:
+        about = {"Description": "Standard deviation of the noise that denoising removed.", "Units": "arbitrary"}
+        writer.described(names.preprocessed("removed"), done.removed.ravel(), about)
+    if field := done.distortion:
         about = {"Description": "The off-resonance field that was corrected for.", "Units": "Hz"}
-        MapWriter(draft, grid, writer.mask, common | {"Sources": distortion.notes.sources}).described(
-            names.preprocessed("fieldmap.nii.gz"), distortion.hertz.ravel(), about
-        )
-    if missing.any():
+        field_writer = replace(writer, common=common | {"Sources": field.notes.sources})
+        field_writer.described(names.preprocessed("fieldmap.nii.gz"), field.hertz.ravel(), about)
+    if done.missing.any():
         about = {"Description": "Samples that were not measured: dropouts, and what moved out of view.", "Type": "ROI"}
-        writer.described(names.preprocessed("missing"), missing.view(np.uint8), about)
-    stack.volumes[:, ~finite] = np.nan
-    times = np.unique(raw.echo_times * SAME_ECHO_TIME).round(6)
-    about = {
-        "Description": f"After {' and '.join(steps)}. "
-        + "Susceptibility distortion is not corrected." * (not distortion),
-        "SkullStripped": False,
-    }
-    about |= (
-        {"EchoTime": times[0] if len(times) == 1 else (raw.echo_times * SAME_ECHO_TIME).tolist()} if times.all() else {}
-    )
-    writer.described(names.preprocessed("dwi.nii.gz"), stack.volumes.reshape(len(scheme), -1).T, about)
+        writer.described(names.preprocessed("missing"), done.missing.view(np.uint8), about)
+    writer.described(names.preprocessed("dwi.nii.gz"), done.volumes.reshape(len(scheme), -1).T, _about(raw, done))
     draft.add_text(names.preprocessed("dwi.bval"), table_text(scheme.bvals[None]))
-    draft.add_text(names.preprocessed("dwi.bvec"), table_text((rotated(scheme.bvecs, motion) @ grid.to_world("fsl")).T))
-    columns = {"dropouts": dropped.sum(axis=0)}
-    if "motion" in steps:
-        columns = (
-            motion_parameters(motion, transform(grid.affine, np.argwhere(mask).mean(axis=0)), scheme, encodings)
-            | columns
-        )
-        if np.nanmean(columns["framewise_displacement"]) > FAST_MOTION:
-            warn("fast-motion", "The head moved so fast that it moved within volumes too, which is not corrected.")
-    if dropped.mean() > MANY_DROPOUTS:
-        warn("many-dropouts", f"{dropped.mean():.0%} of the slices lost signal, so fewer crossings will be found.")
+    draft.add_text(names.preprocessed("dwi.bvec"), table_text((done.bvecs @ grid.to_world("fsl")).T))
     rows = [
-        {name: None if np.isnan(values[k]) else values[k].item() for name, values in columns.items()}
+        {name: None if np.isnan(values[k]) else values[k].item() for name, values in done.confounds.items()}
         for k in range(len(scheme))
     ]
-    add_table(draft, names.preprocessed("confounds"), {name: CONFOUNDS[name] for name in columns}, rows, common | STAMP)
-    return PreprocessingNotes(
-        rows,
-        [(int(place), int(volume)) for place, volume in np.argwhere(dropped)],
-        [],
-        field=distortion.notes if distortion else None,
-    )
+    columns = {name: CONFOUNDS[name] for name in done.confounds}
+    add_table(draft, names.preprocessed("confounds"), columns, rows, common | STAMP)
+    dropouts = [(int(place), int(volume)) for place, volume in np.argwhere(done.dropped)]
+    return PreprocessingNotes(rows, dropouts, [], field=field.notes if field else None)
 
 
-def _read(raw: Series, runner: Runner) -> tuple[Array, Array]:
-    """Volumes along the first axis, with 0 for what is not finite; and the voxels that are finite in all."""
-    name, shape = raw.images[0].path.name, raw.grid.shape
-    if (~raw.scheme.is_b0).sum() < FEWEST_IN_GROUP:
-        raise DataError(f"{name} has too few weighted volumes to predict one from the others.")
-    if "motion" in raw.settings.preprocess and min(shape) < THINNEST_HEAD:
-        raise DataError(f"{name} is only {min(shape)} voxels thick, too thin to register. Leave out the step motion.")
-    if sorted(shape)[1] < 5:
-        raise DataError(f"{name} is too small to denoise: that takes 5×5 voxels in a slice.")
-    volumes, finite = np.empty((len(raw.scheme), *shape), np.float32), np.ones(shape, bool)
-
-    def fill(job: tuple[Array, tuple[Image, Array]]) -> None:
-        volume, (image, stored) = job
-        volume[...] = image.volume(stored)
-        if (bad := ~np.isfinite(volume)).any():
-            volume[bad], finite[bad] = 0, False
-
-    runner.each(fill, zip(volumes, raw.volumes(), strict=True))
-    return volumes, finite
-
-
-def _mean(volumes: Array, which: Array) -> Array:
-    return np.tensordot((which / which.sum()).astype(np.float32), volumes, 1)
-
-
-def _match_gains(raw: Series, volumes: Array, mask: Array) -> None:
-    """The parts of a split acquisition become one image, so those with one echo time get one gain."""
-    part, is_b0 = sets_of_one_gain(raw, volumes, mask), raw.scheme.is_b0
-    for time in np.unique(raw.echo_times):
-        sets = [(part == index) & (raw.echo_times == time) for index in np.unique(part[raw.echo_times == time])]
-        levels = [np.median(volumes[own & is_b0][:, mask]) for own in sets] if len(sets) > 1 else []
-        for own, level in zip(sets, levels, strict=False):
-            volumes[own] *= levels[0] / level
-
-
-def _denoised(stack: Stack, raw: Series, runner: Runner) -> tuple[Stack, Array]:
-    mask = ndimage.binary_dilation(stack.mask) & stack.volumes.any(axis=0)
-    if raw.settings.denoiser == "mppca":
-        clean = denoise_mppca(stack.volumes, mask, runner)
-    else:
-        clean = denoise_nlm(stack.volumes, mask, _noise_level(stack, raw, mask, runner), runner)
-    weighted = np.flatnonzero(~raw.scheme.is_b0)
-    variance = np.asarray(sum(np.square(stack.volumes[k][mask] - clean[k][mask]) for k in weighted)) / len(weighted)
-    return replace(stack, volumes=clean), on_grid(
-        np.sqrt(blur(variance, mask) / blur(np.ones_like(variance), mask)), mask
-    )
-
-
-def _noise_level(stack: Stack, raw: Series, mask: Array, runner: Runner) -> Array:
-    signal = np.ascontiguousarray(stack.volumes[:, mask].T)
-    mask, model = (
-        on_grid(good := usable(signal), mask),
-        ball_stick(several_shells=len(np.unique(raw.scheme.bvals.round(-3))) > 2),
-    )
-    with already_said():
-        first = survey(Voxels(signal[good], raw.scheme, mask), model, largest_candidate(model, raw.scheme, 3), runner)
-    sigma = np.sqrt(noise_variance(first, mask, runner)) * first.unit
-    return np.where(mask, on_grid(sigma, mask), np.median(sigma)).astype(float)
+def _about(raw: Series, done: "Corrected") -> dict[str, Any]:
+    uncorrected = "" if done.distortion else "Susceptibility distortion is not corrected."
+    about: dict[str, Any] = {"Description": f"After {' and '.join(raw.settings.preprocess)}. {uncorrected}"}
+    about["SkullStripped"] = False
+    if (times := np.unique(raw.echo_times * SAME_ECHO_TIME).round(6)).all():
+        about["EchoTime"] = times[0] if len(times) == 1 else (raw.echo_times * SAME_ECHO_TIME).tolist()
+    return about

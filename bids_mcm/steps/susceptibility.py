@@ -43,6 +43,21 @@ class Distortion:
     rates: Array
     notes: FieldNotes
 
+    def undone(self, volumes: Array, affine: Array, runner: Runner) -> Array:
+        """A corrected copy of all volumes, as if the head had kept still."""
+        copy = np.empty_like(volumes)
+
+        def fill(k: int) -> None:
+            copy[k] = Echo(volumes[k], affine, self.rates[k]).corrected(self.hertz)
+
+        runner.each(fill, range(len(volumes)))
+        return copy
+
+    def noise_undone(self, sigma: Array, affine: Array) -> Array:
+        """A noise level moves and brightens with the signal. This is its root mean square over the phase encodings."""
+        corrected = (Echo(sigma, affine, rate).corrected(self.hertz) for rate in np.unique(self.rates, axis=0))
+        return np.asarray(np.sqrt(np.mean([np.square(each) for each in corrected], axis=0)))
+
 
 def find_distortion(raw: Series, volumes: Array, runner: Runner) -> Distortion | None:
     """None if the run must stay uncorrected, which a warning then explains."""

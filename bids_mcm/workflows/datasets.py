@@ -12,7 +12,7 @@ from bids_mcm.io.validator import validate
 from bids_mcm.models.identify import model_label
 from bids_mcm.plain import changed
 from bids_mcm.settings import FitSettings, Options
-from bids_mcm.steps.fit import is_by_todays_algorithm
+from bids_mcm.steps.fit import can_be_built_on
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.fit_record import analyses_of_source
 from bids_mcm.store.names import Names
@@ -123,7 +123,7 @@ def _check_settings(fits: Sequence[StoredFit], asked: FitSettings) -> None:
 
 
 def _check_algorithms(fits: Sequence[StoredFit]) -> None:
-    older = [fit for fit in fits if not is_by_todays_algorithm(fit)]
+    older = [fit for fit in fits if not can_be_built_on(fit)]
     if 0 < len(older) < len(fits):
         raise DataError(
             f"{', '.join(fit.run.name for fit in older)} were fitted with an older algorithm, and the runs of a group "

@@ -18,7 +18,7 @@ from bids_mcm.report.group import report_group
 from bids_mcm.report.participant import report_registration
 from bids_mcm.settings import DEFAULT_REPLICATES, Options
 from bids_mcm.steps.bootstrap import Bootstrap, remove_maps_of_deleted_repeats, stored_replicates
-from bids_mcm.steps.fit import is_by_todays_algorithm
+from bids_mcm.steps.fit import can_be_built_on
 from bids_mcm.steps.group import earlier
 from bids_mcm.steps.group.analysis import Analysis, Choices
 from bids_mcm.steps.group.calibration import StudyCalibration, study_calibrations
@@ -164,7 +164,7 @@ def _test_participants(
 def _bootstrapped(repeats: Repeats, options: Options, job: Job, lone: bool) -> bool:
     """Whether the runs now have a bootstrap. Repeats and a lone participant get one unasked."""
     replicates, stored = options.bootstrap, stored_replicates(repeats, options.aligned)
-    unasked = replicates is None and (repeats.pooled or lone) and is_by_todays_algorithm(repeats.fits[0])
+    unasked = replicates is None and (repeats.pooled or lone) and can_be_built_on(repeats.fits[0])
     if unasked and (job.force or not stored):
         replicates = stored or DEFAULT_REPLICATES
     if replicates:

@@ -175,7 +175,7 @@ def test_each_patient_alone(study, copy, bids, out, capsys):
     assert alarms["Controls"] == 7 and len(alarms["Flagged"]) <= 1
     said, page = capsys.readouterr().err, (out / "sub-02.html").read_text()
     assert f"false alarms in {len(alarms['Flagged'])} of 7 controls" in said and "incomplete" not in said
-    assert "not for diagnosis" in page and "<circle" in page
+    assert "not for diagnosis" in page and "mean in cluster 1" in page
     assert "VsControl" not in (out / "sub-01.html").read_text()
     fit(bids, out, "--participant-label", "02", "--mask", bids.parent / "mask.nii", "--force", "--max-fascicles", 2)
     assert not list((out / "sub-02").rglob("*VsControl*"))

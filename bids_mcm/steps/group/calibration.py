@@ -12,7 +12,7 @@ from bids_mcm.io.derivatives import STAMP
 from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.plain import Plain, changed, to_json
-from bids_mcm.steps.fit import is_by_todays_algorithm
+from bids_mcm.steps.fit import can_be_built_on
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.names import StatNames
 from bids_mcm.store.step import Job, NamedStep
@@ -25,7 +25,7 @@ def study_calibrations(fits: Sequence[StoredFit], given: Calibration | None) -> 
     """
     learnt = [fit.parameters.calibration for fit in fits]
     found = [study := given or pool_calibrations(learnt)]
-    if study == Calibration() or not is_by_todays_algorithm(fits[0]):
+    if study == Calibration() or not can_be_built_on(fits[0]):
         return ()
     others = [each for each in learnt if not study.suits(each.b_values)]
     for b_values in sorted({each.b_values for each in others if each.b_values}):

@@ -19,7 +19,7 @@ from bids_mcm.journal import already_said
 from bids_mcm.plain import Plain, from_json, to_json
 from bids_mcm.settings import FitSettings
 from bids_mcm.spatial.jacobians import log_cross_sections
-from bids_mcm.steps.fit import as_files, is_by_todays_algorithm
+from bids_mcm.steps.fit import as_files, can_be_built_on
 from bids_mcm.steps.group.reference import reference_record
 from bids_mcm.steps.group.runs import Transfer, records_in
 from bids_mcm.steps.measures import split_by_quantity
@@ -106,7 +106,7 @@ class Measured(NamedStep[MeasuredNotes]):
 
 def _calibration(fit: StoredFit, reference: Reference) -> Calibration | None:
     """The study's for this run's protocol. One that does not suit it still gives its tolerance and its floors."""
-    known = reference.about.calibrations if is_by_todays_algorithm(fit) else ()
+    known = reference.about.calibrations if can_be_built_on(fit) else ()
     suited = (each for each in known if each.suits(fit.parameters.calibration.b_values))
     return next(suited, known[0] if known else None)
 
