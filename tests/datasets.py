@@ -1,5 +1,7 @@
 """A small phantom with a known truth, the ways to store it, and the command in other processes."""
 
+import gzip
+import io
 import os
 import subprocess
 import sys
@@ -7,12 +9,14 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from scipy.io import savemat
 
 import bids_mcm
 from bids_mcm.cli import main
 from bids_mcm.demo.dataset import write_description, write_run
 from bids_mcm.demo.phantom import angular_errors, phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
+from bids_mcm.io import bundles
 from tests.support import read_map, read_sidecar, unit_peaks
 
 SCHEME = protocol({1000: 30}, b0_volumes=2)
@@ -57,6 +61,19 @@ def save(path, data, affine=AFFINE, axes=None):
     path.parent.mkdir(parents=True, exist_ok=True)
     nib.save(nib.Nifti1Image(*(reoriented(data, affine, axes) if axes else (data, affine))), path)
     return path
+
+
+def atlas_files(tracts, affine):
+    """The two files of an atlas in DSI Studio's format. `tracts` has each name's streamlines, in voxels."""
+    track, clusters = b"", []
+    for number, lines in enumerate(tracts.values()):
+        for line in (np.rint(32 * each).astype("<i4") for each in lines if len(each) > 1):
+            track += np.array([line.size, *line[0]], "<i4").tobytes() + np.diff(line, axis=0).astype(np.int8).tobytes()
+            clusters.append(number)
+    fields = {"track": np.frombuffer(track, np.uint8), "cluster": np.uint16(clusters), "trans_to_mni": affine.ravel()}
+    savemat(matrices := io.BytesIO(), fields, format="4")
+    labels = "".join(f"Association_{name}\n" for name in tracts).encode()
+    return dict(zip(bundles.ATLAS_FILES, [gzip.compress(matrices.getvalue()), labels], strict=True))
 
 
 def errors(out, source="sub-01", directions=TRUTH.directions):

@@ -13,17 +13,20 @@ from scipy.ndimage import gaussian_filter
 
 from bids_mcm.cli import main as bids_mcm
 from bids_mcm.cohort.tracts import WHOLE
+from bids_mcm.core.mixture import Array
 from bids_mcm.demo.dataset import write_bundles, write_description, write_run
 from bids_mcm.demo.head import WHITE_MATTER_S0, grid, head, streamlines
 from bids_mcm.demo.phantom import angular_errors
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
 from bids_mcm.io.bundles import spelled_out
+from bids_mcm.scheme import Scheme
 from bids_mcm.store.names import Names, StatNames
 
 SNR, REPEATS = 30, 3
 GROUPS, PER_GROUP = ("control", "patient"), 8
 # Patients lose this share of the left front-to-back bundle, within a ball about the place where two others cross it.
 LOSS, BUNDLE, CENTRE, RADIUS = 0.3, 2, np.array([-30.0, 0, 12]), 18.0
+VISITORS, YEARLY_LOSS = 5, 0.15  # in each group of the study with visits
 TRACT = "AssociationTractL"
 SHAPE, AFFINE = grid()
 DISTANCE = np.linalg.norm(apply_affine(AFFINE, np.moveaxis(np.indices(SHAPE), 0, -1)) - CENTRE, axis=-1)
@@ -36,21 +39,46 @@ def simulate(root: Path) -> Tissue:
     rows, truths = ["participant_id\tgroup\tage"], []
     for number, group in enumerate(GROUPS * PER_GROUP, 1):
         label = f"sub-{number:02}"
-        truths.append(person(rng, LOSS * (group == "patient")))
-        clean = signal(truths[-1], scheme, rng.normal(1.7, 0.04), radial=0.5)
+        truths.append(with_loss(person(rng), LOSS * (group == "patient")))
+        diffusivity = rng.normal(1.7, 0.04)
         for run in range(1, 1 + (REPEATS if number == 1 else 1)):
-            data = with_noise(clean, WHITE_MATTER_S0 / SNR, rng).round().astype(np.int16)
-            write_run(root, f"{label}_run-{run}", data, AFFINE, scheme)
+            write_run(root, f"{label}_run-{run}", scanned(truths[-1], scheme, diffusivity, rng), AFFINE, scheme)
         rows.append(f"{label}\t{group}\t{rng.integers(20, 71)}")
     (root / "participants.tsv").write_text("\n".join(rows) + "\n")
     return truths[0]
 
 
-def person(rng: np.random.Generator, loss: float) -> Tissue:
+def simulate_visits(root: Path) -> None:
+    """Three visits about a year apart, of which sub-01 misses one. Patients lose more with each year."""
+    scheme, rng = protocol({1000: 30}), np.random.default_rng(1)
+    write_description(root)
+    labels = {f"sub-{number:02}": group for number, group in enumerate(GROUPS * VISITORS, 1)}
+    for label, group in labels.items():
+        healthy, diffusivity, rows = person(rng), rng.normal(1.7, 0.04), ["session_id\tyears"]
+        for visit in (0, 2) if label == "sub-01" else (0, 1, 2):
+            years = round(visit * rng.uniform(0.9, 1.1), 2)
+            tissue = with_loss(healthy, YEARLY_LOSS * years * (group == "patient"))
+            write_run(root, f"{label}_ses-{visit}", scanned(tissue, scheme, diffusivity, rng), AFFINE, scheme)
+            rows.append(f"ses-{visit}\t{years}")
+        (root / label / f"{label}_sessions.tsv").write_text("\n".join(rows) + "\n")
+    rows = ["participant_id\tgroup", *map("\t".join, labels.items())]
+    (root / "participants.tsv").write_text("\n".join(rows) + "\n")
+
+
+def scanned(tissue: Tissue, scheme: Scheme, diffusivity: float, rng: np.random.Generator) -> Array:
+    clean = signal(tissue, scheme, diffusivity, radial=0.5)
+    return with_noise(clean, WHITE_MATTER_S0 / SNR, rng).round().astype(np.int16)
+
+
+def person(rng: np.random.Generator) -> Tissue:
     """People differ in the width of a bundle, and from place to place in the density of each."""
     tissue = head(SHAPE, AFFINE, 15 + rng.uniform(-1, 1))
     variety = gaussian_filter(rng.normal(size=tissue.fractions.shape), (3, 3, 3, 0))
-    fractions = tissue.fractions * (1 + 0.05 * variety / variety.std())
+    return replace(tissue, fractions=tissue.fractions * (1 + 0.05 * variety / variety.std()))
+
+
+def with_loss(tissue: Tissue, loss: float) -> Tissue:
+    fractions = tissue.fractions.copy()
     fractions[DISTANCE < RADIUS, BUNDLE] *= 1 - loss
     return replace(tissue, fractions=fractions)
 
@@ -101,11 +129,15 @@ def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m bids_mcm.demo", description=__doc__)
     parser.add_argument("folder", metavar="DIR", type=Path, help="gets the folders bids, tracts and out")
     parser.add_argument("--data-only", action="store_true", help="write the dataset, and do not analyse it")
+    parser.add_argument("--visits", action="store_true", help="write a dataset with visits, and do not analyse it")
     arguments = parser.parse_args(argv)
     folder = arguments.folder
-    truth = simulate(folder / "bids")
     write_bundles(folder / "tracts", streamlines())
-    if arguments.data_only:
+    if arguments.visits:
+        simulate_visits(folder / "bids")
+    else:
+        truth = simulate(folder / "bids")
+    if arguments.data_only or arguments.visits:
         print(f"The simulated study is in {folder / 'bids'}")
         return 0
     common = [str(folder / "bids"), str(folder / "out"), "--skip-bids-validation"]

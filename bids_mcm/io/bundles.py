@@ -9,8 +9,10 @@ import io
 import logging
 import os
 import re
+import sys
 import uuid
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -194,10 +196,15 @@ def spelled_out(name: str) -> str:
 
 _SIDES = {"L": "left ", "R": "right ", "": ""}
 
-if __name__ == "__main__":
-    import sys
 
+def main(arguments: Sequence[str]) -> int | str:
+    """Fetch it, for a machine without a network."""
     try:
         print(f"{HCP1065} is in {fetch_atlas()[0].parent}")
     except UserError as failure:
-        sys.exit(str(failure))
+        return str(failure)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,6 +1,8 @@
 """TemplateFlow's brain images, from its local folder if they are there and from the network if not."""
 
 import os
+import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -116,10 +118,14 @@ def _download(name: str) -> None:
         api.get(name, resolution=[1, None], cohort=None, desc=desc, suffix=suffix, extension=".nii.gz")
 
 
-if __name__ == "__main__":
-    import sys
-
+def main(arguments: Sequence[str]) -> int | str:
+    """Fetch it, for a machine without a network."""
     try:
-        print(f"{load_template(sys.argv[1]).name} is in {home()}")
+        print(f"{load_template(arguments[0]).name} is in {home()}")
     except UserError as failure:
-        sys.exit(str(failure))
+        return str(failure)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

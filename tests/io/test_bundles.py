@@ -1,22 +1,20 @@
 """Users' bundles in each format, and the atlas from a server on loopback."""
 
 import functools
-import gzip
 import hashlib
-import io
 import threading
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import nibabel as nib
 import numpy as np
 import pytest
-from scipy.io import savemat
 from trx import trx_file_memmap
 
 from bids_mcm.demo.dataset import write_bundles
 from bids_mcm.errors import DataError, MissingInputError
 from bids_mcm.io import bundles
 from bids_mcm.io.bundles import read_bundles, spelled_out
+from tests.datasets import atlas_files
 
 T = np.arange(40.0)
 LINES = [np.column_stack([T * 0 + n, T, T * T / 64]) for n in range(4)]
@@ -53,12 +51,7 @@ def test_an_empty_bundle_is_named_and_passed_over(tmp_path, caplog, monkeypatch)
 @pytest.fixture
 def served(tmp_path, monkeypatch):
     """A folder with an atlas of one tract in DSI Studio's format, at the second of two addresses."""
-    track = b""
-    for line in np.rint(32 * np.array(LINES)).astype("<i4"):
-        track += np.array([line.size, *line[0]], "<i4").tobytes() + np.diff(line, axis=0).astype(np.int8).tobytes()
-    fields = {"track": np.frombuffer(track, np.uint8), "cluster": np.zeros(4, np.uint16), "trans_to_mni": GRID.ravel()}
-    savemat(matrices := io.BytesIO(), fields, format="4")
-    files = dict(zip(bundles.ATLAS_FILES, [gzip.compress(matrices.getvalue()), b"Association_ToyL\n"], strict=True))
+    files = atlas_files({"ToyL": LINES}, GRID)
     (folder := tmp_path / "served").mkdir()
     for name, content in files.items():
         (folder / name).write_bytes(content)

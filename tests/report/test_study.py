@@ -1,9 +1,6 @@
 """The manual's worked study: each command as it is written there, and what the page says that it gives."""
 
 import re
-import shlex
-import subprocess
-from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -12,28 +9,13 @@ import pytest
 from nibabel.affines import apply_affine
 from PIL import Image
 
-from bids_mcm.cli import main
 from bids_mcm.demo import __main__ as demo
 from bids_mcm.demo.head import grid
+from tests.manual.reader import PAGES, follow
 from tests.report.test_viewer import cursor, rows
 from tests.support import only
 
-PAGE = (Path(__file__).parents[2] / "docs/study.md").read_text(encoding="utf-8")
-PYTHON = (Path(__file__).parents[2] / "docs/python.md").read_text(encoding="utf-8")
-
-
-def follow(text):
-    for code in re.findall(r"```python\n(.*?)```", text, re.S):
-        exec(code, {})
-    blocks = re.findall(r"```sh\n(.*?)```", text, re.S)
-    for line in "".join(blocks).replace("\\\n", "").splitlines():
-        words = shlex.split(line)
-        if words[0] == "bids_mcm":
-            assert main(words[1:]) == 0, line
-        elif words[:3] == ["python", "-m", "bids_mcm.demo"]:
-            assert demo.main(words[3:]) == 0, line
-        else:
-            assert subprocess.check_output(line, shell=True), line
+PAGE, PYTHON = PAGES["docs/study.md"], PAGES["docs/python.md"]
 
 
 def clusters(out, contrast):
@@ -79,6 +61,14 @@ def test_the_study_finds_what_the_manual_says(study):
     assert named.w_loss > (0.5 if coarse else 0.75)
     assert "Checked against what is tested" in report.read_text() and "adjusting for age" in report.read_text()
     assert "Each case against the controls" in (out / "group_analysis-cases.html").read_text()
+
+
+def test_one_patient_stands_out_and_a_decline_over_visits_is_found(study):
+    out = study[0]
+    lead = (out / "group/analysis-cases/sub-02.html").read_text().partition('class="lead"')[2]
+    assert "left association tract" in lead.partition("</section>")[0]
+    named = tracts(out.parents[1] / "visits/out", "vfPatientVsControlPerYears").iloc[0]
+    assert named.tract == demo.TRACT and named.effect < 0 and named.pfwe <= 0.05 and named.n == 2 * demo.VISITORS
 
 
 @pytest.mark.parametrize("width", [1280, 390])
