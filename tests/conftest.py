@@ -54,6 +54,14 @@ def offline(tmp_path_factory):
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def no_waiting_for_the_disk():
+    """It takes an eighth of the tests' time, and only a power cut would show the difference."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", lambda descriptor: None)
+        yield
+
+
 @pytest.fixture
 def copy(tmp_path):
     """Makes a module's shared study this test's own, as `bids` and `out`."""

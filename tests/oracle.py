@@ -1,7 +1,7 @@
 """Signals in plain float64, and fits by SciPy: what the vectorised core is checked against."""
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import leastsq
 from scipy.spatial.transform import Rotation
 
 
@@ -13,13 +13,16 @@ def ball_and_sticks(scheme, ball, amplitudes, d, axes):
 
 
 def best_sse(scheme, measured, count, rng, runs):
-    """The lowest sum of squares from many random starts. Axes are free 3-vectors, normalised in the model."""
+    """The lowest sum of squares from many random starts, by MINPACK.
+
+    That has no bounds. So amplitudes are squares, d follows a sine from 0.02 to 4, and axes are free 3-vectors.
+    """
     b, g = scheme.bvals[:, None] / 1000, scheme.bvecs
 
     def split(x):
         vectors = x[count + 2 :].reshape(-1, 3)
-        length = np.linalg.norm(vectors, axis=1, keepdims=True)
-        return x[0], x[1 : count + 1], x[count + 1], vectors / length, length
+        length = np.sqrt(np.square(vectors).sum(axis=1, keepdims=True))
+        return x[0] ** 2, x[1 : count + 1] ** 2, 2.01 + 1.99 * np.sin(x[count + 1]), vectors / length, length
 
     def residuals(x):
         return ball_and_sticks(scheme, *split(x)[:4]) - measured
@@ -28,16 +31,25 @@ def best_sse(scheme, measured, count, rng, runs):
         ball, amplitudes, d, axes, length = split(x)
         c = g @ axes.T
         sticks, sphere = np.exp(-b * d * c**2), np.exp(-b * d)
-        by_d = -b * (ball * sphere + (c**2 * sticks) @ amplitudes[:, None])
+        by_d = -b * (ball * sphere + (c**2 * sticks) @ amplitudes[:, None]) * 1.99 * np.cos(x[count + 1])
         by_axis = (-2 * b * d * c * sticks * amplitudes)[..., None] * (g[:, None] - c[..., None] * axes) / length
-        return np.hstack([sphere, sticks, by_d, by_axis.reshape(len(g), -1)])
+        return np.hstack([2 * x[0] * sphere, 2 * x[1 : count + 1] * sticks, by_d, by_axis.reshape(len(g), -1)])
 
-    lower = [0] * (count + 1) + [0.02] + [-np.inf] * 3 * count
-    upper = [np.inf] * (count + 1) + [4] + [np.inf] * 3 * count
-    starts = [
-        [*rng.dirichlet(np.ones(count + 1)), rng.uniform(0.7, 3), *rng.normal(size=3 * count)] for _ in range(runs)
-    ]
-    return min(2 * least_squares(residuals, x, jacobian, (lower, upper), ftol=1e-5, max_nfev=60).cost for x in starts)
+    def descend():
+        start = [*np.sqrt(rng.dirichlet(np.ones(count + 1))), rng.uniform(-0.7, 0.5), *rng.normal(size=3 * count)]
+        found = leastsq(
+            residuals,
+            start,
+            Dfun=jacobian,
+            ftol=1e-5,
+            maxfev=60,
+            diag=np.ones(len(start)),
+            factor=0.3,
+            full_output=True,
+        )
+        return np.square(found[2]["fvec"]).sum()
+
+    return min(descend() for _ in range(runs))
 
 
 def central_differences(function, x, step=1e-5):

@@ -5,13 +5,19 @@ the order in which an image was stored.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from nibabel import orientations
 
 from bids_mcm.core.mixture import Array
+
+
+@lru_cache(maxsize=256)
+def _orientation_of(affine: bytes) -> Array:
+    """Kept, because all of a run's maps share it, and a study opens thousands of them."""
+    return np.asarray(orientations.io_orientation(np.frombuffer(affine).reshape(4, 4)))
 
 
 @dataclass(frozen=True)
@@ -24,7 +30,7 @@ class Grid:
 
     @cached_property
     def _orientation(self) -> Array:
-        return np.asarray(orientations.io_orientation(self.stored_affine))
+        return _orientation_of(np.asarray(self.stored_affine, float).tobytes())
 
     @cached_property
     def affine(self) -> Array:

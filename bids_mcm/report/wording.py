@@ -85,9 +85,7 @@ def _finding(row: Row, what: str, test: CohortHypothesis) -> str:
         f"(95% interval {_rounded(low)} to {_rounded(high)}{unit}; {chance})",
         "higher" if size > 0 else "lower",
     )
-    when = (
-        f"for each unit of {test.time}" if test.time else test.change and "from session {1} to {0}".format(*test.change)
-    )
+    when = _for_each(test.time) if test.time else test.change and "from session {1} to {0}".format(*test.change)
     if test.groups and not when:
         return f"{subject} is {amount} {side} in {test.groups[0]} than in {test.groups[1]} {detail}."
     moves = f"{'rises' if size > 0 else 'falls'} by {amount}"
@@ -97,7 +95,12 @@ def _finding(row: Row, what: str, test: CohortHypothesis) -> str:
         return f"{subject} {moves} {when} in {test.groups[0]}, relative to {test.groups[1]} {detail}."
     if "*" in test.column or when:
         return f"{subject} shows an effect of {'+' if size > 0 else '−'}{amount}: {effect_in_words(test)} {detail}."
-    return f"{subject} {moves} for each unit of {test.column} {detail}."
+    return f"{subject} {moves} {_for_each(test.column)} {detail}."
+
+
+def _for_each(variable: str) -> str:
+    is_unit = variable.lower() in ("years", "months", "weeks", "days")
+    return f"each {variable.lower()[:-1]}" if is_unit else f"for each unit of {variable}"
 
 
 def _rounded(value: float) -> str:
