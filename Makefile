@@ -5,6 +5,12 @@ BIN := $(VENV)/bin
 VERSION := $(shell sed -n 's/^__version__ = "\(.*\)"/\1/p' bids_mcm/__init__.py)
 CORE_TESTS := tests/core/test_core.py tests/test_api.py tests/estimate/test_selection.py
 
+# uv installs ten times as fast as pip, which steps in where uv cannot reach an index.
+install = $(BIN)/pip install --quiet uv && $(BIN)/uv pip install --quiet --python $(BIN)/python --editable $(1) || \
+    $(BIN)/pip install --quiet --editable $(1)
+# uv compiles no bytecode, so Python must keep what it compiles.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo docs test kernels test-slow test-cpus lint image image-demo image-without-docker publish pins clean
 
 demo: $(VENV)/.installed
@@ -60,13 +66,12 @@ pins:
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable .
+	$(call install,.)
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable '.[dev]'
-	$(BIN)/python -m compileall -q bids_mcm
+	$(call install,'.[dev]')
 	touch $@ $(VENV)/.installed
 
 clean:

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -13,6 +14,7 @@ from bids_mcm.io import bundles, templates
 from tests.datasets import add_run, assert_true
 from tests.support import run
 
+gc.set_threshold(100_000, 50, 100)  # as in the command
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

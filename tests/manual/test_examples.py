@@ -31,7 +31,7 @@ SHAPE, AFFINE = upright_grid(8.0)
 WORKED_STUDY, WITH_A_COHORT = ("docs/study.md", "docs/python.md"), ("README.md", "docs/tracts.md")
 OTHER_PAGES = [name for name, text in PAGES.items() if blocks(text) and name not in WORKED_STUDY + WITH_A_COHORT]
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-QUICK = ("--skip-bids-validation", "--permutations", "199", "--rank-starts", "20")
+QUICK = ("--skip-bids-validation", "--permutations", "199", "--rank-starts", "20", "--measures", "vf")
 
 
 @pytest.fixture

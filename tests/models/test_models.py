@@ -262,6 +262,7 @@ compiler._compile = lambda function, how: print("Needs", function.__module__, fi
     assert {line.rpartition(".")[2] for line in messages.splitlines() if "Needs bids_mcm.models" in line} == {
         "ball",
         "watson",
+        "probes",  # picks every model's starts
     }
 
 
