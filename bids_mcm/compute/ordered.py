@@ -2,9 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
 from functools import partial
-from threading import Event
 from typing import TypeVar
 
 from bids_mcm.compute.runner import Runner, in_order, no_progress
@@ -29,7 +27,7 @@ def over_runs(
         at_once = 1 if runner.remote else max(min(at_once, len(items), runner.threads), 1)
         shares = at_once > 1 or (label and not runner.remote)
         own = Runner(runner.threads // at_once, runner.chunk) if shares else runner
-        call = partial(_here, job, own) if at_once == 1 else partial(_beside_others, job, own, Event())
+        call = partial(_here, job, own) if at_once == 1 else partial(_beside_others, job, own, [])
     with (runner.progress if label and items else no_progress)(label, len(items)) as advance:
         for result, messages in map(call, items) if at_once == 1 else in_order(call, items, at_once, ahead=1):
             for message in messages:
@@ -43,15 +41,16 @@ def _here(job: Callable[[_Item, Runner], _Result], runner: Runner, item: _Item) 
 
 
 def _beside_others(
-    job: Callable[[_Item, Runner], _Result], runner: Runner, failed: Event, item: _Item
+    job: Callable[[_Item, Runner], _Result], runner: Runner, failures: list[BaseException], item: _Item
 ) -> tuple[_Result, list[Message]]:
-    if failed.is_set():  # by an earlier item, whose error the caller gets
-        raise CancelledError
+    """After one job has failed, no other begins."""
+    if failures:
+        raise failures[0]
     try:
         with journal() as notes, holding_back():
             return job(item, runner), notes.messages
-    except BaseException:
-        failed.set()
+    except BaseException as error:
+        failures.append(error)
         for message in notes.messages:
             message.repeat()
         raise

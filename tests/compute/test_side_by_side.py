@@ -1,6 +1,7 @@
 """Several runs at once on one machine."""
 
 import threading
+import time
 
 import pytest
 
@@ -44,14 +45,14 @@ def test_runs_take_turns_where_memory_is_short(bids, out, turns):
 
 
 def test_after_a_failure_begun_work_ends_and_no_more_begins():
-    failed, ended = threading.Event(), []
+    both_begun, ended = threading.Barrier(2, timeout=30), []
 
     def job(item, runner):
+        if item < 2:
+            both_begun.wait()
         if item == 1:
-            failed.set()
             raise OSError("The disk is full")
-        failed.wait()
-        threading.Event().wait(0.2)
+        time.sleep(0.2)
         ended.append(item)
 
     with pytest.raises(OSError, match="full"):

@@ -8,10 +8,11 @@ from bids_mcm.core import vecmath
 from bids_mcm.core.compiler import Floats1, Floats2, kernel
 from bids_mcm.core.lanes import WIDTH, as_rows
 from bids_mcm.core.likelihoods import Noise
-from bids_mcm.core.linear import eigen, multiply
+from bids_mcm.core.linear import eigen, multiply, row_means
 from bids_mcm.core.mixture import Observations
 from bids_mcm.demo.tissue import protocol
 from bids_mcm.models.ball_stick import ball_stick
+from bids_mcm.models.probes import APART, PROBE_AXES, best_probes
 from bids_mcm.scheme import Scheme, wave_vectors
 from tests.oracle import ball_and_sticks
 
@@ -130,3 +131,15 @@ def test_bounds_hold_and_the_rest_is_still_optimal():
     found, _ = ball_stick().mixture(0).solve(Observations(POINTS, measured[None]), np.array([[[0.5, 1.0]]]), 50, 1e-4)
     at_bound = plain_signal(np.array([1.0, 4.0]), 0)
     np.testing.assert_allclose(found[0, 0], [measured @ at_bound / (at_bound @ at_bound), 4], rtol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (7, 14), (40, 33)])
+def test_row_means_and_best_probes_equal_numpys(rng, shape):
+    values, columns = rng.normal(size=shape), np.arange(shape[1]) % 3 == 0
+    np.testing.assert_allclose(row_means(values, columns), values[:, columns].mean(axis=1), atol=1e-6)
+    matches = values @ (responses := rng.normal(size=(len(PROBE_AXES), shape[1]))).T
+    match, best, second = best_probes(values, responses)
+    np.testing.assert_allclose(match, matches.max(axis=1), rtol=1e-5)
+    np.testing.assert_array_equal(best, PROBE_AXES[matches.argmax(axis=1)])
+    apart = np.where(np.abs(best @ PROBE_AXES.T) < APART, matches, -np.inf)
+    np.testing.assert_array_equal(second, PROBE_AXES[apart.argmax(axis=1)])

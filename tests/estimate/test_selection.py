@@ -115,3 +115,27 @@ def test_pairing_averages_a_fascicle_with_its_counterpart_only():
     assert answer.amplitudes[0] == pytest.approx([0.3, 0.3, 0])
     angles = np.degrees(np.arctan(answer.axes[0, :2, 1] / answer.axes[0, :2, 0]))
     assert angles == pytest.approx([1, 60], abs=0.01)
+
+
+@given(st.integers(0, 2**32), st.integers(1, 4))
+def test_paired_averaging_equals_a_plain_loop_with_scipys_assignment(seed, largest):
+    rng, members = np.random.default_rng(seed), []
+    bundles, shares = rng.normal(size=(largest, 3)), rng.dirichlet(np.ones(largest + 1))
+    for count in range(largest + 1):
+        axes = rng.permutation(bundles)[:count] * rng.choice([-1, 1], (count, 1)) + rng.normal(0, 0.2, (count, 3))
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+        members.append(candidate(1, *zip(rng.uniform(0.05, 0.25, count), axes, strict=True)))
+    found, best = average_paired(members, weights(*shares)), members[shares.argmax()]
+    sums, support = np.zeros((best.count, 4)), np.zeros(best.count)
+    for share, member in zip(shares[1:], members[1:], strict=True):
+        cosines = best.axes[0] @ member.axes[0].T
+        for row, column in zip(*linear_sum_assignment(cosines**2, maximize=True), strict=True):
+            if abs(cosine := cosines[row, column]) > np.cos(np.radians(20)):
+                sums[row] += share * np.append(np.sign(cosine) * member.axes[0, column], member.amplitudes[0, column])
+                support[row] += share
+    axes, fractions = sums[:, :3] / np.linalg.norm(sums[:, :3], axis=1, keepdims=True), sums[:, 3] / support
+    np.testing.assert_allclose(found.axes[0, : best.count], axes, atol=1e-5)
+    np.testing.assert_allclose(
+        found.amplitudes[0, : best.count] * fractions.sum(), fractions * found.amplitudes.sum(), atol=1e-5
+    )
+    assert not found.amplitudes[0, best.count :].any()
