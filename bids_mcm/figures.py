@@ -78,6 +78,7 @@ def profile(
     title: str, axis: str, lines: Mapping[str, Sequence[Any]], significant: Any, across: str = "Node along the tract"
 ) -> "Figure":
     """Each line is its middle, and the lower and upper edge of its band, which may be empty."""
+    lines = dict(sorted(lines.items(), key=lambda line: line[0]))  # so that a group has its colour of `people`
     with _drawing(title, 4.6, 3.2) as figure:
         axes, handles, labels = figure.subplots(), list[Any](), list(lines)
         for n, (middle, low, high) in enumerate(lines.values()):

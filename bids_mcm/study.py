@@ -15,6 +15,7 @@ from bids_mcm import figures
 from bids_mcm.api import Fit, runner_for
 from bids_mcm.cohort.tracts import NODES, node_graph
 from bids_mcm.design.columns import as_column
+from bids_mcm.design.people import known_mean
 from bids_mcm.design.text import folded, listed
 from bids_mcm.errors import DataError, UsageError, UserError
 from bids_mcm.inference.elements import Elements
@@ -249,12 +250,13 @@ class Study:
         return pd.concat(parts, ignore_index=True)
 
     def plot(self, tract: str | None = None, measure: str = "vf", by: str | None = None) -> "Figure":
-        """A tract's profile, as a Matplotlib figure: the mean over visits, with its 95% band.
+        """A tract's profile, as a Matplotlib figure: the mean over people, with its 95% band.
 
         Parameters
         ----------
         tract : str, optional
-            One of `tract_names`. Without it, each visit's mean over all white matter is drawn.
+            One of `tract_names`, or that name as the report spells it. Without it, each visit's mean over all white
+            matter is drawn.
         measure : str
             One of `measures`.
         by : str, optional
@@ -263,6 +265,7 @@ class Study:
         columns = {folded(name): name for name in self.visits}
         if by and folded(by) not in columns:
             raise UsageError(f"by must be one of {listed(columns.values(), 40)}, not {by!r}.")
+        tract = {spelled_out(name): name for name in self.tract_names}.get(tract or "", tract)
         if tract and tract not in self.tract_names:
             raise UsageError(f"{tract!r} is not one of tract_names, which begins {listed(self.tract_names, 4)}.")
         groups = np.array(list(map(str, self.visits[columns[folded(by)]])) if by else ["everyone"] * len(self.visits))
@@ -273,7 +276,11 @@ class Study:
             )
             return figures.people(title, axis_title(measure), by or "", groups.tolist(), values)
         nodes = self.values(measure, "nodes")[(number - 1) * NODES : number * NODES]
-        lines = mean_profiles(nodes, {str(name): groups == name for name in np.unique(groups)})
+        labels, person = np.unique(
+            list(zip(groups, self.visits["participant_id"], strict=True)), axis=0, return_inverse=True
+        )
+        means = np.column_stack([known_mean(nodes[:, person == n].T) for n in range(len(labels))])
+        lines = mean_profiles(means, {str(name): labels[:, 0] == name for name in np.unique(groups)})
         return profile_figure(ShownTract(str(tract), [], lines, [False] * NODES), axis_title(measure))
 
 

@@ -71,6 +71,7 @@ def write_text(path: Path, text: str, scratch: Path | None = None) -> None:
     draft = (scratch or path.parent) / f".draft-{uuid.uuid4().hex}"
     with writing(path):
         make_folder(path.parent)
+        make_folder(draft.parent)
         try:
             draft.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n")
             flush_to_disk(draft)

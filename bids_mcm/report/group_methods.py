@@ -102,8 +102,8 @@ def describe_test(step: CohortTests) -> str:
         "The family-wise error of each map was controlled by threshold-free cluster enhancement with E = 0.5 and H = 2 "
         f"(Smith and Nichols 2009), and its false discovery rate at {test.fdr:g} (Benjamini and Hochberg 1995), "
         f"within {_mask(test)}.",
-        "That of the tracts was controlled by the largest statistic, and that of their nodes by the same enhancement "
-        "along each tract." * bool(step.tracts),
+        "The family-wise error over tracts was controlled by the largest statistic, and over their nodes by "
+        "threshold-free cluster enhancement along each tract." * bool(step.tracts),
         f"The command tested {step.family} maps; only the values named pcommand are corrected for that (Bonferroni)."
         * ((step.family or 0) > 1),
         "For significant tracts and large clusters, Akaike weights compared four explanations of the change in the "

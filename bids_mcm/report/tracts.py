@@ -28,14 +28,14 @@ def effects_figure(rows: Sequence[Row], found: Sequence[Row], quantity: str, eff
     in_percent = all(row["percent"] is not None for row in rows)
     keys = ("percent", "percent_low", "percent_high") if in_percent else ("effect", "ci_low", "ci_high")
     sizes, *intervals = ([row.get(key) for row in rows] for key in keys)
-    axis = f"Effect{', %' * in_percent}, with its 95% interval"
+    axis = f"Effect{', %' * in_percent}, with its uncorrected 95% interval"
     names, title = [spelled_out(str(row["tract"])) for row in rows], f"{describe_quantity(quantity)}: {effect}"
     return figures.effects(title, axis, names, sizes, intervals, [row in found for row in rows])
 
 
-def profile_figure(tract: ShownTract, axis: str) -> "Figure":
+def profile_figure(tract: ShownTract, axis: str, remark: str = "") -> "Figure":
     lines = {each.label: (each.middle, each.low, each.high) for each in tract.profiles}
-    return figures.profile(f"Along the {spelled_out(tract.name)}", axis, lines, tract.significant)
+    return figures.profile(f"Along the {spelled_out(tract.name)}{remark}", axis, lines, tract.significant)
 
 
 def anatomy_figure(name: str, values: Values, backdrop: Backdrop) -> "Figure":
@@ -65,7 +65,8 @@ def draw_tracts(
     shown = []
     for tract in outcome.shown[: len(outcome.shown) if in_full else bool(found)]:
         dots = people.plot(f"Each person's {spelled_out(tract.name)}", quantity, tract.people)
-        shown.append([profile_figure(tract, axis), dots, anatomy_figure(tract.name, values, backdrop)])
+        remark = "" if any(row["tract"] == tract.name for row in found) else " (its mean is not significant)"
+        shown.append([profile_figure(tract, axis, remark), dots, anatomy_figure(tract.name, values, backdrop)])
     rows = [
         {**row, "name": spelled_out(str(row["tract"])), "outlier": row in found, "interval": _interval(row)}
         for row in outcome.rows

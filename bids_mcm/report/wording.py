@@ -63,7 +63,7 @@ def tract_sentences(notes: TestNotes, only_findings: bool = False) -> list[str]:
         elif not only_findings:
             limit = (
                 outcome.detectable
-                and f" The study had 80% power for about {_rounded(outcome.detectable)}% in a typical tract."
+                and f" The study had 80% power for a {_rounded(outcome.detectable)}% change of a typical tract's mean."
             )
             sentences.append(
                 f"No tract differs in {what} ({effect_in_words(test)}) at a family-wise p ≤ "
@@ -74,6 +74,10 @@ def tract_sentences(notes: TestNotes, only_findings: bool = False) -> list[str]:
 
 def _finding(row: Row, what: str, test: CohortHypothesis) -> str:
     chance = f"family-wise p = {float(row['pfwe'] or 0):.2g}"
+    if test.measure == "weights" and (
+        overall := row.get("pcommand")
+    ):  # several weights are tested beside the fractions
+        chance += f", or {float(overall):.2g} over all measures"
     keys = ("percent", "percent_low", "percent_high") if row["percent"] is not None else ("effect", "ci_low", "ci_high")
     unit, size = "%" * (keys[0] == "percent"), float(row[keys[0]] or 0)
     what = "fibre cross-section" if test.measure == "logfc" and unit else what

@@ -11,7 +11,7 @@ from bids_mcm.design.matrix import Request, build_design
 from bids_mcm.design.people import Change
 from bids_mcm.design.terms import pairs_after, parse_term
 from bids_mcm.design.text import folded, listed
-from bids_mcm.design.variables import GLOBAL, OWN_VARIABLES, Variables, matches, select
+from bids_mcm.design.variables import GLOBAL, Variables, matches, select
 from bids_mcm.errors import DataError, UsageError
 from bids_mcm.inference.testing import FEWEST_CONTROLS
 from bids_mcm.plain import changed
@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 
 def check_command(variables: Variables, known_runs: Sequence[str], options: Options) -> None:
-    """Stop at a mistyped name before any long step. What the runs have of their own is not known yet."""
+    """Stop at a mistyped name before any long step. Noise, motion and fit error are not known yet."""
     for label in (label for label in options.exclude if not any(matches(label, run) for run in known_runs)):
         if not (options.query.participants or options.query.sessions or options.query.filter_file):
             raise UsageError(f"--exclude {label} matches no run. Labels look like 03, sub-03_ses-2 or sub-03_run-1.")
@@ -47,9 +47,8 @@ def check_command(variables: Variables, known_runs: Sequence[str], options: Opti
     covariates = [text for text in options.covariates if folded(text) != GLOBAL]
     for text in (*(() if borrows else options.contrasts), *covariates, *filter(None, [options.blocks])):
         variables.column(text, categories=True) if text == options.blocks else parse_term(text, variables)
-    if not borrows and not any(
-        name in folded(" ".join((*options.contrasts, *covariates, *options.subset))) for name in OWN_VARIABLES
-    ):
+    asked = folded(" ".join((*options.contrasts, *covariates, *options.subset)))
+    if not borrows and not any(name in asked for name in unknown):
         for term in options.contrasts:
             build_design(_request(term, options), variables)
 
@@ -107,6 +106,7 @@ def run_tests(results: CohortResults, options: Options, job: Job, summary: Summa
     tests, space = plan(analysis, options), analysis.values.reference.space.name
     _show_designs(list({id(comparison): comparison for comparison, _ in tests}.values()))
     family = sum(len(comparison.quantities(measure)) for comparison, measure in tests if not comparison.design.is_mean)
+    asides: list[str] = []
     for comparison, measure in tests:
         design = comparison.design
         with summary.attempt(
@@ -122,8 +122,10 @@ def run_tests(results: CohortResults, options: Options, job: Job, summary: Summa
                 notes = (step := CohortTests(comparison, measure, None if design.is_mean else family)).run(job)
                 label = f"{space}, {len(design.people)} participant(s)"
                 summary.lines.append(wording.describe_maps(label, notes.contrasts, measure, not design.is_mean))
-                summary.findings += wording.tract_sentences(notes, only_findings=measure == "weights")
+                sentences = wording.tract_sentences(notes, only_findings=measure == "weights")
+                (asides if measure == "weights" else summary.findings).extend(sentences)
                 results.tests.append(step)
+    summary.findings += asides
     if "fixels" in options.exports:
         CohortFixels(analysis, [each for each in results.tests if each.measure in BY_FASCICLE]).update(job)
 

@@ -10,6 +10,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import bids_mcm
+from bids_mcm import figures
 from bids_mcm.demo.dataset import write_bundles
 from tests.datasets import save
 from tests.studies import AFFINE, SHORT_SCHEME, fit, group, scan, write_participants
@@ -185,3 +186,31 @@ def test_each_persons_slope_over_uneven_and_missed_visits(tmp_path, rng):
         and found.p < 0.01
         and found.effect == pytest.approx(slopes[1::2].mean() - slopes[::2].mean(), rel=1e-3)
     )
+
+
+def test_a_design_that_cannot_be_estimated_gives_its_reason_and_spares_the_page(study, copy, bids, out, capsys):
+    copy(study)
+    options = (*TEST, "--tracts", study / "tracts", "--permutations", 99)
+    assert run(bids, out, *options, level="group", report=True) == 0
+    page = (out / "group.html").read_bytes()
+    for n, path in enumerate(sorted(bids.rglob("*_dwi.json"))):
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"DeviceSerialNumber": str(n)}))
+    assert run(bids, out, *options, "--covariates", "scanner", level="group", report=True) == 65
+    assert "too few to adjust for scanner" in capsys.readouterr().err and (out / "group.html").read_bytes() == page
+
+
+def test_a_named_analysis_that_fails_late_gives_its_own_reason(study, copy, bids, out, capsys):
+    copy(study)
+    late = ("--tracts", "none", "--subset", "noise=7", "--analysis", "late")
+    assert run(bids, out, *TEST, *late, level="group", report=True) in (64, 65)
+    assert "cannot be written" not in capsys.readouterr().err and (out / "group_analysis-late.html").exists()
+
+
+def test_a_group_has_one_colour_in_every_figure():
+    band = ([1, 2], [], [])
+    lines = figures.profile("", "", {"b": band, "a": band}, [False] * 2).legends[0]
+    dots = figures.people("", "", "", ["b", "a"], [1, 2]).axes[0]
+    in_profile = {text.get_text(): line.get_color() for text, line in zip(lines.texts, lines.get_lines(), strict=True)}
+    assert in_profile == {
+        x.get_text(): dot.get_color() for x, dot in zip(dots.get_xticklabels(), dots.lines, strict=True)
+    }

@@ -58,7 +58,8 @@ def protocol_warnings(protocols: Sequence[Protocol], b_values: Collection[int], 
     """`b_values` are those of the runs' shells."""
     texts = [
         f"The protocols differ: there are {len(protocols)}, which the report and the sidecars list. Every measure "
-        "depends on the protocol, so means mix them. Adjust a test for it with --covariates protocol."
+        "depends on the protocol, so means mix them. If most protocols have several people, adjust a test "
+        "with --covariates protocol."
     ] * (len(protocols) > 1)
     learnt = [shell.b_value for shell in kernel.shells]
     if foreign := sorted(b for b in b_values if learnt and not any(are_nearby(b, each) for each in learnt)):
@@ -81,8 +82,9 @@ def far_apart(b_values: Mapping[str, Sequence[int]]) -> list[str]:
     if not (runs := [run for run, own in b_values.items() if tuple(own) in far]):
         return []
     return [
-        f"The b-values of {listed(runs)} are too far from the usual {listed(map(str, usual))} s/mm² for one kernel. A "
-        "difference that all of those runs share is taken for their protocol's, and does not show in the fractions."
+        f"The b-values of {listed(runs)} are too far from the commonest, {listed(map(str, usual))} s/mm², "
+        "for one kernel. Whatever all of those runs share is put down to their protocol, and does not show in the "
+        "fractions."
     ]
 
 
