@@ -23,7 +23,7 @@ docs: $(VENV)/.installed-dev
 # The kernels compile on one core while the other checks the code.
 test: $(VENV)/.installed-dev
 	$(MAKE) -j2 kernels lint docs
-	$(BIN)/pytest -n 2 --dist loadscope -m "not slow"
+	$(BIN)/pytest -n 2 --dist loadscope --no-loadscope-reorder -m "not slow"
 
 kernels: $(VENV)/.installed-dev
 	$(BIN)/python container/compile_kernels.py --this-cpu

@@ -19,6 +19,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The folders with the longest modules go first, so that both workers end together."""
+    items.sort(key=lambda item: item.path.parent.name not in ("manual", "preprocess", "report", "store", "workflows"))
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(7)
