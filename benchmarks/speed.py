@@ -123,15 +123,6 @@ def further_voxels() -> None:
     print(f"\nEach further voxel of 288 volumes: {own:.0f} µs, 1/{peer / own:.0f} of `dwi2fod msmt_csd`'s {peer:.0f}.")
 
 
-def real_head() -> tuple[np.ndarray, bids_mcm.Scheme, np.ndarray]:
-    volumes, scheme = load(data_folder() / "heads")
-    return (
-        volumes.astype(np.float32),
-        scheme,
-        nib.load(data_folder() / "reference/heads/sub-01_mask.nii.gz").get_fdata() > 0,
-    )
-
-
 def force(simulations: int) -> None:
     from dipy.core.gradients import gradient_table
     from dipy.reconst.force import FORCEModel

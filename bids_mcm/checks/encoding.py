@@ -104,8 +104,10 @@ def _relative(shell: Array) -> Array:
 def _deviations(relative: Array, vectors: Array, same: Array) -> tuple[Array, Array]:
     """From the mean over directions: as measured, and as predicted without the volume and its repeats."""
     terms = quadratic_terms(vectors)
-    inverses = np.linalg.pinv(~same[:, :, None] * terms)  # for each volume, of the design without it
-    to_value, to_mean = np.einsum("vt,vto->ov", terms, inverses), inverses[:, :3].mean(axis=1).T
+    to_value, to_mean = np.zeros((2, len(terms), len(terms)))
+    for volume, others in enumerate(~same):
+        inverse = np.linalg.pinv(terms[others])
+        to_value[others, volume], to_mean[others, volume] = terms[volume] @ inverse, inverse[:3].mean(axis=0)
     mean = relative @ to_mean
     measured, predicted = relative - mean, relative @ to_value - mean
     return measured - measured.mean(axis=0), predicted - predicted.mean(axis=0)

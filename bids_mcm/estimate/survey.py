@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from bids_mcm.compute.runner import Maps, Runner
-from bids_mcm.core.linear import multiply, row_means, row_sums
+from bids_mcm.core.linear import multiply, row_means
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.estimate.selection.criteria import penalty, profile_deviance
 from bids_mcm.estimate.selection.fractions import apparent_diffusivity
@@ -70,7 +70,7 @@ def random_share(survey: Survey, voxels: Voxels) -> float:
     if not (duplicates := find_duplicates(wave_vectors(voxels.scheme))).count:
         return 1.0
     signal = voxels.signal[rows := few(np.arange(len(voxels)))] / np.float32(survey.unit)
-    pure_error = row_sums(np.square(signal - duplicates.lack_of_fit(signal))) / duplicates.count
+    pure_error = duplicates.pure_error(signal) / duplicates.count
     return float(np.clip(np.median(pure_error / survey.own_variance(survey.chosen)[rows]), 0.01, 1))
 
 
@@ -106,8 +106,7 @@ def _survey_batch(
     fits = fit_candidates(model, observed, len(freedom) - 1, QUICK)
     sse = (fits.costs * (len(scheme) / observed.counts)).astype(np.float32)  # as if no sample were missing
     if duplicates.count:
-        differences = observed.measured - duplicates.lack_of_fit(observed.measured)
-        sse = np.maximum(sse - row_sums(np.square(differences))[:, None], 0.01 * sse)
+        sse = np.maximum(sse - duplicates.pure_error(observed.measured)[:, None], 0.01 * sse)
     distinct = len(scheme) - duplicates.count
     scores = profile_deviance(sse + observed.removed_squares, distinct) + penalty("aicc", freedom + 1, distinct)
     chosen = scores.argmin(axis=1)

@@ -44,7 +44,7 @@ class Tuning:
     full_voxel: float = 0.8
     full_voxel_spread: float = 0.1  # 16
 
-    # These earn no F1. Without either, a head with 20 directions gets a quarter more third fascicles, which are false.
+    # These earn no F1. Each spares a head with 20 directions about a tenth of its third fascicles, which are false.
     high_order_anisotropy: float = 2.0  # how many times the anisotropy counts the higher orders
     overdispersion: float = 2.0  # the power of the misfit by which further fascicles' gain is divided
 

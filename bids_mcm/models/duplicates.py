@@ -9,6 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from bids_mcm.core.linear import row_sums
 from bids_mcm.core.mixture import Array
 
 SAME_DEGREES, SAME_B = 4.0, 0.05  # motion correction turns duplicates apart
@@ -32,6 +33,10 @@ class Duplicates:
         for group in self.groups:
             by_volume[group] = sum(by_volume[group]) / len(group)
         return np.ascontiguousarray(by_volume.T)
+
+    def pure_error(self, signal: Array) -> Array:
+        """Each voxel's sum of squares of the duplicates about their means."""
+        return row_sums(np.square(signal - self.lack_of_fit(signal)))
 
 
 def find_duplicates(points: Array) -> Duplicates:

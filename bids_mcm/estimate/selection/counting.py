@@ -59,7 +59,7 @@ def fit_angular(signal: AngularSignal, largest: int) -> Candidates:
     """Each candidate starts from the one before it, and the axis that best matches what that one leaves.
 
     Where the smaller candidates leave so little that it cannot win, a rough fit serves. Elsewhere it is fitted
-    closely. Two fascicles also start from the best axis that lies apart from that one.
+    closely. The second fascicle gets a second start, along the best axis that lies apart from its first start.
     """
     observed, voxels = signal.observed, len(signal.level)
     assert observed.weights is not None and observed.variance is not None
