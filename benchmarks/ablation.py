@@ -1,7 +1,9 @@
-"""python -m benchmarks.ablation [NAME[=VALUE]...]: what each of the default's constants earns in F1.
+"""python -m benchmarks.ablation [NAME[=VALUE]...]: what each of the default's constants earns in
+F1.
 
-Each is switched off, or else moved far, on real heads, physical and simulated phantoms and fans. Choose values by the
-sets before the bar, and read what they give on those after it. With NAME=VALUE, only that change is tried.
+Each is switched off, or else moved far, on real heads, physical and simulated phantoms and fans.
+Choose values by the sets before the bar, and read what they give on those after it. With
+NAME=VALUE, only that change is tried.
 """
 
 import ast
@@ -18,7 +20,13 @@ from benchmarks.common import data_folder
 from benchmarks.references import Reference, references, untuned_references
 from bids_mcm.estimate.tuning import TUNED
 
-CHOOSING = ("FiberCup, b = 650", "FiberCup, b = 2000", "ISBI 2013, b = 1000", "prisma30", "Fans, 30 directions")
+CHOOSING = (
+    "FiberCup, b = 650",
+    "FiberCup, b = 2000",
+    "ISBI 2013, b = 1000",
+    "prisma30",
+    "Fans, 30 directions",
+)
 OFF = {
     "smoothing_voxels": 1.0,
     "largest_contribution": 1e9,
@@ -57,22 +65,39 @@ def changed(values: dict[str, object]) -> Iterator[None]:
 
 
 def scores(sets: list[Reference]) -> np.ndarray:
-    return np.array([each.f1(bids_mcm.fit(each.volumes, each.scheme, each.mask, nprocs=1).directions) for each in sets])
+    return np.array(
+        [
+            each.f1(bids_mcm.fit(each.volumes, each.scheme, each.mask, nprocs=1).directions)
+            for each in sets
+        ]
+    )
 
 
 def main() -> None:
     logging.disable(logging.WARNING)
-    sets = sorted([*references(data_folder()), *untuned_references()], key=lambda each: each.name not in CHOOSING)
+    sets = sorted(
+        [*references(data_folder()), *untuned_references()],
+        key=lambda each: each.name not in CHOOSING,
+    )
     usual = scores(sets)
 
     def show(label: str, cells: list[str]) -> None:
-        print(f"| {label} | " + " | ".join([*cells[: len(CHOOSING)], "‖", *cells[len(CHOOSING) :]]) + " |", flush=True)
+        print(
+            f"| {label} | "
+            + " | ".join([*cells[: len(CHOOSING)], "‖", *cells[len(CHOOSING) :]])
+            + " |",
+            flush=True,
+        )
 
     show("Change of F1, in thousandths", [each.name for each in sets])
     show("F1 as it is", [f"{each:.3f}" for each in usual])
     for trial in sys.argv[1:] or OFF:
         pairs = (each.partition("=") for each in trial.split())
-        with changed(values := {name: ast.literal_eval(text) if text else OFF[name] for name, _, text in pairs}):
+        with changed(
+            values := {
+                name: ast.literal_eval(text) if text else OFF[name] for name, _, text in pairs
+            }
+        ):
             show(str(values), [f"{1000 * each:+.0f}" for each in scores(sets) - usual])
 
 

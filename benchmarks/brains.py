@@ -1,8 +1,10 @@
-"""python -m benchmarks.brains [PART...]: power, error rates and explanations on simulated brains with real anatomy.
+"""python -m benchmarks.brains [PART...]: power, error rates and explanations on simulated brains
+with real anatomy.
 
-The parts are power, tracts, whole, visits, null, oedema, explanations and mrtrix; by default all are run. The studies
-are those of tools/make_brains.py, which lies beside BIDS_MCM_TEST_DATA. The atlas must be in BIDS_MCM_ATLASES, and for
-`whole` the default template in TEMPLATEFLOW_HOME. BIDS_MCM_STUDIES names a folder that keeps the studies for reuse.
+The parts are power, tracts, whole, visits, null, oedema, explanations and mrtrix; by default all
+are run. The studies are those of tools/make_brains.py, which lies beside BIDS_MCM_TEST_DATA. The
+atlas must be in BIDS_MCM_ATLASES, and for `whole` the default template in TEMPLATEFLOW_HOME.
+BIDS_MCM_STUDIES names a folder that keeps the studies for reuse.
 """
 
 import csv
@@ -41,15 +43,30 @@ class Study:
     """Simulated and fitted when it is first asked for."""
 
     def __init__(self, **settings: object) -> None:
-        name = "_".join(f"{key}-{value}" for key, value in sorted(settings.items()) if value != DEFAULTS.get(key))
-        self.folder, self.seconds = Path(os.environ.get("BIDS_MCM_STUDIES") or _store().name) / name, 0.0
+        name = "_".join(
+            f"{key}-{value}"
+            for key, value in sorted(settings.items())
+            if value != DEFAULTS.get(key)
+        )
+        self.folder, self.seconds = (
+            Path(os.environ.get("BIDS_MCM_STUDIES") or _store().name) / name,
+            0.0,
+        )
         self.mask = () if settings.get("whole") else ("--mask", self.folder / "mask.nii.gz")
         if not (self.folder / "truth.npz").exists():
             tool("make_brains")["write"](self.folder, **settings)
         self.run("participant")
 
     def run(self, level: str, *options: object) -> None:
-        command = *COMMAND, self.folder / "bids", self.folder / "out", level, *self.mask, *QUIET, *options
+        command = (
+            *COMMAND,
+            self.folder / "bids",
+            self.folder / "out",
+            level,
+            *self.mask,
+            *QUIET,
+            *options,
+        )
         self.seconds += measure(*command).cpu_s
 
     def test(self, analysis: str, *options: object) -> list[dict[str, str]]:
@@ -69,18 +86,31 @@ class Study:
 
     def found(self, analysis: str, scale: float = 1.0) -> list[float]:
         """The scorer counts fascicles of 0.15 or more. A `scale` above 1 takes in smaller ones."""
-        peaks, p = self.image("*param-peaks_dwimap"), self.image(f"analysis-{analysis}/*stat-pfwe_statmap")
+        peaks, p = (
+            self.image("*param-peaks_dwimap"),
+            self.image(f"analysis-{analysis}/*stat-pfwe_statmap"),
+        )
         return self.score(nib.Nifti1Image(peaks.get_fdata() * scale, peaks.affine), p.get_fdata())
 
 
 def _named(rows: list[dict[str, str]], tract: str) -> list[float]:
     """Whether the tract ranks first, whether it is significant, and how many others are."""
-    significant = [each["tract"] for each in rows[:-1] if each["pfwe"] != "n/a" and float(each["pfwe"]) <= 0.05]
+    significant = [
+        each["tract"] for each in rows[:-1] if each["pfwe"] != "n/a" and float(each["pfwe"]) <= 0.05
+    ]
     return [rows[0]["tract"] == tract, tract in significant, len(set(significant) - {tract})]
 
 
 def power() -> None:
-    header("20% loss of the arcuate", "Planted", "Crossing", "Far", "Planted, of 0.09 or more", "Crossing", "Far")
+    header(
+        "20% loss of the arcuate",
+        "Planted",
+        "Crossing",
+        "Far",
+        "Planted, of 0.09 or more",
+        "Crossing",
+        "Far",
+    )
     scores = []
     for seed in SEEDS:
         (study := Study(disease="loss", seed=seed)).test("plain")
@@ -100,10 +130,17 @@ def tracts() -> None:
         "Significant",
         "Others",
     )
-    cases = [("arcuate", {}), ("arcuate", {"size": 0.1}), *((name, {"tract": name}) for name in list(TRACTS)[1:])]
+    cases = [
+        ("arcuate", {}),
+        ("arcuate", {"size": 0.1}),
+        *((name, {"tract": name}) for name in list(TRACTS)[1:]),
+    ]
     for name, settings in cases:
         scores = []
-        for study in (Study(disease="loss", seed=seed, **settings) for seed in SEEDS[: 2 if settings else None]):
+        for study in (
+            Study(disease="loss", seed=seed, **settings)
+            for seed in SEEDS[: 2 if settings else None]
+        ):
             tables = study.test("global", *WITH_GLOBAL), study.test("plain")
             scores.append([figure for rows in tables for figure in _named(rows, TRACTS[name])])
         row(f"{name}, {settings.get('size', 0.2):.0%}", np.mean(scores, axis=0), 2)
@@ -113,7 +150,10 @@ def whole() -> None:
     header("Whole heads", "First", "Significant", "Others", "Planted", "Crossing", "Far")
     study = Study(disease="loss", seed=7, whole=True)
     for name, options in {"global": ("--covariates", "global"), "plain": ()}.items():
-        row(name, [*_named(study.test(name, *GROUPS, *options), TRACTS["arcuate"]), *study.found(name)])
+        row(
+            name,
+            [*_named(study.test(name, *GROUPS, *options), TRACTS["arcuate"]), *study.found(name)],
+        )
 
 
 def visits() -> None:
@@ -126,7 +166,12 @@ def null(splits: int = 200) -> None:
     """Each split draws 12 and 12 from 60 healthy people."""
     (study := Study(seed=11, people=30)).test("plain", *GROUPS, "--permutations", 19)
     stored = bids_mcm.load(study.folder / "out")
-    means, nodes, figures, cases = stored.values("vf", "tracts"), stored.values("vf", "nodes"), [], []
+    means, nodes, figures, cases = (
+        stored.values("vf", "tracts"),
+        stored.values("vf", "nodes"),
+        [],
+        [],
+    )
     for seed in range(splits):
         people = np.random.default_rng(seed).permutation(60)
         chosen, found = people[:24], []
@@ -151,37 +196,73 @@ def null(splits: int = 200) -> None:
                 ]
             )
         figures.append(found)
-        norms = single_cases(means[1:, people], np.column_stack([np.arange(60) >= 20, np.ones(60)]), None, Runner())
+        norms = single_cases(
+            means[1:, people], np.column_stack([np.arange(60) >= 20, np.ones(60)]), None, Runner()
+        )
         cases += [norms.test(case).q.min() <= 0.05 for case in range(20, 25)]
-    header(f"{splits} null splits", "Family-wise, tracts", "Family-wise, nodes", "Intervals that cover")
+    header(
+        f"{splits} null splits", "Family-wise, tracts", "Family-wise, nodes", "Intervals that cover"
+    )
     for name, found in zip(("Plain", "With global"), np.mean(figures, axis=0), strict=True):
         row(name, found)
-    print(f"Further healthy people with any tract flagged against 20 controls: {np.mean(cases):.3f}")
+    print(
+        f"Further healthy people with any tract flagged against 20 controls: {np.mean(cases):.3f}"
+    )
 
 
 def oedema() -> None:
     header("Oedema of 0.1, change in %", "One fascicle", "Two", "Three")
     (study := Study(disease="oedema", size=0.1, seed=1)).test("plain")
-    stored, region = bids_mcm.load(study.folder / "out"), np.load(study.folder / "truth.npz")["region"][::-1]
-    fractions, is_patient = stored.reference.fractions, np.array(stored.visits["group"] == "patient")
+    stored, region = (
+        bids_mcm.load(study.folder / "out"),
+        np.load(study.folder / "truth.npz")["region"][::-1],
+    )
+    fractions, is_patient = (
+        stored.reference.fractions,
+        np.array(stored.visits["group"] == "patient"),
+    )
     counts, values = (fractions > 0).sum(axis=1, keepdims=True), stored.values("vf")
     places = [
-        ((region[stored.reference.voxels] > 0.8)[:, None] & (counts == n) & (fractions > 0.09))[fractions > 0]
+        ((region[stored.reference.voxels] > 0.8)[:, None] & (counts == n) & (fractions > 0.09))[
+            fractions > 0
+        ]
         for n in (1, 2, 3)
     ]
-    row("Mean", [100 * (values[at][:, is_patient].mean() / values[at][:, ~is_patient].mean() - 1) for at in places], 1)
+    row(
+        "Mean",
+        [
+            100 * (values[at][:, is_patient].mean() / values[at][:, ~is_patient].mean() - 1)
+            for at in places
+        ],
+        1,
+    )
 
 
 def explanations() -> None:
-    """Each tract has a seed of its own. Oedema lies in one place, so its strongest tract is read."""
+    """Each tract has a seed of its own.
+
+    Oedema lies in one place, so its strongest tract is read.
+    """
     table: dict[str, Counter] = defaultdict(Counter)
-    cases = product(enumerate(("arcuate", "corticospinal", "callosum"), 1), ("clinical", "two-shell"), RIGHT)
+    cases = product(
+        enumerate(("arcuate", "corticospinal", "callosum"), 1), ("clinical", "two-shell"), RIGHT
+    )
     for (seed, name), protocol, disease in cases:
-        study = Study(disease=disease, size=SIZES[disease], protocol=protocol, seed=seed, tract=name)
+        study = Study(
+            disease=disease, size=SIZES[disease], protocol=protocol, seed=seed, tract=name
+        )
         rows = study.test("global", *WITH_GLOBAL)
         own = next(each for each in rows if disease == "oedema" or each["tract"] == TRACTS[name])
         table[disease][own["explanation"] if float(own["pfwe"]) <= 0.05 else "not significant"] += 1
-        print(name, protocol, disease, own["percent"], own["pfwe"], own["explanation"], file=sys.stderr)
+        print(
+            name,
+            protocol,
+            disease,
+            own["percent"],
+            own["pfwe"],
+            own["explanation"],
+            file=sys.stderr,
+        )
     verdicts = "loss", "fanning", "water", "diffusivity", "unclear", "not significant"
     header("Disease", *verdicts)
     for disease, counts in table.items():
@@ -192,13 +273,24 @@ def mrtrix(seed: int = 3) -> None:
     header(f"Seed {seed}", "Planted", "Crossing", "Far", "CPU seconds")
     (study := Study(disease="loss", seed=seed)).test("plain")
     row("bids_mcm", [*study.found("plain"), study.seconds])
-    is_patient = {path.name: int(path.name[4:]) % 2 == 0 for path in sorted(study.folder.glob("bids/sub-*"))}
+    is_patient = {
+        path.name: int(path.name[4:]) % 2 == 0 for path in sorted(study.folder.glob("bids/sub-*"))
+    }
     with tempfile.TemporaryDirectory() as work:
         seconds, peaks, p = fixel_pipeline(study.folder, Path(work), is_patient)
-    row("MRtrix", [*study.score(nib.Nifti1Image(peaks, study.image("*param-peaks_dwimap").affine), p), seconds])
+    row(
+        "MRtrix",
+        [
+            *study.score(nib.Nifti1Image(peaks, study.image("*param-peaks_dwimap").affine), p),
+            seconds,
+        ],
+    )
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (power, tracts, whole, visits, null, oedema, explanations, mrtrix)}
+    parts = {
+        each.__name__: each
+        for each in (power, tracts, whole, visits, null, oedema, explanations, mrtrix)
+    }
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -1,8 +1,8 @@
 """python -m benchmarks.bundles [PART...]: does the group level say which bundle changed?
 
 The parts are power, confounds and voxels; by default all are run. The studies are those of
-tools/make_cohort.py, which lies beside BIDS_MCM_TEST_DATA with score_cohort.py.
-Its three equal bundles at right angles are the hardest case for fractions; benchmarks.brains has real anatomy.
+tools/make_cohort.py, which lies beside BIDS_MCM_TEST_DATA with score_cohort.py. Its three equal
+bundles at right angles are the hardest case for fractions; benchmarks.brains has real anatomy.
 """
 
 import csv
@@ -40,7 +40,9 @@ class Study:
 
     @property
     def is_patient(self) -> dict[str, bool]:
-        rows = csv.DictReader((self.folder / "bids/participants.tsv").read_text().splitlines(), delimiter="\t")
+        rows = csv.DictReader(
+            (self.folder / "bids/participants.tsv").read_text().splitlines(), delimiter="\t"
+        )
         return {each["participant_id"]: each["group"] == "patient" for each in rows}
 
     @property
@@ -66,7 +68,10 @@ def power() -> None:
     studies = {
         "30% loss": ({"loss": 0.3}, GROUPS),
         "Ageing": ({"ageing": 0.4}, ("--contrast", "age")),
-        "25% loss between sessions": ({"people": 8, "loss": 0.25, "sessions": True}, GROUPS + CHANGE),
+        "25% loss between sessions": (
+            {"people": 8, "loss": 0.25, "sessions": True},
+            GROUPS + CHANGE,
+        ),
     }
     for name, (settings, options) in studies.items():
         scores = []
@@ -80,7 +85,9 @@ def power() -> None:
         with fitted(seed=seed, people=20, loss=0.6) as study:
             study.run("group", "--measures", "vf", "--single-case", *GROUPS)
             patients = [label for label, is_patient in study.is_patient.items() if is_patient]
-            scores += [study.score(study.image(f"{label}_*vfVsControl_stat-q")) for label in patients]
+            scores += [
+                study.score(study.image(f"{label}_*vfVsControl_stat-q")) for label in patients
+            ]
             sidecar = next(study.folder.glob("out/**/*vfVsControl_stat-q_statmap.json"))
             alarms.append(json.loads(sidecar.read_text())["FalseAlarms"]["Rate"])
     row("60% loss, each patient alone", np.mean(scores, axis=0))
@@ -88,7 +95,10 @@ def power() -> None:
 
 
 def confounds() -> None:
-    """What else moves fractions. Patients' diffusivity is lowered by giving their scans lower b-values than stated."""
+    """What else moves fractions.
+
+    Patients' diffusivity is lowered by giving their scans lower b-values than stated.
+    """
     header(
         "No loss, but patients have",
         "Fascicles significant",
@@ -96,19 +106,35 @@ def confounds() -> None:
         "Weights: voxels by FDR",
         "Outside the bundle",
     )
-    for name, settings in {"a bundle that fans 10° more": {"patient_fan": 10}, "a 10% lower diffusivity": {}}.items():
+    for name, settings in {
+        "a bundle that fans 10° more": {"patient_fan": 10},
+        "a 10% lower diffusivity": {},
+    }.items():
         with tempfile.TemporaryDirectory() as folder:
             _simulate(folder, settings, slower=not settings)
             (study := Study(Path(folder))).run("participant")
             study.run("group", *GROUPS)
-            found, effect = study.image("vfPatient*stat-pfwe") <= 0.05, study.image("vfPatient*stat-effect_statmap")
+            found, effect = (
+                study.image("vfPatient*stat-pfwe") <= 0.05,
+                study.image("vfPatient*stat-effect_statmap"),
+            )
             percent = (
-                100 * effect[found].sum() / max(study.image("aligned_model-ballstick_param-vf_")[found].sum(), 1e-9)
+                100
+                * effect[found].sum()
+                / max(study.image("aligned_model-ballstick_param-vf_")[found].sum(), 1e-9)
             )
             flagged = np.any([study.image(f"w{n}Patient*stat-q") <= 0.05 for n in range(4)], axis=0)
             bundles = np.linalg.norm(study.truth["peaks"], axis=-1)
             unchanged = (bundles[..., 0] < 0.02) & (bundles.sum(axis=-1) > 0.2)
-            row(name, [found.sum() / np.count_nonzero(effect), percent, flagged.sum(), flagged[unchanged].mean()])
+            row(
+                name,
+                [
+                    found.sum() / np.count_nonzero(effect),
+                    percent,
+                    flagged.sum(),
+                    flagged[unchanged].mean(),
+                ],
+            )
 
 
 def _simulate(folder: str, settings: dict, slower: bool) -> None:
@@ -125,20 +151,34 @@ def _simulate(folder: str, settings: dict, slower: bool) -> None:
 
 
 def voxels() -> None:
-    header("vfiso", "Planted voxels, family-wise", "Share of the far", "Planted voxels, FDR", "Share of the far")
+    header(
+        "vfiso",
+        "Planted voxels, family-wise",
+        "Share of the far",
+        "Planted voxels, FDR",
+        "Share of the far",
+    )
     studies = {
         "Ageing by 60%": ({"ageing": 0.6}, ("--contrast", "age")),
-        "60% loss between sessions": ({"people": 8, "loss": 0.6, "sessions": True}, GROUPS + CHANGE),
+        "60% loss between sessions": (
+            {"people": 8, "loss": 0.6, "sessions": True},
+            GROUPS + CHANGE,
+        ),
     }
     for name, (settings, options) in studies.items():
         with fitted(**settings) as study:
             study.run("group", "--measures", "vfiso", *options)
-            planted = (study.truth["planted"] * (np.linalg.norm(study.truth["peaks"], axis=-1) > 0.2)).max(
-                axis=-1
-            ) > 0.5
-            far = (study.truth["planted"].max(axis=-1) < 0.05) & (study.image("contrast-vfiso*stat-variance") > 0)
+            planted = (
+                study.truth["planted"] * (np.linalg.norm(study.truth["peaks"], axis=-1) > 0.2)
+            ).max(axis=-1) > 0.5
+            far = (study.truth["planted"].max(axis=-1) < 0.05) & (
+                study.image("contrast-vfiso*stat-variance") > 0
+            )
             found = (study.image(f"contrast-vfiso*stat-{kind}") <= 0.05 for kind in ("pfwe", "q"))
-            row(name, [figure for each in found for figure in (each[planted].sum(), each[far].mean())])
+            row(
+                name,
+                [figure for each in found for figure in (each[planted].sum(), each[far].mean())],
+            )
 
 
 if __name__ == "__main__":

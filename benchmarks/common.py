@@ -38,15 +38,22 @@ def tool(name: str) -> dict:
 
 def measure(*command: object, **environment: str) -> Cost:
     started = time.perf_counter()
-    process = subprocess.Popen(list(map(str, command)), env=os.environ | environment, stdout=subprocess.DEVNULL)
+    process = subprocess.Popen(
+        list(map(str, command)), env=os.environ | environment, stdout=subprocess.DEVNULL
+    )
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"Failed: {command}")
-    return Cost(usage.ru_utime + usage.ru_stime, time.perf_counter() - started, usage.ru_maxrss / 1024)
+    return Cost(
+        usage.ru_utime + usage.ru_stime, time.perf_counter() - started, usage.ru_maxrss / 1024
+    )
 
 
 def read_scan(stem: Path) -> tuple[np.ndarray, bids_mcm.Scheme]:
-    """With the gradients in world axes. FSL's bvecs have x flipped if the image's determinant is positive."""
+    """With the gradients in world axes.
+
+    FSL's bvecs have x flipped if the image's determinant is positive.
+    """
     image = nib.load(f"{stem}.nii.gz")
     rotation = image.affine[:3, :3] / np.linalg.norm(image.affine[:3, :3], axis=0)
     rotation[:, 0] *= -np.sign(np.linalg.det(rotation))
@@ -60,7 +67,9 @@ def load(dataset: Path) -> tuple[np.ndarray, bids_mcm.Scheme]:
 
 def row(label: str, values: list[float], digits: int = 3) -> None:
     print(
-        f"| {label} | " + " | ".join("" if np.isnan(value) else f"{value:.{digits}f}" for value in values) + " |",
+        f"| {label} | "
+        + " | ".join("" if np.isnan(value) else f"{value:.{digits}f}" for value in values)
+        + " |",
         flush=True,
     )
 
@@ -70,4 +79,8 @@ def header(*columns: str) -> None:
 
 
 def true_counts(phantom: str) -> np.ndarray:
-    return np.load(data_folder() / "reference" / phantom / "truth.npz")["directions"].any(axis=-1).sum(axis=-1)
+    return (
+        np.load(data_folder() / "reference" / phantom / "truth.npz")["directions"]
+        .any(axis=-1)
+        .sum(axis=-1)
+    )

@@ -1,8 +1,9 @@
-"""python -m benchmarks.error_rates [STUDIES]: how often the group tests find what is not there, and what is.
+"""python -m benchmarks.error_rates [STUDIES]: how often the group tests find what is not there, and
+what is.
 
-Each study is a block of 12 × 12 × 10 voxels. The rates of false findings come from studies with no effect. Power and
-the false discovery rate come from half as many, with an effect in a box of 64 voxels. All are at 0.05. The exit code
-is 1 if a target is missed.
+Each study is a block of 12 × 12 × 10 voxels. The rates of false findings come from studies with no
+effect. Power and the false discovery rate come from half as many, with an effect in a box of 64
+voxels. All are at 0.05. The exit code is 1 if a target is missed.
 """
 
 import sys
@@ -29,7 +30,9 @@ LEAST_RATE, MOST_RATE = 0.02, 0.08
 
 @dataclass(frozen=True)
 class Plan:
-    """By person: the spread of the errors, what covariates add everywhere, and the effect where one is planted."""
+    """By person: the spread of the errors, what covariates add everywhere, and the effect where one
+    is planted.
+    """
 
     design: Design
     spread: np.ndarray
@@ -39,37 +42,64 @@ class Plan:
 
 
 def variables_of(sessions=("",), **columns) -> Variables:
-    """People named 0, 1, ... with one run in each session. A cell is a value, or a tuple of one for each session."""
+    """People named 0, 1, ... with one run in each session.
+
+    A cell is a value, or a tuple of one for each session.
+    """
     people = range(len(next(iter(columns.values()))))
-    runs = {(n, k): RunFacts(f"{n}{session}", str(n), session) for n in people for k, session in enumerate(sessions)}
+    runs = {
+        (n, k): RunFacts(f"{n}{session}", str(n), session)
+        for n in people
+        for k, session in enumerate(sessions)
+    }
 
     def texts(cells) -> dict[str, str]:
-        known = {run.name: cells[n][k] if isinstance(cells[n], tuple) else cells[n] for (n, k), run in runs.items()}
+        known = {
+            run.name: cells[n][k] if isinstance(cells[n], tuple) else cells[n]
+            for (n, k), run in runs.items()
+        }
         return {run: str(cell) for run, cell in known.items() if cell is not None}
 
     return Variables(
-        list(runs.values()), {name: Cells(name, "a table", texts(cells)) for name, cells in columns.items()}
+        list(runs.values()),
+        {name: Cells(name, "a table", texts(cells)) for name, cells in columns.items()},
     )
 
 
 def design_of(
-    term: str | None, covariates=(), change=None, single_case=False, blocks=None, tail="both", **columns
+    term: str | None,
+    covariates=(),
+    change=None,
+    single_case=False,
+    blocks=None,
+    tail="both",
+    **columns,
 ) -> Design:
-    request = Request(term, tuple(covariates), change and "-".join(change), blocks, tail, single_case)
+    request = Request(
+        term, tuple(covariates), change and "-".join(change), blocks, tail, single_case
+    )
     return build_design(request, variables_of(change or ("",), **columns))
 
 
-def design_test(values, design: Design, graph, runner: Runner, null=0.0, least_spread=0.0, **effort) -> GroupTest:
+def design_test(
+    values, design: Design, graph, runner: Runner, null=0.0, least_spread=0.0, **effort
+) -> GroupTest:
     """As the command tests a map."""
     tail = "greater" if design.is_mean else design.request.tail
-    question = Question(values, design.matrix, design.contrast, graph, design.blocks, tail, null, least_spread)
+    question = Question(
+        values, design.matrix, design.contrast, graph, design.blocks, tail, null, least_spread
+    )
     return run_test([question], Effort(runner=runner, **effort))
 
 
-def groups(first: int, second: int, spreads=(1.0, 1.0), size: float = 2.0) -> Callable[[np.random.Generator], Plan]:
+def groups(
+    first: int, second: int, spreads=(1.0, 1.0), size: float = 2.0
+) -> Callable[[np.random.Generator], Plan]:
     sizes = [first, second]
     design = design_of("group:a-b", group=np.repeat(["a", "b"], sizes))
-    return lambda rng: Plan(design, np.repeat(spreads, sizes), np.zeros(sum(sizes)), np.repeat([size, 0], sizes))
+    return lambda rng: Plan(
+        design, np.repeat(spreads, sizes), np.zeros(sum(sizes)), np.repeat([size, 0], sizes)
+    )
 
 
 def slope(rng: np.random.Generator, own_effect: float = 1.0) -> Plan:
@@ -77,7 +107,10 @@ def slope(rng: np.random.Generator, own_effect: float = 1.0) -> Plan:
     age = rng.uniform(-1, 1, 30) * np.sqrt(3)
     score = 0.6 * age + 0.8 * rng.normal(size=30)
     return Plan(
-        design_of("age", ["score"], age=age.round(6), score=score.round(6)), np.ones(30), own_effect * score, age
+        design_of("age", ["score"], age=age.round(6), score=score.round(6)),
+        np.ones(30),
+        own_effect * score,
+        age,
     )
 
 
@@ -92,7 +125,9 @@ def mean(rng: np.random.Generator) -> Plan:
 
 def three_groups(sizes=(10, 10, 10), spreads=(1, 1, 1)) -> Callable[[np.random.Generator], Plan]:
     design = design_of("site", site=np.repeat(["a", "b", "c"], sizes))
-    return lambda rng: Plan(design, np.repeat(spreads, sizes), np.zeros(sum(sizes)), np.repeat([2.5, 0, 0], sizes))
+    return lambda rng: Plan(
+        design, np.repeat(spreads, sizes), np.zeros(sum(sizes)), np.repeat([2.5, 0, 0], sizes)
+    )
 
 
 def interaction(rng: np.random.Generator) -> Plan:
@@ -109,7 +144,8 @@ def square(rng: np.random.Generator) -> Plan:
 
 def one_sided(rng: np.random.Generator) -> Plan:
     return replace(
-        groups(10, 16, (1.2, 0.8), -2.0)(rng), design=design_of("group:a-b", tail="less", group="a" * 10 + "b" * 16)
+        groups(10, 16, (1.2, 0.8), -2.0)(rng),
+        design=design_of("group:a-b", tail="less", group="a" * 10 + "b" * 16),
     )
 
 
@@ -119,20 +155,30 @@ def families(sizes: list[int], discordant: bool) -> Callable[[np.random.Generato
     first = (np.arange(len(family)) if discordant else family) % 2 == 0
     design = design_of("group:a-b", blocks="family", group=np.where(first, "a", "b"), family=family)
     return lambda rng: Plan(
-        design, np.ones(len(family)), np.zeros(len(family)), (1.3 if discordant else 2.0) * first, 0.7
+        design,
+        np.ones(len(family)),
+        np.zeros(len(family)),
+        (1.3 if discordant else 2.0) * first,
+        0.7,
     )
 
 
 def dropouts(rng: np.random.Generator) -> Plan:
-    """Slopes over up to four uneven visits. Patients miss half of the later ones, and controls a tenth."""
+    """Slopes over up to four uneven visits.
+
+    Patients miss half of the later ones, and controls a tenth.
+    """
     first = np.arange(30) < 15
     years = np.cumsum(rng.uniform(0.6, 1.6, (30, 4)), axis=1).round(2)
     came = rng.random((30, 4)) > np.outer(np.where(first, 0.5, 0.1), [0, 1, 1, 1])
     cells = [tuple(np.where(each, times, None)) for each, times in zip(came, years, strict=True)]
     design = build_design(
-        Request("group:a-b", change="years"), variables_of("1234", group=np.where(first, "a", "b"), years=cells)
+        Request("group:a-b", change="years"),
+        variables_of("1234", group=np.where(first, "a", "b"), years=cells),
     )
-    spread = np.array([1 / (np.std(each.times) * len(each.times) ** 0.5) for each in design.people.values()])
+    spread = np.array(
+        [1 / (np.std(each.times) * len(each.times) ** 0.5) for each in design.people.values()]
+    )
     return Plan(design, spread, np.ones(len(spread)), 2.0 * design.matrix[:, 0])
 
 
@@ -153,7 +199,8 @@ PLANS = {
     "Slope in 30, with a correlated covariate": slope,
     "Paired change in 12": paired,
 }
-# Saturation turns a difference of spreads into one of means, and bends a covariate's effect. These have neither.
+# Saturation turns a difference of spreads into one of means, and bends a covariate's effect. These
+# have neither.
 WEIGHT_PLANS = {
     "12 against 12": groups(12, 12, size=3),
     "8 against 32": groups(8, 32, size=3),
@@ -165,7 +212,9 @@ WEIGHT_PLANS = {
 
 def smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], maps: int) -> np.ndarray:
     """(voxels, maps) of unit variance, with a full width at half maximum of 2 voxels."""
-    noise = ndimage.gaussian_filter(rng.normal(size=(*shape, maps)), (0.85, 0.85, 0.85, 0), mode="wrap")
+    noise = ndimage.gaussian_filter(
+        rng.normal(size=(*shape, maps)), (0.85, 0.85, 0.85, 0), mode="wrap"
+    )
     return noise.reshape(-1, maps) / noise.std()
 
 
@@ -179,15 +228,24 @@ def saturate(hidden: np.ndarray) -> np.ndarray:
     return special.expit(10 * hidden).round(2)
 
 
-def study(plan: Plan, seed: int, planted: bool, kind: str, shape=SHAPE, resamples: int = RESAMPLES) -> GroupTest:
-    """`kind` is normal; or gaps, where each person lacks patches of 15% of the voxels; or weights, or both of those.
+def study(
+    plan: Plan, seed: int, planted: bool, kind: str, shape=SHAPE, resamples: int = RESAMPLES
+) -> GroupTest:
+    """`kind` is normal; or gaps, where each person lacks patches of 15% of the voxels; or weights,
+    or both of those.
 
-    Weights are a steep function of a hidden value: exactly 0 or 1 in most people, and the same in all at most voxels.
+    Weights are a steep function of a hidden value: exactly 0 or 1 in most people, and the same in
+    all at most voxels.
     """
-    rng, people, box = np.random.default_rng([seed, 3 + planted]), len(plan.spread), planted_box(shape)
+    rng, people, box = (
+        np.random.default_rng([seed, 3 + planted]),
+        len(plan.spread),
+        planted_box(shape),
+    )
     baseline = np.where(box, -1.5, 4 * smooth_noise(rng, shape, 1)[:, 0] - 3)[:, None]
     null = 0.0
-    if "weights" in kind and plan.design.is_mean:  # the hardest case: every voxel's mean is the null, near 1/4
+    # The hardest case: every voxel's mean is the null, near 1/4.
+    if "weights" in kind and plan.design.is_mean:
         baseline = -0.7
         null = saturate(special.ndtri(np.arange(0.5, 10_000) / 10_000) + baseline).mean()
 
@@ -209,13 +267,24 @@ def study(plan: Plan, seed: int, planted: bool, kind: str, shape=SHAPE, resample
     return design_test(values.astype(np.float32), plan.design, graph, Runner(), **options)
 
 
-def rates(make_plan: Callable[[np.random.Generator], Plan], kind: str, studies: int, **sizes) -> list[float]:
-    """With no effect: any family-wise finding, any by FDR, and p ≤ 0.05. With one: the FDR, and both powers."""
+def rates(
+    make_plan: Callable[[np.random.Generator], Plan], kind: str, studies: int, **sizes
+) -> list[float]:
+    """With no effect: any family-wise finding, any by FDR, and p ≤ 0.05.
+
+    With one: the FDR, and both powers.
+    """
     null, real, box = [], [], planted_box(sizes.get("shape", SHAPE))
     for seed in range(studies):
         plan = make_plan(np.random.default_rng([seed, 2]))
         test = study(plan, seed, False, kind, **sizes)
-        null.append([test.pfwe.min() <= LEVEL + 1e-9, test.q.min() <= LEVEL, np.mean(test.p[test.tested] <= LEVEL)])
+        null.append(
+            [
+                test.pfwe.min() <= LEVEL + 1e-9,
+                test.q.min() <= LEVEL,
+                np.mean(test.p[test.tested] <= LEVEL),
+            ]
+        )
         if seed % 2 == 0:
             test = study(plan, seed, True, kind, **sizes)
             found = test.q <= LEVEL
@@ -225,15 +294,19 @@ def rates(make_plan: Callable[[np.random.Generator], Plan], kind: str, studies: 
 
 
 def single_case_rates(tails: float, studies: int, shape=SHAPE) -> list[float]:
-    """Against 20 controls, with errors from Student's distribution of `tails` degrees of freedom, at q = 0.05.
+    """Against 20 controls, with errors from Student's distribution of `tails` degrees of freedom,
+    at q = 0.05.
 
-    The share of 20 further healthy people with any finding, uncalibrated and calibrated; the rate that leaving out
-    the controls reports; and the power for 6 standard deviations in five cases, uncalibrated and calibrated.
+    The share of 20 further healthy people with any finding, uncalibrated and calibrated; the rate
+    that leaving out the controls reports; and the power for 6 standard deviations in five cases,
+    uncalibrated and calibrated.
     """
     design = design_of("group:a-b", single_case=True, group=["a"] * 25 + ["b"] * 20)
     box, graph, figures = planted_box(shape), voxel_graph(np.ones(shape, bool)), []
     for seed in range(studies):
-        values = special.stdtrit(tails, special.ndtr(smooth_noise(np.random.default_rng(seed), shape, 45)))
+        values = special.stdtrit(
+            tails, special.ndtr(smooth_noise(np.random.default_rng(seed), shape, 45))
+        )
         values[box, :5] += 6 * values.std()
         learnt = single_cases(values.astype(np.float32), design.matrix, graph, Runner())
         versions = replace(learnt, inflation=1), learnt
@@ -252,13 +325,28 @@ def main(studies: int = STUDIES) -> int:
         "weights, gaps": WEIGHT_PLANS,
     }
     for kind, plans in kinds.items():
-        header(f"Values: {kind}", "Family-wise", "Any by FDR", "p ≤ 0.05", "FDR", "Power, family-wise", "Power, FDR")
+        header(
+            f"Values: {kind}",
+            "Family-wise",
+            "Any by FDR",
+            "p ≤ 0.05",
+            "FDR",
+            "Power, family-wise",
+            "Power, FDR",
+        )
         for name, make_plan in plans.items():
             figures = rates(make_plan, kind, studies)
             row(name, figures)
             sys.stdout.flush()
             missed |= max(figures[:4]) > MOST_RATE or (kind == "normal" and figures[0] < LEAST_RATE)
-    header("One case, 20 controls", "Healthy flagged, plain", "Calibrated", "Reported", "Power, plain", "Calibrated")
+    header(
+        "One case, 20 controls",
+        "Healthy flagged, plain",
+        "Calibrated",
+        "Reported",
+        "Power, plain",
+        "Calibrated",
+    )
     for name, tails in {"Normal errors": 1e6, "Heavy tails": 8}.items():
         row(name, figures := single_case_rates(tails, studies // 4))
         missed |= figures[2] > 0.1 + 1e-9

@@ -1,8 +1,9 @@
-"""python -m benchmarks.group_cost [PART...]: a resampled contrast beside its peers, and whole studies.
+"""python -m benchmarks.group_cost [PART...]: a resampled contrast beside its peers, and whole
+studies.
 
-The parts are contrast, heads, growth and cohort. They need Linux, and `contrast` MRtrix and nilearn. `heads` and
-`cohort` need BIDS_MCM_TEST_DATA, the default template in TEMPLATEFLOW_HOME and the atlas in BIDS_MCM_ATLASES.
-The exit code is 1 if a target is missed.
+The parts are contrast, heads, growth and cohort. They need Linux, and `contrast` MRtrix and
+nilearn. `heads` and `cohort` need BIDS_MCM_TEST_DATA, the default template in TEMPLATEFLOW_HOME and
+the atlas in BIDS_MCM_ATLASES. The exit code is 1 if a target is missed.
 """
 
 import json
@@ -52,7 +53,9 @@ def cpu_seconds(work: Callable[[], object]) -> float:
 
 def contrast_study() -> tuple[np.ndarray, Design]:
     rng = np.random.default_rng(0)
-    design = design_of("group:a-b", ["age"], group=list("ab") * (PEOPLE // 2), age=rng.integers(20, 70, PEOPLE))
+    design = design_of(
+        "group:a-b", ["age"], group=list("ab") * (PEOPLE // 2), age=rng.integers(20, 70, PEOPLE)
+    )
     return smooth_noise(rng, BLOCK, PEOPLE).astype(np.float32), design
 
 
@@ -65,7 +68,10 @@ def our_contrast(folder: Path) -> tuple[float, float]:
 
 
 def peers_contrast(folder: Path) -> dict[str, float]:
-    """Seconds, extended in a straight line from two short runs. MRtrix tests one side only, which halves its work."""
+    """Seconds, extended in a straight line from two short runs.
+
+    MRtrix tests one side only, which halves its work.
+    """
     values, design = contrast_study()
     mrtrix_study(folder, values, design, BLOCK)
 
@@ -75,15 +81,25 @@ def peers_contrast(folder: Path) -> dict[str, float]:
 
     nilearn_test(values[:8], design, (2, 2, 2), 2)  # imports it
     return {
-        "MRtrix": extended(lambda count: measure(*mrtrix_command(folder, count, both_sides=False)).cpu_s, 10, 110),
-        "nilearn": extended(lambda count: cpu_seconds(lambda: nilearn_test(values, design, BLOCK, count)), 2, 22),
+        "MRtrix": extended(
+            lambda count: measure(*mrtrix_command(folder, count, both_sides=False)).cpu_s, 10, 110
+        ),
+        "nilearn": extended(
+            lambda count: cpu_seconds(lambda: nilearn_test(values, design, BLOCK, count)), 2, 22
+        ),
     }
 
 
 def contrast_results(folder: Path) -> list[tuple[str, float, float]]:
     (seconds, peak_mb), peers = apart(our_contrast, folder), apart(peers_contrast, folder)
-    times = ", ".join(f"{name} {value:.0f} s" for name, value in ({"bids_mcm": seconds} | peers).items())
-    print(f"A contrast of {PEOPLE} people in {np.prod(BLOCK):,} voxels, {RESAMPLES} resamples: {times}", flush=True)
+    times = ", ".join(
+        f"{name} {value:.0f} s" for name, value in ({"bids_mcm": seconds} | peers).items()
+    )
+    print(
+        f"A contrast of {PEOPLE} people in {np.prod(BLOCK):,} voxels, {RESAMPLES} resamples: "
+        f"{times}",
+        flush=True,
+    )
     return [
         ("A contrast over the faster peer's", seconds / min(peers.values()), MOST_RATIO),
         ("Peak memory of a contrast, MB", peak_mb, MOST_MB),
@@ -91,7 +107,9 @@ def contrast_results(folder: Path) -> list[tuple[str, float, float]]:
 
 
 def copy_study(heads: Path, fitted: Path, root: Path, people: int) -> None:
-    """The cost does not depend on who is who, so each head and its results are copied under several labels."""
+    """The cost does not depend on who is who, so each head and its results are copied under several
+    labels.
+    """
     for number in range(1, people + 1):
         own, label = f"sub-{(number - 1) % HEADS + 1:02}", f"sub-{number:02}"
         for source, target in ((heads, root / "bids"), (fitted, root / "out")):
@@ -110,19 +128,30 @@ def copy_study(heads: Path, fitted: Path, root: Path, people: int) -> None:
 def cohort_results(folder: Path) -> list[tuple[str, float, float]]:
     """A plain contrast with its report, on two cores, after the fits and registrations."""
     heads, costs = data_folder() / "heads", {}
-    measure(*COMMAND, heads, folder / "fitted", "participant", "--output-spaces", DEFAULT_SPACE, *QUIET)
+    measure(
+        *COMMAND, heads, folder / "fitted", "participant", "--output-spaces", DEFAULT_SPACE, *QUIET
+    )
     for people in (FEW, MANY):
         copy_study(heads, folder / "fitted", root := folder / str(people), people)
         design = ("--contrast", "group:a-b", "--covariates", "age")
-        cost = costs[people] = measure(*COMMAND, root / "bids", root / "out", "group", *design, *QUIET)
+        cost = costs[people] = measure(
+            *COMMAND, root / "bids", root / "out", "group", *design, *QUIET
+        )
         notes = json.loads(next(root.glob("out/group/*vfAVsB_stat-z_statmap.json")).read_text())
         count = len(notes["Test"]["Participants"])
-        print(f"{count} heads: {cost.wall_s:.0f} s, {cost.cpu_s:.0f} CPU s, {cost.peak_mb:.0f} MB", flush=True)
+        print(
+            f"{count} heads: {cost.wall_s:.0f} s, {cost.cpu_s:.0f} CPU s, {cost.peak_mb:.0f} MB",
+            flush=True,
+        )
         shutil.rmtree(root)
     return [
         (f"{MANY} heads, s", costs[MANY].wall_s, MOST_SECONDS),
         (f"{MANY} heads, MB", costs[MANY].peak_mb, MOST_MB),
-        (f"CPU time of {MANY} heads over that of {FEW}", costs[MANY].cpu_s / costs[FEW].cpu_s, MANY / FEW),
+        (
+            f"CPU time of {MANY} heads over that of {FEW}",
+            costs[MANY].cpu_s / costs[FEW].cpu_s,
+            MANY / FEW,
+        ),
     ]
 
 
@@ -132,17 +161,27 @@ def write_people(bids: Path) -> None:
 
 
 def heads_results(folder: Path) -> list[tuple[str, float, float]]:
-    """The real heads of `heads` and `vendors` on one core, with reports, registration and the default measures."""
+    """The real heads of `heads` and `vendors` on one core, with reports, registration and the
+    default measures.
+    """
     write_description(bids := folder / "bids")
-    for person in (path for name in ("heads", "vendors") for path in (data_folder() / name).glob("sub-*")):
+    for person in (
+        path for name in ("heads", "vendors") for path in (data_folder() / name).glob("sub-*")
+    ):
         shutil.copytree(person, bids / person.name)
     write_people(bids)
     command, quiet = (*COMMAND, bids, folder / "out"), (*QUIET[:-1], 1)
     group = (*command, "group", "--contrast", "group:a-b", *quiet)
-    fits, first = measure(*command, "participant", *quiet).cpu_s, measure(*group, "--tracts", "none").cpu_s
+    fits, first = (
+        measure(*command, "participant", *quiet).cpu_s,
+        measure(*group, "--tracts", "none").cpu_s,
+    )
     tracts, again = measure(*group).cpu_s, measure(*group, "--fdr", 0.1).cpu_s
     nothing = measure(*group, "--fdr", 0.1).cpu_s
-    print(f"CPU s: fits {fits:.0f}, group {first:.0f}, tracts {tracts:.0f}, --fdr {again:.0f}, a repeat {nothing:.0f}")
+    print(
+        f"CPU s: fits {fits:.0f}, group {first:.0f}, tracts {tracts:.0f}, --fdr {again:.0f}, a "
+        f"repeat {nothing:.0f}"
+    )
     return [
         ("The group level without tracts, over the fits", first / fits, 5),
         ("Adding tracts, over the group level", (tracts - nothing) / first, 0.1),
@@ -163,25 +202,48 @@ def growth_results(folder: Path) -> list[tuple[str, float, float]]:
                 data = with_noise(signal(tissue, scheme), 30, rng).astype(np.int16)
                 write_run(bids, f"sub-{n:04}", data, np.diag([-2.0, 2, 2, 1]), scheme)
             write_people(bids)
-            command, quiet = (*COMMAND, bids, out := folder / "growth/out"), (*QUIET[:-1], 1, "--mem-mb", 1000)
+            command, quiet = (
+                (*COMMAND, bids, out := folder / "growth/out"),
+                (*QUIET[:-1], 1, "--mem-mb", 1000),
+            )
             measure(*command, "participant", "--no-report", *quiet)
-            group = (*command, "group", "--aligned", "--contrast", "group:a-b", "--measures", "vf", *quiet)
+            group = (
+                *command,
+                "group",
+                "--aligned",
+                "--contrast",
+                "group:a-b",
+                "--measures",
+                "vf",
+                *quiet,
+            )
             first, repeat = measure(*group), measure(*group)
             costs.append((first.cpu_s, sum(path.stat().st_size for path in out.rglob("*")) / 2**20))
-            print(f"{people} people: {costs[-1][0]:.0f} CPU s, {costs[-1][1]:.0f} MB on disk", flush=True)
+            print(
+                f"{people} people: {costs[-1][0]:.0f} CPU s, {costs[-1][1]:.0f} MB on disk",
+                flush=True,
+            )
             shutil.rmtree(folder / "growth")
         label = f"{len(schemes)} protocol(s), 1,000 people"
         results += [
             (f"{label}: {name} over that of 100", b / a, 12)
             for name, a, b in zip(("time", "disk"), *costs, strict=True)
         ]
-        results += [(f"{label}: a repeat, s", repeat.wall_s, 15), (f"{label}: peak MB", first.peak_mb, 1000)]
+        results += [
+            (f"{label}: a repeat, s", repeat.wall_s, 15),
+            (f"{label}: peak MB", first.peak_mb, 1000),
+        ]
     return results
 
 
 def main() -> int:
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
-    parts = {"contrast": contrast_results, "heads": heads_results, "growth": growth_results, "cohort": cohort_results}
+    parts = {
+        "contrast": contrast_results,
+        "heads": heads_results,
+        "growth": growth_results,
+        "cohort": cohort_results,
+    }
     with tempfile.TemporaryDirectory() as folder:
         results = [each for name in sys.argv[1:] or parts for each in parts[name](Path(folder))]
     for label, value, most in results:

@@ -1,4 +1,5 @@
-"""Tables 1 and 2 of Commowick et al. 2016, and our solver beside them: python -m benchmarks.likelihood [VOXELS]
+"""Tables 1 and 2 of Commowick et al. 2016, and our solver beside them: python -m
+benchmarks.likelihood [VOXELS]
 
 One tensor and three kinds of isotropic water, with Gaussian noise of 8% of S0.
 The eight rows have our bounds, and start from the same tensor fit.
@@ -22,7 +23,10 @@ from bids_mcm.models.tensor import frame
 from bids_mcm.models.tensor_fit import fit_tensors
 from bids_mcm.scheme import Scheme, wave_vectors
 
-SCHEMES = (protocol({1000: 30, 2000: 18, 3000: 12}, 5), protocol({1000: 90, 2000: 90, 3000: 90}, 18))
+SCHEMES = (
+    protocol({1000: 30, 2000: 18, 3000: 12}, 5),
+    protocol({1000: 90, 2000: 90, 3000: 90}, 18),
+)
 # Restricted, free and stationary water, then the fascicle.
 WATER, WEIGHTS, SIGMA = np.array([1.0, 3.0, 0.0]), np.array([0.1, 0.07, 0.03, 0.8]), 0.08
 # The axis's polar angle and azimuth, then the tensor's scalars.
@@ -36,12 +40,17 @@ def tensors(x: np.ndarray) -> np.ndarray:
     theta, phi, axial, radial, c, s = x.T[..., None]
     axis = np.hstack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)])
     u, v = frame(axis)
-    across = ((1 + c) * u + s * v)[:, :, None] * u[:, None] + ((1 - c) * v + s * u)[:, :, None] * v[:, None]
+    across = ((1 + c) * u + s * v)[:, :, None] * u[:, None] + ((1 - c) * v + s * u)[:, :, None] * v[
+        :, None
+    ]
     return ((axial * axis)[:, :, None] * axis[:, None] + radial[..., None] * across).reshape(-1, 9)
 
 
 class Voxel:
-    """The three strategies' objectives in float64. Derivatives of the tensor are exact, by the complex step."""
+    """The three strategies' objectives in float64.
+
+    Derivatives of the tensor are exact, by the complex step.
+    """
 
     def __init__(self, scheme: Scheme, measured: np.ndarray) -> None:
         q = wave_vectors(scheme)
@@ -49,7 +58,9 @@ class Voxel:
         self.water = np.exp(-np.outer(scheme.bvals / 1000, WATER))
         axis = fit_tensors(q, measured[None].astype(np.float32)).vectors[0, 0].astype(float)
         x, y, z = axis * np.copysign(1, axis[2])
-        self.start = np.array([np.arccos(min(z, 1)), np.arctan2(y, x), *(each.start for each in SCALARS.values())])
+        self.start = np.array(
+            [np.arccos(min(z, 1)), np.arctan2(y, x), *(each.start for each in SCALARS.values())]
+        )
 
     def basis(self, x: np.ndarray) -> np.ndarray:
         return np.column_stack([self.water, np.exp(-self.outer @ tensors(x[None])[0])])
@@ -65,12 +76,16 @@ class Voxel:
     def projected_jacobian(self, x: np.ndarray) -> np.ndarray:
         basis, amplitudes, residuals = self.project(x)
         slopes, inverse = self.slopes(x, basis), np.linalg.pinv(basis * (amplitudes > 0))
-        return -amplitudes[3] * (slopes - basis @ (inverse @ slopes)) - np.outer(inverse[3], residuals @ slopes)
+        return -amplitudes[3] * (slopes - basis @ (inverse @ slopes)) - np.outer(
+            inverse[3], residuals @ slopes
+        )
 
     def projected_cost(self, x: np.ndarray, gradient: np.ndarray) -> float:
         basis, amplitudes, residuals = self.project(x)
         if gradient.size:
-            gradient[:] = -2 * amplitudes[3] * residuals @ self.slopes(x, basis) / (residuals @ residuals)
+            gradient[:] = (
+                -2 * amplitudes[3] * residuals @ self.slopes(x, basis) / (residuals @ residuals)
+            )
         return float(np.log(residuals @ residuals))
 
     def scaled(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -85,7 +100,9 @@ class Voxel:
         s0, sse, share = amplitudes.sum(), residuals @ residuals, marginal / (len(self.y) - 1)
         shape = basis @ amplitudes / s0
         if gradient.size:
-            slopes = np.hstack([x[8] * self.slopes(x[:6], basis), basis[:, [0, 2, 3]] - basis[:, 1:2]])
+            slopes = np.hstack(
+                [x[8] * self.slopes(x[:6], basis), basis[:, [0, 2, 3]] - basis[:, 1:2]]
+            )
             gradient[:] = (-2 * s0 * residuals / sse + 2 * share * shape / (shape @ shape)) @ slopes
         return float(np.log(sse) + share * np.log(shape @ shape))
 
@@ -131,7 +148,9 @@ def by_levenberg_marquardt(exact: bool, voxel: Voxel) -> tuple[np.ndarray, np.nd
     found = optimize.least_squares(
         lambda t: voxel.project(middle + half * np.sin(t))[2],
         np.arcsin((voxel.start - middle) / half),
-        (lambda t: voxel.projected_jacobian(middle + half * np.sin(t)) * half * np.cos(t)) if exact else "2-point",
+        (lambda t: voxel.projected_jacobian(middle + half * np.sin(t)) * half * np.cos(t))
+        if exact
+        else "2-point",
         method="lm",
     )
     return voxel.project(middle + half * np.sin(found.x))[1:]
@@ -151,7 +170,9 @@ def ours(scheme: Scheme, measured: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Both the isotropic candidate and the one with a tensor, as the command fits them."""
     model, points = multi_tensor(True, "aicc"), wave_vectors(scheme)
     fit = maximum_likelihood(model, Observations(points, measured.astype(np.float32)), 1).members[1]
-    return np.hstack([fit.isotropic, fit.amplitudes]), measured - model.mixture(1).predict(points, model.pack(fit))
+    return np.hstack([fit.isotropic, fit.amplitudes]), measured - model.mixture(1).predict(
+        points, model.pack(fit)
+    )
 
 
 def simulate(scheme: Scheme, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -186,10 +207,17 @@ def main() -> None:
             )
             for name, fit in ROWS.items()
         ]
-        for name, count, fit in [*methods, *(("bids_mcm", n, partial(ours, scheme)) for n in (few, MANY))]:
+        for name, count, fit in [
+            *methods,
+            *(("bids_mcm", n, partial(ours, scheme)) for n in (few, MANY)),
+        ]:
             started = time.process_time()
             amplitudes, residuals = fit(measured[:count])
-            spent, s0, sse = time.process_time() - started, amplitudes.sum(axis=1), np.square(residuals).sum(axis=1)
+            spent, s0, sse = (
+                time.process_time() - started,
+                amplitudes.sum(axis=1),
+                np.square(residuals).sum(axis=1),
+            )
             figures = (
                 f"{1000 * spent / count:.3g}",
                 f"{100 * (sse.mean() / len(scheme) / SIGMA**2 - 1):.2f}",

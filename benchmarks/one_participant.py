@@ -1,4 +1,6 @@
-"""python -m benchmarks.one_participant: error rates and power of one person's tests, and coverage of the cones."""
+"""python -m benchmarks.one_participant: error rates and power of one person's tests, and coverage
+of the cones.
+"""
 
 import logging
 from dataclasses import dataclass
@@ -27,13 +29,22 @@ class Person:
     directions: int
 
     def figures(self, repeats: int, rng: np.random.Generator) -> list[float]:
-        """The false discovery proportion and power for w3; then the cones' coverage with one and two fascicles."""
+        """The false discovery proportion and power for w3; then the cones' coverage with one and
+        two fascicles.
+        """
         scheme, inside = protocol({1000: self.directions}), self.truth.s0 > 0
         clean, count = signal(self.truth, scheme, radial=0.3)[inside], self.truth.count[inside]
         scans = [Voxels(with_noise(clean, 1000 / SNR, rng), scheme, inside) for _ in range(repeats)]
         estimator = calibrate(joined(scans), FitSettings(), RUNNER)
-        maps = bootstrap_scan(estimator, int(rng.integers(1 << 30)), REPLICATES, RUNNER) | fit_voxels(estimator, RUNNER)
-        found = participant_test(maps["bootmean"][count > 0, 3], maps["bootvariance"][count > 0, 3], NULL).q <= FDR
+        maps = bootstrap_scan(
+            estimator, int(rng.integers(1 << 30)), REPLICATES, RUNNER
+        ) | fit_voxels(estimator, RUNNER)
+        found = (
+            participant_test(
+                maps["bootmean"][count > 0, 3], maps["bootvariance"][count > 0, 3], NULL
+            ).q
+            <= FDR
+        )
         true, held = (
             count[count > 0] == 3,
             angular_errors(self.truth.directions[inside], maps["directions"]) <= maps["cone"],
@@ -54,10 +65,18 @@ def main() -> None:
     header("False discovery proportion / power for w3", *people)
 
     def show(label: str, pairs: np.ndarray) -> None:
-        print(f"| {label} | " + " | ".join(f"{first:.3f} / {second:.3f}" for first, second in pairs) + " |", flush=True)
+        print(
+            f"| {label} | "
+            + " | ".join(f"{first:.3f} / {second:.3f}" for first, second in pairs)
+            + " |",
+            flush=True,
+        )
 
     for repeats in (6, 2, 1):
-        figures = np.mean([[each.figures(repeats, rng) for each in people.values()] for _ in range(TRIALS)], axis=0)
+        figures = np.mean(
+            [[each.figures(repeats, rng) for each in people.values()] for _ in range(TRIALS)],
+            axis=0,
+        )
         show(f"{repeats} scan(s)", figures[:, :2])
     show("Cone coverage of one scan, one / two fascicles", figures[:, 2:])
 

@@ -1,4 +1,6 @@
-"""The papers' experiments, and all selection methods side by side: python -m benchmarks.papers [PART...]"""
+"""The papers' experiments, and all selection methods side by side: python -m benchmarks.papers
+[PART...]
+"""
 
 import logging
 import sys
@@ -36,12 +38,17 @@ def free_water() -> None:
     header("Free water with L = 3 against L = 4: Dice above", *map(str, THRESHOLDS))
     for name, scan in real_scans().items():
         for selection in ("average", "auto"):
-            three, four = (bids_mcm.fit(*scan, selection=selection, max_fascicles=n).isotropic_fraction for n in (3, 4))
+            three, four = (
+                bids_mcm.fit(*scan, selection=selection, max_fascicles=n).isotropic_fraction
+                for n in (3, 4)
+            )
             row(f"{name}, {selection}", [dice(three > cut, four > cut) for cut in THRESHOLDS])
 
 
 def third_fascicle() -> None:
-    """Ten repeats of the simulated head's white matter at 30 directions, in four coronal slices, and 100 replicates."""
+    """Ten repeats of the simulated head's white matter at 30 directions, in four coronal slices,
+    and 100 replicates.
+    """
     truth, scheme, rng = head(*grid(3.0)), protocol({1000: 30}), np.random.default_rng(0)
     mask = truth.count > 0
     mask[:, :25] = mask[:, 29:] = False
@@ -57,12 +64,18 @@ def third_fascicle() -> None:
         ("f3, ard", "ard", "vf", 2, 0.05, {"least_spread": FRACTION_SPREAD}),
     ):
         maps = bootstrap_repeats(
-            [calibrate(scan, FitSettings(selection=selection), runner) for scan in scans], 0, 100, runner
+            [calibrate(scan, FitSettings(selection=selection), runner) for scan in scans],
+            0,
+            100,
+            runner,
         )
         for value in (0, null):
             found = (
                 participant_test(
-                    maps[f"repeat{kind}mean"][:, column], maps[f"repeat{kind}variance"][:, column], value, **spread
+                    maps[f"repeat{kind}mean"][:, column],
+                    maps[f"repeat{kind}variance"][:, column],
+                    value,
+                    **spread,
                 ).q
                 <= 0.05
             )
@@ -72,28 +85,43 @@ def third_fascicle() -> None:
 def cylinders() -> None:
     header("Ball-and-cylinders", "Generalized Dice", "Averaging, CPU s", "Generalization, CPU s")
     truth, scheme = head(*grid(5.0)), protocol({1000: 90, 2000: 90, 3000: 90}, 18)
-    simulated = with_noise(signal(truth, scheme, radial=0.5), 50, np.random.default_rng(0)), scheme, truth.s0 > 0
+    simulated = (
+        with_noise(signal(truth, scheme, radial=0.5), 50, np.random.default_rng(0)),
+        scheme,
+        truth.s0 > 0,
+    )
     for name, scan in (real_scans() | {"simulated head, 288 volumes": simulated}).items():
         counts, times = [], []
         for selection in ("average", "generalization"):
             started = time.process_time()
-            counts.append(bids_mcm.fit(*scan, model="ball-cylinders", selection=selection).count[scan[2]])
+            counts.append(
+                bids_mcm.fit(*scan, model="ball-cylinders", selection=selection).count[scan[2]]
+            )
             times.append(time.process_time() - started)
         row(name, [generalized_dice(*counts), *times], 2)
 
 
 def methods() -> None:
     truth, scheme = phantom((15, 15), rng := np.random.default_rng(0)), protocol({1000: 64})
-    scans = {name: (*load(data_folder() / "phantoms" / name), true_counts(name)) for name in PHANTOMS}
-    scans["64 directions, sticks"] = with_noise(signal(truth, scheme), 1000 / 30, rng), scheme, truth.count
+    scans = {
+        name: (*load(data_folder() / "phantoms" / name), true_counts(name)) for name in PHANTOMS
+    }
+    scans["64 directions, sticks"] = (
+        with_noise(signal(truth, scheme), 1000 / 30, rng),
+        scheme,
+        truth.count,
+    )
     header("Right count (voxels/s on one core)", *scans)
     for selection in SELECTIONS:
-        bids_mcm.fit(scans[PHANTOMS[0]][0][0, :2], scans[PHANTOMS[0]][1], selection=selection)  # loads the kernels
+        # Loads the kernels.
+        bids_mcm.fit(scans[PHANTOMS[0]][0][0, :2], scans[PHANTOMS[0]][1], selection=selection)
         cells = []
         for data, scheme, true in scans.values():
             started = time.process_time()
             right = np.mean(bids_mcm.fit(data, scheme, selection=selection, nprocs=1).count == true)
-            cells.append(f"{right:.3f} ({float(f'{true.size / (time.process_time() - started):.2g}'):,.0f})")
+            cells.append(
+                f"{right:.3f} ({float(f'{true.size / (time.process_time() - started):.2g}'):,.0f})"
+            )
         print(f"| `{selection}` | {' | '.join(cells)} |", flush=True)
 
 
@@ -102,7 +130,10 @@ def false_positives() -> None:
     header("F-test, share with too many fascicles at level", *map(str, levels))
     truth = phantom((100, 100), rng, ((0, 0), (1, 0), (2, 90)))
     data = signal(truth, scheme) + rng.normal(0, 1000 / 30, (*truth.s0.shape, len(scheme)))
-    extra = [bids_mcm.fit(data, scheme, selection="ftest", ftest_level=level).count > truth.count for level in levels]
+    extra = [
+        bids_mcm.fit(data, scheme, selection="ftest", ftest_level=level).count > truth.count
+        for level in levels
+    ]
     for count in range(3):
         row(f"{count} true fascicle(s)", [each[count].mean() for each in extra])
 

@@ -1,4 +1,6 @@
-"""Check the detection limit: plant fascicles of the size that it names, and count how many are found."""
+"""Check the detection limit: plant fascicles of the size that it names, and count how many are
+found.
+"""
 
 from dataclasses import replace
 
@@ -16,7 +18,8 @@ CLASSES = ((0, 0), (1, 0), (2, 90))
 def in_simulation(
     scheme: Scheme, snr: float, rng: np.random.Generator, side: int = 25, factor: float = 1.0
 ) -> list[tuple[float, float]]:
-    """For a first, second and third fascicle: the median limit, and the share found at `factor` times the limit.
+    """For a first, second and third fascicle: the median limit, and the share found at `factor`
+    times the limit.
 
     The limit is the fraction of a stick, so all fascicles are sticks. The planted one
     takes its room from the water, and the tissue is scanned again with new noise.
@@ -29,23 +32,37 @@ def in_simulation(
         return bids_mcm.fit(volumes, scheme, calibration=calibration, nprocs=1)
 
     before = scanned(truth, None)
-    limit, directions, fractions = before.parameters["detectionlimit"], truth.directions.copy(), truth.fractions.copy()
+    limit, directions, fractions = (
+        before.parameters["detectionlimit"],
+        truth.directions.copy(),
+        truth.fractions.copy(),
+    )
     for count in range(len(CLASSES)):
         axes = truth.directions[count, ..., :count, :].reshape(side * side, count, 3)
         directions[count, ..., count, :] = at_right_angles(axes).reshape(side, side, 3)
-        fractions[count, ..., count] = np.minimum(factor * limit[count], 1 - truth.fractions[count].sum(axis=-1))
+        fractions[count, ..., count] = np.minimum(
+            factor * limit[count], 1 - truth.fractions[count].sum(axis=-1)
+        )
     after = scanned(replace(truth, directions=directions, fractions=fractions), before)
     right = (before.count == truth.count) & (limit < 1)
-    return [(np.median(limit[n][right[n]]), np.mean(after.count[n][right[n]] > n)) for n in range(len(CLASSES))]
+    return [
+        (np.median(limit[n][right[n]]), np.mean(after.count[n][right[n]] > n))
+        for n in range(len(CLASSES))
+    ]
 
 
-def in_real_scan(volumes: np.ndarray, scheme: Scheme, mask: np.ndarray) -> list[tuple[float, float]]:
-    """The same for two repeats in one file: the first gives the limits, and sticks replace water in the second.
+def in_real_scan(
+    volumes: np.ndarray, scheme: Scheme, mask: np.ndarray
+) -> list[tuple[float, float]]:
+    """The same for two repeats in one file: the first gives the limits, and sticks replace water in
+    the second.
 
     Each voxel is judged without its neighbours, which get other sticks.
     """
     half = len(scheme) // 2
-    first, second = (Scheme(scheme.bvals[part], scheme.bvecs[part]) for part in (slice(half), slice(half, None)))
+    first, second = (
+        Scheme(scheme.bvals[part], scheme.bvecs[part]) for part in (slice(half), slice(half, None))
+    )
     before = bids_mcm.fit(volumes[..., :half], first, mask, neighbours=False, nprocs=1)
     count, limit = before.count[mask], before.parameters["detectionlimit"][mask]
     axes = np.zeros((len(count), 3))
@@ -56,5 +73,11 @@ def in_real_scan(volumes: np.ndarray, scheme: Scheme, mask: np.ndarray) -> list[
     room = limit < before.isotropic_fraction[mask]
     planted = volumes[..., half:].copy()
     planted[mask] += (room * limit * before.s0[mask])[:, None] * change
-    after = bids_mcm.fit(planted, second, mask, neighbours=False, calibration=before, nprocs=1).count[mask]
-    return [(np.median(limit[rows]), np.mean(after[rows] > n)) for n in range(3) for rows in [room & (count == n)]]
+    after = bids_mcm.fit(
+        planted, second, mask, neighbours=False, calibration=before, nprocs=1
+    ).count[mask]
+    return [
+        (np.median(limit[rows]), np.mean(after[rows] > n))
+        for n in range(3)
+        for rows in [room & (count == n)]
+    ]

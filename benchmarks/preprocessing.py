@@ -1,4 +1,5 @@
-"""What preprocessing and registration achieve and cost: python -m benchmarks.preprocessing [PART...]
+"""What preprocessing and registration achieve and cost: python -m benchmarks.preprocessing
+[PART...]
 
 Set OPENBLAS_NUM_THREADS=1, as the command does for itself.
 """
@@ -41,7 +42,16 @@ DENOISING = {
 
 
 def fit(bids: Path, out: Path, *options: object) -> Path:
-    measure(*COMMAND, bids, out, "participant", "--skip-bids-validation", "--no-report", "--quiet", *options)
+    measure(
+        *COMMAND,
+        bids,
+        out,
+        "participant",
+        "--skip-bids-validation",
+        "--no-report",
+        "--quiet",
+        *options,
+    )
     return out
 
 
@@ -64,14 +74,31 @@ def motion(folder: Path) -> None:
     for b in (1000, 2500):
         for label, size in (("moved", 1), ("still", 0)):
             scheme, true = protocol({b: 30}), random_motion(31, 5 * size, 4 * size, rng)
-            volumes = np.moveaxis(with_noise(moved_scan(truth, affine, scheme, true), 33, rng), -1, 0)
-            found = estimate_motion(
-                volumes, affine, truth.s0 > 0, scheme, (~scheme.is_b0).astype(int), Runner(allowed_cores())
+            volumes = np.moveaxis(
+                with_noise(moved_scan(truth, affine, scheme, true), 33, rng), -1, 0
             )
-            turn = np.degrees(Rotation.from_matrix(rotations(found) @ true[:, :3, :3].transpose(0, 2, 1)).magnitude())
+            found = estimate_motion(
+                volumes,
+                affine,
+                truth.s0 > 0,
+                scheme,
+                (~scheme.is_b0).astype(int),
+                Runner(allowed_cores()),
+            )
+            turn = np.degrees(
+                Rotation.from_matrix(
+                    rotations(found) @ true[:, :3, :3].transpose(0, 2, 1)
+                ).magnitude()
+            )
             shift = np.linalg.norm((found - true)[:, :3, 3], axis=1)
-            edge = max(np.linalg.norm(transform(each, brain), axis=1).max() for each in found - true)
-            row(f"b = {b}, {label}", [np.median(turn), turn.max(), np.median(shift), shift.max(), edge], 2)
+            edge = max(
+                np.linalg.norm(transform(each, brain), axis=1).max() for each in found - true
+            )
+            row(
+                f"b = {b}, {label}",
+                [np.median(turn), turn.max(), np.median(shift), shift.max(), edge],
+                2,
+            )
 
 
 def eddy(folder: Path) -> None:
@@ -84,7 +111,9 @@ def eddy(folder: Path) -> None:
         scheme = on_one_hemisphere(protocol({1000: 16}), axis)
         true, groups = eddy_currents(scheme, 0.035), (~scheme.is_b0).astype(int)
         volumes = np.moveaxis(with_noise(moved_scan(truth, affine, scheme, true), 33, rng), -1, 0)
-        found = estimate_motion(volumes, affine, truth.s0 > 0, scheme, groups, Runner(allowed_cores()))
+        found = estimate_motion(
+            volumes, affine, truth.s0 > 0, scheme, groups, Runner(allowed_cores())
+        )
         before, after = (
             [np.linalg.norm(transform(each, brain), axis=1).mean() for each in (ours - true)[1:]]
             for ours in (np.eye(4), found)
@@ -115,7 +144,9 @@ def shifted(folder: Path) -> None:
 
 
 def _f1(first: np.ndarray, second: np.ndarray) -> float:
-    return agreement((first[:, 0], second[:, 0]), (split_peaks(first)[1], split_peaks(second)[1]))["f1"]
+    return agreement((first[:, 0], second[:, 0]), (split_peaks(first)[1], split_peaks(second)[1]))[
+        "f1"
+    ]
 
 
 def simulated_noise(folder: Path) -> None:
@@ -140,17 +171,34 @@ def simulated_noise(folder: Path) -> None:
     )
     for selection in ("auto", "average"):
         for name, options in DENOISING.items():
-            out = fit(folder / "bids", folder / name, "--selection", selection, "--bootstrap", 20, *options)
+            out = fit(
+                folder / "bids",
+                folder / name,
+                "--selection",
+                selection,
+                "--bootstrap",
+                20,
+                *options,
+            )
             ending = "desc-average_" * (selection != "auto") + "dwimap.nii.gz"
             count, peaks, cone = (
-                nib.load(next(out.rglob(f"*param-{n}_{ending}"))).get_fdata() for n in ("count", "peaks", "cone")
+                nib.load(next(out.rglob(f"*param-{n}_{ending}"))).get_fdata()
+                for n in ("count", "peaks", "cone")
             )
             found, right = split_peaks(peaks[white])[1], (count == truth.count)[white]
-            held = (angular_errors(truth.directions[white], found) <= cone[white])[right[:, None] & (cone[white] > 0)]
+            held = (angular_errors(truth.directions[white], found) <= cone[white])[
+                right[:, None] & (cone[white] > 0)
+            ]
             error = np.nanmean(angular_errors(found, truth.directions[white]))
             row(
                 f"`{selection}`, {name}",
-                [right.mean(), error, held.mean(), (count[grey] > 0).mean(), (count[fluid] > 0).mean()],
+                [
+                    right.mean(),
+                    error,
+                    held.mean(),
+                    (count[grey] > 0).mean(),
+                    (count[fluid] > 0).mean(),
+                ],
             )
 
 
@@ -158,15 +206,27 @@ def real_noise(folder: Path) -> None:
     data = data_folder()
     reference = np.nan_to_num(open_image(data / "reference/prisma30/peaks.nii.gz").read())
     header("Denoising", "prisma30: F1 against the richer scan", "sub-03: F1 between its two runs")
-    for name, options in (DENOISING | {"none, `--selection average`": ("--selection", "average")}).items():
+    for name, options in (
+        DENOISING | {"none, `--selection average`": ("--selection", "average")}
+    ).items():
         slab = read(
-            fit(data / "prisma30", folder / f"slab {name}", "--mask", data / "reference/prisma/mask.nii.gz", *options),
+            fit(
+                data / "prisma30",
+                folder / f"slab {name}",
+                "--mask",
+                data / "reference/prisma/mask.nii.gz",
+                *options,
+            ),
             "peaks",
         )
         out = fit(data / "heads", folder / f"head {name}", "--participant-label", "03", *options)
         first, second = (open_image(path) for path in sorted(out.rglob("*param-peaks*.nii.gz")))
         theirs = np.stack(
-            [resample(each, second.grid, first.grid, 0) for each in np.moveaxis(second.read(), -1, 0)], axis=-1
+            [
+                resample(each, second.grid, first.grid, 0)
+                for each in np.moveaxis(second.read(), -1, 0)
+            ],
+            axis=-1,
         )
         if name == "none":
             white = (read(out, "fa", "*run-1*")[..., 0] > 0.25) & read_mask(
@@ -181,22 +241,39 @@ def peers(folder: Path) -> None:
     from dipy.denoise.localpca import mppca
 
     image, mask = (nib.load(data_folder() / path) for path in (HEAD, HEAD_MASK))
-    noisy, inside = image.get_fdata(dtype=np.float32)[:, :, 24:40], mask.get_fdata()[:, :, 24:40] > 0
+    noisy, inside = (
+        image.get_fdata(dtype=np.float32)[:, :, 24:40],
+        mask.get_fdata()[:, :, 24:40] > 0,
+    )
     nib.save(nib.Nifti1Image(noisy, image.affine), folder / "noisy.nii")
     nib.save(nib.Nifti1Image(inside.astype(np.uint8), image.affine), folder / "mask.nii")
-    mrtrix = measure("dwidenoise", folder / "noisy.nii", folder / "clean.nii", "-mask", folder / "mask.nii", "-quiet")
+    mrtrix = measure(
+        "dwidenoise",
+        folder / "noisy.nii",
+        folder / "clean.nii",
+        "-mask",
+        folder / "mask.nii",
+        "-quiet",
+    )
     volumes, times = np.moveaxis(noisy, -1, 0).copy(), [time.process_time()]
     ours = np.moveaxis(denoise_mppca(volumes, inside, Runner()), 0, -1)
     times.append(time.process_time())
     with np.errstate(invalid="ignore"):
         dipy = mppca(noisy, mask=inside, patch_radius=2)
     times.append(time.process_time())
-    inside &= np.isfinite(dipy).all(axis=-1)  # at the slab's faces, no patch of DIPY's reaches a few voxels
-    clean = {"bids_mcm": ours, "DIPY": dipy, "`dwidenoise`": nib.load(folder / "clean.nii").get_fdata()}
+    # At the slab's faces, no patch of DIPY's reaches a few voxels.
+    inside &= np.isfinite(dipy).all(axis=-1)
+    clean = {
+        "bids_mcm": ours,
+        "DIPY": dipy,
+        "`dwidenoise`": nib.load(folder / "clean.nii").get_fdata(),
+    }
     removed = (noisy - clean["`dwidenoise`"])[inside].std()
     header("Difference, over what `dwidenoise` removes", *clean, "CPU s")
     for (name, one), seconds in zip(clean.items(), [*np.diff(times), mrtrix.cpu_s], strict=True):
-        row(name, [*((one - other)[inside].std() / removed for other in clean.values()), seconds], 2)
+        row(
+            name, [*((one - other)[inside].std() / removed for other in clean.values()), seconds], 2
+        )
 
 
 def cost(folder: Path) -> None:
@@ -204,24 +281,49 @@ def cost(folder: Path) -> None:
     data = data_folder()
 
     def ours(label: str, threads: int) -> Cost:
-        options = "--participant-label", label, "--skip-bids-validation", "--quiet", "--preprocess", "motion", "denoise"
+        options = (
+            "--participant-label",
+            label,
+            "--skip-bids-validation",
+            "--quiet",
+            "--preprocess",
+            "motion",
+            "denoise",
+        )
         return measure(
-            *COMMAND, data / "heads", folder / f"{label}-{threads}", "participant", *options, "--nprocs", threads
+            *COMMAND,
+            data / "heads",
+            folder / f"{label}-{threads}",
+            "participant",
+            *options,
+            "--nprocs",
+            threads,
         )
 
     ours("02", 1)  # compiles the kernels
-    peer = measure("dwidenoise", data / HEAD, folder / "clean.nii.gz", "-mask", data / HEAD_MASK, "-quiet")
+    peer = measure(
+        "dwidenoise", data / HEAD, folder / "clean.nii.gz", "-mask", data / HEAD_MASK, "-quiet"
+    )
     header("Command", "CPU s", "Of the peer's", "Wall s", "Peak MB")
-    costs = {f"Both steps, the fit and the report, {threads} thread(s)": ours("01", threads) for threads in (1, 2)}
+    costs = {
+        f"Both steps, the fit and the report, {threads} thread(s)": ours("01", threads)
+        for threads in (1, 2)
+    }
     for name, spent in ({"`dwidenoise -mask`": peer} | costs).items():
         row(name, [spent.cpu_s, spent.cpu_s / peer.cpu_s, spent.wall_s, spent.peak_mb], 1)
 
 
 def scaling(folder: Path) -> None:
     """Motion, dropouts, denoising and resampling of sub-01 in memory. It needs a quiet machine."""
-    image, stem = open_image(data_folder() / HEAD), str(data_folder() / HEAD).removesuffix(".nii.gz")
+    image, stem = (
+        open_image(data_folder() / HEAD),
+        str(data_folder() / HEAD).removesuffix(".nii.gz"),
+    )
     grid, mask = image.grid, read_mask(data_folder() / HEAD_MASK, image.grid)
-    scheme = Scheme(np.loadtxt(f"{stem}.bval"), np.loadtxt(f"{stem}.bvec").T @ np.linalg.inv(grid.to_world("fsl")).T)
+    scheme = Scheme(
+        np.loadtxt(f"{stem}.bval"),
+        np.loadtxt(f"{stem}.bvec").T @ np.linalg.inv(grid.to_world("fsl")).T,
+    )
     groups = (~scheme.is_b0).astype(int)
 
     def seconds(runner: Runner) -> float:
@@ -242,10 +344,20 @@ def registration(folder: Path) -> None:
     header("Run", "Dice within the field of view", "Correlation")
     extra = []
     for dataset in (data_folder() / name for name in ("heads", "vendors")):
-        command = *COMMAND, dataset, fit(dataset, folder / dataset.name), "participant", "--skip-bids-validation"
-        spent = measure(*command, "--no-report", "--quiet", "--output-spaces", "MNI152NLin2009cAsym")
+        command = (
+            *COMMAND,
+            dataset,
+            fit(dataset, folder / dataset.name),
+            "participant",
+            "--skip-bids-validation",
+        )
+        spent = measure(
+            *command, "--no-report", "--quiet", "--output-spaces", "MNI152NLin2009cAsym"
+        )
         extra.append(spent.cpu_s)
-    for path in (sidecars := sorted(folder.rglob("*space-MNI*param-fa_*.json"), key=lambda path: path.name)):
+    for path in (
+        sidecars := sorted(folder.rglob("*space-MNI*param-fa_*.json"), key=lambda path: path.name)
+    ):
         found = json.loads(path.read_text())["Registration"]
         row(path.name.partition("_space")[0], [found["Dice"], found["Correlation"]])
     print(f"\nRegistration and resampling: {sum(extra) / len(sidecars):.1f} CPU s a run")
@@ -253,7 +365,17 @@ def registration(folder: Path) -> None:
 
 def main() -> None:
     # The cost comes first, because a child's peak memory is at least its parent's.
-    for part in (cost, scaling, motion, eddy, shifted, simulated_noise, real_noise, peers, registration):
+    for part in (
+        cost,
+        scaling,
+        motion,
+        eddy,
+        shifted,
+        simulated_noise,
+        real_noise,
+        peers,
+        registration,
+    ):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with tempfile.TemporaryDirectory() as folder:
                 part(Path(folder))

@@ -1,7 +1,7 @@
 """python -m benchmarks.real_tracts [PART...]: tracts and fractions on real heads.
 
-The parts are tractseg, rescans, als, tissue and changes; by default all are run. They need BIDS_MCM_TEST_DATA, the
-atlas in BIDS_MCM_ATLASES, and the default template in TEMPLATEFLOW_HOME.
+The parts are tractseg, rescans, als, tissue and changes; by default all are run. They need
+BIDS_MCM_TEST_DATA, the atlas in BIDS_MCM_ATLASES, and the default template in TEMPLATEFLOW_HOME.
 """
 
 import json
@@ -35,7 +35,9 @@ MAJOR = {
     "UncinateFasciculus{}": "UF",
 }
 PAIRS = {
-    ours.format(side[0].upper()): f"{theirs}_{side}" for ours, theirs in MAJOR.items() for side in ("left", "right")
+    ours.format(side[0].upper()): f"{theirs}_{side}"
+    for ours, theirs in MAJOR.items()
+    for side in ("left", "right")
 }
 
 
@@ -43,24 +45,33 @@ def overlaps(out: Path) -> np.ndarray:
     """For each major tract, the share of its weight inside TractSeg's mask, and the Dice."""
     (path,), folder = out.rglob("*desc-tracts_dwimap.nii.gz"), data_folder() / "reference/tractseg"
     ours, theirs = (
-        np.asarray(nib.as_closest_canonical(nib.load(each)).dataobj) for each in (path, folder / "bundles.nii.gz")
+        np.asarray(nib.as_closest_canonical(nib.load(each)).dataobj)
+        for each in (path, folder / "bundles.nii.gz")
     )
     names, others = (
         json.loads(path.with_suffix("").with_suffix(".json").read_text())["Tracts"],
         (folder / "bundles.txt").read_text().split(),
     )
-    pairs = ((ours[..., names.index(a)], theirs[..., others.index(b)] > 0) for a, b in PAIRS.items())
+    pairs = (
+        (ours[..., names.index(a)], theirs[..., others.index(b)] > 0) for a, b in PAIRS.items()
+    )
     return np.array(
-        [(w[mask].sum() / w.sum(), 2 * (w[mask] > 0).sum() / ((w > 0).sum() + mask.sum())) for w, mask in pairs]
+        [
+            (w[mask].sum() / w.sum(), 2 * (w[mask] > 0).sum() / ((w > 0).sum() + mask.sum()))
+            for w, mask in pairs
+        ]
     )
 
 
 def tractseg(folder: Path) -> None:
     command = (*COMMAND, data_folder() / "tractseg")
     plain, named = (
-        measure(*command, folder / name, "participant", *QUIET, "--tracts", name) for name in ("none", "hcp1065")
+        measure(*command, folder / name, "participant", *QUIET, "--tracts", name)
+        for name in ("none", "hcp1065")
     )
-    header("Median of 20 tracts", "Weight inside TractSeg's", "Dice", "CPU s, plain fit", "With tracts")
+    header(
+        "Median of 20 tracts", "Weight inside TractSeg's", "Dice", "CPU s, plain fit", "With tracts"
+    )
     row("tractseg", [*np.median(overlaps(folder / "hcp1065"), axis=0), plain.cpu_s, named.cpu_s], 2)
 
 
@@ -75,36 +86,69 @@ def rescans(folder: Path) -> None:
     measure(*command, "participant", *QUIET, "--tracts", "hcp1065")
     measure(*command, "group", *QUIET, "--bootstrap", 0, "--measures", "vf")
     header("Median coefficient of variation, %", "vf", "fa")
-    for level, pattern in {"Group level": "group/*_tracts.tsv", "Participant level": "sub-*/**/*_tracts.tsv"}.items():
+    for level, pattern in {
+        "Group level": "group/*_tracts.tsv",
+        "Participant level": "sub-*/**/*_tracts.tsv",
+    }.items():
         row(level, [variation(list(folder.glob(pattern)), name) for name in ("vf", "fa")], 2)
 
 
 def als(folder: Path) -> None:
-    nodes, people = (pd.read_csv(data_folder() / f"profiles-als/{name}.csv") for name in ("nodes", "subjects"))
-    table = nodes.pivot(index=["tractID", "nodeID"], columns="subjectID", values="fa")[people.subjectID]
-    tracts, design = table.index.get_level_values(0), np.column_stack([people["class"] == "ALS", np.ones(len(people))])
+    nodes, people = (
+        pd.read_csv(data_folder() / f"profiles-als/{name}.csv") for name in ("nodes", "subjects")
+    )
+    table = nodes.pivot(index=["tractID", "nodeID"], columns="subjectID", values="fa")[
+        people.subjectID
+    ]
+    tracts, design = (
+        table.index.get_level_values(0),
+        np.column_stack([people["class"] == "ALS", np.ones(len(people))]),
+    )
     graph = sparse.diags_array((tracts[1:] == tracts[:-1]) * 1.0, offsets=1)
     found = bids_mcm.test(table, design, [1, 0], graph=graph)
     for rule, chances in {"FDR": found.q, "Family-wise, by TFCE": found.pfwe}.items():
-        print(f"Nodes with lower FA, {rule}: {dict(Counter(tracts[(chances <= 0.05) & (found.effect < 0)]))}")
+        print(
+            f"Nodes with lower FA, {rule}: "
+            f"{dict(Counter(tracts[(chances <= 0.05) & (found.effect < 0)]))}"
+        )
     whole = bids_mcm.test(means := table.groupby(level=0).mean(), design, [1, 0])
     print(
-        f"Tracts: { {name: round(float(p), 3) for name, p in zip(means.index, whole.pfwe, strict=True) if p <= 0.05} }"
+        "Tracts: "
+        + str(
+            {
+                name: round(float(p), 3)
+                for name, p in zip(means.index, whole.pfwe, strict=True)
+                if p <= 0.05
+            }
+        )
     )
 
 
 def tissue(folder: Path) -> None:
     header("Change of the fractions in %, by number of fascicles", "Water", "Diffusivity")
-    scans = [*data_folder().glob("heads/*/dwi/*_dwi.bval"), *data_folder().glob("vendors/*/dwi/*_dwi.bval")]
-    for stem in (path.with_suffix("") for path in sorted(scans) if (np.loadtxt(path) > 100).sum() >= 20):
+    scans = [
+        *data_folder().glob("heads/*/dwi/*_dwi.bval"),
+        *data_folder().glob("vendors/*/dwi/*_dwi.bval"),
+    ]
+    for stem in (
+        path.with_suffix("") for path in sorted(scans) if (np.loadtxt(path) > 100).sum() >= 20
+    ):
         own = folder / stem.name
         measure(
-            *COMMAND, stem.parents[2], own / "fit", "participant", *QUIET, "--participant-label", stem.parents[1].name
+            *COMMAND,
+            stem.parents[2],
+            own / "fit",
+            "participant",
+            *QUIET,
+            "--participant-label",
+            stem.parents[1].name,
         )
         (mask,) = own.glob(f"fit/*/dwi/{stem.name[:-4]}_desc-fit_mask.nii.gz")
         changes = tool("try_tissue")["changes"](own, str(stem), str(mask))
         print(
-            f"| {stem.name} | " + " | ".join(", ".join(f"{x:+.1f}" for x in each) for each in changes.values()) + " |",
+            f"| {stem.name} | "
+            + " | ".join(", ".join(f"{x:+.1f}" for x in each) for each in changes.values())
+            + " |",
             flush=True,
         )
 
@@ -123,7 +167,9 @@ def changes(folder: Path) -> None:
         signal, b = image.get_fdata(dtype=np.float32), np.loadtxt(f"{stem}.bval")
         for name, change in changed.items():
             (target := bids / f"sub-{name}{n}/dwi/sub-{name}{n}_dwi").parent.mkdir(parents=True)
-            data = change(signal, np.maximum(signal[..., b < 100].mean(axis=-1, keepdims=True), 1), b)
+            data = change(
+                signal, np.maximum(signal[..., b < 100].mean(axis=-1, keepdims=True), 1), b
+            )
             nib.save(nib.Nifti1Image(data.astype(np.float32), image.affine), f"{target}.nii")
             for table in ("bval", "bvec"):
                 shutil.copyfile(f"{stem}.{table}", f"{target}.{table}")
@@ -135,7 +181,9 @@ def changes(folder: Path) -> None:
     for path in sorted(folder.glob("out/group/*contrast-*_tracts.tsv")):
         table = pd.read_csv(path, sep="\t")
         print(
-            path.name.split("_")[2], f"median {table.percent.median():+.1f}%", dict(Counter(table.explanation.dropna()))
+            path.name.split("_")[2],
+            f"median {table.percent.median():+.1f}%",
+            dict(Counter(table.explanation.dropna())),
         )
 
 

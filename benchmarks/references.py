@@ -26,17 +26,30 @@ HEADS = {
     "rescans run 1": ("rescans/sub-01/dwi/sub-01_run-1_dwi", "rescans", "rescans"),
     "rescans80": ("rescans80/sub-01/dwi/sub-01_dwi", "rescans", "rescans"),
 }
-# Simulations that took no part in choosing constants: the scheme, SNR, the axons' share, and that of free water.
+# Simulations that took no part in choosing constants: the scheme, SNR, the axons' share, and that
+# of free water.
 UNTUNED = {
-    "Crossing fans, eight shells": (protocol(dict.fromkeys(range(750, 6001, 750), 30), 12), 25, (0.4, 0.7), 0.1),
+    "Crossing fans, eight shells": (
+        protocol(dict.fromkeys(range(750, 6001, 750), 30), 12),
+        25,
+        (0.4, 0.7),
+        0.1,
+    ),
     "Crossing fans, 64 at b = 1500": (protocol({1500: 64}, 4), 25, (0.4, 0.7), 0.1),
-    "Crossing fans, as in a newborn": (protocol({400: 32, 1000: 44, 2600: 64}, 10), 40, (0.1, 0.25), 0.3),
+    "Crossing fans, as in a newborn": (
+        protocol({400: 32, 1000: 44, 2600: 64}, 10),
+        40,
+        (0.1, 0.25),
+        0.3,
+    ),
 }
 
 
 @dataclass(frozen=True)
 class Reference:
-    """`peaks` is (x, y, z, 3 · slots) in the axes of the scheme, and zero where nothing is known."""
+    """`peaks` is (x, y, z, 3 · slots) in the axes of the scheme, and zero where nothing
+    is known.
+    """
 
     name: str
     volumes: np.ndarray
@@ -45,12 +58,18 @@ class Reference:
     peaks: np.ndarray
 
     def tally(self, found: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Matches, fascicles found and fascicles wanted in each known voxel. Pairs are one to one."""
+        """Matches, fascicles found and fascicles wanted in each known voxel.
+
+        Pairs are one to one.
+        """
         known = self.peaks.any(axis=-1)
-        ours, theirs = (np.nan_to_num(each[known]).reshape(known.sum(), -1, 3) for each in (found, self.peaks))
+        ours, theirs = (
+            np.nan_to_num(each[known]).reshape(known.sum(), -1, 3) for each in (found, self.peaks)
+        )
         slots = max(ours.shape[1], theirs.shape[1])
         ours, theirs = (
-            padded(each / (np.linalg.norm(each, axis=-1, keepdims=True) + 1e-30), slots) for each in (ours, theirs)
+            padded(each / (np.linalg.norm(each, axis=-1, keepdims=True) + 1e-30), slots)
+            for each in (ours, theirs)
         )
         close = (squared_cosines(ours, theirs) > np.cos(np.radians(MATCH_DEGREES)) ** 2).astype(int)
         matches = np.take_along_axis(close, assign(close)[..., None], axis=2).sum(axis=(1, 2))
@@ -61,34 +80,53 @@ class Reference:
         return 2 * matches.sum() / (ours.sum() + theirs.sum())
 
     def solved(self, found: np.ndarray, count: int) -> float:
-        """The share of voxels with this many fascicles in which all are matched, and no other is found."""
+        """The share of voxels with this many fascicles in which all are matched, and no other is
+        found.
+        """
         matches, ours, theirs = self.tally(found)
-        return np.mean(((matches == count) & (ours == count))[theirs == count]) if count in theirs else np.nan
+        return (
+            np.mean(((matches == count) & (ours == count))[theirs == count])
+            if count in theirs
+            else np.nan
+        )
 
 
 def reference_image(data: Path, name: str) -> np.ndarray:
-    return np.nan_to_num(nib.load(data / "reference" / f"{name}.nii.gz").get_fdata(dtype=np.float32))
+    return np.nan_to_num(
+        nib.load(data / "reference" / f"{name}.nii.gz").get_fdata(dtype=np.float32)
+    )
 
 
 def references(data: Path) -> Iterator[Reference]:
     """The sets that were in view when the default's constants were chosen."""
     for name, (subject, shells) in KNOWN.items():
-        mask, peaks = (reference_image(data, f"known/{subject}_{kind}") for kind in ("mask", "peaks"))
+        mask, peaks = (
+            reference_image(data, f"known/{subject}_{kind}") for kind in ("mask", "peaks")
+        )
         for b in shells:
             scan = read_scan(data / f"known/sub-{subject}/dwi/sub-{subject}_acq-b{b}_dwi")
             yield Reference(f"{name}, b = {b}", *scan, mask > 0, peaks)
     for name, (stem, mask, peaks) in HEADS.items():
         inside = reference_image(data, f"{mask}/mask") > 0
-        yield Reference(name, *read_scan(data / stem), inside, reference_image(data, f"{peaks}/peaks"))
+        yield Reference(
+            name, *read_scan(data / stem), inside, reference_image(data, f"{peaks}/peaks")
+        )
     rng, shape = np.random.default_rng(0), (20, 20, 6)
     rich = protocol({1000: 90, 2000: 90, 3000: 90}, 18)
-    for name, scheme in {"Fans, 288 volumes": rich, "Fans, 30 directions": protocol({1000: 30})}.items():
+    for name, scheme in {
+        "Fans, 288 volumes": rich,
+        "Fans, 30 directions": protocol({1000: 30}),
+    }.items():
         clean, axes = (each.reshape(*shape, -1) for each in fans(np.prod(shape), scheme, rng))
-        yield Reference(name, with_noise(1000 * clean, 1000 / 30, rng), scheme, np.ones(shape, bool), axes)
+        yield Reference(
+            name, with_noise(1000 * clean, 1000 / 30, rng), scheme, np.ones(shape, bool), axes
+        )
 
 
 def untuned_references() -> Iterator[Reference]:
     rng = np.random.default_rng(1)
     for name, (scheme, snr, intra, water) in UNTUNED.items():
         clean, peaks = crossing_fans(20, scheme, rng, intra, water)
-        yield Reference(name, with_noise(1000 * clean, 1000 / snr, rng), scheme, peaks.any(axis=-1), peaks)
+        yield Reference(
+            name, with_noise(1000 * clean, 1000 / snr, rng), scheme, peaks.any(axis=-1), peaks
+        )

@@ -1,4 +1,5 @@
-"""python -m benchmarks.scale: the command's memory and time on a scan of HCP size, and in a large dataset.
+"""python -m benchmarks.scale: the command's memory and time on a scan of HCP size, and in a large
+dataset.
 
 The command runs as users run it, on all cores and with its report. This needs Linux, 2 GB of
 memory and 2 GB in the temporary folder. The exit code is 1 if a target is missed.
@@ -32,7 +33,10 @@ MOST_MB, MOST_RATIO, MOST_ADDED_S, MOST_WALL_S = 1.5e9 / 2**20, 11, 2, 60
 
 
 def simulate(root: Path, share: float, clinical: bool) -> tuple[int, int, int]:
-    """A float32 scan with this share of the HCP's voxels, and its mask. Returns grid voxels, masked ones, volumes."""
+    """A float32 scan with this share of the HCP's voxels, and its mask.
+
+    Returns grid voxels, masked ones, volumes.
+    """
     scheme, rng = CLINICAL if clinical else HCP, np.random.default_rng(0)
     shape = tuple(round(n * share ** (1 / 3)) for n in HCP_SHAPE)
     size = (4 / 3 * np.pi * HALF_AXES.prod() / (share * HCP_VOXELS)) ** (1 / 3)
@@ -65,15 +69,18 @@ def measure(root: Path, *options: str | Path) -> Cost:
 
 
 def scan_costs(root: Path, share: float, clinical: bool = False) -> tuple[int, Cost]:
-    """Print the costs with a given and a computed mask. Returns the voxels and the worse of each cost."""
+    """Print the costs with a given and a computed mask.
+
+    Returns the voxels and the worse of each cost.
+    """
     grid, voxels, volumes = simulate_apart(root, share, clinical)
     costs = []
     for name, options in (("given", ["--mask", root / "mask.nii.gz"]), ("computed", [])):
         costs.append(cost := measure(root, "--skip-bids-validation", *options))
         print(
-            f"{voxels:9,} voxels × {volumes:3} volumes, {name:8} mask: {cost.cpu_s:6.1f} CPU s, {cost.wall_s:6.1f} "
-            f"s, {cost.peak_mb:5.0f} MB "
-            f"(estimated {needed_mb(grid, voxels, volumes, chunk=4096)} MB)",
+            f"{voxels:9,} voxels × {volumes:3} volumes, {name:8} mask: {cost.cpu_s:6.1f} CPU s, "
+            f"{cost.wall_s:6.1f} s, {cost.peak_mb:5.0f} MB (estimated "
+            f"{needed_mb(grid, voxels, volumes, chunk=4096)} MB)",
             flush=True,
         )
     shutil.rmtree(root)
@@ -81,12 +88,18 @@ def scan_costs(root: Path, share: float, clinical: bool = False) -> tuple[int, C
 
 
 def added_by_participants(root: Path) -> float:
-    """Seconds that the others add to a plain run of one participant, with the validator if it is installed."""
+    """Seconds that the others add to a plain run of one participant, with the validator if it is
+    installed.
+    """
     simulate_apart(root, 0.005, clinical=True)
     (root / "mask.nii.gz").unlink()  # the validator would object to it
     with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
         first = measure(root, "--skip-bids-validation")
-    print(f"A small first run, which compiles the kernels: {first.cpu_s:.1f} s, {first.peak_mb:.0f} MB", flush=True)
+    print(
+        f"A small first run, which compiles the kernels: {first.cpu_s:.1f} s, {first.peak_mb:.0f} "
+        "MB",
+        flush=True,
+    )
 
     def best() -> float:
         return min(measure(root, "--participant-label", "0000").cpu_s for _ in range(3))
@@ -108,7 +121,11 @@ def main() -> int:
         scan_costs(Path(name) / "scan", 1, clinical=True)
     results = (
         ("Peak memory at HCP size, MB", large.peak_mb, MOST_MB),
-        (f"Time ratio for {many / few:.1f} times the voxels", large.cpu_s / small.cpu_s, MOST_RATIO),
+        (
+            f"Time ratio for {many / few:.1f} times the voxels",
+            large.cpu_s / small.cpu_s,
+            MOST_RATIO,
+        ),
         ("Wall seconds at HCP size", large.wall_s, MOST_WALL_S),
         ("Seconds added by the other participants", added, MOST_ADDED_S),
     )

@@ -1,6 +1,8 @@
-"""The whole command on a real head, beside MRtrix and DIPY's FORCE: python -m benchmarks.speed [FORCE_SIMULATIONS]
+"""The whole command on a real head, beside MRtrix and DIPY's FORCE: python -m benchmarks.speed
+[FORCE_SIMULATIONS]
 
-FORCE first simulates a library of signals for each scheme. Its default of 500,000 takes minutes; 0 leaves it out.
+FORCE first simulates a library of signals for each scheme. Its default of 500,000 takes minutes; 0
+leaves it out.
 """
 
 import compileall
@@ -29,25 +31,35 @@ def commands() -> None:
     stem, mask = data / "heads/sub-01/dwi/sub-01_dwi", data / "reference/heads/sub-01_mask.nii.gz"
     scan = [f"{stem}.nii.gz", "-fslgrad", f"{stem}.bvec", f"{stem}.bval", "-mask", mask, "-quiet"]
     with tempfile.TemporaryDirectory() as out:
-        peer = measure("dwi2fod", "csd", *scan, data / "reference/csd_response.txt", f"{out}/fod.nii.gz")
+        peer = measure(
+            "dwi2fod", "csd", *scan, data / "reference/csd_response.txt", f"{out}/fod.nii.gz"
+        )
 
         def show(label: str, cost: Cost) -> None:
             print(
-                f"| {label} | {cost.cpu_s:.1f} | 1/{peer.cpu_s / cost.cpu_s:.1f} | {cost.wall_s:.1f} | "
-                f"{cost.peak_mb:.0f} |",
+                f"| {label} | {cost.cpu_s:.1f} | 1/{peer.cpu_s / cost.cpu_s:.1f} | "
+                f"{cost.wall_s:.1f} | {cost.peak_mb:.0f} |",
                 flush=True,
             )
 
         def ours(*options: object, **environment: str) -> Cost:
-            fixed = ["--participant-label", "01", "--mask", mask, "--skip-bids-validation", "--force", "--quiet"]
+            fixed = [
+                "--participant-label",
+                "01",
+                "--mask",
+                mask,
+                "--skip-bids-validation",
+                "--force",
+                "--quiet",
+            ]
             command = [*COMMAND, data / "heads", f"{out}/out", "participant", *fixed, *options]
             return measure(*command, NUMBA_CACHE_DIR=f"{out}/kernels", **environment)
 
         def usual(*options: object, **environment: str) -> Cost:
             """The median of a few runs, the first of which may compile."""
-            return sorted((ours(*options, **environment) for _ in range(REPEATS)), key=lambda cost: cost.cpu_s)[
-                REPEATS // 2
-            ]
+            return sorted(
+                (ours(*options, **environment) for _ in range(REPEATS)), key=lambda cost: cost.cpu_s
+            )[REPEATS // 2]
 
         header("Command", "CPU s", "Of the peer's", "Wall s", "Peak MB")
         show("`dwi2fod csd`", peer)
@@ -57,7 +69,10 @@ def commands() -> None:
         show("`--selection average`", usual("--no-report", "--selection", "average"))
         show("Default, with its report", usual())
         if family(get_host_cpu_features()) in ("x86-64-v3", "x86-64-v4"):
-            show("Default, for any AVX2 CPU", usual("--no-report", NUMBA_CPU_NAME="x86-64-v3", NUMBA_CPU_FEATURES=""))
+            show(
+                "Default, for any AVX2 CPU",
+                usual("--no-report", NUMBA_CPU_NAME="x86-64-v3", NUMBA_CPU_FEATURES=""),
+            )
         show("`--help`", measure(*COMMAND, "--help"))
 
         copies = copies_of_head(Path(out) / "copies")
@@ -75,9 +90,15 @@ def commands() -> None:
         show(f"{HEADS} heads on one core", one)
         show(f"{HEADS} heads on two", two)
         for label, many in (("one core", one), ("two", two)):
-            cpu, wall = ((getattr(many, name) - getattr(first, name)) / (HEADS - 1) for name in ("cpu_s", "wall_s"))
+            cpu, wall = (
+                (getattr(many, name) - getattr(first, name)) / (HEADS - 1)
+                for name in ("cpu_s", "wall_s")
+            )
             show(f"Each further head, on {label}", Cost(cpu, wall, many.peak_mb))
-        print(f"\nOver {HEADS} heads, two cores are {one.wall_s / two.wall_s:.2f} times as fast as one.")
+        print(
+            f"\nOver {HEADS} heads, two cores are {one.wall_s / two.wall_s:.2f} times as fast as "
+            "one."
+        )
 
 
 def copies_of_head(root: Path) -> Path:
@@ -97,8 +118,23 @@ def further_voxels() -> None:
         for share in (0.02, 0.2):
             root, out = Path(name) / f"{share}", Path(name) / f"out{share}"
             voxels = simulate_apart(root, share)[1]
-            options = ["--mask", root / "mask.nii.gz", "--skip-bids-validation", "--no-report", "--force", "--quiet"]
-            ours.append((voxels, min(measure(*COMMAND, root, out, "participant", *options).cpu_s for _ in range(2))))
+            options = [
+                "--mask",
+                root / "mask.nii.gz",
+                "--skip-bids-validation",
+                "--no-report",
+                "--force",
+                "--quiet",
+            ]
+            ours.append(
+                (
+                    voxels,
+                    min(
+                        measure(*COMMAND, root, out, "participant", *options).cpu_s
+                        for _ in range(2)
+                    ),
+                )
+            )
         root = Path(name) / "0.02"
         stem, mask = root / "sub-0000/dwi/sub-0000_dwi", nib.load(root / "mask.nii.gz")
         scan = [f"{stem}.nii.gz", "-fslgrad", f"{stem}.bvec", f"{stem}.bval", "-quiet", "-force"]
@@ -114,28 +150,58 @@ def further_voxels() -> None:
             "-scratch",
             root,
         )
-        pairs = [file for response in responses for file in (response, response.with_suffix(".nii"))]
+        pairs = [
+            file for response in responses for file in (response, response.with_suffix(".nii"))
+        ]
         for step in (20, 4):
-            some = (mask.get_fdata() > 0) & (np.arange(np.prod(mask.shape)).reshape(mask.shape) % step == 0)
+            some = (mask.get_fdata() > 0) & (
+                np.arange(np.prod(mask.shape)).reshape(mask.shape) % step == 0
+            )
             nib.save(nib.Nifti1Image(some.astype(np.uint8), mask.affine), root / "some.nii")
-            theirs.append((some.sum(), measure("dwi2fod", "msmt_csd", *scan, *pairs, "-mask", root / "some.nii").cpu_s))
+            theirs.append(
+                (
+                    some.sum(),
+                    measure("dwi2fod", "msmt_csd", *scan, *pairs, "-mask", root / "some.nii").cpu_s,
+                )
+            )
     own, peer = (1e6 * (many[1] - few[1]) / (many[0] - few[0]) for few, many in (ours, theirs))
-    print(f"\nEach further voxel of 288 volumes: {own:.0f} µs, 1/{peer / own:.0f} of `dwi2fod msmt_csd`'s {peer:.0f}.")
+    print(
+        f"\nEach further voxel of 288 volumes: {own:.0f} µs, 1/{peer / own:.0f} of `dwi2fod "
+        f"msmt_csd`'s {peer:.0f}."
+    )
 
 
 def force(simulations: int) -> None:
     from dipy.core.gradients import gradient_table
     from dipy.reconst.force import FORCEModel
 
-    (volumes, scheme), true = load(data_folder() / "phantoms/clinical30brain"), true_counts("clinical30brain")
-    header("clinical30brain", "Right count", "With a fascicle only", "Voxels/s on one core", "Set-up, CPU s")
-    model, started = FORCEModel(gradient_table(scheme.bvals, bvecs=scheme.bvecs)), time.process_time()
+    (volumes, scheme), true = (
+        load(data_folder() / "phantoms/clinical30brain"),
+        true_counts("clinical30brain"),
+    )
+    header(
+        "clinical30brain",
+        "Right count",
+        "With a fascicle only",
+        "Voxels/s on one core",
+        "Set-up, CPU s",
+    )
+    model, started = (
+        FORCEModel(gradient_table(scheme.bvals, bvecs=scheme.bvecs)),
+        time.process_time(),
+    )
     with tempfile.TemporaryDirectory() as folder:
         model.generate(
-            num_simulations=simulations, compute_dti=False, use_cache=False, output_path=f"{folder}/library.npz"
+            num_simulations=simulations,
+            compute_dti=False,
+            use_cache=False,
+            output_path=f"{folder}/library.npz",
         )
     fits = {
-        f"FORCE, {simulations:,} simulations": (lambda: model.fit(volumes).num_fibers, time.process_time() - started),
+        f"FORCE, {simulations:,} simulations": (
+            lambda: model.fit(volumes).num_fibers,
+            time.process_time() - started,
+        ),
         "bids_mcm": (lambda: bids_mcm.fit(volumes, scheme, nprocs=1).count, 0),
     }
     for name, (fit, set_up) in fits.items():

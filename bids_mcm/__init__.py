@@ -15,7 +15,12 @@ __all__ = ["Fit", "Ranking", "Scheme", "Study", "__version__", "fit", "load", "r
 def __getattr__(name: str) -> Any:
     """Import numba and the rest only when they are needed, so that `--help` is quick."""
     if name in __all__:
-        return getattr(import_module("bids_mcm.study" if name in ("Study", "load", "test") else "bids_mcm.api"), name)
+        return getattr(
+            import_module(
+                "bids_mcm.study" if name in ("Study", "load", "test") else "bids_mcm.api"
+            ),
+            name,
+        )
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

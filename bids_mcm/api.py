@@ -43,7 +43,8 @@ def _map(name: str, doc: str) -> "cached_property[NDArray[Any]]":
 class Fit:
     """The result of `fit`.
 
-    Maps have the data's spatial shape, written (...), and are zero outside `mask`. L is `max_fascicles`.
+    Maps have the data's spatial shape, written (...), and are zero outside `mask`. L is
+    `max_fascicles`.
 
     Attributes
     ----------
@@ -69,7 +70,9 @@ class Fit:
         self.settings = settings
 
     count = _map("count", "The number of fascicles.")
-    directions = _map("directions", "(..., L, 3) unit vectors in the axes of the scheme; zero in unused slots.")
+    directions = _map(
+        "directions", "(..., L, 3) unit vectors in the axes of the scheme; zero in unused slots."
+    )
     fractions = _map("vf", "(..., L) fascicle fractions, largest first.")
     weights = _map("weights", "(..., L + 1) weights of the candidates with 0..L fascicles.")
     criterion = _map("criterion", "(..., L + 1) scores of those candidates; lower is better.")
@@ -85,7 +88,9 @@ class Fit:
 
     @cached_property
     def parameters(self) -> dict[str, NDArray[np.float32]]:
-        """What else was estimated, such as `diffusivity` in mm²/s, the noise level `sigma` and `detectionlimit`."""
+        """What else was estimated, such as `diffusivity` in mm²/s, the noise level `sigma` and
+        `detectionlimit`.
+        """
         names = [*self._model.map_names, "sigma", "detectionlimit"]
         return {name: on_grid(self._maps[name], self.mask) for name in names if name in self._maps}
 
@@ -136,32 +141,36 @@ def fit(
     Parameters
     ----------
     data : array_like of shape (..., N), or a nibabel image
-        The signal. With two or three spatial axes it is an image, whose voxels can inform each other;
-        a single axis is a plain list. Voxels that are not finite, or all zero, are left out.
+        The signal. With two or three spatial axes it is an image, whose voxels can inform each
+        other; a single axis is a plain list. Voxels that are not finite, or all zero, are left out.
     scheme : Scheme or dipy.core.gradients.GradientTable
         The diffusion weighting of the N volumes. Directions come out in the axes of its vectors.
     mask : array_like of shape (...), or a nibabel image, optional
-        The voxels to fit. By default all: no brain mask is computed. An image must lie on the data's grid.
+        The voxels to fit. By default all: no brain mask is computed. An image must lie on the
+        data's grid.
     model : {"auto", "ball-stick", "ball-cylinders", "multi-tensor", "watson", "ddi"}
         The signal of a fascicle and of the water around it. "auto" is "ball-stick".
     selection : {"auto", "average", "aicc", "aic", "bic", "ftest", "generalization", "ard"}
         How the number of fascicles is chosen. "auto" is Akaike averaging that first learns from the
         whole scan, and "average" is the procedure of Stamm et al. (2014).
     noise_model : {"auto", "gaussian", "offset-gaussian", "rician"}
-        The likelihood. "auto" follows the data with the selection "auto", and is Gaussian otherwise.
+        The likelihood. "auto" follows the data with the selection "auto", and is Gaussian
+        otherwise.
     max_fascicles : int
         L, the most fascicles in a voxel, from 1 to 4.
     neighbours : bool
         Whether the selection "auto" may pool a voxel with neighbours that look alike.
     diffusivity_prior : (float, float), optional
-        The mean and standard deviation of the sticks' diffusivity in mm²/s. By default they are learnt.
+        The mean and standard deviation of the sticks' diffusivity in mm²/s. By default they are
+        learnt.
     misfit_tolerance : float, optional
         The share of a voxel's anisotropy that counts as the model's error. A larger one gives fewer
         fascicles. By default it is learnt.
     diffusivities : dict, optional
         A fixed value, or (lower, upper) bounds, in mm²/s by name, such as ``{"free": 0.002}``.
     roi : array_like, shape (...), optional
-        Where "ball-cylinders" measures its diffusivities. By default the corpus callosum is searched for.
+        Where "ball-cylinders" measures its diffusivities. By default the corpus callosum is
+        searched for.
     ftest_level : float
         The level of each test of the selection "ftest".
     ard_burn_in : int
@@ -175,9 +184,10 @@ def fit(
     nprocs : int, optional
         The number of threads, by default one for each allowed core. It changes no result.
     calibration : Fit or dict, optional
-        Judge by what another fit learnt, so that a study has one standard, or a small region that of a whole
-        brain. A dict is a fit's `settings`, or the JSON of a map's sidecar or of a group's calibration.
-        `diffusivity_prior` and `misfit_tolerance` come before it. The noise is always measured in `data`.
+        Judge by what another fit learnt, so that a study has one standard, or a small region that
+        of a whole brain. A dict is a fit's `settings`, or the JSON of a map's sidecar or of a
+        group's calibration. `diffusivity_prior` and `misfit_tolerance` come before it. The noise is
+        always measured in `data`.
 
     Returns
     -------
@@ -227,8 +237,16 @@ def fit(
     affine = getattr(data, "affine", None)
     signal, mask, roi = (_from_image(each, affine) for each in (data, mask, roi))
     voxels = _select_voxels(np.asarray(signal), _as_scheme(scheme), mask, roi, runner)
-    estimator = calibrate(voxels, settings, runner, None if calibration is None else _as_calibration(calibration))
-    return Fit(estimator.plan.model, fit_voxels(estimator, runner), voxels.mask, to_json(estimator.parameters), affine)
+    estimator = calibrate(
+        voxels, settings, runner, None if calibration is None else _as_calibration(calibration)
+    )
+    return Fit(
+        estimator.plan.model,
+        fit_voxels(estimator, runner),
+        voxels.mask,
+        to_json(estimator.parameters),
+        affine,
+    )
 
 
 def _from_image(given: Any, affine: NDArray[Any] | None) -> Any:
@@ -236,7 +254,9 @@ def _from_image(given: Any, affine: NDArray[Any] | None) -> Any:
     if not hasattr(given, "dataobj"):
         return given
     if affine is not None and not np.allclose(given.affine, affine, atol=1e-3):
-        raise DataError("The mask or region is an image with another affine than the data's. Resample it first.")
+        raise DataError(
+            "The mask or region is an image with another affine than the data's. Resample it first."
+        )
     return np.asanyarray(given.dataobj)
 
 
@@ -262,11 +282,13 @@ def rank_models(
     data : array_like, shape (..., N)
         The signal.
     scheme : Scheme or dipy.core.gradients.GradientTable
-        The diffusion weighting of the N volumes. A table's pulse timings are used if none are given.
+        The diffusion weighting of the N volumes. A table's pulse timings are used if none are
+        given.
     roi : array_like, shape (...), optional
         The bundle, by default all of `data`. The signals of its coherent voxels are averaged.
     big_delta : float or array_like of shape (N,), optional
-        Δ, the time between the pulses in seconds. Without timings, models with a radius are left out.
+        Δ, the time between the pulses in seconds. Without timings, models with a radius are left
+        out.
     small_delta : float or array_like of shape (N,), optional
         δ, the duration of a pulse in seconds.
     echo_times : float or array_like of shape (N,), optional
@@ -313,15 +335,25 @@ def rank_models(
     from bids_mcm.ranking.rank import rank
     from bids_mcm.ranking.region import region_signal
 
-    settings, runner = RankSettings(rank_fa, rank_angle, noise_floor, rank_starts, random_seed), runner_for(nprocs)
+    settings, runner = (
+        RankSettings(rank_fa, rank_angle, noise_floor, rank_starts, random_seed),
+        runner_for(nprocs),
+    )
     if big_delta is None and small_delta is None:
-        big_delta, small_delta = getattr(scheme, "big_delta", None), getattr(scheme, "small_delta", None)
+        big_delta, small_delta = (
+            getattr(scheme, "big_delta", None),
+            getattr(scheme, "small_delta", None),
+        )
     voxels = _select_voxels(np.asarray(data), _as_scheme(scheme), roi, None, Runner())
     voxels, is_b0 = replace(voxels, region=np.ones(len(voxels), bool)), voxels.scheme.is_b0
     timings = (
-        None if big_delta is None and small_delta is None else pulse_timings(small_delta, big_delta, ~is_b0, "the call")
+        None
+        if big_delta is None and small_delta is None
+        else pulse_timings(small_delta, big_delta, ~is_b0, "the call")
     )
-    times = np.zeros(len(is_b0)) + np.round(np.asarray(0 if echo_times is None else echo_times, float), 4)
+    times = np.zeros(len(is_b0)) + np.round(
+        np.asarray(0 if echo_times is None else echo_times, float), 4
+    )
     if is_b0.any():
         if missing := set(times) - set(times[is_b0]):
             raise DataError(f"There is no b0 at echo time {min(missing):g} s.")
@@ -347,15 +379,24 @@ def _as_scheme(scheme: Any) -> Scheme:
 
 
 def _select_voxels(
-    data: NDArray[Any], scheme: Scheme, mask: ArrayLike | None, roi: ArrayLike | None, runner: Runner
+    data: NDArray[Any],
+    scheme: Scheme,
+    mask: ArrayLike | None,
+    roi: ArrayLike | None,
+    runner: Runner,
 ) -> Voxels:
     if data.shape[-1:] != (len(scheme),):
-        raise DataError(f"The scheme has {len(scheme)} volumes, but the data have shape {data.shape}.")
+        raise DataError(
+            f"The scheme has {len(scheme)} volumes, but the data have shape {data.shape}."
+        )
     if data.dtype.kind not in "uif":
         raise DataError(f"The data must be real numbers, not {data.dtype}.")
     chosen = np.ones(data.shape[:-1], bool) if mask is None else np.array(np.nan_to_num(mask) != 0)
     if chosen.shape != data.shape[:-1]:
-        raise DataError(f"The mask has shape {chosen.shape}, but the data's voxels have shape {data.shape[:-1]}.")
+        raise DataError(
+            f"The mask has shape {chosen.shape}, but the data's voxels have shape "
+            f"{data.shape[:-1]}."
+        )
     data, places = np.atleast_2d(data), np.nonzero(np.atleast_1d(chosen))
 
     def gather(rows: slice) -> Maps:
@@ -364,7 +405,9 @@ def _select_voxels(
 
     gathered = runner.over_voxels("Reading", len(places[0]), gather, dict)
     if not gathered or not gathered["good"].any():
-        raise DataError("There is no voxel to fit: the mask is empty, or all its voxels are zero or not finite.")
+        raise DataError(
+            "There is no voxel to fit: the mask is empty, or all its voxels are zero or not finite."
+        )
     signal, good = gathered["signal"], gathered["good"]
     if not good.all():
         if mask is not None or not np.isfinite(signal).all():

@@ -17,29 +17,41 @@ from bids_mcm.store.fit import split_peaks
 
 def compare(first: Path, second: Path, mask_file: Path | None = None) -> dict[str, float | None]:
     """Over the voxels that both fitted. Each path is any map of its analysis."""
-    peaks, isotropic = ([open_image(_sibling(path, name)) for path in (first, second)] for name in ("peaks", "vfiso"))
+    peaks, isotropic = (
+        [open_image(_sibling(path, name)) for path in (first, second)]
+        for name in ("peaks", "vfiso")
+    )
     if not peaks[0].grid.matches(peaks[1].grid):
         raise DataError(f"{first} and {second} lie on different grids.")
     mask = read_mask(mask_file, peaks[0].grid) if mask_file else np.ones(peaks[0].grid.shape, bool)
     for vectors, water in zip(peaks, isotropic, strict=True):
         mask &= vectors.read().any(axis=-1) | (water.read()[..., 0] > 0)
     if not mask.any():
-        raise DataError(f"{first} and {second} share no fitted voxel{f' within {mask_file}' * bool(mask_file)}.")
+        raise DataError(
+            f"{first} and {second} share no fitted voxel{f' within {mask_file}' * bool(mask_file)}."
+        )
     ours, theirs = (image.read_rows(mask)[:, 0] for image in isotropic)
     these, those = (split_peaks(image.read_rows(mask))[1] for image in peaks)
     return {"voxels": int(mask.sum()), **agreement((ours, theirs), (these, those))}
 
 
 def _sibling(path: Path, parameter: str) -> Path:
-    name, found = re.subn(r"_param-[a-z0-9]+(?=(_desc-\w+)?_dwimap\.nii\.gz$)", f"_param-{parameter}", path.name)
+    name, found = re.subn(
+        r"_param-[a-z0-9]+(?=(_desc-\w+)?_dwimap\.nii\.gz$)", f"_param-{parameter}", path.name
+    )
     if not found:
-        raise UsageError(f"{path} is not a map of bids_mcm, such as sub-01_model-ballstick_param-count_dwimap.nii.gz.")
+        raise UsageError(
+            f"{path} is not a map of bids_mcm, such as "
+            "sub-01_model-ballstick_param-count_dwimap.nii.gz."
+        )
     return path.with_name(name)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m bids_mcm.compare", description=__doc__)
-    parser.add_argument("first", metavar="FIRST", type=Path, help="any _dwimap.nii.gz of one analysis")
+    parser.add_argument(
+        "first", metavar="FIRST", type=Path, help="any _dwimap.nii.gz of one analysis"
+    )
     parser.add_argument("second", metavar="SECOND", type=Path, help="any of the other")
     parser.add_argument("--mask", metavar="FILE", type=Path, help="compare these voxels only")
     arguments = parser.parse_args(argv)
@@ -48,7 +60,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except UserError as error:
         print(f"Error: {error}", file=sys.stderr)
         return error.exit_code
-    print("measure\tvalue", *(f"{name}\t{cell_text(value)}" for name, value in figures.items()), sep="\n")
+    print(
+        "measure\tvalue",
+        *(f"{name}\t{cell_text(value)}" for name, value in figures.items()),
+        sep="\n",
+    )
     return 0
 
 

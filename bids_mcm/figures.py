@@ -1,4 +1,7 @@
-"""Figures of tracts and people, for the reports and for `plot`. Matplotlib loads when the first one is drawn."""
+"""Figures of tracts and people, for the reports and for `plot`.
+
+Matplotlib loads when the first one is drawn.
+"""
 
 import io
 import logging
@@ -31,7 +34,8 @@ _STYLE: Any = {
 
 @contextmanager
 def _drawing(title: str, width: float, height: float) -> Iterator["Figure"]:
-    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it complains of a read-only home, and then copes
+    # It complains of a read-only home, and then copes.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
     import matplotlib
     from matplotlib.figure import Figure
 
@@ -45,8 +49,11 @@ def as_svg(figure: "Figure") -> str:
     import matplotlib
 
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of letters that its font lacks: the browser draws the text
-        figure.savefig(text := io.StringIO(), format="svg", metadata={"Date": None, "Creator": None}, dpi=150)
+        # Of letters that its font lacks: the browser draws the text.
+        warnings.simplefilter("ignore")
+        figure.savefig(
+            text := io.StringIO(), format="svg", metadata={"Date": None, "Creator": None}, dpi=150
+        )
     return text.getvalue()
 
 
@@ -54,7 +61,9 @@ def _numbers(values: Any) -> Array:
     return np.array(values, float)
 
 
-def effects(title: str, axis: str, names: Sequence[str], sizes: Any, intervals: Any, significant: Any) -> "Figure":
+def effects(
+    title: str, axis: str, names: Sequence[str], sizes: Any, intervals: Any, significant: Any
+) -> "Figure":
     """A row for each name. `intervals` holds the lower ends and the upper ends."""
     sizes, (low, high), found, rows = (
         _numbers(sizes),
@@ -65,7 +74,10 @@ def effects(title: str, axis: str, names: Sequence[str], sizes: Any, intervals: 
     with _drawing(title, 6.4, 1.5 + 0.17 * len(names)) as figure:
         axes = figure.subplots()
         axes.axvline(0, color="black", linewidth=0.8)
-        for chosen, colour, label in ((found, FOUND, "significant"), (~found, PLAIN, "not significant")):
+        for chosen, colour, label in (
+            (found, FOUND, "significant"),
+            (~found, PLAIN, "not significant"),
+        ):
             axes.hlines(rows[chosen], low[chosen], high[chosen], color=colour, linewidth=1.3)
             axes.plot(sizes[chosen], rows[chosen], "o", color=colour, markersize=4, label=label)
         axes.set_yticks(rows, names, fontsize=8)
@@ -75,22 +87,41 @@ def effects(title: str, axis: str, names: Sequence[str], sizes: Any, intervals: 
 
 
 def profile(
-    title: str, axis: str, lines: Mapping[str, Sequence[Any]], significant: Any, across: str = "Node along the tract"
+    title: str,
+    axis: str,
+    lines: Mapping[str, Sequence[Any]],
+    significant: Any,
+    across: str = "Node along the tract",
 ) -> "Figure":
     """Each line is its middle, and the lower and upper edge of its band, which may be empty."""
-    lines = dict(sorted(lines.items(), key=lambda line: line[0]))  # so that a group has its colour of `people`
+    # So that a group has its colour of `people`.
+    lines = dict(sorted(lines.items(), key=lambda line: line[0]))
     with _drawing(title, 4.6, 3.2) as figure:
         axes, handles, labels = figure.subplots(), list[Any](), list(lines)
         for n, (middle, low, high) in enumerate(lines.values()):
             handles += axes.plot(_numbers(middle), color=COLOURS[n % len(COLOURS)])
             axes.fill_between(
-                range(len(low)), _numbers(low), _numbers(high), color=COLOURS[n % len(COLOURS)], alpha=0.2, linewidth=0
+                range(len(low)),
+                _numbers(low),
+                _numbers(high),
+                color=COLOURS[n % len(COLOURS)],
+                alpha=0.2,
+                linewidth=0,
             )
-        edges = np.flatnonzero(np.diff(np.concatenate([[0], significant, [0]]))).reshape(-1, 2) - 0.5
-        spans = [axes.axvspan(first, last, color=STRETCH, linewidth=0, zorder=0) for first, last in edges]
+        edges = (
+            np.flatnonzero(np.diff(np.concatenate([[0], significant, [0]]))).reshape(-1, 2) - 0.5
+        )
+        spans = [
+            axes.axvspan(first, last, color=STRETCH, linewidth=0, zorder=0) for first, last in edges
+        ]
         axes.set(xlabel=across, ylabel=axis, xlim=(-0.5, len(significant) - 0.5))
         axes.locator_params("x", integer=True)
-        figure.legend(handles + spans[:1], labels + ["significant"] * bool(spans), loc="outside lower center", ncols=3)
+        figure.legend(
+            handles + spans[:1],
+            labels + ["significant"] * bool(spans),
+            loc="outside lower center",
+            ncols=3,
+        )
     return figure
 
 
@@ -116,7 +147,15 @@ def people(title: str, axis: str, across: str, places: Sequence[Any], values: An
             axes.set_xticks(range(len(names)), names)
             axes.set_xlim(-0.6, len(names) - 0.4)
         else:
-            axes.plot(places, values, "o", color=COLOURS[0], markersize=4, alpha=0.75, rasterized=len(values) > 300)
+            axes.plot(
+                places,
+                values,
+                "o",
+                color=COLOURS[0],
+                markersize=4,
+                alpha=0.75,
+                rasterized=len(values) > 300,
+            )
         axes.set(xlabel=across, ylabel=axis)
     return figure
 
@@ -127,7 +166,9 @@ def _spread(count: int) -> Array:
 
 
 def on_anatomy(title: str, legend: str, anatomy: Array, values: Array, spacing: Array) -> "Figure":
-    """The largest of `values` along each axis, over the slice of the upright `anatomy` through their centre."""
+    """The largest of `values` along each axis, over the slice of the upright `anatomy` through
+    their centre.
+    """
     filled = [np.flatnonzero(anatomy.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
     box = tuple(slice(each[0], each[-1] + 1) if len(each) else slice(None) for each in filled)
     anatomy, values = anatomy[box], values[box]
@@ -136,15 +177,26 @@ def on_anatomy(title: str, legend: str, anatomy: Array, values: Array, spacing: 
         if (values > 0).any()
         else np.divide(values.shape, 2)
     )
-    sizes, top = spacing * values.shape, float(np.quantile(anatomy[anatomy > 0], 0.99)) if (anatomy > 0).any() else 1.0
+    sizes, top = (
+        spacing * values.shape,
+        float(np.quantile(anatomy[anatomy > 0], 0.99)) if (anatomy > 0).any() else 1.0,
+    )
     with _drawing(title, 6.4, 2.7) as figure:
-        panels = figure.subplots(1, 3, width_ratios=[sizes[1] / sizes[2], sizes[0] / sizes[2], sizes[0] / sizes[1]])
+        panels = figure.subplots(
+            1, 3, width_ratios=[sizes[1] / sizes[2], sizes[0] / sizes[2], sizes[0] / sizes[1]]
+        )
         for axis, (axes, sides) in enumerate(
             zip(panels, ("back – front", "left – right", "left – right"), strict=True)
         ):
             across, up = (spacing[other] for other in range(3) if other != axis)
             style = {"origin": "lower", "aspect": up / across, "interpolation": "bilinear"}
-            axes.imshow(anatomy.take(int(centre[axis]), axis).T, cmap="gray", vmin=0, vmax=1.2 * top, **style)
+            axes.imshow(
+                anatomy.take(int(centre[axis]), axis).T,
+                cmap="gray",
+                vmin=0,
+                vmax=1.2 * top,
+                **style,
+            )
             largest = values.max(axis=axis).T
             image = axes.imshow(
                 largest,
@@ -160,7 +212,9 @@ def on_anatomy(title: str, legend: str, anatomy: Array, values: Array, spacing: 
 
 
 def counts(count: Array, most: int) -> "Figure":
-    """The middle slice across the last axis of a map of the number of fascicles, which is NaN outside its mask."""
+    """The middle slice across the last axis of a map of the number of fascicles, which is NaN
+    outside its mask.
+    """
     from matplotlib.colors import ListedColormap
 
     plane = np.atleast_2d(count[..., count.shape[-1] // 2] if count.ndim == 3 else count)
@@ -169,20 +223,38 @@ def counts(count: Array, most: int) -> "Figure":
             figure.subplots(),
             ListedColormap(("#4a4a4a", "#0072b2", "#e69f00", "#f0e442", "#cc79a7")[: most + 1]),
         )
-        image = axes.imshow(plane.T, colours, vmin=-0.5, vmax=most + 0.5, origin="lower", interpolation="nearest")
+        image = axes.imshow(
+            plane.T, colours, vmin=-0.5, vmax=most + 0.5, origin="lower", interpolation="nearest"
+        )
         axes.set(xlabel="First axis, voxels", ylabel="Second axis, voxels")
         figure.colorbar(image, ticks=range(most + 1), label="Fascicles")
     return figure
 
 
-def quality(title: str, columns: Mapping[str, Any], flagged: Mapping[str, Sequence[tuple[int, str]]]) -> "Figure":
-    """A panel for each column, with a dot for each run. `flagged` gives the runs that stand out, and their names."""
+def quality(
+    title: str, columns: Mapping[str, Any], flagged: Mapping[str, Sequence[tuple[int, str]]]
+) -> "Figure":
+    """A panel for each column, with a dot for each run.
+
+    `flagged` gives the runs that stand out, and their names.
+    """
     across = min(len(columns), 4)
     with _drawing(title, 9, 0.5 + 2.1 * -(-len(columns) // across)) as figure:
         for n, (name, column) in enumerate(columns.items(), 1):
-            axes, values = figure.add_subplot(-(-len(columns) // across), across, n), _numbers(column)
+            axes, values = (
+                figure.add_subplot(-(-len(columns) // across), across, n),
+                _numbers(column),
+            )
             places = _spread(len(values))
-            axes.plot(places, values, "o", color=COLOURS[0], markersize=3.5, alpha=0.7, rasterized=len(values) > 300)
+            axes.plot(
+                places,
+                values,
+                "o",
+                color=COLOURS[0],
+                markersize=3.5,
+                alpha=0.7,
+                rasterized=len(values) > 300,
+            )
             for rank, (run, label) in enumerate(flagged.get(name, ())):
                 axes.plot(places[run], values[run], "o", color=FOUND, markersize=5)
                 axes.annotate(

@@ -42,16 +42,26 @@ class Journal(logging.Handler):
 
     @property
     def lines(self) -> list[str]:
-        return [f"{logging.getLevelName(each.level)}: {each.text}" for each in self.messages if each.of_result]
+        return [
+            f"{logging.getLevelName(each.level)}: {each.text}"
+            for each in self.messages
+            if each.of_result
+        ]
 
     @property
     def warnings(self) -> list[str]:
-        return [each.text for each in self.messages if each.of_result and each.level >= logging.WARNING]
+        return [
+            each.text for each in self.messages if each.of_result and each.level >= logging.WARNING
+        ]
 
     @property
     def findings(self) -> list[Finding]:
         """Those that checks logged, and one for each other warning."""
-        kept = (each for each in self.messages if each.of_result and (each.finding or each.level >= logging.WARNING))
+        kept = (
+            each
+            for each in self.messages
+            if each.of_result and (each.finding or each.level >= logging.WARNING)
+        )
         return [each.finding or warning(each.text) for each in kept]
 
 
@@ -82,7 +92,10 @@ def already_said() -> AbstractContextManager[None]:
 
 
 def holding_back() -> AbstractContextManager[None]:
-    """Runs that are fitted side by side would mix their lines. The caller repeats each one's from its journal."""
+    """Runs that are fitted side by side would mix their lines.
+
+    The caller repeats each one's from its journal.
+    """
     return _raised(held_back)
 
 

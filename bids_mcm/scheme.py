@@ -36,7 +36,11 @@ class Scheme:
     """
 
     def __init__(
-        self, bvals: Any, bvecs: ArrayLike | None = None, *, b0_threshold: float = DEFAULT_B0_THRESHOLD
+        self,
+        bvals: Any,
+        bvecs: ArrayLike | None = None,
+        *,
+        b0_threshold: float = DEFAULT_B0_THRESHOLD,
     ) -> None:
         if bvecs is None:
             if not hasattr(bvals, "bvecs"):
@@ -61,20 +65,28 @@ class Scheme:
 def _checked_bvals(given: ArrayLike) -> NDArray[np.float64]:
     bvals = np.atleast_1d(np.array(given, float).squeeze())
     if bvals.ndim != 1 or not len(bvals):
-        raise DataError(f"b-values must be one list of numbers, not an array of shape {bvals.shape}.")
+        raise DataError(
+            f"b-values must be one list of numbers, not an array of shape {bvals.shape}."
+        )
     if (bad := np.flatnonzero(~np.isfinite(bvals) | (bvals < 0))).size:
         raise DataError(f"The b-value of volume {bad[0]} (counting from 0) is {bvals[bad[0]]:g}.")
     if bvals.max() > LARGEST_B:
-        raise DataError(f"The largest b-value is {bvals.max():g}. Give b-values in s/mm², not s/m².")
+        raise DataError(
+            f"The largest b-value is {bvals.max():g}. Give b-values in s/mm², not s/m²."
+        )
     return bvals
 
 
-def _unit_vectors(given: ArrayLike, bvals: NDArray[np.float64], threshold: float) -> NDArray[np.float64]:
+def _unit_vectors(
+    given: ArrayLike, bvals: NDArray[np.float64], threshold: float
+) -> NDArray[np.float64]:
     vectors = np.atleast_2d(np.array(given, float))
     if vectors.shape != (len(bvals), 3):
         vectors = vectors.T
     if vectors.shape != (len(bvals), 3):
-        raise DataError(f"There are {len(bvals)} b-values, but the vectors have shape {np.shape(given)}.")
+        raise DataError(
+            f"There are {len(bvals)} b-values, but the vectors have shape {np.shape(given)}."
+        )
     length = np.linalg.norm(vectors, axis=1)
     usable = np.isfinite(length) & (length > 0)
     off_unit = np.abs(2 * np.log(np.where(usable, length, 1e-9))) > UNIT_TOLERANCE
@@ -91,12 +103,18 @@ def subset(scheme: Scheme, volumes: NDArray[Any]) -> Scheme:
 
 
 def wave_vectors(scheme: Scheme) -> NDArray[np.float64]:
-    """q = √b·g with b in ms/µm², which keeps float32 well scaled. With no direction, b counts as 0."""
+    """q = √b·g with b in ms/µm², which keeps float32 well scaled.
+
+    With no direction, b counts as 0.
+    """
     return np.asarray(np.sqrt(scheme.bvals / 1000)[:, None] * scheme.bvecs)
 
 
 def shell_index(scheme: Scheme) -> NDArray[np.int64]:
-    """0 for b0 volumes, then 1, 2, ... by rising b. A shell spans at most `SHELL_GAP` or a tenth of its b."""
+    """0 for b0 volumes, then 1, 2, ... by rising b.
+
+    A shell spans at most `SHELL_GAP` or a tenth of its b.
+    """
     index = np.zeros(len(scheme), np.int64)
     shell, lowest = 0, -np.inf
     for volume in np.argsort(scheme.bvals, kind="stable"):
@@ -110,9 +128,13 @@ def shell_index(scheme: Scheme) -> NDArray[np.int64]:
 
 
 def shells(scheme: Scheme) -> list[tuple[float, int]]:
-    """The mean b-value and the number of volumes of each shell, b0 volumes first if there are any."""
+    """The mean b-value and the number of volumes of each shell, b0 volumes first if
+    there are any.
+    """
     index = shell_index(scheme)
-    return [(float(scheme.bvals[index == k].mean()), int((index == k).sum())) for k in np.unique(index)]
+    return [
+        (float(scheme.bvals[index == k].mean()), int((index == k).sum())) for k in np.unique(index)
+    ]
 
 
 def describe(scheme: Scheme) -> str:

@@ -1,4 +1,6 @@
-"""The Python interface to a study: its stored values, and the command's own test on plain arrays."""
+"""The Python interface to a study: its stored values, and the command's own test on
+plain arrays.
+"""
 
 import os
 from collections.abc import Sequence
@@ -44,14 +46,27 @@ class Result(GroupTest):
     """What `test` returns: a `GroupTest` that can be drawn."""
 
     def plot(self, names: Sequence[str] | None = None) -> "Figure":
-        """Each element's effect with its 95% interval, in a Matplotlib figure. Many elements are drawn as a line."""
+        """Each element's effect with its 95% interval, in a Matplotlib figure.
+
+        Many elements are drawn as a line.
+        """
         one, found = self.as_one_effect(), self.pfwe <= FAMILY_WISE_LEVEL
-        effect, *interval = (np.where(self.tested, each, np.nan) for each in (one.effect, *one.interval()))
-        title, axis = "Effects, significant at a family-wise p ≤ 0.05", "Effect, with its 95% interval"
+        effect, *interval = (
+            np.where(self.tested, each, np.nan) for each in (one.effect, *one.interval())
+        )
+        title, axis = (
+            "Effects, significant at a family-wise p ≤ 0.05",
+            "Effect, with its 95% interval",
+        )
         if names is None and len(effect) > MOST_NAMED_ROWS:
             return figures.profile(title, axis, {"effect": (effect, *interval)}, found, "Element")
         return figures.effects(
-            title, axis, list(map(str, range(len(effect)) if names is None else names)), effect, interval, found
+            title,
+            axis,
+            list(map(str, range(len(effect)) if names is None else names)),
+            effect,
+            interval,
+            found,
         )
 
 
@@ -72,15 +87,18 @@ def test(
     Parameters
     ----------
     values : array_like, shape (elements, rows)
-        A row is usually a person. NaN marks a missing value, and each element is tested among the rows that have one.
+        A row is usually a person. NaN marks a missing value, and each element is tested among the
+        rows that have one.
     design : array_like, shape (rows, columns)
         The design matrix. No intercept is added.
     contrast : array_like, shape (columns,) or (k, columns)
         One row gives a t-test, and several an F-test.
     graph : sparse or dense matrix, shape (elements, elements), optional
-        Which elements are neighbours, for TFCE. Without it, the family-wise p comes from the largest statistic.
+        Which elements are neighbours, for TFCE. Without it, the family-wise p comes from the
+        largest statistic.
     blocks : array_like, shape (rows,), optional
-        A label for each row. Rows with one label, such as twins or one person's visits, are not independent.
+        A label for each row. Rows with one label, such as twins or one person's visits, are not
+        independent.
     tail : {"both", "less", "greater"}
         The side of a t-test.
     permutations : int
@@ -93,8 +111,9 @@ def test(
     Returns
     -------
     Result
-        With one value for each element in `effect`, `variance`, `statistic` (t or F), `freedom`, `z`, `p`, `q`,
-        `pfwe` and `tested`. `interval()` gives the 95% confidence limits, and `plot()` a figure.
+        With one value for each element in `effect`, `variance`, `statistic` (t or F), `freedom`,
+        `z`, `p`, `q`, `pfwe` and `tested`. `interval()` gives the 95% confidence limits, and
+        `plot()` a figure.
 
     Raises
     ------
@@ -117,17 +136,38 @@ def test(
         np.asarray(design, float),
         np.atleast_2d(np.asarray(contrast, float)),
     )
-    table, matrix = table if table.dtype.kind == "f" else table.astype(float), matrix.reshape(len(matrix), -1)
+    table, matrix = (
+        table if table.dtype.kind == "f" else table.astype(float),
+        matrix.reshape(len(matrix), -1),
+    )
     labels = None if blocks is None else np.unique(np.asarray(blocks), return_inverse=True)[1]
     links = None if graph is None else sparse.csr_array(graph)
     (elements, *_), (people, columns) = table.shape, matrix.shape
     faults = [
-        (table.shape[1:] != (people,), f"values must be (elements, {people} rows), not of the shape {table.shape}"),
-        (rows.shape[1:] != (columns,), f"contrast must have one number for each of the design's {columns} columns"),
-        (not (np.isfinite(matrix).all() and np.isfinite(rows).all()), "The design and the contrast must be finite"),
-        (labels is not None and labels.shape != (people,), f"blocks must have a label for each of the {people} rows"),
-        (links is not None and links.shape != (elements, elements), f"graph must be {elements} by {elements}"),
-        (tail not in TAILS[: 3 if len(rows) == 1 else 1], f"tail must be one of {listed(TAILS)}; for an F-test, both"),
+        (
+            table.shape[1:] != (people,),
+            f"values must be (elements, {people} rows), not of the shape {table.shape}",
+        ),
+        (
+            rows.shape[1:] != (columns,),
+            f"contrast must have one number for each of the design's {columns} columns",
+        ),
+        (
+            not (np.isfinite(matrix).all() and np.isfinite(rows).all()),
+            "The design and the contrast must be finite",
+        ),
+        (
+            labels is not None and labels.shape != (people,),
+            f"blocks must have a label for each of the {people} rows",
+        ),
+        (
+            links is not None and links.shape != (elements, elements),
+            f"graph must be {elements} by {elements}",
+        ),
+        (
+            tail not in TAILS[: 3 if len(rows) == 1 else 1],
+            f"tail must be one of {listed(TAILS)}; for an F-test, both",
+        ),
         (
             not FEWEST_RESAMPLES <= permutations <= MOST_RESAMPLES,
             f"permutations must be {FEWEST_RESAMPLES} to {MOST_RESAMPLES:,}",
@@ -136,7 +176,8 @@ def test(
     if fault := next((text for is_wrong, text in faults if is_wrong), None):
         raise UsageError(f"{fault}.")
     found = run_test(
-        [Question(table, matrix, rows, links, labels, tail)], Effort(permutations, random_seed, runner_for(nprocs))
+        [Question(table, matrix, rows, links, labels, tail)],
+        Effort(permutations, random_seed, runner_for(nprocs)),
     )
     return Result(**vars(found))
 
@@ -172,12 +213,16 @@ class Study:
 
     @property
     def reference(self) -> Reference:
-        """Its `affine`, the mask `voxels`, and by voxel the `fractions` and `directions` of the cohort's fascicles."""
+        """Its `affine`, the mask `voxels`, and by voxel the `fractions` and `directions` of the
+        cohort's fascicles.
+        """
         return self._values.reference
 
     @cached_property
     def visits(self) -> "DataFrame":
-        """A row for each run, in the order of the columns of `values`, with the dataset's variables."""
+        """A row for each run, in the order of the columns of `values`, with the dataset's
+        variables.
+        """
         import pandas as pd
 
         runs = self._variables.runs
@@ -204,21 +249,25 @@ class Study:
         measure : str
             One of `measures`.
         elements : {"voxels", "fascicles", "tracts", "nodes"}, optional
-            By default the measure's own: fascicles for vf and logfc, else voxels. Voxels are in C order of the
-            reference's mask, and fascicles in that of its fractions above 0. Tracts follow `tract_names`. Nodes are
-            20 for each tract, without AllWhiteMatter.
+            By default the measure's own: fascicles for vf and logfc, else voxels. Voxels are in C
+            order of the reference's mask, and fascicles in that of its fractions above 0. Tracts
+            follow `tract_names`. Nodes are 20 for each tract, without AllWhiteMatter.
         """
         own, count = "fascicles" if measure in BY_FASCICLE else "voxels", len(self.tract_names)
         if measure not in self.measures:
             raise UsageError(f"measure must be one of {listed(self.measures)}, not {measure!r}.")
         if (elements := elements or own) not in (own, "tracts", "nodes"):
-            raise UsageError(f"For {measure}, elements must be {own}, tracts or nodes, not {elements!r}.")
+            raise UsageError(
+                f"For {measure}, elements must be {own}, tracts or nodes, not {elements!r}."
+            )
         runs, part = (
             [run.name for run in self._variables.runs],
             slice(count) if elements == "tracts" else slice(count, None),
         )
         columns = (
-            self._values.read(run, measure) if elements == own else self._values.regional(run, measure)[0][part]
+            self._values.read(run, measure)
+            if elements == own
+            else self._values.regional(run, measure)[0][part]
             for run in runs
         )
         return np.column_stack(list(columns)).astype(np.float32)
@@ -229,7 +278,9 @@ class Study:
             raise UsageError(f"elements must be one of {listed(_ELEMENTS)}, not {elements!r}.")
         if elements in ("tracts", "nodes"):
             return node_graph(len(self.tract_names) - 1) if elements == "nodes" else None
-        return Elements(self.reference.voxels, self.reference.directions if elements == "fascicles" else None).graph
+        return Elements(
+            self.reference.voxels, self.reference.directions if elements == "fascicles" else None
+        ).graph
 
     @cached_property
     def tracts(self) -> "DataFrame":
@@ -240,23 +291,33 @@ class Study:
     def profiles(self) -> "DataFrame":
         """The same for each node."""
         names = self.tract_names[1:]
-        return self._long("nodes", {"tract": np.repeat(names, NODES), "node": np.tile(np.arange(NODES), len(names))})
+        return self._long(
+            "nodes",
+            {"tract": np.repeat(names, NODES), "node": np.tile(np.arange(NODES), len(names))},
+        )
 
     def _long(self, elements: str, places: dict[str, Any]) -> "DataFrame":
         import pandas as pd
 
-        rows = self.visits[["participant_id", "session_id", "source"]].merge(pd.DataFrame(places), how="cross")
-        parts = [rows.assign(measure=name, value=self.values(name, elements).T.ravel()) for name in self.measures]
+        rows = self.visits[["participant_id", "session_id", "source"]].merge(
+            pd.DataFrame(places), how="cross"
+        )
+        parts = [
+            rows.assign(measure=name, value=self.values(name, elements).T.ravel())
+            for name in self.measures
+        ]
         return pd.concat(parts, ignore_index=True)
 
-    def plot(self, tract: str | None = None, measure: str = "vf", by: str | None = None) -> "Figure":
+    def plot(
+        self, tract: str | None = None, measure: str = "vf", by: str | None = None
+    ) -> "Figure":
         """A tract's profile, as a Matplotlib figure: the mean over people, with its 95% band.
 
         Parameters
         ----------
         tract : str, optional
-            One of `tract_names`, or that name as the report spells it. Without it, each visit's mean over all white
-            matter is drawn.
+            One of `tract_names`, or that name as the report spells it. Without it, each visit's
+            mean over all white matter is drawn.
         measure : str
             One of `measures`.
         by : str, optional
@@ -267,8 +328,14 @@ class Study:
             raise UsageError(f"by must be one of {listed(columns.values(), 40)}, not {by!r}.")
         tract = {spelled_out(name): name for name in self.tract_names}.get(tract or "", tract)
         if tract and tract not in self.tract_names:
-            raise UsageError(f"{tract!r} is not one of tract_names, which begins {listed(self.tract_names, 4)}.")
-        groups = np.array(list(map(str, self.visits[columns[folded(by)]])) if by else ["everyone"] * len(self.visits))
+            raise UsageError(
+                f"{tract!r} is not one of tract_names, which begins {listed(self.tract_names, 4)}."
+            )
+        groups = np.array(
+            list(map(str, self.visits[columns[folded(by)]]))
+            if by
+            else ["everyone"] * len(self.visits)
+        )
         if not (number := self.tract_names.index(tract) if tract else 0):
             title, values = (
                 f"Each visit's mean over {spelled_out(self.tract_names[0])}",
@@ -277,11 +344,17 @@ class Study:
             return figures.people(title, axis_title(measure), by or "", groups.tolist(), values)
         nodes = self.values(measure, "nodes")[(number - 1) * NODES : number * NODES]
         labels, person = np.unique(
-            list(zip(groups, self.visits["participant_id"], strict=True)), axis=0, return_inverse=True
+            list(zip(groups, self.visits["participant_id"], strict=True)),
+            axis=0,
+            return_inverse=True,
         )
         means = np.column_stack([known_mean(nodes[:, person == n].T) for n in range(len(labels))])
-        lines = mean_profiles(means, {str(name): labels[:, 0] == name for name in np.unique(groups)})
-        return profile_figure(ShownTract(str(tract), [], lines, [False] * NODES), axis_title(measure))
+        lines = mean_profiles(
+            means, {str(name): labels[:, 0] == name for name in np.unique(groups)}
+        )
+        return profile_figure(
+            ShownTract(str(tract), [], lines, [False] * NODES), axis_title(measure)
+        )
 
 
 def load(path: str | os.PathLike[str]) -> Fit | Study:
@@ -290,13 +363,14 @@ def load(path: str | os.PathLike[str]) -> Fit | Study:
     Parameters
     ----------
     path : path
-        Any map of a run's fit, or its sidecar. Or an output folder; if that holds the studies of several spaces or
-        models, give the one's `group/*_reference` folder.
+        Any map of a run's fit, or its sidecar. Or an output folder; if that holds the studies of
+        several spaces or models, give the one's `group/*_reference` folder.
 
     Returns
     -------
     Fit or Study
-        A fit has the voxel order and the `affine` of its files, and its directions are in world (RAS+) axes.
+        A fit has the voxel order and the `affine` of its files, and its directions are in world
+        (RAS+) axes.
 
     Raises
     ------
@@ -318,7 +392,11 @@ def _study_names(folder: Path) -> StatNames:
         else sorted(each for pattern in patterns for each in folder.glob(pattern))
     )
     if len(found) != 1:
-        advice = f"Give one of: {listed(map(str, found))}" if found else "Run the group level with this release first"
+        advice = (
+            f"Give one of: {listed(map(str, found))}"
+            if found
+            else "Run the group level with this release first"
+        )
         raise DataError(f"{folder} holds {len(found)} studies. {advice}.")
     stem, _, selection = found[0].name.removesuffix("_reference").partition("_desc-")
     return StatNames(found[0].parents[1], found[0].parent, stem, selection or "auto")

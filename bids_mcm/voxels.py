@@ -37,7 +37,10 @@ class Voxels:
 
     def take(self, rows: Array) -> "Voxels":
         """Some rows, as a plain list."""
-        fields = {name: getattr(self, name) for name in ("signal", "warps", "region", "missing", "removed")}
+        fields = {
+            name: getattr(self, name)
+            for name in ("signal", "warps", "region", "missing", "removed")
+        }
         taken = {name: values[rows] for name, values in fields.items() if values is not None}
         return replace(self, mask=np.ones(len(rows), bool), **taken)
 
@@ -47,14 +50,22 @@ class Voxels:
         scale = signal_scale(signal, self.scheme)
         warps = None if self.warps is None else self.warps[rows]
         weights = None if self.missing is None else (~self.missing[rows]).astype(np.float32)
-        removed = None if self.removed is None else np.square(np.minimum(self.removed[rows] / scale, 1e3))
+        removed = (
+            None if self.removed is None else np.square(np.minimum(self.removed[rows] / scale, 1e3))
+        )
         return Observations(
-            wave_vectors(self.scheme), signal / scale[:, None], weights=weights, warps=warps, removed=removed
+            wave_vectors(self.scheme),
+            signal / scale[:, None],
+            weights=weights,
+            warps=warps,
+            removed=removed,
         ), scale
 
 
 def in_small_chunks(runner: Runner, voxels: Voxels) -> Runner:
-    """With many volumes, fewer voxels at a time: their copies take memory, and no longer fit the CPU's cache."""
+    """With many volumes, fewer voxels at a time: their copies take memory, and no longer fit the
+    CPU's cache.
+    """
     return replace(runner, chunk=min(runner.chunk, max(CHUNK_VALUES // len(voxels.scheme), 256)))
 
 
@@ -66,7 +77,9 @@ def few(rows: Array) -> Array:
 def signal_scale(signal: Array, scheme: Scheme) -> Array:
     """About S0, and positive even where the b0 is not."""
     lowest = scheme.bvals <= max(scheme.b0_threshold, 1.1 * scheme.bvals.min())
-    gain = 1.0 if scheme.is_b0.any() else float(np.exp(min(TYPICAL_DECAY * scheme.bvals.min(), 1.0)))
+    gain = (
+        1.0 if scheme.is_b0.any() else float(np.exp(min(TYPICAL_DECAY * scheme.bvals.min(), 1.0)))
+    )
     return np.asarray(np.maximum(gain * row_means(signal, lowest), row_means(np.abs(signal))))
 
 
@@ -84,6 +97,12 @@ def on_grid(values: Array, mask: Array) -> Array:
 
 
 def filled_slices(mask: Array) -> list[Array]:
-    """For each axis, the indices at which the mask holds a voxel. SciPy's find_objects takes over twice as long."""
+    """For each axis, the indices at which the mask holds a voxel.
+
+    SciPy's find_objects takes over twice as long.
+    """
     axes = range(mask.ndim)
-    return [np.flatnonzero(mask.any(axis=tuple(other for other in axes if other != axis))) for axis in axes]
+    return [
+        np.flatnonzero(mask.any(axis=tuple(other for other in axes if other != axis)))
+        for axis in axes
+    ]

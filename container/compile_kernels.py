@@ -1,4 +1,6 @@
-"""Compile every kernel into NUMBA_CACHE_DIR for each common CPU family. None is run, so any CPU can build them.
+"""Compile every kernel into NUMBA_CACHE_DIR for each common CPU family.
+
+None is run, so any CPU can build them.
 
 With --this-cpu, they are compiled for this machine alone.
 """

@@ -1,7 +1,8 @@
 """Sphinx's settings for `make docs`.
 
-The source folder is the repository's root, so that links work alike in the site and in the plain Markdown. The README
-is the first page, and its table of pages is the navigation: a page that it lacks fails the build.
+The source folder is the repository's root, so that links work alike in the site and in the plain
+Markdown. The README is the first page, and its table of pages is the navigation: a page that it
+lacks fails the build.
 """
 
 import argparse
@@ -20,7 +21,13 @@ REFERENCE = "build/reference"
 project, release = "bids_mcm", bids_mcm.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/*.md", f"{REFERENCE}/*.rst"]
+include_patterns = [
+    "README.md",
+    "CHANGELOG.md",
+    "CONTRIBUTING.md",
+    "docs/*.md",
+    f"{REFERENCE}/*.rst",
+]
 exclude_patterns = [".*", "demo-output", "site"]
 myst_heading_anchors = 4
 smartquotes = False  # they would turn an option's two hyphens into a dash
@@ -36,7 +43,9 @@ def _options() -> Iterator[str]:
     formatter = argparse.HelpFormatter(parser.prog)
     yield f"Options\n=======\n\n::\n\n   {parser.usage}\n\n{parser.description}"
     for group in parser._action_groups:
-        if actions := [action for action in group._group_actions if action.help != argparse.SUPPRESS]:
+        if actions := [
+            action for action in group._group_actions if action.help != argparse.SUPPRESS
+        ]:
             yield f"{group.title[0].upper()}{group.title[1:]}\n{'-' * len(group.title)}"
         for action in actions:
             text = re.sub(r"([*|_`\\])", r"\\\1", formatter._expand_help(action))
@@ -62,7 +71,11 @@ def _write_reference(app: Sphinx) -> None:
 def _add_navigation(app: Sphinx, name: str, source: list[str]) -> None:
     if name == root_doc:
         rows = "".join(line for line in source[0].splitlines() if line.startswith("| ["))
-        pages = [*dict.fromkeys(re.findall(r"\]\(([\w/]+)\.md\)", rows)), f"{REFERENCE}/options", f"{REFERENCE}/api"]
+        pages = [
+            *dict.fromkeys(re.findall(r"\]\(([\w/]+)\.md\)", rows)),
+            f"{REFERENCE}/options",
+            f"{REFERENCE}/api",
+        ]
         source[0] += "\n```{toctree}\n:hidden:\n" + "\n".join(pages) + "\n```\n"
 
 

@@ -34,7 +34,9 @@ DATA = noisy(signal(TRUTH, SCHEME))
 
 def reoriented(data, affine, axes):
     """The same image, stored with other axis codes."""
-    change = nib.orientations.ornt_transform(nib.io_orientation(affine), nib.orientations.axcodes2ornt(axes))
+    change = nib.orientations.ornt_transform(
+        nib.io_orientation(affine), nib.orientations.axcodes2ornt(axes)
+    )
     image = nib.Nifti1Image(data, affine).as_reoriented(change)
     return np.asarray(image.dataobj), image.affine
 
@@ -42,7 +44,13 @@ def reoriented(data, affine, axes):
 def add_run(bids, source="sub-01", data=DATA, scheme=SCHEME, affine=AFFINE, axes=None, **metadata):
     if not (bids / "dataset_description.json").exists():
         write_description(bids)
-    return write_run(bids, source, *(reoriented(data, affine, axes) if axes else (data, affine)), scheme, **metadata)
+    return write_run(
+        bids,
+        source,
+        *(reoriented(data, affine, axes) if axes else (data, affine)),
+        scheme,
+        **metadata,
+    )
 
 
 def beside(image, extension):
@@ -53,7 +61,9 @@ def edit_table(image, extension, change):
     """`change` gets one row for each volume, and returns the new table or alters it in place."""
     table = np.loadtxt(beside(image, extension)).T
     changed = change(table)
-    np.savetxt(beside(image, extension), np.atleast_2d((table if changed is None else changed).T), "%.9g")
+    np.savetxt(
+        beside(image, extension), np.atleast_2d((table if changed is None else changed).T), "%.9g"
+    )
 
 
 def save(path, data, affine=AFFINE, axes=None):
@@ -64,13 +74,23 @@ def save(path, data, affine=AFFINE, axes=None):
 
 
 def atlas_files(tracts, affine):
-    """The two files of an atlas in DSI Studio's format. `tracts` has each name's streamlines, in voxels."""
+    """The two files of an atlas in DSI Studio's format.
+
+    `tracts` has each name's streamlines, in voxels.
+    """
     track, clusters = b"", []
     for number, lines in enumerate(tracts.values()):
         for line in (np.rint(32 * each).astype("<i4") for each in lines if len(each) > 1):
-            track += np.array([line.size, *line[0]], "<i4").tobytes() + np.diff(line, axis=0).astype(np.int8).tobytes()
+            track += (
+                np.array([line.size, *line[0]], "<i4").tobytes()
+                + np.diff(line, axis=0).astype(np.int8).tobytes()
+            )
             clusters.append(number)
-    fields = {"track": np.frombuffer(track, np.uint8), "cluster": np.uint16(clusters), "trans_to_mni": affine.ravel()}
+    fields = {
+        "track": np.frombuffer(track, np.uint8),
+        "cluster": np.uint16(clusters),
+        "trans_to_mni": affine.ravel(),
+    }
     savemat(matrices := io.BytesIO(), fields, format="4")
     labels = "".join(f"Association_{name}\n" for name in tracts).encode()
     return dict(zip(bundles.ATLAS_FILES, [gzip.compress(matrices.getvalue()), labels], strict=True))
@@ -89,7 +109,9 @@ def assert_true(out, source="sub-01", directions=TRUTH.directions, where=...):
 def assert_same(out, clean, source="sub-01", tolerance=2e-3):
     assert np.array_equal(read_map(out, "count", source), read_map(clean, "count"))
     for name in ("peaks", "vf", "vfiso"):
-        np.testing.assert_allclose(read_map(out, name, source), read_map(clean, name), atol=tolerance)
+        np.testing.assert_allclose(
+            read_map(out, name, source), read_map(clean, name), atol=tolerance
+        )
 
 
 def warnings(out, source="sub-01"):
@@ -98,11 +120,17 @@ def warnings(out, source="sub-01"):
 
 def fitted(out):
     """The sources that have maps."""
-    return sorted(path.name.partition("_model-")[0] for path in out.rglob("*_param-count_*dwimap.nii.gz"))
+    return sorted(
+        path.name.partition("_model-")[0] for path in out.rglob("*_param-count_*dwimap.nii.gz")
+    )
 
 
 def contents(folder, pattern="*"):
-    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob(pattern) if path.is_file()}
+    return {
+        path.relative_to(folder): path.read_bytes()
+        for path in folder.rglob(pattern)
+        if path.is_file()
+    }
 
 
 def maps(out):
@@ -122,8 +150,15 @@ def run_validating(bids, out, *options):
 def start(bids, out, *options, setup="", environment=None):
     """The command in another process, after the Python statements in `setup`."""
     code = f"{setup}\nfrom bids_mcm.cli import entry_point\nentry_point()"
-    command = [sys.executable, "-c", code, *_arguments(bids, out, ("--skip-bids-validation", *options))]
-    variables = os.environ | {"PYTHONPATH": str(Path(bids_mcm.__file__).parents[1])} | (environment or {})
+    command = [
+        sys.executable,
+        "-c",
+        code,
+        *_arguments(bids, out, ("--skip-bids-validation", *options)),
+    ]
+    variables = (
+        os.environ | {"PYTHONPATH": str(Path(bids_mcm.__file__).parents[1])} | (environment or {})
+    )
     return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=variables)
 
 

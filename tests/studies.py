@@ -41,7 +41,10 @@ def upright_grid(voxel_mm):
 
 def motion(degrees=(0, 0, 0), shift=(0, 0, 0), scale=1.0):
     matrix = np.eye(4)
-    matrix[:3, :3], matrix[:3, 3] = Rotation.from_rotvec(degrees, degrees=True).as_matrix() * scale, shift
+    matrix[:3, :3], matrix[:3, 3] = (
+        Rotation.from_rotvec(degrees, degrees=True).as_matrix() * scale,
+        shift,
+    )
     return matrix
 
 
@@ -75,7 +78,10 @@ def table(folder, pattern):
 
 
 def write_participants(bids, labels, **columns):
-    rows = [("participant_id", *columns), *zip([f"sub-{label}" for label in labels], *columns.values(), strict=True)]
+    rows = [
+        ("participant_id", *columns),
+        *zip([f"sub-{label}" for label in labels], *columns.values(), strict=True),
+    ]
     (bids / "participants.tsv").write_text("".join("\t".join(map(str, row)) + "\n" for row in rows))
 
 

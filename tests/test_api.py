@@ -26,8 +26,12 @@ def assert_well_formed(fit):
         assert np.isfinite(getattr(fit, name)).all(), name
         assert not getattr(fit, name)[~inside].any(), name
     np.testing.assert_allclose(fit.weights[inside].sum(axis=-1), 1, atol=1e-5)
-    np.testing.assert_allclose(fit.fractions[inside].sum(axis=-1) + fit.isotropic_fraction[inside], 1, atol=1e-5)
-    np.testing.assert_allclose(np.linalg.norm(fit.directions, axis=-1), fit.fractions > 0, atol=1e-4)
+    np.testing.assert_allclose(
+        fit.fractions[inside].sum(axis=-1) + fit.isotropic_fraction[inside], 1, atol=1e-5
+    )
+    np.testing.assert_allclose(
+        np.linalg.norm(fit.directions, axis=-1), fit.fractions > 0, atol=1e-4
+    )
     assert (np.diff(fit.fractions, axis=-1) <= 0).all()
     assert (fit.count == (fit.fractions > 0).sum(axis=-1)).all()
 
@@ -45,7 +49,9 @@ def test_every_selection_gives_well_formed_maps(rng, selection, most):
 
 def test_the_papers_procedure_on_a_clinical_phantom(rng):
     truth = phantom((25, 20), rng)
-    fit = bids_mcm.fit(with_noise(signal(truth, SCHEME), 1000 / 30, rng), SCHEME, selection="average")
+    fit = bids_mcm.fit(
+        with_noise(signal(truth, SCHEME), 1000 / 30, rng), SCHEME, selection="average"
+    )
     assert np.mean(fit.count == truth.count) >= 0.78
     assert np.median(angular_errors(fit.directions[1], truth.directions[1])[..., 0]) < 2
 
@@ -66,10 +72,14 @@ def test_noise_free_signals_give_back_their_parameters_and_predict_other_shells(
     fit = bids_mcm.fit(signal(truth, scheme), scheme, selection=selection)
     assert (fit.count == truth.count).all()
     np.testing.assert_allclose(fit.parameters["diffusivity"], 1.7e-3, rtol=1e-3)
-    np.testing.assert_allclose(fit.predict(protocol({3000: 11})), signal(truth, protocol({3000: 11})), atol=25)
+    np.testing.assert_allclose(
+        fit.predict(protocol({3000: 11})), signal(truth, protocol({3000: 11})), atol=25
+    )
 
 
-@pytest.mark.parametrize("selection, noise_model", [("auto", "auto"), ("average", "auto"), ("bic", "rician")])
+@pytest.mark.parametrize(
+    "selection, noise_model", [("auto", "auto"), ("average", "auto"), ("bic", "rician")]
+)
 def test_threads_and_chunks_change_no_bit(rng, selection, noise_model):
     truth = head(*grid(8.0))
     inside = truth.s0 > 0
@@ -78,7 +88,9 @@ def test_threads_and_chunks_change_no_bit(rng, selection, noise_model):
     runners = Runner(1), Runner(3, 101), Runner(2, len(voxels) - 1)
     first, *others = (fit_voxels(calibrate(voxels, settings, runner), runner) for runner in runners)
     for maps in others:
-        assert {name: values.tobytes() for name, values in maps.items()} == {n: v.tobytes() for n, v in first.items()}
+        assert {name: values.tobytes() for name, values in maps.items()} == {
+            n: v.tobytes() for n, v in first.items()
+        }
 
 
 def test_one_voxel_and_a_dipy_table(rng, caplog):
@@ -92,7 +104,9 @@ def test_one_voxel_and_a_dipy_table(rng, caplog):
     assert fit.settings["MisfitTolerance"]["Source"] == "fallback"
 
 
-@given(arrays(np.float32, (5, 31), elements=st.integers(-1000, 30_000)), st.sampled_from(SELECTIONS))
+@given(
+    arrays(np.float32, (5, 31), elements=st.integers(-1000, 30_000)), st.sampled_from(SELECTIONS)
+)
 def test_any_finite_signal_gives_well_formed_maps(data, selection):
     data[0] = np.linspace(1000, 200, 31)
     assert_well_formed(bids_mcm.fit(data, SCHEME, selection=selection))
@@ -118,6 +132,9 @@ def test_bad_input_is_explained(call, message):
 @pytest.mark.parametrize("name", ["Scheme", "fit", "rank_models"])
 def test_docstrings_describe_every_parameter_and_their_examples_run(name):
     documented = getattr(bids_mcm, name)
-    assert all(f"\n{each} : " in inspect.getdoc(documented) for each in inspect.signature(documented).parameters)
+    assert all(
+        f"\n{each} : " in inspect.getdoc(documented)
+        for each in inspect.signature(documented).parameters
+    )
     (examples,) = (each for each in doctest.DocTestFinder().find(documented) if each.examples)
     assert doctest.DocTestRunner().run(examples).failed == 0

@@ -16,16 +16,17 @@ from tests.spatial.test_spaces import write_template
 from tests.support import run
 
 OPTIONS = """
--h --help --version --participant-label --participant_label --session-label --session-id --derivatives --mask
---preprocess --export --no-report --force --bootstrap --output-spaces --aligned --contrast --covariates --atlas
---null-weight --fdr --model --max-fascicles --selection --noise-model --diffusivity --roi --no-neighbours
---diffusivity-prior --misfit-tolerance --ftest-level --ard-burn-in --ard-jumps --ard-sample-every --rank-models
---big-delta --small-delta --scheme-file --rank-fa --rank-angle --noise-floor --rank-starts --bids-filter-file
---bids-database-dir --skip-bids-validation --skip_bids_validation --skip_bids_validator --b0-threshold --bvec-convention
---bval-scaling --grad-dev --denoiser --separate-runs --nprocs --n_cpus --nthreads --mem-mb --mem_mb --scheduler
---random-seed -v --verbose --quiet --bids-exec-spec
---change --measures --permutations --single-case
---analysis --exclude --subset --reference --tracts --lesions --tail --blocks
+-h --help --version --participant-label --participant_label --session-label --session-id
+--derivatives --mask --preprocess --export --no-report --force --bootstrap --output-spaces --aligned
+--contrast --covariates --atlas --null-weight --fdr --model --max-fascicles --selection
+--noise-model --diffusivity --roi --no-neighbours --diffusivity-prior --misfit-tolerance
+--ftest-level --ard-burn-in --ard-jumps --ard-sample-every --rank-models --big-delta --small-delta
+--scheme-file --rank-fa --rank-angle --noise-floor --rank-starts --bids-filter-file
+--bids-database-dir --skip-bids-validation --skip_bids_validation --skip_bids_validator
+--b0-threshold --bvec-convention --bval-scaling --grad-dev --denoiser --separate-runs --nprocs
+--n_cpus --nthreads --mem-mb --mem_mb --scheduler --random-seed -v --verbose --quiet
+--bids-exec-spec --change --measures --permutations --single-case --analysis --exclude --subset
+--reference --tracts --lesions --tail --blocks
 """
 CHOICES = {
     "--preprocess": "motion denoise susceptibility",
@@ -40,38 +41,62 @@ CHOICES = {
 }
 ARGUMENTS = {
     "Scheme": "bvals bvecs b0_threshold",
-    "fit": "data scheme mask model selection noise_model max_fascicles neighbours diffusivity_prior misfit_tolerance "
-    "diffusivities roi ftest_level ard_burn_in ard_jumps ard_sample_every random_seed nprocs",
-    "rank_models": "data scheme roi big_delta small_delta echo_times rank_fa rank_angle noise_floor rank_starts "
-    "random_seed nprocs",
+    "fit": (
+        "data scheme mask model selection noise_model max_fascicles neighbours diffusivity_prior "
+        "misfit_tolerance diffusivities roi ftest_level ard_burn_in ard_jumps ard_sample_every "
+        "random_seed nprocs"
+    ),
+    "rank_models": (
+        "data scheme roi big_delta small_delta echo_times rank_fa rank_angle noise_floor "
+        "rank_starts random_seed nprocs"
+    ),
     "Ranking": "table stability settings",
     "load": "path",
     "test": "values design contrast graph blocks tail permutations random_seed nprocs",
 }
 POSITIONAL = {"Scheme": 2, "fit": 3, "rank_models": 3, "Ranking": 3, "load": 1, "test": 3}
-FIT = "confidence count criterion directions evidence fractions isotropic_fraction parameters predict rmse s0 weights"
+FIT = (
+    "confidence count criterion directions evidence fractions isotropic_fraction parameters "
+    "predict rmse s0 weights"
+)
 MAPS = """
-count peaks vf vfiso weights criterion confidence evidence s0 rmse sigma diffusivity fa md candidates
-averaged bootmean bootvariance cone vfspread
+count peaks vf vfiso weights criterion confidence evidence s0 rmse sigma diffusivity fa md
+candidates averaged bootmean bootvariance cone vfspread
 """
-CONTRAST = [f"stat-{name}_statmap.nii.gz" for name in ("effect", "variance", "z", "p", "q", "effect_desc-fdr")]
+CONTRAST = [
+    f"stat-{name}_statmap.nii.gz"
+    for name in ("effect", "variance", "z", "p", "q", "effect_desc-fdr")
+]
 CONTRAST += ["desc-fdr_mask.nii.gz", "clusters.tsv"]
 
 
 def test_python():
-    assert {"Fit", "Ranking", "Scheme", "__version__", "fit", "rank_models"} <= set(bids_mcm.__all__)
+    assert {"Fit", "Ranking", "Scheme", "__version__", "fit", "rank_models"} <= set(
+        bids_mcm.__all__
+    )
     assert {"Study", "load", "test"} <= set(bids_mcm.__all__)
-    assert {"graph", "plot", "profiles", "reference", "tracts", "values", "visits"} <= set(dir(bids_mcm.Study))
+    assert {"graph", "plot", "profiles", "reference", "tracts", "values", "visits"} <= set(
+        dir(bids_mcm.Study)
+    )
     assert set(FIT.split()) <= set(dir(bids_mcm.Fit))
 
 
 @pytest.mark.parametrize("name", ARGUMENTS)
 def test_released_calls_still_bind(name):
     """A new argument is optional, and does not take the place of an old one."""
-    parameters, released = inspect.signature(getattr(bids_mcm, name)).parameters, ARGUMENTS[name].split()
+    parameters, released = (
+        inspect.signature(getattr(bids_mcm, name)).parameters,
+        ARGUMENTS[name].split(),
+    )
     assert [each for each in parameters if each in released] == released
-    assert all(parameters[each].default is not inspect.Parameter.empty for each in parameters if each not in released)
-    positional = [each for each in parameters if parameters[each].kind != inspect.Parameter.KEYWORD_ONLY]
+    assert all(
+        parameters[each].default is not inspect.Parameter.empty
+        for each in parameters
+        if each not in released
+    )
+    positional = [
+        each for each in parameters if parameters[each].kind != inspect.Parameter.KEYWORD_ONLY
+    ]
     assert positional[: POSITIONAL[name]] == released[: POSITIONAL[name]]
 
 
@@ -95,8 +120,14 @@ def test_modules_that_are_commands(module):
 
 def test_the_command_that_fetches_a_template(tmp_path):
     write_template(tmp_path)
-    command, home = [sys.executable, "-m", "bids_mcm.io.templates", "Toy"], {"TEMPLATEFLOW_HOME": str(tmp_path)}
-    assert subprocess.check_output(command, env=os.environ | home, text=True) == f"Toy is in {tmp_path}\n"
+    command, home = (
+        [sys.executable, "-m", "bids_mcm.io.templates", "Toy"],
+        {"TEMPLATEFLOW_HOME": str(tmp_path)},
+    )
+    assert (
+        subprocess.check_output(command, env=os.environ | home, text=True)
+        == f"Toy is in {tmp_path}\n"
+    )
 
 
 def test_output_names(tmp_path):
@@ -109,11 +140,22 @@ def test_output_names(tmp_path):
     def listed(folder):
         return {path.name for path in folder.iterdir() if not re.search(r"^\.|\.json$", path.name)}
 
-    tests = [f"model-ballstick_contrast-w{count}_{ending}" for count in range(4) for ending in CONTRAST]
-    own = [f"model-ballstick_param-{name}_dwimap.nii.gz" for name in MAPS.split()] + ["desc-fit_mask.nii.gz"]
-    own += [f"model-ballstick{ending}" for ending in (".bedpostX", "_fixels", "_anima", "_anima.mcm")]
+    tests = [
+        f"model-ballstick_contrast-w{count}_{ending}" for count in range(4) for ending in CONTRAST
+    ]
+    own = [f"model-ballstick_param-{name}_dwimap.nii.gz" for name in MAPS.split()] + [
+        "desc-fit_mask.nii.gz"
+    ]
+    own += [
+        f"model-ballstick{ending}" for ending in (".bedpostX", "_fixels", "_anima", "_anima.mcm")
+    ]
     assert listed(out / "sub-01/ses-a/dwi") >= {f"sub-01_ses-a_{name}" for name in own + tests}
-    assert listed(out / "group") >= {f"space-aligned_{name}" for name in tests} | {"model-ballstick_runs.tsv", "log"}
+    assert listed(out / "group") >= {f"space-aligned_{name}" for name in tests} | {
+        "model-ballstick_runs.tsv",
+        "log",
+    }
     assert listed(out) >= {
-        name + ending for name in ("sub-01", "sub-02", "sub-03", "group") for ending in ("", ".html")
+        name + ending
+        for name in ("sub-01", "sub-02", "sub-03", "group")
+        for ending in ("", ".html")
     }

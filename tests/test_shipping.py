@@ -29,9 +29,17 @@ address_of(stick)
 
 
 def start(tmp_path, code=BALL, package=Path(bids_mcm.__file__).parents[1], **variables):
-    environment = os.environ | {"PYTHONPATH": str(package), "NUMBA_CACHE_DIR": str(tmp_path / "cache")} | variables
+    environment = (
+        os.environ
+        | {"PYTHONPATH": str(package), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        | variables
+    )
     return subprocess.Popen(
-        [sys.executable, "-c", code], env=environment, cwd=tmp_path, stderr=subprocess.PIPE, text=True
+        [sys.executable, "-c", code],
+        env=environment,
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        text=True,
     )
 
 
@@ -47,7 +55,9 @@ def test_the_descriptor_is_valid_and_its_commands_parse(capsys):
     descriptor = capsys.readouterr().out
     boutiques.validate(descriptor)
     flags = {each.get("command-line-flag") for each in json.loads(descriptor)["inputs"]}
-    wanted = {action.option_strings[0] for action in build_parser()._actions if action.option_strings}
+    wanted = {
+        action.option_strings[0] for action in build_parser()._actions if action.option_strings
+    }
     assert wanted - flags == {"--bids-exec-spec"}
     invocation = {
         "InputDataset": ["/in"],
@@ -58,7 +68,12 @@ def test_the_descriptor_is_valid_and_its_commands_parse(capsys):
     invocation |= {"Fdr": 0.1, "MaxFascicles": 2, "NoReport": True, "Export": ["fixels"]}
     command = boutiques.execute("simulate", descriptor, "-i", json.dumps(invocation)).shell_command
     parsed = build_parser().parse_args(command.split()[1:])
-    assert (parsed.participants, parsed.fdr, parsed.max_fascicles, parsed.report) == (["1", "2"], 0.1, 2, False)
+    assert (parsed.participants, parsed.fdr, parsed.max_fascicles, parsed.report) == (
+        ["1", "2"],
+        0.1,
+        2,
+        False,
+    )
 
 
 def test_a_family_is_chosen_only_if_the_cpu_has_all_that_it_uses():
@@ -88,7 +103,9 @@ def test_prebuilt_kernels_are_used_until_any_source_changes(tmp_path):
     assert messages(start(tmp_path, package=package, **elsewhere)) == ""
     assert not list(tmp_path.glob("own/**/*.nbc"))
     maths = package / "bids_mcm/core/vecmath.py"
-    maths.write_text(maths.read_text().replace("SMALLEST_EXPONENT = -43.0", "SMALLEST_EXPONENT = -44.0"))
+    maths.write_text(
+        maths.read_text().replace("SMALLEST_EXPONENT = -43.0", "SMALLEST_EXPONENT = -44.0")
+    )
     assert "Compiling" in messages(start(tmp_path, package=package, **elsewhere))
     assert list(tmp_path.glob("own/**/*.nbc"))
 
@@ -96,14 +113,18 @@ def test_prebuilt_kernels_are_used_until_any_source_changes(tmp_path):
 @pytest.mark.parametrize("machine", ["aarch64", "arm64", "x86_64"])
 def test_an_image_runs_one_of_the_families_that_it_builds(monkeypatch, machine):
     monkeypatch.setattr(platform, "machine", lambda: machine)
-    monkeypatch.setattr("llvmlite.binding.get_host_cpu_features", lambda: dict.fromkeys(FAMILIES["x86-64-v3"], True))
+    monkeypatch.setattr(
+        "llvmlite.binding.get_host_cpu_features", lambda: dict.fromkeys(FAMILIES["x86-64-v3"], True)
+    )
     monkeypatch.setattr(os, "environ", {"BIDS_MCM_KERNELS": "kernels"})
     target_prebuilt_kernels()
     assert os.environ["NUMBA_CPU_NAME"] == ("x86-64-v3" if machine == "x86_64" else "generic")
     assert os.environ["NUMBA_CPU_NAME"] in families_to_build()
 
 
-@pytest.mark.parametrize(("system", "machine"), [("darwin", "x86_64"), ("darwin", "arm64"), ("linux", "x86_64")])
+@pytest.mark.parametrize(
+    ("system", "machine"), [("darwin", "x86_64"), ("darwin", "arm64"), ("linux", "x86_64")]
+)
 def test_only_intel_macs_keep_to_the_last_numba_with_wheels_for_them(system, machine):
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
     place = {"sys_platform": system, "platform_machine": machine}
@@ -116,7 +137,12 @@ def test_only_intel_macs_keep_to_the_last_numba_with_wheels_for_them(system, mac
 def test_the_image_pins_every_dependency_at_a_version_that_the_project_allows():
     root = Path(__file__).parents[1]
     project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
-    pins = dict(line.lower().split("==") for line in (root / "container/requirements.txt").read_text().split())
-    extras = [each for name in ("dask", "validator") for each in project["optional-dependencies"][name]]
+    pins = dict(
+        line.lower().split("==")
+        for line in (root / "container/requirements.txt").read_text().split()
+    )
+    extras = [
+        each for name in ("dask", "validator") for each in project["optional-dependencies"][name]
+    ]
     for wanted in map(Requirement, project["dependencies"] + extras):
         assert wanted.marker or pins[wanted.name.lower()] in wanted.specifier

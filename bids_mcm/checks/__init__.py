@@ -1,1 +1,4 @@
-"""Compare one piece of evidence with another. `catalogue` lists every check; the rest work on arrays alone."""
+"""Compare one piece of evidence with another.
+
+`catalogue` lists every check; the rest work on arrays alone.
+"""

@@ -1,6 +1,8 @@
-"""Every check, with its severity and its remedy. docs/inputs.md shows this list, and a test keeps the two alike.
+"""Every check, with its severity and its remedy. docs/inputs.md shows this list, and a test keeps
+the two alike.
 
-A "note" says what was done about a fault, "check" that the maps may be wrong, and "stop" that they probably are.
+A "note" says what was done about a fault, "check" that the maps may be wrong, and "stop" that they
+probably are.
 """
 
 import logging
@@ -36,14 +38,20 @@ CHECKS = {
     "repeats-disagree": Check("stop", "Remove those volumes, or mend their vectors."),
     "volumes-disagree": Check("check", "Remove those volumes, or mend their vectors."),
     # One volume against another.
-    "gains-matched": Check("note", "If that is wrong, store them as separate files with one MultipartID."),
+    "gains-matched": Check(
+        "note", "If that is wrong, store them as separate files with one MultipartID."
+    ),
     "gains-differ": Check("check", "Store each series with its b0, under one MultipartID."),
     "phase-encoding": Check("check", "Correct them with --preprocess susceptibility."),
     "grids-differ": Check("check", "To join them, use QSIPrep."),
     # A run against its field.
-    "no-field": Check("check", "Mend the sidecars, or compare it only with runs of its phase encoding."),
+    "no-field": Check(
+        "check", "Mend the sidecars, or compare it only with runs of its phase encoding."
+    ),
     "other-shim": Check("check", "Look at the correction in the report."),
-    "readout-time": Check("note", "Unless the times were equal, add it. The field's scale in Hz depends on it."),
+    "readout-time": Check(
+        "note", "Unless the times were equal, add it. The field's scale in Hz depends on it."
+    ),
     # Values against their type.
     "negative-b0": Check("check", "Convert the scan again, to floats."),
     "clipped-b0": Check("check", "Convert the scan to floats, or mask those voxels out."),
@@ -61,7 +69,9 @@ CHECKS = {
     # The fit against the data.
     "little-white-matter": Check("check", "Check the mask and the b-values."),
     "low-snr": Check("check", "Compare counts only with scans of like quality."),
-    "value-on-bound": Check("note", "Compare counts only with scans that were judged by the same --calibration."),
+    "value-on-bound": Check(
+        "note", "Compare counts only with scans that were judged by the same --calibration."
+    ),
     "motion": Check("check", "Fit with --preprocess motion, or preprocess with QSIPrep."),
     "fast-motion": Check("check", "Consider leaving this run out."),
     "many-dropouts": Check("check", "Consider leaving this run out."),
@@ -102,6 +112,7 @@ def listed(numbers: list[int]) -> str:
     present = set(numbers)
     firsts, lasts = ([n for n in numbers if n + step not in present] for step in (-1, 1))
     stretches = [
-        str(first) if first == last else f"{first} to {last}" for first, last in zip(firsts, lasts, strict=True)
+        str(first) if first == last else f"{first} to {last}"
+        for first, last in zip(firsts, lasts, strict=True)
     ]
     return ", ".join(stretches[:8]) + " and others" * (len(stretches) > 8)

@@ -1,8 +1,9 @@
 """One weighted volume against the others: does it vary with direction as its vector says?
 
-The other volumes predict how far each voxel of a volume lies above or below its mean over all directions. The slope of
-the volume on that prediction is about the same for all that were encoded linearly. It is 0 for spherical encoding,
-and negative for planar encoding. A volume in which the head moved has a low slope too, but unlike those it is not flat.
+The other volumes predict how far each voxel of a volume lies above or below its mean over all
+directions. The slope of the volume on that prediction is about the same for all that were encoded
+linearly. It is 0 for spherical encoding, and negative for planar encoding. A volume in which the
+head moved has a low slope too, but unlike those it is not flat.
 """
 
 from typing import NamedTuple
@@ -19,17 +20,21 @@ FEWEST_VOXELS, FEWEST_DIRECTIONS, FEWEST_ODD = 30, 12, 3
 REPEAT_COSINE = np.cos(np.radians(3))
 # Under this usual slope a shell shows too little anisotropy to judge by.
 LEAST_SLOPE = 0.4
-# A volume is odd if its slope stays under this share of the usual one, by this many standard errors.
+# A volume is odd if its slope stays under this share of the usual one, by this many standard
+# errors.
 ODD_SHARE, STANDARD_ERRORS = 0.3, 3.0
 # An odd volume must also vary less than this share of what the others do.
 FLAT = 0.9
-# Without that sign, at least this many repeats, and this share of all, must differ from the other repeats.
+# Without that sign, at least this many repeats, and this share of all, must differ from the other
+# repeats.
 FEWEST_UNLIKE, SHARE_UNLIKE = 6, 0.25
 # Where there are no twins, this share of all volumes must be odd.
 SHARE_ODD = 0.08
-# In one bundle, the pattern that all voxels share has over this share of the variance between voxels.
+# In one bundle, the pattern that all voxels share has over this share of the variance between
+# voxels.
 ONE_BUNDLE = 0.5
-# Anisotropy grows with b until noise hides it, so a shell speaks only for those within these ratios of its b.
+# Anisotropy grows with b until noise hides it, so a shell speaks only for those within these ratios
+# of its b.
 NEAR_SHELLS = (0.45, 3.1)
 
 
@@ -41,7 +46,9 @@ class _Slopes(NamedTuple):
     def usual(self) -> float:
         """0 if it cannot be told from noise."""
         usual = float(np.quantile(self.values, 0.8))
-        return usual if usual > max(LEAST_SLOPE, 2 * STANDARD_ERRORS * np.median(self.errors)) else 0.0
+        return (
+            usual if usual > max(LEAST_SLOPE, 2 * STANDARD_ERRORS * np.median(self.errors)) else 0.0
+        )
 
     def under(self, limit: float) -> Array:
         return np.asarray(self.values + STANDARD_ERRORS * self.errors < limit)
@@ -53,7 +60,9 @@ def check_encoding(signal: Array, scheme: Scheme) -> list[Finding]:
     shells = [np.flatnonzero(index == shell) for shell in np.unique(index[index > 0])]
     sample = tissue_sample(signal, scheme)
     for own in shells:
-        sample = sample[sample[:, own].mean(axis=1) > 0] if len(own) >= FEWEST_DIRECTIONS else sample
+        sample = (
+            sample[sample[:, own].mean(axis=1) > 0] if len(own) >= FEWEST_DIRECTIONS else sample
+        )
     if not shells or len(sample) < FEWEST_VOXELS or _is_one_bundle(sample, shells):
         return []
     repeats = (np.abs(scheme.bvecs @ scheme.bvecs.T) > REPEAT_COSINE) & (index[:, None] == index)
@@ -76,13 +85,24 @@ def check_encoding(signal: Array, scheme: Scheme) -> list[Finding]:
     for own in unjudged:
         odd[own] = _lacks_anisotropy(sample, scheme, own, judges)
 
-    causes = "Spherical or planar encoding does that, and so do wrong vectors. Only linear encoding is supported."
+    causes = (
+        "Spherical or planar encoding does that, and so do wrong vectors. Only linear encoding "
+        "is supported."
+    )
     has_twins = repeats[np.ix_(odd, ~odd)].any(axis=1).sum() >= FEWEST_ODD
     if has_twins or unlike.any():
-        text = f"Repeats of one gradient disagree: {_named(odd if has_twins else unlike)} differ from the others."
+        text = (
+            f"Repeats of one gradient disagree: {_named(odd if has_twins else unlike)} differ "
+            "from the others."
+        )
         return [finding("repeats-disagree", f"{text} {causes}")]
     if odd.sum() >= max(FEWEST_ODD, SHARE_ODD * len(odd)):
-        return [finding("volumes-disagree", f"{_named(odd)} do not vary with direction as the others do. {causes}")]
+        return [
+            finding(
+                "volumes-disagree",
+                f"{_named(odd)} do not vary with direction as the others do. {causes}",
+            )
+        ]
     return []
 
 
@@ -102,12 +122,17 @@ def _relative(shell: Array) -> Array:
 
 
 def _deviations(relative: Array, vectors: Array, same: Array) -> tuple[Array, Array]:
-    """From the mean over directions: as measured, and as predicted without the volume and its repeats."""
+    """From the mean over directions: as measured, and as predicted without the volume and its
+    repeats.
+    """
     terms = quadratic_terms(vectors)
     to_value, to_mean = np.zeros((2, len(terms), len(terms)))
     for volume, others in enumerate(~same):
         inverse = np.linalg.pinv(terms[others])
-        to_value[others, volume], to_mean[others, volume] = terms[volume] @ inverse, inverse[:3].mean(axis=0)
+        to_value[others, volume], to_mean[others, volume] = (
+            terms[volume] @ inverse,
+            inverse[:3].mean(axis=0),
+        )
     mean = relative @ to_mean
     measured, predicted = relative - mean, relative @ to_value - mean
     return measured - measured.mean(axis=0), predicted - predicted.mean(axis=0)
@@ -123,7 +148,9 @@ def _unlike_their_twins(measured: Array, predicted: Array, same: Array) -> Array
     twins, unlike = same.argmax(axis=1), np.zeros(len(same), bool)
     later = twins < np.arange(len(same))
     products = measured[:, later] * measured[:, twins[later]]
-    highest = products.mean(axis=0) + STANDARD_ERRORS * products.std(axis=0) / np.sqrt(len(products))
+    highest = products.mean(axis=0) + STANDARD_ERRORS * products.std(axis=0) / np.sqrt(
+        len(products)
+    )
     unlike[later] = highest < ODD_SHARE * np.median((measured * predicted).mean(axis=0))
     return unlike & (unlike.sum() >= max(FEWEST_UNLIKE, SHARE_UNLIKE * later.sum()))
 
@@ -145,8 +172,13 @@ def _lacks_anisotropy(sample: Array, scheme: Scheme, own: Array, judges: list[Ar
 
 
 def _slopes(measured: Array, predicted: Array) -> _Slopes:
-    """For each column, over the voxels. The standard errors allow for noise that differs between voxels."""
+    """For each column, over the voxels.
+
+    The standard errors allow for noise that differs between voxels.
+    """
     measured, predicted = measured - measured.mean(axis=0), predicted - predicted.mean(axis=0)
     power = np.maximum(np.square(predicted).sum(axis=0), 1e-12)
     values = (measured * predicted).sum(axis=0) / power
-    return _Slopes(values, np.linalg.norm((measured - values * predicted) * predicted, axis=0) / power)
+    return _Slopes(
+        values, np.linalg.norm((measured - values * predicted) * predicted, axis=0) / power
+    )

@@ -11,36 +11,53 @@ from bids_mcm.core.mixture import Array
 from bids_mcm.findings import Finding
 from bids_mcm.preprocess.masks import blank_slices, brain_mask
 
-# A mask lies on the head if this share of it does. Brain masks of other tools take in some fluid and skull.
+# A mask lies on the head if this share of it does. Brain masks of other tools take in some fluid
+# and skull.
 ON_THE_HEAD = 0.8
-# From this Dice overlap with the head on, a mask is one of the whole head. One overlap beats another by this margin.
+# From this Dice overlap with the head on, a mask is one of the whole head. One overlap beats
+# another by this margin.
 WHOLE_HEAD, CLEARLY_BETTER = 0.7, 0.1
-# A mask is misplaced if this share of it is off the head, and as large a share of the head is left out.
+# A mask is misplaced if this share of it is off the head, and as large a share of the head is left
+# out.
 MISPLACED = 0.25
 
 
 def choose_placement(
     by_header: Array, by_voxel: Array, head: Array, share_in_view: float, header_is_doubtful: bool
 ) -> Literal["header", "voxel"] | None:
-    """Place a mask that has the image's dimensions, but another affine. None if the evidence does not decide.
+    """Place a mask that has the image's dimensions, but another affine.
 
-    All three are on the image's grid. `share_in_view` is the share of the mask that its header puts within that grid.
+    None if the evidence does not decide.
+
+    All three are on the image's grid. `share_in_view` is the share of the mask that its header puts
+    within that grid.
     """
     near = ndimage.binary_dilation(head, iterations=2)
     header_fits = by_header.any() and share_in_view * near[by_header].mean() >= ON_THE_HEAD
     voxel_fits = near[by_voxel].mean() >= ON_THE_HEAD
     header_overlap, voxel_overlap = _dice(by_header, head), _dice(by_voxel, head)
-    if voxel_fits and (not header_fits or voxel_overlap > max(WHOLE_HEAD, header_overlap + CLEARLY_BETTER)):
+    if voxel_fits and (
+        not header_fits or voxel_overlap > max(WHOLE_HEAD, header_overlap + CLEARLY_BETTER)
+    ):
         # A real header that puts a small region elsewhere may be that of another space.
         return "voxel" if header_is_doubtful or voxel_overlap > WHOLE_HEAD else "header"
-    if not header_is_doubtful or (header_fits and header_overlap > max(WHOLE_HEAD, voxel_overlap + CLEARLY_BETTER)):
+    if not header_is_doubtful or (
+        header_fits and header_overlap > max(WHOLE_HEAD, voxel_overlap + CLEARLY_BETTER)
+    ):
         return "header"
     return "voxel" if voxel_fits and _dice(by_header, by_voxel) > 1 - CLEARLY_BETTER else None
 
 
-def check_coverage(b0: Array, weighted: Array, mask: Array, spacing: Array, name: str) -> list[Finding]:
-    """A generous mask takes in background, and a region leaves out tissue. Only a misplaced one does both."""
-    dark = [image[mask] < 0.25 * np.quantile(image[::2, ::2, ::2], 0.98) for image in (b0, weighted)]
+def check_coverage(
+    b0: Array, weighted: Array, mask: Array, spacing: Array, name: str
+) -> list[Finding]:
+    """A generous mask takes in background, and a region leaves out tissue.
+
+    Only a misplaced one does both.
+    """
+    dark = [
+        image[mask] < 0.25 * np.quantile(image[::2, ::2, ::2], 0.98) for image in (b0, weighted)
+    ]
     if (dark[0] & dark[1]).mean() < MISPLACED:  # a quick look, which spares finding the head
         return []
     head = brain_mask(b0, weighted, spacing)
@@ -51,12 +68,16 @@ def check_coverage(b0: Array, weighted: Array, mask: Array, spacing: Array, name
     return [finding("mask-misplaced", text)]
 
 
-def check_blank_slices(b0: Array, weighted: Array, as_stored: Callable[[Array], Array]) -> list[Finding]:
-    """`as_stored` puts an image in the file's order, so that the slices are named as a viewer shows them."""
+def check_blank_slices(
+    b0: Array, weighted: Array, as_stored: Callable[[Array], Array]
+) -> list[Finding]:
+    """`as_stored` puts an image in the file's order, so that the slices are named as a viewer shows
+    them.
+    """
     axis, blank = blank_slices(as_stored(b0), as_stored(weighted))
     text = (
-        f"Slice(s) {listed(blank.tolist())} along axis {'ijk'[axis]} (counting from 0) hold no signal, though tissue "
-        "lies on both sides. The maps have a gap there."
+        f"Slice(s) {listed(blank.tolist())} along axis {'ijk'[axis]} (counting from 0) hold no "
+        "signal, though tissue lies on both sides. The maps have a gap there."
     )
     return [finding("blank-slices", text)] if blank.size else []
 

@@ -22,7 +22,9 @@ def bright(values: Array) -> Array:
 def tissue_sample(signal: Array, scheme: Scheme) -> Array:
     """A few thousand rows of (voxels, volumes), without background, as float64."""
     sample = evenly_sampled(signal).astype(float)
-    return sample[bright(sample[:, scheme.is_b0 if scheme.is_b0.any() else slice(None)].mean(axis=1))]
+    return sample[
+        bright(sample[:, scheme.is_b0 if scheme.is_b0.any() else slice(None)].mean(axis=1))
+    ]
 
 
 def quadratic_terms(vectors: Array) -> Array:

@@ -14,7 +14,8 @@ FEWEST_DIRECTIONS = 6
 # GE's scanners can add this to a b-value, which then lies less than HIGHEST_B above it.
 GE_OFFSET, HIGHEST_B = 1e9, 1e5
 SAME_DIRECTION_DEGREES = 1.0
-# A b0 is this much brighter than a trace image, and its voxels differ from another b0's by less than this share.
+# A b0 is this much brighter than a trace image, and its voxels differ from another b0's by less
+# than this share.
 B0_CONTRAST, B0_DIFFERENCE = 1.1, 0.3
 
 
@@ -33,14 +34,26 @@ def in_usual_units(bvals: Array) -> BValues:
         if excess.min() >= 0 and SMALLEST_B <= excess.max() < HIGHEST_B:
             return BValues(bvals - GE_OFFSET * large, had_offset=True)
         if ((bvals > 2 * SMALLEST_B) & (bvals < HIGHEST_B)).any():
-            raise DataError(f"some b-values look like s/mm², but others reach {bvals.max():g}. Write all in s/mm².")
+            raise DataError(
+                f"some b-values look like s/mm², but others reach {bvals.max():g}. Write all in "
+                "s/mm²."
+            )
         return BValues(bvals * 1e-6, "s/m²")
-    has_contrast = bvals.min() < 0.1 * bvals.max() and (bvals > 0.1 * bvals.max()).sum() >= FEWEST_DIRECTIONS
-    return BValues(bvals * 1e3, "ms/µm²") if bvals.max() < SMALLEST_B and has_contrast else BValues(bvals)
+    has_contrast = (
+        bvals.min() < 0.1 * bvals.max() and (bvals > 0.1 * bvals.max()).sum() >= FEWEST_DIRECTIONS
+    )
+    return (
+        BValues(bvals * 1e3, "ms/µm²")
+        if bvals.max() < SMALLEST_B and has_contrast
+        else BValues(bvals)
+    )
 
 
 def disagreement(bvals: Array, vectors: Array, table: Array, weighted: Array) -> str | None:
-    """How an MRtrix table, (volumes, 4), differs from b-values and world vectors. None if it does not."""
+    """How an MRtrix table, (volumes, 4), differs from b-values and world vectors.
+
+    None if it does not.
+    """
     if table.shape != (len(bvals), 4):
         return f"it has {table.shape[0]} rows of {table.shape[1]} for {len(bvals)} volumes"
     ours, theirs = np.nan_to_num(vectors[weighted]), np.nan_to_num(table[weighted, :3])
@@ -52,7 +65,9 @@ def disagreement(bvals: Array, vectors: Array, table: Array, weighted: Array) ->
     # Either file may have its b-values already multiplied by the squared lengths.
     their_b = table[weighted, 3]
     as_written = np.isclose(their_b, bvals[weighted], rtol=0.05)
-    if not (as_written | np.isclose(their_b * their_length**2, bvals[weighted] * length**2, rtol=0.05)).all():
+    if not (
+        as_written | np.isclose(their_b * their_length**2, bvals[weighted] * length**2, rtol=0.05)
+    ).all():
         return "their b-values differ"
     return None
 
@@ -60,8 +75,8 @@ def disagreement(bvals: Array, vectors: Array, table: Array, weighted: Array) ->
 def unlabelled_b0(signal: Array, bvals: Array, is_b0: Array, undirected: Array) -> Array:
     """Which of the `undirected` volumes, weighted but with a zero vector, are in fact b0 volumes.
 
-    `signal` is (voxels, volumes), of tissue. A trace image is as dim as its shell, and a map that the scanner
-    derived, such as the ADC, does not look like a b0.
+    `signal` is (voxels, volumes), of tissue. A trace image is as dim as its shell, and a map that
+    the scanner derived, such as the ADC, does not look like a b0.
     """
     levels, directed = signal.mean(axis=0), ~is_b0 & ~undirected
     found = np.zeros(len(bvals), bool)
@@ -74,6 +89,8 @@ def unlabelled_b0(signal: Array, bvals: Array, is_b0: Array, undirected: Array) 
             continue
         if reference is None:
             reference = signal[:, volume]
-        from_b0, from_trace = (np.median(np.abs(signal[:, volume] - other)) for other in (reference, trace))
+        from_b0, from_trace = (
+            np.median(np.abs(signal[:, volume] - other)) for other in (reference, trace)
+        )
         found[volume] = from_b0 < min(from_trace, B0_DIFFERENCE * np.median(reference))
     return found

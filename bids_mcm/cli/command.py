@@ -17,7 +17,12 @@ from bids_mcm.settings import LEVELS
 
 log = logging.getLogger(__name__)
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
 
 
 class _Stopped(BaseException):
@@ -27,7 +32,13 @@ class _Stopped(BaseException):
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = build_parser().parse_args(argv)
-        level = logging.WARNING if arguments.quiet else logging.DEBUG if arguments.verbose else logging.INFO
+        level = (
+            logging.WARNING
+            if arguments.quiet
+            else logging.DEBUG
+            if arguments.verbose
+            else logging.INFO
+        )
         with logging_to_console(level):
             return _run(arguments)
     except UserError as error:
@@ -40,7 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: argparse.Namespace) -> int:
     if arguments.level not in LEVELS:
-        raise UnknownLevelError(f"The level must be {' or '.join(LEVELS)}, not {arguments.level!r}.")
+        raise UnknownLevelError(
+            f"The level must be {' or '.join(LEVELS)}, not {arguments.level!r}."
+        )
     options, started = to_options(arguments), time.monotonic()
     from bids_mcm.compute.runner import Runner, no_progress
 
@@ -62,10 +75,16 @@ def _run(arguments: argparse.Namespace) -> int:
     else:
         summary = run_level(options, runner)
     if summary.lines:
-        log.info("\nFinished in %.1f s.\n  %s", time.monotonic() - started, "\n  ".join(summary.lines))
+        log.info(
+            "\nFinished in %.1f s.\n  %s", time.monotonic() - started, "\n  ".join(summary.lines)
+        )
         log.info("Results are in %s", options.output_dir)
     if reports := summary.reports:
-        log.info("Open %s%s", reports[0], f" and {len(reports) - 1} more report(s) beside it" * (len(reports) > 1))
+        log.info(
+            "Open %s%s",
+            reports[0],
+            f" and {len(reports) - 1} more report(s) beside it" * (len(reports) > 1),
+        )
     if summary.findings:
         log.info("\n%s", "\n".join(summary.findings))
     for name, error in summary.faults.items():
@@ -77,19 +96,26 @@ def _run(arguments: argparse.Namespace) -> int:
 def entry_point() -> None:
     # We spread the work ourselves. BLAS would start a thread for each of the host's cores.
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
-    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # we only read it, also where files cannot be locked
+    # We only read it, also where files cannot be locked.
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
     def stop(number: int, frame: Any) -> None:
         raise _Stopped(number)
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
-    # Most objects are made by imports and live to the end, so collecting them, or tearing them down, is wasted.
+    # Most objects are made by imports and live to the end, so collecting them, or tearing them
+    # down, is wasted.
     gc.set_threshold(100_000, 50, 100)
     try:
         code = main()
         gc.freeze()
         sys.exit(code)
     except _Stopped as stopped:
-        print("\nStopped. Finished runs are kept, and the same command resumes.", file=sys.stderr, flush=True)
-        os._exit(128 + stopped.args[0])  # without waiting for threads that are still fitting or compiling
+        print(
+            "\nStopped. Finished runs are kept, and the same command resumes.",
+            file=sys.stderr,
+            flush=True,
+        )
+        # Without waiting for threads that are still fitting or compiling.
+        os._exit(128 + stopped.args[0])

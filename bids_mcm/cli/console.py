@@ -15,7 +15,10 @@ SECONDS_BETWEEN_LINES = 15
 
 
 class _Handler(logging.Handler):
-    """Shows the messages from `lowest` up. Even with --quiet, a run's name comes before its first warning."""
+    """Shows the messages from `lowest` up.
+
+    Even with --quiet, a run's name comes before its first warning.
+    """
 
     def __init__(self, lowest: int) -> None:
         super().__init__()
@@ -28,7 +31,10 @@ class _Handler(logging.Handler):
             if getattr(record, "heading", False):
                 self.unshown_heading = f"{record.getMessage()}\n"
             return
-        heading, self.unshown_heading = self.unshown_heading * (record.levelno == logging.WARNING), ""
+        heading, self.unshown_heading = (
+            self.unshown_heading * (record.levelno == logging.WARNING),
+            "",
+        )
         label = f"{record.levelname.capitalize()}: " if record.levelno >= logging.WARNING else ""
         clear_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
         print(f"{clear_bar}{heading}{label}{self.format(record)}", file=sys.stderr, flush=True)
@@ -52,7 +58,9 @@ def show_progress(label: str, total: int) -> Iterator[Callable[[int], Any]]:
     if sys.stderr.isatty():
         from tqdm import tqdm
 
-        with tqdm(desc=label, total=total, leave=False, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
+        with tqdm(
+            desc=label, total=total, leave=False, bar_format="{l_bar}{bar}| {elapsed}<{remaining}"
+        ) as bar:
             yield bar.update
         return
     done, started = 0, time.monotonic()
@@ -63,6 +71,12 @@ def show_progress(label: str, total: int) -> Iterator[Callable[[int], Any]]:
         done += amount
         if done == total or time.monotonic() - reported > SECONDS_BETWEEN_LINES:
             reported = time.monotonic()
-            log.info("%s: %.0f%% in %.1f s", label, 100 * done / total, reported - started, extra={"journal": False})
+            log.info(
+                "%s: %.0f%% in %.1f s",
+                label,
+                100 * done / total,
+                reported - started,
+                extra={"journal": False},
+            )
 
     yield advance

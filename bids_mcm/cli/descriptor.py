@@ -21,7 +21,9 @@ class PrintDescriptor(argparse.Action):
 
 
 def descriptor(parser: argparse.ArgumentParser) -> dict[str, Any]:
-    inputs = [_input(action) for action in parser._actions if not isinstance(action, PrintDescriptor)]
+    inputs = [
+        _input(action) for action in parser._actions if not isinstance(action, PrintDescriptor)
+    ]
     return {
         "name": parser.prog,
         "description": parser.description,
@@ -29,9 +31,12 @@ def descriptor(parser: argparse.ArgumentParser) -> dict[str, Any]:
         "schema-version": "0.5",
         "command-line": " ".join([parser.prog, *(each["value-key"] for each in inputs)]),
         "inputs": inputs,
-        "output-files": [{"id": "Results", "name": "BIDS derivatives", "path-template": "[OutputLocation]"}],
+        "output-files": [
+            {"id": "Results", "name": "BIDS derivatives", "path-template": "[OutputLocation]"}
+        ],
         "error-codes": [
-            {"code": kind.exit_code, "description": kind.__doc__} for kind in errors.UserError.__subclasses__()
+            {"code": kind.exit_code, "description": kind.__doc__}
+            for kind in errors.UserError.__subclasses__()
         ],
         "custom": {"BIDSApplicationVersion": "draft", "BIDSAppSpecVersion": "draft"},
     }
@@ -39,11 +44,20 @@ def descriptor(parser: argparse.ArgumentParser) -> dict[str, Any]:
 
 def _input(action: argparse.Action) -> dict[str, Any]:
     flags = action.option_strings
-    name = max(flags[:2], key=lambda flag: flag.startswith("--")).lstrip("-") if flags else action.dest
+    name = (
+        max(flags[:2], key=lambda flag: flag.startswith("--")).lstrip("-") if flags else action.dest
+    )
     identity = RESERVED.get(action.dest) or name.title().replace("-", "")
     kind = getattr(action.type, "__annotations__", {}).get("return", action.type)
-    entry: dict[str, Any] = {"id": identity, "name": name, "description": action.help, "value-key": f"[{identity}]"}
-    entry |= {"type": "String", "optional": bool(flags)} | ({"command-line-flag": flags[0]} if flags else {})
+    entry: dict[str, Any] = {
+        "id": identity,
+        "name": name,
+        "description": action.help,
+        "value-key": f"[{identity}]",
+    }
+    entry |= {"type": "String", "optional": bool(flags)} | (
+        {"command-line-flag": flags[0]} if flags else {}
+    )
     if action.nargs == 0:
         return entry | {"type": "Flag"}
     if kind in (int, float):

@@ -22,24 +22,35 @@ class _Parser(argparse.ArgumentParser):
         try:
             return super().parse_args(words, namespace)
         except UsageError:
-            # --contrast takes several terms, but one term may also stand before the positional arguments.
+            # --contrast takes several terms, but one term may also stand before the positional
+            # arguments.
             if "--contrast" not in words[:-1]:
                 raise
             at = words.index("--contrast")
-            return self.parse_args([*words[:at], f"--contrast={words[at + 1]}", *words[at + 2 :]], namespace)
+            return self.parse_args(
+                [*words[:at], f"--contrast={words[at + 1]}", *words[at + 2 :]], namespace
+            )
 
     def error(self, message: str) -> NoReturn:
         unknown = re.findall(r" (--[\w-]+)", message) if message.startswith("unrecognized") else []
-        meant = [name for each in unknown for name in get_close_matches(each, self._option_string_actions, 1, 0.7)]
+        meant = [
+            name
+            for each in unknown
+            for name in get_close_matches(each, self._option_string_actions, 1, 0.7)
+        ]
         advice = f"Did you mean {' and '.join(meant)}?" if meant else "See bids_mcm --help."
         raise UsageError(f"{message}. {advice}")
 
 
-def _number(kind: Callable[[str], Any], least: float, most: float = math.inf) -> Callable[[str], Any]:
+def _number(
+    kind: Callable[[str], Any], least: float, most: float = math.inf
+) -> Callable[[str], Any]:
     def number(text: str) -> Any:
         value = kind(text)
         if not (least <= value <= most and math.isfinite(value)):
-            span = f"at least {least:g}" if most == math.inf else f"between {least:,g} and {most:,g}"
+            span = (
+                f"at least {least:g}" if most == math.inf else f"between {least:,g} and {most:,g}"
+            )
             raise argparse.ArgumentTypeError(f"must be {span}, not {text}")
         return value
 
@@ -64,15 +75,26 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="bids_mcm",
         usage=f"bids_mcm BIDS_DIR OUTPUT_DIR {{{','.join(settings.LEVELS)}}} [options]",
-        description="Count and orient the fibre bundles (fascicles) in each voxel of diffusion MRI, and say how sure "
-        "that is. No option is needed for a good result.",
+        description=(
+            "Count and orient the fibre bundles (fascicles) in each voxel of diffusion MRI, and "
+            "say how sure that is. No option is needed for a good result."
+        ),
         epilog="Method: Stamm, Commowick, Pérez and Barillot, IEEE ISBI 2014, pp. 238-241.",
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("bids_dir", metavar="BIDS_DIR", type=_path, help="a raw BIDS dataset, or a preprocessed one such as QSIPrep's")
+    add(
+        "bids_dir",
+        metavar="BIDS_DIR",
+        type=_path,
+        help="a raw BIDS dataset, or a preprocessed one such as QSIPrep's",
+    )
     add("output_dir", metavar="OUTPUT_DIR", type=_path, help="where the results go")
-    add("level", metavar="LEVEL", help="participant fits each scan; run group after it, for the statistics")
+    add(
+        "level",
+        metavar="LEVEL",
+        help="participant fits each scan; run group after it, for the statistics",
+    )
     add("--version", action="version", version=f"bids_mcm {__version__}")
     for section in (_common, _group, _model, _rivals, _ranking, _input, _running):
         section(parser)
@@ -102,15 +124,20 @@ def _common(parser: argparse.ArgumentParser) -> None:
         "--derivatives",
         type=_path,
         metavar="PATH",
-        help="a derivative of a raw BIDS_DIR, such as QSIPrep's: its images replace the raw ones, or its masks are "
-        "applied to them",
+        help=(
+            "a derivative of a raw BIDS_DIR, such as QSIPrep's: its images replace the raw ones, "
+            "or its masks are applied to them"
+        ),
     )
     add(
         "--mask",
         type=_pattern,
         metavar="FILE",
-        help="the voxels to fit, or at group level to test; {subject} and {session} in the path are replaced by each"
-        " run's labels (default: the preprocessed dataset's brain mask, else one computed from the data)",
+        help=(
+            "the voxels to fit, or at group level to test; {subject} and {session} in the "
+            "path are replaced by each run's labels (default: the preprocessed dataset's brain "
+            "mask, else one computed from the data)"
+        ),
     )
     add(
         "--preprocess",
@@ -119,8 +146,11 @@ def _common(parser: argparse.ArgumentParser) -> None:
         default=[],
         choices=settings.STEPS,
         metavar="STEP",
-        help="correct raw scans first: motion (head motion and eddy currents), denoise, susceptibility (by a reversed "
-        "scan or a field map), or several. Slices with signal dropout are then left out",
+        help=(
+            "correct raw scans first: motion (head motion and eddy currents), denoise, "
+            "susceptibility (by a reversed scan or a field map), or several. Slices with signal "
+            "dropout are then left out"
+        ),
     )
     add(
         "--export",
@@ -130,9 +160,12 @@ def _common(parser: argparse.ArgumentParser) -> None:
         default=[],
         choices=settings.EXPORTS,
         metavar="FORMAT",
-        help="also write the results for other tools, without fitting again: bedpostx (FSL), fixels (MRtrix), anima,"
-        " averaged (the averaged compartments before they are merged). At group level, fixels writes the "
-        "cohort's fascicles and tests, and afq the tracts' profiles",
+        help=(
+            "also write the results for other tools, without fitting again: bedpostx (FSL), "
+            "fixels (MRtrix), anima, averaged (the averaged compartments before they are "
+            "merged). At group level, fixels writes the cohort's fascicles and tests, and afq "
+            "the tracts' profiles"
+        ),
     )
     add("--no-report", dest="report", action="store_false", help="write no HTML report")
     add("--force", action="store_true", help="compute again what is already finished")
@@ -141,18 +174,24 @@ def _common(parser: argparse.ArgumentParser) -> None:
 def _space(text: str) -> str:
     name = re.sub(r":res-0?2$", "", text)
     if not re.fullmatch("[A-Za-z0-9]+", name):
-        raise argparse.ArgumentTypeError(f"must be a TemplateFlow name such as {settings.DEFAULT_SPACE}, not {text!r}")
+        raise argparse.ArgumentTypeError(
+            f"must be a TemplateFlow name such as {settings.DEFAULT_SPACE}, not {text!r}"
+        )
     return name
 
 
 def _analysis(text: str) -> str:
     if not re.fullmatch("[A-Za-z0-9][A-Za-z0-9+_-]{0,59}", text):
-        raise argparse.ArgumentTypeError(f"must be up to 60 letters and digits, as in women, not {text!r}")
+        raise argparse.ArgumentTypeError(
+            f"must be up to 60 letters and digits, as in women, not {text!r}"
+        )
     return text
 
 
 def _tracts(text: str) -> str:
-    return text.lower() if text.lower() in (settings.HCP1065, settings.NO_TRACTS) else str(_path(text))
+    return (
+        text.lower() if text.lower() in (settings.HCP1065, settings.NO_TRACTS) else str(_path(text))
+    )
 
 
 def _group(parser: argparse.ArgumentParser) -> None:
@@ -161,9 +200,11 @@ def _group(parser: argparse.ArgumentParser) -> None:
         "--bootstrap",
         type=_number(int, 0, settings.MOST_REPLICATES),
         metavar="B",
-        help="the number of bootstrap replicates, which give each fit's uncertainty: at least 5, or 0 for none "
-        "(default: none at participant level; at group level 100, but only for repeated scans or a single "
-        "participant)",
+        help=(
+            "the number of bootstrap replicates, which give each fit's uncertainty: at least 5, "
+            "or 0 for none (default: none at participant level; at group level 100, but only for "
+            "repeated scans or a single participant)"
+        ),
     )
     add(
         "--output-spaces",
@@ -171,33 +212,57 @@ def _group(parser: argparse.ArgumentParser) -> None:
         type=_space,
         default=[],
         metavar="SPACE",
-        help=f"TemplateFlow names; maps are resampled at 2 mm (default at group level: {settings.DEFAULT_SPACE})",
+        help=(
+            "TemplateFlow names; maps are resampled at 2 mm (default at group level: "
+            f"{settings.DEFAULT_SPACE})"
+        ),
     )
-    add("--aligned", action="store_true", help="skip registration, because all runs are already aligned on one grid")
+    add(
+        "--aligned",
+        action="store_true",
+        help="skip registration, because all runs are already aligned on one grid",
+    )
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     add(
         "--contrast",
         dest="contrasts",
         **several,
         metavar="TERM",
-        help="what to test: COLUMN:A-B compares two groups, as in group:patient-control; COLUMN tests the slope on a "
-        "number, or all of its categories by an F-test; TERM*TERM tests an interaction",
+        help=(
+            "what to test: COLUMN:A-B compares two groups, as in group:patient-control; COLUMN "
+            "tests the slope on a number, or all of its categories by an F-test; TERM*TERM tests "
+            "an interaction"
+        ),
     )
     add(
         "--change",
         metavar="B-A|COLUMN",
-        help="test each person's session B minus session A, as in post-pre, or their slope on a number or date of "
-        "sessions.tsv; with --contrast, compare those changes",
+        help=(
+            "test each person's session B minus session A, as in post-pre, or their slope on a "
+            "number or date of sessions.tsv; with --contrast, compare those changes"
+        ),
     )
     add(
         "--covariates",
         **several,
         metavar="COLUMN",
-        help="what to adjust for: columns of the dataset's tables, COLUMN^2, COLUMN*COLUMN, the runs' own noise, "
-        "motion, error, protocol or scanner, or global, the tested measure over all white matter",
+        help=(
+            "what to adjust for: columns of the dataset's tables, COLUMN^2, COLUMN*COLUMN, the "
+            "runs' own noise, motion, error, protocol or scanner, or global, the tested measure "
+            "over all white matter"
+        ),
     )
-    add("--tail", choices=settings.TAILS, default="both", help="the side that is tested (default: both)")
-    add("--blocks", metavar="COLUMN", help="families, twins or matched pairs: people who are not independent")
+    add(
+        "--tail",
+        choices=settings.TAILS,
+        default="both",
+        help="the side that is tested (default: both)",
+    )
+    add(
+        "--blocks",
+        metavar="COLUMN",
+        help="families, twins or matched pairs: people who are not independent",
+    )
     add(
         "--analysis",
         type=_analysis,
@@ -208,41 +273,62 @@ def _group(parser: argparse.ArgumentParser) -> None:
         "--exclude",
         **several,
         metavar="LABEL",
-        help="leave people, sessions or runs out of the tests, as in 03, sub-03_ses-2 or sub-03_run-1",
+        help=(
+            "leave people, sessions or runs out of the tests, as in 03, sub-03_ses-2 or "
+            "sub-03_run-1"
+        ),
     )
-    add("--subset", **several, metavar="COLUMN=VALUE", help="test only these rows, as in sex=F or site=a,b")
+    add(
+        "--subset",
+        **several,
+        metavar="COLUMN=VALUE",
+        help="test only these rows, as in sex=F or site=a,b",
+    )
     add(
         "--reference",
         type=_path,
         metavar="DIR",
-        help="measure along the reference of an output folder, or of a copy of its *_reference folder, and make none",
+        help=(
+            "measure along the reference of an output folder, or of a copy of its *_reference "
+            "folder, and make none"
+        ),
     )
     add(
         "--tracts",
         type=_tracts,
         metavar="SOURCE",
-        help="the tracts to name: hcp1065, none, or a folder of .tck, .trk or .trx bundles in the group's space "
-        "(default: hcp1065 at group level in adult MNI space, else none)",
+        help=(
+            "the tracts to name: hcp1065, none, or a folder of .tck, .trk or .trx bundles in the "
+            "group's space (default: hcp1065 at group level in adult MNI space, else none)"
+        ),
     )
     add(
         "--lesions",
         type=_pattern,
         metavar="FILE",
-        help="each run's lesion mask, with {subject} and {session} as in --mask (default: a BIDS lesion mask)",
+        help=(
+            "each run's lesion mask, with {subject} and {session} as in --mask (default: a "
+            "BIDS lesion mask)"
+        ),
     )
     add(
         "--measures",
         **several,
         choices=settings.MEASURES,
         metavar="NAME",
-        help="what a contrast or change tests: weights, vf (each fascicle's fraction), vfiso, fa, md, logfc "
-        "(each fascicle's cross-section) "
-        f"(default: {' '.join(settings.DEFAULT_MEASURES)})",
+        help=(
+            "what a contrast or change tests: weights, vf (each fascicle's fraction), vfiso, fa, "
+            "md, logfc (each fascicle's cross-section) (default: "
+            f"{' '.join(settings.DEFAULT_MEASURES)})"
+        ),
     )
     add(
         "--single-case",
         action="store_true",
-        help="with --contrast COLUMN:A-B, test each member of A alone against all of B; for research, not diagnosis",
+        help=(
+            "with --contrast COLUMN:A-B, test each member of A alone against all of B; for "
+            "research, not diagnosis"
+        ),
     )
     add(
         "--permutations",
@@ -261,10 +347,18 @@ def _group(parser: argparse.ArgumentParser) -> None:
         "--null-weight",
         type=_number(float, 0, 1),
         metavar="W",
-        help="mean weights are tested against this value (default: 1/(L+1), the weight before any data; 0 gives the "
-        "test of Stamm et al. 2014)",
+        help=(
+            "mean weights are tested against this value (default: 1/(L+1), the weight before any "
+            "data; 0 gives the test of Stamm et al. 2014)"
+        ),
     )
-    add("--fdr", type=_number(float, 0, 1), default=0.05, metavar="Q", help="the false discovery rate (default: 0.05)")
+    add(
+        "--fdr",
+        type=_number(float, 0, 1),
+        default=0.05,
+        metavar="Q",
+        help="the false discovery rate (default: 0.05)",
+    )
 
 
 def _diffusivity(text: str) -> tuple[str, list[float]]:
@@ -272,7 +366,9 @@ def _diffusivity(text: str) -> tuple[str, list[float]]:
     try:
         bounds = [float(each) for each in values.split(":")]
     except ValueError:
-        raise argparse.ArgumentTypeError(f"must look like axial=0.0006 or axial=0.0003:0.001, not {text!r}") from None
+        raise argparse.ArgumentTypeError(
+            f"must look like axial=0.0006 or axial=0.0003:0.001, not {text!r}"
+        ) from None
     return name, bounds * 2 if len(bounds) == 1 else bounds
 
 
@@ -296,17 +392,22 @@ def _model(parser: argparse.ArgumentParser) -> None:
         choices=settings.SELECTIONS,
         metavar="METHOD",
         default="auto",
-        help="how the number of fascicles is chosen. auto (default): Akaike averaging that learns from the whole "
-        "scan; average: the procedure of Stamm et al. 2014, in each voxel separately; aicc, aic, bic: the best "
-        "candidate by that criterion; ftest: nested F-tests; generalization: the .632+ bootstrap error; ard: "
-        "sampling as in bedpostx, for ball-stick only",
+        help=(
+            "how the number of fascicles is chosen. auto (default): Akaike averaging that learns "
+            "from the whole scan; average: the procedure of Stamm et al. 2014, in each voxel "
+            "separately; aicc, aic, bic: the best candidate by that criterion; ftest: nested "
+            "F-tests; generalization: the .632+ bootstrap error; ard: sampling as in bedpostx, "
+            "for ball-stick only"
+        ),
     )
     add(
         "--noise-model",
         choices=settings.NOISE_MODELS,
         default="auto",
-        help="the distribution of the noise (default: auto, which is chosen from the data with --selection auto, and"
-        " is gaussian otherwise)",
+        help=(
+            "the distribution of the noise (default: auto, which is chosen from the data with "
+            "--selection auto, and is gaussian otherwise)"
+        ),
     )
     add(
         "--diffusivity",
@@ -316,15 +417,19 @@ def _model(parser: argparse.ArgumentParser) -> None:
         default=[],
         type=_diffusivity,
         metavar="NAME=D",
-        help="fix a diffusivity in mm²/s, or bound it with NAME=LOW:HIGH; NAME is diffusivity for ball-stick, "
-        "else axial or radial, or a kind of water such as free",
+        help=(
+            "fix a diffusivity in mm²/s, or bound it with NAME=LOW:HIGH; NAME is diffusivity for "
+            "ball-stick, else axial or radial, or a kind of water such as free"
+        ),
     )
     add(
         "--roi",
         type=_pattern,
         metavar="FILE",
-        help="the region for --rank-models, or for the diffusivities of ball-cylinders (default: the corpus "
-        "callosum, found from the data)",
+        help=(
+            "the region for --rank-models, or for the diffusivities of ball-cylinders (default: "
+            "the corpus callosum, found from the data)"
+        ),
     )
     add(
         "--no-neighbours",
@@ -337,7 +442,9 @@ def _model(parser: argparse.ArgumentParser) -> None:
         nargs=2,
         type=float,
         metavar=("MEAN", "SD"),
-        help="a Gaussian prior on the sticks' diffusivity, in mm²/s (default: learnt from the scan)",
+        help=(
+            "a Gaussian prior on the sticks' diffusivity, in mm²/s (default: learnt from the scan)"
+        ),
     )
     add(
         "--misfit-tolerance",
@@ -349,13 +456,18 @@ def _model(parser: argparse.ArgumentParser) -> None:
         "--calibration",
         type=_path,
         metavar="FILE",
-        help="use what was learnt from another scan or study, in place of learning from this scan: the JSON sidecar "
-        "of one of its maps, or a group's calibration file",
+        help=(
+            "use what was learnt from another scan or study, in place of learning from this "
+            "scan: the JSON sidecar of one of its maps, or a group's calibration file"
+        ),
     )
 
 
 def _rivals(parser: argparse.ArgumentParser) -> None:
-    add, default = parser.add_argument_group("options of --selection ftest and ard").add_argument, settings.FitSettings
+    add, default = (
+        parser.add_argument_group("options of --selection ftest and ard").add_argument,
+        settings.FitSettings,
+    )
     add(
         "--ftest-level",
         type=float,
@@ -379,7 +491,10 @@ def _rivals(parser: argparse.ArgumentParser) -> None:
 
 
 def _ranking(parser: argparse.ArgumentParser) -> None:
-    add, default = parser.add_argument_group("ranking compartment models").add_argument, settings.RankSettings
+    add, default = (
+        parser.add_argument_group("ranking compartment models").add_argument,
+        settings.RankSettings,
+    )
     add(
         "--rank-models",
         action="store_true",
@@ -397,7 +512,12 @@ def _ranking(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="pulse duration in seconds, where the sidecar has none",
     )
-    add("--scheme-file", type=_pattern, metavar="FILE", help="a Camino scheme file, for pulse timings and echo times")
+    add(
+        "--scheme-file",
+        type=_pattern,
+        metavar="FILE",
+        help="a Camino scheme file, for pulse timings and echo times",
+    )
     add(
         "--rank-fa",
         type=float,
@@ -463,27 +583,36 @@ def _input(parser: argparse.ArgumentParser) -> None:
         "--bvec-convention",
         choices=("auto", "fsl", "voxel"),
         default="auto",
-        help="the axes of the .bvec file. fsl: as BIDS defines them; voxel: the image's voxel axes, as QSIPrep "
-        "writes (default: auto, by the program that made the dataset)",
+        help=(
+            "the axes of the .bvec file. fsl: as BIDS defines them; voxel: the image's voxel "
+            "axes, as QSIPrep writes (default: auto, by the program that made the dataset)"
+        ),
     )
     add(
         "--bval-scaling",
         choices=("auto", "yes", "no"),
         default="auto",
-        help="multiply each b-value by its vector's squared length (default: auto, which stops with an error if the "
-        "files allow both readings)",
+        help=(
+            "multiply each b-value by its vector's squared length (default: auto, which stops "
+            "with an error if the files allow both readings)"
+        ),
     )
     add(
         "--grad-dev",
         type=_pattern,
         metavar="FILE",
-        help="an image of gradient non-linearity in FSL's layout; QSIPrep's file is found automatically",
+        help=(
+            "an image of gradient non-linearity in FSL's layout; QSIPrep's file is found "
+            "automatically"
+        ),
     )
     add(
         "--denoiser",
         choices=settings.DENOISERS,
         default=settings.DENOISERS[0],
-        help="for --preprocess denoise: mppca (MP-PCA, the default) or nlm (Rician non-local means)",
+        help=(
+            "for --preprocess denoise: mppca (MP-PCA, the default) or nlm (Rician non-local means)"
+        ),
     )
     add(
         "--separate-runs",
@@ -539,7 +668,11 @@ def to_options(arguments: argparse.Namespace) -> settings.Options:
     def build(kind: Any) -> Any:
         return kind(**{field.name: given[field.name] for field in fields(kind)})
 
-    given |= {"query": build(settings.Query), "read": build(settings.ReadSettings), "fit": build(settings.FitSettings)}
+    given |= {
+        "query": build(settings.Query),
+        "read": build(settings.ReadSettings),
+        "fit": build(settings.FitSettings),
+    }
     given["rank"] = build(settings.RankSettings)
     options: settings.Options = build(settings.Options)
     return options

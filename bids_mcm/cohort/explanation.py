@@ -1,7 +1,8 @@
 """What changed in a tract or cluster: weigh four simple explanations by their evidence.
 
-Each run gives five numbers for each shell: the signal's parts of orders 2 and 4 that belong to the bundle's own
-fascicles, the same for the fascicles that cross it, and the mean signal. An explanation says how they change together.
+Each run gives five numbers for each shell: the signal's parts of orders 2 and 4 that belong to the
+bundle's own fascicles, the same for the fascicles that cross it, and the mean signal. An
+explanation says how they change together.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,8 @@ CLEAR_WEIGHT = 0.75
 FREE_WATER = 3.0e-3  # mm²/s
 # No explanation is exact. This share of the change's size counts as further noise in each number.
 MISFIT = 0.1
-# A voxel without a crossing counts this much. A change of the region must be compared in the same voxels for both.
+# A voxel without a crossing counts this much. A change of the region must be compared in the same
+# voxels for both.
 UNCROSSED_WEIGHT = 0.1
 # With less than this many voxels' worth of crossing fascicles, their numbers are left out.
 FEWEST_CROSSINGS = 10
@@ -27,11 +29,14 @@ _OWN, _CROSSING, _MEAN = slice(0, 2), slice(2, 4), 4
 
 @dataclass(frozen=True)
 class Signature:
-    """Turns a run's `levels` and `orders`, as `fit_fractions` gives them, into one bundle's five numbers."""
+    """Turns a run's `levels` and `orders`, as `fit_fractions` gives them, into one bundle's five
+    numbers.
+    """
 
     voxels: Array  # their rows
     weights: Array
-    members: Array  # (voxels, L, 2): the cohort's fractions of the own fascicles, and of the crossing ones
+    # (voxels, L, 2): the cohort's fractions of the own fascicles, and of the crossing ones.
+    members: Array
     products: Array  # (voxels, 2 orders, 2, 2): each voxel's normal equations
     is_crossed: bool
 
@@ -45,10 +50,13 @@ class Signature:
         products = np.einsum("vka,vkjl,vjb->vlab", members, overlaps, members)
         crossed, weights = members[..., 1].any(axis=1), weights[voxels].max(axis=1)
         is_crossed = bool(weights[crossed].sum() >= FEWEST_CROSSINGS)
-        return cls(voxels, weights * np.where(crossed, 1, UNCROSSED_WEIGHT), members, products, is_crossed)
+        return cls(
+            voxels, weights * np.where(crossed, 1, UNCROSSED_WEIGHT), members, products, is_crossed
+        )
 
     def __call__(self, levels: Array, orders: Array, terms: Array) -> Array:
-        """Of one shell: `levels` (voxels,) and `orders` (voxels, L, 2) for `self.voxels`, and the kernel's `terms`.
+        """Of one shell: `levels` (voxels,) and `orders` (voxels, L, 2) for `self.voxels`, and the
+        kernel's `terms`.
 
         The first four numbers are about 1. All are NaN if half of the bundle was not scanned.
         """
@@ -64,14 +72,21 @@ class Signature:
 def weigh_explanations(
     values: Array, start: Array, b_values: Sequence[float], design: Array, is_crossed: bool
 ) -> Array | None:
-    """The Akaike weights of `EXPLANATIONS` for the effect of the design's first column; None with too few people.
+    """The Akaike weights of `EXPLANATIONS` for the effect of the design's first column; None with
+    too few people.
 
-    `values` is (people, shells, 5), and `start` (shells, 5) the level from which they change. A fifth rival says that
-    only the crossing fascicles changed. It names nothing in this bundle, so its weight is shared among the four.
+    `values` is (people, shells, 5), and `start` (shells, 5) the level from which they change. A
+    fifth rival says that only the crossing fascicles changed. It names nothing in this bundle, so
+    its weight is shared among the four.
     """
     known = np.isfinite(values).all(axis=(1, 2))
-    used = np.tile([True, True, is_crossed, is_crossed, True], len(b_values)) & (start.ravel() > 0.01)
-    y, x = values[known].reshape(known.sum(), start.size)[:, used] / start.ravel()[used], design[known]
+    used = np.tile([True, True, is_crossed, is_crossed, True], len(b_values)) & (
+        start.ravel() > 0.01
+    )
+    y, x = (
+        values[known].reshape(known.sum(), start.size)[:, used] / start.ravel()[used],
+        design[known],
+    )
     if not known.any() or (freedom := len(x) - np.linalg.matrix_rank(x)) < 2:
         return None
     solve = np.linalg.pinv(x)
@@ -79,9 +94,12 @@ def weigh_explanations(
         return None
     residuals = y - x @ (solve @ y)
     covariance = residuals.T @ residuals / freedom
-    shrinkage = len(effect) / (len(effect) + freedom) / 2  # few people cannot tell all the correlations
+    # Few people cannot tell all the correlations.
+    shrinkage = len(effect) / (len(effect) + freedom) / 2
     covariance = (1 - shrinkage) * covariance + shrinkage * np.diag(covariance.diagonal())
-    covariance = covariance * (solve[0] @ solve[0]) + np.square(MISFIT * np.abs(effect).max()) * np.eye(len(effect))
+    covariance = covariance * (solve[0] @ solve[0]) + np.square(
+        MISFIT * np.abs(effect).max()
+    ) * np.eye(len(effect))
     whiten, scores = np.linalg.inv(np.linalg.cholesky(covariance)), []
     for rival in _rivals(b_values, start[:, _MEAN])[: 4 + is_crossed]:
         ways = whiten @ rival.reshape(len(rival), -1)[:, used].T

@@ -1,7 +1,9 @@
-"""Count and orient the cohort's fascicles in the pooled signal, by Akaike averaging over 0..L of them.
+"""Count and orient the cohort's fascicles in the pooled signal, by Akaike averaging over 0..L of
+them.
 
-The candidate with l fascicles is the orientation density F(g) = Σₖ fₖ·[5·p₂·P₂(g·μₖ) + 9·p₄·P₄(g·μₖ)]. The pooled
-signal is blurrier than anyone's own, so p₂, p₄ and the size of the model's error are learnt from it.
+The candidate with l fascicles is the orientation density F(g) = Σₖ fₖ·[5·p₂·P₂(g·μₖ) +
+9·p₄·P₄(g·μₖ)]. The pooled signal is blurrier than anyone's own, so p₂, p₄ and the size of the
+model's error are learnt from it.
 """
 
 from dataclasses import dataclass, replace
@@ -23,11 +25,13 @@ from bids_mcm.models.candidates import THOROUGH, Candidates, fit_candidates
 from bids_mcm.models.model import Model
 from bids_mcm.scheme import hemisphere
 
-# The most anisotropic voxels are taken to hold one fascicle. While fascicles are counted, theirs is this fraction.
+# The most anisotropic voxels are taken to hold one fascicle. While fascicles are counted, theirs is
+# this fraction.
 SINGLE_SHARE, SINGLE_FRACTION = 0.03, 0.8
 LEAST_FRACTION = 0.08
-# The model's error lies mostly in order 2 and the evidence for a crossing in order 4, so the fit stresses the latter.
-# The size of P₂ and of P₄ in the signal that is fitted, for a density with p₂ = p₄ = 1:
+# The model's error lies mostly in order 2 and the evidence for a crossing in order 4, so the fit
+# stresses the latter. The size of P₂ and of P₄ in the signal that is fitted, for a density with p₂
+# = p₄ = 1:
 SECOND, FOURTH = -0.4, 0.3
 LEAST_SHARPNESS = 0.2
 LEAST_TOLERANCE, MOST_TOLERANCE = 0.002, 0.012
@@ -39,11 +43,15 @@ _ORDER = ORDER[1:]
 
 @dataclass(frozen=True)
 class Fascicles:
-    """The cohort's fascicles, with a row for each voxel. Slots are sorted by fraction, and unused ones are zero."""
+    """The cohort's fascicles, with a row for each voxel.
+
+    Slots are sorted by fraction, and unused ones are zero.
+    """
 
     directions: Array  # (voxels, L, 3), unit vectors in the group's world axes
     vf: Array  # (voxels, L)
-    weights: Array  # (voxels, L + 1), of the candidates with 0..L fascicles; zero where nobody was scanned
+    # (voxels, L + 1), of the candidates with 0..L fascicles; zero where nobody was scanned.
+    weights: Array
     kernel: Kernel
 
     @property
@@ -55,17 +63,25 @@ class Fascicles:
 class _Calibration:
     gain: float  # p₂
     sharpness: float  # p₄ / p₂
-    tolerance: float  # ε: the model's error counts as noise of variance ε times the voxel's anisotropy
+    # ε: the model's error counts as noise of variance ε times the voxel's anisotropy.
+    tolerance: float
 
 
 def find_fascicles(pool: Pool, max_fascicles: int, runner: Runner) -> Fascicles:
-    """The fascicles and the kernel of a pool. Raises DataError if it holds no anisotropic tissue."""
+    """The fascicles and the kernel of a pool.
+
+    Raises DataError if it holds no anisotropic tissue.
+    """
     sample = sampled_voxels(len(pool.coverage))
     calibration = _calibrate(pool.equations[sample], pool.coverage[sample])
     work = partial(_decide, calibration, max_fascicles)
-    maps = runner.over_voxels("Finding the cohort's fascicles", len(pool.coverage), pool.equations.__getitem__, work)
+    maps = runner.over_voxels(
+        "Finding the cohort's fascicles", len(pool.coverage), pool.equations.__getitem__, work
+    )
     maps["weights"][pool.coverage == 0] = 0
-    shells, scale = learn_shells(pool.shells, pool.shell_people, maps["directions"][sample], maps["vf"][sample])
+    shells, scale = learn_shells(
+        pool.shells, pool.shell_people, maps["directions"][sample], maps["vf"][sample]
+    )
     vf = maps["vf"] * np.float32(scale)
     vf /= np.maximum(vf.sum(axis=1, keepdims=True), 1)
     noise, single = pool.noise / pool.people, SINGLE_FRACTION * scale
@@ -81,19 +97,34 @@ def _densities(equations: Array) -> tuple[Array, Array]:
     matrices = symmetric(equations).astype(np.float64)
     covariance = np.linalg.inv(matrices[:, :-1, :-1] + np.eye(len(_ORDER)))
     density = np.einsum("nij,nj->ni", covariance, matrices[:, -1, :-1])
-    return density, np.einsum("nii->ni", covariance) - np.einsum("nij,nij->ni", covariance, covariance)
+    return density, np.einsum("nii->ni", covariance) - np.einsum(
+        "nij,nij->ni", covariance, covariance
+    )
 
 
 def _fit(calibration: _Calibration, largest: int, equations: Array) -> tuple[Candidates, Array]:
-    """The candidates, fitted to F on evenly spread axes, and the variance of the noise on that scale."""
+    """The candidates, fitted to F on evenly spread axes, and the variance of the noise on that
+    scale.
+    """
     density, variances = _densities(equations)
     scale = np.where(_ORDER == 2, SECOND, FOURTH) / (2 * _ORDER + 1) / calibration.gain
-    # A constant is added and fitted, because the starts come from a tensor, which needs a positive signal.
+    # A constant is added and fitted, because the starts come from a tensor, which needs a positive
+    # signal.
     signal = 1 + multiply(density * scale, unit_harmonics(_AXES)[:, 1:].T)
     constants = {"second": SECOND, "fourth": FOURTH * calibration.sharpness}
-    model = Model("pooled", legendre_term, tuple(constants), {"level": Term(ball, (0.0,))}, constants=constants)
-    noise = len(_AXES) * np.maximum(*(row_means((variances * scale**2)[:, order == _ORDER]) for order in (2, 4)))
-    return fit_candidates(model, Observations(_AXES, signal), largest, THOROUGH), np.maximum(noise, 1e-9)
+    model = Model(
+        "pooled",
+        legendre_term,
+        tuple(constants),
+        {"level": Term(ball, (0.0,))},
+        constants=constants,
+    )
+    noise = len(_AXES) * np.maximum(
+        *(row_means((variances * scale**2)[:, order == _ORDER]) for order in (2, 4))
+    )
+    return fit_candidates(model, Observations(_AXES, signal), largest, THOROUGH), np.maximum(
+        noise, 1e-9
+    )
 
 
 def _calibrate(equations: Array, coverage: Array) -> _Calibration:
@@ -109,8 +140,13 @@ def _calibrate(equations: Array, coverage: Array) -> _Calibration:
     second = max(second, 1e-3)
     calibration = _Calibration(second / SINGLE_FRACTION, max(fourth / second, LEAST_SHARPNESS), 0.0)
     fits, noise = _fit(calibration, 2, equations[single])
-    gain = (fits.costs[:, 1] - fits.costs[:, 2] - FASCICLE_PENALTY * noise) / np.maximum(fits.costs[:, 0], 1e-9)
-    return replace(calibration, tolerance=float(np.clip(np.quantile(gain, 0.9) / 2, LEAST_TOLERANCE, MOST_TOLERANCE)))
+    gain = (fits.costs[:, 1] - fits.costs[:, 2] - FASCICLE_PENALTY * noise) / np.maximum(
+        fits.costs[:, 0], 1e-9
+    )
+    return replace(
+        calibration,
+        tolerance=float(np.clip(np.quantile(gain, 0.9) / 2, LEAST_TOLERANCE, MOST_TOLERANCE)),
+    )
 
 
 def _decide(calibration: _Calibration, largest: int, equations: Array) -> Maps:

@@ -1,9 +1,12 @@
-"""One run's fractions along the cohort's fascicles, by linear least squares with the cohort's kernel.
+"""One run's fractions along the cohort's fascicles, by linear least squares with the cohort's
+kernel.
 
-Fractions are not held within 0 and 1: a bound would move them more in noisier scans, and so make groups differ.
+Fractions are not held within 0 and 1: a bound would move them more in noisier scans, and so make
+groups differ.
 
-A person's fascicle points a little differently from the cohort's. In a crossing that would pass signal from one
-fascicle to another, so each also has two small tilts, which enter the model to first order.
+A person's fascicle points a little differently from the cohort's. In a crossing that would pass
+signal from one fascicle to another, so each also has two small tilts, which enter the model to
+first order.
 """
 
 from dataclasses import dataclass
@@ -20,7 +23,8 @@ from bids_mcm.core.vecmath import dot, tangents, vector_at
 
 # A prior this wide about the cohort's fraction only settles what a scan cannot tell at all.
 PRIOR_SPREAD = 1.5
-# Radians: the standard deviation of a tilt's prior. It keeps fascicles that lie close from taking each other's place.
+# Radians: the standard deviation of a tilt's prior. It keeps fascicles that lie close from taking
+# each other's place.
 TILT_SPREAD = 0.2
 
 
@@ -31,7 +35,8 @@ class Fractions:
     vf: Array  # (voxels, L); 0 in the slots that the cohort does not use
     error: Array  # (voxels,): the root mean square residual
     levels: Array  # (voxels, shells): each shell's mean over the sphere
-    orders: Array  # (voxels, shells, L, 2): the signal's parts of order 2 and of order 4, along each fascicle
+    # (voxels, shells, L, 2): the signal's parts of order 2 and of order 4, along each fascicle.
+    orders: Array
 
 
 class _Scan(NamedTuple):
@@ -43,7 +48,9 @@ class _Scan(NamedTuple):
     weights: Floats2  # no rows if all are 1
 
 
-def fit_fractions(run: Placed, directions: Array, cohort_vf: Array, cohort_kernel: Kernel) -> Fractions:
+def fit_fractions(
+    run: Placed, directions: Array, cohort_vf: Array, cohort_kernel: Kernel
+) -> Fractions:
     """`directions` (voxels, L, 3) and `cohort_vf` (voxels, L) are the cohort's fascicles."""
     (count, slots), shells, scanned = cohort_vf.shape, len(run.shells), run.scanned
     ends = np.array([volumes.stop for volumes in run.shells.values()], np.int64)
@@ -72,9 +79,18 @@ def _legendre(cosine: Lanes) -> tuple[Lanes, Lanes]:
 
 @helper
 def _fill_row(
-    direction: Floats1, terms: Floats1, turn: Rows, axes: Rows, tilts: Rows, used: int, row: Rows, cosines: Rows
+    direction: Floats1,
+    terms: Floats1,
+    turn: Rows,
+    axes: Rows,
+    tilts: Rows,
+    used: int,
+    row: Rows,
+    cosines: Rows,
 ) -> None:
-    """One volume's row of the design: for each fascicle its signal, and that signal's slopes by its two tilts."""
+    """One volume's row of the design: for each fascicle its signal, and that signal's slopes by its
+    two tilts.
+    """
     a, b, c = direction[0], direction[1], direction[2]
     x, y = turn[0] * a + turn[1] * b + turn[2] * c, turn[3] * a + turn[4] * b + turn[5] * c
     z = turn[6] * a + turn[7] * b + turn[8] * c
@@ -126,9 +142,25 @@ def _solve(products: Rows, unknowns: int, solution: Rows) -> None:
 
 
 @kernel
-def _fit(scan: _Scan, voxels: Ints1, used: int, axes: Floats3, prior: Floats2, precision: float, out: Floats2) -> None:
-    """Fit the `voxels`, which have `used` fascicles. A row of `out` is the error, vf, levels and orders."""
-    volumes, shells, slots, width = len(scan.gradients), len(scan.ends), prior.shape[1], 3 * used + 1
+def _fit(
+    scan: _Scan,
+    voxels: Ints1,
+    used: int,
+    axes: Floats3,
+    prior: Floats2,
+    precision: float,
+    out: Floats2,
+) -> None:
+    """Fit the `voxels`, which have `used` fascicles.
+
+    A row of `out` is the error, vf, levels and orders.
+    """
+    volumes, shells, slots, width = (
+        len(scan.gradients),
+        len(scan.ends),
+        prior.shape[1],
+        3 * used + 1,
+    )
     turn, axis, tilts, solution, products = (
         stack_rows(9),
         stack_rows(12),
@@ -136,7 +168,9 @@ def _fit(scan: _Scan, voxels: Ints1, used: int, axes: Floats3, prior: Floats2, p
         stack_rows(13),
         stack_rows(169),
     )
-    scratch = np.zeros((volumes * (width + used + 1) + shells * width + out.shape[1], WIDTH), np.float32)
+    scratch = np.zeros(
+        (volumes * (width + used + 1) + shells * width + out.shape[1], WIDTH), np.float32
+    )
     for first in range(0, len(voxels), WIDTH):
         rows = as_rows(scratch)
         cosines, weights = rows + volumes * width, rows + volumes * (width + used)
@@ -159,8 +193,24 @@ def _fit(scan: _Scan, voxels: Ints1, used: int, axes: Floats3, prior: Floats2, p
         for shell, end in enumerate(scan.ends):
             for i in range(start, end):
                 terms = scan.terms[shell]
-                _fill_row(scan.gradients[i], terms, turn, axis, tilts, used, rows + i * width, cosines + i * used)
-            _centre(rows + start * width, weights + start, end - start, width, means + shell * width, products)
+                _fill_row(
+                    scan.gradients[i],
+                    terms,
+                    turn,
+                    axis,
+                    tilts,
+                    used,
+                    rows + i * width,
+                    cosines + i * used,
+                )
+            _centre(
+                rows + start * width,
+                weights + start,
+                end - start,
+                width,
+                means + shell * width,
+                products,
+            )
             start = end
         for k in range(3 * used):
             products[k * width + k] += precision
@@ -185,12 +235,18 @@ def _summarise(
     slots: int,
     found: Rows,
 ) -> None:
-    """An order's part along a fascicle is that of the fitted fascicles, plus that of the residuals."""
+    """An order's part along a fascicle is that of the fitted fascicles, plus that of
+    the residuals.
+    """
     width, start, squares, samples = 3 * used + 1, 0, splat(0.0), splat(1e-6)
     for k in range(used):
         found[1 + k] = solution[3 * k]
     for shell, end in enumerate(scan.ends):
-        orders, total, level = found + 1 + slots + len(scan.ends) + 2 * slots * shell, splat(1e-6), splat(0.0)
+        orders, total, level = (
+            found + 1 + slots + len(scan.ends) + 2 * slots * shell,
+            splat(1e-6),
+            splat(0.0),
+        )
         for k in range(2 * used):
             orders[k] = 0.0
         for i in range(start, end):

@@ -4,8 +4,9 @@ With fractions fₖ along the axes μₖ, a shell's signal is
 
     S(g) / S0 = level + Σₖ fₖ·[second(b)·P₂(g·μₖ) + fourth(b)·P₄(g·μₖ)].
 
-The level is free in each voxel and shell, so water and grey matter are never read as fascicles. The unit of f is
-the share of S0 in parallel sticks of 2.0 µm²/ms that would give the same term of order 2.
+The level is free in each voxel and shell, so water and grey matter are never read as fascicles. The
+unit of f is the share of S0 in parallel sticks of 2.0 µm²/ms that would give the same term of order
+2.
 """
 
 from collections.abc import Callable, Mapping
@@ -18,14 +19,18 @@ from bids_mcm.core.mixture import Array
 from bids_mcm.plain import Plain
 
 STICK_DIFFUSIVITY = 2.0e-3  # mm²/s
-# In ln(b). Shells this close share what is learnt, so that no group of people is measured by a kernel of its own.
+# In ln(b). Shells this close share what is learnt, so that no group of people is measured by a
+# kernel of its own.
 SHARING_WIDTH = 0.25
-# In ln(b). Between shells further apart than this, the kernel cannot be carried to within a few per cent.
+# In ln(b). Between shells further apart than this, the kernel cannot be carried to within a few per
+# cent.
 NEARBY = 0.25
 
 
 class ShellKernel(Plain, frozen=True):
-    """The terms of the equation above as they were learnt at one b-value (s/mm²), as shares of S0."""
+    """The terms of the equation above as they were learnt at one b-value (s/mm²), as
+    shares of S0.
+    """
 
     b_value: int
     people: float
@@ -43,12 +48,19 @@ class Kernel(Plain, frozen=True):
     misfit_tolerance: float
 
     def at(self, b: float) -> Array:
-        """second(b) and fourth(b): those of typical white matter, times their learnt gains in the shells near b."""
+        """second(b) and fourth(b): those of typical white matter, times their learnt gains in the
+        shells near b.
+        """
         if not self.shells:
             return typical_terms(b)[1:]
         distances = np.square(np.log([each.b_value / b for each in self.shells]) / SHARING_WIDTH)
-        weights = [each.people for each in self.shells] * np.exp(-0.5 * (distances - distances.min()))
-        gains = [np.divide([each.second, each.fourth], typical_terms(each.b_value)[1:]) for each in self.shells]
+        weights = [each.people for each in self.shells] * np.exp(
+            -0.5 * (distances - distances.min())
+        )
+        gains = [
+            np.divide([each.second, each.fourth], typical_terms(each.b_value)[1:])
+            for each in self.shells
+        ]
         return np.asarray(typical_terms(b)[1:] * np.average(gains, axis=0, weights=weights))
 
 
@@ -58,8 +70,14 @@ def are_nearby(first: float, second: float) -> bool:
 
 
 def typical_terms(b: float) -> Array:
-    """The factors of P₀, P₂ and P₄ in the signal of half sticks and half hindered water, at a b-value in s/mm²."""
-    return _terms(lambda squares: 0.5 * np.exp(-b * 2e-3 * squares) + 0.5 * np.exp(-b * (0.6e-3 + 1.2e-3 * squares)))
+    """The factors of P₀, P₂ and P₄ in the signal of half sticks and half hindered water, at a
+    b-value in s/mm².
+    """
+    return _terms(
+        lambda squares: (
+            0.5 * np.exp(-b * 2e-3 * squares) + 0.5 * np.exp(-b * (0.6e-3 + 1.2e-3 * squares))
+        )
+    )
 
 
 def stick_terms(b: float) -> Array:
@@ -69,7 +87,9 @@ def stick_terms(b: float) -> Array:
 def _terms(signal: Callable[[Array], Array]) -> Array:
     """`signal` is a function of the squared cosine between gradient and fibre."""
     cosines, weights = _QUADRATURE
-    return np.asarray(weights * signal(cosines**2) @ legendre.legvander(cosines, 4)[:, ::2] * [0.5, 2.5, 4.5])
+    return np.asarray(
+        weights * signal(cosines**2) @ legendre.legvander(cosines, 4)[:, ::2] * [0.5, 2.5, 4.5]
+    )
 
 
 _QUADRATURE = legendre.leggauss(32)
@@ -78,11 +98,15 @@ _QUADRATURE = legendre.leggauss(32)
 def learn_shells(
     products: Mapping[int, Array], people: Mapping[int, float], directions: Array, vf: Array
 ) -> tuple[tuple[ShellKernel, ...], float]:
-    """Regress each shell's pooled signal on the cohort's fascicles. A shell that reaches none is left out.
+    """Regress each shell's pooled signal on the cohort's fascicles.
+
+    A shell that reaches none is left out.
 
     `vf` may have any scale. The factor that brings it to the kernel's unit is returned too.
     """
-    density = np.einsum("nk,nkh->nh", vf.astype(np.float64), unit_harmonics(directions) / (2 * ORDER + 1))
+    density = np.einsum(
+        "nk,nkh->nh", vf.astype(np.float64), unit_harmonics(directions) / (2 * ORDER + 1)
+    )
     terms = {}
     for b in sorted(products):
         if (used := (products[b][:, 0] > 0) & (density[:, 0] > 0)).any():
@@ -90,16 +114,26 @@ def learn_shells(
     # Each b-value counts by what it tells of order 2, so that a very low one cannot set the unit.
     sticks = {b: stick_terms(b)[1] for b in terms}
     total = sum(people[b] * sticks[b] ** 2 for b in terms)
-    scale = max(float(sum(people[b] * sticks[b] * terms[b][0] for b in terms) / total), 1e-3) if terms else 1.0
+    scale = (
+        max(float(sum(people[b] * sticks[b] * terms[b][0] for b in terms) / total), 1e-3)
+        if terms
+        else 1.0
+    )
     return tuple(ShellKernel(b, people[b], *(terms[b] / scale).tolist()) for b in terms), scale
 
 
 def _regress(products: Array, density: Array) -> Array:
     # Columns: the terms of orders 2 and 4, and the measured signal.
     design = np.zeros((len(density), len(ORDER) + 1, 3))
-    design[:, :-1, 0], design[:, :-1, 1], design[:, -1, 2] = density * (ORDER == 2), density * (ORDER == 4), 1
+    design[:, :-1, 0], design[:, :-1, 1], design[:, -1, 2] = (
+        density * (ORDER == 2),
+        density * (ORDER == 4),
+        1,
+    )
     counts = products[:, 0, 0]
     means = np.einsum("nh,nhk->nk", products[:, 0], design) / counts[:, None]
     about_means = (design.transpose(0, 2, 1) @ products @ design).sum(axis=0)
     about_means -= np.einsum("n,nj,nk->jk", counts, means, means)
-    return np.linalg.solve(about_means[:2, :2] + 1e-6 * counts.sum() * np.eye(2), about_means[:2, 2])
+    return np.linalg.solve(
+        about_means[:2, :2] + 1e-6 * counts.sum() * np.eye(2), about_means[:2, 2]
+    )

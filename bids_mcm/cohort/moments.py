@@ -1,7 +1,8 @@
-"""Least squares in the spherical harmonics of orders 0, 2 and 4, where each problem has its own directions.
+"""Least squares in the spherical harmonics of orders 0, 2 and 4, where each problem has its own
+directions.
 
-The 15 real harmonics have a mean square of 1 on the sphere. So those of order l obey the addition theorem in the form
-Σₘ Yₗₘ(g)·Yₗₘ(μ) = (2l + 1)·Pₗ(g·μ).
+The 15 real harmonics have a mean square of 1 on the sphere. So those of order l obey the addition
+theorem in the form Σₘ Yₗₘ(g)·Yₗₘ(μ) = (2l + 1)·Pₗ(g·μ).
 """
 
 import numpy as np
@@ -25,16 +26,22 @@ def unit_harmonics(axes: Array) -> Array:
     return np.asarray(harmonics(axes, (0, 2, 4)) * np.sqrt(2 * ORDER + 1), np.float32)
 
 
-def harmonic_products(directions: Array, turns: Array, measured: Array, weights: Array, mean_weight: float) -> Array:
-    """The normal equations Σᵢ wᵢ·aᵢaᵢᵀ of each problem, as lower triangles of shape (problems, 136).
+def harmonic_products(
+    directions: Array, turns: Array, measured: Array, weights: Array, mean_weight: float
+) -> Array:
+    """The normal equations Σᵢ wᵢ·aᵢaᵢᵀ of each problem, as lower triangles of shape (problems,
+    136).
 
-    aᵢ holds the harmonics at direction i and then measured value i. `directions` (N, 3) are multiplied by each
-    problem's matrix in `turns` (problems, 3, 3) and brought back to unit length. `measured` and `weights` have shape
-    (problems, N). The mean of the residuals counts `mean_weight` times: 1 is plain least squares, and with 0 any
-    constant may be added to the values.
+    aᵢ holds the harmonics at direction i and then measured value i. `directions` (N, 3) are
+    multiplied by each problem's matrix in `turns` (problems, 3, 3) and brought back to unit length.
+    `measured` and `weights` have shape (problems, N). The mean of the residuals counts
+    `mean_weight` times: 1 is plain least squares, and with 0 any constant may be added to the
+    values.
     """
     products = np.empty((len(measured), _PRODUCTS), np.float32)
-    _products(floats(directions), floats(turns), floats(measured), floats(weights), mean_weight, products)
+    _products(
+        floats(directions), floats(turns), floats(measured), floats(weights), mean_weight, products
+    )
     return products
 
 
@@ -48,7 +55,10 @@ def symmetric(triangles: Array) -> Array:
 
 @callback
 def legendre_term(values: Values, points: Points, out: Output) -> None:
-    """A mixture's term k₂·P₂(g·μ) + k₄·P₄(g·μ) at unit points g. Its scalars k₂ and k₄ must be constants."""
+    """A mixture's term k₂·P₂(g·μ) + k₄·P₄(g·μ) at unit points g.
+
+    Its scalars k₂ and k₄ must be constants.
+    """
     amplitude, second, fourth, axis = values[0], values[1], values[2], vector_at(values + 3)
     u, v = tangents(axis)
     for i in range(len(points.table)):
@@ -83,9 +93,19 @@ def _add_products(row: Rows, weight: Lanes, sums: Rows) -> None:
 
 @kernel
 def _products(
-    directions: Floats2, turns: Floats3, measured: Floats2, weights: Floats2, mean_weight: float, products: Floats2
+    directions: Floats2,
+    turns: Floats3,
+    measured: Floats2,
+    weights: Floats2,
+    mean_weight: float,
+    products: Floats2,
 ) -> None:
-    turn, row, weight, sums = stack_rows(9), stack_rows(_COLUMNS), stack_rows(1), stack_rows(_PRODUCTS)
+    turn, row, weight, sums = (
+        stack_rows(9),
+        stack_rows(_COLUMNS),
+        stack_rows(1),
+        stack_rows(_PRODUCTS),
+    )
     real, imaginary = stack_rows(5), stack_rows(5)
     for first in range(0, len(measured), WIDTH):
         last = min(WIDTH, len(measured) - first) - 1

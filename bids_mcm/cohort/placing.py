@@ -1,4 +1,6 @@
-"""Carry one run's measurements to the voxels of the group's grid, with its gradients turned to match."""
+"""Carry one run's measurements to the voxels of the group's grid, with its gradients turned to
+match.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +13,8 @@ from bids_mcm.spatial.jacobians import nearest_rotations
 from bids_mcm.spatial.warp import Sampler
 from bids_mcm.voxels import Voxels, signal_scale
 
-# Shells are named by multiples of this b-value, so that the protocols of a cohort share them where they can.
+# Shells are named by multiples of this b-value, so that the protocols of a cohort share them where
+# they can.
 SHELL_STEP = 100
 # The noise level, as a share of S0, of a run that comes without one.
 TYPICAL_NOISE = 0.05
@@ -21,24 +24,34 @@ CHUNK = 4096
 
 @dataclass(frozen=True)
 class Placed:
-    """A run's weighted volumes in the group's space. Arrays by voxel have a row for each that was scanned."""
+    """A run's weighted volumes in the group's space.
+
+    Arrays by voxel have a row for each that was scanned.
+    """
 
     scanned: Array  # boolean, for each of the group's voxels
     shells: dict[int, slice]  # each b-value's volumes, in s/mm² and rising
     gradients: Array  # (volumes, 3), in the run's world axes
     signal: Array  # (voxels, volumes), as a share of S0
-    weights: Array | None  # (voxels, volumes): under 1 where samples are missing, and None if none are
+    # (voxels, volumes): under 1 where samples are missing, and None if none are.
+    weights: Array | None
     turns: Array  # (voxels, 3, 3), from a nominal gradient to the true one in the group's axes
     noise: Array  # (voxels,): the standard deviation of one of the run's samples, as a share of S0
 
 
 def place(
-    voxels: Voxels, sampler: Sampler, jacobians: Array | None = None, sigma: Array | None = None, magnitude: bool = True
+    voxels: Voxels,
+    sampler: Sampler,
+    jacobians: Array | None = None,
+    sigma: Array | None = None,
+    magnitude: bool = True,
 ) -> Placed:
-    """The run in the group's voxels that `sampler` leads to. `jacobians` are the warp's there, if there is one.
+    """The run in the group's voxels that `sampler` leads to.
 
-    `sigma` is the noise level of each of the run's voxels, in the units of its signal. If the data are a `magnitude`,
-    it is used to take the Rician floor away.
+    `jacobians` are the warp's there, if there is one.
+
+    `sigma` is the noise level of each of the run's voxels, in the units of its signal. If the data
+    are a `magnitude`, it is used to take the Rician floor away.
     """
     scanned, matrix = sampler.scanned, sampler.matrix
     turns = np.tile(np.eye(3, dtype=np.float32), (matrix.shape[0], 1, 1))
@@ -52,7 +65,11 @@ def place(
         turns = turns @ (matrix @ voxels.warps.reshape(-1, 9)).reshape(-1, 3, 3)
 
     s0, names = _s0(voxels), shell_names(voxels.scheme)
-    noise = np.full_like(s0, TYPICAL_NOISE) if sigma is None else np.clip(sigma / s0, 1e-6, 1).astype(np.float32)
+    noise = (
+        np.full_like(s0, TYPICAL_NOISE)
+        if sigma is None
+        else np.clip(sigma / s0, 1e-6, 1).astype(np.float32)
+    )
     floor = noise if sigma is not None and magnitude and not voxels.floorless else None
     volumes = np.argsort(names, kind="stable")[np.count_nonzero(names == 0) :]
     signal, weights = _attenuation(voxels, volumes, names[volumes], s0, floor), None
@@ -64,17 +81,28 @@ def place(
         signal = matrix @ (signal * present) / np.maximum(weights, 1e-6)
     b_values, firsts, sizes = np.unique(names[volumes], return_index=True, return_counts=True)
     shells = {
-        int(b): slice(int(first), int(first + size)) for b, first, size in zip(b_values, firsts, sizes, strict=True)
+        int(b): slice(int(first), int(first + size))
+        for b, first, size in zip(b_values, firsts, sizes, strict=True)
     }
     gradients = voxels.scheme.bvecs[volumes].astype(np.float32)
-    return Placed(scanned, shells, gradients, signal, weights, np.ascontiguousarray(turns, np.float32), matrix @ noise)
+    return Placed(
+        scanned,
+        shells,
+        gradients,
+        signal,
+        weights,
+        np.ascontiguousarray(turns, np.float32),
+        matrix @ noise,
+    )
 
 
 def shell_names(scheme: Scheme) -> Array:
     """For each volume, its shell's mean b-value rounded to `SHELL_STEP`; 0 for a b0."""
     index = shell_index(scheme)
     means = np.bincount(index, scheme.bvals) / np.maximum(np.bincount(index), 1)
-    return np.asarray(SHELL_STEP * np.maximum(np.rint(means / SHELL_STEP), 1).astype(int)[index] * (index > 0))
+    return np.asarray(
+        SHELL_STEP * np.maximum(np.rint(means / SHELL_STEP), 1).astype(int)[index] * (index > 0)
+    )
 
 
 def chunks(count: int) -> Iterator[slice]:
@@ -82,8 +110,12 @@ def chunks(count: int) -> Iterator[slice]:
 
 
 def _s0(voxels: Voxels) -> Array:
-    """From the voxel's own b0s, not from its fit: what a scan's fit learnt for itself must not reach a contrast."""
-    s0 = np.concatenate([signal_scale(voxels.signal[rows], voxels.scheme) for rows in chunks(len(voxels))])
+    """From the voxel's own b0s, not from its fit: what a scan's fit learnt for itself must not
+    reach a contrast.
+    """
+    s0 = np.concatenate(
+        [signal_scale(voxels.signal[rows], voxels.scheme) for rows in chunks(len(voxels))]
+    )
     if voxels.missing is not None:
         is_b0 = voxels.scheme.is_b0
         present = ~voxels.missing[:, is_b0]
@@ -92,17 +124,25 @@ def _s0(voxels: Voxels) -> Array:
     return s0.astype(np.float32)
 
 
-def _attenuation(voxels: Voxels, volumes: Array, shell_b: Array, s0: Array, floor: Array | None) -> Array:
-    """S / S0 of these volumes, without the noise floor and at the b-value that names each one's shell."""
+def _attenuation(
+    voxels: Voxels, volumes: Array, shell_b: Array, s0: Array, floor: Array | None
+) -> Array:
+    """S / S0 of these volumes, without the noise floor and at the b-value that names each one's
+    shell.
+    """
     scheme, signal = voxels.scheme, np.empty((len(voxels), len(volumes)), np.float32)
     for rows in chunks(len(voxels)):
-        values, true_b = voxels.signal[rows].take(volumes, axis=1) / s0[rows, None], scheme.bvals[volumes]
+        values, true_b = (
+            voxels.signal[rows].take(volumes, axis=1) / s0[rows, None],
+            scheme.bvals[volumes],
+        )
         if floor is not None:
             values = _without_noise_bias(values, floor[rows, None], int(scheme.is_b0.sum()))
         if voxels.warps is not None:
             true_b = true_b * np.square(voxels.warps[rows] @ scheme.bvecs[volumes].T).sum(axis=1)
         if (powers := (shell_b / true_b - 1).astype(np.float32)).any():
-            values *= np.clip(values, 0.02, 1) ** powers  # as if the decay were exponential: S(b) = S(b′)^(b/b′)
+            # As if the decay were exponential: S(b) = S(b′)^(b/b′).
+            values *= np.clip(values, 0.02, 1) ** powers
         signal[rows] = values
     return signal
 
@@ -110,9 +150,12 @@ def _attenuation(voxels: Voxels, volumes: Array, shell_b: Array, s0: Array, floo
 def _without_noise_bias(values: Array, noise: Array, b0_count: int) -> Array:
     """Magnitudes over S0, changed so that their mean does not depend on the noise level σ.
 
-    The mean of y - σ²/2y is within σ/10 of the true signal wherever that is σ or more. All later steps are linear, so
-    they add no bias. The last factor undoes what the floor and the variance of the b0s do to the mean of 1/S0.
+    The mean of y - σ²/2y is within σ/10 of the true signal wherever that is σ or more. All later
+    steps are linear, so they add no bias. The last factor undoes what the floor and the variance of
+    the b0s do to the mean of 1/S0.
     """
     variance = noise * noise
     values = values - 0.5 * variance / np.maximum(values, 0.25 * noise)
-    return np.asarray(values * (1 + 0.5 * variance) / (1 + variance / b0_count) if b0_count else values)
+    return np.asarray(
+        values * (1 + 0.5 * variance) / (1 + variance / b0_count) if b0_count else values
+    )

@@ -9,22 +9,28 @@ from scipy import sparse
 from bids_mcm.core.mixture import Array
 
 LINK_DEGREES = 25.0
-# Shares of the kernel's `single_fraction`. Smaller fascicles of the cohort are too uncertain in any one person to be
-# worth a test, unless they are clear in many people.
+# Shares of the kernel's `single_fraction`. Smaller fascicles of the cohort are too uncertain in any
+# one person to be worth a test, unless they are clear in many people.
 LEAST_TESTED, CLEAR = 0.1875, 0.25
-# The full width at half maximum of the smoothing in mm, and the most rounds of neighbours that may give it.
+# The full width at half maximum of the smoothing in mm, and the most rounds of neighbours that may
+# give it.
 SMOOTHING_WIDTH, MOST_ROUNDS = 10.0, 8
-# A neighbour's weight is a Gaussian of the angle between the two, with this standard deviation in degrees.
+# A neighbour's weight is a Gaussian of the angle between the two, with this standard deviation in
+# degrees.
 SMOOTHING_DEGREES = 9.0
-# An effect under this share of the strongest within reach may have been carried there by the smoothing alone.
+# An effect under this share of the strongest within reach may have been carried there by the
+# smoothing alone.
 SPILL = 1 / 3
 
 
 def fascicle_graph(voxels: Array, directions: Array, tested: Array) -> sparse.csr_array:
-    """The symmetric graph of the true entries of `tested` (voxels, L), in C order. It has no diagonal.
+    """The symmetric graph of the true entries of `tested` (voxels, L), in C order.
 
-    `voxels` is the mask whose voxels the rows stand for. Two fascicles are linked if their voxels touch (26
-    neighbours), each is the other's closest match there, and they lie within `LINK_DEGREES`.
+    It has no diagonal.
+
+    `voxels` is the mask whose voxels the rows stand for. Two fascicles are linked if their voxels
+    touch (26 neighbours), each is the other's closest match there, and they lie within
+    `LINK_DEGREES`.
     """
     used = tested.any(axis=1)
     axes, tested = (directions * tested[..., None])[used], tested[used]
@@ -38,7 +44,9 @@ def fascicle_graph(voxels: Array, directions: Array, tested: Array) -> sparse.cs
         here, there = np.flatnonzero(neighbour >= 0), neighbour[neighbour >= 0]
         cosines = np.abs(axes[here] @ axes[there].transpose(0, 2, 1))
         pair, ours, theirs = np.nonzero(cosines > np.cos(np.radians(LINK_DEGREES)))
-        mutual = (cosines[pair, ours].argmax(axis=1) == theirs) & (cosines[pair, :, theirs].argmax(axis=1) == ours)
+        mutual = (cosines[pair, ours].argmax(axis=1) == theirs) & (
+            cosines[pair, :, theirs].argmax(axis=1) == ours
+        )
         links.append(np.stack([element[here[pair], ours], element[there[pair], theirs]])[:, mutual])
     first, second = np.hstack(links)
     size = int(tested.sum())
@@ -48,14 +56,19 @@ def fascicle_graph(voxels: Array, directions: Array, tested: Array) -> sparse.cs
 
 @dataclass(frozen=True)
 class Smoother:
-    """Averages each person's values over linked fascicles, in rounds. Each round reaches one voxel further."""
+    """Averages each person's values over linked fascicles, in rounds.
+
+    Each round reaches one voxel further.
+    """
 
     links: sparse.csr_array
     rounds: int
 
     @classmethod
     def along(cls, graph: sparse.csr_array, axes: Array, spacing: Array) -> "Smoother":
-        """`axes` (elements, 3) are the directions of the graph's fascicles, and `spacing` is the voxel's size in mm."""
+        """`axes` (elements, 3) are the directions of the graph's fascicles, and `spacing` is the
+        voxel's size in mm.
+        """
         first, second = graph.nonzero()
         sines = 1 - np.square(np.einsum("ni,ni->n", axes[first], axes[second]))
         weights = np.exp(-0.5 * sines / np.radians(SMOOTHING_DEGREES) ** 2).astype(np.float32)
@@ -67,8 +80,8 @@ class Smoother:
     def __call__(self, table: Array, centre: Array | float = 0.0) -> Array:
         """Smooth a table of shape (elements, people). NaN stays NaN, and is left out of all means.
 
-        Only the differences from each element's `centre` are smoothed. Plain values would not do: they fall at the
-        edge of a scan that lacks a large neighbour.
+        Only the differences from each element's `centre` are smoothed. Plain values would not do:
+        they fall at the edge of a scan that lacks a large neighbour.
         """
         known, centre = np.isfinite(table), np.reshape(centre, (-1, 1))
         counted = known[:, :1] if (known == known[:, :1]).all() else known
@@ -79,7 +92,10 @@ class Smoother:
         return np.where(known, centre + means, np.nan).astype(np.float32)
 
     def spilled(self, effect: Array) -> Array:
-        """Where an effect is no more than the tail of a neighbour's. A strong one would else seem far too large."""
+        """Where an effect is no more than the tail of a neighbour's.
+
+        A strong one would else seem far too large.
+        """
         size = strongest = np.abs(effect)
         for _ in range(self.rounds):
             strongest = np.maximum.reduceat(strongest[self.links.indices], self.links.indptr[:-1])
@@ -87,8 +103,13 @@ class Smoother:
 
 
 def smoothing_width(spacing: Array, rounds: int | None = None) -> float:
-    """The full width at half maximum in mm, within a bundle. Each round adds a variance of 2/3 voxel²."""
-    return float(np.sqrt(8 * np.log(2) * (rounds or _rounds(spacing)) * 2 / 3 * np.square(spacing).mean()))
+    """The full width at half maximum in mm, within a bundle.
+
+    Each round adds a variance of 2/3 voxel².
+    """
+    return float(
+        np.sqrt(8 * np.log(2) * (rounds or _rounds(spacing)) * 2 / 3 * np.square(spacing).mean())
+    )
 
 
 def _rounds(spacing: Array) -> int:

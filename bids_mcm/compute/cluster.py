@@ -54,8 +54,8 @@ class _Attendance:
                 log.warning(text, self._address, PATIENCE_SECONDS, extra={"journal": False})
             elif time.monotonic() - self._empty_since > PATIENCE_SECONDS:
                 raise InputOutputError(
-                    f"Every Dask worker left {self._address}, and none came back. Start new ones: the same command "
-                    "resumes."
+                    f"Every Dask worker left {self._address}, and none came back. Start new ones: "
+                    "the same command resumes."
                 )
 
 
@@ -73,18 +73,28 @@ def on_cluster(address: str, local: Runner) -> Iterator[Runner]:
         try:
             client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
         except OSError:
-            raise InputOutputError(f"No Dask scheduler answers at {address}. Check the address and its port.") from None
+            raise InputOutputError(
+                f"No Dask scheduler answers at {address}. Check the address and its port."
+            ) from None
         except (ValueError, RuntimeError) as error:
-            raise UsageError(f"--scheduler {address} is not an address such as tcp://HOST:8786: {error}.") from None
+            raise UsageError(
+                f"--scheduler {address} is not an address such as tcp://HOST:8786: {error}."
+            ) from None
 
-        lost = InputOutputError(f"The Dask scheduler at {address} was lost. The same command resumes.")
+        lost = InputOutputError(
+            f"The Dask scheduler at {address} was lost. The same command resumes."
+        )
         attendance = _Attendance(address, lambda: bool(client.nthreads()))
 
         def remote(function: Callable[..., Any], *arguments: Any) -> Any:
             try:
-                return attendance.result(client.submit(_call, __version__, function, *arguments, pure=False))
+                return attendance.result(
+                    client.submit(_call, __version__, function, *arguments, pure=False)
+                )
             except distributed.KilledWorker:
-                raise InputOutputError("One task killed several Dask workers in turn. Give them more memory.") from None
+                raise InputOutputError(
+                    "One task killed several Dask workers in turn. Give them more memory."
+                ) from None
             except Exception as error:  # Dask has no one error for a closed client
                 if isinstance(error, CancelledError) or client.status != "running":
                     raise lost from None
@@ -107,5 +117,8 @@ def on_cluster(address: str, local: Runner) -> Iterator[Runner]:
 
 def _call(version: str, function: Callable[..., Any], *arguments: Any) -> Any:
     if version != __version__:
-        raise UsageError(f"A Dask worker has bids_mcm {__version__}, but this is {version}. Install the same on all.")
+        raise UsageError(
+            f"A Dask worker has bids_mcm {__version__}, but this is {version}. Install the same "
+            "on all."
+        )
     return function(*arguments)

@@ -18,7 +18,9 @@ ARM_MACHINES, ARM_FAMILY = ("aarch64", "arm64"), "generic"
 def families_to_build() -> list[str]:
     """Those of this machine's architecture."""
     machine = platform.machine()
-    return [ARM_FAMILY] if machine in ARM_MACHINES else list(FAMILIES) if machine == "x86_64" else []
+    return (
+        [ARM_FAMILY] if machine in ARM_MACHINES else list(FAMILIES) if machine == "x86_64" else []
+    )
 
 
 def family(features: Mapping[str, bool]) -> str | None:
@@ -26,9 +28,16 @@ def family(features: Mapping[str, bool]) -> str | None:
 
 
 def target_prebuilt_kernels() -> None:
-    """Have numba compile for this CPU's family, not its exact model. Call it before numba is imported."""
+    """Have numba compile for this CPU's family, not its exact model.
+
+    Call it before numba is imported.
+    """
     if os.environ.get(PREBUILT) and "NUMBA_CPU_NAME" not in os.environ:
         from llvmlite.binding import get_host_cpu_features
 
-        if name := ARM_FAMILY if platform.machine() in ARM_MACHINES else family(get_host_cpu_features()):
+        if (
+            name := ARM_FAMILY
+            if platform.machine() in ARM_MACHINES
+            else family(get_host_cpu_features())
+        ):
             os.environ.update(NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES="")

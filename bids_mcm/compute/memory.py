@@ -6,7 +6,8 @@ from dataclasses import replace
 from bids_mcm.compute.runner import Runner
 from bids_mcm.errors import DataError
 
-# Measured, with some room: the interpreter and kernels; per grid voxel; per masked voxel beside its signal.
+# Measured, with some room: the interpreter and kernels; per grid voxel; per masked voxel beside its
+# signal.
 BASE_MB, GRID_BYTES, VOXEL_BYTES = 330, 40, 520
 SMALLEST_CHUNK = 256
 
@@ -24,7 +25,9 @@ def _fixed_bytes(grid: int, voxels: int, volumes: int) -> int:
     return (BASE_MB << 20) + grid * GRID_BYTES + voxels * (VOXEL_BYTES + 4 * volumes)
 
 
-def within_memory(runner: Runner, limit_mb: int | None, name: str, grid: int, voxels: int, volumes: int) -> Runner:
+def within_memory(
+    runner: Runner, limit_mb: int | None, name: str, grid: int, voxels: int, volumes: int
+) -> Runner:
     """The runner with chunks, and if need be threads, cut down to fit."""
     if limit_mb is None:
         return runner
@@ -32,8 +35,9 @@ def within_memory(runner: Runner, limit_mb: int | None, name: str, grid: int, vo
     if room < SMALLEST_CHUNK:
         needed = needed_mb(grid, voxels, volumes)
         raise DataError(
-            f"{name} ({voxels:,} voxels × {volumes} volumes) needs about {needed} MB, but {limit_mb} MB are allowed. "
-            "Raise --mem-mb and the job's memory, or give a smaller --mask."
+            f"{name} ({voxels:,} voxels × {volumes} volumes) needs about {needed} MB, but "
+            f"{limit_mb} MB are allowed. Raise --mem-mb and the job's memory, or give a smaller "
+            "--mask."
         )
     threads = min(runner.threads, room // SMALLEST_CHUNK)
     return replace(runner, threads=threads, chunk=min(runner.chunk, room // threads))

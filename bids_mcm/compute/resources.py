@@ -15,29 +15,43 @@ LIBRARY_ADDRESSES_MB, THREAD_ADDRESSES_MB = 350, 72
 
 
 def allowed_cores() -> int:
-    """The least of the CPU affinity, the cgroup quotas, the scheduler's grant and what `ulimit -v` has room for."""
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    """The least of the CPU affinity, the cgroup quotas, the scheduler's grant and what `ulimit -v`
+    has room for.
+    """
+    limits = [
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    ]
     limits += _from_environment("SLURM_CPUS_PER_TASK") or _from_environment("SLURM_CPUS_ON_NODE")
     limits += [count for name in CORE_VARIABLES for count in _from_environment(name)]
     # Threads get at most a quarter of the addresses, which leaves the rest to the data.
     limits += [max(size // (4 * THREAD_ADDRESSES_MB), 1) for size in _ulimit_mb("RLIMIT_AS")]
     for folder in _cgroup_folders("cpu"):
-        quota = _numbers(folder / "cpu.max") or _numbers(folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us")
+        quota = _numbers(folder / "cpu.max") or _numbers(
+            folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us"
+        )
         if len(quota) == 2 and min(quota) > 0:
             limits.append(math.ceil(quota[0] / quota[1]))
     return min(limits)
 
 
 def allowed_memory_mb() -> int | None:
-    """The least of the physical memory, the cgroup limits, Slurm's grant, `ulimit -v` and `ulimit -d`."""
+    """The least of the physical memory, the cgroup limits, Slurm's grant, `ulimit -v` and `ulimit
+    -d`.
+    """
     limits = _from_environment("SLURM_MEM_PER_NODE")
     limits += [each * allowed_cores() for each in _from_environment("SLURM_MEM_PER_CPU")]
     unused = LIBRARY_ADDRESSES_MB + THREAD_ADDRESSES_MB * allowed_cores()
-    limits += [max(size - unused, 1) for size in _ulimit_mb("RLIMIT_AS")] + _ulimit_mb("RLIMIT_DATA")
+    limits += [max(size - unused, 1) for size in _ulimit_mb("RLIMIT_AS")] + _ulimit_mb(
+        "RLIMIT_DATA"
+    )
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") >> 20)
     for folder in _cgroup_folders("memory"):
-        limits += [size >> 20 for name in ("memory.max", "memory.limit_in_bytes") for size in _numbers(folder / name)]
+        limits += [
+            size >> 20
+            for name in ("memory.max", "memory.limit_in_bytes")
+            for size in _numbers(folder / name)
+        ]
     return min(limits, default=None)
 
 

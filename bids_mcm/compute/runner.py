@@ -25,8 +25,13 @@ def no_progress(label: str, total: int) -> Iterator[Callable[[int], Any]]:
     yield lambda done: None
 
 
-def in_order(work: Callable[[_Batch], _Result], items: Iterable[_Batch], threads: int, ahead: int) -> Iterator[_Result]:
-    """Like `map`, on threads. At most `ahead` items beyond the threads' own are begun before their turn."""
+def in_order(
+    work: Callable[[_Batch], _Result], items: Iterable[_Batch], threads: int, ahead: int
+) -> Iterator[_Result]:
+    """Like `map`, on threads.
+
+    At most `ahead` items beyond the threads' own are begun before their turn.
+    """
     running: deque[Future[_Result]] = deque()
     pool = ThreadPoolExecutor(threads)
     try:
@@ -37,14 +42,17 @@ def in_order(work: Callable[[_Batch], _Result], items: Iterable[_Batch], threads
         while running:
             yield running.popleft().result()
     except Exception:
-        pool.shutdown(cancel_futures=True)  # after a fault, but not after Ctrl-C, work that has begun may finish
+        # After a fault, but not after Ctrl-C, work that has begun may finish.
+        pool.shutdown(cancel_futures=True)
         raise
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _even_chunks(count: int, largest: int, threads: int) -> list[slice]:
-    """Equally many for each thread, so that all end together; but not so small that Python's overhead rules."""
+    """Equally many for each thread, so that all end together; but not so small that Python's
+    overhead rules.
+    """
     needed = math.ceil(count / largest)
     parts = max(needed, min(math.ceil(needed / threads) * threads, count // WORTH_A_THREAD))
     return [slice(count * k // parts, count * (k + 1) // parts) for k in range(parts)]
@@ -52,7 +60,10 @@ def _even_chunks(count: int, largest: int, threads: int) -> list[slice]:
 
 @dataclass(frozen=True)
 class Runner:
-    """No field changes any result. On a cluster, `remote` calls a function on a worker and waits for it."""
+    """No field changes any result.
+
+    On a cluster, `remote` calls a function on a worker and waits for it.
+    """
 
     threads: int = 1
     chunk: int = 8192
@@ -74,7 +85,11 @@ class Runner:
             return list(pool.map(work, items))
 
     def over_voxels(
-        self, label: str, count: int, prepare: Callable[[slice], _Batch], work: Callable[[_Batch], Mapping[str, Any]]
+        self,
+        label: str,
+        count: int,
+        prepare: Callable[[slice], _Batch],
+        work: Callable[[_Batch], Mapping[str, Any]],
     ) -> Maps:
         """`work(prepare(rows))` for all rows, joined. Only a few chunks are alive at a time."""
         maps: Maps = {}
@@ -91,6 +106,9 @@ class Runner:
         return maps
 
     def _run(
-        self, prepare: Callable[[slice], _Batch], work: Callable[[_Batch], Mapping[str, Any]], rows: slice
+        self,
+        prepare: Callable[[slice], _Batch],
+        work: Callable[[_Batch], Mapping[str, Any]],
+        rows: slice,
     ) -> Mapping[str, Any]:
         return self.remote(work, prepare(rows)) if self.remote else work(prepare(rows))

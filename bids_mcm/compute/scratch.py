@@ -12,7 +12,10 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class Scratch:
-    """Makes arrays. One of over `most_bytes` lies in a nameless file in `folder`, and is gone with the process."""
+    """Makes arrays.
+
+    One of over `most_bytes` lies in a nameless file in `folder`, and is gone with the process.
+    """
 
     most_bytes: float = math.inf
     folder: Path | None = None
@@ -21,7 +24,8 @@ class Scratch:
         if 4 * math.prod(shape) <= self.most_bytes:
             return np.empty(shape, np.float32)
         with tempfile.TemporaryFile(dir=self.folder) as file:
-            # Written out, so that a full disk is an error here and not a crash when the array is filled.
+            # Written out, so that a full disk is an error here and not a crash when the array is
+            # filled.
             for _ in range(0, 4 * math.prod(shape), 2**20):
                 file.write(bytes(2**20))
             file.flush()
@@ -29,11 +33,18 @@ class Scratch:
 
 
 def release(array: NDArray[np.float32]) -> None:
-    """Give back the memory of what was read or written, if the array lies in a file. Its values stay."""
+    """Give back the memory of what was read or written, if the array lies in a file.
+
+    Its values stay.
+    """
     owner: object = array
     while isinstance(owner, np.ndarray):
         owner = owner.base
-    if isinstance(owner, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED") and not isinstance(array, np.memmap):
+    if (
+        isinstance(owner, mmap.mmap)
+        and hasattr(mmap, "MADV_DONTNEED")
+        and not isinstance(array, np.memmap)
+    ):
         owner.madvise(mmap.MADV_DONTNEED)
 
 

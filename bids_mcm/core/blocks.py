@@ -1,7 +1,7 @@
 """Dot products of three rows against three, with all nine sums in registers.
 
-Without AVX-512 nine whole vectors do not fit there, so the lanes are taken half at a time. That needs
-a narrower vector than `Lanes`, and is why this loop is written in LLVM's terms.
+Without AVX-512 nine whole vectors do not fit there, so the lanes are taken half at a time. That
+needs a narrower vector than `Lanes`, and is why this loop is written in LLVM's terms.
 """
 
 from typing import Any
@@ -19,7 +19,9 @@ BLOCK = 3
 
 def _parts() -> int:
     features = (
-        binding.get_host_cpu_features().flatten() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
+        binding.get_host_cpu_features().flatten()
+        if numba.config.CPU_FEATURES is None
+        else numba.config.CPU_FEATURES
     )
     return 1 if "+avx512f" in features or numba.config.CPU_NAME == "x86-64-v4" else 2
 
@@ -33,22 +35,31 @@ def _block(diagonal: bool) -> Any:
         vector = ir.VectorType(ir.FloatType(), WIDTH // parts)
 
         def address(rows: Any, index: Any, part: int) -> Any:
-            return builder.gep(builder.bitcast(builder.gep(rows, [index]), vector.as_pointer()), [count.type(part)])
+            return builder.gep(
+                builder.bitcast(builder.gep(rows, [index]), vector.as_pointer()), [count.type(part)]
+            )
 
         def column(rows: Any, index: Any, part: int) -> list[Any]:
             places = (builder.add(builder.mul(count, count.type(k)), index) for k in range(BLOCK))
             return [builder.load(address(rows, place, part), align=4) for place in places]
 
         for part in range(parts):
-            sums = {pair: cgutils.alloca_once_value(builder, vector([0.0] * vector.count)) for pair in pairs}
+            sums = {
+                pair: cgutils.alloca_once_value(builder, vector([0.0] * vector.count))
+                for pair in pairs
+            }
             with cgutils.for_range(builder, count) as loop:
                 a = column(first, loop.index, part)
                 b = a if diagonal else column(second, loop.index, part)
                 for (i, j), total in sums.items():
                     product = builder.fmul(a[i], b[j], flags=("contract",))
-                    builder.store(builder.fadd(builder.load(total), product, flags=("contract",)), total)
+                    builder.store(
+                        builder.fadd(builder.load(total), product, flags=("contract",)), total
+                    )
             for (i, j), total in sums.items():
-                builder.store(builder.load(total), address(targets[i], count.type(j), part), align=4)
+                builder.store(
+                    builder.load(total), address(targets[i], count.type(j), part), align=4
+                )
         return context.get_dummy_value()
 
     @intrinsic

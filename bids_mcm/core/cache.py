@@ -1,7 +1,8 @@
 """Where compiled kernels are kept, so that a stale or foreign one cannot be picked up.
 
-numba's own cache misses changes in functions that a kernel calls from other files, trusts file times
-and needs a writable folder. Ours is named after all our kernels' source, numba's version and the CPU.
+numba's own cache misses changes in functions that a kernel calls from other files, trusts file
+times and needs a writable folder. Ours is named after all our kernels' source, numba's version and
+the CPU.
 """
 
 import functools
@@ -50,7 +51,10 @@ class Locator:
 def our_locator() -> Iterator[None]:
     """For one compilation only, which leaves the caller's own numba code alone."""
     numba.config.reload_config()
-    previous, numba.config.CACHE_LOCATOR_CLASSES = numba.config.CACHE_LOCATOR_CLASSES, f"{__name__}.Locator"
+    previous, numba.config.CACHE_LOCATOR_CLASSES = (
+        numba.config.CACHE_LOCATOR_CLASSES,
+        f"{__name__}.Locator",
+    )
     try:
         yield
     finally:
@@ -59,9 +63,11 @@ def our_locator() -> Iterator[None]:
 
 @contextmanager
 def quick_loading() -> Iterator[None]:
-    """numba imports all that it could compile before it loads a cached kernel, which takes a sixth of a command.
+    """numba imports all that it could compile before it loads a cached kernel, which takes a sixth
+    of a command.
 
-    Loading needs its runtime alone. If a kernel must be compiled after all, the compiler imports the rest itself.
+    Loading needs its runtime alone. If a kernel must be compiled after all, the compiler imports
+    the rest itself.
     """
     usual = Cache.load_overload
 
@@ -78,7 +84,9 @@ def quick_loading() -> Iterator[None]:
 
 def folder_for(function: Callable[..., Any]) -> Path | None:
     """A container's own folder if it has this kernel, else a writable one."""
-    if (root := os.environ.get(PREBUILT)) and holds(prebuilt := Path(root) / "bids_mcm" / folder_name(), function):
+    if (root := os.environ.get(PREBUILT)) and holds(
+        prebuilt := Path(root) / "bids_mcm" / folder_name(), function
+    ):
         return prebuilt
     return writable_folder()
 
@@ -91,7 +99,9 @@ def holds(folder: Path | None, function: Callable[..., Any]) -> bool:
 
 @functools.cache
 def writable_folder() -> Path | None:
-    """The first that can be written among NUMBA_CACHE_DIR, the user's cache and the temporary folder."""
+    """The first that can be written among NUMBA_CACHE_DIR, the user's cache and the temporary
+    folder.
+    """
     for root in _roots():
         with suppress(OSError):
             (folder := root / folder_name()).mkdir(parents=True, exist_ok=True)
@@ -123,6 +133,7 @@ def folder_name() -> str:
             digest.update(text)
     cpu, features = numba.config.CPU_NAME or llvm.get_host_cpu_name(), numba.config.CPU_FEATURES
     digest.update(
-        f"{numba.__version__} {cpu} {llvm.get_host_cpu_features().flatten() if features is None else features}".encode()
+        f"{numba.__version__} {cpu} "
+        f"{llvm.get_host_cpu_features().flatten() if features is None else features}".encode()
     )
     return f"kernels-{digest.hexdigest()[:16]}"

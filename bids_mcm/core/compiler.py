@@ -17,7 +17,8 @@ from bids_mcm.journal import announce
 
 log = logging.getLogger(__name__)
 
-# A kernel's annotations are its one signature. With several, jobs that fill one cache could mix them.
+# A kernel's annotations are its one signature. With several, jobs that fill one cache could mix
+# them.
 Floats1 = Annotated[NDArray[np.float32], types.Array(types.float32, 1, "C")]
 Floats2 = Annotated[NDArray[np.float32], types.Array(types.float32, 2, "C")]
 Floats3 = Annotated[NDArray[np.float32], types.Array(types.float32, 3, "C")]
@@ -27,7 +28,11 @@ Ints3 = Annotated[NDArray[np.int64], types.Array(types.int64, 3, "C")]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _SCALARS = {int: types.int64, float: types.float32, bool: types.boolean}
-_HELPER: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_HELPER: dict[str, Any] = {
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
 _compiling = threading.RLock()
 _declared: list[Callable[[], Any]] = []
 
@@ -97,7 +102,9 @@ def numba_type(hint: Any) -> Any:
 def _compile_kernel(function: Callable[..., Any]) -> Any:
     return _compile(
         function,
-        functools.partial(numba.njit, [argument_types(function)], nogil=True, no_cfunc_wrapper=True, _nrt=True),
+        functools.partial(
+            numba.njit, [argument_types(function)], nogil=True, no_cfunc_wrapper=True, _nrt=True
+        ),
     )
 
 

@@ -1,7 +1,7 @@
 """Real spherical harmonics of even order, for NumPy and for kernels.
 
-Yₗₘ is a polynomial Qₗₘ(z) times the real or imaginary part of (x + iy)ᵐ. They come by rising order, then by m, with the
-real part first, and are scaled so that Σₘ Yₗₘ(g)·Yₗₘ(μ) = Pₗ(g·μ).
+Yₗₘ is a polynomial Qₗₘ(z) times the real or imaginary part of (x + iy)ᵐ. They come by rising order,
+then by m, with the real part first, and are scaled so that Σₘ Yₗₘ(g)·Yₗₘ(μ) = Pₗ(g·μ).
 """
 
 from math import factorial

@@ -85,7 +85,9 @@ def _llvm_call(name: str) -> Callable[..., Any]:
     def emit(builder: Any, value: Any) -> Any:
         shape = ir.FunctionType(_FLOATS, [_FLOATS])
         full_name = f"llvm.{name}.v{WIDTH}f32"
-        return builder.call(cgutils.get_or_insert_function(builder.module, shape, full_name), [value])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, shape, full_name), [value]
+        )
 
     return emit
 
@@ -102,7 +104,9 @@ def _address(builder: Any, rows: Any, index: Any) -> Any:
     if isinstance(index.type, ir.IntType):
         return builder.gep(rows, [index])
     row, lane = cgutils.unpack_tuple(builder, index)
-    return builder.gep(builder.bitcast(builder.gep(rows, [row]), ir.FloatType().as_pointer()), [lane])
+    return builder.gep(
+        builder.bitcast(builder.gep(rows, [row]), ir.FloatType().as_pointer()), [lane]
+    )
 
 
 def _offset(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -129,7 +133,9 @@ def _define_operators() -> None:
     for kinds, (name, instruction), prefix in product(mixed, arithmetic.items(), ("", "i")):
         generate = _instruction(instruction, flags=("contract",))
         _define(getattr(operator, prefix + name), kinds, lanes_type, generate)
-    for kinds, (name, symbol) in product(mixed, {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items()):
+    for kinds, (name, symbol) in product(
+        mixed, {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items()
+    ):
         _define(getattr(operator, name), kinds, mask_type, _comparison(symbol))
     _define(operator.neg, (LanesType,), lanes_type, _instruction("fneg"))
     _define(abs, (LanesType,), lanes_type, _on_vectors(_llvm_call("fabs")))

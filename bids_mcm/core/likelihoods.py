@@ -1,7 +1,7 @@
 """Noise models, each reduced to a cost, a residual and a gain for Gauss-Newton.
 
-The cost is -2σ² log L up to a constant, so for Gaussian noise it is the sum of squares. Its slope by
-the prediction is -2 · gain · residual, and its curvature is taken as 2 · gain².
+The cost is -2σ² log L up to a constant, so for Gaussian noise it is the sum of squares. Its slope
+by the prediction is -2 · gain · residual, and its curvature is taken as 2 · gain².
 """
 
 from enum import IntEnum

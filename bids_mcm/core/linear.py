@@ -44,7 +44,9 @@ def outer(vectors: Array) -> Array:
 
 
 def eigen(matrices: Array) -> tuple[Array, Array]:
-    """Eigenvalues, largest first, and eigenvectors as rows, of symmetric matrices of six numbers."""
+    """Eigenvalues, largest first, and eigenvectors as rows, of symmetric matrices of
+    six numbers.
+    """
     flat = floats(matrices.reshape(-1, 6))
     values, vectors = np.empty((len(flat), 3), np.float32), np.empty((len(flat), 3, 3), np.float32)
     _eigen(flat, values, vectors)
@@ -87,7 +89,9 @@ def _rotate(matrix: Rows, vectors: Rows, p: int, q: int) -> None:
     """One Jacobi rotation, which zeroes entry (p, q)."""
     entry = 6 - p - q
     off, gap = matrix[entry], matrix[q] - matrix[p]
-    tangent = where(gap >= 0.0, 2.0, -2.0) * off / (abs(gap) + sqrt(gap * gap + 4.0 * off * off) + 1e-18)
+    tangent = (
+        where(gap >= 0.0, 2.0, -2.0) * off / (abs(gap) + sqrt(gap * gap + 4.0 * off * off) + 1e-18)
+    )
     cosine = 1.0 / sqrt(1.0 + tangent * tangent)
     sine = tangent * cosine
     matrix[p] -= tangent * off
@@ -116,7 +120,9 @@ def _eigen(matrices: Floats2, values: Floats2, vectors: Floats3) -> None:
             for k in range(3):
                 value, rank = matrix[k, lane], 0
                 for other in range(3):
-                    rank += matrix[other, lane] > value or (matrix[other, lane] == value and other < k)
+                    rank += matrix[other, lane] > value or (
+                        matrix[other, lane] == value and other < k
+                    )
                 values[first + lane, rank] = value
                 for axis in range(3):
                     vectors[first + lane, rank, axis] = frame[3 * k + axis, lane]

@@ -24,7 +24,9 @@ def take_rows(values: Array, rows: Array | slice) -> Array:
     """values[rows] in the same memory order, and three times as fast for short rows."""
     if isinstance(rows, slice) or rows.dtype == bool:
         return values[rows]
-    return values.take(rows, axis=0) if values.flags.c_contiguous else values.T.take(rows, axis=-1).T
+    return (
+        values.take(rows, axis=0) if values.flags.c_contiguous else values.T.take(rows, axis=-1).T
+    )
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,8 @@ class Observations:
     variance: Array | None = None
     weights: Array | None = None
     warps: Array | None = None
-    # The variance that was filtered out of the values. The solver ignores it; those who judge its costs must not.
+    # The variance that was filtered out of the values. The solver ignores it; those who judge its
+    # costs must not.
     removed: Array | None = None
     # By scalar: the mean, and for each problem the noise variance over the prior's variance.
     # The prior on "name" also holds for each "name:k".
@@ -70,7 +73,10 @@ class Observations:
         return self.counts * (0 if self.removed is None else 0.5 * self.removed[:, None])
 
     def take(self, rows: Array | slice) -> "Observations":
-        optional = {name: getattr(self, name) for name in ("measured", "variance", "weights", "warps", "removed")}
+        optional = {
+            name: getattr(self, name)
+            for name in ("measured", "variance", "weights", "warps", "removed")
+        }
         taken: dict[str, Any] = {
             name: take_rows(values, rows) for name, values in optional.items() if values is not None
         }
@@ -82,9 +88,10 @@ class Observations:
 class Mixture:
     """Terms, and the bounds of the scalars that they name.
 
-    A solution is a row: each term's amplitude, the scalars in the order of `bounds`, then unit axes.
-    With `magnitude` the sum's absolute value is measured. A `projected` mixture is fitted by variable
-    projection, and each of its scalars and axes must belong to one term. With `held_axes` the axes stay as they start.
+    A solution is a row: each term's amplitude, the scalars in the order of `bounds`, then unit
+    axes. With `magnitude` the sum's absolute value is measured. A `projected` mixture is fitted by
+    variable projection, and each of its scalars and axes must belong to one term. With `held_axes`
+    the axes stay as they start.
     """
 
     terms: tuple[Term, ...]
@@ -121,19 +128,28 @@ class Mixture:
         return solutions[..., : len(self.terms)]
 
     def axes(self, solutions: Array) -> Array:
-        return solutions[..., self.bounded_count :].reshape(*solutions.shape[:-1], self.axis_count, 3)
+        return solutions[..., self.bounded_count :].reshape(
+            *solutions.shape[:-1], self.axis_count, 3
+        )
 
     def off_bounds(self, solutions: Array) -> Array:
         """Which amplitudes and scalars lie strictly within their bounds."""
         lower, upper = self._limits()
-        return (solutions[:, : self.bounded_count] > lower) & (solutions[:, : self.bounded_count] < upper)
+        return (solutions[:, : self.bounded_count] > lower) & (
+            solutions[:, : self.bounded_count] < upper
+        )
 
     def _limits(self) -> tuple[Array, Array]:
         lower, upper = zip(*[(0.0, np.inf)] * len(self.terms), *self.bounds.values(), strict=True)
         return floats(lower), floats(upper)
 
     def solve(
-        self, observed: Observations, starts: Array, max_steps: int, tolerance: float, near: bool = False
+        self,
+        observed: Observations,
+        starts: Array,
+        max_steps: int,
+        tolerance: float,
+        near: bool = False,
     ) -> tuple[Array, Array]:
         """Descend from starts of shape (problems, starts, width); return solutions and their costs.
 
@@ -145,27 +161,39 @@ class Mixture:
         if len(solutions):
             table, problems = point_table(observed.points), self._problems(observed)
             damping, scratch = solver.NEAR if near else solver.COLD, self._scratch(table)
-            solver.minimise(layout, table, problems, solutions, costs, max_steps, tolerance, damping, scratch)
+            solver.minimise(
+                layout, table, problems, solutions, costs, max_steps, tolerance, damping, scratch
+            )
         return solutions.reshape(starts.shape), costs.reshape(starts.shape[:2])
 
     def predict(self, points: Array, solutions: Array, warps: Array | None = None) -> Array:
         return self._evaluate(points, solutions, warps, 0)[0]
 
     def jacobian(self, points: Array, solutions: Array, warps: Array | None = None) -> Array:
-        """Derivatives of shape (problems, freedom, points); an axis's are along its two tangents."""
+        """Derivatives of shape (problems, freedom, points); an axis's are along its two
+        tangents.
+        """
         return self._evaluate(points, solutions, warps, self.freedom)[1]
 
-    def _evaluate(self, points: Array, solutions: Array, warps: Array | None, rows: int) -> tuple[Array, Array]:
+    def _evaluate(
+        self, points: Array, solutions: Array, warps: Array | None, rows: int
+    ) -> tuple[Array, Array]:
         table = point_table(points)
         signal = np.empty((len(solutions), len(table)), np.float32)
         slopes = np.empty((len(solutions), rows, len(table)), np.float32)
         scratch = self._scratch(table)
-        solver.evaluate(self._layout(), table, or_empty(warps, 3), floats(solutions), signal, slopes, scratch)
+        solver.evaluate(
+            self._layout(), table, or_empty(warps, 3), floats(solutions), signal, slopes, scratch
+        )
         return signal, slopes
 
     def _problems(self, observed: Observations) -> solver.Problems:
         kinds = {self.column(name): name.partition(":")[0] for name in self.bounds}
-        priors = {column: observed.priors[kind] for column, kind in kinds.items() if kind in observed.priors}
+        priors = {
+            column: observed.priors[kind]
+            for column, kind in kinds.items()
+            if kind in observed.priors
+        }
         mean = np.zeros(max(priors, default=-1) + 1, np.float32)
         precision = np.zeros((len(observed.measured), len(mean)), np.float32)
         for column, prior in priors.items():
@@ -184,7 +212,9 @@ class Mixture:
         return aligned_rows(solver.scratch_rows(len(table), self.freedom))
 
     def _layout(self) -> Layout:
-        """It holds addresses that are valid in this process only, so it is not kept on a mixture, which may travel."""
+        """It holds addresses that are valid in this process only, so it is not kept on a mixture,
+        which may travel.
+        """
         key = self.terms, tuple(self.bounds.items()), self.magnitude, self.projected, self.held_axes
         if not (layout := _layouts.get(key)):
             if len(_layouts) > _MOST_LAYOUTS:
@@ -208,7 +238,10 @@ class Mixture:
                     constants.append(scalar)
             if term.axis is not None:
                 values += [self.bounded_count + 3 * term.axis + k for k in range(3)]
-                rows += [self.freedom if self.held_axes else self.bounded_count + 2 * term.axis + k for k in range(2)]
+                rows += [
+                    self.freedom if self.held_axes else self.bounded_count + 2 * term.axis + k
+                    for k in range(2)
+                ]
             table[index, terms.ADDRESS] = address_of(term.kernel)
             table[index, terms.SHARED] = sum(1 << k for k, row in enumerate(rows) if row in owners)
             table[index, terms.VALUE_INDEX : terms.VALUE_INDEX + len(values)] = values
@@ -218,11 +251,15 @@ class Mixture:
             raise ValueError("The mixture has more parameters than the solver has room for.")
         projected = range(len(self.terms), self.freedom if self.projected else 0)
         owned = np.array([owners[row] for row in projected], np.int64)
-        return Layout(table, *self._limits(), floats(constants), self._free_axes, self.magnitude, owned)
+        return Layout(
+            table, *self._limits(), floats(constants), self._free_axes, self.magnitude, owned
+        )
 
 
 def point_table(points: Array) -> Array:
-    return floats(np.column_stack([points[:, :3], np.square(points[:, :3]).sum(axis=1), points[:, 3:]]))
+    return floats(
+        np.column_stack([points[:, :3], np.square(points[:, :3]).sum(axis=1), points[:, 3:]])
+    )
 
 
 def or_empty(values: Array | None, dimensions: int) -> Array:

@@ -6,7 +6,8 @@ from bids_mcm.core.lanes import Rows, maximum, sqrt
 
 MAX_PARAMETERS = 48
 TRIANGLE = MAX_PARAMETERS * (MAX_PARAMETERS + 1) // 2
-# A diagonal entry that holds its parameter still, and the share added to all others against rounding.
+# A diagonal entry that holds its parameter still, and the share added to all others against
+# rounding.
 FROZEN, RIDGE = 1e15, 1e-6
 
 
@@ -19,7 +20,10 @@ def row_start(row: int) -> int:
 def cross_products(rows: Rows, size: int, count: int, out: Rows) -> None:
     """Dot products of all pairs of `size` rows. Both arrays are padded to whole blocks of rows."""
     for top in range(0, size, BLOCK):
-        own, (a, b, c) = rows + top * count, (out + row_start(top), out + row_start(top + 1), out + row_start(top + 2))
+        own, (a, b, c) = (
+            rows + top * count,
+            (out + row_start(top), out + row_start(top + 1), out + row_start(top + 2)),
+        )
         for left in range(0, top, BLOCK):
             full_block(own, rows + left * count, count, (a + left, b + left, c + left))
         diagonal_block(own, own, count, (a + top, b + top, c + top))

@@ -5,7 +5,14 @@ Both functions take the normal equations of the whole problem, in which the ampl
 
 from bids_mcm.core.compiler import Ints1, helper, inline
 from bids_mcm.core.lanes import Rows, bits, maximum, minimum, splat, stack_rows, where
-from bids_mcm.core.normal_equations import FROZEN, RIDGE, TRIANGLE, back_substitute, cholesky, row_start
+from bids_mcm.core.normal_equations import (
+    FROZEN,
+    RIDGE,
+    TRIANGLE,
+    back_substitute,
+    cholesky,
+    row_start,
+)
 from bids_mcm.core.terms import MAX_TERMS
 
 _SMALL_TRIANGLE = (MAX_TERMS + 1) * (MAX_TERMS + 2) // 2
@@ -16,12 +23,17 @@ def _free_block(normal: Rows, terms: int, free: Rows, out: Rows) -> None:
     for k in range(row_start(terms)):
         out[k] = normal[k]
     for k in range(terms):
-        out[row_start(k) + k] = where(free[k] > 0.0, normal[row_start(k) + k] * (1.0 + RIDGE) + 1e-12, FROZEN)
+        out[row_start(k) + k] = where(
+            free[k] > 0.0, normal[row_start(k) + k] * (1.0 + RIDGE) + 1e-12, FROZEN
+        )
 
 
 @helper
 def project(normal: Rows, terms: int, amplitudes: Rows) -> None:
-    """Move the amplitudes to their non-negative least squares by an active set. Row `terms` is the descent."""
+    """Move the amplitudes to their non-negative least squares by an active set.
+
+    Row `terms` is the descent.
+    """
     system, free = stack_rows(_SMALL_TRIANGLE), stack_rows(MAX_TERMS)
     descent, step = normal + row_start(terms), system + row_start(terms)
     for k in range(terms):
@@ -57,8 +69,8 @@ def project(normal: Rows, terms: int, amplitudes: Rows) -> None:
 def complete_normal_equations(normal: Rows, terms: int, owners: Ints1, amplitudes: Rows) -> None:
     """Add Bᵀ(ΦᵀΦ)⁻¹B, with B[j, k] = ∂φⱼ/∂θₖ · r. Parameter k belongs to the term `owners[k]`.
 
-    Eliminating the amplitudes from the plain equations gives Kaufman's approximation of the projected
-    Jacobian. With this term it gives the exact one.
+    Eliminating the amplitudes from the plain equations gives Kaufman's approximation of the
+    projected Jacobian. With this term it gives the exact one.
     """
     size = terms + len(owners)
     system = stack_rows(TRIANGLE)
@@ -73,4 +85,6 @@ def complete_normal_equations(normal: Rows, terms: int, owners: Ints1, amplitude
     for k in range(terms, size):
         for other in range(terms, k + 1):
             for j in range(terms):
-                normal[row_start(k) + other] += system[row_start(k) + j] * system[row_start(other) + j]
+                normal[row_start(k) + other] += (
+                    system[row_start(k) + j] * system[row_start(other) + j]
+                )

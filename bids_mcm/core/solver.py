@@ -8,7 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcm.core.compiler import Floats1, Floats2, Floats3, helper, inline, kernel
-from bids_mcm.core.lanes import WIDTH, Lanes, Mask, Rows, as_rows, bits, maximum, minimum, splat, stack_rows, where
+from bids_mcm.core.lanes import (
+    WIDTH,
+    Lanes,
+    Mask,
+    Rows,
+    as_rows,
+    bits,
+    maximum,
+    minimum,
+    splat,
+    stack_rows,
+    where,
+)
 from bids_mcm.core.likelihoods import compare
 from bids_mcm.core.normal_equations import (
     FROZEN,
@@ -26,7 +38,8 @@ from bids_mcm.core.vecmath import tilt, vector_at
 
 # Parameters and signals are of order one, so damping adds the same to every diagonal entry.
 LEAST_DAMPING, MOST_DAMPING = 1e-8, 1e4
-# The first damping, for starts far from a minimum and near one. Too much would end the latter early.
+# The first damping, for starts far from a minimum and near one. Too much would end the latter
+# early.
 COLD, NEAR = 1e-2, 1e-3
 SHORTEST_STRIDE, LONGEST_STRIDE = 0.6, 2.0
 # A gain below this is float32 rounding of a signal near one.
@@ -63,8 +76,11 @@ def _add_priors(problems: Problems, precision: Rows, x: Rows, normal: Rows, size
 
 
 @helper
-def _propose(layout: Layout, x: Rows, normal: Rows, system: Rows, damping: Lanes, stride: Lanes, trial: Rows) -> Lanes:
-    """Go `stride` damped steps from x, and return the fall in cost that the linear model expects of one.
+def _propose(
+    layout: Layout, x: Rows, normal: Rows, system: Rows, damping: Lanes, stride: Lanes, trial: Rows
+) -> Lanes:
+    """Go `stride` damped steps from x, and return the fall in cost that the linear model expects of
+    one.
 
     A parameter on a bound is frozen while its gradient points outward. Projected amplitudes follow
     the other parameters without damping. `system` is a copy of `normal` to work in.
@@ -74,7 +90,9 @@ def _propose(layout: Layout, x: Rows, normal: Rows, system: Rows, damping: Lanes
     undamped = len(layout.terms) if len(layout.owners) else 0
     descent, step = normal + row_start(size), system + row_start(size)
     for k in range(size):
-        diagonal = system[row_start(k) + k] * (1.0 + RIDGE) + (damping if k >= undamped else splat(1e-12))
+        diagonal = system[row_start(k) + k] * (1.0 + RIDGE) + (
+            damping if k >= undamped else splat(1e-12)
+        )
         if k < bounded:
             blocked = (x[k] <= layout.lower[k]) & (descent[k] <= 0.0)
             blocked = blocked | ((x[k] >= layout.upper[k]) & (descent[k] >= 0.0))
@@ -108,7 +126,8 @@ def _next_damping(damping: Lanes, fall: Lanes, expected: Lanes) -> Lanes:
 def _next_stride(stride: Lanes, fall: Lanes, expected: Lanes) -> Lanes:
     """Most of the way to the lowest point of the last step's parabola.
 
-    Where a fascicle fits noise, Gauss-Newton misjudges the curvature by a like factor at every step.
+    Where a fascicle fits noise, Gauss-Newton misjudges the curvature by a like factor at every
+    step.
     """
     curvature = maximum((2.0 * stride - fall / expected) / (stride * stride), 0.01)
     return minimum(maximum(0.25 + 0.75 / curvature, SHORTEST_STRIDE), LONGEST_STRIDE)
@@ -116,7 +135,10 @@ def _next_stride(stride: Lanes, fall: Lanes, expected: Lanes) -> Lanes:
 
 @inline
 def _agree(accepted: Mask, trial: Rows, kept: Rows, count: int) -> None:
-    """Set both to the one that won. Without the + 0.0 LLVM makes masked stores, which are slow on AMD."""
+    """Set both to the one that won.
+
+    Without the + 0.0 LLVM makes masked stores, which are slow on AMD.
+    """
     for k in range(count):
         kept[k] = trial[k] = where(accepted, trial[k], kept[k]) + 0.0
 
@@ -151,7 +173,11 @@ def minimise(
     measured = as_rows(scratch)
     weights, prediction, jacobian = measured + count, measured + 2 * count, measured + 7 * count
     points = Points(table, measured + 3 * count, len(problems.warps) > 0)
-    x, trial, precision = stack_rows(MAX_PARAMETERS), stack_rows(MAX_PARAMETERS), stack_rows(MAX_PARAMETERS)
+    x, trial, precision = (
+        stack_rows(MAX_PARAMETERS),
+        stack_rows(MAX_PARAMETERS),
+        stack_rows(MAX_PARAMETERS),
+    )
     normal, trial_normal = stack_rows(TRIANGLE), stack_rows(TRIANGLE)
     cost, damping, steps, variance = stack_rows(1), stack_rows(1), stack_rows(1), stack_rows(1)
     for k in range(MAX_PARAMETERS):
@@ -187,12 +213,21 @@ def minimise(
         for k in range(len(layout.lower)):  # both starts and steps may lie out of bounds
             trial[k] = minimum(maximum(trial[k], layout.lower[k]), layout.upper[k])
 
-        # With variable projection, a first round finds the best amplitudes for the trial's other parameters.
+        # With variable projection, a first round finds the best amplitudes for the trial's other
+        # parameters.
         for last in range(0 if len(layout.owners) else 1, 2):
             rows = size if last else terms
             evaluate_terms(layout, trial, points, prediction, jacobian)
             trial_cost = compare(
-                problems.noise, measured, prediction, variance[0], weights, weighted, jacobian, rows, count
+                problems.noise,
+                measured,
+                prediction,
+                variance[0],
+                weights,
+                weighted,
+                jacobian,
+                rows,
+                count,
             )
             cross_products(jacobian, rows + 1, count, trial_normal)
             if not last:
@@ -203,7 +238,9 @@ def minimise(
 
         fresh = steps[0] <= 0.0
         accepted = fresh | (trial_cost < cost[0])
-        damping[0] = where(fresh, first_damping, _next_damping(damping[0], cost[0] - trial_cost, expected))
+        damping[0] = where(
+            fresh, first_damping, _next_damping(damping[0], cost[0] - trial_cost, expected)
+        )
         stride = where(fresh, 1.0, _next_stride(stride, cost[0] - trial_cost, expected))
         cost[0] = where(accepted, trial_cost, cost[0])
         _agree(accepted, trial, x, width)

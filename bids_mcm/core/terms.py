@@ -1,9 +1,9 @@
 """What the kernel of one term of a mixture receives, and how a whole mixture is evaluated.
 
-A term's kernel is ``f(values, points, out)``. ``values`` holds its amplitude, its scalars and, if it
-has one, its axis. For each point it calls ``emit_signal`` once, and ``emit_slope`` for each scalar
-and for each of the axis's two tangents. Kernels are called through pointers, so the solver is
-compiled once, whatever the model.
+A term's kernel is ``f(values, points, out)``. ``values`` holds its amplitude, its scalars and, if
+it has one, its axis. For each point it calls ``emit_signal`` once, and ``emit_slope`` for each
+scalar and for each of the axis's two tangents. Kernels are called through pointers, so the solver
+is compiled once, whatever the model.
 """
 
 from typing import Annotated, Any, NamedTuple
@@ -26,8 +26,8 @@ ADDRESS, SHARED, VALUE_INDEX, ROW_INDEX, TERM_COLUMNS = 0, 1, 2, 2 + MAX_VALUES,
 class Layout(NamedTuple):
     """A mixture as kernels see it. Its parameters are the bounded ones, then three for each axis.
 
-    With `magnitude` the prediction is the sum's absolute value. For variable projection, `owners` has the
-    term of each degree of freedom after the amplitudes; otherwise it is empty.
+    With `magnitude` the prediction is the sum's absolute value. For variable projection, `owners`
+    has the term of each degree of freedom after the amplitudes; otherwise it is empty.
     """
 
     terms: Ints2
@@ -40,7 +40,9 @@ class Layout(NamedTuple):
 
 
 class Points(NamedTuple):
-    """Where the mixture is sampled: x, y, z and their squared length, for each point, and any further columns."""
+    """Where the mixture is sampled: x, y, z and their squared length, for each point, and any
+    further columns.
+    """
 
     table: Floats2
     per_lane: Values
@@ -67,7 +69,9 @@ def point(points: Points, i: int) -> tuple[Vector, Lanes]:
 
 @inline
 def new_length(points: Points, i: int) -> bool:
-    """False if point i is as long as the one before it, so that what depends on its length alone can be kept."""
+    """False if point i is as long as the one before it, so that what depends on its length alone
+    can be kept.
+    """
     return i == 0 or points.use_per_lane or points.table[i, 3] != points.table[i - 1, 3]
 
 
@@ -97,7 +101,9 @@ def _call(typing: Any, address: Any, values: Any, points: Any, out: Any) -> Any:
 
 
 @helper
-def evaluate_terms(layout: Layout, x: Rows, points: Points, prediction: Rows, jacobian: Rows) -> None:
+def evaluate_terms(
+    layout: Layout, x: Rows, points: Points, prediction: Rows, jacobian: Rows
+) -> None:
     """Fill the prediction and the Jacobian. `x` holds the parameters and then the constants.
 
     Derivatives by constants land in the row after the last, which the caller must provide.

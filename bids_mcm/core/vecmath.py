@@ -32,7 +32,9 @@ def exp2(x: Lanes) -> Lanes:
     k = nearest(x)
     r = x - k
     square = r * r
-    return ((1.0 + r * _C1) + square * ((_C2 + r * _C3) + square * (_C4 + r * _C5))) * power_of_two(k)
+    return ((1.0 + r * _C1) + square * ((_C2 + r * _C3) + square * (_C4 + r * _C5))) * power_of_two(
+        k
+    )
 
 
 @inline
@@ -52,7 +54,9 @@ def log(x: Lanes) -> Lanes:
 
 @inline
 def sine_cosine(x: Lanes) -> tuple[Lanes, Lanes]:
-    """By the Taylor series at half of x's distance from the nearest multiple of π, and the double angle."""
+    """By the Taylor series at half of x's distance from the nearest multiple of π, and the double
+    angle.
+    """
     k = nearest(x * (1 / PI))
     half = 0.5 * (x - k * PI)
     t = half * half
@@ -64,7 +68,9 @@ def sine_cosine(x: Lanes) -> tuple[Lanes, Lanes]:
 
 @inline
 def scaled_bessel(z: Lanes) -> tuple[Lanes, Lanes]:
-    """e**-z · I0(z) and I1(z)/I0(z) for z ≥ 0: the power series below 8, the asymptotic one above."""
+    """e**-z · I0(z) and I1(z)/I0(z) for z ≥ 0: the power series below 8, the asymptotic
+    one above.
+    """
     small = minimum(z, 8.0)
     square = 0.25 * small * small
     i0 = i1 = 1.0 + 0.0 * z

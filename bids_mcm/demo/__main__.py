@@ -1,4 +1,6 @@
-"""python -m bids_mcm.demo DIR: simulate a small study, run both levels, and compare with the truth."""
+"""python -m bids_mcm.demo DIR: simulate a small study, run both levels, and compare
+with the truth.
+"""
 
 import argparse
 import sys
@@ -24,12 +26,15 @@ from bids_mcm.store.names import Names, StatNames
 
 SNR, REPEATS = 30, 3
 GROUPS, PER_GROUP = ("control", "patient"), 8
-# Patients lose this share of the left front-to-back bundle, within a ball about the place where two others cross it.
+# Patients lose this share of the left front-to-back bundle, within a ball about the place where two
+# others cross it.
 LOSS, BUNDLE, CENTRE, RADIUS = 0.3, 2, np.array([-30.0, 0, 12]), 18.0
 VISITORS, YEARLY_LOSS = 5, 0.15  # in each group of the study with visits
 TRACT = "AssociationTractL"
 SHAPE, AFFINE = grid()
-DISTANCE = np.linalg.norm(apply_affine(AFFINE, np.moveaxis(np.indices(SHAPE), 0, -1)) - CENTRE, axis=-1)
+DISTANCE = np.linalg.norm(
+    apply_affine(AFFINE, np.moveaxis(np.indices(SHAPE), 0, -1)) - CENTRE, axis=-1
+)
 
 
 def simulate(root: Path) -> Tissue:
@@ -42,14 +47,23 @@ def simulate(root: Path) -> Tissue:
         truths.append(with_loss(person(rng), LOSS * (group == "patient")))
         diffusivity = rng.normal(1.7, 0.04)
         for run in range(1, 1 + (REPEATS if number == 1 else 1)):
-            write_run(root, f"{label}_run-{run}", scanned(truths[-1], scheme, diffusivity, rng), AFFINE, scheme)
+            write_run(
+                root,
+                f"{label}_run-{run}",
+                scanned(truths[-1], scheme, diffusivity, rng),
+                AFFINE,
+                scheme,
+            )
         rows.append(f"{label}\t{group}\t{rng.integers(20, 71)}")
     (root / "participants.tsv").write_text("\n".join(rows) + "\n")
     return truths[0]
 
 
 def simulate_visits(root: Path) -> None:
-    """Three visits about a year apart, of which sub-01 misses one. Patients lose more with each year."""
+    """Three visits about a year apart, of which sub-01 misses one.
+
+    Patients lose more with each year.
+    """
     scheme, rng = protocol({1000: 30}), np.random.default_rng(1)
     write_description(root)
     labels = {f"sub-{number:02}": group for number, group in enumerate(GROUPS * VISITORS, 1)}
@@ -58,7 +72,13 @@ def simulate_visits(root: Path) -> None:
         for visit in (0, 2) if label == "sub-01" else (0, 1, 2):
             years = round(visit * rng.uniform(0.9, 1.1), 2)
             tissue = with_loss(healthy, YEARLY_LOSS * years * (group == "patient"))
-            write_run(root, f"{label}_ses-{visit}", scanned(tissue, scheme, diffusivity, rng), AFFINE, scheme)
+            write_run(
+                root,
+                f"{label}_ses-{visit}",
+                scanned(tissue, scheme, diffusivity, rng),
+                AFFINE,
+                scheme,
+            )
             rows.append(f"ses-{visit}\t{years}")
         (root / label / f"{label}_sessions.tsv").write_text("\n".join(rows) + "\n")
     rows = ["participant_id\tgroup", *map("\t".join, labels.items())]
@@ -88,21 +108,41 @@ def compare_study(out: Path) -> None:
     truth, names = head(SHAPE, AFFINE), _cohort_names(out)
     peaks = nib.load(names.map("peaks")).get_fdata().reshape(*SHAPE, -1, 3)
     significant = nib.load(names.statmap("vfPatientVsControl", "pfwe")).get_fdata() <= 0.05
-    along = np.abs(truth.directions @ peaks.mT) > np.cos(np.radians(30)) * np.linalg.norm(peaks, axis=-1)[..., None, :]
+    along = (
+        np.abs(truth.directions @ peaks.mT)
+        > np.cos(np.radians(30)) * np.linalg.norm(peaks, axis=-1)[..., None, :]
+    )
     found, present = (along & significant[..., None, :]).any(axis=-1), truth.fractions > 0
-    inside, far, lost = (DISTANCE < RADIUS)[..., None], (DISTANCE > RADIUS + 10)[..., None], np.arange(3) == BUNDLE
-    print(f"\nPatients lost {LOSS:.0%} of one bundle in a crossing. At a family-wise p ≤ 0.05, significant are:")
-    places = {"of that bundle there": inside & lost, "that cross it": inside & ~lost, "far away": far}
+    inside, far, lost = (
+        (DISTANCE < RADIUS)[..., None],
+        (DISTANCE > RADIUS + 10)[..., None],
+        np.arange(3) == BUNDLE,
+    )
+    print(
+        f"\nPatients lost {LOSS:.0%} of one bundle in a crossing. At a family-wise p ≤ 0.05, "
+        "significant are:"
+    )
+    places = {
+        "of that bundle there": inside & lost,
+        "that cross it": inside & ~lost,
+        "far away": far,
+    }
     for name, where in places.items():
-        print(f"  {found[where & present].mean():6.1%} of the {np.sum(where & present):,} fascicles {name}")
+        print(
+            f"  {found[where & present].mean():6.1%} of the {np.sum(where & present):,} fascicles "
+            f"{name}"
+        )
 
 
 def compare_tracts(out: Path) -> None:
     print(f"\nThe loss was planted in a part of the {spelled_out(TRACT)}. The study finds:")
     tracts = pd.read_csv(_cohort_names(out).table("tracts", "vfPatientVsControl"), sep="\t")
-    for row in tracts[(tracts.pfwe <= 0.05) & (tracts.tract != WHOLE)].sort_values("p").itertuples():
+    for row in (
+        tracts[(tracts.pfwe <= 0.05) & (tracts.tract != WHOLE)].sort_values("p").itertuples()
+    ):
         print(
-            f"  {spelled_out(str(row.tract))}: {row.percent:+.0f}%, family-wise p = {row.pfwe:.3f}, {row.explanation}"
+            f"  {spelled_out(str(row.tract))}: {row.percent:+.0f}%, family-wise p = "
+            f"{row.pfwe:.3f}, {row.explanation}"
         )
 
 
@@ -111,7 +151,9 @@ def _cohort_names(out: Path) -> StatNames:
 
 
 def compare_scan(truth: Tissue, out: Path) -> None:
-    peaks = nib.load(Names(out, {"sub": "01", "run": "1"}, "ballstick", "auto").map("peaks")).get_fdata()
+    peaks = nib.load(
+        Names(out, {"sub": "01", "run": "1"}, "ballstick", "auto").map("peaks")
+    ).get_fdata()
     peaks = peaks.reshape(*truth.count.shape, -1, 3)
     length = np.linalg.norm(peaks, axis=-1, keepdims=True)
     count, errors = (
@@ -127,9 +169,15 @@ def compare_scan(truth: Tissue, out: Path) -> None:
 
 def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m bids_mcm.demo", description=__doc__)
-    parser.add_argument("folder", metavar="DIR", type=Path, help="gets the folders bids, tracts and out")
-    parser.add_argument("--data-only", action="store_true", help="write the dataset, and do not analyse it")
-    parser.add_argument("--visits", action="store_true", help="write a dataset with visits, and do not analyse it")
+    parser.add_argument(
+        "folder", metavar="DIR", type=Path, help="gets the folders bids, tracts and out"
+    )
+    parser.add_argument(
+        "--data-only", action="store_true", help="write the dataset, and do not analyse it"
+    )
+    parser.add_argument(
+        "--visits", action="store_true", help="write a dataset with visits, and do not analyse it"
+    )
     arguments = parser.parse_args(argv)
     folder = arguments.folder
     write_bundles(folder / "tracts", streamlines())
@@ -141,7 +189,14 @@ def main(argv: list[str] | None = None) -> int:
         print(f"The simulated study is in {folder / 'bids'}")
         return 0
     common = [str(folder / "bids"), str(folder / "out"), "--skip-bids-validation"]
-    test = ["--contrast", "group:patient-control", "--covariates", "global", "--tracts", str(folder / "tracts")]
+    test = [
+        "--contrast",
+        "group:patient-control",
+        "--covariates",
+        "global",
+        "--tracts",
+        str(folder / "tracts"),
+    ]
     for level in (["participant"], ["group", "--aligned", *test]):
         if code := bids_mcm(common[:2] + level + common[2:]):
             return code

@@ -14,13 +14,24 @@ from bids_mcm.scheme import Scheme
 
 def write_description(root: Path, **fields: Any) -> None:
     root.mkdir(parents=True, exist_ok=True)
-    description = {"Name": "Simulated by bids_mcm", "BIDSVersion": "1.10.0", "DatasetType": "raw"} | fields
+    description = {
+        "Name": "Simulated by bids_mcm",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "raw",
+    } | fields
     (root / "dataset_description.json").write_text(json.dumps(description, indent=2))
 
 
-def write_run(root: Path, source: str, data: Array, affine: Array, scheme: Scheme, **metadata: Any) -> Path:
-    """`source` is such as 'sub-01_run-2'. The scheme is in world axes, and is stored by the BIDS rule."""
-    folder = root.joinpath(*(pair for pair in source.split("_") if pair.startswith(("sub-", "ses-"))), "dwi")
+def write_run(
+    root: Path, source: str, data: Array, affine: Array, scheme: Scheme, **metadata: Any
+) -> Path:
+    """`source` is such as 'sub-01_run-2'.
+
+    The scheme is in world axes, and is stored by the BIDS rule.
+    """
+    folder = root.joinpath(
+        *(pair for pair in source.split("_") if pair.startswith(("sub-", "ses-"))), "dwi"
+    )
     folder.mkdir(parents=True, exist_ok=True)
     stem = folder / f"{source}_dwi"
     vectors = scheme.bvecs @ (affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0))
@@ -39,5 +50,7 @@ def write_bundles(folder: Path, bundles: Mapping[str, Sequence[Array]]) -> None:
     """One .tck file for each name. Points are in world mm."""
     folder.mkdir(parents=True, exist_ok=True)
     for name, lines in bundles.items():
-        tractogram = nib.streamlines.Tractogram([line for line in lines if len(line) > 1], affine_to_rasmm=np.eye(4))
+        tractogram = nib.streamlines.Tractogram(
+            [line for line in lines if len(line) > 1], affine_to_rasmm=np.eye(4)
+        )
         nib.streamlines.save(tractogram, str(folder / f"{name}.tck"))

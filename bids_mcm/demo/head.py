@@ -1,4 +1,6 @@
-"""A small head: an arching callosum, two fanning tracts and two front-to-back bundles cross in it."""
+"""A small head: an arching callosum, two fanning tracts and two front-to-back bundles
+cross in it.
+"""
 
 import numpy as np
 
@@ -23,13 +25,24 @@ def head(shape: tuple[int, ...], affine: Array, association_width: float = 15.0)
     position = np.moveaxis(np.indices(shape), 0, -1) @ affine[:3, :3].T + affine[:3, 3]
     x, y, z = np.moveaxis(position, -1, 0)
     depth = _depth(x, y, z)
-    ventricles = np.square((np.abs(x) - 8) / 6) + np.square((y + 4) / 26) + np.square((z + 6 + y * y / 90) / 8) < 1
+    ventricles = (
+        np.square((np.abs(x) - 8) / 6)
+        + np.square((y + 4) / 26)
+        + np.square((z + 6 + y * y / 90) / 8)
+        < 1
+    )
     inner = (depth < WHITE_MATTER_DEPTH) & ~ventricles
     zero, one = np.zeros(shape), np.ones(shape)
     bundles = [
         ((np.abs(z - 10 - x * x / 260) < 9) & (np.abs(y) < 44), (one, zero, x / 130)),
-        ((np.abs(np.abs(x) - 28 - z * z / 300) < 12) & (np.abs(y + 4) < 34), (np.sign(x) * z / 150, y / 200, one)),
-        ((np.hypot(np.abs(x) - 31 + y * y / 250, z - 12) < association_width), (-np.sign(x) * y / 125, one, zero)),
+        (
+            (np.abs(np.abs(x) - 28 - z * z / 300) < 12) & (np.abs(y + 4) < 34),
+            (np.sign(x) * z / 150, y / 200, one),
+        ),
+        (
+            (np.hypot(np.abs(x) - 31 + y * y / 250, z - 12) < association_width),
+            (-np.sign(x) * y / 125, one, zero),
+        ),
     ]
     present = np.stack([inside & inner for inside, _ in bundles], axis=-1)
     directions = np.stack([np.stack(along, axis=-1) for _, along in bundles], axis=-2)
@@ -44,7 +57,9 @@ def head(shape: tuple[int, ...], affine: Array, association_width: float = 15.0)
 
 def _depth(x: Array, y: Array, z: Array) -> Array:
     """0 at the centre and 1 at the surface. The head narrows towards the front."""
-    return np.asarray(np.linalg.norm(np.stack([x * (1 + y / 600), y, z], axis=-1) / HALF_AXES, axis=-1))
+    return np.asarray(
+        np.linalg.norm(np.stack([x * (1 + y / 600), y, z], axis=-1) / HALF_AXES, axis=-1)
+    )
 
 
 def streamlines() -> dict[str, list[Array]]:
@@ -54,10 +69,13 @@ def streamlines() -> dict[str, list[Array]]:
     curves = {"CorpusCallosum": [(t, 42 * v + 0 * t, 10 + t * t / 260 + 7 * u) for u, v in across]}
     for side, sign in (("L", -1), ("R", 1)):
         curves[f"ProjectionTract{side}"] = [
-            (sign * (28 + t * t / 300 + 10 * u), (28 * v - 4) * np.exp(t / 200), t) for u, v in across
+            (sign * (28 + t * t / 300 + 10 * u), (28 * v - 4) * np.exp(t / 200), t)
+            for u, v in across
         ]
         curves[f"AssociationTract{side}"] = [
-            (sign * (31 - t * t / 250 + 12 * u), t, 12 + 12 * v + 0 * t) for u, v in across if np.hypot(u, v) <= 1
+            (sign * (31 - t * t / 250 + 12 * u), t, 12 + 12 * v + 0 * t)
+            for u, v in across
+            if np.hypot(u, v) <= 1
         ]
     return {
         name: [np.column_stack(curve)[_depth(*curve) < WHITE_MATTER_DEPTH] for curve in own]

@@ -20,21 +20,32 @@ def random_motion(count: int, degrees: float, mm: float, rng: np.random.Generato
 
 
 def moved_scan(tissue: Tissue, affine: Array, scheme: Scheme, motion: Array) -> Array:
-    """In each volume the tissue at world point x lies at `motion` · x, and the scanner's gradient stays."""
+    """In each volume the tissue at world point x lies at `motion` · x, and the scanner's gradient
+    stays.
+    """
     felt = np.linalg.solve(motion[:, :3, :3], scheme.bvecs[..., None])[..., 0]
     length = np.maximum(np.linalg.norm(felt, axis=1, keepdims=True), 1e-9)
     still = signal(tissue, Scheme(scheme.bvals, felt / length), radial=0.5)
     to_still = np.linalg.inv(motion @ affine) @ affine
-    return np.stack([ndimage.affine_transform(still[..., k], matrix) for k, matrix in enumerate(to_still)], axis=-1)
+    return np.stack(
+        [ndimage.affine_transform(still[..., k], matrix) for k, matrix in enumerate(to_still)],
+        axis=-1,
+    )
 
 
 def on_one_hemisphere(scheme: Scheme, axis: int) -> Scheme:
-    """As in most scanners' tables, the gradients then average to about half a unit along this axis."""
+    """As in most scanners' tables, the gradients then average to about half a unit
+    along this axis.
+    """
     return Scheme(scheme.bvals, scheme.bvecs * np.where(scheme.bvecs[:, [axis]] < 0, -1, 1))
 
 
 def eddy_currents(scheme: Scheme, strength: float) -> Array:
-    """For each volume the map y → y + strength · (g · x), where the strongest gradient g has length 1."""
+    """For each volume the map y → y + strength · (g · x), where the strongest gradient g has length
+    1.
+    """
     matrices = np.tile(np.eye(4), (len(scheme), 1, 1))
-    matrices[:, 1, :3] += strength * scheme.bvecs * np.sqrt(scheme.bvals / scheme.bvals.max())[:, None]
+    matrices[:, 1, :3] += (
+        strength * scheme.bvecs * np.sqrt(scheme.bvals / scheme.bvals.max())[:, None]
+    )
     return matrices

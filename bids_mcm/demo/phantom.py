@@ -14,7 +14,10 @@ CLASSES = ((0, 0), (1, 0), (2, 90), (2, 60), (2, 45), (3, 90))
 
 
 def phantom(
-    shape: tuple[int, int], rng: np.random.Generator, classes: Sequence[tuple[int, int]] = CLASSES, grey: bool = False
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    classes: Sequence[tuple[int, int]] = CLASSES,
+    grey: bool = False,
 ) -> Tissue:
     """One class for each index of the first axis, at random orientations.
 
@@ -23,13 +26,22 @@ def phantom(
     full = (len(classes), *shape)
     frames = np.linalg.qr(rng.normal(size=(*full, 3, 3)))[0]
     count, angle = (np.array(column)[:, None, None, None] for column in zip(*classes, strict=True))
-    frames[..., 1, :] = np.cos(np.radians(angle)) * frames[..., 0, :] + np.sin(np.radians(angle)) * frames[..., 1, :]
+    frames[..., 1, :] = (
+        np.cos(np.radians(angle)) * frames[..., 0, :]
+        + np.sin(np.radians(angle)) * frames[..., 1, :]
+    )
     present = np.arange(3) < count
     shares = rng.uniform(0.8, 1.2, (*full, 3)) * present
-    fractions = shares * rng.uniform(0.6, 0.8, (*full, 1)) / np.maximum(shares.sum(axis=-1, keepdims=True), 1e-9)
+    fractions = (
+        shares
+        * rng.uniform(0.6, 0.8, (*full, 1))
+        / np.maximum(shares.sum(axis=-1, keepdims=True), 1e-9)
+    )
     empty = (count[..., 0] == 0) * np.full(full, float(grey))
     fluid = empty * (rng.random(full) < 0.3)
-    return Tissue(frames * present[..., None], fractions, empty - fluid, fluid, np.full(full, 1000.0))
+    return Tissue(
+        frames * present[..., None], fractions, empty - fluid, fluid, np.full(full, 1000.0)
+    )
 
 
 def angular_errors(found: Array, true: Array) -> Array:
@@ -38,5 +50,7 @@ def angular_errors(found: Array, true: Array) -> Array:
     ours, theirs = (padded(axes.reshape(-1, *axes.shape[-2:]), slots) for axes in (found, true))
     similarity = squared_cosines(theirs, ours)
     matched = np.take_along_axis(similarity, assign(similarity)[..., None], axis=2)[..., 0]
-    angles = np.where(theirs.any(axis=-1), np.degrees(np.arccos(np.sqrt(np.minimum(matched, 1)))), np.nan)
+    angles = np.where(
+        theirs.any(axis=-1), np.degrees(np.arccos(np.sqrt(np.minimum(matched, 1)))), np.nan
+    )
     return angles.reshape(*true.shape[:-2], slots)

@@ -10,7 +10,9 @@ from bids_mcm.scheme import Scheme, hemisphere
 
 @dataclass(frozen=True)
 class Tissue:
-    """Shares of grey matter, fluid and up to three fascicles; the rest is a ball of hindered water."""
+    """Shares of grey matter, fluid and up to three fascicles; the rest is a ball of
+    hindered water.
+    """
 
     directions: Array  # (..., 3, 3), zero where there is no fascicle
     fractions: Array  # (..., 3)
@@ -32,10 +34,13 @@ def protocol(shells: dict[int, int], b0_volumes: int = 1) -> Scheme:
     return Scheme(np.concatenate(bvals), np.concatenate(bvecs))
 
 
-def signal(tissue: Tissue, scheme: Scheme, diffusivity: float | Array = 1.7, radial: float = 0.0) -> Array:
+def signal(
+    tissue: Tissue, scheme: Scheme, diffusivity: float | Array = 1.7, radial: float = 0.0
+) -> Array:
     """Noise-free volumes; diffusivities in µm²/ms.
 
-    With a `radial` diffusivity, half of each fascicle is a zeppelin, so ball-and-stick is not the true model.
+    With a `radial` diffusivity, half of each fascicle is a zeppelin, so ball-and-stick is not the
+    true model.
     """
     b = (scheme.bvals / 1000).astype(np.float32)
     d = np.asarray(diffusivity, np.float32)[..., None]
@@ -46,11 +51,19 @@ def signal(tissue: Tissue, scheme: Scheme, diffusivity: float | Array = 1.7, rad
         there = tissue.fractions[..., j] > 0
         along = np.square(tissue.directions[there][:, j] @ scheme.bvecs.T)
         sticks = np.exp(-b * np.broadcast_to(d, (*there.shape, 1))[there] * along)
-        total[there] += tissue.fractions[there][:, j, None] * sticks * (1 + np.exp(-b * radial * (1 - along))) / 2
+        total[there] += (
+            tissue.fractions[there][:, j, None]
+            * sticks
+            * (1 + np.exp(-b * radial * (1 - along)))
+            / 2
+        )
     return np.asarray(tissue.s0[..., None] * total, np.float32)
 
 
 def with_noise(clean: Array, sigma: float | Array, rng: np.random.Generator) -> Array:
     """Rician noise."""
-    real, imaginary = (np.asarray(sigma)[..., None] * rng.standard_normal(clean.shape, np.float32) for _ in range(2))
+    real, imaginary = (
+        np.asarray(sigma)[..., None] * rng.standard_normal(clean.shape, np.float32)
+        for _ in range(2)
+    )
     return np.asarray(np.hypot(clean + real, imaginary), np.float32)

@@ -1,6 +1,7 @@
 """Refuse a design that cannot answer its question, and name the covariates that are to blame.
 
-In each function, `sources` names the covariate behind each of the matrix's columns, and is empty for the others.
+In each function, `sources` names the covariate behind each of the matrix's columns, and is empty
+for the others.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,8 +13,13 @@ from bids_mcm.errors import DataError
 from bids_mcm.inference.testing import FEWEST_CONTROLS
 
 
-def check_estimable(matrix: Array, tested: int, sources: Array, people: Sequence[str], subject: str) -> None:
-    """The first `tested` columns are the term. `subject` names it at the start of a sentence, with its verb."""
+def check_estimable(
+    matrix: Array, tested: int, sources: Array, people: Sequence[str], subject: str
+) -> None:
+    """The first `tested` columns are the term.
+
+    `subject` names it at the start of a sentence, with its verb.
+    """
     matrix = matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
     if len(matrix) <= _rank(matrix):
         aim = f"to adjust for {_names(sources)}" if any(sources) else "for this test"
@@ -30,17 +36,22 @@ def check_estimable(matrix: Array, tested: int, sources: Array, people: Sequence
 
     if hide_the_term(everything := np.ones(len(sources), bool)):
         culprits = _to_blame(hide_the_term, sources) or "the other terms"
-        raise DataError(f"{subject} fully determined by {culprits}, so no test can separate the two.")
+        raise DataError(
+            f"{subject} fully determined by {culprits}, so no test can separate the two."
+        )
     if len(alone := deciders(everything)):
         culprits = _to_blame(lambda kept: len(deciders(kept)) > 0, sources) or "the tested column"
         raise DataError(
-            f"No other participant has the same value as sub-{people[alone[0]]} in {culprits}, so the effect would "
-            "rest on that one participant. Leave out the participant or the column."
+            f"No other participant has the same value as sub-{people[alone[0]]} in {culprits}, so "
+            "the effect would rest on that one participant. Leave out the participant or the "
+            "column."
         )
 
 
 def check_controls(matrix: Array, sources: Array) -> None:
-    """The controls alone must predict every case, with enough left over to leave one of them out."""
+    """The controls alone must predict every case, with enough left over to leave one of
+    them out.
+    """
     matrix, controls = matrix[:, 1:], matrix[:, 0] == 0
     if controls.sum() - _rank(matrix[controls]) < FEWEST_CONTROLS - 1:
         raise DataError(f"{controls.sum()} controls are too few to adjust for {_names(sources)}.")
@@ -50,7 +61,10 @@ def check_controls(matrix: Array, sources: Array) -> None:
 
     if set_cases_apart(np.ones(matrix.shape[1], bool)):
         culprits = _to_blame(set_cases_apart, sources[1:])
-        raise DataError(f"A case has a value that no control has in {culprits}, so the controls cannot predict it.")
+        raise DataError(
+            f"A case has a value that no control has in {culprits}, so the controls cannot "
+            "predict it."
+        )
 
 
 def _rank(matrix: Array) -> int:
@@ -62,7 +76,10 @@ def _names(sources: Array) -> str:
 
 
 def _to_blame(fails: Callable[[Array], bool], sources: Array) -> str:
-    """Covariates that are enough for the fault, none of which can be spared. `fails` takes a mask of columns."""
+    """Covariates that are enough for the fault, none of which can be spared.
+
+    `fails` takes a mask of columns.
+    """
     blamed = [name for name in dict.fromkeys(sources.tolist()) if name]
     for name in blamed.copy():
         if fails(np.isin(sources, ["", *blamed]) & (sources != name)):

@@ -22,7 +22,10 @@ from bids_mcm.plain import Plain
 
 
 class Request(Plain, frozen=True):
-    """One test, in the words of the command. With no `term` and no `change` it is of the cohort's mean."""
+    """One test, in the words of the command.
+
+    With no `term` and no `change` it is of the cohort's mean.
+    """
 
     term: str | None = None
     covariates: tuple[str, ...] = ()
@@ -36,8 +39,8 @@ class Request(Plain, frozen=True):
 class Design:
     """A matrix of people by `columns`, of which the first `tested` are tested.
 
-    Those are the mean, group A less group B, a slope for each of the column's own units, the categories against the
-    first, or a product of such. Covariates are centred and scaled.
+    Those are the mean, group A less group B, a slope for each of the column's own units, the
+    categories against the first, or a product of such. Covariates are centred and scaled.
     """
 
     request: Request
@@ -58,8 +61,14 @@ class Design:
 
     @property
     def name(self) -> str:
-        """Such as PatientVsControl, Age, PostVsPre or PatientVsControlPerYears; empty for the mean."""
-        term = "Vs" + versus(self.groups[1:]) if self.request.single_case and self.groups else term_name(self.term)
+        """Such as PatientVsControl, Age, PostVsPre or PatientVsControlPerYears; empty
+        for the mean.
+        """
+        term = (
+            "Vs" + versus(self.groups[1:])
+            if self.request.single_case and self.groups
+            else term_name(self.term)
+        )
         return term + (self.change.name if self.change else "")
 
     @cached_property
@@ -67,7 +76,9 @@ class Design:
         """The two that are compared, if that is all that the term does."""
         if len(self.term) != 1 or self.term[0].column.numbers is not None or self.tested > 1:
             return None
-        first, second = sorted({str(cell) for cell in self.cells(self.term[0].column).values()}, key=folded)
+        first, second = sorted(
+            {str(cell) for cell in self.cells(self.term[0].column).values()}, key=folded
+        )
         return self.term[0].groups or (second, first)
 
     @property
@@ -82,24 +93,40 @@ class Design:
     @property
     def baseline_rows(self) -> Array:
         """The people whose level an effect is a percentage of."""
-        return self.matrix[:, 0] == 0 if self.groups and not self.change else np.ones(len(self.people), bool)
+        return (
+            self.matrix[:, 0] == 0
+            if self.groups and not self.change
+            else np.ones(len(self.people), bool)
+        )
 
     def cells(self, column: Column) -> dict[str, float | str]:
         """Each person's mean, or their categories."""
         if column.numbers is None:
-            return {label: " and ".join(each.categories(column.labels)) for label, each in self.people.items()}
+            return {
+                label: " and ".join(each.categories(column.labels))
+                for label, each in self.people.items()
+            }
         return {label: each.summary(column.numbers)[0] for label, each in self.people.items()}
 
     def with_global(self, levels: Mapping[str, float]) -> "Design":
-        """Adjusted for each run's level over all white matter too, or for its change, if that was asked for."""
+        """Adjusted for each run's level over all white matter too, or for its change, if that was
+        asked for.
+        """
         if not self.needs_global:
             return self
-        values = np.array([each.summary(levels)[bool(self.change)] for each in self.people.values()])
+        values = np.array(
+            [each.summary(levels)[bool(self.change)] for each in self.people.values()]
+        )
         if not np.isfinite(values).all():
             lacking = listed(
-                f"sub-{label}" for label, value in zip(self.people, values, strict=True) if np.isnan(value)
+                f"sub-{label}"
+                for label, value in zip(self.people, values, strict=True)
+                if np.isnan(value)
             )
-            raise DataError(f"{lacking} cover(s) under half of the white matter, too little for the covariate global.")
+            raise DataError(
+                f"{lacking} cover(s) under half of the white matter, too little for the covariate "
+                "global."
+            )
         matrix = np.column_stack([self.matrix, _standardised(values, centre=not self.change)])
         design = replace(self, matrix=matrix, columns=[*self.columns, GLOBAL], needs_global=False)
         _check(design, [""] * len(self.columns) + [GLOBAL])
@@ -117,7 +144,8 @@ class _Said:
 class _Regressor:
     name: str
     values: Array
-    is_change: bool = False  # it is not centred, so that a change is tested as if this had not changed
+    # It is not centred, so that a change is tested as if this had not changed.
+    is_change: bool = False
 
     @property
     def centred(self) -> Array:
@@ -131,21 +159,37 @@ def build_design(request: Request, variables: Variables) -> Design:
     texts = [text for text in request.covariates if folded(text) != GLOBAL or variables.has(text)]
     covariates = _covariates([parse_term(text, variables) for text in texts], term)
     blocks = variables.column(request.blocks, categories=True) if request.blocks else None
-    factors = list({factor.key: factor for each in (term, *covariates, term) for factor in each}.values())
-    used = [factor.column for factor in factors] + [each for each in (blocks, change and change.column) if each]
-    said = _Said([text for each in used for text in each.warnings], [text for each in used for text in each.notes])
-    people, left_out = _choose_people(variables.runs, term, [factor.column for factor in factors], blocks, change, said)
+    factors = list(
+        {factor.key: factor for each in (term, *covariates, term) for factor in each}.values()
+    )
+    used = [factor.column for factor in factors] + [
+        each for each in (blocks, change and change.column) if each
+    ]
+    said = _Said(
+        [text for each in used for text in each.warnings],
+        [text for each in used for text in each.notes],
+    )
+    people, left_out = _choose_people(
+        variables.runs, term, [factor.column for factor in factors], blocks, change, said
+    )
     encoded = {factor.key: _encode(factor, people, said, factor in term) for factor in factors}
 
     regressors = _product(term, encoded) if len(term) > 1 else encoded[term[0].key] if term else []
     if term and not regressors:
-        raise DataError(f"All participants have the same {term[0].column.name}, so there is nothing to test.")
+        raise DataError(
+            f"All participants have the same {term[0].column.name}, so there is nothing to test."
+        )
     is_indicator = len(term) == 1 and term[0].column.numbers is None
     columns = {each.name: each.values if is_indicator else each.centred for each in regressors}
     columns, sources = columns | {"mean": np.ones(len(people))}, [""] * (len(columns) + 1)
-    for part in (part for each in (term, *covariates) for part in _parts(each) if _keys(part) != _keys(term)):
+    for part in (
+        part for each in (term, *covariates) for part in _parts(each) if _keys(part) != _keys(term)
+    ):
         for each in _product(part, encoded):
-            if each.name not in columns and np.ptp(each.values) + each.is_change * np.abs(each.values).max() > 0:
+            if (
+                each.name not in columns
+                and np.ptp(each.values) + each.is_change * np.abs(each.values).max() > 0
+            ):
                 columns[each.name] = _standardised(each.values, centre=not each.is_change)
                 sources.append("*".join(factor.column.name for factor in part))
     names = ["*".join(factor.column.name for factor in each) for each in covariates]
@@ -176,7 +220,9 @@ def _keys(term: Term) -> list[str]:
 
 def _covariates(terms: Sequence[Term], tested: Term) -> list[Term]:
     """Each once, and not the tested term itself."""
-    return list({tuple(_keys(term)): term for term in terms if _keys(term) != _keys(tested)}.values())
+    return list(
+        {tuple(_keys(term)): term for term in terms if _keys(term) != _keys(tested)}.values()
+    )
 
 
 def _parts(term: Term) -> list[Term]:
@@ -189,13 +235,18 @@ def _product(term: Term, encoded: Mapping[str, Sequence[_Regressor]]) -> list[_R
         return list(encoded[term[0].key])
     choices = product(*(encoded[factor.key] for factor in term))
     return [
-        _Regressor(" × ".join(sorted(each.name for each in chosen)), np.asarray(prod(each.centred for each in chosen)))
+        _Regressor(
+            " × ".join(sorted(each.name for each in chosen)),
+            np.asarray(prod(each.centred for each in chosen)),
+        )
         for chosen in choices
     ]
 
 
 def _standardised(values: Array, centre: bool) -> Array:
-    return np.asarray((values - values.mean() * centre) / (values.std() or np.abs(values).max() or 1))
+    return np.asarray(
+        (values - values.mean() * centre) / (values.std() or np.abs(values).max() or 1)
+    )
 
 
 def _choose_people(
@@ -220,7 +271,9 @@ def _choose_people(
     once = [label for label, reason in left_out.items() if reason == "too few visits"]
     if change and once:
         said.warnings.append(_dropouts(once, by_person, term, change))
-    if others := [f"sub-{label} ({reason})" for label, reason in left_out.items() if label not in once]:
+    if others := [
+        f"sub-{label} ({reason})" for label, reason in left_out.items() if label not in once
+    ]:
         said.warnings.append(f"Left out of the test: {listed(others, 40)}.")
     if not people:
         raise DataError(f"No participant can be tested. {' '.join(said.warnings)}")
@@ -230,7 +283,9 @@ def _choose_people(
 def _unfit(person: Person, term: Term, columns: Sequence[Column]) -> str | None:
     for column in columns:
         lacking = (
-            np.isnan(person.summary(column.numbers)).any() if column.numbers else not person.categories(column.labels)
+            np.isnan(person.summary(column.numbers)).any()
+            if column.numbers
+            else not person.categories(column.labels)
         )
         if lacking:
             return f"no {column.name}"
@@ -243,31 +298,44 @@ def _unfit(person: Person, term: Term, columns: Sequence[Column]) -> str | None:
     return None
 
 
-def _dropouts(once: Sequence[str], everyone: Mapping[str, Sequence[RunFacts]], term: Term, change: Change) -> str:
+def _dropouts(
+    once: Sequence[str], everyone: Mapping[str, Sequence[RunFacts]], term: Term, change: Change
+) -> str:
     lack = (
         f"two visits that differ in {change.column.name}"
         if change.column
         else "the session {} or {}".format(*change.sessions or ())
     )
-    text = f"Left out of the test, for lack of {lack}: {listed((f'sub-{label}' for label in once), 40)}."
+    text = (
+        f"Left out of the test, for lack of {lack}: "
+        f"{listed((f'sub-{label}' for label in once), 40)}."
+    )
     for column in (factor.column for factor in term if factor.column.numbers is None):
         group = {label: column.labels.get(runs[0].name) for label, runs in everyone.items()}
         lost, sizes = Counter(group[label] for label in once), Counter(group.values())
-        shares = (f"{lost[name]} of {sizes[name]} in {name}" for name in sorted(filter(None, sizes)))
+        shares = (
+            f"{lost[name]} of {sizes[name]} in {name}" for name in sorted(filter(None, sizes))
+        )
         text += f" That is {listed(shares)}. Those who came back may differ from the rest."
     return text
 
 
-def _encode(factor: Factor, people: Mapping[str, Person], said: _Said, is_tested: bool) -> list[_Regressor]:
-    """Columns for a number or for categories: each person's level, or their change where it has one."""
+def _encode(
+    factor: Factor, people: Mapping[str, Person], said: _Said, is_tested: bool
+) -> list[_Regressor]:
+    """Columns for a number or for categories: each person's level, or their change where it has
+    one.
+    """
     column = factor.column
     if column.numbers is not None:
         return _encode_number(column, people, said, is_tested)
-    found = sorted({label for each in people.values() for label in each.categories(column.labels)}, key=folded)
+    found = sorted(
+        {label for each in people.values() for label in each.categories(column.labels)}, key=folded
+    )
     if len(found) > MOST_CATEGORIES:
         raise DataError(
-            f"The {column.title} has {len(found):,} categories, and the limit is {MOST_CATEGORIES}. For families or "
-            "matched pairs, use --blocks."
+            f"The {column.title} has {len(found):,} categories, and the limit is "
+            f"{MOST_CATEGORIES}. For families or matched pairs, use --blocks."
         )
     if not is_tested:
         said.notes.append(f"Adjusting for {column.name} as categories: {listed(found)}.")
@@ -277,44 +345,59 @@ def _encode(factor: Factor, people: Mapping[str, Person], said: _Said, is_tested
         level, change = np.array([each.summary(indicator) for each in people.values()]).T
         if change.any():
             said.changing.append(column.name)
-            level = np.array([each.categories(column.labels)[0] == name for each in people.values()], float)
+            level = np.array(
+                [each.categories(column.labels)[0] == name for each in people.values()], float
+            )
         regressors.append(_Regressor(f"{column.name}: {name}", level))
-        regressors += [_Regressor(f"change of {column.name}: {name}", change, True)] * bool(change.any())
+        regressors += [_Regressor(f"change of {column.name}: {name}", change, True)] * bool(
+            change.any()
+        )
     return regressors
 
 
-def _encode_number(column: Column, people: Mapping[str, Person], said: _Said, is_tested: bool) -> list[_Regressor]:
+def _encode_number(
+    column: Column, people: Mapping[str, Person], said: _Said, is_tested: bool
+) -> list[_Regressor]:
     numbers = column.numbers or {}
     level, change = np.array([each.summary(numbers) for each in people.values()]).T
     moves_one_way = abs(np.sign(change).mean()) > 0.9
     if change.any() and not (moves_one_way and column.file):
-        said.notes.append(f"{column.name} differs between visits, so each person's change in it is used.")
+        said.notes.append(
+            f"{column.name} differs between visits, so each person's change in it is used."
+        )
         said.changing.append(column.name)
         if moves_one_way and not is_tested:
             said.warnings.append(
-                f"Everyone's {column.name} changed in the same direction, so the test can hardly tell that from a "
-                "change of the tissue, and has little power."
+                f"Everyone's {column.name} changed in the same direction, so the test can hardly "
+                "tell that from a change of the tissue, and has little power."
             )
         return [_Regressor(column.name, change, is_change=not is_tested)]
     if change.any():
         said.warnings.append(
-            f"Everyone's {column.name} changes in the same direction between visits, so adjusting for that would "
-            f"erase the change that is tested. Each person's mean {column.name} is used instead."
+            f"Everyone's {column.name} changes in the same direction between visits, so adjusting "
+            f"for that would erase the change that is tested. Each person's mean {column.name} is "
+            "used instead."
         )
     elif (
         is_tested
         and column.file
-        and any(len({numbers.get(run) for run in each.runs} - {None}) > 1 for each in people.values())
+        and any(
+            len({numbers.get(run) for run in each.runs} - {None}) > 1 for each in people.values()
+        )
     ):
         said.warnings.append(
-            f"Each person's visits were averaged, so the slope on {column.name} compares people with each other. For "
-            f"the change within people, give --change {column.name}."
+            f"Each person's visits were averaged, so the slope on {column.name} compares people "
+            f"with each other. For the change within people, give --change {column.name}."
         )
     distinct = np.unique(level)
-    if 2 < len(distinct) <= len(level) / 2 and distinct[0] in (0, 1) and (np.diff(distinct) == 1).all():
+    if (
+        2 < len(distinct) <= len(level) / 2
+        and distinct[0] in (0, 1)
+        and (np.diff(distinct) == 1).all()
+    ):
         said.warnings.append(
-            f"The {column.title} is used as a number. If it codes categories, list their Levels in the table's JSON "
-            "sidecar, or start each value with a letter, as in site1."
+            f"The {column.title} is used as a number. If it codes categories, list their Levels "
+            "in the table's JSON sidecar, or start each value with a letter, as in site1."
         )
     return [_Regressor(column.name, level)] if len(distinct) > 1 else []
 
@@ -322,7 +405,9 @@ def _encode_number(column: Column, people: Mapping[str, Person], said: _Said, is
 def _block_numbers(blocks: Column, people: Mapping[str, Person]) -> Array:
     labels = [each.categories(blocks.labels) for each in people.values()]
     if odd := [f"sub-{label}" for label, own in zip(people, labels, strict=True) if len(own) > 1]:
-        raise DataError(f"The {blocks.title} puts {listed(odd)} in several blocks. Give each person one value.")
+        raise DataError(
+            f"The {blocks.title} puts {listed(odd)} in several blocks. Give each person one value."
+        )
     return np.unique([own[0] for own in labels], return_inverse=True)[1]
 
 
@@ -332,20 +417,35 @@ def _check(design: Design, sources: Sequence[str]) -> None:
     for factor in (factor for factor in design.term if factor.column.numbers is None):
         sizes = Counter(design.cells(factor.column).values())
         names = factor.groups or sorted(sizes, key=str)
-        for name, fewest in zip(names, (1, FEWEST_CONTROLS) if request.single_case else [2] * len(names), strict=False):
+        for name, fewest in zip(
+            names, (1, FEWEST_CONTROLS) if request.single_case else [2] * len(names), strict=False
+        ):
             if sizes[name] < fewest:
                 need = (
-                    f"A single case needs {fewest} controls" if request.single_case else "A contrast needs two in each"
+                    f"A single case needs {fewest} controls"
+                    if request.single_case
+                    else "A contrast needs two in each"
                 )
-                raise DataError(f"The group {name!r} has {sizes[name]} participant(s) that can be tested. {need}.")
+                raise DataError(
+                    f"The group {name!r} has {sizes[name]} participant(s) that can be tested. "
+                    f"{need}."
+                )
     if request.single_case and not (len(design.term) == 1 and design.term[0].groups):
         raise UsageError("--single-case needs two groups, as in --contrast group:patient-control.")
     if design.tested > 1 and request.tail != "both":
-        raise UsageError(f"{request.term} is an F-test, which has no sides. Leave out --tail, or name two groups.")
+        raise UsageError(
+            f"{request.term} is an F-test, which has no sides. Leave out --tail, or name two "
+            "groups."
+        )
     if size < FEWEST_PARTICIPANTS and not design.is_mean:
         raise DataError(f"The test {design.name} needs three participants, and has {size}.")
-    if design.blocks is not None and (count := design.blocks.max() + 1) < max(FEWEST_PARTICIPANTS, design.tested + 2):
-        raise DataError(f"--blocks {request.blocks} gives only {count} block(s). A site belongs in --covariates.")
+    if design.blocks is not None and (count := design.blocks.max() + 1) < max(
+        FEWEST_PARTICIPANTS, design.tested + 2
+    ):
+        raise DataError(
+            f"--blocks {request.blocks} gives only {count} block(s). A site belongs in "
+            "--covariates."
+        )
     if request.single_case:
         check_controls(design.matrix, np.array(sources))
     elif design.term or any(sources):

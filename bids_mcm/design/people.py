@@ -16,7 +16,9 @@ from bids_mcm.errors import DataError, UsageError
 
 @dataclass(frozen=True)
 class Change:
-    """--change: the later and the earlier of two `sessions`, or the `column` that gives each visit's time."""
+    """--change: the later and the earlier of two `sessions`, or the `column` that gives each
+    visit's time.
+    """
 
     sessions: tuple[str, str] | None = None
     column: Column | None = None
@@ -29,11 +31,20 @@ class Change:
         if pair and not unknown and pair[1].casefold() != pair[2].casefold():
             return cls(sessions=(pair[1], pair[2]))
         if not known or (pair and not variables.has(text)):
-            fault = f"names the session {unknown[0]!r}, which no fitted run has" if unknown else "needs two sessions"
-            sessions = f"The sessions are: {', '.join(known)}." if known else "The runs have no sessions."
+            fault = (
+                f"names the session {unknown[0]!r}, which no fitted run has"
+                if unknown
+                else "needs two sessions"
+            )
+            sessions = (
+                f"The sessions are: {', '.join(known)}." if known else "The runs have no sessions."
+            )
             raise UsageError(f"--change {fault}. {sessions}")
         if (column := variables.column(text)).numbers is None:
-            raise DataError(f"--change needs two sessions, or numbers or dates. The {column.title} holds categories.")
+            raise DataError(
+                f"--change needs two sessions, or numbers or dates. The {column.title} holds "
+                "categories."
+            )
         return cls(column=column)
 
     @property
@@ -49,7 +60,10 @@ class Change:
 
 @dataclass(frozen=True)
 class Person:
-    """The names of the runs of each visit, the earliest first. Without `times` all runs count as one visit."""
+    """The names of the runs of each visit, the earliest first.
+
+    Without `times` all runs count as one visit.
+    """
 
     visits: Sequence[Sequence[str]]
     times: Sequence[float] | None = None
@@ -63,7 +77,9 @@ class Person:
         for run in runs:
             if (time := change.time(run)) is not None:
                 sessions.setdefault(run.session, []).append((time, run.name))
-        visits = sorted((fmean(time for time, _ in own), [name for _, name in own]) for own in sessions.values())
+        visits = sorted(
+            (fmean(time for time, _ in own), [name for _, name in own]) for own in sessions.values()
+        )
         times = [time for time, _ in visits]
         return cls([names for _, names in visits], times) if len(set(times)) > 1 else None
 
@@ -72,29 +88,39 @@ class Person:
         return [run for visit in self.visits for run in visit]
 
     def combine(self, read: Callable[[str], Array]) -> tuple[Array, Array]:
-        """What is tested and its starting level, from each run's values, which are NaN where it has none.
+        """What is tested and its starting level, from each run's values, which are NaN where it has
+        none.
 
         A change is the least-squares slope over those of the visits that have a value.
         """
         visits = [
-            known_mean(np.array([read(run) for run in runs])) if runs[1:] else read(runs[0]) for runs in self.visits
+            known_mean(np.array([read(run) for run in runs])) if runs[1:] else read(runs[0])
+            for runs in self.visits
         ]
         if self.times is None:
             return visits[0], visits[0]
         values = np.array(visits, float)
-        times = np.where(np.isfinite(values), np.subtract(self.times, self.times[0])[:, None], np.nan)
+        times = np.where(
+            np.isfinite(values), np.subtract(self.times, self.times[0])[:, None], np.nan
+        )
         times -= known_mean(times)
         squares = np.nansum(times * times, axis=0)
-        return np.nansum(times * values, axis=0) / np.where(squares > 1e-20, squares, np.nan), visits[0]
+        return np.nansum(times * values, axis=0) / np.where(
+            squares > 1e-20, squares, np.nan
+        ), visits[0]
 
     def summary(self, numbers: Mapping[str, float]) -> tuple[float, float]:
-        """The mean of a number over the runs that have it, and its change, which is NaN if that cannot be told."""
+        """The mean of a number over the runs that have it, and its change, which is NaN if that
+        cannot be told.
+        """
         known = [numbers[run] for run in self.runs if run in numbers]
         if self.times is None or not known:
             return fmean(known) if known else np.nan, 0.0
         if len(set(known)) == 1:
             return known[0], 0.0
-        return fmean(known), float(self.combine(lambda run: np.array([numbers.get(run, np.nan)]))[0][0])
+        return fmean(known), float(
+            self.combine(lambda run: np.array([numbers.get(run, np.nan)]))[0][0]
+        )
 
     def categories(self, labels: Mapping[str, str]) -> list[str]:
         """In the order of the visits, each once."""

@@ -1,4 +1,7 @@
-"""Read the terms of --contrast and --covariates. They are split at ':', '-', '*' and '^2', and never evaluated."""
+"""Read the terms of --contrast and --covariates.
+
+They are split at ':', '-', '*' and '^2', and never evaluated.
+"""
 
 import re
 from dataclasses import dataclass
@@ -17,7 +20,9 @@ MOST_FACTORS = 3
 
 @dataclass(frozen=True)
 class Factor:
-    """A column; with `groups`, only two of its categories, and the first is compared with the second."""
+    """A column; with `groups`, only two of its categories, and the first is compared with the
+    second.
+    """
 
     column: Column
     groups: tuple[str, str] | None = None
@@ -32,7 +37,10 @@ Term = tuple[Factor, ...]
 
 
 def parse_term(text: str, variables: Variables) -> Term:
-    """COLUMN, COLUMN:A-B, COLUMN^2, or such joined by *. A column's own name may hold those signs."""
+    """COLUMN, COLUMN:A-B, COLUMN^2, or such joined by *.
+
+    A column's own name may hold those signs.
+    """
     text = text.strip()
     if variables.has(text) and not (text.endswith("²") and variables.has(text[:-1])):
         return (Factor(variables.column(text)),)
@@ -40,15 +48,21 @@ def parse_term(text: str, variables: Variables) -> Term:
         if _names_a_column(text[cut + 1 :], variables) and text[:cut].strip():
             term = parse_term(text[:cut], variables) + parse_term(text[cut + 1 :], variables)
             if len(term) > MOST_FACTORS:
-                raise UsageError(f"{text!r} has over {MOST_FACTORS} factors. Give bids_mcm.test such a design.")
+                raise UsageError(
+                    f"{text!r} has over {MOST_FACTORS} factors. Give bids_mcm.test such a design."
+                )
             return term
     if squared := re.fullmatch(r"(.+?) ?(\^ ?2|\*\*2|²)", text):
         if (column := variables.column(squared[1])).numbers is None:
             raise UsageError(f"{text!r} needs numbers, and the {column.title} holds categories.")
         return Factor(column), Factor(column)
-    name = next((text[: m.start()] for m in re.finditer(":", text) if variables.has(text[: m.start()])), None)
+    name = next(
+        (text[: m.start()] for m in re.finditer(":", text) if variables.has(text[: m.start()])),
+        None,
+    )
     if name is None:
-        variables.column(re.split("[:*]", text)[-1 if _names_a_column(text, variables) else 0])  # says what is known
+        # Says what is known.
+        variables.column(re.split("[:*]", text)[-1 if _names_a_column(text, variables) else 0])
         raise UsageError(f"{text!r} must look like group:patient-control, age, age^2 or age*sex.")
     column = variables.column(name, categories=True)
     return (Factor(column, _groups(column, text[len(name) + 1 :], text)),)
@@ -60,7 +74,10 @@ def _names_a_column(text: str, variables: Variables) -> bool:
 
 def _groups(column: Column, pair: str, text: str) -> tuple[str, str]:
     """The values may hold hyphens themselves."""
-    splits = [(column.category(pair[: m.start()]), column.category(pair[m.end() :])) for m in re.finditer("[-–]", pair)]
+    splits = [
+        (column.category(pair[: m.start()]), column.category(pair[m.end() :]))
+        for m in re.finditer("[-–]", pair)
+    ]
     found = [(first, second) for first, second in splits if first and second and first != second]
     if len(found) != 1:
         values = listed(sorted(set(column.labels.values())), 40)

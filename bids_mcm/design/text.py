@@ -4,24 +4,43 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-_SIGNS = {r"\+": " plus ", r"^-|-$": " minus ", "<": " under ", ">": " over ", r"(?<=\d)[.,](?=\d)": "p"}
+_SIGNS = {
+    r"\+": " plus ",
+    r"^-|-$": " minus ",
+    "<": " under ",
+    ">": " over ",
+    r"(?<=\d)[.,](?=\d)": "p",
+}
 _UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue"})
 LONGEST_LABEL = 40
 
 
 def folded(text: str) -> str:
-    """Equal for spellings that differ only in case, spaces, composed accents, width or a final full stop."""
+    """Equal for spellings that differ only in case, spaces, composed accents, width or a final full
+    stop.
+    """
     if not text.isascii():
-        text = "".join(sign for sign in unicodedata.normalize("NFKC", text) if unicodedata.category(sign) != "Cf")
+        text = "".join(
+            sign
+            for sign in unicodedata.normalize("NFKC", text)
+            if unicodedata.category(sign) != "Cf"
+        )
         text = re.sub("[\u2010-\u2015\u2212]", "-", text)
     text = " ".join(text.casefold().split())
     return text.rstrip(".\u3002 ") or text
 
 
 def versus(names: Sequence[str]) -> str:
-    """Such as PatientVsControl. It has only ASCII letters and digits, and always tells which name is the first."""
+    """Such as PatientVsControl.
+
+    It has only ASCII letters and digits, and always tells which name is the first.
+    """
     labels = [_label(folded(name)) for name in names]
-    if not all(labels) or len(set(labels)) < len(labels) or max(map(len, labels), default=0) > LONGEST_LABEL:
+    if (
+        not all(labels)
+        or len(set(labels)) < len(labels)
+        or max(map(len, labels), default=0) > LONGEST_LABEL
+    ):
         from zlib import crc32
 
         labels = [
@@ -43,7 +62,11 @@ def _in_ascii(name: str) -> str:
     """A Greek letter that stands alone is a symbol, and is spelled out: τ1 must not become T1."""
     from anyascii import anyascii
 
-    name = re.sub("(?<![ά-ώ])[α-ω](?![ά-ώ])", lambda letter: f" {unicodedata.name(letter[0]).split()[-1]} ", name)
+    name = re.sub(
+        "(?<![ά-ώ])[α-ω](?![ά-ώ])",
+        lambda letter: f" {unicodedata.name(letter[0]).split()[-1]} ",
+        name,
+    )
     return anyascii(name.translate(_UMLAUTS)).lower()
 
 

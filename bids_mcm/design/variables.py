@@ -8,7 +8,8 @@ from bids_mcm.design.text import folded, listed
 from bids_mcm.errors import DataError, UsageError
 from bids_mcm.plain import Plain, changed
 
-# What each run has of its own, as it is called in a sentence. A table's column of the same name comes first.
+# What each run has of its own, as it is called in a sentence. A table's column of the same name
+# comes first.
 OWN_VARIABLES = {
     "noise": "noise level",
     "motion": "head motion",
@@ -17,11 +18,15 @@ OWN_VARIABLES = {
     "scanner": "scanner",
     "distortion": "direction of uncorrected distortion",
 }
-# A visit's level of the tested measure over all white matter. It is known only once the runs are measured.
+# A visit's level of the tested measure over all white matter. It is known only once the runs are
+# measured.
 GLOBAL = "global"
 _REMEDIES = {
     "motion": "Motion is known for runs that QSIPrep or --preprocess motion has corrected.",
-    "scanner": "It is taken from the sidecars' Manufacturer, ManufacturersModelName and DeviceSerialNumber.",
+    "scanner": (
+        "It is taken from the sidecars' Manufacturer, ManufacturersModelName and "
+        "DeviceSerialNumber."
+    ),
 }
 
 
@@ -49,22 +54,33 @@ class Variables:
         if key in self.tables:
             cells = self.tables[key]
             cells = changed(
-                cells, texts={run.name: cells.texts[run.name] for run in self.runs if run.name in cells.texts}
+                cells,
+                texts={
+                    run.name: cells.texts[run.name] for run in self.runs if run.name in cells.texts
+                },
             )
             return as_categories(cells) if categories else as_column(cells)
         if key not in OWN_VARIABLES:
             if self.unread:
                 raise DataError(f"The column {name!r} was not found. {' '.join(self.unread)}")
             raise UsageError(
-                f"participants.tsv has no values in a column {name!r}, nor has sessions.tsv or a table in phenotype/. "
-                f"Known are: {listed(sorted(cells.name for cells in self.tables.values()), 40) or 'none'}."
+                f"participants.tsv has no values in a column {name!r}, nor has sessions.tsv or a "
+                "table in phenotype/. Known are: "
+                f"{listed(sorted(cells.name for cells in self.tables.values()), 40) or 'none'}."
             )
         values = {run.name: run.own[key] for run in self.runs if key in run.own}
         if not values:
-            raise DataError(f"No participant has a value for {key}. {_REMEDIES.get(key, '')}".strip())
-        if not categories and (numbers := {run: value for run, value in values.items() if not isinstance(value, str)}):
+            raise DataError(
+                f"No participant has a value for {key}. {_REMEDIES.get(key, '')}".strip()
+            )
+        if not categories and (
+            numbers := {run: value for run, value in values.items() if not isinstance(value, str)}
+        ):
             return Column(key, numbers=numbers)
-        return replace(as_categories(Cells(key, "", {run: str(value) for run, value in values.items()})), notes=())
+        return replace(
+            as_categories(Cells(key, "", {run: str(value) for run, value in values.items()})),
+            notes=(),
+        )
 
     def only(self, runs: Collection[str]) -> "Variables":
         return replace(self, runs=[run for run in self.runs if run.name in runs])
@@ -73,7 +89,9 @@ class Variables:
         """With the runs of another study, whose names differ from ours."""
         tables = dict(other.tables)
         for key, cells in self.tables.items():
-            tables[key] = changed(cells, texts=cells.texts | tables[key].texts) if key in tables else cells
+            tables[key] = (
+                changed(cells, texts=cells.texts | tables[key].texts) if key in tables else cells
+            )
         return Variables([*self.runs, *other.runs], tables, self.unread)
 
 
@@ -81,24 +99,33 @@ def matches(label: str, run: str) -> bool:
     """Whether a label such as 03, sub-03_ses-2 or ses-2 covers the run of that name."""
 
     def entities(name: str) -> set[tuple[str, str]]:
-        pairs = (part.partition("-")[::2] if "-" in part else ("sub", part) for part in name.split("_"))
+        pairs = (
+            part.partition("-")[::2] if "-" in part else ("sub", part) for part in name.split("_")
+        )
         return {(key, value.lstrip("0") if key == "run" else value) for key, value in pairs}
 
-    return entities(label.strip().rstrip("/").replace("/", "_").removesuffix("_dwi")) <= entities(run)
+    return entities(label.strip().rstrip("/").replace("/", "_").removesuffix("_dwi")) <= entities(
+        run
+    )
 
 
 def select(variables: Variables, exclude: Sequence[str], subset: Sequence[str]) -> Variables:
     """The runs that --exclude and --subset leave."""
-    kept = variables.only({run.name for run in variables.runs if not any(matches(each, run.name) for each in exclude)})
+    kept = variables.only(
+        {run.name for run in variables.runs if not any(matches(each, run.name) for each in exclude)}
+    )
     chosen = {run.name for run in kept.runs}
     for condition in subset:
         name, _, wanted = condition.partition("=")
         column = variables.column(name, categories=True)
-        labels = {column.category(value) for value in ([wanted] if column.category(wanted) else wanted.split(","))}
+        labels = {
+            column.category(value)
+            for value in ([wanted] if column.category(wanted) else wanted.split(","))
+        }
         if None in labels:
             raise UsageError(
-                f"--subset {condition} must name values of the {column.title}, as in sex=F or site=a,b. They are: "
-                f"{listed(sorted(set(column.labels.values())), 40)}."
+                f"--subset {condition} must name values of the {column.title}, as in sex=F or "
+                f"site=a,b. They are: {listed(sorted(set(column.labels.values())), 40)}."
             )
         chosen &= {run for run, label in column.labels.items() if label in labels}
     if not chosen:

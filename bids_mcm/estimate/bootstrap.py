@@ -1,4 +1,6 @@
-"""What the replicates say, accumulated as they come so that memory does not grow with their number."""
+"""What the replicates say, accumulated as they come so that memory does not grow with
+their number.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -38,8 +40,13 @@ class Moments:
 
 
 def matched(reference: Array, other: Candidate) -> tuple[Array, Array]:
-    """The other's fractions and axes, in the slots of the reference axes that they correspond to."""
-    axes, fractions = padded(other.axes, reference.shape[1]), padded(other.amplitudes, reference.shape[1])
+    """The other's fractions and axes, in the slots of the reference axes that they
+    correspond to.
+    """
+    axes, fractions = (
+        padded(other.axes, reference.shape[1]),
+        padded(other.amplitudes, reference.shape[1]),
+    )
     order = matched_to(reference, axes)
     return fractions[order], axes[order]
 
@@ -47,25 +54,33 @@ def matched(reference: Array, other: Candidate) -> tuple[Array, Array]:
 def cone_factor(residual_freedom: Array) -> Array:
     """The 95% radius of a scatter in two dimensions over its root mean square radius: √F(2, ν).
 
-    Only about half of the residuals bear on any one direction, so ν is half their degrees of freedom.
+    Only about half of the residuals bear on any one direction, so ν is half their degrees of
+    freedom.
     """
     half = residual_freedom / 2
     return np.sqrt(half / 2 * (20 ** (2 / half) - 1))
 
 
 def bootstrap_scan(estimator: Estimator, seed: int, replicates: int, runner: Runner) -> Maps:
-    """Moments of the weights; and each fascicle's cone and spread, given the number of fascicles."""
+    """Moments of the weights; and each fascicle's cone and spread, given the number of
+    fascicles.
+    """
     pooled_twice = estimator.pooled_twice()
 
     def batches(rows: slice) -> tuple[Batch, Batch | None]:
         return estimator.batch(rows), pooled_twice.batch(rows) if pooled_twice else None
 
     return runner.lighter(4).over_voxels(
-        "Bootstrap", estimator.count, batches, partial(_single_scan, estimator.plan, seed, replicates)
+        "Bootstrap",
+        estimator.count,
+        batches,
+        partial(_single_scan, estimator.plan, seed, replicates),
     )
 
 
-def bootstrap_repeats(repeats: Sequence[Estimator], seed: int, replicates: int, runner: Runner) -> Maps:
+def bootstrap_repeats(
+    repeats: Sequence[Estimator], seed: int, replicates: int, runner: Runner
+) -> Maps:
     """Moments of the weights, from scans of the same voxels."""
     work = partial(_repeated_scans, repeats[0].plan, seed, replicates)
     return runner.lighter(len(repeats)).over_voxels(
@@ -73,7 +88,9 @@ def bootstrap_repeats(repeats: Sequence[Estimator], seed: int, replicates: int, 
     )
 
 
-def _single_scan(plan: Plan, seed: int, replicates: int, batches: tuple[Batch, Batch | None]) -> Maps:
+def _single_scan(
+    plan: Plan, seed: int, replicates: int, batches: tuple[Batch, Batch | None]
+) -> Maps:
     batch, pooled_twice = batches
     first = assess(plan, batch)
     answer = combine(plan, first)
@@ -92,11 +109,17 @@ def _single_scan(plan: Plan, seed: int, replicates: int, batches: tuple[Batch, B
         tested.add(_tested(plan, replicate))
         fractions.add(share)
         scatter.add(squared_angle)
-    # Pooling shifts the directions of a bending bundle, by about as much as pooling again does. A lone
-    # fascicle has so little noise that the error of that estimate matters too, so there it counts twice.
+    # Pooling shifts the directions of a bending bundle, by about as much as pooling again does. A
+    # lone fascicle has so little noise that the error of that estimate matters too, so there it
+    # counts twice.
     bias = departure(assess(plan, pooled_twice, first.starts).fits)[1] if pooled_twice else 0
-    freedom = np.array([len(batch.observed.points) - plan.model.freedom(n) for n in range(plan.largest + 1)])
-    cone = np.degrees(cone_factor(freedom)[count, None] * np.sqrt(scatter.mean + bias * (1 + (count == 1))[:, None]))
+    freedom = np.array(
+        [len(batch.observed.points) - plan.model.freedom(n) for n in range(plan.largest + 1)]
+    )
+    cone = np.degrees(
+        cone_factor(freedom)[count, None]
+        * np.sqrt(scatter.mean + bias * (1 + (count == 1))[:, None])
+    )
     return _moment_maps("boot", plan, tested.mean, tested.variance) | {
         "cone": (np.minimum(cone, 90) * present).astype(np.float32),
         "vfspread": np.sqrt(fractions.variance) * present,
@@ -108,13 +131,19 @@ def _repeated_scans(plan: Plan, seed: int, replicates: int, repeats: Sequence[Ba
     tested = Moments()
     for replicate in repeat_replicates(plan, repeats, seed, replicates):
         tested.add(_tested(plan, replicate))
-    return _moment_maps("repeat", plan, tested.mean, tested.variance * (len(repeats) / (len(repeats) - 1)))
+    return _moment_maps(
+        "repeat", plan, tested.mean, tested.variance * (len(repeats) / (len(repeats) - 1))
+    )
 
 
 def _tested(plan: Plan, judged: Judgement) -> Array:
     """The weights, and then the mean fractions of a chain."""
     weights = padded(judged.weights, plan.slots + 1)
-    return np.hstack([weights, padded(judged.posterior.mean_fractions, plan.slots)]) if judged.posterior else weights
+    return (
+        np.hstack([weights, padded(judged.posterior.mean_fractions, plan.slots)])
+        if judged.posterior
+        else weights
+    )
 
 
 def _moment_maps(prefix: str, plan: Plan, mean: Array, variance: Array) -> Maps:

@@ -1,4 +1,7 @@
-"""What is learnt from a scan and should be one standard for a whole study. The noise map is not part of it."""
+"""What is learnt from a scan and should be one standard for a whole study.
+
+The noise map is not part of it.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -39,7 +42,8 @@ class DiffusivityPrior(Prior, frozen=True):
 class MisfitTolerance(Plain, frozen=True):
     """ε: misfit counts as noise of variance ε times the sum of squares that fascicles explain.
 
-    `source` is "learnt", "given", "calibration", or "fallback" if the scan had too little white matter.
+    `source` is "learnt", "given", "calibration", or "fallback" if the scan had too little white
+    matter.
     """
 
     value: float
@@ -51,10 +55,12 @@ class MisfitTolerance(Plain, frozen=True):
 
 
 class Response(Plain, frozen=True):
-    """The angular signal of one fascicle: that of a stick of this `diffusivity` in mm²/s, but for its sharpness.
+    """The angular signal of one fascicle: that of a stick of this `diffusivity` in mm²/s, but for
+    its sharpness.
 
-    `sharpness` is the size of its harmonics of order 4 over the stick's, at equal order 2. The fascicles' total
-    fraction is `level.mean` times what the mean signal suggests, within `level.standard_deviation`.
+    `sharpness` is the size of its harmonics of order 4 over the stick's, at equal order 2. The
+    fascicles' total fraction is `level.mean` times what the mean signal suggests, within
+    `level.standard_deviation`.
     """
 
     diffusivity: float
@@ -65,11 +71,16 @@ class Response(Plain, frozen=True):
 
     def __post_init__(self) -> None:
         if not (0 < self.diffusivity < LARGEST_DIFFUSIVITY and 0 < self.sharpness <= 3):
-            raise ValueError("A response needs a diffusivity in mm²/s, such as 0.0015, and a sharpness from 0 to 3")
+            raise ValueError(
+                "A response needs a diffusivity in mm²/s, such as 0.0015, and a sharpness from 0 "
+                "to 3"
+            )
 
 
 class Floors(Plain, frozen=True):
-    """The factor on the least fraction and the least noise level: 1 for a brain, less if anisotropy is faint."""
+    """The factor on the least fraction and the least noise level: 1 for a brain, less if anisotropy
+    is faint.
+    """
 
     scale: float
     source: str
@@ -88,7 +99,10 @@ class MeasuredDiffusivities(Plain, frozen=True):
 
 
 class Calibration(Plain, frozen=True):
-    """Its keys are those of a sidecar's `Model.Parameters`. A method that learns nothing leaves it empty."""
+    """Its keys are those of a sidecar's `Model.Parameters`.
+
+    A method that learns nothing leaves it empty.
+    """
 
     misfit_tolerance: MisfitTolerance | None = None
     diffusivity_prior: DiffusivityPrior | None = None
@@ -96,14 +110,18 @@ class Calibration(Plain, frozen=True):
     measured_diffusivities: MeasuredDiffusivities | None = None
     response: Response | None = None
     floors: Floors | None = None
-    # The lowest and highest weighted b in s/mm² of the scans that were learnt from. Release 0.1.0 did not record them.
+    # The lowest and highest weighted b in s/mm² of the scans that were learnt from. Release 0.1.0
+    # did not record them.
     b_values: tuple[float, float] | None = None
 
     def suits(self, b_values: tuple[float, float] | None) -> bool:
         """Whether its priors and response hold at these b-values, as far as is known."""
         if self.b_values is None or b_values is None:
             return True
-        return all(math.isclose(*pair, rel_tol=SAME_B) for pair in zip(self.b_values, b_values, strict=True))
+        return all(
+            math.isclose(*pair, rel_tol=SAME_B)
+            for pair in zip(self.b_values, b_values, strict=True)
+        )
 
 
 def calibration_in(content: Mapping[str, Any]) -> Calibration:
@@ -119,19 +137,26 @@ def calibration_in(content: Mapping[str, Any]) -> Calibration:
         if calibration.misfit_tolerance or calibration.measured_diffusivities:
             return calibration
     raise UsageError(
-        "The calibration holds nothing that was learnt. Take it from a map such as the count, fitted with the "
-        "selection 'auto', or from a group's calibration."
+        "The calibration holds nothing that was learnt. Take it from a map such as the count, "
+        "fitted with the selection 'auto', or from a group's calibration."
     )
 
 
 def check_method(calibration: Calibration, settings: FitSettings) -> None:
-    """Raise unless the calibration can serve these settings. Other selections use only measured diffusivities."""
+    """Raise unless the calibration can serve these settings.
+
+    Other selections use only measured diffusivities.
+    """
     measures = settings.model == "ball-cylinders"
     if settings.selection == "auto":
         if not calibration.misfit_tolerance:
-            raise UsageError("The calibration has no tolerance for misfit. Take it from the selection 'auto'.")
+            raise UsageError(
+                "The calibration has no tolerance for misfit. Take it from the selection 'auto'."
+            )
     elif calibration.misfit_tolerance and not (measures and calibration.measured_diffusivities):
-        raise UsageError(f"The calibration is for the selection 'auto', not {settings.selection!r}.")
+        raise UsageError(
+            f"The calibration is for the selection 'auto', not {settings.selection!r}."
+        )
 
 
 _Prior = TypeVar("_Prior", bound=Prior)
@@ -139,25 +164,38 @@ _Sourced = TypeVar("_Sourced", MisfitTolerance, DiffusivityPrior, Response, Floo
 
 
 def pool_calibrations(calibrations: Sequence[Calibration]) -> Calibration:
-    """One standard for several scans: the median of each value over the scans that learnt it, in any order.
+    """One standard for several scans: the median of each value over the scans that learnt it, in
+    any order.
 
-    Priors and the response depend on the b-values, so they come from the scans of the commonest protocol.
+    Priors and the response depend on the b-values, so they come from the scans of the commonest
+    protocol.
     """
     protocols = sorted({each.b_values for each in calibrations if each.b_values})
-    b_values = max(protocols, key=lambda b: sum(each.suits(b) for each in calibrations), default=None)
+    b_values = max(
+        protocols, key=lambda b: sum(each.suits(b) for each in calibrations), default=None
+    )
     alike = [each for each in calibrations if each.suits(b_values)]
     tolerances = _learnt([each.misfit_tolerance for each in calibrations])
-    floors, responses = _learnt([each.floors for each in calibrations]), _learnt([each.response for each in alike])
+    floors, responses = (
+        _learnt([each.floors for each in calibrations]),
+        _learnt([each.response for each in alike]),
+    )
     priors = _learnt([each.diffusivity_prior for each in alike])
     names = sorted({name for each in alike for name in each.fascicle_priors})
     return Calibration(
-        MisfitTolerance(median(each.value for each in tolerances), _source(tolerances)) if tolerances else None,
+        MisfitTolerance(median(each.value for each in tolerances), _source(tolerances))
+        if tolerances
+        else None,
         changed(_pool_priors(priors), source=_source(priors)) if priors else None,
         {
-            name: _pool_priors([each.fascicle_priors[name] for each in alike if name in each.fascicle_priors])
+            name: _pool_priors(
+                [each.fascicle_priors[name] for each in alike if name in each.fascicle_priors]
+            )
             for name in names
         },
-        _pool_diffusivities([each.measured_diffusivities for each in alike if each.measured_diffusivities]),
+        _pool_diffusivities(
+            [each.measured_diffusivities for each in alike if each.measured_diffusivities]
+        ),
         _pool_responses(responses) if responses else None,
         Floors(median(each.scale for each in floors), _source(floors)) if floors else None,
         b_values,
@@ -175,7 +213,10 @@ def _source(values: Sequence[_Sourced]) -> str:
 
 
 def _pool_priors(priors: Sequence[_Prior]) -> _Prior:
-    mean, spread = median(each.mean for each in priors), median(each.standard_deviation for each in priors)
+    mean, spread = (
+        median(each.mean for each in priors),
+        median(each.standard_deviation for each in priors),
+    )
     return changed(priors[0], mean=mean, standard_deviation=spread)
 
 
@@ -194,5 +235,8 @@ def _pool_diffusivities(measured: Sequence[MeasuredDiffusivities]) -> MeasuredDi
     if len(measured) < 2:
         return measured[0] if measured else None
     names = sorted({name for each in measured for name in each.values})
-    values = {name: median(each.values[name] for each in measured if name in each.values) for name in names}
+    values = {
+        name: median(each.values[name] for each in measured if name in each.values)
+        for name in names
+    }
     return MeasuredDiffusivities(values, DIFFUSIVITY_UNITS, f"{len(measured)} scans")

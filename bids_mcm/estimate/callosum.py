@@ -12,7 +12,8 @@ from bids_mcm.voxels import Voxels
 
 log = logging.getLogger(__name__)
 
-# It is among this share of the most anisotropic voxels, runs left to right, and lies near the midline.
+# It is among this share of the most anisotropic voxels, runs left to right, and lies near the
+# midline.
 TOP_SHARE, LEFT_RIGHT, MIDLINE = 0.03, np.cos(np.radians(25)), 0.1
 FEWEST_VOXELS = 10
 
@@ -27,7 +28,10 @@ def most_anisotropic(tensors: Maps) -> Array:
 
 
 def find_callosum(tensors: Maps, mask: Array) -> Array | None:
-    """True for its rows, if there are enough. The first axis of the mask and of the scheme must run left to right."""
+    """True for its rows, if there are enough.
+
+    The first axis of the mask and of the scheme must run left to right.
+    """
     if mask.ndim < 2:
         return None
     x = np.nonzero(mask)[0]
@@ -44,16 +48,16 @@ def callosum_diffusivities(voxels: Voxels, runner: Runner) -> tuple[dict[str, fl
         rows, place = find_callosum(tensors, voxels.mask), "the corpus callosum"
     if rows is None:
         log.warning(
-            "No corpus callosum was found, so the cylinders take their diffusivities from the most anisotropic voxels. "
-            "Give a region with --roi, or values with --diffusivity."
+            "No corpus callosum was found, so the cylinders take their diffusivities from the "
+            "most anisotropic voxels. Give a region with --roi, or values with --diffusivity."
         )
         rows, place = most_anisotropic(tensors), "the most anisotropic voxels"
     values = tensors["values"][rows]
     axial, radial = np.median(values[:, 0]), max(np.median(values[:, 1:].mean(axis=1)), 0)
     if not axial > 1.5 * radial:
         raise DataError(
-            f"Diffusion is nearly isotropic in {place}, so it cannot stand for a fascicle. Give a region of white "
-            "matter with --roi, or values with --diffusivity."
+            f"Diffusion is nearly isotropic in {place}, so it cannot stand for a fascicle. Give a "
+            "region of white matter with --roi, or values with --diffusivity."
         )
     return {
         "axial": round(float(axial) / 1000, 7),

@@ -8,7 +8,12 @@ from functools import partial
 import numpy as np
 
 from bids_mcm.compute.runner import Maps, Runner
-from bids_mcm.estimate.calibration import DIFFUSIVITY_UNITS, Calibration, MeasuredDiffusivities, check_method
+from bids_mcm.estimate.calibration import (
+    DIFFUSIVITY_UNITS,
+    Calibration,
+    MeasuredDiffusivities,
+    check_method,
+)
 from bids_mcm.estimate.callosum import callosum_diffusivities
 from bids_mcm.estimate.informed import Knowledge, NoiseLevel, measure_noise
 from bids_mcm.estimate.learning import CLEAR_ANISOTROPY, Tissue, learn, values_on_bounds
@@ -34,7 +39,10 @@ MANY_ON_A_BOUND, MOSTLY_EMPTY = 0.25, 0.4
 
 @dataclass(frozen=True)
 class Estimator:
-    """A model, a method and a calibration, bound to one scan's voxels. Any rows can be fitted on their own."""
+    """A model, a method and a calibration, bound to one scan's voxels.
+
+    Any rows can be fitted on their own.
+    """
 
     voxels: Voxels
     plan: Plan
@@ -54,7 +62,10 @@ class Estimator:
         return Batch(observed, scale, observed.measured)
 
     def pooled_twice(self) -> "Estimator | None":
-        """One that pools neighbours a second time, which shows the bias of the first. None if none are pooled."""
+        """One that pools neighbours a second time, which shows the bias of the first.
+
+        None if none are pooled.
+        """
         if not (self.knowledge and self.knowledge.neighbourhood):
             return None
         return replace(self, voxels=self.knowledge.pooled(self.voxels))
@@ -64,7 +75,10 @@ def calibrate(
     voxels: Voxels, settings: FitSettings, runner: Runner, calibration: Calibration | None = None
 ) -> Estimator:
     """Choose the model, and learn from the scan what neither `settings` nor `calibration` gives."""
-    other, runner = _applicable(calibration, voxels.scheme, settings), in_small_chunks(runner, voxels)
+    other, runner = (
+        _applicable(calibration, voxels.scheme, settings),
+        in_small_chunks(runner, voxels),
+    )
     measured = _measure_diffusivities(voxels, settings, runner, other)
     model = _model(voxels.scheme, settings, measured)
     largest = largest_candidate(model, voxels.scheme, settings.max_fascicles)
@@ -79,12 +93,20 @@ def calibrate(
     parameters = changed(parameters, noise_model=level.noise.name.lower().replace("_", "-"))
     if settings.selection != "auto":
         return Estimator(voxels, plan, parameters, level)
-    # An artefact that repeats with its gradient is alike in neighbours, so it must not excuse their differences.
+    # An artefact that repeats with its gradient is alike in neighbours, so it must not excuse their
+    # differences.
     random = level.variance * (random_share(first_pass, voxels) if plan.is_angular else 1)
-    neighbourhood = find_neighbourhood(first_pass, random, voxels.mask, runner) if settings.neighbours else None
-    knowledge = Knowledge(level, with_outliers(first_pass, level.variance), first_pass.anisotropy, neighbourhood)
+    neighbourhood = (
+        find_neighbourhood(first_pass, random, voxels.mask, runner) if settings.neighbours else None
+    )
+    knowledge = Knowledge(
+        level, with_outliers(first_pass, level.variance), first_pass.anisotropy, neighbourhood
+    )
     tissue = Tissue(
-        voxels, first_pass, knowledge, lambda rows: survey(voxels.take(rows), model, largest, runner.quietly())
+        voxels,
+        first_pass,
+        knowledge,
+        lambda rows: survey(voxels.take(rows), model, largest, runner.quietly()),
     )
     learnt = learn(tissue, plan, other)
     parameters = changed(
@@ -98,13 +120,21 @@ def calibrate(
         on_bounds=values_on_bounds(learnt),
         neighbours_used=int(np.count_nonzero(neighbourhood.trust[1:])) if neighbourhood else 0,
     )
-    return Estimator(voxels, replace(plan, calibration=learnt), parameters, level, knowledge.calibrated(learnt, model))
+    return Estimator(
+        voxels,
+        replace(plan, calibration=learnt),
+        parameters,
+        level,
+        knowledge.calibrated(learnt, model),
+    )
 
 
 def fit_voxels(estimator: Estimator, runner: Runner) -> Maps:
     """The maps by name, each with one row for each voxel."""
     runner = in_small_chunks(runner, estimator.voxels)
-    maps = runner.over_voxels("Fitting", estimator.count, estimator.batch, partial(decide, estimator.plan))
+    maps = runner.over_voxels(
+        "Fitting", estimator.count, estimator.batch, partial(decide, estimator.plan)
+    )
     _warn_of_bounds(estimator.plan, maps)
     if estimator.knowledge:
         _warn_of_emptiness(estimator.knowledge, maps)
@@ -121,7 +151,9 @@ def _b_values(scheme: Scheme) -> tuple[float, float]:
     return round(float(weighted.min()), 0), round(float(weighted.max()), 0)
 
 
-def _applicable(calibration: Calibration | None, scheme: Scheme, settings: FitSettings) -> Calibration:
+def _applicable(
+    calibration: Calibration | None, scheme: Scheme, settings: FitSettings
+) -> Calibration:
     """The part of a calibration that holds for this scan."""
     if calibration is None or scheme.is_b0.all():
         return Calibration()
@@ -130,16 +162,18 @@ def _applicable(calibration: Calibration | None, scheme: Scheme, settings: FitSe
         return calibration
     if calibration.b_values and not calibration.suits(own := _b_values(scheme)):
         log.warning(
-            "The calibration was learnt at b = %g to %g s/mm², but this scan has b = %g to %g. Only its tolerance for "
-            "misfit and its floors are used. Counts from different protocols are not comparable.",
+            "The calibration was learnt at b = %g to %g s/mm², but this scan has b = %g to %g. "
+            "Only its tolerance for misfit and its floors are used. Counts from different "
+            "protocols are not comparable.",
             *calibration.b_values,
             *own,
         )
         return Calibration(calibration.misfit_tolerance, floors=calibration.floors)
     if not calibration.response and settings.model in ("auto", "ball-stick"):
         log.warning(
-            "The calibration is from an older release or another model, and has no fascicle response, so that is "
-            "learnt from this scan. For one standard, fit the calibration's scan again."
+            "The calibration is from an older release or another model, and has no fascicle "
+            "response, so that is learnt from this scan. For one standard, fit the calibration's "
+            "scan again."
         )
     return calibration
 
@@ -156,7 +190,9 @@ def _chosen(plan: Plan) -> Parameters:
     """The parameters that are known before anything is learnt."""
     model, settings = plan.model, plan.settings
     fixed = {name: value / 1000 for name, value in model.constants.items()}
-    fixed |= {name: each.lower * each.to_result for name, each in model.scalars.items() if each.is_fixed}
+    fixed |= {
+        name: each.lower * each.to_result for name, each in model.scalars.items() if each.is_fixed
+    }
     options = METHOD_OPTIONS.get(settings.selection, ())
     return Parameters(
         settings.selection,
@@ -179,7 +215,11 @@ def _measure_diffusivities(
         values, place = known.values, "the calibration"
     else:
         values, place = callosum_diffusivities(voxels, runner)
-        log.info("In %s, the axial and radial diffusivities are %.2e and %.2e mm²/s.", place, *values.values())
+        log.info(
+            "In %s, the axial and radial diffusivities are %.2e and %.2e mm²/s.",
+            place,
+            *values.values(),
+        )
     return MeasuredDiffusivities({name: values[name] for name in wanted}, DIFFUSIVITY_UNITS, place)
 
 
@@ -199,11 +239,13 @@ def _warn_of_bounds(plan: Plan, maps: Maps) -> None:
 
 
 def _warn_of_emptiness(knowledge: Knowledge, maps: Maps) -> None:
-    share = np.mean((maps["count"] == 0) & (knowledge.anisotropy > CLEAR_ANISOTROPY * knowledge.judged))
+    share = np.mean(
+        (maps["count"] == 0) & (knowledge.anisotropy > CLEAR_ANISOTROPY * knowledge.judged)
+    )
     if share > MOSTLY_EMPTY:
         log.warning(
-            "In %.0f%% of the voxels no fascicle was found although the signal is clearly anisotropic: it is "
-            "fainter than the floors allow. If the mask holds fibres, fit a larger mask of them, without a "
-            "calibration from other tissue.",
+            "In %.0f%% of the voxels no fascicle was found although the signal is clearly "
+            "anisotropic: it is fainter than the floors allow. If the mask holds fibres, fit a "
+            "larger mask of them, without a calibration from other tissue.",
             100 * share,
         )

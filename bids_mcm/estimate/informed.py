@@ -17,7 +17,8 @@ from bids_mcm.estimate.tuning import TUNED
 from bids_mcm.models.model import Model
 from bids_mcm.voxels import Voxels
 
-# A denoiser leaves the noise that looks like signal, which residuals do not show: about this share of what it removed.
+# A denoiser leaves the noise that looks like signal, which residuals do not show: about this share
+# of what it removed.
 HIDDEN_NOISE = 0.15
 
 
@@ -26,7 +27,8 @@ class NoiseLevel:
     """A noise model and its variance, in squared `unit`s."""
 
     noise: Noise
-    variance: Array  # of the noise that is left, and the share of what was removed that still misleads
+    # Of the noise that is left, and the share of what was removed that still misleads.
+    variance: Array
     unit: float
     acquired: Array  # before any denoising: it sets the noise floor
 
@@ -37,12 +39,17 @@ class NoiseLevel:
     def batch(self, voxels: Voxels, rows: slice | Array) -> Batch:
         observed, scale = voxels.observe(rows)
         variance = np.clip(self.acquired[rows] * np.square(self.unit / scale), 1e-10, 1e6)
-        return Batch(replace(observed, noise=self.noise, variance=variance), scale, observed.measured)
+        return Batch(
+            replace(observed, noise=self.noise, variance=variance), scale, observed.measured
+        )
 
 
 @dataclass(frozen=True)
 class Knowledge:
-    """What the selection "auto" knows of each voxel beside its signal. Variances are in the noise level's units."""
+    """What the selection "auto" knows of each voxel beside its signal.
+
+    Variances are in the noise level's units.
+    """
 
     level: NoiseLevel
     judged: Array  # the noise variance, raised in bad voxels
@@ -50,7 +57,8 @@ class Knowledge:
     neighbourhood: Neighbourhood | None
     tolerance: float = 0.0
     floor_scale: float = 1.0
-    priors: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # mean and standard deviation
+    # Mean and standard deviation.
+    priors: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     def calibrated(self, calibration: Calibration, model: Model) -> "Knowledge":
         assert calibration.misfit_tolerance and calibration.floors
@@ -62,13 +70,18 @@ class Knowledge:
             self,
             tolerance=calibration.misfit_tolerance.value,
             floor_scale=calibration.floors.scale,
-            priors={name: (p.mean / unit[name], p.standard_deviation / unit[name]) for name, p in priors.items()},
+            priors={
+                name: (p.mean / unit[name], p.standard_deviation / unit[name])
+                for name, p in priors.items()
+            },
         )
 
     def pooled(self, voxels: Voxels) -> Voxels:
         if not self.neighbourhood:
             return voxels
-        return replace(voxels, signal=self.neighbourhood.pool(voxels.signal, self.judged, slice(None))[0])
+        return replace(
+            voxels, signal=self.neighbourhood.pool(voxels.signal, self.judged, slice(None))[0]
+        )
 
     def batch(self, voxels: Voxels, rows: slice | Array) -> Batch:
         batch = self.level.batch(voxels, rows)
@@ -77,12 +90,22 @@ class Knowledge:
             pooled, variance = self.neighbourhood.pool(voxels.signal, self.judged, rows)
             observed = replace(observed, measured=pooled / batch.scale[:, None])
         to_voxel = np.square(np.clip(self.level.unit / batch.scale, 1e-6, 1e6))
-        variance, least_variance = variance * to_voxel, (self.floor_scale * TUNED.least_uncertainty) ** 2
-        tolerated = np.maximum(variance, least_variance) + np.float32(self.tolerance) * self.anisotropy[rows] * to_voxel
-        priors = {name: (mean, tolerated / spread**2) for name, (mean, spread) in self.priors.items()}
+        variance, least_variance = (
+            variance * to_voxel,
+            (self.floor_scale * TUNED.least_uncertainty) ** 2,
+        )
+        tolerated = (
+            np.maximum(variance, least_variance)
+            + np.float32(self.tolerance) * self.anisotropy[rows] * to_voxel
+        )
+        priors = {
+            name: (mean, tolerated / spread**2) for name, (mean, spread) in self.priors.items()
+        }
         least = self.floor_scale * TUNED.least_fraction
         observed = replace(observed, priors=priors)
-        return Batch(observed, batch.scale, batch.own_signal, tolerated, least, variance, least_variance)
+        return Batch(
+            observed, batch.scale, batch.own_signal, tolerated, least, variance, least_variance
+        )
 
 
 def measure_noise(survey: Survey, voxels: Voxels, noise_model: str, runner: Runner) -> NoiseLevel:
@@ -91,5 +114,9 @@ def measure_noise(survey: Survey, voxels: Voxels, noise_model: str, runner: Runn
     if noise_model != "auto":
         noise = Noise[noise_model.upper().replace("-", "_")]
     else:
-        noise = Noise.GAUSSIAN if voxels.floorless else noise_map.likely_noise_model(survey, left + removed)
+        noise = (
+            Noise.GAUSSIAN
+            if voxels.floorless
+            else noise_map.likely_noise_model(survey, left + removed)
+        )
     return NoiseLevel(noise, left + HIDDEN_NOISE * removed, survey.unit, left + removed)

@@ -18,7 +18,12 @@ from bids_mcm.estimate.calibration import (
     Response,
 )
 from bids_mcm.estimate.informed import Knowledge
-from bids_mcm.estimate.response import SHARPNESS_BOUNDS, gains_of_further_fascicles, single_fascicle_shapes, with_level
+from bids_mcm.estimate.response import (
+    SHARPNESS_BOUNDS,
+    gains_of_further_fascicles,
+    single_fascicle_shapes,
+    with_level,
+)
 from bids_mcm.estimate.selection.plan import Batch, Plan
 from bids_mcm.estimate.survey import Survey, typical_diffusivity
 from bids_mcm.estimate.tuning import TUNED
@@ -29,23 +34,30 @@ from bids_mcm.voxels import Voxels, few
 log = logging.getLogger(__name__)
 
 FEWEST_VOXELS = 250
-# White matter: the more anisotropic half of the voxels, where fascicles explain this many σ² or more.
+# White matter: the more anisotropic half of the voxels, where fascicles explain this many σ² or
+# more.
 CLEAR_ANISOTROPY = 20.0
-# Residuals this far above the scan's median mark motion at the brain's edge, which looks anisotropic too.
+# Residuals this far above the scan's median mark motion at the brain's edge, which looks
+# anisotropic too.
 ARTEFACT_VARIANCE = 2.5
 NARROWEST_PRIOR = 0.08  # as a share of its mean
 
-# If three in four of them gain this share of their anisotropy, they hold crossings. Whole brains stay under 0.02.
+# If three in four of them gain this share of their anisotropy, they hold crossings. Whole brains
+# stay under 0.02.
 CROSSING_GAIN = 0.05
 FALLBACK_TOLERANCE = 0.004
-# For models that count in their own fits: brings the upper quartile of the gain just under the price of a fascicle.
+# For models that count in their own fits: brings the upper quartile of the gain just under the
+# price of a fascicle.
 FASCICLE_PENALTY, MISFIT_DIVISOR = 6.0, 5.0
 LEAST_FLOOR_SCALE = 0.1
 
 
 @dataclass(frozen=True)
 class Tissue:
-    """The voxels of a scan that can be learnt from. `fitted` gives the model's quick fits of some rows."""
+    """The voxels of a scan that can be learnt from.
+
+    `fitted` gives the model's quick fits of some rows.
+    """
 
     voxels: Voxels
     survey: Survey
@@ -67,17 +79,30 @@ class Tissue:
 
     @cached_property
     def singles(self) -> Array:
-        """The most anisotropic rows. Those with far less signal than the rest are noise or artefact."""
+        """The most anisotropic rows.
+
+        Those with far less signal than the rest are noise or artefact.
+        """
         rows, scale = self.white_matter, self.survey.scale[self.white_matter]
-        relative = self.survey.anisotropy[rows] / np.square(np.maximum(scale, 0.5 * np.median(scale)))
-        return few(rows[np.argsort(-relative, kind="stable")[: int(TUNED.single_fascicle_share * len(self.voxels))]])
+        relative = self.survey.anisotropy[rows] / np.square(
+            np.maximum(scale, 0.5 * np.median(scale))
+        )
+        return few(
+            rows[
+                np.argsort(-relative, kind="stable")[
+                    : int(TUNED.single_fascicle_share * len(self.voxels))
+                ]
+            ]
+        )
 
     def batch(self, rows: Array, floor_scale: float) -> Batch:
         return replace(self.knowledge, floor_scale=floor_scale).batch(self.voxels, rows)
 
 
 def learn(tissue: Tissue, plan: Plan, other: Calibration) -> Calibration:
-    """Each value from the user's settings, else from the `other` calibration, else from the scan."""
+    """Each value from the user's settings, else from the `other` calibration, else from
+    the scan.
+    """
     prior = _diffusivity_prior(tissue, plan, other)
     diffusivity = 1000 * prior.mean if prior else _typical_diffusivity(tissue, plan)
     response, floors = Response(diffusivity / 1000, 1.0, "fallback"), Floors(1.0, "fallback")
@@ -86,11 +111,17 @@ def learn(tissue: Tissue, plan: Plan, other: Calibration) -> Calibration:
         singles = tissue.batch(tissue.singles, 0.0)
         fraction, sharpness = single_fascicle_shapes(singles, diffusivity)
         measured = changed(response, sharpness=sharpness, fraction=fraction, source="learnt")
-        gains = gains_of_further_fascicles(singles, measured, plan.largest) if plan.is_angular else _gains(tissue)
+        gains = (
+            gains_of_further_fascicles(singles, measured, plan.largest)
+            if plan.is_angular
+            else _gains(tissue)
+        )
         if np.quantile(gains, 0.25) < CROSSING_GAIN:
             response, floors = (
                 measured,
-                Floors(float(np.clip(fraction / TUNED.faint_fraction, LEAST_FLOOR_SCALE, 1)), "learnt"),
+                Floors(
+                    float(np.clip(fraction / TUNED.faint_fraction, LEAST_FLOOR_SCALE, 1)), "learnt"
+                ),
             )
         else:
             gains = None
@@ -113,12 +144,17 @@ def learn(tissue: Tissue, plan: Plan, other: Calibration) -> Calibration:
 def values_on_bounds(learnt: Calibration) -> list[str]:
     """The sidecar keys of the values that the scan would have taken beyond their bounds.
 
-    The least tolerance, the narrowest prior and full floors are what clean scans get, and are not listed.
+    The least tolerance, the narrowest prior and full floors are what clean scans get, and are not
+    listed.
     """
     tolerance, response, floors = learnt.misfit_tolerance, learnt.response, learnt.floors
     hit = {
-        "MisfitTolerance": tolerance and tolerance.source == "learnt" and tolerance.value >= TUNED.most_tolerance,
-        "Response": response and response.source == "learnt" and response.sharpness in SHARPNESS_BOUNDS,
+        "MisfitTolerance": tolerance
+        and tolerance.source == "learnt"
+        and tolerance.value >= TUNED.most_tolerance,
+        "Response": response
+        and response.source == "learnt"
+        and response.sharpness in SHARPNESS_BOUNDS,
         "Floors": floors and floors.source == "learnt" and floors.scale <= LEAST_FLOOR_SCALE,
     }
     return [key for key, on_bound in hit.items() if on_bound]
@@ -135,8 +171,9 @@ def _diffusivity_prior(tissue: Tissue, plan: Plan, other: Calibration) -> Diffus
         return changed(other.diffusivity_prior, source="calibration")
     if not tissue.is_enough:
         log.warning(
-            "Only %d voxel(s) are clearly white matter, too few to learn a prior on diffusivity, so none is used "
-            "and fewer three-way crossings will be found. Fit a larger mask, or give a calibration or the prior.",
+            "Only %d voxel(s) are clearly white matter, too few to learn a prior on diffusivity, "
+            "so none is used and fewer three-way crossings will be found. Fit a larger mask, or "
+            "give a calibration or the prior.",
             len(tissue.white_matter),
         )
         return None
@@ -158,7 +195,9 @@ def _typical_diffusivity(tissue: Tissue, plan: Plan) -> float:
 
 
 def _fascicle_priors(tissue: Tissue, plan: Plan, other: Calibration) -> dict[str, Prior]:
-    """Centred on the scan's single fascicles; with too little white matter, on the model's starts."""
+    """Centred on the scan's single fascicles; with too little white matter, on the
+    model's starts.
+    """
     own = plan.model.own
     typical = [scalar.start for scalar in own.values()]
     if own and tissue.is_enough:
@@ -166,28 +205,34 @@ def _fascicle_priors(tissue: Tissue, plan: Plan, other: Calibration) -> dict[str
         assert singles is not None
         typical = np.median(singles, axis=0).tolist()
     return {
-        name: other.fascicle_priors.get(name, Prior(centre * scalar.to_result, scalar.prior_spread * scalar.to_result))
+        name: other.fascicle_priors.get(
+            name, Prior(centre * scalar.to_result, scalar.prior_spread * scalar.to_result)
+        )
         for (name, scalar), centre in zip(own.items(), typical, strict=True)
         if not scalar.is_fixed
     }
 
 
 def _gains(tissue: Tissue) -> Array:
-    """For each single fascicle, the share of its anisotropy that only the model's further fascicles explain."""
+    """For each single fascicle, the share of its anisotropy that only the model's further fascicles
+    explain.
+    """
     rows = tissue.singles
     sse, noise = tissue.survey.sse[rows], FASCICLE_PENALTY * tissue.knowledge.level.variance[rows]
     return np.asarray((sse[:, 1] - sse.min(axis=1) - noise) / tissue.survey.anisotropy[rows])
 
 
-def _tolerance(tissue: Tissue, plan: Plan, other: Calibration, gains: Array | None) -> MisfitTolerance:
+def _tolerance(
+    tissue: Tissue, plan: Plan, other: Calibration, gains: Array | None
+) -> MisfitTolerance:
     if plan.settings.misfit_tolerance is not None:
         return MisfitTolerance(float(plan.settings.misfit_tolerance), "given")
     if other.misfit_tolerance:
         return changed(other.misfit_tolerance, source="calibration")
     if gains is None:
         log.warning(
-            "%s to learn the tolerance for misfit, so %g is used. Fit a larger mask, or give a calibration or the "
-            "tolerance.",
+            "%s to learn the tolerance for misfit, so %g is used. Fit a larger mask, or give a "
+            "calibration or the tolerance.",
             "There are too few voxels with a single fascicle"
             if tissue.is_enough
             else "There is too little white matter",

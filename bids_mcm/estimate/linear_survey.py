@@ -1,4 +1,6 @@
-"""The first pass without a fit: where volumes are many, noise is what no mixture of fascicles and water can make."""
+"""The first pass without a fit: where volumes are many, noise is what no mixture of fascicles and
+water can make.
+"""
 
 from functools import partial
 
@@ -7,14 +9,21 @@ import numpy as np
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.linear import multiply, row_sums
 from bids_mcm.core.mixture import Array, Observations
-from bids_mcm.estimate.survey import Survey, floor_clues, gathered, kept_volumes, typical_diffusivity
+from bids_mcm.estimate.survey import (
+    Survey,
+    floor_clues,
+    gathered,
+    kept_volumes,
+    typical_diffusivity,
+)
 from bids_mcm.models.angular import AngularBasis, angular_basis
 from bids_mcm.models.harmonic_fascicle import LOW_ORDERS
 from bids_mcm.scheme import Scheme, hemisphere, wave_vectors
 from bids_mcm.voxels import Voxels, few
 
 FEWEST_RESIDUALS = 12  # degrees of freedom; with fewer, the model's own fits leave more
-# The signal's space holds sticks of these multiples of the typical diffusivity, but for this share of their anisotropy.
+# The signal's space holds sticks of these multiples of the typical diffusivity, but for this share
+# of their anisotropy.
 DIFFUSIVITY_RANGE, NEGLIGIBLE = (0.5, 1.0, 1.4), 3e-3
 # Fascicles would explain this many of the coordinates' noise, which `Survey.anisotropy` includes.
 FITTED_COORDINATES = 9
@@ -30,24 +39,34 @@ def linear_survey(voxels: Voxels, runner: Runner) -> Survey | None:
     if len(scheme) - freedom - max(scheme.is_b0.sum() - 1, 0) < FEWEST_RESIDUALS:
         return None
     maps = runner.over_voxels(
-        "Learning from the scan", len(voxels), voxels.observe, partial(_survey_batch, scheme, angular, basis)
+        "Learning from the scan",
+        len(voxels),
+        voxels.observe,
+        partial(_survey_batch, scheme, angular, basis),
     )
     return gathered(maps, len(scheme), np.array([freedom]))
 
 
 def _signal_space(angular: AngularBasis, points: Array, diffusivity: float) -> Array:
-    """Orthonormal columns: the isotropic ones, those of orders 2 and 4, and whatever else sticks need."""
+    """Orthonormal columns: the isotropic ones, those of orders 2 and 4, and whatever else sticks
+    need.
+    """
     known = np.hstack([angular.isotropic, angular.vectors[:, angular.orders <= 4]])
     decay = diffusivity * np.square(points @ hemisphere(200).T)
     sticks = np.hstack([np.exp(-factor * decay) for factor in DIFFUSIVITY_RANGE])
     sticks -= angular.isotropic @ (angular.isotropic.T @ sticks)
-    # LAPACK's SVD can fail on a matrix of such low rank. QR bounds the size, however many volumes there are.
+    # LAPACK's SVD can fail on a matrix of such low rank. QR bounds the size, however many volumes
+    # there are.
     frame, rest = np.linalg.qr(sticks - known @ (known.T @ sticks))
     values, vectors = np.linalg.eigh(rest @ rest.T)
-    return np.hstack([known, frame @ vectors[:, np.cumsum(values) > NEGLIGIBLE * np.square(sticks).sum()]])
+    return np.hstack(
+        [known, frame @ vectors[:, np.cumsum(values) > NEGLIGIBLE * np.square(sticks).sum()]]
+    )
 
 
-def _survey_batch(scheme: Scheme, harmonic: AngularBasis, basis: Array, batch: tuple[Observations, Array]) -> Maps:
+def _survey_batch(
+    scheme: Scheme, harmonic: AngularBasis, basis: Array, batch: tuple[Observations, Array]
+) -> Maps:
     observed, scale = batch
     signal, weighted, kept = harmonic.completed(observed), ~scheme.is_b0, kept_volumes(scheme)
     found = multiply(signal, np.column_stack([basis, weighted / np.sqrt(weighted.sum())]))
@@ -55,10 +74,15 @@ def _survey_batch(scheme: Scheme, harmonic: AngularBasis, basis: Array, batch: t
         np.ascontiguousarray(found[:, :-1]),
         found[:, harmonic.isotropic.shape[1] : -1][:, :LOW_ORDERS],
     )
-    # Subtracting sums of squares would be quicker, but in float32 it loses the noise of a clean scan.
+    # Subtracting sums of squares would be quicker, but in float32 it loses the noise of a clean
+    # scan.
     residuals = harmonic.duplicates.lack_of_fit(signal - multiply(coordinates, basis.T))
     freedom = basis.shape[1] + harmonic.duplicates.count
-    squares = np.square(residuals) if observed.weights is None else np.square(residuals) * observed.weights
+    squares = (
+        np.square(residuals)
+        if observed.weights is None
+        else np.square(residuals) * observed.weights
+    )
     variance = row_sums(squares) / np.maximum(observed.counts[:, 0] - freedom, 1).astype(np.float32)
     unfitted = max(angular.shape[1] - FITTED_COORDINATES, 0)
     return floor_clues(observed, scheme) | {

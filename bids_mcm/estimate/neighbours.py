@@ -1,8 +1,8 @@
 """Evidence from neighbours: a weighted mean of the signals around a voxel that look like its own.
 
-Two things limit a neighbour's weight. Its offset must have proved related over the whole scan, which
-rules out unrelated voxels and slices that are not adjacent. And its signal must differ from the
-voxel's by little more than noise, which keeps borders sharp.
+Two things limit a neighbour's weight. Its offset must have proved related over the whole scan,
+which rules out unrelated voxels and slices that are not adjacent. And its signal must differ from
+the voxel's by little more than noise, which keeps borders sharp.
 """
 
 from dataclasses import dataclass
@@ -37,9 +37,14 @@ class Neighbourhood:
     anisotropy: Array
 
     def pool(self, signal: Array, judged: Array, rows: slice | Array) -> tuple[Array, Array]:
-        """The pooled signal of some rows, and the variance of its noise given each voxel's `judged` one."""
+        """The pooled signal of some rows, and the variance of its noise given each voxel's `judged`
+        one.
+        """
         positions = self.positions[rows]
-        pooled, variance = np.zeros((len(positions), signal.shape[1]), np.float32), np.empty(len(positions), np.float32)
+        pooled, variance = (
+            np.zeros((len(positions), signal.shape[1]), np.float32),
+            np.empty(len(positions), np.float32),
+        )
         _pool(
             self.rows,
             positions,
@@ -59,7 +64,9 @@ class Neighbourhood:
         return pooled, variance
 
 
-def find_neighbourhood(survey: Survey, variance: Array, mask: Array, runner: Runner) -> Neighbourhood | None:
+def find_neighbourhood(
+    survey: Survey, variance: Array, mask: Array, runner: Runner
+) -> Neighbourhood | None:
     """None if no neighbours are related."""
     if mask.ndim not in (2, 3):
         return None
@@ -71,21 +78,31 @@ def find_neighbourhood(survey: Survey, variance: Array, mask: Array, runner: Run
 
     def correlation(values: Array, step: int) -> float:
         paired = sample[rows[sample + abs(step)] >= 0]
-        first, second = (values.take(rows[places], axis=0) for places in (paired, paired + abs(step)))
+        first, second = (
+            values.take(rows[places], axis=0) for places in (paired, paired + abs(step))
+        )
         energy = np.sqrt(np.square(first).sum(dtype=float) * np.square(second).sum(dtype=float))
-        return float((first * second).sum(dtype=float) / energy) if len(paired) >= FEWEST_PAIRS and energy else 0.0
+        return (
+            float((first * second).sum(dtype=float) / energy)
+            if len(paired) >= FEWEST_PAIRS and energy
+            else 0.0
+        )
 
     # Bright voxels are scaled down, so that a few of them do not decide.
     angular = survey.profile[:, 1:] / np.maximum(survey.scale, 1)[:, None]
     distinct = np.unique(np.abs(steps[1:]))
     related = dict(zip(distinct, runner.each(partial(correlation, angular), distinct), strict=True))
-    trust = np.interp([related[abs(step)] for step in steps[1:]], TUNED.related, (0, 1)) / np.abs(OFFSETS[1:]).sum(
-        axis=1
-    )
+    trust = np.interp([related[abs(step)] for step in steps[1:]], TUNED.related, (0, 1)) / np.abs(
+        OFFSETS[1:]
+    ).sum(axis=1)
     if not trust.any():
         return None
     # Interpolated images have correlated noise, which averaging reduces less.
-    by_axis = np.clip(runner.each(partial(correlation, survey.residuals), (grid[0].size, grid.shape[2], 1)), 0, 0.99)
+    by_axis = np.clip(
+        runner.each(partial(correlation, survey.residuals), (grid[0].size, grid.shape[2], 1)),
+        0,
+        0.99,
+    )
     between = np.prod(by_axis ** np.square(OFFSETS[:, None] - OFFSETS), axis=-1)
     return Neighbourhood(
         rows,
@@ -116,7 +133,10 @@ def _pool(
     pooled: Floats2,
     pooled_variance: Floats1,
 ) -> None:
-    """Each lane holds a voxel, and each row one of its neighbours. A missing neighbour is the voxel, with no weight."""
+    """Each lane holds a voxel, and each row one of its neighbours.
+
+    A missing neighbour is the voxel, with no weight.
+    """
     weights, noise = stack_rows(_COUNT), stack_rows(_COUNT)
     difference, expected, result = stack_rows(_COUNT), stack_rows(_COUNT), stack_rows(1)
     for first in range(0, len(positions), WIDTH):
@@ -130,7 +150,9 @@ def _pool(
                 for j in range(profile.shape[1]):
                     squares += np.square(profile[own, j] - profile[other, j])
                 by_noise = np.float32(2 * profile.shape[1]) * min(variance[own], variance[other])
-                expected[k, lane] = by_noise + gradual_change * min(anisotropy[own], anisotropy[other])
+                expected[k, lane] = by_noise + gradual_change * min(
+                    anisotropy[own], anisotropy[other]
+                )
                 difference[k, lane], noise[k, lane] = squares, judged[other]
                 weights[k, lane] = trust[k] if found >= 0 else np.float32(0.0)
         total = spread = splat(0.0)

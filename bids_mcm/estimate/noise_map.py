@@ -12,9 +12,13 @@ from bids_mcm.voxels import filled_slices, on_grid
 
 
 def noise_variance(survey: Survey, mask: Array, runner: Runner) -> Array:
-    """Smooth in space, so that 30 residuals need not estimate it alone, and deaf to single bad voxels."""
+    """Smooth in space, so that 30 residuals need not estimate it alone, and deaf to single bad
+    voxels.
+    """
     own = survey.own_variance(survey.chosen)
-    coverage, logarithm = runner.each(lambda values: blur(values, mask), (np.ones_like(own), np.log(own)))
+    coverage, logarithm = runner.each(
+        lambda values: blur(values, mask), (np.ones_like(own), np.log(own))
+    )
     typical = np.exp(logarithm / coverage)
     return np.asarray(blur(np.minimum(own, TUNED.largest_contribution * typical), mask) / coverage)
 
@@ -24,11 +28,16 @@ def with_outliers(survey: Survey, variance: Array) -> Array:
     chosen = (survey.sse / variance[:, None] + 2 * survey.freedom).argmin(axis=1)
     own = survey.own_variance(chosen)
     z = (own / variance - 1) / np.sqrt(2 / (survey.volumes - survey.freedom[chosen]))
-    return np.asarray(variance + np.interp(z, TUNED.outlier_z, (0, 1)) * (own - variance), np.float32)
+    return np.asarray(
+        variance + np.interp(z, TUNED.outlier_z, (0, 1)) * (own - variance), np.float32
+    )
 
 
 def likely_noise_model(survey: Survey, variance: Array) -> Noise:
-    """Magnitudes have a floor. Real-valued data have none: their faint signals are often negative."""
+    """Magnitudes have a floor.
+
+    Real-valued data have none: their faint signals are often negative.
+    """
     faint = survey.faintest < np.sqrt(variance)
     real_valued = faint.sum() >= 10 and survey.negative[faint].mean() > 0.25
     return Noise.GAUSSIAN if real_valued else Noise.OFFSET_GAUSSIAN
@@ -41,5 +50,7 @@ def blur(values: Array, mask: Array) -> Array:
     inside = np.ascontiguousarray(mask[box])
     grid = on_grid(values, inside)
     return np.asarray(
-        ndimage.gaussian_filter(grid, TUNED.smoothing_voxels, output=grid, mode="constant", truncate=3)[inside]
+        ndimage.gaussian_filter(
+            grid, TUNED.smoothing_voxels, output=grid, mode="constant", truncate=3
+        )[inside]
     )

@@ -1,6 +1,7 @@
 """All that was chosen and learnt for a fit: the typed form of a sidecar's `Model.Parameters`.
 
-Sidecars of every release must stay readable, so a new field needs a default that is true of older fits.
+Sidecars of every release must stay readable, so a new field needs a default that is true of older
+fits.
 """
 
 from msgspec import field
@@ -17,12 +18,18 @@ from bids_mcm.estimate.calibration import (
 from bids_mcm.plain import Plain
 
 _ON_BOUNDS = {
-    "MisfitTolerance": "The tolerance for misfit hit its upper bound: the model fits this scan's single fascicles "
-    "poorly, so some further fascicles may be false.",
-    "Response": "The sharpness of the fascicle response hit a bound: this scan shows little of a fascicle's shape, "
-    "so crossings are uncertain.",
-    "Floors": "Anisotropy is very faint, and the smallest accepted fraction and noise level were lowered as far as "
-    "allowed. Fascicles may be missed or be artefacts.",
+    "MisfitTolerance": (
+        "The tolerance for misfit hit its upper bound: the model fits this scan's single "
+        "fascicles poorly, so some further fascicles may be false."
+    ),
+    "Response": (
+        "The sharpness of the fascicle response hit a bound: this scan shows little of a "
+        "fascicle's shape, so crossings are uncertain."
+    ),
+    "Floors": (
+        "Anisotropy is very faint, and the smallest accepted fraction and noise level were "
+        "lowered as far as allowed. Fascicles may be missed or be artefacts."
+    ),
 }
 
 

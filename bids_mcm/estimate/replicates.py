@@ -17,7 +17,8 @@ from bids_mcm.estimate.selection.plan import Batch, Plan
 from bids_mcm.models.candidates import Candidates, expected_signal
 from bids_mcm.models.model import Model
 
-# The fit passes through a volume with more leverage, such as a lone b0, so its residual says nothing.
+# The fit passes through a volume with more leverage, such as a lone b0, so its residual says
+# nothing.
 HIGHEST_LEVERAGE = 0.8
 
 
@@ -36,7 +37,9 @@ def leverages(model: Model, observed: Observations, fits: Candidates, chosen: Ar
     return result
 
 
-def wild_replicates(plan: Plan, batch: Batch, first: Judgement, seed: int, count: int) -> Iterator[Judgement]:
+def wild_replicates(
+    plan: Plan, batch: Batch, first: Judgement, seed: int, count: int
+) -> Iterator[Judgement]:
     """The chosen candidate's signal, plus its leverage-corrected residuals with random signs."""
     observed, fits, chosen = batch.observed, first.fits, first.chosen
     fitted = expected_signal(plan.model, observed, fits, chosen)
@@ -51,12 +54,17 @@ def wild_replicates(plan: Plan, batch: Batch, first: Judgement, seed: int, count
     for _ in range(count):
         signs = rng.choice(np.array([-1, 1], np.float32), len(observed.points))
         yield assess(
-            plan, replace(batch, observed=replace(observed, measured=fitted + signs * corrected)), first.starts
+            plan,
+            replace(batch, observed=replace(observed, measured=fitted + signs * corrected)),
+            first.starts,
         )
 
 
-def repeat_replicates(plan: Plan, repeats: Sequence[Batch], seed: int, count: int) -> Iterator[Judgement]:
-    """Each volume, with its own gradient, from one of the repeats at random (Stamm et al. 2014, section 3.2).
+def repeat_replicates(
+    plan: Plan, repeats: Sequence[Batch], seed: int, count: int
+) -> Iterator[Judgement]:
+    """Each volume, with its own gradient, from one of the repeats at random (Stamm et al. 2014,
+    section 3.2).
 
     The repeats hold the same voxels and have the same gain.
     """
@@ -64,10 +72,16 @@ def repeat_replicates(plan: Plan, repeats: Sequence[Batch], seed: int, count: in
     first = replace(repeats[0], observed=replace(repeats[0].observed, weights=None))
     ratios = [each.scale / first.scale for each in repeats]
     signals = np.stack(
-        [each.observed.measured * ratio[:, None] for each, ratio in zip(repeats, ratios, strict=True)], axis=1
+        [
+            each.observed.measured * ratio[:, None]
+            for each, ratio in zip(repeats, ratios, strict=True)
+        ],
+        axis=1,
     )
     points = np.stack([each.observed.points for each in repeats])
-    everything = replace(first.observed, points=points.reshape(-1, 3), measured=signals.reshape(len(signals), -1))
+    everything = replace(
+        first.observed, points=points.reshape(-1, 3), measured=signals.reshape(len(signals), -1)
+    )
     starts = fit_batch(plan, replace(first, observed=everything))
     if first.tolerated is not None:
         squares = np.square(ratios) / np.float32(len(repeats))
@@ -77,5 +91,7 @@ def repeat_replicates(plan: Plan, repeats: Sequence[Batch], seed: int, count: in
     rng, volumes = np.random.default_rng(seed), np.arange(points.shape[1])
     for _ in range(count):
         pick = rng.integers(len(repeats), size=len(volumes))
-        observed = replace(first.observed, points=points[pick, volumes], measured=signals[:, pick, volumes])
+        observed = replace(
+            first.observed, points=points[pick, volumes], measured=signals[:, pick, volumes]
+        )
         yield assess(plan, replace(first, observed=observed), starts)

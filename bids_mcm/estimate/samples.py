@@ -18,7 +18,9 @@ from bids_mcm.estimate.selection.sampled import SAMPLES, encode
 
 def bootstrap_samples(estimator: Estimator, seed: int, runner: Runner) -> Array:
     work = partial(_draw, estimator.plan, seed)
-    return runner.lighter(4).over_voxels("Drawing samples", estimator.count, estimator.batch, work)["samples"]
+    return runner.lighter(4).over_voxels("Drawing samples", estimator.count, estimator.batch, work)[
+        "samples"
+    ]
 
 
 def _draw(plan: Plan, seed: int, batch: Batch) -> Maps:
@@ -27,11 +29,15 @@ def _draw(plan: Plan, seed: int, batch: Batch) -> Maps:
     for replicate in wild_replicates(plan, batch, first, seed, SAMPLES):
         fractions, axes = _filled(plan, replicate)
         order = matched_to(reference, sized(fractions, axes))
-        samples.append(encode(padded(fractions[order], plan.slots), padded(axes[order], plan.slots)))
+        samples.append(
+            encode(padded(fractions[order], plan.slots), padded(axes[order], plan.slots))
+        )
     return {"samples": np.stack(samples, axis=1)}
 
 
 def _filled(plan: Plan, judged: Judgement) -> tuple[Array, Array]:
-    """Fractions and axes, with a direction in every slot: trackers follow even a fascicle of no size."""
+    """Fractions and axes, with a direction in every slot: trackers follow even a fascicle of no
+    size.
+    """
     answer = with_spare_axes(combine(plan, judged), judged.fits.members[-1].axes)
     return answer.amplitudes, answer.axes

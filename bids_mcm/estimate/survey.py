@@ -18,7 +18,8 @@ from bids_mcm.scheme import Scheme, shell_index, wave_vectors
 from bids_mcm.voxels import Voxels, few
 
 KEPT_RESIDUALS = 12
-APPARENT_SHARE = 0.43  # the signal of sticks in a ball decays at about this share of their diffusivity
+# The signal of sticks in a ball decays at about this share of their diffusivity.
+APPARENT_SHARE = 0.43
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ class Survey:
     anisotropy: Array  # the sum of squares that fascicles explain
     chosen: Array  # by AICc
     residuals: Array  # of a few weighted volumes, over the voxel's own root mean square
-    profile: Array  # the weighted signal in an orthonormal basis: its mean, then its smooth angular part
+    # The weighted signal in an orthonormal basis: its mean, then its smooth angular part.
+    profile: Array
     faintest: Array  # mean of the outermost shell
     negative: Array  # share of that shell under zero
     # Only from the model's own fits.
@@ -45,11 +47,17 @@ class Survey:
         return np.asarray(np.maximum(variance, np.square(1e-5 * self.scale)), np.float32)
 
 
-def survey(voxels: Voxels, model: Model, largest: int, runner: Runner, lack_of_fit: bool = False) -> Survey:
-    """With `lack_of_fit`, duplicate gradients count as their mean, so that what repeats with them counts as noise."""
+def survey(
+    voxels: Voxels, model: Model, largest: int, runner: Runner, lack_of_fit: bool = False
+) -> Survey:
+    """With `lack_of_fit`, duplicate gradients count as their mean, so that what repeats with them
+    counts as noise.
+    """
     duplicates = find_duplicates(wave_vectors(voxels.scheme)) if lack_of_fit else Duplicates()
     freedom = np.array([model.freedom(count) for count in range(largest + 1)])
-    work = partial(_survey_batch, model, freedom, voxels.scheme, _smooth_basis(voxels.scheme), duplicates)
+    work = partial(
+        _survey_batch, model, freedom, voxels.scheme, _smooth_basis(voxels.scheme), duplicates
+    )
     maps = runner.over_voxels("Learning from the scan", len(voxels), voxels.observe, work)
     return gathered(maps, len(voxels.scheme), freedom + duplicates.count)
 
@@ -66,7 +74,10 @@ def gathered(maps: Maps, volumes: int, freedom: Array) -> Survey:
 
 
 def random_share(survey: Survey, voxels: Voxels) -> float:
-    """The share of a lack-of-fit survey's variance that differs between duplicate gradients. The rest repeats."""
+    """The share of a lack-of-fit survey's variance that differs between duplicate gradients.
+
+    The rest repeats.
+    """
     if not (duplicates := find_duplicates(wave_vectors(voxels.scheme))).count:
         return 1.0
     signal = voxels.signal[rows := few(np.arange(len(voxels)))] / np.float32(survey.unit)
@@ -104,11 +115,14 @@ def _survey_batch(
 ) -> Maps:
     observed, scale = batch
     fits = fit_candidates(model, observed, len(freedom) - 1, QUICK)
-    sse = (fits.costs * (len(scheme) / observed.counts)).astype(np.float32)  # as if no sample were missing
+    # As if no sample were missing.
+    sse = (fits.costs * (len(scheme) / observed.counts)).astype(np.float32)
     if duplicates.count:
         sse = np.maximum(sse - duplicates.pure_error(observed.measured)[:, None], 0.01 * sse)
     distinct = len(scheme) - duplicates.count
-    scores = profile_deviance(sse + observed.removed_squares, distinct) + penalty("aicc", freedom + 1, distinct)
+    scores = profile_deviance(sse + observed.removed_squares, distinct) + penalty(
+        "aicc", freedom + 1, distinct
+    )
     chosen = scores.argmin(axis=1)
     residuals = observed.measured - expected_signal(model, observed, fits, chosen)
     size = np.sqrt(row_means(np.square(residuals), ~scheme.is_b0))[:, None] + 1e-9
@@ -117,7 +131,9 @@ def _survey_batch(
         "scale": scale,
         "sse": sse,
         "anisotropy": sse[:, 0] - reduce(np.minimum, sse.T),
-        "diffusivity": np.column_stack([member.shared.get("diffusivity", absent) for member in fits.members]),
+        "diffusivity": np.column_stack(
+            [member.shared.get("diffusivity", absent) for member in fits.members]
+        ),
         "single": np.hstack([absent[:, None][:, :0], *fits.members[1].own.values()]),
         "chosen": chosen.astype(np.uint8),
         "residuals": residuals[:, kept_volumes(scheme)] / size,
@@ -126,11 +142,17 @@ def _survey_batch(
 
 
 def _smooth_basis(scheme: Scheme) -> Array:
-    """Orthonormal columns: the mean weighted signal, then harmonics of order 2 and 4 about each shell's mean."""
+    """Orthonormal columns: the mean weighted signal, then harmonics of order 2 and 4 about each
+    shell's mean.
+    """
     weighted, shell = ~scheme.is_b0, shell_index(scheme)
     powers = combinations_with_replacement(range(3), 4)
-    quartics = np.column_stack([scheme.bvecs[:, axes].prod(axis=1) for axes in powers]) * weighted[:, None]
+    quartics = (
+        np.column_stack([scheme.bvecs[:, axes].prod(axis=1) for axes in powers]) * weighted[:, None]
+    )
     for index in np.unique(shell):
         quartics[shell == index] -= quartics[shell == index].mean(axis=0)
     vectors, values, _ = np.linalg.svd(quartics, full_matrices=False)
-    return np.column_stack([weighted / np.sqrt(weighted.sum()), vectors[:, values > 1e-6 * values[0]]])
+    return np.column_stack(
+        [weighted / np.sqrt(weighted.sum()), vectors[:, values > 1e-6 * values[0]]]
+    )

@@ -1,6 +1,7 @@
 """The default's tuned constants. docs/method.md shows where each enters.
 
-The figure after each is the most F1, in thousandths, that any set of `benchmarks.ablation` loses without it.
+The figure after each is the most F1, in thousandths, that any set of `benchmarks.ablation` loses
+without it.
 """
 
 from dataclasses import dataclass
@@ -10,43 +11,57 @@ from dataclasses import dataclass
 class Tuning:
     # Noise.
     smoothing_voxels: float = 2.0  # 9
-    # The most that a voxel adds to its neighbours' variance, over the local geometric mean. Bad voxels would spread.
+    # The most that a voxel adds to its neighbours' variance, over the local geometric mean. Bad
+    # voxels would spread.
     largest_contribution: float = 2.5  # 2
-    # Between these z-scores a voxel comes to answer to its own variance. A bad voxel would get false fascicles.
+    # Between these z-scores a voxel comes to answer to its own variance. A bad voxel would get
+    # false fascicles.
     outlier_z: tuple[float, float] = (2.5, 4.5)  # 1
 
     # Neighbours.
-    related: tuple[float, float] = (0.2, 0.5)  # 211; correlations between which an offset's weight rises from 0 to 1
-    likeness_scale: float = 2.0  # 69; the excess of squared difference, over what is expected, that costs a factor e
-    gradual_change: float = 0.1  # 7; the share of their anisotropy by which neighbours are expected to differ
+    # 211; correlations between which an offset's weight rises from 0 to 1.
+    related: tuple[float, float] = (0.2, 0.5)
+    # 69; the excess of squared difference, over what is expected, that costs a factor e.
+    likeness_scale: float = 2.0
+    # 7; the share of their anisotropy by which neighbours are expected to differ.
+    gradual_change: float = 0.1
 
     # Floors, as shares of S0.
     least_uncertainty: float = 0.015  # 11; pooling and denoising shrink noise, but not artefacts
     least_fraction: float = 0.05  # 8
-    faint_fraction: float = 0.33  # 780; single fascicles under this, as in a newborn, lower the floors in proportion
+    # 780; single fascicles under this, as in a newborn, lower the floors in proportion.
+    faint_fraction: float = 0.33
 
     # The tolerance for misfit ε, as a share of the anisotropy.
-    single_fascicle_share: float = 0.03  # 49; of the voxels, the most anisotropic, are taken to hold one fascicle
+    # 49; of the voxels, the most anisotropic, are taken to hold one fascicle.
+    single_fascicle_share: float = 0.03
     tolerance_per_gain: float = 1 / 3  # 189; of what further fascicles gain there
     least_tolerance: float = 0.001  # 65
     most_tolerance: float = 0.015  # 61
     order_two_tolerance: float = 2.6  # 28; ε₂ / ε
-    high_order_tolerance: tuple[float, float] = (0.0007, 0.09)  # 17; ε₄ is the first plus the second times ε
+    # 17; ε₄ is the first plus the second times ε.
+    high_order_tolerance: tuple[float, float] = (0.0007, 0.09)
 
     # Priors.
     dispersion: float = 85.0  # 41; the worse the sharpest voxels fit, the more the others fan
     sharpness_spread: float = 0.15  # 51; as a share of the response's sharpness
-    fan_angle: tuple[float, float] = (33.0, 18.0)  # 61; degrees, the second times √ln(response's sharpness / theirs)
-    level_cost: tuple[float, float] = (2.0, 1.5)  # 41; ν and w of ν·ln(1 + z²/w), as fluid moves the mean signal too
-    # Under AIC's 6, as the mean signal holds the fractions' sum. At 6, two clinical phantoms miss their targets.
+    # 61; degrees, the second times √ln(response's sharpness / theirs).
+    fan_angle: tuple[float, float] = (33.0, 18.0)
+    # 41; ν and w of ν·ln(1 + z²/w), as fluid moves the mean signal too.
+    level_cost: tuple[float, float] = (2.0, 1.5)
+    # Under AIC's 6, as the mean signal holds the fractions' sum. At 6, two clinical phantoms miss
+    # their targets.
     fascicle_penalty: float = 5.7  # 1
-    # Three large fascicles at right angles nearly cancel, so they could fit any artefact of order 4.
+    # Three large fascicles at right angles nearly cancel, so they could fit any artefact of order
+    # 4.
     full_voxel: float = 0.8
     full_voxel_spread: float = 0.1  # 16
 
-    # These earn no F1. Each spares a head with 20 directions about a tenth of its third fascicles, which are false.
+    # These earn no F1. Each spares a head with 20 directions about a tenth of its third fascicles,
+    # which are false.
     high_order_anisotropy: float = 2.0  # how many times the anisotropy counts the higher orders
-    overdispersion: float = 2.0  # the power of the misfit by which further fascicles' gain is divided
+    # The power of the misfit by which further fascicles' gain is divided.
+    overdispersion: float = 2.0
 
 
 TUNED = Tuning()

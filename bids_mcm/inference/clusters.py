@@ -8,10 +8,16 @@ from bids_mcm.inference.graph import Cluster
 from bids_mcm.inference.testing import GroupTest, Test
 
 
-def cluster_figures(cluster: Cluster, test: Test, q: Array, elements: Elements, affine: Array) -> dict[str, float]:
+def cluster_figures(
+    cluster: Cluster, test: Test, q: Array, elements: Elements, affine: Array
+) -> dict[str, float]:
     """A row of a cluster table. Positions and directions are in the world axes of `affine`."""
     members, peak = cluster.members, cluster.peak
-    voxels = cluster.size if elements.directions is None else len(np.unique(elements.places[members], axis=0))
+    voxels = (
+        cluster.size
+        if elements.directions is None
+        else len(np.unique(elements.places[members], axis=0))
+    )
     row = {"voxels": voxels, "volume": voxels * abs(np.linalg.det(affine))}
     row |= dict(zip("xyz", affine[:3] @ [*elements.places[peak], 1], strict=True))
     row |= {"peak_z": test.z[peak], "peak_q": q[peak], "mean_effect": test.effect[members].mean()}

@@ -13,7 +13,9 @@ from bids_mcm.inference.testing import GroupTest
 
 @dataclass(frozen=True)
 class Elements:
-    """With `directions` (voxels, L, 3), an element is each slot whose direction is not zero, in C order."""
+    """With `directions` (voxels, L, 3), an element is each slot whose direction is not zero, in C
+    order.
+    """
 
     mask: Array
     directions: Array | None = None
@@ -22,7 +24,11 @@ class Elements:
     @cached_property
     def present(self) -> Array:
         """(voxels,) or (voxels, L): where the elements are."""
-        return np.ones(self.mask.sum(), bool) if self.directions is None else np.asarray(self.directions.any(axis=-1))
+        return (
+            np.ones(self.mask.sum(), bool)
+            if self.directions is None
+            else np.asarray(self.directions.any(axis=-1))
+        )
 
     @cached_property
     def graph(self) -> Graph:
@@ -38,8 +44,14 @@ class Elements:
         return Smoother.along(self.graph, self.directions[self.present], self.spacing)
 
     def localised(self, test: GroupTest) -> GroupTest:
-        """A test of smoothed values, without the findings that smoothing carried over from their neighbours."""
-        return test.without_findings(self.smoother.spilled(test.as_one_effect().effect)) if self.smoother else test
+        """A test of smoothed values, without the findings that smoothing carried over from their
+        neighbours.
+        """
+        return (
+            test.without_findings(self.smoother.spilled(test.as_one_effect().effect))
+            if self.smoother
+            else test
+        )
 
     @cached_property
     def touching(self) -> Graph:

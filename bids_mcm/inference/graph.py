@@ -1,4 +1,7 @@
-"""Which elements are neighbours, and the clusters that significant ones form. An element is a voxel or a fascicle."""
+"""Which elements are neighbours, and the clusters that significant ones form.
+
+An element is a voxel or a fascicle.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -27,15 +30,23 @@ class Cluster:
 
 
 def voxel_graph(mask: Array, corners: bool = False) -> Graph:
-    """Joins the voxels of `image[mask]` that share a face; with `corners`, also those that share an edge or corner."""
+    """Joins the voxels of `image[mask]` that share a face; with `corners`, also those that share an
+    edge or corner.
+    """
     places = np.argwhere(mask) + 1
     index = np.full(np.add(mask.shape, 2), -1, np.int32)
     index[tuple(places.T)] = np.arange(len(places))
-    steps = [step for step in itertools.product((-1, 0, 1), repeat=3) if any(step) and (corners or step.count(0) == 2)]
+    steps = [
+        step
+        for step in itertools.product((-1, 0, 1), repeat=3)
+        if any(step) and (corners or step.count(0) == 2)
+    ]
     neighbours = np.column_stack([index[tuple((places + step).T)] for step in steps])
     inside = neighbours >= 0
     starts = np.concatenate([[0], np.cumsum(inside.sum(axis=1))])
-    return Graph((np.ones(starts[-1], bool), neighbours[inside], starts), shape=(len(places), len(places)))
+    return Graph(
+        (np.ones(starts[-1], bool), neighbours[inside], starts), shape=(len(places), len(places))
+    )
 
 
 def find_clusters(statistic: Array, significant: Array, graph: Graph) -> list[Cluster]:
@@ -46,6 +57,10 @@ def find_clusters(statistic: Array, significant: Array, graph: Graph) -> list[Cl
     for sign, side in ((1, statistic > 0), (-1, statistic <= 0)):
         if len(chosen := np.flatnonzero(significant & side)):
             labels = connected_components(graph[chosen][:, chosen] != 0, directed=False)[1]
-            for members in np.split(chosen[np.argsort(labels, kind="stable")], np.cumsum(np.bincount(labels))[:-1]):
-                clusters.append(Cluster(members, sign, int(members[np.abs(statistic[members]).argmax()])))
+            for members in np.split(
+                chosen[np.argsort(labels, kind="stable")], np.cumsum(np.bincount(labels))[:-1]
+            ):
+                clusters.append(
+                    Cluster(members, sign, int(members[np.abs(statistic[members]).argmax()]))
+                )
     return sorted(clusters, key=lambda cluster: -cluster.size)

@@ -1,4 +1,6 @@
-"""Fit the linear model again to shuffled or sign-flipped residuals, with one element in each lane of a vector."""
+"""Fit the linear model again to shuffled or sign-flipped residuals, with one element in each lane
+of a vector.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,7 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcm.compute.scratch import release
-from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints1, Ints2, floats, helper, inline, kernel
+from bids_mcm.core.compiler import (
+    Floats1,
+    Floats2,
+    Floats3,
+    Ints1,
+    Ints2,
+    floats,
+    helper,
+    inline,
+    kernel,
+)
 from bids_mcm.core.lanes import WIDTH, Lanes, Rows, as_rows, maximum, splat, sqrt
 from bids_mcm.core.mixture import Array
 from bids_mcm.inference.regression import LinearModel, Regression
@@ -18,7 +30,8 @@ _TOGETHER = 4
 class Packed(NamedTuple):
     """Some elements of a `Regression`, as (vectors, numbers, WIDTH). The last vector is padded.
 
-    An element's numbers are its residuals (NaN where a row is absent), loadings, inverse and least variance.
+    An element's numbers are its residuals (NaN where a row is absent), loadings, inverse and least
+    variance.
     """
 
     elements: int
@@ -31,25 +44,48 @@ def packed_size(model: LinearModel) -> int:
 
 
 def pack(fit: Regression, covered: Array, chosen: Array, room: Array) -> Packed:
-    """Put the elements whose indices are `chosen` into `room`. Each is scaled to residuals of at most 1."""
+    """Put the elements whose indices are `chosen` into `room`.
+
+    Each is scaled to residuals of at most 1.
+    """
     # Weights can be 1e-30 in everybody, and their least variance must still fit in a float32.
-    scale = np.maximum(np.abs(fit.null_residuals[chosen]).max(axis=1), np.sqrt(fit.least_variance[chosen]))
+    scale = np.maximum(
+        np.abs(fit.null_residuals[chosen]).max(axis=1), np.sqrt(fit.least_variance[chosen])
+    )
     residuals = np.where(covered[chosen], fit.null_residuals[chosen] / scale[:, None], np.nan)
-    parts = residuals, fit.loadings[chosen], fit.inverse[chosen], fit.least_variance[chosen] / np.square(scale)
+    parts = (
+        residuals,
+        fit.loadings[chosen],
+        fit.inverse[chosen],
+        fit.least_variance[chosen] / np.square(scale),
+    )
     numbers = np.hstack([part.reshape(len(chosen), -1) for part in parts], dtype=np.float32)
-    vectors = np.pad(numbers, [(0, -len(chosen) % WIDTH), (0, 0)], "edge").reshape(-1, WIDTH, numbers.shape[1])
+    vectors = np.pad(numbers, [(0, -len(chosen) % WIDTH), (0, 0)], "edge").reshape(
+        -1, WIDTH, numbers.shape[1]
+    )
     room[: len(vectors)] = vectors.mT
     release(room)
     return Packed(len(chosen), room[: len(vectors)])
 
 
 def refit(parts: Sequence[Packed], model: LinearModel, orders: Array, signs: Array) -> Array:
-    """`Regression.root` as (resamples, elements), where row i gets `signs[r, i]` times the residual `orders[r, i]`."""
-    roots, first = np.empty((len(orders), sum(part.elements for part in parts) + WIDTH), np.float32), 0
+    """`Regression.root` as (resamples, elements), where row i gets `signs[r, i]` times the residual
+    `orders[r, i]`.
+    """
+    roots, first = (
+        np.empty((len(orders), sum(part.elements for part in parts) + WIDTH), np.float32),
+        0,
+    )
     rows, columns = model.basis.shape
     padded = floats(np.pad(model.basis, [(0, 0), (0, -columns % _TOGETHER)]))
-    design = _Design(padded, columns, model.tested, np.append(model.starts[1:], rows).astype(np.int64))
-    givers, takers, signs = np.array(orders, np.int64, order="C"), np.argsort(orders, axis=1), floats(signs)
+    design = _Design(
+        padded, columns, model.tested, np.append(model.starts[1:], rows).astype(np.int64)
+    )
+    givers, takers, signs = (
+        np.array(orders, np.int64, order="C"),
+        np.argsort(orders, axis=1),
+        floats(signs),
+    )
     for part in parts:
         _refit(part.numbers, design, givers, takers, signs, roots, first)
         release(part.numbers)
@@ -65,8 +101,13 @@ class _Design(NamedTuple):
 
 
 @helper
-def _close_gaps(gaps: Ints1, givers: Ints1, takers: Ints1, signs: Floats1, residuals: Rows, y: Rows) -> None:
-    """Whoever drew an absent person gets what that person drew. This shuffles those present, uniformly."""
+def _close_gaps(
+    gaps: Ints1, givers: Ints1, takers: Ints1, signs: Floats1, residuals: Rows, y: Rows
+) -> None:
+    """Whoever drew an absent person gets what that person drew.
+
+    This shuffles those present, uniformly.
+    """
     for gap in gaps:
         absent, lane = gap // WIDTH, gap % WIDTH
         taker, giver = takers[absent], givers[absent]
@@ -84,14 +125,24 @@ def _project(basis: Floats2, y: Rows, sums: Rows) -> None:
         a = b = c = d = splat(0.0)
         for person in range(len(basis)):
             x, value = as_rows(basis[person, column:]), y[person]
-            a, b, c, d = a + x[0, 0] * value, b + x[0, 1] * value, c + x[0, 2] * value, d + x[0, 3] * value
+            a, b, c, d = (
+                a + x[0, 0] * value,
+                b + x[0, 1] * value,
+                c + x[0, 2] * value,
+                d + x[0, 3] * value,
+            )
         sums[column], sums[column + 1], sums[column + 2], sums[column + 3] = a, b, c, d
 
 
 @inline
 def _subtract_fit(basis: Floats2, coefficients: Rows, y: Rows) -> None:
     for column in range(0, basis.shape[1], _TOGETHER):
-        a, b, c, d = coefficients[column], coefficients[column + 1], coefficients[column + 2], coefficients[column + 3]
+        a, b, c, d = (
+            coefficients[column],
+            coefficients[column + 1],
+            coefficients[column + 2],
+            coefficients[column + 3],
+        )
         for row in range(len(basis)):
             x = as_rows(basis[row, column:])
             y[row] = y[row] - x[0, 0] * a - x[0, 1] * b - x[0, 2] * c - x[0, 3] * d
@@ -108,7 +159,9 @@ def _simple_t(rows: int, effect: Lanes, loadings: Rows, residuals: Rows, least: 
 
 
 @helper
-def _root(design: _Design, effects: Rows, loadings: Rows, residuals: Rows, least: Lanes, work: Rows) -> Lanes:
+def _root(
+    design: _Design, effects: Rows, loadings: Rows, residuals: Rows, least: Lanes, work: Rows
+) -> Lanes:
     """As `Regression.root`. `effects` is overwritten, and `work` has room for q + q² vectors."""
     q, rows, start = design.tested, len(design.basis), 0
     scores, covariance = work, work + q
@@ -137,12 +190,25 @@ def _root(design: _Design, effects: Rows, loadings: Rows, residuals: Rows, least
 
 @kernel
 def _refit(
-    numbers: Floats3, design: _Design, givers: Ints2, takers: Ints2, signs: Floats2, roots: Floats2, first: int
+    numbers: Floats3,
+    design: _Design,
+    givers: Ints2,
+    takers: Ints2,
+    signs: Floats2,
+    roots: Floats2,
+    first: int,
 ) -> None:
     (rows, padded), columns, q = design.basis.shape, design.columns, design.tested
-    scratch, gaps = np.zeros((rows + 2 * padded + q + q * q, WIDTH), np.float32), np.empty(rows * WIDTH, np.int64)
+    scratch, gaps = (
+        np.zeros((rows + 2 * padded + q + q * q, WIDTH), np.float32),
+        np.empty(rows * WIDTH, np.int64),
+    )
     for vector in range(len(numbers)):
-        y, sums, coefficients = as_rows(scratch), as_rows(scratch) + rows, as_rows(scratch) + rows + padded
+        y, sums, coefficients = (
+            as_rows(scratch),
+            as_rows(scratch) + rows,
+            as_rows(scratch) + rows + padded,
+        )
         residuals = as_rows(numbers[vector])
         loadings, inverse = residuals + rows, residuals + rows * (1 + q)
         least, gap_count = inverse[columns * columns], 0
@@ -153,7 +219,14 @@ def _refit(
             for row in range(rows):
                 y[row] = signs[resample, row] * residuals[givers[resample, row]]
             if gap_count:
-                _close_gaps(gaps[:gap_count], givers[resample], takers[resample], signs[resample], residuals, y)
+                _close_gaps(
+                    gaps[:gap_count],
+                    givers[resample],
+                    takers[resample],
+                    signs[resample],
+                    residuals,
+                    y,
+                )
             _project(design.basis, y, sums)
             for row in range(columns):
                 total = splat(0.0)

@@ -1,9 +1,11 @@
-"""The one test: a contrast of a linear model in each row of a table, with p-values that resampling keeps honest.
+"""The one test: a contrast of a linear model in each row of a table, with p-values that resampling
+keeps honest.
 
-The residuals of the model without the tested term are resampled, and the whole model is fitted again (Freedman and
-Lane 1983). Flipping their signs, a wild bootstrap, is right for any variances if errors are symmetric. Shuffling them
-is right for any skew if variances are equal. A mean or a change has only the first, and so have blocks, which flip
-whole. Other terms have both, and keep the larger p.
+The residuals of the model without the tested term are resampled, and the whole model is fitted
+again (Freedman and Lane 1983). Flipping their signs, a wild bootstrap, is right for any variances
+if errors are symmetric. Shuffling them is right for any skew if variances are equal. A mean or a
+change has only the first, and so have blocks, which flip whole. Other terms have both, and keep the
+larger p.
 """
 
 from collections.abc import Sequence
@@ -19,12 +21,19 @@ from bids_mcm.core.mixture import Array
 from bids_mcm.inference.graph import Graph
 from bids_mcm.inference.refitting import Packed, pack, packed_size, refit
 from bids_mcm.inference.regression import LinearModel, nearly_normal, regress, span
-from bids_mcm.inference.testing import FAMILY_WISE_LEVEL, GroupTest, family_wise_p, joined, p_and_z, student_tail
+from bids_mcm.inference.testing import (
+    FAMILY_WISE_LEVEL,
+    GroupTest,
+    family_wise_p,
+    joined,
+    p_and_z,
+    student_tail,
+)
 from bids_mcm.inference.tfce import LEVELS, Enhancer, levels_of
 from bids_mcm.settings import DEFAULT_RESAMPLES
 
-# Elements are fitted in chunks of about this many elements × rows × columns. The runner has no say in that, as BLAS
-# may round by the size of its matrices.
+# Elements are fitted in chunks of about this many elements × rows × columns. The runner has no say
+# in that, as BLAS may round by the size of its matrices.
 _CHUNK_CELLS = 2**19
 _BATCH = 16  # resamples that share one pass through the table
 _ROUND = 64  # resamples between two looks at whether to stop
@@ -35,8 +44,9 @@ _LARGE_MAP = 5000  # elements
 class Question:
     """What is asked of `values` (elements, rows), which are NaN where absent.
 
-    `design` is (rows, columns) and `contrast` (tested, columns). Rows with one label in `blocks` are not independent.
-    The effect is compared with `null`, and the statistic never takes the rows' spread to be under `least_spread`.
+    `design` is (rows, columns) and `contrast` (tested, columns). Rows with one label in `blocks`
+    are not independent. The effect is compared with `null`, and the statistic never takes the rows'
+    spread to be under `least_spread`.
     """
 
     values: Array
@@ -63,9 +73,9 @@ class Effort:
 def run_test(questions: Sequence[Question], effort: Effort) -> GroupTest:
     """Test the elements of one or more questions about the same rows, in turn, as one family.
 
-    `pfwe` ranks each element's TFCE among the resamples' largest. `p` is the parametric one, or, if that is larger,
-    the share of all resampled elements that reach the same statistic. So it goes far below 1 / resamples, and still
-    knows how often saturated values agree by chance.
+    `pfwe` ranks each element's TFCE among the resamples' largest. `p` is the parametric one, or, if
+    that is larger, the share of all resampled elements that reach the same statistic. So it goes
+    far below 1 / resamples, and still knows how often saturated values agree by chance.
     """
     fits = [_Fitted.of(question, effort) for question in questions]
     enhanced = np.concatenate([fit.enhance(fit.z) for fit in fits])
@@ -74,15 +84,20 @@ def run_test(questions: Sequence[Question], effort: Effort) -> GroupTest:
     for shuffled in [False, True][: 1 + fits[0].can_shuffle] if len(enhanced) else ():
         maxima, reaching = _resample(fits, shuffled, most, enhanced.max(), effort)
         pfwe = np.maximum(pfwe, family_wise_p(enhanced, maxima))
-        reached = np.maximum(reached, reaching[levels_of(heights * (1 - 1e-4))])  # rounding must not part equals
-        most = most if len(maxima) == most else _ROUND  # the larger p is kept, and this one is large already
+        # Rounding must not part equals.
+        reached = np.maximum(reached, reaching[levels_of(heights * (1 - 1e-4))])
+        # The larger p is kept, and this one is large already.
+        most = most if len(maxima) == most else _ROUND
     cuts = np.cumsum([len(fit.z) for fit in fits])[:-1]
     return joined(list(map(_Fitted.result, fits, np.split(pfwe, cuts), np.split(reached, cuts))))
 
 
 @dataclass(frozen=True)
 class _Fitted:
-    """The fit of the data as they are. `z` and `parts` hold the `active` elements: those that resampling can move."""
+    """The fit of the data as they are.
+
+    `z` and `parts` hold the `active` elements: those that resampling can move.
+    """
 
     question: Question
     model: LinearModel
@@ -95,15 +110,33 @@ class _Fitted:
 
     @classmethod
     def of(cls, question: Question, effort: Effort) -> "_Fitted":
-        blocks, contrast = question.blocks, question.contrast * (-1 if question.tail == "less" else 1)
-        order = np.arange(len(question.design)) if blocks is None else np.argsort(blocks, kind="stable")
+        blocks, contrast = (
+            question.blocks,
+            question.contrast * (-1 if question.tail == "less" else 1),
+        )
+        order = (
+            np.arange(len(question.design)) if blocks is None else np.argsort(blocks, kind="stable")
+        )
         starts = None if blocks is None else np.unique(blocks[order], return_index=True)[1]
         model = LinearModel.of(question.design[order], contrast, starts)
         columns = question.design[order] @ np.linalg.pinv(question.contrast)
-        observed, root, active, parts = _observe(question, order, question.null * columns[:, 0], model, effort)
+        observed, root, active, parts = _observe(
+            question, order, question.null * columns[:, 0], model, effort
+        )
         z = nearly_normal(root[active], observed.freedom[active], model.tested)
-        enhance = Enhancer.on(question.graph, np.flatnonzero(active), question.tail == "both" and model.tested == 1)
-        return cls(question, model, span(columns - columns.mean(axis=0)), observed, active, z, parts, enhance)
+        enhance = Enhancer.on(
+            question.graph, np.flatnonzero(active), question.tail == "both" and model.tested == 1
+        )
+        return cls(
+            question,
+            model,
+            span(columns - columns.mean(axis=0)),
+            observed,
+            active,
+            z,
+            parts,
+            enhance,
+        )
 
     @property
     def can_shuffle(self) -> bool:
@@ -123,7 +156,13 @@ class _Fitted:
         p, z = p_and_z(tail, side, test.tested, two_sided)
         test.pfwe[self.active], sign = pfwe, -1 if self.question.tail == "less" else 1
         effect = ((sign * test.effect + self.question.null).T * test.tested).T
-        return replace(test, effect=effect, z=sign * z * (test.statistic != 0), p=p, statistic=sign * test.statistic)
+        return replace(
+            test,
+            effect=effect,
+            z=sign * z * (test.statistic != 0),
+            p=p,
+            statistic=sign * test.statistic,
+        )
 
 
 def _has_free_mean(model: LinearModel) -> bool:
@@ -134,7 +173,9 @@ def _has_free_mean(model: LinearModel) -> bool:
 def _observe(
     question: Question, order: Array, expected: Array, model: LinearModel, effort: Effort
 ) -> tuple[GroupTest, Array, Array, list[Packed]]:
-    """The parametric part of the result, each element's root, which are active, and those packed for resampling."""
+    """The parametric part of the result, each element's root, which are active, and those packed
+    for resampling.
+    """
     values, q = question.values, model.tested
     size = WIDTH * max(_CHUNK_CELLS // (model.basis.size * q) // WIDTH, 2)
     room = effort.scratch.empty(-(-len(values) // WIDTH), packed_size(model), WIDTH)
@@ -144,43 +185,62 @@ def _observe(
         chunk = values[first : first + size][:, order] - expected
         release(values)
         fit, active = regress(chunk, model, question.least_spread), np.ones(len(chunk), bool)
-        # Most of a brain has weights far below the null. Flipped, they would form one huge cluster that hides all else.
+        # Most of a brain has weights far below the null. Flipped, they would form one huge cluster
+        # that hides all else.
         if one_sided_mean:
             active = (chunk * model.basis[:, 0] > 0).any(axis=1)
         chosen = np.flatnonzero(active := active & fit.null_residuals.any(axis=1))
-        parts = [pack(fit, np.isfinite(chunk), chosen, room[first // WIDTH :])] if len(chosen) else []
+        parts = (
+            [pack(fit, np.isfinite(chunk), chosen, room[first // WIDTH :])] if len(chosen) else []
+        )
         variance = np.einsum("ki,eij,kj->ek", model.to_effects, fit.covariance, model.to_effects)
         effect = fit.coefficients @ model.to_effects.T
         return (effect, variance, fit.tested, fit.root, fit.freedom, fit.spread, active), parts
 
-    maps, parts = zip(*effort.runner.each(fit_chunk, range(0, max(len(values), 1), size)), strict=True)
-    effect, variance, tested, root, freedom, spread, active = map(np.concatenate, zip(*maps, strict=True))
+    maps, parts = zip(
+        *effort.runner.each(fit_chunk, range(0, max(len(values), 1), size)), strict=True
+    )
+    effect, variance, tested, root, freedom, spread, active = map(
+        np.concatenate, zip(*maps, strict=True)
+    )
     statistic = np.square(root) * freedom / (freedom + q - 1) / q
     if q == 1:
         effect, variance, statistic = effect[:, 0], variance[:, 0], root
     ones = np.ones(len(root))
-    test = GroupTest(effect, variance, 0 * ones, ones, tested, statistic, freedom, spread, ones.copy())
+    test = GroupTest(
+        effect, variance, 0 * ones, ones, tested, statistic, freedom, spread, ones.copy()
+    )
     return test, root, active, [part for some in parts for part in some]
 
 
-def _draw(fit: _Fitted, shuffled: bool, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    """Orders and signs, both (resamples, rows); and which resamples leave the term as it is, or only turn it."""
+def _draw(
+    fit: _Fitted, shuffled: bool, count: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Orders and signs, both (resamples, rows); and which resamples leave the term as it is, or
+    only turn it.
+    """
     rows, starts = len(fit.model.basis), fit.model.starts
     in_place = np.tile(np.arange(rows), (count, 1))
     if shuffled:
         orders = rng.permuted(in_place, axis=1)
         kept = np.square(fit.term[orders].mT @ fit.term).sum(axis=(1, 2))
         return orders, np.ones_like(orders), kept > fit.term.shape[1] - 1e-9
-    signs = np.repeat(rng.choice([-1, 1], (count, len(starts))), np.diff(starts, append=rows), axis=1)
+    signs = np.repeat(
+        rng.choice([-1, 1], (count, len(starts))), np.diff(starts, append=rows), axis=1
+    )
     total = signs.sum(axis=1)
     return in_place, signs, (np.abs(total) if fit.question.tail == "both" else total) == rows
 
 
-def _resample(fits: Sequence[_Fitted], shuffled: bool, most: int, best: float, effort: Effort) -> tuple[Array, Array]:
-    """Each resample's largest TFCE, and for each level of z the share of resampled elements that reach it.
+def _resample(
+    fits: Sequence[_Fitted], shuffled: bool, most: int, best: float, effort: Effort
+) -> tuple[Array, Array]:
+    """Each resample's largest TFCE, and for each level of z the share of resampled elements that
+    reach it.
 
-    Resamples that are the data themselves are left out of that share, as they would cap z in a small cohort. A large
-    map stops once so many resamples have passed its `best` TFCE that nothing can be significant (Besag and Clifford).
+    Resamples that are the data themselves are left out of that share, as they would cap z in a
+    small cohort. A large map stops once so many resamples have passed its `best` TFCE that nothing
+    can be significant (Besag and Clifford).
     """
     freedoms = [fit.observed.freedom[fit.active].astype(np.float32) for fit in fits]
 
@@ -189,19 +249,28 @@ def _resample(fits: Sequence[_Fitted], shuffled: bool, most: int, best: float, e
         orders, signs, idle = _draw(fits[0], shuffled, min(_BATCH, most - first), rng)
         largest, counts = np.zeros(len(orders)), np.zeros(LEVELS, np.int64)
         for fit, freedom in zip(fits, freedoms, strict=True):
-            for n, root in enumerate(refit(fit.parts, fit.model, orders, signs) if fit.parts else ()):
+            for n, root in enumerate(
+                refit(fit.parts, fit.model, orders, signs) if fit.parts else ()
+            ):
                 z = nearly_normal(root, freedom, fit.model.tested)
                 largest[n] = max(largest[n], fit.enhance(z, None if idle[n] else counts).max())
         return largest, counts
 
-    may_stop, enough = sum(map(len, freedoms)) > _LARGE_MAP, FAMILY_WISE_LEVEL * (effort.resamples + 1) + 10
+    may_stop, enough = (
+        sum(map(len, freedoms)) > _LARGE_MAP,
+        FAMILY_WISE_LEVEL * (effort.resamples + 1) + 10,
+    )
     maxima, total, runner = np.empty(0), np.zeros(LEVELS, np.int64), effort.runner
     step = _ROUND * -(-runner.threads * _BATCH // _ROUND)
-    with runner.progress(f"{effort.label} ({'permutations' if shuffled else 'sign flips'})", most) as advance:
+    with runner.progress(
+        f"{effort.label} ({'permutations' if shuffled else 'sign flips'})", most
+    ) as advance:
         while len(maxima) < most:
             done = len(maxima)
             # More threads look ahead by whole rounds, and what lies beyond the stop is dropped.
-            for largest, counts in runner.each(run_batch, range(done, min(done + step, most), _BATCH)):
+            for largest, counts in runner.each(
+                run_batch, range(done, min(done + step, most), _BATCH)
+            ):
                 maxima, total = np.append(maxima, largest), total + counts
                 if may_stop and len(maxima) % _ROUND == 0 and (maxima >= best).sum() >= enough:
                     advance(most - done)

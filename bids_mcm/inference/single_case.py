@@ -1,9 +1,11 @@
-"""One person against controls: Crawford and Howell's t, with covariates as by Crawford, Garthwaite and Ryan.
+"""One person against controls: Crawford and Howell's t, with covariates as by Crawford, Garthwaite
+and Ryan.
 
     t = (case − prediction) / (spread of the controls · √(1 + leverage of the case))
 
-Healthy people differ in ways that are not normal, so that plain FDR finds something in many of them. Each control is
-therefore tested against the others, and every z is divided by the factor that leaves nearly all of them clear.
+Healthy people differ in ways that are not normal, so that plain FDR finds something in many of
+them. Each control is therefore tested against the others, and every z is divided by the factor that
+leaves nearly all of them clear.
 """
 
 from dataclasses import dataclass, replace
@@ -15,11 +17,24 @@ from bids_mcm.compute.runner import Runner
 from bids_mcm.compute.scratch import column_of, release
 from bids_mcm.core.mixture import Array
 from bids_mcm.inference.graph import Graph
-from bids_mcm.inference.regression import LEAST_RELATIVE_SPREAD, ROUNDING, inverse_power, patterns_of, span
-from bids_mcm.inference.testing import FEWEST_CONTROLS, GroupTest, family_wise_p, p_and_z, student_tail
+from bids_mcm.inference.regression import (
+    LEAST_RELATIVE_SPREAD,
+    ROUNDING,
+    inverse_power,
+    patterns_of,
+    span,
+)
+from bids_mcm.inference.testing import (
+    FEWEST_CONTROLS,
+    GroupTest,
+    family_wise_p,
+    p_and_z,
+    student_tail,
+)
 from bids_mcm.inference.tfce import Enhancer
 
-# The chance that a further healthy person has any finding. With n controls it cannot be set below 1 / (n + 1).
+# The chance that a further healthy person has any finding. With n controls it cannot be set below 1
+# / (n + 1).
 FALSE_ALARMS = 0.1
 _CHUNK_CELLS = 2**19  # elements × people × columns
 
@@ -39,8 +54,9 @@ class _Norm:
 class SingleCases:
     """Tests any row of the design against the controls.
 
-    `inflation` divides every z. `flagged` holds the rows of the controls who have a finding when they are left out
-    of both the norm and the choice of that factor. `false_alarm_rate` is their share of those who could be tested.
+    `inflation` divides every z. `flagged` holds the rows of the controls who have a finding when
+    they are left out of both the norm and the choice of that factor. `false_alarm_rate` is their
+    share of those who could be tested.
     """
 
     inflation: float
@@ -50,10 +66,20 @@ class SingleCases:
     _maxima: Array
 
     def test(self, case: int) -> GroupTest:
-        """The effect is the case less the prediction. `pfwe` ranks its TFCE among the left-out controls' largest."""
+        """The effect is the case less the prediction.
+
+        `pfwe` ranks its TFCE among the left-out controls' largest.
+        """
         test = self._comparer.compare(case)
-        p, z = p_and_z(special.ndtr(-np.abs(test.z) / self.inflation), test.statistic, test.tested, two_sided=True)
-        return replace(test, z=z, p=p, pfwe=family_wise_p(self._comparer.enhance(test.z), self._maxima))
+        p, z = p_and_z(
+            special.ndtr(-np.abs(test.z) / self.inflation),
+            test.statistic,
+            test.tested,
+            two_sided=True,
+        )
+        return replace(
+            test, z=z, p=p, pfwe=family_wise_p(self._comparer.enhance(test.z), self._maxima)
+        )
 
 
 @dataclass(frozen=True)
@@ -81,20 +107,39 @@ class _Comparer:
             widening = 1 / np.maximum(1 - leverage, 1e-6)
             squares, freedom = np.maximum(squares - np.square(effect) * widening, 0), freedom - 1
             effect = effect * widening
-        tested &= norm.freedom >= FEWEST_CONTROLS - 1  # so the controls are tried wherever a case is
+        # So the controls are tried wherever a case is.
+        tested &= norm.freedom >= FEWEST_CONTROLS - 1
         effect = effect * (tested & (np.abs(effect) > ROUNDING * np.abs(predicted)))
         freedom = np.where(tested, freedom, 1)
         least = np.maximum(max(self.least_spread, 1e-30), LEAST_RELATIVE_SPREAD * np.abs(effect))
         t = effect / np.sqrt(np.maximum(squares / freedom, np.square(least)) * widening)
         p, z = p_and_z(student_tail(t, freedom), t, tested, two_sided=True)
         variance = squares / freedom * tested
-        return GroupTest(effect, variance * widening, z, p, tested, t, freedom, np.sqrt(variance), np.ones(len(t)))
+        return GroupTest(
+            effect,
+            variance * widening,
+            z,
+            p,
+            tested,
+            t,
+            freedom,
+            np.sqrt(variance),
+            np.ones(len(t)),
+        )
 
 
 def single_cases(
-    values: Array, design: Array, graph: Graph | None, runner: Runner, *, fdr: float = 0.05, least_spread: float = 0.0
+    values: Array,
+    design: Array,
+    graph: Graph | None,
+    runner: Runner,
+    *,
+    fdr: float = 0.05,
+    least_spread: float = 0.0,
 ) -> SingleCases:
-    """Learn from the controls, for findings at q ≤ `fdr`. `values` is (elements, people), NaN if absent.
+    """Learn from the controls, for findings at q ≤ `fdr`.
+
+    `values` is (elements, people), NaN if absent.
 
     The first column of the `design` is 0 for the controls. The others are what they are fitted by.
     """
@@ -113,11 +158,19 @@ def single_cases(
 
     def leave_out(person: np.intp) -> tuple[bool, float, float]:
         test = comparer.compare(int(person))
-        return bool(test.tested.any()), _excess(test.z[test.tested], fdr), float(enhance(test.z).max())
+        return (
+            bool(test.tested.any()),
+            _excess(test.z[test.tested], fdr),
+            float(enhance(test.z).max()),
+        )
 
-    usable, excess, maxima = map(np.array, zip(*runner.each(leave_out, np.flatnonzero(is_control)), strict=True))
+    usable, excess, maxima = map(
+        np.array, zip(*runner.each(leave_out, np.flatnonzero(is_control)), strict=True)
+    )
     excess = excess[usable]
-    alarms = np.array([own > _inflation(np.delete(excess, index)) for index, own in enumerate(excess)], bool)
+    alarms = np.array(
+        [own > _inflation(np.delete(excess, index)) for index, own in enumerate(excess)], bool
+    )
     return SingleCases(
         inflation=_inflation(excess),
         flagged=np.flatnonzero(is_control)[usable][alarms].tolist(),

@@ -1,4 +1,6 @@
-"""The result of a test, its p-values and their corrections, and the z-test of one participant's weights."""
+"""The result of a test, its p-values and their corrections, and the z-test of one participant's
+weights.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -8,7 +10,8 @@ from scipy import special
 
 from bids_mcm.core.mixture import Array
 
-# Weights saturate at 0 and 1, where a few equal values have no spread. None is trusted more finely than this.
+# Weights saturate at 0 and 1, where a few equal values have no spread. None is trusted more finely
+# than this.
 LEAST_SPREAD = 0.1
 FEWEST_PARTICIPANTS, FEWEST_CONTROLS = 3, 5
 FAMILY_WISE_LEVEL = 0.05
@@ -39,7 +42,8 @@ class GroupTest(Test):
     Attributes
     ----------
     effect, variance : ndarray
-        The contrast's estimate and its variance. For a contrast of several rows they have a column for each.
+        The contrast's estimate and its variance. For a contrast of several rows they have a column
+        for each.
     statistic : ndarray
         t, or F for a contrast of several rows.
     freedom : ndarray
@@ -60,13 +64,22 @@ class GroupTest(Test):
     pfwe: Array
 
     def as_one_effect(self) -> "GroupTest":
-        """For an F-test of groups against the first: the largest difference between any two, with no variance."""
+        """For an F-test of groups against the first: the largest difference between any two, with
+        no variance.
+        """
         if self.effect.ndim == 1:
             return self
-        return replace(self, effect=np.ptp(np.pad(self.effect, [(0, 0), (1, 0)]), axis=1), variance=np.nan * self.z)
+        return replace(
+            self,
+            effect=np.ptp(np.pad(self.effect, [(0, 0), (1, 0)]), axis=1),
+            variance=np.nan * self.z,
+        )
 
     def without_findings(self, elements: Array) -> "GroupTest":
-        """With p-values of 1 in those of the elements that could be significant. No error rate can rise by that."""
+        """With p-values of 1 in those of the elements that could be significant.
+
+        No error rate can rise by that.
+        """
         dropped = elements & (np.abs(self.z) > 1)
         return replace(self, p=np.where(dropped, 1, self.p), pfwe=np.where(dropped, 1, self.pfwe))
 
@@ -78,7 +91,12 @@ class GroupTest(Test):
 
 def joined(tests: Sequence[GroupTest]) -> GroupTest:
     """Their elements in turn."""
-    return GroupTest(*(np.concatenate([getattr(each, field.name) for each in tests]) for field in fields(GroupTest)))
+    return GroupTest(
+        *(
+            np.concatenate([getattr(each, field.name) for each in tests])
+            for field in fields(GroupTest)
+        )
+    )
 
 
 def student_tail(t: Array, freedom: Array) -> Array:
@@ -94,8 +112,12 @@ def p_and_z(tail: Array, t: Array, tested: Array, two_sided: bool) -> tuple[Arra
 
 
 def family_wise_p(enhanced: Array, maxima: Array) -> Array:
-    """The share of maps whose largest TFCE reaches each value. The data's own map counts as one of them."""
-    below = np.searchsorted(np.sort(maxima), enhanced * (1 - 1e-3))  # rounding must not part equal values
+    """The share of maps whose largest TFCE reaches each value.
+
+    The data's own map counts as one of them.
+    """
+    # Rounding must not part equal values.
+    below = np.searchsorted(np.sort(maxima), enhanced * (1 - 1e-3))
     return 1 - below / (len(maxima) + 1)
 
 
@@ -107,10 +129,15 @@ def benjamini_hochberg(p: Array) -> Array:
     return q
 
 
-def participant_test(mean: Array, variance: Array, null: float, least_spread: float = LEAST_SPREAD) -> Test:
-    """Is the weight above `null`? The replicates' own variance is the estimate's: it is not divided by B.
+def participant_test(
+    mean: Array, variance: Array, null: float, least_spread: float = LEAST_SPREAD
+) -> Test:
+    """Is the weight above `null`?
 
-    z never takes the spread to be below `least_spread`. The variance that is returned has no such floor.
+    The replicates' own variance is the estimate's: it is not divided by B.
+
+    z never takes the spread to be below `least_spread`. The variance that is returned has no such
+    floor.
     """
     z = (mean - null) / np.maximum(np.sqrt(variance, dtype=float), least_spread)
     return Test(mean, variance, z, np.maximum(special.ndtr(-z), SMALLEST_P), np.ones(len(z), bool))

@@ -1,9 +1,10 @@
-"""Threshold-free cluster enhancement (Smith and Nichols, 2009) on any graph, with E = 0.5 and H = 2.
+"""Threshold-free cluster enhancement (Smith and Nichols, 2009) on any graph, with E = 0.5 and H =
+2.
 
     TFCE(e) = ∫ from 0 to z(e) of √(size of e's cluster at height h) · h² dh
 
-The integral needs no steps of height. Elements are added from the highest down, and between two additions to a
-cluster its size is constant.
+The integral needs no steps of height. Elements are added from the highest down, and between two
+additions to a cluster its size is constant.
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,8 @@ from bids_mcm.inference.graph import Graph
 
 # Half the size of other integers, and unsigned so that indexing needs no test for negative numbers.
 Indices = Annotated[NDArray[np.uint32], types.Array(types.uint32, 1, "C")]
-# Heights are sorted by counting them into levels. Within one level, their order hardly changes the integral.
+# Heights are sorted by counting them into levels. Within one level, their order hardly changes the
+# integral.
 LEVELS_PER_UNIT = 256
 LEVELS = 40 * LEVELS_PER_UNIT
 
@@ -34,24 +36,42 @@ class Enhancer:
 
     @classmethod
     def on(cls, graph: Graph | None, chosen: Array, two_sided: bool) -> "Enhancer":
-        """For maps that hold only the elements whose indices are `chosen`. Without a graph, each stands alone."""
+        """For maps that hold only the elements whose indices are `chosen`.
+
+        Without a graph, each stands alone.
+        """
         if graph is None:
             return cls(np.empty(0, np.uint32), np.empty(0, np.uint32), two_sided)
         joined = graph[chosen][:, chosen] != 0
         first, second = (joined + joined.T).nonzero()
-        return cls(first[first < second].astype(np.uint32), second[first < second].astype(np.uint32), two_sided)
+        return cls(
+            first[first < second].astype(np.uint32),
+            second[first < second].astype(np.uint32),
+            two_sided,
+        )
 
     def heights(self, z: Array) -> Array:
         """How far each value lies on a side that is tested."""
         return np.abs(z) if self.two_sided else np.maximum(z, 0)
 
     def __call__(self, z: Array, counts: Array | None = None) -> Array:
-        """The TFCE of the positive values and, if `two_sided`, that of the negative ones. Both are positive.
+        """The TFCE of the positive values and, if `two_sided`, that of the negative ones.
+
+        Both are positive.
 
         The number of values at each level of height is added to `counts`.
         """
-        z, enhanced = floats(z if self.two_sided else np.maximum(z, 0)), np.empty(len(z), np.float32)
-        _enhance(z, self.first, self.second, np.zeros(LEVELS, np.int64) if counts is None else counts, enhanced)
+        z, enhanced = (
+            floats(z if self.two_sided else np.maximum(z, 0)),
+            np.empty(len(z), np.float32),
+        )
+        _enhance(
+            z,
+            self.first,
+            self.second,
+            np.zeros(LEVELS, np.int64) if counts is None else counts,
+            enhanced,
+        )
         return enhanced
 
 
@@ -62,7 +82,10 @@ def levels_of(heights: Array) -> Array:
 
 @helper
 def _count_sort(keys: Indices, counts: Indices, places: Indices) -> None:
-    """Each item's place when the highest keys come first. `counts` is zeros, one for each possible key."""
+    """Each item's place when the highest keys come first.
+
+    `counts` is zeros, one for each possible key.
+    """
     for key in keys:
         counts[key] += 1
     total = 0
@@ -84,7 +107,10 @@ def _root(parent: Indices, node: np.uint32) -> np.uint32:
 
 @kernel
 def _enhance(z: Floats1, first: Indices, second: Indices, counts: Ints1, out: Floats1) -> None:
-    """Elements are renamed by their turn, the highest first. Branches are avoided, as noise cannot be predicted."""
+    """Elements are renamed by their turn, the highest first.
+
+    Branches are avoided, as noise cannot be predicted.
+    """
     count = len(z)
     levels, turns, top = np.empty(count, np.uint32), np.empty(count, np.uint32), 0
     for element in range(count):
@@ -93,8 +119,13 @@ def _enhance(z: Floats1, first: Indices, second: Indices, counts: Ints1, out: Fl
         top = max(top, levels[element])
     _count_sort(levels, np.zeros(top + 1, np.uint32), turns)
 
-    # An edge between values of one sign joins them at the later one's turn. Sort those edges by that turn.
-    later, earlier, kept = np.empty(len(first) + 1, np.uint32), np.empty(len(first) + 1, np.uint32), np.uint64(0)
+    # An edge between values of one sign joins them at the later one's turn. Sort those edges by
+    # that turn.
+    later, earlier, kept = (
+        np.empty(len(first) + 1, np.uint32),
+        np.empty(len(first) + 1, np.uint32),
+        np.uint64(0),
+    )
     for edge in range(len(first)):
         a, b = first[edge], second[edge]
         later[kept], earlier[kept] = max(turns[a], turns[b]), min(turns[a], turns[b])
@@ -113,7 +144,8 @@ def _enhance(z: Floats1, first: Indices, second: Indices, counts: Ints1, out: Fl
     # A union-find forest, whose roots know their cluster's size and the turn when it last grew.
     parent, size = np.arange(count).astype(np.uint32), np.ones(count, np.uint32)
     grown = parent.copy()
-    # By turn: the size of the cluster just after it, and the turn when that cluster grows again, if it does.
+    # By turn: the size of the cluster just after it, and the turn when that cluster grows again, if
+    # it does.
     extent, following = size.copy(), parent.copy()
     for edge in range(kept):
         turn = joins[edge, 0]
@@ -129,6 +161,8 @@ def _enhance(z: Floats1, first: Indices, second: Indices, counts: Ints1, out: Fl
         cubes[turns[element]] = abs(z[element]) ** 3 / 3
     for turn in range(count - 1, -1, -1):
         below = following[turn]
-        integral[turn] = integral[below] + np.sqrt(extent[turn]) * (cubes[turn] - cubes[below] * (below != turn))
+        integral[turn] = integral[below] + np.sqrt(extent[turn]) * (
+            cubes[turn] - cubes[below] * (below != turn)
+        )
     for element in range(count):
         out[element] = integral[turns[element]]

@@ -28,7 +28,8 @@ _CANNOT_CREATE = (
     errno.ENOENT,
     errno.ENAMETOOLONG,
 )
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # the last is from Cray's DVS, and has no name
+# The last is from Cray's DVS, and has no name.
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)
 
 
 @contextmanager
@@ -42,18 +43,27 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def make_folder(path: Path) -> None:
-    """Make it and its missing parents. Where a group may write, it may write in the new folders too."""
+    """Make it and its missing parents.
+
+    Where a group may write, it may write in the new folders too.
+    """
     for folder in reversed([each for each in (path, *path.parents) if not each.is_dir()]):
         folder.mkdir(exist_ok=True)
         _share_with_group(folder)
 
 
 def _share_with_group(path: Path) -> None:
-    """Under the usual umask, colleagues could not add to what the first of them made. /tmp and its like are sticky."""
+    """Under the usual umask, colleagues could not add to what the first of them made. /tmp and its
+    like are sticky.
+    """
     with suppress(OSError, AttributeError):  # another's file, or a system without groups
         above, own = path.parent.stat(), path.stat()
         # A umask that hides files from the group is meant.
-        if above.st_mode & stat.S_IWGRP and not above.st_mode & stat.S_ISVTX and own.st_mode & stat.S_IRGRP:
+        if (
+            above.st_mode & stat.S_IWGRP
+            and not above.st_mode & stat.S_ISVTX
+            and own.st_mode & stat.S_IRGRP
+        ):
             if own.st_gid != above.st_gid:
                 os.chown(path, -1, above.st_gid)
             if not own.st_mode & stat.S_IWGRP:
@@ -67,7 +77,9 @@ def flush_to_disk(path: Path) -> None:
 
 
 def write_text(path: Path, text: str, scratch: Path | None = None) -> None:
-    """The draft lies beside the file, or in `scratch`: a folder that a later run clears if this one is killed."""
+    """The draft lies beside the file, or in `scratch`: a folder that a later run clears if this one
+    is killed.
+    """
     draft = (scratch or path.parent) / f".draft-{uuid.uuid4().hex}"
     with writing(path):
         make_folder(path.parent)
@@ -118,7 +130,10 @@ def _lock(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _lock_for_reading(path: Path) -> Iterator[None]:
-    """A colleague's lock file, made before the folder was shared, cannot be written. It can still be locked."""
+    """A colleague's lock file, made before the folder was shared, cannot be written.
+
+    It can still be locked.
+    """
     if sys.platform == "win32" or not path.exists():
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
     import fcntl

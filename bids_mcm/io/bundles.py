@@ -45,7 +45,8 @@ FARTHEST = 1e4  # mm from the origin
 
 
 def atlas_folder() -> Path:
-    return Path(os.environ.get("BIDS_MCM_ATLASES") or os.path.expanduser("~/.cache/bids_mcm/atlases"))  # noqa: PTH111
+    default = os.path.expanduser("~/.cache/bids_mcm/atlases")  # noqa: PTH111
+    return Path(os.environ.get("BIDS_MCM_ATLASES") or default)
 
 
 def source_digest(source: str) -> str:
@@ -59,7 +60,11 @@ def read_bundles(source: str) -> dict[str, Bundle]:
     """By name, from the atlas or from a folder. An empty file is named and passed over."""
     if source == HCP1065:
         return _read_atlas(*fetch_atlas())
-    bundles = {name: bundle for name, path in bundle_files(Path(source)).items() if (bundle := _read_file(path))}
+    bundles = {
+        name: bundle
+        for name, path in bundle_files(Path(source)).items()
+        if (bundle := _read_file(path))
+    }
     if not bundles:
         raise DataError(f"No bundle in {source} has a streamline.")
     return bundles
@@ -67,12 +72,16 @@ def read_bundles(source: str) -> dict[str, Bundle]:
 
 def bundle_files(folder: Path) -> dict[str, Path]:
     if not folder.is_dir():
-        raise MissingInputError(f"{folder} is not a folder. --tracts takes {HCP1065}, none, or a folder of bundles.")
+        raise MissingInputError(
+            f"{folder} is not a folder. --tracts takes {HCP1065}, none, or a folder of bundles."
+        )
     files: dict[str, Path] = {}
     for path in sorted(folder.iterdir()):
         is_bundle = path.suffix.lower() in EXTENSIONS and path.name[0] != "."
         if is_bundle and (path.stem == WHOLE or files.setdefault(path.stem, path) != path):
-            raise DataError(f"The tract name {path.stem} is taken already. Rename or remove {path}.")
+            raise DataError(
+                f"The tract name {path.stem} is taken already. Rename or remove {path}."
+            )
     if not files:
         raise MissingInputError(f"{folder} holds no {', '.join(EXTENSIONS)} file.")
     return files
@@ -85,9 +94,13 @@ def _read_file(path: Path) -> Bundle | None:
             warnings.simplefilter("ignore")
             points, lengths = _read_streamlines(path)
     except Exception as error:  # the readers let through whatever a damaged file causes
-        raise DataError(f"{path} cannot be read as streamlines ({type(error).__name__}: {error}).") from None
+        raise DataError(
+            f"{path} cannot be read as streamlines ({type(error).__name__}: {error})."
+        ) from None
     if not (np.abs(points) < FARTHEST).all():
-        raise DataError(f"{path} is damaged: some of its points are not finite, or lie metres away.")
+        raise DataError(
+            f"{path} is damaged: some of its points are not finite, or lie metres away."
+        )
     if len(lengths) and len((bundle := Bundle.of(points, lengths)).points):
         return bundle
     log.warning("%s is empty, so it gives no tract.", path)
@@ -99,8 +112,12 @@ def _read_streamlines(path: Path) -> tuple[Array, Array]:
     from nibabel import streamlines
 
     def gathered(lines: streamlines.ArraySequence) -> tuple[Array, Array]:
-        kept = [line for line in lines[:: max(-(-len(lines) // MOST_STREAMLINES), 1)] if len(line) > 1]
-        return np.concatenate([np.empty((0, 3)), *kept]), np.array([len(line) for line in kept], int)
+        kept = [
+            line for line in lines[:: max(-(-len(lines) // MOST_STREAMLINES), 1)] if len(line) > 1
+        ]
+        return np.concatenate([np.empty((0, 3)), *kept]), np.array(
+            [len(line) for line in kept], int
+        )
 
     if path.suffix.lower() != ".trx":
         return gathered(streamlines.load(str(path)).streamlines)
@@ -114,7 +131,10 @@ def _read_streamlines(path: Path) -> tuple[Array, Array]:
 
 
 def fetch_atlas() -> list[Path]:
-    """The atlas's files. One that is in the cache with the right checksum is used with no network call."""
+    """The atlas's files.
+
+    One that is in the cache with the right checksum is used with no network call.
+    """
     paths = [atlas_folder() / name for name in ATLAS_FILES]
     for path in paths:
         if not path.is_file() or file_digest(path) != ATLAS_FILES[path.name]:
@@ -122,10 +142,12 @@ def fetch_atlas() -> list[Path]:
                 _store(path, _download(path.name))
             except (OSError, UserError) as error:
                 raise MissingInputError(
-                    f"The tract atlas needs {path}, which is {'damaged' if path.exists() else 'not there'}, and "
-                    f"fetching it failed ({str(error).rstrip('.')}). On a machine with network access, set "
-                    "BIDS_MCM_ATLASES to an empty folder and run `python -m bids_mcm.io.bundles`. Then copy that "
-                    "folder here and point BIDS_MCM_ATLASES at it."
+                    f"The tract atlas needs {path}, which is "
+                    f"{'damaged' if path.exists() else 'not there'}, and fetching it failed "
+                    f"({str(error).rstrip('.')}). On a machine with network access, set "
+                    "BIDS_MCM_ATLASES to an empty folder and run `python -m "
+                    "bids_mcm.io.bundles`. Then copy that folder here and point BIDS_MCM_ATLASES "
+                    "at it."
                 ) from None
     return paths
 
@@ -159,11 +181,18 @@ def _store(path: Path, content: bytes) -> None:
 
 
 def _read_atlas(tracks: Path, labels: Path) -> dict[str, Bundle]:
-    """DSI Studio's format. A streamline is a count of coordinates, a first point, and steps of int8, in 1/32 voxel."""
+    """DSI Studio's format.
+
+    A streamline is a count of coordinates, a first point, and steps of int8, in 1/32 voxel.
+    """
     from scipy.io import loadmat
 
     content = loadmat(io.BytesIO(gzip.decompress(tracks.read_bytes())))
-    raw, affine, offset = content["track"].astype(np.uint8).tobytes(), content["trans_to_mni"].reshape(4, 4), 0
+    raw, affine, offset = (
+        content["track"].astype(np.uint8).tobytes(),
+        content["trans_to_mni"].reshape(4, 4),
+        0,
+    )
     names = [name.partition("_")[2] for name in labels.read_text().split()]
     lines: dict[str, list[Array]] = {name: [] for name in names}
     for cluster in content["cluster"].ravel():
@@ -172,14 +201,18 @@ def _read_atlas(tracks: Path, labels: Path) -> dict[str, Bundle]:
         lines[names[cluster]].append(np.cumsum(np.vstack([first, steps]), axis=0))
         offset += 13 + int(count)
     return {
-        name: Bundle.of(transform(affine, np.concatenate(own) / 32), np.array([len(line) for line in own]))
+        name: Bundle.of(
+            transform(affine, np.concatenate(own) / 32), np.array([len(line) for line in own])
+        )
         for name, own in lines.items()
         if own
     }
 
 
 def spelled_out(name: str) -> str:
-    """An atlas's name in words: CingulumL_FrontalParietal is the left cingulum (frontal parietal)."""
+    """An atlas's name in words: CingulumL_FrontalParietal is the left cingulum (frontal
+    parietal).
+    """
     if name == WHOLE:
         return "all white matter"
     if re.fullmatch("[A-Z][a-z]+", name):  # one word needs no spelling out
@@ -187,9 +220,13 @@ def spelled_out(name: str) -> str:
     whole, _, part = name.partition("_")
     if nerve := re.fullmatch("CN([IVX]+)([LR])", whole):
         return f"{_SIDES[nerve[2]]}cranial nerve {nerve[1]}"
-    if not (match := re.fullmatch(r"((?:[A-Z][a-z]+)+)([LR]?)(?:-(lr|rl))?", whole)) or not re.fullmatch(r"\w*", part):
+    if not (
+        match := re.fullmatch(r"((?:[A-Z][a-z]+)+)([LR]?)(?:-(lr|rl))?", whole)
+    ) or not re.fullmatch(r"\w*", part):
         return name
-    words = [" ".join(re.findall(r"[A-Z]?[a-z]+|\d+|[A-Z]+", text)).lower() for text in (match[1], part)]
+    words = [
+        " ".join(re.findall(r"[A-Z]?[a-z]+|\d+|[A-Z]+", text)).lower() for text in (match[1], part)
+    ]
     detail = words[1] or {"lr": "left to right", "rl": "right to left"}.get(match[3])
     return _SIDES[match[2]] + words[0] + (f" ({detail})" if detail else "")
 

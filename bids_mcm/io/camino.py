@@ -13,21 +13,27 @@ SMALL_DELTA, BIG_DELTA, ECHO_TIME = 5, 4, 6
 
 
 def read_scheme_file(path: Path, bvals: Array, kept: Array) -> Array:
-    """The rows of the kept volumes: x, y, z, |G| in T/m, and Δ, δ and TE in seconds. `bvals` are theirs."""
+    """The rows of the kept volumes: x, y, z, |G| in T/m, and Δ, δ and TE in seconds.
+
+    `bvals` are theirs.
+    """
     table = read_numbers(path, headers=("VERSION",))
     if table.shape != (len(kept), 7):
         raise DataError(
-            f"{path} must have a row of x, y, z, |G|, Δ, δ and TE for each of the {len(kept)} volumes, "
-            f"but has {table.shape[0]} rows of {table.shape[1]}."
+            f"{path} must have a row of x, y, z, |G|, Δ, δ and TE for each of the {len(kept)} "
+            f"volumes, but has {table.shape[0]} rows of {table.shape[1]}."
         )
     table = table[kept]
     small, big = table[:, SMALL_DELTA], table[:, BIG_DELTA]
     implied = np.square(GYROMAGNETIC_RATIO * table[:, 3] * small) * (big - small / 3) / 1e6
     if (
-        bad := np.flatnonzero(~np.isclose(implied, bvals, rtol=0.15, atol=100) | ~np.isfinite(table[:, ECHO_TIME]))
+        bad := np.flatnonzero(
+            ~np.isclose(implied, bvals, rtol=0.15, atol=100) | ~np.isfinite(table[:, ECHO_TIME])
+        )
     ).size:
         raise DataError(
-            f"Row {bad[0]} of {path} (counting from 0) gives b = {implied[bad[0]]:.0f} s/mm², but the run has "
-            f"{bvals[bad[0]]:.0f}. The file must follow the run's volumes, in T/m and seconds."
+            f"Row {bad[0]} of {path} (counting from 0) gives b = {implied[bad[0]]:.0f} s/mm², but "
+            f"the run has {bvals[bad[0]]:.0f}. The file must follow the run's volumes, in T/m and "
+            "seconds."
         )
     return table

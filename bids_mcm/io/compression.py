@@ -11,8 +11,8 @@ OPENING_BYTES = 4
 def write_gzip(file: BinaryIO, head: bytes, blocks: Iterable[memoryview] = ()) -> None:
     """One stream of `head` and then `blocks`, with no name and no time."""
     with igzip.GzipFile("", "wb", 1, file, mtime=0) as stream:
-        # When ISA-L's fast path opens a stream, its matches depend on the compressor's address in memory,
-        # and about one file in 8,000 differs. A few flushed bytes open it by the slow path.
+        # When ISA-L's fast path opens a stream, its matches depend on the compressor's address in
+        # memory, and about one file in 8,000 differs. A few flushed bytes open it by the slow path.
         stream.write(head[:OPENING_BYTES])
         stream.flush()
         stream.write(memoryview(head)[OPENING_BYTES:])

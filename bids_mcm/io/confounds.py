@@ -8,7 +8,8 @@ from bids_mcm.errors import DataError
 from bids_mcm.io.runs import Folders, Part, split_name
 from bids_mcm.io.tables import read_rows
 
-# The endings of the tables' names, the best first, and the column of each that holds the displacement.
+# The endings of the tables' names, the best first, and the column of each that holds the
+# displacement.
 COLUMNS = {
     "_desc-confounds_timeseries.tsv": "framewise_displacement",
     "_confounds.tsv": "framewise_displacement",
@@ -20,13 +21,21 @@ COLUMNS = {
 def find_confounds_tables(part: Part) -> list[Path]:
     """QSIPrep's lies beside its image and names no space. Old versions use the shorter ending.
 
-    An image that merges distortion groups has none. Those of its groups then serve, or else its table of quality.
+    An image that merges distortion groups has none. Those of its groups then serve, or else its
+    table of quality.
     """
     source = {key: value for key, value in part.entities.items() if key not in ("space", "res")}
     folders, folder = Folders(), part.image.parent
     for ending in COLUMNS:
-        tables = {path: split_name(path)[0] for path in folders.files(folder) if path.name.endswith(ending)}
-        tables = {path: {k: v for k, v in own.items() if k not in ("space", "desc")} for path, own in tables.items()}
+        tables = {
+            path: split_name(path)[0]
+            for path in folders.files(folder)
+            if path.name.endswith(ending)
+        }
+        tables = {
+            path: {k: v for k, v in own.items() if k not in ("space", "desc")}
+            for path, own in tables.items()
+        }
         exact = [path for path, own in tables.items() if own == source]
         if found := exact or [path for path, own in tables.items() if _was_merged(own, source)]:
             return found
@@ -39,8 +48,15 @@ def _was_merged(table: dict[str, str], image: dict[str, str]) -> bool:
 
 def mean_displacement(paths: Sequence[Path]) -> float | None:
     """The mean framewise displacement in mm, or None if the tables have none that can be read."""
-    columns = {path: name for path in paths for ending, name in COLUMNS.items() if path.name.endswith(ending)}
+    columns = {
+        path: name
+        for path in paths
+        for ending, name in COLUMNS.items()
+        if path.name.endswith(ending)
+    }
     try:
-        return fmean(float(row[name]) for path, name in columns.items() for row in read_rows(path, name)[1])
+        return fmean(
+            float(row[name]) for path, name in columns.items() for row in read_rows(path, name)[1]
+        )
     except (DataError, ValueError):
         return None

@@ -18,9 +18,20 @@ from bids_mcm.io.text import read_json, read_text
 from bids_mcm.settings import MOST_FASCICLES
 
 FORMAT_VERSION = 3
-STAMP = {"GeneratedBy": [{"Name": "bids_mcm", "Version": __version__}], "FormatVersion": FORMAT_VERSION}
+STAMP = {
+    "GeneratedBy": [{"Name": "bids_mcm", "Version": __version__}],
+    "FormatVersion": FORMAT_VERSION,
+}
 # What the BIDS validator does not know yet.
-BIDS_IGNORE: tuple[str, ...] = ("*_dwimap.*", "*_statmap.*", "*_xfm.*", "*_contrast-*", "*.html", "log", "group")
+BIDS_IGNORE: tuple[str, ...] = (
+    "*_dwimap.*",
+    "*_statmap.*",
+    "*_xfm.*",
+    "*_contrast-*",
+    "*.html",
+    "log",
+    "group",
+)
 BIDS_IGNORE += (
     "*.bedpostX",
     "*_fixels",
@@ -36,19 +47,28 @@ BIDS_IGNORE += (
 DIFFUSIVITY, SIGNAL, NONE = "mm^2/s", "arbitrary", "1"
 MAPS = {
     "count": ("Number of fascicles.", NONE),
-    "peaks": ("Fascicle directions in world (RAS+) axes, three volumes each. Length is the fraction.", NONE),
+    "peaks": (
+        "Fascicle directions in world (RAS+) axes, three volumes each. Length is the fraction.",
+        NONE,
+    ),
     "vf": ("Fraction of each fascicle, largest first.", NONE),
     "vfiso": ("Fraction of all isotropic compartments.", NONE),
     "weights": ("Weight of the candidates with 0, 1, ... fascicles.", NONE),
     "criterion": (
-        "Score of the candidates with 0, 1, ... fascicles by the selection method; 1e30 marks one left out.",
+        "Score of the candidates with 0, 1, ... fascicles by the selection method; 1e30 marks "
+        "one left out.",
         NONE,
     ),
     "confidence": ("Number of candidates in the 95% confidence set.", NONE),
-    "evidence": ("log10 of the best candidate's weight over the second's, or the selection method's own margin.", NONE),
+    "evidence": (
+        "log10 of the best candidate's weight over the second's, or the selection method's own "
+        "margin.",
+        NONE,
+    ),
     "detectionlimit": (
-        "Smallest fraction of a further fascicle, at right angles to those found, that would be found four times in "
-        "five. 1 means that none could be, as when the others are too faint or too many.",
+        "Smallest fraction of a further fascicle, at right angles to those found, that would be "
+        "found four times in five. 1 means that none could be, as when the others are too faint "
+        "or too many.",
         NONE,
     ),
     "s0": ("Signal without diffusion weighting.", SIGNAL),
@@ -69,25 +89,45 @@ MAPS = {
     "radial": ("Each fascicle's diffusivity across its axis.", DIFFUSIVITY),
     "dispersion": ("Each fascicle's orientation dispersion index, 2/π · arctan(1/κ).", NONE),
     "intra": ("Each fascicle's intra-axonal fraction.", NONE),
-    "tensor": ("Each fascicle's tensor in world (RAS+) axes, six volumes each: xx, yy, zz, xy, xz, yz.", DIFFUSIVITY),
+    "tensor": (
+        "Each fascicle's tensor in world (RAS+) axes, six volumes each: xx, yy, zz, xy, xz, yz.",
+        DIFFUSIVITY,
+    ),
     **{
-        f"tensor{n}": (f"Fascicle {n}'s tensor in world (RAS+) axes: xx, xy, xz, yy, yz, zz.", DIFFUSIVITY)
+        f"tensor{n}": (
+            f"Fascicle {n}'s tensor in world (RAS+) axes: xx, xy, xz, yy, yz, zz.",
+            DIFFUSIVITY,
+        )
         for n in range(1, MOST_FASCICLES + 1)
     },
     "tensorfa": ("Fractional anisotropy of each fascicle's tensor.", NONE),
     "tensormd": ("Mean diffusivity of each fascicle's tensor.", DIFFUSIVITY),
     "tensorad": ("Axial diffusivity of each fascicle's tensor.", DIFFUSIVITY),
     "tensorrd": ("Radial diffusivity of each fascicle's tensor.", DIFFUSIVITY),
-    "fa": ("Fractional anisotropy of a log-linear tensor fit to the shells up to b = 1500, if those suffice.", NONE),
-    "md": ("Mean diffusivity of a log-linear tensor fit to the shells up to b = 1500, if those suffice.", DIFFUSIVITY),
+    "fa": (
+        "Fractional anisotropy of a log-linear tensor fit to the shells up to b = 1500, if those "
+        "suffice.",
+        NONE,
+    ),
+    "md": (
+        "Mean diffusivity of a log-linear tensor fit to the shells up to b = 1500, if those "
+        "suffice.",
+        DIFFUSIVITY,
+    ),
     "cone": ("Half-angle of each fascicle's 95% cone of uncertainty.", "degree"),
     "vfspread": ("Standard deviation of each fascicle's fraction over the replicates.", NONE),
     "bootmean": ("Mean of each candidate's weight over wild bootstrap replicates.", NONE),
     "bootvariance": ("Variance of each candidate's weight over wild bootstrap replicates.", NONE),
     "repeatcount": ("Number of fascicles in repeated scans that were fitted together.", NONE),
-    "repeatpeaks": ("Peaks of repeated scans that were fitted together. Length is the fraction.", NONE),
+    "repeatpeaks": (
+        "Peaks of repeated scans that were fitted together. Length is the fraction.",
+        NONE,
+    ),
     "repeatvfiso": ("Isotropic fraction of repeated scans that were fitted together.", NONE),
-    "repeatmean": ("Mean of each candidate's weight over bootstrap replicates of repeated scans.", NONE),
+    "repeatmean": (
+        "Mean of each candidate's weight over bootstrap replicates of repeated scans.",
+        NONE,
+    ),
     "repeatvariance": ("Variance of each candidate's weight over those replicates.", NONE),
     **{
         f"{source}vf{moment}": (f"As {source}{moment}, for the chain's mean fractions.", NONE)
@@ -95,28 +135,45 @@ MAPS = {
         for moment in ("mean", "variance")
     },
     "cohortvf": (
-        "This run's fraction of each of the cohort's fascicles, slot by slot: the share of S0 in parallel sticks "
-        "that would give the same anisotropy. Noise can take it below 0. NaN where the cohort has data and this run "
-        "has none.",
+        "This run's fraction of each of the cohort's fascicles, slot by slot: the share of S0 in "
+        "parallel sticks that would give the same anisotropy. Noise can take it below 0. NaN "
+        "where the cohort has data and this run has none.",
         NONE,
     ),
-    "cohorterror": ("Root mean square residual of the fit along the cohort's fascicles, as a share of S0.", NONE),
-    "cohortweights": ("Weight of the candidates with 0, 1, ... fascicles, by the study's calibration.", NONE),
+    "cohorterror": (
+        "Root mean square residual of the fit along the cohort's fascicles, as a share of S0.",
+        NONE,
+    ),
+    "cohortweights": (
+        "Weight of the candidates with 0, 1, ... fascicles, by the study's calibration.",
+        NONE,
+    ),
     "cohortvfiso": ("Fraction of all isotropic compartments, by the study's calibration.", NONE),
-    "vfmean": ("Each fascicle's mean fraction over the chain, before those under 0.05 are dropped.", NONE),
-    "samples": (
-        "For each of the chain's samples and each fascicle: the fraction, the polar angle, and the azimuth plus π, "
-        "in world (RAS+) axes. 65535 stands for 1, π and 2π.",
+    "vfmean": (
+        "Each fascicle's mean fraction over the chain, before those under 0.05 are dropped.",
         NONE,
     ),
-    "candidates": ("Peaks of each candidate before averaging: one fascicle, then two, and so on.", NONE),
-    "averaged": ("Peaks of the L! averaged compartments before they are merged. Length is the occupancy.", NONE),
+    "samples": (
+        "For each of the chain's samples and each fascicle: the fraction, the polar angle, and "
+        "the azimuth plus π, in world (RAS+) axes. 65535 stands for 1, π and 2π.",
+        NONE,
+    ),
+    "candidates": (
+        "Peaks of each candidate before averaging: one fascicle, then two, and so on.",
+        NONE,
+    ),
+    "averaged": (
+        "Peaks of the L! averaged compartments before they are merged. Length is the occupancy.",
+        NONE,
+    ),
 }
 VECTOR_MAPS = ("peaks", "repeatpeaks", "candidates", "averaged")
 
 
 def tensor_files(tensors: Array) -> dict[str, Array]:
-    """From (voxels, 6L) in MRtrix's order, a map for each fascicle in BEP016's: the upper triangle by rows."""
+    """From (voxels, 6L) in MRtrix's order, a map for each fascicle in BEP016's: the upper triangle
+    by rows.
+    """
     each = tensors.reshape(len(tensors), -1, 6)
     return {f"tensor{slot + 1}": each[:, slot, [0, 3, 4, 1, 5, 2]] for slot in range(each.shape[1])}
 
@@ -125,7 +182,8 @@ def check_format(content: Mapping[str, Any], path: Path) -> None:
     version = content.get("FormatVersion", FORMAT_VERSION)
     if not isinstance(version, int) or version > FORMAT_VERSION:
         raise CannotCreateError(
-            f"{path} has format version {version}, from a later bids_mcm. Upgrade, or use another folder."
+            f"{path} has format version {version}, from a later bids_mcm. Upgrade, or use another "
+            "folder."
         )
 
 
@@ -134,12 +192,15 @@ def sidecar(path: Path) -> Path:
 
 
 def refuse_inside(folder: Path, inputs: Sequence[Path]) -> None:
-    """Nothing is written into an input dataset, but for the derivatives/ folder that BIDS keeps for it."""
+    """Nothing is written into an input dataset, but for the derivatives/ folder that BIDS keeps for
+    it.
+    """
     for root in inputs:
         place, dataset = folder.resolve(), root.resolve()
         if place.is_relative_to(dataset) and dataset / "derivatives" not in place.parents:
             raise UsageError(
-                f"{folder} lies in the input dataset. Choose a folder outside it, or {root}/derivatives/bids_mcm."
+                f"{folder} lies in the input dataset. Choose a folder outside it, or "
+                f"{root}/derivatives/bids_mcm."
             )
 
 
@@ -149,8 +210,14 @@ def open_output(root: Path, inputs: Sequence[Dataset]) -> None:
     _own_description(path)
     with locked(root / ".lock"):
         old = _own_description(path)
-        links = old.get("DatasetLinks", {}) | {dataset.link: dataset.root.as_uri() for dataset in inputs}
-        new = {"Name": "Fascicle maps by bids_mcm", "BIDSVersion": "1.10.0", "DatasetType": "derivative"} | old
+        links = old.get("DatasetLinks", {}) | {
+            dataset.link: dataset.root.as_uri() for dataset in inputs
+        }
+        new = {
+            "Name": "Fascicle maps by bids_mcm",
+            "BIDSVersion": "1.10.0",
+            "DatasetType": "derivative",
+        } | old
         new |= STAMP | {"DatasetLinks": links}
         if new != old:
             write_text(path, as_json(new))
@@ -168,14 +235,18 @@ def _own_description(path: Path) -> dict[str, Any]:
     except (DataError, LookupError, TypeError):
         ours = False
     if not ours:
-        raise CannotCreateError(f"{path} describes a dataset that bids_mcm did not make. Choose another output folder.")
+        raise CannotCreateError(
+            f"{path} describes a dataset that bids_mcm did not make. Choose another output folder."
+        )
     check_format(description, path)
     return description
 
 
 @dataclass(frozen=True)
 class MapWriter:
-    """Adds images of the voxels of `mask` to a draft, each with a sidecar that includes `common`."""
+    """Adds images of the voxels of `mask` to a draft, each with a sidecar that includes
+    `common`.
+    """
 
     draft: Draft
     grid: Grid
@@ -187,7 +258,9 @@ class MapWriter:
         return self.grid.file_positions(self.mask)
 
     def image(self, path: Path, rows: Array) -> None:
-        self.draft.add(path, partial(write_rows, grid=self.grid, positions=self._positions, rows=rows))
+        self.draft.add(
+            path, partial(write_rows, grid=self.grid, positions=self._positions, rows=rows)
+        )
 
     def described(self, path: Path, rows: Array, fields: Mapping[str, Any]) -> None:
         self.image(path, rows)
@@ -196,9 +269,20 @@ class MapWriter:
     def parameter(self, path: Path, name: str, rows: Array) -> None:
         fields: dict[str, Any] = dict(zip(("Description", "Units"), MAPS[name], strict=True))
         if name in VECTOR_MAPS:
-            fields["OrientationEncoding"] = {"Type": "3vector", "EncodingAxis": 3, "Reference": "xyz", "FillValue": 0}
-        elif name[:-1] == "tensor":  # in BEP016 that type means one tensor, in the order of `tensor_files`
-            fields["OrientationEncoding"] = {"Type": "tensor", "EncodingAxis": 3, "Reference": "xyz", "TensorRank": 2}
+            fields["OrientationEncoding"] = {
+                "Type": "3vector",
+                "EncodingAxis": 3,
+                "Reference": "xyz",
+                "FillValue": 0,
+            }
+        # In BEP016 that type means one tensor, in the order of `tensor_files`.
+        elif name[:-1] == "tensor":
+            fields["OrientationEncoding"] = {
+                "Type": "tensor",
+                "EncodingAxis": 3,
+                "Reference": "xyz",
+                "TensorRank": 2,
+            }
         elif rows.ndim > 1:
             fields["OrientationEncoding"] = {"Type": "scalar"}
         self.described(path, rows, fields)

@@ -31,22 +31,30 @@ def file_digest(path: Path) -> str:
 
 
 def _stamp(path: Path) -> str | None:
-    """None for a file so new that another change within the same tick of the clock would go unseen."""
+    """None for a file so new that another change within the same tick of the clock
+    would go unseen.
+    """
     try:
         status = path.stat()
     except OSError:
         return None
     tick = 2e7 if status.st_ctime_ns % 10**9 else 2e9  # some file systems count whole seconds
-    stamp = f"{path.name} {status.st_size} {status.st_ino} {status.st_mtime_ns} {status.st_ctime_ns}"
+    stamp = (
+        f"{path.name} {status.st_size} {status.st_ino} {status.st_mtime_ns} {status.st_ctime_ns}"
+    )
     return stamp if abs(time.time_ns() - status.st_ctime_ns) > tick else None
 
 
 @contextmanager
 def remembering_digests(file: Path) -> Iterator[None]:
-    """Keep the digests in a file from one command to the next, so that unchanged scans are not read again."""
+    """Keep the digests in a file from one command to the next, so that unchanged scans are not read
+    again.
+    """
     earlier = {}
     with suppress(UserError):
-        earlier = {stamp: found for stamp, found in read_json(file).items() if isinstance(found, str)}
+        earlier = {
+            stamp: found for stamp, found in read_json(file).items() if isinstance(found, str)
+        }
     _known.update(earlier)
     _used.clear()
     yield

@@ -10,7 +10,16 @@ from bids_mcm.io.gradients import is_unweighted
 from bids_mcm.io.images import open_image
 from bids_mcm.io.layout import list_images, open_dataset, other_formats
 from bids_mcm.io.lookalikes import name_lookalikes
-from bids_mcm.io.runs import Dataset, Folders, Part, Run, describe_part, join_entities, source_entities, split_name
+from bids_mcm.io.runs import (
+    Dataset,
+    Folders,
+    Part,
+    Run,
+    describe_part,
+    join_entities,
+    source_entities,
+    split_name,
+)
 from bids_mcm.io.short_runs import worth_fitting
 from bids_mcm.settings import Query, ReadSettings
 
@@ -30,19 +39,23 @@ class Found:
 
 def find_runs(query: Query, settings: ReadSettings) -> Found:
     source = open_dataset(query.bids_dir, "source", query.validate)
-    extra = open_dataset(query.derivatives, "preprocessed", query.validate) if query.derivatives else None
+    extra = (
+        open_dataset(query.derivatives, "preprocessed", query.validate)
+        if query.derivatives
+        else None
+    )
     found = Found([source, extra] if extra else [source])
     images = dict.fromkeys(_select(source, query, query.database_dir), source)
     if extra:
         preprocessed = _select(extra, query, None)
         replaced = {_session(path) for path in preprocessed}
-        images = {path: source for path in images if _session(path) not in replaced} | dict.fromkeys(
-            preprocessed, extra
-        )
+        images = {
+            path: source for path in images if _session(path) not in replaced
+        } | dict.fromkeys(preprocessed, extra)
     for file in _unreadable(source, query, list(images)):
         found.faults[join_entities(source_entities(file))] = DataError(
-            f"{file} is not a NIfTI image. Convert it to .nii.gz with a .bval and a .bvec file, as mrconvert "
-            "-export_grad_fsl does."
+            f"{file} is not a NIfTI image. Convert it to .nii.gz with a .bval and a .bvec file, "
+            "as mrconvert -export_grad_fsl does."
         )
     _check_labels(query, list(images), {name.partition("_")[0][4:] for name in found.faults})
 
@@ -58,7 +71,9 @@ def find_runs(query: Query, settings: ReadSettings) -> Found:
             if is_unweighted(part, settings):
                 unweighted.append(part)
             elif extra and part.dataset is source and not part.mask:
-                raise MissingInputError(f"{extra.root} has neither a preprocessed image nor a mask for {image.name}.")
+                raise MissingInputError(
+                    f"{extra.root} has neither a preprocessed image nor a mask for {image.name}."
+                )
             else:
                 parts.append(part)
         except UserError as error:
@@ -68,8 +83,8 @@ def find_runs(query: Query, settings: ReadSettings) -> Found:
         session, label = _session(part.image), "" if query.separate_runs else part.multipart_id
         if label and (cause := broken.get((session, label)) or broken.get((session, None))):
             found.faults[join_entities(part.entities)] = type(cause)(
-                f"Another part of its acquisition (MultipartID {label}) may be the run that cannot be read. "
-                "Correct that run, or give --separate-runs."
+                f"Another part of its acquisition (MultipartID {label}) may be the run that "
+                "cannot be read. Correct that run, or give --separate-runs."
             )
         else:
             whole.append(part)
@@ -85,13 +100,16 @@ def _session(image: Path) -> _Session:
 
 def _select(dataset: Dataset, query: Query, database: Path | None) -> list[Path]:
     images = list_images(dataset, query.participants, query.filter_file, database)
-    images = [image for image in images if not query.sessions or _session(image)[1] in query.sessions]
+    images = [
+        image for image in images if not query.sessions or _session(image)[1] in query.sessions
+    ]
     chosen = _magnitudes(images)
     others = {
         file
         for folder in {image.parent for image in images}
         for file in folder.glob("sub-*.nii*")
-        if split_name(file)[1].partition(".")[0] in ("sbref", "ADC", "TRACE", "FA", "colFA", "expADC", "S0map")
+        if split_name(file)[1].partition(".")[0]
+        in ("sbref", "ADC", "TRACE", "FA", "colFA", "expADC", "S0map")
     }
     for file in sorted(others | set(images) - set(chosen)):
         log.info("Skipping %s: only magnitude diffusion series are fitted.", file.name)
@@ -109,17 +127,23 @@ def _magnitudes(images: list[Path]) -> list[Path]:
 
 
 def _unreadable(source: Dataset, query: Query, images: list[Path]) -> list[Path]:
-    """Images in other formats, in sessions that would else go unnoticed. Elsewhere they are someone's working files."""
+    """Images in other formats, in sessions that would else go unnoticed.
+
+    Elsewhere they are someone's working files.
+    """
     sessions = set(map(_session, images))
     return [
         file
         for file in other_formats(source.root, query.participants)
-        if _session(file) not in sessions and (not query.sessions or _session(file)[1] in query.sessions)
+        if _session(file) not in sessions
+        and (not query.sessions or _session(file)[1] in query.sessions)
     ]
 
 
 def _check_labels(query: Query, images: list[Path], unreadable: set[str]) -> None:
-    where = f"in {query.bids_dir}" + (f" that pass {query.filter_file}" if query.filter_file else "")
+    where = f"in {query.bids_dir}" + (
+        f" that pass {query.filter_file}" if query.filter_file else ""
+    )
     subjects, sessions = ({_session(image)[k] for image in images} for k in (0, 1))
     missing = [f"sub-{label}" for label in query.participants if label not in subjects | unreadable]
     absent_sessions = [f"ses-{label}" for label in query.sessions if label not in sessions]
@@ -135,7 +159,11 @@ def _check_labels(query: Query, images: list[Path], unreadable: set[str]) -> Non
 
 def _participants_there(root: Path) -> str:
     names = sorted(folder.name for folder in root.glob("sub-*") if folder.is_dir())
-    return f" It has {', '.join(names[:5])}{f' and {len(names) - 5} more' * (len(names) > 5)}." if names else ""
+    return (
+        f" It has {', '.join(names[:5])}{f' and {len(names) - 5} more' * (len(names) > 5)}."
+        if names
+        else ""
+    )
 
 
 def _by_source(images: list[Path]) -> dict[str, list[Path]]:
@@ -146,10 +174,15 @@ def _by_source(images: list[Path]) -> dict[str, list[Path]]:
 
 
 def _choose_version(versions: list[Path]) -> Path:
-    """Outputs drop `desc` and `part`, so only one of the images that differ in those can be fitted."""
+    """Outputs drop `desc` and `part`, so only one of the images that differ in those
+    can be fitted.
+    """
     chosen = [path for path in versions if split_name(path)[0].get("desc") == "preproc"] or versions
     if len(chosen) > 1:
-        raise DataError(f"{chosen[0].name} and {chosen[1].name} are the same run. Choose one with --bids-filter-file.")
+        raise DataError(
+            f"{chosen[0].name} and {chosen[1].name} are the same run. Choose one with "
+            "--bids-filter-file."
+        )
     return chosen[0]
 
 
@@ -157,7 +190,9 @@ def _join_parts(parts: list[Part], separate: bool) -> list[Run]:
     groups = defaultdict(list)
     for part in parts:
         label = "" if separate else part.multipart_id
-        groups[(_session(part.image), part.entities.get("space"), label) if label else part.image].append(part)
+        groups[
+            (_session(part.image), part.entities.get("space"), label) if label else part.image
+        ].append(part)
     joined: list[tuple[Part, ...]] = []
     apart_from: dict[Path, tuple[str, ...]] = {}
     for group in groups.values():
@@ -165,12 +200,22 @@ def _join_parts(parts: list[Part], separate: bool) -> list[Run]:
             joined.append(tuple(group))
         else:
             joined += zip(group)
-            apart_from |= {part.image: tuple(each.image.name for each in group if each is not part) for part in group}
-    common = [{k: v for k, v in run[0].entities.items() if all(p.entities.get(k) == v for p in run)} for run in joined]
+            apart_from |= {
+                part.image: tuple(each.image.name for each in group if each is not part)
+                for part in group
+            }
+    common = [
+        {k: v for k, v in run[0].entities.items() if all(p.entities.get(k) == v for p in run)}
+        for run in joined
+    ]
     # Two acquisitions can shrink to one name; each then keeps that of its first part.
     uses = Counter(map(join_entities, common))
     return [
-        Run(run, entities if uses[join_entities(entities)] == 1 else run[0].entities, apart_from.get(run[0].image, ()))
+        Run(
+            run,
+            entities if uses[join_entities(entities)] == 1 else run[0].entities,
+            apart_from.get(run[0].image, ()),
+        )
         for run, entities in zip(joined, common, strict=True)
     ]
 

@@ -10,7 +10,10 @@ from bids_mcm.io.digests import digest
 
 @dataclass
 class Draft:
-    """`files` leads from each final path to its draft. `shared` files are also written by other steps."""
+    """`files` leads from each final path to its draft.
+
+    `shared` files are also written by other steps.
+    """
 
     folder: Path
     files: dict[Path, Path] = field(default_factory=dict)
@@ -24,4 +27,9 @@ class Draft:
             flush_to_disk(draft)
 
     def add_text(self, final: Path, text: str) -> None:
-        self.add(final, lambda path: path.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n"))
+        self.add(
+            final,
+            lambda path: path.write_text(
+                text, encoding="utf-8", errors="backslashreplace", newline="\n"
+            ),
+        )

@@ -18,14 +18,22 @@ from bids_mcm.io.runs import NIFTI, Folders, Part, describe_part, split_name
 ECHO_PLANAR, MAPS = ("dwi", "epi", "sbref"), ("fieldmap", "phasediff", "phase1")
 # What a correction depends on, of all that a sidecar says.
 _USED = (
-    *("PhaseEncodingDirection", "TotalReadoutTime", "EffectiveEchoSpacing", "EstimatedTotalReadoutTime"),
+    *(
+        "PhaseEncodingDirection",
+        "TotalReadoutTime",
+        "EffectiveEchoSpacing",
+        "EstimatedTotalReadoutTime",
+    ),
     *("ReconMatrixPE", "EchoTime", "EchoTime1", "EchoTime2", "Units", "ShimSetting"),
 )
 
 
 @dataclass(frozen=True)
 class FieldSource:
-    """Two opposed scans, or a measured map and the images that go with it. With a `fault` it cannot be used."""
+    """Two opposed scans, or a measured map and the images that go with it.
+
+    With a `fault` it cannot be used.
+    """
 
     parts: tuple[Part, ...]
     is_guessed: bool = False
@@ -41,7 +49,9 @@ class FieldSource:
 
     @property
     def digest(self) -> str:
-        tables = [part.bval and part.bval.is_file() and file_digest(part.bval) for part in self.parts]
+        tables = [
+            part.bval and part.bval.is_file() and file_digest(part.bval) for part in self.parts
+        ]
         images = [part.image.is_file() and file_digest(part.image) for part in self.parts]
         return digest([images, tables, encodings(self.parts), self.fault])
 
@@ -55,10 +65,16 @@ def suffix(part: Part) -> str:
 
 
 def find_field(parts: Sequence[Part]) -> FieldSource | None:
-    """By B0FieldSource, else by IntendedFor, else an opposed scan of the session. `parts` are those of one run."""
+    """By B0FieldSource, else by IntendedFor, else an opposed scan of the session.
+
+    `parts` are those of one run.
+    """
     own, session = parts[0], _session_images(parts[0])
     wanted = [label for part in parts for label in _texts(part.metadata, "B0FieldSource")]
-    labelled = [[each for each in session if label in _texts(each.metadata, "B0FieldIdentifier")] for label in wanted]
+    labelled = [
+        [each for each in session if label in _texts(each.metadata, "B0FieldIdentifier")]
+        for label in wanted
+    ]
     intended = [each for each in session if any(_is_intended(each, part) for part in parts)]
     named = [_source(own, members, session) for members in (*labelled, intended) if members]
     if usable := next((each for each in named if not each.fault), None):
@@ -66,11 +82,18 @@ def find_field(parts: Sequence[Part]) -> FieldSource | None:
     if named:
         return named[0]
     if wanted:
-        return FieldSource((own,), fault=f"no image of its session has the B0FieldIdentifier {wanted[0]}")
-    # Scans that were meant for others, such as for fMRI, come last, and so do those with another shim.
+        return FieldSource(
+            (own,), fault=f"no image of its session has the B0FieldIdentifier {wanted[0]}"
+        )
+    # Scans that were meant for others, such as for fMRI, come last, and so do those with another
+    # shim.
     free = [each for each in session if suffix(each) in ECHO_PLANAR and are_opposed(own, each)]
     free.sort(
-        key=lambda each: (shims_differ(own, each), bool(_texts(each.metadata, "IntendedFor")), -_likeness(own, each))
+        key=lambda each: (
+            shims_differ(own, each),
+            bool(_texts(each.metadata, "IntendedFor")),
+            -_likeness(own, each),
+        )
     )
     return replace(_pair(own, free[0]), is_guessed=True) if free else None
 
@@ -81,7 +104,8 @@ def _session_images(part: Part) -> list[Part]:
     for folder in (part.image.parent, part.image.parent.with_name("fmap")):
         for file in folders.files(folder):
             if file.name.endswith(NIFTI) and split_name(file)[0].get("part", "mag") == "mag":
-                with suppress(UserError):  # a damaged sidecar is reported where its own image is used
+                # A damaged sidecar is reported where its own image is used.
+                with suppress(UserError):
                     found.append(_with_own_table(describe_part(part.dataset, file, folders)))
     return found
 
@@ -93,12 +117,19 @@ def _with_own_table(part: Part) -> Part:
 
 def _texts(metadata: Mapping[str, Any], key: str) -> list[str]:
     given = metadata.get(key)
-    return [each.strip() for each in (given if isinstance(given, list) else [given]) if isinstance(each, str)]
+    return [
+        each.strip()
+        for each in (given if isinstance(given, list) else [given])
+        if isinstance(each, str)
+    ]
 
 
 def _is_intended(image: Part, run: Part) -> bool:
     """By file name, as that is unique in a dataset, and paths are often written wrongly."""
-    names = (Path(each.replace("\\", "/")).name.partition(".")[0] for each in _texts(image.metadata, "IntendedFor"))
+    names = (
+        Path(each.replace("\\", "/")).name.partition(".")[0]
+        for each in _texts(image.metadata, "IntendedFor")
+    )
     return run.image.name.partition(".")[0] in names
 
 
@@ -108,22 +139,36 @@ def _likeness(first: Part, second: Part) -> int:
 
 def _source(own: Part, members: list[Part], session: list[Part]) -> FieldSource:
     """An opposed pair is preferred to a measured map, as it shows the distortion itself."""
-    scans = sorted((each for each in members if suffix(each) in ECHO_PLANAR), key=lambda each: each.image != own.image)
+    scans = sorted(
+        (each for each in members if suffix(each) in ECHO_PLANAR),
+        key=lambda each: each.image != own.image,
+    )
     for first in (*scans, own):
         opposed = [each for each in scans if are_opposed(first, each)]
         if second := max(
-            opposed, key=lambda each: (suffix(each) == suffix(first), _likeness(first, each)), default=None
+            opposed,
+            key=lambda each: (suffix(each) == suffix(first), _likeness(first, each)),
+            default=None,
         ):
             return _pair(first, second)
     if measured := next((each for each in members if suffix(each) in MAPS), None):
         beside = {suffix(each): each for each in session if each.entities == measured.entities}
         magnitude = beside.get("magnitude1") or beside.get("magnitude")
         needed = [measured, *([beside.get("phase2")] * (suffix(measured) == "phase1")), magnitude]
-        fault = "" if all(needed) else f"{measured.image.name} lacks its magnitude image or its second phase"
+        fault = (
+            ""
+            if all(needed)
+            else f"{measured.image.name} lacks its magnitude image or its second phase"
+        )
         return FieldSource(tuple(each for each in needed if each), fault=fault)
     involved = tuple({each.image: each for each in (own, *scans)}.values())
-    directions = (f"{each.image.name} has {each.metadata.get('PhaseEncodingDirection', 'none')}" for each in involved)
-    return FieldSource(involved, fault=f"no two have an opposed PhaseEncodingDirection: {', '.join(directions)}")
+    directions = (
+        f"{each.image.name} has {each.metadata.get('PhaseEncodingDirection', 'none')}"
+        for each in involved
+    )
+    return FieldSource(
+        involved, fault=f"no two have an opposed PhaseEncodingDirection: {', '.join(directions)}"
+    )
 
 
 def _pair(*parts: Part) -> FieldSource:
@@ -135,7 +180,10 @@ def phase_step(part: Part) -> Array:
     """One voxel along the phase encoding, in the image's upright voxel axes."""
     given = part.metadata.get("PhaseEncodingDirection")
     if str(given).strip() not in ("i", "j", "k", "i-", "j-", "k-"):
-        raise DataError(f"the PhaseEncodingDirection of {part.image.name} is {given or 'missing'}, not i, j or k")
+        raise DataError(
+            f"the PhaseEncodingDirection of {part.image.name} is {given or 'missing'}, not i, j "
+            "or k"
+        )
     grid, text = open_image(part.image).grid, str(given).strip()
     in_world = grid.stored_affine[:3, "ijk".index(text[0])] * (-1 if "-" in text else 1)
     return np.rint(np.linalg.solve(grid.affine[:3, :3], in_world))
@@ -168,7 +216,9 @@ def seconds(part: Part, key: str) -> float | None:
     with suppress(ValueError, TypeError):
         if math.isfinite(value := float(given)) and 0 < value < 1:
             return value
-    raise DataError(f"{key} of {part.image.name} is {given}, but must be a time in seconds, under 1")
+    raise DataError(
+        f"{key} of {part.image.name} is {given}, but must be a time in seconds, under 1"
+    )
 
 
 def readout_time(part: Part) -> float | None:

@@ -1,4 +1,6 @@
-"""--bids-filter-file: the "dwi" entry of an fMRIPrep-style filter, where null means absent and "*" present."""
+"""--bids-filter-file: the "dwi" entry of an fMRIPrep-style filter, where null means absent and "*"
+present.
+"""
 
 import json
 import re
@@ -11,8 +13,17 @@ from bids_mcm.errors import DataError, UsageError
 from bids_mcm.io.text import read_json
 
 PYBIDS_CONFIGS = ["bids", "derivatives"]
-_LONG_NAMES = {"sub": "subject", "ses": "session", "acq": "acquisition", "dir": "direction", "rec": "reconstruction"}
-_PREFIXES = {long: f"{short}-" for short, long in _LONG_NAMES.items()} | {"run": "run-", "space": "space-"}
+_LONG_NAMES = {
+    "sub": "subject",
+    "ses": "session",
+    "acq": "acquisition",
+    "dir": "direction",
+    "rec": "reconstruction",
+}
+_PREFIXES = {long: f"{short}-" for short, long in _LONG_NAMES.items()} | {
+    "run": "run-",
+    "space": "space-",
+}
 _PRESENT = "*"
 # Other apps store pybids' constants as text.
 _CONSTANTS: dict[str, list[str | None]] = {
@@ -24,15 +35,24 @@ _CONSTANTS: dict[str, list[str | None]] = {
 
 
 def apply_filter(path: Path, images: Sequence[Path], root: Path) -> list[Path]:
-    """pybids' own queries read entities from the whole path, so under scratch_run-1/ every run is the first."""
+    """pybids' own queries read entities from the whole path, so under scratch_run-1/ every run is
+    the first.
+    """
     from bids.layout import Config, parse_file_entities
 
-    known = {name: entity for config in PYBIDS_CONFIGS for name, entity in Config.load(config).entities.items()}
+    known = {
+        name: entity
+        for config in PYBIDS_CONFIGS
+        for name, entity in Config.load(config).entities.items()
+    }
     wanted = _read(path, list(known))
 
     def passes(image: Path) -> bool:
         found = parse_file_entities(f"/{image.relative_to(root)}", [known[name] for name in wanted])
-        return all(any(_matches(found.get(name), label) for label in labels) for name, labels in wanted.items())
+        return all(
+            any(_matches(found.get(name), label) for label in labels)
+            for name, labels in wanted.items()
+        )
 
     return [image for image in images if passes(image)]
 
@@ -51,14 +71,20 @@ def _read(path: Path, known: list[str]) -> dict[str, list[str | None]]:
     except DataError as error:
         raise UsageError(str(error)) from None
     if not isinstance(filters, dict):
-        raise UsageError(f'{path} has no "dwi" entry. It should look like {{"dwi": {{"session": "1"}}}}.')
+        raise UsageError(
+            f'{path} has no "dwi" entry. It should look like {{"dwi": {{"session": "1"}}}}.'
+        )
     wanted: dict[str, list[str | None]] = {}
     for key, value in filters.items():
         if (name := str(_LONG_NAMES.get(key, key))) in wanted:
             raise UsageError(f"{path} filters by {name} twice.")
         if name not in known:
-            advice = "".join(f" Did you mean {meant}?" for meant in get_close_matches(name, known, 1))
-            raise UsageError(f"{path} filters by {name!r}, which is not an entity of BIDS file names.{advice}")
+            advice = "".join(
+                f" Did you mean {meant}?" for meant in get_close_matches(name, known, 1)
+            )
+            raise UsageError(
+                f"{path} filters by {name!r}, which is not an entity of BIDS file names.{advice}"
+            )
         values = value if isinstance(value, list) and value else [value]
         wanted[name] = [label for each in values for label in _labels(path, name, each)]
     return wanted
@@ -70,7 +96,10 @@ def _labels(path: Path, name: str, value: Any) -> list[str | None]:
     if type(value) is int or (type(value) is float and value.is_integer()):
         return [str(int(value))]
     if not isinstance(value, str):
-        raise UsageError(f'{path}: {name} must be a label, a list of labels, null or "*", not {json.dumps(value)}.')
+        raise UsageError(
+            f'{path}: {name} must be a label, a list of labels, null or "*", '
+            f"not {json.dumps(value)}."
+        )
     if named := re.match(rf"<Query\.({'|'.join(_CONSTANTS)})\b", value):
         return _CONSTANTS[named[1]]
     return [value.strip().removeprefix(_PREFIXES.get(name, ""))]

@@ -8,7 +8,13 @@ import numpy as np
 
 from bids_mcm.checks.catalogue import listed, warn
 from bids_mcm.checks.sample import bright
-from bids_mcm.checks.tables import FEWEST_DIRECTIONS, SMALLEST_B, disagreement, in_usual_units, unlabelled_b0
+from bids_mcm.checks.tables import (
+    FEWEST_DIRECTIONS,
+    SMALLEST_B,
+    disagreement,
+    in_usual_units,
+    unlabelled_b0,
+)
 from bids_mcm.core.mixture import Array
 from bids_mcm.errors import DataError, MissingInputError
 from bids_mcm.io.grid import Grid
@@ -23,7 +29,10 @@ LONGEST_RUN_WITHOUT_TABLES = 2
 
 
 class GradientReading(Plain, frozen=True, kw_only=True):
-    """How an image's tables were read, for sidecars. An image without weighted volumes has no directions."""
+    """How an image's tables were read, for sidecars.
+
+    An image without weighted volumes has no directions.
+    """
 
     directions: str | None
     bvec_convention: str | None = None
@@ -57,17 +66,25 @@ def is_unweighted(part: Part, settings: ReadSettings) -> bool:
     if len(bvals) != count:
         # A table that is shared with the full runs says nothing of a short one.
         shared = split_name(part.bval)[0] != split_name(part.image)[0]
-        return count <= LONGEST_RUN_WITHOUT_TABLES and (shared or bool(bvals.max() <= settings.b0_threshold))
+        return count <= LONGEST_RUN_WITHOUT_TABLES and (
+            shared or bool(bvals.max() <= settings.b0_threshold)
+        )
     if not 0 < bvals.max() < SMALLEST_B:
         return bool(bvals.max() <= settings.b0_threshold)
-    # These are b0 volumes written as 5, or b-values in ms/µm². Only the latter have many directions.
+    # These are b0 volumes written as 5, or b-values in ms/µm². Only the latter have many
+    # directions.
     directions = _count_directions(part)
     if in_usual_units(bvals).unit == "ms/µm²":
         return directions < FEWEST_DIRECTIONS
-    if directions >= 2 * FEWEST_DIRECTIONS and bvals.min() > 0.1 and bvals.max() <= settings.b0_threshold:
+    if (
+        directions >= 2 * FEWEST_DIRECTIONS
+        and bvals.min() > 0.1
+        and bvals.max() <= settings.b0_threshold
+    ):
         raise DataError(
-            f"{part.bval.name} has b-values of {bvals.min():g} to {bvals.max():g} for {directions} directions. "
-            "If they are in ms/µm², multiply them by 1000. If the volumes are unweighted, write 0."
+            f"{part.bval.name} has b-values of {bvals.min():g} to {bvals.max():g} for "
+            f"{directions} directions. If they are in ms/µm², multiply them by 1000. If the "
+            "volumes are unweighted, write 0."
         )
     return bool(bvals.max() <= settings.b0_threshold)
 
@@ -77,18 +94,24 @@ def count_bvals(part: Part) -> int:
 
 
 def count_b0_and_weighted(part: Part, settings: ReadSettings) -> tuple[int, int]:
-    """By the .bval file alone, for a run that is not unweighted. None of either, if the file cannot be used."""
+    """By the .bval file alone, for a run that is not unweighted.
+
+    None of either, if the file cannot be used.
+    """
     try:
         bvals = in_usual_units(_read_bvals(part.bval)).values if part.bval else np.zeros(0)
     except DataError:
         return 0, 0
     weighted = int((bvals > settings.b0_threshold).sum())
-    return (len(bvals) - weighted, weighted) if len(bvals) == open_image(part.image).count else (0, 0)
+    return (
+        (len(bvals) - weighted, weighted) if len(bvals) == open_image(part.image).count else (0, 0)
+    )
 
 
 def tissue_rows(image: Image) -> Array:
     """(voxels, volumes) of a few thousand voxels that are not background."""
-    step = 2 * (math.prod(image.grid.shape) // 40_000) + 1  # odd, so that it does not keep to a few columns
+    # odd, so that it does not keep to a few columns.
+    step = 2 * (math.prod(image.grid.shape) // 40_000) + 1
     rows = np.column_stack([image.scaled(stored[::step]) for stored in image.stored_volumes()])
     rows = np.nan_to_num(rows, posinf=0, neginf=0).astype(float)
     tissue = bright(np.median(rows, axis=1))
@@ -121,7 +144,9 @@ def read_gradients(part: Part, image: Image, settings: ReadSettings) -> Gradient
     directed = weighted & (length > 1e-6)
     if not directed.any():
         raise DataError(f"{vector_file.name} gives no direction for any diffusion-weighted volume.")
-    scaled = _scales_with_length(bvals[directed], length[directed], settings.bval_scaling, vector_file)
+    scaled = _scales_with_length(
+        bvals[directed], length[directed], settings.bval_scaling, vector_file
+    )
     if scaled:
         bvals[directed] *= length[directed] ** 2
     as_b0, traces = _sort_undirected(image, bvals, weighted, directed)
@@ -146,19 +171,26 @@ def read_gradients(part: Part, image: Image, settings: ReadSettings) -> Gradient
 
 
 def _missing(part: Part, kind: str) -> MissingInputError:
-    return MissingInputError(f"{part.image} has no .{kind} file, neither beside it nor in a folder above.")
+    return MissingInputError(
+        f"{part.image} has no .{kind} file, neither beside it nor in a folder above."
+    )
 
 
 def _counted(table: Array, what: str, file: Path, image: Image) -> Array:
     if len(table) != image.count:
-        raise DataError(f"{file.name} lists {len(table)} {what}, but {image.path.name} has {image.count} volumes.")
+        raise DataError(
+            f"{file.name} lists {len(table)} {what}, but {image.path.name} has {image.count} "
+            "volumes."
+        )
     return table
 
 
 def _unweighted(file: Path, image: Image, settings: ReadSettings) -> Gradients:
     bvals = _counted(_read_bvals(file), "b-values", file, image)
     scheme = Scheme(bvals, np.zeros((image.count, 3)), b0_threshold=settings.b0_threshold)
-    reading = GradientReading(directions=None, b0_threshold=settings.b0_threshold, volumes_left_out=[])
+    reading = GradientReading(
+        directions=None, b0_threshold=settings.b0_threshold, volumes_left_out=[]
+    )
     return Gradients(scheme, np.ones(image.count, bool), np.eye(3), reading)
 
 
@@ -171,14 +203,22 @@ def _converted_bvals(file: Path, image: Image) -> tuple[Array, str]:
         raise DataError(f"In {file.name} {error}") from None
     reach = f"The b-values of {file.name} reach {written.max():.10g}"
     if bvals.had_offset:
-        text = f"{reach}: 10⁹ was added to them, as by some GE scanners. Without it they reach {bvals.values.max():g}."
+        text = (
+            f"{reach}: 10⁹ was added to them, as by some GE scanners. Without it they reach "
+            f"{bvals.values.max():g}."
+        )
         warn("b-value-offset", text)
     elif bvals.unit != "s/mm²":
-        warn("b-value-units", f"{reach}, so they were read as {bvals.unit}: up to {bvals.values.max():g} s/mm².")
+        warn(
+            "b-value-units",
+            f"{reach}, so they were read as {bvals.unit}: up to {bvals.values.max():g} s/mm².",
+        )
     return bvals.values, bvals.unit
 
 
-def _choose_table(part: Part, image: Image, bvals: Array, settings: ReadSettings) -> tuple[Path, str, Path | None]:
+def _choose_table(
+    part: Part, image: Image, bvals: Array, settings: ReadSettings
+) -> tuple[Path, str, Path | None]:
     """The file of vectors, its convention, and a .b file that it overrules."""
     convention, table = settings.bvec_convention, part.mrtrix_table
     if convention == "auto" and table:
@@ -193,44 +233,72 @@ def _choose_table(part: Part, image: Image, bvals: Array, settings: ReadSettings
         if how is None:
             return table, "world", None
         text = (
-            f"{table.name} disagrees with {part.bvec.name} and its b-values: {how}. The .bvec file is used, as BIDS "
-            "asks. Files copied from QSIPrep need --bvec-convention voxel."
+            f"{table.name} disagrees with {part.bvec.name} and its b-values: {how}. The .bvec "
+            "file is used, as BIDS asks. Files copied from QSIPrep need --bvec-convention voxel."
         )
         warn("tables-disagree", text)
         return part.bvec, "fsl", table
     if part.bvec is None:
         raise _missing(part, "bvec")
-    return part.bvec, convention if convention != "auto" else "voxel" if part.dataset.is_qsiprep else "fsl", None
+    return (
+        part.bvec,
+        convention if convention != "auto" else "voxel" if part.dataset.is_qsiprep else "fsl",
+        None,
+    )
 
 
-def _sort_undirected(image: Image, bvals: Array, weighted: Array, directed: Array) -> tuple[Array, Array]:
-    """Of the weighted volumes that have no direction: those that are in fact b0 volumes, and the others."""
+def _sort_undirected(
+    image: Image, bvals: Array, weighted: Array, directed: Array
+) -> tuple[Array, Array]:
+    """Of the weighted volumes that have no direction: those that are in fact b0 volumes, and the
+    others.
+    """
     undirected = weighted & ~directed
-    as_b0 = unlabelled_b0(tissue_rows(image), bvals, ~weighted, undirected) if undirected.any() else undirected
+    as_b0 = (
+        unlabelled_b0(tissue_rows(image), bvals, ~weighted, undirected)
+        if undirected.any()
+        else undirected
+    )
     traces = undirected & ~as_b0
     for code, volumes, verdict in (
         ("unlabelled-b0", as_b0, "and are as bright as a b0. They were used as b0 volumes."),
         ("trace-volumes", traces, "as a scanner's trace image has. They were left out."),
     ):
         if volumes.any():
-            which = f"Volume(s) {listed(np.flatnonzero(volumes).tolist())} of {image.path.name} (counting from 0)"
+            which = (
+                f"Volume(s) {listed(np.flatnonzero(volumes).tolist())} of {image.path.name} "
+                "(counting from 0)"
+            )
             warn(code, f"{which} have a b-value but a zero vector, {verdict}")
     return as_b0, traces
 
 
 def read_deviations(path: Path, grid: Grid, mask: Array) -> tuple[Array, str]:
-    """For each voxel of the mask, the matrix from nominal to true gradients in world axes; and the file's layout.
+    """For each voxel of the mask, the matrix from nominal to true gradients in world axes; and the
+    file's layout.
 
-    Both layouts store L by columns. In FSL's, g → (I + L)·g in the axes of its bvecs. In QSIPrep's, which TORTOISE
-    writes, g → L·g in voxel axes. The diagonal, near 0 or near 1, tells which.
+    Both layouts store L by columns. In FSL's, g → (I + L)·g in the axes of its bvecs. In QSIPrep's,
+    which TORTOISE writes, g → L·g in voxel axes. The diagonal, near 0 or near 1, tells which.
     """
     image = open_image(path)
     if image.count != 9:
-        raise DataError(f"{path} has {image.count} volume(s), but a file of gradient deviations has 9.")
-    if not resample(np.ones(image.grid.shape, np.uint8), image.grid, grid, order=0)[mask].mean() > 0.9:
-        raise DataError(f"{path} does not cover the voxels to be fitted. It must lie in the run's world space.")
-    volumes = (resample(image.volume(stored), image.grid, grid, 1, "nearest") for stored in image.stored_volumes())
-    matrices = np.stack([volume[mask] for volume in volumes], axis=-1).reshape(-1, 3, 3).swapaxes(1, 2)
+        raise DataError(
+            f"{path} has {image.count} volume(s), but a file of gradient deviations has 9."
+        )
+    if (
+        not resample(np.ones(image.grid.shape, np.uint8), image.grid, grid, order=0)[mask].mean()
+        > 0.9
+    ):
+        raise DataError(
+            f"{path} does not cover the voxels to be fitted. It must lie in the run's world space."
+        )
+    volumes = (
+        resample(image.volume(stored), image.grid, grid, 1, "nearest")
+        for stored in image.stored_volumes()
+    )
+    matrices = (
+        np.stack([volume[mask] for volume in volumes], axis=-1).reshape(-1, 3, 3).swapaxes(1, 2)
+    )
     if not np.isfinite(matrices).all():
         raise DataError(f"{path} holds values that are not finite within the mask.")
     identity = np.eye(3, dtype=np.float32)
@@ -241,7 +309,8 @@ def read_deviations(path: Path, grid: Grid, mask: Array) -> tuple[Array, str]:
         layout, axes, matrices = "fsl", image.grid.to_world("fsl"), identity + matrices
     if np.median(np.abs(matrices - identity).max(axis=(1, 2))) > 0.5:
         raise DataError(
-            f"{path} would change most gradients by over 50%. Deviations must be fractions, not percentages."
+            f"{path} would change most gradients by over 50%. Deviations must be fractions, not "
+            "percentages."
         )
     rotation = axes.astype(np.float32)
     return np.ascontiguousarray(rotation @ matrices @ rotation.T), layout
@@ -255,11 +324,14 @@ def _read_bvals(path: Path) -> Array:
     table = read_numbers(path)
     if min(table.shape) != 1:
         raise DataError(
-            f"{path} must be one row or column of b-values, but has {table.shape[0]} rows of {table.shape[1]}."
+            f"{path} must be one row or column of b-values, but has {table.shape[0]} rows of "
+            f"{table.shape[1]}."
         )
     bvals = table.ravel()
     if (bad := np.flatnonzero(~np.isfinite(bvals) | (bvals < 0))).size:
-        raise DataError(f"{path}: the b-value of volume {bad[0]} (counting from 0) is {bvals[bad[0]]:g}.")
+        raise DataError(
+            f"{path}: the b-value of volume {bad[0]} (counting from 0) is {bvals[bad[0]]:g}."
+        )
     return bvals
 
 
@@ -271,7 +343,9 @@ def _read_vectors(path: Path) -> Array:
     elif 3 in table.shape:
         return table.T if table.shape[0] == 3 else table
     wanted = "4 columns" if path.suffix == ".b" else "3 rows or 3 columns"
-    raise DataError(f"{path} must have {wanted}, but has {table.shape[0]} rows of {table.shape[1]}.")
+    raise DataError(
+        f"{path} must have {wanted}, but has {table.shape[0]} rows of {table.shape[1]}."
+    )
 
 
 def _scales_with_length(bvals: Array, length: Array, choice: str, path: Path) -> bool:
@@ -282,7 +356,10 @@ def _scales_with_length(bvals: Array, length: Array, choice: str, path: Path) ->
         return False
     span = f"The vectors of {path.name} have lengths from {length.min():.3g} to {length.max():.3g}"
     if np.ptp(np.log(bvals / length**2)) < 2 * UNIT_TOLERANCE < np.ptp(np.log(bvals)) / 2:
-        warn("vector-lengths", f"{span}, and the b-values already follow their squares, so they are used as they are.")
+        warn(
+            "vector-lengths",
+            f"{span}, and the b-values already follow their squares, so they are used as they are.",
+        )
         return False
     raise DataError(
         f"{span}, not 1. Give --bval-scaling yes if b is to be multiplied by the squared length, "

@@ -1,7 +1,7 @@
 """Where voxels lie in the world.
 
-All arrays above the readers are upright: their axes are those nearest to RAS+. So no result depends on
-the order in which an image was stored.
+All arrays above the readers are upright: their axes are those nearest to RAS+. So no result depends
+on the order in which an image was stored.
 """
 
 from dataclasses import dataclass
@@ -34,7 +34,9 @@ class Grid:
 
     @cached_property
     def affine(self) -> Array:
-        return np.asarray(self.stored_affine @ orientations.inv_ornt_aff(self._orientation, self.stored_shape))
+        return np.asarray(
+            self.stored_affine @ orientations.inv_ornt_aff(self._orientation, self.stored_shape)
+        )
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -46,7 +48,9 @@ class Grid:
 
     @property
     def slice_axis(self) -> int:
-        """The upright axis across which the scanner's slices lie, taken to be the third stored one."""
+        """The upright axis across which the scanner's slices lie, taken to be the third
+        stored one.
+        """
         return int(self._orientation[2, 0])
 
     def upright(self, stored: Array) -> Array:
@@ -58,7 +62,9 @@ class Grid:
 
     def file_positions(self, mask: Array) -> Array:
         """For each true voxel of an upright mask, its place in a stored volume."""
-        return np.asarray(self.upright(np.arange(mask.size).reshape(self.stored_shape, order="F"))[mask])
+        return np.asarray(
+            self.upright(np.arange(mask.size).reshape(self.stored_shape, order="F"))[mask]
+        )
 
     def matches(self, other: "Grid") -> bool:
         """The same voxels, in any storage order, to a hundredth of a voxel."""
@@ -70,7 +76,8 @@ class Grid:
     def to_world(self, convention: str) -> Array:
         """The rotation from a bvec file's axes to the world's.
 
-        'voxel' means the stored axes. 'fsl', the BIDS rule, negates x if the affine's determinant is positive.
+        'voxel' means the stored axes. 'fsl', the BIDS rule, negates x if the affine's determinant
+        is positive.
         """
         linear = self.stored_affine[:3, :3]
         left, _, right = np.linalg.svd(linear / np.linalg.norm(linear, axis=0))

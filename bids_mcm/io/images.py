@@ -45,7 +45,9 @@ class Image:
             file.read(_data_offset(header))
             for index in range(self.count):
                 if len(raw := file.read(size)) < size:
-                    raise DataError(f"{self.path} is truncated: it ends in volume {index + 1} of {self.count}.")
+                    raise DataError(
+                        f"{self.path} is truncated: it ends in volume {index + 1} of {self.count}."
+                    )
                 yield np.frombuffer(raw, dtype)
             file.read(1)  # reaching the end makes gzip verify its checksum
 
@@ -80,7 +82,9 @@ def fill_columns(rows: Array, columns: Iterable[Array]) -> None:
 
 
 def open_image(path: Path) -> Image:
-    """Check the header against the limits of size and against the file, without reading any voxel."""
+    """Check the header against the limits of size and against the file, without reading
+    any voxel.
+    """
     header = _read_header(require_file(path))
     try:
         shape = [int(n) for n in (*header.get_data_shape(), 1, 1, 1)]
@@ -95,15 +99,22 @@ def open_image(path: Path) -> Image:
         raise DataError(f"{claim}, which is not a series of 3D volumes.")
     if voxels > MOST_VOXELS or count > MOST_VOLUMES or voxels * count > MOST_SAMPLES:
         raise DataError(
-            f"{claim}. The limits are {MOST_VOXELS:,} voxels, {MOST_VOLUMES:,} volumes and {MOST_SAMPLES:,} values."
+            f"{claim}. The limits are {MOST_VOXELS:,} voxels, {MOST_VOLUMES:,} volumes and "
+            f"{MOST_SAMPLES:,} values."
         )
     if dtype.kind not in "uif":
-        raise DataError(f"{path} holds {dtype} values. Save it as real numbers, such as the magnitude.")
+        raise DataError(
+            f"{path} holds {dtype} values. Save it as real numbers, such as the magnitude."
+        )
     room = path.stat().st_size * (BEST_DEFLATE_RATIO if _is_gzip(path) else 1)
     if offset + voxels * count * dtype.itemsize > room:
-        raise DataError(f"{claim}, but is too short to hold them: it is truncated, or its header is damaged.")
+        raise DataError(
+            f"{claim}, but is too short to hold them: it is truncated, or its header is damaged."
+        )
     if not np.isfinite(affine).all() or np.linalg.cond(affine[:3, :3]) > 1e6:
-        raise DataError(f"{path} has a singular or non-finite affine, so its orientation is unknown.")
+        raise DataError(
+            f"{path} has a singular or non-finite affine, so its orientation is unknown."
+        )
     return Image(path, Grid(tuple(shape[:3]), affine, header), count)
 
 
@@ -113,15 +124,22 @@ def warn_of_orientation(image: Image) -> None:
         text = "has neither sform nor qform. It is taken as LAS: left and right may be swapped."
         warn("no-orientation", f"{image.path.name} {text}")
     elif header["qform_code"] and np.linalg.det(image.grid.stored_affine) * header["pixdim"][0] < 0:
-        warn("forms-mirrored", f"The sform and qform of {image.path.name} mirror each other. The sform is used.")
+        warn(
+            "forms-mirrored",
+            f"The sform and qform of {image.path.name} mirror each other. The sform is used.",
+        )
 
 
-def resample(volume: Array, source: Grid, target: Grid, order: int, mode: str = "grid-constant") -> Array:
+def resample(
+    volume: Array, source: Grid, target: Grid, order: int, mode: str = "grid-constant"
+) -> Array:
     """An upright volume on another grid in the same world space."""
     if source.matches(target):
         return volume
     matrix = np.linalg.solve(source.affine, target.affine)
-    return np.asarray(ndimage.affine_transform(volume, matrix, output_shape=target.shape, order=order, mode=mode))
+    return np.asarray(
+        ndimage.affine_transform(volume, matrix, output_shape=target.shape, order=order, mode=mode)
+    )
 
 
 def read_labels(path: Path, grid: Grid, find_head: FindHead | None = None) -> Array:
@@ -131,7 +149,9 @@ def read_labels(path: Path, grid: Grid, find_head: FindHead | None = None) -> Ar
     """
     image = open_image(path)
     if image.count != 1:
-        raise DataError(f"{path} has {image.count} volumes, but a mask or label image must have one.")
+        raise DataError(
+            f"{path} has {image.count} volumes, but a mask or label image must have one."
+        )
     values = np.nan_to_num(image.read()[..., 0], posinf=0, neginf=0)
     if not (values > 0).any():
         raise DataError(f"{path} is empty: no voxel is above 0.")
@@ -139,12 +159,19 @@ def read_labels(path: Path, grid: Grid, find_head: FindHead | None = None) -> Ar
     if not image.grid.matches(grid):
         labels = _placed(image, values, labels, grid, find_head)
     if not (labels > 0).any():
-        raise DataError(f"{path} lies outside the image that it belongs to. They must share a world space.")
+        raise DataError(
+            f"{path} lies outside the image that it belongs to. They must share a world space."
+        )
     return labels
 
 
-def _placed(image: Image, values: Array, by_header: Array, grid: Grid, find_head: FindHead | None) -> Array:
-    """An editor can lose a mask's affine, and a script rescale it. Its voxels are then still those of the image."""
+def _placed(
+    image: Image, values: Array, by_header: Array, grid: Grid, find_head: FindHead | None
+) -> Array:
+    """An editor can lose a mask's affine, and a script rescale it.
+
+    Its voxels are then still those of the image.
+    """
     own, name = image.grid, image.path.name
     unoriented = not own.header["sform_code"] and not own.header["qform_code"]
     lost = unoriented or _starts_at_zero(own)
@@ -154,28 +181,38 @@ def _placed(image: Image, values: Array, by_header: Array, grid: Grid, find_head
         by_voxel = values
     elif unoriented:
         raise DataError(
-            f"{image.path} has neither sform nor qform, nor the dimensions of the image that it belongs to."
+            f"{image.path} has neither sform nor qform, nor the dimensions of the image that it "
+            "belongs to."
         )
     else:
         if lost and not _starts_at_zero(grid):
             warn(
                 "mask-misplaced",
-                f"{name} has its first voxel at 0 mm, as if its affine was lost, but the image does not.",
+                f"{name} has its first voxel at 0 mm, as if its affine was lost, but the image "
+                "does not.",
             )
         return by_header
     doubtful = lost or not np.allclose(own.spacing, grid.spacing, rtol=0.02)
-    if not doubtful and (find_head is None or np.abs(own.affine - grid.affine).max() < own.spacing.min()):
+    if not doubtful and (
+        find_head is None or np.abs(own.affine - grid.affine).max() < own.spacing.min()
+    ):
         return by_header
-    in_view = (by_header > 0).sum() * grid.spacing.prod() / ((values > 0).sum() * own.spacing.prod())
+    in_view = (
+        (by_header > 0).sum() * grid.spacing.prod() / ((values > 0).sum() * own.spacing.prod())
+    )
     head = find_head() if find_head else np.ones(grid.shape, bool)
     choice = choose_placement(by_header > 0, by_voxel > 0, head, min(in_view, 1), doubtful)
     fault = "has the dimensions of the image that it belongs to, but another affine"
     if choice is None:
         raise DataError(
-            f"{image.path} {fault}, and its place cannot be told from the head's outline. Save it with the image's."
+            f"{image.path} {fault}, and its place cannot be told from the head's outline. Save it "
+            "with the image's."
         )
     if choice == "voxel":
-        warn("mask-header", f"{name} {fault}, by which it would not fit the head. It is used voxel for voxel.")
+        warn(
+            "mask-header",
+            f"{name} {fault}, by which it would not fit the head. It is used voxel for voxel.",
+        )
     return by_voxel if choice == "voxel" else by_header
 
 
@@ -188,13 +225,18 @@ def read_mask(path: Path, grid: Grid, find_head: FindHead | None = None) -> Arra
     values = read_labels(path, grid, find_head)
     cut = 0.5 * values.max()
     if values.max() <= 1 and ((values > 0) & (values < cut)).any():
-        warn("mask-probabilities", f"{path.name} holds probabilities, not a mask. Voxels above {cut:g} are used.")
+        warn(
+            "mask-probabilities",
+            f"{path.name} holds probabilities, not a mask. Voxels above {cut:g} are used.",
+        )
         return np.asarray(values > cut)
     return np.asarray(values > 0)
 
 
 def write_rows(path: Path, grid: Grid, positions: Array, rows: Array) -> None:
-    """A gzipped image with the grid's own storage order and forms, zero but at `Grid.file_positions`."""
+    """A gzipped image with the grid's own storage order and forms, zero but at
+    `Grid.file_positions`.
+    """
     header = nib.Nifti1Header() if max(grid.stored_shape) < 2**15 else nib.Nifti2Header()
     header.set_data_shape(grid.stored_shape + rows.shape[1:])
     header.set_data_dtype(rows.dtype)
@@ -213,7 +255,8 @@ def write_rows(path: Path, grid: Grid, positions: Array, rows: Array) -> None:
         ):
             header[name] = grid.header[name]
         header["pixdim"][:4] = grid.header["pixdim"][:4]
-    header["xyzt_units"] = (0 if grid.header is None else grid.header["xyzt_units"] & 7) or 2  # mm unless stated
+    # mm unless stated.
+    header["xyzt_units"] = (0 if grid.header is None else grid.header["xyzt_units"] & 7) or 2
     header.set_slope_inter(1, 0)
     header.set_data_offset(header.single_vox_offset)
     volume = np.zeros(math.prod(grid.stored_shape), rows.dtype)

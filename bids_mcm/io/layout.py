@@ -1,4 +1,6 @@
-"""Open a dataset and list its diffusion images. pybids is slow, and is loaded only for its own index or filters."""
+"""Open a dataset and list its diffusion images. pybids is slow, and is loaded only for its own
+index or filters.
+"""
 
 import logging
 import os
@@ -26,7 +28,8 @@ from bids_mcm.io.text import read_json
 log = logging.getLogger(__name__)
 
 OTHER_FORMATS = (".mif", ".mif.gz", ".mih", ".nrrd", ".nhdr", ".mgz", ".mgh", ".hdr", ".mnc")
-DEEPEST_FOLDER = 3  # under a participant's: one more than BIDS allows, so that a misplaced image is named
+# Under a participant's: one more than BIDS allows, so that a misplaced image is named.
+DEEPEST_FOLDER = 3
 DATABASE_FILE = "layout_index.sqlite"
 # Python's stand-ins for bytes of a name that it cannot decode. SQLite cannot store them.
 _UNDECODED = re.compile("[\udc80-\udcff]")
@@ -34,32 +37,56 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 
 def open_dataset(root: Path, link: str, strict: bool) -> Dataset:
     if not root.is_dir():
-        raise MissingInputError(f"{root} is not a folder." if root.exists() else f"{root} does not exist.")
+        raise MissingInputError(
+            f"{root} is not a folder." if root.exists() else f"{root} does not exist."
+        )
     if _UNDECODED.search(str(root)):
-        raise UsageError(f"The path {root} is not in the locale's encoding. Rename it, or set PYTHONUTF8=1.")
+        raise UsageError(
+            f"The path {root} is not in the locale's encoding. Rename it, or set PYTHONUTF8=1."
+        )
     if (root / "qsiprep").is_dir() and not any(root.glob("sub-*/")):  # QSIPrep up to 0.22
         root = root / "qsiprep"
     try:
         description = read_json(root / "dataset_description.json")
     except UserError as error:
         if not any(root.glob("sub-*/")):
-            raise InvalidDatasetError(f"{root} is not a BIDS dataset: it has no sub-* folder, and {error}") from None
+            raise InvalidDatasetError(
+                f"{root} is not a BIDS dataset: it has no sub-* folder, and {error}"
+            ) from None
         if strict:
             raise InvalidDatasetError(
-                f"{error} That file tells which gradient convention holds. Correct it, or give --skip-bids-validation."
+                f"{error} That file tells which gradient convention holds. Correct it, or give "
+                "--skip-bids-validation."
             ) from None
-        log.warning("%s The dataset is taken as raw BIDS. If QSIPrep made it, give --bvec-convention voxel.", error)
+        log.warning(
+            "%s The dataset is taken as raw BIDS. If QSIPrep made it, give --bvec-convention "
+            "voxel.",
+            error,
+        )
         description = {}
     makers = [description.get("PipelineDescription")]
-    makers += generated if isinstance(generated := description.get("GeneratedBy"), list) else [generated]
-    is_qsiprep = any("qsiprep" in str(m.get("Name") if isinstance(m, dict) else m).lower() for m in makers)
-    return Dataset(root, link, is_qsiprep or description.get("DatasetType") == "derivative", is_qsiprep)
+    makers += (
+        generated if isinstance(generated := description.get("GeneratedBy"), list) else [generated]
+    )
+    is_qsiprep = any(
+        "qsiprep" in str(m.get("Name") if isinstance(m, dict) else m).lower() for m in makers
+    )
+    return Dataset(
+        root, link, is_qsiprep or description.get("DatasetType") == "derivative", is_qsiprep
+    )
 
 
 def list_images(
-    dataset: Dataset, participants: Sequence[str], filter_file: Path | None, database_dir: Path | None
+    dataset: Dataset,
+    participants: Sequence[str],
+    filter_file: Path | None,
+    database_dir: Path | None,
 ) -> list[Path]:
-    found = _indexed(dataset.root, database_dir) if database_dir else _listed(dataset.root, participants)
+    found = (
+        _indexed(dataset.root, database_dir)
+        if database_dir
+        else _listed(dataset.root, participants)
+    )
     images = sorted(found)
     if filter_file:
         images = apply_filter(filter_file, images, dataset.root)
@@ -67,7 +94,10 @@ def list_images(
 
 
 def _listed(root: Path, participants: Sequence[str]) -> Iterator[Path]:
-    """The diffusion images anywhere in the chosen participants' folders. Those of others are never opened."""
+    """The diffusion images anywhere in the chosen participants' folders.
+
+    Those of others are never opened.
+    """
 
     def below(folder: str, depth: int) -> Iterator[Path]:
         for entry in list(os.scandir(folder)):
@@ -79,7 +109,9 @@ def _listed(root: Path, participants: Sequence[str]) -> Iterator[Path]:
                 yield from below(entry.path, depth - 1)
 
     for folder in root.glob("sub-*/"):
-        if (not participants or folder.name[4:] in participants) and not _UNDECODED.search(folder.name):
+        if (not participants or folder.name[4:] in participants) and not _UNDECODED.search(
+            folder.name
+        ):
             yield from below(str(folder), DEEPEST_FOLDER)
 
 
@@ -99,7 +131,9 @@ def other_formats(root: Path, participants: Sequence[str]) -> list[Path]:
         for folder in ("dwi", "ses-*/dwi")
         for file in root.glob(f"sub-{label}/{folder}/sub-*_dwi.*")
         if file.name.endswith(OTHER_FORMATS)
-        and not any(file.with_name(file.name.partition(".")[0] + extension).exists() for extension in NIFTI)
+        and not any(
+            file.with_name(file.name.partition(".")[0] + extension).exists() for extension in NIFTI
+        )
     )
 
 
@@ -110,9 +144,9 @@ def _is_selected(image: Path, root: Path, participants: Sequence[str]) -> bool:
     top, *_ = folders = image.relative_to(root).parts[:-2] or ("",)
     if not top.startswith("sub-") or (participants and top[4:] not in participants):
         return False
-    if folders != tuple(f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities) or not all(
-        entities.values()
-    ):
+    if folders != tuple(
+        f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities
+    ) or not all(entities.values()):
         log.warning("Skipping %s: its name is not a BIDS name for the folder that it is in.", image)
         return False
     return True
@@ -124,7 +158,9 @@ def _index(root: Path, database: Path) -> Any:
 
     ignore = [re.compile(r"^/(?!sub-[^/]+(/|$))."), re.compile(r"/\."), _UNDECODED]
     indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=ignore)
-    return BIDSLayout(root, validate=False, indexer=indexer, database_path=database, config=PYBIDS_CONFIGS)
+    return BIDSLayout(
+        root, validate=False, indexer=indexer, database_path=database, config=PYBIDS_CONFIGS
+    )
 
 
 def _stored_layout(root: Path, folder: Path) -> Any:
@@ -137,20 +173,26 @@ def _stored_layout(root: Path, folder: Path) -> Any:
             folder.mkdir(parents=True, exist_ok=True)
             draft = Path(tempfile.mkdtemp(prefix=".index-", dir=folder))
         except OSError as error:
-            raise CannotCreateError(f"The index cannot be created in {folder}: {error.strerror}.") from None
+            raise CannotCreateError(
+                f"The index cannot be created in {folder}: {error.strerror}."
+            ) from None
         try:
             _index(root, draft).session.close()
             with suppress(FileExistsError):
                 if not (folder / DATABASE_FILE).exists():
                     (draft / DATABASE_FILE).rename(folder / DATABASE_FILE)
         except SQLAlchemyError as error:
-            raise InputOutputError(f"The index cannot be written in {folder}: {str(error).splitlines()[0]}.") from None
+            raise InputOutputError(
+                f"The index cannot be written in {folder}: {str(error).splitlines()[0]}."
+            ) from None
         finally:
             shutil.rmtree(draft, ignore_errors=True)
     try:
         layout = BIDSLayout.load(folder)
     except (SQLAlchemyError, ValueError, AttributeError) as error:
-        raise UsageError(f"{folder} holds no usable pybids index ({str(error).splitlines()[0]}). Remove it.") from None
+        raise UsageError(
+            f"{folder} holds no usable pybids index ({str(error).splitlines()[0]}). Remove it."
+        ) from None
     if Path(layout.root).resolve() != root.resolve():
         raise UsageError(f"The index in {folder} is of {layout.root}, not of {root}.")
     log.info("Using the index in %s. Files added since it was made are not seen.", folder)

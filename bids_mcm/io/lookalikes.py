@@ -1,4 +1,7 @@
-"""Files that look as if they were meant for a scan, but whose names BIDS does not know. They are named, not used."""
+"""Files that look as if they were meant for a scan, but whose names BIDS does not know.
+
+They are named, not used.
+"""
 
 import logging
 import re
@@ -13,21 +16,42 @@ _IMAGE = re.compile(r"\.(nii|mif|mih|nrrd|nhdr|mgz|img)(\.gz)?$", re.IGNORECASE)
 _ROTATED = re.compile(r"rot.*bvec|bvec.*rot|(eddy|ecc).*bvec", re.IGNORECASE)
 
 
-def name_lookalikes(parts: Sequence[Part], derivative: Dataset | None, folders: Folders, has_mask: bool) -> None:
+def name_lookalikes(
+    parts: Sequence[Part], derivative: Dataset | None, folders: Folders, has_mask: bool
+) -> None:
     """One warning for each kind. `has_mask` says whether --mask was given."""
     images, tables, masks = [], [], []
     for part in parts:
         beside = folders.files(part.image.parent)
         if derivative and part.dataset is not derivative:
-            theirs = folders.files(derivative.root / part.image.parent.relative_to(part.dataset.root))
-            images += [file for file in theirs if _IMAGE.search(file.name) and not _is_mask(file)][:1]
-        tables += [file for file in beside if _ROTATED.search(file.name) and _differs(file, part.bvec)]
+            theirs = folders.files(
+                derivative.root / part.image.parent.relative_to(part.dataset.root)
+            )
+            images += [file for file in theirs if _IMAGE.search(file.name) and not _is_mask(file)][
+                :1
+            ]
+        tables += [
+            file for file in beside if _ROTATED.search(file.name) and _differs(file, part.bvec)
+        ]
         if not (part.mask or has_mask):
-            masks += [file for file in beside if _is_mask(file) and "lesion" not in file.name.lower()]
+            masks += [
+                file for file in beside if _is_mask(file) and "lesion" not in file.name.lower()
+            ]
     advice = [
-        (images, "The raw scans are fitted, as the preprocessed images must be named *_dwi.nii[.gz]"),
-        (tables, "The .bvec file is used. If the scan was corrected for motion, put the rotated vectors in that file"),
-        (masks, "A brain mask is computed. To use yours, give --mask, or name it *_desc-brain_mask.nii.gz"),
+        (
+            images,
+            "The raw scans are fitted, as the preprocessed images must be named *_dwi.nii[.gz]",
+        ),
+        (
+            tables,
+            "The .bvec file is used. If the scan was corrected for motion, put the rotated "
+            "vectors in that file",
+        ),
+        (
+            masks,
+            "A brain mask is computed. To use yours, give --mask, or name it "
+            "*_desc-brain_mask.nii.gz",
+        ),
     ]
     for files, text in advice:
         if files:
@@ -41,6 +65,8 @@ def _is_mask(file: Path) -> bool:
 
 def _differs(file: Path, used: Path | None) -> bool:
     try:
-        return file.suffix != ".bvec" and not (used and file.read_bytes().split() == used.read_bytes().split())
+        return file.suffix != ".bvec" and not (
+            used and file.read_bytes().split() == used.read_bytes().split()
+        )
     except OSError:
         return False

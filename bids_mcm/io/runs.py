@@ -79,7 +79,11 @@ class Run:
     def user_file(self, template: str) -> Path:
         if "{session}" in template and "ses" not in self.entities:
             raise UsageError(f"{template} asks for a session, but {self.name} has none.")
-        return Path(template.replace("{subject}", self.subject).replace("{session}", self.entities.get("ses", "")))
+        return Path(
+            template.replace("{subject}", self.subject).replace(
+                "{session}", self.entities.get("ses", "")
+            )
+        )
 
 
 def split_name(path: Path) -> tuple[dict[str, str], str]:
@@ -89,7 +93,9 @@ def split_name(path: Path) -> tuple[dict[str, str], str]:
 
 
 def source_entities(image: Path) -> dict[str, str]:
-    return {key: value for key, value in split_name(image)[0].items() if key not in ("desc", "part")}
+    return {
+        key: value for key, value in split_name(image)[0].items() if key not in ("desc", "part")
+    }
 
 
 def join_entities(entities: Mapping[str, str]) -> str:
@@ -97,7 +103,10 @@ def join_entities(entities: Mapping[str, str]) -> str:
 
 
 class Folders:
-    """Finds files by BIDS entities. Each folder is listed once, as every run of a large dataset asks for its root."""
+    """Finds files by BIDS entities.
+
+    Each folder is listed once, as every run of a large dataset asks for its root.
+    """
 
     def __init__(self) -> None:
         self._files: dict[Path, dict[str, list[tuple[dict[str, str], Path]]]] = {}
@@ -117,12 +126,24 @@ class Folders:
     def applicable(self, folder: Path, entities: Mapping[str, str], *tails: str) -> list[Path]:
         """Files with no entity that the image lacks, least specific first."""
         named = (pair for tail in tails for pair in self.ending_in(folder, tail))
-        return [file for _, file in sorted((len(own), file) for own, file in named if own.items() <= entities.items())]
+        return [
+            file
+            for _, file in sorted(
+                (len(own), file) for own, file in named if own.items() <= entities.items()
+            )
+        ]
 
     def inherited(self, root: Path, image: Path, tail: str) -> list[list[Path]]:
         """The applicable files of each level that has any, from the root down."""
-        folders, entities = image.parents[: len(image.parts) - len(root.parts)], split_name(image)[0]
-        return [files for folder in reversed(folders) if (files := self.applicable(folder, entities, tail))]
+        folders, entities = (
+            image.parents[: len(image.parts) - len(root.parts)],
+            split_name(image)[0],
+        )
+        return [
+            files
+            for folder in reversed(folders)
+            if (files := self.applicable(folder, entities, tail))
+        ]
 
     def metadata(self, root: Path, image: Path) -> dict[str, Any]:
         suffix, merged = split_name(image)[1].partition(".")[0], dict[str, Any]()
@@ -134,7 +155,9 @@ class Folders:
     def companion(self, folder: Path, entities: Mapping[str, str], suffix: str) -> Path | None:
         """The image in a folder that applies to these entities and lies in the same space."""
         files = self.applicable(folder, entities, *(suffix + extension for extension in NIFTI))
-        files = [file for file in files if split_name(file)[0].get("space") == entities.get("space")]
+        files = [
+            file for file in files if split_name(file)[0].get("space") == entities.get("space")
+        ]
         return files[-1] if files else None
 
 
@@ -152,7 +175,9 @@ def _by_tail(folder: Path) -> dict[str, list[tuple[dict[str, str], Path]]]:
     return found
 
 
-def describe_part(dataset: Dataset, image: Path, folders: Folders, masks: Dataset | None = None) -> Part:
+def describe_part(
+    dataset: Dataset, image: Path, folders: Folders, masks: Dataset | None = None
+) -> Part:
     """Resolve inheritance here: pybids can return another run's bval without a word."""
     entities = split_name(image)[0]
 
@@ -177,5 +202,8 @@ def describe_part(dataset: Dataset, image: Path, folders: Folders, masks: Datase
 def _most_specific(files: list[Path], image: Path) -> Path:
     for other in files[:-1]:
         if not split_name(other)[0].items() < split_name(files[-1])[0].items():
-            raise DataError(f"Both {other.name} and {files[-1].name} apply to {image.name}. BIDS allows only one.")
+            raise DataError(
+                f"Both {other.name} and {files[-1].name} apply to {image.name}. BIDS allows only "
+                "one."
+            )
     return files[-1]

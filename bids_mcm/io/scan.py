@@ -38,7 +38,9 @@ MOST_MISSING = 0.3
 
 
 class GradientVerdict(Plain, frozen=True):
-    """Whether the gradient table suits the image, and the flip or swap that would suit it better."""
+    """Whether the gradient table suits the image, and the flip or swap that would suit
+    it better.
+    """
 
     verdict: str
     better_with: str | None
@@ -64,7 +66,9 @@ class Reading(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class Scan:
-    """`b0` is the mean unweighted volume on the whole grid, and `reading` says how the run was read."""
+    """`b0` is the mean unweighted volume on the whole grid, and `reading` says how the run was
+    read.
+    """
 
     series: Series
     voxels: Voxels
@@ -84,7 +88,10 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
         mask = np.all([read_mask(file, grid, find_head) for file in files], axis=0)
         volumes = means.watch(series.volumes())
     else:
-        size = sum(math.prod(grid.shape) * i.count * i.grid.header.get_data_dtype().itemsize for i in series.images)
+        size = sum(
+            math.prod(grid.shape) * i.count * i.grid.header.get_data_dtype().itemsize
+            for i in series.images
+        )
         small = size < min(KEPT_BYTES, ((limit_mb or math.inf) - BASE_MB) * 2**20 / 4)
         volumes = [volume for volume in means.watch(series.volumes()) if small] or series.volumes()
         mask = brain_mask(*means.result(), grid.spacing)
@@ -94,7 +101,10 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
     positions = {image.path: image.grid.file_positions(mask) for image in series.images}
     fill_columns(signal, (image.scaled(stored[positions[image.path]]) for image, stored in volumes))
     b0, weighted = means.result()
-    say(*check_overflow(means.lowest_b0, weighted, grid.as_stored), *check_blank_slices(b0, weighted, grid.as_stored))
+    say(
+        *check_overflow(means.lowest_b0, weighted, grid.as_stored),
+        *check_blank_slices(b0, weighted, grid.as_stored),
+    )
     if files and (not mask.any() or misses_head(b0, weighted, mask)):
         raise DataError(f"{files[0]} misses the head in {name}: it covers background only.")
     if files:
@@ -102,8 +112,12 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
     good = usable(signal)
     if not good.any():
         raise DataError(f"{name} has no voxel to fit: all are zero or not finite.")
-    if not good.all() and (files or signal[~good].any()):  # empty voxels in our own mask are no fault of the data
-        warn("voxels-left-out", f"{(~good).sum()} voxel(s) in the mask are all zero or not finite, and were left out.")
+    # Empty voxels in our own mask are no fault of the data.
+    if not good.all() and (files or signal[~good].any()):
+        warn(
+            "voxels-left-out",
+            f"{(~good).sum()} voxel(s) in the mask are all zero or not finite, and were left out.",
+        )
     part = series.run.parts[0]
     missing = open_image(part.missing).read_rows(mask, bool) if part.missing else None
     if missing is not None:
@@ -112,12 +126,16 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
     if not good.all():
         signal, mask = _compact(signal, good), on_grid(good, mask)
 
-    warps, layout = read_deviations(file, grid, mask) if (file := series.grad_dev_file) else (None, None)
+    warps, layout = (
+        read_deviations(file, grid, mask) if (file := series.grad_dev_file) else (None, None)
+    )
     region = read_mask(series.roi_file, grid, find_head)[mask] if series.roi_file else None
     if region is not None and not region.any():
         raise DataError(f"{series.roi_file} lies outside the mask of {name}.")
     removed = open_image(part.removed).read_rows(mask)[:, 0] if part.removed else None
-    floorless = series.settings.denoiser == "nlm" or all(each.is_real_part for each in (series.raw or series).run.parts)
+    floorless = series.settings.denoiser == "nlm" or all(
+        each.is_real_part for each in (series.raw or series).run.parts
+    )
     voxels = Voxels(signal, scheme, mask, warps, region, missing, removed, floorless)
     groups = _check_and_scale(voxels, groups, series.echo_times)
     reading = Reading(
@@ -133,10 +151,14 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
 
 
 def sets_of_one_gain(series: Series, volumes: Array, mask: Array) -> Array:
-    """For whole `volumes`, (volumes, X, Y, Z), the set that each is in. Each set has a b0 and one echo time."""
+    """For whole `volumes`, (volumes, X, Y, Z), the set that each is in.
+
+    Each set has a b0 and one echo time.
+    """
     signal = volumes.reshape(len(volumes), -1)[:, evenly_sampled(np.flatnonzero(mask))].T
     gains = find_gains(signal, series.scheme, scale_groups(series))
-    say(*(each for each in gains.findings if each.code == "gains-matched"))  # the fit finds the others itself
+    # The fit finds the others itself.
+    say(*(each for each in gains.findings if each.code == "gains-matched"))
     return gains.groups
 
 
@@ -160,17 +182,23 @@ def _check_and_scale(voxels: Voxels, groups: Array, echo_times: Array) -> Array:
 
 
 class _Means:
-    """The mean unweighted and weighted volumes, and each voxel's lowest b0, kept while the volumes stream past."""
+    """The mean unweighted and weighted volumes, and each voxel's lowest b0, kept while the volumes
+    stream past.
+    """
 
     def __init__(self, scheme: Scheme) -> None:
-        self._is_b0 = scheme.is_b0 if scheme.is_b0.any() else np.arange(len(scheme)) == scheme.bvals.argmin()
+        self._is_b0 = (
+            scheme.is_b0 if scheme.is_b0.any() else np.arange(len(scheme)) == scheme.bvals.argmin()
+        )
         self.lowest_b0: Array = np.array(0, np.float32)  # as a share of its volume's largest size
         # By file and kind: the image, the sum of its values as they are stored, and their number.
         self._sums: dict[tuple[Path, bool], list[Any]] = {}
 
     def watch(self, volumes: Iterable[tuple[Image, Array]]) -> Iterator[tuple[Image, Array]]:
         for (image, stored), is_b0 in zip(volumes, self._is_b0, strict=True):
-            entry = self._sums.setdefault((image.path, bool(is_b0)), [image, np.zeros(len(stored), np.float32), 0])
+            entry = self._sums.setdefault(
+                (image.path, bool(is_b0)), [image, np.zeros(len(stored), np.float32), 0]
+            )
             with np.errstate(invalid="ignore", over="ignore"):
                 np.add(entry[1], stored, out=entry[1], casting="unsafe")
             entry[2] += 1

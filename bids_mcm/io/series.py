@@ -49,7 +49,11 @@ class Series:
 
     @property
     def grad_dev_file(self) -> Path | None:
-        return self.run.user_file(self.settings.grad_dev) if self.settings.grad_dev else self.run.parts[0].grad_dev
+        return (
+            self.run.user_file(self.settings.grad_dev)
+            if self.settings.grad_dev
+            else self.run.parts[0].grad_dev
+        )
 
     @property
     def roi_file(self) -> Path | None:
@@ -62,7 +66,9 @@ class Series:
     def volumes(self) -> Iterator[tuple[Image, Array]]:
         for image, gradients in zip(self.images, self.gradients, strict=True):
             yield from (
-                (image, stored) for stored, kept in zip(image.stored_volumes(), gradients.kept, strict=True) if kept
+                (image, stored)
+                for stored, kept in zip(image.stored_volumes(), gradients.kept, strict=True)
+                if kept
             )
 
     @cached_property
@@ -70,14 +76,19 @@ class Series:
         if not self.settings.scheme_file:
             return None
         kept = np.concatenate([each.kept for each in self.gradients])
-        return camino.read_scheme_file(self.run.user_file(self.settings.scheme_file), self.scheme.bvals, kept)
+        return camino.read_scheme_file(
+            self.run.user_file(self.settings.scheme_file), self.scheme.bvals, kept
+        )
 
     @cached_property
     def echo_times(self) -> Array:
         """For each volume, in units of `SAME_ECHO_TIME`; 0 if it is not given."""
         if self.scheme_table is not None:
             return np.asarray(np.rint(self.scheme_table[:, camino.ECHO_TIME] / SAME_ECHO_TIME))
-        times = [_echo_times(part, len(g.kept))[g.kept] for part, g in zip(self.run.parts, self.gradients, strict=True)]
+        times = [
+            _echo_times(part, len(g.kept))[g.kept]
+            for part, g in zip(self.run.parts, self.gradients, strict=True)
+        ]
         return np.asarray(np.rint(np.concatenate(times) / SAME_ECHO_TIME))
 
     @cached_property
@@ -94,7 +105,9 @@ class Series:
             "the image": [file_digest(image.path) for image in self.images],
             "the mask": [file_digest(file) for file in self.mask_files],
             "the region": file_digest(self.roi_file) if self.roi_file else None,
-            "the gradient deviations": file_digest(self.grad_dev_file) if self.grad_dev_file else None,
+            "the gradient deviations": file_digest(self.grad_dev_file)
+            if self.grad_dev_file
+            else None,
             "the gradients": digest([(np.round(values, 6) + 0.0).tolist() for values in table]),
             "the echo times": digest((self.echo_times - self.echo_times.min()).tolist()),
         }
@@ -106,11 +119,22 @@ def open_series(run: Run, settings: ReadSettings) -> Series:
         warn_of_orientation(image)
     if run.apart_from:
         names = " and ".join((images[0].path.name, *run.apart_from))
-        warn("grids-differ", f"{names} share a MultipartID but not a grid, so they are fitted separately.")
+        warn(
+            "grids-differ",
+            f"{names} share a MultipartID but not a grid, so they are fitted separately.",
+        )
     for part in run.parts:
-        if part.is_real_part and part.image.with_name(part.image.name.replace("part-real", "part-imag")).exists():
-            warn("real-part", f"{part.image.name} has an imaginary part beside it, but is fitted alone.")
-    gradients = tuple(read_gradients(part, image, settings) for part, image in zip(run.parts, images, strict=True))
+        if (
+            part.is_real_part
+            and part.image.with_name(part.image.name.replace("part-real", "part-imag")).exists()
+        ):
+            warn(
+                "real-part",
+                f"{part.image.name} has an imaginary part beside it, but is fitted alone.",
+            )
+    gradients = tuple(
+        read_gradients(part, image, settings) for part, image in zip(run.parts, images, strict=True)
+    )
     return Series(run, settings, images, gradients)
 
 
@@ -122,7 +146,8 @@ def _echo_times(part: Part, count: int) -> Array:
         times = np.array(np.nan)
     if not np.isfinite(times).all():
         raise DataError(
-            f"EchoTime in the sidecar of {part.image.name} must be a number, or one for each of its {count} volumes."
+            f"EchoTime in the sidecar of {part.image.name} must be a number, or one for each of "
+            f"its {count} volumes."
         )
     return times
 
@@ -137,8 +162,9 @@ def scale_groups(series: Series) -> Array:
     for group, (time, index) in enumerate(keys):
         if len(keys) > 1 and not is_b0[groups == group].any():
             raise DataError(
-                f"{series.images[int(index)].path.name} has no b0 at echo time {time * SAME_ECHO_TIME:g} s, so those "
-                "volumes cannot be scaled to the rest. Remove them, or fit the parts separately with --separate-runs."
+                f"{series.images[int(index)].path.name} has no b0 at echo time "
+                f"{time * SAME_ECHO_TIME:g} s, so those volumes cannot be scaled to the rest. "
+                "Remove them, or fit the parts separately with --separate-runs."
             )
     directions = {str(part.metadata.get("PhaseEncodingDirection")) for part in series.run.parts}
     if len(directions) > 1 and not series.field_source:
@@ -147,7 +173,9 @@ def scale_groups(series: Series) -> Array:
 
 
 def _lend_b0s(part: Array, chosen: Array, is_b0: Array) -> None:
-    """Among the `chosen` volumes, a part with no b0 takes the number of the nearest part that has nothing else."""
+    """Among the `chosen` volumes, a part with no b0 takes the number of the nearest part that has
+    nothing else.
+    """
     numbers = np.unique(part[chosen])
     lenders = [number for number in numbers if is_b0[chosen & (part == number)].all()]
     for number in numbers if lenders else ():

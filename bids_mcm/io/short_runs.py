@@ -1,4 +1,6 @@
-"""Runs that cannot stand alone: b0 volumes only, or a few weighted ones with reversed phase encoding."""
+"""Runs that cannot stand alone: b0 volumes only, or a few weighted ones with reversed phase
+encoding.
+"""
 
 import logging
 from collections import defaultdict
@@ -13,15 +15,20 @@ from bids_mcm.settings import ReadSettings
 
 log = logging.getLogger(__name__)
 
-# Fewer weighted volumes hardly identify three fascicles. The larger candidates would enter a cohort with weight 0.
+# Fewer weighted volumes hardly identify three fascicles. The larger candidates would enter a cohort
+# with weight 0.
 FULL_RUN = 12
 # Among b0 volumes none is this much dimmer than the brightest.
 DIMMEST_B0 = 0.75
 
 
-def worth_fitting(weighted: list[Part], unweighted: list[Part], settings: ReadSettings, separate: bool) -> list[Part]:
+def worth_fitting(
+    weighted: list[Part], unweighted: list[Part], settings: ReadSettings, separate: bool
+) -> list[Part]:
     """The parts to fit, by name. Each that is left out gets a line."""
-    sessions: dict[tuple[str, str | None], tuple[list[Part], list[Part]]] = defaultdict(lambda: ([], []))
+    sessions: dict[tuple[str, str | None], tuple[list[Part], list[Part]]] = defaultdict(
+        lambda: ([], [])
+    )
     for kind, parts in enumerate((weighted, unweighted)):
         for part in parts:
             sessions[part.entities["sub"], part.entities.get("ses")][kind].append(part)
@@ -58,15 +65,22 @@ def _without_short_runs(parts: list[Part], settings: ReadSettings, separate: boo
 
 
 def _completes(b0_run: Part, weighted: list[Part], settings: ReadSettings) -> bool:
-    """Whether it holds the b0s of an acquisition. Those of another phase encoding serve only for want of others."""
-    others = [part for part in weighted if part.multipart_id and part.multipart_id == b0_run.multipart_id]
+    """Whether it holds the b0s of an acquisition.
+
+    Those of another phase encoding serve only for want of others.
+    """
+    others = [
+        part for part in weighted if part.multipart_id and part.multipart_id == b0_run.multipart_id
+    ]
     image = open_image(b0_run.image)
     if not others or count_bvals(b0_run) != image.count:
         return False
     if not all(open_image(part.image).grid.matches(image.grid) for part in others):
         return False
     encodings = {str(part.metadata.get("PhaseEncodingDirection")) for part in (b0_run, *others)}
-    return len(encodings) == 1 or not all(count_b0_and_weighted(part, settings)[0] for part in others)
+    return len(encodings) == 1 or not all(
+        count_b0_and_weighted(part, settings)[0] for part in others
+    )
 
 
 def _skip_unweighted(part: Part, alone: bool) -> None:
@@ -76,8 +90,14 @@ def _skip_unweighted(part: Part, alone: bool) -> None:
             levels = tissue_rows(image).mean(axis=0)
             uneven = levels.min() < DIMMEST_B0 * levels.max()
     if uneven:
-        warn("no-weighting", f"{name} was skipped: by its b-values no volume is weighted, yet some are much dimmer.")
+        warn(
+            "no-weighting",
+            f"{name} was skipped: by its b-values no volume is weighted, yet some are much dimmer.",
+        )
     elif alone:
-        warn("no-weighting", f"{name} was skipped: no volume is weighted, and its session has no other run to fit.")
+        warn(
+            "no-weighting",
+            f"{name} was skipped: no volume is weighted, and its session has no other run to fit.",
+        )
     else:
         log.info("Skipping %s: it has no diffusion-weighted volume.", name)

@@ -30,8 +30,8 @@ def read_rows(path: Path, key: str) -> tuple[dict[str, str], list[dict[str, str]
     """
     if (size := require_file(path).stat().st_size) > LARGEST_TABLE:
         raise DataError(
-            f"{path} has {size >> 20} MB, and the limit for a table is {LARGEST_TABLE >> 20} MB. Keep only the "
-            "columns and rows that you need."
+            f"{path} has {size >> 20} MB, and the limit for a table is {LARGEST_TABLE >> 20} MB. "
+            "Keep only the columns and rows that you need."
         )
     lines = [f"{line}\n" for line in read_text(path).split("\n") if line.strip(" \t,;")]
     start = next((n for n, line in enumerate(lines) if key in folded(line)), None)
@@ -46,28 +46,52 @@ def read_rows(path: Path, key: str) -> tuple[dict[str, str], list[dict[str, str]
     keys = [folded(name) for name in header]
     names = {each: name for each, name in zip(keys, header, strict=True) if each}
     if key not in names or len(names) < sum(map(bool, keys)):
-        raise DataError(f"{path} must have one {key} column, and no column twice. It has: {', '.join(header)}.")
+        raise DataError(
+            f"{path} must have one {key} column, and no column twice. It has: {', '.join(header)}."
+        )
     if len(rows) < len(lines) - start - 1 and sum(line.count('"') for line in lines) % 2:
-        raise DataError(f"{path} has a quotation mark that is never closed, and swallows the rows after it.")
+        raise DataError(
+            f"{path} has a quotation mark that is never closed, and swallows the rows after it."
+        )
     for row in rows:
         if any(row[len(header) :]):
-            raise DataError(f"{path}: the row of {row[0]} has more cells than the header has columns.")
+            raise DataError(
+                f"{path}: the row of {row[0]} has more cells than the header has columns."
+            )
     cells = (
-        {name: cell for name, cell in zip(keys, row, strict=False) if name and folded(cell) not in MISSING}
+        {
+            name: cell
+            for name, cell in zip(keys, row, strict=False)
+            if name and folded(cell) not in MISSING
+        }
         for row in rows
     )
     return names, [row for row in cells if key in row]
 
 
 def add_table(
-    draft: Draft, path: Path, columns: Mapping[str, str], rows: Iterable[Row], fields: Mapping[str, Any]
+    draft: Draft,
+    path: Path,
+    columns: Mapping[str, str],
+    rows: Iterable[Row],
+    fields: Mapping[str, Any],
 ) -> None:
     """A TSV of the described columns, and its sidecar."""
-    add_lines(draft, path, columns, (line(row.get(name) for name in columns) + "\n" for row in rows), fields)
+    add_lines(
+        draft,
+        path,
+        columns,
+        (line(row.get(name) for name in columns) + "\n" for row in rows),
+        fields,
+    )
 
 
 def add_lines(
-    draft: Draft, path: Path, columns: Mapping[str, str], lines: Iterable[str], fields: Mapping[str, Any]
+    draft: Draft,
+    path: Path,
+    columns: Mapping[str, str],
+    lines: Iterable[str],
+    fields: Mapping[str, Any],
 ) -> None:
     """The same from finished `lines`, which are written as they come."""
 
@@ -78,13 +102,16 @@ def add_lines(
 
     draft.add(path, write)
     draft.add_text(
-        sidecar(path), as_json({name: {"Description": about} for name, about in columns.items()} | dict(fields))
+        sidecar(path),
+        as_json({name: {"Description": about} for name, about in columns.items()} | dict(fields)),
     )
 
 
 def line(cells: Iterable[Cell], delimiter: str = "\t") -> str:
     """One row, quoted where need be, with no line end."""
-    csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator="\n").writerow(map(cell_text, cells))
+    csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator="\n").writerow(
+        map(cell_text, cells)
+    )
     return text.getvalue()[:-1]
 
 

@@ -1,4 +1,6 @@
-"""TemplateFlow's brain images, from its local folder if they are there and from the network if not."""
+"""TemplateFlow's brain images, from its local folder if they are there and from the
+network if not.
+"""
 
 import os
 import sys
@@ -23,7 +25,9 @@ _RESOLUTIONS = ("_res-01", "_res-1", "", "_res-02", "_res-2")
 
 @dataclass(frozen=True)
 class Template:
-    """The brain's T1-weighted image and mask on the group's grid, and the grid that they came from."""
+    """The brain's T1-weighted image and mask on the group's grid, and the grid that
+    they came from.
+    """
 
     name: str
     grid: Grid
@@ -46,9 +50,13 @@ def load_template(name: str, download: bool = True) -> Template:
     except MissingInputError:
         if not download:
             raise
-    cause = "TemplateFlow has no T1-weighted image with a brain mask under that name, or has them only by cohort"
+    cause = (
+        "TemplateFlow has no T1-weighted image with a brain mask under that name, or has them "
+        "only by cohort"
+    )
     try:
-        with locked(home() / ".bids_mcm.lock"):  # downloads are not atomic, and another job's may be under way
+        # Downloads are not atomic, and another job's may be under way.
+        with locked(home() / ".bids_mcm.lock"):
             if not _local_files(name):
                 _download(name)
     except Exception as error:  # it lets through whatever the network and the file system raise
@@ -58,7 +66,9 @@ def load_template(name: str, download: bool = True) -> Template:
 
 def _read(name: str, cause_if_absent: str) -> Template:
     if not (files := _local_files(name)):
-        raise MissingInputError(f"The template {name} is needed in {home()}, but {cause_if_absent}. {_advice(name)}")
+        raise MissingInputError(
+            f"The template {name} is needed in {home()}, but {cause_if_absent}. {_advice(name)}"
+        )
     try:
         image = open_image(files[0])
         mask = read_mask(files[1], image.grid)
@@ -67,19 +77,36 @@ def _read(name: str, cause_if_absent: str) -> Template:
         raise MissingInputError(f"{error} Remove it. {_advice(name)}") from None
     grid = _group_grid(image.grid)
     steps = grid.spacing / image.grid.spacing
-    t1 = resample(ndimage.gaussian_filter(t1, 0.4 * np.sqrt(np.maximum(steps**2 - 1, 0))), image.grid, grid, order=1)
-    return Template(name, grid, t1, resample(mask.astype(np.float32), image.grid, grid, order=1) >= 0.5, image.grid)
+    t1 = resample(
+        ndimage.gaussian_filter(t1, 0.4 * np.sqrt(np.maximum(steps**2 - 1, 0))),
+        image.grid,
+        grid,
+        order=1,
+    )
+    return Template(
+        name,
+        grid,
+        t1,
+        resample(mask.astype(np.float32), image.grid, grid, order=1) >= 0.5,
+        image.grid,
+    )
 
 
 def _group_grid(source: Grid) -> Grid:
-    """The whole multiples of 2 mm within the image, which are the same for every resolution of one template.
+    """The whole multiples of 2 mm within the image, which are the same for every resolution of one
+    template.
 
     A coarser or oblique template has no such choice of resolutions, and keeps its own axes.
     """
     spacing, origin = source.spacing, source.affine[:3, 3]
-    if spacing.max() > 1.01 * GROUP_SPACING or not np.allclose(source.affine[:3, :3], np.diag(spacing), atol=1e-4):
+    if spacing.max() > 1.01 * GROUP_SPACING or not np.allclose(
+        source.affine[:3, :3], np.diag(spacing), atol=1e-4
+    ):
         step = np.maximum(np.round(GROUP_SPACING / spacing), 1).astype(int)
-        return Grid(tuple((-(-np.array(source.shape) // step)).tolist()), source.affine @ np.diag([*step, 1]))
+        return Grid(
+            tuple((-(-np.array(source.shape) // step)).tolist()),
+            source.affine @ np.diag([*step, 1]),
+        )
     first = np.ceil((origin - spacing / 2) / GROUP_SPACING - 1e-3)
     last = np.floor((origin + (np.array(source.shape) - 0.5) * spacing) / GROUP_SPACING + 1e-3)
     affine = np.diag([GROUP_SPACING] * 3 + [1.0])
@@ -90,8 +117,8 @@ def _group_grid(source: Grid) -> Grid:
 def _advice(name: str) -> str:
     return (
         "On a machine with network access, set TEMPLATEFLOW_HOME to an empty folder and run "
-        f"`python -m bids_mcm.io.templates {name}`. Then copy that folder here and point TEMPLATEFLOW_HOME at it. "
-        "If all runs already share one grid, give --aligned instead."
+        f"`python -m bids_mcm.io.templates {name}`. Then copy that folder here and point "
+        "TEMPLATEFLOW_HOME at it. If all runs already share one grid, give --aligned instead."
     )
 
 
@@ -112,10 +139,13 @@ def _download(name: str) -> None:
     os.environ["TEMPLATEFLOW_HOME"] = str(home())  # its own default differs by platform
     from templateflow import api, conf
 
-    # It fetches only what its folder lists, and makes that list only in an empty folder. Ours holds the lock.
+    # It fetches only what its folder lists, and makes that list only in an empty folder. Ours holds
+    # the lock.
     conf.update(local=True, overwrite=False, silent=True)
     for desc, suffix in ((None, "T1w"), ("brain", "mask")):
-        api.get(name, resolution=[1, None], cohort=None, desc=desc, suffix=suffix, extension=".nii.gz")
+        api.get(
+            name, resolution=[1, None], cohort=None, desc=desc, suffix=suffix, extension=".nii.gz"
+        )
 
 
 def main(arguments: Sequence[str]) -> int | str:

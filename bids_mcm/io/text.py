@@ -28,7 +28,9 @@ _POINTERS = (b"/annex/objects/", b"version https://git-lfs")
 
 def require_file(path: Path) -> Path:
     """Raise unless the file's content is here to be read."""
-    unfetched = MissingInputError(f"{path} has not been fetched: its content is not here. Run `datalad get` on it.")
+    unfetched = MissingInputError(
+        f"{path} has not been fetched: its content is not here. Run `datalad get` on it."
+    )
     try:
         if path.is_symlink() and not path.exists():
             raise unfetched
@@ -43,9 +45,15 @@ def require_file(path: Path) -> Path:
 
 
 def read_text(path: Path) -> str:
-    """Decode by the byte-order mark, else as UTF-8, else as Windows-1252. Line ends become newlines."""
+    """Decode by the byte-order mark, else as UTF-8, else as Windows-1252.
+
+    Line ends become newlines.
+    """
     if require_file(path).stat().st_size > LARGEST_TEXT_FILE:
-        raise DataError(f"{path} is over {LARGEST_TEXT_FILE >> 20} MB, too large for the text file it should be.")
+        raise DataError(
+            f"{path} is over {LARGEST_TEXT_FILE >> 20} MB, too large for the text file it should "
+            "be."
+        )
     raw = path.read_bytes()
     encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
     if not encodings and 0 in raw[:2]:
@@ -93,7 +101,8 @@ def read_numbers(path: Path, headers: tuple[str, ...] = ()) -> Array:
 
     Lines that begin with one of `headers` are passed over.
     """
-    text = read_text(path).replace("\u2212", "-").replace("nan(ind)", "nan")  # the second is how Windows prints it
+    # The second is how Windows prints it.
+    text = read_text(path).replace("\u2212", "-").replace("nan(ind)", "nan")
     lines = {
         n: re.split("[#%]", line)[0]
         for n, line in enumerate(text.split("\n"), 1)
@@ -114,12 +123,17 @@ def read_numbers(path: Path, headers: tuple[str, ...] = ()) -> Array:
     every_word = [word for row in words.values() for word in row]
     decimal_commas = len(every_word) > 1 and all(map(_COMMA_NUMBER.fullmatch, every_word))
     # Beside 0,707 or 995,5 a comma cannot mark thousands.
-    has_fractions = any("," in word and not _GROUPED.fullmatch(word.lstrip("+-")) for word in every_word)
+    has_fractions = any(
+        "," in word and not _GROUPED.fullmatch(word.lstrip("+-")) for word in every_word
+    )
     rows = {}
     for n, row in words.items():
         for word in row:
             if decimal_commas and _GROUPED.fullmatch(word) and not has_fractions:
-                raise DataError(f"{path}, line {n}: the comma in {word!r} could mark decimals or thousands. Remove it.")
+                raise DataError(
+                    f"{path}, line {n}: the comma in {word!r} could mark decimals or thousands. "
+                    "Remove it."
+                )
         cells = " ".join(row).replace(",", "." if decimal_commas else " ").split()
         if bad := [cell for cell in cells if not _NUMBER.fullmatch(cell)]:
             raise DataError(f"{path}, line {n}: {bad[0][:40]!r} is not a number.")
@@ -130,5 +144,8 @@ def read_numbers(path: Path, headers: tuple[str, ...] = ()) -> Array:
     (first, expected), *_ = rows.items()
     for n, numbers in rows.items():
         if len(numbers) != len(expected):
-            raise DataError(f"{path} has {len(expected)} numbers on line {first}, but {len(numbers)} on line {n}.")
+            raise DataError(
+                f"{path} has {len(expected)} numbers on line {first}, but {len(numbers)} on line "
+                f"{n}."
+            )
     return np.array(list(rows.values()))

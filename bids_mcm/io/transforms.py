@@ -24,7 +24,9 @@ SLAB_SLICES = 16
 
 
 def find_transform(part: Part, template: str) -> Path | None:
-    return _find_anatomical(part, "xfm.h5", {"from": part.entities.get("space"), "to": template, "mode": "image"})
+    return _find_anatomical(
+        part, "xfm.h5", {"from": part.entities.get("space"), "to": template, "mode": "image"}
+    )
 
 
 def find_segmentation(part: Part) -> Path | None:
@@ -37,15 +39,27 @@ def find_segmentation(part: Part) -> Path | None:
 
 
 def find_lesion(part: Part) -> Path | None:
-    """A mask such as *_desc-lesion_mask or *_label-lesion_roi in the run's space, beside it or in an anat folder."""
+    """A mask such as *_desc-lesion_mask or *_label-lesion_roi in the run's space, beside it or in
+    an anat folder.
+    """
     entities = part.entities
-    spaces = {entities.get("space"), None} if entities.get("space") in ANATOMICAL_SPACES else {entities.get("space")}
-    folders = part.image.parent, part.image.parents[1] / "anat", part.dataset.root / f"sub-{entities['sub']}/anat"
+    spaces = (
+        {entities.get("space"), None}
+        if entities.get("space") in ANATOMICAL_SPACES
+        else {entities.get("space")}
+    )
+    folders = (
+        part.image.parent,
+        part.image.parents[1] / "anat",
+        part.dataset.root / f"sub-{entities['sub']}/anat",
+    )
     for folder in dict.fromkeys(folders):
         files = (file for file in folder.glob("sub-*.nii*") if _LESION.fullmatch(file.name))
         for file in sorted(files, key=lambda file: (-len(file.name), file.name)):
             own = split_name(file)[0]
-            shared = ("sub", "ses") if folder.name == "anat" else own.keys() - {"desc", "label", "space"}
+            shared = (
+                ("sub", "ses") if folder.name == "anat" else own.keys() - {"desc", "label", "space"}
+            )
             if own.get("space") in spaces and all(
                 own.get(key, entities.get(key)) == entities.get(key) for key in shared
             ):
@@ -64,7 +78,10 @@ def _find_anatomical(part: Part, tail: str, wanted: dict[str, str | None]) -> Pa
 
 
 def map_points(path: Path, points: Array) -> Array:
-    """Take world (RAS+) points, (..., 3), through an ANTs .h5 file. One that moves images from A to B maps B to A."""
+    """Take world (RAS+) points, (..., 3), through an ANTs .h5 file.
+
+    One that moves images from A to B maps B to A.
+    """
     import h5py
 
     require_file(path)
@@ -84,21 +101,28 @@ def _apply_member(member: Any, points: Array) -> None:
     kind = member["TransformType"].asstr()[0].partition("_")[0]
     if kind == "CompositeTransform":
         return
-    prefix = "Transform" if "TransformParameters" in member else "Tranform"  # as older versions of ITK spell it
-    values, fixed = member[f"{prefix}Parameters"], np.asarray(member[f"{prefix}FixedParameters"], float)
+    # As older versions of ITK spell it.
+    prefix = "Transform" if "TransformParameters" in member else "Tranform"
+    values, fixed = (
+        member[f"{prefix}Parameters"],
+        np.asarray(member[f"{prefix}FixedParameters"], float),
+    )
     if kind in ("AffineTransform", "MatrixOffsetTransformBase"):
         matrix, shift = np.reshape(values[:9], (3, 3)), values[9:]
         points[...] = (points - fixed) @ matrix.T + (fixed + shift)
     elif kind.endswith("DisplacementFieldTransform"):
         _displace(points, values, fixed)
     else:
-        raise ValueError(f"it holds a {kind}, but only affines and displacement fields are supported")
+        raise ValueError(
+            f"it holds a {kind}, but only affines and displacement fields are supported"
+        )
 
 
 def _displace(points: Array, values: Any, fixed: Array) -> None:
     """Add a field's displacements, interpolated linearly as by ITK. Beyond the field nothing moves.
 
-    `fixed` holds the field's size, origin, spacing and axes. `values` is read a few slices at a time.
+    `fixed` holds the field's size, origin, spacing and axes. `values` is read a few slices at a
+    time.
     """
     size, origin, axes = fixed[:3].astype(int), fixed[3:6], fixed[9:].reshape(3, 3) * fixed[6:9]
     per_slice = 3 * size[0] * size[1]

@@ -21,15 +21,20 @@ ARTEFACTS = ("PARTICIPANT_ID_MISMATCH", "SIDECAR_WITHOUT_DATAFILE")
 
 def find_validator() -> str | None:
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-    return shutil.which("bids-validator-deno", path=path) or shutil.which("bids-validator", path=path)
+    return shutil.which("bids-validator-deno", path=path) or shutil.which(
+        "bids-validator", path=path
+    )
 
 
 def validator_errors(program: str, dataset: Path) -> list[dict[str, Any]]:
     with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryFile() as answer:
         environment = os.environ | {"DENO_DIR": cache, "DENO_NO_UPDATE_CHECK": "1"}
         command = [program, str(dataset), "--json"]
-        # Not subprocess.run, which waits without limit for a killed process: on a stalled file system it never ends.
-        process = subprocess.Popen(command, stdout=answer, stderr=subprocess.DEVNULL, env=environment)
+        # Not subprocess.run, which waits without limit for a killed process: on a stalled file
+        # system it never ends.
+        process = subprocess.Popen(
+            command, stdout=answer, stderr=subprocess.DEVNULL, env=environment
+        )
         try:
             process.wait(TIME_LIMIT_S)
         finally:
@@ -37,11 +42,15 @@ def validator_errors(program: str, dataset: Path) -> list[dict[str, Any]]:
             with suppress(subprocess.TimeoutExpired):
                 process.wait(1)
         answer.seek(0)
-        return [issue for issue in json.load(answer)["issues"]["issues"] if issue["severity"] == "error"]
+        return [
+            issue for issue in json.load(answer)["issues"]["issues"] if issue["severity"] == "error"
+        ]
 
 
 def validate(root: Path, subjects: Iterable[str]) -> None:
-    """Warn only: faults that keep a run from being read are found, and named, by our own readers."""
+    """Warn only: faults that keep a run from being read are found, and named, by our
+    own readers.
+    """
     if not (program := find_validator()):
         log.debug("The BIDS validator is not installed.")
         return
@@ -49,15 +58,24 @@ def validate(root: Path, subjects: Iterable[str]) -> None:
     try:
         with tempfile.TemporaryDirectory() as view:
             _link_view(root, subjects, Path(view))
-            errors = [error for error in validator_errors(program, Path(view)) if error["code"] not in ARTEFACTS]
+            errors = [
+                error
+                for error in validator_errors(program, Path(view))
+                if error["code"] not in ARTEFACTS
+            ]
     except (OSError, ValueError, KeyError, TypeError, subprocess.TimeoutExpired) as error:
-        log.warning("The BIDS validator gave no usable answer (%s), so the dataset was not validated.", error)
+        log.warning(
+            "The BIDS validator gave no usable answer (%s), so the dataset was not validated.",
+            error,
+        )
         return
     if errors:
         examples = {error["code"]: error.get("location", "") for error in errors}
         listed = "; ".join(f"{code} {place}".strip() for code, place in list(examples.items())[:5])
         log.warning(
-            "The BIDS validator found %d error(s): %s. Runs that can be read are still fitted.", len(errors), listed
+            "The BIDS validator found %d error(s): %s. Runs that can be read are still fitted.",
+            len(errors),
+            listed,
         )
 
 

@@ -1,4 +1,6 @@
-"""Read what a dataset's tables say of each run: participants.tsv, the tables in phenotype/, and sessions.tsv."""
+"""Read what a dataset's tables say of each run: participants.tsv, the tables in phenotype/, and
+sessions.tsv.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -31,13 +33,16 @@ class _Gathered:
         if earlier == text or folded(earlier) == folded(text):
             return
         if kind > earlier_kind:
-            self.remark = f"{self.name} differs between {earlier_file} and {file}. The value in the latter is used."
+            self.remark = (
+                f"{self.name} differs between {earlier_file} and {file}. The value in the latter "
+                "is used."
+            )
         elif not self.fault:
             files = f"{file} has" if file == earlier_file else f"{earlier_file} and {file} have"
             self.fault = (
-                f"{files} two different rows for sub-{run.participant}: its {self.name} is both {earlier!r} and "
-                f"{text!r}. Correct one. A value that changes between sessions belongs in sessions.tsv, with one row "
-                "for each session."
+                f"{files} two different rows for sub-{run.participant}: its {self.name} is both "
+                f"{earlier!r} and {text!r}. Correct one. A value that changes between sessions "
+                "belongs in sessions.tsv, with one row for each session."
             )
 
     def cells(self) -> Cells:
@@ -63,7 +68,8 @@ def read_variables(root: Path, runs: Sequence[RunFacts]) -> Variables:
         file = "sub-*/sub-*_sessions.tsv" if owner else path.relative_to(root).as_posix()
         for row in rows:
             label, session = owner or row.pop("participant_id", ""), row.pop("session_id", "")
-            own = people.get(labels.find(label), []) if label else runs  # a row that names no one holds for all
+            # A row that names no one holds for all.
+            own = people.get(labels.find(label), []) if label else runs
             if session and kind != _PARTICIPANTS and any(run.session for run in own):
                 session = _Labels([run.session for run in own], "ses-").find(session)
                 own = [run for run in own if run.session.casefold() == session]
@@ -78,7 +84,9 @@ def read_variables(root: Path, runs: Sequence[RunFacts]) -> Variables:
 
 
 def _tables(root: Path, runs: Sequence[RunFacts]) -> Iterator[tuple[Path, int, str, list[Path]]]:
-    """Each table that exists: its kind, the participant whom it belongs to if any, and its JSON sidecars."""
+    """Each table that exists: its kind, the participant whom it belongs to if any, and its JSON
+    sidecars.
+    """
     tables = [(root / "participants.tsv", _PARTICIPANTS, "")]
     tables += [(path, _PHENOTYPE, "") for path in sorted(root.glob("phenotype/**/[!.]*.tsv"))]
     tables.append((root / "sessions.tsv", _SESSIONS, ""))
@@ -96,8 +104,12 @@ def _levels(sidecar: Path) -> dict[str, dict[str, str]]:
     for name, about in read_json(sidecar).items():
         if isinstance(about, Mapping) and (levels := about.get("Levels")):
             if not isinstance(levels, Mapping | list):
-                raise DataError(f"In {sidecar}, the Levels of {name} must give each code with its meaning.")
-            pairs = levels.items() if isinstance(levels, Mapping) else zip(levels, levels, strict=True)
+                raise DataError(
+                    f"In {sidecar}, the Levels of {name} must give each code with its meaning."
+                )
+            pairs = (
+                levels.items() if isinstance(levels, Mapping) else zip(levels, levels, strict=True)
+            )
             found[folded(name)] = {
                 str(code): str(text.get("Description", "") if isinstance(text, Mapping) else text)
                 for code, text in pairs
@@ -106,7 +118,10 @@ def _levels(sidecar: Path) -> dict[str, dict[str, str]]:
 
 
 class _Labels:
-    """A spreadsheet turns the label 01 into 1. It is matched to the known label if only one fits."""
+    """A spreadsheet turns the label 01 into 1.
+
+    It is matched to the known label if only one fits.
+    """
 
     def __init__(self, known: Sequence[str], prefix: str) -> None:
         self._known, self._prefix = {label.casefold() for label in known}, prefix
@@ -118,4 +133,8 @@ class _Labels:
         # Only a bare number can have lost its zeros: sub-1 is someone else than sub-01.
         given = folded(given).removesuffix(".0")
         padded = self._padded.get(given, [])
-        return padded[0] if given not in self._known and len(padded) == 1 else given.removeprefix(self._prefix)
+        return (
+            padded[0]
+            if given not in self._known and len(padded) == 1
+            else given.removeprefix(self._prefix)
+        )

@@ -1,4 +1,7 @@
-"""Sticks and cylinders that point evenly in all directions. They are quickest if equal b-values are adjacent."""
+"""Sticks and cylinders that point evenly in all directions.
+
+They are quickest if equal b-values are adjacent.
+"""
 
 from bids_mcm.core.compiler import callback
 from bids_mcm.core.lanes import stack_rows

@@ -1,4 +1,6 @@
-"""Ball-and-cylinders (the ISMRM abstract): free water, and fascicles that diffuse as the corpus callosum does."""
+"""Ball-and-cylinders (the ISMRM abstract): free water, and fascicles that diffuse as the corpus
+callosum does.
+"""
 
 from dataclasses import replace
 
@@ -15,4 +17,6 @@ def ball_cylinders(several_shells: bool, selection: str) -> Model:
     if selection == "auto":  # with free water alone, grey matter needs fascicles
         return with_identified_water(model, several_shells)
     # The abstract's candidates start at one fascicle, and its AIC is -2 log L + 6m.
-    return replace(with_water(model, "free"), fewest=int(selection == "average"), averaging_criterion="aic")
+    return replace(
+        with_water(model, "free"), fewest=int(selection == "average"), averaging_criterion="aic"
+    )

@@ -41,7 +41,9 @@ class Candidates:
     costs: Array
 
 
-def fit_candidates(model: Model, observed: Observations, largest: int, effort: Effort) -> Candidates:
+def fit_candidates(
+    model: Model, observed: Observations, largest: int, effort: Effort
+) -> Candidates:
     tensors = fit_tensors(observed.points, observed.measured)
     members: list[Candidate] = []
     costs = np.empty((len(observed.measured), largest + 1), np.float32)
@@ -57,16 +59,23 @@ def fit_candidates(model: Model, observed: Observations, largest: int, effort: E
 
 
 def maximum_likelihood(model: Model, observed: Observations, largest: int) -> Candidates:
-    """Fits with no prior. Projected models have long flat valleys, so their starts are followed further."""
+    """Fits with no prior.
+
+    Projected models have long flat valleys, so their starts are followed further.
+    """
     if not model.projected:
         return fit_candidates(model, observed, largest, THOROUGH)
     fits = fit_candidates(model, observed, largest, replace(THOROUGH, race_tolerance=None))
     return refit_candidates(model, observed, fits, FINAL)
 
 
-def refit_candidates(model: Model, observed: Observations, previous: Candidates, effort: Effort) -> Candidates:
+def refit_candidates(
+    model: Model, observed: Observations, previous: Candidates, effort: Effort
+) -> Candidates:
     """Fit slightly different data, starting where the previous fits ended."""
-    members, costs = zip(*(descend(model, observed, [start], effort) for start in previous.members), strict=True)
+    members, costs = zip(
+        *(descend(model, observed, [start], effort) for start in previous.members), strict=True
+    )
     return Candidates(members, np.column_stack(costs))
 
 
@@ -79,7 +88,9 @@ def expected_signal(model: Model, observed: Observations, fits: Candidates, chos
     return signal
 
 
-def member_signal(model: Model, observed: Observations, member: Candidate, rows: Array | slice = slice(None)) -> Array:
+def member_signal(
+    model: Model, observed: Observations, member: Candidate, rows: Array | slice = slice(None)
+) -> Array:
     warps = None if observed.warps is None else observed.warps[rows]
     signal = model.mixture(member.count).predict(observed.points, model.pack(member)[rows], warps)
     if observed.noise != Noise.GAUSSIAN and observed.variance is not None:
@@ -87,21 +98,30 @@ def member_signal(model: Model, observed: Observations, member: Candidate, rows:
     return signal
 
 
-def descend(model: Model, observed: Observations, starts: list[Candidate], effort: Effort) -> tuple[Candidate, Array]:
+def descend(
+    model: Model, observed: Observations, starts: list[Candidate], effort: Effort
+) -> tuple[Candidate, Array]:
     """The best fit from any of the starts, and its cost."""
     count = starts[0].count
     if count == 0:
         # Priors describe white matter. Held to them, grey matter would need fascicles to fit.
         observed = replace(observed, priors={})
-    mixture, packed = model.mixture(count), np.stack([model.pack(start) for start in starts], axis=1)
+    mixture, packed = (
+        model.mixture(count),
+        np.stack([model.pack(start) for start in starts], axis=1),
+    )
     solutions, costs = best_fit(mixture, observed, packed, effort)
     return model.unpack(solutions, count), costs
 
 
-def best_fit(mixture: Mixture, observed: Observations, starts: Array, effort: Effort) -> tuple[Array, Array]:
+def best_fit(
+    mixture: Mixture, observed: Observations, starts: Array, effort: Effort
+) -> tuple[Array, Array]:
     """The same for starts of shape (voxels, starts, width), and a solution in that packed form."""
     if effort.race_tolerance and starts.shape[1] > 1:
-        starts = _best(*mixture.solve(observed, starts, effort.max_steps, effort.race_tolerance))[0][:, None]
+        starts = _best(*mixture.solve(observed, starts, effort.max_steps, effort.race_tolerance))[
+            0
+        ][:, None]
     return _best(*mixture.solve(observed, starts, effort.max_steps, effort.tolerance, effort.near))
 
 

@@ -17,6 +17,8 @@ def cylinder(values: Values, points: Points, out: Output) -> None:
     for i in range(len(points.table)):
         if new_timing(points, i):
             apparent_diffusivity(CYLINDER, values + 1, points, i, across)
-        by_axial, by_radial = zeppelin_at(points, out, i, amplitude, diffusivity, across[0], (axis, u, v))
+        by_axial, by_radial = zeppelin_at(
+            points, out, i, amplitude, diffusivity, across[0], (axis, u, v)
+        )
         emit_slope(out, i, 1, by_axial + by_radial * across[1])
         emit_slope(out, i, 2, by_radial * across[2])

@@ -1,4 +1,6 @@
-"""Diffusion directions imaging (Stamm, Pérez and Barillot 2012): a Gaussian blur of a von Mises-Fisher sphere."""
+"""Diffusion directions imaging (Stamm, Pérez and Barillot 2012): a Gaussian blur of a von
+Mises-Fisher sphere.
+"""
 
 from bids_mcm.core.compiler import callback, inline
 from bids_mcm.core.lanes import Lanes, maximum, sqrt, where
@@ -10,20 +12,26 @@ from bids_mcm.models.water import with_identified_water
 
 SCALARS = {
     "axial": Scalar(lower=1.0, upper=3.0, start=1.7, prior_spread=0.25),
-    "dispersion": Scalar(lower=0.01, upper=0.3, start=0.08, is_diffusivity=False, prior_spread=0.02),
+    "dispersion": Scalar(
+        lower=0.01, upper=0.3, start=0.08, is_diffusivity=False, prior_spread=0.02
+    ),
     "intra": Scalar(lower=0.01, upper=0.9, start=0.2, is_diffusivity=False, prior_spread=0.1),
 }
 Complex = tuple[Lanes, Lanes]
 
 
 def ddi_model(several_shells: bool, selection: str) -> Model:
-    model = with_identified_water(Model("DDI", ddi, tuple(SCALARS), own=SCALARS, magnitude=True), several_shells)
+    model = with_identified_water(
+        Model("DDI", ddi, tuple(SCALARS), own=SCALARS, magnitude=True), several_shells
+    )
     return model if several_shells else model.unidentified("axial").unidentified("intra")
 
 
 @callback
 def ddi(values: Values, points: Points, out: Output) -> None:
-    """exp(-b(1 - ν)λ(1 + κc²)/(κ + 1)) · Re[(κ / sinh κ)(sinh z / z)], z² = κ² - 2bνλ + 2iκc√(2bνλ), c = g·μ."""
+    """exp(-b(1 - ν)λ(1 + κc²)/(κ + 1)) · Re[(κ / sinh κ)(sinh z / z)], z² = κ² - 2bνλ +
+    2iκc√(2bνλ), c = g·μ.
+    """
     amplitude, axial, intra, axis = values[0], values[1], values[3], vector_at(values + 4)
     u, v = tangents(axis)
     kappa, by_index = concentration(values[2])
@@ -43,7 +51,9 @@ def ddi(values: Values, points: Points, out: Output) -> None:
         by_log = 0.5 * by_imaginary * w[1] - by_real * shrink
         by_kappa = signal * (gain_slope - gaussian * share * (along * along - reach))
         by_kappa += 2.0 * (by_real * kappa + by_imaginary * radius * along)
-        turning = 2.0 * amplitude * kappa * (by_imaginary * radius - signal * gaussian * share * along)
+        turning = (
+            2.0 * amplitude * kappa * (by_imaginary * radius - signal * gaussian * share * along)
+        )
         emit_signal(out, i, amplitude, signal)
         emit_slope(out, i, 1, amplitude * by_axial * (by_log - signal * gaussian * reach))
         emit_slope(out, i, 2, amplitude * by_index * by_kappa)
@@ -64,7 +74,10 @@ def _sinhc_of_root(w: Complex, kappa: Lanes) -> tuple[Lanes, Complex]:
     sine, cosine = sine_cosine(y)
     sinh = (rising - falling) * cosine, (rising + falling) * sine
     f = (sinh[0] * x + sinh[1] * y) * inverse, (sinh[1] * x - sinh[0] * y) * inverse
-    rest, half = ((rising + falling) * cosine - f[0], (rising - falling) * sine - f[1]), 0.5 * inverse * inverse
+    rest, half = (
+        ((rising + falling) * cosine - f[0], (rising - falling) * sine - f[1]),
+        0.5 * inverse * inverse,
+    )
     slope = (rest[0] * w[0] + rest[1] * w[1]) * half, (rest[1] * w[0] - rest[0] * w[1]) * half
     # Near w = 0 those quotients cancel, and the series takes over.
     near, scale = size < 0.03, 2.0 * sqrt(rising * falling)

@@ -1,4 +1,6 @@
-"""What dispersed compartments share: the dispersion index, and Legendre moments of a Gaussian in cos θ."""
+"""What dispersed compartments share: the dispersion index, and Legendre moments of a Gaussian in
+cos θ.
+"""
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -11,7 +13,9 @@ from bids_mcm.core.vecmath import exp, sine_cosine
 ORDERS = 9
 _NODES, _WEIGHTS = (half[24:] for half in legendre.leggauss(48))
 _SQUARES = np.square(_NODES).astype(np.float32)
-_WEIGHTED = np.ascontiguousarray(_WEIGHTS[:, None] * legendre.legvander(_NODES, 2 * ORDERS - 2)[:, ::2], np.float32)
+_WEIGHTED = np.ascontiguousarray(
+    _WEIGHTS[:, None] * legendre.legvander(_NODES, 2 * ORDERS - 2)[:, ::2], np.float32
+)
 
 
 @inline
@@ -23,7 +27,10 @@ def concentration(dispersion: Lanes) -> tuple[Lanes, Lanes]:
 
 @helper
 def moments(x: Lanes, out: Rows) -> None:
-    """∫₀¹ exp(-x·t²)·P₂ₖ(t) dt for k < ORDERS, and then their slopes by x. For x < 0, all are times eˣ."""
+    """∫₀¹ exp(-x·t²)·P₂ₖ(t) dt for k < ORDERS, and then their slopes by x.
+
+    For x < 0, all are times eˣ.
+    """
     for k in range(2 * ORDERS):
         out[k] = 0.0
     shift = minimum(x, 0.0)

@@ -1,7 +1,8 @@
 """Gradients that were acquired more than once.
 
-Eddy currents and vibration repeat with the gradient, so duplicates agree better than they fit any model. Their
-differences (pure error) say nothing of such artefacts, which show only in the misfit of their mean (lack of fit).
+Eddy currents and vibration repeat with the gradient, so duplicates agree better than they fit any
+model. Their differences (pure error) say nothing of such artefacts, which show only in the misfit
+of their mean (lack of fit).
 """
 
 from dataclasses import dataclass

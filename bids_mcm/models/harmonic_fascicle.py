@@ -28,7 +28,10 @@ def _quadrature() -> tuple[Array, Array]:
 
 
 def stick_coefficients(decay: Array) -> Array:
-    """(decays, 9): kₗ for l = 0..8 in exp(-x·c²) = Σₗ kₗ(x)·Pₗ(c), with x = b·d. Only even l are valid."""
+    """(decays, 9): kₗ for l = 0..8 in exp(-x·c²) = Σₗ kₗ(x)·Pₗ(c), with x = b·d.
+
+    Only even l are valid.
+    """
     nodes, weighted = _quadrature()
     return np.asarray(np.exp(-decay[:, None] * np.square(nodes)) @ weighted)
 
@@ -39,7 +42,9 @@ def _store(target: Rows, value: Lanes, gradient: Vector, u: Vector, v: Vector) -
 
 
 @inline
-def _fill_order(order: int, z: Lanes, real: Rows, imaginary: Rows, u: Vector, v: Vector, rows: Rows) -> None:
+def _fill_order(
+    order: int, z: Lanes, real: Rows, imaginary: Rows, u: Vector, v: Vector, rows: Rows
+) -> None:
     """Three rows for each harmonic of the order: its value, and its slopes along u and v."""
     polar, by_z = polar_part(order, 0, z)
     rows[0], rows[1], rows[2] = polar, by_z * u[2], by_z * v[2]
@@ -67,7 +72,8 @@ def _weighted(table: Array, i: int, first: int, last: int, rows: Rows) -> Vector
 def harmonic_fascicle(values: Values, points: Points, out: Output) -> None:
     """Σⱼ M[i, j]·sⱼ·Yⱼ(μ), where point i carries row i of the matrix M, of 14 or 27 columns.
 
-    With the sharpness s, sⱼ is 1 for order 2, s for order 4 and s³ for order 6: about what dispersion does.
+    With the sharpness s, sⱼ is 1 for order 2, s for order 4 and s³ for order 6: about what
+    dispersion does.
     """
     amplitude, sharpness, axis = values[0], values[1], vector_at(values + 2)
     u, v = tangents(axis)
@@ -88,7 +94,11 @@ def harmonic_fascicle(values: Values, points: Points, out: Output) -> None:
         if columns > LOW_ORDERS:
             sixth = _weighted(table, i, LOW_ORDERS, columns, rows)
             by_sharpness += 3.0 * square * sixth[0]
-            fourth = fourth[0] + square * sixth[0], fourth[1] + square * sixth[1], fourth[2] + square * sixth[2]
+            fourth = (
+                fourth[0] + square * sixth[0],
+                fourth[1] + square * sixth[1],
+                fourth[2] + square * sixth[2],
+            )
         emit_signal(out, i, amplitude, second[0] + sharpness * fourth[0])
         emit_slope(out, i, 1, amplitude * by_sharpness)
         emit_slope(out, i, 2, amplitude * (second[1] + sharpness * fourth[1]))

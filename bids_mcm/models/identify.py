@@ -36,7 +36,10 @@ def model_label(settings: FitSettings) -> str:
 def choose_model(scheme: Scheme, settings: FitSettings) -> Model:
     weighted = scheme.bvals[~scheme.is_b0]
     if not len(weighted):
-        raise DataError(f"No volume is diffusion-weighted: every b-value is at most {scheme.b0_threshold:g} s/mm².")
+        raise DataError(
+            f"No volume is diffusion-weighted: every b-value is at most {scheme.b0_threshold:g} "
+            "s/mm²."
+        )
     several_shells = bool(weighted.max() >= DISTINCT_SHELLS * weighted.min())
     model = _as_given(FAMILIES[model_label(settings)](several_shells, settings.selection), settings)
     if model.assumed:
@@ -45,8 +48,8 @@ def choose_model(scheme: Scheme, settings: FitSettings) -> Model:
             for name in model.assumed
         )
         log.warning(
-            "One shell cannot determine all parameters of the %s model: its isotropic water is one ball, and %s. "
-            "The fractions and each fascicle's other values rest on that, so "
+            "One shell cannot determine all parameters of the %s model: its isotropic water is "
+            "one ball, and %s. The fractions and each fascicle's other values rest on that, so "
             "report them only from two shells or more.",
             model.family,
             fixed,
@@ -56,23 +59,28 @@ def choose_model(scheme: Scheme, settings: FitSettings) -> Model:
     free = [name for name, scalar in model.shared.items() if not scalar.is_fixed]
     if several_shells or not free:
         log.warning(
-            "There is no b0 volume: S0 is extrapolated, and the share of fluid cannot be estimated. Add one if you can."
+            "There is no b0 volume: S0 is extrapolated, and the share of fluid cannot be "
+            "estimated. Add one if you can."
         )
         return model
     log.warning(
-        "With one shell and no b0 volume the diffusivity cannot be estimated. It was left out of the fit and fixed "
-        "at %g mm²/s. Directions hold, but S0 and the fractions rest on that value: do not report them.",
+        "With one shell and no b0 volume the diffusivity cannot be estimated. It was left out of "
+        "the fit and fixed at %g mm²/s. Directions hold, but S0 and the fractions rest on that "
+        "value: do not report them.",
         ASSUMED_DIFFUSIVITY / 1000,
     )
     return model.bounded(free[0], ASSUMED_DIFFUSIVITY, ASSUMED_DIFFUSIVITY)
 
 
 def _as_given(model: Model, settings: FitSettings) -> Model:
-    known = [name for name, scalar in model.scalars.items() if scalar.is_diffusivity] + list(model.constants)
+    known = [name for name, scalar in model.scalars.items() if scalar.is_diffusivity] + list(
+        model.constants
+    )
     for name, (lower, upper) in settings.diffusivity_bounds.items():
         if name not in known:
             raise UsageError(
-                f"For this scheme the {model.family} model has no diffusivity {name!r}. It has: {', '.join(known)}."
+                f"For this scheme the {model.family} model has no diffusivity {name!r}. It has: "
+                f"{', '.join(known)}."
             )
         model = model.bounded(name, 1000 * lower, 1000 * upper)
     return model
@@ -85,15 +93,16 @@ def largest_candidate(model: Model, scheme: Scheme, wanted: int) -> int:
     fitting = [
         count
         for count in range(1, wanted + 1)
-        if len(scheme) - (model.freedom(count) + 1) - 1 > 0 and per_fascicle * count + 1 < directions
+        if len(scheme) - (model.freedom(count) + 1) - 1 > 0
+        and per_fascicle * count + 1 < directions
     ]
     summary = f"{describe(scheme)}; {directions} distinct weighted measurements"
     if not fitting:
         raise DataError(f"The scheme ({summary}) is too small to fit even one fascicle.")
     if fitting[-1] < wanted:
         log.warning(
-            "The scheme (%s) can resolve at most %d fascicle(s). Larger candidates were left out and have "
-            "weight 0, so do not read their absence as a finding.",
+            "The scheme (%s) can resolve at most %d fascicle(s). Larger candidates were left out "
+            "and have weight 0, so do not read their absence as a finding.",
             summary,
             fitting[-1],
         )

@@ -12,7 +12,8 @@ from bids_mcm.core.mixture import Array, Mixture, Term, take_rows
 class Scalar:
     """An estimated number. Diffusivities are in µm²/ms here and in mm²/s in results.
 
-    The default selection holds each fascicle's own scalar within about `prior_spread` of the scan's typical one.
+    The default selection holds each fascicle's own scalar within about `prior_spread` of the scan's
+    typical one.
     """
 
     lower: float
@@ -34,7 +35,8 @@ class Scalar:
 class Candidate:
     """One model's parameters for many voxels. Amplitudes are in units of each voxel's scale.
 
-    The arrays are usually in Fortran order: with the voxels innermost, NumPy's loops are long, and twice as fast.
+    The arrays are usually in Fortran order: with the voxels innermost, NumPy's loops are long, and
+    twice as fast.
     """
 
     isotropic: Array  # (voxels, isotropic compartments)
@@ -52,8 +54,13 @@ class Candidate:
         return np.asarray(sum(self.isotropic.T) + sum(self.amplitudes.T))
 
     def take(self, rows: Array) -> "Candidate":
-        shared, own = ({name: values[rows] for name, values in each.items()} for each in (self.shared, self.own))
-        isotropic, amplitudes, axes = (take_rows(each, rows) for each in (self.isotropic, self.amplitudes, self.axes))
+        shared, own = (
+            {name: values[rows] for name, values in each.items()}
+            for each in (self.shared, self.own)
+        )
+        isotropic, amplitudes, axes = (
+            take_rows(each, rows) for each in (self.isotropic, self.amplitudes, self.axes)
+        )
         return Candidate(isotropic, amplitudes, axes, shared, own)
 
 
@@ -61,7 +68,8 @@ class Candidate:
 class Model:
     """Isotropic compartments and any number of like fascicles.
 
-    `shared` scalars are one per voxel, `own` scalars one per fascicle, and `constants` are fixed diffusivities.
+    `shared` scalars are one per voxel, `own` scalars one per fascicle, and `constants` are fixed
+    diffusivities.
     """
 
     family: str
@@ -76,13 +84,16 @@ class Model:
     least_tolerance: float = 0.002  # for misfit
     fewest: int = 0  # fascicles in a candidate
     averaging_criterion: str = "aicc"
-    assumed: tuple[str, ...] = ()  # scalars that are fixed because the scheme does not identify them
+    # Scalars that are fixed because the scheme does not identify them.
+    assumed: tuple[str, ...] = ()
 
     @property
     def description(self) -> str:
         water = [name for name in self.isotropic if name != "ball"]
-        return self.family + f" with {' and '.join(filter(None, (', '.join(water[:-1]), *water[-1:])))} water" * bool(
-            water
+        return (
+            self.family
+            + f" with {' and '.join(filter(None, (', '.join(water[:-1]), *water[-1:])))} water"
+            * bool(water)
         )
 
     @property
@@ -91,7 +102,10 @@ class Model:
 
     def mixture(self, count: int) -> Mixture:
         def resolved(names: tuple[str | float, ...], j: int) -> tuple[str | float, ...]:
-            return tuple(f"{name}:{j}" if name in self.own else self.constants.get(str(name), name) for name in names)
+            return tuple(
+                f"{name}:{j}" if name in self.own else self.constants.get(str(name), name)
+                for name in names
+            )
 
         terms = [Term(term.kernel, resolved(term.scalars, 0)) for term in self.isotropic.values()]
         terms += [Term(self.fascicle, resolved(self.fascicle_scalars, j), j) for j in range(count)]
@@ -101,7 +115,9 @@ class Model:
         return Mixture(tuple(terms), bounds, self.magnitude, self.projected)
 
     def freedom(self, count: int, held: Collection[str] = ()) -> int:
-        """How many numbers a fit with `count` fascicles estimates, S0 included and σ and `held` scalars not."""
+        """How many numbers a fit with `count` fascicles estimates, S0 included and σ and `held`
+        scalars not.
+        """
         mixture = self.mixture(count)
         bounds = mixture.bounds.items()
         return mixture.freedom - sum(
@@ -109,10 +125,15 @@ class Model:
         )
 
     def bounded(self, name: str, lower: float, upper: float) -> "Model":
-        """The same model with other bounds on a scalar. Equal bounds fix it, and unequal ones free a constant."""
+        """The same model with other bounds on a scalar.
+
+        Equal bounds fix it, and unequal ones free a constant.
+        """
         if name in self.constants and lower == upper:
             return replace(self, constants={**self.constants, name: lower})
-        old = self.scalars.get(name) or Scalar(lower, upper, (lower + upper) / 2, prior_spread=(upper - lower) / 8)
+        old = self.scalars.get(name) or Scalar(
+            lower, upper, (lower + upper) / 2, prior_spread=(upper - lower) / 8
+        )
         start = old.start if lower <= old.start <= upper else (lower + upper) / 2
         scalar = {name: replace(old, lower=lower, upper=upper, start=start)}
         is_own = name in self.fascicle_scalars and name not in self.shared
@@ -132,7 +153,11 @@ class Model:
         """A scalar for each voxel and fascicle, whether it is their own, shared or constant."""
         if name in self.own:
             return candidate.own[name]
-        value = candidate.shared[name][:, None] if name in self.shared else np.float32(self.constants[name])
+        value = (
+            candidate.shared[name][:, None]
+            if name in self.shared
+            else np.float32(self.constants[name])
+        )
         return np.broadcast_to(value, candidate.amplitudes.shape)
 
     def for_averaging(self, candidate: Candidate) -> Candidate:
@@ -154,7 +179,10 @@ class Model:
             maps["vf"],
             maps["directions"],
             {name: maps[name] / scalar.to_result for name, scalar in self.shared.items()},
-            {name: np.maximum(maps[name] / scalar.to_result, scalar.lower) for name, scalar in self.own.items()},
+            {
+                name: np.maximum(maps[name] / scalar.to_result, scalar.lower)
+                for name, scalar in self.own.items()
+            },
         )
 
     def to_maps(self, answer: Candidate) -> dict[str, Array]:
@@ -171,7 +199,9 @@ class Model:
 
     def unpack(self, solutions: Array, count: int) -> Candidate:
         sizes = [len(self.isotropic), count, len(self.shared)] + [count] * len(self.own)
-        isotropic, amplitudes, shared, *own, axes = np.split(np.asfortranarray(solutions), np.cumsum(sizes), axis=1)
+        isotropic, amplitudes, shared, *own, axes = np.split(
+            np.asfortranarray(solutions), np.cumsum(sizes), axis=1
+        )
         return Candidate(
             isotropic,
             amplitudes,

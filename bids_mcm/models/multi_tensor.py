@@ -1,4 +1,6 @@
-"""Multi-tensor (Commowick et al. 2016): isotropic water and full tensors, fitted by variable projection."""
+"""Multi-tensor (Commowick et al. 2016): isotropic water and full tensors, fitted by variable
+projection.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -27,11 +29,13 @@ _LOGARITHM = [f"log{k}" for k in range(6)]
 
 def multi_tensor(several_shells: bool, selection: str) -> Model:
     model = with_identified_water(
-        TensorModel("multi-tensor", tensor, tuple(SCALARS), own=SCALARS, projected=True), several_shells
+        TensorModel("multi-tensor", tensor, tuple(SCALARS), own=SCALARS, projected=True),
+        several_shells,
     )
     if not several_shells:  # a tensor's size cannot be separated from its fraction
         return model.unidentified("axial")
-    # A flat tensor absorbs a fan in the first pass, which hides the misfit that the priors then bring out.
+    # A flat tensor absorbs a fan in the first pass, which hides the misfit that the priors then
+    # bring out.
     return replace(model, least_tolerance=0.005)
 
 
@@ -40,10 +44,15 @@ class TensorModel(Model):
 
     def for_averaging(self, candidate: Candidate) -> Candidate:
         logarithm = _apply(lambda values: np.log(np.maximum(values, 1e-6)), tensors(candidate))
-        return replace(candidate, own=dict(zip(_LOGARITHM, np.moveaxis(logarithm, -1, 0), strict=True)))
+        return replace(
+            candidate, own=dict(zip(_LOGARITHM, np.moveaxis(logarithm, -1, 0), strict=True))
+        )
 
     def from_averaging(self, candidate: Candidate) -> Candidate:
-        return _from_tensors(candidate, _apply(np.exp, np.stack([candidate.own[name] for name in _LOGARITHM], axis=-1)))
+        return _from_tensors(
+            candidate,
+            _apply(np.exp, np.stack([candidate.own[name] for name in _LOGARITHM], axis=-1)),
+        )
 
     @property
     def map_names(self) -> tuple[str, ...]:
@@ -64,7 +73,9 @@ class TensorModel(Model):
     def from_maps(self, maps: Mapping[str, Array]) -> Candidate:
         whole = 1000 * maps["tensor"].reshape(*maps["vf"].shape, 6)[..., MAP_ORDER]
         shared = {name: 1000 * maps[name] for name in self.shared}
-        return _from_tensors(Candidate(maps["isotropic"], maps["vf"], maps["directions"], shared, {}), whole)
+        return _from_tensors(
+            Candidate(maps["isotropic"], maps["vf"], maps["directions"], shared, {}), whole
+        )
 
 
 def tensors(candidate: Candidate) -> Array:
@@ -72,12 +83,16 @@ def tensors(candidate: Candidate) -> Array:
     axial, radial, c, s = (candidate.own[name][..., None] for name in SCALARS)
     u, v = frame(candidate.axes)
     mixed = outer(u + v) - outer(u) - outer(v)
-    return axial * outer(candidate.axes) + radial * ((1 + c) * outer(u) + (1 - c) * outer(v) + s * mixed)
+    return axial * outer(candidate.axes) + radial * (
+        (1 + c) * outer(u) + (1 - c) * outer(v) + s * mixed
+    )
 
 
 def _apply(function: Callable[[Array], Array], matrices: Array) -> Array:
     values, vectors = eigen(matrices)
-    return np.asarray(sum(function(values[..., k, None]) * outer(vectors[..., k, :]) for k in range(3)))
+    return np.asarray(
+        sum(function(values[..., k, None]) * outer(vectors[..., k, :]) for k in range(3))
+    )
 
 
 def _from_tensors(candidate: Candidate, matrices: Array) -> Candidate:
@@ -86,5 +101,10 @@ def _from_tensors(candidate: Candidate, matrices: Array) -> Candidate:
     cosine, sine = (sum(np.moveaxis(each * vectors[..., 1, :], -1, 0)) for each in frame(axes))
     radial = np.maximum((values[..., 1] + values[..., 2]) / 2, 1e-9)
     flatness = (values[..., 1] - values[..., 2]) / (2 * radial)
-    own = values[..., 0], radial, flatness * (cosine * cosine - sine * sine), flatness * 2 * cosine * sine
+    own = (
+        values[..., 0],
+        radial,
+        flatness * (cosine * cosine - sine * sine),
+        flatness * 2 * cosine * sine,
+    )
     return replace(candidate, axes=axes, own=dict(zip(SCALARS, own, strict=True)))

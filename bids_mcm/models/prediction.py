@@ -8,7 +8,9 @@ from bids_mcm.models.model import Model
 from bids_mcm.scheme import Scheme, wave_vectors
 
 
-def predict(model: Model, maps: Maps, scheme: Scheme, rows: slice | Array, warps: Array | None = None) -> Array:
+def predict(
+    model: Model, maps: Maps, scheme: Scheme, rows: slice | Array, warps: Array | None = None
+) -> Array:
     """The noise-free signal of some voxels' final fascicles and isotropic compartments."""
     answer = model.from_maps({name: take_rows(values, rows) for name, values in maps.items()})
     signal = model.mixture(answer.count).predict(wave_vectors(scheme), model.pack(answer), warps)

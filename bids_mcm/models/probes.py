@@ -14,12 +14,20 @@ APART = 0.8  # two axes with a lower cosine lie apart
 
 
 def best_probes(residuals: Array, responses: Array) -> tuple[Array, Array, Array]:
-    """For each voxel: the largest residuals·response, that probe's axis, and the best axis that lies apart from it.
+    """For each voxel: the largest residuals·response, that probe's axis, and the best axis that
+    lies apart from it.
 
     `responses` has a row for each probe axis.
     """
     match, axes = np.empty(len(residuals), np.float32), np.empty((2, len(residuals), 3), np.float32)
-    _best_probes(floats(residuals), floats(responses), PROBE_AXES, aligned_rows(residuals.shape[1]), match, axes)
+    _best_probes(
+        floats(residuals),
+        floats(responses),
+        PROBE_AXES,
+        aligned_rows(residuals.shape[1]),
+        match,
+        axes,
+    )
     return match, axes[0], axes[1]
 
 
@@ -30,13 +38,22 @@ def _best(matches: Rows, axes: Array, avoided: Vector) -> tuple[Lanes, Vector]:
         axis = splat(axes[k, 0]), splat(axes[k, 1]), splat(axes[k, 2])
         wins = (matches[k] > top) & (abs(dot(axis, avoided)) < APART)
         top = where(wins, matches[k], top)
-        best = where(wins, axis[0], best[0]), where(wins, axis[1], best[1]), where(wins, axis[2], best[2])
+        best = (
+            where(wins, axis[0], best[0]),
+            where(wins, axis[1], best[1]),
+            where(wins, axis[2], best[2]),
+        )
     return top, best
 
 
 @kernel
 def _best_probes(
-    residuals: Floats2, responses: Floats2, axes: Floats2, scratch: Floats1, match: Floats1, found: Floats3
+    residuals: Floats2,
+    responses: Floats2,
+    axes: Floats2,
+    scratch: Floats1,
+    match: Floats1,
+    found: Floats3,
 ) -> None:
     own, matches, results = as_rows(scratch), stack_rows(_PROBES), stack_rows(7)
     for first in range(0, len(residuals), WIDTH):
@@ -44,7 +61,8 @@ def _best_probes(
         for lane in range(lanes):
             for i in range(residuals.shape[1]):
                 own[i, lane] = residuals[first + lane, i]
-        for k in range(0, _PROBES, 2):  # two at once, as each sum must wait for its own last addition
+        # Two at once, as each sum must wait for its own last addition.
+        for k in range(0, _PROBES, 2):
             even = odd = splat(0.0)
             for i in range(residuals.shape[1]):
                 even += own[i] * responses[k, i]

@@ -1,6 +1,8 @@
-"""Diffusion inside an impermeable cylinder or sphere, in the Gaussian phase approximation for pulsed gradients.
+"""Diffusion inside an impermeable cylinder or sphere, in the Gaussian phase approximation for
+pulsed gradients.
 
-Points carry δ and Δ in ms as further columns. Kernels are quickest if points with equal timings are adjacent.
+Points carry δ and Δ in ms as further columns. Kernels are quickest if points with equal timings are
+adjacent.
 """
 
 import math
@@ -18,11 +20,15 @@ _COUNT = 24
 
 
 def _roots() -> Array:
-    """The zeros of the slopes of J₁ and of j₁, by Newton's method. Importing SciPy's solvers would slow every start."""
+    """The zeros of the slopes of J₁ and of j₁, by Newton's method.
+
+    Importing SciPy's solvers would slow every start.
+    """
     angles = (np.arange(256) + 0.5) * np.pi / 256
     cylinder, sphere = (np.arange(_COUNT) + 0.7) * np.pi, (np.arange(_COUNT) + 0.85) * np.pi
     for _ in range(8):
-        phase = angles - cylinder[:, None] * np.sin(angles)  # J₁(x) is the mean of cos(t - x·sin t) over 0..π
+        # J₁(x) is the mean of cos(t - x·sin t) over 0..π.
+        phase = angles - cylinder[:, None] * np.sin(angles)
         cylinder += (np.sin(phase) @ np.sin(angles)) / (np.cos(phase) @ np.square(np.sin(angles)))
         sphere -= ((sphere**2 - 2) * np.tan(sphere) + 2 * sphere) / sphere**2
     return np.array([cylinder, sphere])
@@ -35,17 +41,20 @@ _ROOTS = _roots()
 def new_timing(points: Points, i: int) -> bool:
     table = points.table
     return (
-        i == 0 or table[i, SMALL_DELTA] != table[i - 1, SMALL_DELTA] or table[i, BIG_DELTA] != table[i - 1, BIG_DELTA]
+        i == 0
+        or table[i, SMALL_DELTA] != table[i - 1, SMALL_DELTA]
+        or table[i, BIG_DELTA] != table[i - 1, BIG_DELTA]
     )
 
 
 @helper
 def apparent_diffusivity(shape: int, values: Rows, points: Points, i: int, out: Rows) -> None:
-    """D such that the signal across the walls is exp(-bD), and its slopes by d and R, which `values` holds.
+    """D such that the signal across the walls is exp(-bD), and its slopes by d and R, which
+    `values` holds.
 
-    D = 2d/(δ²(Δ - δ/3)) · Σ f(a)/(a³(β² - n)) over the roots β, with a = dβ²/R², n = 1 for a cylinder
-    (van Gelderen et al. 1994) and 2 for a sphere (Murday and Cotts 1968), and
-    f = 2aδ - 2 + 2e^(-aδ) + 2e^(-aΔ) - e^(-a(Δ-δ)) - e^(-a(Δ+δ)). That cancels too far for float32.
+    D = 2d/(δ²(Δ - δ/3)) · Σ f(a)/(a³(β² - n)) over the roots β, with a = dβ²/R², n = 1 for a
+    cylinder (van Gelderen et al. 1994) and 2 for a sphere (Murday and Cotts 1968), and f = 2aδ - 2
+    + 2e^(-aδ) + 2e^(-aΔ) - e^(-a(Δ-δ)) - e^(-a(Δ+δ)). That cancels too far for float32.
     """
     small, big = np.float64(points.table[i, SMALL_DELTA]), np.float64(points.table[i, BIG_DELTA])
     for lane in range(WIDTH):
@@ -62,4 +71,8 @@ def apparent_diffusivity(shape: int, values: Rows, points: Points, i: int, out: 
             weight = 2.0 / (small * small * (big - small / 3) * a**3 * (square - 1 - shape))
             total += weight * f
             slope += weight * (a * by_a - 3.0 * f)
-        out[0, lane], out[1, lane], out[2, lane] = d * total, total + slope, -2.0 * d * slope / radius
+        out[0, lane], out[1, lane], out[2, lane] = (
+            d * total,
+            total + slope,
+            -2.0 * d * slope / radius,
+        )

@@ -1,4 +1,6 @@
-"""Starting points for a candidate, from the tensor, the next smaller candidate and its residuals."""
+"""Starting points for a candidate, from the tensor, the next smaller candidate and its
+residuals.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -52,7 +54,10 @@ def spread(model: Model, tensors: Tensors, axes: Array, total: float) -> Candida
         shared["isodiffusivity"] = tensors.mean_diffusivity
     isotropic = np.zeros((voxels, len(model.isotropic)), np.float32)
     isotropic[:, 0] = 1 - total
-    own = {name: np.full((voxels, count), scalar.start, np.float32) for name, scalar in model.own.items()}
+    own = {
+        name: np.full((voxels, count), scalar.start, np.float32)
+        for name, scalar in model.own.items()
+    }
     amplitudes = np.full((voxels, count), total / max(count, 1), np.float32)
     return Candidate(isotropic, amplitudes, axes * np.copysign(1, axes[..., 2:]), shared, own)
 
@@ -77,7 +82,9 @@ def runner_up(clues: Clues) -> Candidate:
 
 def tensor_frame(*weights: tuple[float, float, float], total: float) -> Start:
     """Fascicles along fixed combinations of the tensor's eigenvectors."""
-    unit = np.array(weights, np.float32) / np.linalg.norm(weights, axis=1, keepdims=True).astype(np.float32)
+    unit = np.array(weights, np.float32) / np.linalg.norm(weights, axis=1, keepdims=True).astype(
+        np.float32
+    )
 
     def start(clues: Clues) -> Candidate:
         axes = multiply(clues.tensors.vectors.reshape(-1, 9), np.kron(unit.T, np.eye(3)))
@@ -86,7 +93,8 @@ def tensor_frame(*weights: tuple[float, float, float], total: float) -> Start:
     return start
 
 
-# The dense starts (total near 1) find the second basin of ball-and-stick: little ball and a high diffusivity.
+# The dense starts (total near 1) find the second basin of ball-and-stick: little ball and a high
+# diffusivity.
 STARTS: dict[int, tuple[Start, ...]] = {
     1: (grown,),
     2: (

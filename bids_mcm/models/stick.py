@@ -10,7 +10,11 @@ def stick(values: Values, points: Points, out: Output) -> None:
     """exp(-b·d·(g·μ)²) = exp(-d·(q·μ)²), with q = √b·g (Stamm et al. 2014, equation 5)."""
     amplitude, diffusivity, axis = values[0], values[1], vector_at(values + 2)
     u, v = tangents(axis)
-    u, v, rate = scaled(u, 2.0 * diffusivity), scaled(v, 2.0 * diffusivity), diffusivity * (-1 / LN2)
+    u, v, rate = (
+        scaled(u, 2.0 * diffusivity),
+        scaled(v, 2.0 * diffusivity),
+        diffusivity * (-1 / LN2),
+    )
     for i in range(len(points.table)):
         q, _ = point(points, i)
         along = dot(q, axis)

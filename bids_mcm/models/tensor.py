@@ -1,8 +1,9 @@
 """Gaussian diffusion with a full tensor.
 
-D = λ·μμᵀ + r·[(1 + c)·uuᵀ + (1 - c)·vvᵀ + s·(uvᵀ + vuᵀ)], where u and v are x and y carried along by
-the shortest turn from z to μ. Simple bounds on λ, r, c and s keep it positive definite, and nothing is
-singular where two eigenvalues meet. The frame's one pole is at μ = -z, so fits start with z ≥ 0.
+D = λ·μμᵀ + r·[(1 + c)·uuᵀ + (1 - c)·vvᵀ + s·(uvᵀ + vuᵀ)], where u and v are x and y carried along
+by the shortest turn from z to μ. Simple bounds on λ, r, c and s keep it positive definite, and
+nothing is singular where two eigenvalues meet. The frame's one pole is at μ = -z, so fits start
+with z ≥ 0.
 """
 
 import numpy as np
@@ -34,7 +35,11 @@ def tensor(values: Values, points: Points, out: Output) -> None:
         across = p * mp + r * mr
         signal = exp(-axial * a * a - radial * across)
         common = -amplitude * signal
-        turning = a * (axial * p - radial * mp), a * (axial * r - radial * mr), radial * (mp * r - mr * p)
+        turning = (
+            a * (axial * p - radial * mp),
+            a * (axial * r - radial * mr),
+            radial * (mp * r - mr * p),
+        )
         emit_signal(out, i, amplitude, signal)
         emit_slope(out, i, 1, common * a * a)
         emit_slope(out, i, 2, common * across)
@@ -48,4 +53,6 @@ def frame(axes: Array) -> tuple[Array, Array]:
     """u and v, as the kernel has them."""
     x, y, z = np.moveaxis(axes, -1, 0)
     k = 1 / np.maximum(1 + z, _POLE)
-    return np.stack([1 - k * x * x, -k * x * y, -x], axis=-1), np.stack([-k * x * y, 1 - k * y * y, -y], axis=-1)
+    return np.stack([1 - k * x * x, -k * x * y, -x], axis=-1), np.stack(
+        [-k * x * y, 1 - k * y * y, -y], axis=-1
+    )

@@ -35,7 +35,8 @@ def tensor_design(points: Array) -> Array:
 def fit_tensors(points: Array, signal: Array, warps: Array | None = None) -> Tensors:
     """ln S = ln S0 - qᵀDq by least squares, for signals that are scaled to about 1 at b = 0.
 
-    If a voxel's true q is its matrix W in `warps` times the nominal one, the fit gives WᵀDW, which is then undone.
+    If a voxel's true q is its matrix W in `warps` times the nominal one, the fit gives WᵀDW, which
+    is then undone.
     """
     inverse = np.linalg.pinv(tensor_design(points), rcond=1e-4)
     tensors = multiply(np.log(np.maximum(signal, SIGNAL_FLOOR)), inverse[:6].T)

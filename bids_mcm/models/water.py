@@ -13,11 +13,21 @@ ANY_WATER = Scalar(lower=0.02, upper=4.0, start=1.0)
 
 def with_water(model: Model, *names: str) -> Model:
     isotropic = {**model.isotropic, **{name: Term(ball, (name,)) for name in names}}
-    return replace(model, isotropic=isotropic, constants={**model.constants, **{name: FIXED[name] for name in names}})
+    return replace(
+        model,
+        isotropic=isotropic,
+        constants={**model.constants, **{name: FIXED[name] for name in names}},
+    )
 
 
 def with_identified_water(model: Model, several_shells: bool) -> Model:
-    """One shell shows only how far isotropic water has decayed there, which one ball can express."""
+    """One shell shows only how far isotropic water has decayed there, which one ball
+    can express.
+    """
     if several_shells:
         return with_water(model, "restricted", "free", "stationary")
-    return replace(model, isotropic={"ball": Term(ball, ("isodiffusivity",))}, shared={"isodiffusivity": ANY_WATER})
+    return replace(
+        model,
+        isotropic={"ball": Term(ball, ("isodiffusivity",))},
+        shared={"isodiffusivity": ANY_WATER},
+    )

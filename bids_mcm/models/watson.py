@@ -1,4 +1,6 @@
-"""NODDI's fascicle (Zhang et al. 2012): Watson-dispersed sticks, and the hindered space around them."""
+"""NODDI's fascicle (Zhang et al. 2012): Watson-dispersed sticks, and the hindered space around
+them.
+"""
 
 import numpy as np
 
@@ -20,7 +22,13 @@ _MOMENTS, _SERIES = 2 * ORDERS, 3 * ORDERS
 
 
 def watson_model(several_shells: bool, selection: str) -> Model:
-    model = Model("Watson-dispersed sticks", watson, ("axial", *SCALARS), own=SCALARS, constants={"axial": 1.7})
+    model = Model(
+        "Watson-dispersed sticks",
+        watson,
+        ("axial", *SCALARS),
+        own=SCALARS,
+        constants={"axial": 1.7},
+    )
     model = with_identified_water(model, several_shells)
     return model if several_shells else model.unidentified("intra")
 
@@ -62,7 +70,14 @@ def watson(values: Values, points: Points, out: Output) -> None:
             turning = amplitude * length * intra * (by_c - 2.0 * outer * x * density[1] * c)
             emit_signal(out, i, amplitude, intra * sticks + outer)
             emit_slope(out, i, 1, amplitude * b * (intra * by_x - outer * (1.0 - intra * order)))
-            emit_slope(out, i, 2, amplitude * intra * (by_dispersion - (2 / 3) * outer * x * density[ORDERS + 1] * p2))
+            emit_slope(
+                out,
+                i,
+                2,
+                amplitude
+                * intra
+                * (by_dispersion - (2 / 3) * outer * x * density[ORDERS + 1] * p2),
+            )
             emit_slope(out, i, 3, amplitude * (sticks - hindered + outer * x * order))
             emit_slope(out, i, 4, turning * dot(q, u))
             emit_slope(out, i, 5, turning * dot(q, v))
@@ -101,7 +116,10 @@ def _fill_series(x: Lanes, density: Rows, series: Rows) -> None:
 
 @inline
 def _sum_series(series: Rows, c: Lanes, shift: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """The sum at x + shift, and its slopes by the dispersion, x and c. Bonnet's recursion gives Pₗ."""
+    """The sum at x + shift, and its slopes by the dispersion, x and c.
+
+    Bonnet's recursion gives Pₗ.
+    """
     value, by_dispersion, by_x, by_c = series[0], series[1], series[2], splat(0.0)
     even, odd, slope = splat(1.0), c, splat(0.0)
     for k in range(1, ORDERS):

@@ -16,7 +16,9 @@ def zeppelin_at(
     radial: Lanes,
     frame: tuple[Vector, Vector, Vector],
 ) -> tuple[Lanes, Lanes]:
-    """Emit point i's signal and its slopes by the axis; return its slopes by the two diffusivities."""
+    """Emit point i's signal and its slopes by the axis; return its slopes by the two
+    diffusivities.
+    """
     q, b = point(points, i)
     along = dot(q, frame[0])
     across = b - along * along

@@ -1,4 +1,6 @@
-"""Align one volume to a target of its own contrast, by Gauss-Newton on robust squared differences."""
+"""Align one volume to a target of its own contrast, by Gauss-Newton on robust squared
+differences.
+"""
 
 from dataclasses import dataclass
 
@@ -24,10 +26,12 @@ class Target:
 
 
 def align(volume: Array, to_voxels: Array, target: Target, rigid: bool, steps: int) -> Array:
-    """The 4 by 4 matrix C, near the identity, with which volume(`to_voxels` · C · x) matches the target T(x).
+    """The 4 by 4 matrix C, near the identity, with which volume(`to_voxels` · C · x) matches the
+    target T(x).
 
-    It minimises Σ log(1 + (r / (OUTLIER · spread))²) over r = volume - gain · T - offset, by reweighted least
-    squares. The target's gradient stands for the volume's, so the volume's noise cannot attract the match.
+    It minimises Σ log(1 + (r / (OUTLIER · spread))²) over r = volume - gain · T - offset, by
+    reweighted least squares. The target's gradient stands for the volume's, so the volume's noise
+    cannot attract the match.
     """
     basis, change = generators(rigid), np.eye(4)
     rows, unknowns = np.empty((_ROWS, len(target.spread)), np.float32), 2 + len(basis)
@@ -39,7 +43,9 @@ def align(volume: Array, to_voxels: Array, target: Target, rigid: bool, steps: i
         products = (rows @ rows.T).astype(float)
         normal = products[:unknowns, :unknowns]
         # The ridge leaves in place what the images say nothing of.
-        step = np.linalg.solve(normal + np.diag(1e-5 * normal.diagonal() + 1e-12), -products[:unknowns, -1])
+        step = np.linalg.solve(
+            normal + np.diag(1e-5 * normal.diagonal() + 1e-12), -products[:unknowns, -1]
+        )
         gain, offset = gain - step[0].item(), offset - step[1].item()
         change = change @ _cayley(np.tensordot(step[2:], basis, 1))
     return change
@@ -60,12 +66,19 @@ def _weighted_rows(
     shape: Floats1,
     rows: Floats2,
 ) -> None:
-    """Each point's derivatives and residual, times the root of its weight. Out of view it has no weight."""
+    """Each point's derivatives and residual, times the root of its weight.
+
+    Out of view it has no weight.
+    """
     for n in range(len(residuals)):
         x, y, z = points[0, n], points[1, n], points[2, n]
-        root = np.float32(1) / np.sqrt(spread[n] ** 2 + (residuals[n] * np.float32(1 / OUTLIER)) ** 2)
+        root = np.float32(1) / np.sqrt(
+            spread[n] ** 2 + (residuals[n] * np.float32(1 / OUTLIER)) ** 2
+        )
         for axis in range(3):
-            place = matrix[axis, 0] * x + matrix[axis, 1] * y + matrix[axis, 2] * z + matrix[axis, 3]
+            place = (
+                matrix[axis, 0] * x + matrix[axis, 1] * y + matrix[axis, 2] * z + matrix[axis, 3]
+            )
             root *= min(max(min(place + 0.5, shape[axis] - 0.5 - place), 0.0), 1.0)
         gx, gy, gz = root * target[1, n], root * target[2, n], root * target[3, n]
         rows[0, n], rows[1, n] = root * target[0, n], root

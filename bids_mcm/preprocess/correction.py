@@ -1,4 +1,6 @@
-"""From raw volumes to prepared ones: motion, dropouts and denoising, with a single interpolation at the end."""
+"""From raw volumes to prepared ones: motion, dropouts and denoising, with a single interpolation at
+the end.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -21,14 +23,17 @@ from bids_mcm.spatial.interpolation import resample_cubic, sample
 
 # Slices are judged by about this many voxels of the brain.
 JUDGED_VOXELS = 60_000
-# A head is the brain and whatever has this share of the brain's b0. Air begins this many voxels from it.
+# A head is the brain and whatever has this share of the brain's b0. Air begins this many voxels
+# from it.
 HEAD_SIGNAL, AIR_GAP = 0.15, 2
 Flags3 = Annotated[NDArray[np.bool_], types.Array(types.boolean, 3, "C")]
 
 
 @dataclass(frozen=True)
 class Stack:
-    """Upright volumes as they were acquired, and for each the matrix from reference voxels to its own."""
+    """Upright volumes as they were acquired, and for each the matrix from reference voxels to its
+    own.
+    """
 
     volumes: Array
     affine: Array
@@ -40,16 +45,27 @@ class Stack:
         return np.asarray(np.linalg.solve(self.affine, self.motion[index] @ self.affine))
 
     def slices(self, index: int, reference: Array) -> Array:
-        """The slice of a volume in which each of the reference voxels, of shape (3, n), was measured."""
+        """The slice of a volume in which each of the reference voxels, of shape (3, n), was
+        measured.
+        """
         row = self.to_voxels(index)[self.slice_axis]
-        return np.rint(row[:3] @ reference + row[3]).astype(int).clip(0, self.mask.shape[self.slice_axis] - 1)
+        return (
+            np.rint(row[:3] @ reference + row[3])
+            .astype(int)
+            .clip(0, self.mask.shape[self.slice_axis] - 1)
+        )
 
     def sample(self, index: int, reference: Array) -> Array:
         return sample(self.volumes[index], self.to_voxels(index), reference)
 
 
-def mend_dropouts(stack: Stack, scheme: Scheme, groups: Array, runner: Runner | None = None) -> Array:
-    """Find the slices that lost signal, and put their prediction in their place. True by slice and volume."""
+def mend_dropouts(
+    stack: Stack, scheme: Scheme, groups: Array, runner: Runner | None = None
+) -> Array:
+    """Find the slices that lost signal, and put their prediction in their place.
+
+    True by slice and volume.
+    """
     axis, everyone, runner = stack.slice_axis, range(len(scheme)), runner or Runner()
     count, stride = stack.mask.shape[axis], -(-int(stack.mask.sum()) // JUDGED_VOXELS)
     # The brain's rim is left out: what moves there changes far more than a dropout does.
@@ -62,12 +78,16 @@ def mend_dropouts(stack: Stack, scheme: Scheme, groups: Array, runner: Runner | 
         signal = np.stack(runner.each(partial(stack.sample, reference=reference), everyone))
         prediction = leave_one_out(rotated(scheme.bvecs, stack.motion), groups, signal)
         measured, predicted = (
-            np.column_stack([np.bincount(where, row, count) for where, row in zip(slices, values, strict=True)])
+            np.column_stack(
+                [np.bincount(where, row, count) for where, row in zip(slices, values, strict=True)]
+            )
             for values in (signal, prediction @ signal)
         )
         residuals = slice_residuals(measured, predicted, scheme)
         # A slice's worst volume is mended first, as the others may be low only through it.
-        new = find_dropouts(residuals, sizes, scheme) & (residuals < 0.5 * residuals.min(axis=1, keepdims=True))
+        new = find_dropouts(residuals, sizes, scheme) & (
+            residuals < 0.5 * residuals.min(axis=1, keepdims=True)
+        )
         if not new.any():
             break
         dropped |= new
@@ -78,25 +98,40 @@ def mend_dropouts(stack: Stack, scheme: Scheme, groups: Array, runner: Runner | 
 
 def _predict_slice(stack: Stack, place: int, index: int, weights: Array) -> None:
     here = (slice(None),) * stack.slice_axis + (place,)
-    axes = [[place] if axis == stack.slice_axis else range(size) for axis, size in enumerate(stack.mask.shape)]
+    axes = [
+        [place] if axis == stack.slice_axis else range(size)
+        for axis, size in enumerate(stack.mask.shape)
+    ]
     own = np.reshape(np.meshgrid(*axes, indexing="ij"), (3, -1))
     back = np.linalg.inv(stack.to_voxels(index))
     reference = floats(back[:3, :3] @ own + back[:3, 3:])
-    values = sum(weights[other] * stack.sample(other, reference) for other in np.flatnonzero(weights).tolist())
+    values = sum(
+        weights[other] * stack.sample(other, reference)
+        for other in np.flatnonzero(weights).tolist()
+    )
     stack.volumes[index][here] = np.maximum(values, 0).reshape(stack.volumes[index][here].shape)
 
 
 def realign(
-    stack: Stack, dropped: Array, runner: Runner, hertz: Array | None = None, rates: Array | None = None
+    stack: Stack,
+    dropped: Array,
+    runner: Runner,
+    hertz: Array | None = None,
+    rates: Array | None = None,
 ) -> Array:
-    """Resample the volumes in place: the head by cubic splines, and the air from its nearest voxels.
+    """Resample the volumes in place: the head by cubic splines, and the air from its nearest
+    voxels.
 
-    A field in `hertz` is undone too, given each volume's `rates`. Returns which samples were not measured, with the
-    shape (all voxels, volumes).
+    A field in `hertz` is undone too, given each volume's `rates`. Returns which samples were not
+    measured, with the shape (all voxels, volumes).
     """
     brightest = stack.volumes.max(axis=0)
     head = stack.mask | (brightest > HEAD_SIGNAL * np.median(brightest[stack.mask]))
-    reach = np.zeros(3) if hertz is None or rates is None else np.abs(rates).max(axis=0) * np.abs(hertz).max()
+    reach = (
+        np.zeros(3)
+        if hertz is None or rates is None
+        else np.abs(rates).max(axis=0) * np.abs(hertz).max()
+    )
     head = ndimage.maximum_filter(head, 2 * (AIR_GAP + reach.astype(int)) + 1)
     missing = np.zeros(stack.volumes.shape, bool)
 
@@ -107,21 +142,30 @@ def realign(
             stack.volumes[index] = moved * brightening(hertz, rates[index])
         elif not np.allclose(matrix, np.eye(4), atol=1e-6):
             stack.volumes[index] = resample_cubic(stack.volumes[index], matrix, head)
-        _mark_unmeasured(floats(matrix), stack.slice_axis, floats(dropped[:, index]), missing[index])
+        _mark_unmeasured(
+            floats(matrix), stack.slice_axis, floats(dropped[:, index]), missing[index]
+        )
 
     with runner.progress("Resampling", len(missing)) as advance:
-        for batch in np.array_split(np.arange(len(missing)), -(-len(missing) // (8 * runner.threads))):
+        for batch in np.array_split(
+            np.arange(len(missing)), -(-len(missing) // (8 * runner.threads))
+        ):
             advance(len(runner.each(move, batch)))
     return missing.reshape(len(missing), -1).T
 
 
 @kernel
 def _mark_unmeasured(matrix: Floats2, slice_axis: int, dropped: Floats1, missing: Flags3) -> None:
-    """Set the voxels whose nearest voxel in the acquired volume is out of view, or in a slice that is `dropped`."""
+    """Set the voxels whose nearest voxel in the acquired volume is out of view, or in a slice that
+    is `dropped`.
+    """
     for i in range(missing.shape[0]):
         for j in range(missing.shape[1]):
             for axis in range(3):
-                start, size = matrix[axis, 0] * i + matrix[axis, 1] * j + matrix[axis, 3] + 0.5, missing.shape[axis]
+                start, size = (
+                    matrix[axis, 0] * i + matrix[axis, 1] * j + matrix[axis, 3] + 0.5,
+                    missing.shape[axis],
+                )
                 for k in range(missing.shape[2]):
                     place = start + matrix[axis, 2] * k
                     if not 0 <= place < size or (axis == slice_axis and dropped[int(place)]):

@@ -13,11 +13,15 @@ PATCH_STEP = 2
 
 
 def denoise_mppca(volumes: Array, mask: Array, runner: Runner) -> Array:
-    """Marchenko-Pastur PCA (Veraart et al. 2016). A voxel of the mask gets the mean of the patches that hold it."""
+    """Marchenko-Pastur PCA (Veraart et al. 2016).
+
+    A voxel of the mask gets the mean of the patches that hold it.
+    """
     widths = (2 * _patch_radius(np.array(mask.shape), len(volumes)) + 1).tolist()
     total, count = np.zeros(volumes.shape, np.float32), np.zeros(mask.shape, np.float32)
     slabs = [slice(first, first + widths[0]) for first in _starts(mask.shape[0], widths[0])]
-    # Slabs this far apart share no voxel, so threads can add to `total` at once, and always in the same order.
+    # Slabs this far apart share no voxel, so threads can add to `total` at once, and always in the
+    # same order.
     apart = widths[0] // PATCH_STEP + 1
     with runner.progress("Denoising", len(slabs)) as advance:
         for turn in (slabs[first::apart] for first in range(apart)):
@@ -30,14 +34,22 @@ def denoise_mppca(volumes: Array, mask: Array, runner: Runner) -> Array:
     return total
 
 
-def _add_slab(volumes: Array, mask: Array, widths: list[int], total: Array, count: Array, slab: slice) -> None:
-    """Add a slab's patches that touch the mask to `total` and `count`. Each row of patches is one batch."""
+def _add_slab(
+    volumes: Array, mask: Array, widths: list[int], total: Array, count: Array, slab: slice
+) -> None:
+    """Add a slab's patches that touch the mask to `total` and `count`.
+
+    Each row of patches is one batch.
+    """
     _, width, depth = widths
     starts = np.array(_starts(mask.shape[2], depth))
     for row in (slice(first, first + width) for first in _starts(mask.shape[1], width)):
-        touching = starts[sliding_window_view(mask[slab, row].any(axis=(0, 1)), depth)[starts].any(axis=1)]
+        touching = starts[
+            sliding_window_view(mask[slab, row].any(axis=(0, 1)), depth)[starts].any(axis=1)
+        ]
         if len(touching):
-            block = np.ascontiguousarray(volumes[:, slab, row].T)  # the volumes come last, the row's length first
+            # The volumes come last, the row's length first.
+            block = np.ascontiguousarray(volumes[:, slab, row].T)
             layers = touching[:, None] + np.arange(depth)
             clean = denoise_patches(block[layers].reshape(len(layers), -1, len(volumes)))
             clean, sums = clean.reshape(*layers.shape, *block.shape[1:]), np.zeros_like(block)
@@ -48,7 +60,9 @@ def _add_slab(volumes: Array, mask: Array, widths: list[int], total: Array, coun
 
 
 def denoise_patches(patches: Array) -> Array:
-    """Patches of shape (patches, voxels, volumes) without their components of noise, by the rule of DIPY's `mppca`."""
+    """Patches of shape (patches, voxels, volumes) without their components of noise, by the rule of
+    DIPY's `mppca`.
+    """
     _, voxels, volumes = patches.shape
     mean = np.full((1, voxels), 1 / voxels, np.float32) @ patches
     centred = patches - mean
@@ -61,7 +75,9 @@ def denoise_patches(patches: Array) -> Array:
 
 
 def _noise_variance(variances: Array, voxels: int) -> Array:
-    """The mean σ² of the largest number n of lowest eigenvalues whose range is within 4 σ² √(n / voxels)."""
+    """The mean σ² of the largest number n of lowest eigenvalues whose range is within 4 σ² √(n /
+    voxels).
+    """
     variances = variances[:, -(voxels - 1) :]  # any others are zero
     number = np.arange(1, variances.shape[1] + 1)
     means = np.cumsum(variances, axis=1, dtype=float) / number
@@ -75,7 +91,9 @@ def _starts(size: int, width: int) -> list[int]:
 
 
 def _patch_radius(shape: Array, volumes: int) -> Array:
-    """The smallest patch of at least 5×5×5 with more voxels than there are volumes, within the image."""
+    """The smallest patch of at least 5×5×5 with more voxels than there are volumes, within the
+    image.
+    """
     fitting = [np.minimum(radius, (shape - 1) // 2) for radius in range(2, 12)]
     return next((radius for radius in fitting if np.prod(2 * radius + 1) > volumes), fitting[-1])
 
@@ -89,4 +107,6 @@ def denoise_nlm(volumes: Array, mask: Array, sigma: Array, runner: Runner) -> Ar
         clean = nlmeans(volume, sigma, mask=mask, block_radius=2, method="classic", num_threads=1)
         return {"volumes": np.where(mask, clean, volume).astype(np.float32)[None]}
 
-    return Runner(runner.threads, 1, runner.progress).over_voxels("Denoising", len(volumes), one, dict)["volumes"]
+    return Runner(runner.threads, 1, runner.progress).over_voxels(
+        "Denoising", len(volumes), one, dict
+    )["volumes"]

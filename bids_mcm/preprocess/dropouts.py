@@ -13,11 +13,18 @@ LEAST_LOSS, LEAST_Z = 0.1, 5.0
 
 def slice_sums(values: Array, slices: Array, count: int) -> Array:
     """Rows added up by their slice: (slices, volumes)."""
-    return np.array([values.compress(slices == index, axis=0).sum(axis=0, dtype=float) for index in range(count)])
+    return np.array(
+        [
+            values.compress(slices == index, axis=0).sum(axis=0, dtype=float)
+            for index in range(count)
+        ]
+    )
 
 
 def slice_residuals(measured: Array, predicted: Array, scheme: Scheme) -> Array:
-    """From slice sums: how far each lies from its prediction, as a share, beside its shell's other volumes."""
+    """From slice sums: how far each lies from its prediction, as a share, beside its shell's other
+    volumes.
+    """
     ratio = measured / np.where(predicted > 0, predicted, np.inf) + (predicted <= 0)
     shell = shell_index(scheme)
     for volumes in (shell == index for index in np.unique(shell)):
@@ -28,11 +35,18 @@ def slice_residuals(measured: Array, predicted: Array, scheme: Scheme) -> Array:
 def find_dropouts(residuals: Array, sizes: Array, scheme: Scheme) -> Array:
     """True by slice and volume. Slices with few voxels are too noisy to judge."""
     spread = robust_spread(residuals[:, ~scheme.is_b0], axis=1)[:, None]
-    return (residuals < -np.maximum(LEAST_LOSS, LEAST_Z * spread)) & (sizes >= FEWEST_VOXELS)[:, None] & ~scheme.is_b0
+    return (
+        (residuals < -np.maximum(LEAST_LOSS, LEAST_Z * spread))
+        & (sizes >= FEWEST_VOXELS)[:, None]
+        & ~scheme.is_b0
+    )
 
 
 def list_slices(marked: Array, most: int = 12) -> str:
     """The true cells of (slices, volumes), in words."""
     volumes = np.flatnonzero(marked.any(axis=0))
-    listed = [f"volume {v}, slice {' '.join(map(str, np.flatnonzero(marked[:, v])))}" for v in volumes[:most]]
+    listed = [
+        f"volume {v}, slice {' '.join(map(str, np.flatnonzero(marked[:, v])))}"
+        for v in volumes[:most]
+    ]
     return "; ".join(listed) + f"; and {len(volumes) - most} more volumes" * (len(volumes) > most)

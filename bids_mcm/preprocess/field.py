@@ -1,4 +1,6 @@
-"""The off-resonance field in Hz: from two opposed scans or a measured map, and how it is placed in a run."""
+"""The off-resonance field in Hz: from two opposed scans or a measured map, and how it is placed in
+a run.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -24,7 +26,9 @@ from bids_mcm.spatial.registration import transform
 
 @dataclass(frozen=True)
 class Level:
-    """`voxel` is the size of the grid's voxels as a share of the head's radius, or the scan's own if that is larger."""
+    """`voxel` is the size of the grid's voxels as a share of the head's radius, or the scan's own
+    if that is larger.
+    """
 
     voxel: float
     stiffness: float
@@ -32,13 +36,21 @@ class Level:
     alignments: int = 0
 
 
-LEVELS = (Level(0.16, 0.05, 6), Level(0.09, 0.05, 3, 3), Level(0.05, 0.05, 3, 2), Level(0.025, 0.02, 4))
+LEVELS = (
+    Level(0.16, 0.05, 6),
+    Level(0.09, 0.05, 3, 3),
+    Level(0.05, 0.05, 3, 2),
+    Level(0.025, 0.02, 4),
+)
 POINTS = 30_000
 
 
 @dataclass(frozen=True)
 class Echo:
-    """An upright unweighted image. A field of 1 Hz moves its signal by `rate` voxels along each axis."""
+    """An upright unweighted image.
+
+    A field of 1 Hz moves its signal by `rate` voxels along each axis.
+    """
 
     volume: Array
     affine: Array
@@ -50,12 +62,16 @@ class Echo:
 
     def corrected(self, hertz: Array) -> Array:
         everywhere = np.ones(hertz.shape, bool)
-        return resample_cubic(self.volume, np.eye(4), everywhere, hertz, self.rate) * brightening(hertz, self.rate)
+        return resample_cubic(self.volume, np.eye(4), everywhere, hertz, self.rate) * brightening(
+            hertz, self.rate
+        )
 
 
 @dataclass(frozen=True)
 class Field:
-    """`anatomy` is an undistorted image on the same grid, by which a head that has moved is found again."""
+    """`anatomy` is an undistorted image on the same grid, by which a head that has moved is found
+    again.
+    """
 
     hertz: Array
     anatomy: Array
@@ -63,15 +79,22 @@ class Field:
 
     def moved(self, matrix: Array, shape: tuple[int, ...], affine: Array) -> "Field":
         """On another grid, whose world points `matrix` takes to ours."""
-        to_ours, nodes = np.linalg.solve(self.affine, matrix @ affine), floats(np.indices(shape).reshape(3, -1))
-        hertz, anatomy = (sample(each, to_ours, nodes).reshape(shape) for each in (self.hertz, self.anatomy))
+        to_ours, nodes = (
+            np.linalg.solve(self.affine, matrix @ affine),
+            floats(np.indices(shape).reshape(3, -1)),
+        )
+        hertz, anatomy = (
+            sample(each, to_ours, nodes).reshape(shape) for each in (self.hertz, self.anatomy)
+        )
         return Field(hertz, anatomy, affine)
 
 
 def brightening(hertz: Array, rate: Array) -> Array:
     """The Jacobian: how much of the distorted image each voxel of the true one takes."""
     axis = int(np.abs(rate).argmax())
-    return floats(np.maximum(1 + np.float32(rate[axis]) * np.gradient(hertz, axis=axis), 1 - STEEPEST))
+    return floats(
+        np.maximum(1 + np.float32(rate[axis]) * np.gradient(hertz, axis=axis), 1 - STEEPEST)
+    )
 
 
 def unfolded(hertz: Array, rates: Array) -> Array:
@@ -82,7 +105,9 @@ def unfolded(hertz: Array, rates: Array) -> Array:
 
 
 def head_of(volume: Array) -> Array:
-    return np.asarray(volume > 0.5 * volume[volume > volume.mean()].mean() if np.ptp(volume) else volume > -np.inf)
+    return np.asarray(
+        volume > 0.5 * volume[volume > volume.mean()].mean() if np.ptp(volume) else volume > -np.inf
+    )
 
 
 def agreement(first: Array, second: Array) -> float:
@@ -94,7 +119,9 @@ def agreement(first: Array, second: Array) -> float:
 def likeness(first: Array, second: Array) -> float:
     """The mutual information of two images of any contrast, in and around the head."""
     near = ndimage.maximum_filter(head_of(second), 7)
-    values = [np.sqrt(each[near].clip(0, np.quantile(each[near], 0.99))) for each in (first, second)]
+    values = [
+        np.sqrt(each[near].clip(0, np.quantile(each[near], 0.99))) for each in (first, second)
+    ]
     joint = np.histogram2d(values[0], values[1], 32)[0] / near.sum() + 1e-12
     return float((joint * np.log(joint / np.outer(joint.sum(axis=1), joint.sum(axis=0)))).sum())
 
@@ -107,16 +134,32 @@ class PairFit:
     after: float
 
 
-def fit_pair(first: Echo, second: Echo, runner: Runner, levels: tuple[Level, ...] = LEVELS) -> PairFit:
-    """The field on the first's grid. Motion along the phase axis looks like a constant field, and is taken for one."""
+def fit_pair(
+    first: Echo, second: Echo, runner: Runner, levels: tuple[Level, ...] = LEVELS
+) -> PairFit:
+    """The field on the first's grid.
+
+    Motion along the phase axis looks like a constant field, and is taken for one.
+    """
     order = np.roll(np.arange(3), 1 - first.axis)
     affine, own = first.affine[:, [*order, 3]], floats(first.volume.transpose(order))
     spacing, head = np.linalg.norm(affine[:3, :3], axis=0), head_of(own)
-    radius, centre = (0.75 / np.pi * head.sum() * spacing.prod()) ** (1 / 3), np.argwhere(head).mean(axis=0)
-    rates = np.array([first.rate[first.axis], np.linalg.solve(affine[:3, :3], second.affine[:3, :3] @ second.rate)[1]])
+    radius, centre = (
+        (0.75 / np.pi * head.sum() * spacing.prod()) ** (1 / 3),
+        np.argwhere(head).mean(axis=0),
+    )
+    rates = np.array(
+        [
+            first.rate[first.axis],
+            np.linalg.solve(affine[:3, :3], second.affine[:3, :3] @ second.rate)[1],
+        ]
+    )
     to_mm = np.diag([*spacing, 1.0])  # along the grid's axes, from the head's centre
     to_mm[:3, 3] = -spacing * centre
-    points, motion = floats(transform(to_mm, scattered_points(ndimage.maximum_filter(head, 3), POINTS).T).T), np.eye(4)
+    points, motion = (
+        floats(transform(to_mm, scattered_points(ndimage.maximum_filter(head, 3), POINTS).T).T),
+        np.eye(4),
+    )
 
     def to_second() -> Array:
         return np.asarray(affine @ np.linalg.solve(to_mm, motion @ to_mm) @ np.linalg.inv(affine))
@@ -125,28 +168,43 @@ def fit_pair(first: Echo, second: Echo, runner: Runner, levels: tuple[Level, ...
         to_voxels = np.linalg.solve(second.affine, to_second() @ affine)
         other = resample_cubic(second.volume, to_voxels, np.ones(own.shape, bool)).clip(0)
         # Where only one was scanned, the two must not seem to differ.
-        seen = sample(np.pad(np.ones(second.volume.shape), 1), _from_border(to_voxels), nodes).reshape(own.shape) > 0.4
+        seen = (
+            sample(np.pad(np.ones(second.volume.shape), 1), _from_border(to_voxels), nodes).reshape(
+                own.shape
+            )
+            > 0.4
+        )
         other = np.where(seen, other * own[seen].sum() / max(other[seen].sum(), 1e-30), own)
         return floats(np.stack([own, other]) / np.median(own[head]))
 
     nodes, shifts = floats(np.indices(own.shape).reshape(3, -1)), np.zeros((1, 2, 1), np.float32)
     start = images = both()
     for level in levels:
-        shape = np.maximum(np.rint(own.shape / np.maximum(level.voxel * radius / spacing, 1)), 2).astype(int)
+        shape = np.maximum(
+            np.rint(own.shape / np.maximum(level.voxel * radius / spacing, 1)), 2
+        ).astype(int)
         shifts, coarse = _resized(shifts, shape), np.array(own.shape) / shape
         filters = [_shrinking(size, count) for size, count in zip(own.shape, shape, strict=True)]
         to_coarse = np.diag([*1 / coarse, 1.0])
         to_coarse[:3, 3] = 0.5 / coarse - 0.5
         for remaining in range(level.alignments, -1, -1):
-            lines = Lines(floats(along_axes(images, filters)), floats(rates / np.abs(rates).max()), spacing * coarse)
+            lines = Lines(
+                floats(along_axes(images, filters)),
+                floats(rates / np.abs(rates).max()),
+                spacing * coarse,
+            )
             shifts = improve(lines, shifts, level.stiffness, level.steps, runner)
             if remaining:
-                motion = motion @ _motion_across(lines.corrected(shifts)[0], to_coarse @ np.linalg.inv(to_mm), points)
+                motion = motion @ _motion_across(
+                    lines.corrected(shifts)[0], to_coarse @ np.linalg.inv(to_mm), points
+                )
                 images = both()
     shifts, back = _resized(shifts, np.array(own.shape)), np.argsort(order)
     corrected = Lines(images, floats(rates / np.abs(rates).max()), spacing).corrected(shifts)[0]
     hertz = (shifts[:, 1:] + shifts[:, :-1]) / (2 * np.abs(rates).max())
-    field = Field(floats(hertz.transpose(back)), floats(corrected.mean(axis=0).transpose(back)), first.affine)
+    field = Field(
+        floats(hertz.transpose(back)), floats(corrected.mean(axis=0).transpose(back)), first.affine
+    )
     return PairFit(field, to_second(), agreement(*start), agreement(*corrected))
 
 
@@ -162,17 +220,28 @@ def _shrinking(size: int, count: int) -> Array:
 def _resized(shifts: Array, shape: Array) -> Array:
     """Shifts at the faces of another grid over the same box, in its voxels."""
     (planes, faces, depth), lines = shifts.shape, shifts.shape[1] - 1
-    places = [(np.arange(count) + 0.5) * size / count - 0.5 for size, count in ((planes, shape[0]), (depth, shape[2]))]
+    places = [
+        (np.arange(count) + 0.5) * size / count - 0.5
+        for size, count in ((planes, shape[0]), (depth, shape[2]))
+    ]
     places.insert(1, np.linspace(0, lines, shape[1] + 1))
-    filters = [gaussian_filter(size, 0, at) for size, at in zip((planes, faces, depth), places, strict=True)]
+    filters = [
+        gaussian_filter(size, 0, at)
+        for size, at in zip((planes, faces, depth), places, strict=True)
+    ]
     return floats(along_axes(shifts, filters) * shape[1] / lines)
 
 
 def _motion_across(corrected: Array, to_voxels: Array, points: Array) -> Array:
-    """One step of rigid alignment. The field has taken up all that moved along the lines, so only the rest counts."""
+    """One step of rigid alignment.
+
+    The field has taken up all that moved along the lines, so only the rest counts.
+    """
     values = sample_with_gradient(corrected[0], to_voxels, points)
     values[2] = 0
-    return align(corrected[1], to_voxels, Target(points, values, floats(0.05 * (values[0] + 0.5))), True, 1)
+    return align(
+        corrected[1], to_voxels, Target(points, values, floats(0.05 * (values[0] + 0.5))), True, 1
+    )
 
 
 def find_head(field: Field, scan: Echo) -> Array:
@@ -180,12 +249,18 @@ def find_head(field: Field, scan: Echo) -> Array:
     head = ndimage.maximum_filter(head_of(scan.volume), 3)
     centred = np.eye(4)
     centred[:3, 3] = transform(scan.affine, np.argwhere(head).mean(axis=0))
-    points = floats(transform(np.linalg.solve(centred, scan.affine), scattered_points(head, POINTS).T).T)
+    points = floats(
+        transform(np.linalg.solve(centred, scan.affine), scattered_points(head, POINTS).T).T
+    )
     to_scan, to_field = (np.linalg.solve(each, centred) for each in (scan.affine, field.affine))
     matrix, anatomy = np.eye(4), _smooth(field.anatomy)
     for _ in range(2):
-        here = field.moved(centred @ matrix @ np.linalg.inv(centred), scan.volume.shape, scan.affine)
-        values = sample(_smooth(scan.corrected(unfolded(here.hertz, scan.rate[None]))), to_scan, points)
+        here = field.moved(
+            centred @ matrix @ np.linalg.inv(centred), scan.volume.shape, scan.affine
+        )
+        values = sample(
+            _smooth(scan.corrected(unfolded(here.hertz, scan.rate[None]))), to_scan, points
+        )
         matrix = maximise_information(points, values, anatomy, to_field, matrix, rigid=True)
     return np.asarray(centred @ matrix @ np.linalg.inv(centred))
 
@@ -195,7 +270,10 @@ def _smooth(volume: Array) -> Array:
 
 
 def better_axis(first: Echo, second: Echo, runner: Runner) -> int | None:
-    """Another axis along which the pair agrees far better, at a coarse level. It shows a wrong phase encoding."""
+    """Another axis along which the pair agrees far better, at a coarse level.
+
+    It shows a wrong phase encoding.
+    """
 
     def misfit(turn: int) -> float:
         pair = [replace(_halved(each), rate=np.roll(each.rate, turn)) for each in (first, second)]
@@ -208,4 +286,6 @@ def better_axis(first: Echo, second: Echo, runner: Runner) -> int | None:
 
 def _halved(scan: Echo) -> Echo:
     filters = [gaussian_filter(size, 1, np.arange(0, size, 2)) for size in scan.volume.shape]
-    return replace(scan, volume=floats(along_axes(scan.volume, filters)), affine=scan.affine * [2, 2, 2, 1])
+    return replace(
+        scan, volume=floats(along_axes(scan.volume, filters)), affine=scan.affine * [2, 2, 2, 1]
+    )

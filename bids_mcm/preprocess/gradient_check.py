@@ -1,4 +1,6 @@
-"""Do directions run on into neighbouring voxels better if the table's axes are flipped or swapped?"""
+"""Do directions run on into neighbouring voxels better if the table's axes are flipped
+or swapped?
+"""
 
 from dataclasses import dataclass
 from itertools import permutations, product
@@ -14,16 +16,21 @@ FEWEST_SLICES, FEWEST_SEEDS, MOST_SEEDS = 8, 500, 2000
 SEED_ANISOTROPY = 0.25
 # All readings are tried on every so many seeds, and the best few on all.
 SCREENING_STEP, FINALISTS = 8, 3
-# A path takes steps of one voxel, and ends under this anisotropy. An axis agrees with it within 45°.
+# A path takes steps of one voxel, and ends under this anisotropy. An axis agrees with it within
+# 45°.
 STEPS, LEAST_ANISOTROPY, AGREEING_COSINE = 25, 0.1, 0.7
-# Another reading must win by this many standard errors, and by this share of the coherence. By that share it must
-# also beat every other reading: in a small block of broad bundles, many wrong ones run longer than the right one.
+# Another reading must win by this many standard errors, and by this share of the coherence. By that
+# share it must also beat every other reading: in a small block of broad bundles, many wrong ones
+# run longer than the right one.
 CLEAR_Z, CLEAR_GAIN = 8.0, 0.15
 
 
 @dataclass(frozen=True)
 class GradientCheck:
-    """`verdict` is 'consistent', 'suspect' or 'undecided'. `better` says what change a suspect table wants."""
+    """`verdict` is 'consistent', 'suspect' or 'undecided'.
+
+    `better` says what change a suspect table wants.
+    """
 
     verdict: str
     better: str | None = None
@@ -33,22 +40,44 @@ def check_gradients(tensors: Maps, mask: Array, affine: Array, file_axes: Array)
     """`file_axes` turns the gradient file's axes into the world's."""
     places = np.column_stack(np.nonzero(mask))
     seeds = np.flatnonzero((tensors["fa"] > SEED_ANISOTROPY) & (tensors["fa"] < 0.95))
-    if len(seeds) < FEWEST_SEEDS or min(np.ptp(each) for each in filled_slices(mask)) + 1 < FEWEST_SLICES:
+    if (
+        len(seeds) < FEWEST_SEEDS
+        or min(np.ptp(each) for each in filled_slices(mask)) + 1 < FEWEST_SLICES
+    ):
         return GradientCheck("undecided")
     rows = np.full(mask.shape, -1)
     rows[mask] = np.arange(len(places))
     seeds = seeds[:: -(-len(seeds) // MOST_SEEDS)]
-    to_voxels = np.linalg.norm(affine[:3, :3], axis=0).mean() * np.linalg.inv(affine[:3, :3]) @ file_axes
+    to_voxels = (
+        np.linalg.norm(affine[:3, :3], axis=0).mean() * np.linalg.inv(affine[:3, :3]) @ file_axes
+    )
 
     def coherence(seeds: Array, order: tuple[int, ...], signs: tuple[int, ...]) -> Array:
         """Changing the table turns all axes alike, so only where a step leads changes."""
-        to_step, agreeing = floats((file_axes[:, order] * signs) @ to_voxels.T), np.zeros(len(seeds), np.float32)
-        _follow(rows, floats(tensors["axis"]), floats(tensors["fa"]), places.take(seeds, axis=0), to_step, agreeing)
+        to_step, agreeing = (
+            floats((file_axes[:, order] * signs) @ to_voxels.T),
+            np.zeros(len(seeds), np.float32),
+        )
+        _follow(
+            rows,
+            floats(tensors["axis"]),
+            floats(tensors["fa"]),
+            places.take(seeds, axis=0),
+            to_step,
+            agreeing,
+        )
         return agreeing.astype(float)
 
-    readings = list(product(permutations(range(3)), [(1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1)]))
-    screened = np.array([coherence(seeds[::SCREENING_STEP], *reading).mean() for reading in readings[1:]])
-    readings = [readings[0], *(readings[1 + k] for k in np.argsort(-screened, kind="stable")[:FINALISTS])]
+    readings = list(
+        product(permutations(range(3)), [(1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1)])
+    )
+    screened = np.array(
+        [coherence(seeds[::SCREENING_STEP], *reading).mean() for reading in readings[1:]]
+    )
+    readings = [
+        readings[0],
+        *(readings[1 + k] for k in np.argsort(-screened, kind="stable")[:FINALISTS]),
+    ]
     scores = np.array([coherence(seeds, *reading) for reading in readings])
     rival = 1 + scores[1:].mean(axis=1).argmax()
     gain = scores[rival] - scores[0]
@@ -60,11 +89,13 @@ def check_gradients(tensors: Maps, mask: Array, affine: Array, file_axes: Array)
 
 
 @kernel
-def _follow(rows: Ints3, axes: Floats2, fa: Floats1, seeds: Ints2, to_step: Floats2, agreeing: Floats1) -> None:
+def _follow(
+    rows: Ints3, axes: Floats2, fa: Floats1, seeds: Ints2, to_step: Floats2, agreeing: Floats1
+) -> None:
     """Count the voxels that agree with the path through each seed, in both directions.
 
-    A path goes straight on where it meets a crossing: stopping there would favour readings that run across a broad,
-    short bundle.
+    A path goes straight on where it meets a crossing: stopping there would favour readings that run
+    across a broad, short bundle.
     """
     for n in range(len(seeds)):
         for sign in (1.0, -1.0):
@@ -76,7 +107,9 @@ def _follow(rows: Ints3, axes: Floats2, fa: Floats1, seeds: Ints2, to_step: Floa
                 y += a * to_step[0, 1] + b * to_step[1, 1] + c * to_step[2, 1]
                 z += a * to_step[0, 2] + b * to_step[1, 2] + c * to_step[2, 2]
                 i, j, k = round(x), round(y), round(z)
-                inside = 0 <= i < rows.shape[0] and 0 <= j < rows.shape[1] and 0 <= k < rows.shape[2]
+                inside = (
+                    0 <= i < rows.shape[0] and 0 <= j < rows.shape[1] and 0 <= k < rows.shape[2]
+                )
                 here = rows[i, j, k] if inside else -1
                 if here < 0 or not fa[here] > LEAST_ANISOTROPY:
                     break
@@ -94,4 +127,7 @@ def _describe(order: tuple[int, ...], signs: tuple[int, ...]) -> str:
         return f"{'xyz'[signs.index(-1)]} flipped"
     if len(moved) == 2 and -1 not in signs:
         return f"{min(moved)} and {max(moved)} swapped"
-    return f"(x, y, z) replaced by ({', '.join('-' * (s < 0) + 'xyz'[a] for a, s in zip(order, signs, strict=True))})"
+    return (
+        "(x, y, z) replaced by "
+        f"({', '.join('-' * (s < 0) + 'xyz'[a] for a, s in zip(order, signs, strict=True))})"
+    )

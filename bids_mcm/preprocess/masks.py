@@ -6,14 +6,17 @@ from scipy import ndimage
 
 from bids_mcm.core.mixture import Array
 
-# Bridges thinner than this share of the brain's radius are cut: the optic nerves, and links to the scalp.
+# Bridges thinner than this share of the brain's radius are cut: the optic nerves, and links to the
+# scalp.
 BRIDGE = 0.07
 SKULL = 0.35  # of the tissue's b0
 THINNEST_HEAD, SMALLEST_BRAIN, LARGEST_SPECK = 12, 5000, 10  # voxels
 WHITE_MATTER_FRACTION = 0.2
-# A piece of tissue is kept from this share of the largest on: a second sample is, and an eye is not.
+# A piece of tissue is kept from this share of the largest on: a second sample is, and an eye is
+# not.
 LARGE_PIECE = 0.05
-# Another sample has over this share of the first one's b0, and this share of it lies under its surface.
+# Another sample has over this share of the first one's b0, and this share of it lies under its
+# surface.
 DIM_SAMPLE, SOLID = 0.15, 0.4
 # A blank stretch has up to this many slices, between slices with over this many voxels of tissue.
 MOST_BLANK, SMALLEST_SIDE = 4, 50
@@ -46,19 +49,27 @@ def brain_mask(b0: Array, weighted: Array, spacing: Array) -> Array:
 def _find_brain(b0: Array, weighted: Array, spacing: Array) -> Array:
     if not weighted.any() or not _has_background(b0, weighted):
         return np.ones(b0.shape, bool)
-    if sorted(b0.shape)[1] < THINNEST_HEAD or min(b0.shape) < THINNEST_HEAD < max(b0.shape) < 3 * THINNEST_HEAD:
+    if (
+        sorted(b0.shape)[1] < THINNEST_HEAD
+        or min(b0.shape) < THINNEST_HEAD < max(b0.shape) < 3 * THINNEST_HEAD
+    ):
         return np.asarray(b0 > 0.1 * np.quantile(b0, 0.9))
     # The square root keeps the dim centre of a many-channel coil's image on the tissue's side.
-    smooth = np.sqrt(ndimage.uniform_filter(weighted, np.where(np.array(b0.shape) < THINNEST_HEAD, 1, 3)).clip(0))
+    smooth = np.sqrt(
+        ndimage.uniform_filter(weighted, np.where(np.array(b0.shape) < THINNEST_HEAD, 1, 3)).clip(0)
+    )
     tissue = smooth > otsu_threshold(smooth[smooth > 0])
     bright = b0 > np.median(b0[tissue])
     radius = (0.75 / np.pi * tissue.sum() * spacing.prod()) ** (1 / 3)
     steps = max(2, round(BRIDGE * radius / spacing.min()))
 
-    # Skull lies between brain and scalp, and is dark in the b0 too. Holes that are bright there are fluid.
+    # Skull lies between brain and scalp, and is dark in the b0 too. Holes that are bright there are
+    # fluid.
     tissue = (tissue & (b0 > SKULL * np.median(b0[tissue]))) | (_fill_slices(tissue) & bright)
     core = ndimage.binary_erosion(tissue, iterations=steps, border_value=1)
-    brain = ndimage.binary_dilation(_large_pieces(core if core.any() else tissue), iterations=steps + 1, mask=tissue)
+    brain = ndimage.binary_dilation(
+        _large_pieces(core if core.any() else tissue), iterations=steps + 1, mask=tissue
+    )
     brain = ndimage.binary_dilation(brain, iterations=max(1, steps // 2), mask=bright | brain)
     # Closing takes in the dim clefts beside the brain stem, which are open to the outside.
     closed = ndimage.binary_erosion(
@@ -69,7 +80,10 @@ def _find_brain(b0: Array, weighted: Array, spacing: Array) -> Array:
 
 
 def _other_samples(b0: Array, weighted: Array, brain: Array) -> Array:
-    """Solid pieces that lie apart from the brain, and were too dim or small for its threshold. Scalp is hollow."""
+    """Solid pieces that lie apart from the brain, and were too dim or small for its threshold.
+
+    Scalp is hollow.
+    """
     found = np.zeros(b0.shape, bool)
     if not brain.any():
         return found
@@ -79,14 +93,23 @@ def _other_samples(b0: Array, weighted: Array, brain: Array) -> Array:
     for label in np.flatnonzero(sizes >= max(LARGE_PIECE * brain.sum(), SMALLEST_SIDE)):
         piece = labels == label
         inside = ndimage.binary_erosion(piece, border_value=1)
-        if inside.sum() > SOLID * sizes[label] and b0[inside].mean() > 1.2 * weighted[inside].mean():
+        if (
+            inside.sum() > SOLID * sizes[label]
+            and b0[inside].mean() > 1.2 * weighted[inside].mean()
+        ):
             found |= ndimage.binary_dilation(inside, iterations=2, mask=piece)
     return found
 
 
 def white_matter_mask(fraction: Array, brain: Array) -> Array:
-    """Where fascicles make up enough of the signal. A whole brain loses its rim, specks and pinholes."""
-    white, inner = brain & (fraction > WHITE_MATTER_FRACTION), ndimage.binary_erosion(brain, border_value=1)
+    """Where fascicles make up enough of the signal.
+
+    A whole brain loses its rim, specks and pinholes.
+    """
+    white, inner = (
+        brain & (fraction > WHITE_MATTER_FRACTION),
+        ndimage.binary_erosion(brain, border_value=1),
+    )
     if brain.mean() > 0.9 or inner.sum() < max(0.7 * brain.sum(), SMALLEST_BRAIN):
         return np.asarray(white)
     white &= inner
@@ -107,7 +130,10 @@ def _has_background(b0: Array, weighted: Array) -> bool:
 
 
 def blank_slices(b0: Array, weighted: Array) -> tuple[int, Array]:
-    """An axis, and the slices across it that are dark although tissue lies on both sides. Mostly there are none."""
+    """An axis, and the slices across it that are dark although tissue lies on both sides.
+
+    Mostly there are none.
+    """
     for volume in (b0, weighted):
         tissue = volume > 0.2 * np.quantile(volume[::2, ::2, ::2], 0.99)
         for axis in range(3):
@@ -116,7 +142,9 @@ def blank_slices(b0: Array, weighted: Array) -> tuple[int, Array]:
             for width in range(1, min(MOST_BLANK, len(areas) - 2) + 1):
                 windows = sliding_window_view(areas, width + 2)
                 sides = windows[:, [0, -1]].min(axis=1)
-                gaps = (windows[:, 1:-1].max(axis=1) < 0.1 * sides) & (sides > max(0.1 * areas.max(), SMALLEST_SIDE))
+                gaps = (windows[:, 1:-1].max(axis=1) < 0.1 * sides) & (
+                    sides > max(0.1 * areas.max(), SMALLEST_SIDE)
+                )
                 for first in np.flatnonzero(gaps):
                     blank[first + 1 : first + 1 + width] = True
             if blank.any():
@@ -132,7 +160,9 @@ def _large_pieces(mask: Array) -> Array:
 
 
 def _fill_slices(mask: Array) -> Array:
-    """Fill holes in each axial slice, and so also those that open at the top or bottom of the image."""
+    """Fill holes in each axial slice, and so also those that open at the top or bottom of the
+    image.
+    """
     in_plane = ndimage.generate_binary_structure(3, 1) & (np.arange(3) == 1)
     labels, count = ndimage.label(~mask, in_plane)
     outside = np.zeros(count + 1, bool)

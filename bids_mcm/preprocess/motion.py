@@ -1,4 +1,6 @@
-"""Head motion and eddy currents: for each volume, a matrix from the first b0's world points to its own."""
+"""Head motion and eddy currents: for each volume, a matrix from the first b0's world points to its
+own.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -12,17 +14,26 @@ from bids_mcm.core.mixture import Array
 from bids_mcm.preprocess.alignment import Target, align
 from bids_mcm.preprocess.prediction import regression_on_others
 from bids_mcm.scheme import Scheme
-from bids_mcm.spatial.interpolation import along_axes, gaussian_filter, sample, sample_with_gradient, scattered_points
+from bids_mcm.spatial.interpolation import (
+    along_axes,
+    gaussian_filter,
+    sample,
+    sample_with_gradient,
+    scattered_points,
+)
 from bids_mcm.spatial.mutual_information import maximise_information
 from bids_mcm.spatial.registration import transform
 
-# As multiples of the mean spread. Quiet points must not count too much, and between b0s a wide spread is only motion.
+# As multiples of the mean spread. Quiet points must not count too much, and between b0s a wide
+# spread is only motion.
 LEAST_SPREAD, LEAST_B0_SPREAD = 0.5, 10.0
 
 
 @dataclass(frozen=True)
 class Round:
-    """Every volume of a group is aligned to a target made from the others: their mean, or its regression on them."""
+    """Every volume of a group is aligned to a target made from the others: their mean, or its
+    regression on them.
+    """
 
     rigid: bool = True
     regression: bool = False
@@ -32,28 +43,32 @@ class Round:
 
 @dataclass(frozen=True)
 class Stage:
-    """With `saturate`, a value v counts as tanh(v / the brain's median), so that bright bundles look like tissue."""
+    """With `saturate`, a value v counts as tanh(v / the brain's median), so that bright bundles
+    look like tissue.
+    """
 
     saturate: bool
     points: int
     rounds: tuple[Round, ...]
 
 
-# The mean comes first, as a regression copies large motion, and eddy currents, from like directions. At high b a
-# volume resembles that mean only if it is saturated, and only if little smoothing leaves its bundles their edges.
+# The mean comes first, as a regression copies large motion, and eddy currents, from like
+# directions. At high b a volume resembles that mean only if it is saturated, and only if little
+# smoothing leaves its bundles their edges.
 STAGES = (
     Stage(True, 30_000, (Round(steps=4),) * 2 + (Round(),) + (Round(rigid=False),) * 3),
     Stage(False, 40_000, (Round(regression=True),) * 3),
 )
 SMOOTHING = 0.025  # as a share of the brain's radius, which is about 70 mm in an adult
-# In brain radii: points lie up to MARGIN outside the brain, and volumes are cropped REACH beyond them.
+# In brain radii: points lie up to MARGIN outside the brain, and volumes are cropped REACH beyond
+# them.
 MARGIN, REACH = 0.06, 0.25
-# Between two groups, in brain radii: the smoothing, the rim that is not interior, the size of the detail within it,
-# and the error of a shift that is found from that detail.
+# Between two groups, in brain radii: the smoothing, the rim that is not interior, the size of the
+# detail within it, and the error of a shift that is found from that detail.
 LINK_SMOOTHING, RIM, DETAIL, DETAIL_ERROR = 0.012, 0.08, 0.06, 0.003
 LINK_POINTS, FEWEST_INSIDE = 80_000, 5_000
-# Interpolating coarse voxels blurs most midway between them, which would pull two contrasts onto one grid. So voxels
-# above this share of the radius are first halved by cubic splines.
+# Interpolating coarse voxels blurs most midway between them, which would pull two contrasts onto
+# one grid. So voxels above this share of the radius are first halved by cubic splines.
 COARSE_VOXEL = 0.03
 FEWEST_FOR_EDDY = 8  # weighted volumes; fewer cannot part three slopes from the motion
 EDDY_LEVEL = 1e-4
@@ -73,14 +88,24 @@ class Head:
 
     @classmethod
     def around(cls, mask: Array, affine: Array) -> "Head":
-        centre, spacing = transform(affine, np.argwhere(mask).mean(axis=0)), np.linalg.norm(affine[:3, :3], axis=0)
+        centre, spacing = (
+            transform(affine, np.argwhere(mask).mean(axis=0)),
+            np.linalg.norm(affine[:3, :3], axis=0),
+        )
         radius = float(0.75 / np.pi * mask.sum() * spacing.prod()) ** (1 / 3)
-        margin, rim = (2 * np.ceil(share * radius / spacing).astype(int) + 1 for share in (MARGIN, RIM))
-        region, interior = ndimage.maximum_filter(mask, margin), ndimage.minimum_filter(mask, rim, mode="constant")
+        margin, rim = (
+            2 * np.ceil(share * radius / spacing).astype(int) + 1 for share in (MARGIN, RIM)
+        )
+        region, interior = (
+            ndimage.maximum_filter(mask, margin),
+            ndimage.minimum_filter(mask, rim, mode="constant"),
+        )
         reach = np.rint(REACH * radius / spacing).astype(int)
         box = tuple(
             slice(max(tight.start - more, 0), min(tight.stop + more, size))
-            for tight, more, size in zip(ndimage.find_objects(region.view(np.uint8))[0], reach, mask.shape, strict=True)
+            for tight, more, size in zip(
+                ndimage.find_objects(region.view(np.uint8))[0], reach, mask.shape, strict=True
+            )
         )
         return cls(_shift(-centre) @ affine, centre, radius, region, interior, box)
 
@@ -88,18 +113,29 @@ class Head:
         return floats(transform(self.affine, scattered_points(region, count).T).T)
 
     def smoothing(self, share: float, halve_coarse: bool = False) -> tuple[list[Array], Array]:
-        """Filters that smooth the box by this share of the radius; and the matrix from the world to their voxels."""
+        """Filters that smooth the box by this share of the radius; and the matrix from the world to
+        their voxels.
+        """
         filters, to_whole = [], np.eye(4)
         for axis, span in enumerate(self.box):
-            size, voxel = span.stop - span.start, float(np.linalg.norm(self.affine[:3, axis])) / self.radius
+            size, voxel = (
+                span.stop - span.start,
+                float(np.linalg.norm(self.affine[:3, axis])) / self.radius,
+            )
             step = 0.5 if halve_coarse and voxel > COARSE_VOXEL else max(int(share / voxel), 1)
-            filters.append(gaussian_filter(size, share / voxel, np.arange(0, size - 0.5, step), order=3))
+            filters.append(
+                gaussian_filter(size, share / voxel, np.arange(0, size - 0.5, step), order=3)
+            )
             to_whole[axis, axis], to_whole[axis, 3] = step, span.start
         return filters, np.linalg.inv(self.affine @ to_whole)
 
 
-def estimate_motion(volumes: Array, affine: Array, mask: Array, scheme: Scheme, groups: Array, runner: Runner) -> Array:
-    """Volumes are first aligned within their group, each to its prediction from the others; then the groups."""
+def estimate_motion(
+    volumes: Array, affine: Array, mask: Array, scheme: Scheme, groups: Array, runner: Runner
+) -> Array:
+    """Volumes are first aligned within their group, each to its prediction from the others; then
+    the groups.
+    """
     head, matrices = Head.around(mask, affine), np.tile(np.eye(4), (len(volumes), 1, 1))
     gradients = _gradients(scheme)
     members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
@@ -108,19 +144,32 @@ def estimate_motion(volumes: Array, affine: Array, mask: Array, scheme: Scheme, 
             for own in members:
                 if len(own) > 1:
                     group = [volumes[index] for index in own]
-                    matrices[own] = _align_group(group, gradients[own], matrices[own], head, stage, runner)
+                    matrices[own] = _align_group(
+                        group, gradients[own], matrices[own], head, stage, runner
+                    )
                 advance(len(own))
     matrices = _link_groups(volumes, members, matrices, head, runner)
-    return _shift(head.centre) @ matrices @ np.linalg.inv(_shift(head.centre) @ matrices[members[0][0]])
+    return (
+        _shift(head.centre)
+        @ matrices
+        @ np.linalg.inv(_shift(head.centre) @ matrices[members[0][0]])
+    )
 
 
 def _gradients(scheme: Scheme) -> Array:
     """The strongest has length 1, and a b0 has none."""
-    return np.asarray(scheme.bvecs * np.sqrt(scheme.bvals * ~scheme.is_b0 / scheme.bvals.max())[:, None])
+    return np.asarray(
+        scheme.bvecs * np.sqrt(scheme.bvals * ~scheme.is_b0 / scheme.bvals.max())[:, None]
+    )
 
 
 def _align_group(
-    volumes: list[Array], gradients: Array, matrices: Array, head: Head, stage: Stage, runner: Runner
+    volumes: list[Array],
+    gradients: Array,
+    matrices: Array,
+    head: Head,
+    stage: Stage,
+    runner: Runner,
 ) -> Array:
     points, (filters, to_voxels) = head.points(head.region, stage.points), head.smoothing(SMOOTHING)
     weighted = gradients.any()  # a b0 has no eddy currents, and shows no bundles
@@ -128,35 +177,50 @@ def _align_group(
     def smoothed(volume: Array) -> Array:
         cropped = volume[head.box]
         if stage.saturate and weighted:
-            cropped = np.tanh(cropped / (abs(np.median(sample(volume, np.linalg.inv(head.affine), points))) or 1))
+            cropped = np.tanh(
+                cropped / (abs(np.median(sample(volume, np.linalg.inv(head.affine), points))) or 1)
+            )
         smooth = along_axes(cropped, filters)
         return smooth / (abs(sample(smooth, to_voxels, points).mean()) or 1)
 
     images = runner.each(smoothed, volumes)
     for current in stage.rounds:
         own = current if weighted else replace(current, rigid=True, least_spread=LEAST_B0_SPREAD)
-        matrices = _recentred(matrices @ _changes(images, to_voxels @ matrices, points, own, runner))
+        matrices = _recentred(
+            matrices @ _changes(images, to_voxels @ matrices, points, own, runner)
+        )
         matrices = matrices if own.rigid else _with_linear_stretch(matrices, gradients)
     return matrices
 
 
-def _changes(images: list[Array], to_voxels: Array, points: Array, current: Round, runner: Runner) -> Array:
+def _changes(
+    images: list[Array], to_voxels: Array, points: Array, current: Round, runner: Runner
+) -> Array:
     """For each image, the matrix that takes it to its target."""
     count = len(images)
-    samples = np.stack(runner.each(lambda k: sample_with_gradient(images[k], to_voxels[k], points), range(count)))
+    samples = np.stack(
+        runner.each(lambda k: sample_with_gradient(images[k], to_voxels[k], points), range(count))
+    )
     if current.regression:
         weights = regression_on_others(np.zeros(count, int), samples[:, 0])
     else:
         weights = (1 - np.eye(count, dtype=np.float32)) / (count - 1)
     targets = np.empty_like(samples)
     runner.each(lambda row: np.matmul(weights, samples[:, row], out=targets[:, row]), range(4))
-    # Bundles differ between the volumes even when these are aligned, so they count less than the cortex and fluid.
+    # Bundles differ between the volumes even when these are aligned, so they count less than the
+    # cortex and fluid.
     residuals = samples[:, 0] - targets[:, 0]
     spread = np.abs(residuals - residuals.mean(axis=1, keepdims=True)).mean(axis=0)
     spread = np.hypot(spread, current.least_spread * spread.mean() + 1e-6)
 
     def change(k: int) -> Array:
-        whole = align(images[k], to_voxels[k], Target(points, targets[k], spread), current.rigid, current.steps)
+        whole = align(
+            images[k],
+            to_voxels[k],
+            Target(points, targets[k], spread),
+            current.rigid,
+            current.steps,
+        )
         # Two volumes that each went all the way to the other would only change places.
         return _part_of(whole, 1 / (1 + weights[k].max().clip(0, 1)))
 
@@ -177,11 +241,12 @@ def _recentred(matrices: Array) -> Array:
 
 
 def _with_linear_stretch(matrices: Array, gradients: Array) -> Array:
-    """Each matrix (I + S) · R with its stretch S replaced by the part that is proportional to the gradient.
+    """Each matrix (I + S) · R with its stretch S replaced by the part that is proportional to the
+    gradient.
 
-    Eddy currents are close to linear in the gradient, and vanish with it. Volumes that are aligned to each other
-    show only how their stretches differ. The slope of those differences also gives the stretch that all share,
-    which is not zero unless the gradients average to zero.
+    Eddy currents are close to linear in the gradient, and vanish with it. Volumes that are aligned
+    to each other show only how their stretches differ. The slope of those differences also gives
+    the stretch that all share, which is not zero unless the gradients average to zero.
     """
     turns = rotations(matrices)
     stretch = (matrices[:, :3, :3] @ turns.transpose(0, 2, 1)).reshape(-1, 9)
@@ -192,22 +257,39 @@ def _with_linear_stretch(matrices: Array, gradients: Array) -> Array:
 
 
 def _shrunken_slopes(predictors: Array, values: Array) -> Array:
-    """Each column's slopes, by ridge regression with the ridge that its own signal and noise call for."""
+    """Each column's slopes, by ridge regression with the ridge that its own signal and noise call
+    for.
+    """
     left, singular, right = np.linalg.svd(predictors, full_matrices=False)
     explained = left.T @ values
     noise = np.square(values - left @ explained).sum(axis=0) / max(len(values) - 4, 1)
-    prior = np.maximum(np.square(explained).sum(axis=0) - 3 * noise, 0) / max(np.square(singular).sum(), 1e-12)
-    return right.T @ (explained * singular[:, None] * prior / (np.square(singular)[:, None] * prior + noise + 1e-20))
+    prior = np.maximum(np.square(explained).sum(axis=0) - 3 * noise, 0) / max(
+        np.square(singular).sum(), 1e-12
+    )
+    return right.T @ (
+        explained
+        * singular[:, None]
+        * prior
+        / (np.square(singular)[:, None] * prior + noise + 1e-20)
+    )
 
 
 def _clear_slopes(predictors: Array, values: Array) -> Array:
-    """Each column's slopes, or 0 if chance could give them: a restless head follows any gradients a little."""
+    """Each column's slopes, or 0 if chance could give them: a restless head follows any gradients a
+    little.
+    """
     slopes, freedom = np.linalg.lstsq(predictors, values)[0], len(values) - 3
-    explained, left = (np.square(each).sum(axis=0) for each in (predictors @ slopes, values - predictors @ slopes))
-    return np.asarray(slopes * (special.fdtrc(3, freedom, explained / 3 / (left / freedom + 1e-20)) < EDDY_LEVEL))
+    explained, left = (
+        np.square(each).sum(axis=0) for each in (predictors @ slopes, values - predictors @ slopes)
+    )
+    return np.asarray(
+        slopes * (special.fdtrc(3, freedom, explained / 3 / (left / freedom + 1e-20)) < EDDY_LEVEL)
+    )
 
 
-def _link_groups(volumes: Array, members: list[Array], matrices: Array, head: Head, runner: Runner) -> Array:
+def _link_groups(
+    volumes: Array, members: list[Array], matrices: Array, head: Head, runner: Runner
+) -> Array:
     """Register each group's mean to the one before it, whose contrast is most like its own."""
     filters, to_voxels = head.smoothing(LINK_SMOOTHING, halve_coarse=True)
     to_volumes = np.linalg.inv(head.affine) @ matrices @ head.affine
@@ -216,7 +298,9 @@ def _link_groups(volumes: Array, members: list[Array], matrices: Array, head: He
     def mean(own: Array) -> Array:
         total = np.zeros(nodes[0].size, np.float32)
         for batch in np.array_split(own, -(-len(own) // 16)):
-            for values in runner.each(lambda k: sample(volumes[k], to_volumes[k], nodes.reshape(3, -1)), batch):
+            for values in runner.each(
+                lambda k: sample(volumes[k], to_volumes[k], nodes.reshape(3, -1)), batch
+            ):
                 total += values
         return along_axes(total.reshape(nodes.shape[1:]), filters)
 
@@ -230,24 +314,39 @@ def _link_groups(volumes: Array, members: list[Array], matrices: Array, head: He
 def _link(fixed: Array, moving: Array, to_voxels: Array, head: Head) -> Array:
     """The rigid matrix from one contrast's points to another's, by mutual information.
 
-    The whole head gives a precise answer, but often a biased one: the fluid on top of the brain is bright in a b0 and
-    dark when weighted, which feigns up to 1.5 mm and a degree. The detail inside the brain has no such bias, but is
-    less precise. Its answer is taken as far as the two shifts differ by more than its error.
+    The whole head gives a precise answer, but often a biased one: the fluid on top of the brain is
+    bright in a b0 and dark when weighted, which feigns up to 1.5 mm and a degree. The detail inside
+    the brain has no such bias, but is less precise. Its answer is taken as far as the two shifts
+    differ by more than its error.
     """
     points = head.points(head.region, LINK_POINTS)
-    matrix = maximise_information(points, sample(fixed, to_voxels, points), moving, to_voxels, np.eye(4), rigid=True)
+    matrix = maximise_information(
+        points, sample(fixed, to_voxels, points), moving, to_voxels, np.eye(4), rigid=True
+    )
     if head.interior.sum() < FEWEST_INSIDE:
         return matrix
-    points, voxels_per_mm = head.points(head.interior, LINK_POINTS), np.linalg.norm(to_voxels[:3, :3], axis=1)
-    fixed, moving = (_detail(each, DETAIL * head.radius * voxels_per_mm) for each in (fixed, moving))
-    inside = maximise_information(points, sample(fixed, to_voxels, points), moving, to_voxels, matrix, rigid=True)
+    points, voxels_per_mm = (
+        head.points(head.interior, LINK_POINTS),
+        np.linalg.norm(to_voxels[:3, :3], axis=1),
+    )
+    fixed, moving = (
+        _detail(each, DETAIL * head.radius * voxels_per_mm) for each in (fixed, moving)
+    )
+    inside = maximise_information(
+        points, sample(fixed, to_voxels, points), moving, to_voxels, matrix, rigid=True
+    )
     bias, error = (matrix - inside)[:3, 3], DETAIL_ERROR * head.radius
-    return matrix @ _part_of(np.linalg.solve(matrix, inside), 1 - error**2 / max(bias @ bias, error**2))
+    return matrix @ _part_of(
+        np.linalg.solve(matrix, inside), 1 - error**2 / max(bias @ bias, error**2)
+    )
 
 
 def _detail(image: Array, sigmas: Array) -> Array:
     """The image over its local mean, which also takes out the coil's bias."""
-    local = along_axes(image, [gaussian_filter(size, sigma) for size, sigma in zip(image.shape, sigmas, strict=True)])
+    local = along_axes(
+        image,
+        [gaussian_filter(size, sigma) for size, sigma in zip(image.shape, sigmas, strict=True)],
+    )
     return image / (np.abs(local) + 0.05 * np.abs(local).mean() + 1e-30)
 
 
@@ -267,22 +366,37 @@ def rotated(bvecs: Array, matrices: Array) -> Array:
     return np.asarray(np.einsum("vi,vij->vj", bvecs, rotations(matrices)))
 
 
-def motion_parameters(matrices: Array, centre: Array, scheme: Scheme, sets: Array) -> dict[str, Array]:
-    """The head's shifts in mm and turns about the world's axes in radians, and the eddy currents' shift and stretch.
+def motion_parameters(
+    matrices: Array, centre: Array, scheme: Scheme, sets: Array
+) -> dict[str, Array]:
+    """The head's shifts in mm and turns about the world's axes in radians, and the eddy currents'
+    shift and stretch.
 
-    Eddy currents shift and shear an image in proportion to the gradient, which a head does not follow. That part is
-    found from the steps between weighted volumes, in each of the `sets` that share a phase encoding.
+    Eddy currents shift and shear an image in proportion to the gradient, which a head does not
+    follow. That part is found from the steps between weighted volumes, in each of the `sets` that
+    share a phase encoding.
     """
     from scipy.spatial.transform import Rotation
 
-    shifts, turns = matrices[:, :3] @ [*centre, 1] - centre, Rotation.from_matrix(rotations(matrices)).as_rotvec()
-    found, eddy, gradients = np.hstack([shifts, turns]), np.zeros((len(shifts), 6)), _gradients(scheme)
+    shifts, turns = (
+        matrices[:, :3] @ [*centre, 1] - centre,
+        Rotation.from_matrix(rotations(matrices)).as_rotvec(),
+    )
+    found, eddy, gradients = (
+        np.hstack([shifts, turns]),
+        np.zeros((len(shifts), 6)),
+        _gradients(scheme),
+    )
     for own in ((sets == each) & ~scheme.is_b0 for each in np.unique(sets)):
         if own.sum() >= FEWEST_FOR_EDDY:
-            eddy[own] = gradients[own] @ _clear_slopes(np.diff(gradients[own], axis=0), np.diff(found[own], axis=0))
+            eddy[own] = gradients[own] @ _clear_slopes(
+                np.diff(gradients[own], axis=0), np.diff(found[own], axis=0)
+            )
     head = found - eddy
     steps = np.abs(np.diff(head, axis=0)) @ np.repeat([1, HEAD_RADIUS], 3)
-    columns = dict(zip((f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"), head.T, strict=True))
+    columns = dict(
+        zip((f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"), head.T, strict=True)
+    )
     return columns | {
         "framewise_displacement": np.concatenate([[np.nan], steps]),
         "stretch": np.abs(np.linalg.svd(matrices[:, :3, :3], compute_uv=False) - 1).max(axis=1),

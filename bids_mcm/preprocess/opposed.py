@@ -1,8 +1,10 @@
-"""The shift along the phase axis that makes two images with opposite phase encoding agree (Chang and Fitzpatrick 1992).
+"""The shift along the phase axis that makes two images with opposite phase encoding agree (Chang
+and Fitzpatrick 1992).
 
-Distortion moves signal along lines and keeps its sum. So with C an image's running sum along a line, r its rate and d
-the shift at the faces between voxels, the corrected image is the difference of C(face + r·d) from face to face. We
-minimise the squared difference of the two corrected images plus α·|∇d|², by Gauss-Newton from coarse to fine.
+Distortion moves signal along lines and keeps its sum. So with C an image's running sum along a
+line, r its rate and d the shift at the faces between voxels, the corrected image is the difference
+of C(face + r·d) from face to face. We minimise the squared difference of the two corrected images
+plus α·|∇d|², by Gauss-Newton from coarse to fine.
 
 Arrays have the phase axis in the middle, so that the loops over the last axis are vectorised.
 """
@@ -28,14 +30,19 @@ _ZERO, _HALF = np.array([0, 0.5], np.float32)
 
 @dataclass(frozen=True)
 class Lines:
-    """Two images on one grid, with a median of 1 in the head. Their `rates` are opposed, and the larger is ±1."""
+    """Two images on one grid, with a median of 1 in the head.
+
+    Their `rates` are opposed, and the larger is ±1.
+    """
 
     images: Array  # (2, X, phase, Z)
     rates: Array
     spacing: Array
 
     def corrected(self, shifts: Array) -> tuple[Array, Array]:
-        """Both images; and by face, how the difference of their running sums changes with the shift."""
+        """Both images; and by face, how the difference of their running sums changes with the
+        shift.
+        """
         sums, slopes = np.empty((2, 2, *shifts.shape), np.float32)
         for each in zip(self.images, self.rates, sums, slopes, strict=True):
             _running_sums(shifts, *each)
@@ -51,11 +58,16 @@ def improve(lines: Lines, shifts: Array, stiffness: float, steps: int, runner: R
         weights = floats(1 / np.square(along_axes(np.abs(images).mean(axis=0), blur) + DARK))
 
         def cost(found: Array, at: Array, weights: Array = weights) -> float:
-            roughness = sum(each * np.square(np.diff(at, axis=k)).sum(dtype=float) for k, each in enumerate(couplings))
+            roughness = sum(
+                each * np.square(np.diff(at, axis=k)).sum(dtype=float)
+                for k, each in enumerate(couplings)
+            )
             return float((weights * np.square(found[0] - found[1])).sum(dtype=float) + roughness)
 
         system, before = _System.of(slopes, weights, couplings, runner), cost(images, shifts)
-        pull = np.diff(weights * (images[0] - images[1]), axis=1, prepend=_ZERO, append=_ZERO) * slopes
+        pull = (
+            np.diff(weights * (images[0] - images[1]), axis=1, prepend=_ZERO, append=_ZERO) * slopes
+        )
         step = system.solve(pull - system.roughness(shifts))
         for share in (1, 0.5, 0.2):
             trial = without_folds(shifts + np.float32(share) * step, STEEPEST)
@@ -68,7 +80,9 @@ def improve(lines: Lines, shifts: Array, stiffness: float, steps: int, runner: R
 
 
 def without_folds(shifts: Array, steepest: float, axis: int = 1) -> Array:
-    """The mean of the nearest curves above and below whose slope along the axis stays within the limit."""
+    """The mean of the nearest curves above and below whose slope along the axis stays within the
+    limit.
+    """
     values = np.moveaxis(shifts, axis, 0)
     above, below, limit = values.copy(), values.copy(), np.float32(steepest)
     for order in (slice(None), slice(None, None, -1)):
@@ -81,7 +95,9 @@ def without_folds(shifts: Array, steepest: float, axis: int = 1) -> Array:
 
 @dataclass(frozen=True)
 class _System:
-    """The normal equations: tridiagonal along each line, and coupled to the four lines around it."""
+    """The normal equations: tridiagonal along each line, and coupled to the four lines
+    around it.
+    """
 
     diagonal: Array
     upper: Array  # from each face to the next; 0 at the last
@@ -92,9 +108,13 @@ class _System:
     @classmethod
     def of(cls, slopes: Array, weights: Array, couplings: Array, runner: Runner) -> "_System":
         around = np.pad(weights, ((0, 0), (1, 1), (0, 0)))
-        diagonal, upper = np.square(slopes) * (around[:, 1:] + around[:, :-1]), np.zeros_like(slopes)
+        diagonal, upper = (
+            np.square(slopes) * (around[:, 1:] + around[:, :-1]),
+            np.zeros_like(slopes),
+        )
         upper[:, :-1] = -weights * slopes[:, 1:] * slopes[:, :-1] - couplings[1]
-        # The ends of a line count a missing neighbour too. That only damps a step, and keeps it defined in air.
+        # The ends of a line count a missing neighbour too. That only damps a step, and keeps it
+        # defined in air.
         diagonal += 2 * couplings.sum()
         pivots = 1 / diagonal
         for k in range(1, pivots.shape[1]):
@@ -103,26 +123,36 @@ class _System:
 
     def roughness(self, shifts: Array) -> Array:
         """Half the gradient of α·|∇d|²."""
-        bends = (np.diff(np.diff(shifts, axis=k), axis=k, prepend=_ZERO, append=_ZERO) for k in range(3))
-        return np.asarray(sum(-coupling * bend for coupling, bend in zip(self.couplings, bends, strict=True)))
+        bends = (
+            np.diff(np.diff(shifts, axis=k), axis=k, prepend=_ZERO, append=_ZERO) for k in range(3)
+        )
+        return np.asarray(
+            sum(-coupling * bend for coupling, bend in zip(self.couplings, bends, strict=True))
+        )
 
     def solve(self, residual: Array) -> Array:
         """Conjugate gradients, preconditioned by each line's own system."""
         answer, way, product, guess = np.zeros((4, *residual.shape), np.float32)
         last = 1.0
         for _ in range(ITERATIONS):
-            if (size := self._by_planes(_precondition, self.pivots, self.upper, residual, guess)) <= 1e-20:
+            if (
+                size := self._by_planes(_precondition, self.pivots, self.upper, residual, guess)
+            ) <= 1e-20:
                 break
             way *= np.float32(size / last)
             way += guess
-            bend = self._by_planes(_multiply, self.diagonal, self.upper, self.couplings, way, product)
+            bend = self._by_planes(
+                _multiply, self.diagonal, self.upper, self.couplings, way, product
+            )
             answer += np.float32(size / bend) * way
             residual -= np.float32(size / bend) * product
             last = size
         return answer
 
     def _by_planes(self, work: Callable[..., None], *arrays: Array) -> float:
-        """Each plane has its own part of the dot product, so the sum does not depend on the threads."""
+        """Each plane has its own part of the dot product, so the sum does not depend on the
+        threads.
+        """
         dots = np.zeros(len(self.diagonal), np.float32)
         if (threads := min(self.runner.threads, self.diagonal.size // FACES_PER_THREAD)) < 2:
             work(0, len(dots), *arrays, dots)
@@ -138,26 +168,42 @@ def _voxel(image: Array, i: int, j: int, k: int) -> np.float32:
 
 
 @kernel
-def _running_sums(shifts: Floats3, image: Floats3, rate: float, sums: Floats3, slopes: Floats3) -> None:
-    """The integral of the linearly interpolated line up to each shifted face, and its derivative by the shift."""
+def _running_sums(
+    shifts: Floats3, image: Floats3, rate: float, sums: Floats3, slopes: Floats3
+) -> None:
+    """The integral of the linearly interpolated line up to each shifted face, and its derivative by
+    the shift.
+    """
     size = image.shape[1]
     to_centres = np.zeros((size, image.shape[2]), np.float32)
     for i in range(image.shape[0]):
         for j in range(1, size):
             for k in range(image.shape[2]):
-                to_centres[j, k] = to_centres[j - 1, k] + _HALF * (image[i, j - 1, k] + image[i, j, k])
+                to_centres[j, k] = to_centres[j - 1, k] + _HALF * (
+                    image[i, j - 1, k] + image[i, j, k]
+                )
         for j in range(size + 1):
             for k in range(image.shape[2]):
                 place = np.float32(j) - _HALF + rate * shifts[i, j, k]
                 low = min(max(int(np.floor(place)), 0), size - 1)
                 way, here = place - np.float32(low), image[i, low, k]
                 rise = (_voxel(image, i, low + 1, k) - here) * max(way, _ZERO)
-                sums[i, j, k], slopes[i, j, k] = to_centres[low, k] + way * (here + _HALF * rise), rate * (here + rise)
+                sums[i, j, k], slopes[i, j, k] = (
+                    to_centres[low, k] + way * (here + _HALF * rise),
+                    rate * (here + rise),
+                )
 
 
 @kernel
 def _multiply(
-    first: int, end: int, diagonal: Floats3, upper: Floats3, couplings: Floats1, x: Floats3, out: Floats3, dots: Floats1
+    first: int,
+    end: int,
+    diagonal: Floats3,
+    upper: Floats3,
+    couplings: Floats1,
+    x: Floats3,
+    out: Floats3,
+    dots: Floats1,
 ) -> None:
     planes, faces, depth = x.shape
     totals = np.empty(depth, np.float32)
@@ -169,7 +215,11 @@ def _multiply(
             row = out[i, j]
             for k in range(depth):
                 along = upper[i, back, k] * x[i, back, k] + upper[i, j, k] * x[i, forth, k]
-                row[k] = diagonal[i, j, k] * x[i, j, k] + along - couplings[0] * (x[before, j, k] + x[after, j, k])
+                row[k] = (
+                    diagonal[i, j, k] * x[i, j, k]
+                    + along
+                    - couplings[0] * (x[before, j, k] + x[after, j, k])
+                )
             for k in range(depth - 1):
                 row[k] -= couplings[2] * x[i, j, k + 1]
             for k in range(depth - 1):
@@ -194,7 +244,9 @@ def _precondition(
             out[i, 0, k] = x[i, 0, k] * pivots[i, 0, k]
         for j in range(1, faces):
             for k in range(depth):
-                out[i, j, k] = (x[i, j, k] - upper[i, j - 1, k] * out[i, j - 1, k]) * pivots[i, j, k]
+                out[i, j, k] = (x[i, j, k] - upper[i, j - 1, k] * out[i, j - 1, k]) * pivots[
+                    i, j, k
+                ]
         for j in range(faces - 1, -1, -1):
             forth = min(j + 1, faces - 1)
             for k in range(depth):

@@ -11,35 +11,54 @@ SMOOTHING = 0.7  # voxels
 
 
 def in_radians(phase: Array) -> Array:
-    """Scanners store a turn as a power of two, from 0 or about 0. Philips' milliradians stay within 1000π."""
+    """Scanners store a turn as a power of two, from 0 or about 0.
+
+    Philips' milliradians stay within 1000π.
+    """
     largest = float(np.abs(phase).max())
     if largest < 2.01 * np.pi:
         return phase
     if phase.min() >= 0:
         return np.asarray(np.pi * (2 * phase / 2 ** np.ceil(np.log2(largest)) - 1))
-    return np.asarray(phase * (1e-3 if 3100 < largest < 3143 else np.pi / 2 ** np.ceil(np.log2(largest))))
+    return np.asarray(
+        phase * (1e-3 if 3100 < largest < 3143 else np.pi / 2 ** np.ceil(np.log2(largest)))
+    )
 
 
 def solid_head(magnitude: Array) -> Array:
     """The largest bright part, without its rim, where the phase is noise."""
-    bright = ndimage.binary_opening(magnitude > 0.35 * magnitude[magnitude > magnitude.mean()].mean())
+    bright = ndimage.binary_opening(
+        magnitude > 0.35 * magnitude[magnitude > magnitude.mean()].mean()
+    )
     labels = ndimage.label(ndimage.binary_erosion(bright, border_value=1))[0]
     return np.asarray(labels == 1 + np.bincount(labels.ravel(), minlength=2)[1:].argmax())
 
 
 def unwrap(phase: Array, mask: Array) -> Array:
-    """Add whole turns along the tree of the smallest steps within a connected mask. The median ends within ±π."""
-    number, values = np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1), phase[mask].astype(float)
-    pairs = np.hstack([[np.delete(number, end, axis).ravel() for end in (0, -1)] for axis in range(3)])
+    """Add whole turns along the tree of the smallest steps within a connected mask.
+
+    The median ends within ±π.
+    """
+    number, values = (
+        np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1),
+        phase[mask].astype(float),
+    )
+    pairs = np.hstack(
+        [[np.delete(number, end, axis).ravel() for end in (0, -1)] for axis in range(3)]
+    )
     first, second = pairs[:, (pairs >= 0).all(axis=0)]
     sizes = np.abs(_wrapped(values[first] - values[second])) + 1e-6
-    tree = csgraph.minimum_spanning_tree(sparse.csr_array((sizes, (first, second)), (len(values),) * 2))
+    tree = csgraph.minimum_spanning_tree(
+        sparse.csr_array((sizes, (first, second)), (len(values),) * 2)
+    )
     above = csgraph.breadth_first_order(tree, 0, directed=False)[1].clip(0)
     rise = _wrapped(values - values[above])
     while above.any():  # each round doubles the stretch of the path to the root that is summed
         rise, above = rise + rise[above], above[above]
     unwrapped = np.zeros(mask.shape)
-    unwrapped[mask] = values[0] + rise - 2 * np.pi * np.rint(np.median(values[0] + rise) / (2 * np.pi))
+    unwrapped[mask] = (
+        values[0] + rise - 2 * np.pi * np.rint(np.median(values[0] + rise) / (2 * np.pi))
+    )
     return unwrapped
 
 
@@ -50,4 +69,8 @@ def _wrapped(angles: Array) -> Array:
 def extended(hertz: Array, mask: Array) -> Array:
     """Beyond the mask the nearest value holds. Lone outliers and noise are smoothed away."""
     nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
-    return floats(ndimage.gaussian_filter(ndimage.median_filter(hertz[tuple(nearest)], 3), SMOOTHING, mode="nearest"))
+    return floats(
+        ndimage.gaussian_filter(
+            ndimage.median_filter(hertz[tuple(nearest)], 3), SMOOTHING, mode="nearest"
+        )
+    )

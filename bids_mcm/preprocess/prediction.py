@@ -7,23 +7,31 @@ import numpy as np
 from bids_mcm.core.mixture import Array
 from bids_mcm.scheme import Scheme, shell_index
 
-# A Gaussian process over directions: how fast their likeness falls with sin² of the angle, and the noise beside it.
+# A Gaussian process over directions: how fast their likeness falls with sin² of the angle, and the
+# noise beside it.
 KERNELS = list(product((0.5, 1.0, 2.0, 4.0), (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)))
 FEWEST_IN_GROUP = 6
 
 
 def like_volumes(scheme: Scheme, echo_times: Array) -> Array:
-    """A label for volumes with one contrast: 0 for the first b0's. Shells too small to predict from are joined."""
+    """A label for volumes with one contrast: 0 for the first b0's.
+
+    Shells too small to predict from are joined.
+    """
     shell = shell_index(scheme)
     for index in np.unique(shell[shell > 0])[::-1]:
         others = shell[(shell > 0) & (shell != index)]
         if (shell == index).sum() < FEWEST_IN_GROUP and len(others):
             shell[shell == index] = others[np.abs(others - index).argmin()]
-    return np.asarray(np.unique(np.column_stack([shell, echo_times]), axis=0, return_inverse=True)[1])
+    return np.asarray(
+        np.unique(np.column_stack([shell, echo_times]), axis=0, return_inverse=True)[1]
+    )
 
 
 def leave_one_out(bvecs: Array, groups: Array, signal: Array) -> Array:
-    """The matrix that gives each volume from the others of its group. A lone volume predicts itself.
+    """The matrix that gives each volume from the others of its group.
+
+    A lone volume predicts itself.
 
     Each group gets the kernel that predicts `signal`, of shape (volumes, voxels), best.
     """
@@ -40,12 +48,15 @@ def leave_one_out(bvecs: Array, groups: Array, signal: Array) -> Array:
 
 def _error_matrix(bvecs: Array, sharpness: float, noise: float) -> Array:
     # The large constant leaves the group's mean free.
-    inverse = np.linalg.inv(1e4 + np.exp(sharpness * (np.square(bvecs @ bvecs.T) - 1)) + noise * np.eye(len(bvecs)))
+    inverse = np.linalg.inv(
+        1e4 + np.exp(sharpness * (np.square(bvecs @ bvecs.T) - 1)) + noise * np.eye(len(bvecs))
+    )
     return np.asarray(inverse / np.diag(inverse)[:, None])
 
 
 def regression_on_others(groups: Array, signal: Array) -> Array:
-    """Like `leave_one_out`, but by least squares over the voxels, which suits sharp bundles far better.
+    """Like `leave_one_out`, but by least squares over the voxels, which suits sharp bundles far
+    better.
 
     It would explain away a volume that is far out of place, so the volumes must be nearly aligned.
     """
@@ -53,6 +64,8 @@ def regression_on_others(groups: Array, signal: Array) -> Array:
     for members in (np.flatnonzero(groups == group) for group in np.unique(groups)):
         if len(members) > 1:
             covariance = np.cov(signal[members])
-            inverse = np.linalg.inv(covariance + (1e-6 * covariance.max() + 1e-30) * np.eye(len(members)))
+            inverse = np.linalg.inv(
+                covariance + (1e-6 * covariance.max() + 1e-30) * np.eye(len(members))
+            )
             matrix[np.ix_(members, members)] -= inverse / np.diag(inverse)[:, None]
     return matrix.astype(np.float32)

@@ -16,7 +16,8 @@ from bids_mcm.models.stick import stick
 from bids_mcm.models.tensor import tensor
 from bids_mcm.models.zeppelin import zeppelin
 
-# For each of a model's three places: its compartments, and the one that each is a generalisation of.
+# For each of a model's three places: its compartments, and the one that each is a generalisation
+# of.
 PLACES: tuple[Mapping[str, tuple[Term, str]], ...] = (
     {
         "Ball": (Term(ball, ("axial",)), ""),
@@ -53,13 +54,21 @@ class Composite:
 
     @property
     def name(self) -> str:
-        return "Bizeppelin" if self.compartments == ("Zeppelin", "Zeppelin") else "-".join(self.compartments)
+        return (
+            "Bizeppelin"
+            if self.compartments == ("Zeppelin", "Zeppelin")
+            else "-".join(self.compartments)
+        )
 
     @cached_property
     def mixture(self) -> Mixture:
-        terms = tuple(place[name][0] for place, name in zip(PLACES, self.compartments, strict=False))
+        terms = tuple(
+            place[name][0] for place, name in zip(PLACES, self.compartments, strict=False)
+        )
         used = {scalar for term in terms for scalar in term.scalars}
-        return Mixture(terms, {name: limits[:2] for name, limits in SCALARS.items() if name in used})
+        return Mixture(
+            terms, {name: limits[:2] for name, limits in SCALARS.items() if name in used}
+        )
 
     @property
     def needs_timings(self) -> bool:
@@ -68,7 +77,9 @@ class Composite:
     def nested(self) -> Iterator["Composite"]:
         """The models that one step makes simpler."""
         own = self.compartments
-        simpler = [Composite((*own[:k], PLACES[k][name][1], *own[k + 1 :])) for k, name in enumerate(own)]
+        simpler = [
+            Composite((*own[:k], PLACES[k][name][1], *own[k + 1 :])) for k, name in enumerate(own)
+        ]
         return (each for each in (*simpler, Composite(own[:-1])) if each in MODELS)
 
     def embed(self, simpler: "Composite", solutions: Array) -> Array:
@@ -87,7 +98,9 @@ class Composite:
         axes = axis + rng.normal(0, 0.1, (count, 3))
         axes *= np.copysign(1, axes[:, 2:]) / np.linalg.norm(axes, axis=1, keepdims=True)
         scalars = [rng.uniform(*SCALARS[name][2:], count) for name in self.mixture.bounds]
-        return np.column_stack([rng.dirichlet(np.full(len(self.compartments), 2), count), *scalars, axes])
+        return np.column_stack(
+            [rng.dirichlet(np.full(len(self.compartments), 2), count), *scalars, axes]
+        )
 
     def parameters(self, solution: Array) -> dict[str, float]:
         """In the units of `PARAMETERS`."""
@@ -95,12 +108,22 @@ class Composite:
             self.mixture.amplitudes(solution),
             {n: solution[self.mixture.column(n)] for n in self.mixture.bounds},
         )
-        found = {"s0": amplitudes.sum()} | {f"f{k}": each / amplitudes.sum() for k, each in enumerate(amplitudes, 1)}
+        found = {"s0": amplitudes.sum()} | {
+            f"f{k}": each / amplitudes.sum() for k, each in enumerate(amplitudes, 1)
+        }
         flatness = np.hypot(value.pop("c", 0), value.pop("s", 0))
         if self.compartments[0] == "Tensor":
-            value["radial"], value["least_radial"] = value["radial"] * (1 + flatness), value["radial"] * (1 - flatness)
-        found |= {name: each if name.endswith("radius") else each / 1000 for name, each in value.items()}
-        return {name: float(each) for name, each in (found | dict(zip("xyz", solution[-3:], strict=True))).items()}
+            value["radial"], value["least_radial"] = (
+                value["radial"] * (1 + flatness),
+                value["radial"] * (1 - flatness),
+            )
+        found |= {
+            name: each if name.endswith("radius") else each / 1000 for name, each in value.items()
+        }
+        return {
+            name: float(each)
+            for name, each in (found | dict(zip("xyz", solution[-3:], strict=True))).items()
+        }
 
 
 _PAIRS = list(product(PLACES[0], ("Stick", "Cylinder")))
@@ -108,7 +131,12 @@ _PAIRS = list(product(PLACES[0], ("Stick", "Cylinder")))
 MODELS = tuple(
     map(
         Composite,
-        [("Tensor",), *_PAIRS, ("Zeppelin", "Zeppelin"), *((*pair, third) for pair in _PAIRS for third in PLACES[2])],
+        [
+            ("Tensor",),
+            *_PAIRS,
+            ("Zeppelin", "Zeppelin"),
+            *((*pair, third) for pair in _PAIRS for third in PLACES[2]),
+        ],
     )
 )
 PARAMETERS = {

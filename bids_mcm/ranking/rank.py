@@ -27,12 +27,15 @@ COLUMNS = {
     "stability": f"Share of {HALVES} random halves in which the model has this bic_rank.",
     **PARAMETERS,
 }
-# Three compartments are told apart by their decay over this many b-values, up to at least this one in ms/µm².
+# Three compartments are told apart by their decay over this many b-values, up to at least this one
+# in ms/µm².
 FEWEST_SHELLS, HIGH_B = 3, 2.5
 DRAWN_SHELLS = 4
 
 
-def rank(signal: RegionSignal, settings: RankSettings, runner: Runner) -> tuple[Ranking, list[Curves]]:
+def rank(
+    signal: RegionSignal, settings: RankSettings, runner: Runner
+) -> tuple[Ranking, list[Curves]]:
     models = [model for model in MODELS if signal.has_timings or not model.needs_timings]
     left_out = [model.name for model in MODELS if model not in models]
     _warn_of_scheme(signal, left_out)
@@ -43,10 +46,20 @@ def rank(signal: RegionSignal, settings: RankSettings, runner: Runner) -> tuple[
         np.array([model.mixture.freedom for model in models]),
         np.column_stack([fits[model].lse for model in models]),
     )
-    scores = {"lse": lse[0], **{name: 2 * lse[0] + penalty(name, k, count) for name in ("aic", "bic")}}
+    scores = {
+        "lse": lse[0],
+        **{name: 2 * lse[0] + penalty(name, k, count) for name in ("aic", "bic")},
+    }
     ranks = {f"{name}_rank": _ranks(values) for name, values in scores.items()}
-    stability = (_ranks(2 * lse[1:] + penalty("bic", k, count // 2))[..., None] == 1 + np.arange(len(k))).mean(axis=0)
-    columns = {"k": k, **scores, **ranks, **{f"{name}_weight": akaike_weights(scores[name]) for name in ("aic", "bic")}}
+    stability = (
+        _ranks(2 * lse[1:] + penalty("bic", k, count // 2))[..., None] == 1 + np.arange(len(k))
+    ).mean(axis=0)
+    columns = {
+        "k": k,
+        **scores,
+        **ranks,
+        **{f"{name}_weight": akaike_weights(scores[name]) for name in ("aic", "bic")},
+    }
     columns["stability"] = stability[np.arange(len(k)), ranks["bic_rank"] - 1]
     order = np.argsort(ranks["bic_rank"])
     table = [
@@ -74,21 +87,25 @@ def _ranks(scores: Array) -> Array:
 def _warn_of_scheme(signal: RegionSignal, left_out: list[str]) -> None:
     if left_out:
         log.warning(
-            "Without pulse timings these %d models are left out: %s. Give BigDelta and SmallDelta in the sidecar, "
-            "--big-delta and --small-delta, or --scheme-file.",
+            "Without pulse timings these %d models are left out: %s. Give BigDelta and "
+            "SmallDelta in the sidecar, --big-delta and --small-delta, or --scheme-file.",
             len(left_out),
             ", ".join(left_out),
         )
     b = np.square(signal.points[signal.shells > 0, :3]).sum(axis=1)
     if len(np.unique(signal.shells[signal.shells > 0])) < FEWEST_SHELLS or b.max() < HIGH_B:
         log.warning(
-            "The scheme cannot support this ranking: telling compartments apart takes %d shells or more, up to at "
-            "least b = %g s/mm². Read it as which models these data can support, not as what the tissue holds.",
+            "The scheme cannot support this ranking: telling compartments apart takes %d shells "
+            "or more, up to at least b = %g s/mm². Read it as which models these data can "
+            "support, not as what the tissue holds.",
             FEWEST_SHELLS,
             1000 * HIGH_B,
         )
     elif signal.has_timings and len(np.unique(signal.points[:, 3:], axis=0)) == 1:
-        log.warning("With one pulse timing a cylinder is a zeppelin and a sphere a ball, so do not report their radii.")
+        log.warning(
+            "With one pulse timing a cylinder is a zeppelin and a sphere a ball, so do not "
+            "report their radii."
+        )
 
 
 def _curves(signal: RegionSignal, model: Composite, solution: Array) -> Curves:
@@ -96,17 +113,24 @@ def _curves(signal: RegionSignal, model: Composite, solution: Array) -> Curves:
     axis, cosines = solution[-3:], np.linspace(0, 1, 26)
     directions = np.outer(cosines, axis) + np.outer(np.sqrt(1 - cosines**2), frame(axis)[0])
     b = np.square(signal.points[:, :3]).sum(axis=1)
-    shells = sorted(np.unique(signal.shells[signal.shells > 0]), key=lambda shell: b[signal.shells == shell].mean())
+    shells = sorted(
+        np.unique(signal.shells[signal.shells > 0]),
+        key=lambda shell: b[signal.shells == shell].mean(),
+    )
     drawn = []
     for place in np.unique(np.linspace(0, len(shells) - 1, DRAWN_SHELLS).round().astype(int)):
         here = signal.shells == shells[place]
         timing = signal.points[here][0, 3:]
-        points = np.hstack([np.sqrt(b[here].mean()) * directions, np.tile(timing, (len(cosines), 1))])
+        points = np.hstack(
+            [np.sqrt(b[here].mean()) * directions, np.tile(timing, (len(cosines), 1))]
+        )
         expected = np.hypot(model.mixture.predict(points, solution[None])[0], signal.sigma)
         measured = np.abs(signal.points[here, :3] @ axis) / np.sqrt(b[here]), signal.measured[here]
         label = f"b = {1000 * b[here].mean():.0f}" + (
             " (δ {:g}, Δ {:g} ms)".format(*timing.round(1)) if len(timing) else ""
         )
-        dots, line = (np.column_stack(pair).round(4).tolist() for pair in (measured, (cosines, expected)))
+        dots, line = (
+            np.column_stack(pair).round(4).tolist() for pair in (measured, (cosines, expected))
+        )
         drawn.append(ShellCurve(label, dots, line))
     return Curves(model.name, drawn)

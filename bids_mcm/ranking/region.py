@@ -27,7 +27,10 @@ FEWEST_VOXELS, FEWEST_MEASUREMENTS = 5, 30
 
 @dataclass(frozen=True)
 class RegionSignal:
-    """`points` are √b·g and, if they are known, δ and Δ in ms. `shells` number the pairs of b-value and timing."""
+    """`points` are √b·g and, if they are known, δ and Δ in ms.
+
+    `shells` number the pairs of b-value and timing.
+    """
 
     points: Array
     measured: Array
@@ -45,14 +48,17 @@ class RegionSignal:
 def region_signal(
     voxels: Voxels, timings: Array | None, echo_times: Array, settings: RankSettings, runner: Runner
 ) -> RegionSignal:
-    """The voxels' echo times must be on one scale already. `timings` are δ and Δ in seconds for each volume."""
+    """The voxels' echo times must be on one scale already.
+
+    `timings` are δ and Δ in seconds for each volume.
+    """
     scheme = voxels.scheme
     if not scheme.is_b0.any() or scheme.is_b0.all():
         raise DataError("Ranking needs both b0 and diffusion-weighted volumes.")
     if len(scheme) < FEWEST_MEASUREMENTS:
         raise DataError(
-            f"{len(scheme)} volumes are too few to rank models: that takes three shells or more, of many directions "
-            "each."
+            f"{len(scheme)} volumes are too few to rank models: that takes three shells or more, "
+            "of many directions each."
         )
     tensors = low_b_tensors(voxels, runner)
     rows, axis = _coherent(tensors, _region(voxels, tensors), settings)
@@ -65,7 +71,9 @@ def region_signal(
     if voxels.warps is not None:
         points = points @ voxels.warps[rows].mean(axis=0).T
     if timings is not None:
-        points = np.hstack([points, 1000 * np.where(scheme.is_b0[:, None], timings[~scheme.is_b0][0], timings)])
+        points = np.hstack(
+            [points, 1000 * np.where(scheme.is_b0[:, None], timings[~scheme.is_b0][0], timings)]
+        )
     shell = shell_index(scheme)
     sigma = _noise(measured, unweighted, echo_times, points, shell)
     keys = np.column_stack([points[:, 3:], shell])
@@ -73,11 +81,13 @@ def region_signal(
     order = order[measured[order] >= settings.noise_floor]
     if len(order) < FEWEST_MEASUREMENTS:
         raise DataError(
-            f"Only {len(order)} measurements lie above the noise floor of {settings.noise_floor:g}; ranking needs "
-            f"{FEWEST_MEASUREMENTS}."
+            f"Only {len(order)} measurements lie above the noise floor of "
+            f"{settings.noise_floor:g}; ranking needs {FEWEST_MEASUREMENTS}."
         )
     shells = (1 + np.unique(keys, axis=0, return_inverse=True)[1]) * (shell > 0)
-    return RegionSignal(points[order], measured[order], shells[order], sigma, axis, rows, len(measured) - len(order))
+    return RegionSignal(
+        points[order], measured[order], shells[order], sigma, axis, rows, len(measured) - len(order)
+    )
 
 
 def _region(voxels: Voxels, tensors: Maps) -> Array:
@@ -95,21 +105,21 @@ def _coherent(tensors: Maps, region: Array, settings: RankSettings) -> tuple[Arr
     rows = region & (tensors["fa"] > settings.rank_fa) & (tensors["scale"] > 0)
     if not rows.any():
         raise DataError(
-            f"None of the region's {region.sum()} voxel(s) has FA above {settings.rank_fa:g}: the highest is "
-            f"{tensors['fa'][region].max():.2f}. Check --roi, or lower --rank-fa."
+            f"None of the region's {region.sum()} voxel(s) has FA above {settings.rank_fa:g}: the "
+            f"highest is {tensors['fa'][region].max():.2f}. Check --roi, or lower --rank-fa."
         )
     axis = eigen(outer(tensors["axis"][rows]).mean(axis=0))[1][0]
     angles = np.degrees(np.arccos(np.minimum(np.abs(tensors["axis"] @ axis), 1)))
     if not (kept := rows & (angles <= settings.rank_angle)).any():
         raise DataError(
-            f"None of the region's {rows.sum()} anisotropic voxels lies within {settings.rank_angle:g}° of their mean "
-            f"direction: the closest is at {angles[rows].min():.1f}°. Give a --roi of one bundle, or raise "
-            "--rank-angle."
+            f"None of the region's {rows.sum()} anisotropic voxels lies within "
+            f"{settings.rank_angle:g}° of their mean direction: the closest is at "
+            f"{angles[rows].min():.1f}°. Give a --roi of one bundle, or raise --rank-angle."
         )
     if kept.sum() < min(FEWEST_VOXELS, region.sum() / 2):
         log.warning(
-            "Only %d of the region's %d voxels pass, so the ranking rests on very little tissue. Raise "
-            "--rank-angle, or give a --roi of one bundle.",
+            "Only %d of the region's %d voxels pass, so the ranking rests on very little tissue. "
+            "Raise --rank-angle, or give a --roi of one bundle.",
             kept.sum(),
             region.sum(),
         )
@@ -120,11 +130,14 @@ def _coherent(tensors: Maps, region: Array, settings: RankSettings) -> tuple[Arr
 def _noise(measured: Array, is_b0: Array, echo_times: Array, points: Array, shell: Array) -> float:
     """The standard deviation of the b0 volumes, about the mean of each echo time's."""
     groups = [measured[is_b0 & (echo_times == time)] for time in np.unique(echo_times[is_b0])]
-    squares, freedom = sum(len(each) * each.var() for each in groups), int(is_b0.sum()) - len(groups)
+    squares, freedom = (
+        sum(len(each) * each.var() for each in groups),
+        int(is_b0.sum()) - len(groups),
+    )
     if freedom < 3:
         log.warning(
-            "There are too few b0 volumes to estimate σ, so it comes from the lowest shell's residuals about a "
-            "smooth function. The ranking rests on σ: acquire more b0 volumes."
+            "There are too few b0 volumes to estimate σ, so it comes from the lowest shell's "
+            "residuals about a smooth function. The ranking rests on σ: acquire more b0 volumes."
         )
         q, lowest = points[shell == 1, :3], measured[shell == 1]
         design = outer(q)[:, :, None] * outer(q)[:, None] if len(q) > 20 else outer(q)

@@ -1,4 +1,7 @@
-"""Fit every model to the whole signal and to random halves of it. The lanes hold starts and halves."""
+"""Fit every model to the whole signal and to random halves of it.
+
+The lanes hold starts and halves.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -33,23 +36,38 @@ def draw_halves(count: int, rng: np.random.Generator) -> Array:
 
 
 def fit_models(
-    models: list[Composite], signal: RegionSignal, weights: Array, starts: int, rng: np.random.Generator, runner: Runner
+    models: list[Composite],
+    signal: RegionSignal,
+    weights: Array,
+    starts: int,
+    rng: np.random.Generator,
+    runner: Runner,
 ) -> dict[Composite, Fitted]:
     """LSE = Σ (y - √(S² + σ²))² / 2σ² (Ferizi et al. 2013, equation 1)."""
     fits: dict[Composite, Fitted] = {}
     solve = partial(_solve, signal, Runner(runner.threads, _CHUNK))
     with runner.progress("Ranking", len(models)) as advance:
         for model in models:
-            nested = [(model.embed(each, fits[each].solutions), fits[each].lse) for each in model.nested()]
-            solutions, lse = solve(model.mixture, model.random_starts(signal.axis, starts, rng), None, SURVEY)
+            nested = [
+                (model.embed(each, fits[each].solutions), fits[each].lse) for each in model.nested()
+            ]
+            solutions, lse = solve(
+                model.mixture, model.random_starts(signal.axis, starts, rng), None, SURVEY
+            )
             finalists = np.vstack(
-                [solutions[np.argsort(lse, kind="stable")[:FINALISTS]], *(rows[0] for rows, _ in nested)]
+                [
+                    solutions[np.argsort(lse, kind="stable")[:FINALISTS]],
+                    *(rows[0] for rows, _ in nested),
+                ]
             )
             solutions, lse = solve(model.mixture, finalists, None, FINISH)
             best = np.tile(solutions[lse.argmin()], (len(weights), 1))
             warm = np.stack([best, *(rows for rows, _ in nested)])
-            solutions, lse = solve(model.mixture, np.concatenate(warm), np.tile(weights, (len(warm), 1)), FINISH)
-            # A nested model's fit is also one of ours. It stands where rounding alone would rank ours behind it.
+            solutions, lse = solve(
+                model.mixture, np.concatenate(warm), np.tile(weights, (len(warm), 1)), FINISH
+            )
+            # A nested model's fit is also one of ours. It stands where rounding alone would rank
+            # ours behind it.
             solutions = np.concatenate([solutions.reshape(warm.shape), warm[1:]])
             lse = np.vstack([lse.reshape(warm.shape[:2]), *(values for _, values in nested)])
             winners = lse.argmin(axis=0), np.arange(len(weights))
@@ -70,10 +88,17 @@ def _solve(
         count = rows.stop - rows.start
         measured, variance = np.tile(signal.measured, (count, 1)), np.full(count, signal.sigma**2)
         observed = Observations(
-            signal.points, measured, Noise.OFFSET_GAUSSIAN, variance, None if weights is None else weights[rows]
+            signal.points,
+            measured,
+            Noise.OFFSET_GAUSSIAN,
+            variance,
+            None if weights is None else weights[rows],
         )
         solutions, costs = mixture.solve(observed, starts[rows, None], *effort)
-        return {"solutions": solutions[:, 0], "lse": costs[:, 0].astype(float) / (2 * signal.sigma**2)}
+        return {
+            "solutions": solutions[:, 0],
+            "lse": costs[:, 0].astype(float) / (2 * signal.sigma**2),
+        }
 
     found = runner.over_voxels("", len(starts), work, dict)
     return found["solutions"], np.nan_to_num(found["lse"], nan=np.inf)

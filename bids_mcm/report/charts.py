@@ -41,11 +41,17 @@ class Lines:
 
 def lines(title: str, series: Mapping[str, Sequence[float]]) -> Lines:
     top = float(np.ceil(max(np.abs(list(series.values())).max(), 0.1)))
-    drawn = (np.column_stack([np.linspace(0, 1, len(each)), np.divide(each, top)]).round(4) for each in series.values())
+    drawn = (
+        np.column_stack([np.linspace(0, 1, len(each)), np.divide(each, top)]).round(4)
+        for each in series.values()
+    )
     return Lines(
         title,
         top,
-        [Dots(name, colour, points.tolist()) for name, colour, points in zip(series, CATEGORIES, drawn, strict=False)],
+        [
+            Dots(name, colour, points.tolist())
+            for name, colour, points in zip(series, CATEGORIES, drawn, strict=False)
+        ],
     )
 
 
@@ -58,7 +64,11 @@ def scheme_dots(scheme: Scheme) -> list[Dots]:
     dots = []
     for number, volumes in enumerate(group == each for each in np.unique(group[shell > 0])):
         low, high = scheme.bvals[volumes].min(), scheme.bvals[volumes].max()
-        span = f"{scheme.bvals[volumes].mean():.0f}" if np.ptp(shell[volumes]) == 0 else f"{low:.0f} to {high:.0f}"
+        span = (
+            f"{scheme.bvals[volumes].mean():.0f}"
+            if np.ptp(shell[volumes]) == 0
+            else f"{low:.0f} to {high:.0f}"
+        )
         shown = points[volumes][:: -(-len(scheme) // MOST_DIRECTIONS)]
         dots.append(Dots(f"{volumes.sum()} at b = {span}", CATEGORIES[number], shown.tolist()))
     return dots
@@ -67,4 +77,6 @@ def scheme_dots(scheme: Scheme) -> list[Dots]:
 def residual_map(residuals: Array, marked: Array) -> Heatmap:
     scale = Scale(DIVERGING, -20, 20, "%")
     picture = png(scale.indices(100 * residuals[::-1]), scale)
-    return Heatmap(picture, scale, residuals.shape[0], residuals.shape[1], np.argwhere(marked.T).tolist())
+    return Heatmap(
+        picture, scale, residuals.shape[0], residuals.shape[1], np.argwhere(marked.T).tolist()
+    )

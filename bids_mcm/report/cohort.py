@@ -28,14 +28,24 @@ from bids_mcm.steps.group.tests import CohortTests
 from bids_mcm.store.reference import Reference
 from bids_mcm.store.values import BY_FASCICLE
 
-# Bytes for the viewer of a cohort, and for each one in a patient's page, which holds the run's own viewer too.
+# Bytes for the viewer of a cohort, and for each one in a patient's page, which holds the run's own
+# viewer too.
 COHORT_BUDGET, CASE_BUDGET = 6_000_000, 1_200_000
 _COLOURED = "Significant fascicles are coloured by their effect, and all others are grey."
 _MEASURES = {
     "vf": ("Each fascicle's fraction", _COLOURED),
-    "logfc": ("Each fascicle's cross-section", f"It is a logarithm, and follows the size of the head. {_COLOURED}"),
-    "weights": ("The weights of the candidates", "w1 is the weight of the candidate with one fascicle, and so on."),
-    "vfiso": ("The isotropic fraction", "It rises where a fascicle is lost, and where there is more water."),
+    "logfc": (
+        "Each fascicle's cross-section",
+        f"It is a logarithm, and follows the size of the head. {_COLOURED}",
+    ),
+    "weights": (
+        "The weights of the candidates",
+        "w1 is the weight of the candidate with one fascicle, and so on.",
+    ),
+    "vfiso": (
+        "The isotropic fraction",
+        "It rises where a fascicle is lost, and where there is more water.",
+    ),
     "fa": ("Fractional anisotropy", "In a crossing it can rise when a bundle is lost."),
     "md": ("Mean diffusivity", "It comes from a tensor fit."),
 }
@@ -43,14 +53,27 @@ _MEASURES = {
 
 def backdrop_of(analysis: Analysis, viewer: str) -> Backdrop:
     reference = analysis.values.reference
-    template, fits, found = reference.space.template, list(analysis.fits.values())[:8], reference.fascicles
+    template, fits, found = (
+        reference.space.template,
+        list(analysis.fits.values())[:8],
+        reference.fascicles,
+    )
     anatomy = template.t1 if template else np.mean([fit.t1_like() for fit in fits], axis=0)
-    return Backdrop(reference.space.grid, anatomy, reference.voxels, Fascicles(found.directions, found.vf), viewer)
+    return Backdrop(
+        reference.space.grid,
+        anatomy,
+        reference.voxels,
+        Fascicles(found.directions, found.vf),
+        viewer,
+    )
 
 
 def in_order_of_interest(tests: Sequence[CohortTests]) -> list[CohortTests]:
     """What was asked for comes first, and within a design the fractions; the weights come last."""
-    order = {name: n for n, name in enumerate(dict.fromkeys(step.comparison.design.name for step in tests))}
+    order = {
+        name: n
+        for n, name in enumerate(dict.fromkeys(step.comparison.design.name for step in tests))
+    }
     return sorted(
         tests,
         key=lambda s: (
@@ -69,7 +92,9 @@ def cohort_sections(results: CohortResults) -> list[Section]:
         backdrop_of(results.analysis, f"cohort-{space}"),
         [_cases_section(results)] if results.norms else [],
     )
-    for _, group in groupby(zip(tests, shown, strict=True), lambda pair: pair[0].comparison.design.name):
+    for _, group in groupby(
+        zip(tests, shown, strict=True), lambda pair: pair[0].comparison.design.name
+    ):
         own = list(group)
         comparison, test = own[0][0].comparison, own[0][0].sidecar.test
         title = f"{_title(test)} ({space})"
@@ -110,14 +135,24 @@ def _overview(analysis: Analysis, backdrop: Backdrop, overlays: Sequence[Overlay
     return Section(f"The cohort's anatomy ({reference.space.name})", html)
 
 
-def _viewer(reference: Reference, backdrop: Backdrop, overlays: Sequence[Overlay], budget: int) -> str:
+def _viewer(
+    reference: Reference, backdrop: Backdrop, overlays: Sequence[Overlay], budget: int
+) -> str:
     found = reference.fascicles
     maps = [
         Map("Anatomy", backdrop.anatomy),
         Map("Number of fascicles", found.count, colours.counts(found.vf.shape[1])),
         Map("Share of people with white matter", reference.white),
     ]
-    scene = Scene(backdrop.grid, backdrop.mask, maps, backdrop.fascicles, found.weights, overlays, of_cohort=True)
+    scene = Scene(
+        backdrop.grid,
+        backdrop.mask,
+        maps,
+        backdrop.fascicles,
+        found.weights,
+        overlays,
+        of_cohort=True,
+    )
     return viewer_html(scene, str(backdrop.viewer), budget)
 
 
@@ -140,7 +175,9 @@ def _shown(step: CohortTests) -> Shown:
 def _arrangement(design: Design, labels: Sequence[str]) -> Arrangement:
     if not design.term:
         return Arrangement("", ["everyone"] * len(labels), bool(design.change))
-    column = next((each.column for each in design.term if each.column.numbers is None), design.term[0].column)
+    column = next(
+        (each.column for each in design.term if each.column.numbers is None), design.term[0].column
+    )
     cells = design.cells(column)
     kind: Any = str if column.numbers is None else float
     return Arrangement(column.name, [kind(cells[label]) for label in labels], bool(design.change))
@@ -154,7 +191,11 @@ def _test_html(step: CohortTests, shown: Shown, backdrop: Backdrop, in_full: boo
         )
     if design.is_mean:
         return draw_means(shown, backdrop, {"Participants": len(design.people)})
-    (heading, hint), effect, html = _MEASURES[step.measure], wording.effect_in_words(notes.sidecar.test), ""
+    (heading, hint), effect, html = (
+        _MEASURES[step.measure],
+        wording.effect_in_words(notes.sidecar.test),
+        "",
+    )
     for contrast, outcome in notes.tracts.items():
         quantity, found, people = (
             wording.quantity_of(contrast, notes.name),
@@ -163,7 +204,9 @@ def _test_html(step: CohortTests, shown: Shown, backdrop: Backdrop, in_full: boo
         )
         assert people
         full = in_full and step.measure != "weights"
-        html += draw_tracts(outcome, found, quantity, effect, people, step.comparison.values, backdrop, full)
+        html += draw_tracts(
+            outcome, found, quantity, effect, people, step.comparison.values, backdrop, full
+        )
     return html + draw_tests(shown, backdrop, heading, f"The effect is {effect}. {hint}", {})
 
 
@@ -172,10 +215,12 @@ def _design(comparison: Comparison, test: CohortHypothesis) -> str:
     facts: dict[str, float | str] = {"Participants": len(design.people)}
     facts["Adjusted for"] = ", ".join(design.covariates) or "nothing"
     facts["Left out"] = listed(test.left_out, 6) or "nobody"
-    # Users name the columns, so they are keyed by number: no name of theirs can be taken for a key of ours.
+    # Users name the columns, so they are keyed by number: no name of theirs can be taken for a key
+    # of ours.
     cells = [design.cells(column) for column in design.used]
     rows = [
-        {"label": f"sub-{label}", "runs": len(person.runs)} | {str(n): each[label] for n, each in enumerate(cells)}
+        {"label": f"sub-{label}", "runs": len(person.runs)}
+        | {str(n): each[label] for n, each in enumerate(cells)}
         for label, person in design.people.items()
     ]
     groups = describe_groups(design, comparison.variables)
@@ -184,11 +229,16 @@ def _design(comparison: Comparison, test: CohortHypothesis) -> str:
         facts=facts,
         group_columns={str(n): name for n, name in enumerate(groups[0])},
         groups=[{str(n): text for n, text in enumerate(row.values())} for row in groups],
-        columns={"label": "Participant", "runs": "Runs"} | {str(n): each.name for n, each in enumerate(design.used)},
+        columns={"label": "Participant", "runs": "Runs"}
+        | {str(n): each.name for n, each in enumerate(design.used)},
         rows=rows,
         has_term=not design.is_mean,
-        checked=listed(OWN_VARIABLES.get(each.name * (not each.file), each.name) for each in confounds),
-        confounds=[_confound_row(each) for each in sorted(confounds, key=lambda each: not each.suspect)],
+        checked=listed(
+            OWN_VARIABLES.get(each.name * (not each.file), each.name) for each in confounds
+        ),
+        confounds=[
+            _confound_row(each) for each in sorted(confounds, key=lambda each: not each.suspect)
+        ],
         suspect=any(each.suspect for each in confounds),
     )
 
@@ -197,7 +247,11 @@ def _confound_row(confound: Confound) -> dict[str, object]:
     name = confound.name if confound.file else OWN_VARIABLES[confound.name]
     if confound.adjusted:
         return {"name": name, "verdict": "adjusted for"}
-    verdict = f"imbalanced: consider --covariates {confound.name}" if confound.suspect else "no large imbalance seen"
+    verdict = (
+        f"imbalanced: consider --covariates {confound.name}"
+        if confound.suspect
+        else "no large imbalance seen"
+    )
     return {
         "name": name,
         "correlation": confound.correlation,
@@ -220,13 +274,25 @@ def _cases_section(results: CohortResults) -> Section:
             }
             row["tracts"] = (
                 listed(
-                    (str(each["tract"]) for each in wording.significant_rows(tracts, "q", notes.sidecar.test.fdr)), 3
+                    (
+                        str(each["tract"])
+                        for each in wording.significant_rows(tracts, "q", notes.sidecar.test.fdr)
+                    ),
+                    3,
                 )
                 if tracts
                 else ""
             )
-            rows.append(row | {"found": found.significant, "alarms": f"{alarms.rate:.0%} of {alarms.controls}"})
-    columns = {"case": "Case", "contrast": "Test", "tracts": "Tracts", "found": "Significant in the map"}
+            rows.append(
+                row
+                | {"found": found.significant, "alarms": f"{alarms.rate:.0%} of {alarms.controls}"}
+            )
+    columns = {
+        "case": "Case",
+        "contrast": "Test",
+        "tracts": "Tracts",
+        "found": "Significant in the map",
+    }
     columns["alarms"] = "Controls with a false alarm"
     hint = f"{NOT_FOR_DIAGNOSIS} A case's name leads to their own report."
     html = render(
@@ -237,10 +303,16 @@ def _cases_section(results: CohortResults) -> Section:
         panels=[],
         tables=[("All tests", columns, rows)],
     )
-    designs = {norms.comparison.design.name: _design(norms.comparison, norms.sidecar.test) for norms in results.norms}
+    designs = {
+        norms.comparison.design.name: _design(norms.comparison, norms.sidecar.test)
+        for norms in results.norms
+    }
     text = " ".join(group_methods.describe_single_cases(norms) for norms in results.norms)
     return Section(
-        f"Single cases ({results.analysis.values.reference.space.name})", "".join(designs.values()) + html, (), text
+        f"Single cases ({results.analysis.values.reference.space.name})",
+        "".join(designs.values()) + html,
+        (),
+        text,
     )
 
 
@@ -272,16 +344,25 @@ def case_section(case: SingleCase) -> Section:
     }
     heading, hint = _MEASURES[norms.measure]
     hint = (
-        f"{NOT_FOR_DIAGNOSIS} The effect is this person's value minus the value expected from the group "
-        f"{design.groups[1]}. To measure false alarms, each member of that group was tested against the others. {hint}"
+        f"{NOT_FOR_DIAGNOSIS} The effect is this person's value minus the value expected from the "
+        f"group {design.groups[1]}. To measure false alarms, each member of that group was tested "
+        f"against the others. {hint}"
     )
     html = render("lead", sentences=wording.case_sentences(case.label, notes), caution=None)
     for contrast, outcome in notes.tracts.items():
-        found, quantity = wording.significant_rows(outcome, "q", test.fdr), wording.quantity_of(contrast, design.name)
-        html += draw_tracts(outcome, found, quantity, effect, people, values, backdrop, norms.measure != "weights")
+        found, quantity = (
+            wording.significant_rows(outcome, "q", test.fdr),
+            wording.quantity_of(contrast, design.name),
+        )
+        html += draw_tracts(
+            outcome, found, quantity, effect, people, values, backdrop, norms.measure != "weights"
+        )
     html += draw_tests(shown, backdrop, heading, hint, facts)
     if any(each.significant for each in notes.contrasts.values()):
         html += str(_viewer(values.reference, backdrop, shown.overlays(backdrop.mask), CASE_BUDGET))
     title = f"sub-{case.label} against {design.groups[1]} ({values.reference.space.name})"
-    text = f"{group_methods.describe_cohort(norms.comparison.analysis)} {group_methods.describe_single_cases(norms)}"
+    text = (
+        f"{group_methods.describe_cohort(norms.comparison.analysis)} "
+        f"{group_methods.describe_single_cases(norms)}"
+    )
     return Section(title, html, [warning(each) for each in notes.sidecar.warnings], text)

@@ -45,7 +45,11 @@ class Scale:
         own = _ramp(self.colours)
         if self.labels:
             own[: len(self.colours)] = [ImageColor.getrgb(colour) for colour in self.colours]
-        return np.vstack([[0, 0, 0], own, _ramp(GREY), ImageColor.getrgb(OUTLINE)]).astype(np.uint8).tobytes()
+        return (
+            np.vstack([[0, 0, 0], own, _ramp(GREY), ImageColor.getrgb(OUTLINE)])
+            .astype(np.uint8)
+            .tobytes()
+        )
 
 
 def counts(slots: int) -> Scale:
@@ -75,4 +79,6 @@ def png(indices: Array, scale: Scale) -> str:
 def _ramp(colours: Sequence[str]) -> Array:
     anchors = np.array([ImageColor.getrgb(colour) for colour in colours])
     places = np.linspace(0, len(colours) - 1, LEVELS)
-    return np.column_stack([np.interp(places, np.arange(len(colours)), channel) for channel in anchors.T])
+    return np.column_stack(
+        [np.interp(places, np.arange(len(colours)), channel) for channel in anchors.T]
+    )

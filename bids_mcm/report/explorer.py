@@ -8,7 +8,8 @@ from bids_mcm.report.scene import Fascicles, Map, Scene
 from bids_mcm.report.viewer import viewer_html
 from bids_mcm.store.fit import StoredFit, split_peaks
 
-# By the name of the file, the most wanted first: the title, the unit, and the factor that gives that unit.
+# By the name of the file, the most wanted first: the title, the unit, and the factor that gives
+# that unit.
 BACKGROUNDS = {
     "fa": ("FA", "", 1),
     "count": ("Number of fascicles", "", 1),
@@ -24,7 +25,10 @@ BACKGROUNDS = {
 def explorer_section(fit: StoredFit, with_cones: bool, budget: int) -> Section:
     mask = fit.mask()
     voxels = int(mask.sum())
-    fractions, directions = fit.rows("vf", mask).reshape(voxels, -1), split_peaks(fit.rows("peaks", mask))[1]
+    fractions, directions = (
+        fit.rows("vf", mask).reshape(voxels, -1),
+        split_peaks(fit.rows("peaks", mask))[1],
+    )
     cones = fit.rows("cone", mask).reshape(voxels, -1) if with_cones else None
     scales = {"count": colours.counts(fractions.shape[1]), "fa": Scale(GREY), "vfiso": Scale(GREY)}
     scales["detectionlimit"] = Scale(GREY, 0, 0.4)  # it is 1 where every slot is taken
@@ -33,6 +37,8 @@ def explorer_section(fit: StoredFit, with_cones: bool, budget: int) -> Section:
         for name, (title, unit, factor) in BACKGROUNDS.items()
         if name in fit.notes.maps
     ]
-    scene = Scene(fit.grid, mask, maps, Fascicles(directions, fractions, cones), fit.rows("weights", mask))
+    scene = Scene(
+        fit.grid, mask, maps, Fascicles(directions, fractions, cones), fit.rows("weights", mask)
+    )
     html = viewer_html(scene, "run-" + digest(fit.names.map("").name)[:8], budget)
     return Section(analysis_name(fit.names), html)

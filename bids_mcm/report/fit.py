@@ -18,7 +18,12 @@ from bids_mcm.store.fit import StoredFit
 from bids_mcm.voxels import on_grid
 
 SHOWN = ("count", "weights", "rmse", "sigma", "vffree", "detectionlimit")
-FIRST_FASCICLE = {"tensorfa": "FA", "tensormd": "MD", "dispersion": "Dispersion", "intra": "Intra-axonal fraction"}
+FIRST_FASCICLE = {
+    "tensorfa": "FA",
+    "tensormd": "MD",
+    "dispersion": "Dispersion",
+    "intra": "Intra-axonal fraction",
+}
 
 
 def fit_section(fit: StoredFit, scan: Scan) -> Section:
@@ -40,8 +45,9 @@ def fit_section(fit: StoredFit, scan: Scan) -> Section:
     }
     if "detectionlimit" in maps and maps["vf"].shape[1] > 2 and (two := maps["count"] == 2).any():
         limits = maps["detectionlimit"][two & (maps["detectionlimit"] < 1)]
-        facts["Where two fascicles were found, a third could have been"] = f"in {len(limits) / two.sum():.0%}" + (
-            f", from a fraction of about {np.median(limits):.2f}" if len(limits) else ""
+        facts["Where two fascicles were found, a third could have been"] = (
+            f"in {len(limits) / two.sum():.0%}"
+            + (f", from a fraction of about {np.median(limits):.2f}" if len(limits) else "")
         )
     html = render(
         "fit",
@@ -56,7 +62,9 @@ def fit_section(fit: StoredFit, scan: Scan) -> Section:
     )
     findings = sidecar.all_findings
     if not fit.notes.is_checked:
-        findings += [finding("value-on-bound", text) for text in fit.parameters.values_on_bounds] + check.findings
+        findings += [
+            finding("value-on-bound", text) for text in fit.parameters.values_on_bounds
+        ] + check.findings
     return Section(analysis_name(fit.names), html, findings, methods.describe_fits([fit]))
 
 
@@ -67,16 +75,25 @@ def _fit_panels(scan: Scan, maps: Maps) -> list[Panel]:
     for count, weight in enumerate(maps["weights"].T):
         shown[f"Weight of {count} fascicle{'s' * (count != 1)}"] = weight, share
     if "detectionlimit" in maps:
-        shown["Smallest further fascicle that would be found"] = maps["detectionlimit"], Scale(RISING, 0, 0.4)
+        shown["Smallest further fascicle that would be found"] = (
+            maps["detectionlimit"],
+            Scale(RISING, 0, 0.4),
+        )
     shown["Isotropic water"] = maps["isotropic"].sum(axis=1), share
     if "vffree" in maps:
         shown["Free water"] = maps["vffree"], share
     for name, title in FIRST_FASCICLE.items():
         if name in maps:
-            shown[f"{title} of the first fascicle"] = maps[name][:, 0], Scale(RISING, 0, upper_end(maps[name][:, 0]))
+            shown[f"{title} of the first fascicle"] = (
+                maps[name][:, 0],
+                Scale(RISING, 0, upper_end(maps[name][:, 0])),
+            )
     error = Scale(RISING, 0, upper_end(maps["rmse"]))
     if "sigma" in maps:
         shown["Noise level"] = maps["sigma"], error
     shown["Fit error"] = maps["rmse"], error
-    panels = [slicer.panel(title, on_grid(values, mask), scale) for title, (values, scale) in shown.items()]
+    panels = [
+        slicer.panel(title, on_grid(values, mask), scale)
+        for title, (values, scale) in shown.items()
+    ]
     return [slicer.anatomy("Mask on the b0", scan.b0, mask), *panels]

@@ -1,4 +1,6 @@
-"""An analysis's page: the finding first, then each design with its tests, and each run's quality."""
+"""An analysis's page: the finding first, then each design with its tests, and each
+run's quality.
+"""
 
 import re
 from collections import Counter
@@ -24,10 +26,13 @@ from bids_mcm.steps.group.results import GroupResults
 from bids_mcm.store.names import StatNames, group_names
 from bids_mcm.store.step import Job, Step
 
-_NOTICE = re.compile(r'<aside id="notice">.*?</aside>|(?<=</header>)(?!\s*<aside id="notice">)', re.DOTALL)
+_NOTICE = re.compile(
+    r'<aside id="notice">.*?</aside>|(?<=</header>)(?!\s*<aside id="notice">)', re.DOTALL
+)
 _NO_TRACTS = "No tracts were named. To name them, give --tracts."
 _USUAL_CAUTION = (
-    "A fraction is a share of the signal, not a count of axons. Only recorded variables were checked for imbalance."
+    "A fraction is a share of the signal, not a count of axons. Only recorded variables were "
+    "checked for imbalance."
 )
 
 
@@ -39,7 +44,10 @@ def report_group(
     wanted: bool,
     job: Job,
 ) -> Path | None:
-    """Write the analysis's page and complete the participants'. Even if none is `wanted`, outdated pages go."""
+    """Write the analysis's page and complete the participants'.
+
+    Even if none is `wanted`, outdated pages go.
+    """
     names = group_names(results.fits[0].names, None).of_analysis(results.analysis)
     cases = [case for cohort in results.cohorts for norms in cohort.norms for case in norms.cases]
     if wanted:
@@ -52,7 +60,11 @@ def report_group(
     for own in {fit.run.subject: fit.names for fit in results.fits}.values():
         for analysis in {None, results.analysis}:
             update_page(replace(own, analysis=analysis))
-    findings = [*(Finding("failure", "stop", text) for text in faults), *findings, *run_findings(rows)]
+    findings = [
+        *(Finding("failure", "stop", text) for text in faults),
+        *findings,
+        *run_findings(rows),
+    ]
     steps: list[Step[Any]] = [
         *results.tested,
         *(step for cohort in results.cohorts for step in (*cohort.tests, *cohort.norms)),
@@ -87,50 +99,91 @@ def _page(results: GroupResults, rows: Sequence[Row], findings: list[Finding], s
             group_methods.describe_cohort(analysis),
         ]
     # What several tests have in common is said once, after the last.
-    sentences = [sentence for section in sections for sentence in re.split(r"(?<=\.) (?=[A-Z])", section.methods)]
+    sentences = [
+        sentence
+        for section in sections
+        for sentence in re.split(r"(?<=\.) (?=[A-Z])", section.methods)
+    ]
     paragraph += reversed(dict.fromkeys(reversed(sentences)))
     sections = [replace(section, findings=()) for section in sections]
     sections.append(replace(runs_section(results, rows), findings=findings))
     gravest = max(
-        findings, key=lambda each: (SEVERITIES.index(each.severity), "look like an effect" in each.text), default=None
+        findings,
+        key=lambda each: (SEVERITIES.index(each.severity), "look like an effect" in each.text),
+        default=None,
     )
-    lead = render("lead", sentences=_findings_in_words(results), caution=gravest.message if gravest else _USUAL_CAUTION)
+    lead = render(
+        "lead",
+        sentences=_findings_in_words(results),
+        caution=gravest.message if gravest else _USUAL_CAUTION,
+    )
     title = f"Group analysis {results.analysis}" if results.analysis else "Group"
-    return page(title, sections, {"": " ".join(filter(None, dict.fromkeys(paragraph)))}, lead, stamp)
+    return page(
+        title, sections, {"": " ".join(filter(None, dict.fromkeys(paragraph)))}, lead, stamp
+    )
 
 
 def _findings_in_words(results: GroupResults) -> list[str]:
     sentences = []
     for cohort in results.cohorts:
-        tests = [step for step in in_order_of_interest(cohort.tests) if not step.comparison.design.is_mean]
+        tests = [
+            step
+            for step in in_order_of_interest(cohort.tests)
+            if not step.comparison.design.is_mean
+        ]
         for step in tests:
-            notes, is_aside = step.record.notes(), step.measure == "weights" and step is not tests[0]
-            sentences += wording.tract_sentences(notes, only_findings=is_aside)[: 1 if is_aside else None]
-            sentences += [] if notes.tracts else wording.map_sentences(notes, only_findings=is_aside)
+            notes, is_aside = (
+                step.record.notes(),
+                step.measure == "weights" and step is not tests[0],
+            )
+            sentences += wording.tract_sentences(notes, only_findings=is_aside)[
+                : 1 if is_aside else None
+            ]
+            sentences += (
+                [] if notes.tracts else wording.map_sentences(notes, only_findings=is_aside)
+            )
         for norms in cohort.norms:
             found = [case.label for case in norms.cases if wording.has_finding(case.record.notes())]
-            sentences.append(wording.cases_sentence(norms.measure, found, len(norms.cases), len(norms.controls)))
+            sentences.append(
+                wording.cases_sentence(norms.measure, found, len(norms.cases), len(norms.controls))
+            )
         if not (tests or cohort.norms):
             people = len({run.participant for run in cohort.analysis.variables.runs})
-            sentences.append(f"{people} participant(s) were measured. To compare them, give --contrast or --change.")
+            sentences.append(
+                f"{people} participant(s) were measured. To compare them, give --contrast or "
+                "--change."
+            )
         sentences += [_NO_TRACTS] * (not cohort.analysis.values.tracts)
     return list(dict.fromkeys(sentences))
 
 
 def _post_notices(names: StatNames, results: GroupResults, wanted: bool) -> None:
-    """Every analysis's page links to the others, and says what is outdated in it. Nothing else of a page changes."""
+    """Every analysis's page links to the others, and says what is outdated in it.
+
+    Nothing else of a page changes.
+    """
     everyone = {name: names.of_analysis(name) for name in analyses_in(names.root)}
     if wanted and len(everyone) > 1 and not everyone[None].report.exists():
         write_text(everyone[None].report, page("Group", [], {}, stamp="index"), names.lock.parent)
     links = [
-        (name or "without a name", own.report.name if own.report.exists() else None, bool(results.outdated.get(name)))
+        (
+            name or "without a name",
+            own.report.name if own.report.exists() else None,
+            bool(results.outdated.get(name)),
+        )
         for name, own in everyone.items()
     ]
     for name, own in everyone.items():
-        heading = "Outdated results lie beside these." if name == results.analysis else "This analysis is outdated."
+        heading = (
+            "Outdated results lie beside these."
+            if name == results.analysis
+            else "This analysis is outdated."
+        )
         texts = results.outdated.get(name, [])
         _set_notice(
-            own.report, render("notice", heading=heading, outdated=texts, analyses=links * (len(links) > 1)), names
+            own.report,
+            render("notice", heading=heading, outdated=texts, analyses=links * (len(links) > 1)),
+            names,
         )
         for path in own.folder.glob("sub-*.html") if name and name != results.analysis else ():
             _set_notice(path, render("notice", heading=heading, outdated=texts, analyses=[]), names)

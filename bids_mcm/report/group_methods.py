@@ -26,8 +26,8 @@ _SIDES = {
     "greater": "one-sided, for a positive effect",
 }
 HCP_CREDIT = (
-    "the HCP-1065 atlas (Yeh 2022; licence CC BY-SA 4.0), which derives from data of the Human Connectome Project "
-    "(WU-Minn Consortium)"
+    "the HCP-1065 atlas (Yeh 2022; licence CC BY-SA 4.0), which derives from data of the Human "
+    "Connectome Project (WU-Minn Consortium)"
 )
 
 
@@ -36,26 +36,29 @@ def describe_cohort(analysis: Analysis) -> str:
         analysis.values.reference.about,
         analysis.values.tracts and about_tracts(analysis.study.other("reference")),
     )
-    rotation = ", with gradients reoriented by the local rotation of each warp" * bool(about.template_grid)
+    rotation = ", with gradients reoriented by the local rotation of each warp" * bool(
+        about.template_grid
+    )
     sentences = [
-        "Weights and isotropic fractions were estimated with one calibration for all runs, blind to group."
-        * bool(about.calibrations),
-        f"For the reference, the signals of {about.people} participant(s) were divided by their b = 0 signal and "
-        "pooled in "
-        f"the common space, blind to group{rotation}.",
+        "Weights and isotropic fractions were estimated with one calibration for all runs, blind "
+        "to group." * bool(about.calibrations),
+        f"For the reference, the signals of {about.people} participant(s) were divided by their b "
+        f"= 0 signal and pooled in the common space, blind to group{rotation}.",
         "Lesions were left out of the registration and of the reference."
         * any(fit.lesion_file for fit in analysis.fits.values()),
         "Its fascicles were counted and oriented in the pooled signal by Akaike averaging.",
-        "Each run's fractions along those fascicles were fitted to its spherical harmonics of orders 2 and 4 by linear "
-        "least squares, with one kernel for the cohort, a free mean in each shell and small tilts of each direction.",
-        "Fractions were scaled to the share of the b = 0 signal that parallel sticks with a diffusivity of "
-        f"{1000 * STICK_DIFFUSIVITY:.1f} µm²/ms would need to give the same anisotropy.",
+        "Each run's fractions along those fascicles were fitted to its spherical harmonics of "
+        "orders 2 and 4 by linear least squares, with one kernel for the cohort, a free mean in "
+        "each shell and small tilts of each direction.",
+        "Fractions were scaled to the share of the b = 0 signal that parallel sticks with a "
+        f"diffusivity of {1000 * STICK_DIFFUSIVITY:.1f} µm²/ms would need to give the same "
+        "anisotropy.",
     ]
     if tracts:
         sentences.append(
-            f"Streamlines of {HCP_CREDIT if tracts.is_hcp1065 else 'the given bundles'} voted for nearby fascicles "
-            f"within {VOTE_DEGREES:g}° of their direction, and the votes weighted each tract's mean and its {NODES} "
-            "nodes."
+            f"Streamlines of {HCP_CREDIT if tracts.is_hcp1065 else 'the given bundles'} voted for "
+            f"nearby fascicles within {VOTE_DEGREES:g}° of their direction, and the votes "
+            f"weighted each tract's mean and its {NODES} nodes."
         )
     return " ".join(filter(None, sentences))
 
@@ -69,7 +72,10 @@ def describe_test(step: CohortTests) -> str:
     elif design.tested > 1:
         term = f"was tested for an effect of {test.column} by a Wald F-test"
     elif test.groups:
-        term = f"was compared between {test.groups[0]} and {test.groups[1]} ({_SIDES[test.alternative]})"
+        term = (
+            f"was compared between {test.groups[0]} and {test.groups[1]} "
+            f"({_SIDES[test.alternative]})"
+        )
     elif test.column:
         what = (
             ", ".join(design.columns[:1])
@@ -86,7 +92,10 @@ def describe_test(step: CohortTests) -> str:
         variance = f"allowed for dependence within each {test.blocks} (CR2)"
         kind, scheme = "all tests", f"sign flips of each whole {test.blocks}"
     elif test.column:
-        kind, scheme = "contrasts", "sign flips and by as many permutations; the larger p-value was kept"
+        kind, scheme = (
+            "contrasts",
+            "sign flips and by as many permutations; the larger p-value was kept",
+        )
     explained = step.measure == "vf" and design.tested == 1
     sentences = [
         f"In {len(test.participants)} participants, {_subject(test)} {term} in a linear "
@@ -96,18 +105,20 @@ def describe_test(step: CohortTests) -> str:
         *_preparation(step.comparison, test),
         f"Standard errors {variance}, with the degrees of freedom of Bell and McCaffrey 2002.",
         "Those of F-tests followed Pustejovsky and Tipton 2018." * (design.tested > 1),
-        f"The statistics of {kind} were compared with {test.resamples} resamples of the residuals (Freedman and Lane "
-        f"1983; random seed {test.random_seed}) by {scheme}.",
-        "Resampling of a large map stopped once no result could be significant (Besag and Clifford 1991).",
-        "The family-wise error of each map was controlled by threshold-free cluster enhancement with E = 0.5 and H = 2 "
-        f"(Smith and Nichols 2009), and its false discovery rate at {test.fdr:g} (Benjamini and Hochberg 1995), "
-        f"within {_mask(test)}.",
-        "The family-wise error over tracts was controlled by the largest statistic, and over their nodes by "
-        "threshold-free cluster enhancement along each tract." * bool(step.tracts),
-        f"The command tested {step.family} maps; only the values named pcommand are corrected for that (Bonferroni)."
-        * ((step.family or 0) > 1),
-        "For significant tracts and large clusters, Akaike weights compared four explanations of the change in the "
-        "signal: loss of fibres, fanning, free water and diffusivity." * explained,
+        f"The statistics of {kind} were compared with {test.resamples} resamples of the residuals "
+        f"(Freedman and Lane 1983; random seed {test.random_seed}) by {scheme}.",
+        "Resampling of a large map stopped once no result could be significant (Besag and "
+        "Clifford 1991).",
+        "The family-wise error of each map was controlled by threshold-free cluster enhancement "
+        "with E = 0.5 and H = 2 (Smith and Nichols 2009), and its false discovery rate at "
+        f"{test.fdr:g} (Benjamini and Hochberg 1995), within {_mask(test)}.",
+        "The family-wise error over tracts was controlled by the largest statistic, and over "
+        "their nodes by threshold-free cluster enhancement along each tract." * bool(step.tracts),
+        f"The command tested {step.family} maps; only the values named pcommand are corrected for "
+        "that (Bonferroni)." * ((step.family or 0) > 1),
+        "For significant tracts and large clusters, Akaike weights compared four explanations of "
+        "the change in the signal: loss of fibres, fanning, free water and diffusivity."
+        * explained,
     ]
     return " ".join(filter(None, sentences))
 
@@ -115,13 +126,16 @@ def describe_test(step: CohortTests) -> str:
 def describe_single_cases(norms: Norms) -> str:
     test, controls = norms.sidecar.test, len(norms.controls)
     assert test.groups
-    rate = "one control in ten or fewer" if controls >= 9 else f"one further control in {controls + 1}"
+    rate = (
+        "one control in ten or fewer" if controls >= 9 else f"one further control in {controls + 1}"
+    )
     sentences = [
-        f"For each member of the group {test.groups[0]}, {_subject(test)} was compared with {controls} of the group "
-        f"{test.groups[1]} by a single-case t-test (Crawford and Howell 1998){_adjusted(norms.comparison)}.",
+        f"For each member of the group {test.groups[0]}, {_subject(test)} was compared with "
+        f"{controls} of the group {test.groups[1]} by a single-case t-test (Crawford and Howell "
+        f"1998){_adjusted(norms.comparison)}.",
         *_preparation(norms.comparison, test),
-        f"Findings had q ≤ {test.fdr:g} (Benjamini and Hochberg 1995) within {_mask(test)}, after z-values were scaled "
-        f"so that about {rate} would have any finding in one map or table.",
+        f"Findings had q ≤ {test.fdr:g} (Benjamini and Hochberg 1995) within {_mask(test)}, after "
+        f"z-values were scaled so that about {rate} would have any finding in one map or table.",
     ]
     return " ".join(filter(None, sentences))
 
@@ -130,7 +144,11 @@ def _subject(test: CohortHypothesis) -> str:
     measure = _MEASURES[test.measure or "weights"]
     if test.time:
         return f"each person's least-squares slope of {measure} on {test.time}"
-    return f"the change in {measure} from session {test.change[1]} to {test.change[0]}" if test.change else measure
+    return (
+        f"the change in {measure} from session {test.change[1]} to {test.change[0]}"
+        if test.change
+        else measure
+    )
 
 
 def _regressor(comparison: Comparison, name: str) -> str:
@@ -151,12 +169,17 @@ def _adjusted(comparison: Comparison) -> str:
 
 def _preparation(comparison: Comparison, test: CohortHypothesis) -> list[str]:
     width = smoothing_width(comparison.values.reference.space.grid.spacing)
-    averaged = any(len(visit) > 1 for person in comparison.design.people.values() for visit in person.visits)
+    averaged = any(
+        len(visit) > 1 for person in comparison.design.people.values() for visit in person.visits
+    )
     return [
-        f"Left out were: {listed((f'{who} ({why})' for who, why in test.left_out.items()), 30)}." * bool(test.left_out),
-        f"The runs of one {'visit' if comparison.design.change else 'participant'} were averaged." * averaged,
-        f"For maps of fascicles, values were smoothed over about {width:.0f} mm (full width at half maximum), and "
-        f"clustered, along neighbouring fascicles under {LINK_DEGREES:g}° apart." * (test.measure in BY_FASCICLE),
+        f"Left out were: {listed((f'{who} ({why})' for who, why in test.left_out.items()), 30)}."
+        * bool(test.left_out),
+        f"The runs of one {'visit' if comparison.design.change else 'participant'} were averaged."
+        * averaged,
+        f"For maps of fascicles, values were smoothed over about {width:.0f} mm (full width at "
+        f"half maximum), and clustered, along neighbouring fascicles under {LINK_DEGREES:g}° "
+        "apart." * (test.measure in BY_FASCICLE),
         f"In maps, a weight's standard deviation was taken to be at least {LEAST_SPREAD:g}."
         * (test.measure == "weights"),
     ]

@@ -10,50 +10,95 @@ from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.preprocessed import field_notes
 
 REFERENCES = {
-    "Alexander et al. 2002": "Alexander DC, Barker GJ, Arridge SR. Detection and modeling of non-Gaussian apparent "
-    "diffusion coefficient profiles in human brain data. Magnetic Resonance in Medicine, 2002.",
-    "Behrens et al. 2007": "Behrens TEJ et al. Probabilistic diffusion tractography with multiple fibre "
-    "orientations: what can we gain? NeuroImage, 2007.",
-    "Efron and Tibshirani 1997": "Efron B, Tibshirani R. Improvements on cross-validation: the .632+ bootstrap "
-    "method. Journal of the American Statistical Association, 1997.",
-    "Behrens et al. 2003": "Behrens TEJ et al. Characterization and propagation of uncertainty in diffusion-weighted "
-    "MR imaging. Magnetic Resonance in Medicine, 2003.",
-    "Benjamini and Hochberg 1995": "Benjamini Y, Hochberg Y. Controlling the false discovery rate: a practical and "
-    "powerful approach to multiple testing. Journal of the Royal Statistical Society B, 1995.",
-    "Bell and McCaffrey 2002": "Bell RM, McCaffrey DF. Bias reduction in standard errors for linear regression with "
-    "multi-stage samples. Survey Methodology, 2002.",
-    "Besag and Clifford 1991": "Besag J, Clifford P. Sequential Monte Carlo p-values. Biometrika, 1991.",
-    "Pustejovsky and Tipton 2018": "Pustejovsky JE, Tipton E. Small-sample methods for cluster-robust variance "
-    "estimation and hypothesis testing in fixed effects models. Journal of Business and Economic Statistics, 2018.",
-    "Raffelt et al. 2017": "Raffelt DA et al. Investigating white matter fibre density and morphology using "
-    "fixel-based analysis. NeuroImage, 2017.",
-    "Yeh 2022": "Yeh FC. Population-based tract-to-region connectome of the human brain and its hierarchical "
-    "topology. Nature Communications 13, 4933, 2022. Its users owe the acknowledgment that the WU-Minn HCP Open "
-    "Access Data Use Terms give.",
-    "Chang and Fitzpatrick 1992": "Chang H, Fitzpatrick JM. A technique for accurate magnetic resonance imaging in the "
-    "presence of field inhomogeneities. IEEE Transactions on Medical Imaging, 1992.",
-    "Commowick et al. 2016": "Commowick O, Stamm A, Vantini S, Warfield SK. Maximum likelihood estimators of brain "
-    "white matter microstructure. 48th Scientific Meeting of the Italian Statistical Society, 2016.",
-    "Crawford and Howell 1998": "Crawford JR, Howell DC. Comparing an individual's test score against norms derived "
-    "from small samples. The Clinical Neuropsychologist, 1998.",
-    "Freedman and Lane 1983": "Freedman D, Lane D. A nonstochastic interpretation of reported significance levels. "
-    "Journal of Business and Economic Statistics, 1983.",
-    "Smith and Nichols 2009": "Smith SM, Nichols TE. Threshold-free cluster enhancement: addressing problems of "
-    "smoothing, threshold dependence and localisation in cluster inference. NeuroImage, 2009.",
-    "Stamm et al. 2012": "Stamm A, Pérez P, Barillot C. A new multi-fiber model for low angular resolution "
-    "diffusion MRI. IEEE International Symposium on Biomedical Imaging, 936–939, 2012.",
-    "Veraart et al. 2016": "Veraart J et al. Denoising of diffusion MRI using random matrix theory. NeuroImage, 2016.",
+    "Alexander et al. 2002": (
+        "Alexander DC, Barker GJ, Arridge SR. Detection and modeling of non-Gaussian apparent "
+        "diffusion coefficient profiles in human brain data. Magnetic Resonance in Medicine, "
+        "2002."
+    ),
+    "Behrens et al. 2007": (
+        "Behrens TEJ et al. Probabilistic diffusion tractography with multiple fibre "
+        "orientations: what can we gain? NeuroImage, 2007."
+    ),
+    "Efron and Tibshirani 1997": (
+        "Efron B, Tibshirani R. Improvements on cross-validation: the .632+ bootstrap method. "
+        "Journal of the American Statistical Association, 1997."
+    ),
+    "Behrens et al. 2003": (
+        "Behrens TEJ et al. Characterization and propagation of uncertainty in "
+        "diffusion-weighted MR imaging. Magnetic Resonance in Medicine, 2003."
+    ),
+    "Benjamini and Hochberg 1995": (
+        "Benjamini Y, Hochberg Y. Controlling the false discovery rate: a practical and powerful "
+        "approach to multiple testing. Journal of the Royal Statistical Society B, 1995."
+    ),
+    "Bell and McCaffrey 2002": (
+        "Bell RM, McCaffrey DF. Bias reduction in standard errors for linear regression with "
+        "multi-stage samples. Survey Methodology, 2002."
+    ),
+    "Besag and Clifford 1991": (
+        "Besag J, Clifford P. Sequential Monte Carlo p-values. Biometrika, 1991."
+    ),
+    "Pustejovsky and Tipton 2018": (
+        "Pustejovsky JE, Tipton E. Small-sample methods for cluster-robust variance estimation "
+        "and hypothesis testing in fixed effects models. Journal of Business and Economic "
+        "Statistics, 2018."
+    ),
+    "Raffelt et al. 2017": (
+        "Raffelt DA et al. Investigating white matter fibre density and morphology using "
+        "fixel-based analysis. NeuroImage, 2017."
+    ),
+    "Yeh 2022": (
+        "Yeh FC. Population-based tract-to-region connectome of the human brain and its "
+        "hierarchical topology. Nature Communications 13, 4933, 2022. Its users owe the "
+        "acknowledgment that the WU-Minn HCP Open Access Data Use Terms give."
+    ),
+    "Chang and Fitzpatrick 1992": (
+        "Chang H, Fitzpatrick JM. A technique for accurate magnetic resonance imaging in the "
+        "presence of field inhomogeneities. IEEE Transactions on Medical Imaging, 1992."
+    ),
+    "Commowick et al. 2016": (
+        "Commowick O, Stamm A, Vantini S, Warfield SK. Maximum likelihood estimators of brain "
+        "white matter microstructure. 48th Scientific Meeting of the Italian Statistical "
+        "Society, 2016."
+    ),
+    "Crawford and Howell 1998": (
+        "Crawford JR, Howell DC. Comparing an individual's test score against norms derived from "
+        "small samples. The Clinical Neuropsychologist, 1998."
+    ),
+    "Freedman and Lane 1983": (
+        "Freedman D, Lane D. A nonstochastic interpretation of reported significance levels. "
+        "Journal of Business and Economic Statistics, 1983."
+    ),
+    "Smith and Nichols 2009": (
+        "Smith SM, Nichols TE. Threshold-free cluster enhancement: addressing problems of "
+        "smoothing, threshold dependence and localisation in cluster inference. NeuroImage, 2009."
+    ),
+    "Stamm et al. 2012": (
+        "Stamm A, Pérez P, Barillot C. A new multi-fiber model for low angular resolution "
+        "diffusion MRI. IEEE International Symposium on Biomedical Imaging, 936–939, 2012."
+    ),
+    "Veraart et al. 2016": (
+        "Veraart J et al. Denoising of diffusion MRI using random matrix theory. NeuroImage, 2016."
+    ),
     "Wiest-Daesslé et al. 2008": "Wiest-Daesslé N et al. Rician noise removal by non-local means "
     "filtering for low signal-to-noise ratio MRI: applications to DT-MRI. MICCAI, 171–179, 2008.",
-    "Zhang et al. 2012": "Zhang H, Schneider T, Wheeler-Kingshott CA, Alexander DC. NODDI: practical in vivo "
-    "neurite orientation dispersion and density imaging of the human brain. NeuroImage, 2012.",
-    "Ferizi et al. 2013": "Ferizi U et al. Ranking diffusion-MRI models with in-vivo human brain data. IEEE "
-    "International Symposium on Biomedical Imaging, 2013.",
-    "Garyfallidis et al. 2014": "Garyfallidis E et al. Dipy, a library for the analysis of diffusion MRI data. "
-    "Frontiers in Neuroinformatics, 2014.",
-    "Stamm et al. 2014": "Stamm A, Commowick O, Pérez P, Barillot C. Fast identification of optimal fascicle "
-    "configurations from standard clinical diffusion MRI using Akaike information criterion. IEEE International "
-    "Symposium on Biomedical Imaging, 238–241, 2014.",
+    "Zhang et al. 2012": (
+        "Zhang H, Schneider T, Wheeler-Kingshott CA, Alexander DC. NODDI: practical in vivo "
+        "neurite orientation dispersion and density imaging of the human brain. NeuroImage, 2012."
+    ),
+    "Ferizi et al. 2013": (
+        "Ferizi U et al. Ranking diffusion-MRI models with in-vivo human brain data. IEEE "
+        "International Symposium on Biomedical Imaging, 2013."
+    ),
+    "Garyfallidis et al. 2014": (
+        "Garyfallidis E et al. Dipy, a library for the analysis of diffusion MRI data. Frontiers "
+        "in Neuroinformatics, 2014."
+    ),
+    "Stamm et al. 2014": (
+        "Stamm A, Commowick O, Pérez P, Barillot C. Fast identification of optimal fascicle "
+        "configurations from standard clinical diffusion MRI using Akaike information criterion. "
+        "IEEE International Symposium on Biomedical Imaging, 238–241, 2014."
+    ),
 }
 MODEL_SOURCES = {
     "ballstick": " (Behrens et al. 2003)",
@@ -62,67 +107,108 @@ MODEL_SOURCES = {
     "ddi": " (Stamm et al. 2012)",
 }
 SELECTIONS = {
-    "auto": "The candidates were averaged by their Akaike weights (Stamm et al. 2014), with fascicles paired across "
-    "candidates by optimal assignment and the noise level estimated from spatially smoothed residuals.",
-    "average": "In each voxel the candidates were averaged by their Akaike weights, and the averaged compartments "
-    "were merged by modularity clustering (Stamm et al. 2014).",
-    "aicc": "In each voxel the candidate with the lowest corrected Akaike information criterion was kept.",
+    "auto": (
+        "The candidates were averaged by their Akaike weights (Stamm et al. 2014), with "
+        "fascicles paired across candidates by optimal assignment and the noise level estimated "
+        "from spatially smoothed residuals."
+    ),
+    "average": (
+        "In each voxel the candidates were averaged by their Akaike weights, and the averaged "
+        "compartments were merged by modularity clustering (Stamm et al. 2014)."
+    ),
+    "aicc": (
+        "In each voxel the candidate with the lowest corrected Akaike information criterion was "
+        "kept."
+    ),
     "aic": "In each voxel the candidate with the lowest Akaike information criterion was kept.",
     "bic": "In each voxel the candidate with the lowest Bayesian information criterion was kept.",
-    "ftest": "In each voxel the number of fascicles was chosen by nested F-tests at level {FTestLevel:g} "
-    "(Alexander et al. 2002).",
-    "generalization": "In each voxel the candidate with the lowest .632+ bootstrap estimate of prediction error "
-    "was kept (Efron and Tibshirani 1997).",
-    "ard": "The largest was then sampled by Metropolis-Hastings with automatic relevance determination (Behrens et "
-    "al. 2007): {BurnIn} sweeps of burn-in, and one sample in {SampleEvery} of {Jumps} further sweeps. Fascicles "
-    "with a mean fraction under 0.05 were dropped.",
+    "ftest": (
+        "In each voxel the number of fascicles was chosen by nested F-tests at level "
+        "{FTestLevel:g} (Alexander et al. 2002)."
+    ),
+    "generalization": (
+        "In each voxel the candidate with the lowest .632+ bootstrap estimate of prediction "
+        "error was kept (Efron and Tibshirani 1997)."
+    ),
+    "ard": (
+        "The largest was then sampled by Metropolis-Hastings with automatic relevance "
+        "determination (Behrens et al. 2007): {BurnIn} sweeps of burn-in, and one sample in "
+        "{SampleEvery} of {Jumps} further sweeps. Fascicles with a mean fraction under 0.05 "
+        "were dropped."
+    ),
 }
 NOISE = {"gaussian": "a Gaussian", "offset-gaussian": "an offset-Gaussian", "rician": "a Rician"}
 
 
 def describe_fits(fits: Sequence[StoredFit]) -> str:
-    """Runs that were fitted with the same settings. What was learnt from each is given as a range."""
+    """Runs that were fitted with the same settings.
+
+    What was learnt from each is given as a range.
+    """
     first, every = fits[0], [fit.parameters for fit in fits]
     used, about = first.parameters, first.notes.sidecar
     schemes = "; or ".join(dict.fromkeys(describe(fit.series.scheme) for fit in fits))
     text = [
         f"Diffusion images ({schemes}) were analysed with bids_mcm {first.entry.version}.",
-        "Gradients were corrected for non-linearity in each voxel." * bool(about.input.gradient_deviations),
+        "Gradients were corrected for non-linearity in each voxel."
+        * bool(about.input.gradient_deviations),
         f"Candidate models with up to {max(each.largest_candidate for each in every)} "
         f"fascicle{'s' * (used.max_fascicles > 1)}, of the family "
-        f"{about.model.description.rpartition(', with 0')[0]}{MODEL_SOURCES.get(first.notes.model, '')}, "
-        f"were fitted under {' or '.join(sorted({NOISE[each.noise_model] for each in every}))} likelihood.",
+        f"{about.model.description.rpartition(', with 0')[0]}"
+        f"{MODEL_SOURCES.get(first.notes.model, '')}, "
+        f"were fitted under {' or '.join(sorted({NOISE[each.noise_model] for each in every}))} "
+        "likelihood.",
         SELECTIONS[used.selection].format(**to_json(used)),
     ]
     if priors := [each.diffusivity_prior for each in every if each.diffusivity_prior]:
-        mean, spread = _span(1e3 * p.mean for p in priors), _span(1e3 * p.standard_deviation for p in priors)
+        mean, spread = (
+            _span(1e3 * p.mean for p in priors),
+            _span(1e3 * p.standard_deviation for p in priors),
+        )
         text.append(
-            f"The fascicles' diffusivity had a Gaussian prior with mean {mean} and standard deviation {spread} "
-            f"× 10⁻³ mm²/s ({_origin(prior.source for prior in priors)})."
+            f"The fascicles' diffusivity had a Gaussian prior with mean {mean} and standard "
+            f"deviation {spread} × 10⁻³ mm²/s ({_origin(prior.source for prior in priors)})."
         )
     if fixed := used.fixed_values:
         listed = ", ".join(
-            f"{name} {_span(each.fixed_values.get(name, value) for each in every)}" for name, value in fixed.items()
+            f"{name} {_span(each.fixed_values.get(name, value) for each in every)}"
+            for name, value in fixed.items()
         )
         text.append(f"These values were held fixed (diffusivities in mm²/s): {listed}.")
     if measured := used.measured_diffusivities:
-        text.append(f"The fascicles' diffusivities came from tensors in {measured.region.partition(' (')[0]}.")
+        text.append(
+            "The fascicles' diffusivities came from tensors in "
+            f"{measured.region.partition(' (')[0]}."
+        )
     if used.fascicle_priors:
-        text.append("Each fascicle's shape had Gaussian priors centred on the scan's most anisotropic voxels.")
+        text.append(
+            "Each fascicle's shape had Gaussian priors centred on the scan's most anisotropic "
+            "voxels."
+        )
     if responses := [each.response for each in every if each.response]:
         text.append(
-            "Fascicles were counted and oriented in the signal's spherical harmonics of orders 2 to at most 6, with "
-            f"a single-fascicle response of diffusivity {_span(1e3 * each.diffusivity for each in responses)} × 10⁻³ "
-            f"mm²/s and sharpness {_span(each.sharpness for each in responses)} "
-            f"({_origin(each.source for each in responses)}); the fractions were then fitted along those directions."
+            "Fascicles were counted and oriented in the signal's spherical harmonics of orders 2 "
+            "to at most 6, with a single-fascicle response of diffusivity "
+            f"{_span(1e3 * each.diffusivity for each in responses)} × 10⁻³ mm²/s and sharpness "
+            f"{_span(each.sharpness for each in responses)} "
+            f"({_origin(each.source for each in responses)}); the fractions were then fitted "
+            "along those directions."
         )
     if (floors := [each.floors.scale for each in every if each.floors]) and min(floors) < 1:
-        text.append(f"Anisotropy was faint, so the least fraction and noise level were scaled by {_span(floors)}.")
+        text.append(
+            "Anisotropy was faint, so the least fraction and noise level were scaled by "
+            f"{_span(floors)}."
+        )
     if tolerances := [each.misfit_tolerance for each in every if each.misfit_tolerance]:
-        values, origin = _span(each.value for each in tolerances), _origin(each.source for each in tolerances)
+        values, origin = (
+            _span(each.value for each in tolerances),
+            _origin(each.source for each in tolerances),
+        )
         text.append(f"The tolerance for misfit was {values} ({origin}).")
     if neighbours := max(each.neighbours_used or 0 for each in every):
-        text.append(f"Each voxel's signal was pooled with those of up to {neighbours} similar neighbours.")
+        text.append(
+            f"Each voxel's signal was pooled with those of up to {neighbours} similar neighbours."
+        )
     return " ".join(filter(None, text))
 
 
@@ -133,32 +219,53 @@ def _span(values: Iterable[float]) -> str:
 
 def _origin(sources: Iterable[str]) -> str:
     words = {"learnt": "learnt from the scan", "given": "set beforehand", "fallback": "the default"}
-    return " or ".join(sorted({words.get(source, "taken from a calibration") for source in sources}))
+    return " or ".join(
+        sorted({words.get(source, "taken from a calibration") for source in sources})
+    )
 
 
 def describe_preprocessing(fit: StoredFit) -> str:
-    steps, denoiser, dataset = fit.series.settings.preprocess, fit.series.settings.denoiser, fit.run.parts[0].dataset
+    steps, denoiser, dataset = (
+        fit.series.settings.preprocess,
+        fit.series.settings.denoiser,
+        fit.run.parts[0].dataset,
+    )
     if not steps and dataset.is_derivative:
-        return f"The images had been preprocessed by {'QSIPrep' if dataset.is_qsiprep else 'another program'}."
+        return (
+            "The images had been preprocessed by "
+            f"{'QSIPrep' if dataset.is_qsiprep else 'another program'}."
+        )
     if not steps:
-        return "This program did not correct the images for motion, eddy currents or susceptibility distortion."
+        return (
+            "This program did not correct the images for motion, eddy currents or susceptibility "
+            "distortion."
+        )
     how = {
         "mppca": "Marchenko-Pastur PCA (Veraart et al. 2016)",
-        "nlm": "Rician non-local means (Wiest-Daesslé et al. 2008) in DIPY (Garyfallidis et al. 2014)",
+        "nlm": (
+            "Rician non-local means (Wiest-Daesslé et al. 2008) in DIPY (Garyfallidis et al. 2014)"
+        ),
     }
     done = {
         "denoise": f"denoised by {how[denoiser]}",
-        "motion": "corrected for head motion and eddy currents by rigid and then affine registration of each volume to "
-        "targets made from the other volumes of its shell, with the gradients rotated to match",
+        "motion": (
+            "corrected for head motion and eddy currents by rigid and then affine registration "
+            "of each volume to targets made from the other volumes of its shell, with the "
+            "gradients rotated to match"
+        ),
     }
     text = " and ".join(text for step, text in done.items() if step in steps)
-    text = f"Before the fit, the images were {text}. " * bool(text) + "Slices with signal dropout were left out. "
+    text = (
+        f"Before the fit, the images were {text}. " * bool(text)
+        + "Slices with signal dropout were left out. "
+    )
     if not (field := field_notes(fit.series, fit.names)):
         return text + "Susceptibility distortion was not corrected."
     source = "unweighted images with opposed phase encoding (Chang and Fitzpatrick 1992)"
     return text + (
-        f"Susceptibility distortion was corrected by a field from {source if field.kind == 'pair' else 'a field map'}, "
-        "with Jacobian modulation. Each volume was interpolated once."
+        "Susceptibility distortion was corrected by a field from "
+        f"{source if field.kind == 'pair' else 'a field map'}, with Jacobian modulation. Each "
+        "volume was interpolated once."
     )
 
 
@@ -167,13 +274,13 @@ def describe_registration(space: str, method: str) -> str:
         return f"Scalar maps were resampled to a 2 mm grid in {space}."
     if method == "affine and diffeomorphic":
         return (
-            f"Scalar maps were resampled to {space} by an affine registration that maximised mutual information and a "
-            "diffeomorphic one that maximised local cross-correlation."
+            f"Scalar maps were resampled to {space} by an affine registration that maximised "
+            "mutual information and a diffeomorphic one that maximised local cross-correlation."
         )
     if method.startswith("DIPY"):  # stored by earlier releases
         return (
-            f"Scalar maps were resampled to {space} by an affine and a symmetric diffeomorphic registration in DIPY "
-            "(Garyfallidis et al. 2014)."
+            f"Scalar maps were resampled to {space} by an affine and a symmetric diffeomorphic "
+            "registration in DIPY (Garyfallidis et al. 2014)."
         )
     return f"Scalar maps were resampled to {space} by the preprocessing's transform."
 
@@ -188,8 +295,8 @@ def describe_participant_test(about: ParticipantTestSidecar) -> str:
         f"A weight's standard deviation was taken to be at least {LEAST_SPREAD:g}.",
         f"Findings had q ≤ {test.fdr:g} (Benjamini and Hochberg 1995) within "
         f"{'white matter' if test.voxels == 'white matter' else 'a given mask'}.",
-        "Aligning the repeats interpolated them, which mixes bundles at their borders, so the false discovery rate "
-        "there can be higher than q." * bootstrap.interpolated,
+        "Aligning the repeats interpolated them, which mixes bundles at their borders, so the "
+        "false discovery rate there can be higher than q." * bootstrap.interpolated,
     ]
     return " ".join(filter(None, sentences))
 

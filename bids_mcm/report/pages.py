@@ -41,7 +41,9 @@ def analysis_name(names: Names) -> str:
 
 @contextmanager
 def harmless(what: str) -> Iterator[None]:
-    """Turn a fault in a report into a warning: whatever goes wrong in a picture, the maps are already safe."""
+    """Turn a fault in a report into a warning: whatever goes wrong in a picture, the maps are
+    already safe.
+    """
     try:
         yield
     except InputOutputError:
@@ -85,12 +87,24 @@ def has_stamp(path: Path, stamp: str) -> bool:
 
 
 def page(
-    title: str, sections: Sequence[Section], methods: Mapping[str, str] | None = None, lead: str = "", stamp: str = ""
+    title: str,
+    sections: Sequence[Section],
+    methods: Mapping[str, str] | None = None,
+    lead: str = "",
+    stamp: str = "",
 ) -> str:
-    """Without `methods`, each analysis gets the paragraph of its own sections. The `lead` stands above all."""
-    analyses = {name: list(group) for name, group in groupby(sections, lambda section: section.analysis)}
+    """Without `methods`, each analysis gets the paragraph of its own sections.
+
+    The `lead` stands above all.
+    """
+    analyses = {
+        name: list(group) for name, group in groupby(sections, lambda section: section.analysis)
+    }
     if methods is None:
-        methods = {name: " ".join(filter(None, (each.methods for each in group))) for name, group in analyses.items()}
+        methods = {
+            name: " ".join(filter(None, (each.methods for each in group)))
+            for name, group in analyses.items()
+        }
     paragraphs: dict[str, list[str]] = {}
     for name, text in methods.items():
         paragraphs.setdefault(text, []).append(name)
@@ -101,7 +115,9 @@ def page(
         lead=lead,
         stamp=stamp,
         analyses=analyses,
-        findings=sorted(dict.fromkeys(findings), key=lambda pair: -SEVERITIES.index(pair[1].severity)),
+        findings=sorted(
+            dict.fromkeys(findings), key=lambda pair: -SEVERITIES.index(pair[1].severity)
+        ),
         level=max((SEVERITIES.index(finding.severity) for _, finding in findings), default=0),
         interactive=any('class="explorer"' in section.html for section in sections),
         paragraphs=paragraphs,

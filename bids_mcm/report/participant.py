@@ -1,7 +1,8 @@
 """Keep each participant's page in step with their results, without ever costing a map.
 
-Each section is a step whose parent is the result that it shows, so it goes when that result changes.
-The page is put together from the sections that are there, so jobs for other sessions add to it.
+Each section is a step whose parent is the result that it shows, so it goes when that result
+changes. The page is put together from the sections that are there, so jobs for other sessions add
+to it.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -101,7 +102,9 @@ class ViewerSection(StoredSection):
 
 
 def report_viewer(fit: StoredFit, job: Job) -> None:
-    """The viewer takes the room that the run's other sections leave, so call this again when they have grown."""
+    """The viewer takes the room that the run's other sections leave, so call this again when they
+    have grown.
+    """
     record = bootstrap_record(Repeats.single(fit))
     bootstrap = record if record.is_current() and fit.names.map("cone").exists() else None
     budget = _room_for_viewer(fit)
@@ -110,30 +113,46 @@ def report_viewer(fit: StoredFit, job: Job) -> None:
 
 
 def _room_for_viewer(fit: StoredFit) -> int:
-    """In bytes. It is the same for all small scans, so that a further section does not have theirs drawn again."""
+    """In bytes.
+
+    It is the same for all small scans, so that a further section does not have theirs drawn again.
+    """
     taken, analysis = 0, analysis_name(fit.names)
     for path in (fit.record.path.parent / _FOLDER).glob("sub-*.json"):
         record = Record(fit.names.root, path, SectionNotes)
-        if (entry := record.entry()) and (notes := record.notes()).analysis == analysis and notes.kind != "viewer":
+        if (
+            (entry := record.entry())
+            and (notes := record.notes()).analysis == analysis
+            and notes.kind != "viewer"
+        ):
             taken += sum(entry.files.values())
     return min(BUDGET, _BYTES_FOR_A_RUN - taken)
 
 
 def report_fit(fit: StoredFit, job: Job, take_scan: Callable[[], Scan] | None = None) -> None:
-    """`take_scan` hands over the run's scan if it is still in memory. Without it the scan is read again."""
+    """`take_scan` hands over the run's scan if it is still in memory.
+
+    Without it the scan is read again.
+    """
     scan = take_scan or partial(fit.scan, job)
     StoredSection(fit.record, fit.names, "fit", lambda: fit_section(fit, scan())).update(job)
     report_viewer(fit, job)
     if fit.notes.sidecar.input.preprocessing:
-        StoredSection(fit.record, fit.names, "preprocessing", partial(preprocessing_section, fit)).update(job)
+        StoredSection(
+            fit.record, fit.names, "preprocessing", partial(preprocessing_section, fit)
+        ).update(job)
 
 
 def report_registration(maps: TemplateMaps, job: Job) -> None:
-    StoredSection(maps.record, maps.fit.names, "registration", partial(registration_section, maps)).update(job)
+    StoredSection(
+        maps.record, maps.fit.names, "registration", partial(registration_section, maps)
+    ).update(job)
 
 
 def report_tests(tests: ParticipantTests, job: Job) -> None:
-    StoredSection(tests.record, tests.names, "tests", partial(participant_tests_section, tests)).update(job)
+    StoredSection(
+        tests.record, tests.names, "tests", partial(participant_tests_section, tests)
+    ).update(job)
 
 
 def report_case(case: SingleCase, job: Job) -> None:
@@ -141,7 +160,9 @@ def report_case(case: SingleCase, job: Job) -> None:
 
 
 def report_ranking(record: Record[RankingNotes], names: Names, job: Job) -> None:
-    StoredSection(record, names, "ranking", partial(ranking_section, names.source, record)).update(job)
+    StoredSection(record, names, "ranking", partial(ranking_section, names.source, record)).update(
+        job
+    )
 
 
 def update_page(names: Names) -> Path | None:
@@ -150,13 +171,23 @@ def update_page(names: Names) -> Path | None:
     if not (folder / _FOLDER).is_dir():
         return None
     with harmless(names.participant_folder.name), _updating, holding(folder / ".report.lock"):
-        records = (Record(names.root, path, SectionNotes) for path in sorted((folder / _FOLDER).glob("sub-*.json")))
+        records = (
+            Record(names.root, path, SectionNotes)
+            for path in sorted((folder / _FOLDER).glob("sub-*.json"))
+        )
         if current := [record for record in records if record.is_current()]:
-            stamp = digest([__version__, [(record.identity, record.path.stat().st_size) for record in current]])
+            stamp = digest(
+                [__version__, [(record.identity, record.path.stat().st_size) for record in current]]
+            )
             if not has_stamp(names.report, stamp):
-                write_text(names.report, page(names.participant_folder.name, _sections(current), stamp=stamp), folder)
+                write_text(
+                    names.report,
+                    page(names.participant_folder.name, _sections(current), stamp=stamp),
+                    folder,
+                )
             return names.report
-        # A page of format version 1 has no such sections. It holds until one of its results is made again.
+        # A page of format version 1 has no such sections. It holds until one of its results is made
+        # again.
         entries = (Record(names.root, path, Plain).entry() for path in folder.glob("*.json"))
         if any(entry and entry.format_version > 1 for entry in entries):
             with writing(names.report):
@@ -168,5 +199,7 @@ def _sections(records: Sequence[Record[SectionNotes]]) -> list[Section]:
     found = []
     for record in records:
         notes, html = record.notes(), record.path.with_suffix(".txt").read_text(encoding="utf-8")
-        found.append((_KINDS.index(notes.kind), Section(notes.analysis, html, notes.findings, notes.methods)))
+        found.append(
+            (_KINDS.index(notes.kind), Section(notes.analysis, html, notes.findings, notes.methods))
+        )
     return [section for _, section in sorted(found, key=lambda pair: (pair[1].analysis, pair[0]))]

@@ -23,8 +23,15 @@ class Picture:
 
     @classmethod
     def of(cls, figure: "Figure") -> "Picture":
-        title, svg = figure.get_suptitle(), base64.b64encode(figures.as_svg(figure).encode()).decode()
-        return cls(title, "-".join(re.findall(r"[a-z0-9]+", title.lower()))[:80], f"data:image/svg+xml;base64,{svg}")
+        title, svg = (
+            figure.get_suptitle(),
+            base64.b64encode(figures.as_svg(figure).encode()).decode(),
+        )
+        return cls(
+            title,
+            "-".join(re.findall(r"[a-z0-9]+", title.lower()))[:80],
+            f"data:image/svg+xml;base64,{svg}",
+        )
 
 
 def axis_title(quantity: str, is_change: bool = False) -> str:
@@ -34,11 +41,16 @@ def axis_title(quantity: str, is_change: bool = False) -> str:
 
 @dataclass(frozen=True)
 class Arrangement:
-    """Where each person stands along a plot's lower edge: in a group, or at a number. `across` names that edge."""
+    """Where each person stands along a plot's lower edge: in a group, or at a number.
+
+    `across` names that edge.
+    """
 
     across: str
     places: Sequence[str] | Sequence[float]
     is_change: bool = False
 
     def plot(self, title: str, quantity: str, values: Sequence[float | None]) -> "Figure":
-        return figures.people(title, axis_title(quantity, self.is_change), self.across, self.places, values)
+        return figures.people(
+            title, axis_title(quantity, self.is_change), self.across, self.places, values
+        )

@@ -17,7 +17,10 @@ from bids_mcm.store.preprocessed import preprocessing_record
 
 def preprocessing_section(fit: StoredFit) -> Section:
     notes, series = preprocessing_record(fit.names).notes(), fit.series
-    mask, rows = fit.mask(), [{name: value or 0.0 for name, value in row.items()} for row in notes.confounds]
+    mask, rows = (
+        fit.mask(),
+        [{name: value or 0.0 for name, value in row.items()} for row in notes.confounds],
+    )
     dropped = np.zeros((mask.shape[fit.grid.slice_axis], len(rows)), bool)
     for place, volume in notes.dropouts:
         dropped[place, volume] = True
@@ -28,17 +31,28 @@ def preprocessing_section(fit: StoredFit) -> Section:
     lines = []
     if "trans_x" in rows[0]:
         steps = [row["framewise_displacement"] for row in rows[1:]]
-        facts |= {"Mean framewise displacement": f"{np.mean(steps):.2f} mm", "Largest": f"{max(steps):.2f} mm"}
-        for kind, title, factor in (("trans", "Shift, mm", 1), ("rot", "Rotation, degrees", 180 / np.pi)):
+        facts |= {
+            "Mean framewise displacement": f"{np.mean(steps):.2f} mm",
+            "Largest": f"{max(steps):.2f} mm",
+        }
+        for kind, title, factor in (
+            ("trans", "Shift, mm", 1),
+            ("rot", "Rotation, degrees", 180 / np.pi),
+        ):
             lines.append(
-                charts.lines(title, {axis: [factor * row[f"{kind}_{axis}"] for row in rows] for axis in "xyz"})
+                charts.lines(
+                    title,
+                    {axis: [factor * row[f"{kind}_{axis}"] for row in rows] for axis in "xyz"},
+                )
             )
     slicer, (before, after) = (
         Slicer(mask, fit.grid.spacing),
         (_pictures(each) for each in (series.raw or series, series)),
     )
     panels = []
-    for k, (title, colours) in enumerate((("A weighted volume", GREY), ("Standard deviation over volumes", RISING))):
+    for k, (title, colours) in enumerate(
+        (("A weighted volume", GREY), ("Standard deviation over volumes", RISING))
+    ):
         scale = Scale(colours, 0, upper_end(before[k][mask]))
         panels += [
             slicer.panel(f"{title}, {when}", images[k], scale, np.ones_like(mask))
@@ -68,8 +82,13 @@ def preprocessing_section(fit: StoredFit) -> Section:
 def _pictures(series: Series) -> tuple[Array, Array]:
     """The lowest shell's last volume, and its standard deviation over volumes."""
     wanted = shell_index(series.scheme) == 1
-    # Volumes keep the order in memory that they have in the file, and sums in the same order are far faster.
-    chosen = (image.volume(stored) for (image, stored), used in zip(series.volumes(), wanted, strict=True) if used)
+    # Volumes keep the order in memory that they have in the file, and sums in the same order are
+    # far faster.
+    chosen = (
+        image.volume(stored)
+        for (image, stored), used in zip(series.volumes(), wanted, strict=True)
+        if used
+    )
     for number, last in enumerate(chosen):
         last[~np.isfinite(last)] = 0
         if not number:

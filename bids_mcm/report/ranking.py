@@ -24,7 +24,14 @@ SCORES = {
     "lse_rank": "LSE rank",
 }
 SCORES |= {"lse": "LSE", "bic_weight": "BIC weight", "aic_weight": "AIC weight"}
-PARAMETERS = {"model": "Model", "f1": "f1", "f2": "f2", "f3": "f3", "axial": "Axial, mm²/s", "radial": "Radial, mm²/s"}
+PARAMETERS = {
+    "model": "Model",
+    "f1": "f1",
+    "f2": "f2",
+    "f3": "f3",
+    "axial": "Axial, mm²/s",
+    "radial": "Radial, mm²/s",
+}
 PARAMETERS |= {
     "least_radial": "Least radial",
     "second_radial": "Second radial",
@@ -36,7 +43,10 @@ PARAMETERS |= {
 def ranking_section(source: str, record: Record[RankingNotes]) -> Section:
     notes = record.notes()
     about, table = notes.sidecar.ranking, notes.table
-    rounded = [row | {name: round(float(row[name] or 0), 3) for name in ("aic_weight", "bic_weight")} for row in table]
+    rounded = [
+        row | {name: round(float(row[name] or 0), 3) for name in ("aic_weight", "bic_weight")}
+        for row in table
+    ]
     html = render(
         "ranking",
         facts={
@@ -52,7 +62,12 @@ def ranking_section(source: str, record: Record[RankingNotes]) -> Section:
         colours=CATEGORIES,
         tables=[("Scores", SCORES, rounded), ("Fitted parameters", PARAMETERS, table)],
     )
-    return Section(f"{source} (ranking)", html, [warning(text) for text in notes.sidecar.warnings], _methods(record))
+    return Section(
+        f"{source} (ranking)",
+        html,
+        [warning(text) for text in notes.sidecar.warnings],
+        _methods(record),
+    )
 
 
 def write_group_ranking_page(step: GroupRanking) -> Path | None:
@@ -65,7 +80,11 @@ def write_group_ranking_page(step: GroupRanking) -> Path | None:
 def _group_section(step: GroupRanking) -> Section:
     table, ranks = step.ranks.table, step.ranks.by_run
     runs = [
-        {"source": run.name, "link": f"sub-{run.subject}.html", "best": step.ranks.models[row.argmin()]}
+        {
+            "source": run.name,
+            "link": f"sub-{run.subject}.html",
+            "best": step.ranks.models[row.argmin()],
+        }
         for (run, _), row in zip(step.rankings, ranks, strict=True)
     ]
     headings = {
@@ -82,9 +101,14 @@ def _group_section(step: GroupRanking) -> Section:
         models=[row["model"] for row in table],
         matrix=(ranks[..., None] == 1 + np.arange(len(table))).mean(axis=0).tolist(),
         curves=[],
-        tables=[("Models", headings, table), ("Runs", {"source": "Run", "best": "Best model"}, runs)],
+        tables=[
+            ("Models", headings, table),
+            ("Runs", {"source": "Run", "best": "Best model"}, runs),
+        ],
     )
-    methods = _methods(step.rankings[0][1]) + " Ranks were averaged within and then across participants."
+    methods = (
+        _methods(step.rankings[0][1]) + " Ranks were averaged within and then across participants."
+    )
     return Section("Ranking", html, [warning(text) for text in step.warnings], methods)
 
 
@@ -92,14 +116,11 @@ def _methods(record: Record[RankingNotes]) -> str:
     notes, entry = record.notes(), record.entry()
     used = from_json(notes.sidecar.settings, RankSettings)
     return (
-        f"{len(notes.table)} compartment models were ranked with bids_mcm {entry and entry.version} (Ferizi et al. "
-        "2013). "
-        f"The region's voxels with FA above {used.rank_fa:g} and within {used.rank_angle:g}° of their mean "
-        "direction "
-        f"were divided by the b0 of the same echo time and averaged, and signals under {used.noise_floor:g} were "
-        "dropped. "
-        f"Each model was fitted under offset-Gaussian noise from {used.rank_starts} perturbed starts and from "
-        "the models "
-        "nested in it, and scored by the Bayesian information criterion. Stability was assessed in 100 random "
-        "halves of the measurements."
+        f"{len(notes.table)} compartment models were ranked with bids_mcm "
+        f"{entry and entry.version} (Ferizi et al. 2013). The region's voxels with FA above "
+        f"{used.rank_fa:g} and within {used.rank_angle:g}° of their mean direction were divided "
+        f"by the b0 of the same echo time and averaged, and signals under {used.noise_floor:g} "
+        f"were dropped. Each model was fitted under offset-Gaussian noise from {used.rank_starts} "
+        "perturbed starts and from the models nested in it, and scored by the Bayesian "
+        "information criterion. Stability was assessed in 100 random halves of the measurements."
     )

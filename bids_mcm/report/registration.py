@@ -11,14 +11,22 @@ from bids_mcm.steps.template_maps import TemplateMaps
 
 
 def registration_section(maps: TemplateMaps) -> Section:
-    fit, template, alignment, warp = maps.fit, maps.template, maps.record.notes().registration, maps.warp()
+    fit, template, alignment, warp = (
+        maps.fit,
+        maps.template,
+        maps.record.notes().registration,
+        maps.warp(),
+    )
     slicer, covered = Slicer(template.mask, template.grid.spacing), warp.covered()
     moved = Volume(fit.t1_like(), fit.grid.affine).at(warp.points)
     white = template.mask & (template.t1 >= np.quantile(template.t1[template.mask], 0.6))
     html = render(
         "maps",
         heading=f"Registration to {template.name}",
-        hint="The edges should agree, and the white matter's outline should follow the callosum and ventricles.",
+        hint=(
+            "The edges should agree, and the white matter's outline should follow the callosum "
+            "and ventricles."
+        ),
         facts={
             "Overlap within the field of view (Dice)": alignment.dice,
             "Correlation": alignment.correlation,
@@ -34,5 +42,8 @@ def registration_section(maps: TemplateMaps) -> Section:
     failure = alignment.failure(fit.run.name, template.name) + " Its own maps are not affected."
     findings = [finding("registration-failed", failure)] if alignment.failed else alignment.findings
     return Section(
-        analysis_name(fit.names), html, findings, methods.describe_registration(template.name, alignment.method)
+        analysis_name(fit.names),
+        html,
+        findings,
+        methods.describe_registration(template.name, alignment.method),
     )

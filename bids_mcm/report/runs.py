@@ -12,10 +12,20 @@ from bids_mcm.report.pages import Section, anchor, render
 from bids_mcm.report.pictures import Picture
 from bids_mcm.steps.group.results import GroupResults
 
-HEADINGS = {"voxels": "Voxels of white matter", "error": "Fit error / S0", "noise": "Noise / S0", "dice": "Dice"}
+HEADINGS = {
+    "voxels": "Voxels of white matter",
+    "error": "Fit error / S0",
+    "noise": "Noise / S0",
+    "dice": "Dice",
+}
 HEADINGS |= {"motion": "Motion, mm", "cohort_error": "Cohort fit error / S0"}
 HEADINGS |= {f"count{n}": f"Share with {n} fascicle{'s' * (n != 1)}" for n in range(5)}
-PROTOCOL_HEADINGS = {"name": "Protocol", "scheme": "Volumes", "voxel_size": "Voxel, mm", "echo_time": "Echo time, s"}
+PROTOCOL_HEADINGS = {
+    "name": "Protocol",
+    "scheme": "Volumes",
+    "voxel_size": "Voxel, mm",
+    "echo_time": "Echo time, s",
+}
 PROTOCOL_HEADINGS |= {"most_fascicles": "Most fascicles", "count": "Runs", "example": "Example"}
 _REASONS = {
     "registration": "its registration failed",
@@ -25,7 +35,10 @@ _REASONS = {
     "noise": "an unusual noise level",
     "motion": "an unusual amount of head motion",
     "cohort_error": "an unusual misfit along the cohort's fascicles",
-    **{f"count{n}": f"an unusual share of voxels with {n} fascicle{'s' * (n != 1)}" for n in range(5)},
+    **{
+        f"count{n}": f"an unusual share of voxels with {n} fascicle{'s' * (n != 1)}"
+        for n in range(5)
+    },
 }
 
 
@@ -37,7 +50,10 @@ def run_findings(rows: Sequence[Row]) -> list[Finding]:
     findings = []
     if odd := [f"{row['source']} ({_reasons(row)})" for row in rows if row["outlier"]]:
         findings.append(
-            warning(f"These runs stand out: {listed(odd)}. Open their reports, and --exclude those that are faulty.")
+            warning(
+                f"These runs stand out: {listed(odd)}. Open their reports, and --exclude those "
+                "that are faulty."
+            )
         )
     if warned := [str(row["source"]) for row in rows if row["warnings"]]:
         findings.append(warning(f"The fits of {listed(warned)} gave warnings. Read their reports."))
@@ -45,24 +61,46 @@ def run_findings(rows: Sequence[Row]) -> list[Finding]:
 
 
 def runs_section(results: GroupResults, rows: Sequence[Row]) -> Section:
-    pages = {fit.run.name: fit.names.report.name for fit in results.fits if fit.names.report.exists()}
+    pages = {
+        fit.run.name: fit.names.report.name for fit in results.fits if fit.names.report.exists()
+    }
     linked = [
-        {**row, "link": pages.get(name := str(row["source"])), "anchor": anchor(name), "why": _reasons(row)}
+        {
+            **row,
+            "link": pages.get(name := str(row["source"])),
+            "anchor": anchor(name),
+            "why": _reasons(row),
+        }
         for row in rows
     ]
-    known = {name: text for name, text in HEADINGS.items() if any(row.get(name) is not None for row in rows)}
+    known = {
+        name: text
+        for name, text in HEADINGS.items()
+        if any(row.get(name) is not None for row in rows)
+    }
     flagged = {
-        text: [(n, str(row["source"])) for n, row in enumerate(rows) if name in str(row["outlier"]).split(",")]
+        text: [
+            (n, str(row["source"]))
+            for n, row in enumerate(rows)
+            if name in str(row["outlier"]).split(",")
+        ]
         for name, text in known.items()
     }
     columns = {
-        text: [row.get(name) for row in rows] for name, text in known.items() if name not in ("voxels", "count0")
+        text: [row.get(name) for row in rows]
+        for name, text in known.items()
+        if name not in ("voxels", "count0")
     }
-    protocols = [asdict(each) | {"count": len(each.runs), "example": each.runs[0]} for each in results.protocols]
+    protocols = [
+        asdict(each) | {"count": len(each.runs), "example": each.runs[0]}
+        for each in results.protocols
+    ]
     html = render(
         "runs",
         facts={"Runs": len(rows), "Participants with tests of their own": len(results.tested)},
-        pictures=[Picture.of(figures.quality("Each run's quality in white matter", columns, flagged))]
+        pictures=[
+            Picture.of(figures.quality("Each run's quality in white matter", columns, flagged))
+        ]
         if columns and rows[1:]
         else [],
         findings=[

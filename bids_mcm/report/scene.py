@@ -1,6 +1,7 @@
 """What the viewer can show.
 
-Arrays have a row for each of the V true voxels of the upright mask, in C order. L is the number of fascicle slots.
+Arrays have a row for each of the V true voxels of the upright mask, in C order. L is the number of
+fascicle slots.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,7 +14,9 @@ from bids_mcm.report.colours import Scale
 
 @dataclass(frozen=True)
 class Map:
-    """A background. `values` is (V,), or a whole upright volume, which is drawn outside the mask too.
+    """A background.
+
+    `values` is (V,), or a whole upright volume, which is drawn outside the mask too.
 
     Without a `scale` it is grey, from 0 to its 98th centile.
     """
@@ -26,7 +29,9 @@ class Map:
 
 @dataclass(frozen=True)
 class Fascicles:
-    """Unit `directions` (V, L, 3) in world axes, `fractions` (V, L) that are 0 in unused slots, `cones` in degrees."""
+    """Unit `directions` (V, L, 3) in world axes, `fractions` (V, L) that are 0 in unused slots,
+    `cones` in degrees.
+    """
 
     directions: Array
     fractions: Array
@@ -35,10 +40,13 @@ class Fascicles:
 
 @dataclass(frozen=True)
 class Overlay:
-    """One test. Its arrays are all (V,) for a test of voxels, or all (V, L) for a test of the scene's fascicles.
+    """One test.
 
-    `chances` holds p-values of any kind by their names, and `rule` says in words what counts as significant.
-    With `is_mean` the effect is a mean from 0 to 1, not a difference, and the viewer does not open on it.
+    Its arrays are all (V,) for a test of voxels, or all (V, L) for a test of the scene's fascicles.
+
+    `chances` holds p-values of any kind by their names, and `rule` says in words what counts as
+    significant. With `is_mean` the effect is a mean from 0 to 1, not a difference, and the viewer
+    does not open on it.
     """
 
     name: str
@@ -55,9 +63,12 @@ class Overlay:
 
 @dataclass(frozen=True)
 class Scene:
-    """The first of `maps` is shown at the start, and the last go first if space is short. `weights` is (V, L + 1).
+    """The first of `maps` is shown at the start, and the last go first if space is short.
 
-    `of_cohort` labels the fascicles and weights as the cohort's, so that no reader takes them for one patient's.
+    `weights` is (V, L + 1).
+
+    `of_cohort` labels the fascicles and weights as the cohort's, so that no reader takes them for
+    one patient's.
     """
 
     grid: Grid

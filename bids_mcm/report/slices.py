@@ -13,7 +13,11 @@ STEPS = 17
 MOST_PIXELS = 128
 MARGIN = 3
 # By the axis across them: the name, and the letters at the left, right and top.
-PLANES = {2: ("axial", "L", "R", "A"), 1: ("coronal", "L", "R", "S"), 0: ("sagittal", "P", "A", "S")}
+PLANES = {
+    2: ("axial", "L", "R", "A"),
+    1: ("coronal", "L", "R", "S"),
+    0: ("sagittal", "P", "A", "S"),
+}
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,9 @@ class Slicer:
     def __init__(self, mask: Array, spacing: Array) -> None:
         self._mask, self._spacing = mask, spacing
         filled = filled_slices(mask)
-        self._steps = [each[(np.linspace(0.06, 0.94, STEPS) * len(each)).astype(int)] for each in filled]
+        self._steps = [
+            each[(np.linspace(0.06, 0.94, STEPS) * len(each)).astype(int)] for each in filled
+        ]
         self._spans = [
             np.arange(max(f[0] - MARGIN, 0), min(f[-1] + MARGIN + 1, n))
             for f, n in zip(filled, mask.shape, strict=True)
@@ -58,13 +64,17 @@ class Slicer:
         under: Array | None = None,
         outline: Array | None = None,
     ) -> Panel:
-        """`values` within `where` (default: the mask), over a grey image, and with a region's outline."""
+        """`values` within `where` (default: the mask), over a grey image, and with a region's
+        outline.
+        """
         top = 0.0 if under is None else upper_end(under[self._mask])
         planes = []
         for axis in self._axes:
             indices: Array = np.zeros(self._cut(values, axis).shape, np.uint8)
             if under is not None:  # dimmed, so that the colours stand out
-                indices += Scale(GREY, 0, 1.8 * top).indices(self._cut(under, axis)) + np.uint8(FIRST_GREY - 1)
+                indices += Scale(GREY, 0, 1.8 * top).indices(self._cut(under, axis)) + np.uint8(
+                    FIRST_GREY - 1
+                )
             shown = self._cut(self._mask if where is None else where, axis)
             indices[shown] = scale.indices(self._cut(values, axis)[shown])
             if outline is not None:
@@ -81,7 +91,8 @@ class Slicer:
     def _cut(self, volume: Array, axis: int) -> Array:
         """(steps, rows from the top, columns from the left)."""
         picks = [
-            span[np.linspace(0, len(span) - 1, min(len(span), MOST_PIXELS)).round().astype(int)] for span in self._spans
+            span[np.linspace(0, len(span) - 1, min(len(span), MOST_PIXELS)).round().astype(int)]
+            for span in self._spans
         ]
         picks[axis] = self._steps[axis]
         return np.moveaxis(volume[np.ix_(*picks)], axis, 0).transpose(0, 2, 1)[:, ::-1]
@@ -89,5 +100,7 @@ class Slicer:
 
 def _edge(region: Array) -> Array:
     inner = region.copy()
-    inner[:, 1:-1, 1:-1] &= region[:, :-2, 1:-1] & region[:, 2:, 1:-1] & region[:, 1:-1, :-2] & region[:, 1:-1, 2:]
+    inner[:, 1:-1, 1:-1] &= (
+        region[:, :-2, 1:-1] & region[:, 2:, 1:-1] & region[:, 1:-1, :-2] & region[:, 1:-1, 2:]
+    )
     return region & ~inner

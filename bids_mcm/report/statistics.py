@@ -24,8 +24,18 @@ from bids_mcm.steps.participant_tests import ParticipantTests
 from bids_mcm.store.names import StatNames
 from bids_mcm.store.statmaps import Hypothesis, Outcome
 
-CLUSTER_HEADINGS = {"cluster": "Cluster", "percent": "Change, %", "peak_pfwe": "Family-wise p", "volume": "Volume, mm³"}
-CLUSTER_HEADINGS |= {"named": "Tracts", "explanation": "Best explanation", "peak": "Peak, mm", "direction": "Direction"}
+CLUSTER_HEADINGS = {
+    "cluster": "Cluster",
+    "percent": "Change, %",
+    "peak_pfwe": "Family-wise p",
+    "volume": "Volume, mm³",
+}
+CLUSTER_HEADINGS |= {
+    "named": "Tracts",
+    "explanation": "Best explanation",
+    "peak": "Peak, mm",
+    "direction": "Direction",
+}
 CLUSTER_HEADINGS |= {"mean_effect": "Mean effect", "peak_z": "z", "peak_q": "q"}
 PLOTTED_CLUSTERS = 3
 _AXES = ("left to right", "front to back", "up and down")
@@ -34,7 +44,10 @@ _Table = tuple[str, dict[str, str], list[dict[str, object]], list[Picture]]
 
 @dataclass(frozen=True)
 class Backdrop:
-    """What tests are drawn on. `fascicles` has a row for each voxel of `mask`, and `viewer` is that viewer's key."""
+    """What tests are drawn on.
+
+    `fascicles` has a row for each voxel of `mask`, and `viewer` is that viewer's key.
+    """
 
     grid: Grid
     anatomy: Array
@@ -64,14 +77,21 @@ class Shown:
 
     @property
     def rule(self) -> str:
-        return f"family-wise p ≤ {FAMILY_WISE_LEVEL:g}" if self.family_wise else f"q ≤ {self.hypothesis.fdr:g}"
+        return (
+            f"family-wise p ≤ {FAMILY_WISE_LEVEL:g}"
+            if self.family_wise
+            else f"q ≤ {self.hypothesis.fdr:g}"
+        )
 
     def outcome(self, contrast: str) -> Outcome:
         found = self.contrasts[contrast]
         return (self.family_wise and found.family_wise) or found
 
     def rows(self, contrast: str, statistic: str, mask: Array) -> Array:
-        """(voxels, L) for fascicles, else (voxels,). The statistic "significant" is by this rule."""
+        """(voxels, L) for fascicles, else (voxels,).
+
+        The statistic "significant" is by this rule.
+        """
         path = self.names.statmap(contrast, statistic)
         if statistic == "significant":
             path = self.names.significant(contrast, "fwe" if self.family_wise else "fdr")
@@ -82,7 +102,8 @@ class Shown:
         found = []
         for name in self.contrasts:
             effect, z, p, q, pfwe, significant = (
-                self.rows(name, each, mask) for each in ("effect", "z", "p", "q", "pfwe", "significant")
+                self.rows(name, each, mask)
+                for each in ("effect", "z", "p", "q", "pfwe", "significant")
             )
             chances, tested = {"p": p, "q": q, "family-wise p": pfwe}, (effect != 0) | (z != 0)
             found.append(
@@ -114,35 +135,61 @@ def draw_means(shown: Shown, backdrop: Backdrop, facts: Mapping[str, float | str
     hint = f"The weight, where it lies significantly above {test.null_value:.3g}."
     if test.null_fraction is not None:
         hint += f" Fractions are tested against {test.null_fraction:g}."
-    return draw_tests(shown, backdrop, "Where the data support each number of fascicles", hint, facts)
+    return draw_tests(
+        shown, backdrop, "Where the data support each number of fascicles", hint, facts
+    )
 
 
 def draw_untested_means(names: StatNames, quantities: Sequence[str], backdrop: Backdrop) -> str:
     slicer, panels = Slicer(backdrop.anatomy > 0, backdrop.grid.spacing), []
     for name in quantities:
         mean = open_image(names.statmap(name, "effect")).read()[..., 0]
-        panels.append(slicer.panel(f"Mean {describe_quantity(name)}", mean, Scale(RISING), mean != 0, backdrop.anatomy))
-    return render("maps", heading="Mean weights", hint="Nothing was tested.", facts={}, panels=panels, tables=[])
+        panels.append(
+            slicer.panel(
+                f"Mean {describe_quantity(name)}", mean, Scale(RISING), mean != 0, backdrop.anatomy
+            )
+        )
+    return render(
+        "maps",
+        heading="Mean weights",
+        hint="Nothing was tested.",
+        facts={},
+        panels=panels,
+        tables=[],
+    )
 
 
-def draw_tests(shown: Shown, backdrop: Backdrop, heading: str, hint: str, facts: Mapping[str, float | str]) -> str:
+def draw_tests(
+    shown: Shown, backdrop: Backdrop, heading: str, hint: str, facts: Mapping[str, float | str]
+) -> str:
     """Pictures of what is significant, and each contrast's clusters."""
     slicer, mask = Slicer(backdrop.anatomy > 0, backdrop.grid.spacing), backdrop.mask
     two_sided, noun = not shown.is_mean, "fascicle" if shown.by_fascicle else "voxel"
-    facts = {**facts, f"{noun.capitalize()}s tested": max(each.tested for each in shown.contrasts.values())}
+    facts = {
+        **facts,
+        f"{noun.capitalize()}s tested": max(each.tested for each in shown.contrasts.values()),
+    }
     drawings, panels, tables = [], [], []
     for name, counts in shown.contrasts.items():
         if two_sided and counts.family_wise:
-            totals = f"{counts.family_wise.significant:,} family-wise, {counts.significant:,} by FDR"
-            facts[f"Significant: {shown.title(name)}" if len(shown.contrasts) > 1 else "Significant"] = totals
+            totals = (
+                f"{counts.family_wise.significant:,} family-wise, {counts.significant:,} by FDR"
+            )
+            facts[
+                f"Significant: {shown.title(name)}" if len(shown.contrasts) > 1 else "Significant"
+            ] = totals
         found = shown.outcome(name)
         if found.clusters:
             tables.append(_cluster_table(shown, name, backdrop.viewer))
         elif two_sided:
             continue
-        effect = np.where(shown.rows(name, "significant", mask) > 0, shown.rows(name, "effect", mask), np.nan)
+        effect = np.where(
+            shown.rows(name, "significant", mask) > 0, shown.rows(name, "effect", mask), np.nan
+        )
         if shown.by_fascicle and (cohort := backdrop.fascicles):
-            drawings.append(draw_sticks(mask, backdrop.grid, cohort.directions, cohort.fractions, effect))
+            drawings.append(
+                draw_sticks(mask, backdrop.grid, cohort.directions, cohort.fractions, effect)
+            )
         else:
             scale = colours.effect_scale(effect, shown.unit) if two_sided else Scale(RISING)
             volume = np.zeros(mask.shape, np.float32)
@@ -152,7 +199,14 @@ def draw_tests(shown: Shown, backdrop: Backdrop, heading: str, hint: str, facts:
     hint += f" Significant means {shown.rule}." + " Nothing is significant." * (not tables)
     key = digest([shown.names.stem, *shown.contrasts])[:8]
     return render(
-        "test", heading=heading, hint=hint, facts=facts, drawings=drawings, panels=panels, tables=tables, key=key
+        "test",
+        heading=heading,
+        hint=hint,
+        facts=facts,
+        drawings=drawings,
+        panels=panels,
+        tables=tables,
+        key=key,
     )
 
 
@@ -164,10 +218,15 @@ def _cluster_table(shown: Shown, contrast: str, viewer: str | None) -> _Table:
         if "tracts" in cluster:
             row["named"] = ", ".join(map(spelled_out, str(cluster["tracts"]).split(",")))
         if shown.by_fascicle:
-            row["direction"] = _AXES[np.abs([cluster[f"direction_{name}"] or 0 for name in "xyz"]).argmax()]
+            row["direction"] = _AXES[
+                np.abs([cluster[f"direction_{name}"] or 0 for name in "xyz"]).argmax()
+            ]
         if viewer:
             row["jump"] = Jump(
-                viewer, contrast, (x, y, z), int(cluster["peak_slot"] or 0) if shown.by_fascicle else None
+                viewer,
+                contrast,
+                (x, y, z),
+                int(cluster["peak_slot"] or 0) if shown.by_fascicle else None,
             )
         rows.append(row)
     title = f"{shown.title(contrast)}: {_counted(found.cluster_count, 'cluster')}"
@@ -176,8 +235,17 @@ def _cluster_table(shown: Shown, contrast: str, viewer: str | None) -> _Table:
     quantity, plots = wording.quantity_of(contrast, shown.design), []
     for number, values in enumerate(found.values[:PLOTTED_CLUSTERS], 1):
         if shown.people and not shown.is_mean:
-            plots.append(Picture.of(shown.people.plot(f"Each person's mean in cluster {number}", quantity, values)))
-    return title, {name: text for name, text in CLUSTER_HEADINGS.items() if name in rows[0]}, rows, plots
+            plots.append(
+                Picture.of(
+                    shown.people.plot(f"Each person's mean in cluster {number}", quantity, values)
+                )
+            )
+    return (
+        title,
+        {name: text for name, text in CLUSTER_HEADINGS.items() if name in rows[0]},
+        rows,
+        plots,
+    )
 
 
 def _counted(number: int, noun: str) -> str:

@@ -18,9 +18,11 @@ MOST_STICKS = 40_000
 
 @dataclass(frozen=True)
 class Sticks:
-    """SVG paths by colour, and the boxes (x, y, width, height) of the whole slice and of its detail.
+    """SVG paths by colour, and the boxes (x, y, width, height) of the whole slice and of its
+    detail.
 
-    With a `scale`, `paths` are the significant sticks, coloured by their effect, and `others` is the path of the rest.
+    With a `scale`, `paths` are the significant sticks, coloured by their effect, and `others` is
+    the path of the rest.
     """
 
     plane: tuple[str, str, str, str]
@@ -42,14 +44,20 @@ def draw_sticks(
 ) -> Sticks:
     """The coronal slice with most crossings above the brain's centre: that is the semioval centre.
 
-    `effects` (voxels, L) is NaN where a fascicle is not significant. If any is, the slice that shows them best is
-    drawn, in any plane. The default `scale` is the viewer's.
+    `effects` (voxels, L) is NaN where a fascicle is not significant. If any is, the slice that
+    shows them best is drawn, in any plane. The default `scale` is the viewer's.
     """
     places, along_axes = np.argwhere(mask), grid.affine[:3, :3] / grid.spacing
-    found = np.zeros(fractions.shape, bool) if effects is None else np.isfinite(effects) & (fractions > 0)
+    found = (
+        np.zeros(fractions.shape, bool)
+        if effects is None
+        else np.isfinite(effects) & (fractions > 0)
+    )
     if effects is not None and found.any():
         scale = scale or effect_scale(effects[found])
-        axis, here, interest = _most_significant_slice(places, directions @ along_axes, fractions, found)
+        axis, here, interest = _most_significant_slice(
+            places, directions @ along_axes, fractions, found
+        )
     else:
         scale, (axis, here, interest) = None, _busiest_slice(places, fractions)
     shown = [k for k in range(3) if k != axis]
@@ -63,7 +71,11 @@ def draw_sticks(
     reach = (world @ along_axes)[:, shown] * [1, -1]
     reach *= UNITS * np.minimum(0.45 + fractions[here][voxel, slot], 0.95)[:, None]
     lines = np.hstack([(cells[voxel] + 0.5) * step - reach / 2, reach]).round().astype(int)
-    tints = _effect_tints(effects[here][voxel, slot], scale) if effects is not None and scale else _tints(world)
+    tints = (
+        _effect_tints(effects[here][voxel, slot], scale)
+        if effects is not None and scale
+        else _tints(world)
+    )
     parts = defaultdict(list)
     for tint, line in zip(tints, lines.tolist(), strict=True):
         parts[tint].append("M{} {}l{} {}".format(*line))
@@ -78,27 +90,40 @@ def draw_sticks(
 
 
 def _tints(directions: Array) -> list[str]:
-    levels = (np.abs(directions) / np.abs(directions).max(axis=1, keepdims=True) * 4).round().astype(int) * 3 + 3
+    levels = (
+        np.abs(directions) / np.abs(directions).max(axis=1, keepdims=True) * 4
+    ).round().astype(int) * 3 + 3
     return ["#{:x}{:x}{:x}".format(*each) for each in levels.tolist()]
 
 
 def _effect_tints(effects: Array, scale: Scale) -> list[str]:
     """An empty string for NaN."""
-    palette, indices = scale.palette(), np.where(np.isnan(effects), 0, scale.indices(np.nan_to_num(effects)))
-    return [f"#{palette[3 * index : 3 * index + 3].hex()}" if index else "" for index in indices.tolist()]
+    palette, indices = (
+        scale.palette(),
+        np.where(np.isnan(effects), 0, scale.indices(np.nan_to_num(effects))),
+    )
+    return [
+        f"#{palette[3 * index : 3 * index + 3].hex()}" if index else ""
+        for index in indices.tolist()
+    ]
 
 
-def _most_significant_slice(places: Array, axes: Array, fractions: Array, found: Array) -> tuple[int, Array, Array]:
+def _most_significant_slice(
+    places: Array, axes: Array, fractions: Array, found: Array
+) -> tuple[int, Array, Array]:
     """As `_busiest_slice`, for sticks along `axes` of the grid.
 
-    A significant stick counts by its length in the plane, and twice if a stick that is not crosses it there.
+    A significant stick counts by its length in the plane, and twice if a stick that is not crosses
+    it there.
     """
     best = []
     for axis in range(3):
         flat = (1 - axes[..., axis] ** 2) * (fractions > 0)
         interest = (flat * found).sum(axis=1) * (1 + (flat * ~found).max(axis=1))
         totals = np.bincount(places[:, axis], interest + 1e-9)
-        best.append((totals.max(), axis, np.flatnonzero(places[:, axis] == totals.argmax()), interest))
+        best.append(
+            (totals.max(), axis, np.flatnonzero(places[:, axis] == totals.argmax()), interest)
+        )
     return max(best, key=lambda each: each[0])[1:]
 
 
@@ -114,21 +139,29 @@ def busiest_voxel(mask: Array, fractions: Array) -> Array:
 
 
 def _busiest_slice(places: Array, fractions: Array) -> tuple[int, Array, Array]:
-    """The axis across the slice, the rows that lie in it, and how much each row counts as a crossing."""
+    """The axis across the slice, the rows that lie in it, and how much each row counts as a
+    crossing.
+    """
     crossings = np.maximum((fractions > 0).sum(axis=1) - 1, 0) * fractions.sum(axis=1)
     low, size = places.min(axis=0), np.ptp(places, axis=0) + 1
     axis = int(size.argmin()) if 4 * size.min() < size.max() else 1
     if axis == 1:
         depth, height = ((places[:, k] - low[k] + 0.5) / size[k] for k in (1, 2))
         crossings = (crossings + 1e-6) * (1e-3 + ((np.abs(depth - 0.5) < 0.12) & (height > 0.5)))
-    here = np.flatnonzero(places[:, axis] == np.bincount(places[:, axis], crossings + 1e-9).argmax())
+    here = np.flatnonzero(
+        places[:, axis] == np.bincount(places[:, axis], crossings + 1e-9).argmax()
+    )
     return axis, here, crossings
 
 
 def _densest(cells: Array, crossings: Array, shape: Array, step: Array) -> tuple[int, ...]:
     density = np.zeros(shape)
     density[tuple(cells.T)] = crossings
-    window = np.minimum(np.round(min(DETAIL_VOXELS * UNITS, 0.5 * (shape * step).max()) / step), shape).clip(1)
-    centre = np.unravel_index(gaussian_filter(density, window / 5, mode="constant").argmax(), density.shape)
+    window = np.minimum(
+        np.round(min(DETAIL_VOXELS * UNITS, 0.5 * (shape * step).max()) / step), shape
+    ).clip(1)
+    centre = np.unravel_index(
+        gaussian_filter(density, window / 5, mode="constant").argmax(), density.shape
+    )
     corner = np.clip(centre - window // 2, 0, shape - window)
     return tuple((np.array([corner, window]) * step).round().astype(int).ravel().tolist())

@@ -20,29 +20,53 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 STRONGEST = 15
-HEADINGS = {"name": "Tract", "percent": "Change, %", "interval": "95% interval", "pfwe": "Family-wise p", "q": "q"}
+HEADINGS = {
+    "name": "Tract",
+    "percent": "Change, %",
+    "interval": "95% interval",
+    "pfwe": "Family-wise p",
+    "q": "q",
+}
 HEADINGS |= {"explanation": "Best explanation", "d": "d", "z": "z", "n": "People"}
 
 
-def effects_figure(rows: Sequence[Row], found: Sequence[Row], quantity: str, effect: str) -> "Figure":
+def effects_figure(
+    rows: Sequence[Row], found: Sequence[Row], quantity: str, effect: str
+) -> "Figure":
     in_percent = all(row["percent"] is not None for row in rows)
-    keys = ("percent", "percent_low", "percent_high") if in_percent else ("effect", "ci_low", "ci_high")
+    keys = (
+        ("percent", "percent_low", "percent_high")
+        if in_percent
+        else ("effect", "ci_low", "ci_high")
+    )
     sizes, *intervals = ([row.get(key) for row in rows] for key in keys)
     axis = f"Effect{', %' * in_percent}, with its uncorrected 95% interval"
-    names, title = [spelled_out(str(row["tract"])) for row in rows], f"{describe_quantity(quantity)}: {effect}"
+    names, title = (
+        [spelled_out(str(row["tract"])) for row in rows],
+        f"{describe_quantity(quantity)}: {effect}",
+    )
     return figures.effects(title, axis, names, sizes, intervals, [row in found for row in rows])
 
 
 def profile_figure(tract: ShownTract, axis: str, remark: str = "") -> "Figure":
     lines = {each.label: (each.middle, each.low, each.high) for each in tract.profiles}
-    return figures.profile(f"Along the {spelled_out(tract.name)}{remark}", axis, lines, tract.significant)
+    return figures.profile(
+        f"Along the {spelled_out(tract.name)}{remark}", axis, lines, tract.significant
+    )
 
 
 def anatomy_figure(name: str, values: Values, backdrop: Backdrop) -> "Figure":
     reference, weights = values.reference, np.zeros(len(values.reference.white))
-    np.maximum.at(weights, reference.homes, values.regions[[values.tract_names.index(name)]].toarray()[0])
-    volume, title = on_grid(weights, reference.voxels), f"The {spelled_out(name)}, seen through the brain"
-    return figures.on_anatomy(title, "Weight in the tract", backdrop.anatomy, volume, backdrop.grid.spacing)
+    np.maximum.at(
+        weights, reference.homes, values.regions[[values.tract_names.index(name)]].toarray()[0]
+    )
+    volume, title = (
+        on_grid(weights, reference.voxels),
+        f"The {spelled_out(name)}, seen through the brain",
+    )
+    return figures.on_anatomy(
+        title, "Weight in the tract", backdrop.anatomy, volume, backdrop.grid.spacing
+    )
 
 
 def draw_tracts(
@@ -55,20 +79,45 @@ def draw_tracts(
     backdrop: Backdrop,
     in_full: bool,
 ) -> str:
-    """`found` are the significant rows. Unless `in_full`, there are figures only of those, and only of the first."""
-    tested, axis = [row for row in outcome.rows if row["p"] is not None], axis_title(quantity, people.is_change)
+    """`found` are the significant rows.
+
+    Unless `in_full`, there are figures only of those, and only of the first.
+    """
+    tested, axis = (
+        [row for row in outcome.rows if row["p"] is not None],
+        axis_title(quantity, people.is_change),
+    )
     if not tested:
         return ""
     strongest = [*tested[:-1][:STRONGEST], tested[-1]]
     overview = [effects_figure(strongest, found, quantity, effect)] if in_full or found else []
-    everything = [effects_figure(tested, found, quantity, effect)] if in_full and len(tested) > len(strongest) else []
+    everything = (
+        [effects_figure(tested, found, quantity, effect)]
+        if in_full and len(tested) > len(strongest)
+        else []
+    )
     shown = []
     for tract in outcome.shown[: len(outcome.shown) if in_full else bool(found)]:
         dots = people.plot(f"Each person's {spelled_out(tract.name)}", quantity, tract.people)
-        remark = "" if any(row["tract"] == tract.name for row in found) else " (its mean is not significant)"
-        shown.append([profile_figure(tract, axis, remark), dots, anatomy_figure(tract.name, values, backdrop)])
+        remark = (
+            ""
+            if any(row["tract"] == tract.name for row in found)
+            else " (its mean is not significant)"
+        )
+        shown.append(
+            [
+                profile_figure(tract, axis, remark),
+                dots,
+                anatomy_figure(tract.name, values, backdrop),
+            ]
+        )
     rows = [
-        {**row, "name": spelled_out(str(row["tract"])), "outlier": row in found, "interval": _interval(row)}
+        {
+            **row,
+            "name": spelled_out(str(row["tract"])),
+            "outlier": row in found,
+            "interval": _interval(row),
+        }
         for row in outcome.rows
     ]
     return render(
@@ -77,10 +126,18 @@ def draw_tracts(
         overview=[Picture.of(each) for each in overview],
         everything=[Picture.of(each) for each in everything],
         shown=[[Picture.of(each) for each in group] for group in shown],
-        columns={key: text for key, text in HEADINGS.items() if any(row.get(key) is not None for row in rows)},
+        columns={
+            key: text
+            for key, text in HEADINGS.items()
+            if any(row.get(key) is not None for row in rows)
+        },
         rows=rows,
     )
 
 
 def _interval(row: Row) -> str | None:
-    return None if row.get("percent_low") is None else f"{row['percent_low']:.3g} to {row['percent_high']:.3g}"
+    return (
+        None
+        if row.get("percent_low") is None
+        else f"{row['percent_low']:.3g} to {row['percent_high']:.3g}"
+    )

@@ -27,7 +27,9 @@ _MARKUP_BYTES = 5000
 
 @dataclass(frozen=True)
 class Jump:
-    """Where a button leads: a viewer's key, an overlay's name, a place in world mm, and a fascicle's slot from 0."""
+    """Where a button leads: a viewer's key, an overlay's name, a place in world mm, and a
+    fascicle's slot from 0.
+    """
 
     viewer: str
     overlay: str
@@ -46,7 +48,10 @@ class _Detail:
 
 
 def viewer_html(scene: Scene, key: str, budget: int = BUDGET) -> Markup:
-    """The viewer with as much detail as fits in `budget` bytes. It says what it left out. `key` is unique in a page."""
+    """The viewer with as much detail as fits in `budget` bytes.
+
+    It says what it left out. `key` is unique in a page.
+    """
     packer = _Packer(scene, STRIDES[0])
     for detail in _ever_less_detail(scene):
         if detail.stride != packer.stride:
@@ -54,11 +59,15 @@ def viewer_html(scene: Scene, key: str, budget: int = BUDGET) -> Markup:
         content = packer.pack(detail)
         if len(json.dumps(content)) + _MARKUP_BYTES <= budget:
             break
-    return Markup(render("viewer", key=key, scene=content, omissions=list(_omissions(scene, detail))))
+    return Markup(
+        render("viewer", key=key, scene=content, omissions=list(_omissions(scene, detail)))
+    )
 
 
 def _ever_less_detail(scene: Scene) -> Iterator[_Detail]:
-    """Voxels go last: a reader comes for the fascicles, and a cluster's peak must be there to jump to."""
+    """Voxels go last: a reader comes for the fascicles, and a cluster's peak must be there to jump
+    to.
+    """
     for stride in STRIDES:
         yield (detail := _Detail(len(scene.maps), stride=stride))
         if scene.overlays:
@@ -74,7 +83,10 @@ def _omissions(scene: Scene, detail: _Detail) -> Iterator[str]:
     elif detail.stride[1] > 1:
         yield "only every second coronal slice is shown"
     if detail.notable_only:
-        yield f"tests give their values only in voxels where something is significant or |z| is at least {NOTABLE_Z}"
+        yield (
+            "tests give their values only in voxels where something is significant or |z| is at "
+            f"least {NOTABLE_Z}"
+        )
     if detail.direction_decimals < 2 and scene.fascicles:
         yield "directions are rounded, by about 3°"
     if dropped := scene.maps[detail.maps :]:
@@ -82,20 +94,30 @@ def _omissions(scene: Scene, detail: _Detail) -> Iterator[str]:
 
 
 class _Packer:
-    """The scene's box around the mask at one stride. Each part is packed once, however many details are tried."""
+    """The scene's box around the mask at one stride.
+
+    Each part is packed once, however many details are tried.
+    """
 
     def __init__(self, scene: Scene, stride: tuple[int, int, int]) -> None:
         self.scene, self.stride = scene, stride
-        drawn = np.any([scene.mask, *(each.values != 0 for each in scene.maps if each.values.ndim == 3)], axis=0)
+        drawn = np.any(
+            [scene.mask, *(each.values != 0 for each in scene.maps if each.values.ndim == 3)],
+            axis=0,
+        )
         spans = [filled if len(filled) else np.zeros(1, int) for filled in filled_slices(drawn)]
-        self._box = tuple(slice(span[0], span[-1] + 1, step) for span, step in zip(spans, stride, strict=True))
+        self._box = tuple(
+            slice(span[0], span[-1] + 1, step) for span, step in zip(spans, stride, strict=True)
+        )
         self._mask = scene.mask[self._box]
         self._rows = on_grid(np.arange(scene.mask.sum()), scene.mask)[self._box][self._mask]
         self._present = scene.fascicles.fractions[self._rows] > 0 if scene.fascicles else None
         self._fixed = self._geometry() | {
             "ofCohort": scene.of_cohort,
             "mask": column(self._mask, 0),
-            "weights": [] if scene.weights is None else [column(each, 2) for each in scene.weights[self._rows].T],
+            "weights": []
+            if scene.weights is None
+            else [column(each, 2) for each in scene.weights[self._rows].T],
         }
         self._maps = [self._map(each) for each in scene.maps]
         self._overlays: dict[bool, list[Json]] = {}
@@ -106,7 +128,9 @@ class _Packer:
         if notable not in self._overlays:
             self._overlays[notable] = [self._overlay(each, notable) for each in scene.overlays]
         if decimals not in self._fascicles:
-            self._fascicles[decimals] = self._sticks(scene.fascicles, decimals) if scene.fascicles else None
+            self._fascicles[decimals] = (
+                self._sticks(scene.fascicles, decimals) if scene.fascicles else None
+            )
         return self._fixed | {
             "maps": self._maps[: detail.maps],
             "overlays": self._overlays[notable],
@@ -124,7 +148,11 @@ class _Packer:
             "toWorld": to_world[:3].tolist(),
             "fromWorld": np.linalg.inv(to_world)[:3].tolist(),
             "toFile": np.rint(np.linalg.inv(grid.stored_affine) @ to_world)[:3].tolist(),
-            "start": {"overlay": overlay, "place": (grid.affine @ [*voxel, 1])[:3].tolist(), "slot": slot},
+            "start": {
+                "overlay": overlay,
+                "place": (grid.affine @ [*voxel, 1])[:3].tolist(),
+                "slot": slot,
+            },
         }
 
     def _map(self, shown: Map) -> Json:
@@ -136,11 +164,16 @@ class _Packer:
             "title": shown.title,
             "scale": asdict(replace(scale, unit=shown.unit or scale.unit)),
             "whole": whole,
-            "values": column(values, 0 if scale.labels or values.dtype.kind in "bui" else decimals_for(top)),
+            "values": column(
+                values, 0 if scale.labels or values.dtype.kind in "bui" else decimals_for(top)
+            ),
         }
 
     def _sticks(self, fascicles: Fascicles, decimals: int) -> Json:
-        """Fractions come slot by slot, with NaN where a slot is unused. All else has an entry for each used slot."""
+        """Fractions come slot by slot, with NaN where a slot is unused.
+
+        All else has an entry for each used slot.
+        """
         fractions = np.where(self._present, fascicles.fractions[self._rows], np.nan)  # type: ignore[arg-type]
         return {
             "fractions": [column(each, 2) for each in fractions.T],
@@ -149,7 +182,9 @@ class _Packer:
         }
 
     def _used(self, values: Array) -> Array:
-        """(V, L, ...) as a list of the fascicles that are there: all first ones, then all second ones, and so on."""
+        """(V, L, ...) as a list of the fascicles that are there: all first ones, then all second
+        ones, and so on.
+        """
         assert self._present is not None, "a test of fascicles needs the scene's fascicles"
         return values[self._rows].swapaxes(0, 1)[self._present.T]
 
@@ -159,8 +194,14 @@ class _Packer:
         def elements(values: Array) -> Array:
             return self._used(values) if by_fascicle else values[self._rows]
 
-        significant, effect, z = map(elements, (overlay.significant.astype(bool), overlay.effect, overlay.z))
-        tested = np.ones_like(significant) if overlay.tested is None else elements(overlay.tested.astype(bool))
+        significant, effect, z = map(
+            elements, (overlay.significant.astype(bool), overlay.effect, overlay.z)
+        )
+        tested = (
+            np.ones_like(significant)
+            if overlay.tested is None
+            else elements(overlay.tested.astype(bool))
+        )
         notable = overlay.significant.astype(bool) | (np.abs(overlay.z) >= NOTABLE_Z)
         if by_fascicle:  # that the crossing bundle did not change is half of the finding
             notable = np.broadcast_to(notable.any(axis=1, keepdims=True), notable.shape)
@@ -191,7 +232,9 @@ class _Packer:
 
 
 def _opening_view(scene: Scene) -> tuple[str | None, Array, int | None]:
-    """The overlay, voxel and slot to start at: the first significant peak, else the heart of the crossings."""
+    """The overlay, voxel and slot to start at: the first significant peak, else the heart of the
+    crossings.
+    """
     places = np.argwhere(scene.mask)
     for overlay in scene.overlays:
         if overlay.significant.any() and not overlay.is_mean:

@@ -31,11 +31,15 @@ def quantity_of(contrast: str, design_name: str) -> str:
 def effect_in_words(test: CohortHypothesis) -> str:
     """What the sign and the size of an effect mean."""
     change = (
-        f"the slope on {test.time}" if test.time else test.change and "session {} minus session {}".format(*test.change)
+        f"the slope on {test.time}"
+        if test.time
+        else test.change and "session {} minus session {}".format(*test.change)
     )
     if not test.column:
         return f"each person's change ({change})"
-    term = " minus ".join(test.groups) if test.groups else f"the slope for each unit of {test.column}"
+    term = (
+        " minus ".join(test.groups) if test.groups else f"the slope for each unit of {test.column}"
+    )
     if test.design and test.design.tested > 1:
         term = f"the largest difference between the groups of {test.column}"
     elif "*" in test.column:
@@ -43,27 +47,41 @@ def effect_in_words(test: CohortHypothesis) -> str:
     return f"{term}, in each person's change ({change})" if change else term
 
 
-def significant_rows(outcome: TractOutcome, column: str = "pfwe", level: float = FAMILY_WISE_LEVEL) -> list[Row]:
-    return [row for row in outcome.rows if row[column] is not None and float(row[column] or 0) <= level]
+def significant_rows(
+    outcome: TractOutcome, column: str = "pfwe", level: float = FAMILY_WISE_LEVEL
+) -> list[Row]:
+    return [
+        row for row in outcome.rows if row[column] is not None and float(row[column] or 0) <= level
+    ]
 
 
 def tract_sentences(notes: TestNotes, only_findings: bool = False) -> list[str]:
-    """For each contrast: the strongest tracts; or that none differs, and what the study could have seen."""
+    """For each contrast: the strongest tracts; or that none differs, and what the study could have
+    seen.
+    """
     sentences, test = [], notes.sidecar.test
     for contrast, outcome in notes.tracts.items():
-        what, found = describe_quantity(quantity_of(contrast, notes.name)), significant_rows(outcome)
+        what, found = (
+            describe_quantity(quantity_of(contrast, notes.name)),
+            significant_rows(outcome),
+        )
         if found:
             first, *others = found
             sentences.append(" ".join([_finding(first, what, test), *_qualifiers(first)]))
             sentences += [
-                " ".join([_finding(row, what, test), *_qualifiers(row)[:1]]) for row in others[: TRACTS_IN_WORDS - 1]
+                " ".join([_finding(row, what, test), *_qualifiers(row)[:1]])
+                for row in others[: TRACTS_IN_WORDS - 1]
             ]
             if rest := others[TRACTS_IN_WORDS - 1 :]:
-                sentences.append(f"It also differs in: {listed((spelled_out(str(row['tract'])) for row in rest), 6)}.")
+                sentences.append(
+                    "It also differs in: "
+                    f"{listed((spelled_out(str(row['tract'])) for row in rest), 6)}."
+                )
         elif not only_findings:
             limit = (
                 outcome.detectable
-                and f" The study had 80% power for a {_rounded(outcome.detectable)}% change of a typical tract's mean."
+                and f" The study had 80% power for a {_rounded(outcome.detectable)}% change of a "
+                "typical tract's mean."
             )
             sentences.append(
                 f"No tract differs in {what} ({effect_in_words(test)}) at a family-wise p ≤ "
@@ -78,7 +96,11 @@ def _finding(row: Row, what: str, test: CohortHypothesis) -> str:
         overall := row.get("pcommand")
     ):  # several weights are tested beside the fractions
         chance += f", or {float(overall):.2g} over all measures"
-    keys = ("percent", "percent_low", "percent_high") if row["percent"] is not None else ("effect", "ci_low", "ci_high")
+    keys = (
+        ("percent", "percent_low", "percent_high")
+        if row["percent"] is not None
+        else ("effect", "ci_low", "ci_high")
+    )
     unit, size = "%" * (keys[0] == "percent"), float(row[keys[0]] or 0)
     what = "fibre cross-section" if test.measure == "logfc" and unit else what
     subject, amount = f"The {what} of {_the(str(row['tract']))}", f"{_rounded(abs(size))}{unit}"
@@ -89,16 +111,27 @@ def _finding(row: Row, what: str, test: CohortHypothesis) -> str:
         f"(95% interval {_rounded(low)} to {_rounded(high)}{unit}; {chance})",
         "higher" if size > 0 else "lower",
     )
-    when = _for_each(test.time) if test.time else test.change and "from session {1} to {0}".format(*test.change)
+    when = (
+        _for_each(test.time)
+        if test.time
+        else test.change and "from session {1} to {0}".format(*test.change)
+    )
     if test.groups and not when:
-        return f"{subject} is {amount} {side} in {test.groups[0]} than in {test.groups[1]} {detail}."
+        return (
+            f"{subject} is {amount} {side} in {test.groups[0]} than in {test.groups[1]} {detail}."
+        )
     moves = f"{'rises' if size > 0 else 'falls'} by {amount}"
     if not test.column:
         return f"{subject} {moves} {when} {detail}."
     if test.groups:
-        return f"{subject} {moves} {when} in {test.groups[0]}, relative to {test.groups[1]} {detail}."
+        return (
+            f"{subject} {moves} {when} in {test.groups[0]}, relative to {test.groups[1]} {detail}."
+        )
     if "*" in test.column or when:
-        return f"{subject} shows an effect of {'+' if size > 0 else '−'}{amount}: {effect_in_words(test)} {detail}."
+        return (
+            f"{subject} shows an effect of {'+' if size > 0 else '−'}{amount}: "
+            f"{effect_in_words(test)} {detail}."
+        )
     return f"{subject} {moves} {_for_each(test.column)} {detail}."
 
 
@@ -112,14 +145,20 @@ def _rounded(value: float) -> str:
 
 
 def _the(tract: str) -> str:
-    return spelled_out(tract) if tract == WHOLE or spelled_out(tract) == tract else f"the {spelled_out(tract)}"
+    return (
+        spelled_out(tract)
+        if tract == WHOLE or spelled_out(tract) == tract
+        else f"the {spelled_out(tract)}"
+    )
 
 
 def _qualifiers(row: Row) -> list[str]:
     texts = []
     if (name := str(row.get("explanation"))) in _EXPLANATIONS:
         weight = float(row["w_loss" if name == "gain" else f"w_{name}"] or 0)
-        texts.append(f"Of four simple explanations, {_EXPLANATIONS[name]} fits best (weight {weight:.2f}).")
+        texts.append(
+            f"Of four simple explanations, {_EXPLANATIONS[name]} fits best (weight {weight:.2f})."
+        )
     elif name == "unclear":
         texts.append("What changed in it is unclear.")
     if row.get("shares_with"):
@@ -128,22 +167,37 @@ def _qualifiers(row: Row) -> list[str]:
     return texts
 
 
-def describe_maps(label: str, contrasts: Mapping[str, Outcome], measure: str, family_wise: bool) -> str:
+def describe_maps(
+    label: str, contrasts: Mapping[str, Outcome], measure: str, family_wise: bool
+) -> str:
     if not contrasts:
         return f"{label}: means only"
     found = ", ".join(
         f"{each.significant:,} for {name}"
-        + (f" ({each.family_wise.significant:,} family-wise)" if family_wise and each.family_wise else "")
+        + (
+            f" ({each.family_wise.significant:,} family-wise)"
+            if family_wise and each.family_wise
+            else ""
+        )
         for name, each in contrasts.items()
     )
     tested = max(each.tested for each in contrasts.values())
-    return f"{label}: of {tested:,} {'fascicles' if measure in BY_FASCICLE else 'voxels'}, significant by FDR: {found}"
+    return (
+        f"{label}: of {tested:,} {'fascicles' if measure in BY_FASCICLE else 'voxels'}, "
+        f"significant by FDR: {found}"
+    )
 
 
 def case_lines(label: str, measure: str, notes: CaseNotes) -> list[str]:
-    alarms = ", ".join(f"{round(each.rate * each.controls)} of {each.controls}" for each in notes.false_alarms.values())
+    alarms = ", ".join(
+        f"{round(each.rate * each.controls)} of {each.controls}"
+        for each in notes.false_alarms.values()
+    )
     found = describe_maps(f"sub-{label} alone", notes.contrasts, measure, family_wise=False)
-    return [f"{found}; false alarms in {alarms} controls. {NOT_FOR_DIAGNOSIS}", *case_sentences(label, notes)]
+    return [
+        f"{found}; false alarms in {alarms} controls. {NOT_FOR_DIAGNOSIS}",
+        *case_sentences(label, notes),
+    ]
 
 
 def case_sentences(label: str, notes: CaseNotes) -> list[str]:
@@ -155,7 +209,10 @@ def case_sentences(label: str, notes: CaseNotes) -> list[str]:
             for row in significant_rows(outcome, "q", test.fdr)
         ]
         if found or test.measure != "weights":
-            sentences.append(f"sub-{label}: the {what} differs from the controls' in {listed(found, 5) or 'no tract'}.")
+            sentences.append(
+                f"sub-{label}: the {what} differs from the controls' in "
+                f"{listed(found, 5) or 'no tract'}."
+            )
     return sentences
 
 
@@ -163,12 +220,24 @@ def map_sentences(notes: TestNotes, only_findings: bool = False) -> list[str]:
     """For a study without tracts: how much of each map is significant."""
     sentences, test = [], notes.sidecar.test
     for contrast, outcome in notes.contrasts.items():
-        what, found = describe_quantity(quantity_of(contrast, notes.name)), outcome.family_wise or outcome
-        where = f"{found.significant:,} of {found.tested:,} {'fascicles' if test.measure in BY_FASCICLE else 'voxels'}"
-        text = f"The {what} ({effect_in_words(test)}) differs in {where} at a family-wise p ≤ {FAMILY_WISE_LEVEL:g}."
+        what, found = (
+            describe_quantity(quantity_of(contrast, notes.name)),
+            outcome.family_wise or outcome,
+        )
+        where = (
+            f"{found.significant:,} of {found.tested:,} "
+            f"{'fascicles' if test.measure in BY_FASCICLE else 'voxels'}"
+        )
+        text = (
+            f"The {what} ({effect_in_words(test)}) differs in {where} at a family-wise p ≤ "
+            f"{FAMILY_WISE_LEVEL:g}."
+        )
         if found.clusters and isinstance(percent := found.clusters[0].get("percent"), float):
             text += " ".join(
-                [f" In the largest cluster the effect is {percent:+.0f}%.", *_qualifiers(found.clusters[0])]
+                [
+                    f" In the largest cluster the effect is {percent:+.0f}%.",
+                    *_qualifiers(found.clusters[0]),
+                ]
             )
         sentences += [text] * bool(found.significant or not only_findings)
     return sentences
@@ -177,7 +246,9 @@ def map_sentences(notes: TestNotes, only_findings: bool = False) -> list[str]:
 def has_finding(notes: CaseNotes) -> bool:
     """In a tract, or if there are none, in a map."""
     if notes.tracts:
-        return any(significant_rows(each, "q", notes.sidecar.test.fdr) for each in notes.tracts.values())
+        return any(
+            significant_rows(each, "q", notes.sidecar.test.fdr) for each in notes.tracts.values()
+        )
     return any(each.significant for each in notes.contrasts.values())
 
 

@@ -1,6 +1,8 @@
-"""Non-linear registration by local cross-correlation, as a chain of small smooth steps (Avants et al. 2008, greedy).
+"""Non-linear registration by local cross-correlation, as a chain of small smooth steps (Avants et
+al. 2008, greedy).
 
-Both images lie on one grid here. A field has the shape (3, *grid) and is in voxels: x goes to x + field(x).
+Both images lie on one grid here. A field has the shape (3, *grid) and is in voxels: x goes to x +
+field(x).
 """
 
 from collections.abc import Callable
@@ -15,7 +17,8 @@ from bids_mcm.spatial.jacobians import determinants, jacobians
 # From coarse to fine: the voxel's size as a multiple of the finest, and the number of steps.
 LEVELS = ((4, 10), (2, 15), (1, 20))
 FEWEST_VOXELS = 8  # along each axis, or the level is passed over
-# In voxels of the level: the window of the correlation, the smoothing of a step and of their sum, and a step's reach.
+# In voxels of the level: the window of the correlation, the smoothing of a step and of their sum,
+# and a step's reach.
 WINDOW, STEP_SMOOTHING, FIELD_SMOOTHING, LONGEST_STEP = 2.0, 2.0, 0.55, 0.5
 FLAT = 0.04  # Where an image varies by less than this share of its brightness, it says nothing.
 LEAST_JACOBIAN = 0.1
@@ -23,14 +26,21 @@ _IDENTITY = np.eye(4)
 
 
 def find_field(fixed: Array, moving: Array, seen: Array) -> Array:
-    """The field with which moving(x + field(x)) looks like fixed(x), where `moving` was `seen`. It never folds."""
+    """The field with which moving(x + field(x)) looks like fixed(x), where `moving` was `seen`.
+
+    It never folds.
+    """
     images = floats([_scaled(fixed), _scaled(moving), seen])
     field = np.zeros((3, *fixed.shape), np.float32)
     for factor, steps in LEVELS:
         if min(fixed.shape) >= FEWEST_VOXELS * factor:
             sigma = 0.4 * np.sqrt(factor**2 - 1)
-            shrink = [gaussian_filter(size, sigma, np.arange(0, size, factor)) for size in fixed.shape]
-            grow = [gaussian_filter(len(each), 0, np.arange(each.shape[1]) / factor) for each in shrink]
+            shrink = [
+                gaussian_filter(size, sigma, np.arange(0, size, factor)) for size in fixed.shape
+            ]
+            grow = [
+                gaussian_filter(len(each), 0, np.arange(each.shape[1]) / factor) for each in shrink
+            ]
             start = field[:, ::factor, ::factor, ::factor] / factor
             field = along_axes(_improved(start, along_axes(images, shrink), steps), grow) * factor
     while min(fixed.shape) > 1 and volume_changes(field).min() < LEAST_JACOBIAN:
@@ -67,7 +77,9 @@ def _improved(field: Array, images: Array, steps: int) -> Array:
 
 
 def correlation_slopes(fixed: Array, moving: Array, window: Callable[[Array], Array]) -> Array:
-    """Half the derivative of Σ covariance² / (variance · variance), over all windows, by each moving value."""
+    """Half the derivative of Σ covariance² / (variance · variance), over all windows, by each
+    moving value.
+    """
     fixed_mean, moving_mean = window(fixed), window(moving)
     covariance = np.maximum(window(fixed * moving) - fixed_mean * moving_mean, 0)
     fixed_variance = window(fixed * fixed) - fixed_mean * fixed_mean + FLAT**2

@@ -1,6 +1,8 @@
-"""Interpolation and smoothing of volumes, as scipy.ndimage does them with mode="nearest", but several times as fast.
+"""Interpolation and smoothing of volumes, as scipy.ndimage does them with mode="nearest", but
+several times as fast.
 
-Points have the shape (3, n), and a matrix takes them to a volume's voxel indices. All of it releases the GIL.
+Points have the shape (3, n), and a matrix takes them to a volume's voxel indices. All of it
+releases the GIL.
 """
 
 import functools
@@ -26,7 +28,9 @@ def sample(volume: Array, matrix: Array, points: Array) -> Array:
 
 
 def sample_with_gradient(volume: Array, matrix: Array, points: Array) -> Array:
-    """Like `sample`, followed by the derivatives along the three axes of the points: shape (4, n)."""
+    """Like `sample`, followed by the derivatives along the three axes of the points:
+    shape (4, n).
+    """
     values = np.empty((4, points.shape[1]), np.float32)
     _trilinear(floats(volume), floats(matrix), floats(points), values)
     return values
@@ -35,19 +39,29 @@ def sample_with_gradient(volume: Array, matrix: Array, points: Array) -> Array:
 def masked_weights(mask: Array, matrix: Array, points: Array) -> tuple[Array, Array, Array]:
     """Trilinear interpolation among a mask's voxels alone.
 
-    For each point: its eight neighbours' rows among those voxels; their weights, which sum to 1; and the share of the
-    usual weights that lies in the mask.
+    For each point: its eight neighbours' rows among those voxels; their weights, which sum to 1;
+    and the share of the usual weights that lies in the mask.
     """
-    row_of, shifted = np.full(np.add(mask.shape, 2), -1, np.int64), matrix + np.outer([1, 1, 1, 0], [0, 0, 0, 1])
+    row_of, shifted = (
+        np.full(np.add(mask.shape, 2), -1, np.int64),
+        matrix + np.outer([1, 1, 1, 0], [0, 0, 0, 1]),
+    )
     row_of[1:-1, 1:-1, 1:-1][mask] = np.arange(mask.sum())
-    rows, weights = np.empty((points.shape[1], 8), np.int64), np.empty((points.shape[1], 8), np.float32)
+    rows, weights = (
+        np.empty((points.shape[1], 8), np.int64),
+        np.empty((points.shape[1], 8), np.float32),
+    )
     support = np.empty(points.shape[1], np.float32)
     _corners(row_of, floats(shifted), floats(points), rows, weights, support)
     return rows, weights, support
 
 
 def resample_cubic(
-    volume: Array, matrix: Array, needed: Array, field: Array | None = None, rate: Array | None = None
+    volume: Array,
+    matrix: Array,
+    needed: Array,
+    field: Array | None = None,
+    rate: Array | None = None,
 ) -> Array:
     """For each voxel v, the volume at `matrix` · v + `field`[v] · `rate`.
 
@@ -56,7 +70,9 @@ def resample_cubic(
     coefficients = along_axes(volume, [_spline_filter(size) for size in volume.shape])
     result = needed.astype(np.float32, order="C")
     field, rate = (result, np.zeros(3)) if field is None or rate is None else (field, rate)
-    _cubic(floats(volume), floats(coefficients), floats(matrix), floats(field), floats(rate), result)
+    _cubic(
+        floats(volume), floats(coefficients), floats(matrix), floats(field), floats(rate), result
+    )
     return result
 
 
@@ -66,15 +82,22 @@ def along_axes(volumes: Array, filters: Sequence[Array]) -> Array:
     *leading, size, _, _ = volumes.shape
     result = first @ volumes.reshape(*leading, size, -1)
     result = second @ result.reshape(-1, *volumes.shape[-2:])
-    return (result.reshape(-1, volumes.shape[-1]) @ third.T).reshape(*leading, len(first), len(second), len(third))
+    return (result.reshape(-1, volumes.shape[-1]) @ third.T).reshape(
+        *leading, len(first), len(second), len(third)
+    )
 
 
 def gaussian_filter(size: int, sigma: float, places: Array | None = None, order: int = 1) -> Array:
-    """The matrix for `along_axes` that smooths an axis by `sigma` voxels, and then samples it at `places`."""
+    """The matrix for `along_axes` that smooths an axis by `sigma` voxels, and then samples it at
+    `places`.
+    """
     matrix = ndimage.gaussian_filter(np.eye(size), (sigma, 0), mode="nearest")
     if places is not None:
         matrix = np.column_stack(
-            [ndimage.map_coordinates(column, [places], order=order, mode="nearest") for column in matrix.T]
+            [
+                ndimage.map_coordinates(column, [places], order=order, mode="nearest")
+                for column in matrix.T
+            ]
         )
     return _without_tails(matrix)
 
@@ -82,8 +105,8 @@ def gaussian_filter(size: int, sigma: float, places: Array | None = None, order:
 def scattered_points(region: Array, count: int) -> Array:
     """At most `count` points spread over a mask, in voxel indices.
 
-    They lie anywhere within their voxels. Interpolation smooths noise most midway between voxels, so points in
-    step with the grid would pull a registration towards half a voxel's shift.
+    They lie anywhere within their voxels. Interpolation smooths noise most midway between voxels,
+    so points in step with the grid would pull a registration towards half a voxel's shift.
     """
     voxels, rng = np.argwhere(region), np.random.default_rng(0)
     chosen = voxels[np.sort(rng.permutation(len(voxels))[:count])]
@@ -94,7 +117,9 @@ def scattered_points(region: Array, count: int) -> Array:
 def _spline_filter(size: int) -> Array:
     """The matrix from an axis's values to their cubic B-spline coefficients, with the border."""
     padding = 12  # the filter has faded to float32's precision by then
-    matrix = ndimage.spline_filter1d(np.pad(np.eye(size), ((padding, padding), (0, 0)), "edge"), axis=0)
+    matrix = ndimage.spline_filter1d(
+        np.pad(np.eye(size), ((padding, padding), (0, 0)), "edge"), axis=0
+    )
     return _without_tails(matrix[padding - _BORDER : _BORDER - padding])
 
 
@@ -104,7 +129,9 @@ def _without_tails(matrix: Array) -> Array:
 
 
 @inline
-def _coordinate(matrix: Array, axis: int, x: np.float32, y: np.float32, z: np.float32) -> np.float32:
+def _coordinate(
+    matrix: Array, axis: int, x: np.float32, y: np.float32, z: np.float32
+) -> np.float32:
     return matrix[axis, 0] * x + matrix[axis, 1] * y + matrix[axis, 2] * z + matrix[axis, 3]
 
 
@@ -116,7 +143,10 @@ def _clamped(place: np.float32, last: int) -> np.float32:
 
 @inline
 def _cell(place: np.float32, size: int) -> tuple[np.uint32, np.uint32, np.float32]:
-    """The voxels on either side, and the share of the second. Unsigned indices spare numba's test for negative ones."""
+    """The voxels on either side, and the share of the second.
+
+    Unsigned indices spare numba's test for negative ones.
+    """
     inside = _clamped(place, size - 1)
     low = np.int32(inside)
     high = min(low + (place >= _ZERO), size - 1)
@@ -142,11 +172,17 @@ def _trilinear(volume: Floats3, matrix: Floats2, points: Floats2, out: Floats2) 
             along_j = (_ONE - u) * (e01 - e00) + u * (e11 - e10)
             along_k = (_ONE - u) * (s00 + v * (s01 - s00)) + u * (s10 + v * (s11 - s10))
             for axis in range(3):
-                out[1 + axis, n] = along_i * matrix[0, axis] + along_j * matrix[1, axis] + along_k * matrix[2, axis]
+                out[1 + axis, n] = (
+                    along_i * matrix[0, axis]
+                    + along_j * matrix[1, axis]
+                    + along_k * matrix[2, axis]
+                )
 
 
 @kernel
-def _corners(row_of: Ints3, matrix: Floats2, points: Floats2, rows: Ints2, weights: Floats2, support: Floats1) -> None:
+def _corners(
+    row_of: Ints3, matrix: Floats2, points: Floats2, rows: Ints2, weights: Floats2, support: Floats1
+) -> None:
     for n in range(points.shape[1]):
         x, y, z = points[0, n], points[1, n], points[2, n]
         i0, i1, u = _cell(_coordinate(matrix, 0, x, y, z), row_of.shape[0])
@@ -166,7 +202,9 @@ def _corners(row_of: Ints3, matrix: Floats2, points: Floats2, rows: Ints2, weigh
 
 @inline
 def spline_weights(t: np.float32) -> tuple[np.float32, np.float32, np.float32, np.float32]:
-    """The cubic B-spline's weights of the knots at -1, 0, 1 and 2, for a place t between 0 and 1."""
+    """The cubic B-spline's weights of the knots at -1, 0, 1 and 2, for a place t
+    between 0 and 1.
+    """
     s = _ONE - t
     return (
         _SIXTH * s * s * s,
@@ -178,7 +216,9 @@ def spline_weights(t: np.float32) -> tuple[np.float32, np.float32, np.float32, n
 
 @inline
 def _knots(place: np.float32, size: int) -> tuple[int, np.float32]:
-    """The first of a place's four coefficients, in an axis of `size` with its border; and the place's t."""
+    """The first of a place's four coefficients, in an axis of `size` with its border; and the
+    place's t.
+    """
     inside = _clamped(place + np.float32(_BORDER - 1), size - 4)
     return int(inside), inside - np.float32(int(inside))
 
@@ -192,10 +232,17 @@ def _weighted(flat: Array, first: int, weights: tuple[np.float32, ...]) -> np.fl
 
 @inline
 def _weighted_plane(
-    flat: Array, first: int, stride: int, outer: tuple[np.float32, ...], inner: tuple[np.float32, ...]
+    flat: Array,
+    first: int,
+    stride: int,
+    outer: tuple[np.float32, ...],
+    inner: tuple[np.float32, ...],
 ) -> np.float32:
-    return (outer[0] * _weighted(flat, first, inner) + outer[1] * _weighted(flat, first + stride, inner)) + (
-        outer[2] * _weighted(flat, first + 2 * stride, inner) + outer[3] * _weighted(flat, first + 3 * stride, inner)
+    return (
+        outer[0] * _weighted(flat, first, inner) + outer[1] * _weighted(flat, first + stride, inner)
+    ) + (
+        outer[2] * _weighted(flat, first + 2 * stride, inner)
+        + outer[3] * _weighted(flat, first + 3 * stride, inner)
     )
 
 
@@ -206,21 +253,41 @@ def _nearest(place: np.float32, size: int) -> np.uint32:
 
 @kernel
 def _cubic(
-    volume: Floats3, coefficients: Floats3, matrix: Floats2, field: Floats3, rate: Floats1, out: Floats3
+    volume: Floats3,
+    coefficients: Floats3,
+    matrix: Floats2,
+    field: Floats3,
+    rate: Floats1,
+    out: Floats3,
 ) -> None:
     """On entry, `out` is non-zero where the splines are needed."""
     flat, (planes, rows, columns) = coefficients.ravel(), coefficients.shape
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             for k in range(out.shape[2]):
-                x = _coordinate(matrix, 0, np.float32(i), np.float32(j), np.float32(k)) + field[i, j, k] * rate[0]
-                y = _coordinate(matrix, 1, np.float32(i), np.float32(j), np.float32(k)) + field[i, j, k] * rate[1]
-                z = _coordinate(matrix, 2, np.float32(i), np.float32(j), np.float32(k)) + field[i, j, k] * rate[2]
+                x = (
+                    _coordinate(matrix, 0, np.float32(i), np.float32(j), np.float32(k))
+                    + field[i, j, k] * rate[0]
+                )
+                y = (
+                    _coordinate(matrix, 1, np.float32(i), np.float32(j), np.float32(k))
+                    + field[i, j, k] * rate[1]
+                )
+                z = (
+                    _coordinate(matrix, 2, np.float32(i), np.float32(j), np.float32(k))
+                    + field[i, j, k] * rate[2]
+                )
                 if out[i, j, k] == _ZERO:
                     shape = volume.shape
-                    out[i, j, k] = volume[_nearest(x, shape[0]), _nearest(y, shape[1]), _nearest(z, shape[2])]
+                    out[i, j, k] = volume[
+                        _nearest(x, shape[0]), _nearest(y, shape[1]), _nearest(z, shape[2])
+                    ]
                     continue
-                (plane, u), (row, v), (column, w) = _knots(x, planes), _knots(y, rows), _knots(z, columns)
+                (plane, u), (row, v), (column, w) = (
+                    _knots(x, planes),
+                    _knots(y, rows),
+                    _knots(z, columns),
+                )
                 along_j, along_k = spline_weights(v), spline_weights(w)
                 first, total = (plane * rows + row) * columns + column, _ZERO
                 for weight in spline_weights(u):

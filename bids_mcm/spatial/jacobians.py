@@ -7,19 +7,28 @@ from bids_mcm.core.mixture import Array
 
 
 def jacobians(points: Array, affine: Array, voxels: Array) -> Array:
-    """J = ∂points / ∂(world position) by central differences, in a mask of `voxels`: (voxels, 3, 3).
+    """J = ∂points / ∂(world position) by central differences, in a mask of `voxels`: (voxels, 3,
+    3).
 
     `points` has the shape (X, Y, Z, 3), on a grid with this `affine`.
     """
     found = np.empty((int(voxels.sum()), 3, 3), np.float32)
     to_indices = floats(np.linalg.inv(affine[:3, :3]))
-    _differentiate(floats(points.reshape(-1, 3)), np.array(voxels.shape), np.flatnonzero(voxels), to_indices, found)
+    _differentiate(
+        floats(points.reshape(-1, 3)),
+        np.array(voxels.shape),
+        np.flatnonzero(voxels),
+        to_indices,
+        found,
+    )
     return found
 
 
 def determinants(matrices: Array) -> Array:
     """Of (n, 3, 3) matrices, several times as fast as LAPACK."""
-    return np.asarray(np.einsum("ni,ni->n", matrices[:, 0], np.cross(matrices[:, 1], matrices[:, 2])))
+    return np.asarray(
+        np.einsum("ni,ni->n", matrices[:, 0], np.cross(matrices[:, 1], matrices[:, 2]))
+    )
 
 
 def nearest_rotations(matrices: Array) -> tuple[Array, Array]:
@@ -27,23 +36,32 @@ def nearest_rotations(matrices: Array) -> tuple[Array, Array]:
 
     R is the identity where det J is not positive: there the warp folds, and carries no direction.
     """
-    rotations, volumes = np.array(matrices, np.float32, order="C"), np.empty(len(matrices), np.float32)
+    rotations, volumes = (
+        np.array(matrices, np.float32, order="C"),
+        np.empty(len(matrices), np.float32),
+    )
     _orthogonalise(rotations, volumes)
     return rotations, volumes
 
 
 def log_cross_sections(matrices: Array, directions: Array) -> Array:
-    """ln(det J / ‖Jv‖) for the template's directions v of shape (voxels, L, 3) (Raffelt et al. 2017).
+    """ln(det J / ‖Jv‖) for the template's directions v of shape (voxels, L, 3) (Raffelt et al.
+    2017).
 
-    It is the logarithm of a bundle's cross-section in the run over that in the template. NaN where the warp folds.
+    It is the logarithm of a bundle's cross-section in the run over that in the template. NaN where
+    the warp folds.
     """
     volumes = determinants(matrices)
     lengths = np.linalg.norm(np.einsum("nij,nkj->nki", matrices, directions), axis=-1)
-    return np.log(np.where(volumes > 0, volumes, np.nan)[:, None] / np.where(lengths > 0, lengths, np.nan))
+    return np.log(
+        np.where(volumes > 0, volumes, np.nan)[:, None] / np.where(lengths > 0, lengths, np.nan)
+    )
 
 
 @kernel
-def _differentiate(points: Floats2, shape: Ints1, voxels: Ints1, to_indices: Floats2, matrices: Floats3) -> None:
+def _differentiate(
+    points: Floats2, shape: Ints1, voxels: Ints1, to_indices: Floats2, matrices: Floats3
+) -> None:
     for n, voxel in enumerate(voxels):
         matrices[n] = 0
         stride = 1
@@ -51,7 +69,9 @@ def _differentiate(points: Floats2, shape: Ints1, voxels: Ints1, to_indices: Flo
             place = voxel // stride % shape[axis]
             back, forth = int(place > 0), int(place < shape[axis] - 1)
             for i in range(3):
-                slope = (points[voxel + forth * stride, i] - points[voxel - back * stride, i]) / max(back + forth, 1)
+                slope = (
+                    points[voxel + forth * stride, i] - points[voxel - back * stride, i]
+                ) / max(back + forth, 1)
                 for j in range(3):
                     matrices[n, i, j] += slope * to_indices[axis, j]
             stride *= shape[axis]
@@ -69,7 +89,9 @@ def _cofactors(matrix: Floats2, out: Floats2) -> float:
 
 @kernel
 def _orthogonalise(matrices: Floats3, volumes: Floats1) -> None:
-    """Newton's iteration R ← (R + R⁻ᵀ) / 2 from unit volume, which is many times as fast as NumPy's SVD."""
+    """Newton's iteration R ← (R + R⁻ᵀ) / 2 from unit volume, which is many times as fast as NumPy's
+    SVD.
+    """
     cofactors = np.empty((3, 3), np.float32)
     for n in range(len(matrices)):
         matrix = matrices[n]

@@ -1,4 +1,6 @@
-"""Rigid and affine registration of images with unlike contrast, by mutual information (Mattes et al. 2003)."""
+"""Rigid and affine registration of images with unlike contrast, by mutual information (Mattes et
+al. 2003).
+"""
 
 import numpy as np
 
@@ -7,12 +9,15 @@ from bids_mcm.core.mixture import Array
 from bids_mcm.spatial.interpolation import sample_with_gradient, spline_weights
 
 BINS = 32
-BRIGHTEST = 0.999  # The last bin starts at this quantile, so that a few bright voxels cannot crowd the rest.
+# The last bin starts at this quantile, so that a few bright voxels cannot crowd the rest.
+BRIGHTEST = 0.999
 MOST_STEPS = 60
 
 
 def generators(rigid: bool) -> Array:
-    """A basis of small transforms, each 4 by 4: three shifts, three turns and, unless `rigid`, six stretches."""
+    """A basis of small transforms, each 4 by 4: three shifts, three turns and, unless `rigid`, six
+    stretches.
+    """
     basis = np.zeros((12, 4, 4))
     for axis in range(3):
         second, third = (axis + 1) % 3, (axis + 2) % 3
@@ -26,7 +31,8 @@ def generators(rigid: bool) -> Array:
 def maximise_information(
     points: Array, values: Array, moving: Array, to_voxels: Array, start: Array, rigid: bool
 ) -> Array:
-    """The matrix M near `start` for which `moving` at `to_voxels` · M · `points` says most about `values`.
+    """The matrix M near `start` for which `moving` at `to_voxels` · M · `points` says most about
+    `values`.
 
     The points, of shape (3, n), are in mm from the middle of the head, about which it is turned.
     """
@@ -57,8 +63,8 @@ def maximise_information(
 def mutual_information(fixed: Array, moving: Array) -> tuple[float, Array]:
     """Σ p(f, m) · log(p(f, m) / (p(f) p(m))) in nats, and its derivative by each moving value.
 
-    Both hold values from 0 to BINS - 1. A fixed value is shared between two bins, and a moving one among four by a
-    cubic B-spline, which makes the derivative smooth.
+    Both hold values from 0 to BINS - 1. A fixed value is shared between two bins, and a moving one
+    among four by a cubic B-spline, which makes the derivative smooth.
     """
     fixed, moving = floats(fixed), floats(moving)
     counts, slopes = np.zeros((BINS + 1, BINS + 3), np.float32), np.empty_like(moving)
@@ -98,6 +104,7 @@ def _differentiate(fixed: Floats1, moving: Floats1, differences: Floats2, slopes
         weights = (0.5 * (1 - t) * (1 - t), 0.5 + t * (1 - t), 0.5 * t * t)
         for k in range(3):
             total += weights[k] * (
-                (1 - share) * differences[row, column + k] + share * differences[row + 1, column + k]
+                (1 - share) * differences[row, column + k]
+                + share * differences[row + 1, column + k]
             )
         slopes[n] = total

@@ -1,4 +1,7 @@
-"""Registration of whole images. A transform maps world points of the fixed image to those of the moving one."""
+"""Registration of whole images.
+
+A transform maps world points of the fixed image to those of the moving one.
+"""
 
 from dataclasses import dataclass
 
@@ -30,7 +33,9 @@ class Volume:
             gaussian_filter(size, 0.4 * np.sqrt(each**2 - 1), np.arange(0, size, each))
             for size, each in zip(self.data.shape, step, strict=True)
         ]
-        return Volume(along_axes(self.data.astype(np.float32), filters), self.affine @ np.diag([*step, 1]))
+        return Volume(
+            along_axes(self.data.astype(np.float32), filters), self.affine @ np.diag([*step, 1])
+        )
 
     @property
     def extent(self) -> float:
@@ -44,7 +49,9 @@ class Volume:
             return ndimage.map_coordinates(self.data, places, np.float32, order=order, mode=mode)
         border = int(mode == "grid-constant")
         to_voxels[:3, 3] += border
-        return sample(np.pad(self.data, border), to_voxels, points.reshape(-1, 3).T).reshape(points.shape[:-1])
+        return sample(np.pad(self.data, border), to_voxels, points.reshape(-1, 3).T).reshape(
+            points.shape[:-1]
+        )
 
     def in_view(self, points: Array) -> Array:
         """Which world points, of shape (..., 3), lie within the image."""
@@ -61,7 +68,10 @@ def world_points(shape: tuple[int, ...], affine: Array) -> Array:
 
 
 def register_linear(fixed: Volume, moving: Volume, rigid: bool) -> Array:
-    """The 4 by 4 matrix by mutual information, from the centres of mass. Both images are zero around the head."""
+    """The 4 by 4 matrix by mutual information, from the centres of mass.
+
+    Both images are zero around the head.
+    """
     fixed, moving = _checked(fixed, "The image to register to"), _checked(moving, "The image")
     to_fixed, matrix = _centring(fixed), _centring(moving)
     stages = [(size, rigid) for size in LINEAR_SIZES]
@@ -72,28 +82,42 @@ def register_linear(fixed: Volume, moving: Volume, rigid: bool) -> Array:
         seen = moving.in_view(transform(matrix, points.T))
         if seen.sum() < FEWEST_POINTS:
             continue
-        values, to_voxels = sample(target.data, np.eye(4), places[:, seen]), np.linalg.inv(image.affine)
-        matrix = maximise_information(points[:, seen], values, image.data, to_voxels, matrix, only_rigid)
+        values, to_voxels = (
+            sample(target.data, np.eye(4), places[:, seen]),
+            np.linalg.inv(image.affine),
+        )
+        matrix = maximise_information(
+            points[:, seen], values, image.data, to_voxels, matrix, only_rigid
+        )
     return matrix @ np.linalg.inv(to_fixed)
 
 
-def register_nonlinear(fixed: Volume, moving: Volume, points: Array, lesion: Array | None = None) -> Array:
+def register_nonlinear(
+    fixed: Volume, moving: Volume, points: Array, lesion: Array | None = None
+) -> Array:
     """Affine, then diffeomorphic by cross-correlation. Returns where the fixed `points` land.
 
-    What the moving image does not show is not matched, so a brain that is cut off is not stretched to fill the other.
-    Nor is a `lesion`, a mask on the moving image's grid.
+    What the moving image does not show is not matched, so a brain that is cut off is not stretched
+    to fill the other. Nor is a `lesion`, a mask on the moving image's grid.
     """
     if lesion is not None and (healthy := (moving.data > 0) & ~lesion).any():
-        moving = Volume(np.where(lesion, np.median(moving.data[healthy]), moving.data), moving.affine)
+        moving = Volume(
+            np.where(lesion, np.median(moving.data[healthy]), moving.data), moving.affine
+        )
     matrix = register_linear(fixed, moving, rigid=False)
-    target, image = (_checked(each, "The image").coarsened(fixed.extent / NONLINEAR_SIZE) for each in (fixed, moving))
+    target, image = (
+        _checked(each, "The image").coarsened(fixed.extent / NONLINEAR_SIZE)
+        for each in (fixed, moving)
+    )
     nodes = transform(matrix, world_points(target.data.shape, target.affine))
     seen = moving.in_view(nodes)
     if lesion is not None:
         seen &= Volume(ndimage.binary_dilation(lesion), moving.affine).at(nodes) == 0
     field = find_field(target.data, image.at(nodes, mode="nearest"), seen)
     places = floats(points.reshape(-1, 3).T)
-    shifts = np.column_stack([sample(component, np.linalg.inv(target.affine), places) for component in field])
+    shifts = np.column_stack(
+        [sample(component, np.linalg.inv(target.affine), places) for component in field]
+    )
     return transform(matrix, points + (shifts @ target.affine[:3, :3].T).reshape(points.shape))
 
 
@@ -101,7 +125,9 @@ def _checked(volume: Volume, role: str) -> Volume:
     """With zero for what is not finite."""
     data = np.nan_to_num(volume.data.astype(np.float32), posinf=0, neginf=0)
     if min(data.shape) < THINNEST:
-        raise DataError(f"{role} is only {min(data.shape)} voxels thick. A registration needs {THINNEST}.")
+        raise DataError(
+            f"{role} is only {min(data.shape)} voxels thick. A registration needs {THINNEST}."
+        )
     if not data.sum() > 0:
         raise DataError(f"{role} is empty, so there is nothing to register.")
     return Volume(data, volume.affine)

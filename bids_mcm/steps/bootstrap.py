@@ -55,11 +55,15 @@ class _Choices:
 
 def bootstrap_record(repeats: Repeats) -> Record[BootstrapNotes]:
     names = repeats.names
-    return Record(names.root, names.record("repeats" if repeats.pooled else "bootstrap"), BootstrapNotes)
+    return Record(
+        names.root, names.record("repeats" if repeats.pooled else "bootstrap"), BootstrapNotes
+    )
 
 
 def stored_replicates(repeats: Repeats, aligned: bool) -> int:
-    """How many replicates of these fits are stored, whatever their seed; 0 if there are none that serve."""
+    """How many replicates of these fits are stored, whatever their seed; 0 if there are none that
+    serve.
+    """
     record = bootstrap_record(repeats)
     if record.damage() or not (entry := record.entry()):
         return 0
@@ -70,20 +74,26 @@ def stored_replicates(repeats: Repeats, aligned: bool) -> int:
 
 
 def remove_maps_of_deleted_repeats(fit: StoredFit) -> None:
-    """Maps that pool this run with one that has left the dataset, or whose fit is gone, no longer hold."""
+    """Maps that pool this run with one that has left the dataset, or whose fit is gone, no longer
+    hold.
+    """
     dataset, root = fit.run.parts[0].dataset, fit.names.root
 
     def is_gone(name: str) -> bool:
         if not (record := Record(root, root / name, FitNotes)).entry():
             return True
         files = [uri.split(":", 2) for uri in record.notes().sidecar.sources]
-        return any(link == dataset.link and not (dataset.root / path).exists() for _, link, path in files)
+        return any(
+            link == dataset.link and not (dataset.root / path).exists() for _, link, path in files
+        )
 
     for path in fit.record.path.parent.glob("sub-*_repeats.json"):
         with holding(fit.names.lock):
             entry = (record := Record(root, path, Plain)).entry()
             if entry and fit.record.name in entry.parents and any(map(is_gone, entry.parents)):
-                log.info("Removing the maps that pooled %s with a repeat that is gone.", fit.run.name)
+                log.info(
+                    "Removing the maps that pooled %s with a repeat that is gone.", fit.run.name
+                )
                 record.remove()
 
 
@@ -110,7 +120,9 @@ class Bootstrap(Step[BootstrapNotes]):
         return self.repeats.names.lock
 
     def inputs(self) -> Mapping[str, object]:
-        return vars(_Choices(self.replicates, self.random_seed, self.aligned and self.repeats.pooled))
+        return vars(
+            _Choices(self.replicates, self.random_seed, self.aligned and self.repeats.pooled)
+        )
 
     def parents(self) -> list[Record[FitNotes]]:
         return [fit.record for fit in self.repeats.fits]
@@ -119,14 +131,16 @@ class Bootstrap(Step[BootstrapNotes]):
         fits, names = self.repeats.fits, self.repeats.names
         if not all(map(can_be_built_on, fits)):
             raise DataError(
-                "it was fitted with an older algorithm, which today's bootstrap does not describe. Run the "
-                "participant level again."
+                "it was fitted with an older algorithm, which today's bootstrap does not "
+                "describe. Run the participant level again."
             )
         method = self._method()
         log.info("%s: %d replicates (%s).", names.source, self.replicates, method)
         seed = seed_for(self.random_seed, names.source)
         maps, interpolated = (
-            self._of_repeats(seed, job) if self.repeats.pooled else (self._of_one_scan(seed, job), False)
+            self._of_repeats(seed, job)
+            if self.repeats.pooled
+            else (self._of_one_scan(seed, job), False)
         )
         sources = [source for fit in fits for source in fit.notes.sidecar.sources]
         resampling = Resampling(method, self.replicates, self.random_seed, interpolated)
@@ -138,25 +152,35 @@ class Bootstrap(Step[BootstrapNotes]):
 
     @property
     def _fits_together(self) -> bool:
-        """The other selection methods keep the paper's scheme, in which a replicate holds one scan's worth of data."""
+        """The other selection methods keep the paper's scheme, in which a replicate holds one
+        scan's worth of data.
+        """
         return self.repeats.fits[0].settings.selection == "auto"
 
     def _method(self) -> str:
         if not self.repeats.pooled:
             return "wild bootstrap"
         scans = f"{len(self.repeats.fits)} repeated scans"
-        return f"wild bootstrap of {scans}, fitted together" if self._fits_together else f"volumes drawn from {scans}"
+        return (
+            f"wild bootstrap of {scans}, fitted together"
+            if self._fits_together
+            else f"volumes drawn from {scans}"
+        )
 
     def _of_one_scan(self, seed: int, job: Job) -> Maps:
         fit = self.repeats.fits[0]
         scan = fit.scan(job)
-        return bootstrap_scan(fit.estimator(scan), seed, self.replicates, with_room_for(2, scan, job))
+        return bootstrap_scan(
+            fit.estimator(scan), seed, self.replicates, with_room_for(2, scan, job)
+        )
 
     def _of_repeats(self, seed: int, job: Job) -> tuple[Maps, bool]:
         """The maps, and whether any repeat was interpolated."""
         first, *others = self.repeats.fits
         scan = first.scan(job)
-        runner = with_room_for(3 * len(self.repeats.fits) if self._fits_together else len(others) + 2, scan, job)
+        runner = with_room_for(
+            3 * len(self.repeats.fits) if self._fits_together else len(others) + 2, scan, job
+        )
         moved = [onto_first(scan, fit.scan(job), self.aligned) for fit in others]
         scans = [scan.voxels, *(each.voxels for each in moved)]
         with already_said():
@@ -172,7 +196,9 @@ class Bootstrap(Step[BootstrapNotes]):
         else:
             maps = bootstrap_repeats(estimators, seed, self.replicates, runner)
         covered = np.all([each.covered for each in moved], axis=0)
-        return {name: (values.T * covered).T for name, values in maps.items()}, any(m.interpolated for m in moved)
+        return {name: (values.T * covered).T for name, values in maps.items()}, any(
+            m.interpolated for m in moved
+        )
 
 
 def seed_for(random_seed: int, source: str) -> int:
@@ -183,4 +209,6 @@ def seed_for(random_seed: int, source: str) -> int:
 def with_room_for(copies: int, scan: Scan, job: Job) -> Runner:
     """A runner that leaves memory for this many copies of the scan's signal."""
     voxels, name = scan.voxels, scan.series.run.name
-    return within_memory(scan.runner, job.mem_mb, name, voxels.mask.size, copies * len(voxels), len(voxels.scheme))
+    return within_memory(
+        scan.runner, job.mem_mb, name, voxels.mask.size, copies * len(voxels), len(voxels.scheme)
+    )

@@ -50,19 +50,29 @@ def correct(raw: Series, runner: Runner) -> Corrected:
     scale_groups(raw)  # refuses parts that cannot be joined
     volumes, finite = _read(raw, runner)
     distortion = find_distortion(raw, volumes, runner) if "susceptibility" in steps else None
-    hertz, rates = (distortion.hertz, distortion.rates) if distortion else (None, np.zeros((len(scheme), 3)))
+    hertz, rates = (
+        (distortion.hertz, distortion.rates) if distortion else (None, np.zeros((len(scheme), 3)))
+    )
     # Volumes that are distorted differently cannot predict each other.
-    encodings = np.unique(np.abs(rates - rates[scheme.is_b0.argmax()]), axis=0, return_inverse=True)[1]
+    encodings = np.unique(
+        np.abs(rates - rates[scheme.is_b0.argmax()]), axis=0, return_inverse=True
+    )[1]
     groups = like_volumes(scheme, raw.echo_times * len(scheme) + encodings)
     mask = brain_mask(_mean(volumes, groups == 0), _mean(volumes, ~scheme.is_b0), grid.spacing)
     _match_gains(raw, volumes, mask)
 
     motion, confounds = np.tile(np.eye(4), (len(scheme), 1, 1)), {}
     if "motion" in steps:
-        alike = distortion.undone(volumes, grid.affine, runner) if distortion and encodings.any() else volumes
+        alike = (
+            distortion.undone(volumes, grid.affine, runner)
+            if distortion and encodings.any()
+            else volumes
+        )
         motion = estimate_motion(alike, grid.affine, mask, scheme, groups, runner)
         del alike
-        confounds = motion_parameters(motion, transform(grid.affine, np.argwhere(mask).mean(axis=0)), scheme, encodings)
+        confounds = motion_parameters(
+            motion, transform(grid.affine, np.argwhere(mask).mean(axis=0)), scheme, encodings
+        )
     stack, removed = Stack(volumes, grid.affine, grid.slice_axis, mask, motion), None
     dropped = mend_dropouts(stack, scheme, groups, runner)
     _tell_of_motion(confounds, dropped)
@@ -72,25 +82,46 @@ def correct(raw: Series, runner: Runner) -> Corrected:
     missing = realign(stack, dropped, runner, hertz, rates)
     stack.volumes[:, ~finite] = np.nan
     confounds["dropouts"] = dropped.sum(axis=0)
-    return Corrected(stack.volumes, rotated(scheme.bvecs, motion), confounds, dropped, missing, removed, distortion)
+    return Corrected(
+        stack.volumes,
+        rotated(scheme.bvecs, motion),
+        confounds,
+        dropped,
+        missing,
+        removed,
+        distortion,
+    )
 
 
 def _tell_of_motion(confounds: dict[str, Array], dropped: Array) -> None:
     if dropped.any():
-        log.info("%d slice(s) lost signal and are left out: %s.", dropped.sum(), list_slices(dropped))
+        log.info(
+            "%d slice(s) lost signal and are left out: %s.", dropped.sum(), list_slices(dropped)
+        )
     if confounds and np.nanmean(confounds["framewise_displacement"]) > FAST_MOTION:
-        warn("fast-motion", "The head moved so fast that it moved within volumes too, which is not corrected.")
+        warn(
+            "fast-motion",
+            "The head moved so fast that it moved within volumes too, which is not corrected.",
+        )
     if dropped.mean() > MANY_DROPOUTS:
-        warn("many-dropouts", f"{dropped.mean():.0%} of the slices lost signal, so fewer crossings will be found.")
+        warn(
+            "many-dropouts",
+            f"{dropped.mean():.0%} of the slices lost signal, so fewer crossings will be found.",
+        )
 
 
 def _read(raw: Series, runner: Runner) -> tuple[Array, Array]:
-    """Volumes along the first axis, with 0 for what is not finite; and the voxels that are finite in all."""
+    """Volumes along the first axis, with 0 for what is not finite; and the voxels that are finite
+    in all.
+    """
     name, shape = raw.images[0].path.name, raw.grid.shape
     if (~raw.scheme.is_b0).sum() < FEWEST_IN_GROUP:
         raise DataError(f"{name} has too few weighted volumes to predict one from the others.")
     if "motion" in raw.settings.preprocess and min(shape) < THINNEST_HEAD:
-        raise DataError(f"{name} is only {min(shape)} voxels thick, too thin to register. Leave out the step motion.")
+        raise DataError(
+            f"{name} is only {min(shape)} voxels thick, too thin to register. Leave out the step "
+            "motion."
+        )
     if sorted(shape)[1] < 5:
         raise DataError(f"{name} is too small to denoise: that takes 5×5 voxels in a slice.")
     volumes, finite = np.empty((len(raw.scheme), *shape), np.float32), np.ones(shape, bool)
@@ -110,10 +141,15 @@ def _mean(volumes: Array, which: Array) -> Array:
 
 
 def _match_gains(raw: Series, volumes: Array, mask: Array) -> None:
-    """The parts of a split acquisition become one image, so those with one echo time get one gain."""
+    """The parts of a split acquisition become one image, so those with one echo time
+    get one gain.
+    """
     part, is_b0 = sets_of_one_gain(raw, volumes, mask), raw.scheme.is_b0
     for time in np.unique(raw.echo_times):
-        sets = [(part == index) & (raw.echo_times == time) for index in np.unique(part[raw.echo_times == time])]
+        sets = [
+            (part == index) & (raw.echo_times == time)
+            for index in np.unique(part[raw.echo_times == time])
+        ]
         levels = [np.median(volumes[own & is_b0][:, mask]) for own in sets] if len(sets) > 1 else []
         for own, level in zip(sets, levels, strict=False):
             volumes[own] *= levels[0] / level
@@ -126,7 +162,9 @@ def _denoised(stack: Stack, raw: Series, runner: Runner) -> tuple[Stack, Array]:
     else:
         clean = denoise_nlm(stack.volumes, mask, _noise_level(stack, raw, mask, runner), runner)
     weighted = np.flatnonzero(~raw.scheme.is_b0)
-    variance = np.asarray(sum(np.square(stack.volumes[k][mask] - clean[k][mask]) for k in weighted)) / len(weighted)
+    variance = np.asarray(
+        sum(np.square(stack.volumes[k][mask] - clean[k][mask]) for k in weighted)
+    ) / len(weighted)
     return replace(stack, volumes=clean), on_grid(
         np.sqrt(blur(variance, mask) / blur(np.ones_like(variance), mask)), mask
     )
@@ -139,6 +177,11 @@ def _noise_level(stack: Stack, raw: Series, mask: Array, runner: Runner) -> Arra
         ball_stick(several_shells=len(np.unique(raw.scheme.bvals.round(-3))) > 2),
     )
     with already_said():
-        first = survey(Voxels(signal[good], raw.scheme, mask), model, largest_candidate(model, raw.scheme, 3), runner)
+        first = survey(
+            Voxels(signal[good], raw.scheme, mask),
+            model,
+            largest_candidate(model, raw.scheme, 3),
+            runner,
+        )
     sigma = np.sqrt(noise_variance(first, mask, runner)) * first.unit
     return np.where(mask, on_grid(sigma, mask), np.median(sigma)).astype(float)

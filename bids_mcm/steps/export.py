@@ -64,7 +64,9 @@ class Export(Step[Plain]):
 def _bedpostx(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> None:
     samples, maps, model = _samples(fit, random_seed, job), fit.answer(writer.mask), fit.model
     diffusivity = model.value(model.from_maps(maps), model.fascicle_scalars[0])[:, 0] / 1000
-    write_bedpostx(writer, fit.names.export("bedpostx"), samples, fit.series.scheme, maps["s0"], diffusivity)
+    write_bedpostx(
+        writer, fit.names.export("bedpostx"), samples, fit.series.scheme, maps["s0"], diffusivity
+    )
 
 
 def _samples(fit: StoredFit, random_seed: int, job: Job) -> Array:
@@ -73,7 +75,8 @@ def _samples(fit: StoredFit, random_seed: int, job: Job) -> Array:
         rows = open_image(fit.names.map("samples")).read_rows(fit.mask(), np.uint16)
         return rows.reshape(len(rows), -1, slots, 3)
     scan = fit.scan(job)
-    # The samples as they are drawn, and one fascicle's as they are written, in copies of the signal.
+    # The samples as they are drawn, and one fascicle's as they are written, in copies of the
+    # signal.
     copies = 1 + -(-SAMPLES * (6 * slots + 18) // (4 * len(scan.voxels.scheme)))
     seed = seed_for(random_seed, fit.names.source)
     return bootstrap_samples(fit.estimator(scan), seed, with_room_for(copies, scan, job))
@@ -85,18 +88,25 @@ def _fixels(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> No
         raise DataError("No voxel has a fascicle, and a fixel directory cannot be empty.")
     present = maps["directions"].any(axis=-1)
     values = [
-        (name, each[present]) for name, each in maps.items() if each.shape == present.shape and name != "isotropic"
+        (name, each[present])
+        for name, each in maps.items()
+        if each.shape == present.shape and name != "isotropic"
     ]
     write_fixels(writer, fit.names.export("fixels"), maps["directions"], values)
 
 
 def _anima(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> None:
-    write_anima(writer, fit.names.export("anima"), fit.model, fit.model.from_maps(fit.answer(writer.mask)))
+    write_anima(
+        writer, fit.names.export("anima"), fit.model, fit.model.from_maps(fit.answer(writer.mask))
+    )
 
 
 def _averaged(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> None:
     largest = fit.parameters.largest_candidate
-    peaks, weights = fit.rows("candidates", writer.mask), fit.rows("weights", writer.mask)[:, : largest + 1]
+    peaks, weights = (
+        fit.rows("candidates", writer.mask),
+        fit.rows("weights", writer.mask)[:, : largest + 1],
+    )
 
     def average(rows: slice) -> dict[str, Array]:
         members = []
@@ -104,10 +114,18 @@ def _averaged(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> 
         for count in range(largest + 1):
             own = slice(count * (count - 1) // 2, count * (count + 1) // 2)
             members.append(
-                Candidate(1 - fractions[:, own].sum(axis=1, keepdims=True), fractions[:, own], axes[:, own], {}, {})
+                Candidate(
+                    1 - fractions[:, own].sum(axis=1, keepdims=True),
+                    fractions[:, own],
+                    axes[:, own],
+                    {},
+                    {},
+                )
             )
         compartments = averaged_compartments(members, weights[rows])
-        return {"peaks": (compartments.axes * compartments.amplitudes[..., None]).reshape(len(axes), -1)}
+        return {
+            "peaks": (compartments.axes * compartments.amplitudes[..., None]).reshape(len(axes), -1)
+        }
 
     averaged = job.runner.quietly().over_voxels("Averaging", len(peaks), average, dict)
     writer.parameter(fit.names.map("averaged"), "averaged", averaged["peaks"])

@@ -28,7 +28,13 @@ from bids_mcm.settings import FitSettings, ReadSettings
 from bids_mcm.steps.fit_checks import check_fit
 from bids_mcm.steps.preprocessing import advise_preprocessing, preprocessed
 from bids_mcm.store.fit import Ingredients, StoredFit, place_of_grad_dev
-from bids_mcm.store.fit_record import FitNotes, FitSidecar, ModelDescription, analyses_of_source, fit_record
+from bids_mcm.store.fit_record import (
+    FitNotes,
+    FitSidecar,
+    ModelDescription,
+    analyses_of_source,
+    fit_record,
+)
 from bids_mcm.store.names import Names
 from bids_mcm.store.preprocessed import PreprocessingNotes, preprocessing_record
 from bids_mcm.store.records import Record
@@ -44,7 +50,10 @@ def fit_algorithm(settings: FitSettings) -> int:
 
 
 def can_be_built_on(fit: StoredFit) -> bool:
-    """Whether today's code can refit it by its calibration. Version 2 of the default learnt one of today's kind."""
+    """Whether today's code can refit it by its calibration.
+
+    Version 2 of the default learnt one of today's kind.
+    """
     return fit.entry.algorithm in (fit_algorithm(fit.settings), 2)
 
 
@@ -62,11 +71,20 @@ def fit_run(
     `keep` is given the scan that was fitted, which saves its caller from reading it again.
     """
     with journal() as said, holding(names.lock):
-        step = Fit(preprocessed(open_series(run, reading), names, job), names, settings, calibration, said, keep)
+        step = Fit(
+            preprocessed(open_series(run, reading), names, job),
+            names,
+            settings,
+            calibration,
+            said,
+            keep,
+        )
         if step.update(job):
             return True
         notes = step.record.notes()
-        if (now := changed(notes, grad_dev=place_of_grad_dev(step.series, names), reader=READER)) != notes:
+        if (
+            now := changed(notes, grad_dev=place_of_grad_dev(step.series, names), reader=READER)
+        ) != notes:
             step.record.amend(now)
     return False
 
@@ -108,7 +126,9 @@ class Fit(Step[FitNotes]):
         if "tensor" in notes.maps and "tensor1" not in notes.maps:
             return "its tensor map claims another order than it has"
         if not notes.low_b_tensor and (
-            notes.grad_dev or self.series.grad_dev_file or tensor_volumes(self.series.scheme) is not None
+            notes.grad_dev
+            or self.series.grad_dev_file
+            or tensor_volumes(self.series.scheme) is not None
         ):
             return "its fa and md came from all shells, with no gradient deviations"
         return misreading(notes.reader, notes.mask, self.series, job)
@@ -128,7 +148,9 @@ class Fit(Step[FitNotes]):
         verdict = _check_gradients(scan, tensors)
         maps = fit_voxels(estimator, scan.runner)
         say(*check_fit(scan, estimator.plan.model, maps).findings)
-        for note in (finding("value-on-bound", text) for text in estimator.parameters.values_on_bounds):
+        for note in (
+            finding("value-on-bound", text) for text in estimator.parameters.values_on_bounds
+        ):
             log.info("%s", note.message, extra={"finding": note})
         files = as_files(maps, estimator.plan.model)
         files |= fa_and_md(tensors)
@@ -155,22 +177,30 @@ class Fit(Step[FitNotes]):
         return self._rivals(notes.mask, job.force)
 
     def _rivals(self, mask: str, force: bool) -> list[Record[FitNotes]]:
-        """Other analyses of this source that had other voxels. They share the mask file, so they need `force` to go."""
+        """Other analyses of this source that had other voxels.
+
+        They share the mask file, so they need `force` to go.
+        """
         rivals = [
-            names for names, notes in analyses_of_source(self.names) if names != self.names and notes.mask != mask
+            names
+            for names, notes in analyses_of_source(self.names)
+            if names != self.names and notes.mask != mask
         ]
         for names in rivals:
             if not force and (entry := fit_record(names).entry()) and entry.finished:
                 raise CannotCreateError(
-                    f"{names.mask} belongs to an analysis with --selection {names.selection} of other voxels. Use "
-                    "another output folder, or --force to replace that analysis."
+                    f"{names.mask} belongs to an analysis with --selection {names.selection} of "
+                    "other voxels. Use another output folder, or --force to replace that "
+                    "analysis."
                 )
         return [fit_record(names) for names in rivals]
 
     def _sidecar(self, scan: Scan, estimator: Estimator, verdict: GradientVerdict) -> FitSidecar:
         run = self.series.run
         sources = [part.dataset.uri(part.image) for part in run.parts]
-        description = f"{estimator.plan.model.description}, with 0 to {self.settings.max_fascicles} fascicles"
+        description = (
+            f"{estimator.plan.model.description}, with 0 to {self.settings.max_fascicles} fascicles"
+        )
         return FitSidecar(
             ModelDescription(description, estimator.parameters),
             sources,
@@ -185,24 +215,38 @@ class Fit(Step[FitNotes]):
         writer = MapWriter(draft, grid, mask, to_json(about))
         for name, values in files.items():
             writer.parameter(names.map(name), name, values)
-        place = {key: value for key, value in writer.common.items() if key in ("Sources", "SpatialReference")}
+        place = {
+            key: value
+            for key, value in writer.common.items()
+            if key in ("Sources", "SpatialReference")
+        }
         fields = {
             "Description": "The voxels that were fitted.",
             "Type": "ROI" if self.series.settings.mask else "Brain",
         }
-        MapWriter(draft, grid, mask, place).described(names.mask, np.ones(len(scan.voxels), np.uint8), fields)
+        MapWriter(draft, grid, mask, place).described(
+            names.mask, np.ones(len(scan.voxels), np.uint8), fields
+        )
         draft.shared |= {names.mask, sidecar(names.mask)}
         draft.add_text(self.record.path.with_suffix(".log"), "\n".join(self.said.lines) + "\n")
 
 
 def as_files(maps: Maps, model: Model) -> Maps:
     """A fit's results under the names of their files, each as (voxels,) or (voxels, volumes)."""
-    files = {name: values for name, values in maps.items() if name not in ("directions", "isotropic")}
+    files = {
+        name: values for name, values in maps.items() if name not in ("directions", "isotropic")
+    }
     files["peaks"] = maps["directions"] * maps["vf"][..., None]
-    files = {name: values.reshape(len(values), -1) if values.ndim > 2 else values for name, values in files.items()}
+    files = {
+        name: values.reshape(len(values), -1) if values.ndim > 2 else values
+        for name, values in files.items()
+    }
     files["vfiso"] = np.minimum(maps["isotropic"].sum(axis=1), 1)
     if len(model.isotropic) > 1:
-        files |= {f"vf{name}": values for name, values in zip(model.isotropic, maps["isotropic"].T, strict=True)}
+        files |= {
+            f"vf{name}": values
+            for name, values in zip(model.isotropic, maps["isotropic"].T, strict=True)
+        }
     return files | (tensor_files(files["tensor"]) if "tensor" in files else {})
 
 
@@ -213,6 +257,7 @@ def _check_gradients(scan: Scan, tensors: Maps) -> GradientVerdict:
         warn(
             "gradient-table",
             f"The gradient table looks wrong: fibres line up better with {check.better} in "
-            f"{gradients.reading.directions}. Nothing was changed, so directions are probably mirrored or turned.",
+            f"{gradients.reading.directions}. Nothing was changed, so directions are probably "
+            "mirrored or turned.",
         )
     return GradientVerdict(check.verdict, check.better)

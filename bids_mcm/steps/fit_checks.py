@@ -12,7 +12,13 @@ from bids_mcm.findings import Finding
 from bids_mcm.io.scan import Scan
 from bids_mcm.models.model import Model
 from bids_mcm.models.prediction import predict
-from bids_mcm.preprocess.dropouts import FEWEST_VOXELS, find_dropouts, list_slices, slice_residuals, slice_sums
+from bids_mcm.preprocess.dropouts import (
+    FEWEST_VOXELS,
+    find_dropouts,
+    list_slices,
+    slice_residuals,
+    slice_sums,
+)
 from bids_mcm.preprocess.masks import WHITE_MATTER_FRACTION
 
 LOW_SNR = 10
@@ -34,7 +40,11 @@ class FitCheck:
 def check_fit(scan: Scan, model: Model, maps: Maps) -> FitCheck:
     """`maps` holds the final model and its `rmse`, and `sigma` if there is one."""
     white, noise = maps["vf"].sum(axis=1) > WHITE_MATTER_FRACTION, maps.get("sigma", maps["rmse"])
-    snr = float(np.median(maps["s0"][white] / np.maximum(noise[white], 1e-30))) if white.any() else None
+    snr = (
+        float(np.median(maps["s0"][white] / np.maximum(noise[white], 1e-30)))
+        if white.any()
+        else None
+    )
     residuals, sizes = _residuals(scan, model, maps)
     dropouts = find_dropouts(residuals, sizes, scan.voxels.scheme)
     motion = _motion_findings(residuals, sizes, dropouts, scan.series.settings.preprocess)
@@ -45,10 +55,16 @@ def _residuals(scan: Scan, model: Model, maps: Maps) -> tuple[Array, Array]:
     voxels, axis = scan.voxels, scan.series.grid.slice_axis
     slices, count = np.nonzero(voxels.mask)[axis], voxels.mask.shape[axis]
     sizes = np.bincount(slices, minlength=count)
-    rows = np.flatnonzero(np.random.default_rng(0).random(len(slices)) * sizes[slices] < JUDGED_IN_SLICE)
+    rows = np.flatnonzero(
+        np.random.default_rng(0).random(len(slices)) * sizes[slices] < JUDGED_IN_SLICE
+    )
     used = 1 if voxels.missing is None else ~voxels.missing[rows]
-    predicted = predict(model, maps, voxels.scheme, rows, None if voxels.warps is None else voxels.warps[rows])
-    measured, expected = (slice_sums(used * each, slices[rows], count) for each in (voxels.signal[rows], predicted))
+    predicted = predict(
+        model, maps, voxels.scheme, rows, None if voxels.warps is None else voxels.warps[rows]
+    )
+    measured, expected = (
+        slice_sums(used * each, slices[rows], count) for each in (voxels.signal[rows], predicted)
+    )
     return slice_residuals(measured, expected, voxels.scheme), sizes
 
 
@@ -58,26 +74,35 @@ def _tissue_findings(white_share: float, snr: float | None) -> list[Finding]:
         text = f"Only {white_share:.0%} of the voxels look like white matter."
         findings.append(finding("little-white-matter", text))
     if snr is not None and snr < LOW_SNR:
-        text = f"In white matter S0 is only {snr:.0f} times the noise, so weak crossings will be missed."
+        text = (
+            f"In white matter S0 is only {snr:.0f} times the noise, so weak crossings will be "
+            "missed."
+        )
         findings.append(finding("low-snr", text))
     return findings
 
 
-def _motion_findings(residuals: Array, sizes: Array, dropouts: Array, steps: Sequence[str]) -> list[Finding]:
+def _motion_findings(
+    residuals: Array, sizes: Array, dropouts: Array, steps: Sequence[str]
+) -> list[Finding]:
     """A head that moves gains and loses signal in the slices at its ends."""
     findings = []
     judged = residuals[sizes >= FEWEST_VOXELS]
     if len(judged) and np.quantile(np.abs(judged), 0.95) > MOTION_RESIDUAL:
         text = (
-            "Whole slices differ from the fit, as they do when the head moves. That makes false fascicles at the "
-            "brain's edges."
+            "Whole slices differ from the fit, as they do when the head moves. That makes false "
+            "fascicles at the brain's edges."
         )
-        remedy = "Registration did not remove it: preprocess with QSIPrep." if "motion" in steps else None
+        remedy = (
+            "Registration did not remove it: preprocess with QSIPrep."
+            if "motion" in steps
+            else None
+        )
         findings.append(finding("motion", text, remedy))
     if dropouts.any():
         text = (
-            f"{dropouts.sum()} slice(s) lost signal, most likely to motion, and can show false fascicles: "
-            f"{list_slices(dropouts)}."
+            f"{dropouts.sum()} slice(s) lost signal, most likely to motion, and can show false "
+            f"fascicles: {list_slices(dropouts)}."
         )
         remedy = "They were not left out: consider removing those volumes." if steps else None
         findings.append(finding("dropouts", text, remedy))

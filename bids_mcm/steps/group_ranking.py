@@ -44,7 +44,9 @@ RUN_COLUMNS = {
 
 @dataclass(frozen=True)
 class Ranks:
-    """The models that all runs have, best first; their `mean` rank; and their ranks `by_run`, as (runs, models)."""
+    """The models that all runs have, best first; their `mean` rank; and their ranks `by_run`, as
+    (runs, models).
+    """
 
     models: list[str]
     mean: Array
@@ -53,7 +55,13 @@ class Ranks:
     @property
     def table(self) -> list[Row]:
         return [
-            dict(zip(COLUMNS, (model, float(mean), own.min(), own.max(), (own == 1).sum()), strict=True))
+            dict(
+                zip(
+                    COLUMNS,
+                    (model, float(mean), own.min(), own.max(), (own == 1).sum()),
+                    strict=True,
+                )
+            )
             for model, mean, own in zip(self.models, self.mean, self.by_run.T, strict=True)
         ]
 
@@ -101,13 +109,21 @@ class GroupRanking(Step[Plain]):
             for (run, _), row in zip(self.rankings, self.ranks.by_run, strict=True)
             for model, place in zip(self.ranks.models, row, strict=True)
         ]
-        add_table(draft, self.names.table("models"), COLUMNS, self.ranks.table, {"Warnings": self.warnings} | STAMP)
+        add_table(
+            draft,
+            self.names.table("models"),
+            COLUMNS,
+            self.ranks.table,
+            {"Warnings": self.warnings} | STAMP,
+        )
         add_table(draft, self.names.table("ranks"), RUN_COLUMNS, each_run, STAMP)
         return Plain()
 
 
 def current_rankings(found: Found, root: Path, grad_dev: str | None) -> tuple[Rankings, list[str]]:
-    """The rankings that are whole, current and alike; and the warnings that were given about them."""
+    """The rankings that are whole, current and alike; and the warnings that were given
+    about them.
+    """
     rankings, missing = [], list(found.faults)
     for run in found.runs:
         try:
@@ -117,13 +133,14 @@ def current_rankings(found: Found, root: Path, grad_dev: str | None) -> tuple[Ra
             missing.append(f"{run.name} ({str(error).rstrip('.')})")
     if not rankings:
         raise MissingInputError(
-            f"{root} has no ranking that is current: {', '.join(missing)}. Run the participant level with "
-            "--rank-models first."
+            f"{root} has no ranking that is current: {', '.join(missing)}. Run the participant "
+            "level with --rank-models first."
         )
     with journal() as said:
         if missing:
             log.warning(
-                "Left out, because they have no ranking: %s. Run the participant level for them.", ", ".join(missing)
+                "Left out, because they have no ranking: %s. Run the participant level for them.",
+                ", ".join(missing),
             )
         _check_alike(rankings)
     return rankings, said.warnings
@@ -136,13 +153,15 @@ def _check_alike(rankings: Rankings) -> None:
         unlike = differences(notes[first].sidecar.settings, each.sidecar.settings)
         if changes := [setting for setting in unlike if setting in vars(RankSettings())]:
             raise DataError(
-                f"{name} was ranked with another {', '.join(changes)} than {first}. Rank all with the same settings."
+                f"{name} was ranked with another {', '.join(changes)} than {first}. Rank all with "
+                "the same settings."
             )
     if warned := [name for name, each in notes.items() if each.sidecar.warnings]:
         log.warning("The rankings of %s gave warnings. Read their reports.", ", ".join(warned))
     shared = set.intersection(*(set(each.models) for each in notes.values()))
     if any(len(each.models) > len(shared) for each in notes.values()):
         log.warning(
-            "Some runs had no pulse timings, so only the %d models that all have are ranked. Give timings for all.",
+            "Some runs had no pulse timings, so only the %d models that all have are ranked. "
+            "Give timings for all.",
             len(shared),
         )

@@ -1,4 +1,7 @@
-"""What the group level tests. A measure has one quantity, but `weights` has one for each candidate."""
+"""What the group level tests.
+
+A measure has one quantity, but `weights` has one for each candidate.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -36,7 +39,9 @@ def describe_quantity(name: str) -> str:
     if name in _ABOUT:
         return _ABOUT[name]
     return (
-        f"weight of {name[1:]} fascicle{'s' * (name != 'w1')}" if name[0] == "w" else f"fraction of fascicle {name[1:]}"
+        f"weight of {name[1:]} fascicle{'s' * (name != 'w1')}"
+        if name[0] == "w"
+        else f"fraction of fascicle {name[1:]}"
     )
 
 
@@ -45,13 +50,19 @@ def has_fractions(fit: StoredFit) -> bool:
     return "vfmean" in fit.notes.maps
 
 
-def quantities(fit: StoredFit, null_weight: float | None, measure: str = "weights") -> list[Quantity]:
+def quantities(
+    fit: StoredFit, null_weight: float | None, measure: str = "weights"
+) -> list[Quantity]:
     if measure != "weights":
         return [Quantity(measure)]
     slots = fit.settings.max_fascicles
-    weight, fraction = (1 / (slots + 1), LEAST_FRACTION) if null_weight is None else (null_weight, null_weight)
+    weight, fraction = (
+        (1 / (slots + 1), LEAST_FRACTION) if null_weight is None else (null_weight, null_weight)
+    )
     weights = [Quantity(f"w{n}", weight, LEAST_SPREAD) for n in range(slots + 1)]
-    return weights + [Quantity(f"f{n}", fraction, FRACTION_SPREAD) for n in range(1, slots + 1)] * has_fractions(fit)
+    return weights + [
+        Quantity(f"f{n}", fraction, FRACTION_SPREAD) for n in range(1, slots + 1)
+    ] * has_fractions(fit)
 
 
 def split_by_quantity(maps: Maps) -> Maps:
@@ -64,4 +75,7 @@ def split_by_quantity(maps: Maps) -> Maps:
 
 def null_values(tested: Sequence[Quantity]) -> dict[str, float]:
     """For sidecars."""
-    return {"null_fraction" if each.least_spread == FRACTION_SPREAD else "null_value": each.null for each in tested}
+    return {
+        "null_fraction" if each.least_spread == FRACTION_SPREAD else "null_value": each.null
+        for each in tested
+    }

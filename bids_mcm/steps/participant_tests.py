@@ -48,9 +48,15 @@ class ParticipantTests(NamedStep[ParticipantTestNotes]):
         return replace(self.repeats.names, analysis=self.analysis)
 
     def _voxels(self) -> Array:
-        """Repeats that were fitted together show white matter that the first of them alone can miss."""
+        """Repeats that were fitted together show white matter that the first of them alone can
+        miss.
+        """
         together = self.repeats.names.map("repeatvfiso")
-        vfiso = open_image(together).read()[..., 0] if self.repeats.pooled and together.exists() else None
+        vfiso = (
+            open_image(together).read()[..., 0]
+            if self.repeats.pooled and together.exists()
+            else None
+        )
         return self.repeats.fits[0].test_mask(self.user_mask, vfiso)
 
     def inputs(self) -> Mapping[str, object]:
@@ -60,25 +66,47 @@ class ParticipantTests(NamedStep[ParticipantTestNotes]):
             if self.user_mask
             else first.mask_digests["the segmentation"]
         )
-        return {"null_weight": self.null_weight, "fdr": self.fdr, "the mask": [bool(self.user_mask), mask]}
+        return {
+            "null_weight": self.null_weight,
+            "fdr": self.fdr,
+            "the mask": [bool(self.user_mask), mask],
+        }
 
     def parents(self) -> list[Record[BootstrapNotes]]:
         return [bootstrap_record(self.repeats)]
 
     def make(self, draft: Draft, job: Job) -> ParticipantTestNotes:
         first, names = self.repeats.fits[0], self.repeats.names
-        prefix, kinds = "repeat" if self.repeats.pooled else "boot", ["", "vf"] if has_fractions(first) else [""]
+        prefix, kinds = (
+            "repeat" if self.repeats.pooled else "boot",
+            ["", "vf"] if has_fractions(first) else [""],
+        )
         mean, variance = (
-            np.concatenate([open_image(names.map(prefix + kind + moment)).read() for kind in kinds], axis=-1)
+            np.concatenate(
+                [open_image(names.map(prefix + kind + moment)).read() for kind in kinds], axis=-1
+            )
             for moment in ("mean", "variance")
         )
         mask, tested = self._voxels() & mean.any(axis=-1), quantities(first, self.null_weight)
         if not mask.any():
-            raise DataError("there is no voxel to test. Give a --mask that overlaps the fitted voxels.")
-        source, voxels = bootstrap_record(self.repeats).notes().sidecar, "--mask" if self.user_mask else "white matter"
-        hypothesis = Hypothesis(fdr=self.fdr, alternative="greater", voxels=voxels, **null_values(tested))
-        about = ParticipantTestSidecar(source.model, source.sources, source.bootstrap, hypothesis, source.sources[0])
-        writer = StatWriter(MapWriter(draft, first.grid, mask, to_json(about)), self.names.statistics, Elements(mask))
+            raise DataError(
+                "there is no voxel to test. Give a --mask that overlaps the fitted voxels."
+            )
+        source, voxels = (
+            bootstrap_record(self.repeats).notes().sidecar,
+            "--mask" if self.user_mask else "white matter",
+        )
+        hypothesis = Hypothesis(
+            fdr=self.fdr, alternative="greater", voxels=voxels, **null_values(tested)
+        )
+        about = ParticipantTestSidecar(
+            source.model, source.sources, source.bootstrap, hypothesis, source.sources[0]
+        )
+        writer = StatWriter(
+            MapWriter(draft, first.grid, mask, to_json(about)),
+            self.names.statistics,
+            Elements(mask),
+        )
         outcomes = {}
         for n, each in enumerate(tested):
             test = participant_test(mean[mask, n], variance[mask, n], each.null, each.least_spread)

@@ -25,7 +25,11 @@ from bids_mcm.preprocess.masks import THINNEST_HEAD
 from bids_mcm.settings import ReadSettings
 from bids_mcm.store.fit_record import analyses_of_source
 from bids_mcm.store.names import Names
-from bids_mcm.store.preprocessed import PreprocessingNotes, preprocessed_series, preprocessing_record
+from bids_mcm.store.preprocessed import (
+    PreprocessingNotes,
+    preprocessed_series,
+    preprocessing_record,
+)
 from bids_mcm.store.records import Record, differences
 from bids_mcm.store.step import Job, Step
 
@@ -36,13 +40,22 @@ log = logging.getLogger(__name__)
 
 CONFOUNDS = {
     **{
-        f"trans_{axis}": f"Shift of the brain's centre from the first b0 along world {axis} (RAS+), in mm."
+        f"trans_{axis}": (
+            f"Shift of the brain's centre from the first b0 along world {axis} (RAS+), in mm."
+        )
         for axis in "xyz"
     },
-    **{f"rot_{axis}": f"The {axis} component of the head's rotation vector, in radians." for axis in "xyz"},
-    "framewise_displacement": "Sum of the changes from the volume before, in mm, with rotations taken at 50 mm.",
+    **{
+        f"rot_{axis}": f"The {axis} component of the head's rotation vector, in radians."
+        for axis in "xyz"
+    },
+    "framewise_displacement": (
+        "Sum of the changes from the volume before, in mm, with rotations taken at 50 mm."
+    ),
     "stretch": "The largest stretch by eddy currents, as a share.",
-    "eddy_shift": "The shift that follows the gradient, in mm. It is taken for eddy currents, not for motion.",
+    "eddy_shift": (
+        "The shift that follows the gradient, in mm. It is taken for eddy currents, not for motion."
+    ),
     "dropouts": "Slices that lost signal and were left out.",
 }
 
@@ -61,7 +74,10 @@ def preprocessed(raw: Series, names: Names, job: Job) -> Series:
 
 def advise_preprocessing(series: Series) -> None:
     if not _is_preprocessed(series) and min(series.grid.shape) >= THINNEST_HEAD:
-        log.info("This is a raw scan: --preprocess motion denoise would correct it first.", extra={"journal": False})
+        log.info(
+            "This is a raw scan: --preprocess motion denoise would correct it first.",
+            extra={"journal": False},
+        )
 
 
 def advise_field(runs: Sequence[Run], settings: ReadSettings) -> None:
@@ -71,14 +87,18 @@ def advise_field(runs: Sequence[Run], settings: ReadSettings) -> None:
     for run in (run for run in runs if not run.parts[0].dataset.is_derivative):
         if (source := find_field(run.parts)) and not source.fault:
             text = (
-                "The dataset measures its field, as in %s. Add --preprocess susceptibility to correct the distortion."
+                "The dataset measures its field, as in %s. Add --preprocess susceptibility to "
+                "correct the distortion."
             )
             log.warning(text, source.names, extra={"journal": False})
             return
 
 
 def _is_preprocessed(series: Series) -> bool:
-    return any(part.dataset.is_derivative or "_desc-preproc_" in part.image.name for part in series.run.parts)
+    return any(
+        part.dataset.is_derivative or "_desc-preproc_" in part.image.name
+        for part in series.run.parts
+    )
 
 
 @dataclass(frozen=True)
@@ -101,7 +121,11 @@ class Preprocessing(Step[PreprocessingNotes]):
         return self.names.lock
 
     def inputs(self) -> Mapping[str, object]:
-        digests = {name: value for name, value in self.raw.digests.items() if name not in ("the mask", "the region")}
+        digests = {
+            name: value
+            for name, value in self.raw.digests.items()
+            if name not in ("the mask", "the region")
+        }
         return {"Inputs": digests, "Settings": self.raw.settings.choices}
 
     def make(self, draft: Draft, job: Job) -> PreprocessingNotes:
@@ -113,8 +137,8 @@ class Preprocessing(Step[PreprocessingNotes]):
         with journal() as said:
             if _is_preprocessed(raw):
                 log.warning(
-                    "%s is already preprocessed. Doing it again blurs it, and denoising misjudges noise that was "
-                    "interpolated. Leave out --preprocess.",
+                    "%s is already preprocessed. Doing it again blurs it, and denoising "
+                    "misjudges noise that was interpolated. Leave out --preprocess.",
                     name,
                 )
             size = math.prod(raw.grid.shape)  # two copies of the whole image are held
@@ -125,15 +149,17 @@ class Preprocessing(Step[PreprocessingNotes]):
     def _refuse_if_others_need_it(self) -> None:
         """Other settings would take the image from under the analyses that were made from it."""
         old = self.record.entry()
-        if not old or not differences(old.made_from["Settings"], to_json(self.raw.settings.choices)):
+        if not old or not differences(
+            old.made_from["Settings"], to_json(self.raw.settings.choices)
+        ):
             return
         users = {record.path for record in self.record.dependants()}
         for names, _ in analyses_of_source(self.names):
             if names != self.names and names.record("fit") in users:
                 raise CannotCreateError(
-                    f"{names.preprocessed('dwi.nii.gz')} belongs to an analysis (model {names.model}, selection "
-                    f"{names.selection}) with other preprocessing. Use another output folder, or --force to "
-                    "replace that analysis."
+                    f"{names.preprocessed('dwi.nii.gz')} belongs to an analysis (model "
+                    f"{names.model}, selection {names.selection}) with other preprocessing. Use "
+                    "another output folder, or --force to replace that analysis."
                 )
 
 
@@ -143,20 +169,33 @@ def _store(raw: Series, done: "Corrected", names: Names, draft: Draft) -> Prepro
     common: dict[str, Any] = {"Sources": sources, "SpatialReference": sources[0]}
     writer = MapWriter(draft, grid, np.ones(grid.shape, bool), common)
     if done.removed is not None:
-        about = {"Description": "Standard deviation of the noise that denoising removed.", "Units": "arbitrary"}
+        about = {
+            "Description": "Standard deviation of the noise that denoising removed.",
+            "Units": "arbitrary",
+        }
         writer.described(names.preprocessed("removed"), done.removed.ravel(), about)
     if field := done.distortion:
         about = {"Description": "The off-resonance field that was corrected for.", "Units": "Hz"}
         field_writer = replace(writer, common=common | {"Sources": field.notes.sources})
         field_writer.described(names.preprocessed("fieldmap.nii.gz"), field.hertz.ravel(), about)
     if done.missing.any():
-        about = {"Description": "Samples that were not measured: dropouts, and what moved out of view.", "Type": "ROI"}
+        about = {
+            "Description": "Samples that were not measured: dropouts, and what moved out of view.",
+            "Type": "ROI",
+        }
         writer.described(names.preprocessed("missing"), done.missing.view(np.uint8), about)
-    writer.described(names.preprocessed("dwi.nii.gz"), done.volumes.reshape(len(scheme), -1).T, _about(raw, done))
+    writer.described(
+        names.preprocessed("dwi.nii.gz"), done.volumes.reshape(len(scheme), -1).T, _about(raw, done)
+    )
     draft.add_text(names.preprocessed("dwi.bval"), table_text(scheme.bvals[None]))
-    draft.add_text(names.preprocessed("dwi.bvec"), table_text((done.bvecs @ grid.to_world("fsl")).T))
+    draft.add_text(
+        names.preprocessed("dwi.bvec"), table_text((done.bvecs @ grid.to_world("fsl")).T)
+    )
     rows = [
-        {name: None if np.isnan(values[k]) else values[k].item() for name, values in done.confounds.items()}
+        {
+            name: None if np.isnan(values[k]) else values[k].item()
+            for name, values in done.confounds.items()
+        }
         for k in range(len(scheme))
     ]
     columns = {name: CONFOUNDS[name] for name in done.confounds}
@@ -167,8 +206,12 @@ def _store(raw: Series, done: "Corrected", names: Names, draft: Draft) -> Prepro
 
 def _about(raw: Series, done: "Corrected") -> dict[str, Any]:
     uncorrected = "" if done.distortion else "Susceptibility distortion is not corrected."
-    about: dict[str, Any] = {"Description": f"After {' and '.join(raw.settings.preprocess)}. {uncorrected}"}
+    about: dict[str, Any] = {
+        "Description": f"After {' and '.join(raw.settings.preprocess)}. {uncorrected}"
+    }
     about["SkullStripped"] = False
     if (times := np.unique(raw.echo_times * SAME_ECHO_TIME).round(6)).all():
-        about["EchoTime"] = times[0] if len(times) == 1 else (raw.echo_times * SAME_ECHO_TIME).tolist()
+        about["EchoTime"] = (
+            times[0] if len(times) == 1 else (raw.echo_times * SAME_ECHO_TIME).tolist()
+        )
     return about

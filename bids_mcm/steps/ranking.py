@@ -92,7 +92,9 @@ def check_ranking(run: Run, names: Names, grad_dev: str | None) -> None:
     if (damage := record.damage()) or not (entry := record.entry()):
         raise DataError(str(damage))
     made_from = from_json(entry.made_from, Ingredients)
-    series = reopen(run, names, made_from, names.ranking("mask.nii.gz"), grad_dev, record.notes().grad_dev)
+    series = reopen(
+        run, names, made_from, names.ranking("mask.nii.gz"), grad_dev, record.notes().grad_dev
+    )
     # A scheme file, which the group level is not given, may have held the echo times.
     if changes := [name for name in changed_inputs(made_from, series) if name != "the echo times"]:
         raise DataError(f"{', '.join(changes)} changed since it was ranked")
@@ -134,27 +136,50 @@ class RunRanking(Step[RankingNotes]):
         series, names = self.series, self.names
         scan = load_scan(series, job.runner, job.mem_mb)
         try:
-            signal = region_signal(scan.voxels, self.timings, series.echo_times, self.settings, scan.runner)
+            signal = region_signal(
+                scan.voxels, self.timings, series.echo_times, self.settings, scan.runner
+            )
         except DataError as error:
             raise DataError(f"{series.images[0].path.name}: {error}") from None
         ranking, curves = rank(signal, self.settings, scan.runner)
         sources = [part.dataset.uri(part.image) for part in (series.raw or series).run.parts]
         about = RankingSidecar(
-            sources, from_json(to_json(ranking.settings), Measurements), self._choices, self.said.warnings
+            sources,
+            from_json(to_json(ranking.settings), Measurements),
+            self._choices,
+            self.said.warnings,
         )
-        places = {f"rank{k}": f"Share of random halves with BIC rank {k}." for k in range(1, len(ranking.table) + 1)}
+        places = {
+            f"rank{k}": f"Share of random halves with BIC rank {k}."
+            for k in range(1, len(ranking.table) + 1)
+        }
         shares = [
             {"model": row["model"], **dict(zip(places, each, strict=True))}
             for row, each in zip(ranking.table, ranking.stability, strict=True)
         ]
         common = to_json(about) | STAMP
         add_table(draft, names.ranking("models.tsv"), COLUMNS, ranking.table, common)
-        add_table(draft, names.ranking("stability.tsv"), {"model": COLUMNS["model"]} | places, shares, common)
-        fields = {"Description": "The voxels that were averaged.", "Type": "ROI", "SpatialReference": sources[0]}
+        add_table(
+            draft,
+            names.ranking("stability.tsv"),
+            {"model": COLUMNS["model"]} | places,
+            shares,
+            common,
+        )
+        fields = {
+            "Description": "The voxels that were averaged.",
+            "Type": "ROI",
+            "SpatialReference": sources[0],
+        }
         writer = MapWriter(draft, series.grid, scan.voxels.mask, {"Sources": sources})
         writer.described(names.ranking("mask.nii.gz"), signal.rows.astype(np.uint8), fields)
         return RankingNotes(
-            about, ranking.table, ranking.stability.tolist(), curves, place_of_grad_dev(series, names), READER
+            about,
+            ranking.table,
+            ranking.stability.tolist(),
+            curves,
+            place_of_grad_dev(series, names),
+            READER,
         )
 
 
@@ -169,19 +194,27 @@ def _timings(series: Series, given: Deltas) -> Array | None:
         )
     parts = []
     for part, gradients in zip(series.run.parts, series.gradients, strict=True):
-        cells = part.metadata.get("SmallDelta"), part.metadata.get("BigDelta", part.metadata.get("LargeDelta"))
+        cells = (
+            part.metadata.get("SmallDelta"),
+            part.metadata.get("BigDelta", part.metadata.get("LargeDelta")),
+        )
         stored = tuple(None if value in ("n/a", "") else value for value in cells)
         if None not in stored and given != (None, None):
             log.warning(
-                "The sidecar of %s has pulse timings, so those of the options are not used. Correct it if needed.",
+                "The sidecar of %s has pulse timings, so those of the options are not used. "
+                "Correct it if needed.",
                 part.image.name,
             )
-        small, big = (theirs if ours is None else ours for ours, theirs in zip(stored, given, strict=True))
+        small, big = (
+            theirs if ours is None else ours for ours, theirs in zip(stored, given, strict=True)
+        )
         if small is None or big is None:
             return None
         weighted = np.zeros(len(gradients.kept), bool)
         weighted[gradients.kept] = ~gradients.scheme.is_b0
         parts.append(
-            pulse_timings(small, big, weighted, f"the sidecar or options for {part.image.name}")[gradients.kept]
+            pulse_timings(small, big, weighted, f"the sidecar or options for {part.image.name}")[
+                gradients.kept
+            ]
         )
     return np.vstack(parts)

@@ -27,9 +27,11 @@ from bids_mcm.store.step import Job, Step
 log = logging.getLogger(__name__)
 
 ALGORITHM = 3
-# Below either, a registration has failed: the overlap of the brains, and the likeness of their insides.
+# Below either, a registration has failed: the overlap of the brains, and the likeness of their
+# insides.
 LEAST_DICE, LEAST_CORRELATION = 0.8, 0.3
-# The overlap is judged within the run's field of view, but against no less than this share of the template's brain.
+# The overlap is judged within the run's field of view, but against no less than this share of the
+# template's brain.
 LEAST_VIEW = 0.5
 
 
@@ -45,8 +47,8 @@ class Alignment(Plain, frozen=True):
     def failure(self, run: str, template: str) -> str:
         return (
             f"The registration of {run} to {template} failed (Dice {self.dice:.2f}, correlation "
-            f"{self.correlation:.2f}), so it has no maps in that space. It needs a whole-brain mask and a correct "
-            "affine."
+            f"{self.correlation:.2f}), so it has no maps in that space. It needs a whole-brain "
+            "mask and a correct affine."
         )
 
 
@@ -65,7 +67,9 @@ def transform_inputs(fit: StoredFit, template: Template) -> dict[str, object]:
 
 @dataclass(frozen=True)
 class Registration(Step[RegistrationNotes]):
-    """It has no parent: the image that is registered is the same for every model, and is known by its content."""
+    """It has no parent: the image that is registered is the same for every model, and is known by
+    its content.
+    """
 
     fit: StoredFit
     template: Template
@@ -101,7 +105,10 @@ class Registration(Step[RegistrationNotes]):
         return RegistrationNotes(alignment)
 
     def _align(self, nodes: Array) -> tuple[Alignment, Array]:
-        """By the dataset's transform, if it has one that passes the check. QSIPrep's old infant ones do not."""
+        """By the dataset's transform, if it has one that passes the check.
+
+        QSIPrep's old infant ones do not.
+        """
         findings = []
         if given := find_transform(self.fit.run.parts[0], self.template.name):
             points = map_points(given, nodes)
@@ -109,8 +116,9 @@ class Registration(Step[RegistrationNotes]):
             if not alignment.failed or min(self.fit.grid.shape) < THINNEST_HEAD:
                 return alignment, points
             text = (
-                f"{given.name} does not bring {self.fit.run.name} onto {self.template.name} (Dice {alignment.dice:.2f}"
-                f", correlation {alignment.correlation:.2f}), so the run is registered without it."
+                f"{given.name} does not bring {self.fit.run.name} onto {self.template.name} (Dice "
+                f"{alignment.dice:.2f}, correlation {alignment.correlation:.2f}), so the run is "
+                "registered without it."
             )
             findings.append(finding("transform-replaced", text))
             say(*findings)
@@ -124,21 +132,32 @@ class Registration(Step[RegistrationNotes]):
             return "none needed", nodes
         if min(fit.grid.shape) < THINNEST_HEAD:
             raise DataError(
-                f"it is only {min(fit.grid.shape)} voxels thick, too thin to register to {template.name}. "
-                "If all runs share one grid, give --aligned."
+                f"it is only {min(fit.grid.shape)} voxels thick, too thin to register to "
+                f"{template.name}. If all runs share one grid, give --aligned."
             )
         log.info("%s: registering to %s.", fit.run.name, template.name)
         target = Volume(template.t1, template.grid.affine)
-        return "affine and diffeomorphic", register_nonlinear(target, self._image, nodes, fit.lesion())
+        return "affine and diffeomorphic", register_nonlinear(
+            target, self._image, nodes, fit.lesion()
+        )
 
     def _alignment(self, method: str, points: Array) -> Alignment:
-        covered, template = Warp(points, self.fit.grid.affine, self.fit.mask()).covered(), self.template
+        covered, template = (
+            Warp(points, self.fit.grid.affine, self.fit.mask()).covered(),
+            self.template,
+        )
         both = covered & template.mask
-        expected = max(self._image.in_view(points[template.mask]).sum(), LEAST_VIEW * template.mask.sum())
+        expected = max(
+            self._image.in_view(points[template.mask]).sum(), LEAST_VIEW * template.mask.sum()
+        )
         dice = 2 * both.sum() / (covered.sum() + expected)
         if (lesion := self.fit.lesion()) is not None:
             both &= Volume(lesion, self.fit.grid.affine).at(points) == 0
         ours, theirs = self._image.at(points[both]), template.t1[both]
-        correlation = np.corrcoef(ours, theirs)[0, 1] if both.sum() > 100 and ours.std() and theirs.std() else 0.0
+        correlation = (
+            np.corrcoef(ours, theirs)[0, 1]
+            if both.sum() > 100 and ours.std() and theirs.std()
+            else 0.0
+        )
         failed = dice < LEAST_DICE or correlation < LEAST_CORRELATION
         return Alignment(method, round(float(dice), 4), round(float(correlation), 4), bool(failed))

@@ -32,14 +32,23 @@ def run_columns(candidates: int) -> dict[str, str]:
         **{f"count{n}": f"Share of white matter with {n} fascicles." for n in range(candidates)},
         "error": "Median of rmse / s0 in white matter.",
         "noise": "Median of sigma / s0 in white matter, where the noise was estimated.",
-        "dice": "Overlap of the brain with the template's within the field of view, where it was registered.",
+        "dice": (
+            "Overlap of the brain with the template's within the field of view, where it was "
+            "registered."
+        ),
         "warnings": "How many warnings the fit gave.",
-        "outlier": "The figures that lie over 3.5 robust standard deviations from the cohort's median, and failed "
-        "checks.",
+        "outlier": (
+            "The figures that lie over 3.5 robust standard deviations from the cohort's median, "
+            "and failed checks."
+        ),
         "findings": "The codes of what the checks of its inputs found.",
-        "motion": "Mean framewise displacement in mm, where QSIPrep or --preprocess motion measured it.",
-        "cohort_error": "Median error of the fit along the cohort's fascicles, as a share of S0. A poor registration "
-        "raises it.",
+        "motion": (
+            "Mean framewise displacement in mm, where QSIPrep or --preprocess motion measured it."
+        ),
+        "cohort_error": (
+            "Median error of the fit along the cohort's fascicles, as a share of S0. A poor "
+            "registration raises it."
+        ),
     }
 
 
@@ -74,17 +83,30 @@ class Quality(NamedStep[QualityNotes]):
 
     def _confounds(self) -> list[Path]:
         corrected = "motion" in self.fit.notes.sidecar.input.preprocessing
-        return [self.names.preprocessed("confounds")] if corrected else find_confounds_tables(self.fit.run.parts[0])
+        return (
+            [self.names.preprocessed("confounds")]
+            if corrected
+            else find_confounds_tables(self.fit.run.parts[0])
+        )
 
     def make(self, draft: Draft, job: Job) -> QualityNotes:
         fit, white = self.fit, self.fit.test_mask(None)
         figures: dict[str, float] = {"voxels": int(white.sum())}
         if white.any():
-            counts = np.bincount(fit.rows("count", white).astype(int), minlength=fit.settings.max_fascicles + 1)
+            counts = np.bincount(
+                fit.rows("count", white).astype(int), minlength=fit.settings.max_fascicles + 1
+            )
             figures |= {f"count{n}": float(size / white.sum()) for n, size in enumerate(counts)}
             s0 = np.maximum(fit.rows("s0", white), 1e-30)
-            maps = {column: name for column, name in (("error", "rmse"), ("noise", "sigma")) if name in fit.notes.maps}
-            figures |= {column: float(np.median(fit.rows(name, white) / s0)) for column, name in maps.items()}
+            maps = {
+                column: name
+                for column, name in (("error", "rmse"), ("noise", "sigma"))
+                if name in fit.notes.maps
+            }
+            figures |= {
+                column: float(np.median(fit.rows(name, white) / s0))
+                for column, name in maps.items()
+            }
         motion = mean_displacement(self._confounds())
         return QualityNotes(figures | ({} if motion is None else {"motion": motion}))
 
@@ -129,7 +151,9 @@ class RunTable(NamedStep[RunTableNotes]):
         }
         return [name for name in failed if failed[name]]
 
-    def _row(self, fit: StoredFit, figures: Mapping[str, float], flags: list[str]) -> dict[str, Cell]:
+    def _row(
+        self, fit: StoredFit, figures: Mapping[str, float], flags: list[str]
+    ) -> dict[str, Cell]:
         alignment, about = self.alignments.get(fit.run.name), fit.notes.sidecar
         findings = [*about.all_findings, *(alignment.findings if alignment else ())]
         return {

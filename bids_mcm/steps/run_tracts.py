@@ -1,4 +1,6 @@
-"""participant --tracts: which of a run's own fascicles follow each tract, and the tracts' values."""
+"""participant --tracts: which of a run's own fascicles follow each tract, and the
+tracts' values.
+"""
 
 import functools
 from collections.abc import Mapping
@@ -30,7 +32,10 @@ from bids_mcm.store.step import Job, NamedStep
 
 @dataclass(frozen=True)
 class RunTracts(NamedStep[TractsNotes]):
-    """The bundles of `source` lie in the `template`'s space, or without one in the run's. `bundles` is their digest."""
+    """The bundles of `source` lie in the `template`'s space, or without one in the run's.
+
+    `bundles` is their digest.
+    """
 
     fit: StoredFit
     source: str
@@ -47,21 +52,29 @@ class RunTracts(NamedStep[TractsNotes]):
         return {"the bundles": self.bundles} | self.fit.mask_digests
 
     def parents(self) -> list[Record[Any]]:
-        return [self.fit.record, *([TemplateMaps(self.fit, self.template).record] if self.template else [])]
+        return [
+            self.fit.record,
+            *([TemplateMaps(self.fit, self.template).record] if self.template else []),
+        ]
 
     def make(self, draft: Draft, job: Job) -> TractsNotes:
         fit, mask = self.fit, self.fit.mask()
         vf, directions = split_peaks(fit.rows("peaks", mask))
         present = vf > 0
         homes, white = np.nonzero(present)[0], fit.test_mask(None)[mask]
-        tracts = find_tracts(self._bundles_in_run(), mask, fit.grid.affine, directions, np.ones(len(homes), bool))
+        tracts = find_tracts(
+            self._bundles_in_run(), mask, fit.grid.affine, directions, np.ones(len(homes), bool)
+        )
         warnings = missing_tracts(tracts, self.source, f"the brain of {fit.run.name}")
-        by_voxel = split_by_quantity({name: fit.rows(name, mask) for name in ("vfiso", "fa", "md", "weights")})
+        by_voxel = split_by_quantity(
+            {name: fit.rows(name, mask) for name in ("vfiso", "fa", "md", "weights")}
+        )
         if (lesion := fit.lesion()) is not None:
             by_voxel["lesion"] = lesion[mask]
         values = {"vf": vf[present]} | {name: rows[homes] for name, rows in by_voxel.items()}
         regions = sparse.vstack(
-            [sparse.csr_array(white[homes][None] * 1.0), tracts.by_tract, tracts.by_node], format="csr"
+            [sparse.csr_array(white[homes][None] * 1.0), tracts.by_tract, tracts.by_node],
+            format="csr",
         )
         in_view = np.concatenate([[1], tracts.in_view.mean(axis=1), tracts.in_view.ravel()])
         means = {name: weighted_means(regions, each) for name, each in values.items()}
@@ -74,7 +87,10 @@ class RunTracts(NamedStep[TractsNotes]):
         weights = np.zeros((len(tracts.names), len(vf)), np.float32)
         np.maximum.at(weights, (tracts.owners, homes[tracts.members]), tracts.weights)
         fields = {
-            "Description": "One volume for each tract: the weight, up to 1, of the fascicle that follows it there.",
+            "Description": (
+                "One volume for each tract: the weight, up to 1, of the fascicle that follows it "
+                "there."
+            ),
             "Units": "1",
             "Tracts": list(tracts.names),
             "OrientationEncoding": {"Type": "scalar"},
@@ -88,17 +104,30 @@ class RunTracts(NamedStep[TractsNotes]):
             return bundles
         maps = TemplateMaps(self.fit, self.template)
         if maps.record.notes().registration.failed:
-            raise DataError(f"its registration to {self.template.name} failed, so its tracts cannot be named.")
-        field = [Volume(floats(each), self.template.grid.affine) for each in np.moveaxis(maps.warp().points, -1, 0)]
+            raise DataError(
+                f"its registration to {self.template.name} failed, so its tracts cannot be named."
+            )
+        field = [
+            Volume(floats(each), self.template.grid.affine)
+            for each in np.moveaxis(maps.warp().points, -1, 0)
+        ]
 
         def carried(points: Array) -> Array:
             return np.column_stack([each.at(points, mode="nearest") for each in field])
 
         def in_run(bundle: Bundle) -> Bundle:
             # Points beyond the template's grid have no place in the run.
-            points = np.where(field[0].in_view(bundle.points)[:, None], carried(bundle.points), np.float32(1e6))
-            steps = carried(bundle.points + bundle.tangents) - carried(bundle.points - bundle.tangents)
-            return Bundle(points, steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-9), bundle.places)
+            points = np.where(
+                field[0].in_view(bundle.points)[:, None], carried(bundle.points), np.float32(1e6)
+            )
+            steps = carried(bundle.points + bundle.tangents) - carried(
+                bundle.points - bundle.tangents
+            )
+            return Bundle(
+                points,
+                steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-9),
+                bundle.places,
+            )
 
         return {name: in_run(bundle) for name, bundle in bundles.items()}
 

@@ -50,12 +50,18 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
     def warp(self, field: Path | None = None) -> Warp:
         """By the transform that this step stored, unless another `field` is given."""
         grid, field = self.template.grid, field or self.fit.names.transform(self.template.name)
-        return Warp(world_points(grid.shape, grid.affine) + read_field(field), self.fit.grid.affine, self.fit.mask())
+        return Warp(
+            world_points(grid.shape, grid.affine) + read_field(field),
+            self.fit.grid.affine,
+            self.fit.mask(),
+        )
 
     def make(self, draft: Draft, job: Job) -> RegistrationNotes:
         registered = Registration(self.fit, self.template)
         notes = registered.run(job)
-        draft.add(self.fit.names.transform(self.template.name), partial(shutil.copyfile, registered.field))
+        draft.add(
+            self.fit.names.transform(self.template.name), partial(shutil.copyfile, registered.field)
+        )
         if not notes.registration.failed:
             self._write(draft, self.warp(registered.field), notes.registration)
         return notes
@@ -64,14 +70,18 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
         fit, template, covered = self.fit, self.template, warp.covered()
         covered[covered] = (sampler := warp.sampler(covered)).scanned
         names, about = fit.names.in_space(template.name), fit.notes.sidecar
-        common = to_json({"Model": about.model, "Sources": about.sources, "Registration": alignment})
+        common = to_json(
+            {"Model": about.model, "Sources": about.sources, "Registration": alignment}
+        )
         writer = MapWriter(draft, template.grid, covered, common)
         for name in (name for name in CARRIED if name in fit.notes.maps):
             rows = fit.rows(name, warp.mask)
             writer.parameter(
                 names.map(name),
                 name,
-                sampler.nearest(rows).astype(np.uint8) if name == "count" else sampler.matrix @ rows,
+                sampler.nearest(rows).astype(np.uint8)
+                if name == "count"
+                else sampler.matrix @ rows,
             )
         fields = {
             "Description": "The voxels that were fitted.",

@@ -57,21 +57,29 @@ def place_of_grad_dev(series: Series, names: Names) -> str | None:
     return given and os.path.relpath(series.run.user_file(given).resolve(), names.root.resolve())
 
 
-def reopen(run: Run, names: Names, made_from: Ingredients, mask: Path, given: str | None, noted: str | None) -> Series:
+def reopen(
+    run: Run, names: Names, made_from: Ingredients, mask: Path, given: str | None, noted: str | None
+) -> Series:
     """Open a run as it was opened for a stored result.
 
-    The gradient deviations are sought where --grad-dev is `given` now and where the record `noted` them, and are
-    known by their content.
+    The gradient deviations are sought where --grad-dev is `given` now and where the record `noted`
+    them, and are known by their content.
     """
-    places = ([run.user_file(given)] if given else []) + ([names.root.resolve() / noted] if noted else [])
+    places = ([run.user_file(given)] if given else []) + (
+        [names.root.resolve() / noted] if noted else []
+    )
     wanted = made_from.inputs["the gradient deviations"]
-    grad_dev = next((str(file) for file in places if file.is_file() and file_digest(file) == wanted), None)
+    grad_dev = next(
+        (str(file) for file in places if file.is_file() and file_digest(file) == wanted), None
+    )
     if noted and not grad_dev:
         raise DataError(
-            f"the gradient deviations that were used are no longer at {os.path.normpath(places[-1])}. "
-            "Name that file with --grad-dev"
+            "the gradient deviations that were used are no longer at "
+            f"{os.path.normpath(places[-1])}. Name that file with --grad-dev"
         )
-    reading = replace(from_json(made_from.settings, ReadSettings), mask=str(mask), grad_dev=grad_dev)
+    reading = replace(
+        from_json(made_from.settings, ReadSettings), mask=str(mask), grad_dev=grad_dev
+    )
     with already_said():
         series = open_series(run, reading)
     return preprocessed_series(series, names) if reading.preprocess else series
@@ -85,7 +93,8 @@ def changed_inputs(made_from: Ingredients, series: Series) -> list[str]:
 class StoredFit:
     """Settings come from the record, not from the present command line. No large array is kept.
 
-    `grad_dev` is the present --grad-dev, in case the file has moved since the fit, and `lesions` is --lesions.
+    `grad_dev` is the present --grad-dev, in case the file has moved since the fit, and `lesions` is
+    --lesions.
     """
 
     run: Run
@@ -122,12 +131,25 @@ class StoredFit:
     @property
     def settings(self) -> FitSettings:
         """With the diffusivities that were measured in a region as if they were given."""
-        given, measured = from_json(self.made_from.settings, FitSettings), self.parameters.measured_diffusivities
-        return replace(given, diffusivities={**(measured.values if measured else {}), **given.diffusivity_bounds})
+        given, measured = (
+            from_json(self.made_from.settings, FitSettings),
+            self.parameters.measured_diffusivities,
+        )
+        return replace(
+            given,
+            diffusivities={**(measured.values if measured else {}), **given.diffusivity_bounds},
+        )
 
     @cached_property
     def series(self) -> Series:
-        return reopen(self.run, self.names, self.made_from, self.names.mask, self.grad_dev, self.notes.grad_dev)
+        return reopen(
+            self.run,
+            self.names,
+            self.made_from,
+            self.names.mask,
+            self.grad_dev,
+            self.notes.grad_dev,
+        )
 
     @property
     def echo_time(self) -> float:
@@ -137,8 +159,14 @@ class StoredFit:
     def shares_protocol(self, other: "StoredFit") -> bool:
         """The same shells, in any order, at the same resolution."""
         ours, theirs = (np.sort(fit.series.scheme.bvals) for fit in (self, other))
-        same_voxels = np.allclose(np.sort(self.grid.spacing), np.sort(other.grid.spacing), rtol=0.05)
-        return same_voxels and len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=0.05, atol=SHELL_GAP)
+        same_voxels = np.allclose(
+            np.sort(self.grid.spacing), np.sort(other.grid.spacing), rtol=0.05
+        )
+        return (
+            same_voxels
+            and len(ours) == len(theirs)
+            and np.allclose(ours, theirs, rtol=0.05, atol=SHELL_GAP)
+        )
 
     def check(self) -> None:
         """Raise DataError unless the files are whole and the inputs are those that were fitted."""
@@ -152,9 +180,13 @@ class StoredFit:
             return load_scan(self.series, job.runner, job.mem_mb)
 
     def estimator(self, scan: Scan, calibration: Calibration | None = None) -> Estimator:
-        """The estimator that gave this fit, or the one that judges the same scan by another calibration."""
+        """The estimator that gave this fit, or the one that judges the same scan by another
+        calibration.
+        """
         with already_said():
-            return calibrate(scan.voxels, self.settings, scan.runner, calibration or self.made_from.calibration)
+            return calibrate(
+                scan.voxels, self.settings, scan.runner, calibration or self.made_from.calibration
+            )
 
     @cached_property
     def model(self) -> Model:
@@ -180,12 +212,19 @@ class StoredFit:
         """On the run's grid. An empty mask says that there is none."""
         if not (path := self.lesion_file):
             return None
-        return read_mask(path, self.grid) if (open_image(path).read() > 0).any() else np.zeros(self.grid.shape, bool)
+        return (
+            read_mask(path, self.grid)
+            if (open_image(path).read() > 0).any()
+            else np.zeros(self.grid.shape, bool)
+        )
 
     @cached_property
     def mask_digests(self) -> dict[str, str | None]:
         """Of the masks that later steps read, and the fit did not."""
-        files = {"the lesion": self.lesion_file, "the segmentation": find_segmentation(self.run.parts[0])}
+        files = {
+            "the lesion": self.lesion_file,
+            "the segmentation": find_segmentation(self.run.parts[0]),
+        }
         return {name: file_digest(path) if path else None for name, path in files.items()}
 
     def map(self, name: str) -> Array:
@@ -205,16 +244,24 @@ class StoredFit:
         maps = {name: self.rows(name, mask) for name in ("vf", "s0", *model.map_names)}
         parts = model.isotropic if len(model.isotropic) > 1 else ["iso"]
         isotropic = np.column_stack([self.rows(f"vf{name}", mask) for name in parts])
-        return maps | {"isotropic": isotropic, "directions": split_peaks(self.rows("peaks", mask))[1]}
+        return maps | {
+            "isotropic": isotropic,
+            "directions": split_peaks(self.rows("peaks", mask))[1],
+        }
 
     def t1_like(self) -> Array:
-        """Dark fluid, grey cortex and bright white matter, from maps that no bias field and no model touches."""
+        """Dark fluid, grey cortex and bright white matter, from maps that no bias field and no
+        model touches.
+        """
         tissue, mask = np.exp(-1000 * np.maximum(self.map("md"), 0)), self.mask()
         tissue /= np.median(tissue[mask])
         return mask * np.minimum(tissue, 1.1) * (1 + 0.7 * np.minimum(self.map("fa"), 0.45))
 
     def test_mask(self, user_mask: str | None, vfiso: Array | None = None) -> Array:
-        """The fitted voxels within the user's mask, else within white matter. `vfiso` stands in for the fit's own."""
+        """The fitted voxels within the user's mask, else within white matter.
+
+        `vfiso` stands in for the fit's own.
+        """
         mask = self.mask()
         if user_mask:
             return mask & read_mask(self.run.user_file(user_mask), self.grid)
@@ -223,6 +270,8 @@ class StoredFit:
             # Tools number the tissues differently, so the data say which label is white matter.
             labels = read_labels(file, self.grid)
             present = [label for label in np.unique(labels[mask]) if label > 0]
-            white = max(present, key=lambda label: fraction[mask & (labels == label)].mean(), default=-1)
+            white = max(
+                present, key=lambda label: fraction[mask & (labels == label)].mean(), default=-1
+            )
             return mask & (labels == white)
         return white_matter_mask(fraction, mask)

@@ -46,7 +46,8 @@ class FitNotes(Plain, frozen=True):
     model: str
     selection: str
     mask: str  # its digest
-    # Where --grad-dev was last seen, from the output folder. Only a file with the fit's digest is ever read.
+    # Where --grad-dev was last seen, from the output folder. Only a file with the fit's digest is
+    # ever read.
     grad_dev: str | None
     maps: list[str]
     sidecar: FitSidecar
@@ -60,7 +61,10 @@ def fit_record(names: Names) -> Record[FitNotes]:
 
 
 def analyses_of_source(names: Names) -> Iterator[tuple[Names, FitNotes]]:
-    """This source's fits with any model and selection method. They share a mask file and a preprocessed image."""
+    """This source's fits with any model and selection method.
+
+    They share a mask file and a preprocessed image.
+    """
     for path in names.all_records("fit"):
         if (record := Record(names.root, path, FitNotes)).entry():
             notes = record.notes()

@@ -41,7 +41,10 @@ class Names:
         return _desc(self.selection)
 
     def map(self, parameter: str) -> Path:
-        return self.folder / f"{self.source}_model-{self.model}_param-{parameter}{self._desc}_dwimap.nii.gz"
+        return (
+            self.folder
+            / f"{self.source}_model-{self.model}_param-{parameter}{self._desc}_dwimap.nii.gz"
+        )
 
     @property
     def mask(self) -> Path:
@@ -49,7 +52,10 @@ class Names:
 
     @property
     def tracts(self) -> Path:
-        return self.folder / f"{self.source}_model-{self.model}{_desc(self.selection, 'tracts')}_dwimap.nii.gz"
+        return (
+            self.folder
+            / f"{self.source}_model-{self.model}{_desc(self.selection, 'tracts')}_dwimap.nii.gz"
+        )
 
     def in_space(self, space: str) -> "Names":
         # A run that is already in that space must not lose its own maps to the resampled ones.
@@ -62,7 +68,10 @@ class Names:
         return replace(self, entities=kept | {"space": space})
 
     def transform(self, space: str) -> Path:
-        return self.folder / f"{self.source}_model-{self.model}_from-dwi_to-{space}_mode-image{self._desc}_xfm.nii.gz"
+        return (
+            self.folder / f"{self.source}_model-{self.model}_from-dwi_to-{space}"
+            f"_mode-image{self._desc}_xfm.nii.gz"
+        )
 
     def preprocessed(self, kind: str) -> Path:
         """Preprocessing serves every model and selection method."""
@@ -90,10 +99,15 @@ class Names:
 
     @property
     def statistics(self) -> "StatNames":
-        return StatNames(self.root, self.folder, f"{self.source}_model-{self.model}", self.selection)
+        return StatNames(
+            self.root, self.folder, f"{self.source}_model-{self.model}", self.selection
+        )
 
     def record(self, step: str) -> Path:
-        return self.participant_folder / f"log/{self.source}_model-{self.model}{self._desc}_{step}.json"
+        return (
+            self.participant_folder
+            / f"log/{self.source}_model-{self.model}{self._desc}_{step}.json"
+        )
 
     def all_records(self, step: str) -> list[Path]:
         """This source's records of a step, for every model and selection method."""
@@ -119,11 +133,16 @@ class StatNames:
 
     def statmap(self, contrast: str, statistic: str, masked: bool = False) -> Path:
         desc = _desc(self.selection, "fdr" * masked)
-        return self.folder / f"{self.stem}_contrast-{contrast}_stat-{statistic}{desc}_statmap.nii.gz"
+        return (
+            self.folder / f"{self.stem}_contrast-{contrast}_stat-{statistic}{desc}_statmap.nii.gz"
+        )
 
     def significant(self, contrast: str, rule: str) -> Path:
         """`rule` is "fdr" or "fwe"."""
-        return self.folder / f"{self.stem}_contrast-{contrast}{_desc(self.selection, rule)}_mask.nii.gz"
+        return (
+            self.folder
+            / f"{self.stem}_contrast-{contrast}{_desc(self.selection, rule)}_mask.nii.gz"
+        )
 
     def table(self, kind: str, contrast: str | None = None, desc: str = "") -> Path:
         entity = f"_contrast-{contrast}" if contrast else ""
@@ -144,7 +163,9 @@ class StatNames:
 
     @property
     def report(self) -> Path:
-        return self.root / (f"group_analysis-{self.analysis}.html" if self.analysis else "group.html")
+        return self.root / (
+            f"group_analysis-{self.analysis}.html" if self.analysis else "group.html"
+        )
 
 
 def analysis_folder(root: Path, name: str | None) -> Path:

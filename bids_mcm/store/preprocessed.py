@@ -31,11 +31,18 @@ def preprocessing_record(names: Names) -> Record[PreprocessingNotes]:
 
 
 def field_notes(series: Series, names: Names) -> FieldNotes | None:
-    return preprocessing_record(names).notes().field if "susceptibility" in series.settings.preprocess else None
+    return (
+        preprocessing_record(names).notes().field
+        if "susceptibility" in series.settings.preprocess
+        else None
+    )
 
 
 def preprocessed_series(raw: Series, names: Names) -> Series:
-    """The preprocessed image under the raw run's name. It keeps that run's mask and gradient deviations."""
+    """The preprocessed image under the raw run's name.
+
+    It keeps that run's mask and gradient deviations.
+    """
     first = raw.run.parts[0]
     part = Part(
         Dataset(names.root, "", is_derivative=True, is_qsiprep=False),

@@ -1,8 +1,8 @@
 """The record of a step: what its files were made from, and which they are.
 
 A step's files are first written to a hidden folder. Its record is then marked unfinished, the old
-files go, the new ones move in, and the record is marked finished. So a kill at any moment leaves old
-files or new ones, never both, and only files that a record lists are ever removed.
+files go, the new ones move in, and the record is marked finished. So a kill at any moment leaves
+old files or new ones, never both, and only files that a record lists are ever removed.
 """
 
 import os
@@ -44,7 +44,10 @@ class Entry(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class Record(Generic[Notes]):
-    """The JSON file at `path`, about files under `root`. Beside its entry it holds the step's notes, of type `kind`."""
+    """The JSON file at `path`, about files under `root`.
+
+    Beside its entry it holds the step's notes, of type `kind`.
+    """
 
     root: Path
     path: Path
@@ -67,7 +70,9 @@ class Record(Generic[Notes]):
         try:
             return from_json(self._content(), self.kind)
         except ValueError as error:
-            raise DataError(f"{self.path} is missing or damaged ({error}). Run the same command again.") from None
+            raise DataError(
+                f"{self.path} is missing or damaged ({error}). Run the same command again."
+            ) from None
 
     @property
     def identity(self) -> str:
@@ -79,7 +84,9 @@ class Record(Generic[Notes]):
         if not (entry and entry.finished):
             return "it was interrupted" if entry else "there is none"
         for name, size in entry.files.items():
-            if (found := _size(f"{self.root}/{name}")) is None or (found != size and name not in entry.shared):
+            if (found := _size(f"{self.root}/{name}")) is None or (
+                found != size and name not in entry.shared
+            ):
                 return f"{Path(name).name} is missing or was changed"
         return None
 
@@ -98,13 +105,20 @@ class Record(Generic[Notes]):
     def dependants(self) -> list["Record[Plain]"]:
         """The records that name this one as a parent, and go when it changes.
 
-        The group's records are no dependants of a participant's: many jobs fit participants at once. Of the
-        group's records, only the reference has dependants in the participants' folders.
+        The group's records are no dependants of a participant's: many jobs fit participants at
+        once. Of the group's records, only the reference has dependants in the participants'
+        folders.
         """
         is_reference = self.name.startswith("group/") and self.name.endswith("_fascicles.json")
         folders = [self.path.parent, *(self.root.glob("sub-*/log") if is_reference else ())]
-        others = (Record(self.root, path, Plain) for each in folders for path in sorted(each.rglob("[!.]*.json")))
-        return [other for other in others if (entry := other.entry()) and self.name in entry.parents]
+        others = (
+            Record(self.root, path, Plain)
+            for each in folders
+            for path in sorted(each.rglob("[!.]*.json"))
+        )
+        return [
+            other for other in others if (entry := other.entry()) and self.name in entry.parents
+        ]
 
     def remove(self) -> None:
         """Remove the record, its files, and all that was made from them."""
@@ -132,10 +146,20 @@ class Record(Generic[Notes]):
         finally:
             shutil.rmtree(draft.folder, ignore_errors=True)
 
-    def replace(self, draft: Draft, entry: Entry, notes: Notes, outdated: Sequence["Record[Any]"]) -> None:
-        """Put the draft's files in place of the old ones. `outdated` records go once nothing can fill the disk."""
-        sizes = {self._relative(final): path.stat().st_size for final, path in sorted(draft.files.items())}
-        entry = changed(entry, shared=sorted(map(self._relative, draft.shared)), finished=True, files=sizes)
+    def replace(
+        self, draft: Draft, entry: Entry, notes: Notes, outdated: Sequence["Record[Any]"]
+    ) -> None:
+        """Put the draft's files in place of the old ones.
+
+        `outdated` records go once nothing can fill the disk.
+        """
+        sizes = {
+            self._relative(final): path.stat().st_size
+            for final, path in sorted(draft.files.items())
+        }
+        entry = changed(
+            entry, shared=sorted(map(self._relative, draft.shared)), finished=True, files=sizes
+        )
         old = self._any_entry()
         draft.add_text(self.path, as_json(to_json(entry) | to_json(notes)))
         for record in outdated:
@@ -170,7 +194,9 @@ class Record(Generic[Notes]):
                 with writing(self.root / name):
                     (self.root / name).unlink(missing_ok=True)
                 # An export's folders go with it. Another job may be about to write in the others.
-                for folder in takewhile(lambda each: each.name not in _COMMON_FOLDERS, Path(name).parents):
+                for folder in takewhile(
+                    lambda each: each.name not in _COMMON_FOLDERS, Path(name).parents
+                ):
                     with suppress(OSError):
                         (self.root / folder).rmdir()
 
@@ -184,7 +210,12 @@ def _size(path: str) -> int | None:
 
 
 def differences(old: object, new: object, name: str = "") -> list[str]:
-    """The innermost keys under which two nested dictionaries differ. A missing key counts as None."""
+    """The innermost keys under which two nested dictionaries differ.
+
+    A missing key counts as None.
+    """
     if isinstance(old, dict) and isinstance(new, dict):
-        return [found for key in old | new for found in differences(old.get(key), new.get(key), key)]
+        return [
+            found for key in old | new for found in differences(old.get(key), new.get(key), key)
+        ]
     return [] if old == new else [name]

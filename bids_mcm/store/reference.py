@@ -51,7 +51,10 @@ class Space:
 
 
 class About(Plain, frozen=True):
-    """reference.json. `settings` are those of the fits, and `calibrations` begins with the commonest protocol's."""
+    """reference.json.
+
+    `settings` are those of the fits, and `calibrations` begins with the commonest protocol's.
+    """
 
     space: str
     model: str
@@ -59,7 +62,8 @@ class About(Plain, frozen=True):
     people: int
     kernel: Kernel
     calibrations: tuple[Calibration, ...]
-    template_grid: tuple[tuple[int, ...], list[list[float]]] | None = None  # before it was resampled
+    # Before it was resampled.
+    template_grid: tuple[tuple[int, ...], list[list[float]]] | None = None
     checksums: dict[str, str] = {}  # noqa: RUF012 (msgspec copies it)
 
     @property
@@ -69,7 +73,10 @@ class About(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class Reference:
-    """Arrays by voxel have a row for each true one of `voxels`. Those by fascicle follow `present` in C order."""
+    """Arrays by voxel have a row for each true one of `voxels`.
+
+    Those by fascicle follow `present` in C order.
+    """
 
     about: About
     space: Space
@@ -132,8 +139,14 @@ def add_reference(draft: Draft, folder: Path, reference: Reference) -> About:
         writer = MapWriter(draft, space.grid, np.ones(space.grid.shape, bool), {})
         writer.image(folder / "template.nii.gz", template.t1.ravel())
         writer.image(folder / "brain.nii.gz", template.mask.ravel().astype(np.uint8))
-        about = changed(about, template_grid=(template.source_grid.shape, template.source_grid.affine.tolist()))
-    checksums = {final.name: file_digest(path) for final, path in draft.files.items() if final.parent == folder}
+        about = changed(
+            about, template_grid=(template.source_grid.shape, template.source_grid.affine.tolist())
+        )
+    checksums = {
+        final.name: file_digest(path)
+        for final, path in draft.files.items()
+        if final.parent == folder
+    }
     about = from_json(to_json(changed(about, checksums=checksums)), About)
     draft.add_text(folder / DESCRIPTION, as_json(to_json(about) | STAMP))
     return about
@@ -145,17 +158,24 @@ def copy_files(draft: Draft, source: Path, folder: Path, names: Sequence[str]) -
 
 
 def find_references(given: Path, ending: str) -> list[Path]:
-    """The folders that --reference stands for. `ending` is that of the wanted model's, after the space."""
+    """The folders that --reference stands for.
+
+    `ending` is that of the wanted model's, after the space.
+    """
     if (given / DESCRIPTION).exists():
         return [given]
     if not given.is_dir():
         raise MissingInputError(f"--reference {given} is not a folder.")
     folders = (given, given / "group")
-    if found := [path.parent for folder in folders for path in sorted(folder.glob(f"space-*_{ending}/{DESCRIPTION}"))]:
+    if found := [
+        path.parent
+        for folder in folders
+        for path in sorted(folder.glob(f"space-*_{ending}/{DESCRIPTION}"))
+    ]:
         return found
     raise MissingInputError(
-        f"{given} holds no reference for this --model and --selection: no folder group/space-*_{ending}. Run the "
-        "group level of that study with this release first."
+        f"{given} holds no reference for this --model and --selection: no folder "
+        f"group/space-*_{ending}. Run the group level of that study with this release first."
     )
 
 
@@ -165,10 +185,14 @@ def read_about(folder: Path) -> About:
     try:
         about = from_json(content, About)
     except ValueError as error:
-        raise DataError(f"{folder / DESCRIPTION} is damaged: {error}. Copy the reference again.") from None
+        raise DataError(
+            f"{folder / DESCRIPTION} is damaged: {error}. Copy the reference again."
+        ) from None
     wanted = {f"{name}.nii.gz" for name in _IMAGES[: 6 if about.template_grid else 4]}
     if about.checksums.keys() != wanted or not about.space.isalnum():
-        raise DataError(f"{folder / DESCRIPTION} does not describe a reference. Copy the reference again.")
+        raise DataError(
+            f"{folder / DESCRIPTION} does not describe a reference. Copy the reference again."
+        )
     return about
 
 
@@ -177,7 +201,9 @@ def read_reference(folder: Path) -> Reference:
     about = read_about(folder)
     for name, checksum in about.checksums.items():
         if file_digest(folder / name) != checksum:
-            raise DataError(f"{folder / name} is not the file that was saved. Copy the reference again.")
+            raise DataError(
+                f"{folder / name} is not the file that was saved. Copy the reference again."
+            )
     return _read_reference(folder, about.digest)
 
 
@@ -187,19 +213,28 @@ def _read_reference(folder: Path, _digest: str) -> Reference:
     images = {name.partition(".")[0]: open_image(folder / name) for name in about.checksums}
     grid, voxels, template = images["voxels"].grid, images["voxels"].read()[..., 0] > 0, None
     if about.template_grid:
-        t1, brain = (np.ascontiguousarray(images[name].read()[..., 0]) for name in ("template", "brain"))
+        t1, brain = (
+            np.ascontiguousarray(images[name].read()[..., 0]) for name in ("template", "brain")
+        )
         source = Grid(about.template_grid[0], np.array(about.template_grid[1]))
         template = Template(about.space, grid, t1, brain > 0, source)
     vf, directions = split_peaks(images["peaks"].read_rows(voxels))
     fascicles = Fascicles(directions, vf, images["weights"].read_rows(voxels), about.kernel)
     return Reference(
-        about, Space(about.space, grid, template), voxels, fascicles, images["white"].read_rows(voxels)[:, 0]
+        about,
+        Space(about.space, grid, template),
+        voxels,
+        fascicles,
+        images["white"].read_rows(voxels)[:, 0],
     )
 
 
 def check_settings(about: About, folder: Path, model: str, differing: Sequence[str]) -> None:
     if differing := ["model"] * (model != about.model) + list(differing):
-        raise UsageError(f"The runs of {folder} were fitted with another {', '.join(differing)}. Fit these alike.")
+        raise UsageError(
+            f"The runs of {folder} were fitted with another {', '.join(differing)}. Fit these "
+            "alike."
+        )
 
 
 class AboutTracts(Plain, frozen=True):
@@ -213,7 +248,9 @@ class AboutTracts(Plain, frozen=True):
 
 
 def add_tracts(draft: Draft, folder: Path, tracts: Tracts, bundles: str, is_hcp1065: bool) -> None:
-    add_arrays(draft, folder / TRACT_ARRAYS, {name: getattr(tracts, name) for name in _TRACT_FIELDS})
+    add_arrays(
+        draft, folder / TRACT_ARRAYS, {name: getattr(tracts, name) for name in _TRACT_FIELDS}
+    )
     checksum = file_digest(draft.files[folder / TRACT_ARRAYS])
     about = AboutTracts(list(tracts.names), bundles, is_hcp1065, tracts.fascicle_count, checksum)
     draft.add_text(folder / TRACT_DESCRIPTION, as_json(to_json(about) | STAMP))
@@ -227,7 +264,9 @@ def about_tracts(folder: Path) -> AboutTracts | None:
     except ValueError as error:
         raise DataError(f"{path} is damaged: {error}. Copy the reference again.") from None
     if file_digest(folder / TRACT_ARRAYS) != about.checksum:
-        raise DataError(f"{folder / TRACT_ARRAYS} is not the file that was saved. Copy the reference again.")
+        raise DataError(
+            f"{folder / TRACT_ARRAYS} is not the file that was saved. Copy the reference again."
+        )
     return about
 
 
@@ -252,6 +291,10 @@ def read_arrays(path: Path, *names: str) -> dict[str, Array]:
         with np.load(path) as file:
             return {name: file[name] for name in names or file.files if name in file}
     except FileNotFoundError:
-        raise MissingInputError(f"{path} does not exist. Run the group level in its output folder again.") from None
+        raise MissingInputError(
+            f"{path} does not exist. Run the group level in its output folder again."
+        ) from None
     except (BadZipFile, ValueError, EOFError) as error:
-        raise DataError(f"{path} is damaged ({error}). Remove it, and run the group level again.") from None
+        raise DataError(
+            f"{path} is damaged ({error}). Remove it, and run the group level again."
+        ) from None

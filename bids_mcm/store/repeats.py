@@ -10,7 +10,10 @@ from bids_mcm.store.names import Names
 
 @dataclass(frozen=True)
 class Repeats:
-    """The runs of one protocol in one session, which may be a single run. `names` lacks `run` if there are several."""
+    """The runs of one protocol in one session, which may be a single run.
+
+    `names` lacks `run` if there are several.
+    """
 
     fits: tuple[StoredFit, ...]
     names: Names
@@ -28,7 +31,9 @@ def group_repeats(fits: Sequence[StoredFit]) -> list[Repeats]:
     by_name: dict[str, list[list[StoredFit]]] = {}
     for fit in fits:
         sets = by_name.setdefault(join_entities(_without_run(fit)), [])
-        if home := next((members for members in sets if all(_repeats(other, fit) for other in members)), None):
+        if home := next(
+            (members for members in sets if all(_repeats(other, fit) for other in members)), None
+        ):
             home.append(fit)
         else:
             sets.append([fit])
@@ -37,7 +42,10 @@ def group_repeats(fits: Sequence[StoredFit]) -> list[Repeats]:
         for members in sets:
             names, named_alike = members[0].names, len(members) > 1 and len(sets) == 1
             found.append(
-                Repeats(tuple(members), replace(names, entities=_without_run(members[0])) if named_alike else names)
+                Repeats(
+                    tuple(members),
+                    replace(names, entities=_without_run(members[0])) if named_alike else names,
+                )
             )
     return found
 
@@ -50,5 +58,12 @@ def _repeats(first: StoredFit, second: StoredFit) -> bool:
     label, other = (fit.run.parts[0].metadata.get("MultipartID") for fit in (first, second))
     same_echo = round(abs(first.echo_time - second.echo_time), 6) <= 1e-3
     # Another phase encoding distorts the head differently, which no rigid motion undoes.
-    encodings = {str(fit.run.parts[0].metadata.get("PhaseEncodingDirection")) for fit in (first, second)}
-    return not (label and label == other) and same_echo and len(encodings) == 1 and first.shares_protocol(second)
+    encodings = {
+        str(fit.run.parts[0].metadata.get("PhaseEncodingDirection")) for fit in (first, second)
+    }
+    return (
+        not (label and label == other)
+        and same_echo
+        and len(encodings) == 1
+        and first.shares_protocol(second)
+    )

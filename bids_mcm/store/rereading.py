@@ -1,6 +1,7 @@
 """Would today's reader make the same of a run as the one that an older result had?
 
-A new reader changes few runs, so it raises no algorithm's number. Each older result is judged by reading its run again.
+A new reader changes few runs, so it raises no algorithm's number. Each older result is judged by
+reading its run again.
 """
 
 from bids_mcm.checks.catalogue import unsaid
@@ -14,13 +15,23 @@ from bids_mcm.store.step import Job
 READER = 2
 # The first reader had these checks too, and did the same about them.
 OLD_CHECKS = {
-    *("b-value-units", "vector-lengths", "trace-volumes", "volume-order", "phase-encoding", "grids-differ"),
+    *(
+        "b-value-units",
+        "vector-lengths",
+        "trace-volumes",
+        "volume-order",
+        "phase-encoding",
+        "grids-differ",
+    ),
     *("voxels-left-out", "no-orientation", "forms-mirrored", "mask-probabilities"),
 }
 
 
 def misreading(reader: int, mask: str | None, series: Series, job: Job) -> str | None:
-    """What that reader got wrong or overlooked, if anything. `mask` is the digest of its mask, if that was noted."""
+    """What that reader got wrong or overlooked, if anything.
+
+    `mask` is the digest of its mask, if that was noted.
+    """
     if reader == READER:
         return None
     with already_said(), unsaid() as found:
@@ -31,4 +42,8 @@ def misreading(reader: int, mask: str | None, series: Series, job: Job) -> str |
         return "its gradient deviations were read transposed"
     if codes := sorted({each.code for each in found} - OLD_CHECKS):
         return f"it was made before the check {' and '.join(codes)}, which its input fails"
-    return None if mask in (None, mask_digest(scan.voxels.mask, series.grid.affine)) else "its mask has changed"
+    return (
+        None
+        if mask in (None, mask_digest(scan.voxels.mask, series.grid.affine))
+        else "its mask has changed"
+    )

@@ -24,7 +24,9 @@ from bids_mcm.voxels import on_grid
 
 
 def read_fit(path: Path) -> tuple[Model, Maps, Array, dict[str, Any], Array]:
-    """The model, the maps by voxel, the mask, the parameters and the affine, in the order in which they are stored."""
+    """The model, the maps by voxel, the mask, the parameters and the affine, in the order in which
+    they are stored.
+    """
     fit = _fit_of(require_file(path))
     with already_said():
         model = _model(fit)
@@ -40,33 +42,58 @@ def read_fit(path: Path) -> tuple[Model, Maps, Array, dict[str, Any], Array]:
     return model, maps, mask, to_json(fit.parameters), grid.stored_affine
 
 
-_FURTHER = ("count", "weights", "criterion", "confidence", "evidence", "rmse", "sigma", "detectionlimit")
+_FURTHER = (
+    "count",
+    "weights",
+    "criterion",
+    "confidence",
+    "evidence",
+    "rmse",
+    "sigma",
+    "detectionlimit",
+)
 
 
 def _fit_of(path: Path) -> StoredFit:
-    person = next((folder for folder in path.parents if folder.name.startswith("sub-")), path.parent)
-    for record in (Record(person.parent, file, FitNotes) for file in sorted(person.glob("log/*_fit.json"))):
-        if (entry := record.entry()) and sidecar(path).relative_to(record.root).as_posix() in entry.files:
+    person = next(
+        (folder for folder in path.parents if folder.name.startswith("sub-")), path.parent
+    )
+    for record in (
+        Record(person.parent, file, FitNotes) for file in sorted(person.glob("log/*_fit.json"))
+    ):
+        if (entry := record.entry()) and sidecar(path).relative_to(
+            record.root
+        ).as_posix() in entry.files:
             if damage := record.damage():
                 raise DataError(
-                    f"The fit that {path} belongs to is not whole: {damage}. Run the participant level again."
+                    f"The fit that {path} belongs to is not whole: {damage}. Run the participant "
+                    "level again."
                 )
             notes = record.notes()
             no_run: Any = None
-            return StoredFit(no_run, Names(record.root, notes.entities, notes.model, notes.selection))
+            return StoredFit(
+                no_run, Names(record.root, notes.entities, notes.model, notes.selection)
+            )
     if path.name.endswith((".nii", ".nii.gz")):
         open_image(path)
-    raise DataError(f"{path} is not a map of a run's own fit, in an output folder with its participant's log/ folder.")
+    raise DataError(
+        f"{path} is not a map of a run's own fit, in an output folder with its participant's log/ "
+        "folder."
+    )
 
 
 def _model(fit: StoredFit) -> Model:
-    """The protocol decides the model only by whether it has several shells, which the stored parameters tell."""
+    """The protocol decides the model only by whether it has several shells, which the stored
+    parameters tell.
+    """
     settings, parameters = fit.settings, fit.parameters
     for b_values in ([0, 1000, 1000], [0, 1000, 3000]):
         try:
             model = fitted_model(Scheme(b_values, np.eye(3)), settings, parameters)
         except ValueError:  # a given diffusivity that only the other has
             continue
-        if list(model.isotropic) == parameters.isotropic_compartments and {*model.map_names} <= {*fit.notes.maps}:
+        if list(model.isotropic) == parameters.isotropic_compartments and {*model.map_names} <= {
+            *fit.notes.maps
+        }:
             return model
     raise DataError(f"{fit.record.path} describes a model that this release does not know.")

@@ -22,16 +22,23 @@ from bids_mcm.store.names import StatNames
 from bids_mcm.store.tract_results import as_percent, plain_numbers
 
 STATISTICS = {
-    "effect": "The estimate of what was tested: a mean, the first group minus the second, a slope for each unit of "
-    "the column, a change between sessions, or a single case minus what the controls predict. For an F-test, "
-    "the largest difference between two groups.",
+    "effect": (
+        "The estimate of what was tested: a mean, the first group minus the second, a slope for "
+        "each unit of the column, a change between sessions, or a single case minus what the "
+        "controls predict. For an F-test, the largest difference between two groups."
+    ),
     "F": "The F-statistic, which allows for unequal variances.",
     "variance": "The variance of the effect.",
     "z": "The normal deviate with the same tail probability as the test statistic.",
     "p": "Uncorrected p-value; 1 where nothing was tested.",
     "q": "Benjamini-Hochberg adjusted p-value; 1 where nothing was tested.",
-    "pfwe": "Family-wise p-value of this map, by threshold-free cluster enhancement; 1 where nothing was tested.",
-    "pcommand": "The family-wise p-value times the number of maps that the command tested (Bonferroni).",
+    "pfwe": (
+        "Family-wise p-value of this map, by threshold-free cluster enhancement; 1 where nothing "
+        "was tested."
+    ),
+    "pcommand": (
+        "The family-wise p-value times the number of maps that the command tested (Bonferroni)."
+    ),
 }
 CLUSTER_COLUMNS = {
     "cluster": "Rank by size.",
@@ -44,13 +51,19 @@ CLUSTER_COLUMNS = {
 }
 _FAMILY_WISE_COLUMN = {"peak_pfwe": "The family-wise p at the peak."}
 _PERCENT_COLUMN = {
-    "percent": "The mean effect as a percentage of the second group's mean. For a change, it is of the second-named "
-    "session's mean, and for a slope, of everybody's. A cluster is chosen for its effect, which inflates it."
+    "percent": (
+        "The mean effect as a percentage of the second group's mean. For a change, it is of the "
+        "second-named session's mean, and for a slope, of everybody's. A cluster is chosen for "
+        "its effect, which inflates it."
+    )
 }
 _FASCICLE_COLUMNS = {
     "fascicles": "Significant fascicles of one sign that touch and point alike.",
     "peak_slot": "The volume of the maps that holds the peak, counting from 0.",
-    **{f"direction_{axis}": f"World {axis} (RAS+) of the fascicles' mean direction." for axis in "xyz"},
+    **{
+        f"direction_{axis}": f"World {axis} (RAS+) of the fascicles' mean direction."
+        for axis in "xyz"
+    },
 }
 # How many of the largest clusters are shown in a report, and have each person's value in a table.
 REPORTED_CLUSTERS, TABULATED_CLUSTERS = 10, 200
@@ -67,7 +80,10 @@ class Hypothesis(Plain, frozen=True, kw_only=True):
 
 
 class Outcome(Plain, frozen=True):
-    """One contrast at its false discovery rate. `family_wise` is the same at `FAMILY_WISE_LEVEL`."""
+    """One contrast at its false discovery rate.
+
+    `family_wise` is the same at `FAMILY_WISE_LEVEL`.
+    """
 
     tested: int
     significant: int
@@ -79,7 +95,10 @@ class Outcome(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class Sample:
-    """What a difference was found in. `annotate` gives the cells of further `columns` for each of some clusters."""
+    """What a difference was found in.
+
+    `annotate` gives the cells of further `columns` for each of some clusters.
+    """
 
     people: Mapping[str, Person]
     read: Callable[[str], Array]  # a run's elements, before any smoothing
@@ -96,7 +115,9 @@ class Sample:
             np.concatenate([each.members for each in clusters]),
             np.cumsum([0, *(each.size for each in clusters)]),
         )
-        sums = sparse.csr_array((np.ones(len(members)), members, ends), (len(clusters), len(self.baseline)))
+        sums = sparse.csr_array(
+            (np.ones(len(members)), members, ends), (len(clusters), len(self.baseline))
+        )
         means = []
         for values in (person.combine(self.read)[0] for person in self.people.values()):
             counts = sums @ np.isfinite(values)
@@ -118,7 +139,9 @@ class StatWriter:
     family: int | None = None
 
     def effect(self, contrast: str, effect: Array) -> None:
-        self._image(self.names.statmap(contrast, "effect"), effect, STATISTICS["effect"], self.units)
+        self._image(
+            self.names.statmap(contrast, "effect"), effect, STATISTICS["effect"], self.units
+        )
 
     def test(self, contrast: str, test: Test, fdr: float, sample: Sample | None = None) -> Outcome:
         """Write one contrast's maps and tables, and return its summary."""
@@ -132,7 +155,12 @@ class StatWriter:
             test = test.as_one_effect()
             self._image(self.names.statmap(contrast, "F"), test.statistic, STATISTICS["F"])
         else:
-            self._image(self.names.statmap(contrast, "variance"), test.variance, STATISTICS["variance"], squared)
+            self._image(
+                self.names.statmap(contrast, "variance"),
+                test.variance,
+                STATISTICS["variance"],
+                squared,
+            )
         self.effect(contrast, test.effect)
         self._image(self.names.statmap(contrast, "z"), test.z, STATISTICS["z"])
         for name, p in chances.items():
@@ -145,7 +173,11 @@ class StatWriter:
         if not isinstance(test, GroupTest):
             return outcome
         found = test.tested & (test.pfwe <= FAMILY_WISE_LEVEL)
-        self._mask(self.names.significant(contrast, "fwe"), found, f"the family-wise p ≤ {FAMILY_WISE_LEVEL:g}")
+        self._mask(
+            self.names.significant(contrast, "fwe"),
+            found,
+            f"the family-wise p ≤ {FAMILY_WISE_LEVEL:g}",
+        )
         return changed(outcome, family_wise=self._clusters(contrast, "fwe", test, q, found, sample))
 
     def _image(self, path: Path, values: Array, about: str, units: str = "1") -> None:
@@ -158,41 +190,73 @@ class StatWriter:
 
     @cached_property
     def _whole_grid(self) -> MapWriter:
-        return MapWriter(self.maps.draft, self.maps.grid, np.ones_like(self.maps.mask), self.maps.common)
+        return MapWriter(
+            self.maps.draft, self.maps.grid, np.ones_like(self.maps.mask), self.maps.common
+        )
 
     def _p_values(self, path: Path, p: Array, about: str) -> None:
         rows = np.ones((self.maps.mask.size, *self.elements.present.shape[1:]), np.float32)
         rows[self.maps.mask.ravel()] = self.elements.by_voxel(p.astype(np.float32), fill=1)
         self._whole_grid.described(path, rows, {"Description": about, "Units": "1"})
 
-    def _clusters(self, contrast: str, desc: str, test: Test, q: Array, found: Array, sample: Sample | None) -> Outcome:
+    def _clusters(
+        self, contrast: str, desc: str, test: Test, q: Array, found: Array, sample: Sample | None
+    ) -> Outcome:
         elements, fields = self.elements, {**self.maps.common, **STAMP}
         clusters = find_clusters(test.z, found, elements.touching) if found.any() else []
         rows: list[dict[str, Cell]] = [
-            {"cluster": float(number), **cluster_figures(cluster, test, q, elements, self.maps.grid.affine)}
+            {
+                "cluster": float(number),
+                **cluster_figures(cluster, test, q, elements, self.maps.grid.affine),
+            }
             for number, cluster in enumerate(clusters, 1)
         ]
         columns = CLUSTER_COLUMNS | (_FAMILY_WISE_COLUMN if isinstance(test, GroupTest) else {})
-        columns |= (_PERCENT_COLUMN if sample else {}) | (_FASCICLE_COLUMNS if elements.directions is not None else {})
+        columns |= (_PERCENT_COLUMN if sample else {}) | (
+            _FASCICLE_COLUMNS if elements.directions is not None else {}
+        )
         if sample:
             columns |= sample.columns or {}
             for row, each in zip(rows, clusters, strict=True):
-                percent = as_percent(row["mean_effect"], known_mean(sample.baseline[each.members]), sample.is_logarithm)
+                percent = as_percent(
+                    row["mean_effect"],
+                    known_mean(sample.baseline[each.members]),
+                    sample.is_logarithm,
+                )
                 row["percent"] = float(percent) if np.isfinite(percent) else None
-            for row, cells in zip(rows, sample.annotate(clusters) if sample.annotate else (), strict=False):
+            for row, cells in zip(
+                rows, sample.annotate(clusters) if sample.annotate else (), strict=False
+            ):
                 row |= cells
-        add_table(self.maps.draft, self.names.table("clusters", contrast, desc), columns, rows, fields)
-        values = self._values(self.names.table("values", contrast, desc), clusters, sample) if sample else []
+        add_table(
+            self.maps.draft, self.names.table("clusters", contrast, desc), columns, rows, fields
+        )
+        values = (
+            self._values(self.names.table("values", contrast, desc), clusters, sample)
+            if sample
+            else []
+        )
         shown = slice(REPORTED_CLUSTERS)
-        return Outcome(int(test.tested.sum()), int(found.sum()), len(rows), rows[shown], values[shown])
+        return Outcome(
+            int(test.tested.sum()), int(found.sum()), len(rows), rows[shown], values[shown]
+        )
 
-    def _values(self, path: Path, clusters: Sequence[Cluster], sample: Sample) -> list[list[float | None]]:
+    def _values(
+        self, path: Path, clusters: Sequence[Cluster], sample: Sample
+    ) -> list[list[float | None]]:
         means = {
-            f"cluster{n}": plain_numbers(each) for n, each in enumerate(sample.means(clusters[:TABULATED_CLUSTERS]), 1)
+            f"cluster{n}": plain_numbers(each)
+            for n, each in enumerate(sample.means(clusters[:TABULATED_CLUSTERS]), 1)
         }
-        about = "The participant's mean over this cluster, or its change, neither smoothed nor adjusted."
+        about = (
+            "The participant's mean over this cluster, or its change, neither smoothed nor "
+            "adjusted."
+        )
         rows: list[dict[str, Cell]] = [
-            {"participant_id": f"sub-{label}", **{name: values[k] for name, values in means.items()}}
+            {
+                "participant_id": f"sub-{label}",
+                **{name: values[k] for name, values in means.items()},
+            }
             for k, label in enumerate(sample.people)
         ]
         columns = {"participant_id": "The participant."} | dict.fromkeys(means, about)

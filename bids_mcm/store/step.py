@@ -48,7 +48,10 @@ def holding(lock: Path) -> Iterator[None]:
 
 
 class Step(ABC, Generic[Notes]):
-    """Files that are made together. They are current while the inputs, the parents and the algorithm stay the same."""
+    """Files that are made together.
+
+    They are current while the inputs, the parents and the algorithm stay the same.
+    """
 
     # What to call the files when they are replaced. A step without a title is replaced in silence.
     title: ClassVar[str] = ""
@@ -64,7 +67,10 @@ class Step(ABC, Generic[Notes]):
     def lock(self) -> Path: ...
 
     def inputs(self) -> Mapping[str, object]:
-        """Settings, and digests of the files that are read. Never a path. A key that changed is told to the user."""
+        """Settings, and digests of the files that are read.
+
+        Never a path. A key that changed is told to the user.
+        """
         return {}
 
     def parents(self) -> Sequence[Record[Any]]:
@@ -99,19 +105,32 @@ class Step(ABC, Generic[Notes]):
             return False
         with holding(self.lock):
             entry = self._entry()
-            if not (reason := "--force was given" if job.force else self._staleness(entry) or self.flaw(job)):
+            if not (
+                reason := "--force was given"
+                if job.force
+                else self._staleness(entry) or self.flaw(job)
+            ):
                 return False
             if self.title and record.entry():
-                log.info("Replacing the earlier %s: %s.", self.title, reason, extra={"journal": False})
+                log.info(
+                    "Replacing the earlier %s: %s.", self.title, reason, extra={"journal": False}
+                )
             with record.drafting() as draft:
                 notes = self.make(draft, job)
-                record.replace(draft, entry, notes, [*self._outdated(entry), *self.displaced(notes, job)])
+                record.replace(
+                    draft, entry, notes, [*self._outdated(entry), *self.displaced(notes, job)]
+                )
         return True
 
     def _entry(self) -> Entry:
-        made_from, parents = to_json(self.inputs()), {parent.name: parent.identity for parent in self.parents()}
+        made_from, parents = (
+            to_json(self.inputs()),
+            {parent.name: parent.identity for parent in self.parents()},
+        )
         identity = digest([made_from, list(parents.values()), self.algorithm])
-        return Entry(FORMAT_VERSION, __version__, self.algorithm, identity, made_from, parents, [], False, {})
+        return Entry(
+            FORMAT_VERSION, __version__, self.algorithm, identity, made_from, parents, [], False, {}
+        )
 
     def _staleness(self, wanted: Entry) -> str | None:
         if (damage := self.record.damage()) or not (stored := self.record.entry()):
@@ -125,7 +144,9 @@ class Step(ABC, Generic[Notes]):
     def _outdated(self, new: Entry) -> list[Record[Any]]:
         dependants = self.record.dependants() if self.record.path.exists() else []
         return [
-            each for each in dependants if (entry := each.entry()) and entry.parents[self.record.name] != new.identity
+            each
+            for each in dependants
+            if (entry := each.entry()) and entry.parents[self.record.name] != new.identity
         ]
 
 

@@ -50,7 +50,10 @@ def study_records(names: StatNames) -> tuple[Record[StudyNotes], Record[Variable
 
 @dataclass(frozen=True)
 class Values:
-    """`inside` gives a run's voxels within --mask, if there is one. A file's path may be absolute."""
+    """`inside` gives a run's voxels within --mask, if there is one.
+
+    A file's path may be absolute.
+    """
 
     root: Path
     reference: Reference
@@ -75,7 +78,9 @@ class Values:
 
     @cached_property
     def regions(self) -> sparse.csr_array:
-        """The fascicles' weights in all white matter, then in each tract, then in each node of each tract."""
+        """The fascicles' weights in all white matter, then in each tract, then in each node of each
+        tract.
+        """
         whole = sparse.csr_array(self.reference.in_white_matter[None].astype(np.float32))
         rest = [self.tracts.by_tract, self.tracts.by_node] if self.tracts else []
         return sparse.csr_array(sparse.vstack([whole, *rest], format="csr"), dtype=float)
@@ -99,7 +104,8 @@ def by_people(
     scratch: Scratch,
     transform: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, Array]:
-    """The table (elements, people) of what is tested, and each element's mean starting level in `baseline_rows`.
+    """The table (elements, people) of what is tested, and each element's mean starting level in
+    `baseline_rows`.
 
     `read` gives a run's elements. `transform` is applied to a few people's columns at a time.
     """

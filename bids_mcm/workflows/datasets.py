@@ -4,7 +4,13 @@ import logging
 from collections.abc import Mapping, Sequence
 
 from bids_mcm.compute.runner import Runner
-from bids_mcm.errors import DataError, MissingInputError, NothingSelectedError, UsageError, UserError
+from bids_mcm.errors import (
+    DataError,
+    MissingInputError,
+    NothingSelectedError,
+    UsageError,
+    UserError,
+)
 from bids_mcm.io.derivatives import open_output, refuse_inside
 from bids_mcm.io.discovery import Found, find_runs
 from bids_mcm.io.runs import Run
@@ -34,7 +40,9 @@ def open_datasets(options: Options, validating: bool = False) -> Found:
         refuse_inside(query.database_dir, inputs)
     found = find_runs(query, options.read)
     if not found.runs and not found.faults:
-        raise NothingSelectedError(f"No selected run of {query.bids_dir} has a diffusion-weighted volume.")
+        raise NothingSelectedError(
+            f"No selected run of {query.bids_dir} has a diffusion-weighted volume."
+        )
     open_output(options.output_dir, found.datasets)
     if validating and query.validate and found.runs and not found.datasets[0].is_derivative:
         validate(found.datasets[0].root, {run.subject for run in found.runs})
@@ -52,7 +60,9 @@ def comparable_fits(found: Found, options: Options) -> list[StoredFit]:
     for fit in (stored_fit(run, options) for run in found.runs):
         try:
             fit.check()
-            if flaw := misreading(fit.notes.reader, None, fit.series, Job(Runner(), options.mem_mb)):
+            if flaw := misreading(
+                fit.notes.reader, None, fit.series, Job(Runner(), options.mem_mb)
+            ):
                 raise DataError(flaw)
             if fit.notes.reader != READER:  # so that the next command need not read it again
                 with holding(fit.names.lock):
@@ -63,12 +73,15 @@ def comparable_fits(found: Found, options: Options) -> list[StoredFit]:
     listed = "; ".join(f"{name} ({reason})" for name, reason in missing.items())
     if not fits:
         raise MissingInputError(
-            f"{options.output_dir} has no usable participant result for --model {options.fit.model} and --selection "
-            f"{options.fit.selection}: {listed}. Run the participant level first{_other_analyses(found, options)}."
+            f"{options.output_dir} has no usable participant result for --model "
+            f"{options.fit.model} and --selection {options.fit.selection}: {listed}. Run the "
+            f"participant level first{_other_analyses(found, options)}."
         )
     if missing:
         log.warning(
-            "Left out, because they have no current participant result: %s. Run the participant level for them.", listed
+            "Left out, because they have no current participant result: %s. Run the participant "
+            "level for them.",
+            listed,
         )
     _check_settings(fits, options.fit)
     _check_algorithms(fits)
@@ -89,14 +102,19 @@ def unlike_settings(first: Mapping[str, object], second: Mapping[str, object]) -
 
 
 def check_lesions(fits: Sequence[StoredFit], pattern: str | None, whole_study: bool = True) -> None:
-    """A mistyped --lesions must not pass for a study without any. One participant's job may rightly have none."""
+    """A mistyped --lesions must not pass for a study without any.
+
+    One participant's job may rightly have none.
+    """
     if pattern and fits and not any(fit.lesion_file for fit in fits):
         text = f"--lesions names no file that exists, such as {fits[0].run.user_file(pattern)}."
         if whole_study or "{" not in pattern:
             raise MissingInputError(text)
         log.warning("%s", text)
     if pattern and "{subject}" not in pattern and len({fit.run.subject for fit in fits}) > 1:
-        raise UsageError("--lesions needs {subject} in its path, as each participant has a lesion of their own.")
+        raise UsageError(
+            "--lesions needs {subject} in its path, as each participant has a lesion of their own."
+        )
     if files := [fit.lesion_file.name for fit in fits if fit.lesion_file]:
         log.info("%d of %d run(s) have a lesion mask, such as %s.", len(files), len(fits), files[0])
 
@@ -109,16 +127,18 @@ def _check_settings(fits: Sequence[StoredFit], asked: FitSettings) -> None:
 
     if odd := [f"{fit.run.name} ({', '.join(unlike(fit))})" for fit in fits if unlike(fit)]:
         raise DataError(
-            f"These were fitted with other settings than {first.run.name}: {'; '.join(odd)}. Fit all with the same "
-            "settings, or leave them out."
+            f"These were fitted with other settings than {first.run.name}: {'; '.join(odd)}. Fit "
+            "all with the same settings, or leave them out."
         )
     default = vars(FitSettings())
     if ignored := [
-        name for name, value in vars(asked).items() if name != "model" and value not in (default[name], used.get(name))
+        name
+        for name, value in vars(asked).items()
+        if name != "model" and value not in (default[name], used.get(name))
     ]:
         raise DataError(
-            f"{first.run.name} was not fitted with the {', '.join(ignored)} given. Run the participant level with "
-            "it first."
+            f"{first.run.name} was not fitted with the {', '.join(ignored)} given. Run the "
+            "participant level with it first."
         )
 
 
@@ -126,12 +146,14 @@ def _check_algorithms(fits: Sequence[StoredFit]) -> None:
     older = [fit for fit in fits if not can_be_built_on(fit)]
     if 0 < len(older) < len(fits):
         raise DataError(
-            f"{', '.join(fit.run.name for fit in older)} were fitted with an older algorithm, and the runs of a group "
-            "must share one. Run the participant level again, which fits only those."
+            f"{', '.join(fit.run.name for fit in older)} were fitted with an older algorithm, and "
+            "the runs of a group must share one. Run the participant level again, which fits "
+            "only those."
         )
     if older:
         log.warning(
-            "The fits come from an older algorithm (bids_mcm %s). They are compared as they are, each by its own "
-            "calibration, and get no new bootstrap. Run the participant level again to bring them up to date.",
+            "The fits come from an older algorithm (bids_mcm %s). They are compared as they are, "
+            "each by its own calibration, and get no new bootstrap. Run the participant level "
+            "again to bring them up to date.",
             " and ".join(sorted({fit.entry.version for fit in older})),
         )

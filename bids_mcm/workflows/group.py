@@ -1,4 +1,6 @@
-"""The group level: test each participant who has a bootstrap, then measure and compare the cohort."""
+"""The group level: test each participant who has a bootstrap, then measure and compare
+the cohort.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -22,7 +24,13 @@ from bids_mcm.steps.fit import can_be_built_on
 from bids_mcm.steps.group import earlier
 from bids_mcm.steps.group.analysis import Analysis, Choices
 from bids_mcm.steps.group.calibration import StudyCalibration, study_calibrations
-from bids_mcm.steps.group.protocols import far_apart, find_protocols, mixed_distortions, protocol_warnings, run_facts
+from bids_mcm.steps.group.protocols import (
+    far_apart,
+    find_protocols,
+    mixed_distortions,
+    protocol_warnings,
+    run_facts,
+)
 from bids_mcm.steps.group.results import CohortResults, GroupResults
 from bids_mcm.steps.group.runs import side_by_side, update_each
 from bids_mcm.steps.group.study import Masks
@@ -46,17 +54,28 @@ log = logging.getLogger(__name__)
 
 
 def run_group(options: Options, runner: Runner) -> Summary:
-    found, summary, job = open_datasets(options), Summary(), Job(runner, options.mem_mb, options.force)
+    found, summary, job = (
+        open_datasets(options),
+        Summary(),
+        Job(runner, options.mem_mb, options.force),
+    )
     with journal() as said, remembering_digests(options.output_dir / "group/log/.digests.json"):
         fits = comparable_fits(found, options)
-        results, names = GroupResults(fits, options.analysis, find_protocols(fits)), group_names(fits[0].names, None)
+        results, names = (
+            GroupResults(fits, options.analysis, find_protocols(fits)),
+            group_names(fits[0].names, None),
+        )
         variables = read_variables(found.datasets[0].root, run_facts(fits, results.protocols, {}))
         check_command(variables, [*(run.name for run in found.runs), *found.faults], options)
         check_lesions(fits, options.lesions)
-        given = read_calibration(options.calibration, fits[0].settings) if options.calibration else None
+        given = (
+            read_calibration(options.calibration, fits[0].settings) if options.calibration else None
+        )
         targets = find_targets(fits, options, summary)
         _test_participants(results, [each.space for each in targets], options, job, summary)
-        update_each("Measuring each run's quality", quality := [Quality(fit) for fit in fits], fits, job)
+        update_each(
+            "Measuring each run's quality", quality := [Quality(fit) for fit in fits], fits, job
+        )
         results.figures = {step.fit.run.name: step.record.notes().figures for step in quality}
         variables = replace(variables, runs=run_facts(fits, results.protocols, results.figures))
         with holding(names.lock):
@@ -64,10 +83,16 @@ def run_group(options: Options, runner: Runner) -> Summary:
             for target in targets:
                 usable = _in_space(results, target.space, options, job, summary)
                 with summary.attempt(f"The cohort in {target.space.name}"):
-                    _analyse(results, target, usable, calibrations, variables, options, job, summary)
+                    _analyse(
+                        results, target, usable, calibrations, variables, options, job, summary
+                    )
             table = RunTable(fits, results.figures, results.alignments)
             faults = [f"{name}: {error}" for name, error in summary.faults.items()]
-            summary.add_report(report_group(results, table.run(job).rows, said.findings, faults, options.report, job))
+            summary.add_report(
+                report_group(
+                    results, table.run(job).rows, said.findings, faults, options.report, job
+                )
+            )
     return summary
 
 
@@ -118,10 +143,14 @@ def _analyse(
 
     b_values = {name: run.b_values for name, run in values.runs.items()}
     warnings = protocol_warnings(
-        results.protocols, {b for own in b_values.values() for b in own}, values.reference.about.kernel
+        results.protocols,
+        {b for own in b_values.values() for b in own},
+        values.reference.about.kernel,
     )
     selection = tuple(options.exclude), tuple(options.subset), masks.digest, tracts
-    choices = Choices(*selection, options.null_weight, options.permutations, options.random_seed, options.fdr)
+    choices = Choices(
+        *selection, options.null_weight, options.permutations, options.random_seed, options.fdr
+    )
     analysis = Analysis(
         study,
         names,
@@ -147,16 +176,24 @@ def _analyse(
 def _test_participants(
     results: GroupResults, spaces: Sequence[Space], options: Options, job: Job, summary: Summary
 ) -> None:
-    run_mask = None if any(space.holds(options.read.mask) for space in spaces) else options.read.mask
-    lone = len({fit.run.subject for fit in results.fits}) == 1 and not (options.single_case and options.reference)
+    run_mask = (
+        None if any(space.holds(options.read.mask) for space in spaces) else options.read.mask
+    )
+    lone = len({fit.run.subject for fit in results.fits}) == 1 and not (
+        options.single_case and options.reference
+    )
     for fit in results.fits:
         remove_maps_of_deleted_repeats(fit)
     for repeats in group_repeats(results.fits):
         with summary.attempt(repeats.names.source):
             if _bootstrapped(repeats, options, job, lone):
-                tests = ParticipantTests(repeats, options.null_weight, options.fdr, run_mask, options.analysis)
+                tests = ParticipantTests(
+                    repeats, options.null_weight, options.fdr, run_mask, options.analysis
+                )
                 summary.lines.append(
-                    wording.describe_maps(repeats.names.source, tests.run(job).contrasts, "weights", False)
+                    wording.describe_maps(
+                        repeats.names.source, tests.run(job).contrasts, "weights", False
+                    )
                 )
                 results.tested.append(tests)
 
@@ -172,12 +209,16 @@ def _bootstrapped(repeats: Repeats, options: Options, job: Job, lone: bool) -> b
     return bool(replicates or stored)
 
 
-def _in_space(results: GroupResults, space: Space, options: Options, job: Job, summary: Summary) -> list[StoredFit]:
+def _in_space(
+    results: GroupResults, space: Space, options: Options, job: Job, summary: Summary
+) -> list[StoredFit]:
     """The runs that could be brought to the space."""
     if not space.template:
         return list(results.fits)
     usable, register = [], partial(_register, space.template, options.report)
-    stale = [fit for fit in results.fits if job.force or TemplateMaps(fit, space.template).staleness()]
+    stale = [
+        fit for fit in results.fits if job.force or TemplateMaps(fit, space.template).staleness()
+    ]
     outcomes = side_by_side("Registering", register, stale, stale, job)
     done = dict(zip((fit.run.name for fit in stale), outcomes, strict=True))
     for fit in results.fits:
@@ -186,13 +227,17 @@ def _in_space(results: GroupResults, space: Space, options: Options, job: Job, s
         if alignment and (alignment.failed or fit.run.name not in results.alignments):
             results.alignments[fit.run.name] = alignment
         if alignment and alignment.failed:
-            log.warning("%s It is left out of the cohort.", alignment.failure(fit.run.name, space.name))
+            log.warning(
+                "%s It is left out of the cohort.", alignment.failure(fit.run.name, space.name)
+            )
         elif alignment:
             usable.append(fit)
     return usable
 
 
-def _register(template: Template, report: bool, fit: StoredFit, job: Job) -> tuple[Alignment | None, Summary]:
+def _register(
+    template: Template, report: bool, fit: StoredFit, job: Job
+) -> tuple[Alignment | None, Summary]:
     summary, alignment = Summary(), None
     with summary.attempt(fit.run.name):
         alignment = (maps := TemplateMaps(fit, template)).run(job).registration

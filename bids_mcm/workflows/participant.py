@@ -37,14 +37,27 @@ MOST_AT_ONCE = 4  # runs; each takes its own memory
 GROUP_ONLY = {"--contrast": "contrasts", "--null-weight": "null_weight"}
 GROUP_ONLY |= {
     f"--{name}": name
-    for name in ("change", "covariates", "atlas", "analysis", "exclude", "subset", "reference", "blocks")
+    for name in (
+        "change",
+        "covariates",
+        "atlas",
+        "analysis",
+        "exclude",
+        "subset",
+        "reference",
+        "blocks",
+    )
 }
 
 
 def steps_after_fit(fit: StoredFit, options: Options, templates: list[Template]) -> list[Step[Any]]:
     """All that is built on one run's fit, in order."""
     return [
-        *([Bootstrap(Repeats.single(fit), options.bootstrap, options.random_seed)] if options.bootstrap else []),
+        *(
+            [Bootstrap(Repeats.single(fit), options.bootstrap, options.random_seed)]
+            if options.bootstrap
+            else []
+        ),
         *(Export(fit, kind, options.random_seed) for kind in dict.fromkeys(options.exports)),
         *(TemplateMaps(fit, template) for template in templates),
     ]
@@ -55,14 +68,20 @@ def _tract_source(options: Options) -> str | None:
 
 
 def run_participants(options: Options, runner: Runner) -> Summary:
-    if unused := [flag for flag, name in GROUP_ONLY.items() if getattr(options, name) not in (None, [], ())]:
+    if unused := [
+        flag for flag, name in GROUP_ONLY.items() if getattr(options, name) not in (None, [], ())
+    ]:
         log.warning("%s take(s) effect at the group level only.", ", ".join(unused))
     if "afq" in options.exports:
         raise UsageError("--export afq gathers a study's tracts, so give it at the group level.")
-    calibration = read_calibration(options.calibration, options.fit) if options.calibration else None
+    calibration = (
+        read_calibration(options.calibration, options.fit) if options.calibration else None
+    )
     found = open_datasets(options, validating=True)
     summary, templates, fits = Summary(faults=found.faults), [], []
-    check_lesions([stored_fit(run, options) for run in found.runs], options.lesions, whole_study=False)
+    check_lesions(
+        [stored_fit(run, options) for run in found.runs], options.lesions, whole_study=False
+    )
     advise_field(found.runs, options.read)
     if tracts := _tract_source(options):  # refuses before the long work
         from bids_mcm.io.bundles import fetch_atlas, source_digest  # slow to import
@@ -71,10 +90,14 @@ def run_participants(options: Options, runner: Runner) -> Summary:
     for name in options.output_spaces or [DEFAULT_SPACE] * bool(tracts and not options.aligned):
         with summary.attempt(name):
             templates.append(load_template(name))
-    for fit, outcome in _each_run(partial(_one_run, options, calibration, templates), found.runs, options, runner):
+    for fit, outcome in _each_run(
+        partial(_one_run, options, calibration, templates), found.runs, options, runner
+    ):
         summary.absorb(outcome)
         fits += [fit] if fit else []
-    repeated = [repeats for repeats in (group_repeats(fits) if options.bootstrap else ()) if repeats.pooled]
+    repeated = [
+        repeats for repeats in (group_repeats(fits) if options.bootstrap else ()) if repeats.pooled
+    ]
     for outcome in over_runs(partial(_bootstrap_repeats, options), repeated, runner):
         summary.absorb(outcome)
     return summary
@@ -83,7 +106,10 @@ def run_participants(options: Options, runner: Runner) -> Summary:
 def _each_run(
     work: Callable[[Run, Runner], _Result], runs: Sequence[Run], options: Options, runner: Runner
 ) -> Iterator[_Result]:
-    """A third of a run's work takes only one core, so a few runs go side by side. The last ones get all the cores."""
+    """A third of a run's work takes only one core, so a few runs go side by side.
+
+    The last ones get all the cores.
+    """
     most = min(len(runs), MOST_AT_ONCE) if not runner.remote else 1
     if most > 1 and options.mem_mb:
         most = min(most, options.mem_mb // max(map(_most_memory_mb, runs)))
@@ -104,16 +130,30 @@ def _most_memory_mb(run: Run) -> int:
 
 
 def _one_run(
-    options: Options, calibration: Calibration | None, templates: list[Template], run: Run, runner: Runner
+    options: Options,
+    calibration: Calibration | None,
+    templates: list[Template],
+    run: Run,
+    runner: Runner,
 ) -> tuple[StoredFit | None, Summary]:
-    summary, job, fit, done = Summary(), Job(runner, options.mem_mb, options.force), stored_fit(run, options), False
+    summary, job, fit, done = (
+        Summary(),
+        Job(runner, options.mem_mb, options.force),
+        stored_fit(run, options),
+        False,
+    )
     log.info("%s", run.name, extra={"heading": True})
     if paged := options.report or fit.names.report.exists():
         from bids_mcm.report import participant as reports  # slow to import
     with summary.attempt(run.name):
         loaded: list[Scan] = []
-        fitted_now, done = fit_run(run, fit.names, options.read, options.fit, calibration, job, loaded.append), True
-        summary.lines.append(f"{run.name}: {_describe(fit) if fitted_now else 'already done, skipped'}")
+        fitted_now, done = (
+            fit_run(run, fit.names, options.read, options.fit, calibration, job, loaded.append),
+            True,
+        )
+        summary.lines.append(
+            f"{run.name}: {_describe(fit) if fitted_now else 'already done, skipped'}"
+        )
         remove_maps_of_deleted_repeats(fit)
         if options.report:
             reports.report_fit(fit, job, loaded.pop if loaded else None)
@@ -130,7 +170,9 @@ def _one_run(
             from bids_mcm.steps.run_tracts import RunTracts  # slow to import
 
             for text in (
-                RunTracts(fit, source, source_digest(source), templates[0] if templates else None).run(job).warnings
+                RunTracts(fit, source, source_digest(source), templates[0] if templates else None)
+                .run(job)
+                .warnings
             ):
                 log.warning("%s", text)
         if options.report and (options.bootstrap or templates):
@@ -149,5 +191,9 @@ def _bootstrap_repeats(options: Options, repeats: Repeats, runner: Runner) -> Su
 
 def _describe(fit: StoredFit) -> str:
     counts, warnings = fit.rows("count", fit.mask()).astype(int), len(fit.notes.sidecar.warnings)
-    shares = ", ".join(f"{count}: {n / len(counts):.0%}" for count, n in enumerate(np.bincount(counts)))
-    return f"{len(counts):,} voxels; fascicles {shares}" + (f"; {warnings} warning(s)" if warnings else "")
+    shares = ", ".join(
+        f"{count}: {n / len(counts):.0%}" for count, n in enumerate(np.bincount(counts))
+    )
+    return f"{len(counts):,} voxels; fascicles {shares}" + (
+        f"; {warnings} warning(s)" if warnings else ""
+    )

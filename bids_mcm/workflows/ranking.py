@@ -33,9 +33,13 @@ def _one_run(options: Options, run: Run, runner: Runner) -> Summary:
     log.info("%s", run.name)
     with summary.attempt(run.name):
         reading = replace(options.read, mask=options.read.mask or options.read.roi)
-        record = rank_run(run, names, reading, options.rank, (options.small_delta, options.big_delta), job)
+        record = rank_run(
+            run, names, reading, options.rank, (options.small_delta, options.big_delta), job
+        )
         models = record.notes().models
-        summary.lines.append(f"{run.name}: the best of {len(models)} by BIC are {', '.join(models[:3])}")
+        summary.lines.append(
+            f"{run.name}: the best of {len(models)} by BIC are {', '.join(models[:3])}"
+        )
         if options.report:
             report_ranking(record, names, job)
     summary.add_report(update_page(names))
@@ -43,11 +47,18 @@ def _one_run(options: Options, run: Run, runner: Runner) -> Summary:
 
 
 def run_group_ranking(options: Options, runner: Runner) -> Summary:
-    rankings, warnings = current_rankings(open_datasets(options), options.output_dir, options.read.grad_dev)
+    rankings, warnings = current_rankings(
+        open_datasets(options), options.output_dir, options.read.grad_dev
+    )
     step = GroupRanking(rankings, warnings)
     step.update(Job(runner, force=options.force))
     people, best = {run.subject for run, _ in rankings}, ", ".join(step.ranks.models[:3])
-    summary = Summary([f"{len(rankings)} run(s) of {len(people)} participant(s): the best by mean rank are {best}"])
+    summary = Summary(
+        [
+            f"{len(rankings)} run(s) of {len(people)} participant(s): the best by mean rank are "
+            f"{best}"
+        ]
+    )
     if options.report:
         summary.add_report(write_group_ranking_page(step))
     return summary

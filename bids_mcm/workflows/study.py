@@ -1,4 +1,6 @@
-"""From fitted runs to a study's values: the space, the reference, one pass over each run, and the tables."""
+"""From fitted runs to a study's values: the space, the reference, one pass over each run, and the
+tables.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -46,7 +48,8 @@ def find_targets(fits: Sequence[StoredFit], options: Options, summary: Summary) 
         return [Target(shared_space(fits))]
     targets, optional = (
         [],
-        len({fit.run.subject for fit in fits}) == 1 and not (options.output_spaces or options.tracts),
+        len({fit.run.subject for fit in fits}) == 1
+        and not (options.output_spaces or options.tracts),
     )
     if optional and min(fits[0].grid.shape) < THINNEST_HEAD:
         log.info("The image is too thin to register, so no maps are made in %s.", DEFAULT_SPACE)
@@ -57,41 +60,59 @@ def find_targets(fits: Sequence[StoredFit], options: Options, summary: Summary) 
             targets.append(Target(Space(name, template.grid, template)))
         except MissingInputError as error:
             if optional:
-                log.info("One participant needs no template, so no maps are made in %s. %s", name, error)
+                log.info(
+                    "One participant needs no template, so no maps are made in %s. %s", name, error
+                )
             else:
                 summary.faults[f"The cohort in {name}"] = error
     return targets
 
 
 def _given_targets(given: Path, fits: Sequence[StoredFit], options: Options) -> list[Target]:
-    folders = stored.find_references(given, group_names(fits[0].names, None).other("reference").name)
+    folders = stored.find_references(
+        given, group_names(fits[0].names, None).other("reference").name
+    )
     abouts = {folder: stored.read_about(folder) for folder in folders}
     wanted = {
         folder: about
         for folder, about in abouts.items()
-        if not (options.aligned and about.template_grid) and about.space in (options.output_spaces or [about.space])
+        if not (options.aligned and about.template_grid)
+        and about.space in (options.output_spaces or [about.space])
     }
     if not wanted or set(options.output_spaces) - {about.space for about in wanted.values()}:
         spaces = ", ".join(about.space for about in abouts.values())
         raise UsageError(
-            f"The reference in {given} lies in the space {spaces}. Leave out --aligned and --output-spaces."
+            f"The reference in {given} lies in the space {spaces}. Leave out --aligned and "
+            "--output-spaces."
         )
     targets = []
     for folder, about in wanted.items():
         stored.check_settings(
-            about, folder, fits[0].names.model, unlike_settings(about.settings, fits[0].made_from.settings)
+            about,
+            folder,
+            fits[0].names.model,
+            unlike_settings(about.settings, fits[0].made_from.settings),
         )
         space = stored.read_reference(folder).space
         if not space.template and not shared_space(fits).grid.matches(space.grid):
-            raise DataError(f"{folder} was made with --aligned, on another grid than that of {fits[0].run.name}.")
+            raise DataError(
+                f"{folder} was made with --aligned, on another grid than that of "
+                f"{fits[0].run.name}."
+            )
         if not space.template and "logfc" in options.measures:
-            raise UsageError(f"logfc comes from the warp to a template, and {folder} was made with --aligned.")
+            raise UsageError(
+                f"logfc comes from the warp to a template, and {folder} was made with --aligned."
+            )
         targets.append(Target(space, folder))
     return targets
 
 
 def measure_runs(
-    target: Target, fits: Sequence[StoredFit], calibrations: tuple[Calibration, ...], job: Job, summary: Summary
+    target: Target,
+    fits: Sequence[StoredFit],
+    calibrations: tuple[Calibration, ...],
+    job: Job,
+    summary: Summary,
 ) -> list[Measured]:
     space, names = target.space, group_names(fits[0].names, target.space.name)
     step = (
@@ -108,20 +129,28 @@ def measure_runs(
 
 
 def name_tracts(target: Target, names: StatNames, options: Options, job: Job) -> str | None:
-    """Give the reference its tracts, and return their digest. Without --tracts, a missing atlas only warns."""
-    space, theirs = target.space, stored.about_tracts(target.reference) if target.reference else None
+    """Give the reference its tracts, and return their digest.
+
+    Without --tracts, a missing atlas only warns.
+    """
+    space, theirs = (
+        target.space,
+        stored.about_tracts(target.reference) if target.reference else None,
+    )
     is_mni = space.name.startswith("MNI152")
     source = options.tracts or (HCP1065 if is_mni and not theirs else None)
     if source == NO_TRACTS or not (source or theirs):
         return None
     if source == HCP1065 and space.template and not is_mni:
-        log.warning("The atlas %s lies in adult MNI space, so it may not fit %s.", HCP1065, space.name)
+        log.warning(
+            "The atlas %s lies in adult MNI space, so it may not fit %s.", HCP1065, space.name
+        )
     bundles = source_digest(source) if source else theirs.bundles if theirs else ""
     is_there = target.reference and theirs and theirs.bundles == bundles
     try:
-        notes = ReferenceTracts(names, target.reference if target.reference and is_there else str(source), bundles).run(
-            job
-        )
+        notes = ReferenceTracts(
+            names, target.reference if target.reference and is_there else str(source), bundles
+        ).run(job)
     except MissingInputError as error:
         if options.tracts:
             raise
@@ -133,23 +162,43 @@ def name_tracts(target: Target, names: StatNames, options: Options, job: Job) ->
 
 
 def index_values(
-    measured: Sequence[Measured], variables: Variables, masks: Masks, with_tracts: bool, options: Options, job: Job
+    measured: Sequence[Measured],
+    variables: Variables,
+    masks: Masks,
+    with_tracts: bool,
+    options: Options,
+    job: Job,
 ) -> Values:
     """Note which values and variables the study has, and write its tables."""
     names, notes = measured[0].cohort, [step.record.notes() for step in measured]
     runs = {
-        step.fit.run.name: StoredRun(step.file.relative_to(names.root).as_posix(), step.record.identity, own.b_values)
+        step.fit.run.name: StoredRun(
+            step.file.relative_to(names.root).as_posix(), step.record.identity, own.b_values
+        )
         for step, own in zip(measured, notes, strict=True)
     }
     Index(
-        names, "values", StudyNotes(runs, list(dict.fromkeys(name for own in notes for name in own.quantities)))
+        names,
+        "values",
+        StudyNotes(runs, list(dict.fromkeys(name for own in notes for name in own.quantities))),
     ).update(job)
-    # Of the tables in phenotype/, which can be vast and private, only what the command names is copied.
+    # Of the tables in phenotype/, which can be vast and private, only what the command names is
+    # copied.
     named = folded(
-        " ".join([*options.contrasts, *options.covariates, *options.subset, options.change or "", options.blocks or ""])
+        " ".join(
+            [
+                *options.contrasts,
+                *options.covariates,
+                *options.subset,
+                options.change or "",
+                options.blocks or "",
+            ]
+        )
     )
     tables = {
-        key: cells for key, cells in variables.tables.items() if not cells.file.startswith("phenotype/") or key in named
+        key: cells
+        for key, cells in variables.tables.items()
+        if not cells.file.startswith("phenotype/") or key in named
     }
     Index(names, "variables", VariablesNotes(list(variables.runs), tables)).update(job)
 

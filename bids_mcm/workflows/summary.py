@@ -16,7 +16,8 @@ class Summary:
     lines: list[str] = field(default_factory=list)
     faults: dict[str, UserError] = field(default_factory=dict)
     reports: list[Path] = field(default_factory=list)
-    findings: list[str] = field(default_factory=list)  # sentences about tracts, which are printed last
+    # Sentences about tracts, which are printed last.
+    findings: list[str] = field(default_factory=list)
 
     def absorb(self, other: "Summary") -> None:
         self.lines += other.lines

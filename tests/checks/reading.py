@@ -33,7 +33,10 @@ def read(bids, **settings):
 
 
 def joined(*schemes):
-    return Scheme(np.concatenate([each.bvals for each in schemes]), np.concatenate([each.bvecs for each in schemes]))
+    return Scheme(
+        np.concatenate([each.bvals for each in schemes]),
+        np.concatenate([each.bvecs for each in schemes]),
+    )
 
 
 def part_of(scheme, volumes):

@@ -25,13 +25,22 @@ TWO_GAINS = noisy(signal(BLOCK, TWICE)) * np.repeat([1, 0.8], len(SCHEME)).astyp
 
 
 def test_the_manual_lists_every_check_with_its_severity_and_remedy():
-    manual = (Path(__file__).parents[2] / "docs/inputs.md").read_text().partition("## Checks")[2].partition("\n## ")[0]
+    manual = (
+        (Path(__file__).parents[2] / "docs/inputs.md")
+        .read_text()
+        .partition("## Checks")[2]
+        .partition("\n## ")[0]
+    )
     rows = re.findall(r"^\| `([a-z0-9-]+)` \| (\w+) \| .+ \| (.+) \|$", manual, re.M)
-    assert {code: (severity, remedy.replace("`", "") + ".") for code, severity, remedy in rows} == CHECKS
+    assert {
+        code: (severity, remedy.replace("`", "") + ".") for code, severity, remedy in rows
+    } == CHECKS
 
 
 def test_every_check_is_made_somewhere():
-    files = [file for file in Path(bids_mcm.__file__).parent.rglob("*.py") if file.stem != "catalogue"]
+    files = [
+        file for file in Path(bids_mcm.__file__).parent.rglob("*.py") if file.stem != "catalogue"
+    ]
     source = "".join(file.read_text() for file in files if file.stem != "rereading")
     assert [code for code in CHECKS if f'"{code}"' not in source] == []
 
@@ -45,7 +54,10 @@ def test_console_sidecar_report_and_run_table_say_the_same(bids, out, capsys):
     add_run(bids, "sub-02", noisy(signal(BLOCK, TWICE)), TWICE)
     assert run(bids, out, "--quiet", report=True) == 0
     (found,) = (each for each in read_sidecar(out)["Findings"] if each["Code"] != "warning")
-    assert (found["Code"], found["Severity"], found["Remedy"]) == ("gains-matched", *CHECKS["gains-matched"])
+    assert (found["Code"], found["Severity"], found["Remedy"]) == (
+        "gains-matched",
+        *CHECKS["gains-matched"],
+    )
     for text in (capsys.readouterr().err, (out / "sub-01.html").read_text()):
         assert f"{found['Text']} {found['Remedy']}" in text
     assert run(bids, out, "--aligned", "--bootstrap", 0, level="group") == 0
@@ -56,13 +68,19 @@ def test_parts_on_two_grids_say_so_in_their_sidecars(bids, out):
     add_run(bids, "sub-01_run-1", MultipartID="a")
     add_run(bids, "sub-01_run-2", affine=motion(shift=(3, 0, 0)) @ AFFINE, MultipartID="a")
     assert run(bids, out) == 0
-    assert all("grids-differ" in str(read_sidecar(out, source=f"sub-01_run-{n}")["Findings"]) for n in (1, 2))
+    assert all(
+        "grids-differ" in str(read_sidecar(out, source=f"sub-01_run-{n}")["Findings"])
+        for n in (1, 2)
+    )
 
 
 @pytest.mark.parametrize(
-    ("case", "cause"), [("gains", "gains-matched"), ("qsiprep", "read transposed"), ("fsl", None), ("clean", None)]
+    ("case", "cause"),
+    [("gains", "gains-matched"), ("qsiprep", "read transposed"), ("fsl", None), ("clean", None)],
 )
-def test_results_of_the_first_reader_are_redone_only_where_it_erred(bids, out, tmp_path, capsys, case, cause):
+def test_results_of_the_first_reader_are_redone_only_where_it_erred(
+    bids, out, tmp_path, capsys, case, cause
+):
     add_run(bids, "sub-01", *((TWO_GAINS, TWICE) if case == "gains" else (DATA, SCHEME)))
     options = ["--selection", "bic"]
     if case in ("qsiprep", "fsl"):
@@ -71,10 +89,14 @@ def test_results_of_the_first_reader_are_redone_only_where_it_erred(bids, out, t
     assert run(bids, out, *options) == 0
     record = only(out, "*_fit.json")
     record.write_text(
-        json.dumps({key: value for key, value in json.loads(record.read_text()).items() if key != "Reader"})
+        json.dumps(
+            {key: value for key, value in json.loads(record.read_text()).items() if key != "Reader"}
+        )
     )
     capsys.readouterr()
-    assert run(bids, out, *options, "--aligned", "--bootstrap", 0, level="group") == (66 if cause else 0)
+    assert run(bids, out, *options, "--aligned", "--bootstrap", 0, level="group") == (
+        66 if cause else 0
+    )
     assert (cause or "") in capsys.readouterr().err
     for expected in (cause or "already done", "already done"):
         assert run(bids, out, *options) == 0
@@ -85,7 +107,9 @@ def test_results_of_the_first_reader_are_redone_only_where_it_erred(bids, out, t
 def test_quiet_on_every_real_scan(real_data):
     datasets = [path.parent for path in sorted(real_data.rglob("dataset_description.json"))]
     with unsaid() as found:
-        runs = [each for dataset in datasets for each in find_runs(Query(dataset), ReadSettings()).runs]
+        runs = [
+            each for dataset in datasets for each in find_runs(Query(dataset), ReadSettings()).runs
+        ]
         for each in runs:
             load_scan(open_series(each, ReadSettings()), Runner(), None)
     assert runs and found == []

@@ -26,7 +26,9 @@ def drawn(path, mask, affine, axes="RAS"):
     return path
 
 
-@pytest.mark.parametrize(("fault", "axes"), [*((fault, "RAS") for fault in LOST), ("none", "PSL"), ("identity", "LPS")])
+@pytest.mark.parametrize(
+    ("fault", "axes"), [*((fault, "RAS") for fault in LOST), ("none", "PSL"), ("identity", "LPS")]
+)
 def test_a_mask_that_lost_its_affine_is_used_voxel_for_voxel(bids, tmp_path, fault, axes):
     add_run(bids, data=HEAD, affine=AFFINE, axes=axes)
     mask = BRAIN & (np.indices(BRAIN.shape)[1] > 6)
@@ -51,15 +53,22 @@ def test_a_region_that_lies_on_the_head_either_way_is_refused(bids, tmp_path):
 def test_a_true_affine_wins_over_equal_dimensions(bids, tmp_path):
     add_run(bids, data=HEAD, affine=AFFINE)
     inner = TISSUE.count > 0
-    mask = save(tmp_path / "mask.nii", np.roll(inner, 2, axis=0), motion(shift=(-10, 0, 0)) @ AFFINE)
+    mask = save(
+        tmp_path / "mask.nii", np.roll(inner, 2, axis=0), motion(shift=(-10, 0, 0)) @ AFFINE
+    )
     scan, found = read(bids, mask=mask)
     assert np.array_equal(scan.voxels.mask, inner) and not found
 
 
-@pytest.mark.parametrize("affine", [np.eye(4), motion(shift=(60, 0, 0)) @ AFFINE], ids=["lost", "shifted"])
+@pytest.mark.parametrize(
+    "affine", [np.eye(4), motion(shift=(60, 0, 0)) @ AFFINE], ids=["lost", "shifted"]
+)
 def test_a_misplaced_mask_of_other_dimensions_is_named(bids, tmp_path, affine):
     add_run(bids, data=HEAD, affine=AFFINE)
-    assert "cut.nii" in read(bids, mask=save(tmp_path / "cut.nii", BRAIN[1:-1], affine))[1]["mask-misplaced"]
+    assert (
+        "cut.nii"
+        in read(bids, mask=save(tmp_path / "cut.nii", BRAIN[1:-1], affine))[1]["mask-misplaced"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -79,10 +88,18 @@ def test_blank_slices_do_not_cut_the_head(bids, blank, value, named):
     assert named in found["blank-slices"]
 
 
-@pytest.mark.parametrize(("step", "gain"), [(1, 1), (2, 1), (1, 0.25)], ids=["twins", "one small", "one dim"])
+@pytest.mark.parametrize(
+    ("step", "gain"), [(1, 1), (2, 1), (1, 0.25)], ids=["twins", "one small", "one dim"]
+)
 def test_two_samples_are_both_fitted(bids, step, gain):
-    data, wanted = np.concatenate([HEAD, np.full_like(HEAD, 15)]), np.concatenate([BRAIN, np.zeros_like(BRAIN)])
-    sample, brain = HEAD[::step, ::step, ::step], (BRAIN & (TISSUE.fluid == 0))[::step, ::step, ::step]
+    data, wanted = (
+        np.concatenate([HEAD, np.full_like(HEAD, 15)]),
+        np.concatenate([BRAIN, np.zeros_like(BRAIN)]),
+    )
+    sample, brain = (
+        HEAD[::step, ::step, ::step],
+        (BRAIN & (TISSUE.fluid == 0))[::step, ::step, ::step],
+    )
     place = np.s_[-len(sample) :, : sample.shape[1], : sample.shape[2]]
     data[place] = np.maximum(gain * sample, 15)
     add_run(bids, data=data, affine=AFFINE)
@@ -90,7 +107,9 @@ def test_two_samples_are_both_fitted(bids, step, gain):
     assert mask[wanted].mean() > 0.9 and mask[place][brain].mean() > 0.95
 
 
-@pytest.mark.parametrize(("gain", "unsigned", "signed"), [(20, "u2", "i2"), (27, "u2", "i2"), (0.08, "u1", "i1")])
+@pytest.mark.parametrize(
+    ("gain", "unsigned", "signed"), [(20, "u2", "i2"), (27, "u2", "i2"), (0.08, "u1", "i1")]
+)
 def test_unsigned_values_stored_as_signed(bids, gain, unsigned, signed):
     data = (gain * HEAD).astype(unsigned).view(signed)
     add_run(bids, data=data, affine=AFFINE)

@@ -6,7 +6,18 @@ import pytest
 from bids_mcm.demo.tissue import protocol, signal
 from bids_mcm.errors import DataError
 from tests.checks.reading import part_of, read
-from tests.datasets import DATA, SCHEME, TRUTH, add_run, assert_same, assert_true, beside, edit_table, fitted, noisy
+from tests.datasets import (
+    DATA,
+    SCHEME,
+    TRUTH,
+    add_run,
+    assert_same,
+    assert_true,
+    beside,
+    edit_table,
+    fitted,
+    noisy,
+)
 from tests.support import read_sidecar, run
 
 TABLE = np.column_stack([SCHEME.bvecs, SCHEME.bvals])
@@ -48,7 +59,9 @@ def test_a_change_to_either_table_redoes_the_fit(bids, out, image, capsys):
 def test_a_zero_vector_on_a_bright_volume_is_a_b0(bids, image, b, volumes):
     edit_table(image, ".bval", lambda table: table.put(volumes, b))
     scan, found = read(bids)
-    assert np.array_equal(scan.voxels.scheme.bvals, SCHEME.bvals) and list(found) == ["unlabelled-b0"]
+    assert np.array_equal(scan.voxels.scheme.bvals, SCHEME.bvals) and list(found) == [
+        "unlabelled-b0"
+    ]
 
 
 def test_a_trace_image_and_an_adc_map_beside_such_a_b0_are_left_out(bids):
@@ -57,16 +70,23 @@ def test_a_trace_image_and_an_adc_map_beside_such_a_b0_are_left_out(bids):
     image = add_run(bids, data=data, scheme=part_of(SCHEME, [*range(32), 0, 0]))
     edit_table(image, ".bval", lambda table: np.full_like(table, 1000))
     scan, found = read(bids)
-    assert np.array_equal(scan.voxels.scheme.bvals, SCHEME.bvals) and "32 to 33" in found["trace-volumes"]
+    assert (
+        np.array_equal(scan.voxels.scheme.bvals, SCHEME.bvals)
+        and "32 to 33" in found["trace-volumes"]
+    )
 
 
-@pytest.mark.parametrize("volumes", [np.s_[2:], np.s_[:], np.s_[20:]], ids=["weighted", "all", "some"])
+@pytest.mark.parametrize(
+    "volumes", [np.s_[2:], np.s_[:], np.s_[20:]], ids=["weighted", "all", "some"]
+)
 def test_a_billion_added_to_the_b_values(bids, image, volumes):
     bvals = SCHEME.bvals.copy()
     bvals[volumes] += 1e9
     np.savetxt(beside(image, ".bval"), bvals[None], "%d")
     scan, found = read(bids)
-    assert np.array_equal(scan.voxels.scheme.bvals, SCHEME.bvals) and list(found) == ["b-value-offset"]
+    assert np.array_equal(scan.voxels.scheme.bvals, SCHEME.bvals) and list(found) == [
+        "b-value-offset"
+    ]
 
 
 def test_mixed_units_are_refused(bids, image):
@@ -96,11 +116,19 @@ def test_a_short_reverse_run_is_skipped_or_joined(bids, out, capsys, weighted, l
 
 
 @pytest.mark.parametrize(
-    "parts", [(np.s_[:2], np.s_[2:]), (np.s_[2:], np.s_[:2]), (np.s_[:2], np.s_[2:9], np.s_[9:])], ids=str
+    "parts",
+    [(np.s_[:2], np.s_[2:]), (np.s_[2:], np.s_[:2]), (np.s_[:2], np.s_[2:9], np.s_[9:])],
+    ids=str,
 )
 def test_b0s_in_a_part_of_their_own(bids, out, clean, parts):
     for number, volumes in enumerate(parts, 1):
-        add_run(bids, f"sub-01_run-{number}", DATA[..., volumes], part_of(SCHEME, volumes), MultipartID="a")
+        add_run(
+            bids,
+            f"sub-01_run-{number}",
+            DATA[..., volumes],
+            part_of(SCHEME, volumes),
+            MultipartID="a",
+        )
     assert run(bids, out) == 0
     assert_same(out, clean)
 
@@ -110,11 +138,20 @@ def test_a_real_part_is_fitted_with_gaussian_noise(bids, out, imaginary):
     scheme = protocol({1000: 30, 3000: 30}, b0_volumes=2)
     # Magnitudes that have a floor, so that only the name can lead to the Gaussian model.
     data = noisy(signal(TRUTH, scheme), 40)
-    for source in ("sub-01_part-real", "sub-02_part-mag", "sub-02_part-real", *["sub-01_part-imag"] * imaginary):
+    for source in (
+        "sub-01_part-real",
+        "sub-02_part-mag",
+        "sub-02_part-real",
+        *["sub-01_part-imag"] * imaginary,
+    ):
         add_run(bids, source, data, scheme)
     assert run(bids, out) == 0
     real, magnitude = (read_sidecar(out, source=source) for source in ("sub-01", "sub-02"))
-    assert real["Model"]["Parameters"]["NoiseModel"] == "gaussian" != magnitude["Model"]["Parameters"]["NoiseModel"]
+    assert (
+        real["Model"]["Parameters"]["NoiseModel"]
+        == "gaussian"
+        != magnitude["Model"]["Parameters"]["NoiseModel"]
+    )
     assert ("real-part" in [each["Code"] for each in real["Findings"]]) == imaginary
 
 

@@ -39,14 +39,20 @@ def gains_of(series, gains):
 )
 def test_each_series_is_found(series, gains):
     found = gains_of(series, gains)
-    assert found.groups.tolist() == np.repeat(range(len(series)), [len(each) for each in series]).tolist()
+    assert (
+        found.groups.tolist()
+        == np.repeat(range(len(series)), [len(each) for each in series]).tolist()
+    )
     assert [each.code for each in found.findings] == ["gains-matched"]
 
 
 @pytest.mark.parametrize(
     ("series", "gains"),
     [
-        ((*[part_of(LOW, np.s_[:2])] * 2, part_of(LOW, np.s_[2:]), part_of(HIGH, np.s_[2:])), (1, 0.8, 1, 0.8)),
+        (
+            (*[part_of(LOW, np.s_[:2])] * 2, part_of(LOW, np.s_[2:]), part_of(HIGH, np.s_[2:])),
+            (1, 0.8, 1, 0.8),
+        ),
         ((LOW, part_of(LOW, np.s_[2:])), (1, 0.8)),
     ],
     ids=["all b0s first", "no second b0"],
@@ -74,7 +80,9 @@ def test_two_gains_give_the_maps_of_one(bids, out):
     add_run(bids, data=data, scheme=scheme)
     assert run(bids, out) == 0
     assert np.mean(read_map(out, "count")[5] == 3) > 0.9
-    assert np.median(read_map(out, "vf")[1, ..., 0]) == pytest.approx(np.median(BLOCK.fractions[1, ..., 0]), abs=0.03)
+    assert np.median(read_map(out, "vf")[1, ..., 0]) == pytest.approx(
+        np.median(BLOCK.fractions[1, ..., 0]), abs=0.03
+    )
     assert read_sidecar(out)["Input"]["SetsScaledByOwnB0"] == 2
 
 
@@ -83,12 +91,24 @@ def test_preprocessing_writes_one_gain(bids, out, split):
     data = HEAD[8:20, 10:22, 10:16]
     if split:
         for source, volumes in (("sub-01_run-1", np.s_[:2]), ("sub-01_run-2", np.s_[2:])):
-            add_run(bids, source, data[..., volumes], part_of(SCHEME, volumes), AFFINE, MultipartID="a")
+            add_run(
+                bids, source, data[..., volumes], part_of(SCHEME, volumes), AFFINE, MultipartID="a"
+            )
     else:
-        add_run(bids, "sub-01", np.concatenate([data, 0.7 * data], axis=-1), joined(SCHEME, SCHEME), AFFINE)
+        add_run(
+            bids,
+            "sub-01",
+            np.concatenate([data, 0.7 * data], axis=-1),
+            joined(SCHEME, SCHEME),
+            AFFINE,
+        )
     assert run(bids, out, "--preprocess", "denoise") == 0
-    assert upright(only(out, "*desc-preproc_dwi.nii.gz")).mean() == pytest.approx(data.mean(), rel=0.01)
-    assert [each["Code"] for each in read_sidecar(out).get("Findings", [])].count("gains-matched") == (not split)
+    assert upright(only(out, "*desc-preproc_dwi.nii.gz")).mean() == pytest.approx(
+        data.mean(), rel=0.01
+    )
+    assert [each["Code"] for each in read_sidecar(out).get("Findings", [])].count(
+        "gains-matched"
+    ) == (not split)
 
 
 def encoded(scheme, shape):
@@ -96,14 +116,18 @@ def encoded(scheme, shape):
     decay = 1.7e-3 * scheme.bvals
     along = np.square(BLOCK.directions @ scheme.bvecs.T)
     sticks = BLOCK.fractions[..., None] * np.exp(-decay * ((1 - shape) / 3 + shape * along))
-    clean = 1000 * ((1 - BLOCK.fractions.sum(axis=-1, keepdims=True)) * np.exp(-decay) + sticks.sum(axis=-2))
+    clean = 1000 * (
+        (1 - BLOCK.fractions.sum(axis=-1, keepdims=True)) * np.exp(-decay) + sticks.sum(axis=-2)
+    )
     return noisy(clean.astype("f4"), 20).reshape(-1, len(scheme))
 
 
 @pytest.mark.parametrize(("shape", "count"), [(0, 30), (-0.5, 30), (0, 6), (-0.5, 10)])
 def test_repeats_with_another_encoding(shape, count):
     scheme = joined(LOW, part_of(LOW, np.s_[2 : 2 + count]))
-    (found,) = check_encoding(encoded(scheme, np.where(np.arange(len(scheme)) < len(LOW), 1, shape)), scheme)
+    (found,) = check_encoding(
+        encoded(scheme, np.where(np.arange(len(scheme)) < len(LOW), 1, shape)), scheme
+    )
     assert found.code == "repeats-disagree" and "encoding" in found.text
     assert f"(32 to {31 + count}, " in found.text
 
@@ -118,9 +142,19 @@ def test_a_shell_with_another_encoding(shape):
 @pytest.mark.parametrize("sigma", [5, 40, 150])
 @pytest.mark.parametrize("tissue", ["mixed", "isotropic", "one bundle"])
 def test_quiet_on_linear_repeats(rng, tissue, sigma):
-    made = phantom((20, 15), rng, classes=((int(tissue != "isotropic"), 0),)) if tissue != "mixed" else BLOCK
+    made = (
+        phantom((20, 15), rng, classes=((int(tissue != "isotropic"), 0),))
+        if tissue != "mixed"
+        else BLOCK
+    )
     if tissue == "one bundle":
-        made = Tissue(made.directions[:1, :1, :1] + 0 * made.directions, made.fractions, made.grey, made.fluid, made.s0)
+        made = Tissue(
+            made.directions[:1, :1, :1] + 0 * made.directions,
+            made.fractions,
+            made.grey,
+            made.fluid,
+            made.s0,
+        )
     scheme = joined(LOW, HIGH, LOW, protocol({5000: 30}))
     values, groups = rows(scheme, made, sigma), np.zeros(len(scheme), int)
     assert check_encoding(values, scheme) + check_order(values, scheme) == []

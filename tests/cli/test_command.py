@@ -13,11 +13,23 @@ from bids_mcm.compute import resources
 from bids_mcm.core.cache import writable_folder
 from bids_mcm.io import validator
 from bids_mcm.io.validator import find_validator
-from tests.datasets import DATA, add_run, assert_same, beside, finish, fitted, maps, run_validating, start
+from tests.datasets import (
+    DATA,
+    add_run,
+    assert_same,
+    beside,
+    finish,
+    fitted,
+    maps,
+    run_validating,
+    start,
+)
 from tests.io.test_qsiprep import add_qsiprep
 from tests.support import run
 
-needs_validator = pytest.mark.skipif(not find_validator(), reason="the BIDS validator is not installed")
+needs_validator = pytest.mark.skipif(
+    not find_validator(), reason="the BIDS validator is not installed"
+)
 
 
 def parse(*options):
@@ -65,7 +77,9 @@ def test_a_bad_description_can_be_waived(bids, out, image, clean, description):
 
 
 def test_only_a_bug_prints_a_traceback(bids, out, image):
-    code, log = finish(start(bids, out, setup="from bids_mcm.cli import command; command.to_options = None"))
+    code, log = finish(
+        start(bids, out, setup="from bids_mcm.cli import command; command.to_options = None")
+    )
     assert (code, "Traceback" in log) == (1, True)
     code, log = finish(start(bids, out, "--nprocs", "0"))
     assert (code, "Traceback" in log) == (64, False)
@@ -108,14 +122,18 @@ def install_validator(monkeypatch, folder, command):
 
 
 @pytest.mark.parametrize("command", ["false", "echo crashed", "echo []", "echo {}"])
-def test_a_broken_validator_does_not_stop_the_fit(bids, out, image, tmp_path, monkeypatch, capsys, command):
+def test_a_broken_validator_does_not_stop_the_fit(
+    bids, out, image, tmp_path, monkeypatch, capsys, command
+):
     install_validator(monkeypatch, tmp_path, command)
     assert run_validating(bids, out) == 0
     assert "was not validated" in capsys.readouterr().err
     assert fitted(out) == ["sub-01"]
 
 
-def test_a_validator_that_cannot_be_killed_is_left_behind(bids, out, image, tmp_path, monkeypatch, capsys):
+def test_a_validator_that_cannot_be_killed_is_left_behind(
+    bids, out, image, tmp_path, monkeypatch, capsys
+):
     install_validator(monkeypatch, tmp_path, "sleep 100")
     monkeypatch.setattr(validator, "TIME_LIMIT_S", 0.1)
     stalled = []
@@ -135,7 +153,11 @@ def test_the_output_is_valid(bids, out, tmp_path):
     add_qsiprep(tmp_path / "prep")
     assert run(bids, out, "--selection", "aic") == run(tmp_path / "prep", out) == 0
     environment = os.environ | {"DENO_DIR": str(tmp_path / "deno"), "DENO_NO_UPDATE_CHECK": "1"}
-    report = json.loads(subprocess.run([find_validator(), out, "--json"], capture_output=True, env=environment).stdout)
+    report = json.loads(
+        subprocess.run(
+            [find_validator(), out, "--json"], capture_output=True, env=environment
+        ).stdout
+    )
     assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
     assert sorted(report["summary"]["subjects"]) == ["01", "02"]
 
@@ -165,7 +187,12 @@ def node(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "files",
     [
-        {"own": "0::/a/b", "a/b/cpu.max": "max 100000", "a/cpu.max": "200000 100000", "a/memory.max": str(700 << 20)},
+        {
+            "own": "0::/a/b",
+            "a/b/cpu.max": "max 100000",
+            "a/cpu.max": "200000 100000",
+            "a/memory.max": str(700 << 20),
+        },
         {
             "own": "3:cpu,cpuacct:/a\n2:memory:/a",
             "cpu,cpuacct/a/cpu.cfs_quota_us": "150000",
@@ -201,7 +228,8 @@ def nameless(uid):
     raise KeyError(uid)
 pwd.getpwuid = nameless
 def watch(event, arguments):
-    writes = event == "open" and isinstance(arguments[0], str) and arguments[2] & (os.O_WRONLY | os.O_RDWR)
+    opens = event == "open" and isinstance(arguments[0], str)
+    writes = opens and arguments[2] & (os.O_WRONLY | os.O_RDWR)
     if event in ("socket.connect", "socket.getaddrinfo") or (
         writes and not arguments[0].startswith(({str(out)!r}, {str(scratch)!r}, os.devnull))
     ):
@@ -222,5 +250,6 @@ sys.addaudithook(watch)
     code, log = finish(start(bids, out, setup=setup, environment=environment))
     assert code == 0, log
     assert "FORBIDDEN" not in log
-    assert log.partition("THREADS ")[2].split()[0] == "1"  # BLAS would have started its own by the first write
+    # BLAS would have started its own by the first write.
+    assert log.partition("THREADS ")[2].split()[0] == "1"
     assert_same(out, clean)

@@ -19,7 +19,10 @@ from bids_mcm.spatial.jacobians import jacobians
 from bids_mcm.spatial.warp import Sampler, Warp
 from bids_mcm.voxels import Voxels
 
-SCHEME, TURN = protocol({1000: 30}, 2), Rotation.from_rotvec(30 * np.array([2, 1, 2]) / 3, degrees=True).as_matrix()
+SCHEME, TURN = (
+    protocol({1000: 30}, 2),
+    Rotation.from_rotvec(30 * np.array([2, 1, 2]) / 3, degrees=True).as_matrix(),
+)
 
 
 def centred(size):
@@ -35,9 +38,16 @@ EVERYWHERE = np.ones(NODES.shape[:3], bool)
 def tissue(places):
     """One bundle everywhere. A second comes in towards the front, and a third towards the top."""
     x, y, z = np.moveaxis(places, -1, 0)
-    one, amounts = np.ones_like(x), np.stack([np.ones_like(x), np.clip(y / 5 + 1, 0, 1), np.clip(z / 5, 0, 1)], -1)
+    one, amounts = (
+        np.ones_like(x),
+        np.stack([np.ones_like(x), np.clip(y / 5 + 1, 0, 1), np.clip(z / 5, 0, 1)], -1),
+    )
     directions = np.stack(
-        [np.stack(each, -1) for each in ((one, y / 60, 0 * x), (0 * x, one, z / 60), (x / 60, 0 * x, one))], -2
+        [
+            np.stack(each, -1)
+            for each in ((one, y / 60, 0 * x), (0 * x, one, z / 60), (x / 60, 0 * x, one))
+        ],
+        -2,
     )
     fractions = 0.8 * amounts / amounts.sum(axis=-1, keepdims=True)
     directions *= (fractions > 0)[..., None] / np.linalg.norm(directions, axis=-1, keepdims=True)
@@ -65,9 +75,13 @@ def smooth_along(cohort, table):
 
 @pytest.fixture(scope="module")
 def cohort():
-    """Three protocols, one of them too short to show a crossing alone, and gains that differ a hundredfold."""
+    """Three protocols, one of them too short to show a crossing alone, and gains that differ a
+    hundredfold.
+    """
     pool, rng = Pool.empty(EVERYWHERE.size), np.random.default_rng(0)
-    for number, scheme in enumerate([SCHEME, protocol({1000: 12}), protocol({700: 20, 2000: 40})] * 3):
+    for number, scheme in enumerate(
+        [SCHEME, protocol({1000: 12}), protocol({700: 20, 2000: 40})] * 3
+    ):
         run = voxels(TRUTH, scheme, rng, gain := 10 ** (number / 4))
         pool.add(place(run, EVERYWHERE, sigma=np.full(len(run), 33 * gain)))
     return find_fascicles(pool, 3, Runner())
@@ -82,7 +96,10 @@ def test_mixed_protocols_give_the_true_fascicles(cohort):
     clear = ((true == 0) | (true > 0.2)).all(axis=1)
     for n in (1, 2, 3):
         assert (cohort.count[clear & (count == n)] == n).mean() > 0.95
-    assert np.nanmedian(angular_errors(cohort.directions, TRUTH.directions.reshape(-1, 3, 3))[clear]) < 2.5
+    assert (
+        np.nanmedian(angular_errors(cohort.directions, TRUTH.directions.reshape(-1, 3, 3))[clear])
+        < 2.5
+    )
 
 
 def bent(places):
@@ -95,10 +112,16 @@ def test_a_turned_and_warped_head_gives_the_same_fractions(cohort):
         origins = straight - (bent(origins) - origins)
     moved = tissue(origins)
     # Fibres follow the warp, whole: not only its rotation, which is all that the method uses.
-    along = (bent(origins[..., None, :] + 1e-3 * moved.directions) - bent(origins)[..., None, :]) @ TURN.T
-    moved = replace(moved, directions=along / np.maximum(np.linalg.norm(along, axis=-1, keepdims=True), 1e-12))
+    along = (
+        bent(origins[..., None, :] + 1e-3 * moved.directions) - bent(origins)[..., None, :]
+    ) @ TURN.T
+    moved = replace(
+        moved, directions=along / np.maximum(np.linalg.norm(along, axis=-1, keepdims=True), 1e-12)
+    )
     warp = Warp(bent(NODES) @ TURN.T, RUN_AFFINE, voxels(moved).mask)
-    placed = placing.place(voxels(moved), warp.sampler(EVERYWHERE), jacobians(warp.points, AFFINE, EVERYWHERE))
+    placed = placing.place(
+        voxels(moved), warp.sampler(EVERYWHERE), jacobians(warp.points, AFFINE, EVERYWHERE)
+    )
     unturned, crossing = fractions(cohort, place(voxels(TRUTH), EVERYWHERE)), cohort.count > 1
 
     def misses(turns):
@@ -113,9 +136,14 @@ def test_a_turned_and_warped_head_gives_the_same_fractions(cohort):
 def test_a_lost_fascicle_is_near_zero_and_an_unscanned_voxel_has_no_value(cohort):
     run = voxels(replace(TRUTH, fractions=TRUTH.fractions * [1, 0, 1]))
     scanned = NODES[..., 0] < 8
-    found = fractions(cohort, place(replace(run, signal=run.signal[scanned.ravel()], mask=scanned), EVERYWHERE))
+    found = fractions(
+        cohort, place(replace(run, signal=run.signal[scanned.ravel()], mask=scanned), EVERYWHERE)
+    )
     assert np.array_equal(np.isnan(found.vf).all(axis=1), ~scanned.ravel())
-    lost, kept = ((np.abs(cohort.directions[..., axis]) > 0.9) & (cohort.count > 1)[:, None] for axis in (1, 0))
+    lost, kept = (
+        (np.abs(cohort.directions[..., axis]) > 0.9) & (cohort.count > 1)[:, None]
+        for axis in (1, 0)
+    )
     assert abs(np.nanmedian(found.vf[lost])) < 0.05
     assert np.nanmedian(found.vf[kept] / cohort.vf[kept]) == pytest.approx(1, abs=0.15)
 
@@ -148,16 +176,22 @@ def test_the_noise_floor_does_not_lower_a_noisy_scans_fractions(cohort, rng):
     assert level(cohort, noisy, sigma=sigma) == pytest.approx(true, rel=0.06)
 
 
-@pytest.mark.parametrize("scheme", [protocol({1060: 30}), protocol({920: 64}), protocol({1000: 20})])
+@pytest.mark.parametrize(
+    "scheme", [protocol({1060: 30}), protocol({920: 64}), protocol({1000: 20})]
+)
 def test_one_scan_of_another_protocol_is_measured_like_the_rest(cohort, scheme):
-    assert level(cohort, voxels(TRUTH, scheme)) == pytest.approx(level(cohort, voxels(TRUTH)), rel=0.015)
+    assert level(cohort, voxels(TRUTH, scheme)) == pytest.approx(
+        level(cohort, voxels(TRUTH)), rel=0.015
+    )
 
 
 def test_water_lowers_every_fraction_alike_however_many_cross(cohort):
     dry = voxels(TRUTH)
-    wet = replace(dry, signal=(0.9 * dry.signal + 100 * np.exp(-0.003 * SCHEME.bvals)).astype(np.float32))
+    wet = replace(
+        dry, signal=(0.9 * dry.signal + 100 * np.exp(-0.003 * SCHEME.bvals)).astype(np.float32)
+    )
     before, after = (fractions(cohort, place(run, EVERYWHERE)).vf.sum(axis=1) for run in (dry, wet))
     for count in (1, 2, 3):
-        assert after[cohort.count == count].mean() / before[cohort.count == count].mean() == pytest.approx(
-            0.9, abs=0.015
-        )
+        assert after[cohort.count == count].mean() / before[
+            cohort.count == count
+        ].mean() == pytest.approx(0.9, abs=0.015)

@@ -1,4 +1,6 @@
-"""Tracts' weights and nodes on a known crossing, and explanations of changes in a simulated signal."""
+"""Tracts' weights and nodes on a known crossing, and explanations of changes in a
+simulated signal.
+"""
 
 import numpy as np
 import pytest
@@ -28,7 +30,9 @@ def test_a_streamline_claims_only_the_fascicle_that_points_its_way():
     assert tracts.companions == [["x again"], [], [], ["x"]]
     x, y, _ = (np.repeat(2.0 * each.ravel(), 2) for each in np.indices(SHAPE))
     assert weighted_means(tracts.by_tract, y)[0][0] == pytest.approx(30, abs=0.01)
-    np.testing.assert_allclose(weighted_means(tracts.by_node, x)[0][:NODES], np.linspace(56.5, 1.5, NODES), atol=1.5)
+    np.testing.assert_allclose(
+        weighted_means(tracts.by_node, x)[0][:NODES], np.linspace(56.5, 1.5, NODES), atol=1.5
+    )
 
 
 @given(st.lists(st.booleans(), min_size=5, max_size=5), st.integers(0, 2))
@@ -45,10 +49,14 @@ def test_a_mean_is_corrected_for_what_is_missing_and_withheld_if_most_is():
 
 
 def five_numbers(b, own=0.3, other=0.3, spread=0.0, water=0.0, speed=1.0):
-    """From the signal itself: two bundles of zeppelins in isotropic tissue, by Gauss's quadrature."""
+    """From the signal itself: two bundles of zeppelins in isotropic tissue, by Gauss's
+    quadrature.
+    """
     cosines, weights = np.polynomial.legendre.leggauss(40)
     signal = np.exp(-b * speed * (0.3e-3 + 1.4e-3 * cosines**2))
-    mean, *orders = np.abs((weights * signal / 2) @ np.polynomial.legendre.legvander(cosines, 4)[:, ::2])
+    mean, *orders = np.abs(
+        (weights * signal / 2) @ np.polynomial.legendre.legvander(cosines, 4)[:, ::2]
+    )
     cone = np.polynomial.legendre.legvander(np.cos(spread), 4)[0, 2::2]
     level = (own + other) * mean + (1 - own - other) * np.exp(-b * speed * 0.8e-3)
     numbers = np.array([*(own * cone * orders), *(other * np.array(orders)), level]) * (1 - water)
@@ -69,7 +77,9 @@ def five_numbers(b, own=0.3, other=0.3, spread=0.0, water=0.0, speed=1.0):
 )
 def test_each_change_gets_its_explanation(rng, shells, change, right):
     is_patient = np.arange(24) % 2
-    values = np.array([[five_numbers(b, **(change if ill else {})) for b in shells] for ill in is_patient])
+    values = np.array(
+        [[five_numbers(b, **(change if ill else {})) for b in shells] for ill in is_patient]
+    )
     values *= 1 + 0.01 * rng.normal(size=values.shape)
     design = np.column_stack([is_patient, np.ones(24)])
     weights = weigh_explanations(values, values[::2].mean(axis=0), shells, design, True)

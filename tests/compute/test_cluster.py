@@ -55,12 +55,18 @@ def test_runs_are_spread_and_their_faults_and_warnings_come_back(cluster, tmp_pa
     beside(image, ".bval").write_text("0 1000")
     assert run(bids, tmp_path / "local", *options, "--aligned", "--nprocs", 1, report=True) == 65
     local = capsys.readouterr().err
-    assert run(bids, tmp_path / "out", *options, "--aligned", "--scheduler", cluster[0], report=True) == 65
+    assert (
+        run(bids, tmp_path / "out", *options, "--aligned", "--scheduler", cluster[0], report=True)
+        == 65
+    )
     remote = capsys.readouterr().err
     assert contents(tmp_path / "out") == contents(tmp_path / "local")
     # The three runs are sent whole. Only the joint fit of sub-01's repeats is led from here.
     assert [text.count("Fitting: 100%") for text in (local, remote)] == [4, 1]
-    said = [[line for line in text.splitlines() if line.startswith(("Warning", "Error"))] for text in (local, remote)]
+    said = [
+        [line for line in text.splitlines() if line.startswith(("Warning", "Error"))]
+        for text in (local, remote)
+    ]
     assert said[0] == said[1] and any("sub-03_dwi.bval" in line for line in said[1])
 
 
@@ -70,7 +76,11 @@ def test_a_cohort_is_spread_and_gives_the_same_maps(cluster, tmp_path):
         scan(bids, f"sub-{label}", person(number))
     write_participants(bids, labels, group="abab")
     for out, options in ((tmp_path / "local", ()), (tmp_path / "out", ("--scheduler", cluster[0]))):
-        assert run(bids, out) == group(bids, out, "--aligned", "--contrast", "group:a-b", *options) == 0
+        assert (
+            run(bids, out)
+            == group(bids, out, "--aligned", "--contrast", "group:a-b", *options)
+            == 0
+        )
     assert len(list((tmp_path / "out").glob("sub-*/dwi/*param-cohort*.nii.gz"))) == 16
     assert contents(tmp_path / "out", "*.nii.gz") == contents(tmp_path / "local", "*.nii.gz")
 
@@ -84,7 +94,9 @@ def test_one_run_is_spread_and_outlives_a_worker(cluster, tmp_path, rng):
         with distributed.Client(address, set_as_default=False) as client:
             deadline = time.monotonic() + 120
             while time.monotonic() < deadline:
-                if list((tmp_path / "out").rglob("*_fit.json")) and all(client.processing().values()):
+                if list((tmp_path / "out").rglob("*_fit.json")) and all(
+                    client.processing().values()
+                ):
                     return workers[0].kill()
                 time.sleep(0.01)
         return None
@@ -109,7 +121,8 @@ def test_a_plain_fit_imports_none_of_the_heavy_extras(tmp_path):
     add_run(tmp_path / "bids")
     heavy = "{'dask', 'distributed', 'dipy', 'templateflow', 'nitransforms'}"
     setup = (
-        f"import atexit, sys; atexit.register(lambda: print('Imported', {heavy} & set(sys.modules), file=sys.stderr))"
+        f"import atexit, sys; atexit.register(lambda: print('Imported', {heavy} & "
+        "set(sys.modules), file=sys.stderr))"
     )
     code, messages = finish(start(tmp_path / "bids", tmp_path / "out", setup=setup))
     assert code == 0 and "Imported set()" in messages

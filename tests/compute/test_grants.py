@@ -30,7 +30,8 @@ def test_one_slot(node, variable):
 
 
 @pytest.mark.parametrize(
-    ("listed", "mounted"), [("cpuacct,cpu", "cpu,cpuacct"), ("cpu,cpuacct", "cpu"), ("cpuacct,cpu", "cpuacct,cpu")]
+    ("listed", "mounted"),
+    [("cpuacct,cpu", "cpu,cpuacct"), ("cpu,cpuacct", "cpu"), ("cpuacct,cpu", "cpuacct,cpu")],
 )
 def test_controllers_in_any_order(node, listed, mounted):
     (node / "own").write_text(f"4:{listed}:/job\n")
@@ -40,10 +41,14 @@ def test_controllers_in_any_order(node, listed, mounted):
     assert resources.allowed_cores() == 3
 
 
-@pytest.mark.parametrize(("limit", "cores", "memory"), [("RLIMIT_AS", 6, 1218), ("RLIMIT_DATA", 128, 2000)])
+@pytest.mark.parametrize(
+    ("limit", "cores", "memory"), [("RLIMIT_AS", 6, 1218), ("RLIMIT_DATA", 128, 2000)]
+)
 def test_ulimit(node, monkeypatch, limit, cores, memory):
     sizes = {getattr(resource, limit): 2000 << 20}
-    monkeypatch.setattr(resource, "getrlimit", lambda kind: [sizes.get(kind, resource.RLIM_INFINITY)] * 2)
+    monkeypatch.setattr(
+        resource, "getrlimit", lambda kind: [sizes.get(kind, resource.RLIM_INFINITY)] * 2
+    )
     assert (resources.allowed_cores(), resources.allowed_memory_mb()) == (cores, memory)
 
 
@@ -63,7 +68,9 @@ def test_every_worker_leaves(monkeypatch, caplog):
     monkeypatch.setattr(cluster, "LOOK_SECONDS", 0.05)
     monkeypatch.setattr(cluster, "PATIENCE_SECONDS", 0.2)
     with (
-        distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, dashboard_address=None) as own,
+        distributed.LocalCluster(
+            n_workers=1, threads_per_worker=1, processes=False, dashboard_address=None
+        ) as own,
         cluster.on_cluster(own.scheduler_address, Runner()) as runner,
     ):
         assert runner.remote(abs, -2) == 2

@@ -29,7 +29,9 @@ def turns(bids, monkeypatch):
     return threads
 
 
-def test_runs_side_by_side_give_the_files_and_the_lines_of_runs_in_turn(bids, tmp_path, turns, capsys):
+def test_runs_side_by_side_give_the_files_and_the_lines_of_runs_in_turn(
+    bids, tmp_path, turns, capsys
+):
     said = []
     for cores in (1, 2):
         assert run(bids, tmp_path / str(cores), "--nprocs", cores, "--quiet", report=True) == 0

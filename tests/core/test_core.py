@@ -23,7 +23,8 @@ POINTS = wave_vectors(SCHEME)
 def random_solutions(rng, count, voxels):
     axes = rng.normal(size=(voxels, count, 3))
     axes /= np.linalg.norm(axes, axis=-1, keepdims=True)
-    axes[0, :1], axes[1, :1], axes[2, :1] = (0, 0, 1), (0, 0, -1), (1, 0, 0)  # where frames could break
+    # Where frames could break.
+    axes[0, :1], axes[1, :1], axes[2, :1] = (0, 0, 1), (0, 0, -1), (1, 0, 0)
     amplitudes = rng.dirichlet(np.full(count + 1, 5), voxels)
     return np.hstack([amplitudes, rng.uniform(0.5, 2.5, (voxels, 1)), axes.reshape(voxels, -1)])
 
@@ -49,7 +50,10 @@ def test_elementary_functions_match_scipy():
     np.testing.assert_allclose(out[3], special.i1e(x) / special.i0e(x), rtol=1e-5)
 
 
-@given(st.integers(0, 2**32), st.sampled_from([(3, 2, 1), (1, 1, 0), (1, 0, 0), (1, 1, 1), (0, 0, 0), (2, -1, -1)]))
+@given(
+    st.integers(0, 2**32),
+    st.sampled_from([(3, 2, 1), (1, 1, 0), (1, 0, 0), (1, 1, 1), (0, 0, 0), (2, -1, -1)]),
+)
 def test_eigen_recovers_a_rotated_spectrum(seed, spectrum):
     frame = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))[0]
     matrix = frame * spectrum @ frame.T
@@ -76,9 +80,18 @@ def test_signal_and_derivatives_match_float64_and_finite_differences(rng, count)
             # The solver's frame: the shortest rotation that takes the nearer pole to the axis.
             pole = 1.0 if axis[2] >= 0 else -1.0
             for tangent in np.array([[1.0, 0, 0], [0, pole, 0]]):
-                moved = tangent - (axis + np.array([0, 0, pole])) * (axis @ tangent) / (1 + abs(axis[2]))
-                steps.append(np.concatenate([np.zeros(count + 2 + 3 * j), moved, np.zeros(3 * (count - j - 1))]))
-        slopes = [(plain_signal(x + 1e-6 * s, count) - plain_signal(x - 1e-6 * s, count)) / 2e-6 for s in steps]
+                moved = tangent - (axis + np.array([0, 0, pole])) * (axis @ tangent) / (
+                    1 + abs(axis[2])
+                )
+                steps.append(
+                    np.concatenate(
+                        [np.zeros(count + 2 + 3 * j), moved, np.zeros(3 * (count - j - 1))]
+                    )
+                )
+        slopes = [
+            (plain_signal(x + 1e-6 * s, count) - plain_signal(x - 1e-6 * s, count)) / 2e-6
+            for s in steps
+        ]
         np.testing.assert_allclose(jacobian, slopes, atol=1e-5)
 
 
@@ -88,10 +101,14 @@ def test_each_voxel_can_have_its_own_gradients(rng):
     for x, warp in zip(solutions, warps, strict=True):
         vectors = SCHEME.bvecs @ warp.T
         length = np.maximum(np.linalg.norm(vectors, axis=1), 1e-9)
-        expected.append(plain_signal(x, 2, Scheme(SCHEME.bvals * length**2, vectors / length[:, None])))
+        expected.append(
+            plain_signal(x, 2, Scheme(SCHEME.bvals * length**2, vectors / length[:, None]))
+        )
     np.testing.assert_allclose(mixture.predict(POINTS, solutions, warps), expected, atol=2e-6)
     starts = solutions * np.r_[1.2, 0.9, 0.9, 1.1, np.ones(6)]
-    found, _ = mixture.solve(Observations(POINTS, np.array(expected), warps=warps), starts[:, None], 50, 1e-3)
+    found, _ = mixture.solve(
+        Observations(POINTS, np.array(expected), warps=warps), starts[:, None], 50, 1e-3
+    )
     np.testing.assert_allclose(found[:, 0, :4], solutions[:, :4], atol=2e-3)
 
 
@@ -100,7 +117,9 @@ def test_solver_maximises_each_likelihood_with_weights_and_a_prior(rng, noise):
     sigma, prior_mean, prior_sd = 0.08, 1.2, 0.3
     truth = random_solutions(rng, 1, 6)
     clean = np.array([plain_signal(x, 1) for x in truth])
-    measured = np.abs(clean + sigma * (rng.normal(size=clean.shape) + 1j * rng.normal(size=clean.shape)))
+    measured = np.abs(
+        clean + sigma * (rng.normal(size=clean.shape) + 1j * rng.normal(size=clean.shape))
+    )
     weights = rng.integers(0, 3, clean.shape) + SCHEME.is_b0
 
     def deviance(x, voxel):
@@ -128,15 +147,23 @@ def test_solver_maximises_each_likelihood_with_weights_and_a_prior(rng, noise):
 
 def test_bounds_hold_and_the_rest_is_still_optimal():
     measured = plain_signal(np.array([1.0, 6.0]), 0)
-    found, _ = ball_stick().mixture(0).solve(Observations(POINTS, measured[None]), np.array([[[0.5, 1.0]]]), 50, 1e-4)
+    found, _ = (
+        ball_stick()
+        .mixture(0)
+        .solve(Observations(POINTS, measured[None]), np.array([[[0.5, 1.0]]]), 50, 1e-4)
+    )
     at_bound = plain_signal(np.array([1.0, 4.0]), 0)
-    np.testing.assert_allclose(found[0, 0], [measured @ at_bound / (at_bound @ at_bound), 4], rtol=1e-3)
+    np.testing.assert_allclose(
+        found[0, 0], [measured @ at_bound / (at_bound @ at_bound), 4], rtol=1e-3
+    )
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (7, 14), (40, 33)])
 def test_row_means_and_best_probes_equal_numpys(rng, shape):
     values, columns = rng.normal(size=shape), np.arange(shape[1]) % 3 == 0
-    np.testing.assert_allclose(row_means(values, columns), values[:, columns].mean(axis=1), atol=1e-6)
+    np.testing.assert_allclose(
+        row_means(values, columns), values[:, columns].mean(axis=1), atol=1e-6
+    )
     matches = values @ (responses := rng.normal(size=(len(PROBE_AXES), shape[1]))).T
     match, best, second = best_probes(values, responses)
     np.testing.assert_allclose(match, matches.max(axis=1), rtol=1e-5)

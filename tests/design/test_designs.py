@@ -24,12 +24,18 @@ def find_confounds(design, figures):
 
     def own(run):
         found = {name: values[int(run.participant)] for name, values in figures.items()}
-        numbers = {name: float(value) for name, value in found.items() if not isinstance(value, str)}
+        numbers = {
+            name: float(value) for name, value in found.items() if not isinstance(value, str)
+        }
         if design.change:
-            numbers = {name: 10 + value * (run.session == "post") for name, value in numbers.items()}
+            numbers = {
+                name: 10 + value * (run.session == "post") for name, value in numbers.items()
+            }
         return {name: value for name, value in (found | numbers).items() if value == value}
 
-    variables = variables_of(design.change.sessions if design.change else ("",), person=list(design.people))
+    variables = variables_of(
+        design.change.sessions if design.change else ("",), person=list(design.people)
+    )
     runs = [changed(run, own=own(run)) for run in variables.runs]
     return balance.find_confounds(design, replace(variables, runs=runs, tables={}))
 
@@ -41,12 +47,21 @@ def find_confounds(design, figures):
         (None, ("post", "pre"), "PostVsPre", ["mean"]),
         (" Age", None, "Age", ["age", "mean"]),
         ("age", ("2", "1"), "Age2Vs1", ["age", "mean"]),
-        ("group:patient-control", ("post", "pre"), "PatientVsControlPostVsPre", ["group: patient", "mean"]),
+        (
+            "group:patient-control",
+            ("post", "pre"),
+            "PatientVsControlPostVsPre",
+            ["group: patient", "mean"],
+        ),
     ],
 )
 def test_names_and_sides(contrast, change, name, columns):
     design = design_of(contrast, ["sex", "SEX"], change, **COLUMNS)
-    assert (design.name, design.columns, not design.is_mean) == (name, [*columns, "sex: m"], bool(name))
+    assert (design.name, design.columns, not design.is_mean) == (
+        name,
+        [*columns, "sex: m"],
+        bool(name),
+    )
     assert design.matrix.shape == (12, len(columns) + 1)
 
 
@@ -54,7 +69,11 @@ def test_names_and_sides(contrast, change, name, columns):
     ("contrast", "columns", "message"),
     [
         ("age", {"born": 2020 - np.array(AGE)}, "age is fully determined by born,"),
-        ("age", {"one": np.arange(12) ** 2, "rest": AGE - np.arange(12) ** 2}, "is fully determined by one, rest,"),
+        (
+            "age",
+            {"one": np.arange(12) ** 2, "rest": AGE - np.arange(12) ** 2},
+            "is fully determined by one, rest,",
+        ),
         ("group:patient-control", {"site": list("ab") * 6}, "groups are fully determined by site,"),
         ("age", {"name": list("abcdefghijkl")}, "too few to adjust for sex, name"),
         (None, {"site": list("aaaaaaaaaaab")}, "same value as sub-11 in site,"),
@@ -65,12 +84,16 @@ def test_names_and_sides(contrast, change, name, columns):
 )
 def test_what_cannot_be_estimated_is_refused_with_its_columns(contrast, columns, message):
     with pytest.raises(DataError, match=message):
-        design_of(contrast, ["sex", *(name for name in columns if name != "age")], **COLUMNS | columns)
+        design_of(
+            contrast, ["sex", *(name for name in columns if name != "age")], **COLUMNS | columns
+        )
 
 
 def test_a_single_case_needs_controls_who_can_predict_it():
     columns = {"group": ["patient"] + ["control"] * 11, "age": AGE, "site": list("cabababababa")}
-    assert len(design_of("group:patient-control", ["age"], single_case=True, **columns).people) == 12
+    assert (
+        len(design_of("group:patient-control", ["age"], single_case=True, **columns).people) == 12
+    )
     with pytest.raises(DataError, match="no control has in site,"):
         design_of("group:patient-control", ["age", "site"], single_case=True, **columns)
     with pytest.raises(DataError, match="needs 5 controls"):
@@ -80,13 +103,29 @@ def test_a_single_case_needs_controls_who_can_predict_it():
 
 
 def test_confounds_are_scipys_correlation_and_analysis_of_variance(rng):
-    noise, protocol = 0.03 + np.array(AGE) / 2000 + rng.normal(0, 0.002, 12), np.array(list("abc") * 4)
-    figures = {"noise": by_person([np.nan, *noise[1:]]), "protocol": by_person(protocol), "motion": by_person([1] * 12)}
+    noise, protocol = (
+        0.03 + np.array(AGE) / 2000 + rng.normal(0, 0.002, 12),
+        np.array(list("abc") * 4),
+    )
+    figures = {
+        "noise": by_person([np.nan, *noise[1:]]),
+        "protocol": by_person(protocol),
+        "motion": by_person([1] * 12),
+    }
     number, category = find_confounds(design_of("age", **COLUMNS), figures)
-    assert (number.correlation, number.p) == pytest.approx(tuple(stats.pearsonr(noise[1:], AGE[1:])))
-    assert category.p == pytest.approx(stats.f_oneway(*(np.array(AGE)[protocol == each] for each in "abc")).pvalue)
-    assert category.p > 0.05, "twelve people cannot prove that mean ages of 32, 48 and 52 differ, yet that is named"
-    assert [(each.suspect, each.categorical) for each in (number, category)] == [(True, False), (True, True)]
+    assert (number.correlation, number.p) == pytest.approx(
+        tuple(stats.pearsonr(noise[1:], AGE[1:]))
+    )
+    assert category.p == pytest.approx(
+        stats.f_oneway(*(np.array(AGE)[protocol == each] for each in "abc")).pvalue
+    )
+    assert category.p > 0.05, (
+        "twelve people cannot prove that mean ages of 32, 48 and 52 differ, yet that is named"
+    )
+    assert [(each.suspect, each.categorical) for each in (number, category)] == [
+        (True, False),
+        (True, True),
+    ]
     assert to_json(number)["Name"] == "noise"
 
 
@@ -94,10 +133,17 @@ def test_a_covariate_clears_what_it_explains(rng):
     noise = np.tile([0.05, 0.03], 6) + rng.normal(0, 0.004, 12)
     figures = {"noise": by_person(noise), "error": by_person(noise + rng.normal(0, 0.001, 12))}
     before, after = (
-        find_confounds(design_of("group:patient-control", covariates, noise=noise.round(7), **COLUMNS), figures)
+        find_confounds(
+            design_of("group:patient-control", covariates, noise=noise.round(7), **COLUMNS), figures
+        )
         for covariates in ([], ["noise"])
     )
-    assert [(each.suspect, each.adjusted) for each in before + after] == [(1, 0), (1, 0), (0, 1), (0, 0)]
+    assert [(each.suspect, each.adjusted) for each in before + after] == [
+        (1, 0),
+        (1, 0),
+        (0, 1),
+        (0, 0),
+    ]
 
 
 def test_a_change_is_confounded_by_a_figure_that_changes_too(rng):
@@ -120,7 +166,9 @@ def test_confounds_raise_few_false_alarms_and_find_unequal_noise(rng):
         }
         for ratio in (1, 1.3):
             figures["noise"] = noise * np.tile([ratio, 1], 12)
-            found = find_confounds(design, {name: by_person(values) for name, values in figures.items()})
+            found = find_confounds(
+                design, {name: by_person(values) for name, values in figures.items()}
+            )
             alarms.append(any(each.suspect for each in found))
     assert np.mean(alarms[::2]) <= 0.07
     assert np.mean(alarms[1::2]) >= 0.95

@@ -1,4 +1,7 @@
-"""The accuracy that docs/validation.md states. Most of the default's constants show on real scans alone."""
+"""The accuracy that docs/validation.md states.
+
+Most of the default's constants show on real scans alone.
+"""
 
 import re
 from itertools import islice

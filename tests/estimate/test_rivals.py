@@ -32,7 +32,9 @@ SHORT = {"ard_burn_in": 120, "ard_jumps": 100, "ard_sample_every": 10}
 @pytest.mark.parametrize("selection", RIVALS)
 def test_each_counts_fascicles_at_64_directions(rng, selection):
     truth, scheme = phantom((8, 8), rng), protocol({1000: 64})
-    fit = bids_mcm.fit(with_noise(signal(truth, scheme), 1000 / 30, rng), scheme, selection=selection)
+    fit = bids_mcm.fit(
+        with_noise(signal(truth, scheme), 1000 / 30, rng), scheme, selection=selection
+    )
     assert np.mean(fit.count == truth.count) >= 0.75
     assert np.nanmedian(angular_errors(fit.directions, truth.directions)[1]) < 2
     np.testing.assert_allclose(fit.weights.sum(axis=-1), 1, atol=1e-5)
@@ -44,7 +46,9 @@ def test_the_seed_alone_decides(selection):
     voxels = Voxels(noisy(DATA, 30).reshape(-1, len(SCHEME)), SCHEME, np.ones(DATA.shape[:3], bool))
 
     def maps(runner, seed):
-        settings = FitSettings(selection=selection, random_seed=seed, **SHORT if selection == "ard" else {})
+        settings = FitSettings(
+            selection=selection, random_seed=seed, **SHORT if selection == "ard" else {}
+        )
         return fit_voxels(calibrate(voxels, settings, runner), runner)
 
     first, second, other = maps(Runner(1), 3), maps(Runner(2, 23), 3), maps(Runner(1), 4)
@@ -56,30 +60,46 @@ def test_f_tests_by_hand():
     sse = np.array([[100.0, 20, 19, 5], [100, 95, 90, 88]])
     p, kept = nested_tests(sse, np.array([2, 5, 8, 11]), np.array([31, 31]), 0.01)
     np.testing.assert_allclose(
-        p[0, 1:], stats.f.sf([80 / 3 / (20 / 26), 1 / 3 / (19 / 23), 15 / 6 / (5 / 20)], [3, 3, 6], [26, 23, 20])
+        p[0, 1:],
+        stats.f.sf(
+            [80 / 3 / (20 / 26), 1 / 3 / (19 / 23), 15 / 6 / (5 / 20)], [3, 3, 6], [26, 23, 20]
+        ),
     )
     assert kept.tolist() == [3, 0]
 
 
 @pytest.mark.parametrize("level", [0.05, 0.01])
 def test_the_f_tests_false_positives_follow_its_level(rng, level):
-    """A stick is free to point anywhere, which the F distribution does not know: the rate is above the level."""
+    """A stick is free to point anywhere, which the F distribution does not know: the rate is above
+    the level.
+    """
     truth, scheme = phantom((60, 60), rng, classes=((1, 0),)), protocol({1000: 64})
     clean = signal(truth, scheme)
     fit = bids_mcm.fit(
-        clean + rng.normal(0, 33, clean.shape), scheme, selection="ftest", ftest_level=level, max_fascicles=2
+        clean + rng.normal(0, 33, clean.shape),
+        scheme,
+        selection="ftest",
+        ftest_level=level,
+        max_fascicles=2,
     )
     assert 0.7 * level < np.mean(fit.count == 2) < 3 * level
 
 
 def test_point632_plus_by_hand():
-    # R = (2 - 1)/(5 - 1) = 1/4, so w = 0.632/(1 - 0.368/4) = 0.69604. Then no overfitting; then more than total.
-    errors = generalization.point632_plus(np.array([1.0, 2, 1]), np.array([2.0, 1.5, 6]), np.array([5.0, 5, 5]))
-    np.testing.assert_allclose(errors, [1.69604, 0.368 * 2 + 0.632 * 1.5, 0.368 + 0.632 * 6 + 4 * 0.368], rtol=1e-5)
+    # R = (2 - 1)/(5 - 1) = 1/4, so w = 0.632/(1 - 0.368/4) = 0.69604. Then no overfitting; then
+    # more than total.
+    errors = generalization.point632_plus(
+        np.array([1.0, 2, 1]), np.array([2.0, 1.5, 6]), np.array([5.0, 5, 5])
+    )
+    np.testing.assert_allclose(
+        errors, [1.69604, 0.368 * 2 + 0.632 * 1.5, 0.368 + 0.632 * 6 + 4 * 0.368], rtol=1e-5
+    )
 
 
 def test_the_prediction_error_of_a_ball_is_that_of_a_plain_mean(rng):
-    """On one shell with one b0, the ball predicts the mean of the weighted volumes that it is given."""
+    """On one shell with one b0, the ball predicts the mean of the weighted volumes that it is
+    given.
+    """
     scheme = protocol({1000: 30})
     y = np.hstack([1, rng.normal(0.4, 0.05, 30)]).astype(np.float32)
     observed, shells = Observations(wave_vectors(scheme), y[None]), shell_index(scheme)
@@ -93,10 +113,16 @@ def test_the_prediction_error_of_a_ball_is_that_of_a_plain_mean(rng):
 
 @pytest.mark.parametrize("count", [1, 2])
 def test_the_chains_sample_a_posterior_that_can_be_integrated(rng, count):
-    """Few noisy volumes leave it broad, so draws from the prior, weighted by the likelihood, integrate it."""
+    """Few noisy volumes leave it broad, so draws from the prior, weighted by the likelihood,
+    integrate it.
+    """
     scheme, chains, draws = protocol({1000: 9}, 2), 384, 1_500_000
     q = wave_vectors(scheme)
-    y = 0.5 * np.exp(-1.5 * scheme.bvals / 1000) + 0.5 * np.exp(-1.5 * q[:, 2] ** 2) + rng.normal(0, 0.15, 11)
+    y = (
+        0.5 * np.exp(-1.5 * scheme.bvals / 1000)
+        + 0.5 * np.exp(-1.5 * q[:, 2] ** 2)
+        + rng.normal(0, 0.15, 11)
+    )
     axes = rng.normal(size=(draws, count, 3))
     axes /= np.linalg.norm(axes, axis=2, keepdims=True)
     d, f = rng.uniform(0.02, 4, draws), rng.uniform(size=(draws, count))
@@ -111,19 +137,29 @@ def test_the_chains_sample_a_posterior_that_can_be_integrated(rng, count):
     weight = prior * norm**-0.5 * (y @ y - s0**2 * norm) ** -5  # S0 and σ integrated out
 
     def summaries(s0, d, f, axes):
-        return np.column_stack([s0, d / 4, f[:, 0], f[:, 0] ** 2, f[:, -1] > 0.05, axes[:, 0, 2] ** 2])
+        return np.column_stack(
+            [s0, d / 4, f[:, 0], f[:, 0] ** 2, f[:, -1] > 0.05, axes[:, 0, 2] ** 2]
+        )
 
     exact = weight @ summaries(s0, d, f, axes) / weight.sum()
-    copies = (y + rng.normal(0, 1e-6, (chains, 11))).astype(np.float32)  # each gets its own random stream
+    # Each gets its own random stream.
+    copies = (y + rng.normal(0, 1e-6, (chains, 11))).astype(np.float32)
     frames = Rotation.random(chains, random_state=rng).as_matrix()[:, :count]
     start = Candidate(
-        np.full((chains, 1), 0.4), np.full((chains, count), 0.3), frames, {"diffusivity": np.ones(chains)}, {}
+        np.full((chains, 1), 0.4),
+        np.full((chains, count), 0.3),
+        frames,
+        {"diffusivity": np.ones(chains)},
+        {},
     )
     settings = FitSettings(selection="ard", ard_jumps=40_000, ard_sample_every=50)
     states = ard.draw_states(ball_stick(), Observations(q, copies), start, settings, 0)
-    states = states[:, 200:].reshape(-1, 2 + 4 * count)  # a fraction takes thousands of sweeps to roam its whole range
+    # A fraction takes thousands of sweeps to roam its whole range.
+    states = states[:, 200:].reshape(-1, 2 + 4 * count)
     fascicles = states[:, 2:].reshape(-1, count, 4)
-    sampled = summaries(states[:, 0], states[:, 1], fascicles[..., 0], fascicles[..., 1:]).mean(axis=0)
+    sampled = summaries(states[:, 0], states[:, 1], fascicles[..., 0], fascicles[..., 1:]).mean(
+        axis=0
+    )
     np.testing.assert_allclose(sampled, exact, atol=0.012)
 
 
@@ -132,7 +168,9 @@ def test_relabelling_undoes_swaps(rng):
     fractions = np.broadcast_to([0.4, 0.3, 0.1], (4, 50, 3))
     order = rng.permuted(np.broadcast_to(np.arange(3), (4, 50, 3)), axis=2)
     order[:, :20] = np.arange(3)
-    found, _ = ard.relabel(np.take_along_axis(fractions, order, 2), np.take_along_axis(axes, order[..., None], 2))
+    found, _ = ard.relabel(
+        np.take_along_axis(fractions, order, 2), np.take_along_axis(axes, order[..., None], 2)
+    )
     np.testing.assert_array_equal(found, fractions)
 
 
@@ -142,12 +180,26 @@ def test_ard_feeds_the_export_and_its_fractions_are_tested(tmp_path):
         add_run(bids, f"sub-0{number + 1}", noisy(signal(TRUTH, SCHEME), 5 + number), axes="PSR")
     assert run(bids, out, "--selection", "ard") == 0
     assert (
-        run(bids, out, "--selection", "ard", "--participant-label", "01", "--export", "bedpostx", "--bootstrap", 5) == 0
+        run(
+            bids,
+            out,
+            "--selection",
+            "ard",
+            "--participant-label",
+            "01",
+            "--export",
+            "bedpostx",
+            "--bootstrap",
+            5,
+        )
+        == 0
     )
     f, axes, affine = read_samples(only(out, "*.bedpostX"))
     dyads = np.linalg.eigh(np.einsum("...si,...sj->...ij", axes, axes))[1][..., -1]
     assert_true_directions(dyads * (f.mean(axis=-1, keepdims=True) > 0.05), affine)
-    np.testing.assert_allclose(upright(only(out, "mean_f2samples*")), read_map(out, "vfmean")[..., 1], atol=1e-4)
+    np.testing.assert_allclose(
+        upright(only(out, "mean_f2samples*")), read_map(out, "vfmean")[..., 1], atol=1e-4
+    )
     assert run(bids, out, "--selection", "ard", "--aligned", level="group", report=True) == 0
     for source in ("sub-01", "space-aligned"):
         significant = upright(only(out, f"{source}*contrast-f2_desc-fdrArd_mask.nii.gz")) > 0
@@ -174,10 +226,17 @@ def test_agreement_by_hand():
     x, y, none, tilted = [1, 0, 0], [0, 1, 0], [0, 0, 0], [np.cos(0.1), 0, np.sin(0.1)]
     first = np.array([[x, y], [x, none], [none, none], [x, none]], float)
     second = np.array([[y, tilted], [y, tilted], [none, none], [y, none]], float)
-    figures = agreement((np.array([0.3, 0.5, 1, 0.1]), np.array([0.3, 0.3, 1, 0.7])), (first, second))
+    figures = agreement(
+        (np.array([0.3, 0.5, 1, 0.1]), np.array([0.3, 0.3, 1, 0.7])), (first, second)
+    )
     assert figures == pytest.approx(
         {"dice_iso_0.2": 6 / 7, "dice_iso_0.4": 1 / 2, "dice_iso_0.6": 2 / 3, "dice_iso_0.8": 1}
-        | {"generalized_dice": 4 / 6, "same_count": 3 / 4, "median_angle": np.degrees(0.1), "f1": 6 / 9}
+        | {
+            "generalized_dice": 4 / 6,
+            "same_count": 3 / 4,
+            "median_angle": np.degrees(0.1),
+            "f1": 6 / 9,
+        }
     )
 
 
@@ -189,6 +248,9 @@ def test_comparing_two_analyses(tmp_path, capsys):
     first, second = (str(only(tmp_path / name, "*param-count*.gz")) for name in "AB")
     assert compare.main([first, second]) == 0
     figures = dict(line.split("\t") for line in capsys.readouterr().out.splitlines())
-    assert (figures["voxels"], float(figures["generalized_dice"])) == ("60", pytest.approx(0.5, abs=0.03))
+    assert (figures["voxels"], float(figures["generalized_dice"])) == (
+        "60",
+        pytest.approx(0.5, abs=0.03),
+    )
     assert compare.main([first, str(tmp_path)]) == 64
     assert compare.main([first, second.replace("sub-01_", "sub-02_")]) == 66

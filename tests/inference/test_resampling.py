@@ -1,4 +1,6 @@
-"""The resampled test of a design, against SciPy, nilearn, MRtrix, plain formulas and simulated studies."""
+"""The resampled test of a design, against SciPy, nilearn, MRtrix, plain formulas and simulated
+studies.
+"""
 
 import shutil
 from contextlib import contextmanager
@@ -24,12 +26,16 @@ FIELDS = ("effect", "variance", "statistic", "z", "p", "q", "pfwe", "tested")
 
 
 def two_groups(first, second, **covariates):
-    return design_of("group:a-b", list(covariates), group=["a"] * first + ["b"] * second, **covariates)
+    return design_of(
+        "group:a-b", list(covariates), group=["a"] * first + ["b"] * second, **covariates
+    )
 
 
 def run(values, design, shape=None, runner=None, resamples=99, **options):
     graph = voxel_graph(np.ones(shape or (len(values), 1, 1), bool))
-    return design_test(values.astype(np.float32), design, graph, runner or Runner(), resamples=resamples, **options)
+    return design_test(
+        values.astype(np.float32), design, graph, runner or Runner(), resamples=resamples, **options
+    )
 
 
 def plain_fit(y, matrix):
@@ -37,7 +43,9 @@ def plain_fit(y, matrix):
     matrix, y = matrix[np.isfinite(y)], y[np.isfinite(y)]
     solve = np.linalg.pinv(matrix)
     residuals = y - matrix @ solve @ y
-    return solve[0] @ y, (solve @ np.diag(residuals**2 / (1 - np.diag(matrix @ solve))) @ solve.T)[0, 0]
+    return solve[0] @ y, (solve @ np.diag(residuals**2 / (1 - np.diag(matrix @ solve))) @ solve.T)[
+        0, 0
+    ]
 
 
 @pytest.mark.parametrize("corners", [False, True])
@@ -46,11 +54,17 @@ def test_clusters_on_the_voxel_graph_are_scipys(rng, corners):
     found = find_clusters(z[mask], np.abs(z[mask]) > 0.8, voxel_graph(mask, corners))
     expected = set()
     for sign in (1, -1):
-        labels, count = ndimage.label(mask & (sign * z > 0.8), np.ones((3, 3, 3)) if corners else None)
-        expected |= {(sign, *np.flatnonzero(labels[mask] == label)) for label in range(1, count + 1)}
+        labels, count = ndimage.label(
+            mask & (sign * z > 0.8), np.ones((3, 3, 3)) if corners else None
+        )
+        expected |= {
+            (sign, *np.flatnonzero(labels[mask] == label)) for label in range(1, count + 1)
+        }
     assert {(cluster.sign, *cluster.members) for cluster in found} == expected
     assert all(abs(z[mask][each.peak]) == np.abs(z[mask][each.members]).max() for each in found)
-    assert [each.size for each in found] == sorted((len(each) - 1 for each in expected), reverse=True)
+    assert [each.size for each in found] == sorted(
+        (len(each) - 1 for each in expected), reverse=True
+    )
 
 
 @pytest.mark.parametrize("two_sided", [False, True])
@@ -61,7 +75,9 @@ def test_tfce_is_the_integral_over_thresholds(rng, two_sided):
     for side in (z, -z) if two_sided else (z,):
         for height in np.arange(step / 2, side.max(), step):
             labels = ndimage.label(side > height)[0]
-            expected += (labels > 0) * np.sqrt(np.bincount(labels.ravel())[labels]) * height**2 * step
+            expected += (
+                (labels > 0) * np.sqrt(np.bincount(labels.ravel())[labels]) * height**2 * step
+            )
     one_way = sparse.csr_array(sparse.tril(voxel_graph(np.ones(shape, bool))))
     enhanced = Enhancer.on(one_way, np.arange(z.size), two_sided)(z.ravel())
     np.testing.assert_allclose(enhanced, expected.ravel(), rtol=0.01, atol=0.02)
@@ -71,7 +87,9 @@ def test_a_mean_gets_students_t_among_those_who_cover_the_element(rng):
     values = rng.normal(0.5, 1, (2500, 9)).astype(np.float32)
     values[:, 4:][rng.random((2500, 5)) < 0.3] = np.nan
     test = run(values, design_of(None, person=range(9)), null=0.25)
-    expected = stats.ttest_1samp(values[::10].astype(float), 0.25, axis=1, nan_policy="omit", alternative="greater")
+    expected = stats.ttest_1samp(
+        values[::10].astype(float), 0.25, axis=1, nan_policy="omit", alternative="greater"
+    )
     np.testing.assert_allclose(test.statistic[::10], expected.statistic, atol=1e-6)
     np.testing.assert_allclose(test.effect, np.nanmean(values, axis=1), atol=1e-6)
     assert (test.p[::10] >= expected.pvalue - 1e-9).all()
@@ -81,10 +99,18 @@ def test_a_mean_gets_students_t_among_those_who_cover_the_element(rng):
 
 def test_two_groups_get_welchs_t_and_the_floor_is_not_written(rng):
     a, b = rng.normal(0.5, 3, (200, 5)), rng.normal(0, 1, (200, 11))
-    test, floored = (run(np.hstack([a, b]), two_groups(5, 11), least_spread=floor) for floor in (0, 50))
-    np.testing.assert_allclose(test.statistic, stats.ttest_ind(a, b, axis=1, equal_var=False).statistic, atol=1e-5)
-    np.testing.assert_allclose(test.z, np.sign(test.statistic) * stats.norm.isf(test.p / 2), atol=1e-9)
-    np.testing.assert_allclose(floored.variance, a.var(1, ddof=1) / 5 + b.var(1, ddof=1) / 11, rtol=1e-5)
+    test, floored = (
+        run(np.hstack([a, b]), two_groups(5, 11), least_spread=floor) for floor in (0, 50)
+    )
+    np.testing.assert_allclose(
+        test.statistic, stats.ttest_ind(a, b, axis=1, equal_var=False).statistic, atol=1e-5
+    )
+    np.testing.assert_allclose(
+        test.z, np.sign(test.statistic) * stats.norm.isf(test.p / 2), atol=1e-9
+    )
+    np.testing.assert_allclose(
+        floored.variance, a.var(1, ddof=1) / 5 + b.var(1, ddof=1) / 11, rtol=1e-5
+    )
     np.testing.assert_allclose(floored.statistic, floored.effect / (50 * np.sqrt(1 / 5 + 1 / 11)))
 
 
@@ -106,7 +132,9 @@ def test_a_resample_is_a_new_fit_to_the_residuals_of_those_present(rng, covariat
     orders, signs = np.array([rng.permutation(20) for _ in range(3)]), rng.choice([-1, 1], (3, 20))
     fit, covered = regress(values, model, 0), np.isfinite(values)
     rooms = np.empty((2, 2, packed_size(model), 16), np.float32)
-    parts = [pack(fit, covered, *pair) for pair in zip(np.split(np.arange(37), [19]), rooms, strict=True)]
+    parts = [
+        pack(fit, covered, *pair) for pair in zip(np.split(np.arange(37), [19]), rooms, strict=True)
+    ]
     for order, sign, t in zip(orders, signs, refit(parts, model, orders, signs), strict=True):
         for y, present, found in zip(values, covered, t, strict=True):
             residuals = y - matrix[:, 1:] @ np.linalg.lstsq(matrix[present, 1:], y[present])[0]
@@ -114,7 +142,9 @@ def test_a_resample_is_a_new_fit_to_the_residuals_of_those_present(rng, covariat
             while not present[givers[present]].all():
                 givers = np.where(present[givers], givers, order[givers])
             assert sorted(givers[present]) == np.flatnonzero(present).tolist()
-            effect, variance = plain_fit(np.where(present, sign * residuals[givers], np.nan), matrix)
+            effect, variance = plain_fit(
+                np.where(present, sign * residuals[givers], np.nan), matrix
+            )
             assert found == pytest.approx(effect / np.sqrt(variance), abs=1e-4)
 
 
@@ -142,7 +172,11 @@ def test_t_and_the_family_wise_p_are_mrtrixs(rng, tmp_path):
 
 @pytest.mark.parametrize("saturated", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_200_separated_voxels_among_100_000_are_found(rng, saturated):
-    values = rng.beta(0.1, 0.6, (100_000, 16)).round(2) if saturated else rng.normal(0.5, 0.1, (100_000, 16))
+    values = (
+        rng.beta(0.1, 0.6, (100_000, 16)).round(2)
+        if saturated
+        else rng.normal(0.5, 0.1, (100_000, 16))
+    )
     values[::500] = np.repeat([1, 0], 8)
     test = run(values, two_groups(8, 8), (50, 50, 40), resamples=32, least_spread=0.1)
     found = test.q <= 0.05
@@ -169,7 +203,9 @@ def test_agreement_by_chance_among_zeros_and_ones_is_no_finding(rng):
     ],
 )
 def test_error_rates_are_held_with_power(plan, kind):
-    """Of 150 studies at a true rate of 0.05, fewer than 2 or more than 15 fail by chance once in 100."""
+    """Of 150 studies at a true rate of 0.05, fewer than 2 or more than 15 fail by chance once in
+    100.
+    """
     plans = error_rates.WEIGHT_PLANS if "weights" in kind else error_rates.PLANS
     family, any_q, voxel, fdr, power, fdr_power = error_rates.rates(
         plans[plan], kind, 150, shape=(6, 6, 6), resamples=39
@@ -204,7 +240,11 @@ def test_an_element_that_too_few_cover_is_not_tested_and_does_not_count_in_q(rng
 
 
 def test_threads_and_units_change_nothing_and_progress_is_shown(rng):
-    values, design, done = rng.normal(size=(16_000, 12)), two_groups(5, 7, age=rng.normal(size=12)), []
+    values, design, done = (
+        rng.normal(size=(16_000, 12)),
+        two_groups(5, 7, age=rng.normal(size=12)),
+        [],
+    )
     values[rng.random(values.shape) < 0.05] = np.nan
 
     @contextmanager
@@ -212,7 +252,9 @@ def test_threads_and_units_change_nothing_and_progress_is_shown(rng):
         yield lambda amount: done.append(amount / total)
 
     first = run(values, design, resamples=40)
-    again = run(values, design, resamples=40, runner=Runner(threads=3, chunk=100, progress=progress))
+    again = run(
+        values, design, resamples=40, runner=Runner(threads=3, chunk=100, progress=progress)
+    )
     assert all(np.array_equal(getattr(first, name), getattr(again, name)) for name in FIELDS)
     assert sum(done) == pytest.approx(2)
     np.testing.assert_allclose(run(values / 2**40, design, resamples=40).p, first.p)
@@ -220,18 +262,45 @@ def test_threads_and_units_change_nothing_and_progress_is_shown(rng):
 
 
 @settings(max_examples=40)
-@given(arrays(np.float32, (6, 9), elements=st.floats(0, 1, width=32) | st.sampled_from([0, 1, np.nan, np.inf])))
+@given(
+    arrays(
+        np.float32,
+        (6, 9),
+        elements=st.floats(0, 1, width=32) | st.sampled_from([0, 1, np.nan, np.inf]),
+    )
+)
 def test_any_table_gives_finite_maps_and_swapping_the_groups_turns_the_sign(values):
     columns = {"group": list("aaaabbbbb"), "age": np.sin(np.arange(9))}
-    test, other = (run(values, design_of(f"group:{pair}", ["age"], **columns), resamples=16) for pair in ("a-b", "b-a"))
+    test, other = (
+        run(values, design_of(f"group:{pair}", ["age"], **columns), resamples=16)
+        for pair in ("a-b", "b-a")
+    )
     assert all(np.isfinite(getattr(test, name)).all() for name in FIELDS)
-    assert ((test.p > 0) & (test.p <= test.q + 1e-15) & (test.q <= 1) & (test.pfwe > 0) & (test.pfwe <= 1)).all()
-    np.testing.assert_allclose([other.effect, other.statistic], [-test.effect, -test.statistic], atol=1e-5)
+    assert (
+        (test.p > 0)
+        & (test.p <= test.q + 1e-15)
+        & (test.q <= 1)
+        & (test.pfwe > 0)
+        & (test.pfwe <= 1)
+    ).all()
+    np.testing.assert_allclose(
+        [other.effect, other.statistic], [-test.effect, -test.statistic], atol=1e-5
+    )
 
 
 def test_weights_that_are_tiny_in_everybody_differ_nowhere(rng):
-    values, design = 1e-30 * rng.random((64, 8), np.float32), design_of("group:a-b", group="aaaabbbb")
-    test = design_test(values, design, voxel_graph(np.ones((4, 4, 4), bool)), Runner(), resamples=20, least_spread=0.1)
+    values, design = (
+        1e-30 * rng.random((64, 8), np.float32),
+        design_of("group:a-b", group="aaaabbbb"),
+    )
+    test = design_test(
+        values,
+        design,
+        voxel_graph(np.ones((4, 4, 4), bool)),
+        Runner(),
+        resamples=20,
+        least_spread=0.1,
+    )
     assert (test.pfwe == 1).all()
 
 

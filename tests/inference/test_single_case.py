@@ -1,4 +1,6 @@
-"""One person against controls, against the published formulas and healthy people who were never seen."""
+"""One person against controls, against the published formulas and healthy people who were never
+seen.
+"""
 
 from dataclasses import replace
 
@@ -14,7 +16,9 @@ from bids_mcm.inference.single_case import single_cases
 
 def learn(values, cases=1, runner=None, **covariates):
     group = ["case"] * cases + ["control"] * (values.shape[1] - cases)
-    design = design_of("group:case-control", list(covariates), single_case=True, group=group, **covariates)
+    design = design_of(
+        "group:case-control", list(covariates), single_case=True, group=group, **covariates
+    )
     graph = voxel_graph(np.ones((len(values), 1, 1), bool))
     return single_cases(values.astype(np.float32), design.matrix, graph, runner or Runner())
 
@@ -22,7 +26,9 @@ def learn(values, cases=1, runner=None, **covariates):
 def test_t_is_crawford_and_howells(rng):
     values = rng.normal(size=(50, 13))
     test = replace(learn(values), inflation=1).test(0)
-    expected = (values[:, 0] - values[:, 1:].mean(1)) / (values[:, 1:].std(1, ddof=1) * np.sqrt(13 / 12))
+    expected = (values[:, 0] - values[:, 1:].mean(1)) / (
+        values[:, 1:].std(1, ddof=1) * np.sqrt(13 / 12)
+    )
     np.testing.assert_allclose(test.statistic, expected, atol=1e-5)
     np.testing.assert_allclose(test.p, 2 * stats.t.sf(np.abs(expected), 11), rtol=1e-4)
 
@@ -43,7 +49,10 @@ def test_with_covariates_a_case_is_a_column_of_its_own_in_least_squares(rng):
 def test_a_control_is_left_out_as_if_it_were_a_case(rng):
     age, values = rng.integers(20, 70, 14), rng.normal(size=(3000, 14))
     values[:, 8:][rng.random((3000, 6)) < 0.2] = np.nan
-    as_control, as_case = learn(values, 1, Runner(threads=3), age=age).test(1), learn(values, 2, age=age).test(1)
+    as_control, as_case = (
+        learn(values, 1, Runner(threads=3), age=age).test(1),
+        learn(values, 2, age=age).test(1),
+    )
     np.testing.assert_allclose(as_control.statistic, as_case.statistic, atol=1e-8)
 
 
@@ -56,7 +65,9 @@ def test_an_odd_control_does_not_clear_itself(rng):
 
 
 def test_heavy_tails_are_calibrated_away_and_power_stays():
-    plain, fresh, reported, plain_power, power = single_case_rates(tails=8, studies=12, shape=(8, 8, 8))
+    plain, fresh, reported, plain_power, power = single_case_rates(
+        tails=8, studies=12, shape=(8, 8, 8)
+    )
     assert plain > 0.15
     assert fresh <= 0.13
     assert 0 < reported <= 0.1

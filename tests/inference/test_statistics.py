@@ -17,7 +17,9 @@ from bids_mcm.inference.testing import benjamini_hochberg, participant_test
 
 @given(arrays(float, st.integers(1, 60), elements=st.floats(0, 1)))
 def test_q_values_match_scipy(p):
-    np.testing.assert_allclose(benjamini_hochberg(p), stats.false_discovery_control(p), rtol=1e-12, atol=1e-300)
+    np.testing.assert_allclose(
+        benjamini_hochberg(p), stats.false_discovery_control(p), rtol=1e-12, atol=1e-300
+    )
 
 
 def test_a_participant_is_tested_by_the_replicates_own_spread():
@@ -31,7 +33,9 @@ def test_running_moments(rng):
     values, moments = rng.random((30, 5), np.float32), Moments()
     for row in values:
         moments.add(row)
-    np.testing.assert_allclose([moments.mean, moments.variance], [values.mean(0), values.var(0, ddof=1)], rtol=1e-5)
+    np.testing.assert_allclose(
+        [moments.mean, moments.variance], [values.mean(0), values.var(0, ddof=1)], rtol=1e-5
+    )
 
 
 def test_clusters_part_by_sign_and_join_at_corners():
@@ -41,7 +45,10 @@ def test_clusters_part_by_sign_and_join_at_corners():
     test = testing.Test(z[mask] / 10, z[mask], z[mask], z[mask], mask[mask])
     affine = np.array([[-2.0, 0, 0, 10], [0, 3, 0, 0], [0, 0, 1, -5], [0, 0, 0, 1]])
     found = find_clusters(test.z, np.abs(test.z) > 2, Elements(mask).touching)
-    rows = [cluster_figures(each, test, np.exp(-np.abs(test.z)), Elements(mask), affine) for each in found]
+    rows = [
+        cluster_figures(each, test, np.exp(-np.abs(test.z)), Elements(mask), affine)
+        for each in found
+    ]
     names = ("voxels", "volume", "x", "y", "z", "peak_z", "peak_q", "mean_effect")
     expected = [(3, 18, 6, 6, -3, 5, np.exp(-5), 0.4), (1, 6, 6, 9, -2, -6, np.exp(-6), -0.6)]
     np.testing.assert_allclose([[row[name] for name in names] for row in rows], expected)

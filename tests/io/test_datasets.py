@@ -29,7 +29,12 @@ from tests.datasets import (
 )
 from tests.support import read_map, read_sidecar, run
 
-RUNS = ["sub-01_ses-a_acq-x_run-02", "sub-01_ses-a_run-01", "sub-01_ses-b_run-01", "sub-02_ses-a_run-01"]
+RUNS = [
+    "sub-01_ses-a_acq-x_run-02",
+    "sub-01_ses-a_run-01",
+    "sub-01_ses-b_run-01",
+    "sub-02_ses-a_run-01",
+]
 
 
 @pytest.fixture(scope="module")
@@ -63,12 +68,17 @@ def test_only_the_magnitude_is_fitted(bids, out, image, clean):
 @pytest.mark.parametrize("count", [1, 2])
 def test_reverse_phase_and_scanner_maps_are_skipped(bids, out, capsys, tables, count):
     image = add_run(bids, "sub-01_dir-AP")
-    short = add_run(bids, "sub-01_dir-PA", DATA[..., :count].squeeze(), subset(SCHEME, np.arange(count)))
+    short = add_run(
+        bids, "sub-01_dir-PA", DATA[..., :count].squeeze(), subset(SCHEME, np.arange(count))
+    )
     for extension in (".bval", ".bvec") * (tables != "own"):
         beside(short, extension).unlink()
         if tables == "inherited":
             beside(image, extension).rename(bids / f"dwi{extension}")
-    others = [save(image.with_name(f"sub-01_{kind}.nii.gz"), DATA[..., 0]) for kind in ("sbref", "ADC", "TRACE")]
+    others = [
+        save(image.with_name(f"sub-01_{kind}.nii.gz"), DATA[..., 0])
+        for kind in ("sbref", "ADC", "TRACE")
+    ]
     assert run(bids, out) == 0
     assert fitted(out) == ["sub-01_dir-AP"]
     log = capsys.readouterr().err
@@ -103,13 +113,18 @@ def test_linked_participant_folder(bids, out, image, clean, tmp_path):
 
 
 def test_clutter_and_awkward_paths(tmp_path, clean):
-    bids, out = tmp_path / ".Études [1] (cerveau)/derivatives/sub-set", tmp_path / "résultats [2] à voir"
+    bids, out = (
+        tmp_path / ".Études [1] (cerveau)/derivatives/sub-set",
+        tmp_path / "résultats [2] à voir",
+    )
     image = add_run(bids)
     beside(add_run(bids, "sub-02"), ".json").write_text("{oops")
     for file in [*image.parent.iterdir(), bids / "sub-01"]:
         file.with_name("._" + file.name).write_bytes(b"\0\5\26\7")
     shutil.copytree(bids / "sub-01", bids / "sourcedata/sub-01")
-    (bids / "participants.tsv").write_bytes("participant_id\tgroup\r\n01 \tn/a\r\n".encode("utf-8-sig"))
+    (bids / "participants.tsv").write_bytes(
+        "participant_id\tgroup\r\n01 \tn/a\r\n".encode("utf-8-sig")
+    )
     before = contents(bids)
     assert run(bids, out, "--participant-label", "01") == 0
     assert_same(out, clean)
@@ -142,13 +157,19 @@ def test_labels(study, out, options, chosen):
         ({"session": [" b ", "c"]}, [2]),
         ({"subject": "sub-02"}, [3]),
         ({"acq": [None, 7], "session": "a", "extension": ["nii.gz", ".nii"]}, [1, 3]),
-        ({"acq": "<Query.OPTIONAL: 3>", "run": "<Query.ANY: 2>", "space": "<Query.NONE: 1>"}, [0, 1, 2, 3]),
+        (
+            {"acq": "<Query.OPTIONAL: 3>", "run": "<Query.ANY: 2>", "space": "<Query.NONE: 1>"},
+            [0, 1, 2, 3],
+        ),
     ],
     ids=str,
 )
 def test_filter_file(study, out, tmp_path, filters, chosen):
-    (path := tmp_path / "filter.json").write_text(json.dumps({"t1w": {"run": 9}, "dwi": filters}), encoding="utf-16")
-    (above := tmp_path / "func/sub-02/ses-b/my_acq-x_run-2").mkdir(parents=True)  # these are no entities
+    (path := tmp_path / "filter.json").write_text(
+        json.dumps({"t1w": {"run": 9}, "dwi": filters}), encoding="utf-16"
+    )
+    # These are no entities.
+    (above := tmp_path / "func/sub-02/ses-b/my_acq-x_run-2").mkdir(parents=True)
     assert run(shutil.copytree(study, above / "bids"), out, "--bids-filter-file", path) == 0
     assert fitted(out) == [RUNS[k] for k in chosen]
 
@@ -190,15 +211,26 @@ def test_database_made_by_pybids(study, out, tmp_path):
     from bids import BIDSLayout
 
     BIDSLayout(study, database_path=tmp_path / "index")
-    assert run(study, out, "--bids-database-dir", tmp_path / "index", "--participant-label", "02") == 0
+    assert (
+        run(study, out, "--bids-database-dir", tmp_path / "index", "--participant-label", "02") == 0
+    )
     assert fitted(out) == RUNS[3:]
 
 
 def add_parts(bids, gain=1.0, labels=("a", "a"), **second):
-    for number, (b, scale, label) in enumerate(zip((1000, 2000), (1, gain), labels, strict=True), 1):
+    for number, (b, scale, label) in enumerate(
+        zip((1000, 2000), (1, gain), labels, strict=True), 1
+    ):
         scheme = protocol({b: 30}, b0_volumes=3)
         data = (noisy(signal(TRUTH, scheme), 3) * scale).astype(np.float32)
-        image = add_run(bids, f"sub-01_run-{number}", data, scheme, MultipartID=label, **(second if number > 1 else {}))
+        image = add_run(
+            bids,
+            f"sub-01_run-{number}",
+            data,
+            scheme,
+            MultipartID=label,
+            **(second if number > 1 else {}),
+        )
     return image
 
 
@@ -261,7 +293,9 @@ def test_parts_with_other_echo_times(bids, out, rng):
 def test_echo_times_within_a_run(bids, out, rng, capsys, has_b0):
     scheme = protocol({1000: 30, 2000: 30}, b0_volumes=6)
     late = (scheme.bvals == 2000) | ((np.arange(66) < 3) & has_b0)
-    data = noisy(signal(TRUTH, scheme), 3) * np.exp(-0.03 * late / rng.uniform(0.04, 0.2, (*SHAPE, 1)))
+    data = noisy(signal(TRUTH, scheme), 3) * np.exp(
+        -0.03 * late / rng.uniform(0.04, 0.2, (*SHAPE, 1))
+    )
     add_run(bids, data=data, scheme=scheme, EchoTime=(0.09 + 0.03 * late).tolist())
     assert run(bids, out) == (0 if has_b0 else 65)
     if has_b0:
@@ -270,7 +304,9 @@ def test_echo_times_within_a_run(bids, out, rng, capsys, has_b0):
         assert "no b0 at echo time 0.12 s" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(("value", "code"), [("0.089", 0), ("n/a", 0), (None, 0), ([0.08, 0.09], 65), (np.nan, 65)])
+@pytest.mark.parametrize(
+    ("value", "code"), [("0.089", 0), ("n/a", 0), (None, 0), ([0.08, 0.09], 65), (np.nan, 65)]
+)
 def test_echo_time_as_typed(bids, out, clean, value, code):
     add_run(bids, EchoTime=value)
     assert run(bids, out) == code

@@ -29,11 +29,15 @@ needs_mrtrix = pytest.mark.skipif(not shutil.which("fixel2peaks"), reason="MRtri
 def out(request, tmp_path_factory):
     root, affine = tmp_path_factory.mktemp(request.param), AFFINE.copy()
     if request.param == "oblique":
-        affine[:3] = Rotation.from_euler("xyz", [20, -15, 25], degrees=True).as_matrix() @ affine[:3]
+        affine[:3] = (
+            Rotation.from_euler("xyz", [20, -15, 25], degrees=True).as_matrix() @ affine[:3]
+        )
     axes = {"oblique": "PSL", "qsiprep": "LPS"}.get(request.param, request.param)
     image = add_run(root / "bids", affine=affine, axes=axes)
     if request.param == "qsiprep":
-        write_description(root / "bids", DatasetType="derivative", GeneratedBy=[{"Name": "QSIPrep"}])
+        write_description(
+            root / "bids", DatasetType="derivative", GeneratedBy=[{"Name": "QSIPrep"}]
+        )
         edit_table(image, ".bvec", lambda table: table * [-1, 1, 1])
     assert run(root / "bids", root / "out", *ALL) == 0
     return root / "out"
@@ -41,23 +45,34 @@ def out(request, tmp_path_factory):
 
 def assert_true_directions(vectors, affine):
     """`vectors` are (i, j, k, fascicles, 3), in world axes on the stored grid."""
-    upright = nib.orientations.apply_orientation(vectors.reshape(*vectors.shape[:3], -1), nib.io_orientation(affine))
+    upright = nib.orientations.apply_orientation(
+        vectors.reshape(*vectors.shape[:3], -1), nib.io_orientation(affine)
+    )
     assert np.nanquantile(angular_errors(unit_peaks(upright), TRUTH.directions), 0.95) < 2.5
 
 
 def fsl_to_world(affine):
-    return affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0) * [-np.sign(np.linalg.det(affine)), 1, 1]
+    return (
+        affine[:3, :3]
+        / np.linalg.norm(affine[:3, :3], axis=0)
+        * [-np.sign(np.linalg.det(affine)), 1, 1]
+    )
 
 
 def read_samples(folder):
     """Fractions (i, j, k, fibre, sample), world axes and the affine."""
     f, theta, phi = (
-        np.stack([nib.load(folder / f"merged_{name}{i}samples.nii.gz").get_fdata() for i in (1, 2, 3)], axis=3)
+        np.stack(
+            [nib.load(folder / f"merged_{name}{i}samples.nii.gz").get_fdata() for i in (1, 2, 3)],
+            axis=3,
+        )
         for name in ("f", "th", "ph")
     )
     assert theta.all() and phi.all()
     affine = nib.load(folder / "nodif_brain_mask.nii.gz").affine
-    axes = np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], axis=-1)
+    axes = np.stack(
+        [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], axis=-1
+    )
     return f, axes @ fsl_to_world(affine).T, affine
 
 
@@ -77,9 +92,13 @@ def test_bedpostx(out):
     assert cosines.min() > np.cos(np.radians(5))
     assert f[strong].std(axis=-1).min() > 1e-4
     dispersion = nib.load(folder / "dyads1_dispersion.nii.gz").get_fdata()[strong[..., 0]]
-    first = np.einsum("vsk,vk->vs", axes[..., 0, :, :][strong[..., 0]], dyads[..., 0, :][strong[..., 0]])
+    first = np.einsum(
+        "vsk,vk->vs", axes[..., 0, :, :][strong[..., 0]], dyads[..., 0, :][strong[..., 0]]
+    )
     np.testing.assert_allclose(dispersion, 1 - np.square(first).mean(axis=1), atol=2e-6)
-    np.testing.assert_allclose(np.loadtxt(folder / "bvecs").T @ fsl_to_world(affine).T, SCHEME.bvecs, atol=1e-5)
+    np.testing.assert_allclose(
+        np.loadtxt(folder / "bvecs").T @ fsl_to_world(affine).T, SCHEME.bvecs, atol=1e-5
+    )
     np.testing.assert_array_equal(np.loadtxt(folder / "bvals"), SCHEME.bvals)
     np.testing.assert_array_equal(np.loadtxt(folder / "xfms/eye.mat"), np.eye(4))
 
@@ -94,12 +113,16 @@ def test_samples_scatter_as_far_as_the_estimate_errs(tmp_path, rng):
     scatter = np.nanmedian([angular_errors(axes[..., k, :], estimate) for k in range(50)])
     assert 0.75 < scatter / error < 1.3
     f = read_samples(only(tmp_path / "out", "*.bedpostX"))[0]
-    assert np.mean(f[0, :, :, 0].min(axis=-1) > 0.25) > 0.98, "a single fascicle must stay fibre 1 in every sample"
+    assert np.mean(f[0, :, :, 0].min(axis=-1) > 0.25) > 0.98, (
+        "a single fascicle must stay fibre 1 in every sample"
+    )
 
 
 def test_fixels(out):
     folder = only(out, "*_fixels")
-    index, directions, vf = (nib.load(folder / f"{name}.nii") for name in ("index", "directions", "vf"))
+    index, directions, vf = (
+        nib.load(folder / f"{name}.nii") for name in ("index", "directions", "vf")
+    )
     assert isinstance(index, nib.Nifti2Image)
     count, offset = np.moveaxis(np.asarray(index.dataobj), -1, 0)
     assert directions.shape == (count.sum(), 3, 1) and vf.shape == (count.sum(), 1, 1)
@@ -108,12 +131,17 @@ def test_fixels(out):
         own = slice(offset[voxel], offset[voxel] + count[voxel])
         vectors[voxel][: count[voxel]] = (directions.get_fdata() * vf.get_fdata())[own, :, 0]
     assert_true_directions(vectors, index.affine)
-    np.testing.assert_allclose(vectors.ravel(), nib.load(only(out, "*param-peaks*.gz")).get_fdata().ravel(), atol=1e-6)
+    np.testing.assert_allclose(
+        vectors.ravel(), nib.load(only(out, "*param-peaks*.gz")).get_fdata().ravel(), atol=1e-6
+    )
 
 
 @needs_mrtrix
 def test_mrtrix_reads_the_fixels(out, tmp_path):
-    subprocess.run(["fixel2peaks", "-quiet", only(out, "*_fixels") / "vf.nii", tmp_path / "peaks.nii"], check=True)
+    subprocess.run(
+        ["fixel2peaks", "-quiet", only(out, "*_fixels") / "vf.nii", tmp_path / "peaks.nii"],
+        check=True,
+    )
     theirs = nib.as_closest_canonical(nib.load(tmp_path / "peaks.nii")).get_fdata()
     np.testing.assert_allclose(theirs, read_map(out, "peaks")[..., : theirs.shape[-1]], atol=1e-6)
 
@@ -124,9 +152,16 @@ def read_anima(path):
     weights, header = nrrd.read(str(folder / model.findtext("Weights")))
     assert (header["space"], header["type"]) == ("left-posterior-superior", "double")
     affine = np.eye(4)
-    affine[:3] = np.column_stack([*header["space directions"][1:], header["space origin"]]) * [[-1], [-1], [1]]
+    affine[:3] = np.column_stack([*header["space directions"][1:], header["space origin"]]) * [
+        [-1],
+        [-1],
+        [1],
+    ]
     compartments = [
-        (each.findtext("Type"), np.moveaxis(nrrd.read(str(folder / each.findtext("FileName")))[0], 0, -1))
+        (
+            each.findtext("Type"),
+            np.moveaxis(nrrd.read(str(folder / each.findtext("FileName")))[0], 0, -1),
+        )
         for each in model.iter("Compartment")
     ]
     return np.moveaxis(weights, 0, -1), compartments, affine
@@ -137,7 +172,9 @@ def test_anima(out):
     assert [kind for kind, _ in compartments] == ["FreeWater", "Stick", "Stick", "Stick"]
     np.testing.assert_allclose(weights.sum(axis=-1), 1, atol=1e-5)
     np.testing.assert_allclose(affine, nib.load(only(out, "*param-peaks*.gz")).affine, atol=1e-5)
-    tensors = np.stack([values[..., [[0, 1, 3], [1, 2, 4], [3, 4, 5]]] for _, values in compartments[1:]], axis=3)
+    tensors = np.stack(
+        [values[..., [[0, 1, 3], [1, 2, 4], [3, 4, 5]]] for _, values in compartments[1:]], axis=3
+    )
     values, vectors = np.linalg.eigh(tensors)
     assert_true_directions(vectors[..., -1] * [-1, -1, 1] * weights[..., 1:, None], affine)
     assert np.median(values[..., -1][weights[..., 1:] > 0]) == pytest.approx(1.7e-3, rel=0.03)
@@ -148,14 +185,23 @@ def test_anima(out):
 def test_averaged(out):
     image = nib.load(only(out, "*param-averaged*.gz"))
     vectors = image.get_fdata().reshape(*image.shape[:3], 6, 3)
-    assert_true_directions(vectors * (np.linalg.norm(vectors, axis=-1, keepdims=True) > 0.02), image.affine)
+    assert_true_directions(
+        vectors * (np.linalg.norm(vectors, axis=-1, keepdims=True) > 0.02), image.affine
+    )
 
 
 def test_averaged_occupancies_are_those_that_the_papers_procedure_merges(tmp_path):
     add_run(tmp_path / "bids")
-    assert run(tmp_path / "bids", tmp_path / "out", "--selection", "average", "--export", "averaged") == 0
-    occupancy = np.linalg.norm(read_map(tmp_path / "out", "averaged").reshape(*DATA.shape[:3], 6, 3), axis=-1)
-    np.testing.assert_allclose(occupancy.sum(axis=-1)[1:], read_map(tmp_path / "out", "vf").sum(axis=-1)[1:], atol=1e-5)
+    assert (
+        run(tmp_path / "bids", tmp_path / "out", "--selection", "average", "--export", "averaged")
+        == 0
+    )
+    occupancy = np.linalg.norm(
+        read_map(tmp_path / "out", "averaged").reshape(*DATA.shape[:3], 6, 3), axis=-1
+    )
+    np.testing.assert_allclose(
+        occupancy.sum(axis=-1)[1:], read_map(tmp_path / "out", "vf").sum(axis=-1)[1:], atol=1e-5
+    )
 
 
 def test_exports_are_added_without_a_new_fit_and_go_with_it(tmp_path):
@@ -183,7 +229,11 @@ def test_the_dipy_recipe_of_the_docs(tmp_path, monkeypatch):
     shape, affine = grid(5.0)
     scheme = protocol({1000: 30})
     add_run(
-        tmp_path / "bids", data=noisy(signal(head(shape, affine), scheme), 20), scheme=scheme, affine=affine, axes="PSL"
+        tmp_path / "bids",
+        data=noisy(signal(head(shape, affine), scheme), 20),
+        scheme=scheme,
+        affine=affine,
+        axes="PSL",
     )
     assert run(tmp_path / "bids", tmp_path / "out") == 0
     monkeypatch.chdir(tmp_path)
@@ -203,20 +253,43 @@ def test_mrtrix_tracks_across_a_real_corpus_callosum(real_data, tmp_path):
     centre = places[first.any(axis=-1)].mean(axis=0)
     # Seeds are chosen by place and strength alone, not by direction.
     seeds = (
-        (np.abs(places - centre)[..., 0] < 2) & (places[..., 2] > centre[2]) & (np.linalg.norm(first, axis=-1) > 0.45)
+        (np.abs(places - centre)[..., 0] < 2)
+        & (places[..., 2] > centre[2])
+        & (np.linalg.norm(first, axis=-1) > 0.45)
     )
     nib.save(nib.Nifti1Image(seeds.astype(np.uint8), image.affine), tmp_path / "seeds.nii")
-    options = ["-seed_grid_per_voxel", tmp_path / "seeds.nii", "1", "-select", "0", "-cutoff", "0.05", "-angle", "45"]
-    subprocess.run(["tckgen", "-quiet", "-algorithm", "FACT", peaks, tmp_path / "t.tck", *options], check=True)
-    assert_crosses_the_midline([line - centre for line in nib.streamlines.load(tmp_path / "t.tck").streamlines], 10)
+    options = [
+        "-seed_grid_per_voxel",
+        tmp_path / "seeds.nii",
+        "1",
+        "-select",
+        "0",
+        "-cutoff",
+        "0.05",
+        "-angle",
+        "45",
+    ]
+    subprocess.run(
+        ["tckgen", "-quiet", "-algorithm", "FACT", peaks, tmp_path / "t.tck", *options], check=True
+    )
+    assert_crosses_the_midline(
+        [line - centre for line in nib.streamlines.load(tmp_path / "t.tck").streamlines], 10
+    )
 
 
 @needs_mrtrix
 def test_mrtrix_reads_the_mif_fixels_in_silence(out, tmp_path):
     command = ["fixel2peaks", only(out, "*_fixels") / "mif/vf.mif", tmp_path / "peaks.nii"]
-    assert not re.search("ERROR|WARNING", subprocess.run(command, check=True, capture_output=True, text=True).stderr)
-    theirs, ours = (nib.as_closest_canonical(nib.load(p)) for p in (tmp_path / "peaks.nii", only(out, "*m-peaks*.gz")))
-    np.testing.assert_allclose(theirs.get_fdata(), ours.get_fdata()[..., : theirs.shape[-1]], atol=1e-6)
+    assert not re.search(
+        "ERROR|WARNING", subprocess.run(command, check=True, capture_output=True, text=True).stderr
+    )
+    theirs, ours = (
+        nib.as_closest_canonical(nib.load(p))
+        for p in (tmp_path / "peaks.nii", only(out, "*m-peaks*.gz"))
+    )
+    np.testing.assert_allclose(
+        theirs.get_fdata(), ours.get_fdata()[..., : theirs.shape[-1]], atol=1e-6
+    )
     np.testing.assert_allclose(theirs.affine, ours.affine, atol=1e-4)
 
 
@@ -230,14 +303,23 @@ def test_the_thresholded_dyads_that_tractseg_loads(out, fibre):
 
 def test_each_fascicles_tensor_conforms_to_bep016(tmp_path):
     scheme, out = protocol({1000: 30, 2500: 30}, b0_volumes=2), tmp_path / "out"
-    add_run(tmp_path / "bids", data=noisy(signal(TRUTH, scheme, radial=0.3)), scheme=scheme, axes="PSL")
+    add_run(
+        tmp_path / "bids", data=noisy(signal(TRUTH, scheme, radial=0.3)), scheme=scheme, axes="PSL"
+    )
     assert run(tmp_path / "bids", out, "--model", "multi-tensor", "--max-fascicles", 2) == 0
-    tensors = np.stack([read_map(out, f"tensor{n}")[..., [[0, 1, 2], [1, 3, 4], [2, 4, 5]]] for n in (1, 2)], axis=3)
+    tensors = np.stack(
+        [read_map(out, f"tensor{n}")[..., [[0, 1, 2], [1, 3, 4], [2, 4, 5]]] for n in (1, 2)],
+        axis=3,
+    )
     values, vectors = np.linalg.eigh(tensors)
     present = read_map(out, "vf") > 0
     assert values[present].min() > -1e-9
-    assert_true_directions(np.pad(vectors[..., -1] * present[..., None], [(0, 0)] * 3 + [(0, 1), (0, 0)]), AFFINE)
-    as_mrtrix = read_map(out, "tensor").reshape(*present.shape, 6)[..., [[0, 3, 4], [3, 1, 5], [4, 5, 2]]]
+    assert_true_directions(
+        np.pad(vectors[..., -1] * present[..., None], [(0, 0)] * 3 + [(0, 1), (0, 0)]), AFFINE
+    )
+    as_mrtrix = read_map(out, "tensor").reshape(*present.shape, 6)[
+        ..., [[0, 3, 4], [3, 1, 5], [4, 5, 2]]
+    ]
     np.testing.assert_array_equal(as_mrtrix, tensors)
     conforming = {"Type": "tensor", "TensorRank": 2, "EncodingAxis": 3, "Reference": "xyz"}
     assert read_sidecar(out, "tensor2")["OrientationEncoding"] == conforming

@@ -31,7 +31,9 @@ from tests.datasets import (
 )
 from tests.support import read_map, read_sidecar, run
 
-SIGNED_PERMUTATIONS = [np.eye(3)[list(p)] * s for p in permutations(range(3)) for s in product((1, -1), repeat=3)]
+SIGNED_PERMUTATIONS = [
+    np.eye(3)[list(p)] * s for p in permutations(range(3)) for s in product((1, -1), repeat=3)
+]
 
 
 def record(out):
@@ -92,7 +94,9 @@ def test_nan_vector_on_a_weighted_volume(bids, out, image, capsys):
 
 
 def test_trace_volume_is_left_out(bids, out, clean):
-    image = add_run(bids, data=np.concatenate([DATA, DATA[..., 2:].mean(axis=-1, keepdims=True)], axis=-1))
+    image = add_run(
+        bids, data=np.concatenate([DATA, DATA[..., 2:].mean(axis=-1, keepdims=True)], axis=-1)
+    )
     edit_table(image, ".bval", lambda table: np.r_[table, 1000])
     edit_table(image, ".bvec", lambda table: np.vstack([table, np.zeros(3)]))
     assert run(bids, out) == 0
@@ -108,7 +112,9 @@ def test_rounded_vectors_are_normalised(bids, out, image):
     assert record(out)["BvalScaling"] is False
 
 
-@pytest.mark.parametrize(("written", "choice"), [("largest", "yes"), ("true", "no"), ("true", "auto")])
+@pytest.mark.parametrize(
+    ("written", "choice"), [("largest", "yes"), ("true", "no"), ("true", "auto")]
+)
 def test_short_vectors(bids, out, capsys, written, choice):
     scheme = protocol({1000: 30, 2000: 30})
     image = add_run(bids, data=noisy(signal(TRUTH, scheme)), scheme=scheme)
@@ -129,7 +135,9 @@ def test_other_units_are_converted(bids, out, image, clean, factor, unit):
     edit_table(image, ".bval", lambda table: table * factor)
     assert run(bids, out) == 0
     assert_same(out, clean)
-    np.testing.assert_allclose(read_map(out, "diffusivity"), read_map(clean, "diffusivity"), rtol=1e-3)
+    np.testing.assert_allclose(
+        read_map(out, "diffusivity"), read_map(clean, "diffusivity"), rtol=1e-3
+    )
     assert unit in warnings(out)
 
 
@@ -146,7 +154,9 @@ def test_counts_differ(bids, out, image, capsys, extension):
     edit_table(image, extension, lambda table: table[:-1])
     assert run(bids, out) == 65
     message = capsys.readouterr().err
-    assert all(word in message for word in (f"sub-01_dwi{extension}", "sub-01_dwi.nii.gz", " 31 ", " 32 "))
+    assert all(
+        word in message for word in (f"sub-01_dwi{extension}", "sub-01_dwi.nii.gz", " 31 ", " 32 ")
+    )
     assert not fitted(out)
 
 
@@ -167,8 +177,12 @@ def test_too_few_directions(bids, out):
 
 
 def test_q_space_lattice(bids, out):
-    q = np.array([p for p in product(range(-3, 4), repeat=3) if p >= (0, 0, 0) and np.dot(p, p) <= 11], float)
-    scheme = Scheme(300 * (q * q).sum(axis=1), q / np.maximum(np.linalg.norm(q, axis=1, keepdims=True), 1))
+    q = np.array(
+        [p for p in product(range(-3, 4), repeat=3) if p >= (0, 0, 0) and np.dot(p, p) <= 11], float
+    )
+    scheme = Scheme(
+        300 * (q * q).sum(axis=1), q / np.maximum(np.linalg.norm(q, axis=1, keepdims=True), 1)
+    )
     add_run(bids, data=noisy(signal(TRUTH, scheme)), scheme=scheme)
     assert run(bids, out) == 0
     assert_true(out)

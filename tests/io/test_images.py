@@ -42,7 +42,11 @@ def fit_mask(out):
     return upright(only(out, "*_desc-fit_mask.nii.gz")) > 0
 
 
-@given(axes=st.sampled_from(AXIS_CODES), shape=st.tuples(*[st.integers(1, 5)] * 3), count=st.integers(1, 35))
+@given(
+    axes=st.sampled_from(AXIS_CODES),
+    shape=st.tuples(*[st.integers(1, 5)] * 3),
+    count=st.integers(1, 35),
+)
 def test_any_axis_order_is_read_and_written_back(tmp_path_factory, axes, shape, count):
     folder = tmp_path_factory.mktemp("axes")
     values = np.arange(np.prod(shape) * count, dtype=np.float32).reshape(*shape, count)
@@ -50,7 +54,9 @@ def test_any_axis_order_is_read_and_written_back(tmp_path_factory, axes, shape, 
     image = open_image(save(folder / "in.nii.gz", values, axes=axes))
     np.testing.assert_array_equal(image.read(), values)
     np.testing.assert_allclose(image.grid.affine, AFFINE)
-    write_rows(folder / "out.nii.gz", image.grid, image.grid.file_positions(mask), image.read_rows(mask))
+    write_rows(
+        folder / "out.nii.gz", image.grid, image.grid.file_positions(mask), image.read_rows(mask)
+    )
     assert nib.aff2axcodes(nib.load(folder / "out.nii.gz").affine) == axes
     np.testing.assert_array_equal(upright(folder / "out.nii.gz"), values * mask[..., None])
 
@@ -60,7 +66,9 @@ def test_storage_order(bids, out, clean, axes):
     image = add_run(bids, axes=axes)
     assert run(bids, out) == 0
     assert_same(out, clean)
-    np.testing.assert_array_equal(nib.load(only(out, "*param-peaks*.nii.gz")).affine, nib.load(image).affine)
+    np.testing.assert_array_equal(
+        nib.load(only(out, "*param-peaks*.nii.gz")).affine, nib.load(image).affine
+    )
 
 
 @pytest.mark.parametrize("axes", ["RAS", "LAS"])
@@ -84,11 +92,15 @@ def test_file_forms(bids, out, image, clean, form):
         new.set_data_dtype(np.int16)
     image.unlink()
     nib.save(new, path := beside(image, ".nii" if form == "nii" else ".nii.gz"))
-    assert form != "int16" or (nib.load(path).dataobj.slope != 1 and nib.load(path).dataobj.inter != 0)
+    assert form != "int16" or (
+        nib.load(path).dataobj.slope != 1 and nib.load(path).dataobj.inter != 0
+    )
     assert run(bids, out) == 0
     assert_same(out, clean)
     np.testing.assert_allclose(read_map(out, "s0"), read_map(clean, "s0"), rtol=1e-3)
-    np.testing.assert_allclose(nib.load(only(out, "*param-count*.nii.gz")).affine, AFFINE, atol=1e-5)
+    np.testing.assert_allclose(
+        nib.load(only(out, "*param-count*.nii.gz")).affine, AFFINE, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("form", ["reoriented", "finer", "padded", "4d"])
@@ -166,7 +178,12 @@ def test_signal_units(bids, out, clean, unit):
 @pytest.mark.parametrize(("diffusivity", "b"), [(0.1, 10_000), (0.4, 4000), (3.0, 700)])
 def test_ex_vivo_and_infant_tissue(bids, out, diffusivity, b):
     scheme = protocol({b: 40}, b0_volumes=2)
-    add_run(bids, data=noisy(signal(TRUTH, scheme, diffusivity), 3), scheme=scheme, affine=np.diag([0.1, 0.1, 0.1, 1]))
+    add_run(
+        bids,
+        data=noisy(signal(TRUTH, scheme, diffusivity), 3),
+        scheme=scheme,
+        affine=np.diag([0.1, 0.1, 0.1, 1]),
+    )
     assert run(bids, out) == 0
     assert_true(out)
     assert np.median(read_map(out, "diffusivity")) == pytest.approx(diffusivity / 1000, rel=0.05)
@@ -181,14 +198,26 @@ def test_many_voxels_on_a_bound(bids, out):
 
 @pytest.mark.parametrize(
     ("fault", "cause"),
-    [("cut", "truncated"), ("terabytes", "limits"), ("gigabytes", "too short"), ("bit", "damaged"), ("html", "NIfTI")],
+    [
+        ("cut", "truncated"),
+        ("terabytes", "limits"),
+        ("gigabytes", "too short"),
+        ("bit", "damaged"),
+        ("html", "NIfTI"),
+    ],
 )
 def test_a_broken_image_does_not_stop_the_others(bids, out, image, clean, capsys, fault, cause):
     add_run(bids, "sub-02")
     raw, header = image.read_bytes(), nib.load(image).header
     header.set_data_shape((10_000,) * 3 + (32,) if fault == "terabytes" else (400, 400, 400, 32))
-    broken = {"cut": raw[:-2000], "bit": raw[:-6] + bytes([raw[-6] ^ 1]) + raw[-5:], "html": b"<html>Not found</html>"}
-    image.write_bytes(broken.get(fault, gzip.compress(header.binaryblock + bytes(4) + DATA.tobytes())))
+    broken = {
+        "cut": raw[:-2000],
+        "bit": raw[:-6] + bytes([raw[-6] ^ 1]) + raw[-5:],
+        "html": b"<html>Not found</html>",
+    }
+    image.write_bytes(
+        broken.get(fault, gzip.compress(header.binaryblock + bytes(4) + DATA.tobytes()))
+    )
     tracemalloc.start()
     try:
         assert run(bids, out) == 65

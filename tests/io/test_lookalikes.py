@@ -1,4 +1,6 @@
-"""Files that were meant for a scan but cannot be used are named, and QSIPrep's merged images keep their motion."""
+"""Files that were meant for a scan but cannot be used are named, and QSIPrep's merged images keep
+their motion.
+"""
 
 import numpy as np
 import pytest
@@ -37,7 +39,9 @@ def test_the_motion_of_merged_distortion_groups(bids):
     image = add_run(bids, "sub-01_space-ACPC_desc-preproc")
     part = describe_part(Dataset(bids, "source", True, True), image, Folders())
     assert mean_displacement(find_confounds_tables(part)) is None
-    image.with_name("sub-01_space-ACPC_desc-image_qc.tsv").write_text("file_name\tmean_fd\nx\t0.7\n")
+    image.with_name("sub-01_space-ACPC_desc-image_qc.tsv").write_text(
+        "file_name\tmean_fd\nx\t0.7\n"
+    )
     assert mean_displacement(find_confounds_tables(part)) == 0.7
     for way, size in (("AP", 0.2), ("PA", 0.6)):
         image.with_name(f"sub-01_dir-{way}_desc-confounds_timeseries.tsv").write_text(

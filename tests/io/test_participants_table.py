@@ -12,16 +12,24 @@ LABELS = ["01", "02", "03", "04", "05", "06"]
 AGES = np.array([25.5, 31, 47, 52.25, 38, 29])
 GROUPS = ["patient", "control"] * 3
 TEXT = "participant_id\tgroup\tage\n" + "".join(
-    f"sub-{label}\t{group}\t{age:g}\n" for label, group, age in zip(LABELS, GROUPS, AGES, strict=True)
+    f"sub-{label}\t{group}\t{age:g}\n"
+    for label, group, age in zip(LABELS, GROUPS, AGES, strict=True)
 )
 
 
 @pytest.fixture
 def design(tmp_path):
-    def build(text=TEXT, contrast="group:patient-control", covariates=("age",), labels=LABELS, **columns):
+    def build(
+        text=TEXT, contrast="group:patient-control", covariates=("age",), labels=LABELS, **columns
+    ):
         for name, cells in columns.items():
-            text = "".join(f"{line}\t{cell}\n" for line, cell in zip(text.splitlines(), [name, *cells], strict=True))
-        (tmp_path / "participants.tsv").write_bytes(text if isinstance(text, bytes) else text.encode())
+            text = "".join(
+                f"{line}\t{cell}\n"
+                for line, cell in zip(text.splitlines(), [name, *cells], strict=True)
+            )
+        (tmp_path / "participants.tsv").write_bytes(
+            text if isinstance(text, bytes) else text.encode()
+        )
         variables = read_variables(tmp_path, [RunFacts(f"sub-{label}", label) for label in labels])
         return build_design(Request(contrast, tuple(columns or covariates)), variables)
 
@@ -105,10 +113,13 @@ def test_a_mark_that_may_part_thousands_is_refused(design, mark):
 
 
 @pytest.mark.parametrize(
-    "cells", [["1,125", "0,5", "2", "1,25", "3", "-1"], ["1.125", "0.5", "2", "1.25", "3", "\u22121"]]
+    "cells",
+    [["1,125", "0,5", "2", "1,25", "3", "-1"], ["1.125", "0.5", "2", "1.25", "3", "\u22121"]],
 )
 def test_decimal_commas_and_typeset_minus_signs(design, cells):
-    np.testing.assert_allclose(design(score=cells).matrix[:, 2], standard([1.125, 0.5, 2, 1.25, 3, -1]))
+    np.testing.assert_allclose(
+        design(score=cells).matrix[:, 2], standard([1.125, 0.5, 2, 1.25, 3, -1])
+    )
 
 
 @pytest.mark.parametrize("unit", ["{} years", "0{}Y", "{}%", "{} cm3"])
@@ -119,7 +130,9 @@ def test_numbers_with_a_unit_are_not_taken_for_categories(design, unit):
 
 def test_categories_get_a_column_each_but_one(design):
     made = design(site=["3T", "3T", "b", "b", "c", "c"])
-    np.testing.assert_allclose(made.matrix[:, 2:].T, [standard([0, 0, 1, 1, 0, 0]), standard([0, 0, 0, 0, 1, 1])])
+    np.testing.assert_allclose(
+        made.matrix[:, 2:].T, [standard([0, 0, 1, 1, 0, 0]), standard([0, 0, 0, 0, 1, 1])]
+    )
 
 
 def test_numbers_that_look_like_codes_warn(design):
@@ -132,7 +145,9 @@ def test_a_covariate_that_gives_the_groups_away_is_refused(design):
         design(site=["a", "b"] * 3)
 
 
-@pytest.mark.parametrize("contrast", ["arm:patient-control", "group:patient-healthy", "group:control-control"])
+@pytest.mark.parametrize(
+    "contrast", ["arm:patient-control", "group:patient-healthy", "group:control-control"]
+)
 def test_a_mistyped_contrast(design, contrast):
     with pytest.raises(UsageError):
         design(contrast=contrast)
@@ -147,11 +162,15 @@ def test_a_mistyped_contrast(design, contrast):
     ],
 )
 def test_names_of_contrasts(design, first, second, name):
-    made = design(TEXT.replace("patient", first).replace("control", second), f"group:{first}-{second}")
+    made = design(
+        TEXT.replace("patient", first).replace("control", second), f"group:{first}-{second}"
+    )
     assert (made.name, made.matrix[:2, 0].tolist()) == (name, [1, 0])
 
 
-@pytest.mark.parametrize(("first", "second"), [("<65", ">65"), ("1.5", "15"), ("1", "-1"), ("ä1", "ö1")])
+@pytest.mark.parametrize(
+    ("first", "second"), [("<65", ">65"), ("1.5", "15"), ("1", "-1"), ("ä1", "ö1")]
+)
 def test_a_contrast_and_its_reverse_never_share_a_name(design, first, second):
     text = TEXT.replace("patient", first).replace("control", second)
     names = [design(text, f"group:{a}-{b}").name for a, b in ((first, second), (second, first))]

@@ -36,9 +36,19 @@ def add_qsiprep(root, old=False, table=False, data=DATA):
     np.savetxt(beside(image, ".bval"), SCHEME.bvals[None])
     np.savetxt(beside(image, ".bvec"), (SCHEME.bvecs * LPS).T)
     if table:
-        np.savetxt(beside(image, ".b"), np.column_stack([SCHEME.bvecs, SCHEME.bvals]), header="command_history: x")
-    maker = {"PipelineDescription": {"Name": "qsiprep"}} if old else {"GeneratedBy": [{"Name": "qsiprep"}]}
-    (root / "dataset_description.json").write_text(json.dumps({"Name": "x", "BIDSVersion": "1.1.1"} | maker))
+        np.savetxt(
+            beside(image, ".b"),
+            np.column_stack([SCHEME.bvecs, SCHEME.bvals]),
+            header="command_history: x",
+        )
+    maker = (
+        {"PipelineDescription": {"Name": "qsiprep"}}
+        if old
+        else {"GeneratedBy": [{"Name": "qsiprep"}]}
+    )
+    (root / "dataset_description.json").write_text(
+        json.dumps({"Name": "x", "BIDSVersion": "1.1.1"} | maker)
+    )
     return source
 
 
@@ -74,12 +84,18 @@ def test_derivatives_of_masks_alone(bids, out, image, tmp_path, capsys):
 
 @pytest.fixture(scope="module")
 def deviated():
-    """Each voxel's matrix from nominal to true gradients in world axes, and the signal that it causes."""
+    """Each voxel's matrix from nominal to true gradients in world axes, and the signal that it
+    causes.
+    """
     matrices = np.eye(3) + np.random.default_rng(4).normal(0, 0.08, (*SHAPE, 3, 3))
-    q = np.einsum("...ij,nj->...ni", matrices, SCHEME.bvecs * np.sqrt(SCHEME.bvals * 1.7e-3)[:, None])
+    q = np.einsum(
+        "...ij,nj->...ni", matrices, SCHEME.bvecs * np.sqrt(SCHEME.bvals * 1.7e-3)[:, None]
+    )
     sticks = np.exp(-np.square(np.einsum("...ni,...fi->...nf", q, TRUTH.directions)))
     ball = (1 - TRUTH.fractions.sum(axis=-1))[..., None] * np.exp(-np.square(q).sum(axis=-1))
-    return matrices, noisy(1000 * (ball + np.einsum("...nf,...f->...n", sticks, TRUTH.fractions)), 2)
+    return matrices, noisy(
+        1000 * (ball + np.einsum("...nf,...f->...n", sticks, TRUTH.fractions)), 2
+    )
 
 
 def assert_recovered(out, source, layout):
@@ -92,13 +108,21 @@ def assert_recovered(out, source, layout):
 # The axes of FSL's bvecs, by rows, in the world.
 @pytest.mark.parametrize(
     ("axes", "frame"),
-    [("RAS", np.diag([-1, 1, 1])), ("LAS", np.diag([-1, 1, 1])), ("PSL", [[0, 1, 0], [0, 0, 1], [-1, 0, 0]])],
+    [
+        ("RAS", np.diag([-1, 1, 1])),
+        ("LAS", np.diag([-1, 1, 1])),
+        ("PSL", [[0, 1, 0], [0, 0, 1], [-1, 0, 0]]),
+    ],
 )
 def test_fsl_deviations(bids, out, tmp_path, deviated, axes, frame):
     matrices, data = deviated
     add_run(bids, data=data, axes=axes)
-    by_columns = (frame @ matrices @ np.transpose(frame) - np.eye(3)).swapaxes(-1, -2).reshape(*SHAPE, 9)
-    assert run(bids, out, "--grad-dev", save(tmp_path / "grad_dev.nii.gz", by_columns, axes=axes)) == 0
+    by_columns = (
+        (frame @ matrices @ np.transpose(frame) - np.eye(3)).swapaxes(-1, -2).reshape(*SHAPE, 9)
+    )
+    assert (
+        run(bids, out, "--grad-dev", save(tmp_path / "grad_dev.nii.gz", by_columns, axes=axes)) == 0
+    )
     assert_recovered(out, "sub-01", "fsl")
 
 
@@ -113,7 +137,17 @@ def test_qsiprep_deviations(bids, out, deviated):
     assert_recovered(out, source, "qsiprep")
 
 
-@pytest.mark.parametrize(("volumes", "value", "cause"), [(6, 0, "has 9"), (9, 4, "percent"), (9, np.nan, "not finite")])
+@pytest.mark.parametrize(
+    ("volumes", "value", "cause"), [(6, 0, "has 9"), (9, 4, "percent"), (9, np.nan, "not finite")]
+)
 def test_bad_deviations(bids, out, image, tmp_path, capsys, volumes, value, cause):
-    assert run(bids, out, "--grad-dev", save(tmp_path / "dev.nii", np.full((*SHAPE, volumes), value, "f4"))) == 65
+    assert (
+        run(
+            bids,
+            out,
+            "--grad-dev",
+            save(tmp_path / "dev.nii", np.full((*SHAPE, volumes), value, "f4")),
+        )
+        == 65
+    )
     assert cause in capsys.readouterr().err

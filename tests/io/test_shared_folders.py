@@ -33,11 +33,17 @@ def acting_as(user):
 
 
 @pytest.mark.parametrize(("mode", "shared"), [(0o775, True), (0o755, False), (0o1777, False)])
-def test_new_folders_and_locks_are_as_open_to_the_group_as_the_output_folder(bids, out, image, mode, shared):
+def test_new_folders_and_locks_are_as_open_to_the_group_as_the_output_folder(
+    bids, out, image, mode, shared
+):
     out.mkdir()
     out.chmod(mode)
     assert run(bids, out, "--export", "fixels") == 0
-    made = [path for path in out.rglob("*") if path.is_dir() or path.suffix == ".lock" or path.name == ".lock"]
+    made = [
+        path
+        for path in out.rglob("*")
+        if path.is_dir() or path.suffix == ".lock" or path.name == ".lock"
+    ]
     assert {bool(path.stat().st_mode & stat.S_IWGRP) for path in made} == {shared}
 
 
@@ -50,7 +56,8 @@ def test_a_second_user_adds_their_runs(clean, shared_from_the_start):
         sources = ["sub-01_ses-a", "sub-01_ses-b" if shared_from_the_start else "sub-02_ses-b"]
         for source in sources:
             add_run(bids, source)
-        # The users may be unable to read the environment, so root first loads all that their commands will import.
+        # The users may be unable to read the environment, so root first loads all that their
+        # commands will import.
         assert run(bids, Path(folder, "first"), "--session-label", "a") == 0
         out.mkdir()
         os.chown(out, 4001, GROUP)

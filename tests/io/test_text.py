@@ -33,12 +33,18 @@ def file(tmp_path_factory):
 )
 def test_any_dialect_gives_the_numbers(file, table, dialect, form, newline, blank_lines, encoding):
     separator, mark, quote = dialect[0], dialect[1], dialect[2:]
-    lines = [separator.join(quote + form.format(x).replace(".", mark) + quote for x in row) for row in table]
+    lines = [
+        separator.join(quote + form.format(x).replace(".", mark) + quote for x in row)
+        for row in table
+    ]
     file.write_bytes((newline.join(lines) + newline * blank_lines).encode(encoding))
     np.testing.assert_allclose(read_numbers(file), table, atol=1e-6)
 
 
-@given(st.binary(max_size=40) | st.text('0123456789.,;-+eE \t\n"#nan{}[]:', max_size=30).map(str.encode))
+@given(
+    st.binary(max_size=40)
+    | st.text('0123456789.,;-+eE \t\n"#nan{}[]:', max_size=30).map(str.encode)
+)
 def test_any_bytes_are_read_or_refused(file, content):
     file.write_bytes(content)
     for reader in (read_numbers, read_json):
@@ -105,7 +111,9 @@ def test_doubtful_json_is_refused(file, content, cause):
         read_json(file)
 
 
-@pytest.mark.parametrize("text", ["0\n995,5\n1000\n", "0,0\r\n995,50\r\n1000,0", "0\n995,500\n1000,000"])
+@pytest.mark.parametrize(
+    "text", ["0\n995,5\n1000\n", "0,0\r\n995,50\r\n1000,0", "0\n995,500\n1000,000"]
+)
 def test_a_column_with_decimal_commas(file, text):
     file.write_text(text)
     assert read_numbers(file).tolist() == [[0], [995.5], [1000]]
@@ -124,6 +132,10 @@ def test_a_dataset_saved_on_windows(bids, out, image, clean, separator, encoding
         text = "\r\n".join(separator.join(map(str, row)) for row in rows) + "\r\n\r\n"
         beside(image, extension).write_bytes(text.encode(encoding))
     for path in (beside(image, ".json"), bids / "dataset_description.json"):
-        path.write_bytes(json.dumps(json.loads(path.read_text()), indent=1).replace("\n", "\r\n").encode(encoding))
+        path.write_bytes(
+            json.dumps(json.loads(path.read_text()), indent=1)
+            .replace("\n", "\r\n")
+            .encode(encoding)
+        )
     assert run(bids, out) == 0
     assert_same(out, clean)

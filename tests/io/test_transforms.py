@@ -19,14 +19,19 @@ def write_transform(path, kind="float", spelling="Transform", first="AffineTrans
     field = np.stack([np.sin(y / 20), 2 * np.cos(z / 30), np.sin((x + z) / 25)], axis=-1)
     members = {
         first: ([1.1, 0.1, 0, -0.1, 0.9, 0.05, 0, 0, 1, 3, -4, 5], [10.0, 20, 30]),
-        "DisplacementFieldTransform": (field.ravel(), [*SIZE, 0, 0, 0, 1, 1, 1, *np.eye(3).ravel()]),
+        "DisplacementFieldTransform": (
+            field.ravel(),
+            [*SIZE, 0, 0, 0, 1, 1, 1, *np.eye(3).ravel()],
+        ),
     }
     with h5py.File(path, "w") as file:
         file["TransformGroup/0/TransformType"] = [f"CompositeTransform_{kind}_3_3".encode()]
         for number, (name, (values, fixed)) in enumerate(members.items(), 1):
             member = file.create_group(f"TransformGroup/{number}")
             member["TransformType"] = [f"{name}_{kind}_3_3".encode()]
-            member[f"{spelling}Parameters"] = np.asarray(values, {"float": "f4", "double": "f8"}[kind])
+            member[f"{spelling}Parameters"] = np.asarray(
+                values, {"float": "f4", "double": "f8"}[kind]
+            )
             member[f"{spelling}FixedParameters"] = fixed
     return path
 

@@ -14,13 +14,19 @@ PAGES = {
     path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8")
     for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
 }
-# Bash expands each command and writes it down. Ours then run in this process, where there is no network. Programs
-# that need a container engine, a cluster or FSL are stood in for, so that what they pass on to us is still tried.
+# Bash expands each command and writes it down. Ours then run in this process, where there is no
+# network. Programs that need a container engine, a cluster or FSL are stood in for, so that what
+# they pass on to us is still tried.
 RECORDING = r"""
 set -e
 record() { printf '%s\0' "$@" >> "$CALLS"; echo >> "$CALLS"; }
-for name in bids_mcm python make pip docker apptainer probtrackx2; do eval "$name() { record $name \"\$@\"; }"; done
-sbatch() { if [[ $* == *--wrap* ]]; then eval "${@: -1}"; else SLURM_ARRAY_TASK_ID=0 source "${@: -1}"; echo 1; fi; }
+for name in bids_mcm python make pip docker apptainer probtrackx2; do
+    eval "$name() { record $name \"\$@\"; }"
+done
+sbatch() {
+    if [[ $* == *--wrap* ]]; then eval "${@: -1}"
+    else SLURM_ARRAY_TASK_ID=0 source "${@: -1}"; echo 1; fi
+}
 """
 
 
@@ -35,7 +41,10 @@ def follow(text, *options):
             exec(code, {})
         elif language == "json":
             Path("filter.json").write_text(code)
-            assert main(["BIDS", "OUT", "participant", "--bids-filter-file", "filter.json", *options]) == 0
+            assert (
+                main(["BIDS", "OUT", "participant", "--bids-filter-file", "filter.json", *options])
+                == 0
+            )
         else:
             assert language == "sh"
             for program, *arguments in expanded(code):
@@ -46,7 +55,9 @@ def expanded(script):
     if script.count("tckgen") and not shutil.which("tckgen"):
         return []
     with tempfile.NamedTemporaryFile("r") as calls:
-        done = subprocess.run(["bash", "-c", f"CALLS={calls.name}{RECORDING}{script}"], capture_output=True, text=True)
+        done = subprocess.run(
+            ["bash", "-c", f"CALLS={calls.name}{RECORDING}{script}"], capture_output=True, text=True
+        )
         assert done.returncode == 0, done.stderr
         return [line.split("\0") for line in calls.read().split("\0\n")[:-1]]
 
@@ -62,7 +73,9 @@ def _python(arguments, options):
 
 
 def _make(arguments, options):
-    subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True, stdout=subprocess.DEVNULL)
+    subprocess.run(
+        ["make", "--dry-run", *arguments], cwd=ROOT, check=True, stdout=subprocess.DEVNULL
+    )
 
 
 def _pip(arguments, options):
@@ -74,7 +87,9 @@ def _container(arguments, options):
         assert (ROOT / arguments[-1]).is_file()
         return
     image = next(n for n, word in enumerate(arguments) if word in ("bids_mcm", "bids_mcm.sif"))
-    mounts = [each.split(":") for word in arguments[:image] if ":/" in word for each in word.split(",")]
+    mounts = [
+        each.split(":") for word in arguments[:image] if ":/" in word for each in word.split(",")
+    ]
     outside = {inside: folder for folder, inside, *_ in mounts}
     _bids_mcm([outside.get(word, word) for word in arguments[image + 1 :]], options)
 
@@ -84,5 +99,11 @@ def _probtrackx2(arguments, options):
     assert Path(f"{samples}_th1samples.nii.gz").is_file() and Path(f"{mask}.nii.gz").is_file()
 
 
-PROGRAMS = {"bids_mcm": _bids_mcm, "python": _python, "make": _make, "pip": _pip, "probtrackx2": _probtrackx2}
+PROGRAMS = {
+    "bids_mcm": _bids_mcm,
+    "python": _python,
+    "make": _make,
+    "pip": _pip,
+    "probtrackx2": _probtrackx2,
+}
 PROGRAMS |= {"docker": _container, "apptainer": _container}

@@ -1,4 +1,6 @@
-"""Every example of the manual, on small simulated heads. tests/report/test_study.py follows the worked study."""
+"""Every example of the manual, on small simulated heads. tests/report/test_study.py follows the
+worked study.
+"""
 
 import hashlib
 import importlib.util
@@ -29,9 +31,21 @@ from tests.workflows.test_studies import person
 
 SHAPE, AFFINE = upright_grid(8.0)
 WORKED_STUDY, WITH_A_COHORT = ("docs/study.md", "docs/python.md"), ("README.md", "docs/tracts.md")
-OTHER_PAGES = [name for name, text in PAGES.items() if blocks(text) and name not in WORKED_STUDY + WITH_A_COHORT]
+OTHER_PAGES = [
+    name
+    for name, text in PAGES.items()
+    if blocks(text) and name not in WORKED_STUDY + WITH_A_COHORT
+]
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-QUICK = ("--skip-bids-validation", "--permutations", "199", "--rank-starts", "20", "--measures", "vf")
+QUICK = (
+    "--skip-bids-validation",
+    "--permutations",
+    "199",
+    "--rank-starts",
+    "20",
+    "--measures",
+    "vf",
+)
 
 
 @pytest.fixture
@@ -43,7 +57,9 @@ def references(tmp_path, monkeypatch):
     (tmp_path / "atlases").mkdir()
     for name, content in (files := atlas_files(streamlines(), np.eye(4))).items():
         (tmp_path / "atlases" / name).write_bytes(content)
-    monkeypatch.setattr(bundles, "ATLAS_FILES", {name: hashlib.sha256(files[name]).hexdigest() for name in files})
+    monkeypatch.setattr(
+        bundles, "ATLAS_FILES", {name: hashlib.sha256(files[name]).hexdigest() for name in files}
+    )
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "templates"))
     monkeypatch.setenv("BIDS_MCM_ATLASES", str(tmp_path / "atlases"))
     monkeypatch.chdir(tmp_path)
@@ -58,9 +74,14 @@ def test_the_readme_leads_from_a_bids_folder_to_a_tract_figure(references):
     write_participants(Path("BIDS"), labels, group=["control", "patient"] * 5)
     follow(PAGES["README.md"], *QUICK)
     page = Path("OUT/group.html").read_text()
-    assert re.search(r"left association tract is [\d.]+% lower", page) and 'alt="Along the left association' in page
+    assert (
+        re.search(r"left association tract is [\d.]+% lower", page)
+        and 'alt="Along the left association' in page
+    )
     follow(PAGES["docs/tracts.md"], *QUICK, "--no-report")
-    assert "AssociationTractL" in set(pd.read_csv(only(Path("OUT/sub-01"), "*_tracts.tsv"), sep="\t").tract)
+    assert "AssociationTractL" in set(
+        pd.read_csv(only(Path("OUT/sub-01"), "*_tracts.tsv"), sep="\t").tract
+    )
 
 
 @pytest.mark.parametrize("page", OTHER_PAGES)
@@ -88,7 +109,9 @@ def test_the_examples_of_a_page(page, references, monkeypatch):
 
 @pytest.fixture(scope="module")
 def visited(tmp_path_factory):
-    """Twelve people with two visits, and every column that the manual's table of questions names."""
+    """Twelve people with two visits, and every column that the manual's table of
+    questions names.
+    """
     root, labels = tmp_path_factory.mktemp("questions"), [f"{n:02}" for n in range(1, 13)]
     bids, rng = root / "BIDS", np.random.default_rng(0)
     for n, label in enumerate(labels):
@@ -96,7 +119,11 @@ def visited(tmp_path_factory):
             scan(bids, f"sub-{label}_ses-{session}", person(n, 0), scheme=SHORT_SCHEME)
         years = f"session_id\tyears\nses-pre\t0\nses-post\t{1 + n / 10}\n"
         (bids / f"sub-{label}/sub-{label}_sessions.tsv").write_text(years)
-    columns = {"age": rng.integers(20, 70, 12), "score": rng.normal(size=12), "sex": list("FFFFFFFFMMMM")}
+    columns = {
+        "age": rng.integers(20, 70, 12),
+        "score": rng.normal(size=12),
+        "sex": list("FFFFFFFFMMMM"),
+    }
     columns |= {"diagnosis": list("abc") * 4, "family": np.repeat(list("uvwxyz"), 2)}
     write_participants(bids, labels, group=["control", "patient"] * 6, **columns)
     fit(bids, root / "OUT")
@@ -106,11 +133,16 @@ def visited(tmp_path_factory):
 
 
 def questions():
-    """Each row's options. A row that says "Add" adds them to the plain contrast, or to the single cases above it."""
+    """Each row's options.
+
+    A row that says "Add" adds them to the plain contrast, or to the single cases above it.
+    """
     table = PAGES["docs/group.md"].partition("## From a question")[2].partition("\n## ")[0]
     for cell in re.findall(r"^\| .*? \| (.*) \|$", table, re.M):
         for options in re.findall(r"`(--.*?)`", cell):
-            first = "--contrast group:patient-control " + "--single-case " * ("--reference" in options)
+            first = "--contrast group:patient-control " + "--single-case " * (
+                "--reference" in options
+            )
             yield first * cell.startswith("Add") + options
 
 

@@ -13,7 +13,9 @@ from bids_mcm.preprocess.denoise import denoise_mppca, denoise_patches
 
 
 def low_rank(rng, volumes, shape, rank):
-    clean = 100 + 5 * np.tensordot(rng.normal(size=(volumes, rank)), rng.normal(size=(rank, *shape)), 1)
+    clean = 100 + 5 * np.tensordot(
+        rng.normal(size=(volumes, rank)), rng.normal(size=(rank, *shape)), 1
+    )
     return clean, (clean + rng.normal(size=clean.shape)).astype(np.float32)
 
 
@@ -39,7 +41,9 @@ def test_patches_denoise_the_whole_mask_and_nothing_else(rng, shape):
 @pytest.mark.parametrize("volumes, shape", [(12, (22, 9, 8)), (12, (21, 9, 8)), (130, (24, 7, 7))])
 def test_threads_change_nothing(rng, volumes, shape):
     noisy, mask = low_rank(rng, volumes, shape, 3)[1], rng.random(shape) < 0.5
-    np.testing.assert_array_equal(denoise_mppca(noisy, mask, Runner(8)), denoise_mppca(noisy, mask, Runner()))
+    np.testing.assert_array_equal(
+        denoise_mppca(noisy, mask, Runner(8)), denoise_mppca(noisy, mask, Runner())
+    )
 
 
 @pytest.mark.skipif(not shutil.which("dwidenoise"), reason="needs MRtrix")
@@ -47,8 +51,14 @@ def test_a_real_scan_agrees_with_dipy_and_mrtrix_as_they_do_with_each_other(real
     image = nib.load(real_data / "heads/sub-01/dwi/sub-01_dwi.nii.gz")
     noisy = np.asarray(image.dataobj, np.float32)[50:70, 50:70, 28:44]
     nib.save(nib.Nifti1Image(noisy, image.affine), tmp_path / "noisy.nii")
-    subprocess.run(["dwidenoise", "-quiet", "-nthreads", "0", "noisy.nii", "clean.nii"], cwd=tmp_path, check=True)
+    subprocess.run(
+        ["dwidenoise", "-quiet", "-nthreads", "0", "noisy.nii", "clean.nii"],
+        cwd=tmp_path,
+        check=True,
+    )
     mrtrix, dipy = nib.load(tmp_path / "clean.nii").get_fdata(), mppca(noisy, patch_radius=2)
-    ours = np.moveaxis(denoise_mppca(np.moveaxis(noisy, -1, 0), np.ones(noisy.shape[:3], bool), Runner()), 0, -1)
+    ours = np.moveaxis(
+        denoise_mppca(np.moveaxis(noisy, -1, 0), np.ones(noisy.shape[:3], bool), Runner()), 0, -1
+    )
     assert (ours - dipy).std() < 0.5 * (mrtrix - dipy).std()
     assert (ours - mrtrix).std() < 1.1 * (mrtrix - dipy).std() < (noisy - mrtrix).std()

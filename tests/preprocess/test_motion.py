@@ -25,25 +25,34 @@ BRAIN = world_points(SHAPE, AFFINE)[MASK]
 
 
 def scanned(scheme, true, rng, sigma=25):
-    return np.moveaxis(with_noise(moved_scan(TRUTH, AFFINE, scheme, true), sigma, rng), -1, 0).copy()
+    return np.moveaxis(
+        with_noise(moved_scan(TRUTH, AFFINE, scheme, true), sigma, rng), -1, 0
+    ).copy()
 
 
 def estimated(volumes, scheme, affine=AFFINE, mask=MASK, threads=1):
-    return estimate_motion(volumes, affine, mask, scheme, like_volumes(scheme, np.zeros(len(scheme))), Runner(threads))
+    return estimate_motion(
+        volumes, affine, mask, scheme, like_volumes(scheme, np.zeros(len(scheme))), Runner(threads)
+    )
 
 
 def distances(found, true, points=BRAIN):
     """For each volume, the mean distance in mm between where the two put the brain."""
-    return np.array([np.linalg.norm(transform(each, points), axis=1).mean() for each in found - true])
+    return np.array(
+        [np.linalg.norm(transform(each, points), axis=1).mean() for each in found - true]
+    )
 
 
 def real_head(path):
     image, stem = open_image(path), str(path).removesuffix(".nii.gz")
     scheme = Scheme(
-        np.loadtxt(f"{stem}.bval"), np.loadtxt(f"{stem}.bvec").T @ np.linalg.inv(image.grid.to_world("fsl")).T
+        np.loadtxt(f"{stem}.bval"),
+        np.loadtxt(f"{stem}.bvec").T @ np.linalg.inv(image.grid.to_world("fsl")).T,
     )
     volumes = np.moveaxis(image.read(), -1, 0).copy()
-    mask = brain_mask(volumes[scheme.is_b0].mean(axis=0), volumes[~scheme.is_b0].mean(axis=0), image.grid.spacing)
+    mask = brain_mask(
+        volumes[scheme.is_b0].mean(axis=0), volumes[~scheme.is_b0].mean(axis=0), image.grid.spacing
+    )
     return volumes, scheme, image.grid.affine, mask
 
 
@@ -54,12 +63,15 @@ def short_scan():
     return scanned(scheme, true, rng), scheme, true
 
 
-@pytest.mark.parametrize("axis", [0, *(pytest.param(axis, marks=pytest.mark.slow) for axis in (1, 2))])
+@pytest.mark.parametrize(
+    "axis", [0, *(pytest.param(axis, marks=pytest.mark.slow) for axis in (1, 2))]
+)
 def test_eddy_currents_are_undone_although_the_gradients_do_not_average_to_zero(rng, axis):
     scheme = on_one_hemisphere(protocol({1000: 16}), axis)
     true = eddy_currents(scheme, 0.035)
     assert np.linalg.norm(scheme.bvecs[1:].mean(axis=0)) > 0.45
-    assert distances(true[1:].mean(axis=0)[None], np.eye(4)) > 0.35  # what aligning them to each other would leave
+    # What aligning them to each other would leave.
+    assert distances(true[1:].mean(axis=0)[None], np.eye(4)) > 0.35
     assert distances(estimated(scanned(scheme, true, rng), scheme), true).max() < 0.3
 
 
@@ -88,7 +100,8 @@ def test_volumes_that_show_little_but_bundles_are_aligned(rng):
 @pytest.mark.parametrize("count", [2, 3])
 def test_a_few_b0s_that_lie_far_apart_are_aligned(rng, count):
     scheme = Scheme(
-        np.r_[np.zeros(count), np.full(6, 1000)], np.r_[np.zeros((count, 3)), protocol({1000: 6}).bvecs[1:]]
+        np.r_[np.zeros(count), np.full(6, 1000)],
+        np.r_[np.zeros((count, 3)), protocol({1000: 6}).bvecs[1:]],
     )
     true = np.tile(np.eye(4), (len(scheme), 1, 1))
     true[1] = motion((6, -5, 4), (5, 4, -6))
@@ -165,11 +178,13 @@ def test_eddy_currents_are_not_reported_as_motion():
     truth, true = head(shape, affine), eddy_currents(scheme, 0.02)
     true[:, 1, 3] = scheme.bvecs @ [0.3, 0.8, -0.5]
     volumes = np.moveaxis(with_noise(moved_scan(truth, affine, scheme, true), 33, rng), -1, 0)
-    found = estimate_motion(volumes, affine, truth.s0 > 0, scheme, (~scheme.is_b0).astype(int), Runner())
+    found = estimate_motion(
+        volumes, affine, truth.s0 > 0, scheme, (~scheme.is_b0).astype(int), Runner()
+    )
     still = motion_parameters(found, np.zeros(3), scheme, np.zeros(31))
     assert np.nanmean(still["framewise_displacement"]) < 0.2
     np.testing.assert_allclose(still["eddy_shift"], np.abs(true[:, 1, 3]), atol=0.15)
     found[15:, 0, 3] += 2
-    assert motion_parameters(found, np.zeros(3), scheme, np.zeros(31))["framewise_displacement"][15] == pytest.approx(
-        2, abs=0.4
-    )
+    assert motion_parameters(found, np.zeros(3), scheme, np.zeros(31))["framewise_displacement"][
+        15
+    ] == pytest.approx(2, abs=0.4)

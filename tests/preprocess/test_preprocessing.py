@@ -35,8 +35,14 @@ BRAIN = world_points(SHAPE, AFFINE)[TRUTH.s0 > 0]
 
 
 def read_confounds(out):
-    rows = list(csv.DictReader(only(out, "*confounds_timeseries.tsv").read_text().splitlines(), delimiter="\t"))
-    return {name: np.array([float(row[name].replace("n/a", "nan")) for row in rows]) for name in rows[0]}
+    rows = list(
+        csv.DictReader(
+            only(out, "*confounds_timeseries.tsv").read_text().splitlines(), delimiter="\t"
+        )
+    )
+    return {
+        name: np.array([float(row[name].replace("n/a", "nan")) for row in rows]) for name in rows[0]
+    }
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +52,9 @@ def moved(tmp_path_factory):
     motion = random_motion(len(CLINICAL), 5, 4, rng)
     data = moved_scan(TRUTH, AFFINE, CLINICAL, motion)
     data[20, :, :, 9] *= 0.4
-    add_run(root / "bids", data=with_noise(data, 25, rng), scheme=CLINICAL, affine=AFFINE, axes="PIR")
+    add_run(
+        root / "bids", data=with_noise(data, 25, rng), scheme=CLINICAL, affine=AFFINE, axes="PIR"
+    )
     assert run(root / "bids", root / "out", "--preprocess", "motion", report=True) == 0
     return root, motion
 
@@ -55,11 +63,20 @@ def test_known_motion_is_recovered_and_the_gradients_follow(moved):
     root, motion = moved
     found = read_confounds(root / "out")
     turns = Rotation.from_rotvec(np.column_stack([found[f"rot_{axis}"] for axis in "xyz"]))
-    assert np.degrees((turns * Rotation.from_matrix(motion[:, :3, :3]).inv()).magnitude()).max() < 0.5
+    assert (
+        np.degrees((turns * Rotation.from_matrix(motion[:, :3, :3]).inv()).magnitude()).max() < 0.5
+    )
     shifts = motion[:, :3] @ [*BRAIN.mean(axis=0), 1] - BRAIN.mean(axis=0)
-    assert np.linalg.norm(np.column_stack([found[f"trans_{axis}"] for axis in "xyz"]) - shifts, axis=1).max() < 0.5
+    assert (
+        np.linalg.norm(
+            np.column_stack([found[f"trans_{axis}"] for axis in "xyz"]) - shifts, axis=1
+        ).max()
+        < 0.5
+    )
     vectors = Rotation.from_matrix(motion[:, :3, :3]).as_rotvec()
-    steps = np.abs(np.diff(shifts, axis=0)).sum(axis=1) + 50 * np.abs(np.diff(vectors, axis=0)).sum(axis=1)
+    steps = np.abs(np.diff(shifts, axis=0)).sum(axis=1) + 50 * np.abs(np.diff(vectors, axis=0)).sum(
+        axis=1
+    )
     np.testing.assert_allclose(found["framewise_displacement"][1:], steps, atol=1.0)
     # Turned the wrong way, these would be off by up to 10°.
     image = nib.load(only(root / "out", "*desc-preproc_dwi.nii.gz"))
@@ -67,7 +84,12 @@ def test_known_motion_is_recovered_and_the_gradients_follow(moved):
     felt = np.linalg.solve(motion[:, :3, :3], CLINICAL.bvecs[..., None])[..., 0]
     assert np.degrees(np.linalg.norm(written - felt, axis=1)).max() < 0.5
     inner = ndimage.binary_erosion(TRUTH.count == 1)
-    assert np.nanmedian(angular_errors(unit_peaks(read_map(root / "out", "peaks")), TRUTH.directions)[inner]) < 1.5
+    assert (
+        np.nanmedian(
+            angular_errors(unit_peaks(read_map(root / "out", "peaks")), TRUTH.directions)[inner]
+        )
+        < 1.5
+    )
 
 
 def test_the_dropout_is_left_out_and_listed(moved):
@@ -95,7 +117,10 @@ def test_the_prepared_image_is_reused_and_valid(moved, capsys):
 
 
 def test_regression_on_others_is_least_squares_within_each_group(rng):
-    signal, groups = rng.normal(size=(7, 7)) @ rng.normal(size=(7, 200)), np.array([0, 1, 1, 2, 1, 2, 1])
+    signal, groups = (
+        rng.normal(size=(7, 7)) @ rng.normal(size=(7, 200)),
+        np.array([0, 1, 1, 2, 1, 2, 1]),
+    )
     expected = np.zeros((7, 7))
     expected[0, 0] = 1
     for volume in range(1, 7):
@@ -107,7 +132,12 @@ def test_regression_on_others_is_least_squares_within_each_group(rng):
 
 def test_a_stripped_skull_stays_empty_when_denoised(tmp_path, rng):
     brain, clean = TRUTH.s0[::2, ::2, ::2] > 0, signal(TRUTH, CLINICAL)[::2, ::2, ::2]
-    add_run(tmp_path / "bids", data=with_noise(clean, 40, rng) * brain[..., None], scheme=CLINICAL, affine=AFFINE)
+    add_run(
+        tmp_path / "bids",
+        data=with_noise(clean, 40, rng) * brain[..., None],
+        scheme=CLINICAL,
+        affine=AFFINE,
+    )
     assert run(tmp_path / "bids", tmp_path / "out", "--preprocess", "denoise") == 0
     denoised = upright(only(tmp_path / "out", "*preproc_dwi.nii.gz"))
     assert not denoised[~brain].any()
@@ -122,16 +152,25 @@ def test_a_missing_sample_takes_no_part(selection):
     for factor in (1.0, 0.6):
         signal[:, 7] *= factor
         voxels = Voxels(signal, SCHEME, np.ones(60, bool), missing=missing)
-        fits.append(fit_voxels(calibrate(voxels, FitSettings(selection=selection), Runner()), Runner()))
+        fits.append(
+            fit_voxels(calibrate(voxels, FitSettings(selection=selection), Runner()), Runner())
+        )
     assert np.mean(fits[0]["count"] == fits[1]["count"]) > 0.9
     assert np.median(np.abs(fits[0]["vf"] - fits[1]["vf"])[20:, 0]) < 0.01
-    assert Observations(np.zeros((len(SCHEME), 3)), signal, weights=~missing).counts.max() == len(SCHEME) - 1
+    assert (
+        Observations(np.zeros((len(SCHEME), 3)), signal, weights=~missing).counts.max()
+        == len(SCHEME) - 1
+    )
 
 
 @pytest.mark.parametrize("selection", ["auto", pytest.param("average", marks=pytest.mark.slow)])
 def test_denoising_helps_and_adds_no_fascicle(tmp_path, rng, selection):
     truth = head((46, 54, 9), affine := grid(3.0)[1] + np.outer([0, 0, 1, 0], [0, 0, 0, 63]))
-    add_run(tmp_path / "bids", data=with_noise(signal(truth, SCHEME, radial=0.5), 1000 / 15, rng), affine=affine)
+    add_run(
+        tmp_path / "bids",
+        data=with_noise(signal(truth, SCHEME, radial=0.5), 1000 / 15, rng),
+        affine=affine,
+    )
     figures = []
     for name, options in (("raw", ()), ("denoised", ("--preprocess", "denoise"))):
         assert run(tmp_path / "bids", tmp_path / name, "--selection", selection, *options) == 0
@@ -147,9 +186,9 @@ def test_denoising_helps_and_adds_no_fascicle(tmp_path, rng, selection):
     (wrong, error, false), (new_wrong, new_error, new_false) = figures
     assert new_wrong < wrong and new_error < error and new_false <= false
     if selection == "auto":
-        assert np.median(read_map(tmp_path / "denoised", "sigma")[::-1][truth.s0 > 0]) == pytest.approx(
-            1000 / 15, rel=0.1
-        )
+        assert np.median(
+            read_map(tmp_path / "denoised", "sigma")[::-1][truth.s0 > 0]
+        ) == pytest.approx(1000 / 15, rel=0.1)
 
 
 def test_non_local_means_and_the_messages(tmp_path, rng, capsys):
@@ -172,7 +211,8 @@ def test_non_local_means_and_the_messages(tmp_path, rng, capsys):
     assert np.nanstd((denoised - clean)[inside]) < 0.7 * 60
     assert not upright(only(tmp_path / "out", "*fit_mask.nii.gz"))[15, 18, 3]
 
-    # The prepared image is shared, so other preprocessing must not replace it under a finished analysis.
+    # The prepared image is shared, so other preprocessing must not replace it under a finished
+    # analysis.
     other = ("--preprocess", "denoise", "--selection", "bic")
     assert run(bids, tmp_path / "out", *other) == 73
     assert run(bids, tmp_path / "out", *other, "--force") == 0
@@ -184,7 +224,9 @@ def test_masks_of_real_heads_are_whole_brains_and_nothing_else(real_data):
         image, bvals = open_image(path), np.loadtxt(str(path).replace(".nii.gz", ".bval"))
         data = image.read()
         mask = brain_mask(
-            data[..., bvals < 100].mean(axis=-1), data[..., bvals > 100].mean(axis=-1), image.grid.spacing
+            data[..., bvals < 100].mean(axis=-1),
+            data[..., bvals > 100].mean(axis=-1),
+            image.grid.spacing,
         )
         assert ndimage.label(mask, np.ones((3, 3, 3)))[1] == 1, path.name
         assert (ndimage.binary_fill_holes(mask) == mask).all(), path.name

@@ -22,13 +22,19 @@ from tests.support import only, run, upright
 SHAPE = tuple(size + 4 for size in SHAPE)
 AFFINE[:3, 3] -= 10
 TISSUE, POSITIONS = head(SHAPE, AFFINE), apply_affine(AFFINE, np.moveaxis(np.indices(SHAPE), 0, -1))
-CLEAN, BRAIN, HERTZ = signal(TISSUE, SCHEME, radial=0.5), TISSUE.s0 > 0, sinus_shifts(POSITIONS) / 5 / TIME
+CLEAN, BRAIN, HERTZ = (
+    signal(TISSUE, SCHEME, radial=0.5),
+    TISSUE.s0 > 0,
+    sinus_shifts(POSITIONS) / 5 / TIME,
+)
 STEP = ("--preprocess", "susceptibility")
 
 
 def acquired(axis, sign, clean=CLEAN, hertz=HERTZ, axes="RAS", seed=0):
     """The scan with this upright phase encoding, and its sidecar if it is stored along `axes`."""
-    data = np.stack([distorted(each, sign * TIME * hertz, axis) for each in np.moveaxis(clean, -1, 0)], axis=-1)
+    data = np.stack(
+        [distorted(each, sign * TIME * hertz, axis) for each in np.moveaxis(clean, -1, 0)], axis=-1
+    )
     stored = next(n for n, code in enumerate(axes) if code in ("RL", "AP", "SI")[axis])
     direction = "ijk"[stored] + "-" * ((sign > 0) != (axes[stored] in "RAS"))
     return with_noise(data, 20, np.random.default_rng(seed)), {
@@ -48,33 +54,56 @@ def add_fmap(bids, name, data, axes="RAS", **sidecar):
 
 
 def add_epi(bids, axis=1, sign=-1, axes="RAS", hertz=HERTZ, moved=(0, 0, 0), **more):
-    later = signal(moved_head(SHAPE, AFFINE, motion(shift=moved)), SCHEME)[..., :1] if any(moved) else CLEAN[..., :1]
+    later = (
+        signal(moved_head(SHAPE, AFFINE, motion(shift=moved)), SCHEME)[..., :1]
+        if any(moved)
+        else CLEAN[..., :1]
+    )
     data, sidecar = acquired(axis, sign, later, hertz, axes, 5)
-    add_fmap(bids, "dir-other_epi", data, axes, **{"IntendedFor": "dwi/sub-01_dwi.nii.gz"} | sidecar | more)
+    add_fmap(
+        bids,
+        "dir-other_epi",
+        data,
+        axes,
+        **{"IntendedFor": "dwi/sub-01_dwi.nii.gz"} | sidecar | more,
+    )
 
 
 def field_error(out, source="sub-01", hertz=HERTZ):
-    return np.median(np.abs(upright(only(out, f"{source}_desc-preproc_fieldmap.nii.gz")) - hertz)[BRAIN]) * TIME
+    return (
+        np.median(
+            np.abs(upright(only(out, f"{source}_desc-preproc_fieldmap.nii.gz")) - hertz)[BRAIN]
+        )
+        * TIME
+    )
 
 
 def image_error(data):
     return np.abs(data - CLEAN)[BRAIN & (np.abs(HERTZ) * TIME > 0.7)].mean()
 
 
-@pytest.mark.parametrize(("axis", "sign", "axes"), [(1, 1, "RAS"), (1, -1, "LPS"), (0, 1, "PSL"), (2, -1, "ALI")])
+@pytest.mark.parametrize(
+    ("axis", "sign", "axes"), [(1, 1, "RAS"), (1, -1, "LPS"), (0, 1, "PSL"), (2, -1, "ALI")]
+)
 def test_a_reversed_epi_gives_the_field_despite_motion(bids, out, axis, sign, axes):
     raw = add_scan(bids, axis=axis, sign=sign, axes=axes)
     add_epi(bids, axis, -sign, "LAS", moved=np.roll([0, 2, 0], axis))
     assert run(bids, out, *STEP) == 0
     assert field_error(out) < 0.1 < 0.15 < np.abs(HERTZ[BRAIN]).mean() * TIME and not warnings(out)
-    assert image_error(upright(only(out, "*desc-preproc_dwi.nii.gz"))) < 0.6 * image_error(upright(raw))
+    assert image_error(upright(only(out, "*desc-preproc_dwi.nii.gz"))) < 0.6 * image_error(
+        upright(raw)
+    )
 
 
 def test_an_undistorted_pair_stays_and_threads_change_nothing(bids, out, tmp_path, monkeypatch):
     monkeypatch.setattr("bids_mcm.preprocess.opposed.FACES_PER_THREAD", 10_000)
     add_scan(bids, hertz=0 * HERTZ)
     add_epi(bids, hertz=0 * HERTZ)
-    assert run(bids, out, *STEP, "--nprocs", 1) == run(bids, tmp_path / "two", *STEP, "--nprocs", 2) == 0
+    assert (
+        run(bids, out, *STEP, "--nprocs", 1)
+        == run(bids, tmp_path / "two", *STEP, "--nprocs", 2)
+        == 0
+    )
     assert field_error(out, hertz=0) < 0.03
     assert contents(out, "*preproc*.nii.gz") == contents(tmp_path / "two", "*preproc*.nii.gz")
 
@@ -110,12 +139,20 @@ def test_opposed_runs_share_a_field_and_an_unused_one_is_named_once(bids, out, c
 
 
 def test_the_parts_of_one_acquisition_are_joined_after_their_correction(bids, out):
-    raw = [add_scan(bids, f"sub-01_dir-{way}", sign=sign, MultipartID="one") for way, sign in (("PA", 1), ("AP", -1))]
+    raw = [
+        add_scan(bids, f"sub-01_dir-{way}", sign=sign, MultipartID="one")
+        for way, sign in (("PA", 1), ("AP", -1))
+    ]
     assert run(bids, out, *STEP, "motion") == 0
     halves = np.split(upright(only(out, "sub-01_desc-preproc_dwi.nii.gz")), 2, axis=-1)
     assert max(map(image_error, halves)) < 0.7 * max(image_error(upright(each)) for each in raw)
     assert "phase encoding" not in warnings(out)
-    assert np.mean([float(row["framewise_displacement"]) for row in table(out, "*_timeseries.tsv")[1:]]) < 1
+    assert (
+        np.mean(
+            [float(row["framewise_displacement"]) for row in table(out, "*_timeseries.tsv")[1:]]
+        )
+        < 1
+    )
 
 
 @pytest.mark.parametrize(
@@ -134,8 +171,14 @@ def test_a_run_whose_field_cannot_be_used_is_named_and_left_as_it_is(bids, out, 
     if epi is not None:
         add_epi(bids, **epi)
     assert run(bids, out, *STEP) == 0
-    assert "is not corrected" in warnings(out) and cause in warnings(out) and not list(out.rglob("*fieldmap*"))
-    np.testing.assert_allclose(upright(only(out, "*desc-preproc_dwi.nii.gz")), upright(raw), rtol=1e-6)
+    assert (
+        "is not corrected" in warnings(out)
+        and cause in warnings(out)
+        and not list(out.rglob("*fieldmap*"))
+    )
+    np.testing.assert_allclose(
+        upright(only(out, "*desc-preproc_dwi.nii.gz")), upright(raw), rtol=1e-6
+    )
 
 
 def test_a_field_map_with_the_wrong_sign_is_not_used(bids, out):
@@ -161,9 +204,13 @@ def test_no_field_keeps_a_fold_and_a_gentle_one_is_kept(shifts):
     np.testing.assert_allclose(without_folds(gentle, 0.9), gentle, atol=1e-4)
 
 
-@pytest.mark.parametrize("stored", [lambda x: x, lambda x: x * 4096 / np.pi, lambda x: (x + np.pi) * 2048 / np.pi])
+@pytest.mark.parametrize(
+    "stored", [lambda x: x, lambda x: x * 4096 / np.pi, lambda x: (x + np.pi) * 2048 / np.pi]
+)
 def test_phase_is_unwrapped_from_any_scanners_units(stored):
     true = 0.2 * HERTZ
     np.testing.assert_allclose(
-        unwrap(in_radians(stored(np.angle(np.exp(1j * true)))), BRAIN)[BRAIN], true[BRAIN], atol=1e-3
+        unwrap(in_radians(stored(np.angle(np.exp(1j * true)))), BRAIN)[BRAIN],
+        true[BRAIN],
+        atol=1e-3,
     )

@@ -27,7 +27,9 @@ MARKUP = "<img src=x onerror=alert(1)>"
 
 
 def verdict(page):
-    return html.unescape(re.search(r'<section class="verdict.*?</section>', page.read_text(), re.S)[0])
+    return html.unescape(
+        re.search(r'<section class="verdict.*?</section>', page.read_text(), re.S)[0]
+    )
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +45,15 @@ def study(tmp_path_factory):
     (root / "bids/participants.tsv").write_text("participant_id\tgroup\n" + rows)
     assert run(root / "bids", root / "out", report=True) == 0
     assert (
-        run(root / "bids", root / "out", "--aligned", "--contrast", f"group:{MARKUP}-b", level="group", report=True)
+        run(
+            root / "bids",
+            root / "out",
+            "--aligned",
+            "--contrast",
+            f"group:{MARKUP}-b",
+            level="group",
+            report=True,
+        )
         == 0
     )
     return root / "out"
@@ -53,7 +63,9 @@ def test_the_verdict_names_what_is_wrong(study):
     assert "No check found a problem" in verdict(study / "sub-01.html")
     assert "1 slice(s) lost signal" in verdict(study / "sub-02.html")
     assert "volume 7, slice 12" in verdict(study / "sub-02.html")
-    assert "sub-05" in verdict(study / "group.html") and "sub-01" not in verdict(study / "group.html")
+    assert "sub-05" in verdict(study / "group.html") and "sub-01" not in verdict(
+        study / "group.html"
+    )
     assert '<a href="sub-05.html#sub-05">' in (study / "group.html").read_text()
 
 
@@ -61,7 +73,10 @@ def test_users_text_stays_text(study, tmp_path):
     text = (study / "group.html").read_text()
     assert MARKUP not in text and html.escape(MARKUP) in text
     add_run(tmp_path / "bids")
-    mask = save(tmp_path / f"{MARKUP}.nii.gz", np.linspace(0.3, 1, 60, dtype=np.float32).reshape(DATA.shape[:3]))
+    mask = save(
+        tmp_path / f"{MARKUP}.nii.gz",
+        np.linspace(0.3, 1, 60, dtype=np.float32).reshape(DATA.shape[:3]),
+    )
     assert run(tmp_path / "bids", tmp_path / "out", "--mask", mask, report=True) == 0
     text = (tmp_path / "out/sub-01.html").read_text()
     assert MARKUP not in text and html.escape(MARKUP) in text
@@ -71,7 +86,18 @@ def test_methods_follow_the_settings(study, tmp_path):
     assert "learnt from the scan" in (study / "sub-01.html").read_text()
     assert "In 5 participants" in (study / "group.html").read_text()
     add_run(tmp_path / "bids")
-    assert run(tmp_path / "bids", tmp_path / "out", "--selection", "bic", "--max-fascicles", 2, report=True) == 0
+    assert (
+        run(
+            tmp_path / "bids",
+            tmp_path / "out",
+            "--selection",
+            "bic",
+            "--max-fascicles",
+            2,
+            report=True,
+        )
+        == 0
+    )
     text = (tmp_path / "out/sub-01.html").read_text()
     assert "up to 2 fascicles" in text and "Bayesian information" in text and "Akaike" not in text
 
@@ -81,7 +107,9 @@ def test_left_is_left_and_up_is_up():
     volume[:5, -5:, -5:] = 1  # left, anterior, superior
     panel = Slicer(np.ones(volume.shape, bool), np.ones(3)).panel("", volume, Scale(GREY))
     for plane, side in zip(panel.planes, "LLA", strict=True):
-        picture = np.asarray(Image.open(io.BytesIO(base64.b64decode(plane.picture.partition(",")[2]))).convert("L"))
+        picture = np.asarray(
+            Image.open(io.BytesIO(base64.b64decode(plane.picture.partition(",")[2]))).convert("L")
+        )
         bright = picture.reshape(STEPS, -1, picture.shape[1]).max(axis=0) > 200
         assert not bright[-1].any()
         assert (plane.left, plane.right)[bright[0, [0, -1]].tolist().index(True)] == side
@@ -95,7 +123,10 @@ def test_sessions_add_to_one_page_and_no_section_outlives_its_fit(tmp_path):
     assert not (out / "sub-01.html").exists()
     for session in "ab":
         assert run(bids, out, "--session-label", session, report=True) == 0
-    assert re.findall(r"<h2>(sub.*?)</h2>", (out / "sub-01.html").read_text()) == ["sub-01_ses-a", "sub-01_ses-b"]
+    assert re.findall(r"<h2>(sub.*?)</h2>", (out / "sub-01.html").read_text()) == [
+        "sub-01_ses-a",
+        "sub-01_ses-b",
+    ]
     assert run(bids, out, "--session-label", "a", "--max-fascicles", 2) == 0
     assert re.findall(r"<h2>(sub.*?)</h2>", (out / "sub-01.html").read_text()) == ["sub-01_ses-b"]
     assert run(bids, out, "--max-fascicles", 2) == 0
@@ -108,7 +139,9 @@ def test_a_report_reads_the_scan_only_if_the_fit_has_not_just_done_so(tmp_path, 
     assert run(tmp_path / "bids", tmp_path / "later", report=True) == 0
     monkeypatch.delattr(StoredFit, "scan")
     assert run(tmp_path / "bids", tmp_path / "at-once", report=True) == 0
-    assert (tmp_path / "at-once/sub-01.html").read_text() == (tmp_path / "later/sub-01.html").read_text()
+    assert (tmp_path / "at-once/sub-01.html").read_text() == (
+        tmp_path / "later/sub-01.html"
+    ).read_text()
 
 
 def test_a_failing_report_costs_no_map(tmp_path, monkeypatch, capsys):
@@ -119,7 +152,9 @@ def test_a_failing_report_costs_no_map(tmp_path, monkeypatch, capsys):
     assert "The maps are not affected" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("region", [np.s_[1:2, :1, :1], np.s_[:1], np.s_[:, :1, :1], np.s_[:, :, :1]])
+@pytest.mark.parametrize(
+    "region", [np.s_[1:2, :1, :1], np.s_[:1], np.s_[:, :1, :1], np.s_[:, :, :1]]
+)
 def test_tiny_images_get_a_report(tmp_path, region):
     add_run(tmp_path / "bids", data=DATA[region], scheme=SCHEME)
     assert run(tmp_path / "bids", tmp_path / "out", report=True) == 0
@@ -155,9 +190,19 @@ def test_in_a_browser(study, visit, width):
 
 def test_a_runs_findings_are_the_same_everywhere(study, tmp_path, capsys):
     assert run(study.parent / "bids", tmp_path, "--participant-label", "02") == 0
-    (found,) = (each for each in read_sidecar(study, source="sub-02")["Findings"] if each["Severity"] != "note")
+    (found,) = (
+        each
+        for each in read_sidecar(study, source="sub-02")["Findings"]
+        if each["Severity"] != "note"
+    )
     text = f"{found['Text']} {found['Remedy']}"
-    assert found["Code"] == "dropouts" and text in capsys.readouterr().err and text in verdict(study / "sub-02.html")
-    assert text in html.unescape((study / "group.html").read_text()) and "sub-02" in verdict(study / "group.html")
+    assert (
+        found["Code"] == "dropouts"
+        and text in capsys.readouterr().err
+        and text in verdict(study / "sub-02.html")
+    )
+    assert text in html.unescape((study / "group.html").read_text()) and "sub-02" in verdict(
+        study / "group.html"
+    )
     row = table(study, "*_runs.tsv")[1]
     assert "dropouts" in row["findings"].split(",") and row["warnings"] == "1"

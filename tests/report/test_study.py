@@ -1,4 +1,6 @@
-"""The manual's worked study: each command as it is written there, and what the page says that it gives."""
+"""The manual's worked study: each command as it is written there, and what the page says that it
+gives.
+"""
 
 import re
 
@@ -27,9 +29,14 @@ def tracts(out, contrast):
     return pd.read_csv(only(out / "group", f"*{contrast}_tracts.tsv"), sep="\t")
 
 
-@pytest.fixture(scope="module", params=[6.0, pytest.param(None, marks=pytest.mark.slow)], ids=["coarse", "demo"])
+@pytest.fixture(
+    scope="module", params=[6.0, pytest.param(None, marks=pytest.mark.slow)], ids=["coarse", "demo"]
+)
 def study(request, tmp_path_factory):
-    """The output folder, and the report of step 4. The quick case has an eighth of the demo's voxels."""
+    """The output folder, and the report of step 4.
+
+    The quick case has an eighth of the demo's voxels.
+    """
     root, (steps, further) = tmp_path_factory.mktemp("study"), PAGE.split("## Other questions")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(root)
@@ -59,7 +66,10 @@ def test_the_study_finds_what_the_manual_says(study):
     named = tracts(out, "vfPatientVsControl").iloc[0]
     assert named.tract == demo.TRACT and named.pfwe <= 0.05 and first["explanation"] == "loss"
     assert named.w_loss > (0.5 if coarse else 0.75)
-    assert "Checked against what is tested" in report.read_text() and "adjusting for age" in report.read_text()
+    assert (
+        "Checked against what is tested" in report.read_text()
+        and "adjusting for age" in report.read_text()
+    )
     assert "Each case against the controls" in (out / "group_analysis-cases.html").read_text()
 
 
@@ -70,7 +80,12 @@ def test_each_patient_has_a_page_and_a_decline_over_visits_is_found(study, reque
     if "demo" in request.node.name:  # the coarse grid dilutes the loss
         assert sum("in the left association tract (z = -" in page for page in pages) == 2
     named = tracts(out.parents[1] / "visits/out", "vfPatientVsControlPerYears").iloc[0]
-    assert named.tract == demo.TRACT and named.effect < 0 and named.pfwe <= 0.05 and named.n == 2 * demo.VISITORS
+    assert (
+        named.tract == demo.TRACT
+        and named.effect < 0
+        and named.pfwe <= 0.05
+        and named.n == 2 * demo.VISITORS
+    )
 
 
 @pytest.mark.parametrize("width", [1280, 390])
@@ -80,20 +95,28 @@ def test_the_first_screen_gives_the_finding_as_the_files_have_it(study, visit, w
     percent, p = re.search(
         r"left association tract is ([\d.]+)% lower.*?p = ([\d.]+\d)", page.inner_text(".lead")
     ).groups()
-    assert (float(percent), float(p)) == (pytest.approx(-named.percent, abs=0.51), pytest.approx(named.pfwe, abs=5e-4))
+    assert (float(percent), float(p)) == (
+        pytest.approx(-named.percent, abs=0.51),
+        pytest.approx(named.pfwe, abs=5e-4),
+    )
     caution = page.locator(".lead .caution").first.bounding_box()
     assert caution["y"] + caution["height"] < 800
 
 
 def test_a_tracts_figure_is_saved_by_keyboard_for_print(study, visit):
     page = visit(study[1])
-    figure = page.locator(".picture-file", has=page.locator("img[alt^='Along the left association tract']")).first
+    figure = page.locator(
+        ".picture-file", has=page.locator("img[alt^='Along the left association tract']")
+    ).first
     saved = {}
     for kind in ("svg", "png"):
         with page.expect_download() as download:
             figure.locator(f"[value={kind}]").press("Enter")
         saved[kind] = download.value.path()
-    assert all(word in saved["svg"].read_text() for word in ("<svg", "patient", "significant", "Fibre fraction"))
+    assert all(
+        word in saved["svg"].read_text()
+        for word in ("<svg", "patient", "significant", "Fibre fraction")
+    )
     assert Image.open(saved["png"]).width >= 300 * 3.5  # dots for each inch of a journal's column
 
 
@@ -111,7 +134,15 @@ def test_a_cluster_leads_to_the_values_in_the_files(study, visit, width):
     np.testing.assert_allclose(place, [first[axis] for axis in "xyz"], atol=0.051)
     assert page.inner_text(".fascicles caption") == "The cohort's fascicles"
     shown = {row[0]: row[1:] for row in rows(page, "test")}
-    for label, name, tolerance in [("Effect", "effect", 0.00051), ("z", "z", 0.051), ("family-wise p", "pfwe", 0.0051)]:
-        stored = nibabel.load(only(out / "group", f"*vfPatientVsControl_stat-{name}_statmap.nii.gz")).dataobj[index]
-        np.testing.assert_allclose(np.array(shown[label], float), stored[: len(shown[label])], atol=tolerance)
+    for label, name, tolerance in [
+        ("Effect", "effect", 0.00051),
+        ("z", "z", 0.051),
+        ("family-wise p", "pfwe", 0.0051),
+    ]:
+        stored = nibabel.load(
+            only(out / "group", f"*vfPatientVsControl_stat-{name}_statmap.nii.gz")
+        ).dataobj[index]
+        np.testing.assert_allclose(
+            np.array(shown[label], float), stored[: len(shown[label])], atol=tolerance
+        )
     assert shown["Significant"][int(first["peak_slot"])] == "yes"

@@ -1,4 +1,6 @@
-"""The viewer in a browser: what it prints is in the NIfTI files, and what it draws lies where it should."""
+"""The viewer in a browser: what it prints is in the NIfTI files, and what it draws lies where it
+should.
+"""
 
 import io
 import re
@@ -43,7 +45,9 @@ def cursor(page):
 
 
 def rows(page, table):
-    return [line.split("\t") for line in page.locator(f".readout .{table} tbody tr").all_inner_texts()]
+    return [
+        line.split("\t") for line in page.locator(f".readout .{table} tbody tr").all_inner_texts()
+    ]
 
 
 def picture(page, selector=".large canvas"):
@@ -60,12 +64,18 @@ def point(page, across, down, selector=".large canvas"):
 @pytest.fixture(scope="module")
 def heads(tmp_path_factory):
     """One head, stored as RAS for sub-ras and as LAS for sub-las, with cones."""
-    root, scheme, (shape, affine) = tmp_path_factory.mktemp("heads"), protocol({1000: 30}), grid(6.0)
+    root, scheme, (shape, affine) = (
+        tmp_path_factory.mktemp("heads"),
+        protocol({1000: 30}),
+        grid(6.0),
+    )
     data = with_noise(signal(head(shape, affine), scheme, radial=0.5), 30, np.random.default_rng(0))
     image = nibabel.as_closest_canonical(nibabel.Nifti1Image(data.astype(np.float32), affine))
     for label, each in (("ras", image), ("las", image.as_reoriented([[0, -1], [1, 1], [2, 1]]))):
         assert "".join(nibabel.aff2axcodes(each.affine)).lower() == label
-        add_run(root / "bids", f"sub-{label}", each.get_fdata(dtype=np.float32), scheme, each.affine)
+        add_run(
+            root / "bids", f"sub-{label}", each.get_fdata(dtype=np.float32), scheme, each.affine
+        )
     assert run(root / "bids", root / "out", "--bootstrap", 10, report=True) == 0
     return root / "out"
 
@@ -74,7 +84,10 @@ def heads(tmp_path_factory):
 def test_a_click_gives_the_values_in_the_files(heads, visit, label, width):
     page = start(visit(heads / f"sub-{label}.html", width, has_touch=width < 500))
     names = ("vf", "peaks", "weights", "cone", "fa")
-    images = {name: nibabel.load(next(heads.glob(f"sub-{label}/dwi/*param-{name}_*.nii.gz"))) for name in names}
+    images = {
+        name: nibabel.load(next(heads.glob(f"sub-{label}/dwi/*param-{name}_*.nii.gz")))
+        for name in names
+    }
     places, counts = [], set()
     for across, down in [(None, None), (0.35, 0.4), (0.65, 0.4), (0.65, 0.55), (0.5, 0.35)]:
         if across:
@@ -82,7 +95,9 @@ def test_a_click_gives_the_values_in_the_files(heads, visit, label, width):
         index, place = cursor(page)
         stored = {name: image.dataobj[index] for name, image in images.items()}
         np.testing.assert_allclose(place, apply_affine(images["vf"].affine, index), atol=0.051)
-        np.testing.assert_allclose([float(row[1]) for row in rows(page, "candidates")], stored["weights"], atol=0.0051)
+        np.testing.assert_allclose(
+            [float(row[1]) for row in rows(page, "candidates")], stored["weights"], atol=0.0051
+        )
         assert float(dict(rows(page, "values"))["FA"]) == pytest.approx(stored["fa"], abs=0.0051)
         fascicles = rows(page, "fascicles")
         assert len(fascicles) == (stored["vf"] > 0).sum()
@@ -93,7 +108,8 @@ def test_a_click_gives_the_values_in_the_files(heads, visit, label, width):
             np.testing.assert_allclose(numbers(direction), peak / np.linalg.norm(peak), atol=0.015)
         places.append(place)
         counts.add(len(fascicles))
-    assert places[1][0] < 0 < places[2][0] and places[3][2] < places[2][2]  # left is left, and up is up
+    # Left is left, and up is up.
+    assert places[1][0] < 0 < places[2][0] and places[3][2] < places[2][2]
     assert max(counts) > 1
 
 
@@ -133,9 +149,17 @@ def test_two_fingers_zoom_without_moving_the_cursor(heads, visit):
     page = start(visit(heads / "sub-ras.html", 390, has_touch=True, is_mobile=True))
     page.locator(".large canvas").scroll_into_view_if_needed()
     before, screen = cursor(page)[0], page.context.new_cdp_session(page)
-    for kind, apart in [("touchStart", 0.05), ("touchMove", 0.1), ("touchMove", 0.2), ("touchEnd", None)]:
+    for kind, apart in [
+        ("touchStart", 0.05),
+        ("touchMove", 0.1),
+        ("touchMove", 0.2),
+        ("touchEnd", None),
+    ]:
         places = [point(page, 0.5 + side * apart, 0.5) for side in (-1, 1)] if apart else []
-        screen.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": [{"x": x, "y": y} for x, y in places]})
+        screen.send(
+            "Input.dispatchTouchEvent",
+            {"type": kind, "touchPoints": [{"x": x, "y": y} for x, y in places]},
+        )
     page.wait_for_selector(".explorer.zoomed")
     assert cursor(page)[0] == before and page.evaluate("visualViewport.scale") == 1
 
@@ -165,23 +189,44 @@ def test_the_viewer_makes_room_for_the_rest_of_a_report(heads, copy, bids, out, 
 
 
 def crossing_study():
-    """On an LAS grid, fascicle 1 runs along x and fascicle 2 up and to the right. It is lost on the subject's left."""
-    stored = Grid((12, 10, 12), np.array([[-2.0, 0, 0, 11], [0, 2, 0, -9], [0, 0, 2, -11], [0, 0, 0, 1]]))
+    """On an LAS grid, fascicle 1 runs along x and fascicle 2 up and to the right.
+
+    It is lost on the subject's left.
+    """
+    stored = Grid(
+        (12, 10, 12), np.array([[-2.0, 0, 0, 11], [0, 2, 0, -9], [0, 0, 2, -11], [0, 0, 0, 1]])
+    )
     mask = np.ones(stored.shape, bool)
     world = apply_affine(stored.affine, np.argwhere(mask))
     directions = np.broadcast_to([[1, 0, 0], [0.6, 0, 0.8]], (len(world), 2, 3))
     lost = np.column_stack([np.zeros(len(world), bool), world[:, 0] < -4])
-    by_fascicle = Overlay(MARKUP, -0.123 * lost, -4.56 * lost, {"p": np.where(lost, 1.234e-7, 0.0496)}, lost)
+    by_fascicle = Overlay(
+        MARKUP, -0.123 * lost, -4.56 * lost, {"p": np.where(lost, 1.234e-7, 0.0496)}, lost
+    )
     above = world[:, 2] > 4
-    by_voxel = Overlay("fa", 0.2 * above, 3.0 * above, {"q": 1 - 0.999 * above}, above, tested=world[:, 2] > -4)
+    by_voxel = Overlay(
+        "fa", 0.2 * above, 3.0 * above, {"q": 1 - 0.999 * above}, above, tested=world[:, 2] > -4
+    )
     fascicles = Fascicles(directions, np.full(lost.shape, 0.4))
-    return Scene(stored, mask, [Map(MARKUP, np.ones(mask.shape))], fascicles, overlays=[by_voxel, by_fascicle])
+    return Scene(
+        stored,
+        mask,
+        [Map(MARKUP, np.ones(mask.shape))],
+        fascicles,
+        overlays=[by_voxel, by_fascicle],
+    )
 
 
 def save_page(path, scene, jumps=(), **options):
-    table = ("Clusters", {"cluster": "Cluster"}, [{"cluster": n, "jump": jump} for n, jump in enumerate(jumps, 1)])
+    table = (
+        "Clusters",
+        {"cluster": "Cluster"},
+        [{"cluster": n, "jump": jump} for n, jump in enumerate(jumps, 1)],
+    )
     explorer = viewer_html(scene, "cohort", **options)
-    html = pages.render("maps", heading="", hint="", facts={}, panels=[], tables=[table], explorer=explorer)
+    html = pages.render(
+        "maps", heading="", hint="", facts={}, panels=[], tables=[table], explorer=explorer
+    )
     path.write_text(pages.page(MARKUP, [pages.Section("Cohort", html)]), encoding="utf-8")
     return path
 
@@ -189,7 +234,12 @@ def save_page(path, scene, jumps=(), **options):
 def test_a_cluster_leads_to_its_test_and_markup_stays_text(visit, tmp_path):
     jumps = [Jump("cohort", MARKUP, (-7, 1, 3), 1), Jump("cohort", "fa", (5, 1, -9))]
     page = start(visit(save_page(tmp_path / "group.html", crossing_study(), jumps)))
-    assert rows(page, "test") == [["Effect", "0.200"], ["z", "3.0"], ["q", "0.0010"], ["Significant", "yes"]]
+    assert rows(page, "test") == [
+        ["Effect", "0.200"],
+        ["z", "3.0"],
+        ["q", "0.0010"],
+        ["Significant", "yes"],
+    ]
     red, _, blue = np.moveaxis(picture(page), 2, 0)
     assert np.nonzero(red > blue + 100)[0].max() < 0.4 * len(red)
 
@@ -224,7 +274,9 @@ def test_a_cluster_leads_to_its_test_and_markup_stays_text(visit, tmp_path):
 def test_a_mean_is_not_shown_as_a_difference(visit, tmp_path):
     scene = crossing_study()
     scene = replace(scene, overlays=[replace(scene.overlays[0], is_mean=True)])
-    page = start(visit(save_page(tmp_path / "group.html", scene, [Jump("cohort", "fa", (5, 1, 9))])))
+    page = start(
+        visit(save_page(tmp_path / "group.html", scene, [Jump("cohort", "fa", (5, 1, 9))]))
+    )
     assert page.input_value("[name=overlay]") == "None"
     page.locator(".jump").click()
     page.wait_for_selector(".readout .test")
@@ -239,7 +291,9 @@ def test_a_saved_figure_shows_the_test_without_the_cursor(visit, tmp_path):
         page.press(".large canvas", key)
         with page.expect_download() as download:
             page.click("[name=save]")
-        figures.append(np.asarray(Image.open(download.value.path()).convert("RGB")).astype(int)[:1700, :1700])
+        figures.append(
+            np.asarray(Image.open(download.value.path()).convert("RGB")).astype(int)[:1700, :1700]
+        )
     assert (figures[0] == figures[1]).all()
     lost = [np.mean(figure[..., 2] > figure[..., 0] + 150) for figure in figures]
     assert lost[0] > 0.01 and lost[2] == 0
@@ -258,14 +312,22 @@ def test_the_static_picture_colours_only_what_is_significant():
 
 def noisy_scene(shape, voxels, rng):
     """Values without any structure, which compress worse than a brain's."""
-    radius = np.linalg.norm(np.stack(np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij")), axis=0)
+    radius = np.linalg.norm(
+        np.stack(np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij")), axis=0
+    )
     mask = radius < np.quantile(radius, voxels / radius.size)
     size = int(mask.sum())
     directions = rng.standard_normal((size, 3, 3), np.float32)
     directions /= np.linalg.norm(directions, axis=2, keepdims=True)
     fractions = rng.uniform(0.05, 0.33, (size, 3)) * (np.arange(3) < rng.integers(0, 4, (size, 1)))
     maps = [Map(f"Map {n}", rng.random(size)) for n in range(4)]
-    return Scene(Grid(shape, np.eye(4)), mask, maps, Fascicles(directions, fractions), rng.dirichlet([0.1] * 4, size))
+    return Scene(
+        Grid(shape, np.eye(4)),
+        mask,
+        maps,
+        Fascicles(directions, fractions),
+        rng.dirichlet([0.1] * 4, size),
+    )
 
 
 def test_an_hcp_scan_stays_within_the_budget(rng):
@@ -273,7 +335,9 @@ def test_an_hcp_scan_stays_within_the_budget(rng):
     assert len(html.encode()) <= 6e6 and "To keep this file small" in html
 
 
-@pytest.mark.parametrize(("budget", "said"), [(75_000, "every second coronal slice"), (40_000, "one voxel in 2")])
+@pytest.mark.parametrize(
+    ("budget", "said"), [(75_000, "every second coronal slice"), (40_000, "one voxel in 2")]
+)
 def test_a_thinned_scene_says_so_and_stays_true(rng, visit, tmp_path, budget, said):
     scene = noisy_scene((30, 31, 32), 12_000, rng)
     z = rng.standard_normal(len(scene.weights))
@@ -283,4 +347,6 @@ def test_a_thinned_scene_says_so_and_stays_true(rng, visit, tmp_path, budget, sa
     assert said in page.inner_text(".omissions")
     page.mouse.click(*point(page, 0.4, 0.45))
     stored = on_grid(scene.weights, scene.mask)[cursor(page)[0]]
-    np.testing.assert_allclose([float(row[1]) for row in rows(page, "candidates")], stored, atol=0.0051)
+    np.testing.assert_allclose(
+        [float(row[1]) for row in rows(page, "candidates")], stored, atol=0.0051
+    )

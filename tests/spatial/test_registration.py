@@ -8,7 +8,13 @@ from bids_mcm.errors import DataError
 from bids_mcm.io.images import open_image
 from bids_mcm.spatial.diffeomorphic import correlation_slopes, find_field, volume_changes
 from bids_mcm.spatial.mutual_information import BINS, mutual_information
-from bids_mcm.spatial.registration import Volume, register_linear, register_nonlinear, transform, world_points
+from bids_mcm.spatial.registration import (
+    Volume,
+    register_linear,
+    register_nonlinear,
+    transform,
+    world_points,
+)
 from tests.studies import motion
 
 
@@ -18,26 +24,39 @@ def brain():
     shape, affine = (44, 52, 40), motion(shift=(-86, -102, -78)) @ np.diag([4, 4, 4, 1])
     nodes, rng = world_points(shape, affine), np.random.default_rng(0)
     texture = ndimage.gaussian_filter(rng.normal(size=shape), 1.5)
-    inside = np.linalg.norm(nodes / [62, 80, 56] + 0.06 * np.sin(nodes[..., [1, 2, 0]] / 25), axis=-1) < 1
-    return Volume((inside * (100 + 40 * np.tanh(texture / texture.std()))).astype(np.float32), affine)
+    inside = (
+        np.linalg.norm(nodes / [62, 80, 56] + 0.06 * np.sin(nodes[..., [1, 2, 0]] / 25), axis=-1)
+        < 1
+    )
+    return Volume(
+        (inside * (100 + 40 * np.tanh(texture / texture.std()))).astype(np.float32), affine
+    )
 
 
 def bent(volume):
     """The volume's nodes after a smooth warp, and what it shows there."""
     nodes = world_points(volume.data.shape, volume.affine)
-    true = transform(motion((5, -4, 6), (3, -2, 2), 1.04), nodes + 3 * np.sin(nodes[..., [1, 2, 0]] / 18))
+    true = transform(
+        motion((5, -4, 6), (3, -2, 2), 1.04), nodes + 3 * np.sin(nodes[..., [1, 2, 0]] / 18)
+    )
     return nodes, true, Volume(volume.at(true), volume.affine)
 
 
 def test_mutual_information_has_known_values_and_its_own_slopes(rng):
     classes = rng.integers(4, size=20_000)
-    assert mutual_information(8.0 * classes, 8.0 * (3 - classes))[0] == pytest.approx(np.log(4), abs=1e-3)
-    assert mutual_information(8.0 * classes, 8.0 * rng.permutation(classes))[0] == pytest.approx(0, abs=1e-3)
+    assert mutual_information(8.0 * classes, 8.0 * (3 - classes))[0] == pytest.approx(
+        np.log(4), abs=1e-3
+    )
+    assert mutual_information(8.0 * classes, 8.0 * rng.permutation(classes))[0] == pytest.approx(
+        0, abs=1e-3
+    )
     fixed = rng.uniform(2, BINS - 3, 5000)
     moving = np.clip(fixed + rng.normal(0, 2, 5000), 1, BINS - 2)
     slopes = mutual_information(fixed, moving)[1]
     step = 0.01 * np.sign(slopes)
-    change = mutual_information(fixed, moving + step)[0] - mutual_information(fixed, moving - step)[0]
+    change = (
+        mutual_information(fixed, moving + step)[0] - mutual_information(fixed, moving - step)[0]
+    )
     assert change == pytest.approx(2 * slopes @ step, rel=0.01)
 
 
@@ -52,13 +71,18 @@ def test_the_correlations_slopes_are_its_derivative(rng):
 
     fixed, noise, step = rng.normal(size=(3, 8, 9, 10)) * np.reshape([10, 5, 1e-4], (3, 1, 1, 1))
     change = total(fixed + noise + step) - total(fixed + noise - step)
-    assert change == pytest.approx(4 * np.sum(correlation_slopes(fixed, fixed + noise, window) * step), rel=1e-3)
+    assert change == pytest.approx(
+        4 * np.sum(correlation_slopes(fixed, fixed + noise, window) * step), rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("rigid, scale", [(True, 1.0), (False, 0.7)])
 def test_a_large_transform_is_found_between_opposite_contrasts(brain, rigid, scale):
     true = motion((18, -12, 15), (40, -25, 30), scale)
-    moving = Volume((220 - brain.data[::-1]) * (brain.data[::-1] > 0), true @ brain.affine @ _flip(len(brain.data)))
+    moving = Volume(
+        (220 - brain.data[::-1]) * (brain.data[::-1] > 0),
+        true @ brain.affine @ _flip(len(brain.data)),
+    )
     points = transform(brain.affine, np.argwhere(brain.data))
     found = register_linear(brain, moving, rigid)
     assert np.linalg.norm(transform(found - true, points), axis=1).mean() < 0.5
@@ -72,7 +96,11 @@ def _flip(size):
 def test_a_brain_that_is_cut_off_is_not_stretched_to_fill_the_other(brain):
     nodes, true, fixed = bent(brain)
     upper = Volume(brain.data[:, :, 15:], brain.affine @ motion(shift=(0, 0, 15)))
-    found, inside, seen = register_nonlinear(fixed, upper, nodes), fixed.data > 0, upper.in_view(true)
+    found, inside, seen = (
+        register_nonlinear(fixed, upper, nodes),
+        fixed.data > 0,
+        upper.in_view(true),
+    )
     assert np.linalg.norm(found - true, axis=-1)[inside & seen].mean() < 1.5
     assert upper.in_view(found[inside & ~seen]).mean() < 0.1
 
@@ -80,7 +108,9 @@ def test_a_brain_that_is_cut_off_is_not_stretched_to_fill_the_other(brain):
 def test_a_field_between_unrelated_images_does_not_fold(rng):
     fixed, moving = ndimage.gaussian_filter(rng.random((2, 32, 32, 32)) ** 8, (0, 1, 1, 1))
     field = find_field(fixed, moving, np.ones(fixed.shape, bool))
-    matrices = np.stack([np.stack(np.gradient(each), axis=-1) for each in field], axis=-2) + np.eye(3)
+    matrices = np.stack([np.stack(np.gradient(each), axis=-1) for each in field], axis=-2) + np.eye(
+        3
+    )
     np.testing.assert_allclose(volume_changes(field), np.linalg.det(matrices), atol=1e-3)
     assert np.abs(field).max() > 1 and np.linalg.det(matrices).min() > 0
 
@@ -101,10 +131,16 @@ def test_a_known_warp_of_the_template_is_found_as_well_as_by_dipy(real_data):
     image = open_image(next(real_data.glob("templateflow/*/*T1w.nii.gz")))
     moving = Volume(image.read()[..., 0], image.grid.affine).coarsened(4)
     nodes, true, fixed = bent(moving)
-    search = imwarp.SymmetricDiffeomorphicRegistration(metrics.CCMetric(3, radius=3), level_iters=[30, 20, 5])
+    search = imwarp.SymmetricDiffeomorphicRegistration(
+        metrics.CCMetric(3, radius=3), level_iters=[30, 20, 5]
+    )
     search.verbosity = VerbosityLevels.NONE
-    mapping = search.optimize(fixed.data, moving.data, static_grid2world=fixed.affine, moving_grid2world=moving.affine)
-    dipy = np.stack([mapping.transform(nodes[..., k].astype(np.float32)) for k in range(3)], axis=-1)
+    mapping = search.optimize(
+        fixed.data, moving.data, static_grid2world=fixed.affine, moving_grid2world=moving.affine
+    )
+    dipy = np.stack(
+        [mapping.transform(nodes[..., k].astype(np.float32)) for k in range(3)], axis=-1
+    )
     inside = fixed.data > 0.3 * fixed.data.max()
     ours, theirs = (
         np.linalg.norm(found - true, axis=-1)[inside].mean()

@@ -60,13 +60,21 @@ def write_template(home, name="Toy", t1=T1, affine=AFFINE):
 
 
 def write_composite(path, linear=LINEAR, displacement=DISPLACEMENT, shape=SHAPE, affine=AFFINE):
-    """As ANTs writes it: in LPS, with the affine about a centre, x varying fastest, and the last applied first."""
+    """As ANTs writes it: in LPS, with the affine about a centre, x varying fastest, and the last
+    applied first.
+    """
     matrix, centre, grid = LPS @ linear @ LPS, np.array([7.0, -20, 11]), LPS @ affine
     nodes = apply_affine(grid, np.moveaxis(np.indices(shape), 0, -1))
-    field, spacing = apply_affine(LPS @ displacement @ LPS, nodes) - nodes, np.linalg.norm(grid[:3, :3], axis=0)
+    field, spacing = (
+        apply_affine(LPS @ displacement @ LPS, nodes) - nodes,
+        np.linalg.norm(grid[:3, :3], axis=0),
+    )
     members = {
         "CompositeTransform": (),
-        "AffineTransform": ([*matrix[:3, :3].ravel(), *apply_affine(matrix, centre) - centre], centre),
+        "AffineTransform": (
+            [*matrix[:3, :3].ravel(), *apply_affine(matrix, centre) - centre],
+            centre,
+        ),
         "DisplacementFieldTransform": (
             field.transpose(2, 1, 0, 3).ravel(),
             [*shape, *grid[:3, 3], *spacing, *(grid[:3, :3] / spacing).ravel()],
@@ -77,7 +85,9 @@ def write_composite(path, linear=LINEAR, displacement=DISPLACEMENT, shape=SHAPE,
         for number, (kind, values) in enumerate(members.items()):
             member = file.create_group(f"TransformGroup/{number}")
             member["TransformType"] = [f"{kind}_double_3_3".encode()]
-            member.update(zip(("TransformParameters", "TransformFixedParameters"), values, strict=False))
+            member.update(
+                zip(("TransformParameters", "TransformFixedParameters"), values, strict=False)
+            )
     return path
 
 
@@ -98,7 +108,14 @@ def add_qsiprep(bids, label, space="ACPC", linear=LINEAR):
     """The segmentation calls only the right half of the white matter so."""
     write_description(bids, DatasetType="derivative", GeneratedBy=[{"Name": "qsiprep"}])
     tissue, stem = moved_head(RUN_SHAPE, RUN_AFFINE, TO_RUN), bids / f"sub-{label}/anat/sub-{label}"
-    image = scan(bids, f"sub-{label}_space-{space}_desc-preproc", tissue, RUN_AFFINE, SHORT_SCHEME, axes="LPS")
+    image = scan(
+        bids,
+        f"sub-{label}_space-{space}_desc-preproc",
+        tissue,
+        RUN_AFFINE,
+        SHORT_SCHEME,
+        axes="LPS",
+    )
     edit_table(image, ".bvec", lambda table: table * [-1, 1, 1])  # QSIPrep writes plain voxel axes
     fine, right = moved_head(SHAPE, AFFINE, TO_RUN), NODES[..., 0] > 0
     labels = np.select([(fine.count > 0) & right, fine.fluid > 0, True], [3, 1, 2]) * (fine.s0 > 0)
@@ -106,12 +123,16 @@ def add_qsiprep(bids, label, space="ACPC", linear=LINEAR):
     save(stem.with_name(stem.name + name), labels.astype(np.uint8), AFFINE, axes="LPS")
     save(stem.with_name(f"{stem.name}_space-Toy_dseg.nii.gz"), BRAIN, AFFINE)
     write_composite(stem.with_name(f"{stem.name}_from-{space}_to-Toy_mode-image_xfm.h5"), linear)
-    write_composite(stem.with_name(f"{stem.name}_from-Toy_to-{space}_mode-image_xfm.h5"), np.linalg.inv(linear))
+    write_composite(
+        stem.with_name(f"{stem.name}_from-Toy_to-{space}_mode-image_xfm.h5"), np.linalg.inv(linear)
+    )
 
 
 @pytest.fixture(scope="module")
 def qsiprep(tmp_path_factory, home):
-    """Three good participants, one of them with the old names, and one whose transform and registration fail."""
+    """Three good participants, one of them with the old names, and one whose transform and
+    registration fail.
+    """
     root = tmp_path_factory.mktemp("qsiprep")
     add_qsiprep(root / "bids", "01")
     add_qsiprep(root / "bids", "02")
@@ -132,7 +153,9 @@ def test_a_composite_maps_the_templates_points_to_the_run(tmp_path):
 @pytest.mark.parametrize("turn", [0, 20], ids=["straight", "oblique"])
 def test_a_field_on_another_grid_than_the_templates(tmp_path, turn):
     shape, affine = upright_grid(5.0)
-    path = write_composite(tmp_path / "xfm.h5", shape=shape, affine=motion((0, 0, turn)) @ LPS @ affine)
+    path = write_composite(
+        tmp_path / "xfm.h5", shape=shape, affine=motion((0, 0, turn)) @ LPS @ affine
+    )
     inner = NODES[np.linalg.norm(NODES, axis=-1) < 40]
     np.testing.assert_allclose(map_points(path, inner), apply_affine(TO_RUN, inner), atol=0.05)
 
@@ -157,12 +180,16 @@ def test_a_damaged_transform_is_named(tmp_path):
 def test_qsipreps_transform_carries_the_weights(qsiprep, label):
     folder, expected = qsiprep / f"out/sub-{label}", apply_affine(TO_RUN, NODES)
     np.testing.assert_allclose(saved_points(folder), expected, atol=0.01)
-    ours, own = (read_map(folder, "weights", f"sub-{label}_space-{space}") for space in ("Toy", "[AT][C1]*"))
+    ours, own = (
+        read_map(folder, "weights", f"sub-{label}_space-{space}") for space in ("Toy", "[AT][C1]*")
+    )
     places = apply_affine(np.linalg.inv(RUN_AFFINE), saved_points(folder)[TRUTH.count > 0]).T
     np.testing.assert_allclose(
         ours[TRUTH.count > 0, 3], ndimage.map_coordinates(own[..., 3], places, order=1), atol=1e-4
     )
-    np.testing.assert_allclose(ours.sum(axis=-1), upright(only(folder, "*space-Toy_desc-fit_mask.nii.gz")), atol=1e-4)
+    np.testing.assert_allclose(
+        ours.sum(axis=-1), upright(only(folder, "*space-Toy_desc-fit_mask.nii.gz")), atol=1e-4
+    )
     assert not list(folder.rglob("*space-Toy*peaks*"))
 
 
@@ -177,7 +204,10 @@ def test_the_cohort_is_tested_in_qsipreps_white_matter(qsiprep):
 
 def test_the_cohorts_fascicles_lie_along_the_templates_bundles(qsiprep):
     """The runs are turned by 7° from the template."""
-    peaks, inner = upright(only(qsiprep / "out/group", "*param-peaks_dwimap.nii.gz")), TRUTH.count == 1
+    peaks, inner = (
+        upright(only(qsiprep / "out/group", "*param-peaks_dwimap.nii.gz")),
+        TRUTH.count == 1,
+    )
     assert np.nanmedian(angular_errors(unit_peaks(peaks), TRUTH.directions)[inner]) < 2.5
     errors = [row["cohort_error"] for row in table(qsiprep / "out/group", "*_runs.tsv")]
     assert all(0.01 < float(error) < 0.04 for error in errors[:3]) and errors[3] == "n/a"
@@ -192,7 +222,9 @@ def test_a_failed_registration_is_flagged_and_left_out(qsiprep):
 
 
 @pytest.mark.parametrize(
-    "fault", [motion(scale=1.3), pytest.param(motion(shift=(30, 0, 0)), marks=pytest.mark.slow)], ids=["infant", "off"]
+    "fault",
+    [motion(scale=1.3), pytest.param(motion(shift=(30, 0, 0)), marks=pytest.mark.slow)],
+    ids=["infant", "off"],
 )
 def test_a_transform_that_fails_its_check_gives_way_to_our_own(bids, out, capsys, fault):
     add_qsiprep(bids, "01", linear=fault @ LINEAR)
@@ -225,11 +257,22 @@ def test_a_corrected_transform_is_used_and_the_others_are_kept(qsiprep, copy, bi
 
 def test_a_mask_in_the_templates_space(qsiprep, copy, bids, out, tmp_path):
     copy(qsiprep)
-    assert group(bids, out, *TOY, "--mask", save(tmp_path / "mask.nii", TRUTH.count == 2, AFFINE, axes="LPS")) == 0
+    assert (
+        group(
+            bids,
+            out,
+            *TOY,
+            "--mask",
+            save(tmp_path / "mask.nii", TRUTH.count == 2, AFFINE, axes="LPS"),
+        )
+        == 0
+    )
     assert np.array_equal(was_tested(out / "group"), TRUTH.count == 2)
 
 
-def test_one_mask_for_all_on_a_grid_of_unknown_space_is_refused(qsiprep, copy, bids, out, tmp_path, capsys):
+def test_one_mask_for_all_on_a_grid_of_unknown_space_is_refused(
+    qsiprep, copy, bids, out, tmp_path, capsys
+):
     copy(qsiprep)
     shape, affine = upright_grid(3.0)
     mask = save(tmp_path / "mask.nii", head(shape, affine).count == 2, affine)
@@ -249,7 +292,8 @@ def test_our_own_registration_recovers_a_known_transform(bids, out):
     scan(bids, "sub-01", moved_head(RUN_SHAPE, RUN_AFFINE, TO_RUN), far @ RUN_AFFINE, SHORT_SCHEME)
     fit(bids, out, *TOY)
     errors = np.linalg.norm(saved_points(out) - apply_affine(far @ TO_RUN, NODES), axis=-1)
-    # Inside its uniform bundles the head has no landmark finer than the run's 6 mm voxels. It moved by up to 13 mm.
+    # Inside its uniform bundles the head has no landmark finer than the run's 6 mm voxels. It moved
+    # by up to 13 mm.
     assert np.median(errors[TRUTH.count > 0]) < 3
     assert errors[TRUTH.count > 0].max() < 6
     assert read_sidecar(out, source="sub-01_space-Toy")["Registration"]["Dice"] > 0.9
@@ -257,17 +301,25 @@ def test_our_own_registration_recovers_a_known_transform(bids, out):
 
 def test_the_nonlinear_stage_recovers_a_bend_that_no_affine_can(rng):
     texture = ndimage.gaussian_filter(rng.normal(size=SHAPE), 1.2)
-    moving, true = T1 * (1 + 0.15 * texture / texture.std()), NODES + 4 * np.sin(NODES[..., [1, 2, 0]] / 15)
+    moving, true = (
+        T1 * (1 + 0.15 * texture / texture.std()),
+        NODES + 4 * np.sin(NODES[..., [1, 2, 0]] / 15),
+    )
     places = np.moveaxis(apply_affine(np.linalg.inv(AFFINE), true), -1, 0)
     points = register_nonlinear(
-        Volume(ndimage.map_coordinates(moving, places, order=1), AFFINE), Volume(moving, AFFINE), NODES
+        Volume(ndimage.map_coordinates(moving, places, order=1), AFFINE),
+        Volume(moving, AFFINE),
+        NODES,
     )
-    assert np.median(np.linalg.norm(points - true, axis=-1)[TRUTH.count > 0]) < 1.5  # the best affine leaves 3 mm
+    # The best affine leaves 3 mm.
+    assert np.median(np.linalg.norm(points - true, axis=-1)[TRUTH.count > 0]) < 1.5
 
 
 def test_a_run_in_the_templates_space_keeps_its_own_maps(bids, out):
     write_description(bids, DatasetType="derivative")
-    scan(bids, "sub-01_space-Toy_desc-preproc", head(RUN_SHAPE, RUN_AFFINE), RUN_AFFINE, SHORT_SCHEME)
+    scan(
+        bids, "sub-01_space-Toy_desc-preproc", head(RUN_SHAPE, RUN_AFFINE), RUN_AFFINE, SHORT_SCHEME
+    )
     fit(bids, out)
     before = contents(out, "*.nii.gz")
     assert group(bids, out, *TOY, "--bootstrap", 0) == 0
@@ -283,8 +335,15 @@ def test_without_a_template_or_network_the_rest_is_finished(bids, out, capsys):
     capsys.readouterr()
     assert group(bids, out) == 66
     messages = capsys.readouterr().err
-    assert all(part in messages for part in ("TEMPLATEFLOW_HOME", "python -m bids_mcm.io.templates", "--aligned"))
-    assert len(list(out.glob("sub-*/dwi/*w3_stat-q_statmap.nii.gz"))) == len(table(out, "*_runs.tsv")) == 2
+    assert all(
+        part in messages
+        for part in ("TEMPLATEFLOW_HOME", "python -m bids_mcm.io.templates", "--aligned")
+    )
+    assert (
+        len(list(out.glob("sub-*/dwi/*w3_stat-q_statmap.nii.gz")))
+        == len(table(out, "*_runs.tsv"))
+        == 2
+    )
 
 
 def test_a_fine_template_is_taken_at_2_mm_in_the_same_place(home):
@@ -294,14 +353,19 @@ def test_a_fine_template_is_taken_at_2_mm_in_the_same_place(home):
     template = load_template("Fine")
     assert template.grid.spacing.tolist() == [2, 2, 2]
     for image in (template.t1, template.mask):
-        np.testing.assert_allclose(apply_affine(template.grid.affine, ndimage.center_of_mass(image)), [-4, -4, 5], 1e-5)
+        np.testing.assert_allclose(
+            apply_affine(template.grid.affine, ndimage.center_of_mass(image)), [-4, -4, 5], 1e-5
+        )
 
 
 def test_a_coarser_template_fetched_later_changes_nothing(home):
     write_template(home, "Both")
     before = load_template("Both").grid
     for ending in ("desc-brain_T1w", "desc-brain_mask"):
-        nib.save(nib.Nifti1Image(T1[::2, ::2, ::2], AFFINE), home / f"tpl-Both/tpl-Both_res-02_{ending}.nii.gz")
+        nib.save(
+            nib.Nifti1Image(T1[::2, ::2, ::2], AFFINE),
+            home / f"tpl-Both/tpl-Both_res-02_{ending}.nii.gz",
+        )
     assert load_template("Both").grid.matches(before)
 
 
@@ -329,7 +393,8 @@ import json, pathlib, socket, sys, types
 import requests
 
 def get(url, **options):
-    content = pathlib.Path(sys.argv[1], "tpl-Toy_res-01_" + url.split("_", 1)[1].removeprefix("res-01_")).read_bytes()
+    name = "tpl-Toy_res-01_" + url.split("_", 1)[1].removeprefix("res-01_")
+    content = pathlib.Path(sys.argv[1], name).read_bytes()
     return types.SimpleNamespace(status_code=200, headers={}, iter_content=lambda size: [content])
 
 requests.get, socket.socket.connect, socket.getaddrinfo = get, None, None
@@ -338,10 +403,17 @@ print(json.dumps(load_template(sys.argv[2]).grid.shape))
 """
 
 
-@pytest.mark.parametrize("name", ["MNI152NLin2009cAsym", pytest.param("MNI305", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name", ["MNI152NLin2009cAsym", pytest.param("MNI305", marks=pytest.mark.slow)]
+)
 def test_the_first_download_into_an_empty_folder(home, tmp_path, name):
-    """TemplateFlow's own client against a mock server; in another process, as it reads its folder on import."""
-    variables = os.environ | {"TEMPLATEFLOW_HOME": str(tmp_path / "new"), "TEMPLATEFLOW_USE_DATALAD": "0"}
+    """TemplateFlow's own client against a mock server; in another process, as it reads its folder
+    on import.
+    """
+    variables = os.environ | {
+        "TEMPLATEFLOW_HOME": str(tmp_path / "new"),
+        "TEMPLATEFLOW_USE_DATALAD": "0",
+    }
     command = [sys.executable, "-c", FETCH, home / "tpl-Toy", name]
     done = subprocess.run(command, env=variables, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr

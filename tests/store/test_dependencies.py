@@ -1,4 +1,6 @@
-"""What is made from what: files that move, fits of another algorithm, and results whose source has changed."""
+"""What is made from what: files that move, fits of another algorithm, and results whose source has
+changed.
+"""
 
 import json
 import shutil
@@ -36,7 +38,9 @@ def test_another_file_at_the_old_path_is_not_bootstrapped(bids, out, image, tmp_
     deviations(first, -0.1)
     for folder in (out, tmp_path / "fresh"):
         fit(bids, folder, "--grad-dev", moved, "--bootstrap", 5)
-    np.testing.assert_array_equal(read_map(out, "bootmean"), read_map(tmp_path / "fresh", "bootmean"))
+    np.testing.assert_array_equal(
+        read_map(out, "bootmean"), read_map(tmp_path / "fresh", "bootmean")
+    )
 
 
 def test_a_study_can_be_moved_whole(bids, out, image, tmp_path, tmp_path_factory, capsys):
@@ -54,7 +58,9 @@ def test_a_study_can_be_moved_whole(bids, out, image, tmp_path, tmp_path_factory
 
 def make_older(out, label):
     record = only(out, f"sub-{label}_*_fit.json")
-    record.write_text(json.dumps(json.loads(record.read_text()) | {"Algorithm": 0, "Version": "0.0.1"}))
+    record.write_text(
+        json.dumps(json.loads(record.read_text()) | {"Algorithm": 0, "Version": "0.0.1"})
+    )
 
 
 def test_fits_of_an_older_algorithm(bids, out, capsys):
@@ -99,14 +105,20 @@ def test_a_second_analysis_reuses_the_registration(bids, out, tmp_path, monkeypa
     scan(bids, "sub-01", head(RUN_SHAPE, RUN_AFFINE), RUN_AFFINE, SHORT_SCHEME)
     for model in ("ball-stick", "ball-cylinders"):
         fixed = ("--diffusivity", "axial=0.0017", "radial=0.0003") * (model == "ball-cylinders")
-        assert run(bids, out, "--output-spaces", "Toy", "--max-fascicles", 1, "--model", model, *fixed) == 0
+        assert (
+            run(bids, out, "--output-spaces", "Toy", "--max-fascicles", 1, "--model", model, *fixed)
+            == 0
+        )
     assert capsys.readouterr().err.count("registering to Toy") == 1
     first, second = out.rglob("*_xfm.nii.gz")
     assert first.read_bytes() == second.read_bytes()
 
     write_template(tmp_path, t1=T1**1.1)
     assert run(bids, out, "--output-spaces", "Toy", "--max-fascicles", 1) == 0
-    assert "registering to Toy" in capsys.readouterr().err and first.read_bytes() != second.read_bytes()
+    assert (
+        "registering to Toy" in capsys.readouterr().err
+        and first.read_bytes() != second.read_bytes()
+    )
 
 
 @pytest.mark.parametrize("level", ["participant", "group"])
@@ -117,7 +129,9 @@ def test_pooled_maps_go_when_a_repeat_is_deleted(bids, out, tmp_path, level):
     assert group(bids, out, "--aligned") == 0
     (only_first := tmp_path / "filter.json").write_text('{"dwi": {"run": 1}}')
     assert run(bids, out, "--aligned", "--bids-filter-file", only_first, level=level) == 0
-    assert list(out.glob("sub-01/dwi/sub-01_model-*repeatmean*")), "a run that is only not selected is still there"
+    assert list(out.glob("sub-01/dwi/sub-01_model-*repeatmean*")), (
+        "a run that is only not selected is still there"
+    )
     for path in list(bids.rglob("*_run-2_*")):
         path.unlink()
     assert run(bids, out, "--aligned", level=level) == 0

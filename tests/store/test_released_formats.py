@@ -1,4 +1,7 @@
-"""Studies that commits 569baa1 and 2df4db7 stored open whole. The scripts in `released/` made them."""
+"""Studies that commits 569baa1 and 2df4db7 stored open whole.
+
+The scripts in `released/` made them.
+"""
 
 import json
 import tarfile
@@ -36,8 +39,13 @@ def test_every_record_is_whole_and_knows_its_parents(study):
             assert record.damage() is None, record.path
             if "group" not in record.name:
                 assert record.is_current(), record.path
-                parents[record.path.stem] = [Path(name).stem.rpartition("_")[2] for name in record.entry().parents]
-    expected = {"01_model-ballstick_repeats": ["fit", "fit"], "01_model-ballstick_tests": ["repeats"]}
+                parents[record.path.stem] = [
+                    Path(name).stem.rpartition("_")[2] for name in record.entry().parents
+                ]
+    expected = {
+        "01_model-ballstick_repeats": ["fit", "fit"],
+        "01_model-ballstick_tests": ["repeats"],
+    }
     expected |= {"01_model-ballstick_fit": ["prepared"], "01_model-ballstick_toToy": ["fit"]}
     expected |= {"02_model-ballstick_tests": ["bootstrap"], "02_model-ballstick_bedpostx": ["fit"]}
     assert {name: parents[f"sub-{name}"] for name in expected} == expected
@@ -50,7 +58,9 @@ def test_the_group_level_and_its_reports(study, capsys):
     assert run(bids, out, "--aligned", "--contrast", "group:a-b", level="group", report=True) == 0
     assert "incomplete" not in capsys.readouterr().err
     assert own.items() <= stored(out, "sub-*/dwi/**/*").items()
-    np.testing.assert_allclose(statmap(out / "group", "w2AVsB", "effect")[effect != 0], effect[effect != 0], atol=1e-6)
+    np.testing.assert_allclose(
+        statmap(out / "group", "w2AVsB", "effect")[effect != 0], effect[effect != 0], atol=1e-6
+    )
     np.testing.assert_array_equal(statmap(out / "sub-01", "w2", "z"), z)
     assert len(table(out, "*_runs.tsv")) == 7
     assert all("bids_mcm 0.1.0." in page.read_text() for page in out.glob("*.html"))
@@ -59,7 +69,10 @@ def test_the_group_level_and_its_reports(study, capsys):
 
 def test_exports_and_a_bootstrap_can_be_added(study):
     bids, out = study("cohort")
-    before = {path.relative_to(out).as_posix().replace("sub-02", "sub-03") for path in stored(out, "sub-02/dwi/**/*")}
+    before = {
+        path.relative_to(out).as_posix().replace("sub-02", "sub-03")
+        for path in stored(out, "sub-02/dwi/**/*")
+    }
     assert run(bids, out, "--participant-label", "03", "--bootstrap", 5, *EXPORTS) == 0
     after = {path.relative_to(out).as_posix() for path in stored(out, "sub-03/dwi/**/*")}
     assert {name for name in before if "contrast-" not in name} <= after
@@ -70,17 +83,30 @@ def test_a_new_fit_takes_all_that_was_made_from_the_old_one(study):
     assert run(bids, out, "--participant-label", "01", "02", "--max-fascicles", 2) == 0
     steps = {path.stem.rpartition("_")[2] for path in out.glob("sub-0[12]/log/*.json")}
     assert steps == {"fit"}
-    assert not [*out.glob("sub-0[12]/dwi/*contrast*"), *out.glob("sub-02/dwi/*bedpostX"), *out.glob("sub-02.html")]
+    assert not [
+        *out.glob("sub-0[12]/dwi/*contrast*"),
+        *out.glob("sub-02/dwi/*bedpostX"),
+        *out.glob("sub-02.html"),
+    ]
 
 
 def test_a_preprocessed_head_in_a_template(study, capsys):
     bids, out = study("head")
-    own = stored(out, "sub-01/dwi/sub-01_[dm]*_dwi*.nii.gz")  # not the transform, whose algorithm has changed
-    assert run(bids, out, "--output-spaces", "Toy", "--bootstrap", 0, level="group", report=True) == 0
+    # Not the transform, whose algorithm has changed.
+    own = stored(out, "sub-01/dwi/sub-01_[dm]*_dwi*.nii.gz")
+    assert (
+        run(bids, out, "--output-spaces", "Toy", "--bootstrap", 0, level="group", report=True) == 0
+    )
     assert "incomplete" not in capsys.readouterr().err
     assert own.items() <= stored(out, "sub-01/dwi/*").items()
-    assert all(part in (out / "sub-01.html").read_text() for part in ("Registration to Toy", "Slices left out"))
-    effect, weights = statmap(out / "group", "w1", "effect"), read_map(out, "weights", "sub-01_space-Toy")[..., 1]
+    assert all(
+        part in (out / "sub-01.html").read_text()
+        for part in ("Registration to Toy", "Slices left out")
+    )
+    effect, weights = (
+        statmap(out / "group", "w1", "effect"),
+        read_map(out, "weights", "sub-01_space-Toy")[..., 1],
+    )
     assert effect.max() > 0.9
     np.testing.assert_allclose(effect[effect > 0], weights[effect > 0], atol=1e-6)
 
@@ -92,7 +118,15 @@ def test_rankings(study):
     assert table(out / "group", "*_models.tsv") == before
     assert before[0]["model"] in (out / "group.html").read_text()
     own = stored(out, "sub-*/dwi/*")
-    options = ("--rank-models", "--roi", bids.parent / "roi.nii.gz", "--rank-starts", 8, "--rank-angle", 90)
+    options = (
+        "--rank-models",
+        "--roi",
+        bids.parent / "roi.nii.gz",
+        "--rank-starts",
+        8,
+        "--rank-angle",
+        90,
+    )
     assert run(bids, out, *options, report=True) == 0
     assert stored(out, "sub-*/dwi/*") == own
     assert "Best by BIC" in (out / "sub-01.html").read_text()
@@ -100,7 +134,9 @@ def test_rankings(study):
 
 def test_compare(study, capsys):
     out = study("cohort")[1]
-    assert compare.main([str(only(out, f"sub-01_run-{n}_*count_dwimap.nii.gz")) for n in (1, 2)]) == 0
+    assert (
+        compare.main([str(only(out, f"sub-01_run-{n}_*count_dwimap.nii.gz")) for n in (1, 2)]) == 0
+    )
     assert "54" in capsys.readouterr().out
 
 
@@ -113,14 +149,21 @@ def test_a_later_format_is_refused(study):
 
 def names_in(out):
     """Records and hidden files are ours alone, and their names are no promise."""
-    return {path.relative_to(out) for path in stored(out, "**/*") if "log" not in path.parts and path.name[0] != "."}
+    return {
+        path.relative_to(out)
+        for path in stored(out, "**/*")
+        if "log" not in path.parts and path.name[0] != "."
+    }
 
 
 def test_the_commands_of_version_1_give_the_same_names(study, tmp_path):
     (bids, old), new = study("cohort"), tmp_path / "new"
     assert run(bids, new) == 0
     assert run(bids, new, "--participant-label", "02", "--bootstrap", 5, *EXPORTS, report=True) == 0
-    assert run(bids, new, "--aligned", "--contrast", "group:a-b", "--permutations", 19, level="group") == 0
+    assert (
+        run(bids, new, "--aligned", "--contrast", "group:a-b", "--permutations", 19, level="group")
+        == 0
+    )
     assert not names_in(old) - names_in(new)
 
 
@@ -133,7 +176,10 @@ def second(tmp_path, monkeypatch):
 
 
 def repeat_commands(bids, out, levels):
-    """The names of all that they write. A later command, of other runs, removes an earlier one's single cases."""
+    """The names of all that they write.
+
+    A later command, of other runs, removes an earlier one's single cases.
+    """
     names = set()
     for level, *options in map(str.split, json.loads((bids.parent / "commands.json").read_text())):
         assert level not in levels or run(bids, out, *options, level=level, report=True) == 0
@@ -141,7 +187,9 @@ def repeat_commands(bids, out, levels):
     return names
 
 
-def test_the_commands_of_version_2_give_the_same_names_in_a_new_folder_and_in_their_own(second, tmp_path):
+def test_the_commands_of_version_2_give_the_same_names_in_a_new_folder_and_in_their_own(
+    second, tmp_path
+):
     (bids, old), new = second, tmp_path / "new"
     before, fits = names_in(old), stored(old, "sub-*/*/dwi/sub-0?_ses-?_model-*_param-*.nii.gz")
     effect = statmap(old / "group", "w2Age", "effect")
@@ -149,7 +197,9 @@ def test_the_commands_of_version_2_give_the_same_names_in_a_new_folder_and_in_th
     assert not before - repeat_commands(bids, new, ["participant", "group"])
     assert not before - repeat_commands(bids, old, ["group"])
     assert len(fits) > 100 and all(path.read_bytes() == content for path, content in fits.items())
-    assert np.corrcoef(statmap(old / "group", "w2Age", "effect").ravel(), effect.ravel())[0, 1] > 0.9
+    assert (
+        np.corrcoef(statmap(old / "group", "w2Age", "effect").ravel(), effect.ravel())[0, 1] > 0.9
+    )
     # The fractions of version 2 had another unit, so none of them may be left.
     ours, theirs = (read_map(out, "cohortvf", "sub-08_ses-a_space-aligned") for out in (new, old))
     np.testing.assert_allclose(np.nanmean(theirs), np.nanmean(ours), rtol=0.02)
@@ -157,7 +207,20 @@ def test_the_commands_of_version_2_give_the_same_names_in_a_new_folder_and_in_th
 
 def test_tests_of_version_2_that_are_not_run_again_are_removed_or_called_outdated(second, capsys):
     bids, out = second
-    assert run(bids, out, "--aligned", "--contrast", "age", "--measures", "md", level="group", report=True) == 0
+    assert (
+        run(
+            bids,
+            out,
+            "--aligned",
+            "--contrast",
+            "age",
+            "--measures",
+            "md",
+            level="group",
+            report=True,
+        )
+        == 0
+    )
     said, page = capsys.readouterr().err, (out / "group.html").read_text()
     assert not list(out.rglob("*contrast-vf*")) and "vfAge" in said
     assert all("faAge" in text and "outdated" in text for text in (said, page))

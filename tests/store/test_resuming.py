@@ -59,7 +59,9 @@ def test_finished_runs_are_skipped_unless_forced(bids, out, image, clean, tmp_pa
     assert maps(out) == maps(clean)
 
 
-@pytest.mark.parametrize("change", ["the image", "the gradients", "the mask", "max_fascicles", "algorithm", "missing"])
+@pytest.mark.parametrize(
+    "change", ["the image", "the gradients", "the mask", "max_fascicles", "algorithm", "missing"]
+)
 def test_a_change_gives_what_a_fresh_run_gives(bids, out, image, tmp_path, capsys, change):
     options = ["--mask", save(tmp_path / "mask.nii", np.ones(SHAPE, bool))]
     assert run(bids, out, *options) == 0
@@ -81,7 +83,10 @@ def test_a_change_gives_what_a_fresh_run_gives(bids, out, image, tmp_path, capsy
         only(out, "*param-vf_*.nii.gz").unlink()
     capsys.readouterr()
     assert run(bids, out, *options) == 0
-    assert change in capsys.readouterr().err.partition("Replacing the earlier result")[2].partition("\n")[0]
+    assert (
+        change
+        in capsys.readouterr().err.partition("Replacing the earlier result")[2].partition("\n")[0]
+    )
     assert run(bids, tmp_path / "fresh", *options) == 0
     assert maps(out) == maps(tmp_path / "fresh")
     assert own.read_text() == "mine"
@@ -104,7 +109,10 @@ def test_maps_of_the_old_settings_go(bids, out, image):
 
 def test_two_analyses_cannot_share_a_mask_file_that_fits_only_one(bids, out, image, tmp_path):
     assert run(bids, out) == 0
-    before, options = maps(out), ("--selection", "aic", "--mask", save(tmp_path / "mask.nii", TRUTH.count > 0))
+    before, options = (
+        maps(out),
+        ("--selection", "aic", "--mask", save(tmp_path / "mask.nii", TRUTH.count > 0)),
+    )
     assert run(bids, out, *options) == 73
     assert maps(out) == before
     assert run(bids, out, *options, "--force") == 0
@@ -147,7 +155,9 @@ def test_killed_while_writing(bids, out, image, clean, function, call):
 
 @posix_only
 def test_sigterm_while_writing(bids, out, image, clean):
-    code, log = finish(start(bids, out, setup=SIGNAL_AT_CALL.format(function="fsync", call=8, number=15)))
+    code, log = finish(
+        start(bids, out, setup=SIGNAL_AT_CALL.format(function="fsync", call=8, number=15))
+    )
     assert (code, maps(out), drafts(out)) == (143, {}, [])
     assert "Traceback" not in log
     assert run(bids, out) == 0
@@ -175,7 +185,8 @@ def test_jobs_share_an_output_folder(bids, out, clean, tmp_path):
         add_run(bids, f"sub-{subject}_ses-{session}")
     database = ("--bids-database-dir", tmp_path / "index")
     jobs = [
-        start(bids, out, "--participant-label", a, "--session-label", b, *database) for a, b in (*sources, sources[0])
+        start(bids, out, "--participant-label", a, "--session-label", b, *database)
+        for a, b in (*sources, sources[0])
     ]
     codes, logs = zip(*map(finish, jobs), strict=True)
     assert not any(codes), logs
@@ -202,7 +213,9 @@ def test_file_size_limit(bids, out, image, clean, tmp_path, index):
     setup = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (1500, 1500))"
     options = ["--bids-database-dir", tmp_path / "index"] * index
     # Python would leave its own cache files cut short.
-    code, log = finish(start(bids, out, *options, setup=setup, environment={"PYTHONDONTWRITEBYTECODE": "1"}))
+    code, log = finish(
+        start(bids, out, *options, setup=setup, environment={"PYTHONDONTWRITEBYTECODE": "1"})
+    )
     assert (code, maps(out), drafts(out)) == (74, {}, []), log
     assert "Traceback" not in log
     assert run(bids, out, *options) == 0

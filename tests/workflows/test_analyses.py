@@ -11,18 +11,38 @@ import bids_mcm
 from bids_mcm.demo.phantom import phantom
 from bids_mcm.io.images import Image
 from tests.datasets import contents, save
-from tests.studies import AFFINE, SHORT_SCHEME, about, fit, group, scan, statmap, table, write_participants
+from tests.studies import (
+    AFFINE,
+    SHORT_SCHEME,
+    about,
+    fit,
+    group,
+    scan,
+    statmap,
+    table,
+    write_participants,
+)
 from tests.support import only, read_map, run
 
 TISSUE = phantom((3, 3), np.random.default_rng(1))
 LABELS = [f"{n:02}" for n in range(1, 11)]
-COLUMNS = {"group": list("ab") * 5, "age": [23, 61, 45, 30, 68, 52, 37, 26, 57, 41], "sex": list("FFMMFFMMFF")}
+COLUMNS = {
+    "group": list("ab") * 5,
+    "age": [23, 61, 45, 30, 68, 52, 37, 26, 57, 41],
+    "sex": list("FFMMFFMMFF"),
+}
 TEST = ("--aligned", "--contrast", "group:a-b", "--measures", "vf", "fa", "--permutations", 19)
 
 
 def add(bids, label, seed=0):
     scale = 1 + 0.03 * np.random.default_rng([seed, int(label)]).normal()
-    scan(bids, f"sub-{label}", replace(TISSUE, fractions=TISSUE.fractions * scale), scheme=SHORT_SCHEME, seed=seed)
+    scan(
+        bids,
+        f"sub-{label}",
+        replace(TISSUE, fractions=TISSUE.fractions * scale),
+        scheme=SHORT_SCHEME,
+        seed=seed,
+    )
 
 
 @pytest.fixture(scope="module")
@@ -61,14 +81,26 @@ def test_analyses_stand_side_by_side_and_read_no_scan(study, copy, bids, out, sc
     assert group(bids, out, *TEST, "--analysis", "women", "--subset", "sex=F") == 0
     assert not scans_read and before.items() <= contents(out / "group", "*.nii.gz").items()
     people = {
-        name: about(out / f"group/analysis-{name}", "vfAVsB")["Test"]["Participants"] for name in ("without03", "women")
+        name: about(out / f"group/analysis-{name}", "vfAVsB")["Test"]["Participants"]
+        for name in ("without03", "women")
     }
-    assert [len(each) for each in people.values()] == [9, 6] and not any("03" in each for each in people["without03"])
-    fa = np.array([read_map(out, "fa", f"sub-{label}") for label in ("01", "05", "09", "02", "06", "10")])
+    assert [len(each) for each in people.values()] == [9, 6] and not any(
+        "03" in each for each in people["without03"]
+    )
+    fa = np.array(
+        [read_map(out, "fa", f"sub-{label}") for label in ("01", "05", "09", "02", "06", "10")]
+    )
     effect = statmap(out / "group/analysis-women", "faAVsB", "effect")
-    np.testing.assert_allclose(effect[effect != 0], (fa[:3].mean(0) - fa[3:].mean(0))[effect != 0], atol=1e-5)
+    np.testing.assert_allclose(
+        effect[effect != 0], (fa[:3].mean(0) - fa[3:].mean(0))[effect != 0], atol=1e-5
+    )
 
-    assert run(bids, out, *TEST, "--analysis", "women", "--subset", "sex=F", level="group", report=True) == 0
+    assert (
+        run(
+            bids, out, *TEST, "--analysis", "women", "--subset", "sex=F", level="group", report=True
+        )
+        == 0
+    )
     assert 'href="group_analysis-women.html"' in (out / "group.html").read_text()
 
 
@@ -77,7 +109,9 @@ def test_another_threshold_resamples_nothing(study, copy, bids, out):
     stored = only(out, "*vfAVsB-maps.npz")
     stamp = stored.stat().st_mtime_ns
     assert group(bids, out, *TEST, "--fdr", 0.9) == 0
-    assert stored.stat().st_mtime_ns == stamp and about(out / "group", "vfAVsB")["Test"]["FDR"] == 0.9
+    assert (
+        stored.stat().st_mtime_ns == stamp and about(out / "group", "vfAVsB")["Test"]["FDR"] == 0.9
+    )
 
 
 def test_a_repeat_writes_nothing(study, copy, bids, out):
@@ -85,7 +119,9 @@ def test_a_repeat_writes_nothing(study, copy, bids, out):
     stamps = []
     for _ in range(2):
         assert run(bids, out, *TEST, level="group", report=True) == 0
-        stamps.append({path: path.stat().st_mtime_ns for path in out.rglob("[!.]*") if path.is_file()})
+        stamps.append(
+            {path: path.stat().st_mtime_ns for path in out.rglob("[!.]*") if path.is_file()}
+        )
     assert stamps[0] == stamps[1]
 
 
@@ -95,8 +131,12 @@ def test_a_copied_reference_gives_the_same_fractions_and_names_nobody(study, tmp
         assert b"sub-" not in (gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content)
     add(tmp_path / "bids", "04")
     fit(tmp_path / "bids", tmp_path / "out")
-    assert group(tmp_path / "bids", tmp_path / "out", "--reference", reference, "--bootstrap", 0) == 0
-    ours, theirs = (read_map(root / "out", "cohortvf", "sub-04_space-aligned") for root in (tmp_path, study))
+    assert (
+        group(tmp_path / "bids", tmp_path / "out", "--reference", reference, "--bootstrap", 0) == 0
+    )
+    ours, theirs = (
+        read_map(root / "out", "cohortvf", "sub-04_space-aligned") for root in (tmp_path, study)
+    )
     assert ours.max() > 0.2 and np.array_equal(ours, theirs, equal_nan=True)
 
 
@@ -118,7 +158,10 @@ def test_a_test_that_is_not_run_again_is_called_outdated(study, copy, bids, out,
     assert "outdated" not in capsys.readouterr().err
     if edit == "table":
         write_participants(bids, LABELS, **COLUMNS | {"group": list("ba") * 5})
-    assert run(bids, out, *other, "--random-seed", int(edit == "seed"), level="group", report=True) == 0
+    assert (
+        run(bids, out, *other, "--random-seed", int(edit == "seed"), level="group", report=True)
+        == 0
+    )
     for text in (capsys.readouterr().err, (out / "group.html").read_text()):
         assert "outdated" in text and "vfAVsB" in text
 
@@ -136,19 +179,27 @@ def test_each_person_counts_only_inside_their_own_mask(study, copy, bids, out, t
     copy(study)
     left = np.indices(TISSUE.s0.shape)[1] < 1
     for label in LABELS:
-        save(tmp_path / f"masks/{label}.nii.gz", ~left if label in ("01", "02") else np.ones_like(left), AFFINE)
+        save(
+            tmp_path / f"masks/{label}.nii.gz",
+            ~left if label in ("01", "02") else np.ones_like(left),
+            AFFINE,
+        )
     assert group(bids, out, *TEST, "--mask", tmp_path / "masks/{subject}.nii.gz") == 0
     fa, effect = (
         np.array([read_map(out, "fa", f"sub-{label}") for label in LABELS]),
         statmap(out / "group", "faAVsB", "effect"),
     )
-    expected = np.where(left, fa[2::2].mean(0) - fa[3::2].mean(0), fa[::2].mean(0) - fa[1::2].mean(0))
+    expected = np.where(
+        left, fa[2::2].mean(0) - fa[3::2].mean(0), fa[::2].mean(0) - fa[1::2].mean(0)
+    )
     assert (effect != 0)[left].any() and (effect != 0)[~left].any()
     np.testing.assert_allclose(effect[effect != 0], expected[effect != 0], atol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_any_order_of_edits_ends_with_the_files_of_a_fresh_run(study, copy, bids, out, tmp_path, seed):
+def test_any_order_of_edits_ends_with_the_files_of_a_fresh_run(
+    study, copy, bids, out, tmp_path, seed
+):
     copy(study)
     rng, columns, options = np.random.default_rng(seed), dict(COLUMNS), {}
     mask = save(tmp_path / "mask.nii.gz", np.indices(TISSUE.s0.shape)[1] > 0, AFFINE)
@@ -191,13 +242,16 @@ def test_tables_on_disk_give_the_results_of_tables_in_memory(study, copy, bids, 
     copy(study)
     before = contents(out / "group", "*_statmap.nii.gz")
     monkeypatch.setattr(
-        "bids_mcm.steps.group.analysis.Analysis.scratch", lambda *_: bids_mcm.compute.scratch.Scratch(0, out)
+        "bids_mcm.steps.group.analysis.Analysis.scratch",
+        lambda *_: bids_mcm.compute.scratch.Scratch(0, out),
     )
     assert group(bids, out, *TEST, "--force") == 0
     assert contents(out / "group", "*_statmap.nii.gz") == before
 
 
-@pytest.mark.parametrize(("option", "limit"), [("--permutations", "100,000"), ("--bootstrap", "10,000")])
+@pytest.mark.parametrize(
+    ("option", "limit"), [("--permutations", "100,000"), ("--bootstrap", "10,000")]
+)
 def test_absurd_numbers_of_resamples_are_refused_with_the_limit(study, out, capsys, option, limit):
     try:
         code = run(study / "bids", out, option, 10**9, level="group")
@@ -217,7 +271,10 @@ def test_a_vast_table_is_refused_with_the_limit(study, copy, bids, out, capsys):
 def test_python_gives_the_commands_test(study):
     stored = bids_mcm.load(study / "out")
     design = np.column_stack([stored.visits["group"] == "a", np.ones(10)])
-    z, pfwe = (statmap(study / "out/group", "faAVsB", name)[stored.reference.voxels] for name in ("z", "pfwe"))
+    z, pfwe = (
+        statmap(study / "out/group", "faAVsB", name)[stored.reference.voxels]
+        for name in ("z", "pfwe")
+    )
     tested = np.flatnonzero(z)
     graph = stored.graph("voxels")[tested][:, tested]
     found = bids_mcm.test(stored.values("fa")[tested], design, [1, 0], graph=graph, permutations=19)

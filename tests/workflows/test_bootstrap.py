@@ -73,7 +73,11 @@ def test_false_discoveries_and_power_of_one_scan(lone):
     false, power = rates(significant(lone / "sub-01", "w3"), TRUTH.count == 3)
     assert false <= 0.05
     assert power >= 0.8
-    assert about(lone / "sub-01")["Bootstrap"] == {"Method": "wild bootstrap", "Replicates": 100, "RandomSeed": 0}
+    assert about(lone / "sub-01")["Bootstrap"] == {
+        "Method": "wild bootstrap",
+        "Replicates": 100,
+        "RandomSeed": 0,
+    }
 
 
 def test_the_maps_follow_from_the_replicates_moments(lone):
@@ -95,7 +99,11 @@ def test_cones_hold_the_true_direction(lone, count):
 
 @pytest.mark.parametrize(
     ("repeats", "scheme", "least_power"),
-    [(2, SCHEME, 0.8), (6, SHORT_SCHEME, 0.9), pytest.param(10, SCHEME, 0.9, marks=pytest.mark.slow)],
+    [
+        (2, SCHEME, 0.8),
+        (6, SHORT_SCHEME, 0.9),
+        pytest.param(10, SCHEME, 0.9, marks=pytest.mark.slow),
+    ],
 )
 def test_false_discoveries_and_power_of_repeats(bids, out, repeats, scheme, least_power):
     for number in range(repeats):
@@ -113,7 +121,8 @@ def test_an_artefact_that_every_repeat_shares_is_not_taken_for_fascicles(rng):
     spoilt = (clean + rng.normal(0, 25, clean.shape))[mask].astype(np.float32)
     scans = [Voxels(with_noise(spoilt, 20, rng), SHORT_SCHEME, mask) for _ in range(4)]
     counts = [
-        fit_voxels(calibrate(each, FitSettings(), Runner()), Runner())["count"] for each in (scans[0], joined(scans))
+        fit_voxels(calibrate(each, FitSettings(), Runner()), Runner())["count"]
+        for each in (scans[0], joined(scans))
     ]
     alone, together = (np.mean(count > TRUTH.count[mask]) for count in counts)
     assert together <= alone + 0.02
@@ -121,13 +130,19 @@ def test_an_artefact_that_every_repeat_shares_is_not_taken_for_fascicles(rng):
 
 def test_the_papers_selection_keeps_the_papers_bootstrap(pair, out):
     fit(pair / "bids", out, "--selection", "average", "--aligned", "--bootstrap", 5)
-    assert read_sidecar(out, "repeatmean")["Bootstrap"]["Method"] == "volumes drawn from 2 repeated scans"
+    assert (
+        read_sidecar(out, "repeatmean")["Bootstrap"]["Method"]
+        == "volumes drawn from 2 repeated scans"
+    )
     assert "fitted together" in read_sidecar(pair / "out", "repeatmean")["Bootstrap"]["Method"]
 
 
 def test_threads_and_chunks_change_nothing(rng):
     clean, mask = signal(SMALL, SCHEME).reshape(-1, len(SCHEME)), SMALL.s0 > 0
-    scans = [calibrate(Voxels(with_noise(clean, 33, rng), SCHEME, mask), FitSettings(), Runner()) for _ in range(2)]
+    scans = [
+        calibrate(Voxels(with_noise(clean, 33, rng), SCHEME, mask), FitSettings(), Runner())
+        for _ in range(2)
+    ]
     one, many = (
         bootstrap_scan(scans[0], 5, 8, runner) | bootstrap_repeats(scans, 5, 8, runner)
         for runner in (Runner(1), Runner(3, chunk=100))
@@ -175,7 +190,9 @@ def test_the_group_level_redoes_pooled_maps_after_a_refit(pair, copy, bids, out)
     fit(bids, out)
     assert group(bids, out, "--aligned") == 0
     assert read_sidecar(out, "repeatmean")["Bootstrap"]["Replicates"] == 100
-    np.testing.assert_array_equal(statmap(out / "sub-01", "w2", "effect")[1:], read_map(out, "repeatmean")[1:, ..., 2])
+    np.testing.assert_array_equal(
+        statmap(out / "sub-01", "w2", "effect")[1:], read_map(out, "repeatmean")[1:, ..., 2]
+    )
 
 
 def test_a_refit_removes_the_pooled_maps_of_the_old_fit(pair, copy, bids, out):
@@ -213,9 +230,17 @@ def test_what_is_no_repeat(bids, out, first, second):
 def test_a_repeat_is_given_the_first_ones_gain_and_order_of_volumes(bids, rng):
     clean, order = signal(SMALL, SCHEME), rng.permutation(len(SCHEME))
     add_run(bids, "sub-01_run-1", clean, SCHEME, AFFINE)
-    add_run(bids, "sub-01_run-2", 3 * clean[..., order], Scheme(SCHEME.bvals[order], -SCHEME.bvecs[order]), axes="LPS")
+    add_run(
+        bids,
+        "sub-01_run-2",
+        3 * clean[..., order],
+        Scheme(SCHEME.bvals[order], -SCHEME.bvecs[order]),
+        axes="LPS",
+    )
     first, second = load_scans(bids)
-    np.testing.assert_allclose(onto_first(first, second, aligned=True).voxels.signal, first.voxels.signal, rtol=1e-5)
+    np.testing.assert_allclose(
+        onto_first(first, second, aligned=True).voxels.signal, first.voxels.signal, rtol=1e-5
+    )
 
 
 @pytest.fixture(scope="module")
@@ -238,14 +263,23 @@ def test_a_turned_repeat_is_aligned_and_its_gradients_turn_with_it(turned):
     # Plain tensors of the aligned repeat must point along the first run's fascicles.
     single = (truth.count[voxels.mask] == 1) & covered
     g, b = voxels.scheme.bvecs, voxels.scheme.bvals
-    terms = np.column_stack([-b[:, None] * (g[:, :, None] * g[:, None]).reshape(-1, 9), np.ones(len(b))])
-    tensors = np.linalg.lstsq(terms, np.log(np.maximum(voxels.signal[single], 1)).T)[0][:9].T.reshape(-1, 3, 3)
-    axes, true = np.linalg.eigh(tensors)[1][..., -1], truth.directions[voxels.mask][single].sum(axis=1)
+    terms = np.column_stack(
+        [-b[:, None] * (g[:, :, None] * g[:, None]).reshape(-1, 9), np.ones(len(b))]
+    )
+    tensors = np.linalg.lstsq(terms, np.log(np.maximum(voxels.signal[single], 1)).T)[0][
+        :9
+    ].T.reshape(-1, 3, 3)
+    axes, true = (
+        np.linalg.eigh(tensors)[1][..., -1],
+        truth.directions[voxels.mask][single].sum(axis=1),
+    )
     assert covered.mean() > 0.9
     assert np.median(np.degrees(np.arccos(np.abs((axes * true).sum(axis=1))))) < 3
 
 
-def test_a_bootstrap_that_took_the_runs_for_aligned_is_not_reused_without_that_option(turned, copy, bids, out):
+def test_a_bootstrap_that_took_the_runs_for_aligned_is_not_reused_without_that_option(
+    turned, copy, bids, out
+):
     copy(turned[0])
     assert group(bids, out, "--aligned", "--bootstrap", 5) == 0
     unaligned = read_map(out, "repeatmean")

@@ -10,12 +10,23 @@ from scipy import ndimage
 
 from bids_mcm.demo.tissue import Tissue, protocol
 from tests.datasets import contents, save
-from tests.studies import AFFINE, SHORT_SCHEME, about, fit, group, scan, statmap, table, write_participants
+from tests.studies import (
+    AFFINE,
+    SHORT_SCHEME,
+    about,
+    fit,
+    group,
+    scan,
+    statmap,
+    table,
+    write_participants,
+)
 from tests.support import only, read_map, read_sidecar, run, upright
 
 SHAPE, LABELS = (12, 10, 5), [f"{n:02}" for n in range(1, 15)]
 X, Y, _ = np.indices(SHAPE)
-# One bundle runs along x, and from x = 4 on a second crosses it along y. Effects lie in a part of the second.
+# One bundle runs along x, and from x = 4 on a second crosses it along y. Effects lie in a part of
+# the second.
 CROSSING, PLANTED, FAR = X >= 4, (X >= 7) & (Y < 5), (X < 5) | (Y > 7)
 IS_PATIENT = np.arange(14) % 2 == 1
 AGES = np.array([23, 61, 45, 30, 68, 52, 37, 26, 57, 41, 33, 65, 49, 55])
@@ -23,16 +34,24 @@ GROUPS = ("--contrast", "group:patient-control")
 
 
 def person(seed, loss=0.0, both=False):
-    variety = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(*SHAPE, 3)), (2, 2, 2, 0))
-    fractions = np.where(CROSSING[..., None], [0.4, 0.35, 0], [0.75, 0, 0]) * (1 + 0.04 * variety / variety.std())
+    variety = ndimage.gaussian_filter(
+        np.random.default_rng(seed).normal(size=(*SHAPE, 3)), (2, 2, 2, 0)
+    )
+    fractions = np.where(CROSSING[..., None], [0.4, 0.35, 0], [0.75, 0, 0]) * (
+        1 + 0.04 * variety / variety.std()
+    )
     fractions[PLANTED, int(not both) :] *= 1 - loss
-    return Tissue(np.eye(3) * (fractions > 0)[..., None], fractions, 0.0 * X, 0.0 * X, np.full(SHAPE, 1000.0))
+    return Tissue(
+        np.eye(3) * (fractions > 0)[..., None], fractions, 0.0 * X, 0.0 * X, np.full(SHAPE, 1000.0)
+    )
 
 
 def simulate(root, tissues, snr=lambda source: 30):
     for source, tissue in tissues.items():
         scan(root / "bids", f"sub-{source}", tissue, scheme=SHORT_SCHEME, snr=snr(source))
-    fit(root / "bids", root / "out", "--mask", save(root / "mask.nii", np.ones(SHAPE, bool), AFFINE))
+    fit(
+        root / "bids", root / "out", "--mask", save(root / "mask.nii", np.ones(SHAPE, bool), AFFINE)
+    )
     return root / "bids", root / "out"
 
 
@@ -54,10 +73,17 @@ def assert_finds_the_bundle(out, p, least=0.85):
 def study(tmp_path_factory):
     """Patients lost 40% of the second bundle."""
     root = tmp_path_factory.mktemp("loss")
-    paths = simulate(root, {label: person(n, 0.4 * IS_PATIENT[n]) for n, label in enumerate(LABELS)})
+    paths = simulate(
+        root, {label: person(n, 0.4 * IS_PATIENT[n]) for n, label in enumerate(LABELS)}
+    )
     severity = IS_PATIENT * 10 + AGES / 50
-    write_participants(paths[0], LABELS, group=np.where(IS_PATIENT, "patient", "control"), age=AGES, score=severity)
-    assert group(*paths, "--aligned", *GROUPS, "score", "--covariates", "age", "--export", "fixels") == 0
+    write_participants(
+        paths[0], LABELS, group=np.where(IS_PATIENT, "patient", "control"), age=AGES, score=severity
+    )
+    assert (
+        group(*paths, "--aligned", *GROUPS, "score", "--covariates", "age", "--export", "fixels")
+        == 0
+    )
     return root
 
 
@@ -77,15 +103,21 @@ def test_the_cluster_and_each_persons_value_in_it(study):
     members = along(study / "out", statmap(folder, "vfPatientVsControl", "pfwe"), 1) <= 0.05
     assert cluster["fascicles"] == cluster["voxels"] == members.sum()
     assert cluster["direction_y"] > 0.99 and -45 < cluster["percent"] < -20
-    peak = np.linalg.solve(AFFINE, [cluster["x"], cluster["y"], cluster["z"], 1])[:3].round().astype(int)
-    assert statmap(folder, "vfPatientVsControl", "z")[(*peak, int(cluster["peak_slot"]))] == pytest.approx(
-        cluster["peak_z"], 1e-5
+    peak = (
+        np.linalg.solve(AFFINE, [cluster["x"], cluster["y"], cluster["z"], 1])[:3]
+        .round()
+        .astype(int)
     )
+    assert statmap(folder, "vfPatientVsControl", "z")[
+        (*peak, int(cluster["peak_slot"]))
+    ] == pytest.approx(cluster["peak_z"], 1e-5)
     rows = table(folder, "*vfPatientVsControl_desc-fwe_values.tsv")
     assert len(rows) == len(LABELS)
     for row in rows:
         own = read_map(study / "out", "cohortvf", row["participant_id"] + "_space-aligned")
-        assert float(row["cluster1"]) == pytest.approx(along(study / "out", own, 1)[members].mean(), abs=1e-5)
+        assert float(row["cluster1"]) == pytest.approx(
+            along(study / "out", own, 1)[members].mean(), abs=1e-5
+        )
 
 
 def test_a_sidecar_names_all_that_its_map_was_made_from(study):
@@ -102,12 +134,15 @@ def test_a_sidecar_names_all_that_its_map_was_made_from(study):
 
 def test_everyone_is_judged_by_one_calibration_which_can_be_given_back(study, out):
     def tolerance_and_response(folder, label, name):
-        sidecar = read_sidecar(folder, name, f"sub-{label}" + "_space-aligned" * name.startswith("cohort"))
+        sidecar = read_sidecar(
+            folder, name, f"sub-{label}" + "_space-aligned" * name.startswith("cohort")
+        )
         values = sidecar.get("Calibration") or sidecar["Model"]["Parameters"]
         return values["MisfitTolerance"]["Value"], values["Response"]["Sharpness"]
 
     own, judged = (
-        [tolerance_and_response(study / "out", n, name) for n in LABELS] for name in ("weights", "cohortweights")
+        [tolerance_and_response(study / "out", n, name) for n in LABELS]
+        for name in ("weights", "cohortweights")
     )
     assert len(set(own)) == len(LABELS)
     np.testing.assert_allclose(judged, [np.median(own, axis=0)] * len(LABELS))
@@ -135,14 +170,20 @@ def test_the_same_command_redoes_nothing_and_threads_change_nothing(study, copy,
     assert contents(out, "*.nii.gz") == contents(study / "out", "*.nii.gz")
 
 
-def test_another_cohort_takes_the_old_ones_fractions_and_tests_with_it(study, copy, bids, out, capsys):
+def test_another_cohort_takes_the_old_ones_fractions_and_tests_with_it(
+    study, copy, bids, out, capsys
+):
     copy(study)
     own = contents(out / "sub-01/dwi", "sub-01_model-*")
     assert group(bids, out, "--aligned", *GROUPS, "--participant-label", *LABELS[:10]) == 0
     said = capsys.readouterr().err
     assert "The maps of vfScore were removed" in said and "they included sub-11" in said
     assert "The earlier maps of Score" in said
-    assert not [*out.rglob("*vfScore*"), *out.glob("sub-14/dwi/*cohortvf_*"), *out.glob("group/*_fixels")]
+    assert not [
+        *out.rglob("*vfScore*"),
+        *out.glob("sub-14/dwi/*cohortvf_*"),
+        *out.glob("group/*_fixels"),
+    ]
     assert contents(out / "sub-01/dwi", "sub-01_model-*") == own
 
 
@@ -164,20 +205,43 @@ def test_each_patient_alone(study, copy, bids, out, capsys):
     scan(bids, "sub-02", person(1, 0.8), scheme=SHORT_SCHEME)
     fit(bids, out, "--mask", bids.parent / "mask.nii")
     write_participants(
-        bids, LABELS, group=np.where(IS_PATIENT, ["other", "patient"] + ["other"] * 12, "control"), age=AGES
+        bids,
+        LABELS,
+        group=np.where(IS_PATIENT, ["other", "patient"] + ["other"] * 12, "control"),
+        age=AGES,
     )
     options = ("--aligned", *GROUPS, "--single-case", "--measures", "vf", "--permutations", 19)
     assert run(bids, out, *options, level="group", report=True) == 0
     assert_finds_the_bundle(
-        out, upright(only(out, "sub-02_space-aligned_model-ballstick_contrast-vfVsControl_stat-q_statmap.nii.gz")), 0.6
+        out,
+        upright(
+            only(
+                out,
+                "sub-02_space-aligned_model-ballstick_contrast-vfVsControl_stat-q_statmap.nii.gz",
+            )
+        ),
+        0.6,
     )
     alarms = about(out / "sub-02", "vfVsControl")["FalseAlarms"]
     assert alarms["Controls"] == 7 and len(alarms["Flagged"]) <= 1
     said, page = capsys.readouterr().err, (out / "sub-02.html").read_text()
-    assert f"false alarms in {len(alarms['Flagged'])} of 7 controls" in said and "incomplete" not in said
+    assert (
+        f"false alarms in {len(alarms['Flagged'])} of 7 controls" in said
+        and "incomplete" not in said
+    )
     assert "not for diagnosis" in page and "mean in cluster 1" in page
     assert "VsControl" not in (out / "sub-01.html").read_text()
-    fit(bids, out, "--participant-label", "02", "--mask", bids.parent / "mask.nii", "--force", "--max-fascicles", 2)
+    fit(
+        bids,
+        out,
+        "--participant-label",
+        "02",
+        "--mask",
+        bids.parent / "mask.nii",
+        "--force",
+        "--max-fascicles",
+        2,
+    )
     assert not list((out / "sub-02").rglob("*VsControl*"))
 
 
@@ -198,12 +262,20 @@ def test_what_cannot_be_tested_is_refused(study, copy, bids, out, capsys, option
 
 @pytest.fixture(scope="module")
 def sessions(tmp_path_factory):
-    """Patients lose 30% between the sessions, and everybody's second scan is noisier. sub-15 came only once."""
+    """Patients lose 30% between the sessions, and everybody's second scan is noisier. sub-15 came
+    only once.
+    """
     root = tmp_path_factory.mktemp("sessions")
     tissues = {f"{label}_ses-pre": person(n) for n, label in enumerate([*LABELS, "15"])}
-    tissues |= {f"{label}_ses-post": person(n, 0.3 * IS_PATIENT[n]) for n, label in enumerate(LABELS)}
-    bids, out = simulate(root, tissues, lambda source: (36 if "pre" in source else 28) + int(source[:2]) % 5)
-    write_participants(bids, [*LABELS, "15"], group=[*np.where(IS_PATIENT, "patient", "control"), "control"])
+    tissues |= {
+        f"{label}_ses-post": person(n, 0.3 * IS_PATIENT[n]) for n, label in enumerate(LABELS)
+    }
+    bids, out = simulate(
+        root, tissues, lambda source: (36 if "pre" in source else 28) + int(source[:2]) % 5
+    )
+    write_participants(
+        bids, [*LABELS, "15"], group=[*np.where(IS_PATIENT, "patient", "control"), "control"]
+    )
     for label, age, patient in zip(LABELS, AGES, IS_PATIENT, strict=True):
         text = f"session_id\tdose\nses-post\t{age + 5 * patient}\nses-pre\t{age}\n"
         (bids / f"sub-{label}/sub-{label}_sessions.tsv").write_text(text)
@@ -215,37 +287,68 @@ def sessions(tmp_path_factory):
 def test_changes_between_sessions(sessions):
     out, folder = sessions / "out", sessions / "out/group"
     assert_finds_the_bundle(out, statmap(folder, "vfPatientVsControlPostVsPre", "pfwe"))
-    own = {name: np.array([read_map(out, "md", f"sub-{n}_ses-{name}") for n in LABELS]) for name in ("pre", "post")}
+    own = {
+        name: np.array([read_map(out, "md", f"sub-{n}_ses-{name}") for n in LABELS])
+        for name in ("pre", "post")
+    }
     change = own["post"] - own["pre"]
     difference = change[IS_PATIENT].mean(axis=0) - change[~IS_PATIENT].mean(axis=0)
-    for name, expected in {"": change.mean(axis=0), "PatientVsControl": difference, "Dose": difference / 5}.items():
-        np.testing.assert_allclose(statmap(folder, f"md{name}PostVsPre", "effect"), expected, atol=1e-9)
+    for name, expected in {
+        "": change.mean(axis=0),
+        "PatientVsControl": difference,
+        "Dose": difference / 5,
+    }.items():
+        np.testing.assert_allclose(
+            statmap(folder, f"md{name}PostVsPre", "effect"), expected, atol=1e-9
+        )
     assert (statmap(folder, "vfisoPatientVsControlPostVsPre", "effect")[PLANTED] > 0).mean() > 0.9
 
 
 def test_unequal_noise_is_named_until_it_is_adjusted_for(sessions, copy, bids, out):
     copy(sessions)
     warnings = " ".join(about(out / "group", "mdPostVsPre")["Warnings"])
-    assert "noise level differs between the sessions" in warnings and "--covariates noise" in warnings
+    assert (
+        "noise level differs between the sessions" in warnings and "--covariates noise" in warnings
+    )
     assert "lack of the session post or pre: sub-15" in warnings
     assert "noise" not in " ".join(about(out / "group", "mdPatientVsControlPostVsPre")["Warnings"])
-    assert group(bids, out, "--aligned", "--change", "post-pre", "--measures", "md", "--covariates", "noise") == 0
+    assert (
+        group(
+            bids,
+            out,
+            "--aligned",
+            "--change",
+            "post-pre",
+            "--measures",
+            "md",
+            "--covariates",
+            "noise",
+        )
+        == 0
+    )
     sidecar = about(out / "group", "mdPostVsPre")
     assert "noise level" not in " ".join(sidecar["Warnings"])
-    assert all(row[1] > 0 for row in sidecar["Test"]["Design"]["Rows"]), "a change is adjusted to no change in noise"
+    assert all(row[1] > 0 for row in sidecar["Test"]["Design"]["Rows"]), (
+        "a change is adjusted to no change in noise"
+    )
 
 
 def test_maps_of_another_session_are_announced(sessions, copy, bids, out, capsys):
     copy(sessions)
     for session in ("pre", "post"):
-        assert group(bids, out, "--aligned", "--session-label", session, *GROUPS, "--measures", "fa") == 0
+        assert (
+            group(bids, out, "--aligned", "--session-label", session, *GROUPS, "--measures", "fa")
+            == 0
+        )
         assert about(out / "group", "faPatientVsControl")["Test"]["Sessions"] == [f"ses-{session}"]
         assert ("the sessions were ses-pre" in capsys.readouterr().err) == (session == "post")
 
 
 def test_a_lesion_that_empties_voxels_in_the_larger_group_is_tested(tmp_path):
     labels, patients = [f"{n:02}" for n in range(13)], np.arange(13) < 8
-    paths = simulate(tmp_path, {label: person(n, 1.0 * patients[n], both=True) for n, label in enumerate(labels)})
+    paths = simulate(
+        tmp_path, {label: person(n, 1.0 * patients[n], both=True) for n, label in enumerate(labels)}
+    )
     write_participants(paths[0], labels, group=np.where(patients, "patient", "control"))
     assert group(*paths, "--aligned", *GROUPS) == 0
     assert (statmap(paths[1] / "group", "w0PatientVsControl", "pfwe")[PLANTED] <= 0.05).all()
@@ -256,12 +359,17 @@ def test_a_lesion_that_empties_voxels_in_the_larger_group_is_tested(tmp_path):
 def test_motion_comes_from_qsipreps_confounds_and_protocols_may_differ(study, copy, bids, out):
     copy(study)
     for n, label in enumerate(LABELS):
-        text = f"trans_x\tframewise_displacement\n0\tn/a\n0\t{0.2 + n / 100}\n0\t{0.2 + IS_PATIENT[n]}\n"
+        text = (
+            "trans_x\tframewise_displacement\n0\tn/a\n"
+            f"0\t{0.2 + n / 100}\n0\t{0.2 + IS_PATIENT[n]}\n"
+        )
         (bids / f"sub-{label}/dwi/sub-{label}_desc-confounds_timeseries.tsv").write_text(text)
     for n in range(4):
         scan(bids, f"sub-{LABELS[n]}", person(n, 0.4 * IS_PATIENT[n]), scheme=protocol({2000: 40}))
     fit(bids, out, "--mask", bids.parent / "mask.nii")
-    assert group(bids, out, "--aligned", *GROUPS, "--measures", "vf", "--covariates", "protocol") == 0
+    assert (
+        group(bids, out, "--aligned", *GROUPS, "--measures", "vf", "--covariates", "protocol") == 0
+    )
     assert float(table(out / "group", "*_runs.tsv")[1]["motion"]) == pytest.approx(0.705)
     assert "--covariates motion" in " ".join(about(out / "group", "vfPatientVsControl")["Warnings"])
     assert_finds_the_bundle(out, statmap(out / "group", "vfPatientVsControl", "pfwe"))

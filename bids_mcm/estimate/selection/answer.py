@@ -14,17 +14,23 @@ def as_fractions(candidate: Candidate) -> Candidate:
     s0 = candidate.s0[:, None]
     isotropic = candidate.isotropic / np.maximum(s0, 1e-20)
     isotropic[s0[:, 0] <= 1e-20, 0] = 1
-    return replace(candidate, isotropic=isotropic, amplitudes=candidate.amplitudes / np.maximum(s0, 1e-20))
+    return replace(
+        candidate, isotropic=isotropic, amplitudes=candidate.amplitudes / np.maximum(s0, 1e-20)
+    )
 
 
 def weighted_sum(weights: Array, values: Iterable[Array]) -> Array:
     """Σ weights[:, l] · values[l], voxel by voxel."""
-    terms = (weights[:, k].reshape(-1, *[1] * (value.ndim - 1)) * value for k, value in enumerate(values))
+    terms = (
+        weights[:, k].reshape(-1, *[1] * (value.ndim - 1)) * value for k, value in enumerate(values)
+    )
     return np.asarray(sum(terms))
 
 
 def average_shared(members: Sequence[Candidate], weights: Array) -> dict[str, Array]:
-    return {name: weighted_sum(weights, (m.shared[name] for m in members)) for name in members[0].shared}
+    return {
+        name: weighted_sum(weights, (m.shared[name] for m in members)) for name in members[0].shared
+    }
 
 
 def padded(values: Array, slots: int) -> Array:
@@ -41,7 +47,10 @@ def blend(members: Sequence[Candidate], weights: Array) -> Candidate:
         weighted_sum(weights, (padded(m.amplitudes, slots) for m in members)),
         weighted_sum(weights, (padded(m.axes, slots) for m in members)),
         average_shared(members, weights),
-        {n: weighted_sum(weights, (padded(m.own[n], slots) for m in members)) for n in members[0].own},
+        {
+            n: weighted_sum(weights, (padded(m.own[n], slots) for m in members))
+            for n in members[0].own
+        },
     )
 
 
@@ -52,7 +61,10 @@ def choose(members: Sequence[Candidate], chosen: Array) -> Candidate:
 def tidy(answer: Candidate, slots: int) -> Candidate:
     """Sort fascicles by falling fraction, zero the unused slots and make the fractions sum to 1."""
     answer = as_fractions(answer)
-    order = np.arange(len(answer.amplitudes))[:, None], np.argsort(-answer.amplitudes, axis=1, kind="stable")
+    order = (
+        np.arange(len(answer.amplitudes))[:, None],
+        np.argsort(-answer.amplitudes, axis=1, kind="stable"),
+    )
     fractions = answer.amplitudes[order]
     used = fractions > 0
     axes = answer.axes[order]

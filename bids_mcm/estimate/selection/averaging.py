@@ -28,7 +28,9 @@ def averaged_compartments(members: Sequence[Candidate], weights: Array) -> Candi
     pairs = list(zip(fascicled, picks, strict=True))
     conditional = weights[:, 1:] / np.maximum(weights[:, 1:].sum(axis=1, keepdims=True), 1e-30)
 
-    occupancy = weighted_sum(weights[:, 1:], (m.amplitudes[:, j] * (m.count / total) for m, j in pairs))
+    occupancy = weighted_sum(
+        weights[:, 1:], (m.amplitudes[:, j] * (m.count / total) for m, j in pairs)
+    )
     values, vectors = eigen(weighted_sum(conditional, (outer(m.axes)[:, j] for m, j in pairs)))
     own = {n: weighted_sum(conditional, (m.own[n][:, j] for m, j in pairs)) for n in members[0].own}
 
@@ -41,7 +43,10 @@ def averaged_compartments(members: Sequence[Candidate], weights: Array) -> Candi
 
 
 def merge(compartments: Candidate, slots: int, isotropic_weight: Array) -> Candidate:
-    """Group like compartments into fascicles. There are none where the isotropic candidate has most weight."""
+    """Group like compartments into fascicles.
+
+    There are none where the isotropic candidate has most weight.
+    """
     occupancy = compartments.amplitudes * (isotropic_weight <= 0.5)[:, None]
     labels = cluster(compartments.axes, occupancy, slots)
 
@@ -51,7 +56,10 @@ def merge(compartments: Candidate, slots: int, isotropic_weight: Array) -> Candi
     fractions = total(np.ones(1, np.float32))[..., 0]
     divisor = np.maximum(fractions, 1e-30)
     axes = eigen(total(outer(compartments.axes)) / divisor[..., None])[1][:, :, 0]
-    own = {name: total(values[..., None])[..., 0] / divisor for name, values in compartments.own.items()}
+    own = {
+        name: total(values[..., None])[..., 0] / divisor
+        for name, values in compartments.own.items()
+    }
     isotropic = compartments.isotropic.copy()
     isotropic[:, 0] += sum((compartments.amplitudes - occupancy).T)
     return replace(compartments, isotropic=isotropic, amplitudes=fractions, axes=axes, own=own)

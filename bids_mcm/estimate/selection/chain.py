@@ -1,9 +1,12 @@
-"""Metropolis-Hastings sampling of ball-and-stick, with one chain in each lane (Behrens et al. 2007).
+"""Metropolis-Hastings sampling of ball-and-stick, with one chain in each lane (Behrens et al.
+2007).
 
 With P(σ) ∝ 1/σ the noise integrates out and leaves the energy N/2 · ln SSE. S0, d and the first
-fraction have flat priors and the axes uniform ones. Further fractions have P(f) ∝ -1/((1 - f) ln(1 - f)).
+fraction have flat priors and the axes uniform ones. Further fractions have P(f) ∝ -1/((1 - f) ln(1
+- f)).
 
-A state is S0, d, and each fascicle's fraction and axis. A sweep moves S0, d, and each fraction and axis in turn.
+A state is S0, d, and each fascicle's fraction and axis. A sweep moves S0, d, and each fraction and
+axis in turn.
 """
 
 from typing import NamedTuple
@@ -17,7 +20,8 @@ from bids_mcm.core.vecmath import Vector, dot, exp, log, tilt, vector_at
 
 # The prior on a fraction is improper at 0. This cut makes the posterior one that a chain can cover.
 SMALLEST_FRACTION = 1e-12
-# During burn-in, each step size is tuned after this many sweeps, towards half of its moves accepted.
+# During burn-in, each step size is tuned after this many sweeps, towards half of its moves
+# accepted.
 ADAPT_EVERY = 40
 FIRST_STEP, LARGEST_STEP = 0.1, 4.0
 S0, DIFFUSIVITY, FASCICLES = 0, 1, 2
@@ -37,7 +41,9 @@ def scratch_rows(points: int, fascicles: int) -> int:
 
 @inline
 def _energy(measured: Rows, s0: Lanes, mixed: Rows, count: int) -> Lanes:
-    """`measured` goes on with each value's weight, then their sum, and then a sum of squares to start from."""
+    """`measured` goes on with each value's weight, then their sum, and then a sum of squares to
+    start from.
+    """
     total = measured[2 * count + 1]
     for i in range(count):
         residual = measured[i] - s0 * mixed[i]
@@ -47,7 +53,9 @@ def _energy(measured: Rows, s0: Lanes, mixed: Rows, count: int) -> Lanes:
 
 @inline
 def _relevance_energy(fraction: Lanes) -> Lanes:
-    """-ln P(f) - ln f: the second term is for stepping in ln f, which lets a fascicle fade and return."""
+    """-ln P(f) - ln f: the second term is for stepping in ln f, which lets a fascicle fade and
+    return.
+    """
     ratio = where(fraction < 0.01, 1.0 + 0.5 * fraction, -log(1.0 - fraction) / fraction)
     return log((1.0 - fraction) * ratio)
 
@@ -108,7 +116,9 @@ def _sweep(
             _signals(points, x, abs(value), fascicles, trial)
             new = _energy(measured, x[S0], trial, count)
             accepted = (
-                (new < allowed) & (value >= schedule.lowest_diffusivity) & (value <= schedule.highest_diffusivity)
+                (new < allowed)
+                & (value >= schedule.lowest_diffusivity)
+                & (value <= schedule.highest_diffusivity)
             )
             x[DIFFUSIVITY] = where(accepted, value, x[DIFFUSIVITY])
             _take(accepted, trial, now, (fascicles + 2) * count)
@@ -153,7 +163,9 @@ def run_chains(
     samples: Floats3,
     scratch: Floats1,
 ) -> None:
-    """Fill `samples` with states. Each voxel reads `random` from its own offset, a row for each sweep.
+    """Fill `samples` with states.
+
+    Each voxel reads `random` from its own offset, a row for each sweep.
 
     The rows of `signal` are as `_energy` reads them.
     """
@@ -161,7 +173,12 @@ def run_chains(
     fascicles = (width - FASCICLES) // 4
     measured = as_rows(scratch)
     points, now = Points(table, measured + 2 * count + 2, len(warps) > 0), measured + 6 * count + 2
-    x, draws, steps, taken = stack_rows(_ROOM), stack_rows(_ROOM), stack_rows(_ROOM), stack_rows(_ROOM)
+    x, draws, steps, taken = (
+        stack_rows(_ROOM),
+        stack_rows(_ROOM),
+        stack_rows(_ROOM),
+        stack_rows(_ROOM),
+    )
     voxels = np.empty(WIDTH, np.int64)
     for first in range(0, len(signal), WIDTH):
         for lane in range(WIDTH):

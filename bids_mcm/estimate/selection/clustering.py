@@ -39,14 +39,19 @@ def _partitions(items: int, most: int) -> Array:
     """Every way to deal the items into at most `most` sets, as bit masks."""
     found: list[list[int]] = [[]]
     for bit in (1 << item for item in range(items)):
-        joined = [[*sets[:k], sets[k] | bit, *sets[k + 1 :]] for sets in found for k in range(len(sets))]
+        joined = [
+            [*sets[:k], sets[k] | bit, *sets[k + 1 :]] for sets in found for k in range(len(sets))
+        ]
         found = joined + [[*sets, bit] for sets in found if len(sets) < most]
     return np.array([sets + [0] * (most - len(sets)) for sets in found], np.int64)
 
 
 @helper
 def _modularity_matrix(axes: Floats3, occupancy: Floats2, voxel: int, out: Floats2) -> None:
-    """(A - k·kᵀ/2m)/2m, whose sum over pairs within clusters is the modularity. The last row is scratch."""
+    """(A - k·kᵀ/2m)/2m, whose sum over pairs within clusters is the modularity.
+
+    The last row is scratch.
+    """
     items = axes.shape[1]
     total = 1e-9
     for i in range(items):

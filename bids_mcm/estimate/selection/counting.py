@@ -1,7 +1,9 @@
-"""How the default counts fascicles: in the angular part of the signal, with the scan's own response.
+"""How the default counts fascicles: in the angular part of the signal, with the scan's own
+response.
 
-Most of the model's error lies in the harmonics of order 2, and most evidence for a further fascicle in the
-higher ones. So each coordinate's variance is max(σ², floor²) + εₗ·A, where A is the voxel's anisotropy.
+Most of the model's error lies in the harmonics of order 2, and most evidence for a further fascicle
+in the higher ones. So each coordinate's variance is max(σ², floor²) + εₗ·A, where A is the voxel's
+anisotropy.
 """
 
 from dataclasses import dataclass, replace
@@ -24,12 +26,16 @@ ROUGH = Effort(starts=1, max_steps=2, tolerance=0.5)
 
 @dataclass(frozen=True)
 class AngularSignal:
-    """Voxels ready to be counted. `observed.variance` is the variance of a coordinate whose weight is 1."""
+    """Voxels ready to be counted.
+
+    `observed.variance` is the variance of a coordinate whose weight is 1.
+    """
 
     basis: AngularBasis
     observed: Observations
     level: Array
-    leftover: Array  # the sum of squares beyond the coordinates, over the variance of a higher order
+    # The sum of squares beyond the coordinates, over the variance of a higher order.
+    leftover: Array
     response: Response
     sharpness: float  # the mean of its prior
 
@@ -41,25 +47,42 @@ def angular_signal(batch: Batch, response: Response, tolerance: float) -> Angula
     coordinates, level, leftover = basis.summarise(batch.observed)
     high = basis.orders > 2
     emphasis = np.where(high, TUNED.high_order_anisotropy, 1).astype(np.float32)
-    anisotropy = np.maximum(row_sums(np.square(coordinates) * emphasis) - emphasis.sum() * batch.noise_variance, 0)
-    # A given ε above the learnt range goes to the higher orders. In order 2 it would hide the first fascicle too.
-    tolerance, excess = min(tolerance, TUNED.most_tolerance), max(tolerance - TUNED.most_tolerance, 0)
+    anisotropy = np.maximum(
+        row_sums(np.square(coordinates) * emphasis) - emphasis.sum() * batch.noise_variance, 0
+    )
+    # A given ε above the learnt range goes to the higher orders. In order 2 it would hide the first
+    # fascicle too.
+    tolerance, excess = (
+        min(tolerance, TUNED.most_tolerance),
+        max(tolerance - TUNED.most_tolerance, 0),
+    )
     order_two = TUNED.order_two_tolerance * tolerance
-    higher = min(TUNED.high_order_tolerance[0] + TUNED.high_order_tolerance[1] * tolerance, order_two) + excess
+    higher = (
+        min(TUNED.high_order_tolerance[0] + TUNED.high_order_tolerance[1] * tolerance, order_two)
+        + excess
+    )
     shares = np.where(high, higher, order_two)
     variance = np.maximum(batch.noise_variance, np.float32(batch.least_variance))
     weights = 1 / (1 + (anisotropy / variance)[:, None] * shares.astype(np.float32))
-    sharpness = response.sharpness / (1 + TUNED.dispersion * max(tolerance - TUNED.least_tolerance, 0))
+    sharpness = response.sharpness / (
+        1 + TUNED.dispersion * max(tolerance - TUNED.least_tolerance, 0)
+    )
     prior = sharpness, variance / (TUNED.sharpness_spread * response.sharpness) ** 2
-    observed = Observations(basis.points, coordinates, variance=variance, weights=weights, priors={"sharpness": prior})
-    return AngularSignal(basis, observed, level, leftover / (variance + higher * anisotropy), response, sharpness)
+    observed = Observations(
+        basis.points, coordinates, variance=variance, weights=weights, priors={"sharpness": prior}
+    )
+    return AngularSignal(
+        basis, observed, level, leftover / (variance + higher * anisotropy), response, sharpness
+    )
 
 
 def fit_angular(signal: AngularSignal, largest: int) -> Candidates:
-    """Each candidate starts from the one before it, and the axis that best matches what that one leaves.
+    """Each candidate starts from the one before it, and the axis that best matches what that one
+    leaves.
 
-    Where the smaller candidates leave so little that it cannot win, a rough fit serves. Elsewhere it is fitted
-    closely. The second fascicle gets a second start, along the best axis that lies apart from its first start.
+    Where the smaller candidates leave so little that it cannot win, a rough fit serves. Elsewhere
+    it is fitted closely. The second fascicle gets a second start, along the best axis that lies
+    apart from its first start.
     """
     observed, voxels = signal.observed, len(signal.level)
     assert observed.weights is not None and observed.variance is not None
@@ -67,23 +90,44 @@ def fit_angular(signal: AngularSignal, largest: int) -> Candidates:
     energy = row_sums(observed.weights * np.square(probes).mean(axis=0)) + 1e-20
     size = np.linalg.norm(probes, axis=1) + 1e-20
     probes *= (size.mean() / size)[:, None]
-    nothing, typical = np.zeros((voxels, 0), np.float32), {"sharpness": np.full(voxels, signal.sharpness, np.float32)}
+    nothing, typical = (
+        np.zeros((voxels, 0), np.float32),
+        {"sharpness": np.full(voxels, signal.sharpness, np.float32)},
+    )
     members = [Candidate(nothing, nothing, np.zeros((voxels, 0, 3), np.float32), typical, {})]
     costs, residuals = [_energy(observed)], observed.measured
-    to_beat = costs[0] / observed.variance  # what the next candidate could gain at most, before its own price
+    # What the next candidate could gain at most, before its own price.
+    to_beat = costs[0] / observed.variance
     for count in range(1, largest + 1):
-        smaller, (match, best, second) = members[-1], best_probes(observed.weights * residuals, probes)
+        smaller, (match, best, second) = (
+            members[-1],
+            best_probes(observed.weights * residuals, probes),
+        )
         new = np.maximum(match / energy, 1e-3)
-        start = ANGULAR_MODEL.pack(_with_axis(smaller, best, np.vstack([smaller.amplitudes.T, new]).T))
+        start = ANGULAR_MODEL.pack(
+            _with_axis(smaller, best, np.vstack([smaller.amplitudes.T, new]).T)
+        )
         close = (to_beat > TUNED.fascicle_penalty) | (count == 1)
-        mixture, rows, rest = ANGULAR_MODEL.mixture(count), np.flatnonzero(close), np.flatnonzero(~close)
+        mixture, rows, rest = (
+            ANGULAR_MODEL.mixture(count),
+            np.flatnonzero(close),
+            np.flatnonzero(~close),
+        )
         starts = [take_rows(start, rows)]
         if count == 2:
             equal = np.repeat(0.65 * smaller.amplitudes, 2, axis=1)
-            starts.append(ANGULAR_MODEL.pack(_with_axis(replace(smaller, shared=typical), second, equal))[rows])
+            starts.append(
+                ANGULAR_MODEL.pack(_with_axis(replace(smaller, shared=typical), second, equal))[
+                    rows
+                ]
+            )
         solutions, cost = np.empty(start.shape, np.float32), np.empty(voxels, np.float32)
-        solutions[rows], cost[rows] = best_fit(mixture, observed.take(rows), np.stack(starts, axis=1), GUIDED)
-        solutions[rest], cost[rest] = best_fit(mixture, observed.take(rest), start[rest, None], ROUGH)
+        solutions[rows], cost[rows] = best_fit(
+            mixture, observed.take(rows), np.stack(starts, axis=1), GUIDED
+        )
+        solutions[rest], cost[rest] = best_fit(
+            mixture, observed.take(rest), start[rest, None], ROUGH
+        )
         members.append(member := ANGULAR_MODEL.unpack(solutions, count))
         costs.append(cost)
         if count < largest:
@@ -95,8 +139,13 @@ def fit_angular(signal: AngularSignal, largest: int) -> Candidates:
 
 def refit_angular(signal: AngularSignal, previous: Candidates) -> Candidates:
     """Fit slightly different data, starting where the previous fits ended."""
-    fits = refit_candidates(ANGULAR_MODEL, signal.observed, replace(previous, members=previous.members[1:]), WARM)
-    return Candidates((previous.members[0], *fits.members), np.column_stack([_energy(signal.observed), fits.costs]))
+    fits = refit_candidates(
+        ANGULAR_MODEL, signal.observed, replace(previous, members=previous.members[1:]), WARM
+    )
+    return Candidates(
+        (previous.members[0], *fits.members),
+        np.column_stack([_energy(signal.observed), fits.costs]),
+    )
 
 
 def angular_prediction(observed: Observations, member: Candidate) -> Array:
@@ -104,12 +153,18 @@ def angular_prediction(observed: Observations, member: Candidate) -> Array:
 
 
 def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: float) -> Array:
-    """(voxels, candidates) AIC. A candidate gets no credit for a fascicle that is too small, or is part of a fan."""
+    """(voxels, candidates) AIC.
+
+    A candidate gets no credit for a fascicle that is too small, or is part of a fan.
+    """
     assert signal.observed.variance is not None
     scores = fits.costs / signal.observed.variance[:, None].astype(float)
-    scores[:, 2:] = scores[:, 1:2] + (scores[:, 2:] - scores[:, 1:2]) / overdispersion(signal, fits)[:, None]
+    scores[:, 2:] = (
+        scores[:, 1:2] + (scores[:, 2:] - scores[:, 1:2]) / overdispersion(signal, fits)[:, None]
+    )
     full = full_voxel(signal, fits)
-    # A lone fascicle that is larger than the voxel is probably motion at the brain's edge. Clear evidence still wins.
+    # A lone fascicle that is larger than the voxel is probably motion at the brain's edge. Clear
+    # evidence still wins.
     excess = (
         np.maximum(fits.members[1].s0 - max(1, signal.response.fraction / TUNED.full_voxel), 0)
         / TUNED.full_voxel_spread
@@ -117,28 +172,42 @@ def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: floa
     scores[:, 1:] += np.minimum(np.square(excess), TUNED.fascicle_penalty)[:, None]
     for member in fits.members[1:]:
         own = scores[:, member.count] + level_cost(signal, member.s0, full)
-        doubtful = (np.minimum.reduce(list(member.amplitudes.T)) <= least_fraction) | _has_fan(signal.response, member)
-        scores[:, member.count] = np.where(doubtful, np.maximum(own, scores[:, member.count - 1]), own)
+        doubtful = (np.minimum.reduce(list(member.amplitudes.T)) <= least_fraction) | _has_fan(
+            signal.response, member
+        )
+        scores[:, member.count] = np.where(
+            doubtful, np.maximum(own, scores[:, member.count - 1]), own
+        )
     return np.asarray(scores + TUNED.fascicle_penalty * np.arange(len(fits.members)))
 
 
 def overdispersion(signal: AngularSignal, fits: Candidates) -> Array:
-    """What the gain of further fascicles is divided by where even the best candidate leaves more than noise does.
+    """What the gain of further fascicles is divided by where even the best candidate leaves more
+    than noise does.
 
-    It is the square of χ² over its mean plus one standard deviation, and at least 1. Motion and pulsation spoil
-    neighbours alike, so pooling does not average them away, and they would be read as crossings.
+    It is the square of χ² over its mean plus one standard deviation, and at least 1. Motion and
+    pulsation spoil neighbours alike, so pooling does not average them away, and they would be read
+    as crossings.
     """
-    freedom = max(signal.basis.leftover_freedom + len(signal.basis.orders) - 3 * fits.members[-1].count, 0)
+    freedom = max(
+        signal.basis.leftover_freedom + len(signal.basis.orders) - 3 * fits.members[-1].count, 0
+    )
     left = np.minimum.reduce(list(fits.costs.T)) / signal.observed.variance + signal.leftover
-    return np.asarray(np.maximum((left + 1) / (freedom + 1 + np.sqrt(2 * freedom)), 1) ** TUNED.overdispersion)
+    return np.asarray(
+        np.maximum((left + 1) / (freedom + 1 + np.sqrt(2 * freedom)), 1) ** TUNED.overdispersion
+    )
 
 
 def full_voxel(signal: AngularSignal, fits: Candidates) -> Array:
-    return np.asarray(np.maximum(fits.members[1].s0, max(TUNED.full_voxel, signal.response.fraction)))
+    return np.asarray(
+        np.maximum(fits.members[1].s0, max(TUNED.full_voxel, signal.response.fraction))
+    )
 
 
 def level_cost(signal: AngularSignal, total: Array, full: Array) -> Array:
-    """What it costs if the total fraction is over that of a `full` voxel, or not what the mean signal suggests."""
+    """What it costs if the total fraction is over that of a `full` voxel, or not what the mean
+    signal suggests.
+    """
     cost = np.square(np.maximum(total - full, 0) / TUNED.full_voxel_spread)
     if prior := signal.response.level:
         z = (total - prior.mean * signal.level) / prior.standard_deviation
@@ -148,7 +217,10 @@ def level_cost(signal: AngularSignal, total: Array, full: Array) -> Array:
 
 def _has_fan(response: Response, member: Candidate) -> Array:
     width = np.sqrt(np.maximum(np.log(response.sharpness / member.shared["sharpness"]), 0))
-    limit, found = np.cos(np.radians(TUNED.fan_angle[0] + TUNED.fan_angle[1] * width)), np.zeros(len(width), bool)
+    limit, found = (
+        np.cos(np.radians(TUNED.fan_angle[0] + TUNED.fan_angle[1] * width)),
+        np.zeros(len(width), bool),
+    )
     for first, second in combinations(member.axes.transpose(1, 2, 0), 2):
         found |= np.abs(sum(first * second)) > limit
     return found
@@ -159,4 +231,6 @@ def _energy(observed: Observations) -> Array:
 
 
 def _with_axis(smaller: Candidate, axis: Array, amplitudes: Array) -> Candidate:
-    return replace(smaller, amplitudes=amplitudes, axes=np.hstack([smaller.axes.T, axis.T[:, None]]).T)
+    return replace(
+        smaller, amplitudes=amplitudes, axes=np.hstack([smaller.axes.T, axis.T[:, None]]).T
+    )

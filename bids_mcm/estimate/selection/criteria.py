@@ -16,14 +16,17 @@ def penalty(criterion: str, parameters: Array, volumes: Array | int) -> Array:
     if criterion == "bic":
         return np.asarray(parameters * np.log(volumes))
     if criterion == "aicc":
-        return 2 * parameters + 2 * parameters * (parameters + 1) / np.maximum(volumes - parameters - 1, 1e-3)
+        return 2 * parameters + 2 * parameters * (parameters + 1) / np.maximum(
+            volumes - parameters - 1, 1e-3
+        )
     return 2.0 * parameters
 
 
 def profile_deviance(sse: Array, volumes: Array | int) -> Array:
     """N·ln(SSE/N): -2 log L with σ estimated in the voxel.
 
-    The floor is float32's rounding of a signal near 1, so noise-free data choose the smallest model.
+    The floor is float32's rounding of a signal near 1, so noise-free data choose the smallest
+    model.
     """
     return np.asarray(volumes * np.log(np.maximum(sse.astype(np.float64) / volumes, 1e-11)))
 

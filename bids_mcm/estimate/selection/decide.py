@@ -38,7 +38,9 @@ def decide(plan: Plan, batch: Batch) -> Maps:
     averaged = plan.selection in ("auto", "average")
     criterion = np.full((len(best), plan.slots + 1), criteria.LEFT_OUT, np.float32)
     criterion[:, : plan.largest + 1] = scores
-    vectors = [member.axes * as_fractions(member).amplitudes[..., None] for member in fits.members[1:]]
+    vectors = [
+        member.axes * as_fractions(member).amplitudes[..., None] for member in fits.members[1:]
+    ]
     maps = {
         "count": np.asarray(sum((answer.amplitudes > 0).T), np.uint8),
         "directions": answer.axes,

@@ -1,4 +1,6 @@
-"""What a scan could have seen: the smallest further fascicle that the default would find four times in five."""
+"""What a scan could have seen: the smallest further fascicle that the default would find four times
+in five.
+"""
 
 from dataclasses import replace
 
@@ -7,7 +9,12 @@ import numpy as np
 from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.linear import multiply, row_sums
 from bids_mcm.core.mixture import Array, Observations
-from bids_mcm.estimate.selection.counting import AngularSignal, angular_prediction, full_voxel, overdispersion
+from bids_mcm.estimate.selection.counting import (
+    AngularSignal,
+    angular_prediction,
+    full_voxel,
+    overdispersion,
+)
 from bids_mcm.estimate.selection.plan import Batch
 from bids_mcm.estimate.tuning import TUNED
 from bids_mcm.models.angular import ANGULAR_MODEL
@@ -20,11 +27,13 @@ ABSORBING = Effort(starts=1, max_steps=2, tolerance=0.3, near=True)
 
 
 def detection_limit(signal: AngularSignal, batch: Batch, fits: Candidates, chosen: Array) -> Array:
-    """That fascicle's fraction, at right angles to the chosen candidate's; 1 if none could be found.
+    """That fascicle's fraction, at right angles to the chosen candidate's; 1 if none could be
+    found.
 
-    A trial fascicle is added to the chosen candidate's noise-free signal, and that candidate is fitted again.
-    What it cannot absorb is the score λ that a further fascicle would gain, which grows as the fraction squared.
-    With noise that is a share ρ² of the variance, the gain is about (√λ + ρ·z)² + 2ρ², for a standard normal z.
+    A trial fascicle is added to the chosen candidate's noise-free signal, and that candidate is
+    fitted again. What it cannot absorb is the score λ that a further fascicle would gain, which
+    grows as the fraction squared. With noise that is a share ρ² of the variance, the gain is about
+    (√λ + ρ·z)² + 2ρ², for a standard normal z.
     """
     assert batch.noise_variance is not None
     limit = np.ones(len(chosen), np.float32)
@@ -59,7 +68,8 @@ def detection_limit(signal: AngularSignal, batch: Batch, fits: Candidates, chose
             to_win = np.sqrt(price - 2 * np.square(noise)) / per_unit
             size = np.minimum(np.maximum(to_win, batch.least_fraction) + margin, 1)
         unseen = (excess > OVERFULL) & (member.count > 0)
-        if member.count > 1:  # three at right angles cancel in order 2, so each must show as the new one does
+        # Three at right angles cancel in order 2, so each must show as the new one does.
+        if member.count > 1:
             unseen |= found.amplitudes.min(axis=1) < to_win + margin
         limit[rows] = np.where(unseen, 1, size)
     limit /= _contrast(signal, batch.observed)
@@ -72,15 +82,21 @@ def _contrast(signal: AngularSignal, observed: Observations) -> Array:
         return np.ones(1, np.float32)
     counting = np.square(signal.basis.vectors[:, signal.basis.orders == 2]).mean(axis=1)
     # A harmonic mean, because the faintest shell loses most.
-    inverse = multiply(1 / (np.square(observed.measured) + observed.variance[:, None]), counting[:, None])[:, 0]
+    inverse = multiply(
+        1 / (np.square(observed.measured) + observed.variance[:, None]), counting[:, None]
+    )[:, 0]
     return np.asarray(np.sqrt(np.maximum(1 - observed.variance * inverse, 0.1)))
 
 
 def at_right_angles(axes: Array) -> Array:
-    """A unit vector at right angles to the first two of each voxel's (voxels, fascicles, 3) axes."""
+    """A unit vector at right angles to the first two of each voxel's (voxels,
+    fascicles, 3) axes.
+    """
     count = axes.shape[1]
     if count == 0:
         return np.tile(np.float32(3**-0.5), (len(axes), 3))
-    other = axes[:, 1] if count > 1 else np.eye(3, dtype=np.float32)[np.abs(axes[:, 0]).argmin(axis=1)]
+    other = (
+        axes[:, 1] if count > 1 else np.eye(3, dtype=np.float32)[np.abs(axes[:, 0]).argmin(axis=1)]
+    )
     normal = np.cross(axes[:, 0], other)
     return np.asarray(normal / (np.sqrt(sum(np.square(normal).T))[:, None] + 1e-20))

@@ -1,4 +1,6 @@
-"""Once the default has counted and oriented the fascicles, ball-and-stick is fitted along those axes."""
+"""Once the default has counted and oriented the fascicles, ball-and-stick is fitted along those
+axes.
+"""
 
 from dataclasses import replace
 
@@ -11,15 +13,19 @@ from bids_mcm.models.candidates import Candidates
 from bids_mcm.models.model import Candidate, Model
 
 MAX_STEPS, TOLERANCE = 20, 0.05
-# A fascicle that was counted keeps at least this share of the fraction that its angular signal showed.
+# A fascicle that was counted keeps at least this share of the fraction that its angular signal
+# showed.
 LEAST_SHARE = 0.3
 
 
-def with_fractions(model: Model, observed: Observations, angular: Candidates, chosen: Array, d: float) -> Candidates:
-    """The angular candidates as members of `model`, for sticks of about the diffusivity d in µm²/ms.
+def with_fractions(
+    model: Model, observed: Observations, angular: Candidates, chosen: Array, d: float
+) -> Candidates:
+    """The angular candidates as members of `model`, for sticks of about the diffusivity d in
+    µm²/ms.
 
-    Only the chosen one is fitted to the volumes. The others take its water, and scale their fractions as it does,
-    as far as its ball leaves room.
+    Only the chosen one is fitted to the volumes. The others take its water, and scale their
+    fractions as it does, as far as its ball leaves room.
     """
     axes = [true_axes(member.axes, observed.warps) for member in angular.members]
     isotropic = np.empty((len(chosen), len(model.isotropic)), np.float32, order="F")
@@ -46,22 +52,34 @@ def with_fractions(model: Model, observed: Observations, angular: Candidates, ch
     return Candidates(tuple(members), angular.costs)
 
 
-def _fit_along(model: Model, observed: Observations, amplitudes: Array, axes: Array, d: float) -> Candidate:
+def _fit_along(
+    model: Model, observed: Observations, amplitudes: Array, axes: Array, d: float
+) -> Candidate:
     voxels, count = amplitudes.shape
     isotropic = np.zeros((voxels, len(model.isotropic)), np.float32)
     isotropic[:, 0] = np.maximum(1 - sum(amplitudes.T), 0.1)
-    shared = {name: np.full(voxels, scalar.start, np.float32) for name, scalar in model.shared.items()}
+    shared = {
+        name: np.full(voxels, scalar.start, np.float32) for name, scalar in model.shared.items()
+    }
     if count:
         shared["diffusivity"][:] = d
     else:  # the prior describes white matter
-        observed, shared["diffusivity"] = replace(observed, priors={}), apparent_diffusivity(observed)
+        observed, shared["diffusivity"] = (
+            replace(observed, priors={}),
+            apparent_diffusivity(observed),
+        )
     start = model.pack(Candidate(isotropic, amplitudes, axes, shared, {}))
     mixture = replace(model.mixture(count), held_axes=True)
-    return model.unpack(mixture.solve(observed, start[:, None], MAX_STEPS, TOLERANCE)[0][:, 0], count)
+    return model.unpack(
+        mixture.solve(observed, start[:, None], MAX_STEPS, TOLERANCE)[0][:, 0], count
+    )
 
 
 def apparent_diffusivity(observed: Observations) -> Array:
-    """-ln(S)/b in µm²/ms, from the mean signal of the lower half of the weighted volumes. S0 is taken as 1."""
+    """-ln(S)/b in µm²/ms, from the mean signal of the lower half of the weighted volumes.
+
+    S0 is taken as 1.
+    """
     b = np.square(observed.points).sum(axis=1)
     weighted = b > 0.1 * b.max()
     used = weighted & (b <= 1.1 * np.median(b[weighted]))

@@ -9,7 +9,8 @@ LEAST_VARIANCE = 1e-11
 
 
 def nested_tests(sse: Array, freedom: Array, volumes: Array, level: float) -> tuple[Array, Array]:
-    """Each candidate's p-value against the one kept so far, which it replaces if p < level; and the last one kept.
+    """Each candidate's p-value against the one kept so far, which it replaces if p < level; and the
+    last one kept.
 
     Going on past a test that fails finds crossings that no smaller candidate explains.
     """

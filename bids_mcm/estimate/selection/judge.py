@@ -52,13 +52,20 @@ class Judgement:
 
 
 def assess(plan: Plan, batch: Batch, starts: Candidates | None = None) -> Judgement:
-    """Fit the candidates and judge them. `starts` come from a judgement of slightly different data."""
+    """Fit the candidates and judge them.
+
+    `starts` come from a judgement of slightly different data.
+    """
     if plan.is_angular:
         judged = _by_angular_signal(plan, batch, starts)
         if batch.observed.warps is None:
             return judged
         return _by_angular_signal(plan, _without_deviations(plan, batch, judged), starts)
-    fits = refit_candidates(plan.model, batch.observed, starts, WARM) if starts else fit_batch(plan, batch)
+    fits = (
+        refit_candidates(plan.model, batch.observed, starts, WARM)
+        if starts
+        else fit_batch(plan, batch)
+    )
     return _METHODS.get(plan.selection, _by_criterion)(plan, batch, fits)
 
 
@@ -82,14 +89,28 @@ def _by_angular_signal(plan: Plan, batch: Batch, starts: Candidates | None) -> J
     scores = angular_scores(signal, angular, batch.least_fraction)
     weights = criteria.akaike_weights(scores).astype(np.float32)
     chosen = weights.argmax(axis=1)
-    fits = with_fractions(plan.model, batch.observed, angular, chosen, 1000 * signal.response.diffusivity)
-    return Judgement(fits, scores, weights, chosen, criteria.log_evidence_ratio(scores), angular=(signal, angular))
+    fits = with_fractions(
+        plan.model, batch.observed, angular, chosen, 1000 * signal.response.diffusivity
+    )
+    return Judgement(
+        fits,
+        scores,
+        weights,
+        chosen,
+        criteria.log_evidence_ratio(scores),
+        angular=(signal, angular),
+    )
 
 
 def _without_deviations(plan: Plan, batch: Batch, rough: Judgement) -> Batch:
-    """What the nominal gradients would have measured: a rough fit tells what the deviations did to each volume."""
+    """What the nominal gradients would have measured: a rough fit tells what the deviations did to
+    each volume.
+    """
     nominal = replace(batch.observed, warps=None)
-    wanted, got = (expected_signal(plan.model, each, rough.fits, rough.chosen) for each in (nominal, batch.observed))
+    wanted, got = (
+        expected_signal(plan.model, each, rough.fits, rough.chosen)
+        for each in (nominal, batch.observed)
+    )
     return replace(batch, observed=replace(nominal, measured=nominal.measured + wanted - got))
 
 
@@ -97,52 +118,78 @@ def _by_criterion(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
     scores = _scores(plan, batch, fits)
     weights = criteria.akaike_weights(scores).astype(np.float32)
     fits = _relaxed(plan, batch, fits)
-    return Judgement(fits, scores, weights, weights.argmax(axis=1), criteria.log_evidence_ratio(scores))
+    return Judgement(
+        fits, scores, weights, weights.argmax(axis=1), criteria.log_evidence_ratio(scores)
+    )
 
 
 def _relaxed(plan: Plan, batch: Batch, fits: Candidates) -> Candidates:
-    """Priors tight enough to count fascicles by would make them all look alike, so their shapes are fitted again."""
+    """Priors tight enough to count fascicles by would make them all look alike, so their shapes are
+    fitted again.
+    """
     observed = batch.observed
     if observed.variance is None or not (held := plan.model.own.keys() & observed.priors.keys()):
         return fits
     loose = {
-        name: (observed.priors[name][0], observed.variance / (RELAXATION * plan.model.own[name].prior_spread) ** 2)
+        name: (
+            observed.priors[name][0],
+            observed.variance / (RELAXATION * plan.model.own[name].prior_spread) ** 2,
+        )
         for name in held
     }
-    return refit_candidates(plan.model, replace(observed, priors={**observed.priors, **loose}), fits, WARM)
+    return refit_candidates(
+        plan.model, replace(observed, priors={**observed.priors, **loose}), fits, WARM
+    )
 
 
 def _by_ftest(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
-    freedom, level = np.array([plan.model.freedom(n) for n in range(plan.largest + 1)]), plan.settings.ftest_level
+    freedom, level = (
+        np.array([plan.model.freedom(n) for n in range(plan.largest + 1)]),
+        plan.settings.ftest_level,
+    )
     p, chosen = ftest.nested_tests(
         fits.costs + batch.observed.removed_squares, freedom, batch.observed.counts[:, 0], level
     )
-    return Judgement(fits, p, np.eye(len(freedom), dtype=np.float32)[chosen], chosen, ftest.margin(p, level))
+    return Judgement(
+        fits, p, np.eye(len(freedom), dtype=np.float32)[chosen], chosen, ftest.margin(p, level)
+    )
 
 
 def _by_generalization(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
-    errors = generalization.prediction_errors(plan.model, batch.observed, fits, plan.shells, plan.settings.random_seed)
+    errors = generalization.prediction_errors(
+        plan.model, batch.observed, fits, plan.shells, plan.settings.random_seed
+    )
     errors = np.maximum(errors, ftest.LEAST_VARIANCE)
     chosen, ordered = errors.argmin(axis=1), np.sort(errors, axis=1)
     weights = np.eye(errors.shape[1], dtype=np.float32)[chosen]
     return Judgement(
-        fits, np.sqrt(errors) * batch.scale[:, None], weights, chosen, np.log10(ordered[:, 1] / ordered[:, 0])
+        fits,
+        np.sqrt(errors) * batch.scale[:, None],
+        weights,
+        chosen,
+        np.log10(ordered[:, 1] / ordered[:, 0]),
     )
 
 
 def _by_relevance(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
     # A chain that starts with two fascicles along one bundle takes long to give up either.
     freedom = np.array([plan.model.freedom(n) for n in range(plan.largest + 1)])
-    bic = criteria.profile_deviance(fits.costs + batch.observed.removed_squares, len(plan.shells)) + criteria.penalty(
-        "bic", freedom, len(plan.shells)
+    bic = criteria.profile_deviance(
+        fits.costs + batch.observed.removed_squares, len(plan.shells)
+    ) + criteria.penalty("bic", freedom, len(plan.shells))
+    start = with_spare_axes(
+        choose(fits.members, 1 + bic[:, 1:].argmin(axis=1)), fits.members[-1].axes
     )
-    start = with_spare_axes(choose(fits.members, 1 + bic[:, 1:].argmin(axis=1)), fits.members[-1].axes)
-    posterior = ard.sample(plan.model, batch.observed, start, plan.settings, plan.settings.random_seed)
+    posterior = ard.sample(
+        plan.model, batch.observed, start, plan.settings, plan.settings.random_seed
+    )
     # A count that no sample has is scored as half a sample.
     scores = -2 * np.log(np.maximum(posterior.weights, 0.5 / posterior.s0.shape[1]))
     chosen = (posterior.mean_fractions > ard.LEAST_FRACTION).sum(axis=1)
     means = Candidates(posterior.members(), fits.costs)
-    return Judgement(means, scores, posterior.weights, chosen, criteria.log_evidence_ratio(scores), posterior)
+    return Judgement(
+        means, scores, posterior.weights, chosen, criteria.log_evidence_ratio(scores), posterior
+    )
 
 
 _METHODS: dict[str, Callable[[Plan, Batch, Candidates], Judgement]] = {
@@ -156,15 +203,20 @@ def _scores(plan: Plan, batch: Batch, fits: Candidates) -> Array:
     """Each candidate's criterion, for the signal in its own units."""
     observed, volumes = batch.observed, batch.observed.counts
     # A scalar that a prior holds is not free; the isotropic candidate has no prior.
-    freedom = np.array([plan.model.freedom(n, observed.priors if n else ()) for n in range(plan.largest + 1)])
+    freedom = np.array(
+        [plan.model.freedom(n, observed.priors if n else ()) for n in range(plan.largest + 1)]
+    )
     if batch.tolerated is not None:
-        return _earned_costs(fits, batch.least_fraction) / batch.tolerated[:, None].astype(float) + 2 * freedom
+        return (
+            _earned_costs(fits, batch.least_fraction) / batch.tolerated[:, None].astype(float)
+            + 2 * freedom
+        )
     if observed.noise == Noise.RICIAN and observed.variance is not None:
         deviance = fits.costs / observed.variance[:, None].astype(float)
     else:
-        deviance = criteria.profile_deviance(fits.costs + observed.removed_squares, volumes) + 2 * volumes * np.log(
-            batch.scale[:, None], dtype=float
-        )
+        deviance = criteria.profile_deviance(
+            fits.costs + observed.removed_squares, volumes
+        ) + 2 * volumes * np.log(batch.scale[:, None], dtype=float)
     name = plan.model.averaging_criterion if plan.selection == "average" else plan.selection
     deviance[:, : plan.model.fewest] = criteria.LEFT_OUT
     return np.asarray(deviance + criteria.penalty(name, freedom + 1, volumes))

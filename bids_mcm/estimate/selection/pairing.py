@@ -11,7 +11,8 @@ from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.selection.answer import average_shared, weighted_sum
 from bids_mcm.models.model import Candidate
 
-# Further apart than this, two axes are not one fascicle: one stick fitted to a 45° crossing lies 22° from both.
+# Further apart than this, two axes are not one fascicle: one stick fitted to a 45° crossing lies
+# 22° from both.
 SAME_FASCICLE = np.cos(np.radians(20)) ** 2
 
 
@@ -23,7 +24,10 @@ def squared_cosines(first: Array, second: Array) -> Array:
 
 
 def assign(similarity: Array) -> Array:
-    """The optimal assignment: a column for each row, for the largest total. Rows must not outnumber columns."""
+    """The optimal assignment: a column for each row, for the largest total.
+
+    Rows must not outnumber columns.
+    """
     size = similarity.shape[1]
     orders = np.array(list(permutations(range(similarity.shape[2]), size)))
     totals = np.asarray(sum(similarity[:, row, orders[:, row]] for row in range(size)))
@@ -36,11 +40,15 @@ def matched_to(reference: Array, axes: Array) -> tuple[Array, Array]:
 
 
 def with_spare_axes(answer: Candidate, spare: Array) -> Candidate:
-    """As many slots as `spare` has, the empty ones given those of its axes that match no fascicle."""
+    """As many slots as `spare` has, the empty ones given those of its axes that match
+    no fascicle.
+    """
     amplitudes, axes = answer.amplitudes[:, : spare.shape[1]], answer.axes[:, : spare.shape[1]]
     axes = axes * (amplitudes[..., None] > 0)
     return replace(
-        answer, amplitudes=amplitudes, axes=np.where(amplitudes[..., None] > 0, axes, spare[matched_to(axes, spare)])
+        answer,
+        amplitudes=amplitudes,
+        axes=np.where(amplitudes[..., None] > 0, axes, spare[matched_to(axes, spare)]),
     )
 
 
@@ -59,11 +67,17 @@ def average_paired(members: Sequence[Candidate], weights: Array) -> Candidate:
     weights = weights * ((np.arange(len(members)) > 0) == (chosen > 0)[:, None])
     weights /= np.asarray(sum(weights.T))[:, None]
     # One row for each fascicle of each candidate: its axis, its fraction and its own scalars.
-    table = np.hstack([np.dstack([each.axes, each.amplitudes, *each.own.values()]) for each in members[1:]])
+    table = np.hstack(
+        [np.dstack([each.axes, each.amplitudes, *each.own.values()]) for each in members[1:]]
+    )
     orders = np.array(list(permutations(range(members[-1].count))))
     means = np.zeros((table.shape[2], members[-1].count, len(chosen)), np.float32)
     _mean_fascicles(floats(table.T), floats(weights.T), chosen.astype(np.int64), orders, means)
-    axes, fractions, own = means[:3].T, means[3].T, dict(zip(members[-1].own, means[4:].swapaxes(1, 2), strict=True))
+    axes, fractions, own = (
+        means[:3].T,
+        means[3].T,
+        dict(zip(members[-1].own, means[4:].swapaxes(1, 2), strict=True)),
+    )
     total = weighted_sum(weights[:, 1:], (np.asarray(sum(m.amplitudes.T)) for m in members[1:]))
     fractions *= (total / np.maximum(sum(fractions.T), 1e-30))[:, None]
     isotropic = weighted_sum(weights, (m.isotropic for m in members))
@@ -90,8 +104,13 @@ def _best_order(cosines: Array, orders: Array, rows: int) -> int:
 
 
 @kernel
-def _mean_fascicles(table: Floats3, weights: Floats2, chosen: Ints1, orders: Ints2, means: Floats3) -> None:
-    """Average each fascicle of the chosen candidate with its counterparts. Voxels lie along the last axes."""
+def _mean_fascicles(
+    table: Floats3, weights: Floats2, chosen: Ints1, orders: Ints2, means: Floats3
+) -> None:
+    """Average each fascicle of the chosen candidate with its counterparts.
+
+    Voxels lie along the last axes.
+    """
     slots = orders.shape[1]
     cosines, support = np.zeros((slots, slots)), np.zeros(slots)
     for voxel, count in enumerate(chosen):
@@ -101,7 +120,9 @@ def _mean_fascicles(table: Floats3, weights: Floats2, chosen: Ints1, orders: Int
             start = other * (other - 1) // 2
             for row in range(count):
                 for k in range(slots):
-                    cosines[row, k] = _cosine(table, first + row, start + k, voxel) if k < other else 0.0
+                    cosines[row, k] = (
+                        _cosine(table, first + row, start + k, voxel) if k < other else 0.0
+                    )
             order = _best_order(cosines, orders, count)
             for row in range(count):
                 partner, weight = orders[order, row], weights[other, voxel]
@@ -109,9 +130,13 @@ def _mean_fascicles(table: Floats3, weights: Floats2, chosen: Ints1, orders: Int
                     support[row] += weight
                     for k in range(len(table)):
                         turned = k < 3 and cosines[row, partner] < 0
-                        means[k, row, voxel] += (-weight if turned else weight) * table[k, start + partner, voxel]
+                        means[k, row, voxel] += (-weight if turned else weight) * table[
+                            k, start + partner, voxel
+                        ]
         for row in range(count):
-            length = np.sqrt(means[0, row, voxel] ** 2 + means[1, row, voxel] ** 2 + means[2, row, voxel] ** 2)
+            length = np.sqrt(
+                means[0, row, voxel] ** 2 + means[1, row, voxel] ** 2 + means[2, row, voxel] ** 2
+            )
             for k in range(len(table)):
                 means[k, row, voxel] /= max(length, 1e-30) if k < 3 else support[row]
             means[3, row, voxel] *= table[3, first + row, voxel] > 0

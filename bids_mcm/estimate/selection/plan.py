@@ -10,7 +10,10 @@ from bids_mcm.settings import FitSettings
 
 @dataclass(frozen=True)
 class Plan:
-    """What is the same for all voxels. Candidates run to `largest` fascicles, and maps to `slots`."""
+    """What is the same for all voxels.
+
+    Candidates run to `largest` fascicles, and maps to `slots`.
+    """
 
     model: Model
     settings: FitSettings

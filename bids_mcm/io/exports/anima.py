@@ -1,4 +1,6 @@
-"""Anima's multi-compartment format: an XML file, and a folder of NRRD vector images in LPS space."""
+"""Anima's multi-compartment format: an XML file, and a folder of NRRD vector images in
+LPS space.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -32,7 +34,10 @@ def write_anima(writer: MapWriter, path: Path, model: Model, answer: Candidate) 
 
     def add(parent: ElementTree.Element, tag: str, ending: str, rows: Array) -> None:
         name = ElementTree.SubElement(parent, tag).text = f"{path.stem}_{ending}.nrrd"
-        writer.draft.add(path.with_suffix("") / name, partial(_write, grid=writer.grid, positions=positions, rows=rows))
+        writer.draft.add(
+            path.with_suffix("") / name,
+            partial(_write, grid=writer.grid, positions=positions, rows=rows),
+        )
 
     add(root, "Weights", "weights", np.column_stack([weight for _, weight, _ in compartments]))
     for number, (kind, weight, values) in enumerate(compartments):
@@ -40,16 +45,26 @@ def write_anima(writer: MapWriter, path: Path, model: Model, answer: Candidate) 
         ElementTree.SubElement(element, "Type").text = kind
         add(element, "FileName", str(number), values * (weight > 0)[:, None])
     ElementTree.indent(root)
-    writer.draft.add_text(path, '<?xml version="1.0"?>\n' + ElementTree.tostring(root, "unicode") + "\n")
+    writer.draft.add_text(
+        path, '<?xml version="1.0"?>\n' + ElementTree.tostring(root, "unicode") + "\n"
+    )
 
 
 def _isotropic(model: Model, answer: Candidate) -> Iterator[tuple[str, Array, Array]]:
     """Anima's reader silently needs this order: free, stationary, and then restricted water."""
     names = list(model.isotropic)
-    kinds = {"free" if "free" in names else names[0]: "FreeWater"} | {"stationary": "StationaryWater"}
-    for name in [name for name in kinds if name in names] + [name for name in names if name not in kinds]:
+    kinds = {"free" if "free" in names else names[0]: "FreeWater"} | {
+        "stationary": "StationaryWater"
+    }
+    for name in [name for name in kinds if name in names] + [
+        name for name in names if name not in kinds
+    ]:
         diffusivity = model.value(answer, str(model.isotropic[name].scalars[0]))
-        yield kinds.get(name, "IRWater"), answer.isotropic[:, names.index(name)], diffusivity[:, :1] * TO_MM2_PER_S
+        yield (
+            kinds.get(name, "IRWater"),
+            answer.isotropic[:, names.index(name)],
+            diffusivity[:, :1] * TO_MM2_PER_S,
+        )
 
 
 def _fascicles(model: Model, answer: Candidate) -> Iterator[tuple[str, Array, Array]]:
@@ -62,7 +77,9 @@ def _tensor(kind: str, matrices: Array) -> tuple[str, Array]:
     return kind, matrices[..., TENSOR_ORDER] * TENSOR_SIGNS * TO_MM2_PER_S
 
 
-def _symmetric(kind: str, answer: Candidate, axial: Array, radial: Array | float) -> tuple[str, Array]:
+def _symmetric(
+    kind: str, answer: Candidate, axial: Array, radial: Array | float
+) -> tuple[str, Array]:
     along, across = outer(answer.axes), np.maximum(radial, LEAST_RADIAL, dtype=np.float32)
     return _tensor(kind, along * axial[..., None] + (IDENTITY - along) * across[..., None])
 
@@ -73,13 +90,19 @@ def _dispersed(kind: str, answer: Candidate, *values: Array) -> tuple[str, Array
 
 _FASCICLES: dict[str, Callable[[Value, Candidate], tuple[str, Array]]] = {
     "stick": lambda value, answer: _symmetric("Stick", answer, value("diffusivity"), 0.0),
-    "zeppelin": lambda value, answer: _symmetric("Zeppelin", answer, value("axial"), value("radial")),
+    "zeppelin": lambda value, answer: _symmetric(
+        "Zeppelin", answer, value("axial"), value("radial")
+    ),
     "tensor": lambda value, answer: _tensor("Tensor", tensors(answer)),
     "watson": lambda value, answer: _dispersed(
         "NODDI", answer, value("dispersion"), value("intra"), value("axial") * TO_MM2_PER_S
     ),
     "ddi": lambda value, answer: _dispersed(
-        "DDI", answer, 1 / np.tan(np.pi / 2 * value("dispersion")), value("axial") * TO_MM2_PER_S, value("intra")
+        "DDI",
+        answer,
+        1 / np.tan(np.pi / 2 * value("dispersion")),
+        value("axial") * TO_MM2_PER_S,
+        value("intra"),
     ),
 }
 

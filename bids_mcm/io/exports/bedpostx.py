@@ -13,7 +13,8 @@ from bids_mcm.scheme import Scheme
 
 # probtrackx2 takes an angle of exactly 0 for a voxel with no data.
 NOT_ZERO = 1e-6
-# bedpostx also writes the dyads of fibres 2 and up without those under this mean fraction. TractSeg loads them.
+# bedpostx also writes the dyads of fibres 2 and up without those under this mean fraction. TractSeg
+# loads them.
 LEAST_FRACTION = 0.05
 _CHUNK = 8192
 
@@ -21,10 +22,16 @@ _CHUNK = 8192
 def write_bedpostx(
     writer: MapWriter, folder: Path, samples: Array, scheme: Scheme, s0: Array, diffusivity: Array
 ) -> None:
-    """Vectors are in FSL's axes: the voxels', with x negated if the affine's determinant is positive."""
+    """Vectors are in FSL's axes: the voxels', with x negated if the affine's determinant is
+    positive.
+    """
     to_fsl = writer.grid.to_world("fsl").astype(np.float32)
     order = np.argsort(-samples[..., 0].sum(axis=1, dtype=np.int32), axis=1, kind="stable")
-    images = {"nodif_brain_mask": np.ones(len(samples), np.uint8), "mean_S0samples": s0, "mean_dsamples": diffusivity}
+    images = {
+        "nodif_brain_mask": np.ones(len(samples), np.uint8),
+        "mean_S0samples": s0,
+        "mean_dsamples": diffusivity,
+    }
     images["mean_fsumsamples"] = np.zeros(len(samples), np.float32)
     for number, slot in enumerate(order.T, 1):
         fibre = _fibre(samples[np.arange(len(samples)), :, slot], to_fsl)
@@ -36,7 +43,11 @@ def write_bedpostx(
             writer.image(folder / f"{name.format(number)}.nii.gz", fibre.pop(name))
     for name, rows in images.items():
         writer.image(folder / f"{name}.nii.gz", rows)
-    tables = {"bvals": scheme.bvals[None], "bvecs": (scheme.bvecs @ to_fsl).T, "xfms/eye.mat": np.eye(4)}
+    tables = {
+        "bvals": scheme.bvals[None],
+        "bvecs": (scheme.bvecs @ to_fsl).T,
+        "xfms/eye.mat": np.eye(4),
+    }
     for name, table in tables.items():
         writer.draft.add_text(folder / name, table_text(table))
 
@@ -47,7 +58,9 @@ def _fibre(samples: Array, to_fsl: Array) -> dict[str, Array]:
     for rows in (slice(first, first + _CHUNK) for first in range(0, len(samples), _CHUNK)):
         fractions[rows], axes = decode(samples[rows])
         axes = axes @ to_fsl
-        polar[rows], azimuth[rows] = (np.where(angle == 0, NOT_ZERO, angle) for angle in to_angles(axes))
+        polar[rows], azimuth[rows] = (
+            np.where(angle == 0, NOT_ZERO, angle) for angle in to_angles(axes)
+        )
         dyadic[rows] = outer(axes).mean(axis=1)
     values, vectors = eigen(dyadic)
     mean_polar, mean_azimuth = to_angles(vectors[:, 0])

@@ -1,4 +1,7 @@
-"""An MRtrix fixel directory. MRtrix 3.0.3 complains of each NIfTI-2 file, and ModelArrayIO reads only .mif."""
+"""An MRtrix fixel directory.
+
+MRtrix 3.0.3 complains of each NIfTI-2 file, and ModelArrayIO reads only .mif.
+"""
 
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -10,7 +13,8 @@ import numpy as np
 from bids_mcm.core.mixture import Array
 from bids_mcm.io.derivatives import MapWriter
 
-# MRtrix refuses a directory that has an index in two formats, so the second lies in a folder of its own.
+# MRtrix refuses a directory that has an index in two formats, so the second lies in a folder of its
+# own.
 BOTH_FORMATS = {".nii": "", ".mif": "mif"}
 _MIF_TYPES = {"uint32": "UInt32LE", "float32": "Float32LE"}
 
@@ -24,8 +28,9 @@ def write_fixels(
 ) -> None:
     """Write the index, the directions and one data file for each name in `values`.
 
-    `directions` are (voxels, slots, 3) in world axes, and zero in a slot that holds no fixel. Each of `values` has
-    a number for each fixel. `formats` gives the subfolder for each extension, ".nii" or ".mif".
+    `directions` are (voxels, slots, 3) in world axes, and zero in a slot that holds no fixel. Each
+    of `values` has a number for each fixel. `formats` gives the subfolder for each extension,
+    ".nii" or ".mif".
     """
     grid, present = writer.grid, directions.any(axis=-1)
     count = present.sum(axis=1)
@@ -33,10 +38,14 @@ def write_fixels(
     def add(name: str, data: Array, affine: Array) -> None:
         for extension, subfolder in formats.items():
             write = {".nii": _write_nifti, ".mif": _write_mif}[extension]
-            writer.draft.add(folder / subfolder / f"{name}{extension}", partial(write, data=data, affine=affine))
+            writer.draft.add(
+                folder / subfolder / f"{name}{extension}", partial(write, data=data, affine=affine)
+            )
 
     index = np.zeros((writer.mask.size, 2), np.uint32)
-    index[grid.file_positions(writer.mask)] = np.column_stack([count, (count.cumsum() - count) * (count > 0)])
+    index[grid.file_positions(writer.mask)] = np.column_stack(
+        [count, (count.cumsum() - count) * (count > 0)]
+    )
     add("index", index.reshape(*grid.stored_shape, 2, order="F"), grid.stored_affine)
     add("directions", directions[present].astype(np.float32)[..., None], np.eye(4))
     for name, each in values:
@@ -44,7 +53,10 @@ def write_fixels(
 
 
 def _write_mif(path: Path, data: Array, affine: Array) -> None:
-    """A text header, then the values with the first axis varying fastest. The transform leaves out the voxel size."""
+    """A text header, then the values with the first axis varying fastest.
+
+    The transform leaves out the voxel size.
+    """
     spacing = np.linalg.norm(affine[:3, :3], axis=0)
     fields = [
         ("dim", data.shape),
@@ -55,7 +67,9 @@ def _write_mif(path: Path, data: Array, affine: Array) -> None:
     ]
     if data.ndim == 4:
         fields.append(("nfixels", [data[..., 0].sum()]))
-    text = "mrtrix image\n" + "".join(f"{key}: {','.join(map(str, words))}\n" for key, words in fields)
+    text = "mrtrix image\n" + "".join(
+        f"{key}: {','.join(map(str, words))}\n" for key, words in fields
+    )
     offset = 64 * (len(text) // 64 + 2)  # leaves room for the last two lines
     header = f"{text}file: . {offset}\nEND\n".encode().ljust(offset, b"\0")
     path.write_bytes(header + data.astype(data.dtype.newbyteorder("<")).tobytes(order="F"))

@@ -1,4 +1,6 @@
-"""An analysis of a study's values: its choices, and for each term the design, the people and what is tested."""
+"""An analysis of a study's values: its choices, and for each term the design, the people and what
+is tested.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -25,7 +27,8 @@ from bids_mcm.store.names import StatNames
 from bids_mcm.store.step import Job
 from bids_mcm.store.values import BY_FASCICLE, Values, by_people
 
-# Of --mem-mb, what the table of values may take, and what its copy for resampling may. Larger ones lie on disk.
+# Of --mem-mb, what the table of values may take, and what its copy for resampling may. Larger ones
+# lie on disk.
 TABLE_SHARE = 0.05
 
 
@@ -56,7 +59,11 @@ class Analysis:
     warnings: Sequence[str]
 
     def scratch(self, job: Job) -> Scratch:
-        return Scratch(TABLE_SHARE * job.mem_mb * 2**20, self.study.lock.parent) if job.mem_mb else Scratch()
+        return (
+            Scratch(TABLE_SHARE * job.mem_mb * 2**20, self.study.lock.parent)
+            if job.mem_mb
+            else Scratch()
+        )
 
     def compare(self, request: Request, choices: Choices | None = None) -> "Comparison":
         """By this analysis's selection of people, or by that of other `choices`."""
@@ -86,8 +93,19 @@ class Comparison:
         """Of all the data that its tests rest on."""
         design, runs = self.design, self.values.runs
         people = [(label, each.visits, each.times) for label, each in design.people.items()]
-        arrays = [array_digest(each) for each in (design.matrix.round(9) + 0.0, design.blocks) if each is not None]
-        return digest([self.values.reference.about.digest, people, arrays, [runs[run].identity for run in self.runs]])
+        arrays = [
+            array_digest(each)
+            for each in (design.matrix.round(9) + 0.0, design.blocks)
+            if each is not None
+        ]
+        return digest(
+            [
+                self.values.reference.about.digest,
+                people,
+                arrays,
+                [runs[run].identity for run in self.runs],
+            ]
+        )
 
     @cached_property
     def confounds(self) -> list[Confound]:
@@ -95,7 +113,10 @@ class Comparison:
 
     @cached_property
     def warnings(self) -> list[str]:
-        size, few = len(self.design.people), "A cohort test needs three participants, so with 2 only means are written."
+        size, few = (
+            len(self.design.people),
+            "A cohort test needs three participants, so with 2 only means are written.",
+        )
         own = [*self.design.warnings, *confound_warnings(self.design, self.confounds)]
         return [*self.analysis.warnings, *own, *[few] * (size == 2)]
 
@@ -109,24 +130,38 @@ class Comparison:
         if not self.design.needs_global:
             return self.design
         levels = {run: float(self.values.regional(run, name, rows=1)[0][0]) for run in self.runs}
-        return self.design.with_global({run: level for run, level in levels.items() if np.isfinite(level)})
+        return self.design.with_global(
+            {run: level for run, level in levels.items() if np.isfinite(level)}
+        )
 
     @property
     def _least_share(self) -> float:
-        """The share of the people who must have white matter, or a clear fascicle, for it to be tested.
+        """The share of the people who must have white matter, or a clear fascicle, for it to be
+        tested.
 
         That is half of the smallest group, so what one whole group has lost is still tested.
         """
         design = self.design
-        if not (grouping := next((each.column for each in design.term if each.column.numbers is None), None)):
+        if not (
+            grouping := next(
+                (each.column for each in design.term if each.column.numbers is None), None
+            )
+        ):
             return 0.5 if design.is_mean else 0.25
         sizes = Counter(design.cells(grouping).values())
-        smallest = sizes[design.groups[1]] if design.request.single_case and design.groups else min(sizes.values())
+        smallest = (
+            sizes[design.groups[1]]
+            if design.request.single_case and design.groups
+            else min(sizes.values())
+        )
         return 0.5 * smallest / len(design.people)
 
     @cached_property
     def _tested(self) -> tuple[Array, Array]:
-        """Which of the reference's voxels and fascicles are tested. The choice is blind to group."""
+        """Which of the reference's voxels and fascicles are tested.
+
+        The choice is blind to group.
+        """
         reference, people = self.values.reference, self.design.people.values()
         coverage, votes = np.zeros((2, len(reference.white)), np.float32)
         clear = np.zeros(len(reference.vf), np.float32)
@@ -139,34 +174,63 @@ class Comparison:
             ]
             coverage += np.isfinite(share := np.fmax.reduce(white))
             votes += np.nan_to_num(share)
-            clear += np.fmax.reduce([own["vf"] for own in stored]) >= CLEAR * reference.about.kernel.single_fraction
-        enough, least = max(len(people) / 2, min(FEWEST_PARTICIPANTS, len(people))), self._least_share * coverage
+            clear += (
+                np.fmax.reduce([own["vf"] for own in stored])
+                >= CLEAR * reference.about.kernel.single_fraction
+            )
+        enough, least = (
+            max(len(people) / 2, min(FEWEST_PARTICIPANTS, len(people))),
+            self._least_share * coverage,
+        )
         voxels = (coverage >= enough) & (votes >= least)
         if not voxels.any():
             raise DataError(
-                f"No voxel in {reference.space.name} is white matter, or in --mask, in enough participants."
+                f"No voxel in {reference.space.name} is white matter, or in --mask, in enough "
+                "participants."
             )
-        return voxels, voxels[reference.homes] & (reference.large | (clear >= least[reference.homes]))
+        return voxels, voxels[reference.homes] & (
+            reference.large | (clear >= least[reference.homes])
+        )
 
     def chosen(self, measure: str) -> tuple[Array, Array]:
-        """The tested voxels, and the measure's tested elements, both as masks over the reference's."""
+        """The tested voxels, and the measure's tested elements, both as masks over the
+        reference's.
+        """
         voxels, fascicles = self._tested
         if measure in BY_FASCICLE and not fascicles.any():
-            raise DataError("The cohort has no fascicle to test in those voxels. Choose other --measures.")
+            raise DataError(
+                "The cohort has no fascicle to test in those voxels. Choose other --measures."
+            )
         return voxels, fascicles if measure in BY_FASCICLE else voxels
 
     def table(self, name: str, chosen: Array, elements: Elements, job: Job) -> tuple[Array, Array]:
-        """What is tested, as (elements, people), and the level that an effect is a percentage of."""
+        """What is tested, as (elements, people), and the level that an effect is a
+        percentage of.
+        """
         design, reference, smooth = self.design, self.values.reference, None
         if elements.smoother:
-            smooth = partial(elements.smoother, centre=reference.vf[chosen] * (name == "vf" and not design.change))
+            smooth = partial(
+                elements.smoother,
+                centre=reference.vf[chosen] * (name == "vf" and not design.change),
+            )
         people, scratch = list(design.people.values()), self.analysis.scratch(job)
-        return by_people(people, lambda run: self.values.read(run, name)[chosen], design.baseline_rows, scratch, smooth)
+        return by_people(
+            people,
+            lambda run: self.values.read(run, name)[chosen],
+            design.baseline_rows,
+            scratch,
+            smooth,
+        )
 
     def regional_table(self, name: str) -> tuple[Array, Array]:
         """The same for all white matter, the tracts and their nodes."""
         people = list(self.design.people.values())
-        return by_people(people, lambda run: self.values.regional(run, name)[0], self.design.baseline_rows, Scratch())
+        return by_people(
+            people,
+            lambda run: self.values.regional(run, name)[0],
+            self.design.baseline_rows,
+            Scratch(),
+        )
 
     def elements(self, measure: str, voxels: Array, chosen: Array) -> Elements:
         reference = self.values.reference
@@ -176,5 +240,7 @@ class Comparison:
             return Elements(mask)
         present[reference.present] = chosen
         return Elements(
-            mask, (reference.fascicles.directions * present[..., None])[voxels], reference.space.grid.spacing
+            mask,
+            (reference.fascicles.directions * present[..., None])[voxels],
+            reference.space.grid.spacing,
         )

@@ -1,6 +1,7 @@
 """One standard for a study, pooled from what its runs learnt.
 
-Otherwise a difference in one bundle changes what each scan learns, and so shows in voxels that did not change.
+Otherwise a difference in one bundle changes what each scan learns, and so shows in voxels that did
+not change.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,10 +19,13 @@ from bids_mcm.store.names import StatNames
 from bids_mcm.store.step import Job, NamedStep
 
 
-def study_calibrations(fits: Sequence[StoredFit], given: Calibration | None) -> tuple[Calibration, ...]:
+def study_calibrations(
+    fits: Sequence[StoredFit], given: Calibration | None
+) -> tuple[Calibration, ...]:
     """The `given` one or the median of the runs', then one for each protocol that it does not suit.
 
-    Empty if nothing is learnt by this method, or if today's code would read the fits' values otherwise.
+    Empty if nothing is learnt by this method, or if today's code would read the fits' values
+    otherwise.
     """
     learnt = [fit.parameters.calibration for fit in fits]
     found = [study := given or pool_calibrations(learnt)]
@@ -29,15 +33,21 @@ def study_calibrations(fits: Sequence[StoredFit], given: Calibration | None) -> 
         return ()
     others = [each for each in learnt if not study.suits(each.b_values)]
     for b_values in sorted({each.b_values for each in others if each.b_values}):
-        if not any(each.suits(b_values) for each in found):  # priors and the response depend on the b-values
+        # Priors and the response depend on the b-values.
+        if not any(each.suits(b_values) for each in found):
             alike = pool_calibrations([each for each in others if each.suits(b_values)])
-            found.append(changed(alike, misfit_tolerance=study.misfit_tolerance, floors=study.floors))
+            found.append(
+                changed(alike, misfit_tolerance=study.misfit_tolerance, floors=study.floors)
+            )
     return tuple(found)
 
 
 @dataclass(frozen=True)
 class StudyCalibration(NamedStep[Plain]):
-    """Saves the calibrations for --calibration. `sources` are the runs that they were learnt from."""
+    """Saves the calibrations for --calibration.
+
+    `sources` are the runs that they were learnt from.
+    """
 
     names: StatNames
     calibrations: Sequence[Calibration]
@@ -51,8 +61,12 @@ class StudyCalibration(NamedStep[Plain]):
     def make(self, draft: Draft, job: Job) -> Plain:
         if self.calibrations:
             study, *others = to_json(self.calibrations)
-            about = {"Description": "The standard that every run of the study is judged by.", "Sources": self.sources}
+            about = {
+                "Description": "The standard that every run of the study is judged by.",
+                "Sources": self.sources,
+            }
             draft.add_text(
-                self.names.other("calibration.json"), as_json(study | about | {"OtherProtocols": others} | STAMP)
+                self.names.other("calibration.json"),
+                as_json(study | about | {"OtherProtocols": others} | STAMP),
             )
         return Plain()

@@ -1,4 +1,6 @@
-"""What becomes of the tests that earlier commands left: each is current, removed, or named as outdated."""
+"""What becomes of the tests that earlier commands left: each is current, removed, or named as
+outdated.
+"""
 
 import logging
 from collections.abc import Collection, Mapping, Sequence
@@ -15,35 +17,55 @@ from bids_mcm.store.records import Record, differences
 
 log = logging.getLogger(__name__)
 
-_OPTIONS = {"Mask": "--mask", "Tracts": "--tracts", "NullWeight": "--null-weight", "RandomSeed": "--random-seed"}
+_OPTIONS = {
+    "Mask": "--mask",
+    "Tracts": "--tracts",
+    "NullWeight": "--null-weight",
+    "RandomSeed": "--random-seed",
+}
 Earlier = Mapping[Path, TestNotes]
 
 
 def stored_tests(names: StatNames) -> dict[Path, TestNotes]:
     """The tests of one analysis, space, model and selection method."""
     pattern = names.record("*")
-    # The pattern of the default selection also matches the records of the others, which have a desc.
-    paths = (path for path in sorted(pattern.parent.glob(pattern.name)) if path == names.record(_step(path)))
+    # The pattern of the default selection also matches the records of the others, which have a
+    # desc.
+    paths = (
+        path
+        for path in sorted(pattern.parent.glob(pattern.name))
+        if path == names.record(_step(path))
+    )
     records = (Record(names.root, path, TestNotes) for path in paths)
     return {record.path: record.notes() for record in records if record.entry()}
 
 
 def analyses_in(root: Path) -> list[str | None]:
     """None stands for the one without a name."""
-    return [None, *sorted(folder.name.removeprefix("analysis-") for folder in root.glob("group/analysis-*/"))]
+    return [
+        None,
+        *sorted(folder.name.removeprefix("analysis-") for folder in root.glob("group/analysis-*/")),
+    ]
 
 
-def review(analysis: Analysis, earlier: Earlier, made: Collection[Path]) -> dict[str | None, list[str]]:
-    """Say what became of the `earlier` tests of this analysis. Returns, for each analysis, what is outdated in it."""
+def review(
+    analysis: Analysis, earlier: Earlier, made: Collection[Path]
+) -> dict[str | None, list[str]]:
+    """Say what became of the `earlier` tests of this analysis.
+
+    Returns, for each analysis, what is outdated in it.
+    """
     now = stored_tests(analysis.names)
     for path in (path for path in earlier if path in made and path in now):
         _announce_replacement(
-            _step(path) if now[path].name else "the mean weights", earlier[path].sidecar, now[path].sidecar
+            _step(path) if now[path].name else "the mean weights",
+            earlier[path].sidecar,
+            now[path].sidecar,
         )
     if removed := [_step(path) for path in earlier if path not in now]:
         log.warning(
-            "The maps of %s were removed, because they belonged to the fascicles of another cohort. Run those tests "
-            "again if you need them.",
+            "The maps of %s were removed, because they belonged to the fascicles of another "
+            "cohort. Run those tests again if you need them.",
             listed(removed),
             extra={"journal": False},
         )
@@ -54,7 +76,9 @@ def review(analysis: Analysis, earlier: Earlier, made: Collection[Path]) -> dict
     }
     for name, texts in outdated.items():
         for text in texts:
-            log.warning("%s%s", f"In the analysis {name}: " * bool(name), text, extra={"journal": False})
+            log.warning(
+                "%s%s", f"In the analysis {name}: " * bool(name), text, extra={"journal": False}
+            )
     return outdated
 
 
@@ -67,23 +91,32 @@ def _outdated(
         if path in made or not (reason := _reason(analysis, notes.origin, is_ours, digests)):
             continue
         if notes.origin and notes.origin.request.single_case and (is_ours or not names.analysis):
-            # They stand in a patient's own folder and report, where nobody would look for a warning.
+            # They stand in a patient's own folder and report, where nobody would look for a
+            # warning.
             for record in case_records(names, _step(path)):
                 record.remove()
             Record(names.root, path, Plain).remove()
             log.warning(
-                "The single cases of %s were removed, because %s.", _step(path), reason, extra={"journal": False}
+                "The single cases of %s were removed, because %s.",
+                _step(path),
+                reason,
+                extra={"journal": False},
             )
         else:
-            by_reason.setdefault(reason, []).append(_step(path) if notes.name else "the mean weights")
+            by_reason.setdefault(reason, []).append(
+                _step(path) if notes.name else "the mean weights"
+            )
     older = {
-        _step(each.path) for each in case_records(names, "*Vs*") if (entry := each.entry()) and entry.format_version < 3
+        _step(each.path)
+        for each in case_records(names, "*Vs*")
+        if (entry := each.entry()) and entry.format_version < 3
     }
     for step in sorted(older):
         by_reason.setdefault(_OLDER, []).append(f"{step} (single cases)")
     space = analysis.values.reference.space.name
     return [
-        f"The earlier maps of {listed(steps, 40)} in {space} are outdated, because {reason}. Run those tests again."
+        f"The earlier maps of {listed(steps, 40)} in {space} are outdated, because {reason}. Run "
+        "those tests again."
         for reason, steps in by_reason.items()
     ]
 
@@ -91,11 +124,15 @@ def _outdated(
 _OLDER = "an older release made them by other methods"
 
 
-def _reason(analysis: Analysis, origin: Origin | None, is_ours: bool, digests: dict[str, str | None]) -> str | None:
+def _reason(
+    analysis: Analysis, origin: Origin | None, is_ours: bool, digests: dict[str, str | None]
+) -> str | None:
     """Another analysis may have other choices. Within one, all tests share them."""
     if not origin:
         return _OLDER
-    if (key := repr((origin.request, origin.choices.exclude, origin.choices.subset))) not in digests:
+    if (
+        key := repr((origin.request, origin.choices.exclude, origin.choices.subset))
+    ) not in digests:
         try:
             digests[key] = analysis.compare(origin.request, origin.choices).digest
         except UserError:
@@ -104,7 +141,8 @@ def _reason(analysis: Analysis, origin: Origin | None, is_ours: bool, digests: d
         return "their people, scans, tables or reference have changed"
     if is_ours and (changes := differences(to_json(origin.choices), to_json(analysis.choices))):
         return (
-            f"they were made with another {' and '.join(_OPTIONS.get(name, f'--{name.lower()}') for name in changes)}"
+            "they were made with another "
+            f"{' and '.join(_OPTIONS.get(name, f'--{name.lower()}') for name in changes)}"
         )
     return None
 
@@ -117,7 +155,8 @@ def _announce_replacement(name: str, old: CohortSidecar, new: CohortSidecar) -> 
     """File names tell neither the people nor their sessions, the column or the covariates."""
     before, after = old.test, new.test
     changes = [
-        f"the {key} {'was' if key in ('column', 'alternative') else 'were'} {_listed(getattr(before, key))}"
+        f"the {key} {'was' if key in ('column', 'alternative') else 'were'} "
+        f"{_listed(getattr(before, key))}"
         for key in ("column", "covariates", "sessions", "alternative")
         if getattr(before, key) not in (None, getattr(after, key))
     ]
@@ -128,7 +167,10 @@ def _announce_replacement(name: str, old: CohortSidecar, new: CohortSidecar) -> 
     if not changes and old.sources and list(old.sources) != list(new.sources):
         changes.append("they came from other runs")
     if changes:
-        text = "The maps of %s replace earlier ones with the same names: %s. To keep both, give --analysis NAME."
+        text = (
+            "The maps of %s replace earlier ones with the same names: %s. To keep both, give "
+            "--analysis NAME."
+        )
         log.warning(text, name, "; ".join(changes), extra={"journal": False})
 
 

@@ -27,7 +27,9 @@ from bids_mcm.store.values import study_records
 
 @dataclass(frozen=True)
 class CohortFixels(NamedStep[Plain]):
-    """Each of the `tests` of fascicles also gets a fixel directory of its own, with a file for each person."""
+    """Each of the `tests` of fascicles also gets a fixel directory of its own, with a file for each
+    person.
+    """
 
     analysis: Analysis
     tests: Sequence[CohortTests]
@@ -48,13 +50,19 @@ class CohortFixels(NamedStep[Plain]):
         return [*study_records(self.analysis.study), *(each.record for each in self.tests)]
 
     def make(self, draft: Draft, job: Job) -> Plain:
-        values, folder, runs = self.analysis.values, self.names.other("fixels"), list(self.analysis.fits)
+        values, folder, runs = (
+            self.analysis.values,
+            self.names.other("fixels"),
+            list(self.analysis.fits),
+        )
 
         def data() -> Iterator[tuple[str, Array]]:
             yield "vf", values.reference.vf
             yield from ((run, values.read(run, "vf")) for run in runs)
             for test in self.tests:
-                yield from ((f"{test.step}_{name}", each) for name, each in self._statistics(test).items())
+                yield from (
+                    (f"{test.step}_{name}", each) for name, each in self._statistics(test).items()
+                )
 
         self._write(draft, folder, data())
         draft.add_text(folder / "files.txt", "".join(f"{run}.mif\n" for run in runs))
@@ -63,7 +71,9 @@ class CohortFixels(NamedStep[Plain]):
             self._write_test(draft, folder / test.step, test)
         # If each run is one person of the first test, its design serves the whole folder too.
         first = next((each for each in self.tests if each.measure == "vf"), None)
-        if first and [each.runs for each in first.comparison.design.people.values()] == [[run] for run in runs]:
+        if first and [each.runs for each in first.comparison.design.people.values()] == [
+            [run] for run in runs
+        ]:
             _write_design(draft, folder, first)
         return Plain()
 
@@ -74,32 +84,47 @@ class CohortFixels(NamedStep[Plain]):
 
     def _statistics(self, test: CohortTests) -> dict[str, Array]:
         reference = self.analysis.values.reference
-        paths = {name: path for name in STATISTICS if (path := self.names.statmap(test.step, name)).exists()}
-        return {name: open_image(path).read_rows(reference.voxels)[reference.present] for name, path in paths.items()}
+        paths = {
+            name: path
+            for name in STATISTICS
+            if (path := self.names.statmap(test.step, name)).exists()
+        }
+        return {
+            name: open_image(path).read_rows(reference.voxels)[reference.present]
+            for name, path in paths.items()
+        }
 
     def _write_test(self, draft: Draft, folder: Path, test: CohortTests) -> None:
         people, statistics = test.comparison.design.people, self._statistics(test)
         read = partial(self.analysis.values.read, name=test.measure)
 
         def data() -> Iterator[tuple[str, Array]]:
-            yield from ((f"sub-{label}", person.combine(read)[0]) for label, person in people.items())
+            yield from (
+                (f"sub-{label}", person.combine(read)[0]) for label, person in people.items()
+            )
 
         self._write(draft, folder, data())
         draft.add_text(folder / "files.txt", "".join(f"sub-{label}.mif\n" for label in people))
         _write_design(draft, folder, test)
         chances = {"fwe_1mpvalue": "pfwe", "fdr_1mqvalue": "q", "uncorrected_1mpvalue": "p"}
-        results = {name: 1 - statistics[own] for name, own in chances.items()} | {"mask": test.maps.arrays["chosen"]}
+        results = {name: 1 - statistics[own] for name, own in chances.items()} | {
+            "mask": test.maps.arrays["chosen"]
+        }
         self._write(
             draft,
             folder / "stats",
-            iter((results | {"abs_effect": statistics["effect"], "Zstat": statistics["z"]}).items()),
+            iter(
+                (results | {"abs_effect": statistics["effect"], "Zstat": statistics["z"]}).items()
+            ),
         )
 
     def _cohort_table(self, folder: Path) -> str:
         """For ModelArray, with the columns of the dataset's tables."""
         notes = study_records(self.analysis.study)[1].notes()
         header = ["scalar_name", "source_file", "participant_id", "session_id"]
-        columns = [cells for key, cells in notes.tables.items() if not cells.fault and key not in header]
+        columns = [
+            cells for key, cells in notes.tables.items() if not cells.fault and key not in header
+        ]
         rows: list[Sequence[Cell]] = [[*header, *(cells.name for cells in columns)]]
         for run in notes.runs:
             who = [
@@ -115,9 +140,19 @@ class CohortFixels(NamedStep[Plain]):
 def _write_design(draft: Draft, folder: Path, test: CohortTests) -> None:
     """MRtrix tests one side, so a two-sided test has a row for each, the lower first."""
     design = test.comparison.design_for(test.measure)
-    signs = {"both": [-1, 1], "less": [-1], "greater": [1]}[design.request.tail] if design.tested == 1 else [1]
-    matrices = {"design": design.matrix, "contrast": np.vstack([sign * design.contrast for sign in signs]) + 0.0}
+    signs = (
+        {"both": [-1, 1], "less": [-1], "greater": [1]}[design.request.tail]
+        if design.tested == 1
+        else [1]
+    )
+    matrices = {
+        "design": design.matrix,
+        "contrast": np.vstack([sign * design.contrast for sign in signs]) + 0.0,
+    }
     matrices |= {"ftests": np.ones((1, design.tested))} if design.tested > 1 else {}
     matrices |= {} if design.blocks is None else {"blocks": design.blocks[:, None] + 1}
     for name, matrix in matrices.items():
-        draft.add_text(folder / f"{name}.txt", "".join(" ".join(f"{x:.9g}" for x in row) + "\n" for row in matrix))
+        draft.add_text(
+            folder / f"{name}.txt",
+            "".join(" ".join(f"{x:.9g}" for x in row) + "\n" for row in matrix),
+        )

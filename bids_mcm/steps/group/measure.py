@@ -38,7 +38,10 @@ class MeasuredNotes(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class Measured(NamedStep[MeasuredNotes]):
-    """`cohort` names the group's files. The reference is read from there, so a cluster's workers need only this."""
+    """`cohort` names the group's files.
+
+    The reference is read from there, so a cluster's workers need only this.
+    """
 
     fit: StoredFit
     space: Space
@@ -66,14 +69,18 @@ class Measured(NamedStep[MeasuredNotes]):
 
     def displaced(self, notes: MeasuredNotes, job: Job) -> list[Record[Plain]]:
         """Format version 2 had two steps for these maps."""
-        paths = (self.names.record(f"{step}In{self.space.name}") for step in ("fractions", "judged"))
+        paths = (
+            self.names.record(f"{step}In{self.space.name}") for step in ("fractions", "judged")
+        )
         return [Record(self.names.root, path, Plain) for path in paths if path.exists()]
 
     def make(self, draft: Draft, job: Job) -> MeasuredNotes:
         fit, reference = self.fit, read_reference(self.cohort.other("reference"))
         scan, transfer = fit.scan(job), Transfer.of(fit, self.space, reference.voxels)
         calibration = _calibration(fit, reference)
-        by_voxel = _model_maps(fit, scan, calibration) | fa_and_md(low_b_tensors(scan.voxels, scan.runner))
+        by_voxel = _model_maps(fit, scan, calibration) | fa_and_md(
+            low_b_tensors(scan.voxels, scan.runner)
+        )
         by_voxel = {name: transfer.sampler(rows) for name, rows in by_voxel.items()}
         run, cohort = transfer.signal(scan.voxels), reference.fascicles
         found = fit_fractions(run, cohort.directions, cohort.vf, cohort.kernel)
@@ -86,7 +93,10 @@ class Measured(NamedStep[MeasuredNotes]):
             values["lesion"] = transfer.share(lesion)
         further = {"white": transfer.share(fit.test_mask(None))}
         for n, b in enumerate(run.shells):
-            further |= {f"level{b}": found.levels[:, n], f"orders{b}": found.orders[:, n][reference.present]}
+            further |= {
+                f"level{b}": found.levels[:, n],
+                f"orders{b}": found.orders[:, n][reference.present],
+            }
         add_arrays(draft, self.file, values | further)
 
         peaks = f"bids::{self.cohort.map('peaks').relative_to(self.cohort.root).as_posix()}"
@@ -94,29 +104,48 @@ class Measured(NamedStep[MeasuredNotes]):
         self._write(draft, reference, about, {"vf": found.vf, "error": np.nan_to_num(found.error)})
         if calibration and calibration != fit.made_from.calibration and reference.about.people > 1:
             maps = {name: np.nan_to_num(by_voxel[name]) for name in ("weights", "vfiso")}
-            self._write(draft, reference, {"Sources": fit.notes.sidecar.sources, "Calibration": calibration}, maps)
+            self._write(
+                draft,
+                reference,
+                {"Sources": fit.notes.sidecar.sources, "Calibration": calibration},
+                maps,
+            )
         errors = found.error[reference.present.any(axis=1) & np.isfinite(found.error)]
-        return MeasuredNotes(float(np.median(errors)) if len(errors) else None, list(values), list(run.shells))
+        return MeasuredNotes(
+            float(np.median(errors)) if len(errors) else None, list(values), list(run.shells)
+        )
 
-    def _write(self, draft: Draft, reference: Reference, about: Mapping[str, object], maps: Maps) -> None:
+    def _write(
+        self, draft: Draft, reference: Reference, about: Mapping[str, object], maps: Maps
+    ) -> None:
         writer = MapWriter(draft, self.space.grid, reference.voxels, to_json(about))
         for name, rows in maps.items():
-            writer.parameter(self.names.in_cohort(self.space.name).map(f"cohort{name}"), f"cohort{name}", rows)
+            writer.parameter(
+                self.names.in_cohort(self.space.name).map(f"cohort{name}"), f"cohort{name}", rows
+            )
 
 
 def _calibration(fit: StoredFit, reference: Reference) -> Calibration | None:
-    """The study's for this run's protocol. One that does not suit it still gives its tolerance and its floors."""
+    """The study's for this run's protocol.
+
+    One that does not suit it still gives its tolerance and its floors.
+    """
     known = reference.about.calibrations if can_be_built_on(fit) else ()
     suited = (each for each in known if each.suits(fit.parameters.calibration.b_values))
     return next(suited, known[0] if known else None)
 
 
 def _model_maps(fit: StoredFit, scan: Scan, calibration: Calibration | None) -> Maps:
-    """The maps that depend on the calibration. The run is fitted again unless it was fitted by that one."""
+    """The maps that depend on the calibration.
+
+    The run is fitted again unless it was fitted by that one.
+    """
     wanted = [name for name in ("vfiso", "weights", "vfmean") if name in fit.notes.maps]
     if calibration in (None, fit.made_from.calibration, fit.parameters.calibration):
         return {name: fit.rows(name, scan.voxels.mask) for name in wanted}
     with already_said():
-        estimator = calibrate(scan.voxels, from_json(fit.made_from.settings, FitSettings), scan.runner, calibration)
+        estimator = calibrate(
+            scan.voxels, from_json(fit.made_from.settings, FitSettings), scan.runner, calibration
+        )
         maps = as_files(fit_voxels(estimator, scan.runner), estimator.plan.model)
     return {name: maps[name] for name in wanted}

@@ -13,7 +13,13 @@ from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.preprocessed import field_notes
 
 # The fields of a sidecar that tell scanners apart.
-SCANNER = ("Manufacturer", "ManufacturersModelName", "DeviceSerialNumber", "StationName", "MagneticFieldStrength")
+SCANNER = (
+    "Manufacturer",
+    "ManufacturersModelName",
+    "DeviceSerialNumber",
+    "StationName",
+    "MagneticFieldStrength",
+)
 
 
 class Protocol(Plain, frozen=True):
@@ -54,37 +60,46 @@ def _alike(first: StoredFit, second: StoredFit) -> bool:
     return first.shares_protocol(second) and (not shorter or longer <= 1.05 * shorter)
 
 
-def protocol_warnings(protocols: Sequence[Protocol], b_values: Collection[int], kernel: Kernel) -> list[str]:
+def protocol_warnings(
+    protocols: Sequence[Protocol], b_values: Collection[int], kernel: Kernel
+) -> list[str]:
     """`b_values` are those of the runs' shells."""
     texts = [
-        f"The protocols differ: there are {len(protocols)}, which the report and the sidecars list. Every measure "
-        "depends on the protocol, so means mix them. If most protocols have several people, adjust a test "
-        "with --covariates protocol."
+        f"The protocols differ: there are {len(protocols)}, which the report and the sidecars "
+        "list. Every measure depends on the protocol, so means mix them. If most protocols have "
+        "several people, adjust a test with --covariates protocol."
     ] * (len(protocols) > 1)
     learnt = [shell.b_value for shell in kernel.shells]
-    if foreign := sorted(b for b in b_values if learnt and not any(are_nearby(b, each) for each in learnt)):
+    if foreign := sorted(
+        b for b in b_values if learnt and not any(are_nearby(b, each) for each in learnt)
+    ):
         texts.append(
-            f"The reference's kernel was learnt at b = {listed(map(str, learnt))} s/mm². The shells at b = "
-            f"{listed(map(str, foreign))} are too far from that for their fractions to be compared with its people's."
+            f"The reference's kernel was learnt at b = {listed(map(str, learnt))} s/mm². The "
+            f"shells at b = {listed(map(str, foreign))} are too far from that for their fractions "
+            "to be compared with its people's."
         )
     return texts
 
 
 def far_apart(b_values: Mapping[str, Sequence[int]]) -> list[str]:
-    """A warning if some runs, given with their shells' b-values, have no shell near one of the commonest protocol's."""
+    """A warning if some runs, given with their shells' b-values, have no shell near one of the
+    commonest protocol's.
+    """
     counts = Counter(map(tuple, b_values.values()))
 
     def far_from(usual: tuple[int, ...]) -> list[tuple[int, ...]]:
         return [own for own in counts if not any(are_nearby(a, b) for a in own for b in usual)]
 
-    usual = min(counts, key=lambda each: (sum(counts[own] for own in far_from(each)), -counts[each]))
+    usual = min(
+        counts, key=lambda each: (sum(counts[own] for own in far_from(each)), -counts[each])
+    )
     far = far_from(usual)
     if not (runs := [run for run, own in b_values.items() if tuple(own) in far]):
         return []
     return [
-        f"The b-values of {listed(runs)} are too far from the commonest, {listed(map(str, usual))} s/mm², "
-        "for one kernel. Whatever all of those runs share is put down to their protocol, and does not show in the "
-        "fractions."
+        f"The b-values of {listed(runs)} are too far from the commonest, "
+        f"{listed(map(str, usual))} s/mm², for one kernel. Whatever all of those runs share is "
+        "put down to their protocol, and does not show in the fractions."
     ]
 
 
@@ -98,27 +113,33 @@ def _distortion(fit: StoredFit) -> str | None:
 def mixed_distortions(runs: Sequence[RunFacts]) -> list[str]:
     counts = Counter(run.own["distortion"] for run in runs if "distortion" in run.own)
     return [
-        f"The runs differ in phase encoding, so in distortion: {listed(f'{n} {way}' for way, n in counts.items())}. "
-        "That is a confound as large as many diseases. Use --preprocess susceptibility, or --covariates distortion."
+        "The runs differ in phase encoding, so in distortion: "
+        f"{listed(f'{n} {way}' for way, n in counts.items())}. That is a confound as large as "
+        "many diseases. Use --preprocess susceptibility, or --covariates distortion."
     ] * (len(counts) > 1)
 
 
 def run_facts(
-    fits: Sequence[StoredFit], protocols: Sequence[Protocol], figures: Mapping[str, Mapping[str, float]]
+    fits: Sequence[StoredFit],
+    protocols: Sequence[Protocol],
+    figures: Mapping[str, Mapping[str, float]],
 ) -> list[RunFacts]:
     """`figures` are the quality figures by run, as far as they are known yet."""
     protocol_of, metadata = (
         {run: each.name for each in protocols for run in each.runs},
         [fit.run.parts[0].metadata for fit in fits],
     )
-    # A field that only some sidecars have would make one scanner look like two. Each maker has its own fields.
+    # A field that only some sidecars have would make one scanner look like two. Each maker has its
+    # own fields.
     by_maker: dict[str, set[str]] = {}
     for sidecar in (each for each in metadata if any(key in each for key in SCANNER)):
         by_maker.setdefault(str(sidecar.get(SCANNER[0])), {*SCANNER}).intersection_update(sidecar)
     facts, distortions = [], {fit.run.name: _distortion(fit) for fit in fits}
     for fit, sidecar in zip(fits, metadata, strict=True):
         known = figures.get(fit.run.name, {})
-        own: dict[str, float | str] = {name: known[name] for name in ("noise", "motion", "error") if name in known}
+        own: dict[str, float | str] = {
+            name: known[name] for name in ("noise", "motion", "error") if name in known
+        }
         if "error" in known:  # without a noise map, it is the best estimate of the noise
             own.setdefault("noise", known["error"])
         own["protocol"] = protocol_of[fit.run.name]

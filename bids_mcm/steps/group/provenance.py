@@ -65,7 +65,8 @@ class Origin(Plain, frozen=True):
 
 class TestNotes(Plain, frozen=True):
     sidecar: CohortSidecar
-    contrasts: dict[str, Outcome]  # empty for single cases, and if there were too few people to test
+    # Empty for single cases, and if there were too few people to test.
+    contrasts: dict[str, Outcome]
     name: str  # of the design
     origin: Origin | None = None  # None before format version 3
     tracts: dict[str, TractOutcome] = field(default_factory=dict)  # by contrast
@@ -81,7 +82,11 @@ def describe(comparison: Comparison, measure: str, family: int | None = None) ->
     about, request, change = analysis.values.reference.about, design.request, design.change
     fits = [analysis.fits[run] for run in comparison.runs if run in analysis.fits]
     selected = {run.name for run in comparison.variables.runs}
-    unselected = {run.name: "by --exclude or --subset" for run in analysis.variables.runs if run.name not in selected}
+    unselected = {
+        run.name: "by --exclude or --subset"
+        for run in analysis.variables.runs
+        if run.name not in selected
+    }
     hypothesis = CohortHypothesis(
         fdr=choices.fdr,
         alternative="greater" if design.is_mean else ALTERNATIVES[request.tail],
@@ -93,7 +98,9 @@ def describe(comparison: Comparison, measure: str, family: int | None = None) ->
         groups=design.groups,
         covariates=list(design.covariates),
         measure=measure,
-        sessions=sorted({f"ses-{fit.run.entities['ses']}" for fit in fits if "ses" in fit.run.entities}),
+        sessions=sorted(
+            {f"ses-{fit.run.entities['ses']}" for fit in fits if "ses" in fit.run.entities}
+        ),
         change=change.sessions if change else None,
         design=design_matrix(design),
         resamples=None if request.single_case else choices.permutations,

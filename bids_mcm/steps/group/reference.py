@@ -1,4 +1,6 @@
-"""Make the reference from the selected runs, or copy it from another folder; and name its tracts."""
+"""Make the reference from the selected runs, or copy it from another folder; and name
+its tracts.
+"""
 
 import logging
 from collections import Counter
@@ -46,7 +48,9 @@ def reference_record(names: StatNames) -> Record[ReferenceNotes]:
 
 @dataclass(frozen=True)
 class PooledReference(NamedStep[ReferenceNotes]):
-    """The runs' signals are pooled blind to group, each person counting once and without their lesion."""
+    """The runs' signals are pooled blind to group, each person counting once and without their
+    lesion.
+    """
 
     names: StatNames
     space: Space
@@ -57,7 +61,10 @@ class PooledReference(NamedStep[ReferenceNotes]):
 
     def inputs(self) -> Mapping[str, object]:
         runs = {
-            fit.run.name: [fit.mask_digests, [each.identity for each in records_in(self.space, fit)]]
+            fit.run.name: [
+                fit.mask_digests,
+                [each.identity for each in records_in(self.space, fit)],
+            ]
             for fit in self.fits
         }
         return {"the runs": digest(runs), "the calibration": self.calibrations}
@@ -68,12 +75,15 @@ class PooledReference(NamedStep[ReferenceNotes]):
         for fit in () if space.template else fits:
             voxels |= fit.mask()
         pool, white = Pool.empty(int(voxels.sum())), np.zeros(voxels.sum(), np.float32)
-        placed = side_by_side("Pooling the runs", partial(_healthy_part, space, voxels), fits, fits, job)
+        placed = side_by_side(
+            "Pooling the runs", partial(_healthy_part, space, voxels), fits, fits, job
+        )
         for (run, own_white), fit in zip(placed, fits, strict=True):
             pool.add(run, 1 / runs_of[fit.run.subject])
             white += own_white / runs_of[fit.run.subject]
         found = find_fascicles(pool, fits[0].settings.max_fascicles, job.runner)
-        # Where all who were scanned have a lesion there is no fascicle, but the other measures are still taken.
+        # Where all who were scanned have a lesion there is no fascicle, but the other measures are
+        # still taken.
         kept = (
             pool.coverage > 0
             if space.template and not any(fit.lesion_file for fit in fits)
@@ -81,14 +91,24 @@ class PooledReference(NamedStep[ReferenceNotes]):
         )
         voxels[voxels] = kept
         about = About(
-            space.name, fits[0].names.model, fits[0].made_from.settings, len(runs_of), found.kernel, self.calibrations
+            space.name,
+            fits[0].names.model,
+            fits[0].made_from.settings,
+            len(runs_of),
+            found.kernel,
+            self.calibrations,
         )
         found = Fascicles(found.directions[kept], found.vf[kept], found.weights[kept], found.kernel)
-        reference = Reference(about, space, voxels, found, (white / np.maximum(pool.coverage, 1e-6))[kept])
+        reference = Reference(
+            about, space, voxels, found, (white / np.maximum(pool.coverage, 1e-6))[kept]
+        )
         about = stored.add_reference(draft, self.names.other("reference"), reference)
         sources = [uri for fit in fits for uri in fit.notes.sidecar.sources]
         counts = _write_maps(
-            draft, self.names, reference, {"Participants": [f"sub-{label}" for label in runs_of], "Sources": sources}
+            draft,
+            self.names,
+            reference,
+            {"Participants": [f"sub-{label}" for label in runs_of], "Sources": sources},
         )
         return ReferenceNotes(counts, about.digest)
 
@@ -102,18 +122,30 @@ def _healthy_part(space: Space, voxels: Array, fit: StoredFit, job: Job) -> tupl
     return run, np.nan_to_num(transfer.share(fit.test_mask(None))) * run.scanned
 
 
-def _write_maps(draft: Draft, names: StatNames, reference: Reference, about: Mapping[str, object]) -> list[int]:
+def _write_maps(
+    draft: Draft, names: StatNames, reference: Reference, about: Mapping[str, object]
+) -> list[int]:
     found = reference.fascicles
-    writer = MapWriter(draft, reference.space.grid, reference.voxels, to_json({**about, "Kernel": found.kernel}))
+    writer = MapWriter(
+        draft, reference.space.grid, reference.voxels, to_json({**about, "Kernel": found.kernel})
+    )
     peaks = (found.directions * found.vf[..., None]).reshape(len(found.vf), -1)
-    for name, rows in {"peaks": peaks, "count": found.count, "vf": found.vf, "weights": found.weights}.items():
+    for name, rows in {
+        "peaks": peaks,
+        "count": found.count,
+        "vf": found.vf,
+        "weights": found.weights,
+    }.items():
         writer.parameter(names.map(name), name, rows)
     return np.bincount(found.count, minlength=found.vf.shape[1] + 1).tolist()
 
 
 @dataclass(frozen=True)
 class CopiedReference(NamedStep[ReferenceNotes]):
-    """--reference. If the folder has that reference already, nothing that was measured along it is touched."""
+    """--reference.
+
+    If the folder has that reference already, nothing that was measured along it is touched.
+    """
 
     names: StatNames
     source: Path
@@ -124,13 +156,19 @@ class CopiedReference(NamedStep[ReferenceNotes]):
         return {"the reference": stored.read_about(self.source).digest}
 
     def update(self, job: Job) -> bool:
-        is_here = not self.record.damage() and self.record.notes().digest == stored.read_about(self.source).digest
+        is_here = (
+            not self.record.damage()
+            and self.record.notes().digest == stored.read_about(self.source).digest
+        )
         return not is_here and super().update(job)
 
     def make(self, draft: Draft, job: Job) -> ReferenceNotes:
         reference = stored.read_reference(self.source)
         stored.copy_files(
-            draft, self.source, self.names.other("reference"), [*reference.about.checksums, stored.DESCRIPTION]
+            draft,
+            self.source,
+            self.names.other("reference"),
+            [*reference.about.checksums, stored.DESCRIPTION],
         )
         return ReferenceNotes(_write_maps(draft, self.names, reference, {}), reference.about.digest)
 
@@ -141,7 +179,10 @@ class TractsNotes(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class ReferenceTracts(NamedStep[TractsNotes]):
-    """`source` is the value of --tracts, or a reference that has the tracts already. `bundles` is their digest."""
+    """`source` is the value of --tracts, or a reference that has the tracts already.
+
+    `bundles` is their digest.
+    """
 
     names: StatNames
     source: str | Path
@@ -158,7 +199,9 @@ class ReferenceTracts(NamedStep[TractsNotes]):
     def make(self, draft: Draft, job: Job) -> TractsNotes:
         folder = self.names.other("reference")
         if isinstance(self.source, Path):
-            stored.copy_files(draft, self.source, folder, [stored.TRACT_ARRAYS, stored.TRACT_DESCRIPTION])
+            stored.copy_files(
+                draft, self.source, folder, [stored.TRACT_ARRAYS, stored.TRACT_DESCRIPTION]
+            )
             return TractsNotes([])
         reference, bundles = stored.read_reference(folder), read_bundles(self.source)
         affine, directions = reference.space.grid.affine, reference.fascicles.directions
@@ -169,19 +212,32 @@ class ReferenceTracts(NamedStep[TractsNotes]):
 
 
 def missing_tracts(tracts: Tracts, source: str, place: str) -> list[str]:
-    """Warnings that name a user's bundles without any fascicle. Raises DataError if no bundle has one."""
+    """Warnings that name a user's bundles without any fascicle.
+
+    Raises DataError if no bundle has one.
+    """
     outside, unfollowed = ~tracts.in_view.any(axis=1), tracts.by_tract.sum(axis=1) == 0
     names = np.array(
-        tracts.names if source == HCP1065 else [str(bundle_files(Path(source))[name]) for name in tracts.names]
+        tracts.names
+        if source == HCP1065
+        else [str(bundle_files(Path(source))[name]) for name in tracts.names]
     )
     if outside.all():
         raise DataError(
-            f"All bundles of {source} lie outside {place}: {listed(names, 3)}. They must be in its world axes, in mm."
+            f"All bundles of {source} lie outside {place}: {listed(names, 3)}. They must be in "
+            "its world axes, in mm."
         )
     if source == HCP1065:  # some, such as the cranial nerves, are missing from most scans
-        log.info("%d of the atlas's %d tracts have no fascicle, and are n/a.", unfollowed.sum(), len(names))
+        log.info(
+            "%d of the atlas's %d tracts have no fascicle, and are n/a.",
+            unfollowed.sum(),
+            len(names),
+        )
         return []
-    faults = {f"lie outside {place}": outside, "have too few fascicles along them": unfollowed & ~outside}
+    faults = {
+        f"lie outside {place}": outside,
+        "have too few fascicles along them": unfollowed & ~outside,
+    }
     return [
         f"These bundles {fault}, so their values are n/a: {listed(names[which], 200)}."
         for fault, which in faults.items()

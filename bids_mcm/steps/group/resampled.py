@@ -1,4 +1,7 @@
-"""Resample one measure by one design, and store the statistics. Thresholds come later, and resample nothing."""
+"""Resample one measure by one design, and store the statistics.
+
+Thresholds come later, and resample nothing.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -28,7 +31,9 @@ from bids_mcm.store.values import BY_FASCICLE
 
 def step_name(comparison: Comparison, measure: str) -> str:
     design = comparison.design
-    return ("" if measure == "weights" and not design.request.single_case else measure) + design.name or "mean"
+    return (
+        "" if measure == "weights" and not design.request.single_case else measure
+    ) + design.name or "mean"
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,11 @@ class _Resampled(NamedStep[Plain]):
     def _run(self, name: str, questions: list[Question], job: Job) -> GroupTest:
         analysis, label = self.comparison.analysis, f"Testing {name}{self.comparison.design.name}"
         effort = Effort(
-            analysis.choices.permutations, analysis.choices.random_seed, job.runner, analysis.scratch(job), label
+            analysis.choices.permutations,
+            analysis.choices.random_seed,
+            job.runner,
+            analysis.scratch(job),
+            label,
         )
         return run_test(questions, effort)
 
@@ -82,7 +91,14 @@ def _as_arrays(key: str, test: GroupTest) -> dict[str, Array]:
 def _question(table: Array, design: Design, graph: Graph | None, quantity: Quantity) -> Question:
     tail = "greater" if design.is_mean else design.request.tail
     return Question(
-        table, design.matrix, design.contrast, graph, design.blocks, tail, quantity.null, quantity.least_spread
+        table,
+        design.matrix,
+        design.contrast,
+        graph,
+        design.blocks,
+        tail,
+        quantity.null,
+        quantity.least_spread,
     )
 
 
@@ -95,16 +111,25 @@ class ResampledMaps(_Resampled):
     def make(self, draft: Draft, job: Job) -> Plain:
         comparison = self.comparison
         voxels, chosen = comparison.chosen(self.measure)
-        arrays, elements = {"voxels": voxels, "chosen": chosen}, comparison.elements(self.measure, voxels, chosen)
+        arrays, elements = (
+            {"voxels": voxels, "chosen": chosen},
+            comparison.elements(self.measure, voxels, chosen),
+        )
         for each in comparison.quantities(self.measure):
-            table, arrays[f"{each.name} baseline"] = comparison.table(each.name, chosen, elements, job)
+            table, arrays[f"{each.name} baseline"] = comparison.table(
+                each.name, chosen, elements, job
+            )
             if len(comparison.design.people) < FEWEST_PARTICIPANTS:
                 arrays[f"{each.name} effect"] = np.nan_to_num(known_mean(table.T))
             else:
                 question = _question(table, comparison.design_for(each.name), elements.graph, each)
-                arrays |= _as_arrays(each.name, elements.localised(self._run(each.name, [question], job)))
+                arrays |= _as_arrays(
+                    each.name, elements.localised(self._run(each.name, [question], job))
+                )
         small = {
-            name: values if values.dtype == bool or name.endswith("pfwe") else values.astype(np.float32)
+            name: values
+            if values.dtype == bool or name.endswith("pfwe")
+            else values.astype(np.float32)
             for name, values in arrays.items()
         }
         add_arrays(draft, self.record.path.with_suffix(".npz"), small)
@@ -123,7 +148,11 @@ class ResampledTracts(_Resampled):
         return {**super().inputs(), "the tracts": self.comparison.analysis.choices.tracts}
 
     def make(self, draft: Draft, job: Job) -> Plain:
-        comparison, count, arrays = self.comparison, len(self.comparison.values.tract_names), dict[str, Array]()
+        comparison, count, arrays = (
+            self.comparison,
+            len(self.comparison.values.tract_names),
+            dict[str, Array](),
+        )
         for name in (each.name for each in comparison.quantities(self.measure)):
             (table, baseline), design, plain = (
                 comparison.regional_table(name),
@@ -135,7 +164,10 @@ class ResampledTracts(_Resampled):
                 _question(table[1:count], design, None, plain),
             )
             arrays |= {f"{name} table": table, f"{name} baseline": baseline}
-            nodes, quiet = _question(table[count:], design, node_graph(count - 1), plain), Job(job.runner.quietly())
+            nodes, quiet = (
+                _question(table[count:], design, node_graph(count - 1), plain),
+                Job(job.runner.quietly()),
+            )
             arrays |= _as_arrays(f"{name} tracts", self._run(name, [whole, tracts], quiet))
             arrays |= _as_arrays(f"{name} nodes", self._run(name, [nodes], quiet))
         add_arrays(draft, self.record.path.with_suffix(".npz"), arrays)

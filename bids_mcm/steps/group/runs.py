@@ -30,7 +30,10 @@ PLACED_RUN = 1.5
 
 @dataclass(frozen=True)
 class Transfer:
-    """The way from a run's voxels to some of the group's. `jacobians` are the warp's there, if there is a warp."""
+    """The way from a run's voxels to some of the group's.
+
+    `jacobians` are the warp's there, if there is a warp.
+    """
 
     fit: StoredFit
     sampler: Sampler
@@ -46,16 +49,22 @@ class Transfer:
     def without(self, voxels: Array) -> "Transfer":
         """As if those of the group's voxels had not been scanned."""
         scanned, matrix = self.sampler.scanned, self.sampler.matrix
-        return Transfer(self.fit, Sampler(scanned & ~voxels, matrix[~voxels[scanned]]), self.jacobians)
+        return Transfer(
+            self.fit, Sampler(scanned & ~voxels, matrix[~voxels[scanned]]), self.jacobians
+        )
 
     def share(self, mask: Array) -> Array:
-        """How much of each of the group's voxels lies in a mask on the run's grid; NaN where it was not scanned."""
+        """How much of each of the group's voxels lies in a mask on the run's grid; NaN where it was
+        not scanned.
+        """
         return self.sampler(mask[self.fit.mask()])
 
     def signal(self, voxels: Voxels) -> Placed:
         fit = self.fit
         sigma = fit.rows("sigma", voxels.mask) if "sigma" in fit.notes.maps else None
-        return place(voxels, self.sampler, self.jacobians, sigma, fit.parameters.noise_model != "gaussian")
+        return place(
+            voxels, self.sampler, self.jacobians, sigma, fit.parameters.noise_model != "gaussian"
+        )
 
 
 def records_in(space: Space, fit: StoredFit) -> list[Record[Any]]:
@@ -66,32 +75,57 @@ def records_in(space: Space, fit: StoredFit) -> list[Record[Any]]:
 def shared_space(fits: Sequence[StoredFit]) -> Space:
     first = fits[0]
     if others := [fit.run.name for fit in fits if not fit.grid.matches(first.grid)]:
-        raise DataError(f"--aligned needs one grid, but {', '.join(others)} differ(s) from {first.run.name}.")
+        raise DataError(
+            f"--aligned needs one grid, but {', '.join(others)} differ(s) from {first.run.name}."
+        )
     spaces = {fit.run.entities.get("space", "aligned") for fit in fits}
     return Space(spaces.pop() if len(spaces) == 1 else "aligned", first.grid)
 
 
 def side_by_side(
-    label: str, work: Callable[[_Item, Job], _Result], items: Sequence[_Item], fits: Sequence[StoredFit], job: Job
+    label: str,
+    work: Callable[[_Item, Job], _Result],
+    items: Sequence[_Item],
+    fits: Sequence[StoredFit],
+    job: Job,
 ) -> Iterator[_Result]:
-    """`work` for each item, on as many at a time as the cores allow, and as memory does if each holds one of `fits`."""
+    """`work` for each item, on as many at a time as the cores allow, and as memory does if each
+    holds one of `fits`.
+    """
     sizes = (
-        (int(np.prod(fit.grid.shape)), fit.notes.sidecar.input.voxels_fitted, len(fit.series.scheme)) for fit in fits
+        (
+            int(np.prod(fit.grid.shape)),
+            fit.notes.sidecar.input.voxels_fitted,
+            len(fit.series.scheme),
+        )
+        for fit in fits
     )
     largest = PLACED_RUN * max(needed_mb(*each, job.runner.chunk) for each in sizes) if items else 1
     at_once = int(job.mem_mb // largest) if job.mem_mb else len(items)
-    return over_runs(partial(_as_job, work, job.mem_mb, job.force), items, job.runner, at_once, label)
+    return over_runs(
+        partial(_as_job, work, job.mem_mb, job.force), items, job.runner, at_once, label
+    )
 
 
 def _as_job(
-    work: Callable[[_Item, Job], _Result], mem_mb: int | None, force: bool, item: _Item, runner: Runner
+    work: Callable[[_Item, Job], _Result],
+    mem_mb: int | None,
+    force: bool,
+    item: _Item,
+    runner: Runner,
 ) -> _Result:
     return work(item, Job(runner, mem_mb, force))
 
 
-def update_each(label: str, steps: Sequence[Step[Any]], fits: Sequence[StoredFit], job: Job) -> None:
+def update_each(
+    label: str, steps: Sequence[Step[Any]], fits: Sequence[StoredFit], job: Job
+) -> None:
     """Bring one step for each run up to date."""
-    list(side_by_side(label, _update, [step for step in steps if job.force or step.staleness()], fits, job))
+    list(
+        side_by_side(
+            label, _update, [step for step in steps if job.force or step.staleness()], fits, job
+        )
+    )
 
 
 def _update(step: Step[Any], job: Job) -> bool:

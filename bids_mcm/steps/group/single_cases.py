@@ -1,4 +1,6 @@
-"""Test each patient alone against the controls, and write the results into the patient's own folder."""
+"""Test each patient alone against the controls, and write the results into the patient's own
+folder.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -46,7 +48,10 @@ _CASE_COLUMNS = {
 
 
 class FalseAlarms(Plain, frozen=True):
-    """How the controls fared when each was tested against the others. `inflation` divides every z."""
+    """How the controls fared when each was tested against the others.
+
+    `inflation` divides every z.
+    """
 
     controls: int
     flagged: list[str]
@@ -71,7 +76,10 @@ def case_records(names: StatNames, step: str) -> list[Record[CaseNotes]]:
 
 @dataclass(frozen=True)
 class _Learnt:
-    """One quantity's norms. `regions` has those of all white matter, of the tracts and of their nodes."""
+    """One quantity's norms.
+
+    `regions` has those of all white matter, of the tracts and of their nodes.
+    """
 
     baseline: Array
     maps: SingleCases
@@ -81,7 +89,10 @@ class _Learnt:
 
 @dataclass(frozen=True)
 class Norms(NamedStep[TestNotes]):
-    """The controls' norms for one measure, learnt only if some case needs them. The step describes the whole design."""
+    """The controls' norms for one measure, learnt only if some case needs them.
+
+    The step describes the whole design.
+    """
 
     comparison: Comparison
     measure: str
@@ -103,11 +114,17 @@ class Norms(NamedStep[TestNotes]):
 
     @cached_property
     def controls(self) -> list[str]:
-        return [label for label, row in self.labels.items() if not self.comparison.design.matrix[row, 0]]
+        return [
+            label for label, row in self.labels.items() if not self.comparison.design.matrix[row, 0]
+        ]
 
     @cached_property
     def cases(self) -> list["SingleCase"]:
-        return [SingleCase(self, label) for label, row in self.labels.items() if self.comparison.design.matrix[row, 0]]
+        return [
+            SingleCase(self, label)
+            for label, row in self.labels.items()
+            if self.comparison.design.matrix[row, 0]
+        ]
 
     @cached_property
     def sidecar(self) -> CohortSidecar:
@@ -123,7 +140,9 @@ class Norms(NamedStep[TestNotes]):
     def displaced(self, notes: TestNotes, job: Job) -> list[Record[CaseNotes]]:
         """The results of those who are cases no longer."""
         current = {case.record.path for case in self.cases}
-        return [record for record in case_records(self.names, self.step) if record.path not in current]
+        return [
+            record for record in case_records(self.names, self.step) if record.path not in current
+        ]
 
     @property
     def file(self) -> Any:
@@ -142,15 +161,35 @@ class Norms(NamedStep[TestNotes]):
         return {each.name: self._learn(each) for each in self.comparison.quantities(self.measure)}
 
     def _learn(self, quantity: Quantity) -> _Learnt:
-        comparison, runner, fdr = self.comparison, self.job.runner, self.comparison.analysis.choices.fdr
-        matrix, count = comparison.design_for(quantity.name).matrix, len(comparison.values.tract_names)
-        table, baseline = comparison.table(quantity.name, comparison.chosen(self.measure)[1], self.elements, self.job)
-        maps = single_cases(table, matrix, self.elements.graph, runner, fdr=fdr, least_spread=quantity.least_spread)
+        comparison, runner, fdr = (
+            self.comparison,
+            self.job.runner,
+            self.comparison.analysis.choices.fdr,
+        )
+        matrix, count = (
+            comparison.design_for(quantity.name).matrix,
+            len(comparison.values.tract_names),
+        )
+        table, baseline = comparison.table(
+            quantity.name, comparison.chosen(self.measure)[1], self.elements, self.job
+        )
+        maps = single_cases(
+            table, matrix, self.elements.graph, runner, fdr=fdr, least_spread=quantity.least_spread
+        )
         if not comparison.values.tracts:
             return _Learnt(baseline, maps)
         table = comparison.regional_table(quantity.name)[0]
-        parts = (table[:1], comparison.design.matrix), (table[1:count], matrix), (table[count:], matrix)
-        return _Learnt(baseline, maps, table, tuple(single_cases(*part, None, runner, fdr=fdr) for part in parts))
+        parts = (
+            (table[:1], comparison.design.matrix),
+            (table[1:count], matrix),
+            (table[count:], matrix),
+        )
+        return _Learnt(
+            baseline,
+            maps,
+            table,
+            tuple(single_cases(*part, None, runner, fdr=fdr) for part in parts),
+        )
 
     def false_alarms(self, learnt: SingleCases) -> FalseAlarms:
         labels = list(self.labels)
@@ -167,8 +206,14 @@ class SingleCase(NamedStep[CaseNotes]):
 
     @cached_property
     def runs(self) -> list[Measured]:
-        analysis, person = self.norms.comparison.analysis, self.norms.comparison.design.people[self.label]
-        return [Measured(analysis.fits[run], analysis.values.reference.space, analysis.study) for run in person.runs]
+        analysis, person = (
+            self.norms.comparison.analysis,
+            self.norms.comparison.design.people[self.label],
+        )
+        return [
+            Measured(analysis.fits[run], analysis.values.reference.space, analysis.study)
+            for run in person.runs
+        ]
 
     @cached_property
     def names(self) -> Names:
@@ -181,7 +226,9 @@ class SingleCase(NamedStep[CaseNotes]):
 
     @property
     def shown(self) -> list[str]:
-        """Whose values the tables and plots hold: the case, then the controls, or an even sample of many."""
+        """Whose values the tables and plots hold: the case, then the controls, or an even sample of
+        many.
+        """
         return [self.label, *self.norms.controls[:: -(-len(self.norms.controls) // MOST_NAMED)]]
 
     def inputs(self) -> Mapping[str, object]:
@@ -204,10 +251,15 @@ class SingleCase(NamedStep[CaseNotes]):
         people = {label: comparison.design.people[label] for label in self.shown}
         for each in comparison.quantities(norms.measure):
             contrast, learnt = each.name + comparison.design.name, norms.learnt[each.name]
-            about = to_json(sidecar) | {"Case": f"sub-{self.label}", "IntendedUse": NOT_FOR_DIAGNOSIS}
+            about = to_json(sidecar) | {
+                "Case": f"sub-{self.label}",
+                "IntendedUse": NOT_FOR_DIAGNOSIS,
+            }
             notes.false_alarms[contrast] = alarms = norms.false_alarms(learnt.maps)
             grid = comparison.values.reference.space.grid
-            maps = MapWriter(draft, grid, norms.elements.mask, about | {"FalseAlarms": to_json(alarms)})
+            maps = MapWriter(
+                draft, grid, norms.elements.mask, about | {"FalseAlarms": to_json(alarms)}
+            )
             read = lambda run, name=each.name: comparison.values.read(run, name)[chosen]  # noqa: E731
             sample = Sample(people, read, learnt.baseline, each.name == "logfc")
             writer, test = (
@@ -218,11 +270,18 @@ class SingleCase(NamedStep[CaseNotes]):
             if learnt.table is not None:
                 notes.tract_alarms[contrast] = alarms = norms.false_alarms(learnt.regions[1])
                 fields = about | {"FalseAlarms": to_json(alarms)} | STAMP
-                notes.tracts[contrast] = self._write_tracts(draft, each.name, learnt.table, learnt.regions, fields)
+                notes.tracts[contrast] = self._write_tracts(
+                    draft, each.name, learnt.table, learnt.regions, fields
+                )
         return notes
 
     def _write_tracts(
-        self, draft: Draft, name: str, table: Array, norms: tuple[SingleCases, ...], fields: Mapping[str, Any]
+        self,
+        draft: Draft,
+        name: str,
+        table: Array,
+        norms: tuple[SingleCases, ...],
+        fields: Mapping[str, Any],
     ) -> TractOutcome:
         row, names = self.norms.labels[self.label], self.norms.comparison.values.tract_names
         whole, tracts, by_node = (each.test(row) for each in norms)
@@ -235,29 +294,69 @@ class SingleCase(NamedStep[CaseNotes]):
         ]
         for n, own in enumerate(rows):
             tract, node = divmod(n - len(names), NODES)
-            own |= {"tract": names[n], "q": q[n]} if n < len(names) else {"tract": names[1 + tract], "node": node}
+            own |= (
+                {"tract": names[n], "q": q[n]}
+                if n < len(names)
+                else {"tract": names[1 + tract], "node": node}
+            )
         contrast, stats, first = (
             name + self.norms.comparison.design.name,
             self.names.statistics,
             {"tract": "The tract."},
         )
         ordered, nodes = results.strongest_first(rows[: len(names)]), rows[len(names) :]
-        add_table(draft, stats.table("tracts", contrast), first | results.TEST_COLUMNS | _CASE_COLUMNS, ordered, fields)
-        add_table(draft, stats.table("profiles", contrast), first | NODE_COLUMN | _CASE_COLUMNS, nodes, fields)
-        found, shown = [own for own in ordered[:-1] if float(own["q"] or 1) <= self.norms.sidecar.test.fdr], []
-        for n in (names.index(str(own["tract"])) for own in found[:SHOWN_TRACTS] or ordered[:1] if own["p"]):
-            along: Any = {key: [own[key] for own in nodes[(n - 1) * NODES : n * NODES]] for key in _CASE_COLUMNS}
-            lines = [Profile("controls, 95% range", along["expected"], along["band_low"], along["band_high"])]
+        add_table(
+            draft,
+            stats.table("tracts", contrast),
+            first | results.TEST_COLUMNS | _CASE_COLUMNS,
+            ordered,
+            fields,
+        )
+        add_table(
+            draft,
+            stats.table("profiles", contrast),
+            first | NODE_COLUMN | _CASE_COLUMNS,
+            nodes,
+            fields,
+        )
+        found, shown = (
+            [own for own in ordered[:-1] if float(own["q"] or 1) <= self.norms.sidecar.test.fdr],
+            [],
+        )
+        for n in (
+            names.index(str(own["tract"]))
+            for own in found[:SHOWN_TRACTS] or ordered[:1]
+            if own["p"]
+        ):
+            along: Any = {
+                key: [own[key] for own in nodes[(n - 1) * NODES : n * NODES]]
+                for key in _CASE_COLUMNS
+            }
+            lines = [
+                Profile(
+                    "controls, 95% range", along["expected"], along["band_low"], along["band_high"]
+                )
+            ]
             lines.append(Profile(f"sub-{self.label}", along["value"], [], []))
             people = table[n, [self.norms.labels[label] for label in self.shown]]
             shown.append(ShownTract(names[n], plain_numbers(people), lines, [False] * NODES))
         return TractOutcome(ordered, shown)
 
 
-def _case_rows(test: GroupTest, table: Array, case: int, is_logarithm: bool) -> list[dict[str, Cell]]:
-    expected, half = np.where(test.tested, table[:, case] - test.effect, np.nan), test.interval()[1] - test.effect
+def _case_rows(
+    test: GroupTest, table: Array, case: int, is_logarithm: bool
+) -> list[dict[str, Cell]]:
+    expected, half = (
+        np.where(test.tested, table[:, case] - test.effect, np.nan),
+        test.interval()[1] - test.effect,
+    )
     rows = results.result_rows(test, table, expected, is_logarithm)
-    columns = {"value": table[:, case], "expected": expected, "band_low": expected - half, "band_high": expected + half}
+    columns = {
+        "value": table[:, case],
+        "expected": expected,
+        "band_low": expected - half,
+        "band_high": expected + half,
+    }
     for name, values in columns.items():
         for row, value in zip(rows, plain_numbers(values), strict=True):
             row[name] = value

@@ -51,18 +51,24 @@ class Index(NamedStep[Notes]):
 
 
 def borrow(names: StatNames) -> tuple[dict[str, StoredRun], Variables] | None:
-    """The runs of the study that `names` belong to, renamed so that they differ from ours; None if it has none."""
+    """The runs of the study that `names` belong to, renamed so that they differ from ours; None if
+    it has none.
+    """
     values, variables = study_records(names)
     if not (values.is_current() and variables.is_current()):
         return None
     notes = variables.notes()
-    runs = [changed(run, name=run.name + BORROWED, participant=run.participant + BORROWED) for run in notes.runs]
+    runs = [
+        changed(run, name=run.name + BORROWED, participant=run.participant + BORROWED)
+        for run in notes.runs
+    ]
     tables = {
         key: changed(cells, texts={run + BORROWED: text for run, text in cells.texts.items()})
         for key, cells in notes.tables.items()
     }
     files = {
-        name + BORROWED: changed(run, file=str(names.root / run.file)) for name, run in values.notes().runs.items()
+        name + BORROWED: changed(run, file=str(names.root / run.file))
+        for name, run in values.notes().runs.items()
     }
     return files, Variables(runs, tables)
 
@@ -86,20 +92,28 @@ class Masks:
         if not self.pattern or not self.space.template or self.is_shared or "{" in self.pattern:
             return
         grid = open_image(Path(self.pattern)).grid
-        if len({fit.run.subject for fit in fits}) > 1 and not all(grid.matches(fit.grid) for fit in fits):
+        if len({fit.run.subject for fit in fits}) > 1 and not all(
+            grid.matches(fit.grid) for fit in fits
+        ):
             raise DataError(
-                f"{self.pattern} is on neither the template's grid nor the runs'. If it lies in the template's space, "
-                f"put space-{self.space.name} in its name. For a mask of each participant, put {{subject}} in the path."
+                f"{self.pattern} is on neither the template's grid nor the runs'. If it lies in "
+                f"the template's space, put space-{self.space.name} in its name. For a mask of "
+                "each participant, put {subject} in the path."
             )
 
     @cached_property
     def digest(self) -> str | None:
         if not self.pattern or "{" not in self.pattern:
             return self.pattern and file_digest(Path(self.pattern))
-        return digest({name: file_digest(fit.run.user_file(self.pattern)) for name, fit in self.fits.items()})
+        return digest(
+            {name: file_digest(fit.run.user_file(self.pattern)) for name, fit in self.fits.items()}
+        )
 
     def inside(self, reference: Reference, run: str) -> Array | None:
-        """For each of the reference's voxels. None without a mask, as for a run of another study."""
+        """For each of the reference's voxels.
+
+        None without a mask, as for a run of another study.
+        """
         for_all = self.is_shared or not (self.space.template or "{" in (self.pattern or ""))
         if not self.pattern or not (for_all or run in self.fits):
             return None
@@ -108,6 +122,11 @@ class Masks:
                 inside = read_mask(Path(self.pattern), self.space.grid)[reference.voxels]
             else:
                 fit = self.fits[run]
-                inside = Transfer.of(fit, self.space, reference.voxels).share(fit.test_mask(self.pattern)) >= 0.5
+                inside = (
+                    Transfer.of(fit, self.space, reference.voxels).share(
+                        fit.test_mask(self.pattern)
+                    )
+                    >= 0.5
+                )
             self._known[key] = np.packbits(inside)
         return np.unpackbits(self._known[key], count=len(reference.white)).view(bool)

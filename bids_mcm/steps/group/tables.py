@@ -33,7 +33,10 @@ _WHO = {
     "tract": "The tract. AllWhiteMatter is the mean over all large fascicles in white matter.",
 }
 NODE_COLUMN = {
-    "node": f"The place along the tract, from 0 to {NODES - 1}: right to left, front to back or top to bottom."
+    "node": (
+        f"The place along the tract, from 0 to {NODES - 1}: right to left, front to back or top "
+        "to bottom."
+    )
 }
 _WHAT = {
     "measure": "One of this sidecar's Measures.",
@@ -49,7 +52,9 @@ def add_tract_tables(
     found: Iterable[tuple[RunFacts, str, Array, Array]],
     fields: Mapping[str, Any],
 ) -> None:
-    """`paths` are those of the tables of tracts and of profiles. `names` begins with AllWhiteMatter.
+    """`paths` are those of the tables of tracts and of profiles.
+
+    `names` begins with AllWhiteMatter.
 
     `found` gives a run, a measure, and the values and coverage of each tract and then of each node.
     """
@@ -60,16 +65,21 @@ def add_tract_tables(
     def lines(who: str, places: Sequence[str], measure: str, values: Array, coverage: Array) -> str:
         cells = zip(places, values.tolist(), coverage.tolist(), strict=True)
         return "".join(
-            f"{who}\t{place}\t{measure}\t{'n/a' if value != value else f'{value:.6g}'}\t{share:.3f}\n"
+            f"{who}\t{place}\t{measure}\t"
+            f"{'n/a' if value != value else f'{value:.6g}'}\t{share:.3f}\n"
             for place, value, share in cells
         )
 
     def profile_lines() -> Iterator[str]:
         for run, measure, values, coverage in found:
-            rest = "_".join(part for part in run.name.split("_") if not part.startswith(("sub-", "ses-")))
+            rest = "_".join(
+                part for part in run.name.split("_") if not part.startswith(("sub-", "ses-"))
+            )
             who = line([f"sub-{run.participant}", run.session and f"ses-{run.session}", rest])
             measures[measure] = describe_quantity(measure)
-            tract_lines.append(lines(who, tracts, measure, values[: len(tracts)], coverage[: len(tracts)]))
+            tract_lines.append(
+                lines(who, tracts, measure, values[: len(tracts)], coverage[: len(tracts)])
+            )
             yield lines(who, nodes, measure, values[len(tracts) :], coverage[len(tracts) :])
 
     about = {"Measures": measures, **fields, **STAMP}
@@ -108,15 +118,31 @@ class TractTables(_Tables):
 
     def make(self, draft: Draft, job: Job) -> Plain:
         values, quantities = self.values, self.quantities
-        found = ((run, name, *values.regional(run.name, name)) for run in self.variables.runs for name in quantities)
+        found = (
+            (run, name, *values.regional(run.name, name))
+            for run in self.variables.runs
+            for name in quantities
+        )
         paths = self.names.table("tracts"), self.names.table("profiles")
-        add_tract_tables(draft, paths, values.tract_names, found, {"SharesFasciclesWith": companions(values.tracts)})
+        add_tract_tables(
+            draft,
+            paths,
+            values.tract_names,
+            found,
+            {"SharesFasciclesWith": companions(values.tracts)},
+        )
         return Plain()
 
 
 def companions(tracts: Tracts | None) -> dict[str, list[str]]:
     return (
-        {name: others for name, others in zip(tracts.names, tracts.companions, strict=True) if others} if tracts else {}
+        {
+            name: others
+            for name, others in zip(tracts.names, tracts.companions, strict=True)
+            if others
+        }
+        if tracts
+        else {}
     )
 
 
@@ -130,17 +156,26 @@ class AfqTables(TractTables):
         return [*super().parents(), study_records(self.names)[1]]
 
     def make(self, draft: Draft, job: Job) -> Plain:
-        folder, values, tracts, quantities = self.names.other("afq"), self.values, self.values.tracts, self.quantities
+        folder, values, tracts, quantities = (
+            self.names.other("afq"),
+            self.values,
+            self.values.tracts,
+            self.quantities,
+        )
         assert tracts
         visits: dict[tuple[str, ...], list[str]] = {}
         with_sessions = any(run.session for run in self.variables.runs)
         for run in self.variables.runs:
-            visits.setdefault((f"sub-{run.participant}", run.session or "unknown")[: 1 + with_sessions], []).append(
-                run.name
-            )
+            visits.setdefault(
+                (f"sub-{run.participant}", run.session or "unknown")[: 1 + with_sessions], []
+            ).append(run.name)
         kept = np.flatnonzero(tracts.by_tract.sum(axis=1))
         rows = 1 + len(tracts.names) + (kept[:, None] * NODES + np.arange(NODES)).ravel()
-        places = [f"{line([tracts.names[tract]], ',')},{node}" for tract in kept.tolist() for node in range(NODES)]
+        places = [
+            f"{line([tracts.names[tract]], ',')},{node}"
+            for tract in kept.tolist()
+            for node in range(NODES)
+        ]
         who = ["subjectID", "sessionID"][: 1 + with_sessions]
 
         def write_nodes(path: Path) -> None:
@@ -148,16 +183,31 @@ class AfqTables(TractTables):
                 file.write(",".join([*who, "tractID", "nodeID", *quantities]) + "\n")
                 for visit, runs in visits.items():
                     table = known_mean(
-                        np.array([[values.regional(run, name)[0][rows] for name in quantities] for run in runs])
+                        np.array(
+                            [
+                                [values.regional(run, name)[0][rows] for name in quantities]
+                                for run in runs
+                            ]
+                        )
                     )
                     for place, numbers in zip(places, table.T.tolist(), strict=True):
                         file.write(
-                            ",".join([*visit, place, *("" if each != each else f"{each:.6g}" for each in numbers)])
+                            ",".join(
+                                [
+                                    *visit,
+                                    place,
+                                    *("" if each != each else f"{each:.6g}" for each in numbers),
+                                ]
+                            )
                             + "\n"
                         )
 
         draft.add(folder / "nodes.csv", write_nodes)
-        columns = [cells for cells in study_records(self.names)[1].notes().tables.values() if not cells.fault]
+        columns = [
+            cells
+            for cells in study_records(self.names)[1].notes().tables.values()
+            if not cells.fault
+        ]
         first_runs = {visit[0]: runs[0] for visit, runs in reversed(visits.items())}
         # AFQ-Insight takes the first column for a row number.
         people: list[list[Cell]] = [
@@ -187,7 +237,10 @@ def read_atlas(path: Path, grid: Grid) -> tuple[Array, dict[int, str]]:
     """The labels on the grid, and their names from the table beside the image."""
     labels = read_labels(path, grid)
     if np.abs(labels - labels.round()).max() > 0.05:
-        raise DataError(f"The labels of {path} must be whole numbers. Resample an atlas by nearest neighbour only.")
+        raise DataError(
+            f"The labels of {path} must be whole numbers. Resample an atlas by nearest neighbour "
+            "only."
+        )
     table = _atlas_table(path)
     rows = read_rows(table, "index")[1] if table else []
     try:
@@ -195,7 +248,9 @@ def read_atlas(path: Path, grid: Grid) -> tuple[Array, dict[int, str]]:
             int(float(row["index"])): row.get("name", row.get("label", "")) for row in rows
         }
     except (ValueError, OverflowError):
-        raise DataError(f"The column index of {table} must hold the atlas's labels, as whole numbers.") from None
+        raise DataError(
+            f"The column index of {table} must hold the atlas's labels, as whole numbers."
+        ) from None
 
 
 def _atlas_table(path: Path) -> Path | None:
@@ -219,18 +274,24 @@ class RegionTables(_Tables):
 
     def inputs(self) -> Mapping[str, object]:
         table = _atlas_table(self.atlas)
-        return {**super().inputs(), "the atlas": [file_digest(self.atlas), table and file_digest(table)]}
+        return {
+            **super().inputs(),
+            "the atlas": [file_digest(self.atlas), table and file_digest(table)],
+        }
 
     def displaced(self, notes: Plain, job: Job) -> list[Record[Any]]:
         """In format version 2 the test of the mean weights wrote these tables."""
         entry = (record := Record(self.names.root, self.names.record("mean"), Plain)).entry()
-        return [record] if entry and any(name.endswith("_regions.tsv") for name in entry.files) else []
+        return (
+            [record] if entry and any(name.endswith("_regions.tsv") for name in entry.files) else []
+        )
 
     def make(self, draft: Draft, job: Job) -> Plain:
         reference = self.values.reference
         atlas, titles = read_atlas(self.atlas, reference.space.grid)
         regions, index = np.unique(atlas[reference.voxels], return_inverse=True)
-        quantities = sorted(self.quantities, key=lambda name: not name[-1].isdigit())  # the weights keep their columns
+        # The weights keep their columns.
+        quantities = sorted(self.quantities, key=lambda name: not name[-1].isdigit())
         runs: dict[str, list[str]] = {}
         for run in self.variables.runs:
             runs.setdefault(run.participant, []).append(run.name)
@@ -238,10 +299,14 @@ class RegionTables(_Tables):
         by_region: dict[int, list[list[float]]] = {}
         for label, own in runs.items():
             sizes, means = zip(
-                *(self._means(Person([own]), name, index, len(regions)) for name in quantities), strict=True
+                *(self._means(Person([own]), name, index, len(regions)) for name in quantities),
+                strict=True,
             )
             for n in np.flatnonzero((regions > 0) & (sizes[0] > 0)):
-                region, figures = int(regions[n]), [int(sizes[0][n]), *(float(each[n]) for each in means)]
+                region, figures = (
+                    int(regions[n]),
+                    [int(sizes[0][n]), *(float(each[n]) for each in means)],
+                )
                 by_region.setdefault(region, []).append(figures)
                 named: dict[str, Cell] = {
                     "participant_id": f"sub-{label}",
@@ -256,7 +321,10 @@ class RegionTables(_Tables):
         ]
         about = {name: f"Mean {describe_quantity(name)}." for name in quantities}
         weights = {name: text for name, text in about.items() if name[-1].isdigit()}
-        first = {"region": "The label in the atlas.", "voxels": "Fitted voxels in the region."} | weights
+        first = {
+            "region": "The label in the atlas.",
+            "voxels": "Fitted voxels in the region.",
+        } | weights
         last = about | {"name": "The region's name in the atlas's table."}
         add_table(
             draft,
@@ -276,6 +344,11 @@ class RegionTables(_Tables):
 
     def _means(self, person: Person, name: str, index: Array, count: int) -> tuple[Array, Array]:
         values = person.combine(lambda run: self.values.read(run, name))[0]
-        index, known = index[self.values.reference.homes] if name in BY_FASCICLE else index, np.isfinite(values)
+        index, known = (
+            index[self.values.reference.homes] if name in BY_FASCICLE else index,
+            np.isfinite(values),
+        )
         sizes = np.bincount(index[known], minlength=count)
-        return sizes, np.bincount(index[known], values[known], count) / np.where(sizes > 0, sizes, np.nan)
+        return sizes, np.bincount(index[known], values[known], count) / np.where(
+            sizes > 0, sizes, np.nan
+        )

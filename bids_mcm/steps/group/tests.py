@@ -20,7 +20,13 @@ from bids_mcm.io.tables import Cell, add_table
 from bids_mcm.plain import to_json
 from bids_mcm.steps.group.analysis import Comparison
 from bids_mcm.steps.group.explaining import explain
-from bids_mcm.steps.group.provenance import CohortSidecar, TestNotes, describe, origin_of, with_design
+from bids_mcm.steps.group.provenance import (
+    CohortSidecar,
+    TestNotes,
+    describe,
+    origin_of,
+    with_design,
+)
 from bids_mcm.steps.group.resampled import ResampledMaps, ResampledTracts, step_name
 from bids_mcm.steps.group.tables import NODE_COLUMN
 from bids_mcm.store import tract_results as results
@@ -33,7 +39,11 @@ from bids_mcm.store.values import BY_FASCICLE
 
 SHOWN_TRACTS = 4
 LARGE_CLUSTER = 20  # fascicles; a smaller one gets no explanation
-SHARING_COLUMN = {"shares_with": "Tracts that run through the same fascicles. No test can tell them from this one."}
+SHARING_COLUMN = {
+    "shares_with": (
+        "Tracts that run through the same fascicles. No test can tell them from this one."
+    )
+}
 _TRACTS_COLUMN = {"tracts": "The tracts in which most of the cluster lies."}
 
 
@@ -80,13 +90,25 @@ class CohortTests(NamedStep[TestNotes]):
         return super().update(job)
 
     def make(self, draft: Draft, job: Job) -> TestNotes:
-        comparison, arrays, grid = self.comparison, self.maps.arrays, self.comparison.values.reference.space.grid
-        elements, outcomes, tracts = comparison.elements(self.measure, arrays["voxels"], arrays["chosen"]), {}, {}
+        comparison, arrays, grid = (
+            self.comparison,
+            self.maps.arrays,
+            self.comparison.values.reference.space.grid,
+        )
+        elements, outcomes, tracts = (
+            comparison.elements(self.measure, arrays["voxels"], arrays["chosen"]),
+            {},
+            {},
+        )
         for each in comparison.quantities(self.measure):
             design = comparison.design_for(each.name)
             contrast, fields = each.name + design.name, to_json(with_design(self.sidecar, design))
             writer = StatWriter(
-                MapWriter(draft, grid, elements.mask, fields), self.names, elements, each.units, self.family
+                MapWriter(draft, grid, elements.mask, fields),
+                self.names,
+                elements,
+                each.units,
+                self.family,
             )
             if len(design.people) < FEWEST_PARTICIPANTS:
                 writer.effect(contrast, arrays[f"{each.name} effect"])
@@ -96,35 +118,58 @@ class CohortTests(NamedStep[TestNotes]):
                 contrast, self.maps.test(each.name), comparison.analysis.choices.fdr, sample
             )
             if self.tracts:
-                tracts[contrast] = self._write_tracts(draft, self.tracts, each.name, design, fields | STAMP)
+                tracts[contrast] = self._write_tracts(
+                    draft, self.tracts, each.name, design, fields | STAMP
+                )
         vars(self.maps).pop("arrays")  # the step lives on for the report, and they are large
-        return TestNotes(self.sidecar, outcomes, comparison.design.name, origin_of(comparison), tracts)
+        return TestNotes(
+            self.sidecar, outcomes, comparison.design.name, origin_of(comparison), tracts
+        )
 
     def _sample(self, name: str, design: Design) -> Sample:
         chosen, values = self.maps.arrays["chosen"], self.comparison.values
-        sample = Sample(design.people, lambda run: values.read(run, name)[chosen], self.maps.arrays[f"{name} baseline"])
+        sample = Sample(
+            design.people,
+            lambda run: values.read(run, name)[chosen],
+            self.maps.arrays[f"{name} baseline"],
+        )
         if name not in BY_FASCICLE:
             return sample
-        columns = (_TRACTS_COLUMN if values.tracts else {}) | (results.EXPLANATION_COLUMNS if name == "vf" else {})
+        columns = (_TRACTS_COLUMN if values.tracts else {}) | (
+            results.EXPLANATION_COLUMNS if name == "vf" else {}
+        )
         annotate = partial(self._annotate, np.flatnonzero(chosen), design if name == "vf" else None)
         return replace(sample, is_logarithm=name == "logfc", columns=columns, annotate=annotate)
 
-    def _annotate(self, fascicles: Array, design: Design | None, clusters: Sequence[Cluster]) -> list[dict[str, Cell]]:
+    def _annotate(
+        self, fascicles: Array, design: Design | None, clusters: Sequence[Cluster]
+    ) -> list[dict[str, Cell]]:
         """Name each cluster's tracts; and given the `design`, explain the large ones."""
         values = self.comparison.values
         cells: list[dict[str, Cell]] = [
-            {"tracts": ",".join(values.tracts.holding(fascicles[each.members]))} if values.tracts else {}
+            {"tracts": ",".join(values.tracts.holding(fascicles[each.members]))}
+            if values.tracts
+            else {}
             for each in clusters
         ]
         everyone = np.arange(len(values.reference.vf))
         large = [each for each in clusters[:REPORTED_CLUSTERS] if each.size >= LARGE_CLUSTER]
-        bundles = [(np.isin(everyone, fascicles[each.members]) * 1.0, float(each.sign)) for each in large]
-        for own, found in zip(cells, explain(self.comparison, design.matrix, bundles) if design else (), strict=False):
+        bundles = [
+            (np.isin(everyone, fascicles[each.members]) * 1.0, float(each.sign)) for each in large
+        ]
+        for own, found in zip(
+            cells, explain(self.comparison, design.matrix, bundles) if design else (), strict=False
+        ):
             own |= found
         return cells
 
     def _write_tracts(
-        self, draft: Draft, resampled: ResampledTracts, name: str, design: Design, fields: Mapping[str, Any]
+        self,
+        draft: Draft,
+        resampled: ResampledTracts,
+        name: str,
+        design: Design,
+        fields: Mapping[str, Any],
     ) -> TractOutcome:
         values, contrast = self.comparison.values, name + design.name
         assert values.tracts
@@ -135,10 +180,14 @@ class CohortTests(NamedStep[TestNotes]):
         )
         tests = [resampled.test(f"{name} {kind}").as_one_effect() for kind in ("tracts", "nodes")]
         unit = (
-            float(design.matrix[:, 0].std(ddof=1)) if design.term and not design.groups and design.tested == 1 else 1.0
+            float(design.matrix[:, 0].std(ddof=1))
+            if design.term and not design.groups and design.tested == 1
+            else 1.0
         )
         rows, nodes = (
-            results.result_rows(test, table[part], baseline[part], name == "logfc", unit, self.family or 1)
+            results.result_rows(
+                test, table[part], baseline[part], name == "logfc", unit, self.family or 1
+            )
             for test, part in zip(tests, (slice(len(names)), slice(len(names), None)), strict=True)
         )
         for row, tract, others in zip(rows, names, [[], *values.tracts.companions], strict=True):
@@ -147,15 +196,24 @@ class CohortTests(NamedStep[TestNotes]):
             row |= {"tract": names[1 + n // NODES], "node": n % NODES}
         if name == "vf":
             self._explain_tracts(rows, tests[0], design)
-        first, explained = {"tract": "The tract."}, results.EXPLANATION_COLUMNS if name == "vf" else {}
+        first, explained = (
+            {"tract": "The tract."},
+            results.EXPLANATION_COLUMNS if name == "vf" else {},
+        )
         rows = results.strongest_first(rows)
-        columns = first | results.TEST_COLUMNS | explained | results.STATISTIC_COLUMNS | SHARING_COLUMN
+        columns = (
+            first | results.TEST_COLUMNS | explained | results.STATISTIC_COLUMNS | SHARING_COLUMN
+        )
         add_table(draft, self.names.table("tracts", contrast), columns, rows, fields)
         columns = first | NODE_COLUMN | results.TEST_COLUMNS | results.STATISTIC_COLUMNS
         add_table(draft, self.names.table("profiles", contrast), columns, nodes, fields)
 
         significant = [row for row in rows[:-1] if float(row["pfwe"] or 1) <= FAMILY_WISE_LEVEL]
-        numbers = [names.index(str(row["tract"])) for row in significant[:SHOWN_TRACTS] or rows[:1] if row["p"]]
+        numbers = [
+            names.index(str(row["tract"]))
+            for row in significant[:SHOWN_TRACTS] or rows[:1]
+            if row["p"]
+        ]
         by_node, found = (
             table[len(names) :].reshape(-1, NODES, table.shape[1]),
             tests[1].pfwe.reshape(-1, NODES) <= FAMILY_WISE_LEVEL,
@@ -170,33 +228,52 @@ class CohortTests(NamedStep[TestNotes]):
             for n in numbers
             if n
         ]
-        return TractOutcome(rows, shown, _detectable(tests[0], baseline[: len(names)], name == "logfc"))
+        return TractOutcome(
+            rows, shown, _detectable(tests[0], baseline[: len(names)], name == "logfc")
+        )
 
     def _explain_tracts(self, rows: list[dict[str, Cell]], test: GroupTest, design: Design) -> None:
         found, regions = (
             np.flatnonzero(np.minimum(test.pfwe, test.q) <= FAMILY_WISE_LEVEL),
             self.comparison.values.regions,
         )
-        for numbers, matrix in ((found[found == 0], self.comparison.design.matrix), (found[found > 0], design.matrix)):
+        for numbers, matrix in (
+            (found[found == 0], self.comparison.design.matrix),
+            (found[found > 0], design.matrix),
+        ):
             bundles = [(regions[[n]].toarray()[0], float(test.effect[n])) for n in numbers]
             for n, cells in zip(numbers, explain(self.comparison, matrix, bundles), strict=True):
                 rows[n] |= cells
 
 
 def split_people(design: Design) -> dict[str, Array]:
-    """The people of each line of a profile: the groups, those below and above a number's median, or everyone."""
+    """The people of each line of a profile: the groups, those below and above a number's median, or
+    everyone.
+    """
     if not design.term:
         return {"everyone": np.ones(len(design.people), bool)}
-    column = next((each.column for each in design.term if each.column.numbers is None), design.term[0].column)
+    column = next(
+        (each.column for each in design.term if each.column.numbers is None), design.term[0].column
+    )
     cells = np.array(list(design.cells(column).values()))
     if column.numbers is None:
-        return {str(name): cells == name for name in (design.groups[::-1] if design.groups else np.unique(cells))}
+        return {
+            str(name): cells == name
+            for name in (design.groups[::-1] if design.groups else np.unique(cells))
+        }
     middle = np.median(cells)
-    return {f"{column.name} ≤ {middle:.4g}": cells <= middle, f"{column.name} > {middle:.4g}": cells > middle}
+    return {
+        f"{column.name} ≤ {middle:.4g}": cells <= middle,
+        f"{column.name} > {middle:.4g}": cells > middle,
+    }
 
 
 def _detectable(test: GroupTest, baseline: Array, is_logarithm: bool) -> float | None:
-    """The effect in per cent that the median tract would show four times in five, by Bonferroni's threshold."""
-    errors = special.stdtrit(test.freedom, 1 - FAMILY_WISE_LEVEL / 2 / max(test.tested.sum(), 1)) + special.ndtri(0.8)
+    """The effect in per cent that the median tract would show four times in five, by Bonferroni's
+    threshold.
+    """
+    errors = special.stdtrit(
+        test.freedom, 1 - FAMILY_WISE_LEVEL / 2 / max(test.tested.sum(), 1)
+    ) + special.ndtri(0.8)
     sizes = results.as_percent(errors * np.sqrt(test.variance), baseline, is_logarithm)[test.tested]
     return float(np.median(sizes[np.isfinite(sizes)])) if np.isfinite(sizes).any() else None

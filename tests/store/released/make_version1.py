@@ -24,7 +24,9 @@ SCHEME, RNG = protocol({1000: 20}), np.random.default_rng(0)
 
 
 def add_run(bids, source, tissue, affine, scheme=SCHEME):
-    data = with_noise(signal(tissue, scheme, radial=0.3), 1000 / 30, RNG) * (tissue.s0 > 0)[..., None]
+    data = (
+        with_noise(signal(tissue, scheme, radial=0.3), 1000 / 30, RNG) * (tissue.s0 > 0)[..., None]
+    )
     write_run(bids, source, data.round().astype(np.int16), affine, scheme)
 
 
@@ -38,7 +40,9 @@ def cohort():
     write_description(bids)
     for source in ("sub-01_run-1", "sub-01_run-2", *(f"sub-0{number}" for number in range(2, 7))):
         add_run(bids, source, tissue, np.diag([-2.0, 2, 2, 1]))
-    rows = "".join(f"sub-0{number}\t{'ab'[number % 2]}\t{20 + number**2}\n" for number in range(1, 7))
+    rows = "".join(
+        f"sub-0{number}\t{'ab'[number % 2]}\t{20 + number**2}\n" for number in range(1, 7)
+    )
     (bids / "participants.tsv").write_text("participant_id\tgroup\tage\n" + rows)
     run("cohort", "participant", "--no-report")
     exports = ("--export", "bedpostx", "fixels", "anima", "averaged")
@@ -51,9 +55,19 @@ def ranking():
     tissue, affine = phantom((3, 3), RNG), np.diag([-2.0, 2, 2, 1])
     write_description(Path("ranking/bids"))
     for source in ("sub-01", "sub-02"):
-        add_run(Path("ranking/bids"), source, tissue, affine, protocol({700: 20, 1500: 20, 2500: 20}))
+        add_run(
+            Path("ranking/bids"), source, tissue, affine, protocol({700: 20, 1500: 20, 2500: 20})
+        )
     nib.save(nib.Nifti1Image((tissue.count == 1).astype(np.uint8), affine), "ranking/roi.nii.gz")
-    options = ("--rank-models", "--roi", "ranking/roi.nii.gz", "--rank-starts", "8", "--rank-angle", "90")
+    options = (
+        "--rank-models",
+        "--roi",
+        "ranking/roi.nii.gz",
+        "--rank-starts",
+        "8",
+        "--rank-angle",
+        "90",
+    )
     for level in ("participant", "group"):
         run("ranking", level, *options, "--no-report")
 
@@ -65,7 +79,10 @@ def whole_head():
     folder.mkdir(parents=True)
     t1 = ((100 - 30 * tissue.grey - 80 * tissue.fluid) * (tissue.s0 > 0)).astype(np.float32)
     nib.save(nib.Nifti1Image(t1, affine), folder / "tpl-Toy_res-01_T1w.nii.gz")
-    nib.save(nib.Nifti1Image((t1 > 0).astype(np.uint8), affine), folder / "tpl-Toy_res-01_desc-brain_mask.nii.gz")
+    nib.save(
+        nib.Nifti1Image((t1 > 0).astype(np.uint8), affine),
+        folder / "tpl-Toy_res-01_desc-brain_mask.nii.gz",
+    )
     os.environ["TEMPLATEFLOW_HOME"] = str(folder.parent.resolve())
     write_description(Path("head/bids"))
     shape, affine = grid(8.0)

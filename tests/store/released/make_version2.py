@@ -1,4 +1,5 @@
-"""Make version2.tar.xz: what format version 2 added, which is the tests of fascicles, changes and single cases.
+"""Make version2.tar.xz: what format version 2 added, which is the tests of fascicles, changes and
+single cases.
 
 Run it with commit 2df4db7 installed, from outside this checkout:
 
@@ -37,7 +38,9 @@ if __name__ == "__main__":
         for number in range(1, 9):
             for session in "ab"[: 1 + (number < 6)]:
                 add_run(bids, f"sub-0{number}_ses-{session}", tissue, affine)
-        rows = "".join(f"sub-0{number}\t{'ab'[number == 8]}\t{20 + number**2}\n" for number in range(1, 9))
+        rows = "".join(
+            f"sub-0{number}\t{'ab'[number == 8]}\t{20 + number**2}\n" for number in range(1, 9)
+        )
         (bids / "participants.tsv").write_text("participant_id\tgroup\tage\n" + rows)
         nib.save(nib.Nifti1Image(tissue.count.astype(np.uint8), affine), "study/atlas.nii.gz")
         Path("study/commands.json").write_text(json.dumps(COMMANDS))
