@@ -37,7 +37,8 @@ SELECTIONS = ("auto", "average", "aicc")
 
 def reference_phantoms(data: Path, rng: np.random.Generator) -> None:
     header("Phantom", *SELECTIONS, "auto, shuffled")
-    weights, right = [], []
+    weights = []
+    right = []
     for name in PHANTOMS:
         volumes, scheme = load(data / "phantoms" / name)
         true = true_counts(name)
@@ -71,7 +72,8 @@ def known_fascicles(sets: Iterable[Reference], title: str) -> None:
     """
     header(title, "F1", "MRtrix3", "Three-way voxels solved")
     for each in sets:
-        ours, theirs = bids_mcm.fit(each.volumes, each.scheme, each.mask).directions, np.nan
+        ours = bids_mcm.fit(each.volumes, each.scheme, each.mask).directions
+        theirs = np.nan
         if shutil.which("dwi2fod") and each.name != "rescans80":
             theirs = max(
                 map(
@@ -131,7 +133,8 @@ def detection_limits(data: Path, rng: np.random.Generator) -> None:
 
 def noise_levels(rng: np.random.Generator) -> None:
     header("Simulated, 30 directions", *SELECTIONS)
-    truth, scheme = phantom((30, 30), rng, grey=True), PROTOCOLS["30 at b = 1000"]
+    truth = phantom((30, 30), rng, grey=True)
+    scheme = PROTOCOLS["30 at b = 1000"]
     clean = signal(truth, scheme, rng.normal(1.7, 0.15, truth.s0.shape), radial=0.5)
     for label, snr in {
         "15": 15,
@@ -167,7 +170,8 @@ def smallest_angles(rng: np.random.Generator) -> None:
 
 def main() -> None:
     logging.disable(logging.WARNING)
-    data, rng = data_folder(), np.random.default_rng(0)
+    data = data_folder()
+    rng = np.random.default_rng(0)
     known_fascicles(references(data), "In view when constants were chosen")
     known_fascicles(untuned_references(), "Only reported")
     regions(data)

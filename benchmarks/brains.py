@@ -25,7 +25,8 @@ from benchmarks.fixel_pipeline import fixel_pipeline
 from bids_mcm.compute.runner import Runner
 from bids_mcm.inference.single_case import single_cases
 
-SEEDS, GROUPS = range(1, 7), ("--contrast", "group:patient-control")
+SEEDS = range(1, 7)
+GROUPS = ("--contrast", "group:patient-control")
 WITH_GLOBAL = (*GROUPS, "--covariates", "global", "--permutations", 199)
 QUIET = ("--skip-bids-validation", "--no-report", "--quiet", "--nprocs", 1)
 TRACTS = {name: names[0] for name, names in tool("make_brains")["TRACTS"].items()}
@@ -48,10 +49,8 @@ class Study:
             for key, value in sorted(settings.items())
             if value != DEFAULTS.get(key)
         )
-        self.folder, self.seconds = (
-            Path(os.environ.get("BIDS_MCM_STUDIES") or _store().name) / name,
-            0.0,
-        )
+        self.folder = Path(os.environ.get("BIDS_MCM_STUDIES") or _store().name) / name
+        self.seconds = 0.0
         self.mask = () if settings.get("whole") else ("--mask", self.folder / "mask.nii.gz")
         if not (self.folder / "truth.npz").exists():
             tool("make_brains")["write"](self.folder, **settings)
@@ -86,10 +85,8 @@ class Study:
 
     def found(self, analysis: str, scale: float = 1.0) -> list[float]:
         """The scorer counts fascicles of 0.15 or more. A `scale` above 1 takes in smaller ones."""
-        peaks, p = (
-            self.image("*param-peaks_dwimap"),
-            self.image(f"analysis-{analysis}/*stat-pfwe_statmap"),
-        )
+        peaks = self.image("*param-peaks_dwimap")
+        p = self.image(f"analysis-{analysis}/*stat-pfwe_statmap")
         return self.score(nib.Nifti1Image(peaks.get_fdata() * scale, peaks.affine), p.get_fdata())
 
 
@@ -166,15 +163,14 @@ def null(splits: int = 200) -> None:
     """Each split draws 12 and 12 from 60 healthy people."""
     (study := Study(seed=11, people=30)).test("plain", *GROUPS, "--permutations", 19)
     stored = bids_mcm.load(study.folder / "out")
-    means, nodes, figures, cases = (
-        stored.values("vf", "tracts"),
-        stored.values("vf", "nodes"),
-        [],
-        [],
-    )
+    means = stored.values("vf", "tracts")
+    nodes = stored.values("vf", "nodes")
+    figures = []
+    cases = []
     for seed in range(splits):
         people = np.random.default_rng(seed).permutation(60)
-        chosen, found = people[:24], []
+        chosen = people[:24]
+        found = []
         for covariates in ([], [means[0, chosen]]):
             design = np.column_stack([np.arange(24) % 2, np.ones(24), *covariates])
             options = {
@@ -184,10 +180,10 @@ def null(splits: int = 200) -> None:
                 "random_seed": seed,
             }
             by_tract = bids_mcm.test(means[len(covariates) :, chosen], nprocs=1, **options)
-            by_node, (low, high) = (
-                bids_mcm.test(nodes[:, chosen], graph=stored.graph("nodes"), nprocs=1, **options),
-                by_tract.interval(),
+            by_node = bids_mcm.test(
+                nodes[:, chosen], graph=stored.graph("nodes"), nprocs=1, **options
             )
+            (low, high) = by_tract.interval()
             found.append(
                 [
                     by_tract.pfwe.min() <= 0.05 + 1e-9,
@@ -213,15 +209,12 @@ def null(splits: int = 200) -> None:
 def oedema() -> None:
     header("Oedema of 0.1, change in %", "One fascicle", "Two", "Three")
     (study := Study(disease="oedema", size=0.1, seed=1)).test("plain")
-    stored, region = (
-        bids_mcm.load(study.folder / "out"),
-        np.load(study.folder / "truth.npz")["region"][::-1],
-    )
-    fractions, is_patient = (
-        stored.reference.fractions,
-        np.array(stored.visits["group"] == "patient"),
-    )
-    counts, values = (fractions > 0).sum(axis=1, keepdims=True), stored.values("vf")
+    stored = bids_mcm.load(study.folder / "out")
+    region = np.load(study.folder / "truth.npz")["region"][::-1]
+    fractions = stored.reference.fractions
+    is_patient = np.array(stored.visits["group"] == "patient")
+    counts = (fractions > 0).sum(axis=1, keepdims=True)
+    values = stored.values("vf")
     places = [
         ((region[stored.reference.voxels] > 0.8)[:, None] & (counts == n) & (fractions > 0.09))[
             fractions > 0

@@ -19,7 +19,9 @@ import numpy as np
 
 from benchmarks.common import COMMAND, header, measure, row, tool
 
-SEEDS, GROUPS, CHANGE = range(5), ("--contrast", "group:patient-control"), ("--change", "post-pre")
+SEEDS = range(5)
+GROUPS = ("--contrast", "group:patient-control")
+CHANGE = ("--change", "post-pre")
 QUIET = ("--skip-bids-validation", "--no-report", "--quiet", "--nprocs", 1)
 
 
@@ -80,7 +82,8 @@ def power() -> None:
                 study.run("group", "--measures", "vf", *options)
                 scores.append(study.score(study.image("contrast-vf*_stat-pfwe")))
         row(name, np.mean(scores, axis=0))
-    scores, alarms = [], []
+    scores = []
+    alarms = []
     for seed in SEEDS:
         with fitted(seed=seed, people=20, loss=0.6) as study:
             study.run("group", "--measures", "vf", "--single-case", *GROUPS)
@@ -114,10 +117,8 @@ def confounds() -> None:
             _simulate(folder, settings, slower=not settings)
             (study := Study(Path(folder))).run("participant")
             study.run("group", *GROUPS)
-            found, effect = (
-                study.image("vfPatient*stat-pfwe") <= 0.05,
-                study.image("vfPatient*stat-effect_statmap"),
-            )
+            found = study.image("vfPatient*stat-pfwe") <= 0.05
+            effect = study.image("vfPatient*stat-effect_statmap")
             percent = (
                 100
                 * effect[found].sum()
@@ -139,7 +140,8 @@ def confounds() -> None:
 
 def _simulate(folder: str, settings: dict, slower: bool) -> None:
     write = tool("make_cohort")["write"]
-    scan, scanned = write.__globals__["scan"], []
+    scan = write.__globals__["scan"]
+    scanned = []
 
     def scan_in_turn(*arguments: np.ndarray) -> np.ndarray:
         *tissue, b, g = arguments

@@ -25,7 +25,8 @@ class Cost:
 
 
 def data_folder() -> Path:
-    if not (folder := os.environ.get("BIDS_MCM_TEST_DATA")):
+    folder = os.environ.get("BIDS_MCM_TEST_DATA")
+    if not folder:
         sys.exit("Set BIDS_MCM_TEST_DATA to the folder of reference scans.")
     return Path(folder)
 

@@ -24,7 +24,10 @@ from bids_mcm.inference.resampling import Effort, Question, run_test
 from bids_mcm.inference.single_case import single_cases
 from bids_mcm.inference.testing import LEAST_SPREAD, GroupTest
 
-SHAPE, STUDIES, RESAMPLES, LEVEL = (12, 12, 10), 200, 199, 0.05
+SHAPE = (12, 12, 10)
+STUDIES = 200
+RESAMPLES = 199
+LEVEL = 0.05
 LEAST_RATE, MOST_RATE = 0.02, 0.08
 
 
@@ -132,7 +135,8 @@ def three_groups(sizes=(10, 10, 10), spreads=(1, 1, 1)) -> Callable[[np.random.G
 
 def interaction(rng: np.random.Generator) -> Plan:
     """12 against 24. Both factors have effects of their own, and the smaller group varies more."""
-    age, first = rng.uniform(-1, 1, 36) * np.sqrt(3), np.arange(36) < 12
+    age = rng.uniform(-1, 1, 36) * np.sqrt(3)
+    first = np.arange(36) < 12
     design = design_of("group:a-b*age", group=np.where(first, "a", "b"), age=age.round(6))
     return Plan(design, 0.8 + 0.4 * first, age + first, 2.5 * age * first)
 
@@ -237,11 +241,9 @@ def study(
     Weights are a steep function of a hidden value: exactly 0 or 1 in most people, and the same in
     all at most voxels.
     """
-    rng, people, box = (
-        np.random.default_rng([seed, 3 + planted]),
-        len(plan.spread),
-        planted_box(shape),
-    )
+    rng = np.random.default_rng([seed, 3 + planted])
+    people = len(plan.spread)
+    box = planted_box(shape)
     baseline = np.where(box, -1.5, 4 * smooth_noise(rng, shape, 1)[:, 0] - 3)[:, None]
     null = 0.0
     # The hardest case: every voxel's mean is the null, near 1/4.
@@ -262,7 +264,8 @@ def study(
         values = values - scan(0 * plan.effect)
     if "gaps" in kind:
         values[smooth_noise(rng, shape, people) > special.ndtri(0.85)] = np.nan
-    floor, graph = LEAST_SPREAD * ("weights" in kind), voxel_graph(np.ones(shape, bool))
+    floor = LEAST_SPREAD * ("weights" in kind)
+    graph = voxel_graph(np.ones(shape, bool))
     options = {"null": null, "resamples": resamples, "seed": seed, "least_spread": floor}
     return design_test(values.astype(np.float32), plan.design, graph, Runner(), **options)
 
@@ -274,7 +277,9 @@ def rates(
 
     With one: the FDR, and both powers.
     """
-    null, real, box = [], [], planted_box(sizes.get("shape", SHAPE))
+    null = []
+    real = []
+    box = planted_box(sizes.get("shape", SHAPE))
     for seed in range(studies):
         plan = make_plan(np.random.default_rng([seed, 2]))
         test = study(plan, seed, False, kind, **sizes)
@@ -302,7 +307,9 @@ def single_case_rates(tails: float, studies: int, shape=SHAPE) -> list[float]:
     uncalibrated and calibrated.
     """
     design = design_of("group:a-b", single_case=True, group=["a"] * 25 + ["b"] * 20)
-    box, graph, figures = planted_box(shape), voxel_graph(np.ones(shape, bool)), []
+    box = planted_box(shape)
+    graph = voxel_graph(np.ones(shape, bool))
+    figures = []
     for seed in range(studies):
         values = special.stdtrit(
             tails, special.ndtr(smooth_noise(np.random.default_rng(seed), shape, 45))
@@ -311,7 +318,8 @@ def single_case_rates(tails: float, studies: int, shape=SHAPE) -> list[float]:
         learnt = single_cases(values.astype(np.float32), design.matrix, graph, Runner())
         versions = replace(learnt, inflation=1), learnt
         found = np.array([[each.test(case).q <= LEVEL for case in range(25)] for each in versions])
-        alarms, powers = found[:, 5:].any(axis=2).mean(axis=1), found[:, :5, box].mean(axis=(1, 2))
+        alarms = found[:, 5:].any(axis=2).mean(axis=1)
+        powers = found[:, :5, box].mean(axis=(1, 2))
         figures.append([*alarms, learnt.false_alarm_rate, *powers])
     return np.mean(figures, axis=0).tolist()
 

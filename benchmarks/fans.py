@@ -48,7 +48,9 @@ def _bundles(
     Half of the bundles are round (Watson's, β = 0), and the rest have β up to 2κ/3. An axon is a
     stick in a zeppelin of the usual tortuosity, and `intra` is the range of the stick's share.
     """
-    axons, b, count = hemisphere(1000), scheme.bvals / 1000, len(axes)
+    axons = hemisphere(1000)
+    b = scheme.bvals / 1000
+    count = len(axes)
     along = np.square(axons @ scheme.bvecs.T)
     wide = np.cross(axes, rng.normal(size=axes.shape))
     wide /= np.linalg.norm(wide, axis=1, keepdims=True)
@@ -56,7 +58,8 @@ def _bundles(
     density = np.exp(kappa * np.square(axes @ axons.T) + beta * np.square(wide @ axons.T))
     density /= density.sum(axis=1, keepdims=True)
     tissues = [(share, d) for share in np.linspace(*intra, 6) for d in (1.7, 2.0, 2.3)]
-    kind, signals = rng.integers(len(tissues), size=count), np.empty((count, len(b)))
+    kind = rng.integers(len(tissues), size=count)
+    signals = np.empty((count, len(b)))
     for index, (share, d) in enumerate(tissues):
         axon = np.exp(-b * d * along) * (
             share + (1 - share) * np.exp(-b * d * (1 - share) * (1 - along))

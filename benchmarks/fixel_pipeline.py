@@ -22,13 +22,15 @@ def fixel_pipeline(
     """CPU seconds, the template's peaks (X, Y, Z, 3L), and the family-wise p (X, Y, Z, L) that
     patients have less.
     """
-    costs, mask = [], study / "mask.nii.gz"
+    costs = []
+    mask = study / "mask.nii.gz"
 
     def mrtrix(command: str, *arguments: object) -> None:
         costs.append(measure(command, *arguments, "-quiet", "-force", "-nthreads", 0).cpu_s)
 
     for label in is_patient:
-        stem, dwi = study / f"bids/{label}/dwi/{label}_dwi", work / f"{label}.mif"
+        stem = study / f"bids/{label}/dwi/{label}_dwi"
+        dwi = work / f"{label}.mif"
         mrtrix(
             "mrconvert", f"{stem}.nii", "-fslgrad", f"{stem}.bvec", f"{stem}.bval", work / "raw.mif"
         )
@@ -99,7 +101,8 @@ def fixel_pipeline(
 
 def _like(reference: Path, path: Path) -> np.ndarray:
     """An image's values in the reference's order of storage."""
-    image, wanted = nib.load(path), nib.io_orientation(nib.load(reference).affine)
+    image = nib.load(path)
+    wanted = nib.io_orientation(nib.load(reference).affine)
     return image.as_reoriented(
         nib.orientations.ornt_transform(nib.io_orientation(image.affine), wanted)
     ).get_fdata()

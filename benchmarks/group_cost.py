@@ -34,8 +34,12 @@ from bids_mcm.inference.graph import voxel_graph
 from bids_mcm.settings import DEFAULT_SPACE
 
 FEW, MANY, HEADS = 8, 40, 4
-MOST_RATIO, MOST_SECONDS, MOST_MB = 0.5, 600, 2e9 / 2**20
-BLOCK, PEOPLE, RESAMPLES = (50, 50, 40), 100, 1000
+MOST_RATIO = 0.5
+MOST_SECONDS = 600
+MOST_MB = 2e9 / 2**20
+BLOCK = (50, 50, 40)
+PEOPLE = 100
+RESAMPLES = 1000
 QUIET = ("--skip-bids-validation", "--quiet", "--nprocs", 2)
 
 
@@ -61,7 +65,8 @@ def contrast_study() -> tuple[np.ndarray, Design]:
 
 def our_contrast(folder: Path) -> tuple[float, float]:
     """Seconds and peak MB, for both sides and both kinds of resample."""
-    (values, design), graph = contrast_study(), voxel_graph(np.ones(BLOCK, bool))
+    (values, design) = contrast_study()
+    graph = voxel_graph(np.ones(BLOCK, bool))
     design_test(values[:99], design, graph[:99, :99], Runner(), resamples=1)  # compiles the kernels
     seconds = cpu_seconds(lambda: design_test(values, design, graph, Runner(), resamples=RESAMPLES))
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
@@ -111,7 +116,8 @@ def copy_study(heads: Path, fitted: Path, root: Path, people: int) -> None:
     labels.
     """
     for number in range(1, people + 1):
-        own, label = f"sub-{(number - 1) % HEADS + 1:02}", f"sub-{number:02}"
+        own = f"sub-{(number - 1) % HEADS + 1:02}"
+        label = f"sub-{number:02}"
         for source, target in ((heads, root / "bids"), (fitted, root / "out")):
             for file in (file for file in (source / own).rglob("*") if file.is_file()):
                 twin = target / str(file.relative_to(source)).replace(own, label)
@@ -127,7 +133,8 @@ def copy_study(heads: Path, fitted: Path, root: Path, people: int) -> None:
 
 def cohort_results(folder: Path) -> list[tuple[str, float, float]]:
     """A plain contrast with its report, on two cores, after the fits and registrations."""
-    heads, costs = data_folder() / "heads", {}
+    heads = data_folder() / "heads"
+    costs = {}
     measure(
         *COMMAND, heads, folder / "fitted", "participant", "--output-spaces", DEFAULT_SPACE, *QUIET
     )
@@ -170,13 +177,13 @@ def heads_results(folder: Path) -> list[tuple[str, float, float]]:
     ):
         shutil.copytree(person, bids / person.name)
     write_people(bids)
-    command, quiet = (*COMMAND, bids, folder / "out"), (*QUIET[:-1], 1)
+    command = (*COMMAND, bids, folder / "out")
+    quiet = (*QUIET[:-1], 1)
     group = (*command, "group", "--contrast", "group:a-b", *quiet)
-    fits, first = (
-        measure(*command, "participant", *quiet).cpu_s,
-        measure(*group, "--tracts", "none").cpu_s,
-    )
-    tracts, again = measure(*group).cpu_s, measure(*group, "--fdr", 0.1).cpu_s
+    fits = measure(*command, "participant", *quiet).cpu_s
+    first = measure(*group, "--tracts", "none").cpu_s
+    tracts = measure(*group).cpu_s
+    again = measure(*group, "--fdr", 0.1).cpu_s
     nothing = measure(*group, "--fdr", 0.1).cpu_s
     print(
         f"CPU s: fits {fits:.0f}, group {first:.0f}, tracts {tracts:.0f}, --fdr {again:.0f}, a "
@@ -191,7 +198,8 @@ def heads_results(folder: Path) -> list[tuple[str, float, float]]:
 
 def growth_results(folder: Path) -> list[tuple[str, float, float]]:
     """Scans of 54 voxels, so that the cost of each file shows."""
-    rng, results = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    results = []
     tissue = phantom((3, 3), rng)
     for schemes in ([protocol({1000: 20})], [protocol({1000: 20}), protocol({1000: 30})]):
         costs = []

@@ -28,7 +28,9 @@ SCHEMES = (
     protocol({1000: 90, 2000: 90, 3000: 90}, 18),
 )
 # Restricted, free and stationary water, then the fascicle.
-WATER, WEIGHTS, SIGMA = np.array([1.0, 3.0, 0.0]), np.array([0.1, 0.07, 0.03, 0.8]), 0.08
+WATER = np.array([1.0, 3.0, 0.0])
+WEIGHTS = np.array([0.1, 0.07, 0.03, 0.8])
+SIGMA = 0.08
 # The axis's polar angle and azimuth, then the tensor's scalars.
 LOWER = np.array([-2.5, -7.0, *(scalar.lower for scalar in SCALARS.values())])
 UPPER = np.array([2.5, 7.0, *(scalar.upper for scalar in SCALARS.values())])
@@ -54,7 +56,8 @@ class Voxel:
 
     def __init__(self, scheme: Scheme, measured: np.ndarray) -> None:
         q = wave_vectors(scheme)
-        self.y, self.outer = measured, (q[:, :, None] * q[:, None]).reshape(-1, 9)
+        self.y = measured
+        self.outer = (q[:, :, None] * q[:, None]).reshape(-1, 9)
         self.water = np.exp(-np.outer(scheme.bvals / 1000, WATER))
         axis = fit_tensors(q, measured[None].astype(np.float32)).vectors[0, 0].astype(float)
         x, y, z = axis * np.copysign(1, axis[2])
@@ -75,7 +78,8 @@ class Voxel:
 
     def projected_jacobian(self, x: np.ndarray) -> np.ndarray:
         basis, amplitudes, residuals = self.project(x)
-        slopes, inverse = self.slopes(x, basis), np.linalg.pinv(basis * (amplitudes > 0))
+        slopes = self.slopes(x, basis)
+        inverse = np.linalg.pinv(basis * (amplitudes > 0))
         return -amplitudes[3] * (slopes - basis @ (inverse @ slopes)) - np.outer(
             inverse[3], residuals @ slopes
         )
@@ -90,14 +94,17 @@ class Voxel:
 
     def scaled(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For the tensor's parameters followed by three weights, with S0 profiled out."""
-        basis, weights = self.basis(x[:6]), np.array([x[6], 1 - x[6:].sum(), x[7], x[8]])
+        basis = self.basis(x[:6])
+        weights = np.array([x[6], 1 - x[6:].sum(), x[7], x[8]])
         shape = basis @ weights
         s0 = shape @ self.y / (shape @ shape)
         return basis, s0 * weights, self.y - s0 * shape
 
     def weighted_cost(self, marginal: bool, x: np.ndarray, gradient: np.ndarray) -> float:
         basis, amplitudes, residuals = self.scaled(x)
-        s0, sse, share = amplitudes.sum(), residuals @ residuals, marginal / (len(self.y) - 1)
+        s0 = amplitudes.sum()
+        sse = residuals @ residuals
+        share = marginal / (len(self.y) - 1)
         shape = basis @ amplitudes / s0
         if gradient.size:
             slopes = np.hstack(
@@ -113,7 +120,8 @@ def by_nlopt(strategy: str, algorithm: int, voxel: Voxel) -> tuple[np.ndarray, n
     search.set_ftol_abs(1e-9)
     search.set_xtol_abs(1e-6)
     if extra:
-        inner, search = search, nlopt.opt(nlopt.AUGLAG, 9)
+        inner = search
+        search = nlopt.opt(nlopt.AUGLAG, 9)
         search.set_local_optimizer(inner)
         search.set_ftol_abs(1e-9)
         search.add_inequality_constraint(_weights_over_one, 1e-9)
@@ -144,7 +152,8 @@ def _weights_over_one(x: np.ndarray, gradient: np.ndarray) -> float:
 
 def by_levenberg_marquardt(exact: bool, voxel: Voxel) -> tuple[np.ndarray, np.ndarray]:
     """MINPACK has no bounds, so the parameters are mapped onto the real line, as in the paper."""
-    middle, half = (LOWER + UPPER) / 2, (UPPER - LOWER) / 2
+    middle = (LOWER + UPPER) / 2
+    half = (UPPER - LOWER) / 2
     found = optimize.least_squares(
         lambda t: voxel.project(middle + half * np.sin(t))[2],
         np.arcsin((voxel.start - middle) / half),
@@ -168,7 +177,8 @@ ROWS = {
 
 def ours(scheme: Scheme, measured: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Both the isotropic candidate and the one with a tensor, as the command fits them."""
-    model, points = multi_tensor(True, "aicc"), wave_vectors(scheme)
+    model = multi_tensor(True, "aicc")
+    points = wave_vectors(scheme)
     fit = maximum_likelihood(model, Observations(points, measured.astype(np.float32)), 1).members[1]
     return np.hstack([fit.isotropic, fit.amplitudes]), measured - model.mixture(1).predict(
         points, model.pack(fit)
@@ -213,11 +223,9 @@ def main() -> None:
         ]:
             started = time.process_time()
             amplitudes, residuals = fit(measured[:count])
-            spent, s0, sse = (
-                time.process_time() - started,
-                amplitudes.sum(axis=1),
-                np.square(residuals).sum(axis=1),
-            )
+            spent = time.process_time() - started
+            s0 = amplitudes.sum(axis=1)
+            sse = np.square(residuals).sum(axis=1)
             figures = (
                 f"{1000 * spent / count:.3g}",
                 f"{100 * (sse.mean() / len(scheme) / SIGMA**2 - 1):.2f}",

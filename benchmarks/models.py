@@ -15,7 +15,8 @@ PHANTOMS = ("twoshell105brain", "clinical30brain")
 
 def main() -> None:
     logging.disable(logging.WARNING)
-    data, timed = data_folder(), {}
+    data = data_folder()
+    timed = {}
     mask, regions = (
         nib.load(data / f"reference/prisma/{name}.nii.gz").get_fdata()
         for name in ("mask", "regions")

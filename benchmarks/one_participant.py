@@ -20,7 +20,12 @@ from bids_mcm.settings import FitSettings
 from bids_mcm.steps.repeats import joined
 from bids_mcm.voxels import Voxels
 
-RUNNER, SNR, NULL, FDR, REPLICATES, TRIALS = Runner(allowed_cores()), 30, 0.25, 0.05, 100, 3
+RUNNER = Runner(allowed_cores())
+SNR = 30
+NULL = 0.25
+FDR = 0.05
+REPLICATES = 100
+TRIALS = 3
 
 
 @dataclass(frozen=True)
@@ -32,8 +37,10 @@ class Person:
         """The false discovery proportion and power for w3; then the cones' coverage with one and
         two fascicles.
         """
-        scheme, inside = protocol({1000: self.directions}), self.truth.s0 > 0
-        clean, count = signal(self.truth, scheme, radial=0.3)[inside], self.truth.count[inside]
+        scheme = protocol({1000: self.directions})
+        inside = self.truth.s0 > 0
+        clean = signal(self.truth, scheme, radial=0.3)[inside]
+        count = self.truth.count[inside]
         scans = [Voxels(with_noise(clean, 1000 / SNR, rng), scheme, inside) for _ in range(repeats)]
         estimator = calibrate(joined(scans), FitSettings(), RUNNER)
         maps = bootstrap_scan(
@@ -45,10 +52,8 @@ class Person:
             ).q
             <= FDR
         )
-        true, held = (
-            count[count > 0] == 3,
-            angular_errors(self.truth.directions[inside], maps["directions"]) <= maps["cone"],
-        )
+        true = count[count > 0] == 3
+        held = angular_errors(self.truth.directions[inside], maps["directions"]) <= maps["cone"]
         coverage = [held[(count == n) & (maps["count"] == n), :n].mean() for n in (1, 2)]
         return [(found & ~true).sum() / max(found.sum(), 1), found[true].mean(), *coverage]
 

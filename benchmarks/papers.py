@@ -27,7 +27,8 @@ from bids_mcm.voxels import Voxels
 
 
 def real_scans() -> dict[str, tuple[np.ndarray, bids_mcm.Scheme, np.ndarray]]:
-    data, masks = data_folder(), {"heads": "heads/sub-01_mask", "prisma": "prisma/mask"}
+    data = data_folder()
+    masks = {"heads": "heads/sub-01_mask", "prisma": "prisma/mask"}
     return {
         name: (*load(data / name), nib.load(data / f"reference/{mask}.nii.gz").get_fdata() > 0)
         for name, mask in masks.items()
@@ -49,14 +50,15 @@ def third_fascicle() -> None:
     """Ten repeats of the simulated head's white matter at 30 directions, in four coronal slices,
     and 100 replicates.
     """
-    truth, scheme, rng = head(*grid(3.0)), protocol({1000: 30}), np.random.default_rng(0)
+    truth = head(*grid(3.0))
+    scheme = protocol({1000: 30})
+    rng = np.random.default_rng(0)
     mask = truth.count > 0
     mask[:, :25] = mask[:, 29:] = False
-    clean, three = signal(truth, scheme, radial=0.3)[mask], truth.count[mask] == 3
-    scans, runner = (
-        [Voxels(with_noise(clean, 1000 / 30, rng), scheme, mask) for _ in range(10)],
-        Runner(allowed_cores(), 256),
-    )
+    clean = signal(truth, scheme, radial=0.3)[mask]
+    three = truth.count[mask] == 3
+    scans = [Voxels(with_noise(clean, 1000 / 30, rng), scheme, mask) for _ in range(10)]
+    runner = Runner(allowed_cores(), 256)
     header("Significant at q = 0.05", "Null", "Three-way voxels", "Other white matter")
     for label, selection, kind, column, null, spread in (
         ("w3, average", "average", "", 3, 0.25, {}),
@@ -84,14 +86,16 @@ def third_fascicle() -> None:
 
 def cylinders() -> None:
     header("Ball-and-cylinders", "Generalized Dice", "Averaging, CPU s", "Generalization, CPU s")
-    truth, scheme = head(*grid(5.0)), protocol({1000: 90, 2000: 90, 3000: 90}, 18)
+    truth = head(*grid(5.0))
+    scheme = protocol({1000: 90, 2000: 90, 3000: 90}, 18)
     simulated = (
         with_noise(signal(truth, scheme, radial=0.5), 50, np.random.default_rng(0)),
         scheme,
         truth.s0 > 0,
     )
     for name, scan in (real_scans() | {"simulated head, 288 volumes": simulated}).items():
-        counts, times = [], []
+        counts = []
+        times = []
         for selection in ("average", "generalization"):
             started = time.process_time()
             counts.append(
@@ -126,7 +130,9 @@ def methods() -> None:
 
 
 def false_positives() -> None:
-    levels, rng, scheme = (0.05, 0.01, 0.001), np.random.default_rng(0), protocol({1000: 64})
+    levels = (0.05, 0.01, 0.001)
+    rng = np.random.default_rng(0)
+    scheme = protocol({1000: 64})
     header("F-test, share with too many fascicles at level", *map(str, levels))
     truth = phantom((100, 100), rng, ((0, 0), (1, 0), (2, 90)))
     data = signal(truth, scheme) + rng.normal(0, 1000 / 30, (*truth.s0.shape, len(scheme)))

@@ -71,7 +71,8 @@ def nilearn_test(
     from nilearn.mass_univariate import permuted_ols
 
     masker = NiftiMasker(nib.Nifti1Image(np.ones(shape, np.uint8), np.eye(4))).fit()
-    tested, covariates = design.matrix[:, :1], design.matrix[:, 2:]
+    tested = design.matrix[:, :1]
+    covariates = design.matrix[:, 2:]
     permuted_ols(
         tested,
         values.T,

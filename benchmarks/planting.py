@@ -32,11 +32,9 @@ def in_simulation(
         return bids_mcm.fit(volumes, scheme, calibration=calibration, nprocs=1)
 
     before = scanned(truth, None)
-    limit, directions, fractions = (
-        before.parameters["detectionlimit"],
-        truth.directions.copy(),
-        truth.fractions.copy(),
-    )
+    limit = before.parameters["detectionlimit"]
+    directions = truth.directions.copy()
+    fractions = truth.fractions.copy()
     for count in range(len(CLASSES)):
         axes = truth.directions[count, ..., :count, :].reshape(side * side, count, 3)
         directions[count, ..., count, :] = at_right_angles(axes).reshape(side, side, 3)
@@ -64,7 +62,8 @@ def in_real_scan(
         Scheme(scheme.bvals[part], scheme.bvecs[part]) for part in (slice(half), slice(half, None))
     )
     before = bids_mcm.fit(volumes[..., :half], first, mask, neighbours=False, nprocs=1)
-    count, limit = before.count[mask], before.parameters["detectionlimit"][mask]
+    count = before.count[mask]
+    limit = before.parameters["detectionlimit"][mask]
     axes = np.zeros((len(count), 3))
     for n in range(len(CLASSES)):
         axes[count == n] = at_right_angles(before.directions[mask][count == n, :n])

@@ -33,7 +33,8 @@ from bids_mcm.scheme import Scheme
 from bids_mcm.spatial.registration import transform, world_points
 from bids_mcm.store.fit import split_peaks
 
-HEAD, HEAD_MASK = "heads/sub-01/dwi/sub-01_dwi.nii.gz", "reference/heads/sub-01_mask.nii.gz"
+HEAD = "heads/sub-01/dwi/sub-01_dwi.nii.gz"
+HEAD_MASK = "reference/heads/sub-01_mask.nii.gz"
 DENOISING = {
     "none": (),
     "MP-PCA": ("--preprocess", "denoise"),
@@ -68,12 +69,14 @@ def motion(folder: Path) -> None:
         "largest, mm",
         "Largest at the brain's edge, mm",
     )
-    (shape, affine), rng = grid(3.0), np.random.default_rng(0)
+    (shape, affine) = grid(3.0)
+    rng = np.random.default_rng(0)
     truth = head(shape, affine)
     brain = world_points(shape, affine)[truth.s0 > 0]
     for b in (1000, 2500):
         for label, size in (("moved", 1), ("still", 0)):
-            scheme, true = protocol({b: 30}), random_motion(31, 5 * size, 4 * size, rng)
+            scheme = protocol({b: 30})
+            true = random_motion(31, 5 * size, 4 * size, rng)
             volumes = np.moveaxis(
                 with_noise(moved_scan(truth, affine, scheme, true), 33, rng), -1, 0
             )
@@ -104,12 +107,14 @@ def motion(folder: Path) -> None:
 def eddy(folder: Path) -> None:
     """A distortion that is linear in the gradient, with tables that lie on one hemisphere."""
     header("16 directions at b = 1000", "Mean displacement, mm: before", "after", "worst volume")
-    (shape, affine), rng = grid(3.0), np.random.default_rng(0)
+    (shape, affine) = grid(3.0)
+    rng = np.random.default_rng(0)
     truth = head(shape, affine)
     brain = world_points(shape, affine)[truth.s0 > 0]
     for axis, name in enumerate("xyz"):
         scheme = on_one_hemisphere(protocol({1000: 16}), axis)
-        true, groups = eddy_currents(scheme, 0.035), (~scheme.is_b0).astype(int)
+        true = eddy_currents(scheme, 0.035)
+        groups = (~scheme.is_b0).astype(int)
         volumes = np.moveaxis(with_noise(moved_scan(truth, affine, scheme, true), 33, rng), -1, 0)
         found = estimate_motion(
             volumes, affine, truth.s0 > 0, scheme, groups, Runner(allowed_cores())
@@ -150,7 +155,8 @@ def _f1(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def simulated_noise(folder: Path) -> None:
-    (shape, affine), scheme = grid(3.0), protocol({1000: 30})
+    (shape, affine) = grid(3.0)
+    scheme = protocol({1000: 30})
     truth = head(shape, affine)
     write_description(folder / "bids")
     write_run(
@@ -160,7 +166,9 @@ def simulated_noise(folder: Path) -> None:
         affine,
         scheme,
     )
-    white, grey, fluid = truth.count > 0, truth.grey * truth.s0 > 0, truth.fluid * truth.s0 > 0
+    white = truth.count > 0
+    grey = truth.grey * truth.s0 > 0
+    fluid = truth.fluid * truth.s0 > 0
     header(
         "Demo's head at SNR 15",
         "White matter: right count",
@@ -180,12 +188,13 @@ def simulated_noise(folder: Path) -> None:
                 20,
                 *options,
             )
-            ending = "desc-average_" * (selection != "auto") + "dwimap.nii.gz"
+            ending = ("desc-average_" if selection != "auto" else "") + "dwimap.nii.gz"
             count, peaks, cone = (
                 nib.load(next(out.rglob(f"*param-{n}_{ending}"))).get_fdata()
                 for n in ("count", "peaks", "cone")
             )
-            found, right = split_peaks(peaks[white])[1], (count == truth.count)[white]
+            found = split_peaks(peaks[white])[1]
+            right = (count == truth.count)[white]
             held = (angular_errors(truth.directions[white], found) <= cone[white])[
                 right[:, None] & (cone[white] > 0)
             ]
@@ -241,10 +250,8 @@ def peers(folder: Path) -> None:
     from dipy.denoise.localpca import mppca
 
     image, mask = (nib.load(data_folder() / path) for path in (HEAD, HEAD_MASK))
-    noisy, inside = (
-        image.get_fdata(dtype=np.float32)[:, :, 24:40],
-        mask.get_fdata()[:, :, 24:40] > 0,
-    )
+    noisy = image.get_fdata(dtype=np.float32)[:, :, 24:40]
+    inside = mask.get_fdata()[:, :, 24:40] > 0
     nib.save(nib.Nifti1Image(noisy, image.affine), folder / "noisy.nii")
     nib.save(nib.Nifti1Image(inside.astype(np.uint8), image.affine), folder / "mask.nii")
     mrtrix = measure(
@@ -255,7 +262,8 @@ def peers(folder: Path) -> None:
         folder / "mask.nii",
         "-quiet",
     )
-    volumes, times = np.moveaxis(noisy, -1, 0).copy(), [time.process_time()]
+    volumes = np.moveaxis(noisy, -1, 0).copy()
+    times = [time.process_time()]
     ours = np.moveaxis(denoise_mppca(volumes, inside, Runner()), 0, -1)
     times.append(time.process_time())
     with np.errstate(invalid="ignore"):
@@ -315,11 +323,10 @@ def cost(folder: Path) -> None:
 
 def scaling(folder: Path) -> None:
     """Motion, dropouts, denoising and resampling of sub-01 in memory. It needs a quiet machine."""
-    image, stem = (
-        open_image(data_folder() / HEAD),
-        str(data_folder() / HEAD).removesuffix(".nii.gz"),
-    )
-    grid, mask = image.grid, read_mask(data_folder() / HEAD_MASK, image.grid)
+    image = open_image(data_folder() / HEAD)
+    stem = str(data_folder() / HEAD).removesuffix(".nii.gz")
+    grid = image.grid
+    mask = read_mask(data_folder() / HEAD_MASK, image.grid)
     scheme = Scheme(
         np.loadtxt(f"{stem}.bval"),
         np.loadtxt(f"{stem}.bvec").T @ np.linalg.inv(grid.to_world("fsl")).T,
@@ -327,7 +334,8 @@ def scaling(folder: Path) -> None:
     groups = (~scheme.is_b0).astype(int)
 
     def seconds(runner: Runner) -> float:
-        volumes, started = np.moveaxis(image.read(), -1, 0).copy(), time.perf_counter()
+        volumes = np.moveaxis(image.read(), -1, 0).copy()
+        started = time.perf_counter()
         matrices = estimate_motion(volumes, grid.affine, mask, scheme, groups, runner)
         stack = Stack(volumes, grid.affine, grid.slice_axis, mask, matrices)
         dropped = mend_dropouts(stack, scheme, groups, runner)

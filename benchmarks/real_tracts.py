@@ -43,15 +43,14 @@ PAIRS = {
 
 def overlaps(out: Path) -> np.ndarray:
     """For each major tract, the share of its weight inside TractSeg's mask, and the Dice."""
-    (path,), folder = out.rglob("*desc-tracts_dwimap.nii.gz"), data_folder() / "reference/tractseg"
+    (path,) = out.rglob("*desc-tracts_dwimap.nii.gz")
+    folder = data_folder() / "reference/tractseg"
     ours, theirs = (
         np.asarray(nib.as_closest_canonical(nib.load(each)).dataobj)
         for each in (path, folder / "bundles.nii.gz")
     )
-    names, others = (
-        json.loads(path.with_suffix("").with_suffix(".json").read_text())["Tracts"],
-        (folder / "bundles.txt").read_text().split(),
-    )
+    names = json.loads(path.with_suffix("").with_suffix(".json").read_text())["Tracts"]
+    others = (folder / "bundles.txt").read_text().split()
     pairs = (
         (ours[..., names.index(a)], theirs[..., others.index(b)] > 0) for a, b in PAIRS.items()
     )
@@ -100,10 +99,8 @@ def als(folder: Path) -> None:
     table = nodes.pivot(index=["tractID", "nodeID"], columns="subjectID", values="fa")[
         people.subjectID
     ]
-    tracts, design = (
-        table.index.get_level_values(0),
-        np.column_stack([people["class"] == "ALS", np.ones(len(people))]),
-    )
+    tracts = table.index.get_level_values(0)
+    design = np.column_stack([people["class"] == "ALS", np.ones(len(people))])
     graph = sparse.diags_array((tracts[1:] == tracts[:-1]) * 1.0, offsets=1)
     found = bids_mcm.test(table, design, [1, 0], graph=graph)
     for rule, chances in {"FDR": found.q, "Family-wise, by TFCE": found.pfwe}.items():
@@ -163,8 +160,10 @@ def changes(folder: Path) -> None:
     write_description(bids := folder / "bids")
     rows = ["participant_id\tgroup"]
     for n, path in enumerate(sorted(data_folder().glob("rescans/**/*_dwi.nii.gz"))):
-        image, stem = nib.load(path), str(path).removesuffix(".nii.gz")
-        signal, b = image.get_fdata(dtype=np.float32), np.loadtxt(f"{stem}.bval")
+        image = nib.load(path)
+        stem = str(path).removesuffix(".nii.gz")
+        signal = image.get_fdata(dtype=np.float32)
+        b = np.loadtxt(f"{stem}.bval")
         for name, change in changed.items():
             (target := bids / f"sub-{name}{n}/dwi/sub-{name}{n}_dwi").parent.mkdir(parents=True)
             data = change(

@@ -111,7 +111,8 @@ def references(data: Path) -> Iterator[Reference]:
         yield Reference(
             name, *read_scan(data / stem), inside, reference_image(data, f"{peaks}/peaks")
         )
-    rng, shape = np.random.default_rng(0), (20, 20, 6)
+    rng = np.random.default_rng(0)
+    shape = (20, 20, 6)
     rich = protocol({1000: 90, 2000: 90, 3000: 90}, 18)
     for name, scheme in {
         "Fans, 288 volumes": rich,

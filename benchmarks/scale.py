@@ -26,10 +26,15 @@ from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import write_rows
 
-HCP_SHAPE, HCP_VOXELS = (145, 174, 145), 750_000
-HCP, CLINICAL = protocol({1000: 90, 2000: 90, 3000: 90}, b0_volumes=18), protocol({1000: 30})
+HCP_SHAPE = (145, 174, 145)
+HCP_VOXELS = 750_000
+HCP = protocol({1000: 90, 2000: 90, 3000: 90}, b0_volumes=18)
+CLINICAL = protocol({1000: 30})
 PARTICIPANTS = 1000
-MOST_MB, MOST_RATIO, MOST_ADDED_S, MOST_WALL_S = 1.5e9 / 2**20, 11, 2, 60
+MOST_MB = 1.5e9 / 2**20
+MOST_RATIO = 11
+MOST_ADDED_S = 2
+MOST_WALL_S = 60
 
 
 def simulate(root: Path, share: float, clinical: bool) -> tuple[int, int, int]:
@@ -37,7 +42,8 @@ def simulate(root: Path, share: float, clinical: bool) -> tuple[int, int, int]:
 
     Returns grid voxels, masked ones, volumes.
     """
-    scheme, rng = CLINICAL if clinical else HCP, np.random.default_rng(0)
+    scheme = CLINICAL if clinical else HCP
+    rng = np.random.default_rng(0)
     shape = tuple(round(n * share ** (1 / 3)) for n in HCP_SHAPE)
     size = (4 / 3 * np.pi * HALF_AXES.prod() / (share * HCP_VOXELS)) ** (1 / 3)
     affine = np.diag([size, size, size, 1])

@@ -82,11 +82,9 @@ def commands() -> None:
             command = [*COMMAND, copies, f"{out}/many", "participant", *fixed, *options]
             return measure(*command, NUMBA_CACHE_DIR=f"{out}/kernels")
 
-        first, one, two = (
-            on_copies("--nprocs", 1, "--participant-label", "00"),
-            on_copies("--nprocs", 1),
-            on_copies("--nprocs", 2),
-        )
+        first = on_copies("--nprocs", 1, "--participant-label", "00")
+        one = on_copies("--nprocs", 1)
+        two = on_copies("--nprocs", 2)
         show(f"{HEADS} heads on one core", one)
         show(f"{HEADS} heads on two", two)
         for label, many in (("one core", one), ("two", two)):
@@ -113,10 +111,12 @@ def copies_of_head(root: Path) -> Path:
 
 def further_voxels() -> None:
     """What a voxel of 288 volumes adds to the whole command, from simulated heads of two sizes."""
-    ours, theirs = [], []
+    ours = []
+    theirs = []
     with tempfile.TemporaryDirectory() as name:
         for share in (0.02, 0.2):
-            root, out = Path(name) / f"{share}", Path(name) / f"out{share}"
+            root = Path(name) / f"{share}"
+            out = Path(name) / f"out{share}"
             voxels = simulate_apart(root, share)[1]
             options = [
                 "--mask",
@@ -136,7 +136,8 @@ def further_voxels() -> None:
                 )
             )
         root = Path(name) / "0.02"
-        stem, mask = root / "sub-0000/dwi/sub-0000_dwi", nib.load(root / "mask.nii.gz")
+        stem = root / "sub-0000/dwi/sub-0000_dwi"
+        mask = nib.load(root / "mask.nii.gz")
         scan = [f"{stem}.nii.gz", "-fslgrad", f"{stem}.bvec", f"{stem}.bval", "-quiet", "-force"]
         responses = [root / f"{tissue}.txt" for tissue in ("white", "grey", "fluid")]
         measure(
@@ -175,10 +176,8 @@ def force(simulations: int) -> None:
     from dipy.core.gradients import gradient_table
     from dipy.reconst.force import FORCEModel
 
-    (volumes, scheme), true = (
-        load(data_folder() / "phantoms/clinical30brain"),
-        true_counts("clinical30brain"),
-    )
+    (volumes, scheme) = load(data_folder() / "phantoms/clinical30brain")
+    true = true_counts("clinical30brain")
     header(
         "clinical30brain",
         "Right count",
@@ -186,10 +185,8 @@ def force(simulations: int) -> None:
         "Voxels/s on one core",
         "Set-up, CPU s",
     )
-    model, started = (
-        FORCEModel(gradient_table(scheme.bvals, bvecs=scheme.bvecs)),
-        time.process_time(),
-    )
+    model = FORCEModel(gradient_table(scheme.bvals, bvecs=scheme.bvecs))
+    started = time.process_time()
     with tempfile.TemporaryDirectory() as folder:
         model.generate(
             num_simulations=simulations,

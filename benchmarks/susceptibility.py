@@ -30,7 +30,8 @@ def distorted(image: np.ndarray, shifts: np.ndarray, axis: int) -> np.ndarray:
     voxel where it lands.
     """
     image, shifts = (np.moveaxis(each, axis, -1) for each in (image, shifts))
-    size, fine = image.shape[-1], (np.arange(8 * image.shape[-1]) + 0.5) / 8 - 0.5
+    size = image.shape[-1]
+    fine = (np.arange(8 * image.shape[-1]) + 0.5) / 8 - 0.5
     spread = np.column_stack([np.interp(fine, np.arange(size), unit) for unit in np.eye(size)]).T
     places = np.rint(fine + shifts @ spread).clip(0, size - 1).astype(int)
     places += size * np.arange(image.size // size).reshape(*image.shape[:2], 1)
@@ -118,7 +119,8 @@ def epi(folder: Path) -> None:
             open_image(path)
             for path in sorted(data_folder().glob(f"reversed/sub-02/fmap/*run-{run}_epi.nii.gz"))
         ]
-        grid, rates = images[0].grid, np.outer([-1, 1], [0, 0.0635, 0])
+        grid = images[0].grid
+        rates = np.outer([-1, 1], [0, 0.0635, 0])
         first, second = (
             [
                 Echo(each.read()[..., k], grid.affine, rate)
@@ -126,10 +128,8 @@ def epi(folder: Path) -> None:
             ]
             for k in (0, 1)
         )
-        hertz, inside = (
-            fit_pair(*first, Runner()).field.hertz,
-            second[0].volume > second[0].volume.mean(),
-        )
+        hertz = fit_pair(*first, Runner()).field.hertz
+        inside = second[0].volume > second[0].volume.mean()
         row(
             f"run-{run}",
             [
@@ -145,13 +145,17 @@ def known(folder: Path) -> None:
     Noise is added at SNR 30.
     """
     image = open_image(data_folder() / "heads/sub-01/dwi/sub-01_dwi.nii.gz")
-    b0, grid, rng = image.read()[..., 0], image.grid, np.random.default_rng(0)
+    b0 = image.read()[..., 0]
+    grid = image.grid
+    rng = np.random.default_rng(0)
     brain = read_mask(data_folder() / "reference/heads/sub-01_mask.nii.gz", grid)
-    centre, sigma = np.argwhere(brain).mean(axis=0), np.median(b0[brain]) / 30
+    centre = np.argwhere(brain).mean(axis=0)
+    sigma = np.median(b0[brain]) / 30
     positions = (np.moveaxis(np.indices(b0.shape), 0, -1) - centre) * grid.spacing
     header("Error in the brain, voxels", "Median", "95th centile")
     for axis, size in [*((axis, size) for axis in range(3) for size in (1, -1)), (1, 0)]:
-        shifts, step = size * sinus_shifts(positions) / grid.spacing[axis], np.eye(3)[axis]
+        shifts = size * sinus_shifts(positions) / grid.spacing[axis]
+        step = np.eye(3)[axis]
         turned = positions @ Rotation.from_rotvec(
             [1, 0.5, -1], degrees=True
         ).as_matrix().T + np.sqrt(2) * (1 - step)

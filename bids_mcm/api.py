@@ -65,7 +65,8 @@ class Fit:
         affine: NDArray[Any] | None = None,
     ) -> None:
         self.affine = affine
-        self._model, self._maps = model, maps
+        self._model = model
+        self._maps = maps
         self.mask = mask
         self.settings = settings
 
@@ -335,15 +336,11 @@ def rank_models(
     from bids_mcm.ranking.rank import rank
     from bids_mcm.ranking.region import region_signal
 
-    settings, runner = (
-        RankSettings(rank_fa, rank_angle, noise_floor, rank_starts, random_seed),
-        runner_for(nprocs),
-    )
+    settings = RankSettings(rank_fa, rank_angle, noise_floor, rank_starts, random_seed)
+    runner = runner_for(nprocs)
     if big_delta is None and small_delta is None:
-        big_delta, small_delta = (
-            getattr(scheme, "big_delta", None),
-            getattr(scheme, "small_delta", None),
-        )
+        big_delta = getattr(scheme, "big_delta", None)
+        small_delta = getattr(scheme, "small_delta", None)
     voxels = _select_voxels(np.asarray(data), _as_scheme(scheme), roi, None, Runner())
     voxels, is_b0 = replace(voxels, region=np.ones(len(voxels), bool)), voxels.scheme.is_b0
     timings = (
@@ -397,7 +394,8 @@ def _select_voxels(
             f"The mask has shape {chosen.shape}, but the data's voxels have shape "
             f"{data.shape[:-1]}."
         )
-    data, places = np.atleast_2d(data), np.nonzero(np.atleast_1d(chosen))
+    data = np.atleast_2d(data)
+    places = np.nonzero(np.atleast_1d(chosen))
 
     def gather(rows: slice) -> Maps:
         signal = floats(data[tuple(index[rows] for index in places)])
@@ -412,7 +410,8 @@ def _select_voxels(
     if not good.all():
         if mask is not None or not np.isfinite(signal).all():
             log.warning("%d voxel(s) are all zero or not finite, and were left out.", (~good).sum())
-        signal, chosen = signal[good], on_grid(good, chosen)
+        signal = signal[good]
+        chosen = on_grid(good, chosen)
     region = None if roi is None else np.array(np.nan_to_num(roi) != 0)
     if region is not None and (region.shape != chosen.shape or not region[chosen].any()):
         raise DataError(f"The roi must have shape {chosen.shape}, and hold a voxel of the mask.")

@@ -65,12 +65,10 @@ def effects(
     title: str, axis: str, names: Sequence[str], sizes: Any, intervals: Any, significant: Any
 ) -> "Figure":
     """A row for each name. `intervals` holds the lower ends and the upper ends."""
-    sizes, (low, high), found, rows = (
-        _numbers(sizes),
-        _numbers(intervals),
-        np.array(significant, bool),
-        np.arange(len(names)),
-    )
+    sizes = _numbers(sizes)
+    (low, high) = _numbers(intervals)
+    found = np.array(significant, bool)
+    rows = np.arange(len(names))
     with _drawing(title, 6.4, 1.5 + 0.17 * len(names)) as figure:
         axes = figure.subplots()
         axes.axvline(0, color="black", linewidth=0.8)
@@ -97,7 +95,9 @@ def profile(
     # So that a group has its colour of `people`.
     lines = dict(sorted(lines.items(), key=lambda line: line[0]))
     with _drawing(title, 4.6, 3.2) as figure:
-        axes, handles, labels = figure.subplots(), list[Any](), list(lines)
+        axes = figure.subplots()
+        handles = list[Any]()
+        labels = list(lines)
         for n, (middle, low, high) in enumerate(lines.values()):
             handles += axes.plot(_numbers(middle), color=COLOURS[n % len(COLOURS)])
             axes.fill_between(
@@ -118,7 +118,7 @@ def profile(
         axes.locator_params("x", integer=True)
         figure.legend(
             handles + spans[:1],
-            labels + ["significant"] * bool(spans),
+            labels + (["significant"] if spans else []),
             loc="outside lower center",
             ncols=3,
         )
@@ -177,10 +177,8 @@ def on_anatomy(title: str, legend: str, anatomy: Array, values: Array, spacing: 
         if (values > 0).any()
         else np.divide(values.shape, 2)
     )
-    sizes, top = (
-        spacing * values.shape,
-        float(np.quantile(anatomy[anatomy > 0], 0.99)) if (anatomy > 0).any() else 1.0,
-    )
+    sizes = spacing * values.shape
+    top = float(np.quantile(anatomy[anatomy > 0], 0.99)) if (anatomy > 0).any() else 1.0
     with _drawing(title, 6.4, 2.7) as figure:
         panels = figure.subplots(
             1, 3, width_ratios=[sizes[1] / sizes[2], sizes[0] / sizes[2], sizes[0] / sizes[1]]
@@ -218,7 +216,9 @@ def counts(count: Array, most: int) -> "Figure":
     from matplotlib.colors import ListedColormap
 
     plane = np.atleast_2d(count[..., count.shape[-1] // 2] if count.ndim == 3 else count)
-    with _drawing("Number of fascicles" + ", middle slice" * (count.ndim == 3), 4.6, 4) as figure:
+    with _drawing(
+        "Number of fascicles" + (", middle slice" if count.ndim == 3 else ""), 4.6, 4
+    ) as figure:
         axes, colours = (
             figure.subplots(),
             ListedColormap(("#4a4a4a", "#0072b2", "#e69f00", "#f0e442", "#cc79a7")[: most + 1]),
@@ -241,10 +241,8 @@ def quality(
     across = min(len(columns), 4)
     with _drawing(title, 9, 0.5 + 2.1 * -(-len(columns) // across)) as figure:
         for n, (name, column) in enumerate(columns.items(), 1):
-            axes, values = (
-                figure.add_subplot(-(-len(columns) // across), across, n),
-                _numbers(column),
-            )
+            axes = figure.add_subplot(-(-len(columns) // across), across, n)
+            values = _numbers(column)
             places = _spread(len(values))
             axes.plot(
                 places,

@@ -67,7 +67,8 @@ class Journal(logging.Handler):
 
 @contextmanager
 def journal() -> Iterator[Journal]:
-    handler, logger = Journal(), logging.getLogger("bids_mcm")
+    handler = Journal()
+    logger = logging.getLogger("bids_mcm")
     token = _open.set((*_open.get(), handler))
     logger.addHandler(handler)
     try:

@@ -68,7 +68,8 @@ def _checked_bvals(given: ArrayLike) -> NDArray[np.float64]:
         raise DataError(
             f"b-values must be one list of numbers, not an array of shape {bvals.shape}."
         )
-    if (bad := np.flatnonzero(~np.isfinite(bvals) | (bvals < 0))).size:
+    bad = np.flatnonzero(~np.isfinite(bvals) | (bvals < 0))
+    if bad.size:
         raise DataError(f"The b-value of volume {bad[0]} (counting from 0) is {bvals[bad[0]]:g}.")
     if bvals.max() > LARGEST_B:
         raise DataError(
@@ -90,7 +91,8 @@ def _unit_vectors(
     length = np.linalg.norm(vectors, axis=1)
     usable = np.isfinite(length) & (length > 0)
     off_unit = np.abs(2 * np.log(np.where(usable, length, 1e-9))) > UNIT_TOLERANCE
-    if (bad := np.flatnonzero(off_unit & (bvals > threshold))).size:
+    bad = np.flatnonzero(off_unit & (bvals > threshold))
+    if bad.size:
         raise DataError(
             f"Volume {bad[0]} (counting from 0) has b = {bvals[bad[0]]:g}, "
             f"but its vector has length {length[bad[0]]:.4g}, not 1."
@@ -116,13 +118,15 @@ def shell_index(scheme: Scheme) -> NDArray[np.int64]:
     A shell spans at most `SHELL_GAP` or a tenth of its b.
     """
     index = np.zeros(len(scheme), np.int64)
-    shell, lowest = 0, -np.inf
+    shell = 0
+    lowest = -np.inf
     for volume in np.argsort(scheme.bvals, kind="stable"):
         b = scheme.bvals[volume]
         if scheme.is_b0[volume]:
             continue
         if b - lowest > max(SHELL_GAP, 0.1 * b):
-            shell, lowest = shell + 1, b
+            shell = shell + 1
+            lowest = b
         index[volume] = shell
     return index
 
@@ -147,7 +151,8 @@ def describe(scheme: Scheme) -> str:
 def distinct_measurements(scheme: Scheme) -> int:
     """Weighted volumes that differ in shell, or in direction by more than a degree."""
     weighted = ~scheme.is_b0
-    vectors, index = scheme.bvecs[weighted], shell_index(scheme)[weighted]
+    vectors = scheme.bvecs[weighted]
+    index = shell_index(scheme)[weighted]
     same = (np.abs(vectors @ vectors.T) > np.cos(np.radians(1))) & (index[:, None] == index)
     return int((~np.tril(same, -1).any(axis=1)).sum())
 
@@ -155,6 +160,7 @@ def distinct_measurements(scheme: Scheme) -> int:
 def hemisphere(count: int) -> NDArray[np.float64]:
     """Evenly spread axes, on a Fibonacci spiral."""
     k = np.arange(count) + 0.5
-    z, turn = k / count, k * np.pi * (3 - np.sqrt(5))
+    z = k / count
+    turn = k * np.pi * (3 - np.sqrt(5))
     radius = np.sqrt(1 - z * z)
     return np.column_stack([radius * np.cos(turn), radius * np.sin(turn), z])

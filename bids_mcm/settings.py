@@ -17,18 +17,21 @@ METHOD_OPTIONS = {
     "ard": ("ard_burn_in", "ard_jumps", "ard_sample_every", "random_seed"),
 }
 NOISE_MODELS = ("auto", "gaussian", "offset-gaussian", "rician")
-STEPS, DENOISERS = ("motion", "denoise", "susceptibility"), ("mppca", "nlm")
+STEPS = ("motion", "denoise", "susceptibility")
+DENOISERS = ("mppca", "nlm")
 EXPORTS = ("bedpostx", "fixels", "anima", "averaged", "afq")
 MOST_FASCICLES = 4
 LARGEST_DIFFUSIVITY = 0.01  # mm²/s
 DEFAULT_B0_THRESHOLD = 100.0
 FEWEST_REPLICATES, DEFAULT_REPLICATES, MOST_REPLICATES = 5, 100, 10_000
-MEASURES, DEFAULT_MEASURES = ("weights", "vf", "vfiso", "fa", "md", "logfc"), ("weights", "vf")
+MEASURES = ("weights", "vf", "vfiso", "fa", "md", "logfc")
+DEFAULT_MEASURES = ("weights", "vf")
 # With 1000 resamples, a p near 0.05 has a standard error of 0.007. With fewer than 19, p cannot
 # reach 0.05.
 FEWEST_RESAMPLES, DEFAULT_RESAMPLES, MOST_RESAMPLES = 19, 1000, 100_000
 TAILS = ("both", "less", "greater")
-HCP1065, NO_TRACTS = "hcp1065", "none"
+HCP1065 = "hcp1065"
+NO_TRACTS = "none"
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
 
 
@@ -65,7 +68,8 @@ class FitSettings:
                 f"The number of fascicles must be 1 to {MOST_FASCICLES}, not {self.max_fascicles}."
             )
         object.__setattr__(self, "max_fascicles", int(self.max_fascicles))
-        prior, tolerance = self.diffusivity_prior, self.misfit_tolerance
+        prior = self.diffusivity_prior
+        tolerance = self.misfit_tolerance
         if prior is not None and not (
             len(prior) == 2 and 0 < prior[0] < LARGEST_DIFFUSIVITY and 0 < prior[1] < math.inf
         ):

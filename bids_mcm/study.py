@@ -50,14 +50,13 @@ class Result(GroupTest):
 
         Many elements are drawn as a line.
         """
-        one, found = self.as_one_effect(), self.pfwe <= FAMILY_WISE_LEVEL
+        one = self.as_one_effect()
+        found = self.pfwe <= FAMILY_WISE_LEVEL
         effect, *interval = (
             np.where(self.tested, each, np.nan) for each in (one.effect, *one.interval())
         )
-        title, axis = (
-            "Effects, significant at a family-wise p ≤ 0.05",
-            "Effect, with its 95% interval",
-        )
+        title = "Effects, significant at a family-wise p ≤ 0.05"
+        axis = "Effect, with its 95% interval"
         if names is None and len(effect) > MOST_NAMED_ROWS:
             return figures.profile(title, axis, {"effect": (effect, *interval)}, found, "Element")
         return figures.effects(
@@ -131,18 +130,15 @@ def test(
     >>> (result.pfwe <= 0.05).tolist()
     [False, True, False]
     """
-    table, matrix, rows = (
-        np.atleast_2d(np.asarray(values)),
-        np.asarray(design, float),
-        np.atleast_2d(np.asarray(contrast, float)),
-    )
-    table, matrix = (
-        table if table.dtype.kind == "f" else table.astype(float),
-        matrix.reshape(len(matrix), -1),
-    )
+    table = np.atleast_2d(np.asarray(values))
+    matrix = np.asarray(design, float)
+    rows = np.atleast_2d(np.asarray(contrast, float))
+    table = table if table.dtype.kind == "f" else table.astype(float)
+    matrix = matrix.reshape(len(matrix), -1)
     labels = None if blocks is None else np.unique(np.asarray(blocks), return_inverse=True)[1]
     links = None if graph is None else sparse.csr_array(graph)
-    (elements, *_), (people, columns) = table.shape, matrix.shape
+    (elements, *_) = table.shape
+    (people, columns) = matrix.shape
     faults = [
         (
             table.shape[1:] != (people,),
@@ -202,13 +198,16 @@ class Study:
         stored, variables = study_records(names)
         if not (stored.is_current() and variables.is_current()):
             raise DataError(f"{stored.path} is missing or outdated. Run the group level again.")
-        folder, notes = names.other("reference"), stored.notes()
+        folder = names.other("reference")
+        notes = stored.notes()
         self._values = Values(names.root, read_reference(folder), notes.runs, read_tracts(folder))
         self._variables = variables.notes()
-        self.tract_names, self.measures = self._values.tract_names, notes.quantities
+        self.tract_names = self._values.tract_names
+        self.measures = notes.quantities
 
     def __repr__(self) -> str:
-        visits, tracts = len(self._variables.runs), len(self.tract_names) - 1
+        visits = len(self._variables.runs)
+        tracts = len(self.tract_names) - 1
         return f"<Study: {visits} visits and {tracts} tracts in {self.reference.space.name}>"
 
     @property
@@ -253,17 +252,17 @@ class Study:
             order of the reference's mask, and fascicles in that of its fractions above 0. Tracts
             follow `tract_names`. Nodes are 20 for each tract, without AllWhiteMatter.
         """
-        own, count = "fascicles" if measure in BY_FASCICLE else "voxels", len(self.tract_names)
+        own = "fascicles" if measure in BY_FASCICLE else "voxels"
+        count = len(self.tract_names)
         if measure not in self.measures:
             raise UsageError(f"measure must be one of {listed(self.measures)}, not {measure!r}.")
-        if (elements := elements or own) not in (own, "tracts", "nodes"):
+        elements = elements or own
+        if elements not in (own, "tracts", "nodes"):
             raise UsageError(
                 f"For {measure}, elements must be {own}, tracts or nodes, not {elements!r}."
             )
-        runs, part = (
-            [run.name for run in self._variables.runs],
-            slice(count) if elements == "tracts" else slice(count, None),
-        )
+        runs = [run.name for run in self._variables.runs]
+        part = slice(count) if elements == "tracts" else slice(count, None)
         columns = (
             self._values.read(run, measure)
             if elements == own
@@ -336,11 +335,10 @@ class Study:
             if by
             else ["everyone"] * len(self.visits)
         )
-        if not (number := self.tract_names.index(tract) if tract else 0):
-            title, values = (
-                f"Each visit's mean over {spelled_out(self.tract_names[0])}",
-                self.values(measure, "tracts")[0],
-            )
+        number = self.tract_names.index(tract) if tract else 0
+        if not number:
+            title = f"Each visit's mean over {spelled_out(self.tract_names[0])}"
+            values = self.values(measure, "tracts")[0]
             return figures.people(title, axis_title(measure), by or "", groups.tolist(), values)
         nodes = self.values(measure, "nodes")[(number - 1) * NODES : number * NODES]
         labels, person = np.unique(

@@ -86,7 +86,8 @@ def finding(code: str, text: str, remedy: str | None = None) -> Finding:
 
 def say(*findings: Finding) -> None:
     """Put them on the console, and in the journal of the run that is being processed."""
-    if (held := _held.get()) is not None:
+    held = _held.get()
+    if held is not None:
         held += findings
         return
     for each in findings:
@@ -115,4 +116,4 @@ def listed(numbers: list[int]) -> str:
         str(first) if first == last else f"{first} to {last}"
         for first, last in zip(firsts, lasts, strict=True)
     ]
-    return ", ".join(stretches[:8]) + " and others" * (len(stretches) > 8)
+    return ", ".join(stretches[:8]) + (" and others" if len(stretches) > 8 else "")

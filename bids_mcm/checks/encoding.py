@@ -73,12 +73,13 @@ def check_encoding(signal: Array, scheme: Scheme) -> list[Finding]:
         same = repeats[np.ix_(own, own)]
         if (~np.tril(same, -1).any(axis=1)).sum() >= FEWEST_DIRECTIONS:
             measured, predicted = _deviations(_relative(sample[:, own]), scheme.bvecs[own], same)
-            if (slopes := _slopes(measured, predicted)).usual:
+            slopes = _slopes(measured, predicted)
+            if slopes.usual:
                 odd[own] = _flat_ones(measured, slopes.under(ODD_SHARE * slopes.usual))
                 unlike[own] = _unlike_their_twins(measured, predicted, same)
                 # A whole shell of planar encoding agrees with itself.
                 odd[own] |= _lacks_anisotropy(sample, scheme, own, judges)
-                judges += [own[~odd[own]]] * (not odd[own].all())
+                judges += [own[~odd[own]]] if not odd[own].all() else []
                 continue
         if len(own) >= FEWEST_ODD:
             unjudged.append(own)
@@ -129,12 +130,11 @@ def _deviations(relative: Array, vectors: Array, same: Array) -> tuple[Array, Ar
     to_value, to_mean = np.zeros((2, len(terms), len(terms)))
     for volume, others in enumerate(~same):
         inverse = np.linalg.pinv(terms[others])
-        to_value[others, volume], to_mean[others, volume] = (
-            terms[volume] @ inverse,
-            inverse[:3].mean(axis=0),
-        )
+        to_value[others, volume] = terms[volume] @ inverse
+        to_mean[others, volume] = inverse[:3].mean(axis=0)
     mean = relative @ to_mean
-    measured, predicted = relative - mean, relative @ to_value - mean
+    measured = relative - mean
+    predicted = relative @ to_value - mean
     return measured - measured.mean(axis=0), predicted - predicted.mean(axis=0)
 
 
@@ -145,7 +145,8 @@ def _flat_ones(measured: Array, suspects: Array) -> Array:
 
 def _unlike_their_twins(measured: Array, predicted: Array, same: Array) -> Array:
     """A volume and its first twin should covary as much as a volume and its prediction."""
-    twins, unlike = same.argmax(axis=1), np.zeros(len(same), bool)
+    twins = same.argmax(axis=1)
+    unlike = np.zeros(len(same), bool)
     later = twins < np.arange(len(same))
     products = measured[:, later] * measured[:, twins[later]]
     highest = products.mean(axis=0) + STANDARD_ERRORS * products.std(axis=0) / np.sqrt(
@@ -176,7 +177,8 @@ def _slopes(measured: Array, predicted: Array) -> _Slopes:
 
     The standard errors allow for noise that differs between voxels.
     """
-    measured, predicted = measured - measured.mean(axis=0), predicted - predicted.mean(axis=0)
+    measured = measured - measured.mean(axis=0)
+    predicted = predicted - predicted.mean(axis=0)
     power = np.maximum(np.square(predicted).sum(axis=0), 1e-12)
     values = (measured * predicted).sum(axis=0) / power
     return _Slopes(

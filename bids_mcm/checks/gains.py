@@ -38,7 +38,9 @@ def find_gains(signal: Array, scheme: Scheme, groups: Array) -> Gains:
 
     `signal` is (voxels, volumes), and is not changed.
     """
-    sample, findings, series = tissue_sample(signal, scheme), [], np.zeros(len(scheme), int)
+    sample = tissue_sample(signal, scheme)
+    findings = []
+    series = np.zeros(len(scheme), int)
     if len(sample) < FEWEST_VOXELS or not scheme.is_b0.any():
         return Gains(groups, [])
     for group in np.unique(groups):
@@ -50,11 +52,9 @@ def find_gains(signal: Array, scheme: Scheme, groups: Array) -> Gains:
 
 def _split(sample: Array, scheme: Scheme, volumes: Array) -> tuple[Array, list[Finding]]:
     """Each volume's series, counting from 0."""
-    bvals, shells, whole = (
-        scheme.bvals[volumes],
-        shell_index(scheme)[volumes],
-        np.zeros(len(volumes), int),
-    )
+    bvals = scheme.bvals[volumes]
+    shells = shell_index(scheme)[volumes]
+    whole = np.zeros(len(volumes), int)
     b0s = np.flatnonzero((shells == 0) & (bvals <= bvals.min() + SAME_B))
     reference = sample[:, b0s].mean(axis=1)
     if (reference > 0).sum() < FEWEST_VOXELS:
@@ -105,8 +105,10 @@ def _assign(
     levels: Array, shells: Array, bvecs: Array, stretches: list[Array], gains: Array
 ) -> Array | None:
     """The series of each volume, or None if the weighted volumes do not bear out one reading."""
-    series, start = np.zeros(len(levels), int), 0
-    leading, trailing = shells[0] == 0, shells[-1] == 0
+    series = np.zeros(len(levels), int)
+    start = 0
+    leading = shells[0] == 0
+    trailing = shells[-1] == 0
     for k, (before, after) in enumerate(pairwise(stretches)):
         end = (
             len(levels)
@@ -115,7 +117,8 @@ def _assign(
             if leading
             else after[-1] + 1
         )
-        window, cuts = np.arange(start, end), np.arange(before[-1] + 1, after[0] + 1)
+        window = np.arange(start, end)
+        cuts = np.arange(before[-1] + 1, after[0] + 1)
         step = gains[k + 1] - gains[k]
         readings = levels[window, None] - step * (window[:, None] >= [*cuts, end])
         costs = np.square(_residuals(readings, shells[window], bvecs[window])).sum(axis=0)

@@ -61,7 +61,8 @@ def check_coverage(
     if (dark[0] & dark[1]).mean() < MISPLACED:  # a quick look, which spares finding the head
         return []
     head = brain_mask(b0, weighted, spacing)
-    off, left_out = 1 - head[mask].mean(), (head & ~mask).sum() / max(head.sum(), 1)
+    off = 1 - head[mask].mean()
+    left_out = (head & ~mask).sum() / max(head.sum(), 1)
     if min(off, left_out) < MISPLACED:
         return []
     text = f"{off:.0%} of {name} lies on background, and {left_out:.0%} of the head is outside it."

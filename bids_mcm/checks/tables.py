@@ -29,7 +29,8 @@ class BValues(NamedTuple):
 
 def in_usual_units(bvals: Array) -> BValues:
     """Raises DataError if no one unit makes sense of them all."""
-    if (large := bvals > LARGEST_B).any():
+    large = bvals > LARGEST_B
+    if large.any():
         excess = bvals[large] - GE_OFFSET
         if excess.min() >= 0 and SMALLEST_B <= excess.max() < HIGHEST_B:
             return BValues(bvals - GE_OFFSET * large, had_offset=True)
@@ -56,7 +57,8 @@ def disagreement(bvals: Array, vectors: Array, table: Array, weighted: Array) ->
     """
     if table.shape != (len(bvals), 4):
         return f"it has {table.shape[0]} rows of {table.shape[1]} for {len(bvals)} volumes"
-    ours, theirs = np.nan_to_num(vectors[weighted]), np.nan_to_num(table[weighted, :3])
+    ours = np.nan_to_num(vectors[weighted])
+    theirs = np.nan_to_num(table[weighted, :3])
     length, their_length = np.linalg.norm(ours, axis=1), np.linalg.norm(theirs, axis=1)
     cosine = np.abs((ours * theirs).sum(axis=1)) / np.maximum(length * their_length, 1e-12)
     angle = np.degrees(np.arccos(np.minimum(cosine, 1)))[length + their_length > 0].max(initial=0)
@@ -78,7 +80,8 @@ def unlabelled_b0(signal: Array, bvals: Array, is_b0: Array, undirected: Array) 
     `signal` is (voxels, volumes), of tissue. A trace image is as dim as its shell, and a map that
     the scanner derived, such as the ADC, does not look like a b0.
     """
-    levels, directed = signal.mean(axis=0), ~is_b0 & ~undirected
+    levels = signal.mean(axis=0)
+    directed = ~is_b0 & ~undirected
     found = np.zeros(len(bvals), bool)
     reference = signal[:, is_b0].mean(axis=1) if is_b0.any() else None
     for volume in np.flatnonzero(undirected):

@@ -68,22 +68,21 @@ def check_order(signal: Array, scheme: Scheme) -> list[Finding]:
     """Weighted volumes that look like a b0. `signal` is (voxels, volumes), on one scale."""
     if len(signal) < FEWEST_VOXELS:
         return []
-    level, weighted = np.median(evenly_sampled(signal), axis=0), scheme.bvals >= CLEARLY_WEIGHTED_B
+    level = np.median(evenly_sampled(signal), axis=0)
+    weighted = scheme.bvals >= CLEARLY_WEIGHTED_B
     b0_level = level[scheme.is_b0].min() if scheme.is_b0.any() else 0.0
     if b0_level and (brighter := np.flatnonzero(weighted & (level > b0_level))).size:
-        brightest, dimmest = (
-            brighter[level[brighter].argmax()],
-            np.flatnonzero(scheme.is_b0 & (level == b0_level))[0],
-        )
+        brightest = brighter[level[brighter].argmax()]
+        dimmest = np.flatnonzero(scheme.is_b0 & (level == b0_level))[0]
         text = (
             f"Weighted volume {brightest} is brighter than b0 volume {dimmest} (counting from 0)."
         )
         return [finding("volume-order", text)]
-    index, odd = shell_index(scheme), np.zeros(len(scheme), bool)
+    index = shell_index(scheme)
+    odd = np.zeros(len(scheme), bool)
     for shell in np.unique(index[weighted]):
-        if (own := index == shell).sum() >= FEWEST_IN_SHELL and (
-            usual := np.quantile(level[own], 0.75)
-        ) > 0:
+        own = index == shell
+        if own.sum() >= FEWEST_IN_SHELL and (usual := np.quantile(level[own], 0.75)) > 0:
             odd |= own & (level > max(OUTSHINES * usual, LIKE_B0 * b0_level))
     text = (
         f"Volume(s) {listed(np.flatnonzero(odd).tolist())} (counting from 0) are far brighter "

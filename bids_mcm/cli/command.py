@@ -54,7 +54,8 @@ def _run(arguments: argparse.Namespace) -> int:
         raise UnknownLevelError(
             f"The level must be {' or '.join(LEVELS)}, not {arguments.level!r}."
         )
-    options, started = to_options(arguments), time.monotonic()
+    options = to_options(arguments)
+    started = time.monotonic()
     from bids_mcm.compute.runner import Runner, no_progress
 
     if arguments.level == "group" and options.rank_models:
@@ -83,7 +84,7 @@ def _run(arguments: argparse.Namespace) -> int:
         log.info(
             "Open %s%s",
             reports[0],
-            f" and {len(reports) - 1} more report(s) beside it" * (len(reports) > 1),
+            (f" and {len(reports) - 1} more report(s) beside it" if len(reports) > 1 else ""),
         )
     if summary.findings:
         log.info("\n%s", "\n".join(summary.findings))

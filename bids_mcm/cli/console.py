@@ -22,7 +22,8 @@ class _Handler(logging.Handler):
 
     def __init__(self, lowest: int) -> None:
         super().__init__()
-        self.lowest, self.unshown_heading = lowest, ""
+        self.lowest = lowest
+        self.unshown_heading = ""
 
     def emit(self, record: logging.LogRecord) -> None:
         if repeating.get() or held_back.get():
@@ -31,10 +32,8 @@ class _Handler(logging.Handler):
             if getattr(record, "heading", False):
                 self.unshown_heading = f"{record.getMessage()}\n"
             return
-        heading, self.unshown_heading = (
-            self.unshown_heading * (record.levelno == logging.WARNING),
-            "",
-        )
+        heading = self.unshown_heading * (record.levelno == logging.WARNING)
+        self.unshown_heading = ""
         label = f"{record.levelname.capitalize()}: " if record.levelno >= logging.WARNING else ""
         clear_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
         print(f"{clear_bar}{heading}{label}{self.format(record)}", file=sys.stderr, flush=True)
@@ -42,7 +41,8 @@ class _Handler(logging.Handler):
 
 @contextmanager
 def logging_to_console(level: int) -> Iterator[None]:
-    logger, handler = logging.getLogger("bids_mcm"), _Handler(level)
+    logger = logging.getLogger("bids_mcm")
+    handler = _Handler(level)
     previous = logger.level
     logger.setLevel(min(level, logging.INFO))
     logger.addHandler(handler)
@@ -63,7 +63,8 @@ def show_progress(label: str, total: int) -> Iterator[Callable[[int], Any]]:
         ) as bar:
             yield bar.update
         return
-    done, started = 0, time.monotonic()
+    done = 0
+    started = time.monotonic()
     reported = started
 
     def advance(amount: int) -> None:

@@ -464,10 +464,8 @@ def _model(parser: argparse.ArgumentParser) -> None:
 
 
 def _rivals(parser: argparse.ArgumentParser) -> None:
-    add, default = (
-        parser.add_argument_group("options of --selection ftest and ard").add_argument,
-        settings.FitSettings,
-    )
+    add = parser.add_argument_group("options of --selection ftest and ard").add_argument
+    default = settings.FitSettings
     add(
         "--ftest-level",
         type=float,
@@ -491,10 +489,8 @@ def _rivals(parser: argparse.ArgumentParser) -> None:
 
 
 def _ranking(parser: argparse.ArgumentParser) -> None:
-    add, default = (
-        parser.add_argument_group("ranking compartment models").add_argument,
-        settings.RankSettings,
-    )
+    add = parser.add_argument_group("ranking compartment models").add_argument
+    default = settings.RankSettings
     add(
         "--rank-models",
         action="store_true",

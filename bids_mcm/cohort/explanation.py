@@ -24,7 +24,9 @@ MISFIT = 0.1
 UNCROSSED_WEIGHT = 0.1
 # With less than this many voxels' worth of crossing fascicles, their numbers are left out.
 FEWEST_CROSSINGS = 10
-_OWN, _CROSSING, _MEAN = slice(0, 2), slice(2, 4), 4
+_OWN = slice(0, 2)
+_CROSSING = slice(2, 4)
+_MEAN = 4
 
 
 @dataclass(frozen=True)
@@ -44,11 +46,14 @@ class Signature:
     def of(cls, weights: Array, directions: Array, vf: Array) -> "Signature":
         """`weights` (voxels, L) is above 0 for the bundle's own fascicles."""
         voxels = np.flatnonzero(weights.any(axis=1))
-        own, directions, vf = weights[voxels] > 0, directions[voxels], vf[voxels]
+        own = weights[voxels] > 0
+        directions = directions[voxels]
+        vf = vf[voxels]
         members = np.stack([vf * own, vf * ~own], axis=-1).astype(float)
         overlaps = legendre.legvander(directions @ directions.mT, 4)[..., 2::2]
         products = np.einsum("vka,vkjl,vjb->vlab", members, overlaps, members)
-        crossed, weights = members[..., 1].any(axis=1), weights[voxels].max(axis=1)
+        crossed = members[..., 1].any(axis=1)
+        weights = weights[voxels].max(axis=1)
         is_crossed = bool(weights[crossed].sum() >= FEWEST_CROSSINGS)
         return cls(
             voxels, weights * np.where(crossed, 1, UNCROSSED_WEIGHT), members, products, is_crossed
@@ -83,10 +88,8 @@ def weigh_explanations(
     used = np.tile([True, True, is_crossed, is_crossed, True], len(b_values)) & (
         start.ravel() > 0.01
     )
-    y, x = (
-        values[known].reshape(known.sum(), start.size)[:, used] / start.ravel()[used],
-        design[known],
-    )
+    y = values[known].reshape(known.sum(), start.size)[:, used] / start.ravel()[used]
+    x = design[known]
     if not known.any() or (freedom := len(x) - np.linalg.matrix_rank(x)) < 2:
         return None
     solve = np.linalg.pinv(x)
@@ -100,7 +103,8 @@ def weigh_explanations(
     covariance = covariance * (solve[0] @ solve[0]) + np.square(
         MISFIT * np.abs(effect).max()
     ) * np.eye(len(effect))
-    whiten, scores = np.linalg.inv(np.linalg.cholesky(covariance)), []
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+    scores = []
     for rival in _rivals(b_values, start[:, _MEAN])[: 4 + is_crossed]:
         ways = whiten @ rival.reshape(len(rival), -1)[:, used].T
         misfit = whiten @ effect - ways @ np.linalg.lstsq(ways, whiten @ effect)[0]
@@ -111,13 +115,16 @@ def weigh_explanations(
 
 def _rivals(b_values: Sequence[float], means: Array) -> list[Array]:
     """Each one's ways of changing the numbers, as shares of their level: (ways, shells, 5)."""
-    b, means = np.array(b_values, float), np.clip(means, 0.01, 0.99)
+    b = np.array(b_values, float)
+    means = np.clip(means, 0.01, 0.99)
     own, crossing, fanning, water, diffusivity, filling = np.zeros((6, len(b), 5))
-    own[:, _OWN], crossing[:, _CROSSING] = 1, 1
+    own[:, _OWN] = 1
+    crossing[:, _CROSSING] = 1
     # Spreading the fibres by a small angle takes order l down in proportion to l(l + 1).
     fanning[:, _OWN] = 6, 20
     # Free water replaces a share of everything.
-    water[:], water[:, _MEAN] = 1, 1 - np.exp(-FREE_WATER * b) / means
+    water[:] = 1
+    water[:, _MEAN] = 1 - np.exp(-FREE_WATER * b) / means
     # Scaling all diffusivities is the same as scaling b.
     typical = np.array([typical_terms(each) for each in b])
     slopes = np.log([typical_terms(1.01 * each) for each in b] / typical) / np.log(1.01)

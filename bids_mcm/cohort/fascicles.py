@@ -32,7 +32,8 @@ LEAST_FRACTION = 0.08
 # The model's error lies mostly in order 2 and the evidence for a crossing in order 4, so the fit
 # stresses the latter. The size of P₂ and of P₄ in the signal that is fitted, for a density with p₂
 # = p₄ = 1:
-SECOND, FOURTH = -0.4, 0.3
+SECOND = -0.4
+FOURTH = 0.3
 LEAST_SHARPNESS = 0.2
 LEAST_TOLERANCE, MOST_TOLERANCE = 0.002, 0.012
 FASCICLE_PENALTY = 6.0
@@ -84,7 +85,8 @@ def find_fascicles(pool: Pool, max_fascicles: int, runner: Runner) -> Fascicles:
     )
     vf = maps["vf"] * np.float32(scale)
     vf /= np.maximum(vf.sum(axis=1, keepdims=True), 1)
-    noise, single = pool.noise / pool.people, SINGLE_FRACTION * scale
+    noise = pool.noise / pool.people
+    single = SINGLE_FRACTION * scale
     kernel = Kernel(shells, noise, single, calibration.sharpness, calibration.tolerance)
     return Fascicles(maps["directions"], vf, maps["weights"], kernel)
 

@@ -52,7 +52,9 @@ def fit_fractions(
     run: Placed, directions: Array, cohort_vf: Array, cohort_kernel: Kernel
 ) -> Fractions:
     """`directions` (voxels, L, 3) and `cohort_vf` (voxels, L) are the cohort's fascicles."""
-    (count, slots), shells, scanned = cohort_vf.shape, len(run.shells), run.scanned
+    (count, slots) = cohort_vf.shape
+    shells = len(run.shells)
+    scanned = run.scanned
     ends = np.array([volumes.stop for volumes in run.shells.values()], np.int64)
     terms = floats([cohort_kernel.at(b) for b in run.shells])
     weights = np.empty((0, 0), np.float32) if run.weights is None else floats(run.weights)
@@ -98,10 +100,12 @@ def _fill_row(
     g = (x * scale, y * scale, z * scale)
     for k in range(used):
         axis = vector_at(axes + 3 * k)
-        cosine, (u, v) = dot(g, axis), tangents(axis)
+        cosine = dot(g, axis)
+        (u, v) = tangents(axis)
         second, fourth = _legendre(cosine)
         slope = tilts[k] * cosine * (3.0 * terms[0] + terms[1] * (17.5 * cosine * cosine - 7.5))
-        row[3 * k], cosines[k] = terms[0] * second + terms[1] * fourth, cosine
+        row[3 * k] = terms[0] * second + terms[1] * fourth
+        cosines[k] = cosine
         row[3 * k + 1], row[3 * k + 2] = slope * dot(g, u), slope * dot(g, v)
 
 
@@ -155,26 +159,24 @@ def _fit(
 
     A row of `out` is the error, vf, levels and orders.
     """
-    volumes, shells, slots, width = (
-        len(scan.gradients),
-        len(scan.ends),
-        prior.shape[1],
-        3 * used + 1,
-    )
-    turn, axis, tilts, solution, products = (
-        stack_rows(9),
-        stack_rows(12),
-        stack_rows(4),
-        stack_rows(13),
-        stack_rows(169),
-    )
+    volumes = len(scan.gradients)
+    shells = len(scan.ends)
+    slots = prior.shape[1]
+    width = 3 * used + 1
+    turn = stack_rows(9)
+    axis = stack_rows(12)
+    tilts = stack_rows(4)
+    solution = stack_rows(13)
+    products = stack_rows(169)
     scratch = np.zeros(
         (volumes * (width + used + 1) + shells * width + out.shape[1], WIDTH), np.float32
     )
     for first in range(0, len(voxels), WIDTH):
         rows = as_rows(scratch)
-        cosines, weights = rows + volumes * width, rows + volumes * (width + used)
-        means, found = weights + volumes, weights + volumes + shells * width
+        cosines = rows + volumes * width
+        weights = rows + volumes * (width + used)
+        means = weights + volumes
+        found = weights + volumes + shells * width
         for k in range(width * width):
             products[k] = 0.0
         for lane in range(WIDTH):
@@ -238,22 +240,24 @@ def _summarise(
     """An order's part along a fascicle is that of the fitted fascicles, plus that of
     the residuals.
     """
-    width, start, squares, samples = 3 * used + 1, 0, splat(0.0), splat(1e-6)
+    width = 3 * used + 1
+    start = 0
+    squares = splat(0.0)
+    samples = splat(1e-6)
     for k in range(used):
         found[1 + k] = solution[3 * k]
     for shell, end in enumerate(scan.ends):
-        orders, total, level = (
-            found + 1 + slots + len(scan.ends) + 2 * slots * shell,
-            splat(1e-6),
-            splat(0.0),
-        )
+        orders = found + 1 + slots + len(scan.ends) + 2 * slots * shell
+        total = splat(1e-6)
+        level = splat(0.0)
         for k in range(2 * used):
             orders[k] = 0.0
         for i in range(start, end):
             residual = splat(0.0)
             for j in range(width):
                 residual -= rows[i * width + j] * solution[j]
-            squares, total = squares + weights[i] * residual * residual, total + weights[i]
+            squares = squares + weights[i] * residual * residual
+            total = total + weights[i]
             for k in range(used):
                 second, fourth = _legendre(cosines[i * used + k])
                 orders[2 * k] += 5.0 * weights[i] * residual * second
@@ -266,5 +270,7 @@ def _summarise(
                 orders[2 * k + 1] += solution[3 * j] * scan.terms[shell, 1] * fourth
         for j in range(width):
             level -= means[shell * width + j] * solution[j]
-        found[1 + slots + shell], samples, start = level, samples + total, end
+        found[1 + slots + shell] = level
+        samples = samples + total
+        start = end
     found[0] = sqrt(squares / samples)

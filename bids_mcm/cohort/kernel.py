@@ -109,7 +109,8 @@ def learn_shells(
     )
     terms = {}
     for b in sorted(products):
-        if (used := (products[b][:, 0] > 0) & (density[:, 0] > 0)).any():
+        used = (products[b][:, 0] > 0) & (density[:, 0] > 0)
+        if used.any():
             terms[b] = _regress(symmetric(products[b][used]).astype(np.float64), density[used])
     # Each b-value counts by what it tells of order 2, so that a very low one cannot set the unit.
     sticks = {b: stick_terms(b)[1] for b in terms}
@@ -125,11 +126,9 @@ def learn_shells(
 def _regress(products: Array, density: Array) -> Array:
     # Columns: the terms of orders 2 and 4, and the measured signal.
     design = np.zeros((len(density), len(ORDER) + 1, 3))
-    design[:, :-1, 0], design[:, :-1, 1], design[:, -1, 2] = (
-        density * (ORDER == 2),
-        density * (ORDER == 4),
-        1,
-    )
+    design[:, :-1, 0] = density * (ORDER == 2)
+    design[:, :-1, 1] = density * (ORDER == 4)
+    design[:, -1, 2] = 1
     counts = products[:, 0, 0]
     means = np.einsum("nh,nhk->nk", products[:, 0], design) / counts[:, None]
     about_means = (design.transpose(0, 2, 1) @ products @ design).sum(axis=0)

@@ -59,7 +59,10 @@ def legendre_term(values: Values, points: Points, out: Output) -> None:
 
     Its scalars k₂ and k₄ must be constants.
     """
-    amplitude, second, fourth, axis = values[0], values[1], values[2], vector_at(values + 3)
+    amplitude = values[0]
+    second = values[1]
+    fourth = values[2]
+    axis = vector_at(values + 3)
     u, v = tangents(axis)
     for i in range(len(points.table)):
         g, _ = point(points, i)
@@ -100,12 +103,10 @@ def _products(
     mean_weight: float,
     products: Floats2,
 ) -> None:
-    turn, row, weight, sums = (
-        stack_rows(9),
-        stack_rows(_COLUMNS),
-        stack_rows(1),
-        stack_rows(_PRODUCTS),
-    )
+    turn = stack_rows(9)
+    row = stack_rows(_COLUMNS)
+    weight = stack_rows(1)
+    sums = stack_rows(_PRODUCTS)
     real, imaginary = stack_rows(5), stack_rows(5)
     for first in range(0, len(measured), WIDTH):
         last = min(WIDTH, len(measured) - first) - 1

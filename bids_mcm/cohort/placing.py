@@ -53,18 +53,23 @@ def place(
     `sigma` is the noise level of each of the run's voxels, in the units of its signal. If the data
     are a `magnitude`, it is used to take the Rician floor away.
     """
-    scanned, matrix = sampler.scanned, sampler.matrix
+    scanned = sampler.scanned
+    matrix = sampler.matrix
     turns = np.tile(np.eye(3, dtype=np.float32), (matrix.shape[0], 1, 1))
     if jacobians is not None:
         rotations, determinants = nearest_rotations(jacobians[scanned])
         turns = rotations.transpose(0, 2, 1)
-        if not (unfolded := determinants > 0).all():
-            scanned, matrix, turns = scanned.copy(), matrix[unfolded], turns[unfolded]
+        unfolded = determinants > 0
+        if not unfolded.all():
+            scanned = scanned.copy()
+            matrix = matrix[unfolded]
+            turns = turns[unfolded]
             scanned[sampler.scanned] = unfolded
     if voxels.warps is not None:
         turns = turns @ (matrix @ voxels.warps.reshape(-1, 9)).reshape(-1, 3, 3)
 
-    s0, names = _s0(voxels), shell_names(voxels.scheme)
+    s0 = _s0(voxels)
+    names = shell_names(voxels.scheme)
     noise = (
         np.full_like(s0, TYPICAL_NOISE)
         if sigma is None
@@ -72,7 +77,8 @@ def place(
     )
     floor = noise if sigma is not None and magnitude and not voxels.floorless else None
     volumes = np.argsort(names, kind="stable")[np.count_nonzero(names == 0) :]
-    signal, weights = _attenuation(voxels, volumes, names[volumes], s0, floor), None
+    signal = _attenuation(voxels, volumes, names[volumes], s0, floor)
+    weights = None
     if voxels.missing is None:
         signal = matrix @ signal
     else:
@@ -130,17 +136,17 @@ def _attenuation(
     """S / S0 of these volumes, without the noise floor and at the b-value that names each one's
     shell.
     """
-    scheme, signal = voxels.scheme, np.empty((len(voxels), len(volumes)), np.float32)
+    scheme = voxels.scheme
+    signal = np.empty((len(voxels), len(volumes)), np.float32)
     for rows in chunks(len(voxels)):
-        values, true_b = (
-            voxels.signal[rows].take(volumes, axis=1) / s0[rows, None],
-            scheme.bvals[volumes],
-        )
+        values = voxels.signal[rows].take(volumes, axis=1) / s0[rows, None]
+        true_b = scheme.bvals[volumes]
         if floor is not None:
             values = _without_noise_bias(values, floor[rows, None], int(scheme.is_b0.sum()))
         if voxels.warps is not None:
             true_b = true_b * np.square(voxels.warps[rows] @ scheme.bvecs[volumes].T).sum(axis=1)
-        if (powers := (shell_b / true_b - 1).astype(np.float32)).any():
+        powers = (shell_b / true_b - 1).astype(np.float32)
+        if powers.any():
             # As if the decay were exponential: S(b) = S(b′)^(b/b′).
             values *= np.clip(values, 0.02, 1) ** powers
         signal[rows] = values

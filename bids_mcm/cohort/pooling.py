@@ -56,9 +56,11 @@ class Pool:
 
         Sums are rounded, so the order of the runs counts.
         """
-        if not len(voxels := np.flatnonzero(run.scanned)):
+        voxels = np.flatnonzero(run.scanned)
+        if not len(voxels):
             return
-        typical, volume_count = float(np.median(run.noise)), len(run.gradients)
+        typical = float(np.median(run.noise))
+        volume_count = len(run.gradients)
         self.coverage[voxels] += weight
         self.people += weight
         self.noise += weight * typical

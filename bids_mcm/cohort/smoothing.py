@@ -33,7 +33,8 @@ def fascicle_graph(voxels: Array, directions: Array, tested: Array) -> sparse.cs
     `LINK_DEGREES`.
     """
     used = tested.any(axis=1)
-    axes, tested = (directions * tested[..., None])[used], tested[used]
+    axes = (directions * tested[..., None])[used]
+    tested = tested[used]
     element = np.cumsum(tested, dtype=np.int32).reshape(tested.shape) - 1
     places = np.argwhere(voxels)[used] + 1
     row_of = np.full(np.add(voxels.shape, 2), -1, np.int32)
@@ -41,7 +42,8 @@ def fascicle_graph(voxels: Array, directions: Array, tested: Array) -> sparse.cs
     links = []
     for step in (step for step in product((-1, 0, 1), repeat=3) if step > (0, 0, 0)):
         neighbour = row_of[tuple((places + step).T)]
-        here, there = np.flatnonzero(neighbour >= 0), neighbour[neighbour >= 0]
+        here = np.flatnonzero(neighbour >= 0)
+        there = neighbour[neighbour >= 0]
         cosines = np.abs(axes[here] @ axes[there].transpose(0, 2, 1))
         pair, ours, theirs = np.nonzero(cosines > np.cos(np.radians(LINK_DEGREES)))
         mutual = (cosines[pair, ours].argmax(axis=1) == theirs) & (
@@ -83,7 +85,8 @@ class Smoother:
         Only the differences from each element's `centre` are smoothed. Plain values would not do:
         they fall at the edge of a scan that lacks a large neighbour.
         """
-        known, centre = np.isfinite(table), np.reshape(centre, (-1, 1))
+        known = np.isfinite(table)
+        centre = np.reshape(centre, (-1, 1))
         counted = known[:, :1] if (known == known[:, :1]).all() else known
         sums = np.hstack([np.where(known, table - centre, 0), counted], dtype=np.float32)
         for _ in range(self.rounds):

@@ -55,7 +55,8 @@ class Bundle:
         That way is pyAFQ's: right to left, front to back or top to bottom, whichever parts the ends
         most.
         """
-        points, starts = points.astype(float), np.cumsum(lengths) - lengths
+        points = points.astype(float)
+        starts = np.cumsum(lengths) - lengths
         steps = np.linalg.norm(np.diff(points, axis=0, prepend=points[:1]), axis=1)
         steps[starts] = 0
         along = np.cumsum(steps)
@@ -68,10 +69,8 @@ class Bundle:
 
         # The streamlines lie one after another on one axis, 1 mm apart, so that one interpolation
         # serves them all.
-        distances, axes = (
-            along + np.repeat(np.arange(len(lengths)), lengths),
-            np.ascontiguousarray(points.T),
-        )
+        distances = along + np.repeat(np.arange(len(lengths)), lengths)
+        axes = np.ascontiguousarray(points.T)
 
         def at(lines: Array, shares: Array) -> Array:
             wanted = distances[starts[lines]] + shares * sizes[lines]
@@ -89,7 +88,8 @@ class Bundle:
     def core(self) -> Array:
         """The mean position of each node, (NODES, 3)."""
         nodes = _node_of(self.places)
-        counts, centres = np.bincount(nodes, minlength=NODES), np.arange(NODES)
+        counts = np.bincount(nodes, minlength=NODES)
+        centres = np.arange(NODES)
         means = (
             np.bincount(nodes, x, NODES)[counts > 0] / counts[counts > 0] for x in self.points.T
         )
@@ -179,7 +179,8 @@ def find_tracts(
 
     `directions` is (voxels, L, 3), zero in unused slots.
     """
-    present, spacing = directions.any(axis=-1), np.linalg.norm(affine[:3, :3], axis=0)
+    present = directions.any(axis=-1)
+    spacing = np.linalg.norm(affine[:3, :3], axis=0)
     # Mice have smaller tracts.
     spread = max(VOTE_SPREAD, 0.5 * spacing.max()) if spacing.min() > 0.5 else spacing.max()
     reach = np.ceil(2 * spread / spacing).astype(np.int64)
@@ -188,12 +189,11 @@ def find_tracts(
         [(2 * n, 2 * n) for n in reach],
         constant_values=-1,
     )
-    axes, scale, fascicle = (
-        floats(directions),
-        floats(spacing / spread),
-        np.cumsum(present.ravel()) - 1,
-    )
-    entries, in_view = [], []
+    axes = floats(directions)
+    scale = floats(spacing / spread)
+    fascicle = np.cumsum(present.ravel()) - 1
+    entries = []
+    in_view = []
     for number, bundle in enumerate(bundles.values()):
         indices = transform(np.linalg.inv(affine), bundle.points) + 2 * reach
         near = ((indices >= reach) & (indices <= row_of.shape - reach - 1)).all(axis=1)
@@ -207,7 +207,8 @@ def find_tracts(
         voters = floats(np.column_stack([indices, bundle.tangents, bundle.places])[near])
         _vote(voters, row_of.ravel(), np.array(row_of.shape), reach, scale, axes, sums)
         slots = np.flatnonzero(sums[:, 0])
-        if len(slots := slots[eligible[fascicle[slots]]]):
+        slots = slots[eligible[fascicle[slots]]]
+        if len(slots):
             votes = sums[slots, 0]
             weights = np.minimum(votes / np.quantile(votes, FULL_WEIGHT_QUANTILE), 1)
             kept = (weights >= LEAST_WEIGHT) & (weights.sum() >= LEAST_TRACT) & inside.any()
@@ -249,7 +250,8 @@ def _vote(
 
     A slot sums its votes, and votes × places.
     """
-    least_cosine, slots = np.cos(np.radians(VOTE_DEGREES)), axes.shape[1]
+    least_cosine = np.cos(np.radians(VOTE_DEGREES))
+    slots = axes.shape[1]
     for n in range(len(voters)):
         x, y, z = voters[n, 0], voters[n, 1], voters[n, 2]
         for i in range(int(x) + 1 - reach[0], int(x) + 1 + reach[0]):
@@ -263,14 +265,16 @@ def _vote(
                     row = row_of[(i * shape[1] + j) * shape[2] + k]
                     if distance > 4 or row < 0:
                         continue
-                    best, closest = -1, least_cosine
+                    best = -1
+                    closest = least_cosine
                     for slot in range(slots):
                         cosine = (
                             axes[row, slot, 0] * voters[n, 3] + axes[row, slot, 1] * voters[n, 4]
                         )
                         cosine = abs(cosine + axes[row, slot, 2] * voters[n, 5])
                         if cosine > closest:
-                            best, closest = slot, cosine
+                            best = slot
+                            closest = cosine
                     if best >= 0:
                         vote = np.exp(-0.5 * distance)
                         sums[row * slots + best, 0] += vote

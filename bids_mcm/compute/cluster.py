@@ -26,7 +26,8 @@ class _Attendance:
     """Notices that every worker has left. Dask itself would wait for ever."""
 
     def __init__(self, address: str, has_workers: Callable[[], bool]) -> None:
-        self._address, self._has_workers = address, has_workers
+        self._address = address
+        self._has_workers = has_workers
         self._empty_since: float | None = None
         self._lock = threading.Lock()
 

@@ -12,7 +12,8 @@ _V4 = (*_V3, "avx512f", "avx512bw", "avx512cd", "avx512dq", "avx512vl")
 # LLVM's names for the levels of the x86-64 ABI, fastest first, and all that each may use.
 FAMILIES = {"x86-64-v4": _V4, "x86-64-v3": _V3, "x86-64-v2": _V2}
 # Every 64-bit ARM has NEON, which is all that the kernels use, so LLVM's baseline serves them all.
-ARM_MACHINES, ARM_FAMILY = ("aarch64", "arm64"), "generic"
+ARM_MACHINES = ("aarch64", "arm64")
+ARM_FAMILY = "generic"
 
 
 def families_to_build() -> list[str]:
@@ -35,9 +36,6 @@ def target_prebuilt_kernels() -> None:
     if os.environ.get(PREBUILT) and "NUMBA_CPU_NAME" not in os.environ:
         from llvmlite.binding import get_host_cpu_features
 
-        if (
-            name := ARM_FAMILY
-            if platform.machine() in ARM_MACHINES
-            else family(get_host_cpu_features())
-        ):
+        name = ARM_FAMILY if platform.machine() in ARM_MACHINES else family(get_host_cpu_features())
+        if name:
             os.environ.update(NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES="")

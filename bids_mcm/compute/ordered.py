@@ -28,7 +28,8 @@ def over_runs(
     """
     workers = runner.worker_threads()
     if runner.remote and len(items) >= max(2, workers / 2):
-        at_once, call = 2 * workers, partial(_remotely, runner.remote, job)
+        at_once = 2 * workers
+        call = partial(_remotely, runner.remote, job)
     else:
         at_once = 1 if runner.remote else max(min(at_once, len(items), runner.threads), 1)
         shares = at_once > 1 or (label and not runner.remote)

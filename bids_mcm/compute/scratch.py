@@ -50,7 +50,8 @@ def release(array: NDArray[np.float32]) -> None:
 
 def column_of(table: NDArray[np.float32], index: int) -> NDArray[np.float32]:
     """A copy, read a part at a time."""
-    column, step = np.empty(len(table), np.float32), max(2**22 // table.shape[1], 1)
+    column = np.empty(len(table), np.float32)
+    step = max(2**22 // table.shape[1], 1)
     for first in range(0, len(table), step):
         column[first : first + step] = table[first : first + step, index]
         release(table)

@@ -31,7 +31,8 @@ def _block(diagonal: bool) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first, second, count, targets = arguments
-        parts, targets = _parts(), cgutils.unpack_tuple(builder, targets)
+        parts = _parts()
+        targets = cgutils.unpack_tuple(builder, targets)
         vector = ir.VectorType(ir.FloatType(), WIDTH // parts)
 
         def address(rows: Any, index: Any, part: int) -> Any:
@@ -70,4 +71,5 @@ def _block(diagonal: bool) -> Any:
     return block
 
 
-full_block, diagonal_block = _block(diagonal=False), _block(diagonal=True)
+full_block = _block(diagonal=False)
+diagonal_block = _block(diagonal=True)

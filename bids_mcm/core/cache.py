@@ -27,7 +27,8 @@ class Locator:
     """numba's interface for placing one function's cache files."""
 
     def __init__(self, function: Callable[..., Any], folder: Path) -> None:
-        self._code, self._folder = function.__code__, folder
+        self._code = function.__code__
+        self._folder = folder
 
     @classmethod
     def from_function(cls, function: Callable[..., Any], file: str) -> "Locator | None":
@@ -51,10 +52,8 @@ class Locator:
 def our_locator() -> Iterator[None]:
     """For one compilation only, which leaves the caller's own numba code alone."""
     numba.config.reload_config()
-    previous, numba.config.CACHE_LOCATOR_CLASSES = (
-        numba.config.CACHE_LOCATOR_CLASSES,
-        f"{__name__}.Locator",
-    )
+    previous = numba.config.CACHE_LOCATOR_CLASSES
+    numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.Locator"
     try:
         yield
     finally:
@@ -84,9 +83,8 @@ def quick_loading() -> Iterator[None]:
 
 def folder_for(function: Callable[..., Any]) -> Path | None:
     """A container's own folder if it has this kernel, else a writable one."""
-    if (root := os.environ.get(PREBUILT)) and holds(
-        prebuilt := Path(root) / "bids_mcm" / folder_name(), function
-    ):
+    root = os.environ.get(PREBUILT)
+    if root and holds(prebuilt := Path(root) / "bids_mcm" / folder_name(), function):
         return prebuilt
     return writable_folder()
 
@@ -131,7 +129,8 @@ def folder_name() -> str:
         text = source.read_bytes()
         if source.parent.name in ("core", "models") or b"core.compiler import" in text:
             digest.update(text)
-    cpu, features = numba.config.CPU_NAME or llvm.get_host_cpu_name(), numba.config.CPU_FEATURES
+    cpu = numba.config.CPU_NAME or llvm.get_host_cpu_name()
+    features = numba.config.CPU_FEATURES
     digest.update(
         f"{numba.__version__} {cpu} "
         f"{llvm.get_host_cpu_features().flatten() if features is None else features}".encode()

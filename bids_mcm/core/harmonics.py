@@ -34,7 +34,8 @@ _POLAR_32 = _POLAR.astype(np.float32)
 
 def harmonics(vectors: Array, orders: tuple[int, ...]) -> Array:
     """(..., harmonics) at unit vectors of shape (..., 3)."""
-    vectors, columns = np.asarray(vectors, float), []
+    vectors = np.asarray(vectors, float)
+    columns = []
     for order in orders:
         polar = polynomial.polyvander(vectors[..., 2], HIGHEST_ORDER) @ _POLAR[order, : order + 1].T
         turning = polar * (vectors[..., :1] + 1j * vectors[..., 1:2]) ** np.arange(order + 1)
@@ -45,8 +46,10 @@ def harmonics(vectors: Array, orders: tuple[int, ...]) -> Array:
 @inline
 def polar_part(order: int, m: int, z: Lanes) -> tuple[Lanes, Lanes]:
     """Qₗₘ(z) and its slope. Q is even or odd, so Horner's rule runs in z²."""
-    degree, square = order - m, z * z
-    value, slope = splat(_POLAR_32[order, m, degree]), splat(degree * _POLAR_32[order, m, degree])
+    degree = order - m
+    square = z * z
+    value = splat(_POLAR_32[order, m, degree])
+    slope = splat(degree * _POLAR_32[order, m, degree])
     for power in range(degree - 2, -1, -2):
         value = value * square + _POLAR_32[order, m, power]
         if power > 0:

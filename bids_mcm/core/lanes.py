@@ -42,7 +42,9 @@ class RowsType(types.Type):
     llvm = _FLOATS.as_pointer()
 
 
-lanes_type, mask_type, rows_type = LanesType("Lanes"), MaskType("Mask"), RowsType("Rows")
+lanes_type = LanesType("Lanes")
+mask_type = MaskType("Mask")
+rows_type = RowsType("Rows")
 
 
 @register_model(LanesType)

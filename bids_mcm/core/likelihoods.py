@@ -65,14 +65,17 @@ def compare(
     for i in range(count):
         if noise == _GAUSSIAN:
             residual = measured[i] - prediction[i]
-            cost, gain = residual * residual, splat(1.0)
+            cost = residual * residual
+            gain = splat(1.0)
         elif noise == _OFFSET_GAUSSIAN:
             cost, residual, gain = _offset_gaussian(measured[i], prediction[i], variance)
         else:
             cost, residual, gain = _rician(measured[i], prediction[i], variance)
         if weighted:
             root = sqrt(weights[i])
-            cost, residual, gain = cost * weights[i], residual * root, gain * root
+            cost = cost * weights[i]
+            residual = residual * root
+            gain = gain * root
         total += cost
         residuals[i] = residual
         gains[i] = gain

@@ -48,14 +48,16 @@ def eigen(matrices: Array) -> tuple[Array, Array]:
     six numbers.
     """
     flat = floats(matrices.reshape(-1, 6))
-    values, vectors = np.empty((len(flat), 3), np.float32), np.empty((len(flat), 3, 3), np.float32)
+    values = np.empty((len(flat), 3), np.float32)
+    vectors = np.empty((len(flat), 3, 3), np.float32)
     _eigen(flat, values, vectors)
     return values.reshape(*matrices.shape[:-1], 3), vectors.reshape(*matrices.shape[:-1], 3, 3)
 
 
 @kernel
 def _multiply(rows: Floats2, matrix: Floats2, out: Floats2) -> None:
-    blocks, last = matrix.shape[1] // WIDTH, len(rows) - 1
+    blocks = matrix.shape[1] // WIDTH
+    last = len(rows) - 1
     source, target = as_rows(matrix), as_rows(out)
     for a in range(0, len(rows), 4):
         # Four rows at once, as each sum must wait for its own last addition.
@@ -68,8 +70,10 @@ def _multiply(rows: Floats2, matrix: Floats2, out: Floats2) -> None:
                 sum_b += rows[b, i] * column
                 sum_c += rows[c, i] * column
                 sum_d += rows[d, i] * column
-            target[a * blocks + block], target[b * blocks + block] = sum_a, sum_b
-            target[c * blocks + block], target[d * blocks + block] = sum_c, sum_d
+            target[a * blocks + block] = sum_a
+            target[b * blocks + block] = sum_b
+            target[c * blocks + block] = sum_c
+            target[d * blocks + block] = sum_d
 
 
 @kernel
@@ -81,14 +85,16 @@ def _add_columns(values: Floats2, columns: Ints1, sums: Floats1) -> None:
         for k in range(len(columns)):
             sum_a += values[np.uint64(a), np.uint64(columns[k])]
             sum_b += values[np.uint64(b), np.uint64(columns[k])]
-        sums[a], sums[b] = sum_a, sum_b
+        sums[a] = sum_a
+        sums[b] = sum_b
 
 
 @inline
 def _rotate(matrix: Rows, vectors: Rows, p: int, q: int) -> None:
     """One Jacobi rotation, which zeroes entry (p, q)."""
     entry = 6 - p - q
-    off, gap = matrix[entry], matrix[q] - matrix[p]
+    off = matrix[entry]
+    gap = matrix[q] - matrix[p]
     tangent = (
         where(gap >= 0.0, 2.0, -2.0) * off / (abs(gap) + sqrt(gap * gap + 4.0 * off * off) + 1e-18)
     )
@@ -98,10 +104,12 @@ def _rotate(matrix: Rows, vectors: Rows, p: int, q: int) -> None:
     matrix[q] += tangent * off
     matrix[entry] = 0.0
     with_p, with_q = matrix[3 + q], matrix[3 + p]
-    matrix[3 + q], matrix[3 + p] = cosine * with_p - sine * with_q, sine * with_p + cosine * with_q
+    matrix[3 + q] = cosine * with_p - sine * with_q
+    matrix[3 + p] = sine * with_p + cosine * with_q
     for k in range(3):
         a, b = vectors[3 * p + k], vectors[3 * q + k]
-        vectors[3 * p + k], vectors[3 * q + k] = cosine * a - sine * b, sine * a + cosine * b
+        vectors[3 * p + k] = cosine * a - sine * b
+        vectors[3 * q + k] = sine * a + cosine * b
 
 
 @kernel
@@ -118,7 +126,8 @@ def _eigen(matrices: Floats2, values: Floats2, vectors: Floats3) -> None:
             _rotate(matrix, frame, turn % 3, (turn + 1) % 3)
         for lane in range(lanes):
             for k in range(3):
-                value, rank = matrix[k, lane], 0
+                value = matrix[k, lane]
+                rank = 0
                 for other in range(3):
                     rank += matrix[other, lane] > value or (
                         matrix[other, lane] == value and other < k

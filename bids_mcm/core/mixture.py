@@ -159,8 +159,10 @@ class Mixture:
         solutions = np.array(starts, np.float32, order="C").reshape(-1, self.width)
         costs = np.empty(len(solutions), np.float32)
         if len(solutions):
-            table, problems = point_table(observed.points), self._problems(observed)
-            damping, scratch = solver.NEAR if near else solver.COLD, self._scratch(table)
+            table = point_table(observed.points)
+            problems = self._problems(observed)
+            damping = solver.NEAR if near else solver.COLD
+            scratch = self._scratch(table)
             solver.minimise(
                 layout, table, problems, solutions, costs, max_steps, tolerance, damping, scratch
             )
@@ -216,7 +218,8 @@ class Mixture:
         which may travel.
         """
         key = self.terms, tuple(self.bounds.items()), self.magnitude, self.projected, self.held_axes
-        if not (layout := _layouts.get(key)):
+        layout = _layouts.get(key)
+        if not layout:
             if len(_layouts) > _MOST_LAYOUTS:
                 _layouts.clear()
             layout = _layouts[key] = self._new_layout()
@@ -227,7 +230,8 @@ class Mixture:
         constants: list[float] = []
         owners: dict[int, int] = {}
         for index, term in enumerate(self.terms):
-            values, rows = [index], [index]
+            values = [index]
+            rows = [index]
             for scalar in term.scalars:
                 if isinstance(scalar, str):
                     values.append(self.column(scalar))

@@ -20,10 +20,8 @@ def row_start(row: int) -> int:
 def cross_products(rows: Rows, size: int, count: int, out: Rows) -> None:
     """Dot products of all pairs of `size` rows. Both arrays are padded to whole blocks of rows."""
     for top in range(0, size, BLOCK):
-        own, (a, b, c) = (
-            rows + top * count,
-            (out + row_start(top), out + row_start(top + 1), out + row_start(top + 2)),
-        )
+        own = rows + top * count
+        (a, b, c) = (out + row_start(top), out + row_start(top + 1), out + row_start(top + 2))
         for left in range(0, top, BLOCK):
             full_block(own, rows + left * count, count, (a + left, b + left, c + left))
         diagonal_block(own, own, count, (a + top, b + top, c + top))

@@ -166,18 +166,20 @@ def minimise(
 
     A fit ends when the next step would gain less than `tolerance` in -2 log L.
     """
-    count, width = len(table), solutions.shape[1]
+    count = len(table)
+    width = solutions.shape[1]
     size = len(layout.lower) + 2 * layout.axes
-    terms, weighted = len(layout.terms), len(problems.weights) > 0
+    terms = len(layout.terms)
+    weighted = len(problems.weights) > 0
     starts = len(solutions) // len(problems.measured)
     measured = as_rows(scratch)
-    weights, prediction, jacobian = measured + count, measured + 2 * count, measured + 7 * count
+    weights = measured + count
+    prediction = measured + 2 * count
+    jacobian = measured + 7 * count
     points = Points(table, measured + 3 * count, len(problems.warps) > 0)
-    x, trial, precision = (
-        stack_rows(MAX_PARAMETERS),
-        stack_rows(MAX_PARAMETERS),
-        stack_rows(MAX_PARAMETERS),
-    )
+    x = stack_rows(MAX_PARAMETERS)
+    trial = stack_rows(MAX_PARAMETERS)
+    precision = stack_rows(MAX_PARAMETERS)
     normal, trial_normal = stack_rows(TRIANGLE), stack_rows(TRIANGLE)
     cost, damping, steps, variance = stack_rows(1), stack_rows(1), stack_rows(1), stack_rows(1)
     for k in range(MAX_PARAMETERS):
@@ -187,7 +189,9 @@ def minimise(
     cost[0] = damping[0] = steps[0] = variance[0] = stride = expected = trial_cost = splat(1.0)
 
     held = np.full(WIDTH, -1)
-    finished, waiting, running = (1 << WIDTH) - 1, 0, 0
+    finished = (1 << WIDTH) - 1
+    waiting = 0
+    running = 0
     while True:
         for lane in range(WIDTH):
             if not finished >> lane & 1:
@@ -196,7 +200,8 @@ def minimise(
                 for k in range(width):
                     solutions[held[lane], k] = x[k, lane]
                 costs[held[lane]] = cost[0, lane]
-                held[lane], running = -1, running - 1
+                held[lane] = -1
+                running = running - 1
             if waiting < len(solutions):
                 problem = waiting // starts
                 _copy_to_lane(solutions, waiting, trial, lane)
@@ -207,7 +212,9 @@ def minimise(
                     warp_points(points, problems.warps, problem, lane)
                 variance[0, lane] = problems.variance[problem] if len(problems.variance) else 0.0
                 steps[0, lane] = 0.0
-                held[lane], waiting, running = waiting, waiting + 1, running + 1
+                held[lane] = waiting
+                waiting = waiting + 1
+                running = running + 1
         if running == 0:
             return
         for k in range(len(layout.lower)):  # both starts and steps may lie out of bounds
@@ -263,7 +270,8 @@ def evaluate(
     scratch: Floats1,
 ) -> None:
     """The mixture's signal for each solution and, unless `slopes` is empty, its Jacobian."""
-    count, width = len(table), solutions.shape[1]
+    count = len(table)
+    width = solutions.shape[1]
     prediction = as_rows(scratch)
     jacobian = prediction + 5 * count
     points = Points(table, prediction + count, len(warps) > 0)

@@ -20,7 +20,11 @@ Values = Annotated[Any, rows_type]
 
 MAX_VALUES, MAX_TERMS = 8, 8
 # Columns of `Layout.terms`.
-ADDRESS, SHARED, VALUE_INDEX, ROW_INDEX, TERM_COLUMNS = 0, 1, 2, 2 + MAX_VALUES, 2 + 2 * MAX_VALUES
+ADDRESS = 0
+SHARED = 1
+VALUE_INDEX = 2
+ROW_INDEX = 2 + MAX_VALUES
+TERM_COLUMNS = 2 + 2 * MAX_VALUES
 
 
 class Layout(NamedTuple):

@@ -25,10 +25,14 @@ from bids_mcm.scheme import Scheme
 from bids_mcm.store.names import Names, StatNames
 
 SNR, REPEATS = 30, 3
-GROUPS, PER_GROUP = ("control", "patient"), 8
+GROUPS = ("control", "patient")
+PER_GROUP = 8
 # Patients lose this share of the left front-to-back bundle, within a ball about the place where two
 # others cross it.
-LOSS, BUNDLE, CENTRE, RADIUS = 0.3, 2, np.array([-30.0, 0, 12]), 18.0
+LOSS = 0.3
+BUNDLE = 2
+CENTRE = np.array([-30.0, 0, 12])
+RADIUS = 18.0
 VISITORS, YEARLY_LOSS = 5, 0.15  # in each group of the study with visits
 TRACT = "AssociationTractL"
 SHAPE, AFFINE = grid()
@@ -39,9 +43,11 @@ DISTANCE = np.linalg.norm(
 
 def simulate(root: Path) -> Tissue:
     """Two groups on one grid. Returns the truth of sub-01, who is scanned several times."""
-    scheme, rng = protocol({1000: 30}), np.random.default_rng(0)
+    scheme = protocol({1000: 30})
+    rng = np.random.default_rng(0)
     write_description(root)
-    rows, truths = ["participant_id\tgroup\tage"], []
+    rows = ["participant_id\tgroup\tage"]
+    truths = []
     for number, group in enumerate(GROUPS * PER_GROUP, 1):
         label = f"sub-{number:02}"
         truths.append(with_loss(person(rng), LOSS * (group == "patient")))
@@ -64,11 +70,14 @@ def simulate_visits(root: Path) -> None:
 
     Patients lose more with each year.
     """
-    scheme, rng = protocol({1000: 30}), np.random.default_rng(1)
+    scheme = protocol({1000: 30})
+    rng = np.random.default_rng(1)
     write_description(root)
     labels = {f"sub-{number:02}": group for number, group in enumerate(GROUPS * VISITORS, 1)}
     for label, group in labels.items():
-        healthy, diffusivity, rows = person(rng), rng.normal(1.7, 0.04), ["session_id\tyears"]
+        healthy = person(rng)
+        diffusivity = rng.normal(1.7, 0.04)
+        rows = ["session_id\tyears"]
         for visit in (0, 2) if label == "sub-01" else (0, 1, 2):
             years = round(visit * rng.uniform(0.9, 1.1), 2)
             tissue = with_loss(healthy, YEARLY_LOSS * years * (group == "patient"))
@@ -105,19 +114,19 @@ def with_loss(tissue: Tissue, loss: float) -> Tissue:
 
 def compare_study(out: Path) -> None:
     """Which of the true fascicles have a significant one of the cohort's along them."""
-    truth, names = head(SHAPE, AFFINE), _cohort_names(out)
+    truth = head(SHAPE, AFFINE)
+    names = _cohort_names(out)
     peaks = nib.load(names.map("peaks")).get_fdata().reshape(*SHAPE, -1, 3)
     significant = nib.load(names.statmap("vfPatientVsControl", "pfwe")).get_fdata() <= 0.05
     along = (
         np.abs(truth.directions @ peaks.mT)
         > np.cos(np.radians(30)) * np.linalg.norm(peaks, axis=-1)[..., None, :]
     )
-    found, present = (along & significant[..., None, :]).any(axis=-1), truth.fractions > 0
-    inside, far, lost = (
-        (DISTANCE < RADIUS)[..., None],
-        (DISTANCE > RADIUS + 10)[..., None],
-        np.arange(3) == BUNDLE,
-    )
+    found = (along & significant[..., None, :]).any(axis=-1)
+    present = truth.fractions > 0
+    inside = (DISTANCE < RADIUS)[..., None]
+    far = (DISTANCE > RADIUS + 10)[..., None]
+    lost = np.arange(3) == BUNDLE
     print(
         f"\nPatients lost {LOSS:.0%} of one bundle in a crossing. At a family-wise p ≤ 0.05, "
         "significant are:"
@@ -156,10 +165,8 @@ def compare_scan(truth: Tissue, out: Path) -> None:
     ).get_fdata()
     peaks = peaks.reshape(*truth.count.shape, -1, 3)
     length = np.linalg.norm(peaks, axis=-1, keepdims=True)
-    count, errors = (
-        (length[..., 0] > 0).sum(axis=-1),
-        angular_errors(peaks / np.maximum(length, 1e-9), truth.directions),
-    )
+    count = (length[..., 0] > 0).sum(axis=-1)
+    errors = angular_errors(peaks / np.maximum(length, 1e-9), truth.directions)
     print("\nsub-01 against its truth:\n  true fascicles  voxels  right count  median error")
     for true in range(4):
         here = (truth.count == true) & (truth.s0 > 0)

@@ -27,7 +27,8 @@ class Tissue:
 
 def protocol(shells: dict[int, int], b0_volumes: int = 1) -> Scheme:
     """A scheme with the given number of directions for each b-value."""
-    bvals, bvecs = [np.zeros(b0_volumes)], [np.zeros((b0_volumes, 3))]
+    bvals = [np.zeros(b0_volumes)]
+    bvecs = [np.zeros((b0_volumes, 3))]
     for turn, (b, count) in enumerate(shells.items()):
         bvals.append(np.full(count, b))
         bvecs.append(np.roll(hemisphere(count), turn, axis=1))

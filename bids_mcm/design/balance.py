@@ -71,13 +71,12 @@ def _readable(variables: Variables, names: Sequence[str]) -> Iterator[Column]:
 
 
 def _check(design: Design, column: Column) -> Confound | None:
-    people, moved = list(design.people.values()), 0
+    people = list(design.people.values())
+    moved = 0
     if column.numbers is None:
         paths = [each.categories(column.labels) for each in people]
-        cells, known = (
-            np.array([" to ".join(path) for path in paths]),
-            np.array([bool(path) for path in paths]),
-        )
+        cells = np.array([" to ".join(path) for path in paths])
+        known = np.array([bool(path) for path in paths])
         moved = sum(len(path) > 1 for path in paths) if design.change else 0
         values = np.equal.outer(cells, np.unique(cells[known])).astype(float)
         if not design.term:
@@ -129,10 +128,12 @@ def _association(
     both = np.column_stack([matrix[:, :tested], columns])
     both /= np.maximum(np.linalg.norm(both, axis=0), 1e-300)
     both -= others @ (others.T @ both)
-    term, added = span(both[:, :tested], least=1.0), span(both[:, tested:], least=1.0)
+    term = span(both[:, :tested], least=1.0)
+    added = span(both[:, tested:], least=1.0)
     if not added.size:
         return 0.0, 0.0, 1.0, True
-    pairs, spare = term.shape[1] * added.shape[1], len(matrix) - others.shape[1]
+    pairs = term.shape[1] * added.shape[1]
+    spare = len(matrix) - others.shape[1]
     if not pairs or spare <= max(term.shape[1], added.shape[1]):
         return None
     # Pillai's trace, which for one column on either side is the squared correlation.
@@ -152,7 +153,8 @@ def confound_warnings(design: Design, confounds: Sequence[Confound]) -> list[str
     """A sentence for each of the runs' own variables that is suspect, and one for all
     such columns.
     """
-    texts, suspects = [], [each for each in confounds if each.suspect]
+    texts = []
+    suspects = [each for each in confounds if each.suspect]
     for each in (each for each in suspects if not each.file):
         finding = f"{_relation(design)} (correlation {each.correlation:.2f}, p = {each.p:.2g})"
         if each.changed:
@@ -164,9 +166,10 @@ def confound_warnings(design: Design, confounds: Sequence[Confound]) -> list[str
             f"In {design.name}, the {OWN_VARIABLES[each.name]} {finding}, which can look like an "
             f"effect. {remedy}"
         )
-    if columns := sorted(
+    columns = sorted(
         (each for each in suspects if each.file), key=lambda each: -abs(each.correlation)
-    ):
+    )
+    if columns:
         named = listed((f"{each.name} (correlation {each.correlation:.2f})" for each in columns), 8)
         texts.append(
             f"In {design.name}, each of these columns {_relation(design)}: {named}. Add to "
@@ -179,8 +182,8 @@ def _relation(design: Design) -> str:
     if not design.term:
         return "differs between the sessions"
     if design.groups or (len(design.term) == 1 and design.tested > 1):
-        return "differs between the groups" + ", or changes differently in them" * bool(
-            design.change
+        return "differs between the groups" + (
+            ", or changes differently in them" if design.change else ""
         )
     return f"goes with {design.request.term}"
 

@@ -28,7 +28,8 @@ _MISSING_CODE = re.compile(r"-?(9{2,}[6-9]|8{3,}|7{3,}|6{3,})(\.9+)?|-99|-88|-77
 _MEANS_MISSING = re.compile(
     r"missing|unknown|refus|not (available|applicable|known|done|recorded)|^n/?a$|no (answer|data)"
 )
-_YEAR_2000, _YEAR = datetime(2000, 1, 1, tzinfo=UTC), 365.25 * 86400
+_YEAR_2000 = datetime(2000, 1, 1, tzinfo=UTC)
+_YEAR = 365.25 * 86400
 
 
 class Cells(Plain, frozen=True):
@@ -71,7 +72,8 @@ class Column:
 
 def as_categories(cells: Cells) -> Column:
     """Spellings of one category are joined under the commonest."""
-    texts, counts = _present(cells), Counter[str]()
+    texts = _present(cells)
+    counts = Counter[str]()
     counts.update(texts.values())
     spellings: dict[str, str] = {}
     for text in sorted(counts, key=lambda text: (-counts[text], text)):
@@ -96,11 +98,10 @@ def as_column(cells: Cells) -> Column:
     """Numbers or dates if the cells are such and the sidecar lists no `Levels` for them, else
     categories.
     """
-    texts, where = (
-        {run: folded(text) for run, text in _present(cells).items()},
-        f"column {cells.name} of {cells.file}",
-    )
-    distinct, notes = set(texts.values()), _remarks(cells)
+    texts = {run: folded(text) for run, text in _present(cells).items()}
+    where = f"column {cells.name} of {cells.file}"
+    distinct = set(texts.values())
+    notes = _remarks(cells)
     if not distinct or {_key(text) for text in distinct} <= {_key(code) for code in cells.levels}:
         return as_categories(cells)
     if all(map(_ISO_DATE.fullmatch, distinct)) and not any(map(_NUMBER.fullmatch, distinct)):
@@ -111,9 +112,10 @@ def as_column(cells: Cells) -> Column:
         )
     plain = sorted(text for text in distinct if _NUMBER.fullmatch(text))
     others = sorted(distinct - {*plain})
-    if date := next(
+    date = next(
         (text for text in others if _OTHER_DATE.fullmatch(text) or _ISO_DATE.fullmatch(text)), None
-    ):
+    )
+    if date:
         raise DataError(
             f"The {where} holds dates such as {date!r}. Write every date as in 2019-03-24, or use "
             "n/a."
@@ -123,7 +125,8 @@ def as_column(cells: Cells) -> Column:
         return as_categories(cells)
     numbers = dict(zip(plain, _numbers(plain, where), strict=True))
     for text in others:
-        if not (capped := _CAPPED.fullmatch(text)):
+        capped = _CAPPED.fullmatch(text)
+        if not capped:
             raise DataError(
                 f"The {where} mixes numbers with text such as {text!r}. Write n/a for a missing "
                 "value, or start each value with a letter if they are categories."
@@ -208,7 +211,8 @@ def _without_codes(numbers: dict[str, float], where: str) -> tuple[dict[str, flo
     """
     distinct = sorted(set(numbers.values()))
     codes = [value for value in distinct if _MISSING_CODE.fullmatch(f"{value:.12g}")]
-    if not (rest := [value for value in distinct if value not in codes]):
+    rest = [value for value in distinct if value not in codes]
+    if not rest:
         return numbers, []
     gaps = {code: max(rest[0] - code, code - rest[-1]) for code in codes}
     missing = [code for code in codes if gaps[code] > 2 * (rest[-1] - rest[0])]

@@ -34,12 +34,14 @@ def check_estimable(
         exact = np.einsum("ij,ji->i", matrix[:, kept], solve) > 1 - 1e-6
         return np.flatnonzero(exact & (np.abs(solve[:tested]) > 1e-6).any(axis=0))
 
-    if hide_the_term(everything := np.ones(len(sources), bool)):
+    everything = np.ones(len(sources), bool)
+    if hide_the_term(everything):
         culprits = _to_blame(hide_the_term, sources) or "the other terms"
         raise DataError(
             f"{subject} fully determined by {culprits}, so no test can separate the two."
         )
-    if len(alone := deciders(everything)):
+    alone = deciders(everything)
+    if len(alone):
         culprits = _to_blame(lambda kept: len(deciders(kept)) > 0, sources) or "the tested column"
         raise DataError(
             f"No other participant has the same value as sub-{people[alone[0]]} in {culprits}, so "

@@ -201,7 +201,7 @@ def build_design(request: Request, variables: Variables) -> Design:
         matrix=np.column_stack(list(columns.values())),
         columns=list(columns),
         tested=max(len(regressors), 1),
-        covariates=names + [GLOBAL] * (len(texts) < len(request.covariates)),
+        covariates=names + ([GLOBAL] if len(texts) < len(request.covariates) else []),
         used=used,
         changing=said.changing,
         blocks=_block_numbers(blocks, people) if blocks else None,
@@ -260,9 +260,11 @@ def _choose_people(
     by_person: dict[str, list[RunFacts]] = {}
     for run in runs:
         by_person.setdefault(run.participant, []).append(run)
-    people, left_out = {}, {}
+    people = {}
+    left_out = {}
     for label, own in by_person.items():
-        if not (person := Person.of(own, change)):
+        person = Person.of(own, change)
+        if not person:
             left_out[label] = "too few visits"
         elif reason := _unfit(person, term, [*columns, *filter(None, [blocks])]):
             left_out[label] = reason
@@ -271,9 +273,8 @@ def _choose_people(
     once = [label for label, reason in left_out.items() if reason == "too few visits"]
     if change and once:
         said.warnings.append(_dropouts(once, by_person, term, change))
-    if others := [
-        f"sub-{label} ({reason})" for label, reason in left_out.items() if label not in once
-    ]:
+    others = [f"sub-{label} ({reason})" for label, reason in left_out.items() if label not in once]
+    if others:
         said.warnings.append(f"Left out of the test: {listed(others, 40)}.")
     if not people:
         raise DataError(f"No participant can be tested. {' '.join(said.warnings)}")
@@ -312,7 +313,8 @@ def _dropouts(
     )
     for column in (factor.column for factor in term if factor.column.numbers is None):
         group = {label: column.labels.get(runs[0].name) for label, runs in everyone.items()}
-        lost, sizes = Counter(group[label] for label in once), Counter(group.values())
+        lost = Counter(group[label] for label in once)
+        sizes = Counter(group.values())
         shares = (
             f"{lost[name]} of {sizes[name]} in {name}" for name in sorted(filter(None, sizes))
         )
@@ -349,8 +351,8 @@ def _encode(
                 [each.categories(column.labels)[0] == name for each in people.values()], float
             )
         regressors.append(_Regressor(f"{column.name}: {name}", level))
-        regressors += [_Regressor(f"change of {column.name}: {name}", change, True)] * bool(
-            change.any()
+        regressors += (
+            [_Regressor(f"change of {column.name}: {name}", change, True)] if change.any() else []
         )
     return regressors
 
@@ -413,7 +415,8 @@ def _block_numbers(blocks: Column, people: Mapping[str, Person]) -> Array:
 
 def _check(design: Design, sources: Sequence[str]) -> None:
     """`sources` names the covariate behind each of the matrix's columns."""
-    request, size = design.request, len(design.people)
+    request = design.request
+    size = len(design.people)
     for factor in (factor for factor in design.term if factor.column.numbers is None):
         sizes = Counter(design.cells(factor.column).values())
         names = factor.groups or sorted(sizes, key=str)

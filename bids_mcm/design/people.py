@@ -40,7 +40,8 @@ class Change:
                 f"The sessions are: {', '.join(known)}." if known else "The runs have no sessions."
             )
             raise UsageError(f"--change {fault}. {sessions}")
-        if (column := variables.column(text)).numbers is None:
+        column = variables.column(text)
+        if column.numbers is None:
             raise DataError(
                 f"--change needs two sessions, or numbers or dates. The {column.title} holds "
                 "categories."
@@ -75,7 +76,8 @@ class Person:
             return cls([[run.name for run in runs]])
         sessions: dict[str, list[tuple[float, str]]] = {}
         for run in runs:
-            if (time := change.time(run)) is not None:
+            time = change.time(run)
+            if time is not None:
                 sessions.setdefault(run.session, []).append((time, run.name))
         visits = sorted(
             (fmean(time for time, _ in own), [name for _, name in own]) for own in sessions.values()

@@ -53,7 +53,8 @@ def parse_term(text: str, variables: Variables) -> Term:
                 )
             return term
     if squared := re.fullmatch(r"(.+?) ?(\^ ?2|\*\*2|²)", text):
-        if (column := variables.column(squared[1])).numbers is None:
+        column = variables.column(squared[1])
+        if column.numbers is None:
             raise UsageError(f"{text!r} needs numbers, and the {column.title} holds categories.")
         return Factor(column), Factor(column)
     name = next(

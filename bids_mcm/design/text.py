@@ -72,4 +72,4 @@ def _in_ascii(name: str) -> str:
 
 def listed(items: Iterable[str], most: int = 12) -> str:
     words = list(items)
-    return ", ".join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")

@@ -40,7 +40,8 @@ def agreement(
     isotropic: tuple[Array, Array], directions: tuple[Array, Array]
 ) -> dict[str, float | None]:
     first, second = (axes.any(axis=2).sum(axis=1) for axes in directions)
-    angles, fascicles = paired_angles(*directions), int(first.sum() + second.sum())
+    angles = paired_angles(*directions)
+    fascicles = int(first.sum() + second.sum())
     return {
         f"dice_iso_{cut}": dice(isotropic[0] > cut, isotropic[1] > cut) for cut in THRESHOLDS
     } | {

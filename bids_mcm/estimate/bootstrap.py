@@ -43,10 +43,8 @@ def matched(reference: Array, other: Candidate) -> tuple[Array, Array]:
     """The other's fractions and axes, in the slots of the reference axes that they
     correspond to.
     """
-    axes, fractions = (
-        padded(other.axes, reference.shape[1]),
-        padded(other.amplitudes, reference.shape[1]),
-    )
+    axes = padded(other.axes, reference.shape[1])
+    fractions = padded(other.amplitudes, reference.shape[1])
     order = matched_to(reference, axes)
     return fractions[order], axes[order]
 

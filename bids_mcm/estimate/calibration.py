@@ -127,7 +127,8 @@ class Calibration(Plain, frozen=True):
 def calibration_in(content: Mapping[str, Any]) -> Calibration:
     """From the JSON of a map's sidecar, of its `Model.Parameters`, or of a group's calibration."""
     places: list[object] = [content]
-    if isinstance(model := content.get("Model"), Mapping):
+    model = content.get("Model")
+    if isinstance(model, Mapping):
         places.append(model.get("Parameters"))
     for place in places:
         try:
@@ -176,10 +177,8 @@ def pool_calibrations(calibrations: Sequence[Calibration]) -> Calibration:
     )
     alike = [each for each in calibrations if each.suits(b_values)]
     tolerances = _learnt([each.misfit_tolerance for each in calibrations])
-    floors, responses = (
-        _learnt([each.floors for each in calibrations]),
-        _learnt([each.response for each in alike]),
-    )
+    floors = _learnt([each.floors for each in calibrations])
+    responses = _learnt([each.response for each in alike])
     priors = _learnt([each.diffusivity_prior for each in alike])
     names = sorted({name for each in alike for name in each.fascicle_priors})
     return Calibration(
@@ -213,10 +212,8 @@ def _source(values: Sequence[_Sourced]) -> str:
 
 
 def _pool_priors(priors: Sequence[_Prior]) -> _Prior:
-    mean, spread = (
-        median(each.mean for each in priors),
-        median(each.standard_deviation for each in priors),
-    )
+    mean = median(each.mean for each in priors)
+    spread = median(each.standard_deviation for each in priors)
     return changed(priors[0], mean=mean, standard_deviation=spread)
 
 

@@ -14,7 +14,9 @@ log = logging.getLogger(__name__)
 
 # It is among this share of the most anisotropic voxels, runs left to right, and lies near the
 # midline.
-TOP_SHARE, LEFT_RIGHT, MIDLINE = 0.03, np.cos(np.radians(25)), 0.1
+TOP_SHARE = 0.03
+LEFT_RIGHT = np.cos(np.radians(25))
+MIDLINE = 0.1
 FEWEST_VOXELS = 10
 
 
@@ -43,17 +45,21 @@ def find_callosum(tensors: Maps, mask: Array) -> Array | None:
 def callosum_diffusivities(voxels: Voxels, runner: Runner) -> tuple[dict[str, float], str]:
     """The median axial and radial diffusivity in mm²/s, and where they were measured."""
     tensors = low_b_tensors(voxels, runner)
-    rows, place = voxels.region, "the given region"
+    rows = voxels.region
+    place = "the given region"
     if rows is None:
-        rows, place = find_callosum(tensors, voxels.mask), "the corpus callosum"
+        rows = find_callosum(tensors, voxels.mask)
+        place = "the corpus callosum"
     if rows is None:
         log.warning(
             "No corpus callosum was found, so the cylinders take their diffusivities from the "
             "most anisotropic voxels. Give a region with --roi, or values with --diffusivity."
         )
-        rows, place = most_anisotropic(tensors), "the most anisotropic voxels"
+        rows = most_anisotropic(tensors)
+        place = "the most anisotropic voxels"
     values = tensors["values"][rows]
-    axial, radial = np.median(values[:, 0]), max(np.median(values[:, 1:].mean(axis=1)), 0)
+    axial = np.median(values[:, 0])
+    radial = max(np.median(values[:, 1:].mean(axis=1)), 0)
     if not axial > 1.5 * radial:
         raise DataError(
             f"Diffusion is nearly isotropic in {place}, so it cannot stand for a fascicle. Give a "

@@ -75,10 +75,8 @@ def calibrate(
     voxels: Voxels, settings: FitSettings, runner: Runner, calibration: Calibration | None = None
 ) -> Estimator:
     """Choose the model, and learn from the scan what neither `settings` nor `calibration` gives."""
-    other, runner = (
-        _applicable(calibration, voxels.scheme, settings),
-        in_small_chunks(runner, voxels),
-    )
+    other = _applicable(calibration, voxels.scheme, settings)
+    runner = in_small_chunks(runner, voxels)
     measured = _measure_diffusivities(voxels, settings, runner, other)
     model = _model(voxels.scheme, settings, measured)
     largest = largest_candidate(model, voxels.scheme, settings.max_fascicles)
@@ -188,7 +186,8 @@ def _model(scheme: Scheme, settings: FitSettings, measured: MeasuredDiffusivitie
 
 def _chosen(plan: Plan) -> Parameters:
     """The parameters that are known before anything is learnt."""
-    model, settings = plan.model, plan.settings
+    model = plan.model
+    settings = plan.settings
     fixed = {name: value / 1000 for name, value in model.constants.items()}
     fixed |= {
         name: each.lower * each.to_result for name, each in model.scalars.items() if each.is_fixed
@@ -211,8 +210,10 @@ def _measure_diffusivities(
     wanted = [name for name in FROM_CALLOSUM if name not in settings.diffusivity_bounds]
     if settings.model != "ball-cylinders" or not wanted or voxels.scheme.is_b0.all():
         return None
-    if (known := other.measured_diffusivities) and known.values.keys() >= {*wanted}:
-        values, place = known.values, "the calibration"
+    known = other.measured_diffusivities
+    if known and known.values.keys() >= {*wanted}:
+        values = known.values
+        place = "the calibration"
     else:
         values, place = callosum_diffusivities(voxels, runner)
         log.info(

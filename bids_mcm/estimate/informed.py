@@ -85,15 +85,14 @@ class Knowledge:
 
     def batch(self, voxels: Voxels, rows: slice | Array) -> Batch:
         batch = self.level.batch(voxels, rows)
-        observed, variance = batch.observed, self.judged[rows]
+        observed = batch.observed
+        variance = self.judged[rows]
         if self.neighbourhood:
             pooled, variance = self.neighbourhood.pool(voxels.signal, self.judged, rows)
             observed = replace(observed, measured=pooled / batch.scale[:, None])
         to_voxel = np.square(np.clip(self.level.unit / batch.scale, 1e-6, 1e6))
-        variance, least_variance = (
-            variance * to_voxel,
-            (self.floor_scale * TUNED.least_uncertainty) ** 2,
-        )
+        variance = variance * to_voxel
+        least_variance = (self.floor_scale * TUNED.least_uncertainty) ** 2
         tolerated = (
             np.maximum(variance, least_variance)
             + np.float32(self.tolerance) * self.anisotropy[rows] * to_voxel

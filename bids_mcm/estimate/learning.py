@@ -66,7 +66,8 @@ class Tissue:
 
     @cached_property
     def white_matter(self) -> Array:
-        survey, variance = self.survey, self.knowledge.level.variance
+        survey = self.survey
+        variance = self.knowledge.level.variance
         relative = survey.anisotropy / np.square(survey.scale)
         clear = (survey.anisotropy > CLEAR_ANISOTROPY * variance) & (
             variance <= ARTEFACT_VARIANCE * np.median(variance)
@@ -83,7 +84,8 @@ class Tissue:
 
         Those with far less signal than the rest are noise or artefact.
         """
-        rows, scale = self.white_matter, self.survey.scale[self.white_matter]
+        rows = self.white_matter
+        scale = self.survey.scale[self.white_matter]
         relative = self.survey.anisotropy[rows] / np.square(
             np.maximum(scale, 0.5 * np.median(scale))
         )
@@ -105,7 +107,8 @@ def learn(tissue: Tissue, plan: Plan, other: Calibration) -> Calibration:
     """
     prior = _diffusivity_prior(tissue, plan, other)
     diffusivity = 1000 * prior.mean if prior else _typical_diffusivity(tissue, plan)
-    response, floors = Response(diffusivity / 1000, 1.0, "fallback"), Floors(1.0, "fallback")
+    response = Response(diffusivity / 1000, 1.0, "fallback")
+    floors = Floors(1.0, "fallback")
     gains = None
     if tissue.is_enough:
         singles = tissue.batch(tissue.singles, 0.0)
@@ -117,11 +120,9 @@ def learn(tissue: Tissue, plan: Plan, other: Calibration) -> Calibration:
             else _gains(tissue)
         )
         if np.quantile(gains, 0.25) < CROSSING_GAIN:
-            response, floors = (
-                measured,
-                Floors(
-                    float(np.clip(fraction / TUNED.faint_fraction, LEAST_FLOOR_SCALE, 1)), "learnt"
-                ),
+            response = measured
+            floors = Floors(
+                float(np.clip(fraction / TUNED.faint_fraction, LEAST_FLOOR_SCALE, 1)), "learnt"
             )
         else:
             gains = None
@@ -147,7 +148,9 @@ def values_on_bounds(learnt: Calibration) -> list[str]:
     The least tolerance, the narrowest prior and full floors are what clean scans get, and are not
     listed.
     """
-    tolerance, response, floors = learnt.misfit_tolerance, learnt.response, learnt.floors
+    tolerance = learnt.misfit_tolerance
+    response = learnt.response
+    floors = learnt.floors
     hit = {
         "MisfitTolerance": tolerance
         and tolerance.source == "learnt"
@@ -165,7 +168,8 @@ def _diffusivity_prior(tissue: Tissue, plan: Plan, other: Calibration) -> Diffus
     scalar = plan.model.shared.get("diffusivity")
     if not scalar or scalar.is_fixed:
         return None
-    if (given := plan.settings.diffusivity_prior) is not None:
+    given = plan.settings.diffusivity_prior
+    if given is not None:
         return DiffusivityPrior(float(given[0]), float(given[1]), DIFFUSIVITY_UNITS, "given")
     if other.diffusivity_prior:
         return changed(other.diffusivity_prior, source="calibration")
@@ -187,7 +191,8 @@ def _diffusivity_prior(tissue: Tissue, plan: Plan, other: Calibration) -> Diffus
 
 def _typical_diffusivity(tissue: Tissue, plan: Plan) -> float:
     """Of a stick in µm²/ms, where there is no prior."""
-    if (scalar := plan.model.shared.get("diffusivity")) and scalar.is_fixed:
+    scalar = plan.model.shared.get("diffusivity")
+    if scalar and scalar.is_fixed:
         return max(scalar.lower, 0.02)
     anisotropy = tissue.survey.anisotropy
     rows = few(np.flatnonzero(anisotropy >= np.median(anisotropy)))
@@ -218,7 +223,8 @@ def _gains(tissue: Tissue) -> Array:
     explain.
     """
     rows = tissue.singles
-    sse, noise = tissue.survey.sse[rows], FASCICLE_PENALTY * tissue.knowledge.level.variance[rows]
+    sse = tissue.survey.sse[rows]
+    noise = FASCICLE_PENALTY * tissue.knowledge.level.variance[rows]
     return np.asarray((sse[:, 1] - sse.min(axis=1) - noise) / tissue.survey.anisotropy[rows])
 
 

@@ -24,15 +24,18 @@ from bids_mcm.voxels import Voxels, few
 FEWEST_RESIDUALS = 12  # degrees of freedom; with fewer, the model's own fits leave more
 # The signal's space holds sticks of these multiples of the typical diffusivity, but for this share
 # of their anisotropy.
-DIFFUSIVITY_RANGE, NEGLIGIBLE = (0.5, 1.0, 1.4), 3e-3
+DIFFUSIVITY_RANGE = (0.5, 1.0, 1.4)
+NEGLIGIBLE = 3e-3
 # Fascicles would explain this many of the coordinates' noise, which `Survey.anisotropy` includes.
 FITTED_COORDINATES = 9
 
 
 def linear_survey(voxels: Voxels, runner: Runner) -> Survey | None:
     """None if the scheme leaves too few residuals."""
-    scheme, sample = voxels.scheme, few(np.arange(len(voxels)))
-    points, diffusivity = wave_vectors(scheme), typical_diffusivity(voxels.observe(sample)[0])
+    scheme = voxels.scheme
+    sample = few(np.arange(len(voxels)))
+    points = wave_vectors(scheme)
+    diffusivity = typical_diffusivity(voxels.observe(sample)[0])
     angular = angular_basis(points, diffusivity)
     basis = _signal_space(angular, points, diffusivity)
     freedom = basis.shape[1] + angular.duplicates.count
@@ -68,12 +71,12 @@ def _survey_batch(
     scheme: Scheme, harmonic: AngularBasis, basis: Array, batch: tuple[Observations, Array]
 ) -> Maps:
     observed, scale = batch
-    signal, weighted, kept = harmonic.completed(observed), ~scheme.is_b0, kept_volumes(scheme)
+    signal = harmonic.completed(observed)
+    weighted = ~scheme.is_b0
+    kept = kept_volumes(scheme)
     found = multiply(signal, np.column_stack([basis, weighted / np.sqrt(weighted.sum())]))
-    coordinates, angular = (
-        np.ascontiguousarray(found[:, :-1]),
-        found[:, harmonic.isotropic.shape[1] : -1][:, :LOW_ORDERS],
-    )
+    coordinates = np.ascontiguousarray(found[:, :-1])
+    angular = found[:, harmonic.isotropic.shape[1] : -1][:, :LOW_ORDERS]
     # Subtracting sums of squares would be quicker, but in float32 it loses the noise of a clean
     # scan.
     residuals = harmonic.duplicates.lack_of_fit(signal - multiply(coordinates, basis.T))

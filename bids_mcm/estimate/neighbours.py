@@ -41,10 +41,8 @@ class Neighbourhood:
         one.
         """
         positions = self.positions[rows]
-        pooled, variance = (
-            np.zeros((len(positions), signal.shape[1]), np.float32),
-            np.empty(len(positions), np.float32),
-        )
+        pooled = np.zeros((len(positions), signal.shape[1]), np.float32)
+        variance = np.empty(len(positions), np.float32)
         _pool(
             self.rows,
             positions,
@@ -71,7 +69,8 @@ def find_neighbourhood(
     if mask.ndim not in (2, 3):
         return None
     grid = np.pad(np.atleast_3d(mask), 1)
-    rows, positions = np.full(grid.size, -1), np.flatnonzero(grid)
+    rows = np.full(grid.size, -1)
+    positions = np.flatnonzero(grid)
     rows[positions] = np.arange(len(positions))
     steps = OFFSETS @ np.array([grid.shape[1] * grid.shape[2], grid.shape[2], 1])
     sample = positions[:: -(-len(positions) // MOST_PAIRS)]
@@ -138,7 +137,9 @@ def _pool(
     A missing neighbour is the voxel, with no weight.
     """
     weights, noise = stack_rows(_COUNT), stack_rows(_COUNT)
-    difference, expected, result = stack_rows(_COUNT), stack_rows(_COUNT), stack_rows(1)
+    difference = stack_rows(_COUNT)
+    expected = stack_rows(_COUNT)
+    result = stack_rows(1)
     for first in range(0, len(positions), WIDTH):
         lanes = min(WIDTH, len(positions) - first)
         for lane in range(WIDTH):
@@ -146,20 +147,23 @@ def _pool(
             own = np.uint64(rows[position])
             for k in range(_COUNT):
                 found = rows[position + steps[k]]
-                other, squares = np.uint64(found) if found >= 0 else own, np.float32(0.0)
+                other = np.uint64(found) if found >= 0 else own
+                squares = np.float32(0.0)
                 for j in range(profile.shape[1]):
                     squares += np.square(profile[own, j] - profile[other, j])
                 by_noise = np.float32(2 * profile.shape[1]) * min(variance[own], variance[other])
                 expected[k, lane] = by_noise + gradual_change * min(
                     anisotropy[own], anisotropy[other]
                 )
-                difference[k, lane], noise[k, lane] = squares, judged[other]
+                difference[k, lane] = squares
+                noise[k, lane] = judged[other]
                 weights[k, lane] = trust[k] if found >= 0 else np.float32(0.0)
         total = spread = splat(0.0)
         for k in range(_COUNT):
             excess = maximum(difference[k] / expected[k] - 1.0, 0.0) / likeness_scale
             weights[k] = where(excess < 10.0, weights[k] * exp(-excess), 0.0)
-            noise[k], with_earlier = weights[k] * sqrt(noise[k]), splat(0.0)
+            noise[k] = weights[k] * sqrt(noise[k])
+            with_earlier = splat(0.0)
             for j in range(k):
                 with_earlier += noise_correlation[k, j] * noise[j]
             total += weights[k]

@@ -19,7 +19,8 @@ def match_scales(voxels: Voxels, groups: Array, echo_times: Array) -> None:
     first, *others = (groups == group for group in np.unique(groups))
     reference = row_means(voxels.signal, first & voxels.scheme.is_b0)
     for volumes in others:
-        target, own = reference, row_means(voxels.signal, volumes & voxels.scheme.is_b0)
+        target = reference
+        own = row_means(voxels.signal, volumes & voxels.scheme.is_b0)
         if echo_times[volumes][0] == echo_times[first][0]:
             target, own = blur(target, voxels.mask), blur(own, voxels.mask)
         trusted = (target > 0) & (own * LARGEST_RATIO > target)

@@ -26,8 +26,10 @@ def leverages(model: Model, observed: Observations, fits: Candidates, chosen: Ar
     """The diagonal of J(JᵀJ)⁻¹Jᵀ for each voxel's chosen candidate."""
     result = np.empty_like(observed.measured)
     for member in fits.members:
-        rows, mixture = np.flatnonzero(chosen == member.count), model.mixture(member.count)
-        taken, solutions = observed.take(rows), model.pack(member)[rows]
+        rows = np.flatnonzero(chosen == member.count)
+        mixture = model.mixture(member.count)
+        taken = observed.take(rows)
+        solutions = model.pack(member)[rows]
         jacobian = mixture.jacobian(taken.points, solutions, taken.warps).astype(float)
         if taken.weights is not None:
             jacobian *= taken.weights[:, None]
@@ -41,7 +43,9 @@ def wild_replicates(
     plan: Plan, batch: Batch, first: Judgement, seed: int, count: int
 ) -> Iterator[Judgement]:
     """The chosen candidate's signal, plus its leverage-corrected residuals with random signs."""
-    observed, fits, chosen = batch.observed, first.fits, first.chosen
+    observed = batch.observed
+    fits = first.fits
+    chosen = first.chosen
     fitted = expected_signal(plan.model, observed, fits, chosen)
     leverage = leverages(plan.model, observed, fits, chosen)
     residuals = observed.measured - fitted
@@ -88,7 +92,8 @@ def repeat_replicates(
         tolerated = (np.array([each.tolerated for each in repeats]) * squares).sum(axis=0)
         noise = (np.array([each.noise_variance for each in repeats]) * squares).sum(axis=0)
         first = replace(first, tolerated=tolerated, noise_variance=noise)
-    rng, volumes = np.random.default_rng(seed), np.arange(points.shape[1])
+    rng = np.random.default_rng(seed)
+    volumes = np.arange(points.shape[1])
     for _ in range(count):
         pick = rng.integers(len(repeats), size=len(volumes))
         observed = replace(

@@ -25,13 +25,15 @@ def single_fascicle_shapes(singles: Batch, diffusivity: float) -> tuple[float, f
     sharpness is the size of order 4 over that.
     """
     basis = angular_basis(singles.observed.points, diffusivity)
-    coordinates, low = basis.summarise(singles.observed)[0].astype(float), basis.orders == 2
+    coordinates = basis.summarise(singles.observed)[0].astype(float)
+    low = basis.orders == 2
     sphere = hemisphere(100)
     profile = (
         coordinates[:, low] @ np.linalg.pinv(basis.matrix[low, :5]).T @ harmonics(sphere, (2,)).T
     )
     along = harmonics(eigen(profile @ outer(sphere))[1][:, 0].astype(float), (2, 4))
-    second, fourth = along[:, :5] @ basis.matrix[:, :5].T, along[:, 5:] @ basis.matrix[:, 5:14].T
+    second = along[:, :5] @ basis.matrix[:, :5].T
+    fourth = along[:, 5:] @ basis.matrix[:, 5:14].T
     design = np.stack([second, fourth], axis=-1)
     sizes = (np.linalg.pinv(design) @ coordinates[..., None])[..., 0]
     sharpness = (

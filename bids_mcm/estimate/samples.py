@@ -25,7 +25,8 @@ def bootstrap_samples(estimator: Estimator, seed: int, runner: Runner) -> Array:
 
 def _draw(plan: Plan, seed: int, batch: Batch) -> Maps:
     first = assess(plan, batch)
-    reference, samples = sized(*_filled(plan, first)), []
+    reference = sized(*_filled(plan, first))
+    samples = []
     for replicate in wild_replicates(plan, batch, first, seed, SAMPLES):
         fractions, axes = _filled(plan, replicate)
         order = matched_to(reference, sized(fractions, axes))

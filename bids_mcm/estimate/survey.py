@@ -78,7 +78,8 @@ def random_share(survey: Survey, voxels: Voxels) -> float:
 
     The rest repeats.
     """
-    if not (duplicates := find_duplicates(wave_vectors(voxels.scheme))).count:
+    duplicates = find_duplicates(wave_vectors(voxels.scheme))
+    if not duplicates.count:
         return 1.0
     signal = voxels.signal[rows := few(np.arange(len(voxels)))] / np.float32(survey.unit)
     pure_error = duplicates.pure_error(signal) / duplicates.count
@@ -145,7 +146,8 @@ def _smooth_basis(scheme: Scheme) -> Array:
     """Orthonormal columns: the mean weighted signal, then harmonics of order 2 and 4 about each
     shell's mean.
     """
-    weighted, shell = ~scheme.is_b0, shell_index(scheme)
+    weighted = ~scheme.is_b0
+    shell = shell_index(scheme)
     powers = combinations_with_replacement(range(3), 4)
     quartics = (
         np.column_stack([scheme.bvecs[:, axes].prod(axis=1) for axes in powers]) * weighted[:, None]

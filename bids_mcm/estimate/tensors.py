@@ -49,7 +49,8 @@ def tensor_volumes(scheme: Scheme) -> Array | None:
 
     None if that is all.
     """
-    shells, design = shell_index(scheme), tensor_design(wave_vectors(scheme))
+    shells = shell_index(scheme)
+    design = tensor_design(wave_vectors(scheme))
     for last in range(1, shells.max()):
         highest, following = (scheme.bvals[shells == each].mean() for each in (last, last + 1))
         lengths = np.linalg.svd(design[shells <= last], compute_uv=False)

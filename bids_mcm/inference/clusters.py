@@ -12,7 +12,8 @@ def cluster_figures(
     cluster: Cluster, test: Test, q: Array, elements: Elements, affine: Array
 ) -> dict[str, float]:
     """A row of a cluster table. Positions and directions are in the world axes of `affine`."""
-    members, peak = cluster.members, cluster.peak
+    members = cluster.members
+    peak = cluster.peak
     voxels = (
         cluster.size
         if elements.directions is None

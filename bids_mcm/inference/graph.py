@@ -55,7 +55,8 @@ def find_clusters(statistic: Array, significant: Array, graph: Graph) -> list[Cl
 
     clusters = []
     for sign, side in ((1, statistic > 0), (-1, statistic <= 0)):
-        if len(chosen := np.flatnonzero(significant & side)):
+        chosen = np.flatnonzero(significant & side)
+        if len(chosen):
             labels = connected_components(graph[chosen][:, chosen] != 0, directed=False)[1]
             for members in np.split(
                 chosen[np.argsort(labels, kind="stable")], np.cumsum(np.bincount(labels))[:-1]

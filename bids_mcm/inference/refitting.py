@@ -72,20 +72,16 @@ def refit(parts: Sequence[Packed], model: LinearModel, orders: Array, signs: Arr
     """`Regression.root` as (resamples, elements), where row i gets `signs[r, i]` times the residual
     `orders[r, i]`.
     """
-    roots, first = (
-        np.empty((len(orders), sum(part.elements for part in parts) + WIDTH), np.float32),
-        0,
-    )
+    roots = np.empty((len(orders), sum(part.elements for part in parts) + WIDTH), np.float32)
+    first = 0
     rows, columns = model.basis.shape
     padded = floats(np.pad(model.basis, [(0, 0), (0, -columns % _TOGETHER)]))
     design = _Design(
         padded, columns, model.tested, np.append(model.starts[1:], rows).astype(np.int64)
     )
-    givers, takers, signs = (
-        np.array(orders, np.int64, order="C"),
-        np.argsort(orders, axis=1),
-        floats(signs),
-    )
+    givers = np.array(orders, np.int64, order="C")
+    takers = np.argsort(orders, axis=1)
+    signs = floats(signs)
     for part in parts:
         _refit(part.numbers, design, givers, takers, signs, roots, first)
         release(part.numbers)
@@ -109,7 +105,8 @@ def _close_gaps(
     This shuffles those present, uniformly.
     """
     for gap in gaps:
-        absent, lane = gap // WIDTH, gap % WIDTH
+        absent = gap // WIDTH
+        lane = gap % WIDTH
         taker, giver = takers[absent], givers[absent]
         y[absent, lane] = 0.0
         if not np.isnan(residuals[taker, lane]):
@@ -124,25 +121,25 @@ def _project(basis: Floats2, y: Rows, sums: Rows) -> None:
     for column in range(0, basis.shape[1], _TOGETHER):
         a = b = c = d = splat(0.0)
         for person in range(len(basis)):
-            x, value = as_rows(basis[person, column:]), y[person]
-            a, b, c, d = (
-                a + x[0, 0] * value,
-                b + x[0, 1] * value,
-                c + x[0, 2] * value,
-                d + x[0, 3] * value,
-            )
-        sums[column], sums[column + 1], sums[column + 2], sums[column + 3] = a, b, c, d
+            x = as_rows(basis[person, column:])
+            value = y[person]
+            a = a + x[0, 0] * value
+            b = b + x[0, 1] * value
+            c = c + x[0, 2] * value
+            d = d + x[0, 3] * value
+        sums[column] = a
+        sums[column + 1] = b
+        sums[column + 2] = c
+        sums[column + 3] = d
 
 
 @inline
 def _subtract_fit(basis: Floats2, coefficients: Rows, y: Rows) -> None:
     for column in range(0, basis.shape[1], _TOGETHER):
-        a, b, c, d = (
-            coefficients[column],
-            coefficients[column + 1],
-            coefficients[column + 2],
-            coefficients[column + 3],
-        )
+        a = coefficients[column]
+        b = coefficients[column + 1]
+        c = coefficients[column + 2]
+        d = coefficients[column + 3]
         for row in range(len(basis)):
             x = as_rows(basis[row, column:])
             y[row] = y[row] - x[0, 0] * a - x[0, 1] * b - x[0, 2] * c - x[0, 3] * d
@@ -163,8 +160,11 @@ def _root(
     design: _Design, effects: Rows, loadings: Rows, residuals: Rows, least: Lanes, work: Rows
 ) -> Lanes:
     """As `Regression.root`. `effects` is overwritten, and `work` has room for q + q² vectors."""
-    q, rows, start = design.tested, len(design.basis), 0
-    scores, covariance = work, work + q
+    q = design.tested
+    rows = len(design.basis)
+    start = 0
+    scores = work
+    covariance = work + q
     for k in range(q * q):
         covariance[k] = 0.0
     for end in design.ends:
@@ -198,20 +198,20 @@ def _refit(
     roots: Floats2,
     first: int,
 ) -> None:
-    (rows, padded), columns, q = design.basis.shape, design.columns, design.tested
-    scratch, gaps = (
-        np.zeros((rows + 2 * padded + q + q * q, WIDTH), np.float32),
-        np.empty(rows * WIDTH, np.int64),
-    )
+    (rows, padded) = design.basis.shape
+    columns = design.columns
+    q = design.tested
+    scratch = np.zeros((rows + 2 * padded + q + q * q, WIDTH), np.float32)
+    gaps = np.empty(rows * WIDTH, np.int64)
     for vector in range(len(numbers)):
-        y, sums, coefficients = (
-            as_rows(scratch),
-            as_rows(scratch) + rows,
-            as_rows(scratch) + rows + padded,
-        )
+        y = as_rows(scratch)
+        sums = as_rows(scratch) + rows
+        coefficients = as_rows(scratch) + rows + padded
         residuals = as_rows(numbers[vector])
-        loadings, inverse = residuals + rows, residuals + rows * (1 + q)
-        least, gap_count = inverse[columns * columns], 0
+        loadings = residuals + rows
+        inverse = residuals + rows * (1 + q)
+        least = inverse[columns * columns]
+        gap_count = 0
         for place in range(rows * WIDTH):
             gaps[gap_count] = place
             gap_count += np.isnan(residuals[place // WIDTH, place % WIDTH])

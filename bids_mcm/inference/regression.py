@@ -46,7 +46,8 @@ class LinearModel:
         scales = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
         design, contrast = design / scales, contrast / scales
         back = np.linalg.pinv(contrast)
-        terms, others = design @ back, span(design - design @ back @ contrast, least=1.0)
+        terms = design @ back
+        others = span(design - design @ back @ contrast, least=1.0)
         rest = terms - others @ (others.T @ terms)
         if span(rest / np.maximum(np.linalg.norm(terms, axis=0), 1e-300), least=1.0).shape[1] < len(
             contrast
@@ -136,13 +137,16 @@ def inverse_power(matrices: Array, power: float = 1.0, least: float = 1e-9) -> A
 
 def regress(values: Array, model: LinearModel, least_spread: float) -> Regression:
     """Fit `values` (elements, rows; NaN if absent)."""
-    covered, basis, q = np.isfinite(values), model.basis, model.tested
+    covered = np.isfinite(values)
+    basis = model.basis
+    q = model.tested
     patterns, which = patterns_of(covered)
     x = basis * patterns[..., None]
     normal = x.mT @ x
     root_inverse = inverse_power(normal, 0.5)
     inverse, orthonormal = root_inverse @ root_inverse, x @ root_inverse
-    influence, unit_covariance = x @ inverse[..., :q], inverse[:, :q, :q]
+    influence = x @ inverse[..., :q]
+    unit_covariance = inverse[:, :q, :q]
     loadings = _adjusted(influence, orthonormal, model.starts)
 
     estimable = np.abs(np.einsum("kii->ki", (inverse @ normal)[:, :q, :q]) - 1).max(axis=1) < 1e-6
@@ -159,7 +163,8 @@ def regress(values: Array, model: LinearModel, least_spread: float) -> Regressio
         & (freedom < 1e9)
     )
 
-    tested, y = testable[which], np.where(covered, values, 0).astype(float)
+    tested = testable[which]
+    y = np.where(covered, values, 0).astype(float)
     coefficients = np.einsum("epq,eq->ep", inverse[which], y @ basis)
     residuals = (y - coefficients @ basis.T) * covered
     # The influence is the tested columns less their own fit by the others, so this takes them out
@@ -198,7 +203,8 @@ def _block_sums(values: Array, starts: Array, axis: int) -> Array:
 
 def _adjusted(influence: Array, orthonormal: Array, starts: Array) -> Array:
     """(I − H)^(−1/2)·a within each block. Blocks of one size are done together."""
-    adjusted, sizes = np.empty_like(influence), np.diff(starts, append=influence.shape[1])
+    adjusted = np.empty_like(influence)
+    sizes = np.diff(starts, append=influence.shape[1])
     for size in np.unique(sizes):
         rows = starts[sizes == size, None] + np.arange(size)
         rest = np.eye(size) - orthonormal[:, rows] @ orthonormal[:, rows].mT
@@ -222,7 +228,8 @@ def _freedom(loadings: Array, orthonormal: Array, starts: Array) -> Array:
     q = loadings.shape[2]
     d = _block_sums(loadings[..., :, None] * loadings[..., None, :], starts, axis=1)
     b = _block_sums(loadings[..., :, None] * orthonormal[..., None, :], starts, axis=1)
-    within, flat = b @ b.mT, b.reshape(*b.shape[:2], q * b.shape[3])
+    within = b @ b.mT
+    flat = b.reshape(*b.shape[:2], q * b.shape[3])
     across = (flat.mT @ flat).reshape(len(b), *b.shape[2:], *b.shape[2:])
     traces = np.einsum("kgss->kg", d), np.einsum("kgss->kg", within)
     total = (traces[0] * (traces[0] - 2 * traces[1])).sum(axis=1) + (d * (d - 2 * within)).sum(

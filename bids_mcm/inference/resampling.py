@@ -80,7 +80,9 @@ def run_test(questions: Sequence[Question], effort: Effort) -> GroupTest:
     fits = [_Fitted.of(question, effort) for question in questions]
     enhanced = np.concatenate([fit.enhance(fit.z) for fit in fits])
     heights = np.concatenate([fit.enhance.heights(fit.z) for fit in fits])
-    pfwe, reached, most = np.zeros(len(enhanced)), np.zeros(len(enhanced)), effort.resamples
+    pfwe = np.zeros(len(enhanced))
+    reached = np.zeros(len(enhanced))
+    most = effort.resamples
     for shuffled in [False, True][: 1 + fits[0].can_shuffle] if len(enhanced) else ():
         maxima, reaching = _resample(fits, shuffled, most, enhanced.max(), effort)
         pfwe = np.maximum(pfwe, family_wise_p(enhanced, maxima))
@@ -110,10 +112,8 @@ class _Fitted:
 
     @classmethod
     def of(cls, question: Question, effort: Effort) -> "_Fitted":
-        blocks, contrast = (
-            question.blocks,
-            question.contrast * (-1 if question.tail == "less" else 1),
-        )
+        blocks = question.blocks
+        contrast = question.contrast * (-1 if question.tail == "less" else 1)
         order = (
             np.arange(len(question.design)) if blocks is None else np.argsort(blocks, kind="stable")
         )
@@ -144,17 +144,21 @@ class _Fitted:
 
     def result(self, pfwe: Array, reached: Array) -> GroupTest:
         """`reached` is the share of resampled elements that lie as far out as each active one."""
-        test, q, two_sided = self.observed, self.model.tested, self.enhance.two_sided
+        test = self.observed
+        q = self.model.tested
+        two_sided = self.enhance.two_sided
         side = test.statistic
         if q > 1:
             above = special.fdtrc(q, test.freedom, test.statistic)
-            tail, side = np.minimum(above, 1 - above), 0.5 - above
+            tail = np.minimum(above, 1 - above)
+            side = 0.5 - above
         else:
             tail = student_tail(test.statistic, test.freedom)
         pooled = reached / 2 if two_sided else np.where(self.z > 0, np.minimum(reached, 0.5), 0)
         tail[self.active] = np.maximum(tail[self.active], pooled)
         p, z = p_and_z(tail, side, test.tested, two_sided)
-        test.pfwe[self.active], sign = pfwe, -1 if self.question.tail == "less" else 1
+        test.pfwe[self.active] = pfwe
+        sign = -1 if self.question.tail == "less" else 1
         effect = ((sign * test.effect + self.question.null).T * test.tested).T
         return replace(
             test,
@@ -176,7 +180,8 @@ def _observe(
     """The parametric part of the result, each element's root, which are active, and those packed
     for resampling.
     """
-    values, q = question.values, model.tested
+    values = question.values
+    q = model.tested
     size = WIDTH * max(_CHUNK_CELLS // (model.basis.size * q) // WIDTH, 2)
     room = effort.scratch.empty(-(-len(values) // WIDTH), packed_size(model), WIDTH)
     one_sided_mean = question.tail != "both" and not _has_free_mean(model)
@@ -184,7 +189,8 @@ def _observe(
     def fit_chunk(first: int) -> tuple[tuple[Array, ...], list[Packed]]:
         chunk = values[first : first + size][:, order] - expected
         release(values)
-        fit, active = regress(chunk, model, question.least_spread), np.ones(len(chunk), bool)
+        fit = regress(chunk, model, question.least_spread)
+        active = np.ones(len(chunk), bool)
         # Most of a brain has weights far below the null. Flipped, they would form one huge cluster
         # that hides all else.
         if one_sided_mean:
@@ -205,7 +211,9 @@ def _observe(
     )
     statistic = np.square(root) * freedom / (freedom + q - 1) / q
     if q == 1:
-        effect, variance, statistic = effect[:, 0], variance[:, 0], root
+        effect = effect[:, 0]
+        variance = variance[:, 0]
+        statistic = root
     ones = np.ones(len(root))
     test = GroupTest(
         effect, variance, 0 * ones, ones, tested, statistic, freedom, spread, ones.copy()
@@ -219,7 +227,8 @@ def _draw(
     """Orders and signs, both (resamples, rows); and which resamples leave the term as it is, or
     only turn it.
     """
-    rows, starts = len(fit.model.basis), fit.model.starts
+    rows = len(fit.model.basis)
+    starts = fit.model.starts
     in_place = np.tile(np.arange(rows), (count, 1))
     if shuffled:
         orders = rng.permuted(in_place, axis=1)
@@ -247,7 +256,8 @@ def _resample(
     def run_batch(first: int) -> tuple[Array, Array]:
         rng = np.random.default_rng([effort.seed, shuffled, first])
         orders, signs, idle = _draw(fits[0], shuffled, min(_BATCH, most - first), rng)
-        largest, counts = np.zeros(len(orders)), np.zeros(LEVELS, np.int64)
+        largest = np.zeros(len(orders))
+        counts = np.zeros(LEVELS, np.int64)
         for fit, freedom in zip(fits, freedoms, strict=True):
             for n, root in enumerate(
                 refit(fit.parts, fit.model, orders, signs) if fit.parts else ()
@@ -256,11 +266,11 @@ def _resample(
                 largest[n] = max(largest[n], fit.enhance(z, None if idle[n] else counts).max())
         return largest, counts
 
-    may_stop, enough = (
-        sum(map(len, freedoms)) > _LARGE_MAP,
-        FAMILY_WISE_LEVEL * (effort.resamples + 1) + 10,
-    )
-    maxima, total, runner = np.empty(0), np.zeros(LEVELS, np.int64), effort.runner
+    may_stop = sum(map(len, freedoms)) > _LARGE_MAP
+    enough = FAMILY_WISE_LEVEL * (effort.resamples + 1) + 10
+    maxima = np.empty(0)
+    total = np.zeros(LEVELS, np.int64)
+    runner = effort.runner
     step = _ROUND * -(-runner.threads * _BATCH // _ROUND)
     with runner.progress(
         f"{effort.label} ({'permutations' if shuffled else 'sign flips'})", most
@@ -271,7 +281,8 @@ def _resample(
             for largest, counts in runner.each(
                 run_batch, range(done, min(done + step, most), _BATCH)
             ):
-                maxima, total = np.append(maxima, largest), total + counts
+                maxima = np.append(maxima, largest)
+                total = total + counts
                 if may_stop and len(maxima) % _ROUND == 0 and (maxima >= best).sum() >= enough:
                     advance(most - done)
                     return maxima, _share_reaching(total)

@@ -93,19 +93,21 @@ class _Comparer:
 
     def compare(self, person: int) -> GroupTest:
         """Uncalibrated. A control is first taken out of the norm, which needs no new fit."""
-        norm, x, y = self.norm, self.basis[person], column_of(self.values, person).astype(float)
+        norm = self.norm
+        x = self.basis[person]
+        y = column_of(self.values, person).astype(float)
         tested = np.isfinite(y) & (np.abs(norm.projector @ x - x).max(axis=1) < 1e-4)
-        predicted, leverage = norm.coefficients @ x, norm.inverse @ x @ x
-        effect, squares, freedom, widening = (
-            np.where(tested, y - predicted, 0),
-            norm.squares,
-            norm.freedom,
-            1 + leverage,
-        )
+        predicted = norm.coefficients @ x
+        leverage = norm.inverse @ x @ x
+        effect = np.where(tested, y - predicted, 0)
+        squares = norm.squares
+        freedom = norm.freedom
+        widening = 1 + leverage
         if self.is_control[person]:
             tested &= leverage < 1 - 1e-6
             widening = 1 / np.maximum(1 - leverage, 1e-6)
-            squares, freedom = np.maximum(squares - np.square(effect) * widening, 0), freedom - 1
+            squares = np.maximum(squares - np.square(effect) * widening, 0)
+            freedom = freedom - 1
             effect = effect * widening
         # So the controls are tried wherever a case is.
         tested &= norm.freedom >= FEWEST_CONTROLS - 1
@@ -143,7 +145,8 @@ def single_cases(
 
     The first column of the `design` is 0 for the controls. The others are what they are fitted by.
     """
-    is_control, basis = design[:, 0] == 0, span(design[:, 1:])
+    is_control = design[:, 0] == 0
+    basis = span(design[:, 1:])
     size = max(_CHUNK_CELLS // basis.size, 16)
 
     def fit_chunk(first: int) -> tuple[Array, ...]:
@@ -186,7 +189,8 @@ def _fit_norm(values: Array, basis: Array) -> tuple[Array, ...]:
     patterns, which = patterns_of(covered)
     normal = (basis * patterns[..., None]).mT @ basis
     inverse = inverse_power(normal)
-    projector, y = (inverse @ normal)[which], np.where(covered, values, 0).astype(float)
+    projector = (inverse @ normal)[which]
+    y = np.where(covered, values, 0).astype(float)
     coefficients = np.einsum("epq,eq->ep", inverse[which], y @ basis)
     squares = np.square((y - coefficients @ basis.T) * covered).sum(axis=1)
     freedom = covered.sum(axis=1) - np.rint(np.trace(projector, axis1=1, axis2=2))

@@ -112,7 +112,9 @@ def _enhance(z: Floats1, first: Indices, second: Indices, counts: Ints1, out: Fl
     Branches are avoided, as noise cannot be predicted.
     """
     count = len(z)
-    levels, turns, top = np.empty(count, np.uint32), np.empty(count, np.uint32), 0
+    levels = np.empty(count, np.uint32)
+    turns = np.empty(count, np.uint32)
+    top = 0
     for element in range(count):
         levels[element] = min(abs(z[element]) * LEVELS_PER_UNIT, LEVELS - 1)
         counts[levels[element]] += 1
@@ -121,11 +123,9 @@ def _enhance(z: Floats1, first: Indices, second: Indices, counts: Ints1, out: Fl
 
     # An edge between values of one sign joins them at the later one's turn. Sort those edges by
     # that turn.
-    later, earlier, kept = (
-        np.empty(len(first) + 1, np.uint32),
-        np.empty(len(first) + 1, np.uint32),
-        np.uint64(0),
-    )
+    later = np.empty(len(first) + 1, np.uint32)
+    earlier = np.empty(len(first) + 1, np.uint32)
+    kept = np.uint64(0)
     for edge in range(len(first)):
         a, b = first[edge], second[edge]
         later[kept], earlier[kept] = max(turns[a], turns[b]), min(turns[a], turns[b])
@@ -138,23 +138,29 @@ def _enhance(z: Floats1, first: Indices, second: Indices, counts: Ints1, out: Fl
     joins = np.empty((kept, 2), np.uint32)
     for edge in range(kept):
         turn = later[edge]
-        joins[ends[turn], 0], joins[ends[turn], 1] = turn, earlier[edge]
+        joins[ends[turn], 0] = turn
+        joins[ends[turn], 1] = earlier[edge]
         ends[turn] += 1
 
     # A union-find forest, whose roots know their cluster's size and the turn when it last grew.
-    parent, size = np.arange(count).astype(np.uint32), np.ones(count, np.uint32)
+    parent = np.arange(count).astype(np.uint32)
+    size = np.ones(count, np.uint32)
     grown = parent.copy()
     # By turn: the size of the cluster just after it, and the turn when that cluster grows again, if
     # it does.
-    extent, following = size.copy(), parent.copy()
+    extent = size.copy()
+    following = parent.copy()
     for edge in range(kept):
         turn = joins[edge, 0]
-        own, other = _root(parent, turn), _root(parent, joins[edge, 1])
+        own = _root(parent, turn)
+        other = _root(parent, joins[edge, 1])
         large = own if size[own] > size[other] else other
         small = np.uint32(own ^ other ^ large)
         following[grown[other]] = turn
         size[large] += size[small] * (own != other)
-        parent[small], grown[large], extent[turn] = large, turn, size[large]
+        parent[small] = large
+        grown[large] = turn
+        extent[turn] = size[large]
 
     cubes, integral = np.empty(count, np.float32), np.zeros(count, np.float32)
     for element in range(count):

@@ -57,7 +57,8 @@ def _share_with_group(path: Path) -> None:
     like are sticky.
     """
     with suppress(OSError, AttributeError):  # another's file, or a system without groups
-        above, own = path.parent.stat(), path.stat()
+        above = path.parent.stat()
+        own = path.stat()
         # A umask that hides files from the group is meant.
         if (
             above.st_mode & stat.S_IWGRP

@@ -37,7 +37,8 @@ ATLAS_URLS = tuple(
     f"https://raw.githubusercontent.com/{repository}/216ad94c447ac8e39615047397b1989fc06e6a82/ICBM152_adult"
     for repository in ("frankyeh/DSI-Studio-atlas", "data-others/atlas")
 )
-PATIENCE_SECONDS, LARGEST_DOWNLOAD = 10, 16 << 20
+PATIENCE_SECONDS = 10
+LARGEST_DOWNLOAD = 16 << 20
 EXTENSIONS = (".tck", ".trk", ".trx")
 # More streamlines than this add nothing to a tract's weights.
 MOST_STREAMLINES = 2000
@@ -188,11 +189,9 @@ def _read_atlas(tracks: Path, labels: Path) -> dict[str, Bundle]:
     from scipy.io import loadmat
 
     content = loadmat(io.BytesIO(gzip.decompress(tracks.read_bytes())))
-    raw, affine, offset = (
-        content["track"].astype(np.uint8).tobytes(),
-        content["trans_to_mni"].reshape(4, 4),
-        0,
-    )
+    raw = content["track"].astype(np.uint8).tobytes()
+    affine = content["trans_to_mni"].reshape(4, 4)
+    offset = 0
     names = [name.partition("_")[2] for name in labels.read_text().split()]
     lines: dict[str, list[Array]] = {name: [] for name in names}
     for cluster in content["cluster"].ravel():
@@ -220,9 +219,8 @@ def spelled_out(name: str) -> str:
     whole, _, part = name.partition("_")
     if nerve := re.fullmatch("CN([IVX]+)([LR])", whole):
         return f"{_SIDES[nerve[2]]}cranial nerve {nerve[1]}"
-    if not (
-        match := re.fullmatch(r"((?:[A-Z][a-z]+)+)([LR]?)(?:-(lr|rl))?", whole)
-    ) or not re.fullmatch(r"\w*", part):
+    match = re.fullmatch(r"((?:[A-Z][a-z]+)+)([LR]?)(?:-(lr|rl))?", whole)
+    if not match or not re.fullmatch(r"\w*", part):
         return name
     words = [
         " ".join(re.findall(r"[A-Z]?[a-z]+|\d+|[A-Z]+", text)).lower() for text in (match[1], part)

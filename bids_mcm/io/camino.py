@@ -26,11 +26,10 @@ def read_scheme_file(path: Path, bvals: Array, kept: Array) -> Array:
     table = table[kept]
     small, big = table[:, SMALL_DELTA], table[:, BIG_DELTA]
     implied = np.square(GYROMAGNETIC_RATIO * table[:, 3] * small) * (big - small / 3) / 1e6
-    if (
-        bad := np.flatnonzero(
-            ~np.isclose(implied, bvals, rtol=0.15, atol=100) | ~np.isfinite(table[:, ECHO_TIME])
-        )
-    ).size:
+    bad = np.flatnonzero(
+        ~np.isclose(implied, bvals, rtol=0.15, atol=100) | ~np.isfinite(table[:, ECHO_TIME])
+    )
+    if bad.size:
         raise DataError(
             f"Row {bad[0]} of {path} (counting from 0) gives b = {implied[bad[0]]:.0f} s/mm², but "
             f"the run has {bvals[bad[0]]:.0f}. The file must follow the run's volumes, in T/m and "

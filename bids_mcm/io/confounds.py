@@ -25,7 +25,8 @@ def find_confounds_tables(part: Part) -> list[Path]:
     table of quality.
     """
     source = {key: value for key, value in part.entities.items() if key not in ("space", "res")}
-    folders, folder = Folders(), part.image.parent
+    folders = Folders()
+    folder = part.image.parent
     for ending in COLUMNS:
         tables = {
             path: split_name(path)[0]

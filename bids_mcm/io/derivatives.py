@@ -44,7 +44,9 @@ BIDS_IGNORE += (
     "*_tracts.*",
     "*_profiles.*",
 )
-DIFFUSIVITY, SIGNAL, NONE = "mm^2/s", "arbitrary", "1"
+DIFFUSIVITY = "mm^2/s"
+SIGNAL = "arbitrary"
+NONE = "1"
 MAPS = {
     "count": ("Number of fascicles.", NONE),
     "peaks": (
@@ -196,7 +198,8 @@ def refuse_inside(folder: Path, inputs: Sequence[Path]) -> None:
     it.
     """
     for root in inputs:
-        place, dataset = folder.resolve(), root.resolve()
+        place = folder.resolve()
+        dataset = root.resolve()
         if place.is_relative_to(dataset) and dataset / "derivatives" not in place.parents:
             raise UsageError(
                 f"{folder} lies in the input dataset. Choose a folder outside it, or "

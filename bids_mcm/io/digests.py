@@ -21,7 +21,8 @@ _used: set[str] = set()
 
 def file_digest(path: Path) -> str:
     stamp = _stamp(path)
-    if not (found := _known.get(stamp or "")):
+    found = _known.get(stamp or "")
+    if not found:
         with require_file(path).open("rb") as file:
             found = hashlib.file_digest(file, "sha256").hexdigest()
     if stamp:

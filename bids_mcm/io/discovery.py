@@ -59,7 +59,9 @@ def find_runs(query: Query, settings: ReadSettings) -> Found:
         )
     _check_labels(query, list(images), {name.partition("_")[0][4:] for name in found.faults})
 
-    parts, unweighted, folders = [], [], Folders()
+    parts = []
+    unweighted = []
+    folders = Folders()
     # By session and MultipartID, which is None if the sidecar is what cannot be read.
     broken: dict[tuple[_Session, str | None], UserError] = {}
     for name, versions in _by_source(list(images)).items():
@@ -80,7 +82,8 @@ def find_runs(query: Query, settings: ReadSettings) -> Found:
             found.faults[name] = broken[_session(versions[0]), label] = error
     whole = []
     for part in worth_fitting(parts, unweighted, settings, query.separate_runs):
-        session, label = _session(part.image), "" if query.separate_runs else part.multipart_id
+        session = _session(part.image)
+        label = "" if query.separate_runs else part.multipart_id
         if label and (cause := broken.get((session, label)) or broken.get((session, None))):
             found.faults[join_entities(part.entities)] = type(cause)(
                 f"Another part of its acquisition (MultipartID {label}) may be the run that "

@@ -15,7 +15,8 @@ from bids_mcm.io.digests import digest, file_digest
 from bids_mcm.io.images import open_image
 from bids_mcm.io.runs import NIFTI, Folders, Part, describe_part, split_name
 
-ECHO_PLANAR, MAPS = ("dwi", "epi", "sbref"), ("fieldmap", "phasediff", "phase1")
+ECHO_PLANAR = ("dwi", "epi", "sbref")
+MAPS = ("fieldmap", "phasediff", "phase1")
 # What a correction depends on, of all that a sidecar says.
 _USED = (
     *(
@@ -69,7 +70,8 @@ def find_field(parts: Sequence[Part]) -> FieldSource | None:
 
     `parts` are those of one run.
     """
-    own, session = parts[0], _session_images(parts[0])
+    own = parts[0]
+    session = _session_images(parts[0])
     wanted = [label for part in parts for label in _texts(part.metadata, "B0FieldSource")]
     labelled = [
         [each for each in session if label in _texts(each.metadata, "B0FieldIdentifier")]
@@ -100,7 +102,8 @@ def find_field(parts: Sequence[Part]) -> FieldSource | None:
 
 def _session_images(part: Part) -> list[Part]:
     """Diffusion runs come first."""
-    folders, found = Folders(), []
+    folders = Folders()
+    found = []
     for folder in (part.image.parent, part.image.parent.with_name("fmap")):
         for file in folders.files(folder):
             if file.name.endswith(NIFTI) and split_name(file)[0].get("part", "mag") == "mag":
@@ -145,16 +148,21 @@ def _source(own: Part, members: list[Part], session: list[Part]) -> FieldSource:
     )
     for first in (*scans, own):
         opposed = [each for each in scans if are_opposed(first, each)]
-        if second := max(
+        second = max(
             opposed,
             key=lambda each: (suffix(each) == suffix(first), _likeness(first, each)),
             default=None,
-        ):
+        )
+        if second:
             return _pair(first, second)
     if measured := next((each for each in members if suffix(each) in MAPS), None):
         beside = {suffix(each): each for each in session if each.entities == measured.entities}
         magnitude = beside.get("magnitude1") or beside.get("magnitude")
-        needed = [measured, *([beside.get("phase2")] * (suffix(measured) == "phase1")), magnitude]
+        needed = [
+            measured,
+            *([beside.get("phase2")] if suffix(measured) == "phase1" else []),
+            magnitude,
+        ]
         fault = (
             ""
             if all(needed)
@@ -184,7 +192,8 @@ def phase_step(part: Part) -> Array:
             f"the PhaseEncodingDirection of {part.image.name} is {given or 'missing'}, not i, j "
             "or k"
         )
-    grid, text = open_image(part.image).grid, str(given).strip()
+    grid = open_image(part.image).grid
+    text = str(given).strip()
     in_world = grid.stored_affine[:3, "ijk".index(text[0])] * (-1 if "-" in text else 1)
     return np.rint(np.linalg.solve(grid.affine[:3, :3], in_world))
 
@@ -211,7 +220,8 @@ def shims_differ(first: Part, second: Part) -> bool:
 
 def seconds(part: Part, key: str) -> float | None:
     """A time from the sidecar, or None if it is not given."""
-    if (given := part.metadata.get(key)) in (None, "n/a", ""):
+    given = part.metadata.get(key)
+    if given in (None, "n/a", ""):
         return None
     with suppress(ValueError, TypeError):
         if math.isfinite(value := float(given)) and 0 < value < 1:

@@ -76,7 +76,8 @@ def _read(path: Path, known: list[str]) -> dict[str, list[str | None]]:
         )
     wanted: dict[str, list[str | None]] = {}
     for key, value in filters.items():
-        if (name := str(_LONG_NAMES.get(key, key))) in wanted:
+        name = str(_LONG_NAMES.get(key, key))
+        if name in wanted:
             raise UsageError(f"{path} filters by {name} twice.")
         if name not in known:
             advice = "".join(

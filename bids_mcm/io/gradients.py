@@ -119,7 +119,8 @@ def tissue_rows(image: Image) -> Array:
 
 
 def _count_directions(part: Part) -> int:
-    if (file := part.bvec or part.mrtrix_table) is None:
+    file = part.bvec or part.mrtrix_table
+    if file is None:
         return FEWEST_DIRECTIONS  # so that the missing file is reported
     vectors = np.nan_to_num(_read_vectors(file))
     return len(np.unique(vectors[vectors.any(axis=1)], axis=0))
@@ -134,7 +135,8 @@ def read_gradients(part: Part, image: Image, settings: ReadSettings) -> Gradient
     weighted = bvals > settings.b0_threshold
     vector_file, convention, overruled = _choose_table(part, image, bvals, settings)
     vectors = _counted(_read_vectors(vector_file), "vectors", vector_file, image)
-    if (bad := np.flatnonzero(weighted & ~np.isfinite(vectors).all(axis=1))).size:
+    bad = np.flatnonzero(weighted & ~np.isfinite(vectors).all(axis=1))
+    if bad.size:
         raise DataError(
             f"{vector_file.name}: volume {bad[0]} (counting from 0) has b = {bvals[bad[0]]:g}, "
             "but its vector is not a number."
@@ -220,7 +222,8 @@ def _choose_table(
     part: Part, image: Image, bvals: Array, settings: ReadSettings
 ) -> tuple[Path, str, Path | None]:
     """The file of vectors, its convention, and a .b file that it overrules."""
-    convention, table = settings.bvec_convention, part.mrtrix_table
+    convention = settings.bvec_convention
+    table = part.mrtrix_table
     if convention == "auto" and table:
         if part.dataset.is_qsiprep or not part.bvec:
             return table, "world", None
@@ -303,10 +306,13 @@ def read_deviations(path: Path, grid: Grid, mask: Array) -> tuple[Array, str]:
         raise DataError(f"{path} holds values that are not finite within the mask.")
     identity = np.eye(3, dtype=np.float32)
     if np.median(np.einsum("vii->v", matrices)) > 1.5:
-        layout, axes = "qsiprep", image.grid.to_world("voxel")
+        layout = "qsiprep"
+        axes = image.grid.to_world("voxel")
         matrices[~matrices.any(axis=(1, 2))] = identity
     else:
-        layout, axes, matrices = "fsl", image.grid.to_world("fsl"), identity + matrices
+        layout = "fsl"
+        axes = image.grid.to_world("fsl")
+        matrices = identity + matrices
     if np.median(np.abs(matrices - identity).max(axis=(1, 2))) > 0.5:
         raise DataError(
             f"{path} would change most gradients by over 50%. Deviations must be fractions, not "
@@ -328,7 +334,8 @@ def _read_bvals(path: Path) -> Array:
             f"{table.shape[1]}."
         )
     bvals = table.ravel()
-    if (bad := np.flatnonzero(~np.isfinite(bvals) | (bvals < 0))).size:
+    bad = np.flatnonzero(~np.isfinite(bvals) | (bvals < 0))
+    if bad.size:
         raise DataError(
             f"{path}: the b-value of volume {bad[0]} (counting from 0) is {bvals[bad[0]]:g}."
         )

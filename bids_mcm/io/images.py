@@ -22,7 +22,9 @@ from bids_mcm.io.compression import write_gzip
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.text import require_file
 
-MOST_VOXELS, MOST_VOLUMES, MOST_SAMPLES = 512**3, 10_000, 2**34
+MOST_VOXELS = 512**3
+MOST_VOLUMES = 10_000
+MOST_SAMPLES = 2**34
 BEST_DEFLATE_RATIO = 1032
 _BLOCK = 16
 FindHead = Callable[[], Array]
@@ -44,7 +46,8 @@ class Image:
         with _reading(self.path) as file:
             file.read(_data_offset(header))
             for index in range(self.count):
-                if len(raw := file.read(size)) < size:
+                raw = file.read(size)
+                if len(raw) < size:
                     raise DataError(
                         f"{self.path} is truncated: it ends in volume {index + 1} of {self.count}."
                     )
@@ -93,7 +96,8 @@ def open_image(path: Path) -> Image:
         offset = _data_offset(header)
     except (nib.spatialimages.HeaderDataError, ValueError, KeyError, OverflowError) as error:
         raise DataError(f"{path} has a damaged header: {error}.") from None
-    voxels, count = math.prod(shape[:3]), math.prod(shape[3:])
+    voxels = math.prod(shape[:3])
+    count = math.prod(shape[3:])
     claim = f"{path} claims {'×'.join(map(str, shape[:-3]))} values"
     if min(shape) < 1 or count != max(shape[3:], default=1):
         raise DataError(f"{claim}, which is not a series of 3D volumes.")
@@ -172,7 +176,8 @@ def _placed(
 
     Its voxels are then still those of the image.
     """
-    own, name = image.grid, image.path.name
+    own = image.grid
+    name = image.path.name
     unoriented = not own.header["sform_code"] and not own.header["qform_code"]
     lost = unoriented or _starts_at_zero(own)
     if lost and own.stored_shape == grid.stored_shape:

@@ -20,7 +20,9 @@ def name_lookalikes(
     parts: Sequence[Part], derivative: Dataset | None, folders: Folders, has_mask: bool
 ) -> None:
     """One warning for each kind. `has_mask` says whether --mask was given."""
-    images, tables, masks = [], [], []
+    images = []
+    tables = []
+    masks = []
     for part in parts:
         beside = folders.files(part.image.parent)
         if derivative and part.dataset is not derivative:
@@ -55,7 +57,7 @@ def name_lookalikes(
     ]
     for files, text in advice:
         if files:
-            more = f" and {len(set(files)) - 1} more like it" * (len(set(files)) > 1)
+            more = f" and {len(set(files)) - 1} more like it" if len(set(files)) > 1 else ""
             log.warning("Not used: %s%s. %s.", files[0], more, text)
 
 

@@ -135,10 +135,8 @@ class Folders:
 
     def inherited(self, root: Path, image: Path, tail: str) -> list[list[Path]]:
         """The applicable files of each level that has any, from the root down."""
-        folders, entities = (
-            image.parents[: len(image.parts) - len(root.parts)],
-            split_name(image)[0],
-        )
+        folders = image.parents[: len(image.parts) - len(root.parts)]
+        entities = split_name(image)[0]
         return [
             files
             for folder in reversed(folders)
@@ -146,7 +144,8 @@ class Folders:
         ]
 
     def metadata(self, root: Path, image: Path) -> dict[str, Any]:
-        suffix, merged = split_name(image)[1].partition(".")[0], dict[str, Any]()
+        suffix = split_name(image)[1].partition(".")[0]
+        merged = dict[str, Any]()
         for level in self.inherited(root, image, f"{suffix}.json"):
             for sidecar in level:
                 merged |= read_json(sidecar)

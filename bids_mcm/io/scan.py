@@ -78,7 +78,9 @@ class Scan:
 
 
 def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
-    grid, scheme, name = series.grid, series.scheme, series.images[0].path.name
+    grid = series.grid
+    scheme = series.scheme
+    name = series.images[0].path.name
     groups = scale_groups(series)
     within_memory(runner, limit_mb, name, math.prod(grid.shape), 0, len(scheme))
     means = _Means(scheme)

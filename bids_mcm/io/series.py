@@ -155,7 +155,8 @@ def _echo_times(part: Part, count: int) -> Array:
 def scale_groups(series: Series) -> Array:
     """An index for each combination of part and echo time, the shortest echo time first."""
     part = np.repeat(np.arange(len(series.images)), [len(each.scheme) for each in series.gradients])
-    times, is_b0 = series.echo_times, series.scheme.is_b0
+    times = series.echo_times
+    is_b0 = series.scheme.is_b0
     for time in np.unique(times):
         _lend_b0s(part, times == time, is_b0)
     keys, groups = np.unique(np.column_stack([times, part]), axis=0, return_inverse=True)

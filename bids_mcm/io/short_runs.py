@@ -51,7 +51,8 @@ def _without_short_runs(parts: list[Part], settings: ReadSettings, separate: boo
     for key, part in zip(keys, parts, strict=True):
         # A table that cannot be used is reported when the run is opened.
         counts[key] += count_b0_and_weighted(part, settings)[1] or FULL_RUN
-    longest, kept = max(counts.values()), []
+    longest = max(counts.values())
+    kept = []
     for key, part in zip(keys, parts, strict=True):
         if counts[key] < FULL_RUN and longest >= max(FULL_RUN, 2 * counts[key]):
             log.info(
@@ -84,7 +85,9 @@ def _completes(b0_run: Part, weighted: list[Part], settings: ReadSettings) -> bo
 
 
 def _skip_unweighted(part: Part, alone: bool) -> None:
-    name, image, uneven = part.image.name, open_image(part.image), False
+    name = part.image.name
+    image = open_image(part.image)
+    uneven = False
     if image.count > 2:
         with suppress(UserError):  # it is not fitted, so its damage does no harm
             levels = tissue_rows(image).mean(axis=0)

@@ -28,7 +28,8 @@ def read_rows(path: Path, key: str) -> tuple[dict[str, str], list[dict[str, str]
 
     Rows are keyed by the folded names. Cells are trimmed, and missing ones are left out.
     """
-    if (size := require_file(path).stat().st_size) > LARGEST_TABLE:
+    size = require_file(path).stat().st_size
+    if size > LARGEST_TABLE:
         raise DataError(
             f"{path} has {size >> 20} MB, and the limit for a table is {LARGEST_TABLE >> 20} MB. "
             "Keep only the columns and rows that you need."

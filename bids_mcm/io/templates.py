@@ -65,7 +65,8 @@ def load_template(name: str, download: bool = True) -> Template:
 
 
 def _read(name: str, cause_if_absent: str) -> Template:
-    if not (files := _local_files(name)):
+    files = _local_files(name)
+    if not files:
         raise MissingInputError(
             f"The template {name} is needed in {home()}, but {cause_if_absent}. {_advice(name)}"
         )
@@ -98,7 +99,8 @@ def _group_grid(source: Grid) -> Grid:
 
     A coarser or oblique template has no such choice of resolutions, and keeps its own axes.
     """
-    spacing, origin = source.spacing, source.affine[:3, 3]
+    spacing = source.spacing
+    origin = source.affine[:3, 3]
     if spacing.max() > 1.01 * GROUP_SPACING or not np.allclose(
         source.affine[:3, :3], np.diag(spacing), atol=1e-4
     ):
@@ -131,7 +133,8 @@ def _local_files(name: str) -> tuple[Path, Path] | None:
         # TemplateFlow lists what it has not fetched as empty files.
         return next((file for file in files if file.is_file() and file.stat().st_size), None)
 
-    t1, mask = finest("desc-brain_T1w", "T1w"), finest("desc-brain_mask")
+    t1 = finest("desc-brain_T1w", "T1w")
+    mask = finest("desc-brain_mask")
     return (t1, mask) if t1 and mask else None
 
 

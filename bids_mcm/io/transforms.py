@@ -103,12 +103,11 @@ def _apply_member(member: Any, points: Array) -> None:
         return
     # As older versions of ITK spell it.
     prefix = "Transform" if "TransformParameters" in member else "Tranform"
-    values, fixed = (
-        member[f"{prefix}Parameters"],
-        np.asarray(member[f"{prefix}FixedParameters"], float),
-    )
+    values = member[f"{prefix}Parameters"]
+    fixed = np.asarray(member[f"{prefix}FixedParameters"], float)
     if kind in ("AffineTransform", "MatrixOffsetTransformBase"):
-        matrix, shift = np.reshape(values[:9], (3, 3)), values[9:]
+        matrix = np.reshape(values[:9], (3, 3))
+        shift = values[9:]
         points[...] = (points - fixed) @ matrix.T + (fixed + shift)
     elif kind.endswith("DisplacementFieldTransform"):
         _displace(points, values, fixed)
@@ -124,7 +123,9 @@ def _displace(points: Array, values: Any, fixed: Array) -> None:
     `fixed` holds the field's size, origin, spacing and axes. `values` is read a few slices at a
     time.
     """
-    size, origin, axes = fixed[:3].astype(int), fixed[3:6], fixed[9:].reshape(3, 3) * fixed[6:9]
+    size = fixed[:3].astype(int)
+    origin = fixed[3:6]
+    axes = fixed[9:].reshape(3, 3) * fixed[6:9]
     per_slice = 3 * size[0] * size[1]
     if len(values) != per_slice * size[2]:
         raise ValueError("its field is not of the size that it states")
@@ -132,7 +133,8 @@ def _displace(points: Array, values: Any, fixed: Array) -> None:
     inside = ((places >= -0.5) & (places < size - 0.5)).all(axis=1)
     slabs = np.where(inside, np.maximum(places[:, 2], 0) // SLAB_SLICES, -1).astype(int)
     for slab in np.unique(slabs[inside]):
-        first, rows = slab * SLAB_SLICES, np.flatnonzero(slabs == slab)
+        first = slab * SLAB_SLICES
+        rows = np.flatnonzero(slabs == slab)
         last = min(first + SLAB_SLICES + 1, size[2])
         field = values[first * per_slice : last * per_slice].reshape(-1, size[1], size[0], 3)
         within = (places[rows] - [0, 0, first]).T[::-1]

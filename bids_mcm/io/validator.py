@@ -51,7 +51,8 @@ def validate(root: Path, subjects: Iterable[str]) -> None:
     """Warn only: faults that keep a run from being read are found, and named, by our
     own readers.
     """
-    if not (program := find_validator()):
+    program = find_validator()
+    if not program:
         log.debug("The BIDS validator is not installed.")
         return
     log.info("Validating the dataset (--skip-bids-validation skips this).")

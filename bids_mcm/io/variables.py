@@ -57,7 +57,8 @@ def read_variables(root: Path, runs: Sequence[RunFacts]) -> Variables:
     for run in runs:
         people.setdefault(run.participant.casefold(), []).append(run)
     columns: dict[str, _Gathered] = {}
-    unread, labels = [], _Labels(list(people), "sub-")
+    unread = []
+    labels = _Labels(list(people), "sub-")
     for path, kind, owner, sidecars in _tables(root, runs):
         try:
             names, rows = read_rows(path, "session_id" if kind == _SESSIONS else "participant_id")
@@ -67,7 +68,8 @@ def read_variables(root: Path, runs: Sequence[RunFacts]) -> Variables:
             continue
         file = "sub-*/sub-*_sessions.tsv" if owner else path.relative_to(root).as_posix()
         for row in rows:
-            label, session = owner or row.pop("participant_id", ""), row.pop("session_id", "")
+            label = owner or row.pop("participant_id", "")
+            session = row.pop("session_id", "")
             # A row that names no one holds for all.
             own = people.get(labels.find(label), []) if label else runs
             if session and kind != _PARTICIPANTS and any(run.session for run in own):
@@ -94,7 +96,7 @@ def _tables(root: Path, runs: Sequence[RunFacts]) -> Iterator[tuple[Path, int, s
         tables.append((root / f"sub-{label}/sub-{label}_sessions.tsv", _SESSIONS, f"sub-{label}"))
     for path, kind, owner in tables:
         if path.exists() or path.is_symlink():
-            sidecars = [root / "sessions.json"] * bool(owner) + [path.with_suffix(".json")]
+            sidecars = ([root / "sessions.json"] if owner else []) + [path.with_suffix(".json")]
             yield path, kind, owner, [sidecar for sidecar in sidecars if sidecar.exists()]
 
 
@@ -124,7 +126,8 @@ class _Labels:
     """
 
     def __init__(self, known: Sequence[str], prefix: str) -> None:
-        self._known, self._prefix = {label.casefold() for label in known}, prefix
+        self._known = {label.casefold() for label in known}
+        self._prefix = prefix
         self._padded: dict[str, list[str]] = {}
         for label in self._known:
             self._padded.setdefault(label.lstrip("0") or "0", []).append(label)

@@ -83,7 +83,8 @@ class AngularBasis:
             return signal
         # Higher orders are shrunk, or they would follow the missing value wherever it starts.
         basis = np.hstack([self.isotropic, self.vectors * np.sqrt(0.8 ** (self.orders - 2))])
-        signal, present = signal.copy(), observed.weights[rows] > 0
+        signal = signal.copy()
+        present = observed.weights[rows] > 0
         filled = signal[rows]
         for _ in range(FILLING_ROUNDS):
             filled = np.where(present, filled, multiply(multiply(filled, basis), basis.T))
@@ -117,7 +118,8 @@ def angular_basis(points: Array, diffusivity: float) -> AngularBasis:
 def _angular_basis(packed: bytes, diffusivity: float) -> AngularBasis:
     points = np.frombuffer(packed).reshape(-1, 3)
     b, directions = lengths_and_directions(points)
-    isotropic, stick = isotropic_basis(b), stick_coefficients(b * diffusivity)
+    isotropic = isotropic_basis(b)
+    stick = stick_coefficients(b * diffusivity)
     design = stick[:, ORDER_OF] * harmonics(directions, ORDERS)
     energy = np.square(design).sum(axis=0)
     order_two = energy[ORDER_OF == 2].mean()

@@ -16,7 +16,9 @@ _MOMENTS = 2 * ORDERS
 @callback
 def astrosticks(values: Values, points: Points, out: Output) -> None:
     """∫₀¹ exp(-b·d·t²) dt."""
-    amplitude, diffusivity, mean = values[0], values[1], stack_rows(_MOMENTS)
+    amplitude = values[0]
+    diffusivity = values[1]
+    mean = stack_rows(_MOMENTS)
     for i in range(len(points.table)):
         _, b = point(points, i)
         if new_length(points, i):
@@ -28,7 +30,10 @@ def astrosticks(values: Values, points: Points, out: Output) -> None:
 @callback
 def astrocylinders(values: Values, points: Points, out: Output) -> None:
     """exp(-b·D⊥) · ∫₀¹ exp(-b·(d - D⊥)·t²) dt, with the cylinder's D⊥."""
-    amplitude, diffusivity, mean, across = values[0], values[1], stack_rows(_MOMENTS), stack_rows(3)
+    amplitude = values[0]
+    diffusivity = values[1]
+    mean = stack_rows(_MOMENTS)
+    across = stack_rows(3)
     for i in range(len(points.table)):
         _, b = point(points, i)
         if new_timing(points, i):

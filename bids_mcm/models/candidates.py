@@ -106,10 +106,8 @@ def descend(
     if count == 0:
         # Priors describe white matter. Held to them, grey matter would need fascicles to fit.
         observed = replace(observed, priors={})
-    mixture, packed = (
-        model.mixture(count),
-        np.stack([model.pack(start) for start in starts], axis=1),
-    )
+    mixture = model.mixture(count)
+    packed = np.stack([model.pack(start) for start in starts], axis=1)
     solutions, costs = best_fit(mixture, observed, packed, effort)
     return model.unpack(solutions, count), costs
 

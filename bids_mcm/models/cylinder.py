@@ -11,7 +11,9 @@ from bids_mcm.models.zeppelin import zeppelin_at
 @callback
 def cylinder(values: Values, points: Points, out: Output) -> None:
     """A zeppelin whose D⊥ follows from d, the radius in µm and the pulse timings."""
-    amplitude, diffusivity, axis = values[0], values[1], vector_at(values + 3)
+    amplitude = values[0]
+    diffusivity = values[1]
+    axis = vector_at(values + 3)
     u, v = tangents(axis)
     across = stack_rows(3)
     for i in range(len(points.table)):

@@ -32,22 +32,32 @@ def ddi(values: Values, points: Points, out: Output) -> None:
     """exp(-b(1 - ν)λ(1 + κc²)/(κ + 1)) · Re[(κ / sinh κ)(sinh z / z)], z² = κ² - 2bνλ +
     2iκc√(2bνλ), c = g·μ.
     """
-    amplitude, axial, intra, axis = values[0], values[1], values[3], vector_at(values + 4)
+    amplitude = values[0]
+    axial = values[1]
+    intra = values[3]
+    axis = vector_at(values + 4)
     u, v = tangents(axis)
     kappa, by_index = concentration(values[2])
-    tail, share, radius = exp(-2.0 * kappa), 1.0 / (kappa + 1.0), sqrt(2.0 * intra * axial)
-    gain, gain_slope = kappa / (1.0 - tail), 1.0 / kappa - (1.0 + tail) / (1.0 - tail)
-    by_axial, by_intra, gaussian = 1.0 / axial, 1.0 / intra, (1.0 - intra) * axial
+    tail = exp(-2.0 * kappa)
+    share = 1.0 / (kappa + 1.0)
+    radius = sqrt(2.0 * intra * axial)
+    gain = kappa / (1.0 - tail)
+    gain_slope = 1.0 / kappa - (1.0 + tail) / (1.0 - tail)
+    by_axial = 1.0 / axial
+    by_intra = 1.0 / intra
+    gaussian = (1.0 - intra) * axial
     for i in range(len(points.table)):
         q, b = point(points, i)
         along = dot(q, axis)
-        reach, shrink = (b + kappa * along * along) * share, b * radius * radius
+        reach = (b + kappa * along * along) * share
+        shrink = b * radius * radius
         w = kappa * kappa - shrink, 2.0 * kappa * radius * along
         sphere, slope = _sinhc_of_root(w, kappa)
         blur = gain * exp(-gaussian * reach)
         signal = blur * sphere
         # The signal's slopes by the real and the imaginary part of z², and by the logarithm of νλ.
-        by_real, by_imaginary = blur * slope[0], -blur * slope[1]
+        by_real = blur * slope[0]
+        by_imaginary = -blur * slope[1]
         by_log = 0.5 * by_imaginary * w[1] - by_real * shrink
         by_kappa = signal * (gain_slope - gaussian * share * (along * along - reach))
         by_kappa += 2.0 * (by_real * kappa + by_imaginary * radius * along)
@@ -70,17 +80,18 @@ def _sinhc_of_root(w: Complex, kappa: Lanes) -> tuple[Lanes, Complex]:
     smaller = 0.5 * abs(w[1]) / larger
     x, y = where(w[0] >= 0.0, larger, smaller), where(w[0] >= 0.0, smaller, larger)
     y = where(w[1] >= 0.0, y, -y)
-    rising, falling, inverse = exp(x - kappa), exp(-x - kappa), 1.0 / size
+    rising = exp(x - kappa)
+    falling = exp(-x - kappa)
+    inverse = 1.0 / size
     sine, cosine = sine_cosine(y)
     sinh = (rising - falling) * cosine, (rising + falling) * sine
     f = (sinh[0] * x + sinh[1] * y) * inverse, (sinh[1] * x - sinh[0] * y) * inverse
-    rest, half = (
-        ((rising + falling) * cosine - f[0], (rising - falling) * sine - f[1]),
-        0.5 * inverse * inverse,
-    )
+    rest = ((rising + falling) * cosine - f[0], (rising - falling) * sine - f[1])
+    half = 0.5 * inverse * inverse
     slope = (rest[0] * w[0] + rest[1] * w[1]) * half, (rest[1] * w[0] - rest[0] * w[1]) * half
     # Near w = 0 those quotients cancel, and the series takes over.
-    near, scale = size < 0.03, 2.0 * sqrt(rising * falling)
+    near = size < 0.03
+    scale = 2.0 * sqrt(rising * falling)
     return where(near, scale * (1.0 + w[0] * (1 / 6)), f[0]), (
         where(near, scale * (1 / 6 + w[0] * (1 / 60)), slope[0]),
         where(near, scale * w[1] * (1 / 60), slope[1]),

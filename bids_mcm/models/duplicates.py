@@ -50,7 +50,8 @@ def _find_duplicates(packed: bytes) -> Duplicates:
     points = np.frombuffer(packed).reshape(-1, 3)
     b = np.square(points).sum(axis=1)
     weighted = np.flatnonzero(b > 0.03 * b.max())
-    directions, b = points[weighted] / np.sqrt(b[weighted, None]), b[weighted]
+    directions = points[weighted] / np.sqrt(b[weighted, None])
+    b = b[weighted]
     same = np.abs(directions @ directions.T) > np.cos(np.radians(SAME_DEGREES))
     first = (same & (np.abs(b[:, None] - b) <= SAME_B * b)).argmax(axis=1)
     groups = [weighted[first == each] for each in np.unique(first)]

@@ -38,7 +38,9 @@ def stick_coefficients(decay: Array) -> Array:
 
 @inline
 def _store(target: Rows, value: Lanes, gradient: Vector, u: Vector, v: Vector) -> None:
-    target[0], target[1], target[2] = value, dot(gradient, u), dot(gradient, v)
+    target[0] = value
+    target[1] = dot(gradient, u)
+    target[2] = dot(gradient, v)
 
 
 @inline
@@ -47,7 +49,9 @@ def _fill_order(
 ) -> None:
     """Three rows for each harmonic of the order: its value, and its slopes along u and v."""
     polar, by_z = polar_part(order, 0, z)
-    rows[0], rows[1], rows[2] = polar, by_z * u[2], by_z * v[2]
+    rows[0] = polar
+    rows[1] = by_z * u[2]
+    rows[2] = by_z * v[2]
     for m in range(1, order + 1):
         polar, by_z = polar_part(order, m, z)
         a, b = (1.0 * m) * polar * real[m - 1], (1.0 * m) * polar * imaginary[m - 1]
@@ -75,9 +79,13 @@ def harmonic_fascicle(values: Values, points: Points, out: Output) -> None:
     With the sharpness s, sⱼ is 1 for order 2, s for order 4 and s³ for order 6: about what
     dispersion does.
     """
-    amplitude, sharpness, axis = values[0], values[1], vector_at(values + 2)
+    amplitude = values[0]
+    sharpness = values[1]
+    axis = vector_at(values + 2)
     u, v = tangents(axis)
-    real, imaginary, rows = stack_rows(7), stack_rows(7), stack_rows(_ROWS)
+    real = stack_rows(7)
+    imaginary = stack_rows(7)
+    rows = stack_rows(_ROWS)
     table = points.table
     columns = table.shape[1] - _FIRST_COLUMN
     fill_powers(axis[0], axis[1], 4, real, imaginary)

@@ -90,10 +90,10 @@ class Model:
     @property
     def description(self) -> str:
         water = [name for name in self.isotropic if name != "ball"]
-        return (
-            self.family
-            + f" with {' and '.join(filter(None, (', '.join(water[:-1]), *water[-1:])))} water"
-            * bool(water)
+        return self.family + (
+            f" with {' and '.join(filter(None, (', '.join(water[:-1]), *water[-1:])))} water"
+            if water
+            else ""
         )
 
     @property

@@ -61,7 +61,8 @@ class TensorModel(Model):
     def to_maps(self, answer: Candidate) -> dict[str, Array]:
         whole = tensors(answer)
         values, vectors = eigen(whole)
-        flat, present = Tensors(values.reshape(-1, 3), vectors), answer.amplitudes > 0
+        flat = Tensors(values.reshape(-1, 3), vectors)
+        present = answer.amplitudes > 0
         return {name: values * np.float32(1e-3) for name, values in answer.shared.items()} | {
             "tensor": (whole[..., MAP_ORDER] * np.float32(1e-3)).reshape(len(whole), -1),
             "tensorfa": flat.anisotropy.reshape(present.shape) * present,

@@ -19,7 +19,8 @@ def best_probes(residuals: Array, responses: Array) -> tuple[Array, Array, Array
 
     `responses` has a row for each probe axis.
     """
-    match, axes = np.empty(len(residuals), np.float32), np.empty((2, len(residuals), 3), np.float32)
+    match = np.empty(len(residuals), np.float32)
+    axes = np.empty((2, len(residuals), 3), np.float32)
     _best_probes(
         floats(residuals),
         floats(responses),
@@ -33,7 +34,8 @@ def best_probes(residuals: Array, responses: Array) -> tuple[Array, Array, Array
 
 @inline
 def _best(matches: Rows, axes: Array, avoided: Vector) -> tuple[Lanes, Vector]:
-    top, best = splat(-np.inf), (splat(0.0), splat(0.0), splat(1.0))
+    top = splat(-np.inf)
+    best = (splat(0.0), splat(0.0), splat(1.0))
     for k in range(_PROBES):
         axis = splat(axes[k, 0]), splat(axes[k, 1]), splat(axes[k, 2])
         wins = (matches[k] > top) & (abs(dot(axis, avoided)) < APART)
@@ -55,7 +57,9 @@ def _best_probes(
     match: Floats1,
     found: Floats3,
 ) -> None:
-    own, matches, results = as_rows(scratch), stack_rows(_PROBES), stack_rows(7)
+    own = as_rows(scratch)
+    matches = stack_rows(_PROBES)
+    results = stack_rows(7)
     for first in range(0, len(residuals), WIDTH):
         lanes = min(WIDTH, len(residuals) - first)
         for lane in range(lanes):
@@ -67,7 +71,8 @@ def _best_probes(
             for i in range(residuals.shape[1]):
                 even += own[i] * responses[k, i]
                 odd += own[i] * responses[k + 1, i]
-            matches[k], matches[k + 1] = even, odd
+            matches[k] = even
+            matches[k + 1] = odd
         results[6], best = _best(matches, axes, (splat(0.0), splat(0.0), splat(0.0)))
         results[0], results[1], results[2] = best
         results[3], results[4], results[5] = _best(matches, axes, best)[1]

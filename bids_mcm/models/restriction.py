@@ -71,8 +71,6 @@ def apparent_diffusivity(shape: int, values: Rows, points: Points, i: int, out: 
             weight = 2.0 / (small * small * (big - small / 3) * a**3 * (square - 1 - shape))
             total += weight * f
             slope += weight * (a * by_a - 3.0 * f)
-        out[0, lane], out[1, lane], out[2, lane] = (
-            d * total,
-            total + slope,
-            -2.0 * d * slope / radius,
-        )
+        out[0, lane] = d * total
+        out[1, lane] = total + slope
+        out[2, lane] = -2.0 * d * slope / radius

@@ -10,7 +10,8 @@ from bids_mcm.models.restriction import SPHERE, apparent_diffusivity, new_timing
 @callback
 def sphere(values: Values, points: Points, out: Output) -> None:
     """A ball whose diffusivity follows from d, the radius in µm and the pulse timings."""
-    amplitude, apparent = values[0], stack_rows(3)
+    amplitude = values[0]
+    apparent = stack_rows(3)
     for i in range(len(points.table)):
         if new_timing(points, i):
             apparent_diffusivity(SPHERE, values + 1, points, i, apparent)

@@ -30,7 +30,8 @@ class Clues:
     @cached_property
     def residual_peaks(self) -> tuple[Array, Array]:
         """The two axes along which a stick best explains what the smaller candidate leaves."""
-        points, mixture = self.observed.points, self.model.mixture(self.smaller.count)
+        points = self.observed.points
+        mixture = self.model.mixture(self.smaller.count)
         residuals = self.observed.measured - mixture.predict(points, self.model.pack(self.smaller))
         b = np.square(points).sum(axis=1)
         probes = np.exp(-PROBE_SHARPNESS * np.square(points @ PROBE_AXES.T) / np.median(b[b > 0]))

@@ -8,13 +8,13 @@ from bids_mcm.core.vecmath import LN2, dot, exp2, scaled, tangents, vector_at
 @callback
 def stick(values: Values, points: Points, out: Output) -> None:
     """exp(-b·d·(g·μ)²) = exp(-d·(q·μ)²), with q = √b·g (Stamm et al. 2014, equation 5)."""
-    amplitude, diffusivity, axis = values[0], values[1], vector_at(values + 2)
+    amplitude = values[0]
+    diffusivity = values[1]
+    axis = vector_at(values + 2)
     u, v = tangents(axis)
-    u, v, rate = (
-        scaled(u, 2.0 * diffusivity),
-        scaled(v, 2.0 * diffusivity),
-        diffusivity * (-1 / LN2),
-    )
+    u = scaled(u, 2.0 * diffusivity)
+    v = scaled(v, 2.0 * diffusivity)
+    rate = diffusivity * (-1 / LN2)
     for i in range(len(points.table)):
         q, _ = point(points, i)
         along = dot(q, axis)

@@ -23,7 +23,8 @@ def tensor(values: Values, points: Points, out: Output) -> None:
     amplitude, axial, radial, c, s = values[0], values[1], values[2], values[3], values[4]
     x, y, z = axis = vector_at(values + 5)
     k = 1.0 / maximum(1.0 + z, _POLE)
-    u, v = (1.0 - k * x * x, -k * x * y, -x), (-k * x * y, 1.0 - k * y * y, -y)
+    u = (1.0 - k * x * x, -k * x * y, -x)
+    v = (-k * x * y, 1.0 - k * y * y, -y)
     # A step along a tangent tilts the frame towards u and v, and twists it about the axis.
     t1, t2 = tangents(axis)
     first = dot(t1, u), dot(t1, v), k * (y * t1[0] - x * t1[1])
@@ -31,7 +32,8 @@ def tensor(values: Values, points: Points, out: Output) -> None:
     for i in range(len(points.table)):
         q, _ = point(points, i)
         a, p, r = dot(q, axis), dot(q, u), dot(q, v)
-        mp, mr = p + c * p + s * r, r - c * r + s * p
+        mp = p + c * p + s * r
+        mr = r - c * r + s * p
         across = p * mp + r * mr
         signal = exp(-axial * a * a - radial * across)
         common = -amplitude * signal

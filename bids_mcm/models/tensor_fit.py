@@ -41,7 +41,8 @@ def fit_tensors(points: Array, signal: Array, warps: Array | None = None) -> Ten
     inverse = np.linalg.pinv(tensor_design(points), rcond=1e-4)
     tensors = multiply(np.log(np.maximum(signal, SIGNAL_FLOOR)), inverse[:6].T)
     if warps is not None:
-        matrices, back = np.empty((len(tensors), 3, 3)), np.linalg.pinv(warps)
+        matrices = np.empty((len(tensors), 3, 3))
+        back = np.linalg.pinv(warps)
         matrices[:, PAIRS[0], PAIRS[1]] = matrices[:, PAIRS[1], PAIRS[0]] = tensors
         tensors = (back.mT @ matrices @ back)[:, PAIRS[0], PAIRS[1]]
     return Tensors(*eigen(tensors))

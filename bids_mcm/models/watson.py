@@ -40,12 +40,16 @@ def watson(values: Values, points: Points, out: Output) -> None:
     wₗ and sₗ are the Legendre moments of the Watson density and of a stick's signal. The hindered
     space is the density's mean of zeppelins with D⊥ = d(1 - ν).
     """
-    amplitude, d, intra, axis = values[0], values[1], values[3], vector_at(values + 4)
+    amplitude = values[0]
+    d = values[1]
+    intra = values[3]
+    axis = vector_at(values + 4)
     u, v = tangents(axis)
     kappa, by_index = concentration(values[2])
     density, series = stack_rows(_MOMENTS), stack_rows(_SERIES)
     _density(kappa, by_index, density)
-    table, done = points.table, -1.0
+    table = points.table
+    done = -1.0
     while True:
         low = _next_b(points, done)
         if low == np.inf:
@@ -57,7 +61,8 @@ def watson(values: Values, points: Points, out: Output) -> None:
             if not done < table[i, 3] <= top:
                 continue
             q, b = point(points, i)
-            x, length = b * d, 1.0 / sqrt(maximum(b, 1e-12))
+            x = b * d
+            length = 1.0 / sqrt(maximum(b, 1e-12))
             if points.use_per_lane:
                 centre = x
                 _fill_series(centre, density, series)
@@ -97,7 +102,8 @@ def _next_b(points: Points, above: float) -> float:
 def _density(kappa: Lanes, by_index: Lanes, out: Rows) -> None:
     """wₗ, and then their slopes by the dispersion index."""
     moments(-kappa, out)
-    total, total_slope = out[0], out[ORDERS]
+    total = out[0]
+    total_slope = out[ORDERS]
     for k in range(ORDERS):
         out[k] /= total
         out[ORDERS + k] = -by_index * (out[ORDERS + k] - out[k] * total_slope) / total
@@ -120,8 +126,13 @@ def _sum_series(series: Rows, c: Lanes, shift: Lanes) -> tuple[Lanes, Lanes, Lan
 
     Bonnet's recursion gives Pₗ.
     """
-    value, by_dispersion, by_x, by_c = series[0], series[1], series[2], splat(0.0)
-    even, odd, slope = splat(1.0), c, splat(0.0)
+    value = series[0]
+    by_dispersion = series[1]
+    by_x = series[2]
+    by_c = splat(0.0)
+    even = splat(1.0)
+    odd = c
+    slope = splat(0.0)
     for k in range(1, ORDERS):
         slope += (4 * k - 1) * odd
         even = (2 - 1 / (2 * k)) * c * odd - (1 - 1 / (2 * k)) * even

@@ -34,7 +34,10 @@ def zeppelin_at(
 @callback
 def zeppelin(values: Values, points: Points, out: Output) -> None:
     """exp(-b·D⊥ - b·(D∥ - D⊥)(g·μ)²), with b in ms/µm² and D in µm²/ms."""
-    amplitude, axial, radial, axis = values[0], values[1], values[2], vector_at(values + 3)
+    amplitude = values[0]
+    axial = values[1]
+    radial = values[2]
+    axis = vector_at(values + 3)
     u, v = tangents(axis)
     for i in range(len(points.table)):
         by_axial, by_radial = zeppelin_at(points, out, i, amplitude, axial, radial, (axis, u, v))

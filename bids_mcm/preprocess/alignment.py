@@ -33,9 +33,13 @@ def align(volume: Array, to_voxels: Array, target: Target, rigid: bool, steps: i
     reweighted least squares. The target's gradient stands for the volume's, so the volume's noise
     cannot attract the match.
     """
-    basis, change = generators(rigid), np.eye(4)
-    rows, unknowns = np.empty((_ROWS, len(target.spread)), np.float32), 2 + len(basis)
-    gain, offset, shape = 1.0, 0.0, floats(volume.shape)
+    basis = generators(rigid)
+    change = np.eye(4)
+    rows = np.empty((_ROWS, len(target.spread)), np.float32)
+    unknowns = 2 + len(basis)
+    gain = 1.0
+    offset = 0.0
+    shape = floats(volume.shape)
     for _ in range(steps):
         matrix = floats(to_voxels @ change)
         residuals = sample(volume, matrix, target.points) - (gain * target.values[0] + offset)
@@ -81,9 +85,18 @@ def _weighted_rows(
             )
             root *= min(max(min(place + 0.5, shape[axis] - 0.5 - place), 0.0), 1.0)
         gx, gy, gz = root * target[1, n], root * target[2, n], root * target[3, n]
-        rows[0, n], rows[1, n] = root * target[0, n], root
-        rows[2, n], rows[3, n], rows[4, n] = gx, gy, gz
-        rows[5, n], rows[6, n], rows[7, n] = gz * y - gy * z, gx * z - gz * x, gy * x - gx * y
-        rows[8, n], rows[9, n], rows[10, n] = gx * x, gy * y, gz * z
-        rows[11, n], rows[12, n], rows[13, n] = gz * y + gy * z, gx * z + gz * x, gy * x + gx * y
+        rows[0, n] = root * target[0, n]
+        rows[1, n] = root
+        rows[2, n] = gx
+        rows[3, n] = gy
+        rows[4, n] = gz
+        rows[5, n] = gz * y - gy * z
+        rows[6, n] = gx * z - gz * x
+        rows[7, n] = gy * x - gx * y
+        rows[8, n] = gx * x
+        rows[9, n] = gy * y
+        rows[10, n] = gz * z
+        rows[11, n] = gz * y + gy * z
+        rows[12, n] = gx * z + gz * x
+        rows[13, n] = gy * x + gx * y
         rows[14, n] = root * residuals[n]

@@ -66,8 +66,11 @@ def mend_dropouts(
 
     True by slice and volume.
     """
-    axis, everyone, runner = stack.slice_axis, range(len(scheme)), runner or Runner()
-    count, stride = stack.mask.shape[axis], -(-int(stack.mask.sum()) // JUDGED_VOXELS)
+    axis = stack.slice_axis
+    everyone = range(len(scheme))
+    runner = runner or Runner()
+    count = stack.mask.shape[axis]
+    stride = -(-int(stack.mask.sum()) // JUDGED_VOXELS)
     # The brain's rim is left out: what moves there changes far more than a dropout does.
     core = ndimage.binary_erosion(stack.mask, iterations=2, border_value=1)
     reference = floats(np.argwhere(core if core.any() else stack.mask)[::stride].T)
@@ -162,10 +165,8 @@ def _mark_unmeasured(matrix: Floats2, slice_axis: int, dropped: Floats1, missing
     for i in range(missing.shape[0]):
         for j in range(missing.shape[1]):
             for axis in range(3):
-                start, size = (
-                    matrix[axis, 0] * i + matrix[axis, 1] * j + matrix[axis, 3] + 0.5,
-                    missing.shape[axis],
-                )
+                start = matrix[axis, 0] * i + matrix[axis, 1] * j + matrix[axis, 3] + 0.5
+                size = missing.shape[axis]
                 for k in range(missing.shape[2]):
                     place = start + matrix[axis, 2] * k
                     if not 0 <= place < size or (axis == slice_axis and dropped[int(place)]):

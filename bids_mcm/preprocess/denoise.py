@@ -27,7 +27,8 @@ def denoise_mppca(volumes: Array, mask: Array, runner: Runner) -> Array:
         for turn in (slabs[first::apart] for first in range(apart)):
             runner.each(partial(_add_slab, volumes, mask, widths, total, count), turn)
             advance(len(turn))
-    count, outside = np.maximum(count, 1), ~mask
+    count = np.maximum(count, 1)
+    outside = ~mask
     for clean, volume in zip(total, volumes, strict=True):
         clean /= count
         np.copyto(clean, volume, where=outside)
@@ -52,7 +53,8 @@ def _add_slab(
             block = np.ascontiguousarray(volumes[:, slab, row].T)
             layers = touching[:, None] + np.arange(depth)
             clean = denoise_patches(block[layers].reshape(len(layers), -1, len(volumes)))
-            clean, sums = clean.reshape(*layers.shape, *block.shape[1:]), np.zeros_like(block)
+            clean = clean.reshape(*layers.shape, *block.shape[1:])
+            sums = np.zeros_like(block)
             for layer in range(depth):
                 sums[layers[:, layer]] += clean[:, layer]
             total[:, slab, row] += sums.T

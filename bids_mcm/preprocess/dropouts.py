@@ -49,4 +49,6 @@ def list_slices(marked: Array, most: int = 12) -> str:
         f"volume {v}, slice {' '.join(map(str, np.flatnonzero(marked[:, v])))}"
         for v in volumes[:most]
     ]
-    return "; ".join(listed) + f"; and {len(volumes) - most} more volumes" * (len(volumes) > most)
+    return "; ".join(listed) + (
+        f"; and {len(volumes) - most} more volumes" if len(volumes) > most else ""
+    )

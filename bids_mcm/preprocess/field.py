@@ -79,10 +79,8 @@ class Field:
 
     def moved(self, matrix: Array, shape: tuple[int, ...], affine: Array) -> "Field":
         """On another grid, whose world points `matrix` takes to ours."""
-        to_ours, nodes = (
-            np.linalg.solve(self.affine, matrix @ affine),
-            floats(np.indices(shape).reshape(3, -1)),
-        )
+        to_ours = np.linalg.solve(self.affine, matrix @ affine)
+        nodes = floats(np.indices(shape).reshape(3, -1))
         hertz, anatomy = (
             sample(each, to_ours, nodes).reshape(shape) for each in (self.hertz, self.anatomy)
         )
@@ -142,12 +140,12 @@ def fit_pair(
     Motion along the phase axis looks like a constant field, and is taken for one.
     """
     order = np.roll(np.arange(3), 1 - first.axis)
-    affine, own = first.affine[:, [*order, 3]], floats(first.volume.transpose(order))
-    spacing, head = np.linalg.norm(affine[:3, :3], axis=0), head_of(own)
-    radius, centre = (
-        (0.75 / np.pi * head.sum() * spacing.prod()) ** (1 / 3),
-        np.argwhere(head).mean(axis=0),
-    )
+    affine = first.affine[:, [*order, 3]]
+    own = floats(first.volume.transpose(order))
+    spacing = np.linalg.norm(affine[:3, :3], axis=0)
+    head = head_of(own)
+    radius = (0.75 / np.pi * head.sum() * spacing.prod()) ** (1 / 3)
+    centre = np.argwhere(head).mean(axis=0)
     rates = np.array(
         [
             first.rate[first.axis],
@@ -156,10 +154,8 @@ def fit_pair(
     )
     to_mm = np.diag([*spacing, 1.0])  # along the grid's axes, from the head's centre
     to_mm[:3, 3] = -spacing * centre
-    points, motion = (
-        floats(transform(to_mm, scattered_points(ndimage.maximum_filter(head, 3), POINTS).T).T),
-        np.eye(4),
-    )
+    points = floats(transform(to_mm, scattered_points(ndimage.maximum_filter(head, 3), POINTS).T).T)
+    motion = np.eye(4)
 
     def to_second() -> Array:
         return np.asarray(affine @ np.linalg.solve(to_mm, motion @ to_mm) @ np.linalg.inv(affine))
@@ -177,13 +173,15 @@ def fit_pair(
         other = np.where(seen, other * own[seen].sum() / max(other[seen].sum(), 1e-30), own)
         return floats(np.stack([own, other]) / np.median(own[head]))
 
-    nodes, shifts = floats(np.indices(own.shape).reshape(3, -1)), np.zeros((1, 2, 1), np.float32)
+    nodes = floats(np.indices(own.shape).reshape(3, -1))
+    shifts = np.zeros((1, 2, 1), np.float32)
     start = images = both()
     for level in levels:
         shape = np.maximum(
             np.rint(own.shape / np.maximum(level.voxel * radius / spacing, 1)), 2
         ).astype(int)
-        shifts, coarse = _resized(shifts, shape), np.array(own.shape) / shape
+        shifts = _resized(shifts, shape)
+        coarse = np.array(own.shape) / shape
         filters = [_shrinking(size, count) for size, count in zip(own.shape, shape, strict=True)]
         to_coarse = np.diag([*1 / coarse, 1.0])
         to_coarse[:3, 3] = 0.5 / coarse - 0.5
@@ -199,7 +197,8 @@ def fit_pair(
                     lines.corrected(shifts)[0], to_coarse @ np.linalg.inv(to_mm), points
                 )
                 images = both()
-    shifts, back = _resized(shifts, np.array(own.shape)), np.argsort(order)
+    shifts = _resized(shifts, np.array(own.shape))
+    back = np.argsort(order)
     corrected = Lines(images, floats(rates / np.abs(rates).max()), spacing).corrected(shifts)[0]
     hertz = (shifts[:, 1:] + shifts[:, :-1]) / (2 * np.abs(rates).max())
     field = Field(
@@ -219,7 +218,8 @@ def _shrinking(size: int, count: int) -> Array:
 
 def _resized(shifts: Array, shape: Array) -> Array:
     """Shifts at the faces of another grid over the same box, in its voxels."""
-    (planes, faces, depth), lines = shifts.shape, shifts.shape[1] - 1
+    (planes, faces, depth) = shifts.shape
+    lines = shifts.shape[1] - 1
     places = [
         (np.arange(count) + 0.5) * size / count - 0.5
         for size, count in ((planes, shape[0]), (depth, shape[2]))
@@ -253,7 +253,8 @@ def find_head(field: Field, scan: Echo) -> Array:
         transform(np.linalg.solve(centred, scan.affine), scattered_points(head, POINTS).T).T
     )
     to_scan, to_field = (np.linalg.solve(each, centred) for each in (scan.affine, field.affine))
-    matrix, anatomy = np.eye(4), _smooth(field.anatomy)
+    matrix = np.eye(4)
+    anatomy = _smooth(field.anatomy)
     for _ in range(2):
         here = field.moved(
             centred @ matrix @ np.linalg.inv(centred), scan.volume.shape, scan.affine

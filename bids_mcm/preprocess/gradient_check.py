@@ -54,10 +54,8 @@ def check_gradients(tensors: Maps, mask: Array, affine: Array, file_axes: Array)
 
     def coherence(seeds: Array, order: tuple[int, ...], signs: tuple[int, ...]) -> Array:
         """Changing the table turns all axes alike, so only where a step leads changes."""
-        to_step, agreeing = (
-            floats((file_axes[:, order] * signs) @ to_voxels.T),
-            np.zeros(len(seeds), np.float32),
-        )
+        to_step = floats((file_axes[:, order] * signs) @ to_voxels.T)
+        agreeing = np.zeros(len(seeds), np.float32)
         _follow(
             rows,
             floats(tensors["axis"]),

@@ -106,10 +106,8 @@ def white_matter_mask(fraction: Array, brain: Array) -> Array:
 
     A whole brain loses its rim, specks and pinholes.
     """
-    white, inner = (
-        brain & (fraction > WHITE_MATTER_FRACTION),
-        ndimage.binary_erosion(brain, border_value=1),
-    )
+    white = brain & (fraction > WHITE_MATTER_FRACTION)
+    inner = ndimage.binary_erosion(brain, border_value=1)
     if brain.mean() > 0.9 or inner.sum() < max(0.7 * brain.sum(), SMALLEST_BRAIN):
         return np.asarray(white)
     white &= inner

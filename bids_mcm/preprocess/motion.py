@@ -88,18 +88,14 @@ class Head:
 
     @classmethod
     def around(cls, mask: Array, affine: Array) -> "Head":
-        centre, spacing = (
-            transform(affine, np.argwhere(mask).mean(axis=0)),
-            np.linalg.norm(affine[:3, :3], axis=0),
-        )
+        centre = transform(affine, np.argwhere(mask).mean(axis=0))
+        spacing = np.linalg.norm(affine[:3, :3], axis=0)
         radius = float(0.75 / np.pi * mask.sum() * spacing.prod()) ** (1 / 3)
         margin, rim = (
             2 * np.ceil(share * radius / spacing).astype(int) + 1 for share in (MARGIN, RIM)
         )
-        region, interior = (
-            ndimage.maximum_filter(mask, margin),
-            ndimage.minimum_filter(mask, rim, mode="constant"),
-        )
+        region = ndimage.maximum_filter(mask, margin)
+        interior = ndimage.minimum_filter(mask, rim, mode="constant")
         reach = np.rint(REACH * radius / spacing).astype(int)
         box = tuple(
             slice(max(tight.start - more, 0), min(tight.stop + more, size))
@@ -116,17 +112,17 @@ class Head:
         """Filters that smooth the box by this share of the radius; and the matrix from the world to
         their voxels.
         """
-        filters, to_whole = [], np.eye(4)
+        filters = []
+        to_whole = np.eye(4)
         for axis, span in enumerate(self.box):
-            size, voxel = (
-                span.stop - span.start,
-                float(np.linalg.norm(self.affine[:3, axis])) / self.radius,
-            )
+            size = span.stop - span.start
+            voxel = float(np.linalg.norm(self.affine[:3, axis])) / self.radius
             step = 0.5 if halve_coarse and voxel > COARSE_VOXEL else max(int(share / voxel), 1)
             filters.append(
                 gaussian_filter(size, share / voxel, np.arange(0, size - 0.5, step), order=3)
             )
-            to_whole[axis, axis], to_whole[axis, 3] = step, span.start
+            to_whole[axis, axis] = step
+            to_whole[axis, 3] = span.start
         return filters, np.linalg.inv(self.affine @ to_whole)
 
 
@@ -136,7 +132,8 @@ def estimate_motion(
     """Volumes are first aligned within their group, each to its prediction from the others; then
     the groups.
     """
-    head, matrices = Head.around(mask, affine), np.tile(np.eye(4), (len(volumes), 1, 1))
+    head = Head.around(mask, affine)
+    matrices = np.tile(np.eye(4), (len(volumes), 1, 1))
     gradients = _gradients(scheme)
     members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
     with runner.progress("Motion", len(STAGES) * len(volumes)) as advance:
@@ -171,7 +168,8 @@ def _align_group(
     stage: Stage,
     runner: Runner,
 ) -> Array:
-    points, (filters, to_voxels) = head.points(head.region, stage.points), head.smoothing(SMOOTHING)
+    points = head.points(head.region, stage.points)
+    (filters, to_voxels) = head.smoothing(SMOOTHING)
     weighted = gradients.any()  # a b0 has no eddy currents, and shows no bundles
 
     def smoothed(volume: Array) -> Array:
@@ -278,7 +276,8 @@ def _clear_slopes(predictors: Array, values: Array) -> Array:
     """Each column's slopes, or 0 if chance could give them: a restless head follows any gradients a
     little.
     """
-    slopes, freedom = np.linalg.lstsq(predictors, values)[0], len(values) - 3
+    slopes = np.linalg.lstsq(predictors, values)[0]
+    freedom = len(values) - 3
     explained, left = (
         np.square(each).sum(axis=0) for each in (predictors @ slopes, values - predictors @ slopes)
     )
@@ -304,7 +303,8 @@ def _link_groups(
                 total += values
         return along_axes(total.reshape(nodes.shape[1:]), filters)
 
-    linked, link = matrices.copy(), np.eye(4)
+    linked = matrices.copy()
+    link = np.eye(4)
     for own, (before, after) in zip(members[1:], pairwise(map(mean, members)), strict=True):
         link = _link(before, after, to_voxels, head) @ link
         linked[own] = matrices[own] @ link
@@ -325,17 +325,16 @@ def _link(fixed: Array, moving: Array, to_voxels: Array, head: Head) -> Array:
     )
     if head.interior.sum() < FEWEST_INSIDE:
         return matrix
-    points, voxels_per_mm = (
-        head.points(head.interior, LINK_POINTS),
-        np.linalg.norm(to_voxels[:3, :3], axis=1),
-    )
+    points = head.points(head.interior, LINK_POINTS)
+    voxels_per_mm = np.linalg.norm(to_voxels[:3, :3], axis=1)
     fixed, moving = (
         _detail(each, DETAIL * head.radius * voxels_per_mm) for each in (fixed, moving)
     )
     inside = maximise_information(
         points, sample(fixed, to_voxels, points), moving, to_voxels, matrix, rigid=True
     )
-    bias, error = (matrix - inside)[:3, 3], DETAIL_ERROR * head.radius
+    bias = (matrix - inside)[:3, 3]
+    error = DETAIL_ERROR * head.radius
     return matrix @ _part_of(
         np.linalg.solve(matrix, inside), 1 - error**2 / max(bias @ bias, error**2)
     )
@@ -378,15 +377,11 @@ def motion_parameters(
     """
     from scipy.spatial.transform import Rotation
 
-    shifts, turns = (
-        matrices[:, :3] @ [*centre, 1] - centre,
-        Rotation.from_matrix(rotations(matrices)).as_rotvec(),
-    )
-    found, eddy, gradients = (
-        np.hstack([shifts, turns]),
-        np.zeros((len(shifts), 6)),
-        _gradients(scheme),
-    )
+    shifts = matrices[:, :3] @ [*centre, 1] - centre
+    turns = Rotation.from_matrix(rotations(matrices)).as_rotvec()
+    found = np.hstack([shifts, turns])
+    eddy = np.zeros((len(shifts), 6))
+    gradients = _gradients(scheme)
     for own in ((sets == each) & ~scheme.is_b0 for each in np.unique(sets)):
         if own.sum() >= FEWEST_FOR_EDDY:
             eddy[own] = gradients[own] @ _clear_slopes(

@@ -64,15 +64,18 @@ def improve(lines: Lines, shifts: Array, stiffness: float, steps: int, runner: R
             )
             return float((weights * np.square(found[0] - found[1])).sum(dtype=float) + roughness)
 
-        system, before = _System.of(slopes, weights, couplings, runner), cost(images, shifts)
+        system = _System.of(slopes, weights, couplings, runner)
+        before = cost(images, shifts)
         pull = (
             np.diff(weights * (images[0] - images[1]), axis=1, prepend=_ZERO, append=_ZERO) * slopes
         )
         step = system.solve(pull - system.roughness(shifts))
         for share in (1, 0.5, 0.2):
             trial = without_folds(shifts + np.float32(share) * step, STEEPEST)
-            if cost((found := lines.corrected(trial))[0], trial) < before:
-                shifts, (images, slopes) = trial, found
+            found = lines.corrected(trial)
+            if cost(found[0], trial) < before:
+                shifts = trial
+                (images, slopes) = found
                 break
         else:
             break
@@ -84,7 +87,9 @@ def without_folds(shifts: Array, steepest: float, axis: int = 1) -> Array:
     limit.
     """
     values = np.moveaxis(shifts, axis, 0)
-    above, below, limit = values.copy(), values.copy(), np.float32(steepest)
+    above = values.copy()
+    below = values.copy()
+    limit = np.float32(steepest)
     for order in (slice(None), slice(None, None, -1)):
         high, low = above[order], below[order]
         for k in range(1, len(values)):
@@ -108,10 +113,8 @@ class _System:
     @classmethod
     def of(cls, slopes: Array, weights: Array, couplings: Array, runner: Runner) -> "_System":
         around = np.pad(weights, ((0, 0), (1, 1), (0, 0)))
-        diagonal, upper = (
-            np.square(slopes) * (around[:, 1:] + around[:, :-1]),
-            np.zeros_like(slopes),
-        )
+        diagonal = np.square(slopes) * (around[:, 1:] + around[:, :-1])
+        upper = np.zeros_like(slopes)
         upper[:, :-1] = -weights * slopes[:, 1:] * slopes[:, :-1] - couplings[1]
         # The ends of a line count a missing neighbour too. That only damps a step, and keeps it
         # defined in air.
@@ -135,9 +138,8 @@ class _System:
         answer, way, product, guess = np.zeros((4, *residual.shape), np.float32)
         last = 1.0
         for _ in range(ITERATIONS):
-            if (
-                size := self._by_planes(_precondition, self.pivots, self.upper, residual, guess)
-            ) <= 1e-20:
+            size = self._by_planes(_precondition, self.pivots, self.upper, residual, guess)
+            if size <= 1e-20:
                 break
             way *= np.float32(size / last)
             way += guess
@@ -154,7 +156,8 @@ class _System:
         threads.
         """
         dots = np.zeros(len(self.diagonal), np.float32)
-        if (threads := min(self.runner.threads, self.diagonal.size // FACES_PER_THREAD)) < 2:
+        threads = min(self.runner.threads, self.diagonal.size // FACES_PER_THREAD)
+        if threads < 2:
             work(0, len(dots), *arrays, dots)
         else:
             edges = np.linspace(0, len(dots), threads + 1).astype(int).tolist()
@@ -186,12 +189,11 @@ def _running_sums(
             for k in range(image.shape[2]):
                 place = np.float32(j) - _HALF + rate * shifts[i, j, k]
                 low = min(max(int(np.floor(place)), 0), size - 1)
-                way, here = place - np.float32(low), image[i, low, k]
+                way = place - np.float32(low)
+                here = image[i, low, k]
                 rise = (_voxel(image, i, low + 1, k) - here) * max(way, _ZERO)
-                sums[i, j, k], slopes[i, j, k] = (
-                    to_centres[low, k] + way * (here + _HALF * rise),
-                    rate * (here + rise),
-                )
+                sums[i, j, k] = to_centres[low, k] + way * (here + _HALF * rise)
+                slopes[i, j, k] = rate * (here + rise)
 
 
 @kernel
@@ -209,7 +211,8 @@ def _multiply(
     totals = np.empty(depth, np.float32)
     for i in range(first, end):
         totals[:] = 0
-        before, after = max(i - 1, 0), min(i + 1, planes - 1)
+        before = max(i - 1, 0)
+        after = min(i + 1, planes - 1)
         for j in range(faces):
             back, forth = (j - 1) % faces, min(j + 1, faces - 1)  # `upper` is 0 at the last face
             row = out[i, j]

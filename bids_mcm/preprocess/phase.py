@@ -39,10 +39,8 @@ def unwrap(phase: Array, mask: Array) -> Array:
 
     The median ends within ±π.
     """
-    number, values = (
-        np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1),
-        phase[mask].astype(float),
-    )
+    number = np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)
+    values = phase[mask].astype(float)
     pairs = np.hstack(
         [[np.delete(number, end, axis).ravel() for end in (0, -1)] for axis in range(3)]
     )
@@ -54,7 +52,8 @@ def unwrap(phase: Array, mask: Array) -> Array:
     above = csgraph.breadth_first_order(tree, 0, directed=False)[1].clip(0)
     rise = _wrapped(values - values[above])
     while above.any():  # each round doubles the stretch of the path to the root that is summed
-        rise, above = rise + rise[above], above[above]
+        rise = rise + rise[above]
+        above = above[above]
     unwrapped = np.zeros(mask.shape)
     unwrapped[mask] = (
         values[0] + rise - 2 * np.pi * np.rint(np.median(values[0] + rise) / (2 * np.pi))

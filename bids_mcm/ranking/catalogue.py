@@ -84,9 +84,11 @@ class Composite:
 
     def embed(self, simpler: "Composite", solutions: Array) -> Array:
         """A nested model's solutions as ours, with the same signal."""
-        ours, theirs = self.mixture, simpler.mixture
+        ours = self.mixture
+        theirs = simpler.mixture
         rows = np.zeros((len(solutions), ours.width), np.float32)
-        rows[:, : len(theirs.terms)], rows[:, -3:] = theirs.amplitudes(solutions), solutions[:, -3:]
+        rows[:, : len(theirs.terms)] = theirs.amplitudes(solutions)
+        rows[:, -3:] = solutions[:, -3:]
         for name, (lower, _) in ours.bounds.items():
             source = "axial" if name == "radial" and name not in theirs.bounds else name
             rows[:, ours.column(name)] = (
@@ -104,10 +106,8 @@ class Composite:
 
     def parameters(self, solution: Array) -> dict[str, float]:
         """In the units of `PARAMETERS`."""
-        amplitudes, value = (
-            self.mixture.amplitudes(solution),
-            {n: solution[self.mixture.column(n)] for n in self.mixture.bounds},
-        )
+        amplitudes = self.mixture.amplitudes(solution)
+        value = {n: solution[self.mixture.column(n)] for n in self.mixture.bounds}
         found = {"s0": amplitudes.sum()} | {
             f"f{k}": each / amplitudes.sum() for k, each in enumerate(amplitudes, 1)
         }

@@ -39,13 +39,12 @@ def rank(
     models = [model for model in MODELS if signal.has_timings or not model.needs_timings]
     left_out = [model.name for model in MODELS if model not in models]
     _warn_of_scheme(signal, left_out)
-    rng, count = np.random.default_rng(settings.random_seed), len(signal.measured)
+    rng = np.random.default_rng(settings.random_seed)
+    count = len(signal.measured)
     fits = fit_models(models, signal, draw_halves(count, rng), settings.rank_starts, rng, runner)
     models.sort(key=lambda model: model.mixture.freedom)  # so that a tie goes to the simpler
-    k, lse = (
-        np.array([model.mixture.freedom for model in models]),
-        np.column_stack([fits[model].lse for model in models]),
-    )
+    k = np.array([model.mixture.freedom for model in models])
+    lse = np.column_stack([fits[model].lse for model in models])
     scores = {
         "lse": lse[0],
         **{name: 2 * lse[0] + penalty(name, k, count) for name in ("aic", "bic")},
@@ -110,7 +109,8 @@ def _warn_of_scheme(signal: RegionSignal, left_out: list[str]) -> None:
 
 def _curves(signal: RegionSignal, model: Composite, solution: Array) -> Curves:
     """For a few shells: measured and expected signal against |cos| to the model's axis."""
-    axis, cosines = solution[-3:], np.linspace(0, 1, 26)
+    axis = solution[-3:]
+    cosines = np.linspace(0, 1, 26)
     directions = np.outer(cosines, axis) + np.outer(np.sqrt(1 - cosines**2), frame(axis)[0])
     b = np.square(signal.points[:, :3]).sum(axis=1)
     shells = sorted(

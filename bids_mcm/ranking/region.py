@@ -62,8 +62,10 @@ def region_signal(
         )
     tensors = low_b_tensors(voxels, runner)
     rows, axis = _coherent(tensors, _region(voxels, tensors), settings)
-    signal, points = voxels.signal[rows].astype(float), wave_vectors(scheme)
-    b, unweighted = 1000 * np.square(points).sum(axis=1), np.zeros(len(scheme), bool)
+    signal = voxels.signal[rows].astype(float)
+    points = wave_vectors(scheme)
+    b = 1000 * np.square(points).sum(axis=1)
+    unweighted = np.zeros(len(scheme), bool)
     for echo in (echo_times == time for time in np.unique(echo_times)):
         unweighted |= (own := echo & scheme.is_b0 & (b <= b[echo & scheme.is_b0].min() + B0_SPAN))
         signal[:, echo] /= np.maximum(signal[:, own].mean(axis=1, keepdims=True), 1e-30)
@@ -96,7 +98,8 @@ def _region(voxels: Voxels, tensors: Maps) -> Array:
     if len(voxels) <= LARGEST_EXTRACT:
         log.info("With only %d voxel(s), all are taken as the region.", len(voxels))
         return np.ones(len(voxels), bool)
-    if (found := find_callosum(tensors, voxels.mask)) is None:
+    found = find_callosum(tensors, voxels.mask)
+    if found is None:
         raise DataError("No corpus callosum was found. Give the region with --roi.")
     return found
 
@@ -110,7 +113,8 @@ def _coherent(tensors: Maps, region: Array, settings: RankSettings) -> tuple[Arr
         )
     axis = eigen(outer(tensors["axis"][rows]).mean(axis=0))[1][0]
     angles = np.degrees(np.arccos(np.minimum(np.abs(tensors["axis"] @ axis), 1)))
-    if not (kept := rows & (angles <= settings.rank_angle)).any():
+    kept = rows & (angles <= settings.rank_angle)
+    if not kept.any():
         raise DataError(
             f"None of the region's {rows.sum()} anisotropic voxels lies within "
             f"{settings.rank_angle:g}° of their mean direction: the closest is at "
@@ -130,18 +134,18 @@ def _coherent(tensors: Maps, region: Array, settings: RankSettings) -> tuple[Arr
 def _noise(measured: Array, is_b0: Array, echo_times: Array, points: Array, shell: Array) -> float:
     """The standard deviation of the b0 volumes, about the mean of each echo time's."""
     groups = [measured[is_b0 & (echo_times == time)] for time in np.unique(echo_times[is_b0])]
-    squares, freedom = (
-        sum(len(each) * each.var() for each in groups),
-        int(is_b0.sum()) - len(groups),
-    )
+    squares = sum(len(each) * each.var() for each in groups)
+    freedom = int(is_b0.sum()) - len(groups)
     if freedom < 3:
         log.warning(
             "There are too few b0 volumes to estimate σ, so it comes from the lowest shell's "
             "residuals about a smooth function. The ranking rests on σ: acquire more b0 volumes."
         )
-        q, lowest = points[shell == 1, :3], measured[shell == 1]
+        q = points[shell == 1, :3]
+        lowest = measured[shell == 1]
         design = outer(q)[:, :, None] * outer(q)[:, None] if len(q) > 20 else outer(q)
         design = design.reshape(len(q), -1)
         fitted, _, rank, _ = np.linalg.lstsq(design, lowest, rcond=1e-6)
-        squares, freedom = np.square(lowest - design @ fitted).sum(), max(len(q) - int(rank), 1)
+        squares = np.square(lowest - design @ fitted).sum()
+        freedom = max(len(q) - int(rank), 1)
     return max(float(np.sqrt(squares / freedom)), LEAST_SIGMA)

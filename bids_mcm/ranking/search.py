@@ -16,7 +16,8 @@ from bids_mcm.ranking.region import RegionSignal
 
 HALVES = 100
 # Steps and tolerance in -2 log L: for all starts, and then for the best.
-SURVEY, FINISH = (40, 0.05), (300, 1e-3)
+SURVEY = (40, 0.05)
+FINISH = (300, 1e-3)
 FINALISTS = 16
 _CHUNK = 64
 
@@ -86,7 +87,8 @@ def _solve(
 ) -> tuple[Array, Array]:
     def work(rows: slice) -> Maps:
         count = rows.stop - rows.start
-        measured, variance = np.tile(signal.measured, (count, 1)), np.full(count, signal.sigma**2)
+        measured = np.tile(signal.measured, (count, 1))
+        variance = np.full(count, signal.sigma**2)
         observed = Observations(
             signal.points,
             measured,

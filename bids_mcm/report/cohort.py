@@ -53,11 +53,9 @@ _MEASURES = {
 
 def backdrop_of(analysis: Analysis, viewer: str) -> Backdrop:
     reference = analysis.values.reference
-    template, fits, found = (
-        reference.space.template,
-        list(analysis.fits.values())[:8],
-        reference.fascicles,
-    )
+    template = reference.space.template
+    fits = list(analysis.fits.values())[:8]
+    found = reference.fascicles
     anatomy = template.t1 if template else np.mean([fit.t1_like() for fit in fits], axis=0)
     return Backdrop(
         reference.space.grid,
@@ -86,17 +84,18 @@ def in_order_of_interest(tests: Sequence[CohortTests]) -> list[CohortTests]:
 
 
 def cohort_sections(results: CohortResults) -> list[Section]:
-    reference, tests = results.analysis.values.reference, in_order_of_interest(results.tests)
-    space, shown = reference.space.name, [_shown(step) for step in tests]
-    backdrop, sections = (
-        backdrop_of(results.analysis, f"cohort-{space}"),
-        [_cases_section(results)] if results.norms else [],
-    )
+    reference = results.analysis.values.reference
+    tests = in_order_of_interest(results.tests)
+    space = reference.space.name
+    shown = [_shown(step) for step in tests]
+    backdrop = backdrop_of(results.analysis, f"cohort-{space}")
+    sections = [_cases_section(results)] if results.norms else []
     for _, group in groupby(
         zip(tests, shown, strict=True), lambda pair: pair[0].comparison.design.name
     ):
         own = list(group)
-        comparison, test = own[0][0].comparison, own[0][0].sidecar.test
+        comparison = own[0][0].comparison
+        test = own[0][0].sidecar.test
         title = f"{_title(test)} ({space})"
         if not comparison.design.is_mean or comparison.design.covariates:
             sections.append(Section(title, _design(comparison, test)))
@@ -118,7 +117,8 @@ def _title(test: CohortHypothesis) -> str:
 
 
 def _overview(analysis: Analysis, backdrop: Backdrop, overlays: Sequence[Overlay]) -> Section:
-    reference, found = analysis.values.reference, analysis.values.reference.fascicles
+    reference = analysis.values.reference
+    found = analysis.values.reference.fascicles
     facts: dict[str, float | str] = {
         "People in the reference": reference.about.people,
         "Runs measured": len(analysis.fits),
@@ -157,14 +157,15 @@ def _viewer(
 
 
 def _shown(step: CohortTests) -> Shown:
-    notes, design = step.record.notes(), step.comparison.design
+    notes = step.record.notes()
+    design = step.comparison.design
     return Shown(
         step.names,
         notes.sidecar.test,
         notes.contrasts,
         family_wise=not design.is_mean,
         by_fascicle=step.measure in BY_FASCICLE,
-        unit="mm²/s" * (step.measure == "md"),
+        unit=("mm²/s" if step.measure == "md" else ""),
         people=_arrangement(design, list(design.people)),
         is_mean=design.is_mean,
         design=design.name,
@@ -184,24 +185,21 @@ def _arrangement(design: Design, labels: Sequence[str]) -> Arrangement:
 
 
 def _test_html(step: CohortTests, shown: Shown, backdrop: Backdrop, in_full: bool) -> str:
-    design, notes = step.comparison.design, step.record.notes()
+    design = step.comparison.design
+    notes = step.record.notes()
     if not shown.contrasts:
         return draw_untested_means(
             step.names, [each.name for each in step.comparison.quantities(step.measure)], backdrop
         )
     if design.is_mean:
         return draw_means(shown, backdrop, {"Participants": len(design.people)})
-    (heading, hint), effect, html = (
-        _MEASURES[step.measure],
-        wording.effect_in_words(notes.sidecar.test),
-        "",
-    )
+    (heading, hint) = _MEASURES[step.measure]
+    effect = wording.effect_in_words(notes.sidecar.test)
+    html = ""
     for contrast, outcome in notes.tracts.items():
-        quantity, found, people = (
-            wording.quantity_of(contrast, notes.name),
-            wording.significant_rows(outcome),
-            shown.people,
-        )
+        quantity = wording.quantity_of(contrast, notes.name)
+        found = wording.significant_rows(outcome)
+        people = shown.people
         assert people
         full = in_full and step.measure != "weights"
         html += draw_tracts(
@@ -211,7 +209,8 @@ def _test_html(step: CohortTests, shown: Shown, backdrop: Backdrop, in_full: boo
 
 
 def _design(comparison: Comparison, test: CohortHypothesis) -> str:
-    design, confounds = comparison.design, comparison.confounds
+    design = comparison.design
+    confounds = comparison.confounds
     facts: dict[str, float | str] = {"Participants": len(design.people)}
     facts["Adjusted for"] = ", ".join(design.covariates) or "nothing"
     facts["Left out"] = listed(test.left_out, 6) or "nobody"
@@ -262,11 +261,13 @@ def _confound_row(confound: Confound) -> dict[str, object]:
 
 
 def _cases_section(results: CohortResults) -> Section:
-    rows, root = [], results.analysis.names.root
+    rows = []
+    root = results.analysis.names.root
     for case in (case for norms in results.norms for case in norms.cases):
         notes = case.record.notes()
         for name, found in notes.contrasts.items():
-            alarms, tracts = notes.false_alarms[name], notes.tracts.get(name)
+            alarms = notes.false_alarms[name]
+            tracts = notes.tracts.get(name)
             row = {
                 "case": f"sub-{case.label}",
                 "link": case.names.report.relative_to(root).as_posix(),
@@ -318,14 +319,16 @@ def _cases_section(results: CohortResults) -> Section:
 
 def case_section(case: SingleCase) -> Section:
     """For the patient's own page."""
-    notes, norms, values = case.record.notes(), case.norms, case.norms.comparison.values
-    design, test = norms.comparison.design, notes.sidecar.test
+    notes = case.record.notes()
+    norms = case.norms
+    values = case.norms.comparison.values
+    design = norms.comparison.design
+    test = notes.sidecar.test
     assert design.groups
-    backdrop, people = (
-        backdrop_of(norms.comparison.analysis, "case-" + digest(case.record.name)[:8]),
-        _arrangement(design, case.shown),
-    )
-    unit, effect = "mm²/s" * (norms.measure == "md"), f"sub-{case.label} minus {design.groups[1]}"
+    backdrop = backdrop_of(norms.comparison.analysis, "case-" + digest(case.record.name)[:8])
+    people = _arrangement(design, case.shown)
+    unit = "mm²/s" if norms.measure == "md" else ""
+    effect = f"sub-{case.label} minus {design.groups[1]}"
     shown = Shown(
         case.names.statistics,
         test,
@@ -350,10 +353,8 @@ def case_section(case: SingleCase) -> Section:
     )
     html = render("lead", sentences=wording.case_sentences(case.label, notes), caution=None)
     for contrast, outcome in notes.tracts.items():
-        found, quantity = (
-            wording.significant_rows(outcome, "q", test.fdr),
-            wording.quantity_of(contrast, design.name),
-        )
+        found = wording.significant_rows(outcome, "q", test.fdr)
+        quantity = wording.quantity_of(contrast, design.name)
         html += draw_tracts(
             outcome, found, quantity, effect, people, values, backdrop, norms.measure != "weights"
         )

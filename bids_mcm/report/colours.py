@@ -22,7 +22,8 @@ COUNTS = ("#4a4a4a", "#0072b2", "#e69f00", "#fff7c2", "#cc79a7")
 OUTLINE = "#ff7f2a"
 # A picture's palette: black, a scale, greys for the anatomy beneath it, and the colour of outlines.
 LEVELS = 48
-FIRST_GREY, OUTLINE_INDEX = 1 + LEVELS, 1 + 2 * LEVELS
+FIRST_GREY = 1 + LEVELS
+OUTLINE_INDEX = 1 + 2 * LEVELS
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,8 @@ def upper_end(values: Array, share: float = 0.98) -> float:
 
 def png(indices: Array, scale: Scale) -> str:
     """Rows of palette indices as a data URI."""
-    image, file = Image.fromarray(np.ascontiguousarray(indices)), io.BytesIO()
+    image = Image.fromarray(np.ascontiguousarray(indices))
+    file = io.BytesIO()
     image.putpalette(scale.palette())
     image.save(file, "PNG", compress_level=4)
     return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()

@@ -25,10 +25,8 @@ BACKGROUNDS = {
 def explorer_section(fit: StoredFit, with_cones: bool, budget: int) -> Section:
     mask = fit.mask()
     voxels = int(mask.sum())
-    fractions, directions = (
-        fit.rows("vf", mask).reshape(voxels, -1),
-        split_peaks(fit.rows("peaks", mask))[1],
-    )
+    fractions = fit.rows("vf", mask).reshape(voxels, -1)
+    directions = split_peaks(fit.rows("peaks", mask))[1]
     cones = fit.rows("cone", mask).reshape(voxels, -1) if with_cones else None
     scales = {"count": colours.counts(fractions.shape[1]), "fa": Scale(GREY), "vfiso": Scale(GREY)}
     scales["detectionlimit"] = Scale(GREY, 0, 0.4)  # it is 1 where every slot is taken

@@ -27,10 +27,13 @@ FIRST_FASCICLE = {
 
 
 def fit_section(fit: StoredFit, scan: Scan) -> Section:
-    mask, scheme, sidecar = scan.voxels.mask, scan.voxels.scheme, fit.notes.sidecar
+    mask = scan.voxels.mask
+    scheme = scan.voxels.scheme
+    sidecar = fit.notes.sidecar
     extra = [name for name in SHOWN if name in fit.notes.maps]
     maps = fit.answer(mask) | {name: fit.rows(name, mask) for name in extra}
-    white, check = maps["vf"].sum(axis=1) > WHITE_MATTER_FRACTION, check_fit(scan, fit.model, maps)
+    white = maps["vf"].sum(axis=1) > WHITE_MATTER_FRACTION
+    check = check_fit(scan, fit.model, maps)
     counts = maps["count"][white].astype(int)
     shares = np.bincount(counts, minlength=maps["weights"].shape[1]) / max(len(counts), 1)
     facts = {
@@ -69,7 +72,8 @@ def fit_section(fit: StoredFit, scan: Scan) -> Section:
 
 
 def _fit_panels(scan: Scan, maps: Maps) -> list[Panel]:
-    mask, share = scan.voxels.mask, Scale(RISING)
+    mask = scan.voxels.mask
+    share = Scale(RISING)
     slicer = Slicer(mask, scan.series.grid.spacing)
     shown = {"Number of fascicles": (maps["count"], colours.counts(maps["vf"].shape[1]))}
     for count, weight in enumerate(maps["weights"].T):

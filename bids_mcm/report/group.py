@@ -86,14 +86,15 @@ def _page(results: GroupResults, rows: Sequence[Row], findings: list[Finding], s
         sections = [participant_tests_section(tests) for tests in results.tested] + sections
     ways = Counter(map(methods.describe_preprocessing, results.fits))
     paragraph = [
-        *(f"For {count} run(s): " * (len(ways) > 1) + text for text, count in ways.items()),
+        *(
+            (f"For {count} run(s): " if len(ways) > 1 else "") + text
+            for text, count in ways.items()
+        ),
         methods.describe_fits(results.fits),
     ]
     for analysis in (each.analysis for each in results.cohorts):
-        space, used = (
-            analysis.values.reference.space.name,
-            sorted({each.method for each in results.alignments.values()}),
-        )
+        space = analysis.values.reference.space.name
+        used = sorted({each.method for each in results.alignments.values()})
         paragraph += [
             *(methods.describe_registration(space, each) for each in used),
             group_methods.describe_cohort(analysis),
@@ -132,10 +133,8 @@ def _findings_in_words(results: GroupResults) -> list[str]:
             if not step.comparison.design.is_mean
         ]
         for step in tests:
-            notes, is_aside = (
-                step.record.notes(),
-                step.measure == "weights" and step is not tests[0],
-            )
+            notes = step.record.notes()
+            is_aside = step.measure == "weights" and step is not tests[0]
             sentences += wording.tract_sentences(notes, only_findings=is_aside)[
                 : 1 if is_aside else None
             ]
@@ -153,7 +152,7 @@ def _findings_in_words(results: GroupResults) -> list[str]:
                 f"{people} participant(s) were measured. To compare them, give --contrast or "
                 "--change."
             )
-        sentences += [_NO_TRACTS] * (not cohort.analysis.values.tracts)
+        sentences += [_NO_TRACTS] if not cohort.analysis.values.tracts else []
     return list(dict.fromkeys(sentences))
 
 
@@ -192,5 +191,6 @@ def _post_notices(names: StatNames, results: GroupResults, wanted: bool) -> None
 def _set_notice(path: Path, notice: str, names: StatNames) -> None:
     if path.exists():
         text = path.read_text(encoding="utf-8")
-        if (now := _NOTICE.sub(lambda _: notice.strip(), text, count=1)) != text:
+        now = _NOTICE.sub(lambda _: notice.strip(), text, count=1)
+        if now != text:
             write_text(path, now, names.lock.parent)

@@ -32,16 +32,20 @@ HCP_CREDIT = (
 
 
 def describe_cohort(analysis: Analysis) -> str:
-    about, tracts = (
-        analysis.values.reference.about,
-        analysis.values.tracts and about_tracts(analysis.study.other("reference")),
-    )
-    rotation = ", with gradients reoriented by the local rotation of each warp" * bool(
-        about.template_grid
+    about = analysis.values.reference.about
+    tracts = analysis.values.tracts and about_tracts(analysis.study.other("reference"))
+    rotation = (
+        ", with gradients reoriented by the local rotation of each warp"
+        if about.template_grid
+        else ""
     )
     sentences = [
-        "Weights and isotropic fractions were estimated with one calibration for all runs, blind "
-        "to group." * bool(about.calibrations),
+        (
+            "Weights and isotropic fractions were estimated with one calibration for all runs, "
+            "blind to group."
+            if about.calibrations
+            else ""
+        ),
         f"For the reference, the signals of {about.people} participant(s) were divided by their b "
         f"= 0 signal and pooled in the common space, blind to group{rotation}.",
         "Lesions were left out of the registration and of the reference."
@@ -64,7 +68,8 @@ def describe_cohort(analysis: Analysis) -> str:
 
 
 def describe_test(step: CohortTests) -> str:
-    test, design = step.sidecar.test, step.comparison.design
+    test = step.sidecar.test
+    design = step.comparison.design
     if len(test.participants) < 3:
         return ""
     if design.is_mean:
@@ -82,29 +87,33 @@ def describe_test(step: CohortTests) -> str:
             if len(design.term) > 1
             else _regressor(step.comparison, design.term[0].column.name)
         )
-        what += ", with its factors in the model" * (len(design.term) > 1)
+        what += ", with its factors in the model" if len(design.term) > 1 else ""
         term = f"was regressed on {what} ({_SIDES[test.alternative]})"
     else:
         term = f"was compared with 0 ({_SIDES[test.alternative]})"
     variance = "allowed for unequal variances (HC2)"
-    kind, scheme = "means and changes", "sign flips"
+    kind = "means and changes"
+    scheme = "sign flips"
     if test.blocks:
         variance = f"allowed for dependence within each {test.blocks} (CR2)"
-        kind, scheme = "all tests", f"sign flips of each whole {test.blocks}"
+        kind = "all tests"
+        scheme = f"sign flips of each whole {test.blocks}"
     elif test.column:
-        kind, scheme = (
-            "contrasts",
-            "sign flips and by as many permutations; the larger p-value was kept",
-        )
+        kind = "contrasts"
+        scheme = "sign flips and by as many permutations; the larger p-value was kept"
     explained = step.measure == "vf" and design.tested == 1
     sentences = [
         f"In {len(test.participants)} participants, {_subject(test)} {term} in a linear "
         f"model{_adjusted(step.comparison)}.",
-        f"Each fascicle's mean fraction was tested likewise, against {test.null_fraction or 0:g}."
-        * (test.null_fraction is not None),
+        (
+            "Each fascicle's mean fraction was tested likewise, against "
+            f"{test.null_fraction or 0:g}."
+            if test.null_fraction is not None
+            else ""
+        ),
         *_preparation(step.comparison, test),
         f"Standard errors {variance}, with the degrees of freedom of Bell and McCaffrey 2002.",
-        "Those of F-tests followed Pustejovsky and Tipton 2018." * (design.tested > 1),
+        ("Those of F-tests followed Pustejovsky and Tipton 2018." if design.tested > 1 else ""),
         f"The statistics of {kind} were compared with {test.resamples} resamples of the residuals "
         f"(Freedman and Lane 1983; random seed {test.random_seed}) by {scheme}.",
         "Resampling of a large map stopped once no result could be significant (Besag and "
@@ -112,19 +121,32 @@ def describe_test(step: CohortTests) -> str:
         "The family-wise error of each map was controlled by threshold-free cluster enhancement "
         "with E = 0.5 and H = 2 (Smith and Nichols 2009), and its false discovery rate at "
         f"{test.fdr:g} (Benjamini and Hochberg 1995), within {_mask(test)}.",
-        "The family-wise error over tracts was controlled by the largest statistic, and over "
-        "their nodes by threshold-free cluster enhancement along each tract." * bool(step.tracts),
-        f"The command tested {step.family} maps; only the values named pcommand are corrected for "
-        "that (Bonferroni)." * ((step.family or 0) > 1),
-        "For significant tracts and large clusters, Akaike weights compared four explanations of "
-        "the change in the signal: loss of fibres, fanning, free water and diffusivity."
-        * explained,
+        (
+            "The family-wise error over tracts was controlled by the largest statistic, and over "
+            "their nodes by threshold-free cluster enhancement along each tract."
+            if step.tracts
+            else ""
+        ),
+        (
+            f"The command tested {step.family} maps; only the values named pcommand are corrected "
+            "for that (Bonferroni)."
+            if (step.family or 0) > 1
+            else ""
+        ),
+        (
+            "For significant tracts and large clusters, Akaike weights compared four "
+            "explanations of the change in the signal: loss of fibres, fanning, free water and "
+            "diffusivity."
+            if explained
+            else ""
+        ),
     ]
     return " ".join(filter(None, sentences))
 
 
 def describe_single_cases(norms: Norms) -> str:
-    test, controls = norms.sidecar.test, len(norms.controls)
+    test = norms.sidecar.test
+    controls = len(norms.controls)
     assert test.groups
     rate = (
         "one control in ten or fewer" if controls >= 9 else f"one further control in {controls + 1}"
@@ -164,7 +186,7 @@ def _regressor(comparison: Comparison, name: str) -> str:
 
 def _adjusted(comparison: Comparison) -> str:
     names = [_regressor(comparison, name) for name in comparison.design.covariates]
-    return f", adjusting for {', '.join(names)}" * bool(names)
+    return f", adjusting for {', '.join(names)}" if names else ""
 
 
 def _preparation(comparison: Comparison, test: CohortHypothesis) -> list[str]:
@@ -173,15 +195,30 @@ def _preparation(comparison: Comparison, test: CohortHypothesis) -> list[str]:
         len(visit) > 1 for person in comparison.design.people.values() for visit in person.visits
     )
     return [
-        f"Left out were: {listed((f'{who} ({why})' for who, why in test.left_out.items()), 30)}."
-        * bool(test.left_out),
-        f"The runs of one {'visit' if comparison.design.change else 'participant'} were averaged."
-        * averaged,
-        f"For maps of fascicles, values were smoothed over about {width:.0f} mm (full width at "
-        f"half maximum), and clustered, along neighbouring fascicles under {LINK_DEGREES:g}° "
-        "apart." * (test.measure in BY_FASCICLE),
-        f"In maps, a weight's standard deviation was taken to be at least {LEAST_SPREAD:g}."
-        * (test.measure == "weights"),
+        (
+            "Left out were: "
+            f"{listed((f'{who} ({why})' for who, why in test.left_out.items()), 30)}."
+            if test.left_out
+            else ""
+        ),
+        (
+            f"The runs of one {'visit' if comparison.design.change else 'participant'} were "
+            "averaged."
+            if averaged
+            else ""
+        ),
+        (
+            f"For maps of fascicles, values were smoothed over about {width:.0f} mm (full width at "
+            f"half maximum), and clustered, along neighbouring fascicles under {LINK_DEGREES:g}° "
+            "apart."
+            if test.measure in BY_FASCICLE
+            else ""
+        ),
+        (
+            f"In maps, a weight's standard deviation was taken to be at least {LEAST_SPREAD:g}."
+            if test.measure == "weights"
+            else ""
+        ),
     ]
 
 

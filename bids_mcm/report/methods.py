@@ -145,13 +145,18 @@ def describe_fits(fits: Sequence[StoredFit]) -> str:
 
     What was learnt from each is given as a range.
     """
-    first, every = fits[0], [fit.parameters for fit in fits]
-    used, about = first.parameters, first.notes.sidecar
+    first = fits[0]
+    every = [fit.parameters for fit in fits]
+    used = first.parameters
+    about = first.notes.sidecar
     schemes = "; or ".join(dict.fromkeys(describe(fit.series.scheme) for fit in fits))
     text = [
         f"Diffusion images ({schemes}) were analysed with bids_mcm {first.entry.version}.",
-        "Gradients were corrected for non-linearity in each voxel."
-        * bool(about.input.gradient_deviations),
+        (
+            "Gradients were corrected for non-linearity in each voxel."
+            if about.input.gradient_deviations
+            else ""
+        ),
         f"Candidate models with up to {max(each.largest_candidate for each in every)} "
         f"fascicle{'s' * (used.max_fascicles > 1)}, of the family "
         f"{about.model.description.rpartition(', with 0')[0]}"
@@ -161,10 +166,8 @@ def describe_fits(fits: Sequence[StoredFit]) -> str:
         SELECTIONS[used.selection].format(**to_json(used)),
     ]
     if priors := [each.diffusivity_prior for each in every if each.diffusivity_prior]:
-        mean, spread = (
-            _span(1e3 * p.mean for p in priors),
-            _span(1e3 * p.standard_deviation for p in priors),
-        )
+        mean = _span(1e3 * p.mean for p in priors)
+        spread = _span(1e3 * p.standard_deviation for p in priors)
         text.append(
             f"The fascicles' diffusivity had a Gaussian prior with mean {mean} and standard "
             f"deviation {spread} × 10⁻³ mm²/s ({_origin(prior.source for prior in priors)})."
@@ -194,16 +197,15 @@ def describe_fits(fits: Sequence[StoredFit]) -> str:
             f"({_origin(each.source for each in responses)}); the fractions were then fitted "
             "along those directions."
         )
-    if (floors := [each.floors.scale for each in every if each.floors]) and min(floors) < 1:
+    floors = [each.floors.scale for each in every if each.floors]
+    if floors and min(floors) < 1:
         text.append(
             "Anisotropy was faint, so the least fraction and noise level were scaled by "
             f"{_span(floors)}."
         )
     if tolerances := [each.misfit_tolerance for each in every if each.misfit_tolerance]:
-        values, origin = (
-            _span(each.value for each in tolerances),
-            _origin(each.source for each in tolerances),
-        )
+        values = _span(each.value for each in tolerances)
+        origin = _origin(each.source for each in tolerances)
         text.append(f"The tolerance for misfit was {values} ({origin}).")
     if neighbours := max(each.neighbours_used or 0 for each in every):
         text.append(
@@ -225,11 +227,9 @@ def _origin(sources: Iterable[str]) -> str:
 
 
 def describe_preprocessing(fit: StoredFit) -> str:
-    steps, denoiser, dataset = (
-        fit.series.settings.preprocess,
-        fit.series.settings.denoiser,
-        fit.run.parts[0].dataset,
-    )
+    steps = fit.series.settings.preprocess
+    denoiser = fit.series.settings.denoiser
+    dataset = fit.run.parts[0].dataset
     if not steps and dataset.is_derivative:
         return (
             "The images had been preprocessed by "
@@ -256,10 +256,10 @@ def describe_preprocessing(fit: StoredFit) -> str:
     }
     text = " and ".join(text for step, text in done.items() if step in steps)
     text = (
-        f"Before the fit, the images were {text}. " * bool(text)
-        + "Slices with signal dropout were left out. "
-    )
-    if not (field := field_notes(fit.series, fit.names)):
+        f"Before the fit, the images were {text}. " if text else ""
+    ) + "Slices with signal dropout were left out. "
+    field = field_notes(fit.series, fit.names)
+    if not field:
         return text + "Susceptibility distortion was not corrected."
     source = "unweighted images with opposed phase encoding (Chang and Fitzpatrick 1992)"
     return text + (
@@ -286,12 +286,17 @@ def describe_registration(space: str, method: str) -> str:
 
 
 def describe_participant_test(about: ParticipantTestSidecar) -> str:
-    test, bootstrap = about.test, about.bootstrap
+    test = about.test
+    bootstrap = about.bootstrap
     sentences = [
         f"Each candidate's weight was compared with {test.null_value:.3g} by a one-sided z-test on "
         f"{bootstrap.replicates} bootstrap replicates ({bootstrap.method}).",
-        f"Each fascicle's mean fraction was tested likewise, against {test.null_fraction or 0:g}."
-        * (test.null_fraction is not None),
+        (
+            "Each fascicle's mean fraction was tested likewise, against "
+            f"{test.null_fraction or 0:g}."
+            if test.null_fraction is not None
+            else ""
+        ),
         f"A weight's standard deviation was taken to be at least {LEAST_SPREAD:g}.",
         f"Findings had q ≤ {test.fdr:g} (Benjamini and Hochberg 1995) within "
         f"{'white matter' if test.voxels == 'white matter' else 'a given mask'}.",

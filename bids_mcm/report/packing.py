@@ -59,7 +59,8 @@ def direction_columns(directions: Array, decimals: int) -> dict[str, Column]:
     """Unit vectors (N, 3) as their largest component's axis and sign, and the two components that
     follow it.
     """
-    rows, axis = np.arange(len(directions)), np.abs(directions).argmax(axis=1)
+    rows = np.arange(len(directions))
+    axis = np.abs(directions).argmax(axis=1)
     first, second = (column(directions[rows, (axis + step) % 3], decimals) for step in (1, 2))
     return {
         "axis": column(axis + 3 * (directions[rows, axis] < 0), 0),

@@ -117,14 +117,12 @@ def _room_for_viewer(fit: StoredFit) -> int:
 
     It is the same for all small scans, so that a further section does not have theirs drawn again.
     """
-    taken, analysis = 0, analysis_name(fit.names)
+    taken = 0
+    analysis = analysis_name(fit.names)
     for path in (fit.record.path.parent / _FOLDER).glob("sub-*.json"):
         record = Record(fit.names.root, path, SectionNotes)
-        if (
-            (entry := record.entry())
-            and (notes := record.notes()).analysis == analysis
-            and notes.kind != "viewer"
-        ):
+        entry = record.entry()
+        if entry and (notes := record.notes()).analysis == analysis and notes.kind != "viewer":
             taken += sum(entry.files.values())
     return min(BUDGET, _BYTES_FOR_A_RUN - taken)
 
@@ -198,7 +196,8 @@ def update_page(names: Names) -> Path | None:
 def _sections(records: Sequence[Record[SectionNotes]]) -> list[Section]:
     found = []
     for record in records:
-        notes, html = record.notes(), record.path.with_suffix(".txt").read_text(encoding="utf-8")
+        notes = record.notes()
+        html = record.path.with_suffix(".txt").read_text(encoding="utf-8")
         found.append(
             (_KINDS.index(notes.kind), Section(notes.analysis, html, notes.findings, notes.methods))
         )

@@ -23,10 +23,8 @@ class Picture:
 
     @classmethod
     def of(cls, figure: "Figure") -> "Picture":
-        title, svg = (
-            figure.get_suptitle(),
-            base64.b64encode(figures.as_svg(figure).encode()).decode(),
-        )
+        title = figure.get_suptitle()
+        svg = base64.b64encode(figures.as_svg(figure).encode()).decode()
         return cls(
             title,
             "-".join(re.findall(r"[a-z0-9]+", title.lower()))[:80],
@@ -35,7 +33,11 @@ class Picture:
 
 
 def axis_title(quantity: str, is_change: bool = False) -> str:
-    text = "change in " * is_change + describe_quantity(quantity) + ", mm²/s" * (quantity == "md")
+    text = (
+        ("change in " if is_change else "")
+        + describe_quantity(quantity)
+        + (", mm²/s" if quantity == "md" else "")
+    )
     return text[0].upper() + text[1:]
 
 

@@ -16,11 +16,10 @@ from bids_mcm.store.preprocessed import preprocessing_record
 
 
 def preprocessing_section(fit: StoredFit) -> Section:
-    notes, series = preprocessing_record(fit.names).notes(), fit.series
-    mask, rows = (
-        fit.mask(),
-        [{name: value or 0.0 for name, value in row.items()} for row in notes.confounds],
-    )
+    notes = preprocessing_record(fit.names).notes()
+    series = fit.series
+    mask = fit.mask()
+    rows = [{name: value or 0.0 for name, value in row.items()} for row in notes.confounds]
     dropped = np.zeros((mask.shape[fit.grid.slice_axis], len(rows)), bool)
     for place, volume in notes.dropouts:
         dropped[place, volume] = True
@@ -45,10 +44,8 @@ def preprocessing_section(fit: StoredFit) -> Section:
                     {axis: [factor * row[f"{kind}_{axis}"] for row in rows] for axis in "xyz"},
                 )
             )
-    slicer, (before, after) = (
-        Slicer(mask, fit.grid.spacing),
-        (_pictures(each) for each in (series.raw or series, series)),
-    )
+    slicer = Slicer(mask, fit.grid.spacing)
+    (before, after) = (_pictures(each) for each in (series.raw or series, series))
     panels = []
     for k, (title, colours) in enumerate(
         (("A weighted volume", GREY), ("Standard deviation over volumes", RISING))

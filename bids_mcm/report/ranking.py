@@ -42,7 +42,8 @@ PARAMETERS |= {
 
 def ranking_section(source: str, record: Record[RankingNotes]) -> Section:
     notes = record.notes()
-    about, table = notes.sidecar.ranking, notes.table
+    about = notes.sidecar.ranking
+    table = notes.table
     rounded = [
         row | {name: round(float(row[name] or 0), 3) for name in ("aic_weight", "bic_weight")}
         for row in table
@@ -78,7 +79,8 @@ def write_group_ranking_page(step: GroupRanking) -> Path | None:
 
 
 def _group_section(step: GroupRanking) -> Section:
-    table, ranks = step.ranks.table, step.ranks.by_run
+    table = step.ranks.table
+    ranks = step.ranks.by_run
     runs = [
         {
             "source": run.name,

@@ -11,13 +11,12 @@ from bids_mcm.steps.template_maps import TemplateMaps
 
 
 def registration_section(maps: TemplateMaps) -> Section:
-    fit, template, alignment, warp = (
-        maps.fit,
-        maps.template,
-        maps.record.notes().registration,
-        maps.warp(),
-    )
-    slicer, covered = Slicer(template.mask, template.grid.spacing), warp.covered()
+    fit = maps.fit
+    template = maps.template
+    alignment = maps.record.notes().registration
+    warp = maps.warp()
+    slicer = Slicer(template.mask, template.grid.spacing)
+    covered = warp.covered()
     moved = Volume(fit.t1_like(), fit.grid.affine).at(warp.points)
     white = template.mask & (template.t1 >= np.quantile(template.t1[template.mask], 0.6))
     html = render(

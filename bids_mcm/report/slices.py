@@ -41,7 +41,8 @@ class Slicer:
     """The slices through a mask that all panels of one section share. Arrays are upright."""
 
     def __init__(self, mask: Array, spacing: Array) -> None:
-        self._mask, self._spacing = mask, spacing
+        self._mask = mask
+        self._spacing = spacing
         filled = filled_slices(mask)
         self._steps = [
             each[(np.linspace(0.06, 0.94, STEPS) * len(each)).astype(int)] for each in filled

@@ -73,7 +73,7 @@ class Shown:
 
     def title(self, contrast: str) -> str:
         quantity = describe_quantity(wording.quantity_of(contrast, self.design))
-        return quantity[0].upper() + quantity[1:] + f", {self.effect}" * bool(self.effect)
+        return quantity[0].upper() + quantity[1:] + (f", {self.effect}" if self.effect else "")
 
     @property
     def rule(self) -> str:
@@ -105,7 +105,8 @@ class Shown:
                 self.rows(name, each, mask)
                 for each in ("effect", "z", "p", "q", "pfwe", "significant")
             )
-            chances, tested = {"p": p, "q": q, "family-wise p": pfwe}, (effect != 0) | (z != 0)
+            chances = {"p": p, "q": q, "family-wise p": pfwe}
+            tested = (effect != 0) | (z != 0)
             found.append(
                 Overlay(
                     name,
@@ -124,7 +125,9 @@ class Shown:
 
 
 def participant_tests_section(tests: ParticipantTests) -> Section:
-    notes, first, names = tests.record.notes(), tests.repeats.fits[0], tests.repeats.names
+    notes = tests.record.notes()
+    first = tests.repeats.fits[0]
+    names = tests.repeats.names
     shown = Shown(tests.names.statistics, notes.sidecar.test, notes.contrasts)
     html = draw_means(shown, Backdrop(first.grid, first.t1_like(), first.mask()), {})
     return Section(analysis_name(names), html, (), methods.describe_participant_test(notes.sidecar))
@@ -141,7 +144,8 @@ def draw_means(shown: Shown, backdrop: Backdrop, facts: Mapping[str, float | str
 
 
 def draw_untested_means(names: StatNames, quantities: Sequence[str], backdrop: Backdrop) -> str:
-    slicer, panels = Slicer(backdrop.anatomy > 0, backdrop.grid.spacing), []
+    slicer = Slicer(backdrop.anatomy > 0, backdrop.grid.spacing)
+    panels = []
     for name in quantities:
         mean = open_image(names.statmap(name, "effect")).read()[..., 0]
         panels.append(
@@ -163,13 +167,17 @@ def draw_tests(
     shown: Shown, backdrop: Backdrop, heading: str, hint: str, facts: Mapping[str, float | str]
 ) -> str:
     """Pictures of what is significant, and each contrast's clusters."""
-    slicer, mask = Slicer(backdrop.anatomy > 0, backdrop.grid.spacing), backdrop.mask
-    two_sided, noun = not shown.is_mean, "fascicle" if shown.by_fascicle else "voxel"
+    slicer = Slicer(backdrop.anatomy > 0, backdrop.grid.spacing)
+    mask = backdrop.mask
+    two_sided = not shown.is_mean
+    noun = "fascicle" if shown.by_fascicle else "voxel"
     facts = {
         **facts,
         f"{noun.capitalize()}s tested": max(each.tested for each in shown.contrasts.values()),
     }
-    drawings, panels, tables = [], [], []
+    drawings = []
+    panels = []
+    tables = []
     for name, counts in shown.contrasts.items():
         if two_sided and counts.family_wise:
             totals = (
@@ -196,7 +204,7 @@ def draw_tests(
             volume[mask] = np.nan_to_num(effect)
             title = f"{shown.title(name)}: significant in {_counted(found.significant, 'voxel')}"
             panels.append(slicer.panel(title, volume, scale, volume != 0, backdrop.anatomy))
-    hint += f" Significant means {shown.rule}." + " Nothing is significant." * (not tables)
+    hint += f" Significant means {shown.rule}." + (" Nothing is significant." if not tables else "")
     key = digest([shown.names.stem, *shown.contrasts])[:8]
     return render(
         "test",
@@ -211,7 +219,8 @@ def draw_tests(
 
 
 def _cluster_table(shown: Shown, contrast: str, viewer: str | None) -> _Table:
-    found, rows = shown.outcome(contrast), []
+    found = shown.outcome(contrast)
+    rows = []
     for cluster in found.clusters:
         x, y, z = (float(cluster[name] or 0) for name in "xyz")
         row: dict[str, object] = {**cluster, "peak": f"{x:.0f}, {y:.0f}, {z:.0f}"}
@@ -232,7 +241,8 @@ def _cluster_table(shown: Shown, contrast: str, viewer: str | None) -> _Table:
     title = f"{shown.title(contrast)}: {_counted(found.cluster_count, 'cluster')}"
     if len(rows) < found.cluster_count:
         title += f", of which these are the {len(rows)} largest"
-    quantity, plots = wording.quantity_of(contrast, shown.design), []
+    quantity = wording.quantity_of(contrast, shown.design)
+    plots = []
     for number, values in enumerate(found.values[:PLOTTED_CLUSTERS], 1):
         if shown.people and not shown.is_mean:
             plots.append(

@@ -47,7 +47,8 @@ def draw_sticks(
     `effects` (voxels, L) is NaN where a fascicle is not significant. If any is, the slice that
     shows them best is drawn, in any plane. The default `scale` is the viewer's.
     """
-    places, along_axes = np.argwhere(mask), grid.affine[:3, :3] / grid.spacing
+    places = np.argwhere(mask)
+    along_axes = grid.affine[:3, :3] / grid.spacing
     found = (
         np.zeros(fractions.shape, bool)
         if effects is None
@@ -59,11 +60,13 @@ def draw_sticks(
             places, directions @ along_axes, fractions, found
         )
     else:
-        scale, (axis, here, interest) = None, _busiest_slice(places, fractions)
+        scale = None
+        (axis, here, interest) = _busiest_slice(places, fractions)
     shown = [k for k in range(3) if k != axis]
     cells = places[here][:, shown] - places[here][:, shown].min(axis=0)
     cells[:, 1] = cells[:, 1].max() - cells[:, 1]
-    step, shape = UNITS * grid.spacing[shown] / grid.spacing[shown].min(), cells.max(axis=0) + 1
+    step = UNITS * grid.spacing[shown] / grid.spacing[shown].min()
+    shape = cells.max(axis=0) + 1
 
     voxel, slot = np.nonzero(fractions[here] > 0)
     voxel, slot = (each[np.argsort(slot, kind="stable")][:MOST_STICKS] for each in (voxel, slot))
@@ -82,7 +85,8 @@ def draw_sticks(
     paths = {colour: "".join(each) for colour, each in sorted(parts.items())}
     others = paths.pop("", "")
 
-    greys, background = Scale(GREY, -0.25, 3.5), np.zeros(shape, np.uint8)
+    greys = Scale(GREY, -0.25, 3.5)
+    background = np.zeros(shape, np.uint8)
     background[tuple(cells.T)] = greys.indices(fractions[here].sum(axis=1))
     whole = (0, 0, *(shape * step).round().astype(int).tolist())
     detail = _densest(cells, interest[here], shape, step)
@@ -98,10 +102,8 @@ def _tints(directions: Array) -> list[str]:
 
 def _effect_tints(effects: Array, scale: Scale) -> list[str]:
     """An empty string for NaN."""
-    palette, indices = (
-        scale.palette(),
-        np.where(np.isnan(effects), 0, scale.indices(np.nan_to_num(effects))),
-    )
+    palette = scale.palette()
+    indices = np.where(np.isnan(effects), 0, scale.indices(np.nan_to_num(effects)))
     return [
         f"#{palette[3 * index : 3 * index + 3].hex()}" if index else ""
         for index in indices.tolist()
@@ -143,7 +145,8 @@ def _busiest_slice(places: Array, fractions: Array) -> tuple[int, Array, Array]:
     crossing.
     """
     crossings = np.maximum((fractions > 0).sum(axis=1) - 1, 0) * fractions.sum(axis=1)
-    low, size = places.min(axis=0), np.ptp(places, axis=0) + 1
+    low = places.min(axis=0)
+    size = np.ptp(places, axis=0) + 1
     axis = int(size.argmin()) if 4 * size.min() < size.max() else 1
     if axis == 1:
         depth, height = ((places[:, k] - low[k] + 0.5) / size[k] for k in (1, 2))

@@ -41,10 +41,8 @@ def effects_figure(
     )
     sizes, *intervals = ([row.get(key) for row in rows] for key in keys)
     axis = f"Effect{', %' * in_percent}, with its uncorrected 95% interval"
-    names, title = (
-        [spelled_out(str(row["tract"])) for row in rows],
-        f"{describe_quantity(quantity)}: {effect}",
-    )
+    names = [spelled_out(str(row["tract"])) for row in rows]
+    title = f"{describe_quantity(quantity)}: {effect}"
     return figures.effects(title, axis, names, sizes, intervals, [row in found for row in rows])
 
 
@@ -56,14 +54,13 @@ def profile_figure(tract: ShownTract, axis: str, remark: str = "") -> "Figure":
 
 
 def anatomy_figure(name: str, values: Values, backdrop: Backdrop) -> "Figure":
-    reference, weights = values.reference, np.zeros(len(values.reference.white))
+    reference = values.reference
+    weights = np.zeros(len(values.reference.white))
     np.maximum.at(
         weights, reference.homes, values.regions[[values.tract_names.index(name)]].toarray()[0]
     )
-    volume, title = (
-        on_grid(weights, reference.voxels),
-        f"The {spelled_out(name)}, seen through the brain",
-    )
+    volume = on_grid(weights, reference.voxels)
+    title = f"The {spelled_out(name)}, seen through the brain"
     return figures.on_anatomy(
         title, "Weight in the tract", backdrop.anatomy, volume, backdrop.grid.spacing
     )
@@ -83,10 +80,8 @@ def draw_tracts(
 
     Unless `in_full`, there are figures only of those, and only of the first.
     """
-    tested, axis = (
-        [row for row in outcome.rows if row["p"] is not None],
-        axis_title(quantity, people.is_change),
-    )
+    tested = [row for row in outcome.rows if row["p"] is not None]
+    axis = axis_title(quantity, people.is_change)
     if not tested:
         return ""
     strongest = [*tested[:-1][:STRONGEST], tested[-1]]

@@ -100,7 +100,8 @@ class _Packer:
     """
 
     def __init__(self, scene: Scene, stride: tuple[int, int, int]) -> None:
-        self.scene, self.stride = scene, stride
+        self.scene = scene
+        self.stride = stride
         drawn = np.any(
             [scene.mask, *(each.values != 0 for each in scene.maps if each.values.ndim == 3)],
             axis=0,
@@ -124,7 +125,9 @@ class _Packer:
         self._fascicles: dict[int, Json | None] = {}
 
     def pack(self, detail: _Detail) -> Json:
-        scene, notable, decimals = self.scene, detail.notable_only, detail.direction_decimals
+        scene = self.scene
+        notable = detail.notable_only
+        decimals = detail.direction_decimals
         if notable not in self._overlays:
             self._overlays[notable] = [self._overlay(each, notable) for each in scene.overlays]
         if decimals not in self._fascicles:
@@ -138,7 +141,8 @@ class _Packer:
         }
 
     def _geometry(self) -> Json:
-        grid, to_upright = self.scene.grid, np.diag([*self.stride, 1])
+        grid = self.scene.grid
+        to_upright = np.diag([*self.stride, 1])
         to_upright[:3, 3] = [each.start for each in self._box]
         to_world = grid.affine @ to_upright
         overlay, voxel, slot = _opening_view(self.scene)

@@ -59,12 +59,11 @@ def tract_sentences(notes: TestNotes, only_findings: bool = False) -> list[str]:
     """For each contrast: the strongest tracts; or that none differs, and what the study could have
     seen.
     """
-    sentences, test = [], notes.sidecar.test
+    sentences = []
+    test = notes.sidecar.test
     for contrast, outcome in notes.tracts.items():
-        what, found = (
-            describe_quantity(quantity_of(contrast, notes.name)),
-            significant_rows(outcome),
-        )
+        what = describe_quantity(quantity_of(contrast, notes.name))
+        found = significant_rows(outcome)
         if found:
             first, *others = found
             sentences.append(" ".join([_finding(first, what, test), *_qualifiers(first)]))
@@ -101,16 +100,16 @@ def _finding(row: Row, what: str, test: CohortHypothesis) -> str:
         if row["percent"] is not None
         else ("effect", "ci_low", "ci_high")
     )
-    unit, size = "%" * (keys[0] == "percent"), float(row[keys[0]] or 0)
+    unit = "%" if keys[0] == "percent" else ""
+    size = float(row[keys[0]] or 0)
     what = "fibre cross-section" if test.measure == "logfc" and unit else what
-    subject, amount = f"The {what} of {_the(str(row['tract']))}", f"{_rounded(abs(size))}{unit}"
+    subject = f"The {what} of {_the(str(row['tract']))}"
+    amount = f"{_rounded(abs(size))}{unit}"
     if row[keys[1]] is None:
         return f"{subject} differs with {test.column}, by up to {amount} ({chance})."
     low, high = sorted((1 if size > 0 else -1) * float(row[key] or 0) for key in keys[1:])
-    detail, side = (
-        f"(95% interval {_rounded(low)} to {_rounded(high)}{unit}; {chance})",
-        "higher" if size > 0 else "lower",
-    )
+    detail = f"(95% interval {_rounded(low)} to {_rounded(high)}{unit}; {chance})"
+    side = "higher" if size > 0 else "lower"
     when = (
         _for_each(test.time)
         if test.time
@@ -154,7 +153,8 @@ def _the(tract: str) -> str:
 
 def _qualifiers(row: Row) -> list[str]:
     texts = []
-    if (name := str(row.get("explanation"))) in _EXPLANATIONS:
+    name = str(row.get("explanation"))
+    if name in _EXPLANATIONS:
         weight = float(row["w_loss" if name == "gain" else f"w_{name}"] or 0)
         texts.append(
             f"Of four simple explanations, {_EXPLANATIONS[name]} fits best (weight {weight:.2f})."
@@ -201,7 +201,8 @@ def case_lines(label: str, measure: str, notes: CaseNotes) -> list[str]:
 
 
 def case_sentences(label: str, notes: CaseNotes) -> list[str]:
-    sentences, test = [], notes.sidecar.test
+    sentences = []
+    test = notes.sidecar.test
     for contrast, outcome in notes.tracts.items():
         what = describe_quantity(contrast.partition("Vs")[0])
         found = [
@@ -218,12 +219,11 @@ def case_sentences(label: str, notes: CaseNotes) -> list[str]:
 
 def map_sentences(notes: TestNotes, only_findings: bool = False) -> list[str]:
     """For a study without tracts: how much of each map is significant."""
-    sentences, test = [], notes.sidecar.test
+    sentences = []
+    test = notes.sidecar.test
     for contrast, outcome in notes.contrasts.items():
-        what, found = (
-            describe_quantity(quantity_of(contrast, notes.name)),
-            outcome.family_wise or outcome,
-        )
+        what = describe_quantity(quantity_of(contrast, notes.name))
+        found = outcome.family_wise or outcome
         where = (
             f"{found.significant:,} of {found.tested:,} "
             f"{'fascicles' if test.measure in BY_FASCICLE else 'voxels'}"
@@ -239,7 +239,7 @@ def map_sentences(notes: TestNotes, only_findings: bool = False) -> list[str]:
                     *_qualifiers(found.clusters[0]),
                 ]
             )
-        sentences += [text] * bool(found.significant or not only_findings)
+        sentences += [text] if found.significant or not only_findings else []
     return sentences
 
 
@@ -253,9 +253,7 @@ def has_finding(notes: CaseNotes) -> bool:
 
 
 def cases_sentence(measure: str, found: Sequence[str], cases: int, controls: int) -> str:
-    what, who = (
-        "weights" if measure == "weights" else describe_quantity(measure),
-        listed(f"sub-{label}" for label in found),
-    )
+    what = "weights" if measure == "weights" else describe_quantity(measure)
+    who = listed(f"sub-{label}" for label in found)
     text = f"{len(found)} of {cases} case(s) differ from {controls} controls in the {what}"
     return f"{text}{f': {who}' * bool(found)}. {NOT_FOR_DIAGNOSIS}"

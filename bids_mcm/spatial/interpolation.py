@@ -42,15 +42,11 @@ def masked_weights(mask: Array, matrix: Array, points: Array) -> tuple[Array, Ar
     For each point: its eight neighbours' rows among those voxels; their weights, which sum to 1;
     and the share of the usual weights that lies in the mask.
     """
-    row_of, shifted = (
-        np.full(np.add(mask.shape, 2), -1, np.int64),
-        matrix + np.outer([1, 1, 1, 0], [0, 0, 0, 1]),
-    )
+    row_of = np.full(np.add(mask.shape, 2), -1, np.int64)
+    shifted = matrix + np.outer([1, 1, 1, 0], [0, 0, 0, 1])
     row_of[1:-1, 1:-1, 1:-1][mask] = np.arange(mask.sum())
-    rows, weights = (
-        np.empty((points.shape[1], 8), np.int64),
-        np.empty((points.shape[1], 8), np.float32),
-    )
+    rows = np.empty((points.shape[1], 8), np.int64)
+    weights = np.empty((points.shape[1], 8), np.float32)
     support = np.empty(points.shape[1], np.float32)
     _corners(row_of, floats(shifted), floats(points), rows, weights, support)
     return rows, weights, support
@@ -108,7 +104,8 @@ def scattered_points(region: Array, count: int) -> Array:
     They lie anywhere within their voxels. Interpolation smooths noise most midway between voxels,
     so points in step with the grid would pull a registration towards half a voxel's shift.
     """
-    voxels, rng = np.argwhere(region), np.random.default_rng(0)
+    voxels = np.argwhere(region)
+    rng = np.random.default_rng(0)
     chosen = voxels[np.sort(rng.permutation(len(voxels))[:count])]
     return (chosen + rng.uniform(-0.5, 0.5, chosen.shape)).T
 
@@ -190,10 +187,13 @@ def _corners(
         k0, k1, w = _cell(_coordinate(matrix, 2, x, y, z), row_of.shape[2])
         total = 0.0
         for corner in range(8):
-            a, b, c = corner >> 2, (corner >> 1) & 1, corner & 1
+            a = corner >> 2
+            b = (corner >> 1) & 1
+            c = corner & 1
             row = row_of[i1 if a else i0, j1 if b else j0, k1 if c else k0]
             weight = (u if a else 1 - u) * (v if b else 1 - v) * (w if c else 1 - w) * (row >= 0)
-            rows[n, corner], weights[n, corner] = max(row, 0), weight
+            rows[n, corner] = max(row, 0)
+            weights[n, corner] = weight
             total += weight
         support[n] = total
         for corner in range(8):
@@ -261,7 +261,8 @@ def _cubic(
     out: Floats3,
 ) -> None:
     """On entry, `out` is non-zero where the splines are needed."""
-    flat, (planes, rows, columns) = coefficients.ravel(), coefficients.shape
+    flat = coefficients.ravel()
+    (planes, rows, columns) = coefficients.shape
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             for k in range(out.shape[2]):
@@ -283,13 +284,12 @@ def _cubic(
                         _nearest(x, shape[0]), _nearest(y, shape[1]), _nearest(z, shape[2])
                     ]
                     continue
-                (plane, u), (row, v), (column, w) = (
-                    _knots(x, planes),
-                    _knots(y, rows),
-                    _knots(z, columns),
-                )
+                (plane, u) = _knots(x, planes)
+                (row, v) = _knots(y, rows)
+                (column, w) = _knots(z, columns)
                 along_j, along_k = spline_weights(v), spline_weights(w)
-                first, total = (plane * rows + row) * columns + column, _ZERO
+                first = (plane * rows + row) * columns + column
+                total = _ZERO
                 for weight in spline_weights(u):
                     total += weight * _weighted_plane(flat, first, columns, along_j, along_k)
                     first += rows * columns

@@ -36,10 +36,8 @@ def nearest_rotations(matrices: Array) -> tuple[Array, Array]:
 
     R is the identity where det J is not positive: there the warp folds, and carries no direction.
     """
-    rotations, volumes = (
-        np.array(matrices, np.float32, order="C"),
-        np.empty(len(matrices), np.float32),
-    )
+    rotations = np.array(matrices, np.float32, order="C")
+    volumes = np.empty(len(matrices), np.float32)
     _orthogonalise(rotations, volumes)
     return rotations, volumes
 
@@ -67,7 +65,8 @@ def _differentiate(
         stride = 1
         for axis in range(2, -1, -1):
             place = voxel // stride % shape[axis]
-            back, forth = int(place > 0), int(place < shape[axis] - 1)
+            back = int(place > 0)
+            forth = int(place < shape[axis] - 1)
             for i in range(3):
                 slope = (
                     points[voxel + forth * stride, i] - points[voxel - back * stride, i]
@@ -82,7 +81,10 @@ def _cofactors(matrix: Floats2, out: Floats2) -> float:
     """Returns the determinant."""
     for i in range(3):
         for j in range(3):
-            a, b, c, d = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
+            a = (i + 1) % 3
+            b = (i + 2) % 3
+            c = (j + 1) % 3
+            d = (j + 2) % 3
             out[i, j] = matrix[a, c] * matrix[b, d] - matrix[a, d] * matrix[b, c]
     return out[0, 0] * matrix[0, 0] + out[0, 1] * matrix[0, 1] + out[0, 2] * matrix[0, 2]
 

@@ -22,7 +22,8 @@ def generators(rigid: bool) -> Array:
     for axis in range(3):
         second, third = (axis + 1) % 3, (axis + 2) % 3
         basis[axis, axis, 3] = 1
-        basis[3 + axis, third, second], basis[3 + axis, second, third] = 1, -1
+        basis[3 + axis, third, second] = 1
+        basis[3 + axis, second, third] = -1
         basis[6 + axis, axis, axis] = 1
         basis[9 + axis, third, second] = basis[9 + axis, second, third] = 1
     return basis[:6] if rigid else basis
@@ -42,7 +43,9 @@ def maximise_information(
     # Each parameter moves the points by about a mm.
     basis = generators(rigid)
     basis[3:] /= np.sqrt(np.square(points).mean())
-    points, fixed, moving = floats(points), _in_bins(values), _in_bins(moving)
+    points = floats(points)
+    fixed = _in_bins(values)
+    moving = _in_bins(moving)
     homogeneous = np.vstack([points, np.ones_like(points[:1])])
 
     def cost(parameters: Array) -> tuple[float, Array]:
@@ -67,7 +70,8 @@ def mutual_information(fixed: Array, moving: Array) -> tuple[float, Array]:
     among four by a cubic B-spline, which makes the derivative smooth.
     """
     fixed, moving = floats(fixed), floats(moving)
-    counts, slopes = np.zeros((BINS + 1, BINS + 3), np.float32), np.empty_like(moving)
+    counts = np.zeros((BINS + 1, BINS + 3), np.float32)
+    slopes = np.empty_like(moving)
     _count(fixed, moving, counts)
     joint = counts / counts.sum(dtype=float) + 1e-12
     logarithms = np.log(joint / np.outer(joint.sum(axis=1), joint.sum(axis=0)))
@@ -86,7 +90,8 @@ def _count(fixed: Floats1, moving: Floats1, counts: Floats2) -> None:
     sums = np.zeros(counts.shape)  # float32 would lose small weights beside the background's count
     for n in range(len(fixed)):
         row, column = min(max(int(fixed[n]), 0), BINS - 1), min(max(int(moving[n]), 0), BINS - 1)
-        share, weights = fixed[n] - np.float32(row), spline_weights(moving[n] - np.float32(column))
+        share = fixed[n] - np.float32(row)
+        weights = spline_weights(moving[n] - np.float32(column))
         for k in range(4):
             sums[row, column + k] += (1 - share) * weights[k]
             sums[row + 1, column + k] += share * weights[k]
@@ -100,7 +105,9 @@ def _differentiate(fixed: Floats1, moving: Floats1, differences: Floats2, slopes
     """A cubic B-spline's derivative is the quadratic one of its coefficients' differences."""
     for n in range(len(fixed)):
         row, column = min(max(int(fixed[n]), 0), BINS - 1), min(max(int(moving[n]), 0), BINS - 1)
-        share, t, total = fixed[n] - row, moving[n] - column, 0.0
+        share = fixed[n] - row
+        t = moving[n] - column
+        total = 0.0
         weights = (0.5 * (1 - t) * (1 - t), 0.5 + t * (1 - t), 0.5 * t * t)
         for k in range(3):
             total += weights[k] * (

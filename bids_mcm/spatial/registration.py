@@ -16,7 +16,8 @@ from bids_mcm.spatial.interpolation import along_axes, gaussian_filter, sample, 
 from bids_mcm.spatial.mutual_information import maximise_information
 
 # Voxels along the fixed image's longest side, for the linear and the non-linear stage.
-LINEAR_SIZES, NONLINEAR_SIZE = (16, 16, 32, 64), 76
+LINEAR_SIZES = (16, 16, 32, 64)
+NONLINEAR_SIZE = 76
 LINEAR_POINTS, FEWEST_POINTS = 100_000, 100
 THINNEST = 6  # voxels
 
@@ -82,10 +83,8 @@ def register_linear(fixed: Volume, moving: Volume, rigid: bool) -> Array:
         seen = moving.in_view(transform(matrix, points.T))
         if seen.sum() < FEWEST_POINTS:
             continue
-        values, to_voxels = (
-            sample(target.data, np.eye(4), places[:, seen]),
-            np.linalg.inv(image.affine),
-        )
+        values = sample(target.data, np.eye(4), places[:, seen])
+        to_voxels = np.linalg.inv(image.affine)
         matrix = maximise_information(
             points[:, seen], values, image.data, to_voxels, matrix, only_rigid
         )

@@ -77,10 +77,12 @@ def remove_maps_of_deleted_repeats(fit: StoredFit) -> None:
     """Maps that pool this run with one that has left the dataset, or whose fit is gone, no longer
     hold.
     """
-    dataset, root = fit.run.parts[0].dataset, fit.names.root
+    dataset = fit.run.parts[0].dataset
+    root = fit.names.root
 
     def is_gone(name: str) -> bool:
-        if not (record := Record(root, root / name, FitNotes)).entry():
+        record = Record(root, root / name, FitNotes)
+        if not record.entry():
             return True
         files = [uri.split(":", 2) for uri in record.notes().sidecar.sources]
         return any(
@@ -128,7 +130,8 @@ class Bootstrap(Step[BootstrapNotes]):
         return [fit.record for fit in self.repeats.fits]
 
     def make(self, draft: Draft, job: Job) -> BootstrapNotes:
-        fits, names = self.repeats.fits, self.repeats.names
+        fits = self.repeats.fits
+        names = self.repeats.names
         if not all(map(can_be_built_on, fits)):
             raise DataError(
                 "it was fitted with an older algorithm, which today's bootstrap does not "
@@ -208,7 +211,8 @@ def seed_for(random_seed: int, source: str) -> int:
 
 def with_room_for(copies: int, scan: Scan, job: Job) -> Runner:
     """A runner that leaves memory for this many copies of the scan's signal."""
-    voxels, name = scan.voxels, scan.series.run.name
+    voxels = scan.voxels
+    name = scan.series.run.name
     return within_memory(
         scan.runner, job.mem_mb, name, voxels.mask.size, copies * len(voxels), len(voxels.scheme)
     )

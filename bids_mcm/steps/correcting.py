@@ -46,7 +46,9 @@ class Corrected:
 
 
 def correct(raw: Series, runner: Runner) -> Corrected:
-    grid, scheme, steps = raw.grid, raw.scheme, raw.settings.preprocess
+    grid = raw.grid
+    scheme = raw.scheme
+    steps = raw.settings.preprocess
     scale_groups(raw)  # refuses parts that cannot be joined
     volumes, finite = _read(raw, runner)
     distortion = find_distortion(raw, volumes, runner) if "susceptibility" in steps else None
@@ -61,7 +63,8 @@ def correct(raw: Series, runner: Runner) -> Corrected:
     mask = brain_mask(_mean(volumes, groups == 0), _mean(volumes, ~scheme.is_b0), grid.spacing)
     _match_gains(raw, volumes, mask)
 
-    motion, confounds = np.tile(np.eye(4), (len(scheme), 1, 1)), {}
+    motion = np.tile(np.eye(4), (len(scheme), 1, 1))
+    confounds = {}
     if "motion" in steps:
         alike = (
             distortion.undone(volumes, grid.affine, runner)
@@ -73,7 +76,8 @@ def correct(raw: Series, runner: Runner) -> Corrected:
         confounds = motion_parameters(
             motion, transform(grid.affine, np.argwhere(mask).mean(axis=0)), scheme, encodings
         )
-    stack, removed = Stack(volumes, grid.affine, grid.slice_axis, mask, motion), None
+    stack = Stack(volumes, grid.affine, grid.slice_axis, mask, motion)
+    removed = None
     dropped = mend_dropouts(stack, scheme, groups, runner)
     _tell_of_motion(confounds, dropped)
     if "denoise" in steps:
@@ -114,7 +118,8 @@ def _read(raw: Series, runner: Runner) -> tuple[Array, Array]:
     """Volumes along the first axis, with 0 for what is not finite; and the voxels that are finite
     in all.
     """
-    name, shape = raw.images[0].path.name, raw.grid.shape
+    name = raw.images[0].path.name
+    shape = raw.grid.shape
     if (~raw.scheme.is_b0).sum() < FEWEST_IN_GROUP:
         raise DataError(f"{name} has too few weighted volumes to predict one from the others.")
     if "motion" in raw.settings.preprocess and min(shape) < THINNEST_HEAD:
@@ -124,13 +129,16 @@ def _read(raw: Series, runner: Runner) -> tuple[Array, Array]:
         )
     if sorted(shape)[1] < 5:
         raise DataError(f"{name} is too small to denoise: that takes 5×5 voxels in a slice.")
-    volumes, finite = np.empty((len(raw.scheme), *shape), np.float32), np.ones(shape, bool)
+    volumes = np.empty((len(raw.scheme), *shape), np.float32)
+    finite = np.ones(shape, bool)
 
     def fill(job: tuple[Array, tuple[Image, Array]]) -> None:
         volume, (image, stored) = job
         volume[...] = image.volume(stored)
-        if (bad := ~np.isfinite(volume)).any():
-            volume[bad], finite[bad] = 0, False
+        bad = ~np.isfinite(volume)
+        if bad.any():
+            volume[bad] = 0
+            finite[bad] = False
 
     runner.each(fill, zip(volumes, raw.volumes(), strict=True))
     return volumes, finite
@@ -144,7 +152,8 @@ def _match_gains(raw: Series, volumes: Array, mask: Array) -> None:
     """The parts of a split acquisition become one image, so those with one echo time
     get one gain.
     """
-    part, is_b0 = sets_of_one_gain(raw, volumes, mask), raw.scheme.is_b0
+    part = sets_of_one_gain(raw, volumes, mask)
+    is_b0 = raw.scheme.is_b0
     for time in np.unique(raw.echo_times):
         sets = [
             (part == index) & (raw.echo_times == time)

@@ -62,7 +62,9 @@ class Export(Step[Plain]):
 
 
 def _bedpostx(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> None:
-    samples, maps, model = _samples(fit, random_seed, job), fit.answer(writer.mask), fit.model
+    samples = _samples(fit, random_seed, job)
+    maps = fit.answer(writer.mask)
+    model = fit.model
     diffusivity = model.value(model.from_maps(maps), model.fascicle_scalars[0])[:, 0] / 1000
     write_bedpostx(
         writer, fit.names.export("bedpostx"), samples, fit.series.scheme, maps["s0"], diffusivity
@@ -103,10 +105,8 @@ def _anima(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> Non
 
 def _averaged(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> None:
     largest = fit.parameters.largest_candidate
-    peaks, weights = (
-        fit.rows("candidates", writer.mask),
-        fit.rows("weights", writer.mask)[:, : largest + 1],
-    )
+    peaks = fit.rows("candidates", writer.mask)
+    weights = fit.rows("weights", writer.mask)[:, : largest + 1]
 
     def average(rows: slice) -> dict[str, Array]:
         members = []

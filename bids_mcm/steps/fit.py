@@ -82,9 +82,8 @@ def fit_run(
         if step.update(job):
             return True
         notes = step.record.notes()
-        if (
-            now := changed(notes, grad_dev=place_of_grad_dev(step.series, names), reader=READER)
-        ) != notes:
+        now = changed(notes, grad_dev=place_of_grad_dev(step.series, names), reader=READER)
+        if now != notes:
             step.record.amend(now)
     return False
 
@@ -211,7 +210,9 @@ class Fit(Step[FitNotes]):
         )
 
     def _write(self, draft: Draft, scan: Scan, files: Maps, about: FitSidecar) -> None:
-        names, grid, mask = self.names, self.series.grid, scan.voxels.mask
+        names = self.names
+        grid = self.series.grid
+        mask = scan.voxels.mask
         writer = MapWriter(draft, grid, mask, to_json(about))
         for name, values in files.items():
             writer.parameter(names.map(name), name, values)

@@ -39,7 +39,8 @@ class FitCheck:
 
 def check_fit(scan: Scan, model: Model, maps: Maps) -> FitCheck:
     """`maps` holds the final model and its `rmse`, and `sigma` if there is one."""
-    white, noise = maps["vf"].sum(axis=1) > WHITE_MATTER_FRACTION, maps.get("sigma", maps["rmse"])
+    white = maps["vf"].sum(axis=1) > WHITE_MATTER_FRACTION
+    noise = maps.get("sigma", maps["rmse"])
     snr = (
         float(np.median(maps["s0"][white] / np.maximum(noise[white], 1e-30)))
         if white.any()
@@ -52,8 +53,10 @@ def check_fit(scan: Scan, model: Model, maps: Maps) -> FitCheck:
 
 
 def _residuals(scan: Scan, model: Model, maps: Maps) -> tuple[Array, Array]:
-    voxels, axis = scan.voxels, scan.series.grid.slice_axis
-    slices, count = np.nonzero(voxels.mask)[axis], voxels.mask.shape[axis]
+    voxels = scan.voxels
+    axis = scan.series.grid.slice_axis
+    slices = np.nonzero(voxels.mask)[axis]
+    count = voxels.mask.shape[axis]
     sizes = np.bincount(slices, minlength=count)
     rows = np.flatnonzero(
         np.random.default_rng(0).random(len(slices)) * sizes[slices] < JUDGED_IN_SLICE

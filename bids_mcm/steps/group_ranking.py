@@ -124,7 +124,8 @@ def current_rankings(found: Found, root: Path, grad_dev: str | None) -> tuple[Ra
     """The rankings that are whole, current and alike; and the warnings that were given
     about them.
     """
-    rankings, missing = [], list(found.faults)
+    rankings = []
+    missing = list(found.faults)
     for run in found.runs:
         try:
             check_ranking(run, names := ranking_names(root, run), grad_dev)

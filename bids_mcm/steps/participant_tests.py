@@ -41,7 +41,8 @@ class ParticipantTests(NamedStep[ParticipantTestNotes]):
     user_mask: str | None
     analysis: str | None = None
 
-    step, notes_type = "tests", ParticipantTestNotes
+    step = "tests"
+    notes_type = ParticipantTestNotes
 
     @property
     def names(self) -> Names:
@@ -76,26 +77,24 @@ class ParticipantTests(NamedStep[ParticipantTestNotes]):
         return [bootstrap_record(self.repeats)]
 
     def make(self, draft: Draft, job: Job) -> ParticipantTestNotes:
-        first, names = self.repeats.fits[0], self.repeats.names
-        prefix, kinds = (
-            "repeat" if self.repeats.pooled else "boot",
-            ["", "vf"] if has_fractions(first) else [""],
-        )
+        first = self.repeats.fits[0]
+        names = self.repeats.names
+        prefix = "repeat" if self.repeats.pooled else "boot"
+        kinds = ["", "vf"] if has_fractions(first) else [""]
         mean, variance = (
             np.concatenate(
                 [open_image(names.map(prefix + kind + moment)).read() for kind in kinds], axis=-1
             )
             for moment in ("mean", "variance")
         )
-        mask, tested = self._voxels() & mean.any(axis=-1), quantities(first, self.null_weight)
+        mask = self._voxels() & mean.any(axis=-1)
+        tested = quantities(first, self.null_weight)
         if not mask.any():
             raise DataError(
                 "there is no voxel to test. Give a --mask that overlaps the fitted voxels."
             )
-        source, voxels = (
-            bootstrap_record(self.repeats).notes().sidecar,
-            "--mask" if self.user_mask else "white matter",
-        )
+        source = bootstrap_record(self.repeats).notes().sidecar
+        voxels = "--mask" if self.user_mask else "white matter"
         hypothesis = Hypothesis(
             fdr=self.fdr, alternative="greater", voxels=voxels, **null_values(tested)
         )

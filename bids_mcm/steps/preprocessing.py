@@ -85,7 +85,8 @@ def advise_field(runs: Sequence[Run], settings: ReadSettings) -> None:
     if "susceptibility" in settings.preprocess:
         return
     for run in (run for run in runs if not run.parts[0].dataset.is_derivative):
-        if (source := find_field(run.parts)) and not source.fault:
+        source = find_field(run.parts)
+        if source and not source.fault:
             text = (
                 "The dataset measures its field, as in %s. Add --preprocess susceptibility to "
                 "correct the distortion."
@@ -131,7 +132,8 @@ class Preprocessing(Step[PreprocessingNotes]):
     def make(self, draft: Draft, job: Job) -> PreprocessingNotes:
         from bids_mcm.steps.correcting import correct  # slow to import
 
-        raw, name = self.raw, self.raw.images[0].path.name
+        raw = self.raw
+        name = self.raw.images[0].path.name
         if not job.force:
             self._refuse_if_others_need_it()
         with journal() as said:
@@ -164,7 +166,8 @@ class Preprocessing(Step[PreprocessingNotes]):
 
 
 def _store(raw: Series, done: "Corrected", names: Names, draft: Draft) -> PreprocessingNotes:
-    grid, scheme = raw.grid, raw.scheme
+    grid = raw.grid
+    scheme = raw.scheme
     sources = [part.dataset.uri(part.image) for part in raw.run.parts]
     common: dict[str, Any] = {"Sources": sources, "SpatialReference": sources[0]}
     writer = MapWriter(draft, grid, np.ones(grid.shape, bool), common)
@@ -210,7 +213,8 @@ def _about(raw: Series, done: "Corrected") -> dict[str, Any]:
         "Description": f"After {' and '.join(raw.settings.preprocess)}. {uncorrected}"
     }
     about["SkullStripped"] = False
-    if (times := np.unique(raw.echo_times * SAME_ECHO_TIME).round(6)).all():
+    times = np.unique(raw.echo_times * SAME_ECHO_TIME).round(6)
+    if times.all():
         about["EchoTime"] = (
             times[0] if len(times) == 1 else (raw.echo_times * SAME_ECHO_TIME).tolist()
         )

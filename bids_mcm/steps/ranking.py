@@ -89,7 +89,8 @@ def rank_run(
 def check_ranking(run: Run, names: Names, grad_dev: str | None) -> None:
     """Raise DataError unless the stored ranking is whole, and its run is as it was."""
     record = ranking_record(names)
-    if (damage := record.damage()) or not (entry := record.entry()):
+    damage = record.damage()
+    if damage or not (entry := record.entry()):
         raise DataError(str(damage))
     made_from = from_json(entry.made_from, Ingredients)
     series = reopen(
@@ -133,7 +134,8 @@ class RunRanking(Step[RankingNotes]):
         return misreading(self.record.notes().reader, None, self.series, job)
 
     def make(self, draft: Draft, job: Job) -> RankingNotes:
-        series, names = self.series, self.names
+        series = self.series
+        names = self.names
         scan = load_scan(series, job.runner, job.mem_mb)
         try:
             signal = region_signal(
@@ -185,7 +187,8 @@ class RunRanking(Step[RankingNotes]):
 
 def _timings(series: Series, given: Deltas) -> Array | None:
     """From the scheme file, else the sidecars, else the options."""
-    if (table := series.scheme_table) is not None:
+    table = series.scheme_table
+    if table is not None:
         return pulse_timings(
             table[:, camino.SMALL_DELTA],
             table[:, camino.BIG_DELTA],

@@ -74,7 +74,8 @@ class Registration(Step[RegistrationNotes]):
     fit: StoredFit
     template: Template
 
-    title, algorithm = "registration", ALGORITHM
+    title = "registration"
+    algorithm = ALGORITHM
 
     @property
     def record(self) -> Record[RegistrationNotes]:
@@ -127,7 +128,8 @@ class Registration(Step[RegistrationNotes]):
 
     def _points(self, nodes: Array) -> tuple[str, Array]:
         """Our own method, and where the template's `nodes` lie in the run."""
-        fit, template = self.fit, self.template
+        fit = self.fit
+        template = self.template
         if fit.run.entities.get("space") == template.name:
             return "none needed", nodes
         if min(fit.grid.shape) < THINNEST_HEAD:
@@ -142,18 +144,18 @@ class Registration(Step[RegistrationNotes]):
         )
 
     def _alignment(self, method: str, points: Array) -> Alignment:
-        covered, template = (
-            Warp(points, self.fit.grid.affine, self.fit.mask()).covered(),
-            self.template,
-        )
+        covered = Warp(points, self.fit.grid.affine, self.fit.mask()).covered()
+        template = self.template
         both = covered & template.mask
         expected = max(
             self._image.in_view(points[template.mask]).sum(), LEAST_VIEW * template.mask.sum()
         )
         dice = 2 * both.sum() / (covered.sum() + expected)
-        if (lesion := self.fit.lesion()) is not None:
+        lesion = self.fit.lesion()
+        if lesion is not None:
             both &= Volume(lesion, self.fit.grid.affine).at(points) == 0
-        ours, theirs = self._image.at(points[both]), template.t1[both]
+        ours = self._image.at(points[both])
+        theirs = template.t1[both]
         correlation = (
             np.corrcoef(ours, theirs)[0, 1]
             if both.sum() > 100 and ours.std() and theirs.std()

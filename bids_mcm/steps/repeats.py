@@ -51,11 +51,10 @@ def _averaged(scans: Sequence[Voxels]) -> Voxels:
     would pass for evidence of fascicles. In the mean it stays in the residuals, and counts as
     noise.
     """
-    first, count = scans[0], len(scans)
-    mean, weighted = (
-        np.asarray(sum(each.signal for each in scans)) / np.float32(count),
-        ~first.scheme.is_b0,
-    )
+    first = scans[0]
+    count = len(scans)
+    mean = np.asarray(sum(each.signal for each in scans)) / np.float32(count)
+    weighted = ~first.scheme.is_b0
     # The mean keeps the noise floor of one scan, so the fit must know how much noise was averaged
     # away.
     removed = sum(row_means(np.square((each.signal - mean)[:, weighted])) for each in scans) / count
@@ -91,7 +90,9 @@ def _in_sequence(scans: Sequence[Voxels]) -> Voxels:
 
 
 def onto_first(first: Scan, other: Scan, aligned: bool) -> Repeat:
-    grid, own_grid, own_mask = first.series.grid, other.series.grid, other.voxels.mask
+    grid = first.series.grid
+    own_grid = other.series.grid
+    own_mask = other.voxels.mask
     points = transform(grid.affine, np.argwhere(first.voxels.mask))
     failure = DataError(
         f"{other.series.run.name} could not be aligned to {first.series.run.name}. If they need "
@@ -108,7 +109,8 @@ def onto_first(first: Scan, other: Scan, aligned: bool) -> Repeat:
     motion = np.linalg.norm(transform(matrix, points) - points, axis=1).max()
     in_place = grid.matches(own_grid) and motion < NEGLIGIBLE_MOTION * grid.spacing.min()
     if in_place:
-        matrix, covered = np.eye(4), own_mask[first.voxels.mask]
+        matrix = np.eye(4)
+        covered = own_mask[first.voxels.mask]
         signal = other.voxels.signal[
             (np.cumsum(own_mask).reshape(own_mask.shape) - 1)[first.voxels.mask]
         ]
@@ -127,10 +129,8 @@ def onto_first(first: Scan, other: Scan, aligned: bool) -> Repeat:
             ]
         )
     scheme = other.voxels.scheme
-    ours, theirs = (
-        signal_scale(first.voxels.signal, first.voxels.scheme)[covered],
-        signal_scale(signal, scheme)[covered],
-    )
+    ours = signal_scale(first.voxels.signal, first.voxels.scheme)[covered]
+    theirs = signal_scale(signal, scheme)[covered]
     if covered.mean() < 0.5 or not (aligned or np.corrcoef(ours, theirs)[0, 1] > LEAST_CORRELATION):
         raise failure
     log.info("%s lies up to %.1f mm from %s.", other.series.run.name, motion, first.series.run.name)

@@ -66,7 +66,8 @@ class Quality(NamedStep[QualityNotes]):
 
     fit: StoredFit
 
-    step, notes_type = "quality", QualityNotes
+    step = "quality"
+    notes_type = QualityNotes
 
     @property
     def names(self) -> Names:
@@ -90,7 +91,8 @@ class Quality(NamedStep[QualityNotes]):
         )
 
     def make(self, draft: Draft, job: Job) -> QualityNotes:
-        fit, white = self.fit, self.fit.test_mask(None)
+        fit = self.fit
+        white = self.fit.test_mask(None)
         figures: dict[str, float] = {"voxels": int(white.sum())}
         if white.any():
             counts = np.bincount(
@@ -119,7 +121,8 @@ class RunTable(NamedStep[RunTableNotes]):
     figures: Mapping[str, Mapping[str, float]]
     alignments: Mapping[str, Alignment]
 
-    step, notes_type = "runs", RunTableNotes
+    step = "runs"
+    notes_type = RunTableNotes
 
     @property
     def names(self) -> StatNames:
@@ -143,7 +146,8 @@ class RunTable(NamedStep[RunTableNotes]):
         return RunTableNotes(rows)
 
     def _failed_checks(self, fit: StoredFit, figures: Mapping[str, float]) -> list[str]:
-        alignment, check = self.alignments.get(fit.run.name), fit.notes.sidecar.input.gradient_check
+        alignment = self.alignments.get(fit.run.name)
+        check = fit.notes.sidecar.input.gradient_check
         failed = {
             "registration": alignment and alignment.failed,
             "gradients": check and check.better_with,
@@ -154,7 +158,8 @@ class RunTable(NamedStep[RunTableNotes]):
     def _row(
         self, fit: StoredFit, figures: Mapping[str, float], flags: list[str]
     ) -> dict[str, Cell]:
-        alignment, about = self.alignments.get(fit.run.name), fit.notes.sidecar
+        alignment = self.alignments.get(fit.run.name)
+        about = fit.notes.sidecar
         findings = [*about.all_findings, *(alignment.findings if alignment else ())]
         return {
             "participant_id": f"sub-{fit.run.subject}",

@@ -42,7 +42,8 @@ class RunTracts(NamedStep[TractsNotes]):
     bundles: str
     template: Template | None
 
-    step, notes_type = "tracts", TractsNotes
+    step = "tracts"
+    notes_type = TractsNotes
 
     @property
     def names(self) -> Names:
@@ -58,10 +59,12 @@ class RunTracts(NamedStep[TractsNotes]):
         ]
 
     def make(self, draft: Draft, job: Job) -> TractsNotes:
-        fit, mask = self.fit, self.fit.mask()
+        fit = self.fit
+        mask = self.fit.mask()
         vf, directions = split_peaks(fit.rows("peaks", mask))
         present = vf > 0
-        homes, white = np.nonzero(present)[0], fit.test_mask(None)[mask]
+        homes = np.nonzero(present)[0]
+        white = fit.test_mask(None)[mask]
         tracts = find_tracts(
             self._bundles_in_run(), mask, fit.grid.affine, directions, np.ones(len(homes), bool)
         )
@@ -69,7 +72,8 @@ class RunTracts(NamedStep[TractsNotes]):
         by_voxel = split_by_quantity(
             {name: fit.rows(name, mask) for name in ("vfiso", "fa", "md", "weights")}
         )
-        if (lesion := fit.lesion()) is not None:
+        lesion = fit.lesion()
+        if lesion is not None:
             by_voxel["lesion"] = lesion[mask]
         values = {"vf": vf[present]} | {name: rows[homes] for name, rows in by_voxel.items()}
         regions = sparse.vstack(

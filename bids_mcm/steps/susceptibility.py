@@ -90,7 +90,8 @@ def find_distortion(raw: Series, volumes: Array, runner: Runner) -> Distortion |
 
 
 def _distortion(raw: Series, volumes: Array, runner: Runner) -> Distortion:
-    if not (source := raw.field_source):
+    source = raw.field_source
+    if not source:
         raise DataError(
             "no field map names it, and its session has no scan with opposed phase encoding"
         )
@@ -102,33 +103,36 @@ def _distortion(raw: Series, volumes: Array, runner: Runner) -> Distortion:
         log.info(
             "No sidecar names a field for this run, so the opposed scans %s are used.", source.names
         )
-    parts, sizes = raw.run.parts, [len(each.scheme) for each in raw.gradients]
+    parts = raw.run.parts
+    sizes = [len(each.scheme) for each in raw.gradients]
     rate_of = _rates([*parts, *source.parts] if source.is_pair else list(parts), source.is_pair)
-    rates, first = np.repeat(rate_of[: len(parts)], sizes, axis=0), int(raw.scheme.is_b0.argmax())
-    own, scan = (
-        parts[np.searchsorted(np.cumsum(sizes), first, "right")],
-        Echo(volumes[first], raw.grid.affine, rates[first]),
-    )
+    rates = np.repeat(rate_of[: len(parts)], sizes, axis=0)
+    first = int(raw.scheme.is_b0.argmax())
+    own = parts[np.searchsorted(np.cumsum(sizes), first, "right")]
+    scan = Echo(volumes[first], raw.grid.affine, rates[first])
     notes = FieldNotes(
         [part.dataset.uri(part.image) for part in source.parts], suffix(source.parts[0])
     )
     if source.is_pair:
         pair = _fit_pair(source, rate_of[len(parts) :], raw.settings, runner)
-        field, notes = pair.field, FieldNotes(notes.sources, "pair", pair.before, pair.after)
+        field = pair.field
+        notes = FieldNotes(notes.sources, "pair", pair.before, pair.after)
         known = {
             source.parts[0].image: np.eye(4),
             source.parts[1].image: np.linalg.inv(pair.to_second),
         }
     else:
-        field, known = _measured_field(source), {}
+        field = _measured_field(source)
+        known = {}
     matrix = known[own.image] if own.image in known else find_head(field, scan)
     field = field.moved(matrix, raw.grid.shape, raw.grid.affine)
     hertz = unfolded(field.hertz, rates)
     if own.image not in known:
         _check_direction(replace(field, hertz=hertz), scan, source)
-    if others := [
+    others = [
         part.image.name for part in source.parts[: 1 + source.is_pair] if shims_differ(own, part)
-    ]:
+    ]
+    if others:
         warn(
             "other-shim",
             f"{' and '.join(others)} had another ShimSetting than {own.image.name}, so another "
@@ -138,13 +142,12 @@ def _distortion(raw: Series, volumes: Array, runner: Runner) -> Distortion:
 
 
 def _rates(parts: list[Part], is_pair: bool) -> Array:
-    steps, times = (
-        np.array([phase_step(part) for part in parts]),
-        [readout_time(part) for part in parts],
-    )
-    if lacking := " and ".join(
+    steps = np.array([phase_step(part) for part in parts])
+    times = [readout_time(part) for part in parts]
+    lacking = " and ".join(
         dict.fromkeys(part.image.name for part, time in zip(parts, times, strict=True) if not time)
-    ):
+    )
+    if lacking:
         if not is_pair:
             raise DataError(f"a field map needs the TotalReadoutTime of {lacking}")
         taken = next(filter(None, times), USUAL_READOUT)
@@ -162,7 +165,8 @@ def _fit_pair(source: FieldSource, rates: Array, settings: ReadSettings, runner:
     first, second = (
         _unweighted(part, rate, settings) for part, rate in zip(source.parts, rates, strict=True)
     )
-    if (axis := better_axis(first, second, runner)) is not None:
+    axis = better_axis(first, second, runner)
+    if axis is not None:
         way = ("left to right", "front to back", "top to bottom")[axis]
         raise DataError(
             f"{source.names} differ from {way}, which contradicts their PhaseEncodingDirection"
@@ -207,29 +211,28 @@ def _with_signal(volume: Array, part: Part) -> Array:
 
 
 def _measured_field(source: FieldSource) -> Field:
-    (measured, *_, magnitude), images = (
-        source.parts,
-        [open_image(part.image) for part in source.parts],
-    )
+    (measured, *_, magnitude) = source.parts
+    images = [open_image(part.image) for part in source.parts]
     grid = images[0].grid
     *maps, anatomy = (
         resample(np.nan_to_num(each.read()[..., 0]), each.grid, grid, 1) for each in images
     )
-    if not (head := solid_head(_with_signal(anatomy, magnitude))).any():
+    head = solid_head(_with_signal(anatomy, magnitude))
+    if not head.any():
         raise DataError(f"no head was found in {magnitude.image.name}")
     if suffix(measured) == "fieldmap":
-        if not (scale := HERTZ_PER.get(str(units := measured.metadata.get("Units")).lower())):
+        scale = HERTZ_PER.get(str(units := measured.metadata.get("Units")).lower())
+        if not scale:
             raise DataError(
                 f"the Units of {measured.image.name} are {units or 'missing'}, not Hz, rad/s or T"
             )
         return Field(extended(scale * maps[0], head), floats(anatomy), grid.affine)
     if len(maps) == 1:
-        phase, times = in_radians(maps[0]), [seconds(measured, f"EchoTime{n}") for n in (1, 2)]
+        phase = in_radians(maps[0])
+        times = [seconds(measured, f"EchoTime{n}") for n in (1, 2)]
     else:
-        phase, times = (
-            in_radians(maps[1]) - in_radians(maps[0]),
-            [seconds(each, "EchoTime") for each in source.parts[:2]],
-        )
+        phase = in_radians(maps[1]) - in_radians(maps[0])
+        times = [seconds(each, "EchoTime") for each in source.parts[:2]]
     if not (times[0] and times[1] and times[0] != times[1]):
         raise DataError(
             f"{measured.image.name} needs two different echo times (EchoTime1 and EchoTime2)"

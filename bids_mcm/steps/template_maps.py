@@ -31,7 +31,8 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
     fit: StoredFit
     template: Template
 
-    notes_type, algorithm = RegistrationNotes, registration.ALGORITHM
+    notes_type = RegistrationNotes
+    algorithm = registration.ALGORITHM
 
     @property
     def names(self) -> Names:
@@ -49,7 +50,8 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
 
     def warp(self, field: Path | None = None) -> Warp:
         """By the transform that this step stored, unless another `field` is given."""
-        grid, field = self.template.grid, field or self.fit.names.transform(self.template.name)
+        grid = self.template.grid
+        field = field or self.fit.names.transform(self.template.name)
         return Warp(
             world_points(grid.shape, grid.affine) + read_field(field),
             self.fit.grid.affine,
@@ -67,9 +69,12 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
         return notes
 
     def _write(self, draft: Draft, warp: Warp, alignment: Alignment) -> None:
-        fit, template, covered = self.fit, self.template, warp.covered()
+        fit = self.fit
+        template = self.template
+        covered = warp.covered()
         covered[covered] = (sampler := warp.sampler(covered)).scanned
-        names, about = fit.names.in_space(template.name), fit.notes.sidecar
+        names = fit.names.in_space(template.name)
+        about = fit.notes.sidecar
         common = to_json(
             {"Model": about.model, "Sources": about.sources, "Registration": alignment}
         )

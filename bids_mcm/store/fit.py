@@ -116,7 +116,8 @@ class StoredFit:
 
     @cached_property
     def entry(self) -> Entry:
-        if not (entry := self.record.entry()):
+        entry = self.record.entry()
+        if not entry:
             raise DataError("there is none")
         return entry
 
@@ -131,10 +132,8 @@ class StoredFit:
     @property
     def settings(self) -> FitSettings:
         """With the diffusivities that were measured in a region as if they were given."""
-        given, measured = (
-            from_json(self.made_from.settings, FitSettings),
-            self.parameters.measured_diffusivities,
-        )
+        given = from_json(self.made_from.settings, FitSettings)
+        measured = self.parameters.measured_diffusivities
         return replace(
             given,
             diffusivities={**(measured.values if measured else {}), **given.diffusivity_bounds},
@@ -210,7 +209,8 @@ class StoredFit:
 
     def lesion(self) -> Array | None:
         """On the run's grid. An empty mask says that there is none."""
-        if not (path := self.lesion_file):
+        path = self.lesion_file
+        if not path:
             return None
         return (
             read_mask(path, self.grid)
@@ -253,7 +253,8 @@ class StoredFit:
         """Dark fluid, grey cortex and bright white matter, from maps that no bias field and no
         model touches.
         """
-        tissue, mask = np.exp(-1000 * np.maximum(self.map("md"), 0)), self.mask()
+        tissue = np.exp(-1000 * np.maximum(self.map("md"), 0))
+        mask = self.mask()
         tissue /= np.median(tissue[mask])
         return mask * np.minimum(tissue, 1.1) * (1 + 0.7 * np.minimum(self.map("fa"), 0.45))
 

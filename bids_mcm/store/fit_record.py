@@ -66,6 +66,7 @@ def analyses_of_source(names: Names) -> Iterator[tuple[Names, FitNotes]]:
     They share a mask file and a preprocessed image.
     """
     for path in names.all_records("fit"):
-        if (record := Record(names.root, path, FitNotes)).entry():
+        record = Record(names.root, path, FitNotes)
+        if record.entry():
             notes = record.notes()
             yield replace(names, model=notes.model, selection=notes.selection), notes

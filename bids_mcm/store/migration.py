@@ -14,7 +14,8 @@ def migrated(content: Json, path: Path, root: Path) -> Json:
     """
     if content.get("FormatVersion", 1) > 1 or not isinstance(content.get("MadeFrom"), dict):
         return content
-    made_from, identity = dict(content["MadeFrom"]), _identity(content)
+    made_from = dict(content["MadeFrom"])
+    identity = _identity(content)
     stem, _, step = path.stem.rpartition("_")
     fits = made_from.pop("the fits", []) + (
         [made_from.pop("the fit")] if "the fit" in made_from else []

@@ -132,7 +132,7 @@ class StatNames:
         return replace(self, folder=analysis_folder(self.root, name), analysis=name)
 
     def statmap(self, contrast: str, statistic: str, masked: bool = False) -> Path:
-        desc = _desc(self.selection, "fdr" * masked)
+        desc = _desc(self.selection, ("fdr" if masked else ""))
         return (
             self.folder / f"{self.stem}_contrast-{contrast}_stat-{statistic}{desc}_statmap.nii.gz"
         )

@@ -84,9 +84,8 @@ class Record(Generic[Notes]):
         if not (entry and entry.finished):
             return "it was interrupted" if entry else "there is none"
         for name, size in entry.files.items():
-            if (found := _size(f"{self.root}/{name}")) is None or (
-                found != size and name not in entry.shared
-            ):
+            found = _size(f"{self.root}/{name}")
+            if found is None or (found != size and name not in entry.shared):
                 return f"{Path(name).name} is missing or was changed"
         return None
 

@@ -28,7 +28,9 @@ from bids_mcm.io.text import read_json
 from bids_mcm.plain import Plain, changed, from_json, to_json
 from bids_mcm.store.fit import split_peaks
 
-DESCRIPTION, TRACT_DESCRIPTION, TRACT_ARRAYS = "reference.json", "tracts.json", "tracts.npz"
+DESCRIPTION = "reference.json"
+TRACT_DESCRIPTION = "tracts.json"
+TRACT_ARRAYS = "tracts.npz"
 _IMAGES = ("voxels", "peaks", "weights", "white", "template", "brain")
 _TRACT_FIELDS = ("owners", "members", "weights", "places", "in_view", "cores")
 
@@ -45,7 +47,8 @@ class Space:
         """True of a mask that lies in the template's space, and so is not for the runs."""
         if not (self.template and user_mask) or "{" in user_mask:
             return False
-        grid, name = open_image(Path(user_mask)).grid, Path(user_mask).name
+        grid = open_image(Path(user_mask)).grid
+        name = Path(user_mask).name
         named = self.name in name or ("MNI" in name and "MNI" in self.name)
         return named or grid.matches(self.grid) or grid.matches(self.template.source_grid)
 
@@ -124,7 +127,8 @@ class Reference:
 
 def add_reference(draft: Draft, folder: Path, reference: Reference) -> About:
     """Returns its description with the checksums filled in."""
-    space, found = reference.space, reference.fascicles
+    space = reference.space
+    found = reference.fascicles
     peaks = (found.directions * found.vf[..., None]).reshape(len(found.vf), -1)
     images = {
         "voxels": np.ones(len(peaks), np.uint8),
@@ -167,11 +171,12 @@ def find_references(given: Path, ending: str) -> list[Path]:
     if not given.is_dir():
         raise MissingInputError(f"--reference {given} is not a folder.")
     folders = (given, given / "group")
-    if found := [
+    found = [
         path.parent
         for folder in folders
         for path in sorted(folder.glob(f"space-*_{ending}/{DESCRIPTION}"))
-    ]:
+    ]
+    if found:
         return found
     raise MissingInputError(
         f"{given} holds no reference for this --model and --selection: no folder "
@@ -211,7 +216,9 @@ def read_reference(folder: Path) -> Reference:
 def _read_reference(folder: Path, _digest: str) -> Reference:
     about = read_about(folder)
     images = {name.partition(".")[0]: open_image(folder / name) for name in about.checksums}
-    grid, voxels, template = images["voxels"].grid, images["voxels"].read()[..., 0] > 0, None
+    grid = images["voxels"].grid
+    voxels = images["voxels"].read()[..., 0] > 0
+    template = None
     if about.template_grid:
         t1, brain = (
             np.ascontiguousarray(images[name].read()[..., 0]) for name in ("template", "brain")
@@ -230,7 +237,7 @@ def _read_reference(folder: Path, _digest: str) -> Reference:
 
 
 def check_settings(about: About, folder: Path, model: str, differing: Sequence[str]) -> None:
-    if differing := ["model"] * (model != about.model) + list(differing):
+    if differing := (["model"] if model != about.model else []) + list(differing):
         raise UsageError(
             f"The runs of {folder} were fitted with another {', '.join(differing)}. Fit these "
             "alike."
@@ -257,7 +264,8 @@ def add_tracts(draft: Draft, folder: Path, tracts: Tracts, bundles: str, is_hcp1
 
 
 def about_tracts(folder: Path) -> AboutTracts | None:
-    if not (path := folder / TRACT_DESCRIPTION).exists():
+    path = folder / TRACT_DESCRIPTION
+    if not path.exists():
         return None
     try:
         about = from_json(read_json(path), AboutTracts)
@@ -271,7 +279,8 @@ def about_tracts(folder: Path) -> AboutTracts | None:
 
 
 def read_tracts(folder: Path) -> Tracts | None:
-    if not (about := about_tracts(folder)):
+    about = about_tracts(folder)
+    if not about:
         return None
     arrays = read_arrays(folder / TRACT_ARRAYS, *_TRACT_FIELDS)
     return Tracts(names=about.names, fascicle_count=about.fascicle_count, **arrays)

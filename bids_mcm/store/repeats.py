@@ -31,16 +31,18 @@ def group_repeats(fits: Sequence[StoredFit]) -> list[Repeats]:
     by_name: dict[str, list[list[StoredFit]]] = {}
     for fit in fits:
         sets = by_name.setdefault(join_entities(_without_run(fit)), [])
-        if home := next(
+        home = next(
             (members for members in sets if all(_repeats(other, fit) for other in members)), None
-        ):
+        )
+        if home:
             home.append(fit)
         else:
             sets.append([fit])
     found = []
     for sets in by_name.values():
         for members in sets:
-            names, named_alike = members[0].names, len(members) > 1 and len(sets) == 1
+            names = members[0].names
+            named_alike = len(members) > 1 and len(sets) == 1
             found.append(
                 Repeats(
                     tuple(members),

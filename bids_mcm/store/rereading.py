@@ -38,7 +38,8 @@ def misreading(reader: int, mask: str | None, series: Series, job: Job) -> str |
         raw = series.raw or series
         open_series(raw.run, raw.settings)
         scan = load_scan(series, job.runner, job.mem_mb)
-    if (deviations := scan.reading.gradient_deviations) and deviations.layout == "qsiprep":
+    deviations = scan.reading.gradient_deviations
+    if deviations and deviations.layout == "qsiprep":
         return "its gradient deviations were read transposed"
     if codes := sorted({each.code for each in found} - OLD_CHECKS):
         return f"it was made before the check {' and '.join(codes)}, which its input fails"

@@ -30,10 +30,12 @@ def read_fit(path: Path) -> tuple[Model, Maps, Array, dict[str, Any], Array]:
     fit = _fit_of(require_file(path))
     with already_said():
         model = _model(fit)
-    upright, grid = fit.mask(), fit.grid
+    upright = fit.mask()
+    grid = fit.grid
     further = [name for name in fit.notes.maps if name in _FURTHER]
     maps = fit.answer(upright, model) | {name: fit.rows(name, upright) for name in further}
-    maps["vf"], mask = maps["vf"].reshape(len(maps["s0"]), -1), grid.as_stored(upright)
+    maps["vf"] = maps["vf"].reshape(len(maps["s0"]), -1)
+    mask = grid.as_stored(upright)
     rows = grid.as_stored(on_grid(np.arange(upright.sum()), upright))[mask]
     maps = {
         name: values[rows].astype(np.uint8 if name in ("count", "confidence") else np.float32)
@@ -61,9 +63,8 @@ def _fit_of(path: Path) -> StoredFit:
     for record in (
         Record(person.parent, file, FitNotes) for file in sorted(person.glob("log/*_fit.json"))
     ):
-        if (entry := record.entry()) and sidecar(path).relative_to(
-            record.root
-        ).as_posix() in entry.files:
+        entry = record.entry()
+        if entry and sidecar(path).relative_to(record.root).as_posix() in entry.files:
             if damage := record.damage():
                 raise DataError(
                     f"The fit that {path} belongs to is not whole: {damage}. Run the participant "
@@ -86,7 +87,8 @@ def _model(fit: StoredFit) -> Model:
     """The protocol decides the model only by whether it has several shells, which the stored
     parameters tell.
     """
-    settings, parameters = fit.settings, fit.parameters
+    settings = fit.settings
+    parameters = fit.parameters
     for b_values in ([0, 1000, 1000], [0, 1000, 3000]):
         try:
             model = fitted_model(Scheme(b_values, np.eye(3)), settings, parameters)

@@ -111,10 +111,8 @@ class Sample:
         """Each person's mean over each cluster: (clusters, people)."""
         if not clusters:
             return np.empty((0, len(self.people)))
-        members, ends = (
-            np.concatenate([each.members for each in clusters]),
-            np.cumsum([0, *(each.size for each in clusters)]),
-        )
+        members = np.concatenate([each.members for each in clusters])
+        ends = np.cumsum([0, *(each.size for each in clusters)])
         sums = sparse.csr_array(
             (np.ones(len(members)), members, ends), (len(clusters), len(self.baseline))
         )
@@ -145,7 +143,8 @@ class StatWriter:
 
     def test(self, contrast: str, test: Test, fdr: float, sample: Sample | None = None) -> Outcome:
         """Write one contrast's maps and tables, and return its summary."""
-        q, squared = test.q, "1" if self.units == "1" else f"({self.units})^2"
+        q = test.q
+        squared = "1" if self.units == "1" else f"({self.units})^2"
         chances = {"p": test.p, "q": q}
         if isinstance(test, GroupTest):
             chances |= {"pfwe": test.pfwe} | (
@@ -165,7 +164,8 @@ class StatWriter:
         self._image(self.names.statmap(contrast, "z"), test.z, STATISTICS["z"])
         for name, p in chances.items():
             self._p_values(self.names.statmap(contrast, name), p, STATISTICS[name])
-        found, rule = test.tested & (q <= fdr), f"q ≤ {fdr:g}"
+        found = test.tested & (q <= fdr)
+        rule = f"q ≤ {fdr:g}"
         path = self.names.statmap(contrast, "effect", masked=True)
         self._image(path, test.effect * found, f"The effect where {rule}.", self.units)
         self._mask(self.names.significant(contrast, "fdr"), found, rule)
@@ -202,7 +202,8 @@ class StatWriter:
     def _clusters(
         self, contrast: str, desc: str, test: Test, q: Array, found: Array, sample: Sample | None
     ) -> Outcome:
-        elements, fields = self.elements, {**self.maps.common, **STAMP}
+        elements = self.elements
+        fields = {**self.maps.common, **STAMP}
         clusters = find_clusters(test.z, found, elements.touching) if found.any() else []
         rows: list[dict[str, Cell]] = [
             {

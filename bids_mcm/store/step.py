@@ -105,11 +105,8 @@ class Step(ABC, Generic[Notes]):
             return False
         with holding(self.lock):
             entry = self._entry()
-            if not (
-                reason := "--force was given"
-                if job.force
-                else self._staleness(entry) or self.flaw(job)
-            ):
+            reason = "--force was given" if job.force else self._staleness(entry) or self.flaw(job)
+            if not reason:
                 return False
             if self.title and record.entry():
                 log.info(
@@ -123,17 +120,16 @@ class Step(ABC, Generic[Notes]):
         return True
 
     def _entry(self) -> Entry:
-        made_from, parents = (
-            to_json(self.inputs()),
-            {parent.name: parent.identity for parent in self.parents()},
-        )
+        made_from = to_json(self.inputs())
+        parents = {parent.name: parent.identity for parent in self.parents()}
         identity = digest([made_from, list(parents.values()), self.algorithm])
         return Entry(
             FORMAT_VERSION, __version__, self.algorithm, identity, made_from, parents, [], False, {}
         )
 
     def _staleness(self, wanted: Entry) -> str | None:
-        if (damage := self.record.damage()) or not (stored := self.record.entry()):
+        damage = self.record.damage()
+        if damage or not (stored := self.record.entry()):
             return damage
         if stored.algorithm != wanted.algorithm:
             return f"version {stored.version} made it with another algorithm"

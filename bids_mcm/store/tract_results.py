@@ -89,7 +89,8 @@ def mean_profiles(values: Array, groups: Mapping[str, Array]) -> list[Profile]:
     lines = []
     for label, members in groups.items():
         own = values[:, members].T.astype(float)
-        mean, freedom = known_mean(own), np.isfinite(own).sum(axis=0) - 1.0
+        mean = known_mean(own)
+        freedom = np.isfinite(own).sum(axis=0) - 1.0
         freedom[freedom < 1] = np.nan
         half = special.stdtrit(freedom, 0.975) * np.sqrt(
             known_mean(np.square(own - mean)) / freedom

@@ -68,7 +68,8 @@ class Values:
         """By voxel or by fascicle. NaN where the run was not scanned, or lies outside its mask."""
         size = len(self.reference.homes if name in BY_FASCICLE else self.reference.white)
         values = self.stored(run, name).get(name, np.full(size, np.nan, np.float32))
-        if (inside := self.inside(run)) is not None:
+        inside = self.inside(run)
+        if inside is not None:
             values[~(inside[self.reference.homes] if name in BY_FASCICLE else inside)] = np.nan
         return values
 
@@ -87,7 +88,8 @@ class Values:
 
     def regional(self, run: str, name: str, rows: int | None = None) -> tuple[Array, Array]:
         """The mean and the coverage of each of the `regions`, or of the first `rows` of them."""
-        values, typical = self.read(run, name), self.reference.vf if name == "vf" else None
+        values = self.read(run, name)
+        typical = self.reference.vf if name == "vf" else None
         means, measured = weighted_means(
             self.regions[:rows] if rows else self.regions,
             values if name in BY_FASCICLE else values[self.reference.homes],
@@ -110,14 +112,17 @@ def by_people(
     `read` gives a run's elements. `transform` is applied to a few people's columns at a time.
     """
     size = len(read(people[0].runs[0]))
-    table, sums, counts = scratch.empty(size, len(people)), np.zeros(size), np.zeros(size)
+    table = scratch.empty(size, len(people))
+    sums = np.zeros(size)
+    counts = np.zeros(size)
     for first in range(0, len(people), _TOGETHER):
         columns = np.empty((size, len(people[first : first + _TOGETHER])), np.float32)
         for n, person in enumerate(people[first : first + _TOGETHER]):
             columns[:, n], level = person.combine(read)
             if baseline_rows[first + n]:
                 sums, counts = sums + np.nan_to_num(level), counts + np.isfinite(level)
-        columns, step = transform(columns) if transform else columns, max(2**22 // len(people), 1)
+        columns = transform(columns) if transform else columns
+        step = max(2**22 // len(people), 1)
         for start in range(0, size, step):
             table[start : start + step, first : first + _TOGETHER] = columns[start : start + step]
             release(table)

@@ -90,7 +90,8 @@ def with_controls_of(reference: Path, analysis: Analysis, options: Options) -> A
     names = replace(analysis.study, root=reference.parents[1], folder=reference.parent)
     if names.root == analysis.study.root or not (found := borrow(names)):
         return analysis
-    (files, theirs), ours = found, analysis.variables
+    (files, theirs) = found
+    ours = analysis.variables
     controls: set[str] = set()
     for factor in (parse_term(term, ours.joined(theirs))[0] for term in options.contrasts):
         members = {
@@ -117,11 +118,12 @@ def plan(analysis: Analysis, options: Options) -> list[tuple[Comparison, str]]:
         return [(analysis.compare(_request(None, options)), "weights")]
     terms: list[str | None] = [*dict.fromkeys(options.contrasts)]
     comparisons = [analysis.compare(_request(term, options)) for term in terms or [None]]
-    if twice := [
+    twice = [
         name
         for name, count in Counter(each.design.name for each in comparisons).items()
         if count > 1
-    ]:
+    ]
+    if twice:
         raise UsageError(
             f"Two terms of --contrast would both write maps named {twice[0]}. Give only one of "
             "them."
@@ -152,7 +154,8 @@ def plan(analysis: Analysis, options: Options) -> list[tuple[Comparison, str]]:
 
 def run_tests(results: CohortResults, options: Options, job: Job, summary: Summary) -> None:
     analysis = results.analysis
-    tests, space = plan(analysis, options), analysis.values.reference.space.name
+    tests = plan(analysis, options)
+    space = analysis.values.reference.space.name
     _show_designs(list({id(comparison): comparison for comparison, _ in tests}.values()))
     family = sum(
         len(comparison.quantities(measure))

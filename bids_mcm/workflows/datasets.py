@@ -56,13 +56,13 @@ def stored_fit(run: Run, options: Options) -> StoredFit:
 
 def comparable_fits(found: Found, options: Options) -> list[StoredFit]:
     """The fits that are whole, current and alike. The others are named."""
-    fits, missing = [], {name: str(error) for name, error in found.faults.items()}
+    fits = []
+    missing = {name: str(error) for name, error in found.faults.items()}
     for fit in (stored_fit(run, options) for run in found.runs):
         try:
             fit.check()
-            if flaw := misreading(
-                fit.notes.reader, None, fit.series, Job(Runner(), options.mem_mb)
-            ):
+            flaw = misreading(fit.notes.reader, None, fit.series, Job(Runner(), options.mem_mb))
+            if flaw:
                 raise DataError(flaw)
             if fit.notes.reader != READER:  # so that the next command need not read it again
                 with holding(fit.names.lock):
@@ -120,7 +120,8 @@ def check_lesions(fits: Sequence[StoredFit], pattern: str | None, whole_study: b
 
 
 def _check_settings(fits: Sequence[StoredFit], asked: FitSettings) -> None:
-    first, used = fits[0], fits[0].made_from.settings
+    first = fits[0]
+    used = fits[0].made_from.settings
 
     def unlike(fit: StoredFit) -> list[str]:
         return unlike_settings(used, fit.made_from.settings)
@@ -131,11 +132,12 @@ def _check_settings(fits: Sequence[StoredFit], asked: FitSettings) -> None:
             "all with the same settings, or leave them out."
         )
     default = vars(FitSettings())
-    if ignored := [
+    ignored = [
         name
         for name, value in vars(asked).items()
         if name != "model" and value not in (default[name], used.get(name))
-    ]:
+    ]
+    if ignored:
         raise DataError(
             f"{first.run.name} was not fitted with the {', '.join(ignored)} given. Run the "
             "participant level with it first."

@@ -54,17 +54,13 @@ log = logging.getLogger(__name__)
 
 
 def run_group(options: Options, runner: Runner) -> Summary:
-    found, summary, job = (
-        open_datasets(options),
-        Summary(),
-        Job(runner, options.mem_mb, options.force),
-    )
+    found = open_datasets(options)
+    summary = Summary()
+    job = Job(runner, options.mem_mb, options.force)
     with journal() as said, remembering_digests(options.output_dir / "group/log/.digests.json"):
         fits = comparable_fits(found, options)
-        results, names = (
-            GroupResults(fits, options.analysis, find_protocols(fits)),
-            group_names(fits[0].names, None),
-        )
+        results = GroupResults(fits, options.analysis, find_protocols(fits))
+        names = group_names(fits[0].names, None)
         variables = read_variables(found.datasets[0].root, run_facts(fits, results.protocols, {}))
         check_command(variables, [*(run.name for run in found.runs), *found.faults], options)
         check_lesions(fits, options.lesions)
@@ -119,12 +115,11 @@ def _analyse(
     """The stages in one space: reference, values, tests, and what is left of earlier ones."""
     if not fits:
         raise DataError("no run could be brought to that space.")
-    space, by_name = target.space, {fit.run.name: fit for fit in fits}
-    study, masks, variables = (
-        group_names(fits[0].names, space.name),
-        Masks(options.read.mask, space, by_name),
-        variables.only(by_name),
-    )
+    space = target.space
+    by_name = {fit.run.name: fit for fit in fits}
+    study = group_names(fits[0].names, space.name)
+    masks = Masks(options.read.mask, space, by_name)
+    variables = variables.only(by_name)
     masks.check()
     if options.atlas:
         read_atlas(options.atlas, space.grid)  # refuses before the long work
@@ -132,7 +127,8 @@ def _analyse(
 
     measured = measure_runs(target, fits, calibrations, job, summary)
     for step in measured:
-        if (error := step.record.notes().error) is not None:
+        error = step.record.notes().error
+        if error is not None:
             results.figures[step.fit.run.name]["cohort_error"] = error
     tracts = None
     with summary.attempt(f"The tracts in {space.name}"):
@@ -200,7 +196,8 @@ def _test_participants(
 
 def _bootstrapped(repeats: Repeats, options: Options, job: Job, lone: bool) -> bool:
     """Whether the runs now have a bootstrap. Repeats and a lone participant get one unasked."""
-    replicates, stored = options.bootstrap, stored_replicates(repeats, options.aligned)
+    replicates = options.bootstrap
+    stored = stored_replicates(repeats, options.aligned)
     unasked = replicates is None and (repeats.pooled or lone) and can_be_built_on(repeats.fits[0])
     if unasked and (job.force or not stored):
         replicates = stored or DEFAULT_REPLICATES
@@ -215,7 +212,8 @@ def _in_space(
     """The runs that could be brought to the space."""
     if not space.template:
         return list(results.fits)
-    usable, register = [], partial(_register, space.template, options.report)
+    usable = []
+    register = partial(_register, space.template, options.report)
     stale = [
         fit for fit in results.fits if job.force or TemplateMaps(fit, space.template).staleness()
     ]
@@ -238,7 +236,8 @@ def _in_space(
 def _register(
     template: Template, report: bool, fit: StoredFit, job: Job
 ) -> tuple[Alignment | None, Summary]:
-    summary, alignment = Summary(), None
+    summary = Summary()
+    alignment = None
     with summary.attempt(fit.run.name):
         alignment = (maps := TemplateMaps(fit, template)).run(job).registration
         if report:

@@ -68,9 +68,10 @@ def _tract_source(options: Options) -> str | None:
 
 
 def run_participants(options: Options, runner: Runner) -> Summary:
-    if unused := [
+    unused = [
         flag for flag, name in GROUP_ONLY.items() if getattr(options, name) not in (None, [], ())
-    ]:
+    ]
+    if unused:
         log.warning("%s take(s) effect at the group level only.", ", ".join(unused))
     if "afq" in options.exports:
         raise UsageError("--export afq gathers a study's tracts, so give it at the group level.")
@@ -78,7 +79,9 @@ def run_participants(options: Options, runner: Runner) -> Summary:
         read_calibration(options.calibration, options.fit) if options.calibration else None
     )
     found = open_datasets(options, validating=True)
-    summary, templates, fits = Summary(faults=found.faults), [], []
+    summary = Summary(faults=found.faults)
+    templates = []
+    fits = []
     check_lesions(
         [stored_fit(run, options) for run in found.runs], options.lesions, whole_study=False
     )
@@ -87,7 +90,9 @@ def run_participants(options: Options, runner: Runner) -> Summary:
         from bids_mcm.io.bundles import fetch_atlas, source_digest  # slow to import
 
         fetch_atlas() if tracts == HCP1065 else source_digest(tracts)
-    for name in options.output_spaces or [DEFAULT_SPACE] * bool(tracts and not options.aligned):
+    for name in options.output_spaces or (
+        [DEFAULT_SPACE] if tracts and not options.aligned else []
+    ):
         with summary.attempt(name):
             templates.append(load_template(name))
     for fit, outcome in _each_run(
@@ -136,21 +141,19 @@ def _one_run(
     run: Run,
     runner: Runner,
 ) -> tuple[StoredFit | None, Summary]:
-    summary, job, fit, done = (
-        Summary(),
-        Job(runner, options.mem_mb, options.force),
-        stored_fit(run, options),
-        False,
-    )
+    summary = Summary()
+    job = Job(runner, options.mem_mb, options.force)
+    fit = stored_fit(run, options)
+    done = False
     log.info("%s", run.name, extra={"heading": True})
     if paged := options.report or fit.names.report.exists():
         from bids_mcm.report import participant as reports  # slow to import
     with summary.attempt(run.name):
         loaded: list[Scan] = []
-        fitted_now, done = (
-            fit_run(run, fit.names, options.read, options.fit, calibration, job, loaded.append),
-            True,
+        fitted_now = fit_run(
+            run, fit.names, options.read, options.fit, calibration, job, loaded.append
         )
+        done = True
         summary.lines.append(
             f"{run.name}: {_describe(fit) if fitted_now else 'already done, skipped'}"
         )
@@ -161,11 +164,13 @@ def _one_run(
         for step in steps_after_fit(fit, options, templates):
             step.update(job)
         for maps in (TemplateMaps(fit, template) for template in templates):
-            if (alignment := maps.record.notes().registration).failed:
+            alignment = maps.record.notes().registration
+            if alignment.failed:
                 log.warning("%s", alignment.failure(run.name, maps.template.name))
             if options.report:
                 reports.report_registration(maps, job)
-        if (source := _tract_source(options)) and (templates or options.aligned):
+        source = _tract_source(options)
+        if source and (templates or options.aligned):
             from bids_mcm.io.bundles import source_digest
             from bids_mcm.steps.run_tracts import RunTracts  # slow to import
 
@@ -183,14 +188,16 @@ def _one_run(
 
 
 def _bootstrap_repeats(options: Options, repeats: Repeats, runner: Runner) -> Summary:
-    summary, job = Summary(), Job(runner, options.mem_mb, options.force)
+    summary = Summary()
+    job = Job(runner, options.mem_mb, options.force)
     with summary.attempt(repeats.names.source):
         Bootstrap(repeats, options.bootstrap or 0, options.random_seed, options.aligned).update(job)
     return summary
 
 
 def _describe(fit: StoredFit) -> str:
-    counts, warnings = fit.rows("count", fit.mask()).astype(int), len(fit.notes.sidecar.warnings)
+    counts = fit.rows("count", fit.mask()).astype(int)
+    warnings = len(fit.notes.sidecar.warnings)
     shares = ", ".join(
         f"{count}: {n / len(counts):.0%}" for count, n in enumerate(np.bincount(counts))
     )

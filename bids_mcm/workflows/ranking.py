@@ -28,7 +28,8 @@ def run_rankings(options: Options, runner: Runner) -> Summary:
 
 
 def _one_run(options: Options, run: Run, runner: Runner) -> Summary:
-    summary, names = Summary(), ranking_names(options.output_dir, run)
+    summary = Summary()
+    names = ranking_names(options.output_dir, run)
     job = Job(runner, options.mem_mb, options.force)
     log.info("%s", run.name)
     with summary.attempt(run.name):
@@ -52,7 +53,8 @@ def run_group_ranking(options: Options, runner: Runner) -> Summary:
     )
     step = GroupRanking(rankings, warnings)
     step.update(Job(runner, force=options.force))
-    people, best = {run.subject for run, _ in rankings}, ", ".join(step.ranks.models[:3])
+    people = {run.subject for run, _ in rankings}
+    best = ", ".join(step.ranks.models[:3])
     summary = Summary(
         [
             f"{len(rankings)} run(s) of {len(people)} participant(s): the best by mean rank are "

@@ -46,10 +46,9 @@ def find_targets(fits: Sequence[StoredFit], options: Options, summary: Summary) 
         return _given_targets(options.reference, fits, options)
     if options.aligned:
         return [Target(shared_space(fits))]
-    targets, optional = (
-        [],
-        len({fit.run.subject for fit in fits}) == 1
-        and not (options.output_spaces or options.tracts),
+    targets = []
+    optional = len({fit.run.subject for fit in fits}) == 1 and not (
+        options.output_spaces or options.tracts
     )
     if optional and min(fits[0].grid.shape) < THINNEST_HEAD:
         log.info("The image is too thin to register, so no maps are made in %s.", DEFAULT_SPACE)
@@ -114,7 +113,8 @@ def measure_runs(
     job: Job,
     summary: Summary,
 ) -> list[Measured]:
-    space, names = target.space, group_names(fits[0].names, target.space.name)
+    space = target.space
+    names = group_names(fits[0].names, target.space.name)
     step = (
         CopiedReference(names, target.reference)
         if target.reference
@@ -133,10 +133,8 @@ def name_tracts(target: Target, names: StatNames, options: Options, job: Job) ->
 
     Without --tracts, a missing atlas only warns.
     """
-    space, theirs = (
-        target.space,
-        stored.about_tracts(target.reference) if target.reference else None,
-    )
+    space = target.space
+    theirs = stored.about_tracts(target.reference) if target.reference else None
     is_mni = space.name.startswith("MNI152")
     source = options.tracts or (HCP1065 if is_mni and not theirs else None)
     if source == NO_TRACTS or not (source or theirs):
@@ -170,7 +168,8 @@ def index_values(
     job: Job,
 ) -> Values:
     """Note which values and variables the study has, and write its tables."""
-    names, notes = measured[0].cohort, [step.record.notes() for step in measured]
+    names = measured[0].cohort
+    notes = [step.record.notes() for step in measured]
     runs = {
         step.fit.run.name: StoredRun(
             step.file.relative_to(names.root).as_posix(), step.record.identity, own.b_values

@@ -37,11 +37,10 @@ class Posterior:
         """The posterior mean with its 0, 1, ... largest fascicles; the ball takes the others'
         share.
         """
-        s0, amplitudes = _mean(self.s0), _mean(self.s0)[:, None] * _mean(self.fractions)
-        axes, shared = (
-            _mean_axes(self.fractions, self.axes),
-            {"diffusivity": _mean(self.diffusivity)},
-        )
+        s0 = _mean(self.s0)
+        amplitudes = _mean(self.s0)[:, None] * _mean(self.fractions)
+        axes = _mean_axes(self.fractions, self.axes)
+        shared = {"diffusivity": _mean(self.diffusivity)}
         return tuple(
             Candidate(
                 (s0 - sum(amplitudes[:, :n].T))[:, None], amplitudes[:, :n], axes[:, :n], shared, {}
@@ -75,11 +74,9 @@ def sample(
 def draw_states(
     model: Model, observed: Observations, start: Candidate, settings: FitSettings, seed: int
 ) -> Array:
-    shares, measured, bounds = (
-        as_fractions(start).amplitudes,
-        floats(observed.measured),
-        model.shared["diffusivity"],
-    )
+    shares = as_fractions(start).amplitudes
+    measured = floats(observed.measured)
+    bounds = model.shared["diffusivity"]
     order = np.arange(len(shares))[:, None], np.argsort(-shares, axis=1, kind="stable")
     fascicles = np.dstack([0.95 * shares + 0.01, start.axes])[order].reshape(len(shares), -1)
     first = np.column_stack([np.maximum(start.s0, 1e-3), start.shared["diffusivity"], fascicles])
@@ -115,7 +112,8 @@ def _draws(seed: int, sweeps: int, fascicles: int, volumes: int) -> tuple[Array,
     """The table that all chains read from, and the multipliers that hash a signal to its place in
     it.
     """
-    rng, shape = np.random.default_rng(seed), (_STREAMS + sweeps, 2 + 2 * fascicles)
+    rng = np.random.default_rng(seed)
+    shape = (_STREAMS + sweeps, 2 + 2 * fascicles)
     random = np.dstack(
         [rng.standard_normal((*shape, 2), np.float32), rng.standard_exponential(shape, np.float32)]
     )
@@ -129,7 +127,8 @@ def relabel(fractions: Array, axes: Array) -> tuple[Array, Array]:
     samples, count = fractions.shape[1:]
     for _ in range(RELABELLINGS):
         reference = np.repeat(sized(_mean(fractions), _mean_axes(fractions, axes)), samples, axis=0)
-        sizes, flat = fractions.reshape(-1, count), axes.reshape(-1, count, 3)
+        sizes = fractions.reshape(-1, count)
+        flat = axes.reshape(-1, count, 3)
         order = matched_to(reference, sized(sizes, flat))
         fractions, axes = sizes[order].reshape(fractions.shape), flat[order].reshape(axes.shape)
     by_size = np.argsort(-_mean(fractions), axis=1, kind="stable")[:, None]

@@ -79,8 +79,10 @@ def _signals(points: Points, x: Rows, diffusivity: Lanes, fascicles: int, out: R
     for i in range(count):
         out[i] = out[count + i] = exp(-diffusivity * point(points, i)[1])
     for j in range(fascicles):
-        own, stick = x + FASCICLES + 4 * j, out + (2 + j) * count
-        fraction, axis = own[0], vector_at(own + 1)
+        own = x + FASCICLES + 4 * j
+        stick = out + (2 + j) * count
+        fraction = own[0]
+        axis = vector_at(own + 1)
         for i in range(count):
             stick[i] = _stick(points, i, diffusivity, axis)
             out[i] += fraction * (stick[i] - out[count + i])
@@ -104,8 +106,10 @@ def _sweep(
     energy = _energy(measured, x[S0], now, count)
     for move in range(2 + 2 * fascicles):
         j = move // 2 - 1
-        own, stick = x + FASCICLES + 4 * j, now + (2 + j) * count
-        step, allowed = steps[move] * draws[3 * move], energy + draws[3 * move + 2]
+        own = x + FASCICLES + 4 * j
+        stick = now + (2 + j) * count
+        step = steps[move] * draws[3 * move]
+        allowed = energy + draws[3 * move + 2]
         if move == S0:
             value = x[S0] + step
             new = _energy(measured, value, now, count)
@@ -137,7 +141,8 @@ def _sweep(
             _take(accepted, trial, now, count)
         else:
             axis = tilt(vector_at(own + 1), step, steps[move] * draws[3 * move + 1])
-            fraction, diffusivity = own[0], x[DIFFUSIVITY]
+            fraction = own[0]
+            diffusivity = x[DIFFUSIVITY]
             for i in range(count):
                 trial[count + i] = _stick(points, i, diffusivity, axis)
                 trial[i] = now[i] + fraction * (trial[count + i] - stick[i])
@@ -169,16 +174,16 @@ def run_chains(
 
     The rows of `signal` are as `_energy` reads them.
     """
-    count, width = len(table), starts.shape[1]
+    count = len(table)
+    width = starts.shape[1]
     fascicles = (width - FASCICLES) // 4
     measured = as_rows(scratch)
-    points, now = Points(table, measured + 2 * count + 2, len(warps) > 0), measured + 6 * count + 2
-    x, draws, steps, taken = (
-        stack_rows(_ROOM),
-        stack_rows(_ROOM),
-        stack_rows(_ROOM),
-        stack_rows(_ROOM),
-    )
+    points = Points(table, measured + 2 * count + 2, len(warps) > 0)
+    now = measured + 6 * count + 2
+    x = stack_rows(_ROOM)
+    draws = stack_rows(_ROOM)
+    steps = stack_rows(_ROOM)
+    taken = stack_rows(_ROOM)
     voxels = np.empty(WIDTH, np.int64)
     for first in range(0, len(signal), WIDTH):
         for lane in range(WIDTH):
@@ -190,7 +195,8 @@ def run_chains(
             if points.use_per_lane:
                 warp_points(points, warps, voxel, lane)
         for move in range(_ROOM):
-            steps[move], taken[move] = FIRST_STEP, 0.0
+            steps[move] = FIRST_STEP
+            taken[move] = 0.0
         _signals(points, x, x[DIFFUSIVITY], fascicles, now)
         for sweep in range(1, schedule.burn_in + samples.shape[1] * schedule.every + 1):
             for lane in range(WIDTH):
@@ -201,7 +207,8 @@ def run_chains(
             if kept <= 0 and sweep % ADAPT_EVERY == 0:
                 for move in range(_ROOM):
                     ratio = (taken[move] + 1.0) / (ADAPT_EVERY + 1.0 - taken[move])
-                    steps[move], taken[move] = minimum(steps[move] * sqrt(ratio), LARGEST_STEP), 0.0
+                    steps[move] = minimum(steps[move] * sqrt(ratio), LARGEST_STEP)
+                    taken[move] = 0.0
             elif kept > 0 and kept % schedule.every == 0:
                 for lane in range(WIDTH):
                     for k in range(width):

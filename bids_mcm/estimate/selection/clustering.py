@@ -15,7 +15,8 @@ from bids_mcm.core.mixture import Array
 CLUSTER_PRICE = 0.01
 # All partitions of six axes are few. Those of 24 are not, and get a greedy search.
 LARGEST_EXHAUSTIVE = 6
-_PAIRS, _SUBSETS = LARGEST_EXHAUSTIVE**2, 2**LARGEST_EXHAUSTIVE
+_PAIRS = LARGEST_EXHAUSTIVE**2
+_SUBSETS = 2**LARGEST_EXHAUSTIVE
 
 
 def cluster(axes: Array, occupancy: Array, most: int) -> Array:
@@ -73,7 +74,9 @@ def _modularity_matrix(axes: Floats3, occupancy: Floats2, voxel: int, out: Float
 def _search_all(axes: Floats3, occupancy: Floats2, partitions: Ints2, labels: Ints2) -> None:
     items = axes.shape[1]
     own = np.empty((items + 1, items), np.float32)
-    matrix, worth, best = stack_rows(_PAIRS), stack_rows(_SUBSETS), stack_rows(1)
+    matrix = stack_rows(_PAIRS)
+    worth = stack_rows(_SUBSETS)
+    best = stack_rows(1)
     for first in range(0, len(axes), WIDTH):
         for lane in range(WIDTH):
             _modularity_matrix(axes, occupancy, min(first + lane, len(axes) - 1), own)
@@ -94,7 +97,8 @@ def _search_all(axes: Floats3, occupancy: Floats2, partitions: Ints2, labels: In
             total = splat(0.0)
             for k in range(partitions.shape[1]):
                 total += worth[partitions[p, k]]
-            best[0], best_worth = where(total > best_worth, p, best[0]), maximum(total, best_worth)
+            best[0] = where(total > best_worth, p, best[0])
+            best_worth = maximum(total, best_worth)
         for lane in range(min(WIDTH, len(axes) - first)):
             for i in range(items):
                 for k in range(partitions.shape[1]):
@@ -106,17 +110,22 @@ def _search_all(axes: Floats3, occupancy: Floats2, partitions: Ints2, labels: In
 def _agglomerate(axes: Floats3, occupancy: Floats2, most: int, labels: Ints2) -> None:
     """Join the pair of clusters that gains most, while that pays or there are too many."""
     items = axes.shape[1]
-    matrix, owner = np.empty((items + 1, items), np.float32), np.empty(items, np.int64)
+    matrix = np.empty((items + 1, items), np.float32)
+    owner = np.empty(items, np.int64)
     for voxel in range(len(axes)):
         _modularity_matrix(axes, occupancy, voxel, matrix)
         for i in range(items):
             owner[i] = i
         for clusters in range(items, 1, -1):
-            keep, drop, gain = 0, 0, -np.inf
+            keep = 0
+            drop = 0
+            gain = -np.inf
             for i in range(items):
                 for j in range(i):
                     if owner[i] == i and owner[j] == j and 2 * matrix[i, j] > gain:
-                        keep, drop, gain = j, i, 2 * matrix[i, j]
+                        keep = j
+                        drop = i
+                        gain = 2 * matrix[i, j]
             if gain + CLUSTER_PRICE <= 0 and clusters <= most:
                 break
             for i in range(items):

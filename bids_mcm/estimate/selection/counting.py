@@ -84,35 +84,31 @@ def fit_angular(signal: AngularSignal, largest: int) -> Candidates:
     it is fitted closely. The second fascicle gets a second start, along the best axis that lies
     apart from its first start.
     """
-    observed, voxels = signal.observed, len(signal.level)
+    observed = signal.observed
+    voxels = len(signal.level)
     assert observed.weights is not None and observed.variance is not None
     probes = signal.basis.responses(PROBE_AXES, signal.sharpness).astype(np.float32)
     energy = row_sums(observed.weights * np.square(probes).mean(axis=0)) + 1e-20
     size = np.linalg.norm(probes, axis=1) + 1e-20
     probes *= (size.mean() / size)[:, None]
-    nothing, typical = (
-        np.zeros((voxels, 0), np.float32),
-        {"sharpness": np.full(voxels, signal.sharpness, np.float32)},
-    )
+    nothing = np.zeros((voxels, 0), np.float32)
+    typical = {"sharpness": np.full(voxels, signal.sharpness, np.float32)}
     members = [Candidate(nothing, nothing, np.zeros((voxels, 0, 3), np.float32), typical, {})]
-    costs, residuals = [_energy(observed)], observed.measured
+    costs = [_energy(observed)]
+    residuals = observed.measured
     # What the next candidate could gain at most, before its own price.
     to_beat = costs[0] / observed.variance
     for count in range(1, largest + 1):
-        smaller, (match, best, second) = (
-            members[-1],
-            best_probes(observed.weights * residuals, probes),
-        )
+        smaller = members[-1]
+        (match, best, second) = best_probes(observed.weights * residuals, probes)
         new = np.maximum(match / energy, 1e-3)
         start = ANGULAR_MODEL.pack(
             _with_axis(smaller, best, np.vstack([smaller.amplitudes.T, new]).T)
         )
         close = (to_beat > TUNED.fascicle_penalty) | (count == 1)
-        mixture, rows, rest = (
-            ANGULAR_MODEL.mixture(count),
-            np.flatnonzero(close),
-            np.flatnonzero(~close),
-        )
+        mixture = ANGULAR_MODEL.mixture(count)
+        rows = np.flatnonzero(close)
+        rest = np.flatnonzero(~close)
         starts = [take_rows(start, rows)]
         if count == 2:
             equal = np.repeat(0.65 * smaller.amplitudes, 2, axis=1)
@@ -121,7 +117,8 @@ def fit_angular(signal: AngularSignal, largest: int) -> Candidates:
                     rows
                 ]
             )
-        solutions, cost = np.empty(start.shape, np.float32), np.empty(voxels, np.float32)
+        solutions = np.empty(start.shape, np.float32)
+        cost = np.empty(voxels, np.float32)
         solutions[rows], cost[rows] = best_fit(
             mixture, observed.take(rows), np.stack(starts, axis=1), GUIDED
         )
@@ -217,10 +214,8 @@ def level_cost(signal: AngularSignal, total: Array, full: Array) -> Array:
 
 def _has_fan(response: Response, member: Candidate) -> Array:
     width = np.sqrt(np.maximum(np.log(response.sharpness / member.shared["sharpness"]), 0))
-    limit, found = (
-        np.cos(np.radians(TUNED.fan_angle[0] + TUNED.fan_angle[1] * width)),
-        np.zeros(len(width), bool),
-    )
+    limit = np.cos(np.radians(TUNED.fan_angle[0] + TUNED.fan_angle[1] * width))
+    found = np.zeros(len(width), bool)
     for first, second in combinations(member.axes.transpose(1, 2, 0), 2):
         found |= np.abs(sum(first * second)) > limit
     return found

@@ -31,7 +31,10 @@ def combine(plan: Plan, judged: Judgement) -> Candidate:
 
 def decide(plan: Plan, batch: Batch) -> Maps:
     judged = assess(plan, batch)
-    fits, scores, weights, best = judged.fits, judged.scores, judged.weights, judged.chosen
+    fits = judged.fits
+    scores = judged.scores
+    weights = judged.weights
+    best = judged.chosen
     answer = combine(plan, judged)
     residuals = batch.own_signal - expected_signal(plan.model, batch.observed, fits, best)
     s0 = np.column_stack([member.s0 for member in fits.members])

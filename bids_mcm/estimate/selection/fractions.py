@@ -30,7 +30,9 @@ def with_fractions(
     axes = [true_axes(member.axes, observed.warps) for member in angular.members]
     isotropic = np.empty((len(chosen), len(model.isotropic)), np.float32, order="F")
     shared = {name: np.empty(len(chosen), np.float32) for name in model.shared}
-    total, gain, fitted = np.zeros(len(chosen), np.float32), np.ones(len(chosen), np.float32), []
+    total = np.zeros(len(chosen), np.float32)
+    gain = np.ones(len(chosen), np.float32)
+    fitted = []
     for member in angular.members:
         rows = np.flatnonzero(chosen == member.count)
         seen = member.amplitudes[rows]
@@ -45,7 +47,8 @@ def with_fractions(
     members = []
     for member, (rows, own) in zip(angular.members, fitted, strict=True):
         room = (total + isotropic[:, 0]) / np.maximum(sum(member.amplitudes.T), np.float32(1e-9))
-        amplitudes, water = member.amplitudes * np.minimum(gain, room)[:, None], isotropic.copy("F")
+        amplitudes = member.amplitudes * np.minimum(gain, room)[:, None]
+        water = isotropic.copy("F")
         amplitudes[rows] = own
         water[:, 0] = np.maximum(water[:, 0] + (total - sum(amplitudes.T)), 0)
         members.append(Candidate(water, amplitudes, axes[member.count], shared, {}))

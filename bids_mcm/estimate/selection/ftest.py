@@ -17,9 +17,11 @@ def nested_tests(sse: Array, freedom: Array, volumes: Array, level: float) -> tu
     from scipy import special
 
     sse = np.maximum(sse.astype(float), volumes[:, None] * LEAST_VARIANCE)
-    kept, p = np.zeros(len(sse), np.int64), np.ones_like(sse)
+    kept = np.zeros(len(sse), np.int64)
+    p = np.ones_like(sse)
     for count in range(1, sse.shape[1]):
-        added, left = freedom[count] - freedom[kept], np.maximum(volumes - freedom[count], 1)
+        added = freedom[count] - freedom[kept]
+        left = np.maximum(volumes - freedom[count], 1)
         gain = np.maximum(sse[np.arange(len(sse)), kept] - sse[:, count], 0)
         p[:, count] = special.fdtrc(added, left, gain / added / (sse[:, count] / left))
         kept[p[:, count] < level] = count

@@ -31,7 +31,8 @@ def draw_counts(shells: Array, seed: int) -> Array:
 
     Each shell is resampled on its own, and b0 volumes all stay.
     """
-    rng, counts = np.random.default_rng(seed), np.ones((REPLICATES, len(shells)), np.float32)
+    rng = np.random.default_rng(seed)
+    counts = np.ones((REPLICATES, len(shells)), np.float32)
     for shell in np.unique(shells[shells > 0]):
         size = int((shells == shell).sum())
         counts[:, shells == shell] = rng.multinomial(size, np.full(size, 1 / size), REPLICATES)
@@ -46,7 +47,8 @@ def prediction_errors(
     absent = (counts == 0).sum(axis=0)
     scored = absent > 0
     shares = ((counts == 0)[:, scored] / absent[scored]).astype(np.float32)
-    measured, errors = observed.measured[:, scored], []
+    measured = observed.measured[:, scored]
+    errors = []
     used = 1 if observed.weights is None else observed.weights[:, scored]
     for member in fits.members:
         fitted = member_signal(model, observed, member)[:, scored]

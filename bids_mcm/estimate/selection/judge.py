@@ -143,10 +143,8 @@ def _relaxed(plan: Plan, batch: Batch, fits: Candidates) -> Candidates:
 
 
 def _by_ftest(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
-    freedom, level = (
-        np.array([plan.model.freedom(n) for n in range(plan.largest + 1)]),
-        plan.settings.ftest_level,
-    )
+    freedom = np.array([plan.model.freedom(n) for n in range(plan.largest + 1)])
+    level = plan.settings.ftest_level
     p, chosen = ftest.nested_tests(
         fits.costs + batch.observed.removed_squares, freedom, batch.observed.counts[:, 0], level
     )
@@ -160,7 +158,8 @@ def _by_generalization(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
         plan.model, batch.observed, fits, plan.shells, plan.settings.random_seed
     )
     errors = np.maximum(errors, ftest.LEAST_VARIANCE)
-    chosen, ordered = errors.argmin(axis=1), np.sort(errors, axis=1)
+    chosen = errors.argmin(axis=1)
+    ordered = np.sort(errors, axis=1)
     weights = np.eye(errors.shape[1], dtype=np.float32)[chosen]
     return Judgement(
         fits,
@@ -201,7 +200,8 @@ _METHODS: dict[str, Callable[[Plan, Batch, Candidates], Judgement]] = {
 
 def _scores(plan: Plan, batch: Batch, fits: Candidates) -> Array:
     """Each candidate's criterion, for the signal in its own units."""
-    observed, volumes = batch.observed, batch.observed.counts
+    observed = batch.observed
+    volumes = batch.observed.counts
     # A scalar that a prior holds is not free; the isotropic candidate has no prior.
     freedom = np.array(
         [plan.model.freedom(n, observed.priors if n else ()) for n in range(plan.largest + 1)]

@@ -73,11 +73,9 @@ def average_paired(members: Sequence[Candidate], weights: Array) -> Candidate:
     orders = np.array(list(permutations(range(members[-1].count))))
     means = np.zeros((table.shape[2], members[-1].count, len(chosen)), np.float32)
     _mean_fascicles(floats(table.T), floats(weights.T), chosen.astype(np.int64), orders, means)
-    axes, fractions, own = (
-        means[:3].T,
-        means[3].T,
-        dict(zip(members[-1].own, means[4:].swapaxes(1, 2), strict=True)),
-    )
+    axes = means[:3].T
+    fractions = means[3].T
+    own = dict(zip(members[-1].own, means[4:].swapaxes(1, 2), strict=True))
     total = weighted_sum(weights[:, 1:], (np.asarray(sum(m.amplitudes.T)) for m in members[1:]))
     fractions *= (total / np.maximum(sum(fractions.T), 1e-30))[:, None]
     isotropic = weighted_sum(weights, (m.isotropic for m in members))
@@ -93,13 +91,15 @@ def _cosine(table: Array, first: int, second: int, voxel: int) -> float:
 @inline
 def _best_order(cosines: Array, orders: Array, rows: int) -> int:
     """As `assign`, for one voxel."""
-    best, largest = 0, -1.0
+    best = 0
+    largest = -1.0
     for order in range(len(orders)):
         total = 0.0
         for row in range(rows):
             total += cosines[row, orders[order, row]] ** 2
         if total > largest:
-            best, largest = order, total
+            best = order
+            largest = total
     return best
 
 
@@ -112,7 +112,8 @@ def _mean_fascicles(
     Voxels lie along the last axes.
     """
     slots = orders.shape[1]
-    cosines, support = np.zeros((slots, slots)), np.zeros(slots)
+    cosines = np.zeros((slots, slots))
+    support = np.zeros(slots)
     for voxel, count in enumerate(chosen):
         first = count * (count - 1) // 2
         support[:] = 1e-30
@@ -125,7 +126,8 @@ def _mean_fascicles(
                     )
             order = _best_order(cosines, orders, count)
             for row in range(count):
-                partner, weight = orders[order, row], weights[other, voxel]
+                partner = orders[order, row]
+                weight = weights[other, voxel]
                 if cosines[row, partner] ** 2 > SAME_FASCICLE:
                     support[row] += weight
                     for k in range(len(table)):

@@ -19,7 +19,8 @@ from bids_mcm.models.model import Candidate, Model
 from bids_mcm.models.multi_tensor import tensors
 
 # From our xx, yy, zz, yz, xz, xy to its xx, xy, yy, xz, yz, zz, and from RAS to LPS.
-TENSOR_ORDER, TENSOR_SIGNS = [0, 5, 1, 4, 3, 2], np.array([1, 1, 1, -1, -1, 1], np.float32)
+TENSOR_ORDER = [0, 5, 1, 4, 3, 2]
+TENSOR_SIGNS = np.array([1, 1, 1, -1, -1, 1], np.float32)
 IDENTITY = np.array([1, 1, 1, 0, 0, 0], np.float32)
 TO_MM2_PER_S = 1e-3
 # In µm²/ms. Anima averages the logarithms of tensors, so even its sticks have a radial diffusivity.
@@ -80,7 +81,8 @@ def _tensor(kind: str, matrices: Array) -> tuple[str, Array]:
 def _symmetric(
     kind: str, answer: Candidate, axial: Array, radial: Array | float
 ) -> tuple[str, Array]:
-    along, across = outer(answer.axes), np.maximum(radial, LEAST_RADIAL, dtype=np.float32)
+    along = outer(answer.axes)
+    across = np.maximum(radial, LEAST_RADIAL, dtype=np.float32)
     return _tensor(kind, along * axial[..., None] + (IDENTITY - along) * across[..., None])
 
 

@@ -32,7 +32,8 @@ def write_fixels(
     of `values` has a number for each fixel. `formats` gives the subfolder for each extension,
     ".nii" or ".mif".
     """
-    grid, present = writer.grid, directions.any(axis=-1)
+    grid = writer.grid
+    present = directions.any(axis=-1)
     count = present.sum(axis=1)
 
     def add(name: str, data: Array, affine: Array) -> None:

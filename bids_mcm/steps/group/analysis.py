@@ -91,7 +91,8 @@ class Comparison:
     @cached_property
     def digest(self) -> str:
         """Of all the data that its tests rest on."""
-        design, runs = self.design, self.values.runs
+        design = self.design
+        runs = self.values.runs
         people = [(label, each.visits, each.times) for label, each in design.people.items()]
         arrays = [
             array_digest(each)
@@ -113,12 +114,10 @@ class Comparison:
 
     @cached_property
     def warnings(self) -> list[str]:
-        size, few = (
-            len(self.design.people),
-            "A cohort test needs three participants, so with 2 only means are written.",
-        )
+        size = len(self.design.people)
+        few = "A cohort test needs three participants, so with 2 only means are written."
         own = [*self.design.warnings, *confound_warnings(self.design, self.confounds)]
-        return [*self.analysis.warnings, *own, *[few] * (size == 2)]
+        return [*self.analysis.warnings, *own, *([few] if size == 2 else [])]
 
     def quantities(self, measure: str) -> list[Quantity]:
         """A difference is compared with 0, whatever --null-weight says."""
@@ -142,11 +141,8 @@ class Comparison:
         That is half of the smallest group, so what one whole group has lost is still tested.
         """
         design = self.design
-        if not (
-            grouping := next(
-                (each.column for each in design.term if each.column.numbers is None), None
-            )
-        ):
+        grouping = next((each.column for each in design.term if each.column.numbers is None), None)
+        if not grouping:
             return 0.5 if design.is_mean else 0.25
         sizes = Counter(design.cells(grouping).values())
         smallest = (
@@ -162,7 +158,8 @@ class Comparison:
 
         The choice is blind to group.
         """
-        reference, people = self.values.reference, self.design.people.values()
+        reference = self.values.reference
+        people = self.design.people.values()
         coverage, votes = np.zeros((2, len(reference.white)), np.float32)
         clear = np.zeros(len(reference.vf), np.float32)
         for person in people:  # it counts if any of their runs has it: a later one may have lost it
@@ -178,10 +175,8 @@ class Comparison:
                 np.fmax.reduce([own["vf"] for own in stored])
                 >= CLEAR * reference.about.kernel.single_fraction
             )
-        enough, least = (
-            max(len(people) / 2, min(FEWEST_PARTICIPANTS, len(people))),
-            self._least_share * coverage,
-        )
+        enough = max(len(people) / 2, min(FEWEST_PARTICIPANTS, len(people)))
+        least = self._least_share * coverage
         voxels = (coverage >= enough) & (votes >= least)
         if not voxels.any():
             raise DataError(
@@ -207,13 +202,16 @@ class Comparison:
         """What is tested, as (elements, people), and the level that an effect is a
         percentage of.
         """
-        design, reference, smooth = self.design, self.values.reference, None
+        design = self.design
+        reference = self.values.reference
+        smooth = None
         if elements.smoother:
             smooth = partial(
                 elements.smoother,
                 centre=reference.vf[chosen] * (name == "vf" and not design.change),
             )
-        people, scratch = list(design.people.values()), self.analysis.scratch(job)
+        people = list(design.people.values())
+        scratch = self.analysis.scratch(job)
         return by_people(
             people,
             lambda run: self.values.read(run, name)[chosen],

@@ -53,7 +53,8 @@ class StudyCalibration(NamedStep[Plain]):
     calibrations: Sequence[Calibration]
     sources: Sequence[str]
 
-    step, notes_type = "calibration", Plain
+    step = "calibration"
+    notes_type = Plain
 
     def inputs(self) -> Mapping[str, object]:
         return {"the calibration": self.calibrations, "the runs": digest(self.sources)}

@@ -77,7 +77,10 @@ def review(
     for name, texts in outdated.items():
         for text in texts:
             log.warning(
-                "%s%s", f"In the analysis {name}: " * bool(name), text, extra={"journal": False}
+                "%s%s",
+                (f"In the analysis {name}: " if name else ""),
+                text,
+                extra={"journal": False},
             )
     return outdated
 
@@ -130,9 +133,8 @@ def _reason(
     """Another analysis may have other choices. Within one, all tests share them."""
     if not origin:
         return _OLDER
-    if (
-        key := repr((origin.request, origin.choices.exclude, origin.choices.subset))
-    ) not in digests:
+    key = repr((origin.request, origin.choices.exclude, origin.choices.subset))
+    if key not in digests:
         try:
             digests[key] = analysis.compare(origin.request, origin.choices).digest
         except UserError:
@@ -153,7 +155,8 @@ def _step(path: Path) -> str:
 
 def _announce_replacement(name: str, old: CohortSidecar, new: CohortSidecar) -> None:
     """File names tell neither the people nor their sessions, the column or the covariates."""
-    before, after = old.test, new.test
+    before = old.test
+    after = new.test
     changes = [
         f"the {key} {'was' if key in ('column', 'alternative') else 'were'} "
         f"{_listed(getattr(before, key))}"

@@ -22,30 +22,31 @@ def explain(
     The shells are those of the commonest protocol. People who have no shell near one of them take
     no part.
     """
-    values, reference = comparison.values, comparison.values.reference
+    values = comparison.values
+    reference = comparison.values.reference
     if not bundles or comparison.design.tested > 1:
         return [{} for _ in bundles]
     shells = Counter(tuple(values.runs[run].b_values) for run in comparison.runs).most_common(1)[0][
         0
     ]
-    signatures, cohort = [], reference.fascicles
+    signatures = []
+    cohort = reference.fascicles
     for weights, _ in bundles:
         by_slot = np.zeros(cohort.vf.shape)
         by_slot[reference.present] = weights
         signatures.append(Signature.of(by_slot, cohort.directions, cohort.vf))
 
     def numbers(run: str) -> Array:
-        found, inside = np.full((len(bundles), len(shells), 5), np.nan), values.inside(run)
+        found = np.full((len(bundles), len(shells), 5), np.nan)
+        inside = values.inside(run)
         for n, wanted in enumerate(shells):
-            if are_nearby(
-                b := min(values.runs[run].b_values, key=lambda own: abs(own - wanted)), wanted
-            ):
+            b = min(values.runs[run].b_values, key=lambda own: abs(own - wanted))
+            if are_nearby(b, wanted):
                 levels, by_fascicle = values.stored(run, f"level{b}", f"orders{b}").values()
-                levels, orders = (
-                    levels if inside is None else np.where(inside, levels, np.nan),
-                    np.zeros((*cohort.vf.shape, 2)),
-                )
-                orders[reference.present], terms = by_fascicle, cohort.kernel.at(b)
+                levels = levels if inside is None else np.where(inside, levels, np.nan)
+                orders = np.zeros((*cohort.vf.shape, 2))
+                orders[reference.present] = by_fascicle
+                terms = cohort.kernel.at(b)
                 found[:, n] = [
                     each(levels[each.voxels], orders[each.voxels], terms) for each in signatures
                 ]

@@ -34,7 +34,9 @@ class CohortFixels(NamedStep[Plain]):
     analysis: Analysis
     tests: Sequence[CohortTests]
 
-    step, notes_type, algorithm = "fixels", Plain, 2
+    step = "fixels"
+    notes_type = Plain
+    algorithm = 2
 
     @property
     def names(self) -> StatNames:
@@ -50,11 +52,9 @@ class CohortFixels(NamedStep[Plain]):
         return [*study_records(self.analysis.study), *(each.record for each in self.tests)]
 
     def make(self, draft: Draft, job: Job) -> Plain:
-        values, folder, runs = (
-            self.analysis.values,
-            self.names.other("fixels"),
-            list(self.analysis.fits),
-        )
+        values = self.analysis.values
+        folder = self.names.other("fixels")
+        runs = list(self.analysis.fits)
 
         def data() -> Iterator[tuple[str, Array]]:
             yield "vf", values.reference.vf
@@ -95,7 +95,8 @@ class CohortFixels(NamedStep[Plain]):
         }
 
     def _write_test(self, draft: Draft, folder: Path, test: CohortTests) -> None:
-        people, statistics = test.comparison.design.people, self._statistics(test)
+        people = test.comparison.design.people
+        statistics = self._statistics(test)
         read = partial(self.analysis.values.read, name=test.measure)
 
         def data() -> Iterator[tuple[str, Array]]:

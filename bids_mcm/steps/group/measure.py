@@ -75,21 +75,25 @@ class Measured(NamedStep[MeasuredNotes]):
         return [Record(self.names.root, path, Plain) for path in paths if path.exists()]
 
     def make(self, draft: Draft, job: Job) -> MeasuredNotes:
-        fit, reference = self.fit, read_reference(self.cohort.other("reference"))
-        scan, transfer = fit.scan(job), Transfer.of(fit, self.space, reference.voxels)
+        fit = self.fit
+        reference = read_reference(self.cohort.other("reference"))
+        scan = fit.scan(job)
+        transfer = Transfer.of(fit, self.space, reference.voxels)
         calibration = _calibration(fit, reference)
         by_voxel = _model_maps(fit, scan, calibration) | fa_and_md(
             low_b_tensors(scan.voxels, scan.runner)
         )
         by_voxel = {name: transfer.sampler(rows) for name, rows in by_voxel.items()}
-        run, cohort = transfer.signal(scan.voxels), reference.fascicles
+        run = transfer.signal(scan.voxels)
+        cohort = reference.fascicles
         found = fit_fractions(run, cohort.directions, cohort.vf, cohort.kernel)
         values = {"vf": found.vf[reference.present]}
         if transfer.jacobians is not None:
             logfc = log_cross_sections(transfer.jacobians, cohort.directions)
             values["logfc"] = np.where(run.scanned[:, None], logfc, np.nan)[reference.present]
         values |= split_by_quantity(by_voxel)
-        if (lesion := fit.lesion()) is not None:
+        lesion = fit.lesion()
+        if lesion is not None:
             values["lesion"] = transfer.share(lesion)
         further = {"white": transfer.share(fit.test_mask(None))}
         for n, b in enumerate(run.shells):

@@ -64,15 +64,20 @@ def protocol_warnings(
     protocols: Sequence[Protocol], b_values: Collection[int], kernel: Kernel
 ) -> list[str]:
     """`b_values` are those of the runs' shells."""
-    texts = [
-        f"The protocols differ: there are {len(protocols)}, which the report and the sidecars "
-        "list. Every measure depends on the protocol, so means mix them. If most protocols have "
-        "several people, adjust a test with --covariates protocol."
-    ] * (len(protocols) > 1)
+    texts = (
+        [
+            f"The protocols differ: there are {len(protocols)}, which the report and the sidecars "
+            "list. Every measure depends on the protocol, so means mix them. If most protocols "
+            "have several people, adjust a test with --covariates protocol."
+        ]
+        if len(protocols) > 1
+        else []
+    )
     learnt = [shell.b_value for shell in kernel.shells]
-    if foreign := sorted(
+    foreign = sorted(
         b for b in b_values if learnt and not any(are_nearby(b, each) for each in learnt)
-    ):
+    )
+    if foreign:
         texts.append(
             f"The reference's kernel was learnt at b = {listed(map(str, learnt))} s/mm². The "
             f"shells at b = {listed(map(str, foreign))} are too far from that for their fractions "
@@ -94,7 +99,8 @@ def far_apart(b_values: Mapping[str, Sequence[int]]) -> list[str]:
         counts, key=lambda each: (sum(counts[own] for own in far_from(each)), -counts[each])
     )
     far = far_from(usual)
-    if not (runs := [run for run, own in b_values.items() if tuple(own) in far]):
+    runs = [run for run, own in b_values.items() if tuple(own) in far]
+    if not runs:
         return []
     return [
         f"The b-values of {listed(runs)} are too far from the commonest, "
@@ -112,11 +118,15 @@ def _distortion(fit: StoredFit) -> str | None:
 
 def mixed_distortions(runs: Sequence[RunFacts]) -> list[str]:
     counts = Counter(run.own["distortion"] for run in runs if "distortion" in run.own)
-    return [
-        "The runs differ in phase encoding, so in distortion: "
-        f"{listed(f'{n} {way}' for way, n in counts.items())}. That is a confound as large as "
-        "many diseases. Use --preprocess susceptibility, or --covariates distortion."
-    ] * (len(counts) > 1)
+    return (
+        [
+            "The runs differ in phase encoding, so in distortion: "
+            f"{listed(f'{n} {way}' for way, n in counts.items())}. That is a confound as large as "
+            "many diseases. Use --preprocess susceptibility, or --covariates distortion."
+        ]
+        if len(counts) > 1
+        else []
+    )
 
 
 def run_facts(
@@ -125,16 +135,15 @@ def run_facts(
     figures: Mapping[str, Mapping[str, float]],
 ) -> list[RunFacts]:
     """`figures` are the quality figures by run, as far as they are known yet."""
-    protocol_of, metadata = (
-        {run: each.name for each in protocols for run in each.runs},
-        [fit.run.parts[0].metadata for fit in fits],
-    )
+    protocol_of = {run: each.name for each in protocols for run in each.runs}
+    metadata = [fit.run.parts[0].metadata for fit in fits]
     # A field that only some sidecars have would make one scanner look like two. Each maker has its
     # own fields.
     by_maker: dict[str, set[str]] = {}
     for sidecar in (each for each in metadata if any(key in each for key in SCANNER)):
         by_maker.setdefault(str(sidecar.get(SCANNER[0])), {*SCANNER}).intersection_update(sidecar)
-    facts, distortions = [], {fit.run.name: _distortion(fit) for fit in fits}
+    facts = []
+    distortions = {fit.run.name: _distortion(fit) for fit in fits}
     for fit, sidecar in zip(fits, metadata, strict=True):
         known = figures.get(fit.run.name, {})
         own: dict[str, float | str] = {

@@ -78,8 +78,12 @@ def origin_of(comparison: Comparison) -> Origin:
 
 def describe(comparison: Comparison, measure: str, family: int | None = None) -> CohortSidecar:
     """`family` is the number of maps that the command tests."""
-    analysis, design, choices = comparison.analysis, comparison.design, comparison.analysis.choices
-    about, request, change = analysis.values.reference.about, design.request, design.change
+    analysis = comparison.analysis
+    design = comparison.design
+    choices = comparison.analysis.choices
+    about = analysis.values.reference.about
+    request = design.request
+    change = design.change
     fits = [analysis.fits[run] for run in comparison.runs if run in analysis.fits]
     selected = {run.name for run in comparison.variables.runs}
     unselected = {

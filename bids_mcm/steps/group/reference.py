@@ -57,7 +57,10 @@ class PooledReference(NamedStep[ReferenceNotes]):
     fits: Sequence[StoredFit]
     calibrations: tuple[Calibration, ...]
 
-    step, notes_type, title, algorithm = "fascicles", ReferenceNotes, "reference", 2
+    step = "fascicles"
+    notes_type = ReferenceNotes
+    title = "reference"
+    algorithm = 2
 
     def inputs(self) -> Mapping[str, object]:
         runs = {
@@ -70,11 +73,14 @@ class PooledReference(NamedStep[ReferenceNotes]):
         return {"the runs": digest(runs), "the calibration": self.calibrations}
 
     def make(self, draft: Draft, job: Job) -> ReferenceNotes:
-        space, fits, runs_of = self.space, self.fits, Counter(fit.run.subject for fit in self.fits)
+        space = self.space
+        fits = self.fits
+        runs_of = Counter(fit.run.subject for fit in self.fits)
         voxels = space.template.mask.copy() if space.template else np.zeros(space.grid.shape, bool)
         for fit in () if space.template else fits:
             voxels |= fit.mask()
-        pool, white = Pool.empty(int(voxels.sum())), np.zeros(voxels.sum(), np.float32)
+        pool = Pool.empty(int(voxels.sum()))
+        white = np.zeros(voxels.sum(), np.float32)
         placed = side_by_side(
             "Pooling the runs", partial(_healthy_part, space, voxels), fits, fits, job
         )
@@ -116,7 +122,8 @@ class PooledReference(NamedStep[ReferenceNotes]):
 def _healthy_part(space: Space, voxels: Array, fit: StoredFit, job: Job) -> tuple[Placed, Array]:
     """The run outside its lesion, and its white matter there."""
     transfer = Transfer.of(fit, space, voxels)
-    if (lesion := fit.lesion()) is not None:
+    lesion = fit.lesion()
+    if lesion is not None:
         transfer = transfer.without(transfer.share(lesion) > 0)
     run = transfer.signal(fit.scan(job).voxels)
     return run, np.nan_to_num(transfer.share(fit.test_mask(None))) * run.scanned
@@ -150,7 +157,10 @@ class CopiedReference(NamedStep[ReferenceNotes]):
     names: StatNames
     source: Path
 
-    step, notes_type, title, algorithm = "fascicles", ReferenceNotes, "reference", 2
+    step = "fascicles"
+    notes_type = ReferenceNotes
+    title = "reference"
+    algorithm = 2
 
     def inputs(self) -> Mapping[str, object]:
         return {"the reference": stored.read_about(self.source).digest}
@@ -188,7 +198,8 @@ class ReferenceTracts(NamedStep[TractsNotes]):
     source: str | Path
     bundles: str
 
-    step, notes_type = "tracts", TractsNotes
+    step = "tracts"
+    notes_type = TractsNotes
 
     def inputs(self) -> Mapping[str, object]:
         return {"the bundles": self.bundles}
@@ -203,8 +214,10 @@ class ReferenceTracts(NamedStep[TractsNotes]):
                 draft, self.source, folder, [stored.TRACT_ARRAYS, stored.TRACT_DESCRIPTION]
             )
             return TractsNotes([])
-        reference, bundles = stored.read_reference(folder), read_bundles(self.source)
-        affine, directions = reference.space.grid.affine, reference.fascicles.directions
+        reference = stored.read_reference(folder)
+        bundles = read_bundles(self.source)
+        affine = reference.space.grid.affine
+        directions = reference.fascicles.directions
         tracts = find_tracts(bundles, reference.voxels, affine, directions, reference.large)
         warnings = missing_tracts(tracts, self.source, f"the space {reference.space.name}")
         stored.add_tracts(draft, folder, tracts, self.bundles, self.source == HCP1065)
@@ -216,7 +229,8 @@ def missing_tracts(tracts: Tracts, source: str, place: str) -> list[str]:
 
     Raises DataError if no bundle has one.
     """
-    outside, unfollowed = ~tracts.in_view.any(axis=1), tracts.by_tract.sum(axis=1) == 0
+    outside = ~tracts.in_view.any(axis=1)
+    unfollowed = tracts.by_tract.sum(axis=1) == 0
     names = np.array(
         tracts.names
         if source == HCP1065

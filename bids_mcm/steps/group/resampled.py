@@ -48,7 +48,8 @@ class _Resampled(NamedStep[Plain]):
         return self.comparison.analysis.names
 
     def inputs(self) -> Mapping[str, object]:
-        choices, design = self.comparison.analysis.choices, self.comparison.design
+        choices = self.comparison.analysis.choices
+        design = self.comparison.design
         return {
             "the data": self.comparison.digest,
             "the test": [
@@ -62,7 +63,11 @@ class _Resampled(NamedStep[Plain]):
 
     def parents(self) -> list[Record[Any]]:
         """Maps of fascicles go with the reference, as their slots mean nothing without it."""
-        return [reference_record(self.comparison.analysis.study)] * (self.measure in BY_FASCICLE)
+        return (
+            [reference_record(self.comparison.analysis.study)]
+            if self.measure in BY_FASCICLE
+            else []
+        )
 
     @cached_property
     def arrays(self) -> dict[str, Array]:
@@ -73,7 +78,8 @@ class _Resampled(NamedStep[Plain]):
         return GroupTest(*(each if each.dtype == bool else each.astype(float) for each in stored))
 
     def _run(self, name: str, questions: list[Question], job: Job) -> GroupTest:
-        analysis, label = self.comparison.analysis, f"Testing {name}{self.comparison.design.name}"
+        analysis = self.comparison.analysis
+        label = f"Testing {name}{self.comparison.design.name}"
         effort = Effort(
             analysis.choices.permutations,
             analysis.choices.random_seed,
@@ -111,10 +117,8 @@ class ResampledMaps(_Resampled):
     def make(self, draft: Draft, job: Job) -> Plain:
         comparison = self.comparison
         voxels, chosen = comparison.chosen(self.measure)
-        arrays, elements = (
-            {"voxels": voxels, "chosen": chosen},
-            comparison.elements(self.measure, voxels, chosen),
-        )
+        arrays = {"voxels": voxels, "chosen": chosen}
+        elements = comparison.elements(self.measure, voxels, chosen)
         for each in comparison.quantities(self.measure):
             table, arrays[f"{each.name} baseline"] = comparison.table(
                 each.name, chosen, elements, job
@@ -148,26 +152,18 @@ class ResampledTracts(_Resampled):
         return {**super().inputs(), "the tracts": self.comparison.analysis.choices.tracts}
 
     def make(self, draft: Draft, job: Job) -> Plain:
-        comparison, count, arrays = (
-            self.comparison,
-            len(self.comparison.values.tract_names),
-            dict[str, Array](),
-        )
+        comparison = self.comparison
+        count = len(self.comparison.values.tract_names)
+        arrays = dict[str, Array]()
         for name in (each.name for each in comparison.quantities(self.measure)):
-            (table, baseline), design, plain = (
-                comparison.regional_table(name),
-                comparison.design_for(name),
-                Quantity(name),
-            )
-            whole, tracts = (
-                _question(table[:1], comparison.design, None, plain),
-                _question(table[1:count], design, None, plain),
-            )
+            (table, baseline) = comparison.regional_table(name)
+            design = comparison.design_for(name)
+            plain = Quantity(name)
+            whole = _question(table[:1], comparison.design, None, plain)
+            tracts = _question(table[1:count], design, None, plain)
             arrays |= {f"{name} table": table, f"{name} baseline": baseline}
-            nodes, quiet = (
-                _question(table[count:], design, node_graph(count - 1), plain),
-                Job(job.runner.quietly()),
-            )
+            nodes = _question(table[count:], design, node_graph(count - 1), plain)
+            quiet = Job(job.runner.quietly())
             arrays |= _as_arrays(f"{name} tracts", self._run(name, [whole, tracts], quiet))
             arrays |= _as_arrays(f"{name} nodes", self._run(name, [nodes], quiet))
         add_arrays(draft, self.record.path.with_suffix(".npz"), arrays)

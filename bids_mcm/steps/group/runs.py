@@ -48,7 +48,8 @@ class Transfer:
 
     def without(self, voxels: Array) -> "Transfer":
         """As if those of the group's voxels had not been scanned."""
-        scanned, matrix = self.sampler.scanned, self.sampler.matrix
+        scanned = self.sampler.scanned
+        matrix = self.sampler.matrix
         return Transfer(
             self.fit, Sampler(scanned & ~voxels, matrix[~voxels[scanned]]), self.jacobians
         )

@@ -98,7 +98,8 @@ class Norms(NamedStep[TestNotes]):
     measure: str
     job: Job = field(compare=False)
 
-    notes_type, algorithm = TestNotes, 3
+    notes_type = TestNotes
+    algorithm = 3
 
     @property
     def names(self) -> StatNames:
@@ -161,15 +162,11 @@ class Norms(NamedStep[TestNotes]):
         return {each.name: self._learn(each) for each in self.comparison.quantities(self.measure)}
 
     def _learn(self, quantity: Quantity) -> _Learnt:
-        comparison, runner, fdr = (
-            self.comparison,
-            self.job.runner,
-            self.comparison.analysis.choices.fdr,
-        )
-        matrix, count = (
-            comparison.design_for(quantity.name).matrix,
-            len(comparison.values.tract_names),
-        )
+        comparison = self.comparison
+        runner = self.job.runner
+        fdr = self.comparison.analysis.choices.fdr
+        matrix = comparison.design_for(quantity.name).matrix
+        count = len(comparison.values.tract_names)
         table, baseline = comparison.table(
             quantity.name, comparison.chosen(self.measure)[1], self.elements, self.job
         )
@@ -202,14 +199,13 @@ class SingleCase(NamedStep[CaseNotes]):
     norms: Norms
     label: str
 
-    notes_type, algorithm = CaseNotes, 2
+    notes_type = CaseNotes
+    algorithm = 2
 
     @cached_property
     def runs(self) -> list[Measured]:
-        analysis, person = (
-            self.norms.comparison.analysis,
-            self.norms.comparison.design.people[self.label],
-        )
+        analysis = self.norms.comparison.analysis
+        person = self.norms.comparison.design.people[self.label]
         return [
             Measured(analysis.fits[run], analysis.values.reference.space, analysis.study)
             for run in person.runs
@@ -246,11 +242,15 @@ class SingleCase(NamedStep[CaseNotes]):
         return changed(whole, test=test, sources=[*sources, design], protocols=())
 
     def make(self, draft: Draft, job: Job) -> CaseNotes:
-        norms, comparison, sidecar = self.norms, self.norms.comparison, self._sidecar()
-        notes, chosen = CaseNotes(sidecar, {}, {}), comparison.chosen(norms.measure)[1]
+        norms = self.norms
+        comparison = self.norms.comparison
+        sidecar = self._sidecar()
+        notes = CaseNotes(sidecar, {}, {})
+        chosen = comparison.chosen(norms.measure)[1]
         people = {label: comparison.design.people[label] for label in self.shown}
         for each in comparison.quantities(norms.measure):
-            contrast, learnt = each.name + comparison.design.name, norms.learnt[each.name]
+            contrast = each.name + comparison.design.name
+            learnt = norms.learnt[each.name]
             about = to_json(sidecar) | {
                 "Case": f"sub-{self.label}",
                 "IntendedUse": NOT_FOR_DIAGNOSIS,
@@ -262,10 +262,8 @@ class SingleCase(NamedStep[CaseNotes]):
             )
             read = lambda run, name=each.name: comparison.values.read(run, name)[chosen]  # noqa: E731
             sample = Sample(people, read, learnt.baseline, each.name == "logfc")
-            writer, test = (
-                StatWriter(maps, self.names.statistics, norms.elements, each.units),
-                norms.elements.localised(learnt.maps.test(norms.labels[self.label])),
-            )
+            writer = StatWriter(maps, self.names.statistics, norms.elements, each.units)
+            test = norms.elements.localised(learnt.maps.test(norms.labels[self.label]))
             notes.contrasts[contrast] = writer.test(contrast, test, sidecar.test.fdr, sample)
             if learnt.table is not None:
                 notes.tract_alarms[contrast] = alarms = norms.false_alarms(learnt.regions[1])
@@ -283,7 +281,8 @@ class SingleCase(NamedStep[CaseNotes]):
         norms: tuple[SingleCases, ...],
         fields: Mapping[str, Any],
     ) -> TractOutcome:
-        row, names = self.norms.labels[self.label], self.norms.comparison.values.tract_names
+        row = self.norms.labels[self.label]
+        names = self.norms.comparison.values.tract_names
         whole, tracts, by_node = (each.test(row) for each in norms)
         test = joined([whole, tracts, by_node])
         rows = _case_rows(test, table, row, name == "logfc")
@@ -299,12 +298,11 @@ class SingleCase(NamedStep[CaseNotes]):
                 if n < len(names)
                 else {"tract": names[1 + tract], "node": node}
             )
-        contrast, stats, first = (
-            name + self.norms.comparison.design.name,
-            self.names.statistics,
-            {"tract": "The tract."},
-        )
-        ordered, nodes = results.strongest_first(rows[: len(names)]), rows[len(names) :]
+        contrast = name + self.norms.comparison.design.name
+        stats = self.names.statistics
+        first = {"tract": "The tract."}
+        ordered = results.strongest_first(rows[: len(names)])
+        nodes = rows[len(names) :]
         add_table(
             draft,
             stats.table("tracts", contrast),
@@ -319,10 +317,8 @@ class SingleCase(NamedStep[CaseNotes]):
             nodes,
             fields,
         )
-        found, shown = (
-            [own for own in ordered[:-1] if float(own["q"] or 1) <= self.norms.sidecar.test.fdr],
-            [],
-        )
+        found = [own for own in ordered[:-1] if float(own["q"] or 1) <= self.norms.sidecar.test.fdr]
+        shown = []
         for n in (
             names.index(str(own["tract"]))
             for own in found[:SHOWN_TRACTS] or ordered[:1]
@@ -346,10 +342,8 @@ class SingleCase(NamedStep[CaseNotes]):
 def _case_rows(
     test: GroupTest, table: Array, case: int, is_logarithm: bool
 ) -> list[dict[str, Cell]]:
-    expected, half = (
-        np.where(test.tested, table[:, case] - test.effect, np.nan),
-        test.interval()[1] - test.effect,
-    )
+    expected = np.where(test.tested, table[:, case] - test.effect, np.nan)
+    half = test.interval()[1] - test.effect
     rows = results.result_rows(test, table, expected, is_logarithm)
     columns = {
         "value": table[:, case],

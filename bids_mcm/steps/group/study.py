@@ -117,7 +117,8 @@ class Masks:
         for_all = self.is_shared or not (self.space.template or "{" in (self.pattern or ""))
         if not self.pattern or not (for_all or run in self.fits):
             return None
-        if (key := "" if for_all else run) not in self._known:
+        key = "" if for_all else run
+        if key not in self._known:
             if for_all:
                 inside = read_mask(Path(self.pattern), self.space.grid)[reference.voxels]
             else:

@@ -60,7 +60,8 @@ def add_tract_tables(
     """
     tracts = [line([name]) for name in names]
     nodes = [f"{name}\t{node}" for name in tracts[1:] for node in range(NODES)]
-    tract_lines, measures = [], {}
+    tract_lines = []
+    measures = {}
 
     def lines(who: str, places: Sequence[str], measure: str, values: Array, coverage: Array) -> str:
         cells = zip(places, values.tolist(), coverage.tolist(), strict=True)
@@ -117,7 +118,8 @@ class TractTables(_Tables):
         return [*super().parents(), Record(self.names.root, self.names.record("tracts"), Plain)]
 
     def make(self, draft: Draft, job: Job) -> Plain:
-        values, quantities = self.values, self.quantities
+        values = self.values
+        quantities = self.quantities
         found = (
             (run, name, *values.regional(run.name, name))
             for run in self.variables.runs
@@ -156,12 +158,10 @@ class AfqTables(TractTables):
         return [*super().parents(), study_records(self.names)[1]]
 
     def make(self, draft: Draft, job: Job) -> Plain:
-        folder, values, tracts, quantities = (
-            self.names.other("afq"),
-            self.values,
-            self.values.tracts,
-            self.quantities,
-        )
+        folder = self.names.other("afq")
+        values = self.values
+        tracts = self.values.tracts
+        quantities = self.quantities
         assert tracts
         visits: dict[tuple[str, ...], list[str]] = {}
         with_sessions = any(run.session for run in self.variables.runs)
@@ -303,10 +303,8 @@ class RegionTables(_Tables):
                 strict=True,
             )
             for n in np.flatnonzero((regions > 0) & (sizes[0] > 0)):
-                region, figures = (
-                    int(regions[n]),
-                    [int(sizes[0][n]), *(float(each[n]) for each in means)],
-                )
+                region = int(regions[n])
+                figures = [int(sizes[0][n]), *(float(each[n]) for each in means)]
                 by_region.setdefault(region, []).append(figures)
                 named: dict[str, Cell] = {
                     "participant_id": f"sub-{label}",
@@ -344,10 +342,8 @@ class RegionTables(_Tables):
 
     def _means(self, person: Person, name: str, index: Array, count: int) -> tuple[Array, Array]:
         values = person.combine(lambda run: self.values.read(run, name))[0]
-        index, known = (
-            index[self.values.reference.homes] if name in BY_FASCICLE else index,
-            np.isfinite(values),
-        )
+        index = index[self.values.reference.homes] if name in BY_FASCICLE else index
+        known = np.isfinite(values)
         sizes = np.bincount(index[known], minlength=count)
         return sizes, np.bincount(index[known], values[known], count) / np.where(
             sizes > 0, sizes, np.nan

@@ -55,7 +55,8 @@ class CohortTests(NamedStep[TestNotes]):
     measure: str
     family: int | None = None
 
-    notes_type, algorithm = TestNotes, 3
+    notes_type = TestNotes
+    algorithm = 3
 
     @property
     def names(self) -> StatNames:
@@ -90,19 +91,16 @@ class CohortTests(NamedStep[TestNotes]):
         return super().update(job)
 
     def make(self, draft: Draft, job: Job) -> TestNotes:
-        comparison, arrays, grid = (
-            self.comparison,
-            self.maps.arrays,
-            self.comparison.values.reference.space.grid,
-        )
-        elements, outcomes, tracts = (
-            comparison.elements(self.measure, arrays["voxels"], arrays["chosen"]),
-            {},
-            {},
-        )
+        comparison = self.comparison
+        arrays = self.maps.arrays
+        grid = self.comparison.values.reference.space.grid
+        elements = comparison.elements(self.measure, arrays["voxels"], arrays["chosen"])
+        outcomes = {}
+        tracts = {}
         for each in comparison.quantities(self.measure):
             design = comparison.design_for(each.name)
-            contrast, fields = each.name + design.name, to_json(with_design(self.sidecar, design))
+            contrast = each.name + design.name
+            fields = to_json(with_design(self.sidecar, design))
             writer = StatWriter(
                 MapWriter(draft, grid, elements.mask, fields),
                 self.names,
@@ -127,7 +125,8 @@ class CohortTests(NamedStep[TestNotes]):
         )
 
     def _sample(self, name: str, design: Design) -> Sample:
-        chosen, values = self.maps.arrays["chosen"], self.comparison.values
+        chosen = self.maps.arrays["chosen"]
+        values = self.comparison.values
         sample = Sample(
             design.people,
             lambda run: values.read(run, name)[chosen],
@@ -171,13 +170,12 @@ class CohortTests(NamedStep[TestNotes]):
         design: Design,
         fields: Mapping[str, Any],
     ) -> TractOutcome:
-        values, contrast = self.comparison.values, name + design.name
+        values = self.comparison.values
+        contrast = name + design.name
         assert values.tracts
-        names, table, baseline = (
-            values.tract_names,
-            resampled.arrays[f"{name} table"],
-            resampled.arrays[f"{name} baseline"],
-        )
+        names = values.tract_names
+        table = resampled.arrays[f"{name} table"]
+        baseline = resampled.arrays[f"{name} baseline"]
         tests = [resampled.test(f"{name} {kind}").as_one_effect() for kind in ("tracts", "nodes")]
         unit = (
             float(design.matrix[:, 0].std(ddof=1))
@@ -196,10 +194,8 @@ class CohortTests(NamedStep[TestNotes]):
             row |= {"tract": names[1 + n // NODES], "node": n % NODES}
         if name == "vf":
             self._explain_tracts(rows, tests[0], design)
-        first, explained = (
-            {"tract": "The tract."},
-            results.EXPLANATION_COLUMNS if name == "vf" else {},
-        )
+        first = {"tract": "The tract."}
+        explained = results.EXPLANATION_COLUMNS if name == "vf" else {}
         rows = results.strongest_first(rows)
         columns = (
             first | results.TEST_COLUMNS | explained | results.STATISTIC_COLUMNS | SHARING_COLUMN
@@ -214,10 +210,8 @@ class CohortTests(NamedStep[TestNotes]):
             for row in significant[:SHOWN_TRACTS] or rows[:1]
             if row["p"]
         ]
-        by_node, found = (
-            table[len(names) :].reshape(-1, NODES, table.shape[1]),
-            tests[1].pfwe.reshape(-1, NODES) <= FAMILY_WISE_LEVEL,
-        )
+        by_node = table[len(names) :].reshape(-1, NODES, table.shape[1])
+        found = tests[1].pfwe.reshape(-1, NODES) <= FAMILY_WISE_LEVEL
         shown = [
             ShownTract(
                 names[n],
@@ -233,10 +227,8 @@ class CohortTests(NamedStep[TestNotes]):
         )
 
     def _explain_tracts(self, rows: list[dict[str, Cell]], test: GroupTest, design: Design) -> None:
-        found, regions = (
-            np.flatnonzero(np.minimum(test.pfwe, test.q) <= FAMILY_WISE_LEVEL),
-            self.comparison.values.regions,
-        )
+        found = np.flatnonzero(np.minimum(test.pfwe, test.q) <= FAMILY_WISE_LEVEL)
+        regions = self.comparison.values.regions
         for numbers, matrix in (
             (found[found == 0], self.comparison.design.matrix),
             (found[found > 0], design.matrix),
