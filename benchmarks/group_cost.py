@@ -24,6 +24,7 @@ import numpy as np
 from benchmarks.common import COMMAND, data_folder, measure
 from benchmarks.error_rates import design_of, design_test, smooth_noise
 from benchmarks.peer_statistics import mrtrix_command, mrtrix_study, nilearn_test
+from bids_mcm.base.settings import DEFAULT_SPACE
 from bids_mcm.cli.command import THREAD_VARIABLES
 from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.dataset import write_description, write_run
@@ -31,7 +32,6 @@ from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.design.matrix import Design
 from bids_mcm.inference.graph import voxel_graph
-from bids_mcm.settings import DEFAULT_SPACE
 
 FEW, MANY, HEADS = 8, 40, 4
 MOST_RATIO = 0.5

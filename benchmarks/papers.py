@@ -12,6 +12,8 @@ import numpy as np
 import bids_mcm
 from benchmarks.accuracy import PHANTOMS
 from benchmarks.common import data_folder, header, load, row, true_counts
+from bids_mcm.acquisition.voxels import Voxels
+from bids_mcm.base.settings import SELECTIONS, FitSettings
 from bids_mcm.compute.resources import allowed_cores
 from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.head import grid, head
@@ -21,9 +23,7 @@ from bids_mcm.estimate.agreement import THRESHOLDS, dice, generalized_dice
 from bids_mcm.estimate.bootstrap import bootstrap_repeats
 from bids_mcm.estimate.fitting import calibrate
 from bids_mcm.inference.testing import participant_test
-from bids_mcm.settings import SELECTIONS, FitSettings
 from bids_mcm.steps.measures import FRACTION_SPREAD
-from bids_mcm.voxels import Voxels
 
 
 def real_scans() -> dict[str, tuple[np.ndarray, bids_mcm.Scheme, np.ndarray]]:

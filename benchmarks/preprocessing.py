@@ -17,6 +17,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from benchmarks.common import COMMAND, Cost, data_folder, header, measure, row
+from bids_mcm.acquisition.scheme import Scheme
 from bids_mcm.compute.resources import allowed_cores
 from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.dataset import write_description, write_run
@@ -29,7 +30,6 @@ from bids_mcm.io.images import open_image, read_mask, resample
 from bids_mcm.preprocess.correction import Stack, mend_dropouts, realign
 from bids_mcm.preprocess.denoise import denoise_mppca
 from bids_mcm.preprocess.motion import estimate_motion, rotations
-from bids_mcm.scheme import Scheme
 from bids_mcm.spatial.registration import transform, world_points
 from bids_mcm.store.fit import split_peaks
 

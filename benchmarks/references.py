@@ -9,10 +9,10 @@ import numpy as np
 
 from benchmarks.common import read_scan
 from benchmarks.fans import crossing_fans, fans
+from bids_mcm.acquisition.scheme import Scheme
 from bids_mcm.demo.tissue import protocol, with_noise
 from bids_mcm.estimate.selection.answer import padded
 from bids_mcm.estimate.selection.pairing import assign, squared_cosines
-from bids_mcm.scheme import Scheme
 
 MATCH_DEGREES = 20
 KNOWN = {

@@ -4,9 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bids_mcm.api import Fit, Scheme, fit, rank_models
+    from bids_mcm.api.fitting import Fit, Scheme, fit, rank_models
+    from bids_mcm.api.study import Study, load, test
     from bids_mcm.ranking.result import Ranking
-    from bids_mcm.study import Study, load, test
 
 __version__ = "0.3.0"
 __all__ = ["Fit", "Ranking", "Scheme", "Study", "__version__", "fit", "load", "rank_models", "test"]
@@ -17,7 +17,9 @@ def __getattr__(name: str) -> Any:
     if name in __all__:
         return getattr(
             import_module(
-                "bids_mcm.study" if name in ("Study", "load", "test") else "bids_mcm.api"
+                "bids_mcm.api.study"
+                if name in ("Study", "load", "test")
+                else "bids_mcm.api.fitting"
             ),
             name,
         )

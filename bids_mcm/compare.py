@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.errors import DataError, UsageError, UserError
+from bids_mcm.base.errors import DataError, UsageError, UserError
 from bids_mcm.estimate.agreement import agreement
 from bids_mcm.io.images import open_image, read_mask
 from bids_mcm.io.tables import cell_text

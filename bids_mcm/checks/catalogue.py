@@ -11,10 +11,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
-from bids_mcm.findings import Finding, Severity
+from bids_mcm.base.notices import Notice, Severity
 
 log = logging.getLogger(__name__)
-_held: ContextVar[list[Finding] | None] = ContextVar("findings", default=None)
+_held: ContextVar[list[Notice] | None] = ContextVar("notices", default=None)
 
 
 class Check(NamedTuple):
@@ -79,25 +79,25 @@ CHECKS = {
 }
 
 
-def finding(code: str, text: str, remedy: str | None = None) -> Finding:
+def notice(code: str, text: str, remedy: str | None = None) -> Notice:
     """`remedy` replaces the usual one, where the user has already tried that."""
-    return Finding(code, CHECKS[code].severity, text, remedy or CHECKS[code].remedy)
+    return Notice(code, CHECKS[code].severity, text, remedy or CHECKS[code].remedy)
 
 
-def say(*findings: Finding) -> None:
+def say(*notices: Notice) -> None:
     """Put them on the console, and in the journal of the run that is being processed."""
     held = _held.get()
     if held is not None:
-        held += findings
+        held += notices
         return
-    for each in findings:
-        log.warning("%s", each.message, extra={"finding": each})
+    for each in notices:
+        log.warning("%s", each.message, extra={"notice": each})
 
 
 @contextmanager
-def unsaid() -> Iterator[list[Finding]]:
+def unsaid() -> Iterator[list[Notice]]:
     """Collect what the checks find, instead of saying it."""
-    token = _held.set(held := list[Finding]())
+    token = _held.set(held := list[Notice]())
     try:
         yield held
     finally:
@@ -105,7 +105,7 @@ def unsaid() -> Iterator[list[Finding]]:
 
 
 def warn(code: str, text: str) -> None:
-    say(finding(code, text))
+    say(notice(code, text))
 
 
 def listed(numbers: list[int]) -> str:

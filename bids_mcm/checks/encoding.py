@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_mcm.checks.catalogue import finding, listed
+from bids_mcm.acquisition.scheme import Scheme, shell_index
+from bids_mcm.base.notices import Notice
+from bids_mcm.checks.catalogue import listed, notice
 from bids_mcm.checks.sample import quadratic_terms, tissue_sample
 from bids_mcm.core.mixture import Array
-from bids_mcm.findings import Finding
-from bids_mcm.scheme import Scheme, shell_index
 
 FEWEST_VOXELS, FEWEST_DIRECTIONS, FEWEST_ODD = 30, 12, 3
 REPEAT_COSINE = np.cos(np.radians(3))
@@ -54,7 +54,7 @@ class _Slopes(NamedTuple):
         return np.asarray(self.values + STANDARD_ERRORS * self.errors < limit)
 
 
-def check_encoding(signal: Array, scheme: Scheme) -> list[Finding]:
+def check_encoding(signal: Array, scheme: Scheme) -> list[Notice]:
     """`signal` is (voxels, volumes), on one scale."""
     index = shell_index(scheme)
     shells = [np.flatnonzero(index == shell) for shell in np.unique(index[index > 0])]
@@ -96,10 +96,10 @@ def check_encoding(signal: Array, scheme: Scheme) -> list[Finding]:
             f"Repeats of one gradient disagree: {_named(odd if has_twins else unlike)} differ "
             "from the others."
         )
-        return [finding("repeats-disagree", f"{text} {causes}")]
+        return [notice("repeats-disagree", f"{text} {causes}")]
     if odd.sum() >= max(FEWEST_ODD, SHARE_ODD * len(odd)):
         return [
-            finding(
+            notice(
                 "volumes-disagree",
                 f"{_named(odd)} do not vary with direction as the others do. {causes}",
             )

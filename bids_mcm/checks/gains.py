@@ -5,11 +5,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from bids_mcm.checks.catalogue import finding, listed
+from bids_mcm.acquisition.scheme import Scheme, shell_index
+from bids_mcm.base.notices import Notice
+from bids_mcm.checks.catalogue import listed, notice
 from bids_mcm.checks.sample import CLEARLY_WEIGHTED_B, quadratic_terms, tissue_sample
 from bids_mcm.core.mixture import Array
-from bids_mcm.findings import Finding
-from bids_mcm.scheme import Scheme, shell_index
 
 FEWEST_VOXELS, FEWEST_FOR_A_TENSOR = 20, 18
 # Levels are natural logarithms. From one b0 to the next, drift stays under this step.
@@ -30,7 +30,7 @@ class Gains:
     """`groups` numbers the sets of volumes that share a scale. Each has a b0."""
 
     groups: Array
-    findings: list[Finding]
+    notices: list[Notice]
 
 
 def find_gains(signal: Array, scheme: Scheme, groups: Array) -> Gains:
@@ -39,18 +39,18 @@ def find_gains(signal: Array, scheme: Scheme, groups: Array) -> Gains:
     `signal` is (voxels, volumes), and is not changed.
     """
     sample = tissue_sample(signal, scheme)
-    findings = []
+    notices = []
     series = np.zeros(len(scheme), int)
     if len(sample) < FEWEST_VOXELS or not scheme.is_b0.any():
         return Gains(groups, [])
     for group in np.unique(groups):
         volumes = np.flatnonzero(groups == group)
         series[volumes], found = _split(sample[:, volumes], scheme, volumes)
-        findings += found
-    return Gains(np.unique(groups * len(scheme) + series, return_inverse=True)[1], findings)
+        notices += found
+    return Gains(np.unique(groups * len(scheme) + series, return_inverse=True)[1], notices)
 
 
-def _split(sample: Array, scheme: Scheme, volumes: Array) -> tuple[Array, list[Finding]]:
+def _split(sample: Array, scheme: Scheme, volumes: Array) -> tuple[Array, list[Notice]]:
     """Each volume's series, counting from 0."""
     bvals = scheme.bvals[volumes]
     shells = shell_index(scheme)[volumes]
@@ -83,14 +83,14 @@ def _split(sample: Array, scheme: Scheme, volumes: Array) -> tuple[Array, list[F
             "series with different gains are merged. It is not clear which weighted volumes go "
             "with which b0, so nothing was scaled, and fractions and counts may be wrong."
         )
-        return whole, [finding("gains-differ", text)]
+        return whole, [notice("gains-differ", text)]
     text = (
         f"The b0 volumes differ in brightness ({shares}), so the file seems to join series with "
         "different gains. They begin at volumes "
         f"{listed(volumes[np.diff(series, prepend=-1) > 0].tolist())} (counting from 0), and each "
         "was scaled by its own b0."
     )
-    return series, [finding("gains-matched", text)]
+    return series, [notice("gains-matched", text)]
 
 
 def _steps(b0s: Array) -> Array:
@@ -159,7 +159,7 @@ def _residuals(columns: Array, shells: Array, bvecs: Array) -> Array:
     return residuals
 
 
-def _shell_steps(levels: Array, shells: Array, bvecs: Array, volumes: Array) -> list[Finding]:
+def _shell_steps(levels: Array, shells: Array, bvecs: Array, volumes: Array) -> list[Notice]:
     """A series that has no b0 shows only as a step within a shell, beyond what a tensor
     explains.
     """
@@ -183,5 +183,5 @@ def _shell_steps(levels: Array, shells: Array, bvecs: Array, volumes: Array) -> 
                 "change. Their gain, b-value or encoding differs. Nothing was scaled, so "
                 "fractions and counts may be wrong."
             )
-            return [finding("gains-differ", text)]
+            return [notice("gains-differ", text)]
     return []

@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 
-from bids_mcm.checks.catalogue import finding, listed
+from bids_mcm.base.notices import Notice
+from bids_mcm.checks.catalogue import listed, notice
 from bids_mcm.core.mixture import Array
-from bids_mcm.findings import Finding
 from bids_mcm.preprocess.masks import blank_slices, brain_mask
 
 # A mask lies on the head if this share of it does. Brain masks of other tools take in some fluid
@@ -50,7 +50,7 @@ def choose_placement(
 
 def check_coverage(
     b0: Array, weighted: Array, mask: Array, spacing: Array, name: str
-) -> list[Finding]:
+) -> list[Notice]:
     """A generous mask takes in background, and a region leaves out tissue.
 
     Only a misplaced one does both.
@@ -66,12 +66,12 @@ def check_coverage(
     if min(off, left_out) < MISPLACED:
         return []
     text = f"{off:.0%} of {name} lies on background, and {left_out:.0%} of the head is outside it."
-    return [finding("mask-misplaced", text)]
+    return [notice("mask-misplaced", text)]
 
 
 def check_blank_slices(
     b0: Array, weighted: Array, as_stored: Callable[[Array], Array]
-) -> list[Finding]:
+) -> list[Notice]:
     """`as_stored` puts an image in the file's order, so that the slices are named as a viewer shows
     them.
     """
@@ -80,7 +80,7 @@ def check_blank_slices(
         f"Slice(s) {listed(blank.tolist())} along axis {'ijk'[axis]} (counting from 0) hold no "
         "signal, though tissue lies on both sides. The maps have a gap there."
     )
-    return [finding("blank-slices", text)] if blank.size else []
+    return [notice("blank-slices", text)] if blank.size else []
 
 
 def misses_head(b0: Array, weighted: Array, mask: Array) -> bool:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from bids_mcm.acquisition.scheme import Scheme
 from bids_mcm.core.mixture import Array
-from bids_mcm.scheme import Scheme
 
 MOST_VOXELS = 4000
 CLEARLY_WEIGHTED_B = 500

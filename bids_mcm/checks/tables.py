@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bids_mcm.acquisition.scheme import LARGEST_B, SHELL_GAP
+from bids_mcm.base.errors import DataError
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
-from bids_mcm.scheme import LARGEST_B, SHELL_GAP
 
 # A table whose largest b-value is under this, yet has several weighted directions, is in ms/µm².
 SMALLEST_B = 50.0

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bids_mcm.checks.catalogue import finding, listed
+from bids_mcm.acquisition.scheme import Scheme, shell_index
+from bids_mcm.base.notices import Notice
+from bids_mcm.checks.catalogue import listed, notice
 from bids_mcm.checks.sample import CLEARLY_WEIGHTED_B, bright, evenly_sampled
 from bids_mcm.core.mixture import Array
-from bids_mcm.findings import Finding
-from bids_mcm.scheme import Scheme, shell_index
 
 # Noise and interpolation leave a b0 a little under zero. Overflow leaves it this share of the
 # volume's largest value under; or the smaller share, in voxels that are bright when weighted.
@@ -23,7 +23,7 @@ FEWEST_IN_SHELL, OUTSHINES, LIKE_B0 = 12, 1.5, 0.85
 
 def check_overflow(
     lowest_b0: Array, weighted: Array, as_stored: Callable[[Array], Array]
-) -> list[Finding]:
+) -> list[Notice]:
     """`lowest_b0` is each voxel's lowest value in any b0, as a share of that volume's
     largest size.
     """
@@ -42,10 +42,10 @@ def check_overflow(
         "zero. Unsigned values that are stored as signed overflow like that. The maps are wrong "
         "or empty there."
     )
-    return [finding("negative-b0", text)]
+    return [notice("negative-b0", text)]
 
 
-def check_clipping(signal: Array, scheme: Scheme) -> list[Finding]:
+def check_clipping(signal: Array, scheme: Scheme) -> list[Notice]:
     """`signal` is (voxels, volumes), as it was stored."""
     b0 = evenly_sampled(signal)[:, scheme.is_b0]
     if not b0.size:
@@ -61,10 +61,10 @@ def check_clipping(signal: Array, scheme: Scheme) -> list[Finding]:
         f"In {clipped.mean():.0%} of the voxels a b0 is exactly {b0.max():g}, its largest value. "
         "The signal was clipped there, so their diffusivities and fractions are wrong."
     )
-    return [finding("clipped-b0", text)]
+    return [notice("clipped-b0", text)]
 
 
-def check_order(signal: Array, scheme: Scheme) -> list[Finding]:
+def check_order(signal: Array, scheme: Scheme) -> list[Notice]:
     """Weighted volumes that look like a b0. `signal` is (voxels, volumes), on one scale."""
     if len(signal) < FEWEST_VOXELS:
         return []
@@ -77,7 +77,7 @@ def check_order(signal: Array, scheme: Scheme) -> list[Finding]:
         text = (
             f"Weighted volume {brightest} is brighter than b0 volume {dimmest} (counting from 0)."
         )
-        return [finding("volume-order", text)]
+        return [notice("volume-order", text)]
     index = shell_index(scheme)
     odd = np.zeros(len(scheme), bool)
     for shell in np.unique(index[weighted]):
@@ -88,4 +88,4 @@ def check_order(signal: Array, scheme: Scheme) -> list[Finding]:
         f"Volume(s) {listed(np.flatnonzero(odd).tolist())} (counting from 0) are far brighter "
         "than the others of their b-value, as a b0 would be."
     )
-    return [finding("bright-volumes", text)] if odd.any() else []
+    return [notice("bright-volumes", text)] if odd.any() else []

@@ -10,10 +10,10 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
+from bids_mcm.base.errors import DataError, InputOutputError, UnknownLevelError, UserError
+from bids_mcm.base.settings import LEVELS
 from bids_mcm.cli.console import logging_to_console, show_progress
 from bids_mcm.cli.parser import build_parser, to_options
-from bids_mcm.errors import DataError, InputOutputError, UnknownLevelError, UserError
-from bids_mcm.settings import LEVELS
 
 log = logging.getLogger(__name__)
 

@@ -5,8 +5,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from bids_mcm import __version__, errors
-from bids_mcm.settings import LEVELS
+from bids_mcm import __version__
+from bids_mcm.base import errors
+from bids_mcm.base.settings import LEVELS
 
 # The ids that the BIDS execution draft reserves.
 RESERVED = {"bids_dir": "InputDataset", "output_dir": "OutputLocation", "level": "AnalysisLevel"}

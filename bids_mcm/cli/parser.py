@@ -10,10 +10,11 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NoReturn
 
-from bids_mcm import __version__, settings
+from bids_mcm import __version__
+from bids_mcm.base import settings
+from bids_mcm.base.errors import UsageError
 from bids_mcm.cli.descriptor import PrintDescriptor
 from bids_mcm.compute.resources import allowed_cores, allowed_memory_mb
-from bids_mcm.errors import UsageError
 
 
 class _Parser(argparse.ArgumentParser):

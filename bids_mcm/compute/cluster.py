@@ -10,8 +10,8 @@ from dataclasses import replace
 from typing import Any
 
 from bids_mcm import __version__
+from bids_mcm.base.errors import InputOutputError, UsageError
 from bids_mcm.compute.runner import Runner
-from bids_mcm.errors import InputOutputError, UsageError
 
 log = logging.getLogger(__name__)
 

@@ -3,8 +3,8 @@
 import math
 from dataclasses import replace
 
+from bids_mcm.base.errors import DataError
 from bids_mcm.compute.runner import Runner
-from bids_mcm.errors import DataError
 
 # Measured, with some room: the interpreter and kernels; per grid voxel; per masked voxel beside its
 # signal.

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TypeVar
 
+from bids_mcm.base.journal import Message, holding_back, journal
 from bids_mcm.compute.runner import Runner, in_order, no_progress
-from bids_mcm.journal import Message, holding_back, journal
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")

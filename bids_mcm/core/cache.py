@@ -17,8 +17,6 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-from numba.core.caching import Cache
-from numba.core.runtime import rtsys
 
 from bids_mcm.compute.cpu import PREBUILT
 
@@ -58,27 +56,6 @@ def our_locator() -> Iterator[None]:
         yield
     finally:
         numba.config.CACHE_LOCATOR_CLASSES = previous
-
-
-@contextmanager
-def quick_loading() -> Iterator[None]:
-    """numba imports all that it could compile before it loads a cached kernel, which takes a sixth
-    of a command.
-
-    Loading needs its runtime alone. If a kernel must be compiled after all, the compiler imports
-    the rest itself.
-    """
-    usual = Cache.load_overload
-
-    def load(cache: Any, signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
-        return cache._load_overload(signature, context)
-
-    Cache.load_overload = load if hasattr(Cache, "_load_overload") else usual
-    try:
-        yield
-    finally:
-        Cache.load_overload = usual
 
 
 def folder_for(function: Callable[..., Any]) -> Path | None:

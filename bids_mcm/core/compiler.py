@@ -12,8 +12,8 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
+from bids_mcm.base.journal import announce
 from bids_mcm.core import cache
-from bids_mcm.journal import announce
 
 log = logging.getLogger(__name__)
 
@@ -119,7 +119,7 @@ def _compile(function: Callable[..., Any], decorator: Callable[..., Any]) -> Any
         _announce()
     if folder:
         try:
-            with cache.our_locator(), cache.quick_loading():
+            with cache.our_locator():
                 return decorator(cache=True, error_model="numpy")(function)
         except (OSError, EOFError, pickle.UnpicklingError) as error:
             log.info(

@@ -13,6 +13,7 @@ import pandas as pd
 from nibabel.affines import apply_affine
 from scipy.ndimage import gaussian_filter
 
+from bids_mcm.acquisition.scheme import Scheme
 from bids_mcm.cli import main as bids_mcm
 from bids_mcm.cohort.tracts import WHOLE
 from bids_mcm.core.mixture import Array
@@ -21,7 +22,6 @@ from bids_mcm.demo.head import WHITE_MATTER_S0, grid, head, streamlines
 from bids_mcm.demo.phantom import angular_errors
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
 from bids_mcm.io.bundles import spelled_out
-from bids_mcm.scheme import Scheme
 from bids_mcm.store.names import Names, StatNames
 
 SNR, REPEATS = 30, 3

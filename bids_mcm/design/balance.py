@@ -9,14 +9,14 @@ from contextlib import suppress
 import numpy as np
 from scipy import special
 
+from bids_mcm.base.errors import UserError
+from bids_mcm.base.plain import Plain, changed
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.columns import Column
 from bids_mcm.design.matrix import Design
 from bids_mcm.design.text import folded, listed
 from bids_mcm.design.variables import OWN_VARIABLES, Variables
-from bids_mcm.errors import UserError
 from bids_mcm.inference.regression import span
-from bids_mcm.plain import Plain, changed
 
 # The chance of any false alarm by p among all the variables of one design.
 FALSE_ALARMS = 0.05

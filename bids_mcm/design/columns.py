@@ -10,9 +10,9 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.plain import Plain
 from bids_mcm.design.text import folded, listed
-from bids_mcm.errors import DataError
-from bids_mcm.plain import Plain
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|\.\d+)(e[+-]?\d{1,2})?", re.ASCII)
 _WITH_UNIT = re.compile(r"[+-]?\d+([.,]\d+)? ?(?P<unit>\D+\d?)")

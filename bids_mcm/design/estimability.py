@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
 from bids_mcm.inference.testing import FEWEST_CONTROLS
 
 

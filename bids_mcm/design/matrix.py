@@ -9,6 +9,8 @@ from math import prod
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError, UsageError
+from bids_mcm.base.plain import Plain
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.columns import Column
 from bids_mcm.design.estimability import check_controls, check_estimable
@@ -16,9 +18,7 @@ from bids_mcm.design.people import Change, Person
 from bids_mcm.design.terms import MOST_CATEGORIES, Factor, Term, parse_term, term_name
 from bids_mcm.design.text import folded, listed, versus
 from bids_mcm.design.variables import GLOBAL, RunFacts, Variables
-from bids_mcm.errors import DataError, UsageError
 from bids_mcm.inference.testing import FEWEST_CONTROLS, FEWEST_PARTICIPANTS
-from bids_mcm.plain import Plain
 
 
 class Request(Plain, frozen=True):

@@ -7,11 +7,11 @@ from statistics import fmean
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError, UsageError
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.columns import Column
 from bids_mcm.design.text import versus
 from bids_mcm.design.variables import RunFacts, Variables
-from bids_mcm.errors import DataError, UsageError
 
 
 @dataclass(frozen=True)

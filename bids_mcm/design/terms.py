@@ -7,10 +7,10 @@ import re
 from dataclasses import dataclass
 from itertools import combinations
 
+from bids_mcm.base.errors import UsageError
 from bids_mcm.design.columns import Column
 from bids_mcm.design.text import folded, listed, versus
 from bids_mcm.design.variables import Variables
-from bids_mcm.errors import UsageError
 
 MOST_CATEGORIES = 100
 # An F-test of more groups than this is not followed by the tests of all their pairs.

@@ -3,10 +3,10 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from bids_mcm.base.errors import DataError, UsageError
+from bids_mcm.base.plain import Plain, changed
 from bids_mcm.design.columns import Cells, Column, as_categories, as_column
 from bids_mcm.design.text import folded, listed
-from bids_mcm.errors import DataError, UsageError
-from bids_mcm.plain import Plain, changed
 
 # What each run has of its own, as it is called in a sentence. A table's column of the same name
 # comes first.

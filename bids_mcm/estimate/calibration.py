@@ -8,9 +8,9 @@ from collections.abc import Mapping, Sequence
 from statistics import median
 from typing import Any, TypeVar
 
-from bids_mcm.errors import UsageError
-from bids_mcm.plain import Plain, changed, from_json
-from bids_mcm.settings import LARGEST_DIFFUSIVITY, FitSettings
+from bids_mcm.base.errors import UsageError
+from bids_mcm.base.plain import Plain, changed, from_json
+from bids_mcm.base.settings import LARGEST_DIFFUSIVITY, FitSettings
 
 DIFFUSIVITY_UNITS = "mm^2/s"
 SAME_B = 0.15  # b-values that differ by less than this share belong to one protocol

@@ -4,11 +4,11 @@ import logging
 
 import numpy as np
 
+from bids_mcm.acquisition.voxels import Voxels
+from bids_mcm.base.errors import DataError
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
 from bids_mcm.estimate.tensors import low_b_tensors
-from bids_mcm.voxels import Voxels
 
 log = logging.getLogger(__name__)
 

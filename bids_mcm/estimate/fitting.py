@@ -7,6 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from bids_mcm.acquisition.scheme import Scheme, shell_index
+from bids_mcm.acquisition.voxels import Voxels, in_small_chunks
+from bids_mcm.base.plain import changed
+from bids_mcm.base.settings import METHOD_OPTIONS, FitSettings
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.estimate.calibration import (
     DIFFUSIVITY_UNITS,
@@ -27,10 +31,6 @@ from bids_mcm.estimate.survey import random_share, survey
 from bids_mcm.models.ball_cylinders import FROM_CALLOSUM
 from bids_mcm.models.identify import choose_model, largest_candidate
 from bids_mcm.models.model import Model
-from bids_mcm.plain import changed
-from bids_mcm.scheme import Scheme, shell_index
-from bids_mcm.settings import METHOD_OPTIONS, FitSettings
-from bids_mcm.voxels import Voxels, in_small_chunks
 
 log = logging.getLogger(__name__)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bids_mcm.acquisition.voxels import Voxels
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.mixture import Array
@@ -15,7 +16,6 @@ from bids_mcm.estimate.selection.plan import Batch
 from bids_mcm.estimate.survey import Survey
 from bids_mcm.estimate.tuning import TUNED
 from bids_mcm.models.model import Model
-from bids_mcm.voxels import Voxels
 
 # A denoiser leaves the noise that looks like signal, which residuals do not show: about this share
 # of what it removed.

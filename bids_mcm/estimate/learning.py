@@ -7,6 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from bids_mcm.acquisition.voxels import Voxels, few
+from bids_mcm.base.plain import changed
+from bids_mcm.base.robust import robust_spread
 from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.calibration import (
     DIFFUSIVITY_UNITS,
@@ -27,9 +30,6 @@ from bids_mcm.estimate.response import (
 from bids_mcm.estimate.selection.plan import Batch, Plan
 from bids_mcm.estimate.survey import Survey, typical_diffusivity
 from bids_mcm.estimate.tuning import TUNED
-from bids_mcm.plain import changed
-from bids_mcm.robust import robust_spread
-from bids_mcm.voxels import Voxels, few
 
 log = logging.getLogger(__name__)
 

@@ -6,6 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from bids_mcm.acquisition.scheme import Scheme, hemisphere, wave_vectors
+from bids_mcm.acquisition.voxels import Voxels, few
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.linear import multiply, row_sums
 from bids_mcm.core.mixture import Array, Observations
@@ -18,8 +20,6 @@ from bids_mcm.estimate.survey import (
 )
 from bids_mcm.models.angular import AngularBasis, angular_basis
 from bids_mcm.models.harmonic_fascicle import LOW_ORDERS
-from bids_mcm.scheme import Scheme, hemisphere, wave_vectors
-from bids_mcm.voxels import Voxels, few
 
 FEWEST_RESIDUALS = 12  # degrees of freedom; with fewer, the model's own fits leave more
 # The signal's space holds sticks of these multiples of the typical diffusivity, but for this share

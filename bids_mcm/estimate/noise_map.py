@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import ndimage
 
+from bids_mcm.acquisition.voxels import filled_slices, on_grid
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.survey import Survey
 from bids_mcm.estimate.tuning import TUNED
-from bids_mcm.voxels import filled_slices, on_grid
 
 
 def noise_variance(survey: Survey, mask: Array, runner: Runner) -> Array:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from bids_mcm.acquisition.voxels import Voxels
 from bids_mcm.core.linear import row_means
 from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.noise_map import blur
-from bids_mcm.voxels import Voxels
 
 LARGEST_RATIO = 1e9
 

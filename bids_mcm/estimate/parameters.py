@@ -6,6 +6,7 @@ fits.
 
 from msgspec import field
 
+from bids_mcm.base.plain import Plain
 from bids_mcm.estimate.calibration import (
     Calibration,
     DiffusivityPrior,
@@ -15,7 +16,6 @@ from bids_mcm.estimate.calibration import (
     Prior,
     Response,
 )
-from bids_mcm.plain import Plain
 
 _ON_BOUNDS = {
     "MisfitTolerance": (

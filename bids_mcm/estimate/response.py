@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from bids_mcm.acquisition.scheme import hemisphere
+from bids_mcm.base.plain import changed
+from bids_mcm.base.robust import robust_spread
 from bids_mcm.core.harmonics import harmonics
 from bids_mcm.core.linear import eigen, outer
 from bids_mcm.core.mixture import Array
@@ -9,9 +12,6 @@ from bids_mcm.estimate.calibration import Prior, Response
 from bids_mcm.estimate.selection import counting
 from bids_mcm.estimate.selection.plan import Batch
 from bids_mcm.models.angular import angular_basis
-from bids_mcm.plain import changed
-from bids_mcm.robust import robust_spread
-from bids_mcm.scheme import hemisphere
 
 SHARPNESS_BOUNDS = (0.2, 2.0)
 NARROWEST_LEVEL = 0.1  # as a share of the typical fraction

@@ -6,6 +6,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from bids_mcm.acquisition.scheme import Scheme, shell_index, wave_vectors
+from bids_mcm.acquisition.voxels import Voxels, few
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.linear import multiply, row_means
 from bids_mcm.core.mixture import Array, Observations
@@ -14,8 +16,6 @@ from bids_mcm.estimate.selection.fractions import apparent_diffusivity
 from bids_mcm.models.candidates import QUICK, expected_signal, fit_candidates
 from bids_mcm.models.duplicates import Duplicates, find_duplicates
 from bids_mcm.models.model import Model
-from bids_mcm.scheme import Scheme, shell_index, wave_vectors
-from bids_mcm.voxels import Voxels, few
 
 KEPT_RESIDUALS = 12
 # The signal of sticks in a ball decays at about this share of their diffusivity.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from bids_mcm.acquisition.scheme import Scheme, shell_index, subset, wave_vectors
+from bids_mcm.acquisition.voxels import Voxels, in_small_chunks
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.mixture import Array
 from bids_mcm.models.tensor_fit import fit_tensors, tensor_design
-from bids_mcm.scheme import Scheme, shell_index, subset, wave_vectors
-from bids_mcm.voxels import Voxels, in_small_chunks
 
 # In s/mm². Beyond the first a tensor no longer describes tissue, and below the second there is too
 # little contrast.

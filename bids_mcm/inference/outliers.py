@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from bids_mcm.base.robust import robust_spread
 from bids_mcm.core.mixture import Array
-from bids_mcm.robust import robust_spread
 
 OUTLIER_Z = 3.5
 FEWEST_FOR_OUTLIERS = 4

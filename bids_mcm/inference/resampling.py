@@ -14,6 +14,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import special
 
+from bids_mcm.base.settings import DEFAULT_RESAMPLES
 from bids_mcm.compute.runner import Runner
 from bids_mcm.compute.scratch import Scratch, release
 from bids_mcm.core.lanes import WIDTH
@@ -30,7 +31,6 @@ from bids_mcm.inference.testing import (
     student_tail,
 )
 from bids_mcm.inference.tfce import LEVELS, Enhancer, levels_of
-from bids_mcm.settings import DEFAULT_RESAMPLES
 
 # Elements are fitted in chunks of about this many elements × rows × columns. The runner has no say
 # in that, as BLAS may round by the size of its matrices.

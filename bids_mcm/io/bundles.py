@@ -17,13 +17,13 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError, MissingInputError, UserError
+from bids_mcm.base.settings import HCP1065
 from bids_mcm.cohort.tracts import WHOLE, Bundle
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError, MissingInputError, UserError
 from bids_mcm.io.atomic import make_folder, writing
 from bids_mcm.io.digests import digest, file_digest
 from bids_mcm.io.text import require_file
-from bids_mcm.settings import HCP1065
 from bids_mcm.spatial.registration import transform
 
 log = logging.getLogger(__name__)

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
 from bids_mcm.io.text import read_numbers
 
 GYROMAGNETIC_RATIO = 2.6752e8  # rad/s/T

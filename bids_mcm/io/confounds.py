@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
 
-from bids_mcm.errors import DataError
+from bids_mcm.base.errors import DataError
 from bids_mcm.io.runs import Folders, Part, split_name
 from bids_mcm.io.tables import read_rows
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mcm.base.errors import UserError
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import UserError
 from bids_mcm.io.atomic import as_json, write_text
 from bids_mcm.io.text import read_json, require_file
 

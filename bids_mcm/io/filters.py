@@ -9,7 +9,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from bids_mcm.errors import DataError, UsageError
+from bids_mcm.base.errors import DataError, UsageError
 from bids_mcm.io.text import read_json
 
 PYBIDS_CONFIGS = ["bids", "derivatives"]

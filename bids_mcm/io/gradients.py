@@ -6,6 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mcm.acquisition.scheme import UNIT_TOLERANCE, Scheme
+from bids_mcm.base.errors import DataError, MissingInputError
+from bids_mcm.base.plain import Plain
+from bids_mcm.base.settings import ReadSettings
 from bids_mcm.checks.catalogue import listed, warn
 from bids_mcm.checks.sample import bright
 from bids_mcm.checks.tables import (
@@ -16,14 +20,10 @@ from bids_mcm.checks.tables import (
     unlabelled_b0,
 )
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError, MissingInputError
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import Image, open_image, resample
 from bids_mcm.io.runs import Part, split_name
 from bids_mcm.io.text import read_numbers
-from bids_mcm.plain import Plain
-from bids_mcm.scheme import UNIT_TOLERANCE, Scheme
-from bids_mcm.settings import ReadSettings
 
 LONGEST_RUN_WITHOUT_TABLES = 2
 

@@ -14,10 +14,10 @@ import numpy as np
 from isal import igzip, isal_zlib
 from scipy import ndimage
 
+from bids_mcm.base.errors import DataError
 from bids_mcm.checks.catalogue import warn
 from bids_mcm.checks.head import choose_placement
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
 from bids_mcm.io.compression import write_gzip
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.text import require_file

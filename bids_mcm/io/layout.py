@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bids_mcm.errors import (
+from bids_mcm.base.errors import (
     CannotCreateError,
     InputOutputError,
     InvalidDatasetError,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bids_mcm.errors import DataError, MissingInputError, UsageError
+from bids_mcm.base.errors import DataError, MissingInputError, UsageError
 from bids_mcm.io.text import read_json
 
 NIFTI = (".nii.gz", ".nii")

@@ -10,6 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.acquisition.scheme import Scheme
+from bids_mcm.acquisition.voxels import Voxels, on_grid, usable
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.plain import Plain
 from bids_mcm.checks.catalogue import say, warn
 from bids_mcm.checks.encoding import check_encoding
 from bids_mcm.checks.gains import find_gains
@@ -19,15 +23,11 @@ from bids_mcm.checks.values import check_clipping, check_order, check_overflow
 from bids_mcm.compute.memory import BASE_MB, within_memory
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
 from bids_mcm.estimate.normalise import match_scales
 from bids_mcm.io.gradients import GradientReading, read_deviations
 from bids_mcm.io.images import Image, fill_columns, open_image, read_mask
 from bids_mcm.io.series import Series, scale_groups
-from bids_mcm.plain import Plain
 from bids_mcm.preprocess.masks import brain_mask
-from bids_mcm.scheme import Scheme
-from bids_mcm.voxels import Voxels, on_grid, usable
 
 log = logging.getLogger(__name__)
 
@@ -160,7 +160,7 @@ def sets_of_one_gain(series: Series, volumes: Array, mask: Array) -> Array:
     signal = volumes.reshape(len(volumes), -1)[:, evenly_sampled(np.flatnonzero(mask))].T
     gains = find_gains(signal, series.scheme, scale_groups(series))
     # The fit finds the others itself.
-    say(*(each for each in gains.findings if each.code == "gains-matched"))
+    say(*(each for each in gains.notices if each.code == "gains-matched"))
     return gains.groups
 
 
@@ -175,7 +175,7 @@ def _find_head(series: Series) -> Array:
 def _check_and_scale(voxels: Voxels, groups: Array, echo_times: Array) -> Array:
     """Bring the volumes to one scale in place, and return the sets that were scaled."""
     gains = find_gains(voxels.signal, voxels.scheme, groups)
-    say(*check_clipping(voxels.signal, voxels.scheme), *gains.findings)
+    say(*check_clipping(voxels.signal, voxels.scheme), *gains.notices)
     if gains.groups.any():
         log.info("Scaling %d sets of volumes, each by its own b0.", gains.groups.max() + 1)
         match_scales(voxels, gains.groups, echo_times)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError
 from bids_mcm.design.text import folded
-from bids_mcm.errors import DataError
 from bids_mcm.io.atomic import as_json
 from bids_mcm.io.derivatives import sidecar
 from bids_mcm.io.draft import Draft

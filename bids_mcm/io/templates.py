@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from bids_mcm.base.errors import MissingInputError, UserError
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import MissingInputError, UserError
 from bids_mcm.io.atomic import locked
 from bids_mcm.io.digests import array_digest, digest, mask_digest
 from bids_mcm.io.grid import Grid

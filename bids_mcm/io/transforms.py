@@ -7,8 +7,8 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+from bids_mcm.base.errors import DataError
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
 from bids_mcm.io.compression import write_gzip
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image

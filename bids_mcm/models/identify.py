@@ -3,15 +3,15 @@
 import logging
 from collections.abc import Callable
 
-from bids_mcm.errors import DataError, UsageError
+from bids_mcm.acquisition.scheme import Scheme, describe, distinct_measurements
+from bids_mcm.base.errors import DataError, UsageError
+from bids_mcm.base.settings import FitSettings
 from bids_mcm.models.ball_cylinders import ball_cylinders
 from bids_mcm.models.ball_stick import ball_stick
 from bids_mcm.models.ddi import ddi_model
 from bids_mcm.models.model import Model
 from bids_mcm.models.multi_tensor import multi_tensor
 from bids_mcm.models.watson import watson_model
-from bids_mcm.scheme import Scheme, describe, distinct_measurements
-from bids_mcm.settings import FitSettings
 
 log = logging.getLogger(__name__)
 

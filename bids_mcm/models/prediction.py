@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from bids_mcm.acquisition.scheme import Scheme, wave_vectors
 from bids_mcm.compute.runner import Maps
 from bids_mcm.core.mixture import Array, take_rows
 from bids_mcm.models.model import Model
-from bids_mcm.scheme import Scheme, wave_vectors
 
 
 def predict(

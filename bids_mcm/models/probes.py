@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from bids_mcm.acquisition.scheme import hemisphere
 from bids_mcm.core.compiler import Floats1, Floats2, Floats3, floats, inline, kernel
 from bids_mcm.core.lanes import WIDTH, Lanes, Rows, as_rows, splat, stack_rows, where
 from bids_mcm.core.mixture import Array, aligned_rows
 from bids_mcm.core.vecmath import Vector, dot
-from bids_mcm.scheme import hemisphere
 
 _PROBES = 64
 PROBE_AXES = hemisphere(_PROBES).astype(np.float32)

@@ -11,6 +11,7 @@ from numba import types
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from bids_mcm.acquisition.scheme import Scheme
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.compiler import Floats1, Floats2, floats, kernel
 from bids_mcm.core.mixture import Array
@@ -18,7 +19,6 @@ from bids_mcm.preprocess.dropouts import find_dropouts, slice_residuals
 from bids_mcm.preprocess.field import brightening
 from bids_mcm.preprocess.motion import rotated
 from bids_mcm.preprocess.prediction import leave_one_out
-from bids_mcm.scheme import Scheme
 from bids_mcm.spatial.interpolation import resample_cubic, sample
 
 # Slices are judged by about this many voxels of the brain.

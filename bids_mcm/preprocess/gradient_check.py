@@ -7,10 +7,10 @@ from itertools import permutations, product
 
 import numpy as np
 
+from bids_mcm.acquisition.voxels import filled_slices
 from bids_mcm.compute.runner import Maps
 from bids_mcm.core.compiler import Floats1, Floats2, Ints2, Ints3, floats, kernel
 from bids_mcm.core.mixture import Array
-from bids_mcm.voxels import filled_slices
 
 FEWEST_SLICES, FEWEST_SEEDS, MOST_SEEDS = 8, 500, 2000
 SEED_ANISOTROPY = 0.25

@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from bids_mcm.base.settings import RankSettings
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.selection.criteria import akaike_weights, penalty
@@ -12,7 +13,6 @@ from bids_mcm.ranking.catalogue import MODELS, PARAMETERS, Composite
 from bids_mcm.ranking.region import RegionSignal
 from bids_mcm.ranking.result import Curves, Ranking, ShellCurve
 from bids_mcm.ranking.search import HALVES, draw_halves, fit_models
-from bids_mcm.settings import RankSettings
 
 log = logging.getLogger(__name__)
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_mcm.acquisition.scheme import shell_index, wave_vectors
+from bids_mcm.acquisition.voxels import Voxels
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.settings import RankSettings
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.linear import eigen, outer
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
 from bids_mcm.estimate.callosum import find_callosum
 from bids_mcm.estimate.tensors import low_b_tensors
-from bids_mcm.scheme import shell_index, wave_vectors
-from bids_mcm.settings import RankSettings
-from bids_mcm.voxels import Voxels
 
 log = logging.getLogger(__name__)
 

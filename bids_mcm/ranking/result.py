@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from bids_mcm.base.plain import Plain
 from bids_mcm.core.mixture import Array
-from bids_mcm.plain import Plain
 
 
 class ShellCurve(Plain, frozen=True):

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.base.notices import warning
 from bids_mcm.design.balance import Confound, describe_groups
 from bids_mcm.design.matrix import Design
 from bids_mcm.design.text import listed
 from bids_mcm.design.variables import OWN_VARIABLES
-from bids_mcm.findings import warning
 from bids_mcm.io.digests import digest
 from bids_mcm.report import colours, group_methods, wording
 from bids_mcm.report.pages import Section, folded, render

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from bids_mcm.checks.catalogue import finding
+from bids_mcm.acquisition.scheme import describe
+from bids_mcm.acquisition.voxels import on_grid
+from bids_mcm.checks.catalogue import notice
 from bids_mcm.compute.runner import Maps
 from bids_mcm.io.digests import digest
 from bids_mcm.io.scan import Scan
@@ -12,10 +14,8 @@ from bids_mcm.report.colours import RISING, Scale, upper_end
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.slices import Panel, Slicer
 from bids_mcm.report.sticks import draw_sticks
-from bids_mcm.scheme import describe
 from bids_mcm.steps.fit_checks import check_fit
 from bids_mcm.store.fit import StoredFit
-from bids_mcm.voxels import on_grid
 
 SHOWN = ("count", "weights", "rmse", "sigma", "vffree", "detectionlimit")
 FIRST_FASCICLE = {
@@ -63,12 +63,12 @@ def fit_section(fit: StoredFit, scan: Scan) -> Section:
         dots=charts.scheme_dots(scheme),
         check=sidecar.input.gradient_check,
     )
-    findings = sidecar.all_findings
+    notices = sidecar.all_notices
     if not fit.notes.is_checked:
-        findings += [
-            finding("value-on-bound", text) for text in fit.parameters.values_on_bounds
-        ] + check.findings
-    return Section(analysis_name(fit.names), html, findings, methods.describe_fits([fit]))
+        notices += [
+            notice("value-on-bound", text) for text in fit.parameters.values_on_bounds
+        ] + check.notices
+    return Section(analysis_name(fit.names), html, notices, methods.describe_fits([fit]))
 
 
 def _fit_panels(scan: Scan, maps: Maps) -> list[Panel]:

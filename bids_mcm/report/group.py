@@ -10,16 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from bids_mcm import __version__
-from bids_mcm.findings import SEVERITIES, Finding
+from bids_mcm.base.notices import SEVERITIES, Notice
+from bids_mcm.base.plain import to_json
 from bids_mcm.io.atomic import write_text, writing
 from bids_mcm.io.digests import digest
 from bids_mcm.io.tables import Row
-from bids_mcm.plain import to_json
 from bids_mcm.report import group_methods, methods, wording
 from bids_mcm.report.cohort import cohort_sections, in_order_of_interest
 from bids_mcm.report.pages import harmless, has_stamp, page, render
 from bids_mcm.report.participant import report_case, report_fit, report_tests, update_page
-from bids_mcm.report.runs import run_findings, runs_section
+from bids_mcm.report.runs import run_notices, runs_section
 from bids_mcm.report.statistics import participant_tests_section
 from bids_mcm.steps.group.earlier import analyses_in
 from bids_mcm.steps.group.results import GroupResults
@@ -39,7 +39,7 @@ _USUAL_CAUTION = (
 def report_group(
     results: GroupResults,
     rows: Sequence[Row],
-    findings: Sequence[Finding],
+    notices: Sequence[Notice],
     faults: Sequence[str],
     wanted: bool,
     job: Job,
@@ -60,27 +60,27 @@ def report_group(
     for own in {fit.run.subject: fit.names for fit in results.fits}.values():
         for analysis in {None, results.analysis}:
             update_page(replace(own, analysis=analysis))
-    findings = [
-        *(Finding("failure", "stop", text) for text in faults),
-        *findings,
-        *run_findings(rows),
+    notices = [
+        *(Notice("failure", "stop", text) for text in faults),
+        *notices,
+        *run_notices(rows),
     ]
     steps: list[Step[Any]] = [
         *results.tested,
         *(step for cohort in results.cohorts for step in (*cohort.tests, *cohort.norms)),
     ]
-    stamp = digest(to_json([__version__, [step.record.identity for step in steps], rows, findings]))
+    stamp = digest(to_json([__version__, [step.record.identity for step in steps], rows, notices]))
     if job.force or not has_stamp(names.report, stamp):
         with writing(names.report):
             names.report.unlink(missing_ok=True)
         with harmless("the group"):
             if wanted:
-                write_text(names.report, _page(results, rows, findings, stamp), names.lock.parent)
+                write_text(names.report, _page(results, rows, notices, stamp), names.lock.parent)
     _post_notices(names, results, wanted)
     return names.report if wanted and names.report.exists() else None
 
 
-def _page(results: GroupResults, rows: Sequence[Row], findings: list[Finding], stamp: str) -> str:
+def _page(results: GroupResults, rows: Sequence[Row], notices: list[Notice], stamp: str) -> str:
     sections = [section for cohort in results.cohorts for section in cohort_sections(cohort)]
     if len({fit.run.subject for fit in results.fits}) == 1:
         sections = [participant_tests_section(tests) for tests in results.tested] + sections
@@ -106,10 +106,10 @@ def _page(results: GroupResults, rows: Sequence[Row], findings: list[Finding], s
         for sentence in re.split(r"(?<=\.) (?=[A-Z])", section.methods)
     ]
     paragraph += reversed(dict.fromkeys(reversed(sentences)))
-    sections = [replace(section, findings=()) for section in sections]
-    sections.append(replace(runs_section(results, rows), findings=findings))
+    sections = [replace(section, notices=()) for section in sections]
+    sections.append(replace(runs_section(results, rows), notices=notices))
     gravest = max(
-        findings,
+        notices,
         key=lambda each: (SEVERITIES.index(each.severity), "look like an effect" in each.text),
         default=None,
     )

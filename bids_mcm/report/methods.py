@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 
+from bids_mcm.acquisition.scheme import describe
+from bids_mcm.base.plain import to_json
 from bids_mcm.inference.testing import LEAST_SPREAD
-from bids_mcm.plain import to_json
-from bids_mcm.scheme import describe
 from bids_mcm.steps.participant_tests import ParticipantTestSidecar
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.preprocessed import field_notes

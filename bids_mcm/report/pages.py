@@ -15,8 +15,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import escape
 
 from bids_mcm import __version__
-from bids_mcm.errors import InputOutputError
-from bids_mcm.findings import SEVERITIES, Finding
+from bids_mcm.base.errors import InputOutputError
+from bids_mcm.base.notices import SEVERITIES, Notice
 from bids_mcm.report.methods import cited
 from bids_mcm.report.slices import STEPS
 from bids_mcm.store.names import Names
@@ -30,7 +30,7 @@ class Section:
 
     analysis: str
     html: str
-    findings: Sequence[Finding] = ()
+    notices: Sequence[Notice] = ()
     methods: str = ""
 
 
@@ -108,17 +108,17 @@ def page(
     paragraphs: dict[str, list[str]] = {}
     for name, text in methods.items():
         paragraphs.setdefault(text, []).append(name)
-    findings = [(section.analysis, finding) for section in sections for finding in section.findings]
+    notices = [(section.analysis, notice) for section in sections for notice in section.notices]
     return render(
         "page",
         title=title,
         lead=lead,
         stamp=stamp,
         analyses=analyses,
-        findings=sorted(
-            dict.fromkeys(findings), key=lambda pair: -SEVERITIES.index(pair[1].severity)
+        notices=sorted(
+            dict.fromkeys(notices), key=lambda pair: -SEVERITIES.index(pair[1].severity)
         ),
-        level=max((SEVERITIES.index(finding.severity) for _, finding in findings), default=0),
+        level=max((SEVERITIES.index(notice.severity) for _, notice in notices), default=0),
         interactive=any('class="explorer"' in section.html for section in sections),
         paragraphs=paragraphs,
         references=cited(" ".join(paragraphs)),

@@ -12,13 +12,15 @@ from pathlib import Path
 from threading import Lock
 from typing import Any
 
+from msgspec import field
+
 from bids_mcm import __version__
-from bids_mcm.findings import Finding
+from bids_mcm.base.notices import Notice
+from bids_mcm.base.plain import Plain
 from bids_mcm.io.atomic import write_text, writing
 from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.scan import Scan
-from bids_mcm.plain import Plain
 from bids_mcm.report.cohort import case_section
 from bids_mcm.report.explorer import explorer_section
 from bids_mcm.report.fit import fit_section
@@ -50,7 +52,7 @@ _KINDS = ("viewer", "fit", "preprocessing", "registration", "tests", "case", "ra
 class SectionNotes(Plain, frozen=True):
     analysis: str
     kind: str
-    findings: list[Finding]
+    notices: list[Notice] = field(name="Findings")
     methods: str
 
 
@@ -79,7 +81,7 @@ class StoredSection(Step[SectionNotes]):
     def make(self, draft: Draft, job: Job) -> SectionNotes:
         section = self.draw()
         draft.add_text(self.record.path.with_suffix(".txt"), section.html)
-        return SectionNotes(section.analysis, self.kind, list(section.findings), section.methods)
+        return SectionNotes(section.analysis, self.kind, list(section.notices), section.methods)
 
     def update(self, job: Job) -> bool:
         with harmless(self.shown.path.stem):
@@ -199,6 +201,6 @@ def _sections(records: Sequence[Record[SectionNotes]]) -> list[Section]:
         notes = record.notes()
         html = record.path.with_suffix(".txt").read_text(encoding="utf-8")
         found.append(
-            (_KINDS.index(notes.kind), Section(notes.analysis, html, notes.findings, notes.methods))
+            (_KINDS.index(notes.kind), Section(notes.analysis, html, notes.notices, notes.methods))
         )
     return [section for _, section in sorted(found, key=lambda pair: (pair[1].analysis, pair[0]))]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from bids_mcm import figures
+from bids_mcm.report import figures
 from bids_mcm.steps.measures import describe_quantity
 
 if TYPE_CHECKING:

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.findings import warning
+from bids_mcm.base.notices import warning
+from bids_mcm.base.plain import from_json
+from bids_mcm.base.settings import RankSettings
 from bids_mcm.io.atomic import write_text
-from bids_mcm.plain import from_json
 from bids_mcm.report.colours import CATEGORIES
 from bids_mcm.report.pages import Section, harmless, page, render
-from bids_mcm.settings import RankSettings
 from bids_mcm.steps.group_ranking import GroupRanking
 from bids_mcm.steps.ranking import RankingNotes
 from bids_mcm.store.records import Record

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_mcm.checks.catalogue import finding
+from bids_mcm.checks.catalogue import notice
 from bids_mcm.report import methods
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.slices import Slicer
@@ -39,10 +39,10 @@ def registration_section(maps: TemplateMaps) -> Section:
         tables=[],
     )
     failure = alignment.failure(fit.run.name, template.name) + " Its own maps are not affected."
-    findings = [finding("registration-failed", failure)] if alignment.failed else alignment.findings
+    notices = [notice("registration-failed", failure)] if alignment.failed else alignment.notices
     return Section(
         analysis_name(fit.names),
         html,
-        findings,
+        notices,
         methods.describe_registration(template.name, alignment.method),
     )

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from msgspec.structs import asdict
 
-from bids_mcm import figures
+from bids_mcm.base.notices import Notice, warning
 from bids_mcm.design.text import listed
-from bids_mcm.findings import Finding, warning
 from bids_mcm.io.tables import Row
+from bids_mcm.report import figures
 from bids_mcm.report.pages import Section, anchor, render
 from bids_mcm.report.pictures import Picture
 from bids_mcm.steps.group.results import GroupResults
@@ -46,18 +46,18 @@ def _reasons(row: Row) -> str:
     return ", ".join(_REASONS[name] for name in str(row["outlier"] or "").split(",") if name)
 
 
-def run_findings(rows: Sequence[Row]) -> list[Finding]:
-    findings = []
+def run_notices(rows: Sequence[Row]) -> list[Notice]:
+    notices = []
     if odd := [f"{row['source']} ({_reasons(row)})" for row in rows if row["outlier"]]:
-        findings.append(
+        notices.append(
             warning(
                 f"These runs stand out: {listed(odd)}. Open their reports, and --exclude those "
                 "that are faulty."
             )
         )
     if warned := [str(row["source"]) for row in rows if row["warnings"]]:
-        findings.append(warning(f"The fits of {listed(warned)} gave warnings. Read their reports."))
-    return findings
+        notices.append(warning(f"The fits of {listed(warned)} gave warnings. Read their reports."))
+    return notices
 
 
 def runs_section(results: GroupResults, rows: Sequence[Row]) -> Section:
@@ -103,10 +103,10 @@ def runs_section(results: GroupResults, rows: Sequence[Row]) -> Section:
         ]
         if columns and rows[1:]
         else [],
-        findings=[
+        notices=[
             (row, each)
             for row, fit in zip(linked, results.fits, strict=True)
-            for each in fit.notes.sidecar.all_findings
+            for each in fit.notes.sidecar.all_notices
         ],
         outliers=[row for row in linked if row["outlier"]],
         tables=[

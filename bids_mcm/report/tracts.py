@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bids_mcm import figures
+from bids_mcm.acquisition.voxels import on_grid
 from bids_mcm.io.bundles import spelled_out
 from bids_mcm.io.tables import Row
+from bids_mcm.report import figures
 from bids_mcm.report.pages import render
 from bids_mcm.report.pictures import Arrangement, Picture, axis_title
 from bids_mcm.report.statistics import Backdrop
 from bids_mcm.steps.measures import describe_quantity
 from bids_mcm.store.tract_results import ShownTract, TractOutcome
 from bids_mcm.store.values import Values
-from bids_mcm.voxels import on_grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

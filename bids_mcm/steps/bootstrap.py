@@ -8,16 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.journal import already_said
+from bids_mcm.base.plain import Plain, from_json, to_json
 from bids_mcm.compute.memory import within_memory
 from bids_mcm.compute.runner import Maps, Runner
-from bids_mcm.errors import DataError
 from bids_mcm.estimate.bootstrap import bootstrap_repeats, bootstrap_scan
 from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.scan import Scan
-from bids_mcm.journal import already_said
-from bids_mcm.plain import Plain, from_json, to_json
 from bids_mcm.steps.fit import as_files, can_be_built_on
 from bids_mcm.steps.repeats import joined, onto_first
 from bids_mcm.store.fit import StoredFit

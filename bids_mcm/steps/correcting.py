@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from bids_mcm.acquisition.voxels import Voxels, on_grid, usable
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.journal import already_said
 from bids_mcm.checks.catalogue import warn
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
 from bids_mcm.estimate.noise_map import blur, noise_variance
 from bids_mcm.estimate.survey import survey
 from bids_mcm.io.images import Image
 from bids_mcm.io.scan import sets_of_one_gain
 from bids_mcm.io.series import Series, scale_groups
-from bids_mcm.journal import already_said
 from bids_mcm.models.ball_stick import ball_stick
 from bids_mcm.models.identify import largest_candidate
 from bids_mcm.preprocess.correction import Stack, mend_dropouts, realign
@@ -26,7 +27,6 @@ from bids_mcm.preprocess.motion import estimate_motion, motion_parameters, rotat
 from bids_mcm.preprocess.prediction import FEWEST_IN_GROUP, like_volumes
 from bids_mcm.spatial.registration import transform
 from bids_mcm.steps.susceptibility import Distortion, find_distortion
-from bids_mcm.voxels import Voxels, on_grid, usable
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.plain import Plain, to_json
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
 from bids_mcm.estimate.samples import bootstrap_samples
 from bids_mcm.estimate.selection.averaging import averaged_compartments
 from bids_mcm.estimate.selection.sampled import SAMPLES
@@ -19,7 +20,6 @@ from bids_mcm.io.exports.bedpostx import write_bedpostx
 from bids_mcm.io.exports.fixels import write_fixels
 from bids_mcm.io.images import open_image
 from bids_mcm.models.model import Candidate
-from bids_mcm.plain import Plain, to_json
 from bids_mcm.steps.bootstrap import seed_for, with_room_for
 from bids_mcm.store.fit import StoredFit, split_peaks
 from bids_mcm.store.fit_record import FitNotes

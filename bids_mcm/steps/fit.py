@@ -7,9 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.checks.catalogue import finding, say, warn
+from bids_mcm.acquisition.scheme import describe
+from bids_mcm.base.errors import CannotCreateError, DataError
+from bids_mcm.base.journal import Journal, journal
+from bids_mcm.base.plain import changed, to_json
+from bids_mcm.base.settings import FitSettings, ReadSettings
+from bids_mcm.checks.catalogue import notice, say, warn
 from bids_mcm.compute.runner import Maps
-from bids_mcm.errors import CannotCreateError, DataError
 from bids_mcm.estimate.calibration import Calibration
 from bids_mcm.estimate.fitting import Estimator, calibrate, fit_voxels
 from bids_mcm.estimate.tensors import fa_and_md, low_b_tensors, tensor_volumes
@@ -19,12 +23,8 @@ from bids_mcm.io.draft import Draft
 from bids_mcm.io.runs import Run
 from bids_mcm.io.scan import GradientVerdict, Scan, load_scan
 from bids_mcm.io.series import Series, open_series
-from bids_mcm.journal import Journal, journal
 from bids_mcm.models.model import Model
-from bids_mcm.plain import changed, to_json
 from bids_mcm.preprocess.gradient_check import check_gradients
-from bids_mcm.scheme import describe
-from bids_mcm.settings import FitSettings, ReadSettings
 from bids_mcm.steps.fit_checks import check_fit
 from bids_mcm.steps.preprocessing import advise_preprocessing, preprocessed
 from bids_mcm.store.fit import Ingredients, StoredFit, place_of_grad_dev
@@ -146,11 +146,11 @@ class Fit(Step[FitNotes]):
         tensors = low_b_tensors(scan.voxels, scan.runner)
         verdict = _check_gradients(scan, tensors)
         maps = fit_voxels(estimator, scan.runner)
-        say(*check_fit(scan, estimator.plan.model, maps).findings)
+        say(*check_fit(scan, estimator.plan.model, maps).notices)
         for note in (
-            finding("value-on-bound", text) for text in estimator.parameters.values_on_bounds
+            notice("value-on-bound", text) for text in estimator.parameters.values_on_bounds
         ):
-            log.info("%s", note.message, extra={"finding": note})
+            log.info("%s", note.message, extra={"notice": note})
         files = as_files(maps, estimator.plan.model)
         files |= fa_and_md(tensors)
         about = self._sidecar(scan, estimator, verdict)
@@ -205,7 +205,7 @@ class Fit(Step[FitNotes]):
             sources,
             changed(scan.reading, gradient_check=verdict),
             self.said.warnings,
-            tuple(self.said.findings),
+            tuple(self.said.notices),
             sources[0] if "space" in run.entities else None,
         )
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_mcm.checks.catalogue import finding
+from bids_mcm.base.notices import Notice
+from bids_mcm.checks.catalogue import notice
 from bids_mcm.compute.runner import Maps
 from bids_mcm.core.mixture import Array
-from bids_mcm.findings import Finding
 from bids_mcm.io.scan import Scan
 from bids_mcm.models.model import Model
 from bids_mcm.models.prediction import predict
@@ -31,7 +31,7 @@ JUDGED_IN_SLICE = 1500
 
 @dataclass(frozen=True)
 class FitCheck:
-    findings: list[Finding]
+    notices: list[Notice]
     snr: float | None
     residuals: Array  # by slice and volume
     dropouts: Array
@@ -48,8 +48,8 @@ def check_fit(scan: Scan, model: Model, maps: Maps) -> FitCheck:
     )
     residuals, sizes = _residuals(scan, model, maps)
     dropouts = find_dropouts(residuals, sizes, scan.voxels.scheme)
-    motion = _motion_findings(residuals, sizes, dropouts, scan.series.settings.preprocess)
-    return FitCheck(_tissue_findings(float(white.mean()), snr) + motion, snr, residuals, dropouts)
+    motion = _motion_notices(residuals, sizes, dropouts, scan.series.settings.preprocess)
+    return FitCheck(_tissue_notices(float(white.mean()), snr) + motion, snr, residuals, dropouts)
 
 
 def _residuals(scan: Scan, model: Model, maps: Maps) -> tuple[Array, Array]:
@@ -71,25 +71,25 @@ def _residuals(scan: Scan, model: Model, maps: Maps) -> tuple[Array, Array]:
     return slice_residuals(measured, expected, voxels.scheme), sizes
 
 
-def _tissue_findings(white_share: float, snr: float | None) -> list[Finding]:
-    findings = []
+def _tissue_notices(white_share: float, snr: float | None) -> list[Notice]:
+    notices = []
     if white_share < LEAST_WHITE_MATTER:
         text = f"Only {white_share:.0%} of the voxels look like white matter."
-        findings.append(finding("little-white-matter", text))
+        notices.append(notice("little-white-matter", text))
     if snr is not None and snr < LOW_SNR:
         text = (
             f"In white matter S0 is only {snr:.0f} times the noise, so weak crossings will be "
             "missed."
         )
-        findings.append(finding("low-snr", text))
-    return findings
+        notices.append(notice("low-snr", text))
+    return notices
 
 
-def _motion_findings(
+def _motion_notices(
     residuals: Array, sizes: Array, dropouts: Array, steps: Sequence[str]
-) -> list[Finding]:
+) -> list[Notice]:
     """A head that moves gains and loses signal in the slices at its ends."""
-    findings = []
+    notices = []
     judged = residuals[sizes >= FEWEST_VOXELS]
     if len(judged) and np.quantile(np.abs(judged), 0.95) > MOTION_RESIDUAL:
         text = (
@@ -101,12 +101,12 @@ def _motion_findings(
             if "motion" in steps
             else None
         )
-        findings.append(finding("motion", text, remedy))
+        notices.append(notice("motion", text, remedy))
     if dropouts.any():
         text = (
             f"{dropouts.sum()} slice(s) lost signal, most likely to motion, and can show false "
             f"fascicles: {list_slices(dropouts)}."
         )
         remedy = "They were not left out: consider removing those volumes." if steps else None
-        findings.append(finding("dropouts", text, remedy))
-    return findings
+        notices.append(notice("dropouts", text, remedy))
+    return notices

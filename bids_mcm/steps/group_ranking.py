@@ -9,16 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError, MissingInputError, UserError
+from bids_mcm.base.journal import journal
+from bids_mcm.base.plain import Plain
+from bids_mcm.base.settings import RankSettings
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError, MissingInputError, UserError
 from bids_mcm.io.derivatives import STAMP
 from bids_mcm.io.discovery import Found
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.runs import Run
 from bids_mcm.io.tables import Row, add_table
-from bids_mcm.journal import journal
-from bids_mcm.plain import Plain
-from bids_mcm.settings import RankSettings
 from bids_mcm.steps.ranking import RankingNotes, check_ranking, ranking_names, ranking_record
 from bids_mcm.store.names import StatNames
 from bids_mcm.store.records import Record, differences

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.plain import Plain, to_json
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
 from bids_mcm.inference.elements import Elements
 from bids_mcm.inference.testing import participant_test
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.digests import file_digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.images import open_image
-from bids_mcm.plain import Plain, to_json
 from bids_mcm.steps.bootstrap import BootstrapNotes, BootstrapSidecar, bootstrap_record
 from bids_mcm.steps.measures import has_fractions, null_values, quantities
 from bids_mcm.store.names import Names

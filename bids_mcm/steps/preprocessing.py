@@ -9,9 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bids_mcm.base.errors import CannotCreateError
+from bids_mcm.base.journal import journal
+from bids_mcm.base.notices import warning
+from bids_mcm.base.plain import changed, to_json
+from bids_mcm.base.settings import ReadSettings
 from bids_mcm.compute.memory import within_memory
-from bids_mcm.errors import CannotCreateError
-from bids_mcm.findings import warning
 from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.fields import find_field
@@ -19,10 +22,7 @@ from bids_mcm.io.gradients import table_text
 from bids_mcm.io.runs import Run
 from bids_mcm.io.series import SAME_ECHO_TIME, Series
 from bids_mcm.io.tables import add_table
-from bids_mcm.journal import journal
-from bids_mcm.plain import changed, to_json
 from bids_mcm.preprocess.masks import THINNEST_HEAD
-from bids_mcm.settings import ReadSettings
 from bids_mcm.store.fit_record import analyses_of_source
 from bids_mcm.store.names import Names
 from bids_mcm.store.preprocessed import (
@@ -67,8 +67,8 @@ def preprocessed(raw: Series, names: Names, job: Job) -> Series:
     step = Preprocessing(raw, names)
     if not step.update(job):  # the fit's record repeats what was found then
         notes = step.record.notes()
-        for finding in notes.findings or map(warning, notes.warnings):
-            log.warning("%s", finding.message, extra={"finding": finding})
+        for notice in notes.notices or map(warning, notes.warnings):
+            log.warning("%s", notice.message, extra={"notice": notice})
     return preprocessed_series(raw, names)
 
 
@@ -146,7 +146,7 @@ class Preprocessing(Step[PreprocessingNotes]):
             size = math.prod(raw.grid.shape)  # two copies of the whole image are held
             within_memory(job.runner, job.mem_mb, name, 3 * size, size // 2, 4 * len(raw.scheme))
             notes = _store(raw, correct(raw, job.runner), self.names, draft)
-        return changed(notes, warnings=said.warnings, findings=tuple(said.findings))
+        return changed(notes, warnings=said.warnings, notices=tuple(said.notices))
 
     def _refuse_if_others_need_it(self) -> None:
         """Other settings would take the image from under the analyses that were made from it."""

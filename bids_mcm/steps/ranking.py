@@ -7,8 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mcm.acquisition.timings import pulse_timings
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.journal import Journal, journal
+from bids_mcm.base.plain import Plain, from_json, to_json
+from bids_mcm.base.settings import RankSettings, ReadSettings
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
 from bids_mcm.io import camino
 from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.digests import digest
@@ -17,12 +21,9 @@ from bids_mcm.io.runs import Run
 from bids_mcm.io.scan import load_scan
 from bids_mcm.io.series import Series, open_series
 from bids_mcm.io.tables import Cell, add_table
-from bids_mcm.journal import Journal, journal
-from bids_mcm.plain import Plain, from_json, to_json
 from bids_mcm.ranking.rank import COLUMNS, rank
 from bids_mcm.ranking.region import region_signal
 from bids_mcm.ranking.result import Curves
-from bids_mcm.settings import RankSettings, ReadSettings
 from bids_mcm.steps.preprocessing import preprocessed
 from bids_mcm.store.fit import Ingredients, changed_inputs, place_of_grad_dev, reopen
 from bids_mcm.store.names import Names
@@ -30,7 +31,6 @@ from bids_mcm.store.preprocessed import PreprocessingNotes, preprocessing_record
 from bids_mcm.store.records import Record
 from bids_mcm.store.rereading import READER, misreading
 from bids_mcm.store.step import Job, Step, holding
-from bids_mcm.timings import pulse_timings
 
 log = logging.getLogger(__name__)
 

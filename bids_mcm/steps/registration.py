@@ -7,16 +7,17 @@ from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
+from msgspec import field
 
-from bids_mcm.checks.catalogue import finding, say
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.notices import Notice
+from bids_mcm.base.plain import Plain, changed
+from bids_mcm.checks.catalogue import notice, say
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
-from bids_mcm.findings import Finding
 from bids_mcm.io.digests import array_digest, file_digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.templates import Template
 from bids_mcm.io.transforms import find_transform, map_points, write_field
-from bids_mcm.plain import Plain, changed
 from bids_mcm.preprocess.masks import THINNEST_HEAD
 from bids_mcm.spatial.registration import Volume, register_nonlinear, world_points
 from bids_mcm.spatial.warp import Warp
@@ -42,7 +43,7 @@ class Alignment(Plain, frozen=True):
     dice: float
     correlation: float
     failed: bool
-    findings: tuple[Finding, ...] = ()
+    notices: tuple[Notice, ...] = field(default=(), name="Findings")
 
     def failure(self, run: str, template: str) -> str:
         return (
@@ -110,7 +111,7 @@ class Registration(Step[RegistrationNotes]):
 
         QSIPrep's old infant ones do not.
         """
-        findings = []
+        notices = []
         if given := find_transform(self.fit.run.parts[0], self.template.name):
             points = map_points(given, nodes)
             alignment = self._alignment(given.name, points)
@@ -121,10 +122,10 @@ class Registration(Step[RegistrationNotes]):
                 f"{alignment.dice:.2f}, correlation {alignment.correlation:.2f}), so the run is "
                 "registered without it."
             )
-            findings.append(finding("transform-replaced", text))
-            say(*findings)
+            notices.append(notice("transform-replaced", text))
+            say(*notices)
         method, points = self._points(nodes)
-        return changed(self._alignment(method, points), findings=tuple(findings)), points
+        return changed(self._alignment(method, points), notices=tuple(notices)), points
 
     def _points(self, nodes: Array) -> tuple[str, Array]:
         """Our own method, and where the template's `nodes` lie in the run."""

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from bids_mcm.acquisition.scheme import Scheme
+from bids_mcm.acquisition.voxels import Voxels, on_grid, signal_scale
+from bids_mcm.base.errors import DataError
 from bids_mcm.core.compiler import floats
 from bids_mcm.core.linear import row_means
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
 from bids_mcm.io.scan import Scan
-from bids_mcm.scheme import Scheme
 from bids_mcm.spatial.registration import Volume, register_linear, transform
-from bids_mcm.voxels import Voxels, on_grid, signal_scale
 
 log = logging.getLogger(__name__)
 

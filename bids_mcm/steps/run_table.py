@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mcm.base.plain import Plain, to_json
 from bids_mcm.inference.outliers import outliers
 from bids_mcm.io.confounds import find_confounds_tables, mean_displacement
 from bids_mcm.io.derivatives import STAMP
 from bids_mcm.io.digests import digest, file_digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.tables import Cell, add_table
-from bids_mcm.plain import Plain, to_json
 from bids_mcm.steps.registration import Alignment
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.fit_record import FitNotes
@@ -160,7 +160,7 @@ class RunTable(NamedStep[RunTableNotes]):
     ) -> dict[str, Cell]:
         alignment = self.alignments.get(fit.run.name)
         about = fit.notes.sidecar
-        findings = [*about.all_findings, *(alignment.findings if alignment else ())]
+        notices = [*about.all_notices, *(alignment.notices if alignment else ())]
         return {
             "participant_id": f"sub-{fit.run.subject}",
             "source": fit.run.name,
@@ -169,5 +169,5 @@ class RunTable(NamedStep[RunTableNotes]):
             "dice": alignment.dice if alignment else None,
             "warnings": len(about.warnings),
             "outlier": ",".join(flags),
-            "findings": ",".join(dict.fromkeys(finding.code for finding in findings)),
+            "findings": ",".join(dict.fromkeys(notice.code for notice in notices)),
         }

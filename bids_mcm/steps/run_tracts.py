@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from bids_mcm.base.errors import DataError
 from bids_mcm.cohort.tracts import WHOLE, Bundle, find_tracts, weighted_means
 from bids_mcm.core.compiler import floats
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.variables import RunFacts
-from bids_mcm.errors import DataError
 from bids_mcm.io.bundles import read_bundles
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.draft import Draft

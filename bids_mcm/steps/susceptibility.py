@@ -6,12 +6,13 @@ from itertools import islice, takewhile
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError, UserError
+from bids_mcm.base.settings import ReadSettings
 from bids_mcm.checks.catalogue import warn
 from bids_mcm.checks.tables import in_usual_units
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.compiler import floats
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError, UserError
 from bids_mcm.io.fields import FieldSource, phase_step, readout_time, seconds, shims_differ, suffix
 from bids_mcm.io.gradients import is_unweighted
 from bids_mcm.io.images import open_image, resample
@@ -30,7 +31,6 @@ from bids_mcm.preprocess.field import (
 )
 from bids_mcm.preprocess.masks import THINNEST_HEAD
 from bids_mcm.preprocess.phase import extended, in_radians, solid_head, unwrap
-from bids_mcm.settings import ReadSettings
 from bids_mcm.store.preprocessed import FieldNotes
 
 log = logging.getLogger(__name__)

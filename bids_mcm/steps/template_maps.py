@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mcm.base.plain import to_json
 from bids_mcm.io.derivatives import MapWriter, sidecar
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.templates import Template
 from bids_mcm.io.transforms import read_field
-from bids_mcm.plain import to_json
 from bids_mcm.spatial.registration import world_points
 from bids_mcm.spatial.warp import Warp
 from bids_mcm.steps import registration

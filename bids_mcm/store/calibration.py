@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from bids_mcm.errors import UsageError
+from bids_mcm.base.errors import UsageError
+from bids_mcm.base.settings import FitSettings
 from bids_mcm.estimate.calibration import Calibration, calibration_in, check_method
 from bids_mcm.io.derivatives import sidecar
 from bids_mcm.io.text import read_json
-from bids_mcm.settings import FitSettings
 
 
 def read_calibration(path: Path, settings: FitSettings | None = None) -> Calibration:

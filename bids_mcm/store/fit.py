@@ -7,9 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mcm.acquisition.scheme import SHELL_GAP
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.journal import already_said
+from bids_mcm.base.plain import Plain, from_json
+from bids_mcm.base.settings import FitSettings, ReadSettings
 from bids_mcm.compute.runner import Maps
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
 from bids_mcm.estimate.calibration import Calibration
 from bids_mcm.estimate.fitting import Estimator, calibrate, fitted_model
 from bids_mcm.estimate.parameters import Parameters
@@ -20,12 +24,8 @@ from bids_mcm.io.runs import Run
 from bids_mcm.io.scan import Scan, load_scan
 from bids_mcm.io.series import SAME_ECHO_TIME, Series, open_series
 from bids_mcm.io.transforms import find_lesion, find_segmentation
-from bids_mcm.journal import already_said
 from bids_mcm.models.model import Model
-from bids_mcm.plain import Plain, from_json
 from bids_mcm.preprocess.masks import white_matter_mask
-from bids_mcm.scheme import SHELL_GAP
-from bids_mcm.settings import FitSettings, ReadSettings
 from bids_mcm.store.fit_record import FitNotes, fit_record
 from bids_mcm.store.names import Names
 from bids_mcm.store.preprocessed import preprocessed_series

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from bids_mcm.checks.catalogue import finding
+from msgspec import field
+
+from bids_mcm.base.notices import Notice, warning
+from bids_mcm.base.plain import Plain
+from bids_mcm.checks.catalogue import notice
 from bids_mcm.estimate.parameters import Parameters
-from bids_mcm.findings import Finding, warning
 from bids_mcm.io.scan import Reading
-from bids_mcm.plain import Plain
 from bids_mcm.store.names import Names
 from bids_mcm.store.records import Record
 
@@ -24,17 +26,17 @@ class FitSidecar(Plain, frozen=True):
     sources: list[str]
     input: Reading
     warnings: list[str]
-    findings: tuple[Finding, ...] = ()
+    notices: tuple[Notice, ...] = field(default=(), name="Findings")
     spatial_reference: str | None = None
 
     @property
-    def all_findings(self) -> list[Finding]:
+    def all_notices(self) -> list[Notice]:
         """Format version 1 has warnings only."""
-        if self.findings:
-            return list(self.findings)
+        if self.notices:
+            return list(self.notices)
         check = self.input.gradient_check
         mirrored = (
-            [finding("gradient-table", f"The gradient table fits better with {check.better_with}.")]
+            [notice("gradient-table", f"The gradient table fits better with {check.better_with}.")]
             if check and check.better_with
             else []
         )
@@ -53,7 +55,7 @@ class FitNotes(Plain, frozen=True):
     sidecar: FitSidecar
     reader: int = 1  # see `rereading`
     low_b_tensor: bool = False
-    is_checked: bool = False  # whether the sidecar's findings include those of `check_fit`
+    is_checked: bool = False  # whether the sidecar's notices include those of `check_fit`
 
 
 def fit_record(names: Names) -> Record[FitNotes]:

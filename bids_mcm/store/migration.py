@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from bids_mcm.errors import DataError
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.plain import Json
 from bids_mcm.io.digests import digest
 from bids_mcm.io.text import read_json
-from bids_mcm.plain import Json
 
 
 def migrated(content: Json, path: Path, root: Path) -> Json:

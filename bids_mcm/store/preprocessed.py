@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
-from bids_mcm.findings import Finding
+from msgspec import field
+
+from bids_mcm.base.journal import already_said
+from bids_mcm.base.notices import Notice
+from bids_mcm.base.plain import Plain
 from bids_mcm.io.runs import Dataset, Part, Run
 from bids_mcm.io.series import SAME_ECHO_TIME, Series, open_series
-from bids_mcm.journal import already_said
-from bids_mcm.plain import Plain
 from bids_mcm.store.names import Names
 from bids_mcm.store.records import Record
 
@@ -22,7 +24,7 @@ class PreprocessingNotes(Plain, frozen=True):
     confounds: list[dict[str, float | None]]  # a row of the confounds table for each volume
     dropouts: list[tuple[int, int]]  # slice and volume
     warnings: list[str]
-    findings: tuple[Finding, ...] = ()
+    notices: tuple[Notice, ...] = field(default=(), name="Findings")
     field: FieldNotes | None = None  # if susceptibility distortion was corrected
 
 

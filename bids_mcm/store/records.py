@@ -16,12 +16,12 @@ from typing import Any, Generic, TypeVar
 
 import msgspec
 
-from bids_mcm.errors import DataError
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.plain import Json, Plain, changed, from_json, to_json
 from bids_mcm.io.atomic import as_json, make_folder, write_text, writing
 from bids_mcm.io.derivatives import check_format
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.text import read_json
-from bids_mcm.plain import Json, Plain, changed, from_json, to_json
 from bids_mcm.store.migration import migrated
 
 Notes = TypeVar("Notes", bound=Plain)

@@ -10,12 +10,13 @@ from zipfile import BadZipFile
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError, MissingInputError, UsageError
+from bids_mcm.base.plain import Plain, changed, from_json, to_json
 from bids_mcm.cohort.fascicles import Fascicles
 from bids_mcm.cohort.kernel import Kernel
 from bids_mcm.cohort.smoothing import LEAST_TESTED
 from bids_mcm.cohort.tracts import Tracts
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError, MissingInputError, UsageError
 from bids_mcm.estimate.calibration import Calibration
 from bids_mcm.io.atomic import as_json
 from bids_mcm.io.derivatives import STAMP, MapWriter, check_format
@@ -25,7 +26,6 @@ from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image
 from bids_mcm.io.templates import Template
 from bids_mcm.io.text import read_json
-from bids_mcm.plain import Plain, changed, from_json, to_json
 from bids_mcm.store.fit import split_peaks
 
 DESCRIPTION = "reference.json"

@@ -4,11 +4,11 @@ A new reader changes few runs, so it raises no algorithm's number. Each older re
 reading its run again.
 """
 
+from bids_mcm.base.journal import already_said
 from bids_mcm.checks.catalogue import unsaid
 from bids_mcm.io.digests import mask_digest
 from bids_mcm.io.scan import load_scan
 from bids_mcm.io.series import Series, open_series
-from bids_mcm.journal import already_said
 from bids_mcm.store.step import Job
 
 # Raise it when the same files come to be read otherwise.

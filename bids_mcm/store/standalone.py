@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.acquisition.scheme import Scheme
+from bids_mcm.acquisition.voxels import on_grid
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.journal import already_said
+from bids_mcm.base.plain import to_json
 from bids_mcm.compute.runner import Maps
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
 from bids_mcm.estimate.fitting import fitted_model
 from bids_mcm.io.derivatives import sidecar
 from bids_mcm.io.images import open_image
 from bids_mcm.io.text import require_file
-from bids_mcm.journal import already_said
 from bids_mcm.models.model import Model
-from bids_mcm.plain import to_json
-from bids_mcm.scheme import Scheme
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.fit_record import FitNotes
 from bids_mcm.store.names import Names
 from bids_mcm.store.records import Record
-from bids_mcm.voxels import on_grid
 
 
 def read_fit(path: Path) -> tuple[Model, Maps, Array, dict[str, Any], Array]:

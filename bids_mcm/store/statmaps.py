@@ -9,6 +9,7 @@ import numpy as np
 from msgspec import field
 from scipy import sparse
 
+from bids_mcm.base.plain import Plain, changed
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.people import Person, known_mean
 from bids_mcm.inference.clusters import cluster_figures
@@ -17,7 +18,6 @@ from bids_mcm.inference.graph import Cluster, find_clusters
 from bids_mcm.inference.testing import FAMILY_WISE_LEVEL, GroupTest, Test
 from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.tables import Cell, add_table
-from bids_mcm.plain import Plain, changed
 from bids_mcm.store.names import StatNames
 from bids_mcm.store.tract_results import as_percent, plain_numbers
 

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic
 
 from bids_mcm import __version__
+from bids_mcm.base.plain import to_json
 from bids_mcm.compute.runner import Runner
 from bids_mcm.io.atomic import locked
 from bids_mcm.io.derivatives import FORMAT_VERSION
 from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
-from bids_mcm.plain import to_json
 from bids_mcm.store.records import Entry, Notes, Record, differences
 
 log = logging.getLogger(__name__)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from bids_mcm.base.plain import Plain
 from bids_mcm.cohort.explanation import EXPLANATIONS
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.people import known_mean
 from bids_mcm.inference.testing import GroupTest
 from bids_mcm.io.tables import Cell
-from bids_mcm.plain import Plain
 
 TEST_COLUMNS = {
     "n": "The people who have a value here.",

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+from bids_mcm.base.plain import Plain
 from bids_mcm.cohort.tracts import NODES, WHOLE, Tracts, weighted_means
 from bids_mcm.compute.scratch import Scratch, release
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.columns import Cells
 from bids_mcm.design.people import Person
 from bids_mcm.design.variables import RunFacts
-from bids_mcm.plain import Plain
 from bids_mcm.store.names import StatNames
 from bids_mcm.store.records import Record
 from bids_mcm.store.reference import Reference, read_arrays

@@ -6,17 +6,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from bids_mcm.base.errors import DataError, UsageError
+from bids_mcm.base.plain import changed
+from bids_mcm.base.settings import Options
 from bids_mcm.design.balance import describe_groups
 from bids_mcm.design.matrix import Request, build_design
 from bids_mcm.design.people import Change
 from bids_mcm.design.terms import pairs_after, parse_term
 from bids_mcm.design.text import folded, listed
 from bids_mcm.design.variables import GLOBAL, Variables, matches, select
-from bids_mcm.errors import DataError, UsageError
 from bids_mcm.inference.testing import FEWEST_CONTROLS
-from bids_mcm.plain import changed
 from bids_mcm.report import wording
-from bids_mcm.settings import Options
 from bids_mcm.steps.group.analysis import Analysis, Comparison
 from bids_mcm.steps.group.export import CohortFixels
 from bids_mcm.steps.group.results import CohortResults

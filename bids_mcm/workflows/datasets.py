@@ -3,21 +3,21 @@
 import logging
 from collections.abc import Mapping, Sequence
 
-from bids_mcm.compute.runner import Runner
-from bids_mcm.errors import (
+from bids_mcm.base.errors import (
     DataError,
     MissingInputError,
     NothingSelectedError,
     UsageError,
     UserError,
 )
+from bids_mcm.base.plain import changed
+from bids_mcm.base.settings import FitSettings, Options
+from bids_mcm.compute.runner import Runner
 from bids_mcm.io.derivatives import open_output, refuse_inside
 from bids_mcm.io.discovery import Found, find_runs
 from bids_mcm.io.runs import Run
 from bids_mcm.io.validator import validate
 from bids_mcm.models.identify import model_label
-from bids_mcm.plain import changed
-from bids_mcm.settings import FitSettings, Options
 from bids_mcm.steps.fit import can_be_built_on
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.fit_record import analyses_of_source

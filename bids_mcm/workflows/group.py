@@ -7,18 +7,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+from bids_mcm.base.errors import DataError, UsageError
+from bids_mcm.base.journal import journal
+from bids_mcm.base.settings import DEFAULT_REPLICATES, Options
 from bids_mcm.compute.runner import Runner
 from bids_mcm.design.variables import Variables
-from bids_mcm.errors import DataError, UsageError
 from bids_mcm.estimate.calibration import Calibration
 from bids_mcm.io.digests import remembering_digests
 from bids_mcm.io.templates import Template
 from bids_mcm.io.variables import read_variables
-from bids_mcm.journal import journal
 from bids_mcm.report import wording
 from bids_mcm.report.group import report_group
 from bids_mcm.report.participant import report_registration
-from bids_mcm.settings import DEFAULT_REPLICATES, Options
 from bids_mcm.steps.bootstrap import Bootstrap, remove_maps_of_deleted_repeats, stored_replicates
 from bids_mcm.steps.fit import can_be_built_on
 from bids_mcm.steps.group import earlier
@@ -86,7 +86,7 @@ def run_group(options: Options, runner: Runner) -> Summary:
             faults = [f"{name}: {error}" for name, error in summary.faults.items()]
             summary.add_report(
                 report_group(
-                    results, table.run(job).rows, said.findings, faults, options.report, job
+                    results, table.run(job).rows, said.notices, faults, options.report, job
                 )
             )
     return summary

@@ -8,16 +8,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from bids_mcm.base.errors import UsageError, UserError
+from bids_mcm.base.settings import DEFAULT_SPACE, HCP1065, NO_TRACTS, Options
 from bids_mcm.compute.memory import BASE_MB, needed_mb
 from bids_mcm.compute.ordered import over_runs
 from bids_mcm.compute.runner import Runner
-from bids_mcm.errors import UsageError, UserError
 from bids_mcm.estimate.calibration import Calibration
 from bids_mcm.io.images import open_image
 from bids_mcm.io.runs import Run
 from bids_mcm.io.scan import Scan
 from bids_mcm.io.templates import Template, load_template
-from bids_mcm.settings import DEFAULT_SPACE, HCP1065, NO_TRACTS, Options
 from bids_mcm.steps.bootstrap import Bootstrap, remove_maps_of_deleted_repeats
 from bids_mcm.steps.export import Export
 from bids_mcm.steps.fit import fit_run

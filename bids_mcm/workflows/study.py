@@ -8,14 +8,14 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from bids_mcm.base.errors import DataError, MissingInputError, UsageError
+from bids_mcm.base.settings import DEFAULT_SPACE, HCP1065, NO_TRACTS, Options
 from bids_mcm.design.text import folded
 from bids_mcm.design.variables import Variables
-from bids_mcm.errors import DataError, MissingInputError, UsageError
 from bids_mcm.estimate.calibration import Calibration
 from bids_mcm.io.bundles import source_digest
 from bids_mcm.io.templates import load_template
 from bids_mcm.preprocess.masks import THINNEST_HEAD
-from bids_mcm.settings import DEFAULT_SPACE, HCP1065, NO_TRACTS, Options
 from bids_mcm.steps.group.measure import Measured
 from bids_mcm.steps.group.reference import CopiedReference, PooledReference, ReferenceTracts
 from bids_mcm.steps.group.runs import shared_space, update_each

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bids_mcm.errors import InputOutputError, UserError
+from bids_mcm.base.errors import InputOutputError, UserError
 
 log = logging.getLogger(__name__)
 

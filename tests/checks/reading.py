@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from bids_mcm.acquisition.scheme import Scheme
+from bids_mcm.base.settings import Query, ReadSettings
 from bids_mcm.checks.catalogue import unsaid
 from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.head import head
@@ -10,8 +12,6 @@ from bids_mcm.demo.tissue import signal
 from bids_mcm.io.discovery import find_runs
 from bids_mcm.io.scan import load_scan
 from bids_mcm.io.series import open_series
-from bids_mcm.scheme import Scheme
-from bids_mcm.settings import Query, ReadSettings
 from tests.datasets import SCHEME, noisy
 from tests.studies import motion, upright_grid
 

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import bids_mcm
+from bids_mcm.base.settings import Query, ReadSettings
 from bids_mcm.checks.catalogue import CHECKS, listed, unsaid
 from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.tissue import signal
 from bids_mcm.io.discovery import find_runs
 from bids_mcm.io.scan import load_scan
 from bids_mcm.io.series import open_series
-from bids_mcm.settings import Query, ReadSettings
 from tests.checks.reading import BLOCK, joined
 from tests.datasets import AFFINE, DATA, SCHEME, SHAPE, add_run, noisy, save
 from tests.studies import motion, table

@@ -4,8 +4,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from bids_mcm.base.errors import DataError
 from bids_mcm.demo.tissue import signal
-from bids_mcm.errors import DataError
 from tests.checks.reading import AFFINE, BRAIN, HEAD, TISSUE, read
 from tests.datasets import SCHEME, add_run, reoriented, save
 from tests.studies import motion

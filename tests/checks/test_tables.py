@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from bids_mcm.base.errors import DataError
 from bids_mcm.demo.tissue import protocol, signal
-from bids_mcm.errors import DataError
 from tests.checks.reading import part_of, read
 from tests.datasets import (
     DATA,

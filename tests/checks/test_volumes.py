@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
+from bids_mcm.acquisition.scheme import Scheme
 from bids_mcm.checks.encoding import check_encoding
 from bids_mcm.checks.gains import find_gains
 from bids_mcm.checks.values import check_order
 from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import Tissue, protocol, signal
-from bids_mcm.scheme import Scheme
 from tests.checks.reading import AFFINE, BLOCK, HEAD, joined, part_of, read
 from tests.datasets import SCHEME, add_run, noisy
 from tests.support import only, read_map, read_sidecar, run, upright
@@ -43,7 +43,7 @@ def test_each_series_is_found(series, gains):
         found.groups.tolist()
         == np.repeat(range(len(series)), [len(each) for each in series]).tolist()
     )
-    assert [each.code for each in found.findings] == ["gains-matched"]
+    assert [each.code for each in found.notices] == ["gains-matched"]
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_each_series_is_found(series, gains):
 )
 def test_series_that_cannot_be_told_apart_get_a_warning_alone(series, gains):
     found = gains_of(series, gains)
-    assert not found.groups.any() and [each.code for each in found.findings] == ["gains-differ"]
+    assert not found.groups.any() and [each.code for each in found.notices] == ["gains-differ"]
 
 
 @pytest.mark.parametrize("shift", [1, -1])
@@ -70,7 +70,7 @@ def test_a_shifted_table_is_no_gain(shift):
 
 
 def test_drift_is_no_gain():
-    assert gains_of([LOW] * 4, (1, 0.98, 0.96, 0.94)).findings == []
+    assert gains_of([LOW] * 4, (1, 0.98, 0.96, 0.94)).notices == []
 
 
 def test_two_gains_give_the_maps_of_one(bids, out):
@@ -158,7 +158,7 @@ def test_quiet_on_linear_repeats(rng, tissue, sigma):
     scheme = joined(LOW, HIGH, LOW, protocol({5000: 30}))
     values, groups = rows(scheme, made, sigma), np.zeros(len(scheme), int)
     assert check_encoding(values, scheme) + check_order(values, scheme) == []
-    assert find_gains(values, scheme, groups).findings == []
+    assert find_gains(values, scheme, groups).notices == []
 
 
 @pytest.mark.parametrize("relabelled", [[0, 1], [1]], ids=["every b0", "one b0"])

@@ -7,6 +7,7 @@ import pytest
 from nibabel.affines import apply_affine
 from scipy.spatial.transform import Rotation
 
+from bids_mcm.acquisition.voxels import Voxels
 from bids_mcm.cohort import placing
 from bids_mcm.cohort.fascicles import find_fascicles
 from bids_mcm.cohort.fractions import fit_fractions
@@ -17,7 +18,6 @@ from bids_mcm.demo.phantom import angular_errors
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
 from bids_mcm.spatial.jacobians import jacobians
 from bids_mcm.spatial.warp import Sampler, Warp
-from bids_mcm.voxels import Voxels
 
 SCHEME, TURN = (
     protocol({1000: 30}, 2),

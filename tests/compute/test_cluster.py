@@ -11,11 +11,11 @@ from pathlib import Path
 import distributed
 import pytest
 
+from bids_mcm.base.errors import InputOutputError
 from bids_mcm.compute.cluster import on_cluster
 from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import signal
-from bids_mcm.errors import InputOutputError
 from tests.datasets import DATA, SCHEME, add_run, beside, contents, finish, maps, noisy, start
 from tests.studies import group, scan, write_participants
 from tests.support import run

@@ -6,9 +6,9 @@ import resource
 import distributed
 import pytest
 
+from bids_mcm.base.errors import InputOutputError
 from bids_mcm.compute import cluster, resources
 from bids_mcm.compute.runner import Runner
-from bids_mcm.errors import InputOutputError
 from tests.datasets import assert_same, finish, start
 
 

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
+from bids_mcm.acquisition.scheme import Scheme, wave_vectors
 from bids_mcm.core import vecmath
 from bids_mcm.core.compiler import Floats1, Floats2, kernel
 from bids_mcm.core.lanes import WIDTH, as_rows
@@ -13,7 +14,6 @@ from bids_mcm.core.mixture import Observations
 from bids_mcm.demo.tissue import protocol
 from bids_mcm.models.ball_stick import ball_stick
 from bids_mcm.models.probes import APART, PROBE_AXES, best_probes
-from bids_mcm.scheme import Scheme, wave_vectors
 from tests.oracle import ball_and_sticks
 
 SCHEME = protocol({1000: 20, 2500: 25}, b0_volumes=2)

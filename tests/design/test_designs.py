@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 from benchmarks.error_rates import design_of, variables_of
+from bids_mcm.base.errors import DataError, UsageError
+from bids_mcm.base.plain import changed, to_json
 from bids_mcm.design import balance
-from bids_mcm.errors import DataError, UsageError
-from bids_mcm.plain import changed, to_json
 
 AGE = [23, 35, 41, 29, 62, 55, 47, 38, 66, 31, 58, 44]
 COLUMNS = {"group": ["patient", "control"] * 6, "age": AGE, "sex": list("ffmm") * 3}

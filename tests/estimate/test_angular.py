@@ -9,6 +9,9 @@ from scipy.special import eval_legendre
 import bids_mcm
 from benchmarks.fans import fans
 from benchmarks.planting import in_simulation
+from bids_mcm.acquisition.scheme import Scheme, wave_vectors
+from bids_mcm.acquisition.voxels import Voxels
+from bids_mcm.base.settings import FitSettings
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.harmonics import harmonics
 from bids_mcm.core.mixture import Observations
@@ -18,9 +21,6 @@ from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.estimate.linear_survey import linear_survey
 from bids_mcm.models.angular import ANGULAR_MODEL, angular_basis
-from bids_mcm.scheme import Scheme, wave_vectors
-from bids_mcm.settings import FitSettings
-from bids_mcm.voxels import Voxels
 
 CLINICAL, HIGH, RICH = (
     protocol({1000: 30}),

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import bids_mcm
+from bids_mcm.base.plain import from_json, to_json
 from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.estimate.calibration import (
@@ -18,7 +19,6 @@ from bids_mcm.estimate.calibration import (
     pool_calibrations,
 )
 from bids_mcm.estimate.parameters import Parameters
-from bids_mcm.plain import from_json, to_json
 from tests.support import only, run
 
 CLINICAL = protocol({1000: 30})

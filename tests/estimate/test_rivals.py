@@ -7,6 +7,9 @@ from scipy.spatial.transform import Rotation
 
 import bids_mcm
 from bids_mcm import compare
+from bids_mcm.acquisition.scheme import shell_index, wave_vectors
+from bids_mcm.acquisition.voxels import Voxels
+from bids_mcm.base.settings import FitSettings
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.mixture import Observations
 from bids_mcm.demo.phantom import angular_errors, phantom
@@ -18,9 +21,6 @@ from bids_mcm.estimate.selection.ftest import nested_tests
 from bids_mcm.models.ball_stick import ball_stick
 from bids_mcm.models.candidates import THOROUGH, fit_candidates
 from bids_mcm.models.model import Candidate
-from bids_mcm.scheme import shell_index, wave_vectors
-from bids_mcm.settings import FitSettings
-from bids_mcm.voxels import Voxels
 from tests.datasets import DATA, SCHEME, TRUTH, add_run, noisy
 from tests.io.test_exports import assert_true_directions, read_samples
 from tests.support import only, read_map, run, upright

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from trx import trx_file_memmap
 
+from bids_mcm.base.errors import DataError, MissingInputError
 from bids_mcm.demo.dataset import write_bundles
-from bids_mcm.errors import DataError, MissingInputError
 from bids_mcm.io import bundles
 from bids_mcm.io.bundles import read_bundles, spelled_out
 from tests.datasets import atlas_files

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from bids_mcm.base.errors import DataError, UsageError
 from bids_mcm.design.matrix import Request, build_design
 from bids_mcm.design.variables import RunFacts
-from bids_mcm.errors import DataError, UsageError
 from bids_mcm.io.variables import read_variables
 
 LABELS = ["01", "02", "03", "04", "05", "06"]

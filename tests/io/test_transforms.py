@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from nitransforms import manip
 
-from bids_mcm.errors import DataError
+from bids_mcm.base.errors import DataError
 from bids_mcm.io.transforms import map_points
 
 SIZE = (60, 70, 200)

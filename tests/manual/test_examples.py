@@ -17,11 +17,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bids_mcm.base.settings import DEFAULT_SPACE
 from bids_mcm.cli.parser import build_parser
 from bids_mcm.demo.head import head, streamlines
 from bids_mcm.demo.tissue import protocol
 from bids_mcm.io import bundles
-from bids_mcm.settings import DEFAULT_SPACE
 from tests.datasets import atlas_files, save
 from tests.manual.reader import PAGES, blocks, follow
 from tests.spatial.test_spaces import write_template

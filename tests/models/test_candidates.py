@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 from bids_mcm import Scheme
+from bids_mcm.acquisition.scheme import wave_vectors
 from bids_mcm.core.mixture import Observations
 from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.models.ball_stick import ball_stick
 from bids_mcm.models.candidates import THOROUGH, fit_candidates
-from bids_mcm.scheme import wave_vectors
 from tests.oracle import best_sse
 
 

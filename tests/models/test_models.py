@@ -11,6 +11,8 @@ from scipy.spatial.transform import Rotation
 
 import bids_mcm
 from bids_mcm import Scheme
+from bids_mcm.acquisition.scheme import wave_vectors
+from bids_mcm.base.settings import FitSettings
 from bids_mcm.core.compiler import Floats2, Ints1, kernel
 from bids_mcm.core.lanes import WIDTH, as_rows
 from bids_mcm.core.mixture import Mixture, Observations, Term
@@ -25,8 +27,6 @@ from bids_mcm.models.candidates import Candidates, Effort, fit_candidates
 from bids_mcm.models.identify import FAMILIES
 from bids_mcm.models.model import Candidate
 from bids_mcm.models.multi_tensor import tensors
-from bids_mcm.scheme import wave_vectors
-from bids_mcm.settings import FitSettings
 from tests.datasets import TRUTH, add_run, finish, start
 from tests.io.test_exports import assert_true_directions, read_anima
 from tests.oracle import COMPARTMENTS, central_differences

@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from bids_mcm.acquisition.scheme import Scheme
 from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.motion import eddy_currents, moved_scan, on_one_hemisphere, random_motion
@@ -14,7 +15,6 @@ from bids_mcm.preprocess.correction import Stack, realign
 from bids_mcm.preprocess.masks import brain_mask
 from bids_mcm.preprocess.motion import estimate_motion, motion_parameters, rotations
 from bids_mcm.preprocess.prediction import like_volumes
-from bids_mcm.scheme import Scheme
 from bids_mcm.spatial.registration import transform, world_points
 from tests.studies import motion
 

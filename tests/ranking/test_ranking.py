@@ -10,11 +10,11 @@ import pytest
 from scipy import linalg, sparse
 
 import bids_mcm
+from bids_mcm.acquisition.scheme import hemisphere, wave_vectors
 from bids_mcm.core.mixture import Mixture
 from bids_mcm.io.camino import GYROMAGNETIC_RATIO
 from bids_mcm.io.validator import find_validator, validator_errors
 from bids_mcm.ranking.catalogue import MODELS, PLACES
-from bids_mcm.scheme import hemisphere, wave_vectors
 from tests.datasets import add_run, save
 from tests.oracle import COMPARTMENTS, central_differences
 from tests.support import only, run, upright

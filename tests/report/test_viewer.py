@@ -13,6 +13,7 @@ from nibabel.affines import apply_affine
 from PIL import Image
 from playwright.sync_api import expect
 
+from bids_mcm.acquisition.voxels import on_grid
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.io.grid import Grid
@@ -21,7 +22,6 @@ from bids_mcm.report.colours import EFFECT
 from bids_mcm.report.scene import Fascicles, Map, Overlay, Scene
 from bids_mcm.report.sticks import draw_sticks
 from bids_mcm.report.viewer import Jump, viewer_html
-from bids_mcm.voxels import on_grid
 from tests.datasets import add_run
 from tests.support import run
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_mcm.errors import DataError
+from bids_mcm.base.errors import DataError
 from bids_mcm.io.images import open_image
 from bids_mcm.spatial.diffeomorphic import correlation_slopes, find_field, volume_changes
 from bids_mcm.spatial.mutual_information import BINS, mutual_information

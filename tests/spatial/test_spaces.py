@@ -14,10 +14,10 @@ from nibabel.affines import apply_affine
 from nitransforms.io.itk import ITKDisplacementsField
 from scipy import ndimage
 
+from bids_mcm.base.errors import DataError, MissingInputError
 from bids_mcm.demo.dataset import write_description
 from bids_mcm.demo.head import head
 from bids_mcm.demo.phantom import angular_errors
-from bids_mcm.errors import DataError, MissingInputError
 from bids_mcm.io.atomic import locked
 from bids_mcm.io.templates import load_template
 from bids_mcm.io.transforms import map_points

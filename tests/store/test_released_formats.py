@@ -12,7 +12,7 @@ import pytest
 
 import bids_mcm
 from bids_mcm import compare
-from bids_mcm.plain import Plain
+from bids_mcm.base.plain import Plain
 from bids_mcm.store.records import Record
 from tests.studies import statmap, table
 from tests.support import only, read_map, run

@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from bids_mcm.acquisition.scheme import Scheme
+from bids_mcm.acquisition.voxels import Voxels
+from bids_mcm.base.settings import FitSettings, Query, ReadSettings
 from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.head import head
 from bids_mcm.demo.phantom import angular_errors, phantom
@@ -13,10 +16,7 @@ from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.io.discovery import find_runs
 from bids_mcm.io.scan import load_scan
 from bids_mcm.io.series import open_series
-from bids_mcm.scheme import Scheme
-from bids_mcm.settings import FitSettings, Query, ReadSettings
 from bids_mcm.steps.repeats import joined, onto_first
-from bids_mcm.voxels import Voxels
 from tests.datasets import add_run, contents
 from tests.studies import (
     AFFINE,

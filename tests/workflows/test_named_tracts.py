@@ -10,8 +10,8 @@ import pytest
 import statsmodels.formula.api as smf
 
 import bids_mcm
-from bids_mcm import figures
 from bids_mcm.demo.dataset import write_bundles
+from bids_mcm.report import figures
 from tests.datasets import save
 from tests.studies import AFFINE, SHORT_SCHEME, fit, group, scan, write_participants
 from tests.support import only, run, upright

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_mcm.base.settings import FitSettings
 from bids_mcm.core.compiler import floats
 from bids_mcm.core.linear import eigen, outer
 from bids_mcm.core.mixture import Array, Observations, aligned_rows, or_empty, point_table
@@ -14,7 +15,6 @@ from bids_mcm.estimate.selection import chain
 from bids_mcm.estimate.selection.answer import as_fractions
 from bids_mcm.estimate.selection.pairing import matched_to, sized
 from bids_mcm.models.model import Candidate, Model
-from bids_mcm.settings import FitSettings
 
 LEAST_FRACTION = 0.05
 RELABELLINGS = 3

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
+from bids_mcm.base.settings import FitSettings
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.estimate.calibration import Calibration
 from bids_mcm.models.model import Model
-from bids_mcm.settings import FitSettings
 
 
 @dataclass(frozen=True)

@@ -9,17 +9,17 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.plain import Plain
 from bids_mcm.cohort.smoothing import CLEAR
 from bids_mcm.compute.scratch import Scratch
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.balance import Confound, confound_warnings, find_confounds
 from bids_mcm.design.matrix import Design, Request, build_design
 from bids_mcm.design.variables import Variables, select
-from bids_mcm.errors import DataError
 from bids_mcm.inference.elements import Elements
 from bids_mcm.inference.testing import FEWEST_PARTICIPANTS
 from bids_mcm.io.digests import array_digest, digest
-from bids_mcm.plain import Plain
 from bids_mcm.steps.group.protocols import Protocol
 from bids_mcm.steps.measures import Quantity, quantities
 from bids_mcm.store.fit import StoredFit

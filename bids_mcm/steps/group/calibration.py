@@ -7,12 +7,12 @@ not change.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from bids_mcm.base.plain import Plain, changed, to_json
 from bids_mcm.estimate.calibration import Calibration, pool_calibrations
 from bids_mcm.io.atomic import as_json
 from bids_mcm.io.derivatives import STAMP
 from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
-from bids_mcm.plain import Plain, changed, to_json
 from bids_mcm.steps.fit import can_be_built_on
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.names import StatNames

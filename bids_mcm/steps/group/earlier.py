@@ -6,9 +6,9 @@ import logging
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
+from bids_mcm.base.errors import UserError
+from bids_mcm.base.plain import Plain, to_json
 from bids_mcm.design.text import listed
-from bids_mcm.errors import UserError
-from bids_mcm.plain import Plain, to_json
 from bids_mcm.steps.group.analysis import Analysis
 from bids_mcm.steps.group.provenance import CohortSidecar, Origin, TestNotes
 from bids_mcm.steps.group.single_cases import case_records

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.base.plain import Plain
 from bids_mcm.core.mixture import Array
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.exports.fixels import write_fixels
 from bids_mcm.io.images import open_image
 from bids_mcm.io.tables import Cell, line
-from bids_mcm.plain import Plain
 from bids_mcm.steps.group.analysis import Analysis
 from bids_mcm.steps.group.tables import table_cell
 from bids_mcm.steps.group.tests import CohortTests

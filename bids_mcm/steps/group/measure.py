@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.base.journal import already_said
+from bids_mcm.base.plain import Plain, from_json, to_json
+from bids_mcm.base.settings import FitSettings
 from bids_mcm.cohort.fractions import fit_fractions
 from bids_mcm.compute.runner import Maps
 from bids_mcm.estimate.calibration import Calibration
@@ -15,9 +18,6 @@ from bids_mcm.estimate.tensors import fa_and_md, low_b_tensors
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.scan import Scan
-from bids_mcm.journal import already_said
-from bids_mcm.plain import Plain, from_json, to_json
-from bids_mcm.settings import FitSettings
 from bids_mcm.spatial.jacobians import log_cross_sections
 from bids_mcm.steps.fit import as_files, can_be_built_on
 from bids_mcm.steps.group.reference import reference_record

@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
+from bids_mcm.acquisition.scheme import describe
+from bids_mcm.base.plain import Plain
 from bids_mcm.cohort.kernel import Kernel, are_nearby
 from bids_mcm.design.text import listed
 from bids_mcm.design.variables import RunFacts
 from bids_mcm.io.fields import phase_direction
-from bids_mcm.plain import Plain
-from bids_mcm.scheme import describe
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.preprocessed import field_notes
 

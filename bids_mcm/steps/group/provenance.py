@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from msgspec import field
 
+from bids_mcm.base.plain import Plain, changed
 from bids_mcm.design.balance import Confound
 from bids_mcm.design.matrix import Design, Request
 from bids_mcm.estimate.calibration import Calibration
-from bids_mcm.plain import Plain, changed
 from bids_mcm.steps.group.analysis import Choices, Comparison
 from bids_mcm.steps.group.protocols import Protocol
 from bids_mcm.steps.measures import null_values

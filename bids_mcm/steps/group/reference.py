@@ -12,20 +12,20 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.plain import Plain, to_json
+from bids_mcm.base.settings import HCP1065
 from bids_mcm.cohort.fascicles import Fascicles, find_fascicles
 from bids_mcm.cohort.placing import Placed
 from bids_mcm.cohort.pooling import Pool
 from bids_mcm.cohort.tracts import Tracts, find_tracts
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.text import listed
-from bids_mcm.errors import DataError
 from bids_mcm.estimate.calibration import Calibration
 from bids_mcm.io.bundles import bundle_files, read_bundles
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
-from bids_mcm.plain import Plain, to_json
-from bids_mcm.settings import HCP1065
 from bids_mcm.steps.group.runs import Transfer, records_in, side_by_side
 from bids_mcm.store import reference as stored
 from bids_mcm.store.fit import StoredFit

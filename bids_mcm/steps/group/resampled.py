@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.base.plain import Plain
 from bids_mcm.cohort.tracts import node_graph
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.matrix import Design
@@ -18,7 +19,6 @@ from bids_mcm.inference.graph import Graph
 from bids_mcm.inference.resampling import Effort, Question, run_test
 from bids_mcm.inference.testing import FEWEST_PARTICIPANTS, GroupTest
 from bids_mcm.io.draft import Draft
-from bids_mcm.plain import Plain
 from bids_mcm.steps.group.analysis import Comparison
 from bids_mcm.steps.group.reference import reference_record
 from bids_mcm.steps.measures import Quantity

@@ -7,12 +7,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from bids_mcm.acquisition.voxels import Voxels
+from bids_mcm.base.errors import DataError
 from bids_mcm.cohort.placing import Placed, place
 from bids_mcm.compute.memory import needed_mb
 from bids_mcm.compute.ordered import over_runs
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
 from bids_mcm.spatial.jacobians import jacobians
 from bids_mcm.spatial.warp import Sampler
 from bids_mcm.steps.template_maps import TemplateMaps
@@ -20,7 +21,6 @@ from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.records import Record
 from bids_mcm.store.reference import Space
 from bids_mcm.store.step import Job, Step
-from bids_mcm.voxels import Voxels
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")

@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from bids_mcm.base.plain import Plain, changed, to_json
 from bids_mcm.cohort.tracts import NODES
 from bids_mcm.core.mixture import Array
 from bids_mcm.inference.elements import Elements
@@ -20,7 +21,6 @@ from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.tables import Cell, add_table
-from bids_mcm.plain import Plain, changed, to_json
 from bids_mcm.steps.group.analysis import Comparison
 from bids_mcm.steps.group.measure import Measured
 from bids_mcm.steps.group.provenance import CohortSidecar, TestNotes, describe, origin_of

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.plain import changed, to_json
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.variables import Variables
-from bids_mcm.errors import DataError
 from bids_mcm.io.digests import digest, file_digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.images import open_image, read_mask
-from bids_mcm.plain import changed, to_json
 from bids_mcm.steps.group.reference import reference_record
 from bids_mcm.steps.group.runs import Transfer
 from bids_mcm.store.fit import StoredFit

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.plain import Plain
 from bids_mcm.cohort.tracts import NODES, Tracts
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.people import Person, known_mean
 from bids_mcm.design.variables import RunFacts, Variables
-from bids_mcm.errors import DataError
 from bids_mcm.io.atomic import as_json
 from bids_mcm.io.derivatives import STAMP, sidecar
 from bids_mcm.io.digests import file_digest
@@ -19,7 +20,6 @@ from bids_mcm.io.draft import Draft
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import read_labels
 from bids_mcm.io.tables import Cell, add_lines, add_table, line, read_rows
-from bids_mcm.plain import Plain
 from bids_mcm.steps.measures import describe_quantity
 from bids_mcm.store.names import StatNames
 from bids_mcm.store.records import Record

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from bids_mcm.base.plain import to_json
 from bids_mcm.cohort.tracts import NODES
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.matrix import Design
@@ -17,7 +18,6 @@ from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.tables import Cell, add_table
-from bids_mcm.plain import to_json
 from bids_mcm.steps.group.analysis import Comparison
 from bids_mcm.steps.group.explaining import explain
 from bids_mcm.steps.group.provenance import (

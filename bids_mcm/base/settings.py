@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_mcm.errors import UsageError
+from bids_mcm.base.errors import UsageError
 
 LEVELS = ("participant", "group")
 MODELS = ("auto", "ball-stick", "ball-cylinders", "multi-tensor", "watson", "ddi")

@@ -13,20 +13,20 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from bids_mcm import figures
-from bids_mcm.api import Fit, runner_for
+from bids_mcm.api.fitting import Fit, runner_for
+from bids_mcm.base.errors import DataError, UsageError, UserError
+from bids_mcm.base.settings import DEFAULT_RESAMPLES, FEWEST_RESAMPLES, MOST_RESAMPLES, TAILS
 from bids_mcm.cohort.tracts import NODES, node_graph
 from bids_mcm.design.columns import as_column
 from bids_mcm.design.people import known_mean
 from bids_mcm.design.text import folded, listed
-from bids_mcm.errors import DataError, UsageError, UserError
 from bids_mcm.inference.elements import Elements
 from bids_mcm.inference.resampling import Effort, Question, run_test
 from bids_mcm.inference.testing import FAMILY_WISE_LEVEL, GroupTest
 from bids_mcm.io.bundles import spelled_out
+from bids_mcm.report import figures
 from bids_mcm.report.pictures import axis_title
 from bids_mcm.report.tracts import profile_figure
-from bids_mcm.settings import DEFAULT_RESAMPLES, FEWEST_RESAMPLES, MOST_RESAMPLES, TAILS
 from bids_mcm.store.names import StatNames
 from bids_mcm.store.reference import Reference, read_reference, read_tracts
 from bids_mcm.store.standalone import read_fit

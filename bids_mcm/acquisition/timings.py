@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.base.errors import DataError
 from bids_mcm.core.mixture import Array
-from bids_mcm.errors import DataError
 
 
 def pulse_timings(small: Any, big: Any, weighted: Array, source: str) -> Array:

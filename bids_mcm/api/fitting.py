@@ -9,22 +9,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bids_mcm import figures
+from bids_mcm.acquisition.scheme import Scheme
+from bids_mcm.acquisition.timings import pulse_timings
+from bids_mcm.acquisition.voxels import Voxels, on_grid, usable
+from bids_mcm.base.errors import DataError, UsageError
+from bids_mcm.base.plain import to_json
+from bids_mcm.base.settings import FitSettings, RankSettings
 from bids_mcm.compute.resources import allowed_cores
 from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.compiler import floats
-from bids_mcm.errors import DataError, UsageError
 from bids_mcm.estimate.calibration import Calibration, calibration_in
 from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.estimate.normalise import match_scales
 from bids_mcm.models.model import Model
 from bids_mcm.models.prediction import predict
-from bids_mcm.plain import to_json
 from bids_mcm.ranking.result import Ranking
-from bids_mcm.scheme import Scheme
-from bids_mcm.settings import FitSettings, RankSettings
-from bids_mcm.timings import pulse_timings
-from bids_mcm.voxels import Voxels, on_grid, usable
+from bids_mcm.report import figures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

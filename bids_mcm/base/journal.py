@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import Context, ContextVar
 from typing import NamedTuple
 
-from bids_mcm.findings import Finding, warning
+from bids_mcm.base.notices import Notice, warning
 
 # True while a thread redoes a step whose messages the user has already had.
 repeating: ContextVar[bool] = ContextVar("repeating", default=False)
@@ -20,12 +20,12 @@ class Message(NamedTuple):
     level: int
     text: str
     of_result: bool  # False for lines logged with journal=False, which tell of this attempt only
-    finding: Finding | None
+    notice: Notice | None
     is_heading: bool  # the name of the run that the next lines are about
 
     def repeat(self) -> None:
         """Log it again, here."""
-        extra = {"journal": self.of_result, "finding": self.finding, "heading": self.is_heading}
+        extra = {"journal": self.of_result, "notice": self.notice, "heading": self.is_heading}
         logging.getLogger(__name__).log(self.level, "%s", self.text, extra=extra)
 
 
@@ -37,7 +37,7 @@ class Journal(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if self in _open.get() and not repeating.get():
             extra = vars(record)
-            about = extra.get("journal", True), extra.get("finding"), extra.get("heading", False)
+            about = extra.get("journal", True), extra.get("notice"), extra.get("heading", False)
             self.messages.append(Message(record.levelno, record.getMessage(), *about))
 
     @property
@@ -55,14 +55,14 @@ class Journal(logging.Handler):
         ]
 
     @property
-    def findings(self) -> list[Finding]:
+    def notices(self) -> list[Notice]:
         """Those that checks logged, and one for each other warning."""
         kept = (
             each
             for each in self.messages
-            if each.of_result and (each.finding or each.level >= logging.WARNING)
+            if each.of_result and (each.notice or each.level >= logging.WARNING)
         )
-        return [each.finding or warning(each.text) for each in kept]
+        return [each.notice or warning(each.text) for each in kept]
 
 
 @contextmanager

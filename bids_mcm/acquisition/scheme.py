@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bids_mcm.errors import DataError
-from bids_mcm.settings import DEFAULT_B0_THRESHOLD
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.settings import DEFAULT_B0_THRESHOLD
 
 # A vector counts as unit while |log ‖g‖²| stays under this: what two printed decimals can cause.
 UNIT_TOLERANCE = 0.02

@@ -1,15 +1,15 @@
-"""What a check found, and what to do about it."""
+"""What a check noticed, and what to do about it. A study's result is a finding, not a notice."""
 
 from typing import Literal
 
-from bids_mcm.plain import Plain
+from bids_mcm.base.plain import Plain
 
 Severity = Literal["note", "check", "stop"]
 # From the mildest up.
 SEVERITIES: tuple[Severity, ...] = ("note", "check", "stop")
 
 
-class Finding(Plain, frozen=True):
+class Notice(Plain, frozen=True):
     """Programs decide by `code` and `severity`. `text` and `remedy` are for people."""
 
     code: str
@@ -22,6 +22,6 @@ class Finding(Plain, frozen=True):
         return f"{self.text} {self.remedy}".rstrip()
 
 
-def warning(text: str) -> Finding:
+def warning(text: str) -> Notice:
     """A warning that has no code of its own."""
-    return Finding("warning", "check", text)
+    return Notice("warning", "check", text)

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bids_mcm.acquisition.scheme import Scheme, wave_vectors
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.linear import row_means
 from bids_mcm.core.mixture import Array, Observations
-from bids_mcm.scheme import Scheme, wave_vectors
 
 # Mean diffusivity of brain tissue in mm²/s, used only to scale signals when there is no b0.
 TYPICAL_DECAY = 0.7e-3

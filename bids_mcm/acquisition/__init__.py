@@ -1,0 +1,1 @@
+"""What was measured, as arrays: the gradient scheme, the pulse timings and the voxels."""

@@ -1,0 +1,1 @@
+"""What every part shares: settings, errors, notices, the journal and typed JSON."""
