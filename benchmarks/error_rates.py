@@ -15,14 +15,15 @@ import numpy as np
 from scipy import ndimage, special
 
 from benchmarks.common import header, row
+from bids_mcm.base.settings import WEIGHT_SPREAD
 from bids_mcm.compute.runner import Runner
 from bids_mcm.design.columns import Cells
 from bids_mcm.design.matrix import Design, Request, build_design
 from bids_mcm.design.variables import RunFacts, Variables
 from bids_mcm.inference.graph import voxel_graph
-from bids_mcm.inference.resampling import Effort, Question, run_test
+from bids_mcm.inference.resampling import Effort, Problem, run_test
 from bids_mcm.inference.single_case import single_cases
-from bids_mcm.inference.testing import LEAST_SPREAD, GroupTest
+from bids_mcm.inference.testing import GroupTest
 
 SHAPE = (12, 12, 10)
 STUDIES = 200
@@ -89,10 +90,10 @@ def design_test(
 ) -> GroupTest:
     """As the command tests a map."""
     tail = "greater" if design.is_mean else design.request.tail
-    question = Question(
+    question = Problem(
         values, design.matrix, design.contrast, graph, design.blocks, tail, null, least_spread
     )
-    return run_test([question], Effort(runner=runner, **effort))
+    return run_test(question, Effort(runner=runner, **effort))
 
 
 def groups(
@@ -264,7 +265,7 @@ def study(
         values = values - scan(0 * plan.effect)
     if "gaps" in kind:
         values[smooth_noise(rng, shape, people) > special.ndtri(0.85)] = np.nan
-    floor = LEAST_SPREAD * ("weights" in kind)
+    floor = WEIGHT_SPREAD * ("weights" in kind)
     graph = voxel_graph(np.ones(shape, bool))
     options = {"null": null, "resamples": resamples, "seed": seed, "least_spread": floor}
     return design_test(values.astype(np.float32), plan.design, graph, Runner(), **options)

@@ -8,6 +8,7 @@ import time
 
 import nibabel as nib
 import numpy as np
+from bids_mcm.steps.measures import FRACTION_SPREAD
 
 import bids_mcm
 from benchmarks.accuracy import PHANTOMS
@@ -23,7 +24,6 @@ from bids_mcm.estimate.agreement import THRESHOLDS, dice, generalized_dice
 from bids_mcm.estimate.bootstrap import bootstrap_repeats
 from bids_mcm.estimate.fitting import calibrate
 from bids_mcm.inference.testing import participant_test
-from bids_mcm.steps.measures import FRACTION_SPREAD
 
 
 def real_scans() -> dict[str, tuple[np.ndarray, bids_mcm.Scheme, np.ndarray]]:

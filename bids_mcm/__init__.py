@@ -5,24 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bids_mcm.api.fitting import Fit, Scheme, fit, rank_models
-    from bids_mcm.api.study import Study, load, test
+    from bids_mcm.api.loading import load
+    from bids_mcm.api.statistics import test
+    from bids_mcm.api.study import Study
     from bids_mcm.ranking.result import Ranking
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["Fit", "Ranking", "Scheme", "Study", "__version__", "fit", "load", "rank_models", "test"]
+_MODULES = {"Study": "study", "load": "loading", "test": "statistics"}
 
 
 def __getattr__(name: str) -> Any:
     """Import numba and the rest only when they are needed, so that `--help` is quick."""
     if name in __all__:
-        return getattr(
-            import_module(
-                "bids_mcm.api.study"
-                if name in ("Study", "load", "test")
-                else "bids_mcm.api.fitting"
-            ),
-            name,
-        )
+        return getattr(import_module(f"bids_mcm.api.{_MODULES.get(name, 'fitting')}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -43,6 +43,12 @@ class MissingInputError(UserError):
     exit_code = 66
 
 
+class ReportError(UserError):
+    """A report could not be drawn."""
+
+    exit_code = 70
+
+
 class CannotCreateError(UserError):
     """The output cannot be created."""
 

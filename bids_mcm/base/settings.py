@@ -24,11 +24,14 @@ MOST_FASCICLES = 4
 LARGEST_DIFFUSIVITY = 0.01  # mm²/s
 DEFAULT_B0_THRESHOLD = 100.0
 FEWEST_REPLICATES, DEFAULT_REPLICATES, MOST_REPLICATES = 5, 100, 10_000
-MEASURES = ("weights", "vf", "vfiso", "fa", "md", "logfc")
 DEFAULT_MEASURES = ("weights", "vf")
 # With 1000 resamples, a p near 0.05 has a standard error of 0.007. With fewer than 19, p cannot
 # reach 0.05.
 FEWEST_RESAMPLES, DEFAULT_RESAMPLES, MOST_RESAMPLES = 19, 1000, 100_000
+# Weights saturate at 0 and 1, where a few equal values have no spread. None is trusted more finely.
+WEIGHT_SPREAD = 0.1
+# ARD drops a fascicle below this fraction, as bedpostx's users do.
+ARD_LEAST_FRACTION = 0.05
 TAILS = ("both", "less", "greater")
 HCP1065 = "hcp1065"
 NO_TRACTS = "none"
@@ -258,6 +261,7 @@ class Options:
     lesions: str | None = None
     tail: str = "both"
     blocks: str | None = None
+    select_tracts: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         self._check_group()
@@ -316,7 +320,5 @@ class Options:
             raise UsageError(
                 "A --reference holds its own calibration, so it excludes --calibration."
             )
-        if self.aligned and "logfc" in self.measures:
-            raise UsageError(
-                "logfc comes from the warp to a template, and with --aligned there is no warp."
-            )
+        if self.select_tracts and self.tracts == NO_TRACTS:
+            raise UsageError("--select-tracts needs tracts, so it excludes --tracts none.")

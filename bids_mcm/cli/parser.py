@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from bids_mcm import __version__
+from bids_mcm.analysis.measures import MEASURES, WEIGHTS, measure_options
 from bids_mcm.base import settings
 from bids_mcm.base.errors import UsageError
 from bids_mcm.cli.descriptor import PrintDescriptor
@@ -195,6 +196,11 @@ def _tracts(text: str) -> str:
     )
 
 
+def _measures_in_words() -> str:
+    alone = [each for each in MEASURES.values() if each.can_be_tested and not each.family]
+    return ", ".join([WEIGHTS, *(f"{each.name} ({each.words})" for each in alone)])
+
+
 def _group(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("uncertainty and group statistics").add_argument
     add(
@@ -249,8 +255,8 @@ def _group(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help=(
             "what to adjust for: columns of the dataset's tables, COLUMN^2, COLUMN*COLUMN, the "
-            "runs' own noise, motion, error, protocol or scanner, or global, the tested measure "
-            "over all white matter"
+            "runs' own noise, motion, error, protocol or scanner, or global, each person's level "
+            "of the tested measure over all white matter"
         ),
     )
     add(
@@ -304,6 +310,15 @@ def _group(parser: argparse.ArgumentParser) -> None:
         ),
     )
     add(
+        "--select-tracts",
+        **several,
+        metavar="PATTERN",
+        help=(
+            "test only these tracts, and correct over them alone: names or shell patterns, as in "
+            "'Arcuate*', in any letter case"
+        ),
+    )
+    add(
         "--lesions",
         type=_pattern,
         metavar="FILE",
@@ -315,11 +330,10 @@ def _group(parser: argparse.ArgumentParser) -> None:
     add(
         "--measures",
         **several,
-        choices=settings.MEASURES,
+        choices=measure_options(),
         metavar="NAME",
         help=(
-            "what a contrast or change tests: weights, vf (each fascicle's fraction), vfiso, fa, "
-            "md, logfc (each fascicle's cross-section) (default: "
+            f"what a contrast or change tests: {_measures_in_words()} (default: "
             f"{' '.join(settings.DEFAULT_MEASURES)})"
         ),
     )
@@ -342,7 +356,10 @@ def _group(parser: argparse.ArgumentParser) -> None:
         "--atlas",
         type=_path,
         metavar="FILE",
-        help="a label image in the group's space, to get a table of all measures in each region",
+        help=(
+            "a label image in the group's space, to get tables of all measures and tests in each "
+            "region"
+        ),
     )
     add(
         "--null-weight",

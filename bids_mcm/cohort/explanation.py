@@ -24,6 +24,9 @@ MISFIT = 0.1
 UNCROSSED_WEIGHT = 0.1
 # With less than this many voxels' worth of crossing fascicles, their numbers are left out.
 FEWEST_CROSSINGS = 10
+# The change of the mean signal that goes with a loss, in units of what free water would give if the
+# lost fibres had filled the voxel.
+WETTEST, DRIEST = 0.7, -0.3
 _OWN = slice(0, 2)
 _CROSSING = slice(2, 4)
 _MEAN = 4
@@ -84,6 +87,8 @@ def weigh_explanations(
     fifth rival says that only the crossing fascicles changed. It names nothing in this bundle, so
     its weight is shared among the four.
     """
+    from scipy.optimize import nnls  # slow to import
+
     known = np.isfinite(values).all(axis=(1, 2))
     used = np.tile([True, True, is_crossed, is_crossed, True], len(b_values)) & (
         start.ravel() > 0.01
@@ -105,10 +110,12 @@ def weigh_explanations(
     ) * np.eye(len(effect))
     whiten = np.linalg.inv(np.linalg.cholesky(covariance))
     scores = []
-    for rival in _rivals(b_values, start[:, _MEAN])[: 4 + is_crossed]:
+    rivals = _rivals(b_values, start[:, _MEAN])
+    for rival in rivals if is_crossed else rivals[: len(EXPLANATIONS)]:
         ways = whiten @ rival.reshape(len(rival), -1)[:, used].T
-        misfit = whiten @ effect - ways @ np.linalg.lstsq(ways, whiten @ effect)[0]
-        scores.append(misfit @ misfit + 2 * len(rival))
+        # All of a rival's ways go the same way, either down or up.
+        misfit = min(nnls(ways, side * whiten @ effect)[1] for side in (-1, 1))
+        scores.append(misfit**2 + 2 * len(rival))
     weights = np.exp(-0.5 * (np.array(scores) - min(scores)))
     return np.asarray((weights[:4] + weights[4:].sum() / 4) / weights.sum())
 
@@ -130,9 +137,17 @@ def _rivals(b_values: Sequence[float], means: Array) -> list[Array]:
     slopes = np.log([typical_terms(1.01 * each) for each in b] / typical) / np.log(1.01)
     diffusivity[:, _OWN] = diffusivity[:, _CROSSING] = slopes[:, 1:]
     diffusivity[:, _MEAN] = slopes[:, 0] * np.log(means) / np.log(typical[:, 0])
-    # What takes the place of lost fibres may be anything from tissue like them to free water.
+    # What takes the place of lost fibres lies between free water and tissue that is slower than
+    # they are. Without those bounds, any change of the mean could pass for a loss.
     filling[:, _MEAN] = water[:, _MEAN]
-    rivals = [own, filling], [fanning], [water], [diffusivity], [crossing, filling]
+    wet, dry = WETTEST * filling, DRIEST * filling
+    rivals = (
+        [own + wet, own + dry],
+        [fanning],
+        [water],
+        [diffusivity],
+        [crossing + wet, crossing + dry],
+    )
     return [np.array(ways) for ways in rivals]
 
 

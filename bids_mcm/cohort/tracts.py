@@ -5,18 +5,18 @@ Each point of a streamline votes in the voxels around it, for the one fascicle t
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from bids_mcm.cohort.names import paired
 from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints1, floats, kernel
 from bids_mcm.core.mixture import Array
 from bids_mcm.spatial.registration import transform
 
 NODES = 20
-WHOLE = "AllWhiteMatter"
 STEP = 2.0  # mm between the points of a streamline
 # A vote falls off as a Gaussian of this many mm, as an atlas has few streamlines, and ends at twice
 # that distance.
@@ -94,6 +94,20 @@ class Bundle:
             np.bincount(nodes, x, NODES)[counts > 0] / counts[counts > 0] for x in self.points.T
         )
         return np.column_stack([np.interp(centres, centres[counts > 0], mean) for mean in means])
+
+
+def running_alike(bundles: Mapping[str, Bundle]) -> dict[str, Bundle]:
+    """The bundles, with each right one turned to run as the mirror image of its left partner."""
+    names = list(bundles)
+    turned = dict(bundles)
+    for left, right in paired(names).values():
+        left_core = bundles[names[left]].core
+        right_core = bundles[names[right]].core
+        mirrored = (left_core[-1] - left_core[0]) * [-1, 1, 1]
+        if mirrored @ (right_core[-1] - right_core[0]) < 0:
+            bundle = bundles[names[right]]
+            turned[names[right]] = replace(bundle, places=1 - bundle.places)
+    return turned
 
 
 def _runs_backwards(sketches: Array) -> Array:

@@ -90,7 +90,7 @@ class Design:
     def contrast(self) -> Array:
         return np.eye(self.tested, len(self.columns))
 
-    @property
+    @cached_property
     def baseline_rows(self) -> Array:
         """The people whose level an effect is a percentage of."""
         return (
@@ -98,6 +98,15 @@ class Design:
             if self.groups and not self.change
             else np.ones(len(self.people), bool)
         )
+
+    @property
+    def tail(self) -> str:
+        return "greater" if self.is_mean else self.request.tail
+
+    @property
+    def grouping(self) -> Column | None:
+        """The first column of categories in the term."""
+        return next((each.column for each in self.term if each.column.numbers is None), None)
 
     def cells(self, column: Column) -> dict[str, float | str]:
         """Each person's mean, or their categories."""
@@ -108,33 +117,28 @@ class Design:
             }
         return {label: each.summary(column.numbers)[0] for label, each in self.people.items()}
 
-    def with_global(self, levels: Mapping[str, float]) -> "Design":
-        """Adjusted for each run's level over all white matter too, or for its change, if that was
-        asked for.
-        """
-        if not self.needs_global:
-            return self
-        values = np.array(
-            [each.summary(levels)[bool(self.change)] for each in self.people.values()]
-        )
-        if not np.isfinite(values).all():
-            lacking = listed(
+    def with_global(self, levels: Array) -> "Design":
+        """Adjusted for each person's level over all white matter too, or for its change."""
+        if not np.isfinite(levels).all():
+            lacking = [
                 f"sub-{label}"
-                for label, value in zip(self.people, values, strict=True)
-                if np.isnan(value)
-            )
+                for label, level in zip(self.people, levels, strict=True)
+                if np.isnan(level)
+            ]
             raise DataError(
-                f"{lacking} cover(s) under half of the white matter, too little for the covariate "
-                "global."
+                f"{listed(lacking)} cover(s) under half of the white matter, too little for the "
+                "covariate global."
             )
-        matrix = np.column_stack([self.matrix, _standardised(values, centre=not self.change)])
+        matrix = np.column_stack([self.matrix, _standardised(levels, centre=not self.change)])
         design = replace(self, matrix=matrix, columns=[*self.columns, GLOBAL], needs_global=False)
         _check(design, [""] * len(self.columns) + [GLOBAL])
         return design
 
 
 @dataclass
-class _Said:
+class _Remarks:
+    """What the user is told while a design is built."""
+
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     changing: list[str] = field(default_factory=list)
@@ -165,14 +169,14 @@ def build_design(request: Request, variables: Variables) -> Design:
     used = [factor.column for factor in factors] + [
         each for each in (blocks, change and change.column) if each
     ]
-    said = _Said(
+    remarks = _Remarks(
         [text for each in used for text in each.warnings],
         [text for each in used for text in each.notes],
     )
     people, left_out = _choose_people(
-        variables.runs, term, [factor.column for factor in factors], blocks, change, said
+        variables.runs, term, [factor.column for factor in factors], blocks, change, remarks
     )
-    encoded = {factor.key: _encode(factor, people, said, factor in term) for factor in factors}
+    encoded = {factor.key: _encode(factor, people, remarks, factor in term) for factor in factors}
 
     regressors = _product(term, encoded) if len(term) > 1 else encoded[term[0].key] if term else []
     if term and not regressors:
@@ -181,7 +185,8 @@ def build_design(request: Request, variables: Variables) -> Design:
         )
     is_indicator = len(term) == 1 and term[0].column.numbers is None
     columns = {each.name: each.values if is_indicator else each.centred for each in regressors}
-    columns, sources = columns | {"mean": np.ones(len(people))}, [""] * (len(columns) + 1)
+    columns["mean"] = np.ones(len(people))
+    sources = [""] * len(columns)  # the covariate behind each column
     for part in (
         part for each in (term, *covariates) for part in _parts(each) if _keys(part) != _keys(term)
     ):
@@ -203,12 +208,12 @@ def build_design(request: Request, variables: Variables) -> Design:
         tested=max(len(regressors), 1),
         covariates=names + ([GLOBAL] if len(texts) < len(request.covariates) else []),
         used=used,
-        changing=said.changing,
+        changing=remarks.changing,
         blocks=_block_numbers(blocks, people) if blocks else None,
         needs_global=len(texts) < len(request.covariates),
         left_out=left_out,
-        warnings=list(dict.fromkeys(said.warnings)),
-        notes=list(dict.fromkeys(said.notes)),
+        warnings=list(dict.fromkeys(remarks.warnings)),
+        notes=list(dict.fromkeys(remarks.notes)),
     )
     _check(design, sources)
     return design
@@ -255,7 +260,7 @@ def _choose_people(
     columns: Sequence[Column],
     blocks: Column | None,
     change: Change | None,
-    said: _Said,
+    remarks: _Remarks,
 ) -> tuple[dict[str, Person], dict[str, str]]:
     by_person: dict[str, list[RunFacts]] = {}
     for run in runs:
@@ -272,12 +277,12 @@ def _choose_people(
             people[label] = person
     once = [label for label, reason in left_out.items() if reason == "too few visits"]
     if change and once:
-        said.warnings.append(_dropouts(once, by_person, term, change))
+        remarks.warnings.append(_dropouts(once, by_person, term, change))
     others = [f"sub-{label} ({reason})" for label, reason in left_out.items() if label not in once]
     if others:
-        said.warnings.append(f"Left out of the test: {listed(others, 40)}.")
+        remarks.warnings.append(f"Left out of the test: {listed(others, 40)}.")
     if not people:
-        raise DataError(f"No participant can be tested. {' '.join(said.warnings)}")
+        raise DataError(f"No participant can be tested. {' '.join(remarks.warnings)}")
     return people, left_out
 
 
@@ -323,14 +328,14 @@ def _dropouts(
 
 
 def _encode(
-    factor: Factor, people: Mapping[str, Person], said: _Said, is_tested: bool
+    factor: Factor, people: Mapping[str, Person], remarks: _Remarks, is_tested: bool
 ) -> list[_Regressor]:
     """Columns for a number or for categories: each person's level, or their change where it has
     one.
     """
     column = factor.column
     if column.numbers is not None:
-        return _encode_number(column, people, said, is_tested)
+        return _encode_number(column, people, remarks, is_tested)
     found = sorted(
         {label for each in people.values() for label in each.categories(column.labels)}, key=folded
     )
@@ -340,13 +345,13 @@ def _encode(
             f"{MOST_CATEGORIES}. For families or matched pairs, use --blocks."
         )
     if not is_tested:
-        said.notes.append(f"Adjusting for {column.name} as categories: {listed(found)}.")
+        remarks.notes.append(f"Adjusting for {column.name} as categories: {listed(found)}.")
     regressors = []
     for name in factor.groups[:1] if factor.groups else found[1:]:
         indicator = {run: float(label == name) for run, label in column.labels.items()}
         level, change = np.array([each.summary(indicator) for each in people.values()]).T
         if change.any():
-            said.changing.append(column.name)
+            remarks.changing.append(column.name)
             level = np.array(
                 [each.categories(column.labels)[0] == name for each in people.values()], float
             )
@@ -358,24 +363,24 @@ def _encode(
 
 
 def _encode_number(
-    column: Column, people: Mapping[str, Person], said: _Said, is_tested: bool
+    column: Column, people: Mapping[str, Person], remarks: _Remarks, is_tested: bool
 ) -> list[_Regressor]:
     numbers = column.numbers or {}
     level, change = np.array([each.summary(numbers) for each in people.values()]).T
     moves_one_way = abs(np.sign(change).mean()) > 0.9
     if change.any() and not (moves_one_way and column.file):
-        said.notes.append(
+        remarks.notes.append(
             f"{column.name} differs between visits, so each person's change in it is used."
         )
-        said.changing.append(column.name)
+        remarks.changing.append(column.name)
         if moves_one_way and not is_tested:
-            said.warnings.append(
+            remarks.warnings.append(
                 f"Everyone's {column.name} changed in the same direction, so the test can hardly "
                 "tell that from a change of the tissue, and has little power."
             )
         return [_Regressor(column.name, change, is_change=not is_tested)]
     if change.any():
-        said.warnings.append(
+        remarks.warnings.append(
             f"Everyone's {column.name} changes in the same direction between visits, so adjusting "
             f"for that would erase the change that is tested. Each person's mean {column.name} is "
             "used instead."
@@ -387,7 +392,7 @@ def _encode_number(
             len({numbers.get(run) for run in each.runs} - {None}) > 1 for each in people.values()
         )
     ):
-        said.warnings.append(
+        remarks.warnings.append(
             f"Each person's visits were averaged, so the slope on {column.name} compares people "
             f"with each other. For the change within people, give --change {column.name}."
         )
@@ -397,7 +402,7 @@ def _encode_number(
         and distinct[0] in (0, 1)
         and (np.diff(distinct) == 1).all()
     ):
-        said.warnings.append(
+        remarks.warnings.append(
             f"The {column.title} is used as a number. If it codes categories, list their Levels "
             "in the table's JSON sidecar, or start each value with a letter, as in site1."
         )

@@ -72,4 +72,11 @@ def _in_ascii(name: str) -> str:
 
 def listed(items: Iterable[str], most: int = 12) -> str:
     words = list(items)
-    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+    if len(words) <= most:
+        return ", ".join(words)
+    return f"{', '.join(words[:most])} and {len(words) - most} more"
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as "1 voxel" and "1,200 voxels"."""
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"

@@ -85,6 +85,20 @@ class Variables:
     def only(self, runs: Collection[str]) -> "Variables":
         return replace(self, runs=[run for run in self.runs if run.name in runs])
 
+    @property
+    def private(self) -> dict[str, Cells]:
+        """The columns from phenotype/, which can be vast and confidential."""
+        return {
+            key: cells for key, cells in self.tables.items() if cells.file.startswith("phenotype/")
+        }
+
+    def without_private(self, but: Collection[str] = ()) -> "Variables":
+        """All other columns, and the private ones with these folded names."""
+        dropped = self.private.keys() - {*but}
+        return replace(
+            self, tables={key: cells for key, cells in self.tables.items() if key not in dropped}
+        )
+
     def joined(self, other: "Variables") -> "Variables":
         """With the runs of another study, whose names differ from ours."""
         tables = dict(other.tables)

@@ -3,13 +3,13 @@
 import numpy as np
 
 from bids_mcm.core.mixture import Array
-from bids_mcm.inference.elements import Elements
+from bids_mcm.inference.elements import MapLayout
 from bids_mcm.inference.graph import Cluster
 from bids_mcm.inference.testing import GroupTest, Test
 
 
 def cluster_figures(
-    cluster: Cluster, test: Test, q: Array, elements: Elements, affine: Array
+    cluster: Cluster, test: Test, q: Array, elements: MapLayout, affine: Array
 ) -> dict[str, float]:
     """A row of a cluster table. Positions and directions are in the world axes of `affine`."""
     members = cluster.members

@@ -12,7 +12,7 @@ from bids_mcm.inference.testing import GroupTest
 
 
 @dataclass(frozen=True)
-class Elements:
+class MapLayout:
     """With `directions` (voxels, L, 3), an element is each slot whose direction is not zero, in C
     order.
     """

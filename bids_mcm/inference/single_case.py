@@ -8,7 +8,7 @@ them. Each control is therefore tested against the others, and every z is divide
 leaves nearly all of them clear.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy import special
@@ -40,7 +40,21 @@ _CHUNK_CELLS = 2**19  # elements × people × columns
 
 
 @dataclass(frozen=True)
-class _Norm:
+class Prior:
+    """Each variance is drawn towards the typical one, as if that had been seen with `freedom`
+    degrees.
+
+    Standard deviations are compared as shares of the elements' `scales`. Small elements are
+    noisier, so the typical one follows a power of their `sizes`, which is fitted.
+    """
+
+    freedom: int
+    scales: Array
+    sizes: Array
+
+
+@dataclass(frozen=True)
+class _Fit:
     """The controls' linear model in each element."""
 
     coefficients: Array  # (elements, columns)
@@ -51,8 +65,117 @@ class _Norm:
 
 
 @dataclass(frozen=True)
+class Norm:
+    """What the controls predict for any row of a design."""
+
+    values: Array
+    is_control: Array
+    basis: Array
+    fit: _Fit
+    least_spread: float
+    prior: Prior | None
+
+    @classmethod
+    def of(
+        cls,
+        values: Array,
+        design: Array,
+        runner: Runner | None = None,
+        least_spread: float = 0.0,
+        prior: Prior | None = None,
+    ) -> "Norm":
+        """`values` is (elements, people), NaN if absent.
+
+        The first column of the `design` is 0 for the controls. They are fitted by the others.
+        """
+        is_control = design[:, 0] == 0
+        basis = span(design[:, 1:])
+        size = max(_CHUNK_CELLS // basis.size, 16)
+
+        def fit_chunk(first: int) -> _Fit:
+            chunk = values[first : first + size, is_control]
+            release(values)
+            return _fit_controls(chunk, basis[is_control])
+
+        chunks = (runner or Runner()).each(fit_chunk, range(0, len(values), size))
+        fit = _Fit(
+            **{
+                field.name: np.concatenate([getattr(chunk, field.name) for chunk in chunks])
+                for field in fields(_Fit)
+            }
+        )
+        return cls(values, is_control, basis, fit, least_spread, prior)
+
+    def test(self, person: int) -> GroupTest:
+        """The effect is the person less the prediction. There is no family-wise p yet: it is 1.
+
+        A control is first taken out of the norm, which needs no new fit.
+        """
+        fit = self.fit
+        x = self.basis[person]
+        y = column_of(self.values, person).astype(float)
+        tested = np.isfinite(y) & (np.abs(fit.projector @ x - x).max(axis=1) < 1e-4)
+        tested &= fit.freedom >= FEWEST_CONTROLS - 1  # so the controls are tried wherever a case is
+        predicted = fit.coefficients @ x
+        leverage = fit.inverse @ x @ x
+        effect = np.where(tested, y - predicted, 0)
+        squares = fit.squares
+        freedom = fit.freedom
+        widening = 1 + leverage
+        if self.is_control[person]:
+            tested &= leverage < 1 - 1e-6
+            widening = 1 / np.maximum(1 - leverage, 1e-6)
+            squares = np.maximum(squares - np.square(effect) * widening, 0)
+            freedom = freedom - 1
+            effect = effect * widening
+        effect = effect * (tested & (np.abs(effect) > ROUNDING * np.abs(predicted)))
+        freedom = np.where(tested, freedom, 1)
+        variance = squares / freedom * tested
+        if self.prior and self.prior.freedom and tested.any():
+            variance = _moderated(variance, freedom, tested, self.prior)
+            freedom = freedom + self.prior.freedom * tested
+        least = np.maximum(max(self.least_spread, 1e-30), LEAST_RELATIVE_SPREAD * np.abs(effect))
+        t = effect / np.sqrt(np.maximum(variance, np.square(least)) * widening)
+        p, z = p_and_z(student_tail(t, freedom), t, tested, two_sided=True)
+        spread = np.sqrt(variance)
+        return GroupTest(
+            effect, variance * widening, z, p, tested, t, freedom, spread, np.ones(len(t))
+        )
+
+
+def _moderated(variance: Array, freedom: Array, tested: Array, prior: Prior) -> Array:
+    """The mean of each variance and the typical one, weighted by their degrees of freedom."""
+    scales = np.square(np.maximum(prior.scales, 1e-12))
+    median_of_chance = 2 * special.gammaincinv(freedom / 2, 0.5) / freedom
+    relative = variance / median_of_chance / scales
+    used = tested & (relative > 0)
+    if not used.any():
+        return variance
+    log_sizes = np.log(np.maximum(prior.sizes, 1))
+    log_sizes -= log_sizes[used].mean()
+    power = log_sizes[used] @ np.log(relative[used]) / max(np.square(log_sizes[used]).sum(), 1)
+    trend = np.exp(power * log_sizes)
+    typical = np.median((relative / trend)[used]) * trend * scales
+    drawn = (freedom * variance + prior.freedom * typical) / (freedom + prior.freedom)
+    return np.asarray(drawn * tested)
+
+
+def _fit_controls(values: Array, basis: Array) -> _Fit:
+    covered = np.isfinite(values)
+    patterns, which = patterns_of(covered)
+    normal = (basis * patterns[..., None]).mT @ basis
+    inverse = inverse_power(normal)
+    projector = (inverse @ normal)[which]
+    y = np.where(covered, values, 0).astype(float)
+    coefficients = np.einsum("epq,eq->ep", inverse[which], y @ basis)
+    squares = np.square((y - coefficients @ basis.T) * covered).sum(axis=1)
+    freedom = covered.sum(axis=1) - np.rint(np.trace(projector, axis1=1, axis2=2))
+    return _Fit(coefficients, inverse[which], projector.astype(np.float32), squares, freedom)
+
+
+@dataclass(frozen=True)
 class SingleCases:
-    """Tests any row of the design against the controls.
+    """Tests a map of any row of the design against the controls.
 
     `inflation` divides every z. `flagged` holds the rows of the controls who have a finding when
     they are left out of both the norm and the choice of that factor. `false_alarm_rate` is their
@@ -62,72 +185,16 @@ class SingleCases:
     inflation: float
     flagged: list[int]
     false_alarm_rate: float
-    _comparer: "_Comparer"
+    _norm: Norm
+    _enhance: Enhancer
     _maxima: Array
 
     def test(self, case: int) -> GroupTest:
-        """The effect is the case less the prediction.
-
-        `pfwe` ranks its TFCE among the left-out controls' largest.
-        """
-        test = self._comparer.compare(case)
-        p, z = p_and_z(
-            special.ndtr(-np.abs(test.z) / self.inflation),
-            test.statistic,
-            test.tested,
-            two_sided=True,
-        )
-        return replace(
-            test, z=z, p=p, pfwe=family_wise_p(self._comparer.enhance(test.z), self._maxima)
-        )
-
-
-@dataclass(frozen=True)
-class _Comparer:
-    values: Array
-    is_control: Array
-    basis: Array
-    norm: _Norm
-    least_spread: float
-    enhance: Enhancer
-
-    def compare(self, person: int) -> GroupTest:
-        """Uncalibrated. A control is first taken out of the norm, which needs no new fit."""
-        norm = self.norm
-        x = self.basis[person]
-        y = column_of(self.values, person).astype(float)
-        tested = np.isfinite(y) & (np.abs(norm.projector @ x - x).max(axis=1) < 1e-4)
-        predicted = norm.coefficients @ x
-        leverage = norm.inverse @ x @ x
-        effect = np.where(tested, y - predicted, 0)
-        squares = norm.squares
-        freedom = norm.freedom
-        widening = 1 + leverage
-        if self.is_control[person]:
-            tested &= leverage < 1 - 1e-6
-            widening = 1 / np.maximum(1 - leverage, 1e-6)
-            squares = np.maximum(squares - np.square(effect) * widening, 0)
-            freedom = freedom - 1
-            effect = effect * widening
-        # So the controls are tried wherever a case is.
-        tested &= norm.freedom >= FEWEST_CONTROLS - 1
-        effect = effect * (tested & (np.abs(effect) > ROUNDING * np.abs(predicted)))
-        freedom = np.where(tested, freedom, 1)
-        least = np.maximum(max(self.least_spread, 1e-30), LEAST_RELATIVE_SPREAD * np.abs(effect))
-        t = effect / np.sqrt(np.maximum(squares / freedom, np.square(least)) * widening)
-        p, z = p_and_z(student_tail(t, freedom), t, tested, two_sided=True)
-        variance = squares / freedom * tested
-        return GroupTest(
-            effect,
-            variance * widening,
-            z,
-            p,
-            tested,
-            t,
-            freedom,
-            np.sqrt(variance),
-            np.ones(len(t)),
-        )
+        """`pfwe` ranks the case's TFCE among the left-out controls' largest."""
+        test = self._norm.test(case)
+        tail = special.ndtr(-np.abs(test.z) / self.inflation)
+        p, z = p_and_z(tail, test.statistic, test.tested, two_sided=True)
+        return replace(test, z=z, p=p, pfwe=family_wise_p(self._enhance(test.z), self._maxima))
 
 
 def single_cases(
@@ -139,62 +206,30 @@ def single_cases(
     fdr: float = 0.05,
     least_spread: float = 0.0,
 ) -> SingleCases:
-    """Learn from the controls, for findings at q ≤ `fdr`.
-
-    `values` is (elements, people), NaN if absent.
-
-    The first column of the `design` is 0 for the controls. The others are what they are fitted by.
-    """
-    is_control = design[:, 0] == 0
-    basis = span(design[:, 1:])
-    size = max(_CHUNK_CELLS // basis.size, 16)
-
-    def fit_chunk(first: int) -> tuple[Array, ...]:
-        chunk = values[first : first + size, is_control]
-        release(values)
-        return _fit_norm(chunk, basis[is_control])
-
-    chunks = runner.each(fit_chunk, range(0, len(values), size))
-    norm = _Norm(*map(np.concatenate, zip(*chunks, strict=True)))
+    """Learn from the controls, for findings at q ≤ `fdr`. The arrays are those of `Norm.of`."""
+    norm = Norm.of(values, design, runner, least_spread)
     enhance = Enhancer.on(graph, np.arange(len(values)), two_sided=True)
-    comparer = _Comparer(values, is_control, basis, norm, least_spread, enhance)
+    controls = np.flatnonzero(norm.is_control)
+    usable = np.zeros(len(controls), bool)
+    excess, maxima = np.zeros((2, len(controls)))
 
-    def leave_out(person: np.intp) -> tuple[bool, float, float]:
-        test = comparer.compare(int(person))
-        return (
-            bool(test.tested.any()),
-            _excess(test.z[test.tested], fdr),
-            float(enhance(test.z).max()),
-        )
+    def leave_out(index: int) -> None:
+        test = norm.test(controls[index])
+        usable[index] = test.tested.any()
+        excess[index] = _excess(test.z[test.tested], fdr)
+        maxima[index] = enhance(test.z).max()
 
-    usable, excess, maxima = map(
-        np.array, zip(*runner.each(leave_out, np.flatnonzero(is_control)), strict=True)
-    )
-    excess = excess[usable]
-    alarms = np.array(
-        [own > _inflation(np.delete(excess, index)) for index, own in enumerate(excess)], bool
-    )
+    runner.each(leave_out, range(len(controls)))
+    known = excess[usable]
+    alarms = np.array([own > _inflation(np.delete(known, n)) for n, own in enumerate(known)], bool)
     return SingleCases(
-        inflation=_inflation(excess),
-        flagged=np.flatnonzero(is_control)[usable][alarms].tolist(),
+        inflation=_inflation(known),
+        flagged=controls[usable][alarms].tolist(),
         false_alarm_rate=float(alarms.sum() / max(len(alarms), 1)),
-        _comparer=comparer,
+        _norm=norm,
+        _enhance=enhance,
         _maxima=maxima[usable],
     )
-
-
-def _fit_norm(values: Array, basis: Array) -> tuple[Array, ...]:
-    """The fields of a `_Norm`."""
-    covered = np.isfinite(values)
-    patterns, which = patterns_of(covered)
-    normal = (basis * patterns[..., None]).mT @ basis
-    inverse = inverse_power(normal)
-    projector = (inverse @ normal)[which]
-    y = np.where(covered, values, 0).astype(float)
-    coefficients = np.einsum("epq,eq->ep", inverse[which], y @ basis)
-    squares = np.square((y - coefficients @ basis.T) * covered).sum(axis=1)
-    freedom = covered.sum(axis=1) - np.rint(np.trace(projector, axis1=1, axis2=2))
-    return coefficients, inverse[which], projector.astype(np.float32), squares, freedom
 
 
 def _excess(z: Array, fdr: float) -> float:

@@ -2,17 +2,14 @@
 weights.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
+from bids_mcm.base.settings import WEIGHT_SPREAD
 from bids_mcm.core.mixture import Array
 
-# Weights saturate at 0 and 1, where a few equal values have no spread. None is trusted more finely
-# than this.
-LEAST_SPREAD = 0.1
 FEWEST_PARTICIPANTS, FEWEST_CONTROLS = 3, 5
 FAMILY_WISE_LEVEL = 0.05
 SMALLEST_P = 1e-37  # within float32
@@ -89,16 +86,6 @@ class GroupTest(Test):
         return self.effect - half, self.effect + half
 
 
-def joined(tests: Sequence[GroupTest]) -> GroupTest:
-    """Their elements in turn."""
-    return GroupTest(
-        *(
-            np.concatenate([getattr(each, field.name) for each in tests])
-            for field in fields(GroupTest)
-        )
-    )
-
-
 def student_tail(t: Array, freedom: Array) -> Array:
     """The chance of passing |t| on one side."""
     return special.stdtr(freedom, -np.abs(t))
@@ -130,7 +117,7 @@ def benjamini_hochberg(p: Array) -> Array:
 
 
 def participant_test(
-    mean: Array, variance: Array, null: float, least_spread: float = LEAST_SPREAD
+    mean: Array, variance: Array, null: float, least_spread: float = WEIGHT_SPREAD
 ) -> Test:
     """Is the weight above `null`?
 

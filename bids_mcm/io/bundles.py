@@ -8,7 +8,6 @@ import hashlib
 import io
 import logging
 import os
-import re
 import sys
 import uuid
 import warnings
@@ -19,7 +18,8 @@ import numpy as np
 
 from bids_mcm.base.errors import DataError, MissingInputError, UserError
 from bids_mcm.base.settings import HCP1065
-from bids_mcm.cohort.tracts import WHOLE, Bundle
+from bids_mcm.cohort.names import WHOLE
+from bids_mcm.cohort.tracts import Bundle, running_alike
 from bids_mcm.core.mixture import Array
 from bids_mcm.io.atomic import make_folder, writing
 from bids_mcm.io.digests import digest, file_digest
@@ -32,6 +32,13 @@ ATLAS_FILES = {
     "ICBM152_adult.tt.gz": "481d62767b77e4196ff74dcbc444b0cf302d9e86bdd7fc7a92ffcbc13e0adc93",
     "ICBM152_adult.tt.gz.txt": "20d9ca860c4395fa8d1c4296eef35cc3d7773ad7742800ec90f074c266769125",
 }
+# The atlas lies in MNI 2009a. These averages of the same people agree with it to about a voxel.
+# Other names that begin with MNI152, such as the linear average, do not.
+ATLAS_SPACES = [
+    f"MNI152NLin{name}{side}"
+    for name in ("2009a", "2009b", "2009c", "6")
+    for side in ("Asym", "Sym")
+]
 # The repository has moved from the first name to the second.
 ATLAS_URLS = tuple(
     f"https://raw.githubusercontent.com/{repository}/216ad94c447ac8e39615047397b1989fc06e6a82/ICBM152_adult"
@@ -50,6 +57,11 @@ def atlas_folder() -> Path:
     return Path(os.environ.get("BIDS_MCM_ATLASES") or default)
 
 
+def fits_atlas(space: str) -> bool:
+    """Whether the HCP-1065 atlas may be laid on a template."""
+    return space in ATLAS_SPACES
+
+
 def source_digest(source: str) -> str:
     """What the bundles of `--tracts` are known by. The atlas is not opened."""
     if source == HCP1065:
@@ -60,7 +72,7 @@ def source_digest(source: str) -> str:
 def read_bundles(source: str) -> dict[str, Bundle]:
     """By name, from the atlas or from a folder. An empty file is named and passed over."""
     if source == HCP1065:
-        return _read_atlas(*fetch_atlas())
+        return running_alike(_read_atlas(*fetch_atlas()))
     bundles = {
         name: bundle
         for name, path in bundle_files(Path(source)).items()
@@ -68,7 +80,7 @@ def read_bundles(source: str) -> dict[str, Bundle]:
     }
     if not bundles:
         raise DataError(f"No bundle in {source} has a streamline.")
-    return bundles
+    return running_alike(bundles)
 
 
 def bundle_files(folder: Path) -> dict[str, Path]:
@@ -206,30 +218,6 @@ def _read_atlas(tracks: Path, labels: Path) -> dict[str, Bundle]:
         for name, own in lines.items()
         if own
     }
-
-
-def spelled_out(name: str) -> str:
-    """An atlas's name in words: CingulumL_FrontalParietal is the left cingulum (frontal
-    parietal).
-    """
-    if name == WHOLE:
-        return "all white matter"
-    if re.fullmatch("[A-Z][a-z]+", name):  # one word needs no spelling out
-        return name
-    whole, _, part = name.partition("_")
-    if nerve := re.fullmatch("CN([IVX]+)([LR])", whole):
-        return f"{_SIDES[nerve[2]]}cranial nerve {nerve[1]}"
-    match = re.fullmatch(r"((?:[A-Z][a-z]+)+)([LR]?)(?:-(lr|rl))?", whole)
-    if not match or not re.fullmatch(r"\w*", part):
-        return name
-    words = [
-        " ".join(re.findall(r"[A-Z]?[a-z]+|\d+|[A-Z]+", text)).lower() for text in (match[1], part)
-    ]
-    detail = words[1] or {"lr": "left to right", "rl": "right to left"}.get(match[3])
-    return _SIDES[match[2]] + words[0] + (f" ({detail})" if detail else "")
-
-
-_SIDES = {"L": "left ", "R": "right ", "": ""}
 
 
 def main(arguments: Sequence[str]) -> int | str:

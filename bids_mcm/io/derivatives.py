@@ -17,7 +17,7 @@ from bids_mcm.io.images import write_rows
 from bids_mcm.io.runs import Dataset
 from bids_mcm.io.text import read_json, read_text
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 STAMP = {
     "GeneratedBy": [{"Name": "bids_mcm", "Version": __version__}],
     "FormatVersion": FORMAT_VERSION,
@@ -43,6 +43,9 @@ BIDS_IGNORE += (
     "*_desc-preproc_dwi.*",
     "*_tracts.*",
     "*_profiles.*",
+    "*_laterality.*",
+    "*_streamlines",
+    "*_desc-preproc_fieldmap.*",
 )
 DIFFUSIVITY = "mm^2/s"
 SIGNAL = "arbitrary"

@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from bids_mcm.io.atomic import as_json
 from bids_mcm.io.derivatives import sidecar
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.text import read_text, require_file
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 MISSING = {"", "n/a", "n.a", "na", "nan", "null", ".", "?", "<na>", "nat"}
 MISSING |= {"#n/a", "#null!", "#value!", "#div/0!", "#ref!", "#num!", "#name?"}
@@ -87,6 +90,23 @@ def add_table(
     )
 
 
+def add_frame(
+    draft: Draft,
+    path: Path,
+    columns: Mapping[str, str],
+    frame: "DataFrame",
+    fields: Mapping[str, Any],
+) -> None:
+    """The same from a data frame."""
+    add_table(draft, path, columns, records_of(frame[list(columns)]), fields)
+
+
+def records_of(frame: "DataFrame") -> list[dict[str, Cell]]:
+    """The rows as JSON can hold them, with None for what is missing."""
+    known = frame.replace([np.inf, -np.inf], np.nan)
+    return known.astype(object).where(known.notna(), None).to_dict("records")
+
+
 def add_lines(
     draft: Draft,
     path: Path,
@@ -123,3 +143,11 @@ def cell_text(value: Any) -> str:
         return f"{value:.6g}"
     # A spreadsheet would run such text as a formula.
     return f"'{value}" if isinstance(value, str) and value[0] in "=+-@" else str(value)
+
+
+def table_cell(text: str | None) -> Cell:
+    """A negative number must not be taken for a formula."""
+    try:
+        return float(text) if text and text[0] in "+-" else text
+    except ValueError:
+        return text

@@ -1,112 +1,86 @@
-"""The sections about one cohort: each design with its tests, its fascicles, and single cases."""
+"""The sections about one cohort: each design with its tests, its fascicles, and its
+single cases.
+"""
 
+import os
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.base.notices import warning
-from bids_mcm.design.balance import Confound, describe_groups
-from bids_mcm.design.matrix import Design
-from bids_mcm.design.text import listed
+from bids_mcm.analysis.measures import Measure
+from bids_mcm.cohort.names import spelled_out
+from bids_mcm.design.balance import Confound
+from bids_mcm.design.text import counted, listed
 from bids_mcm.design.variables import OWN_VARIABLES
-from bids_mcm.io.digests import digest
 from bids_mcm.report import colours, group_methods, wording
 from bids_mcm.report.pages import Section, folded, render
 from bids_mcm.report.pictures import Arrangement
 from bids_mcm.report.scene import Fascicles, Map, Overlay, Scene
 from bids_mcm.report.statistics import Backdrop, Shown, draw_means, draw_tests, draw_untested_means
 from bids_mcm.report.sticks import draw_sticks
-from bids_mcm.report.tracts import draw_tracts
+from bids_mcm.report.tracts import TractPanel
 from bids_mcm.report.viewer import viewer_html
-from bids_mcm.steps.group.analysis import Analysis, Comparison
-from bids_mcm.steps.group.provenance import CohortHypothesis
-from bids_mcm.steps.group.results import CohortResults
-from bids_mcm.steps.group.single_cases import NOT_FOR_DIAGNOSIS, SingleCase
-from bids_mcm.steps.group.tests import CohortTests
 from bids_mcm.store.reference import Reference
-from bids_mcm.store.values import BY_FASCICLE
+from bids_mcm.store.results import CohortResults
+from bids_mcm.store.tests import NOT_FOR_DIAGNOSIS, CohortHypothesis, StoredTest
 
-# Bytes for the viewer of a cohort, and for each one in a patient's page, which holds the run's own
-# viewer too.
-COHORT_BUDGET, CASE_BUDGET = 6_000_000, 1_200_000
+COHORT_BUDGET = 6_000_000  # bytes, for the viewer
 _COLOURED = "Significant fascicles are coloured by their effect, and all others are grey."
-_MEASURES = {
-    "vf": ("Each fascicle's fraction", _COLOURED),
-    "logfc": (
-        "Each fascicle's cross-section",
-        f"It is a logarithm, and follows the size of the head. {_COLOURED}",
-    ),
-    "weights": (
-        "The weights of the candidates",
-        "w1 is the weight of the candidate with one fascicle, and so on.",
-    ),
-    "vfiso": (
-        "The isotropic fraction",
-        "It rises where a fascicle is lost, and where there is more water.",
-    ),
-    "fa": ("Fractional anisotropy", "In a crossing it can rise when a bundle is lost."),
-    "md": ("Mean diffusivity", "It comes from a tensor fit."),
-}
 
 
-def backdrop_of(analysis: Analysis, viewer: str) -> Backdrop:
-    reference = analysis.values.reference
+def backdrop_of(cohort: CohortResults, viewer: str) -> Backdrop:
+    reference = cohort.reference
     template = reference.space.template
-    fits = list(analysis.fits.values())[:8]
-    found = reference.fascicles
-    anatomy = template.t1 if template else np.mean([fit.t1_like() for fit in fits], axis=0)
-    return Backdrop(
-        reference.space.grid,
-        anatomy,
-        reference.voxels,
-        Fascicles(found.directions, found.vf),
-        viewer,
+    anatomy = (
+        template.t1 if template else np.mean([fit.t1_like() for fit in cohort.fits[:8]], axis=0)
     )
+    fascicles = Fascicles(reference.directions, reference.fractions)
+    return Backdrop(reference.space.grid, anatomy, reference.voxels, fascicles, viewer)
 
 
-def in_order_of_interest(tests: Sequence[CohortTests]) -> list[CohortTests]:
-    """What was asked for comes first, and within a design the fractions; the weights come last."""
-    order = {
-        name: n
-        for n, name in enumerate(dict.fromkeys(step.comparison.design.name for step in tests))
-    }
-    return sorted(
-        tests,
-        key=lambda s: (
-            s.comparison.design.is_mean,
-            order[s.comparison.design.name],
-            s.measure != "vf",
-            s.measure == "weights",
-        ),
-    )
+def cohort_sections(cohort: CohortResults) -> list[Section]:
+    """What was asked for, then the anatomy with the viewer, and last the mean weights."""
+    backdrop = backdrop_of(cohort, f"cohort-{cohort.reference.space.name}")
+    with_cases = [test for test in cohort.tests if test.cases]
+    tests = wording.in_order_of_interest([test for test in cohort.tests if not test.cases])
+    asked = [_cases_section(with_cases, cohort)] if with_cases else []
+    means: list[Section] = []
+    overlays: list[Overlay] = []
+    for _, group in groupby(tests, lambda test: test.notes.name):
+        of_design = list(group)
+        sections = _design_sections(of_design, cohort, backdrop)
+        (means if of_design[0].is_mean else asked).extend(sections)
+        for number, test in enumerate(of_design):
+            is_aside = number > 0 and bool(test.measures[0].family)
+            overlays += _shown(test, cohort).overlays(backdrop.mask, only_significant=is_aside)
+    return [*asked, _overview(cohort, backdrop, overlays), *means]
 
 
-def cohort_sections(results: CohortResults) -> list[Section]:
-    reference = results.analysis.values.reference
-    tests = in_order_of_interest(results.tests)
-    space = reference.space.name
-    shown = [_shown(step) for step in tests]
-    backdrop = backdrop_of(results.analysis, f"cohort-{space}")
-    sections = [_cases_section(results)] if results.norms else []
-    for _, group in groupby(
-        zip(tests, shown, strict=True), lambda pair: pair[0].comparison.design.name
-    ):
-        own = list(group)
-        comparison = own[0][0].comparison
-        test = own[0][0].sidecar.test
-        title = f"{_title(test)} ({space})"
-        if not comparison.design.is_mean or comparison.design.covariates:
-            sections.append(Section(title, _design(comparison, test)))
-        for step, each in own:
-            html = _test_html(step, each, backdrop, in_full=step is own[0][0])
-            if step.measure == "weights" and step is not tests[0]:
-                html = folded(_MEASURES["weights"][0], html)
-            sections.append(Section(title, html, (), group_methods.describe_test(step)))
-    overlays = [overlay for each in shown for overlay in each.overlays(backdrop.mask)]
-    asked = [each for each in sections if not each.analysis.startswith("Mean weights (")]
-    return [*asked, _overview(results.analysis, backdrop, overlays), *sections[len(asked) :]]
+def _design_sections(
+    tests: Sequence[StoredTest], cohort: CohortResults, backdrop: Backdrop
+) -> list[Section]:
+    """The tracts of each measure, the design itself, and the maps."""
+    first = tests[0]
+    title = f"{_title(first.hypothesis)} ({cohort.reference.space.name})"
+    of_tracts = []
+    of_maps = []
+    for test in tests:
+        is_aside = test is not first and bool(test.measures[0].family)
+        shown = _shown(test, cohort)
+        tracts = _tracts_html(test, shown, cohort, backdrop, with_figures=not is_aside)
+        maps = _maps_html(test, shown, backdrop)
+        methods = group_methods.describe_test(test, cohort)
+        if is_aside:
+            html = folded("The weights of the candidates", tracts + maps)
+            of_maps.append(Section(title, html, (), methods, printed=False))
+        else:
+            of_tracts.append(Section(title, tracts))
+            of_maps.append(Section(title, maps, (), methods, printed=not (tracts or test.is_mean)))
+    if not first.is_mean or first.hypothesis.covariates:
+        of_tracts.append(Section(title, design_html(first)))
+    return [section for section in of_tracts if section.html] + of_maps
 
 
 def _title(test: CohortHypothesis) -> str:
@@ -116,26 +90,27 @@ def _title(test: CohortHypothesis) -> str:
     return text if test.groups else text[0].upper() + text[1:]
 
 
-def _overview(analysis: Analysis, backdrop: Backdrop, overlays: Sequence[Overlay]) -> Section:
-    reference = analysis.values.reference
-    found = analysis.values.reference.fascicles
+def _overview(cohort: CohortResults, backdrop: Backdrop, overlays: Sequence[Overlay]) -> Section:
+    reference = cohort.reference
+    found = reference.fascicles
     facts: dict[str, float | str] = {
         "People in the reference": reference.about.people,
-        "Runs measured": len(analysis.fits),
+        "Runs measured": len(cohort.fits),
     }
     for count, size in enumerate(np.bincount(found.count, minlength=found.vf.shape[1] + 1)):
-        facts[f"Voxels with {count} fascicle{'s' * (count != 1)}"] = f"{size / len(found.vf):.1%}"
+        facts[f"Voxels with {counted(count, 'fascicle')}"] = f"{size / len(found.vf):.1%}"
     html = render(
         "fascicles",
         facts=facts,
         sticks=draw_sticks(backdrop.mask, backdrop.grid, found.directions, found.vf),
         key=backdrop.viewer,
-        explorer=_viewer(reference, backdrop, overlays, COHORT_BUDGET),
+        explorer=cohort_viewer(reference, backdrop, overlays, COHORT_BUDGET),
     )
-    return Section(f"The cohort's anatomy ({reference.space.name})", html)
+    is_all_there_is = all(test.is_mean for test in cohort.tests)
+    return Section(f"The cohort's anatomy ({reference.space.name})", html, printed=is_all_there_is)
 
 
-def _viewer(
+def cohort_viewer(
     reference: Reference, backdrop: Backdrop, overlays: Sequence[Overlay], budget: int
 ) -> str:
     found = reference.fascicles
@@ -156,85 +131,106 @@ def _viewer(
     return viewer_html(scene, str(backdrop.viewer), budget)
 
 
-def _shown(step: CohortTests) -> Shown:
-    notes = step.record.notes()
-    design = step.comparison.design
+def _shown(test: StoredTest, cohort: CohortResults) -> Shown:
     return Shown(
-        step.names,
-        notes.sidecar.test,
-        notes.contrasts,
-        family_wise=not design.is_mean,
-        by_fascicle=step.measure in BY_FASCICLE,
-        unit=("mm²/s" if step.measure == "md" else ""),
-        people=_arrangement(design, list(design.people)),
-        is_mean=design.is_mean,
-        design=design.name,
-        effect="" if design.is_mean else wording.effect_in_words(notes.sidecar.test),
+        test.names,
+        test.hypothesis,
+        test.notes.contrasts,
+        family_wise=not test.is_mean,
+        people=arrangement(test, cohort, test.hypothesis.participants, test.names.root),
+        is_mean=test.is_mean,
+        design=test.notes.name,
+        effect="" if test.is_mean else wording.effect_in_words(test.hypothesis),
     )
 
 
-def _arrangement(design: Design, labels: Sequence[str]) -> Arrangement:
-    if not design.term:
-        return Arrangement("", ["everyone"] * len(labels), bool(design.change))
-    column = next(
-        (each.column for each in design.term if each.column.numbers is None), design.term[0].column
-    )
-    cells = design.cells(column)
-    kind: Any = str if column.numbers is None else float
-    return Arrangement(column.name, [kind(cells[label]) for label in labels], bool(design.change))
-
-
-def _test_html(step: CohortTests, shown: Shown, backdrop: Backdrop, in_full: bool) -> str:
-    design = step.comparison.design
-    notes = step.record.notes()
-    if not shown.contrasts:
-        return draw_untested_means(
-            step.names, [each.name for each in step.comparison.quantities(step.measure)], backdrop
-        )
-    if design.is_mean:
-        return draw_means(shown, backdrop, {"Participants": len(design.people)})
-    (heading, hint) = _MEASURES[step.measure]
-    effect = wording.effect_in_words(notes.sidecar.test)
-    html = ""
-    for contrast, outcome in notes.tracts.items():
-        quantity = wording.quantity_of(contrast, notes.name)
-        found = wording.significant_rows(outcome)
-        people = shown.people
-        assert people
-        full = in_full and step.measure != "weights"
-        html += draw_tracts(
-            outcome, found, quantity, effect, people, step.comparison.values, backdrop, full
-        )
-    return html + draw_tests(shown, backdrop, heading, f"The effect is {effect}. {hint}", {})
-
-
-def _design(comparison: Comparison, test: CohortHypothesis) -> str:
-    design = comparison.design
-    confounds = comparison.confounds
-    facts: dict[str, float | str] = {"Participants": len(design.people)}
-    facts["Adjusted for"] = ", ".join(design.covariates) or "nothing"
-    facts["Left out"] = listed(test.left_out, 6) or "nobody"
-    # Users name the columns, so they are keyed by number: no name of theirs can be taken for a key
-    # of ours.
-    cells = [design.cells(column) for column in design.used]
-    rows = [
-        {"label": f"sub-{label}", "runs": len(person.runs)}
-        | {str(n): each[label] for n, each in enumerate(cells)}
-        for label, person in design.people.items()
+def arrangement(
+    test: StoredTest, cohort: CohortResults, people: Sequence[str], folder: Path
+) -> Arrangement:
+    """Of some of the test's `people`, for a page in this `folder`."""
+    about = test.hypothesis
+    design = test.notes.design
+    assert design
+    place_of = dict(zip(about.participants, design.places, strict=True))
+    pages = {f"sub-{fit.run.subject}": fit.names.report for fit in cohort.fits}
+    links = [
+        Path(os.path.relpath(pages[who], folder)).as_posix() if who in pages else None
+        for who in people
     ]
-    groups = describe_groups(design, comparison.variables)
+    is_change = bool(about.change or about.time)
+    return Arrangement(design.across, [place_of[who] for who in people], is_change, people, links)
+
+
+def _tracts_html(
+    test: StoredTest, shown: Shown, cohort: CohortResults, backdrop: Backdrop, with_figures: bool
+) -> str:
+    html = ""
+    for contrast, outcome in test.notes.tracts.items():
+        assert shown.people
+        measure = test.notes.measure_of(contrast)
+        panel = TractPanel(
+            contrast,
+            outcome,
+            measure,
+            shown.effect,
+            source_of(measure, cohort),
+            shown.people,
+            cohort.atlas,
+            backdrop,
+            context=f"{test.names.analysis or ''} {cohort.reference.space.name} {contrast}",
+        )
+        html += panel.html(with_figures)
+    return html
+
+
+def source_of(measure: Measure, cohort: CohortResults) -> str:
+    if measure.needs_warp:
+        return "the warp to the template"
+    return group_methods.b_values_of(measure, cohort.protocols)
+
+
+def map_heading_and_hint(measure: Measure) -> tuple[str, str]:
+    if measure.family:
+        return "The weights of the candidates", measure.hint
+    if measure.per_fascicle:
+        return f"{measure.title} of each fascicle", f"{measure.hint} {_COLOURED}".strip()
+    return f"{measure.title} of each voxel", measure.hint
+
+
+def _maps_html(test: StoredTest, shown: Shown, backdrop: Backdrop) -> str:
+    if not shown.contrasts:
+        return draw_untested_means(test.names, test.measures, backdrop)
+    if test.is_mean:
+        return draw_means(shown, backdrop, {"Participants": len(test.hypothesis.participants)})
+    heading, hint = map_heading_and_hint(test.measures[0])
+    return draw_tests(shown, backdrop, heading, f"The effect is {shown.effect}. {hint}", {})
+
+
+def design_html(test: StoredTest) -> str:
+    about = test.hypothesis
+    design = test.notes.design
+    assert design
+    confounds = test.notes.sidecar.confounds
+    # Users name the columns, so they are keyed by number: no name of theirs can be taken for ours.
+    rows = [
+        {"label": label, "runs": design.runs[row]}
+        | {str(n): cells[row] for n, cells in enumerate(design.columns.values())}
+        for row, label in enumerate(about.participants)
+    ]
     return render(
         "design",
-        facts=facts,
-        group_columns={str(n): name for n, name in enumerate(groups[0])},
-        groups=[{str(n): text for n, text in enumerate(row.values())} for row in groups],
+        facts={
+            "Participants": len(about.participants),
+            "Adjusted for": ", ".join(about.covariates) or "nothing",
+            "Left out": listed(about.left_out, 6) or "nobody",
+        },
+        group_columns={str(n): name for n, name in enumerate(design.groups[0])},
+        groups=[{str(n): text for n, text in enumerate(row.values())} for row in design.groups],
         columns={"label": "Participant", "runs": "Runs"}
-        | {str(n): each.name for n, each in enumerate(design.used)},
+        | {str(n): name for n, name in enumerate(design.columns)},
         rows=rows,
-        has_term=not design.is_mean,
-        checked=listed(
-            OWN_VARIABLES.get(each.name * (not each.file), each.name) for each in confounds
-        ),
+        has_term=not test.is_mean,
+        checked=listed(map(_confound_name, confounds)),
         confounds=[
             _confound_row(each) for each in sorted(confounds, key=lambda each: not each.suspect)
         ],
@@ -242,8 +238,12 @@ def _design(comparison: Comparison, test: CohortHypothesis) -> str:
     )
 
 
+def _confound_name(confound: Confound) -> str:
+    return confound.name if confound.file else OWN_VARIABLES[confound.name]
+
+
 def _confound_row(confound: Confound) -> dict[str, object]:
-    name = confound.name if confound.file else OWN_VARIABLES[confound.name]
+    name = _confound_name(confound)
     if confound.adjusted:
         return {"name": name, "verdict": "adjusted for"}
     verdict = (
@@ -260,110 +260,40 @@ def _confound_row(confound: Confound) -> dict[str, object]:
     }
 
 
-def _cases_section(results: CohortResults) -> Section:
+def _cases_section(tests: Sequence[StoredTest], cohort: CohortResults) -> Section:
     rows = []
-    root = results.analysis.names.root
-    for case in (case for norms in results.norms for case in norms.cases):
+    for case in (case for test in tests for case in test.cases):
         notes = case.record.notes()
-        for name, found in notes.contrasts.items():
-            alarms = notes.false_alarms[name]
-            tracts = notes.tracts.get(name)
-            row = {
-                "case": f"sub-{case.label}",
-                "link": case.names.report.relative_to(root).as_posix(),
-                "contrast": name,
-            }
-            row["tracts"] = (
-                listed(
-                    (
-                        str(each["tract"])
-                        for each in wording.significant_rows(tracts, "q", notes.sidecar.test.fdr)
-                    ),
-                    3,
-                )
-                if tracts
-                else ""
-            )
+        for contrast, in_map in notes.contrasts.items():
+            outcome = notes.tracts.get(contrast)
+            findings = outcome.conclusion.findings if outcome and outcome.conclusion else ()
+            alarms = notes.tract_alarms.get(contrast) or notes.false_alarms[contrast]
             rows.append(
-                row
-                | {"found": found.significant, "alarms": f"{alarms.rate:.0%} of {alarms.controls}"}
+                {
+                    "case": f"sub-{case.label}",
+                    "link": case.names.report.relative_to(case.names.root).as_posix(),
+                    "contrast": contrast,
+                    "tracts": listed((spelled_out(each.tract) for each in findings), 3),
+                    "found": in_map.significant,
+                    "alarms": f"{alarms.rate:.0%} of {alarms.controls}",
+                }
             )
     columns = {
         "case": "Case",
         "contrast": "Test",
-        "tracts": "Tracts",
+        "tracts": "Findings",
         "found": "Significant in the map",
+        "alarms": "Controls with a false alarm",
     }
-    columns["alarms"] = "Controls with a false alarm"
-    hint = f"{NOT_FOR_DIAGNOSIS} A case's name leads to their own report."
     html = render(
         "maps",
         heading="Each case against the controls",
-        hint=hint,
+        hint=f"{NOT_FOR_DIAGNOSIS} A case's name leads to their own report.",
         facts={},
         panels=[],
         tables=[("All tests", columns, rows)],
     )
-    designs = {
-        norms.comparison.design.name: _design(norms.comparison, norms.sidecar.test)
-        for norms in results.norms
-    }
-    text = " ".join(group_methods.describe_single_cases(norms) for norms in results.norms)
-    return Section(
-        f"Single cases ({results.analysis.values.reference.space.name})",
-        "".join(designs.values()) + html,
-        (),
-        text,
-    )
-
-
-def case_section(case: SingleCase) -> Section:
-    """For the patient's own page."""
-    notes = case.record.notes()
-    norms = case.norms
-    values = case.norms.comparison.values
-    design = norms.comparison.design
-    test = notes.sidecar.test
-    assert design.groups
-    backdrop = backdrop_of(norms.comparison.analysis, "case-" + digest(case.record.name)[:8])
-    people = _arrangement(design, case.shown)
-    unit = "mm²/s" if norms.measure == "md" else ""
-    effect = f"sub-{case.label} minus {design.groups[1]}"
-    shown = Shown(
-        case.names.statistics,
-        test,
-        notes.contrasts,
-        False,
-        norms.measure in BY_FASCICLE,
-        unit,
-        people,
-        False,
-        design.name,
-        effect,
-    )
-    facts = {
-        f"Controls with a false alarm ({shown.title(name)})": f"{each.rate:.0%} of {each.controls}"
-        for name, each in notes.false_alarms.items()
-    }
-    heading, hint = _MEASURES[norms.measure]
-    hint = (
-        f"{NOT_FOR_DIAGNOSIS} The effect is this person's value minus the value expected from the "
-        f"group {design.groups[1]}. To measure false alarms, each member of that group was tested "
-        f"against the others. {hint}"
-    )
-    html = render("lead", sentences=wording.case_sentences(case.label, notes), caution=None)
-    for contrast, outcome in notes.tracts.items():
-        found = wording.significant_rows(outcome, "q", test.fdr)
-        quantity = wording.quantity_of(contrast, design.name)
-        html += draw_tracts(
-            outcome, found, quantity, effect, people, values, backdrop, norms.measure != "weights"
-        )
-    html += draw_tests(shown, backdrop, heading, hint, facts)
-    if any(each.significant for each in notes.contrasts.values()):
-        html += str(_viewer(values.reference, backdrop, shown.overlays(backdrop.mask), CASE_BUDGET))
-    title = f"sub-{case.label} against {design.groups[1]} ({values.reference.space.name})"
-    text = (
-        f"{group_methods.describe_cohort(norms.comparison.analysis)} "
-        f"{group_methods.describe_single_cases(norms)}"
-    )
-    return Section(title, html, [warning(each) for each in notes.sidecar.warnings], text)
+    designs = {test.notes.name: design_html(test) for test in tests}
+    methods = " ".join(group_methods.describe_single_cases(test, cohort) for test in tests)
+    title = f"Single cases ({cohort.reference.space.name})"
+    return Section(title, html + "".join(designs.values()), (), methods)

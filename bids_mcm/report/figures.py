@@ -8,15 +8,23 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bids_mcm.acquisition.voxels import filled_slices
 from bids_mcm.core.mixture import Array
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.gridspec import SubplotSpec
 
+# By its label, each line's middle and the two edges of its band, which may be empty.
+Lines = Mapping[str, Sequence[Any]]
+_PEOPLE = "people"
 # From the palette of Okabe and Ito.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 FOUND, PLAIN, STRETCH = "#d55e00", "#6b7686", "#ffe9b8"
@@ -51,9 +59,8 @@ def as_svg(figure: "Figure") -> str:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         # Of letters that its font lacks: the browser draws the text.
         warnings.simplefilter("ignore")
-        figure.savefig(
-            text := io.StringIO(), format="svg", metadata={"Date": None, "Creator": None}, dpi=150
-        )
+        text = io.StringIO()
+        figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None}, dpi=150)
     return text.getvalue()
 
 
@@ -62,7 +69,13 @@ def _numbers(values: Any) -> Array:
 
 
 def effects(
-    title: str, axis: str, names: Sequence[str], sizes: Any, intervals: Any, significant: Any
+    title: str,
+    axis: str,
+    names: Sequence[str],
+    sizes: Any,
+    intervals: Any,
+    significant: Any,
+    kinds: tuple[str, str] = ("significant", "not significant"),
 ) -> "Figure":
     """A row for each name. `intervals` holds the lower ends and the upper ends."""
     sizes = _numbers(sizes)
@@ -73,8 +86,8 @@ def effects(
         axes = figure.subplots()
         axes.axvline(0, color="black", linewidth=0.8)
         for chosen, colour, label in (
-            (found, FOUND, "significant"),
-            (~found, PLAIN, "not significant"),
+            (found, FOUND, kinds[0]),
+            (~found, PLAIN, kinds[1]),
         ):
             axes.hlines(rows[chosen], low[chosen], high[chosen], color=colour, linewidth=1.3)
             axes.plot(sizes[chosen], rows[chosen], "o", color=colour, markersize=4, label=label)
@@ -87,77 +100,98 @@ def effects(
 def profile(
     title: str,
     axis: str,
-    lines: Mapping[str, Sequence[Any]],
+    lines: Lines,
     significant: Any,
     across: str = "Node along the tract",
+    ends: tuple[str, str] = ("", ""),
 ) -> "Figure":
-    """Each line is its middle, and the lower and upper edge of its band, which may be empty."""
-    # So that a group has its colour of `people`.
-    lines = dict(sorted(lines.items(), key=lambda line: line[0]))
     with _drawing(title, 4.6, 3.2) as figure:
         axes = figure.subplots()
-        handles = list[Any]()
-        labels = list(lines)
-        for n, (middle, low, high) in enumerate(lines.values()):
-            handles += axes.plot(_numbers(middle), color=COLOURS[n % len(COLOURS)])
-            axes.fill_between(
-                range(len(low)),
-                _numbers(low),
-                _numbers(high),
-                color=COLOURS[n % len(COLOURS)],
-                alpha=0.2,
-                linewidth=0,
-            )
-        edges = (
-            np.flatnonzero(np.diff(np.concatenate([[0], significant, [0]]))).reshape(-1, 2) - 0.5
-        )
-        spans = [
-            axes.axvspan(first, last, color=STRETCH, linewidth=0, zorder=0) for first, last in edges
-        ]
-        axes.set(xlabel=across, ylabel=axis, xlim=(-0.5, len(significant) - 0.5))
-        axes.locator_params("x", integer=True)
-        figure.legend(
-            handles + spans[:1],
-            labels + (["significant"] if spans else []),
-            loc="outside lower center",
-            ncols=3,
-        )
+        handles, labels = _draw_profile(axes, lines, significant, ends)
+        axes.set(xlabel=across, ylabel=axis)
+        figure.legend(handles, labels, loc="outside lower center", ncols=3)
     return figure
+
+
+def _draw_profile(
+    axes: "Axes", lines: Lines, significant: Any, ends: tuple[str, str]
+) -> tuple[list[Any], list[str]]:
+    """Returns what the legend shows.
+
+    Labels are sorted, so that a group has its colour of `people`.
+    """
+    handles: list[Any] = []
+    labels = sorted(lines)
+    for label, colour in zip(labels, cycle(COLOURS), strict=False):
+        middle, low, high = map(_numbers, lines[label])
+        handles += axes.plot(middle, color=colour)
+        axes.fill_between(range(len(low)), low, high, color=colour, alpha=0.2, linewidth=0)
+    edges = np.flatnonzero(np.diff(np.concatenate([[0], significant, [0]]))).reshape(-1, 2) - 0.5
+    spans = [
+        axes.axvspan(first, last, color=STRETCH, linewidth=0, zorder=0) for first, last in edges
+    ]
+    if spans:
+        handles.append(spans[0])
+        labels.append("significant")
+    last = len(significant) - 1
+    axes.set_xlim(-0.5, last + 0.5)
+    axes.locator_params("x", integer=True)
+    if any(ends):
+        ticks = [0, 5, 10, 15, last]
+        axes.set_xticks(ticks, [f"0\n{ends[0]}", "5", "10", "15", f"{last}\n{ends[1]}"])
+    return handles, labels
 
 
 def people(title: str, axis: str, across: str, places: Sequence[Any], values: Any) -> "Figure":
-    """A dot for each person. `places` are the names of their groups, or numbers."""
-    values = _numbers(values)
+    """A dot for each person.
+
+    `places` are the names of their groups, or numbers, which get a slope.
+    """
     with _drawing(title, 3.6, 3.2) as figure:
         axes = figure.subplots()
-        if isinstance(places[0], str):
-            names = list(dict.fromkeys(sorted(places)))
-            for n, name in enumerate(names):
-                own = values[(np.array(places) == name) & np.isfinite(values)]
-                axes.plot(
-                    n + _spread(len(own)),
-                    own,
-                    "o",
-                    color=COLOURS[n % len(COLOURS)],
-                    markersize=4,
-                    alpha=0.75,
-                    rasterized=len(values) > 300,
-                )
-                axes.hlines([own.mean()] if len(own) > 1 else [], n - 0.3, n + 0.3, color="black")
-            axes.set_xticks(range(len(names)), names)
-            axes.set_xlim(-0.6, len(names) - 0.4)
-        else:
-            axes.plot(
-                places,
-                values,
-                "o",
-                color=COLOURS[0],
-                markersize=4,
-                alpha=0.75,
-                rasterized=len(values) > 300,
-            )
+        _draw_people(axes, places, _numbers(values))
         axes.set(xlabel=across, ylabel=axis)
     return figure
+
+
+def _draw_people(axes: "Axes", places: Sequence[Any], values: Array) -> None:
+    style: Any = {"markersize": 4, "alpha": 0.75, "rasterized": len(values) > 300}
+    known = np.isfinite(values)
+    if isinstance(places[0], str):
+        names = sorted(set(places))
+        positions = np.zeros(len(values))
+        for n, name in enumerate(names):
+            own = (np.array(places) == name) & known
+            positions[own] = n + _spread(own.sum())
+            axes.plot(positions[own], values[own], "o", color=COLOURS[n % len(COLOURS)], **style)
+            if own.sum() > 1:
+                axes.hlines(values[own].mean(), n - 0.3, n + 0.3, color="black")
+        axes.set_xticks(range(len(names)), names)
+        axes.set_xlim(-0.6, len(names) - 0.4)
+    else:
+        positions = _numbers(places)
+        known &= np.isfinite(positions)
+        axes.plot(positions, values, "o", color=COLOURS[0], **style)
+        if len(np.unique(positions[known])) > 1:
+            line = np.polynomial.Polynomial.fit(positions[known], values[known], 1)
+            axes.plot(*line.linspace(2), color="black")
+    axes.scatter(
+        positions,
+        np.nan_to_num(values, nan=float(np.mean(values[known])) if known.any() else 0.0),
+        gid=_PEOPLE,
+        visible=False,
+    )
+
+
+def places_of_people(figure: "Figure") -> Array:
+    """Where each person's dot lies in a saved figure, as shares from its left and its top."""
+    for axes in figure.axes:
+        for dots in axes.collections:
+            if dots.get_gid() == _PEOPLE:
+                pixels = axes.transData.transform(dots.get_offsets())
+                shares = figure.transFigure.inverted().transform(pixels)
+                return np.column_stack([shares[:, 0], 1 - shares[:, 1]])
+    return np.empty((0, 2))
 
 
 def _spread(count: int) -> Array:
@@ -165,48 +199,68 @@ def _spread(count: int) -> Array:
     return 0.4 * ((0.5 + 0.618 * np.arange(count)) % 1 - 0.5)
 
 
-def on_anatomy(title: str, legend: str, anatomy: Array, values: Array, spacing: Array) -> "Figure":
-    """The largest of `values` along each axis, over the slice of the upright `anatomy` through
-    their centre.
-    """
-    filled = [np.flatnonzero(anatomy.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
-    box = tuple(slice(each[0], each[-1] + 1) if len(each) else slice(None) for each in filled)
-    anatomy, values = anatomy[box], values[box]
-    centre = (
-        np.average(np.argwhere(values > 0), axis=0, weights=values[values > 0])
-        if (values > 0).any()
-        else np.divide(values.shape, 2)
-    )
-    sizes = spacing * values.shape
-    top = float(np.quantile(anatomy[anatomy > 0], 0.99)) if (anatomy > 0).any() else 1.0
-    with _drawing(title, 6.4, 2.7) as figure:
-        panels = figure.subplots(
-            1, 3, width_ratios=[sizes[1] / sizes[2], sizes[0] / sizes[2], sizes[0] / sizes[1]]
-        )
-        for axis, (axes, sides) in enumerate(
-            zip(panels, ("back – front", "left – right", "left – right"), strict=True)
-        ):
-            across, up = (spacing[other] for other in range(3) if other != axis)
-            style = {"origin": "lower", "aspect": up / across, "interpolation": "bilinear"}
-            axes.imshow(
-                anatomy.take(int(centre[axis]), axis).T,
-                cmap="gray",
-                vmin=0,
-                vmax=1.2 * top,
-                **style,
-            )
-            largest = values.max(axis=axis).T
-            image = axes.imshow(
-                largest,
-                cmap="autumn",
-                vmin=0,
-                vmax=values.max() or 1,
-                alpha=np.clip(3 * largest / (values.max() or 1), 0, 0.9),
-                **style,
-            )
-            axes.set(xticks=[], yticks=[], xlabel=sides)
-        figure.colorbar(image, ax=panels, shrink=0.7, label=legend)
+@dataclass(frozen=True)
+class InBrain:
+    """`weights` from 0 to 1 on the grid of the upright `anatomy`, whose voxels are `spacing` mm."""
+
+    anatomy: Array
+    weights: Array
+    spacing: Array
+
+
+@dataclass(frozen=True)
+class People:
+    across: str
+    places: Sequence[Any]
+    values: Any
+
+
+def finding(
+    title: str,
+    axis: str,
+    brain: InBrain,
+    dots: People,
+    lines: Lines,
+    significant: Any,
+    ends: tuple[str, str],
+) -> "Figure":
+    """A tract in the brain, each person's value and, if there are `lines`, its profile."""
+    with _drawing(title, 7.2, 5.4) as figure:
+        rows = figure.add_gridspec(2, 1, height_ratios=[1, 1.25])
+        _draw_brain(figure, rows[0], brain)
+        lower = rows[1].subgridspec(1, 2, width_ratios=[1, 1.7])
+        axes = figure.add_subplot(lower[0] if lines else rows[1])
+        _draw_people(axes, dots.places, _numbers(dots.values))
+        axes.set(xlabel=dots.across, ylabel=axis)
+        if lines:
+            axes = figure.add_subplot(lower[1])
+            handles, labels = _draw_profile(axes, lines, significant, ends)
+            axes.set(xlabel="Node along the tract", ylabel=axis)
+            figure.legend(handles, labels, loc="outside lower right", ncols=3)
     return figure
+
+
+def _draw_brain(figure: "Figure", place: "SubplotSpec", brain: InBrain) -> None:
+    """The largest weight along each axis, over the slice through their centre."""
+    filled = filled_slices(brain.anatomy > 0)
+    box = tuple(slice(each[0], each[-1] + 1) if len(each) else slice(None) for each in filled)
+    anatomy, weights = brain.anatomy[box], brain.weights[box]
+    centre = np.divide(weights.shape, 2)
+    if (weights > 0).any():
+        centre = np.average(np.argwhere(weights > 0), axis=0, weights=weights[weights > 0])
+    top = 1.2 * np.quantile(anatomy[anatomy > 0], 0.99) if (anatomy > 0).any() else 1.0
+    x, y, z = brain.spacing * weights.shape
+    panels = place.subgridspec(1, 3, width_ratios=[y / z, x / z, x / y])
+    for axis, sides in enumerate(("back – front", "left – right", "left – right")):
+        across, up = np.delete(brain.spacing, axis)
+        style: Any = {"origin": "lower", "aspect": up / across, "interpolation": "none"}
+        axes = figure.add_subplot(panels[axis])
+        axes.imshow(anatomy.take(int(centre[axis]), axis).T, cmap="gray", vmin=0, vmax=top, **style)
+        largest = weights.max(axis=axis).T
+        axes.imshow(
+            largest, cmap="autumn", vmin=0, vmax=1, alpha=np.clip(3 * largest, 0, 0.9), **style
+        )
+        axes.set(xticks=[], yticks=[], xlabel=sides)
 
 
 def counts(count: Array, most: int) -> "Figure":
@@ -256,7 +310,7 @@ def quality(
             for rank, (run, label) in enumerate(flagged.get(name, ())):
                 axes.plot(places[run], values[run], "o", color=FOUND, markersize=5)
                 axes.annotate(
-                    label * (rank < 5),
+                    label if rank < 5 else "",
                     (places[run], values[run]),
                     (5, -2),
                     textcoords="offset points",

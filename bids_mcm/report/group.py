@@ -1,196 +1,191 @@
-"""An analysis's page: the finding first, then each design with its tests, and each
+"""An analysis's page: the findings first, then each design with its tests, and each
 run's quality.
 """
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+
+import msgspec
 
 from bids_mcm import __version__
 from bids_mcm.base.notices import SEVERITIES, Notice
-from bids_mcm.base.plain import to_json
-from bids_mcm.io.atomic import write_text, writing
+from bids_mcm.base.plain import Plain, changed, to_json
+from bids_mcm.io.atomic import writing
 from bids_mcm.io.digests import digest
-from bids_mcm.io.tables import Row
+from bids_mcm.io.draft import Draft
 from bids_mcm.report import group_methods, methods, wording
-from bids_mcm.report.cohort import cohort_sections, in_order_of_interest
-from bids_mcm.report.pages import harmless, has_stamp, page, render
-from bids_mcm.report.participant import report_case, report_fit, report_tests, update_page
+from bids_mcm.report.cohort import cohort_sections
+from bids_mcm.report.pages import Page, PageFile, Section, render
+from bids_mcm.report.participant import participant_aside, update_page
 from bids_mcm.report.runs import run_notices, runs_section
-from bids_mcm.report.statistics import participant_tests_section
-from bids_mcm.steps.group.earlier import analyses_in
-from bids_mcm.steps.group.results import GroupResults
-from bids_mcm.store.names import StatNames, group_names
+from bids_mcm.store.names import StatNames, analyses_in
+from bids_mcm.store.records import Record
+from bids_mcm.store.results import GroupResults
 from bids_mcm.store.step import Job, Step
 
-_NOTICE = re.compile(
-    r'<aside id="notice">.*?</aside>|(?<=</header>)(?!\s*<aside id="notice">)', re.DOTALL
-)
-_NO_TRACTS = "No tracts were named. To name them, give --tracts."
 _USUAL_CAUTION = (
     "A fraction is a share of the signal, not a count of axons. Only recorded variables were "
     "checked for imbalance."
 )
 
 
-def report_group(
-    results: GroupResults,
-    rows: Sequence[Row],
-    notices: Sequence[Notice],
-    faults: Sequence[str],
-    wanted: bool,
-    job: Job,
-) -> Path | None:
-    """Write the analysis's page and complete the participants'.
+def _report_folder(names: StatNames) -> Path:
+    return names.lock.parent / "report"
 
-    Even if none is `wanted`, outdated pages go.
+
+def _content_record(names: StatNames) -> Record[Plain]:
+    return Record(names.root, _report_folder(names) / "content.json", Plain)
+
+
+@dataclass(frozen=True)
+class GroupContent(Step[Plain]):
+    """All of a page but its aside, which other analyses change.
+
+    `shown` is the digest of what it shows.
     """
-    names = group_names(results.fits[0].names, None).of_analysis(results.analysis)
-    cases = [case for cohort in results.cohorts for norms in cohort.norms for case in norms.cases]
-    if wanted:
-        for tests in results.tested:
-            report_tests(tests, job)
-        for case in cases:
-            report_case(case, job)
-        for fit in results.fits:
-            report_fit(fit, replace(job, force=False))
-    for own in {fit.run.subject: fit.names for fit in results.fits}.values():
-        for analysis in {None, results.analysis}:
-            update_page(replace(own, analysis=analysis))
-    notices = [
-        *(Notice("failure", "stop", text) for text in faults),
-        *notices,
-        *run_notices(rows),
-    ]
-    steps: list[Step[Any]] = [
-        *results.tested,
-        *(step for cohort in results.cohorts for step in (*cohort.tests, *cohort.norms)),
-    ]
-    stamp = digest(to_json([__version__, [step.record.identity for step in steps], rows, notices]))
-    if job.force or not has_stamp(names.report, stamp):
-        with writing(names.report):
-            names.report.unlink(missing_ok=True)
-        with harmless("the group"):
-            if wanted:
-                write_text(names.report, _page(results, rows, notices, stamp), names.lock.parent)
-    _post_notices(names, results, wanted)
-    return names.report if wanted and names.report.exists() else None
+
+    names: StatNames
+    shown: str
+    draw: Callable[[], Page]
+
+    @property
+    def record(self) -> Record[Plain]:
+        return _content_record(self.names)
+
+    @property
+    def lock(self) -> Path:
+        return self.names.lock
+
+    def inputs(self) -> Mapping[str, object]:
+        return {"version": __version__, "the results": self.shown}
+
+    def make(self, draft: Draft, job: Job) -> Plain:
+        draft.add_text(
+            self.record.path.with_suffix(".txt"), msgspec.json.encode(self.draw()).decode()
+        )
+        return Plain()
+
+    def remove(self) -> None:
+        """With the page itself."""
+        self.record.remove()
+        Record(self.names.root, self.record.path.with_name("page.json"), Plain).remove()
+        with writing(self.names.report):
+            self.names.report.unlink(missing_ok=True)
 
 
-def _page(results: GroupResults, rows: Sequence[Row], notices: list[Notice], stamp: str) -> str:
-    sections = [section for cohort in results.cohorts for section in cohort_sections(cohort)]
-    if len({fit.run.subject for fit in results.fits}) == 1:
-        sections = [participant_tests_section(tests) for tests in results.tested] + sections
-    ways = Counter(map(methods.describe_preprocessing, results.fits))
-    paragraph = [
-        *(
-            (f"For {count} run(s): " if len(ways) > 1 else "") + text
-            for text, count in ways.items()
-        ),
-        methods.describe_fits(results.fits),
-    ]
-    for analysis in (each.analysis for each in results.cohorts):
-        space = analysis.values.reference.space.name
-        used = sorted({each.method for each in results.alignments.values()})
-        paragraph += [
-            *(methods.describe_registration(space, each) for each in used),
-            group_methods.describe_cohort(analysis),
-        ]
-    # What several tests have in common is said once, after the last.
-    sentences = [
-        sentence
-        for section in sections
-        for sentence in re.split(r"(?<=\.) (?=[A-Z])", section.methods)
-    ]
-    paragraph += reversed(dict.fromkeys(reversed(sentences)))
-    sections = [replace(section, notices=()) for section in sections]
-    sections.append(replace(runs_section(results, rows), notices=notices))
+def group_content(
+    results: GroupResults, tested: Sequence[str], first: Sequence[Section]
+) -> GroupContent:
+    """`tested` are the identities of the participants' own tests, and `first` leading sections."""
+    tests = [test for cohort in results.cohorts for test in cohort.tests]
+    identities = [*tested, *(test.identity for test in tests)]
+    identities += [case.record.identity for test in tests for case in test.cases]
+    shown = digest(to_json([identities, results.rows, results.notices]))
+    return GroupContent(results.names, shown, partial(_page, results, len(tested), first))
+
+
+def _page(results: GroupResults, tested: int, first: Sequence[Section]) -> Page:
+    sections = [*first, *(section for each in results.cohorts for section in cohort_sections(each))]
+    notices = [*results.notices, *run_notices(results.rows)]
+    statements = [each for cohort in results.cohorts for each in wording.study_statements(cohort)]
+    lead = render(
+        "lead", statements=list(dict.fromkeys(statements)), caution=_caution(results, notices)
+    )
+    paragraph = _methods(results, sections)
+    sections = [changed(section, notices=()) for section in sections]
+    sections.append(changed(runs_section(results, tested), notices=notices))
+    analysis = results.names.analysis
+    return Page(f"Group analysis {analysis}" if analysis else "Group", sections, paragraph, lead)
+
+
+def _caution(results: GroupResults, notices: Sequence[Notice]) -> str:
+    """The gravest notice. Among equals, a confound of a design comes first."""
+    tests = [test for cohort in results.cohorts for test in cohort.tests]
+    confounds = {
+        text for test in tests if test.notes.design for text in test.notes.design.imbalances
+    }
     gravest = max(
         notices,
-        key=lambda each: (SEVERITIES.index(each.severity), "look like an effect" in each.text),
+        key=lambda each: (SEVERITIES.index(each.severity), each.text in confounds),
         default=None,
     )
-    lead = render(
-        "lead",
-        sentences=_findings_in_words(results),
-        caution=gravest.message if gravest else _USUAL_CAUTION,
-    )
-    title = f"Group analysis {results.analysis}" if results.analysis else "Group"
-    return page(
-        title, sections, {"": " ".join(filter(None, dict.fromkeys(paragraph)))}, lead, stamp
-    )
+    return gravest.message if gravest else _USUAL_CAUTION
 
 
-def _findings_in_words(results: GroupResults) -> list[str]:
-    sentences = []
-    for cohort in results.cohorts:
-        tests = [
-            step
-            for step in in_order_of_interest(cohort.tests)
-            if not step.comparison.design.is_mean
-        ]
-        for step in tests:
-            notes = step.record.notes()
-            is_aside = step.measure == "weights" and step is not tests[0]
-            sentences += wording.tract_sentences(notes, only_findings=is_aside)[
-                : 1 if is_aside else None
-            ]
-            sentences += (
-                [] if notes.tracts else wording.map_sentences(notes, only_findings=is_aside)
-            )
-        for norms in cohort.norms:
-            found = [case.label for case in norms.cases if wording.has_finding(case.record.notes())]
-            sentences.append(
-                wording.cases_sentence(norms.measure, found, len(norms.cases), len(norms.controls))
-            )
-        if not (tests or cohort.norms):
-            people = len({run.participant for run in cohort.analysis.variables.runs})
-            sentences.append(
-                f"{people} participant(s) were measured. To compare them, give --contrast or "
-                "--change."
-            )
-        sentences += [_NO_TRACTS] if not cohort.analysis.values.tracts else []
-    return list(dict.fromkeys(sentences))
-
-
-def _post_notices(names: StatNames, results: GroupResults, wanted: bool) -> None:
-    """Every analysis's page links to the others, and says what is outdated in it.
-
-    Nothing else of a page changes.
-    """
-    everyone = {name: names.of_analysis(name) for name in analyses_in(names.root)}
-    if wanted and len(everyone) > 1 and not everyone[None].report.exists():
-        write_text(everyone[None].report, page("Group", [], {}, stamp="index"), names.lock.parent)
-    links = [
-        (
-            name or "without a name",
-            own.report.name if own.report.exists() else None,
-            bool(results.outdated.get(name)),
-        )
-        for name, own in everyone.items()
+def _methods(results: GroupResults, sections: Sequence[Section]) -> str:
+    ways = Counter(map(methods.describe_preprocessing, results.fits))
+    texts = [
+        f"For {count} run(s): {text}" if len(ways) > 1 else text for text, count in ways.items()
     ]
+    texts.append(methods.describe_fits(results.fits))
+    for cohort in results.cohorts:
+        space = cohort.reference.space.name
+        texts += [
+            methods.describe_registration(space, each) for each in results.registration_methods
+        ]
+        texts.append(group_methods.describe_cohort(cohort))
+    # What several tests have in common is said once, after the last.
+    sentences = [text for each in sections for text in re.split(r"(?<=\.) (?=[A-Z])", each.methods)]
+    texts += reversed(dict.fromkeys(reversed(sentences)))
+    return " ".join(filter(None, dict.fromkeys(texts)))
+
+
+def update_group_pages(
+    ours: StatNames, outdated: Mapping[str | None, Sequence[str]], wanted: bool, job: Job
+) -> None:
+    """Put each analysis's page together, with links to the others and with what is outdated in it.
+
+    A page of an older release has no stored content, and stays as it is.
+    """
+    job = Job(job.runner)  # --force is about this analysis's content
+    everyone = {name: ours.of_analysis(name) for name in analyses_in(ours.root)}
+    has_content = {name: not _content_record(own).damage() for name, own in everyone.items()}
+    index = everyone[None]
+    is_our_index = (_report_folder(index) / "page.json").exists() or not index.report.exists()
+    needs_index = wanted and len(everyone) > 1 and is_our_index
+    links = []
     for name, own in everyone.items():
-        heading = (
-            "Outdated results lie beside these."
-            if name == results.analysis
-            else "This analysis is outdated."
+        has_page = has_content[name] or own.report.exists() or (needs_index and not name)
+        links.append(
+            (
+                name or "without a name",
+                own.report.name if has_page else None,
+                bool(outdated.get(name)),
+            )
         )
-        texts = results.outdated.get(name, [])
-        _set_notice(
-            own.report,
-            render("notice", heading=heading, outdated=texts, analyses=links * (len(links) > 1)),
-            names,
+    for name, own in everyone.items():
+        is_ours = name == ours.analysis
+        texts = outdated.get(name, [])
+        aside = render(
+            "notice",
+            heading="Outdated results lie beside these."
+            if is_ours
+            else "This analysis is outdated.",
+            outdated=texts,
+            analyses=links if len(links) > 1 else [],
         )
-        for path in own.folder.glob("sub-*.html") if name and name != results.analysis else ():
-            _set_notice(path, render("notice", heading=heading, outdated=texts, analyses=[]), names)
+        if has_content[name] or (needs_index and not name):
+            record = _content_record(own)
+            draw = partial(_stored_page, record)
+            PageFile(
+                own.root, _report_folder(own), own.report, _version_of(record), draw, aside
+            ).update(job)
+        if name and not is_ours:
+            for folder in own.folder.glob("sub-*/"):
+                update_page(own.root, folder, job, participant_aside(own.root, folder, texts))
 
 
-def _set_notice(path: Path, notice: str, names: StatNames) -> None:
-    if path.exists():
-        text = path.read_text(encoding="utf-8")
-        now = _NOTICE.sub(lambda _: notice.strip(), text, count=1)
-        if now != text:
-            write_text(path, now, names.lock.parent)
+def _stored_page(content: Record[Plain]) -> Page:
+    """Without content, an empty page that only links to the analyses."""
+    if content.damage():
+        return Page("Group", [])
+    return msgspec.json.decode(content.path.with_suffix(".txt").read_bytes(), type=Page)
+
+
+def _version_of(content: Record[Plain]) -> str:
+    entry = content.entry()
+    return digest([entry.identity, entry.files]) if entry else ""

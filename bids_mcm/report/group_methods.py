@@ -1,25 +1,18 @@
-"""The sentences of the methods paragraph about a cohort, from what was really done."""
+"""The sentences of the methods paragraph about a cohort, from the stored record of what
+was done.
+"""
 
+from collections.abc import Sequence
+
+from bids_mcm.analysis.measures import Measure
+from bids_mcm.base.settings import WEIGHT_SPREAD
 from bids_mcm.cohort.kernel import STICK_DIFFUSIVITY
 from bids_mcm.cohort.smoothing import LINK_DEGREES, smoothing_width
 from bids_mcm.cohort.tracts import NODES, VOTE_DEGREES
 from bids_mcm.design.text import listed
-from bids_mcm.inference.testing import LEAST_SPREAD
-from bids_mcm.steps.group.analysis import Analysis, Comparison
-from bids_mcm.steps.group.provenance import CohortHypothesis
-from bids_mcm.steps.group.single_cases import Norms
-from bids_mcm.steps.group.tests import CohortTests
-from bids_mcm.store.reference import about_tracts
-from bids_mcm.store.values import BY_FASCICLE
+from bids_mcm.store.results import CohortResults
+from bids_mcm.store.tests import CohortHypothesis, Protocol, StoredTest
 
-_MEASURES = {
-    "weights": "each candidate's weight",
-    "vf": "each fascicle's fraction",
-    "logfc": "the logarithm of each fascicle's cross-section (Raffelt et al. 2017)",
-    "vfiso": "the isotropic fraction",
-    "fa": "fractional anisotropy",
-    "md": "mean diffusivity",
-}
 _SIDES = {
     "two-sided": "two-sided",
     "less": "one-sided, for a negative effect",
@@ -31,25 +24,29 @@ HCP_CREDIT = (
 )
 
 
-def describe_cohort(analysis: Analysis) -> str:
-    about = analysis.values.reference.about
-    tracts = analysis.values.tracts and about_tracts(analysis.study.other("reference"))
+def describe_cohort(cohort: CohortResults) -> str:
+    about = cohort.reference.about
+    sentences = []
+    if about.calibrations:
+        sentences.append(
+            "Weights and isotropic fractions were estimated with one calibration for all runs, "
+            "blind to group."
+        )
     rotation = (
         ", with gradients reoriented by the local rotation of each warp"
         if about.template_grid
         else ""
     )
-    sentences = [
-        (
-            "Weights and isotropic fractions were estimated with one calibration for all runs, "
-            "blind to group."
-            if about.calibrations
-            else ""
-        ),
+    sentences.append(
         f"For the reference, the signals of {about.people} participant(s) were divided by their b "
-        f"= 0 signal and pooled in the common space, blind to group{rotation}.",
-        "Lesions were left out of the registration and of the reference."
-        * any(fit.lesion_file for fit in analysis.fits.values()),
+        f"= 0 signal and pooled in the common space, blind to group{rotation}."
+    )
+    if any(fit.lesion_file for fit in cohort.fits):
+        sentences.append(
+            "Lesions were left out of the registration and of the reference. Each person's "
+            "values include them."
+        )
+    sentences += [
         "Its fascicles were counted and oriented in the pooled signal by Akaike averaging.",
         "Each run's fractions along those fascicles were fitted to its spherical harmonics of "
         "orders 2 and 4 by linear least squares, with one kernel for the cohort, a free mean in "
@@ -58,169 +55,194 @@ def describe_cohort(analysis: Analysis) -> str:
         f"diffusivity of {1000 * STICK_DIFFUSIVITY:.1f} µm²/ms would need to give the same "
         "anisotropy.",
     ]
-    if tracts:
-        sentences.append(
-            f"Streamlines of {HCP_CREDIT if tracts.is_hcp1065 else 'the given bundles'} voted for "
-            f"nearby fascicles within {VOTE_DEGREES:g}° of their direction, and the votes "
-            f"weighted each tract's mean and its {NODES} nodes."
-        )
-    return " ".join(filter(None, sentences))
+    if cohort.atlas.tracts:
+        sentences.append(describe_tracts(cohort.is_hcp1065))
+    return " ".join(sentences)
 
 
-def describe_test(step: CohortTests) -> str:
-    test = step.sidecar.test
-    design = step.comparison.design
-    if len(test.participants) < 3:
+def describe_tracts(is_hcp1065: bool) -> str:
+    return (
+        f"Streamlines of {HCP_CREDIT if is_hcp1065 else 'the given bundles'} voted for nearby "
+        f"fascicles within {VOTE_DEGREES:g}° of their direction, and the votes weighted each "
+        f"tract's mean and its {NODES} nodes."
+    )
+
+
+def b_values_of(measure: Measure, protocols: Sequence[Protocol]) -> str:
+    """Which shells gave a measure, such as "b = 1000, 2000 s/mm²", by protocol if they differ."""
+    users: dict[tuple[int, ...], list[str]] = {}
+    for protocol in protocols:
+        shells = protocol.tensor_b_values if measure.from_tensor else protocol.b_values
+        users.setdefault(shells, []).append(protocol.name)
+    texts = [f"b = {listed(map(str, shells), 8)} s/mm²" for shells in users]
+    if len(users) == 1:
+        return texts[0]
+    return "; ".join(
+        f"{text} in {listed(names, 4)}" for text, names in zip(texts, users.values(), strict=True)
+    )
+
+
+def describe_test(test: StoredTest, cohort: CohortResults) -> str:
+    about = test.hypothesis
+    if len(about.participants) < 3:
         return ""
-    if design.is_mean:
-        term = f"was compared with {test.null_value:.3g} (one-sided)"
-    elif design.tested > 1:
-        term = f"was tested for an effect of {test.column} by a Wald F-test"
-    elif test.groups:
-        term = (
-            f"was compared between {test.groups[0]} and {test.groups[1]} "
-            f"({_SIDES[test.alternative]})"
+    tested = about.design.tested if about.design else 1
+    variance = "unequal variances (HC2)"
+    kind, scheme = "means and changes", "sign flips"
+    if about.blocks:
+        variance = f"dependence within each {about.blocks} (CR2)"
+        kind, scheme = "all tests", f"sign flips of each whole {about.blocks}"
+    elif about.column:
+        kind, scheme = (
+            "contrasts",
+            "sign flips and by as many permutations; the larger p-value was kept",
         )
-    elif test.column:
-        what = (
-            ", ".join(design.columns[:1])
-            if len(design.term) > 1
-            else _regressor(step.comparison, design.term[0].column.name)
-        )
-        what += ", with its factors in the model" if len(design.term) > 1 else ""
-        term = f"was regressed on {what} ({_SIDES[test.alternative]})"
-    else:
-        term = f"was compared with 0 ({_SIDES[test.alternative]})"
-    variance = "allowed for unequal variances (HC2)"
-    kind = "means and changes"
-    scheme = "sign flips"
-    if test.blocks:
-        variance = f"allowed for dependence within each {test.blocks} (CR2)"
-        kind = "all tests"
-        scheme = f"sign flips of each whole {test.blocks}"
-    elif test.column:
-        kind = "contrasts"
-        scheme = "sign flips and by as many permutations; the larger p-value was kept"
-    explained = step.measure == "vf" and design.tested == 1
+
     sentences = [
-        f"In {len(test.participants)} participants, {_subject(test)} {term} in a linear "
-        f"model{_adjusted(step.comparison)}.",
-        (
-            "Each fascicle's mean fraction was tested likewise, against "
-            f"{test.null_fraction or 0:g}."
-            if test.null_fraction is not None
-            else ""
-        ),
-        *_preparation(step.comparison, test),
-        f"Standard errors {variance}, with the degrees of freedom of Bell and McCaffrey 2002.",
-        ("Those of F-tests followed Pustejovsky and Tipton 2018." if design.tested > 1 else ""),
-        f"The statistics of {kind} were compared with {test.resamples} resamples of the residuals "
-        f"(Freedman and Lane 1983; random seed {test.random_seed}) by {scheme}.",
+        f"In {len(about.participants)} participants, {_subject(test)} {_term(test)} in a linear "
+        f"model{_adjusted(test)}."
+    ]
+    if about.null_fraction is not None:
+        sentences.append(
+            f"Each fascicle's mean fraction was tested likewise, against {about.null_fraction:g}."
+        )
+    sentences += _preparation(test, cohort)
+    sentences.append(
+        f"Standard errors allowed for {variance}, with the degrees of freedom of Bell and "
+        "McCaffrey 2002."
+    )
+    if tested > 1:
+        sentences.append("Those of F-tests followed Pustejovsky and Tipton 2018.")
+    sentences += [
+        f"The statistics of {kind} were compared with {about.resamples} resamples of the "
+        f"residuals (Freedman and Lane 1983; random seed {about.random_seed}) by {scheme}.",
         "Resampling of a large map stopped once no result could be significant (Besag and "
-        "Clifford 1991).",
+        "Clifford 1991), or after an eighth of the resamples but at least 128, when a Pareto "
+        "tail was fitted to their maxima.",
         "The family-wise error of each map was controlled by threshold-free cluster enhancement "
         "with E = 0.5 and H = 2 (Smith and Nichols 2009), and its false discovery rate at "
-        f"{test.fdr:g} (Benjamini and Hochberg 1995), within {_mask(test)}.",
-        (
-            "The family-wise error over tracts was controlled by the largest statistic, and over "
-            "their nodes by threshold-free cluster enhancement along each tract."
-            if step.tracts
-            else ""
-        ),
-        (
-            f"The command tested {step.family} maps; only the values named pcommand are corrected "
-            "for that (Bonferroni)."
-            if (step.family or 0) > 1
-            else ""
-        ),
-        (
-            "For significant tracts and large clusters, Akaike weights compared four "
-            "explanations of the change in the signal: loss of fibres, fanning, free water and "
-            "diffusivity."
-            if explained
-            else ""
-        ),
+        f"{about.fdr:g} (Benjamini and Hochberg 1995), within {_mask(about)}.",
     ]
-    return " ".join(filter(None, sentences))
+    if any(each.conclusion for each in test.notes.tracts.values()):
+        family = (
+            f"the tracts chosen beforehand ({listed(about.selected_tracts)})"
+            if about.selected_tracts
+            else "tracts"
+        )
+        sentences.append(
+            f"The family-wise error over {family} was controlled by the largest statistic, and "
+            "over their nodes by threshold-free cluster enhancement along each tract."
+        )
+        sentences += _findings(test)
+    if (about.maps_in_command or 0) > 1:
+        sentences.append(
+            f"The command tested {about.maps_in_command} maps; only the values named pcommand are "
+            "corrected for that (Bonferroni)."
+        )
+    return " ".join(sentences)
 
 
-def describe_single_cases(norms: Norms) -> str:
-    test = norms.sidecar.test
-    controls = len(norms.controls)
-    assert test.groups
+def describe_single_cases(test: StoredTest, cohort: CohortResults) -> str:
+    about = test.hypothesis
+    assert about.groups
+    controls = len(about.participants) - len(test.cases)
     rate = (
         "one control in ten or fewer" if controls >= 9 else f"one further control in {controls + 1}"
     )
     sentences = [
-        f"For each member of the group {test.groups[0]}, {_subject(test)} was compared with "
-        f"{controls} of the group {test.groups[1]} by a single-case t-test (Crawford and Howell "
-        f"1998){_adjusted(norms.comparison)}.",
-        *_preparation(norms.comparison, test),
-        f"Findings had q ≤ {test.fdr:g} (Benjamini and Hochberg 1995) within {_mask(test)}, after "
-        f"z-values were scaled so that about {rate} would have any finding in one map or table.",
+        f"For each member of the group {about.groups[0]}, {_subject(test)} was compared with "
+        f"{controls} of the group {about.groups[1]} by a single-case t-test (Crawford and Howell "
+        f"1998){_adjusted(test)}.",
+        *_preparation(test, cohort),
+        f"In maps, significant meant q ≤ {about.fdr:g} (Benjamini and Hochberg 1995) within "
+        f"{_mask(about)}, after z-values were scaled so that about {rate} would have any in one "
+        "map.",
     ]
-    return " ".join(filter(None, sentences))
+    if cohort.atlas.tracts:
+        sentences.append(
+            "For tracts, each person's level over all white matter was taken out, and each "
+            "tract's variance was drawn towards that of tracts of its size. A finding needed a p "
+            "≤ 0.1 after Šidák's correction, with z-values scaled in the same way."
+        )
+        sentences += _findings(test)
+    return " ".join(sentences)
 
 
-def _subject(test: CohortHypothesis) -> str:
-    measure = _MEASURES[test.measure or "weights"]
-    if test.time:
-        return f"each person's least-squares slope of {measure} on {test.time}"
-    return (
-        f"the change in {measure} from session {test.change[1]} to {test.change[0]}"
-        if test.change
-        else measure
-    )
+def _findings(test: StoredTest) -> list[str]:
+    sentences = [
+        "Of the significant tracts, the one that differed most surely was named, its fascicles "
+        "were set aside, and the others were tested again on what was left of them."
+    ]
+    if test.measures[0].is_fibre_amount:
+        sentences += [
+            "A finding's size is that of the tract's own fibres, unmixed from the tracts that "
+            "share its fascicles by ridge regression.",
+            "For each finding, Akaike weights compared four explanations of the change in the "
+            "signal: loss of fibres, fanning, free water and diffusivity.",
+        ]
+    return sentences
 
 
-def _regressor(comparison: Comparison, name: str) -> str:
-    """With --change, a variable that differs between visits enters as its own change."""
-    name = (
-        "the same measure over all white matter"
-        if (is_global := name == "global" and comparison.design.needs_global)
-        else name
-    )
-    changes = name in comparison.design.changing or (is_global and comparison.design.change)
-    return f"the change in {name}" if changes else name
+def _term(test: StoredTest) -> str:
+    about = test.hypothesis
+    side = _SIDES[about.alternative]
+    if test.is_mean:
+        return f"was compared with {about.null_value:.3g} (one-sided)"
+    if about.design and about.design.tested > 1:
+        return f"was tested for an effect of {about.column} by a Wald F-test"
+    if about.groups:
+        return f"was compared between {about.groups[0]} and {about.groups[1]} ({side})"
+    if about.column and test.notes.design:
+        return f"was regressed on {test.notes.design.regressor} ({side})"
+    return f"was compared with 0 ({side})"
 
 
-def _adjusted(comparison: Comparison) -> str:
-    names = [_regressor(comparison, name) for name in comparison.design.covariates]
+def _subject(test: StoredTest) -> str:
+    about = test.hypothesis
+    measure = test.measures[0]
+    words = "each candidate's weight" if measure.family else f"the {measure.words}"
+    if about.time:
+        return f"each person's least-squares slope of {words} on {about.time}"
+    if about.change:
+        return f"the change in {words} from session {about.change[1]} to {about.change[0]}"
+    return words
+
+
+def _adjusted(test: StoredTest) -> str:
+    names = test.notes.design.adjusted_for if test.notes.design else []
     return f", adjusting for {', '.join(names)}" if names else ""
 
 
-def _preparation(comparison: Comparison, test: CohortHypothesis) -> list[str]:
-    width = smoothing_width(comparison.values.reference.space.grid.spacing)
-    averaged = any(
-        len(visit) > 1 for person in comparison.design.people.values() for visit in person.visits
-    )
-    return [
-        (
+def _preparation(test: StoredTest, cohort: CohortResults) -> list[str]:
+    about = test.hypothesis
+    measure = test.measures[0]
+    what = "The weights" if measure.family else f"The {measure.words}"
+    sentences = [f"{what} came from {b_values_of(measure, cohort.protocols)}."]
+    if measure.needs_warp:
+        sentences = [f"{what} came from the warp (Raffelt et al. 2017)."]
+    if about.left_out:
+        sentences.append(
             "Left out were: "
-            f"{listed((f'{who} ({why})' for who, why in test.left_out.items()), 30)}."
-            if test.left_out
-            else ""
-        ),
-        (
-            f"The runs of one {'visit' if comparison.design.change else 'participant'} were "
+            f"{listed((f'{who} ({why})' for who, why in about.left_out.items()), 30)}."
+        )
+    if test.notes.design and test.notes.design.is_averaged:
+        sentences.append(
+            f"The runs of one {'visit' if about.change or about.time else 'participant'} were "
             "averaged."
-            if averaged
-            else ""
-        ),
-        (
-            f"For maps of fascicles, values were smoothed over about {width:.0f} mm (full width at "
-            f"half maximum), and clustered, along neighbouring fascicles under {LINK_DEGREES:g}° "
-            "apart."
-            if test.measure in BY_FASCICLE
-            else ""
-        ),
-        (
-            f"In maps, a weight's standard deviation was taken to be at least {LEAST_SPREAD:g}."
-            if test.measure == "weights"
-            else ""
-        ),
-    ]
+        )
+    if measure.per_fascicle:
+        width = smoothing_width(cohort.reference.space.grid.spacing)
+        sentences.append(
+            f"For maps of fascicles, values were smoothed over about {width:.0f} mm (full width "
+            "at half maximum), and clustered, along neighbouring fascicles under "
+            f"{LINK_DEGREES:g}° apart."
+        )
+    if measure.family:
+        sentences.append(
+            f"In maps, a weight's standard deviation was taken to be at least {WEIGHT_SPREAD:g}."
+        )
+    return sentences
 
 
-def _mask(test: CohortHypothesis) -> str:
-    return "white matter" if test.voxels == "white matter" else "a given mask"
+def _mask(about: CohortHypothesis) -> str:
+    return "white matter" if about.voxels == "white matter" else "a given mask"

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from bids_mcm.acquisition.scheme import describe
 from bids_mcm.base.plain import to_json
-from bids_mcm.inference.testing import LEAST_SPREAD
+from bids_mcm.base.settings import WEIGHT_SPREAD
 from bids_mcm.steps.participant_tests import ParticipantTestSidecar
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.preprocessed import field_notes
@@ -297,7 +297,7 @@ def describe_participant_test(about: ParticipantTestSidecar) -> str:
             if test.null_fraction is not None
             else ""
         ),
-        f"A weight's standard deviation was taken to be at least {LEAST_SPREAD:g}.",
+        f"A weight's standard deviation was taken to be at least {WEIGHT_SPREAD:g}.",
         f"Findings had q ≤ {test.fdr:g} (Benjamini and Hochberg 1995) within "
         f"{'white matter' if test.voxels == 'white matter' else 'a given mask'}.",
         "Aligning the repeats interpolated them, which mixes bundles at their borders, so the "

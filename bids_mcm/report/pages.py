@@ -1,11 +1,9 @@
 """Sections, and the pages that are put together from them."""
 
 import functools
-import logging
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -15,42 +13,78 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import escape
 
 from bids_mcm import __version__
-from bids_mcm.base.errors import InputOutputError
 from bids_mcm.base.notices import SEVERITIES, Notice
+from bids_mcm.base.plain import Plain
+from bids_mcm.io.digests import digest
+from bids_mcm.io.draft import Draft
 from bids_mcm.report.methods import cited
 from bids_mcm.report.slices import STEPS
 from bids_mcm.store.names import Names
+from bids_mcm.store.records import Record
+from bids_mcm.store.step import Job, Step
 
-log = logging.getLogger(__name__)
 
+class Section(Plain, frozen=True):
+    """What one result adds to a report. Sections with the same `analysis` stand under one heading.
 
-@dataclass(frozen=True)
-class Section:
-    """What one step adds to a report. Sections with the same `analysis` stand under one heading."""
+    A `lead` stands at the top of the page. A section that is not `printed` is for the screen alone.
+    """
 
     analysis: str
     html: str
     notices: Sequence[Notice] = ()
     methods: str = ""
+    lead: str = ""
+    printed: bool = True
+
+
+class Page(Plain, frozen=True):
+    """Without `methods`, each analysis gets the paragraph of its own sections."""
+
+    title: str
+    sections: Sequence[Section]
+    methods: str | None = None
+    lead: str = ""
+
+
+@dataclass(frozen=True)
+class PageFile(Step[Plain]):
+    """The HTML file at `path`, whose record lies in the `folder` of its sections.
+
+    `content` is the digest of what `draw` gives, and `aside` names the other analyses and what is
+    outdated.
+    """
+
+    root: Path
+    folder: Path
+    path: Path
+    content: str
+    draw: Callable[[], Page]
+    aside: str = ""
+
+    @property
+    def record(self) -> Record[Plain]:
+        return Record(self.root, self.folder / "page.json", Plain)
+
+    @property
+    def lock(self) -> Path:
+        return self.folder.parent / ".report.lock"
+
+    def inputs(self) -> Mapping[str, object]:
+        return {
+            "version": __version__,
+            "the content": self.content,
+            "the aside": digest(self.aside),
+        }
+
+    def make(self, draft: Draft, job: Job) -> Plain:
+        draft.add_text(self.path, page_html(self.draw(), self.aside))
+        return Plain()
 
 
 def analysis_name(names: Names) -> str:
     chosen = [name for name in (names.model, names.selection) if name not in ("ballstick", "auto")]
     return f"{names.source} ({', '.join(chosen)})" if chosen else names.source
-
-
-@contextmanager
-def harmless(what: str) -> Iterator[None]:
-    """Turn a fault in a report into a warning: whatever goes wrong in a picture, the maps are
-    already safe.
-    """
-    try:
-        yield
-    except InputOutputError:
-        raise
-    except Exception as error:
-        log.warning("The report of %s is incomplete (%r). The maps are not affected.", what, error)
-        log.debug("The cause:", exc_info=True)
 
 
 @functools.cache
@@ -79,47 +113,28 @@ def anchor(name: str) -> str:
     return re.sub(r"[^\w-]+", "-", name, flags=re.ASCII).strip("-")
 
 
-def has_stamp(path: Path, stamp: str) -> bool:
-    """Whether the page there was made from the same things, and so need not be written again."""
-    with suppress(FileNotFoundError), path.open("rb") as file:
-        return f'content="{stamp}"'.encode() in file.read(400)
-    return False
-
-
-def page(
-    title: str,
-    sections: Sequence[Section],
-    methods: Mapping[str, str] | None = None,
-    lead: str = "",
-    stamp: str = "",
-) -> str:
-    """Without `methods`, each analysis gets the paragraph of its own sections.
-
-    The `lead` stands above all.
-    """
-    analyses = {
-        name: list(group) for name, group in groupby(sections, lambda section: section.analysis)
-    }
-    if methods is None:
-        methods = {
-            name: " ".join(filter(None, (each.methods for each in group)))
-            for name, group in analyses.items()
-        }
-    paragraphs: dict[str, list[str]] = {}
-    for name, text in methods.items():
-        paragraphs.setdefault(text, []).append(name)
-    notices = [(section.analysis, notice) for section in sections for notice in section.notices]
+def page_html(page: Page, aside: str = "") -> str:
+    by_analysis = groupby(page.sections, lambda section: section.analysis)
+    analyses = {name: list(sections) for name, sections in by_analysis}
+    paragraphs: dict[str, list[str]] = {page.methods: []} if page.methods is not None else {}
+    if page.methods is None:
+        for name, sections in analyses.items():
+            text = " ".join(section.methods for section in sections if section.methods)
+            paragraphs.setdefault(text, []).append(name)
+    notices = [
+        (section.analysis, notice) for section in page.sections for notice in section.notices
+    ]
     return render(
         "page",
-        title=title,
-        lead=lead,
-        stamp=stamp,
+        title=page.title,
+        aside=aside,
+        lead=page.lead + "".join(section.lead for section in page.sections),
         analyses=analyses,
         notices=sorted(
             dict.fromkeys(notices), key=lambda pair: -SEVERITIES.index(pair[1].severity)
         ),
         level=max((SEVERITIES.index(notice.severity) for _, notice in notices), default=0),
-        interactive=any('class="explorer"' in section.html for section in sections),
+        interactive=any('class="explorer"' in section.html for section in page.sections),
         paragraphs=paragraphs,
         references=cited(" ".join(paragraphs)),
     )

@@ -5,6 +5,7 @@ changes. The page is put together from the sections that are there, so jobs for 
 to it.
 """
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,21 +18,19 @@ from msgspec import field
 from bids_mcm import __version__
 from bids_mcm.base.notices import Notice
 from bids_mcm.base.plain import Plain
-from bids_mcm.io.atomic import write_text, writing
+from bids_mcm.io.atomic import writing
 from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.scan import Scan
-from bids_mcm.report.cohort import case_section
 from bids_mcm.report.explorer import explorer_section
 from bids_mcm.report.fit import fit_section
-from bids_mcm.report.pages import Section, analysis_name, harmless, has_stamp, page
+from bids_mcm.report.pages import Page, PageFile, Section, analysis_name, render
 from bids_mcm.report.preprocessing import preprocessing_section
 from bids_mcm.report.ranking import ranking_section
 from bids_mcm.report.registration import registration_section
 from bids_mcm.report.statistics import participant_tests_section
 from bids_mcm.report.viewer import BUDGET
 from bids_mcm.steps.bootstrap import bootstrap_record
-from bids_mcm.steps.group.single_cases import SingleCase
 from bids_mcm.steps.participant_tests import ParticipantTests
 from bids_mcm.steps.ranking import RankingNotes
 from bids_mcm.steps.template_maps import TemplateMaps
@@ -39,14 +38,16 @@ from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.names import Names
 from bids_mcm.store.records import Record
 from bids_mcm.store.repeats import Repeats
+from bids_mcm.store.results import CohortResults
 from bids_mcm.store.step import Job, Step, holding
+from bids_mcm.store.tests import StoredCase, StoredTest
 
 _updating = Lock()  # runs side by side share a page, also where files cannot be locked
 _FOLDER = "report"
 # With the scripts and the text around them, a run's sections stay under 10 MB.
 _BYTES_FOR_A_RUN = 9_800_000
 # The order of the sections of one analysis.
-_KINDS = ("viewer", "fit", "preprocessing", "registration", "tests", "case", "ranking")
+_KINDS = ("tracts", "viewer", "fit", "preprocessing", "registration", "tests", "case", "ranking")
 
 
 class SectionNotes(Plain, frozen=True):
@@ -54,6 +55,7 @@ class SectionNotes(Plain, frozen=True):
     kind: str
     notices: list[Notice] = field(name="Findings")
     methods: str
+    lead: str = ""
 
 
 @dataclass(frozen=True)
@@ -81,12 +83,9 @@ class StoredSection(Step[SectionNotes]):
     def make(self, draft: Draft, job: Job) -> SectionNotes:
         section = self.draw()
         draft.add_text(self.record.path.with_suffix(".txt"), section.html)
-        return SectionNotes(section.analysis, self.kind, list(section.notices), section.methods)
-
-    def update(self, job: Job) -> bool:
-        with harmless(self.shown.path.stem):
-            return super().update(job)
-        return False
+        return SectionNotes(
+            section.analysis, self.kind, list(section.notices), section.methods, section.lead
+        )
 
 
 @dataclass(frozen=True)
@@ -155,8 +154,12 @@ def report_tests(tests: ParticipantTests, job: Job) -> None:
     ).update(job)
 
 
-def report_case(case: SingleCase, job: Job) -> None:
-    StoredSection(case.record, case.names, "case", partial(case_section, case)).update(job)
+def report_case(case: StoredCase, test: StoredTest, cohort: CohortResults, job: Job) -> None:
+    from bids_mcm.report.cases import case_section  # slow to import
+
+    StoredSection(
+        case.record, case.names, "case", partial(case_section, case, test, cohort)
+    ).update(job)
 
 
 def report_ranking(record: Record[RankingNotes], names: Names, job: Job) -> None:
@@ -165,42 +168,81 @@ def report_ranking(record: Record[RankingNotes], names: Names, job: Job) -> None
     )
 
 
-def update_page(names: Names) -> Path | None:
-    """The participant's page, if any of their results has a section."""
-    folder = names.record("fit").parent
-    if not (folder / _FOLDER).is_dir():
+def update_page(
+    root: Path, participant_folder: Path, job: Job, aside: str | None = None
+) -> Path | None:
+    """The participant's page, if any of their results has a section.
+
+    Without an `aside`, it leads back to the group's page if there is one.
+    """
+    folder = participant_folder / "log" / _FOLDER
+    path = participant_folder.with_name(f"{participant_folder.name}.html")
+    if not folder.is_dir():
         return None
-    with harmless(names.participant_folder.name), _updating, holding(folder / ".report.lock"):
-        records = (
-            Record(names.root, path, SectionNotes)
-            for path in sorted((folder / _FOLDER).glob("sub-*.json"))
-        )
-        if current := [record for record in records if record.is_current()]:
-            stamp = digest(
-                [__version__, [(record.identity, record.path.stat().st_size) for record in current]]
-            )
-            if not has_stamp(names.report, stamp):
-                write_text(
-                    names.report,
-                    page(names.participant_folder.name, _sections(current), stamp=stamp),
-                    folder,
-                )
-            return names.report
-        # A page of format version 1 has no such sections. It holds until one of its results is made
-        # again.
-        entries = (Record(names.root, path, Plain).entry() for path in folder.glob("*.json"))
-        if any(entry and entry.format_version > 1 for entry in entries):
-            with writing(names.report):
-                names.report.unlink(missing_ok=True)
-    return None
+    with _updating, holding(folder.parent / ".report.lock"):
+        records = (Record(root, each, SectionNotes) for each in sorted(folder.glob("sub-*.json")))
+        current = [record for record in records if record.is_current()]
+        if not current:
+            _remove_page(root, folder, path)
+            return None
+
+        def draw() -> Page:
+            return Page(participant_folder.name, _sections(current))
+
+        content = digest([(record.identity, record.path.stat().st_size) for record in current])
+        if aside is None:
+            aside = participant_aside(root, participant_folder, [])
+        PageFile(root, folder, path, content, draw, aside).update(job)
+    return path
+
+
+def _remove_page(root: Path, folder: Path, path: Path) -> None:
+    """A page of format version 1 has no sections.
+
+    It holds until one of its results is made again.
+    """
+    entries = (Record(root, each, Plain).entry() for each in folder.parent.glob("*.json"))
+    if any(entry and entry.format_version > 1 for entry in entries):
+        Record(root, folder / "page.json", Plain).remove()
+        with writing(path):
+            path.unlink(missing_ok=True)
+
+
+def participant_aside(root: Path, participant_folder: Path, outdated: Sequence[str]) -> str:
+    """Links to the study's pages, and what is outdated in the analysis that the folder
+    belongs to.
+    """
+    analysis_folder = participant_folder.parent
+    links = {"The study": root / "group.html"}
+    if analysis_folder != root:
+        links = {
+            "The analysis": root / f"group_{analysis_folder.name}.html",
+            "This participant's scans": root / f"{participant_folder.name}.html",
+        }
+    is_study = (root / "group").is_dir()
+    return render(
+        "notice",
+        heading="This analysis is outdated.",
+        outdated=outdated,
+        analyses=[],
+        links={
+            text: Path(os.path.relpath(page, analysis_folder)).as_posix()
+            for text, page in links.items()
+            if is_study
+        },
+    )
 
 
 def _sections(records: Sequence[Record[SectionNotes]]) -> list[Section]:
-    found = []
-    for record in records:
+    """A patient's results against the controls come first, and then each run's own."""
+
+    def place(record: Record[SectionNotes]) -> tuple[bool, str, int, bool]:
+        notes = record.notes()
+        return notes.kind != "case", notes.analysis, _KINDS.index(notes.kind), not notes.lead
+
+    sections = []
+    for record in sorted(records, key=place):
         notes = record.notes()
         html = record.path.with_suffix(".txt").read_text(encoding="utf-8")
-        found.append(
-            (_KINDS.index(notes.kind), Section(notes.analysis, html, notes.notices, notes.methods))
-        )
-    return [section for _, section in sorted(found, key=lambda pair: (pair[1].analysis, pair[0]))]
+        sections.append(Section(notes.analysis, html, notes.notices, notes.methods, notes.lead))
+    return sections

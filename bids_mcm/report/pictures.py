@@ -3,56 +3,91 @@
 import base64
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+from bids_mcm.analysis.measures import Measure
+from bids_mcm.io.digests import digest
 from bids_mcm.report import figures
-from bids_mcm.steps.measures import describe_quantity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# With more people than this, dots hide each other and cannot be told apart by a pointer.
+MOST_LINKED_DOTS = 300
+
+
+@dataclass(frozen=True)
+class Dot:
+    """A person in a figure, at these percentages from its left and its top."""
+
+    left: float
+    top: float
+    label: str
+    value: float
+    link: str | None
+
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure as a page holds it. `name` is that of a saved copy."""
+    """`name` is that of a saved copy. `width` is in inches."""
 
     title: str
     name: str
     uri: str
+    width: float
+    dots: Sequence[Dot] = ()
 
     @classmethod
-    def of(cls, figure: "Figure") -> "Picture":
+    def of(cls, figure: "Figure", context: str = "") -> "Picture":
+        """`context` tells its saved copy from those of like figures, such as of another
+        contrast.
+        """
         title = figure.get_suptitle()
-        svg = base64.b64encode(figures.as_svg(figure).encode()).decode()
-        return cls(
-            title,
-            "-".join(re.findall(r"[a-z0-9]+", title.lower()))[:80],
-            f"data:image/svg+xml;base64,{svg}",
-        )
+        svg = figures.as_svg(figure)
+        name = "-".join(re.findall(r"[a-z0-9]+", f"{context} {title}".lower()))
+        if len(name) > 100 or not title.isascii():
+            name = f"{name[:100]}-{digest([context, title])[:6]}"
+        uri = f"data:image/svg+xml;base64,{base64.b64encode(svg.encode()).decode()}"
+        return cls(title, name, uri, figure.get_figwidth())
 
 
-def axis_title(quantity: str, is_change: bool = False) -> str:
-    text = (
-        ("change in " if is_change else "")
-        + describe_quantity(quantity)
-        + (", mm²/s" if quantity == "md" else "")
-    )
-    return text[0].upper() + text[1:]
+def axis_title(measure: Measure, is_change: bool = False) -> str:
+    text = f"Change in {measure.words}" if is_change else measure.title
+    return f"{text}, {measure.printed_unit}" if measure.printed_unit else text
 
 
 @dataclass(frozen=True)
 class Arrangement:
-    """Where each person stands along a plot's lower edge: in a group, or at a number.
+    """Where each person stands along a plot's lower edge, which `across` names.
 
-    `across` names that edge.
+    That is in a group or at a number. `labels` are their names, and `links` lead to their pages.
     """
 
     across: str
-    places: Sequence[str] | Sequence[float]
-    is_change: bool = False
+    places: Sequence[str | float]
+    is_change: bool
+    labels: Sequence[str]
+    links: Sequence[str | None]
 
-    def plot(self, title: str, quantity: str, values: Sequence[float | None]) -> "Figure":
-        return figures.people(
-            title, axis_title(quantity, self.is_change), self.across, self.places, values
+    def plot(
+        self, title: str, measure: Measure, values: Sequence[float | None], context: str
+    ) -> Picture:
+        axis = axis_title(measure, self.is_change)
+        return self.picture(
+            figures.people(title, axis, self.across, self.places, values), values, context
         )
+
+    def picture(self, figure: "Figure", values: Sequence[float | None], context: str) -> Picture:
+        """Of a figure that holds these people's dots."""
+        picture = Picture.of(figure, context)
+        if len(values) > MOST_LINKED_DOTS:
+            return picture
+        places = (100 * figures.places_of_people(figure)).round(2).tolist()
+        people = zip(places, self.labels, values, self.links, strict=True)
+        dots = [
+            Dot(left, top, label, value, link)
+            for (left, top), label, value, link in people
+            if value is not None
+        ]
+        return replace(picture, dots=dots)

@@ -7,13 +7,13 @@ import numpy as np
 from bids_mcm.base.notices import warning
 from bids_mcm.base.plain import from_json
 from bids_mcm.base.settings import RankSettings
-from bids_mcm.io.atomic import write_text
 from bids_mcm.report.colours import CATEGORIES
-from bids_mcm.report.pages import Section, harmless, page, render
+from bids_mcm.report.group import GroupContent, update_group_pages
+from bids_mcm.report.pages import Page, Section, render
 from bids_mcm.steps.group_ranking import GroupRanking
 from bids_mcm.steps.ranking import RankingNotes
 from bids_mcm.store.records import Record
-from bids_mcm.store.step import holding
+from bids_mcm.store.step import Job
 
 SCORES = {
     "model": "Model",
@@ -71,11 +71,13 @@ def ranking_section(source: str, record: Record[RankingNotes]) -> Section:
     )
 
 
-def write_group_ranking_page(step: GroupRanking) -> Path | None:
-    with harmless("the group"), holding(step.lock):
-        write_text(step.names.report, page("Group", [_group_section(step)]), step.lock.parent)
-        return step.names.report
-    return None
+def write_group_ranking_page(step: GroupRanking, job: Job) -> Path:
+    def draw() -> Page:
+        return Page("Group", [_group_section(step)])
+
+    GroupContent(step.names, step.record.identity, draw).update(job)
+    update_group_pages(step.names, {}, True, job)
+    return step.names.report
 
 
 def _group_section(step: GroupRanking) -> Section:

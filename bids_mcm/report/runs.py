@@ -1,16 +1,17 @@
 """Each run's quality in the group's page."""
 
 from collections.abc import Sequence
+from statistics import median
 
 from msgspec.structs import asdict
 
 from bids_mcm.base.notices import Notice, warning
-from bids_mcm.design.text import listed
+from bids_mcm.design.text import counted, listed
 from bids_mcm.io.tables import Row
 from bids_mcm.report import figures
 from bids_mcm.report.pages import Section, anchor, render
 from bids_mcm.report.pictures import Picture
-from bids_mcm.steps.group.results import GroupResults
+from bids_mcm.store.results import GroupResults
 
 HEADINGS = {
     "voxels": "Voxels of white matter",
@@ -19,7 +20,7 @@ HEADINGS = {
     "dice": "Dice",
 }
 HEADINGS |= {"motion": "Motion, mm", "cohort_error": "Cohort fit error / S0"}
-HEADINGS |= {f"count{n}": f"Share with {n} fascicle{'s' * (n != 1)}" for n in range(5)}
+HEADINGS |= {f"count{n}": f"Share with {counted(n, 'fascicle')}" for n in range(5)}
 PROTOCOL_HEADINGS = {
     "name": "Protocol",
     "scheme": "Volumes",
@@ -27,28 +28,39 @@ PROTOCOL_HEADINGS = {
     "echo_time": "Echo time, s",
 }
 PROTOCOL_HEADINGS |= {"most_fascicles": "Most fascicles", "count": "Runs", "example": "Example"}
-_REASONS = {
+_FAILURES = {
     "registration": "its registration failed",
     "gradients": "its gradient table looks wrong",
     "voxels": "it has no white matter",
-    "error": "an unusual fit error",
-    "noise": "an unusual noise level",
-    "motion": "an unusual amount of head motion",
-    "cohort_error": "an unusual misfit along the cohort's fascicles",
-    **{
-        f"count{n}": f"an unusual share of voxels with {n} fascicle{'s' * (n != 1)}"
-        for n in range(5)
-    },
+}
+_FIGURES = {
+    "error": "fit error",
+    "noise": "noise level",
+    "motion": "head motion in mm",
+    "cohort_error": "misfit along the cohort's fascicles",
+    **{f"count{n}": f"share of voxels with {counted(n, 'fascicle')}" for n in range(5)},
 }
 
 
-def _reasons(row: Row) -> str:
-    return ", ".join(_REASONS[name] for name in str(row["outlier"] or "").split(",") if name)
+def _reasons(row: Row, everyone: Sequence[Row]) -> str:
+    """Why a run stands out: in which direction, and by how much."""
+    reasons = []
+    for name in filter(None, str(row["outlier"] or "").split(",")):
+        if name in _FAILURES:
+            reasons.append(_FAILURES[name])
+            continue
+        value = float(row[name] or 0)
+        usual = median(float(each[name] or 0) for each in everyone if each.get(name) is not None)
+        side = "high" if value > usual else "low"
+        reasons.append(
+            f"its {_FIGURES[name]} is {side}, {value:.2g} against a median of {usual:.2g}"
+        )
+    return "; ".join(reasons)
 
 
 def run_notices(rows: Sequence[Row]) -> list[Notice]:
     notices = []
-    if odd := [f"{row['source']} ({_reasons(row)})" for row in rows if row["outlier"]]:
+    if odd := [f"{row['source']} ({_reasons(row, rows)})" for row in rows if row["outlier"]]:
         notices.append(
             warning(
                 f"These runs stand out: {listed(odd)}. Open their reports, and --exclude those "
@@ -60,7 +72,9 @@ def run_notices(rows: Sequence[Row]) -> list[Notice]:
     return notices
 
 
-def runs_section(results: GroupResults, rows: Sequence[Row]) -> Section:
+def runs_section(results: GroupResults, tested: int) -> Section:
+    """`tested` is the number of participants with tests of their own."""
+    rows = results.rows
     pages = {
         fit.run.name: fit.names.report.name for fit in results.fits if fit.names.report.exists()
     }
@@ -69,7 +83,7 @@ def runs_section(results: GroupResults, rows: Sequence[Row]) -> Section:
             **row,
             "link": pages.get(name := str(row["source"])),
             "anchor": anchor(name),
-            "why": _reasons(row),
+            "why": _reasons(row, rows),
         }
         for row in rows
     ]
@@ -97,7 +111,7 @@ def runs_section(results: GroupResults, rows: Sequence[Row]) -> Section:
     ]
     html = render(
         "runs",
-        facts={"Runs": len(rows), "Participants with tests of their own": len(results.tested)},
+        facts={"Runs": len(rows), "Participants with tests of their own": tested},
         pictures=[
             Picture.of(figures.quality("Each run's quality in white matter", columns, flagged))
         ]
@@ -114,4 +128,4 @@ def runs_section(results: GroupResults, rows: Sequence[Row]) -> Section:
             ("Each run", {"source": "Run"} | known | {"warnings": "Warnings"}, linked),
         ],
     )
-    return Section("Runs", html)
+    return Section("Runs", html, printed=False)

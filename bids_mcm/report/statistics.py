@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_mcm.analysis.measures import MEASURES, Measure
+from bids_mcm.cohort.names import spelled_out
 from bids_mcm.core.mixture import Array
+from bids_mcm.design.text import counted
 from bids_mcm.inference.testing import FAMILY_WISE_LEVEL
-from bids_mcm.io.bundles import spelled_out
 from bids_mcm.io.digests import digest
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image
-from bids_mcm.report import colours, methods, wording
+from bids_mcm.report import colours, methods
 from bids_mcm.report.colours import RISING, Scale
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.pictures import Arrangement, Picture
@@ -19,7 +21,6 @@ from bids_mcm.report.scene import Fascicles, Overlay
 from bids_mcm.report.slices import Slicer
 from bids_mcm.report.sticks import draw_sticks
 from bids_mcm.report.viewer import Jump
-from bids_mcm.steps.measures import describe_quantity
 from bids_mcm.steps.participant_tests import ParticipantTests
 from bids_mcm.store.names import StatNames
 from bids_mcm.store.statmaps import Hypothesis, Outcome
@@ -64,16 +65,34 @@ class Shown:
     hypothesis: Hypothesis
     contrasts: Mapping[str, Outcome]
     family_wise: bool = False
-    by_fascicle: bool = False
-    unit: str = ""
     people: Arrangement | None = None
     is_mean: bool = True
     design: str = ""  # its name in the files
     effect: str = ""  # in words
 
+    def measure(self, contrast: str) -> Measure:
+        return next(each for name, each in MEASURES.items() if name + self.design == contrast)
+
+    @property
+    def by_fascicle(self) -> bool:
+        return self.measure(next(iter(self.contrasts))).per_fascicle
+
+    @property
+    def unit(self) -> str:
+        return self.measure(next(iter(self.contrasts))).printed_unit
+
     def title(self, contrast: str) -> str:
-        quantity = describe_quantity(wording.quantity_of(contrast, self.design))
-        return quantity[0].upper() + quantity[1:] + (f", {self.effect}" if self.effect else "")
+        title = self.measure(contrast).title
+        return f"{title}, {self.effect}" if self.effect else title
+
+    def _layer_title(self, contrast: str) -> str:
+        """A mean weight is significant in most of a healthy brain, which must not read as a
+        finding.
+        """
+        if not self.is_mean:
+            return self.title(contrast)
+        null = self.measure(contrast).null_fraction or self.hypothesis.null_value
+        return f"Not a comparison of people: mean {self.measure(contrast).words} above {null:.3g}"
 
     @property
     def rule(self) -> str:
@@ -98,30 +117,30 @@ class Shown:
         rows = open_image(path).read_rows(mask)
         return rows if self.by_fascicle else rows[:, 0]
 
-    def overlays(self, mask: Array) -> list[Overlay]:
-        found = []
-        for name in self.contrasts:
-            effect, z, p, q, pfwe, significant = (
-                self.rows(name, each, mask)
-                for each in ("effect", "z", "p", "q", "pfwe", "significant")
-            )
-            chances = {"p": p, "q": q, "family-wise p": pfwe}
-            tested = (effect != 0) | (z != 0)
-            found.append(
-                Overlay(
-                    name,
-                    effect,
-                    z,
-                    chances,
-                    significant > 0,
-                    tested,
-                    self.unit,
-                    self.rule,
-                    self.is_mean,
-                    self.title(name),
-                )
-            )
-        return found
+    def overlays(self, mask: Array, only_significant: bool = False) -> list[Overlay]:
+        names = [
+            name
+            for name in self.contrasts
+            if self.outcome(name).significant or not only_significant
+        ]
+        return [self._overlay(name, mask) for name in names]
+
+    def _overlay(self, contrast: str, mask: Array) -> Overlay:
+        effect = self.rows(contrast, "effect", mask)
+        z = self.rows(contrast, "z", mask)
+        chances = {"p": "p", "q": "q", "family-wise p": "pfwe"}
+        return Overlay(
+            name=contrast,
+            effect=effect,
+            z=z,
+            chances={title: self.rows(contrast, name, mask) for title, name in chances.items()},
+            significant=self.rows(contrast, "significant", mask) > 0,
+            tested=(effect != 0) | (z != 0),
+            unit=self.unit,
+            rule=self.rule,
+            is_mean=self.is_mean,
+            title=self._layer_title(contrast),
+        )
 
 
 def participant_tests_section(tests: ParticipantTests) -> Section:
@@ -143,15 +162,13 @@ def draw_means(shown: Shown, backdrop: Backdrop, facts: Mapping[str, float | str
     )
 
 
-def draw_untested_means(names: StatNames, quantities: Sequence[str], backdrop: Backdrop) -> str:
+def draw_untested_means(names: StatNames, measures: Sequence[Measure], backdrop: Backdrop) -> str:
     slicer = Slicer(backdrop.anatomy > 0, backdrop.grid.spacing)
     panels = []
-    for name in quantities:
-        mean = open_image(names.statmap(name, "effect")).read()[..., 0]
+    for measure in measures:
+        mean = open_image(names.statmap(measure.name, "effect")).read()[..., 0]
         panels.append(
-            slicer.panel(
-                f"Mean {describe_quantity(name)}", mean, Scale(RISING), mean != 0, backdrop.anatomy
-            )
+            slicer.panel(f"Mean {measure.words}", mean, Scale(RISING), mean != 0, backdrop.anatomy)
         )
     return render(
         "maps",
@@ -202,7 +219,7 @@ def draw_tests(
             scale = colours.effect_scale(effect, shown.unit) if two_sided else Scale(RISING)
             volume = np.zeros(mask.shape, np.float32)
             volume[mask] = np.nan_to_num(effect)
-            title = f"{shown.title(name)}: significant in {_counted(found.significant, 'voxel')}"
+            title = f"{shown.title(name)}: significant in {counted(found.significant, 'voxel')}"
             panels.append(slicer.panel(title, volume, scale, volume != 0, backdrop.anatomy))
     hint += f" Significant means {shown.rule}." + (" Nothing is significant." if not tables else "")
     key = digest([shown.names.stem, *shown.contrasts])[:8]
@@ -238,25 +255,14 @@ def _cluster_table(shown: Shown, contrast: str, viewer: str | None) -> _Table:
                 int(cluster["peak_slot"] or 0) if shown.by_fascicle else None,
             )
         rows.append(row)
-    title = f"{shown.title(contrast)}: {_counted(found.cluster_count, 'cluster')}"
+    title = f"{shown.title(contrast)}: {counted(found.cluster_count, 'cluster')}"
     if len(rows) < found.cluster_count:
         title += f", of which these are the {len(rows)} largest"
-    quantity = wording.quantity_of(contrast, shown.design)
     plots = []
-    for number, values in enumerate(found.values[:PLOTTED_CLUSTERS], 1):
-        if shown.people and not shown.is_mean:
-            plots.append(
-                Picture.of(
-                    shown.people.plot(f"Each person's mean in cluster {number}", quantity, values)
-                )
-            )
-    return (
-        title,
-        {name: text for name, text in CLUSTER_HEADINGS.items() if name in rows[0]},
-        rows,
-        plots,
-    )
-
-
-def _counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    if shown.people and not shown.is_mean and not shown.measure(contrast).family:
+        for number, values in enumerate(found.values[:PLOTTED_CLUSTERS], 1):
+            heading = f"Each person's mean in cluster {number}"
+            context = f"{shown.names.stem} {contrast}"
+            plots.append(shown.people.plot(heading, shown.measure(contrast), values, context))
+    columns = {name: text for name, text in CLUSTER_HEADINGS.items() if name in rows[0]}
+    return title, columns, rows, plots

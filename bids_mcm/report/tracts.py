@@ -1,138 +1,239 @@
-"""A test of tracts in figures and a table."""
+"""A test of tracts on a page: one figure for each finding, the nearest tracts, and a
+table of all.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from bids_mcm.acquisition.voxels import on_grid
-from bids_mcm.io.bundles import spelled_out
+from bids_mcm.analysis.atlas import Atlas
+from bids_mcm.analysis.conclusion import Evidence, Finding
+from bids_mcm.analysis.measures import Measure
+from bids_mcm.cohort.names import WHOLE, spelled_out
+from bids_mcm.cohort.tracts import NODES
+from bids_mcm.core.mixture import Array
+from bids_mcm.design.text import listed
 from bids_mcm.io.tables import Row
-from bids_mcm.report import figures
+from bids_mcm.report import figures, wording
 from bids_mcm.report.pages import render
 from bids_mcm.report.pictures import Arrangement, Picture, axis_title
 from bids_mcm.report.statistics import Backdrop
-from bids_mcm.steps.measures import describe_quantity
-from bids_mcm.store.tract_results import ShownTract, TractOutcome
-from bids_mcm.store.values import Values
+from bids_mcm.report.viewer import Jump
+from bids_mcm.store.tests import TractOutcome
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-STRONGEST = 15
+NEAREST = 10
 HEADINGS = {
-    "name": "Tract",
-    "percent": "Change, %",
+    "name": "Name",
+    "role": "Result",
+    "percent": "Change of the mean, %",
     "interval": "95% interval",
     "pfwe": "Family-wise p",
     "q": "q",
+    "d": "d",
+    "z": "z",
+    "n": "People",
 }
-HEADINGS |= {"explanation": "Best explanation", "d": "d", "z": "z", "n": "People"}
+PAIR_HEADINGS = {
+    "name": "Pair",
+    "effect": "Effect on (L − R) / (L + R)",
+    "pfwe": "Family-wise p",
+    "q": "q",
+    "z": "z",
+}
+FINDING_HEADINGS = {
+    "name": "Finding",
+    "percent": "Change, %",
+    "interval": "95% interval",
+    "pfwe": "Corrected p",
+    "explanation": "Best explanation",
+    "where": "Where",
+    "alternatives": "Cannot be told from",
+    "echoes": "Echoes",
+}
 
 
-def effects_figure(
-    rows: Sequence[Row], found: Sequence[Row], quantity: str, effect: str
-) -> "Figure":
-    in_percent = all(row["percent"] is not None for row in rows)
-    keys = (
-        ("percent", "percent_low", "percent_high")
-        if in_percent
-        else ("effect", "ci_low", "ci_high")
-    )
-    sizes, *intervals = ([row.get(key) for row in rows] for key in keys)
-    axis = f"Effect{', %' * in_percent}, with its uncorrected 95% interval"
-    names = [spelled_out(str(row["tract"])) for row in rows]
-    title = f"{describe_quantity(quantity)}: {effect}"
-    return figures.effects(title, axis, names, sizes, intervals, [row in found for row in rows])
+def profile_lines(evidence: Evidence) -> figures.Lines:
+    return {
+        each.label: (each.middle, each.low, each.high) for each in evidence.profiles if each.middle
+    }
 
 
-def profile_figure(tract: ShownTract, axis: str, remark: str = "") -> "Figure":
-    lines = {each.label: (each.middle, each.low, each.high) for each in tract.profiles}
-    return figures.profile(
-        f"Along the {spelled_out(tract.name)}{remark}", axis, lines, tract.significant
-    )
+@dataclass(frozen=True)
+class TractPanel:
+    """One contrast's tracts.
 
-
-def anatomy_figure(name: str, values: Values, backdrop: Backdrop) -> "Figure":
-    reference = values.reference
-    weights = np.zeros(len(values.reference.white))
-    np.maximum.at(
-        weights, reference.homes, values.regions[[values.tract_names.index(name)]].toarray()[0]
-    )
-    volume = on_grid(weights, reference.voxels)
-    title = f"The {spelled_out(name)}, seen through the brain"
-    return figures.on_anatomy(
-        title, "Weight in the tract", backdrop.anatomy, volume, backdrop.grid.spacing
-    )
-
-
-def draw_tracts(
-    outcome: TractOutcome,
-    found: Sequence[Row],
-    quantity: str,
-    effect: str,
-    people: Arrangement,
-    values: Values,
-    backdrop: Backdrop,
-    in_full: bool,
-) -> str:
-    """`found` are the significant rows.
-
-    Unless `in_full`, there are figures only of those, and only of the first.
+    `effect` says in words what is compared, and `b_values` from which shells.
     """
-    tested = [row for row in outcome.rows if row["p"] is not None]
-    axis = axis_title(quantity, people.is_change)
-    if not tested:
-        return ""
-    strongest = [*tested[:-1][:STRONGEST], tested[-1]]
-    overview = [effects_figure(strongest, found, quantity, effect)] if in_full or found else []
-    everything = (
-        [effects_figure(tested, found, quantity, effect)]
-        if in_full and len(tested) > len(strongest)
-        else []
-    )
-    shown = []
-    for tract in outcome.shown[: len(outcome.shown) if in_full else bool(found)]:
-        dots = people.plot(f"Each person's {spelled_out(tract.name)}", quantity, tract.people)
-        remark = (
-            ""
-            if any(row["tract"] == tract.name for row in found)
-            else " (its mean is not significant)"
+
+    contrast: str
+    outcome: TractOutcome
+    measure: Measure
+    effect: str
+    b_values: str
+    people: Arrangement
+    atlas: Atlas
+    backdrop: Backdrop
+    context: str
+
+    @property
+    def findings(self) -> Sequence[Finding]:
+        return self.outcome.conclusion.findings if self.outcome.conclusion else ()
+
+    def html(self, with_figures: bool, with_findings: bool = True) -> str:
+        rows = [self._row(row) for row in self.outcome.rows]
+        tested = [row for row in self.outcome.rows if row["p"] is not None]
+        shown = self.outcome.shown if with_figures else ()
+        tables = [
+            (f"All {len(rows) - 1} tracts", HEADINGS, rows),
+            (
+                "Laterality of each pair",
+                PAIR_HEADINGS,
+                list(map(self._row, self.outcome.laterality)),
+            ),
+            ("Each region of the atlas", HEADINGS, list(map(self._row, self.outcome.regions))),
+        ]
+        return render(
+            "tracts",
+            heading=f"{axis_title(self.measure)} of each {'tract' if rows else 'region'}",
+            b_values=self.b_values,
+            findings=findings_table(self.findings) if with_findings else "",
+            shown=[(self._figure(each), self._jump(each.name)) for each in shown],
+            overview=Picture.of(self._overview(tested), self.context)
+            if tested and with_figures
+            else None,
+            tables=[
+                (title, {key: text for key, text in headings.items() if _is_used(key, own)}, own)
+                for title, headings, own in tables
+                if own
+            ],
         )
-        shown.append(
-            [
-                profile_figure(tract, axis, remark),
-                dots,
-                anatomy_figure(tract.name, values, backdrop),
-            ]
-        )
-    rows = [
-        {
+
+    def _finding(self, tract: object) -> Finding | None:
+        return next((each for each in self.findings if each.tract == tract), None)
+
+    def _row(self, row: Row) -> dict[str, object]:
+        """A row of a table of tracts, pairs or regions, with its part in the findings."""
+        tract = row.get("tract")
+        role = None
+        for number, finding in enumerate(self.findings, 1):
+            if tract == finding.tract:
+                role = f"finding {number}"
+            elif tract in finding.alternatives:
+                role = f"alternative to finding {number}"
+            elif tract in finding.echoes:
+                role = f"echo of finding {number}"
+        name = spelled_out(str(tract)) if tract else str(row["name"] or row["region"])
+        interval = _interval(row.get("percent_low"), row.get("percent_high"))
+        return {
             **row,
-            "name": spelled_out(str(row["tract"])),
-            "outlier": row in found,
-            "interval": _interval(row),
+            "name": name,
+            "role": role,
+            "outlier": bool(self._finding(tract)),
+            "interval": interval,
         }
-        for row in outcome.rows
-    ]
-    return render(
-        "tracts",
-        heading=f"{axis_title(quantity)} of each tract",
-        overview=[Picture.of(each) for each in overview],
-        everything=[Picture.of(each) for each in everything],
-        shown=[[Picture.of(each) for each in group] for group in shown],
-        columns={
-            key: text
-            for key, text in HEADINGS.items()
-            if any(row.get(key) is not None for row in rows)
-        },
-        rows=rows,
-    )
+
+    def _overview(self, tested: Sequence[Row]) -> "Figure":
+        """The findings, the tracts that came nearest, and all white matter."""
+        tracts = [row for row in tested if row["tract"] != WHOLE]
+        rows = [row for n, row in enumerate(tracts) if n < NEAREST or self._finding(row["tract"])]
+        rows += [row for row in tested if row["tract"] == WHOLE]
+        in_percent = all(row["percent"] is not None for row in rows)
+        keys = (
+            ("percent", "percent_low", "percent_high")
+            if in_percent
+            else ("effect", "ci_low", "ci_high")
+        )
+        sizes, *intervals = ([row.get(key) for row in rows] for key in keys)
+        return figures.effects(
+            f"{self.measure.words}: {self.effect}",
+            f"Change of the mean{', %' if in_percent else ''}, with its uncorrected 95% interval",
+            [spelled_out(str(row["tract"])) for row in rows],
+            sizes,
+            intervals,
+            [bool(self._finding(row["tract"])) for row in rows],
+            ("a finding", "an echo, or not significant"),
+        )
+
+    def _weights(self, tract: str) -> Array:
+        """By fascicle: of the stretch that differs, or of the whole tract."""
+        if tract == WHOLE:
+            return self.atlas.anatomy.is_white.astype(float)
+        number = self.atlas.all_tracts.names.index(tract)
+        finding = self._finding(tract)
+        first, last = (
+            (finding.where.first, finding.where.last)
+            if finding and finding.where
+            else (0, NODES - 1)
+        )
+        return self.atlas.all_nodes.weights[number * NODES + np.arange(first, last + 1)].sum(axis=0)
+
+    def _figure(self, evidence: Evidence) -> Picture:
+        anatomy = self.atlas.anatomy
+        by_voxel = np.zeros(len(anatomy.fractions))
+        np.maximum.at(by_voxel, anatomy.voxel_of, self._weights(evidence.name))
+        brain = figures.InBrain(
+            self.backdrop.anatomy, on_grid(by_voxel, anatomy.voxels), anatomy.spacing
+        )
+        finding = self._finding(evidence.name)
+        title = f"{wording.the(evidence.name)}: the nearest to a finding, and not significant"
+        if finding:
+            title = wording.the(finding.tract) + wording.place_in_words(finding)
+        figure = figures.finding(
+            title,
+            axis_title(self.measure, self.people.is_change),
+            brain,
+            figures.People(self.people.across, self.people.places, evidence.people),
+            profile_lines(evidence),
+            evidence.significant,
+            evidence.ends,
+        )
+        return self.people.picture(figure, evidence.people, self.context)
+
+    def _jump(self, tract: str) -> Jump | None:
+        """To the heavy fascicle that lies nearest to the middle of the finding."""
+        weights = self._weights(tract)
+        if not (self.backdrop.viewer and self._finding(tract) and weights.any()):
+            return None
+        anatomy = self.atlas.anatomy
+        places = apply_affine(
+            self.backdrop.grid.affine, np.argwhere(anatomy.voxels)[anatomy.voxel_of]
+        )
+        middle = np.average(places, axis=0, weights=weights)
+        heavy = np.flatnonzero(weights >= 0.7 * weights.max())
+        nearest = heavy[np.linalg.norm(places[heavy] - middle, axis=1).argmin()]
+        slot = int(np.nonzero(anatomy.present)[1][nearest])
+        return Jump(self.backdrop.viewer, self.contrast, tuple(places[nearest].tolist()), slot)
 
 
-def _interval(row: Row) -> str | None:
-    return (
-        None
-        if row.get("percent_low") is None
-        else f"{row['percent_low']:.3g} to {row['percent_high']:.3g}"
-    )
+def findings_table(findings: Sequence[Finding]) -> str:
+    rows = [_finding_row(each) for each in findings]
+    return render("table", kind="findings", columns=FINDING_HEADINGS, rows=rows) if rows else ""
+
+
+def _finding_row(finding: Finding) -> dict[str, object]:
+    percent = finding.percent
+    return {
+        "name": spelled_out(finding.tract),
+        "percent": percent.value if percent else None,
+        "interval": _interval(percent.low, percent.high) if percent else None,
+        "pfwe": finding.pfwe,
+        "explanation": finding.explanation.verdict if finding.explanation else None,
+        "where": finding.where.words if finding.where else "whole tract",
+        "alternatives": ", ".join(map(spelled_out, finding.alternatives)),
+        "echoes": listed(map(spelled_out, finding.echoes), 8),
+    }
+
+
+def _is_used(key: str, rows: Sequence[dict[str, object]]) -> bool:
+    return any(row.get(key) is not None for row in rows)
+
+
+def _interval(low: object, high: object) -> str | None:
+    return None if low is None else f"{low:.3g} to {high:.3g}"

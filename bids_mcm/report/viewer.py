@@ -23,6 +23,8 @@ FEWEST_MAPS = 2
 STRIDES = ((1, 1, 1), (1, 2, 1), (2, 2, 2), (3, 3, 3), (4, 4, 4))
 # The page's own markup, beside the data.
 _MARKUP_BYTES = 5000
+# With more voxels times tests than this, all of their values cannot fit, so that is not tried.
+_MANY_VALUES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class _Detail:
     """How much of a scene is kept."""
 
     maps: int
-    notable_only: bool = False
+    whole_overlays: int  # the others keep their values only where they are notable
     direction_decimals: int = 2
     stride: tuple[int, int, int] = STRIDES[0]
 
@@ -65,16 +67,19 @@ def viewer_html(scene: Scene, key: str, budget: int = BUDGET) -> Markup:
 
 
 def _ever_less_detail(scene: Scene) -> Iterator[_Detail]:
-    """Voxels go last: a reader comes for the fascicles, and a cluster's peak must be there to jump
-    to.
+    """The first test keeps all its values the longest, and voxels go last.
+
+    A reader comes for the fascicles, and a cluster's peak must be there to jump to.
     """
+    maps, overlays = len(scene.maps), len(scene.overlays)
+    fewest_maps = min(FEWEST_MAPS, maps)
     for stride in STRIDES:
-        yield (detail := _Detail(len(scene.maps), stride=stride))
-        if scene.overlays:
-            yield (detail := replace(detail, notable_only=True))
-        fewer = range(len(scene.maps), min(FEWEST_MAPS, len(scene.maps)) - 1, -1)
-        yield from (replace(detail, maps=maps) for maps in fewer[1:])
-        yield from (replace(detail, maps=maps, direction_decimals=1) for maps in fewer)
+        if scene.mask.sum() * overlays < _MANY_VALUES:
+            yield _Detail(maps, overlays, stride=stride)
+        for whole in sorted({min(overlays, 1), 0}, reverse=True):
+            for decimals in (2, 1):
+                for kept in range(maps, fewest_maps - 1, -1):
+                    yield _Detail(kept, whole, decimals, stride)
 
 
 def _omissions(scene: Scene, detail: _Detail) -> Iterator[str]:
@@ -82,10 +87,10 @@ def _omissions(scene: Scene, detail: _Detail) -> Iterator[str]:
         yield f"only one voxel in {detail.stride[0]} along each axis is shown"
     elif detail.stride[1] > 1:
         yield "only every second coronal slice is shown"
-    if detail.notable_only:
+    if detail.whole_overlays < len(scene.overlays):
         yield (
-            "tests give their values only in voxels where something is significant or |z| is at "
-            f"least {NOTABLE_Z}"
+            f"{'further ' if detail.whole_overlays else ''}tests give their values only in voxels "
+            f"where something is significant or |z| is at least {NOTABLE_Z}"
         )
     if detail.direction_decimals < 2 and scene.fascicles:
         yield "directions are rounded, by about 3°"
@@ -121,22 +126,23 @@ class _Packer:
             else [column(each, 2) for each in scene.weights[self._rows].T],
         }
         self._maps = [self._map(each) for each in scene.maps]
-        self._overlays: dict[bool, list[Json]] = {}
+        self._overlays: dict[tuple[int, bool], Json] = {}
         self._fascicles: dict[int, Json | None] = {}
 
     def pack(self, detail: _Detail) -> Json:
         scene = self.scene
-        notable = detail.notable_only
         decimals = detail.direction_decimals
-        if notable not in self._overlays:
-            self._overlays[notable] = [self._overlay(each, notable) for each in scene.overlays]
+        wanted = [(n, n >= detail.whole_overlays) for n in range(len(scene.overlays))]
+        for n, notable_only in wanted:
+            if (n, notable_only) not in self._overlays:
+                self._overlays[n, notable_only] = self._overlay(scene.overlays[n], notable_only)
         if decimals not in self._fascicles:
             self._fascicles[decimals] = (
                 self._sticks(scene.fascicles, decimals) if scene.fascicles else None
             )
         return self._fixed | {
             "maps": self._maps[: detail.maps],
-            "overlays": self._overlays[notable],
+            "overlays": [self._overlays[key] for key in wanted],
             "fascicles": self._fascicles[decimals],
         }
 

@@ -1,20 +1,19 @@
-"""Results in sentences, which the console and the reports share."""
+"""Stored conclusions in sentences, which the console, the pages and Python share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from bids_mcm.cohort.tracts import WHOLE
-from bids_mcm.design.text import listed
+from bids_mcm.analysis.conclusion import Conclusion, Finding, Size, Verdict
+from bids_mcm.analysis.measures import Measure
+from bids_mcm.cohort.names import WHOLE, spelled_out
+from bids_mcm.design.text import counted, listed
 from bids_mcm.inference.testing import FAMILY_WISE_LEVEL
-from bids_mcm.io.bundles import spelled_out
 from bids_mcm.io.tables import Row
-from bids_mcm.steps.group.provenance import CohortHypothesis, TestNotes
-from bids_mcm.steps.group.single_cases import NOT_FOR_DIAGNOSIS, CaseNotes
-from bids_mcm.steps.measures import describe_quantity
-from bids_mcm.store.statmaps import Outcome
-from bids_mcm.store.tract_results import TractOutcome
-from bids_mcm.store.values import BY_FASCICLE
+from bids_mcm.store.results import CohortResults
+from bids_mcm.store.tests import NOT_FOR_DIAGNOSIS, CaseNotes, CohortHypothesis, StoredTest
 
-TRACTS_IN_WORDS = 3
+FINDINGS_IN_WORDS = 4
+NO_TRACTS = "No tracts were named. To name them, give --tracts."
 _EXPLANATIONS = {
     "loss": "a loss of fibres",
     "gain": "a gain of fibres",
@@ -24,114 +23,364 @@ _EXPLANATIONS = {
 }
 
 
-def quantity_of(contrast: str, design_name: str) -> str:
-    return contrast.removesuffix(design_name)
+class Statement(NamedTuple):
+    """What was found, and then the figures that a paper needs."""
+
+    headline: str
+    detail: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.headline} {self.detail}".rstrip()
+
+
+def in_order_of_interest(tests: Sequence[StoredTest]) -> list[StoredTest]:
+    """Designs in the order in which they were asked for.
+
+    Within one, the primary measure comes first.
+
+    That is the fibre fraction if it was tested. The weights come last, and their plain mean after
+    all.
+    """
+    designs = list(dict.fromkeys(test.notes.name for test in tests))
+
+    def place(test: StoredTest) -> tuple[bool, int, bool, bool]:
+        measure = test.measures[0]
+        return (
+            test.is_mean,
+            designs.index(test.notes.name),
+            not measure.is_fibre_amount,
+            bool(measure.family),
+        )
+
+    return sorted(tests, key=place)
+
+
+def study_statements(cohort: CohortResults) -> list[Statement]:
+    statements = []
+    tests = [test for test in in_order_of_interest(cohort.tests) if not test.is_mean]
+    for number, test in enumerate(tests):
+        is_primary = not number or test.notes.name != tests[number - 1].notes.name
+        if test.cases:
+            statements.append(_cases_statement(test))
+        elif test.measures[0].family and not is_primary:
+            statements.append(_weights_statement(test))
+        else:
+            statements += _test_statements(test)
+    if not tests:
+        people = counted(len({fit.run.subject for fit in cohort.fits}), "participant")
+        statements.append(
+            Statement(f"Measured: {people}. To compare people, give --contrast or --change.")
+        )
+    if not cohort.atlas.tracts:
+        statements.append(Statement(NO_TRACTS))
+    return list(dict.fromkeys(statements))
+
+
+def _test_statements(test: StoredTest) -> list[Statement]:
+    statements = []
+    for contrast in test.notes.contrasts:
+        measure = test.notes.measure_of(contrast)
+        outcome = test.notes.tracts.get(contrast)
+        if outcome and outcome.conclusion:
+            statements += conclusion_statements(outcome.conclusion, measure, test.hypothesis)
+        else:
+            statements.append(_map_statement(test, contrast))
+        if outcome and outcome.regions:
+            statements.append(_regions_statement(outcome.regions, measure, test.hypothesis))
+    return statements
+
+
+def conclusion_statements(
+    conclusion: Conclusion, measure: Measure, test: CohortHypothesis
+) -> list[Statement]:
+    """Each finding; or that there is none, and what could have been seen; or why nothing was
+    tested.
+    """
+    effect = effect_in_words(test)
+    if conclusion.verdict is Verdict.NOT_TESTED:
+        return [Statement(f"No tract could be tested ({effect}): {conclusion.reason}.")]
+    if conclusion.verdict is Verdict.NONE_FOUND:
+        headline = (
+            f"No tract differs in {measure.words} ({effect}) at a family-wise p ≤ "
+            f"{FAMILY_WISE_LEVEL:g}, of {conclusion.tracts_tested} tested."
+        )
+        return [Statement(headline, _power(conclusion, measure, test))]
+    statements = [
+        Statement(_headline(each, measure, test), _detail(each, measure, test))
+        for each in conclusion.findings[:FINDINGS_IN_WORDS]
+    ]
+    if rest := conclusion.findings[FINDINGS_IN_WORDS:]:
+        statements.append(
+            Statement(f"Further findings: {_tracts([each.tract for each in rest], 6)}.")
+        )
+    return statements
+
+
+def _power(conclusion: Conclusion, measure: Measure, test: CohortHypothesis) -> str:
+    if measure.family or (test.design and test.design.tested > 1):
+        return ""
+    if conclusion.detectable is None or conclusion.detectable > 100:
+        return (
+            "That says little: the study would have missed even a very large change in one tract."
+        )
+    per_unit = f" {_for_each(test.column)}" if test.column and not test.groups else ""
+    per_unit += f" {_for_each(test.time)}" if test.time else ""
+    return (
+        f"The study had 80% power for a change of {rounded(conclusion.detectable)}%{per_unit} in a "
+        "typical tract's mean. A smaller one may have been missed."
+    )
 
 
 def effect_in_words(test: CohortHypothesis) -> str:
     """What the sign and the size of an effect mean."""
-    change = (
-        f"the slope on {test.time}"
-        if test.time
-        else test.change and "session {} minus session {}".format(*test.change)
-    )
+    change = None
+    if test.time:
+        change = f"the slope on {test.time}"
+    elif test.change:
+        change = f"session {test.change[0]} minus session {test.change[1]}"
     if not test.column:
         return f"each person's change ({change})"
-    term = (
-        " minus ".join(test.groups) if test.groups else f"the slope for each unit of {test.column}"
-    )
     if test.design and test.design.tested > 1:
         term = f"the largest difference between the groups of {test.column}"
     elif "*" in test.column:
         term = f"the interaction {test.column}"
+    elif test.groups:
+        term = " minus ".join(test.groups)
+    else:
+        term = f"the slope for each unit of {test.column}"
     return f"{term}, in each person's change ({change})" if change else term
 
 
-def significant_rows(
-    outcome: TractOutcome, column: str = "pfwe", level: float = FAMILY_WISE_LEVEL
-) -> list[Row]:
-    return [
-        row for row in outcome.rows if row[column] is not None and float(row[column] or 0) <= level
+def _amount(finding: Finding) -> tuple[Size, str]:
+    """In per cent if that is known, and the unit."""
+    return (finding.percent, "%") if finding.percent else (finding.effect, "")
+
+
+def _subject(finding: Finding, measure: Measure) -> str:
+    # A percentage is of the quantity itself, and not of its logarithm.
+    words = measure.words.removeprefix("logarithm of the ") if finding.percent else measure.words
+    return f"The {words} of {the(finding.tract)}"
+
+
+def _interval(finding: Finding) -> str:
+    """On the side of the estimate, as in "13 to 25%" for a loss."""
+    size, unit = _amount(finding)
+    if size.low is None or size.high is None:
+        return ""
+    low, high = (size.low, size.high) if size.value > 0 else (-size.high, -size.low)
+    return f" (95% interval {rounded(low)} to {rounded(high)}{unit})"
+
+
+def place_in_words(finding: Finding) -> str:
+    if finding.tract == WHOLE:
+        return ""
+    if not finding.where:
+        return ", over the whole tract"
+    return f", in its {finding.where.words}"
+
+
+def _headline(finding: Finding, measure: Measure, test: CohortHypothesis) -> str:
+    size, unit = _amount(finding)
+    amount = f"{rounded(abs(size.value))}{unit}"
+    is_rise = size.value > 0
+    moves = f"{'rises' if is_rise else 'falls'} by {amount}"
+    when = None
+    if test.time:
+        when = _for_each(test.time)
+    elif test.change:
+        when = f"from session {test.change[1]} to {test.change[0]}"
+
+    if size.low is None:
+        verb = f"differs with {test.column}, by up to {amount}"
+    elif test.groups and not when:
+        verb = (
+            f"is {amount} {'higher' if is_rise else 'lower'} in {test.groups[0]} than in "
+            f"{test.groups[1]}"
+        )
+    elif test.groups:
+        verb = f"{moves} {when} in {test.groups[0]}, relative to {test.groups[1]}"
+    elif not test.column:
+        verb = f"{moves} {when}"
+    elif "*" in test.column or when:
+        verb = f"{moves} with {effect_in_words(test)}"
+    else:
+        verb = f"{moves} {_for_each(test.column)}"
+    return f"{_subject(finding, measure)} {verb}{_interval(finding)}{place_in_words(finding)}."
+
+
+def _detail(finding: Finding, measure: Measure, test: CohortHypothesis) -> str:
+    means = [
+        f"{each.mean:.3g}"
+        + (f" ± {each.deviation:.2g}" if each.deviation is not None else "")
+        + (f" in {each.label}" if len(finding.groups) > 1 else "")
+        + f" (n = {each.people})"
+        for each in finding.groups
+        if each.people
     ]
+    tested = test.design.tested if test.design else 1
+    statistic = (
+        f"t({finding.freedom:.1f})" if tested == 1 else f"F({tested}, {finding.freedom:.1f})"
+    )
+    figures = [f"{statistic} = {finding.statistic:.2f}"]
+    if finding.partial_r is not None:
+        figures.append(f"partial r = {finding.partial_r:.2f}")
+    figures.append(f"{'p' if finding.tract == WHOLE else 'family-wise p'} = {finding.pfwe:.2g}")
+    covariates = [name for name in test.covariates if name != "global" or finding.tract != WHOLE]
+    if covariates:
+        figures.append(f"adjusted for {listed(covariates)}")
+    what = "level" if finding.tract == WHOLE else "whole tract's mean"
+    what = f"change of the {what}" if test.time or test.change else what
+    unit = f", in {measure.printed_unit}," if measure.printed_unit else ""
+    sentence = f"The {what}{unit} is {' and '.join(means)}; {', '.join(figures)}."
+    return " ".join([sentence, *_qualifiers(finding)])
 
 
-def tract_sentences(notes: TestNotes, only_findings: bool = False) -> list[str]:
-    """For each contrast: the strongest tracts; or that none differs, and what the study could have
-    seen.
-    """
-    sentences = []
-    test = notes.sidecar.test
+def _qualifiers(finding: Finding) -> list[str]:
+    texts = []
+    explanation = finding.explanation
+    if explanation and explanation.verdict in _EXPLANATIONS:
+        weight = max(explanation.weights.values())
+        words = _EXPLANATIONS[explanation.verdict]
+        texts.append(f"Of four simple explanations, {words} fits best (weight {weight:.2f}).")
+    elif explanation:
+        texts.append("What changed in it is unclear.")
+    if finding.alternatives:
+        texts.append(f"These data cannot tell it from {_tracts(finding.alternatives, 3)}.")
+    if finding.echoes:
+        texts.append(
+            f"It explains why {counted(len(finding.echoes), 'other tract')} seemed to differ."
+        )
+    return texts
+
+
+def _weights_statement(test: StoredTest) -> Statement:
+    """One line for them all. A weight counts only if it holds over all maps of the command."""
+    family = test.hypothesis.maps_in_command or 1
+    conclusions = {
+        test.notes.measure_of(contrast): outcome.conclusion
+        for contrast, outcome in test.notes.tracts.items()
+        if outcome.conclusion
+    }
+    subject = f"The candidates' weights ({effect_in_words(test.hypothesis)})"
+    if not conclusions:
+        found = sum(
+            (each.family_wise or each).significant for each in test.notes.contrasts.values()
+        )
+        return Statement(
+            "", f"{subject} differ in {counted(found, 'voxel')}, summed over their maps."
+        )
+    if all(each.verdict is Verdict.NOT_TESTED for each in conclusions.values()):
+        return Statement("", f"{subject} could not be tested either.")
+    strongest = [
+        f"the {measure.words} in {the(each.findings[0].tract)} (p = "
+        f"{each.findings[0].pfwe * family:.2g})"
+        for measure, each in conclusions.items()
+        if each.findings and each.findings[0].pfwe * family <= FAMILY_WISE_LEVEL
+    ]
+    outcome = f"differ: {'; '.join(strongest)}" if strongest else "differ in no tract"
+    return Statement(
+        "", f"Corrected over all {family} measures, {subject[0].lower()}{subject[1:]} {outcome}."
+    )
+
+
+def _map_statement(test: StoredTest, contrast: str) -> Statement:
+    """For a study without tracts: how much of the map is significant."""
+    measure = test.notes.measure_of(contrast)
+    outcome = test.notes.contrasts[contrast]
+    found = outcome.family_wise or outcome
+    headline = (
+        f"The {measure.words} ({effect_in_words(test.hypothesis)}) differs in "
+        f"{found.significant:,} of "
+        f"{counted(found.tested, 'fascicle' if measure.per_fascicle else 'voxel')} at a "
+        f"family-wise p ≤ {FAMILY_WISE_LEVEL:g}."
+    )
+    largest = found.clusters[0] if found.clusters else {}
+    details = []
+    if isinstance(percent := largest.get("percent"), float):
+        details.append(f"In the largest cluster the effect is {percent:+.0f}%.")
+    if words := _EXPLANATIONS.get(str(largest.get("explanation"))):
+        details.append(f"Of four simple explanations, {words} fits best.")
+    return Statement(headline, " ".join(details))
+
+
+def _regions_statement(rows: Sequence[Row], measure: Measure, test: CohortHypothesis) -> Statement:
+    tested = [row for row in rows if row["pfwe"] is not None]
+    if not tested:
+        return Statement("No region of the atlas could be tested: too few people have half of any.")
+    names = [
+        str(row["name"] or row["region"])
+        for row in tested
+        if float(row["pfwe"] or 0) <= FAMILY_WISE_LEVEL
+    ]
+    return Statement(
+        f"The {measure.words} ({effect_in_words(test)}) differs in {len(names)} of "
+        f"{counted(len(tested), 'region')}" + (f": {listed(names, 6)}." if names else ".")
+    )
+
+
+def case_statements(label: str, test: StoredTest, notes: CaseNotes) -> list[Statement]:
+    """One person's findings. Of the weights, only findings are spoken of."""
+    statements = []
     for contrast, outcome in notes.tracts.items():
-        what = describe_quantity(quantity_of(contrast, notes.name))
-        found = significant_rows(outcome)
-        if found:
-            first, *others = found
-            sentences.append(" ".join([_finding(first, what, test), *_qualifiers(first)]))
-            sentences += [
-                " ".join([_finding(row, what, test), *_qualifiers(row)[:1]])
-                for row in others[: TRACTS_IN_WORDS - 1]
+        measure = test.notes.measure_of(contrast)
+        conclusion = outcome.conclusion
+        if not conclusion or (measure.family and not conclusion.findings):
+            continue
+        controls = counted(notes.tract_alarms[contrast].controls, "control")
+        if conclusion.verdict is Verdict.NOT_TESTED:
+            statements.append(
+                Statement(f"sub-{label}: no tract could be tested: {conclusion.reason}.")
+            )
+        elif conclusion.verdict is Verdict.NONE_FOUND:
+            headline = f"sub-{label}: no tract differs from {controls} in {measure.words}."
+            statements.append(Statement(headline, _reach_of_controls(conclusion)))
+        for number, finding in enumerate(
+            conclusion.findings[: 1 if measure.family else FINDINGS_IN_WORDS]
+        ):
+            size, unit = _amount(finding)
+            side = "higher" if size.value > 0 else "lower"
+            subject = _subject(finding, measure)
+            headline = (
+                f"sub-{label}: {subject[0].lower()}{subject[1:]} is "
+                f"{rounded(abs(size.value))}{unit} {side} than expected from "
+                f"{controls}{_interval(finding)}{place_in_words(finding)}."
+            )
+            details = [
+                f"z = {finding.z:.1f}, corrected p = {finding.pfwe:.2g}.",
+                *_qualifiers(finding),
             ]
-            if rest := others[TRACTS_IN_WORDS - 1 :]:
-                sentences.append(
-                    "It also differs in: "
-                    f"{listed((spelled_out(str(row['tract'])) for row in rest), 6)}."
-                )
-        elif not only_findings:
-            limit = (
-                outcome.detectable
-                and f" The study had 80% power for a {_rounded(outcome.detectable)}% change of a "
-                "typical tract's mean."
-            )
-            sentences.append(
-                f"No tract differs in {what} ({effect_in_words(test)}) at a family-wise p ≤ "
-                f"{FAMILY_WISE_LEVEL:g}.{limit or ''}"
-            )
-    return sentences
+            if not number:
+                details.append(_reach_of_controls(conclusion))
+            statements.append(Statement(headline, " ".join(filter(None, details))))
+    return statements
 
 
-def _finding(row: Row, what: str, test: CohortHypothesis) -> str:
-    chance = f"family-wise p = {float(row['pfwe'] or 0):.2g}"
-    if test.measure == "weights" and (
-        overall := row.get("pcommand")
-    ):  # several weights are tested beside the fractions
-        chance += f", or {float(overall):.2g} over all measures"
-    keys = (
-        ("percent", "percent_low", "percent_high")
-        if row["percent"] is not None
-        else ("effect", "ci_low", "ci_high")
+def _reach_of_controls(conclusion: Conclusion) -> str:
+    if conclusion.detectable is None:
+        return ""
+    return (
+        f"These controls would show a change of {rounded(conclusion.detectable)}% in a typical "
+        "tract's mean four times in five."
     )
-    unit = "%" if keys[0] == "percent" else ""
-    size = float(row[keys[0]] or 0)
-    what = "fibre cross-section" if test.measure == "logfc" and unit else what
-    subject = f"The {what} of {_the(str(row['tract']))}"
-    amount = f"{_rounded(abs(size))}{unit}"
-    if row[keys[1]] is None:
-        return f"{subject} differs with {test.column}, by up to {amount} ({chance})."
-    low, high = sorted((1 if size > 0 else -1) * float(row[key] or 0) for key in keys[1:])
-    detail = f"(95% interval {_rounded(low)} to {_rounded(high)}{unit}; {chance})"
-    side = "higher" if size > 0 else "lower"
-    when = (
-        _for_each(test.time)
-        if test.time
-        else test.change and "from session {1} to {0}".format(*test.change)
+
+
+def has_finding(notes: CaseNotes) -> bool:
+    """In a tract, or if there are none, in a map."""
+    conclusions = [each.conclusion for each in notes.tracts.values() if each.conclusion]
+    if conclusions:
+        return any(each.findings for each in conclusions)
+    return any(each.significant for each in notes.contrasts.values())
+
+
+def _cases_statement(test: StoredTest) -> Statement:
+    found = [f"sub-{case.label}" for case in test.cases if has_finding(case.record.notes())]
+    measure = test.measures[0]
+    controls = len(test.hypothesis.participants) - len(test.cases)
+    text = (
+        f"{len(found)} of {len(test.cases)} case(s) differ from {controls} controls in the "
+        f"{measure.family or measure.words}"
     )
-    if test.groups and not when:
-        return (
-            f"{subject} is {amount} {side} in {test.groups[0]} than in {test.groups[1]} {detail}."
-        )
-    moves = f"{'rises' if size > 0 else 'falls'} by {amount}"
-    if not test.column:
-        return f"{subject} {moves} {when} {detail}."
-    if test.groups:
-        return (
-            f"{subject} {moves} {when} in {test.groups[0]}, relative to {test.groups[1]} {detail}."
-        )
-    if "*" in test.column or when:
-        return (
-            f"{subject} shows an effect of {'+' if size > 0 else '−'}{amount}: "
-            f"{effect_in_words(test)} {detail}."
-        )
-    return f"{subject} {moves} {_for_each(test.column)} {detail}."
+    return Statement(f"{text}: {listed(found)}." if found else f"{text}.", NOT_FOR_DIAGNOSIS)
 
 
 def _for_each(variable: str) -> str:
@@ -139,121 +388,15 @@ def _for_each(variable: str) -> str:
     return f"each {variable.lower()[:-1]}" if is_unit else f"for each unit of {variable}"
 
 
-def _rounded(value: float) -> str:
-    return f"{value:.0f}" if abs(value) >= 10 else f"{value:.2g}"
+def rounded(value: float) -> str:
+    return f"{value:.0f}" if abs(value) >= 9.95 else f"{value:.2g}"
 
 
-def _the(tract: str) -> str:
-    return (
-        spelled_out(tract)
-        if tract == WHOLE or spelled_out(tract) == tract
-        else f"the {spelled_out(tract)}"
-    )
+def the(tract: str) -> str:
+    """With its article, if it has been spelled out."""
+    words = spelled_out(tract)
+    return words if tract in (WHOLE, words) else f"the {words}"
 
 
-def _qualifiers(row: Row) -> list[str]:
-    texts = []
-    name = str(row.get("explanation"))
-    if name in _EXPLANATIONS:
-        weight = float(row["w_loss" if name == "gain" else f"w_{name}"] or 0)
-        texts.append(
-            f"Of four simple explanations, {_EXPLANATIONS[name]} fits best (weight {weight:.2f})."
-        )
-    elif name == "unclear":
-        texts.append("What changed in it is unclear.")
-    if row.get("shares_with"):
-        others = listed(map(_the, str(row["shares_with"]).split(",")), 3)
-        texts.append(f"It shares fascicles with {others}, and cannot be told from them.")
-    return texts
-
-
-def describe_maps(
-    label: str, contrasts: Mapping[str, Outcome], measure: str, family_wise: bool
-) -> str:
-    if not contrasts:
-        return f"{label}: means only"
-    found = ", ".join(
-        f"{each.significant:,} for {name}"
-        + (
-            f" ({each.family_wise.significant:,} family-wise)"
-            if family_wise and each.family_wise
-            else ""
-        )
-        for name, each in contrasts.items()
-    )
-    tested = max(each.tested for each in contrasts.values())
-    return (
-        f"{label}: of {tested:,} {'fascicles' if measure in BY_FASCICLE else 'voxels'}, "
-        f"significant by FDR: {found}"
-    )
-
-
-def case_lines(label: str, measure: str, notes: CaseNotes) -> list[str]:
-    alarms = ", ".join(
-        f"{round(each.rate * each.controls)} of {each.controls}"
-        for each in notes.false_alarms.values()
-    )
-    found = describe_maps(f"sub-{label} alone", notes.contrasts, measure, family_wise=False)
-    return [
-        f"{found}; false alarms in {alarms} controls. {NOT_FOR_DIAGNOSIS}",
-        *case_sentences(label, notes),
-    ]
-
-
-def case_sentences(label: str, notes: CaseNotes) -> list[str]:
-    sentences = []
-    test = notes.sidecar.test
-    for contrast, outcome in notes.tracts.items():
-        what = describe_quantity(contrast.partition("Vs")[0])
-        found = [
-            f"{_the(str(row['tract']))} (z = {float(row['z'] or 0):.1f})"
-            for row in significant_rows(outcome, "q", test.fdr)
-        ]
-        if found or test.measure != "weights":
-            sentences.append(
-                f"sub-{label}: the {what} differs from the controls' in "
-                f"{listed(found, 5) or 'no tract'}."
-            )
-    return sentences
-
-
-def map_sentences(notes: TestNotes, only_findings: bool = False) -> list[str]:
-    """For a study without tracts: how much of each map is significant."""
-    sentences = []
-    test = notes.sidecar.test
-    for contrast, outcome in notes.contrasts.items():
-        what = describe_quantity(quantity_of(contrast, notes.name))
-        found = outcome.family_wise or outcome
-        where = (
-            f"{found.significant:,} of {found.tested:,} "
-            f"{'fascicles' if test.measure in BY_FASCICLE else 'voxels'}"
-        )
-        text = (
-            f"The {what} ({effect_in_words(test)}) differs in {where} at a family-wise p ≤ "
-            f"{FAMILY_WISE_LEVEL:g}."
-        )
-        if found.clusters and isinstance(percent := found.clusters[0].get("percent"), float):
-            text += " ".join(
-                [
-                    f" In the largest cluster the effect is {percent:+.0f}%.",
-                    *_qualifiers(found.clusters[0]),
-                ]
-            )
-        sentences += [text] if found.significant or not only_findings else []
-    return sentences
-
-
-def has_finding(notes: CaseNotes) -> bool:
-    """In a tract, or if there are none, in a map."""
-    if notes.tracts:
-        return any(
-            significant_rows(each, "q", notes.sidecar.test.fdr) for each in notes.tracts.values()
-        )
-    return any(each.significant for each in notes.contrasts.values())
-
-
-def cases_sentence(measure: str, found: Sequence[str], cases: int, controls: int) -> str:
-    what = "weights" if measure == "weights" else describe_quantity(measure)
-    who = listed(f"sub-{label}" for label in found)
-    text = f"{len(found)} of {cases} case(s) differ from {controls} controls in the {what}"
-    return f"{text}{f': {who}' * bool(found)}. {NOT_FOR_DIAGNOSIS}"
+def _tracts(names: Sequence[str], most: int) -> str:
+    return listed(map(the, names), most)

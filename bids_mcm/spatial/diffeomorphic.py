@@ -5,14 +5,13 @@ Both images lie on one grid here. A field has the shape (3, *grid) and is in vox
 field(x).
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from bids_mcm.core.compiler import floats
+from bids_mcm.core.compiler import Floats2, Floats3, Ints1, floats, inline, kernel
 from bids_mcm.core.mixture import Array
-from bids_mcm.spatial.interpolation import along_axes, gaussian_filter, sample
+from bids_mcm.spatial.interpolation import along_axes, cell_at, gaussian_filter, within_cell
 from bids_mcm.spatial.jacobians import determinants, jacobians
+from bids_mcm.spatial.smoothing import Gaussian
 
 # From coarse to fine: the voxel's size as a multiple of the finest, and the number of steps.
 LEVELS = ((4, 10), (2, 15), (1, 20))
@@ -44,7 +43,8 @@ def find_field(fixed: Array, moving: Array, seen: Array) -> Array:
             start = field[:, ::factor, ::factor, ::factor] / factor
             field = along_axes(_improved(start, along_axes(images, shrink), steps), grow) * factor
     while min(fixed.shape) > 1 and volume_changes(field).min() < LEAST_JACOBIAN:
-        field = _smoother(fixed.shape, 1.0)(field)
+        field = floats(field)
+        Gaussian(1.0)(field)
     return field
 
 
@@ -60,40 +60,138 @@ def _scaled(image: Array) -> Array:
 
 def _improved(field: Array, images: Array, steps: int) -> Array:
     fixed, moving, seen = images
-    window, smooth_step, smooth_field = (
-        _smoother(fixed.shape, sigma) for sigma in (WINDOW, STEP_SMOOTHING, FIELD_SMOOTHING)
-    )
-    nodes = np.indices(fixed.shape, np.float32)
+    shape = fixed.shape
+    window = Gaussian(WINDOW)
+    smooth_step = Gaussian(STEP_SMOOTHING)
+    smooth_field = Gaussian(FIELD_SMOOTHING)
+    correlation = LocalCorrelation(fixed, window)
+    # What is sampled together lies together, so that one look-up serves all of it.
+    moving_and_seen = floats(np.stack([moving, seen], axis=-1))
+    field = floats(field).copy()
+    warped = np.empty((2, *shape), np.float32)
+    step = np.empty((3, *shape), np.float32)
+    earlier = np.empty_like(step)
     for number in range(steps):
-        warped = _at(moving, nodes + field)
-        slopes = correlation_slopes(fixed, warped, window) * _at(seen, nodes + field)
-        step = smooth_step(slopes * np.array(np.gradient(warped)))
+        _sample_pair(moving_and_seen.reshape(-1, 2), _flat(field), np.array(shape), _flat(warped))
+        _times_gradient(warped[0], correlation.slopes(warped[0]), warped[1], _flat(step))
+        smooth_step(step)
         # The steps shorten towards the end, so that the field comes to rest.
         length = LONGEST_STEP * min(1, 2 * (1 - number / steps))
-        step *= length / max(np.sqrt(np.square(step).sum(axis=0).max()), 1e-12)
-        places = nodes + step
-        field = smooth_field(step + np.stack([_at(component, places) for component in field]))
+        longest = np.sqrt(np.einsum("an,an->n", _flat(step), _flat(step)).max())
+        field, earlier = earlier, field
+        _compose(
+            _flat(earlier), _flat(step), length / max(longest, 1e-12), np.array(shape), _flat(field)
+        )
+        smooth_field(field)
     return field
 
 
-def correlation_slopes(fixed: Array, moving: Array, window: Callable[[Array], Array]) -> Array:
-    """Half the derivative of Σ covariance² / (variance · variance), over all windows, by each
-    moving value.
+def _flat(volumes: Array) -> Array:
+    return volumes.reshape(len(volumes), -1)
+
+
+class LocalCorrelation:
+    """Σ covariance² / (variance · variance) over all windows, of any image with the `fixed` one."""
+
+    def __init__(self, fixed: Array, window: Gaussian) -> None:
+        self._fixed = floats(fixed).ravel()
+        self._window = window
+        self._moments = floats([fixed, fixed * fixed])
+        window(self._moments)
+        self._work = np.empty((3, *fixed.shape), np.float32)
+
+    def slopes(self, moving: Array) -> Array:
+        """Half its derivative by each moving value. The next call overwrites the result."""
+        values = floats(moving).ravel()
+        work = _flat(self._work)
+        work[0] = values
+        np.multiply(values, values, out=work[1])
+        np.multiply(values, self._fixed, out=work[2])
+        self._window(self._work)
+        _window_slopes(_flat(self._moments), work)
+        self._window(self._work)
+        work[0] *= self._fixed
+        work[1] *= values
+        work[0] -= work[1]
+        work[0] -= work[2]
+        return self._work[0]
+
+
+@kernel
+def _window_slopes(fixed_moments: Floats2, work: Floats2) -> None:
+    """From each window's means of m, m² and m·f, its factors of f, of m and of 1 in the
+    derivative.
     """
-    fixed_mean, moving_mean = window(fixed), window(moving)
-    covariance = np.maximum(window(fixed * moving) - fixed_mean * moving_mean, 0)
-    fixed_variance = window(fixed * fixed) - fixed_mean * fixed_mean + FLAT**2
-    moving_variance = window(moving * moving) - moving_mean * moving_mean + FLAT**2
-    by_fixed = covariance / (fixed_variance * moving_variance)
-    by_moving = by_fixed * covariance / moving_variance
-    by_means = by_fixed * fixed_mean - by_moving * moving_mean
-    return fixed * window(by_fixed) - moving * window(by_moving) - window(by_means)
+    flat = np.float32(FLAT**2)
+    for n in range(work.shape[1]):
+        fixed_mean = fixed_moments[0, n]
+        moving_mean = work[0, n]
+        covariance = max(work[2, n] - fixed_mean * moving_mean, np.float32(0))
+        fixed_variance = fixed_moments[1, n] - fixed_mean * fixed_mean + flat
+        moving_variance = work[1, n] - moving_mean * moving_mean + flat
+        by_fixed = covariance / (fixed_variance * moving_variance)
+        by_moving = by_fixed * covariance / moving_variance
+        work[0, n] = by_fixed
+        work[1, n] = by_moving
+        work[2, n] = by_fixed * fixed_mean - by_moving * moving_mean
 
 
-def _smoother(shape: tuple[int, ...], sigma: float) -> Callable[[Array], Array]:
-    filters = [gaussian_filter(size, sigma) for size in shape]
-    return lambda volumes: along_axes(volumes, filters)
+@kernel
+def _times_gradient(image: Floats3, slopes: Floats3, weights: Floats3, out: Floats2) -> None:
+    """slopes · weights · ∇image, with central differences inside and one-sided ones at
+    the faces.
+    """
+    planes, rows, columns = image.shape
+    n = 0
+    for i in range(planes):
+        i0, i1, by_i = _neighbours(i, planes)
+        for j in range(rows):
+            j0, j1, by_j = _neighbours(j, rows)
+            for k in range(columns):
+                k0, k1, by_k = _neighbours(k, columns)
+                factor = slopes[i, j, k] * weights[i, j, k]
+                out[0, n] = factor * by_i * (image[i1, j, k] - image[i0, j, k])
+                out[1, n] = factor * by_j * (image[i, j1, k] - image[i, j0, k])
+                out[2, n] = factor * by_k * (image[i, j, k1] - image[i, j, k0])
+                n += 1
 
 
-def _at(volume: Array, places: Array) -> Array:
-    return sample(volume, _IDENTITY, places.reshape(3, -1)).reshape(volume.shape)
+@inline
+def _neighbours(index: int, size: int) -> tuple[np.uint32, np.uint32, np.float32]:
+    """Those on either side within the axis, and 1 over their distance."""
+    low = max(index - 1, 0)
+    high = min(index + 1, size - 1)
+    return np.uint32(low), np.uint32(high), np.float32(0.5) if high - low == 2 else np.float32(1)
+
+
+@kernel
+def _sample_pair(pairs: Floats2, field: Floats2, shape: Ints1, out: Floats2) -> None:
+    """Two images, (voxels, 2), at x + field(x)."""
+    first, second = pairs.ravel(), pairs.ravel()[1:]
+    n = 0
+    for i in range(shape[0]):
+        for j in range(shape[1]):
+            for k in range(shape[2]):
+                x = np.float32(i) + field[0, n]
+                y = np.float32(j) + field[1, n]
+                z = np.float32(k) + field[2, n]
+                cell = cell_at(x, y, z, shape, 2)
+                out[0, n] = within_cell(first, cell)
+                out[1, n] = within_cell(second, cell)
+                n += 1
+
+
+@kernel
+def _compose(field: Floats2, step: Floats2, scale: float, shape: Ints1, out: Floats2) -> None:
+    """s + field(x + s), where s is the `step` times its `scale`."""
+    along_x, along_y, along_z = field[0], field[1], field[2]
+    n = 0
+    for i in range(shape[0]):
+        for j in range(shape[1]):
+            for k in range(shape[2]):
+                x, y, z = scale * step[0, n], scale * step[1, n], scale * step[2, n]
+                cell = cell_at(np.float32(i) + x, np.float32(j) + y, np.float32(k) + z, shape, 1)
+                out[0, n] = x + within_cell(along_x, cell)
+                out[1, n] = y + within_cell(along_y, cell)
+                out[2, n] = z + within_cell(along_z, cell)
+                n += 1

@@ -150,6 +150,42 @@ def _cell(place: np.float32, size: int) -> tuple[np.uint32, np.uint32, np.float3
     return np.uint32(low), np.uint32(high), inside - np.float32(low)
 
 
+# In a flat volume: the first corner, the steps to the next along each axis, and the shares of
+# those.
+Cell = tuple[np.uint64, np.uint64, np.uint64, np.uint64, np.float32, np.float32, np.float32]
+
+
+@inline
+def cell_at(x: np.float32, y: np.float32, z: np.float32, shape: Array, stride: int) -> Cell:
+    """For `within_cell`. Neighbours along the last axis lie `stride` numbers apart."""
+    i0, i1, u = _cell(x, shape[0])
+    j0, j1, v = _cell(y, shape[1])
+    k0, k1, w = _cell(z, shape[2])
+    column = np.uint64(stride)
+    row = np.uint64(shape[2]) * column
+    plane = np.uint64(shape[1]) * row
+    first = i0 * plane + j0 * row + k0 * column
+    return first, plane * (i1 - i0), row * (j1 - j0), column * (k1 - k0), u, v, w
+
+
+@inline
+def _along_edge(flat: Array, first: np.uint64, step: np.uint64, share: np.float32) -> np.float32:
+    return flat[first] + share * (flat[first + step] - flat[first])
+
+
+@inline
+def within_cell(flat: Array, cell: Cell) -> np.float32:
+    """Trilinear interpolation in a flat volume."""
+    first, plane, row, column, u, v, w = cell
+    e00 = _along_edge(flat, first, column, w)
+    e01 = _along_edge(flat, first + row, column, w)
+    e10 = _along_edge(flat, first + plane, column, w)
+    e11 = _along_edge(flat, first + plane + row, column, w)
+    near = e00 + v * (e01 - e00)
+    far = e10 + v * (e11 - e10)
+    return near + u * (far - near)
+
+
 @kernel
 def _trilinear(volume: Floats3, matrix: Floats2, points: Floats2, out: Floats2) -> None:
     for n in range(points.shape[1]):

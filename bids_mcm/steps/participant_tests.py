@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bids_mcm.analysis.measures import MEASURES, null_values
 from bids_mcm.base.errors import DataError
 from bids_mcm.base.plain import Plain, to_json
 from bids_mcm.core.mixture import Array
-from bids_mcm.inference.elements import Elements
+from bids_mcm.inference.elements import MapLayout
 from bids_mcm.inference.testing import participant_test
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.digests import file_digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.images import open_image
 from bids_mcm.steps.bootstrap import BootstrapNotes, BootstrapSidecar, bootstrap_record
-from bids_mcm.steps.measures import has_fractions, null_values, quantities
 from bids_mcm.store.names import Names
 from bids_mcm.store.records import Record
 from bids_mcm.store.repeats import Repeats
@@ -80,7 +80,8 @@ class ParticipantTests(NamedStep[ParticipantTestNotes]):
         first = self.repeats.fits[0]
         names = self.repeats.names
         prefix = "repeat" if self.repeats.pooled else "boot"
-        kinds = ["", "vf"] if has_fractions(first) else [""]
+        has_fractions = "vfmean" in first.notes.maps  # ARD's, which are tested too
+        kinds = ["", "vf"] if has_fractions else [""]
         mean, variance = (
             np.concatenate(
                 [open_image(names.map(prefix + kind + moment)).read() for kind in kinds], axis=-1
@@ -88,7 +89,11 @@ class ParticipantTests(NamedStep[ParticipantTestNotes]):
             for moment in ("mean", "variance")
         )
         mask = self._voxels() & mean.any(axis=-1)
-        tested = quantities(first, self.null_weight)
+        slots = first.settings.max_fascicles
+        tested = [MEASURES[f"w{n}"] for n in range(slots + 1)]
+        if has_fractions:
+            tested += [MEASURES[f"f{n}"] for n in range(1, slots + 1)]
+        nulls = {each: each.null_of_mean(slots, self.null_weight) for each in tested}
         if not mask.any():
             raise DataError(
                 "there is no voxel to test. Give a --mask that overlaps the fitted voxels."
@@ -96,7 +101,7 @@ class ParticipantTests(NamedStep[ParticipantTestNotes]):
         source = bootstrap_record(self.repeats).notes().sidecar
         voxels = "--mask" if self.user_mask else "white matter"
         hypothesis = Hypothesis(
-            fdr=self.fdr, alternative="greater", voxels=voxels, **null_values(tested)
+            fdr=self.fdr, alternative="greater", voxels=voxels, **null_values(nulls)
         )
         about = ParticipantTestSidecar(
             source.model, source.sources, source.bootstrap, hypothesis, source.sources[0]
@@ -104,10 +109,12 @@ class ParticipantTests(NamedStep[ParticipantTestNotes]):
         writer = StatWriter(
             MapWriter(draft, first.grid, mask, to_json(about)),
             self.names.statistics,
-            Elements(mask),
+            MapLayout(mask),
         )
         outcomes = {}
         for n, each in enumerate(tested):
-            test = participant_test(mean[mask, n], variance[mask, n], each.null, each.least_spread)
+            test = participant_test(
+                mean[mask, n], variance[mask, n], nulls[each], each.least_spread
+            )
             outcomes[each.name] = writer.test(each.name, test, self.fdr)
         return ParticipantTestNotes(about, outcomes)

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from bids_mcm.analysis.atlas import Atlas
+from bids_mcm.analysis.elements import Anatomy
+from bids_mcm.analysis.measures import measure_run
 from bids_mcm.base.errors import DataError
-from bids_mcm.cohort.tracts import WHOLE, Bundle, find_tracts, weighted_means
+from bids_mcm.cohort.tracts import Bundle, find_tracts
 from bids_mcm.core.compiler import floats
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.variables import RunFacts
@@ -21,13 +23,12 @@ from bids_mcm.io.draft import Draft
 from bids_mcm.io.templates import Template
 from bids_mcm.spatial.registration import Volume
 from bids_mcm.steps.group.reference import TractsNotes, missing_tracts
-from bids_mcm.steps.group.tables import add_tract_tables, companions
-from bids_mcm.steps.measures import split_by_quantity
 from bids_mcm.steps.template_maps import TemplateMaps
 from bids_mcm.store.fit import StoredFit, split_peaks
 from bids_mcm.store.names import Names
 from bids_mcm.store.records import Record
 from bids_mcm.store.step import Job, NamedStep
+from bids_mcm.store.value_tables import add_value_tables, run_values
 
 
 @dataclass(frozen=True)
@@ -60,36 +61,24 @@ class RunTracts(NamedStep[TractsNotes]):
 
     def make(self, draft: Draft, job: Job) -> TractsNotes:
         fit = self.fit
-        mask = self.fit.mask()
+        mask = fit.mask()
         vf, directions = split_peaks(fit.rows("peaks", mask))
-        present = vf > 0
-        homes = np.nonzero(present)[0]
-        white = fit.test_mask(None)[mask]
-        tracts = find_tracts(
-            self._bundles_in_run(), mask, fit.grid.affine, directions, np.ones(len(homes), bool)
-        )
+        is_white = fit.test_mask(None)[mask][np.nonzero(vf > 0)[0]]
+        anatomy = Anatomy(mask, fit.grid.spacing, vf, directions, is_white)
+        eligible = np.ones(len(is_white), bool)
+        tracts = find_tracts(self._bundles_in_run(), mask, fit.grid.affine, directions, eligible)
         warnings = missing_tracts(tracts, self.source, f"the brain of {fit.run.name}")
-        by_voxel = split_by_quantity(
-            {name: fit.rows(name, mask) for name in ("vfiso", "fa", "md", "weights")}
-        )
-        lesion = fit.lesion()
-        if lesion is not None:
-            by_voxel["lesion"] = lesion[mask]
-        values = {"vf": vf[present]} | {name: rows[homes] for name, rows in by_voxel.items()}
-        regions = sparse.vstack(
-            [sparse.csr_array(white[homes][None] * 1.0), tracts.by_tract, tracts.by_node],
-            format="csr",
-        )
-        in_view = np.concatenate([[1], tracts.in_view.mean(axis=1), tracts.in_view.ravel()])
-        means = {name: weighted_means(regions, each) for name, each in values.items()}
         run = RunFacts(fit.run.name, fit.run.subject, fit.run.entities.get("ses", ""))
-        found = ((run, name, mean, measured * in_view) for name, (mean, measured) in means.items())
-        about = {"Sources": fit.notes.sidecar.sources, "SharesFasciclesWith": companions(tracts)}
-        paths = [self.names.statistics.table(kind) for kind in ("tracts", "profiles")]
-        add_tract_tables(draft, paths, [WHOLE, *tracts.names], found, about)
+        atlas = Atlas(anatomy, tracts)
+        found = (
+            run_values(run, measure, values, atlas)
+            for measure, values in measure_run(_OwnMaps(fit, anatomy)).items()
+        )
+        about = {"Sources": fit.notes.sidecar.sources}
+        add_value_tables(draft, self.names.statistics, tracts, found, about)
 
         weights = np.zeros((len(tracts.names), len(vf)), np.float32)
-        np.maximum.at(weights, (tracts.owners, homes[tracts.members]), tracts.weights)
+        np.maximum.at(weights, (tracts.owners, anatomy.voxel_of[tracts.members]), tracts.weights)
         fields = {
             "Description": (
                 "One volume for each tract: the weight, up to 1, of the fascicle that follows it "
@@ -139,3 +128,21 @@ class RunTracts(NamedStep[TractsNotes]):
 @functools.lru_cache(maxsize=1)
 def _bundles(source: str, _digest: str) -> dict[str, Bundle]:
     return read_bundles(source)
+
+
+@dataclass(frozen=True)
+class _OwnMaps:
+    fit: StoredFit
+    anatomy: Anatomy
+
+    def map(self, name: str) -> Any:
+        if name == "lesion":
+            lesion = self.fit.lesion()
+            return None if lesion is None else lesion[self.anatomy.voxels]
+        return self.fit.rows(name, self.anatomy.voxels) if name in self.fit.notes.maps else None
+
+    def fractions(self) -> Array:
+        return self.anatomy.typical
+
+    def log_cross_sections(self) -> None:
+        return None

@@ -90,7 +90,12 @@ class Names:
         return self.folder / f"{self.source}_desc-ranking_{ending}"
 
     def export(self, kind: str) -> Path:
-        ending = {"bedpostx": ".bedpostX", "fixels": "_fixels", "anima": "_anima.mcm"}[kind]
+        ending = {
+            "bedpostx": ".bedpostX",
+            "fixels": "_fixels",
+            "anima": "_anima.mcm",
+            "streamlines": "_streamlines",
+        }[kind]
         return self.folder / f"{self.source}_model-{self.model}{self._desc}{ending}"
 
     @property
@@ -170,6 +175,12 @@ class StatNames:
 
 def analysis_folder(root: Path, name: str | None) -> Path:
     return root / "group" / (f"analysis-{name}" if name else "")
+
+
+def analyses_in(root: Path) -> list[str | None]:
+    """None stands for the one without a name."""
+    folders = sorted(root.glob("group/analysis-*/"))
+    return [None, *(folder.name.removeprefix("analysis-") for folder in folders)]
 
 
 def group_names(participant: Names, space: str | None) -> StatNames:

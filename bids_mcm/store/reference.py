@@ -2,7 +2,7 @@
 
 import functools
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -10,6 +10,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
+from bids_mcm.analysis.elements import Anatomy
 from bids_mcm.base.errors import DataError, MissingInputError, UsageError
 from bids_mcm.base.plain import Plain, changed, from_json, to_json
 from bids_mcm.cohort.fascicles import Fascicles
@@ -105,9 +106,16 @@ class Reference:
         return np.asarray(self.fascicles.vf > 0)
 
     @cached_property
-    def homes(self) -> Array:
-        """Each fascicle's voxel."""
-        return np.nonzero(self.present)[0]
+    def anatomy(self) -> Anatomy:
+        """As the analyses take it.
+
+        All white matter is its large fascicles, or without any, all such.
+        """
+        inside = self.large & (self.white[np.nonzero(self.present)[0]] >= 0.5)
+        is_white = inside if inside.any() else self.large
+        return Anatomy(
+            self.voxels, self.space.grid.spacing, self.fractions, self.directions, is_white
+        )
 
     @cached_property
     def vf(self) -> Array:
@@ -117,12 +125,6 @@ class Reference:
     def large(self) -> Array:
         """The fascicles that one person's scan can measure."""
         return np.asarray(self.vf >= LEAST_TESTED * self.about.kernel.single_fraction)
-
-    @cached_property
-    def in_white_matter(self) -> Array:
-        """The large fascicles in white matter; or all of them, if the runs have none."""
-        inside = self.large & (self.white[self.homes] >= 0.5)
-        return inside if inside.any() else self.large
 
 
 def add_reference(draft: Draft, folder: Path, reference: Reference) -> About:
@@ -184,20 +186,32 @@ def find_references(given: Path, ending: str) -> list[Path]:
     )
 
 
-def read_about(folder: Path) -> About:
-    content = read_json(folder / DESCRIPTION)
-    check_format(content, folder / DESCRIPTION)
+def _remedy(folder: Path) -> str:
+    """For a damaged reference. The group level mends one that lies in its own output folder."""
+    if any(folder.parent.glob("log/*_fascicles.json")):
+        return f"Run the group level of {folder.parents[1]} again, which makes it anew."
+    return "Copy the reference again."
+
+
+def damage_of(read: Callable[[Path], object], folder: Path) -> str | None:
+    """Why `read_reference` or `about_tracts` fails on a folder, or None if it does not."""
     try:
+        read(folder)
+    except (DataError, MissingInputError):
+        return "one of its files is damaged"
+    return None
+
+
+def read_about(folder: Path) -> About:
+    try:
+        content = read_json(folder / DESCRIPTION)
+        check_format(content, folder / DESCRIPTION)
         about = from_json(content, About)
     except ValueError as error:
-        raise DataError(
-            f"{folder / DESCRIPTION} is damaged: {error}. Copy the reference again."
-        ) from None
+        raise DataError(f"{folder / DESCRIPTION} is damaged: {error}. " + _remedy(folder)) from None
     wanted = {f"{name}.nii.gz" for name in _IMAGES[: 6 if about.template_grid else 4]}
     if about.checksums.keys() != wanted or not about.space.isalnum():
-        raise DataError(
-            f"{folder / DESCRIPTION} does not describe a reference. Copy the reference again."
-        )
+        raise DataError(f"{folder / DESCRIPTION} does not describe a reference. " + _remedy(folder))
     return about
 
 
@@ -205,10 +219,8 @@ def read_reference(folder: Path) -> Reference:
     """The last one is kept, as every run that a worker measures asks for it."""
     about = read_about(folder)
     for name, checksum in about.checksums.items():
-        if file_digest(folder / name) != checksum:
-            raise DataError(
-                f"{folder / name} is not the file that was saved. Copy the reference again."
-            )
+        if not (folder / name).is_file() or file_digest(folder / name) != checksum:
+            raise DataError(f"{folder / name} is not the file that was saved. " + _remedy(folder))
     return _read_reference(folder, about.digest)
 
 
@@ -270,10 +282,10 @@ def about_tracts(folder: Path) -> AboutTracts | None:
     try:
         about = from_json(read_json(path), AboutTracts)
     except ValueError as error:
-        raise DataError(f"{path} is damaged: {error}. Copy the reference again.") from None
+        raise DataError(f"{path} is damaged: {error}. " + _remedy(folder)) from None
     if file_digest(folder / TRACT_ARRAYS) != about.checksum:
         raise DataError(
-            f"{folder / TRACT_ARRAYS} is not the file that was saved. Copy the reference again."
+            f"{folder / TRACT_ARRAYS} is not the file that was saved. " + _remedy(folder)
         )
     return about
 

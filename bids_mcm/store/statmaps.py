@@ -9,17 +9,17 @@ import numpy as np
 from msgspec import field
 from scipy import sparse
 
+from bids_mcm.analysis.compare import as_percent
+from bids_mcm.analysis.evidence import plain_numbers
 from bids_mcm.base.plain import Plain, changed
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.people import Person, known_mean
 from bids_mcm.inference.clusters import cluster_figures
-from bids_mcm.inference.elements import Elements
 from bids_mcm.inference.graph import Cluster, find_clusters
 from bids_mcm.inference.testing import FAMILY_WISE_LEVEL, GroupTest, Test
 from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.tables import Cell, add_table
 from bids_mcm.store.names import StatNames
-from bids_mcm.store.tract_results import as_percent, plain_numbers
 
 STATISTICS = {
     "effect": (
@@ -94,7 +94,7 @@ class Outcome(Plain, frozen=True):
 
 
 @dataclass(frozen=True)
-class Sample:
+class ClusterSample:
     """What a difference was found in.
 
     `annotate` gives the cells of further `columns` for each of some clusters.
@@ -132,7 +132,7 @@ class StatWriter:
 
     maps: MapWriter
     names: StatNames
-    elements: Elements
+    elements: MapLayout
     units: str = "1"
     family: int | None = None
 
@@ -141,7 +141,9 @@ class StatWriter:
             self.names.statmap(contrast, "effect"), effect, STATISTICS["effect"], self.units
         )
 
-    def test(self, contrast: str, test: Test, fdr: float, sample: Sample | None = None) -> Outcome:
+    def test(
+        self, contrast: str, test: Test, fdr: float, sample: ClusterSample | None = None
+    ) -> Outcome:
         """Write one contrast's maps and tables, and return its summary."""
         q = test.q
         squared = "1" if self.units == "1" else f"({self.units})^2"
@@ -200,7 +202,13 @@ class StatWriter:
         self._whole_grid.described(path, rows, {"Description": about, "Units": "1"})
 
     def _clusters(
-        self, contrast: str, desc: str, test: Test, q: Array, found: Array, sample: Sample | None
+        self,
+        contrast: str,
+        desc: str,
+        test: Test,
+        q: Array,
+        found: Array,
+        sample: ClusterSample | None,
     ) -> Outcome:
         elements = self.elements
         fields = {**self.maps.common, **STAMP}
@@ -220,7 +228,7 @@ class StatWriter:
             columns |= sample.columns or {}
             for row, each in zip(rows, clusters, strict=True):
                 percent = as_percent(
-                    row["mean_effect"],
+                    np.array(row["mean_effect"]),
                     known_mean(sample.baseline[each.members]),
                     sample.is_logarithm,
                 )
@@ -243,7 +251,7 @@ class StatWriter:
         )
 
     def _values(
-        self, path: Path, clusters: Sequence[Cluster], sample: Sample
+        self, path: Path, clusters: Sequence[Cluster], sample: ClusterSample
     ) -> list[list[float | None]]:
         means = {
             f"cluster{n}": plain_numbers(each)

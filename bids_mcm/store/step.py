@@ -93,6 +93,11 @@ class Step(ABC, Generic[Notes]):
         """Why the stored files do not serve, or None if they do."""
         return self._staleness(self._entry())
 
+    def changed_inputs(self) -> list[str]:
+        """The names of the inputs that the stored files had otherwise."""
+        stored = self.record.entry()
+        return differences(stored.made_from, to_json(self.inputs())) if stored else []
+
     def run(self, job: Job) -> Notes:
         """Bring the files up to date, and return the record's notes."""
         self.update(job)

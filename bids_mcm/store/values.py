@@ -1,27 +1,25 @@
-"""What each run measured along a reference, read back as tables of elements by people."""
+"""What each run measured along a reference, read back by voxel or by fascicle."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
 
+from bids_mcm.analysis.elements import Anatomy
+from bids_mcm.analysis.explaining import Signals
+from bids_mcm.analysis.measures import MEASURES, Measure
+from bids_mcm.analysis.sample import Sample
 from bids_mcm.base.plain import Plain
-from bids_mcm.cohort.tracts import NODES, WHOLE, Tracts, weighted_means
-from bids_mcm.compute.scratch import Scratch, release
+from bids_mcm.compute.scratch import Scratch
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.columns import Cells
-from bids_mcm.design.people import Person
-from bids_mcm.design.variables import RunFacts
-from bids_mcm.store.names import StatNames
+from bids_mcm.design.matrix import Design
+from bids_mcm.design.variables import RunFacts, Variables
+from bids_mcm.store.names import StatNames, analyses_in
 from bids_mcm.store.records import Record
 from bids_mcm.store.reference import Reference, read_arrays
-
-# These have a value for each fascicle. All others have one for each voxel.
-BY_FASCICLE = ("vf", "logfc")
-_TOGETHER = 16  # people whose values are in memory at a time
 
 
 class StoredRun(Plain, frozen=True):
@@ -31,10 +29,14 @@ class StoredRun(Plain, frozen=True):
 
 
 class StudyNotes(Plain, frozen=True):
-    """The runs that were measured along a reference, and the names of their values."""
+    """The runs that were measured along a reference, and the names of their measures."""
 
     runs: dict[str, StoredRun]
     quantities: list[str]
+
+    @property
+    def measures(self) -> list[Measure]:
+        return [MEASURES[name] for name in self.quantities if name in MEASURES]
 
 
 class VariablesNotes(Plain, frozen=True):
@@ -42,10 +44,32 @@ class VariablesNotes(Plain, frozen=True):
     tables: dict[str, Cells]
 
 
-def study_records(names: StatNames) -> tuple[Record[StudyNotes], Record[VariablesNotes]]:
-    return Record(names.root, names.record("values"), StudyNotes), Record(
-        names.root, names.record("variables"), VariablesNotes
-    )
+def values_record(names: StatNames) -> Record[StudyNotes]:
+    return Record(names.root, names.record("values"), StudyNotes)
+
+
+def variables_record(names: StatNames) -> Record[VariablesNotes]:
+    return Record(names.root, names.record("variables"), VariablesNotes)
+
+
+def private_record(names: StatNames) -> Record[VariablesNotes]:
+    """The columns of phenotype/ that one analysis uses."""
+    return Record(names.root, names.record("phenotype"), VariablesNotes)
+
+
+def is_whole(names: StatNames) -> bool:
+    return values_record(names).is_current() and variables_record(names).is_current()
+
+
+def stored_variables(names: StatNames) -> Variables:
+    """The study's own, with the private columns that any of its analyses uses."""
+    notes = variables_record(names).notes()
+    tables: dict[str, Cells] = {}
+    for analysis in analyses_in(names.root):
+        record = private_record(names.of_analysis(analysis))
+        if record.is_current():
+            tables |= record.notes().tables
+    return Variables(notes.runs, notes.tables | tables)
 
 
 @dataclass(frozen=True)
@@ -58,72 +82,44 @@ class Values:
     root: Path
     reference: Reference
     runs: Mapping[str, StoredRun]
-    tracts: Tracts | None = None
     inside: Callable[[str], Array | None] = lambda run: None
+
+    @property
+    def anatomy(self) -> Anatomy:
+        return self.reference.anatomy
 
     def stored(self, run: str, *names: str) -> dict[str, Array]:
         return read_arrays(self.root / self.runs[run].file, *names)
 
-    def read(self, run: str, name: str) -> Array:
+    def read(self, run: str, measure: Measure) -> Array:
         """By voxel or by fascicle. NaN where the run was not scanned, or lies outside its mask."""
-        size = len(self.reference.homes if name in BY_FASCICLE else self.reference.white)
-        values = self.stored(run, name).get(name, np.full(size, np.nan, np.float32))
+        rows = self.anatomy.voxel_of if measure.per_fascicle else slice(None)
+        values = self.stored(run, measure.name).get(measure.name)
+        if values is None:
+            return np.full(len(self.reference.white), np.nan, np.float32)[rows]
         inside = self.inside(run)
         if inside is not None:
-            values[~(inside[self.reference.homes] if name in BY_FASCICLE else inside)] = np.nan
+            values[~inside[rows]] = np.nan
         return values
 
-    @cached_property
-    def tract_names(self) -> list[str]:
-        return [WHOLE, *(self.tracts.names if self.tracts else ())]
+    def sample(self, design: Design, measure: Measure, scratch: Scratch | None = None) -> Sample:
+        def read(run: str) -> Array:
+            return self.read(run, measure)
+
+        return Sample(design, measure, self.anatomy, read, scratch or Scratch())
+
+    def white_and_fractions(self, run: str) -> tuple[Array, Array]:
+        """A --mask stands in for white matter. Both are NaN where the run was not scanned."""
+        white, fractions = self.stored(run, "white", "vf").values()
+        inside = self.inside(run)
+        return white if inside is None else np.where(np.isnan(white), white, inside), fractions
 
     @cached_property
-    def regions(self) -> sparse.csr_array:
-        """The fascicles' weights in all white matter, then in each tract, then in each node of each
-        tract.
-        """
-        whole = sparse.csr_array(self.reference.in_white_matter[None].astype(np.float32))
-        rest = [self.tracts.by_tract, self.tracts.by_node] if self.tracts else []
-        return sparse.csr_array(sparse.vstack([whole, *rest], format="csr"), dtype=float)
+    def signals(self) -> Signals:
+        b_values = {name: run.b_values for name, run in self.runs.items()}
+        return Signals(self.anatomy, self.reference.about.kernel, b_values, self._shell)
 
-    def regional(self, run: str, name: str, rows: int | None = None) -> tuple[Array, Array]:
-        """The mean and the coverage of each of the `regions`, or of the first `rows` of them."""
-        values = self.read(run, name)
-        typical = self.reference.vf if name == "vf" else None
-        means, measured = weighted_means(
-            self.regions[:rows] if rows else self.regions,
-            values if name in BY_FASCICLE else values[self.reference.homes],
-            typical,
-        )
-        in_view = self.tracts.in_view if self.tracts else np.empty((0, NODES))
-        return means, measured * np.concatenate([[1], in_view.mean(axis=1), in_view.ravel()])[:rows]
-
-
-def by_people(
-    people: Sequence[Person],
-    read: Callable[[str], Array],
-    baseline_rows: Array,
-    scratch: Scratch,
-    transform: Callable[[Array], Array] | None = None,
-) -> tuple[Array, Array]:
-    """The table (elements, people) of what is tested, and each element's mean starting level in
-    `baseline_rows`.
-
-    `read` gives a run's elements. `transform` is applied to a few people's columns at a time.
-    """
-    size = len(read(people[0].runs[0]))
-    table = scratch.empty(size, len(people))
-    sums = np.zeros(size)
-    counts = np.zeros(size)
-    for first in range(0, len(people), _TOGETHER):
-        columns = np.empty((size, len(people[first : first + _TOGETHER])), np.float32)
-        for n, person in enumerate(people[first : first + _TOGETHER]):
-            columns[:, n], level = person.combine(read)
-            if baseline_rows[first + n]:
-                sums, counts = sums + np.nan_to_num(level), counts + np.isfinite(level)
-        columns = transform(columns) if transform else columns
-        step = max(2**22 // len(people), 1)
-        for start in range(0, size, step):
-            table[start : start + step, first : first + _TOGETHER] = columns[start : start + step]
-            release(table)
-    return table, sums / np.where(counts > 0, counts, np.nan)
+    def _shell(self, run: str, b: int) -> tuple[Array, Array]:
+        levels, orders = self.stored(run, f"level{b}", f"orders{b}").values()
+        inside = self.inside(run)
+        return levels if inside is None else np.where(inside, levels, np.nan), orders

@@ -34,7 +34,11 @@ log = logging.getLogger(__name__)
 
 _Result = TypeVar("_Result")
 MOST_AT_ONCE = 4  # runs; each takes its own memory
-GROUP_ONLY = {"--contrast": "contrasts", "--null-weight": "null_weight"}
+GROUP_ONLY = {
+    "--contrast": "contrasts",
+    "--null-weight": "null_weight",
+    "--select-tracts": "select_tracts",
+}
 GROUP_ONLY |= {
     f"--{name}": name
     for name in (
@@ -159,7 +163,8 @@ def _one_run(
         )
         remove_maps_of_deleted_repeats(fit)
         if options.report:
-            reports.report_fit(fit, job, loaded.pop if loaded else None)
+            with summary.drawing(run.subject):
+                reports.report_fit(fit, job, loaded.pop if loaded else None)
         loaded.clear()  # later steps need the memory
         for step in steps_after_fit(fit, options, templates):
             step.update(job)
@@ -168,7 +173,8 @@ def _one_run(
             if alignment.failed:
                 log.warning("%s", alignment.failure(run.name, maps.template.name))
             if options.report:
-                reports.report_registration(maps, job)
+                with summary.drawing(run.subject):
+                    reports.report_registration(maps, job)
         source = _tract_source(options)
         if source and (templates or options.aligned):
             from bids_mcm.io.bundles import source_digest
@@ -181,9 +187,14 @@ def _one_run(
             ):
                 log.warning("%s", text)
         if options.report and (options.bootstrap or templates):
-            reports.report_viewer(fit, job)  # again: with the cones, and in the room that is left
-    if paged:
-        summary.add_report(reports.update_page(fit.names))
+            with summary.drawing(run.subject):
+                # Again: with the cones, and in the room that is left.
+                reports.report_viewer(fit, job)
+    if paged and not summary.has_report_fault(run.subject):
+        with summary.drawing(run.subject):
+            summary.add_report(
+                reports.update_page(fit.names.root, fit.names.participant_folder, job)
+            )
     return fit if done else None, summary
 
 

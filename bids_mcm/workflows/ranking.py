@@ -42,8 +42,11 @@ def _one_run(options: Options, run: Run, runner: Runner) -> Summary:
             f"{run.name}: the best of {len(models)} by BIC are {', '.join(models[:3])}"
         )
         if options.report:
-            report_ranking(record, names, job)
-    summary.add_report(update_page(names))
+            with summary.drawing(run.subject):
+                report_ranking(record, names, job)
+    if not summary.has_report_fault(run.subject):
+        with summary.drawing(run.subject):
+            summary.add_report(update_page(names.root, names.participant_folder, job))
     return summary
 
 
@@ -62,5 +65,6 @@ def run_group_ranking(options: Options, runner: Runner) -> Summary:
         ]
     )
     if options.report:
-        summary.add_report(write_group_ranking_page(step))
+        with summary.drawing(None):
+            summary.add_report(write_group_ranking_page(step, Job(runner, force=options.force)))
     return summary

@@ -3,34 +3,41 @@ tables.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any, TypeVar
 
 from bids_mcm.base.errors import DataError, MissingInputError, UsageError
 from bids_mcm.base.settings import DEFAULT_SPACE, HCP1065, NO_TRACTS, Options
-from bids_mcm.design.text import folded
+from bids_mcm.design.columns import Column
 from bids_mcm.design.variables import Variables
 from bids_mcm.estimate.calibration import Calibration
-from bids_mcm.io.bundles import source_digest
+from bids_mcm.io.atlases import atlas_digests
+from bids_mcm.io.bundles import fits_atlas, source_digest
 from bids_mcm.io.templates import load_template
 from bids_mcm.preprocess.masks import THINNEST_HEAD
+from bids_mcm.steps.group.afq import AfqTables
 from bids_mcm.steps.group.measure import Measured
 from bids_mcm.steps.group.reference import CopiedReference, PooledReference, ReferenceTracts
 from bids_mcm.steps.group.runs import shared_space, update_each
 from bids_mcm.steps.group.study import Index, Masks
-from bids_mcm.steps.group.tables import AfqTables, RegionTables, TractTables
+from bids_mcm.steps.group.tables import RegionTables, TableSource, TractTables, WideTable
 from bids_mcm.store import reference as stored
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.names import StatNames, group_names
 from bids_mcm.store.reference import Space
-from bids_mcm.store.step import Job
-from bids_mcm.store.values import StoredRun, StudyNotes, Values, VariablesNotes
+from bids_mcm.store.step import Job, Step
+from bids_mcm.store.values import StoredRun, StudyNotes, Values, VariablesNotes, private_record
 from bids_mcm.workflows.datasets import unlike_settings
 from bids_mcm.workflows.summary import Summary
 
 log = logging.getLogger(__name__)
+
+_Step = TypeVar("_Step", bound=Step[Any])
+# The inputs of tracts and tables that an option sets, and not the data.
+_CHOSEN_BY_OPTIONS = {"the bundles", "the mask", "the atlas", "the covariates"}
 
 
 @dataclass(frozen=True)
@@ -98,10 +105,6 @@ def _given_targets(given: Path, fits: Sequence[StoredFit], options: Options) -> 
                 f"{folder} was made with --aligned, on another grid than that of "
                 f"{fits[0].run.name}."
             )
-        if not space.template and "logfc" in options.measures:
-            raise UsageError(
-                f"logfc comes from the warp to a template, and {folder} was made with --aligned."
-            )
         targets.append(Target(space, folder))
     return targets
 
@@ -128,91 +131,119 @@ def measure_runs(
     return steps
 
 
-def name_tracts(target: Target, names: StatNames, options: Options, job: Job) -> str | None:
-    """Give the reference its tracts, and return their digest.
-
-    Without --tracts, a missing atlas only warns.
-    """
-    space = target.space
+def tract_source(target: Target, options: Options) -> str | Path | None:
+    """The value of --tracts or its default; or the folder of a reference that has those tracts."""
     theirs = stored.about_tracts(target.reference) if target.reference else None
-    is_mni = space.name.startswith("MNI152")
-    source = options.tracts or (HCP1065 if is_mni and not theirs else None)
-    if source == NO_TRACTS or not (source or theirs):
+    if options.tracts == NO_TRACTS:
         return None
-    if source == HCP1065 and space.template and not is_mni:
+    if theirs and (not options.tracts or source_digest(options.tracts) == theirs.bundles):
+        return target.reference
+    return options.tracts or (HCP1065 if fits_atlas(target.space.name) else None)
+
+
+def where_it_belongs(make: Callable[[StatNames], _Step], names: StatNames) -> _Step:
+    """The study's own step; or the analysis's, if the study's was made with other options.
+
+    So a named analysis never replaces the study's tracts and tables with others.
+    """
+    shared = make(names.of_analysis(None))
+    if not names.analysis:
+        return shared
+    own = make(names)
+    if _CHOSEN_BY_OPTIONS & {*shared.changed_inputs()}:
+        return own
+    if own.record.entry():
+        own.record.remove()
+    return shared
+
+
+def name_tracts(
+    target: Target, names: StatNames, options: Options, job: Job
+) -> ReferenceTracts | None:
+    """Give the reference its tracts. Without --tracts, a missing atlas only warns."""
+    source = tract_source(target, options)
+    space = target.space
+    if source is None:
+        if not options.tracts and space.name.startswith("MNI"):
+            log.warning(
+                "No tracts are named, as the atlas %s does not fit %s.", HCP1065, space.name
+            )
+        return None
+    if source == HCP1065 and space.template and not fits_atlas(space.name):
         log.warning(
             "The atlas %s lies in adult MNI space, so it may not fit %s.", HCP1065, space.name
         )
-    bundles = source_digest(source) if source else theirs.bundles if theirs else ""
-    is_there = target.reference and theirs and theirs.bundles == bundles
+    theirs = stored.about_tracts(source) if isinstance(source, Path) else None
+    bundles = theirs.bundles if theirs else source_digest(str(source))
+    step = where_it_belongs(
+        partial(ReferenceTracts, names.of_analysis(None), source, bundles), names
+    )
     try:
-        notes = ReferenceTracts(
-            names, target.reference if target.reference and is_there else str(source), bundles
-        ).run(job)
+        warnings = step.run(job).warnings
     except MissingInputError as error:
         if options.tracts:
             raise
         log.warning("No tracts are named. %s", error)
         return None
-    for text in notes.warnings:
+    for text in warnings:
         log.warning("%s", text)
-    return bundles
+    return step
 
 
 def index_values(
-    measured: Sequence[Measured],
+    measured: Sequence[Measured], variables: Variables, masks: Masks, names: StatNames, job: Job
+) -> Values:
+    """Note which values and variables the study has. Private columns go with the analysis."""
+    study = measured[0].cohort
+    runs = {}
+    measures: list[str] = []
+    for step in measured:
+        notes = step.record.notes()
+        file = step.file.relative_to(study.root).as_posix()
+        runs[step.fit.run.name] = StoredRun(file, step.record.identity, notes.b_values)
+        measures += notes.quantities
+    Index(study, "values", StudyNotes(runs, list(dict.fromkeys(measures)))).update(job)
+    public = dict(variables.without_private().tables)
+    Index(study, "variables", VariablesNotes(list(variables.runs), public)).update(job)
+    if variables.private:
+        Index(names, "phenotype", VariablesNotes([], variables.private)).update(job)
+    elif private_record(names).entry():
+        private_record(names).remove()
+    reference = stored.read_reference(study.other("reference"))
+    return Values(study.root, reference, runs, partial(masks.inside, reference))
+
+
+def write_tables(
+    source: TableSource,
+    names: StatNames,
+    tracts: ReferenceTracts | None,
     variables: Variables,
-    masks: Masks,
-    with_tracts: bool,
+    in_use: Sequence[str],
     options: Options,
     job: Job,
-) -> Values:
-    """Note which values and variables the study has, and write its tables."""
-    names = measured[0].cohort
-    notes = [step.record.notes() for step in measured]
-    runs = {
-        step.fit.run.name: StoredRun(
-            step.file.relative_to(names.root).as_posix(), step.record.identity, own.b_values
-        )
-        for step, own in zip(measured, notes, strict=True)
-    }
-    Index(
-        names,
-        "values",
-        StudyNotes(runs, list(dict.fromkeys(name for own in notes for name in own.quantities))),
-    ).update(job)
-    # Of the tables in phenotype/, which can be vast and private, only what the command names is
-    # copied.
-    named = folded(
-        " ".join(
-            [
-                *options.contrasts,
-                *options.covariates,
-                *options.subset,
-                options.change or "",
-                options.blocks or "",
-            ]
-        )
-    )
-    tables = {
-        key: cells
-        for key, cells in variables.tables.items()
-        if not cells.file.startswith("phenotype/") or key in named
-    }
-    Index(names, "variables", VariablesNotes(list(variables.runs), tables)).update(job)
-
-    reference = stored.read_reference(folder := names.other("reference"))
-    values = Values(
-        names.root,
-        reference,
-        runs,
-        stored.read_tracts(folder) if with_tracts else None,
-        partial(masks.inside, reference),
-    )
-    if with_tracts:
-        TractTables(names, values, variables, masks.digest).update(job)
-    if with_tracts and "afq" in options.exports:
-        AfqTables(names, values, variables, masks.digest).update(job)
+) -> None:
+    """The tables of values. `in_use` are the names of the columns that the command uses."""
     if options.atlas:
-        RegionTables(names, values, variables, masks.digest, options.atlas).update(job)
-    return values
+        where_it_belongs(partial(RegionTables, source, atlas_digests(options.atlas)), names).update(
+            job
+        )
+    if not tracts:
+        return
+    columns = [_column(variables, name) for name in in_use]
+    makers: list[Callable[[StatNames], TractTables]] = [
+        partial(TractTables, source),
+        partial(WideTable, source, columns=columns),
+    ]
+    if "afq" in options.exports:
+        makers.append(partial(AfqTables, source, private=tuple(variables.private.values())))
+    for make in makers:
+        has_own_tracts = tracts.names.analysis is not None
+        (make(names) if has_own_tracts else where_it_belongs(make, names)).update(job)
+
+
+def _column(variables: Variables, name: str) -> Column:
+    """A column that --subset or --blocks names may mix numbers and text."""
+    try:
+        return variables.column(name)
+    except DataError:
+        return variables.column(name, categories=True)

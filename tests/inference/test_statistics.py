@@ -9,7 +9,7 @@ from scipy import stats
 from bids_mcm.estimate.bootstrap import Moments
 from bids_mcm.inference import testing
 from bids_mcm.inference.clusters import cluster_figures
-from bids_mcm.inference.elements import Elements
+from bids_mcm.inference.elements import MapLayout
 from bids_mcm.inference.graph import find_clusters
 from bids_mcm.inference.outliers import outliers
 from bids_mcm.inference.testing import benjamini_hochberg, participant_test
@@ -44,9 +44,9 @@ def test_clusters_part_by_sign_and_join_at_corners():
     mask[0] = False
     test = testing.Test(z[mask] / 10, z[mask], z[mask], z[mask], mask[mask])
     affine = np.array([[-2.0, 0, 0, 10], [0, 3, 0, 0], [0, 0, 1, -5], [0, 0, 0, 1]])
-    found = find_clusters(test.z, np.abs(test.z) > 2, Elements(mask).touching)
+    found = find_clusters(test.z, np.abs(test.z) > 2, MapLayout(mask).touching)
     rows = [
-        cluster_figures(each, test, np.exp(-np.abs(test.z)), Elements(mask), affine)
+        cluster_figures(each, test, np.exp(-np.abs(test.z)), MapLayout(mask), affine)
         for each in found
     ]
     names = ("voxels", "volume", "x", "y", "z", "peak_z", "peak_q", "mean_effect")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_mcm.base.settings import FitSettings
+from bids_mcm.base.settings import ARD_LEAST_FRACTION, FitSettings
 from bids_mcm.core.compiler import floats
 from bids_mcm.core.linear import eigen, outer
 from bids_mcm.core.mixture import Array, Observations, aligned_rows, or_empty, point_table
@@ -16,7 +16,6 @@ from bids_mcm.estimate.selection.answer import as_fractions
 from bids_mcm.estimate.selection.pairing import matched_to, sized
 from bids_mcm.models.model import Candidate, Model
 
-LEAST_FRACTION = 0.05
 RELABELLINGS = 3
 _STREAMS = 1 << 16
 
@@ -55,7 +54,7 @@ class Posterior:
     @property
     def weights(self) -> Array:
         """The share of samples with each number of fascicles."""
-        counts = (self.fractions > LEAST_FRACTION).sum(axis=2, keepdims=True)
+        counts = (self.fractions > ARD_LEAST_FRACTION).sum(axis=2, keepdims=True)
         return _mean((counts == np.arange(self.fractions.shape[2] + 1)).astype(np.float32))
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bids_mcm.base.settings import ARD_LEAST_FRACTION
 from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.selection import ard, criteria, ftest, generalization
@@ -184,7 +185,7 @@ def _by_relevance(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
     )
     # A count that no sample has is scored as half a sample.
     scores = -2 * np.log(np.maximum(posterior.weights, 0.5 / posterior.s0.shape[1]))
-    chosen = (posterior.mean_fractions > ard.LEAST_FRACTION).sum(axis=1)
+    chosen = (posterior.mean_fractions > ARD_LEAST_FRACTION).sum(axis=1)
     means = Candidates(posterior.members(), fits.costs)
     return Judgement(
         means, scores, posterior.weights, chosen, criteria.log_evidence_ratio(scores), posterior

@@ -1,6 +1,6 @@
 // Save a figure as it is, or drawn at 300 dots to the inch.
 const SCALE = 300 / 96;
-for (const button of document.querySelectorAll(".picture-file button")) {
+for (const button of document.querySelectorAll(".picture-file .save button")) {
   button.addEventListener("click", async () => {
     const figure = button.closest("figure"), link = document.createElement("a");
     link.href = figure.querySelector("img").src;
@@ -17,5 +17,14 @@ for (const button of document.querySelectorAll(".picture-file button")) {
     link.click();
   });
 }
-// Paper cannot be unfolded.
-addEventListener("beforeprint", () => document.querySelectorAll("details").forEach((each) => (each.open = true)));
+
+// A dot names its person in the figure's caption, with a link to their page. Enter follows that link.
+for (const dot of document.querySelectorAll(".dot")) {
+  const output = dot.closest("figure").querySelector("output");
+  const show = () => {
+    const link = Object.assign(document.createElement("a"), { href: dot.dataset.link, textContent: `Open ${dot.dataset.label}` });
+    output.replaceChildren(`${dot.ariaLabel} `, ...(dot.dataset.link ? [link] : []));
+  };
+  for (const event of ["mouseenter", "focus", "click"]) dot.addEventListener(event, show);
+  dot.addEventListener("keydown", ({ key }) => key === "Enter" && output.querySelector("a")?.click());
+}

@@ -1,166 +1,164 @@
-"""What becomes of the tests that earlier commands left: each is current, removed, or named as
-outdated.
+"""What becomes of the tests that earlier commands left: each is current, removed or named outdated.
+
+The rule is that of every step. A test names what it was made from, and holds while that is the
+same.
 """
 
 import logging
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bids_mcm.base.errors import UserError
-from bids_mcm.base.plain import Plain, to_json
+from bids_mcm.base.plain import Plain, changed
 from bids_mcm.design.text import listed
+from bids_mcm.design.variables import GLOBAL
 from bids_mcm.steps.group.analysis import Analysis
-from bids_mcm.steps.group.provenance import CohortSidecar, Origin, TestNotes
-from bids_mcm.steps.group.single_cases import case_records
-from bids_mcm.store.names import StatNames
+from bids_mcm.steps.group.reference import stored_bundles
+from bids_mcm.store.names import StatNames, analyses_in
 from bids_mcm.store.records import Record, differences
+from bids_mcm.store.tests import (
+    CohortSidecar,
+    Origin,
+    TestNotes,
+    case_records,
+    step_of,
+    stored_tests,
+)
 
 log = logging.getLogger(__name__)
 
-_OPTIONS = {
-    "Mask": "--mask",
-    "Tracts": "--tracts",
-    "NullWeight": "--null-weight",
-    "RandomSeed": "--random-seed",
-}
-Earlier = Mapping[Path, TestNotes]
+# By the analysis's name, its tests by the paths of their records.
+Earlier = Mapping[str | None, Mapping[Path, TestNotes]]
+_OLDER = "an older release made them by other methods"
 
 
-def stored_tests(names: StatNames) -> dict[Path, TestNotes]:
-    """The tests of one analysis, space, model and selection method."""
-    pattern = names.record("*")
-    # The pattern of the default selection also matches the records of the others, which have a
-    # desc.
-    paths = (
-        path
-        for path in sorted(pattern.parent.glob(pattern.name))
-        if path == names.record(_step(path))
-    )
-    records = (Record(names.root, path, TestNotes) for path in paths)
-    return {record.path: record.notes() for record in records if record.entry()}
-
-
-def analyses_in(root: Path) -> list[str | None]:
-    """None stands for the one without a name."""
-    return [
-        None,
-        *sorted(folder.name.removeprefix("analysis-") for folder in root.glob("group/analysis-*/")),
-    ]
+def all_tests(study: StatNames) -> Earlier:
+    return {name: stored_tests(study.of_analysis(name)) for name in analyses_in(study.root)}
 
 
 def review(
     analysis: Analysis, earlier: Earlier, made: Collection[Path]
 ) -> dict[str | None, list[str]]:
-    """Say what became of the `earlier` tests of this analysis.
+    """Say what became of the `earlier` tests. Returns, for each analysis, what is outdated in it.
 
-    Returns, for each analysis, what is outdated in it.
+    `made` are the records of this command's tests.
     """
-    now = stored_tests(analysis.names)
-    for path in (path for path in earlier if path in made and path in now):
-        _announce_replacement(
-            _step(path) if now[path].name else "the mean weights",
-            earlier[path].sidecar,
-            now[path].sidecar,
+    outdated = {}
+    today = _Today(analysis)
+    for name, now in all_tests(analysis.study).items():
+        before = earlier.get(name, {})
+        for path in before.keys() & now.keys() & set(made):
+            _announce_replacement(_title(path, now[path]), before[path].sidecar, now[path].sidecar)
+        outdated[name] = _outdated(
+            today, name, {path: now[path] for path in now if path not in made}
         )
-    if removed := [_step(path) for path in earlier if path not in now]:
-        log.warning(
-            "The maps of %s were removed, because they belonged to the fascicles of another "
-            "cohort. Run those tests again if you need them.",
-            listed(removed),
-            extra={"journal": False},
-        )
-    digests: dict[str, str | None] = {}
-    outdated = {
-        name: _outdated(analysis, analysis.study.of_analysis(name), made, digests)
-        for name in analyses_in(analysis.study.root)
-    }
-    for name, texts in outdated.items():
-        for text in texts:
-            log.warning(
-                "%s%s",
-                (f"In the analysis {name}: " if name else ""),
-                text,
-                extra={"journal": False},
+        texts = list(outdated[name])
+        if removed := [step_of(path) for path in before if path not in now]:
+            texts.append(
+                f"The maps of {listed(removed)} were removed, because they belonged to the "
+                "fascicles of another cohort. Run those tests again if you need them."
             )
+        for text in texts:
+            _warn(f"In the analysis {name}: {text}" if name else text)
     return outdated
 
 
-def _outdated(
-    analysis: Analysis, names: StatNames, made: Collection[Path], digests: dict[str, str | None]
-) -> list[str]:
+@dataclass(frozen=True)
+class _Today:
+    """Works out what a stored test would be made from if it were run again now."""
+
+    analysis: Analysis
+    _digests: dict[str, str] = field(default_factory=dict)
+
+    def origin(self, old: Origin, names: StatNames) -> Origin:
+        """Within one analysis all tests share their choices. Another keeps its own."""
+        choices = self.analysis.choices
+        if names.analysis != self.analysis.names.analysis:
+            bundles = stored_bundles(names) or stored_bundles(self.analysis.study)
+            choices = changed(old.choices, tracts=bundles if old.choices.tracts else None)
+        return Origin(old.request, choices, self._data(old))
+
+    def _data(self, old: Origin) -> str:
+        key = repr((old.request, old.choices.exclude, old.choices.subset))
+        if key not in self._digests:
+            try:
+                applied = replace(self.analysis, choices=old.choices).apply(old.request)
+                self._digests[key] = applied.origin.data
+            except UserError:  # its columns or its people are gone
+                self._digests[key] = ""
+        return self._digests[key]
+
+
+def _outdated(today: _Today, name: str | None, tests: Mapping[Path, TestNotes]) -> list[str]:
+    names = today.analysis.study.of_analysis(name)
+    is_ours = name == today.analysis.names.analysis
     by_reason: dict[str, list[str]] = {}
-    is_ours = names.analysis == analysis.names.analysis
-    for path, notes in stored_tests(names).items():
-        if path in made or not (reason := _reason(analysis, notes.origin, is_ours, digests)):
-            continue
-        if notes.origin and notes.origin.request.single_case and (is_ours or not names.analysis):
-            # They stand in a patient's own folder and report, where nobody would look for a
-            # warning.
-            for record in case_records(names, _step(path)):
-                record.remove()
-            Record(names.root, path, Plain).remove()
-            log.warning(
-                "The single cases of %s were removed, because %s.",
-                _step(path),
-                reason,
-                extra={"journal": False},
-            )
-        else:
-            by_reason.setdefault(reason, []).append(
-                _step(path) if notes.name else "the mean weights"
-            )
-    older = {
-        _step(each.path)
-        for each in case_records(names, "*Vs*")
-        if (entry := each.entry()) and entry.format_version < 3
+    for path, notes in tests.items():
+        origin = notes.origin
+        reason = _changes(origin, today.origin(origin, names)) if origin else _OLDER
+        if origin and reason and origin.request.single_case and (is_ours or not name):
+            _remove_cases(names, path, reason)
+        elif reason or _had_another_global(notes):
+            by_reason.setdefault(reason or _OLDER, []).append(_title(path, notes))
+    older_cases = {
+        f"{step_of(record.path)} (single cases)"
+        for record in case_records(names, "*Vs*")
+        if (entry := record.entry()) and entry.format_version < 3
     }
-    for step in sorted(older):
-        by_reason.setdefault(_OLDER, []).append(f"{step} (single cases)")
-    space = analysis.values.reference.space.name
+    if older_cases:
+        by_reason.setdefault(_OLDER, []).extend(sorted(older_cases))
+    space = today.analysis.values.reference.space.name
     return [
-        f"The earlier maps of {listed(steps, 40)} in {space} are outdated, because {reason}. Run "
+        f"The earlier maps of {listed(titles, 40)} in {space} are outdated, because {reason}. Run "
         "those tests again."
-        for reason, steps in by_reason.items()
+        for reason, titles in by_reason.items()
     ]
 
 
-_OLDER = "an older release made them by other methods"
-
-
-def _reason(
-    analysis: Analysis, origin: Origin | None, is_ours: bool, digests: dict[str, str | None]
-) -> str | None:
-    """Another analysis may have other choices. Within one, all tests share them."""
-    if not origin:
-        return _OLDER
-    key = repr((origin.request, origin.choices.exclude, origin.choices.subset))
-    if key not in digests:
-        try:
-            digests[key] = analysis.compare(origin.request, origin.choices).digest
-        except UserError:
-            digests[key] = None
-    if digests[key] != origin.data:
+def _changes(old: Origin, now: Origin) -> str | None:
+    changes = differences(old.inputs, now.inputs)
+    if "the data" in changes:
         return "their people, scans, tables or reference have changed"
-    if is_ours and (changes := differences(to_json(origin.choices), to_json(analysis.choices))):
-        return (
-            "they were made with another "
-            f"{' and '.join(_OPTIONS.get(name, f'--{name.lower()}') for name in changes)}"
-        )
-    return None
+    return f"they were made with another {' and '.join(changes)}" if changes else None
 
 
-def _step(path: Path) -> str:
-    return path.stem.rpartition("_")[2]
+def _had_another_global(notes: TestNotes) -> bool:
+    """Before format version 4 it was a mean, which a disease moves."""
+    return not notes.design and GLOBAL in notes.sidecar.test.covariates
 
 
-def _announce_replacement(name: str, old: CohortSidecar, new: CohortSidecar) -> None:
+def _remove_cases(names: StatNames, path: Path, reason: str) -> None:
+    """They stand in a patient's own folder and report, where nobody would look for a warning."""
+    for record in case_records(names, step_of(path)):
+        record.remove()
+    Record(names.root, path, Plain).remove()
+    _warn(f"The single cases of {step_of(path)} were removed, because {reason}.")
+
+
+def _title(path: Path, notes: TestNotes) -> str:
+    return step_of(path) if notes.name else "the mean weights"
+
+
+def _warn(text: str) -> None:
+    """It tells of this command, and not of its results, so no report keeps it."""
+    log.warning("%s", text, extra={"journal": False})
+
+
+def _announce_replacement(title: str, old: CohortSidecar, new: CohortSidecar) -> None:
     """File names tell neither the people nor their sessions, the column or the covariates."""
     before = old.test
     after = new.test
+    phrases = {
+        "column": "the column was",
+        "covariates": "the covariates were",
+        "sessions": "the sessions were",
+        "alternative": "the alternative was",
+        "selected_tracts": "the selected tracts were",
+    }
     changes = [
-        f"the {key} {'was' if key in ('column', 'alternative') else 'were'} "
-        f"{_listed(getattr(before, key))}"
-        for key in ("column", "covariates", "sessions", "alternative")
+        f"{phrase} {_listed(getattr(before, key))}"
+        for key, phrase in phrases.items()
         if getattr(before, key) not in (None, getattr(after, key))
     ]
     if gone := sorted({*before.participants} - {*after.participants}):
@@ -170,11 +168,10 @@ def _announce_replacement(name: str, old: CohortSidecar, new: CohortSidecar) -> 
     if not changes and old.sources and list(old.sources) != list(new.sources):
         changes.append("they came from other runs")
     if changes:
-        text = (
-            "The maps of %s replace earlier ones with the same names: %s. To keep both, give "
-            "--analysis NAME."
+        _warn(
+            f"The maps of {title} replace earlier ones with the same names: {'; '.join(changes)}. "
+            "To keep both, give --analysis NAME."
         )
-        log.warning(text, name, "; ".join(changes), extra={"journal": False})
 
 
 def _listed(names: str | Sequence[str]) -> str:

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from bids_mcm.analysis.measures import MEASURES
 from bids_mcm.base.plain import Plain
 from bids_mcm.core.mixture import Array
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.exports.fixels import write_fixels
 from bids_mcm.io.images import open_image
-from bids_mcm.io.tables import Cell, line
+from bids_mcm.io.tables import Cell, line, table_cell
 from bids_mcm.steps.group.analysis import Analysis
-from bids_mcm.steps.group.tables import table_cell
 from bids_mcm.steps.group.tests import CohortTests
 from bids_mcm.store.names import StatNames
 from bids_mcm.store.records import Record
 from bids_mcm.store.statmaps import STATISTICS
 from bids_mcm.store.step import Job, NamedStep
-from bids_mcm.store.values import study_records
+from bids_mcm.store.values import values_record, variables_record
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,11 @@ class CohortFixels(NamedStep[Plain]):
         }  # cohort.csv needs full paths
 
     def parents(self) -> list[Record[Any]]:
-        return [*study_records(self.analysis.study), *(each.record for each in self.tests)]
+        return [
+            values_record(self.analysis.study),
+            variables_record(self.analysis.study),
+            *(each.record for each in self.tests),
+        ]
 
     def make(self, draft: Draft, job: Job) -> Plain:
         values = self.analysis.values
@@ -58,7 +62,7 @@ class CohortFixels(NamedStep[Plain]):
 
         def data() -> Iterator[tuple[str, Array]]:
             yield "vf", values.reference.vf
-            yield from ((run, values.read(run, "vf")) for run in runs)
+            yield from ((run, values.read(run, MEASURES["vf"])) for run in runs)
             for test in self.tests:
                 yield from (
                     (f"{test.step}_{name}", each) for name, each in self._statistics(test).items()
@@ -70,8 +74,8 @@ class CohortFixels(NamedStep[Plain]):
         for test in self.tests:
             self._write_test(draft, folder / test.step, test)
         # If each run is one person of the first test, its design serves the whole folder too.
-        first = next((each for each in self.tests if each.measure == "vf"), None)
-        if first and [each.runs for each in first.comparison.design.people.values()] == [
+        first = next((each for each in self.tests if each.maps.measures[0].is_fibre_amount), None)
+        if first and [each.runs for each in first.applied.design.people.values()] == [
             [run] for run in runs
         ]:
             _write_design(draft, folder, first)
@@ -95,9 +99,9 @@ class CohortFixels(NamedStep[Plain]):
         }
 
     def _write_test(self, draft: Draft, folder: Path, test: CohortTests) -> None:
-        people = test.comparison.design.people
+        people = test.applied.design.people
         statistics = self._statistics(test)
-        read = partial(self.analysis.values.read, name=test.measure)
+        read = partial(self.analysis.values.read, measure=test.maps.measures[0])
 
         def data() -> Iterator[tuple[str, Array]]:
             yield from (
@@ -109,7 +113,7 @@ class CohortFixels(NamedStep[Plain]):
         _write_design(draft, folder, test)
         chances = {"fwe_1mpvalue": "pfwe", "fdr_1mqvalue": "q", "uncorrected_1mpvalue": "p"}
         results = {name: 1 - statistics[own] for name, own in chances.items()} | {
-            "mask": test.maps.arrays["chosen"]
+            "mask": test.maps.array("chosen")
         }
         self._write(
             draft,
@@ -121,13 +125,13 @@ class CohortFixels(NamedStep[Plain]):
 
     def _cohort_table(self, folder: Path) -> str:
         """For ModelArray, with the columns of the dataset's tables."""
-        notes = study_records(self.analysis.study)[1].notes()
+        notes = self.analysis.variables
         header = ["scalar_name", "source_file", "participant_id", "session_id"]
         columns = [
             cells for key, cells in notes.tables.items() if not cells.fault and key not in header
         ]
         rows: list[Sequence[Cell]] = [[*header, *(cells.name for cells in columns)]]
-        for run in notes.runs:
+        for run in (each for each in notes.runs if each.name in self.analysis.fits):
             who = [
                 "vf",
                 str(folder / f"{run.name}.mif"),
@@ -140,7 +144,7 @@ class CohortFixels(NamedStep[Plain]):
 
 def _write_design(draft: Draft, folder: Path, test: CohortTests) -> None:
     """MRtrix tests one side, so a two-sided test has a row for each, the lower first."""
-    design = test.comparison.design_for(test.measure)
+    design = test.applied.values.sample(test.applied.design, test.maps.measures[0]).adjusted_design
     signs = (
         {"both": [-1, 1], "less": [-1], "greater": [1]}[design.request.tail]
         if design.tested == 1

@@ -2,16 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from bids_mcm.analysis.measures import MEASURES, measure_run
 from bids_mcm.base.journal import already_said
 from bids_mcm.base.plain import Plain, from_json, to_json
 from bids_mcm.base.settings import FitSettings
-from bids_mcm.cohort.fractions import fit_fractions
+from bids_mcm.cohort.fractions import Fractions, fit_fractions
+from bids_mcm.cohort.placing import Placed
 from bids_mcm.compute.runner import Maps
+from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.calibration import Calibration
 from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.estimate.tensors import fa_and_md, low_b_tensors
@@ -22,18 +26,21 @@ from bids_mcm.spatial.jacobians import log_cross_sections
 from bids_mcm.steps.fit import as_files, can_be_built_on
 from bids_mcm.steps.group.reference import reference_record
 from bids_mcm.steps.group.runs import Transfer, records_in
-from bids_mcm.steps.measures import split_by_quantity
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.names import Names, StatNames
 from bids_mcm.store.records import Record
 from bids_mcm.store.reference import Reference, Space, add_arrays, read_reference
 from bids_mcm.store.step import Job, NamedStep
 
+# The measures of format version 3, whose records do not list those that were attempted.
+_RELEASED = "vf logfc vfiso fa md w0 w1 w2 w3 w4 f1 f2 f3 f4 lesion".split()  # noqa: SIM905
+
 
 class MeasuredNotes(Plain, frozen=True):
     error: float | None  # the median fit error where the cohort has a fascicle, as a share of S0
     quantities: list[str]
     b_values: list[int]
+    attempted: tuple[str, ...] = ()  # the measures that were known, whether the run has them or not
 
 
 @dataclass(frozen=True)
@@ -74,50 +81,40 @@ class Measured(NamedStep[MeasuredNotes]):
         )
         return [Record(self.names.root, path, Plain) for path in paths if path.exists()]
 
+    def flaw(self, job: Job) -> str | None:
+        lacking = MEASURES.keys() - {*(self.record.notes().attempted or _RELEASED)}
+        return f"it lacks {', '.join(sorted(lacking))}" if lacking else None
+
     def make(self, draft: Draft, job: Job) -> MeasuredNotes:
         fit = self.fit
         reference = read_reference(self.cohort.other("reference"))
-        scan = fit.scan(job)
         transfer = Transfer.of(fit, self.space, reference.voxels)
-        calibration = _calibration(fit, reference)
-        by_voxel = _model_maps(fit, scan, calibration) | fa_and_md(
-            low_b_tensors(scan.voxels, scan.runner)
-        )
-        by_voxel = {name: transfer.sampler(rows) for name, rows in by_voxel.items()}
-        run = transfer.signal(scan.voxels)
-        cohort = reference.fascicles
-        found = fit_fractions(run, cohort.directions, cohort.vf, cohort.kernel)
-        values = {"vf": found.vf[reference.present]}
-        if transfer.jacobians is not None:
-            logfc = log_cross_sections(transfer.jacobians, cohort.directions)
-            values["logfc"] = np.where(run.scanned[:, None], logfc, np.nan)[reference.present]
-        values |= split_by_quantity(by_voxel)
-        lesion = fit.lesion()
-        if lesion is not None:
-            values["lesion"] = transfer.share(lesion)
-        further = {"white": transfer.share(fit.test_mask(None))}
+        run = _RunAlongReference(fit, fit.scan(job), reference, transfer)
+        values = {
+            measure.name: own if measure.per_fascicle else transfer.sampler(own)
+            for measure, own in measure_run(run).items()
+        }
+        found = run.fitted
+        signals = {"white": transfer.share(fit.test_mask(None))}
         for n, b in enumerate(run.shells):
-            further |= {
-                f"level{b}": found.levels[:, n],
-                f"orders{b}": found.orders[:, n][reference.present],
-            }
-        add_arrays(draft, self.file, values | further)
+            signals[f"level{b}"] = found.levels[:, n]
+            signals[f"orders{b}"] = found.orders[:, n][reference.present]
+        add_arrays(draft, self.file, values | signals)
 
+        sources = fit.notes.sidecar.sources
         peaks = f"bids::{self.cohort.map('peaks').relative_to(self.cohort.root).as_posix()}"
-        about = {"Sources": [*fit.notes.sidecar.sources, peaks], "Kernel": cohort.kernel}
+        about = {"Sources": [*sources, peaks], "Kernel": reference.about.kernel}
         self._write(draft, reference, about, {"vf": found.vf, "error": np.nan_to_num(found.error)})
+        calibration = run.calibration
         if calibration and calibration != fit.made_from.calibration and reference.about.people > 1:
-            maps = {name: np.nan_to_num(by_voxel[name]) for name in ("weights", "vfiso")}
-            self._write(
-                draft,
-                reference,
-                {"Sources": fit.notes.sidecar.sources, "Calibration": calibration},
-                maps,
-            )
+            maps = {
+                name: np.nan_to_num(transfer.sampler(run.map(name)))
+                for name in ("weights", "vfiso")
+            }
+            self._write(draft, reference, {"Sources": sources, "Calibration": calibration}, maps)
         errors = found.error[reference.present.any(axis=1) & np.isfinite(found.error)]
-        return MeasuredNotes(
-            float(np.median(errors)) if len(errors) else None, list(values), list(run.shells)
-        )
+        error = float(np.median(errors)) if len(errors) else None
+        return MeasuredNotes(error, list(values), run.shells, tuple(MEASURES))
 
     def _write(
         self, draft: Draft, reference: Reference, about: Mapping[str, object], maps: Maps
@@ -129,27 +126,67 @@ class Measured(NamedStep[MeasuredNotes]):
             )
 
 
-def _calibration(fit: StoredFit, reference: Reference) -> Calibration | None:
-    """The study's for this run's protocol.
+@dataclass(frozen=True)
+class _RunAlongReference:
+    """The `RunMaps` of a study: fractions lie along the cohort's fascicles."""
 
-    One that does not suit it still gives its tolerance and its floors.
-    """
-    known = reference.about.calibrations if can_be_built_on(fit) else ()
-    suited = (each for each in known if each.suits(fit.parameters.calibration.b_values))
-    return next(suited, known[0] if known else None)
+    fit: StoredFit
+    scan: Scan
+    reference: Reference
+    transfer: Transfer
 
+    def map(self, name: str) -> Any:
+        mask = self.scan.voxels.mask
+        if name == "lesion":
+            lesion = self.transfer.lesion()
+            return None if lesion is None else lesion[mask]
+        if name in self._judged_again:
+            return self._judged_again[name]
+        return self.fit.rows(name, mask) if name in self.fit.notes.maps else None
 
-def _model_maps(fit: StoredFit, scan: Scan, calibration: Calibration | None) -> Maps:
-    """The maps that depend on the calibration.
+    def fractions(self) -> Array:
+        return self.fitted.vf[self.reference.present]
 
-    The run is fitted again unless it was fitted by that one.
-    """
-    wanted = [name for name in ("vfiso", "weights", "vfmean") if name in fit.notes.maps]
-    if calibration in (None, fit.made_from.calibration, fit.parameters.calibration):
-        return {name: fit.rows(name, scan.voxels.mask) for name in wanted}
-    with already_said():
-        estimator = calibrate(
-            scan.voxels, from_json(fit.made_from.settings, FitSettings), scan.runner, calibration
-        )
-        maps = as_files(fit_voxels(estimator, scan.runner), estimator.plan.model)
-    return {name: maps[name] for name in wanted}
+    def log_cross_sections(self) -> Array | None:
+        if self.transfer.jacobians is None:
+            return None
+        found = log_cross_sections(self.transfer.jacobians, self.reference.directions)
+        found[~self._placed.scanned] = np.nan
+        return found[self.reference.present]
+
+    @cached_property
+    def _placed(self) -> Placed:
+        return self.transfer.signal(self.scan.voxels)
+
+    @property
+    def shells(self) -> list[int]:
+        return list(self._placed.shells)
+
+    @cached_property
+    def fitted(self) -> Fractions:
+        cohort = self.reference.fascicles
+        return fit_fractions(self._placed, cohort.directions, cohort.vf, cohort.kernel)
+
+    @cached_property
+    def calibration(self) -> Calibration | None:
+        """The study's for this protocol.
+
+        One that does not suit still gives its tolerance and floors.
+        """
+        known = self.reference.about.calibrations if can_be_built_on(self.fit) else ()
+        suited = [each for each in known if each.suits(self.fit.parameters.calibration.b_values)]
+        return next(iter(suited or known), None)
+
+    @cached_property
+    def _judged_again(self) -> Maps:
+        """The maps that differ from the stored ones: by the study's calibration, or by today's
+        tensor.
+        """
+        fit, scan = self.fit, self.scan
+        maps = fa_and_md(low_b_tensors(scan.voxels, scan.runner))
+        if self.calibration in (None, fit.made_from.calibration, fit.parameters.calibration):
+            return maps
+        with already_said():
+            settings = from_json(fit.made_from.settings, FitSettings)
+            estimator = calibrate(scan.voxels, settings, scan.runner, self.calibration)
+            return as_files(fit_voxels(estimator, scan.runner), estimator.plan.model) | maps

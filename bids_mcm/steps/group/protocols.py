@@ -3,14 +3,18 @@
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
+import numpy as np
+
 from bids_mcm.acquisition.scheme import describe
-from bids_mcm.base.plain import Plain
 from bids_mcm.cohort.kernel import Kernel, are_nearby
+from bids_mcm.cohort.placing import shell_names
 from bids_mcm.design.text import listed
 from bids_mcm.design.variables import RunFacts
+from bids_mcm.estimate.tensors import tensor_volumes
 from bids_mcm.io.fields import phase_direction
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.preprocessed import field_notes
+from bids_mcm.store.tests import Protocol
 
 # The fields of a sidecar that tell scanners apart.
 SCANNER = (
@@ -22,36 +26,32 @@ SCANNER = (
 )
 
 
-class Protocol(Plain, frozen=True):
-    """The first of its `runs` gives the figures."""
-
-    name: str
-    scheme: str
-    voxel_size: float  # mm, of a cube of the same volume
-    echo_time: float | None  # s
-    most_fascicles: int  # that one scan of it can tell apart
-    runs: list[str]
-
-
 def find_protocols(fits: Sequence[StoredFit]) -> list[Protocol]:
     """In the order of their first runs."""
     sets: list[list[StoredFit]] = []
     for fit in fits:
-        if home := next((members for members in sets if _alike(members[0], fit)), None):
-            home.append(fit)
+        if alike := next((members for members in sets if _alike(members[0], fit)), None):
+            alike.append(fit)
         else:
             sets.append([fit])
-    return [
-        Protocol(
-            f"protocol {number}",
-            describe(first.series.scheme),
-            round(float(first.grid.spacing.prod() ** (1 / 3)), 2),
-            round(first.echo_time, 6) or None,
-            first.parameters.largest_candidate,
-            [fit.run.name for fit in (first, *others)],
-        )
-        for number, (first, *others) in enumerate(sets, 1)
-    ]
+    return [_protocol(number, members) for number, members in enumerate(sets, 1)]
+
+
+def _protocol(number: int, fits: Sequence[StoredFit]) -> Protocol:
+    first = fits[0]
+    shells = shell_names(first.series.scheme)
+    low_volumes = tensor_volumes(first.series.scheme)
+    low_shells = shells if low_volumes is None else shells[low_volumes]
+    return Protocol(
+        name=f"protocol {number}",
+        scheme=describe(first.series.scheme),
+        voxel_size=round(float(first.grid.spacing.prod() ** (1 / 3)), 2),
+        echo_time=round(first.echo_time, 6) or None,
+        most_fascicles=first.parameters.largest_candidate,
+        runs=[fit.run.name for fit in fits],
+        b_values=tuple(np.unique(shells[shells > 0]).tolist()),
+        tensor_b_values=tuple(np.unique(low_shells[low_shells > 0]).tolist()),
+    )
 
 
 def _alike(first: StoredFit, second: StoredFit) -> bool:

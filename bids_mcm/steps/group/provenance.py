@@ -1,134 +1,122 @@
-"""What the sidecar of a cohort's statistical map says, and what a test's record notes."""
+"""Describe a test for its sidecars and its page."""
 
-from collections.abc import Sequence
+import math
 
-from msgspec import field
-
-from bids_mcm.base.plain import Plain, changed
-from bids_mcm.design.balance import Confound
-from bids_mcm.design.matrix import Design, Request
-from bids_mcm.estimate.calibration import Calibration
-from bids_mcm.steps.group.analysis import Choices, Comparison
-from bids_mcm.steps.group.protocols import Protocol
-from bids_mcm.steps.measures import null_values
-from bids_mcm.store.statmaps import Hypothesis, Outcome
-from bids_mcm.store.tract_results import TractOutcome
+from bids_mcm.analysis.measures import null_values
+from bids_mcm.base.plain import changed
+from bids_mcm.design.balance import confound_warnings, describe_groups
+from bids_mcm.design.matrix import Design
+from bids_mcm.design.variables import GLOBAL
+from bids_mcm.steps.group.analysis import AppliedDesign
+from bids_mcm.store.tests import CohortHypothesis, CohortSidecar, DesignMatrix, DesignSummary
 
 ALTERNATIVES = {"both": "two-sided", "less": "less", "greater": "greater"}
 
 
-class DesignMatrix(Plain, frozen=True):
-    """A row for each participant. The first `tested` columns are tested."""
-
-    columns: list[str]
-    rows: list[list[float]]
-    tested: int = 1
-
-
-class CohortHypothesis(Hypothesis, frozen=True, kw_only=True):
-    """Earlier format versions lack the fields with a default."""
-
-    space: str
-    participants: list[str]
-    column: str | None
-    groups: tuple[str, str] | None
-    covariates: list[str]
-    measure: str | None = None
-    sessions: list[str] | None = None
-    change: tuple[str, str] | None = None
-    design: DesignMatrix | None = None
-    resamples: int | None = None
-    random_seed: int | None = None
-    time: str | None = None  # the column that each person's slope is on
-    blocks: str | None = None
-    left_out: dict[str, str] = field(default_factory=dict)
-    maps_in_command: int | None = None
-
-
-class CohortSidecar(Plain, frozen=True):
-    test: CohortHypothesis
-    settings: dict[str, object]
-    warnings: list[str]
-    sources: Sequence[str] = ()
-    calibration: Calibration | None = None
-    protocols: Sequence[Protocol] = ()
-    confounds: Sequence[Confound] = ()
-
-
-class Origin(Plain, frozen=True):
-    """What is needed to tell, in a later command, whether a test still holds."""
-
-    request: Request
-    choices: Choices
-    data: str
-
-
-class TestNotes(Plain, frozen=True):
-    sidecar: CohortSidecar
-    # Empty for single cases, and if there were too few people to test.
-    contrasts: dict[str, Outcome]
-    name: str  # of the design
-    origin: Origin | None = None  # None before format version 3
-    tracts: dict[str, TractOutcome] = field(default_factory=dict)  # by contrast
-
-
-def origin_of(comparison: Comparison) -> Origin:
-    return Origin(comparison.design.request, comparison.analysis.choices, comparison.digest)
-
-
-def describe(comparison: Comparison, measure: str, family: int | None = None) -> CohortSidecar:
-    """`family` is the number of maps that the command tests."""
-    analysis = comparison.analysis
-    design = comparison.design
-    choices = comparison.analysis.choices
-    about = analysis.values.reference.about
-    request = design.request
+def hypothesis_of(design: Design, space: str) -> CohortHypothesis:
+    """As far as the design tells it. The rest has the command's defaults."""
     change = design.change
-    fits = [analysis.fits[run] for run in comparison.runs if run in analysis.fits]
-    selected = {run.name for run in comparison.variables.runs}
-    unselected = {
-        run.name: "by --exclude or --subset"
-        for run in analysis.variables.runs
-        if run.name not in selected
-    }
-    hypothesis = CohortHypothesis(
-        fdr=choices.fdr,
-        alternative="greater" if design.is_mean else ALTERNATIVES[request.tail],
-        voxels="--mask" if choices.mask else "white matter",
-        **null_values(comparison.quantities(measure)),
-        space=about.space,
+    return CohortHypothesis(
+        null_value=0.0,
+        fdr=0.05,
+        alternative=ALTERNATIVES[design.tail],
+        voxels="white matter",
+        space=space,
         participants=[f"sub-{label}" for label in design.people],
         column="*".join(factor.column.name for factor in design.term) or None,
         groups=design.groups,
         covariates=list(design.covariates),
-        measure=measure,
-        sessions=sorted(
-            {f"ses-{fit.run.entities['ses']}" for fit in fits if "ses" in fit.run.entities}
-        ),
         change=change.sessions if change else None,
         design=design_matrix(design),
-        resamples=None if request.single_case else choices.permutations,
-        random_seed=None if request.single_case else choices.random_seed,
         time=change.column.name if change and change.column else None,
-        blocks=request.blocks,
-        left_out=unselected | {f"sub-{label}": reason for label, reason in design.left_out.items()},
-        maps_in_command=family,
+        blocks=design.request.blocks,
     )
+
+
+def describe(applied: AppliedDesign, option: str, family: int | None = None) -> CohortSidecar:
+    """For a name in --measures. `family` is the number of maps that the command tests."""
+    analysis = applied.analysis
+    design = applied.design
+    choices = analysis.choices
+    about = analysis.values.reference.about
+    measures = analysis.measures_of(option)
+    fits = [analysis.fits[run] for run in applied.runs if run in analysis.fits]
+    sessions = {f"ses-{fit.run.entities['ses']}" for fit in fits if "ses" in fit.run.entities}
+    is_resampled = not design.request.single_case
+    hypothesis = changed(
+        hypothesis_of(design, about.space),
+        fdr=choices.fdr,
+        voxels="--mask" if choices.mask else "white matter",
+        **null_values({each: applied.null(each) for each in measures}),
+        measure=option,
+        sessions=sorted(sessions),
+        resamples=choices.permutations if is_resampled else None,
+        random_seed=choices.random_seed if is_resampled else None,
+        left_out=_left_out(applied),
+        maps_in_command=family,
+        selected_tracts=choices.select_tracts,
+    )
+    is_calibrated = about.calibrations and measures[0].by_calibration
     return CohortSidecar(
         hypothesis,
         fits[0].made_from.settings,
-        comparison.warnings,
+        applied.warnings,
         [uri for fit in fits for uri in fit.notes.sidecar.sources],
-        about.calibrations[0] if about.calibrations and measure in ("weights", "vfiso") else None,
+        about.calibrations[0] if is_calibrated else None,
         list(analysis.protocols),
-        comparison.confounds,
+        applied.confounds,
     )
+
+
+def _left_out(applied: AppliedDesign) -> dict[str, str]:
+    """Why, for each run or participant."""
+    selected = {run.name for run in applied.variables.runs}
+    unselected = [run.name for run in applied.analysis.variables.runs if run.name not in selected]
+    lacking = {f"sub-{label}": reason for label, reason in applied.design.left_out.items()}
+    return dict.fromkeys(unselected, "by --exclude or --subset") | lacking
 
 
 def design_matrix(design: Design) -> DesignMatrix:
     return DesignMatrix(list(design.columns), design.matrix.round(8).tolist(), design.tested)
 
 
-def with_design(sidecar: CohortSidecar, design: Design) -> CohortSidecar:
-    """The covariate `global` differs from one quantity to the next."""
-    return changed(sidecar, test=changed(sidecar.test, design=design_matrix(design)))
+def with_design(sidecar: CohortSidecar, matrix: DesignMatrix) -> CohortSidecar:
+    """The covariate `global` differs from one measure to the next."""
+    return changed(sidecar, test=changed(sidecar.test, design=matrix))
+
+
+def summarise(applied: AppliedDesign) -> DesignSummary:
+    design = applied.design
+    across = design.grouping or (design.term[0].column if design.term else None)
+    regressor = ""
+    if len(design.term) > 1:
+        regressor = f"{design.columns[0]}, with its factors in the model"
+    elif design.term:
+        regressor = _in_words(design, design.term[0].column.name)
+    return DesignSummary(
+        runs=[len(person.runs) for person in design.people.values()],
+        columns={
+            column.name: [_known(cell) for cell in design.cells(column).values()]
+            for column in design.used
+        },
+        groups=describe_groups(design, applied.variables),
+        across=across.name if across else "",
+        places=list(design.cells(across).values()) if across else ["everyone"] * len(design.people),
+        regressor=regressor,
+        imbalances=confound_warnings(design, applied.confounds),
+        adjusted_for=[_in_words(design, name) for name in design.covariates],
+        is_averaged=any(len(visit) > 1 for each in design.people.values() for visit in each.visits),
+    )
+
+
+def _known(cell: float | str) -> float | str | None:
+    return cell if isinstance(cell, str) or math.isfinite(cell) else None
+
+
+def _in_words(design: Design, name: str) -> str:
+    """With --change, a variable that differs between visits enters as its own change."""
+    changes = name in design.changing
+    if name == GLOBAL and design.needs_global:
+        name = "each person's level of that measure over all white matter"
+        changes = bool(design.change)
+    return f"the change in {name}" if changes else name

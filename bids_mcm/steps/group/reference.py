@@ -72,6 +72,9 @@ class PooledReference(NamedStep[ReferenceNotes]):
         }
         return {"the runs": digest(runs), "the calibration": self.calibrations}
 
+    def flaw(self, job: Job) -> str | None:
+        return stored.damage_of(stored.read_reference, self.names.other("reference"))
+
     def make(self, draft: Draft, job: Job) -> ReferenceNotes:
         space = self.space
         fits = self.fits
@@ -166,11 +169,14 @@ class CopiedReference(NamedStep[ReferenceNotes]):
         return {"the reference": stored.read_about(self.source).digest}
 
     def update(self, job: Job) -> bool:
-        is_here = (
-            not self.record.damage()
-            and self.record.notes().digest == stored.read_about(self.source).digest
-        )
-        return not is_here and super().update(job)
+        if not (self.record.damage() or self.flaw(job)):
+            is_here = self.record.notes().digest == stored.read_about(self.source).digest
+            if is_here:
+                return False
+        return super().update(job)
+
+    def flaw(self, job: Job) -> str | None:
+        return stored.damage_of(stored.read_reference, self.names.other("reference"))
 
     def make(self, draft: Draft, job: Job) -> ReferenceNotes:
         reference = stored.read_reference(self.source)
@@ -189,39 +195,54 @@ class TractsNotes(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class ReferenceTracts(NamedStep[TractsNotes]):
-    """`source` is the value of --tracts, or a reference that has the tracts already.
+    """The tracts in the reference of the `study`. `names` are the study's, or an analysis's own.
 
-    `bundles` is their digest.
+    `source` is the value of --tracts, or a reference that has the tracts already. `bundles` is
+    their digest.
     """
 
-    names: StatNames
+    study: StatNames
     source: str | Path
     bundles: str
+    names: StatNames
 
     step = "tracts"
     notes_type = TractsNotes
+    algorithm = 2
+
+    @property
+    def folder(self) -> Path:
+        return self.names.other("bundles" if self.names.analysis else "reference")
 
     def inputs(self) -> Mapping[str, object]:
         return {"the bundles": self.bundles}
 
     def parents(self) -> list[Record[Any]]:
-        return [reference_record(self.names)]
+        return [reference_record(self.study)]
+
+    def flaw(self, job: Job) -> str | None:
+        return stored.damage_of(stored.about_tracts, self.folder)
 
     def make(self, draft: Draft, job: Job) -> TractsNotes:
-        folder = self.names.other("reference")
         if isinstance(self.source, Path):
-            stored.copy_files(
-                draft, self.source, folder, [stored.TRACT_ARRAYS, stored.TRACT_DESCRIPTION]
-            )
+            files = [stored.TRACT_ARRAYS, stored.TRACT_DESCRIPTION]
+            stored.copy_files(draft, self.source, self.folder, files)
             return TractsNotes([])
-        reference = stored.read_reference(folder)
+        reference = stored.read_reference(self.study.other("reference"))
         bundles = read_bundles(self.source)
         affine = reference.space.grid.affine
-        directions = reference.fascicles.directions
-        tracts = find_tracts(bundles, reference.voxels, affine, directions, reference.large)
+        tracts = find_tracts(
+            bundles, reference.voxels, affine, reference.directions, reference.large
+        )
         warnings = missing_tracts(tracts, self.source, f"the space {reference.space.name}")
-        stored.add_tracts(draft, folder, tracts, self.bundles, self.source == HCP1065)
+        stored.add_tracts(draft, self.folder, tracts, self.bundles, self.source == HCP1065)
         return TractsNotes(warnings)
+
+
+def stored_bundles(names: StatNames) -> str | None:
+    """The digest of the bundles behind the tracts that these names have stored."""
+    entry = Record(names.root, names.record(ReferenceTracts.step), Plain).entry()
+    return str(entry.made_from["the bundles"]) if entry else None
 
 
 def missing_tracts(tracts: Tracts, source: str, place: str) -> list[str]:

@@ -60,6 +60,10 @@ class Transfer:
         """
         return self.sampler(mask[self.fit.mask()])
 
+    def lesion(self) -> Array | None:
+        """On the run's grid."""
+        return self.fit.lesion()
+
     def signal(self, voxels: Voxels) -> Placed:
         fit = self.fit
         sigma = fit.rows("sigma", voxels.mask) if "sigma" in fit.notes.maps else None
@@ -122,11 +126,8 @@ def update_each(
     label: str, steps: Sequence[Step[Any]], fits: Sequence[StoredFit], job: Job
 ) -> None:
     """Bring one step for each run up to date."""
-    list(
-        side_by_side(
-            label, _update, [step for step in steps if job.force or step.staleness()], fits, job
-        )
-    )
+    due = [step for step in steps if job.force or step.staleness() or step.flaw(job)]
+    list(side_by_side(label, _update, due, fits, job))
 
 
 def _update(step: Step[Any], job: Job) -> bool:

@@ -1,357 +1,295 @@
-"""Test each patient alone against the controls, and write the results into the patient's own
-folder.
-"""
+"""Test each patient alone against the controls, and write the results into the patient's folder."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
-import msgspec
-import numpy as np
+import pandas as pd
 
+from bids_mcm.analysis.measures import Measure
+from bids_mcm.analysis.named import CaseNorms
 from bids_mcm.base.plain import Plain, changed, to_json
-from bids_mcm.cohort.tracts import NODES
 from bids_mcm.core.mixture import Array
-from bids_mcm.inference.elements import Elements
 from bids_mcm.inference.single_case import SingleCases, single_cases
-from bids_mcm.inference.testing import GroupTest, joined
 from bids_mcm.io.atomic import as_json
 from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
-from bids_mcm.io.tables import Cell, add_table
-from bids_mcm.steps.group.analysis import Comparison
+from bids_mcm.io.tables import add_frame
+from bids_mcm.steps.group.analysis import AppliedDesign
+from bids_mcm.steps.group.clusters import ClusterNotes
 from bids_mcm.steps.group.measure import Measured
-from bids_mcm.steps.group.provenance import CohortSidecar, TestNotes, describe, origin_of
-from bids_mcm.steps.group.resampled import step_name
-from bids_mcm.steps.group.tables import NODE_COLUMN
-from bids_mcm.steps.group.tests import SHOWN_TRACTS
-from bids_mcm.steps.measures import Quantity
-from bids_mcm.store import tract_results as results
+from bids_mcm.steps.group.provenance import describe, summarise
 from bids_mcm.store.names import Names, StatNames
 from bids_mcm.store.records import Record
-from bids_mcm.store.statmaps import Outcome, Sample, StatWriter
+from bids_mcm.store.result_tables import CASE_COLUMNS, FINDING_COLUMNS, ResultTables, findings_frame
+from bids_mcm.store.statmaps import StatWriter
 from bids_mcm.store.step import Job, NamedStep
-from bids_mcm.store.tract_results import Profile, ShownTract, TractOutcome, plain_numbers
+from bids_mcm.store.tests import (
+    NOT_FOR_DIAGNOSIS,
+    CaseNotes,
+    CohortSidecar,
+    FalseAlarms,
+    StoredCase,
+    StoredTest,
+    TestNotes,
+    case_records,
+)
 
-NOT_FOR_DIAGNOSIS = "For research, not for diagnosis."
 # A case's files name no more controls than this, so that they do not grow with the study.
 MOST_NAMED = 50
-_CASE_COLUMNS = {
-    "z": "The case's normal deviate, after it was scaled to keep the controls' false alarms rare.",
-    "value": "The case's value, or its change.",
-    "expected": "What the controls predict for the case's covariates.",
-    "band_low": "The lower end of the range that holds 95% of such controls.",
-    "band_high": "Its upper end.",
-}
 
 
-class FalseAlarms(Plain, frozen=True):
-    """How the controls fared when each was tested against the others.
-
-    `inflation` divides every z.
-    """
-
-    controls: int
-    flagged: list[str]
-    rate: float
-    inflation: float
-
-
-class CaseNotes(Plain, frozen=True):
-    sidecar: CohortSidecar
-    contrasts: dict[str, Outcome]
-    false_alarms: dict[str, FalseAlarms]  # by contrast
-    tracts: dict[str, TractOutcome] = msgspec.field(default_factory=dict)
-    tract_alarms: dict[str, FalseAlarms] = msgspec.field(default_factory=dict)
-
-
-def case_records(names: StatNames, step: str) -> list[Record[CaseNotes]]:
-    """Everybody's of one test, or of all that a pattern matches."""
-    ending = names.record(step).name
-    paths = (names.folder if names.analysis else names.root).glob(f"sub-*/log/sub-*_{ending}")
-    return [Record(names.root, path, CaseNotes) for path in sorted(paths)]
+def update_single_cases(applied: AppliedDesign, option: str, job: Job) -> StoredTest:
+    """Bring every case up to date for one name in --measures."""
+    design_step = CaseDesign(applied, option)
+    design_step.update(job)
+    norms = [_Norms(applied, measure, job) for measure in applied.analysis.measures_of(option)]
+    steps = [SingleCase(design_step, label, norms) for label in design_step.cases]
+    for step in steps:
+        step.update(job)
+    cases = [StoredCase(step.label, step.names, step.record) for step in steps]
+    if applied.analysis.atlas.tracts:
+        CasesTable(design_step, cases).update(job)
+    record = design_step.record
+    return StoredTest(design_step.names, record.path, record.notes(), record.identity, cases)
 
 
 @dataclass(frozen=True)
-class _Learnt:
-    """One quantity's norms.
+class _Norms:
+    """What the controls show of one measure. It is learnt only if some case needs it."""
 
-    `regions` has those of all white matter, of the tracts and of their nodes.
-    """
+    applied: AppliedDesign
+    measure: Measure
+    job: Job
 
-    baseline: Array
-    maps: SingleCases
-    table: Array | None = None
-    regions: tuple[SingleCases, ...] = ()
+    @cached_property
+    def in_maps(self) -> tuple[SingleCases, Array]:
+        """With each element's baseline."""
+        sample = self.applied.sample(self.measure, self.job)
+        elements = self.applied.map_of(self.measure)
+        table = sample.table(elements)
+        learnt = single_cases(
+            table.values,
+            sample.adjusted_design.matrix,
+            elements.graph,
+            self.job.runner,
+            fdr=self.applied.analysis.choices.fdr,
+            least_spread=self.measure.least_spread,
+        )
+        return learnt, table.baseline
+
+    @cached_property
+    def named(self) -> CaseNorms:
+        sample = self.applied.sample(self.measure, self.job)
+        return CaseNorms(sample, self.applied.analysis.atlas, self.applied.values.signals)
 
 
 @dataclass(frozen=True)
-class Norms(NamedStep[TestNotes]):
-    """The controls' norms for one measure, learnt only if some case needs them.
+class CaseDesign(NamedStep[TestNotes]):
+    """The description of the whole design, which each case's own files point to."""
 
-    The step describes the whole design.
-    """
-
-    comparison: Comparison
-    measure: str
-    job: Job = field(compare=False)
+    applied: AppliedDesign
+    option: str
 
     notes_type = TestNotes
-    algorithm = 3
+    algorithm = 4
 
     @property
     def names(self) -> StatNames:
-        return self.comparison.analysis.names
+        return self.applied.analysis.names
 
     @property
     def step(self) -> str:
-        return step_name(self.comparison, self.measure)
+        return self.applied.step_name(self.option)
+
+    @property
+    def file(self) -> Path:
+        return self.names.table("design", self.step).with_suffix(".json")
 
     @cached_property
-    def labels(self) -> dict[str, int]:
-        return {label: row for row, label in enumerate(self.comparison.design.people)}
+    def rows(self) -> dict[str, int]:
+        return {label: row for row, label in enumerate(self.applied.design.people)}
 
     @cached_property
     def controls(self) -> list[str]:
-        return [
-            label for label, row in self.labels.items() if not self.comparison.design.matrix[row, 0]
-        ]
+        return [label for label, row in self.rows.items() if not self.applied.design.matrix[row, 0]]
 
     @cached_property
-    def cases(self) -> list["SingleCase"]:
-        return [
-            SingleCase(self, label)
-            for label, row in self.labels.items()
-            if self.comparison.design.matrix[row, 0]
-        ]
+    def cases(self) -> list[str]:
+        return [label for label, row in self.rows.items() if self.applied.design.matrix[row, 0]]
 
     @cached_property
     def sidecar(self) -> CohortSidecar:
-        return describe(self.comparison, self.measure)
+        return describe(self.applied, self.option)
 
     @cached_property
-    def digest(self) -> str:
-        return digest(to_json([self.sidecar, origin_of(self.comparison)]))
+    def _inputs(self) -> Mapping[str, object]:
+        description = digest(to_json([self.sidecar, summarise(self.applied)]))
+        return {**self.applied.origin.inputs, "the description": description}
 
     def inputs(self) -> Mapping[str, object]:
-        return {"the test": self.digest}
+        return self._inputs
 
     def displaced(self, notes: TestNotes, job: Job) -> list[Record[CaseNotes]]:
         """The results of those who are cases no longer."""
-        current = {case.record.path for case in self.cases}
-        return [
-            record for record in case_records(self.names, self.step) if record.path not in current
-        ]
-
-    @property
-    def file(self) -> Any:
-        return self.names.table("design", self.step).with_suffix(".json")
+        folders = {f"sub-{label}" for label in self.cases}
+        everybody = case_records(self.names, self.step)
+        return [record for record in everybody if record.path.parents[1].name not in folders]
 
     def make(self, draft: Draft, job: Job) -> TestNotes:
+        applied = self.applied
         draft.add_text(self.file, as_json(to_json(self.sidecar) | STAMP))
-        return TestNotes(self.sidecar, {}, self.comparison.design.name, origin_of(self.comparison))
-
-    @cached_property
-    def elements(self) -> Elements:
-        return self.comparison.elements(self.measure, *self.comparison.chosen(self.measure))
-
-    @cached_property
-    def learnt(self) -> dict[str, _Learnt]:
-        return {each.name: self._learn(each) for each in self.comparison.quantities(self.measure)}
-
-    def _learn(self, quantity: Quantity) -> _Learnt:
-        comparison = self.comparison
-        runner = self.job.runner
-        fdr = self.comparison.analysis.choices.fdr
-        matrix = comparison.design_for(quantity.name).matrix
-        count = len(comparison.values.tract_names)
-        table, baseline = comparison.table(
-            quantity.name, comparison.chosen(self.measure)[1], self.elements, self.job
-        )
-        maps = single_cases(
-            table, matrix, self.elements.graph, runner, fdr=fdr, least_spread=quantity.least_spread
-        )
-        if not comparison.values.tracts:
-            return _Learnt(baseline, maps)
-        table = comparison.regional_table(quantity.name)[0]
-        parts = (
-            (table[:1], comparison.design.matrix),
-            (table[1:count], matrix),
-            (table[count:], matrix),
-        )
-        return _Learnt(
-            baseline,
-            maps,
-            table,
-            tuple(single_cases(*part, None, runner, fdr=fdr) for part in parts),
+        measures = [each.name for each in applied.analysis.measures_of(self.option)]
+        summary = summarise(applied)
+        return TestNotes(
+            self.sidecar, {}, applied.design.name, applied.origin, {}, summary, measures
         )
 
-    def false_alarms(self, learnt: SingleCases) -> FalseAlarms:
-        labels = list(self.labels)
-        flagged = [f"sub-{labels[row]}" for row in learnt.flagged[:MOST_NAMED]]
-        return FalseAlarms(len(self.controls), flagged, learnt.false_alarm_rate, learnt.inflation)
+    def false_alarms(self, flagged: Sequence[int], rate: float, inflation: float) -> FalseAlarms:
+        labels = list(self.rows)
+        names = [f"sub-{labels[row]}" for row in flagged[:MOST_NAMED]]
+        return FalseAlarms(len(self.controls), names, rate, inflation)
 
 
 @dataclass(frozen=True)
 class SingleCase(NamedStep[CaseNotes]):
-    norms: Norms
+    design: CaseDesign
     label: str
+    norms: Sequence[_Norms]
 
     notes_type = CaseNotes
-    algorithm = 2
+    algorithm = 3
 
     @cached_property
     def runs(self) -> list[Measured]:
-        analysis = self.norms.comparison.analysis
-        person = self.norms.comparison.design.people[self.label]
-        return [
-            Measured(analysis.fits[run], analysis.values.reference.space, analysis.study)
-            for run in person.runs
-        ]
+        analysis = self.design.applied.analysis
+        space = analysis.values.reference.space
+        person = self.design.applied.design.people[self.label]
+        return [Measured(analysis.fits[run], space, analysis.study) for run in person.runs]
 
     @cached_property
     def names(self) -> Names:
         entities = {"sub": self.label, "space": self.runs[0].space.name}
-        return replace(self.runs[0].names, entities=entities, analysis=self.norms.names.analysis)
+        return replace(self.runs[0].names, entities=entities, analysis=self.design.names.analysis)
 
     @property
     def step(self) -> str:
-        return self.norms.step
+        return self.design.step
 
     @property
     def shown(self) -> list[str]:
-        """Whose values the tables and plots hold: the case, then the controls, or an even sample of
-        many.
-        """
-        return [self.label, *self.norms.controls[:: -(-len(self.norms.controls) // MOST_NAMED)]]
+        """Whose values the tables and plots hold: the case, then the controls or an even sample."""
+        controls = self.design.controls
+        return [self.label, *controls[:: math.ceil(len(controls) / MOST_NAMED)]]
 
     def inputs(self) -> Mapping[str, object]:
-        return {"the test": self.norms.digest}
+        return {"the test": digest(self.design.inputs())}
 
     def parents(self) -> list[Record[Any]]:
         return [each.record for each in self.runs]
 
     def _sidecar(self) -> CohortSidecar:
         """Without the lists of everyone, which stand once in the design's own file."""
-        whole = self.norms.sidecar
+        whole = self.design.sidecar
         test = changed(whole.test, participants=[f"sub-{self.label}"], design=None, left_out={})
         sources = [uri for each in self.runs for uri in each.fit.notes.sidecar.sources]
-        design = f"bids::{self.norms.file.relative_to(self.names.root).as_posix()}"
+        design = f"bids::{self.design.file.relative_to(self.names.root).as_posix()}"
         return changed(whole, test=test, sources=[*sources, design], protocols=())
 
     def make(self, draft: Draft, job: Job) -> CaseNotes:
-        norms = self.norms
-        comparison = self.norms.comparison
-        sidecar = self._sidecar()
-        notes = CaseNotes(sidecar, {}, {})
-        chosen = comparison.chosen(norms.measure)[1]
-        people = {label: comparison.design.people[label] for label in self.shown}
-        for each in comparison.quantities(norms.measure):
-            contrast = each.name + comparison.design.name
-            learnt = norms.learnt[each.name]
-            about = to_json(sidecar) | {
-                "Case": f"sub-{self.label}",
-                "IntendedUse": NOT_FOR_DIAGNOSIS,
-            }
-            notes.false_alarms[contrast] = alarms = norms.false_alarms(learnt.maps)
-            grid = comparison.values.reference.space.grid
-            maps = MapWriter(
-                draft, grid, norms.elements.mask, about | {"FalseAlarms": to_json(alarms)}
-            )
-            read = lambda run, name=each.name: comparison.values.read(run, name)[chosen]  # noqa: E731
-            sample = Sample(people, read, learnt.baseline, each.name == "logfc")
-            writer = StatWriter(maps, self.names.statistics, norms.elements, each.units)
-            test = norms.elements.localised(learnt.maps.test(norms.labels[self.label]))
-            notes.contrasts[contrast] = writer.test(contrast, test, sidecar.test.fdr, sample)
-            if learnt.table is not None:
-                notes.tract_alarms[contrast] = alarms = norms.false_alarms(learnt.regions[1])
-                fields = about | {"FalseAlarms": to_json(alarms)} | STAMP
-                notes.tracts[contrast] = self._write_tracts(
-                    draft, each.name, learnt.table, learnt.regions, fields
-                )
+        notes = CaseNotes(self._sidecar(), {}, {}, shown=self.shown)
+        about = to_json(notes.sidecar)
+        about |= {"Case": f"sub-{self.label}", "IntendedUse": NOT_FOR_DIAGNOSIS}
+        for norms in self.norms:
+            self._write_maps(draft, norms, about, notes)
+            if self.design.applied.analysis.atlas.sets:
+                self._write_tables(draft, norms, about, notes)
         return notes
 
-    def _write_tracts(
-        self,
-        draft: Draft,
-        name: str,
-        table: Array,
-        norms: tuple[SingleCases, ...],
-        fields: Mapping[str, Any],
-    ) -> TractOutcome:
-        row = self.norms.labels[self.label]
-        names = self.norms.comparison.values.tract_names
-        whole, tracts, by_node = (each.test(row) for each in norms)
-        test = joined([whole, tracts, by_node])
-        rows = _case_rows(test, table, row, name == "logfc")
-        # The false alarms were counted among the tracts, so all white matter must not add to them.
-        q = [
-            min(whole.p[0] * len(names), 1) if whole.tested[0] else None,
-            *plain_numbers(np.where(tracts.tested, tracts.q, np.nan)),
-        ]
-        for n, own in enumerate(rows):
-            tract, node = divmod(n - len(names), NODES)
-            own |= (
-                {"tract": names[n], "q": q[n]}
-                if n < len(names)
-                else {"tract": names[1 + tract], "node": node}
-            )
-        contrast = name + self.norms.comparison.design.name
-        stats = self.names.statistics
-        first = {"tract": "The tract."}
-        ordered = results.strongest_first(rows[: len(names)])
-        nodes = rows[len(names) :]
-        add_table(
-            draft,
-            stats.table("tracts", contrast),
-            first | results.TEST_COLUMNS | _CASE_COLUMNS,
-            ordered,
-            fields,
+    def _write_maps(
+        self, draft: Draft, norms: _Norms, about: dict[str, Any], notes: CaseNotes
+    ) -> None:
+        applied = self.design.applied
+        measure = norms.measure
+        contrast = measure.name + applied.design.name
+        elements = applied.map_of(measure)
+        learnt, baseline = norms.in_maps
+        alarms = self.design.false_alarms(learnt.flagged, learnt.false_alarm_rate, learnt.inflation)
+        grid = applied.values.reference.space.grid
+        maps = MapWriter(
+            draft, grid, elements.layout.mask, about | {"FalseAlarms": to_json(alarms)}
         )
-        add_table(
-            draft,
-            stats.table("profiles", contrast),
-            first | NODE_COLUMN | _CASE_COLUMNS,
-            nodes,
-            fields,
+        writer = StatWriter(maps, self.names.statistics, elements.layout, measure.unit)
+        people = {label: applied.design.people[label] for label in self.shown}
+        sample = ClusterNotes(applied.analysis, measure, elements).sample(people, baseline)
+        test = elements.localised(learnt.test(self.design.rows[self.label]))
+        notes.contrasts[contrast] = writer.test(
+            contrast, test, applied.analysis.choices.fdr, sample
         )
-        found = [own for own in ordered[:-1] if float(own["q"] or 1) <= self.norms.sidecar.test.fdr]
-        shown = []
-        for n in (
-            names.index(str(own["tract"]))
-            for own in found[:SHOWN_TRACTS] or ordered[:1]
-            if own["p"]
-        ):
-            along: Any = {
-                key: [own[key] for own in nodes[(n - 1) * NODES : n * NODES]]
-                for key in _CASE_COLUMNS
-            }
-            lines = [
-                Profile(
-                    "controls, 95% range", along["expected"], along["band_low"], along["band_high"]
-                )
+        notes.false_alarms[contrast] = alarms
+
+    def _write_tables(
+        self, draft: Draft, norms: _Norms, about: dict[str, Any], notes: CaseNotes
+    ) -> None:
+        applied = self.design.applied
+        contrast = norms.measure.name + applied.design.name
+        row = self.design.rows[self.label]
+        results = norms.named.test(row, [self.design.rows[label] for label in self.shown])
+        caution = norms.named.cautions.get("tracts") or norms.named.cautions["regions"]
+        rate = len(caution.flagged) / len(self.design.controls)
+        alarms = self.design.false_alarms(caution.flagged, rate, caution.inflation)
+        tracts = applied.analysis.atlas.tracts
+        tables = ResultTables(results, norms.measure, applied.design, tracts, case=row)
+        fields = about | {"FalseAlarms": to_json(alarms)} | STAMP
+        notes.tracts[contrast] = tables.write(draft, self.names.statistics, fields)
+        notes.tract_alarms[contrast] = alarms
+
+
+@dataclass(frozen=True)
+class CasesTable(NamedStep[Plain]):
+    """Every case's findings in one table for each measure."""
+
+    design: CaseDesign
+    cases: Sequence[StoredCase]
+
+    notes_type = Plain
+
+    @property
+    def names(self) -> StatNames:
+        return self.design.names
+
+    @property
+    def step(self) -> str:
+        return f"{self.design.step}-cases"
+
+    def inputs(self) -> Mapping[str, object]:
+        return {"the cases": digest([case.record.identity for case in self.cases])}
+
+    def parents(self) -> list[Record[Any]]:
+        return [self.design.record]
+
+    def make(self, draft: Draft, job: Job) -> Plain:
+        columns = {"participant_id": "The case."} | FINDING_COLUMNS | {"z": CASE_COLUMNS["z"]}
+        outcomes = {f"sub-{case.label}": case.record.notes().tracts for case in self.cases}
+        for contrast in next(iter(outcomes.values())):
+            conclusions = {who: own[contrast].conclusion for who, own in outcomes.items()}
+            frames = [
+                findings_frame(conclusion).astype(object).assign(participant_id=who)
+                for who, conclusion in conclusions.items()
+                if conclusion
             ]
-            lines.append(Profile(f"sub-{self.label}", along["value"], [], []))
-            people = table[n, [self.norms.labels[label] for label in self.shown]]
-            shown.append(ShownTract(names[n], plain_numbers(people), lines, [False] * NODES))
-        return TractOutcome(ordered, shown)
-
-
-def _case_rows(
-    test: GroupTest, table: Array, case: int, is_logarithm: bool
-) -> list[dict[str, Cell]]:
-    expected = np.where(test.tested, table[:, case] - test.effect, np.nan)
-    half = test.interval()[1] - test.effect
-    rows = results.result_rows(test, table, expected, is_logarithm)
-    columns = {
-        "value": table[:, case],
-        "expected": expected,
-        "band_low": expected - half,
-        "band_high": expected + half,
-    }
-    for name, values in columns.items():
-        for row, value in zip(rows, plain_numbers(values), strict=True):
-            row[name] = value
-    return rows
+            untested = {
+                who: each.reason for who, each in conclusions.items() if each and each.reason
+            }
+            about = {"Tested": len(untested) < len(conclusions), "NotTested": untested}
+            fields = (
+                to_json(self.design.sidecar) | about | {"IntendedUse": NOT_FOR_DIAGNOSIS} | STAMP
+            )
+            add_frame(
+                draft, self.names.table("cases", contrast), columns, pd.concat(frames), fields
+            )
+        return Plain()

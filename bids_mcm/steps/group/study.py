@@ -1,6 +1,6 @@
 """The index of a study's values and variables, and the masks within which they count."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +15,7 @@ from bids_mcm.design.variables import Variables
 from bids_mcm.io.digests import digest, file_digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.images import open_image, read_mask
+from bids_mcm.io.text import require_file
 from bids_mcm.steps.group.reference import reference_record
 from bids_mcm.steps.group.runs import Transfer
 from bids_mcm.store.fit import StoredFit
@@ -22,7 +23,7 @@ from bids_mcm.store.names import StatNames
 from bids_mcm.store.records import Notes, Record
 from bids_mcm.store.reference import Reference, Space
 from bids_mcm.store.step import Job, NamedStep
-from bids_mcm.store.values import StoredRun, study_records
+from bids_mcm.store.values import StoredRun, is_whole, stored_variables, values_record
 
 # Marks the people of another output folder. No BIDS label can hold it.
 BORROWED = "-of-reference"
@@ -44,7 +45,7 @@ class Index(NamedStep[Notes]):
         return {"the content": digest(to_json(self.notes))}
 
     def parents(self) -> list[Record[Any]]:
-        return [reference_record(self.names)]
+        return [reference_record(self.names.of_analysis(None))]
 
     def make(self, draft: Draft, job: Job) -> Notes:
         return self.notes
@@ -54,10 +55,9 @@ def borrow(names: StatNames) -> tuple[dict[str, StoredRun], Variables] | None:
     """The runs of the study that `names` belong to, renamed so that they differ from ours; None if
     it has none.
     """
-    values, variables = study_records(names)
-    if not (values.is_current() and variables.is_current()):
+    if not is_whole(names):
         return None
-    notes = variables.notes()
+    notes = stored_variables(names)
     runs = [
         changed(run, name=run.name + BORROWED, participant=run.participant + BORROWED)
         for run in notes.runs
@@ -68,7 +68,7 @@ def borrow(names: StatNames) -> tuple[dict[str, StoredRun], Variables] | None:
     }
     files = {
         name + BORROWED: changed(run, file=str(names.root / run.file))
-        for name, run in values.notes().runs.items()
+        for name, run in values_record(names).notes().runs.items()
     }
     return files, Variables(runs, tables)
 
@@ -88,7 +88,10 @@ class Masks:
 
     def check(self) -> None:
         """One file for heads that lie differently would select other anatomy in each."""
-        fits: Sequence[StoredFit] = list(self.fits.values())
+        fits = list(self.fits.values())
+        if self.pattern and not self.is_shared:
+            for fit in fits:
+                require_file(fit.run.user_file(self.pattern))
         if not self.pattern or not self.space.template or self.is_shared or "{" in self.pattern:
             return
         grid = open_image(Path(self.pattern)).grid

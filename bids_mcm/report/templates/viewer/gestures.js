@@ -22,8 +22,12 @@ function listenToPointers(viewer, plane) {
     const before = pointers.size > 1 && spread();
     pointers.set(event.pointerId, now);
     travelled += Math.hypot(now.x - last.x, now.y - last.y);
-    if (before) viewer.zoomBy(spread().distance / before.distance, plane, before.x, before.y);
-    else if (travelled < CLICK_PIXELS) return;
+    if (before) {
+      // One finger up or down scrolls the page, so two fingers both zoom and move the image.
+      const after = spread();
+      viewer.zoomBy(after.distance / before.distance, plane, before.x, before.y);
+      viewer.pan(plane, after.x - before.x, after.y - before.y);
+    } else if (travelled < CLICK_PIXELS) return;
     else if (viewer.state.zoom > 1) viewer.pan(plane, now.x - last.x, now.y - last.y);
     else if (event.pointerType === "mouse") pick(event);
   });

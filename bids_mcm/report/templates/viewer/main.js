@@ -37,8 +37,12 @@ class Viewer {
     this.control("save").addEventListener("click", () => saveFigure(this));
     this.control("place").addEventListener("change", ({ target }) => {
       const place = target.value.replaceAll("−", "-").trim().split(/[\s,;]+/).map(Number);
-      if (place.length === 3 && place.every(Number.isFinite)) this.moveTo(transform(this.scene.fromWorld, place));
-      else target.setAttribute("aria-invalid", "true");
+      const voxel = place.length === 3 ? transform(this.scene.fromWorld, place) : [NaN];
+      const isInside = voxel.every((index, axis) => index >= -0.5 && index <= this.scene.shape[axis] - 0.5);
+      if (isInside) return this.moveTo(voxel);
+      target.setAttribute("aria-invalid", "true");
+      const remedy = voxel.every(Number.isFinite) ? "That place lies outside the image." : "Give three numbers, as in -30, 0, 12.";
+      this.element.querySelector(".readout").replaceChildren(make("p", [remedy]));
     });
     new ResizeObserver(() => this.redraw()).observe(this.element.querySelector(".stage"));
   }
@@ -113,7 +117,8 @@ class Viewer {
     state.map = scene.maps[this.control("map").selectedIndex];
     state.overlay = scene.overlays[this.control("overlay").selectedIndex];
     state.sticks = Boolean(scene.fascicles) && this.control("sticks").checked;
-    state.brightness = state.overlay ? BEHIND_TEST : state.sticks ? BEHIND_STICKS : 1;
+    state.brightness = state.overlay ? BEHIND_TEST : BEHIND_STICKS;
+    if (!state.sticks) state.brightness = state.overlay ? BEHIND_TEST_ALONE : 1;
     place.value = transform(scene.toWorld, state.voxel).map((mm) => Number(mm.toFixed(1))).join(", ");
     place.removeAttribute("aria-invalid");
     element.querySelector(".readout").replaceChildren(...readout(scene, state));

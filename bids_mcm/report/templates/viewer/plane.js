@@ -1,7 +1,7 @@
 // Draw one plane: the map, a test, the sticks and the cursor.
 
 // Behind sticks or a test the map is dimmed, so that their colours stand out.
-const BEHIND_STICKS = 0.6, BEHIND_TEST = 0.36;
+const BEHIND_STICKS = 0.6, BEHIND_TEST = 0.45, BEHIND_TEST_ALONE = 0.85;
 // Beside a test, sticks that are not significant are grey. Under this many pixels they would only hide the anatomy.
 const UNREMARKABLE = "rgb(160,160,160)", SMALLEST_GREY_STICK = 5;
 
@@ -76,13 +76,21 @@ class Plane {
     }
   }
 
+  /** What colours a voxel: itself if it is significant; or without sticks, its first significant fascicle. */
+  markedElement(row) {
+    const { overlay, sticks } = this.state;
+    if (!overlay || row < 0 || (overlay.byFascicle && sticks)) return undefined;
+    const elements = overlay.byFascicle ? this.scene.slots.map((slot) => slot[row]) : [row];
+    return elements.find((element) => element >= 0 && overlay.state.at(element) === SIGNIFICANT);
+  }
+
   drawVoxels(context, { width, height, x, y }) {
     const { scene } = this, { map, overlay, brightness } = this.state;
     const columns = scene.shape[this.across], lines = scene.shape[this.up], image = new ImageData(columns, lines);
     this.eachVoxel([0, 0, 0], scene.shape.map((size) => size - 1), (column, line, cell) => {
       const row = scene.rows[cell], at = 4 * ((lines - 1 - line) * columns + column);
-      const marked = overlay && !overlay.byFascicle && row >= 0 && overlay.state.at(row) === SIGNIFICANT;
-      const value = marked ? overlay.effect.at(row) : map?.whole ? map.values.at(cell) : map && row >= 0 ? map.values.at(row) : NaN;
+      const element = this.markedElement(row), marked = element !== undefined;
+      const value = marked ? overlay.effect.at(element) : map?.whole ? map.values.at(cell) : map && row >= 0 ? map.values.at(row) : NaN;
       if (Number.isNaN(value)) return;
       const colour = (marked ? overlay : map).colour(value);
       for (let channel = 0; channel < 3; channel++) image.data[at + channel] = colour[channel] * (marked ? 1 : brightness);

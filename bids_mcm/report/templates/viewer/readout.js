@@ -59,6 +59,8 @@ function testTable(overlay, row, used) {
   const unit = overlay.scale.unit ? `, ${overlay.scale.unit}` : "";
   const columns = [{ name: overlay.quantity + unit, values: overlay.effect }, { name: "z", values: overlay.z }, ...overlay.chances];
   const rows = columns.map(({ name, values }) => [name, ...elements.map((element) => values.text(element))]);
+  const isLeftOut = elements.every((element) => Number.isNaN(overlay.z.at(element)));
+  if (isLeftOut) return make("p", [`${overlay.title}: |z| is under 2 here. The NIfTI files have its values.`]);
   rows.push(["Significant", ...elements.map((element) => ["untested", "no", "yes"][overlay.state.at(element)])]);
   const headings = overlay.byFascicle ? ["Fascicle", ...used.map(({ slot }) => String(slot + 1))] : [];
   return table("test", overlay.title, headings, rows);

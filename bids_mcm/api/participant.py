@@ -1,0 +1,125 @@
+"""One participant's results, read from their folder."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bids_mcm.analysis.atlas import select_tracts
+from bids_mcm.api.fitting import Fit
+from bids_mcm.base.errors import DataError, UsageError
+from bids_mcm.core.mixture import Array
+from bids_mcm.design.text import listed
+from bids_mcm.report.pages import analysis_name
+from bids_mcm.store.fit_record import FitNotes
+from bids_mcm.store.names import Names
+from bids_mcm.store.records import Record
+from bids_mcm.store.result_tables import FINDING_COLUMNS
+from bids_mcm.store.standalone import read_fit
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class Participant:
+    """What both levels wrote about one person. `load` makes one from their folder.
+
+    A table is empty if the command did not write it. Tables have a column `source` for the run or
+    test that each row comes from.
+
+    Attributes
+    ----------
+    runs : list of str
+        The runs that were fitted, as `fit` and `streamlines` take them.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._root = (
+            folder.parents[2] if folder.parent.name.startswith("analysis-") else folder.parent
+        )
+        self._names: dict[str, Names] = {}
+        for path in sorted((self._root / folder.name).glob("log/*_fit.json")):
+            record = Record(self._root, path, FitNotes)
+            if not record.damage():
+                notes = record.notes()
+                names = Names(self._root, notes.entities, notes.model, notes.selection)
+                self._names[analysis_name(names)] = names
+        if not self._names:
+            raise DataError(f"{folder} holds no finished fit. Run the participant level first.")
+        self.runs = list(self._names)
+
+    def __repr__(self) -> str:
+        return f"<Participant {self._folder.name}: {listed(self.runs)}>"
+
+    def _run(self, run: str | None) -> Names:
+        if run is None and len(self.runs) == 1:
+            return self._names[self.runs[0]]
+        if run not in self._names:
+            raise UsageError(f"run must be one of {listed(self.runs)}, not {run!r}.")
+        return self._names[run]
+
+    def fit(self, run: str | None = None) -> Fit:
+        """The fit of a run, which need not be named if there is only one."""
+        return Fit(*read_fit(self._run(run).map("count")))
+
+    def streamlines(self, tract: str, run: str | None = None) -> list[Array]:
+        """A tract's streamlines from `--export streamlines`, each (points, 3) in world mm.
+
+        The list is empty if the tract was not found in this scan.
+        """
+        import nibabel as nib
+
+        folder = self._run(run).export("streamlines")
+        known = self.tracts.query("measure == 'volume'")["tract"].unique().tolist()
+        if not known:
+            raise DataError(
+                f"{folder} does not exist. Give --export streamlines at participant level."
+            )
+        names = select_tracts([tract], known)
+        if len(names) > 1:
+            raise UsageError(f"{tract!r} matches several tracts: {listed(names)}.")
+        path = folder / f"{names[0]}.tck"
+        return list(nib.streamlines.load(str(path)).streamlines) if path.exists() else []
+
+    @cached_property
+    def tracts(self) -> "DataFrame":
+        """Each run's `value` and `coverage` of each `measure` and `tract`."""
+        return self._of_runs("tracts", ["tract", "measure", "value", "coverage"])
+
+    @cached_property
+    def profiles(self) -> "DataFrame":
+        """The same for each `node`."""
+        return self._of_runs("profiles", ["tract", "node", "measure", "value", "coverage"])
+
+    @cached_property
+    def laterality(self) -> "DataFrame":
+        """(left − right) / (left + right) of each pair of tracts."""
+        return self._of_runs("laterality", ["tract", "measure", "value"])
+
+    @cached_property
+    def findings(self) -> "DataFrame":
+        """Those of `--single-case`, against the controls."""
+        paths = sorted(self._folder.glob("**/dwi/*_contrast-*_findings.tsv"))
+        files = {path.name.removesuffix("_findings.tsv"): path for path in paths}
+        return _joined(files, list(FINDING_COLUMNS))
+
+    def _of_runs(self, kind: str, columns: list[str]) -> "DataFrame":
+        return _joined(
+            {run: names.statistics.table(kind) for run, names in self._names.items()}, columns
+        )
+
+
+def _joined(files: dict[str, Path], columns: list[str]) -> "DataFrame":
+    import pandas as pd
+
+    frames = [
+        pd.read_csv(path, sep="\t", na_values="n/a", keep_default_na=False).assign(source=source)
+        for source, path in files.items()
+        if path.exists()
+    ]
+    filled = [frame for frame in frames if len(frame)]
+    return (
+        pd.concat(filled, ignore_index=True)
+        if filled
+        else pd.DataFrame(columns=[*columns, "source"])
+    )

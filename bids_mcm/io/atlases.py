@@ -1,0 +1,50 @@
+"""A label image for --atlas, with the table that names its regions."""
+
+from pathlib import Path
+
+import numpy as np
+
+from bids_mcm.base.errors import DataError
+from bids_mcm.core.mixture import Array
+from bids_mcm.io.derivatives import sidecar
+from bids_mcm.io.digests import file_digest
+from bids_mcm.io.grid import Grid
+from bids_mcm.io.images import read_labels
+from bids_mcm.io.tables import read_rows
+
+
+def read_atlas(path: Path, grid: Grid) -> tuple[Array, dict[int, str]]:
+    """The labels on the grid, and their names from the table beside the image."""
+    labels = read_labels(path, grid)
+    if np.abs(labels - labels.round()).max() > 0.05:
+        raise DataError(
+            f"The labels of {path} must be whole numbers. Resample an atlas by nearest neighbour "
+            "only."
+        )
+    table = _atlas_table(path)
+    rows = read_rows(table, "index")[1] if table else []
+    try:
+        return labels.round().astype(int), {
+            int(float(row["index"])): row.get("name", row.get("label", "")) for row in rows
+        }
+    except (ValueError, OverflowError):
+        raise DataError(
+            f"The column index of {table} must hold the atlas's labels, as whole numbers."
+        ) from None
+
+
+def atlas_digests(path: Path) -> list[str | None]:
+    """Of the image and of its table."""
+    table = _atlas_table(path)
+    return [file_digest(path), file_digest(table) if table else None]
+
+
+def _atlas_table(path: Path) -> Path | None:
+    """One table may serve several spaces and resolutions, and then leaves those out of its name."""
+    own = {*sidecar(path).stem.split("_")}
+    tables = [sidecar(path).with_suffix(".tsv")]
+    tables += sorted(
+        (each for each in path.parent.glob("*dseg.tsv") if {*each.stem.split("_")} <= own),
+        key=lambda each: -len(each.name),
+    )
+    return next((table for table in tables if table.is_file()), None)
