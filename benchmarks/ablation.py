@@ -17,8 +17,8 @@ import numpy as np
 
 import bids_mcm
 from benchmarks.common import data_folder
-from benchmarks.references import Reference, references, untuned_references
 from bids_mcm.estimate.tuning import TUNED
+from tests.simulations.references import Reference, references, untuned_references
 
 CHOOSING = (
     "FiberCup, b = 650",

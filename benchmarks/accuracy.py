@@ -13,10 +13,10 @@ import numpy as np
 import bids_mcm
 from benchmarks.common import data_folder, header, load, read_scan, row, true_counts
 from benchmarks.mrtrix import deconvolved
-from benchmarks.planting import in_real_scan, in_simulation
-from benchmarks.references import Reference, reference_image, references, untuned_references
 from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
+from tests.simulations.planting import in_real_scan, in_simulation
+from tests.simulations.references import Reference, reference_image, references, untuned_references
 
 PHANTOMS = (
     "clinical30stick",

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 
 import bids_mcm
+from tests.simulations.references import read_scan
 
 COMMAND = [sys.executable, "-m", "bids_mcm"]
 
@@ -48,18 +48,6 @@ def measure(*command: object, **environment: str) -> Cost:
     return Cost(
         usage.ru_utime + usage.ru_stime, time.perf_counter() - started, usage.ru_maxrss / 1024
     )
-
-
-def read_scan(stem: Path) -> tuple[np.ndarray, bids_mcm.Scheme]:
-    """With the gradients in world axes.
-
-    FSL's bvecs have x flipped if the image's determinant is positive.
-    """
-    image = nib.load(f"{stem}.nii.gz")
-    rotation = image.affine[:3, :3] / np.linalg.norm(image.affine[:3, :3], axis=0)
-    rotation[:, 0] *= -np.sign(np.linalg.det(rotation))
-    scheme = bids_mcm.Scheme(np.loadtxt(f"{stem}.bval"), rotation @ np.loadtxt(f"{stem}.bvec"))
-    return image.get_fdata(dtype=np.float32), scheme
 
 
 def load(dataset: Path) -> tuple[np.ndarray, bids_mcm.Scheme]:

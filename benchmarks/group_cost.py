@@ -22,8 +22,6 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import COMMAND, data_folder, measure
-from benchmarks.error_rates import design_of, design_test, smooth_noise
-from benchmarks.peer_statistics import mrtrix_command, mrtrix_study, nilearn_test
 from bids_mcm.base.settings import DEFAULT_SPACE
 from bids_mcm.cli.command import THREAD_VARIABLES
 from bids_mcm.compute.runner import Runner
@@ -32,6 +30,8 @@ from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.design.matrix import Design
 from bids_mcm.inference.graph import voxel_graph
+from tests.simulations.designs import design_of, design_test, smooth_noise
+from tests.simulations.peer_statistics import mrtrix_command, mrtrix_study, nilearn_test
 
 FEW, MANY, HEADS = 8, 40, 4
 MOST_RATIO = 0.5

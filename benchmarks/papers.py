@@ -8,12 +8,12 @@ import time
 
 import nibabel as nib
 import numpy as np
-from bids_mcm.steps.measures import FRACTION_SPREAD
 
 import bids_mcm
 from benchmarks.accuracy import PHANTOMS
 from benchmarks.common import data_folder, header, load, row, true_counts
 from bids_mcm.acquisition.voxels import Voxels
+from bids_mcm.analysis.measures import ARD_FRACTION_SPREAD
 from bids_mcm.base.settings import SELECTIONS, FitSettings
 from bids_mcm.compute.resources import allowed_cores
 from bids_mcm.compute.runner import Runner
@@ -63,7 +63,7 @@ def third_fascicle() -> None:
     for label, selection, kind, column, null, spread in (
         ("w3, average", "average", "", 3, 0.25, {}),
         ("w3, auto", "auto", "", 3, 0.25, {}),
-        ("f3, ard", "ard", "vf", 2, 0.05, {"least_spread": FRACTION_SPREAD}),
+        ("f3, ard", "ard", "vf", 2, 0.05, {"least_spread": ARD_FRACTION_SPREAD}),
     ):
         maps = bootstrap_repeats(
             [calibrate(scan, FitSettings(selection=selection), runner) for scan in scans],

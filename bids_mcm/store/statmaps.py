@@ -15,6 +15,7 @@ from bids_mcm.base.plain import Plain, changed
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.people import Person, known_mean
 from bids_mcm.inference.clusters import cluster_figures
+from bids_mcm.inference.elements import MapLayout
 from bids_mcm.inference.graph import Cluster, find_clusters
 from bids_mcm.inference.testing import FAMILY_WISE_LEVEL, GroupTest, Test
 from bids_mcm.io.derivatives import STAMP, MapWriter

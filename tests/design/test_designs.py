@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.error_rates import design_of, variables_of
 from bids_mcm.base.errors import DataError, UsageError
 from bids_mcm.base.plain import changed, to_json
 from bids_mcm.design import balance
+from tests.simulations.designs import design_of, variables_of
 
 AGE = [23, 35, 41, 29, 62, 55, 47, 38, 66, 31, 58, 44]
 COLUMNS = {"group": ["patient", "control"] * 6, "age": AGE, "sex": list("ffmm") * 3}

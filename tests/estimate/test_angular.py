@@ -7,8 +7,6 @@ import pytest
 from scipy.special import eval_legendre
 
 import bids_mcm
-from benchmarks.fans import fans
-from benchmarks.planting import in_simulation
 from bids_mcm.acquisition.scheme import Scheme, wave_vectors
 from bids_mcm.acquisition.voxels import Voxels
 from bids_mcm.base.settings import FitSettings
@@ -21,6 +19,8 @@ from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.estimate.linear_survey import linear_survey
 from bids_mcm.models.angular import ANGULAR_MODEL, angular_basis
+from tests.simulations.fans import fans
+from tests.simulations.planting import in_simulation
 
 CLINICAL, HIGH, RICH = (
     protocol({1000: 30}),

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import bids_mcm
-from benchmarks.references import references
+from tests.simulations.references import references
 
 MANUAL = (Path(__file__).parents[2] / "docs/validation.md").read_text(encoding="utf-8")
 ROWS = {

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import bids_mcm
-from benchmarks.error_rates import design_of
+from tests.simulations.designs import design_of
 
 RNG = np.random.default_rng(3)
 PEOPLE = pd.DataFrame(

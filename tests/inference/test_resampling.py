@@ -13,14 +13,15 @@ from hypothesis.extra.numpy import arrays
 from scipy import ndimage, sparse, stats
 
 import bids_mcm
-from benchmarks import error_rates
-from benchmarks.error_rates import design_of, design_test, planted_box, smooth_noise
-from benchmarks.peer_statistics import mrtrix_maps, mrtrix_study
 from bids_mcm.compute.runner import Runner
 from bids_mcm.inference.graph import find_clusters, voxel_graph
 from bids_mcm.inference.refitting import pack, packed_size, refit
 from bids_mcm.inference.regression import LinearModel, regress
+from bids_mcm.inference.tail import tail_fitted_p
 from bids_mcm.inference.tfce import Enhancer
+from tests.simulations import designs
+from tests.simulations.designs import design_of, design_test, planted_box, smooth_noise
+from tests.simulations.peer_statistics import mrtrix_maps, mrtrix_study
 
 FIELDS = ("effect", "variance", "statistic", "z", "p", "q", "pfwe", "tested")
 
@@ -203,17 +204,69 @@ def test_agreement_by_chance_among_zeros_and_ones_is_no_finding(rng):
     ],
 )
 def test_error_rates_are_held_with_power(plan, kind):
-    """Of 150 studies at a true rate of 0.05, fewer than 2 or more than 15 fail by chance once in
-    100.
-    """
-    plans = error_rates.WEIGHT_PLANS if "weights" in kind else error_rates.PLANS
-    family, any_q, voxel, fdr, power, fdr_power = error_rates.rates(
-        plans[plan], kind, 150, shape=(6, 6, 6), resamples=39
+    """Of 500 studies, over 7.4% fail once in 100 at a true rate of 0.05, and 98 times at 0.10."""
+    plans = designs.WEIGHT_PLANS if "weights" in kind else designs.PLANS
+    family, any_q, voxel, fdr, power, fdr_power = designs.rates(
+        plans[plan], kind, 500, shape=(6, 6, 6), resamples=39
     )
-    assert 0.01 <= family <= 0.1
-    assert any_q <= 0.1
+    assert 0.02 <= family <= 0.074
+    assert any_q <= 0.074
     assert max(voxel, fdr) <= 0.06
     assert min(power, fdr_power) >= 0.6
+
+
+def test_a_fitted_tail_gives_the_p_of_the_full_count(rng):
+    shape, design = (20, 20, 14), two_groups(10, 10)
+    ramp = np.linspace(0, 1.6, np.prod(shape)) ** 3 / 2.5
+    values = smooth_noise(rng, shape, 20) + np.outer(ramp * (ramp > 1), design.matrix[:, 0])
+    full, fitted = (
+        run(values, design, shape, resamples=1000, fits_tail=each) for each in (False, True)
+    )
+    telling = (full.pfwe > 0.005) & (full.pfwe < 0.1)
+    assert telling.sum() > 20 and not np.array_equal(full.pfwe, fitted.pfwe)
+    np.testing.assert_allclose(fitted.pfwe[telling], full.pfwe[telling], atol=0.035)
+    assert np.mean((fitted.pfwe <= 0.05) == (full.pfwe <= 0.05)) > 0.995
+
+
+@pytest.mark.parametrize("draw", ["gumbel", "lognormal", "exponential"])
+def test_a_fitted_tail_holds_the_level(rng, draw):
+    maxima = 5 + getattr(rng, draw)(size=(6000, 129))
+    p = np.array([tail_fitted_p(each[:1], each[1:], 1000)[0] for each in maxima])
+    assert 0.035 < np.mean(p <= 0.05) < 0.06 and np.mean(p <= 0.01) < 0.016
+
+
+@pytest.mark.parametrize(
+    ("blocks", "message"),
+    [
+        ([0, 0, 1, 1, 2, 2, np.nan, np.nan], "no label in the row.* 6, 7"),
+        (["a", "a", "b", "b", "c", "c", "d", np.nan], "no label"),
+        ([0, 0, 1, 1, 2, 2, 3, None], "no label"),
+        (np.ma.masked_equal([0, 0, 1, 1, 2, 2, 3, 9], 9), "no label"),
+        ([0] * 8, "only 1 block"),
+        ([0, 1] * 4, "only 2 block"),
+    ],
+)
+def test_blocks_that_cannot_serve_are_refused(rng, blocks, message):
+    with pytest.raises(ValueError, match=message):
+        bids_mcm.test(rng.normal(size=(3, 8)), two_groups(4, 4).matrix, [1, 0], blocks=blocks)
+
+
+def test_masks_and_none_mark_missing_values(rng):
+    values, design = rng.normal(size=(3, 12)), two_groups(6, 6).matrix
+    values[0, 0] = 1e6
+    masked = np.ma.masked_greater(values, 1e5)
+    expected = bids_mcm.test(masked.filled(np.nan), design, [1, 0], permutations=19)
+    for given in (masked, masked.tolist()):
+        np.testing.assert_array_equal(
+            bids_mcm.test(given, design, [1, 0], permutations=19).p, expected.p
+        )
+    for arguments in (
+        (None, design, [1, 0]),
+        (values, None, [1, 0]),
+        (values, np.ma.masked_equal(design, 0), [1, 0]),
+    ):
+        with pytest.raises(ValueError, match="must be"):
+            bids_mcm.test(*arguments)
 
 
 def test_weights_far_below_the_null_do_not_hide_those_above_it(rng):

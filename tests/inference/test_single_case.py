@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.error_rates import design_of, single_case_rates
 from bids_mcm.compute.runner import Runner
 from bids_mcm.inference.graph import voxel_graph
 from bids_mcm.inference.single_case import single_cases
+from tests.simulations.designs import design_of, single_case_rates
 
 
 def learn(values, cases=1, runner=None, **covariates):

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from nibabel.affines import apply_affine
 
-from benchmarks.susceptibility import distorted, sinus_shifts
 from bids_mcm.demo.head import head
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.preprocess.opposed import without_folds
 from bids_mcm.preprocess.phase import in_radians, unwrap
 from tests.datasets import add_run, beside, contents, save, warnings
+from tests.simulations.distortion import distorted, sinus_shifts
 from tests.studies import motion, moved_head, table, upright_grid
 from tests.support import only, run, upright
 

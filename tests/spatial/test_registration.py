@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from bids_mcm.base.errors import DataError
 from bids_mcm.io.images import open_image
-from bids_mcm.spatial.diffeomorphic import correlation_slopes, find_field, volume_changes
+from bids_mcm.spatial.diffeomorphic import LocalCorrelation, find_field, volume_changes
 from bids_mcm.spatial.mutual_information import BINS, mutual_information
 from bids_mcm.spatial.registration import (
     Volume,
@@ -15,6 +15,7 @@ from bids_mcm.spatial.registration import (
     transform,
     world_points,
 )
+from bids_mcm.spatial.smoothing import Gaussian
 from tests.studies import motion
 
 
@@ -62,18 +63,28 @@ def test_mutual_information_has_known_values_and_its_own_slopes(rng):
 
 def test_the_correlations_slopes_are_its_derivative(rng):
     def window(image):
-        return ndimage.gaussian_filter(image, 1.5, mode="wrap")
+        return ndimage.gaussian_filter(image, 1.0, mode="nearest")
 
     def total(moving):
         covariance = window(fixed * moving) - window(fixed) * window(moving)
         first, second = (window(each * each) - window(each) ** 2 for each in (fixed, moving))
         return np.sum(covariance**2 / (first * second))
 
-    fixed, noise, step = rng.normal(size=(3, 8, 9, 10)) * np.reshape([10, 5, 1e-4], (3, 1, 1, 1))
+    fixed, noise, step = rng.normal(size=(3, 20, 21, 22)) * np.reshape([10, 5, 1e-4], (3, 1, 1, 1))
+    step *= np.pad(np.ones((4, 5, 6)), 8)  # at the faces the window is not its own transpose
     change = total(fixed + noise + step) - total(fixed + noise - step)
-    assert change == pytest.approx(
-        4 * np.sum(correlation_slopes(fixed, fixed + noise, window) * step), rel=1e-3
-    )
+    slopes = LocalCorrelation(fixed, Gaussian(1.0)).slopes(fixed + noise)
+    assert change == pytest.approx(4 * np.sum(slopes * step), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("shape", "sigma"), [((9, 20, 37), 2.0), ((3, 1, 16), 0.55), ((5, 4, 2), 3.0)]
+)
+def test_smoothing_is_scipys(rng, shape, sigma):
+    volumes = rng.normal(size=(2, *shape)).astype(np.float32)
+    expected = ndimage.gaussian_filter(volumes, (0, sigma, sigma, sigma), mode="nearest")
+    Gaussian(sigma)(volumes)
+    np.testing.assert_allclose(volumes, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("rigid, scale", [(True, 1.0), (False, 0.7)])

@@ -7,12 +7,11 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from benchmarks.common import read_scan
-from benchmarks.fans import crossing_fans, fans
 from bids_mcm.acquisition.scheme import Scheme
 from bids_mcm.demo.tissue import protocol, with_noise
 from bids_mcm.estimate.selection.answer import padded
 from bids_mcm.estimate.selection.pairing import assign, squared_cosines
+from tests.simulations.fans import crossing_fans, fans
 
 MATCH_DEGREES = 20
 KNOWN = {
@@ -89,6 +88,18 @@ class Reference:
             if count in theirs
             else np.nan
         )
+
+
+def read_scan(stem: Path) -> tuple[np.ndarray, Scheme]:
+    """With the gradients in world axes.
+
+    FSL's bvecs have x flipped if the image's determinant is positive.
+    """
+    image = nib.load(f"{stem}.nii.gz")
+    rotation = image.affine[:3, :3] / np.linalg.norm(image.affine[:3, :3], axis=0)
+    rotation[:, 0] *= -np.sign(np.linalg.det(rotation))
+    scheme = Scheme(np.loadtxt(f"{stem}.bval"), rotation @ np.loadtxt(f"{stem}.bvec"))
+    return image.get_fdata(dtype=np.float32), scheme
 
 
 def reference_image(data: Path, name: str) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Simulations and peers that the tests and the benchmarks share."""
