@@ -256,9 +256,9 @@ def test_masks_and_none_mark_missing_values(rng):
     values[0, 0] = 1e6
     masked = np.ma.masked_greater(values, 1e5)
     expected = bids_mcm.test(masked.filled(np.nan), design, [1, 0], permutations=19)
-    for given in (masked, masked.tolist()):
+    for marked in (masked, masked.tolist()):
         np.testing.assert_array_equal(
-            bids_mcm.test(given, design, [1, 0], permutations=19).p, expected.p
+            bids_mcm.test(marked, design, [1, 0], permutations=19).p, expected.p
         )
     for arguments in (
         (None, design, [1, 0]),

@@ -1,0 +1,58 @@
+"""The page of a ranking across runs."""
+
+from pathlib import Path
+
+import numpy as np
+
+from bids_mcm.base.notices import warning
+from bids_mcm.report.group import GroupContent, update_group_pages
+from bids_mcm.report.pages import Page, Section, render
+from bids_mcm.report.ranking import ranking_methods
+from bids_mcm.steps.group_ranking import GroupRanking
+from bids_mcm.store.step import Job
+
+
+def write_group_ranking_page(step: GroupRanking, job: Job) -> Path:
+    def draw() -> Page:
+        return Page("Group", [_group_section(step)])
+
+    GroupContent(step.names, step.record.identity, draw).update(job)
+    update_group_pages(step.names, {}, True, job)
+    return step.names.report
+
+
+def _group_section(step: GroupRanking) -> Section:
+    table = step.ranks.table
+    ranks = step.ranks.by_run
+    runs = [
+        {
+            "source": run.name,
+            "link": f"sub-{run.subject}.html",
+            "best": step.ranks.models[row.argmin()],
+        }
+        for (run, _), row in zip(step.rankings, ranks, strict=True)
+    ]
+    headings = {
+        "model": "Model",
+        "mean_rank": "Mean rank",
+        "best_rank": "Best",
+        "worst_rank": "Worst",
+        "first": "Times first",
+    }
+    html = render(
+        "ranking",
+        facts={"Best by mean rank": table[0]["model"], "Runs": len(runs)},
+        matrix_title="BIC rank across runs",
+        models=[row["model"] for row in table],
+        matrix=(ranks[..., None] == 1 + np.arange(len(table))).mean(axis=0).tolist(),
+        curves=[],
+        tables=[
+            ("Models", headings, table),
+            ("Runs", {"source": "Run", "best": "Best model"}, runs),
+        ],
+    )
+    methods = (
+        ranking_methods(step.rankings[0][1])
+        + " Ranks were averaged within and then across participants."
+    )
+    return Section("Ranking", html, [warning(text) for text in step.warnings], methods)
