@@ -32,6 +32,7 @@ from bids_mcm.store.names import StatNames
 from bids_mcm.store.reference import Reference, read_reference, read_tracts
 from bids_mcm.store.result_tables import FINDING_COLUMNS, ResultTables, findings_frame
 from bids_mcm.store.values import Values, is_whole, stored_variables, values_record
+from bids_mcm.cohort.names import the
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -326,7 +327,7 @@ class Study:
         is_number = pd.api.types.is_numeric_dtype(cells)
         groups = cells if is_number else cells.fillna("n/a").astype(str)
         if is_number or name == WHOLE:
-            title = f"Each visit's mean over {wording.the(name)}"
+            title = f"Each visit's mean over {the(name)}"
             return figures.people(
                 title, axis, by or "", groups.tolist(), self.values(measure, "tracts")[number]
             )

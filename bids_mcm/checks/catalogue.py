@@ -66,6 +66,10 @@ CHECKS = {
     "blank-slices": Check("check", "Look for missing DICOM files."),
     "transform-replaced": Check("check", "Look at the registration in the report."),
     "registration-failed": Check("check", "Look at the registration in the report."),
+    # The anatomy against the template.
+    "cavity": Check("check", "Look at its mask. To give the lesion's own outline, use --lesions."),
+    "lesion": Check("note", "Look at the registration in the report."),
+    "tracts-cut-off": Check("note", "Their profiles hold the part that was scanned."),
     # The fit against the data.
     "little-white-matter": Check("check", "Check the mask and the b-values."),
     "low-snr": Check("check", "Compare counts only with scans of like quality."),

@@ -131,3 +131,9 @@ def spelled_out(name: str) -> str:
 
 def _split_words(text: str) -> str:
     return " ".join(re.findall(r"[A-Z]?[a-z]+|\d+|[A-Z]+", text)).lower()
+
+
+def the(tract: str) -> str:
+    """With its article, if it has been spelled out."""
+    words = spelled_out(tract)
+    return words if tract in (WHOLE, words) else f"the {words}"

@@ -1,8 +1,4 @@
-"""Name the fascicles that lie in each tract of an atlas, and average values over tracts and along
-them.
-
-Each point of a streamline votes in the voxels around it, for the one fascicle that points its way.
-"""
+"""Bundles of streamlines, the fascicles that belong to each, and averages over them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,15 +14,6 @@ from bids_mcm.spatial.registration import transform
 
 NODES = 20
 STEP = 2.0  # mm between the points of a streamline
-# A vote falls off as a Gaussian of this many mm, as an atlas has few streamlines, and ends at twice
-# that distance.
-VOTE_SPREAD = 2.5
-VOTE_DEGREES = 30.0
-# A fascicle's weight is 1 where its votes reach this quantile of the tract's. Weights under the
-# least are dropped.
-FULL_WEIGHT_QUANTILE, LEAST_WEIGHT = 0.9, 0.02
-# A tract with less weight than this many whole fascicles has no value.
-LEAST_TRACT = 10.0
 # A run must have measured this share of the weight of a tract or node, or its mean would be of
 # other anatomy.
 LEAST_MEASURED = 0.5
@@ -39,12 +26,16 @@ LEAST_HELD = 0.05
 @dataclass(frozen=True)
 class Bundle:
     """The points of a tract's streamlines in world mm, each with its direction and its place from 0
-    to 1.
+    to 1. `lines` numbers each point's streamline, whose points follow each other.
     """
 
     points: Array
     tangents: Array
     places: Array
+    lines: Array
+
+    def only(self, kept: Array) -> "Bundle":
+        return Bundle(self.points[kept], self.tangents[kept], self.places[kept], self.lines[kept])
 
     @classmethod
     def of(cls, points: Array, lengths: Array) -> "Bundle":
@@ -82,12 +73,12 @@ class Bundle:
         )
         sketches = at(np.arange(len(lengths))[:, None], np.linspace(0, 1, 9))
         places = np.where(_runs_backwards(sketches)[line], 1 - places, places)
-        return cls(floats((before + after) / 2), floats(tangents), floats(places))
+        return cls(floats((before + after) / 2), floats(tangents), floats(places), line)
 
     @property
     def core(self) -> Array:
         """The mean position of each node, (NODES, 3)."""
-        nodes = _node_of(self.places)
+        nodes = node_of(self.places)
         counts = np.bincount(nodes, minlength=NODES)
         centres = np.arange(NODES)
         means = (
@@ -125,8 +116,26 @@ def _runs_backwards(sketches: Array) -> Array:
     return np.asarray((back < forth) != (way[np.abs(way).argmax()] > 0))
 
 
-def _node_of(places: Array) -> Array:
+def node_of(places: Array) -> Array:
     return np.minimum(places * NODES, NODES - 1).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Entry i says that the streamline `lines[i]` passes through the row `voxels[i]` of a mask.
+
+    `owners` gives each streamline's tract.
+    """
+
+    lines: Array
+    voxels: Array
+    owners: Array
+
+    def share_through(self, is_hit: Array, tract_count: int) -> Array:
+        """For each tract, the share of its streamlines that pass through some of the voxels."""
+        is_cut = np.bincount(self.lines, is_hit[self.voxels], len(self.owners)) > 0
+        counts = np.bincount(self.owners, minlength=tract_count)
+        return np.bincount(self.owners, is_cut, tract_count) / np.where(counts, counts, np.nan)
 
 
 @dataclass(frozen=True)
@@ -145,6 +154,7 @@ class Tracts:
     in_view: Array  # (tracts, NODES): the share of the streamlines' points that lie in the mask
     cores: Array  # (tracts, NODES, 3), in world mm
     fascicle_count: int
+    paths: Paths | None = None  # format version 3 did not store them
 
     @cached_property
     def by_tract(self) -> sparse.csr_array:
@@ -160,7 +170,7 @@ class Tracts:
     @cached_property
     def by_node(self) -> sparse.csr_array:
         """The weights, (tracts · NODES, fascicles)."""
-        rows = self.owners * NODES + _node_of(self.places)
+        rows = self.owners * NODES + node_of(self.places)
         return sparse.csr_array(
             (self.weights, (rows, self.members)), (len(self.names) * NODES, self.fascicle_count)
         )
@@ -184,115 +194,6 @@ class Tracts:
         return [
             self.names[k] for k in np.argsort(-shares, kind="stable")[:most] if shares[k] >= least
         ]
-
-
-def find_tracts(
-    bundles: Mapping[str, Bundle], mask: Array, affine: Array, directions: Array, eligible: Array
-) -> Tracts:
-    """Give the `eligible` fascicles of a `mask` their weights.
-
-    `directions` is (voxels, L, 3), zero in unused slots.
-    """
-    present = directions.any(axis=-1)
-    spacing = np.linalg.norm(affine[:3, :3], axis=0)
-    # Mice have smaller tracts.
-    spread = max(VOTE_SPREAD, 0.5 * spacing.max()) if spacing.min() > 0.5 else spacing.max()
-    reach = np.ceil(2 * spread / spacing).astype(np.int64)
-    row_of = np.pad(
-        np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1),
-        [(2 * n, 2 * n) for n in reach],
-        constant_values=-1,
-    )
-    axes = floats(directions)
-    scale = floats(spacing / spread)
-    fascicle = np.cumsum(present.ravel()) - 1
-    entries = []
-    in_view = []
-    for number, bundle in enumerate(bundles.values()):
-        indices = transform(np.linalg.inv(affine), bundle.points) + 2 * reach
-        near = ((indices >= reach) & (indices <= row_of.shape - reach - 1)).all(axis=1)
-        inside = np.zeros(len(near))
-        inside[near] = row_of[tuple(np.rint(indices[near]).astype(int).T)] >= 0
-        nodes = _node_of(bundle.places)
-        in_view.append(
-            np.bincount(nodes, inside, NODES) / np.maximum(np.bincount(nodes, minlength=NODES), 1)
-        )
-        sums = np.zeros((present.size, 2), np.float32)
-        voters = floats(np.column_stack([indices, bundle.tangents, bundle.places])[near])
-        _vote(voters, row_of.ravel(), np.array(row_of.shape), reach, scale, axes, sums)
-        slots = np.flatnonzero(sums[:, 0])
-        slots = slots[eligible[fascicle[slots]]]
-        if len(slots):
-            votes = sums[slots, 0]
-            weights = np.minimum(votes / np.quantile(votes, FULL_WEIGHT_QUANTILE), 1)
-            kept = (weights >= LEAST_WEIGHT) & (weights.sum() >= LEAST_TRACT) & inside.any()
-            entries.append(
-                (
-                    np.full(kept.sum(), number),
-                    fascicle[slots[kept]],
-                    weights[kept],
-                    (sums[slots, 1] / votes)[kept],
-                )
-            )
-    owners, members, weights, places = map(
-        np.concatenate, zip(*entries, ([], [], [], []), strict=True)
-    )
-    cores = floats([bundle.core for bundle in bundles.values()])
-    numbers = owners.astype(np.int32), members.astype(np.int32)
-    return Tracts(
-        list(bundles),
-        *numbers,
-        floats(weights),
-        floats(places),
-        floats(in_view),
-        cores,
-        int(present.sum()),
-    )
-
-
-@kernel
-def _vote(
-    voters: Floats2,
-    row_of: Ints1,
-    shape: Ints1,
-    reach: Ints1,
-    scale: Floats1,
-    axes: Floats3,
-    sums: Floats2,
-) -> None:
-    """A voter is a position in voxels, a direction and a place.
-
-    A slot sums its votes, and votes × places.
-    """
-    least_cosine = np.cos(np.radians(VOTE_DEGREES))
-    slots = axes.shape[1]
-    for n in range(len(voters)):
-        x, y, z = voters[n, 0], voters[n, 1], voters[n, 2]
-        for i in range(int(x) + 1 - reach[0], int(x) + 1 + reach[0]):
-            for j in range(int(y) + 1 - reach[1], int(y) + 1 + reach[1]):
-                for k in range(int(z) + 1 - reach[2], int(z) + 1 + reach[2]):
-                    distance = (
-                        ((i - x) * scale[0]) ** 2
-                        + ((j - y) * scale[1]) ** 2
-                        + ((k - z) * scale[2]) ** 2
-                    )
-                    row = row_of[(i * shape[1] + j) * shape[2] + k]
-                    if distance > 4 or row < 0:
-                        continue
-                    best = -1
-                    closest = least_cosine
-                    for slot in range(slots):
-                        cosine = (
-                            axes[row, slot, 0] * voters[n, 3] + axes[row, slot, 1] * voters[n, 4]
-                        )
-                        cosine = abs(cosine + axes[row, slot, 2] * voters[n, 5])
-                        if cosine > closest:
-                            best = slot
-                            closest = cosine
-                    if best >= 0:
-                        vote = np.exp(-0.5 * distance)
-                        sums[row * slots + best, 0] += vote
-                        sums[row * slots + best, 1] += vote * voters[n, 6]
 
 
 def weighted_means(

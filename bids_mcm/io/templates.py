@@ -18,6 +18,8 @@ from bids_mcm.io.atomic import locked
 from bids_mcm.io.digests import array_digest, digest, mask_digest
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image, read_mask, resample
+from bids_mcm.patient.damage import deep_tissue
+from bids_mcm.spatial.registration import world_points
 
 GROUP_SPACING = 2.0  # mm
 _RESOLUTIONS = ("_res-01", "_res-1", "", "_res-02", "_res-2")
@@ -38,6 +40,15 @@ class Template:
     @cached_property
     def digest(self) -> str:
         return digest([array_digest(self.t1), mask_digest(self.mask, self.grid.affine)])
+
+    @cached_property
+    def deep_tissue(self) -> Array:
+        return deep_tissue(self.t1, self.mask, self.grid.spacing)
+
+    @cached_property
+    def points(self) -> Array:
+        """The world position of each voxel, (X, Y, Z, 3)."""
+        return world_points(self.grid.shape, self.grid.affine)
 
 
 def home() -> Path:

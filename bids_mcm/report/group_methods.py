@@ -12,16 +12,13 @@ from bids_mcm.cohort.tracts import NODES, VOTE_DEGREES
 from bids_mcm.design.text import listed
 from bids_mcm.store.results import CohortResults
 from bids_mcm.store.tests import CohortHypothesis, Protocol, StoredTest
+from bids_mcm.report.methods import HCP_CREDIT
 
 _SIDES = {
     "two-sided": "two-sided",
     "less": "one-sided, for a negative effect",
     "greater": "one-sided, for a positive effect",
 }
-HCP_CREDIT = (
-    "the HCP-1065 atlas (Yeh 2022; licence CC BY-SA 4.0), which derives from data of the Human "
-    "Connectome Project (WU-Minn Consortium)"
-)
 
 
 def describe_cohort(cohort: CohortResults) -> str:

@@ -269,6 +269,29 @@ def describe_preprocessing(fit: StoredFit) -> str:
     )
 
 
+HCP_CREDIT = (
+    "the HCP-1065 atlas (Yeh 2022; licence CC BY-SA 4.0), which derives from data of the Human "
+    "Connectome Project (WU-Minn Consortium)"
+)
+
+
+def describe_run_tracts(is_hcp1065: bool, has_damage: bool, has_streamlines: bool) -> str:
+    bundles = HCP_CREDIT if is_hcp1065 else "the given bundles"
+    sentences = [f"Fascicles were assigned to the tracts of {bundles} by place and direction."]
+    if has_damage:
+        sentences.append(
+            "Within a lesion or cavity, a tract was measured where it was expected, and a fascicle "
+            "that was gone counted with a fraction of 0."
+        )
+    if has_streamlines:
+        sentences.append(
+            "Streamlines followed the scan's own fascicles. Each was seeded near a streamline of "
+            "the bundle, which chose among crossing fascicles. It was kept if it stayed within 12 "
+            "mm of that guide, and covered three quarters of it or ended at the lesion."
+        )
+    return " ".join(sentences)
+
+
 def describe_registration(space: str, method: str) -> str:
     if method == "none needed":
         return f"Scalar maps were resampled to a 2 mm grid in {space}."

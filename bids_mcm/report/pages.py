@@ -135,6 +135,7 @@ def page_html(page: Page, aside: str = "") -> str:
         ),
         level=max((SEVERITIES.index(notice.severity) for _, notice in notices), default=0),
         interactive=any('class="explorer"' in section.html for section in page.sections),
+        has_tracts=any('class="tracts3d"' in section.html for section in page.sections),
         paragraphs=paragraphs,
         references=cited(" ".join(paragraphs)),
     )

@@ -41,6 +41,10 @@ from bids_mcm.store.repeats import Repeats
 from bids_mcm.store.results import CohortResults
 from bids_mcm.store.step import Job, Step, holding
 from bids_mcm.store.tests import StoredCase, StoredTest
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from bids_mcm.steps.run_tracts import RunTracts
 
 _updating = Lock()  # runs side by side share a page, also where files cannot be locked
 _FOLDER = "report"
@@ -146,6 +150,12 @@ def report_registration(maps: TemplateMaps, job: Job) -> None:
     StoredSection(
         maps.record, maps.fit.names, "registration", partial(registration_section, maps)
     ).update(job)
+
+
+def report_tracts(step: "RunTracts", job: Job) -> None:
+    from bids_mcm.report.patient import tracts_section  # slow to import
+
+    StoredSection(step.record, step.names, "tracts", partial(tracts_section, step)).update(job)
 
 
 def report_tests(tests: ParticipantTests, job: Job) -> None:

@@ -24,6 +24,7 @@ from bids_mcm.report.pictures import Arrangement, Picture, axis_title
 from bids_mcm.report.statistics import Backdrop
 from bids_mcm.report.viewer import Jump
 from bids_mcm.store.tests import TractOutcome
+from bids_mcm.cohort.names import the
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -182,9 +183,9 @@ class TractPanel:
             self.backdrop.anatomy, on_grid(by_voxel, anatomy.voxels), anatomy.spacing
         )
         finding = self._finding(evidence.name)
-        title = f"{wording.the(evidence.name)}: the nearest to a finding, and not significant"
+        title = f"{the(evidence.name)}: the nearest to a finding, and not significant"
         if finding:
-            title = wording.the(finding.tract) + wording.place_in_words(finding)
+            title = the(finding.tract) + wording.place_in_words(finding)
         figure = figures.finding(
             title,
             axis_title(self.measure, self.people.is_change),

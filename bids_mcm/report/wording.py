@@ -11,6 +11,7 @@ from bids_mcm.inference.testing import FAMILY_WISE_LEVEL
 from bids_mcm.io.tables import Row
 from bids_mcm.store.results import CohortResults
 from bids_mcm.store.tests import NOT_FOR_DIAGNOSIS, CaseNotes, CohortHypothesis, StoredTest
+from bids_mcm.cohort.names import the
 
 FINDINGS_IN_WORDS = 4
 NO_TRACTS = "No tracts were named. To name them, give --tracts."
@@ -392,10 +393,6 @@ def rounded(value: float) -> str:
     return f"{value:.0f}" if abs(value) >= 9.95 else f"{value:.2g}"
 
 
-def the(tract: str) -> str:
-    """With its article, if it has been spelled out."""
-    words = spelled_out(tract)
-    return words if tract in (WHOLE, words) else f"the {words}"
 
 
 def _tracts(names: Sequence[str], most: int) -> str:

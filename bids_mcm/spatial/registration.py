@@ -48,11 +48,11 @@ class Volume:
         if order != 1:
             places = np.moveaxis(transform(to_voxels, points), -1, 0)
             return ndimage.map_coordinates(self.data, places, np.float32, order=order, mode=mode)
-        border = int(mode == "grid-constant")
-        to_voxels[:3, 3] += border
-        return sample(np.pad(self.data, border), to_voxels, points.reshape(-1, 3).T).reshape(
-            points.shape[:-1]
-        )
+        data = self.data
+        if mode == "grid-constant":
+            data = np.pad(data, 1)
+            to_voxels[:3, 3] += 1
+        return sample(data, to_voxels, points.reshape(-1, 3).T).reshape(points.shape[:-1])
 
     def in_view(self, points: Array) -> Array:
         """Which world points, of shape (..., 3), lie within the image."""
@@ -92,12 +92,12 @@ def register_linear(fixed: Volume, moving: Volume, rigid: bool) -> Array:
 
 
 def register_nonlinear(
-    fixed: Volume, moving: Volume, points: Array, lesion: Array | None = None
+    fixed: Volume, moving: Volume, points: Array, lesion: Array | None = None, fixed_lesion: Volume | None = None
 ) -> Array:
     """Affine, then diffeomorphic by cross-correlation. Returns where the fixed `points` land.
 
     What the moving image does not show is not matched, so a brain that is cut off is not stretched
-    to fill the other. Nor is a `lesion`, a mask on the moving image's grid.
+    to fill the other. Nor is a `lesion`, a mask on the moving image's grid, or a `fixed_lesion` in the other's world.
     """
     if lesion is not None and (healthy := (moving.data > 0) & ~lesion).any():
         moving = Volume(
@@ -108,8 +108,11 @@ def register_nonlinear(
         _checked(each, "The image").coarsened(fixed.extent / NONLINEAR_SIZE)
         for each in (fixed, moving)
     )
-    nodes = transform(matrix, world_points(target.data.shape, target.affine))
+    fixed_nodes = world_points(target.data.shape, target.affine)
+    nodes = transform(matrix, fixed_nodes)
     seen = moving.in_view(nodes)
+    if fixed_lesion is not None:
+        seen &= ~ndimage.binary_dilation(fixed_lesion.at(fixed_nodes) > 0)
     if lesion is not None:
         seen &= Volume(ndimage.binary_dilation(lesion), moving.affine).at(nodes) == 0
     field = find_field(target.data, image.at(nodes, mode="nearest"), seen)

@@ -1,148 +1,210 @@
-"""participant --tracts: which of a run's own fascicles follow each tract, and the
-tracts' values.
-"""
+"""participant --tracts: which of a run's own fascicles follow each tract, and the tracts' values."""
 
-import functools
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from msgspec import field
 
 from bids_mcm.analysis.atlas import Atlas
 from bids_mcm.analysis.elements import Anatomy
-from bids_mcm.analysis.measures import measure_run
-from bids_mcm.base.errors import DataError
-from bids_mcm.cohort.tracts import Bundle, find_tracts
-from bids_mcm.core.compiler import floats
+from bids_mcm.analysis.measures import MEASURES, measure_run
+from bids_mcm.base.plain import Plain
+from bids_mcm.base.settings import HCP1065
+from bids_mcm.cohort.tracts import Bundle, Tracts
+from bids_mcm.cohort.voting import Ballot
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.variables import RunFacts
-from bids_mcm.io.bundles import read_bundles
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.draft import Draft
-from bids_mcm.io.templates import Template
+from bids_mcm.patient.damage import Hit, hit_tracts, millilitres
 from bids_mcm.spatial.registration import Volume
-from bids_mcm.steps.group.reference import TractsNotes, missing_tracts
-from bids_mcm.steps.template_maps import TemplateMaps
-from bids_mcm.store.fit import StoredFit, split_peaks
+from bids_mcm.steps.bundle_checks import doubts_about
+from bids_mcm.steps.placement import NOWHERE, Placement
+from bids_mcm.steps.streamlines import Course, RunStreamlines
+from bids_mcm.store.fit import split_peaks
 from bids_mcm.store.names import Names
 from bids_mcm.store.records import Record
 from bids_mcm.store.step import Job, NamedStep
-from bids_mcm.store.value_tables import add_value_tables, run_values
+from bids_mcm.store.value_tables import (
+    RunValues,
+    add_value_tables,
+    damage_values,
+    figure_values,
+    run_values,
+)
+
+# With less of it in the field of view, a tract's mean is not that of the whole tract.
+LEAST_IN_VIEW = 0.85
+# A lost fascicle counts in all white matter if it has this weight in some tract.
+_WHITE_WEIGHT = 0.2
+
+
+class RunTractsNotes(Plain, frozen=True):
+    """`damage` has the ml of the lesion and of the cavity. `cut_off` tracts leave the image."""
+
+    warnings: list[str]
+    is_hcp1065: bool = False
+    damage: dict[str, float] = field(default_factory=dict)
+    hits: tuple[Hit, ...] = ()
+    cut_off: tuple[str, ...] = ()
+    courses: dict[str, Course] | None = None
 
 
 @dataclass(frozen=True)
-class RunTracts(NamedStep[TractsNotes]):
-    """The bundles of `source` lie in the `template`'s space, or without one in the run's.
-
-    `bundles` is their digest.
-    """
-
-    fit: StoredFit
-    source: str
-    bundles: str
-    template: Template | None
+class RunTracts(NamedStep[RunTractsNotes]):
+    placement: Placement
 
     step = "tracts"
-    notes_type = TractsNotes
+    notes_type = RunTractsNotes
+    algorithm = 2
 
     @property
     def names(self) -> Names:
-        return self.fit.names
+        return self.placement.fit.names
+
+    @property
+    def _streamlines(self) -> RunStreamlines | None:
+        """Those that any command has stored for these bundles."""
+        step = RunStreamlines(self.placement, random_seed=0)
+        return step if step.is_of_these_bundles() else None
 
     def inputs(self) -> Mapping[str, object]:
-        return {"the bundles": self.bundles} | self.fit.mask_digests
+        return self.placement.inputs
 
     def parents(self) -> list[Record[Any]]:
-        return [
-            self.fit.record,
-            *([TemplateMaps(self.fit, self.template).record] if self.template else []),
-        ]
+        streamlines = self._streamlines
+        return [*self.placement.parents, *([streamlines.record] if streamlines else [])]
 
-    def make(self, draft: Draft, job: Job) -> TractsNotes:
-        fit = self.fit
-        mask = fit.mask()
-        vf, directions = split_peaks(fit.rows("peaks", mask))
-        is_white = fit.test_mask(None)[mask][np.nonzero(vf > 0)[0]]
-        anatomy = Anatomy(mask, fit.grid.spacing, vf, directions, is_white)
-        eligible = np.ones(len(is_white), bool)
-        tracts = find_tracts(self._bundles_in_run(), mask, fit.grid.affine, directions, eligible)
-        warnings = missing_tracts(tracts, self.source, f"the brain of {fit.run.name}")
+    def make(self, draft: Draft, job: Job) -> RunTractsNotes:
+        placement = self.placement
+        fit = placement.fit
+        own = _OwnMaps(placement)
+        tracts = own.tracts
+        place = f"the brain of {fit.run.name}"
+        warnings = doubts_about(tracts, placement.bundles, own.ballot, placement.source, place)
+        image = Volume(own.voxels, fit.grid.affine)
+        is_cut_off = np.array([_leaves(image, each) for each in placement.bundles.values()])
+        volumes = {
+            name: millilitres(mask, fit.grid.spacing)
+            for name, mask in placement.damage.masks.items()
+        }
+        courses = self._streamlines.record.notes().found if self._streamlines else None
+
         run = RunFacts(fit.run.name, fit.run.subject, fit.run.entities.get("ses", ""))
-        atlas = Atlas(anatomy, tracts)
-        found = (
-            run_values(run, measure, values, atlas)
-            for measure, values in measure_run(_OwnMaps(fit, anatomy)).items()
-        )
+        atlas = Atlas(own.anatomy, tracts)
+        is_damaged = placement.damaged[own.voxels]
+        found = [
+            run_values(run, measure, values, atlas, left_out=is_cut_off & measure.can_be_tested)
+            for measure, values in measure_run(own).items()
+        ]
+        found += damage_values(run, tracts, volumes, is_damaged)
+        if courses is not None:
+            found += _course_values(run, tracts, courses, has_damage=bool(is_damaged.any()))
         about = {"Sources": fit.notes.sidecar.sources}
         add_value_tables(draft, self.names.statistics, tracts, found, about)
+        self._write_weights(draft, own, about)
+        return RunTractsNotes(
+            warnings,
+            placement.source == HCP1065,
+            volumes,
+            hit_tracts(tracts, own.anatomy.voxel_of, is_damaged),
+            tuple(np.array(tracts.names)[is_cut_off].tolist()),
+            courses,
+        )
 
-        weights = np.zeros((len(tracts.names), len(vf)), np.float32)
-        np.maximum.at(weights, (tracts.owners, anatomy.voxel_of[tracts.members]), tracts.weights)
+    def _write_weights(self, draft: Draft, own: "_OwnMaps", about: Mapping[str, Any]) -> None:
+        tracts = own.tracts
+        weights = np.zeros((len(tracts.names), own.voxels.sum()), np.float32)
+        voxels = own.anatomy.voxel_of[tracts.members]
+        np.maximum.at(weights, (tracts.owners, voxels), tracts.weights)
         fields = {
             "Description": (
                 "One volume for each tract: the weight, up to 1, of the fascicle that follows it "
-                "there."
+                "there. In a lesion or cavity, that is the weight of the fascicle that is expected."
             ),
             "Units": "1",
             "Tracts": list(tracts.names),
             "OrientationEncoding": {"Type": "scalar"},
         }
-        MapWriter(draft, fit.grid, mask, about).described(self.names.tracts, weights.T, fields)
-        return TractsNotes(warnings)
-
-    def _bundles_in_run(self) -> dict[str, Bundle]:
-        bundles = _bundles(self.source, self.bundles)
-        if not self.template:
-            return bundles
-        maps = TemplateMaps(self.fit, self.template)
-        if maps.record.notes().registration.failed:
-            raise DataError(
-                f"its registration to {self.template.name} failed, so its tracts cannot be named."
-            )
-        field = [
-            Volume(floats(each), self.template.grid.affine)
-            for each in np.moveaxis(maps.warp().points, -1, 0)
-        ]
-
-        def carried(points: Array) -> Array:
-            return np.column_stack([each.at(points, mode="nearest") for each in field])
-
-        def in_run(bundle: Bundle) -> Bundle:
-            # Points beyond the template's grid have no place in the run.
-            points = np.where(
-                field[0].in_view(bundle.points)[:, None], carried(bundle.points), np.float32(1e6)
-            )
-            steps = carried(bundle.points + bundle.tangents) - carried(
-                bundle.points - bundle.tangents
-            )
-            return Bundle(
-                points,
-                steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-9),
-                bundle.places,
-            )
-
-        return {name: in_run(bundle) for name, bundle in bundles.items()}
+        writer = MapWriter(draft, self.placement.fit.grid, own.voxels, about)
+        writer.described(self.names.tracts, weights.T, fields)
 
 
-@functools.lru_cache(maxsize=1)
-def _bundles(source: str, _digest: str) -> dict[str, Bundle]:
-    return read_bundles(source)
+def _leaves(image: Volume, bundle: Bundle) -> bool:
+    """Whether the field of view cuts much of the bundle off."""
+    points = bundle.points[bundle.points[:, 0] < NOWHERE]
+    return bool(image.in_view(points).sum() < LEAST_IN_VIEW * len(points))
+
+
+def _course_values(
+    run: RunFacts, tracts: Tracts, courses: Mapping[str, Course], has_damage: bool
+) -> Iterator[RunValues]:
+    for figure in ("volume", "length", "distance") if has_damage else ("volume", "length"):
+        values = [getattr(courses.get(name), figure, np.nan) for name in tracts.names]
+        yield figure_values(run, figure, np.array(values, float))
 
 
 @dataclass(frozen=True)
 class _OwnMaps:
-    fit: StoredFit
-    anatomy: Anatomy
+    """The `RunMaps` of one run by itself, in its mask and in its damage.
+
+    A damaged voxel has one more fascicle, whose fraction is 0. It stands for those that are gone.
+    """
+
+    placement: Placement
+
+    @cached_property
+    def _fitted(self) -> Array:
+        return self.placement.fit.mask()
+
+    @cached_property
+    def voxels(self) -> Array:
+        return np.asarray(self._fitted | self.placement.damaged)
+
+    @cached_property
+    def _peaks(self) -> tuple[Array, Array]:
+        return split_peaks(self.placement.fit.rows("peaks", self.voxels))
+
+    @cached_property
+    def ballot(self) -> Ballot:
+        placement = self.placement
+        damaged = placement.damaged[self.voxels]
+        return Ballot(self.voxels, placement.fit.grid.affine, self._peaks[1], damaged)
+
+    @cached_property
+    def tracts(self) -> Tracts:
+        return self.ballot.tracts(self.placement.bundles)
+
+    @cached_property
+    def anatomy(self) -> Anatomy:
+        fit = self.placement.fit
+        present = self.ballot.present
+        voxel_of, slot_of = np.nonzero(present)
+        is_white = fit.test_mask(None)[self.voxels][voxel_of]
+        is_expected = np.zeros(len(voxel_of), bool)
+        is_expected[self.tracts.members[self.tracts.weights >= _WHITE_WEIGHT]] = True
+        is_gone = slot_of == present.shape[1] - 1
+        is_white[is_gone] = is_expected[is_gone]
+        directions = np.pad(self._peaks[1], [(0, 0), (0, 1), (0, 0)])
+        # One run has no typical fractions: all of its fascicles are measured, and weigh alike.
+        return Anatomy(self.voxels, fit.grid.spacing, present.astype(np.float32), directions, is_white)
 
     def map(self, name: str) -> Any:
-        if name == "lesion":
-            lesion = self.fit.lesion()
-            return None if lesion is None else lesion[self.anatomy.voxels]
-        return self.fit.rows(name, self.anatomy.voxels) if name in self.fit.notes.maps else None
+        fit = self.placement.fit
+        masks = self.placement.damage.masks
+        if name in masks:
+            return masks[name][self.voxels]
+        if name not in fit.notes.maps:
+            return None
+        rows = fit.rows(name, self.voxels).astype(np.float32)
+        rows[~self._fitted[self.voxels]] = np.nan
+        return rows
 
     def fractions(self) -> Array:
-        return self.anatomy.typical
+        return np.pad(self._peaks[0], [(0, 0), (0, 1)])[self.ballot.present]
 
     def log_cross_sections(self) -> None:
         return None

@@ -22,6 +22,11 @@ from bids_mcm.store.fit_record import FitNotes
 from bids_mcm.store.names import Names
 from bids_mcm.store.records import Record
 from bids_mcm.store.step import Job, NamedStep
+from bids_mcm.io.images import read_mask
+from bids_mcm.patient.damage import Damage
+from bids_mcm.spatial.field import Field
+from bids_mcm.steps.lesions import lesion_in_run, read_lesion
+from bids_mcm.store.reference import read_arrays
 
 CARRIED = ("weights", "count", "vfiso", "fa", "md", "vfmean")
 
@@ -48,15 +53,28 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
     def parents(self) -> list[Record[FitNotes]]:
         return [self.fit.record]
 
+    def flaw(self, job: Job) -> str | None:
+        notes = self.record.notes()
+        if notes.cavity is not None:
+            return None
+        field = self.names.transform(self.template.name)
+        return Registration(self.fit, self.template).overlooked(notes, field)
+
     def warp(self, field: Path | None = None) -> Warp:
         """By the transform that this step stored, unless another `field` is given."""
-        grid = self.template.grid
-        field = field or self.fit.names.transform(self.template.name)
-        return Warp(
-            world_points(grid.shape, grid.affine) + read_field(field),
-            self.fit.grid.affine,
-            self.fit.mask(),
-        )
+        field = field or self.names.transform(self.template.name)
+        return Warp(self.template.points + read_field(field), self.fit.grid.affine, self.fit.mask())
+
+    def damage(self, warp: Warp) -> Damage:
+        """The lesion that was drawn, and the cavity that the registration found."""
+        drawn = read_lesion(self.fit, self.template)
+        lesion = lesion_in_run(drawn, self.fit.grid, Field(warp.points, self.template.grid.affine))
+        has_cavity = self.record.notes().cavity
+        return Damage(lesion, read_mask(self._cavity_file, self.fit.grid) if has_cavity else None)
+
+    @property
+    def _cavity_file(self) -> Path:
+        return self.names.cavity(self.template.name)
 
     def make(self, draft: Draft, job: Job) -> RegistrationNotes:
         registered = Registration(self.fit, self.template)
@@ -66,13 +84,19 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
         )
         if not notes.registration.failed:
             self._write(draft, self.warp(registered.field), notes.registration)
+        if notes.cavity:
+            cavity = read_arrays(registered.cavity_file)["cavity"]
+            writer = MapWriter(draft, self.fit.grid, cavity, {"Sources": self.fit.notes.sidecar.sources})
+            fields = {"Description": "Fluid where the template has deep tissue.", "Type": "Lesion"}
+            writer.described(self._cavity_file, np.ones(cavity.sum(), np.uint8), fields)
         return notes
 
     def _write(self, draft: Draft, warp: Warp, alignment: Alignment) -> None:
         fit = self.fit
         template = self.template
         covered = warp.covered()
-        covered[covered] = (sampler := warp.sampler(covered)).scanned
+        sampler = warp.sampler(covered)
+        covered[covered] = sampler.scanned
         names = fit.names.in_space(template.name)
         about = fit.notes.sidecar
         common = to_json(

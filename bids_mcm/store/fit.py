@@ -31,6 +31,7 @@ from bids_mcm.store.names import Names
 from bids_mcm.store.preprocessed import preprocessed_series
 from bids_mcm.store.records import Entry, Record, differences
 from bids_mcm.store.step import Job
+from bids_mcm.patient.damage import FLUID
 
 # Inputs that need not be there any more, because the outputs hold their effect.
 USED_UP = dict.fromkeys(("the mask", "the region", "the timings"))
@@ -207,16 +208,6 @@ class StoredFit:
         path = self.run.user_file(self.lesions)
         return path if path.exists() or path.is_symlink() else None
 
-    def lesion(self) -> Array | None:
-        """On the run's grid. An empty mask says that there is none."""
-        path = self.lesion_file
-        if not path:
-            return None
-        return (
-            read_mask(path, self.grid)
-            if (open_image(path).read() > 0).any()
-            else np.zeros(self.grid.shape, bool)
-        )
 
     @cached_property
     def mask_digests(self) -> dict[str, str | None]:
@@ -248,6 +239,9 @@ class StoredFit:
             "isotropic": isotropic,
             "directions": split_peaks(self.rows("peaks", mask))[1],
         }
+
+    def fluid(self) -> Array:
+        return np.asarray(self.map("md") > FLUID)
 
     def t1_like(self) -> Array:
         """Dark fluid, grey cortex and bright white matter, from maps that no bias field and no

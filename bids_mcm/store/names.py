@@ -57,6 +57,11 @@ class Names:
             / f"{self.source}_model-{self.model}{_desc(self.selection, 'tracts')}_dwimap.nii.gz"
         )
 
+    def cavity(self, template: str) -> Path:
+        """On the run's grid, as the registration to that template found it."""
+        desc = _desc(self.selection, f"cavityBy{template}")
+        return self.folder / f"{self.source}_model-{self.model}{desc}_mask.nii.gz"
+
     def in_space(self, space: str) -> "Names":
         # A run that is already in that space must not lose its own maps to the resampled ones.
         apart = {"res": "group"} if self.entities.get("space") == space else {}

@@ -28,12 +28,14 @@ from bids_mcm.io.images import open_image
 from bids_mcm.io.templates import Template
 from bids_mcm.io.text import read_json
 from bids_mcm.store.fit import split_peaks
+from bids_mcm.cohort.tracts import Paths
 
 DESCRIPTION = "reference.json"
 TRACT_DESCRIPTION = "tracts.json"
 TRACT_ARRAYS = "tracts.npz"
 _IMAGES = ("voxels", "peaks", "weights", "white", "template", "brain")
 _TRACT_FIELDS = ("owners", "members", "weights", "places", "in_view", "cores")
+_PATH_FIELDS = ("lines", "voxels", "owners")
 
 
 @dataclass(frozen=True)
@@ -267,9 +269,10 @@ class AboutTracts(Plain, frozen=True):
 
 
 def add_tracts(draft: Draft, folder: Path, tracts: Tracts, bundles: str, is_hcp1065: bool) -> None:
-    add_arrays(
-        draft, folder / TRACT_ARRAYS, {name: getattr(tracts, name) for name in _TRACT_FIELDS}
-    )
+    arrays = {name: getattr(tracts, name) for name in _TRACT_FIELDS}
+    if tracts.paths:
+        arrays |= {f"path_{name}": getattr(tracts.paths, name) for name in _PATH_FIELDS}
+    add_arrays(draft, folder / TRACT_ARRAYS, arrays)
     checksum = file_digest(draft.files[folder / TRACT_ARRAYS])
     about = AboutTracts(list(tracts.names), bundles, is_hcp1065, tracts.fascicle_count, checksum)
     draft.add_text(folder / TRACT_DESCRIPTION, as_json(to_json(about) | STAMP))
@@ -295,7 +298,9 @@ def read_tracts(folder: Path) -> Tracts | None:
     if not about:
         return None
     arrays = read_arrays(folder / TRACT_ARRAYS, *_TRACT_FIELDS)
-    return Tracts(names=about.names, fascicle_count=about.fascicle_count, **arrays)
+    stored = read_arrays(folder / TRACT_ARRAYS, *(f"path_{name}" for name in _PATH_FIELDS))
+    paths = Paths(*stored.values()) if stored else None
+    return Tracts(names=about.names, fascicle_count=about.fascicle_count, paths=paths, **arrays)
 
 
 def add_arrays(draft: Draft, path: Path, arrays: Mapping[str, Array]) -> None:

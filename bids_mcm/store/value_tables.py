@@ -40,11 +40,12 @@ _VALUE = {
 }
 # What is known of a whole tract alone, and is no mean over its fascicles.
 TRACT_FIGURES = {
-    "cut": "share of the atlas's streamlines that pass through the lesion",
+    "cut": "share of the atlas's streamlines that pass through the lesion or cavity",
     "lesionvolume": "volume of the lesion's mask in ml, in the row of AllWhiteMatter",
+    "cavityvolume": "volume of a cavity that no mask gave in ml, in the row of AllWhiteMatter",
     "volume": "volume of the run's own streamlines in ml",
     "length": "median length of the run's own streamlines in mm",
-    "distance": "least distance of the run's own streamlines from the lesion in mm",
+    "distance": "least distance of the run's own streamlines from the lesion or cavity in mm",
 }
 
 
@@ -121,10 +122,12 @@ def _lines(who: str, places: Sequence[str], measure: str, values: Array, coverag
     )
 
 
-def run_values(run: RunFacts, measure: Measure, values: Array, atlas: Atlas) -> RunValues:
-    """From the run's values by voxel or by fascicle."""
+def run_values(run: RunFacts, measure: Measure, values: Array, atlas: Atlas, left_out: Array | None = None) -> RunValues:
+    """From the run's values by voxel or by fascicle. Tracts that are `left_out` get only nodes."""
     whole = atlas.whole.means_and_coverage(measure, values)
     means, coverage = atlas.all_tracts.means_and_coverage(measure, values)
+    if left_out is not None:
+        means[left_out] = np.nan
     pairs = None
     if measure.can_be_tested:
         laterality = Laterality(atlas.all_tracts)
@@ -133,3 +136,20 @@ def run_values(run: RunFacts, measure: Measure, values: Array, atlas: Atlas) -> 
     tracts = np.append(whole[0], means), np.append(whole[1], coverage)
     nodes = atlas.all_nodes.means_and_coverage(measure, values)
     return RunValues(run, measure.name, tracts, nodes, pairs)
+
+
+def figure_values(run: RunFacts, name: str, by_tract: Array, whole: float = np.nan) -> RunValues:
+    """One of the `TRACT_FIGURES`."""
+    values = np.append(whole, by_tract)
+    return RunValues(run, name, (values, np.isfinite(values).astype(float)))
+
+
+def damage_values(
+    run: RunFacts, tracts: Tracts, volumes: Mapping[str, float], is_damaged: Array
+) -> Iterator[RunValues]:
+    """`volumes` are the lesion's and the cavity's in ml, and `is_damaged` is by voxel."""
+    count = len(tracts.names)
+    if volumes and tracts.paths:
+        yield figure_values(run, "cut", tracts.paths.share_through(is_damaged, count))
+    for name, volume in volumes.items():
+        yield figure_values(run, f"{name}volume", np.full(count, np.nan), volume)

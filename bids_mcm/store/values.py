@@ -20,12 +20,14 @@ from bids_mcm.design.variables import RunFacts, Variables
 from bids_mcm.store.names import StatNames, analyses_in
 from bids_mcm.store.records import Record
 from bids_mcm.store.reference import Reference, read_arrays
+from msgspec import field
 
 
 class StoredRun(Plain, frozen=True):
     file: str  # from the output folder
     identity: str
     b_values: list[int]
+    damage: dict[str, float] = field(default_factory=dict)  # the lesion's and the cavity's ml
 
 
 class StudyNotes(Plain, frozen=True):
@@ -107,6 +109,11 @@ class Values:
             return self.read(run, measure)
 
         return Sample(design, measure, self.anatomy, read, scratch or Scratch())
+
+    def damaged(self, run: str) -> Array:
+        """The share of each voxel that lies in the run's lesion or cavity."""
+        shares = self.stored(run, "lesion", "cavity").values()
+        return np.fmax.reduce([np.zeros(len(self.reference.white)), *shares])
 
     def white_and_fractions(self, run: str) -> tuple[Array, Array]:
         """A --mask stands in for white matter. Both are NaN where the run was not scanned."""

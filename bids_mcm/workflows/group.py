@@ -63,11 +63,17 @@ from bids_mcm.workflows.study import (
     write_tables,
 )
 from bids_mcm.workflows.summary import Summary
+from bids_mcm.checks.catalogue import warn
+from bids_mcm.patient.damage import hit_tracts
+from bids_mcm.report import patient_wording
+from bids_mcm.base.errors import UsageError
 
 log = logging.getLogger(__name__)
 
 
 def run_group(options: Options, runner: Runner) -> Summary:
+    if "streamlines" in options.exports:
+        raise UsageError("--export streamlines tracks one run, so give it at the participant level.")
     found = open_datasets(options)
     summary = Summary()
     job = Job(runner, options.mem_mb, options.force)
@@ -211,6 +217,7 @@ class _Command:
         source = TableSource(
             study, values, variables.runs, atlas, masks.digest, tracts.record if tracts else None
         )
+        _name_cavities(values, atlas)
         write_tables(source, names, tracts, variables, in_use, options, job)
 
         analysis = Analysis(
@@ -239,6 +246,17 @@ class _Command:
             *far_apart(b_values),
             *mixed_distortions(variables.runs),
         ]
+
+
+def _name_cavities(values: Values, atlas: Atlas) -> None:
+    for name, run in values.runs.items():
+        if not run.damage.get("cavity"):
+            continue
+        text = f"{name} has a cavity of {run.damage['cavity']:.2g} ml that no mask gave."
+        if atlas.tracts:
+            hits = hit_tracts(atlas.tracts, atlas.anatomy.voxel_of, values.damaged(name))
+            text = f"{name}: {patient_wording.damage(run.damage, hits)}"
+        warn("cavity", text)
 
 
 def _choices(options: Options, mask: str | None, tracts: str | None) -> Choices:

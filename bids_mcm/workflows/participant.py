@@ -55,20 +55,22 @@ GROUP_ONLY |= {
 
 
 def steps_after_fit(fit: StoredFit, options: Options, templates: list[Template]) -> list[Step[Any]]:
-    """All that is built on one run's fit, in order."""
-    return [
-        *(
-            [Bootstrap(Repeats.single(fit), options.bootstrap, options.random_seed)]
-            if options.bootstrap
-            else []
-        ),
-        *(Export(fit, kind, options.random_seed) for kind in dict.fromkeys(options.exports)),
-        *(TemplateMaps(fit, template) for template in templates),
-    ]
+    """All that is built on one run's fit, in order, but for its tracts."""
+    steps: list[Step[Any]] = []
+    if options.bootstrap:
+        steps.append(Bootstrap(Repeats.single(fit), options.bootstrap, options.random_seed))
+    kinds = [kind for kind in dict.fromkeys(options.exports) if kind != "streamlines"]
+    steps += [Export(fit, kind, options.random_seed) for kind in kinds]
+    steps += [TemplateMaps(fit, template) for template in templates]
+    return steps
 
 
 def _tract_source(options: Options) -> str | None:
-    return None if options.tracts == NO_TRACTS else options.tracts
+    if "streamlines" not in options.exports:
+        return None if options.tracts == NO_TRACTS else options.tracts
+    if options.tracts == NO_TRACTS:
+        raise UsageError("--export streamlines needs tracts to follow, but --tracts is none.")
+    return options.tracts or HCP1065
 
 
 def run_participants(options: Options, runner: Runner) -> Summary:
@@ -176,17 +178,12 @@ def _one_run(
                 with summary.drawing(run.subject):
                     reports.report_registration(maps, job)
         source = _tract_source(options)
-        if source and (templates or options.aligned):
-            from bids_mcm.io.bundles import source_digest
-            from bids_mcm.steps.run_tracts import RunTracts  # slow to import
+        has_tracts = bool(source and (templates or options.aligned))
+        if source and has_tracts:
+            from bids_mcm.workflows.run_tracts import name_run_tracts  # slow to import
 
-            for text in (
-                RunTracts(fit, source, source_digest(source), templates[0] if templates else None)
-                .run(job)
-                .warnings
-            ):
-                log.warning("%s", text)
-        if options.report and (options.bootstrap or templates):
+            name_run_tracts(fit, source, next(iter(templates), None), options, job, summary)
+        if options.report and (options.bootstrap or templates or has_tracts):
             with summary.drawing(run.subject):
                 # Again: with the cones, and in the room that is left.
                 reports.report_viewer(fit, job)

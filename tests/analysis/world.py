@@ -14,6 +14,7 @@ from bids_mcm.analysis.elements import Anatomy
 from bids_mcm.analysis.measures import MEASURES
 from bids_mcm.analysis.sample import Sample
 from bids_mcm.cohort.tracts import Bundle, find_tracts
+from bids_mcm.cohort.voting import Ballot
 
 SHAPE, SPACING = (60, 20, 2), 4.0
 AFFINE = np.diag([SPACING, SPACING, SPACING, 1])
@@ -47,7 +48,7 @@ def atlas():
     directions = (np.eye(3)[[1, 0]] * (fractions > 0)[..., None]).astype(np.float32)
     everything = np.ones(np.count_nonzero(fractions), bool)
     anatomy = Anatomy(voxels, np.full(3, SPACING), fractions, directions, everything)
-    return Atlas(anatomy, find_tracts(bundles, voxels, AFFINE, directions, everything))
+    return Atlas(anatomy, Ballot(voxels, AFFINE, directions).tracts(bundles, everything))
 
 
 def share_of(tract):

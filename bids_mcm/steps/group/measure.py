@@ -31,9 +31,11 @@ from bids_mcm.store.names import Names, StatNames
 from bids_mcm.store.records import Record
 from bids_mcm.store.reference import Reference, Space, add_arrays, read_reference
 from bids_mcm.store.step import Job, NamedStep
+from msgspec import field
+from bids_mcm.patient.damage import millilitres
 
 # The measures of format version 3, whose records do not list those that were attempted.
-_RELEASED = "vf logfc vfiso fa md w0 w1 w2 w3 w4 f1 f2 f3 f4 lesion".split()  # noqa: SIM905
+_RELEASED = "vf logfc vfiso fa md w0 w1 w2 w3 w4 f1 f2 f3 f4 lesion cavity".split()  # noqa: SIM905
 
 
 class MeasuredNotes(Plain, frozen=True):
@@ -41,6 +43,7 @@ class MeasuredNotes(Plain, frozen=True):
     quantities: list[str]
     b_values: list[int]
     attempted: tuple[str, ...] = ()  # the measures that were known, whether the run has them or not
+    damage: dict[str, float] = field(default_factory=dict)  # the lesion's and the cavity's ml
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,10 @@ class Measured(NamedStep[MeasuredNotes]):
         return [Record(self.names.root, path, Plain) for path in paths if path.exists()]
 
     def flaw(self, job: Job) -> str | None:
-        lacking = MEASURES.keys() - {*(self.record.notes().attempted or _RELEASED)}
+        notes = self.record.notes()
+        if not notes.attempted and self.fit.lesion_file:
+            return "its lesion is measured in another way"
+        lacking = MEASURES.keys() - {*(notes.attempted or _RELEASED)}
         return f"it lacks {', '.join(sorted(lacking))}" if lacking else None
 
     def make(self, draft: Draft, job: Job) -> MeasuredNotes:
@@ -94,6 +100,10 @@ class Measured(NamedStep[MeasuredNotes]):
             measure.name: own if measure.per_fascicle else transfer.sampler(own)
             for measure, own in measure_run(run).items()
         }
+        values |= transfer.damage
+        # A brain's mask leaves a resection out, but what is gone must count as gone.
+        is_gone = (transfer.damaged > 0.5) & ~transfer.sampler.scanned
+        values["vf"][is_gone[reference.anatomy.voxel_of]] = 0
         found = run.fitted
         signals = {"white": transfer.share(fit.test_mask(None))}
         for n, b in enumerate(run.shells):
@@ -114,7 +124,8 @@ class Measured(NamedStep[MeasuredNotes]):
             self._write(draft, reference, {"Sources": sources, "Calibration": calibration}, maps)
         errors = found.error[reference.present.any(axis=1) & np.isfinite(found.error)]
         error = float(np.median(errors)) if len(errors) else None
-        return MeasuredNotes(error, list(values), run.shells, tuple(MEASURES))
+        damage = {name: millilitres(mask, fit.grid.spacing) for name, mask in transfer.own_damage.masks.items()}
+        return MeasuredNotes(error, list(values), run.shells, tuple(MEASURES), damage)
 
     def _write(
         self, draft: Draft, reference: Reference, about: Mapping[str, object], maps: Maps
@@ -137,9 +148,6 @@ class _RunAlongReference:
 
     def map(self, name: str) -> Any:
         mask = self.scan.voxels.mask
-        if name == "lesion":
-            lesion = self.transfer.lesion()
-            return None if lesion is None else lesion[mask]
         if name in self._judged_again:
             return self._judged_again[name]
         return self.fit.rows(name, mask) if name in self.fit.notes.maps else None

@@ -18,7 +18,7 @@ from bids_mcm.base.settings import HCP1065
 from bids_mcm.cohort.fascicles import Fascicles, find_fascicles
 from bids_mcm.cohort.placing import Placed
 from bids_mcm.cohort.pooling import Pool
-from bids_mcm.cohort.tracts import Tracts, find_tracts
+from bids_mcm.cohort.tracts import Tracts
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.text import listed
 from bids_mcm.estimate.calibration import Calibration
@@ -33,6 +33,8 @@ from bids_mcm.store.names import StatNames
 from bids_mcm.store.records import Record
 from bids_mcm.store.reference import About, Reference, Space
 from bids_mcm.store.step import Job, NamedStep
+from bids_mcm.cohort.voting import Ballot
+from bids_mcm.steps.bundle_checks import TractsNotes, doubts_about
 
 log = logging.getLogger(__name__)
 
@@ -123,11 +125,10 @@ class PooledReference(NamedStep[ReferenceNotes]):
 
 
 def _healthy_part(space: Space, voxels: Array, fit: StoredFit, job: Job) -> tuple[Placed, Array]:
-    """The run outside its lesion, and its white matter there."""
+    """The run outside its lesion or cavity, and its white matter there."""
     transfer = Transfer.of(fit, space, voxels)
-    lesion = fit.lesion()
-    if lesion is not None:
-        transfer = transfer.without(transfer.share(lesion) > 0)
+    if transfer.damage:
+        transfer = transfer.without(transfer.damaged > 0)
     run = transfer.signal(fit.scan(job).voxels)
     return run, np.nan_to_num(transfer.share(fit.test_mask(None))) * run.scanned
 
@@ -189,8 +190,6 @@ class CopiedReference(NamedStep[ReferenceNotes]):
         return ReferenceNotes(_write_maps(draft, self.names, reference, {}), reference.about.digest)
 
 
-class TractsNotes(Plain, frozen=True):
-    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -230,11 +229,10 @@ class ReferenceTracts(NamedStep[TractsNotes]):
             return TractsNotes([])
         reference = stored.read_reference(self.study.other("reference"))
         bundles = read_bundles(self.source)
-        affine = reference.space.grid.affine
-        tracts = find_tracts(
-            bundles, reference.voxels, affine, reference.directions, reference.large
-        )
-        warnings = missing_tracts(tracts, self.source, f"the space {reference.space.name}")
+        ballot = Ballot(reference.voxels, reference.space.grid.affine, reference.directions)
+        tracts = ballot.tracts(bundles, reference.large)
+        place = f"the space {reference.space.name}"
+        warnings = doubts_about(tracts, bundles, ballot, self.source, place)
         stored.add_tracts(draft, self.folder, tracts, self.bundles, self.source == HCP1065)
         return TractsNotes(warnings)
 
@@ -245,36 +243,3 @@ def stored_bundles(names: StatNames) -> str | None:
     return str(entry.made_from["the bundles"]) if entry else None
 
 
-def missing_tracts(tracts: Tracts, source: str, place: str) -> list[str]:
-    """Warnings that name a user's bundles without any fascicle.
-
-    Raises DataError if no bundle has one.
-    """
-    outside = ~tracts.in_view.any(axis=1)
-    unfollowed = tracts.by_tract.sum(axis=1) == 0
-    names = np.array(
-        tracts.names
-        if source == HCP1065
-        else [str(bundle_files(Path(source))[name]) for name in tracts.names]
-    )
-    if outside.all():
-        raise DataError(
-            f"All bundles of {source} lie outside {place}: {listed(names, 3)}. They must be in "
-            "its world axes, in mm."
-        )
-    if source == HCP1065:  # some, such as the cranial nerves, are missing from most scans
-        log.info(
-            "%d of the atlas's %d tracts have no fascicle, and are n/a.",
-            unfollowed.sum(),
-            len(names),
-        )
-        return []
-    faults = {
-        f"lie outside {place}": outside,
-        "have too few fascicles along them": unfollowed & ~outside,
-    }
-    return [
-        f"These bundles {fault}, so their values are n/a: {listed(names[which], 200)}."
-        for fault, which in faults.items()
-        if which.any()
-    ]

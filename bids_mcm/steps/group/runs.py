@@ -21,6 +21,11 @@ from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.records import Record
 from bids_mcm.store.reference import Space
 from bids_mcm.store.step import Job, Step
+from dataclasses import replace
+from bids_mcm.core.compiler import floats
+from bids_mcm.patient.damage import Damage
+from bids_mcm.spatial.registration import Volume
+from bids_mcm.steps.lesions import read_lesion
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -32,27 +37,41 @@ PLACED_RUN = 1.5
 class Transfer:
     """The way from a run's voxels to some of the group's.
 
-    `jacobians` are the warp's there, if there is a warp.
+    `jacobians` are the warp's there, if there is a warp. `damage` has the share of each of those voxels that lies in the run's `own_damage`, scanned or not.
     """
 
     fit: StoredFit
     sampler: Sampler
     jacobians: Array | None
+    own_damage: Damage
+    damage: dict[str, Array]
 
     @classmethod
     def of(cls, fit: StoredFit, space: Space, voxels: Array) -> "Transfer":
         if not space.template:
-            return cls(fit, Sampler.on_one_grid(fit.mask(), voxels), None)
-        warp = TemplateMaps(fit, space.template).warp()
-        return cls(fit, warp.sampler(voxels), jacobians(warp.points, space.grid.affine, voxels))
+            damage = Damage(read_lesion(fit, None).in_run)
+            shares = {name: floats(mask[voxels]) for name, mask in damage.masks.items()}
+            return cls(fit, Sampler.on_one_grid(fit.mask(), voxels), None, damage, shares)
+        maps = TemplateMaps(fit, space.template)
+        warp = maps.warp()
+        damage = maps.damage(warp)
+        shares = {
+            name: Volume(mask, fit.grid.affine).at(warp.points[voxels])
+            for name, mask in damage.masks.items()
+        }
+        turns = jacobians(warp.points, space.grid.affine, voxels)
+        return cls(fit, warp.sampler(voxels), turns, damage, shares)
+
+    @property
+    def damaged(self) -> Array:
+        """The share of each of the group's voxels in any damage."""
+        return np.maximum.reduce([np.zeros(len(self.sampler.scanned)), *self.damage.values()])
 
     def without(self, voxels: Array) -> "Transfer":
         """As if those of the group's voxels had not been scanned."""
         scanned = self.sampler.scanned
         matrix = self.sampler.matrix
-        return Transfer(
-            self.fit, Sampler(scanned & ~voxels, matrix[~voxels[scanned]]), self.jacobians
-        )
+        return replace(self, sampler=Sampler(scanned & ~voxels, matrix[~voxels[scanned]]))
 
     def share(self, mask: Array) -> Array:
         """How much of each of the group's voxels lies in a mask on the run's grid; NaN where it was
@@ -60,9 +79,6 @@ class Transfer:
         """
         return self.sampler(mask[self.fit.mask()])
 
-    def lesion(self) -> Array | None:
-        """On the run's grid."""
-        return self.fit.lesion()
 
     def signal(self, voxels: Voxels) -> Placed:
         fit = self.fit

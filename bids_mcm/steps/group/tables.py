@@ -25,6 +25,7 @@ from bids_mcm.store.result_tables import REGION_COLUMNS
 from bids_mcm.store.step import Job, NamedStep
 from bids_mcm.store.value_tables import WHO, RunValues, add_value_tables, run_values
 from bids_mcm.store.values import Values, values_record
+from bids_mcm.store.value_tables import damage_values
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,10 @@ class TractTables(NamedStep[Plain]):
         for run in source.runs:
             for measure in measures:
                 yield run_values(run, measure, source.values.read(run.name, measure), source.atlas)
+            volumes = source.values.runs[run.name].damage
+            if volumes and source.atlas.tracts:
+                is_damaged = source.values.damaged(run.name) > 0.5
+                yield from damage_values(run, source.atlas.tracts, volumes, is_damaged)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,111 @@
+"""Lesions that a mask gives, and cavities that the scan itself shows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.spatial.registration import Volume, transform
+from bids_mcm.base.plain import Plain
+from bids_mcm.cohort.tracts import Tracts
+
+FLUID = 2e-3  # mm²/s; no tissue has a mean diffusivity above this
+# A cavity holds a ball of fluid with this radius in mm, which is a third of a ml.
+THINNEST = 4.5
+# The template's tissue is brighter than this share of its median, and its fluid is darker.
+TISSUE_LEVEL = 0.75
+# Ventricles and sulci widen with age, so fluid within these mm of the template's is no cavity.
+NEAR_FLUID = 5.0
+LEAST_HIT = 0.01  # of a tract
+
+
+@dataclass(frozen=True)
+class Damage:
+    """Masks on a run's grid. The `lesion` was drawn by the user, and the `cavity` lies outside it."""
+
+    lesion: Array | None = None
+    cavity: Array | None = None
+
+    @property
+    def masks(self) -> dict[str, Array]:
+        """Those that are known, by the names of their measures."""
+        both = {"lesion": self.lesion, "cavity": self.cavity}
+        return {name: mask for name, mask in both.items() if mask is not None}
+
+    def joined(self, shape: tuple[int, ...]) -> Array:
+        return np.logical_or.reduce([np.zeros(shape, bool), *self.masks.values()])
+
+
+def millilitres(mask: Array, spacing: Array) -> float:
+    return float(mask.sum() * spacing.prod() / 1000)
+
+
+def deep_tissue(t1: Array, mask: Array, spacing: Array) -> Array:
+    """Where a template has tissue, and no fluid nearby."""
+    tissue = mask & (t1 > TISSUE_LEVEL * np.median(t1[mask]))
+    return np.asarray(ndimage.distance_transform_edt(tissue, spacing) > NEAR_FLUID)
+
+
+def find_cavity(fluid: Volume, deep_points: Array) -> Array:
+    """The thick bodies of `fluid` that lie where there should be deep tissue.
+
+    `deep_points` are the world positions of the template's deep tissue in this run.
+    """
+    spacing = np.linalg.norm(fluid.affine[:3, :3], axis=0)
+    cavity = np.zeros(fluid.data.shape, bool)
+    places = np.rint(transform(np.linalg.inv(fluid.affine), deep_points)).astype(int)
+    places = places[((places >= 0) & (places < cavity.shape)).all(axis=1)]
+    places = places[fluid.data[tuple(places.T)]]
+    ball = _ball(THINNEST, spacing)
+    for offset in ball:
+        around = np.clip(places + offset, 0, np.array(cavity.shape) - 1)
+        places = places[fluid.data[tuple(around.T)]]
+    if not len(places):
+        return cavity
+    # Each centre claims the largest ball of fluid around it, which does not leak into thin sulci.
+    depth = ndimage.distance_transform_edt(fluid.data, spacing)
+    for place in np.unique(places, axis=0):
+        reach = _ball(depth[tuple(place)] + spacing.max(), spacing)
+        cavity[tuple(np.clip(place + reach, 0, np.array(cavity.shape) - 1).T)] = True
+    return np.asarray(cavity & fluid.data)
+
+
+def _ball(radius: float, spacing: Array) -> Array:
+    """The offsets, in voxels, that lie within a radius in mm."""
+    reach = (radius / spacing).astype(int)
+    offsets = np.argwhere(np.ones(2 * reach + 1)) - reach
+    return np.asarray(offsets[np.linalg.norm(offsets * spacing, axis=1) <= radius])
+
+
+def distances_to(mask: Array, affine: Array) -> Volume:
+    """From each voxel to the mask's edge in mm, and 0 inside it."""
+    spacing = np.linalg.norm(affine[:3, :3], axis=0)
+    to_centres = ndimage.distance_transform_edt(~mask, spacing)
+    return Volume(np.maximum(to_centres - spacing.min() / 2, 0).astype(np.float32), affine)
+
+
+class Hit(Plain, frozen=True):
+    """The `share` of a tract that lies in the damage, and the share of its streamlines that are `cut`."""
+
+    tract: str
+    share: float
+    cut: float | None
+
+
+def hit_tracts(tracts: Tracts, voxel_of: Array, damaged: Array) -> tuple[Hit, ...]:
+    """Those that run through the damage, the worst hit first.
+
+    `damaged` is by voxel, and `voxel_of` gives each fascicle's.
+    """
+    sizes = tracts.by_tract.sum(axis=1)
+    inside = tracts.by_tract @ damaged[voxel_of].astype(float)
+    shares = inside / np.maximum(sizes, 1e-9)
+    cuts = tracts.paths.share_through(damaged > 0.5, len(sizes)) if tracts.paths else None
+    # By its share alone the smallest tracts would lead, and by its weight alone the largest.
+    order = np.argsort(-shares * inside, kind="stable")
+    return tuple(
+        Hit(tracts.names[n], float(shares[n]), None if cuts is None else float(cuts[n]))
+        for n in order
+        if shares[n] >= LEAST_HIT
+    )

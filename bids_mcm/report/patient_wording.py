@@ -1,0 +1,40 @@
+"""A run's damage and its tracts in sentences, which the console and the pages share."""
+
+from collections.abc import Mapping, Sequence
+
+from bids_mcm.cohort.names import spelled_out, the
+from bids_mcm.design.text import counted, listed
+from bids_mcm.patient.damage import Hit
+
+NAMED_FIRST = 6
+
+
+def damage(volumes: Mapping[str, float], hits: Sequence[Hit]) -> str:
+    """`volumes` has the ml of the lesion and of the cavity."""
+    parts = []
+    if volumes.get("lesion"):
+        parts.append(f"the lesion of {_ml(volumes['lesion'])}")
+    if volumes.get("cavity"):
+        parts.append(f"a cavity of {_ml(volumes['cavity'])} that no mask gave")
+    subject = " and ".join(parts)
+    subject = subject[0].upper() + subject[1:]
+    verb = "take" if len(parts) > 1 else "takes"
+    if not hits:
+        return f"{subject} {verb} under 1% of each named tract."
+    shares = [f"{hit.share:.0%} of {the(hit.tract)}" for hit in hits[:NAMED_FIRST]]
+    if len(hits) > NAMED_FIRST:
+        shares.append(f"part of {counted(len(hits) - NAMED_FIRST, 'further tract')}")
+    if len(shares) == 1:
+        return f"{subject} {verb} {shares[0]}."
+    return f"{subject} {verb} {', '.join(shares[:-1])} and {shares[-1]}."
+
+
+def cut_off(tracts: Sequence[str]) -> str:
+    return (
+        f"The field of view cuts {counted(len(tracts), 'tract')}, whose means are n/a: "
+        f"{listed(map(spelled_out, tracts), 4)}."
+    )
+
+
+def _ml(volume: float) -> str:
+    return f"{volume:.0f} ml" if volume >= 10 else f"{volume:.2g} ml"

@@ -1,0 +1,56 @@
+"""Name the bundles that do not fit the brain that they were laid on."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from bids_mcm.base.errors import DataError
+from bids_mcm.base.plain import Plain
+from bids_mcm.base.settings import HCP1065
+from bids_mcm.cohort.tracts import Bundle, Tracts
+from bids_mcm.cohort.voting import Ballot
+from bids_mcm.design.text import listed
+
+log = logging.getLogger(__name__)
+
+# Along bundles that are in place, more than this share of the points have a fascicle that points their way.
+LEAST_AGREEMENT = 0.5
+# One bundle among well-placed ones is named below this. A quarter is what chance gives.
+LEAST_OWN_AGREEMENT = 0.3
+
+
+class TractsNotes(Plain, frozen=True):
+    warnings: list[str]
+
+
+def doubts_about(
+    tracts: Tracts, bundles: Mapping[str, Bundle], ballot: Ballot, source: str, place: str
+) -> list[str]:
+    """Warnings about a user's bundles. Raises DataError if all of them miss the brain."""
+    outside = ~tracts.in_view.any(axis=1)
+    unfollowed = tracts.by_tract.sum(axis=1) == 0
+    names = np.array(tracts.names)
+    if outside.all():
+        raise DataError(
+            f"All bundles of {source} lie outside {place}: {listed(names, 3)}. They must be in "
+            "its world axes, in mm."
+        )
+    if source == HCP1065:  # some, such as the cranial nerves, are missing from most scans
+        log.info("%d of the atlas's %d tracts have no fascicle, and are n/a.", unfollowed.sum(), len(names))
+        return []
+    agreements = np.array([ballot.agreement(bundle) for bundle in bundles.values()])
+    are_misplaced = np.nanmedian(agreements) < LEAST_AGREEMENT
+    astray = agreements < (LEAST_AGREEMENT if are_misplaced else LEAST_OWN_AGREEMENT)
+    faults = {
+        f"lie outside {place}, so their values are n/a": outside,
+        "have too few fascicles along them, so their values are n/a": unfollowed & ~outside,
+        f"do not follow the fascicles in {place}, so their values may be of other anatomy. Check "
+        "that they are in RAS+ axes and not LPS, and in that space and not one person's": astray & ~unfollowed,
+    }
+    return [
+        f"These bundles of {Path(source)} {fault}: {listed(names[which], 200)}."
+        for fault, which in faults.items()
+        if which.any()
+    ]
