@@ -21,7 +21,9 @@ class RunMaps(Protocol):
     """What a measure can ask of one run. Each answer is None if the run has no such values."""
 
     def map(self, name: str) -> Any:
-        """A map of the run's fit, such as fa, s0 or rmse, or its lesion or cavity: a row for each voxel."""
+        """A map of the run's fit, such as fa, s0 or rmse, or its lesion or cavity: a row for each
+        voxel.
+        """
 
     def fractions(self) -> Any:
         """A value for each fascicle."""
@@ -180,7 +182,12 @@ _ALL = [
     Measure(
         "lesion", "share inside the lesion", lambda run: run.map("lesion"), can_be_tested=False
     ),
-    Measure("cavity", "share inside a cavity that no mask gave", lambda run: run.map("cavity"), can_be_tested=False),
+    Measure(
+        "cavity",
+        "share inside a cavity that no mask gave",
+        lambda run: run.map("cavity"),
+        can_be_tested=False,
+    ),
 ]
 MEASURES = {measure.name: measure for measure in _ALL}
 

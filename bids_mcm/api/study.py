@@ -18,7 +18,7 @@ from bids_mcm.analysis.named import compare_named
 from bids_mcm.api.statistics import effort_of
 from bids_mcm.base.errors import DataError, UsageError, UserError
 from bids_mcm.base.settings import DEFAULT_RESAMPLES, TAILS
-from bids_mcm.cohort.names import WHOLE, ends_of, spelled_out
+from bids_mcm.cohort.names import WHOLE, ends_of, spelled_out, the
 from bids_mcm.cohort.tracts import NODES, node_graph
 from bids_mcm.design.columns import as_column
 from bids_mcm.design.matrix import Request, build_design
@@ -32,7 +32,6 @@ from bids_mcm.store.names import StatNames
 from bids_mcm.store.reference import Reference, read_reference, read_tracts
 from bids_mcm.store.result_tables import FINDING_COLUMNS, ResultTables, findings_frame
 from bids_mcm.store.values import Values, is_whole, stored_variables, values_record
-from bids_mcm.cohort.names import the
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -165,8 +165,8 @@ def _common(parser: argparse.ArgumentParser) -> None:
         help=(
             "also write the results for other tools, without fitting again: bedpostx (FSL), "
             "fixels (MRtrix), anima, averaged (the averaged compartments before they are "
-            "merged), streamlines (the run's own named tracts). At group level, fixels writes the cohort's fascicles and tests, and afq "
-            "the tracts' profiles"
+            "merged), streamlines (the run's own named tracts). At group level, fixels writes "
+            "the cohort's fascicles and tests, and afq the tracts' profiles"
         ),
     )
     add("--no-report", dest="report", action="store_false", help="write no HTML report")

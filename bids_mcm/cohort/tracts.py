@@ -8,9 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from bids_mcm.cohort.names import paired
-from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints1, floats, kernel
+from bids_mcm.core.compiler import floats
 from bids_mcm.core.mixture import Array
-from bids_mcm.spatial.registration import transform
 
 NODES = 20
 STEP = 2.0  # mm between the points of a streamline

@@ -10,8 +10,7 @@ import logging
 import os
 import sys
 import uuid
-import warnings
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +22,7 @@ from bids_mcm.cohort.tracts import Bundle, running_alike
 from bids_mcm.core.mixture import Array
 from bids_mcm.io.atomic import make_folder, writing
 from bids_mcm.io.digests import digest, file_digest
-from bids_mcm.io.text import require_file
+from bids_mcm.io.streamlines import EXTENSIONS, bundle_name, read_streamlines
 from bids_mcm.spatial.registration import transform
 
 log = logging.getLogger(__name__)
@@ -46,10 +45,6 @@ ATLAS_URLS = tuple(
 )
 PATIENCE_SECONDS = 10
 LARGEST_DOWNLOAD = 16 << 20
-EXTENSIONS = (".tck", ".trk", ".trx")
-# More streamlines than this add nothing to a tract's weights.
-MOST_STREAMLINES = 2000
-FARTHEST = 1e4  # mm from the origin
 
 
 def atlas_folder() -> Path:
@@ -70,77 +65,48 @@ def source_digest(source: str) -> str:
 
 
 def read_bundles(source: str) -> dict[str, Bundle]:
-    """By name, from the atlas or from a folder. An empty file is named and passed over."""
+    """By name, from the atlas or from a folder. An empty bundle is named and passed over."""
     if source == HCP1065:
         return running_alike(_read_atlas(*fetch_atlas()))
-    bundles = {
-        name: bundle
-        for name, path in bundle_files(Path(source)).items()
-        if (bundle := _read_file(path))
-    }
+    bundles: dict[str, Bundle] = {}
+    for path in bundle_files(Path(source)).values():
+        for name, lines in read_streamlines(path).items():
+            _refuse_if_taken(name, bundles, path)
+            bundle = _bundle_of(lines) if lines else None
+            if bundle and len(bundle.points):
+                bundles[name] = bundle
+            else:
+                log.warning("%s in %s is empty, so it gives no tract.", name, path)
     if not bundles:
         raise DataError(f"No bundle in {source} has a streamline.")
     return running_alike(bundles)
 
 
+def _bundle_of(lines: Sequence[Array]) -> Bundle:
+    return Bundle.of(np.concatenate(lines), np.array([len(line) for line in lines]))
+
+
+def _refuse_if_taken(name: str, taken: Container[str], path: Path) -> None:
+    if name == WHOLE or name in taken:
+        raise DataError(f"The tract name {name} is taken already. Rename or remove {path}.")
+
+
 def bundle_files(folder: Path) -> dict[str, Path]:
+    """One file may stand in for the folder, as a .trx can hold all bundles."""
+    if folder.is_file() and (name := bundle_name(folder)):
+        return {name: folder}
     if not folder.is_dir():
         raise MissingInputError(
             f"{folder} is not a folder. --tracts takes {HCP1065}, none, or a folder of bundles."
         )
     files: dict[str, Path] = {}
     for path in sorted(folder.iterdir()):
-        is_bundle = path.suffix.lower() in EXTENSIONS and path.name[0] != "."
-        if is_bundle and (path.stem == WHOLE or files.setdefault(path.stem, path) != path):
-            raise DataError(
-                f"The tract name {path.stem} is taken already. Rename or remove {path}."
-            )
+        if name := bundle_name(path):
+            _refuse_if_taken(name, files, path)
+            files[name] = path
     if not files:
         raise MissingInputError(f"{folder} holds no {', '.join(EXTENSIONS)} file.")
     return files
-
-
-def _read_file(path: Path) -> Bundle | None:
-    require_file(path)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            points, lengths = _read_streamlines(path)
-    except Exception as error:  # the readers let through whatever a damaged file causes
-        raise DataError(
-            f"{path} cannot be read as streamlines ({type(error).__name__}: {error})."
-        ) from None
-    if not (np.abs(points) < FARTHEST).all():
-        raise DataError(
-            f"{path} is damaged: some of its points are not finite, or lie metres away."
-        )
-    if len(lengths) and len((bundle := Bundle.of(points, lengths)).points):
-        return bundle
-    log.warning("%s is empty, so it gives no tract.", path)
-    return None
-
-
-def _read_streamlines(path: Path) -> tuple[Array, Array]:
-    """All points in world mm, and how many each streamline has."""
-    from nibabel import streamlines
-
-    def gathered(lines: streamlines.ArraySequence) -> tuple[Array, Array]:
-        kept = [
-            line for line in lines[:: max(-(-len(lines) // MOST_STREAMLINES), 1)] if len(line) > 1
-        ]
-        return np.concatenate([np.empty((0, 3)), *kept]), np.array(
-            [len(line) for line in kept], int
-        )
-
-    if path.suffix.lower() != ".trx":
-        return gathered(streamlines.load(str(path)).streamlines)
-    from trx import trx_file_memmap
-
-    loaded = trx_file_memmap.load(str(path))
-    try:
-        return gathered(loaded.streamlines)
-    finally:
-        loaded.close()
 
 
 def fetch_atlas() -> list[Path]:

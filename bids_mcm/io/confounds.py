@@ -56,8 +56,10 @@ def mean_displacement(paths: Sequence[Path]) -> float | None:
         if path.name.endswith(ending)
     }
     try:
-        return fmean(
+        steps = [
             float(row[name]) for path, name in columns.items() for row in read_rows(path, name)[1]
-        )
+        ]
+        # QSIPrep writes 0 at the first volume of each run that it joins, where it measured nothing.
+        return fmean([step for step in steps if step] or steps)
     except (DataError, ValueError):
         return None

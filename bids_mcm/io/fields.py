@@ -19,14 +19,20 @@ ECHO_PLANAR = ("dwi", "epi", "sbref")
 MAPS = ("fieldmap", "phasediff", "phase1")
 # What a correction depends on, of all that a sidecar says.
 _USED = (
-    *(
-        "PhaseEncodingDirection",
-        "TotalReadoutTime",
-        "EffectiveEchoSpacing",
-        "EstimatedTotalReadoutTime",
-    ),
-    *("ReconMatrixPE", "EchoTime", "EchoTime1", "EchoTime2", "Units", "ShimSetting"),
+    "PhaseEncodingDirection",
+    "TotalReadoutTime",
+    "EffectiveEchoSpacing",
+    "EstimatedTotalReadoutTime",
+    "ReconMatrixPE",
+    "EchoTime",
+    "EchoTime1",
+    "EchoTime2",
+    "Units",
+    "ShimSetting",
 )
+_STATED_TIMES = ("TotalReadoutTime", "EffectiveEchoSpacing", "EstimatedTotalReadoutTime")
+_WATER_FAT_PPM = 3.4
+_MHZ_PER_TESLA = 42.577
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,16 @@ class FieldSource:
 
 
 def encodings(parts: Sequence[Part]) -> list[list[Any]]:
-    return [[part.metadata.get(key) for key in _USED] for part in parts]
+    return [_encoding(part) for part in parts]
+
+
+def _encoding(part: Part) -> list[Any]:
+    values = [part.metadata.get(key) for key in _USED]
+    if not any(part.metadata.get(key) for key in _STATED_TIMES):
+        with suppress(UserError):
+            if derived := _derived_readout_time(part):
+                values.append(derived)
+    return values
 
 
 def suffix(part: Part) -> str:
@@ -66,27 +81,23 @@ def suffix(part: Part) -> str:
 
 
 def find_field(parts: Sequence[Part]) -> FieldSource | None:
-    """By B0FieldSource, else by IntendedFor, else an opposed scan of the session.
+    """By B0FieldSource, else by IntendedFor, else by the run's own B0FieldIdentifier, else an
+    opposed scan of the session.
 
-    `parts` are those of one run.
+    `parts` are those of one run. Names hold in all of the participant's sessions, but the run's own
+    comes first.
     """
     own = parts[0]
-    session = _session_images(parts[0])
-    wanted = [label for part in parts for label in _texts(part.metadata, "B0FieldSource")]
-    labelled = [
-        [each for each in session if label in _texts(each.metadata, "B0FieldIdentifier")]
-        for label in wanted
-    ]
-    intended = [each for each in session if any(_is_intended(each, part) for part in parts)]
-    named = [_source(own, members, session) for members in (*labelled, intended) if members]
-    if usable := next((each for each in named if not each.fault), None):
-        return usable
+    session = _images_in(own, [own.image.parents[1]])
+    named = _named_sources(parts, session)
+    if all(each.fault for each in named) and "ses" in own.entities:
+        others = sorted(set(own.image.parents[2].glob("ses-*")) - {own.image.parents[1]})
+        named += _named_sources(parts, session + _images_in(own, others))
     if named:
-        return named[0]
-    if wanted:
-        return FieldSource(
-            (own,), fault=f"no image of its session has the B0FieldIdentifier {wanted[0]}"
-        )
+        return next((each for each in named if not each.fault), named[0])
+    if wanted := _labels(parts, "B0FieldSource"):
+        fault = f"no image of this participant has the B0FieldIdentifier {wanted[0]}"
+        return FieldSource((own,), fault=fault)
     # Scans that were meant for others, such as for fMRI, come last, and so do those with another
     # shim.
     free = [each for each in session if suffix(each) in ECHO_PLANAR and are_opposed(own, each)]
@@ -100,16 +111,36 @@ def find_field(parts: Sequence[Part]) -> FieldSource | None:
     return replace(_pair(own, free[0]), is_guessed=True) if free else None
 
 
-def _session_images(part: Part) -> list[Part]:
-    """Diffusion runs come first."""
+def _labels(parts: Sequence[Part], key: str) -> list[str]:
+    return [label for part in parts for label in _texts(part.metadata, key)]
+
+
+def _named_sources(parts: Sequence[Part], images: list[Part]) -> list[FieldSource]:
+    def bearing(label: str) -> list[Part]:
+        return [each for each in images if label in _texts(each.metadata, "B0FieldIdentifier")]
+
+    groups = [bearing(label) for label in _labels(parts, "B0FieldSource")]
+    groups.append([each for each in images if any(_is_intended(each, part) for part in parts)])
+    own_groups = [bearing(label) for label in _labels(parts, "B0FieldIdentifier")]
+    groups += [members for members in own_groups if len(members) > 1]
+    return [_source(parts[0], members, images) for members in groups if members]
+
+
+def _images_in(part: Part, sessions: Sequence[Path]) -> list[Part]:
+    """In each session's folder, diffusion runs come first."""
     folders = Folders()
+    files = [
+        file
+        for session in sessions
+        for kind in (part.image.parent.name, "fmap")
+        for file in folders.files(session / kind)
+    ]
     found = []
-    for folder in (part.image.parent, part.image.parent.with_name("fmap")):
-        for file in folders.files(folder):
-            if file.name.endswith(NIFTI) and split_name(file)[0].get("part", "mag") == "mag":
-                # A damaged sidecar is reported where its own image is used.
-                with suppress(UserError):
-                    found.append(_with_own_table(describe_part(part.dataset, file, folders)))
+    for file in files:
+        if file.name.endswith(NIFTI) and split_name(file)[0].get("part", "mag") == "mag":
+            # A damaged sidecar is reported where its own image is used.
+            with suppress(UserError):
+                found.append(_with_own_table(describe_part(part.dataset, file, folders)))
     return found
 
 
@@ -171,7 +202,8 @@ def _source(own: Part, members: list[Part], session: list[Part]) -> FieldSource:
         return FieldSource(tuple(each for each in needed if each), fault=fault)
     involved = tuple({each.image: each for each in (own, *scans)}.values())
     directions = (
-        f"{each.image.name} has {each.metadata.get('PhaseEncodingDirection', 'none')}"
+        _axis_alone(each)
+        or f"{each.image.name} has {each.metadata.get('PhaseEncodingDirection', 'none')}"
         for each in involved
     )
     return FieldSource(
@@ -184,8 +216,21 @@ def _pair(*parts: Part) -> FieldSource:
     return FieldSource(tuple(sorted(parts, key=lambda part: part.image)))
 
 
+def _axis_alone(part: Part) -> str | None:
+    """What to do about a sidecar that lacks the polarity, as those of Philips scanners do."""
+    axis = part.metadata.get("PhaseEncodingAxis")
+    if not axis or part.metadata.get("PhaseEncodingDirection"):
+        return None
+    return (
+        f"{part.image.name} has only a PhaseEncodingAxis. Add a PhaseEncodingDirection of {axis} "
+        f"or {axis}- to its sidecar"
+    )
+
+
 def phase_step(part: Part) -> Array:
     """One voxel along the phase encoding, in the image's upright voxel axes."""
+    if remedy := _axis_alone(part):
+        raise DataError(remedy)
     given = part.metadata.get("PhaseEncodingDirection")
     if str(given).strip() not in ("i", "j", "k", "i-", "j-", "k-"):
         raise DataError(
@@ -235,5 +280,34 @@ def readout_time(part: Part) -> float | None:
     if given := seconds(part, "TotalReadoutTime"):
         return given
     if spacing := seconds(part, "EffectiveEchoSpacing"):
-        return spacing * (float(np.abs(phase_step(part)) @ open_image(part.image).grid.shape) - 1)
-    return seconds(part, "EstimatedTotalReadoutTime")
+        return spacing * (_lines(part) - 1)
+    return seconds(part, "EstimatedTotalReadoutTime") or _derived_readout_time(part)
+
+
+def _derived_readout_time(part: Part) -> float | None:
+    """From what converters write for Siemens and for Philips."""
+    if spacing := seconds(part, "EstimatedEffectiveEchoSpacing"):
+        return spacing * (_lines(part) - 1)
+    if bandwidth := _positive(part, "BandwidthPerPixelPhaseEncode"):
+        return (_lines(part) - 1) / (bandwidth * _lines(part))
+    shift = _positive(part, "WaterFatShift")
+    echoes = _positive(part, "EPIFactor") or _positive(part, "EchoTrainLength")
+    megahertz = _positive(part, "ImagingFrequency")
+    megahertz = megahertz or _MHZ_PER_TESLA * _positive(part, "MagneticFieldStrength")
+    if shift and echoes and megahertz:
+        return shift / (_WATER_FAT_PPM * megahertz) * echoes / (echoes + 1)
+    return None
+
+
+def _lines(part: Part) -> float:
+    """The size of the reconstructed image along the phase encoding."""
+    stated = _positive(part, "ReconMatrixPE")
+    return stated or float(np.abs(phase_step(part)) @ open_image(part.image).grid.shape)
+
+
+def _positive(part: Part, key: str) -> float:
+    """0 if the sidecar has no such number."""
+    with suppress(ValueError, TypeError):
+        value = float(part.metadata.get(key, 0))
+        return value if 0 < value < math.inf else 0.0
+    return 0.0

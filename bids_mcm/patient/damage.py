@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from bids_mcm.core.mixture import Array
-from bids_mcm.spatial.registration import Volume, transform
 from bids_mcm.base.plain import Plain
 from bids_mcm.cohort.tracts import Tracts
+from bids_mcm.core.mixture import Array
+from bids_mcm.spatial.registration import Volume, transform
 
 FLUID = 2e-3  # mm²/s; no tissue has a mean diffusivity above this
 # A cavity holds a ball of fluid with this radius in mm, which is a third of a ml.
@@ -22,7 +22,10 @@ LEAST_HIT = 0.01  # of a tract
 
 @dataclass(frozen=True)
 class Damage:
-    """Masks on a run's grid. The `lesion` was drawn by the user, and the `cavity` lies outside it."""
+    """Masks on a run's grid.
+
+    The `lesion` was drawn by the user, and the `cavity` lies outside it.
+    """
 
     lesion: Array | None = None
     cavity: Array | None = None
@@ -86,7 +89,9 @@ def distances_to(mask: Array, affine: Array) -> Volume:
 
 
 class Hit(Plain, frozen=True):
-    """The `share` of a tract that lies in the damage, and the share of its streamlines that are `cut`."""
+    """The `share` of a tract that lies in the damage, and the share of its streamlines that are
+    `cut`.
+    """
 
     tract: str
     share: float

@@ -137,7 +137,7 @@ class Tracker:
         guide = floats(np.column_stack([guides.points, guides.tangents]))
         _track(self._tissue, guide, floats(seeds), at, limits, points, counts, reached)
 
-        ends = MOST_POINTS + counts * [-1, 1]
+        ends = MOST_POINTS + counts * np.array([-1, 1])
         if self.to_damage is not None:
             tips = np.take_along_axis(points, ends[..., None], axis=1)
             is_stump = self.to_damage.at(tips, mode="nearest") < NEAR_LESION

@@ -207,6 +207,18 @@ def fit_pair(
     return PairFit(field, to_second(), agreement(*start), agreement(*corrected))
 
 
+def agreements_of(first: Echo, second: Echo, pair: PairFit) -> tuple[float, float]:
+    """Of two other images of the pair's scans, before and after its field is undone."""
+    to_voxels = np.linalg.solve(second.affine, pair.to_second @ first.affine)
+    everywhere = np.ones(first.volume.shape, bool)
+    rate = np.linalg.solve(first.affine[:3, :3], second.affine[:3, :3] @ second.rate)
+    along_first = np.where(np.arange(3) == first.axis, rate, 0)
+    moved = Echo(resample_cubic(second.volume, to_voxels, everywhere), first.affine, along_first)
+    hertz = pair.field.hertz
+    before = agreement(first.volume, moved.volume)
+    return before, agreement(first.corrected(hertz), moved.corrected(hertz))
+
+
 def _from_border(matrix: Array) -> Array:
     """To the voxels of a volume that was padded by one."""
     return np.asarray(matrix + np.outer([1, 1, 1, 0], [0, 0, 0, 1]))

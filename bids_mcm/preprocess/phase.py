@@ -8,16 +8,24 @@ from bids_mcm.core.compiler import floats
 from bids_mcm.core.mixture import Array
 
 SMOOTHING = 0.7  # voxels
+MOST_UNWRAPPED = 150.0  # radians
 
 
-def in_radians(phase: Array) -> Array:
+def in_radians(phase: Array, units: str = "") -> Array:
     """Scanners store a turn as a power of two, from 0 or about 0.
 
-    Philips' milliradians stay within 1000π.
+    Philips' milliradians stay within 1000π. `units` are the sidecar's, which converters sometimes
+    state for values that they did not scale.
     """
     largest = float(np.abs(phase).max())
-    if largest < 2.01 * np.pi:
+    if units.lower().startswith("deg"):
+        return np.asarray(np.radians(phase))
+    is_whole_numbers = np.array_equal(phase, np.rint(phase))
+    may_be_unwrapped = units.lower().startswith("rad") or not is_whole_numbers
+    if largest < (MOST_UNWRAPPED if may_be_unwrapped else 2.01 * np.pi):
         return phase
+    if 179 < largest <= 180 or (phase.min() >= 0 and 358 < largest <= 360):
+        return np.asarray(np.radians(phase))
     if phase.min() >= 0:
         return np.asarray(np.pi * (2 * phase / 2 ** np.ceil(np.log2(largest)) - 1))
     return np.asarray(

@@ -8,11 +8,12 @@ from bids_mcm.analysis.measures import Measure
 from bids_mcm.base.settings import WEIGHT_SPREAD
 from bids_mcm.cohort.kernel import STICK_DIFFUSIVITY
 from bids_mcm.cohort.smoothing import LINK_DEGREES, smoothing_width
-from bids_mcm.cohort.tracts import NODES, VOTE_DEGREES
+from bids_mcm.cohort.tracts import NODES
+from bids_mcm.cohort.voting import VOTE_DEGREES
 from bids_mcm.design.text import listed
+from bids_mcm.report.methods import HCP_CREDIT
 from bids_mcm.store.results import CohortResults
 from bids_mcm.store.tests import CohortHypothesis, Protocol, StoredTest
-from bids_mcm.report.methods import HCP_CREDIT
 
 _SIDES = {
     "two-sided": "two-sided",

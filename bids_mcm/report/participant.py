@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from threading import Lock
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from msgspec import field
 
@@ -41,7 +41,6 @@ from bids_mcm.store.repeats import Repeats
 from bids_mcm.store.results import CohortResults
 from bids_mcm.store.step import Job, Step, holding
 from bids_mcm.store.tests import StoredCase, StoredTest
-from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from bids_mcm.steps.run_tracts import RunTracts

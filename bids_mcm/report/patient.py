@@ -65,7 +65,9 @@ def _notices(notes: RunTractsNotes) -> list[Notice]:
     if notes.damage.get("cavity"):
         notices.append(notice("cavity", "The scan has fluid where there should be deep tissue."))
     if notes.damage.get("lesion"):
-        notices.append(notice("lesion", "The scan has a lesion, and its tracts' values include it."))
+        notices.append(
+            notice("lesion", "The scan has a lesion, and its tracts' values include it.")
+        )
     if notes.cut_off:
         notices.append(notice("tracts-cut-off", patient_wording.cut_off(notes.cut_off)))
     return notices

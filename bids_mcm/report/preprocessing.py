@@ -61,6 +61,11 @@ def preprocessing_section(fit: StoredFit) -> Section:
             facts["Correlation of the opposed scans"] = (
                 f"{notes.field.before:.2f} before, {notes.field.after:.2f} after"
             )
+        if notes.field.held_out:
+            before_and_after = "{:.2f} before, {:.2f} after".format(*notes.field.held_out)
+            facts["The same of weighted volumes, which did not give the field"] = before_and_after
+        if notes.field.likeness_gain is not None:
+            facts["Likeness to the undistorted anatomy"] = f"{notes.field.likeness_gain:+.0%}"
         hertz = open_image(fit.names.preprocessed("fieldmap.nii.gz")).read()[..., 0]
         top = upper_end(np.abs(hertz[mask]))
         panels.append(slicer.panel("Field, Hz", hertz, Scale(DIVERGING, -top, top)))

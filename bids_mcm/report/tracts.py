@@ -13,7 +13,7 @@ from bids_mcm.acquisition.voxels import on_grid
 from bids_mcm.analysis.atlas import Atlas
 from bids_mcm.analysis.conclusion import Evidence, Finding
 from bids_mcm.analysis.measures import Measure
-from bids_mcm.cohort.names import WHOLE, spelled_out
+from bids_mcm.cohort.names import WHOLE, spelled_out, the
 from bids_mcm.cohort.tracts import NODES
 from bids_mcm.core.mixture import Array
 from bids_mcm.design.text import listed
@@ -24,7 +24,6 @@ from bids_mcm.report.pictures import Arrangement, Picture, axis_title
 from bids_mcm.report.statistics import Backdrop
 from bids_mcm.report.viewer import Jump
 from bids_mcm.store.tests import TractOutcome
-from bids_mcm.cohort.names import the
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

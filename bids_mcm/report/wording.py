@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 from bids_mcm.analysis.conclusion import Conclusion, Finding, Size, Verdict
 from bids_mcm.analysis.measures import Measure
-from bids_mcm.cohort.names import WHOLE, spelled_out
+from bids_mcm.cohort.names import WHOLE, the
 from bids_mcm.design.text import counted, listed
 from bids_mcm.inference.testing import FAMILY_WISE_LEVEL
 from bids_mcm.io.tables import Row
 from bids_mcm.store.results import CohortResults
 from bids_mcm.store.tests import NOT_FOR_DIAGNOSIS, CaseNotes, CohortHypothesis, StoredTest
-from bids_mcm.cohort.names import the
 
 FINDINGS_IN_WORDS = 4
 NO_TRACTS = "No tracts were named. To name them, give --tracts."
@@ -391,8 +390,6 @@ def _for_each(variable: str) -> str:
 
 def rounded(value: float) -> str:
     return f"{value:.0f}" if abs(value) >= 9.95 else f"{value:.2g}"
-
-
 
 
 def _tracts(names: Sequence[str], most: int) -> str:

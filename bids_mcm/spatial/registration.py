@@ -92,12 +92,17 @@ def register_linear(fixed: Volume, moving: Volume, rigid: bool) -> Array:
 
 
 def register_nonlinear(
-    fixed: Volume, moving: Volume, points: Array, lesion: Array | None = None, fixed_lesion: Volume | None = None
+    fixed: Volume,
+    moving: Volume,
+    points: Array,
+    lesion: Array | None = None,
+    fixed_lesion: Volume | None = None,
 ) -> Array:
     """Affine, then diffeomorphic by cross-correlation. Returns where the fixed `points` land.
 
     What the moving image does not show is not matched, so a brain that is cut off is not stretched
-    to fill the other. Nor is a `lesion`, a mask on the moving image's grid, or a `fixed_lesion` in the other's world.
+    to fill the other. Nor is a `lesion`, a mask on the moving image's grid, or a `fixed_lesion` in
+    the other's world.
     """
     if lesion is not None and (healthy := (moving.data > 0) & ~lesion).any():
         moving = Volume(

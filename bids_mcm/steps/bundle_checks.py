@@ -15,7 +15,8 @@ from bids_mcm.design.text import listed
 
 log = logging.getLogger(__name__)
 
-# Along bundles that are in place, more than this share of the points have a fascicle that points their way.
+# Along bundles that are in place, more than this share of the points have a fascicle that points
+# their way.
 LEAST_AGREEMENT = 0.5
 # One bundle among well-placed ones is named below this. A quarter is what chance gives.
 LEAST_OWN_AGREEMENT = 0.3
@@ -38,7 +39,11 @@ def doubts_about(
             "its world axes, in mm."
         )
     if source == HCP1065:  # some, such as the cranial nerves, are missing from most scans
-        log.info("%d of the atlas's %d tracts have no fascicle, and are n/a.", unfollowed.sum(), len(names))
+        log.info(
+            "%d of the atlas's %d tracts have no fascicle, and are n/a.",
+            unfollowed.sum(),
+            len(names),
+        )
         return []
     agreements = np.array([ballot.agreement(bundle) for bundle in bundles.values()])
     are_misplaced = np.nanmedian(agreements) < LEAST_AGREEMENT
@@ -47,7 +52,8 @@ def doubts_about(
         f"lie outside {place}, so their values are n/a": outside,
         "have too few fascicles along them, so their values are n/a": unfollowed & ~outside,
         f"do not follow the fascicles in {place}, so their values may be of other anatomy. Check "
-        "that they are in RAS+ axes and not LPS, and in that space and not one person's": astray & ~unfollowed,
+        "that they are in RAS+ axes and not LPS, and in that space and not one person's": astray
+        & ~unfollowed,
     }
     return [
         f"These bundles of {Path(source)} {fault}: {listed(names[which], 200)}."

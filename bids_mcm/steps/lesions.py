@@ -7,14 +7,14 @@ import numpy as np
 from bids_mcm.base.errors import DataError
 from bids_mcm.core.mixture import Array
 from bids_mcm.io.bundles import fits_atlas
+from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image, read_mask
 from bids_mcm.io.lesions import drawn_on
 from bids_mcm.io.templates import Template
 from bids_mcm.patient.damage import distances_to
+from bids_mcm.spatial.field import Field
 from bids_mcm.spatial.registration import Volume
 from bids_mcm.store.fit import StoredFit
-from bids_mcm.io.grid import Grid
-from bids_mcm.spatial.field import Field
 
 # A resection lies outside the brain's mask, but this share of it is within these mm of the brain.
 LEAST_NEAR, NEAR_BRAIN = 0.25, 10.0

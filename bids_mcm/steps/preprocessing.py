@@ -111,7 +111,10 @@ class Preprocessing(Step[PreprocessingNotes]):
 
     @property
     def algorithm(self) -> int:
-        return 4 if "motion" in self.raw.settings.preprocess else 3
+        steps = self.raw.settings.preprocess
+        if "susceptibility" in steps:
+            return 5
+        return 4 if "motion" in steps else 3
 
     @property
     def record(self) -> Record[PreprocessingNotes]:

@@ -17,19 +17,18 @@ from bids_mcm.core.mixture import Array
 from bids_mcm.io.digests import array_digest, file_digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.templates import Template
-from bids_mcm.io.transforms import find_transform, map_points, write_field
-from bids_mcm.preprocess.masks import THINNEST_HEAD
-from bids_mcm.spatial.registration import Volume, register_nonlinear, world_points
-from bids_mcm.spatial.warp import Warp
-from bids_mcm.store.fit import StoredFit
-from bids_mcm.store.records import Record
-from bids_mcm.store.step import Job, Step
-from bids_mcm.io.transforms import read_field
+from bids_mcm.io.transforms import find_transform, map_points, read_field, write_field
 from bids_mcm.patient.damage import Damage, find_cavity, millilitres
+from bids_mcm.preprocess.masks import THINNEST_HEAD
 from bids_mcm.spatial.field import Field
 from bids_mcm.spatial.mirroring import mirroring
+from bids_mcm.spatial.registration import Volume, register_nonlinear
+from bids_mcm.spatial.warp import Warp
 from bids_mcm.steps.lesions import DrawnLesion, lesion_in_run, read_lesion
+from bids_mcm.store.fit import StoredFit
+from bids_mcm.store.records import Record
 from bids_mcm.store.reference import add_arrays
+from bids_mcm.store.step import Job, Step
 
 log = logging.getLogger(__name__)
 
@@ -156,7 +155,9 @@ class Registration(Step[RegistrationNotes]):
                 alignment = changed(measured, notices=alignment.notices)
             add_arrays(draft, self.cavity_file, {"cavity": cavity})
         displacement = points - self.template.points
-        draft.add(self.field, partial(write_field, grid=self.template.grid, displacement=displacement))
+        draft.add(
+            self.field, partial(write_field, grid=self.template.grid, displacement=displacement)
+        )
         return RegistrationNotes(alignment, millilitres(cavity, self.fit.grid.spacing))
 
     def _cavity(self, points: Array) -> Array:
@@ -165,7 +166,9 @@ class Registration(Step[RegistrationNotes]):
         return find_cavity(Volume(fluid, self.fit.grid.affine), points[self.template.deep_tissue])
 
     def _damage(self, points: Array, cavity: Array | None = None) -> Array:
-        lesion = lesion_in_run(self._lesion, self.fit.grid, Field(points, self.template.grid.affine))
+        lesion = lesion_in_run(
+            self._lesion, self.fit.grid, Field(points, self.template.grid.affine)
+        )
         return Damage(lesion, cavity).joined(self.fit.grid.shape)
 
     def _mirroring(self) -> str | None:

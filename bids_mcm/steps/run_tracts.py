@@ -1,7 +1,9 @@
-"""participant --tracts: which of a run's own fascicles follow each tract, and the tracts' values."""
+"""participant --tracts: which of a run's own fascicles follow each tract, and the
+tracts' values.
+"""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +12,7 @@ from msgspec import field
 
 from bids_mcm.analysis.atlas import Atlas
 from bids_mcm.analysis.elements import Anatomy
-from bids_mcm.analysis.measures import MEASURES, measure_run
+from bids_mcm.analysis.measures import measure_run
 from bids_mcm.base.plain import Plain
 from bids_mcm.base.settings import HCP1065
 from bids_mcm.cohort.tracts import Bundle, Tracts
@@ -190,7 +192,9 @@ class _OwnMaps:
         is_white[is_gone] = is_expected[is_gone]
         directions = np.pad(self._peaks[1], [(0, 0), (0, 1), (0, 0)])
         # One run has no typical fractions: all of its fascicles are measured, and weigh alike.
-        return Anatomy(self.voxels, fit.grid.spacing, present.astype(np.float32), directions, is_white)
+        return Anatomy(
+            self.voxels, fit.grid.spacing, present.astype(np.float32), directions, is_white
+        )
 
     def map(self, name: str) -> Any:
         fit = self.placement.fit

@@ -2,35 +2,26 @@
 
 import logging
 from dataclasses import dataclass, replace
-from itertools import islice, takewhile
 
 import numpy as np
 
 from bids_mcm.base.errors import DataError, UserError
-from bids_mcm.base.settings import ReadSettings
+from bids_mcm.base.plain import changed
 from bids_mcm.checks.catalogue import warn
-from bids_mcm.checks.tables import in_usual_units
 from bids_mcm.compute.runner import Runner
-from bids_mcm.core.compiler import floats
 from bids_mcm.core.mixture import Array
-from bids_mcm.io.fields import FieldSource, phase_step, readout_time, seconds, shims_differ, suffix
-from bids_mcm.io.gradients import is_unweighted
-from bids_mcm.io.images import open_image, resample
+from bids_mcm.io.fields import FieldSource, phase_step, readout_time, shims_differ, suffix
 from bids_mcm.io.runs import Part
 from bids_mcm.io.series import Series
-from bids_mcm.io.text import read_numbers
 from bids_mcm.preprocess.field import (
     Echo,
     Field,
-    PairFit,
-    better_axis,
     find_head,
-    fit_pair,
     likeness,
     unfolded,
 )
 from bids_mcm.preprocess.masks import THINNEST_HEAD
-from bids_mcm.preprocess.phase import extended, in_radians, solid_head, unwrap
+from bids_mcm.steps.field_sources import fit_opposed, measured_field
 from bids_mcm.store.preprocessed import FieldNotes
 
 log = logging.getLogger(__name__)
@@ -38,11 +29,11 @@ log = logging.getLogger(__name__)
 # Stands in where no sidecar of a pair gives the time. The correction does not depend on it; the
 # field's scale does.
 USUAL_READOUT = 0.05
-# Corrected images that agree less than this do not show one head in one contrast.
-LEAST_AGREEMENT = 0.6
-HERTZ_PER = {"hz": 1.0, "rad/s": 1 / (2 * np.pi), "t": 42.577e6}
-# The last pair's fit, by its digest: the runs that name one field follow each other.
-_fitted: dict[str, PairFit] = {}
+# The mutual information with the field's anatomy, in nats, under which the two show no common head.
+LEAST_LIKENESS = 0.2
+# Interpolation alone changes it by this share, so a field that moves little neither gains nor
+# loses.
+LIKENESS_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -114,24 +105,24 @@ def _distortion(raw: Series, volumes: Array, runner: Runner) -> Distortion:
         [part.dataset.uri(part.image) for part in source.parts], suffix(source.parts[0])
     )
     if source.is_pair:
-        pair = _fit_pair(source, rate_of[len(parts) :], raw.settings, runner)
+        pair, held_out = fit_opposed(source, rate_of[len(parts) :], raw.settings, runner)
         field = pair.field
-        notes = FieldNotes(notes.sources, "pair", pair.before, pair.after)
+        notes = FieldNotes(notes.sources, "pair", pair.before, pair.after, held_out)
         known = {
             source.parts[0].image: np.eye(4),
             source.parts[1].image: np.linalg.inv(pair.to_second),
         }
     else:
-        field = _measured_field(source)
+        field = measured_field(source)
         known = {}
     matrix = known[own.image] if own.image in known else find_head(field, scan)
-    field = field.moved(matrix, raw.grid.shape, raw.grid.affine)
-    hertz = unfolded(field.hertz, rates)
+    placed = field.moved(matrix, raw.grid.shape, raw.grid.affine)
+    hertz = unfolded(placed.hertz, rates)
     if own.image not in known:
-        _check_direction(replace(field, hertz=hertz), scan, source)
-    others = [
-        part.image.name for part in source.parts[: 1 + source.is_pair] if shims_differ(own, part)
-    ]
+        gain = _proven_gain(field, replace(placed, hertz=hertz), scan, source)
+        notes = changed(notes, likeness_gain=gain)
+    encoded = source.parts if source.is_pair else source.parts[:1]
+    others = [part.image.name for part in encoded if shims_differ(own, part)]
     if others:
         warn(
             "other-shim",
@@ -159,98 +150,34 @@ def _rates(parts: list[Part], is_pair: bool) -> Array:
     return np.asarray(steps * np.array(times)[:, None])
 
 
-def _fit_pair(source: FieldSource, rates: Array, settings: ReadSettings, runner: Runner) -> PairFit:
-    if found := _fitted.get(key := f"{source.digest} {rates.tolist()} {settings.b0_threshold}"):
-        return found
-    first, second = (
-        _unweighted(part, rate, settings) for part, rate in zip(source.parts, rates, strict=True)
-    )
-    axis = better_axis(first, second, runner)
-    if axis is not None:
-        way = ("left to right", "front to back", "top to bottom")[axis]
-        raise DataError(
-            f"{source.names} differ from {way}, which contradicts their PhaseEncodingDirection"
-        )
-    found = fit_pair(first, second, runner)
-    if not found.after >= max(found.before - 0.005, LEAST_AGREEMENT):
-        raise DataError(
-            f"{source.names} correlate at only {found.after:.2f} after it, and {found.before:.2f} "
-            "before"
-        )
-    _fitted.clear()
-    _fitted[key] = found
-    return found
+def _proven_gain(field: Field, placed: Field, scan: Echo, source: FieldSource) -> float:
+    """By what share the scan is more like the field's undistorted anatomy once it is corrected.
 
-
-def _unweighted(part: Part, rate: Array, settings: ReadSettings) -> Echo:
-    """The mean of the first b0s that follow each other.
-
-    The head may have moved before later ones.
+    The field was not fitted to this scan. Raises DataError if it does not help.
     """
-    image = open_image(part.image)
-    is_b0 = np.ones(image.count, bool)
-    if part.bval and not is_unweighted(part, settings):
-        is_b0 = (
-            in_usual_units(read_numbers(part.bval).ravel()).values[: image.count]
-            <= settings.b0_threshold
-        )
-    if not is_b0.any():
-        raise DataError(f"{part.image.name} has no b0")
-    first = int(is_b0.argmax())
-    count = len(list(takewhile(bool, is_b0[first:])))
-    volumes = [
-        image.volume(stored) for stored in islice(image.stored_volumes(), first, first + count)
-    ]
-    return Echo(_with_signal(np.mean(volumes, axis=0), part), image.grid.affine, rate)
-
-
-def _with_signal(volume: Array, part: Part) -> Array:
-    if not np.ptp(volume := np.nan_to_num(volume, posinf=0, neginf=0).clip(0)):
-        raise DataError(f"{part.image.name} is blank")
-    return floats(volume)
-
-
-def _measured_field(source: FieldSource) -> Field:
-    (measured, *_, magnitude) = source.parts
-    images = [open_image(part.image) for part in source.parts]
-    grid = images[0].grid
-    *maps, anatomy = (
-        resample(np.nan_to_num(each.read()[..., 0]), each.grid, grid, 1) for each in images
-    )
-    head = solid_head(_with_signal(anatomy, magnitude))
-    if not head.any():
-        raise DataError(f"no head was found in {magnitude.image.name}")
-    if suffix(measured) == "fieldmap":
-        scale = HERTZ_PER.get(str(units := measured.metadata.get("Units")).lower())
-        if not scale:
-            raise DataError(
-                f"the Units of {measured.image.name} are {units or 'missing'}, not Hz, rad/s or T"
-            )
-        return Field(extended(scale * maps[0], head), floats(anatomy), grid.affine)
-    if len(maps) == 1:
-        phase = in_radians(maps[0])
-        times = [seconds(measured, f"EchoTime{n}") for n in (1, 2)]
-    else:
-        phase = in_radians(maps[1]) - in_radians(maps[0])
-        times = [seconds(each, "EchoTime") for each in source.parts[:2]]
-    if not (times[0] and times[1] and times[0] != times[1]):
+    no_field = replace(field, hertz=np.zeros_like(field.hertz))
+    anatomy = no_field.moved(find_head(no_field, scan), scan.volume.shape, scan.affine).anatomy
+    before = likeness(scan.volume, anatomy)
+    after = likeness(scan.corrected(placed.hertz), placed.anatomy)
+    log.debug("Likeness to the field's anatomy: %.3f before, %.3f after.", before, after)
+    if max(before, after) < LEAST_LIKENESS:
         raise DataError(
-            f"{measured.image.name} needs two different echo times (EchoTime1 and EchoTime2)"
+            f"{source.names} do not show its head, as if phase and magnitude were swapped"
         )
-    hertz = unwrap(phase, head) / (2 * np.pi * (times[1] - times[0]))
-    return Field(extended(hertz, head), floats(anatomy), grid.affine)
 
+    def likeness_with(rate: Array) -> float:
+        return likeness(replace(scan, rate=rate).corrected(placed.hertz), anatomy)
 
-def _check_direction(field: Field, scan: Echo, source: FieldSource) -> None:
-    """With a wrong sign the distortion would be doubled.
+    # Twice the true field leaves as much distortion as there was, and half of that none.
+    if after >= (1 - LIKENESS_TOLERANCE) * max(before, likeness_with(scan.rate / 2)):
+        return after / before - 1
 
-    Then the opposite field suits the anatomy better than none.
-    """
-    opposite, none, ours = (
-        likeness(scan.corrected(floats(sign * field.hertz)), field.anatomy) for sign in (-1, 0, 1)
-    )
-    if ours < 0.98 * min(none, opposite) and none < opposite * 1.02:
-        raise DataError(
-            f"the field of {source.names} fits it worse than none. Is a PhaseEncodingDirection "
-            "wrong?"
-        )
+    other_rates = {
+        "the sign of its PhaseEncodingDirection": [-scan.rate],
+        "the axis of its PhaseEncodingDirection": [
+            sign * np.roll(scan.rate, turn) for sign in (-1, 1) for turn in (1, 2)
+        ],
+        "its TotalReadoutTime, or the field's units or echo times": [scan.rate / 2, scan.rate / 5],
+    }
+    cause = max(other_rates, key=lambda each: max(map(likeness_with, other_rates[each])))
+    raise DataError(f"the field of {source.names} fits it no better than none. Check {cause}")

@@ -11,22 +11,21 @@ import numpy as np
 from bids_mcm.base.plain import to_json
 from bids_mcm.io.derivatives import MapWriter, sidecar
 from bids_mcm.io.draft import Draft
+from bids_mcm.io.images import read_mask
 from bids_mcm.io.templates import Template
 from bids_mcm.io.transforms import read_field
-from bids_mcm.spatial.registration import world_points
+from bids_mcm.patient.damage import Damage
+from bids_mcm.spatial.field import Field
 from bids_mcm.spatial.warp import Warp
 from bids_mcm.steps import registration
+from bids_mcm.steps.lesions import lesion_in_run, read_lesion
 from bids_mcm.steps.registration import Alignment, Registration, RegistrationNotes, transform_inputs
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.fit_record import FitNotes
 from bids_mcm.store.names import Names
 from bids_mcm.store.records import Record
-from bids_mcm.store.step import Job, NamedStep
-from bids_mcm.io.images import read_mask
-from bids_mcm.patient.damage import Damage
-from bids_mcm.spatial.field import Field
-from bids_mcm.steps.lesions import lesion_in_run, read_lesion
 from bids_mcm.store.reference import read_arrays
+from bids_mcm.store.step import Job, NamedStep
 
 CARRIED = ("weights", "count", "vfiso", "fa", "md", "vfmean")
 
@@ -86,7 +85,9 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
             self._write(draft, self.warp(registered.field), notes.registration)
         if notes.cavity:
             cavity = read_arrays(registered.cavity_file)["cavity"]
-            writer = MapWriter(draft, self.fit.grid, cavity, {"Sources": self.fit.notes.sidecar.sources})
+            writer = MapWriter(
+                draft, self.fit.grid, cavity, {"Sources": self.fit.notes.sidecar.sources}
+            )
             fields = {"Description": "Fluid where the template has deep tissue.", "Type": "Lesion"}
             writer.described(self._cavity_file, np.ones(cavity.sum(), np.uint8), fields)
         return notes

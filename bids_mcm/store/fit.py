@@ -25,13 +25,13 @@ from bids_mcm.io.scan import Scan, load_scan
 from bids_mcm.io.series import SAME_ECHO_TIME, Series, open_series
 from bids_mcm.io.transforms import find_lesion, find_segmentation
 from bids_mcm.models.model import Model
+from bids_mcm.patient.damage import FLUID
 from bids_mcm.preprocess.masks import white_matter_mask
 from bids_mcm.store.fit_record import FitNotes, fit_record
 from bids_mcm.store.names import Names
 from bids_mcm.store.preprocessed import preprocessed_series
 from bids_mcm.store.records import Entry, Record, differences
 from bids_mcm.store.step import Job
-from bids_mcm.patient.damage import FLUID
 
 # Inputs that need not be there any more, because the outputs hold their effect.
 USED_UP = dict.fromkeys(("the mask", "the region", "the timings"))
@@ -207,7 +207,6 @@ class StoredFit:
             return find_lesion(self.run.parts[0])
         path = self.run.user_file(self.lesions)
         return path if path.exists() or path.is_symlink() else None
-
 
     @cached_property
     def mask_digests(self) -> dict[str, str | None]:

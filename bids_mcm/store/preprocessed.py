@@ -18,6 +18,8 @@ class FieldNotes(Plain, frozen=True):
     kind: str  # pair, or the suffix of a measured map
     before: float | None = None  # the pair's correlation
     after: float | None = None
+    held_out: tuple[float, float] | None = None  # the same two, of the pair's weighted volumes
+    likeness_gain: float | None = None  # of a run that the field was not fitted to, as a share
 
 
 class PreprocessingNotes(Plain, frozen=True):

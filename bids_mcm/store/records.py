@@ -16,7 +16,7 @@ from typing import Any, Generic, TypeVar
 
 import msgspec
 
-from bids_mcm.base.errors import DataError
+from bids_mcm.base.errors import DataError, MissingInputError
 from bids_mcm.base.plain import Json, Plain, changed, from_json, to_json
 from bids_mcm.io.atomic import as_json, make_folder, write_text, writing
 from bids_mcm.io.derivatives import check_format
@@ -123,8 +123,12 @@ class Record(Generic[Notes]):
         """Remove the record, its files, and all that was made from them."""
         for dependant in self.dependants():
             dependant.remove()
-        if entry := self._any_entry():
-            write_text(self.path, as_json(read_json(self.path) | {"Finished": False}))
+        # The jobs of two repeats may both come to remove what pooled them.
+        entry = self._any_entry()
+        with suppress(MissingInputError):
+            if entry:
+                write_text(self.path, as_json(read_json(self.path) | {"Finished": False}))
+        if entry:
             self._remove_files(entry)
         with writing(self.path):
             self.path.unlink(missing_ok=True)

@@ -16,7 +16,7 @@ from bids_mcm.base.plain import Plain, changed, from_json, to_json
 from bids_mcm.cohort.fascicles import Fascicles
 from bids_mcm.cohort.kernel import Kernel
 from bids_mcm.cohort.smoothing import LEAST_TESTED
-from bids_mcm.cohort.tracts import Tracts
+from bids_mcm.cohort.tracts import Paths, Tracts
 from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.calibration import Calibration
 from bids_mcm.io.atomic import as_json
@@ -28,7 +28,6 @@ from bids_mcm.io.images import open_image
 from bids_mcm.io.templates import Template
 from bids_mcm.io.text import read_json
 from bids_mcm.store.fit import split_peaks
-from bids_mcm.cohort.tracts import Paths
 
 DESCRIPTION = "reference.json"
 TRACT_DESCRIPTION = "tracts.json"

@@ -122,7 +122,9 @@ def _lines(who: str, places: Sequence[str], measure: str, values: Array, coverag
     )
 
 
-def run_values(run: RunFacts, measure: Measure, values: Array, atlas: Atlas, left_out: Array | None = None) -> RunValues:
+def run_values(
+    run: RunFacts, measure: Measure, values: Array, atlas: Atlas, left_out: Array | None = None
+) -> RunValues:
     """From the run's values by voxel or by fascicle. Tracts that are `left_out` get only nodes."""
     whole = atlas.whole.means_and_coverage(measure, values)
     means, coverage = atlas.all_tracts.means_and_coverage(measure, values)

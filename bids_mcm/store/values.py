@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from msgspec import field
 
 from bids_mcm.analysis.elements import Anatomy
 from bids_mcm.analysis.explaining import Signals
@@ -20,7 +21,6 @@ from bids_mcm.design.variables import RunFacts, Variables
 from bids_mcm.store.names import StatNames, analyses_in
 from bids_mcm.store.records import Record
 from bids_mcm.store.reference import Reference, read_arrays
-from msgspec import field
 
 
 class StoredRun(Plain, frozen=True):

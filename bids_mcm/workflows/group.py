@@ -9,10 +9,11 @@ from functools import partial
 
 from bids_mcm.analysis.atlas import Atlas
 from bids_mcm.analysis.elements import region_means
-from bids_mcm.base.errors import DataError
+from bids_mcm.base.errors import DataError, UsageError
 from bids_mcm.base.journal import journal
 from bids_mcm.base.notices import Notice
 from bids_mcm.base.settings import DEFAULT_REPLICATES, Options
+from bids_mcm.checks.catalogue import warn
 from bids_mcm.compute.runner import Runner
 from bids_mcm.design.variables import Variables
 from bids_mcm.estimate.calibration import Calibration
@@ -20,7 +21,8 @@ from bids_mcm.io.atlases import atlas_digests, read_atlas
 from bids_mcm.io.digests import digest, remembering_digests
 from bids_mcm.io.templates import Template
 from bids_mcm.io.variables import read_variables
-from bids_mcm.report import console
+from bids_mcm.patient.damage import hit_tracts
+from bids_mcm.report import console, patient_wording
 from bids_mcm.report.participant import report_registration
 from bids_mcm.steps.bootstrap import Bootstrap, remove_maps_of_deleted_repeats, stored_replicates
 from bids_mcm.steps.fit import can_be_built_on
@@ -63,17 +65,15 @@ from bids_mcm.workflows.study import (
     write_tables,
 )
 from bids_mcm.workflows.summary import Summary
-from bids_mcm.checks.catalogue import warn
-from bids_mcm.patient.damage import hit_tracts
-from bids_mcm.report import patient_wording
-from bids_mcm.base.errors import UsageError
 
 log = logging.getLogger(__name__)
 
 
 def run_group(options: Options, runner: Runner) -> Summary:
     if "streamlines" in options.exports:
-        raise UsageError("--export streamlines tracks one run, so give it at the participant level.")
+        raise UsageError(
+            "--export streamlines tracks one run, so give it at the participant level."
+        )
     found = open_datasets(options)
     summary = Summary()
     job = Job(runner, options.mem_mb, options.force)

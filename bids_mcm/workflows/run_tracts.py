@@ -38,7 +38,9 @@ def name_run_tracts(
     if notes.cut_off:
         log.info("%s: %s", fit.run.name, patient_wording.cut_off(notes.cut_off))
     if any(notes.damage.values()):
-        summary.findings.append(f"{fit.run.name}: {patient_wording.damage(notes.damage, notes.hits)}")
+        summary.findings.append(
+            f"{fit.run.name}: {patient_wording.damage(notes.damage, notes.hits)}"
+        )
     if options.report:
         from bids_mcm.report.participant import report_tracts  # slow to import
 

@@ -200,7 +200,9 @@ def index_values(
     for step in measured:
         notes = step.record.notes()
         file = step.file.relative_to(study.root).as_posix()
-        runs[step.fit.run.name] = StoredRun(file, step.record.identity, notes.b_values, notes.damage)
+        runs[step.fit.run.name] = StoredRun(
+            file, step.record.identity, notes.b_values, notes.damage
+        )
         measures += notes.quantities
     Index(study, "values", StudyNotes(runs, list(dict.fromkeys(measures)))).update(job)
     public = dict(variables.without_private().tables)

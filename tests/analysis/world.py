@@ -13,7 +13,7 @@ from bids_mcm.analysis.atlas import Atlas
 from bids_mcm.analysis.elements import Anatomy
 from bids_mcm.analysis.measures import MEASURES
 from bids_mcm.analysis.sample import Sample
-from bids_mcm.cohort.tracts import Bundle, find_tracts
+from bids_mcm.cohort.tracts import Bundle
 from bids_mcm.cohort.voting import Ballot
 
 SHAPE, SPACING = (60, 20, 2), 4.0

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from bids_mcm.cohort.explanation import verdict, weigh_explanations
-from bids_mcm.cohort.tracts import NODES, Bundle, find_tracts, weighted_means
+from bids_mcm.cohort.tracts import NODES, Bundle, weighted_means
 from bids_mcm.cohort.voting import Ballot
 
 SHAPE, AFFINE = (30, 30, 9), np.diag([2.0, 2, 2, 1])

@@ -186,7 +186,7 @@ def test_a_field_map_with_the_wrong_sign_is_not_used(bids, out):
     add_fmap(bids, "fieldmap", -HERTZ, B0FieldIdentifier="gre", Units="Hz")
     add_fmap(bids, "magnitude", np.sqrt(CLEAN[..., 0]))
     assert run(bids, out, *STEP) == 0
-    assert "worse than none" in warnings(out)
+    assert "no better than none. Check the sign" in warnings(out)
 
 
 def test_a_new_field_map_corrects_the_run_again(bids, out):

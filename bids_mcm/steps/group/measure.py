@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec import field
 
 from bids_mcm.analysis.measures import MEASURES, measure_run
 from bids_mcm.base.journal import already_said
@@ -22,6 +23,7 @@ from bids_mcm.estimate.tensors import fa_and_md, low_b_tensors
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.scan import Scan
+from bids_mcm.patient.damage import millilitres
 from bids_mcm.spatial.jacobians import log_cross_sections
 from bids_mcm.steps.fit import as_files, can_be_built_on
 from bids_mcm.steps.group.reference import reference_record
@@ -31,8 +33,6 @@ from bids_mcm.store.names import Names, StatNames
 from bids_mcm.store.records import Record
 from bids_mcm.store.reference import Reference, Space, add_arrays, read_reference
 from bids_mcm.store.step import Job, NamedStep
-from msgspec import field
-from bids_mcm.patient.damage import millilitres
 
 # The measures of format version 3, whose records do not list those that were attempted.
 _RELEASED = "vf logfc vfiso fa md w0 w1 w2 w3 w4 f1 f2 f3 f4 lesion cavity".split()  # noqa: SIM905
@@ -124,7 +124,10 @@ class Measured(NamedStep[MeasuredNotes]):
             self._write(draft, reference, {"Sources": sources, "Calibration": calibration}, maps)
         errors = found.error[reference.present.any(axis=1) & np.isfinite(found.error)]
         error = float(np.median(errors)) if len(errors) else None
-        damage = {name: millilitres(mask, fit.grid.spacing) for name, mask in transfer.own_damage.masks.items()}
+        damage = {
+            name: millilitres(mask, fit.grid.spacing)
+            for name, mask in transfer.own_damage.masks.items()
+        }
         return MeasuredNotes(error, list(values), run.shells, tuple(MEASURES), damage)
 
     def _write(

@@ -12,20 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from bids_mcm.base.errors import DataError
 from bids_mcm.base.plain import Plain, to_json
 from bids_mcm.base.settings import HCP1065
 from bids_mcm.cohort.fascicles import Fascicles, find_fascicles
 from bids_mcm.cohort.placing import Placed
 from bids_mcm.cohort.pooling import Pool
-from bids_mcm.cohort.tracts import Tracts
+from bids_mcm.cohort.voting import Ballot
 from bids_mcm.core.mixture import Array
-from bids_mcm.design.text import listed
 from bids_mcm.estimate.calibration import Calibration
-from bids_mcm.io.bundles import bundle_files, read_bundles
+from bids_mcm.io.bundles import read_bundles
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
+from bids_mcm.steps.bundle_checks import TractsNotes, doubts_about
 from bids_mcm.steps.group.runs import Transfer, records_in, side_by_side
 from bids_mcm.store import reference as stored
 from bids_mcm.store.fit import StoredFit
@@ -33,8 +32,6 @@ from bids_mcm.store.names import StatNames
 from bids_mcm.store.records import Record
 from bids_mcm.store.reference import About, Reference, Space
 from bids_mcm.store.step import Job, NamedStep
-from bids_mcm.cohort.voting import Ballot
-from bids_mcm.steps.bundle_checks import TractsNotes, doubts_about
 
 log = logging.getLogger(__name__)
 
@@ -190,8 +187,6 @@ class CopiedReference(NamedStep[ReferenceNotes]):
         return ReferenceNotes(_write_maps(draft, self.names, reference, {}), reference.about.digest)
 
 
-
-
 @dataclass(frozen=True)
 class ReferenceTracts(NamedStep[TractsNotes]):
     """The tracts in the reference of the `study`. `names` are the study's, or an analysis's own.
@@ -241,5 +236,3 @@ def stored_bundles(names: StatNames) -> str | None:
     """The digest of the bundles behind the tracts that these names have stored."""
     entry = Record(names.root, names.record(ReferenceTracts.step), Plain).entry()
     return str(entry.made_from["the bundles"]) if entry else None
-
-

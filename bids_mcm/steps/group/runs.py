@@ -1,7 +1,7 @@
 """Bring runs to the group's space, many at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,19 +13,18 @@ from bids_mcm.cohort.placing import Placed, place
 from bids_mcm.compute.memory import needed_mb
 from bids_mcm.compute.ordered import over_runs
 from bids_mcm.compute.runner import Runner
+from bids_mcm.core.compiler import floats
 from bids_mcm.core.mixture import Array
+from bids_mcm.patient.damage import Damage
 from bids_mcm.spatial.jacobians import jacobians
+from bids_mcm.spatial.registration import Volume
 from bids_mcm.spatial.warp import Sampler
+from bids_mcm.steps.lesions import read_lesion
 from bids_mcm.steps.template_maps import TemplateMaps
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.records import Record
 from bids_mcm.store.reference import Space
 from bids_mcm.store.step import Job, Step
-from dataclasses import replace
-from bids_mcm.core.compiler import floats
-from bids_mcm.patient.damage import Damage
-from bids_mcm.spatial.registration import Volume
-from bids_mcm.steps.lesions import read_lesion
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -37,7 +36,8 @@ PLACED_RUN = 1.5
 class Transfer:
     """The way from a run's voxels to some of the group's.
 
-    `jacobians` are the warp's there, if there is a warp. `damage` has the share of each of those voxels that lies in the run's `own_damage`, scanned or not.
+    `jacobians` are the warp's there, if there is a warp. `damage` has the share of each of those
+    voxels that lies in the run's `own_damage`, scanned or not.
     """
 
     fit: StoredFit
@@ -78,7 +78,6 @@ class Transfer:
         not scanned.
         """
         return self.sampler(mask[self.fit.mask()])
-
 
     def signal(self, voxels: Voxels) -> Placed:
         fit = self.fit

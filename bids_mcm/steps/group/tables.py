@@ -23,9 +23,8 @@ from bids_mcm.store.names import StatNames
 from bids_mcm.store.records import Record
 from bids_mcm.store.result_tables import REGION_COLUMNS
 from bids_mcm.store.step import Job, NamedStep
-from bids_mcm.store.value_tables import WHO, RunValues, add_value_tables, run_values
+from bids_mcm.store.value_tables import WHO, RunValues, add_value_tables, damage_values, run_values
 from bids_mcm.store.values import Values, values_record
-from bids_mcm.store.value_tables import damage_values
 
 
 @dataclass(frozen=True)
