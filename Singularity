@@ -28,7 +28,7 @@ From: python:3.11-slim-bookworm
 
 %labels
     org.opencontainers.image.title bids_mcm
-    org.opencontainers.image.licenses BSD-3-Clause
+    org.opencontainers.image.licenses BSD-3-Clause AND CC-BY-SA-4.0
 
 %help
     apptainer run bids_mcm.sif BIDS_DIR OUTPUT_DIR participant

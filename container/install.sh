@@ -19,6 +19,7 @@ if [ -d "$source/container/atlases" ]; then
     cp -RL "$source/container/atlases" "$prefix/atlases"
 fi
 BIDS_MCM_ATLASES="$prefix/atlases" "$prefix/bin/python" -I -m bids_mcm.io.bundles
+cp "$source/container/ATLAS_LICENSE" "$prefix/atlases/LICENSE"
 
 NUMBA_CACHE_DIR="$prefix/kernels" "$prefix/bin/python" -I "$source/container/compile_kernels.py"
 

@@ -32,14 +32,8 @@ class _Stopped(BaseException):
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = build_parser().parse_args(argv)
-        level = (
-            logging.WARNING
-            if arguments.quiet
-            else logging.DEBUG
-            if arguments.verbose
-            else logging.INFO
-        )
-        with logging_to_console(level):
+        level = logging.DEBUG if arguments.verbose else logging.INFO
+        with logging_to_console(logging.WARNING if arguments.quiet else level):
             return _run(arguments)
     except UserError as error:
         print(f"Error: {error}", file=sys.stderr)

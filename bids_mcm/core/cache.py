@@ -9,6 +9,7 @@ import functools
 import getpass
 import hashlib
 import os
+import re
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -19,6 +20,8 @@ import llvmlite.binding as llvm
 import numba
 
 from bids_mcm.compute.cpu import PREBUILT
+
+_DECLARATION = re.compile(rb"^\s*@(kernel|helper|inline|callback)\b", re.MULTILINE)
 
 
 class Locator:
@@ -104,7 +107,7 @@ def folder_name() -> str:
     digest = hashlib.sha256()
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         text = source.read_bytes()
-        if source.parent.name in ("core", "models") or b"core.compiler import" in text:
+        if source.parent.name in ("core", "models") or _DECLARATION.search(text):
             digest.update(text)
     cpu = numba.config.CPU_NAME or llvm.get_host_cpu_name()
     features = numba.config.CPU_FEATURES

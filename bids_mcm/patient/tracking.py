@@ -27,13 +27,15 @@ MOST_DEGREES = 35.0  # between a fascicle and the heading
 LEAST_SUPPORT = 0.25
 # A clinical scan misses some crossing fascicles, so this many steps may go straight on without one.
 LONGEST_GAP = 3
-LEAST_SPAN = 0.75  # of the guide's length
+LEAST_SPAN = 2 / 3  # of the guide's length
 SHORTEST_STUMP = 20.0  # mm, for a streamline that ends at a lesion
 NEAR_LESION = 4.0  # mm
 SEEDS_AT_ONCE, MOST_SEEDS = 1000, 6000
-MOST_KEPT = 500
+MOST_KEPT = 1000
 # A tract was not found if fewer than this share of its seeds gave a streamline.
 LEAST_YIELD = 0.01
+# Short paths also arise by chance, so it must yield this many times what shuffled fascicles do.
+TIMES_CHANCE = 3
 
 OUTSIDE, BARRIER = -1, -2
 
@@ -53,12 +55,13 @@ class Streamlines:
     points: Array
     counts: Array
 
-    def split(self) -> list[Array]:
-        return np.split(self.points, np.cumsum(self.counts)[:-1])
-
     @property
     def median_length(self) -> float:
-        return float(np.median([_length(line) for line in self.split()]))
+        along = np.cumsum(
+            np.linalg.norm(np.diff(self.points, axis=0, prepend=0), axis=1), dtype=float
+        )
+        ends = np.cumsum(self.counts)
+        return float(np.median(along[ends - 1] - along[ends - self.counts]))
 
     def voxels(self, affine: Array) -> Array:
         """The indices of those that the streamlines pass through."""
@@ -71,10 +74,6 @@ class Streamlines:
         visited = np.zeros(places.max(axis=0) - corner + 1, bool)
         visited[tuple((places - corner).T)] = True
         return np.asarray(np.argwhere(visited) + corner)
-
-
-def _length(line: Array) -> float:
-    return float(np.linalg.norm(np.diff(line, axis=0), axis=1).sum())
 
 
 @dataclass(frozen=True)
@@ -100,6 +99,11 @@ class Tracker:
         return Tissue(padded, floats(self.directions), floats(to_voxels))
 
     @cached_property
+    def _shuffled(self) -> Tissue:
+        order = np.random.default_rng(0).permutation(len(self.directions))
+        return self._tissue._replace(axes=floats(self.directions[order]))
+
+    @cached_property
     def _brain(self) -> Array:
         return np.pad(self.mask | self.damage, 1)
 
@@ -117,14 +121,15 @@ class Tracker:
         kept: list[Array] = []
         tried = 0
         while len(kept) < MOST_KEPT and tried < MOST_SEEDS:
-            kept += self._from_seeds(guides, rng)
+            kept += self._from_seeds(self._tissue, guides, rng)
             tried += SEEDS_AT_ONCE
-        if len(kept) < LEAST_YIELD * tried:
+        by_chance = len(self._from_seeds(self._shuffled, guides, rng)) / SEEDS_AT_ONCE
+        if len(kept) / tried < max(LEAST_YIELD, TIMES_CHANCE * by_chance):
             return None
         kept = kept[:MOST_KEPT]
         return Streamlines(np.concatenate(kept), np.array([len(line) for line in kept]))
 
-    def _from_seeds(self, guides: Bundle, rng: np.random.Generator) -> list[Array]:
+    def _from_seeds(self, tissue: Tissue, guides: Bundle, rng: np.random.Generator) -> list[Array]:
         at = rng.integers(len(guides.points), size=SEEDS_AT_ONCE)
         seeds = guides.points[at] + rng.normal(0, SEED_SPREAD, (SEEDS_AT_ONCE, 3))
         first = np.searchsorted(guides.lines, guides.lines[at], "left")
@@ -135,7 +140,7 @@ class Tracker:
         counts = np.empty((SEEDS_AT_ONCE, 2), np.int64)
         reached = np.empty((SEEDS_AT_ONCE, 2), np.int64)
         guide = floats(np.column_stack([guides.points, guides.tangents]))
-        _track(self._tissue, guide, floats(seeds), at, limits, points, counts, reached)
+        _track(tissue, guide, floats(seeds), at, limits, points, counts, reached)
 
         ends = MOST_POINTS + counts * np.array([-1, 1])
         if self.to_damage is not None:

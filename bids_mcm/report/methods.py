@@ -287,7 +287,7 @@ def describe_run_tracts(is_hcp1065: bool, has_damage: bool, has_streamlines: boo
         sentences.append(
             "Streamlines followed the scan's own fascicles. Each was seeded near a streamline of "
             "the bundle, which chose among crossing fascicles. It was kept if it stayed within 12 "
-            "mm of that guide, and covered three quarters of it or ended at the lesion."
+            "mm of that guide, and covered two thirds of it or ended at the lesion."
         )
     return " ".join(sentences)
 
