@@ -124,11 +124,11 @@ def cavities(folder):
         with_mask = tracts_record(maps)
         without = tracts_record(analyse(folder / "cavity", data, "--tracts", "hcp1065"))
         named = [
-            tract in [hit["Tract"] for hit in each["Hits"][:NAMED_FIRST]]
+            tract in [hit["Tract"] for hit in each.get("Hits", [])[:NAMED_FIRST]]
             for each in (with_mask, without)
         ]
         truth = weights[tract][inside].sum() / weights[tract].sum()
-        found = without["Damage"].get("cavity", 0)
+        found = without.get("Damage", {}).get("cavity", 0)
         row(f"{the(tract)}, {ml}", [truth, table.value["lesion", tract] / truth, *named, found], 2)
 
 

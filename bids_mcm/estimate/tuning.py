@@ -49,9 +49,12 @@ class Tuning:
     fan_angle: tuple[float, float] = (33.0, 18.0)
     # 41; ν and w of ν·ln(1 + z²/w), as fluid moves the mean signal too.
     level_cost: tuple[float, float] = (2.0, 1.5)
-    # Under AIC's 6, as the mean signal holds the fractions' sum. At 6, two clinical phantoms miss
-    # their targets.
-    fascicle_penalty: float = 5.7  # 1
+    fascicle_penalty: float = 6.0  # AIC's, for a fraction and two angles
+    # 110; for a fan's two widths and its roll. At AIC's 6, crossings at 45° and 60° pass for fans.
+    fan_penalty: float = 9.0
+    # It earns no F1. On a real head with 80 volumes, a fifth more of the three-way voxels are
+    # solved.
+    third_rebate: float = 2.0
     # Three large fascicles at right angles nearly cancel, so they could fit any artefact of order
     # 4.
     full_voxel: float = 0.8

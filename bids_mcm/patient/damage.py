@@ -16,7 +16,7 @@ THINNEST = 4.5
 # The template's tissue is brighter than this share of its median, and its fluid is darker.
 TISSUE_LEVEL = 0.75
 # Ventricles and sulci widen with age, so fluid within these mm of the template's is no cavity.
-NEAR_FLUID = 5.0
+NEAR_FLUID = 3.0
 LEAST_HIT = 0.01  # of a tract
 
 

@@ -18,6 +18,7 @@ from bids_mcm.estimate.selection.plan import Batch
 from bids_mcm.estimate.tuning import TUNED
 from bids_mcm.models.angular import ANGULAR_MODEL, AngularBasis, angular_basis
 from bids_mcm.models.candidates import GUIDED, WARM, Candidates, Effort, best_fit, refit_candidates
+from bids_mcm.models.fan import fit_fans
 from bids_mcm.models.model import Candidate
 from bids_mcm.models.probes import PROBE_AXES, best_probes
 
@@ -38,6 +39,7 @@ class AngularSignal:
     leftover: Array
     response: Response
     sharpness: float  # the mean of its prior
+    noise_share: Array  # of the variance of a higher order; the rest is tolerance
 
 
 def angular_signal(batch: Batch, response: Response, tolerance: float) -> AngularSignal:
@@ -72,7 +74,13 @@ def angular_signal(batch: Batch, response: Response, tolerance: float) -> Angula
         basis.points, coordinates, variance=variance, weights=weights, priors={"sharpness": prior}
     )
     return AngularSignal(
-        basis, observed, level, leftover / (variance + higher * anisotropy), response, sharpness
+        basis,
+        observed,
+        level,
+        leftover / (variance + higher * anisotropy),
+        response,
+        sharpness,
+        batch.noise_variance * weights[:, -1] / variance,
     )
 
 
@@ -152,13 +160,13 @@ def angular_prediction(observed: Observations, member: Candidate) -> Array:
 def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: float) -> Array:
     """(voxels, candidates) AIC.
 
-    A candidate gets no credit for a fascicle that is too small, or is part of a fan.
+    A candidate gets no credit for a fascicle that is too small, or close beside another.
+    Where a crossing would win, one fanning bundle may stand for the candidate with one fascicle.
     """
     assert signal.observed.variance is not None
     scores = fits.costs / signal.observed.variance[:, None].astype(float)
-    scores[:, 2:] = (
-        scores[:, 1:2] + (scores[:, 2:] - scores[:, 1:2]) / overdispersion(signal, fits)[:, None]
-    )
+    discount = overdispersion(signal, fits)
+    scores[:, 2:] = scores[:, 1:2] + (scores[:, 2:] - scores[:, 1:2]) / discount[:, None]
     full = full_voxel(signal, fits)
     # A lone fascicle that is larger than the voxel is probably motion at the brain's edge. Clear
     # evidence still wins.
@@ -169,13 +177,52 @@ def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: floa
     scores[:, 1:] += np.minimum(np.square(excess), TUNED.fascicle_penalty)[:, None]
     for member in fits.members[1:]:
         own = scores[:, member.count] + level_cost(signal, member.s0, full)
-        doubtful = (np.minimum.reduce(list(member.amplitudes.T)) <= least_fraction) | _has_fan(
-            signal.response, member
-        )
+        doubtful = (
+            np.minimum.reduce(list(member.amplitudes.T)) <= least_fraction
+        ) | _has_close_pair(signal.response, member)
         scores[:, member.count] = np.where(
             doubtful, np.maximum(own, scores[:, member.count - 1]), own
         )
-    return np.asarray(scores + TUNED.fascicle_penalty * np.arange(len(fits.members)))
+    scores += TUNED.fascicle_penalty * np.arange(len(fits.members))
+    if len(fits.members) > 3:
+        scores[:, 3:] -= (
+            third_rebate(signal) * (scores[:, 3] < scores[:, 2] + TUNED.fascicle_penalty - 1e-6)
+        )[:, None]
+    if len(fits.members) > 2:
+        least_of_fan = TUNED.fascicle_penalty + TUNED.fan_penalty
+        rows = np.flatnonzero((scores.argmin(axis=1) > 1) & (scores[:, 1] > least_of_fan))
+        fan = least_of_fan + _misfit_of_fan(signal, fits, rows, discount[rows], full[rows])
+        scores[rows, 1] = np.minimum(scores[rows, 1], fan)
+    return scores
+
+
+def third_rebate(signal: AngularSignal) -> Array:
+    """AIC's price is for fitting noise. It is lowered as far as the variance is only tolerance."""
+    return np.asarray(TUNED.third_rebate * (1 - signal.noise_share))
+
+
+def _misfit_of_fan(
+    signal: AngularSignal, fits: Candidates, rows: Array, discount: Array, full: Array
+) -> Array:
+    """Of one bundle along the single fascicle, which fans in the plane of the two."""
+    observed = signal.observed
+    assert observed.weights is not None and observed.variance is not None
+    axes = fits.members[1].axes[rows, 0]
+    pair = fits.members[2].axes[rows]
+    across = np.cross(np.cross(pair[:, 0], pair[:, 1]), axes)
+    across /= np.sqrt(row_sums(np.square(across)))[:, None] + np.float32(1e-20)
+    costs, fractions = fit_fans(
+        signal.basis,
+        signal.response.sharpness,
+        observed.measured[rows],
+        observed.weights[rows],
+        axes,
+        across,
+    )
+    single = fits.costs[rows, 1]
+    misfits = (single + (costs.T - single) / discount) / observed.variance[rows]
+    misfits += level_cost(replace(signal, level=signal.level[rows]), fractions.T, full)
+    return np.asarray(misfits.min(axis=0, initial=np.inf))
 
 
 def overdispersion(signal: AngularSignal, fits: Candidates) -> Array:
@@ -212,7 +259,7 @@ def level_cost(signal: AngularSignal, total: Array, full: Array) -> Array:
     return np.asarray(cost)
 
 
-def _has_fan(response: Response, member: Candidate) -> Array:
+def _has_close_pair(response: Response, member: Candidate) -> Array:
     width = np.sqrt(np.maximum(np.log(response.sharpness / member.shared["sharpness"]), 0))
     limit = np.cos(np.radians(TUNED.fan_angle[0] + TUNED.fan_angle[1] * width))
     found = np.zeros(len(width), bool)

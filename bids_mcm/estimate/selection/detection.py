@@ -14,6 +14,7 @@ from bids_mcm.estimate.selection.counting import (
     angular_prediction,
     full_voxel,
     overdispersion,
+    third_rebate,
 )
 from bids_mcm.estimate.selection.plan import Batch
 from bids_mcm.estimate.tuning import TUNED
@@ -35,7 +36,6 @@ def detection_limit(signal: AngularSignal, batch: Batch, fits: Candidates, chose
     grows as the fraction squared. With noise that is a share ρ² of the variance, the gain is about
     (√λ + ρ·z)² + 2ρ², for a standard normal z.
     """
-    assert batch.noise_variance is not None
     limit = np.ones(len(chosen), np.float32)
     discount, full = overdispersion(signal, fits), full_voxel(signal, fits)
     for member in fits.members[:-1]:
@@ -55,16 +55,13 @@ def detection_limit(signal: AngularSignal, batch: Batch, fits: Candidates, chose
         else:
             left = row_sums(np.square(trial.measured) * observed.weights)
         per_unit = np.sqrt(left / observed.variance) / TRIAL_FRACTION + 1e-6
-        noise = np.sqrt(batch.noise_variance[rows] * observed.weights[:, -1] / observed.variance)
+        noise = np.sqrt(signal.noise_share[rows])
         margin = Z_OF_POWER * noise / per_unit
         size = np.zeros(len(rows), np.float32)
+        penalty = TUNED.fascicle_penalty - (third_rebate(signal)[rows] if member.count == 2 else 0)
         for _ in range(3):  # a fuller voxel raises the price, which asks for a larger fascicle
             excess = np.maximum(found.s0 + size - full[rows], 0) / TUNED.full_voxel_spread
-            price = (
-                (TUNED.fascicle_penalty + np.square(excess)) * discount[rows]
-                if member.count
-                else TUNED.fascicle_penalty
-            )
+            price = (penalty + np.square(excess)) * discount[rows] if member.count else penalty
             to_win = np.sqrt(price - 2 * np.square(noise)) / per_unit
             size = np.minimum(np.maximum(to_win, batch.least_fraction) + margin, 1)
         unseen = (excess > OVERFULL) & (member.count > 0)
