@@ -27,9 +27,8 @@ def compare(first: Path, second: Path, mask_file: Path | None = None) -> dict[st
     for vectors, water in zip(peaks, isotropic, strict=True):
         mask &= vectors.read().any(axis=-1) | (water.read()[..., 0] > 0)
     if not mask.any():
-        raise DataError(
-            f"{first} and {second} share no fitted voxel{f' within {mask_file}' * bool(mask_file)}."
-        )
+        within = f" within {mask_file}" if mask_file else ""
+        raise DataError(f"{first} and {second} share no fitted voxel{within}.")
     ours, theirs = (image.read_rows(mask)[:, 0] for image in isotropic)
     these, those = (split_peaks(image.read_rows(mask))[1] for image in peaks)
     return {"voxels": int(mask.sum()), **agreement((ours, theirs), (these, those))}

@@ -71,6 +71,9 @@ CHECKS = {
     "lesion": Check("note", "Look at the registration in the report."),
     "tracts-cut-off": Check("note", "Their profiles hold the part that was scanned."),
     # The fit against the data.
+    "few-directions": Check(
+        "check", "Trust its main directions, and not its counts. For those, acquire 30 or more."
+    ),
     "little-white-matter": Check("check", "Check the mask and the b-values."),
     "low-snr": Check("check", "Compare counts only with scans of like quality."),
     "value-on-bound": Check(

@@ -72,7 +72,9 @@ class Bundle:
         )
         sketches = at(np.arange(len(lengths))[:, None], np.linspace(0, 1, 9))
         places = np.where(_runs_backwards(sketches)[line], 1 - places, places)
-        return cls(floats((before + after) / 2), floats(tangents), floats(places), line)
+        return cls(
+            floats((before + after) / 2), floats(tangents), floats(places), line.astype(np.int32)
+        )
 
     @property
     def core(self) -> Array:

@@ -76,6 +76,11 @@ class Ballot:
         spread = max(VOTE_SPREAD, 0.5 * spacing.max()) if spacing.min() > 0.5 else spacing.max()
         return floats(spread / spacing)
 
+    @cached_property
+    def _boxes(self) -> tuple[Array, Array]:
+        """Room for one tract's votes, which is emptied after each count."""
+        return np.zeros((*self.present.shape, 2), np.float32), np.zeros(len(self.present), np.int64)
+
     def rows_at(self, points: Array) -> Array:
         """The row of the voxel that holds each world point, or -1."""
         places = np.rint(transform(np.linalg.inv(self.affine), points)).astype(int)
@@ -103,7 +108,7 @@ class Ballot:
             points_by_node = np.maximum(np.bincount(nodes, minlength=NODES), 1)
             in_view.append(np.bincount(nodes, rows >= 0, NODES) / points_by_node)
             members.append(self._members(bundle, eligible) if (rows >= 0).any() else _NO_MEMBERS)
-            paths.append((bundle.lines[rows >= 0], rows[rows >= 0]))
+            paths.append((bundle.lines[rows >= 0], rows[rows >= 0].astype(np.int32)))
         sizes = [len(each.numbers) for each in members]
         return Tracts(
             names=list(bundles),
@@ -136,12 +141,12 @@ class Ballot:
         """The rows that got votes, and for each of their slots the votes and their mean place."""
         places = transform(np.linalg.inv(self.affine), bundle.points)
         voters = floats(np.column_stack([places, bundle.tangents, bundle.places]))
-        sums = np.zeros((*self.present.shape, 2), np.float32)
-        voted = np.zeros(len(sums), np.int64)
+        sums, voted = self._boxes
         _vote(voters, self._rows, self._spread, self._axes, sums, voted)
         rows = np.flatnonzero(voted)
-        votes = sums[rows, :, 0]
-        return rows, votes, sums[rows, :, 1] / np.maximum(votes, 1e-30)
+        votes, placed = np.moveaxis(sums.take(rows, axis=0), -1, 0)
+        sums[rows] = voted[rows] = 0
+        return rows, votes, placed / np.maximum(votes, 1e-30)
 
     def _validity(self, rows: Array, votes: Array) -> Array:
         """How much each slot's votes count.
@@ -152,8 +157,9 @@ class Ballot:
         validity = np.ones_like(votes)
         is_damaged = self.present[rows, -1]
         found = votes[:, :-1].sum(axis=1)
-        healthy_votes = votes[~is_damaged].sum()
-        success = found[~is_damaged].sum() / healthy_votes if healthy_votes else 1.0
+        # A lesion takes mostly the tract's core, where they succeed more often than at its rim.
+        totals = votes[~is_damaged].sum(axis=1)
+        success = found[~is_damaged] @ totals / (totals @ totals) if totals.any() else 1.0
         validity[:, -1] = np.where(is_damaged & (votes[:, -1] > found), success, 0)
         return validity
 
@@ -166,13 +172,11 @@ def _joined(paths: list[tuple[Array, Array]]) -> Paths:
     lines = []
     owners: list[int] = []
     for tract, (own_lines, _) in enumerate(paths):
-        distinct, numbers = np.unique(own_lines, return_inverse=True)
-        lines.append(numbers + len(owners))
-        owners += [tract] * len(distinct)
+        is_new = np.diff(own_lines, prepend=-1) > 0
+        lines.append((len(owners) + np.cumsum(is_new) - 1).astype(np.int32))
+        owners += [tract] * int(is_new.sum())
     voxels = np.concatenate([rows for _, rows in paths])
-    return Paths(
-        np.concatenate(lines).astype(np.int32), voxels.astype(np.int32), np.array(owners, np.int32)
-    )
+    return Paths(np.concatenate(lines), voxels, np.array(owners, np.int32))
 
 
 @kernel

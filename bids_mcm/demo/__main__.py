@@ -15,7 +15,7 @@ from scipy.ndimage import gaussian_filter
 
 from bids_mcm.acquisition.scheme import Scheme
 from bids_mcm.cli import main as bids_mcm
-from bids_mcm.cohort.names import WHOLE, spelled_out
+from bids_mcm.cohort.names import spelled_out
 from bids_mcm.core.mixture import Array
 from bids_mcm.demo.dataset import write_bundles, write_description, write_run
 from bids_mcm.demo.head import WHITE_MATTER_S0, grid, head, streamlines
@@ -49,7 +49,7 @@ def simulate(root: Path) -> Tissue:
     truths = []
     for number, group in enumerate(GROUPS * PER_GROUP, 1):
         label = f"sub-{number:02}"
-        truths.append(with_loss(person(rng), LOSS * (group == "patient")))
+        truths.append(with_loss(person(rng), LOSS if group == "patient" else 0))
         diffusivity = rng.normal(1.7, 0.04)
         for run in range(1, 1 + (REPEATS if number == 1 else 1)):
             write_run(
@@ -79,7 +79,7 @@ def simulate_visits(root: Path) -> None:
         rows = ["session_id\tyears"]
         for visit in (0, 2) if label == "sub-01" else (0, 1, 2):
             years = round(visit * rng.uniform(0.9, 1.1), 2)
-            tissue = with_loss(healthy, YEARLY_LOSS * years * (group == "patient"))
+            tissue = with_loss(healthy, YEARLY_LOSS * years if group == "patient" else 0)
             write_run(
                 root,
                 f"{label}_ses-{visit}",
@@ -143,14 +143,13 @@ def compare_study(out: Path) -> None:
 
 
 def compare_tracts(out: Path) -> None:
-    print(f"\nThe loss was planted in a part of the {spelled_out(TRACT)}. The study finds:")
-    tracts = pd.read_csv(_cohort_names(out).table("tracts", "vfPatientVsControl"), sep="\t")
-    for row in (
-        tracts[(tracts.pfwe <= 0.05) & (tracts.tract != WHOLE)].sort_values("p").itertuples()
-    ):
+    print(f"\nPlanted: {-100 * LOSS:+.0f}% in the middle of the {spelled_out(TRACT)}. Found:")
+    findings = pd.read_csv(_cohort_names(out).table("findings", "vfPatientVsControl"), sep="\t")
+    for row in findings.itertuples():
         print(
-            f"  {spelled_out(str(row.tract))}: {row.percent:+.0f}%, family-wise p = "
-            f"{row.pfwe:.3f}, {row.explanation}"
+            f"  {row.percent:+.0f}% ({row.percent_low:+.0f} to {row.percent_high:+.0f}%) in the "
+            f"{spelled_out(str(row.tract))}, {row.where}: family-wise p = {row.pfwe:.3f}, "
+            f"{row.explanation}"
         )
 
 

@@ -13,7 +13,7 @@ from bids_mcm.estimate.fitting import Estimator
 from bids_mcm.estimate.replicates import repeat_replicates, wild_replicates
 from bids_mcm.estimate.selection.answer import as_fractions, choose, padded
 from bids_mcm.estimate.selection.decide import combine
-from bids_mcm.estimate.selection.judge import Judgement, assess
+from bids_mcm.estimate.selection.judge import assess, weigh
 from bids_mcm.estimate.selection.pairing import matched_to
 from bids_mcm.estimate.selection.plan import Batch, Plan
 from bids_mcm.models.candidates import Candidates
@@ -86,6 +86,20 @@ def bootstrap_repeats(
     )
 
 
+def bootstrap_joined(estimator: Estimator, seed: int, replicates: int, runner: Runner) -> Maps:
+    """Moments of the weights, from repeats that are fitted as one scan."""
+    work = partial(_joined_scans, estimator.plan, seed, replicates)
+    return runner.lighter(2).over_voxels("Bootstrap", estimator.count, estimator.batch, work)
+
+
+def _joined_scans(plan: Plan, seed: int, replicates: int, batch: Batch) -> Maps:
+    first = assess(plan, batch)
+    tested = Moments()
+    for drawn in wild_replicates(plan, batch, first, seed, replicates):
+        tested.add(weigh(plan, drawn, first.starts))
+    return _moment_maps("repeat", plan, tested.mean, tested.variance)
+
+
 def _single_scan(
     plan: Plan, seed: int, replicates: int, batches: tuple[Batch, Batch | None]
 ) -> Maps:
@@ -102,9 +116,10 @@ def _single_scan(
         return share, np.square(np.arccos(np.minimum(cosine, 1)))
 
     tested, fractions, scatter = Moments(), Moments(), Moments()
-    for replicate in wild_replicates(plan, batch, first, seed, replicates):
+    for drawn in wild_replicates(plan, batch, first, seed, replicates):
+        replicate = assess(plan, drawn, first.starts)
         share, squared_angle = departure(replicate.fits)
-        tested.add(_tested(plan, replicate))
+        tested.add(replicate.tested(plan))
         fractions.add(share)
         scatter.add(squared_angle)
     # Pooling shifts the directions of a bending bundle, by about as much as pooling again does. A
@@ -127,20 +142,10 @@ def _single_scan(
 def _repeated_scans(plan: Plan, seed: int, replicates: int, repeats: Sequence[Batch]) -> Maps:
     """Draws from R values vary by (R - 1)/R of a new value's variance, which is undone."""
     tested = Moments()
-    for replicate in repeat_replicates(plan, repeats, seed, replicates):
-        tested.add(_tested(plan, replicate))
+    for drawn, starts in repeat_replicates(plan, repeats, seed, replicates):
+        tested.add(weigh(plan, drawn, starts))
     return _moment_maps(
         "repeat", plan, tested.mean, tested.variance * (len(repeats) / (len(repeats) - 1))
-    )
-
-
-def _tested(plan: Plan, judged: Judgement) -> Array:
-    """The weights, and then the mean fractions of a chain."""
-    weights = padded(judged.weights, plan.slots + 1)
-    return (
-        np.hstack([weights, padded(judged.posterior.mean_fractions, plan.slots)])
-        if judged.posterior
-        else weights
     )
 
 

@@ -1,4 +1,4 @@
-"""Bootstrap replicates of a batch of voxels, refitted from warm starts.
+"""Bootstrap replicates of a batch of voxels.
 
 A replicate's random draws are made per volume and shared by all voxels. So they do not depend on
 chunks or threads, and replicates keep the scan's spatial correlation.
@@ -12,7 +12,7 @@ import numpy as np
 from bids_mcm.core.linear import row_means
 from bids_mcm.core.mixture import Array, Observations
 from bids_mcm.estimate.informed import HIDDEN_NOISE
-from bids_mcm.estimate.selection.judge import Judgement, assess, fit_batch
+from bids_mcm.estimate.selection.judge import Judgement, fit_batch
 from bids_mcm.estimate.selection.plan import Batch, Plan
 from bids_mcm.models.candidates import Candidates, expected_signal
 from bids_mcm.models.model import Model
@@ -41,7 +41,7 @@ def leverages(model: Model, observed: Observations, fits: Candidates, chosen: Ar
 
 def wild_replicates(
     plan: Plan, batch: Batch, first: Judgement, seed: int, count: int
-) -> Iterator[Judgement]:
+) -> Iterator[Batch]:
     """The chosen candidate's signal, plus its leverage-corrected residuals with random signs."""
     observed = batch.observed
     fits = first.fits
@@ -57,20 +57,17 @@ def wild_replicates(
     rng = np.random.default_rng(seed)
     for _ in range(count):
         signs = rng.choice(np.array([-1, 1], np.float32), len(observed.points))
-        yield assess(
-            plan,
-            replace(batch, observed=replace(observed, measured=fitted + signs * corrected)),
-            first.starts,
-        )
+        yield replace(batch, observed=replace(observed, measured=fitted + signs * corrected))
 
 
 def repeat_replicates(
     plan: Plan, repeats: Sequence[Batch], seed: int, count: int
-) -> Iterator[Judgement]:
+) -> Iterator[tuple[Batch, Candidates]]:
     """Each volume, with its own gradient, from one of the repeats at random (Stamm et al. 2014,
     section 3.2).
 
-    The repeats hold the same voxels and have the same gain.
+    The repeats hold the same voxels and have the same gain. Each replicate comes with the starts
+    for its fit.
     """
     # A sample that one repeat lacks stands as its prediction from the other volumes.
     first = replace(repeats[0], observed=replace(repeats[0].observed, weights=None))
@@ -99,4 +96,4 @@ def repeat_replicates(
         observed = replace(
             first.observed, points=points[pick, volumes], measured=signals[:, pick, volumes]
         )
-        yield assess(plan, replace(first, observed=observed), starts)
+        yield replace(first, observed=observed), starts

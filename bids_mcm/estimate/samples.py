@@ -27,8 +27,8 @@ def _draw(plan: Plan, seed: int, batch: Batch) -> Maps:
     first = assess(plan, batch)
     reference = sized(*_filled(plan, first))
     samples = []
-    for replicate in wild_replicates(plan, batch, first, seed, SAMPLES):
-        fractions, axes = _filled(plan, replicate)
+    for drawn in wild_replicates(plan, batch, first, seed, SAMPLES):
+        fractions, axes = _filled(plan, assess(plan, drawn, first.starts))
         order = matched_to(reference, sized(fractions, axes))
         samples.append(
             encode(padded(fractions[order], plan.slots), padded(axes[order], plan.slots))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from bids_mcm.base.errors import DataError, MissingInputError, NothingSelectedError, UserError
 from bids_mcm.base.settings import Query, ReadSettings
+from bids_mcm.design.text import listed
 from bids_mcm.io.gradients import is_unweighted
 from bids_mcm.io.images import open_image
 from bids_mcm.io.layout import list_images, open_dataset, other_formats
@@ -154,7 +155,7 @@ def _check_labels(query: Query, images: list[Path], unreadable: set[str]) -> Non
         whose = " for " + ", ".join(missing + absent_sessions) if missing or absent_sessions else ""
         raise NothingSelectedError(
             f"There are no diffusion images (sub-*/[ses-*/]dwi/*_dwi.nii[.gz]) {where}{whose}."
-            + _participants_there(query.bids_dir) * bool(missing)
+            + (_participants_there(query.bids_dir) if missing else "")
         )
     if absent_sessions:
         log.warning("There are no diffusion images %s for %s.", where, ", ".join(absent_sessions))
@@ -162,11 +163,7 @@ def _check_labels(query: Query, images: list[Path], unreadable: set[str]) -> Non
 
 def _participants_there(root: Path) -> str:
     names = sorted(folder.name for folder in root.glob("sub-*") if folder.is_dir())
-    return (
-        f" It has {', '.join(names[:5])}{f' and {len(names) - 5} more' * (len(names) > 5)}."
-        if names
-        else ""
-    )
+    return f" It has {listed(names, 5)}." if names else ""
 
 
 def _by_source(images: list[Path]) -> dict[str, list[Path]]:

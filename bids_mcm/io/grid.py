@@ -4,6 +4,7 @@ All arrays above the readers are upright: their axes are those nearest to RAS+. 
 on the order in which an image was stored.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -18,6 +19,14 @@ from bids_mcm.core.mixture import Array
 def _orientation_of(affine: bytes) -> Array:
     """Kept, because all of a run's maps share it, and a study opens thousands of them."""
     return np.asarray(orientations.io_orientation(np.frombuffer(affine).reshape(4, 4)))
+
+
+@lru_cache(maxsize=2)
+def _file_positions(stored_shape: tuple[int, ...], orientation: bytes) -> Array:
+    """Upright, each voxel's place in a stored volume. A run and a template take turns."""
+    places = np.arange(math.prod(stored_shape), dtype=np.int32).reshape(stored_shape, order="F")
+    turns = np.frombuffer(orientation).reshape(3, 2)
+    return np.ascontiguousarray(orientations.apply_orientation(places, turns))
 
 
 @dataclass(frozen=True)
@@ -62,9 +71,7 @@ class Grid:
 
     def file_positions(self, mask: Array) -> Array:
         """For each true voxel of an upright mask, its place in a stored volume."""
-        return np.asarray(
-            self.upright(np.arange(mask.size).reshape(self.stored_shape, order="F"))[mask]
-        )
+        return _file_positions(self.stored_shape, self._orientation.tobytes())[mask].astype(np.intp)
 
     def matches(self, other: "Grid") -> bool:
         """The same voxels, in any storage order, to a hundredth of a voxel."""

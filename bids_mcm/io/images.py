@@ -303,7 +303,7 @@ def _read_header(path: Path) -> Any:
                 raise DataError(f"{path} has a damaged header: {error}.") from None
             if header["magic"] == kind.single_magic:
                 return header
-    advice = " Convert it with mrconvert." * block.startswith(b"mrtrix image")
+    advice = " Convert it with mrconvert." if block.startswith(b"mrtrix image") else ""
     raise DataError(f"{path} is not a NIfTI image (.nii or .nii.gz).{advice}")
 
 

@@ -48,7 +48,7 @@ class Template:
     @cached_property
     def points(self) -> Array:
         """The world position of each voxel, (X, Y, Z, 3)."""
-        return world_points(self.grid.shape, self.grid.affine)
+        return world_points(self.grid.shape, self.grid.affine).astype(np.float32)
 
 
 def home() -> Path:

@@ -47,7 +47,10 @@ def millilitres(mask: Array, spacing: Array) -> float:
 def deep_tissue(t1: Array, mask: Array, spacing: Array) -> Array:
     """Where a template has tissue, and no fluid nearby."""
     tissue = mask & (t1 > TISSUE_LEVEL * np.median(t1[mask]))
-    return np.asarray(ndimage.distance_transform_edt(tissue, spacing) > NEAR_FLUID)
+    deep = tissue.copy()
+    for offset in _ball(NEAR_FLUID, spacing):
+        deep &= np.roll(tissue, offset, axis=(0, 1, 2))
+    return deep
 
 
 def find_cavity(fluid: Volume, deep_points: Array) -> Array:
@@ -57,9 +60,8 @@ def find_cavity(fluid: Volume, deep_points: Array) -> Array:
     """
     spacing = np.linalg.norm(fluid.affine[:3, :3], axis=0)
     cavity = np.zeros(fluid.data.shape, bool)
-    places = np.rint(transform(np.linalg.inv(fluid.affine), deep_points)).astype(int)
-    places = places[((places >= 0) & (places < cavity.shape)).all(axis=1)]
-    places = places[fluid.data[tuple(places.T)]]
+    wet_points = deep_points[fluid.at(deep_points) > 0.5]
+    places = np.rint(transform(np.linalg.inv(fluid.affine), wet_points)).astype(int)
     ball = _ball(THINNEST, spacing)
     for offset in ball:
         around = np.clip(places + offset, 0, np.array(cavity.shape) - 1)

@@ -12,7 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcm.cohort.tracts import Bundle
-from bids_mcm.core.compiler import Floats2, Floats3, Ints1, Ints2, Ints3, floats, helper, kernel
+from bids_mcm.core.compiler import (
+    Floats1,
+    Floats2,
+    Floats3,
+    Ints1,
+    Ints2,
+    Ints3,
+    floats,
+    helper,
+    inline,
+    kernel,
+)
 from bids_mcm.core.mixture import Array
 from bids_mcm.patient.damage import distances_to
 from bids_mcm.spatial.registration import Volume, transform
@@ -30,8 +41,8 @@ LONGEST_GAP = 3
 LEAST_SPAN = 2 / 3  # of the guide's length
 SHORTEST_STUMP = 20.0  # mm, for a streamline that ends at a lesion
 NEAR_LESION = 4.0  # mm
-SEEDS_AT_ONCE, MOST_SEEDS = 1000, 6000
-MOST_KEPT = 1000
+SEEDS_AT_ONCE, MOST_SEEDS = 1000, 4000
+ENOUGH = 1000  # streamlines of one tract
 # A tract was not found if fewer than this share of its seeds gave a streamline.
 LEAST_YIELD = 0.01
 # Short paths also arise by chance, so it must yield this many times what shuffled fascicles do.
@@ -55,6 +66,9 @@ class Streamlines:
     points: Array
     counts: Array
 
+    def __len__(self) -> int:
+        return len(self.counts)
+
     @property
     def median_length(self) -> float:
         along = np.cumsum(
@@ -63,17 +77,17 @@ class Streamlines:
         ends = np.cumsum(self.counts)
         return float(np.median(along[ends - 1] - along[ends - self.counts]))
 
-    def voxels(self, affine: Array) -> Array:
-        """The indices of those that the streamlines pass through."""
-        joined = np.ones(len(self.points) - 1, bool)
-        joined[np.cumsum(self.counts)[:-1] - 1] = False
-        middles = (self.points[:-1] + self.points[1:])[joined] / 2
-        places = transform(np.linalg.inv(affine), np.concatenate([self.points, middles]))
-        places = np.rint(places).astype(int)
-        corner = places.min(axis=0)
-        visited = np.zeros(places.max(axis=0) - corner + 1, bool)
-        visited[tuple((places - corner).T)] = True
-        return np.asarray(np.argwhere(visited) + corner)
+    def voxel_count(self, affine: Array) -> int:
+        """Of the voxels that the streamlines pass through."""
+        places = transform(floats(np.linalg.inv(affine)), self.points).T
+        is_joined = np.ones(len(self.points) - 1, bool)
+        is_joined[np.cumsum(self.counts)[:-1] - 1] = False
+        middles = np.compress(is_joined, places[:, :-1] + places[:, 1:], axis=1) / 2
+        indices = np.rint(np.hstack([places, middles]), order="C").astype(int)
+        indices -= indices.min(axis=1, keepdims=True)
+        visited = np.zeros(indices.max(axis=1) + 1, bool)
+        visited[tuple(indices)] = True
+        return int(visited.sum())
 
 
 @dataclass(frozen=True)
@@ -118,18 +132,17 @@ class Tracker:
         guides = bundle.only(self._brain[tuple(places.T)])
         if not len(guides.points):
             return None
-        kept: list[Array] = []
-        tried = 0
-        while len(kept) < MOST_KEPT and tried < MOST_SEEDS:
-            kept += self._from_seeds(self._tissue, guides, rng)
-            tried += SEEDS_AT_ONCE
-        by_chance = len(self._from_seeds(self._shuffled, guides, rng)) / SEEDS_AT_ONCE
-        if len(kept) / tried < max(LEAST_YIELD, TIMES_CHANCE * by_chance):
+        batches: list[Streamlines] = []
+        while sum(map(len, batches)) < ENOUGH and len(batches) * SEEDS_AT_ONCE < MOST_SEEDS:
+            batches.append(self._from_seeds(self._tissue, guides, rng))
+        by_chance = len(self._from_seeds(self._shuffled, guides, rng))
+        least = max(LEAST_YIELD * SEEDS_AT_ONCE, TIMES_CHANCE * by_chance)
+        if np.mean([len(each) for each in batches]) < least:
             return None
-        kept = kept[:MOST_KEPT]
-        return Streamlines(np.concatenate(kept), np.array([len(line) for line in kept]))
+        points = np.concatenate([each.points for each in batches])
+        return Streamlines(points, np.concatenate([each.counts for each in batches]))
 
-    def _from_seeds(self, tissue: Tissue, guides: Bundle, rng: np.random.Generator) -> list[Array]:
+    def _from_seeds(self, tissue: Tissue, guides: Bundle, rng: np.random.Generator) -> Streamlines:
         at = rng.integers(len(guides.points), size=SEEDS_AT_ONCE)
         seeds = guides.points[at] + rng.normal(0, SEED_SPREAD, (SEEDS_AT_ONCE, 3))
         first = np.searchsorted(guides.lines, guides.lines[at], "left")
@@ -140,7 +153,9 @@ class Tracker:
         counts = np.empty((SEEDS_AT_ONCE, 2), np.int64)
         reached = np.empty((SEEDS_AT_ONCE, 2), np.int64)
         guide = floats(np.column_stack([guides.points, guides.tangents]))
-        _track(tissue, guide, floats(seeds), at, limits, points, counts, reached)
+        # One side may fall short by this many rows at most, unless it can end at a lesion.
+        slack = (last - first) * (1 if self.to_damage else 1 - LEAST_SPAN)
+        _track(tissue, guide, floats(seeds), at, limits, floats(slack), points, counts, reached)
 
         ends = MOST_POINTS + counts * np.array([-1, 1])
         if self.to_damage is not None:
@@ -150,7 +165,9 @@ class Tracker:
             reached = np.where(is_stump & is_long[:, None], limits, reached)
         spans = (reached[:, 1] - reached[:, 0]) / np.maximum(last - first, 1)
         good = np.flatnonzero((spans >= LEAST_SPAN) & (counts.sum(axis=1) >= 2))
-        return [points[n, ends[n, 0] : ends[n, 1] + 1].copy() for n in good]
+        places = np.arange(points.shape[1])
+        is_used = (places >= ends[good, :1]) & (places <= ends[good, 1:])
+        return Streamlines(points[good][is_used], is_used.sum(axis=1))
 
 
 @kernel
@@ -160,6 +177,7 @@ def _track(
     seeds: Floats2,
     starts: Ints1,
     limits: Ints2,
+    slack: Floats1,
     points: Floats3,
     counts: Ints2,
     reached: Ints2,
@@ -170,11 +188,15 @@ def _track(
     """
     for n in range(len(seeds)):
         points[n, MOST_POINTS] = seeds[n]
+        counts[n] = 0
+        reached[n] = starts[n]
         for side in range(2):
             way = 2 * side - 1
             count, row = _follow(tissue, guide, starts[n], limits[n, side], way, points[n])
             counts[n, side] = count
             reached[n, side] = row
+            if abs(limits[n, side] - row) > slack[n]:
+                break
 
 
 @helper
@@ -214,20 +236,20 @@ def _follow(
     return count, reached
 
 
-@helper
+@inline
 def _ahead_of(guide: Floats2, row: int, x: float, y: float, z: float) -> float:
     """How far a point lies beyond one of the guide's, along its tangent."""
     along = (x - guide[row, 0]) * guide[row, 3] + (y - guide[row, 1]) * guide[row, 4]
     return float(along + (z - guide[row, 2]) * guide[row, 5])
 
 
-@helper
+@inline
 def _unit(x: float, y: float, z: float) -> tuple[float, float, float]:
     length = max(np.sqrt(x * x + y * y + z * z), 1e-9)
     return x / length, y / length, z / length
 
 
-@helper
+@inline
 def _fascicle_towards(
     tissue: Tissue, x: float, y: float, z: float, hx: float, hy: float, hz: float
 ) -> tuple[float, float, float, float]:

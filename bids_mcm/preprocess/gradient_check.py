@@ -125,7 +125,7 @@ def _describe(order: tuple[int, ...], signs: tuple[int, ...]) -> str:
         return f"{'xyz'[signs.index(-1)]} flipped"
     if len(moved) == 2 and -1 not in signs:
         return f"{min(moved)} and {max(moved)} swapped"
-    return (
-        "(x, y, z) replaced by "
-        f"({', '.join('-' * (s < 0) + 'xyz'[a] for a, s in zip(order, signs, strict=True))})"
-    )
+    axes = [
+        ("-" if sign < 0 else "") + "xyz"[axis] for axis, sign in zip(order, signs, strict=True)
+    ]
+    return f"(x, y, z) replaced by ({', '.join(axes)})"

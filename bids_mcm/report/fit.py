@@ -6,6 +6,8 @@ from bids_mcm.acquisition.scheme import describe
 from bids_mcm.acquisition.voxels import on_grid
 from bids_mcm.checks.catalogue import notice
 from bids_mcm.compute.runner import Maps
+from bids_mcm.core.mixture import Array
+from bids_mcm.design.text import counted
 from bids_mcm.io.digests import digest
 from bids_mcm.io.scan import Scan
 from bids_mcm.preprocess.masks import WHITE_MATTER_FRACTION
@@ -18,6 +20,7 @@ from bids_mcm.steps.fit_checks import check_fit
 from bids_mcm.store.fit import StoredFit
 
 SHOWN = ("count", "weights", "rmse", "sigma", "vffree", "detectionlimit")
+RARELY = 0.05
 FIRST_FASCICLE = {
     "tensorfa": "FA",
     "tensormd": "MD",
@@ -46,12 +49,9 @@ def fit_section(fit: StoredFit, scan: Scan) -> Section:
         ),
         "Model": fit.model.description,
     }
-    if "detectionlimit" in maps and maps["vf"].shape[1] > 2 and (two := maps["count"] == 2).any():
-        limits = maps["detectionlimit"][two & (maps["detectionlimit"] < 1)]
-        facts["Where two fascicles were found, a third could have been"] = (
-            f"in {len(limits) / two.sum():.0%}"
-            + (f", from a fraction of about {np.median(limits):.2f}" if len(limits) else "")
-        )
+    has_two = maps["count"] == 2
+    if "detectionlimit" in maps and maps["vf"].shape[1] > 2 and has_two.any():
+        facts["A third fascicle beside two"] = third_fascicle(maps["detectionlimit"][has_two])
     html = render(
         "fit",
         key=digest(str(fit.names.map("").name))[:8],
@@ -71,13 +71,25 @@ def fit_section(fit: StoredFit, scan: Scan) -> Section:
     return Section(analysis_name(fit.names), html, notices, methods.describe_fits([fit]))
 
 
+def third_fascicle(limits: Array) -> str:
+    """In words, from the detection limits of the voxels with two. A limit of 1 stands for none."""
+    possible = limits[limits < 1]
+    share = len(possible) / len(limits)
+    if share < RARELY:
+        return "could hardly be found with this scan"
+    return (
+        f"could be found in {share:.0%} of such voxels, if its fraction is at least about "
+        f"{np.median(possible):.2f}"
+    )
+
+
 def _fit_panels(scan: Scan, maps: Maps) -> list[Panel]:
     mask = scan.voxels.mask
     share = Scale(RISING)
     slicer = Slicer(mask, scan.series.grid.spacing)
     shown = {"Number of fascicles": (maps["count"], colours.counts(maps["vf"].shape[1]))}
     for count, weight in enumerate(maps["weights"].T):
-        shown[f"Weight of {count} fascicle{'s' * (count != 1)}"] = weight, share
+        shown[f"Weight of {counted(count, 'fascicle')}"] = weight, share
     if "detectionlimit" in maps:
         shown["Smallest further fascicle that would be found"] = (
             maps["detectionlimit"],

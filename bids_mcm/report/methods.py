@@ -158,7 +158,7 @@ def describe_fits(fits: Sequence[StoredFit]) -> str:
             else ""
         ),
         f"Candidate models with up to {max(each.largest_candidate for each in every)} "
-        f"fascicle{'s' * (used.max_fascicles > 1)}, of the family "
+        f"fascicle{'s' if used.max_fascicles > 1 else ''}, of the family "
         f"{about.model.description.rpartition(', with 0')[0]}"
         f"{MODEL_SOURCES.get(first.notes.model, '')}, "
         f"were fitted under {' or '.join(sorted({NOISE[each.noise_model] for each in every}))} "
@@ -323,9 +323,12 @@ def describe_participant_test(about: ParticipantTestSidecar) -> str:
         f"A weight's standard deviation was taken to be at least {WEIGHT_SPREAD:g}.",
         f"Findings had q ≤ {test.fdr:g} (Benjamini and Hochberg 1995) within "
         f"{'white matter' if test.voxels == 'white matter' else 'a given mask'}.",
-        "Aligning the repeats interpolated them, which mixes bundles at their borders, so the "
-        "false discovery rate there can be higher than q." * bootstrap.interpolated,
     ]
+    if bootstrap.interpolated:
+        sentences.append(
+            "Aligning the repeats interpolated them, which mixes bundles at their borders, so the "
+            "false discovery rate there can be higher than q."
+        )
     return " ".join(filter(None, sentences))
 
 

@@ -19,6 +19,7 @@ from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.report.methods import cited
 from bids_mcm.report.slices import STEPS
+from bids_mcm.report.verdict import verdict
 from bids_mcm.store.names import Names
 from bids_mcm.store.records import Record
 from bids_mcm.store.step import Job, Step
@@ -133,6 +134,7 @@ def page_html(page: Page, aside: str = "") -> str:
         notices=sorted(
             dict.fromkeys(notices), key=lambda pair: -SEVERITIES.index(pair[1].severity)
         ),
+        verdict=verdict([notice for _, notice in notices]),
         level=max((SEVERITIES.index(notice.severity) for _, notice in notices), default=0),
         interactive=any('class="explorer"' in section.html for section in page.sections),
         has_tracts=any('class="tracts3d"' in section.html for section in page.sections),

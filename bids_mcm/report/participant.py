@@ -106,9 +106,7 @@ class ViewerSection(StoredSection):
 
 
 def report_viewer(fit: StoredFit, job: Job) -> None:
-    """The viewer takes the room that the run's other sections leave, so call this again when they
-    have grown.
-    """
+    """The viewer takes the room that the run's other sections leave, so call this after them."""
     record = bootstrap_record(Repeats.single(fit))
     bootstrap = record if record.is_current() and fit.names.map("cone").exists() else None
     budget = _room_for_viewer(fit)
@@ -138,7 +136,6 @@ def report_fit(fit: StoredFit, job: Job, take_scan: Callable[[], Scan] | None = 
     """
     scan = take_scan or partial(fit.scan, job)
     StoredSection(fit.record, fit.names, "fit", lambda: fit_section(fit, scan())).update(job)
-    report_viewer(fit, job)
     if fit.notes.sidecar.input.preprocessing:
         StoredSection(
             fit.record, fit.names, "preprocessing", partial(preprocessing_section, fit)

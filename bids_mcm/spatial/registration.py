@@ -61,11 +61,13 @@ class Volume:
 
 
 def transform(matrix: Array, points: Array) -> Array:
-    return points @ matrix[:3, :3].T + matrix[:3, 3]
+    moved = points.reshape(-1, 3) @ matrix[:3, :3].T
+    return np.asarray(moved + matrix[:3, 3]).reshape(points.shape)
 
 
 def world_points(shape: tuple[int, ...], affine: Array) -> Array:
-    return transform(affine, np.moveaxis(np.indices(shape), 0, -1))
+    i, j, k = (index[..., None] for index in np.indices(shape, sparse=True))
+    return np.asarray(affine[:3, 3] + i * affine[:3, 0] + j * affine[:3, 1] + k * affine[:3, 2])
 
 
 def register_linear(fixed: Volume, moving: Volume, rigid: bool) -> Array:
@@ -125,7 +127,8 @@ def register_nonlinear(
     shifts = np.column_stack(
         [sample(component, np.linalg.inv(target.affine), places) for component in field]
     )
-    return transform(matrix, points + (shifts @ target.affine[:3, :3].T).reshape(points.shape))
+    moved = points + (shifts @ floats(target.affine[:3, :3].T)).reshape(points.shape)
+    return transform(matrix.astype(moved.dtype), moved)
 
 
 def _checked(volume: Volume, role: str) -> Volume:

@@ -13,7 +13,7 @@ from bids_mcm.base.journal import already_said
 from bids_mcm.base.plain import Plain, from_json, to_json
 from bids_mcm.compute.memory import within_memory
 from bids_mcm.compute.runner import Maps, Runner
-from bids_mcm.estimate.bootstrap import bootstrap_repeats, bootstrap_scan
+from bids_mcm.estimate.bootstrap import bootstrap_joined, bootstrap_repeats, bootstrap_scan
 from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.draft import Draft
@@ -192,16 +192,14 @@ class Bootstrap(Step[BootstrapNotes]):
                 for voxels in ([joined(scans)] if self._fits_together else scans)
             ]
         if self._fits_together:
-            wild = bootstrap_scan(estimators[0], seed, self.replicates, runner)
-            maps = {f"repeat{moment}": wild[f"boot{moment}"] for moment in ("mean", "variance")}
+            maps = bootstrap_joined(estimators[0], seed, self.replicates, runner)
             together = as_files(fit_voxels(estimators[0], runner), estimators[0].plan.model)
             maps |= {f"repeat{name}": together[name] for name in ("count", "peaks", "vfiso")}
         else:
             maps = bootstrap_repeats(estimators, seed, self.replicates, runner)
         covered = np.all([each.covered for each in moved], axis=0)
-        return {name: (values.T * covered).T for name, values in maps.items()}, any(
-            m.interpolated for m in moved
-        )
+        is_interpolated = any(each.interpolated for each in moved)
+        return {name: (values.T * covered).T for name, values in maps.items()}, is_interpolated
 
 
 def seed_for(random_seed: int, source: str) -> int:

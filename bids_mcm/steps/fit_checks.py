@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_mcm.acquisition.scheme import Scheme, distinct_measurements
 from bids_mcm.base.notices import Notice
 from bids_mcm.checks.catalogue import notice
 from bids_mcm.compute.runner import Maps
@@ -22,6 +23,7 @@ from bids_mcm.preprocess.dropouts import (
 from bids_mcm.preprocess.masks import WHITE_MATTER_FRACTION
 
 LOW_SNR = 10
+FEWEST_DIRECTIONS = 15  # the number of harmonics up to order 4
 # Whole brains have fascicles in well over this share of their voxels.
 LEAST_WHITE_MATTER = 0.1
 MOTION_RESIDUAL = 0.07
@@ -49,7 +51,19 @@ def check_fit(scan: Scan, model: Model, maps: Maps) -> FitCheck:
     residuals, sizes = _residuals(scan, model, maps)
     dropouts = find_dropouts(residuals, sizes, scan.voxels.scheme)
     motion = _motion_notices(residuals, sizes, dropouts, scan.series.settings.preprocess)
-    return FitCheck(_tissue_notices(float(white.mean()), snr) + motion, snr, residuals, dropouts)
+    notices = _scheme_notices(scan.voxels.scheme) + _tissue_notices(float(white.mean()), snr)
+    return FitCheck(notices + motion, snr, residuals, dropouts)
+
+
+def _scheme_notices(scheme: Scheme) -> list[Notice]:
+    directions = distinct_measurements(scheme)
+    if directions >= FEWEST_DIRECTIONS:
+        return []
+    text = (
+        f"The scan has only {directions} directions, and it takes {FEWEST_DIRECTIONS} to tell a "
+        "crossing from one wide bundle. So many crossings are missed, and some are false."
+    )
+    return [notice("few-directions", text)]
 
 
 def _residuals(scan: Scan, model: Model, maps: Maps) -> tuple[Array, Array]:

@@ -120,6 +120,10 @@ class Registration(Step[RegistrationNotes]):
         return self.fit.mask()
 
     @cached_property
+    def _fluid(self) -> Array:
+        return self.fit.fluid()
+
+    @cached_property
     def _lesion(self) -> DrawnLesion:
         return read_lesion(self.fit, self.template)
 
@@ -162,7 +166,7 @@ class Registration(Step[RegistrationNotes]):
 
     def _cavity(self, points: Array) -> Array:
         """Fluid where the template has deep tissue, and no lesion was drawn."""
-        fluid = self.fit.fluid() & ~self._damage(points)
+        fluid = self._fluid & ~self._damage(points)
         return find_cavity(Volume(fluid, self.fit.grid.affine), points[self.template.deep_tissue])
 
     def _damage(self, points: Array, cavity: Array | None = None) -> Array:

@@ -119,9 +119,10 @@ class RunTracts(NamedStep[RunTractsNotes]):
 
     def _write_weights(self, draft: Draft, own: "_OwnMaps", about: Mapping[str, Any]) -> None:
         tracts = own.tracts
+        # Most of it stays 0, and takes no memory until it is written to.
         weights = np.zeros((len(tracts.names), own.voxels.sum()), np.float32)
-        voxels = own.anatomy.voxel_of[tracts.members]
-        np.maximum.at(weights, (tracts.owners, voxels), tracts.weights)
+        places = tracts.owners * np.int64(weights.shape[1]) + own.anatomy.voxel_of[tracts.members]
+        np.maximum.at(weights.reshape(-1), places, tracts.weights)
         fields = {
             "Description": (
                 "One volume for each tract: the weight, up to 1, of the fascicle that follows it "

@@ -89,5 +89,5 @@ def _course(streamlines: Streamlines, tracker: Tracker) -> Course:
     distance = None
     if tracker.to_damage is not None:
         distance = float(tracker.to_damage.at(streamlines.points, mode="nearest").min())
-    volume = float(len(streamlines.voxels(tracker.affine)) * voxel_ml)
+    volume = float(streamlines.voxel_count(tracker.affine) * voxel_ml)
     return Course(volume, streamlines.median_length, distance)

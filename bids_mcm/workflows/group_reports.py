@@ -4,7 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from bids_mcm.report.group import group_content, update_group_pages
-from bids_mcm.report.participant import report_case, report_fit, report_tests, update_page
+from bids_mcm.report.participant import (
+    report_case,
+    report_fit,
+    report_tests,
+    report_viewer,
+    update_page,
+)
 from bids_mcm.report.statistics import participant_tests_section
 from bids_mcm.steps.participant_tests import ParticipantTests
 from bids_mcm.store.results import GroupResults
@@ -60,3 +66,4 @@ def _add_sections(
     for fit in results.fits:
         with summary.drawing(fit.run.subject):
             report_fit(fit, replace(job, force=False))
+            report_viewer(fit, replace(job, force=False))

@@ -178,15 +178,13 @@ def _one_run(
                 with summary.drawing(run.subject):
                     reports.report_registration(maps, job)
         source = _tract_source(options)
-        has_tracts = bool(source and (templates or options.aligned))
-        if source and has_tracts:
+        if source and (templates or options.aligned):
             from bids_mcm.workflows.run_tracts import name_run_tracts  # slow to import
 
             name_run_tracts(fit, source, next(iter(templates), None), options, job, summary)
-        if options.report and (options.bootstrap or templates or has_tracts):
-            with summary.drawing(run.subject):
-                # Again: with the cones, and in the room that is left.
-                reports.report_viewer(fit, job)
+    if done and options.report and not summary.has_report_fault(run.subject):
+        with summary.drawing(run.subject):
+            reports.report_viewer(fit, job)
     if paged and not summary.has_report_fault(run.subject):
         with summary.drawing(run.subject):
             summary.add_report(

@@ -183,11 +183,10 @@ def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: floa
         scores[:, member.count] = np.where(
             doubtful, np.maximum(own, scores[:, member.count - 1]), own
         )
-    scores += TUNED.fascicle_penalty * np.arange(len(fits.members))
     if len(fits.members) > 3:
-        scores[:, 3:] -= (
-            third_rebate(signal) * (scores[:, 3] < scores[:, 2] + TUNED.fascicle_penalty - 1e-6)
-        )[:, None]
+        has_earned = scores[:, 3] < scores[:, 2]
+        scores[has_earned, 3:] -= third_rebate(signal)[has_earned, None]
+    scores += TUNED.fascicle_penalty * np.arange(len(fits.members))
     if len(fits.members) > 2:
         least_of_fan = TUNED.fascicle_penalty + TUNED.fan_penalty
         rows = np.flatnonzero((scores.argmin(axis=1) > 1) & (scores[:, 1] > least_of_fan))

@@ -9,7 +9,7 @@ from bids_mcm.base.settings import ARD_LEAST_FRACTION
 from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.selection import ard, criteria, ftest, generalization
-from bids_mcm.estimate.selection.answer import choose
+from bids_mcm.estimate.selection.answer import choose, padded
 from bids_mcm.estimate.selection.counting import (
     AngularSignal,
     angular_scores,
@@ -51,6 +51,13 @@ class Judgement:
         """Where a fit of slightly different data should start."""
         return self.angular[1] if self.angular else self.fits
 
+    def tested(self, plan: Plan) -> Array:
+        """The weights, and then the mean fractions of a chain."""
+        weights = padded(self.weights, plan.slots + 1)
+        if not self.posterior:
+            return weights
+        return np.hstack([weights, padded(self.posterior.mean_fractions, plan.slots)])
+
 
 def assess(plan: Plan, batch: Batch, starts: Candidates | None = None) -> Judgement:
     """Fit the candidates and judge them.
@@ -68,6 +75,15 @@ def assess(plan: Plan, batch: Batch, starts: Candidates | None = None) -> Judgem
         else fit_batch(plan, batch)
     )
     return _METHODS.get(plan.selection, _by_criterion)(plan, batch, fits)
+
+
+def weigh(plan: Plan, batch: Batch, starts: Candidates) -> Array:
+    """Only what is tested of a judgement, which spares the default its fit of the fractions."""
+    if not plan.is_angular or batch.observed.warps is not None:
+        return assess(plan, batch, starts).tested(plan)
+    signal = _angular_signal(plan, batch)
+    scores = angular_scores(signal, refit_angular(signal, starts), batch.least_fraction)
+    return padded(criteria.akaike_weights(scores).astype(np.float32), plan.slots + 1)
 
 
 def fit_batch(plan: Plan, batch: Batch) -> Candidates:

@@ -157,7 +157,9 @@ def run_facts(
         if by_maker:
             fields = by_maker.get(str(sidecar.get(SCANNER[0]))) or SCANNER
             words = [
-                f"{sidecar[key]}{'T' * (key == SCANNER[-1])}".strip()
+                f"{sidecar[key]}T".strip()
+                if key == "MagneticFieldStrength"
+                else str(sidecar[key]).strip()
                 for key in SCANNER
                 if key in fields and key in sidecar
             ]
