@@ -11,6 +11,7 @@ import pytest
 from hypothesis import settings
 
 from bids_mcm.io import bundles, templates
+from bids_mcm.io.images import Image
 from tests.datasets import add_run, assert_true
 from tests.support import run
 
@@ -92,3 +93,65 @@ def clean(tmp_path_factory):
     assert run(root / "bids", root / "out") == 0
     assert_true(root / "out")
     return root / "out"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (path := shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("No Chromium is on PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        offline = [
+            "--disable-background-networking",
+            "--disable-component-update",
+            "--disable-sync",
+        ]
+        yield playwright.chromium.launch(executable_path=path, args=offline)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a report.
+
+    The test fails on any console message, error, dialogue or request for another file.
+    """
+    pages, complaints = [], []
+
+    def open_page(path, width=1280, pages_in=None, **options):
+        page = browser.new_page(viewport={"width": width, "height": 800}, **options)
+        pages.append(page)
+        page.on("console", lambda message: complaints.append(message.text))
+        page.on("pageerror", lambda error: complaints.append(str(error)))
+        page.on(
+            "dialog", lambda dialogue: (complaints.append(dialogue.message), dialogue.dismiss())
+        )
+        own = ("data:", "blob:", (pages_in or path).as_uri())
+        page.on(
+            "request", lambda request: request.url.startswith(own) or complaints.append(request.url)
+        )
+        page.goto(path.as_uri())
+        return page
+
+    yield open_page
+    for page in pages:
+        page.close()
+    assert complaints == []
+
+
+@pytest.fixture
+def scans_read(monkeypatch):
+    """The participants whose diffusion image is read from now on."""
+    found = set()
+
+    def watched(method):
+        def call(image, *arguments, **options):
+            if image.path.name.endswith("_dwi.nii.gz"):
+                found.add(image.path.name[4:6])
+            return method(image, *arguments, **options)
+
+        return call
+
+    for name in ("stored_volumes", "read", "read_rows"):
+        monkeypatch.setattr(Image, name, watched(getattr(Image, name)))
+    return found

@@ -26,7 +26,7 @@ OPTIONS = """
 --b0-threshold --bvec-convention --bval-scaling --grad-dev --denoiser --separate-runs --nprocs
 --n_cpus --nthreads --mem-mb --mem_mb --scheduler --random-seed -v --verbose --quiet
 --bids-exec-spec --change --measures --permutations --single-case --analysis --exclude --subset
---reference --tracts --lesions --tail --blocks
+--reference --tracts --lesions --tail --blocks --select-tracts
 """
 CHOICES = {
     "--preprocess": "motion denoise susceptibility",
@@ -75,7 +75,7 @@ def test_python():
         bids_mcm.__all__
     )
     assert {"Study", "load", "test"} <= set(bids_mcm.__all__)
-    assert {"graph", "plot", "profiles", "reference", "tracts", "values", "visits"} <= set(
+    assert {"graph", "plot", "profiles", "reference", "test", "tracts", "values", "visits"} <= set(
         dir(bids_mcm.Study)
     )
     assert set(FIT.split()) <= set(dir(bids_mcm.Fit))
@@ -105,6 +105,7 @@ def test_options():
     assert set(OPTIONS.split()) <= actions.keys()
     for flag, choices in CHOICES.items():
         assert set(choices.split()) <= set(actions[flag].choices)
+    assert {"afq", "streamlines"} <= set(actions["--export"].choices)
 
 
 def test_one_contrast_may_stand_before_the_positional_arguments():

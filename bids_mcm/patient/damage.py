@@ -110,7 +110,7 @@ def hit_tracts(tracts: Tracts, voxel_of: Array, damaged: Array) -> tuple[Hit, ..
     shares = inside / np.maximum(sizes, 1e-9)
     cuts = tracts.paths.share_through(damaged > 0.5, len(sizes)) if tracts.paths else None
     # By its share alone the smallest tracts would lead, and by its weight alone the largest.
-    order = np.argsort(-shares * inside, kind="stable")
+    order = np.argsort(-np.square(shares) * inside, kind="stable")
     return tuple(
         Hit(tracts.names[n], float(shares[n]), None if cuts is None else float(cuts[n]))
         for n in order

@@ -255,11 +255,12 @@ def _draw_brain(figure: "Figure", place: "SubplotSpec", brain: InBrain) -> None:
         across, up = np.delete(brain.spacing, axis)
         style: Any = {"origin": "lower", "aspect": up / across, "interpolation": "none"}
         axes = figure.add_subplot(panels[axis])
-        axes.imshow(anatomy.take(int(centre[axis]), axis).T, cmap="gray", vmin=0, vmax=top, **style)
-        largest = weights.max(axis=axis).T
-        axes.imshow(
-            largest, cmap="autumn", vmin=0, vmax=1, alpha=np.clip(3 * largest, 0, 0.9), **style
-        )
+        # They are blended here, as an SVG does not keep each pixel's own opacity.
+        grey = np.clip(anatomy.take(int(centre[axis]), axis).T / top, 0, 1)[..., None]
+        largest = np.clip(weights.max(axis=axis).T, 0, 1)[..., None]
+        red_to_yellow = [1, 0, 0] + largest * [0, 1, 0]
+        opacity = np.clip(3 * largest, 0, 0.9)
+        axes.imshow((1 - opacity) * grey + opacity * red_to_yellow, **style)
         axes.set(xticks=[], yticks=[], xlabel=sides)
 
 

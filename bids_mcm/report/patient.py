@@ -112,7 +112,9 @@ def _scene(step: RunTracts, notes: RunTractsNotes) -> dict[str, Any]:
                 "shown": tract in at_first,
                 "points": packed(_sketches(folder / f"{tract}.tck")),
             }
-            for tract in dict.fromkeys([*hit, *sorted(courses, key=spelled_out)])
+            for tract in dict.fromkeys(
+                [*hit, *sorted(courses, key=lambda tract: spelled_out(tract).casefold())]
+            )
         ],
     }
 

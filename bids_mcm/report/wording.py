@@ -271,13 +271,14 @@ def _weights_statement(test: StoredTest) -> Statement:
         )
     if all(each.verdict is Verdict.NOT_TESTED for each in conclusions.values()):
         return Statement("", f"{subject} could not be tested either.")
-    strongest = [
-        f"the {measure.words} in {the(each.findings[0].tract)} (p = "
-        f"{each.findings[0].pfwe * family:.2g})"
-        for measure, each in conclusions.items()
-        if each.findings and each.findings[0].pfwe * family <= FAMILY_WISE_LEVEL
+    least_p: dict[str, float] = {}
+    for conclusion in conclusions.values():
+        for finding in conclusion.findings[:1]:
+            least_p[finding.tract] = min(finding.pfwe * family, least_p.get(finding.tract, 1))
+    differing = [
+        f"{the(tract)} (p = {p:.2g})" for tract, p in least_p.items() if p <= FAMILY_WISE_LEVEL
     ]
-    outcome = f"differ: {'; '.join(strongest)}" if strongest else "differ in no tract"
+    outcome = f"differ in {listed(differing) or 'no tract'}"
     return Statement(
         "", f"Corrected over all {family} measures, {subject[0].lower()}{subject[1:]} {outcome}."
     )

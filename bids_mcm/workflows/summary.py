@@ -21,6 +21,7 @@ class Summary:
 
     def absorb(self, other: "Summary") -> None:
         self.lines += other.lines
+        self.findings += other.findings
         self.faults |= other.faults
         for path in other.reports:
             self.add_report(path)

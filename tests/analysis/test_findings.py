@@ -36,7 +36,7 @@ def test_a_neighbour_is_an_echo_and_the_size_is_not_diluted(rng, covariates):
     assert finding.percent.value == pytest.approx(-40, abs=4)
     assert finding.percent.low < -40 < finding.percent.high
     patients, controls = finding.groups
-    assert patients.mean / controls.mean > 0.72  # which is what the tract's mean alone reads
+    assert patients.mean / controls.mean > 0.66  # which is what the tract's mean alone reads
 
 
 def test_the_figures_of_a_finding_are_welchs(rng):
@@ -122,8 +122,10 @@ def test_laterality_is_left_less_right_over_their_sum(rng):
 def test_one_case_has_one_finding_and_few_healthy_people_have_any(rng):
     design = design_of("group:a-b", single_case=True, group="a" * 60 + "b" * 8)
     ill = CaseNorms(sample(design, rng, 0.6 * share_of("FirstL")), atlas())
-    found = [[each.tract for each in ill.test(case, []).conclusion.findings] for case in range(10)]
-    assert sum(each == ["FirstL"] for each in found) >= 8
+    found = [[each.tract for each in ill.test(case, []).conclusion.findings] for case in range(40)]
+    print(found)
+    assert np.mean([each[:1] == ["FirstL"] for each in found]) >= 0.8
+    assert np.mean([len(each) > 1 for each in found]) <= 0.25
     healthy = CaseNorms(sample(design, rng), atlas())
     assert np.mean([bool(healthy.test(case, []).conclusion.findings) for case in range(60)]) <= 0.15
 

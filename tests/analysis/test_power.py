@@ -30,7 +30,7 @@ def test_the_least_p_is_that_of_an_enormous_effect(rng, name):
     values = 1e3 * effect + rng.normal(size=(1, len(effect)))
     found = run_test(problem_of(values, design), Effort(4000)).pfwe[0]
     assert least_p(design, 4000) == pytest.approx(expected)
-    assert found >= expected - 0.012
+    assert found >= expected - 3 * np.sqrt(expected / 4000)
     reason = why_never_significant(design, 4000)
     assert (remedy in reason and found > 0.05) if remedy else reason is None
 

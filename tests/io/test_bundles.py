@@ -1,8 +1,13 @@
 """Users' bundles in each format, and the atlas from a server on loopback."""
 
 import functools
+import gzip
 import hashlib
+import json
+import logging
 import threading
+import tracemalloc
+import zipfile
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import nibabel as nib
@@ -11,9 +16,10 @@ import pytest
 from trx import trx_file_memmap
 
 from bids_mcm.base.errors import DataError, MissingInputError
+from bids_mcm.cohort.names import spelled_out
 from bids_mcm.demo.dataset import write_bundles
 from bids_mcm.io import bundles
-from bids_mcm.io.bundles import read_bundles, spelled_out
+from bids_mcm.io.bundles import read_bundles
 from tests.datasets import atlas_files
 
 T = np.arange(40.0)
@@ -35,8 +41,11 @@ def test_each_format_gives_the_same_bundle(tmp_path):
     trx_file_memmap.save(
         trx_file_memmap.TrxFile.from_tractogram(tractogram, reference), str(tmp_path / "c.trx")
     )
-    first, *others = read_bundles(str(tmp_path)).values()
-    assert len(others) == 2
+    (tmp_path / "c.trx").chmod(0o444)
+    (tmp_path / "d.trk.gz").write_bytes(gzip.compress((tmp_path / "b.trk").read_bytes()))
+    found = read_bundles(str(tmp_path))
+    first, *others = found.values()
+    assert list(found) == list("abcd")
     np.testing.assert_allclose(first.points[:, 2], first.points[:, 1] ** 2 / 64, atol=0.03)
     for other in others:
         np.testing.assert_allclose(other.points, first.points, atol=0.05)
@@ -115,3 +124,71 @@ def test_a_download_with_another_checksum_is_not_kept(served, tmp_path):
 )
 def test_names_in_words(name, words):
     assert spelled_out(name) == words
+
+
+def write_trx(path, lines, groups, last_offset=True, missing_bytes=0):
+    offsets = np.cumsum([0, *map(len, lines)]).astype("<u4")
+    positions = np.concatenate(lines).astype("<f2").tobytes()
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        sizes = {"NB_VERTICES": int(offsets[-1]), "NB_STREAMLINES": len(lines)}
+        archive.writestr("header.json", json.dumps(sizes))
+        archive.writestr("positions.3.float16", positions[: len(positions) - missing_bytes])
+        archive.writestr("offsets.uint32", (offsets if last_offset else offsets[:-1]).tobytes())
+        for name, members in groups.items():
+            archive.writestr(f"groups/{name}.uint32", np.array(members, "<u4").tobytes())
+
+
+@pytest.mark.parametrize("last_offset", [True, False])
+def test_each_group_of_a_trx_is_a_tract(tmp_path, last_offset):
+    write_trx(tmp_path / "all.trx", LINES, {"Odd": [3, 1], "Even": [0, 2]}, last_offset)
+    handlers = list(logging.getLogger().handlers)
+    for source in (tmp_path, tmp_path / "all.trx"):
+        found = read_bundles(str(source))
+        assert {name: set(each.points[:, 0]) for name, each in found.items()} == {
+            "Odd": {1, 3},
+            "Even": {0, 2},
+        }
+    assert logging.getLogger().handlers == handlers  # one more would print each line twice
+
+
+def write_trk(path, change):
+    nib.streamlines.save(nib.streamlines.Tractogram(LINES, affine_to_rasmm=np.eye(4)), str(path))
+    path.write_bytes(change(path.read_bytes()))
+
+
+def cut_tck(folder):
+    write_bundles(folder, {"bad": LINES})
+    (folder / "bad.tck").write_bytes((folder / "bad.tck").read_bytes()[: -12 * 42])
+
+
+ZIGZAG = np.tile([[-4000.0, 0, 0], [4000, 0, 0]], (15_000, 1))
+FAULTS = {
+    "no vox_to_ras": lambda folder: write_trk(
+        folder / "bad.trk", lambda raw: raw[:440] + bytes(64) + raw[504:]
+    ),
+    "holds 3 of 4": lambda folder: write_trk(folder / "bad.trk", lambda raw: raw[: -(4 + 12 * 40)]),
+    "may be cut short": cut_tck,
+    "do not match its header": lambda folder: write_trx(
+        folder / "bad.trx", LINES, {}, missing_bytes=6
+    ),
+    "as if in metres": lambda folder: write_bundles(
+        folder, {"bad": [each / 1000 for each in LINES]}
+    ),
+    "the limit is 2,000 mm": lambda folder: write_bundles(folder, {"bad": [ZIGZAG]}),
+}
+
+
+@pytest.mark.parametrize("cause", FAULTS)
+def test_a_faulty_bundle_is_refused_by_name_in_little_memory(tmp_path, cause):
+    FAULTS[cause](tmp_path)
+    tracemalloc.start()
+    try:
+        with pytest.raises(DataError, match=rf"bad\.t.*{cause}"):
+            read_bundles(str(tmp_path))
+        assert tracemalloc.get_traced_memory()[1] < 50 << 20
+    finally:
+        tracemalloc.stop()
+
+
+def test_the_atlas_fits_only_the_nonlinear_adult_averages():
+    assert bundles.fits_atlas("MNI152NLin6Asym") and not bundles.fits_atlas("MNI152Lin")

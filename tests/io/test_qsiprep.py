@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from bids_mcm.demo.dataset import write_description
+from bids_mcm.io.confounds import mean_displacement
 from tests.datasets import (
     DATA,
     SCHEME,
@@ -151,3 +152,9 @@ def test_bad_deviations(bids, out, image, tmp_path, capsys, volumes, value, caus
         == 65
     )
     assert cause in capsys.readouterr().err
+
+
+def test_the_zeros_where_runs_were_joined_are_not_stillness(tmp_path):
+    path = tmp_path / "sub-01_desc-confounds_timeseries.tsv"
+    path.write_text("framewise_displacement\tb\nn/a\t0\n0.4\t1\n0.0\t0\n0.6\t1\n")
+    assert mean_displacement([path]) == pytest.approx(0.5)

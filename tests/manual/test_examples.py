@@ -76,7 +76,7 @@ def test_the_readme_leads_from_a_bids_folder_to_a_tract_figure(references):
     page = Path("OUT/group.html").read_text()
     assert (
         re.search(r"left association tract is [\d.]+% lower", page)
-        and 'alt="Along the left association' in page
+        and 'alt="The left association' in page
     )
     follow(PAGES["docs/tracts.md"], *QUICK, "--no-report")
     assert "AssociationTractL" in set(

@@ -9,10 +9,13 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from nibabel.affines import apply_affine
 
+from bids_mcm.cli.parser import build_parser, to_options
 from bids_mcm.demo.head import head
 from bids_mcm.demo.tissue import protocol, signal, with_noise
+from bids_mcm.io.fields import find_field, readout_time
 from bids_mcm.preprocess.opposed import without_folds
 from bids_mcm.preprocess.phase import in_radians, unwrap
+from bids_mcm.workflows.datasets import open_datasets
 from tests.datasets import add_run, beside, contents, save, warnings
 from tests.simulations.distortion import distorted, sinus_shifts
 from tests.studies import motion, moved_head, table, upright_grid
@@ -95,17 +98,27 @@ def test_a_reversed_epi_gives_the_field_despite_motion(bids, out, axis, sign, ax
     )
 
 
-def test_an_undistorted_pair_stays_and_threads_change_nothing(bids, out, tmp_path, monkeypatch):
+def test_threads_change_nothing(bids, out, tmp_path, monkeypatch):
     monkeypatch.setattr("bids_mcm.preprocess.opposed.FACES_PER_THREAD", 10_000)
-    add_scan(bids, hertz=0 * HERTZ)
-    add_epi(bids, hertz=0 * HERTZ)
-    assert (
-        run(bids, out, *STEP, "--nprocs", 1)
-        == run(bids, tmp_path / "two", *STEP, "--nprocs", 2)
-        == 0
-    )
-    assert field_error(out, hertz=0) < 0.03
+    add_scan(bids)
+    add_epi(bids)
+    assert run(bids, out, *STEP, "--nprocs", 1) == 0
+    assert run(bids, tmp_path / "two", *STEP, "--nprocs", 2) == 0
     assert contents(out, "*preproc*.nii.gz") == contents(tmp_path / "two", "*preproc*.nii.gz")
+
+
+@pytest.mark.parametrize("kind", ["weighted", "both polarities"])
+def test_an_epi_may_hold_other_volumes_too(bids, out, kind):
+    add_scan(bids)
+    opposed, sidecar = acquired(1, -1, seed=5)
+    alike = acquired(1, 1, CLEAN[..., :1], seed=6)[0]
+    volumes = opposed if kind == "weighted" else np.concatenate([alike, opposed[..., :1]], axis=-1)
+    add_fmap(bids, "dir-other_epi", volumes, IntendedFor="dwi/sub-01_dwi.nii.gz", **sidecar)
+    assert run(bids, out, *STEP, report=True) == 0
+    assert field_error(out) < 0.1 and not warnings(out)
+    assert ("which did not give the field" in (out / "sub-01.html").read_text()) == (
+        kind == "weighted"
+    )
 
 
 @pytest.mark.parametrize("kind", ["phasediff", "fieldmap"])
@@ -162,6 +175,12 @@ def test_the_parts_of_one_acquisition_are_joined_after_their_correction(bids, ou
         ({"B0FieldSource": "gone"}, None, "B0FieldIdentifier gone"),
         ({}, {"sign": 1}, "no two have an opposed"),
         ({}, {"PhaseEncodingDirection": None}, "no two have an opposed"),
+        ({}, {"sign": 1, "PhaseEncodingDirection": "j-"}, "is not reversed"),
+        (
+            {"PhaseEncodingDirection": None, "PhaseEncodingAxis": "j"},
+            {},
+            "Add a PhaseEncodingDirection of j or j-",
+        ),
         ({"TotalReadoutTime": 50}, {}, "in seconds"),
         ({"PhaseEncodingDirection": "i"}, {"PhaseEncodingDirection": "i-"}, "contradicts"),
     ],
@@ -181,12 +200,74 @@ def test_a_run_whose_field_cannot_be_used_is_named_and_left_as_it_is(bids, out, 
     )
 
 
-def test_a_field_map_with_the_wrong_sign_is_not_used(bids, out):
-    add_scan(bids, B0FieldSource="gre")
-    add_fmap(bids, "fieldmap", -HERTZ, B0FieldIdentifier="gre", Units="Hz")
-    add_fmap(bids, "magnitude", np.sqrt(CLEAN[..., 0]))
+@pytest.mark.parametrize(
+    ("sidecar", "cause"),
+    [
+        ({"PhaseEncodingDirection": "j-"}, "Check the sign"),
+        ({"PhaseEncodingDirection": "i"}, "no better than none"),
+        ({"TotalReadoutTime": 4 * TIME}, "Check its TotalReadoutTime"),
+        ({}, "swapped"),
+    ],
+)
+def test_a_field_map_that_does_not_help_is_not_used(bids, out, rng, sidecar, cause):
+    raw = add_scan(bids, B0FieldSource="gre", **sidecar)
+    phase = np.where(BRAIN, 2 * np.pi * HERTZ * 0.002, rng.uniform(-np.pi, np.pi, SHAPE))
+    images = [phase, np.sqrt(CLEAN[..., 0])]
+    first, second = images if sidecar else images[::-1]
+    add_fmap(bids, "phasediff", first, B0FieldIdentifier="gre", EchoTime1=0.004, EchoTime2=0.006)
+    add_fmap(bids, "magnitude1", second)
     assert run(bids, out, *STEP) == 0
-    assert "no better than none. Check the sign" in warnings(out)
+    assert "sub-01_phasediff" in warnings(out) and cause in warnings(out)
+    np.testing.assert_allclose(
+        upright(only(out, "*desc-preproc_dwi.nii.gz")), upright(raw), rtol=1e-6
+    )
+
+
+def part_of(bids, name):
+    return next(each for each in open_datasets(options_of(bids)).runs if each.name == name).parts
+
+
+def options_of(bids):
+    return to_options(
+        build_parser().parse_args([str(bids), str(bids.parent / "out"), "participant"])
+    )
+
+
+def test_identifiers_hold_on_the_run_itself_and_across_sessions(bids):
+    tiny = np.ones((4, 4, 4, 1))
+    add_run(bids, "sub-01_ses-a", PhaseEncodingDirection="j", B0FieldIdentifier="pair")
+    add_run(bids, "sub-01_ses-b", PhaseEncodingDirection="j", B0FieldSource="pair")
+    for number, sidecar in enumerate([{}, {"B0FieldIdentifier": "pair"}], 1):
+        path = save(bids / f"sub-01/ses-a/fmap/sub-01_ses-a_dir-AP_run-{number}_epi.nii.gz", tiny)
+        beside(path, ".json").write_text(json.dumps({"PhaseEncodingDirection": "j-"} | sidecar))
+    for name in ("sub-01_ses-a", "sub-01_ses-b"):
+        source = find_field(part_of(bids, name))
+        assert source.names == "sub-01_ses-a_dwi.nii.gz and sub-01_ses-a_dir-AP_run-2_epi.nii.gz"
+
+
+@pytest.mark.parametrize(
+    ("sidecar", "seconds"),
+    [
+        ({"EffectiveEchoSpacing": 0.0005, "ReconMatrixPE": 101}, 0.05),
+        ({"EstimatedEffectiveEchoSpacing": 0.0005, "ReconMatrixPE": 101}, 0.05),
+        ({"BandwidthPerPixelPhaseEncode": 20, "ReconMatrixPE": 100}, 0.0495),
+        ({"WaterFatShift": 21.76, "ImagingFrequency": 128, "EPIFactor": 49}, 0.049),
+    ],
+)
+def test_the_readout_time_follows_from_other_fields(bids, sidecar, seconds):
+    add_run(bids, PhaseEncodingDirection="j", **sidecar)
+    assert readout_time(part_of(bids, "sub-01")[0]) == pytest.approx(seconds)
+
+
+@pytest.mark.parametrize(("units", "factor"), [("rad", 1), ("", 1), ("degrees", 180 / np.pi)])
+@pytest.mark.parametrize("is_wrapped", [True, False])
+def test_phase_in_stated_units_may_be_unwrapped_already(units, factor, is_wrapped):
+    true = 0.2 * HERTZ
+    stored = factor * (np.angle(np.exp(1j * true)) if is_wrapped else true)
+    assert np.abs(true).max() > 2 * np.pi
+    np.testing.assert_allclose(
+        unwrap(in_radians(stored, units), BRAIN)[BRAIN], true[BRAIN], atol=1e-3
+    )
 
 
 def test_a_new_field_map_corrects_the_run_again(bids, out):

@@ -11,12 +11,13 @@ import pytest
 from PIL import Image
 
 from bids_mcm.demo.head import grid, head
+from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.report import fit as sections
 from bids_mcm.report.colours import GREY, Scale
 from bids_mcm.report.slices import STEPS, Slicer
 from bids_mcm.store.fit import StoredFit
-from tests.datasets import DATA, SCHEME, add_run, edit_table, fitted, save
+from tests.datasets import DATA, SCHEME, add_run, edit_table, fitted, noisy, save
 from tests.studies import table
 from tests.support import read_sidecar, run
 
@@ -144,12 +145,35 @@ def test_a_report_reads_the_scan_only_if_the_fit_has_not_just_done_so(tmp_path, 
     ).read_text()
 
 
-def test_a_failing_report_costs_no_map(tmp_path, monkeypatch, capsys):
-    add_run(tmp_path / "bids")
+def test_a_failing_report_is_a_fault_that_costs_no_map_and_keeps_the_old_page(
+    tmp_path, monkeypatch, capsys
+):
+    bids, out = tmp_path / "bids", tmp_path / "out"
+    add_run(bids)
+    assert run(bids, out, report=True) == 0
+    page = (out / "sub-01.html").read_bytes()
     monkeypatch.setattr(sections, "draw_sticks", lambda *arguments: 1 / 0)
+    assert run(bids, out, "--force", report=True) == 70
+    assert fitted(out) == ["sub-01"] and (out / "sub-01.html").read_bytes() == page
+    assert "The maps and tables are whole" in capsys.readouterr().err
+
+
+def test_few_directions_and_motion_get_verdicts_and_remedies_of_their_own(tmp_path):
+    tissue = phantom((24, 24), np.random.default_rng(0))
+    few, usual = protocol({1000: 12}), protocol({1000: 30})
+    add_run(tmp_path / "bids", "sub-few", noisy(signal(tissue, few), 20), few)
+    moved = noisy(signal(tissue, usual), 20)
+    moved[:, :, 10, 7] *= 0.3
+    add_run(tmp_path / "bids", "sub-moved", moved, usual)
     assert run(tmp_path / "bids", tmp_path / "out", report=True) == 0
-    assert fitted(tmp_path / "out") == ["sub-01"]
-    assert "The maps are not affected" in capsys.readouterr().err
+    first, second = ((tmp_path / f"out/sub-{name}.html").read_text() for name in ("few", "moved"))
+    assert "results: too few directions to count crossings</h2>" in first and "acquire 30" in first
+    assert "results: the head moved</h2>" in second and "--preprocess motion" in second
+
+
+def test_a_third_fascicle_that_cannot_be_found_has_no_size():
+    assert "fraction" not in sections.third_fascicle(np.r_[0.07, np.ones(500)])
+    assert "in 50% of such voxels" in sections.third_fascicle(np.array([0.1, 1]))
 
 
 @pytest.mark.parametrize(

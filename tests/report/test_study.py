@@ -3,6 +3,7 @@ gives.
 """
 
 import re
+import shutil
 
 import nibabel
 import numpy as np
@@ -48,6 +49,9 @@ def study(request, tmp_path_factory):
             patch.setattr(demo, "DISTANCE", np.linalg.norm(places - demo.CENTRE, axis=-1))
         follow(steps)
         report = (root / "study/out/group.html").rename(root / "first.html")
+        shutil.copy(
+            only(root / "study/out/group", "*vfPatientVsControl_findings.tsv"), root / "first.tsv"
+        )
         follow(further)
         follow(PYTHON)
     return root / "study/out", report
@@ -90,10 +94,13 @@ def test_each_patient_has_a_page_and_a_decline_over_visits_is_found(study, reque
 
 @pytest.mark.parametrize("width", [1280, 390])
 def test_the_first_screen_gives_the_finding_as_the_files_have_it(study, visit, width):
-    out, report = study
-    page, named = visit(report, width), tracts(out, "vfPatientVsControl").iloc[0]
+    report = study[1]
+    page = visit(report, width)
+    named = pd.read_csv(report.with_suffix(".tsv"), sep="\t").iloc[0]
     percent, p = re.search(
-        r"left association tract is ([\d.]+)% lower.*?p = ([\d.]+\d)", page.inner_text(".lead")
+        r"left association tract is ([\d.]+)% lower.*?p = ([\d.]+\d)",
+        page.inner_text(".lead"),
+        re.S,
     ).groups()
     assert (float(percent), float(p)) == (
         pytest.approx(-named.percent, abs=0.51),
@@ -106,7 +113,7 @@ def test_the_first_screen_gives_the_finding_as_the_files_have_it(study, visit, w
 def test_a_tracts_figure_is_saved_by_keyboard_for_print(study, visit):
     page = visit(study[1])
     figure = page.locator(
-        ".picture-file", has=page.locator("img[alt^='Along the left association tract']")
+        ".picture-file", has=page.locator("img[alt^='The left association tract']")
     ).first
     saved = {}
     for kind in ("svg", "png"):
@@ -128,7 +135,7 @@ def test_a_cluster_leads_to_the_values_in_the_files(study, visit, width):
     page.locator(".explorer").scroll_into_view_if_needed()
     page.wait_for_selector(".readout .voxel")
     page.press(".large canvas", "PageUp")
-    page.locator(".jump").first.click()
+    page.locator("td .jump").first.click()
     page.wait_for_selector(".readout .chosen")
     index, place = cursor(page)
     np.testing.assert_allclose(place, [first[axis] for axis in "xyz"], atol=0.051)
@@ -146,3 +153,62 @@ def test_a_cluster_leads_to_the_values_in_the_files(study, visit, width):
             np.array(shown[label], float), stored[: len(shown[label])], atol=tolerance
         )
     assert shown["Significant"][int(first["peak_slot"])] == "yes"
+
+
+@pytest.mark.parametrize("width", [1280, 390])
+def test_a_dot_leads_to_its_person_and_back(study, visit, width):
+    out = study[0]
+    page = visit(out / "group.html", width, has_touch=True, pages_in=out)
+    values = pd.read_csv(only(out / "group", "space*ballstick_wide.tsv"), sep="\t").set_index(
+        "participant_id"
+    )
+    figure = page.locator(".finding").first
+    for number, act in ((3, "hover"), (5, "tap"), (7, "focus")):
+        dot = figure.locator(".dot").nth(number)
+        getattr(dot, act)(**({} if act == "focus" else {"force": True}))
+        label, value = re.match(
+            r"(sub-\d+): ([\d.]+)", figure.locator("output").inner_text()
+        ).groups()
+        assert float(value) == pytest.approx(values.loc[label, f"{demo.TRACT}_vf"], abs=0.001)
+    dot.press("Enter")
+    page.wait_for_url(f"**/{label}.html")
+    page.get_by_role("link", name="The study").press("Enter")
+    page.wait_for_url("**/group.html")
+
+
+@pytest.mark.parametrize("width", [1280, 390])
+def test_one_control_shows_the_finding_at_its_middle(study, visit, width):
+    page = visit(study[1], width)
+    page.get_by_role("button", name="Show this finding in the viewer").first.press("Enter")
+    page.wait_for_selector(".readout .chosen")
+    assert np.linalg.norm(cursor(page)[1] - demo.CENTRE) < 9
+    assert "–" not in page.inner_text(".readout .test")
+    means = [
+        each
+        for each in page.locator("[name=overlay] option").all_inner_texts()
+        if "mean" in each.lower()
+    ]
+    assert means and all("not a comparison" in each for each in means)
+
+
+def test_the_table_of_all_tracts_sorts_and_filters_by_keyboard(study, visit):
+    page = visit(study[1])
+    box = page.locator("details", has_text="All 5 tracts").first
+    box.locator("summary").press("Enter")
+    box.get_by_role("button", name="Change of the mean").press("Enter")
+    changes = [float(each) for each in box.locator("td:nth-child(3)").all_inner_texts()]
+    assert changes == sorted(changes) and len(changes) == 6
+    box.locator("input").fill("association")
+    assert box.locator("tr:visible td:first-child").count() == 2
+    names = page.locator(".picture-file").evaluate_all("all => all.map(each => each.dataset.name)")
+    assert len(set(names)) == len(names) > 2
+
+
+def test_the_result_prints_on_four_pages_with_its_colours(study, visit):
+    page = visit(study[1])
+    assert len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) <= 4
+    page.emulate_media(media="print")
+    assert (
+        page.locator(".ramp").first.evaluate("bar => getComputedStyle(bar).printColorAdjust")
+        == "exact"
+    )

@@ -227,7 +227,9 @@ def save_page(path, scene, jumps=(), **options):
     html = pages.render(
         "maps", heading="", hint="", facts={}, panels=[], tables=[table], explorer=explorer
     )
-    path.write_text(pages.page(MARKUP, [pages.Section("Cohort", html)]), encoding="utf-8")
+    path.write_text(
+        pages.page_html(pages.Page(MARKUP, [pages.Section("Cohort", html)])), encoding="utf-8"
+    )
     return path
 
 
@@ -350,3 +352,22 @@ def test_a_thinned_scene_says_so_and_stays_true(rng, visit, tmp_path, budget, sa
     np.testing.assert_allclose(
         [float(row[1]) for row in rows(page, "candidates")], stored, atol=0.0051
     )
+
+
+def test_on_a_phone_the_page_scrolls_and_labels_can_be_read(heads, visit):
+    page = start(visit(heads / "out/sub-ras.html", 390, has_touch=True))
+    canvas = page.locator(".large canvas")
+    assert "pan-y" in canvas.evaluate("canvas => getComputedStyle(canvas).touchAction")
+    sizes = page.locator(".explorer i").evaluate_all(
+        "all => all.map(each => parseFloat(getComputedStyle(each).fontSize))"
+    )
+    assert min(sizes) >= 12
+
+
+def test_the_brain_stays_without_sticks_and_a_place_outside_is_refused(heads, visit):
+    page = start(visit(heads / "out/sub-ras.html"))
+    page.uncheck("[name=sticks]")
+    assert np.mean(picture(page).max(axis=2) > 100) > 0.1
+    page.fill("[name=place]", "500, 0, 0")
+    page.press("[name=place]", "Enter")
+    assert "outside the image" in page.inner_text(".readout")

@@ -1,4 +1,4 @@
-"""Studies that commits 569baa1 and 2df4db7 stored open whole.
+"""Studies that commits 569baa1, 2df4db7 and e1a1e11 stored open whole.
 
 The scripts in `released/` made them.
 """
@@ -8,6 +8,7 @@ import tarfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bids_mcm
@@ -225,3 +226,53 @@ def test_tests_of_version_2_that_are_not_run_again_are_removed_or_called_outdate
     assert not list(out.rglob("*contrast-vf*")) and "vfAge" in said
     assert all("faAge" in text and "outdated" in text for text in (said, page))
     assert bids_mcm.load(only(out, "sub-08_*a_model-*param-count_dwimap.nii.gz")).count.max() >= 2
+
+
+@pytest.fixture
+def third(tmp_path, monkeypatch):
+    with tarfile.open(Path(__file__).parent / "released/version3.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path / "study/bids", tmp_path / "study/out"
+
+
+def test_a_study_of_version_3_opens_in_python_as_it_is(third):
+    out = third[1]
+    before = stored(out, "**/*")
+    theirs = pd.read_csv(only(out / "group", "space*vfBVsA_tracts.tsv"), sep="\t")
+    study = bids_mcm.load(out)
+    ours = study.test("group:b-a", permutations=199)
+    effects = [each.set_index("tract").effect.sort_index() for each in (ours.tracts, theirs)]
+    np.testing.assert_allclose(*effects, rtol=1e-3, atol=1e-6)
+    assert ours.findings.tract[0] == "AssociationTractL"
+    assert "AssociationTractL" in set(bids_mcm.load(out / "sub-02").tracts.tract)
+    assert stored(out, "**/*") == before
+
+
+def test_the_commands_of_version_3_give_its_names_columns_and_values(third, tmp_path):
+    bids, old = third
+
+    def tables(out):
+        paths = (path for path in names_in(out) if path.suffix == ".tsv")
+        return {path: pd.read_csv(out / path, sep="\t") for path in paths}
+
+    names, theirs = names_in(old), tables(old)
+    fits = stored(old, "sub-*/dwi/sub-??_model-*_param-*.nii.gz")
+    for out, levels in (
+        (old, ["participant", "group"]),
+        (tmp_path / "new", ["participant", "group"]),
+    ):
+        assert not names - repeat_commands(bids, out, levels)
+        ours = tables(out)
+        assert all(
+            list(ours[path])[: table.shape[1]] == list(table) for path, table in theirs.items()
+        )
+        values = Path("group/space-aligned_model-ballstick_tracts.tsv")
+        both = theirs[values].merge(ours[values], on=["participant_id", "tract", "measure"])
+        assert len(both) == len(theirs[values])
+        fractions = both[both.measure.isin(["vf", "fa", "md"])]
+        np.testing.assert_allclose(fractions.value_y, fractions.value_x, rtol=2e-3)
+        tests = Path("group/space-aligned_model-ballstick_contrast-vfBVsA_tracts.tsv")
+        both = theirs[tests].merge(ours[tests], on="tract")
+        np.testing.assert_allclose(both.pfwe_y, both.pfwe_x, atol=0.1)
+    assert all(path.read_bytes() == content for path, content in fits.items())

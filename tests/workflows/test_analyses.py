@@ -9,7 +9,6 @@ import pytest
 
 import bids_mcm
 from bids_mcm.demo.phantom import phantom
-from bids_mcm.io.images import Image
 from tests.datasets import contents, save
 from tests.studies import (
     AFFINE,
@@ -54,24 +53,6 @@ def study(tmp_path_factory):
     fit(root / "bids", root / "out")
     assert group(root / "bids", root / "out", *TEST) == 0
     return root
-
-
-@pytest.fixture
-def scans_read(monkeypatch):
-    """The participants whose diffusion image is read from now on."""
-    found = set()
-
-    def watched(method):
-        def call(image, *arguments, **options):
-            if image.path.name.endswith("_dwi.nii.gz"):
-                found.add(image.path.name[4:6])
-            return method(image, *arguments, **options)
-
-        return call
-
-    for name in ("stored_volumes", "read", "read_rows"):
-        monkeypatch.setattr(Image, name, watched(getattr(Image, name)))
-    return found
 
 
 def test_analyses_stand_side_by_side_and_read_no_scan(study, copy, bids, out, scans_read):

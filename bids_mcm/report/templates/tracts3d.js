@@ -81,7 +81,7 @@ class TractView {
       }
     };
     addDots(this.scene.brain, "#5a6478", 2);
-    addDots(this.scene.damage, "#fff", 7);
+    addDots(this.scene.damage, "#fff", 11);
     let number = 0;
     this.scene.tracts.forEach((tract, which) => {
       const box = this.boxes[which];
