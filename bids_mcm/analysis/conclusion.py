@@ -75,7 +75,10 @@ class Finding(Plain, frozen=True):
         baseline, and in the measure's unit.
     where : Stretch or None
         None stands for the whole tract.
-    pfwe, statistic, freedom, z, partial_r
+    pfwe : float
+        The largest family-wise p of the tract's mean, over the tests with and without the findings
+        before it. All white matter is in no family, and has its plain p.
+    statistic, freedom, z, partial_r
         Of the test of the tract's mean. `statistic` is t, or F. `partial_r` is for a slope.
     alternatives : list of str
         The tracts that this study cannot tell from the one that is named.

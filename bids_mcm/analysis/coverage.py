@@ -45,12 +45,14 @@ def testable(
 def _least_share(design: Design) -> float:
     """The share of the people who must have white matter in a voxel, or a clear fascicle.
 
-    That is half of the smallest group, so what one whole group has lost is still tested.
+    That is half of the smallest group, so what one whole group has lost is still tested. For single
+    cases that group is the controls. A slope or a change is taken to part the people in two halves.
     """
     if not design.grouping:
         return 0.5 if design.is_mean else 0.25
     sizes = Counter(design.cells(design.grouping).values())
     smallest = min(sizes.values())
     if design.request.single_case and design.groups:
-        smallest = sizes[design.groups[1]]
+        _, controls = design.groups
+        smallest = sizes[controls]
     return 0.5 * smallest / len(design.people)

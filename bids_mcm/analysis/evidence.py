@@ -29,6 +29,11 @@ def split_people(design: Design) -> dict[str, Array]:
 
 def split_at_median(name: str, numbers: Array) -> dict[str, Array]:
     middle = np.nanmedian(numbers)
+    if middle == np.nanmax(numbers):  # as where most people reach a test's ceiling
+        return {
+            f"{name} < {middle:.4g}": numbers < middle,
+            f"{name} = {middle:.4g}": numbers == middle,
+        }
     return {f"{name} ≤ {middle:.4g}": numbers <= middle, f"{name} > {middle:.4g}": numbers > middle}
 
 

@@ -128,19 +128,23 @@ def _maxima_of_others(
     values: Array, design: Design, effort: Effort, rng: np.random.Generator
 ) -> list[Array]:
     """For each scheme, the largest height among the unchanged elements: (resamples, draws)."""
-    known = np.isfinite(values)
-    filled = np.where(known, values, np.nanmean(values, axis=1, keepdims=True))[1:]
-    nuisance = span(design.matrix[:, design.tested :]) if len(design.columns) > 1 else None
-    residuals = filled if nuisance is None else filled - filled @ nuisance @ nuisance.T
+    filled = np.where(np.isfinite(values), values, np.nanmean(values, axis=1, keepdims=True))
+    others = filled[1:]  # one element is the changed one
+    nuisance = np.zeros((len(design.people), 0))
+    if len(design.columns) > 1:
+        nuisance = span(design.matrix[:, design.tested :])
+    residuals = others - others @ nuisance @ nuisance.T
     vectors, lengths, _ = np.linalg.svd(residuals, full_matrices=False)
-    rank = min(len(lengths), len(design.people) - (0 if nuisance is None else nuisance.shape[1]))
+    rank = min(len(lengths), len(design.people) - nuisance.shape[1])
+    components = vectors[:, :rank] * lengths[:rank]
     tables = []
     for _ in range(_STUDIES):
         draws = rng.standard_normal((len(design.people), rank))
-        draws -= 0 if nuisance is None else nuisance @ (nuisance.T @ draws)
-        tables.append(vectors[:, :rank] * lengths[:rank] @ np.linalg.qr(draws)[0].T)
+        draws -= nuisance @ (nuisance.T @ draws)
+        random_rotation, _ = np.linalg.qr(draws)
+        tables.append(components @ random_rotation.T)
     by_scheme = resampled_heights(problem_of(np.vstack(tables), design), effort)[1]
     maxima = [
-        each.reshape(len(each), _STUDIES, len(filled)).max(axis=2, initial=0) for each in by_scheme
+        each.reshape(len(each), _STUDIES, len(others)).max(axis=2, initial=0) for each in by_scheme
     ]
     return [np.repeat(each, _DRAWS, axis=1) for each in maxima]

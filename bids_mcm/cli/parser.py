@@ -56,7 +56,7 @@ def _number(
             raise argparse.ArgumentTypeError(f"must be {span}, not {text}")
         return value
 
-    number.__annotations__["return"] = kind
+    number.__annotations__["return"] = kind  # cli/descriptor.py reads it
     return number
 
 

@@ -41,3 +41,8 @@ def within_memory(
         )
     threads = min(runner.threads, room // SMALLEST_CHUNK)
     return replace(runner, threads=threads, chunk=min(runner.chunk, room // threads))
+
+
+def preprocessing_mb(grid: int, volumes: int) -> int:
+    """Two float32 copies of the whole image, and a few volumes to work in."""
+    return needed_mb(grid=3 * grid, voxels=grid // 2, volumes=4 * volumes)

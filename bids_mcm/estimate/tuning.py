@@ -52,9 +52,9 @@ class Tuning:
     fascicle_penalty: float = 6.0  # AIC's, for a fraction and two angles
     # 110; for a fan's two widths and its roll. At AIC's 6, crossings at 45° and 60° pass for fans.
     fan_penalty: float = 9.0
-    # It earns no F1. On a real head with 80 volumes, a fifth more of the three-way voxels are
-    # solved.
-    third_rebate: float = 2.0
+    # It earns no F1. On a real head with 80 volumes, it solves a quarter more three-way voxels.
+    third_rebate: float = 3.0
+    rich_volumes: tuple[float, float] = (40, 70)  # between which that rebate rises from 0
     # Three large fascicles at right angles nearly cancel, so they could fit any artefact of order
     # 4.
     full_voxel: float = 0.8

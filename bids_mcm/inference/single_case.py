@@ -114,7 +114,9 @@ class Norm:
         fit = self.fit
         x = self.basis[person]
         y = column_of(self.values, person).astype(float)
-        tested = np.isfinite(y) & (np.abs(fit.projector @ x - x).max(axis=1) < 1e-4)
+        # The controls cannot predict someone of a category that none of them has.
+        is_predictable = np.abs(fit.projector @ x - x).max(axis=1) < 1e-4
+        tested = np.isfinite(y) & is_predictable
         tested &= fit.freedom >= FEWEST_CONTROLS - 1  # so the controls are tried wherever a case is
         predicted = fit.coefficients @ x
         leverage = fit.inverse @ x @ x
@@ -123,6 +125,7 @@ class Norm:
         freedom = fit.freedom
         widening = 1 + leverage
         if self.is_control[person]:
+            # Leaving one out scales both their residual and its variance by 1 / (1 - leverage).
             tested &= leverage < 1 - 1e-6
             widening = 1 / np.maximum(1 - leverage, 1e-6)
             squares = np.maximum(squares - np.square(effect) * widening, 0)

@@ -111,7 +111,8 @@ def _coherent(tensors: Maps, region: Array, settings: RankSettings) -> tuple[Arr
             f"None of the region's {region.sum()} voxel(s) has FA above {settings.rank_fa:g}: the "
             f"highest is {tensors['fa'][region].max():.2f}. Check --roi, or lower --rank-fa."
         )
-    axis = eigen(outer(tensors["axis"][rows]).mean(axis=0))[1][0]
+    _, principal_axes = eigen(outer(tensors["axis"][rows]).mean(axis=0))
+    axis = principal_axes[0]
     angles = np.degrees(np.arccos(np.minimum(np.abs(tensors["axis"] @ axis), 1)))
     kept = rows & (angles <= settings.rank_angle)
     if not kept.any():

@@ -101,7 +101,7 @@ class TractPanel:
         ]
         return render(
             "tracts",
-            heading=f"{axis_title(self.measure)} of each {'tract' if rows else 'region'}",
+            heading=f"{self.measure.title} of each {'tract' if rows else 'region'}",
             b_values=self.b_values,
             findings=findings_table(self.findings) if with_findings else "",
             shown=[(self._figure(each), self._jump(each.name)) for each in shown],

@@ -346,8 +346,9 @@ def case_statements(label: str, test: StoredTest, notes: CaseNotes) -> list[Stat
                 f"{rounded(abs(size.value))}{unit} {side} than expected from "
                 f"{controls}{_interval(finding)}{place_in_words(finding)}."
             )
+            kind_of_p = "p" if finding.tract == WHOLE else "corrected p"
             details = [
-                f"z = {finding.z:.1f}, corrected p = {finding.pfwe:.2g}.",
+                f"z = {finding.z:.1f}, {kind_of_p} = {finding.pfwe:.2g}.",
                 *_qualifiers(finding),
             ]
             if not number:

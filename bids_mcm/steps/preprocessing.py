@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bids_mcm.base.errors import CannotCreateError
+from bids_mcm.base.errors import CannotCreateError, DataError
 from bids_mcm.base.journal import journal
 from bids_mcm.base.notices import warning
 from bids_mcm.base.plain import changed, to_json
 from bids_mcm.base.settings import ReadSettings
-from bids_mcm.compute.memory import within_memory
+from bids_mcm.compute.memory import preprocessing_mb
 from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.fields import find_field
@@ -146,8 +146,12 @@ class Preprocessing(Step[PreprocessingNotes]):
                     "misjudges noise that was interpolated. Leave out --preprocess.",
                     name,
                 )
-            size = math.prod(raw.grid.shape)  # two copies of the whole image are held
-            within_memory(job.runner, job.mem_mb, name, 3 * size, size // 2, 4 * len(raw.scheme))
+            needed = preprocessing_mb(math.prod(raw.grid.shape), len(raw.scheme))
+            if job.mem_mb is not None and needed > job.mem_mb:
+                raise DataError(
+                    f"Preprocessing {name} needs about {needed} MB, but {job.mem_mb} MB are "
+                    "allowed. Raise --mem-mb and the job's memory."
+                )
             notes = _store(raw, correct(raw, job.runner), self.names, draft)
         return changed(notes, warnings=said.warnings, notices=tuple(said.notices))
 

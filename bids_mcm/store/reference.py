@@ -154,6 +154,7 @@ def add_reference(draft: Draft, folder: Path, reference: Reference) -> About:
         for final, path in draft.files.items()
         if final.parent == folder
     }
+    # As it will be read back, so that its digest is the same then.
     about = from_json(to_json(changed(about, checksums=checksums)), About)
     draft.add_text(folder / DESCRIPTION, as_json(to_json(about) | STAMP))
     return about

@@ -13,7 +13,6 @@ from bids_mcm.base.errors import DataError, UsageError
 from bids_mcm.base.journal import journal
 from bids_mcm.base.notices import Notice
 from bids_mcm.base.settings import DEFAULT_REPLICATES, Options
-from bids_mcm.checks.catalogue import warn
 from bids_mcm.compute.runner import Runner
 from bids_mcm.design.variables import Variables
 from bids_mcm.estimate.calibration import Calibration
@@ -21,8 +20,7 @@ from bids_mcm.io.atlases import atlas_digests, read_atlas
 from bids_mcm.io.digests import digest, remembering_digests
 from bids_mcm.io.templates import Template
 from bids_mcm.io.variables import read_variables
-from bids_mcm.patient.damage import hit_tracts
-from bids_mcm.report import console, patient_wording
+from bids_mcm.report import console
 from bids_mcm.report.participant import report_registration
 from bids_mcm.steps.bootstrap import Bootstrap, remove_maps_of_deleted_repeats, stored_replicates
 from bids_mcm.steps.fit import can_be_built_on
@@ -54,6 +52,7 @@ from bids_mcm.store.tests import Choices
 from bids_mcm.store.values import Values, values_record
 from bids_mcm.workflows.analysis import run_tests, with_controls_of
 from bids_mcm.workflows.command_checks import check_designs, check_target, columns_in_use
+from bids_mcm.workflows.damage import name_damage
 from bids_mcm.workflows.datasets import check_lesions, comparable_fits, open_datasets
 from bids_mcm.workflows.group_reports import write_reports
 from bids_mcm.workflows.study import (
@@ -217,7 +216,7 @@ class _Command:
         source = TableSource(
             study, values, variables.runs, atlas, masks.digest, tracts.record if tracts else None
         )
-        _name_cavities(values, atlas)
+        name_damage(values, atlas)
         write_tables(source, names, tracts, variables, in_use, options, job)
 
         analysis = Analysis(
@@ -246,17 +245,6 @@ class _Command:
             *far_apart(b_values),
             *mixed_distortions(variables.runs),
         ]
-
-
-def _name_cavities(values: Values, atlas: Atlas) -> None:
-    for name, run in values.runs.items():
-        if not run.damage.get("cavity"):
-            continue
-        text = f"{name} has a cavity of {run.damage['cavity']:.2g} ml that no mask gave."
-        if atlas.tracts:
-            hits = hit_tracts(atlas.tracts, atlas.anatomy.voxel_of, values.damaged(name))
-            text = f"{name}: {patient_wording.damage(run.damage, hits)}"
-        warn("cavity", text)
 
 
 def _choices(options: Options, mask: str | None, tracts: str | None) -> Choices:

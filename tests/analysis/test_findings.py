@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from bids_mcm.analysis.atlas import select_tracts
+from bids_mcm.analysis.evidence import split_at_median
 from bids_mcm.analysis.named import CaseNorms, compare_named
 from bids_mcm.analysis.sizing import in_words
 from bids_mcm.cohort.names import ends_of, paired, split_side
@@ -120,14 +121,21 @@ def test_laterality_is_left_less_right_over_their_sum(rng):
 
 
 def test_one_case_has_one_finding_and_few_healthy_people_have_any(rng):
-    design = design_of("group:a-b", single_case=True, group="a" * 60 + "b" * 8)
-    ill = CaseNorms(sample(design, rng, 0.6 * share_of("FirstL")), atlas())
-    found = [[each.tract for each in ill.test(case, []).conclusion.findings] for case in range(40)]
-    print(found)
-    assert np.mean([each[:1] == ["FirstL"] for each in found]) >= 0.8
-    assert np.mean([len(each) > 1 for each in found]) <= 0.25
-    healthy = CaseNorms(sample(design, rng), atlas())
-    assert np.mean([bool(healthy.test(case, []).conclusion.findings) for case in range(60)]) <= 0.15
+    """Over many sets of controls, as one set's chance quirks return in all of its cases."""
+    design = design_of("group:a-b", single_case=True, group="a" * 4 + "b" * 8)
+
+    def findings(loss):
+        norms = [CaseNorms(sample(design, rng, loss), atlas()) for _ in range(25)]
+        results = [each.test(case, []) for each in norms for case in range(4)]
+        return [[each.tract for each in result.conclusion.findings] for result in results]
+
+    assert np.mean([each == ["FirstL"] for each in findings(0.6 * share_of("FirstL"))]) >= 0.8
+    assert np.mean([bool(each) for each in findings(0)]) <= 0.15
+
+
+def test_a_score_at_its_ceiling_still_parts_the_people():
+    halves = split_at_median("score", np.array([28, 29, 30, 30, 30]))
+    assert {name: each.sum() for name, each in halves.items()} == {"score < 30": 2, "score = 30": 3}
 
 
 @given(st.integers(0, 17), st.integers(3, 20))

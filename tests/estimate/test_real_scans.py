@@ -34,6 +34,11 @@ def test_f1_is_what_the_manual_says(fitted, row):
         assert scan.f1(fit.directions) > figure - 0.004, scan.name
 
 
+def test_a_rich_scan_solves_three_way_voxels(fitted):
+    reference, fit = fitted["rescans80"]
+    assert reference.solved(fit.directions, 3) > 0.135
+
+
 def test_twenty_directions_give_few_third_fascicles(fitted):
     """They cannot show three, so nearly all are artefacts in the cortex."""
     assert np.sum(fitted["rescans run 1"][1].count == 3) < 1120

@@ -82,9 +82,29 @@ def test_the_group_level_measures_and_names_the_same_damage(
 ):
     copy(clinic)
     options = (*OPTIONS, clinic / "tracts", "--lesions", clinic / "lesions/{subject}.nii.gz")
+    assert (
+        run(
+            bids,
+            out,
+            *options,
+            "--measures",
+            "vf",
+            "--participant-label",
+            "masked",
+            "--bootstrap",
+            0,
+            level="group",
+        )
+        == 0
+    )
+    assert "Too few people are healthy where sub-masked" in capsys.readouterr().err
+    for number in range(5):
+        scan(bids, f"sub-control{number}", head(SHAPE, AFFINE), IN_SCANNER, SHORT_SCHEME)
+    assert run(bids, out, "--lesions", clinic / "lesions/{subject}.nii.gz") == 0
     assert run(bids, out, *options, "--measures", "vf", level="group") == 0
     said = capsys.readouterr().err
     assert "sub-unmasked: A cavity of" in said and "of the left association tract" in said
+    assert "Too few people" not in said
     table = pd.read_csv(only(out / "group", "*ballstick_tracts.tsv"), sep="\t").query(
         "tract == @TRACT"
     )
@@ -106,7 +126,7 @@ def test_a_mask_that_misses_the_brain_is_refused_by_name(clinic, copy, bids, out
 
 
 def test_misplaced_bundles_are_named_and_cut_tracts_have_no_mean(tmp_path, bids, out, capsys):
-    lower = np.s_[:, :, :22]
+    lower = np.s_[:, :, :20]
     tissue = head(SHAPE, AFFINE)
     slab = type(tissue)(**{name: each[lower] for name, each in vars(tissue).items()})
     scan(bids, "sub-01", slab, AFFINE, SHORT_SCHEME)

@@ -159,11 +159,11 @@ def test_a_failing_report_is_a_fault_that_costs_no_map_and_keeps_the_old_page(
 
 
 def test_few_directions_and_motion_get_verdicts_and_remedies_of_their_own(tmp_path):
-    tissue = phantom((24, 24), np.random.default_rng(0))
+    tissue = phantom((100, 12), np.random.default_rng(0))
     few, usual = protocol({1000: 12}), protocol({1000: 30})
     add_run(tmp_path / "bids", "sub-few", noisy(signal(tissue, few), 20), few)
     moved = noisy(signal(tissue, usual), 20)
-    moved[:, :, 10, 7] *= 0.3
+    moved[:, :, 6, 7] *= 0.3
     add_run(tmp_path / "bids", "sub-moved", moved, usual)
     assert run(tmp_path / "bids", tmp_path / "out", report=True) == 0
     first, second = ((tmp_path / f"out/sub-{name}.html").read_text() for name in ("few", "moved"))

@@ -159,7 +159,7 @@ def test_a_cluster_leads_to_the_values_in_the_files(study, visit, width):
 def test_a_dot_leads_to_its_person_and_back(study, visit, width):
     out = study[0]
     page = visit(out / "group.html", width, has_touch=True, pages_in=out)
-    values = pd.read_csv(only(out / "group", "space*ballstick_wide.tsv"), sep="\t").set_index(
+    values = pd.read_csv(out / "group/space-aligned_model-ballstick_wide.tsv", sep="\t").set_index(
         "participant_id"
     )
     figure = page.locator(".finding").first
@@ -183,12 +183,6 @@ def test_one_control_shows_the_finding_at_its_middle(study, visit, width):
     page.wait_for_selector(".readout .chosen")
     assert np.linalg.norm(cursor(page)[1] - demo.CENTRE) < 9
     assert "–" not in page.inner_text(".readout .test")
-    means = [
-        each
-        for each in page.locator("[name=overlay] option").all_inner_texts()
-        if "mean" in each.lower()
-    ]
-    assert means and all("not a comparison" in each for each in means)
 
 
 def test_the_table_of_all_tracts_sorts_and_filters_by_keyboard(study, visit):

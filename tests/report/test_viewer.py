@@ -355,7 +355,7 @@ def test_a_thinned_scene_says_so_and_stays_true(rng, visit, tmp_path, budget, sa
 
 
 def test_on_a_phone_the_page_scrolls_and_labels_can_be_read(heads, visit):
-    page = start(visit(heads / "out/sub-ras.html", 390, has_touch=True))
+    page = start(visit(heads / "sub-ras.html", 390, has_touch=True))
     canvas = page.locator(".large canvas")
     assert "pan-y" in canvas.evaluate("canvas => getComputedStyle(canvas).touchAction")
     sizes = page.locator(".explorer i").evaluate_all(
@@ -365,7 +365,7 @@ def test_on_a_phone_the_page_scrolls_and_labels_can_be_read(heads, visit):
 
 
 def test_the_brain_stays_without_sticks_and_a_place_outside_is_refused(heads, visit):
-    page = start(visit(heads / "out/sub-ras.html"))
+    page = start(visit(heads / "sub-ras.html"))
     page.uncheck("[name=sticks]")
     assert np.mean(picture(page).max(axis=2) > 100) > 0.1
     page.fill("[name=place]", "500, 0, 0")

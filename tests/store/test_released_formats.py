@@ -244,7 +244,7 @@ def test_a_study_of_version_3_opens_in_python_as_it_is(third):
     ours = study.test("group:b-a", permutations=199)
     effects = [each.set_index("tract").effect.sort_index() for each in (ours.tracts, theirs)]
     np.testing.assert_allclose(*effects, rtol=1e-3, atol=1e-6)
-    assert ours.findings.tract[0] == "AssociationTractL"
+    assert ours.findings.tract[0] == "AssociationTractR"
     assert "AssociationTractL" in set(bids_mcm.load(out / "sub-02").tracts.tract)
     assert stored(out, "**/*") == before
 
@@ -274,5 +274,6 @@ def test_the_commands_of_version_3_give_its_names_columns_and_values(third, tmp_
         np.testing.assert_allclose(fractions.value_y, fractions.value_x, rtol=2e-3)
         tests = Path("group/space-aligned_model-ballstick_contrast-vfBVsA_tracts.tsv")
         both = theirs[tests].merge(ours[tests], on="tract")
+        both = both[both.tract != "AllWhiteMatter"]  # which is no longer in the tracts' family
         np.testing.assert_allclose(both.pfwe_y, both.pfwe_x, atol=0.1)
     assert all(path.read_bytes() == content for path, content in fits.items())

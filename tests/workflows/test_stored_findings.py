@@ -156,7 +156,10 @@ def test_a_number_is_drawn_as_a_slope_and_tables_keep_their_coverage(study):
     loaded = bids_mcm.load(study / "out")
     axes = loaded.plot("Lost", by="age").axes[0]
     assert sorted(axes.collections[0].get_offsets()[:, 0]) == sorted(AGES)
-    assert (loaded.tracts.coverage > 0.99).all() and "coverage" in loaded.profiles
+    written = read(study / "out/group", "*ballstick_tracts.tsv")
+    both = loaded.tracts.merge(written, on=["participant_id", "tract", "measure"])
+    np.testing.assert_allclose(both.coverage_x, both.coverage_y, atol=0.001)
+    assert len(both) == len(written) and "coverage" in loaded.profiles
 
 
 @pytest.mark.parametrize("factor", [1.25, 0.75])
@@ -199,3 +202,10 @@ def test_the_manuals_recipe_adds_a_measure_in_one_file(study, copy, tmp_path, bi
     assert pd.notna(read(out / "group", "*rmsePatientVsControl_tracts.tsv").pfwe).sum() >= 3
     assert only(out / "group", "*rmsePatientVsControl_stat-pfwe_statmap.nii.gz")
     assert "Fit error of each tract" in (out / "group.html").read_text()
+
+
+def test_the_viewers_layer_of_mean_weights_says_that_it_compares_nobody(study, copy, bids, out):
+    copy(study)
+    assert run(bids, out, "--aligned", "--permutations", 99, level="group", report=True) == 0
+    layers = re.findall(r"<option>([^<]*significant)", (out / "group.html").read_text())
+    assert layers and all(each.startswith("Not a comparison of people") for each in layers)

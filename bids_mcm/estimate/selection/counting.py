@@ -196,8 +196,12 @@ def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: floa
 
 
 def third_rebate(signal: AngularSignal) -> Array:
-    """AIC's price is for fitting noise. It is lowered as far as the variance is only tolerance."""
-    return np.asarray(TUNED.third_rebate * (1 - signal.noise_share))
+    """AIC's price is for fitting noise. It is lowered as far as the variance is only tolerance.
+
+    A clinical scan gets no rebate, as most thirds that it would gain are false.
+    """
+    richness = np.interp(len(signal.basis.vectors), TUNED.rich_volumes, (0, 1))
+    return np.asarray(np.float32(TUNED.third_rebate * richness) * (1 - signal.noise_share))
 
 
 def _misfit_of_fan(

@@ -69,7 +69,8 @@ class AfqTables(TractTables):
             columns = [nodes.reduce(each, self.source.values.read(run, each)) for each in measures]
             return np.column_stack(columns)
 
-        return visit.combine(of_run)[0].reshape(-1, NODES, len(measures))
+        values, _baseline = visit.combine(of_run)
+        return values.reshape(-1, NODES, len(measures))
 
     def _tracts_with_values(self, visits: Mapping[str, Person]) -> list[int]:
         """Those with a value in some node for some visit."""
