@@ -32,6 +32,7 @@ LOSS = 0.3
 BUNDLE = 2
 CENTRE = np.array([-30.0, 0, 12])
 RADIUS = 18.0
+CAVITY_RADIUS = 12.0
 VISITORS, YEARLY_LOSS = 5, 0.15  # in each group of the study with visits
 TRACT = "AssociationTractL"
 SHAPE, AFFINE = grid()
@@ -91,6 +92,24 @@ def simulate_visits(root: Path) -> None:
         (root / label / f"{label}_sessions.tsv").write_text("\n".join(rows) + "\n")
     rows = ["participant_id\tgroup", *map("\t".join, labels.items())]
     (root / "participants.tsv").write_text("\n".join(rows) + "\n")
+
+
+def simulate_patient(root: Path) -> None:
+    """One patient with a cavity in the left front-to-back bundle, and its mask beside
+    the dataset.
+    """
+    rng = np.random.default_rng(2)
+    tissue = person(rng)
+    cavity = DISTANCE < CAVITY_RADIUS
+    tissue.fractions[cavity] = 0
+    tissue.grey[cavity] = 0
+    tissue.fluid[cavity] = 1
+    tissue.s0[cavity] = tissue.s0.max()
+    scheme = protocol({1000: 30})
+    write_description(root)
+    write_run(root, "sub-99", scanned(tissue, scheme, 1.7, rng), AFFINE, scheme)
+    (root / "participants.tsv").write_text("participant_id\tgroup\nsub-99\tpatient\n")
+    nib.save(nib.Nifti1Image(cavity.astype(np.uint8), AFFINE), root.with_name("lesion.nii.gz"))
 
 
 def scanned(tissue: Tissue, scheme: Scheme, diffusivity: float, rng: np.random.Generator) -> Array:
@@ -183,14 +202,21 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument(
         "--visits", action="store_true", help="write a dataset with visits, and do not analyse it"
     )
+    parser.add_argument(
+        "--patient",
+        action="store_true",
+        help="write one patient with a lesion, and do not analyse it",
+    )
     arguments = parser.parse_args(argv)
     folder = arguments.folder
     write_bundles(folder / "tracts", streamlines())
     if arguments.visits:
         simulate_visits(folder / "bids")
+    elif arguments.patient:
+        simulate_patient(folder / "bids")
     else:
         truth = simulate(folder / "bids")
-    if arguments.data_only or arguments.visits:
+    if arguments.data_only or arguments.visits or arguments.patient:
         print(f"The simulated study is in {folder / 'bids'}")
         return 0
     common = [str(folder / "bids"), str(folder / "out"), "--skip-bids-validation"]

@@ -46,15 +46,15 @@ log = logging.getLogger(__name__)
 
 def fit_algorithm(settings: FitSettings) -> int:
     """The version of the algorithm that today's code fits these settings with."""
-    return 3 if settings.selection == "auto" else 1
+    return 4 if settings.selection == "auto" else 1
 
 
 def can_be_built_on(fit: StoredFit) -> bool:
     """Whether today's code can refit it by its calibration.
 
-    Version 2 of the default learnt one of today's kind.
+    Versions 2 and 3 of the default learnt one of today's kind.
     """
-    return fit.entry.algorithm in (fit_algorithm(fit.settings), 2)
+    return fit.entry.algorithm in (fit_algorithm(fit.settings), 2, 3)
 
 
 def fit_run(

@@ -19,6 +19,7 @@ import pytest
 
 from bids_mcm.base.settings import DEFAULT_SPACE
 from bids_mcm.cli.parser import build_parser
+from bids_mcm.demo.dataset import write_bundles
 from bids_mcm.demo.head import head, streamlines
 from bids_mcm.demo.tissue import protocol
 from bids_mcm.io import bundles
@@ -27,10 +28,14 @@ from tests.manual.reader import PAGES, blocks, follow
 from tests.spatial.test_spaces import write_template
 from tests.studies import SHORT_SCHEME, fit, group, scan, upright_grid, write_participants
 from tests.support import only
+from tests.workflows.test_named_tracts import lines
 from tests.workflows.test_studies import person
 
 SHAPE, AFFINE = upright_grid(8.0)
-WORKED_STUDY, WITH_A_COHORT = ("docs/study.md", "docs/python.md"), ("README.md", "docs/tracts.md")
+WORKED_STUDY, WITH_A_COHORT = (
+    ("docs/study.md", "docs/python.md", "docs/patient.md"),
+    ("README.md", "docs/tracts.md"),
+)
 OTHER_PAGES = [
     name
     for name, text in PAGES.items()
@@ -72,7 +77,13 @@ def test_the_readme_leads_from_a_bids_folder_to_a_tract_figure(references):
         tissue.fractions[: SHAPE[0] // 2, ..., 2] *= 0.5 if n % 2 else 1
         scan(Path("BIDS"), f"sub-{label}", tissue, AFFINE, SHORT_SCHEME)
     write_participants(Path("BIDS"), labels, group=["control", "patient"] * 5)
+    lesion = np.zeros(SHAPE, bool)
+    lesion[3:6, 9:12, 8:11] = True
+    save(Path("lesion.nii.gz"), lesion, AFFINE)
     follow(PAGES["README.md"], *QUICK)
+    assert re.search(
+        "The lesion of .* of the left association", Path("OUT/sub-02.html").read_text()
+    )
     page = Path("OUT/group.html").read_text()
     assert (
         re.search(r"left association tract is [\d.]+% lower", page)
@@ -126,6 +137,7 @@ def visited(tmp_path_factory):
     }
     columns |= {"diagnosis": list("abc") * 4, "family": np.repeat(list("uvwxyz"), 2)}
     write_participants(bids, labels, group=["control", "patient"] * 6, **columns)
+    write_bundles(root / "BUNDLES", {"AcrossL": lines(0, [(y, 2) for y in range(5)])})
     fit(bids, root / "OUT")
     assert group(bids, root / "OUT", "--aligned", "--measures", "vf") == 0
     shutil.copytree(root / "OUT", root / "OTHER_OUT")

@@ -126,7 +126,7 @@ def test_a_mask_that_misses_the_brain_is_refused_by_name(clinic, copy, bids, out
 
 
 def test_misplaced_bundles_are_named_and_cut_tracts_have_no_mean(tmp_path, bids, out, capsys):
-    lower = np.s_[:, :, :20]
+    lower = np.s_[:, :, :21]
     tissue = head(SHAPE, AFFINE)
     slab = type(tissue)(**{name: each[lower] for name, each in vars(tissue).items()})
     scan(bids, "sub-01", slab, AFFINE, SHORT_SCHEME)

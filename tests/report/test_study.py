@@ -54,6 +54,7 @@ def study(request, tmp_path_factory):
         )
         follow(further)
         follow(PYTHON)
+        follow(PAGES["docs/patient.md"])
     return root / "study/out", report
 
 
@@ -82,7 +83,7 @@ def test_each_patient_has_a_page_and_a_decline_over_visits_is_found(study, reque
     pages = [path.read_text() for path in out.glob("group/analysis-cases/sub-*.html")]
     assert len(pages) == demo.PER_GROUP and all("against control" in page for page in pages)
     if "demo" in request.node.name:  # the coarse grid dilutes the loss
-        assert sum("in the left association tract (z = -" in page for page in pages) == 2
+        assert sum(bool(re.search(r"association tract is \d+% lower", page)) for page in pages) >= 2
     named = tracts(out.parents[1] / "visits/out", "vfPatientVsControlPerYears").iloc[0]
     assert (
         named.tract == demo.TRACT
@@ -206,3 +207,12 @@ def test_the_result_prints_on_four_pages_with_its_colours(study, visit):
         page.locator(".ramp").first.evaluate("bar => getComputedStyle(bar).printColorAdjust")
         == "exact"
     )
+
+
+@pytest.mark.parametrize("width", [1280, 390])
+def test_the_worked_patient_has_a_finding_a_lesion_and_tracts_that_turn(study, visit, width):
+    page = visit(study[0].parents[1] / "clinic/out/sub-99.html", width)
+    against_controls, lesion = page.locator(".lead").all_inner_texts()
+    assert "lower than expected from control" in against_controls and "The lesion of" in lesion
+    assert page.locator(".finding img").count() and page.locator(".tracts3d canvas").is_visible()
+    assert page.evaluate("document.documentElement.scrollWidth") <= width

@@ -259,7 +259,7 @@ def test_the_commands_of_version_3_give_its_names_columns_and_values(third, tmp_
     names, theirs = names_in(old), tables(old)
     fits = stored(old, "sub-*/dwi/sub-??_model-*_param-*.nii.gz")
     for out, levels in (
-        (old, ["participant", "group"]),
+        (old, ["group"]),
         (tmp_path / "new", ["participant", "group"]),
     ):
         assert not names - repeat_commands(bids, out, levels)

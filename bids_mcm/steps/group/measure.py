@@ -25,7 +25,7 @@ from bids_mcm.io.draft import Draft
 from bids_mcm.io.scan import Scan
 from bids_mcm.patient.damage import millilitres
 from bids_mcm.spatial.jacobians import log_cross_sections
-from bids_mcm.steps.fit import as_files, can_be_built_on
+from bids_mcm.steps.fit import as_files, can_be_built_on, fit_algorithm
 from bids_mcm.steps.group.reference import reference_record
 from bids_mcm.steps.group.runs import Transfer, records_in
 from bids_mcm.store.fit import StoredFit
@@ -33,9 +33,6 @@ from bids_mcm.store.names import Names, StatNames
 from bids_mcm.store.records import Record
 from bids_mcm.store.reference import Reference, Space, add_arrays, read_reference
 from bids_mcm.store.step import Job, NamedStep
-
-# The measures of format version 3, whose records do not list those that were attempted.
-_RELEASED = "vf logfc vfiso fa md w0 w1 w2 w3 w4 f1 f2 f3 f4 lesion cavity".split()  # noqa: SIM905
 
 
 class MeasuredNotes(Plain, frozen=True):
@@ -58,6 +55,7 @@ class Measured(NamedStep[MeasuredNotes]):
     cohort: StatNames
 
     notes_type = MeasuredNotes
+    algorithm = 2
 
     @property
     def names(self) -> Names:
@@ -85,10 +83,7 @@ class Measured(NamedStep[MeasuredNotes]):
         return [Record(self.names.root, path, Plain) for path in paths if path.exists()]
 
     def flaw(self, job: Job) -> str | None:
-        notes = self.record.notes()
-        if not notes.attempted and self.fit.lesion_file:
-            return "its lesion is measured in another way"
-        lacking = MEASURES.keys() - {*(notes.attempted or _RELEASED)}
+        lacking = MEASURES.keys() - {*self.record.notes().attempted}
         return f"it lacks {', '.join(sorted(lacking))}" if lacking else None
 
     def make(self, draft: Draft, job: Job) -> MeasuredNotes:
@@ -195,7 +190,9 @@ class _RunAlongReference:
         """
         fit, scan = self.fit, self.scan
         maps = fa_and_md(low_b_tensors(scan.voxels, scan.runner))
-        if self.calibration in (None, fit.made_from.calibration, fit.parameters.calibration):
+        has_it = self.calibration in (fit.made_from.calibration, fit.parameters.calibration)
+        is_todays = fit.entry.algorithm == fit_algorithm(fit.settings)
+        if self.calibration is None or (has_it and is_todays):
             return maps
         with already_said():
             settings = from_json(fit.made_from.settings, FitSettings)
