@@ -17,32 +17,21 @@ from nibabel.affines import apply_affine
 from scipy import ndimage, spatial
 
 from benchmarks.common import COMMAND, data_folder, header, measure, row
+from benchmarks.real_tracts import PAIRS
 from bids_mcm.cli import main
 from bids_mcm.cohort.names import the
 from bids_mcm.report.patient_wording import NAMED_FIRST
 
-SIDES = {"left": "L", "right": "R"}
-PAIRS = {
-    "AF": "ArcuateFasciculus{}",
-    "ATR": "ThalamicRadiation{}_Anterior",
-    "CG": "Cingulum{}_FrontalParietal",
-    "CST": "CorticospinalTract{}",
-    "IFO": "InferiorFrontoOccipitalFasciculus{}",
-    "ILF": "InferiorLongitudinalFasciculus{}",
-    "MLF": "MiddleLongitudinalFasciculus{}",
-    "OR": "OpticRadiation{}",
-    "SLF_II": "SuperiorLongitudinalFasciculus{}_2",
-    "SLF_III": "SuperiorLongitudinalFasciculus{}_3",
-    "UF": "UncinateFasciculus{}",
+MAJOR = {theirs: ours for ours, theirs in PAIRS.items()}
+FURTHER = {
+    "MLF_left": "MiddleLongitudinalFasciculusL",
+    "MLF_right": "MiddleLongitudinalFasciculusR",
+    "CC_2": "CorpusCallosum_ForcepsMinor",
+    "CC_7": "CorpusCallosum_ForcepsMajor",
 }
-MAJOR = {
-    f"{theirs}_{side}": ours.format(letter)
-    for theirs, ours in PAIRS.items()
-    for side, letter in SIDES.items()
-}
-MAJOR |= {"CC_2": "CorpusCallosum_ForcepsMinor", "CC_7": "CorpusCallosum_ForcepsMajor"}
 CAVITY_TRACTS = [
-    MAJOR[name] for name in ["AF_left", "CST_right", "IFO_right", "ILF_left", "OR_left", "CC_2"]
+    (MAJOR | FURTHER)[name]
+    for name in ["AF_left", "CST_right", "IFO_right", "ILF_left", "OR_left", "CC_2"]
 ]
 CAVITY_ML = (2, 10, 30)
 PUSH, PUSH_WIDTH = 8.0, 20.0  # mm
@@ -182,19 +171,20 @@ def dice(folder):
     template = reference / "mask.nii.gz"
     header("Dice with TractSeg", "Streamlines", "tckgen", "The atlas's map")
     rows = []
-    for name, tract in MAJOR.items():
+    for name, tract in (MAJOR | FURTHER).items():
         masks = [
             visited(next(maps.glob(f"*_streamlines/{tract}.tck")), template),
             visited(tckgen(folder, maps, weights[tract]), template),
-            canonical(weights[tract] > 0.1, head()),
+            canonical(weights[tract] > 0, head()),
         ]
         rows.append([overlap(mask, theirs[..., names.index(name)]) for mask in masks])
         row(name, rows[-1], 2)
-    row("Median", np.median(rows, axis=0).tolist(), 2)
+    row("Median of the major tracts", np.median(rows[: len(MAJOR)], axis=0).tolist(), 2)
+    row("Median of all", np.median(rows, axis=0).tolist(), 2)
 
 
 def rescans(folder):
-    """The five runs share one grid. They are slabs, so their bundles are laid on them unwarped."""
+    """The five runs share one grid."""
     out = folder / "rescans"
     main(
         [str(data_folder() / "rescans"), str(out), "participant", *QUIET, "--export", "streamlines"]

@@ -32,7 +32,7 @@ rows = image.read_rows(mask)
 maps = np.resize(rows.T / np.float32(7), (int(volumes), len(rows))).T
 write_rows(Path(out), image.grid, image.grid.file_positions(mask), maps)
 """
-VOLUMES_WRITTEN = 51  # by the default
+VOLUMES_WRITTEN = 50  # by the default
 
 
 def command(checkout: Path, *arguments: object) -> Cost:

@@ -77,6 +77,11 @@ class Bundle:
         )
 
     @property
+    def mean_length(self) -> float:
+        """Of its streamlines, in mm."""
+        return STEP * len(self.lines) / len(np.unique(self.lines))
+
+    @property
     def core(self) -> Array:
         """The mean position of each node, (NODES, 3)."""
         nodes = node_of(self.places)

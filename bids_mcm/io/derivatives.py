@@ -23,7 +23,7 @@ STAMP = {
     "FormatVersion": FORMAT_VERSION,
 }
 # What the BIDS validator does not know yet.
-BIDS_IGNORE: tuple[str, ...] = (
+BIDS_IGNORE = (
     "*_dwimap.*",
     "*_statmap.*",
     "*_xfm.*",
@@ -31,8 +31,6 @@ BIDS_IGNORE: tuple[str, ...] = (
     "*.html",
     "log",
     "group",
-)
-BIDS_IGNORE += (
     "*.bedpostX",
     "*_fixels",
     "*_anima",
@@ -45,6 +43,7 @@ BIDS_IGNORE += (
     "*_profiles.*",
     "*_laterality.*",
     "*_streamlines",
+    "*_desc-cavityBy*",
     "*_desc-preproc_fieldmap.*",
 )
 DIFFUSIVITY = "mm^2/s"

@@ -18,8 +18,9 @@ log = logging.getLogger(__name__)
 # Along bundles that are in place, more than this share of the points have a fascicle that points
 # their way.
 LEAST_AGREEMENT = 0.5
-# One bundle among well-placed ones is named below this. A quarter is what chance gives.
-LEAST_OWN_AGREEMENT = 0.3
+# One bundle among well-placed ones is named below this, which is about what chance gives. Shorter
+# ones than these mm, such as cranial nerves, fall that low in good scans too.
+LEAST_OWN_AGREEMENT, SHORTEST_JUDGED = 0.22, 60.0
 
 
 class TractsNotes(Plain, frozen=True):
@@ -47,7 +48,10 @@ def doubts_about(
         return []
     agreements = np.array([ballot.agreement(bundle) for bundle in bundles.values()])
     are_misplaced = np.nanmedian(agreements) < LEAST_AGREEMENT
-    astray = agreements < (LEAST_AGREEMENT if are_misplaced else LEAST_OWN_AGREEMENT)
+    is_long = np.array([bundle.mean_length >= SHORTEST_JUDGED for bundle in bundles.values()])
+    astray = is_long & (agreements < LEAST_OWN_AGREEMENT)
+    if are_misplaced:
+        astray = agreements < LEAST_AGREEMENT
     faults = {
         f"lie outside {place}, so their values are n/a": outside,
         "have too few fascicles along them, so their values are n/a": unfollowed & ~outside,
