@@ -95,7 +95,9 @@ class Runner:
         maps: Maps = {}
         threads = self.worker_threads() or self.threads
         chunks = _even_chunks(count, self.chunk, threads)
-        results = in_order(partial(self._run, prepare, work), chunks, threads, ahead=threads)
+        run = partial(self._run, prepare, work)
+        # A thread has a heap of its own, which a lone one would fill for nothing.
+        results = in_order(run, chunks, threads, ahead=threads) if threads > 1 else map(run, chunks)
         with self.progress(label, count) as advance:
             for rows, result in zip(chunks, results, strict=True):
                 for name, values in result.items():

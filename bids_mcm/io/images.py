@@ -267,12 +267,19 @@ def write_rows(path: Path, grid: Grid, positions: Array, rows: Array) -> None:
     volume = np.zeros(math.prod(grid.stored_shape), rows.dtype)
 
     def volumes() -> Iterator[memoryview]:
-        for column in rows.reshape(len(rows), -1).T:
+        for column in _columns(rows):
             volume[positions] = column
             yield volume.data
 
     with path.open("wb") as file:
         write_gzip(file, header.binaryblock.ljust(header.single_vox_offset, b"\0"), volumes())
+
+
+def _columns(rows: Any) -> Iterable[Array]:
+    """Of an array, or of a sparse matrix that would be too large as one."""
+    if isinstance(rows, np.ndarray):
+        return rows.reshape(len(rows), -1).T
+    return (rows[:, [index]].toarray()[:, 0] for index in range(rows.shape[1]))
 
 
 def _is_gzip(path: Path) -> bool:

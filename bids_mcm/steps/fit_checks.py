@@ -18,7 +18,6 @@ from bids_mcm.preprocess.dropouts import (
     find_dropouts,
     list_slices,
     slice_residuals,
-    slice_sums,
 )
 from bids_mcm.preprocess.masks import WHITE_MATTER_FRACTION
 
@@ -70,18 +69,18 @@ def _residuals(scan: Scan, model: Model, maps: Maps) -> tuple[Array, Array]:
     voxels = scan.voxels
     axis = scan.series.grid.slice_axis
     slices = np.nonzero(voxels.mask)[axis]
-    count = voxels.mask.shape[axis]
-    sizes = np.bincount(slices, minlength=count)
-    rows = np.flatnonzero(
-        np.random.default_rng(0).random(len(slices)) * sizes[slices] < JUDGED_IN_SLICE
-    )
-    used = 1 if voxels.missing is None else ~voxels.missing[rows]
-    predicted = predict(
-        model, maps, voxels.scheme, rows, None if voxels.warps is None else voxels.warps[rows]
-    )
-    measured, expected = (
-        slice_sums(used * each, slices[rows], count) for each in (voxels.signal[rows], predicted)
-    )
+    sizes = np.bincount(slices, minlength=voxels.mask.shape[axis])
+    draws = np.random.default_rng(0).random(len(slices))
+    judged = np.flatnonzero(draws * sizes[slices] < JUDGED_IN_SLICE)
+    judged_slices = slices[judged]
+    measured, expected = np.zeros((2, len(sizes), len(voxels.scheme)))
+    for index in np.flatnonzero(sizes):  # one at a time, as memory is fullest now
+        rows = judged[judged_slices == index]
+        used = 1 if voxels.missing is None else ~voxels.missing[rows]
+        warps = None if voxels.warps is None else voxels.warps[rows]
+        predicted = predict(model, maps, voxels.scheme, rows, warps)
+        measured[index] = (used * voxels.signal[rows]).sum(axis=0, dtype=float)
+        expected[index] = (used * predicted).sum(axis=0, dtype=float)
     return slice_residuals(measured, expected, voxels.scheme), sizes
 
 

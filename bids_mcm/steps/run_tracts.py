@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from msgspec import field
+from scipy import sparse
 
 from bids_mcm.analysis.atlas import Atlas
 from bids_mcm.analysis.elements import Anatomy
@@ -119,10 +120,14 @@ class RunTracts(NamedStep[RunTractsNotes]):
 
     def _write_weights(self, draft: Draft, own: "_OwnMaps", about: Mapping[str, Any]) -> None:
         tracts = own.tracts
-        # Most of it stays 0, and takes no memory until it is written to.
-        weights = np.zeros((len(tracts.names), own.voxels.sum()), np.float32)
-        places = tracts.owners * np.int64(weights.shape[1]) + own.anatomy.voxel_of[tracts.members]
-        np.maximum.at(weights.reshape(-1), places, tracts.weights)
+        # Of a voxel's fascicles, the one with the largest weight stands for it. Their entries
+        # adjoin.
+        voxels = own.anatomy.voxel_of[tracts.members]
+        is_new = (np.diff(voxels, prepend=-1) != 0) | (np.diff(tracts.owners, prepend=-1) != 0)
+        firsts = np.flatnonzero(is_new)
+        largest = np.maximum.reduceat(tracts.weights, firsts)
+        shape = int(own.voxels.sum()), len(tracts.names)
+        weights = sparse.csc_array((largest, (voxels[firsts], tracts.owners[firsts])), shape)
         fields = {
             "Description": (
                 "One volume for each tract: the weight, up to 1, of the fascicle that follows it "
@@ -133,7 +138,7 @@ class RunTracts(NamedStep[RunTractsNotes]):
             "OrientationEncoding": {"Type": "scalar"},
         }
         writer = MapWriter(draft, self.placement.fit.grid, own.voxels, about)
-        writer.described(self.names.tracts, weights.T, fields)
+        writer.described(self.names.tracts, weights, fields)
 
 
 def _leaves(image: Volume, bundle: Bundle) -> bool:
