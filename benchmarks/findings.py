@@ -3,7 +3,7 @@
     python -m benchmarks.findings DIR PART [--studies N]
 
 Each study draws its people from the healthy ones, and gives each patient one of the measured
-changes. The parts are one, two, thirds, null, power and cases.
+changes. The parts are one, two, thirds, null, power, cases and tail.
 """
 
 import argparse
@@ -21,6 +21,7 @@ from bids_mcm.analysis.atlas import Atlas
 from bids_mcm.analysis.compare import Comparison, GroupJudge, compare, problem_of
 from bids_mcm.analysis.conclude import conclude
 from bids_mcm.analysis.conclusion import Finding
+from bids_mcm.analysis.elements import Map
 from bids_mcm.analysis.findings import Search
 from bids_mcm.analysis.measures import MEASURES
 from bids_mcm.analysis.named import CaseNorms
@@ -253,8 +254,23 @@ def cases(pool: Pool, studies: int, losses: Sequence[float]) -> None:
             row(f"{controls}, {loss:.0%}", np.mean(outcomes, axis=0), 2)
 
 
+def tail(pool: Pool, studies: int, losses: Sequence[float]) -> None:
+    """The map of fascicles by a fit to the tail of the resamples, and by their full count."""
+    header("Disease", "Significant by the fit", "By the count", "Largest difference of p under 0.1")
+    anatomy = pool.atlas.anatomy
+    everywhere = Map.of_fascicles(anatomy, anatomy.present.any(axis=1), anatomy.is_white)
+    for number, disease in enumerate(list(pool.changes)[:studies]):
+        sample = pool.sample(groups(12), [number], losses[0] * pool.changes[disease])
+        fitted, counted = (
+            compare(sample, everywhere, Effort(1000, fits_tail=fits)).test.pfwe
+            for fits in (True, False)
+        )
+        gap = np.abs(fitted - counted)[counted < 0.1].max(initial=0)
+        row(disease, [np.sum(fitted <= 0.05), np.sum(counted <= 0.05), gap])
+
+
 def main() -> None:
-    parts = {each.__name__: each for each in (one, two, thirds, null, power, cases)}
+    parts = {each.__name__: each for each in (one, two, thirds, null, power, cases, tail)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("part", choices=parts)

@@ -71,13 +71,15 @@ class Smoother:
         """`axes` (elements, 3) are the directions of the graph's fascicles, and `spacing` is the
         voxel's size in mm.
         """
-        first, second = graph.nonzero()
-        sines = 1 - np.square(np.einsum("ni,ni->n", axes[first], axes[second]))
-        weights = np.exp(-0.5 * sines / np.radians(SMOOTHING_DEGREES) ** 2).astype(np.float32)
-        links = sparse.csr_array((weights, (first, second)), graph.shape) + sparse.eye_array(
-            len(axes), dtype=np.float32
-        )
-        return cls(sparse.csr_array(links), _rounds(spacing))
+        # A head has millions of links, so they are taken one component at a time.
+        cosines = np.zeros(graph.nnz, np.float32)
+        for component in axes.T:
+            cosines += np.repeat(component, np.diff(graph.indptr)) * component[graph.indices]
+        spread = np.float32(np.radians(SMOOTHING_DEGREES))
+        weights = np.exp((np.square(cosines) - 1) / (2 * spread**2))
+        links = sparse.csr_array((weights, graph.indices, graph.indptr), graph.shape)
+        itself = sparse.eye_array(len(axes), dtype=np.float32, format="csr")
+        return cls(links + itself, _rounds(spacing))
 
     def __call__(self, table: Array, centre: Array | float = 0.0) -> Array:
         """Smooth a table of shape (elements, people). NaN stays NaN, and is left out of all means.

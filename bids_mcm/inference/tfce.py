@@ -13,6 +13,7 @@ from typing import Annotated
 import numpy as np
 from numba import types
 from numpy.typing import NDArray
+from scipy import sparse
 
 from bids_mcm.core.compiler import Floats1, Ints1, floats, helper, inline, kernel
 from bids_mcm.core.mixture import Array
@@ -42,13 +43,9 @@ class Enhancer:
         """
         if graph is None:
             return cls(np.empty(0, np.uint32), np.empty(0, np.uint32), two_sided)
-        joined = graph[chosen][:, chosen] != 0
-        first, second = (joined + joined.T).nonzero()
-        return cls(
-            first[first < second].astype(np.uint32),
-            second[first < second].astype(np.uint32),
-            two_sided,
-        )
+        joined = (graph if len(chosen) == graph.shape[0] else graph[chosen][:, chosen]) != 0
+        edges = sparse.triu(joined + joined.T, k=1, format="coo")
+        return cls(edges.row.astype(np.uint32), edges.col.astype(np.uint32), two_sided)
 
     def heights(self, z: Array) -> Array:
         """How far each value lies on a side that is tested."""
