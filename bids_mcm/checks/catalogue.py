@@ -68,7 +68,7 @@ CHECKS = {
     "registration-failed": Check("check", "Look at the registration in the report."),
     # The anatomy against the template.
     "cavity": Check("check", "Look at its mask. To give the lesion's own outline, use --lesions."),
-    "lesion": Check("note", "Look at the registration in the report."),
+    "lesion": Check("note", "Check that its outline is right."),
     "tracts-cut-off": Check("note", "Their profiles hold the part that was scanned."),
     # The fit against the data.
     "few-directions": Check(

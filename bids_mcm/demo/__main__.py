@@ -217,7 +217,7 @@ def main(argv: list[str] | None = None) -> int:
     else:
         truth = simulate(folder / "bids")
     if arguments.data_only or arguments.visits or arguments.patient:
-        print(f"The simulated study is in {folder / 'bids'}")
+        print(f"The simulated dataset is in {folder / 'bids'}")
         return 0
     common = [str(folder / "bids"), str(folder / "out"), "--skip-bids-validation"]
     test = [

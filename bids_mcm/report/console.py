@@ -20,7 +20,7 @@ def describe_maps(
     for name, outcome in contrasts.items():
         counts.append(f"{outcome.significant:,} for {name}")
         if family_wise and outcome.family_wise:
-            counts[-1] += f" ({outcome.family_wise.significant:,} family-wise)"
+            counts[-1] += f" (by TFCE, family-wise: {outcome.family_wise.significant:,})"
     tested = max(each.tested for each in contrasts.values())
     elements = "fascicles" if per_fascicle else "voxels"
     return f"{label}: of {tested:,} {elements}, significant by FDR: {', '.join(counts)}"

@@ -134,8 +134,8 @@ def describe_test(test: StoredTest, cohort: CohortResults) -> str:
         sentences += _findings(test)
     if (about.maps_in_command or 0) > 1:
         sentences.append(
-            f"The command tested {about.maps_in_command} maps; only the values named pcommand are "
-            "corrected for that (Bonferroni)."
+            f"The command tested {about.maps_in_command} maps. Each p is corrected within its own "
+            "map, unless it is said to be corrected over all measures (Bonferroni)."
         )
     return " ".join(sentences)
 

@@ -49,13 +49,13 @@ PAIR_HEADINGS = {
 }
 FINDING_HEADINGS = {
     "name": "Finding",
-    "percent": "Change, %",
+    "percent": "Change of its own fibres, %",
     "interval": "95% interval",
-    "pfwe": "Corrected p",
+    "pfwe": "Family-wise p",
     "explanation": "Best explanation",
     "where": "Where",
     "alternatives": "Cannot be told from",
-    "echoes": "Echoes",
+    "echoes": "Echoes: differ only through it",
 }
 
 

@@ -232,7 +232,19 @@ def _detail(finding: Finding, measure: Measure, test: CohortHypothesis) -> str:
     what = f"change of the {what}" if test.time or test.change else what
     unit = f", in {measure.printed_unit}," if measure.printed_unit else ""
     sentence = f"The {what}{unit} is {' and '.join(means)}; {', '.join(figures)}."
-    return " ".join([sentence, *_qualifiers(finding)])
+    return " ".join(
+        filter(None, [sentence, _why_means_differ(finding, measure), *_qualifiers(finding)])
+    )
+
+
+def _why_means_differ(finding: Finding, measure: Measure) -> str:
+    """A reader who works the percentage out from the tract's mean gets another."""
+    diluting = []
+    if finding.where:
+        diluting.append("the rest of the tract")
+    if measure.is_fibre_amount and finding.tract != WHOLE:
+        diluting.append("other tracts' fibres")
+    return f"The tract's mean dilutes the change with {' and '.join(diluting)}." if diluting else ""
 
 
 def _qualifiers(finding: Finding) -> list[str]:
@@ -346,9 +358,10 @@ def case_statements(label: str, test: StoredTest, notes: CaseNotes) -> list[Stat
                 f"{rounded(abs(size.value))}{unit} {side} than expected from "
                 f"{controls}{_interval(finding)}{place_in_words(finding)}."
             )
-            kind_of_p = "p" if finding.tract == WHOLE else "corrected p"
+            kind_of_p = "p" if finding.tract == WHOLE else "family-wise p"
             details = [
                 f"z = {finding.z:.1f}, {kind_of_p} = {finding.pfwe:.2g}.",
+                _why_means_differ(finding, measure),
                 *_qualifiers(finding),
             ]
             if not number:

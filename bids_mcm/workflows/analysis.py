@@ -143,15 +143,19 @@ def _show_designs(designs: Sequence[AppliedDesign], all_variables: Variables) ->
 
 
 def _describe(applied: AppliedDesign) -> str:
-    lines = [applied.design.name]
+    lines = [f"The design {applied.design.name}:"]
     for row in describe_groups(applied.design, applied.variables):
-        facts = [f"{name} {text}" for name, text in row.items() if name != "group"]
+        facts = [
+            text if text.startswith(name) else f"{name} {text}"
+            for name, text in row.items()
+            if name != "group"
+        ]
         lines.append(f"  {row['group']}: {'; '.join(facts)}")
     checked = listed((confound.name for confound in applied.confounds), 20)
-    lines.append(
-        "  Checked against this term: "
-        f"{checked or 'nothing, as nothing else that is known varies'}."
-    )
+    if checked:
+        lines.append(f"  Checked for imbalance: {checked}.")
+    else:
+        lines.append("  No other recorded variable varies, so none was checked for imbalance.")
     return "\n".join(lines)
 
 

@@ -29,12 +29,16 @@ def write_reports(
     if wanted:
         _add_sections(results, tested, job, summary)
     people = {fit.run.subject: fit.names for fit in results.fits}
+    has_cases = any(test.cases for cohort in results.cohorts for test in cohort.tests)
+    has_lone_case = wanted and has_cases and len(people) == 1
     for subject, names in people.items():
         if not summary.has_report_fault(subject):
             with summary.drawing(subject):
                 for analysis in {None, results.names.analysis}:
                     own = replace(names, analysis=analysis)
-                    update_page(own.root, own.participant_folder, job)
+                    page = update_page(own.root, own.participant_folder, job)
+                    if has_lone_case and analysis == results.names.analysis:
+                        summary.add_report(page)
 
     with summary.drawing(None):
         # One participant's own tests are all that such a study has to show.
