@@ -50,10 +50,11 @@ class Tuning:
     # 41; ν and w of ν·ln(1 + z²/w), as fluid moves the mean signal too.
     level_cost: tuple[float, float] = (2.0, 1.5)
     fascicle_penalty: float = 6.0  # AIC's, for a fraction and two angles
-    # 110; for a fan's two widths and its roll. At AIC's 6, crossings at 45° and 60° pass for fans.
+    # 122; for a fan's two widths and its roll. At AIC's 6, crossings at 45° and 60° pass for fans.
     fan_penalty: float = 9.0
-    # It earns no F1. On a real head with 80 volumes, it solves a quarter more three-way voxels.
-    third_rebate: float = 3.0
+    # It earns no F1. On a real head with 80 volumes, it solves a tenth more three-way voxels.
+    # Twice as much solves more of them, but adds more false thirds than true ones.
+    third_rebate: float = 1.5
     rich_volumes: tuple[float, float] = (40, 70)  # between which that rebate rises from 0
     # Three large fascicles at right angles nearly cancel, so they could fit any artefact of order
     # 4.

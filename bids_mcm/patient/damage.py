@@ -48,7 +48,7 @@ def deep_tissue(t1: Array, mask: Array, spacing: Array) -> Array:
     """Where a template has tissue, and no fluid nearby."""
     tissue = mask & (t1 > TISSUE_LEVEL * np.median(t1[mask]))
     deep = tissue.copy()
-    for offset in _ball(NEAR_FLUID, spacing):
+    for offset in _ball(max(NEAR_FLUID, spacing.max()), spacing):
         deep &= np.roll(tissue, offset, axis=(0, 1, 2))
     return deep
 
@@ -62,7 +62,7 @@ def find_cavity(fluid: Volume, deep_points: Array) -> Array:
     cavity = np.zeros(fluid.data.shape, bool)
     wet_points = deep_points[fluid.at(deep_points) > 0.5]
     places = np.rint(transform(np.linalg.inv(fluid.affine), wet_points)).astype(int)
-    ball = _ball(THINNEST, spacing)
+    ball = _ball(max(THINNEST, spacing.max()), spacing)  # one wet voxel is no cavity
     for offset in ball:
         around = np.clip(places + offset, 0, np.array(cavity.shape) - 1)
         places = places[fluid.data[tuple(around.T)]]
@@ -78,6 +78,7 @@ def find_cavity(fluid: Volume, deep_points: Array) -> Array:
 
 def _ball(radius: float, spacing: Array) -> Array:
     """The offsets, in voxels, that lie within a radius in mm."""
+    radius *= 1 + 1e-6
     reach = (radius / spacing).astype(int)
     offsets = np.argwhere(np.ones(2 * reach + 1)) - reach
     return np.asarray(offsets[np.linalg.norm(offsets * spacing, axis=1) <= radius])

@@ -61,7 +61,9 @@ def case_section(case: StoredCase, test: StoredTest, cohort: CohortResults) -> S
         f"the others. {hint}"
     )
     facts: dict[str, float | str] = {
-        f"Controls with a false alarm ({shown.title(name)})": f"{len(each.flagged)} of {each.controls}"
+        f"Controls with a false alarm ({shown.title(name)})": (
+            f"{len(each.flagged)} of {each.controls}"
+        )
         for name, each in notes.false_alarms.items()
     }
     html += draw_tests(shown, backdrop, heading, hint, facts)

@@ -12,6 +12,7 @@ from bids_mcm.base.settings import HCP1065
 from bids_mcm.cohort.tracts import Bundle, Tracts
 from bids_mcm.cohort.voting import Ballot
 from bids_mcm.design.text import listed
+from bids_mcm.io.bundles import bundle_files
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +47,8 @@ def doubts_about(
             len(names),
         )
         return []
+    files = bundle_files(Path(source))
+    names = np.array([files[name].name if name in files else name for name in tracts.names])
     agreements = np.array([ballot.agreement(bundle) for bundle in bundles.values()])
     are_misplaced = np.nanmedian(agreements) < LEAST_AGREEMENT
     is_long = np.array([bundle.mean_length >= SHORTEST_JUDGED for bundle in bundles.values()])

@@ -36,7 +36,7 @@ def test_f1_is_what_the_manual_says(fitted, row):
 
 def test_a_rich_scan_solves_three_way_voxels(fitted):
     reference, fit = fitted["rescans80"]
-    assert reference.solved(fit.directions, 3) > 0.135
+    assert reference.solved(fit.directions, 3) > 0.12
 
 
 def test_twenty_directions_give_few_third_fascicles(fitted):

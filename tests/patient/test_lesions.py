@@ -130,16 +130,16 @@ def test_misplaced_bundles_are_named_and_cut_tracts_have_no_mean(tmp_path, bids,
     tissue = head(SHAPE, AFFINE)
     slab = type(tissue)(**{name: each[lower] for name, each in vars(tissue).items()})
     scan(bids, "sub-01", slab, AFFINE, SHORT_SCHEME)
-    turned = [line[:, [1, 2, 0]] for line in streamlines()["ProjectionTractL"]]
+    oblique = np.linspace([-35, -35, -20], [35, 35, 15], 40)
     write_bundles(
         tmp_path / "tracts",
-        streamlines() | {"Turned": [np.add(line, [0, 0, 30]) for line in turned]},
+        streamlines() | {"Turned": [np.add(oblique, [0, n, 0]) for n in range(9)]},
     )
     assert run(bids, out, "--aligned", "--tracts", tmp_path / "tracts") == 0
     accusation = next(
         line for line in capsys.readouterr().err.splitlines() if "These bundles" in line
     )
-    assert accusation.endswith(": Turned.")
+    assert accusation.endswith(": Turned.tck.")
     found = values(out, "01")["vf"]
     assert np.isnan(found["ProjectionTractL"]) and found["CorpusCallosum"] > 0.3
 

@@ -140,7 +140,7 @@ def qsiprep(tmp_path_factory, home):
     add_qsiprep(root / "bids", "04", linear=motion(shift=(30, 0, 0)) @ LINEAR)
     fit(root / "bids", root / "out")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Registration, "_points", lambda self, nodes: ("far off", nodes + 20))
+        patch.setattr(Registration, "_own_points", lambda self: self.template.points + 20)
         assert group(root / "bids", root / "out", *TOY) == 0
     return root
 
