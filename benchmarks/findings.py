@@ -3,7 +3,7 @@
     python -m benchmarks.findings DIR PART [--studies N]
 
 Each study draws its people from the healthy ones, and gives each patient one of the measured
-changes. The parts are one, two, thirds, null, power, cases and tail.
+changes. The parts are one, two, thirds, null, power, cases and tail; and splits, of a real study.
 """
 
 import argparse
@@ -198,6 +198,17 @@ def null(pool: Pool, studies: int, losses: Sequence[float]) -> None:
         )
 
 
+def splits(folder: Path, studies: int) -> None:
+    """Of any real study's people, by their first runs. DIR is then its output folder."""
+    study = bids_mcm.load(folder)
+    reference = next(folder.glob("group/*_reference"))
+    firsts = study.visits.drop_duplicates("participant_id").index
+    pool = Pool(
+        Atlas(study.reference.anatomy, read_tracts(reference)), study.values("vf").T[firsts], {}, {}
+    )
+    null(pool, studies, ())
+
+
 def power(pool: Pool, studies: int, losses: Sequence[float]) -> None:
     """Each study states its detectable change.
 
@@ -273,10 +284,13 @@ def main() -> None:
     parts = {each.__name__: each for each in (one, two, thirds, null, power, cases, tail)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("part", choices=parts)
+    parser.add_argument("part", choices=[*parts, "splits"])
     parser.add_argument("--studies", type=int, default=4, help="for each disease, or in all")
     parser.add_argument("--losses", type=float, nargs="+", default=[0.2, 0.1, 0.4])
     arguments = parser.parse_args()
+    if arguments.part == "splits":
+        splits(arguments.folder, arguments.studies)
+        return
     parts[arguments.part](Pool.read(arguments.folder), arguments.studies, arguments.losses)
 
 
