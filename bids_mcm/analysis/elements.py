@@ -173,6 +173,8 @@ class Averages(ElementSet):
 
     def only(self, rows: Array) -> "Averages":
         """The elements with these indices."""
+        if np.array_equal(rows, np.arange(len(self))):
+            return self  # a head's weights take tens of MB
         return replace(
             self,
             labels={name: [column[row] for row in rows] for name, column in self.labels.items()},

@@ -13,7 +13,6 @@ from typing import Annotated
 import numpy as np
 from numba import types
 from numpy.typing import NDArray
-from scipy import sparse
 
 from bids_mcm.core.compiler import Floats1, Ints1, floats, helper, inline, kernel
 from bids_mcm.core.mixture import Array
@@ -44,8 +43,11 @@ class Enhancer:
         if graph is None:
             return cls(np.empty(0, np.uint32), np.empty(0, np.uint32), two_sided)
         joined = (graph if len(chosen) == graph.shape[0] else graph[chosen][:, chosen]) != 0
-        edges = sparse.triu(joined + joined.T, k=1, format="coo")
-        return cls(edges.row.astype(np.uint32), edges.col.astype(np.uint32), two_sided)
+        joined = joined + joined.T
+        first = np.repeat(np.arange(len(chosen), dtype=np.uint32), np.diff(joined.indptr))
+        second = joined.indices.astype(np.uint32)
+        is_once = first < second
+        return cls(first[is_once], second[is_once], two_sided)
 
     def heights(self, z: Array) -> Array:
         """How far each value lies on a side that is tested."""
