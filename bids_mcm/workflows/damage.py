@@ -41,5 +41,6 @@ def _known_share(atlas: Atlas, is_damaged: Array) -> float:
     if not (atlas.tracts and atlas.tracts.paths):
         return 1.0
     voxels = atlas.tracts.paths.voxels
-    has_fascicle = atlas.anatomy.present.any(axis=1)[voxels[is_damaged[voxels]]]
+    damaged = voxels[is_damaged[voxels]]
+    has_fascicle = np.asarray(atlas.anatomy.present[damaged].any(axis=1))
     return float(np.mean(has_fascicle)) if len(has_fascicle) else 1.0
