@@ -8,6 +8,7 @@ import json
 import shutil
 import sys
 import tempfile
+from itertools import product
 from pathlib import Path
 
 import nibabel as nib
@@ -127,7 +128,7 @@ def known(folder: Path) -> None:
     sigma = np.median(b0[brain]) / 30
     positions = (np.moveaxis(np.indices(b0.shape), 0, -1) - centre) * grid.spacing
     header("Error in the brain, voxels", "Median", "95th centile")
-    for axis, size in [*((axis, size) for axis in range(3) for size in (1, -1)), (1, 0)]:
+    for axis, size in product(range(3), (1, -1)):
         shifts = size * sinus_shifts(positions) / grid.spacing[axis]
         step = np.eye(3)[axis]
         turned = positions @ Rotation.from_rotvec(
