@@ -17,7 +17,7 @@ from bids_mcm.base.plain import to_json
 from bids_mcm.base.settings import FitSettings, RankSettings
 from bids_mcm.compute.resources import allowed_cores
 from bids_mcm.compute.runner import Maps, Runner
-from bids_mcm.core.compiler import floats
+from bids_mcm.core.arguments import floats
 from bids_mcm.estimate.calibration import Calibration, calibration_in
 from bids_mcm.estimate.fitting import calibrate, fit_voxels
 from bids_mcm.estimate.normalise import match_scales

@@ -16,7 +16,8 @@ import numpy as np
 
 from bids_mcm.cohort.kernel import Kernel
 from bids_mcm.cohort.placing import Placed
-from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints1, floats, helper, inline, kernel
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, floats
+from bids_mcm.core.compiler import helper, inline, kernel
 from bids_mcm.core.lanes import WIDTH, Lanes, Rows, as_rows, maximum, splat, sqrt, stack_rows
 from bids_mcm.core.mixture import Array
 from bids_mcm.core.vecmath import dot, tangents, vector_at
@@ -64,13 +65,21 @@ def fit_fractions(
     precision = (cohort_kernel.noise / PRIOR_SPREAD) ** 2
     axes, prior = floats(directions[scanned]), floats(cohort_vf[scanned])
     for used in range(slots + 1):  # voxels with equally many fascicles share a vector
-        _fit(scan, np.flatnonzero(counts == used), used, axes, prior, precision, found)
+        voxels = np.flatnonzero(counts == used)
+        scratch = _scratch(scan, used, found.shape[1])
+        _fit(scan, voxels, used, axes, prior, precision, found, scratch)
     if run.weights is not None:
         found[run.weights.sum(axis=1) <= slots + shells] = np.nan
     rows = np.full((count, found.shape[1]), np.nan, np.float32)
     rows[scanned] = found
     error, vf, levels, orders = np.split(rows, np.cumsum([1, slots, shells]), axis=1)
     return Fractions(vf, error[:, 0], levels, orders.reshape(count, shells, slots, 2))
+
+
+def _scratch(scan: _Scan, used: int, results: int) -> Array:
+    width = 3 * used + 1
+    vectors = len(scan.gradients) * (width + used + 1) + len(scan.ends) * width + results
+    return np.zeros((vectors, WIDTH), np.float32)
 
 
 @inline
@@ -154,6 +163,7 @@ def _fit(
     prior: Floats2,
     precision: float,
     out: Floats2,
+    scratch: Floats2,
 ) -> None:
     """Fit the `voxels`, which have `used` fascicles.
 
@@ -168,9 +178,6 @@ def _fit(
     tilts = stack_rows(4)
     solution = stack_rows(13)
     products = stack_rows(169)
-    scratch = np.zeros(
-        (volumes * (width + used + 1) + shells * width + out.shape[1], WIDTH), np.float32
-    )
     for first in range(0, len(voxels), WIDTH):
         rows = as_rows(scratch)
         cosines = rows + volumes * width

@@ -7,7 +7,8 @@ theorem in the form Σₘ Yₗₘ(g)·Yₗₘ(μ) = (2l + 1)·Pₗ(g·μ).
 
 import numpy as np
 
-from bids_mcm.core.compiler import Floats2, Floats3, callback, floats, inline, kernel
+from bids_mcm.core.arguments import Floats2, Floats3, floats
+from bids_mcm.core.compiler import callback, inline, kernel
 from bids_mcm.core.harmonics import fill_powers, harmonics, polar_part
 from bids_mcm.core.lanes import WIDTH, Lanes, Rows, maximum, sqrt, stack_rows
 from bids_mcm.core.mixture import Array

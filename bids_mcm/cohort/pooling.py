@@ -16,7 +16,8 @@ import numpy as np
 from bids_mcm.cohort.kernel import typical_terms
 from bids_mcm.cohort.moments import ORDER, harmonic_products
 from bids_mcm.cohort.placing import Placed, chunks
-from bids_mcm.core.compiler import Floats1, Floats2, Ints1, floats, kernel
+from bids_mcm.core.arguments import Floats1, Floats2, Ints1, floats
+from bids_mcm.core.compiler import kernel
 from bids_mcm.core.mixture import Array
 
 # People differ by about this share of S0 in each harmonic. It keeps one long scan from outweighing

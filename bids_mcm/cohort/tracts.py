@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from bids_mcm.cohort.names import paired
-from bids_mcm.core.compiler import floats
+from bids_mcm.core.arguments import floats
 from bids_mcm.core.mixture import Array
 
 NODES = 20

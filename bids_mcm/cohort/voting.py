@@ -10,7 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from bids_mcm.cohort.tracts import NODES, Bundle, Paths, Tracts, node_of
-from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints1, Ints3, floats, kernel
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, Ints3, floats
+from bids_mcm.core.compiler import kernel
+from bids_mcm.core.lanes import stack_array
 from bids_mcm.core.mixture import Array
 from bids_mcm.spatial.registration import transform
 
@@ -189,12 +191,12 @@ def _vote(
     """
     least_cosine = np.float32(np.cos(np.radians(VOTE_DEGREES)))
     slots = axes.shape[1]
-    width = 2 * int(np.ceil(2 * spread.max()))
+    width = 2 * int(np.ceil(2 * max(spread[0], spread[1], spread[2])))
     # A Gaussian is a product over the axes, so each axis's factors are worked out once.
-    squares = np.empty((3, width), np.float32)
-    factors = np.empty((3, width), np.float32)
-    first = np.empty(3, np.int64)
-    counts = np.empty(3, np.int64)
+    squares = stack_array((3, width), np.float32)
+    factors = stack_array((3, width), np.float32)
+    first = stack_array((3,), np.int64)
+    counts = stack_array((3,), np.int64)
     for n in range(len(voters)):
         for axis in range(3):
             centre = voters[n, axis]

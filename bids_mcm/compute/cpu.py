@@ -1,8 +1,10 @@
-"""The CPU families that a container has kernels for, and which of them this CPU can run."""
+"""The CPU that kernels are compiled for: this one, or in a container one of a few families."""
 
 import os
 import platform
 from collections.abc import Mapping
+
+import llvmlite.binding as llvm
 
 # Names the folder of those kernels.
 PREBUILT = "BIDS_MCM_KERNELS"
@@ -34,8 +36,20 @@ def target_prebuilt_kernels() -> None:
     Call it before numba is imported.
     """
     if os.environ.get(PREBUILT) and "NUMBA_CPU_NAME" not in os.environ:
-        from llvmlite.binding import get_host_cpu_features
-
-        name = ARM_FAMILY if platform.machine() in ARM_MACHINES else family(get_host_cpu_features())
+        is_arm = platform.machine() in ARM_MACHINES
+        name = ARM_FAMILY if is_arm else family(llvm.get_host_cpu_features())
         if name:
             os.environ.update(NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES="")
+
+
+def target_cpu() -> tuple[str, str]:
+    """LLVM's name and features of the CPU, which numba's variables can choose."""
+    name = os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name()
+    if "NUMBA_CPU_FEATURES" in os.environ:
+        return name, os.environ["NUMBA_CPU_FEATURES"]
+    if name == "generic":
+        return name, ""
+    try:
+        return name, llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # on some systems LLVM cannot list them
+        return name, ""

@@ -1,78 +1,77 @@
 """Where compiled kernels are kept, so that a stale or foreign one cannot be picked up.
 
-numba's own cache misses changes in functions that a kernel calls from other files, trusts file
-times and needs a writable folder. Ours is named after all our kernels' source, numba's version and
-the CPU.
+Each is one file. Their folder is named after all our kernels' source, LLVM and the CPU.
 """
 
 import functools
 import getpass
 import hashlib
+import logging
 import os
 import re
 import tempfile
+import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import llvmlite.binding as llvm
-import numba
 
-from bids_mcm.compute.cpu import PREBUILT
+from bids_mcm.compute.cpu import PREBUILT, target_cpu
+from bids_mcm.core.machine_code import MachineCode
 
-_DECLARATION = re.compile(rb"^\s*@(kernel|helper|inline|callback)\b", re.MULTILINE)
+log = logging.getLogger(__name__)
 
-
-class Locator:
-    """numba's interface for placing one function's cache files."""
-
-    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
-        self._code = function.__code__
-        self._folder = folder
-
-    @classmethod
-    def from_function(cls, function: Callable[..., Any], file: str) -> "Locator | None":
-        folder = folder_for(function)
-        return cls(function, folder) if folder else None
-
-    def get_cache_path(self) -> str:
-        return str(self._folder)
-
-    def ensure_cache_path(self) -> None:
-        """Made already, or read-only."""
-
-    def get_source_stamp(self) -> str:
-        return hashlib.sha256(Path(self._code.co_filename).read_bytes()).hexdigest()
-
-    def get_disambiguator(self) -> str:
-        return str(self._code.co_firstlineno)
+_DECLARATION = re.compile(rb"\n@(kernel|helper|inline|callback)\b")
 
 
-@contextmanager
-def our_locator() -> Iterator[None]:
-    """For one compilation only, which leaves the caller's own numba code alone."""
-    numba.config.reload_config()
-    previous = numba.config.CACHE_LOCATOR_CLASSES
-    numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.Locator"
+def read(function: Callable[..., Any]) -> MachineCode | None:
+    """From a container's own folder if it has this kernel, else from the writable one."""
+    for folder in _folders():
+        path = folder / _file_name(function)
+        try:
+            return MachineCode.from_bytes(path.read_bytes())
+        except FileNotFoundError:
+            continue
+        except (OSError, ValueError) as error:
+            _say(f"The kernel {path} is damaged ({error}), and is compiled again.")
+    return None
+
+
+def write(function: Callable[..., Any], code: MachineCode) -> None:
+    """Under another name first, as several jobs may fill one cache."""
+    folder = writable_folder()
+    if folder is None:
+        return
+    draft = folder / uuid.uuid4().hex
     try:
-        yield
-    finally:
-        numba.config.CACHE_LOCATOR_CLASSES = previous
+        draft.write_bytes(code.to_bytes())
+        draft.replace(folder / _file_name(function))
+    except OSError as error:
+        _say(f"The kernel cache {folder} cannot be written ({error}), and is passed over.")
+        with suppress(OSError):
+            draft.unlink()
 
 
-def folder_for(function: Callable[..., Any]) -> Path | None:
-    """A container's own folder if it has this kernel, else a writable one."""
-    root = os.environ.get(PREBUILT)
-    if root and holds(prebuilt := Path(root) / "bids_mcm" / folder_name(), function):
-        return prebuilt
-    return writable_folder()
+def _say(message: str) -> None:
+    log.info("%s", message, extra={"journal": False})
 
 
-def holds(folder: Path | None, function: Callable[..., Any]) -> bool:
-    return folder is not None and any(
-        folder.glob(f"{function.__module__.rpartition('.')[2]}.{function.__name__}-*.nbi")
-    )
+def _folders() -> Iterator[Path]:
+    if root := os.environ.get(PREBUILT):
+        yield Path(root) / "bids_mcm" / folder_name()
+    if folder := writable_folder():
+        yield folder
+
+
+def _file_name(function: Callable[..., Any]) -> str:
+    """A kernel outside this package, as in a test, is also known by its own source."""
+    name = f"{function.__module__}.{function.__name__}"
+    if not name.startswith("bids_mcm."):
+        name += hashlib.sha256(Path(function.__code__.co_filename).read_bytes()).hexdigest()[:16]
+    return f"{name}.kernel"
 
 
 @functools.cache
@@ -107,12 +106,7 @@ def folder_name() -> str:
     digest = hashlib.sha256()
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         text = source.read_bytes()
-        if source.parent.name in ("core", "models") or _DECLARATION.search(text):
+        if source.parent.name in ("core", "native", "models") or _DECLARATION.search(text):
             digest.update(text)
-    cpu = numba.config.CPU_NAME or llvm.get_host_cpu_name()
-    features = numba.config.CPU_FEATURES
-    digest.update(
-        f"{numba.__version__} {cpu} "
-        f"{llvm.get_host_cpu_features().flatten() if features is None else features}".encode()
-    )
+    digest.update(f"{llvmlite.__version__} {llvm.get_process_triple()} {target_cpu()}".encode())
     return f"kernels-{digest.hexdigest()[:16]}"

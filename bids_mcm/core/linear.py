@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints1, floats, inline, kernel
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, floats
+from bids_mcm.core.compiler import inline, kernel
 from bids_mcm.core.lanes import WIDTH, Rows, as_rows, splat, sqrt, stack_rows, where
 from bids_mcm.core.mixture import Array
 

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bids_mcm.core import solver, terms
-from bids_mcm.core.compiler import address_of, floats
+from bids_mcm.core.arguments import floats
+from bids_mcm.core.compiler import address_of
 from bids_mcm.core.lanes import WIDTH
 from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.normal_equations import MAX_PARAMETERS

@@ -1,8 +1,7 @@
 """Form and solve one small symmetric system in each lane. Matrices are lower triangles, by rows."""
 
-from bids_mcm.core.blocks import BLOCK, diagonal_block, full_block
 from bids_mcm.core.compiler import helper, inline
-from bids_mcm.core.lanes import Rows, maximum, sqrt
+from bids_mcm.core.lanes import BLOCK, Rows, diagonal_block, full_block, maximum, sqrt
 
 MAX_PARAMETERS = 48
 TRIANGLE = MAX_PARAMETERS * (MAX_PARAMETERS + 1) // 2

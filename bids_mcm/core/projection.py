@@ -3,7 +3,8 @@
 Both functions take the normal equations of the whole problem, in which the amplitudes come first.
 """
 
-from bids_mcm.core.compiler import Ints1, helper, inline
+from bids_mcm.core.arguments import Ints1
+from bids_mcm.core.compiler import helper, inline
 from bids_mcm.core.lanes import Rows, bits, maximum, minimum, splat, stack_rows, where
 from bids_mcm.core.normal_equations import (
     FROZEN,

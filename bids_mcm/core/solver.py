@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_mcm.core.compiler import Floats1, Floats2, Floats3, helper, inline, kernel
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3
+from bids_mcm.core.compiler import helper, inline, kernel
 from bids_mcm.core.lanes import (
     WIDTH,
     Lanes,
@@ -18,6 +19,7 @@ from bids_mcm.core.lanes import (
     maximum,
     minimum,
     splat,
+    stack_array,
     stack_rows,
     where,
 )
@@ -188,7 +190,8 @@ def minimise(
         trial[width + k] = layout.constants[k]
     cost[0] = damping[0] = steps[0] = variance[0] = stride = expected = trial_cost = splat(1.0)
 
-    held = np.full(WIDTH, -1)
+    held = stack_array((WIDTH,), np.int64)
+    held[:] = -1
     finished = (1 << WIDTH) - 1
     waiting = 0
     running = 0

@@ -8,15 +8,12 @@ is compiled once, whatever the model.
 
 from typing import Annotated, Any, NamedTuple
 
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
-
-from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints1, Ints2, helper, inline
-from bids_mcm.core.lanes import Lanes, Rows, rows_type, splat, stack_rows, where
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, Ints2, Pointers
+from bids_mcm.core.compiler import helper, inline
+from bids_mcm.core.lanes import Lanes, Rows, call_at, splat, stack_rows, where
 from bids_mcm.core.vecmath import Vector
 
-Values = Annotated[Any, rows_type]
+Values = Annotated[Any, Pointers()]
 
 MAX_VALUES, MAX_TERMS = 8, 8
 # Columns of `Layout.terms`.
@@ -57,7 +54,7 @@ class Output(NamedTuple):
     """The prediction, and this term's rows of the Jacobian; bit k of `shared` says add to row k."""
 
     prediction: Values
-    rows: Annotated[Any, types.UniTuple(rows_type, MAX_VALUES)]
+    rows: Annotated[Any, Pointers(MAX_VALUES)]
     shared: int
 
 
@@ -93,17 +90,6 @@ def emit_slope(out: Output, i: int, k: int, slope: Lanes) -> None:
     out.rows[k][i] = slope
 
 
-@intrinsic
-def _call(typing: Any, address: Any, values: Any, points: Any, out: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        shape = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments[1:]])
-        returns = ir.FunctionType(context.get_value_type(types.void), shape.args)
-        builder.call(builder.inttoptr(arguments[0], returns.as_pointer()), arguments[1:])
-        return context.get_dummy_value()
-
-    return types.void(address, values, points, out), generate
-
-
 @helper
 def evaluate_terms(
     layout: Layout, x: Rows, points: Points, prediction: Rows, jacobian: Rows
@@ -130,7 +116,7 @@ def evaluate_terms(
             jacobian + count * terms[t, ROW_INDEX + 6],
             jacobian + count * terms[t, ROW_INDEX + 7],
         )
-        _call(terms[t, ADDRESS], values, points, Output(prediction, rows, terms[t, SHARED]))
+        call_at(terms[t, ADDRESS], (values, points, Output(prediction, rows, terms[t, SHARED])))
     for i in range(count if layout.magnitude else 0):
         sign = where(prediction[i] < 0.0, -1.0, 1.0)
         prediction[i] *= sign

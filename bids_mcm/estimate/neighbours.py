@@ -12,7 +12,8 @@ from itertools import product
 import numpy as np
 
 from bids_mcm.compute.runner import Runner
-from bids_mcm.core.compiler import Floats1, Floats2, Ints1, floats, kernel
+from bids_mcm.core.arguments import Floats1, Floats2, Ints1, floats
+from bids_mcm.core.compiler import kernel
 from bids_mcm.core.lanes import WIDTH, maximum, splat, sqrt, stack_rows, where
 from bids_mcm.core.mixture import Array
 from bids_mcm.core.vecmath import exp

@@ -8,17 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcm.compute.scratch import release
-from bids_mcm.core.compiler import (
-    Floats1,
-    Floats2,
-    Floats3,
-    Ints1,
-    Ints2,
-    floats,
-    helper,
-    inline,
-    kernel,
-)
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, Ints2, floats
+from bids_mcm.core.compiler import helper, inline, kernel
 from bids_mcm.core.lanes import WIDTH, Lanes, Rows, as_rows, maximum, splat, sqrt
 from bids_mcm.core.mixture import Array
 from bids_mcm.inference.regression import LinearModel, Regression
@@ -82,8 +73,11 @@ def refit(parts: Sequence[Packed], model: LinearModel, orders: Array, signs: Arr
     givers = np.array(orders, np.int64, order="C")
     takers = np.argsort(orders, axis=1)
     signs = floats(signs)
+    vectors = rows + 2 * padded.shape[1] + model.tested * (1 + model.tested)
+    scratch = np.zeros((vectors, WIDTH), np.float32)
+    gaps = np.empty(rows * WIDTH, np.int64)
     for part in parts:
-        _refit(part.numbers, design, givers, takers, signs, roots, first)
+        _refit(part.numbers, design, givers, takers, signs, roots, first, scratch, gaps)
         release(part.numbers)
         first += part.elements
     return roots[:, :first]
@@ -197,12 +191,12 @@ def _refit(
     signs: Floats2,
     roots: Floats2,
     first: int,
+    scratch: Floats2,
+    gaps: Ints1,
 ) -> None:
     (rows, padded) = design.basis.shape
     columns = design.columns
     q = design.tested
-    scratch = np.zeros((rows + 2 * padded + q + q * q, WIDTH), np.float32)
-    gaps = np.empty(rows * WIDTH, np.int64)
     for vector in range(len(numbers)):
         y = as_rows(scratch)
         sums = as_rows(scratch) + rows

@@ -8,18 +8,19 @@ additions to a cluster its size is constant.
 """
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
-from numba import types
 from numpy.typing import NDArray
 
-from bids_mcm.core.compiler import Floats1, Ints1, floats, helper, inline, kernel
+from bids_mcm.core.arguments import ArrayOf, Floats1, Ints1, floats
+from bids_mcm.core.compiler import inline, kernel
 from bids_mcm.core.mixture import Array
 from bids_mcm.inference.graph import Graph
 
 # Half the size of other integers, and unsigned so that indexing needs no test for negative numbers.
-Indices = Annotated[NDArray[np.uint32], types.Array(types.uint32, 1, "C")]
+Indices = Annotated[NDArray[np.uint32], ArrayOf(np.uint32, 1)]
+Pairs = Annotated[NDArray[np.uint32], ArrayOf(np.uint32, 2)]
 # Heights are sorted by counting them into levels. Within one level, their order hardly changes the
 # integral.
 LEVELS_PER_UNIT = 256
@@ -60,17 +61,16 @@ class Enhancer:
 
         The number of values at each level of height is added to `counts`.
         """
-        z, enhanced = (
-            floats(z if self.two_sided else np.maximum(z, 0)),
-            np.empty(len(z), np.float32),
-        )
-        _enhance(
-            z,
-            self.first,
-            self.second,
-            np.zeros(LEVELS, np.int64) if counts is None else counts,
-            enhanced,
-        )
+        z = floats(z if self.two_sided else np.maximum(z, 0))
+        if counts is None:
+            counts = np.zeros(LEVELS, np.int64)
+        turns = np.empty(len(z), np.uint32)
+        _take_turns(z, counts, np.zeros(LEVELS, np.uint32), turns)
+        joins = _joins(z, turns, self.first, self.second)
+        forest = _Forest.of_single_elements(len(z))
+        _grow(joins, forest)
+        enhanced = np.empty(len(z), np.float32)
+        _integrate(z, turns, forest, np.empty_like(z), np.zeros_like(z), enhanced)
         return enhanced
 
 
@@ -79,20 +79,80 @@ def levels_of(heights: Array) -> Array:
     return np.minimum(heights * LEVELS_PER_UNIT, LEVELS - 1).astype(np.uint32)
 
 
-@helper
-def _count_sort(keys: Indices, counts: Indices, places: Indices) -> None:
-    """Each item's place when the highest keys come first.
+@inline
+def _level(z: float) -> np.uint32:
+    return np.uint32(min(abs(z) * LEVELS_PER_UNIT, LEVELS - 1))
 
-    `counts` is zeros, one for each possible key.
-    """
-    for key in keys:
-        counts[key] += 1
+
+@kernel
+def _take_turns(z: Floats1, counts: Ints1, places: Indices, turns: Indices) -> None:
+    """Each element's place when the highest come first. `places` is zeros, one for each level."""
+    top = np.uint32(0)
+    for value in z:
+        places[_level(value)] += 1
+        top = max(top, _level(value))
     total = 0
-    for key in range(len(counts) - 1, -1, -1):
-        total, counts[key] = total + counts[key], total
-    for index, key in enumerate(keys):
-        places[index] = counts[key]
-        counts[key] += 1
+    for level in range(np.int64(top), -1, -1):
+        counts[level] += places[level]
+        total, places[level] = total + places[level], total
+    for element in range(len(z)):
+        turns[element] = places[_level(z[element])]
+        places[_level(z[element])] += 1
+
+
+def _joins(z: Floats1, turns: Indices, first: Indices, second: Indices) -> Pairs:
+    """The turns of each edge's later and earlier element, sorted by the later.
+
+    Only an edge between values of one sign joins them.
+    """
+    unsorted, joins = np.empty((2, len(first) + 1, 2), np.uint32)
+    ends = np.zeros(len(z) + 1, np.uint32)
+    _sort_joins(z, turns, first, second, unsorted, ends, joins)
+    return joins[: ends[-1]]
+
+
+@kernel
+def _sort_joins(
+    z: Floats1,
+    turns: Indices,
+    first: Indices,
+    second: Indices,
+    unsorted: Pairs,
+    ends: Indices,
+    joins: Pairs,
+) -> None:
+    """Branches are avoided, as noise cannot be predicted."""
+    kept = np.uint64(0)
+    for edge in range(len(first)):
+        a, b = first[edge], second[edge]
+        unsorted[kept, 0] = max(turns[a], turns[b])
+        unsorted[kept, 1] = min(turns[a], turns[b])
+        kept += np.uint64(z[a] * z[b] > 0)
+    for edge in range(kept):
+        ends[unsorted[edge, 0] + 1] += 1
+    for turn in range(len(z)):
+        ends[turn + 1] += ends[turn]
+    for edge in range(kept):
+        turn = unsorted[edge, 0]
+        joins[ends[turn], 0] = turn
+        joins[ends[turn], 1] = unsorted[edge, 1]
+        ends[turn] += 1
+
+
+class _Forest(NamedTuple):
+    """A union-find forest of the elements, which are named by their turns."""
+
+    parent: Indices
+    size: Indices  # of a root's cluster
+    grown: Indices  # the turn when a root's cluster last grew
+    extent: Indices  # the size of a turn's cluster just after it
+    following: Indices  # the turn when that cluster grows again, or else the turn itself
+
+    @classmethod
+    def of_single_elements(cls, count: int) -> "_Forest":
+        own = np.arange(count, dtype=np.uint32)
+        ones = np.ones(count, np.uint32)
+        return cls(own, ones, own.copy(), ones.copy(), own.copy())
 
 
 @inline
@@ -105,51 +165,9 @@ def _root(parent: Indices, node: np.uint32) -> np.uint32:
 
 
 @kernel
-def _enhance(z: Floats1, first: Indices, second: Indices, counts: Ints1, out: Floats1) -> None:
-    """Elements are renamed by their turn, the highest first.
-
-    Branches are avoided, as noise cannot be predicted.
-    """
-    count = len(z)
-    levels = np.empty(count, np.uint32)
-    turns = np.empty(count, np.uint32)
-    top = 0
-    for element in range(count):
-        levels[element] = min(abs(z[element]) * LEVELS_PER_UNIT, LEVELS - 1)
-        counts[levels[element]] += 1
-        top = max(top, levels[element])
-    _count_sort(levels, np.zeros(top + 1, np.uint32), turns)
-
-    # An edge between values of one sign joins them at the later one's turn. Sort those edges by
-    # that turn.
-    later = np.empty(len(first) + 1, np.uint32)
-    earlier = np.empty(len(first) + 1, np.uint32)
-    kept = np.uint64(0)
-    for edge in range(len(first)):
-        a, b = first[edge], second[edge]
-        later[kept], earlier[kept] = max(turns[a], turns[b]), min(turns[a], turns[b])
-        kept += np.uint64(z[a] * z[b] > 0)
-    ends = np.zeros(count + 1, np.uint32)
-    for turn in later[:kept]:
-        ends[turn + 1] += 1
-    for turn in range(count):
-        ends[turn + 1] += ends[turn]
-    joins = np.empty((kept, 2), np.uint32)
-    for edge in range(kept):
-        turn = later[edge]
-        joins[ends[turn], 0] = turn
-        joins[ends[turn], 1] = earlier[edge]
-        ends[turn] += 1
-
-    # A union-find forest, whose roots know their cluster's size and the turn when it last grew.
-    parent = np.arange(count).astype(np.uint32)
-    size = np.ones(count, np.uint32)
-    grown = parent.copy()
-    # By turn: the size of the cluster just after it, and the turn when that cluster grows again, if
-    # it does.
-    extent = size.copy()
-    following = parent.copy()
-    for edge in range(kept):
+def _grow(joins: Pairs, forest: _Forest) -> None:
+    parent, size, grown, extent, following = forest
+    for edge in range(len(joins)):
         turn = joins[edge, 0]
         own = _root(parent, turn)
         other = _root(parent, joins[edge, 1])
@@ -161,13 +179,18 @@ def _enhance(z: Floats1, first: Indices, second: Indices, counts: Ints1, out: Fl
         grown[large] = turn
         extent[turn] = size[large]
 
-    cubes, integral = np.empty(count, np.float32), np.zeros(count, np.float32)
+
+@kernel
+def _integrate(
+    z: Floats1, turns: Indices, forest: _Forest, cubes: Floats1, integral: Floats1, out: Floats1
+) -> None:
+    """`cubes` is room, and `integral` zeros, for each turn."""
+    count = len(z)
     for element in range(count):
         cubes[turns[element]] = abs(z[element]) ** 3 / 3
     for turn in range(count - 1, -1, -1):
-        below = following[turn]
-        integral[turn] = integral[below] + np.sqrt(extent[turn]) * (
-            cubes[turn] - cubes[below] * (below != turn)
-        )
+        below = forest.following[turn]
+        step = cubes[turn] - cubes[below] * (below != turn)
+        integral[turn] = integral[below] + np.sqrt(forest.extent[turn]) * step
     for element in range(count):
         out[element] = integral[turns[element]]

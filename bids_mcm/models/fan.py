@@ -12,8 +12,10 @@ from itertools import product
 import numpy as np
 
 from bids_mcm.acquisition.scheme import hemisphere
-from bids_mcm.core.compiler import Floats2, Floats3, Ints2, floats, kernel
+from bids_mcm.core.arguments import Floats2, Floats3, Ints2, floats
+from bids_mcm.core.compiler import kernel
 from bids_mcm.core.harmonics import harmonics
+from bids_mcm.core.lanes import stack_array
 from bids_mcm.core.mixture import Array
 from bids_mcm.models.angular import AngularBasis
 from bids_mcm.models.harmonic_fascicle import ORDER_OF, ORDERS
@@ -118,10 +120,11 @@ def _fit(
 ) -> None:
     """A pair has the cosine and sine `turns`, and the rows `spans` of the monomials."""
     pairs, size = len(turns), measured.shape[1]
-    signals = np.empty((pairs, size), np.float32)
-    powers = np.ones((2, 3, 7), np.float32)
-    matches = np.empty(shapes.shape[1], np.float32)
-    energies = np.empty(shapes.shape[1], np.float32)
+    signals = stack_array((pairs, size), np.float32)
+    powers = stack_array((2, 3, 7), np.float32)
+    powers[:] = 1
+    matches = stack_array((shapes.shape[1],), np.float32)
+    energies = stack_array((shapes.shape[1],), np.float32)
     for voxel in range(len(frames)):
         signals[:] = 0
         for pair in range(pairs):

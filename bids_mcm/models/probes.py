@@ -3,7 +3,8 @@
 import numpy as np
 
 from bids_mcm.acquisition.scheme import hemisphere
-from bids_mcm.core.compiler import Floats1, Floats2, Floats3, floats, inline, kernel
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3, floats
+from bids_mcm.core.compiler import inline, kernel
 from bids_mcm.core.lanes import WIDTH, Lanes, Rows, as_rows, splat, stack_rows, where
 from bids_mcm.core.mixture import Array, aligned_rows
 from bids_mcm.core.vecmath import Vector, dot

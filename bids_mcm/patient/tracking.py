@@ -12,18 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcm.cohort.tracts import Bundle
-from bids_mcm.core.compiler import (
-    Floats1,
-    Floats2,
-    Floats3,
-    Ints1,
-    Ints2,
-    Ints3,
-    floats,
-    helper,
-    inline,
-    kernel,
-)
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, Ints2, Ints3, floats
+from bids_mcm.core.compiler import helper, inline, kernel
 from bids_mcm.core.mixture import Array
 from bids_mcm.patient.damage import distances_to
 from bids_mcm.spatial.registration import Volume, transform
@@ -187,7 +177,8 @@ def _track(
     For each side it gives the number of points, and the guide's row beside the last one.
     """
     for n in range(len(seeds)):
-        points[n, MOST_POINTS] = seeds[n]
+        for axis in range(3):
+            points[n, MOST_POINTS, axis] = seeds[n, axis]
         counts[n] = 0
         reached[n] = starts[n]
         for side in range(2):

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_mcm.core.compiler import Floats1, Floats2, floats, kernel
+from bids_mcm.core.arguments import Floats1, Floats2, floats
+from bids_mcm.core.compiler import kernel
 from bids_mcm.core.mixture import Array
 from bids_mcm.spatial.interpolation import sample
 from bids_mcm.spatial.mutual_information import generators

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from bids_mcm.compute.runner import Runner
-from bids_mcm.core.compiler import floats
+from bids_mcm.core.arguments import floats
 from bids_mcm.core.mixture import Array
 from bids_mcm.preprocess.alignment import Target, align
 from bids_mcm.preprocess.opposed import STEEPEST, Lines, improve, without_folds

@@ -9,7 +9,8 @@ import numpy as np
 
 from bids_mcm.acquisition.voxels import filled_slices
 from bids_mcm.compute.runner import Maps
-from bids_mcm.core.compiler import Floats1, Floats2, Ints2, Ints3, floats, kernel
+from bids_mcm.core.arguments import Floats1, Floats2, Ints2, Ints3, floats
+from bids_mcm.core.compiler import kernel
 from bids_mcm.core.mixture import Array
 
 FEWEST_SLICES, FEWEST_SEEDS, MOST_SEEDS = 8, 500, 2000

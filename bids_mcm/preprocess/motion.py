@@ -10,7 +10,7 @@ from scipy import ndimage, special
 
 from bids_mcm.acquisition.scheme import Scheme
 from bids_mcm.compute.runner import Runner
-from bids_mcm.core.compiler import floats
+from bids_mcm.core.arguments import floats
 from bids_mcm.core.mixture import Array
 from bids_mcm.preprocess.alignment import Target, align
 from bids_mcm.preprocess.prediction import regression_on_others

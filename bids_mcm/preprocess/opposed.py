@@ -15,7 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_mcm.compute.runner import Runner
-from bids_mcm.core.compiler import Floats1, Floats3, floats, inline, kernel
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3, floats
+from bids_mcm.core.compiler import inline, kernel
+from bids_mcm.core.lanes import stack_array
 from bids_mcm.core.mixture import Array
 from bids_mcm.spatial.interpolation import along_axes, gaussian_filter
 
@@ -45,7 +47,7 @@ class Lines:
         """
         sums, slopes = np.empty((2, 2, *shifts.shape), np.float32)
         for each in zip(self.images, self.rates, sums, slopes, strict=True):
-            _running_sums(shifts, *each)
+            _running_sums(shifts, *each, np.zeros(self.images.shape[2:], np.float32))
         return np.diff(sums, axis=2), slopes[0] - slopes[1]
 
 
@@ -172,13 +174,19 @@ def _voxel(image: Array, i: int, j: int, k: int) -> np.float32:
 
 @kernel
 def _running_sums(
-    shifts: Floats3, image: Floats3, rate: float, sums: Floats3, slopes: Floats3
+    shifts: Floats3,
+    image: Floats3,
+    rate: float,
+    sums: Floats3,
+    slopes: Floats3,
+    to_centres: Floats2,
 ) -> None:
     """The integral of the linearly interpolated line up to each shifted face, and its derivative by
     the shift.
+
+    `to_centres` is zeros, and room for one plane.
     """
     size = image.shape[1]
-    to_centres = np.zeros((size, image.shape[2]), np.float32)
     for i in range(image.shape[0]):
         for j in range(1, size):
             for k in range(image.shape[2]):
@@ -208,7 +216,7 @@ def _multiply(
     dots: Floats1,
 ) -> None:
     planes, faces, depth = x.shape
-    totals = np.empty(depth, np.float32)
+    totals = stack_array((depth,), np.float32)
     for i in range(first, end):
         totals[:] = 0
         before = max(i - 1, 0)
@@ -240,7 +248,7 @@ def _precondition(
 ) -> None:
     """Thomas's algorithm for each line."""
     _, faces, depth = x.shape
-    totals = np.empty(depth, np.float32)
+    totals = stack_array((depth,), np.float32)
     for i in range(first, end):
         totals[:] = 0
         for k in range(depth):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse import csgraph
 
-from bids_mcm.core.compiler import floats
+from bids_mcm.core.arguments import floats
 from bids_mcm.core.mixture import Array
 
 SMOOTHING = 0.7  # voxels

@@ -7,7 +7,8 @@ field(x).
 
 import numpy as np
 
-from bids_mcm.core.compiler import Floats2, Floats3, Ints1, floats, inline, kernel
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, floats
+from bids_mcm.core.compiler import inline, kernel
 from bids_mcm.core.mixture import Array
 from bids_mcm.spatial.interpolation import along_axes, cell_at, gaussian_filter, within_cell
 from bids_mcm.spatial.jacobians import determinants, jacobians
@@ -72,7 +73,7 @@ def _improved(field: Array, images: Array, steps: int) -> Array:
     step = np.empty((3, *shape), np.float32)
     earlier = np.empty_like(step)
     for number in range(steps):
-        _sample_pair(moving_and_seen.reshape(-1, 2), _flat(field), np.array(shape), _flat(warped))
+        _sample_pair(moving_and_seen.ravel(), _flat(field), np.array(shape), _flat(warped))
         _times_gradient(warped[0], correlation.slopes(warped[0]), warped[1], _flat(step))
         smooth_step(step)
         # The steps shorten towards the end, so that the field comes to rest.
@@ -165,9 +166,9 @@ def _neighbours(index: int, size: int) -> tuple[np.uint32, np.uint32, np.float32
 
 
 @kernel
-def _sample_pair(pairs: Floats2, field: Floats2, shape: Ints1, out: Floats2) -> None:
-    """Two images, (voxels, 2), at x + field(x)."""
-    first, second = pairs.ravel(), pairs.ravel()[1:]
+def _sample_pair(pairs: Floats1, field: Floats2, shape: Ints1, out: Floats2) -> None:
+    """Two images, whose voxels take turns in `pairs`, at x + field(x)."""
+    first, second = pairs, pairs[1:]
     n = 0
     for i in range(shape[0]):
         for j in range(shape[1]):

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bids_mcm.core.compiler import floats
+from bids_mcm.core.arguments import floats
 from bids_mcm.core.mixture import Array
 from bids_mcm.spatial.registration import Volume, transform
 

@@ -11,7 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints2, Ints3, floats, inline, kernel
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, Ints2, Ints3, floats
+from bids_mcm.core.compiler import inline, kernel
 from bids_mcm.core.mixture import Array
 
 # Python's own numbers would turn a kernel's arithmetic into float64.
@@ -67,7 +68,13 @@ def resample_cubic(
     result = needed.astype(np.float32, order="C")
     field, rate = (result, np.zeros(3)) if field is None or rate is None else (field, rate)
     _cubic(
-        floats(volume), floats(coefficients), floats(matrix), floats(field), floats(rate), result
+        floats(volume),
+        floats(coefficients).ravel(),
+        np.array(coefficients.shape),
+        floats(matrix),
+        floats(field),
+        floats(rate),
+        result,
     )
     return result
 
@@ -290,15 +297,15 @@ def _nearest(place: np.float32, size: int) -> np.uint32:
 @kernel
 def _cubic(
     volume: Floats3,
-    coefficients: Floats3,
+    coefficients: Floats1,
+    padded_shape: Ints1,
     matrix: Floats2,
     field: Floats3,
     rate: Floats1,
     out: Floats3,
 ) -> None:
     """On entry, `out` is non-zero where the splines are needed."""
-    flat = coefficients.ravel()
-    (planes, rows, columns) = coefficients.shape
+    planes, rows, columns = padded_shape[0], padded_shape[1], padded_shape[2]
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             for k in range(out.shape[2]):
@@ -327,6 +334,8 @@ def _cubic(
                 first = (plane * rows + row) * columns + column
                 total = _ZERO
                 for weight in spline_weights(u):
-                    total += weight * _weighted_plane(flat, first, columns, along_j, along_k)
+                    total += weight * _weighted_plane(
+                        coefficients, first, columns, along_j, along_k
+                    )
                     first += rows * columns
                 out[i, j, k] = total

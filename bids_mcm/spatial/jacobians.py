@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints1, floats, helper, kernel
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, floats
+from bids_mcm.core.compiler import helper, kernel
+from bids_mcm.core.lanes import stack_array
 from bids_mcm.core.mixture import Array
 
 
@@ -94,7 +96,7 @@ def _orthogonalise(matrices: Floats3, volumes: Floats1) -> None:
     """Newton's iteration R ← (R + R⁻ᵀ) / 2 from unit volume, which is many times as fast as NumPy's
     SVD.
     """
-    cofactors = np.empty((3, 3), np.float32)
+    cofactors = stack_array((3, 3), np.float32)
     for n in range(len(matrices)):
         matrix = matrices[n]
         volumes[n] = _cofactors(matrix, cofactors)

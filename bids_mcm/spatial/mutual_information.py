@@ -4,7 +4,9 @@ al. 2003).
 
 import numpy as np
 
-from bids_mcm.core.compiler import Floats1, Floats2, floats, kernel
+from bids_mcm.core.arguments import Floats1, Floats2, floats
+from bids_mcm.core.compiler import kernel
+from bids_mcm.core.lanes import stack_array
 from bids_mcm.core.mixture import Array
 from bids_mcm.spatial.interpolation import sample_with_gradient, spline_weights
 
@@ -87,7 +89,8 @@ def _in_bins(values: Array) -> Array:
 
 @kernel
 def _count(fixed: Floats1, moving: Floats1, counts: Floats2) -> None:
-    sums = np.zeros(counts.shape)  # float32 would lose small weights beside the background's count
+    # float32 would lose small weights beside the background's count.
+    sums = stack_array(counts.shape, np.float64)
     for n in range(len(fixed)):
         row, column = min(max(int(fixed[n]), 0), BINS - 1), min(max(int(moving[n]), 0), BINS - 1)
         share = fixed[n] - np.float32(row)

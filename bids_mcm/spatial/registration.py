@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from bids_mcm.base.errors import DataError
-from bids_mcm.core.compiler import floats
+from bids_mcm.core.arguments import floats
 from bids_mcm.core.mixture import Array
 from bids_mcm.spatial.diffeomorphic import find_field
 from bids_mcm.spatial.interpolation import along_axes, gaussian_filter, sample, scattered_points

@@ -2,9 +2,12 @@
 fast.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from bids_mcm.core.compiler import Floats1, Floats3, floats, inline, kernel
+from bids_mcm.core.arguments import Floats1, floats
+from bids_mcm.core.compiler import inline, kernel
 from bids_mcm.core.lanes import WIDTH, as_rows
 from bids_mcm.core.mixture import Array
 
@@ -19,8 +22,29 @@ class Gaussian:
 
     def __call__(self, volumes: Array) -> None:
         """Smooth each of the float32 `volumes`, (count, X, Y, Z) in C order."""
+        if not volumes.flags.c_contiguous:
+            raise ValueError("Only volumes in C order can be smoothed in place.")
+        planes, rows, columns = volumes.shape[1:]
+        margin = 2 * (len(self._weights) - 1)
+        room = _Room(
+            padded=np.zeros((planes + margin) * rows * columns + WIDTH, np.float32),
+            plane=np.zeros((rows + margin) * columns + 2 * WIDTH, np.float32),
+            smoothed=np.zeros(rows * columns + WIDTH, np.float32),
+            line=np.zeros(columns + margin + WIDTH, np.float32),
+            result=np.zeros(columns + WIDTH, np.float32),
+        )
         for volume in volumes:
-            _smooth(volume, self._weights)
+            _smooth(volume.ravel(), planes, rows, columns, self._weights, room)
+
+
+class _Room(NamedTuple):
+    """For the volume, a plane and a line: each padded, and each once it is smoothed."""
+
+    padded: Floats1
+    plane: Floats1
+    smoothed: Floats1
+    line: Floats1
+    result: Floats1
 
 
 @inline
@@ -47,21 +71,16 @@ def _copy(source: Array, first: int, out: Array, place: int, count: int) -> None
 
 
 @kernel
-def _smooth(volume: Floats3, weights: Floats1) -> None:
+def _smooth(
+    flat: Floats1, planes: int, rows: int, columns: int, weights: Floats1, room: _Room
+) -> None:
     """One plane at a time, which stays in the cache.
 
     Each axis is first padded with its edge values.
     """
-    planes, rows, columns = volume.shape
     radius = len(weights) - 1
     area = rows * columns
-    flat = volume.ravel()
-    padded = np.empty((planes + 2 * radius) * area + WIDTH, np.float32)
-    plane = np.zeros((rows + 2 * radius) * columns + 2 * WIDTH, np.float32)
-    smoothed = np.zeros(area + WIDTH, np.float32)
-    line = np.zeros(columns + 2 * radius + WIDTH, np.float32)
-    result = np.zeros(columns + WIDTH, np.float32)
-    padded[-WIDTH:] = 0
+    padded, plane, smoothed, line, result = room
     for i in range(planes + 2 * radius):
         _copy(flat, min(max(i - radius, 0), planes - 1) * area, padded, i * area, area)
     for i in range(planes):

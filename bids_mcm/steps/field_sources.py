@@ -11,7 +11,7 @@ from bids_mcm.base.errors import DataError
 from bids_mcm.base.settings import ReadSettings
 from bids_mcm.checks.tables import in_usual_units
 from bids_mcm.compute.runner import Runner
-from bids_mcm.core.compiler import floats
+from bids_mcm.core.arguments import floats
 from bids_mcm.core.mixture import Array
 from bids_mcm.io.fields import FieldSource, seconds, suffix
 from bids_mcm.io.gradients import is_unweighted

@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_mcm.base.errors import DataError
 from bids_mcm.cohort.tracts import Bundle
-from bids_mcm.core.compiler import floats
+from bids_mcm.core.arguments import floats
 from bids_mcm.core.mixture import Array
 from bids_mcm.io.bundles import read_bundles
 from bids_mcm.io.templates import Template

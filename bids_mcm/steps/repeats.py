@@ -10,7 +10,7 @@ from scipy import ndimage
 from bids_mcm.acquisition.scheme import Scheme
 from bids_mcm.acquisition.voxels import Voxels, on_grid, signal_scale
 from bids_mcm.base.errors import DataError
-from bids_mcm.core.compiler import floats
+from bids_mcm.core.arguments import floats
 from bids_mcm.core.linear import row_means
 from bids_mcm.core.mixture import Array
 from bids_mcm.io.scan import Scan

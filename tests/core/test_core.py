@@ -6,7 +6,8 @@ from scipy import optimize, special, stats
 
 from bids_mcm.acquisition.scheme import Scheme, wave_vectors
 from bids_mcm.core import vecmath
-from bids_mcm.core.compiler import Floats1, Floats2, kernel
+from bids_mcm.core.arguments import Floats1, Floats2
+from bids_mcm.core.compiler import kernel
 from bids_mcm.core.lanes import WIDTH, as_rows
 from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.linear import eigen, multiply, row_means

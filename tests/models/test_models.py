@@ -13,7 +13,8 @@ import bids_mcm
 from bids_mcm import Scheme
 from bids_mcm.acquisition.scheme import wave_vectors
 from bids_mcm.base.settings import FitSettings
-from bids_mcm.core.compiler import Floats2, Ints1, kernel
+from bids_mcm.core.arguments import Floats2, Ints1
+from bids_mcm.core.compiler import kernel
 from bids_mcm.core.lanes import WIDTH, as_rows
 from bids_mcm.core.mixture import Mixture, Observations, Term
 from bids_mcm.core.projection import complete_normal_equations, project

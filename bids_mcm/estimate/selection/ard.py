@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_mcm.base.settings import ARD_LEAST_FRACTION, FitSettings
-from bids_mcm.core.compiler import floats
+from bids_mcm.core.arguments import floats
 from bids_mcm.core.linear import eigen, outer
 from bids_mcm.core.mixture import Array, Observations, aligned_rows, or_empty, point_table
 from bids_mcm.estimate.selection import chain

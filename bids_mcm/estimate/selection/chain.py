@@ -13,8 +13,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_mcm.core.compiler import Floats1, Floats2, Floats3, Ints1, helper, inline, kernel
-from bids_mcm.core.lanes import WIDTH, Lanes, Mask, Rows, as_rows, minimum, sqrt, stack_rows, where
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1
+from bids_mcm.core.compiler import helper, inline, kernel
+from bids_mcm.core.lanes import (
+    WIDTH,
+    Lanes,
+    Mask,
+    Rows,
+    as_rows,
+    minimum,
+    sqrt,
+    stack_array,
+    stack_rows,
+    where,
+)
 from bids_mcm.core.terms import Points, point, warp_points
 from bids_mcm.core.vecmath import Vector, dot, exp, log, tilt, vector_at
 
@@ -184,7 +196,7 @@ def run_chains(
     draws = stack_rows(_ROOM)
     steps = stack_rows(_ROOM)
     taken = stack_rows(_ROOM)
-    voxels = np.empty(WIDTH, np.int64)
+    voxels = stack_array((WIDTH,), np.int64)
     for first in range(0, len(signal), WIDTH):
         for lane in range(WIDTH):
             voxel = voxels[lane] = min(first + lane, len(signal) - 1)

@@ -8,8 +8,9 @@ import functools
 
 import numpy as np
 
-from bids_mcm.core.compiler import Floats2, Floats3, Ints2, floats, helper, kernel
-from bids_mcm.core.lanes import WIDTH, maximum, splat, stack_rows, where
+from bids_mcm.core.arguments import Floats2, Floats3, Ints2, floats
+from bids_mcm.core.compiler import helper, kernel
+from bids_mcm.core.lanes import WIDTH, maximum, splat, stack_array, stack_rows, where
 from bids_mcm.core.mixture import Array
 
 CLUSTER_PRICE = 0.01
@@ -73,7 +74,7 @@ def _modularity_matrix(axes: Floats3, occupancy: Floats2, voxel: int, out: Float
 @kernel
 def _search_all(axes: Floats3, occupancy: Floats2, partitions: Ints2, labels: Ints2) -> None:
     items = axes.shape[1]
-    own = np.empty((items + 1, items), np.float32)
+    own = stack_array((items + 1, items), np.float32)
     matrix = stack_rows(_PAIRS)
     worth = stack_rows(_SUBSETS)
     best = stack_rows(1)
@@ -110,8 +111,8 @@ def _search_all(axes: Floats3, occupancy: Floats2, partitions: Ints2, labels: In
 def _agglomerate(axes: Floats3, occupancy: Floats2, most: int, labels: Ints2) -> None:
     """Join the pair of clusters that gains most, while that pays or there are too many."""
     items = axes.shape[1]
-    matrix = np.empty((items + 1, items), np.float32)
-    owner = np.empty(items, np.int64)
+    matrix = stack_array((items + 1, items), np.float32)
+    owner = stack_array((items,), np.int64)
     for voxel in range(len(axes)):
         _modularity_matrix(axes, occupancy, voxel, matrix)
         for i in range(items):

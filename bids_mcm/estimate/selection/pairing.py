@@ -6,7 +6,9 @@ from itertools import permutations
 
 import numpy as np
 
-from bids_mcm.core.compiler import Floats2, Floats3, Ints1, Ints2, floats, inline, kernel
+from bids_mcm.core.arguments import Floats2, Floats3, Ints1, Ints2, floats
+from bids_mcm.core.compiler import inline, kernel
+from bids_mcm.core.lanes import stack_array
 from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.selection.answer import average_shared, weighted_sum
 from bids_mcm.models.model import Candidate
@@ -112,8 +114,8 @@ def _mean_fascicles(
     Voxels lie along the last axes.
     """
     slots = orders.shape[1]
-    cosines = np.zeros((slots, slots))
-    support = np.zeros(slots)
+    cosines = stack_array((slots, slots), np.float64)
+    support = stack_array((slots,), np.float64)
     for voxel, count in enumerate(chosen):
         first = count * (count - 1) // 2
         support[:] = 1e-30

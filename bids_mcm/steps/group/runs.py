@@ -13,7 +13,7 @@ from bids_mcm.cohort.placing import Placed, place
 from bids_mcm.compute.memory import needed_mb
 from bids_mcm.compute.ordered import over_runs
 from bids_mcm.compute.runner import Runner
-from bids_mcm.core.compiler import floats
+from bids_mcm.core.arguments import floats
 from bids_mcm.core.mixture import Array
 from bids_mcm.patient.damage import Damage
 from bids_mcm.spatial.jacobians import jacobians

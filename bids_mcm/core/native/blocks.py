@@ -6,24 +6,25 @@ needs a narrower vector than `Lanes`, and is why this loop is written in LLVM's 
 
 from typing import Any
 
-import numba
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from bids_mcm.core.lanes import WIDTH
+from bids_mcm.compute.cpu import target_cpu
+from bids_mcm.core import lanes
+from bids_mcm.core.lanes import BLOCK, WIDTH
+from bids_mcm.core.native.vectors import RowsType, define
 
-BLOCK = 3
+
+def define_all() -> None:
+    kinds = RowsType, RowsType, types.Integer, types.BaseTuple
+    define(lanes.full_block, kinds, types.none, _block(diagonal=False))
+    define(lanes.diagonal_block, kinds, types.none, _block(diagonal=True))
 
 
 def _parts() -> int:
-    features = (
-        binding.get_host_cpu_features().flatten()
-        if numba.config.CPU_FEATURES is None
-        else numba.config.CPU_FEATURES
-    )
-    return 1 if "+avx512f" in features or numba.config.CPU_NAME == "x86-64-v4" else 2
+    name, features = target_cpu()
+    return 1 if "+avx512f" in features or name == "x86-64-v4" else 2
 
 
 def _block(diagonal: bool) -> Any:
@@ -63,13 +64,4 @@ def _block(diagonal: bool) -> Any:
                 )
         return context.get_dummy_value()
 
-    @intrinsic
-    def block(typing: Any, first: Any, second: Any, count: Any, targets: Any) -> Any:
-        """targets[i][j] = row i of `first` · row j of `second`, for rows of `count` vectors."""
-        return types.void(first, second, types.int64, targets), generate
-
-    return block
-
-
-full_block = _block(diagonal=False)
-diagonal_block = _block(diagonal=True)
+    return generate

@@ -1,0 +1,75 @@
+"""What kernels take, and how it reaches their machine code.
+
+A kernel's annotations are its one signature: arrays in C order, `int`, `float` (which arrives as
+float32), `bool`, and named tuples of these. All of it travels as one row of 64-bit words.
+"""
+
+import functools
+import struct
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, get_type_hints
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class ArrayOf:
+    dtype: type
+    dimensions: int
+
+
+@dataclass(frozen=True)
+class Pointers:
+    """`Rows`, or a tuple of `count` of them. Only compiled code can pass these."""
+
+    count: int | None = None
+
+
+Floats1 = Annotated[NDArray[np.float32], ArrayOf(np.float32, 1)]
+Floats2 = Annotated[NDArray[np.float32], ArrayOf(np.float32, 2)]
+Floats3 = Annotated[NDArray[np.float32], ArrayOf(np.float32, 3)]
+Ints1 = Annotated[NDArray[np.int64], ArrayOf(np.int64, 1)]
+Ints2 = Annotated[NDArray[np.int64], ArrayOf(np.int64, 2)]
+Ints3 = Annotated[NDArray[np.int64], ArrayOf(np.int64, 3)]
+
+
+def floats(values: Any) -> NDArray[np.float32]:
+    """The values as kernels take them, copied only if need be."""
+    return np.require(values, np.float32, ["C", "W", "A", "E"])
+
+
+@functools.cache
+def kinds_of(function: Callable[..., Any]) -> tuple[Any, ...]:
+    """Of a function's arguments or a named tuple's fields: `ArrayOf`, `Pointers`, or a class."""
+    hints = get_type_hints(function, include_extras=True)
+    hints.pop("return", None)
+    return tuple(getattr(hint, "__metadata__", [hint])[0] for hint in hints.values())
+
+
+def as_words(function: Callable[..., Any], arguments: Sequence[Any]) -> bytes:
+    """An array is its address and then its shape. The caller must keep it alive."""
+    words = []
+    for kind, value in zip(kinds_of(function), arguments, strict=True):
+        if isinstance(kind, ArrayOf):
+            _check_array(function, kind, value)
+            words.append(struct.pack(f"{1 + value.ndim}Q", value.ctypes.data, *value.shape))
+        elif kind is float:
+            words.append(struct.pack("d", value))
+        elif kind is int:
+            words.append(struct.pack("q", value))
+        elif kind is bool:
+            words.append(struct.pack("q", bool(value)))
+        else:
+            words.append(as_words(kind, value))
+    return b"".join(words)
+
+
+def _check_array(function: Callable[..., Any], kind: ArrayOf, array: NDArray[Any]) -> None:
+    if array.dtype != kind.dtype or array.ndim != kind.dimensions or not array.flags.carray:
+        raise TypeError(
+            f"{function.__name__} takes a writable array of {kind.dtype.__name__} in C order with "
+            f"{kind.dimensions} dimensions, not one of {array.dtype} with shape {array.shape} and "
+            f"strides {array.strides}."
+        )

@@ -1,0 +1,64 @@
+"""The instructions of `stack_rows`, `stack_array`, `as_rows` and `call_at`."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, type_callable
+
+from bids_mcm.core import lanes
+from bids_mcm.core.native.vectors import LanesType, RowsType, define, rows_type
+
+
+def define_all() -> None:
+    define(lanes.as_rows, (types.Array,), rows_type, _as_rows)
+    define(lanes.stack_rows, (types.IntegerLiteral,), rows_type, _stack_rows)
+    define(lanes.call_at, (types.Integer, types.BaseTuple), types.none, _call_at)
+    type_callable(lanes.stack_array)(lambda context: _type_of_stack_array)
+    lower_builtin(lanes.stack_array, types.BaseTuple, types.NumberClass)(_stack_array)
+
+
+def array_at(context: Any, builder: Any, kind: Any, data: Any, shape: Sequence[Any]) -> Any:
+    """An array in C order over memory that it does not own."""
+    item_size = context.get_constant(types.intp, context.get_abi_sizeof(data.type.pointee))
+    strides = [reduce(builder.mul, shape[axis + 1 :], item_size) for axis in range(len(shape))]
+    array = context.make_array(kind)(context, builder)
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides, itemsize=item_size, meminfo=None
+    )
+    return array._getvalue()
+
+
+def _as_rows(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    return builder.bitcast(data, RowsType.llvm)
+
+
+def _stack_rows(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    with builder.goto_entry_block():
+        return builder.alloca(LanesType.llvm, size=signature.args[0].literal_value)
+
+
+def _type_of_stack_array(shape: Any, dtype: Any) -> Any:
+    return types.Array(dtype.instance_type, len(shape), "C")
+
+
+def _stack_array(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    lengths = zip(cgutils.unpack_tuple(builder, values[0]), signature.args[0], strict=True)
+    shape = [context.cast(builder, length, kind, types.intp) for length, kind in lengths]
+    size = reduce(builder.mul, shape)
+    item = context.get_data_type(signature.return_type.dtype)
+    data = builder.alloca(item, size=size)
+    cgutils.memset(builder, data, builder.mul(size, size.type(context.get_abi_sizeof(item))), 0)
+    return array_at(context, builder, signature.return_type, data, shape)
+
+
+def _call_at(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    arguments = cgutils.unpack_tuple(builder, values[1])
+    kinds = signature.args[1].types
+    shape = context.call_conv.get_function_type(types.none, kinds)
+    callee = builder.inttoptr(values[0], shape.as_pointer())
+    context.call_conv.call_function(builder, callee, types.none, kinds, arguments)
+    return context.get_dummy_value()

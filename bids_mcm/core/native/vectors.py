@@ -1,0 +1,188 @@
+"""The numba types of `core.lanes`, and the instructions of their arithmetic."""
+
+import operator
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from bids_mcm.core import lanes
+from bids_mcm.core.lanes import WIDTH
+
+_FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
+_FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
+_MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
+
+
+class LanesType(types.Type):
+    llvm = _FLOATS
+
+
+class MaskType(types.Type):
+    llvm = _FLAGS
+
+
+class RowsType(types.Type):
+    llvm = _FLOATS.as_pointer()
+
+
+lanes_type = LanesType("Lanes")
+mask_type = MaskType("Mask")
+rows_type = RowsType("Rows")
+
+
+@register_model(LanesType)
+@register_model(MaskType)
+@register_model(RowsType)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, numba_type.llvm)
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    """Copy a number into every lane; pass anything else through."""
+    if not isinstance(kind, types.Number):
+        return value
+    number = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(_FLOATS(ir.Undefined), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _INTEGERS([0] * WIDTH))
+
+
+def _on_vectors(emit: Callable[..., Any]) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_as_vector(context, builder, *pair) for pair in pairs))
+
+    return generate
+
+
+def define(function: Any, kinds: tuple[Any, ...], result: Any, generate: Any) -> None:
+    """Teach numba one form of a function. Direct lowering compiles far faster than overloads."""
+
+    def match(*given: Any) -> Any:
+        return result if all(map(isinstance, given, kinds)) else None
+
+    # numba reads the number of arguments from the typer's signature.
+    typers = {
+        1: lambda a: match(a),
+        2: lambda a, b: match(a, b),
+        3: lambda a, b, c: match(a, b, c),
+        4: lambda a, b, c, d: match(a, b, c, d),
+    }
+    type_callable(function)(lambda context: typers[len(kinds)])
+    lower_builtin(function, *kinds)(generate)
+
+
+def _llvm_call(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, value: Any) -> Any:
+        shape = ir.FunctionType(_FLOATS, [_FLOATS])
+        full_name = f"llvm.{name}.v{WIDTH}f32"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, shape, full_name), [value]
+        )
+
+    return emit
+
+
+def _instruction(name: str, **options: Any) -> Any:
+    return _on_vectors(lambda builder, *values: getattr(builder, name)(*values, **options))
+
+
+def _comparison(symbol: str) -> Any:
+    return _on_vectors(lambda builder, a, b: builder.fcmp_ordered(symbol, a, b))
+
+
+def _address(builder: Any, rows: Any, index: Any) -> Any:
+    if isinstance(index.type, ir.IntType):
+        return builder.gep(rows, [index])
+    row, lane = cgutils.unpack_tuple(builder, index)
+    return builder.gep(
+        builder.bitcast(builder.gep(rows, [row]), ir.FloatType().as_pointer()), [lane]
+    )
+
+
+def _offset(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return _address(builder, *values)
+
+
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_address(builder, *values), align=4)
+
+
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    rows, index, value = values
+    if isinstance(index.type, ir.IntType):
+        value = _as_vector(context, builder, value, signature.args[2])
+    else:
+        value = context.cast(builder, value, signature.args[2], types.float32)
+    builder.store(value, _address(builder, rows, index), align=4)
+    return context.get_dummy_value()
+
+
+def _define_operators() -> None:
+    mixed = [(LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)]
+    arithmetic = {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}
+    for kinds, (name, instruction), prefix in product(mixed, arithmetic.items(), ("", "i")):
+        generate = _instruction(instruction, flags=("contract",))
+        define(getattr(operator, prefix + name), kinds, lanes_type, generate)
+    for kinds, (name, symbol) in product(
+        mixed, {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items()
+    ):
+        define(getattr(operator, name), kinds, mask_type, _comparison(symbol))
+    define(operator.neg, (LanesType,), lanes_type, _instruction("fneg"))
+    define(abs, (LanesType,), lanes_type, _on_vectors(_llvm_call("fabs")))
+    define(operator.and_, (MaskType, MaskType), mask_type, _instruction("and_"))
+    define(operator.or_, (MaskType, MaskType), mask_type, _instruction("or_"))
+    define(operator.invert, (MaskType,), mask_type, _instruction("not_"))
+    define(operator.add, (RowsType, types.Integer), rows_type, _offset)
+    define(operator.getitem, (RowsType, types.Integer), lanes_type, _load)
+    define(operator.getitem, (RowsType, types.BaseTuple), types.float32, _load)
+    define(operator.setitem, (RowsType, types.Integer, LanesType), types.none, _store)
+    define(operator.setitem, (RowsType, types.Integer, types.Number), types.none, _store)
+    define(operator.setitem, (RowsType, types.BaseTuple, types.Number), types.none, _store)
+
+
+def _smaller(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _power_of_two(builder: Any, value: Any) -> Any:
+    biased = builder.add(builder.fptosi(value, _INTEGERS), _INTEGERS([_EXPONENT_BIAS] * WIDTH))
+    return builder.bitcast(builder.shl(biased, _INTEGERS([_MANTISSA_BITS] * WIDTH)), _FLOATS)
+
+
+def _binary_exponent(builder: Any, value: Any) -> Any:
+    biased = builder.lshr(builder.bitcast(value, _INTEGERS), _INTEGERS([_MANTISSA_BITS] * WIDTH))
+    return builder.sitofp(builder.sub(biased, _INTEGERS([_EXPONENT_BIAS] * WIDTH)), _FLOATS)
+
+
+def _bits(builder: Any, mask: Any) -> Any:
+    return builder.zext(builder.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(64))
+
+
+def define_all() -> None:
+    _define_operators()
+    of_one = {
+        lanes.splat: lambda builder, value: value,
+        lanes.sqrt: _llvm_call("sqrt"),
+        lanes.floor: _llvm_call("floor"),
+        lanes.nearest: _llvm_call("rint"),
+        lanes.power_of_two: _power_of_two,
+        lanes.binary_exponent: _binary_exponent,
+    }
+    either = types.Type  # lanes, or a number
+    for function, emit in of_one.items():
+        define(function, (either,), lanes_type, _on_vectors(emit))
+    define(lanes.minimum, (either, either), lanes_type, _on_vectors(_smaller))
+    define(lanes.maximum, (either, either), lanes_type, _on_vectors(_larger))
+    define(lanes.where, (MaskType, either, either), lanes_type, _instruction("select"))
+    define(lanes.bits, (MaskType,), types.int64, _on_vectors(_bits))
