@@ -88,9 +88,47 @@ def test_a_family_is_chosen_only_if_the_cpu_has_all_that_it_uses():
 def test_jobs_share_a_cold_cache_and_survive_a_damaged_one(tmp_path):
     assert "Compiling" in "".join(map(messages, [start(tmp_path) for _ in range(3)]))
     assert messages(start(tmp_path)) == ""
-    for file in (tmp_path / "cache").rglob("*.nbc"):
+    for file in (tmp_path / "cache").rglob("*.kernel"):
         file.write_bytes(file.read_bytes()[:100])
     assert "damaged" in messages(start(tmp_path))
+    assert messages(start(tmp_path)) == ""
+
+
+def test_a_cached_kernel_runs_without_numba(tmp_path):
+    code = """
+import sys, numpy as np
+from bids_mcm.core.linear import row_sums
+assert row_sums(np.arange(6).reshape(2, 3)).tolist() == [3, 12]
+print("numba" in sys.modules, file=sys.stderr)
+"""
+    assert messages(start(tmp_path, code)).endswith("True\n")
+    assert messages(start(tmp_path, code)) == "False\n"
+
+
+def test_a_kernel_that_needs_one_of_numbas_own_functions_gets_it(tmp_path):
+    build = """
+import math, pathlib
+from bids_mcm.core.arguments import Floats1
+from bids_mcm.core.native.build import build_kernel
+def gamma(x: Floats1) -> None:
+    x[0] = math.gamma(x[0])
+code = build_kernel(gamma)
+assert any(name.startswith("numba") for name in code.needs)
+pathlib.Path("gamma").write_bytes(code.to_bytes())
+"""
+    run = """
+import pathlib, numpy as np
+from bids_mcm.core import cache, compiler
+from bids_mcm.core.arguments import Floats1
+from bids_mcm.core.machine_code import MachineCode
+cache.read = lambda function: MachineCode.from_bytes(pathlib.Path("gamma").read_bytes())
+@compiler.kernel
+def gamma(x: Floats1) -> None: ...
+gamma(x := np.array([5], np.float32))
+assert x[0] == 24
+"""
+    messages(start(tmp_path, build))
+    messages(start(tmp_path, run))
 
 
 def test_prebuilt_kernels_are_used_until_any_source_changes(tmp_path):
@@ -101,13 +139,13 @@ def test_prebuilt_kernels_are_used_until_any_source_changes(tmp_path):
     os.utime(package / "bids_mcm/models/stick.py", (0, 0))  # as packing an image does
     elsewhere = prebuilt | {"NUMBA_CACHE_DIR": str(tmp_path / "own")}
     assert messages(start(tmp_path, package=package, **elsewhere)) == ""
-    assert not list(tmp_path.glob("own/**/*.nbc"))
+    assert not list(tmp_path.glob("own/**/*.kernel"))
     maths = package / "bids_mcm/core/vecmath.py"
     maths.write_text(
         maths.read_text().replace("SMALLEST_EXPONENT = -43.0", "SMALLEST_EXPONENT = -44.0")
     )
     assert "Compiling" in messages(start(tmp_path, package=package, **elsewhere))
-    assert list(tmp_path.glob("own/**/*.nbc"))
+    assert list(tmp_path.glob("own/**/*.kernel"))
 
 
 @pytest.mark.parametrize("machine", ["aarch64", "arm64", "x86_64"])

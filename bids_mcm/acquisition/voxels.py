@@ -6,6 +6,8 @@ import numpy as np
 
 from bids_mcm.acquisition.scheme import Scheme, wave_vectors
 from bids_mcm.compute.runner import Runner
+from bids_mcm.core.arguments import Flags1, Floats2, floats
+from bids_mcm.core.compiler import kernel
 from bids_mcm.core.linear import row_means
 from bids_mcm.core.mixture import Array, Observations
 
@@ -85,8 +87,19 @@ def signal_scale(signal: Array, scheme: Scheme) -> Array:
 
 def usable(signal: Array) -> Array:
     """Rows that are finite and not all zero. Negative values are data."""
-    high, low = signal.max(axis=-1), signal.min(axis=-1)
-    return np.asarray(np.isfinite(high) & np.isfinite(low) & ((high != 0) | (low != 0)))
+    good = np.empty(len(signal), bool)
+    _mark_usable(floats(signal), good)
+    return good
+
+
+@kernel
+def _mark_usable(signal: Floats2, good: Flags1) -> None:
+    for row in range(len(signal)):
+        finite = nonzero = 0
+        for volume in range(signal.shape[1]):
+            finite += abs(signal[row, volume]) < np.inf
+            nonzero += signal[row, volume] != 0
+        good[row] = finite == signal.shape[1] and nonzero > 0
 
 
 def on_grid(values: Array, mask: Array) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bids_mcm.base.notices import Notice
 from bids_mcm.checks.catalogue import listed, notice
@@ -32,7 +32,7 @@ def choose_placement(
     All three are on the image's grid. `share_in_view` is the share of the mask that its header puts
     within that grid.
     """
-    near = ndimage.binary_dilation(head, iterations=2)
+    near = scipy.ndimage.binary_dilation(head, iterations=2)
     header_fits = by_header.any() and share_in_view * near[by_header].mean() >= ON_THE_HEAD
     voxel_fits = near[by_voxel].mean() >= ON_THE_HEAD
     header_overlap, voxel_overlap = _dice(by_header, head), _dice(by_voxel, head)

@@ -33,6 +33,8 @@ Floats3 = Annotated[NDArray[np.float32], ArrayOf(np.float32, 3)]
 Ints1 = Annotated[NDArray[np.int64], ArrayOf(np.int64, 1)]
 Ints2 = Annotated[NDArray[np.int64], ArrayOf(np.int64, 2)]
 Ints3 = Annotated[NDArray[np.int64], ArrayOf(np.int64, 3)]
+Flags1 = Annotated[NDArray[np.bool_], ArrayOf(np.bool_, 1)]
+Flags3 = Annotated[NDArray[np.bool_], ArrayOf(np.bool_, 3)]
 
 
 def floats(values: Any) -> NDArray[np.float32]:

@@ -41,9 +41,12 @@ def read(function: Callable[..., Any]) -> MachineCode | None:
 
 
 def write(function: Callable[..., Any], code: MachineCode) -> None:
-    """Under another name first, as several jobs may fill one cache."""
+    """Under another name first, as several jobs may fill one cache.
+
+    A kernel from outside the package is not kept, as the folder's name knows nothing of its source.
+    """
     folder = writable_folder()
-    if folder is None:
+    if folder is None or not function.__module__.startswith("bids_mcm."):
         return
     draft = folder / uuid.uuid4().hex
     try:
@@ -67,11 +70,7 @@ def _folders() -> Iterator[Path]:
 
 
 def _file_name(function: Callable[..., Any]) -> str:
-    """A kernel outside this package, as in a test, is also known by its own source."""
-    name = f"{function.__module__}.{function.__name__}"
-    if not name.startswith("bids_mcm."):
-        name += hashlib.sha256(Path(function.__code__.co_filename).read_bytes()).hexdigest()[:16]
-    return f"{name}.kernel"
+    return f"{function.__module__}.{function.__name__}.kernel"
 
 
 @functools.cache

@@ -13,8 +13,18 @@ import numpy as np
 
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.arguments import Floats1, Floats2, Ints1, floats
-from bids_mcm.core.compiler import kernel
-from bids_mcm.core.lanes import WIDTH, maximum, splat, sqrt, stack_rows, where
+from bids_mcm.core.compiler import inline, kernel
+from bids_mcm.core.lanes import (
+    WIDTH,
+    Rows,
+    as_rows,
+    maximum,
+    splat,
+    sqrt,
+    stack_array,
+    stack_rows,
+    where,
+)
 from bids_mcm.core.mixture import Array
 from bids_mcm.core.vecmath import exp
 from bids_mcm.estimate.survey import Survey
@@ -141,6 +151,7 @@ def _pool(
     difference = stack_rows(_COUNT)
     expected = stack_rows(_COUNT)
     result = stack_rows(1)
+    others = stack_array((_COUNT, WIDTH), np.uint64)
     for first in range(0, len(positions), WIDTH):
         lanes = min(WIDTH, len(positions) - first)
         for lane in range(WIDTH):
@@ -149,6 +160,7 @@ def _pool(
             for k in range(_COUNT):
                 found = rows[position + steps[k]]
                 other = np.uint64(found) if found >= 0 else own
+                others[k, lane] = other
                 squares = np.float32(0.0)
                 for j in range(profile.shape[1]):
                     squares += np.square(profile[own, j] - profile[other, j])
@@ -175,9 +187,21 @@ def _pool(
         for lane in range(lanes):
             voxel = np.uint64(first + lane)
             pooled_variance[voxel] = result[0, lane]
-            for k in range(_COUNT):
-                share = weights[k, lane]
-                if share > 0:
-                    other = np.uint64(rows[positions[voxel] + steps[k]])
-                    for i in range(signal.shape[1]):
-                        pooled[voxel, i] += share * signal[other, i]
+            _mix(signal, others, weights, lane, pooled[voxel])
+
+
+@inline
+def _mix(signal: Floats2, others: Array, weights: Rows, lane: int, out: Floats1) -> None:
+    """The sum of the `others`' signals, by the weights in this lane."""
+    volumes = len(out)
+    if volumes < WIDTH:
+        for k in range(_COUNT):
+            for i in range(volumes):
+                out[i] += weights[k, lane] * signal[others[k, lane], i]
+        return
+    for block in range(0, volumes, WIDTH):
+        first = min(block, volumes - WIDTH)  # the last vector overlaps the one before it
+        total = splat(0.0)
+        for k in range(_COUNT):
+            total += weights[k, lane] * as_rows(signal[others[k, lane], first:])[0]
+        as_rows(out[first:])[0] = total

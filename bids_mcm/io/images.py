@@ -11,8 +11,8 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+import scipy
 from isal import igzip, isal_zlib
-from scipy import ndimage
 
 from bids_mcm.base.errors import DataError
 from bids_mcm.checks.catalogue import warn
@@ -27,6 +27,7 @@ MOST_VOLUMES = 10_000
 MOST_SAMPLES = 2**34
 BEST_DEFLATE_RATIO = 1032
 _BLOCK = 16
+_WRITTEN_TOGETHER = 32  # volumes
 FindHead = Callable[[], Array]
 
 
@@ -142,7 +143,9 @@ def resample(
         return volume
     matrix = np.linalg.solve(source.affine, target.affine)
     return np.asarray(
-        ndimage.affine_transform(volume, matrix, output_shape=target.shape, order=order, mode=mode)
+        scipy.ndimage.affine_transform(
+            volume, matrix, output_shape=target.shape, order=order, mode=mode
+        )
     )
 
 
@@ -265,9 +268,11 @@ def write_rows(path: Path, grid: Grid, positions: Array, rows: Array) -> None:
     header.set_slope_inter(1, 0)
     header.set_data_offset(header.single_vox_offset)
     volume = np.zeros(math.prod(grid.stored_shape), rows.dtype)
+    order = np.argsort(positions)  # in the file's order, the rows are spread twice as fast
+    positions = positions[order]
 
     def volumes() -> Iterator[memoryview]:
-        for column in _columns(rows):
+        for column in _columns(rows, order):
             volume[positions] = column
             yield volume.data
 
@@ -275,11 +280,15 @@ def write_rows(path: Path, grid: Grid, positions: Array, rows: Array) -> None:
         write_gzip(file, header.binaryblock.ljust(header.single_vox_offset, b"\0"), volumes())
 
 
-def _columns(rows: Any) -> Iterable[Array]:
+def _columns(rows: Any, order: Array) -> Iterable[Array]:
     """Of an array, or of a sparse matrix that would be too large as one."""
     if isinstance(rows, np.ndarray):
-        return rows.reshape(len(rows), -1).T
-    return (rows[:, [index]].toarray()[:, 0] for index in range(rows.shape[1]))
+        rows = rows.reshape(len(rows), -1)
+        for first in range(0, rows.shape[1], _WRITTEN_TOGETHER):
+            yield from rows[:, first : first + _WRITTEN_TOGETHER].take(order, axis=0).T
+    else:
+        for index in range(rows.shape[1]):
+            yield rows[:, [index]].toarray()[order, 0]
 
 
 def _is_gzip(path: Path) -> bool:

@@ -10,7 +10,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bids_mcm.base.errors import MissingInputError, UserError
 from bids_mcm.core.mixture import Array
@@ -90,7 +90,7 @@ def _read(name: str, cause_if_absent: str) -> Template:
     grid = _group_grid(image.grid)
     steps = grid.spacing / image.grid.spacing
     t1 = resample(
-        ndimage.gaussian_filter(t1, 0.4 * np.sqrt(np.maximum(steps**2 - 1, 0))),
+        scipy.ndimage.gaussian_filter(t1, 0.4 * np.sqrt(np.maximum(steps**2 - 1, 0))),
         image.grid,
         grid,
         order=1,

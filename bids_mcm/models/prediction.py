@@ -12,6 +12,7 @@ def predict(
     model: Model, maps: Maps, scheme: Scheme, rows: slice | Array, warps: Array | None = None
 ) -> Array:
     """The noise-free signal of some voxels' final fascicles and isotropic compartments."""
-    answer = model.from_maps({name: take_rows(values, rows) for name, values in maps.items()})
+    needed = ("isotropic", "vf", "directions", *model.map_names)
+    answer = model.from_maps({name: take_rows(maps[name], rows) for name in needed})
     signal = model.mixture(answer.count).predict(wave_vectors(scheme), model.pack(answer), warps)
     return np.asarray(signal * maps["s0"][rows, None])

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bids_mcm.base.plain import Plain
 from bids_mcm.cohort.tracts import Tracts
@@ -69,7 +69,7 @@ def find_cavity(fluid: Volume, deep_points: Array) -> Array:
     if not len(places):
         return cavity
     # Each centre claims the largest ball of fluid around it, which does not leak into thin sulci.
-    depth = ndimage.distance_transform_edt(fluid.data, spacing)
+    depth = scipy.ndimage.distance_transform_edt(fluid.data, spacing)
     for place in np.unique(places, axis=0):
         reach = _ball(depth[tuple(place)] + spacing.max(), spacing)
         cavity[tuple(np.clip(place + reach, 0, np.array(cavity.shape) - 1).T)] = True
@@ -87,7 +87,7 @@ def _ball(radius: float, spacing: Array) -> Array:
 def distances_to(mask: Array, affine: Array) -> Volume:
     """From each voxel to the mask's edge in mm, and 0 inside it."""
     spacing = np.linalg.norm(affine[:3, :3], axis=0)
-    to_centres = ndimage.distance_transform_edt(~mask, spacing)
+    to_centres = scipy.ndimage.distance_transform_edt(~mask, spacing)
     return Volume(np.maximum(to_centres - spacing.min() / 2, 0).astype(np.float32), affine)
 
 

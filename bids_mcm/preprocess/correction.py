@@ -4,15 +4,13 @@ the end.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from bids_mcm.acquisition.scheme import Scheme
 from bids_mcm.compute.runner import Runner
-from bids_mcm.core.arguments import ArrayOf, Floats1, Floats2, floats
+from bids_mcm.core.arguments import Flags3, Floats1, Floats2, floats
 from bids_mcm.core.compiler import kernel
 from bids_mcm.core.mixture import Array
 from bids_mcm.preprocess.dropouts import find_dropouts, slice_residuals
@@ -26,7 +24,6 @@ JUDGED_VOXELS = 60_000
 # A head is the brain and whatever has this share of the brain's b0. Air begins this many voxels
 # from it.
 HEAD_SIGNAL, AIR_GAP = 0.15, 2
-Flags3 = Annotated[NDArray[np.bool_], ArrayOf(np.bool_, 3)]
 
 
 @dataclass(frozen=True)

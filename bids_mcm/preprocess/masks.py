@@ -1,8 +1,8 @@
 """Brain and white-matter masks from the diffusion images themselves."""
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage
 
 from bids_mcm.core.mixture import Array
 
@@ -56,7 +56,9 @@ def _find_brain(b0: Array, weighted: Array, spacing: Array) -> Array:
         return np.asarray(b0 > 0.1 * np.quantile(b0, 0.9))
     # The square root keeps the dim centre of a many-channel coil's image on the tissue's side.
     smooth = np.sqrt(
-        ndimage.uniform_filter(weighted, np.where(np.array(b0.shape) < THINNEST_HEAD, 1, 3)).clip(0)
+        scipy.ndimage.uniform_filter(
+            weighted, np.where(np.array(b0.shape) < THINNEST_HEAD, 1, 3)
+        ).clip(0)
     )
     tissue = smooth > otsu_threshold(smooth[smooth > 0])
     bright = b0 > np.median(b0[tissue])
@@ -66,14 +68,14 @@ def _find_brain(b0: Array, weighted: Array, spacing: Array) -> Array:
     # Skull lies between brain and scalp, and is dark in the b0 too. Holes that are bright there are
     # fluid.
     tissue = (tissue & (b0 > SKULL * np.median(b0[tissue]))) | (_fill_slices(tissue) & bright)
-    core = ndimage.binary_erosion(tissue, iterations=steps, border_value=1)
-    brain = ndimage.binary_dilation(
+    core = scipy.ndimage.binary_erosion(tissue, iterations=steps, border_value=1)
+    brain = scipy.ndimage.binary_dilation(
         _large_pieces(core if core.any() else tissue), iterations=steps + 1, mask=tissue
     )
-    brain = ndimage.binary_dilation(brain, iterations=max(1, steps // 2), mask=bright | brain)
+    brain = scipy.ndimage.binary_dilation(brain, iterations=max(1, steps // 2), mask=bright | brain)
     # Closing takes in the dim clefts beside the brain stem, which are open to the outside.
-    closed = ndimage.binary_erosion(
-        ndimage.binary_dilation(brain, iterations=steps), iterations=steps + 1, border_value=1
+    closed = scipy.ndimage.binary_erosion(
+        scipy.ndimage.binary_dilation(brain, iterations=steps), iterations=steps + 1, border_value=1
     )
     brain = _fill_slices(brain | closed)
     return np.asarray(brain | _other_samples(b0, weighted, brain))
@@ -87,17 +89,17 @@ def _other_samples(b0: Array, weighted: Array, brain: Array) -> Array:
     found = np.zeros(b0.shape, bool)
     if not brain.any():
         return found
-    labels, _ = ndimage.label(b0 > DIM_SAMPLE * np.median(b0[brain]))
+    labels, _ = scipy.ndimage.label(b0 > DIM_SAMPLE * np.median(b0[brain]))
     sizes = np.bincount(labels.ravel())
     sizes[0] = sizes[labels[brain]] = 0
     for label in np.flatnonzero(sizes >= max(LARGE_PIECE * brain.sum(), SMALLEST_SIDE)):
         piece = labels == label
-        inside = ndimage.binary_erosion(piece, border_value=1)
+        inside = scipy.ndimage.binary_erosion(piece, border_value=1)
         if (
             inside.sum() > SOLID * sizes[label]
             and b0[inside].mean() > 1.2 * weighted[inside].mean()
         ):
-            found |= ndimage.binary_dilation(inside, iterations=2, mask=piece)
+            found |= scipy.ndimage.binary_dilation(inside, iterations=2, mask=piece)
     return found
 
 
@@ -107,7 +109,7 @@ def white_matter_mask(fraction: Array, brain: Array) -> Array:
     A whole brain loses its rim, specks and pinholes.
     """
     white = brain & (fraction > WHITE_MATTER_FRACTION)
-    inner = ndimage.binary_erosion(brain, border_value=1)
+    inner = scipy.ndimage.binary_erosion(brain, border_value=1)
     if brain.mean() > 0.9 or inner.sum() < max(0.7 * brain.sum(), SMALLEST_BRAIN):
         return np.asarray(white)
     white &= inner
@@ -115,7 +117,7 @@ def white_matter_mask(fraction: Array, brain: Array) -> Array:
 
 
 def _specks(mask: Array) -> Array:
-    labels, _ = ndimage.label(mask)
+    labels, _ = scipy.ndimage.label(mask)
     return np.asarray(mask & (np.bincount(labels.ravel()) <= LARGEST_SPECK)[labels])
 
 
@@ -151,7 +153,7 @@ def blank_slices(b0: Array, weighted: Array) -> tuple[int, Array]:
 
 
 def _large_pieces(mask: Array) -> Array:
-    labels, _ = ndimage.label(mask)
+    labels, _ = scipy.ndimage.label(mask)
     sizes = np.bincount(labels.ravel())
     sizes[0] = 0
     return np.asarray((sizes >= LARGE_PIECE * sizes.max())[labels] & mask)
@@ -161,8 +163,8 @@ def _fill_slices(mask: Array) -> Array:
     """Fill holes in each axial slice, and so also those that open at the top or bottom of the
     image.
     """
-    in_plane = ndimage.generate_binary_structure(3, 1) & (np.arange(3) == 1)
-    labels, count = ndimage.label(~mask, in_plane)
+    in_plane = scipy.ndimage.generate_binary_structure(3, 1) & (np.arange(3) == 1)
+    labels, count = scipy.ndimage.label(~mask, in_plane)
     outside = np.zeros(count + 1, bool)
     for edge in (labels[0], labels[-1], labels[:, 0], labels[:, -1]):
         outside[edge] = True

@@ -9,7 +9,7 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, Ints2, Ints3, floats
 from bids_mcm.core.compiler import inline, kernel
@@ -94,11 +94,11 @@ def gaussian_filter(size: int, sigma: float, places: Array | None = None, order:
     """The matrix for `along_axes` that smooths an axis by `sigma` voxels, and then samples it at
     `places`.
     """
-    matrix = ndimage.gaussian_filter(np.eye(size), (sigma, 0), mode="nearest")
+    matrix = scipy.ndimage.gaussian_filter(np.eye(size), (sigma, 0), mode="nearest")
     if places is not None:
         matrix = np.column_stack(
             [
-                ndimage.map_coordinates(column, [places], order=order, mode="nearest")
+                scipy.ndimage.map_coordinates(column, [places], order=order, mode="nearest")
                 for column in matrix.T
             ]
         )
@@ -121,7 +121,7 @@ def scattered_points(region: Array, count: int) -> Array:
 def _spline_filter(size: int) -> Array:
     """The matrix from an axis's values to their cubic B-spline coefficients, with the border."""
     padding = 12  # the filter has faded to float32's precision by then
-    matrix = ndimage.spline_filter1d(
+    matrix = scipy.ndimage.spline_filter1d(
         np.pad(np.eye(size), ((padding, padding), (0, 0)), "edge"), axis=0
     )
     return _without_tails(matrix[padding - _BORDER : _BORDER - padding])

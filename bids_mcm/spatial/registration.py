@@ -6,7 +6,7 @@ A transform maps world points of the fixed image to those of the moving one.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bids_mcm.base.errors import DataError
 from bids_mcm.core.arguments import floats
@@ -47,7 +47,9 @@ class Volume:
         to_voxels = np.linalg.inv(self.affine)
         if order != 1:
             places = np.moveaxis(transform(to_voxels, points), -1, 0)
-            return ndimage.map_coordinates(self.data, places, np.float32, order=order, mode=mode)
+            return scipy.ndimage.map_coordinates(
+                self.data, places, np.float32, order=order, mode=mode
+            )
         data = self.data
         if mode == "grid-constant":
             data = np.pad(data, 1)
@@ -119,9 +121,9 @@ def register_nonlinear(
     nodes = transform(matrix, fixed_nodes)
     seen = moving.in_view(nodes)
     if fixed_lesion is not None:
-        seen &= ~ndimage.binary_dilation(fixed_lesion.at(fixed_nodes) > 0)
+        seen &= ~scipy.ndimage.binary_dilation(fixed_lesion.at(fixed_nodes) > 0)
     if lesion is not None:
-        seen &= Volume(ndimage.binary_dilation(lesion), moving.affine).at(nodes) == 0
+        seen &= Volume(scipy.ndimage.binary_dilation(lesion), moving.affine).at(nodes) == 0
     field = find_field(target.data, image.at(nodes, mode="nearest"), seen)
     places = floats(points.reshape(-1, 3).T)
     shifts = np.column_stack(
@@ -145,5 +147,5 @@ def _checked(volume: Volume, role: str) -> Volume:
 
 def _centring(volume: Volume) -> Array:
     matrix = np.eye(4)
-    matrix[:3, 3] = transform(volume.affine, np.array(ndimage.center_of_mass(volume.data)))
+    matrix[:3, 3] = transform(volume.affine, np.array(scipy.ndimage.center_of_mass(volume.data)))
     return matrix

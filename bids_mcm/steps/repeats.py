@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bids_mcm.acquisition.scheme import Scheme
 from bids_mcm.acquisition.voxels import Voxels, on_grid, signal_scale
@@ -117,7 +117,7 @@ def onto_first(first: Scan, other: Scan, aligned: bool) -> Repeat:
     else:
         points = transform(matrix, points)
         covered = Volume(own_mask, own_grid.affine).at(points, order=0) > 0
-        nearest = ndimage.distance_transform_edt(
+        nearest = scipy.ndimage.distance_transform_edt(
             ~own_mask, return_distances=False, return_indices=True
         )
         # No dark rim to ring from.

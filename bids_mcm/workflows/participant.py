@@ -22,7 +22,6 @@ from bids_mcm.steps.bootstrap import Bootstrap, remove_maps_of_deleted_repeats
 from bids_mcm.steps.export import Export
 from bids_mcm.steps.fit import fit_run
 from bids_mcm.steps.preprocessing import advise_field
-from bids_mcm.steps.template_maps import TemplateMaps
 from bids_mcm.store.calibration import read_calibration
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.repeats import Repeats, group_repeats
@@ -54,14 +53,13 @@ GROUP_ONLY |= {
 }
 
 
-def steps_after_fit(fit: StoredFit, options: Options, templates: list[Template]) -> list[Step[Any]]:
-    """All that is built on one run's fit, in order, but for its tracts."""
+def steps_after_fit(fit: StoredFit, options: Options) -> list[Step[Any]]:
+    """All that is built on one run's fit, in order, but for template space and its tracts."""
     steps: list[Step[Any]] = []
     if options.bootstrap:
         steps.append(Bootstrap(Repeats.single(fit), options.bootstrap, options.random_seed))
     kinds = [kind for kind in dict.fromkeys(options.exports) if kind != "streamlines"]
     steps += [Export(fit, kind, options.random_seed) for kind in kinds]
-    steps += [TemplateMaps(fit, template) for template in templates]
     return steps
 
 
@@ -168,9 +166,13 @@ def _one_run(
             with summary.drawing(run.subject):
                 reports.report_fit(fit, job, loaded.pop if loaded else None)
         loaded.clear()  # later steps need the memory
-        for step in steps_after_fit(fit, options, templates):
+        for step in steps_after_fit(fit, options):
             step.update(job)
-        for maps in (TemplateMaps(fit, template) for template in templates):
+        for template in templates:
+            from bids_mcm.steps.template_maps import TemplateMaps  # slow to import
+
+            maps = TemplateMaps(fit, template)
+            maps.update(job)
             alignment = maps.record.notes().registration
             if alignment.failed:
                 log.warning("%s", alignment.failure(run.name, maps.template.name))

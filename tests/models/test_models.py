@@ -371,9 +371,9 @@ def test_asking_for_one_model_compiles_no_other(tmp_path):
     add_run(tmp_path / "bids")
     setup = """
 import sys, bids_mcm.core.compiler as compiler
-plain = compiler._compile
-compiler._compile = lambda function, how: (
-    print("Needs", function.__module__, file=sys.stderr) or plain(function, how)
+plain = compiler._load
+compiler._load = lambda function: (
+    print("Needs", function.__module__, file=sys.stderr) or plain(function)
 )
 """
     code, messages = finish(

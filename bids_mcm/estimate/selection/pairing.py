@@ -16,6 +16,8 @@ from bids_mcm.models.model import Candidate
 # Further apart than this, two axes are not one fascicle: one stick fitted to a 45° crossing lies
 # 22° from both.
 SAME_FASCICLE = np.cos(np.radians(20)) ** 2
+# It would not change a float32 mean.
+NEGLIGIBLE_WEIGHT = 1e-8
 
 
 def squared_cosines(first: Array, second: Array) -> Array:
@@ -120,6 +122,8 @@ def _mean_fascicles(
         first = count * (count - 1) // 2
         support[:] = 1e-30
         for other in range(1, slots + 1 if count else 0):
+            if weights[other, voxel] < NEGLIGIBLE_WEIGHT:
+                continue
             start = other * (other - 1) // 2
             for row in range(count):
                 for k in range(slots):
