@@ -9,9 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from bids_mcm.analysis.measures import Measure
+from bids_mcm.cohort.means import weighted_means
 from bids_mcm.cohort.names import WHOLE, paired
 from bids_mcm.cohort.smoothing import fascicle_graph
-from bids_mcm.cohort.tracts import NODES, Tracts, node_graph, weighted_means
+from bids_mcm.cohort.tracts import NODES, Tracts, node_graph
 from bids_mcm.core.mixture import Array
 from bids_mcm.inference.elements import MapLayout
 from bids_mcm.inference.graph import Graph

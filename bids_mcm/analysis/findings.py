@@ -1,8 +1,8 @@
 """Name the fewest tracts that explain what differs.
 
-Tracts share fascicles, so one diseased tract makes several differ. The one whose own fibres differ
-most surely is named. Its fascicles are then set aside, and the others are tested on what is left of
-them. Those that no longer differ were its echoes. This repeats until nothing differs.
+Tracts share fascicles, so one diseased tract makes several differ. The one that best accounts for
+them is named. Its fascicles are then set aside, and the others are tested on what is left of them.
+Those that no longer differ were its echoes. This repeats until nothing differs.
 """
 
 from dataclasses import dataclass, field
@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
+from bids_mcm.analysis.attribution import sureness_as_cause
 from bids_mcm.analysis.compare import Comparison, Judge
 from bids_mcm.analysis.elements import Averages
 from bids_mcm.analysis.sample import Sample, Table
@@ -74,7 +75,7 @@ class Search:
         only_with_the_whole = np.flatnonzero(significant & ~remaining).tolist()
 
         found: list[Cause] = []
-        ranking = self._ranking(level if is_adjusted else None) if remaining.any() else []
+        ranking = self._ranking(level) if remaining.any() else []
         for row in ranking:
             if not remaining[row]:
                 continue
@@ -128,15 +129,21 @@ class Search:
             pfwe[kept] = np.where(is_same_way, test.pfwe, 1)
         return pfwe
 
-    def _ranking(self, level: Table | None) -> list[int]:
-        """The rows by how surely their own fibres differ, and their mean, in standard errors."""
-        of_means = self.first_look.test.statistic
-        sureness = np.abs(of_means)
-        if self.sample.measure.is_fibre_amount:
+    def _ranking(self, level: Table) -> list[int]:
+        """The rows by how surely each is the cause of what the tracts show."""
+        table = self.first_look.table
+        test = self.judge.plain(table, level if self._can_adjust(level) else None)
+        sureness = np.abs(self.first_look.test.statistic)
+        if self.sample.measure.is_fibre_amount and test.effect.ndim == 1:
+            own_fibres = OwnFibres(self.sample.anatomy, self.atlas.weights)
+            baseline = np.where(test.tested & (table.baseline > 0), table.baseline, np.nan)
+            as_cause = sureness_as_cause(
+                own_fibres.patterns(self.tracts.weights),
+                test.effect / baseline,
+                np.sqrt(test.variance) / baseline,
+            )
             rows = [self.atlas.names.index(name) for name in self.tracts.names]
-            own = self.sample.table(OwnFibres(self.sample.anatomy, self.atlas.weights))
-            of_own = self.judge.plain(own, level).statistic[rows]
-            sureness = of_own * np.sign(of_means) + sureness / 2
+            sureness = as_cause[rows] * np.sign(self.first_look.test.effect)
         return np.argsort(-sureness, kind="stable").tolist()
 
     def _is_alternative(self, row: int, other: int, level: Table | None) -> bool:

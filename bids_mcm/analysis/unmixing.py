@@ -50,6 +50,11 @@ class OwnFibres(ElementSet):
     def _inverse(self) -> Array:
         return _ridge_inverse(self._design)
 
+    def patterns(self, means: sparse.csr_array) -> Array:
+        """(parts, means): each weighted mean's relative change, if a part's fibres doubled."""
+        typical = means @ self.anatomy.typical
+        return (self._design @ means.T).toarray() / np.where(typical > 0, typical, np.inf)
+
     def reduce(self, measure: Measure, values: Array) -> Array:
         known = np.isfinite(values)
         missing = (self._design @ ~known) / np.maximum(self._design.sum(axis=1), 1e-12)

@@ -13,9 +13,6 @@ from bids_mcm.core.mixture import Array
 
 NODES = 20
 STEP = 2.0  # mm between the points of a streamline
-# A run must have measured this share of the weight of a tract or node, or its mean would be of
-# other anatomy.
-LEAST_MEASURED = 0.5
 # Tracts that have this share of their weight in common cannot be told apart.
 SHARED = 0.3
 # A tract is named for a cluster only if its mean weight there reaches this.
@@ -200,25 +197,6 @@ class Tracts:
         return [
             self.names[k] for k in np.argsort(-shares, kind="stable")[:most] if shares[k] >= least
         ]
-
-
-def weighted_means(
-    weights: sparse.csr_array, values: Array, typical: Array | None = None
-) -> tuple[Array, Array]:
-    """Each row's mean of `values`, which are NaN where not measured; and the share of its weight
-    that was measured.
-
-    The mean is NaN if that share is small. With the `typical` values, it is corrected for which
-    part is missing.
-    """
-    known = np.isfinite(values)
-    columns = [np.where(known, values, 0), known, np.ones(len(values))]
-    if typical is not None:
-        columns += [typical * known, typical]
-    sums = (weights @ np.column_stack(columns).astype(float)).T
-    measured = sums[1] / np.maximum(sums[2], 1e-12)
-    support = sums[1] if typical is None else sums[2] * sums[3] / np.maximum(sums[4], 1e-12)
-    return sums[0] / np.where(measured >= LEAST_MEASURED, support, np.nan), measured
 
 
 def node_graph(tract_count: int) -> sparse.csr_array:

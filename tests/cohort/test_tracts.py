@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from bids_mcm.cohort.explanation import verdict, weigh_explanations
-from bids_mcm.cohort.tracts import NODES, Bundle, weighted_means
+from bids_mcm.cohort.means import weighted_means
+from bids_mcm.cohort.tracts import NODES, Bundle
 from bids_mcm.cohort.voting import Ballot
 
 SHAPE, AFFINE = (30, 30, 9), np.diag([2.0, 2, 2, 1])
