@@ -16,8 +16,8 @@ class Tuning:
     # The share of its weight that one of two tracts needs in the other, to be its alternative.
     least_shared: float = 0.3
     # The share of a tract's variance between people that comes from its own and its neighbours'
-    # fibres. From 0.5 to 0.9 it hardly matters. At 0, a neighbour is named a third more often.
-    noise_from_tracts: float = 0.7
+    # fibres. From 0.5 to 0.9 it hardly matters. At 0, one more study in 25 names a neighbour.
+    noise_from_tracts: float = 0.8
     # All white matter is in no family. So that any finding still has a chance of about 0.05, it
     # needs this p, unless it explains tracts that are significant.
     level_of_whole: float = 0.005

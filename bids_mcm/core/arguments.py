@@ -4,6 +4,7 @@ A kernel's annotations are its one signature: arrays in C order, `int`, `float` 
 float32), `bool`, and named tuples of these. All of it travels as one row of 64-bit words.
 """
 
+import ctypes
 import functools
 import struct
 from collections.abc import Callable, Sequence
@@ -12,6 +13,8 @@ from typing import Annotated, Any, get_type_hints
 
 import numpy as np
 from numpy.typing import NDArray
+
+_SCALAR_FORMATS = {int: "q", bool: "q", float: "d"}
 
 
 @dataclass(frozen=True)
@@ -52,20 +55,34 @@ def kinds_of(function: Callable[..., Any]) -> tuple[Any, ...]:
 
 def as_words(function: Callable[..., Any], arguments: Sequence[Any]) -> bytes:
     """An array is its address and then its shape. The caller must keep it alive."""
-    words = []
+    numbers: list[Any] = []
+    _flatten(function, arguments, numbers)
+    return struct.pack(_format(function), *numbers)
+
+
+def _flatten(function: Callable[..., Any], arguments: Sequence[Any], numbers: list[Any]) -> None:
     for kind, value in zip(kinds_of(function), arguments, strict=True):
         if isinstance(kind, ArrayOf):
             _check_array(function, kind, value)
-            words.append(struct.pack(f"{1 + value.ndim}Q", value.ctypes.data, *value.shape))
-        elif kind is float:
-            words.append(struct.pack("d", value))
-        elif kind is int:
-            words.append(struct.pack("q", value))
-        elif kind is bool:
-            words.append(struct.pack("q", bool(value)))
+            # This way to the address is five times as fast as `value.ctypes.data`.
+            address = ctypes.addressof(ctypes.c_char.from_buffer(value)) if value.size else 0
+            numbers += address, *value.shape
+        elif kind in _SCALAR_FORMATS:
+            numbers.append(bool(value) if kind is bool else value)
         else:
-            words.append(as_words(kind, value))
-    return b"".join(words)
+            _flatten(kind, value, numbers)
+
+
+@functools.cache
+def _format(function: Callable[..., Any]) -> str:
+    """For `struct.pack`."""
+    parts = []
+    for kind in kinds_of(function):
+        if isinstance(kind, ArrayOf):
+            parts.append("Q" * (1 + kind.dimensions))
+        else:
+            parts.append(_SCALAR_FORMATS.get(kind) or _format(kind))
+    return "".join(parts)
 
 
 def _check_array(function: Callable[..., Any], kind: ArrayOf, array: NDArray[Any]) -> None:

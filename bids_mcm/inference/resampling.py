@@ -42,6 +42,7 @@ _LARGE_MAP = 5000  # elements
 # A large map gets this share of the resamples, but at least that many. A fit to their tail gives
 # the rest: docs/validation.md sets it beside the full count.
 _SHARE_BEFORE_FIT, _FEWEST_BEFORE_FIT = 1 / 8, 128
+_CELLS_IN_CACHE = 2**15
 
 
 class Resampling(IntEnum):
@@ -204,8 +205,10 @@ class _Fitted:
         orders, signs, repeats_data = _draw(self, scheme, min(_BATCH, count - first), rng)
         roots = refit(self.parts, self.model, orders, signs)
         freedom = self.observed.freedom[self.active].astype(np.float32)
-        for row in roots:
-            row[:] = nearly_normal(row, freedom, self.model.tested)
+        together = math.ceil(_CELLS_IN_CACHE / (len(freedom) + 1))
+        for row in range(0, len(roots), together):
+            some = roots[row : row + together]
+            some[:] = nearly_normal(some, freedom, self.model.tested)
         return roots, repeats_data
 
     def result(self, pfwe: Array, reached: Array) -> GroupTest:
@@ -325,14 +328,10 @@ def _resample(
     can be significant (Besag and Clifford 1991).
     """
 
-    def run_batch(first: int) -> tuple[list[float], Array]:
+    def run_batch(first: int) -> tuple[Array, Array]:
         counts = np.zeros(LEVELS, np.int64)
         maps, repeats_data = fit.resampled(scheme, first, count, effort)
-        largest = [
-            fit.enhance(z, None if is_repeat else counts).max()
-            for z, is_repeat in zip(maps, repeats_data, strict=True)
-        ]
-        return largest, counts
+        return fit.enhance.maxima(maps, ~repeats_data, counts), counts
 
     def is_settled(maxima: Array) -> bool:
         may_stop = len(fit.z) > _LARGE_MAP and len(maxima) % _ROUND == 0

@@ -13,8 +13,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bids_mcm.core.arguments import ArrayOf, Floats1, Ints1, floats
-from bids_mcm.core.compiler import inline, kernel
+from bids_mcm.core.arguments import ArrayOf, Flags1, Floats1, Floats2, Ints1, floats
+from bids_mcm.core.compiler import helper, inline, kernel
 from bids_mcm.core.mixture import Array
 from bids_mcm.inference.graph import Graph
 
@@ -54,24 +54,27 @@ class Enhancer:
         """How far each value lies on a side that is tested."""
         return np.abs(z) if self.two_sided else np.maximum(z, 0)
 
-    def __call__(self, z: Array, counts: Array | None = None) -> Array:
+    def __call__(self, z: Array) -> Array:
         """The TFCE of the positive values and, if `two_sided`, that of the negative ones.
 
         Both are positive.
-
-        The number of values at each level of height is added to `counts`.
         """
-        z = floats(z if self.two_sided else np.maximum(z, 0))
-        if counts is None:
-            counts = np.zeros(LEVELS, np.int64)
-        turns = np.empty(len(z), np.uint32)
-        _take_turns(z, counts, np.zeros(LEVELS, np.uint32), turns)
-        joins = _joins(z, turns, self.first, self.second)
-        forest = _Forest.of_single_elements(len(z))
-        _grow(joins, forest)
-        enhanced = np.empty(len(z), np.float32)
-        _integrate(z, turns, forest, np.empty_like(z), np.zeros_like(z), enhanced)
-        return enhanced
+        room = _Room.of(len(z), len(self.first))
+        self._enhance(z[None], np.zeros(1, bool), np.zeros(LEVELS, np.int64), room)
+        return room.enhanced
+
+    def maxima(self, maps: Array, is_counted: Array, counts: Array) -> Array:
+        """The largest TFCE in each row of `maps`.
+
+        Of the rows that are counted, the number of values at each level is added to `counts`.
+        """
+        return self._enhance(maps, is_counted, counts, _Room.of(maps.shape[1], len(self.first)))
+
+    def _enhance(self, maps: Array, is_counted: Array, counts: Array, room: "_Room") -> Array:
+        maxima = np.empty(len(maps), np.float32)
+        maps = floats(maps if self.two_sided else np.maximum(maps, 0))
+        _enhance_each(maps, self.first, self.second, is_counted, counts, room, maxima)
+        return maxima
 
 
 def levels_of(heights: Array) -> Array:
@@ -79,55 +82,100 @@ def levels_of(heights: Array) -> Array:
     return np.minimum(heights * LEVELS_PER_UNIT, LEVELS - 1).astype(np.uint32)
 
 
+class _Room(NamedTuple):
+    """Memory to enhance one map in. Elements are renamed by their turn, the highest first."""
+
+    places: Indices  # by level; zeros between two maps
+    turns: Indices  # by element
+    unsorted: Pairs  # by edge: the turns of its later and its earlier element
+    joins: Pairs  # the same, sorted by the later
+    ends: Indices  # by turn: where its joins end
+    parent: Indices  # by turn, like the next six: a union-find forest
+    size: Indices  # of a root's cluster
+    grown: Indices  # the turn when a root's cluster last grew
+    extent: Indices  # the size of the cluster just after this turn
+    following: Indices  # the turn when that cluster grows again, or else the turn itself
+    cubes: Floats1
+    integral: Floats1
+    enhanced: Floats1  # by element
+
+    @classmethod
+    def of(cls, elements: int, edges: int) -> "_Room":
+        def indices(*shape: int) -> Array:
+            return np.zeros(shape, np.uint32)
+
+        return cls(
+            places=indices(LEVELS),
+            turns=indices(elements),
+            unsorted=indices(edges + 1, 2),
+            joins=indices(edges, 2),
+            ends=indices(elements + 1),
+            parent=indices(elements),
+            size=indices(elements),
+            grown=indices(elements),
+            extent=indices(elements),
+            following=indices(elements),
+            cubes=np.zeros(elements, np.float32),
+            integral=np.zeros(elements, np.float32),
+            enhanced=np.zeros(elements, np.float32),
+        )
+
+
+@kernel
+def _enhance_each(
+    maps: Floats2,
+    first: Indices,
+    second: Indices,
+    is_counted: Flags1,
+    counts: Ints1,
+    room: _Room,
+    maxima: Floats1,
+) -> None:
+    for row in range(len(maps)):
+        _take_turns(maps[row], is_counted[row], counts, room.places, room.turns)
+        joins = _sort_joins(maps[row], first, second, room)
+        _grow(room.joins[:joins], room)
+        maxima[row] = _integrate(maps[row], room)
+
+
 @inline
 def _level(z: float) -> np.uint32:
     return np.uint32(min(abs(z) * LEVELS_PER_UNIT, LEVELS - 1))
 
 
-@kernel
-def _take_turns(z: Floats1, counts: Ints1, places: Indices, turns: Indices) -> None:
-    """Each element's place when the highest come first. `places` is zeros, one for each level."""
-    top = np.uint32(0)
+@helper
+def _take_turns(
+    z: Floats1, is_counted: bool, counts: Ints1, places: Indices, turns: Indices
+) -> None:
+    """A counting sort."""
+    top = 0
     for value in z:
         places[_level(value)] += 1
         top = max(top, _level(value))
     total = 0
-    for level in range(np.int64(top), -1, -1):
-        counts[level] += places[level]
+    for level in range(top, -1, -1):
+        counts[level] += is_counted * places[level]
         total, places[level] = total + places[level], total
     for element in range(len(z)):
         turns[element] = places[_level(z[element])]
         places[_level(z[element])] += 1
+    places[: top + 1] = 0
 
 
-def _joins(z: Floats1, turns: Indices, first: Indices, second: Indices) -> Pairs:
-    """The turns of each edge's later and earlier element, sorted by the later.
+@helper
+def _sort_joins(z: Floats1, first: Indices, second: Indices, room: _Room) -> np.uint64:
+    """Of the edges between values of one sign. Returns their number.
 
-    Only an edge between values of one sign joins them.
+    Branches are avoided, as noise cannot be predicted.
     """
-    unsorted, joins = np.empty((2, len(first) + 1, 2), np.uint32)
-    ends = np.zeros(len(z) + 1, np.uint32)
-    _sort_joins(z, turns, first, second, unsorted, ends, joins)
-    return joins[: ends[-1]]
-
-
-@kernel
-def _sort_joins(
-    z: Floats1,
-    turns: Indices,
-    first: Indices,
-    second: Indices,
-    unsorted: Pairs,
-    ends: Indices,
-    joins: Pairs,
-) -> None:
-    """Branches are avoided, as noise cannot be predicted."""
+    turns, unsorted, joins, ends = room.turns, room.unsorted, room.joins, room.ends
     kept = np.uint64(0)
     for edge in range(len(first)):
         a, b = first[edge], second[edge]
         unsorted[kept, 0] = max(turns[a], turns[b])
         unsorted[kept, 1] = min(turns[a], turns[b])
         kept += np.uint64(z[a] * z[b] > 0)
+    ends[:] = 0
     for edge in range(kept):
         ends[unsorted[edge, 0] + 1] += 1
     for turn in range(len(z)):
@@ -137,22 +185,7 @@ def _sort_joins(
         joins[ends[turn], 0] = turn
         joins[ends[turn], 1] = unsorted[edge, 1]
         ends[turn] += 1
-
-
-class _Forest(NamedTuple):
-    """A union-find forest of the elements, which are named by their turns."""
-
-    parent: Indices
-    size: Indices  # of a root's cluster
-    grown: Indices  # the turn when a root's cluster last grew
-    extent: Indices  # the size of a turn's cluster just after it
-    following: Indices  # the turn when that cluster grows again, or else the turn itself
-
-    @classmethod
-    def of_single_elements(cls, count: int) -> "_Forest":
-        own = np.arange(count, dtype=np.uint32)
-        ones = np.ones(count, np.uint32)
-        return cls(own, ones, own.copy(), ones.copy(), own.copy())
+    return kept
 
 
 @inline
@@ -164,33 +197,38 @@ def _root(parent: Indices, node: np.uint32) -> np.uint32:
     return root
 
 
-@kernel
-def _grow(joins: Pairs, forest: _Forest) -> None:
-    parent, size, grown, extent, following = forest
+@helper
+def _grow(joins: Pairs, room: _Room) -> None:
+    parent, size, grown = room.parent, room.size, room.grown
+    for turn in range(len(parent)):
+        parent[turn] = grown[turn] = room.following[turn] = turn
+        size[turn] = room.extent[turn] = 1
     for edge in range(len(joins)):
         turn = joins[edge, 0]
         own = _root(parent, turn)
         other = _root(parent, joins[edge, 1])
         large = own if size[own] > size[other] else other
         small = np.uint32(own ^ other ^ large)
-        following[grown[other]] = turn
+        room.following[grown[other]] = turn
         size[large] += size[small] * (own != other)
         parent[small] = large
         grown[large] = turn
-        extent[turn] = size[large]
+        room.extent[turn] = size[large]
 
 
-@kernel
-def _integrate(
-    z: Floats1, turns: Indices, forest: _Forest, cubes: Floats1, integral: Floats1, out: Floats1
-) -> None:
-    """`cubes` is room, and `integral` zeros, for each turn."""
-    count = len(z)
-    for element in range(count):
+@helper
+def _integrate(z: Floats1, room: _Room) -> np.float32:
+    """Fill `room.enhanced`, and return its largest value."""
+    turns, cubes, integral = room.turns, room.cubes, room.integral
+    for element in range(len(z)):
         cubes[turns[element]] = abs(z[element]) ** 3 / 3
-    for turn in range(count - 1, -1, -1):
-        below = forest.following[turn]
+    integral[:] = 0
+    for turn in range(len(z) - 1, -1, -1):
+        below = room.following[turn]
         step = cubes[turn] - cubes[below] * (below != turn)
-        integral[turn] = integral[below] + np.sqrt(forest.extent[turn]) * step
-    for element in range(count):
-        out[element] = integral[turns[element]]
+        integral[turn] = integral[below] + np.sqrt(room.extent[turn]) * step
+    largest = np.float32(0)
+    for element in range(len(z)):
+        room.enhanced[element] = integral[turns[element]]
+        largest = max(largest, room.enhanced[element])
+    return largest

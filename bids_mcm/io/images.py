@@ -241,10 +241,25 @@ def read_mask(path: Path, grid: Grid, find_head: FindHead | None = None) -> Arra
     return np.asarray(values > 0)
 
 
-def write_rows(path: Path, grid: Grid, positions: Array, rows: Array) -> None:
-    """A gzipped image with the grid's own storage order and forms, zero but at
-    `Grid.file_positions`.
+@dataclass(frozen=True)
+class FileOrder:
+    """A mask's voxels as a file holds them: the place of each in a volume, and its row.
+
+    In this order, rows are spread over a volume twice as fast.
     """
+
+    positions: Array
+    rows: Array
+
+    @classmethod
+    def of(cls, grid: Grid, mask: Array) -> "FileOrder":
+        positions = grid.file_positions(mask)
+        rows = np.argsort(positions)
+        return cls(positions[rows], rows)
+
+
+def write_rows(path: Path, grid: Grid, order: FileOrder, rows: Array) -> None:
+    """A gzipped image with the grid's own storage order and forms, and zeros outside the mask."""
     header = nib.Nifti1Header() if max(grid.stored_shape) < 2**15 else nib.Nifti2Header()
     header.set_data_shape(grid.stored_shape + rows.shape[1:])
     header.set_data_dtype(rows.dtype)
@@ -268,12 +283,10 @@ def write_rows(path: Path, grid: Grid, positions: Array, rows: Array) -> None:
     header.set_slope_inter(1, 0)
     header.set_data_offset(header.single_vox_offset)
     volume = np.zeros(math.prod(grid.stored_shape), rows.dtype)
-    order = np.argsort(positions)  # in the file's order, the rows are spread twice as fast
-    positions = positions[order]
 
     def volumes() -> Iterator[memoryview]:
-        for column in _columns(rows, order):
-            volume[positions] = column
+        for column in _columns(rows, order.rows):
+            volume[order.positions] = column
             yield volume.data
 
     with path.open("wb") as file:

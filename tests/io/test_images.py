@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.tissue import protocol, signal
 from bids_mcm.io.compression import write_gzip
-from bids_mcm.io.images import open_image, write_rows
+from bids_mcm.io.images import FileOrder, open_image, write_rows
 from bids_mcm.preprocess.masks import brain_mask
 from tests.datasets import (
     AFFINE,
@@ -55,7 +55,7 @@ def test_any_axis_order_is_read_and_written_back(tmp_path_factory, axes, shape, 
     np.testing.assert_array_equal(image.read(), values)
     np.testing.assert_allclose(image.grid.affine, AFFINE)
     write_rows(
-        folder / "out.nii.gz", image.grid, image.grid.file_positions(mask), image.read_rows(mask)
+        folder / "out.nii.gz", image.grid, FileOrder.of(image.grid, mask), image.read_rows(mask)
     )
     assert nib.aff2axcodes(nib.load(folder / "out.nii.gz").affine) == axes
     np.testing.assert_array_equal(upright(folder / "out.nii.gz"), values * mask[..., None])
