@@ -41,9 +41,9 @@ def weighted_means(
         raise ValueError(f"{len(values)} values do not suit weights of shape {weights.shape}.")
     sums = _Sums(*np.zeros((len(_Sums._fields), weights.shape[0])))
     _add_up(
-        np.require(weights.indptr, np.int64, "CW"),
-        np.require(weights.indices, np.int32, "CW"),
-        np.require(weights.data, np.float64, "CW"),
+        np.require(weights.indptr, np.int64, ["C", "W"]),
+        np.require(weights.indices, np.int32, ["C", "W"]),
+        np.require(weights.data, np.float64, ["C", "W"]),
         floats(values),
         floats(values if typical is None else typical),
         sums,

@@ -22,6 +22,18 @@ def multiply(rows: Array, matrix: Array) -> Array:
     return out[:, :columns]
 
 
+def smoothed(grid: Array, spreads: float | Array) -> Array:
+    """By a Gaussian along each axis, cut off at three spreads, with zeros beyond the grid."""
+    for spread in np.broadcast_to(spreads, grid.ndim)[::-1]:
+        places = np.arange(grid.shape[-1])
+        distances = np.abs(places[:, None] - places)
+        weights = np.exp(-0.5 * np.square(distances / spread)) / (np.sqrt(2 * np.pi) * spread)
+        weights[distances > round(3 * spread)] = 0
+        lines = multiply(grid.reshape(-1, len(places)), weights)
+        grid = np.moveaxis(lines.reshape(grid.shape), -1, 0)  # the next axis comes last
+    return grid
+
+
 def row_sums(values: Array) -> Array:
     """Each row's sum in float32. NumPy is slow on short rows."""
     return _sums(values, np.arange(values.shape[1]))

@@ -5,7 +5,7 @@ import numpy as np
 from bids_mcm.acquisition.voxels import filled_slices, on_grid
 from bids_mcm.compute.runner import Runner
 from bids_mcm.core.likelihoods import Noise
-from bids_mcm.core.linear import multiply
+from bids_mcm.core.linear import smoothed
 from bids_mcm.core.mixture import Array
 from bids_mcm.estimate.survey import Survey
 from bids_mcm.estimate.tuning import TUNED
@@ -49,16 +49,4 @@ def blur(values: Array, mask: Array) -> Array:
     box = tuple(slice(indices[0], indices[-1] + 1) for indices in filled_slices(mask))
     inside = np.ascontiguousarray(mask[box])
     grid = on_grid(values, inside)
-    for _ in range(grid.ndim):
-        lines = grid.reshape(-1, grid.shape[-1])
-        smoothed = multiply(lines, _gaussian(grid.shape[-1])).reshape(grid.shape)
-        grid = np.moveaxis(smoothed, -1, 0)  # the next axis comes last
-    return np.asarray(grid[inside], values.dtype)
-
-
-def _gaussian(size: int) -> Array:
-    """The matrix that smooths a line with zeros beyond its ends, cut off at three spreads."""
-    spread = TUNED.smoothing_voxels
-    distances = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
-    weights = np.exp(-0.5 * np.square(distances / spread)) / (np.sqrt(2 * np.pi) * spread)
-    return np.where(distances <= round(3 * spread), weights, 0).astype(np.float32)
+    return np.asarray(smoothed(grid, TUNED.smoothing_voxels)[inside], values.dtype)

@@ -151,7 +151,7 @@ def _take_turns(
     top = 0
     for value in z:
         places[_level(value)] += 1
-        top = max(top, _level(value))
+        top = max(top, int(_level(value)))
     total = 0
     for level in range(top, -1, -1):
         counts[level] += is_counted * places[level]

@@ -142,10 +142,11 @@ def resample(
     if source.matches(target):
         return volume
     matrix = np.linalg.solve(source.affine, target.affine)
+    linear, offset = matrix[:3, :3], matrix[:3, 3]
+    if order == 1 and np.array_equal(linear, np.diag(linear.diagonal())):
+        linear = linear.diagonal()  # SciPy then takes half the time
     return np.asarray(
-        scipy.ndimage.affine_transform(
-            volume, matrix, output_shape=target.shape, order=order, mode=mode
-        )
+        scipy.ndimage.affine_transform(volume, linear, offset, target.shape, order=order, mode=mode)
     )
 
 

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from bids_mcm.base.plain import Plain
-from bids_mcm.cohort.tracts import Tracts
 from bids_mcm.core.mixture import Array
 from bids_mcm.spatial.registration import Volume, transform
 
@@ -17,7 +15,6 @@ THINNEST = 4.5
 TISSUE_LEVEL = 0.75
 # Ventricles and sulci widen with age, so fluid within these mm of the template's is no cavity.
 NEAR_FLUID = 3.0
-LEAST_HIT = 0.01  # of a tract
 
 
 @dataclass(frozen=True)
@@ -89,31 +86,3 @@ def distances_to(mask: Array, affine: Array) -> Volume:
     spacing = np.linalg.norm(affine[:3, :3], axis=0)
     to_centres = scipy.ndimage.distance_transform_edt(~mask, spacing)
     return Volume(np.maximum(to_centres - spacing.min() / 2, 0).astype(np.float32), affine)
-
-
-class Hit(Plain, frozen=True):
-    """The `share` of a tract that lies in the damage, and the share of its streamlines that are
-    `cut`.
-    """
-
-    tract: str
-    share: float
-    cut: float | None
-
-
-def hit_tracts(tracts: Tracts, voxel_of: Array, damaged: Array) -> tuple[Hit, ...]:
-    """Those that run through the damage, the worst hit first.
-
-    `damaged` is by voxel, and `voxel_of` gives each fascicle's.
-    """
-    sizes = tracts.by_tract.sum(axis=1)
-    inside = tracts.by_tract @ damaged[voxel_of].astype(float)
-    shares = inside / np.maximum(sizes, 1e-9)
-    cuts = tracts.paths.share_through(damaged > 0.5, len(sizes)) if tracts.paths else None
-    # By its share alone the smallest tracts would lead, and by its weight alone the largest.
-    order = np.argsort(-np.square(shares) * inside, kind="stable")
-    return tuple(
-        Hit(tracts.names[n], float(shares[n]), None if cuts is None else float(cuts[n]))
-        for n in order
-        if shares[n] >= LEAST_HIT
-    )

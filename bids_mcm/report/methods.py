@@ -1,13 +1,16 @@
 """Sentences for a paper's methods, from the settings that were really used."""
 
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 from bids_mcm.acquisition.scheme import describe
 from bids_mcm.base.plain import to_json
 from bids_mcm.base.settings import WEIGHT_SPREAD
-from bids_mcm.steps.participant_tests import ParticipantTestSidecar
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.preprocessed import field_notes
+
+if TYPE_CHECKING:
+    from bids_mcm.steps.participant_tests import ParticipantTestSidecar
 
 REFERENCES = {
     "Alexander et al. 2002": (
@@ -308,7 +311,7 @@ def describe_registration(space: str, method: str) -> str:
     return f"Scalar maps were resampled to {space} by the preprocessing's transform."
 
 
-def describe_participant_test(about: ParticipantTestSidecar) -> str:
+def describe_participant_test(about: "ParticipantTestSidecar") -> str:
     test = about.test
     bootstrap = about.bootstrap
     sentences = [

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from threading import Lock
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from msgspec import field
 
@@ -26,24 +26,13 @@ from bids_mcm.report.explorer import explorer_section
 from bids_mcm.report.fit import fit_section
 from bids_mcm.report.pages import Page, PageFile, Section, analysis_name, render
 from bids_mcm.report.preprocessing import preprocessing_section
-from bids_mcm.report.ranking import ranking_section
-from bids_mcm.report.registration import registration_section
-from bids_mcm.report.statistics import participant_tests_section
 from bids_mcm.report.viewer import BUDGET
 from bids_mcm.steps.bootstrap import bootstrap_record
-from bids_mcm.steps.participant_tests import ParticipantTests
-from bids_mcm.steps.ranking import RankingNotes
-from bids_mcm.steps.template_maps import TemplateMaps
 from bids_mcm.store.fit import StoredFit
 from bids_mcm.store.names import Names
 from bids_mcm.store.records import Record
 from bids_mcm.store.repeats import Repeats
-from bids_mcm.store.results import CohortResults
 from bids_mcm.store.step import Job, Step, holding
-from bids_mcm.store.tests import StoredCase, StoredTest
-
-if TYPE_CHECKING:
-    from bids_mcm.steps.run_tracts import RunTracts
 
 _updating = Lock()  # runs side by side share a page, also where files cannot be locked
 _FOLDER = "report"
@@ -140,38 +129,6 @@ def report_fit(fit: StoredFit, job: Job, take_scan: Callable[[], Scan] | None = 
         StoredSection(
             fit.record, fit.names, "preprocessing", partial(preprocessing_section, fit)
         ).update(job)
-
-
-def report_registration(maps: TemplateMaps, job: Job) -> None:
-    StoredSection(
-        maps.record, maps.fit.names, "registration", partial(registration_section, maps)
-    ).update(job)
-
-
-def report_tracts(step: "RunTracts", job: Job) -> None:
-    from bids_mcm.report.patient import tracts_section  # slow to import
-
-    StoredSection(step.record, step.names, "tracts", partial(tracts_section, step)).update(job)
-
-
-def report_tests(tests: ParticipantTests, job: Job) -> None:
-    StoredSection(
-        tests.record, tests.names, "tests", partial(participant_tests_section, tests)
-    ).update(job)
-
-
-def report_case(case: StoredCase, test: StoredTest, cohort: CohortResults, job: Job) -> None:
-    from bids_mcm.report.cases import case_section  # slow to import
-
-    StoredSection(
-        case.record, case.names, "case", partial(case_section, case, test, cohort)
-    ).update(job)
-
-
-def report_ranking(record: Record[RankingNotes], names: Names, job: Job) -> None:
-    StoredSection(record, names, "ranking", partial(ranking_section, names.source, record)).update(
-        job
-    )
 
 
 def update_page(

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from bids_mcm.cohort.names import spelled_out, the
 from bids_mcm.design.text import counted, listed
-from bids_mcm.patient.damage import Hit
+from bids_mcm.patient.hits import Hit
 
 NAMED_FIRST = 6
 

@@ -4,8 +4,8 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
+from bids_mcm.core.linear import smoothed
 from bids_mcm.core.mixture import Array
 from bids_mcm.io.grid import Grid
 from bids_mcm.report.colours import GREY, Scale, effect_scale, png
@@ -136,7 +136,7 @@ def busiest_voxel(mask: Array, fractions: Array) -> Array:
     cells = places[here] - places[here].min(axis=0)
     density = np.zeros(cells.max(axis=0) + 1)
     density[tuple(cells.T)] = crossings[here]
-    around = gaussian_filter(density, 3, mode="constant")[tuple(cells.T)]
+    around = smoothed(density, 3)[tuple(cells.T)]
     return places[here[(around * crossings[here]).argmax()]]
 
 
@@ -163,8 +163,6 @@ def _densest(cells: Array, crossings: Array, shape: Array, step: Array) -> tuple
     window = np.minimum(
         np.round(min(DETAIL_VOXELS * UNITS, 0.5 * (shape * step).max()) / step), shape
     ).clip(1)
-    centre = np.unravel_index(
-        gaussian_filter(density, window / 5, mode="constant").argmax(), density.shape
-    )
+    centre = np.unravel_index(smoothed(density, window / 5).argmax(), density.shape)
     corner = np.clip(centre - window // 2, 0, shape - window)
     return tuple((np.array([corner, window]) * step).round().astype(int).ravel().tolist())

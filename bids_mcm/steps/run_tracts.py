@@ -22,7 +22,8 @@ from bids_mcm.core.mixture import Array
 from bids_mcm.design.variables import RunFacts
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.draft import Draft
-from bids_mcm.patient.damage import Hit, hit_tracts, millilitres
+from bids_mcm.patient.damage import millilitres
+from bids_mcm.patient.hits import Hit, hit_tracts
 from bids_mcm.spatial.registration import Volume
 from bids_mcm.steps.bundle_checks import doubts_about
 from bids_mcm.steps.placement import NOWHERE, Placement

@@ -7,7 +7,7 @@ import numpy as np
 from bids_mcm.analysis.atlas import Atlas
 from bids_mcm.checks.catalogue import warn
 from bids_mcm.core.mixture import Array
-from bids_mcm.patient.damage import hit_tracts
+from bids_mcm.patient.hits import hit_tracts
 from bids_mcm.report import patient_wording
 from bids_mcm.store.values import Values
 

@@ -21,7 +21,7 @@ from bids_mcm.io.digests import digest, remembering_digests
 from bids_mcm.io.templates import Template
 from bids_mcm.io.variables import read_variables
 from bids_mcm.report import console
-from bids_mcm.report.participant import report_registration
+from bids_mcm.report.further_sections import report_registration
 from bids_mcm.steps.bootstrap import Bootstrap, remove_maps_of_deleted_repeats, stored_replicates
 from bids_mcm.steps.fit import can_be_built_on
 from bids_mcm.steps.group import earlier

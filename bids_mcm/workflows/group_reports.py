@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from bids_mcm.report.further_sections import report_case, report_tests
 from bids_mcm.report.group import group_content, update_group_pages
 from bids_mcm.report.participant import (
-    report_case,
     report_fit,
-    report_tests,
     report_viewer,
     update_page,
 )

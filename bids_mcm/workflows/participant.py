@@ -169,16 +169,7 @@ def _one_run(
         for step in steps_after_fit(fit, options):
             step.update(job)
         for template in templates:
-            from bids_mcm.steps.template_maps import TemplateMaps  # slow to import
-
-            maps = TemplateMaps(fit, template)
-            maps.update(job)
-            alignment = maps.record.notes().registration
-            if alignment.failed:
-                log.warning("%s", alignment.failure(run.name, maps.template.name))
-            if options.report:
-                with summary.drawing(run.subject):
-                    reports.report_registration(maps, job)
+            _to_template(fit, template, options, job, summary)
         source = _tract_source(options)
         if source and (templates or options.aligned):
             from bids_mcm.workflows.run_tracts import name_run_tracts  # slow to import
@@ -193,6 +184,22 @@ def _one_run(
                 reports.update_page(fit.names.root, fit.names.participant_folder, job)
             )
     return fit if done else None, summary
+
+
+def _to_template(
+    fit: StoredFit, template: Template, options: Options, job: Job, summary: Summary
+) -> None:
+    from bids_mcm.steps.template_maps import TemplateMaps  # slow to import
+
+    maps = TemplateMaps(fit, template)
+    alignment = maps.run(job).registration
+    if alignment.failed:
+        log.warning("%s", alignment.failure(fit.run.name, template.name))
+    if options.report:
+        from bids_mcm.report.further_sections import report_registration  # slow to import
+
+        with summary.drawing(fit.run.subject):
+            report_registration(maps, job)
 
 
 def _bootstrap_repeats(options: Options, repeats: Repeats, runner: Runner) -> Summary:

@@ -8,8 +8,9 @@ from bids_mcm.base.settings import Options
 from bids_mcm.compute.ordered import over_runs
 from bids_mcm.compute.runner import Runner
 from bids_mcm.io.runs import Run
+from bids_mcm.report.further_sections import report_ranking
 from bids_mcm.report.group_ranking import write_group_ranking_page
-from bids_mcm.report.participant import report_ranking, update_page
+from bids_mcm.report.participant import update_page
 from bids_mcm.steps.group_ranking import GroupRanking, current_rankings
 from bids_mcm.steps.ranking import rank_run, ranking_names
 from bids_mcm.store.step import Job

@@ -42,7 +42,7 @@ def name_run_tracts(
             f"{fit.run.name}: {patient_wording.damage(notes.damage, notes.hits)}"
         )
     if options.report:
-        from bids_mcm.report.participant import report_tracts  # slow to import
+        from bids_mcm.report.further_sections import report_tracts  # slow to import
 
         with summary.drawing(fit.run.subject):
             report_tracts(step, job)

@@ -1,0 +1,47 @@
+"""The sections of a participant's page beyond the fit's own, which a plain fit need not import."""
+
+from functools import partial
+
+from bids_mcm.report.cases import case_section
+from bids_mcm.report.participant import StoredSection
+from bids_mcm.report.patient import tracts_section
+from bids_mcm.report.ranking import ranking_section
+from bids_mcm.report.registration import registration_section
+from bids_mcm.report.statistics import participant_tests_section
+from bids_mcm.steps.participant_tests import ParticipantTests
+from bids_mcm.steps.ranking import RankingNotes
+from bids_mcm.steps.run_tracts import RunTracts
+from bids_mcm.steps.template_maps import TemplateMaps
+from bids_mcm.store.names import Names
+from bids_mcm.store.records import Record
+from bids_mcm.store.results import CohortResults
+from bids_mcm.store.step import Job
+from bids_mcm.store.tests import StoredCase, StoredTest
+
+
+def report_registration(maps: TemplateMaps, job: Job) -> None:
+    StoredSection(
+        maps.record, maps.fit.names, "registration", partial(registration_section, maps)
+    ).update(job)
+
+
+def report_tracts(step: RunTracts, job: Job) -> None:
+    StoredSection(step.record, step.names, "tracts", partial(tracts_section, step)).update(job)
+
+
+def report_tests(tests: ParticipantTests, job: Job) -> None:
+    StoredSection(
+        tests.record, tests.names, "tests", partial(participant_tests_section, tests)
+    ).update(job)
+
+
+def report_case(case: StoredCase, test: StoredTest, cohort: CohortResults, job: Job) -> None:
+    StoredSection(
+        case.record, case.names, "case", partial(case_section, case, test, cohort)
+    ).update(job)
+
+
+def report_ranking(record: Record[RankingNotes], names: Names, job: Job) -> None:
+    StoredSection(record, names, "ranking", partial(ranking_section, names.source, record)).update(
+        job
+    )
