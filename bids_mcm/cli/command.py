@@ -102,6 +102,8 @@ def entry_point() -> None:
     # Most objects are made by imports and live to the end, so collecting them, or tearing them
     # down, is wasted.
     gc.set_threshold(100_000, 50, 100)
+    # Back from a kernel, a thread would wait 5 ms for the interpreter, longer than most take.
+    sys.setswitchinterval(2e-4)
     try:
         code = main()
         gc.freeze()
