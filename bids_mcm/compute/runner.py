@@ -81,8 +81,11 @@ class Runner:
 
     def each(self, work: Callable[[_Batch], _Result], items: Iterable[_Batch]) -> list[_Result]:
         """For a few short jobs that cannot be split by voxel. They stay on this machine."""
+        jobs = list(items)
+        if self.threads == 1 or len(jobs) < 2:
+            return list(map(work, jobs))
         with ThreadPoolExecutor(self.threads) as pool:
-            return list(pool.map(work, items))
+            return list(pool.map(work, jobs))
 
     def over_voxels(
         self,

@@ -59,9 +59,20 @@ def as_svg(figure: "Figure") -> str:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         # Of letters that its font lacks: the browser draws the text.
         warnings.simplefilter("ignore")
+        _fix_layout(figure)
         text = io.StringIO()
         figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None}, dpi=150)
     return text.getvalue()
+
+
+def _fix_layout(figure: "Figure") -> None:
+    """The layout's last digits vary from call to call, and an SVG's ids are made from them."""
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    for axes in figure.axes:
+        left, bottom, width, height = np.round(axes.get_position(original=True).bounds, 5)
+        axes.set_position((left, bottom, width, height))
+    figure.set_layout_engine(None)
 
 
 def _numbers(values: Any) -> Array:

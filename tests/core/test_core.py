@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, special, stats
+from scipy import ndimage, optimize, special, stats
 
 from bids_mcm.acquisition.scheme import Scheme, wave_vectors
 from bids_mcm.core import vecmath
@@ -10,7 +10,7 @@ from bids_mcm.core.arguments import Floats1, Floats2
 from bids_mcm.core.compiler import kernel
 from bids_mcm.core.lanes import WIDTH, as_rows
 from bids_mcm.core.likelihoods import Noise
-from bids_mcm.core.linear import eigen, multiply, row_means
+from bids_mcm.core.linear import eigen, multiply, row_means, smoothed
 from bids_mcm.core.mixture import Observations
 from bids_mcm.demo.tissue import protocol
 from bids_mcm.models.ball_stick import ball_stick
@@ -171,3 +171,10 @@ def test_row_means_and_best_probes_equal_numpys(rng, shape):
     np.testing.assert_array_equal(best, PROBE_AXES[matches.argmax(axis=1)])
     apart = np.where(np.abs(best @ PROBE_AXES.T) < APART, matches, -np.inf)
     np.testing.assert_array_equal(second, PROBE_AXES[apart.argmax(axis=1)])
+
+
+@pytest.mark.parametrize(("shape", "spreads"), [((9, 30, 17), 2.0), ((40, 3), (4.2, 0.6))])
+def test_smoothing_is_scipys(rng, shape, spreads):
+    grid = rng.random(shape)
+    expected = ndimage.gaussian_filter(grid, spreads, mode="constant", truncate=3)
+    np.testing.assert_allclose(smoothed(grid, np.array(spreads)), expected, rtol=0.01)

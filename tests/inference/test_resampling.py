@@ -18,7 +18,7 @@ from bids_mcm.inference.graph import find_clusters, voxel_graph
 from bids_mcm.inference.refitting import pack, packed_size, refit
 from bids_mcm.inference.regression import LinearModel, regress
 from bids_mcm.inference.tail import tail_fitted_p
-from bids_mcm.inference.tfce import Enhancer
+from bids_mcm.inference.tfce import LEVELS, Enhancer, levels_of
 from tests.simulations import designs
 from tests.simulations.designs import design_of, design_test, planted_box, smooth_noise
 from tests.simulations.peer_statistics import mrtrix_maps, mrtrix_study
@@ -82,6 +82,15 @@ def test_tfce_is_the_integral_over_thresholds(rng, two_sided):
     one_way = sparse.csr_array(sparse.tril(voxel_graph(np.ones(shape, bool))))
     enhanced = Enhancer.on(one_way, np.arange(z.size), two_sided)(z.ravel())
     np.testing.assert_allclose(enhanced, expected.ravel(), rtol=0.01, atol=0.02)
+
+
+def test_maps_that_are_enhanced_together_do_not_affect_each_other(rng):
+    maps = (smooth_noise(rng, (6, 5, 4), 5).T * [[3], [1], [0], [2], [1]]).astype(np.float32)
+    enhance = Enhancer.on(voxel_graph(np.ones((6, 5, 4), bool)), np.arange(120), two_sided=True)
+    counts, is_counted = np.zeros(LEVELS, np.int64), np.array([True, False, True, True, False])
+    assert enhance.maxima(maps, is_counted, counts).tolist() == [enhance(z).max() for z in maps]
+    levels = levels_of(np.abs(maps[is_counted])).ravel()
+    np.testing.assert_array_equal(counts, np.bincount(levels, minlength=LEVELS))
 
 
 def test_a_mean_gets_students_t_among_those_who_cover_the_element(rng):
