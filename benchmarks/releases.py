@@ -23,14 +23,15 @@ FLOOR = """
 import sys
 from pathlib import Path
 import numpy as np
-from bids_mcm.io.images import FileOrder, open_image, read_mask, write_rows
+from bids_mcm.io.image_writer import ImageWriter
+from bids_mcm.io.images import open_image, read_mask
 
 scan, mask, out, volumes = sys.argv[1:]
 image = open_image(Path(scan))
 mask = read_mask(Path(mask), image.grid)
 rows = image.read_rows(mask)
 maps = np.resize(rows.T / np.float32(7), (int(volumes), len(rows))).T
-write_rows(Path(out), image.grid, FileOrder.of(image.grid, mask), maps)
+ImageWriter(image.grid, mask).write(Path(out), maps)
 """
 VOLUMES_WRITTEN = 50  # by the default
 

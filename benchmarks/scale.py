@@ -24,7 +24,7 @@ from bids_mcm.demo.dataset import write_description, write_run
 from bids_mcm.demo.head import HALF_AXES, head
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
 from bids_mcm.io.grid import Grid
-from bids_mcm.io.images import FileOrder, write_rows
+from bids_mcm.io.image_writer import ImageWriter
 
 HCP_SHAPE = (145, 174, 145)
 HCP_VOXELS = 750_000
@@ -58,8 +58,8 @@ def simulate(root: Path, share: float, clinical: bool) -> tuple[int, int, int]:
     write_description(root)
     image = write_run(root, "sub-0000", np.zeros((1, 1, 1, 1), np.float32), affine, scheme)
     grid = Grid(shape, affine)
-    write_rows(image, grid, FileOrder.of(grid, mask), rows)
-    write_rows(root / "mask.nii.gz", grid, FileOrder.of(grid, mask), np.ones(len(rows), np.uint8))
+    ImageWriter(grid, mask).write(image, rows)
+    ImageWriter(grid, mask).write(root / "mask.nii.gz", np.ones(len(rows), np.uint8))
     return mask.size, len(rows), len(scheme)
 
 

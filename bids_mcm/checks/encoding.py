@@ -127,11 +127,9 @@ def _deviations(relative: Array, vectors: Array, same: Array) -> tuple[Array, Ar
     repeats.
     """
     terms = quadratic_terms(vectors)
-    to_value, to_mean = np.zeros((2, len(terms), len(terms)))
-    for volume, others in enumerate(~same):
-        inverse = np.linalg.pinv(terms[others])
-        to_value[others, volume] = terms[volume] @ inverse
-        to_mean[others, volume] = inverse[:3].mean(axis=0)
+    inverses = np.linalg.pinv(terms * ~same[..., None])  # (volumes, terms, the other volumes)
+    to_value = np.einsum("vt,vto->ov", terms, inverses)
+    to_mean = inverses[:, :3].mean(axis=1).T
     mean = relative @ to_mean
     measured = relative - mean
     predicted = relative @ to_value - mean

@@ -13,7 +13,7 @@ from bids_mcm.core.mixture import Array
 from bids_mcm.io.atomic import as_json, locked, write_text
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.grid import Grid
-from bids_mcm.io.images import FileOrder, write_rows
+from bids_mcm.io.image_writer import ImageWriter
 from bids_mcm.io.runs import Dataset
 from bids_mcm.io.text import read_json, read_text
 
@@ -259,11 +259,11 @@ class MapWriter:
     common: Mapping[str, Any]
 
     @cached_property
-    def _order(self) -> FileOrder:
-        return FileOrder.of(self.grid, self.mask)
+    def _images(self) -> ImageWriter:
+        return ImageWriter(self.grid, self.mask)
 
     def image(self, path: Path, rows: Array) -> None:
-        self.draft.add(path, partial(write_rows, grid=self.grid, order=self._order, rows=rows))
+        self.draft.add(path, partial(self._images.write, rows=rows))
 
     def described(self, path: Path, rows: Array, fields: Mapping[str, Any]) -> None:
         self.image(path, rows)

@@ -1,10 +1,11 @@
-"""Read NIfTI images a volume at a time, and write them likewise."""
+"""Read NIfTI images a volume at a time."""
 
 import logging
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,6 @@ from bids_mcm.base.errors import DataError
 from bids_mcm.checks.catalogue import warn
 from bids_mcm.checks.head import choose_placement
 from bids_mcm.core.mixture import Array
-from bids_mcm.io.compression import write_gzip
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.text import require_file
 
@@ -27,7 +27,6 @@ MOST_VOLUMES = 10_000
 MOST_SAMPLES = 2**34
 BEST_DEFLATE_RATIO = 1032
 _BLOCK = 16
-_WRITTEN_TOGETHER = 32  # volumes
 FindHead = Callable[[], Array]
 
 
@@ -242,69 +241,6 @@ def read_mask(path: Path, grid: Grid, find_head: FindHead | None = None) -> Arra
     return np.asarray(values > 0)
 
 
-@dataclass(frozen=True)
-class FileOrder:
-    """A mask's voxels as a file holds them: the place of each in a volume, and its row.
-
-    In this order, rows are spread over a volume twice as fast.
-    """
-
-    positions: Array
-    rows: Array
-
-    @classmethod
-    def of(cls, grid: Grid, mask: Array) -> "FileOrder":
-        positions = grid.file_positions(mask)
-        rows = np.argsort(positions)
-        return cls(positions[rows], rows)
-
-
-def write_rows(path: Path, grid: Grid, order: FileOrder, rows: Array) -> None:
-    """A gzipped image with the grid's own storage order and forms, and zeros outside the mask."""
-    header = nib.Nifti1Header() if max(grid.stored_shape) < 2**15 else nib.Nifti2Header()
-    header.set_data_shape(grid.stored_shape + rows.shape[1:])
-    header.set_data_dtype(rows.dtype)
-    header.set_qform(grid.stored_affine, "aligned")
-    header.set_sform(grid.stored_affine, "aligned")
-    if grid.header is not None:
-        for name in (
-            "qform_code",
-            "sform_code",
-            "quatern_b",
-            "quatern_c",
-            "quatern_d",
-            "qoffset_x",
-            "qoffset_y",
-            "qoffset_z",
-        ):
-            header[name] = grid.header[name]
-        header["pixdim"][:4] = grid.header["pixdim"][:4]
-    # mm unless stated.
-    header["xyzt_units"] = (0 if grid.header is None else grid.header["xyzt_units"] & 7) or 2
-    header.set_slope_inter(1, 0)
-    header.set_data_offset(header.single_vox_offset)
-    volume = np.zeros(math.prod(grid.stored_shape), rows.dtype)
-
-    def volumes() -> Iterator[memoryview]:
-        for column in _columns(rows, order.rows):
-            volume[order.positions] = column
-            yield volume.data
-
-    with path.open("wb") as file:
-        write_gzip(file, header.binaryblock.ljust(header.single_vox_offset, b"\0"), volumes())
-
-
-def _columns(rows: Any, order: Array) -> Iterable[Array]:
-    """Of an array, or of a sparse matrix that would be too large as one."""
-    if isinstance(rows, np.ndarray):
-        rows = rows.reshape(len(rows), -1)
-        for first in range(0, rows.shape[1], _WRITTEN_TOGETHER):
-            yield from rows[:, first : first + _WRITTEN_TOGETHER].take(order, axis=0).T
-    else:
-        for index in range(rows.shape[1]):
-            yield rows[:, [index]].toarray()[order, 0]
-
-
 def _is_gzip(path: Path) -> bool:
     with path.open("rb") as file:
         return file.read(2) == b"\x1f\x8b"
@@ -324,17 +260,26 @@ def _reading(path: Path) -> Iterator[Any]:
 def _read_header(path: Path) -> Any:
     with _reading(path) as file:
         block = file.read(nib.Nifti2Header.sizeof_hdr)
-    for kind in (nib.Nifti1Header, nib.Nifti2Header):
-        if kind.may_contain_header(block):
-            try:
-                header = kind.from_fileobj(BytesIO(block[: kind.sizeof_hdr]), check=False)
-                header.check_fix(logging.Logger("silent", logging.CRITICAL + 1))
-            except (nib.spatialimages.HeaderDataError, ValueError, OverflowError) as error:
-                raise DataError(f"{path} has a damaged header: {error}.") from None
-            if header["magic"] == kind.single_magic:
-                return header
+    try:
+        header = _parsed_header(block)
+    except (nib.spatialimages.HeaderDataError, ValueError, OverflowError) as error:
+        raise DataError(f"{path} has a damaged header: {error}.") from None
+    if header is not None:
+        return header
     advice = " Convert it with mrconvert." if block.startswith(b"mrtrix image") else ""
     raise DataError(f"{path} is not a NIfTI image (.nii or .nii.gz).{advice}")
+
+
+@lru_cache(maxsize=256)
+def _parsed_header(block: bytes) -> Any:
+    """None if it is no NIfTI header. A study opens thousands of maps, whose headers are alike."""
+    for kind in (nib.Nifti1Header, nib.Nifti2Header):
+        if kind.may_contain_header(block):
+            header = kind.from_fileobj(BytesIO(block[: kind.sizeof_hdr]), check=False)
+            header.check_fix(logging.Logger("silent", logging.CRITICAL + 1))
+            if header["magic"] == kind.single_magic:
+                return header
+    return None
 
 
 def _data_offset(header: Any) -> int:

@@ -15,7 +15,8 @@ from scipy.spatial.transform import Rotation
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.tissue import protocol, signal
 from bids_mcm.io.compression import write_gzip
-from bids_mcm.io.images import FileOrder, open_image, write_rows
+from bids_mcm.io.image_writer import ImageWriter
+from bids_mcm.io.images import open_image
 from bids_mcm.preprocess.masks import brain_mask
 from tests.datasets import (
     AFFINE,
@@ -54,9 +55,7 @@ def test_any_axis_order_is_read_and_written_back(tmp_path_factory, axes, shape, 
     image = open_image(save(folder / "in.nii.gz", values, axes=axes))
     np.testing.assert_array_equal(image.read(), values)
     np.testing.assert_allclose(image.grid.affine, AFFINE)
-    write_rows(
-        folder / "out.nii.gz", image.grid, FileOrder.of(image.grid, mask), image.read_rows(mask)
-    )
+    ImageWriter(image.grid, mask).write(folder / "out.nii.gz", image.read_rows(mask))
     assert nib.aff2axcodes(nib.load(folder / "out.nii.gz").affine) == axes
     np.testing.assert_array_equal(upright(folder / "out.nii.gz"), values * mask[..., None])
 

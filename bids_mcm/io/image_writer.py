@@ -1,0 +1,86 @@
+"""Write the values of a mask's voxels as NIfTI images, a volume at a time."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from bids_mcm.core.mixture import Array
+from bids_mcm.io.compression import write_gzip
+from bids_mcm.io.grid import Grid
+
+_COPIED_FIELDS = (
+    "qform_code",
+    "sform_code",
+    "quatern_b",
+    "quatern_c",
+    "quatern_d",
+    "qoffset_x",
+    "qoffset_y",
+    "qoffset_z",
+)
+_MILLIMETRES = 2
+_VOLUMES_AT_ONCE = 32
+
+
+@dataclass(frozen=True)
+class ImageWriter:
+    """Its images are gzipped, have the grid's own storage order and forms, and are 0 elsewhere."""
+
+    grid: Grid
+    mask: Array
+
+    def write(self, path: Path, rows: Any) -> None:
+        """`rows` is an array, or a sparse matrix that would be too large as one."""
+        header = self._header.copy()
+        header.set_data_shape(self.grid.stored_shape + rows.shape[1:])
+        header.set_data_dtype(rows.dtype)
+        head = header.binaryblock.ljust(header.single_vox_offset, b"\0")
+        with path.open("wb") as file:
+            write_gzip(file, head, self._volumes(rows))
+
+    def _volumes(self, rows: Any) -> Iterator[memoryview]:
+        order, positions = self._file_order
+        volume = np.zeros(math.prod(self.grid.stored_shape), rows.dtype)
+        for column in _columns(rows, order):
+            volume[positions] = column
+            yield volume.data
+
+    @cached_property
+    def _file_order(self) -> tuple[Array, Array]:
+        """The rows as a file holds them, and their places. They are then spread twice as fast."""
+        positions = self.grid.file_positions(self.mask)
+        order = np.argsort(positions)
+        return order, positions[order]
+
+    @cached_property
+    def _header(self) -> Any:
+        grid = self.grid
+        header = nib.Nifti1Header() if max(grid.stored_shape) < 2**15 else nib.Nifti2Header()
+        header.set_data_shape(grid.stored_shape)
+        header.set_qform(grid.stored_affine, "aligned")
+        header.set_sform(grid.stored_affine, "aligned")
+        header["xyzt_units"] = _MILLIMETRES
+        if grid.header is not None:
+            for name in _COPIED_FIELDS:
+                header[name] = grid.header[name]
+            header["pixdim"][:4] = grid.header["pixdim"][:4]
+            header["xyzt_units"] = grid.header["xyzt_units"] & 7 or _MILLIMETRES
+        header.set_slope_inter(1, 0)
+        header.set_data_offset(header.single_vox_offset)
+        return header
+
+
+def _columns(rows: Any, order: Array) -> Iterator[Array]:
+    if isinstance(rows, np.ndarray):
+        rows = rows.reshape(len(rows), -1)
+        for first in range(0, rows.shape[1], _VOLUMES_AT_ONCE):
+            yield from rows[:, first : first + _VOLUMES_AT_ONCE].take(order, axis=0).T
+    else:
+        for index in range(rows.shape[1]):
+            yield rows[:, [index]].toarray()[order, 0]
