@@ -62,6 +62,10 @@ def as_rows(array: Any) -> Rows:
     """Point at a contiguous float32 array."""
 
 
+def rows_from(array: Any, first: int) -> Rows:
+    """Point at number `first` of a flat float32 array. It is faster than `as_rows` of a slice."""
+
+
 def stack_rows(count: int) -> Rows:
     """A constant number of uninitialised vectors that live until the calling function returns."""
 

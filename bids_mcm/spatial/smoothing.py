@@ -8,8 +8,10 @@ import numpy as np
 
 from bids_mcm.core.arguments import Floats1, floats
 from bids_mcm.core.compiler import inline, kernel
-from bids_mcm.core.lanes import WIDTH, as_rows
+from bids_mcm.core.lanes import WIDTH, rows_from
 from bids_mcm.core.mixture import Array
+
+_STRIDE = 4 * WIDTH
 
 
 class Gaussian:
@@ -27,23 +29,23 @@ class Gaussian:
         planes, rows, columns = volumes.shape[1:]
         margin = 2 * (len(self._weights) - 1)
         room = _Room(
-            padded=np.zeros((planes + margin) * rows * columns + WIDTH, np.float32),
-            plane=np.zeros((rows + margin) * columns + 2 * WIDTH, np.float32),
-            smoothed=np.zeros(rows * columns + WIDTH, np.float32),
-            line=np.zeros(columns + margin + WIDTH, np.float32),
-            result=np.zeros(columns + WIDTH, np.float32),
+            padded=np.zeros((planes + margin) * rows * columns + _STRIDE, np.float32),
+            plane=np.zeros((rows + margin) * columns + 2 * _STRIDE, np.float32),
+            smoothed=np.zeros(rows * columns + _STRIDE, np.float32),
+            lines=np.zeros(rows * (columns + margin) + _STRIDE, np.float32),
+            result=np.zeros(rows * (columns + margin) + _STRIDE, np.float32),
         )
         for volume in volumes:
             _smooth(volume.ravel(), planes, rows, columns, self._weights, room)
 
 
 class _Room(NamedTuple):
-    """For the volume, a plane and a line: each padded, and each once it is smoothed."""
+    """For the padded volume; and for a plane and its lines, padded and then smoothed."""
 
     padded: Floats1
     plane: Floats1
     smoothed: Floats1
-    line: Floats1
+    lines: Floats1
     result: Floats1
 
 
@@ -53,20 +55,30 @@ def _weighted_sums(
 ) -> None:
     """out[n] = Σₖ weights[|k|] · source[first + n + k · step], for n below `count`.
 
-    Whole vectors are read and written, so both arrays need room for `WIDTH` numbers more.
+    Four vectors are read and written at once, as each sum must wait for its own last addition. So
+    both arrays need room for `_STRIDE` numbers more.
     """
-    for n in range(0, count, WIDTH):
-        middle = first + n
-        total = weights[0] * as_rows(source[middle:])[0]
+    for n in range(0, count, _STRIDE):
+        middle = rows_from(source, first + n)
+        a, b = weights[0] * middle[0], weights[0] * middle[1]
+        c, d = weights[0] * middle[2], weights[0] * middle[3]
         for k in range(1, len(weights)):
-            pair = as_rows(source[middle - k * step :])[0] + as_rows(source[middle + k * step :])[0]
-            total += weights[k] * pair
-        as_rows(out[n:])[0] = total
+            before = rows_from(source, first + n - k * step)
+            after = rows_from(source, first + n + k * step)
+            a += weights[k] * (before[0] + after[0])
+            b += weights[k] * (before[1] + after[1])
+            c += weights[k] * (before[2] + after[2])
+            d += weights[k] * (before[3] + after[3])
+        sums = rows_from(out, n)
+        sums[0], sums[1], sums[2], sums[3] = a, b, c, d
 
 
 @inline
 def _copy(source: Array, first: int, out: Array, place: int, count: int) -> None:
-    for n in range(count):
+    whole = count - count % WIDTH
+    for n in range(0, whole, WIDTH):
+        rows_from(out, place + n)[0] = rows_from(source, first + n)[0]
+    for n in range(whole, count):
         out[np.uint64(place + n)] = source[np.uint64(first + n)]
 
 
@@ -80,7 +92,7 @@ def _smooth(
     """
     radius = len(weights) - 1
     area = rows * columns
-    padded, plane, smoothed, line, result = room
+    padded, plane, smoothed, lines, result = room
     for i in range(planes + 2 * radius):
         _copy(flat, min(max(i - radius, 0), planes - 1) * area, padded, i * area, area)
     for i in range(planes):
@@ -91,10 +103,13 @@ def _smooth(
                 plane, (radius + rows - 1) * columns, plane, (radius + rows + j) * columns, columns
             )
         _weighted_sums(plane, radius * columns, columns, weights, smoothed, area)
+        # All lines are padded first: it is slow to read a vector that was just written in parts.
+        length = columns + 2 * radius
         for j in range(rows):
-            _copy(smoothed, j * columns, line, radius, columns)
+            _copy(smoothed, j * columns, lines, j * length + radius, columns)
             for k in range(radius):
-                line[k] = line[radius]
-                line[radius + columns + k] = line[radius + columns - 1]
-            _weighted_sums(line, radius, 1, weights, result, columns)
-            _copy(result, 0, flat, i * area + j * columns, columns)
+                lines[j * length + k] = smoothed[j * columns]
+                lines[(j + 1) * length - 1 - k] = smoothed[(j + 1) * columns - 1]
+        _weighted_sums(lines, radius, 1, weights, result, rows * length - 2 * radius)
+        for j in range(rows):
+            _copy(result, j * length, flat, i * area + j * columns, columns)

@@ -1,4 +1,4 @@
-"""The instructions of `stack_rows`, `stack_array`, `as_rows` and `call_at`."""
+"""The instructions of those functions of `core.lanes` that point at memory."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -14,6 +14,7 @@ from bids_mcm.core.native.vectors import LanesType, RowsType, define, rows_type
 
 def define_all() -> None:
     define(lanes.as_rows, (types.Array,), rows_type, _as_rows)
+    define(lanes.rows_from, (types.Array, types.Integer), rows_type, _as_rows)
     define(lanes.stack_rows, (types.IntegerLiteral,), rows_type, _stack_rows)
     define(lanes.call_at, (types.Integer, types.BaseTuple), types.none, _call_at)
     type_callable(lanes.stack_array)(lambda context: _type_of_stack_array)
@@ -33,7 +34,8 @@ def array_at(context: Any, builder: Any, kind: Any, data: Any, shape: Sequence[A
 
 def _as_rows(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.bitcast(data, RowsType.llvm)
+    start = builder.gep(data, [values[1]]) if len(values) > 1 else data
+    return builder.bitcast(start, RowsType.llvm)
 
 
 def _stack_rows(context: Any, builder: Any, signature: Any, values: Any) -> Any:
