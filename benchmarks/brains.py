@@ -232,10 +232,7 @@ def oedema() -> None:
 
 
 def explanations() -> None:
-    """Each tract has a seed of its own.
-
-    Oedema lies in one place, so its strongest tract is read.
-    """
+    """Of each study's first finding. Each tract has a seed of its own."""
     table: dict[str, Counter] = defaultdict(Counter)
     cases = product(
         enumerate(("arcuate", "corticospinal", "callosum"), 1), ("clinical", "two-shell"), RIGHT
@@ -244,18 +241,11 @@ def explanations() -> None:
         study = Study(
             disease=disease, size=SIZES[disease], protocol=protocol, seed=seed, tract=name
         )
-        rows = study.test("global", *WITH_GLOBAL)
-        own = next(each for each in rows if disease == "oedema" or each["tract"] == TRACTS[name])
-        table[disease][own["explanation"] if float(own["pfwe"]) <= 0.05 else "not significant"] += 1
-        print(
-            name,
-            protocol,
-            disease,
-            own["percent"],
-            own["pfwe"],
-            own["explanation"],
-            file=sys.stderr,
-        )
+        study.test("global", *WITH_GLOBAL)
+        (path,) = study.folder.glob("out/group/analysis-global/*_findings.tsv")
+        first = next(csv.DictReader(path.read_text().splitlines(), delimiter="\t"), None)
+        table[disease][first["explanation"] if first else "not significant"] += 1
+        print(name, protocol, disease, first and first["tract"], file=sys.stderr)
     verdicts = "loss", "fanning", "water", "diffusivity", "unclear", "not significant"
     header("Disease", *verdicts)
     for disease, counts in table.items():
