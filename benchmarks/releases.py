@@ -2,9 +2,9 @@
 
     python -m benchmarks.releases CHECKOUT {scan,group} [BIDS OUT OPTION...]
 
-CHECKOUT is the other one's folder. `scan` also measures the floor: reading the scan and writing as
-many maps, and nothing else. `group` takes a dataset, an output folder that holds only its fits, and
-the options of the test.
+CHECKOUT is the other one's folder. `scan` also measures MRtrix's deconvolution, and the floor:
+reading the scan and writing as many maps, and nothing else. `group` takes a dataset, an output
+folder that holds only its fits, and the options of the test.
 """
 
 import shutil
@@ -14,10 +14,10 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import Cost, data_folder, header, measure, row
-from benchmarks.speed import copies_of_head
+from benchmarks.common import Cost, header, measure, row
+from benchmarks.speed import copies_of_head, deconvolution, head_mask
 
-REPEATS = 3
+REPEATS = 7
 QUIET = ("--skip-bids-validation", "--quiet", "--nprocs", 1)
 FLOOR = """
 import sys
@@ -47,7 +47,7 @@ def show(label: str, theirs: Cost, ours: Cost) -> None:
 
 def scan(checkouts: list[Path], folder: Path) -> None:
     heads = copies_of_head(folder / "heads")
-    mask = data_folder() / "reference/heads/sub-01_mask.nii.gz"
+    mask = head_mask()
 
     def fresh(checkout: Path, *options: object) -> Cost:
         shutil.rmtree(folder / "out", ignore_errors=True)
@@ -55,17 +55,17 @@ def scan(checkouts: list[Path], folder: Path) -> None:
             checkout, heads, folder / "out", "participant", "--mask", mask, *QUIET, *options
         )
 
-    def usual(*options: object, repeats: int = REPEATS) -> list[Cost]:
+    def usual(*options: object) -> list[Cost]:
         """The two take turns, and each one's median counts."""
-        costs = [[fresh(each, *options) for each in checkouts] for _ in range(repeats)]
+        costs = [[fresh(each, *options) for each in checkouts] for _ in range(REPEATS)]
         by_checkout = zip(*costs, strict=True)
-        return [sorted(own, key=lambda cost: cost.cpu_s)[repeats // 2] for own in by_checkout]
+        return [sorted(own, key=lambda cost: cost.cpu_s)[REPEATS // 2] for own in by_checkout]
 
     one = ("--participant-label", "00")
     five = ("--participant-label", *(f"0{n}" for n in range(5)), "--no-report")
     first = usual(*one, "--no-report")
     show("One head", *first)
-    many = usual(*five, repeats=1)
+    many = usual(*five)
     further = [
         Cost((b.cpu_s - a.cpu_s) / 4, 0, b.peak_mb) for a, b in zip(first, many, strict=True)
     ]
@@ -77,8 +77,11 @@ def scan(checkouts: list[Path], folder: Path) -> None:
         sys.executable, "-c", FLOOR, image, mask, folder / "floor.nii.gz", VOLUMES_WRITTEN
     )
     row("The floor", [np.nan, floor.cpu_s, np.nan, np.nan, floor.peak_mb], 2)
-    two_threads = fresh(checkouts[1], *five, "--nprocs", 2)
-    print(f"\nTwo threads fit five heads {many[1].wall_s / two_threads.wall_s:.2f} times as fast.")
+    peer = deconvolution(folder)
+    row("`dwi2fod csd`", [np.nan, peer.cpu_s, np.nan, np.nan, peer.peak_mb], 2)
+    two_threads = usual(*five, "--nprocs", 2)
+    gains = [slow.wall_s / fast.wall_s for slow, fast in zip(many, two_threads, strict=True)]
+    row("Two threads' speed on five heads", [*gains, np.nan, np.nan, np.nan], 2)
 
 
 def group(checkouts: list[Path], folder: Path, bids: str, fitted: str, *options: str) -> None:

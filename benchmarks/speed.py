@@ -26,14 +26,26 @@ from bids_mcm.compute.cpu import family
 REPEATS, HEADS = 3, 10
 
 
+def head_mask() -> Path:
+    return data_folder() / "reference/heads/sub-01_mask.nii.gz"
+
+
+def head_for_mrtrix() -> list[object]:
+    stem = data_folder() / "heads/sub-01/dwi/sub-01_dwi"
+    gradients = ["-fslgrad", f"{stem}.bvec", f"{stem}.bval"]
+    return [f"{stem}.nii.gz", *gradients, "-mask", head_mask(), "-quiet"]
+
+
+def deconvolution(out: Path) -> Cost:
+    response = data_folder() / "reference/csd_response.txt"
+    return measure("dwi2fod", "csd", *head_for_mrtrix(), response, out / "fod.nii.gz")
+
+
 def commands() -> None:
     data = data_folder()
-    stem, mask = data / "heads/sub-01/dwi/sub-01_dwi", data / "reference/heads/sub-01_mask.nii.gz"
-    scan = [f"{stem}.nii.gz", "-fslgrad", f"{stem}.bvec", f"{stem}.bval", "-mask", mask, "-quiet"]
+    mask = head_mask()
     with tempfile.TemporaryDirectory() as out:
-        peer = measure(
-            "dwi2fod", "csd", *scan, data / "reference/csd_response.txt", f"{out}/fod.nii.gz"
-        )
+        peer = deconvolution(Path(out))
 
         def show(label: str, cost: Cost) -> None:
             print(
@@ -63,7 +75,7 @@ def commands() -> None:
 
         header("Command", "CPU s", "Of the peer's", "Wall s", "Peak MB")
         show("`dwi2fod csd`", peer)
-        show("`dwi2tensor`", measure("dwi2tensor", *scan, f"{out}/tensor.nii.gz"))
+        show("`dwi2tensor`", measure("dwi2tensor", *head_for_mrtrix(), f"{out}/tensor.nii.gz"))
         show("First run, with compilation", ours("--no-report"))
         show("Default", usual("--no-report"))
         show("`--selection average`", usual("--no-report", "--selection", "average"))
