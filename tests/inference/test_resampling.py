@@ -172,8 +172,9 @@ def test_t_and_the_family_wise_p_are_mrtrixs(rng, tmp_path):
     shape, design = (8, 8, 6), two_groups(12, 12)
     values = smooth_noise(rng, shape, 24) + np.outer(planted_box(shape), design.matrix[:, 0])
     mrtrix_study(tmp_path, values, design, shape)
-    t, pfwe = mrtrix_maps(tmp_path, 1500)
-    test = run(values, design, shape, resamples=1500)
+    resamples = 6000  # MRtrix's shuffles differ from run to run, whatever its seed
+    t, pfwe = mrtrix_maps(tmp_path, resamples)
+    test = run(values, design, shape, resamples=resamples)
     np.testing.assert_allclose(test.statistic, t, atol=1e-3)
     telling = (pfwe > 0.01) & (pfwe < 0.3)
     assert telling.sum() > 10

@@ -215,6 +215,6 @@ def test_the_worked_patient_has_a_comparison_a_lesion_and_tracts(study, visit, w
     against_controls, lesion = page.locator(".lead").all_inner_texts()
     assert "These controls would show a change of" in against_controls and "The lesion of" in lesion
     if "demo" in request.node.name:  # the coarse grid's controls could show only 25%
-        assert "lower than expected from control" in against_controls
+        assert "lower than expected from 8 controls" in against_controls
     assert page.locator(".finding img").count() and page.locator(".tracts3d canvas").is_visible()
     assert page.evaluate("document.documentElement.scrollWidth") <= width
