@@ -9,7 +9,11 @@ from bids_mcm.cli import main
 
 
 def run(bids, out, *options, level="participant", report=False):
-    """The exit code of the command, run in this process."""
+    """The exit code of the command, run in this process.
+
+    It takes one core unless `options` say otherwise, as other tests run on the second.
+    """
+    options = ("--nprocs", 1, *options)
     options += () if report else ("--no-report",)
     return main([str(bids), str(out), level, "--skip-bids-validation", *map(str, options)])
 

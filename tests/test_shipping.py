@@ -85,6 +85,7 @@ def test_a_family_is_chosen_only_if_the_cpu_has_all_that_it_uses():
     assert family({"neon": True}) is None
 
 
+@pytest.mark.slow
 def test_jobs_share_a_cold_cache_and_survive_a_damaged_one(tmp_path):
     assert "Compiling" in "".join(map(messages, [start(tmp_path) for _ in range(3)]))
     assert messages(start(tmp_path)) == ""
@@ -131,6 +132,7 @@ assert x[0] == 24
     messages(start(tmp_path, run))
 
 
+@pytest.mark.slow
 def test_prebuilt_kernels_are_used_until_any_source_changes(tmp_path):
     package = tmp_path / "site"
     shutil.copytree(Path(bids_mcm.__file__).parent, package / "bids_mcm")

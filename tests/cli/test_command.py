@@ -104,6 +104,7 @@ def test_aliases():
 
 
 @needs_validator
+@pytest.mark.slow
 def test_the_validator_warns_of_the_chosen_participants_only(bids, out, image, capsys):
     add_run(bids, "sub-02").with_name("stray.txt").write_text("x")
     (bids / "participants.tsv").write_text("participant_id\nsub-01\nsub-02\n")

@@ -70,6 +70,7 @@ def test_runs_are_spread_and_their_faults_and_warnings_come_back(cluster, tmp_pa
     assert said[0] == said[1] and any("sub-03_dwi.bval" in line for line in said[1])
 
 
+@pytest.mark.slow
 def test_a_cohort_is_spread_and_gives_the_same_maps(cluster, tmp_path):
     bids, labels = tmp_path / "bids", ["01", "02", "03", "04"]
     for number, label in enumerate(labels):
@@ -85,6 +86,7 @@ def test_a_cohort_is_spread_and_gives_the_same_maps(cluster, tmp_path):
     assert contents(tmp_path / "out", "*.nii.gz") == contents(tmp_path / "local", "*.nii.gz")
 
 
+@pytest.mark.slow
 def test_one_run_is_spread_and_outlives_a_worker(cluster, tmp_path, rng):
     address, workers = cluster
     add_run(tmp_path / "bids", data=noisy(signal(phantom((40, 40), rng), SCHEME), 30))
@@ -108,6 +110,7 @@ def test_one_run_is_spread_and_outlives_a_worker(cluster, tmp_path, rng):
     assert maps(tmp_path / "out") == maps(tmp_path / "local")
 
 
+@pytest.mark.slow
 def test_an_address_where_nothing_listens(tmp_path, capsys):
     add_run(tmp_path / "bids")
     with socket.socket() as reserved:

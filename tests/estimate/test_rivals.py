@@ -111,7 +111,7 @@ def test_the_prediction_error_of_a_ball_is_that_of_a_plain_mean(rng):
     assert error[0, 0] == pytest.approx(0.368 * y[1:].var() + 0.632 * left_out, rel=0.005)
 
 
-@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("count", [pytest.param(1, marks=pytest.mark.slow), 2])
 def test_the_chains_sample_a_posterior_that_can_be_integrated(rng, count):
     """Few noisy volumes leave it broad, so draws from the prior, weighted by the likelihood,
     integrate it.

@@ -29,6 +29,7 @@ def share_near_the_best(scheme, rows, rng, runs=8):
     return (len(scheme) * np.log(costs / best) < 1).mean(axis=0)
 
 
+@pytest.mark.slow
 def test_fits_of_a_phantom_reach_the_best_minimum(rng):
     scheme = protocol({1000: 30})
     rows = with_noise(signal(phantom((10, 1), rng), scheme), 1000 / 30, rng).reshape(

@@ -108,6 +108,7 @@ def test_a_few_b0s_that_lie_far_apart_are_aligned(rng, count):
     assert distances(estimated(scanned(scheme, true, rng), scheme), true)[:count].max() < 0.2
 
 
+@pytest.mark.slow
 def test_two_shells_and_two_b0s_are_brought_to_the_first_b0(rng):
     shells = protocol({1000: 8, 2000: 10})
     scheme = Scheme(np.append(shells.bvals, 0), np.vstack([shells.bvecs, [0, 0, 0]]))
@@ -173,6 +174,7 @@ def test_realigning_marks_what_left_the_view_or_dropped_out(rng):
         np.testing.assert_allclose(stack.volumes[k], cubic, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_eddy_currents_are_not_reported_as_motion():
     (shape, affine), scheme, rng = grid(3.0), protocol({1000: 30}), np.random.default_rng(0)
     truth, true = head(shape, affine), eddy_currents(scheme, 0.02)

@@ -101,6 +101,7 @@ def test_the_dropout_is_left_out_and_listed(moved):
     assert "Standard deviation over volumes, after" in (out / "sub-01.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_prepared_image_is_reused_and_valid(moved, capsys):
     bids, out = moved[0] / "bids", moved[0] / "out"
     written, before = only(out, "*preproc_dwi.nii.gz").stat().st_mtime_ns, maps(out)

@@ -151,6 +151,7 @@ def test_opposed_runs_share_a_field_and_an_unused_one_is_named_once(bids, out, c
     assert "differ in phase encoding" not in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_parts_of_one_acquisition_are_joined_after_their_correction(bids, out):
     raw = [
         add_scan(bids, f"sub-01_dir-{way}", sign=sign, MultipartID="one")

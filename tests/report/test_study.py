@@ -19,6 +19,7 @@ from tests.report.test_viewer import cursor, rows
 from tests.support import only
 
 PAGE, PYTHON = PAGES["docs/study.md"], PAGES["docs/python.md"]
+ONE_CORE = ("--nprocs", "1")  # other tests run on the second
 
 
 def clusters(out, contrast):
@@ -47,14 +48,14 @@ def study(request, tmp_path_factory):
             patch.setattr(demo, "SHAPE", shape)
             patch.setattr(demo, "AFFINE", affine)
             patch.setattr(demo, "DISTANCE", np.linalg.norm(places - demo.CENTRE, axis=-1))
-        follow(steps)
+        follow(steps, *ONE_CORE)
         report = (root / "study/out/group.html").rename(root / "first.html")
         shutil.copy(
             only(root / "study/out/group", "*vfPatientVsControl_findings.tsv"), root / "first.tsv"
         )
-        follow(further)
+        follow(further, *ONE_CORE)
         follow(PYTHON)
-        follow(PAGES["docs/patient.md"])
+        follow(PAGES["docs/patient.md"], *ONE_CORE)
     return root / "study/out", report
 
 

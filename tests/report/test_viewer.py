@@ -332,6 +332,7 @@ def noisy_scene(shape, voxels, rng):
     )
 
 
+@pytest.mark.slow
 def test_an_hcp_scan_stays_within_the_budget(rng):
     html = viewer_html(noisy_scene((145, 174, 145), 800_000, rng), "run")
     assert len(html.encode()) <= 6e6 and "To keep this file small" in html

@@ -403,9 +403,8 @@ print(json.dumps(load_template(sys.argv[2]).grid.shape))
 """
 
 
-@pytest.mark.parametrize(
-    "name", ["MNI152NLin2009cAsym", pytest.param("MNI305", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["MNI152NLin2009cAsym", "MNI305"])
 def test_the_first_download_into_an_empty_folder(home, tmp_path, name):
     """TemplateFlow's own client against a mock server; in another process, as it reads its folder
     on import.

@@ -188,6 +188,7 @@ def repeat_commands(bids, out, levels):
     return names
 
 
+@pytest.mark.slow
 def test_the_commands_of_version_2_give_the_same_names_in_a_new_folder_and_in_their_own(
     second, tmp_path
 ):

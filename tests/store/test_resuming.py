@@ -179,6 +179,7 @@ bids_mcm.compute.runner.Runner._run = endless
     assert "Traceback" not in log
 
 
+@pytest.mark.slow
 def test_jobs_share_an_output_folder(bids, out, clean, tmp_path):
     sources = [("01", "a"), ("01", "b"), ("02", "a")]
     for subject, session in sources:

@@ -177,7 +177,7 @@ def test_each_person_counts_only_inside_their_own_mask(study, copy, bids, out, t
     np.testing.assert_allclose(effect[effect != 0], expected[effect != 0], atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
 def test_any_order_of_edits_ends_with_the_files_of_a_fresh_run(
     study, copy, bids, out, tmp_path, seed
 ):

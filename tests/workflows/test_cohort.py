@@ -117,6 +117,7 @@ def test_false_discoveries_and_power_in_a_cohort_of_eight(heads):
     assert power >= 0.8
 
 
+@pytest.mark.slow
 def test_a_planted_difference_is_found_with_its_sign(heads):
     assert group(*heads, "--aligned", "--contrast", "group:patient-control") == 0
     folder, planted = heads[1] / "group", (WIDE.count == 3) & (NARROW.count < 3)

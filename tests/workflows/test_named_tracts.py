@@ -237,6 +237,7 @@ def test_one_persons_tracts_lie_on_their_own_grid(study, copy, bids, out):
     ).value.item() == pytest.approx(0.35, abs=0.12)
 
 
+@pytest.mark.slow
 def test_each_persons_slope_over_uneven_and_missed_visits(tmp_path, rng):
     visits = {
         f"{label}_ses-{k}": k + rng.uniform(0, 0.5)

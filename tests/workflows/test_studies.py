@@ -333,6 +333,7 @@ def test_unequal_noise_is_named_until_it_is_adjusted_for(sessions, copy, bids, o
     )
 
 
+@pytest.mark.slow
 def test_maps_of_another_session_are_announced(sessions, copy, bids, out, capsys):
     copy(sessions)
     for session in ("pre", "post"):
