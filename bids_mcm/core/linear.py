@@ -8,6 +8,8 @@ from bids_mcm.core.lanes import WIDTH, Rows, as_rows, splat, sqrt, stack_rows, w
 from bids_mcm.core.mixture import Array
 
 JACOBI_SWEEPS = 4
+# Places that one matrix smooths. One for a whole line would grow with the square of its length.
+_STRETCH = 256
 # The six numbers of a symmetric matrix are xx, yy, zz, yz, xz, xy: entry 3 + k leaves out axis k.
 PAIRS = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
 
@@ -25,13 +27,23 @@ def multiply(rows: Array, matrix: Array) -> Array:
 def smoothed(grid: Array, spreads: float | Array) -> Array:
     """By a Gaussian along each axis, cut off at three spreads, with zeros beyond the grid."""
     for spread in np.broadcast_to(spreads, grid.ndim)[::-1]:
-        places = np.arange(grid.shape[-1])
-        distances = np.abs(places[:, None] - places)
-        weights = np.exp(-0.5 * np.square(distances / spread)) / (np.sqrt(2 * np.pi) * spread)
-        weights[distances > round(3 * spread)] = 0
-        lines = multiply(grid.reshape(-1, len(places)), weights)
+        lines = grid.reshape(-1, grid.shape[-1])
+        firsts = range(0, lines.shape[1], _STRETCH)
+        lines = np.hstack([_smoothed_stretch(lines, first, spread) for first in firsts])
         grid = np.moveaxis(lines.reshape(grid.shape), -1, 0)  # the next axis comes last
     return grid
+
+
+def _smoothed_stretch(lines: Array, first: int, spread: float) -> Array:
+    reach = round(3 * spread)
+    length = lines.shape[1]
+    places = np.arange(first, min(first + _STRETCH, length))
+    start = max(first - reach, 0)
+    end = min(first + _STRETCH + reach, length)
+    distances = np.abs(np.arange(start, end)[:, None] - places)
+    weights = np.exp(-0.5 * np.square(distances / spread)) / (np.sqrt(2 * np.pi) * spread)
+    weights[distances > reach] = 0
+    return multiply(lines[:, start:end], weights)
 
 
 def row_sums(values: Array) -> Array:

@@ -173,7 +173,9 @@ def test_row_means_and_best_probes_equal_numpys(rng, shape):
     np.testing.assert_array_equal(second, PROBE_AXES[apart.argmax(axis=1)])
 
 
-@pytest.mark.parametrize(("shape", "spreads"), [((9, 30, 17), 2.0), ((40, 3), (4.2, 0.6))])
+@pytest.mark.parametrize(
+    ("shape", "spreads"), [((9, 30, 17), 2.0), ((40, 3), (4.2, 0.6)), ((200_000, 1, 2), 2.0)]
+)
 def test_smoothing_is_scipys(rng, shape, spreads):
     grid = rng.random(shape)
     expected = ndimage.gaussian_filter(grid, spreads, mode="constant", truncate=3)
