@@ -87,10 +87,13 @@ def image(bids):
 
 @pytest.fixture(scope="session")
 def clean(tmp_path_factory):
-    """The output for the clean phantom, checked against its truth."""
+    """The output for the clean phantom, checked against its truth.
+
+    It takes two threads, and most runs that are compared with it take one.
+    """
     root = tmp_path_factory.mktemp("clean")
     add_run(root / "bids")
-    assert run(root / "bids", root / "out") == 0
+    assert run(root / "bids", root / "out", "--nprocs", 2) == 0
     assert_true(root / "out")
     return root / "out"
 

@@ -27,11 +27,11 @@ def scan(bids, source, tissue=SMALL, affine=AFFINE, scheme=SCHEME, snr=SNR, seed
 
 
 def fit(bids, out, *options):
-    assert run(bids, out, "--nprocs", 1, *options) == 0
+    assert run(bids, out, *options) == 0
 
 
 def group(bids, out, *options):
-    return run(bids, out, "--nprocs", 1, "--permutations", 199, *options, level="group")
+    return run(bids, out, "--permutations", 199, *options, level="group")
 
 
 def upright_grid(voxel_mm):

@@ -211,7 +211,7 @@ def test_exports_are_added_without_a_new_fit_and_go_with_it(tmp_path):
     before, written = set(out.rglob("*")), only(out, "*param-count*.gz").stat().st_mtime_ns
     assert run(bids, out, *ALL) == 0
     assert only(out, "*param-count*.gz").stat().st_mtime_ns == written
-    assert run(bids, tmp_path / "fresh", *ALL, "--nprocs", 1) == 0
+    assert run(bids, tmp_path / "fresh", *ALL, "--nprocs", 2) == 0
     assert contents(out) == contents(tmp_path / "fresh")
     if validator := find_validator():
         assert validator_errors(validator, out) == []

@@ -71,7 +71,7 @@ def test_threads_change_no_streamline_and_a_later_command_keeps_them(clinic, cop
     before = contents(out / "sub-healthy", "*.tck")
     options = ("--participant-label", "healthy", *OPTIONS, clinic / "tracts")
     only(out / "sub-healthy", f"{TRACT}.tck").unlink()
-    assert run(bids, out, *options, "--export", "streamlines", "--nprocs", 1) == 0
+    assert run(bids, out, *options, "--export", "streamlines", "--nprocs", 2) == 0
     assert run(bids, out, *options) == 0
     assert contents(out / "sub-healthy", "*.tck") == before
     assert values(out, "healthy")["length", TRACT] > 60

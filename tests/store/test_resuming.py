@@ -52,7 +52,7 @@ def test_finished_runs_are_skipped_unless_forced(bids, out, image, clean, tmp_pa
     first = stamps(out)
     image.touch()
     moved = bids.rename(tmp_path / "moved")
-    assert run(moved, out, "--nprocs", 1) == 0
+    assert run(moved, out, "--nprocs", 2) == 0
     assert stamps(out) == first
     assert run(moved, out, "--force") == 0
     assert all(stamps(out)[path] != stamp for path, stamp in first.items())
