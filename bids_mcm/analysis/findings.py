@@ -131,10 +131,11 @@ class Search:
 
     def _ranking(self, level: Table) -> list[int]:
         """The rows by how surely each is the cause of what the tracts show."""
-        table = self.first_look.table
-        test = self.judge.plain(table, level if self._can_adjust(level) else None)
-        sureness = np.abs(self.first_look.test.statistic)
-        if self.sample.measure.is_fibre_amount and test.effect.ndim == 1:
+        first = self.first_look.test
+        sureness = np.abs(first.statistic)
+        if self.sample.measure.is_fibre_amount and first.effect.ndim == 1:
+            table = self.first_look.table
+            test = self.judge.plain(table, level if self._can_adjust(level) else None)
             own_fibres = OwnFibres(self.sample.anatomy, self.atlas.weights)
             baseline = np.where(test.tested & (table.baseline > 0), table.baseline, np.nan)
             as_cause = sureness_as_cause(
@@ -143,7 +144,7 @@ class Search:
                 np.sqrt(test.variance) / baseline,
             )
             rows = [self.atlas.names.index(name) for name in self.tracts.names]
-            sureness = as_cause[rows] * np.sign(self.first_look.test.effect)
+            sureness = as_cause[rows] * np.sign(first.effect)
         return np.argsort(-sureness, kind="stable").tolist()
 
     def _is_alternative(self, row: int, other: int, level: Table | None) -> bool:

@@ -19,7 +19,7 @@ from bids_mcm.cohort.placing import Placed
 from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, floats
 from bids_mcm.core.compiler import helper, inline, kernel
 from bids_mcm.core.lanes import WIDTH, Lanes, Rows, as_rows, maximum, splat, sqrt, stack_rows
-from bids_mcm.core.mixture import Array
+from bids_mcm.core.mixture import Array, aligned_rows
 from bids_mcm.core.vecmath import dot, tangents, vector_at
 
 # A prior this wide about the cohort's fraction only settles what a scan cannot tell at all.
@@ -79,7 +79,7 @@ def fit_fractions(
 def _scratch(scan: _Scan, used: int, results: int) -> Array:
     width = 3 * used + 1
     vectors = len(scan.gradients) * (width + used + 1) + len(scan.ends) * width + results
-    return np.zeros((vectors, WIDTH), np.float32)
+    return aligned_rows(vectors)
 
 
 @inline
@@ -163,7 +163,7 @@ def _fit(
     prior: Floats2,
     precision: float,
     out: Floats2,
-    scratch: Floats2,
+    scratch: Floats1,
 ) -> None:
     """Fit the `voxels`, which have `used` fascicles.
 

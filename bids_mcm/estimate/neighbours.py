@@ -17,8 +17,8 @@ from bids_mcm.core.compiler import inline, kernel
 from bids_mcm.core.lanes import (
     WIDTH,
     Rows,
-    as_rows,
     maximum,
+    rows_from,
     splat,
     sqrt,
     stack_array,
@@ -203,5 +203,5 @@ def _mix(signal: Floats2, others: Array, weights: Rows, lane: int, out: Floats1)
         first = min(block, volumes - WIDTH)  # the last vector overlaps the one before it
         total = splat(0.0)
         for k in range(_COUNT):
-            total += weights[k, lane] * as_rows(signal[others[k, lane], first:])[0]
-        as_rows(out[first:])[0] = total
+            total += weights[k, lane] * rows_from(signal[others[k, lane]], first)[0]
+        rows_from(out, first)[0] = total

@@ -11,7 +11,7 @@ from bids_mcm.compute.scratch import release
 from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, Ints2, floats
 from bids_mcm.core.compiler import helper, inline, kernel
 from bids_mcm.core.lanes import WIDTH, Lanes, Rows, as_rows, maximum, splat, sqrt
-from bids_mcm.core.mixture import Array
+from bids_mcm.core.mixture import Array, aligned_rows
 from bids_mcm.inference.regression import LinearModel, Regression
 
 # The design's columns are taken four at a time, as each sum must wait for its own last addition.
@@ -74,7 +74,7 @@ def refit(parts: Sequence[Packed], model: LinearModel, orders: Array, signs: Arr
     takers = np.argsort(orders, axis=1)
     signs = floats(signs)
     vectors = rows + 2 * padded.shape[1] + model.tested * (1 + model.tested)
-    scratch = np.zeros((vectors, WIDTH), np.float32)
+    scratch = aligned_rows(vectors)
     gaps = np.empty(rows * WIDTH, np.int64)
     for part in parts:
         _refit(part.numbers, design, givers, takers, signs, roots, first, scratch, gaps)
@@ -191,7 +191,7 @@ def _refit(
     signs: Floats2,
     roots: Floats2,
     first: int,
-    scratch: Floats2,
+    scratch: Floats1,
     gaps: Ints1,
 ) -> None:
     (rows, padded) = design.basis.shape
