@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 VERSION := $(shell sed -n 's/^__version__ = "\(.*\)"/\1/p' bids_mcm/__init__.py)
-CORE_TESTS := tests/core/test_core.py tests/test_api.py tests/estimate/test_selection.py
+CORE_TESTS := tests/core/test_core.py tests/test_api.py tests/fitting/test_selection.py
 
 # uv installs ten times as fast as pip, which steps in where uv cannot reach an index.
 install = $(BIN)/pip install --quiet uv && $(BIN)/uv pip install --quiet --python $(BIN)/python --editable $(1) || \

@@ -17,7 +17,7 @@ import numpy as np
 
 import bids_mcm
 from benchmarks.common import data_folder
-from bids_mcm.estimate.tuning import TUNED
+from bids_mcm.fitting.tuning import TUNED
 from tests.simulations.references import Reference, references, untuned_references
 
 CHOOSING = (

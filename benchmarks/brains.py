@@ -22,8 +22,8 @@ import numpy as np
 import bids_mcm
 from benchmarks.common import COMMAND, header, measure, row, tool
 from benchmarks.fixel_pipeline import fixel_pipeline
-from bids_mcm.compute.runner import Runner
-from bids_mcm.inference.single_case import single_cases
+from bids_mcm.stats.inference.single_case import single_cases
+from bids_mcm.utils.compute.runner import Runner
 
 SEEDS = range(1, 7)
 GROUPS = ("--contrast", "group:patient-control")

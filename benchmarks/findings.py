@@ -17,20 +17,20 @@ from scipy.spatial import KDTree
 
 import bids_mcm
 from benchmarks.common import header, row, tool
-from bids_mcm.analysis.atlas import Atlas
-from bids_mcm.analysis.compare import Comparison, GroupJudge, compare, problem_of
-from bids_mcm.analysis.conclude import conclude
-from bids_mcm.analysis.conclusion import Finding
-from bids_mcm.analysis.elements import Map
-from bids_mcm.analysis.findings import Search
-from bids_mcm.analysis.measures import MEASURES
-from bids_mcm.analysis.named import CaseNorms
-from bids_mcm.analysis.power import detectable_percent
-from bids_mcm.analysis.sample import Sample, Table
-from bids_mcm.cohort.names import WHOLE, ends_of
-from bids_mcm.design.matrix import Design
-from bids_mcm.inference.resampling import Effort, run_test
-from bids_mcm.store.reference import read_tracts
+from bids_mcm.pipeline.store.reference import read_tracts
+from bids_mcm.stats.design.matrix import Design
+from bids_mcm.stats.findings.atlas import Atlas
+from bids_mcm.stats.findings.compare import Comparison, GroupJudge, compare, problem_of
+from bids_mcm.stats.findings.conclude import conclude
+from bids_mcm.stats.findings.conclusion import Finding
+from bids_mcm.stats.findings.elements import Map
+from bids_mcm.stats.findings.findings import Search
+from bids_mcm.stats.findings.measures import MEASURES
+from bids_mcm.stats.findings.named import CaseNorms
+from bids_mcm.stats.findings.power import detectable_percent
+from bids_mcm.stats.findings.sample import Sample, Table
+from bids_mcm.stats.inference.resampling import Effort, run_test
+from bids_mcm.tracts.names import WHOLE, ends_of
 from tests.simulations.designs import design_of
 
 VF = MEASURES["vf"]

@@ -22,14 +22,14 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import COMMAND, data_folder, measure
-from bids_mcm.base.settings import DEFAULT_SPACE
 from bids_mcm.cli.command import THREAD_VARIABLES
-from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.dataset import write_description, write_run
 from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
-from bids_mcm.design.matrix import Design
-from bids_mcm.inference.graph import voxel_graph
+from bids_mcm.stats.design.matrix import Design
+from bids_mcm.stats.inference.graph import voxel_graph
+from bids_mcm.utils.compute.runner import Runner
+from bids_mcm.utils.settings import DEFAULT_SPACE
 from tests.simulations.designs import design_of, design_test, smooth_noise
 from tests.simulations.peer_statistics import mrtrix_command, mrtrix_study, nilearn_test
 

@@ -15,13 +15,13 @@ import numpy as np
 from scipy import optimize
 
 from benchmarks.common import header
-from bids_mcm.acquisition.scheme import Scheme, wave_vectors
 from bids_mcm.core.mixture import Observations
 from bids_mcm.demo.tissue import protocol
-from bids_mcm.models.candidates import maximum_likelihood
-from bids_mcm.models.multi_tensor import SCALARS, multi_tensor
-from bids_mcm.models.tensor import frame
-from bids_mcm.models.tensor_fit import fit_tensors
+from bids_mcm.fitting.acquisition.scheme import Scheme, wave_vectors
+from bids_mcm.fitting.models.candidates import maximum_likelihood
+from bids_mcm.fitting.models.multi_tensor import SCALARS, multi_tensor
+from bids_mcm.fitting.models.tensor import frame
+from bids_mcm.fitting.models.tensor_fit import fit_tensors
 
 SCHEMES = (
     protocol({1000: 30, 2000: 18, 3000: 12}, 5),

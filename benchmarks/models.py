@@ -8,7 +8,7 @@ import numpy as np
 
 import bids_mcm
 from benchmarks.common import data_folder, header, load, row, true_counts
-from bids_mcm.base.settings import MODELS
+from bids_mcm.utils.settings import MODELS
 
 PHANTOMS = ("twoshell105brain", "clinical30brain")
 

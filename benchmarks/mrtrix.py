@@ -9,7 +9,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from bids_mcm.acquisition.scheme import Scheme
+from bids_mcm.fitting.acquisition.scheme import Scheme
 
 # Peaks under such a share of the voxel's largest are dropped. The benchmark gives MRtrix the best
 # for each scan.

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.common import header
-from bids_mcm.acquisition.voxels import Voxels
-from bids_mcm.base.settings import FitSettings
-from bids_mcm.compute.resources import allowed_cores
-from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.phantom import angular_errors, phantom
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
-from bids_mcm.estimate.bootstrap import bootstrap_scan
-from bids_mcm.estimate.fitting import calibrate, fit_voxels
-from bids_mcm.inference.testing import participant_test
-from bids_mcm.steps.repeats import joined
+from bids_mcm.fitting.acquisition.voxels import Voxels
+from bids_mcm.fitting.bootstrap import bootstrap_scan
+from bids_mcm.fitting.estimator import calibrate, fit_voxels
+from bids_mcm.pipeline.participant.steps.repeats import joined
+from bids_mcm.stats.inference.testing import participant_test
+from bids_mcm.utils.compute.resources import allowed_cores
+from bids_mcm.utils.compute.runner import Runner
+from bids_mcm.utils.settings import FitSettings
 
 RUNNER = Runner(allowed_cores())
 SNR = 30

@@ -12,18 +12,18 @@ import numpy as np
 import bids_mcm
 from benchmarks.accuracy import PHANTOMS
 from benchmarks.common import data_folder, header, load, row, true_counts
-from bids_mcm.acquisition.voxels import Voxels
-from bids_mcm.analysis.measures import ARD_FRACTION_SPREAD
-from bids_mcm.base.settings import SELECTIONS, FitSettings
-from bids_mcm.compute.resources import allowed_cores
-from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
-from bids_mcm.estimate.agreement import THRESHOLDS, dice, generalized_dice
-from bids_mcm.estimate.bootstrap import bootstrap_repeats
-from bids_mcm.estimate.fitting import calibrate
-from bids_mcm.inference.testing import participant_test
+from bids_mcm.fitting.acquisition.voxels import Voxels
+from bids_mcm.fitting.agreement import THRESHOLDS, dice, generalized_dice
+from bids_mcm.fitting.bootstrap import bootstrap_repeats
+from bids_mcm.fitting.estimator import calibrate
+from bids_mcm.stats.findings.measures import ARD_FRACTION_SPREAD
+from bids_mcm.stats.inference.testing import participant_test
+from bids_mcm.utils.compute.resources import allowed_cores
+from bids_mcm.utils.compute.runner import Runner
+from bids_mcm.utils.settings import SELECTIONS, FitSettings
 
 
 def real_scans() -> dict[str, tuple[np.ndarray, bids_mcm.Scheme, np.ndarray]]:

@@ -19,8 +19,8 @@ from scipy import ndimage, spatial
 from benchmarks.common import COMMAND, data_folder, header, measure, row
 from benchmarks.real_tracts import PAIRS
 from bids_mcm.cli import main
-from bids_mcm.cohort.names import the
 from bids_mcm.report.patient_wording import NAMED_FIRST
+from bids_mcm.tracts.names import the
 
 MAJOR = {theirs: ours for ours, theirs in PAIRS.items()}
 FURTHER = {

@@ -19,12 +19,12 @@ import numpy as np
 
 import bids_mcm
 from benchmarks.common import COMMAND, tool
-from bids_mcm.base.settings import Options, Query
 from bids_mcm.cohort.fractions import fit_fractions
-from bids_mcm.compute.runner import Runner
-from bids_mcm.steps.group.runs import Transfer
-from bids_mcm.store.step import Job
-from bids_mcm.workflows.datasets import open_datasets, stored_fit
+from bids_mcm.pipeline.datasets import open_datasets, stored_fit
+from bids_mcm.pipeline.group.steps.runs import Transfer
+from bids_mcm.pipeline.store.step import Job
+from bids_mcm.utils.compute.runner import Runner
+from bids_mcm.utils.settings import Options, Query
 
 SEED = 5
 HEALTHY = {"copies": 48, "brains": 24}

@@ -17,21 +17,21 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from benchmarks.common import COMMAND, Cost, data_folder, header, measure, row
-from bids_mcm.acquisition.scheme import Scheme
-from bids_mcm.compute.resources import allowed_cores
-from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.dataset import write_description, write_run
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.motion import eddy_currents, moved_scan, on_one_hemisphere, random_motion
 from bids_mcm.demo.phantom import angular_errors
 from bids_mcm.demo.tissue import protocol, signal, with_noise
-from bids_mcm.estimate.agreement import agreement
+from bids_mcm.fitting.acquisition.scheme import Scheme
+from bids_mcm.fitting.agreement import agreement
 from bids_mcm.io.images import open_image, read_mask, resample
+from bids_mcm.pipeline.store.fit import split_peaks
 from bids_mcm.preprocess.correction import Stack, mend_dropouts, realign
 from bids_mcm.preprocess.denoise import denoise_mppca
 from bids_mcm.preprocess.motion import estimate_motion, rotations
 from bids_mcm.spatial.registration import transform, world_points
-from bids_mcm.store.fit import split_peaks
+from bids_mcm.utils.compute.resources import allowed_cores
+from bids_mcm.utils.compute.runner import Runner
 
 HEAD = "heads/sub-01/dwi/sub-01_dwi.nii.gz"
 HEAD_MASK = "reference/heads/sub-01_mask.nii.gz"

@@ -19,12 +19,12 @@ import numpy as np
 
 from benchmarks import common
 from benchmarks.common import COMMAND, Cost
-from bids_mcm.compute.memory import needed_mb
 from bids_mcm.demo.dataset import write_description, write_run
 from bids_mcm.demo.head import HALF_AXES, head
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.image_writer import ImageWriter
+from bids_mcm.utils.compute.memory import needed_mb
 
 HCP_SHAPE = (145, 174, 145)
 HCP_VOXELS = 750_000

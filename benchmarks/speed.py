@@ -21,7 +21,7 @@ from llvmlite.binding import get_host_cpu_features
 import bids_mcm
 from benchmarks.common import COMMAND, Cost, data_folder, header, load, measure, true_counts
 from benchmarks.scale import simulate_apart
-from bids_mcm.compute.cpu import family
+from bids_mcm.utils.compute.cpu import family
 
 REPEATS, HEADS = 3, 10
 

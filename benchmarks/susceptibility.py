@@ -19,9 +19,9 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.common import COMMAND, data_folder, header, measure, row
 from benchmarks.real_tracts import PAIRS, QUIET
-from bids_mcm.compute.runner import Runner
 from bids_mcm.io.images import open_image, read_mask
 from bids_mcm.preprocess.field import Echo, fit_pair
+from bids_mcm.utils.compute.runner import Runner
 from tests.simulations.distortion import distorted, sinus_shifts
 
 STEP = ("--preprocess", "susceptibility")

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from bids_mcm.api.loading import load
     from bids_mcm.api.statistics import test
     from bids_mcm.api.study import Study
-    from bids_mcm.ranking.result import Ranking
+    from bids_mcm.fitting.ranking.result import Ranking
 
 __version__ = "0.4.0"
 __all__ = ["Fit", "Ranking", "Scheme", "Study", "__version__", "fit", "load", "rank_models", "test"]

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.base.errors import DataError, UsageError, UserError
-from bids_mcm.estimate.agreement import agreement
+from bids_mcm.fitting.agreement import agreement
 from bids_mcm.io.images import open_image, read_mask
 from bids_mcm.io.tables import cell_text
-from bids_mcm.store.fit import split_peaks
+from bids_mcm.pipeline.store.fit import split_peaks
+from bids_mcm.utils.errors import DataError, UsageError, UserError
 
 
 def compare(first: Path, second: Path, mask_file: Path | None = None) -> dict[str, float | None]:

@@ -12,7 +12,7 @@ import subprocess
 import sys
 
 import bids_mcm
-from bids_mcm.compute.cpu import families_to_build
+from bids_mcm.utils.compute.cpu import families_to_build
 
 if "NUMBA_CPU_NAME" in os.environ or sys.argv[1:] == ["--this-cpu"]:
     for module in pkgutil.walk_packages(bids_mcm.__path__, "bids_mcm."):

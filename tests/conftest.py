@@ -24,7 +24,7 @@ def pytest_collection_modifyitems(items):
     """The folders with the longest modules go first, so that both workers end together."""
     items.sort(
         key=lambda item: (
-            item.path.parent.name not in ("manual", "preprocess", "report", "store", "workflows")
+            item.path.parent.name not in ("manual", "preprocess", "report", "store", "group")
         )
     )
 

@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import bids_mcm
-from bids_mcm.acquisition.voxels import Voxels
-from bids_mcm.base.settings import SELECTIONS, FitSettings
-from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.phantom import angular_errors, phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
-from bids_mcm.estimate.fitting import calibrate, fit_voxels
+from bids_mcm.fitting.acquisition.voxels import Voxels
+from bids_mcm.fitting.estimator import calibrate, fit_voxels
+from bids_mcm.utils.compute.runner import Runner
+from bids_mcm.utils.settings import SELECTIONS, FitSettings
 
 SCHEME = protocol({1000: 30})
 

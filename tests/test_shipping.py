@@ -16,14 +16,14 @@ from packaging.requirements import Requirement
 import bids_mcm
 from bids_mcm.cli import main
 from bids_mcm.cli.parser import build_parser
-from bids_mcm.compute.cpu import FAMILIES, families_to_build, family, target_prebuilt_kernels
+from bids_mcm.utils.compute.cpu import FAMILIES, families_to_build, family, target_prebuilt_kernels
 
 # Compiles one small kernel, which calls a function of another file.
 BALL = """
 import logging, numpy as np
 logging.basicConfig(level="INFO")
 from bids_mcm.core.compiler import address_of
-from bids_mcm.models.stick import stick
+from bids_mcm.fitting.models.stick import stick
 address_of(stick)
 """
 
@@ -138,7 +138,7 @@ def test_prebuilt_kernels_are_used_until_any_source_changes(tmp_path):
     shutil.copytree(Path(bids_mcm.__file__).parent, package / "bids_mcm")
     prebuilt = {"BIDS_MCM_KERNELS": str(tmp_path / "cache")}
     assert "Compiling" in messages(start(tmp_path, package=package, **prebuilt))
-    os.utime(package / "bids_mcm/models/stick.py", (0, 0))  # as packing an image does
+    os.utime(package / "bids_mcm/fitting/models/stick.py", (0, 0))  # as packing an image does
     elsewhere = prebuilt | {"NUMBA_CACHE_DIR": str(tmp_path / "own")}
     assert messages(start(tmp_path, package=package, **elsewhere)) == ""
     assert not list(tmp_path.glob("own/**/*.kernel"))

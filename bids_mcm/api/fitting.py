@@ -9,22 +9,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bids_mcm.acquisition.scheme import Scheme
-from bids_mcm.acquisition.timings import pulse_timings
-from bids_mcm.acquisition.voxels import Voxels, on_grid, usable
-from bids_mcm.base.errors import DataError, UsageError
-from bids_mcm.base.plain import to_json
-from bids_mcm.base.settings import FitSettings, RankSettings
-from bids_mcm.compute.resources import allowed_cores
-from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.arguments import floats
-from bids_mcm.estimate.calibration import Calibration, calibration_in
-from bids_mcm.estimate.fitting import calibrate, fit_voxels
-from bids_mcm.estimate.normalise import match_scales
-from bids_mcm.models.model import Model
-from bids_mcm.models.prediction import predict
-from bids_mcm.ranking.result import Ranking
+from bids_mcm.fitting.acquisition.scheme import Scheme
+from bids_mcm.fitting.acquisition.timings import pulse_timings
+from bids_mcm.fitting.acquisition.voxels import Voxels, on_grid, usable
+from bids_mcm.fitting.calibration import Calibration, calibration_in
+from bids_mcm.fitting.estimator import calibrate, fit_voxels
+from bids_mcm.fitting.models.model import Model
+from bids_mcm.fitting.models.prediction import predict
+from bids_mcm.fitting.normalise import match_scales
+from bids_mcm.fitting.ranking.result import Ranking
 from bids_mcm.report import figures
+from bids_mcm.utils.compute.resources import allowed_cores
+from bids_mcm.utils.compute.runner import Maps, Runner
+from bids_mcm.utils.errors import DataError, UsageError
+from bids_mcm.utils.plain import to_json
+from bids_mcm.utils.settings import FitSettings, RankSettings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -333,8 +333,8 @@ def rank_models(
     >>> ranking.table[0]["model"]
     'Ball-Stick'
     """
-    from bids_mcm.ranking.rank import rank
-    from bids_mcm.ranking.region import region_signal
+    from bids_mcm.fitting.ranking.rank import rank
+    from bids_mcm.fitting.ranking.region import region_signal
 
     settings = RankSettings(rank_fa, rank_angle, noise_floor, rank_starts, random_seed)
     runner = runner_for(nprocs)

@@ -6,11 +6,11 @@ from pathlib import Path
 from bids_mcm.api.fitting import Fit
 from bids_mcm.api.participant import Participant
 from bids_mcm.api.study import Study
-from bids_mcm.base.errors import DataError, UserError
-from bids_mcm.design.text import listed
-from bids_mcm.store.names import StatNames
-from bids_mcm.store.reference import DESCRIPTION
-from bids_mcm.store.standalone import read_fit
+from bids_mcm.pipeline.store.names import StatNames
+from bids_mcm.pipeline.store.reference import DESCRIPTION
+from bids_mcm.pipeline.store.standalone import read_fit
+from bids_mcm.stats.design.text import listed
+from bids_mcm.utils.errors import DataError, UserError
 
 
 def load(path: str | os.PathLike[str]) -> Fit | Study | Participant:

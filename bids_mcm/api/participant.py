@@ -4,17 +4,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bids_mcm.analysis.atlas import select_tracts
 from bids_mcm.api.fitting import Fit
-from bids_mcm.base.errors import DataError, UsageError
-from bids_mcm.core.mixture import Array
-from bids_mcm.design.text import listed
+from bids_mcm.pipeline.store.fit_record import FitNotes
+from bids_mcm.pipeline.store.names import Names
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.result_tables import FINDING_COLUMNS
+from bids_mcm.pipeline.store.standalone import read_fit
 from bids_mcm.report.pages import analysis_name
-from bids_mcm.store.fit_record import FitNotes
-from bids_mcm.store.names import Names
-from bids_mcm.store.records import Record
-from bids_mcm.store.result_tables import FINDING_COLUMNS
-from bids_mcm.store.standalone import read_fit
+from bids_mcm.stats.design.text import listed
+from bids_mcm.stats.findings.atlas import select_tracts
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import DataError, UsageError
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from bids_mcm.api.fitting import runner_for
-from bids_mcm.base.errors import UsageError
-from bids_mcm.base.settings import DEFAULT_RESAMPLES, FEWEST_RESAMPLES, MOST_RESAMPLES, TAILS
-from bids_mcm.core.mixture import Array
-from bids_mcm.design.text import listed
-from bids_mcm.inference.resampling import Effort, Problem, run_test
-from bids_mcm.inference.testing import FAMILY_WISE_LEVEL, GroupTest
 from bids_mcm.report import figures
+from bids_mcm.stats.design.text import listed
+from bids_mcm.stats.inference.resampling import Effort, Problem, run_test
+from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL, GroupTest
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import UsageError
+from bids_mcm.utils.settings import DEFAULT_RESAMPLES, FEWEST_RESAMPLES, MOST_RESAMPLES, TAILS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,28 +10,28 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bids_mcm.analysis.atlas import Atlas
-from bids_mcm.analysis.elements import Averages
-from bids_mcm.analysis.evidence import mean_profiles
-from bids_mcm.analysis.measures import MEASURES, Measure
-from bids_mcm.analysis.named import compare_named
 from bids_mcm.api.statistics import effort_of
-from bids_mcm.base.errors import DataError, UsageError, UserError
-from bids_mcm.base.settings import DEFAULT_RESAMPLES, TAILS
-from bids_mcm.cohort.names import WHOLE, ends_of, spelled_out, the
-from bids_mcm.cohort.tracts import NODES, node_graph
-from bids_mcm.design.columns import as_column
-from bids_mcm.design.matrix import Request, build_design
-from bids_mcm.design.text import folded, listed
-from bids_mcm.design.variables import matches, select
-from bids_mcm.inference.elements import MapLayout
+from bids_mcm.pipeline.group.steps.provenance import hypothesis_of
+from bids_mcm.pipeline.store.names import StatNames
+from bids_mcm.pipeline.store.reference import Reference, read_reference, read_tracts
+from bids_mcm.pipeline.store.result_tables import FINDING_COLUMNS, ResultTables, findings_frame
+from bids_mcm.pipeline.store.values import Values, is_whole, stored_variables, values_record
 from bids_mcm.report import figures, wording
 from bids_mcm.report.pictures import axis_title
-from bids_mcm.steps.group.provenance import hypothesis_of
-from bids_mcm.store.names import StatNames
-from bids_mcm.store.reference import Reference, read_reference, read_tracts
-from bids_mcm.store.result_tables import FINDING_COLUMNS, ResultTables, findings_frame
-from bids_mcm.store.values import Values, is_whole, stored_variables, values_record
+from bids_mcm.stats.design.columns import as_column
+from bids_mcm.stats.design.matrix import Request, build_design
+from bids_mcm.stats.design.text import folded, listed
+from bids_mcm.stats.design.variables import matches, select
+from bids_mcm.stats.findings.atlas import Atlas
+from bids_mcm.stats.findings.elements import Averages
+from bids_mcm.stats.findings.evidence import mean_profiles
+from bids_mcm.stats.findings.measures import MEASURES, Measure
+from bids_mcm.stats.findings.named import compare_named
+from bids_mcm.stats.inference.elements import MapLayout
+from bids_mcm.tracts.bundles import NODES, node_graph
+from bids_mcm.tracts.names import WHOLE, ends_of, spelled_out, the
+from bids_mcm.utils.errors import DataError, UsageError, UserError
+from bids_mcm.utils.settings import DEFAULT_RESAMPLES, TAILS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

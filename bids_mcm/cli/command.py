@@ -10,10 +10,10 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from bids_mcm.base.errors import DataError, InputOutputError, UnknownLevelError, UserError
-from bids_mcm.base.settings import LEVELS
 from bids_mcm.cli.console import logging_to_console, show_progress
 from bids_mcm.cli.parser import build_parser, to_options
+from bids_mcm.utils.errors import DataError, InputOutputError, UnknownLevelError, UserError
+from bids_mcm.utils.settings import LEVELS
 
 log = logging.getLogger(__name__)
 
@@ -50,20 +50,20 @@ def _run(arguments: argparse.Namespace) -> int:
         )
     options = to_options(arguments)
     started = time.monotonic()
-    from bids_mcm.compute.runner import Runner, no_progress
+    from bids_mcm.utils.compute.runner import Runner, no_progress
 
     if arguments.level == "group" and options.rank_models:
-        from bids_mcm.workflows.ranking import run_group_ranking as run_level
+        from bids_mcm.pipeline.ranking import run_group_ranking as run_level
     elif arguments.level == "group":
-        from bids_mcm.workflows.group import run_group as run_level
+        from bids_mcm.pipeline.group.workflow import run_group as run_level
     elif options.rank_models:
-        from bids_mcm.workflows.ranking import run_rankings as run_level
+        from bids_mcm.pipeline.ranking import run_rankings as run_level
     else:
-        from bids_mcm.workflows.participant import run_participants as run_level
+        from bids_mcm.pipeline.participant.workflow import run_participants as run_level
 
     runner = Runner(options.nprocs, progress=no_progress if arguments.quiet else show_progress)
     if options.scheduler:
-        from bids_mcm.compute.cluster import on_cluster
+        from bids_mcm.utils.compute.cluster import on_cluster
 
         with on_cluster(options.scheduler, runner) as runner:
             summary = run_level(options, runner)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from bids_mcm.base.journal import held_back, repeating
+from bids_mcm.utils.journal import held_back, repeating
 
 log = logging.getLogger(__name__)
 

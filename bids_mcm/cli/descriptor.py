@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from bids_mcm import __version__
-from bids_mcm.base import errors
-from bids_mcm.base.settings import LEVELS
+from bids_mcm.utils import errors
+from bids_mcm.utils.settings import LEVELS
 
 # The ids that the BIDS execution draft reserves.
 RESERVED = {"bids_dir": "InputDataset", "output_dir": "OutputLocation", "level": "AnalysisLevel"}

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from bids_mcm import __version__
-from bids_mcm.analysis.measures import MEASURES, WEIGHTS, measure_options
-from bids_mcm.base import settings
-from bids_mcm.base.errors import UsageError
 from bids_mcm.cli.descriptor import PrintDescriptor
-from bids_mcm.compute.resources import allowed_cores, allowed_memory_mb
+from bids_mcm.stats.findings.measures import MEASURES, WEIGHTS, measure_options
+from bids_mcm.utils import settings
+from bids_mcm.utils.compute.resources import allowed_cores, allowed_memory_mb
+from bids_mcm.utils.errors import UsageError
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,3 +1,1 @@
-"""What a cohort shares, and what one run measures along it: fascicles, kernel, fractions and
-tracts, on arrays.
-"""
+"""The fascicles that a cohort shares, and each run's fractions along them."""

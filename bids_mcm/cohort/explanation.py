@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from bids_mcm.cohort.kernel import typical_terms
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
 
 EXPLANATIONS = ("loss", "fanning", "water", "diffusivity")
 CLEAR_WEIGHT = 0.75

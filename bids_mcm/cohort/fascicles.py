@@ -11,19 +11,20 @@ from functools import partial
 
 import numpy as np
 
-from bids_mcm.acquisition.scheme import hemisphere
-from bids_mcm.base.errors import DataError
 from bids_mcm.cohort.kernel import Kernel, learn_shells
 from bids_mcm.cohort.moments import ORDER, legendre_term, symmetric, unit_harmonics
 from bids_mcm.cohort.pooling import Pool, sampled_voxels
-from bids_mcm.compute.runner import Maps, Runner
 from bids_mcm.core.linear import multiply, row_means
-from bids_mcm.core.mixture import Array, Observations, Term
-from bids_mcm.estimate.selection.criteria import akaike_weights
-from bids_mcm.estimate.selection.pairing import average_paired
-from bids_mcm.models.ball import ball
-from bids_mcm.models.candidates import THOROUGH, Candidates, fit_candidates
-from bids_mcm.models.model import Model
+from bids_mcm.core.mixture import Observations, Term
+from bids_mcm.fitting.acquisition.scheme import hemisphere
+from bids_mcm.fitting.models.ball import ball
+from bids_mcm.fitting.models.candidates import THOROUGH, Candidates, fit_candidates
+from bids_mcm.fitting.models.model import Model
+from bids_mcm.fitting.selection.criteria import akaike_weights
+from bids_mcm.fitting.selection.pairing import average_paired
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.compute.runner import Maps, Runner
+from bids_mcm.utils.errors import DataError
 
 # The most anisotropic voxels are taken to hold one fascicle. While fascicles are counted, theirs is
 # this fraction.

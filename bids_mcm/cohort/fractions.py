@@ -19,8 +19,9 @@ from bids_mcm.cohort.placing import Placed
 from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, floats
 from bids_mcm.core.compiler import helper, inline, kernel
 from bids_mcm.core.lanes import WIDTH, Lanes, Rows, as_rows, maximum, splat, sqrt, stack_rows
-from bids_mcm.core.mixture import Array, aligned_rows
+from bids_mcm.core.mixture import aligned_rows
 from bids_mcm.core.vecmath import dot, tangents, vector_at
+from bids_mcm.utils.arrays import Array
 
 # A prior this wide about the cohort's fraction only settles what a scan cannot tell at all.
 PRIOR_SPREAD = 1.5

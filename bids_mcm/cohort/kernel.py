@@ -14,9 +14,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from numpy.polynomial import legendre
 
-from bids_mcm.base.plain import Plain
 from bids_mcm.cohort.moments import ORDER, symmetric, unit_harmonics
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.plain import Plain
 
 STICK_DIFFUSIVITY = 2.0e-3  # mm²/s
 # In ln(b). Shells this close share what is learnt, so that no group of people is measured by a

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from bids_mcm.core.arguments import ArrayOf, Floats1, Ints1, floats
 from bids_mcm.core.compiler import kernel
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
 
 # A run must have measured this share of the weight of a tract or node, or its mean would be of
 # other anatomy.

@@ -11,9 +11,9 @@ from bids_mcm.core.arguments import Floats2, Floats3, floats
 from bids_mcm.core.compiler import callback, inline, kernel
 from bids_mcm.core.harmonics import fill_powers, harmonics, polar_part
 from bids_mcm.core.lanes import WIDTH, Lanes, Rows, maximum, sqrt, stack_rows
-from bids_mcm.core.mixture import Array
 from bids_mcm.core.terms import Output, Points, Values, emit_signal, emit_slope, point
 from bids_mcm.core.vecmath import dot, tangents, vector_at
+from bids_mcm.utils.arrays import Array
 
 # The order of each harmonic.
 ORDER = np.repeat([0, 2, 4], [1, 5, 9])

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_mcm.acquisition.scheme import Scheme, shell_index
-from bids_mcm.acquisition.voxels import Voxels, signal_scale
-from bids_mcm.core.mixture import Array
+from bids_mcm.fitting.acquisition.scheme import Scheme, shell_index
+from bids_mcm.fitting.acquisition.voxels import Voxels, signal_scale
 from bids_mcm.spatial.jacobians import nearest_rotations
 from bids_mcm.spatial.warp import Sampler
+from bids_mcm.utils.arrays import Array
 
 # Shells are named by multiples of this b-value, so that the protocols of a cohort share them where
 # they can.

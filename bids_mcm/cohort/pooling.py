@@ -18,7 +18,7 @@ from bids_mcm.cohort.moments import ORDER, harmonic_products
 from bids_mcm.cohort.placing import Placed, chunks
 from bids_mcm.core.arguments import Floats1, Floats2, Ints1, floats
 from bids_mcm.core.compiler import kernel
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
 
 # People differ by about this share of S0 in each harmonic. It keeps one long scan from outweighing
 # all others.

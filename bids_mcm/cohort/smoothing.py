@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
 
 LINK_DEGREES = 25.0
 # Shares of the kernel's `single_fraction`. Smaller fascicles of the cohort are too uncertain in any

@@ -1,5 +1,5 @@
 """Vectorised least squares for mixtures. Nothing here knows of diffusion or of files."""
 
-from bids_mcm.compute.cpu import target_prebuilt_kernels
+from bids_mcm.utils.compute.cpu import target_prebuilt_kernels
 
 target_prebuilt_kernels()

@@ -19,8 +19,8 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
-from bids_mcm.compute.cpu import PREBUILT, target_cpu
 from bids_mcm.core.machine_code import MachineCode
+from bids_mcm.utils.compute.cpu import PREBUILT, target_cpu
 
 log = logging.getLogger(__name__)
 

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
-from bids_mcm.base.journal import announce
 from bids_mcm.core import cache
 from bids_mcm.core.arguments import as_words
+from bids_mcm.utils.journal import announce
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # numba's calling convention: room for a result, room for an exception, and then our words. The

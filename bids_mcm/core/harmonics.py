@@ -11,7 +11,7 @@ from numpy.polynomial import legendre, polynomial
 
 from bids_mcm.core.compiler import inline
 from bids_mcm.core.lanes import Lanes, Rows, splat
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
 
 HIGHEST_ORDER = 8
 

@@ -5,7 +5,7 @@ import numpy as np
 from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, floats
 from bids_mcm.core.compiler import inline, kernel
 from bids_mcm.core.lanes import WIDTH, Rows, as_rows, splat, sqrt, stack_rows, where
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
 
 JACOBI_SWEEPS = 4
 # Places that one matrix smooths. One for a whole line would grow with the square of its length.

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bids_mcm.core import solver, terms
 from bids_mcm.core.arguments import floats
@@ -15,19 +14,10 @@ from bids_mcm.core.lanes import WIDTH
 from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.normal_equations import MAX_PARAMETERS
 from bids_mcm.core.terms import Layout
+from bids_mcm.utils.arrays import Array, take_rows
 
-Array = NDArray[Any]
 _MOST_LAYOUTS = 1000
 _layouts: dict[Any, Layout] = {}
-
-
-def take_rows(values: Array, rows: Array | slice) -> Array:
-    """values[rows] in the same memory order, and three times as fast for short rows."""
-    if isinstance(rows, slice) or rows.dtype == bool:
-        return values[rows]
-    return (
-        values.take(rows, axis=0) if values.flags.c_contiguous else values.T.take(rows, axis=-1).T
-    )
 
 
 @dataclass(frozen=True)

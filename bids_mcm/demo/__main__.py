@@ -13,15 +13,15 @@ import pandas as pd
 from nibabel.affines import apply_affine
 from scipy.ndimage import gaussian_filter
 
-from bids_mcm.acquisition.scheme import Scheme
 from bids_mcm.cli import main as bids_mcm
-from bids_mcm.cohort.names import spelled_out
-from bids_mcm.core.mixture import Array
 from bids_mcm.demo.dataset import write_bundles, write_description, write_run
 from bids_mcm.demo.head import WHITE_MATTER_S0, grid, head, streamlines
 from bids_mcm.demo.phantom import angular_errors
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
-from bids_mcm.store.names import Names, StatNames
+from bids_mcm.fitting.acquisition.scheme import Scheme
+from bids_mcm.pipeline.store.names import Names, StatNames
+from bids_mcm.tracts.names import spelled_out
+from bids_mcm.utils.arrays import Array
 
 SNR, REPEATS = 30, 3
 GROUPS = ("control", "patient")

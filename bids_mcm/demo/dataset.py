@@ -8,8 +8,8 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from bids_mcm.acquisition.scheme import Scheme
-from bids_mcm.core.mixture import Array
+from bids_mcm.fitting.acquisition.scheme import Scheme
+from bids_mcm.utils.arrays import Array
 
 
 def write_description(root: Path, **fields: Any) -> None:

@@ -4,8 +4,8 @@ cross in it.
 
 import numpy as np
 
-from bids_mcm.core.mixture import Array
 from bids_mcm.demo.tissue import Tissue
+from bids_mcm.utils.arrays import Array
 
 HALF_AXES = np.array([62.0, 74.0, 54.0])  # mm
 FIELD_OF_VIEW = np.array([138.0, 162.0, 126.0])

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from bids_mcm.acquisition.scheme import Scheme
-from bids_mcm.core.mixture import Array
 from bids_mcm.demo.tissue import Tissue, signal
+from bids_mcm.fitting.acquisition.scheme import Scheme
+from bids_mcm.utils.arrays import Array
 
 
 def random_motion(count: int, degrees: float, mm: float, rng: np.random.Generator) -> Array:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bids_mcm.core.mixture import Array
 from bids_mcm.demo.tissue import Tissue
-from bids_mcm.estimate.selection.answer import padded
-from bids_mcm.estimate.selection.pairing import assign, squared_cosines
+from bids_mcm.fitting.selection.answer import padded
+from bids_mcm.fitting.selection.pairing import assign, squared_cosines
+from bids_mcm.utils.arrays import Array
 
 # Fascicles, and the angle in degrees between the first two.
 CLASSES = ((0, 0), (1, 0), (2, 90), (2, 60), (2, 45), (3, 90))

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_mcm.acquisition.scheme import Scheme, hemisphere
-from bids_mcm.core.mixture import Array
+from bids_mcm.fitting.acquisition.scheme import Scheme, hemisphere
+from bids_mcm.utils.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.base.errors import DataError
-from bids_mcm.core.mixture import Array
 from bids_mcm.io.derivatives import sidecar
 from bids_mcm.io.digests import file_digest
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import read_labels
 from bids_mcm.io.tables import read_rows
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import DataError
 
 
 def read_atlas(path: Path, grid: Grid) -> tuple[Array, dict[int, str]]:

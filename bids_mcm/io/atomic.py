@@ -14,7 +14,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from bids_mcm.base.errors import CannotCreateError, InputOutputError
+from bids_mcm.utils.errors import CannotCreateError, InputOutputError
 
 log = logging.getLogger(__name__)
 

@@ -15,15 +15,15 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.base.errors import DataError, MissingInputError, UserError
-from bids_mcm.base.settings import HCP1065
-from bids_mcm.cohort.names import WHOLE
-from bids_mcm.cohort.tracts import Bundle, running_alike
-from bids_mcm.core.mixture import Array
 from bids_mcm.io.atomic import make_folder, writing
 from bids_mcm.io.digests import digest, file_digest
 from bids_mcm.io.streamlines import EXTENSIONS, bundle_name, read_streamlines
 from bids_mcm.spatial.registration import transform
+from bids_mcm.tracts.bundles import Bundle, running_alike
+from bids_mcm.tracts.names import WHOLE
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import DataError, MissingInputError, UserError
+from bids_mcm.utils.settings import HCP1065
 
 log = logging.getLogger(__name__)
 

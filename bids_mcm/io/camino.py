@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.base.errors import DataError
-from bids_mcm.core.mixture import Array
 from bids_mcm.io.text import read_numbers
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import DataError
 
 GYROMAGNETIC_RATIO = 2.6752e8  # rad/s/T
 SMALL_DELTA, BIG_DELTA, ECHO_TIME = 5, 4, 6

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
 
-from bids_mcm.base.errors import DataError
 from bids_mcm.io.runs import Folders, Part, split_name
 from bids_mcm.io.tables import read_rows
+from bids_mcm.utils.errors import DataError
 
 # The endings of the tables' names, the best first, and the column of each that holds the
 # displacement.

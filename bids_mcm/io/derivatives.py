@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from bids_mcm import __version__
-from bids_mcm.base.errors import CannotCreateError, DataError, UsageError
-from bids_mcm.base.settings import MOST_FASCICLES
-from bids_mcm.core.mixture import Array
 from bids_mcm.io.atomic import as_json, locked, write_text
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.image_writer import ImageWriter
 from bids_mcm.io.runs import Dataset
 from bids_mcm.io.text import read_json, read_text
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import CannotCreateError, DataError, UsageError
+from bids_mcm.utils.settings import MOST_FASCICLES
 
 FORMAT_VERSION = 4
 STAMP = {

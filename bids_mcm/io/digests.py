@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.base.errors import UserError
-from bids_mcm.core.mixture import Array
 from bids_mcm.io.atomic import as_json, write_text
 from bids_mcm.io.text import read_json, require_file
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import UserError
 
 # Digests by the file's stamp, which any change to the file changes too.
 _known: dict[str, str] = {}

@@ -5,9 +5,6 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bids_mcm.base.errors import DataError, MissingInputError, NothingSelectedError, UserError
-from bids_mcm.base.settings import Query, ReadSettings
-from bids_mcm.design.text import listed
 from bids_mcm.io.gradients import is_unweighted
 from bids_mcm.io.images import open_image
 from bids_mcm.io.layout import list_images, open_dataset, other_formats
@@ -23,6 +20,9 @@ from bids_mcm.io.runs import (
     split_name,
 )
 from bids_mcm.io.short_runs import worth_fitting
+from bids_mcm.stats.design.text import listed
+from bids_mcm.utils.errors import DataError, MissingInputError, NothingSelectedError, UserError
+from bids_mcm.utils.settings import Query, ReadSettings
 
 log = logging.getLogger(__name__)
 

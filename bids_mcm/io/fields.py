@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from bids_mcm.base.errors import DataError, UserError
-from bids_mcm.core.mixture import Array
 from bids_mcm.io.digests import digest, file_digest
 from bids_mcm.io.images import open_image
 from bids_mcm.io.runs import NIFTI, Folders, Part, describe_part, split_name
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import DataError, UserError
 
 ECHO_PLANAR = ("dwi", "epi", "sbref")
 MAPS = ("fieldmap", "phasediff", "phase1")

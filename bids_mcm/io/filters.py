@@ -9,8 +9,8 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from bids_mcm.base.errors import DataError, UsageError
 from bids_mcm.io.text import read_json
+from bids_mcm.utils.errors import DataError, UsageError
 
 PYBIDS_CONFIGS = ["bids", "derivatives"]
 _LONG_NAMES = {

@@ -6,24 +6,24 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.acquisition.scheme import UNIT_TOLERANCE, Scheme
-from bids_mcm.base.errors import DataError, MissingInputError
-from bids_mcm.base.plain import Plain
-from bids_mcm.base.settings import ReadSettings
-from bids_mcm.checks.catalogue import listed, warn
-from bids_mcm.checks.sample import bright
-from bids_mcm.checks.tables import (
+from bids_mcm.fitting.acquisition.scheme import UNIT_TOLERANCE, Scheme
+from bids_mcm.io.checks.catalogue import listed, warn
+from bids_mcm.io.checks.sample import bright
+from bids_mcm.io.checks.tables import (
     FEWEST_DIRECTIONS,
     SMALLEST_B,
     disagreement,
     in_usual_units,
     unlabelled_b0,
 )
-from bids_mcm.core.mixture import Array
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import Image, open_image, resample
 from bids_mcm.io.runs import Part, split_name
 from bids_mcm.io.text import read_numbers
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import DataError, MissingInputError
+from bids_mcm.utils.plain import Plain
+from bids_mcm.utils.settings import ReadSettings
 
 LONGEST_RUN_WITHOUT_TABLES = 2
 

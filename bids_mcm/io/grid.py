@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from nibabel import orientations
 
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
 
 
 @lru_cache(maxsize=256)

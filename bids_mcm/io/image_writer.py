@@ -10,9 +10,9 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from bids_mcm.core.mixture import Array
 from bids_mcm.io.compression import write_gzip
 from bids_mcm.io.grid import Grid
+from bids_mcm.utils.arrays import Array
 
 _COPIED_FIELDS = (
     "qform_code",

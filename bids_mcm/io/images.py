@@ -15,12 +15,12 @@ import numpy as np
 import scipy
 from isal import igzip, isal_zlib
 
-from bids_mcm.base.errors import DataError
-from bids_mcm.checks.catalogue import warn
-from bids_mcm.checks.head import choose_placement
-from bids_mcm.core.mixture import Array
+from bids_mcm.io.checks.catalogue import warn
+from bids_mcm.io.checks.head import choose_placement
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.text import require_file
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import DataError
 
 MOST_VOXELS = 512**3
 MOST_VOLUMES = 10_000

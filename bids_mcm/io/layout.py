@@ -13,7 +13,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bids_mcm.base.errors import (
+from bids_mcm.io.filters import PYBIDS_CONFIGS, apply_filter
+from bids_mcm.io.runs import NIFTI, Dataset, split_name
+from bids_mcm.io.text import read_json
+from bids_mcm.utils.errors import (
     CannotCreateError,
     InputOutputError,
     InvalidDatasetError,
@@ -21,9 +24,6 @@ from bids_mcm.base.errors import (
     UsageError,
     UserError,
 )
-from bids_mcm.io.filters import PYBIDS_CONFIGS, apply_filter
-from bids_mcm.io.runs import NIFTI, Dataset, split_name
-from bids_mcm.io.text import read_json
 
 log = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bids_mcm.base.errors import DataError, MissingInputError, UsageError
 from bids_mcm.io.text import read_json
+from bids_mcm.utils.errors import DataError, MissingInputError, UsageError
 
 NIFTI = (".nii.gz", ".nii")
 

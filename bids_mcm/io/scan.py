@@ -10,24 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from bids_mcm.acquisition.scheme import Scheme
-from bids_mcm.acquisition.voxels import Voxels, on_grid, usable
-from bids_mcm.base.errors import DataError
-from bids_mcm.base.plain import Plain
-from bids_mcm.checks.catalogue import say, warn
-from bids_mcm.checks.encoding import check_encoding
-from bids_mcm.checks.gains import find_gains
-from bids_mcm.checks.head import check_blank_slices, check_coverage, misses_head
-from bids_mcm.checks.sample import evenly_sampled
-from bids_mcm.checks.values import check_clipping, check_order, check_overflow
-from bids_mcm.compute.memory import BASE_MB, within_memory
-from bids_mcm.compute.runner import Runner
-from bids_mcm.core.mixture import Array
-from bids_mcm.estimate.normalise import match_scales
+from bids_mcm.fitting.acquisition.scheme import Scheme
+from bids_mcm.fitting.acquisition.voxels import Voxels, on_grid, usable
+from bids_mcm.fitting.normalise import match_scales
+from bids_mcm.io.checks.catalogue import say, warn
+from bids_mcm.io.checks.encoding import check_encoding
+from bids_mcm.io.checks.gains import find_gains
+from bids_mcm.io.checks.head import check_blank_slices, check_coverage, misses_head
+from bids_mcm.io.checks.sample import evenly_sampled
+from bids_mcm.io.checks.values import check_clipping, check_order, check_overflow
 from bids_mcm.io.gradients import GradientReading, read_deviations
 from bids_mcm.io.images import Image, fill_columns, open_image, read_mask
 from bids_mcm.io.series import Series, scale_groups
 from bids_mcm.preprocess.masks import brain_mask
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.compute.memory import BASE_MB, within_memory
+from bids_mcm.utils.compute.runner import Runner
+from bids_mcm.utils.errors import DataError
+from bids_mcm.utils.plain import Plain
 
 log = logging.getLogger(__name__)
 

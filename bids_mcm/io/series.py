@@ -7,18 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.acquisition.scheme import Scheme
-from bids_mcm.base.errors import DataError
-from bids_mcm.base.settings import ReadSettings
-from bids_mcm.checks.catalogue import warn
-from bids_mcm.core.mixture import Array
+from bids_mcm.fitting.acquisition.scheme import Scheme
 from bids_mcm.io import camino
+from bids_mcm.io.checks.catalogue import warn
 from bids_mcm.io.digests import digest, file_digest
 from bids_mcm.io.fields import FieldSource, encodings, find_field
 from bids_mcm.io.gradients import Gradients, read_gradients
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import Image, open_image, warn_of_orientation
 from bids_mcm.io.runs import Part, Run
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import DataError
+from bids_mcm.utils.settings import ReadSettings
 
 SAME_ECHO_TIME = 1e-4  # s
 

@@ -6,12 +6,12 @@ import logging
 from collections import defaultdict
 from contextlib import suppress
 
-from bids_mcm.base.errors import UserError
-from bids_mcm.base.settings import ReadSettings
-from bids_mcm.checks.catalogue import warn
+from bids_mcm.io.checks.catalogue import warn
 from bids_mcm.io.gradients import count_b0_and_weighted, count_bvals, tissue_rows
 from bids_mcm.io.images import open_image
 from bids_mcm.io.runs import Part
+from bids_mcm.utils.errors import UserError
+from bids_mcm.utils.settings import ReadSettings
 
 log = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from bids_mcm.base.errors import DataError
-from bids_mcm.core.mixture import Array
 from bids_mcm.io.text import require_file
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import DataError
 
 EXTENSIONS = (".tck", ".trk", ".trk.gz", ".trx")
 # More streamlines than this add nothing to a tract's weights.

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bids_mcm.base.errors import DataError
-from bids_mcm.design.text import folded
 from bids_mcm.io.atomic import as_json
 from bids_mcm.io.derivatives import sidecar
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.text import read_text, require_file
+from bids_mcm.stats.design.text import folded
+from bids_mcm.utils.errors import DataError
 
 if TYPE_CHECKING:
     from pandas import DataFrame

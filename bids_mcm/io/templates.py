@@ -12,14 +12,14 @@ from pathlib import Path
 import numpy as np
 import scipy
 
-from bids_mcm.base.errors import MissingInputError, UserError
-from bids_mcm.core.mixture import Array
 from bids_mcm.io.atomic import locked
 from bids_mcm.io.digests import array_digest, digest, mask_digest
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image, read_mask, resample
-from bids_mcm.patient.damage import deep_tissue
 from bids_mcm.spatial.registration import world_points
+from bids_mcm.tracts.lesions import deep_tissue
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import MissingInputError, UserError
 
 GROUP_SPACING = 2.0  # mm
 _RESOLUTIONS = ("_res-01", "_res-1", "", "_res-02", "_res-2")

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from bids_mcm.base.errors import DataError, MissingInputError
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import DataError, MissingInputError
 
 LARGEST_TEXT_FILE = 64 << 20
 _MARKS = (

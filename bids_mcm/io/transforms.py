@@ -7,14 +7,14 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from bids_mcm.base.errors import DataError
-from bids_mcm.core.mixture import Array
 from bids_mcm.io.compression import write_gzip
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image
 from bids_mcm.io.runs import Part, split_name
 from bids_mcm.io.text import require_file
 from bids_mcm.spatial.interpolation import sample
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import DataError
 
 RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
 ANATOMICAL_SPACES = ("ACPC", "T1w")

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bids_mcm.base.errors import DataError, UserError
-from bids_mcm.design.columns import Cells
-from bids_mcm.design.text import folded
-from bids_mcm.design.variables import RunFacts, Variables
 from bids_mcm.io.tables import read_rows
 from bids_mcm.io.text import read_json
+from bids_mcm.stats.design.columns import Cells
+from bids_mcm.stats.design.text import folded
+from bids_mcm.stats.design.variables import RunFacts, Variables
+from bids_mcm.utils.errors import DataError, UserError
 
 # A later kind of table overrules an earlier one. Two of one kind must agree.
 _PARTICIPANTS, _PHENOTYPE, _SESSIONS = range(3)

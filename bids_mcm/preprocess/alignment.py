@@ -8,9 +8,9 @@ import numpy as np
 
 from bids_mcm.core.arguments import Floats1, Floats2, floats
 from bids_mcm.core.compiler import kernel
-from bids_mcm.core.mixture import Array
 from bids_mcm.spatial.interpolation import sample
 from bids_mcm.spatial.mutual_information import generators
+from bids_mcm.utils.arrays import Array
 
 OUTLIER = 3.0  # A residual of this many times its point's spread counts half.
 # The rows of the linear system: the gain, the offset, each of `generators`, and the residual.

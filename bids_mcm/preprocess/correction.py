@@ -8,16 +8,16 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from bids_mcm.acquisition.scheme import Scheme
-from bids_mcm.compute.runner import Runner
 from bids_mcm.core.arguments import Flags3, Floats1, Floats2, floats
 from bids_mcm.core.compiler import kernel
-from bids_mcm.core.mixture import Array
+from bids_mcm.fitting.acquisition.scheme import Scheme
 from bids_mcm.preprocess.dropouts import find_dropouts, slice_residuals
 from bids_mcm.preprocess.field import brightening
 from bids_mcm.preprocess.motion import rotated
 from bids_mcm.preprocess.prediction import leave_one_out
 from bids_mcm.spatial.interpolation import resample_cubic, sample
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.compute.runner import Runner
 
 # Slices are judged by about this many voxels of the brain.
 JUDGED_VOXELS = 60_000

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bids_mcm.compute.runner import Runner
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.compute.runner import Runner
 
 # Neighbouring patches say nearly the same, so one is centred on every second voxel along each axis.
 PATCH_STEP = 2

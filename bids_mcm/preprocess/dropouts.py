@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bids_mcm.acquisition.scheme import Scheme, shell_index
-from bids_mcm.base.robust import robust_spread
-from bids_mcm.core.mixture import Array
+from bids_mcm.fitting.acquisition.scheme import Scheme, shell_index
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.robust import robust_spread
 
 FEWEST_VOXELS = 150
 # A dropout has lost this share of its signal, and lies this many robust standard deviations low.

@@ -7,9 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from bids_mcm.compute.runner import Runner
 from bids_mcm.core.arguments import floats
-from bids_mcm.core.mixture import Array
 from bids_mcm.preprocess.alignment import Target, align
 from bids_mcm.preprocess.opposed import STEEPEST, Lines, improve, without_folds
 from bids_mcm.spatial.interpolation import (
@@ -22,6 +20,8 @@ from bids_mcm.spatial.interpolation import (
 )
 from bids_mcm.spatial.mutual_information import maximise_information
 from bids_mcm.spatial.registration import transform
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.compute.runner import Runner
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from itertools import permutations, product
 
 import numpy as np
 
-from bids_mcm.acquisition.voxels import filled_slices
-from bids_mcm.compute.runner import Maps
 from bids_mcm.core.arguments import Floats1, Floats2, Ints2, Ints3, floats
 from bids_mcm.core.compiler import kernel
-from bids_mcm.core.mixture import Array
+from bids_mcm.fitting.acquisition.voxels import filled_slices
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.compute.runner import Maps
 
 FEWEST_SLICES, FEWEST_SEEDS, MOST_SEEDS = 8, 500, 2000
 SEED_ANISOTROPY = 0.25

@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
 
 # Bridges thinner than this share of the brain's radius are cut: the optic nerves, and links to the
 # scalp.

@@ -8,10 +8,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage, special
 
-from bids_mcm.acquisition.scheme import Scheme
-from bids_mcm.compute.runner import Runner
 from bids_mcm.core.arguments import floats
-from bids_mcm.core.mixture import Array
+from bids_mcm.fitting.acquisition.scheme import Scheme
 from bids_mcm.preprocess.alignment import Target, align
 from bids_mcm.preprocess.prediction import regression_on_others
 from bids_mcm.spatial.interpolation import (
@@ -23,6 +21,8 @@ from bids_mcm.spatial.interpolation import (
 )
 from bids_mcm.spatial.mutual_information import maximise_information
 from bids_mcm.spatial.registration import transform
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.compute.runner import Runner
 
 # As multiples of the mean spread. Quiet points must not count too much, and between b0s a wide
 # spread is only motion.

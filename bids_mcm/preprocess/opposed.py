@@ -14,12 +14,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_mcm.compute.runner import Runner
 from bids_mcm.core.arguments import Floats1, Floats2, Floats3, floats
 from bids_mcm.core.compiler import inline, kernel
 from bids_mcm.core.lanes import stack_array
-from bids_mcm.core.mixture import Array
 from bids_mcm.spatial.interpolation import along_axes, gaussian_filter
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.compute.runner import Runner
 
 # No stretch may shrink to less than a tenth, so the field has no folds.
 STEEPEST = 0.9

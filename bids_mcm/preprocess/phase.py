@@ -5,7 +5,7 @@ from scipy import ndimage, sparse
 from scipy.sparse import csgraph
 
 from bids_mcm.core.arguments import floats
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
 
 SMOOTHING = 0.7  # voxels
 MOST_UNWRAPPED = 150.0  # radians

@@ -4,8 +4,8 @@ from itertools import product
 
 import numpy as np
 
-from bids_mcm.acquisition.scheme import Scheme, shell_index
-from bids_mcm.core.mixture import Array
+from bids_mcm.fitting.acquisition.scheme import Scheme, shell_index
+from bids_mcm.utils.arrays import Array
 
 # A Gaussian process over directions: how fast their likeness falls with sin² of the angle, and the
 # noise beside it.

@@ -1,8 +1,8 @@
 """One patient against the controls, for the patient's own page."""
 
-from bids_mcm.analysis.conclusion import Finding
-from bids_mcm.base.notices import warning
 from bids_mcm.io.digests import digest
+from bids_mcm.pipeline.store.results import CohortResults
+from bids_mcm.pipeline.store.tests import NOT_FOR_DIAGNOSIS, StoredCase, StoredTest
 from bids_mcm.report import group_methods, wording
 from bids_mcm.report.cohort import (
     arrangement,
@@ -14,8 +14,8 @@ from bids_mcm.report.cohort import (
 from bids_mcm.report.pages import Section, folded, render
 from bids_mcm.report.statistics import Shown, draw_tests
 from bids_mcm.report.tracts import TractPanel, findings_table
-from bids_mcm.store.results import CohortResults
-from bids_mcm.store.tests import NOT_FOR_DIAGNOSIS, StoredCase, StoredTest
+from bids_mcm.stats.findings.conclusion import Finding
+from bids_mcm.utils.notices import warning
 
 # Bytes for the viewer of each test. The page holds the run's own viewer too.
 CASE_BUDGET = 1_200_000

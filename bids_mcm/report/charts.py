@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_mcm.acquisition.scheme import Scheme, shell_index
-from bids_mcm.core.mixture import Array
+from bids_mcm.fitting.acquisition.scheme import Scheme, shell_index
 from bids_mcm.report.colours import CATEGORIES, DIVERGING, Scale, png
+from bids_mcm.utils.arrays import Array
 
 MOST_DIRECTIONS = 1500
 

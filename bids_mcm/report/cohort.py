@@ -9,11 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.analysis.measures import Measure
-from bids_mcm.cohort.names import spelled_out
-from bids_mcm.design.balance import Confound
-from bids_mcm.design.text import counted, listed
-from bids_mcm.design.variables import OWN_VARIABLES
+from bids_mcm.pipeline.store.reference import Reference
+from bids_mcm.pipeline.store.results import CohortResults
+from bids_mcm.pipeline.store.tests import NOT_FOR_DIAGNOSIS, CohortHypothesis, StoredTest
 from bids_mcm.report import colours, group_methods, wording
 from bids_mcm.report.pages import Section, folded, render
 from bids_mcm.report.pictures import Arrangement
@@ -22,9 +20,11 @@ from bids_mcm.report.statistics import Backdrop, Shown, draw_means, draw_tests, 
 from bids_mcm.report.sticks import draw_sticks
 from bids_mcm.report.tracts import TractPanel
 from bids_mcm.report.viewer import viewer_html
-from bids_mcm.store.reference import Reference
-from bids_mcm.store.results import CohortResults
-from bids_mcm.store.tests import NOT_FOR_DIAGNOSIS, CohortHypothesis, StoredTest
+from bids_mcm.stats.design.balance import Confound
+from bids_mcm.stats.design.text import counted, listed
+from bids_mcm.stats.design.variables import OWN_VARIABLES
+from bids_mcm.stats.findings.measures import Measure
+from bids_mcm.tracts.names import spelled_out
 
 COHORT_BUDGET = 6_000_000  # bytes, for the viewer
 _COLOURED = "Significant fascicles are coloured by their effect, and all others are grey."

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image, ImageColor
 
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
 
 GREY = ("#000000", "#ffffff")
 # Lightness rises steadily through the first, and falls to either side in the second.

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
+from bids_mcm.pipeline.store.results import CohortResults
+from bids_mcm.pipeline.store.statmaps import Outcome
+from bids_mcm.pipeline.store.tests import NOT_FOR_DIAGNOSIS
 from bids_mcm.report import wording
-from bids_mcm.store.results import CohortResults
-from bids_mcm.store.statmaps import Outcome
-from bids_mcm.store.tests import NOT_FOR_DIAGNOSIS
 
 
 def describe_maps(

@@ -1,12 +1,12 @@
 """A run's own maps in the viewer. Only stored maps are read, never the scan."""
 
 from bids_mcm.io.digests import digest
+from bids_mcm.pipeline.store.fit import StoredFit, split_peaks
 from bids_mcm.report import colours
 from bids_mcm.report.colours import GREY, Scale
 from bids_mcm.report.pages import Section, analysis_name
 from bids_mcm.report.scene import Fascicles, Map, Scene
 from bids_mcm.report.viewer import viewer_html
-from bids_mcm.store.fit import StoredFit, split_peaks
 
 # By the name of the file, the most wanted first: the title, the unit, and the factor that gives
 # that unit.

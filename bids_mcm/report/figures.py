@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bids_mcm.acquisition.voxels import filled_slices
-from bids_mcm.core.mixture import Array
+from bids_mcm.fitting.acquisition.voxels import filled_slices
+from bids_mcm.utils.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

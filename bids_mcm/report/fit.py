@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from bids_mcm.acquisition.scheme import describe
-from bids_mcm.acquisition.voxels import on_grid
-from bids_mcm.checks.catalogue import notice
-from bids_mcm.compute.runner import Maps
-from bids_mcm.core.mixture import Array
-from bids_mcm.design.text import counted
+from bids_mcm.fitting.acquisition.scheme import describe
+from bids_mcm.fitting.acquisition.voxels import on_grid
+from bids_mcm.io.checks.catalogue import notice
 from bids_mcm.io.digests import digest
 from bids_mcm.io.scan import Scan
+from bids_mcm.pipeline.participant.steps.fit_checks import check_fit
+from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.preprocess.masks import WHITE_MATTER_FRACTION
 from bids_mcm.report import charts, colours, methods
 from bids_mcm.report.colours import RISING, Scale, upper_end
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.slices import Panel, Slicer
 from bids_mcm.report.sticks import draw_sticks
-from bids_mcm.steps.fit_checks import check_fit
-from bids_mcm.store.fit import StoredFit
+from bids_mcm.stats.design.text import counted
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.compute.runner import Maps
 
 SHOWN = ("count", "weights", "rmse", "sigma", "vffree", "detectionlimit")
 RARELY = 0.05

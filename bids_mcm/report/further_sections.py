@@ -2,21 +2,21 @@
 
 from functools import partial
 
+from bids_mcm.pipeline.group.steps.participant_tests import ParticipantTests
+from bids_mcm.pipeline.participant.steps.ranking import RankingNotes
+from bids_mcm.pipeline.participant.steps.run_tracts import RunTracts
+from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps
+from bids_mcm.pipeline.store.names import Names
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.results import CohortResults
+from bids_mcm.pipeline.store.step import Job
+from bids_mcm.pipeline.store.tests import StoredCase, StoredTest
 from bids_mcm.report.cases import case_section
 from bids_mcm.report.participant import StoredSection
 from bids_mcm.report.patient import tracts_section
 from bids_mcm.report.ranking import ranking_section
 from bids_mcm.report.registration import registration_section
 from bids_mcm.report.statistics import participant_tests_section
-from bids_mcm.steps.participant_tests import ParticipantTests
-from bids_mcm.steps.ranking import RankingNotes
-from bids_mcm.steps.run_tracts import RunTracts
-from bids_mcm.steps.template_maps import TemplateMaps
-from bids_mcm.store.names import Names
-from bids_mcm.store.records import Record
-from bids_mcm.store.results import CohortResults
-from bids_mcm.store.step import Job
-from bids_mcm.store.tests import StoredCase, StoredTest
 
 
 def report_registration(maps: TemplateMaps, job: Job) -> None:

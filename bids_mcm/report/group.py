@@ -12,20 +12,20 @@ from pathlib import Path
 import msgspec
 
 from bids_mcm import __version__
-from bids_mcm.base.notices import SEVERITIES, Notice
-from bids_mcm.base.plain import Plain, changed, to_json
 from bids_mcm.io.atomic import writing
 from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
+from bids_mcm.pipeline.store.names import StatNames, analyses_in
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.results import GroupResults
+from bids_mcm.pipeline.store.step import Job, Step
 from bids_mcm.report import group_methods, methods, wording
 from bids_mcm.report.cohort import cohort_sections
 from bids_mcm.report.pages import Page, PageFile, Section, render
 from bids_mcm.report.participant import participant_aside, update_page
 from bids_mcm.report.runs import run_notices, runs_section
-from bids_mcm.store.names import StatNames, analyses_in
-from bids_mcm.store.records import Record
-from bids_mcm.store.results import GroupResults
-from bids_mcm.store.step import Job, Step
+from bids_mcm.utils.notices import SEVERITIES, Notice
+from bids_mcm.utils.plain import Plain, changed, to_json
 
 _USUAL_CAUTION = (
     "A fraction is a share of the signal, not a count of axons. Only recorded variables were "

@@ -4,16 +4,16 @@ was done.
 
 from collections.abc import Sequence
 
-from bids_mcm.analysis.measures import Measure
-from bids_mcm.base.settings import WEIGHT_SPREAD
 from bids_mcm.cohort.kernel import STICK_DIFFUSIVITY
 from bids_mcm.cohort.smoothing import LINK_DEGREES, smoothing_width
-from bids_mcm.cohort.tracts import NODES
-from bids_mcm.cohort.voting import VOTE_DEGREES
-from bids_mcm.design.text import listed
+from bids_mcm.pipeline.store.results import CohortResults
+from bids_mcm.pipeline.store.tests import CohortHypothesis, Protocol, StoredTest
 from bids_mcm.report.methods import HCP_CREDIT
-from bids_mcm.store.results import CohortResults
-from bids_mcm.store.tests import CohortHypothesis, Protocol, StoredTest
+from bids_mcm.stats.design.text import listed
+from bids_mcm.stats.findings.measures import Measure
+from bids_mcm.tracts.bundles import NODES
+from bids_mcm.tracts.weights import VOTE_DEGREES
+from bids_mcm.utils.settings import WEIGHT_SPREAD
 
 _SIDES = {
     "two-sided": "two-sided",

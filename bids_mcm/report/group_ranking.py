@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.base.notices import warning
+from bids_mcm.pipeline.group.steps.ranking import GroupRanking
+from bids_mcm.pipeline.store.step import Job
 from bids_mcm.report.group import GroupContent, update_group_pages
 from bids_mcm.report.pages import Page, Section, render
 from bids_mcm.report.ranking import ranking_methods
-from bids_mcm.steps.group_ranking import GroupRanking
-from bids_mcm.store.step import Job
+from bids_mcm.utils.notices import warning
 
 
 def write_group_ranking_page(step: GroupRanking, job: Job) -> Path:

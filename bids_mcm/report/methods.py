@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from bids_mcm.acquisition.scheme import describe
-from bids_mcm.base.plain import to_json
-from bids_mcm.base.settings import WEIGHT_SPREAD
-from bids_mcm.store.fit import StoredFit
-from bids_mcm.store.preprocessed import field_notes
+from bids_mcm.fitting.acquisition.scheme import describe
+from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.preprocessed import field_notes
+from bids_mcm.utils.plain import to_json
+from bids_mcm.utils.settings import WEIGHT_SPREAD
 
 if TYPE_CHECKING:
-    from bids_mcm.steps.participant_tests import ParticipantTestSidecar
+    from bids_mcm.pipeline.group.steps.participant_tests import ParticipantTestSidecar
 
 REFERENCES = {
     "Alexander et al. 2002": (

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
 
 Column = dict[str, Any]
 _LARGEST_CODE = 2**30

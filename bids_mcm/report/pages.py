@@ -13,16 +13,16 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import escape
 
 from bids_mcm import __version__
-from bids_mcm.base.notices import SEVERITIES, Notice
-from bids_mcm.base.plain import Plain
 from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
+from bids_mcm.pipeline.store.names import Names
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.step import Job, Step
 from bids_mcm.report.methods import cited
 from bids_mcm.report.slices import STEPS
 from bids_mcm.report.verdict import verdict
-from bids_mcm.store.names import Names
-from bids_mcm.store.records import Record
-from bids_mcm.store.step import Job, Step
+from bids_mcm.utils.notices import SEVERITIES, Notice
+from bids_mcm.utils.plain import Plain
 
 
 class Section(Plain, frozen=True):

@@ -16,23 +16,23 @@ from typing import Any
 from msgspec import field
 
 from bids_mcm import __version__
-from bids_mcm.base.notices import Notice
-from bids_mcm.base.plain import Plain
 from bids_mcm.io.atomic import writing
 from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.scan import Scan
+from bids_mcm.pipeline.participant.steps.bootstrap import bootstrap_record
+from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.names import Names
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.repeats import Repeats
+from bids_mcm.pipeline.store.step import Job, Step, holding
 from bids_mcm.report.explorer import explorer_section
 from bids_mcm.report.fit import fit_section
 from bids_mcm.report.pages import Page, PageFile, Section, analysis_name, render
 from bids_mcm.report.preprocessing import preprocessing_section
 from bids_mcm.report.viewer import BUDGET
-from bids_mcm.steps.bootstrap import bootstrap_record
-from bids_mcm.store.fit import StoredFit
-from bids_mcm.store.names import Names
-from bids_mcm.store.records import Record
-from bids_mcm.store.repeats import Repeats
-from bids_mcm.store.step import Job, Step, holding
+from bids_mcm.utils.notices import Notice
+from bids_mcm.utils.plain import Plain
 
 _updating = Lock()  # runs side by side share a page, also where files cannot be locked
 _FOLDER = "report"

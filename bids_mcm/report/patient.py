@@ -7,15 +7,15 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from bids_mcm.base.notices import Notice, warning
-from bids_mcm.checks.catalogue import notice
-from bids_mcm.cohort.names import spelled_out
-from bids_mcm.core.mixture import Array
+from bids_mcm.io.checks.catalogue import notice
+from bids_mcm.pipeline.participant.steps.run_tracts import RunTracts, RunTractsNotes
+from bids_mcm.pipeline.store.tests import NOT_FOR_DIAGNOSIS
 from bids_mcm.report import methods, patient_wording
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.spatial.registration import transform
-from bids_mcm.steps.run_tracts import RunTracts, RunTractsNotes
-from bids_mcm.store.tests import NOT_FOR_DIAGNOSIS
+from bids_mcm.tracts.names import spelled_out
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.notices import Notice, warning
 
 HEADINGS = {
     "name": "Tract",

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
-from bids_mcm.cohort.names import spelled_out, the
-from bids_mcm.design.text import counted, listed
-from bids_mcm.patient.hits import Hit
+from bids_mcm.stats.design.text import counted, listed
+from bids_mcm.tracts.lesion_overlap import Hit
+from bids_mcm.tracts.names import spelled_out, the
 
 NAMED_FIRST = 6
 

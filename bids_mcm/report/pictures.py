@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from bids_mcm.analysis.measures import Measure
 from bids_mcm.io.digests import digest
 from bids_mcm.report import figures
+from bids_mcm.stats.findings.measures import Measure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

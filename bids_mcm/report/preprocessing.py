@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from bids_mcm.acquisition.scheme import shell_index
-from bids_mcm.core.mixture import Array
+from bids_mcm.fitting.acquisition.scheme import shell_index
 from bids_mcm.io.images import open_image
 from bids_mcm.io.series import Series
+from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.preprocessed import preprocessing_record
 from bids_mcm.preprocess.dropouts import list_slices
 from bids_mcm.report import charts, methods
 from bids_mcm.report.colours import DIVERGING, GREY, RISING, Scale, upper_end
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.slices import Slicer
-from bids_mcm.store.fit import StoredFit
-from bids_mcm.store.preprocessed import preprocessing_record
+from bids_mcm.utils.arrays import Array
 
 
 def preprocessing_section(fit: StoredFit) -> Section:

@@ -1,12 +1,12 @@
 """The sections of a ranking: its table, and Figures 3 and 4 of Ferizi et al. 2013."""
 
-from bids_mcm.base.notices import warning
-from bids_mcm.base.plain import from_json
-from bids_mcm.base.settings import RankSettings
+from bids_mcm.pipeline.participant.steps.ranking import RankingNotes
+from bids_mcm.pipeline.store.records import Record
 from bids_mcm.report.colours import CATEGORIES
 from bids_mcm.report.pages import Section, render
-from bids_mcm.steps.ranking import RankingNotes
-from bids_mcm.store.records import Record
+from bids_mcm.utils.notices import warning
+from bids_mcm.utils.plain import from_json
+from bids_mcm.utils.settings import RankSettings
 
 SCORES = {
     "model": "Model",

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from bids_mcm.checks.catalogue import notice
+from bids_mcm.io.checks.catalogue import notice
+from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps
 from bids_mcm.report import methods
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.slices import Slicer
 from bids_mcm.spatial.registration import Volume
-from bids_mcm.steps.template_maps import TemplateMaps
 
 
 def registration_section(maps: TemplateMaps) -> Section:

@@ -5,13 +5,13 @@ from statistics import median
 
 from msgspec.structs import asdict
 
-from bids_mcm.base.notices import Notice, warning
-from bids_mcm.design.text import counted, listed
 from bids_mcm.io.tables import Row
+from bids_mcm.pipeline.store.results import GroupResults
 from bids_mcm.report import figures
 from bids_mcm.report.pages import Section, anchor, render
 from bids_mcm.report.pictures import Picture
-from bids_mcm.store.results import GroupResults
+from bids_mcm.stats.design.text import counted, listed
+from bids_mcm.utils.notices import Notice, warning
 
 HEADINGS = {
     "voxels": "Voxels of white matter",

@@ -7,9 +7,9 @@ fascicle slots.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from bids_mcm.core.mixture import Array
 from bids_mcm.io.grid import Grid
 from bids_mcm.report.colours import Scale
+from bids_mcm.utils.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_mcm.acquisition.voxels import filled_slices
-from bids_mcm.core.mixture import Array
+from bids_mcm.fitting.acquisition.voxels import filled_slices
 from bids_mcm.report.colours import FIRST_GREY, GREY, OUTLINE_INDEX, Scale, png, upper_end
+from bids_mcm.utils.arrays import Array
 
 STEPS = 17
 # These two keep a report under 10 MB, whatever the scan.

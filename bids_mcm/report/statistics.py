@@ -5,14 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_mcm.analysis.measures import MEASURES, Measure
-from bids_mcm.cohort.names import spelled_out
-from bids_mcm.core.mixture import Array
-from bids_mcm.design.text import counted
-from bids_mcm.inference.testing import FAMILY_WISE_LEVEL
 from bids_mcm.io.digests import digest
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image
+from bids_mcm.pipeline.group.steps.participant_tests import ParticipantTests
+from bids_mcm.pipeline.store.names import StatNames
+from bids_mcm.pipeline.store.statmaps import Hypothesis, Outcome
 from bids_mcm.report import colours, methods
 from bids_mcm.report.colours import RISING, Scale
 from bids_mcm.report.pages import Section, analysis_name, render
@@ -21,9 +19,11 @@ from bids_mcm.report.scene import Fascicles, Overlay
 from bids_mcm.report.slices import Slicer
 from bids_mcm.report.sticks import draw_sticks
 from bids_mcm.report.viewer import Jump
-from bids_mcm.steps.participant_tests import ParticipantTests
-from bids_mcm.store.names import StatNames
-from bids_mcm.store.statmaps import Hypothesis, Outcome
+from bids_mcm.stats.design.text import counted
+from bids_mcm.stats.findings.measures import MEASURES, Measure
+from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL
+from bids_mcm.tracts.names import spelled_out
+from bids_mcm.utils.arrays import Array
 
 CLUSTER_HEADINGS = {
     "cluster": "Cluster",

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_mcm.core.linear import smoothed
-from bids_mcm.core.mixture import Array
 from bids_mcm.io.grid import Grid
 from bids_mcm.report.colours import GREY, Scale, effect_scale, png
 from bids_mcm.report.slices import PLANES
+from bids_mcm.utils.arrays import Array
 
 UNITS = 20  # of the drawing, for the shorter side of a voxel
 DETAIL_VOXELS = 30

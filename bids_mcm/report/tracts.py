@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 from nibabel.affines import apply_affine
 
-from bids_mcm.acquisition.voxels import on_grid
-from bids_mcm.analysis.atlas import Atlas
-from bids_mcm.analysis.conclusion import Evidence, Finding
-from bids_mcm.analysis.measures import Measure
-from bids_mcm.cohort.names import WHOLE, spelled_out, the
-from bids_mcm.cohort.tracts import NODES
-from bids_mcm.core.mixture import Array
-from bids_mcm.design.text import listed
+from bids_mcm.fitting.acquisition.voxels import on_grid
 from bids_mcm.io.tables import Row
+from bids_mcm.pipeline.store.tests import TractOutcome
 from bids_mcm.report import figures, wording
 from bids_mcm.report.pages import render
 from bids_mcm.report.pictures import Arrangement, Picture, axis_title
 from bids_mcm.report.statistics import Backdrop
 from bids_mcm.report.viewer import Jump
-from bids_mcm.store.tests import TractOutcome
+from bids_mcm.stats.design.text import listed
+from bids_mcm.stats.findings.atlas import Atlas
+from bids_mcm.stats.findings.conclusion import Evidence, Finding
+from bids_mcm.stats.findings.measures import Measure
+from bids_mcm.tracts.bundles import NODES
+from bids_mcm.tracts.names import WHOLE, spelled_out, the
+from bids_mcm.utils.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

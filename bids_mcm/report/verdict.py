@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from bids_mcm.base.notices import Notice
+from bids_mcm.utils.notices import Notice
 
 # The troubles that a reader meets most often, by the codes of their notices.
 _TROUBLES = {

@@ -7,14 +7,14 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 from markupsafe import Markup
 
-from bids_mcm.acquisition.voxels import filled_slices, on_grid
-from bids_mcm.base.plain import Json
-from bids_mcm.core.mixture import Array
+from bids_mcm.fitting.acquisition.voxels import filled_slices, on_grid
 from bids_mcm.report.colours import GREY, RISING, Scale, effect_scale, upper_end
 from bids_mcm.report.packing import Column, chance_column, column, decimals_for, direction_columns
 from bids_mcm.report.pages import render
 from bids_mcm.report.scene import Fascicles, Map, Overlay, Scene
 from bids_mcm.report.sticks import busiest_voxel
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.plain import Json
 
 BUDGET = 6_000_000  # bytes
 NOTABLE_Z = 2

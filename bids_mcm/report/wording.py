@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from bids_mcm.analysis.conclusion import Conclusion, Finding, Size, Verdict
-from bids_mcm.analysis.measures import Measure
-from bids_mcm.cohort.names import WHOLE, the
-from bids_mcm.design.text import counted, listed
-from bids_mcm.inference.testing import FAMILY_WISE_LEVEL
 from bids_mcm.io.tables import Row
-from bids_mcm.store.results import CohortResults
-from bids_mcm.store.tests import NOT_FOR_DIAGNOSIS, CaseNotes, CohortHypothesis, StoredTest
+from bids_mcm.pipeline.store.results import CohortResults
+from bids_mcm.pipeline.store.tests import NOT_FOR_DIAGNOSIS, CaseNotes, CohortHypothesis, StoredTest
+from bids_mcm.stats.design.text import counted, listed
+from bids_mcm.stats.findings.conclusion import Conclusion, Finding, Size, Verdict
+from bids_mcm.stats.findings.measures import Measure
+from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL
+from bids_mcm.tracts.names import WHOLE, the
 
 FINDINGS_IN_WORDS = 4
 NO_TRACTS = "No tracts were named. To name them, give --tracts."

@@ -9,10 +9,10 @@ import numpy as np
 
 from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, floats
 from bids_mcm.core.compiler import inline, kernel
-from bids_mcm.core.mixture import Array
 from bids_mcm.spatial.interpolation import along_axes, cell_at, gaussian_filter, within_cell
 from bids_mcm.spatial.jacobians import determinants, jacobians
 from bids_mcm.spatial.smoothing import Gaussian
+from bids_mcm.utils.arrays import Array
 
 # From coarse to fine: the voxel's size as a multiple of the finest, and the number of steps.
 LEVELS = ((4, 10), (2, 15), (1, 20))

@@ -13,7 +13,7 @@ import scipy
 
 from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, Ints2, Ints3, floats
 from bids_mcm.core.compiler import inline, kernel
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
 
 # Python's own numbers would turn a kernel's arithmetic into float64.
 _ZERO, _ONE, _HALF, _SIXTH, _TWO_THIRDS = np.array([0, 1, 1 / 2, 1 / 6, 2 / 3], np.float32)

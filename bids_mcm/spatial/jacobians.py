@@ -5,7 +5,7 @@ import numpy as np
 from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, floats
 from bids_mcm.core.compiler import helper, kernel
 from bids_mcm.core.lanes import stack_array
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
 
 
 def jacobians(points: Array, affine: Array, voxels: Array) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 from bids_mcm.core.arguments import Floats1, Floats2, floats
 from bids_mcm.core.compiler import kernel
 from bids_mcm.core.lanes import stack_array
-from bids_mcm.core.mixture import Array
 from bids_mcm.spatial.interpolation import sample_with_gradient, spline_weights
+from bids_mcm.utils.arrays import Array
 
 BINS = 32
 # The last bin starts at this quantile, so that a few bright voxels cannot crowd the rest.

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from bids_mcm.base.errors import DataError
 from bids_mcm.core.arguments import floats
-from bids_mcm.core.mixture import Array
 from bids_mcm.spatial.diffeomorphic import find_field
 from bids_mcm.spatial.interpolation import along_axes, gaussian_filter, sample, scattered_points
 from bids_mcm.spatial.mutual_information import maximise_information
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import DataError
 
 # Voxels along the fixed image's longest side, for the linear and the non-linear stage.
 LINEAR_SIZES = (16, 16, 32, 64)

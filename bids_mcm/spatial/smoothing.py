@@ -9,7 +9,7 @@ import numpy as np
 from bids_mcm.core.arguments import Floats1, floats
 from bids_mcm.core.compiler import inline, kernel
 from bids_mcm.core.lanes import WIDTH, rows_from
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
 
 _STRIDE = 4 * WIDTH
 

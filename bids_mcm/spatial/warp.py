@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bids_mcm.core.mixture import Array
 from bids_mcm.spatial.interpolation import masked_weights
 from bids_mcm.spatial.registration import Volume
+from bids_mcm.utils.arrays import Array
 
 # A voxel was scanned if the run's mask holds more than this share of its interpolation weights.
 LEAST_SUPPORT = 0.5

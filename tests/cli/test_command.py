@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from bids_mcm.cli.parser import build_parser, to_options
-from bids_mcm.compute import resources
 from bids_mcm.core.cache import writable_folder
 from bids_mcm.io import validator
 from bids_mcm.io.validator import find_validator
+from bids_mcm.utils.compute import resources
 from tests.datasets import (
     DATA,
     add_run,

@@ -7,17 +7,17 @@ import pytest
 from nibabel.affines import apply_affine
 from scipy.spatial.transform import Rotation
 
-from bids_mcm.acquisition.voxels import Voxels
 from bids_mcm.cohort import placing
 from bids_mcm.cohort.fascicles import find_fascicles
 from bids_mcm.cohort.fractions import fit_fractions
 from bids_mcm.cohort.pooling import Pool
 from bids_mcm.cohort.smoothing import Smoother, fascicle_graph
-from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.phantom import angular_errors
 from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
+from bids_mcm.fitting.acquisition.voxels import Voxels
 from bids_mcm.spatial.jacobians import jacobians
 from bids_mcm.spatial.warp import Sampler, Warp
+from bids_mcm.utils.compute.runner import Runner
 
 SCHEME, TURN = (
     protocol({1000: 30}, 2),

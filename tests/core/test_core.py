@@ -4,7 +4,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage, optimize, special, stats
 
-from bids_mcm.acquisition.scheme import Scheme, wave_vectors
 from bids_mcm.core import vecmath
 from bids_mcm.core.arguments import Floats1, Floats2
 from bids_mcm.core.compiler import kernel
@@ -13,8 +12,9 @@ from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.linear import eigen, multiply, row_means, smoothed
 from bids_mcm.core.mixture import Observations
 from bids_mcm.demo.tissue import protocol
-from bids_mcm.models.ball_stick import ball_stick
-from bids_mcm.models.probes import APART, PROBE_AXES, best_probes
+from bids_mcm.fitting.acquisition.scheme import Scheme, wave_vectors
+from bids_mcm.fitting.models.ball_stick import ball_stick
+from bids_mcm.fitting.models.probes import APART, PROBE_AXES, best_probes
 from tests.oracle import ball_and_sticks
 
 SCHEME = protocol({1000: 20, 2500: 25}, b0_volumes=2)

@@ -15,11 +15,11 @@ import numpy as np
 import pytest
 from trx import trx_file_memmap
 
-from bids_mcm.base.errors import DataError, MissingInputError
-from bids_mcm.cohort.names import spelled_out
 from bids_mcm.demo.dataset import write_bundles
 from bids_mcm.io import bundles
 from bids_mcm.io.bundles import read_bundles
+from bids_mcm.tracts.names import spelled_out
+from bids_mcm.utils.errors import DataError, MissingInputError
 from tests.datasets import atlas_files
 
 T = np.arange(40.0)

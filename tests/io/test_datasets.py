@@ -8,8 +8,8 @@ import sys
 import numpy as np
 import pytest
 
-from bids_mcm.acquisition.scheme import Scheme, subset
 from bids_mcm.demo.tissue import protocol, signal
+from bids_mcm.fitting.acquisition.scheme import Scheme, subset
 from tests.datasets import (
     AFFINE,
     DATA,

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from bids_mcm.acquisition.scheme import Scheme, shells, subset
-from bids_mcm.base.settings import ReadSettings
 from bids_mcm.demo.tissue import protocol, signal
+from bids_mcm.fitting.acquisition.scheme import Scheme, shells, subset
 from bids_mcm.io.gradients import read_gradients
 from bids_mcm.io.images import open_image
 from bids_mcm.io.runs import Dataset, Folders, describe_part
+from bids_mcm.utils.settings import ReadSettings
 from tests.datasets import (
     DATA,
     SCHEME,

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from bids_mcm.base.errors import DataError, UsageError
-from bids_mcm.design.matrix import Request, build_design
-from bids_mcm.design.variables import RunFacts
 from bids_mcm.io.variables import read_variables
+from bids_mcm.stats.design.matrix import Request, build_design
+from bids_mcm.stats.design.variables import RunFacts
+from bids_mcm.utils.errors import DataError, UsageError
 
 LABELS = ["01", "02", "03", "04", "05", "06"]
 AGES = np.array([25.5, 31, 47, 52.25, 38, 29])

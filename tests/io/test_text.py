@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from bids_mcm.base.errors import DataError, UserError
 from bids_mcm.io.text import read_json, read_numbers
+from bids_mcm.utils.errors import DataError, UserError
 from tests.datasets import assert_same, beside
 from tests.support import run
 

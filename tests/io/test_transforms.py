@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from nitransforms import manip
 
-from bids_mcm.base.errors import DataError
 from bids_mcm.io.transforms import map_points
+from bids_mcm.utils.errors import DataError
 
 SIZE = (60, 70, 200)
 

@@ -17,19 +17,19 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bids_mcm.base.settings import DEFAULT_SPACE
 from bids_mcm.cli.parser import build_parser
 from bids_mcm.demo.dataset import write_bundles
 from bids_mcm.demo.head import head, streamlines
 from bids_mcm.demo.tissue import protocol
 from bids_mcm.io import bundles
+from bids_mcm.utils.settings import DEFAULT_SPACE
 from tests.datasets import atlas_files, save
 from tests.manual.reader import PAGES, blocks, follow
+from tests.pipeline.group.test_named_tracts import lines
+from tests.pipeline.group.test_studies import person
 from tests.spatial.test_spaces import write_template
 from tests.studies import SHORT_SCHEME, fit, group, scan, upright_grid, write_participants
 from tests.support import only
-from tests.workflows.test_named_tracts import lines
-from tests.workflows.test_studies import person
 
 SHAPE, AFFINE = upright_grid(8.0)
 WORKED_STUDY, WITH_A_COHORT = (

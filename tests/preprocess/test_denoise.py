@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from dipy.denoise.localpca import mppca
 
-from bids_mcm.compute.runner import Runner
 from bids_mcm.preprocess.denoise import denoise_mppca, denoise_patches
+from bids_mcm.utils.compute.runner import Runner
 
 
 def low_rank(rng, volumes, shape, rank):

@@ -5,17 +5,17 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from bids_mcm.acquisition.scheme import Scheme
-from bids_mcm.compute.runner import Runner
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.motion import eddy_currents, moved_scan, on_one_hemisphere, random_motion
 from bids_mcm.demo.tissue import protocol, with_noise
+from bids_mcm.fitting.acquisition.scheme import Scheme
 from bids_mcm.io.images import open_image
 from bids_mcm.preprocess.correction import Stack, realign
 from bids_mcm.preprocess.masks import brain_mask
 from bids_mcm.preprocess.motion import estimate_motion, motion_parameters, rotations
 from bids_mcm.preprocess.prediction import like_volumes
 from bids_mcm.spatial.registration import transform, world_points
+from bids_mcm.utils.compute.runner import Runner
 from tests.studies import motion
 
 SHAPE, AFFINE = grid(3.0)

@@ -9,21 +9,21 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from bids_mcm.acquisition.voxels import Voxels
-from bids_mcm.base.settings import FitSettings
-from bids_mcm.compute.runner import Runner
 from bids_mcm.core.mixture import Observations
 from bids_mcm.demo.dataset import write_description
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.motion import moved_scan, random_motion
 from bids_mcm.demo.phantom import angular_errors
 from bids_mcm.demo.tissue import protocol, signal, with_noise
-from bids_mcm.estimate.fitting import calibrate, fit_voxels
+from bids_mcm.fitting.acquisition.voxels import Voxels
+from bids_mcm.fitting.estimator import calibrate, fit_voxels
 from bids_mcm.io.images import open_image
 from bids_mcm.io.validator import find_validator, validator_errors
 from bids_mcm.preprocess.masks import brain_mask, white_matter_mask
 from bids_mcm.preprocess.prediction import regression_on_others
 from bids_mcm.spatial.registration import world_points
+from bids_mcm.utils.compute.runner import Runner
+from bids_mcm.utils.settings import FitSettings
 from tests.datasets import DATA, SCHEME, add_run, maps
 from tests.io.test_exports import fsl_to_world
 from tests.support import only, read_map, read_sidecar, run, unit_peaks, upright

@@ -13,9 +13,9 @@ from bids_mcm.cli.parser import build_parser, to_options
 from bids_mcm.demo.head import head
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.io.fields import find_field, readout_time
+from bids_mcm.pipeline.datasets import open_datasets
 from bids_mcm.preprocess.opposed import without_folds
 from bids_mcm.preprocess.phase import in_radians, unwrap
-from bids_mcm.workflows.datasets import open_datasets
 from tests.datasets import add_run, beside, contents, save, warnings
 from tests.simulations.distortion import distorted, sinus_shifts
 from tests.studies import motion, moved_head, table, upright_grid

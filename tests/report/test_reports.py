@@ -13,10 +13,10 @@ from PIL import Image
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
+from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.report import fit as sections
 from bids_mcm.report.colours import GREY, Scale
 from bids_mcm.report.slices import STEPS, Slicer
-from bids_mcm.store.fit import StoredFit
 from tests.datasets import DATA, SCHEME, add_run, edit_table, fitted, noisy, save
 from tests.studies import table
 from tests.support import read_sidecar, run

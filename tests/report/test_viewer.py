@@ -13,9 +13,9 @@ from nibabel.affines import apply_affine
 from PIL import Image
 from playwright.sync_api import expect
 
-from bids_mcm.acquisition.voxels import on_grid
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.tissue import protocol, signal, with_noise
+from bids_mcm.fitting.acquisition.voxels import on_grid
 from bids_mcm.io.grid import Grid
 from bids_mcm.report import pages, participant
 from bids_mcm.report.colours import EFFECT

@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 from scipy import ndimage, special
 
-from bids_mcm.base.settings import WEIGHT_SPREAD
-from bids_mcm.compute.runner import Runner
-from bids_mcm.design.columns import Cells
-from bids_mcm.design.matrix import Design, Request, build_design
-from bids_mcm.design.variables import RunFacts, Variables
-from bids_mcm.inference.graph import voxel_graph
-from bids_mcm.inference.resampling import Effort, Problem, run_test
-from bids_mcm.inference.single_case import single_cases
-from bids_mcm.inference.testing import GroupTest
+from bids_mcm.stats.design.columns import Cells
+from bids_mcm.stats.design.matrix import Design, Request, build_design
+from bids_mcm.stats.design.variables import RunFacts, Variables
+from bids_mcm.stats.inference.graph import voxel_graph
+from bids_mcm.stats.inference.resampling import Effort, Problem, run_test
+from bids_mcm.stats.inference.single_case import single_cases
+from bids_mcm.stats.inference.testing import GroupTest
+from bids_mcm.utils.compute.runner import Runner
+from bids_mcm.utils.settings import WEIGHT_SPREAD
 
 SHAPE = (12, 12, 10)
 RESAMPLES = 199

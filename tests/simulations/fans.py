@@ -5,8 +5,8 @@ Signals are noise-free, with S0 = 1.
 
 import numpy as np
 
-from bids_mcm.acquisition.scheme import Scheme, hemisphere
 from bids_mcm.demo.phantom import phantom
+from bids_mcm.fitting.acquisition.scheme import Scheme, hemisphere
 
 
 def fans(count: int, scheme: Scheme, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

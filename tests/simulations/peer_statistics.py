@@ -9,7 +9,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from bids_mcm.design.matrix import Design
+from bids_mcm.stats.design.matrix import Design
 
 
 def mrtrix_study(folder: Path, values: np.ndarray, design: Design, shape: tuple[int, ...]) -> None:

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 import bids_mcm
-from bids_mcm.acquisition.scheme import Scheme
 from bids_mcm.demo.phantom import phantom
 from bids_mcm.demo.tissue import Tissue, signal, with_noise
-from bids_mcm.estimate.selection.detection import at_right_angles
+from bids_mcm.fitting.acquisition.scheme import Scheme
+from bids_mcm.fitting.selection.detection import at_right_angles
 
 CLASSES = ((0, 0), (1, 0), (2, 90))
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from bids_mcm.acquisition.scheme import Scheme
 from bids_mcm.demo.tissue import protocol, with_noise
-from bids_mcm.estimate.selection.answer import padded
-from bids_mcm.estimate.selection.pairing import assign, squared_cosines
+from bids_mcm.fitting.acquisition.scheme import Scheme
+from bids_mcm.fitting.selection.answer import padded
+from bids_mcm.fitting.selection.pairing import assign, squared_cosines
 from tests.simulations.fans import crossing_fans, fans
 
 MATCH_DEGREES = 20

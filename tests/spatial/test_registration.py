@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_mcm.base.errors import DataError
 from bids_mcm.io.images import open_image
 from bids_mcm.spatial.diffeomorphic import LocalCorrelation, find_field, volume_changes
 from bids_mcm.spatial.mutual_information import BINS, mutual_information
@@ -16,6 +15,7 @@ from bids_mcm.spatial.registration import (
     world_points,
 )
 from bids_mcm.spatial.smoothing import Gaussian
+from bids_mcm.utils.errors import DataError
 from tests.studies import motion
 
 

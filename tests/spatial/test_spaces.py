@@ -14,7 +14,6 @@ from nibabel.affines import apply_affine
 from nitransforms.io.itk import ITKDisplacementsField
 from scipy import ndimage
 
-from bids_mcm.base.errors import DataError, MissingInputError
 from bids_mcm.demo.dataset import write_description
 from bids_mcm.demo.head import head
 from bids_mcm.demo.phantom import angular_errors
@@ -22,8 +21,9 @@ from bids_mcm.io.atomic import locked
 from bids_mcm.io.templates import load_template
 from bids_mcm.io.transforms import map_points
 from bids_mcm.io.validator import find_validator, validator_errors
+from bids_mcm.pipeline.participant.steps.registration import Registration
 from bids_mcm.spatial.registration import Volume, register_nonlinear
-from bids_mcm.steps.registration import Registration
+from bids_mcm.utils.errors import DataError, MissingInputError
 from tests.datasets import contents, edit_table, save
 from tests.studies import (
     SHORT_SCHEME,

@@ -10,10 +10,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from bids_mcm.compute.cpu import target_cpu
 from bids_mcm.core import lanes
 from bids_mcm.core.lanes import BLOCK, WIDTH
 from bids_mcm.core.native.vectors import RowsType, define
+from bids_mcm.utils.compute.cpu import target_cpu
 
 
 def define_all() -> None:

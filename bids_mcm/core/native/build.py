@@ -10,11 +10,11 @@ from numba import types
 from numba.core.registry import cpu_target
 from numba.extending import typeof_impl
 
-from bids_mcm.compute.cpu import target_cpu
 from bids_mcm.core.compiler import Helper
 from bids_mcm.core.machine_code import MachineCode, this_target
 from bids_mcm.core.native import blocks, memory, vectors
 from bids_mcm.core.native.signatures import argument_types, reader_of_words
+from bids_mcm.utils.compute.cpu import target_cpu
 
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",

@@ -10,13 +10,13 @@ from xml.etree import ElementTree
 import numpy as np
 
 from bids_mcm.core.linear import outer
-from bids_mcm.core.mixture import Array
+from bids_mcm.fitting.models.model import Candidate, Model
+from bids_mcm.fitting.models.multi_tensor import tensors
 from bids_mcm.io.compression import write_gzip
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.transforms import RAS_TO_LPS
-from bids_mcm.models.model import Candidate, Model
-from bids_mcm.models.multi_tensor import tensors
+from bids_mcm.utils.arrays import Array
 
 # From our xx, yy, zz, yz, xz, xy to its xx, xy, yy, xz, yz, zz, and from RAS to LPS.
 TENSOR_ORDER = [0, 5, 1, 4, 3, 2]

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.acquisition.scheme import Scheme
 from bids_mcm.core.linear import eigen, outer
-from bids_mcm.core.mixture import Array
-from bids_mcm.estimate.selection.sampled import decode, to_angles
+from bids_mcm.fitting.acquisition.scheme import Scheme
+from bids_mcm.fitting.selection.sampled import decode, to_angles
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.gradients import table_text
+from bids_mcm.utils.arrays import Array
 
 # probtrackx2 takes an angle of exactly 0 for a voxel with no data.
 NOT_ZERO = 1e-6

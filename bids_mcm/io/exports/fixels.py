@@ -10,8 +10,8 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from bids_mcm.core.mixture import Array
 from bids_mcm.io.derivatives import MapWriter
+from bids_mcm.utils.arrays import Array
 
 # MRtrix refuses a directory that has an index in two formats, so the second lies in a folder of its
 # own.

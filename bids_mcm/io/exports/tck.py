@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.core.mixture import Array
+from bids_mcm.utils.arrays import Array
 
 _HEADER_BYTES = 128
 

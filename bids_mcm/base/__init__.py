@@ -1,1 +1,0 @@
-"""What every part shares: settings, errors, notices, the journal and typed JSON."""

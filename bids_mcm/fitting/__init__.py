@@ -1,0 +1,1 @@
+"""The fit of one scan: calibrate, fit the candidate models, select among them, and bootstrap."""

@@ -1,0 +1,122 @@
+"""The measurements to be fitted, as arrays."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bids_mcm.core.arguments import Flags1, Floats2, floats
+from bids_mcm.core.compiler import kernel
+from bids_mcm.core.linear import row_means
+from bids_mcm.core.mixture import Observations
+from bids_mcm.fitting.acquisition.scheme import Scheme, wave_vectors
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.compute.runner import Runner
+
+# Mean diffusivity of brain tissue in mm²/s, used only to scale signals when there is no b0.
+TYPICAL_DECAY = 0.7e-3
+SAMPLE_SIZE = 3000
+CHUNK_VALUES = 600_000
+
+
+@dataclass(frozen=True)
+class Voxels:
+    """`signal` has a row for each true voxel of `mask`, in C order.
+
+    `warps` holds each voxel's 3 by 3 matrix from nominal to true gradients. `region` marks the rows
+    that the user chose as a sample of one bundle.
+    """
+
+    signal: Array
+    scheme: Scheme
+    mask: Array
+    warps: Array | None = None
+    region: Array | None = None
+    missing: Array | None = None  # samples that take no part in the fit
+    removed: Array | None = None  # the standard deviation of the noise that denoising took away
+    floorless: bool = False  # whether that took the noise floor too
+
+    def __len__(self) -> int:
+        return len(self.signal)
+
+    def take(self, rows: Array) -> "Voxels":
+        """Some rows, as a plain list."""
+        fields = {
+            name: getattr(self, name)
+            for name in ("signal", "warps", "region", "missing", "removed")
+        }
+        taken = {name: values[rows] for name, values in fields.items() if values is not None}
+        return replace(self, mask=np.ones(len(rows), bool), **taken)
+
+    def observe(self, rows: slice | Array) -> tuple[Observations, Array]:
+        """Some voxels with their signal divided by its scale, and that scale."""
+        signal = self.signal[rows]
+        scale = signal_scale(signal, self.scheme)
+        warps = None if self.warps is None else self.warps[rows]
+        weights = None if self.missing is None else (~self.missing[rows]).astype(np.float32)
+        removed = (
+            None if self.removed is None else np.square(np.minimum(self.removed[rows] / scale, 1e3))
+        )
+        return Observations(
+            wave_vectors(self.scheme),
+            signal / scale[:, None],
+            weights=weights,
+            warps=warps,
+            removed=removed,
+        ), scale
+
+
+def in_small_chunks(runner: Runner, voxels: Voxels) -> Runner:
+    """With many volumes, fewer voxels at a time: their copies take memory, and no longer fit the
+    CPU's cache.
+    """
+    return replace(runner, chunk=min(runner.chunk, max(CHUNK_VALUES // len(voxels.scheme), 256)))
+
+
+def few(rows: Array) -> Array:
+    """An even sample that is enough to learn a typical value from."""
+    return rows[:: -(-len(rows) // SAMPLE_SIZE)]
+
+
+def signal_scale(signal: Array, scheme: Scheme) -> Array:
+    """About S0, and positive even where the b0 is not."""
+    lowest = scheme.bvals <= max(scheme.b0_threshold, 1.1 * scheme.bvals.min())
+    gain = (
+        1.0 if scheme.is_b0.any() else float(np.exp(min(TYPICAL_DECAY * scheme.bvals.min(), 1.0)))
+    )
+    return np.asarray(np.maximum(gain * row_means(signal, lowest), row_means(np.abs(signal))))
+
+
+def usable(signal: Array) -> Array:
+    """Rows that are finite and not all zero. Negative values are data."""
+    good = np.empty(len(signal), bool)
+    _mark_usable(floats(signal), good)
+    return good
+
+
+@kernel
+def _mark_usable(signal: Floats2, good: Flags1) -> None:
+    for row in range(len(signal)):
+        finite = nonzero = 0
+        for volume in range(signal.shape[1]):
+            finite += abs(signal[row, volume]) < np.inf
+            nonzero += signal[row, volume] != 0
+        good[row] = finite == signal.shape[1] and nonzero > 0
+
+
+def on_grid(values: Array, mask: Array) -> Array:
+    """One value for each true voxel of the mask, spread over its grid with zeros elsewhere."""
+    grid = np.zeros(mask.shape + values.shape[1:], values.dtype)
+    grid[mask] = values
+    return grid
+
+
+def filled_slices(mask: Array) -> list[Array]:
+    """For each axis, the indices at which the mask holds a voxel.
+
+    SciPy's find_objects takes over twice as long.
+    """
+    axes = range(mask.ndim)
+    return [
+        np.flatnonzero(mask.any(axis=tuple(other for other in axes if other != axis)))
+        for axis in axes
+    ]

@@ -1,0 +1,160 @@
+"""What the replicates say, accumulated as they come so that memory does not grow with
+their number.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from bids_mcm.fitting.estimator import Estimator
+from bids_mcm.fitting.models.candidates import Candidates
+from bids_mcm.fitting.models.model import Candidate
+from bids_mcm.fitting.replicates import repeat_replicates, wild_replicates
+from bids_mcm.fitting.selection.answer import as_fractions, choose, padded
+from bids_mcm.fitting.selection.decide import combine
+from bids_mcm.fitting.selection.judge import assess, weigh
+from bids_mcm.fitting.selection.pairing import matched_to
+from bids_mcm.fitting.selection.plan import Batch, Plan
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.compute.runner import Maps, Runner
+
+
+class Moments:
+    """Welford's running mean and variance."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.mean: Array = np.zeros((), np.float32)
+        self._squares = self.mean
+
+    def add(self, values: Array) -> None:
+        self.count += 1
+        change = values - self.mean
+        self.mean = self.mean + change / self.count
+        self._squares = self._squares + change * (values - self.mean)
+
+    @property
+    def variance(self) -> Array:
+        return np.maximum(self._squares, 0) / max(self.count - 1, 1)
+
+
+def matched(reference: Array, other: Candidate) -> tuple[Array, Array]:
+    """The other's fractions and axes, in the slots of the reference axes that they
+    correspond to.
+    """
+    axes = padded(other.axes, reference.shape[1])
+    fractions = padded(other.amplitudes, reference.shape[1])
+    order = matched_to(reference, axes)
+    return fractions[order], axes[order]
+
+
+def cone_factor(residual_freedom: Array) -> Array:
+    """The 95% radius of a scatter in two dimensions over its root mean square radius: √F(2, ν).
+
+    Only about half of the residuals bear on any one direction, so ν is half their degrees of
+    freedom.
+    """
+    half = residual_freedom / 2
+    return np.sqrt(half / 2 * (20 ** (2 / half) - 1))
+
+
+def bootstrap_scan(estimator: Estimator, seed: int, replicates: int, runner: Runner) -> Maps:
+    """Moments of the weights; and each fascicle's cone and spread, given the number of
+    fascicles.
+    """
+    pooled_twice = estimator.pooled_twice()
+
+    def batches(rows: slice) -> tuple[Batch, Batch | None]:
+        return estimator.batch(rows), pooled_twice.batch(rows) if pooled_twice else None
+
+    return runner.lighter(4).over_voxels(
+        "Bootstrap",
+        estimator.count,
+        batches,
+        partial(_single_scan, estimator.plan, seed, replicates),
+    )
+
+
+def bootstrap_repeats(
+    repeats: Sequence[Estimator], seed: int, replicates: int, runner: Runner
+) -> Maps:
+    """Moments of the weights, from scans of the same voxels."""
+    work = partial(_repeated_scans, repeats[0].plan, seed, replicates)
+    return runner.lighter(len(repeats)).over_voxels(
+        "Bootstrap", repeats[0].count, lambda rows: [each.batch(rows) for each in repeats], work
+    )
+
+
+def bootstrap_joined(estimator: Estimator, seed: int, replicates: int, runner: Runner) -> Maps:
+    """Moments of the weights, from repeats that are fitted as one scan."""
+    work = partial(_joined_scans, estimator.plan, seed, replicates)
+    return runner.lighter(2).over_voxels("Bootstrap", estimator.count, estimator.batch, work)
+
+
+def _joined_scans(plan: Plan, seed: int, replicates: int, batch: Batch) -> Maps:
+    first = assess(plan, batch)
+    tested = Moments()
+    for drawn in wild_replicates(plan, batch, first, seed, replicates):
+        tested.add(weigh(plan, drawn, first.starts))
+    return _moment_maps("repeat", plan, tested.mean, tested.variance)
+
+
+def _single_scan(
+    plan: Plan, seed: int, replicates: int, batches: tuple[Batch, Batch | None]
+) -> Maps:
+    batch, pooled_twice = batches
+    first = assess(plan, batch)
+    answer = combine(plan, first)
+    present = answer.amplitudes > 0
+    count = present.sum(axis=1)
+
+    def departure(refits: Candidates) -> tuple[Array, Array]:
+        """The refitted fractions, and each axis's squared angle from the answer's."""
+        share, axes = matched(answer.axes, as_fractions(choose(refits.members, count)))
+        cosine = np.abs(np.asarray(sum(axes[..., k] * answer.axes[..., k] for k in range(3))))
+        return share, np.square(np.arccos(np.minimum(cosine, 1)))
+
+    tested, fractions, scatter = Moments(), Moments(), Moments()
+    for drawn in wild_replicates(plan, batch, first, seed, replicates):
+        replicate = assess(plan, drawn, first.starts)
+        share, squared_angle = departure(replicate.fits)
+        tested.add(replicate.tested(plan))
+        fractions.add(share)
+        scatter.add(squared_angle)
+    # Pooling shifts the directions of a bending bundle, by about as much as pooling again does. A
+    # lone fascicle has so little noise that the error of that estimate matters too, so there it
+    # counts twice.
+    bias = departure(assess(plan, pooled_twice, first.starts).fits)[1] if pooled_twice else 0
+    freedom = np.array(
+        [len(batch.observed.points) - plan.model.freedom(n) for n in range(plan.largest + 1)]
+    )
+    cone = np.degrees(
+        cone_factor(freedom)[count, None]
+        * np.sqrt(scatter.mean + bias * (1 + (count == 1))[:, None])
+    )
+    return _moment_maps("boot", plan, tested.mean, tested.variance) | {
+        "cone": (np.minimum(cone, 90) * present).astype(np.float32),
+        "vfspread": np.sqrt(fractions.variance) * present,
+    }
+
+
+def _repeated_scans(plan: Plan, seed: int, replicates: int, repeats: Sequence[Batch]) -> Maps:
+    """Draws from R values vary by (R - 1)/R of a new value's variance, which is undone."""
+    tested = Moments()
+    for drawn, starts in repeat_replicates(plan, repeats, seed, replicates):
+        tested.add(weigh(plan, drawn, starts))
+    return _moment_maps(
+        "repeat", plan, tested.mean, tested.variance * (len(repeats) / (len(repeats) - 1))
+    )
+
+
+def _moment_maps(prefix: str, plan: Plan, mean: Array, variance: Array) -> Maps:
+    parts = {"": slice(plan.slots + 1), "vf": slice(plan.slots + 1, None)}
+    moments = {"mean": mean, "variance": variance}
+    return {
+        prefix + kind + name: each[:, part]
+        for kind, part in parts.items()
+        for name, each in moments.items()
+        if mean[:, part].size
+    }

@@ -1,0 +1,252 @@
+"""Learn a calibration from the scan's own white matter."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bids_mcm.fitting.acquisition.voxels import Voxels, few
+from bids_mcm.fitting.calibration import (
+    DIFFUSIVITY_UNITS,
+    Calibration,
+    DiffusivityPrior,
+    Floors,
+    MisfitTolerance,
+    Prior,
+    Response,
+)
+from bids_mcm.fitting.informed import Knowledge
+from bids_mcm.fitting.response import (
+    SHARPNESS_BOUNDS,
+    gains_of_further_fascicles,
+    single_fascicle_shapes,
+    with_level,
+)
+from bids_mcm.fitting.selection.plan import Batch, Plan
+from bids_mcm.fitting.survey import Survey, typical_diffusivity
+from bids_mcm.fitting.tuning import TUNED
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.plain import changed
+from bids_mcm.utils.robust import robust_spread
+
+log = logging.getLogger(__name__)
+
+FEWEST_VOXELS = 250
+# White matter: the more anisotropic half of the voxels, where fascicles explain this many σ² or
+# more.
+CLEAR_ANISOTROPY = 20.0
+# Residuals this far above the scan's median mark motion at the brain's edge, which looks
+# anisotropic too.
+ARTEFACT_VARIANCE = 2.5
+NARROWEST_PRIOR = 0.08  # as a share of its mean
+
+# If three in four of them gain this share of their anisotropy, they hold crossings. Whole brains
+# stay under 0.02.
+CROSSING_GAIN = 0.05
+FALLBACK_TOLERANCE = 0.004
+# For models that count in their own fits: brings the upper quartile of the gain just under the
+# price of a fascicle.
+FASCICLE_PENALTY, MISFIT_DIVISOR = 6.0, 5.0
+LEAST_FLOOR_SCALE = 0.1
+
+
+@dataclass(frozen=True)
+class Tissue:
+    """The voxels of a scan that can be learnt from.
+
+    `fitted` gives the model's quick fits of some rows.
+    """
+
+    voxels: Voxels
+    survey: Survey
+    knowledge: Knowledge
+    fitted: Callable[[Array], Survey]
+
+    @cached_property
+    def white_matter(self) -> Array:
+        survey = self.survey
+        variance = self.knowledge.level.variance
+        relative = survey.anisotropy / np.square(survey.scale)
+        clear = (survey.anisotropy > CLEAR_ANISOTROPY * variance) & (
+            variance <= ARTEFACT_VARIANCE * np.median(variance)
+        )
+        return np.flatnonzero(clear & (relative >= np.median(relative)))
+
+    @property
+    def is_enough(self) -> bool:
+        return len(self.white_matter) >= FEWEST_VOXELS
+
+    @cached_property
+    def singles(self) -> Array:
+        """The most anisotropic rows.
+
+        Those with far less signal than the rest are noise or artefact.
+        """
+        rows = self.white_matter
+        scale = self.survey.scale[self.white_matter]
+        relative = self.survey.anisotropy[rows] / np.square(
+            np.maximum(scale, 0.5 * np.median(scale))
+        )
+        return few(
+            rows[
+                np.argsort(-relative, kind="stable")[
+                    : int(TUNED.single_fascicle_share * len(self.voxels))
+                ]
+            ]
+        )
+
+    def batch(self, rows: Array, floor_scale: float) -> Batch:
+        return replace(self.knowledge, floor_scale=floor_scale).batch(self.voxels, rows)
+
+
+def learn(tissue: Tissue, plan: Plan, other: Calibration) -> Calibration:
+    """Each value from the user's settings, else from the `other` calibration, else from
+    the scan.
+    """
+    prior = _diffusivity_prior(tissue, plan, other)
+    diffusivity = 1000 * prior.mean if prior else _typical_diffusivity(tissue, plan)
+    response = Response(diffusivity / 1000, 1.0, "fallback")
+    floors = Floors(1.0, "fallback")
+    gains = None
+    if tissue.is_enough:
+        singles = tissue.batch(tissue.singles, 0.0)
+        fraction, sharpness = single_fascicle_shapes(singles, diffusivity)
+        measured = changed(response, sharpness=sharpness, fraction=fraction, source="learnt")
+        gains = (
+            gains_of_further_fascicles(singles, measured, plan.largest)
+            if plan.is_angular
+            else _gains(tissue)
+        )
+        if np.quantile(gains, 0.25) < CROSSING_GAIN:
+            response = measured
+            floors = Floors(
+                float(np.clip(fraction / TUNED.faint_fraction, LEAST_FLOOR_SCALE, 1)), "learnt"
+            )
+        else:
+            gains = None
+    floors = changed(other.floors, source="calibration") if other.floors else floors
+    tolerance = _tolerance(tissue, plan, other, gains)
+    if plan.is_angular and other.response:
+        response = changed(other.response, source="calibration")
+    elif plan.is_angular and tissue.is_enough:
+        white_matter = tissue.batch(few(tissue.white_matter), floors.scale)
+        response = with_level(white_matter, response, tolerance.value, plan.largest)
+    return Calibration(
+        misfit_tolerance=tolerance,
+        diffusivity_prior=prior,
+        fascicle_priors=_fascicle_priors(tissue, plan, other),
+        response=response if plan.is_angular else None,
+        floors=floors,
+    )
+
+
+def values_on_bounds(learnt: Calibration) -> list[str]:
+    """The sidecar keys of the values that the scan would have taken beyond their bounds.
+
+    The least tolerance, the narrowest prior and full floors are what clean scans get, and are not
+    listed.
+    """
+    tolerance = learnt.misfit_tolerance
+    response = learnt.response
+    floors = learnt.floors
+    hit = {
+        "MisfitTolerance": tolerance
+        and tolerance.source == "learnt"
+        and tolerance.value >= TUNED.most_tolerance,
+        "Response": response
+        and response.source == "learnt"
+        and response.sharpness in SHARPNESS_BOUNDS,
+        "Floors": floors and floors.source == "learnt" and floors.scale <= LEAST_FLOOR_SCALE,
+    }
+    return [key for key, on_bound in hit.items() if on_bound]
+
+
+def _diffusivity_prior(tissue: Tissue, plan: Plan, other: Calibration) -> DiffusivityPrior | None:
+    """If learnt, the median and robust standard deviation in white matter."""
+    scalar = plan.model.shared.get("diffusivity")
+    if not scalar or scalar.is_fixed:
+        return None
+    given = plan.settings.diffusivity_prior
+    if given is not None:
+        return DiffusivityPrior(float(given[0]), float(given[1]), DIFFUSIVITY_UNITS, "given")
+    if other.diffusivity_prior:
+        return changed(other.diffusivity_prior, source="calibration")
+    if not tissue.is_enough:
+        log.warning(
+            "Only %d voxel(s) are clearly white matter, too few to learn a prior on diffusivity, "
+            "so none is used and fewer three-way crossings will be found. Fit a larger mask, or "
+            "give a calibration or the prior.",
+            len(tissue.white_matter),
+        )
+        return None
+    fitted = tissue.fitted(few(tissue.white_matter))
+    assert fitted.diffusivity is not None
+    values = fitted.diffusivity[np.arange(len(fitted.chosen)), np.maximum(fitted.chosen, 1)]
+    centre = float(np.median(values))
+    spread = max(float(robust_spread(values - centre)), NARROWEST_PRIOR * centre)
+    return DiffusivityPrior(centre / 1000, spread / 1000, DIFFUSIVITY_UNITS, "learnt")
+
+
+def _typical_diffusivity(tissue: Tissue, plan: Plan) -> float:
+    """Of a stick in µm²/ms, where there is no prior."""
+    scalar = plan.model.shared.get("diffusivity")
+    if scalar and scalar.is_fixed:
+        return max(scalar.lower, 0.02)
+    anisotropy = tissue.survey.anisotropy
+    rows = few(np.flatnonzero(anisotropy >= np.median(anisotropy)))
+    return typical_diffusivity(tissue.voxels.observe(rows)[0])
+
+
+def _fascicle_priors(tissue: Tissue, plan: Plan, other: Calibration) -> dict[str, Prior]:
+    """Centred on the scan's single fascicles; with too little white matter, on the
+    model's starts.
+    """
+    own = plan.model.own
+    typical = [scalar.start for scalar in own.values()]
+    if own and tissue.is_enough:
+        singles = tissue.fitted(tissue.singles).single
+        assert singles is not None
+        typical = np.median(singles, axis=0).tolist()
+    return {
+        name: other.fascicle_priors.get(
+            name, Prior(centre * scalar.to_result, scalar.prior_spread * scalar.to_result)
+        )
+        for (name, scalar), centre in zip(own.items(), typical, strict=True)
+        if not scalar.is_fixed
+    }
+
+
+def _gains(tissue: Tissue) -> Array:
+    """For each single fascicle, the share of its anisotropy that only the model's further fascicles
+    explain.
+    """
+    rows = tissue.singles
+    sse = tissue.survey.sse[rows]
+    noise = FASCICLE_PENALTY * tissue.knowledge.level.variance[rows]
+    return np.asarray((sse[:, 1] - sse.min(axis=1) - noise) / tissue.survey.anisotropy[rows])
+
+
+def _tolerance(
+    tissue: Tissue, plan: Plan, other: Calibration, gains: Array | None
+) -> MisfitTolerance:
+    if plan.settings.misfit_tolerance is not None:
+        return MisfitTolerance(float(plan.settings.misfit_tolerance), "given")
+    if other.misfit_tolerance:
+        return changed(other.misfit_tolerance, source="calibration")
+    if gains is None:
+        log.warning(
+            "%s to learn the tolerance for misfit, so %g is used. Fit a larger mask, or give a "
+            "calibration or the tolerance.",
+            "There are too few voxels with a single fascicle"
+            if tissue.is_enough
+            else "There is too little white matter",
+            FALLBACK_TOLERANCE,
+        )
+        return MisfitTolerance(FALLBACK_TOLERANCE, "fallback")
+    if plan.is_angular:
+        value = TUNED.least_tolerance + TUNED.tolerance_per_gain * max(float(np.median(gains)), 0)
+    else:
+        value = max(float(np.quantile(gains, 0.75)) / MISFIT_DIVISOR, plan.model.least_tolerance)
+    return MisfitTolerance(min(value, TUNED.most_tolerance), "learnt")

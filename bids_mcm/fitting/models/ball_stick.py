@@ -1,0 +1,22 @@
+"""Ball-and-stick (Behrens et al. 2003): one diffusivity for the ball and all sticks."""
+
+from bids_mcm.core.mixture import Term
+from bids_mcm.fitting.models.ball import ball
+from bids_mcm.fitting.models.model import Model, Scalar
+from bids_mcm.fitting.models.stick import stick
+from bids_mcm.fitting.models.water import with_water
+
+# From fixed tissue at room temperature to pulsating fluid.
+DIFFUSIVITY = Scalar(lower=0.02, upper=4.0, start=1.5)
+
+
+def ball_stick(several_shells: bool = False, selection: str = "auto") -> Model:
+    model = Model(
+        "ball-and-stick",
+        stick,
+        ("diffusivity",),
+        isotropic={"ball": Term(ball, ("diffusivity",))},
+        shared={"diffusivity": DIFFUSIVITY},
+    )
+    # Sticks would otherwise mimic the fast decay of fluid and the slow one of grey matter.
+    return with_water(model, "free", "slow") if several_shells and selection == "auto" else model

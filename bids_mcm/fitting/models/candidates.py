@@ -1,0 +1,129 @@
+"""Fit a model with 0, 1, ... fascicles to a batch of voxels."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bids_mcm.core.likelihoods import Noise
+from bids_mcm.core.mixture import Mixture, Observations
+from bids_mcm.fitting.models.model import Candidate, Model
+from bids_mcm.fitting.models.starts import STARTS, Clues, spread
+from bids_mcm.fitting.models.tensor_fit import fit_tensors
+from bids_mcm.utils.arrays import Array
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard to search: starts for each candidate, and when a descent ends (in units of AIC).
+
+    With `race_tolerance`, the starts are compared at that looser one, and only the winner goes on.
+    """
+
+    starts: int
+    max_steps: int
+    tolerance: float
+    race_tolerance: float | None = None
+    near: bool = False  # whether the starts are earlier fits
+
+
+THOROUGH = Effort(starts=4, max_steps=30, tolerance=0.02, race_tolerance=0.15)
+# A prior on diffusivity closes the second basin, which the later starts are for.
+GUIDED = Effort(starts=2, max_steps=20, tolerance=0.05)
+WARM = Effort(starts=1, max_steps=12, tolerance=0.1, near=True)
+FINAL = Effort(starts=1, max_steps=40, tolerance=1e-5, near=True)
+QUICK = Effort(starts=1, max_steps=15, tolerance=0.1)
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Entry l, and column l of `costs`, is the fit with l fascicles."""
+
+    members: tuple[Candidate, ...]
+    costs: Array
+
+
+def fit_candidates(
+    model: Model, observed: Observations, largest: int, effort: Effort
+) -> Candidates:
+    tensors = fit_tensors(observed.points, observed.measured)
+    members: list[Candidate] = []
+    costs = np.empty((len(observed.measured), largest + 1), np.float32)
+    for count in range(largest + 1):
+        if count:
+            clues = Clues(model, observed, tensors, members[-1])
+            starts = [start(clues) for start in STARTS[count][: effort.starts]]
+        else:
+            starts = [spread(model, tensors, tensors.vectors[:, :0], 0.0)]
+        best, costs[:, count] = descend(model, observed, starts, effort)
+        members.append(best)
+    return Candidates(tuple(members), costs)
+
+
+def maximum_likelihood(model: Model, observed: Observations, largest: int) -> Candidates:
+    """Fits with no prior.
+
+    Projected models have long flat valleys, so their starts are followed further.
+    """
+    if not model.projected:
+        return fit_candidates(model, observed, largest, THOROUGH)
+    fits = fit_candidates(model, observed, largest, replace(THOROUGH, race_tolerance=None))
+    return refit_candidates(model, observed, fits, FINAL)
+
+
+def refit_candidates(
+    model: Model, observed: Observations, previous: Candidates, effort: Effort
+) -> Candidates:
+    """Fit slightly different data, starting where the previous fits ended."""
+    members, costs = zip(
+        *(descend(model, observed, [start], effort) for start in previous.members), strict=True
+    )
+    return Candidates(members, np.column_stack(costs))
+
+
+def expected_signal(model: Model, observed: Observations, fits: Candidates, chosen: Array) -> Array:
+    """What each voxel's chosen candidate expects to be measured, noise floor included."""
+    signal = np.empty_like(observed.measured)
+    for member in fits.members:
+        rows = np.flatnonzero(chosen == member.count)
+        signal[rows] = member_signal(model, observed, member, rows)
+    return signal
+
+
+def member_signal(
+    model: Model, observed: Observations, member: Candidate, rows: Array | slice = slice(None)
+) -> Array:
+    warps = None if observed.warps is None else observed.warps[rows]
+    signal = model.mixture(member.count).predict(observed.points, model.pack(member)[rows], warps)
+    if observed.noise != Noise.GAUSSIAN and observed.variance is not None:
+        return np.sqrt(signal * signal + observed.variance[rows, None])
+    return signal
+
+
+def descend(
+    model: Model, observed: Observations, starts: list[Candidate], effort: Effort
+) -> tuple[Candidate, Array]:
+    """The best fit from any of the starts, and its cost."""
+    count = starts[0].count
+    if count == 0:
+        # Priors describe white matter. Held to them, grey matter would need fascicles to fit.
+        observed = replace(observed, priors={})
+    mixture = model.mixture(count)
+    packed = np.stack([model.pack(start) for start in starts], axis=1)
+    solutions, costs = best_fit(mixture, observed, packed, effort)
+    return model.unpack(solutions, count), costs
+
+
+def best_fit(
+    mixture: Mixture, observed: Observations, starts: Array, effort: Effort
+) -> tuple[Array, Array]:
+    """The same for starts of shape (voxels, starts, width), and a solution in that packed form."""
+    if effort.race_tolerance and starts.shape[1] > 1:
+        starts = _best(*mixture.solve(observed, starts, effort.max_steps, effort.race_tolerance))[
+            0
+        ][:, None]
+    return _best(*mixture.solve(observed, starts, effort.max_steps, effort.tolerance, effort.near))
+
+
+def _best(solutions: Array, costs: Array) -> tuple[Array, Array]:
+    best = (np.arange(len(costs)), costs.argmin(axis=1)) if costs.shape[1] > 1 else np.s_[:, 0]
+    return solutions[best], costs[best]

@@ -1,0 +1,165 @@
+"""One bundle that fans, in the coordinates of the angular signal.
+
+Its strands follow Bingham's density exp(κ(n·μ)² + β(n·w)²), where w is the way in which it is
+widest. Such a fan is symmetric about its axes, so each order of its harmonics is a weighted sum of
+a few pairs of sticks in the plane of μ and w. A table holds those weights for a grid of shapes, and
+a voxel only needs the pairs.
+"""
+
+from functools import cache
+from itertools import product
+
+import numpy as np
+
+from bids_mcm.core.arguments import Floats2, Floats3, Ints2, floats
+from bids_mcm.core.compiler import kernel
+from bids_mcm.core.harmonics import harmonics
+from bids_mcm.core.lanes import stack_array
+from bids_mcm.fitting.acquisition.scheme import hemisphere
+from bids_mcm.fitting.models.angular import AngularBasis
+from bids_mcm.fitting.models.harmonic_fascicle import ORDER_OF, ORDERS
+from bids_mcm.utils.arrays import Array
+
+CONCENTRATIONS = (3, 5, 8, 12, 18)  # κ
+FLATNESSES = (0, 0.35, 0.55, 0.7)  # β / κ
+# Each pair's order, and its sticks' angle on either side of μ.
+_PAIRS = [(order, angle) for order in ORDERS for angle in np.linspace(0, np.pi / 2, order // 2 + 1)]
+_SHARPNESS_POWER = {2: 0, 4: 1, 6: 3}  # as in `harmonic_fascicle`
+
+
+def fit_fans(
+    basis: AngularBasis,
+    sharpness: float,
+    measured: Array,
+    weights: Array,
+    axes: Array,
+    across: Array,
+) -> tuple[Array, Array]:
+    """For each voxel and shape, the weighted sum of squares that is left, and the fan's fraction.
+
+    `axes` are μ and `across` w, as unit vectors. `sharpness` is that of a strand.
+    """
+    orders = [order for order in ORDERS if order in ORDER_OF[: basis.matrix.shape[1]]]
+    pairs = [pair for pair in _PAIRS if pair[0] in orders]
+    # From the monomials of each order to the coordinates.
+    blocks = [
+        sharpness ** _SHARPNESS_POWER[order]
+        * _polynomials(order)
+        @ basis.matrix[:, np.flatnonzero(order == ORDER_OF)].T
+        for order in orders
+    ]
+    firsts = np.cumsum([0, *map(len, blocks)])
+    spans = np.array([firsts[orders.index(order) :][:2] for order, _ in pairs])
+    shapes = floats(_shape_table()[:, : len(pairs)].T)
+    costs, fractions = np.empty((2, len(axes), shapes.shape[1]), np.float32)
+    _fit(
+        floats(np.stack([axes, across], axis=1)),
+        floats(measured),
+        floats(weights),
+        floats([(np.cos(angle), np.sin(angle)) for _, angle in pairs]),
+        spans,
+        np.concatenate([_exponents(order) for order in orders]),
+        floats(np.vstack(blocks)),
+        shapes,
+        costs,
+        fractions,
+    )
+    return costs, fractions
+
+
+@cache
+def _exponents(order: int) -> Array:
+    """Of x, y and z in each monomial of this degree."""
+    return np.array([each for each in product(range(order + 1), repeat=3) if sum(each) == order])
+
+
+@cache
+def _polynomials(order: int) -> Array:
+    """(monomials, harmonics): on the sphere, an order's harmonics are polynomials of
+    that degree.
+    """
+    sphere = hemisphere(200).astype(float)
+    monomials = np.prod(sphere[:, None] ** _exponents(order), axis=-1)
+    return np.linalg.lstsq(monomials, harmonics(sphere, (order,)), rcond=None)[0]
+
+
+@cache
+def _shape_table() -> Array:
+    """(shapes, pairs), worked out for μ along z and w along x."""
+    strands = hemisphere(2000).astype(float)
+    x, _, z = strands.T
+    densities = np.array(
+        [
+            np.exp(kappa * (z * z + flat * x * x))
+            for kappa, flat in product(CONCENTRATIONS, FLATNESSES)
+        ]
+    )
+    densities /= densities.sum(axis=1, keepdims=True)
+    columns = []
+    for order in ORDERS:
+        angles = np.array([angle for own, angle in _PAIRS if own == order])
+        sticks = np.column_stack([np.sin(angles), 0 * angles, np.cos(angles)])
+        pairs = harmonics(sticks, (order,)) + harmonics(sticks * [-1, 1, 1], (order,))
+        fans = densities @ harmonics(strands, (order,))
+        columns.append(np.linalg.lstsq(pairs.T, fans.T, rcond=None)[0].T)
+    return np.hstack(columns)
+
+
+@kernel
+def _fit(
+    frames: Floats3,
+    measured: Floats2,
+    weights: Floats2,
+    turns: Floats2,
+    spans: Ints2,
+    exponents: Ints2,
+    to_coordinates: Floats2,
+    shapes: Floats2,
+    costs: Floats2,
+    fractions: Floats2,
+) -> None:
+    """A pair has the cosine and sine `turns`, and the rows `spans` of the monomials."""
+    pairs, size = len(turns), measured.shape[1]
+    signals = stack_array((pairs, size), np.float32)
+    powers = stack_array((2, 3, 7), np.float32)
+    powers[:] = 1
+    matches = stack_array((shapes.shape[1],), np.float32)
+    energies = stack_array((shapes.shape[1],), np.float32)
+    for voxel in range(len(frames)):
+        signals[:] = 0
+        for pair in range(pairs):
+            for axis in range(3):
+                along = turns[pair, 0] * frames[voxel, 0, axis]
+                aside = turns[pair, 1] * frames[voxel, 1, axis]
+                for power in range(1, exponents[spans[pair, 0]].sum() + 1):
+                    powers[0, axis, power] = powers[0, axis, power - 1] * (along + aside)
+                    powers[1, axis, power] = powers[1, axis, power - 1] * (along - aside)
+            for row in range(spans[pair, 0], spans[pair, 1]):
+                i, j, k = exponents[row, 0], exponents[row, 1], exponents[row, 2]
+                monomial = powers[0, 0, i] * powers[0, 1, j] * powers[0, 2, k]
+                monomial += powers[1, 0, i] * powers[1, 1, j] * powers[1, 2, k]
+                for n in range(size):
+                    signals[pair, n] += monomial * to_coordinates[row, n]
+        matches[:] = 0
+        energies[:] = 0
+        for pair in range(pairs):
+            match = np.float32(0)
+            for n in range(size):
+                match += signals[pair, n] * weights[voxel, n] * measured[voxel, n]
+            for shape in range(len(matches)):
+                matches[shape] += match * shapes[pair, shape]
+            for other in range(pair + 1):
+                overlap = np.float32(0)
+                for n in range(size):
+                    overlap += signals[pair, n] * weights[voxel, n] * signals[other, n]
+                if other < pair:
+                    overlap += overlap
+                for shape in range(len(matches)):
+                    energies[shape] += overlap * shapes[pair, shape] * shapes[other, shape]
+        total = np.float32(0)
+        for n in range(size):
+            total += weights[voxel, n] * measured[voxel, n] ** 2
+        for shape in range(len(matches)):
+            fraction = max(matches[shape], np.float32(0)) / (energies[shape] + np.float32(1e-20))
+            fractions[voxel, shape] = fraction
+            costs[voxel, shape] = total - fraction * matches[shape]

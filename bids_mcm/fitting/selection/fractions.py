@@ -1,0 +1,91 @@
+"""Once the default has counted and oriented the fascicles, ball-and-stick is fitted along those
+axes.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bids_mcm.core.linear import multiply
+from bids_mcm.core.mixture import Observations
+from bids_mcm.fitting.models.angular import true_axes
+from bids_mcm.fitting.models.candidates import Candidates
+from bids_mcm.fitting.models.model import Candidate, Model
+from bids_mcm.utils.arrays import Array
+
+MAX_STEPS, TOLERANCE = 20, 0.05
+# A fascicle that was counted keeps at least this share of the fraction that its angular signal
+# showed.
+LEAST_SHARE = 0.3
+
+
+def with_fractions(
+    model: Model, observed: Observations, angular: Candidates, chosen: Array, d: float
+) -> Candidates:
+    """The angular candidates as members of `model`, for sticks of about the diffusivity d in
+    µm²/ms.
+
+    Only the chosen one is fitted to the volumes. The others take its water, and scale their
+    fractions as it does, as far as its ball leaves room.
+    """
+    axes = [true_axes(member.axes, observed.warps) for member in angular.members]
+    isotropic = np.empty((len(chosen), len(model.isotropic)), np.float32, order="F")
+    shared = {name: np.empty(len(chosen), np.float32) for name in model.shared}
+    total = np.zeros(len(chosen), np.float32)
+    gain = np.ones(len(chosen), np.float32)
+    fitted = []
+    for member in angular.members:
+        rows = np.flatnonzero(chosen == member.count)
+        seen = member.amplitudes[rows]
+        fit = _fit_along(model, observed.take(rows), seen, axes[member.count][rows], d)
+        fitted.append((rows, amplitudes := np.maximum(fit.amplitudes, LEAST_SHARE * seen)))
+        isotropic[rows] = fit.isotropic
+        for name in shared:
+            shared[name][rows] = fit.shared[name]
+        if member.count:
+            total[rows] = sum(amplitudes.T)
+            gain[rows] = total[rows] / sum(seen.T)
+    members = []
+    for member, (rows, own) in zip(angular.members, fitted, strict=True):
+        room = (total + isotropic[:, 0]) / np.maximum(sum(member.amplitudes.T), np.float32(1e-9))
+        amplitudes = member.amplitudes * np.minimum(gain, room)[:, None]
+        water = isotropic.copy("F")
+        amplitudes[rows] = own
+        water[:, 0] = np.maximum(water[:, 0] + (total - sum(amplitudes.T)), 0)
+        members.append(Candidate(water, amplitudes, axes[member.count], shared, {}))
+    return Candidates(tuple(members), angular.costs)
+
+
+def _fit_along(
+    model: Model, observed: Observations, amplitudes: Array, axes: Array, d: float
+) -> Candidate:
+    voxels, count = amplitudes.shape
+    isotropic = np.zeros((voxels, len(model.isotropic)), np.float32)
+    isotropic[:, 0] = np.maximum(1 - sum(amplitudes.T), 0.1)
+    shared = {
+        name: np.full(voxels, scalar.start, np.float32) for name, scalar in model.shared.items()
+    }
+    if count:
+        shared["diffusivity"][:] = d
+    else:  # the prior describes white matter
+        observed, shared["diffusivity"] = (
+            replace(observed, priors={}),
+            apparent_diffusivity(observed),
+        )
+    start = model.pack(Candidate(isotropic, amplitudes, axes, shared, {}))
+    mixture = replace(model.mixture(count), held_axes=True)
+    return model.unpack(
+        mixture.solve(observed, start[:, None], MAX_STEPS, TOLERANCE)[0][:, 0], count
+    )
+
+
+def apparent_diffusivity(observed: Observations) -> Array:
+    """-ln(S)/b in µm²/ms, from the mean signal of the lower half of the weighted volumes.
+
+    S0 is taken as 1.
+    """
+    b = np.square(observed.points).sum(axis=1)
+    weighted = b > 0.1 * b.max()
+    used = weighted & (b <= 1.1 * np.median(b[weighted]))
+    mean = multiply(observed.measured, used[:, None] / used.sum())[:, 0]
+    return np.asarray(-np.log(np.clip(mean, 0.02, 0.98)) / np.float32(b[used].mean()))

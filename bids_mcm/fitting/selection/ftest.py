@@ -1,0 +1,33 @@
+"""Nested F-tests (Alexander et al. 2002)."""
+
+import numpy as np
+
+from bids_mcm.utils.arrays import Array
+
+# Under float32's rounding of a signal near 1, sums of squares do not differ.
+LEAST_VARIANCE = 1e-11
+
+
+def nested_tests(sse: Array, freedom: Array, volumes: Array, level: float) -> tuple[Array, Array]:
+    """Each candidate's p-value against the one kept so far, which it replaces if p < level; and the
+    last one kept.
+
+    Going on past a test that fails finds crossings that no smaller candidate explains.
+    """
+    from scipy import special
+
+    sse = np.maximum(sse.astype(float), volumes[:, None] * LEAST_VARIANCE)
+    kept = np.zeros(len(sse), np.int64)
+    p = np.ones_like(sse)
+    for count in range(1, sse.shape[1]):
+        added = freedom[count] - freedom[kept]
+        left = np.maximum(volumes - freedom[count], 1)
+        gain = np.maximum(sse[np.arange(len(sse)), kept] - sse[:, count], 0)
+        p[:, count] = special.fdtrc(added, left, gain / added / (sse[:, count] / left))
+        kept[p[:, count] < level] = count
+    return p, kept
+
+
+def margin(p: Array, level: float) -> Array:
+    """How far, in log10, the closest test was from going the other way."""
+    return np.asarray(np.abs(np.log10(np.maximum(p[:, 1:], 1e-300) / level)).min(axis=1))

@@ -1,0 +1,49 @@
+"""What a fit of some voxels is given."""
+
+from dataclasses import dataclass, field
+
+from bids_mcm.core.mixture import Observations
+from bids_mcm.fitting.calibration import Calibration
+from bids_mcm.fitting.models.model import Model
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.settings import FitSettings
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is the same for all voxels.
+
+    Candidates run to `largest` fascicles, and maps to `slots`.
+    """
+
+    model: Model
+    settings: FitSettings
+    largest: int
+    shells: Array  # of each volume, 0 for b0
+    calibration: Calibration = field(default_factory=Calibration)
+
+    @property
+    def is_angular(self) -> bool:
+        """Whether fascicles are counted in the angular signal, and not in the model's own fits."""
+        return self.selection == "auto" and self.settings.model in ("auto", "ball-stick")
+
+    @property
+    def selection(self) -> str:
+        return self.settings.selection
+
+    @property
+    def slots(self) -> int:
+        return self.settings.max_fascicles
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Voxels ready to fit. Everything but `scale` is in units of `scale`."""
+
+    observed: Observations
+    scale: Array
+    own_signal: Array  # before any pooling with neighbours
+    tolerated: Array | None = None  # the variance of noise and misfit together
+    least_fraction: float = 0.0
+    noise_variance: Array | None = None  # after any pooling
+    least_variance: float = 0.0

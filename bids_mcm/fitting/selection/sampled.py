@@ -1,0 +1,36 @@
+"""Samples of fascicles, of shape (voxels, samples, fascicles, 3).
+
+The last axis holds the fraction, the polar angle and the azimuth in world axes, as 16-bit shares of
+their ranges. That halves the memory, and resolves 0.005°.
+"""
+
+import numpy as np
+
+from bids_mcm.utils.arrays import Array
+
+SAMPLES = 50
+_TOP = 65535
+_RANGES = np.array([1, np.pi, 2 * np.pi], np.float32)
+
+
+def to_angles(axes: Array) -> tuple[Array, Array]:
+    """The polar angle, and the azimuth from -π to π."""
+    return np.arctan2(np.hypot(axes[..., 0], axes[..., 1]), axes[..., 2]), np.arctan2(
+        axes[..., 1], axes[..., 0]
+    )
+
+
+def encode(fractions: Array, axes: Array) -> Array:
+    polar, azimuth = to_angles(axes)
+    return np.rint(np.stack([fractions, polar, azimuth + np.pi], axis=-1) / _RANGES * _TOP).astype(
+        np.uint16
+    )
+
+
+def decode(samples: Array) -> tuple[Array, Array]:
+    """Fractions and unit axes."""
+    fractions, polar, azimuth = np.moveaxis(samples * (_RANGES / _TOP), -1, 0)
+    across = -np.sin(polar)
+    return fractions, np.stack(
+        [across * np.cos(azimuth), across * np.sin(azimuth), np.cos(polar)], axis=-1
+    )

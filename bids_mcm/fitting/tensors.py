@@ -1,0 +1,71 @@
+"""Maps of the diffusion tensor, which guide checks and the search for regions."""
+
+import numpy as np
+
+from bids_mcm.fitting.acquisition.scheme import Scheme, shell_index, subset, wave_vectors
+from bids_mcm.fitting.acquisition.voxels import Voxels, in_small_chunks
+from bids_mcm.fitting.models.tensor_fit import fit_tensors, tensor_design
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.compute.runner import Maps, Runner
+
+# In s/mm². Beyond the first a tensor no longer describes tissue, and below the second there is too
+# little contrast.
+TENSOR_B, LEAST_TENSOR_B = 1500, 500
+
+
+def tensor_maps(voxels: Voxels, runner: Runner, volumes: Array | None = None) -> Maps:
+    """Each voxel's `fa`, principal `axis`, eigen`values` in µm²/ms and `scale`, from all volumes or
+    these.
+    """
+    scheme, columns = (
+        (voxels.scheme, slice(None))
+        if volumes is None
+        else (subset(voxels.scheme, volumes), volumes)
+    )
+
+    def summarise(rows: slice) -> Maps:
+        observed, scale = Voxels(voxels.signal[rows, columns], scheme, voxels.mask).observe(
+            slice(None)
+        )
+        tensors = fit_tensors(
+            observed.points, observed.measured, None if voxels.warps is None else voxels.warps[rows]
+        )
+        return {
+            "fa": tensors.anisotropy,
+            "axis": tensors.vectors[:, 0],
+            "values": tensors.values,
+            "scale": scale,
+        }
+
+    return (
+        in_small_chunks(runner, voxels)
+        .quietly()
+        .over_voxels("Tensors", len(voxels), summarise, dict)
+    )
+
+
+def tensor_volumes(scheme: Scheme) -> Array | None:
+    """The shells up to `TENSOR_B`, and as many higher ones as a tensor then still needs.
+
+    None if that is all.
+    """
+    shells = shell_index(scheme)
+    design = tensor_design(wave_vectors(scheme))
+    for last in range(1, shells.max()):
+        highest, following = (scheme.bvals[shells == each].mean() for each in (last, last + 1))
+        lengths = np.linalg.svd(design[shells <= last], compute_uv=False)
+        suffices = (
+            highest >= LEAST_TENSOR_B and len(lengths) == 7 and lengths[-1] > 0.01 * lengths[0]
+        )
+        if suffices and following > 1.03 * TENSOR_B:
+            return np.flatnonzero(shells <= last)
+    return None
+
+
+def low_b_tensors(voxels: Voxels, runner: Runner) -> Maps:
+    return tensor_maps(voxels, runner, tensor_volumes(voxels.scheme))
+
+
+def fa_and_md(tensors: Maps) -> Maps:
+    """The mean diffusivity is in mm²/s."""
+    return {"fa": tensors["fa"], "md": tensors["values"].mean(axis=1) / 1000}

@@ -1,0 +1,184 @@
+"""One weighted volume against the others: does it vary with direction as its vector says?
+
+The other volumes predict how far each voxel of a volume lies above or below its mean over all
+directions. The slope of the volume on that prediction is about the same for all that were encoded
+linearly. It is 0 for spherical encoding, and negative for planar encoding. A volume in which the
+head moved has a low slope too, but unlike those it is not flat.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bids_mcm.fitting.acquisition.scheme import Scheme, shell_index
+from bids_mcm.io.checks.catalogue import listed, notice
+from bids_mcm.io.checks.sample import quadratic_terms, tissue_sample
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.notices import Notice
+
+FEWEST_VOXELS, FEWEST_DIRECTIONS, FEWEST_ODD = 30, 12, 3
+REPEAT_COSINE = np.cos(np.radians(3))
+# Under this usual slope a shell shows too little anisotropy to judge by.
+LEAST_SLOPE = 0.4
+# A volume is odd if its slope stays under this share of the usual one, by this many standard
+# errors.
+ODD_SHARE, STANDARD_ERRORS = 0.3, 3.0
+# An odd volume must also vary less than this share of what the others do.
+FLAT = 0.9
+# Without that sign, at least this many repeats, and this share of all, must differ from the other
+# repeats.
+FEWEST_UNLIKE, SHARE_UNLIKE = 6, 0.25
+# Where there are no twins, this share of all volumes must be odd.
+SHARE_ODD = 0.08
+# In one bundle, the pattern that all voxels share has over this share of the variance between
+# voxels.
+ONE_BUNDLE = 0.5
+# Anisotropy grows with b until noise hides it, so a shell speaks only for those within these ratios
+# of its b.
+NEAR_SHELLS = (0.45, 3.1)
+
+
+class _Slopes(NamedTuple):
+    values: Array
+    errors: Array
+
+    @property
+    def usual(self) -> float:
+        """0 if it cannot be told from noise."""
+        usual = float(np.quantile(self.values, 0.8))
+        return (
+            usual if usual > max(LEAST_SLOPE, 2 * STANDARD_ERRORS * np.median(self.errors)) else 0.0
+        )
+
+    def under(self, limit: float) -> Array:
+        return np.asarray(self.values + STANDARD_ERRORS * self.errors < limit)
+
+
+def check_encoding(signal: Array, scheme: Scheme) -> list[Notice]:
+    """`signal` is (voxels, volumes), on one scale."""
+    index = shell_index(scheme)
+    shells = [np.flatnonzero(index == shell) for shell in np.unique(index[index > 0])]
+    sample = tissue_sample(signal, scheme)
+    for own in shells:
+        sample = (
+            sample[sample[:, own].mean(axis=1) > 0] if len(own) >= FEWEST_DIRECTIONS else sample
+        )
+    if not shells or len(sample) < FEWEST_VOXELS or _is_one_bundle(sample, shells):
+        return []
+    repeats = (np.abs(scheme.bvecs @ scheme.bvecs.T) > REPEAT_COSINE) & (index[:, None] == index)
+    odd, unlike = np.zeros((2, len(scheme)), bool)
+    judges: list[Array] = []
+    unjudged = []
+    for own in shells:
+        same = repeats[np.ix_(own, own)]
+        if (~np.tril(same, -1).any(axis=1)).sum() >= FEWEST_DIRECTIONS:
+            measured, predicted = _deviations(_relative(sample[:, own]), scheme.bvecs[own], same)
+            slopes = _slopes(measured, predicted)
+            if slopes.usual:
+                odd[own] = _flat_ones(measured, slopes.under(ODD_SHARE * slopes.usual))
+                unlike[own] = _unlike_their_twins(measured, predicted, same)
+                # A whole shell of planar encoding agrees with itself.
+                odd[own] |= _lacks_anisotropy(sample, scheme, own, judges)
+                judges += [own[~odd[own]]] if not odd[own].all() else []
+                continue
+        if len(own) >= FEWEST_ODD:
+            unjudged.append(own)
+    for own in unjudged:
+        odd[own] = _lacks_anisotropy(sample, scheme, own, judges)
+
+    causes = (
+        "Spherical or planar encoding does that, and so do wrong vectors. Only linear encoding "
+        "is supported."
+    )
+    has_twins = repeats[np.ix_(odd, ~odd)].any(axis=1).sum() >= FEWEST_ODD
+    if has_twins or unlike.any():
+        text = (
+            f"Repeats of one gradient disagree: {_named(odd if has_twins else unlike)} differ "
+            "from the others."
+        )
+        return [notice("repeats-disagree", f"{text} {causes}")]
+    if odd.sum() >= max(FEWEST_ODD, SHARE_ODD * len(odd)):
+        return [
+            notice(
+                "volumes-disagree",
+                f"{_named(odd)} do not vary with direction as the others do. {causes}",
+            )
+        ]
+    return []
+
+
+def _is_one_bundle(sample: Array, shells: list[Array]) -> bool:
+    """Voxels that all point one way differ too little for the slopes to mean anything."""
+    relative = _relative(sample[:, max(shells, key=len)])
+    return bool(relative.mean(axis=0).var() > ONE_BUNDLE * relative.var(axis=0).mean())
+
+
+def _named(volumes: Array) -> str:
+    return f"{volumes.sum()} volumes ({listed(np.flatnonzero(volumes).tolist())}, counting from 0)"
+
+
+def _relative(shell: Array) -> Array:
+    """Over each voxel's mean, and bounded, so that a few voxels of noise cannot decide."""
+    return np.asarray(np.clip(shell / np.maximum(shell.mean(axis=1, keepdims=True), 1e-30), 0, 4))
+
+
+def _deviations(relative: Array, vectors: Array, same: Array) -> tuple[Array, Array]:
+    """From the mean over directions: as measured, and as predicted without the volume and its
+    repeats.
+    """
+    terms = quadratic_terms(vectors)
+    inverses = np.linalg.pinv(terms * ~same[..., None])  # (volumes, terms, the other volumes)
+    to_value = np.einsum("vt,vto->ov", terms, inverses)
+    to_mean = inverses[:, :3].mean(axis=1).T
+    mean = relative @ to_mean
+    measured = relative - mean
+    predicted = relative @ to_value - mean
+    return measured - measured.mean(axis=0), predicted - predicted.mean(axis=0)
+
+
+def _flat_ones(measured: Array, suspects: Array) -> Array:
+    spread = measured.std(axis=0)
+    return np.asarray(suspects & (spread < FLAT * np.median(spread[~suspects])))
+
+
+def _unlike_their_twins(measured: Array, predicted: Array, same: Array) -> Array:
+    """A volume and its first twin should covary as much as a volume and its prediction."""
+    twins = same.argmax(axis=1)
+    unlike = np.zeros(len(same), bool)
+    later = twins < np.arange(len(same))
+    products = measured[:, later] * measured[:, twins[later]]
+    highest = products.mean(axis=0) + STANDARD_ERRORS * products.std(axis=0) / np.sqrt(
+        len(products)
+    )
+    unlike[later] = highest < ODD_SHARE * np.median((measured * predicted).mean(axis=0))
+    return unlike & (unlike.sum() >= max(FEWEST_UNLIKE, SHARE_UNLIKE * later.sum()))
+
+
+def _lacks_anisotropy(sample: Array, scheme: Scheme, own: Array, judges: list[Array]) -> bool:
+    """Whether a whole shell ignores the directions that the nearest shell shows."""
+    ratios = [scheme.bvals[own].mean() / scheme.bvals[judge].mean() for judge in judges]
+    near = [k for k, ratio in enumerate(ratios) if NEAR_SHELLS[0] < ratio < NEAR_SHELLS[1]]
+    if not near:
+        return False
+    judge = judges[min(near, key=lambda k: abs(np.log(ratios[k])))]
+    tensors = _relative(sample[:, judge]) @ np.linalg.pinv(quadratic_terms(scheme.bvecs[judge])).T
+    predicted = tensors @ quadratic_terms(scheme.bvecs[own]).T
+    predicted -= predicted.mean(axis=1, keepdims=True)
+    if predicted.std() < 0.2 * tensors[:, 3:].std():  # its directions are all alike
+        return False
+    slopes = _slopes(_relative(sample[:, own]), predicted)
+    return bool(slopes.under(ODD_SHARE * LEAST_SLOPE).mean() > 0.5)
+
+
+def _slopes(measured: Array, predicted: Array) -> _Slopes:
+    """For each column, over the voxels.
+
+    The standard errors allow for noise that differs between voxels.
+    """
+    measured = measured - measured.mean(axis=0)
+    predicted = predicted - predicted.mean(axis=0)
+    power = np.maximum(np.square(predicted).sum(axis=0), 1e-12)
+    values = (measured * predicted).sum(axis=0) / power
+    return _Slopes(
+        values, np.linalg.norm((measured - values * predicted) * predicted, axis=0) / power
+    )

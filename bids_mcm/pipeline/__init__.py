@@ -1,0 +1,1 @@
+"""What a command runs, in which order, and what it keeps."""

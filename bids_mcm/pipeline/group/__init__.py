@@ -1,0 +1,1 @@
+"""The group level: the order of its work, and the steps that store it."""

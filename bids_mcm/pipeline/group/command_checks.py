@@ -1,0 +1,118 @@
+"""Refuse a group command that cannot work before any long step, and say which columns it uses."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from bids_mcm.io.atlases import read_atlas
+from bids_mcm.io.bundles import fetch_atlas, read_bundles
+from bids_mcm.pipeline.group.study import Target, tract_source
+from bids_mcm.pipeline.store.reference import about_tracts
+from bids_mcm.stats.design.matrix import Request, build_design
+from bids_mcm.stats.design.people import Change
+from bids_mcm.stats.design.terms import parse_term
+from bids_mcm.stats.design.text import folded
+from bids_mcm.stats.design.variables import GLOBAL, Variables, matches, select
+from bids_mcm.stats.findings.atlas import select_tracts
+from bids_mcm.stats.findings.measures import measures_of
+from bids_mcm.stats.findings.power import why_never_significant
+from bids_mcm.utils.errors import UsageError, UserError
+from bids_mcm.utils.plain import changed
+from bids_mcm.utils.settings import HCP1065, Options
+
+log = logging.getLogger(__name__)
+
+# The runs' own variables that are known only once their quality is measured.
+_NOT_YET_KNOWN = {"noise": 1.0, "motion": 1.0, "error": 1.0}
+
+
+def request_of(term: str | None, options: Options) -> Request:
+    return Request(
+        term,
+        tuple(options.covariates),
+        options.change,
+        options.blocks,
+        options.tail,
+        options.single_case,
+    )
+
+
+def columns_in_use(variables: Variables, options: Options) -> list[str]:
+    """The folded names of those that the options name, each once."""
+    names = [condition.partition("=")[0] for condition in options.subset]
+    names += filter(None, [options.change, options.blocks])
+    for text in (*options.contrasts, *options.covariates):
+        names.append(text.partition(":")[0])  # the groups may be those of a --reference
+        with suppress(UserError):
+            names += [factor.column.name for factor in parse_term(text, variables)]
+    return [key for key in dict.fromkeys(map(folded, names)) if variables.has(key)]
+
+
+def check_designs(variables: Variables, known_runs: Sequence[str], options: Options) -> None:
+    """Stop at a mistyped name, and warn of a design in which nothing could be significant."""
+    _check_exclusions(known_runs, options)
+    runs = [changed(run, own=_NOT_YET_KNOWN | run.own) for run in variables.runs]
+    subset = [
+        each for each in options.subset if folded(each.partition("=")[0]) not in _NOT_YET_KNOWN
+    ]
+    variables = select(replace(variables, runs=runs), options.exclude, subset)
+    if options.change:
+        Change.parse(options.change, variables)
+    if options.blocks:
+        variables.column(options.blocks, categories=True)
+    for text in options.covariates:
+        if folded(text) != GLOBAL:
+            parse_term(text, variables)
+    if options.single_case and options.reference:  # the controls may be of the other study
+        return
+    for text in options.contrasts:
+        parse_term(text, variables)
+    if _NOT_YET_KNOWN.keys() & {*columns_in_use(variables, options)}:
+        return
+    terms: Sequence[str | None] = options.contrasts or ([None] if options.change else [])
+    for term in terms:
+        design = build_design(request_of(term, options), variables)
+        if not options.single_case and (
+            reason := why_never_significant(design, options.permutations)
+        ):
+            log.warning("The test %s can find nothing: %s.", design.name, reason)
+
+
+def _check_exclusions(known_runs: Sequence[str], options: Options) -> None:
+    query = options.query
+    for label in options.exclude:
+        if any(matches(label, run) for run in known_runs):
+            continue
+        if not (query.participants or query.sessions or query.filter_file):
+            raise UsageError(
+                f"--exclude {label} matches no run. Labels look like 03, sub-03_ses-2 or "
+                "sub-03_run-1."
+            )
+        log.warning("--exclude %s matches none of the selected runs.", label)
+
+
+def check_target(target: Target, options: Options) -> None:
+    """That the measures, the atlas and the tracts can be had in this space."""
+    for option in options.measures:
+        if not target.space.template and measures_of(option)[0].needs_warp:
+            raise UsageError(
+                f"{option} comes from the warp to a template, and with --aligned, or a reference "
+                "that was made with it, there is no warp."
+            )
+    if options.atlas:
+        read_atlas(options.atlas, target.space.grid)
+    source = tract_source(target, options)
+    needs_tracts = options.select_tracts or "afq" in options.exports
+    if source is None and needs_tracts:
+        option = "--select-tracts" if options.select_tracts else "--export afq"
+        raise UsageError(f"{option} needs tracts. Give --tracts.")
+    names: Sequence[str] = ()
+    if isinstance(source, str) and (source != HCP1065 or options.select_tracts):
+        names = list(read_bundles(source))
+    elif source == HCP1065 and (options.tracts or needs_tracts):
+        fetch_atlas()
+    elif source and not isinstance(source, str) and (about := about_tracts(source)):
+        names = about.names
+    if options.select_tracts:
+        select_tracts(options.select_tracts, names)

@@ -1,0 +1,46 @@
+"""Say at the group level what a run's lesion or cavity means for its values."""
+
+import logging
+
+import numpy as np
+
+from bids_mcm.io.checks.catalogue import warn
+from bids_mcm.pipeline.store.values import Values
+from bids_mcm.report import patient_wording
+from bids_mcm.stats.findings.atlas import Atlas
+from bids_mcm.tracts.lesion_overlap import hit_tracts
+from bids_mcm.utils.arrays import Array
+
+log = logging.getLogger(__name__)
+
+LEAST_KNOWN = 0.7  # of the streamlines' points in a lesion, where the reference has a fascicle
+
+
+def name_damage(values: Values, atlas: Atlas) -> None:
+    for name, run in values.runs.items():
+        if not any(run.damage.values()):
+            continue
+        damaged = values.damaged(name)
+        if run.damage.get("cavity") and atlas.tracts:
+            hits = hit_tracts(atlas.tracts, atlas.anatomy.voxel_of, damaged)
+            warn("cavity", f"{name}: {patient_wording.damage(run.damage, hits)}")
+        elif run.damage.get("cavity"):
+            warn(
+                "cavity", f"{name} has a cavity of {run.damage['cavity']:.1f} ml that no mask gave."
+            )
+        if _known_share(atlas, damaged > 0.5) < LEAST_KNOWN:
+            log.warning(
+                "Too few people are healthy where %s is damaged, so the cohort lacks fascicles "
+                "there, and the group's tables understate that damage. Give --reference from a "
+                "study of controls, or read the tables of participant --tracts.",
+                name,
+            )
+
+
+def _known_share(atlas: Atlas, is_damaged: Array) -> float:
+    if not (atlas.tracts and atlas.tracts.paths):
+        return 1.0
+    voxels = atlas.tracts.paths.voxels
+    damaged = voxels[is_damaged[voxels]]
+    has_fascicle = np.asarray(atlas.anatomy.present[damaged].any(axis=1))
+    return float(np.mean(has_fascicle)) if len(has_fascicle) else 1.0

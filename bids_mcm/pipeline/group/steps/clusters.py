@@ -1,0 +1,64 @@
+"""What a table of clusters says besides their statistics: their people, tracts and explanations."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_mcm.io.tables import Cell
+from bids_mcm.pipeline.group.steps.analysis import Analysis
+from bids_mcm.pipeline.store.result_tables import EXPLANATION_COLUMNS, explanation_cells
+from bids_mcm.pipeline.store.statmaps import REPORTED_CLUSTERS, ClusterSample
+from bids_mcm.stats.design.matrix import Design
+from bids_mcm.stats.design.people import Person
+from bids_mcm.stats.findings.elements import Map
+from bids_mcm.stats.findings.measures import Measure
+from bids_mcm.stats.inference.graph import Cluster
+from bids_mcm.utils.arrays import Array
+
+LARGE_CLUSTER = 20  # fascicles; a smaller one gets no explanation
+_TRACTS_COLUMN = {"tracts": "The tracts in which most of the cluster lies."}
+
+
+@dataclass(frozen=True)
+class ClusterNotes:
+    """Large clusters are explained by the `design`, if one is given.
+
+    Where tracts are named, only those are that lie in one of the tracts that were `found`.
+    """
+
+    analysis: Analysis
+    measure: Measure
+    elements: Map
+    design: Design | None = None
+    found: Collection[str] = ()
+
+    def sample(self, people: Mapping[str, Person], baseline: Array) -> ClusterSample:
+        def read(run: str) -> Array:
+            return self.analysis.values.read(run, self.measure)[self.elements.chosen]
+
+        columns: dict[str, str] = {}
+        if self.measure.per_fascicle and self.analysis.atlas.tracts:
+            columns |= _TRACTS_COLUMN
+        if self.design and self.measure.is_fibre_amount:
+            columns |= EXPLANATION_COLUMNS
+        annotate = self._cells if columns else None
+        return ClusterSample(people, read, baseline, self.measure.is_logarithm, columns, annotate)
+
+    def _cells(self, clusters: Sequence[Cluster]) -> list[dict[str, Cell]]:
+        tracts = self.analysis.atlas.tracts
+        fascicles = np.flatnonzero(self.elements.chosen)
+        rows = []
+        for number, cluster in enumerate(clusters):
+            members = fascicles[cluster.members]
+            names = tracts.holding(members) if tracts else []
+            row: dict[str, Cell] = {"tracts": ",".join(names)} if tracts else {}
+            is_large = number < REPORTED_CLUSTERS and cluster.size >= LARGE_CLUSTER
+            is_found = not tracts or any(name in self.found for name in names)
+            if self.design and self.measure.is_fibre_amount and is_large and is_found:
+                weights = np.zeros(len(self.elements.chosen))
+                weights[members] = 1
+                signals = self.analysis.values.signals
+                row |= explanation_cells(signals.explain(self.design, weights, cluster.sign))
+            rows.append(row)
+        return rows

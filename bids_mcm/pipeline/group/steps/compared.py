@@ -1,0 +1,169 @@
+"""Compare the measures of one name in --measures by one design, and store the statistics.
+
+A map's thresholds come later, and resample nothing.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from msgspec import field
+
+from bids_mcm.io.digests import array_digest
+from bids_mcm.io.draft import Draft
+from bids_mcm.pipeline.group.steps.analysis import AppliedDesign
+from bids_mcm.pipeline.group.steps.reference import reference_record
+from bids_mcm.pipeline.store.names import StatNames
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.reference import add_arrays, read_arrays
+from bids_mcm.pipeline.store.step import Job, NamedStep
+from bids_mcm.stats.design.people import known_mean
+from bids_mcm.stats.findings.compare import Comparison, compare
+from bids_mcm.stats.findings.conclusion import Conclusion, Evidence
+from bids_mcm.stats.findings.measures import Measure
+from bids_mcm.stats.findings.named import NamedResults, compare_named
+from bids_mcm.stats.findings.sample import Table
+from bids_mcm.stats.inference.testing import FEWEST_PARTICIPANTS, GroupTest
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.plain import Plain
+
+
+class ComparedNotes(Plain, frozen=True):
+    """By measure."""
+
+    conclusions: dict[str, Conclusion | None] = field(default_factory=dict)
+    evidence: dict[str, list[Evidence]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class _Compared(NamedStep[ComparedNotes]):
+    applied: AppliedDesign
+    option: str
+
+    notes_type = ComparedNotes
+
+    @property
+    def names(self) -> StatNames:
+        return self.applied.analysis.names
+
+    @property
+    def measures(self) -> list[Measure]:
+        return self.applied.analysis.measures_of(self.option)
+
+    @property
+    def file(self) -> Path:
+        return self.record.path.with_suffix(".npz")
+
+    def inputs(self) -> Mapping[str, object]:
+        choices = self.applied.analysis.choices
+        design = self.applied.design
+        nulls = [self.applied.null(each) for each in self.measures]
+        return {
+            "the data": self.applied.origin.data,
+            "the test": [design.request.tail, design.needs_global, nulls],
+            "the global level": "median" if design.needs_global else None,
+            "the mask": choices.mask,
+            "the resamples": [choices.permutations, choices.random_seed],
+        }
+
+    def parents(self) -> list[Record[Any]]:
+        """Maps of fascicles go with the reference, as their slots mean nothing without it."""
+        if self.measures[0].per_fascicle:
+            return [reference_record(self.applied.analysis.study)]
+        return []
+
+    def _test(self, key: str) -> GroupTest:
+        stored = read_arrays(self.file, *(f"{key} {each.name}" for each in fields(GroupTest)))
+        arrays = (each if each.dtype == bool else each.astype(float) for each in stored.values())
+        return GroupTest(*arrays)
+
+    def array(self, key: str) -> Array:
+        return read_arrays(self.file, key)[key]
+
+
+def _as_arrays(key: str, test: GroupTest) -> dict[str, Array]:
+    return {f"{key} {each.name}": getattr(test, each.name) for each in fields(GroupTest)}
+
+
+@dataclass(frozen=True)
+class ComparedMaps(_Compared):
+    """With too few people for a test, only their mean is stored, as the effect."""
+
+    @property
+    def step(self) -> str:
+        return f"{self.applied.step_name(self.option)}-maps"
+
+    def make(self, draft: Draft, job: Job) -> ComparedNotes:
+        applied = self.applied
+        elements = applied.map_of(self.measures[0])
+        arrays = {"voxels": applied.testable[0], "chosen": elements.chosen}
+        for measure in self.measures:
+            sample = applied.sample(measure, job)
+            if len(applied.design.people) < FEWEST_PARTICIPANTS:
+                mean = known_mean(sample.table(elements).values.T)
+                arrays[f"{measure.name} effect"] = np.nan_to_num(mean)
+                continue
+            effort = applied.analysis.effort(job, f"Testing {measure.name}{applied.design.name}")
+            found = compare(sample, elements, effort, applied.null(measure))
+            arrays[f"{measure.name} baseline"] = found.table.baseline.astype(np.float32)
+            for key, values in _as_arrays(measure.name, found.test).items():
+                # In float32, a family-wise p of just 0.05 would lie above that level.
+                is_exact = values.dtype == bool or values is found.test.pfwe
+                arrays[key] = values if is_exact else values.astype(np.float32)
+            del found  # the next measure needs the memory of its table
+        add_arrays(draft, self.file, arrays)
+        return ComparedNotes()
+
+    def test(self, measure: Measure) -> GroupTest:
+        return self._test(measure.name)
+
+
+@dataclass(frozen=True)
+class ComparedTracts(_Compared):
+    """Also of their nodes and pairs, and of the regions of --atlas. It ends in the findings."""
+
+    algorithm = 2
+
+    @property
+    def step(self) -> str:
+        return f"{self.applied.step_name(self.option)}-tracts"
+
+    def inputs(self) -> Mapping[str, object]:
+        analysis = self.applied.analysis
+        tracts = analysis.atlas.tracts
+        return {
+            **super().inputs(),
+            "the tracts": [analysis.choices.tracts, tracts and array_digest(tracts.places)],
+            "the selection": analysis.choices.select_tracts,
+            "the atlas": analysis.choices.atlas,
+        }
+
+    def make(self, draft: Draft, job: Job) -> ComparedNotes:
+        applied = self.applied
+        effort = applied.analysis.effort(replace(job, runner=job.runner.quietly()), "")
+        notes = ComparedNotes()
+        arrays = {}
+        for measure in self.measures:
+            sample = applied.sample(measure, job)
+            results = compare_named(sample, applied.analysis.atlas, effort, applied.values.signals)
+            for kind, each in results.comparisons.items():
+                arrays[f"{measure.name} {kind} values"] = each.table.values
+                arrays[f"{measure.name} {kind} baseline"] = each.table.baseline
+                arrays |= _as_arrays(f"{measure.name} {kind}", each.test)
+            notes.conclusions[measure.name] = results.conclusion
+            notes.evidence[measure.name] = list(results.evidence)
+        add_arrays(draft, self.file, arrays)
+        return notes
+
+    def results(self, measure: Measure) -> NamedResults:
+        comparisons = {}
+        for kind, elements in self.applied.analysis.atlas.sets.items():
+            key = f"{measure.name} {kind}"
+            table = Table(self.array(f"{key} values"), self.array(f"{key} baseline"))
+            comparisons[kind] = Comparison(elements, table, self._test(key))
+        notes = self.record.notes()
+        return NamedResults(
+            comparisons, notes.conclusions[measure.name], notes.evidence[measure.name]
+        )

@@ -1,0 +1,173 @@
+"""Each model's ranks across participants and sessions."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from bids_mcm.io.derivatives import STAMP
+from bids_mcm.io.discovery import Found
+from bids_mcm.io.draft import Draft
+from bids_mcm.io.runs import Run
+from bids_mcm.io.tables import Row, add_table
+from bids_mcm.pipeline.participant.steps.ranking import (
+    RankingNotes,
+    check_ranking,
+    ranking_names,
+    ranking_record,
+)
+from bids_mcm.pipeline.store.names import StatNames
+from bids_mcm.pipeline.store.records import Record, differences
+from bids_mcm.pipeline.store.step import Job, Step
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import DataError, MissingInputError, UserError
+from bids_mcm.utils.journal import journal
+from bids_mcm.utils.plain import Plain
+from bids_mcm.utils.settings import RankSettings
+
+log = logging.getLogger(__name__)
+
+Rankings = Sequence[tuple[Run, Record[RankingNotes]]]
+COLUMNS = {
+    "model": "The compartments.",
+    "mean_rank": "Mean BIC rank, over each participant's runs and then over participants.",
+    "best_rank": "Its best rank in any run.",
+    "worst_rank": "Its worst.",
+    "first": "Runs in which it comes first.",
+}
+RUN_COLUMNS = {
+    "participant_id": "The participant.",
+    "source": "The run.",
+    "model": COLUMNS["model"],
+    "bic_rank": "Its rank there.",
+}
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """The models that all runs have, best first; their `mean` rank; and their ranks `by_run`, as
+    (runs, models).
+    """
+
+    models: list[str]
+    mean: Array
+    by_run: Array
+
+    @property
+    def table(self) -> list[Row]:
+        return [
+            dict(
+                zip(
+                    COLUMNS,
+                    (model, float(mean), own.min(), own.max(), (own == 1).sum()),
+                    strict=True,
+                )
+            )
+            for model, mean, own in zip(self.models, self.mean, self.by_run.T, strict=True)
+        ]
+
+
+@dataclass(frozen=True)
+class GroupRanking(Step[Plain]):
+    rankings: Rankings
+    warnings: Sequence[str]
+
+    @property
+    def names(self) -> StatNames:
+        root = self.rankings[0][1].root
+        return StatNames(root, root / "group", "desc-ranking", "auto")
+
+    @property
+    def record(self) -> Record[Plain]:
+        return Record(self.names.root, self.names.record("models"), Plain)
+
+    @property
+    def lock(self) -> Path:
+        return self.names.lock
+
+    def inputs(self) -> Mapping[str, object]:
+        return {"the warnings": self.warnings}
+
+    def parents(self) -> list[Record[RankingNotes]]:
+        return [record for _, record in self.rankings]
+
+    @cached_property
+    def ranks(self) -> Ranks:
+        orders = [record.notes().models for record in self.parents()]
+        models = sorted(set.intersection(*map(set, orders)))
+        shared_orders = [[name for name in order if name in models] for order in orders]
+        ranks = np.array([[order.index(model) + 1 for model in models] for order in shared_orders])
+        people = defaultdict(list)
+        for (run, _), row in zip(self.rankings, ranks, strict=True):
+            people[run.subject].append(row)
+        mean = np.mean([np.mean(rows, axis=0) for rows in people.values()], axis=0)
+        order = np.argsort(mean, kind="stable")
+        return Ranks([models[m] for m in order], mean[order], ranks[:, order])
+
+    def make(self, draft: Draft, job: Job) -> Plain:
+        each_run = [
+            dict(zip(RUN_COLUMNS, (f"sub-{run.subject}", run.name, model, place), strict=True))
+            for (run, _), row in zip(self.rankings, self.ranks.by_run, strict=True)
+            for model, place in zip(self.ranks.models, row, strict=True)
+        ]
+        add_table(
+            draft,
+            self.names.table("models"),
+            COLUMNS,
+            self.ranks.table,
+            {"Warnings": self.warnings} | STAMP,
+        )
+        add_table(draft, self.names.table("ranks"), RUN_COLUMNS, each_run, STAMP)
+        return Plain()
+
+
+def current_rankings(found: Found, root: Path, grad_dev: str | None) -> tuple[Rankings, list[str]]:
+    """The rankings that are whole, current and alike; and the warnings that were given
+    about them.
+    """
+    rankings = []
+    missing = list(found.faults)
+    for run in found.runs:
+        try:
+            check_ranking(run, names := ranking_names(root, run), grad_dev)
+            rankings.append((run, ranking_record(names)))
+        except UserError as error:
+            missing.append(f"{run.name} ({str(error).rstrip('.')})")
+    if not rankings:
+        raise MissingInputError(
+            f"{root} has no ranking that is current: {', '.join(missing)}. Run the participant "
+            "level with --rank-models first."
+        )
+    with journal() as said:
+        if missing:
+            log.warning(
+                "Left out, because they have no ranking: %s. Run the participant level for them.",
+                ", ".join(missing),
+            )
+        _check_alike(rankings)
+    return rankings, said.warnings
+
+
+def _check_alike(rankings: Rankings) -> None:
+    notes = {run.name: record.notes() for run, record in rankings}
+    first = rankings[0][0].name
+    for name, each in notes.items():
+        unlike = differences(notes[first].sidecar.settings, each.sidecar.settings)
+        if changes := [setting for setting in unlike if setting in vars(RankSettings())]:
+            raise DataError(
+                f"{name} was ranked with another {', '.join(changes)} than {first}. Rank all with "
+                "the same settings."
+            )
+    if warned := [name for name, each in notes.items() if each.sidecar.warnings]:
+        log.warning("The rankings of %s gave warnings. Read their reports.", ", ".join(warned))
+    shared = set.intersection(*(set(each.models) for each in notes.values()))
+    if any(len(each.models) > len(shared) for each in notes.values()):
+        log.warning(
+            "Some runs had no pulse timings, so only the %d models that all have are ranked. "
+            "Give timings for all.",
+            len(shared),
+        )

@@ -1,0 +1,173 @@
+"""Each run's quality figures, with those that stand out from the cohort flagged."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bids_mcm.io.confounds import find_confounds_tables, mean_displacement
+from bids_mcm.io.derivatives import STAMP
+from bids_mcm.io.digests import digest, file_digest
+from bids_mcm.io.draft import Draft
+from bids_mcm.io.tables import Cell, add_table
+from bids_mcm.pipeline.participant.steps.registration import Alignment
+from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.fit_record import FitNotes
+from bids_mcm.pipeline.store.names import Names, StatNames, group_names
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.step import Job, NamedStep
+from bids_mcm.stats.inference.outliers import outliers
+from bids_mcm.utils.plain import Plain, to_json
+
+# A figure is no outlier for differing by a few of these, however alike the other runs are.
+LEAST_SPREAD = {"count": 0.02, "error": 0.003, "noise": 0.003, "motion": 0.1, "cohort_error": 0.003}
+
+
+def run_columns(candidates: int) -> dict[str, str]:
+    return {
+        "participant_id": "The participant.",
+        "source": "The run.",
+        "voxels": "Voxels of white matter.",
+        **{f"count{n}": f"Share of white matter with {n} fascicles." for n in range(candidates)},
+        "error": "Median of rmse / s0 in white matter.",
+        "noise": "Median of sigma / s0 in white matter, where the noise was estimated.",
+        "dice": (
+            "Overlap of the brain with the template's within the field of view, where it was "
+            "registered."
+        ),
+        "warnings": "How many warnings the fit gave.",
+        "outlier": (
+            "The figures that lie over 3.5 robust standard deviations from the cohort's median, "
+            "and failed checks."
+        ),
+        "findings": "The codes of what the checks of its inputs found.",
+        "motion": (
+            "Mean framewise displacement in mm, where QSIPrep or --preprocess motion measured it."
+        ),
+        "cohort_error": (
+            "Median error of the fit along the cohort's fascicles, as a share of S0. A poor "
+            "registration raises it."
+        ),
+    }
+
+
+class RunTableNotes(Plain, frozen=True):
+    rows: list[dict[str, Cell]]
+
+
+class QualityNotes(Plain, frozen=True):
+    figures: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Quality(NamedStep[QualityNotes]):
+    """A run's own figures, by column. Those that cannot be had are left out."""
+
+    fit: StoredFit
+
+    step = "quality"
+    notes_type = QualityNotes
+
+    @property
+    def names(self) -> Names:
+        return self.fit.names
+
+    def inputs(self) -> Mapping[str, object]:
+        return {
+            "the segmentation": self.fit.mask_digests["the segmentation"],
+            "the motion": [file_digest(table) for table in self._confounds()],
+        }
+
+    def parents(self) -> list[Record[FitNotes]]:
+        return [self.fit.record]
+
+    def _confounds(self) -> list[Path]:
+        corrected = "motion" in self.fit.notes.sidecar.input.preprocessing
+        return (
+            [self.names.preprocessed("confounds")]
+            if corrected
+            else find_confounds_tables(self.fit.run.parts[0])
+        )
+
+    def make(self, draft: Draft, job: Job) -> QualityNotes:
+        fit = self.fit
+        white = self.fit.test_mask(None)
+        figures: dict[str, float] = {"voxels": int(white.sum())}
+        if white.any():
+            counts = np.bincount(
+                fit.rows("count", white).astype(int), minlength=fit.settings.max_fascicles + 1
+            )
+            figures |= {f"count{n}": float(size / white.sum()) for n, size in enumerate(counts)}
+            s0 = np.maximum(fit.rows("s0", white), 1e-30)
+            maps = {
+                column: name
+                for column, name in (("error", "rmse"), ("noise", "sigma"))
+                if name in fit.notes.maps
+            }
+            figures |= {
+                column: float(np.median(fit.rows(name, white) / s0))
+                for column, name in maps.items()
+            }
+        motion = mean_displacement(self._confounds())
+        return QualityNotes(figures | ({} if motion is None else {"motion": motion}))
+
+
+@dataclass(frozen=True)
+class RunTable(NamedStep[RunTableNotes]):
+    """`figures` and `alignments` are by run name."""
+
+    fits: Sequence[StoredFit]
+    figures: Mapping[str, Mapping[str, float]]
+    alignments: Mapping[str, Alignment]
+
+    step = "runs"
+    notes_type = RunTableNotes
+
+    @property
+    def names(self) -> StatNames:
+        return group_names(self.fits[0].names, None)
+
+    def inputs(self) -> Mapping[str, object]:
+        runs = [[fit.entry.identity for fit in self.fits], self.figures, self.alignments]
+        return {"the runs": digest(to_json(runs))}
+
+    def make(self, draft: Draft, job: Job) -> RunTableNotes:
+        columns = run_columns(self.fits[0].settings.max_fascicles + 1)
+        figures = [self.figures[fit.run.name] for fit in self.fits]
+        flags = [self._failed_checks(fit, own) for fit, own in zip(self.fits, figures, strict=True)]
+        for name in columns:
+            if spread := LEAST_SPREAD.get(name.rstrip("01234")):
+                known = np.array([n for n, own in enumerate(figures) if name in own], int)
+                for n in known[outliers(np.array([figures[n][name] for n in known]), spread)]:
+                    flags[n].append(name)
+        rows = [self._row(*each) for each in zip(self.fits, figures, flags, strict=True)]
+        add_table(draft, self.names.table("runs"), columns, rows, STAMP)
+        return RunTableNotes(rows)
+
+    def _failed_checks(self, fit: StoredFit, figures: Mapping[str, float]) -> list[str]:
+        alignment = self.alignments.get(fit.run.name)
+        check = fit.notes.sidecar.input.gradient_check
+        failed = {
+            "registration": alignment and alignment.failed,
+            "gradients": check and check.better_with,
+            "voxels": not figures["voxels"],
+        }
+        return [name for name in failed if failed[name]]
+
+    def _row(
+        self, fit: StoredFit, figures: Mapping[str, float], flags: list[str]
+    ) -> dict[str, Cell]:
+        alignment = self.alignments.get(fit.run.name)
+        about = fit.notes.sidecar
+        notices = [*about.all_notices, *(alignment.notices if alignment else ())]
+        return {
+            "participant_id": f"sub-{fit.run.subject}",
+            "source": fit.run.name,
+            **figures,
+            "voxels": int(figures["voxels"]),
+            "dice": alignment.dice if alignment else None,
+            "warnings": len(about.warnings),
+            "outlier": ",".join(flags),
+            "findings": ",".join(dict.fromkeys(notice.code for notice in notices)),
+        }

@@ -1,0 +1,211 @@
+"""A study's values by tract, node, pair and region, as long tables and as a wide one."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bids_mcm.io.derivatives import STAMP
+from bids_mcm.io.digests import digest
+from bids_mcm.io.draft import Draft
+from bids_mcm.io.tables import add_frame, add_lines, line
+from bids_mcm.pipeline.store.names import StatNames
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.result_tables import REGION_COLUMNS
+from bids_mcm.pipeline.store.step import Job, NamedStep
+from bids_mcm.pipeline.store.value_tables import (
+    WHO,
+    RunValues,
+    add_value_tables,
+    damage_values,
+    run_values,
+)
+from bids_mcm.pipeline.store.values import Values, values_record
+from bids_mcm.stats.design.columns import Column
+from bids_mcm.stats.design.people import Person, known_mean
+from bids_mcm.stats.design.variables import RunFacts
+from bids_mcm.stats.findings.atlas import Atlas
+from bids_mcm.stats.findings.measures import WEIGHTS, Measure
+from bids_mcm.tracts.names import WHOLE
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.plain import Plain
+
+
+@dataclass(frozen=True)
+class TableSource:
+    """What the tables are made from. `mask` is the digest of --mask."""
+
+    study: StatNames
+    values: Values
+    runs: Sequence[RunFacts]
+    atlas: Atlas
+    mask: str | None
+    tracts_record: Record[Any] | None
+
+    @property
+    def measures(self) -> list[Measure]:
+        return values_record(self.study).notes().measures
+
+    @property
+    def visits(self) -> dict[tuple[str, str], Person]:
+        """The runs of each participant and session."""
+        runs: dict[tuple[str, str], list[str]] = {}
+        for run in self.runs:
+            runs.setdefault((run.participant, run.session), []).append(run.name)
+        return {visit: Person([own]) for visit, own in runs.items()}
+
+
+@dataclass(frozen=True)
+class TractTables(NamedStep[Plain]):
+    """`names` are the study's, or those of an analysis that has other tracts or another mask."""
+
+    source: TableSource
+    names: StatNames
+
+    step = "tractTables"
+    notes_type = Plain
+    algorithm = 2
+
+    def inputs(self) -> Mapping[str, object]:
+        return {"the mask": self.source.mask}
+
+    def parents(self) -> list[Record[Any]]:
+        assert self.source.tracts_record
+        return [values_record(self.source.study), self.source.tracts_record]
+
+    def make(self, draft: Draft, job: Job) -> Plain:
+        assert self.source.atlas.tracts
+        add_value_tables(draft, self.names, self.source.atlas.tracts, self._values(), {})
+        return Plain()
+
+    def _values(self) -> Iterator[RunValues]:
+        source = self.source
+        measures = source.measures
+        for run in source.runs:
+            for measure in measures:
+                yield run_values(run, measure, source.values.read(run.name, measure), source.atlas)
+            volumes = source.values.runs[run.name].damage
+            if volumes and source.atlas.tracts:
+                is_damaged = source.values.damaged(run.name) > 0.5
+                yield from damage_values(run, source.atlas.tracts, volumes, is_damaged)
+
+
+@dataclass(frozen=True)
+class WideTable(TractTables):
+    """A row for each visit, with the `columns` that the command uses."""
+
+    columns: Sequence[Column] = ()
+
+    step = "wide"
+
+    def inputs(self) -> Mapping[str, object]:
+        return {
+            **super().inputs(),
+            "the covariates": [column.name for column in self.columns],
+            "their values": digest([dict(column.values) for column in self.columns]),
+        }
+
+    def make(self, draft: Draft, job: Job) -> Plain:
+        measures = self.source.measures
+        tracts = [WHOLE, *self.source.atlas.all_tracts.names]
+        covariates = [column for column in self.columns if column.name not in WHO]
+        described = WHO | {column.name: f"The {column.title}." for column in covariates}
+        described |= {
+            f"{tract}_{measure.name}": f"The mean {measure.words}, over the visit's runs."
+            for tract in tracts
+            for measure in measures
+        }
+
+        def lines() -> Iterator[str]:
+            for (participant, session), visit in self.source.visits.items():
+                who = [f"sub-{participant}", session and f"ses-{session}"]
+                cells = [_cell(column, visit) for column in covariates]
+                means = np.column_stack([self._means(visit, measure) for measure in measures])
+                yield line([*who, *cells, *means.ravel().tolist()]) + "\n"
+
+        add_lines(draft, self.names.table("wide"), described, lines(), STAMP)
+        return Plain()
+
+    def _means(self, visit: Person, measure: Measure) -> Array:
+        def of_run(run: str) -> Array:
+            values = self.source.values.read(run, measure)
+            sets = self.source.atlas.whole, self.source.atlas.all_tracts
+            return np.concatenate([each.reduce(measure, values) for each in sets])
+
+        return visit.combine(of_run)[0]
+
+
+def _cell(column: Column, visit: Person) -> float | str:
+    if column.numbers is None:
+        return " and ".join(visit.categories(column.labels))
+    return visit.summary(column.numbers)[0]
+
+
+@dataclass(frozen=True)
+class RegionTables(NamedStep[Plain]):
+    """--atlas: one table by participant and region, and one of its means by region."""
+
+    source: TableSource
+    digests: Sequence[str | None]
+    names: StatNames
+
+    step = "regions"
+    notes_type = Plain
+
+    def inputs(self) -> Mapping[str, object]:
+        return {"the mask": self.source.mask, "the atlas": self.digests}
+
+    def parents(self) -> list[Record[Any]]:
+        return [values_record(self.source.study)]
+
+    def displaced(self, notes: Plain, job: Job) -> list[Record[Any]]:
+        """In format version 2 the test of the mean weights wrote these tables."""
+        record = Record(self.names.root, self.names.record("mean"), Plain)
+        entry = record.entry()
+        has_them = entry and any(name.endswith("_regions.tsv") for name in entry.files)
+        return [record] if has_them else []
+
+    def make(self, draft: Draft, job: Job) -> Plain:
+        # The weights were the first columns to be released, and stay first.
+        weights = [each for each in self.source.measures if each.family == WEIGHTS]
+        others = [each for each in self.source.measures if each.family != WEIGHTS]
+        runs: dict[str, list[str]] = {}
+        for run in self.source.runs:
+            runs.setdefault(f"sub-{run.participant}", []).append(run.name)
+        people = pd.concat(
+            self._of_person(Person([own]), weights + others).assign(participant_id=label)
+            for label, own in runs.items()
+        )
+        by_region = people.drop(columns="participant_id").groupby(["region", "name"])
+        regions = by_region.mean().assign(participants=by_region.size()).reset_index()
+
+        first = {"region": REGION_COLUMNS["region"], "voxels": "Fitted voxels in the region."}
+        first |= {each.name: f"Mean {each.words}." for each in weights}
+        last = {each.name: f"Mean {each.words}." for each in others} | {
+            "name": REGION_COLUMNS["name"]
+        }
+        columns = {"participant_id": WHO["participant_id"]} | first | last
+        add_frame(draft, self.names.table("participants"), columns, people, STAMP)
+        columns = first | {"participants": "How many the means are over."} | last
+        add_frame(draft, self.names.table("regions"), columns, regions, STAMP)
+        return Plain()
+
+    def _of_person(self, person: Person, measures: Sequence[Measure]) -> pd.DataFrame:
+        """Plain means over whatever part of each region the person has."""
+        regions = self.source.atlas.regions
+        assert regions is not None and regions.voxel_weights is not None
+        frame = pd.DataFrame(dict(regions.labels))
+        for measure in measures:
+            values = known_mean(
+                np.array([self.source.values.read(run, measure) for run in person.runs])
+            )
+            weights = regions.weights if measure.per_fascicle else regions.voxel_weights
+            sizes = weights @ np.isfinite(values)
+            frame[measure.name] = (
+                weights @ np.nan_to_num(values) / np.where(sizes > 0, sizes, np.nan)
+            )
+            if "voxels" not in frame:
+                frame["voxels"] = sizes.astype(int)
+        return frame[frame["voxels"] > 0]

@@ -1,0 +1,261 @@
+"""From fitted runs to a study's values: the space, the reference, one pass over each run, and the
+tables.
+"""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from bids_mcm.fitting.calibration import Calibration
+from bids_mcm.io.atlases import atlas_digests
+from bids_mcm.io.bundles import fits_atlas, source_digest
+from bids_mcm.io.templates import load_template
+from bids_mcm.pipeline.datasets import unlike_settings
+from bids_mcm.pipeline.group.steps.afq import AfqTables
+from bids_mcm.pipeline.group.steps.measure import Measured
+from bids_mcm.pipeline.group.steps.reference import (
+    CopiedReference,
+    PooledReference,
+    ReferenceTracts,
+)
+from bids_mcm.pipeline.group.steps.runs import shared_space, update_each
+from bids_mcm.pipeline.group.steps.study import Index, Masks
+from bids_mcm.pipeline.group.steps.tables import RegionTables, TableSource, TractTables, WideTable
+from bids_mcm.pipeline.store import reference as stored
+from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.names import StatNames, group_names
+from bids_mcm.pipeline.store.reference import Space
+from bids_mcm.pipeline.store.step import Job, Step
+from bids_mcm.pipeline.store.values import (
+    StoredRun,
+    StudyNotes,
+    Values,
+    VariablesNotes,
+    private_record,
+)
+from bids_mcm.pipeline.summary import Summary
+from bids_mcm.preprocess.masks import THINNEST_HEAD
+from bids_mcm.stats.design.columns import Column
+from bids_mcm.stats.design.variables import Variables
+from bids_mcm.utils.errors import DataError, MissingInputError, UsageError
+from bids_mcm.utils.settings import DEFAULT_SPACE, HCP1065, NO_TRACTS, Options
+
+log = logging.getLogger(__name__)
+
+_Step = TypeVar("_Step", bound=Step[Any])
+# The inputs of tracts and tables that an option sets, and not the data.
+_CHOSEN_BY_OPTIONS = {"the bundles", "the mask", "the atlas", "the covariates"}
+
+
+@dataclass(frozen=True)
+class Target:
+    """A space to compare people in, and the folder of its reference if --reference gives one."""
+
+    space: Space
+    reference: Path | None = None
+
+
+def find_targets(fits: Sequence[StoredFit], options: Options, summary: Summary) -> list[Target]:
+    if options.reference:
+        return _given_targets(options.reference, fits, options)
+    if options.aligned:
+        return [Target(shared_space(fits))]
+    targets = []
+    optional = len({fit.run.subject for fit in fits}) == 1 and not (
+        options.output_spaces or options.tracts
+    )
+    if optional and min(fits[0].grid.shape) < THINNEST_HEAD:
+        log.info("The image is too thin to register, so no maps are made in %s.", DEFAULT_SPACE)
+        return []
+    for name in options.output_spaces or [DEFAULT_SPACE]:
+        try:
+            template = load_template(name, download=not optional)
+            targets.append(Target(Space(name, template.grid, template)))
+        except MissingInputError as error:
+            if optional:
+                log.info(
+                    "One participant needs no template, so no maps are made in %s. %s", name, error
+                )
+            else:
+                summary.faults[f"The cohort in {name}"] = error
+    return targets
+
+
+def _given_targets(given: Path, fits: Sequence[StoredFit], options: Options) -> list[Target]:
+    folders = stored.find_references(
+        given, group_names(fits[0].names, None).other("reference").name
+    )
+    abouts = {folder: stored.read_about(folder) for folder in folders}
+    wanted = {
+        folder: about
+        for folder, about in abouts.items()
+        if not (options.aligned and about.template_grid)
+        and about.space in (options.output_spaces or [about.space])
+    }
+    if not wanted or set(options.output_spaces) - {about.space for about in wanted.values()}:
+        spaces = ", ".join(about.space for about in abouts.values())
+        raise UsageError(
+            f"The reference in {given} lies in the space {spaces}. Leave out --aligned and "
+            "--output-spaces."
+        )
+    targets = []
+    for folder, about in wanted.items():
+        stored.check_settings(
+            about,
+            folder,
+            fits[0].names.model,
+            unlike_settings(about.settings, fits[0].made_from.settings),
+        )
+        space = stored.read_reference(folder).space
+        if not space.template and not shared_space(fits).grid.matches(space.grid):
+            raise DataError(
+                f"{folder} was made with --aligned, on another grid than that of "
+                f"{fits[0].run.name}."
+            )
+        targets.append(Target(space, folder))
+    return targets
+
+
+def measure_runs(
+    target: Target,
+    fits: Sequence[StoredFit],
+    calibrations: tuple[Calibration, ...],
+    job: Job,
+    summary: Summary,
+) -> list[Measured]:
+    space = target.space
+    names = group_names(fits[0].names, target.space.name)
+    step = (
+        CopiedReference(names, target.reference)
+        if target.reference
+        else PooledReference(names, space, fits, calibrations)
+    )
+    counts = step.run(job).counts
+    shares = ", ".join(f"{count}: {size / sum(counts):.0%}" for count, size in enumerate(counts))
+    summary.lines.append(f"{space.name}, the cohort's fascicles: {sum(counts):,} voxels; {shares}")
+    steps = [Measured(fit, space, names) for fit in fits]
+    update_each("Measuring each run", steps, fits, job)
+    return steps
+
+
+def tract_source(target: Target, options: Options) -> str | Path | None:
+    """The value of --tracts or its default; or the folder of a reference that has those tracts."""
+    theirs = stored.about_tracts(target.reference) if target.reference else None
+    if options.tracts == NO_TRACTS:
+        return None
+    if theirs and (not options.tracts or source_digest(options.tracts) == theirs.bundles):
+        return target.reference
+    return options.tracts or (HCP1065 if fits_atlas(target.space.name) else None)
+
+
+def where_it_belongs(make: Callable[[StatNames], _Step], names: StatNames) -> _Step:
+    """The study's own step; or the analysis's, if the study's was made with other options.
+
+    So a named analysis never replaces the study's tracts and tables with others.
+    """
+    shared = make(names.of_analysis(None))
+    if not names.analysis:
+        return shared
+    own = make(names)
+    if _CHOSEN_BY_OPTIONS & {*shared.changed_inputs()}:
+        return own
+    if own.record.entry():
+        own.record.remove()
+    return shared
+
+
+def name_tracts(
+    target: Target, names: StatNames, options: Options, job: Job
+) -> ReferenceTracts | None:
+    """Give the reference its tracts. Without --tracts, a missing atlas only warns."""
+    source = tract_source(target, options)
+    space = target.space
+    if source is None:
+        if not options.tracts and space.name.startswith("MNI"):
+            log.warning(
+                "No tracts are named, as the atlas %s does not fit %s.", HCP1065, space.name
+            )
+        return None
+    if source == HCP1065 and space.template and not fits_atlas(space.name):
+        log.warning(
+            "The atlas %s lies in adult MNI space, so it may not fit %s.", HCP1065, space.name
+        )
+    theirs = stored.about_tracts(source) if isinstance(source, Path) else None
+    bundles = theirs.bundles if theirs else source_digest(str(source))
+    step = where_it_belongs(
+        partial(ReferenceTracts, names.of_analysis(None), source, bundles), names
+    )
+    try:
+        warnings = step.run(job).warnings
+    except MissingInputError as error:
+        if options.tracts:
+            raise
+        log.warning("No tracts are named. %s", error)
+        return None
+    for text in warnings:
+        log.warning("%s", text)
+    return step
+
+
+def index_values(
+    measured: Sequence[Measured], variables: Variables, masks: Masks, names: StatNames, job: Job
+) -> Values:
+    """Note which values and variables the study has. Private columns go with the analysis."""
+    study = measured[0].cohort
+    runs = {}
+    measures: list[str] = []
+    for step in measured:
+        notes = step.record.notes()
+        file = step.file.relative_to(study.root).as_posix()
+        runs[step.fit.run.name] = StoredRun(
+            file, step.record.identity, notes.b_values, notes.damage
+        )
+        measures += notes.quantities
+    Index(study, "values", StudyNotes(runs, list(dict.fromkeys(measures)))).update(job)
+    public = dict(variables.without_private().tables)
+    Index(study, "variables", VariablesNotes(list(variables.runs), public)).update(job)
+    if variables.private:
+        Index(names, "phenotype", VariablesNotes([], variables.private)).update(job)
+    elif private_record(names).entry():
+        private_record(names).remove()
+    reference = stored.read_reference(study.other("reference"))
+    return Values(study.root, reference, runs, partial(masks.inside, reference))
+
+
+def write_tables(
+    source: TableSource,
+    names: StatNames,
+    tracts: ReferenceTracts | None,
+    variables: Variables,
+    in_use: Sequence[str],
+    options: Options,
+    job: Job,
+) -> None:
+    """The tables of values. `in_use` are the names of the columns that the command uses."""
+    if options.atlas:
+        where_it_belongs(partial(RegionTables, source, atlas_digests(options.atlas)), names).update(
+            job
+        )
+    if not tracts:
+        return
+    columns = [_column(variables, name) for name in in_use]
+    makers: list[Callable[[StatNames], TractTables]] = [
+        partial(TractTables, source),
+        partial(WideTable, source, columns=columns),
+    ]
+    if "afq" in options.exports:
+        makers.append(partial(AfqTables, source, private=tuple(variables.private.values())))
+    for make in makers:
+        has_own_tracts = tracts.names.analysis is not None
+        (make(names) if has_own_tracts else where_it_belongs(make, names)).update(job)
+
+
+def _column(variables: Variables, name: str) -> Column:
+    """A column that --subset or --blocks names may mix numbers and text."""
+    try:
+        return variables.column(name)
+    except DataError:
+        return variables.column(name, categories=True)

@@ -1,0 +1,1 @@
+"""One file for each piece of stored work on a single run."""

@@ -1,0 +1,69 @@
+"""Name the bundles that do not fit the brain that they were laid on."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from bids_mcm.io.bundles import bundle_files
+from bids_mcm.stats.design.text import listed
+from bids_mcm.tracts.bundles import Bundle, Tracts
+from bids_mcm.tracts.weights import Ballot
+from bids_mcm.utils.errors import DataError
+from bids_mcm.utils.plain import Plain
+from bids_mcm.utils.settings import HCP1065
+
+log = logging.getLogger(__name__)
+
+# Along bundles that are in place, more than this share of the points have a fascicle that points
+# their way.
+LEAST_AGREEMENT = 0.5
+# One bundle among well-placed ones is named below this, which is about what chance gives. Shorter
+# ones than these mm, such as cranial nerves, fall that low in good scans too.
+LEAST_OWN_AGREEMENT, SHORTEST_JUDGED = 0.22, 60.0
+
+
+class TractsNotes(Plain, frozen=True):
+    warnings: list[str]
+
+
+def doubts_about(
+    tracts: Tracts, bundles: Mapping[str, Bundle], ballot: Ballot, source: str, place: str
+) -> list[str]:
+    """Warnings about a user's bundles. Raises DataError if all of them miss the brain."""
+    outside = ~tracts.in_view.any(axis=1)
+    unfollowed = tracts.by_tract.sum(axis=1) == 0
+    names = np.array(tracts.names)
+    if outside.all():
+        raise DataError(
+            f"All bundles of {source} lie outside {place}: {listed(names, 3)}. They must be in "
+            "its world axes, in mm."
+        )
+    if source == HCP1065:  # some, such as the cranial nerves, are missing from most scans
+        log.info(
+            "%d of the atlas's %d tracts have no fascicle, and are n/a.",
+            unfollowed.sum(),
+            len(names),
+        )
+        return []
+    files = bundle_files(Path(source))
+    names = np.array([files[name].name if name in files else name for name in tracts.names])
+    agreements = np.array([ballot.agreement(bundle) for bundle in bundles.values()])
+    are_misplaced = np.nanmedian(agreements) < LEAST_AGREEMENT
+    is_long = np.array([bundle.mean_length >= SHORTEST_JUDGED for bundle in bundles.values()])
+    astray = is_long & (agreements < LEAST_OWN_AGREEMENT)
+    if are_misplaced:
+        astray = agreements < LEAST_AGREEMENT
+    faults = {
+        f"lie outside {place}, so their values are n/a": outside,
+        "have too few fascicles along them, so their values are n/a": unfollowed & ~outside,
+        f"do not follow the fascicles in {place}, so their values may be of other anatomy. Check "
+        "that they are in RAS+ axes and not LPS, and in that space and not one person's": astray
+        & ~unfollowed,
+    }
+    return [
+        f"These bundles of {Path(source)} {fault}: {listed(names[which], 200)}."
+        for fault, which in faults.items()
+        if which.any()
+    ]

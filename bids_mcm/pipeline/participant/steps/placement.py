@@ -1,0 +1,94 @@
+"""Lay the bundles of --tracts on one run, beside its damage."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bids_mcm.core.arguments import floats
+from bids_mcm.io.bundles import read_bundles
+from bids_mcm.io.templates import Template
+from bids_mcm.pipeline.participant.steps.lesions import read_lesion
+from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps
+from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.spatial.deformation import Field
+from bids_mcm.spatial.warp import Warp
+from bids_mcm.tracts.bundles import Bundle
+from bids_mcm.tracts.lesions import Damage
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import DataError
+
+# Where a point lies that has no place in the run, as it is beyond the template's grid.
+NOWHERE = 1e6
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The bundles of `source` lie in the `template`'s space, or without one in the run's.
+
+    `digest` is theirs.
+    """
+
+    fit: StoredFit
+    source: str
+    digest: str
+    template: Template | None
+
+    @property
+    def inputs(self) -> Mapping[str, object]:
+        return {"the bundles": self.digest} | self.fit.mask_digests
+
+    @property
+    def parents(self) -> list[Record[Any]]:
+        return [self.fit.record, *([self._maps.record] if self._maps else [])]
+
+    @cached_property
+    def _maps(self) -> TemplateMaps | None:
+        return TemplateMaps(self.fit, self.template) if self.template else None
+
+    @cached_property
+    def _warp(self) -> Warp:
+        assert self._maps
+        if self._maps.record.notes().registration.failed:
+            raise DataError(
+                f"its registration to {self._maps.template.name} failed, so its tracts cannot be "
+                "named."
+            )
+        return self._maps.warp()
+
+    @cached_property
+    def damage(self) -> Damage:
+        if self._maps:
+            return self._maps.damage(self._warp)
+        return Damage(read_lesion(self.fit, None).in_run)
+
+    @cached_property
+    def damaged(self) -> Array:
+        return self.damage.joined(self.fit.grid.shape)
+
+    @cached_property
+    def bundles(self) -> dict[str, Bundle]:
+        """In the run's world."""
+        bundles = _read_once(self.source, self.digest)
+        if not self.template:
+            return bundles
+        field = Field(self._warp.points, self.template.grid.affine)
+        return {name: _carried(bundle, field) for name, bundle in bundles.items()}
+
+
+def _carried(bundle: Bundle, field: Field) -> Bundle:
+    points = field.to_run(bundle.points)
+    points[~field.knows(bundle.points)] = NOWHERE
+    ahead = field.to_run(bundle.points + bundle.tangents)
+    steps = ahead - field.to_run(bundle.points - bundle.tangents)
+    tangents = steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-9)
+    return replace(bundle, points=floats(points), tangents=floats(tangents))
+
+
+@functools.lru_cache(maxsize=1)
+def _read_once(source: str, _digest: str) -> dict[str, Bundle]:
+    return read_bundles(source)

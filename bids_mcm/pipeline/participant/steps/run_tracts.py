@@ -1,0 +1,221 @@
+"""participant --tracts: which of a run's own fascicles follow each tract, and the
+tracts' values.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from msgspec import field
+from scipy import sparse
+
+from bids_mcm.io.derivatives import MapWriter
+from bids_mcm.io.draft import Draft
+from bids_mcm.pipeline.participant.steps.bundle_checks import doubts_about
+from bids_mcm.pipeline.participant.steps.placement import NOWHERE, Placement
+from bids_mcm.pipeline.participant.steps.streamlines import Course, RunStreamlines
+from bids_mcm.pipeline.store.fit import split_peaks
+from bids_mcm.pipeline.store.names import Names
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.step import Job, NamedStep
+from bids_mcm.pipeline.store.value_tables import (
+    RunValues,
+    add_value_tables,
+    damage_values,
+    figure_values,
+    run_values,
+)
+from bids_mcm.spatial.registration import Volume
+from bids_mcm.stats.design.variables import RunFacts
+from bids_mcm.stats.findings.atlas import Atlas
+from bids_mcm.stats.findings.elements import Anatomy
+from bids_mcm.stats.findings.measures import measure_run
+from bids_mcm.tracts.bundles import Bundle, Tracts
+from bids_mcm.tracts.lesion_overlap import Hit, hit_tracts
+from bids_mcm.tracts.lesions import millilitres
+from bids_mcm.tracts.weights import Ballot
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.plain import Plain
+from bids_mcm.utils.settings import HCP1065
+
+# With less of it in the field of view, a tract's mean is not that of the whole tract.
+LEAST_IN_VIEW = 0.85
+# A lost fascicle counts in all white matter if it has this weight in some tract.
+_WHITE_WEIGHT = 0.2
+
+
+class RunTractsNotes(Plain, frozen=True):
+    """`damage` has the ml of the lesion and of the cavity. `cut_off` tracts leave the image."""
+
+    warnings: list[str]
+    is_hcp1065: bool = False
+    damage: dict[str, float] = field(default_factory=dict)
+    hits: tuple[Hit, ...] = ()
+    cut_off: tuple[str, ...] = ()
+    courses: dict[str, Course] | None = None
+
+
+@dataclass(frozen=True)
+class RunTracts(NamedStep[RunTractsNotes]):
+    placement: Placement
+
+    step = "tracts"
+    notes_type = RunTractsNotes
+    algorithm = 2
+
+    @property
+    def names(self) -> Names:
+        return self.placement.fit.names
+
+    @property
+    def _streamlines(self) -> RunStreamlines | None:
+        """Those that any command has stored for these bundles."""
+        step = RunStreamlines(self.placement, random_seed=0)
+        return step if step.is_of_these_bundles() else None
+
+    def inputs(self) -> Mapping[str, object]:
+        return self.placement.inputs
+
+    def parents(self) -> list[Record[Any]]:
+        streamlines = self._streamlines
+        return [*self.placement.parents, *([streamlines.record] if streamlines else [])]
+
+    def make(self, draft: Draft, job: Job) -> RunTractsNotes:
+        placement = self.placement
+        fit = placement.fit
+        own = _OwnMaps(placement)
+        tracts = own.tracts
+        place = f"the brain of {fit.run.name}"
+        warnings = doubts_about(tracts, placement.bundles, own.ballot, placement.source, place)
+        image = Volume(own.voxels, fit.grid.affine)
+        is_cut_off = np.array([_leaves(image, each) for each in placement.bundles.values()])
+        volumes = {
+            name: millilitres(mask, fit.grid.spacing)
+            for name, mask in placement.damage.masks.items()
+        }
+        courses = self._streamlines.record.notes().found if self._streamlines else None
+
+        run = RunFacts(fit.run.name, fit.run.subject, fit.run.entities.get("ses", ""))
+        atlas = Atlas(own.anatomy, tracts)
+        is_damaged = placement.damaged[own.voxels]
+        found = [
+            run_values(run, measure, values, atlas, left_out=is_cut_off & measure.can_be_tested)
+            for measure, values in measure_run(own).items()
+        ]
+        found += damage_values(run, tracts, volumes, is_damaged)
+        if courses is not None:
+            found += _course_values(run, tracts, courses, has_damage=bool(is_damaged.any()))
+        about = {"Sources": fit.notes.sidecar.sources}
+        add_value_tables(draft, self.names.statistics, tracts, found, about)
+        self._write_weights(draft, own, about)
+        return RunTractsNotes(
+            warnings,
+            placement.source == HCP1065,
+            volumes,
+            hit_tracts(tracts, own.anatomy.voxel_of, is_damaged),
+            tuple(np.array(tracts.names)[is_cut_off].tolist()),
+            courses,
+        )
+
+    def _write_weights(self, draft: Draft, own: "_OwnMaps", about: Mapping[str, Any]) -> None:
+        tracts = own.tracts
+        # Of a voxel's fascicles, the one with the largest weight stands for it. Their entries
+        # adjoin.
+        voxels = own.anatomy.voxel_of[tracts.members]
+        is_new = (np.diff(voxels, prepend=-1) != 0) | (np.diff(tracts.owners, prepend=-1) != 0)
+        firsts = np.flatnonzero(is_new)
+        largest = np.maximum.reduceat(tracts.weights, firsts)
+        shape = int(own.voxels.sum()), len(tracts.names)
+        weights = sparse.csc_array((largest, (voxels[firsts], tracts.owners[firsts])), shape)
+        fields = {
+            "Description": (
+                "One volume for each tract: the weight, up to 1, of the fascicle that follows it "
+                "there. In a lesion or cavity, that is the weight of the fascicle that is expected."
+            ),
+            "Units": "1",
+            "Tracts": list(tracts.names),
+            "OrientationEncoding": {"Type": "scalar"},
+        }
+        writer = MapWriter(draft, self.placement.fit.grid, own.voxels, about)
+        writer.described(self.names.tracts, weights, fields)
+
+
+def _leaves(image: Volume, bundle: Bundle) -> bool:
+    """Whether the field of view cuts much of the bundle off."""
+    points = bundle.points[bundle.points[:, 0] < NOWHERE]
+    return bool(image.in_view(points).sum() < LEAST_IN_VIEW * len(points))
+
+
+def _course_values(
+    run: RunFacts, tracts: Tracts, courses: Mapping[str, Course], has_damage: bool
+) -> Iterator[RunValues]:
+    for figure in ("volume", "length", "distance") if has_damage else ("volume", "length"):
+        values = [getattr(courses.get(name), figure, np.nan) for name in tracts.names]
+        yield figure_values(run, figure, np.array(values, float))
+
+
+@dataclass(frozen=True)
+class _OwnMaps:
+    """The `RunMaps` of one run by itself, in its mask and in its damage.
+
+    A damaged voxel has one more fascicle, whose fraction is 0. It stands for those that are gone.
+    """
+
+    placement: Placement
+
+    @cached_property
+    def _fitted(self) -> Array:
+        return self.placement.fit.mask()
+
+    @cached_property
+    def voxels(self) -> Array:
+        return np.asarray(self._fitted | self.placement.damaged)
+
+    @cached_property
+    def _peaks(self) -> tuple[Array, Array]:
+        return split_peaks(self.placement.fit.rows("peaks", self.voxels))
+
+    @cached_property
+    def ballot(self) -> Ballot:
+        placement = self.placement
+        damaged = placement.damaged[self.voxels]
+        return Ballot(self.voxels, placement.fit.grid.affine, self._peaks[1], damaged)
+
+    @cached_property
+    def tracts(self) -> Tracts:
+        return self.ballot.tracts(self.placement.bundles)
+
+    @cached_property
+    def anatomy(self) -> Anatomy:
+        fit = self.placement.fit
+        present = self.ballot.present
+        voxel_of, slot_of = np.nonzero(present)
+        is_white = fit.test_mask(None)[self.voxels][voxel_of]
+        is_expected = np.zeros(len(voxel_of), bool)
+        is_expected[self.tracts.members[self.tracts.weights >= _WHITE_WEIGHT]] = True
+        is_gone = slot_of == present.shape[1] - 1
+        is_white[is_gone] = is_expected[is_gone]
+        directions = np.pad(self._peaks[1], [(0, 0), (0, 1), (0, 0)])
+        # One run has no typical fractions: all of its fascicles are measured, and weigh alike.
+        return Anatomy(
+            self.voxels, fit.grid.spacing, present.astype(np.float32), directions, is_white
+        )
+
+    def map(self, name: str) -> Any:
+        fit = self.placement.fit
+        masks = self.placement.damage.masks
+        if name in masks:
+            return masks[name][self.voxels]
+        if name not in fit.notes.maps:
+            return None
+        rows = fit.rows(name, self.voxels).astype(np.float32)
+        rows[~self._fitted[self.voxels]] = np.nan
+        return rows
+
+    def fractions(self) -> Array:
+        return np.pad(self._peaks[0], [(0, 0), (0, 1)])[self.ballot.present]
+
+    def log_cross_sections(self) -> None:
+        return None

@@ -1,0 +1,93 @@
+"""--export streamlines: a run's own course of each named tract."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bids_mcm.io.draft import Draft
+from bids_mcm.io.exports.tck import write_tck
+from bids_mcm.pipeline.participant.steps.bootstrap import seed_for
+from bids_mcm.pipeline.participant.steps.placement import Placement
+from bids_mcm.pipeline.store.fit import split_peaks
+from bids_mcm.pipeline.store.names import Names
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.step import Job, NamedStep
+from bids_mcm.tracts.tracking import STEP, STEPS_PER_POINT, Streamlines, Tracker
+from bids_mcm.utils.plain import Plain
+
+log = logging.getLogger(__name__)
+
+
+class Course(Plain, frozen=True):
+    """A tract's volume in ml, and its median length and least distance from any damage in mm."""
+
+    volume: float
+    length: float
+    distance: float | None
+
+
+class StreamlinesNotes(Plain, frozen=True):
+    found: dict[str, Course]
+
+
+@dataclass(frozen=True)
+class RunStreamlines(NamedStep[StreamlinesNotes]):
+    placement: Placement
+    random_seed: int
+
+    step = "streamlines"
+    notes_type = StreamlinesNotes
+
+    @property
+    def names(self) -> Names:
+        return self.placement.fit.names
+
+    def inputs(self) -> Mapping[str, object]:
+        return {**self.placement.inputs, "seed": self.random_seed}
+
+    def parents(self) -> list[Record[Any]]:
+        return self.placement.parents
+
+    def is_of_these_bundles(self) -> bool:
+        """Whether stored streamlines go with the placement, whatever their seed."""
+        return self.record.is_current() and {*self.changed_inputs()} <= {"seed"}
+
+    def make(self, draft: Draft, job: Job) -> StreamlinesNotes:
+        fit = self.placement.fit
+        bundles = self.placement.bundles
+        log.info("%s: tracking %d tracts.", fit.run.name, len(bundles))
+        mask = fit.mask()
+        directions = split_peaks(fit.rows("peaks", mask))[1]
+        tracker = Tracker(mask, fit.grid.affine, directions, self.placement.damaged, fit.fluid())
+
+        def track(name: str) -> tuple[Streamlines, Course] | None:
+            rng = np.random.default_rng(seed_for(self.random_seed, name))
+            streamlines = tracker.track(bundles[name], rng)
+            return (streamlines, _course(streamlines, tracker)) if streamlines else None
+
+        found = {}
+        for name, result in zip(bundles, job.runner.each(track, bundles), strict=True):
+            if result:
+                streamlines, found[name] = result
+                write = partial(
+                    write_tck,
+                    points=streamlines.points,
+                    counts=streamlines.counts,
+                    step=STEP * STEPS_PER_POINT,
+                )
+                draft.add(self.names.export("streamlines") / f"{name}.tck", write)
+        log.info("%d of the %d tracts were found.", len(found), len(bundles))
+        return StreamlinesNotes(found)
+
+
+def _course(streamlines: Streamlines, tracker: Tracker) -> Course:
+    voxel_ml = abs(np.linalg.det(tracker.affine)) / 1000
+    distance = None
+    if tracker.to_damage is not None:
+        distance = float(tracker.to_damage.at(streamlines.points, mode="nearest").min())
+    volume = float(streamlines.voxel_count(tracker.affine) * voxel_ml)
+    return Course(volume, streamlines.median_length, distance)

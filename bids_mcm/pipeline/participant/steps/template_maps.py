@@ -1,0 +1,129 @@
+"""Carry a fit's scalar maps to a template. Directions stay behind: they would need reorienting."""
+
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from bids_mcm.io.derivatives import MapWriter, sidecar
+from bids_mcm.io.draft import Draft
+from bids_mcm.io.images import read_mask
+from bids_mcm.io.templates import Template
+from bids_mcm.io.transforms import read_field
+from bids_mcm.pipeline.participant.steps import registration
+from bids_mcm.pipeline.participant.steps.lesions import lesion_in_run, read_lesion
+from bids_mcm.pipeline.participant.steps.registration import (
+    Alignment,
+    Registration,
+    RegistrationNotes,
+    transform_inputs,
+)
+from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.fit_record import FitNotes
+from bids_mcm.pipeline.store.names import Names
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.reference import read_arrays
+from bids_mcm.pipeline.store.step import Job, NamedStep
+from bids_mcm.spatial.deformation import Field
+from bids_mcm.spatial.warp import Warp
+from bids_mcm.tracts.lesions import Damage
+from bids_mcm.utils.plain import to_json
+
+CARRIED = ("weights", "count", "vfiso", "fa", "md", "vfmean")
+
+
+@dataclass(frozen=True)
+class TemplateMaps(NamedStep[RegistrationNotes]):
+    fit: StoredFit
+    template: Template
+
+    notes_type = RegistrationNotes
+    algorithm = registration.ALGORITHM
+
+    @property
+    def names(self) -> Names:
+        return self.fit.names
+
+    @property
+    def step(self) -> str:
+        return f"to{self.template.name}"
+
+    def inputs(self) -> Mapping[str, object]:
+        return transform_inputs(self.fit, self.template)
+
+    def parents(self) -> list[Record[FitNotes]]:
+        return [self.fit.record]
+
+    def flaw(self, job: Job) -> str | None:
+        notes = self.record.notes()
+        if notes.cavity is not None:
+            return None
+        field = self.names.transform(self.template.name)
+        return Registration(self.fit, self.template).overlooked(notes, field)
+
+    def warp(self, field: Path | None = None) -> Warp:
+        """By the transform that this step stored, unless another `field` is given."""
+        field = field or self.names.transform(self.template.name)
+        return Warp(self.template.points + read_field(field), self.fit.grid.affine, self.fit.mask())
+
+    def damage(self, warp: Warp) -> Damage:
+        """The lesion that was drawn, and the cavity that the registration found."""
+        drawn = read_lesion(self.fit, self.template)
+        lesion = lesion_in_run(drawn, self.fit.grid, Field(warp.points, self.template.grid.affine))
+        has_cavity = self.record.notes().cavity
+        return Damage(lesion, read_mask(self._cavity_file, self.fit.grid) if has_cavity else None)
+
+    @property
+    def _cavity_file(self) -> Path:
+        return self.names.cavity(self.template.name)
+
+    def make(self, draft: Draft, job: Job) -> RegistrationNotes:
+        registered = Registration(self.fit, self.template)
+        notes = registered.run(job)
+        draft.add(
+            self.fit.names.transform(self.template.name), partial(shutil.copyfile, registered.field)
+        )
+        if not notes.registration.failed:
+            self._write(draft, self.warp(registered.field), notes.registration)
+        if notes.cavity:
+            cavity = read_arrays(registered.cavity_file)["cavity"]
+            writer = MapWriter(
+                draft, self.fit.grid, cavity, {"Sources": self.fit.notes.sidecar.sources}
+            )
+            fields = {"Description": "Fluid where the template has deep tissue.", "Type": "Lesion"}
+            writer.described(self._cavity_file, np.ones(cavity.sum(), np.uint8), fields)
+        return notes
+
+    def _write(self, draft: Draft, warp: Warp, alignment: Alignment) -> None:
+        fit = self.fit
+        template = self.template
+        covered = warp.covered()
+        sampler = warp.sampler(covered)
+        covered[covered] = sampler.scanned
+        names = fit.names.in_space(template.name)
+        about = fit.notes.sidecar
+        common = to_json(
+            {"Model": about.model, "Sources": about.sources, "Registration": alignment}
+        )
+        writer = MapWriter(draft, template.grid, covered, common)
+        for name in (name for name in CARRIED if name in fit.notes.maps):
+            rows = fit.rows(name, warp.mask)
+            writer.parameter(
+                names.map(name),
+                name,
+                sampler.nearest(rows).astype(np.uint8)
+                if name == "count"
+                else sampler.matrix @ rows,
+            )
+        fields = {
+            "Description": "The voxels that were fitted.",
+            "Type": "ROI",
+            "SpatialReference": f"https://github.com/templateflow/tpl-{template.name}",
+            "Resolution": "The grid of the group level.",
+        }
+        mask_writer = MapWriter(draft, template.grid, covered, {"Sources": about.sources})
+        mask_writer.described(names.mask, np.ones(covered.sum(), np.uint8), fields)
+        draft.shared |= {names.mask, sidecar(names.mask)}

@@ -1,0 +1,48 @@
+"""One run's tracts at the participant level: their streamlines, their values and their section."""
+
+import logging
+
+from bids_mcm.io.bundles import fits_atlas, source_digest
+from bids_mcm.io.templates import Template
+from bids_mcm.pipeline.participant.steps.placement import Placement
+from bids_mcm.pipeline.participant.steps.run_tracts import RunTracts
+from bids_mcm.pipeline.participant.steps.streamlines import RunStreamlines
+from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.step import Job
+from bids_mcm.pipeline.summary import Summary
+from bids_mcm.report import patient_wording
+from bids_mcm.utils.settings import HCP1065, Options
+
+log = logging.getLogger(__name__)
+
+
+def name_run_tracts(
+    fit: StoredFit,
+    source: str,
+    template: Template | None,
+    options: Options,
+    job: Job,
+    summary: Summary,
+) -> None:
+    if source == HCP1065 and template and not fits_atlas(template.name):
+        log.warning(
+            "The atlas %s lies in adult MNI space, so it may not fit %s.", HCP1065, template.name
+        )
+    placement = Placement(fit, source, source_digest(source), template)
+    if "streamlines" in options.exports:
+        RunStreamlines(placement, options.random_seed).update(job)
+    step = RunTracts(placement)
+    notes = step.run(job)
+    for text in notes.warnings:
+        log.warning("%s", text)
+    if notes.cut_off:
+        log.info("%s: %s", fit.run.name, patient_wording.cut_off(notes.cut_off))
+    if any(notes.damage.values()):
+        summary.findings.append(
+            f"{fit.run.name}: {patient_wording.damage(notes.damage, notes.hits)}"
+        )
+    if options.report:
+        from bids_mcm.report.further_sections import report_tracts  # slow to import
+
+        with summary.drawing(fit.run.subject):
+            report_tracts(step, job)

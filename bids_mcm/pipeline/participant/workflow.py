@@ -1,0 +1,221 @@
+"""The participant level: fit each run, and add what was asked for."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bids_mcm.fitting.calibration import Calibration
+from bids_mcm.io.images import open_image
+from bids_mcm.io.runs import Run
+from bids_mcm.io.scan import Scan
+from bids_mcm.io.templates import Template, load_template
+from bids_mcm.pipeline.datasets import check_lesions, open_datasets, stored_fit
+from bids_mcm.pipeline.participant.steps.bootstrap import Bootstrap, remove_maps_of_deleted_repeats
+from bids_mcm.pipeline.participant.steps.export import Export
+from bids_mcm.pipeline.participant.steps.fit import fit_run
+from bids_mcm.pipeline.participant.steps.preprocessing import advise_field
+from bids_mcm.pipeline.store.calibration import read_calibration
+from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.repeats import Repeats, group_repeats
+from bids_mcm.pipeline.store.step import Job, Step
+from bids_mcm.pipeline.summary import Summary
+from bids_mcm.utils.compute.memory import BASE_MB, needed_mb
+from bids_mcm.utils.compute.ordered import over_runs
+from bids_mcm.utils.compute.runner import Runner
+from bids_mcm.utils.errors import UsageError, UserError
+from bids_mcm.utils.settings import DEFAULT_SPACE, HCP1065, NO_TRACTS, Options
+
+log = logging.getLogger(__name__)
+
+_Result = TypeVar("_Result")
+MOST_AT_ONCE = 4  # runs; each takes its own memory
+GROUP_ONLY = {
+    "--contrast": "contrasts",
+    "--null-weight": "null_weight",
+    "--select-tracts": "select_tracts",
+}
+GROUP_ONLY |= {
+    f"--{name}": name
+    for name in (
+        "change",
+        "covariates",
+        "atlas",
+        "analysis",
+        "exclude",
+        "subset",
+        "reference",
+        "blocks",
+    )
+}
+
+
+def steps_after_fit(fit: StoredFit, options: Options) -> list[Step[Any]]:
+    """All that is built on one run's fit, in order, but for template space and its tracts."""
+    steps: list[Step[Any]] = []
+    if options.bootstrap:
+        steps.append(Bootstrap(Repeats.single(fit), options.bootstrap, options.random_seed))
+    kinds = [kind for kind in dict.fromkeys(options.exports) if kind != "streamlines"]
+    steps += [Export(fit, kind, options.random_seed) for kind in kinds]
+    return steps
+
+
+def _tract_source(options: Options) -> str | None:
+    if "streamlines" not in options.exports:
+        return None if options.tracts == NO_TRACTS else options.tracts
+    if options.tracts == NO_TRACTS:
+        raise UsageError("--export streamlines needs tracts to follow, but --tracts is none.")
+    return options.tracts or HCP1065
+
+
+def run_participants(options: Options, runner: Runner) -> Summary:
+    unused = [
+        flag for flag, name in GROUP_ONLY.items() if getattr(options, name) not in (None, [], ())
+    ]
+    if unused:
+        log.warning("%s take(s) effect at the group level only.", ", ".join(unused))
+    if "afq" in options.exports:
+        raise UsageError("--export afq gathers a study's tracts, so give it at the group level.")
+    calibration = (
+        read_calibration(options.calibration, options.fit) if options.calibration else None
+    )
+    found = open_datasets(options, validating=True)
+    summary = Summary(faults=found.faults)
+    templates = []
+    fits = []
+    check_lesions(
+        [stored_fit(run, options) for run in found.runs], options.lesions, whole_study=False
+    )
+    advise_field(found.runs, options.read)
+    if tracts := _tract_source(options):  # refuses before the long work
+        from bids_mcm.io.bundles import fetch_atlas, source_digest  # slow to import
+
+        fetch_atlas() if tracts == HCP1065 else source_digest(tracts)
+    for name in options.output_spaces or (
+        [DEFAULT_SPACE] if tracts and not options.aligned else []
+    ):
+        with summary.attempt(name):
+            templates.append(load_template(name))
+    for fit, outcome in _each_run(
+        partial(_one_run, options, calibration, templates), found.runs, options, runner
+    ):
+        summary.absorb(outcome)
+        fits += [fit] if fit else []
+    repeated = [
+        repeats for repeats in (group_repeats(fits) if options.bootstrap else ()) if repeats.pooled
+    ]
+    for outcome in over_runs(partial(_bootstrap_repeats, options), repeated, runner):
+        summary.absorb(outcome)
+    return summary
+
+
+def _each_run(
+    work: Callable[[Run, Runner], _Result], runs: Sequence[Run], options: Options, runner: Runner
+) -> Iterator[_Result]:
+    """A third of a run's work takes only one core, so a few runs go side by side.
+
+    The last ones get all the cores.
+    """
+    most = min(len(runs), MOST_AT_ONCE) if not runner.remote else 1
+    if most > 1 and options.mem_mb:
+        most = min(most, options.mem_mb // max(map(_most_memory_mb, runs)))
+    at_once = max((count for count in range(2, most + 1) if runner.threads % count == 0), default=1)
+    in_company = len(runs) - len(runs) % at_once
+    yield from over_runs(work, runs[:in_company], runner, at_once, "Runs" if at_once > 1 else "")
+    yield from over_runs(work, runs[in_company:], runner)
+
+
+def _most_memory_mb(run: Run) -> int:
+    """With preprocessing, and a mask of the whole grid."""
+    try:
+        images = [open_image(part.image) for part in run.parts]
+    except UserError:  # its own turn will name the fault
+        return BASE_MB
+    size = math.prod(images[0].grid.shape)
+    return needed_mb(3 * size, size, 4 * sum(image.count for image in images))
+
+
+def _one_run(
+    options: Options,
+    calibration: Calibration | None,
+    templates: list[Template],
+    run: Run,
+    runner: Runner,
+) -> tuple[StoredFit | None, Summary]:
+    summary = Summary()
+    job = Job(runner, options.mem_mb, options.force)
+    fit = stored_fit(run, options)
+    done = False
+    log.info("%s", run.name, extra={"heading": True})
+    if paged := options.report or fit.names.report.exists():
+        from bids_mcm.report import participant as reports  # slow to import
+    with summary.attempt(run.name):
+        loaded: list[Scan] = []
+        fitted_now = fit_run(
+            run, fit.names, options.read, options.fit, calibration, job, loaded.append
+        )
+        done = True
+        summary.lines.append(
+            f"{run.name}: {_describe(fit) if fitted_now else 'already done, skipped'}"
+        )
+        remove_maps_of_deleted_repeats(fit)
+        if options.report:
+            with summary.drawing(run.subject):
+                reports.report_fit(fit, job, loaded.pop if loaded else None)
+        loaded.clear()  # later steps need the memory
+        for step in steps_after_fit(fit, options):
+            step.update(job)
+        for template in templates:
+            _to_template(fit, template, options, job, summary)
+        source = _tract_source(options)
+        if source and (templates or options.aligned):
+            from bids_mcm.pipeline.participant.tracts import name_run_tracts  # slow to import
+
+            name_run_tracts(fit, source, next(iter(templates), None), options, job, summary)
+    if done and options.report and not summary.has_report_fault(run.subject):
+        with summary.drawing(run.subject):
+            reports.report_viewer(fit, job)
+    if paged and not summary.has_report_fault(run.subject):
+        with summary.drawing(run.subject):
+            summary.add_report(
+                reports.update_page(fit.names.root, fit.names.participant_folder, job)
+            )
+    return fit if done else None, summary
+
+
+def _to_template(
+    fit: StoredFit, template: Template, options: Options, job: Job, summary: Summary
+) -> None:
+    from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps  # slow to import
+
+    maps = TemplateMaps(fit, template)
+    alignment = maps.run(job).registration
+    if alignment.failed:
+        log.warning("%s", alignment.failure(fit.run.name, template.name))
+    if options.report:
+        from bids_mcm.report.further_sections import report_registration  # slow to import
+
+        with summary.drawing(fit.run.subject):
+            report_registration(maps, job)
+
+
+def _bootstrap_repeats(options: Options, repeats: Repeats, runner: Runner) -> Summary:
+    summary = Summary()
+    job = Job(runner, options.mem_mb, options.force)
+    with summary.attempt(repeats.names.source):
+        Bootstrap(repeats, options.bootstrap or 0, options.random_seed, options.aligned).update(job)
+    return summary
+
+
+def _describe(fit: StoredFit) -> str:
+    counts = fit.rows("count", fit.mask()).astype(int)
+    warnings = len(fit.notes.sidecar.warnings)
+    shares = ", ".join(
+        f"{count}: {n / len(counts):.0%}" for count, n in enumerate(np.bincount(counts))
+    )
+    return f"{len(counts):,} voxels; fascicles {shares}" + (
+        f"; {warnings} warning(s)" if warnings else ""
+    )

@@ -1,0 +1,271 @@
+"""A finished fit, read back for the steps that build on it."""
+
+import os
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from bids_mcm.fitting.acquisition.scheme import SHELL_GAP
+from bids_mcm.fitting.calibration import Calibration
+from bids_mcm.fitting.estimator import Estimator, calibrate, fitted_model
+from bids_mcm.fitting.models.model import Model
+from bids_mcm.fitting.parameters import Parameters
+from bids_mcm.io.digests import file_digest
+from bids_mcm.io.grid import Grid
+from bids_mcm.io.images import open_image, read_labels, read_mask
+from bids_mcm.io.runs import Run
+from bids_mcm.io.scan import Scan, load_scan
+from bids_mcm.io.series import SAME_ECHO_TIME, Series, open_series
+from bids_mcm.io.transforms import find_lesion, find_segmentation
+from bids_mcm.pipeline.store.fit_record import FitNotes, fit_record
+from bids_mcm.pipeline.store.names import Names
+from bids_mcm.pipeline.store.preprocessed import preprocessed_series
+from bids_mcm.pipeline.store.records import Entry, Record, differences
+from bids_mcm.pipeline.store.step import Job
+from bids_mcm.preprocess.masks import white_matter_mask
+from bids_mcm.tracts.lesions import FLUID
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.compute.runner import Maps
+from bids_mcm.utils.errors import DataError
+from bids_mcm.utils.journal import already_said
+from bids_mcm.utils.plain import Plain, from_json
+from bids_mcm.utils.settings import FitSettings, ReadSettings
+
+# Inputs that need not be there any more, because the outputs hold their effect.
+USED_UP = dict.fromkeys(("the mask", "the region", "the timings"))
+
+
+class Ingredients(Plain, frozen=True):
+    """What a fit or a ranking was made from."""
+
+    inputs: dict[str, str | list[str] | None]
+    settings: dict[str, object]
+    calibration: Calibration | None = None
+
+
+def split_peaks(peaks: Array) -> tuple[Array, Array]:
+    """Peaks (voxels, 3L) as their lengths (voxels, L) and their unit vectors (voxels, L, 3)."""
+    vectors = peaks.reshape(len(peaks), -1, 3)
+    lengths = np.linalg.norm(vectors, axis=2)
+    return lengths, vectors / np.maximum(lengths, 1e-30)[..., None]
+
+
+def place_of_grad_dev(series: Series, names: Names) -> str | None:
+    """The way from the output folder to --grad-dev, which holds if the two are moved together."""
+    given = series.settings.grad_dev
+    return given and os.path.relpath(series.run.user_file(given).resolve(), names.root.resolve())
+
+
+def reopen(
+    run: Run, names: Names, made_from: Ingredients, mask: Path, given: str | None, noted: str | None
+) -> Series:
+    """Open a run as it was opened for a stored result.
+
+    The gradient deviations are sought where --grad-dev is `given` now and where the record `noted`
+    them, and are known by their content.
+    """
+    places = ([run.user_file(given)] if given else []) + (
+        [names.root.resolve() / noted] if noted else []
+    )
+    wanted = made_from.inputs["the gradient deviations"]
+    grad_dev = next(
+        (str(file) for file in places if file.is_file() and file_digest(file) == wanted), None
+    )
+    if noted and not grad_dev:
+        raise DataError(
+            "the gradient deviations that were used are no longer at "
+            f"{os.path.normpath(places[-1])}. Name that file with --grad-dev"
+        )
+    reading = replace(
+        from_json(made_from.settings, ReadSettings), mask=str(mask), grad_dev=grad_dev
+    )
+    with already_said():
+        series = open_series(run, reading)
+    return preprocessed_series(series, names) if reading.preprocess else series
+
+
+def changed_inputs(made_from: Ingredients, series: Series) -> list[str]:
+    return differences(made_from.inputs | USED_UP, series.digests | USED_UP)
+
+
+@dataclass(frozen=True)
+class StoredFit:
+    """Settings come from the record, not from the present command line. No large array is kept.
+
+    `grad_dev` is the present --grad-dev, in case the file has moved since the fit, and `lesions` is
+    --lesions.
+    """
+
+    run: Run
+    names: Names
+    grad_dev: str | None = None
+    lesions: str | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[Run, Names, str | None, str | None]]:
+        """It travels to a cluster's worker without what was read meanwhile."""
+        return StoredFit, (self.run, self.names, self.grad_dev, self.lesions)
+
+    @cached_property
+    def record(self) -> Record[FitNotes]:
+        return fit_record(self.names)
+
+    @cached_property
+    def notes(self) -> FitNotes:
+        return self.record.notes()
+
+    @cached_property
+    def entry(self) -> Entry:
+        entry = self.record.entry()
+        if not entry:
+            raise DataError("there is none")
+        return entry
+
+    @cached_property
+    def made_from(self) -> Ingredients:
+        return from_json(self.entry.made_from, Ingredients)
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.notes.sidecar.model.parameters
+
+    @property
+    def settings(self) -> FitSettings:
+        """With the diffusivities that were measured in a region as if they were given."""
+        given = from_json(self.made_from.settings, FitSettings)
+        measured = self.parameters.measured_diffusivities
+        return replace(
+            given,
+            diffusivities={**(measured.values if measured else {}), **given.diffusivity_bounds},
+        )
+
+    @cached_property
+    def series(self) -> Series:
+        return reopen(
+            self.run,
+            self.names,
+            self.made_from,
+            self.names.mask,
+            self.grad_dev,
+            self.notes.grad_dev,
+        )
+
+    @property
+    def echo_time(self) -> float:
+        """The longest, in seconds; 0 if none is given."""
+        return float(self.series.echo_times.max()) * SAME_ECHO_TIME
+
+    def shares_protocol(self, other: "StoredFit") -> bool:
+        """The same shells, in any order, at the same resolution."""
+        ours, theirs = (np.sort(fit.series.scheme.bvals) for fit in (self, other))
+        same_voxels = np.allclose(
+            np.sort(self.grid.spacing), np.sort(other.grid.spacing), rtol=0.05
+        )
+        return (
+            same_voxels
+            and len(ours) == len(theirs)
+            and np.allclose(ours, theirs, rtol=0.05, atol=SHELL_GAP)
+        )
+
+    def check(self) -> None:
+        """Raise DataError unless the files are whole and the inputs are those that were fitted."""
+        if damage := self.record.damage():
+            raise DataError(damage)
+        if changes := changed_inputs(self.made_from, self.series):
+            raise DataError(f"{', '.join(changes)} changed since it was fitted")
+
+    def scan(self, job: Job) -> Scan:
+        with already_said():
+            return load_scan(self.series, job.runner, job.mem_mb)
+
+    def estimator(self, scan: Scan, calibration: Calibration | None = None) -> Estimator:
+        """The estimator that gave this fit, or the one that judges the same scan by another
+        calibration.
+        """
+        with already_said():
+            return calibrate(
+                scan.voxels, self.settings, scan.runner, calibration or self.made_from.calibration
+            )
+
+    @cached_property
+    def model(self) -> Model:
+        with already_said():
+            return fitted_model(self.series.scheme, self.settings, self.parameters)
+
+    @cached_property
+    def grid(self) -> Grid:
+        return open_image(self.names.mask).grid
+
+    def mask(self) -> Array:
+        return read_mask(self.names.mask, self.grid)
+
+    @cached_property
+    def lesion_file(self) -> Path | None:
+        """People without a lesion need no file."""
+        if not self.lesions:
+            return find_lesion(self.run.parts[0])
+        path = self.run.user_file(self.lesions)
+        return path if path.exists() or path.is_symlink() else None
+
+    @cached_property
+    def mask_digests(self) -> dict[str, str | None]:
+        """Of the masks that later steps read, and the fit did not."""
+        files = {
+            "the lesion": self.lesion_file,
+            "the segmentation": find_segmentation(self.run.parts[0]),
+        }
+        return {name: file_digest(path) if path else None for name, path in files.items()}
+
+    def map(self, name: str) -> Array:
+        """Upright, with a last axis only if it has several volumes."""
+        volumes = open_image(self.names.map(name)).read()
+        return volumes[..., 0] if volumes.shape[-1] == 1 else volumes
+
+    def rows(self, name: str, mask: Array) -> Array:
+        """A map's values in the voxels of a mask."""
+        image = open_image(self.names.map(name))
+        rows = image.read_rows(mask)
+        return rows[:, 0] if len(image.grid.header.get_data_shape()) == 3 else rows
+
+    def answer(self, mask: Array, model: Model | None = None) -> Maps:
+        """The maps that make up the final model, as the fit returned them."""
+        model = model or self.model
+        maps = {name: self.rows(name, mask) for name in ("vf", "s0", *model.map_names)}
+        parts = model.isotropic if len(model.isotropic) > 1 else ["iso"]
+        isotropic = np.column_stack([self.rows(f"vf{name}", mask) for name in parts])
+        return maps | {
+            "isotropic": isotropic,
+            "directions": split_peaks(self.rows("peaks", mask))[1],
+        }
+
+    def fluid(self) -> Array:
+        return np.asarray(self.map("md") > FLUID)
+
+    def t1_like(self) -> Array:
+        """Dark fluid, grey cortex and bright white matter, from maps that no bias field and no
+        model touches.
+        """
+        tissue = np.exp(-1000 * np.maximum(self.map("md"), 0))
+        mask = self.mask()
+        tissue /= np.median(tissue[mask])
+        return mask * np.minimum(tissue, 1.1) * (1 + 0.7 * np.minimum(self.map("fa"), 0.45))
+
+    def test_mask(self, user_mask: str | None, vfiso: Array | None = None) -> Array:
+        """The fitted voxels within the user's mask, else within white matter.
+
+        `vfiso` stands in for the fit's own.
+        """
+        mask = self.mask()
+        if user_mask:
+            return mask & read_mask(self.run.user_file(user_mask), self.grid)
+        fraction = 1 - (self.map("vfiso") if vfiso is None else vfiso)
+        if file := find_segmentation(self.run.parts[0]):
+            # Tools number the tissues differently, so the data say which label is white matter.
+            labels = read_labels(file, self.grid)
+            present = [label for label in np.unique(labels[mask]) if label > 0]
+            white = max(
+                present, key=lambda label: fraction[mask & (labels == label)].mean(), default=-1
+            )
+            return mask & (labels == white)
+        return white_matter_mask(fraction, mask)

@@ -1,0 +1,65 @@
+"""A run's preprocessed image, read back as the run to fit."""
+
+from dataclasses import replace
+
+from msgspec import field
+
+from bids_mcm.io.runs import Dataset, Part, Run
+from bids_mcm.io.series import SAME_ECHO_TIME, Series, open_series
+from bids_mcm.pipeline.store.names import Names
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.utils.journal import already_said
+from bids_mcm.utils.notices import Notice
+from bids_mcm.utils.plain import Plain
+
+
+class FieldNotes(Plain, frozen=True):
+    sources: list[str]
+    kind: str  # pair, or the suffix of a measured map
+    before: float | None = None  # the pair's correlation
+    after: float | None = None
+    held_out: tuple[float, float] | None = None  # the same two, of the pair's weighted volumes
+    likeness_gain: float | None = None  # of a run that the field was not fitted to, as a share
+
+
+class PreprocessingNotes(Plain, frozen=True):
+    confounds: list[dict[str, float | None]]  # a row of the confounds table for each volume
+    dropouts: list[tuple[int, int]]  # slice and volume
+    warnings: list[str]
+    notices: tuple[Notice, ...] = field(default=(), name="Findings")
+    field: FieldNotes | None = None  # if susceptibility distortion was corrected
+
+
+def preprocessing_record(names: Names) -> Record[PreprocessingNotes]:
+    return Record(names.root, names.shared_record("prepared"), PreprocessingNotes)
+
+
+def field_notes(series: Series, names: Names) -> FieldNotes | None:
+    return (
+        preprocessing_record(names).notes().field
+        if "susceptibility" in series.settings.preprocess
+        else None
+    )
+
+
+def preprocessed_series(raw: Series, names: Names) -> Series:
+    """The preprocessed image under the raw run's name.
+
+    It keeps that run's mask and gradient deviations.
+    """
+    first = raw.run.parts[0]
+    part = Part(
+        Dataset(names.root, "", is_derivative=True, is_qsiprep=False),
+        names.preprocessed("dwi.nii.gz"),
+        {"EchoTime": (raw.echo_times * SAME_ECHO_TIME).tolist()},
+        names.preprocessed("dwi.bval"),
+        names.preprocessed("dwi.bvec"),
+        None,
+        first.mask,
+        first.grad_dev,
+        missing=path if (path := names.preprocessed("missing")).exists() else None,
+        removed=names.preprocessed("removed") if "denoise" in raw.settings.preprocess else None,
+    )
+    reading = replace(raw.settings, bvec_convention="fsl", bval_scaling="no", scheme_file=None)
+    with already_said():
+        return replace(open_series(Run((part,), raw.run.entities), reading), raw=raw)

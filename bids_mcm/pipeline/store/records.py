@@ -1,0 +1,224 @@
+"""The record of a step: what its files were made from, and which they are.
+
+A step's files are first written to a hidden folder. Its record is then marked unfinished, the old
+files go, the new ones move in, and the record is marked finished. So a kill at any moment leaves
+old files or new ones, never both, and only files that a record lists are ever removed.
+"""
+
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from itertools import takewhile
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import msgspec
+
+from bids_mcm.io.atomic import as_json, make_folder, write_text, writing
+from bids_mcm.io.derivatives import check_format
+from bids_mcm.io.draft import Draft
+from bids_mcm.io.text import read_json
+from bids_mcm.pipeline.store.migration import migrated
+from bids_mcm.utils.errors import DataError, MissingInputError
+from bids_mcm.utils.plain import Json, Plain, changed, from_json, to_json
+
+Notes = TypeVar("Notes", bound=Plain)
+_COMMON_FOLDERS = ("dwi", "group", "log", "report", "")
+
+
+class Entry(Plain, frozen=True):
+    """What every record holds. Paths are relative to the output folder."""
+
+    format_version: int
+    version: str
+    algorithm: int
+    identity: str  # equal for equal inputs, parents and algorithm
+    made_from: dict[str, object]
+    parents: dict[str, str]  # each parent's record, and its identity at the time
+    shared: list[str]
+    finished: bool
+    files: dict[str, int]  # sizes in bytes
+
+
+@dataclass(frozen=True)
+class Record(Generic[Notes]):
+    """The JSON file at `path`, about files under `root`.
+
+    Beside its entry it holds the step's notes, of type `kind`.
+    """
+
+    root: Path
+    path: Path
+    kind: type[Notes]
+
+    @property
+    def name(self) -> str:
+        return self.path.relative_to(self.root).as_posix()
+
+    def entry(self) -> Entry | None:
+        """None if there is no record, or it is damaged."""
+        content = self._content()
+        try:
+            from_json(content, self.kind)
+            return from_json(content, Entry)
+        except ValueError:
+            return None
+
+    def notes(self) -> Notes:
+        try:
+            return from_json(self._content(), self.kind)
+        except ValueError as error:
+            raise DataError(
+                f"{self.path} is missing or damaged ({error}). Run the same command again."
+            ) from None
+
+    @property
+    def identity(self) -> str:
+        return entry.identity if (entry := self.entry()) else ""
+
+    def damage(self) -> str | None:
+        """Why the files are not all there, or None if they are."""
+        entry = self.entry()
+        if not (entry and entry.finished):
+            return "it was interrupted" if entry else "there is none"
+        for name, size in entry.files.items():
+            found = _size(f"{self.root}/{name}")
+            if found is None or (found != size and name not in entry.shared):
+                return f"{Path(name).name} is missing or was changed"
+        return None
+
+    def is_current(self) -> bool:
+        """Whether the files are whole, and each parent is still what they were made from."""
+        entry = self.entry()
+        return bool(
+            entry
+            and not self.damage()
+            and all(
+                Record(self.root, self.root / name, Plain).identity == identity
+                for name, identity in entry.parents.items()
+            )
+        )
+
+    def dependants(self) -> list["Record[Plain]"]:
+        """The records that name this one as a parent, and go when it changes.
+
+        The group's records are no dependants of a participant's: many jobs fit participants at
+        once. Of the group's records, only the reference has dependants in the participants'
+        folders.
+        """
+        is_reference = self.name.startswith("group/") and self.name.endswith("_fascicles.json")
+        folders = [self.path.parent, *(self.root.glob("sub-*/log") if is_reference else ())]
+        others = (
+            Record(self.root, path, Plain)
+            for each in folders
+            for path in sorted(each.rglob("[!.]*.json"))
+        )
+        return [
+            other for other in others if (entry := other.entry()) and self.name in entry.parents
+        ]
+
+    def remove(self) -> None:
+        """Remove the record, its files, and all that was made from them."""
+        for dependant in self.dependants():
+            dependant.remove()
+        # The jobs of two repeats may both come to remove what pooled them.
+        entry = self._any_entry()
+        with suppress(MissingInputError):
+            if entry:
+                write_text(self.path, as_json(read_json(self.path) | {"Finished": False}))
+        if entry:
+            self._remove_files(entry)
+        with writing(self.path):
+            self.path.unlink(missing_ok=True)
+
+    def amend(self, notes: Notes) -> None:
+        """Change notes that have no bearing on the files."""
+        write_text(self.path, as_json(read_json(self.path) | to_json(notes)))
+
+    @contextmanager
+    def drafting(self) -> Iterator[Draft]:
+        """A draft for new files, which is cleared away at the end. The caller holds the lock."""
+        draft = Draft(self.path.with_name(f".draft-{self.path.stem}"))
+        try:
+            with writing(self.path):
+                shutil.rmtree(draft.folder, ignore_errors=True)
+                make_folder(draft.folder)
+            yield draft
+        finally:
+            shutil.rmtree(draft.folder, ignore_errors=True)
+
+    def replace(
+        self, draft: Draft, entry: Entry, notes: Notes, outdated: Sequence["Record[Any]"]
+    ) -> None:
+        """Put the draft's files in place of the old ones.
+
+        `outdated` records go once nothing can fill the disk.
+        """
+        sizes = {
+            self._relative(final): path.stat().st_size
+            for final, path in sorted(draft.files.items())
+        }
+        entry = changed(
+            entry, shared=sorted(map(self._relative, draft.shared)), finished=True, files=sizes
+        )
+        old = self._any_entry()
+        draft.add_text(self.path, as_json(to_json(entry) | to_json(notes)))
+        for record in outdated:
+            record.remove()
+        unfinished = changed(entry, finished=False, files=(old.files if old else {}) | sizes)
+        write_text(self.path, as_json(to_json(unfinished) | to_json(notes)), draft.folder)
+        if old:
+            self._remove_files(old)
+        for final, path in draft.files.items():  # the record is the last of them
+            with writing(final):
+                make_folder(final.parent)
+                path.replace(final)
+
+    def _relative(self, path: Path) -> str:
+        return path.relative_to(self.root).as_posix()
+
+    def _any_entry(self) -> Entry | None:
+        """Even if the notes are damaged, the files that it lists are ours to remove."""
+        return Record(self.root, self.path, Plain).entry()
+
+    def _content(self) -> Json:
+        try:
+            content = msgspec.json.decode(self.path.read_bytes(), type=dict)
+        except (FileNotFoundError, NotADirectoryError, msgspec.DecodeError, UnicodeDecodeError):
+            return {}
+        check_format(content, self.path)
+        return migrated(content, self.path, self.root)
+
+    def _remove_files(self, entry: Entry) -> None:
+        for name in entry.files:
+            if not Path(name).is_absolute() and ".." not in Path(name).parts:
+                with writing(self.root / name):
+                    (self.root / name).unlink(missing_ok=True)
+                # An export's folders go with it. Another job may be about to write in the others.
+                for folder in takewhile(
+                    lambda each: each.name not in _COMMON_FOLDERS, Path(name).parents
+                ):
+                    with suppress(OSError):
+                        (self.root / folder).rmdir()
+
+
+def _size(path: str) -> int | None:
+    """Without pathlib, which would take most of the time of a large study's check."""
+    try:
+        return os.stat(path).st_size  # noqa: PTH116
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def differences(old: object, new: object, name: str = "") -> list[str]:
+    """The innermost keys under which two nested dictionaries differ.
+
+    A missing key counts as None.
+    """
+    if isinstance(old, dict) and isinstance(new, dict):
+        return [
+            found for key in old | new for found in differences(old.get(key), new.get(key), key)
+        ]
+    return [] if old == new else [name]

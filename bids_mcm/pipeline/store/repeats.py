@@ -1,0 +1,71 @@
+"""Find a participant's repeated scans."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from bids_mcm.io.runs import join_entities
+from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.names import Names
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """The runs of one protocol in one session, which may be a single run.
+
+    `names` lacks `run` if there are several.
+    """
+
+    fits: tuple[StoredFit, ...]
+    names: Names
+
+    @classmethod
+    def single(cls, fit: StoredFit) -> "Repeats":
+        return cls((fit,), fit.names)
+
+    @property
+    def pooled(self) -> bool:
+        return len(self.fits) > 1
+
+
+def group_repeats(fits: Sequence[StoredFit]) -> list[Repeats]:
+    by_name: dict[str, list[list[StoredFit]]] = {}
+    for fit in fits:
+        sets = by_name.setdefault(join_entities(_without_run(fit)), [])
+        home = next(
+            (members for members in sets if all(_repeats(other, fit) for other in members)), None
+        )
+        if home:
+            home.append(fit)
+        else:
+            sets.append([fit])
+    found = []
+    for sets in by_name.values():
+        for members in sets:
+            names = members[0].names
+            named_alike = len(members) > 1 and len(sets) == 1
+            found.append(
+                Repeats(
+                    tuple(members),
+                    replace(names, entities=_without_run(members[0])) if named_alike else names,
+                )
+            )
+    return found
+
+
+def _without_run(fit: StoredFit) -> dict[str, str]:
+    return {key: value for key, value in fit.run.entities.items() if key != "run"}
+
+
+def _repeats(first: StoredFit, second: StoredFit) -> bool:
+    label, other = (fit.run.parts[0].metadata.get("MultipartID") for fit in (first, second))
+    same_echo = round(abs(first.echo_time - second.echo_time), 6) <= 1e-3
+    # Another phase encoding distorts the head differently, which no rigid motion undoes.
+    encodings = {
+        str(fit.run.parts[0].metadata.get("PhaseEncodingDirection")) for fit in (first, second)
+    }
+    return (
+        not (label and label == other)
+        and same_echo
+        and len(encodings) == 1
+        and first.shares_protocol(second)
+    )

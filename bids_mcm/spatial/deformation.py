@@ -1,0 +1,58 @@
+"""Carry points between a template and a run."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bids_mcm.core.arguments import floats
+from bids_mcm.spatial.registration import Volume, transform
+from bids_mcm.utils.arrays import Array
+
+_INVERSION_STEPS = 40
+_DAMPING = 0.5  # a full step overshoots where the warp stretches
+
+
+@dataclass(frozen=True)
+class Field:
+    """`points` (X, Y, Z, 3) is where each voxel of the template's grid lies in the run's world."""
+
+    points: Array
+    template_affine: Array
+
+    @cached_property
+    def _components(self) -> list[Volume]:
+        components = np.moveaxis(self.points, -1, 0)
+        return [Volume(floats(each), self.template_affine) for each in components]
+
+    def knows(self, points: Array) -> Array:
+        """Which of the template's points lie within its grid."""
+        return self._components[0].in_view(points)
+
+    def to_run(self, points: Array) -> Array:
+        return np.column_stack([each.at(points, mode="nearest") for each in self._components])
+
+    def to_template(self, points: Array) -> Array:
+        """The inverse, by iteration from the affine map that is nearest to it."""
+        coarse = self.points[::4, ::4, ::4]
+        sources = transform(self.template_affine, 4 * np.argwhere(np.ones(coarse.shape[:3])))
+        targets = np.column_stack([coarse.reshape(-1, 3), np.ones(len(sources))])
+        back = np.linalg.lstsq(targets, sources, rcond=None)[0]
+        found = points @ back[:3] + back[3]
+        for _ in range(_INVERSION_STEPS):
+            found += _DAMPING * (points - self.to_run(found)) @ back[:3]
+        return np.asarray(found)
+
+    def mask_in_run(self, mask: Volume, shape: tuple[int, ...], affine: Array) -> Array:
+        """A mask in the template's world, on a run's grid."""
+        inside = np.zeros(shape, bool)
+        if not mask.data.any():
+            return inside
+        landed = self.to_run(transform(mask.affine, np.argwhere(mask.data)))
+        places = transform(np.linalg.inv(affine), landed)
+        low = np.clip(places.min(axis=0).astype(int) - 2, 0, shape)
+        high = np.clip(places.max(axis=0).astype(int) + 3, 0, shape)
+        nearby = np.argwhere(np.ones(high - low)) + low
+        if len(nearby):
+            inside[tuple(nearby.T)] = mask.at(self.to_template(transform(affine, nearby))) >= 0.5
+        return inside

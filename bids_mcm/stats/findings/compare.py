@@ -1,0 +1,98 @@
+"""The one comparison: any measure, on any set of elements, by any design."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from bids_mcm.stats.design.matrix import Design
+from bids_mcm.stats.findings.elements import ElementSet, Map
+from bids_mcm.stats.findings.sample import Sample, Table
+from bids_mcm.stats.inference.graph import Graph
+from bids_mcm.stats.inference.resampling import Effort, Problem, parametric_test, run_test
+from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL, GroupTest
+from bids_mcm.utils.arrays import Array
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What was tested in each element, and the result."""
+
+    elements: ElementSet
+    table: Table
+    test: GroupTest
+
+
+class Judge(Protocol):
+    """Tests the rows of a table, for a group or for one case.
+
+    Given each person's global `level`, a test is adjusted for it.
+    """
+
+    @property
+    def threshold(self) -> float:
+        """The largest family-wise p of a finding."""
+
+    def adjusted(self, level: Table | None) -> Design:
+        """The people who take part, and their linear model."""
+
+    def corrected(self, table: Table, level: Table | None, graph: Graph | None = None) -> GroupTest:
+        """With family-wise p-values over the rows."""
+
+    def plain(self, table: Table, level: Table | None) -> GroupTest:
+        """Each row on its own, and quickly."""
+
+
+@dataclass(frozen=True)
+class GroupJudge:
+    """A linear model, with p-values by resampling."""
+
+    design: Design
+    effort: Effort
+    threshold: float = FAMILY_WISE_LEVEL
+
+    def corrected(self, table: Table, level: Table | None, graph: Graph | None = None) -> GroupTest:
+        return run_test(problem_of(table.values, self.adjusted(level), graph), self.effort)
+
+    def plain(self, table: Table, level: Table | None) -> GroupTest:
+        return parametric_test(problem_of(table.values, self.adjusted(level)))
+
+    def adjusted(self, level: Table | None) -> Design:
+        return self.design if level is None else self.design.with_global(level.values[0])
+
+
+def problem_of(
+    values: Array,
+    design: Design,
+    graph: Graph | None = None,
+    null: float = 0.0,
+    least_spread: float = 0.0,
+) -> Problem:
+    return Problem(
+        values,
+        design.matrix,
+        design.contrast,
+        graph,
+        design.blocks,
+        design.tail,
+        null,
+        least_spread,
+    )
+
+
+def compare(sample: Sample, elements: ElementSet, effort: Effort, null: float = 0.0) -> Comparison:
+    """Test the sample's design in each element. A plain mean is compared with `null`."""
+    table = sample.table(elements)
+    # All white matter is never adjusted for its own level.
+    design = sample.design if elements.kind == "whole" else sample.adjusted_design
+    # A mean over many voxels does not saturate as one voxel's value does.
+    least_spread = sample.measure.least_spread if isinstance(elements, Map) else 0.0
+    test = run_test(problem_of(table.values, design, elements.graph, null, least_spread), effort)
+    return Comparison(elements, table, elements.localised(test))
+
+
+def as_percent(effect: Array, baseline: Array, is_logarithm: bool) -> Array:
+    """An effect as a percentage of its baseline. NaN where that is not positive."""
+    if is_logarithm:
+        return 100 * np.expm1(effect)
+    return 100 * effect / np.where(baseline > 0, baseline, np.nan)

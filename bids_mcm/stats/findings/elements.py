@@ -1,0 +1,275 @@
+"""The things that a measure is compared in: voxels, fascicles, tracts, nodes, pairs and regions."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from bids_mcm.cohort.means import weighted_means
+from bids_mcm.cohort.smoothing import fascicle_graph
+from bids_mcm.stats.findings.measures import Measure
+from bids_mcm.stats.inference.elements import MapLayout
+from bids_mcm.stats.inference.graph import Graph
+from bids_mcm.stats.inference.testing import GroupTest
+from bids_mcm.tracts.bundles import NODES, Tracts, node_graph
+from bids_mcm.tracts.names import WHOLE, paired
+from bids_mcm.utils.arrays import Array
+
+# White matter is cut into about this many cubes, whose median is a person's global level.
+CUBES = 200
+
+
+@dataclass(frozen=True)
+class Anatomy:
+    """The cohort's fascicles. Values come with a row for each voxel, or for each fascicle."""
+
+    voxels: Array  # the mask on the group's grid
+    spacing: Array  # mm
+    fractions: Array  # (voxels, L); a fascicle is a slot above 0, in C order
+    directions: Array  # (voxels, L, 3)
+    is_white: Array  # by fascicle: whether it counts in all white matter
+
+    @cached_property
+    def present(self) -> Array:
+        return np.asarray(self.fractions > 0)
+
+    @cached_property
+    def voxel_of(self) -> Array:
+        """Each fascicle's voxel."""
+        return np.nonzero(self.present)[0]
+
+    @cached_property
+    def typical(self) -> Array:
+        """Each fascicle's fraction in the pooled signal."""
+        return np.asarray(self.fractions[self.present])
+
+    @cached_property
+    def _links(self) -> Graph:
+        return fascicle_graph(self.voxels, self.directions, self.present)
+
+    def grown(self, fascicles: Array, millimetres: float) -> Array:
+        """A mask of fascicles, with those that point alike up to this far away."""
+        for _ in range(round(millimetres / self.spacing.mean())):
+            fascicles = fascicles | (self._links @ fascicles)
+        return fascicles
+
+
+class ElementSet(ABC):
+    """The rows of a table that is tested.
+
+    `labels` are the columns that name them in a table, and `graph` joins neighbours for TFCE.
+    """
+
+    kind: str
+    labels: Mapping[str, Sequence[str | int]]
+    graph: Graph | None
+
+    @property
+    def sizes(self) -> Array | None:
+        """How many whole fascicles each element is a mean of."""
+        return None
+
+    @abstractmethod
+    def reduce(self, measure: Measure, values: Array) -> Array:
+        """One run's value in each element, from its values by voxel or fascicle. NaN if unknown."""
+
+    def smoothed(self, table: Array, centre: Array | None) -> Array:
+        """What is tested of a table (elements, people).
+
+        `centre` is a typical run, if one is known.
+        """
+        return table
+
+    def localised(self, test: GroupTest) -> GroupTest:
+        """The test without what smoothing carried over from neighbours."""
+        return test
+
+
+@dataclass(frozen=True)
+class Map(ElementSet):
+    """The `chosen` voxels or fascicles themselves."""
+
+    layout: MapLayout
+    chosen: Array
+
+    @classmethod
+    def of_voxels(cls, anatomy: Anatomy, voxels: Array) -> "Map":
+        return cls(MapLayout(_within(anatomy.voxels, voxels)), voxels)
+
+    @classmethod
+    def of_fascicles(cls, anatomy: Anatomy, voxels: Array, fascicles: Array) -> "Map":
+        directions = anatomy.directions * _within(anatomy.present, fascicles)[..., None]
+        layout = MapLayout(_within(anatomy.voxels, voxels), directions[voxels], anatomy.spacing)
+        return cls(layout, fascicles)
+
+    kind = "maps"
+
+    @property
+    def graph(self) -> Graph:  # type: ignore[override]  # it takes long to make
+        return self.layout.graph
+
+    def reduce(self, measure: Measure, values: Array) -> Array:
+        return values[self.chosen]
+
+    def smoothed(self, table: Array, centre: Array | None) -> Array:
+        if not self.layout.smoother:
+            return table
+        return self.layout.smoother(table, 0.0 if centre is None else centre[self.chosen])
+
+    def localised(self, test: GroupTest) -> GroupTest:
+        return self.layout.localised(test)
+
+
+def _within(mask: Array, chosen: Array) -> Array:
+    """The mask with only the `chosen` ones of its true entries."""
+    smaller = mask.copy()
+    smaller[mask] = chosen
+    return smaller
+
+
+@dataclass(frozen=True)
+class Averages(ElementSet):
+    """Weighted means. Tracts, nodes and regions differ only in their weights.
+
+    `weights` is (elements, fascicles). A measure of voxels is weighted by their fascicles, unless
+    there are `voxel_weights`. `in_view` is the share of each element that the reference holds.
+    """
+
+    kind: str
+    labels: Mapping[str, Sequence[str | int]]
+    anatomy: Anatomy
+    weights: sparse.csr_array
+    voxel_weights: sparse.csr_array | None = None
+    graph: Graph | None = None
+    in_view: Array | float = 1.0
+
+    def __len__(self) -> int:
+        return int(self.weights.shape[0])
+
+    @property
+    def sizes(self) -> Array:
+        return np.asarray(self.weights.sum(axis=1))
+
+    @property
+    def names(self) -> list[str]:
+        """From the first column of labels."""
+        return [str(name) for name in next(iter(self.labels.values()))]
+
+    def reduce(self, measure: Measure, values: Array) -> Array:
+        return self.means_and_coverage(measure, values)[0]
+
+    def means_and_coverage(self, measure: Measure, values: Array) -> tuple[Array, Array]:
+        """The coverage is the share of an element that the run has a value in."""
+        if measure.per_fascicle:
+            typical = self.anatomy.typical if measure.is_fibre_amount else None
+            means, measured = weighted_means(self.weights, values, typical)
+        elif self.voxel_weights is None:
+            means, measured = weighted_means(self.weights, values[self.anatomy.voxel_of])
+        else:
+            means, measured = weighted_means(self.voxel_weights, values)
+        return means, measured * self.in_view
+
+    def only(self, rows: Array) -> "Averages":
+        """The elements with these indices."""
+        if np.array_equal(rows, np.arange(len(self))):
+            return self  # a head's weights take tens of MB
+        return replace(
+            self,
+            labels={name: [column[row] for row in rows] for name, column in self.labels.items()},
+            weights=self.weights[rows],
+            voxel_weights=None if self.voxel_weights is None else self.voxel_weights[rows],
+            graph=None if self.graph is None else self.graph[rows][:, rows],
+            in_view=np.broadcast_to(self.in_view, len(self))[rows],
+        )
+
+    def without(self, fascicles: Array) -> "Averages":
+        """The same elements, with no weight on the fascicles of this mask."""
+        return replace(self, weights=sparse.csr_array(self.weights * ~fascicles))
+
+
+def all_white_matter(anatomy: Anatomy) -> Averages:
+    weights = sparse.csr_array(anatomy.is_white[None].astype(float))
+    return Averages("whole", {"tract": [WHOLE]}, anatomy, weights)
+
+
+def tract_means(anatomy: Anatomy, tracts: Tracts) -> Averages:
+    weights = tracts.by_tract.astype(float)
+    in_view = tracts.in_view.mean(axis=1)
+    return Averages("tracts", {"tract": tracts.names}, anatomy, weights, in_view=in_view)
+
+
+def node_means(anatomy: Anatomy, tracts: Tracts) -> Averages:
+    labels: dict[str, Sequence[str | int]] = {
+        "tract": [name for name in tracts.names for _ in range(NODES)],
+        "node": list(range(NODES)) * len(tracts.names),
+    }
+    return Averages(
+        "nodes",
+        labels,
+        anatomy,
+        tracts.by_node.astype(float),
+        graph=node_graph(len(tracts.names)),
+        in_view=tracts.in_view.ravel(),
+    )
+
+
+def region_means(anatomy: Anatomy, atlas: Array, titles: Mapping[int, str]) -> Averages:
+    """`atlas` has a whole number for each voxel of the grid, and 0 where there is no region."""
+    label_of = atlas[anatomy.voxels]
+    regions = np.unique(label_of[label_of > 0])
+    by_voxel = _indicators(np.searchsorted(regions, label_of), label_of > 0, len(regions))
+    labels = {"region": regions.tolist(), "name": [titles.get(each, "") for each in regions]}
+    by_fascicle = sparse.csr_array(by_voxel[:, anatomy.voxel_of])
+    return Averages("regions", labels, anatomy, by_fascicle, by_voxel)
+
+
+def patches(anatomy: Anatomy) -> Averages:
+    """White matter in small parts: cubes, each split by the axis nearest to its fascicles."""
+    places = np.argwhere(anatomy.voxels)[anatomy.voxel_of]
+    white_voxels = len(np.unique(anatomy.voxel_of[anatomy.is_white]))
+    edge = max(round((white_voxels / CUBES) ** (1 / 3)), 1)
+    axis = np.abs(anatomy.directions[anatomy.present]).argmax(axis=1)
+    keys = np.ravel_multi_index((*(places // edge).T, axis), (*anatomy.voxels.shape, 3))
+    used, patch_of = np.unique(keys, return_inverse=True)
+    weights = _indicators(patch_of, anatomy.is_white, len(used))
+    weights = weights[np.flatnonzero(weights.sum(axis=1))]
+    return Averages("patches", {"patch": range(weights.shape[0])}, anatomy, weights)
+
+
+def _indicators(rows: Array, used: Array, count: int) -> sparse.csr_array:
+    """A matrix with a 1 in `rows[j]` of each `used` column j."""
+    entries = np.ones(used.sum()), (rows[used], np.flatnonzero(used))
+    return sparse.csr_array(entries, shape=(count, len(rows)))
+
+
+@dataclass(frozen=True)
+class Laterality(ElementSet):
+    """(left − right) / (left + right) for each pair of tracts."""
+
+    tracts: Averages
+    graph: Graph | None = field(default=None, init=False)
+
+    kind = "laterality"
+
+    @cached_property
+    def _pairs(self) -> dict[str, tuple[int, int]]:
+        return paired(self.tracts.names)
+
+    def __len__(self) -> int:
+        return len(self._pairs)
+
+    @property
+    def labels(self) -> Mapping[str, Sequence[str | int]]:  # type: ignore[override]
+        return {"tract": list(self._pairs)}
+
+    def reduce(self, measure: Measure, values: Array) -> Array:
+        return self.of_means(measure, self.tracts.reduce(measure, values))
+
+    def of_means(self, measure: Measure, means: Array) -> Array:
+        """From one run's mean in each tract."""
+        amounts = np.exp(means) if measure.is_logarithm else means
+        left, right = amounts[np.array(list(self._pairs.values()), int).reshape(-1, 2).T]
+        return np.asarray((left - right) / np.where(left + right > 0, left + right, np.nan))

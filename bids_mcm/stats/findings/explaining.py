@@ -1,0 +1,69 @@
+"""Ask the stored signal of a design's runs what changed in a bundle."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_mcm.cohort.explanation import EXPLANATIONS, Signature, verdict, weigh_explanations
+from bids_mcm.cohort.kernel import Kernel, are_nearby
+from bids_mcm.stats.design.matrix import Design
+from bids_mcm.stats.design.people import known_mean
+from bids_mcm.stats.findings.conclusion import Explanation
+from bids_mcm.stats.findings.elements import Anatomy
+from bids_mcm.utils.arrays import Array
+
+
+@dataclass(frozen=True)
+class Signals:
+    """The runs' signals along the cohort's fascicles.
+
+    `shell` gives a run's mean signal by voxel and its orders 2 and 4 by fascicle, at one of its
+    `b_values`.
+    """
+
+    anatomy: Anatomy
+    kernel: Kernel
+    b_values: Mapping[str, Sequence[int]]
+    shell: Callable[[str, int], tuple[Array, Array]]
+
+    def explain(self, design: Design, weights: Array, effect: float) -> Explanation | None:
+        """Of the bundle with these `weights` by fascicle, whose fraction changed by `effect`.
+
+        The shells are those of the commonest protocol. People who have no shell near one of them
+        take no part. An F-test has no one change to explain.
+        """
+        if design.tested > 1:
+            return None
+        people = design.people.values()
+        protocols = Counter(tuple(self.b_values[run]) for each in people for run in each.runs)
+        shells = protocols.most_common(1)[0][0]
+        by_slot = np.zeros(self.anatomy.fractions.shape)
+        by_slot[self.anatomy.present] = weights
+        signature = Signature.of(by_slot, self.anatomy.directions, self.anatomy.fractions)
+
+        def numbers(run: str) -> Array:
+            return np.concatenate([self._numbers(signature, run, b) for b in shells])
+
+        combined = np.array([person.combine(numbers) for person in people])
+        changes, starts = combined.reshape(len(people), 2, len(shells), -1).swapaxes(0, 1)
+        level = known_mean(starts[design.baseline_rows])
+        found = weigh_explanations(changes, level, shells, design.matrix, signature.is_crossed)
+        if found is None:
+            found = np.full(len(EXPLANATIONS), 1 / len(EXPLANATIONS))
+        return Explanation(
+            verdict(found, effect), dict(zip(EXPLANATIONS, found.tolist(), strict=True))
+        )
+
+    def _numbers(self, signature: Signature, run: str, wanted: int) -> Array:
+        """The signature's five numbers, from the run's shell that is nearest to the `wanted` b."""
+        b = min(self.b_values[run], key=lambda own: abs(own - wanted))
+        if not are_nearby(b, wanted):
+            return np.full(5, np.nan)
+        levels, by_fascicle = self.shell(run, b)
+        orders = np.zeros((*self.anatomy.fractions.shape, 2), np.float32)
+        orders[self.anatomy.present] = by_fascicle
+        numbers = signature(levels[signature.voxels], orders[signature.voxels], self.kernel.at(b))
+        numbers[-1] = np.abs(numbers[-1]) ** (wanted / b)  # as if the decay were exponential
+        return numbers

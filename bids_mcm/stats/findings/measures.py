@@ -1,0 +1,216 @@
+"""What can be measured in a run and compared between people. A new measure is one more entry here.
+
+This module imports nothing heavy, because `--help` lists the measures.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+from bids_mcm.utils.settings import ARD_LEAST_FRACTION, MOST_FASCICLES, WEIGHT_SPREAD
+
+if TYPE_CHECKING:
+    from bids_mcm.utils.arrays import Array
+
+# Fractions do not saturate as weights do, but those that faded in ARD's chain are all alike.
+ARD_FRACTION_SPREAD = 0.01
+WEIGHTS = "weights"
+
+
+class RunMaps(Protocol):
+    """What a measure can ask of one run. Each answer is None if the run has no such values."""
+
+    def map(self, name: str) -> Any:
+        """A map of the run's fit, such as fa, s0 or rmse, or its lesion or cavity: a row for each
+        voxel.
+        """
+
+    def fractions(self) -> Any:
+        """A value for each fascicle."""
+
+    def log_cross_sections(self) -> Any:
+        """A value for each fascicle, from the warp to the template."""
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One number for each voxel of a run, or for each fascicle.
+
+    Attributes
+    ----------
+    name : str
+        In file names and tables: lower-case letters and digits.
+    words : str
+        In a sentence, after "the".
+    of_run : callable
+        Gives one run's values, or None if the run has none.
+    unit : str
+        As BIDS spells it. "1" stands for none.
+    hint : str
+        What a reader of its maps should know.
+    per_fascicle : bool
+        Whether it has a value for each fascicle, and not for each voxel.
+    family : str
+        The name in `--measures` that stands for several, as `weights` does for w0, w1 and so on.
+    can_be_tested : bool
+        If not, it is only written to the tables.
+    is_fibre_amount : bool
+        Tracts that share a fascicle add up in it. So they can be unmixed, and the signal can be
+        asked what changed in them.
+    is_logarithm : bool
+        A difference d then is a change by the factor exp(d).
+    needs_warp : bool
+        It cannot be had with `--aligned`.
+    from_tensor : bool
+        It comes from the low shells alone. All others come from every shell.
+    by_calibration : bool
+        It depends on the calibration, so the study's own is used for every run.
+    least_spread : float
+        In maps, the standard deviation between people is never taken to be smaller.
+    null_fraction : float, optional
+        What its plain mean is compared with, if not with the weight before any data.
+    """
+
+    name: str
+    words: str
+    of_run: Callable[[RunMaps], "Array | None"]
+    unit: str = "1"
+    hint: str = ""
+    per_fascicle: bool = False
+    family: str = ""
+    can_be_tested: bool = True
+    is_fibre_amount: bool = False
+    is_logarithm: bool = False
+    needs_warp: bool = False
+    from_tensor: bool = False
+    by_calibration: bool = False
+    least_spread: float = 0.0
+    null_fraction: float | None = None
+
+    @property
+    def option(self) -> str:
+        """Its name in `--measures`."""
+        return self.family or self.name
+
+    @property
+    def title(self) -> str:
+        return self.words[0].upper() + self.words[1:]
+
+    @property
+    def printed_unit(self) -> str:
+        return "" if self.unit == "1" else self.unit.replace("^2", "²")
+
+    def null_of_mean(self, most_fascicles: int, given: float | None) -> float:
+        """What a plain mean is compared with. `given` is the value of `--null-weight`."""
+        if given is not None:
+            return given
+        return 1 / (most_fascicles + 1) if self.null_fraction is None else self.null_fraction
+
+
+def _volume(name: str, index: int) -> Callable[[RunMaps], "Array | None"]:
+    """Takes one volume of a map that may have several."""
+
+    def of_run(run: RunMaps) -> "Array | None":
+        rows = run.map(name)
+        if rows is None:
+            return None
+        volumes = rows.reshape(len(rows), -1)
+        return volumes[:, index] if index < volumes.shape[1] else None
+
+    return of_run
+
+
+def _weight(count: int) -> Measure:
+    return Measure(
+        f"w{count}",
+        "weight of 1 fascicle" if count == 1 else f"weight of {count} fascicles",
+        _volume("weights", count),
+        hint="w1 is the weight of the candidate with one fascicle, and so on.",
+        family=WEIGHTS,
+        by_calibration=True,
+        least_spread=WEIGHT_SPREAD,
+    )
+
+
+def _ard_fraction(number: int) -> Measure:
+    return Measure(
+        f"f{number}",
+        f"fraction of fascicle {number}",
+        _volume("vfmean", number - 1),
+        family=WEIGHTS,
+        by_calibration=True,
+        least_spread=ARD_FRACTION_SPREAD,
+        null_fraction=ARD_LEAST_FRACTION,
+    )
+
+
+# In the order of the tables.
+_ALL = [
+    Measure(
+        "vf",
+        "fibre fraction",
+        lambda run: run.fractions(),
+        per_fascicle=True,
+        is_fibre_amount=True,
+    ),
+    Measure(
+        "logfc",
+        "logarithm of the fibre cross-section",
+        lambda run: run.log_cross_sections(),
+        hint="It follows the size of the head.",
+        per_fascicle=True,
+        is_logarithm=True,
+        needs_warp=True,
+    ),
+    Measure(
+        "vfiso",
+        "isotropic fraction",
+        lambda run: run.map("vfiso"),
+        hint="It rises where a fascicle is lost, and where there is more water.",
+        by_calibration=True,
+    ),
+    Measure(
+        "fa",
+        "fractional anisotropy",
+        lambda run: run.map("fa"),
+        hint="In a crossing it can rise when a bundle is lost.",
+        from_tensor=True,
+    ),
+    Measure("md", "mean diffusivity", lambda run: run.map("md"), unit="mm^2/s", from_tensor=True),
+    *(_weight(count) for count in range(MOST_FASCICLES + 1)),
+    *(_ard_fraction(number) for number in range(1, MOST_FASCICLES + 1)),
+    Measure(
+        "lesion", "share inside the lesion", lambda run: run.map("lesion"), can_be_tested=False
+    ),
+    Measure(
+        "cavity",
+        "share inside a cavity that no mask gave",
+        lambda run: run.map("cavity"),
+        can_be_tested=False,
+    ),
+]
+MEASURES = {measure.name: measure for measure in _ALL}
+
+
+def measure_options() -> list[str]:
+    """The choices of `--measures`."""
+    return list(dict.fromkeys(each.option for each in MEASURES.values() if each.can_be_tested))
+
+
+def measures_of(option: str, known: Collection[str] = MEASURES) -> list[Measure]:
+    """Those that a name in `--measures` stands for, of the `known` ones."""
+    return [each for each in MEASURES.values() if each.option == option and each.name in known]
+
+
+def measure_run(run: RunMaps) -> "dict[Measure, Array]":
+    """Every measure that the run has."""
+    found = {measure: measure.of_run(run) for measure in MEASURES.values()}
+    return {measure: values for measure, values in found.items() if values is not None}
+
+
+def null_values(nulls: Mapping[Measure, float]) -> dict[str, float]:
+    """As a sidecar's `Hypothesis` names them."""
+    return {
+        "null_value" if measure.null_fraction is None else "null_fraction": null
+        for measure, null in nulls.items()
+    }

@@ -1,0 +1,150 @@
+"""What a design could have shown: its least p, and the effect that it finds four times in five.
+
+A textbook's formulas do not hold for resampling in small studies. So both come from the real design
+and the real test.
+"""
+
+import math
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from bids_mcm.stats.design.matrix import Design
+from bids_mcm.stats.findings.compare import Comparison, as_percent, problem_of
+from bids_mcm.stats.inference.regression import span
+from bids_mcm.stats.inference.resampling import Effort, resampled_heights
+from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL
+from bids_mcm.utils.arrays import Array
+
+POWER = 0.8
+# The simulation: so many sets of the other tracts, each beside so many draws of the changed one.
+_STUDIES, _DRAWS, _RESAMPLES = 12, 32, 320
+# The effect is sought between these many standard errors, by halving.
+_SMALLEST, _LARGEST, _HALVINGS = 1.0, 400.0, 8
+
+
+def least_p(design: Design, resamples: int) -> float:
+    """The share of all resamples that repeat the data, however large the effect.
+
+    Three against three have 20 splits. Two of them, the real one and its mirror, give 0.1.
+    """
+    sides = 2 if design.tail == "both" else 1
+    flipped = len(design.people) if design.blocks is None else len(np.unique(design.blocks))
+    shares = [1 / (resamples + 1), sides * 0.5**flipped]
+    if design.term and design.blocks is None and not design.needs_global:
+        shares.append(_share_of_equal_orders(design))
+    return max(shares)
+
+
+def _share_of_equal_orders(design: Design) -> float:
+    """People with equal rows can change places without any effect on the test."""
+    counts = Counter(map(tuple, design.matrix.round(9)))
+    logarithm = sum(math.lgamma(count + 1) for count in counts.values())
+    share = math.exp(logarithm - math.lgamma(len(design.people) + 1))
+    if design.tested > 1:
+        equal_groups = Counter(counts.values()).values()
+        is_plain = len(counts) == design.tested + 1
+        return share * math.prod(map(math.factorial, equal_groups)) if is_plain else share
+    mirrored = design.matrix.copy()
+    mirrored[:, 0] = mirrored[:, 0].max() + mirrored[:, 0].min() - mirrored[:, 0]
+    is_symmetric = Counter(map(tuple, mirrored.round(9))) == counts
+    return 2 * share if is_symmetric and design.tail == "both" else share
+
+
+def why_never_significant(design: Design, resamples: int) -> str | None:
+    """If no result could be significant: the reason, and what it would take."""
+    least = least_p(design, resamples)
+    if least <= FAMILY_WISE_LEVEL + 1e-9:
+        return None
+    sides = 2 if design.tail == "both" else 1
+    fewest_flipped = math.ceil(math.log2(sides / FAMILY_WISE_LEVEL))
+    have = f"{len(design.people)} people"
+    need = f"{max(fewest_flipped, len(design.people) + 1)} people"
+    if design.blocks is not None:
+        have = f"{len(np.unique(design.blocks))} blocks"
+        need = f"{fewest_flipped} blocks"
+    elif design.groups:
+        first = int(design.matrix[:, 0].sum())
+        have = f"{first} against {len(design.people) - first}"
+        each = next(n for n in range(2, 9) if sides / math.comb(2 * n, n) <= FAMILY_WISE_LEVEL)
+        need = f"{each} people in each group"
+    return (
+        f"with {have} the least possible p is {least:.2g}, so no result could be significant at "
+        f"{FAMILY_WISE_LEVEL:g}. It would take at least {need}"
+    )
+
+
+def detectable_percent(
+    tracts: Comparison, design: Design, effort: Effort, is_logarithm: bool
+) -> float | None:
+    """The change of the median tract's mean that has a family-wise p ≤ 0.05 four times in five."""
+    test = tracts.test
+    if design.tested > 1 or not test.tested.any():
+        return None
+    errors = detectable_errors(tracts.table.values[test.tested], design, effort)
+    if errors is None:
+        return None
+    # A variance from few people is more often too small than too large.
+    median_variance = 2 * special.gammaincinv(test.freedom / 2, 0.5) / test.freedom
+    sizes = errors * np.sqrt(test.variance / median_variance)
+    percents = as_percent(sizes, tracts.table.baseline, is_logarithm)[test.tested]
+    known = percents[np.isfinite(percents)]
+    return float(np.median(known)) if len(known) else None
+
+
+def detectable_errors(values: Array, design: Design, effort: Effort) -> float | None:
+    """The same effect in standard errors, for a family like `values` (elements, people).
+
+    The unchanged elements are the real ones' residuals, turned at random among the people, which
+    keeps their correlations. The changed one is normal noise plus the effect.
+    """
+    effort = replace(effort, resamples=min(effort.resamples, _RESAMPLES))
+    rng = np.random.default_rng(effort.seed)
+    rivals = _maxima_of_others(values, design, effort, rng)
+    noise = rng.standard_normal((_STUDIES * _DRAWS, len(design.people)))
+    one_error = design.matrix[:, 0] * np.linalg.norm(np.linalg.pinv(design.matrix)[0])
+    one_error *= -1 if design.tail == "less" else 1
+
+    def power(errors: float) -> float:
+        own, by_scheme = resampled_heights(problem_of(noise + errors * one_error, design), effort)
+        found = np.ones(len(own), bool)
+        for resampled, others in zip(by_scheme, rivals, strict=True):
+            reaching = (np.maximum(resampled, others) >= own * (1 - 1e-4)).sum(axis=0)
+            found &= (reaching + 1) / (effort.resamples + 1) <= FAMILY_WISE_LEVEL
+        return float(found.mean())
+
+    low, high = _SMALLEST, _LARGEST
+    if power(high) < POWER:
+        return None
+    for _ in range(_HALVINGS):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if power(middle) < POWER else (low, middle)
+    return math.sqrt(low * high)
+
+
+def _maxima_of_others(
+    values: Array, design: Design, effort: Effort, rng: np.random.Generator
+) -> list[Array]:
+    """For each scheme, the largest height among the unchanged elements: (resamples, draws)."""
+    filled = np.where(np.isfinite(values), values, np.nanmean(values, axis=1, keepdims=True))
+    others = filled[1:]  # one element is the changed one
+    nuisance = np.zeros((len(design.people), 0))
+    if len(design.columns) > 1:
+        nuisance = span(design.matrix[:, design.tested :])
+    residuals = others - others @ nuisance @ nuisance.T
+    vectors, lengths, _ = np.linalg.svd(residuals, full_matrices=False)
+    rank = min(len(lengths), len(design.people) - nuisance.shape[1])
+    components = vectors[:, :rank] * lengths[:rank]
+    tables = []
+    for _ in range(_STUDIES):
+        draws = rng.standard_normal((len(design.people), rank))
+        draws -= nuisance @ (nuisance.T @ draws)
+        random_rotation, _ = np.linalg.qr(draws)
+        tables.append(components @ random_rotation.T)
+    by_scheme = resampled_heights(problem_of(np.vstack(tables), design), effort)[1]
+    maxima = [
+        each.reshape(len(each), _STUDIES, len(others)).max(axis=2, initial=0) for each in by_scheme
+    ]
+    return [np.repeat(each, _DRAWS, axis=1) for each in maxima]

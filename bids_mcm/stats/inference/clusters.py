@@ -1,0 +1,40 @@
+"""Describe the clusters of a test in figures."""
+
+import numpy as np
+
+from bids_mcm.stats.inference.elements import MapLayout
+from bids_mcm.stats.inference.graph import Cluster
+from bids_mcm.stats.inference.testing import GroupTest, Test
+from bids_mcm.utils.arrays import Array
+
+
+def cluster_figures(
+    cluster: Cluster, test: Test, q: Array, elements: MapLayout, affine: Array
+) -> dict[str, float]:
+    """A row of a cluster table. Positions and directions are in the world axes of `affine`."""
+    members = cluster.members
+    peak = cluster.peak
+    voxels = (
+        cluster.size
+        if elements.directions is None
+        else len(np.unique(elements.places[members], axis=0))
+    )
+    row = {"voxels": voxels, "volume": voxels * abs(np.linalg.det(affine))}
+    row |= dict(zip("xyz", affine[:3] @ [*elements.places[peak], 1], strict=True))
+    row |= {"peak_z": test.z[peak], "peak_q": q[peak], "mean_effect": test.effect[members].mean()}
+    if isinstance(test, GroupTest):
+        row["peak_pfwe"] = test.pfwe[peak]
+    if elements.directions is not None:
+        voxel, slot = (each[members] for each in elements.indices)
+        row |= {"fascicles": cluster.size, "peak_slot": elements.indices[1][peak]}
+        row |= {
+            f"direction_{axis}": value
+            for axis, value in zip("xyz", mean_axis(elements.directions[voxel, slot]), strict=True)
+        }
+    return {name: float(value) for name, value in row.items()}
+
+
+def mean_axis(axes: Array) -> Array:
+    """The main eigenvector of Σ μμᵀ, with its largest component positive."""
+    axis = np.linalg.eigh(axes.T.astype(float) @ axes)[1][:, -1]
+    return np.asarray(axis * np.sign(axis[np.abs(axis).argmax()]))

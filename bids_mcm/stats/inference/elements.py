@@ -1,0 +1,75 @@
+"""The rows of a table that is tested: the voxels of a mask, or fascicles within them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bids_mcm.cohort.smoothing import Smoother, fascicle_graph
+from bids_mcm.stats.inference.graph import Graph, voxel_graph
+from bids_mcm.stats.inference.testing import GroupTest
+from bids_mcm.utils.arrays import Array
+
+
+@dataclass(frozen=True)
+class MapLayout:
+    """With `directions` (voxels, L, 3), an element is each slot whose direction is not zero, in C
+    order.
+    """
+
+    mask: Array
+    directions: Array | None = None
+    spacing: Array | None = None  # of the voxels in mm, if fascicles are to be smoothed
+
+    @cached_property
+    def present(self) -> Array:
+        """(voxels,) or (voxels, L): where the elements are."""
+        return (
+            np.ones(self.mask.sum(), bool)
+            if self.directions is None
+            else np.asarray(self.directions.any(axis=-1))
+        )
+
+    @cached_property
+    def graph(self) -> Graph:
+        """The neighbours for TFCE."""
+        if self.directions is None:
+            return voxel_graph(self.mask)
+        return fascicle_graph(self.mask, self.directions, self.present)
+
+    @cached_property
+    def smoother(self) -> Smoother | None:
+        if self.directions is None or self.spacing is None:
+            return None
+        return Smoother.along(self.graph, self.directions[self.present], self.spacing)
+
+    def localised(self, test: GroupTest) -> GroupTest:
+        """A test of smoothed values, without the findings that smoothing carried over from their
+        neighbours.
+        """
+        return (
+            test.without_findings(self.smoother.spilled(test.as_one_effect().effect))
+            if self.smoother
+            else test
+        )
+
+    @cached_property
+    def touching(self) -> Graph:
+        """The neighbours that form one cluster."""
+        return voxel_graph(self.mask, corners=True) if self.directions is None else self.graph
+
+    @cached_property
+    def indices(self) -> tuple[Array, ...]:
+        """Each element's row among the mask's voxels; and for fascicles, its slot."""
+        return np.nonzero(self.present)
+
+    @cached_property
+    def places(self) -> Array:
+        """Each element's voxel on the grid, (elements, 3)."""
+        return np.asarray(np.argwhere(self.mask)[self.indices[0]])
+
+    def by_voxel(self, values: Array, fill: float = 0) -> Array:
+        """One value for each element, as (voxels,) or (voxels, L)."""
+        rows = np.full(self.present.shape, fill, values.dtype)
+        rows[self.present] = values
+        return rows

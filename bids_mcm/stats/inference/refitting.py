@@ -1,0 +1,236 @@
+"""Fit the linear model again to shuffled or sign-flipped residuals, with one element in each lane
+of a vector.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, Ints2, floats
+from bids_mcm.core.compiler import helper, inline, kernel
+from bids_mcm.core.lanes import WIDTH, Lanes, Rows, as_rows, maximum, splat, sqrt
+from bids_mcm.core.mixture import aligned_rows
+from bids_mcm.stats.inference.regression import LinearModel, Regression
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.compute.scratch import release
+
+# The design's columns are taken four at a time, as each sum must wait for its own last addition.
+_TOGETHER = 4
+
+
+class Packed(NamedTuple):
+    """Some elements of a `Regression`, as (vectors, numbers, WIDTH). The last vector is padded.
+
+    An element's numbers are its residuals (NaN where a row is absent), loadings, inverse and least
+    variance.
+    """
+
+    elements: int
+    numbers: Floats3
+
+
+def packed_size(model: LinearModel) -> int:
+    rows, columns = model.basis.shape
+    return int(rows * (1 + model.tested) + columns**2 + 1)
+
+
+def pack(fit: Regression, covered: Array, chosen: Array, room: Array) -> Packed:
+    """Put the elements whose indices are `chosen` into `room`.
+
+    Each is scaled to residuals of at most 1.
+    """
+    # Weights can be 1e-30 in everybody, and their least variance must still fit in a float32.
+    scale = np.maximum(
+        np.abs(fit.null_residuals[chosen]).max(axis=1), np.sqrt(fit.least_variance[chosen])
+    )
+    residuals = np.where(covered[chosen], fit.null_residuals[chosen] / scale[:, None], np.nan)
+    parts = (
+        residuals,
+        fit.loadings[chosen],
+        fit.inverse[chosen],
+        fit.least_variance[chosen] / np.square(scale),
+    )
+    numbers = np.hstack([part.reshape(len(chosen), -1) for part in parts], dtype=np.float32)
+    vectors = np.pad(numbers, [(0, -len(chosen) % WIDTH), (0, 0)], "edge").reshape(
+        -1, WIDTH, numbers.shape[1]
+    )
+    room[: len(vectors)] = vectors.mT
+    release(room)
+    return Packed(len(chosen), room[: len(vectors)])
+
+
+def refit(parts: Sequence[Packed], model: LinearModel, orders: Array, signs: Array) -> Array:
+    """`Regression.root` as (resamples, elements), where row i gets `signs[r, i]` times the residual
+    `orders[r, i]`.
+    """
+    roots = np.empty((len(orders), sum(part.elements for part in parts) + WIDTH), np.float32)
+    first = 0
+    rows, columns = model.basis.shape
+    padded = floats(np.pad(model.basis, [(0, 0), (0, -columns % _TOGETHER)]))
+    design = _Design(
+        padded, columns, model.tested, np.append(model.starts[1:], rows).astype(np.int64)
+    )
+    givers = np.array(orders, np.int64, order="C")
+    takers = np.argsort(orders, axis=1)
+    signs = floats(signs)
+    vectors = rows + 2 * padded.shape[1] + model.tested * (1 + model.tested)
+    scratch = aligned_rows(vectors)
+    gaps = np.empty(rows * WIDTH, np.int64)
+    for part in parts:
+        _refit(part.numbers, design, givers, takers, signs, roots, first, scratch, gaps)
+        release(part.numbers)
+        first += part.elements
+    return roots[:, :first]
+
+
+class _Design(NamedTuple):
+    basis: Floats2
+    columns: int
+    tested: int
+    ends: Ints1  # of the blocks
+
+
+@helper
+def _close_gaps(
+    gaps: Ints1, givers: Ints1, takers: Ints1, signs: Floats1, residuals: Rows, y: Rows
+) -> None:
+    """Whoever drew an absent person gets what that person drew.
+
+    This shuffles those present, uniformly.
+    """
+    for gap in gaps:
+        absent = gap // WIDTH
+        lane = gap % WIDTH
+        taker, giver = takers[absent], givers[absent]
+        y[absent, lane] = 0.0
+        if not np.isnan(residuals[taker, lane]):
+            while np.isnan(residuals[giver, lane]):
+                giver = givers[giver]
+            y[taker, lane] = signs[taker] * residuals[giver, lane]
+
+
+@inline
+def _project(basis: Floats2, y: Rows, sums: Rows) -> None:
+    """sums = Xᵀy."""
+    for column in range(0, basis.shape[1], _TOGETHER):
+        a = b = c = d = splat(0.0)
+        for person in range(len(basis)):
+            x = as_rows(basis[person, column:])
+            value = y[person]
+            a = a + x[0, 0] * value
+            b = b + x[0, 1] * value
+            c = c + x[0, 2] * value
+            d = d + x[0, 3] * value
+        sums[column] = a
+        sums[column + 1] = b
+        sums[column + 2] = c
+        sums[column + 3] = d
+
+
+@inline
+def _subtract_fit(basis: Floats2, coefficients: Rows, y: Rows) -> None:
+    for column in range(0, basis.shape[1], _TOGETHER):
+        a = coefficients[column]
+        b = coefficients[column + 1]
+        c = coefficients[column + 2]
+        d = coefficients[column + 3]
+        for row in range(len(basis)):
+            x = as_rows(basis[row, column:])
+            y[row] = y[row] - x[0, 0] * a - x[0, 1] * b - x[0, 2] * c - x[0, 3] * d
+
+
+@inline
+def _simple_t(rows: int, effect: Lanes, loadings: Rows, residuals: Rows, least: Lanes) -> Lanes:
+    """The usual case, of one column and no blocks."""
+    variance = splat(0.0)
+    for row in range(rows):
+        score = loadings[row] * residuals[row]
+        variance += score * score
+    return effect / sqrt(maximum(variance, least))
+
+
+@helper
+def _root(
+    design: _Design, effects: Rows, loadings: Rows, residuals: Rows, least: Lanes, work: Rows
+) -> Lanes:
+    """As `Regression.root`. `effects` is overwritten, and `work` has room for q + q² vectors."""
+    q = design.tested
+    rows = len(design.basis)
+    start = 0
+    scores = work
+    covariance = work + q
+    for k in range(q * q):
+        covariance[k] = 0.0
+    for end in design.ends:
+        for k in range(q):
+            scores[k] = 0.0
+            for row in range(start, end):
+                scores[k] += loadings[k * rows + row] * residuals[row]
+            for j in range(k + 1):
+                covariance[k * q + j] += scores[k] * scores[j]
+        start = end
+    wald = t = splat(0.0)
+    for k in range(q):
+        pivot = maximum(covariance[k * q + k], least)
+        for i in range(k + 1, q):
+            factor = covariance[i * q + k] / pivot
+            effects[i] -= factor * effects[k]
+            for j in range(k + 1, i + 1):
+                covariance[i * q + j] -= factor * covariance[j * q + k]
+        t = effects[k] / sqrt(pivot)
+        wald += t * t
+    return t if q == 1 else sqrt(wald)
+
+
+@kernel
+def _refit(
+    numbers: Floats3,
+    design: _Design,
+    givers: Ints2,
+    takers: Ints2,
+    signs: Floats2,
+    roots: Floats2,
+    first: int,
+    scratch: Floats1,
+    gaps: Ints1,
+) -> None:
+    (rows, padded) = design.basis.shape
+    columns = design.columns
+    q = design.tested
+    for vector in range(len(numbers)):
+        y = as_rows(scratch)
+        sums = as_rows(scratch) + rows
+        coefficients = as_rows(scratch) + rows + padded
+        residuals = as_rows(numbers[vector])
+        loadings = residuals + rows
+        inverse = residuals + rows * (1 + q)
+        least = inverse[columns * columns]
+        gap_count = 0
+        for place in range(rows * WIDTH):
+            gaps[gap_count] = place
+            gap_count += np.isnan(residuals[place // WIDTH, place % WIDTH])
+        for resample in range(len(givers)):
+            for row in range(rows):
+                y[row] = signs[resample, row] * residuals[givers[resample, row]]
+            if gap_count:
+                _close_gaps(
+                    gaps[:gap_count],
+                    givers[resample],
+                    takers[resample],
+                    signs[resample],
+                    residuals,
+                    y,
+                )
+            _project(design.basis, y, sums)
+            for row in range(columns):
+                total = splat(0.0)
+                for column in range(columns):
+                    total += inverse[row * columns + column] * sums[column]
+                coefficients[row] = total
+            _subtract_fit(design.basis, coefficients, y)
+            if q == 1 and len(design.ends) == rows:
+                root = _simple_t(rows, coefficients[0], loadings, y, least)
+            else:
+                root = _root(design, coefficients, loadings, y, least, coefficients + padded)
+            as_rows(roots[resample, first + vector * WIDTH :])[0] = root

@@ -1,0 +1,360 @@
+"""The one test: a contrast of a linear model in each row of a table, with p-values that resampling
+keeps honest.
+
+The residuals of the model without the tested term are resampled, and the whole model is fitted
+again (Freedman and Lane 1983). Flipping their signs, a wild bootstrap, is right for any variances
+if errors are symmetric. Shuffling them is right for any skew if variances are equal. A mean or a
+change has only the first, and so have blocks, which flip whole. Other terms have both, and keep the
+larger p.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+
+import numpy as np
+from scipy import special
+
+from bids_mcm.core.lanes import WIDTH
+from bids_mcm.stats.inference.graph import Graph
+from bids_mcm.stats.inference.refitting import Packed, pack, packed_size, refit
+from bids_mcm.stats.inference.regression import LinearModel, nearly_normal, regress, span
+from bids_mcm.stats.inference.tail import tail_fitted_p
+from bids_mcm.stats.inference.testing import (
+    FAMILY_WISE_LEVEL,
+    GroupTest,
+    family_wise_p,
+    p_and_z,
+    student_tail,
+)
+from bids_mcm.stats.inference.tfce import LEVELS, Enhancer, levels_of
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.compute.runner import Runner
+from bids_mcm.utils.compute.scratch import Scratch, release
+from bids_mcm.utils.settings import DEFAULT_RESAMPLES
+
+# Elements are fitted in chunks of about this many elements × rows × columns. The runner has no say
+# in that, as BLAS may round by the size of its matrices.
+_CHUNK_CELLS = 2**19
+_BATCH = 16  # resamples that share one pass through the table
+_ROUND = 64  # resamples between two looks at whether to stop
+_LARGE_MAP = 5000  # elements
+# A large map gets this share of the resamples, but at least that many. A fit to their tail gives
+# the rest: docs/validation.md sets it beside the full count.
+_SHARE_BEFORE_FIT, _FEWEST_BEFORE_FIT = 1 / 8, 128
+_CELLS_IN_CACHE = 2**15
+
+
+class Resampling(IntEnum):
+    """The two ways to make data that have no effect."""
+
+    SIGN_FLIPS = 0
+    PERMUTATIONS = 1
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is tested in `values` (elements, rows), which are NaN where absent.
+
+    `design` is (rows, columns) and `contrast` (tested, columns). Rows with one label in `blocks`
+    are not independent. The effect is compared with `null`, and the statistic never takes the rows'
+    spread to be under `least_spread`.
+    """
+
+    values: Array
+    design: Array
+    contrast: Array
+    graph: Graph | None = None
+    blocks: Array | None = None
+    tail: str = "both"
+    null: float = 0.0
+    least_spread: float = 0.0
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Only `resamples`, `seed` and `fits_tail` change a result."""
+
+    resamples: int = DEFAULT_RESAMPLES
+    seed: int = 0
+    runner: Runner = field(default_factory=Runner)
+    scratch: Scratch = field(default_factory=Scratch)
+    label: str = "Resampling"
+    fits_tail: bool = True
+
+
+def run_test(problem: Problem, effort: Effort) -> GroupTest:
+    """Test all elements as one family.
+
+    `pfwe` ranks each element's TFCE among the resamples' largest. `p` is the parametric one, or, if
+    that is larger, the share of all resampled elements that reach the same statistic. So it goes
+    far below 1 / resamples, and still knows how often saturated values agree by chance.
+    """
+    fit = _Fitted.of(problem, effort)
+    pfwe = np.zeros(len(fit.z))
+    reached = np.zeros(len(fit.z))
+    if not len(fit.z):
+        return fit.result(pfwe, reached)
+    enhanced = fit.enhance(fit.z)
+    levels = levels_of(fit.enhance.heights(fit.z) * (1 - 1e-4))  # rounding must not part equals
+    count = _resample_count(len(fit.z), effort)
+    for scheme in fit.schemes:
+        maxima, reaching = _resample(fit, scheme, count, enhanced.max(), effort)
+        if len(maxima) == effort.resamples or len(maxima) < _FEWEST_BEFORE_FIT:
+            p = family_wise_p(enhanced, maxima)
+        else:
+            p = tail_fitted_p(enhanced, maxima, effort.resamples)
+        pfwe = np.maximum(pfwe, p)
+        reached = np.maximum(reached, reaching[levels])
+        if len(maxima) < count:  # nothing is significant, and the next scheme can only raise p
+            count = _ROUND
+    return fit.result(pfwe, reached)
+
+
+def parametric_test(problem: Problem) -> GroupTest:
+    """The same without resampling, so with no family-wise p: it is 1."""
+    fit = _Fitted.of(problem, Effort())
+    return fit.result(np.ones(len(fit.z)), np.zeros(len(fit.z)))
+
+
+def resampled_heights(problem: Problem, effort: Effort) -> tuple[Array, list[Array]]:
+    """How far out each element of a small table lies, as a normal deviate on a tested side.
+
+    Returns the data's own, and for each scheme those of its resamples: (resamples, elements).
+    """
+    fit = _Fitted.of(problem, effort)
+
+    def spread_out(z: Array) -> Array:
+        heights = np.zeros((*z.shape[:-1], len(fit.active)), np.float32)
+        heights[..., fit.active] = fit.enhance.heights(z)
+        return heights
+
+    by_scheme = []
+    for scheme in fit.schemes:
+        firsts = range(0, effort.resamples, _BATCH)
+        batches = [fit.resampled(scheme, first, effort.resamples, effort)[0] for first in firsts]
+        by_scheme.append(spread_out(np.vstack(batches)))
+    return spread_out(fit.z), by_scheme
+
+
+def _resample_count(elements: int, effort: Effort) -> int:
+    if elements <= _LARGE_MAP or not effort.fits_tail:
+        return effort.resamples
+    return min(max(int(_SHARE_BEFORE_FIT * effort.resamples), _FEWEST_BEFORE_FIT), effort.resamples)
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """The fit of the data as they are.
+
+    `z` and `parts` hold the `active` elements: those that resampling can move.
+    """
+
+    problem: Problem
+    model: LinearModel
+    term: Array  # the tested columns, centred and orthonormal
+    observed: GroupTest
+    active: Array
+    z: Array
+    parts: list[Packed]
+    enhance: Enhancer
+
+    @classmethod
+    def of(cls, problem: Problem, effort: Effort) -> "_Fitted":
+        blocks = problem.blocks
+        contrast = problem.contrast * (-1 if problem.tail == "less" else 1)
+        order = (
+            np.arange(len(problem.design)) if blocks is None else np.argsort(blocks, kind="stable")
+        )
+        starts = None if blocks is None else np.unique(blocks[order], return_index=True)[1]
+        model = LinearModel.of(problem.design[order], contrast, starts)
+        columns = problem.design[order] @ np.linalg.pinv(problem.contrast)
+        observed, root, active, parts = _observe(
+            problem, order, problem.null * columns[:, 0], model, effort
+        )
+        z = nearly_normal(root[active], observed.freedom[active], model.tested)
+        enhance = Enhancer.on(
+            problem.graph, np.flatnonzero(active), problem.tail == "both" and model.tested == 1
+        )
+        return cls(
+            problem,
+            model,
+            span(columns - columns.mean(axis=0)),
+            observed,
+            active,
+            z,
+            parts,
+            enhance,
+        )
+
+    @property
+    def schemes(self) -> list[Resampling]:
+        """A mean or a change has nothing to permute, and people in blocks cannot change places."""
+        has_blocks = len(self.model.starts) < len(self.model.basis)
+        if has_blocks or not _has_free_mean(self.model):
+            return [Resampling.SIGN_FLIPS]
+        return [Resampling.SIGN_FLIPS, Resampling.PERMUTATIONS]
+
+    def resampled(
+        self, scheme: Resampling, first: int, count: int, effort: Effort
+    ) -> tuple[Array, Array]:
+        """z (resamples, active elements) of the batch from `first`, and which only
+        repeat the data.
+        """
+        rng = np.random.default_rng([effort.seed, scheme.value, first])
+        orders, signs, repeats_data = _draw(self, scheme, min(_BATCH, count - first), rng)
+        roots = refit(self.parts, self.model, orders, signs)
+        freedom = self.observed.freedom[self.active].astype(np.float32)
+        together = math.ceil(_CELLS_IN_CACHE / (len(freedom) + 1))
+        for row in range(0, len(roots), together):
+            some = roots[row : row + together]
+            some[:] = nearly_normal(some, freedom, self.model.tested)
+        return roots, repeats_data
+
+    def result(self, pfwe: Array, reached: Array) -> GroupTest:
+        """`reached` is the share of resampled elements that lie as far out as each active one."""
+        test = self.observed
+        q = self.model.tested
+        two_sided = self.enhance.two_sided
+        side = test.statistic
+        if q > 1:
+            above = special.fdtrc(q, test.freedom, test.statistic)
+            tail = np.minimum(above, 1 - above)
+            side = 0.5 - above
+        else:
+            tail = student_tail(test.statistic, test.freedom)
+        pooled = reached / 2 if two_sided else np.where(self.z > 0, np.minimum(reached, 0.5), 0)
+        tail[self.active] = np.maximum(tail[self.active], pooled)
+        p, z = p_and_z(tail, side, test.tested, two_sided)
+        test.pfwe[self.active] = pfwe
+        sign = -1 if self.problem.tail == "less" else 1
+        effect = ((sign * test.effect + self.problem.null).T * test.tested).T
+        return replace(
+            test,
+            effect=effect,
+            z=sign * z * (test.statistic != 0),
+            p=p,
+            statistic=sign * test.statistic,
+        )
+
+
+def _has_free_mean(model: LinearModel) -> bool:
+    others = model.basis[:, model.tested :]
+    return bool(np.square(others.sum(axis=0)).sum() > (1 - 1e-9) * len(others))
+
+
+def _observe(
+    problem: Problem, order: Array, expected: Array, model: LinearModel, effort: Effort
+) -> tuple[GroupTest, Array, Array, list[Packed]]:
+    """Fit the data as they are, a chunk of elements at a time.
+
+    Returns the parametric part of the result, each element's `Regression.root`, which elements are
+    active, and those packed for resampling.
+    """
+    values = problem.values
+    count, q = len(values), model.tested
+    size = WIDTH * max(_CHUNK_CELLS // (model.basis.size * q) // WIDTH, 2)
+    room = effort.scratch.empty(math.ceil(count / WIDTH), packed_size(model), WIDTH)
+    one_sided_mean = problem.tail != "both" and not _has_free_mean(model)
+    effect, variance = np.empty((2, count, q))
+    root, freedom, spread = np.empty((3, count))
+    tested, active = np.empty((2, count), bool)
+
+    def fit_chunk(first: int) -> Packed | None:
+        rows = slice(first, first + size)
+        chunk = values[rows][:, order] - expected
+        release(values)
+        fit = regress(chunk, model, problem.least_spread)
+        effect[rows] = fit.coefficients @ model.to_effects.T
+        variance[rows] = np.einsum(
+            "ki,eij,kj->ek", model.to_effects, fit.covariance, model.to_effects
+        )
+        root[rows] = fit.root
+        freedom[rows] = fit.freedom
+        spread[rows] = fit.spread
+        tested[rows] = fit.tested
+        active[rows] = fit.null_residuals.any(axis=1)
+        if one_sided_mean:
+            # Most of a brain has weights far below the null. Flipped, they would form one huge
+            # cluster that hides all else.
+            active[rows] &= (chunk * model.basis[:, 0] > 0).any(axis=1)
+        chosen = np.flatnonzero(active[rows])
+        if not len(chosen):
+            return None
+        return pack(fit, np.isfinite(chunk), chosen, room[first // WIDTH :])
+
+    parts = [part for part in effort.runner.each(fit_chunk, range(0, count, size)) if part]
+    test = GroupTest(
+        effect=effect[:, 0] if q == 1 else effect,
+        variance=variance[:, 0] if q == 1 else variance,
+        z=np.zeros(count),
+        p=np.ones(count),
+        tested=tested,
+        statistic=root if q == 1 else np.square(root) * freedom / (freedom + q - 1) / q,
+        freedom=freedom,
+        spread=spread,
+        pfwe=np.ones(count),
+    )
+    return test, root, active, parts
+
+
+def _draw(
+    fit: _Fitted, scheme: Resampling, count: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Orders and signs, both (resamples, rows); and which resamples leave the term as it is, or
+    only turn it.
+    """
+    rows = len(fit.model.basis)
+    starts = fit.model.starts
+    in_place = np.tile(np.arange(rows), (count, 1))
+    if scheme is Resampling.PERMUTATIONS:
+        orders = rng.permuted(in_place, axis=1)
+        kept = np.square(fit.term[orders].mT @ fit.term).sum(axis=(1, 2))
+        return orders, np.ones_like(orders), kept > fit.term.shape[1] - 1e-9
+    signs = np.repeat(
+        rng.choice([-1, 1], (count, len(starts))), np.diff(starts, append=rows), axis=1
+    )
+    total = signs.sum(axis=1)
+    return in_place, signs, (np.abs(total) if fit.problem.tail == "both" else total) == rows
+
+
+def _resample(
+    fit: _Fitted, scheme: Resampling, count: int, best: float, effort: Effort
+) -> tuple[Array, Array]:
+    """Each resample's largest TFCE, and for each level of z the share of elements that reach it.
+
+    Resamples that are the data themselves are left out of that share, as they would cap z in a
+    small cohort. A large map stops once so many resamples have passed its `best` TFCE that nothing
+    can be significant (Besag and Clifford 1991).
+    """
+
+    def run_batch(first: int) -> tuple[Array, Array]:
+        counts = np.zeros(LEVELS, np.int64)
+        maps, repeats_data = fit.resampled(scheme, first, count, effort)
+        return fit.enhance.maxima(maps, ~repeats_data, counts), counts
+
+    def is_settled(maxima: Array) -> bool:
+        may_stop = len(fit.z) > _LARGE_MAP and len(maxima) % _ROUND == 0
+        return bool(may_stop and (maxima >= best).sum() >= FAMILY_WISE_LEVEL * (count + 1) + 10)
+
+    maxima = np.empty(0)
+    total = np.zeros(LEVELS, np.int64)
+    runner = effort.runner
+    # More threads look ahead by whole rounds, and what lies beyond the stop is dropped.
+    step = _ROUND * math.ceil(runner.threads * _BATCH / _ROUND)
+    label = f"{effort.label} ({scheme.name.lower().replace('_', ' ')})"
+    with runner.progress(label, count) as advance:
+        for start in range(0, count, step):
+            firsts = range(start, min(start + step, count), _BATCH)
+            for largest, counts in runner.each(run_batch, firsts):
+                maxima = np.append(maxima, largest)
+                total += counts
+                if is_settled(maxima):
+                    advance(count - start)
+                    return maxima, _share_reaching(total)
+            advance(len(maxima) - start)
+    return maxima, _share_reaching(total)
+
+
+def _share_reaching(counts: Array) -> Array:
+    return np.asarray(np.cumsum(counts[::-1])[::-1] / max(counts.sum(), 1))

@@ -1,0 +1,130 @@
+"""The result of a test, its p-values and their corrections, and the z-test of one participant's
+weights.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.settings import WEIGHT_SPREAD
+
+FEWEST_PARTICIPANTS, FEWEST_CONTROLS = 3, 5
+FAMILY_WISE_LEVEL = 0.05
+SMALLEST_P = 1e-37  # within float32
+
+
+@dataclass(frozen=True)
+class Test:
+    """One value for each voxel. Where `tested` is false, z is 0 and p is 1."""
+
+    effect: Array
+    variance: Array
+    z: Array
+    p: Array
+    tested: Array
+
+    @property
+    def q(self) -> Array:
+        q = np.ones_like(self.p)
+        q[self.tested] = benjamini_hochberg(self.p[self.tested])
+        return q
+
+
+@dataclass(frozen=True)
+class GroupTest(Test):
+    """The result of `test`, with one value for each element.
+
+    Attributes
+    ----------
+    effect, variance : ndarray
+        The contrast's estimate and its variance. For a contrast of several rows they have a column
+        for each.
+    statistic : ndarray
+        t, or F for a contrast of several rows.
+    freedom : ndarray
+        Its degrees of freedom; for F those of the denominator.
+    p, q, pfwe : ndarray
+        Uncorrected, by Benjamini and Hochberg, and family-wise.
+    z : ndarray
+        The normal deviate with the same tail as `p`.
+    spread : ndarray
+        The standard deviation of the residuals.
+    tested : ndarray of bool
+        False where too few rows have a value. There p-values are 1 and the rest is 0.
+    """
+
+    statistic: Array
+    freedom: Array
+    spread: Array
+    pfwe: Array
+
+    def as_one_effect(self) -> "GroupTest":
+        """For an F-test of groups against the first: the largest difference between any two, with
+        no variance.
+        """
+        if self.effect.ndim == 1:
+            return self
+        return replace(
+            self,
+            effect=np.ptp(np.pad(self.effect, [(0, 0), (1, 0)]), axis=1),
+            variance=np.nan * self.z,
+        )
+
+    def without_findings(self, elements: Array) -> "GroupTest":
+        """With p-values of 1 in those of the elements that could be significant.
+
+        No error rate can rise by that.
+        """
+        dropped = elements & (np.abs(self.z) > 1)
+        return replace(self, p=np.where(dropped, 1, self.p), pfwe=np.where(dropped, 1, self.pfwe))
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The lower and upper ends of each effect's two-sided confidence interval."""
+        half = (special.stdtrit(self.freedom, 0.5 + level / 2) * np.sqrt(self.variance).T).T
+        return self.effect - half, self.effect + half
+
+
+def student_tail(t: Array, freedom: Array) -> Array:
+    """The chance of passing |t| on one side."""
+    return special.stdtr(freedom, -np.abs(t))
+
+
+def p_and_z(tail: Array, t: Array, tested: Array, two_sided: bool) -> tuple[Array, Array]:
+    """p, and the normal deviate with the same `tail` beyond it and the sign of t."""
+    p = 2 * tail if two_sided else np.where(t > 0, tail, 1 - tail)
+    z = -np.sign(t) * special.ndtri(np.maximum(tail, np.finfo(float).tiny))
+    return np.where(tested, np.maximum(p, SMALLEST_P), 1), np.where(tested, z, 0)
+
+
+def family_wise_p(enhanced: Array, maxima: Array) -> Array:
+    """The share of maps whose largest TFCE reaches each value.
+
+    The data's own map counts as one of them.
+    """
+    # Rounding must not part equal values.
+    below = np.searchsorted(np.sort(maxima), enhanced * (1 - 1e-3))
+    return 1 - below / (len(maxima) + 1)
+
+
+def benjamini_hochberg(p: Array) -> Array:
+    """Written out because importing scipy.stats takes longer than most runs of this."""
+    order = np.argsort(-p, kind="stable")
+    q = np.empty_like(p)
+    q[order] = np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))
+    return q
+
+
+def participant_test(
+    mean: Array, variance: Array, null: float, least_spread: float = WEIGHT_SPREAD
+) -> Test:
+    """Is the weight above `null`?
+
+    The replicates' own variance is the estimate's: it is not divided by B.
+
+    z never takes the spread to be below `least_spread`. The variance that is returned has no such
+    floor.
+    """
+    z = (mean - null) / np.maximum(np.sqrt(variance, dtype=float), least_spread)
+    return Test(mean, variance, z, np.maximum(special.ndtr(-z), SMALLEST_P), np.ones(len(z), bool))

@@ -1,1 +1,0 @@
-"""Everything that is stored and skipped when current: one file for each step."""

@@ -1,1 +1,0 @@
-"""The steps of the group level that compare people."""

@@ -1,0 +1,37 @@
+"""The tracts that run through a lesion or a cavity."""
+
+import numpy as np
+
+from bids_mcm.tracts.bundles import Tracts
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.plain import Plain
+
+LEAST_HIT = 0.01  # of a tract
+
+
+class Hit(Plain, frozen=True):
+    """The `share` of a tract that lies in the damage, and the share of its streamlines that are
+    `cut`.
+    """
+
+    tract: str
+    share: float
+    cut: float | None
+
+
+def hit_tracts(tracts: Tracts, voxel_of: Array, damaged: Array) -> tuple[Hit, ...]:
+    """Those that run through the damage, the worst hit first.
+
+    `damaged` is by voxel, and `voxel_of` gives each fascicle's.
+    """
+    sizes = tracts.by_tract.sum(axis=1)
+    inside = tracts.by_tract @ damaged[voxel_of].astype(float)
+    shares = inside / np.maximum(sizes, 1e-9)
+    cuts = tracts.paths.share_through(damaged > 0.5, len(sizes)) if tracts.paths else None
+    # By its share alone the smallest tracts would lead, and by its weight alone the largest.
+    order = np.argsort(-np.square(shares) * inside, kind="stable")
+    return tuple(
+        Hit(tracts.names[n], float(shares[n]), None if cuts is None else float(cuts[n]))
+        for n in order
+        if shares[n] >= LEAST_HIT
+    )

@@ -1,0 +1,1 @@
+"""What every package shares: settings, errors, logging, typed JSON and threads."""

@@ -1,0 +1,48 @@
+"""Keep a run within its memory: the masked signal must fit, and the chunks get what is left."""
+
+import math
+from dataclasses import replace
+
+from bids_mcm.utils.compute.runner import Runner
+from bids_mcm.utils.errors import DataError
+
+# Measured, with some room: the interpreter and kernels; per grid voxel; per masked voxel beside its
+# signal.
+BASE_MB, GRID_BYTES, VOXEL_BYTES = 330, 40, 520
+SMALLEST_CHUNK = 256
+
+
+def chunk_bytes(volumes: int) -> int:
+    return 3000 + 36 * volumes
+
+
+def needed_mb(grid: int, voxels: int, volumes: int, chunk: int = SMALLEST_CHUNK) -> int:
+    """The estimated peak, with `chunk` voxels being fitted at a time."""
+    return math.ceil((_fixed_bytes(grid, voxels, volumes) + chunk * chunk_bytes(volumes)) / 2**20)
+
+
+def _fixed_bytes(grid: int, voxels: int, volumes: int) -> int:
+    return (BASE_MB << 20) + grid * GRID_BYTES + voxels * (VOXEL_BYTES + 4 * volumes)
+
+
+def within_memory(
+    runner: Runner, limit_mb: int | None, name: str, grid: int, voxels: int, volumes: int
+) -> Runner:
+    """The runner with chunks, and if need be threads, cut down to fit."""
+    if limit_mb is None:
+        return runner
+    room = ((limit_mb << 20) - _fixed_bytes(grid, voxels, volumes)) // chunk_bytes(volumes)
+    if room < SMALLEST_CHUNK:
+        needed = needed_mb(grid, voxels, volumes)
+        raise DataError(
+            f"{name} ({voxels:,} voxels × {volumes} volumes) needs about {needed} MB, but "
+            f"{limit_mb} MB are allowed. Raise --mem-mb and the job's memory, or give a smaller "
+            "--mask."
+        )
+    threads = min(runner.threads, room // SMALLEST_CHUNK)
+    return replace(runner, threads=threads, chunk=min(runner.chunk, room // threads))
+
+
+def preprocessing_mb(grid: int, volumes: int) -> int:
+    """Two float32 copies of the whole image, and a few volumes to work in."""
+    return needed_mb(grid=3 * grid, voxels=grid // 2, volumes=4 * volumes)

@@ -1,0 +1,86 @@
+"""Do a job for each of many runs, on this machine's threads or a cluster's workers, with few
+results in memory.
+"""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import TypeVar
+
+from bids_mcm.utils.compute.runner import Runner, in_order, no_progress
+from bids_mcm.utils.journal import Message, holding_back, journal
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+def over_runs(
+    job: Callable[[_Item, Runner], _Result],
+    items: Sequence[_Item],
+    runner: Runner,
+    at_once: int = 1,
+    label: str = "",
+) -> Iterator[_Result]:
+    """The results in the order of `items`. On this machine, up to `at_once` jobs share the threads.
+
+    Runs too few to keep half of a cluster's workers busy stay here, and send out their voxels
+    instead. With a `label` the progress over the items is shown, and not that of each job.
+    """
+    workers = runner.worker_threads()
+    if runner.remote and len(items) >= max(2, workers / 2):
+        at_once = 2 * workers
+        call = partial(_remotely, runner.remote, job)
+    else:
+        at_once = 1 if runner.remote else max(min(at_once, len(items), runner.threads), 1)
+        shares = at_once > 1 or (label and not runner.remote)
+        own = Runner(runner.threads // at_once, runner.chunk) if shares else runner
+        call = partial(_here, job, own) if at_once == 1 else partial(_beside_others, job, own, [])
+    with (runner.progress if label and items else no_progress)(label, len(items)) as advance:
+        for result, messages in (
+            map(call, items) if at_once == 1 else in_order(call, items, at_once, ahead=1)
+        ):
+            for message in messages:
+                message.repeat()
+            yield result
+            advance(1)
+
+
+def _here(
+    job: Callable[[_Item, Runner], _Result], runner: Runner, item: _Item
+) -> tuple[_Result, list[Message]]:
+    return job(item, runner), []
+
+
+def _beside_others(
+    job: Callable[[_Item, Runner], _Result],
+    runner: Runner,
+    failures: list[BaseException],
+    item: _Item,
+) -> tuple[_Result, list[Message]]:
+    """After one job has failed, no other begins."""
+    if failures:
+        raise failures[0]
+    try:
+        with journal() as notes, holding_back():
+            return job(item, runner), notes.messages
+    except BaseException as error:
+        failures.append(error)
+        for message in notes.messages:
+            message.repeat()
+        raise
+
+
+def _remotely(
+    remote: Callable[..., tuple[_Result, list[Message]]],
+    job: Callable[[_Item, Runner], _Result],
+    item: _Item,
+) -> tuple[_Result, list[Message]]:
+    return remote(_on_worker, job, item)
+
+
+def _on_worker(
+    job: Callable[[_Item, Runner], _Result], item: _Item
+) -> tuple[_Result, list[Message]]:
+    logging.getLogger("bids_mcm").setLevel(logging.INFO)
+    with journal() as notes:
+        return job(item, Runner()), notes.messages

@@ -1,0 +1,105 @@
+"""Collect what is logged while one run is processed."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import Context, ContextVar
+from typing import NamedTuple
+
+from bids_mcm.utils.notices import Notice, warning
+
+# True while a thread redoes a step whose messages the user has already had.
+repeating: ContextVar[bool] = ContextVar("repeating", default=False)
+# True while a thread's messages wait for their turn on the console.
+held_back: ContextVar[bool] = ContextVar("held back", default=False)
+# The journals that this thread is within.
+_open: ContextVar[tuple["Journal", ...]] = ContextVar("journals", default=())
+
+
+class Message(NamedTuple):
+    level: int
+    text: str
+    of_result: bool  # False for lines logged with journal=False, which tell of this attempt only
+    notice: Notice | None
+    is_heading: bool  # the name of the run that the next lines are about
+
+    def repeat(self) -> None:
+        """Log it again, here."""
+        extra = {"journal": self.of_result, "notice": self.notice, "heading": self.is_heading}
+        logging.getLogger(__name__).log(self.level, "%s", self.text, extra=extra)
+
+
+class Journal(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.INFO)
+        self.messages: list[Message] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if self in _open.get() and not repeating.get():
+            extra = vars(record)
+            about = extra.get("journal", True), extra.get("notice"), extra.get("heading", False)
+            self.messages.append(Message(record.levelno, record.getMessage(), *about))
+
+    @property
+    def lines(self) -> list[str]:
+        return [
+            f"{logging.getLevelName(each.level)}: {each.text}"
+            for each in self.messages
+            if each.of_result
+        ]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [
+            each.text for each in self.messages if each.of_result and each.level >= logging.WARNING
+        ]
+
+    @property
+    def notices(self) -> list[Notice]:
+        """Those that checks logged, and one for each other warning."""
+        kept = (
+            each
+            for each in self.messages
+            if each.of_result and (each.notice or each.level >= logging.WARNING)
+        )
+        return [each.notice or warning(each.text) for each in kept]
+
+
+@contextmanager
+def journal() -> Iterator[Journal]:
+    handler = Journal()
+    logger = logging.getLogger("bids_mcm")
+    token = _open.set((*_open.get(), handler))
+    logger.addHandler(handler)
+    try:
+        yield handler
+    finally:
+        logger.removeHandler(handler)
+        _open.reset(token)
+
+
+@contextmanager
+def _raised(flag: ContextVar[bool]) -> Iterator[None]:
+    token = flag.set(True)
+    try:
+        yield
+    finally:
+        flag.reset(token)
+
+
+def already_said() -> AbstractContextManager[None]:
+    """Reading a run again would repeat the warnings that its record holds."""
+    return _raised(repeating)
+
+
+def holding_back() -> AbstractContextManager[None]:
+    """Runs that are fitted side by side would mix their lines.
+
+    The caller repeats each one's from its journal.
+    """
+    return _raised(held_back)
+
+
+def announce(text: str) -> None:
+    """Tell the user at once why they must wait. No journal keeps it."""
+    Context().run(logging.getLogger(__name__).info, "%s", text)

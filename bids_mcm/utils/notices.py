@@ -1,0 +1,27 @@
+"""What a check noticed, and what to do about it. A study's result is a finding, not a notice."""
+
+from typing import Literal
+
+from bids_mcm.utils.plain import Plain
+
+Severity = Literal["note", "check", "stop"]
+# From the mildest up.
+SEVERITIES: tuple[Severity, ...] = ("note", "check", "stop")
+
+
+class Notice(Plain, frozen=True):
+    """Programs decide by `code` and `severity`. `text` and `remedy` are for people."""
+
+    code: str
+    severity: Severity
+    text: str
+    remedy: str = ""
+
+    @property
+    def message(self) -> str:
+        return f"{self.text} {self.remedy}".rstrip()
+
+
+def warning(text: str) -> Notice:
+    """A warning that has no code of its own."""
+    return Notice("warning", "check", text)

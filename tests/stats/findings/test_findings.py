@@ -1,0 +1,177 @@
+"""One cause gives one finding, at its size and place; and no cause gives none."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from bids_mcm.stats.findings.atlas import select_tracts
+from bids_mcm.stats.findings.evidence import split_at_median
+from bids_mcm.stats.findings.named import CaseNorms, compare_named
+from bids_mcm.stats.findings.sizing import in_words
+from bids_mcm.stats.inference.resampling import Effort
+from bids_mcm.tracts.bundles import Bundle, running_alike
+from bids_mcm.tracts.names import ends_of, paired, split_side
+from tests.simulations.designs import design_of
+from tests.stats.findings.world import along, atlas, sample, share_of
+
+
+def groups(size=12, covariates=("global",), **options):
+    return design_of("group:a-b", covariates, group="a" * size + "b" * size, **options)
+
+
+def analyse(rng, loss, design=None, patterns=(), resamples=199):
+    chosen = replace(atlas(), patterns=patterns) if patterns else atlas()
+    return compare_named(sample(design or groups(), rng, loss), chosen, Effort(resamples))
+
+
+@pytest.mark.parametrize("covariates", [(), ("global",)])
+def test_a_neighbour_is_an_echo_and_the_size_is_not_diluted(rng, covariates):
+    results = analyse(rng, 0.4 * share_of("FirstL"), groups(covariates=covariates))
+    (finding,) = results.conclusion.findings
+    assert (finding.tract, finding.where) == ("FirstL", None)
+    assert finding.echoes + finding.alternatives == ["Neighbour"]
+    assert finding.percent.value == pytest.approx(-40, abs=4)
+    assert finding.percent.low < -40 < finding.percent.high
+    patients, controls = finding.groups
+    assert patients.mean / controls.mean > 0.66  # which is what the tract's mean alone reads
+
+
+def test_the_figures_of_a_finding_are_welchs(rng):
+    results = analyse(rng, 0.3 * share_of("ThirdR"), groups(covariates=()))
+    finding = results.conclusion.findings[0]
+    values = results.comparisons["tracts"].table.values[atlas().all_tracts.names.index("ThirdR")]
+    assert finding.statistic == pytest.approx(
+        stats.ttest_ind(values[:12], values[12:], equal_var=False)[0], 1e-4
+    )
+    first = finding.groups[0]
+    assert (first.label, first.people) == ("a", 12)
+    assert (first.mean, first.deviation) == pytest.approx(
+        (values[:12].mean(), values[:12].std(ddof=1))
+    )
+
+
+def test_a_slope_has_its_partial_correlation(rng):
+    dose, age = rng.uniform(0, 1, 24).round(3), rng.uniform(20, 70, 24).round()
+    results = analyse(rng, 0.4 * share_of("ThirdR"), design_of("dose", ["age"], dose=dose, age=age))
+    values = results.comparisons["tracts"].table.values[atlas().all_tracts.names.index("ThirdR")]
+    precision = np.linalg.inv(np.corrcoef([values, dose, age]))
+    expected = -precision[0, 1] / np.sqrt(precision[0, 0] * precision[1, 1])
+    assert results.conclusion.findings[0].partial_r == pytest.approx(expected, abs=0.03)
+
+
+def test_two_causes_are_two_findings(rng):
+    results = analyse(rng, 0.3 * (share_of("FirstL") + share_of("FourthR")))
+    assert {each.tract for each in results.conclusion.findings} == {"FirstL", "FourthR"}
+
+
+@pytest.mark.parametrize("covariates", [(), ("global",)])
+def test_a_loss_of_the_whole_brain_is_one_finding(rng, covariates):
+    (finding,) = analyse(rng, 0.12, groups(covariates=covariates)).conclusion.findings
+    assert finding.tract == "AllWhiteMatter" and finding.percent.value == pytest.approx(-12, abs=3)
+
+
+def test_a_wide_disease_hardly_moves_the_global_level():
+    """It takes a quarter of the white matter, and would move the mean by 7%."""
+    loss = 0.35 * sum(share_of(name) for name in ("FirstL", "SecondL", "ThirdL", "FourthR"))
+    ill, healthy = (
+        sample(groups(), np.random.default_rng(3), each).global_level() for each in (loss, 0)
+    )
+    shift = ill.values[0] / healthy.values[0]
+    assert loss.mean() > 0.06 and abs(shift[:12].mean() - shift[12:].mean()) < 0.01
+
+
+@pytest.mark.parametrize(("third", "words"), [(0, "posterior"), (1, "middle"), (2, "anterior")])
+def test_a_local_loss_has_its_place_and_its_size_there(rng, third, words):
+    loss = 0.4 * share_of("SecondR") * (np.minimum(3 * along(), 2.9).astype(int) == third)
+    (finding,) = analyse(rng, loss).conclusion.findings
+    assert (finding.tract, finding.where.words) == ("SecondR", f"{words} third")
+    assert finding.percent.value == pytest.approx(-40, abs=7)
+
+
+def test_selected_tracts_are_a_family_of_their_own(rng):
+    loss = 0.3 * share_of("FirstL")
+    results = analyse(rng, loss, patterns=["s*R", "THIRDL"])
+    assert results.comparisons["tracts"].elements.labels["tract"] == ["SecondR", "ThirdL"]
+    assert (
+        results.conclusion.verdict == "no difference found"
+        and results.conclusion.tracts_tested == 2
+    )
+    alone = (
+        analyse(rng, loss / 8, groups(covariates=()), patterns=["FirstL"], resamples=999)
+        .comparisons["tracts"]
+        .test
+    )
+    assert alone.pfwe == pytest.approx(alone.p, abs=0.03)
+    with pytest.raises(ValueError, match=r"nearest are: SecondL"):
+        select_tracts(["SekondL"], atlas().all_tracts.names)
+
+
+def test_laterality_is_left_less_right_over_their_sum(rng):
+    found = analyse(rng, 0.3 * share_of("ThirdL")).comparisons
+    names, means = atlas().all_tracts.names, found["tracts"].table.values
+    left, right = (means[names.index(name)] for name in ("ThirdL", "ThirdR"))
+    pairs = found["laterality"]
+    row = pairs.elements.labels["tract"].index("Third")
+    np.testing.assert_allclose(pairs.table.values[row], (left - right) / (left + right), atol=1e-6)
+    assert np.flatnonzero(pairs.test.pfwe <= 0.05).tolist() == [row]
+
+
+def test_one_case_has_one_finding_and_few_healthy_people_have_any(rng):
+    """Over many sets of controls, as one set's chance quirks return in all of its cases."""
+    design = design_of("group:a-b", single_case=True, group="a" * 4 + "b" * 8)
+
+    def findings(loss):
+        norms = [CaseNorms(sample(design, rng, loss), atlas()) for _ in range(25)]
+        results = [each.test(case, []) for each in norms for case in range(4)]
+        return [[each.tract for each in result.conclusion.findings] for result in results]
+
+    assert np.mean([each == ["FirstL"] for each in findings(0.6 * share_of("FirstL"))]) >= 0.8
+    assert np.mean([bool(each) for each in findings(0)]) <= 0.15
+
+
+def test_a_score_at_its_ceiling_still_parts_the_people():
+    halves = split_at_median("score", np.array([28, 29, 30, 30, 30]))
+    assert {name: each.sum() for name, each in halves.items()} == {"score < 30": 2, "score = 30": 3}
+
+
+@given(st.integers(0, 17), st.integers(3, 20))
+def test_any_stretch_has_words_that_hold_its_middle(first, length):
+    nodes = range(first, min(first + length, 20))
+    words = in_words(nodes, ("A", "B")).words
+    middle = (nodes.start + nodes.stop) / 2
+    assert not (words.startswith("A") and middle > 10) and not (
+        words.startswith("B") and middle < 10
+    )
+
+
+def test_sides_pairs_and_ends():
+    names = [
+        "AF_left",
+        "AF_right",
+        "lh.cst",
+        "rh.cst",
+        "CingulumL_X",
+        "CingulumR_X",
+        "Vermis",
+        "ICP_L",
+    ]
+    assert paired(names) == {"AF": (0, 1), "cst": (2, 3), "Cingulum_X": (4, 5)}
+    assert (
+        split_side("CNVIIIL") == ("CNVIII", "L")
+        and split_side("DentatorubrothalamicTract-lr")[1] == ""
+    )
+    backwards = np.array([[-50, 16, 20], [-56, -32, -11]])
+    assert ends_of("ArcuateFasciculusL", backwards) == ("frontal", "temporal")
+    assert ends_of("Mine", backwards[::-1]) == ("posterior", "anterior")
+
+
+def test_a_pair_runs_alike_even_where_its_longest_axis_differs():
+    ends = {"CurlL": [[-20, 0, 30], [-20, 31, 0]], "CurlR": [[20, 0, 31], [20, 30, 0]]}
+    bundles = {name: Bundle.of(np.linspace(*own, 30), np.array([30])) for name, own in ends.items()}
+    assert np.abs(bundles["CurlL"].core * [-1, 1, 1] - bundles["CurlR"].core).max() > 20
+    left, right = running_alike(bundles).values()
+    np.testing.assert_allclose(left.core * [-1, 1, 1], right.core, atol=2)
