@@ -20,16 +20,16 @@ from benchmarks.common import header, row, tool
 from bids_mcm.pipeline.store.reference import read_tracts
 from bids_mcm.stats.design.matrix import Design
 from bids_mcm.stats.findings.atlas import Atlas
-from bids_mcm.stats.findings.compare import Comparison, GroupJudge, compare, problem_of
+from bids_mcm.stats.findings.compare import Comparison, GroupTester, compare, problem_of
 from bids_mcm.stats.findings.conclude import conclude
 from bids_mcm.stats.findings.conclusion import Finding
-from bids_mcm.stats.findings.elements import Map
-from bids_mcm.stats.findings.findings import Search
+from bids_mcm.stats.findings.elements import MapElements
+from bids_mcm.stats.findings.findings import StepwiseSearch
 from bids_mcm.stats.findings.measures import MEASURES
 from bids_mcm.stats.findings.named import CaseNorms
 from bids_mcm.stats.findings.power import detectable_percent
 from bids_mcm.stats.findings.sample import Sample, Table
-from bids_mcm.stats.inference.resampling import Effort, run_test
+from bids_mcm.stats.inference.resampling import ResamplingOptions, run_test
 from bids_mcm.tracts.names import WHOLE, ends_of
 from tests.simulations.designs import design_of
 
@@ -71,14 +71,14 @@ class Pool:
         return Sample(design, VF, self.atlas.anatomy, lambda run: values[int(run)])
 
     def findings(self, sample: Sample, seed: int) -> Sequence[Finding]:
-        tracts, effort = self.atlas.all_tracts, Effort(RESAMPLES, seed)
-        judge = GroupJudge(sample.design, effort)
-        search = Search(
+        tracts, resampling_options = self.atlas.all_tracts, ResamplingOptions(RESAMPLES, seed)
+        tester = GroupTester(sample.design, resampling_options)
+        search = StepwiseSearch(
             sample,
-            judge,
+            tester,
             tracts,
             tracts,
-            compare(sample, tracts, effort),
+            compare(sample, tracts, resampling_options),
             sample.design.needs_global,
         )
         return conclude(search, self.atlas.tracts).findings
@@ -230,16 +230,20 @@ def power(pool: Pool, studies: int, losses: Sequence[float]) -> None:
         stated, found = [], []
         for seed in range(studies):
             first, second = (rng.normal(size=(2, len(design.people), len(means))) @ relative).mT
-            effort = Effort(RESAMPLES, seed)
-            test = run_test(problem_of(first, design), effort)
+            resampling_options = ResamplingOptions(RESAMPLES, seed)
+            test = run_test(problem_of(first, design), resampling_options)
             comparison = Comparison(pool.atlas.all_tracts, Table(first, np.ones(len(first))), test)
-            stated.append(detectable_percent(comparison, design, effort, False) or np.nan)
+            stated.append(
+                detectable_percent(comparison, design, resampling_options, False) or np.nan
+            )
             for tract in typical:
                 planted = (
                     second
                     + np.eye(len(second))[:, [tract]] * design.matrix[:, 0] * stated[-1] / 100
                 )
-                found.append(run_test(problem_of(planted, design), effort).pfwe[tract] <= 0.05)
+                found.append(
+                    run_test(problem_of(planted, design), resampling_options).pfwe[tract] <= 0.05
+                )
         row(name, [np.nanmedian(stated), np.mean(found)], 2)
 
 
@@ -269,11 +273,11 @@ def tail(pool: Pool, studies: int, losses: Sequence[float]) -> None:
     """The map of fascicles by a fit to the tail of the resamples, and by their full count."""
     header("Disease", "Significant by the fit", "By the count", "Largest difference of p under 0.1")
     anatomy = pool.atlas.anatomy
-    everywhere = Map.of_fascicles(anatomy, anatomy.present.any(axis=1), anatomy.is_white)
+    everywhere = MapElements.of_fascicles(anatomy, anatomy.present.any(axis=1), anatomy.is_white)
     for number, disease in enumerate(list(pool.changes)[:studies]):
         sample = pool.sample(groups(12), [number], losses[0] * pool.changes[disease])
         fitted, counted = (
-            compare(sample, everywhere, Effort(1000, fits_tail=fits)).test.pfwe
+            compare(sample, everywhere, ResamplingOptions(1000, fits_tail=fits)).test.pfwe
             for fits in (True, False)
         )
         gap = np.abs(fitted - counted)[counted < 0.1].max(initial=0)

@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.common import header
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.phantom import angular_errors, phantom
-from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
+from bids_mcm.demo.tissue import SimulatedTissue, protocol, signal, with_noise
 from bids_mcm.fitting.acquisition.voxels import Voxels
 from bids_mcm.fitting.bootstrap import bootstrap_scan
 from bids_mcm.fitting.estimator import calibrate, fit_voxels
@@ -30,7 +30,7 @@ TRIALS = 3
 
 @dataclass(frozen=True)
 class Person:
-    truth: Tissue
+    truth: SimulatedTissue
     directions: int
 
     def figures(self, repeats: int, rng: np.random.Generator) -> list[float]:

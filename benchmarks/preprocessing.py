@@ -14,6 +14,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy.spatial.transform import Rotation
 
 from benchmarks.common import COMMAND, Cost, data_folder, header, measure, row
@@ -29,7 +30,7 @@ from bids_mcm.pipeline.store.fit import split_peaks
 from bids_mcm.preprocess.correction import Stack, mend_dropouts, realign
 from bids_mcm.preprocess.denoise import denoise_mppca
 from bids_mcm.preprocess.motion import estimate_motion, rotations
-from bids_mcm.spatial.registration import transform, world_points
+from bids_mcm.spatial.registration import world_points
 from bids_mcm.utils.compute.resources import allowed_cores
 from bids_mcm.utils.compute.runner import Runner
 
@@ -95,7 +96,7 @@ def motion(folder: Path) -> None:
             )
             shift = np.linalg.norm((found - true)[:, :3, 3], axis=1)
             edge = max(
-                np.linalg.norm(transform(each, brain), axis=1).max() for each in found - true
+                np.linalg.norm(apply_affine(each, brain), axis=1).max() for each in found - true
             )
             row(
                 f"b = {b}, {label}",
@@ -120,7 +121,7 @@ def eddy(folder: Path) -> None:
             volumes, affine, truth.s0 > 0, scheme, groups, Runner(allowed_cores())
         )
         before, after = (
-            [np.linalg.norm(transform(each, brain), axis=1).mean() for each in (ours - true)[1:]]
+            [np.linalg.norm(apply_affine(each, brain), axis=1).mean() for each in (ours - true)[1:]]
             for ours in (np.eye(4), found)
         )
         row(f"{name} ≥ 0", [np.mean(before), np.mean(after), max(after)], 2)

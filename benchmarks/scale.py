@@ -21,7 +21,7 @@ from benchmarks import common
 from benchmarks.common import COMMAND, Cost
 from bids_mcm.demo.dataset import write_description, write_run
 from bids_mcm.demo.head import HALF_AXES, head
-from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
+from bids_mcm.demo.tissue import SimulatedTissue, protocol, signal, with_noise
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.image_writer import ImageWriter
 from bids_mcm.utils.compute.memory import needed_mb
@@ -53,7 +53,7 @@ def simulate(root: Path, share: float, clinical: bool) -> tuple[int, int, int]:
     fields = [values[mask] for values in astuple(tissue)]
     rows = np.empty((int(mask.sum()), len(scheme)), np.float32, order="F")
     for first in range(0, len(rows), 2000):
-        block = Tissue(*(values[first : first + 2000] for values in fields))
+        block = SimulatedTissue(*(values[first : first + 2000] for values in fields))
         rows[first : first + 2000] = with_noise(signal(block, scheme, radial=0.5), 50, rng)
     write_description(root)
     image = write_run(root, "sub-0000", np.zeros((1, 1, 1, 1), np.float32), affine, scheme)

@@ -11,7 +11,7 @@ from scipy import sparse
 from bids_mcm.api.fitting import runner_for
 from bids_mcm.report import figures
 from bids_mcm.stats.design.text import listed
-from bids_mcm.stats.inference.resampling import Effort, Problem, run_test
+from bids_mcm.stats.inference.resampling import Problem, ResamplingOptions, run_test
 from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL, GroupTest
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import UsageError
@@ -143,10 +143,10 @@ def test(
     return Result(**vars(run_test(problem, effort_of(permutations, random_seed, nprocs))))
 
 
-def effort_of(permutations: int, random_seed: int, nprocs: int | None) -> Effort:
+def effort_of(permutations: int, random_seed: int, nprocs: int | None) -> ResamplingOptions:
     if not FEWEST_RESAMPLES <= permutations <= MOST_RESAMPLES:
         raise UsageError(f"permutations must be {FEWEST_RESAMPLES} to {MOST_RESAMPLES:,}.")
-    return Effort(permutations, random_seed, runner_for(nprocs))
+    return ResamplingOptions(permutations, random_seed, runner_for(nprocs))
 
 
 def _numbers(given: Any, name: str) -> Array:

@@ -270,9 +270,9 @@ class Study:
         for text in design.warnings:
             warnings.warn(text, stacklevel=2)
         atlas = replace(self._atlas, patterns=_several(tracts))
-        effort = effort_of(permutations, random_seed, nprocs)
+        resampling_options = effort_of(permutations, random_seed, nprocs)
         results = compare_named(
-            self._values.sample(design, wanted), atlas, effort, self._values.signals
+            self._values.sample(design, wanted), atlas, resampling_options, self._values.signals
         )
         conclusion = results.conclusion
         assert conclusion

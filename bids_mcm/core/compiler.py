@@ -17,7 +17,7 @@ from bids_mcm.utils.journal import announce
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # numba's calling convention: room for a result, room for an exception, and then our words. The
 # function returns 0 unless it raised. ctypes releases the GIL for the call.
-_Room = ctypes.c_void_p * 1
+_OutputSlot = ctypes.c_void_p * 1
 _Entry = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
 
 _compiling = threading.RLock()
@@ -50,7 +50,7 @@ def kernel(function: _Function) -> _Function:
     @functools.wraps(function)
     def call(*arguments: Any) -> None:
         words = as_words(function, arguments)
-        if _Entry(address_of(function))(_Room(), _Room(), words):
+        if _Entry(address_of(function))(_OutputSlot(), _OutputSlot(), words):
             raise RuntimeError(f"The kernel {function.__module__}.{function.__name__} failed.")
 
     return cast(_Function, call)

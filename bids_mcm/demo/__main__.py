@@ -17,7 +17,7 @@ from bids_mcm.cli import main as bids_mcm
 from bids_mcm.demo.dataset import write_bundles, write_description, write_run
 from bids_mcm.demo.head import WHITE_MATTER_S0, grid, head, streamlines
 from bids_mcm.demo.phantom import angular_errors
-from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
+from bids_mcm.demo.tissue import SimulatedTissue, protocol, signal, with_noise
 from bids_mcm.fitting.acquisition.scheme import Scheme
 from bids_mcm.pipeline.store.names import Names, StatNames
 from bids_mcm.tracts.names import spelled_out
@@ -41,7 +41,7 @@ DISTANCE = np.linalg.norm(
 )
 
 
-def simulate(root: Path) -> Tissue:
+def simulate(root: Path) -> SimulatedTissue:
     """Two groups on one grid. Returns the truth of sub-01, who is scanned several times."""
     scheme = protocol({1000: 30})
     rng = np.random.default_rng(0)
@@ -112,19 +112,21 @@ def simulate_patient(root: Path) -> None:
     nib.save(nib.Nifti1Image(cavity.astype(np.uint8), AFFINE), root.with_name("lesion.nii.gz"))
 
 
-def scanned(tissue: Tissue, scheme: Scheme, diffusivity: float, rng: np.random.Generator) -> Array:
+def scanned(
+    tissue: SimulatedTissue, scheme: Scheme, diffusivity: float, rng: np.random.Generator
+) -> Array:
     clean = signal(tissue, scheme, diffusivity, radial=0.5)
     return with_noise(clean, WHITE_MATTER_S0 / SNR, rng).round().astype(np.int16)
 
 
-def person(rng: np.random.Generator) -> Tissue:
+def person(rng: np.random.Generator) -> SimulatedTissue:
     """People differ in the width of a bundle, and from place to place in the density of each."""
     tissue = head(SHAPE, AFFINE, 15 + rng.uniform(-1, 1))
     variety = gaussian_filter(rng.normal(size=tissue.fractions.shape), (3, 3, 3, 0))
     return replace(tissue, fractions=tissue.fractions * (1 + 0.05 * variety / variety.std()))
 
 
-def with_loss(tissue: Tissue, loss: float) -> Tissue:
+def with_loss(tissue: SimulatedTissue, loss: float) -> SimulatedTissue:
     fractions = tissue.fractions.copy()
     fractions[DISTANCE < RADIUS, BUNDLE] *= 1 - loss
     return replace(tissue, fractions=fractions)
@@ -176,7 +178,7 @@ def _cohort_names(out: Path) -> StatNames:
     return StatNames(out, out / "group", "space-aligned_model-ballstick", "auto")
 
 
-def compare_scan(truth: Tissue, out: Path) -> None:
+def compare_scan(truth: SimulatedTissue, out: Path) -> None:
     peaks = nib.load(
         Names(out, {"sub": "01", "run": "1"}, "ballstick", "auto").map("peaks")
     ).get_fdata()

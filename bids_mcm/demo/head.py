@@ -4,7 +4,7 @@ cross in it.
 
 import numpy as np
 
-from bids_mcm.demo.tissue import Tissue
+from bids_mcm.demo.tissue import SimulatedTissue
 from bids_mcm.utils.arrays import Array
 
 HALF_AXES = np.array([62.0, 74.0, 54.0])  # mm
@@ -20,7 +20,7 @@ def grid(voxel_mm: float = 3.0) -> tuple[tuple[int, ...], Array]:
     return tuple(shape.tolist()), affine
 
 
-def head(shape: tuple[int, ...], affine: Array, association_width: float = 15.0) -> Tissue:
+def head(shape: tuple[int, ...], affine: Array, association_width: float = 15.0) -> SimulatedTissue:
     """The tissue at each voxel's centre, with directions in the world axes of `affine`."""
     position = np.moveaxis(np.indices(shape), 0, -1) @ affine[:3, :3].T + affine[:3, 3]
     x, y, z = np.moveaxis(position, -1, 0)
@@ -52,7 +52,7 @@ def head(shape: tuple[int, ...], affine: Array, association_width: float = 15.0)
     fluid = ventricles | (depth > 0.95)
     grey = ~fluid & (count == 0)
     s0 = WHITE_MATTER_S0 * (depth <= 1) * (1 + 0.25 * grey + 1.2 * fluid)
-    return Tissue(directions, fractions, grey.astype(float), fluid.astype(float), s0)
+    return SimulatedTissue(directions, fractions, grey.astype(float), fluid.astype(float), s0)
 
 
 def _depth(x: Array, y: Array, z: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from bids_mcm.demo.tissue import Tissue, signal
+from bids_mcm.demo.tissue import SimulatedTissue, signal
 from bids_mcm.fitting.acquisition.scheme import Scheme
 from bids_mcm.utils.arrays import Array
 
@@ -19,7 +19,7 @@ def random_motion(count: int, degrees: float, mm: float, rng: np.random.Generato
     return matrices
 
 
-def moved_scan(tissue: Tissue, affine: Array, scheme: Scheme, motion: Array) -> Array:
+def moved_scan(tissue: SimulatedTissue, affine: Array, scheme: Scheme, motion: Array) -> Array:
     """In each volume the tissue at world point x lies at `motion` · x, and the scanner's gradient
     stays.
     """

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bids_mcm.demo.tissue import Tissue
+from bids_mcm.demo.tissue import SimulatedTissue
 from bids_mcm.fitting.selection.answer import padded
 from bids_mcm.fitting.selection.pairing import assign, squared_cosines
 from bids_mcm.utils.arrays import Array
@@ -18,7 +18,7 @@ def phantom(
     rng: np.random.Generator,
     classes: Sequence[tuple[int, int]] = CLASSES,
     grey: bool = False,
-) -> Tissue:
+) -> SimulatedTissue:
     """One class for each index of the first axis, at random orientations.
 
     With `grey`, the voxels with no fascicle are grey matter and fluid in place of a ball.
@@ -39,7 +39,7 @@ def phantom(
     )
     empty = (count[..., 0] == 0) * np.full(full, float(grey))
     fluid = empty * (rng.random(full) < 0.3)
-    return Tissue(
+    return SimulatedTissue(
         frames * present[..., None], fractions, empty - fluid, fluid, np.full(full, 1000.0)
     )
 

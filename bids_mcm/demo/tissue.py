@@ -9,7 +9,7 @@ from bids_mcm.utils.arrays import Array
 
 
 @dataclass(frozen=True)
-class Tissue:
+class SimulatedTissue:
     """Shares of grey matter, fluid and up to three fascicles; the rest is a ball of
     hindered water.
     """
@@ -36,7 +36,7 @@ def protocol(shells: dict[int, int], b0_volumes: int = 1) -> Scheme:
 
 
 def signal(
-    tissue: Tissue, scheme: Scheme, diffusivity: float | Array = 1.7, radial: float = 0.0
+    tissue: SimulatedTissue, scheme: Scheme, diffusivity: float | Array = 1.7, radial: float = 0.0
 ) -> Array:
     """Noise-free volumes; diffusivities in µm²/ms.
 

@@ -16,7 +16,7 @@ DIFFUSIVITY_UNITS = "mm^2/s"
 SAME_B = 0.15  # b-values that differ by less than this share belong to one protocol
 
 
-class Prior(Plain, frozen=True):
+class GaussianPrior(Plain, frozen=True):
     """A Gaussian prior, in the units of the map of the same name."""
 
     mean: float
@@ -27,7 +27,7 @@ class Prior(Plain, frozen=True):
             raise ValueError("A prior needs a finite mean and a positive standard deviation")
 
 
-class DiffusivityPrior(Prior, frozen=True):
+class DiffusivityPrior(GaussianPrior, frozen=True):
     """`source` is "learnt", "given" or "calibration"."""
 
     units: str
@@ -66,7 +66,7 @@ class Response(Plain, frozen=True):
     diffusivity: float
     sharpness: float
     source: str
-    level: Prior | None = None
+    level: GaussianPrior | None = None
     fraction: float = 0.0  # typical of the single fascicles
 
     def __post_init__(self) -> None:
@@ -106,7 +106,7 @@ class Calibration(Plain, frozen=True):
 
     misfit_tolerance: MisfitTolerance | None = None
     diffusivity_prior: DiffusivityPrior | None = None
-    fascicle_priors: dict[str, Prior] = {}  # noqa: RUF012 (msgspec copies it)
+    fascicle_priors: dict[str, GaussianPrior] = {}  # noqa: RUF012 (msgspec copies it)
     measured_diffusivities: MeasuredDiffusivities | None = None
     response: Response | None = None
     floors: Floors | None = None
@@ -160,7 +160,7 @@ def check_method(calibration: Calibration, settings: FitSettings) -> None:
         )
 
 
-_Prior = TypeVar("_Prior", bound=Prior)
+_Prior = TypeVar("_Prior", bound=GaussianPrior)
 _Sourced = TypeVar("_Sourced", MisfitTolerance, DiffusivityPrior, Response, Floors)
 
 

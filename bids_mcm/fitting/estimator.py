@@ -17,7 +17,7 @@ from bids_mcm.fitting.calibration import (
 )
 from bids_mcm.fitting.callosum import callosum_diffusivities
 from bids_mcm.fitting.informed import Knowledge, NoiseLevel, measure_noise
-from bids_mcm.fitting.learning import CLEAR_ANISOTROPY, Tissue, learn, values_on_bounds
+from bids_mcm.fitting.learning import CLEAR_ANISOTROPY, LearningVoxels, learn, values_on_bounds
 from bids_mcm.fitting.linear_survey import linear_survey
 from bids_mcm.fitting.models.ball_cylinders import FROM_CALLOSUM
 from bids_mcm.fitting.models.identify import choose_model, largest_candidate
@@ -100,7 +100,7 @@ def calibrate(
     knowledge = Knowledge(
         level, with_outliers(first_pass, level.variance), first_pass.anisotropy, neighbourhood
     )
-    tissue = Tissue(
+    tissue = LearningVoxels(
         voxels,
         first_pass,
         knowledge,

@@ -8,7 +8,7 @@ import numpy as np
 from bids_mcm.core.likelihoods import Noise
 from bids_mcm.fitting import noise_map
 from bids_mcm.fitting.acquisition.voxels import Voxels
-from bids_mcm.fitting.calibration import Calibration, Prior
+from bids_mcm.fitting.calibration import Calibration, GaussianPrior
 from bids_mcm.fitting.models.model import Model
 from bids_mcm.fitting.neighbours import Neighbourhood
 from bids_mcm.fitting.selection.plan import Batch
@@ -62,7 +62,7 @@ class Knowledge:
 
     def calibrated(self, calibration: Calibration, model: Model) -> "Knowledge":
         assert calibration.misfit_tolerance and calibration.floors
-        priors: dict[str, Prior] = dict(calibration.fascicle_priors)
+        priors: dict[str, GaussianPrior] = dict(calibration.fascicle_priors)
         if calibration.diffusivity_prior:
             priors["diffusivity"] = calibration.diffusivity_prior
         unit = {name: model.scalars[name].to_result for name in priors}

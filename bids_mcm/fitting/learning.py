@@ -13,8 +13,8 @@ from bids_mcm.fitting.calibration import (
     Calibration,
     DiffusivityPrior,
     Floors,
+    GaussianPrior,
     MisfitTolerance,
-    Prior,
     Response,
 )
 from bids_mcm.fitting.informed import Knowledge
@@ -53,7 +53,7 @@ LEAST_FLOOR_SCALE = 0.1
 
 
 @dataclass(frozen=True)
-class Tissue:
+class LearningVoxels:
     """The voxels of a scan that can be learnt from.
 
     `fitted` gives the model's quick fits of some rows.
@@ -101,7 +101,7 @@ class Tissue:
         return replace(self.knowledge, floor_scale=floor_scale).batch(self.voxels, rows)
 
 
-def learn(tissue: Tissue, plan: Plan, other: Calibration) -> Calibration:
+def learn(tissue: LearningVoxels, plan: Plan, other: Calibration) -> Calibration:
     """Each value from the user's settings, else from the `other` calibration, else from
     the scan.
     """
@@ -163,7 +163,9 @@ def values_on_bounds(learnt: Calibration) -> list[str]:
     return [key for key, on_bound in hit.items() if on_bound]
 
 
-def _diffusivity_prior(tissue: Tissue, plan: Plan, other: Calibration) -> DiffusivityPrior | None:
+def _diffusivity_prior(
+    tissue: LearningVoxels, plan: Plan, other: Calibration
+) -> DiffusivityPrior | None:
     """If learnt, the median and robust standard deviation in white matter."""
     scalar = plan.model.shared.get("diffusivity")
     if not scalar or scalar.is_fixed:
@@ -189,7 +191,7 @@ def _diffusivity_prior(tissue: Tissue, plan: Plan, other: Calibration) -> Diffus
     return DiffusivityPrior(centre / 1000, spread / 1000, DIFFUSIVITY_UNITS, "learnt")
 
 
-def _typical_diffusivity(tissue: Tissue, plan: Plan) -> float:
+def _typical_diffusivity(tissue: LearningVoxels, plan: Plan) -> float:
     """Of a stick in µm²/ms, where there is no prior."""
     scalar = plan.model.shared.get("diffusivity")
     if scalar and scalar.is_fixed:
@@ -199,7 +201,9 @@ def _typical_diffusivity(tissue: Tissue, plan: Plan) -> float:
     return typical_diffusivity(tissue.voxels.observe(rows)[0])
 
 
-def _fascicle_priors(tissue: Tissue, plan: Plan, other: Calibration) -> dict[str, Prior]:
+def _fascicle_priors(
+    tissue: LearningVoxels, plan: Plan, other: Calibration
+) -> dict[str, GaussianPrior]:
     """Centred on the scan's single fascicles; with too little white matter, on the
     model's starts.
     """
@@ -211,14 +215,14 @@ def _fascicle_priors(tissue: Tissue, plan: Plan, other: Calibration) -> dict[str
         typical = np.median(singles, axis=0).tolist()
     return {
         name: other.fascicle_priors.get(
-            name, Prior(centre * scalar.to_result, scalar.prior_spread * scalar.to_result)
+            name, GaussianPrior(centre * scalar.to_result, scalar.prior_spread * scalar.to_result)
         )
         for (name, scalar), centre in zip(own.items(), typical, strict=True)
         if not scalar.is_fixed
     }
 
 
-def _gains(tissue: Tissue) -> Array:
+def _gains(tissue: LearningVoxels) -> Array:
     """For each single fascicle, the share of its anisotropy that only the model's further fascicles
     explain.
     """
@@ -229,7 +233,7 @@ def _gains(tissue: Tissue) -> Array:
 
 
 def _tolerance(
-    tissue: Tissue, plan: Plan, other: Calibration, gains: Array | None
+    tissue: LearningVoxels, plan: Plan, other: Calibration, gains: Array | None
 ) -> MisfitTolerance:
     if plan.settings.misfit_tolerance is not None:
         return MisfitTolerance(float(plan.settings.misfit_tolerance), "given")

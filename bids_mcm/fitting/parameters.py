@@ -10,9 +10,9 @@ from bids_mcm.fitting.calibration import (
     Calibration,
     DiffusivityPrior,
     Floors,
+    GaussianPrior,
     MeasuredDiffusivities,
     MisfitTolerance,
-    Prior,
     Response,
 )
 from bids_mcm.utils.plain import Plain
@@ -47,7 +47,7 @@ class Parameters(Plain, frozen=True):
     diffusivity_prior: DiffusivityPrior | None = field(default_factory=lambda: None)
     misfit_tolerance: MisfitTolerance | None = None
     neighbours_used: int | None = None
-    fascicle_priors: dict[str, Prior] = {}  # noqa: RUF012 (msgspec copies it)
+    fascicle_priors: dict[str, GaussianPrior] = {}  # noqa: RUF012 (msgspec copies it)
     response: Response | None = None
     floors: Floors | None = None
     b_values: tuple[float, float] | None = None

@@ -14,7 +14,7 @@ from bids_mcm.core.mixture import Observations
 from bids_mcm.fitting.informed import HIDDEN_NOISE
 from bids_mcm.fitting.models.candidates import Candidates, expected_signal
 from bids_mcm.fitting.models.model import Model
-from bids_mcm.fitting.selection.judge import Judgement, fit_batch
+from bids_mcm.fitting.selection.judge import CandidateScores, fit_batch
 from bids_mcm.fitting.selection.plan import Batch, Plan
 from bids_mcm.utils.arrays import Array
 
@@ -41,7 +41,7 @@ def leverages(model: Model, observed: Observations, fits: Candidates, chosen: Ar
 
 
 def wild_replicates(
-    plan: Plan, batch: Batch, first: Judgement, seed: int, count: int
+    plan: Plan, batch: Batch, first: CandidateScores, seed: int, count: int
 ) -> Iterator[Batch]:
     """The chosen candidate's signal, plus its leverage-corrected residuals with random signs."""
     observed = batch.observed

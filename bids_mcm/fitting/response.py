@@ -5,7 +5,7 @@ import numpy as np
 from bids_mcm.core.harmonics import harmonics
 from bids_mcm.core.linear import eigen, outer
 from bids_mcm.fitting.acquisition.scheme import hemisphere
-from bids_mcm.fitting.calibration import Prior, Response
+from bids_mcm.fitting.calibration import GaussianPrior, Response
 from bids_mcm.fitting.models.angular import angular_basis
 from bids_mcm.fitting.selection import counting
 from bids_mcm.fitting.selection.plan import Batch
@@ -68,4 +68,4 @@ def with_level(white_matter: Batch, response: Response, tolerance: float, larges
     spread = max(
         robust_spread(total - ratio * signal.level[rows]), NARROWEST_LEVEL * np.median(total)
     )
-    return changed(response, level=Prior(ratio, float(spread)))
+    return changed(response, level=GaussianPrior(ratio, float(spread)))

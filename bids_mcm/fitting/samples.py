@@ -8,7 +8,7 @@ from bids_mcm.fitting.estimator import Estimator
 from bids_mcm.fitting.replicates import wild_replicates
 from bids_mcm.fitting.selection.answer import padded
 from bids_mcm.fitting.selection.decide import combine
-from bids_mcm.fitting.selection.judge import Judgement, assess
+from bids_mcm.fitting.selection.judge import CandidateScores, assess
 from bids_mcm.fitting.selection.pairing import matched_to, sized, with_spare_axes
 from bids_mcm.fitting.selection.plan import Batch, Plan
 from bids_mcm.fitting.selection.sampled import SAMPLES, encode
@@ -36,7 +36,7 @@ def _draw(plan: Plan, seed: int, batch: Batch) -> Maps:
     return {"samples": np.stack(samples, axis=1)}
 
 
-def _filled(plan: Plan, judged: Judgement) -> tuple[Array, Array]:
+def _filled(plan: Plan, judged: CandidateScores) -> tuple[Array, Array]:
     """Fractions and axes, with a direction in every slot: trackers follow even a fascicle of no
     size.
     """

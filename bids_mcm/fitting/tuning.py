@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Tuning:
+class FitConstants:
     # Noise.
     smoothing_voxels: float = 2.0  # 9
     # The most that a voxel adds to its neighbours' variance, over the local geometric mean. Bad
@@ -68,4 +68,4 @@ class Tuning:
     overdispersion: float = 2.0
 
 
-TUNED = Tuning()
+TUNED = FitConstants()

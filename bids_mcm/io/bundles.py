@@ -14,11 +14,11 @@ from collections.abc import Container, Sequence
 from pathlib import Path
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from bids_mcm.io.atomic import make_folder, writing
 from bids_mcm.io.digests import digest, file_digest
 from bids_mcm.io.streamlines import EXTENSIONS, bundle_name, read_streamlines
-from bids_mcm.spatial.registration import transform
 from bids_mcm.tracts.bundles import Bundle, running_alike
 from bids_mcm.tracts.names import WHOLE
 from bids_mcm.utils.arrays import Array
@@ -179,7 +179,7 @@ def _read_atlas(tracks: Path, labels: Path) -> dict[str, Bundle]:
         offset += 13 + int(count)
     return {
         name: Bundle.of(
-            transform(affine, np.concatenate(own) / 32), np.array([len(line) for line in own])
+            apply_affine(affine, np.concatenate(own) / 32), np.array([len(line) for line in own])
         )
         for name, own in lines.items()
         if own

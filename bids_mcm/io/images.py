@@ -110,8 +110,8 @@ def open_image(path: Path) -> Image:
         raise DataError(
             f"{path} holds {dtype} values. Save it as real numbers, such as the magnitude."
         )
-    room = path.stat().st_size * (BEST_DEFLATE_RATIO if _is_gzip(path) else 1)
-    if offset + voxels * count * dtype.itemsize > room:
+    largest_content = path.stat().st_size * (BEST_DEFLATE_RATIO if _is_gzip(path) else 1)
+    if offset + voxels * count * dtype.itemsize > largest_content:
         raise DataError(
             f"{claim}, but is too short to hold them: it is truncated, or its header is damaged."
         )

@@ -18,7 +18,7 @@ _ROWS = 15
 
 
 @dataclass(frozen=True)
-class Target:
+class AlignmentTarget:
     """What a volume should show at n points, which are in mm from the middle of the brain."""
 
     points: Array  # (3, n)
@@ -26,7 +26,9 @@ class Target:
     spread: Array  # (n,): how far the volumes typically lie from their targets there
 
 
-def align(volume: Array, to_voxels: Array, target: Target, rigid: bool, steps: int) -> Array:
+def align(
+    volume: Array, to_voxels: Array, target: AlignmentTarget, rigid: bool, steps: int
+) -> Array:
     """The 4 by 4 matrix C, near the identity, with which volume(`to_voxels` · C · x) matches the
     target T(x).
 

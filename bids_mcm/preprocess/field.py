@@ -5,21 +5,21 @@ a run.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bids_mcm.core.arguments import floats
-from bids_mcm.preprocess.alignment import Target, align
-from bids_mcm.preprocess.opposed import STEEPEST, Lines, improve, without_folds
+from bids_mcm.preprocess.alignment import AlignmentTarget, align
+from bids_mcm.preprocess.opposed import STEEPEST, OpposedImages, improve, without_folds
 from bids_mcm.spatial.interpolation import (
     along_axes,
-    gaussian_filter,
+    gaussian_matrix,
     resample_cubic,
     sample,
     sample_with_gradient,
     scattered_points,
 )
 from bids_mcm.spatial.mutual_information import maximise_information
-from bids_mcm.spatial.registration import transform
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.compute.runner import Runner
 
@@ -68,7 +68,7 @@ class Echo:
 
 
 @dataclass(frozen=True)
-class Field:
+class OffResonanceField:
     """`anatomy` is an undistorted image on the same grid, by which a head that has moved is found
     again.
     """
@@ -77,14 +77,14 @@ class Field:
     anatomy: Array
     affine: Array
 
-    def moved(self, matrix: Array, shape: tuple[int, ...], affine: Array) -> "Field":
+    def moved(self, matrix: Array, shape: tuple[int, ...], affine: Array) -> "OffResonanceField":
         """On another grid, whose world points `matrix` takes to ours."""
         to_ours = np.linalg.solve(self.affine, matrix @ affine)
         nodes = floats(np.indices(shape).reshape(3, -1))
         hertz, anatomy = (
             sample(each, to_ours, nodes).reshape(shape) for each in (self.hertz, self.anatomy)
         )
-        return Field(hertz, anatomy, affine)
+        return OffResonanceField(hertz, anatomy, affine)
 
 
 def brightening(hertz: Array, rate: Array) -> Array:
@@ -126,7 +126,7 @@ def likeness(first: Array, second: Array) -> float:
 
 @dataclass(frozen=True)
 class PairFit:
-    field: Field
+    field: OffResonanceField
     to_second: Array  # from the first's world points to the second's
     before: float  # the two images' agreement
     after: float
@@ -154,7 +154,9 @@ def fit_pair(
     )
     to_mm = np.diag([*spacing, 1.0])  # along the grid's axes, from the head's centre
     to_mm[:3, 3] = -spacing * centre
-    points = floats(transform(to_mm, scattered_points(ndimage.maximum_filter(head, 3), POINTS).T).T)
+    points = floats(
+        apply_affine(to_mm, scattered_points(ndimage.maximum_filter(head, 3), POINTS).T).T
+    )
     motion = np.eye(4)
 
     def to_second() -> Array:
@@ -186,7 +188,7 @@ def fit_pair(
         to_coarse = np.diag([*1 / coarse, 1.0])
         to_coarse[:3, 3] = 0.5 / coarse - 0.5
         for remaining in range(level.alignments, -1, -1):
-            lines = Lines(
+            lines = OpposedImages(
                 floats(along_axes(images, filters)),
                 floats(rates / np.abs(rates).max()),
                 spacing * coarse,
@@ -199,9 +201,11 @@ def fit_pair(
                 images = both()
     shifts = _resized(shifts, np.array(own.shape))
     back = np.argsort(order)
-    corrected = Lines(images, floats(rates / np.abs(rates).max()), spacing).corrected(shifts)[0]
+    corrected = OpposedImages(images, floats(rates / np.abs(rates).max()), spacing).corrected(
+        shifts
+    )[0]
     hertz = (shifts[:, 1:] + shifts[:, :-1]) / (2 * np.abs(rates).max())
-    field = Field(
+    field = OffResonanceField(
         floats(hertz.transpose(back)), floats(corrected.mean(axis=0).transpose(back)), first.affine
     )
     return PairFit(field, to_second(), agreement(*start), agreement(*corrected))
@@ -225,7 +229,7 @@ def _from_border(matrix: Array) -> Array:
 
 
 def _shrinking(size: int, count: int) -> Array:
-    return gaussian_filter(size, 0.5 * size / count, (np.arange(count) + 0.5) * size / count - 0.5)
+    return gaussian_matrix(size, 0.5 * size / count, (np.arange(count) + 0.5) * size / count - 0.5)
 
 
 def _resized(shifts: Array, shape: Array) -> Array:
@@ -238,7 +242,7 @@ def _resized(shifts: Array, shape: Array) -> Array:
     ]
     places.insert(1, np.linspace(0, lines, shape[1] + 1))
     filters = [
-        gaussian_filter(size, 0, at)
+        gaussian_matrix(size, 0, at)
         for size, at in zip((planes, faces, depth), places, strict=True)
     ]
     return floats(along_axes(shifts, filters) * shape[1] / lines)
@@ -252,17 +256,21 @@ def _motion_across(corrected: Array, to_voxels: Array, points: Array) -> Array:
     values = sample_with_gradient(corrected[0], to_voxels, points)
     values[2] = 0
     return align(
-        corrected[1], to_voxels, Target(points, values, floats(0.05 * (values[0] + 0.5))), True, 1
+        corrected[1],
+        to_voxels,
+        AlignmentTarget(points, values, floats(0.05 * (values[0] + 0.5))),
+        True,
+        1,
     )
 
 
-def find_head(field: Field, scan: Echo) -> Array:
+def find_head(field: OffResonanceField, scan: Echo) -> Array:
     """The rigid matrix from the scan's world points, once it is corrected, to the field's."""
     head = ndimage.maximum_filter(head_of(scan.volume), 3)
     centred = np.eye(4)
-    centred[:3, 3] = transform(scan.affine, np.argwhere(head).mean(axis=0))
+    centred[:3, 3] = apply_affine(scan.affine, np.argwhere(head).mean(axis=0))
     points = floats(
-        transform(np.linalg.solve(centred, scan.affine), scattered_points(head, POINTS).T).T
+        apply_affine(np.linalg.solve(centred, scan.affine), scattered_points(head, POINTS).T).T
     )
     to_scan, to_field = (np.linalg.solve(each, centred) for each in (scan.affine, field.affine))
     matrix = np.eye(4)
@@ -279,7 +287,7 @@ def find_head(field: Field, scan: Echo) -> Array:
 
 
 def _smooth(volume: Array) -> Array:
-    return floats(along_axes(volume, [gaussian_filter(size, 0.7) for size in volume.shape]))
+    return floats(along_axes(volume, [gaussian_matrix(size, 0.7) for size in volume.shape]))
 
 
 def better_axis(first: Echo, second: Echo, runner: Runner) -> int | None:
@@ -298,7 +306,7 @@ def better_axis(first: Echo, second: Echo, runner: Runner) -> int | None:
 
 
 def _halved(scan: Echo) -> Echo:
-    filters = [gaussian_filter(size, 1, np.arange(0, size, 2)) for size in scan.volume.shape]
+    filters = [gaussian_matrix(size, 1, np.arange(0, size, 2)) for size in scan.volume.shape]
     return replace(
         scan, volume=floats(along_axes(scan.volume, filters)), affine=scan.affine * [2, 2, 2, 1]
     )

@@ -6,21 +6,21 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import ndimage, special
 
 from bids_mcm.core.arguments import floats
 from bids_mcm.fitting.acquisition.scheme import Scheme
-from bids_mcm.preprocess.alignment import Target, align
+from bids_mcm.preprocess.alignment import AlignmentTarget, align
 from bids_mcm.preprocess.prediction import regression_on_others
 from bids_mcm.spatial.interpolation import (
     along_axes,
-    gaussian_filter,
+    gaussian_matrix,
     sample,
     sample_with_gradient,
     scattered_points,
 )
 from bids_mcm.spatial.mutual_information import maximise_information
-from bids_mcm.spatial.registration import transform
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.compute.runner import Runner
 
@@ -88,7 +88,7 @@ class Head:
 
     @classmethod
     def around(cls, mask: Array, affine: Array) -> "Head":
-        centre = transform(affine, np.argwhere(mask).mean(axis=0))
+        centre = apply_affine(affine, np.argwhere(mask).mean(axis=0))
         spacing = np.linalg.norm(affine[:3, :3], axis=0)
         radius = float(0.75 / np.pi * mask.sum() * spacing.prod()) ** (1 / 3)
         margin, rim = (
@@ -106,7 +106,7 @@ class Head:
         return cls(_shift(-centre) @ affine, centre, radius, region, interior, box)
 
     def points(self, region: Array, count: int) -> Array:
-        return floats(transform(self.affine, scattered_points(region, count).T).T)
+        return floats(apply_affine(self.affine, scattered_points(region, count).T).T)
 
     def smoothing(self, share: float, halve_coarse: bool = False) -> tuple[list[Array], Array]:
         """Filters that smooth the box by this share of the radius; and the matrix from the world to
@@ -119,7 +119,7 @@ class Head:
             voxel = float(np.linalg.norm(self.affine[:3, axis])) / self.radius
             step = 0.5 if halve_coarse and voxel > COARSE_VOXEL else max(int(share / voxel), 1)
             filters.append(
-                gaussian_filter(size, share / voxel, np.arange(0, size - 0.5, step), order=3)
+                gaussian_matrix(size, share / voxel, np.arange(0, size - 0.5, step), order=3)
             )
             to_whole[axis, axis] = step
             to_whole[axis, 3] = span.start
@@ -215,7 +215,7 @@ def _changes(
         whole = align(
             images[k],
             to_voxels[k],
-            Target(points, targets[k], spread),
+            AlignmentTarget(points, targets[k], spread),
             current.rigid,
             current.steps,
         )
@@ -344,7 +344,7 @@ def _detail(image: Array, sigmas: Array) -> Array:
     """The image over its local mean, which also takes out the coil's bias."""
     local = along_axes(
         image,
-        [gaussian_filter(size, sigma) for size, sigma in zip(image.shape, sigmas, strict=True)],
+        [gaussian_matrix(size, sigma) for size, sigma in zip(image.shape, sigmas, strict=True)],
     )
     return image / (np.abs(local) + 0.05 * np.abs(local).mean() + 1e-30)
 

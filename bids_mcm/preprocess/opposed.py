@@ -17,7 +17,7 @@ import numpy as np
 from bids_mcm.core.arguments import Floats1, Floats2, Floats3, floats
 from bids_mcm.core.compiler import inline, kernel
 from bids_mcm.core.lanes import stack_array
-from bids_mcm.spatial.interpolation import along_axes, gaussian_filter
+from bids_mcm.spatial.interpolation import along_axes, gaussian_matrix
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.compute.runner import Runner
 
@@ -31,7 +31,7 @@ _ZERO, _HALF = np.array([0, 0.5], np.float32)
 
 
 @dataclass(frozen=True)
-class Lines:
+class OpposedImages:
     """Two images on one grid, with a median of 1 in the head.
 
     Their `rates` are opposed, and the larger is ±1.
@@ -51,10 +51,12 @@ class Lines:
         return np.diff(sums, axis=2), slopes[0] - slopes[1]
 
 
-def improve(lines: Lines, shifts: Array, stiffness: float, steps: int, runner: Runner) -> Array:
+def improve(
+    lines: OpposedImages, shifts: Array, stiffness: float, steps: int, runner: Runner
+) -> Array:
     """`shifts` are in voxels, with one more along the phase axis than the images have."""
     couplings = floats(stiffness * np.square(lines.spacing[1] / lines.spacing))
-    blur = [gaussian_filter(size, 1.0) for size in lines.images.shape[1:]]
+    blur = [gaussian_matrix(size, 1.0) for size in lines.images.shape[1:]]
     images, slopes = lines.corrected(shifts)
     for _ in range(steps):
         weights = floats(1 / np.square(along_axes(np.abs(images).mean(axis=0), blur) + DARK))

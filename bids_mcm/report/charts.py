@@ -31,7 +31,7 @@ class Heatmap:
 
 
 @dataclass(frozen=True)
-class Lines:
+class LineChart:
     """Points run from 0 to 1 across, and from -1 to 1 up, which stands for `top`."""
 
     title: str
@@ -39,13 +39,13 @@ class Lines:
     lines: list[Dots]
 
 
-def lines(title: str, series: Mapping[str, Sequence[float]]) -> Lines:
+def lines(title: str, series: Mapping[str, Sequence[float]]) -> LineChart:
     top = float(np.ceil(max(np.abs(list(series.values())).max(), 0.1)))
     drawn = (
         np.column_stack([np.linspace(0, 1, len(each)), np.divide(each, top)]).round(4)
         for each in series.values()
     )
-    return Lines(
+    return LineChart(
         title,
         top,
         [

@@ -15,7 +15,7 @@ from bids_mcm.pipeline.store.tests import NOT_FOR_DIAGNOSIS, CohortHypothesis, S
 from bids_mcm.report import colours, group_methods, wording
 from bids_mcm.report.pages import Section, folded, render
 from bids_mcm.report.pictures import Arrangement
-from bids_mcm.report.scene import Fascicles, Map, Overlay, Scene
+from bids_mcm.report.scene import Background, DrawnFascicles, Overlay, Scene
 from bids_mcm.report.statistics import Backdrop, Shown, draw_means, draw_tests, draw_untested_means
 from bids_mcm.report.sticks import draw_sticks
 from bids_mcm.report.tracts import TractPanel
@@ -36,7 +36,7 @@ def backdrop_of(cohort: CohortResults, viewer: str) -> Backdrop:
     anatomy = (
         template.t1 if template else np.mean([fit.t1_like() for fit in cohort.fits[:8]], axis=0)
     )
-    fascicles = Fascicles(reference.directions, reference.fractions)
+    fascicles = DrawnFascicles(reference.directions, reference.fractions)
     return Backdrop(reference.space.grid, anatomy, reference.voxels, fascicles, viewer)
 
 
@@ -115,9 +115,9 @@ def cohort_viewer(
 ) -> str:
     found = reference.fascicles
     maps = [
-        Map("Anatomy", backdrop.anatomy),
-        Map("Number of fascicles", found.count, colours.counts(found.vf.shape[1])),
-        Map("Share of people with white matter", reference.white),
+        Background("Anatomy", backdrop.anatomy),
+        Background("Number of fascicles", found.count, colours.counts(found.vf.shape[1])),
+        Background("Share of people with white matter", reference.white),
     ]
     scene = Scene(
         backdrop.grid,

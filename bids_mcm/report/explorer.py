@@ -5,7 +5,7 @@ from bids_mcm.pipeline.store.fit import StoredFit, split_peaks
 from bids_mcm.report import colours
 from bids_mcm.report.colours import GREY, Scale
 from bids_mcm.report.pages import Section, analysis_name
-from bids_mcm.report.scene import Fascicles, Map, Scene
+from bids_mcm.report.scene import Background, DrawnFascicles, Scene
 from bids_mcm.report.viewer import viewer_html
 
 # By the name of the file, the most wanted first: the title, the unit, and the factor that gives
@@ -31,12 +31,16 @@ def explorer_section(fit: StoredFit, with_cones: bool, budget: int) -> Section:
     scales = {"count": colours.counts(fractions.shape[1]), "fa": Scale(GREY), "vfiso": Scale(GREY)}
     scales["detectionlimit"] = Scale(GREY, 0, 0.4)  # it is 1 where every slot is taken
     maps = [
-        Map(title, fit.rows(name, mask) * factor, scales.get(name), unit)
+        Background(title, fit.rows(name, mask) * factor, scales.get(name), unit)
         for name, (title, unit, factor) in BACKGROUNDS.items()
         if name in fit.notes.maps
     ]
     scene = Scene(
-        fit.grid, mask, maps, Fascicles(directions, fractions, cones), fit.rows("weights", mask)
+        fit.grid,
+        mask,
+        maps,
+        DrawnFascicles(directions, fractions, cones),
+        fit.rows("weights", mask),
     )
     html = viewer_html(scene, "run-" + digest(fit.names.map("").name)[:8], budget)
     return Section(analysis_name(fit.names), html)

@@ -5,6 +5,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bids_mcm.io.checks.catalogue import notice
@@ -12,7 +13,6 @@ from bids_mcm.pipeline.participant.steps.run_tracts import RunTracts, RunTractsN
 from bids_mcm.pipeline.store.tests import NOT_FOR_DIAGNOSIS
 from bids_mcm.report import methods, patient_wording
 from bids_mcm.report.pages import Section, analysis_name, render
-from bids_mcm.spatial.registration import transform
 from bids_mcm.tracts.names import spelled_out
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.notices import Notice, warning
@@ -122,7 +122,7 @@ def _scene(step: RunTracts, notes: RunTractsNotes) -> dict[str, Any]:
 def _surface(mask: Array, affine: Array) -> Array:
     edge = np.argwhere(mask & ~ndimage.binary_erosion(mask))
     chosen = np.random.default_rng(0).permutation(len(edge))[:SURFACE_POINTS]
-    return transform(affine, edge[chosen])
+    return apply_affine(affine, edge[chosen])
 
 
 def _sketches(path: Path) -> Array:

@@ -13,7 +13,7 @@ from bids_mcm.utils.arrays import Array
 
 
 @dataclass(frozen=True)
-class Map:
+class Background:
     """A background.
 
     `values` is (V,), or a whole upright volume, which is drawn outside the mask too.
@@ -28,7 +28,7 @@ class Map:
 
 
 @dataclass(frozen=True)
-class Fascicles:
+class DrawnFascicles:
     """Unit `directions` (V, L, 3) in world axes, `fractions` (V, L) that are 0 in unused slots,
     `cones` in degrees.
     """
@@ -73,8 +73,8 @@ class Scene:
 
     grid: Grid
     mask: Array
-    maps: Sequence[Map]
-    fascicles: Fascicles | None = None
+    maps: Sequence[Background]
+    fascicles: DrawnFascicles | None = None
     weights: Array | None = None
     overlays: Sequence[Overlay] = ()
     of_cohort: bool = False

@@ -15,7 +15,7 @@ from bids_mcm.report import colours, methods
 from bids_mcm.report.colours import RISING, Scale
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.pictures import Arrangement, Picture
-from bids_mcm.report.scene import Fascicles, Overlay
+from bids_mcm.report.scene import DrawnFascicles, Overlay
 from bids_mcm.report.slices import Slicer
 from bids_mcm.report.sticks import draw_sticks
 from bids_mcm.report.viewer import Jump
@@ -53,7 +53,7 @@ class Backdrop:
     grid: Grid
     anatomy: Array
     mask: Array
-    fascicles: Fascicles | None = None
+    fascicles: DrawnFascicles | None = None
     viewer: str | None = None
 
 

@@ -11,7 +11,7 @@ from bids_mcm.fitting.acquisition.voxels import filled_slices, on_grid
 from bids_mcm.report.colours import GREY, RISING, Scale, effect_scale, upper_end
 from bids_mcm.report.packing import Column, chance_column, column, decimals_for, direction_columns
 from bids_mcm.report.pages import render
-from bids_mcm.report.scene import Fascicles, Map, Overlay, Scene
+from bids_mcm.report.scene import Background, DrawnFascicles, Overlay, Scene
 from bids_mcm.report.sticks import busiest_voxel
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.plain import Json
@@ -165,7 +165,7 @@ class _Packer:
             },
         }
 
-    def _map(self, shown: Map) -> Json:
+    def _map(self, shown: Background) -> Json:
         whole = shown.values.ndim == 3
         values = shown.values[self._box] if whole else shown.values[self._rows]
         top = upper_end(np.abs(values[np.isfinite(values) & (values != 0)].astype(np.float32)))
@@ -179,7 +179,7 @@ class _Packer:
             ),
         }
 
-    def _sticks(self, fascicles: Fascicles, decimals: int) -> Json:
+    def _sticks(self, fascicles: DrawnFascicles, decimals: int) -> Json:
         """Fractions come slot by slot, with NaN where a slot is unused.
 
         All else has an entry for each used slot.

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from bids_mcm.core.arguments import floats
-from bids_mcm.spatial.registration import Volume, transform
+from bids_mcm.spatial.registration import Volume
 from bids_mcm.utils.arrays import Array
 
 _INVERSION_STEPS = 40
@@ -14,7 +15,7 @@ _DAMPING = 0.5  # a full step overshoots where the warp stretches
 
 
 @dataclass(frozen=True)
-class Field:
+class Deformation:
     """`points` (X, Y, Z, 3) is where each voxel of the template's grid lies in the run's world."""
 
     points: Array
@@ -35,7 +36,7 @@ class Field:
     def to_template(self, points: Array) -> Array:
         """The inverse, by iteration from the affine map that is nearest to it."""
         coarse = self.points[::4, ::4, ::4]
-        sources = transform(self.template_affine, 4 * np.argwhere(np.ones(coarse.shape[:3])))
+        sources = apply_affine(self.template_affine, 4 * np.argwhere(np.ones(coarse.shape[:3])))
         targets = np.column_stack([coarse.reshape(-1, 3), np.ones(len(sources))])
         back = np.linalg.lstsq(targets, sources, rcond=None)[0]
         found = points @ back[:3] + back[3]
@@ -48,11 +49,11 @@ class Field:
         inside = np.zeros(shape, bool)
         if not mask.data.any():
             return inside
-        landed = self.to_run(transform(mask.affine, np.argwhere(mask.data)))
-        places = transform(np.linalg.inv(affine), landed)
+        landed = self.to_run(apply_affine(mask.affine, np.argwhere(mask.data)))
+        places = apply_affine(np.linalg.inv(affine), landed)
         low = np.clip(places.min(axis=0).astype(int) - 2, 0, shape)
         high = np.clip(places.max(axis=0).astype(int) + 3, 0, shape)
         nearby = np.argwhere(np.ones(high - low)) + low
         if len(nearby):
-            inside[tuple(nearby.T)] = mask.at(self.to_template(transform(affine, nearby))) >= 0.5
+            inside[tuple(nearby.T)] = mask.at(self.to_template(apply_affine(affine, nearby))) >= 0.5
         return inside

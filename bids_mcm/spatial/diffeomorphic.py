@@ -9,7 +9,7 @@ import numpy as np
 
 from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, floats
 from bids_mcm.core.compiler import inline, kernel
-from bids_mcm.spatial.interpolation import along_axes, cell_at, gaussian_filter, within_cell
+from bids_mcm.spatial.interpolation import along_axes, cell_at, gaussian_matrix, within_cell
 from bids_mcm.spatial.jacobians import determinants, jacobians
 from bids_mcm.spatial.smoothing import Gaussian
 from bids_mcm.utils.arrays import Array
@@ -36,10 +36,10 @@ def find_field(fixed: Array, moving: Array, seen: Array) -> Array:
         if min(fixed.shape) >= FEWEST_VOXELS * factor:
             sigma = 0.4 * np.sqrt(factor**2 - 1)
             shrink = [
-                gaussian_filter(size, sigma, np.arange(0, size, factor)) for size in fixed.shape
+                gaussian_matrix(size, sigma, np.arange(0, size, factor)) for size in fixed.shape
             ]
             grow = [
-                gaussian_filter(len(each), 0, np.arange(each.shape[1]) / factor) for each in shrink
+                gaussian_matrix(len(each), 0, np.arange(each.shape[1]) / factor) for each in shrink
             ]
             start = field[:, ::factor, ::factor, ::factor] / factor
             field = along_axes(_improved(start, along_axes(images, shrink), steps), grow) * factor

@@ -90,7 +90,7 @@ def along_axes(volumes: Array, filters: Sequence[Array]) -> Array:
     )
 
 
-def gaussian_filter(size: int, sigma: float, places: Array | None = None, order: int = 1) -> Array:
+def gaussian_matrix(size: int, sigma: float, places: Array | None = None, order: int = 1) -> Array:
     """The matrix for `along_axes` that smooths an axis by `sigma` voxels, and then samples it at
     `places`.
     """

@@ -4,8 +4,9 @@ A brain is nearly its own mirror image from left to right, so that axis cannot b
 """
 
 import numpy as np
+from nibabel.affines import apply_affine
 
-from bids_mcm.spatial.registration import Volume, register_linear, transform
+from bids_mcm.spatial.registration import Volume, register_linear
 
 FAULTS = {
     "back to front": (1, -1, 1),
@@ -33,7 +34,7 @@ def _likeness(template: Volume, head: Volume) -> float:
     """The correlation within the template's brain, after an affine registration."""
     brain = template.data > 0.25 * template.data.max()
     matrix = register_linear(template, head, rigid=False)
-    points = transform(matrix @ template.affine, np.argwhere(brain))
+    points = apply_affine(matrix @ template.affine, np.argwhere(brain))
     seen = head.in_view(points)
     values = head.at(points[seen])
     if seen.sum() < 100 or not values.std():

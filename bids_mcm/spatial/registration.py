@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy
+from nibabel.affines import apply_affine
 
 from bids_mcm.core.arguments import floats
 from bids_mcm.spatial.diffeomorphic import find_field
-from bids_mcm.spatial.interpolation import along_axes, gaussian_filter, sample, scattered_points
+from bids_mcm.spatial.interpolation import along_axes, gaussian_matrix, sample, scattered_points
 from bids_mcm.spatial.mutual_information import maximise_information
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import DataError
@@ -31,7 +32,7 @@ class Volume:
         """Smoothed and resampled so that no voxel is finer than `spacing`."""
         step = np.maximum(spacing / np.linalg.norm(self.affine[:3, :3], axis=0), 1)
         filters = [
-            gaussian_filter(size, 0.4 * np.sqrt(each**2 - 1), np.arange(0, size, each))
+            gaussian_matrix(size, 0.4 * np.sqrt(each**2 - 1), np.arange(0, size, each))
             for size, each in zip(self.data.shape, step, strict=True)
         ]
         return Volume(
@@ -46,7 +47,7 @@ class Volume:
         """Values at world points of shape (..., 3)."""
         to_voxels = np.linalg.inv(self.affine)
         if order != 1:
-            places = np.moveaxis(transform(to_voxels, points), -1, 0)
+            places = np.moveaxis(apply_affine(to_voxels, points), -1, 0)
             return scipy.ndimage.map_coordinates(
                 self.data, places, np.float32, order=order, mode=mode
             )
@@ -58,13 +59,8 @@ class Volume:
 
     def in_view(self, points: Array) -> Array:
         """Which world points, of shape (..., 3), lie within the image."""
-        places = transform(np.linalg.inv(self.affine), points)
+        places = apply_affine(np.linalg.inv(self.affine), points)
         return ((places > -0.5) & (places < np.array(self.data.shape) - 0.5)).all(axis=-1)
-
-
-def transform(matrix: Array, points: Array) -> Array:
-    moved = points.reshape(-1, 3) @ matrix[:3, :3].T
-    return np.asarray(moved + matrix[:3, 3]).reshape(points.shape)
 
 
 def world_points(shape: tuple[int, ...], affine: Array) -> Array:
@@ -83,8 +79,8 @@ def register_linear(fixed: Volume, moving: Volume, rigid: bool) -> Array:
     for size, only_rigid in stages if rigid else [(LINEAR_SIZES[0], True), *stages]:
         target, image = (each.coarsened(fixed.extent / size) for each in (fixed, moving))
         places = scattered_points(np.ones(target.data.shape, bool), LINEAR_POINTS)
-        points = transform(np.linalg.inv(to_fixed) @ target.affine, places.T).T
-        seen = moving.in_view(transform(matrix, points.T))
+        points = apply_affine(np.linalg.inv(to_fixed) @ target.affine, places.T).T
+        seen = moving.in_view(apply_affine(matrix, points.T))
         if seen.sum() < FEWEST_POINTS:
             continue
         values = sample(target.data, np.eye(4), places[:, seen])
@@ -118,7 +114,7 @@ def register_nonlinear(
         for each in (fixed, moving)
     )
     fixed_nodes = world_points(target.data.shape, target.affine)
-    nodes = transform(matrix, fixed_nodes)
+    nodes = apply_affine(matrix, fixed_nodes)
     seen = moving.in_view(nodes)
     if fixed_lesion is not None:
         seen &= ~scipy.ndimage.binary_dilation(fixed_lesion.at(fixed_nodes) > 0)
@@ -130,7 +126,7 @@ def register_nonlinear(
         [sample(component, np.linalg.inv(target.affine), places) for component in field]
     )
     moved = points + (shifts @ floats(target.affine[:3, :3].T)).reshape(points.shape)
-    return transform(matrix.astype(moved.dtype), moved)
+    return apply_affine(matrix.astype(moved.dtype), moved)
 
 
 def _checked(volume: Volume, role: str) -> Volume:
@@ -147,5 +143,5 @@ def _checked(volume: Volume, role: str) -> Volume:
 
 def _centring(volume: Volume) -> Array:
     matrix = np.eye(4)
-    matrix[:3, 3] = transform(volume.affine, np.array(scipy.ndimage.center_of_mass(volume.data)))
+    matrix[:3, 3] = apply_affine(volume.affine, np.array(scipy.ndimage.center_of_mass(volume.data)))
     return matrix

@@ -28,7 +28,7 @@ class Gaussian:
             raise ValueError("Only volumes in C order can be smoothed in place.")
         planes, rows, columns = volumes.shape[1:]
         margin = 2 * (len(self._weights) - 1)
-        room = _Room(
+        buffers = _SmoothingBuffers(
             padded=np.zeros((planes + margin) * rows * columns + _STRIDE, np.float32),
             plane=np.zeros((rows + margin) * columns + 2 * _STRIDE, np.float32),
             smoothed=np.zeros(rows * columns + _STRIDE, np.float32),
@@ -36,10 +36,10 @@ class Gaussian:
             result=np.zeros(rows * (columns + margin) + _STRIDE, np.float32),
         )
         for volume in volumes:
-            _smooth(volume.ravel(), planes, rows, columns, self._weights, room)
+            _smooth(volume.ravel(), planes, rows, columns, self._weights, buffers)
 
 
-class _Room(NamedTuple):
+class _SmoothingBuffers(NamedTuple):
     """For the padded volume; and for a plane and its lines, padded and then smoothed."""
 
     padded: Floats1
@@ -84,7 +84,12 @@ def _copy(source: Array, first: int, out: Array, place: int, count: int) -> None
 
 @kernel
 def _smooth(
-    flat: Floats1, planes: int, rows: int, columns: int, weights: Floats1, room: _Room
+    flat: Floats1,
+    planes: int,
+    rows: int,
+    columns: int,
+    weights: Floats1,
+    buffers: _SmoothingBuffers,
 ) -> None:
     """One plane at a time, which stays in the cache.
 
@@ -92,7 +97,7 @@ def _smooth(
     """
     radius = len(weights) - 1
     area = rows * columns
-    padded, plane, smoothed, lines, result = room
+    padded, plane, smoothed, lines, result = buffers
     for i in range(planes + 2 * radius):
         _copy(flat, min(max(i - radius, 0), planes - 1) * area, padded, i * area, area)
     for i in range(planes):

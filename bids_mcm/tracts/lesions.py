@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy
+from nibabel.affines import apply_affine
 
-from bids_mcm.spatial.registration import Volume, transform
+from bids_mcm.spatial.registration import Volume
 from bids_mcm.utils.arrays import Array
 
 FLUID = 2e-3  # mm²/s; no tissue has a mean diffusivity above this
@@ -58,7 +59,7 @@ def find_cavity(fluid: Volume, deep_points: Array) -> Array:
     spacing = np.linalg.norm(fluid.affine[:3, :3], axis=0)
     cavity = np.zeros(fluid.data.shape, bool)
     wet_points = deep_points[fluid.at(deep_points) > 0.5]
-    places = np.rint(transform(np.linalg.inv(fluid.affine), wet_points)).astype(int)
+    places = np.rint(apply_affine(np.linalg.inv(fluid.affine), wet_points)).astype(int)
     ball = _ball(max(THINNEST, spacing.max()), spacing)  # one wet voxel is no cavity
     for offset in ball:
         around = np.clip(places + offset, 0, np.array(cavity.shape) - 1)

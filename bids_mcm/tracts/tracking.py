@@ -10,10 +10,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, Ints2, Ints3, floats
 from bids_mcm.core.compiler import helper, inline, kernel
-from bids_mcm.spatial.registration import Volume, transform
+from bids_mcm.spatial.registration import Volume
 from bids_mcm.tracts.bundles import Bundle
 from bids_mcm.tracts.lesions import distances_to
 from bids_mcm.utils.arrays import Array
@@ -41,7 +42,7 @@ TIMES_CHANCE = 3
 OUTSIDE, BARRIER = -1, -2
 
 
-class Tissue(NamedTuple):
+class FascicleField(NamedTuple):
     """`rows` leads from a voxel to its row of `axes` (voxels, L, 3), or is OUTSIDE or BARRIER."""
 
     rows: Ints3
@@ -69,7 +70,7 @@ class Streamlines:
 
     def voxel_count(self, affine: Array) -> int:
         """Of the voxels that the streamlines pass through."""
-        places = transform(floats(np.linalg.inv(affine)), self.points).T
+        places = apply_affine(floats(np.linalg.inv(affine)), self.points).T
         is_joined = np.ones(len(self.points) - 1, bool)
         is_joined[np.cumsum(self.counts)[:-1] - 1] = False
         middles = np.compress(is_joined, places[:, :-1] + places[:, 1:], axis=1) / 2
@@ -94,16 +95,16 @@ class Tracker:
     fluid: Array
 
     @cached_property
-    def _tissue(self) -> Tissue:
+    def _tissue(self) -> FascicleField:
         rows = np.where(self.mask, np.cumsum(self.mask).reshape(self.mask.shape) - 1, OUTSIDE)
         rows[self.damage & self.fluid] = BARRIER
         to_voxels = np.linalg.inv(self.affine)
         to_voxels[:3, 3] += 1
         padded = np.ascontiguousarray(np.pad(rows, 1, constant_values=OUTSIDE))
-        return Tissue(padded, floats(self.directions), floats(to_voxels))
+        return FascicleField(padded, floats(self.directions), floats(to_voxels))
 
     @cached_property
-    def _shuffled(self) -> Tissue:
+    def _shuffled(self) -> FascicleField:
         order = np.random.default_rng(0).permutation(len(self.directions))
         return self._tissue._replace(axes=floats(self.directions[order]))
 
@@ -117,7 +118,7 @@ class Tracker:
 
     def track(self, bundle: Bundle, rng: np.random.Generator) -> Streamlines | None:
         """None if the scan does not hold the tract."""
-        places = np.rint(transform(self._tissue.to_voxels, bundle.points)).astype(int)
+        places = np.rint(apply_affine(self._tissue.to_voxels, bundle.points)).astype(int)
         places = np.clip(places, 0, np.array(self._brain.shape) - 1)
         guides = bundle.only(self._brain[tuple(places.T)])
         if not len(guides.points):
@@ -132,7 +133,9 @@ class Tracker:
         points = np.concatenate([each.points for each in batches])
         return Streamlines(points, np.concatenate([each.counts for each in batches]))
 
-    def _from_seeds(self, tissue: Tissue, guides: Bundle, rng: np.random.Generator) -> Streamlines:
+    def _from_seeds(
+        self, tissue: FascicleField, guides: Bundle, rng: np.random.Generator
+    ) -> Streamlines:
         at = rng.integers(len(guides.points), size=SEEDS_AT_ONCE)
         seeds = guides.points[at] + rng.normal(0, SEED_SPREAD, (SEEDS_AT_ONCE, 3))
         first = np.searchsorted(guides.lines, guides.lines[at], "left")
@@ -162,7 +165,7 @@ class Tracker:
 
 @kernel
 def _track(
-    tissue: Tissue,
+    tissue: FascicleField,
     guide: Floats2,
     seeds: Floats2,
     starts: Ints1,
@@ -192,7 +195,7 @@ def _track(
 
 @helper
 def _follow(
-    tissue: Tissue, guide: Floats2, row: int, limit: int, way: int, points: Floats2
+    tissue: FascicleField, guide: Floats2, row: int, limit: int, way: int, points: Floats2
 ) -> tuple[int, int]:
     """From the seed along the guide's rows, upwards if `way` is 1 and downwards if it is -1."""
     x, y, z = points[MOST_POINTS, 0], points[MOST_POINTS, 1], points[MOST_POINTS, 2]
@@ -242,7 +245,7 @@ def _unit(x: float, y: float, z: float) -> tuple[float, float, float]:
 
 @inline
 def _fascicle_towards(
-    tissue: Tissue, x: float, y: float, z: float, hx: float, hy: float, hz: float
+    tissue: FascicleField, x: float, y: float, z: float, hx: float, hy: float, hz: float
 ) -> tuple[float, float, float, float]:
     """The share of the eight voxels around a point that have a fascicle near the heading, and
     those fascicles' sum. The share is -1 where no streamline may go.

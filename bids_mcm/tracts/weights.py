@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, Ints3, floats
 from bids_mcm.core.compiler import kernel
 from bids_mcm.core.lanes import stack_array
-from bids_mcm.spatial.registration import transform
 from bids_mcm.tracts.bundles import NODES, Bundle, Paths, Tracts, node_of
 from bids_mcm.utils.arrays import Array
 
@@ -37,7 +37,7 @@ class _Members:
 
 
 @dataclass(frozen=True)
-class Ballot:
+class TractWeighting:
     """The fascicles of a `mask`. `directions` is (voxels, L, 3), and zero in unused slots.
 
     A `damaged` voxel has one more slot, which stands for the fascicles that are gone from it. It
@@ -85,7 +85,7 @@ class Ballot:
 
     def rows_at(self, points: Array) -> Array:
         """The row of the voxel that holds each world point, or -1."""
-        places = np.rint(transform(np.linalg.inv(self.affine), points)).astype(int)
+        places = np.rint(apply_affine(np.linalg.inv(self.affine), points)).astype(int)
         in_grid = ((places >= 0) & (places < self.mask.shape)).all(axis=1)
         rows = np.full(len(points), -1)
         rows[in_grid] = self._rows[tuple(places[in_grid].T)]
@@ -141,7 +141,7 @@ class Ballot:
 
     def _count(self, bundle: Bundle) -> tuple[Array, Array, Array]:
         """The rows that got votes, and for each of their slots the votes and their mean place."""
-        places = transform(np.linalg.inv(self.affine), bundle.points)
+        places = apply_affine(np.linalg.inv(self.affine), bundle.points)
         voters = floats(np.column_stack([places, bundle.tangents, bundle.places]))
         sums, voted = self._boxes
         _vote(voters, self._rows, self._spread, self._axes, sums, voted)

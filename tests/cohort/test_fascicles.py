@@ -13,7 +13,7 @@ from bids_mcm.cohort.fractions import fit_fractions
 from bids_mcm.cohort.pooling import Pool
 from bids_mcm.cohort.smoothing import Smoother, fascicle_graph
 from bids_mcm.demo.phantom import angular_errors
-from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
+from bids_mcm.demo.tissue import SimulatedTissue, protocol, signal, with_noise
 from bids_mcm.fitting.acquisition.voxels import Voxels
 from bids_mcm.spatial.jacobians import jacobians
 from bids_mcm.spatial.warp import Sampler, Warp
@@ -51,7 +51,7 @@ def tissue(places):
     )
     fractions = 0.8 * amounts / amounts.sum(axis=-1, keepdims=True)
     directions *= (fractions > 0)[..., None] / np.linalg.norm(directions, axis=-1, keepdims=True)
-    return Tissue(directions, fractions, 0 * x, 0 * x, 1000 * one)
+    return SimulatedTissue(directions, fractions, 0 * x, 0 * x, 1000 * one)
 
 
 TRUTH = tissue(NODES)

@@ -9,7 +9,7 @@ from dipy.denoise.localpca import mppca
 import bids_mcm
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.phantom import angular_errors, phantom
-from bids_mcm.demo.tissue import Tissue, protocol, signal, with_noise
+from bids_mcm.demo.tissue import SimulatedTissue, protocol, signal, with_noise
 
 CLINICAL, TWO_SHELLS = protocol({1000: 30}), protocol({1000: 30, 2000: 60}, 6)
 
@@ -122,7 +122,7 @@ def test_a_lesion_and_a_thin_bundle_survive(rng, brain):
     lesion[4:16, 17:23], thin[17, 8:32, 7] = True, True
     lesion &= brain.count > 0
     assert (brain.grey[thin] == 1).all()
-    truth = Tissue(
+    truth = SimulatedTissue(
         brain.directions.copy(),
         brain.fractions.copy(),
         brain.grey * ~thin,

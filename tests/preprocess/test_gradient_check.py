@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.phantom import phantom
-from bids_mcm.demo.tissue import Tissue, protocol, signal
+from bids_mcm.demo.tissue import SimulatedTissue, protocol, signal
 from tests.datasets import add_run, edit_table, errors, noisy, warnings
 from tests.support import only, read_map, read_sidecar, run, unit_peaks
 
@@ -32,7 +32,7 @@ def simulated():
         distance = np.linalg.norm(along, axis=-1)
         inside = np.hypot(distance - radius, position @ unit) < 1.6
         directions[inside, 0] = along[inside] / distance[inside, None]
-    tissue = Tissue(
+    tissue = SimulatedTissue(
         directions,
         0.7 * directions.any(axis=-1),
         np.zeros(shape),
@@ -97,7 +97,9 @@ def test_quiet_on_a_small_block_of_crossing_sheets(bids, out, seed):
     directions = (np.eye(3) + rng.normal(0, 0.08, (*shape, 3, 3))) * inside[..., None]
     directions /= np.maximum(np.linalg.norm(directions, axis=-1, keepdims=True), 1e-9)
     fractions = 0.8 * inside / np.maximum(inside.sum(axis=-1, keepdims=True), 1)
-    tissue = Tissue(directions, fractions, np.zeros(shape), np.zeros(shape), np.full(shape, 1000))
+    tissue = SimulatedTissue(
+        directions, fractions, np.zeros(shape), np.zeros(shape), np.full(shape, 1000)
+    )
     add_run(
         bids,
         "sub-01",

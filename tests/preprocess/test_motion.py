@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from nibabel.affines import apply_affine
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -14,7 +15,7 @@ from bids_mcm.preprocess.correction import Stack, realign
 from bids_mcm.preprocess.masks import brain_mask
 from bids_mcm.preprocess.motion import estimate_motion, motion_parameters, rotations
 from bids_mcm.preprocess.prediction import like_volumes
-from bids_mcm.spatial.registration import transform, world_points
+from bids_mcm.spatial.registration import world_points
 from bids_mcm.utils.compute.runner import Runner
 from tests.studies import motion
 
@@ -39,7 +40,7 @@ def estimated(volumes, scheme, affine=AFFINE, mask=MASK, threads=1):
 def distances(found, true, points=BRAIN):
     """For each volume, the mean distance in mm between where the two put the brain."""
     return np.array(
-        [np.linalg.norm(transform(each, points), axis=1).mean() for each in found - true]
+        [np.linalg.norm(apply_affine(each, points), axis=1).mean() for each in found - true]
     )
 
 
@@ -144,7 +145,7 @@ def test_known_transforms_of_a_real_head_are_recovered(real_data, rng):
         for volume, matrix in zip(volumes, added, strict=True)
     ]
     before, after = (estimated(each, scheme, affine, mask) for each in (volumes, np.stack(moved)))
-    assert distances(after, added @ before, transform(affine, np.argwhere(mask))).max() < 0.3
+    assert distances(after, added @ before, apply_affine(affine, np.argwhere(mask))).max() < 0.3
 
 
 def test_bright_fluid_feigns_no_step_after_the_b0(real_data):
@@ -152,7 +153,7 @@ def test_bright_fluid_feigns_no_step_after_the_b0(real_data):
     volumes, scheme, affine, mask = real_head(sorted(real_data.glob("rescans/*/dwi/*.nii.gz"))[3])
     found = motion_parameters(
         estimated(volumes, scheme, affine, mask),
-        transform(affine, np.argwhere(mask).mean(axis=0)),
+        apply_affine(affine, np.argwhere(mask).mean(axis=0)),
         scheme,
         0 * scheme.bvals,
     )

@@ -19,7 +19,7 @@ from bids_mcm.fitting.acquisition.voxels import on_grid
 from bids_mcm.io.grid import Grid
 from bids_mcm.report import pages, participant
 from bids_mcm.report.colours import EFFECT
-from bids_mcm.report.scene import Fascicles, Map, Overlay, Scene
+from bids_mcm.report.scene import Background, DrawnFascicles, Overlay, Scene
 from bids_mcm.report.sticks import draw_sticks
 from bids_mcm.report.viewer import Jump, viewer_html
 from tests.datasets import add_run
@@ -207,11 +207,11 @@ def crossing_study():
     by_voxel = Overlay(
         "fa", 0.2 * above, 3.0 * above, {"q": 1 - 0.999 * above}, above, tested=world[:, 2] > -4
     )
-    fascicles = Fascicles(directions, np.full(lost.shape, 0.4))
+    fascicles = DrawnFascicles(directions, np.full(lost.shape, 0.4))
     return Scene(
         stored,
         mask,
-        [Map(MARKUP, np.ones(mask.shape))],
+        [Background(MARKUP, np.ones(mask.shape))],
         fascicles,
         overlays=[by_voxel, by_fascicle],
     )
@@ -322,12 +322,12 @@ def noisy_scene(shape, voxels, rng):
     directions = rng.standard_normal((size, 3, 3), np.float32)
     directions /= np.linalg.norm(directions, axis=2, keepdims=True)
     fractions = rng.uniform(0.05, 0.33, (size, 3)) * (np.arange(3) < rng.integers(0, 4, (size, 1)))
-    maps = [Map(f"Map {n}", rng.random(size)) for n in range(4)]
+    maps = [Background(f"Map {n}", rng.random(size)) for n in range(4)]
     return Scene(
         Grid(shape, np.eye(4)),
         mask,
         maps,
-        Fascicles(directions, fractions),
+        DrawnFascicles(directions, fractions),
         rng.dirichlet([0.1] * 4, size),
     )
 

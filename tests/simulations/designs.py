@@ -11,7 +11,7 @@ from bids_mcm.stats.design.columns import Cells
 from bids_mcm.stats.design.matrix import Design, Request, build_design
 from bids_mcm.stats.design.variables import RunFacts, Variables
 from bids_mcm.stats.inference.graph import voxel_graph
-from bids_mcm.stats.inference.resampling import Effort, Problem, run_test
+from bids_mcm.stats.inference.resampling import Problem, ResamplingOptions, run_test
 from bids_mcm.stats.inference.single_case import single_cases
 from bids_mcm.stats.inference.testing import GroupTest
 from bids_mcm.utils.compute.runner import Runner
@@ -76,14 +76,14 @@ def design_of(
 
 
 def design_test(
-    values, design: Design, graph, runner: Runner, null=0.0, least_spread=0.0, **effort
+    values, design: Design, graph, runner: Runner, null=0.0, least_spread=0.0, **resampling_options
 ) -> GroupTest:
     """As the command tests a map."""
     tail = "greater" if design.is_mean else design.request.tail
     question = Problem(
         values, design.matrix, design.contrast, graph, design.blocks, tail, null, least_spread
     )
-    return run_test(question, Effort(runner=runner, **effort))
+    return run_test(question, ResamplingOptions(runner=runner, **resampling_options))
 
 
 def groups(

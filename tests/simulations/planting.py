@@ -8,7 +8,7 @@ import numpy as np
 
 import bids_mcm
 from bids_mcm.demo.phantom import phantom
-from bids_mcm.demo.tissue import Tissue, signal, with_noise
+from bids_mcm.demo.tissue import SimulatedTissue, signal, with_noise
 from bids_mcm.fitting.acquisition.scheme import Scheme
 from bids_mcm.fitting.selection.detection import at_right_angles
 
@@ -27,7 +27,7 @@ def in_simulation(
     truth = phantom((side, side), rng, CLASSES)
     truth = replace(truth, fractions=0.8 * truth.fractions)
 
-    def scanned(tissue: Tissue, calibration: bids_mcm.Fit | None) -> bids_mcm.Fit:
+    def scanned(tissue: SimulatedTissue, calibration: bids_mcm.Fit | None) -> bids_mcm.Fit:
         volumes = with_noise(signal(tissue, scheme), 1000 / snr, rng)
         return bids_mcm.fit(volumes, scheme, calibration=calibration, nprocs=1)
 

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from bids_mcm.spatial.interpolation import (
     along_axes,
-    gaussian_filter,
+    gaussian_matrix,
     resample_cubic,
     sample,
     sample_with_gradient,
@@ -76,7 +76,7 @@ def test_filters_smooth_and_resample_like_scipy(rng, order):
         np.arange(0, size - 1, step) for size, step in zip(volumes.shape[1:], steps, strict=True)
     ]
     filters = [
-        gaussian_filter(*each, order)
+        gaussian_matrix(*each, order)
         for each in zip(volumes.shape[1:], sigmas, places, strict=True)
     ]
     for volume, found in zip(volumes, along_axes(volumes, filters), strict=True):

@@ -2,18 +2,13 @@
 
 import numpy as np
 import pytest
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bids_mcm.io.images import open_image
 from bids_mcm.spatial.diffeomorphic import LocalCorrelation, find_field, volume_changes
 from bids_mcm.spatial.mutual_information import BINS, mutual_information
-from bids_mcm.spatial.registration import (
-    Volume,
-    register_linear,
-    register_nonlinear,
-    transform,
-    world_points,
-)
+from bids_mcm.spatial.registration import Volume, register_linear, register_nonlinear, world_points
 from bids_mcm.spatial.smoothing import Gaussian
 from bids_mcm.utils.errors import DataError
 from tests.studies import motion
@@ -37,7 +32,7 @@ def brain():
 def bent(volume):
     """The volume's nodes after a smooth warp, and what it shows there."""
     nodes = world_points(volume.data.shape, volume.affine)
-    true = transform(
+    true = apply_affine(
         motion((5, -4, 6), (3, -2, 2), 1.04), nodes + 3 * np.sin(nodes[..., [1, 2, 0]] / 18)
     )
     return nodes, true, Volume(volume.at(true), volume.affine)
@@ -94,9 +89,9 @@ def test_a_large_transform_is_found_between_opposite_contrasts(brain, rigid, sca
         (220 - brain.data[::-1]) * (brain.data[::-1] > 0),
         true @ brain.affine @ _flip(len(brain.data)),
     )
-    points = transform(brain.affine, np.argwhere(brain.data))
+    points = apply_affine(brain.affine, np.argwhere(brain.data))
     found = register_linear(brain, moving, rigid)
-    assert np.linalg.norm(transform(found - true, points), axis=1).mean() < 0.5
+    assert np.linalg.norm(apply_affine(found - true, points), axis=1).mean() < 0.5
     assert np.allclose(found[:3, :3] @ found[:3, :3].T, np.eye(3), atol=1e-9) == rigid
 
 

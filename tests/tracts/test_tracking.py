@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from bids_mcm.demo.head import grid, head, streamlines
 from bids_mcm.io.exports.tck import write_tck
-from bids_mcm.spatial.deformation import Field
+from bids_mcm.spatial.deformation import Deformation
 from bids_mcm.tracts.bundles import Bundle
 from bids_mcm.tracts.tracking import Streamlines, Tracker
 
@@ -75,6 +75,6 @@ def test_a_file_holds_the_streamlines_and_their_figures_are_plain(tmp_path):
 @given(st.floats(-8, 8), st.floats(0.8, 1.25), st.integers(0, 99))
 def test_a_warp_is_undone_by_its_inverse(push, scale, seed):
     bump = np.exp(-np.square(POSITIONS / 25).sum(axis=-1, keepdims=True))
-    field = Field(scale * POSITIONS + push * bump + [5, -20, 9], AFFINE)
+    field = Deformation(scale * POSITIONS + push * bump + [5, -20, 9], AFFINE)
     points = np.random.default_rng(seed).uniform(-40, 40, (20, 3))
     np.testing.assert_allclose(field.to_template(field.to_run(points)), points, atol=0.05)

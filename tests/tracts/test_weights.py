@@ -11,7 +11,7 @@ from scipy import sparse
 from bids_mcm.cohort.explanation import verdict, weigh_explanations
 from bids_mcm.cohort.means import weighted_means
 from bids_mcm.tracts.bundles import NODES, Bundle
-from bids_mcm.tracts.weights import Ballot
+from bids_mcm.tracts.weights import TractWeighting
 
 SHAPE, AFFINE = (30, 30, 9), np.diag([2.0, 2, 2, 1])
 ALONG = np.linspace(0, 58, 30)
@@ -27,7 +27,7 @@ def test_a_streamline_claims_only_the_fascicle_that_points_its_way():
     mask = np.ones(SHAPE, bool)
     directions = np.tile(np.eye(3)[:2], (mask.size, 1, 1))
     bundles = {"x": bundle(0), "y": bundle(1), "z": bundle(2), "x again": bundle(0)}
-    tracts = Ballot(mask, AFFINE, directions).tracts(bundles)
+    tracts = TractWeighting(mask, AFFINE, directions).tracts(bundles)
     assert [set(tracts.members[tracts.owners == n] % 2) for n in range(3)] == [{0}, {1}, set()]
     assert tracts.companions == [["x again"], [], [], ["x"]]
     x, y, _ = (np.repeat(2.0 * each.ravel(), 2) for each in np.indices(SHAPE))

@@ -13,7 +13,7 @@ from bids_mcm.utils.arrays import Array
 
 
 @dataclass(frozen=True)
-class Effort:
+class SearchOptions:
     """How hard to search: starts for each candidate, and when a descent ends (in units of AIC).
 
     With `race_tolerance`, the starts are compared at that looser one, and only the winner goes on.
@@ -26,12 +26,12 @@ class Effort:
     near: bool = False  # whether the starts are earlier fits
 
 
-THOROUGH = Effort(starts=4, max_steps=30, tolerance=0.02, race_tolerance=0.15)
+THOROUGH = SearchOptions(starts=4, max_steps=30, tolerance=0.02, race_tolerance=0.15)
 # A prior on diffusivity closes the second basin, which the later starts are for.
-GUIDED = Effort(starts=2, max_steps=20, tolerance=0.05)
-WARM = Effort(starts=1, max_steps=12, tolerance=0.1, near=True)
-FINAL = Effort(starts=1, max_steps=40, tolerance=1e-5, near=True)
-QUICK = Effort(starts=1, max_steps=15, tolerance=0.1)
+GUIDED = SearchOptions(starts=2, max_steps=20, tolerance=0.05)
+WARM = SearchOptions(starts=1, max_steps=12, tolerance=0.1, near=True)
+FINAL = SearchOptions(starts=1, max_steps=40, tolerance=1e-5, near=True)
+QUICK = SearchOptions(starts=1, max_steps=15, tolerance=0.1)
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Candidates:
 
 
 def fit_candidates(
-    model: Model, observed: Observations, largest: int, effort: Effort
+    model: Model, observed: Observations, largest: int, search_options: SearchOptions
 ) -> Candidates:
     tensors = fit_tensors(observed.points, observed.measured)
     members: list[Candidate] = []
@@ -51,10 +51,10 @@ def fit_candidates(
     for count in range(largest + 1):
         if count:
             clues = Clues(model, observed, tensors, members[-1])
-            starts = [start(clues) for start in STARTS[count][: effort.starts]]
+            starts = [start(clues) for start in STARTS[count][: search_options.starts]]
         else:
             starts = [spread(model, tensors, tensors.vectors[:, :0], 0.0)]
-        best, costs[:, count] = descend(model, observed, starts, effort)
+        best, costs[:, count] = descend(model, observed, starts, search_options)
         members.append(best)
     return Candidates(tuple(members), costs)
 
@@ -71,11 +71,12 @@ def maximum_likelihood(model: Model, observed: Observations, largest: int) -> Ca
 
 
 def refit_candidates(
-    model: Model, observed: Observations, previous: Candidates, effort: Effort
+    model: Model, observed: Observations, previous: Candidates, search_options: SearchOptions
 ) -> Candidates:
     """Fit slightly different data, starting where the previous fits ended."""
     members, costs = zip(
-        *(descend(model, observed, [start], effort) for start in previous.members), strict=True
+        *(descend(model, observed, [start], search_options) for start in previous.members),
+        strict=True,
     )
     return Candidates(members, np.column_stack(costs))
 
@@ -100,7 +101,7 @@ def member_signal(
 
 
 def descend(
-    model: Model, observed: Observations, starts: list[Candidate], effort: Effort
+    model: Model, observed: Observations, starts: list[Candidate], search_options: SearchOptions
 ) -> tuple[Candidate, Array]:
     """The best fit from any of the starts, and its cost."""
     count = starts[0].count
@@ -109,19 +110,29 @@ def descend(
         observed = replace(observed, priors={})
     mixture = model.mixture(count)
     packed = np.stack([model.pack(start) for start in starts], axis=1)
-    solutions, costs = best_fit(mixture, observed, packed, effort)
+    solutions, costs = best_fit(mixture, observed, packed, search_options)
     return model.unpack(solutions, count), costs
 
 
 def best_fit(
-    mixture: Mixture, observed: Observations, starts: Array, effort: Effort
+    mixture: Mixture, observed: Observations, starts: Array, search_options: SearchOptions
 ) -> tuple[Array, Array]:
     """The same for starts of shape (voxels, starts, width), and a solution in that packed form."""
-    if effort.race_tolerance and starts.shape[1] > 1:
-        starts = _best(*mixture.solve(observed, starts, effort.max_steps, effort.race_tolerance))[
-            0
-        ][:, None]
-    return _best(*mixture.solve(observed, starts, effort.max_steps, effort.tolerance, effort.near))
+    if search_options.race_tolerance and starts.shape[1] > 1:
+        starts = _best(
+            *mixture.solve(
+                observed, starts, search_options.max_steps, search_options.race_tolerance
+            )
+        )[0][:, None]
+    return _best(
+        *mixture.solve(
+            observed,
+            starts,
+            search_options.max_steps,
+            search_options.tolerance,
+            search_options.near,
+        )
+    )
 
 
 def _best(solutions: Array, costs: Array) -> tuple[Array, Array]:

@@ -84,7 +84,7 @@ def _solve(
     mixture: Mixture,
     starts: Array,
     weights: Array | None,
-    effort: tuple[int, float],
+    search_options: tuple[int, float],
 ) -> tuple[Array, Array]:
     def work(rows: slice) -> Maps:
         count = rows.stop - rows.start
@@ -97,7 +97,7 @@ def _solve(
             variance,
             None if weights is None else weights[rows],
         )
-        solutions, costs = mixture.solve(observed, starts[rows, None], *effort)
+        solutions, costs = mixture.solve(observed, starts[rows, None], *search_options)
         return {
             "solutions": solutions[:, 0],
             "lse": costs[:, 0].astype(float) / (2 * signal.sigma**2),

@@ -19,7 +19,7 @@ from bids_mcm.fitting.models.candidates import (
     GUIDED,
     WARM,
     Candidates,
-    Effort,
+    SearchOptions,
     best_fit,
     refit_candidates,
 )
@@ -30,7 +30,7 @@ from bids_mcm.fitting.selection.plan import Batch
 from bids_mcm.fitting.tuning import TUNED
 from bids_mcm.utils.arrays import Array, take_rows
 
-ROUGH = Effort(starts=1, max_steps=2, tolerance=0.5)
+ROUGH = SearchOptions(starts=1, max_steps=2, tolerance=0.5)
 
 
 @dataclass(frozen=True)

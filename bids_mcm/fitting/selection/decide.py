@@ -9,14 +9,14 @@ from bids_mcm.fitting.selection import criteria
 from bids_mcm.fitting.selection.answer import as_fractions, choose, padded, tidy
 from bids_mcm.fitting.selection.averaging import averaged_compartments, merge
 from bids_mcm.fitting.selection.detection import detection_limit
-from bids_mcm.fitting.selection.judge import Judgement, assess
+from bids_mcm.fitting.selection.judge import CandidateScores, assess
 from bids_mcm.fitting.selection.pairing import average_paired
 from bids_mcm.fitting.selection.plan import Batch, Plan
 from bids_mcm.fitting.selection.sampled import encode
 from bids_mcm.utils.compute.runner import Maps
 
 
-def combine(plan: Plan, judged: Judgement) -> Candidate:
+def combine(plan: Plan, judged: CandidateScores) -> Candidate:
     """The one answer of each voxel, as fractions."""
     members = [plan.model.for_averaging(as_fractions(member)) for member in judged.fits.members]
     weights = judged.weights

@@ -10,7 +10,7 @@ from bids_mcm.core.likelihoods import Noise
 from bids_mcm.core.linear import multiply, row_sums
 from bids_mcm.core.mixture import Observations
 from bids_mcm.fitting.models.angular import ANGULAR_MODEL
-from bids_mcm.fitting.models.candidates import Candidates, Effort, descend
+from bids_mcm.fitting.models.candidates import Candidates, SearchOptions, descend
 from bids_mcm.fitting.selection.counting import (
     AngularSignal,
     angular_prediction,
@@ -25,7 +25,7 @@ from bids_mcm.utils.arrays import Array
 Z_OF_POWER = 0.84  # four in five of a normal distribution lie above -0.84
 TRIAL_FRACTION = 0.15
 OVERFULL = 2.0  # spreads above a full voxel, where no fascicle can be added
-ABSORBING = Effort(starts=1, max_steps=2, tolerance=0.3, near=True)
+ABSORBING = SearchOptions(starts=1, max_steps=2, tolerance=0.3, near=True)
 
 
 def detection_limit(signal: AngularSignal, batch: Batch, fits: Candidates, chosen: Array) -> Array:

@@ -47,8 +47,10 @@ def with_fractions(
             gain[rows] = total[rows] / sum(seen.T)
     members = []
     for member, (rows, own) in zip(angular.members, fitted, strict=True):
-        room = (total + isotropic[:, 0]) / np.maximum(sum(member.amplitudes.T), np.float32(1e-9))
-        amplitudes = member.amplitudes * np.minimum(gain, room)[:, None]
+        largest_gain = (total + isotropic[:, 0]) / np.maximum(
+            sum(member.amplitudes.T), np.float32(1e-9)
+        )
+        amplitudes = member.amplitudes * np.minimum(gain, largest_gain)[:, None]
         water = isotropic.copy("F")
         amplitudes[rows] = own
         water[:, 0] = np.maximum(water[:, 0] + (total - sum(amplitudes.T)), 0)

@@ -34,7 +34,7 @@ RELAXATION = 3
 
 
 @dataclass(frozen=True)
-class Judgement:
+class CandidateScores:
     """`scores` are the method's own, lower being better, and `evidence` is in log10."""
 
     fits: Candidates
@@ -59,7 +59,7 @@ class Judgement:
         return np.hstack([weights, padded(self.posterior.mean_fractions, plan.slots)])
 
 
-def assess(plan: Plan, batch: Batch, starts: Candidates | None = None) -> Judgement:
+def assess(plan: Plan, batch: Batch, starts: Candidates | None = None) -> CandidateScores:
     """Fit the candidates and judge them.
 
     `starts` come from a judgement of slightly different data.
@@ -100,7 +100,7 @@ def _angular_signal(plan: Plan, batch: Batch) -> AngularSignal:
     return angular_signal(batch, plan.calibration.response, plan.calibration.misfit_tolerance.value)
 
 
-def _by_angular_signal(plan: Plan, batch: Batch, starts: Candidates | None) -> Judgement:
+def _by_angular_signal(plan: Plan, batch: Batch, starts: Candidates | None) -> CandidateScores:
     signal = _angular_signal(plan, batch)
     angular = refit_angular(signal, starts) if starts else fit_angular(signal, plan.largest)
     scores = angular_scores(signal, angular, batch.least_fraction)
@@ -109,7 +109,7 @@ def _by_angular_signal(plan: Plan, batch: Batch, starts: Candidates | None) -> J
     fits = with_fractions(
         plan.model, batch.observed, angular, chosen, 1000 * signal.response.diffusivity
     )
-    return Judgement(
+    return CandidateScores(
         fits,
         scores,
         weights,
@@ -119,7 +119,7 @@ def _by_angular_signal(plan: Plan, batch: Batch, starts: Candidates | None) -> J
     )
 
 
-def _without_deviations(plan: Plan, batch: Batch, rough: Judgement) -> Batch:
+def _without_deviations(plan: Plan, batch: Batch, rough: CandidateScores) -> Batch:
     """What the nominal gradients would have measured: a rough fit tells what the deviations did to
     each volume.
     """
@@ -131,11 +131,11 @@ def _without_deviations(plan: Plan, batch: Batch, rough: Judgement) -> Batch:
     return replace(batch, observed=replace(nominal, measured=nominal.measured + wanted - got))
 
 
-def _by_criterion(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
+def _by_criterion(plan: Plan, batch: Batch, fits: Candidates) -> CandidateScores:
     scores = _scores(plan, batch, fits)
     weights = criteria.akaike_weights(scores).astype(np.float32)
     fits = _relaxed(plan, batch, fits)
-    return Judgement(
+    return CandidateScores(
         fits, scores, weights, weights.argmax(axis=1), criteria.log_evidence_ratio(scores)
     )
 
@@ -159,18 +159,18 @@ def _relaxed(plan: Plan, batch: Batch, fits: Candidates) -> Candidates:
     )
 
 
-def _by_ftest(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
+def _by_ftest(plan: Plan, batch: Batch, fits: Candidates) -> CandidateScores:
     freedom = np.array([plan.model.freedom(n) for n in range(plan.largest + 1)])
     level = plan.settings.ftest_level
     p, chosen = ftest.nested_tests(
         fits.costs + batch.observed.removed_squares, freedom, batch.observed.counts[:, 0], level
     )
-    return Judgement(
+    return CandidateScores(
         fits, p, np.eye(len(freedom), dtype=np.float32)[chosen], chosen, ftest.margin(p, level)
     )
 
 
-def _by_generalization(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
+def _by_generalization(plan: Plan, batch: Batch, fits: Candidates) -> CandidateScores:
     errors = generalization.prediction_errors(
         plan.model, batch.observed, fits, plan.shells, plan.settings.random_seed
     )
@@ -178,7 +178,7 @@ def _by_generalization(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
     chosen = errors.argmin(axis=1)
     ordered = np.sort(errors, axis=1)
     weights = np.eye(errors.shape[1], dtype=np.float32)[chosen]
-    return Judgement(
+    return CandidateScores(
         fits,
         np.sqrt(errors) * batch.scale[:, None],
         weights,
@@ -187,7 +187,7 @@ def _by_generalization(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
     )
 
 
-def _by_relevance(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
+def _by_relevance(plan: Plan, batch: Batch, fits: Candidates) -> CandidateScores:
     # A chain that starts with two fascicles along one bundle takes long to give up either.
     freedom = np.array([plan.model.freedom(n) for n in range(plan.largest + 1)])
     bic = criteria.profile_deviance(
@@ -203,12 +203,12 @@ def _by_relevance(plan: Plan, batch: Batch, fits: Candidates) -> Judgement:
     scores = -2 * np.log(np.maximum(posterior.weights, 0.5 / posterior.s0.shape[1]))
     chosen = (posterior.mean_fractions > ARD_LEAST_FRACTION).sum(axis=1)
     means = Candidates(posterior.members(), fits.costs)
-    return Judgement(
+    return CandidateScores(
         means, scores, posterior.weights, chosen, criteria.log_evidence_ratio(scores), posterior
     )
 
 
-_METHODS: dict[str, Callable[[Plan, Batch, Candidates], Judgement]] = {
+_METHODS: dict[str, Callable[[Plan, Batch, Candidates], CandidateScores]] = {
     "ftest": _by_ftest,
     "generalization": _by_generalization,
     "ard": _by_relevance,

@@ -156,12 +156,12 @@ def _unlike_their_twins(measured: Array, predicted: Array, same: Array) -> Array
 
 def _lacks_anisotropy(sample: Array, scheme: Scheme, own: Array, judges: list[Array]) -> bool:
     """Whether a whole shell ignores the directions that the nearest shell shows."""
-    ratios = [scheme.bvals[own].mean() / scheme.bvals[judge].mean() for judge in judges]
+    ratios = [scheme.bvals[own].mean() / scheme.bvals[tester].mean() for tester in judges]
     near = [k for k, ratio in enumerate(ratios) if NEAR_SHELLS[0] < ratio < NEAR_SHELLS[1]]
     if not near:
         return False
-    judge = judges[min(near, key=lambda k: abs(np.log(ratios[k])))]
-    tensors = _relative(sample[:, judge]) @ np.linalg.pinv(quadratic_terms(scheme.bvecs[judge])).T
+    tester = judges[min(near, key=lambda k: abs(np.log(ratios[k])))]
+    tensors = _relative(sample[:, tester]) @ np.linalg.pinv(quadratic_terms(scheme.bvecs[tester])).T
     predicted = tensors @ quadratic_terms(scheme.bvecs[own]).T
     predicted -= predicted.mean(axis=1, keepdims=True)
     if predicted.std() < 0.2 * tensors[:, 3:].std():  # its directions are all alike

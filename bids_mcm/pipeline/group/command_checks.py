@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from bids_mcm.io.atlases import read_atlas
 from bids_mcm.io.bundles import fetch_atlas, read_bundles
-from bids_mcm.pipeline.group.study import Target, tract_source
+from bids_mcm.pipeline.group.study import GroupSpace, tract_source
 from bids_mcm.pipeline.store.reference import about_tracts
 from bids_mcm.stats.design.matrix import Request, build_design
 from bids_mcm.stats.design.people import Change
@@ -92,7 +92,7 @@ def _check_exclusions(known_runs: Sequence[str], options: Options) -> None:
         log.warning("--exclude %s matches none of the selected runs.", label)
 
 
-def check_target(target: Target, options: Options) -> None:
+def check_target(target: GroupSpace, options: Options) -> None:
     """That the measures, the atlas and the tracts can be had in this space."""
     for option in options.measures:
         if not target.space.template and measures_of(option)[0].needs_warp:

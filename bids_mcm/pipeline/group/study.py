@@ -51,18 +51,18 @@ _CHOSEN_BY_OPTIONS = {"the bundles", "the mask", "the atlas", "the covariates"}
 
 
 @dataclass(frozen=True)
-class Target:
+class GroupSpace:
     """A space to compare people in, and the folder of its reference if --reference gives one."""
 
     space: Space
     reference: Path | None = None
 
 
-def find_targets(fits: Sequence[StoredFit], options: Options, summary: Summary) -> list[Target]:
+def find_targets(fits: Sequence[StoredFit], options: Options, summary: Summary) -> list[GroupSpace]:
     if options.reference:
         return _given_targets(options.reference, fits, options)
     if options.aligned:
-        return [Target(shared_space(fits))]
+        return [GroupSpace(shared_space(fits))]
     targets = []
     optional = len({fit.run.subject for fit in fits}) == 1 and not (
         options.output_spaces or options.tracts
@@ -73,7 +73,7 @@ def find_targets(fits: Sequence[StoredFit], options: Options, summary: Summary) 
     for name in options.output_spaces or [DEFAULT_SPACE]:
         try:
             template = load_template(name, download=not optional)
-            targets.append(Target(Space(name, template.grid, template)))
+            targets.append(GroupSpace(Space(name, template.grid, template)))
         except MissingInputError as error:
             if optional:
                 log.info(
@@ -84,7 +84,7 @@ def find_targets(fits: Sequence[StoredFit], options: Options, summary: Summary) 
     return targets
 
 
-def _given_targets(given: Path, fits: Sequence[StoredFit], options: Options) -> list[Target]:
+def _given_targets(given: Path, fits: Sequence[StoredFit], options: Options) -> list[GroupSpace]:
     folders = stored.find_references(
         given, group_names(fits[0].names, None).other("reference").name
     )
@@ -115,12 +115,12 @@ def _given_targets(given: Path, fits: Sequence[StoredFit], options: Options) -> 
                 f"{folder} was made with --aligned, on another grid than that of "
                 f"{fits[0].run.name}."
             )
-        targets.append(Target(space, folder))
+        targets.append(GroupSpace(space, folder))
     return targets
 
 
 def measure_runs(
-    target: Target,
+    target: GroupSpace,
     fits: Sequence[StoredFit],
     calibrations: tuple[Calibration, ...],
     job: Job,
@@ -141,7 +141,7 @@ def measure_runs(
     return steps
 
 
-def tract_source(target: Target, options: Options) -> str | Path | None:
+def tract_source(target: GroupSpace, options: Options) -> str | Path | None:
     """The value of --tracts or its default; or the folder of a reference that has those tracts."""
     theirs = stored.about_tracts(target.reference) if target.reference else None
     if options.tracts == NO_TRACTS:
@@ -168,7 +168,7 @@ def where_it_belongs(make: Callable[[StatNames], _Step], names: StatNames) -> _S
 
 
 def name_tracts(
-    target: Target, names: StatNames, options: Options, job: Job
+    target: GroupSpace, names: StatNames, options: Options, job: Job
 ) -> ReferenceTracts | None:
     """Give the reference its tracts. Without --tracts, a missing atlas only warns."""
     source = tract_source(target, options)

@@ -33,7 +33,7 @@ from bids_mcm.pipeline.group.steps.runs import side_by_side, update_each
 from bids_mcm.pipeline.group.steps.study import Masks
 from bids_mcm.pipeline.group.steps.tables import TableSource
 from bids_mcm.pipeline.group.study import (
-    Target,
+    GroupSpace,
     find_targets,
     index_values,
     measure_runs,
@@ -158,7 +158,7 @@ class _Command:
 
     def analyse(
         self,
-        target: Target,
+        target: GroupSpace,
         fits: Sequence[StoredFit],
         calibrations: tuple[Calibration, ...],
         variables: Variables,
@@ -189,7 +189,7 @@ class _Command:
 
     def _measure(
         self,
-        target: Target,
+        target: GroupSpace,
         fits: Sequence[StoredFit],
         calibrations: tuple[Calibration, ...],
         variables: Variables,
@@ -273,7 +273,7 @@ def _measure_quality(fits: Sequence[StoredFit], job: Job) -> dict[str, dict[str,
 
 
 def _calibrate(
-    fits: Sequence[StoredFit], targets: Sequence[Target], given: Calibration | None, job: Job
+    fits: Sequence[StoredFit], targets: Sequence[GroupSpace], given: Calibration | None, job: Job
 ) -> tuple[Calibration, ...]:
     folder = targets[0].reference if targets else None
     calibrations = read_about(folder).calibrations if folder else study_calibrations(fits, given)

@@ -119,7 +119,7 @@ class StoredFit:
     def entry(self) -> Entry:
         entry = self.record.entry()
         if not entry:
-            raise DataError("there is none")
+            raise DataError("it has not been fitted")
         return entry
 
     @cached_property

@@ -82,7 +82,7 @@ class Record(Generic[Notes]):
         """Why the files are not all there, or None if they are."""
         entry = self.entry()
         if not (entry and entry.finished):
-            return "it was interrupted" if entry else "there is none"
+            return "it was interrupted" if entry else "it has not been made"
         for name, size in entry.files.items():
             found = _size(f"{self.root}/{name}")
             if found is None or (found != size and name not in entry.shared):

@@ -15,7 +15,7 @@ from bids_mcm.stats.design.people import known_mean
 from bids_mcm.stats.findings.sample import Table
 from bids_mcm.stats.findings.tuning import TUNING
 from bids_mcm.stats.inference.graph import Graph
-from bids_mcm.stats.inference.single_case import Norm, Prior
+from bids_mcm.stats.inference.single_case import Norm, VariancePrior
 from bids_mcm.stats.inference.testing import GroupTest, p_and_z
 from bids_mcm.utils.arrays import Array
 
@@ -35,7 +35,7 @@ class Caution:
 
 
 @dataclass(frozen=True)
-class CaseJudge:
+class CaseTester:
     """Tests the row `case` of a design whose first column is 0 for the controls."""
 
     design: Design
@@ -71,7 +71,7 @@ class CaseJudge:
         scales = np.ones(len(values)) if self.is_logarithm else np.abs(table.baseline)
         freedom = min(TUNING.prior_freedom, (len(values) - 1) // _ELEMENTS_PER_FREEDOM)
         sizes = np.ones(len(values)) if table.sizes is None else table.sizes
-        prior = Prior(freedom, np.nan_to_num(scales), sizes)
+        prior = VariancePrior(freedom, np.nan_to_num(scales), sizes)
         return Norm.of(values, self.design.matrix, prior=prior)
 
     def _without_level(self, table: Table, level: Table) -> Array:

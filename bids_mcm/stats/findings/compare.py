@@ -6,10 +6,15 @@ from typing import Protocol
 import numpy as np
 
 from bids_mcm.stats.design.matrix import Design
-from bids_mcm.stats.findings.elements import ElementSet, Map
+from bids_mcm.stats.findings.elements import ElementSet, MapElements
 from bids_mcm.stats.findings.sample import Sample, Table
 from bids_mcm.stats.inference.graph import Graph
-from bids_mcm.stats.inference.resampling import Effort, Problem, parametric_test, run_test
+from bids_mcm.stats.inference.resampling import (
+    Problem,
+    ResamplingOptions,
+    parametric_test,
+    run_test,
+)
 from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL, GroupTest
 from bids_mcm.utils.arrays import Array
 
@@ -23,7 +28,7 @@ class Comparison:
     test: GroupTest
 
 
-class Judge(Protocol):
+class RowTester(Protocol):
     """Tests the rows of a table, for a group or for one case.
 
     Given each person's global `level`, a test is adjusted for it.
@@ -44,15 +49,17 @@ class Judge(Protocol):
 
 
 @dataclass(frozen=True)
-class GroupJudge:
+class GroupTester:
     """A linear model, with p-values by resampling."""
 
     design: Design
-    effort: Effort
+    resampling_options: ResamplingOptions
     threshold: float = FAMILY_WISE_LEVEL
 
     def corrected(self, table: Table, level: Table | None, graph: Graph | None = None) -> GroupTest:
-        return run_test(problem_of(table.values, self.adjusted(level), graph), self.effort)
+        return run_test(
+            problem_of(table.values, self.adjusted(level), graph), self.resampling_options
+        )
 
     def plain(self, table: Table, level: Table | None) -> GroupTest:
         return parametric_test(problem_of(table.values, self.adjusted(level)))
@@ -80,14 +87,18 @@ def problem_of(
     )
 
 
-def compare(sample: Sample, elements: ElementSet, effort: Effort, null: float = 0.0) -> Comparison:
+def compare(
+    sample: Sample, elements: ElementSet, resampling_options: ResamplingOptions, null: float = 0.0
+) -> Comparison:
     """Test the sample's design in each element. A plain mean is compared with `null`."""
     table = sample.table(elements)
     # All white matter is never adjusted for its own level.
     design = sample.design if elements.kind == "whole" else sample.adjusted_design
     # A mean over many voxels does not saturate as one voxel's value does.
-    least_spread = sample.measure.least_spread if isinstance(elements, Map) else 0.0
-    test = run_test(problem_of(table.values, design, elements.graph, null, least_spread), effort)
+    least_spread = sample.measure.least_spread if isinstance(elements, MapElements) else 0.0
+    test = run_test(
+        problem_of(table.values, design, elements.graph, null, least_spread), resampling_options
+    )
     return Comparison(elements, table, elements.localised(test))
 
 

@@ -10,7 +10,7 @@ from bids_mcm.stats.findings.conclusion import Conclusion, Finding, Verdict
 from bids_mcm.stats.findings.elements import node_means
 from bids_mcm.stats.findings.evidence import group_summaries
 from bids_mcm.stats.findings.explaining import Signals
-from bids_mcm.stats.findings.findings import Cause, Causes, Search
+from bids_mcm.stats.findings.findings import Cause, Causes, StepwiseSearch
 from bids_mcm.stats.findings.sample import Table
 from bids_mcm.stats.findings.sizing import Extent, extent_in_tract, extent_of_whole, in_words
 from bids_mcm.stats.inference.testing import GroupTest
@@ -32,7 +32,7 @@ class _Located:
     weights: Array
 
 
-def conclude(search: Search, tracts: Tracts, signals: Signals | None = None) -> Conclusion:
+def conclude(search: StepwiseSearch, tracts: Tracts, signals: Signals | None = None) -> Conclusion:
     """With the `signals`, each finding also says what changed in it."""
     tested = int(search.first_look.test.tested.sum())
     if not search.tracts.weights.nnz:
@@ -51,34 +51,34 @@ def conclude(search: Search, tracts: Tracts, signals: Signals | None = None) -> 
     return Conclusion(verdict, tuple(findings), tracts_tested=tested)
 
 
-def _in_all_white_matter(search: Search, level: Table) -> _Located:
-    test = search.judge.plain(level, None).as_one_effect()
-    extent = extent_of_whole(search.sample, search.judge, level)
+def _in_all_white_matter(search: StepwiseSearch, level: Table) -> _Located:
+    test = search.tester.plain(level, None).as_one_effect()
+    extent = extent_of_whole(search.sample, search.tester, level)
     weights = search.sample.anatomy.is_white.astype(float)
     return _Located(WHOLE, level.values[0], test, 0, None, extent, weights)
 
 
-def _in_tract(search: Search, tracts: Tracts, row: int, causes: Causes) -> _Located:
+def _in_tract(search: StepwiseSearch, tracts: Tracts, row: int, causes: Causes) -> _Located:
     name = search.tracts.names[row]
     number = list(tracts.names).index(name)
     test = search.first_look.test.as_one_effect()
     level = causes.level if causes.is_adjusted else None
     nodes = node_means(search.sample.anatomy, tracts).only(number * NODES + np.arange(NODES))
     side = float(np.sign(test.effect[row]))
-    extent = extent_in_tract(search.sample, search.judge, level, search.atlas, number, nodes, side)
+    extent = extent_in_tract(search.sample, search.tester, level, search.atlas, number, nodes, side)
     weights = nodes.weights[np.array(extent.nodes or range(NODES))].sum(axis=0)
     return _Located(name, search.first_look.table.values[row], test, row, level, extent, weights)
 
 
 def _finding(
-    search: Search, tracts: Tracts, cause: Cause, located: _Located, signals: Signals | None
+    search: StepwiseSearch, tracts: Tracts, cause: Cause, located: _Located, signals: Signals | None
 ) -> Finding:
     extent, test, row = located.extent, located.test, located.row
     where = None
     if extent.nodes:
         core = tracts.cores[list(tracts.names).index(located.name)]
         where = in_words(extent.nodes, ends_of(located.name, core))
-    design = search.judge.adjusted(located.level)
+    design = search.tester.adjusted(located.level)
     takes_part = [label in design.people for label in search.sample.design.people]
     values = located.values[takes_part]
     is_slope = bool(design.term) and not design.grouping and design.tested == 1

@@ -89,18 +89,18 @@ class ElementSet(ABC):
 
 
 @dataclass(frozen=True)
-class Map(ElementSet):
+class MapElements(ElementSet):
     """The `chosen` voxels or fascicles themselves."""
 
     layout: MapLayout
     chosen: Array
 
     @classmethod
-    def of_voxels(cls, anatomy: Anatomy, voxels: Array) -> "Map":
+    def of_voxels(cls, anatomy: Anatomy, voxels: Array) -> "MapElements":
         return cls(MapLayout(_within(anatomy.voxels, voxels)), voxels)
 
     @classmethod
-    def of_fascicles(cls, anatomy: Anatomy, voxels: Array, fascicles: Array) -> "Map":
+    def of_fascicles(cls, anatomy: Anatomy, voxels: Array, fascicles: Array) -> "MapElements":
         directions = anatomy.directions * _within(anatomy.present, fascicles)[..., None]
         layout = MapLayout(_within(anatomy.voxels, voxels), directions[voxels], anatomy.spacing)
         return cls(layout, fascicles)

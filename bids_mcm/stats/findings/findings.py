@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from bids_mcm.stats.findings.attribution import sureness_as_cause
-from bids_mcm.stats.findings.compare import Comparison, Judge
+from bids_mcm.stats.findings.compare import Comparison, RowTester
 from bids_mcm.stats.findings.elements import Averages
 from bids_mcm.stats.findings.sample import Sample, Table
 from bids_mcm.stats.findings.tuning import TUNING
@@ -45,14 +45,14 @@ class Causes:
 
 
 @dataclass(frozen=True)
-class Search:
+class StepwiseSearch:
     """`first_look` is the test of the chosen `tracts`, and `atlas` holds all of them.
 
     With `always_adjusts`, every tract is judged relative to the person's global level.
     """
 
     sample: Sample
-    judge: Judge
+    tester: RowTester
     tracts: Averages
     atlas: Averages
     first_look: Comparison
@@ -60,7 +60,7 @@ class Search:
     tests_whole: bool = True
 
     def causes(self) -> Causes:
-        threshold = self.judge.threshold
+        threshold = self.tester.threshold
         level = self.sample.global_level()
         # Without the adjustment, a change of the whole brain would be named once for each tract.
         is_adjusted = self.always_adjusts or (
@@ -104,12 +104,12 @@ class Search:
 
     def _p_of_whole(self, level: Table) -> float:
         """Not the family-wise p, which few people cannot bring as low as a finding needs."""
-        return float(self.judge.corrected(level, None).p[0]) if self.tests_whole else 1.0
+        return float(self.tester.corrected(level, None).p[0]) if self.tests_whole else 1.0
 
     def _can_adjust(self, level: Table) -> bool:
         """A small study may have no degree of freedom to spare, and a slab no global level."""
         try:
-            return bool(self.judge.plain(self.first_look.table, level).tested.any())
+            return bool(self.tester.plain(self.first_look.table, level).tested.any())
         except DataError:
             return False
 
@@ -124,7 +124,7 @@ class Search:
         pfwe = np.ones(len(kept))
         if kept.any():
             table = self.sample.table(rest.only(np.flatnonzero(kept)))
-            test = self.judge.corrected(table, level).as_one_effect()
+            test = self.tester.corrected(table, level).as_one_effect()
             is_same_way = test.effect * self.first_look.test.as_one_effect().effect[kept] > 0
             pfwe[kept] = np.where(is_same_way, test.pfwe, 1)
         return pfwe
@@ -135,7 +135,7 @@ class Search:
         sureness = np.abs(first.statistic)
         if self.sample.measure.is_fibre_amount and first.effect.ndim == 1:
             table = self.first_look.table
-            test = self.judge.plain(table, level if self._can_adjust(level) else None)
+            test = self.tester.plain(table, level if self._can_adjust(level) else None)
             own_fibres = OwnFibres(self.sample.anatomy, self.atlas.weights)
             baseline = np.where(test.tested & (table.baseline > 0), table.baseline, np.nan)
             as_cause = sureness_as_cause(
@@ -169,6 +169,6 @@ class Search:
         if not self.sample.measure.is_logarithm and (table.baseline > 0).all():
             scales = 1 / table.baseline
         lead = table.combined((scales * [1, -1])[None])
-        test = self.judge.plain(lead, level)
+        test = self.tester.plain(lead, level)
         is_on_side = test.effect.ndim > 1 or test.effect[0] * side > 0
         return bool(is_on_side and test.p[0] <= FAMILY_WISE_LEVEL)

@@ -7,16 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from bids_mcm.stats.findings.atlas import Atlas
-from bids_mcm.stats.findings.cases import CaseJudge, Caution, detectable_effects, learn_caution
-from bids_mcm.stats.findings.compare import Comparison, GroupJudge, Judge, as_percent, compare
+from bids_mcm.stats.findings.cases import CaseTester, Caution, detectable_effects, learn_caution
+from bids_mcm.stats.findings.compare import Comparison, GroupTester, RowTester, as_percent, compare
 from bids_mcm.stats.findings.conclude import conclude
 from bids_mcm.stats.findings.conclusion import Conclusion, Evidence, Profile, Verdict
 from bids_mcm.stats.findings.evidence import mean_profiles, plain_numbers, split_people
 from bids_mcm.stats.findings.explaining import Signals
-from bids_mcm.stats.findings.findings import Search
+from bids_mcm.stats.findings.findings import StepwiseSearch
 from bids_mcm.stats.findings.power import detectable_percent, why_never_significant
 from bids_mcm.stats.findings.sample import Sample, Table
-from bids_mcm.stats.inference.resampling import Effort
+from bids_mcm.stats.inference.resampling import ResamplingOptions
 from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL
 from bids_mcm.tracts.bundles import NODES
 from bids_mcm.tracts.names import WHOLE, ends_of
@@ -37,20 +37,29 @@ class NamedResults:
 
 
 def compare_named(
-    sample: Sample, atlas: Atlas, effort: Effort, signals: Signals | None = None
+    sample: Sample,
+    atlas: Atlas,
+    resampling_options: ResamplingOptions,
+    signals: Signals | None = None,
 ) -> NamedResults:
-    comparisons = {kind: compare(sample, each, effort) for kind, each in atlas.sets.items()}
+    comparisons = {
+        kind: compare(sample, each, resampling_options) for kind, each in atlas.sets.items()
+    }
     if not atlas.tracts:
         return NamedResults(comparisons)
     design, tracts = sample.design, comparisons["tracts"]
-    if reason := why_never_significant(design, effort.resamples):
+    if reason := why_never_significant(design, resampling_options.resamples):
         conclusion = Conclusion.not_tested(reason)
     else:
-        search = _search(sample, GroupJudge(design, effort), atlas, tracts, design.needs_global)
+        search = _search(
+            sample, GroupTester(design, resampling_options), atlas, tracts, design.needs_global
+        )
         conclusion = conclude(search, atlas.tracts, signals)
     if conclusion.verdict is Verdict.NONE_FOUND and not sample.measure.family:
         is_logarithm = sample.measure.is_logarithm
-        percent = detectable_percent(tracts, sample.adjusted_design, effort, is_logarithm)
+        percent = detectable_percent(
+            tracts, sample.adjusted_design, resampling_options, is_logarithm
+        )
         conclusion = changed(conclusion, detectable=percent)
 
     evidence = []
@@ -86,9 +95,9 @@ class CaseNorms:
 
     @cached_property
     def cautions(self) -> dict[str, Caution]:
-        judge = CaseJudge(self.sample.design, 0, self.sample.measure.is_logarithm)
+        tester = CaseTester(self.sample.design, 0, self.sample.measure.is_logarithm)
         return {
-            kind: learn_caution(judge.norm(table, self._level_for(kind)))
+            kind: learn_caution(tester.norm(table, self._level_for(kind)))
             for kind, table in self._tables.items()
         }
 
@@ -96,7 +105,7 @@ class CaseNorms:
         """Of the design's row `case`. The evidence holds the values of the rows `shown`."""
         sample, atlas = self.sample, self.atlas
         judges = {
-            kind: CaseJudge(sample.design, case, sample.measure.is_logarithm, caution)
+            kind: CaseTester(sample.design, case, sample.measure.is_logarithm, caution)
             for kind, caution in self.cautions.items()
         }
         comparisons = {
@@ -142,11 +151,11 @@ def case_band(comparison: Comparison, case: int) -> list[Array]:
 
 
 def _search(
-    sample: Sample, judge: Judge, atlas: Atlas, first_look: Comparison, always_adjusts: bool
-) -> Search:
-    return Search(
+    sample: Sample, tester: RowTester, atlas: Atlas, first_look: Comparison, always_adjusts: bool
+) -> StepwiseSearch:
+    return StepwiseSearch(
         sample,
-        judge,
+        tester,
         atlas.chosen_tracts,
         atlas.all_tracts,
         first_look,

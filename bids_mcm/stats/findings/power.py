@@ -14,7 +14,7 @@ from scipy import special
 from bids_mcm.stats.design.matrix import Design
 from bids_mcm.stats.findings.compare import Comparison, as_percent, problem_of
 from bids_mcm.stats.inference.regression import span
-from bids_mcm.stats.inference.resampling import Effort, resampled_heights
+from bids_mcm.stats.inference.resampling import ResamplingOptions, resampled_heights
 from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL
 from bids_mcm.utils.arrays import Array
 
@@ -77,13 +77,13 @@ def why_never_significant(design: Design, resamples: int) -> str | None:
 
 
 def detectable_percent(
-    tracts: Comparison, design: Design, effort: Effort, is_logarithm: bool
+    tracts: Comparison, design: Design, resampling_options: ResamplingOptions, is_logarithm: bool
 ) -> float | None:
     """The change of the median tract's mean that has a family-wise p ≤ 0.05 four times in five."""
     test = tracts.test
     if design.tested > 1 or not test.tested.any():
         return None
-    errors = detectable_errors(tracts.table.values[test.tested], design, effort)
+    errors = detectable_errors(tracts.table.values[test.tested], design, resampling_options)
     if errors is None:
         return None
     # A variance from few people is more often too small than too large.
@@ -94,25 +94,31 @@ def detectable_percent(
     return float(np.median(known)) if len(known) else None
 
 
-def detectable_errors(values: Array, design: Design, effort: Effort) -> float | None:
+def detectable_errors(
+    values: Array, design: Design, resampling_options: ResamplingOptions
+) -> float | None:
     """The same effect in standard errors, for a family like `values` (elements, people).
 
     The unchanged elements are the real ones' residuals, turned at random among the people, which
     keeps their correlations. The changed one is normal noise plus the effect.
     """
-    effort = replace(effort, resamples=min(effort.resamples, _RESAMPLES))
-    rng = np.random.default_rng(effort.seed)
-    rivals = _maxima_of_others(values, design, effort, rng)
+    resampling_options = replace(
+        resampling_options, resamples=min(resampling_options.resamples, _RESAMPLES)
+    )
+    rng = np.random.default_rng(resampling_options.seed)
+    rivals = _maxima_of_others(values, design, resampling_options, rng)
     noise = rng.standard_normal((_STUDIES * _DRAWS, len(design.people)))
     one_error = design.matrix[:, 0] * np.linalg.norm(np.linalg.pinv(design.matrix)[0])
     one_error *= -1 if design.tail == "less" else 1
 
     def power(errors: float) -> float:
-        own, by_scheme = resampled_heights(problem_of(noise + errors * one_error, design), effort)
+        own, by_scheme = resampled_heights(
+            problem_of(noise + errors * one_error, design), resampling_options
+        )
         found = np.ones(len(own), bool)
         for resampled, others in zip(by_scheme, rivals, strict=True):
             reaching = (np.maximum(resampled, others) >= own * (1 - 1e-4)).sum(axis=0)
-            found &= (reaching + 1) / (effort.resamples + 1) <= FAMILY_WISE_LEVEL
+            found &= (reaching + 1) / (resampling_options.resamples + 1) <= FAMILY_WISE_LEVEL
         return float(found.mean())
 
     low, high = _SMALLEST, _LARGEST
@@ -125,7 +131,7 @@ def detectable_errors(values: Array, design: Design, effort: Effort) -> float | 
 
 
 def _maxima_of_others(
-    values: Array, design: Design, effort: Effort, rng: np.random.Generator
+    values: Array, design: Design, resampling_options: ResamplingOptions, rng: np.random.Generator
 ) -> list[Array]:
     """For each scheme, the largest height among the unchanged elements: (resamples, draws)."""
     filled = np.where(np.isfinite(values), values, np.nanmean(values, axis=1, keepdims=True))
@@ -143,7 +149,7 @@ def _maxima_of_others(
         draws -= nuisance @ (nuisance.T @ draws)
         random_rotation, _ = np.linalg.qr(draws)
         tables.append(components @ random_rotation.T)
-    by_scheme = resampled_heights(problem_of(np.vstack(tables), design), effort)[1]
+    by_scheme = resampled_heights(problem_of(np.vstack(tables), design), resampling_options)[1]
     maxima = [
         each.reshape(len(each), _STUDIES, len(others)).max(axis=2, initial=0) for each in by_scheme
     ]

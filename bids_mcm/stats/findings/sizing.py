@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
-from bids_mcm.stats.findings.compare import Judge, as_percent
+from bids_mcm.stats.findings.compare import RowTester, as_percent
 from bids_mcm.stats.findings.conclusion import Size, Stretch
 from bids_mcm.stats.findings.elements import Averages
 from bids_mcm.stats.findings.sample import Sample, Table
@@ -25,13 +25,13 @@ class Extent:
     percent: Size | None
 
 
-def extent_of_whole(sample: Sample, judge: Judge, level: Table) -> Extent:
-    return _extent(None, sample, judge.plain(level, None), level.baseline[0], 0.0)
+def extent_of_whole(sample: Sample, tester: RowTester, level: Table) -> Extent:
+    return _extent(None, sample, tester.plain(level, None), level.baseline[0], 0.0)
 
 
 def extent_in_tract(
     sample: Sample,
-    judge: Judge,
+    tester: RowTester,
     level: Table | None,
     atlas: Averages,
     row: int,
@@ -42,21 +42,21 @@ def extent_in_tract(
     means = sample.table(nodes)
     sizes = nodes.weights.sum(axis=1) * np.isfinite(means.values).mean(axis=1)
     sizes *= np.isfinite(means.values).mean(axis=1) > 0.75
-    stretch = _stretch(judge, level, means, sizes, side, sample.measure.is_logarithm)
+    stretch = _stretch(tester, level, means, sizes, side, sample.measure.is_logarithm)
     weights = atlas.weights[[row]]
     if stretch:
         weights = sparse.csr_array(nodes.weights[stretch.start : stretch.stop].sum(axis=0)[None])
     mean = sample.table(Averages("stretch", {}, sample.anatomy, weights))
     if not sample.measure.is_fibre_amount:
-        return _extent(stretch, sample, judge.plain(mean, level), mean.baseline[0], 0.0)
+        return _extent(stretch, sample, tester.plain(mean, level), mean.baseline[0], 0.0)
 
     parts = _split_like(atlas.weights, row, nodes.weights, stretch) if stretch else atlas.weights
     own = sample.table(OwnFibres(sample.anatomy, parts)).only([row])
     # In the measure's unit: as if the tract's own fibres were all that its fascicles hold.
     own = own.combined(np.array([mean.baseline / own.baseline]))
-    test = judge.plain(own, level)
+    test = tester.plain(own, level)
     if not (test.tested[0] and test.as_one_effect().effect[0] * side > 0):
-        return _extent(stretch, sample, judge.plain(mean, level), mean.baseline[0], 0.0)
+        return _extent(stretch, sample, tester.plain(mean, level), mean.baseline[0], 0.0)
     return _extent(stretch, sample, test, mean.baseline[0], TUNING.unmixing_error)
 
 
@@ -73,13 +73,18 @@ def _split_like(
 
 
 def _stretch(
-    judge: Judge, level: Table | None, nodes: Table, sizes: Array, side: float, is_logarithm: bool
+    tester: RowTester,
+    level: Table | None,
+    nodes: Table,
+    sizes: Array,
+    side: float,
+    is_logarithm: bool,
 ) -> range | None:
     """The run of nodes that explains most of the change, if the rest has clearly less of it."""
     scales = np.ones(NODES)
     if not is_logarithm and (nodes.baseline[sizes > 0] > 0).all():
         scales = np.divide(1, nodes.baseline, where=sizes > 0, out=scales)
-    effects = judge.plain(nodes, level).as_one_effect().effect * scales * side
+    effects = tester.plain(nodes, level).as_one_effect().effect * scales * side
     total = sizes.sum()
     candidates = [
         range(first, stop)
@@ -97,7 +102,7 @@ def _stretch(
     inside = sizes * np.isin(np.arange(NODES), best)
     shares = np.array([inside / inside.sum(), (sizes - inside) / (total - inside.sum())])
     within, beyond = shares @ effects
-    lead = judge.plain(nodes.combined(((shares[0] - shares[1]) * scales)[None]), level)
+    lead = tester.plain(nodes.combined(((shares[0] - shares[1]) * scales)[None]), level)
     is_local = beyond < TUNING.local_share * within and lead.p[0] <= TUNING.level_of_local
     return best if is_local else None
 

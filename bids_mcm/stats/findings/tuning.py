@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Tuning:
+class FindingConstants:
     # In mm. A tract is wider in the people than in the atlas, so fascicles that point alike this
     # close to it are set aside with it. Without that, their share of its loss is a further finding.
     margin: float = 4.0
@@ -35,4 +35,4 @@ class Tuning:
     case_false_alarms: float = 0.1
 
 
-TUNING = Tuning()
+TUNING = FindingConstants()

@@ -35,8 +35,8 @@ def packed_size(model: LinearModel) -> int:
     return int(rows * (1 + model.tested) + columns**2 + 1)
 
 
-def pack(fit: Regression, covered: Array, chosen: Array, room: Array) -> Packed:
-    """Put the elements whose indices are `chosen` into `room`.
+def pack(fit: Regression, covered: Array, chosen: Array, buffer: Array) -> Packed:
+    """Put the elements whose indices are `chosen` into `buffer`.
 
     Each is scaled to residuals of at most 1.
     """
@@ -55,9 +55,9 @@ def pack(fit: Regression, covered: Array, chosen: Array, room: Array) -> Packed:
     vectors = np.pad(numbers, [(0, -len(chosen) % WIDTH), (0, 0)], "edge").reshape(
         -1, WIDTH, numbers.shape[1]
     )
-    room[: len(vectors)] = vectors.mT
-    release(room)
-    return Packed(len(chosen), room[: len(vectors)])
+    buffer[: len(vectors)] = vectors.mT
+    release(buffer)
+    return Packed(len(chosen), buffer[: len(vectors)])
 
 
 def refit(parts: Sequence[Packed], model: LinearModel, orders: Array, signs: Array) -> Array:

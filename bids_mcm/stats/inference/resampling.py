@@ -45,7 +45,7 @@ _SHARE_BEFORE_FIT, _FEWEST_BEFORE_FIT = 1 / 8, 128
 _CELLS_IN_CACHE = 2**15
 
 
-class Resampling(IntEnum):
+class ResamplingScheme(IntEnum):
     """The two ways to make data that have no effect."""
 
     SIGN_FLIPS = 0
@@ -72,7 +72,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Effort:
+class ResamplingOptions:
     """Only `resamples`, `seed` and `fits_tail` change a result."""
 
     resamples: int = DEFAULT_RESAMPLES
@@ -83,27 +83,27 @@ class Effort:
     fits_tail: bool = True
 
 
-def run_test(problem: Problem, effort: Effort) -> GroupTest:
+def run_test(problem: Problem, resampling_options: ResamplingOptions) -> GroupTest:
     """Test all elements as one family.
 
     `pfwe` ranks each element's TFCE among the resamples' largest. `p` is the parametric one, or, if
     that is larger, the share of all resampled elements that reach the same statistic. So it goes
     far below 1 / resamples, and still knows how often saturated values agree by chance.
     """
-    fit = _Fitted.of(problem, effort)
+    fit = _Fitted.of(problem, resampling_options)
     pfwe = np.zeros(len(fit.z))
     reached = np.zeros(len(fit.z))
     if not len(fit.z):
         return fit.result(pfwe, reached)
     enhanced = fit.enhance(fit.z)
     levels = levels_of(fit.enhance.heights(fit.z) * (1 - 1e-4))  # rounding must not part equals
-    count = _resample_count(len(fit.z), effort)
+    count = _resample_count(len(fit.z), resampling_options)
     for scheme in fit.schemes:
-        maxima, reaching = _resample(fit, scheme, count, enhanced.max(), effort)
-        if len(maxima) == effort.resamples or len(maxima) < _FEWEST_BEFORE_FIT:
+        maxima, reaching = _resample(fit, scheme, count, enhanced.max(), resampling_options)
+        if len(maxima) == resampling_options.resamples or len(maxima) < _FEWEST_BEFORE_FIT:
             p = family_wise_p(enhanced, maxima)
         else:
-            p = tail_fitted_p(enhanced, maxima, effort.resamples)
+            p = tail_fitted_p(enhanced, maxima, resampling_options.resamples)
         pfwe = np.maximum(pfwe, p)
         reached = np.maximum(reached, reaching[levels])
         if len(maxima) < count:  # nothing is significant, and the next scheme can only raise p
@@ -113,16 +113,18 @@ def run_test(problem: Problem, effort: Effort) -> GroupTest:
 
 def parametric_test(problem: Problem) -> GroupTest:
     """The same without resampling, so with no family-wise p: it is 1."""
-    fit = _Fitted.of(problem, Effort())
+    fit = _Fitted.of(problem, ResamplingOptions())
     return fit.result(np.ones(len(fit.z)), np.zeros(len(fit.z)))
 
 
-def resampled_heights(problem: Problem, effort: Effort) -> tuple[Array, list[Array]]:
+def resampled_heights(
+    problem: Problem, resampling_options: ResamplingOptions
+) -> tuple[Array, list[Array]]:
     """How far out each element of a small table lies, as a normal deviate on a tested side.
 
     Returns the data's own, and for each scheme those of its resamples: (resamples, elements).
     """
-    fit = _Fitted.of(problem, effort)
+    fit = _Fitted.of(problem, resampling_options)
 
     def spread_out(z: Array) -> Array:
         heights = np.zeros((*z.shape[:-1], len(fit.active)), np.float32)
@@ -131,16 +133,22 @@ def resampled_heights(problem: Problem, effort: Effort) -> tuple[Array, list[Arr
 
     by_scheme = []
     for scheme in fit.schemes:
-        firsts = range(0, effort.resamples, _BATCH)
-        batches = [fit.resampled(scheme, first, effort.resamples, effort)[0] for first in firsts]
+        firsts = range(0, resampling_options.resamples, _BATCH)
+        batches = [
+            fit.resampled(scheme, first, resampling_options.resamples, resampling_options)[0]
+            for first in firsts
+        ]
         by_scheme.append(spread_out(np.vstack(batches)))
     return spread_out(fit.z), by_scheme
 
 
-def _resample_count(elements: int, effort: Effort) -> int:
-    if elements <= _LARGE_MAP or not effort.fits_tail:
-        return effort.resamples
-    return min(max(int(_SHARE_BEFORE_FIT * effort.resamples), _FEWEST_BEFORE_FIT), effort.resamples)
+def _resample_count(elements: int, resampling_options: ResamplingOptions) -> int:
+    if elements <= _LARGE_MAP or not resampling_options.fits_tail:
+        return resampling_options.resamples
+    return min(
+        max(int(_SHARE_BEFORE_FIT * resampling_options.resamples), _FEWEST_BEFORE_FIT),
+        resampling_options.resamples,
+    )
 
 
 @dataclass(frozen=True)
@@ -160,7 +168,7 @@ class _Fitted:
     enhance: Enhancer
 
     @classmethod
-    def of(cls, problem: Problem, effort: Effort) -> "_Fitted":
+    def of(cls, problem: Problem, resampling_options: ResamplingOptions) -> "_Fitted":
         blocks = problem.blocks
         contrast = problem.contrast * (-1 if problem.tail == "less" else 1)
         order = (
@@ -170,7 +178,7 @@ class _Fitted:
         model = LinearModel.of(problem.design[order], contrast, starts)
         columns = problem.design[order] @ np.linalg.pinv(problem.contrast)
         observed, root, active, parts = _observe(
-            problem, order, problem.null * columns[:, 0], model, effort
+            problem, order, problem.null * columns[:, 0], model, resampling_options
         )
         z = nearly_normal(root[active], observed.freedom[active], model.tested)
         enhance = Enhancer.on(
@@ -188,20 +196,24 @@ class _Fitted:
         )
 
     @property
-    def schemes(self) -> list[Resampling]:
+    def schemes(self) -> list[ResamplingScheme]:
         """A mean or a change has nothing to permute, and people in blocks cannot change places."""
         has_blocks = len(self.model.starts) < len(self.model.basis)
         if has_blocks or not _has_free_mean(self.model):
-            return [Resampling.SIGN_FLIPS]
-        return [Resampling.SIGN_FLIPS, Resampling.PERMUTATIONS]
+            return [ResamplingScheme.SIGN_FLIPS]
+        return [ResamplingScheme.SIGN_FLIPS, ResamplingScheme.PERMUTATIONS]
 
     def resampled(
-        self, scheme: Resampling, first: int, count: int, effort: Effort
+        self,
+        scheme: ResamplingScheme,
+        first: int,
+        count: int,
+        resampling_options: ResamplingOptions,
     ) -> tuple[Array, Array]:
         """z (resamples, active elements) of the batch from `first`, and which only
         repeat the data.
         """
-        rng = np.random.default_rng([effort.seed, scheme.value, first])
+        rng = np.random.default_rng([resampling_options.seed, scheme.value, first])
         orders, signs, repeats_data = _draw(self, scheme, min(_BATCH, count - first), rng)
         roots = refit(self.parts, self.model, orders, signs)
         freedom = self.observed.freedom[self.active].astype(np.float32)
@@ -244,7 +256,11 @@ def _has_free_mean(model: LinearModel) -> bool:
 
 
 def _observe(
-    problem: Problem, order: Array, expected: Array, model: LinearModel, effort: Effort
+    problem: Problem,
+    order: Array,
+    expected: Array,
+    model: LinearModel,
+    resampling_options: ResamplingOptions,
 ) -> tuple[GroupTest, Array, Array, list[Packed]]:
     """Fit the data as they are, a chunk of elements at a time.
 
@@ -254,7 +270,7 @@ def _observe(
     values = problem.values
     count, q = len(values), model.tested
     size = WIDTH * max(_CHUNK_CELLS // (model.basis.size * q) // WIDTH, 2)
-    room = effort.scratch.empty(math.ceil(count / WIDTH), packed_size(model), WIDTH)
+    buffer = resampling_options.scratch.empty(math.ceil(count / WIDTH), packed_size(model), WIDTH)
     one_sided_mean = problem.tail != "both" and not _has_free_mean(model)
     effect, variance = np.empty((2, count, q))
     root, freedom, spread = np.empty((3, count))
@@ -281,9 +297,11 @@ def _observe(
         chosen = np.flatnonzero(active[rows])
         if not len(chosen):
             return None
-        return pack(fit, np.isfinite(chunk), chosen, room[first // WIDTH :])
+        return pack(fit, np.isfinite(chunk), chosen, buffer[first // WIDTH :])
 
-    parts = [part for part in effort.runner.each(fit_chunk, range(0, count, size)) if part]
+    parts = [
+        part for part in resampling_options.runner.each(fit_chunk, range(0, count, size)) if part
+    ]
     test = GroupTest(
         effect=effect[:, 0] if q == 1 else effect,
         variance=variance[:, 0] if q == 1 else variance,
@@ -299,7 +317,7 @@ def _observe(
 
 
 def _draw(
-    fit: _Fitted, scheme: Resampling, count: int, rng: np.random.Generator
+    fit: _Fitted, scheme: ResamplingScheme, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """Orders and signs, both (resamples, rows); and which resamples leave the term as it is, or
     only turn it.
@@ -307,7 +325,7 @@ def _draw(
     rows = len(fit.model.basis)
     starts = fit.model.starts
     in_place = np.tile(np.arange(rows), (count, 1))
-    if scheme is Resampling.PERMUTATIONS:
+    if scheme is ResamplingScheme.PERMUTATIONS:
         orders = rng.permuted(in_place, axis=1)
         kept = np.square(fit.term[orders].mT @ fit.term).sum(axis=(1, 2))
         return orders, np.ones_like(orders), kept > fit.term.shape[1] - 1e-9
@@ -319,7 +337,11 @@ def _draw(
 
 
 def _resample(
-    fit: _Fitted, scheme: Resampling, count: int, best: float, effort: Effort
+    fit: _Fitted,
+    scheme: ResamplingScheme,
+    count: int,
+    best: float,
+    resampling_options: ResamplingOptions,
 ) -> tuple[Array, Array]:
     """Each resample's largest TFCE, and for each level of z the share of elements that reach it.
 
@@ -330,7 +352,7 @@ def _resample(
 
     def run_batch(first: int) -> tuple[Array, Array]:
         counts = np.zeros(LEVELS, np.int64)
-        maps, repeats_data = fit.resampled(scheme, first, count, effort)
+        maps, repeats_data = fit.resampled(scheme, first, count, resampling_options)
         return fit.enhance.maxima(maps, ~repeats_data, counts), counts
 
     def is_settled(maxima: Array) -> bool:
@@ -339,10 +361,10 @@ def _resample(
 
     maxima = np.empty(0)
     total = np.zeros(LEVELS, np.int64)
-    runner = effort.runner
+    runner = resampling_options.runner
     # More threads look ahead by whole rounds, and what lies beyond the stop is dropped.
     step = _ROUND * math.ceil(runner.threads * _BATCH / _ROUND)
-    label = f"{effort.label} ({scheme.name.lower().replace('_', ' ')})"
+    label = f"{resampling_options.label} ({scheme.name.lower().replace('_', ' ')})"
     with runner.progress(label, count) as advance:
         for start in range(0, count, step):
             firsts = range(start, min(start + step, count), _BATCH)

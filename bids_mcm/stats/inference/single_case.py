@@ -40,7 +40,7 @@ _CHUNK_CELLS = 2**19  # elements × people × columns
 
 
 @dataclass(frozen=True)
-class Prior:
+class VariancePrior:
     """Each variance is drawn towards the typical one, as if that had been seen with `freedom`
     degrees.
 
@@ -73,7 +73,7 @@ class Norm:
     basis: Array
     fit: _Fit
     least_spread: float
-    prior: Prior | None
+    prior: VariancePrior | None
 
     @classmethod
     def of(
@@ -82,7 +82,7 @@ class Norm:
         design: Array,
         runner: Runner | None = None,
         least_spread: float = 0.0,
-        prior: Prior | None = None,
+        prior: VariancePrior | None = None,
     ) -> "Norm":
         """`values` is (elements, people), NaN if absent.
 
@@ -146,7 +146,7 @@ class Norm:
         )
 
 
-def _moderated(variance: Array, freedom: Array, tested: Array, prior: Prior) -> Array:
+def _moderated(variance: Array, freedom: Array, tested: Array, prior: VariancePrior) -> Array:
     """The mean of each variance and the typical one, weighted by their degrees of freedom."""
     scales = np.square(np.maximum(prior.scales, 1e-12))
     median_of_chance = 2 * special.gammaincinv(freedom / 2, 0.5) / freedom

@@ -59,21 +59,25 @@ class Enhancer:
 
         Both are positive.
         """
-        room = _Room.of(len(z), len(self.first))
-        self._enhance(z[None], np.zeros(1, bool), np.zeros(LEVELS, np.int64), room)
-        return room.enhanced
+        buffers = _EnhancementBuffers.of(len(z), len(self.first))
+        self._enhance(z[None], np.zeros(1, bool), np.zeros(LEVELS, np.int64), buffers)
+        return buffers.enhanced
 
     def maxima(self, maps: Array, is_counted: Array, counts: Array) -> Array:
         """The largest TFCE in each row of `maps`.
 
         Of the rows that are counted, the number of values at each level is added to `counts`.
         """
-        return self._enhance(maps, is_counted, counts, _Room.of(maps.shape[1], len(self.first)))
+        return self._enhance(
+            maps, is_counted, counts, _EnhancementBuffers.of(maps.shape[1], len(self.first))
+        )
 
-    def _enhance(self, maps: Array, is_counted: Array, counts: Array, room: "_Room") -> Array:
+    def _enhance(
+        self, maps: Array, is_counted: Array, counts: Array, buffers: "_EnhancementBuffers"
+    ) -> Array:
         maxima = np.empty(len(maps), np.float32)
         maps = floats(maps if self.two_sided else np.maximum(maps, 0))
-        _enhance_each(maps, self.first, self.second, is_counted, counts, room, maxima)
+        _enhance_each(maps, self.first, self.second, is_counted, counts, buffers, maxima)
         return maxima
 
 
@@ -82,7 +86,7 @@ def levels_of(heights: Array) -> Array:
     return np.minimum(heights * LEVELS_PER_UNIT, LEVELS - 1).astype(np.uint32)
 
 
-class _Room(NamedTuple):
+class _EnhancementBuffers(NamedTuple):
     """Memory to enhance one map in. Elements are renamed by their turn, the highest first."""
 
     places: Indices  # by level; zeros between two maps
@@ -100,7 +104,7 @@ class _Room(NamedTuple):
     enhanced: Floats1  # by element
 
     @classmethod
-    def of(cls, elements: int, edges: int) -> "_Room":
+    def of(cls, elements: int, edges: int) -> "_EnhancementBuffers":
         def indices(*shape: int) -> Array:
             return np.zeros(shape, np.uint32)
 
@@ -128,14 +132,14 @@ def _enhance_each(
     second: Indices,
     is_counted: Flags1,
     counts: Ints1,
-    room: _Room,
+    buffers: _EnhancementBuffers,
     maxima: Floats1,
 ) -> None:
     for row in range(len(maps)):
-        _take_turns(maps[row], is_counted[row], counts, room.places, room.turns)
-        joins = _sort_joins(maps[row], first, second, room)
-        _grow(room.joins[:joins], room)
-        maxima[row] = _integrate(maps[row], room)
+        _take_turns(maps[row], is_counted[row], counts, buffers.places, buffers.turns)
+        joins = _sort_joins(maps[row], first, second, buffers)
+        _grow(buffers.joins[:joins], buffers)
+        maxima[row] = _integrate(maps[row], buffers)
 
 
 @inline
@@ -163,12 +167,14 @@ def _take_turns(
 
 
 @helper
-def _sort_joins(z: Floats1, first: Indices, second: Indices, room: _Room) -> np.uint64:
+def _sort_joins(
+    z: Floats1, first: Indices, second: Indices, buffers: _EnhancementBuffers
+) -> np.uint64:
     """Of the edges between values of one sign. Returns their number.
 
     Branches are avoided, as noise cannot be predicted.
     """
-    turns, unsorted, joins, ends = room.turns, room.unsorted, room.joins, room.ends
+    turns, unsorted, joins, ends = buffers.turns, buffers.unsorted, buffers.joins, buffers.ends
     kept = np.uint64(0)
     for edge in range(len(first)):
         a, b = first[edge], second[edge]
@@ -198,37 +204,37 @@ def _root(parent: Indices, node: np.uint32) -> np.uint32:
 
 
 @helper
-def _grow(joins: Pairs, room: _Room) -> None:
-    parent, size, grown = room.parent, room.size, room.grown
+def _grow(joins: Pairs, buffers: _EnhancementBuffers) -> None:
+    parent, size, grown = buffers.parent, buffers.size, buffers.grown
     for turn in range(len(parent)):
-        parent[turn] = grown[turn] = room.following[turn] = turn
-        size[turn] = room.extent[turn] = 1
+        parent[turn] = grown[turn] = buffers.following[turn] = turn
+        size[turn] = buffers.extent[turn] = 1
     for edge in range(len(joins)):
         turn = joins[edge, 0]
         own = _root(parent, turn)
         other = _root(parent, joins[edge, 1])
         large = own if size[own] > size[other] else other
         small = np.uint32(own ^ other ^ large)
-        room.following[grown[other]] = turn
+        buffers.following[grown[other]] = turn
         size[large] += size[small] * (own != other)
         parent[small] = large
         grown[large] = turn
-        room.extent[turn] = size[large]
+        buffers.extent[turn] = size[large]
 
 
 @helper
-def _integrate(z: Floats1, room: _Room) -> np.float32:
+def _integrate(z: Floats1, buffers: _EnhancementBuffers) -> np.float32:
     """Fill `room.enhanced`, and return its largest value."""
-    turns, cubes, integral = room.turns, room.cubes, room.integral
+    turns, cubes, integral = buffers.turns, buffers.cubes, buffers.integral
     for element in range(len(z)):
         cubes[turns[element]] = abs(z[element]) ** 3 / 3
     integral[:] = 0
     for turn in range(len(z) - 1, -1, -1):
-        below = room.following[turn]
+        below = buffers.following[turn]
         step = cubes[turn] - cubes[below] * (below != turn)
-        integral[turn] = integral[below] + np.sqrt(room.extent[turn]) * step
+        integral[turn] = integral[below] + np.sqrt(buffers.extent[turn]) * step
     largest = np.float32(0)
     for element in range(len(z)):
-        room.enhanced[element] = integral[turns[element]]
-        largest = max(largest, room.enhanced[element])
+        buffers.enhanced[element] = integral[turns[element]]
+        largest = max(largest, buffers.enhanced[element])
     return largest

@@ -22,7 +22,7 @@ MOST_IN_FLIGHT = 256
 LOOK_SECONDS, PATIENCE_SECONDS = 5.0, 120.0
 
 
-class _Attendance:
+class _WorkerWatch:
     """Notices that every worker has left. Dask itself would wait for ever."""
 
     def __init__(self, address: str, has_workers: Callable[[], bool]) -> None:
@@ -85,7 +85,7 @@ def on_cluster(address: str, local: Runner) -> Iterator[Runner]:
         lost = InputOutputError(
             f"The Dask scheduler at {address} was lost. The same command resumes."
         )
-        attendance = _Attendance(address, lambda: bool(client.nthreads()))
+        attendance = _WorkerWatch(address, lambda: bool(client.nthreads()))
 
         def remote(function: Callable[..., Any], *arguments: Any) -> Any:
             try:

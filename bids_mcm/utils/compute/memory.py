@@ -31,16 +31,18 @@ def within_memory(
     """The runner with chunks, and if need be threads, cut down to fit."""
     if limit_mb is None:
         return runner
-    room = ((limit_mb << 20) - _fixed_bytes(grid, voxels, volumes)) // chunk_bytes(volumes)
-    if room < SMALLEST_CHUNK:
+    voxels_that_fit = ((limit_mb << 20) - _fixed_bytes(grid, voxels, volumes)) // chunk_bytes(
+        volumes
+    )
+    if voxels_that_fit < SMALLEST_CHUNK:
         needed = needed_mb(grid, voxels, volumes)
         raise DataError(
             f"{name} ({voxels:,} voxels × {volumes} volumes) needs about {needed} MB, but "
             f"{limit_mb} MB are allowed. Raise --mem-mb and the job's memory, or give a smaller "
             "--mask."
         )
-    threads = min(runner.threads, room // SMALLEST_CHUNK)
-    return replace(runner, threads=threads, chunk=min(runner.chunk, room // threads))
+    threads = min(runner.threads, voxels_that_fit // SMALLEST_CHUNK)
+    return replace(runner, threads=threads, chunk=min(runner.chunk, voxels_that_fit // threads))
 
 
 def preprocessing_mb(grid: int, volumes: int) -> int:

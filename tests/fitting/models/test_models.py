@@ -20,12 +20,12 @@ from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.phantom import angular_errors, phantom
 from bids_mcm.demo.tissue import protocol, signal, with_noise
 from bids_mcm.fitting.acquisition.scheme import wave_vectors
-from bids_mcm.fitting.models.candidates import Candidates, Effort, fit_candidates
+from bids_mcm.fitting.models.candidates import Candidates, SearchOptions, fit_candidates
 from bids_mcm.fitting.models.identify import FAMILIES
 from bids_mcm.fitting.models.model import Candidate
 from bids_mcm.fitting.models.multi_tensor import tensors
 from bids_mcm.fitting.selection.decide import combine
-from bids_mcm.fitting.selection.judge import Judgement
+from bids_mcm.fitting.selection.judge import CandidateScores
 from bids_mcm.fitting.selection.plan import Plan
 from bids_mcm.utils.settings import FitSettings
 from tests.datasets import TRUTH, add_run, finish, start
@@ -125,7 +125,7 @@ def test_noise_free_signals_give_back_their_parameters(rng, label, count):
     true = random_candidate(model, count, 32, rng, margin=0.25)
     measured = model.mixture(count).predict(points, model.pack(true))
     fit = fit_candidates(
-        model, Observations(points, measured), count, Effort(4, 300, 1e-4)
+        model, Observations(points, measured), count, SearchOptions(4, 300, 1e-4)
     ).members[count]
     order = (
         np.arange(32)[:, None],
@@ -199,7 +199,7 @@ def test_tensors_are_averaged_in_the_log_euclidean_sense(rng):
     members = [random_candidate(model, count, 5, rng) for count in range(3)]
     near = members[1].axes[:, 0] + rng.normal(0, 0.05, (5, 3))
     members[2].axes[:, 0] = near / np.linalg.norm(near, axis=1, keepdims=True)
-    judged = Judgement(
+    judged = CandidateScores(
         Candidates(tuple(members), None), None, np.tile([0, 0.7, 0.3], (5, 1)), None, None
     )
     answer = combine(Plan(model, FitSettings(max_fascicles=2), 2, None), judged)

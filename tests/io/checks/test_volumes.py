@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bids_mcm.demo.phantom import phantom
-from bids_mcm.demo.tissue import Tissue, protocol, signal
+from bids_mcm.demo.tissue import SimulatedTissue, protocol, signal
 from bids_mcm.fitting.acquisition.scheme import Scheme
 from bids_mcm.io.checks.encoding import check_encoding
 from bids_mcm.io.checks.gains import find_gains
@@ -148,7 +148,7 @@ def test_quiet_on_linear_repeats(rng, tissue, sigma):
         else BLOCK
     )
     if tissue == "one bundle":
-        made = Tissue(
+        made = SimulatedTissue(
             made.directions[:1, :1, :1] + 0 * made.directions,
             made.fractions,
             made.grey,

@@ -331,7 +331,7 @@ def test_missing_damaged_and_outdated_results_are_named_and_left_out(
     messages = capsys.readouterr().err
     assert all(
         part in messages
-        for part in ("sub-02 (there is none)", "sub-04 (", "sub-06 (the image changed")
+        for part in ("sub-02 (it has not been made)", "sub-04 (", "sub-06 (the image changed")
     )
     assert about(out / "group")["Test"]["Participants"] == ["sub-01", "sub-03", "sub-05"]
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_mcm.demo.tissue import Tissue, protocol
+from bids_mcm.demo.tissue import SimulatedTissue, protocol
 from tests.datasets import contents, save
 from tests.studies import (
     AFFINE,
@@ -41,7 +41,7 @@ def person(seed, loss=0.0, both=False):
         1 + 0.04 * variety / variety.std()
     )
     fractions[PLANTED, int(not both) :] *= 1 - loss
-    return Tissue(
+    return SimulatedTissue(
         np.eye(3) * (fractions > 0)[..., None], fractions, 0.0 * X, 0.0 * X, np.full(SHAPE, 1000.0)
     )
 

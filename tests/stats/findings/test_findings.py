@@ -12,7 +12,7 @@ from bids_mcm.stats.findings.atlas import select_tracts
 from bids_mcm.stats.findings.evidence import split_at_median
 from bids_mcm.stats.findings.named import CaseNorms, compare_named
 from bids_mcm.stats.findings.sizing import in_words
-from bids_mcm.stats.inference.resampling import Effort
+from bids_mcm.stats.inference.resampling import ResamplingOptions
 from bids_mcm.tracts.bundles import Bundle, running_alike
 from bids_mcm.tracts.names import ends_of, paired, split_side
 from tests.simulations.designs import design_of
@@ -25,7 +25,9 @@ def groups(size=12, covariates=("global",), **options):
 
 def analyse(rng, loss, design=None, patterns=(), resamples=199):
     chosen = replace(atlas(), patterns=patterns) if patterns else atlas()
-    return compare_named(sample(design or groups(), rng, loss), chosen, Effort(resamples))
+    return compare_named(
+        sample(design or groups(), rng, loss), chosen, ResamplingOptions(resamples)
+    )
 
 
 @pytest.mark.parametrize("covariates", [(), ("global",)])

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from bids_mcm.stats.findings.compare import GroupJudge, compare, problem_of
+from bids_mcm.stats.findings.compare import GroupTester, compare, problem_of
 from bids_mcm.stats.findings.conclude import conclude
-from bids_mcm.stats.findings.findings import Search
+from bids_mcm.stats.findings.findings import StepwiseSearch
 from bids_mcm.stats.findings.power import detectable_errors, least_p, why_never_significant
-from bids_mcm.stats.inference.resampling import Effort, run_test
+from bids_mcm.stats.inference.resampling import ResamplingOptions, run_test
 from tests.simulations.designs import design_of
 from tests.stats.findings.test_findings import analyse, groups
 from tests.stats.findings.world import atlas, sample
@@ -28,7 +28,7 @@ def test_the_least_p_is_that_of_an_enormous_effect(rng, name):
     design, expected, remedy = DESIGNS[name]
     effect = design.matrix[:, : design.tested] @ np.arange(1, design.tested + 1)
     values = 1e3 * effect + rng.normal(size=(1, len(effect)))
-    found = run_test(problem_of(values, design), Effort(4000)).pfwe[0]
+    found = run_test(problem_of(values, design), ResamplingOptions(4000)).pfwe[0]
     assert least_p(design, 4000) == pytest.approx(expected)
     assert found >= expected - 3 * np.sqrt(expected / 4000)
     reason = why_never_significant(design, 4000)
@@ -50,10 +50,14 @@ def test_the_stated_effect_is_found_four_times_in_five(rng, design):
         people = len(design.people)
         return (rng.normal(size=(30, people)) + 0.5 * rng.normal(size=people)) / np.hypot(1, 0.5)
 
-    errors = np.mean([detectable_errors(family(), design, Effort(99, seed)) for seed in range(3)])
+    errors = np.mean(
+        [detectable_errors(family(), design, ResamplingOptions(99, seed)) for seed in range(3)]
+    )
     effect = errors * design.matrix[:, 0] * np.linalg.norm(np.linalg.pinv(design.matrix)[0])
     found = [
-        run_test(problem_of(family() + np.eye(30, 1) * effect, design), Effort(99, seed)).pfwe[0]
+        run_test(
+            problem_of(family() + np.eye(30, 1) * effect, design), ResamplingOptions(99, seed)
+        ).pfwe[0]
         <= 0.05
         for seed in range(120)
     ]
@@ -72,9 +76,14 @@ def test_a_study_without_a_cause_rarely_has_a_finding(rng):
         own = type(pool)(
             design, pool.measure, pool.anatomy, lambda run, drawn=drawn: people[drawn[int(run)]]
         )
-        effort = Effort(39, seed)
-        search = Search(
-            own, GroupJudge(design, effort), tracts, tracts, compare(own, tracts, effort), True
+        resampling_options = ResamplingOptions(39, seed)
+        search = StepwiseSearch(
+            own,
+            GroupTester(design, resampling_options),
+            tracts,
+            tracts,
+            compare(own, tracts, resampling_options),
+            True,
         )
         found.append(bool(conclude(search, atlas().tracts).findings))
     assert 0.01 <= np.mean(found) <= 0.0775

@@ -14,7 +14,7 @@ from bids_mcm.stats.findings.elements import Anatomy
 from bids_mcm.stats.findings.measures import MEASURES
 from bids_mcm.stats.findings.sample import Sample
 from bids_mcm.tracts.bundles import Bundle
-from bids_mcm.tracts.weights import Ballot
+from bids_mcm.tracts.weights import TractWeighting
 
 SHAPE, SPACING = (60, 20, 2), 4.0
 AFFINE = np.diag([SPACING, SPACING, SPACING, 1])
@@ -48,7 +48,7 @@ def atlas():
     directions = (np.eye(3)[[1, 0]] * (fractions > 0)[..., None]).astype(np.float32)
     everything = np.ones(np.count_nonzero(fractions), bool)
     anatomy = Anatomy(voxels, np.full(3, SPACING), fractions, directions, everything)
-    return Atlas(anatomy, Ballot(voxels, AFFINE, directions).tracts(bundles, everything))
+    return Atlas(anatomy, TractWeighting(voxels, AFFINE, directions).tracts(bundles, everything))
 
 
 def share_of(tract):

@@ -15,10 +15,10 @@ from bids_mcm.stats.design.matrix import Design, Request, build_design
 from bids_mcm.stats.design.variables import Variables, select
 from bids_mcm.stats.findings.atlas import Atlas
 from bids_mcm.stats.findings.coverage import testable
-from bids_mcm.stats.findings.elements import Map
+from bids_mcm.stats.findings.elements import MapElements
 from bids_mcm.stats.findings.measures import WEIGHTS, Measure, measures_of
 from bids_mcm.stats.findings.sample import Sample
-from bids_mcm.stats.inference.resampling import Effort
+from bids_mcm.stats.inference.resampling import ResamplingOptions
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.compute.scratch import Scratch
 from bids_mcm.utils.errors import DataError
@@ -51,9 +51,9 @@ class Analysis:
             return Scratch()
         return Scratch(TABLE_SHARE * job.mem_mb * 2**20, self.study.lock.parent)
 
-    def effort(self, job: Job, label: str) -> Effort:
+    def resampling_options(self, job: Job, label: str) -> ResamplingOptions:
         choices = self.choices
-        return Effort(
+        return ResamplingOptions(
             choices.permutations, choices.random_seed, job.runner, self.scratch(job), label
         )
 
@@ -142,21 +142,21 @@ class AppliedDesign:
         return voxels, fascicles
 
     @cached_property
-    def _maps(self) -> dict[bool, Map]:
+    def _maps(self) -> dict[bool, MapElements]:
         """Those that were asked for, as their graphs take long to make."""
         return {}
 
-    def map_of(self, measure: Measure) -> Map:
+    def map_of(self, measure: Measure) -> MapElements:
         if measure.per_fascicle not in self._maps:
             self._maps[measure.per_fascicle] = self._new_map(measure)
         return self._maps[measure.per_fascicle]
 
-    def _new_map(self, measure: Measure) -> Map:
+    def _new_map(self, measure: Measure) -> MapElements:
         voxels, fascicles = self.testable
         if not measure.per_fascicle:
-            return Map.of_voxels(self.values.anatomy, voxels)
+            return MapElements.of_voxels(self.values.anatomy, voxels)
         if not fascicles.any():
             raise DataError(
                 "The cohort has no fascicle to test in those voxels. Choose other --measures."
             )
-        return Map.of_fascicles(self.values.anatomy, voxels, fascicles)
+        return MapElements.of_fascicles(self.values.anatomy, voxels, fascicles)

@@ -11,7 +11,7 @@ from bids_mcm.pipeline.store.result_tables import EXPLANATION_COLUMNS, explanati
 from bids_mcm.pipeline.store.statmaps import REPORTED_CLUSTERS, ClusterSample
 from bids_mcm.stats.design.matrix import Design
 from bids_mcm.stats.design.people import Person
-from bids_mcm.stats.findings.elements import Map
+from bids_mcm.stats.findings.elements import MapElements
 from bids_mcm.stats.findings.measures import Measure
 from bids_mcm.stats.inference.graph import Cluster
 from bids_mcm.utils.arrays import Array
@@ -29,7 +29,7 @@ class ClusterNotes:
 
     analysis: Analysis
     measure: Measure
-    elements: Map
+    elements: MapElements
     design: Design | None = None
     found: Collection[str] = ()
 

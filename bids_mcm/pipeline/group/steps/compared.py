@@ -105,8 +105,10 @@ class ComparedMaps(_Compared):
                 mean = known_mean(sample.table(elements).values.T)
                 arrays[f"{measure.name} effect"] = np.nan_to_num(mean)
                 continue
-            effort = applied.analysis.effort(job, f"Testing {measure.name}{applied.design.name}")
-            found = compare(sample, elements, effort, applied.null(measure))
+            resampling_options = applied.analysis.resampling_options(
+                job, f"Testing {measure.name}{applied.design.name}"
+            )
+            found = compare(sample, elements, resampling_options, applied.null(measure))
             arrays[f"{measure.name} baseline"] = found.table.baseline.astype(np.float32)
             for key, values in _as_arrays(measure.name, found.test).items():
                 # In float32, a family-wise p of just 0.05 would lie above that level.
@@ -142,12 +144,16 @@ class ComparedTracts(_Compared):
 
     def make(self, draft: Draft, job: Job) -> ComparedNotes:
         applied = self.applied
-        effort = applied.analysis.effort(replace(job, runner=job.runner.quietly()), "")
+        resampling_options = applied.analysis.resampling_options(
+            replace(job, runner=job.runner.quietly()), ""
+        )
         notes = ComparedNotes()
         arrays = {}
         for measure in self.measures:
             sample = applied.sample(measure, job)
-            results = compare_named(sample, applied.analysis.atlas, effort, applied.values.signals)
+            results = compare_named(
+                sample, applied.analysis.atlas, resampling_options, applied.values.signals
+            )
             for kind, each in results.comparisons.items():
                 arrays[f"{measure.name} {kind} values"] = each.table.values
                 arrays[f"{measure.name} {kind} baseline"] = each.table.baseline

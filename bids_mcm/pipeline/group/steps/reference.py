@@ -28,7 +28,7 @@ from bids_mcm.pipeline.store.names import StatNames
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.reference import About, Reference, Space
 from bids_mcm.pipeline.store.step import Job, NamedStep
-from bids_mcm.tracts.weights import Ballot
+from bids_mcm.tracts.weights import TractWeighting
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.plain import Plain, to_json
 from bids_mcm.utils.settings import HCP1065
@@ -224,10 +224,12 @@ class ReferenceTracts(NamedStep[TractsNotes]):
             return TractsNotes([])
         reference = stored.read_reference(self.study.other("reference"))
         bundles = read_bundles(self.source)
-        ballot = Ballot(reference.voxels, reference.space.grid.affine, reference.directions)
-        tracts = ballot.tracts(bundles, reference.large)
+        weighting = TractWeighting(
+            reference.voxels, reference.space.grid.affine, reference.directions
+        )
+        tracts = weighting.tracts(bundles, reference.large)
         place = f"the space {reference.space.name}"
-        warnings = doubts_about(tracts, bundles, ballot, self.source, place)
+        warnings = doubts_about(tracts, bundles, weighting, self.source, place)
         stored.add_tracts(draft, self.folder, tracts, self.bundles, self.source == HCP1065)
         return TractsNotes(warnings)
 

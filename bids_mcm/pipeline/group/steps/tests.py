@@ -18,7 +18,7 @@ from bids_mcm.pipeline.store.result_tables import ResultTables
 from bids_mcm.pipeline.store.statmaps import StatWriter
 from bids_mcm.pipeline.store.step import Job, NamedStep
 from bids_mcm.pipeline.store.tests import CohortSidecar, StoredTest, TestNotes
-from bids_mcm.stats.findings.elements import Map
+from bids_mcm.stats.findings.elements import MapElements
 from bids_mcm.stats.findings.measures import Measure
 from bids_mcm.stats.inference.testing import FEWEST_PARTICIPANTS
 from bids_mcm.utils.plain import to_json
@@ -87,7 +87,7 @@ class CohortTests(NamedStep[TestNotes]):
         return notes
 
     def _write(
-        self, draft: Draft, job: Job, measure: Measure, elements: Map, notes: TestNotes
+        self, draft: Draft, job: Job, measure: Measure, elements: MapElements, notes: TestNotes
     ) -> None:
         """One measure's files. What they hold is added to the notes."""
         analysis = self.applied.analysis

@@ -29,7 +29,7 @@ from bids_mcm.utils.plain import Plain, from_json, to_json
 log = logging.getLogger(__name__)
 
 
-class Resampling(Plain, frozen=True):
+class BootstrapSettings(Plain, frozen=True):
     method: str
     replicates: int
     random_seed: int
@@ -39,7 +39,7 @@ class Resampling(Plain, frozen=True):
 class BootstrapSidecar(Plain, frozen=True):
     model: ModelDescription
     sources: list[str]
-    bootstrap: Resampling
+    bootstrap: BootstrapSettings
 
 
 class BootstrapNotes(Plain, frozen=True):
@@ -146,7 +146,7 @@ class Bootstrap(Step[BootstrapNotes]):
             else (self._of_one_scan(seed, job), False)
         )
         sources = [source for fit in fits for source in fit.notes.sidecar.sources]
-        resampling = Resampling(method, self.replicates, self.random_seed, interpolated)
+        resampling = BootstrapSettings(method, self.replicates, self.random_seed, interpolated)
         about = BootstrapSidecar(fits[0].notes.sidecar.model, sources, resampling)
         writer = MapWriter(draft, fits[0].grid, fits[0].mask(), to_json(about))
         for name, values in maps.items():

@@ -9,7 +9,7 @@ import numpy as np
 from bids_mcm.io.bundles import bundle_files
 from bids_mcm.stats.design.text import listed
 from bids_mcm.tracts.bundles import Bundle, Tracts
-from bids_mcm.tracts.weights import Ballot
+from bids_mcm.tracts.weights import TractWeighting
 from bids_mcm.utils.errors import DataError
 from bids_mcm.utils.plain import Plain
 from bids_mcm.utils.settings import HCP1065
@@ -29,7 +29,11 @@ class TractsNotes(Plain, frozen=True):
 
 
 def doubts_about(
-    tracts: Tracts, bundles: Mapping[str, Bundle], ballot: Ballot, source: str, place: str
+    tracts: Tracts,
+    bundles: Mapping[str, Bundle],
+    weighting: TractWeighting,
+    source: str,
+    place: str,
 ) -> list[str]:
     """Warnings about a user's bundles. Raises DataError if all of them miss the brain."""
     outside = ~tracts.in_view.any(axis=1)
@@ -49,7 +53,7 @@ def doubts_about(
         return []
     files = bundle_files(Path(source))
     names = np.array([files[name].name if name in files else name for name in tracts.names])
-    agreements = np.array([ballot.agreement(bundle) for bundle in bundles.values()])
+    agreements = np.array([weighting.agreement(bundle) for bundle in bundles.values()])
     are_misplaced = np.nanmedian(agreements) < LEAST_AGREEMENT
     is_long = np.array([bundle.mean_length >= SHORTEST_JUDGED for bundle in bundles.values()])
     astray = is_long & (agreements < LEAST_OWN_AGREEMENT)

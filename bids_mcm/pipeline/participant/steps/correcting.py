@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bids_mcm.fitting.acquisition.voxels import Voxels, on_grid, usable
@@ -22,7 +23,6 @@ from bids_mcm.preprocess.dropouts import list_slices
 from bids_mcm.preprocess.masks import THINNEST_HEAD, brain_mask
 from bids_mcm.preprocess.motion import estimate_motion, motion_parameters, rotated
 from bids_mcm.preprocess.prediction import FEWEST_IN_GROUP, like_volumes
-from bids_mcm.spatial.registration import transform
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.compute.runner import Runner
 from bids_mcm.utils.errors import DataError
@@ -74,7 +74,7 @@ def correct(raw: Series, runner: Runner) -> Corrected:
         motion = estimate_motion(alike, grid.affine, mask, scheme, groups, runner)
         del alike
         confounds = motion_parameters(
-            motion, transform(grid.affine, np.argwhere(mask).mean(axis=0)), scheme, encodings
+            motion, apply_affine(grid.affine, np.argwhere(mask).mean(axis=0)), scheme, encodings
         )
     stack = Stack(volumes, grid.affine, grid.slice_axis, mask, motion)
     removed = None

@@ -16,7 +16,7 @@ from bids_mcm.io.runs import Part
 from bids_mcm.io.text import read_numbers
 from bids_mcm.preprocess.field import (
     Echo,
-    Field,
+    OffResonanceField,
     PairFit,
     agreement,
     agreements_of,
@@ -154,7 +154,7 @@ def _with_signal(volume: Array, part: Part) -> Array:
     return floats(volume)
 
 
-def measured_field(source: FieldSource) -> Field:
+def measured_field(source: FieldSource) -> OffResonanceField:
     measured, *_, magnitude = source.parts
     images = [open_image(part.image) for part in source.parts]
     grid = images[0].grid
@@ -171,7 +171,7 @@ def measured_field(source: FieldSource) -> Field:
             raise DataError(
                 f"the Units of {measured.image.name} are {units or 'missing'}, not Hz, rad/s or T"
             )
-        return Field(extended(scale * maps[0], head), floats(anatomy), grid.affine)
+        return OffResonanceField(extended(scale * maps[0], head), floats(anatomy), grid.affine)
     if len(maps) == 1:
         phase = in_radians(maps[0], _units(measured))
         times = [seconds(measured, f"EchoTime{n}") for n in (1, 2)]
@@ -183,7 +183,7 @@ def measured_field(source: FieldSource) -> Field:
             f"{measured.image.name} needs two different echo times (EchoTime1 and EchoTime2)"
         )
     hertz = unwrap(phase, head) / (2 * np.pi * (times[1] - times[0]))
-    return Field(extended(hertz, head), floats(anatomy), grid.affine)
+    return OffResonanceField(extended(hertz, head), floats(anatomy), grid.affine)
 
 
 def _units(part: Part) -> str:

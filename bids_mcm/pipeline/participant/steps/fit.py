@@ -71,7 +71,7 @@ def fit_run(
     `keep` is given the scan that was fitted, which saves its caller from reading it again.
     """
     with journal() as said, holding(names.lock):
-        step = Fit(
+        step = FitStep(
             preprocessed(open_series(run, reading), names, job),
             names,
             settings,
@@ -89,7 +89,7 @@ def fit_run(
 
 
 @dataclass(frozen=True)
-class Fit(Step[FitNotes]):
+class FitStep(Step[FitNotes]):
     """`said` collects the messages about this run, from the opening of its files on."""
 
     series: Series

@@ -10,7 +10,7 @@ from bids_mcm.io.images import open_image, read_mask
 from bids_mcm.io.lesions import drawn_on
 from bids_mcm.io.templates import Template
 from bids_mcm.pipeline.store.fit import StoredFit
-from bids_mcm.spatial.deformation import Field
+from bids_mcm.spatial.deformation import Deformation
 from bids_mcm.spatial.registration import Volume
 from bids_mcm.tracts.lesions import distances_to
 from bids_mcm.utils.arrays import Array
@@ -56,7 +56,7 @@ def read_lesion(fit: StoredFit, template: Template | None) -> DrawnLesion:
     )
 
 
-def lesion_in_run(lesion: DrawnLesion, grid: Grid, field: Field) -> Array | None:
+def lesion_in_run(lesion: DrawnLesion, grid: Grid, field: Deformation) -> Array | None:
     if lesion.in_template is None:
         return lesion.in_run
     return field.mask_in_run(lesion.in_template, grid.shape, grid.affine)

@@ -15,7 +15,7 @@ from bids_mcm.pipeline.participant.steps.lesions import read_lesion
 from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.records import Record
-from bids_mcm.spatial.deformation import Field
+from bids_mcm.spatial.deformation import Deformation
 from bids_mcm.spatial.warp import Warp
 from bids_mcm.tracts.bundles import Bundle
 from bids_mcm.tracts.lesions import Damage
@@ -76,11 +76,11 @@ class Placement:
         bundles = _read_once(self.source, self.digest)
         if not self.template:
             return bundles
-        field = Field(self._warp.points, self.template.grid.affine)
+        field = Deformation(self._warp.points, self.template.grid.affine)
         return {name: _carried(bundle, field) for name, bundle in bundles.items()}
 
 
-def _carried(bundle: Bundle, field: Field) -> Bundle:
+def _carried(bundle: Bundle, field: Deformation) -> Bundle:
     points = field.to_run(bundle.points)
     points[~field.knows(bundle.points)] = NOWHERE
     ahead = field.to_run(bundle.points + bundle.tangents)

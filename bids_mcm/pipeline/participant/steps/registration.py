@@ -20,7 +20,7 @@ from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.reference import add_arrays
 from bids_mcm.pipeline.store.step import Job, Step
 from bids_mcm.preprocess.masks import THINNEST_HEAD
-from bids_mcm.spatial.deformation import Field
+from bids_mcm.spatial.deformation import Deformation
 from bids_mcm.spatial.mirroring import mirroring
 from bids_mcm.spatial.registration import Volume, register_nonlinear
 from bids_mcm.spatial.warp import Warp
@@ -171,7 +171,7 @@ class Registration(Step[RegistrationNotes]):
 
     def _damage(self, points: Array, cavity: Array | None = None) -> Array:
         lesion = lesion_in_run(
-            self._lesion, self.fit.grid, Field(points, self.template.grid.affine)
+            self._lesion, self.fit.grid, Deformation(points, self.template.grid.affine)
         )
         return Damage(lesion, cavity).joined(self.fit.grid.shape)
 

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
+from nibabel.affines import apply_affine
 
 from bids_mcm.core.arguments import floats
 from bids_mcm.core.linear import row_means
 from bids_mcm.fitting.acquisition.scheme import Scheme
 from bids_mcm.fitting.acquisition.voxels import Voxels, on_grid, signal_scale
 from bids_mcm.io.scan import Scan
-from bids_mcm.spatial.registration import Volume, register_linear, transform
+from bids_mcm.spatial.registration import Volume, register_linear
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import DataError
 
@@ -93,7 +94,7 @@ def onto_first(first: Scan, other: Scan, aligned: bool) -> Repeat:
     grid = first.series.grid
     own_grid = other.series.grid
     own_mask = other.voxels.mask
-    points = transform(grid.affine, np.argwhere(first.voxels.mask))
+    points = apply_affine(grid.affine, np.argwhere(first.voxels.mask))
     failure = DataError(
         f"{other.series.run.name} could not be aligned to {first.series.run.name}. If they need "
         "no alignment, give --aligned."
@@ -106,7 +107,7 @@ def onto_first(first: Scan, other: Scan, aligned: bool) -> Repeat:
         )
     except DataError:  # a slab too thin to register
         raise failure from None
-    motion = np.linalg.norm(transform(matrix, points) - points, axis=1).max()
+    motion = np.linalg.norm(apply_affine(matrix, points) - points, axis=1).max()
     in_place = grid.matches(own_grid) and motion < NEGLIGIBLE_MOTION * grid.spacing.min()
     if in_place:
         matrix = np.eye(4)
@@ -115,7 +116,7 @@ def onto_first(first: Scan, other: Scan, aligned: bool) -> Repeat:
             (np.cumsum(own_mask).reshape(own_mask.shape) - 1)[first.voxels.mask]
         ]
     else:
-        points = transform(matrix, points)
+        points = apply_affine(matrix, points)
         covered = Volume(own_mask, own_grid.affine).at(points, order=0) > 0
         nearest = scipy.ndimage.distance_transform_edt(
             ~own_mask, return_distances=False, return_indices=True

@@ -35,7 +35,7 @@ from bids_mcm.stats.findings.measures import measure_run
 from bids_mcm.tracts.bundles import Bundle, Tracts
 from bids_mcm.tracts.lesion_overlap import Hit, hit_tracts
 from bids_mcm.tracts.lesions import millilitres
-from bids_mcm.tracts.weights import Ballot
+from bids_mcm.tracts.weights import TractWeighting
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.plain import Plain
 from bids_mcm.utils.settings import HCP1065
@@ -88,7 +88,7 @@ class RunTracts(NamedStep[RunTractsNotes]):
         own = _OwnMaps(placement)
         tracts = own.tracts
         place = f"the brain of {fit.run.name}"
-        warnings = doubts_about(tracts, placement.bundles, own.ballot, placement.source, place)
+        warnings = doubts_about(tracts, placement.bundles, own.weighting, placement.source, place)
         image = Volume(own.voxels, fit.grid.affine)
         is_cut_off = np.array([_leaves(image, each) for each in placement.bundles.values()])
         volumes = {
@@ -178,19 +178,19 @@ class _OwnMaps:
         return split_peaks(self.placement.fit.rows("peaks", self.voxels))
 
     @cached_property
-    def ballot(self) -> Ballot:
+    def weighting(self) -> TractWeighting:
         placement = self.placement
         damaged = placement.damaged[self.voxels]
-        return Ballot(self.voxels, placement.fit.grid.affine, self._peaks[1], damaged)
+        return TractWeighting(self.voxels, placement.fit.grid.affine, self._peaks[1], damaged)
 
     @cached_property
     def tracts(self) -> Tracts:
-        return self.ballot.tracts(self.placement.bundles)
+        return self.weighting.tracts(self.placement.bundles)
 
     @cached_property
     def anatomy(self) -> Anatomy:
         fit = self.placement.fit
-        present = self.ballot.present
+        present = self.weighting.present
         voxel_of, slot_of = np.nonzero(present)
         is_white = fit.test_mask(None)[self.voxels][voxel_of]
         is_expected = np.zeros(len(voxel_of), bool)
@@ -215,7 +215,7 @@ class _OwnMaps:
         return rows
 
     def fractions(self) -> Array:
-        return np.pad(self._peaks[0], [(0, 0), (0, 1)])[self.ballot.present]
+        return np.pad(self._peaks[0], [(0, 0), (0, 1)])[self.weighting.present]
 
     def log_cross_sections(self) -> None:
         return None

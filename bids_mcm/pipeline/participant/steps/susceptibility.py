@@ -13,7 +13,7 @@ from bids_mcm.pipeline.participant.steps.field_sources import fit_opposed, measu
 from bids_mcm.pipeline.store.preprocessed import FieldNotes
 from bids_mcm.preprocess.field import (
     Echo,
-    Field,
+    OffResonanceField,
     find_head,
     likeness,
     unfolded,
@@ -150,7 +150,9 @@ def _rates(parts: list[Part], is_pair: bool) -> Array:
     return np.asarray(steps * np.array(times)[:, None])
 
 
-def _proven_gain(field: Field, placed: Field, scan: Echo, source: FieldSource) -> float:
+def _proven_gain(
+    field: OffResonanceField, placed: OffResonanceField, scan: Echo, source: FieldSource
+) -> float:
     """By what share the scan is more like the field's undistorted anatomy once it is corrected.
 
     The field was not fitted to this scan. Raises DataError if it does not help.

@@ -27,7 +27,7 @@ from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.reference import read_arrays
 from bids_mcm.pipeline.store.step import Job, NamedStep
-from bids_mcm.spatial.deformation import Field
+from bids_mcm.spatial.deformation import Deformation
 from bids_mcm.spatial.warp import Warp
 from bids_mcm.tracts.lesions import Damage
 from bids_mcm.utils.plain import to_json
@@ -72,7 +72,9 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
     def damage(self, warp: Warp) -> Damage:
         """The lesion that was drawn, and the cavity that the registration found."""
         drawn = read_lesion(self.fit, self.template)
-        lesion = lesion_in_run(drawn, self.fit.grid, Field(warp.points, self.template.grid.affine))
+        lesion = lesion_in_run(
+            drawn, self.fit.grid, Deformation(warp.points, self.template.grid.affine)
+        )
         has_cavity = self.record.notes().cavity
         return Damage(lesion, read_mask(self._cavity_file, self.fit.grid) if has_cavity else None)
 
