@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from bids_mcm.api.study import Study
     from bids_mcm.fitting.ranking.result import Ranking
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = ["Fit", "Ranking", "Scheme", "Study", "__version__", "fit", "load", "rank_models", "test"]
 _MODULES = {"Study": "study", "load": "loading", "test": "statistics"}
 

@@ -17,7 +17,7 @@ from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import CannotCreateError, DataError, UsageError
 from bids_mcm.utils.settings import MOST_FASCICLES
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 STAMP = {
     "GeneratedBy": [{"Name": "bids_mcm", "Version": __version__}],
     "FormatVersion": FORMAT_VERSION,

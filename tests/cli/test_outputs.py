@@ -44,7 +44,7 @@ def test_outputs_are_named_shaped_and_described(tmp_path, rng, capsys):
         assert (image.affine == affine).all()
         sidecar = read_sidecar(tmp_path / "out", name, stem.name)
         assert sidecar["Sources"] == ["bids:source:sub-01/ses-a/dwi/sub-01_ses-a_run-01_dwi.nii.gz"]
-        assert sidecar["FormatVersion"] == 4
+        assert sidecar["FormatVersion"] == 5
         assert sidecar["Model"]["Parameters"]["DiffusivityPrior"]["Source"] == "learnt"
     assert upright(f"{stem}_desc-fit_mask.nii.gz").all()
     peaks, fractions = (read_map(tmp_path / "out", name, stem.name) for name in ("peaks", "vf"))
