@@ -7,7 +7,8 @@ from functools import partial
 from bids_mcm.io.runs import Run
 from bids_mcm.pipeline.datasets import open_datasets
 from bids_mcm.pipeline.group.steps.ranking import GroupRanking, current_rankings
-from bids_mcm.pipeline.participant.steps.ranking import rank_run, ranking_names
+from bids_mcm.pipeline.participant.steps.ranking import rank_run
+from bids_mcm.pipeline.store.ranking import ranking_names
 from bids_mcm.pipeline.store.step import Job
 from bids_mcm.pipeline.summary import Summary
 from bids_mcm.report.further_sections import report_ranking
@@ -67,5 +68,7 @@ def run_group_ranking(options: Options, runner: Runner) -> Summary:
     )
     if options.report:
         with summary.drawing(None):
-            summary.add_report(write_group_ranking_page(step, Job(runner, force=options.force)))
+            summary.add_report(
+                write_group_ranking_page(step.stored, Job(runner, force=options.force))
+            )
     return summary

@@ -5,9 +5,9 @@ import numpy as np
 from bids_mcm.fitting.acquisition.scheme import describe
 from bids_mcm.fitting.acquisition.voxels import on_grid
 from bids_mcm.io.checks.catalogue import notice
+from bids_mcm.io.checks.fit import check_fit
 from bids_mcm.io.digests import digest
 from bids_mcm.io.scan import Scan
-from bids_mcm.pipeline.participant.steps.fit_checks import check_fit
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.preprocess.masks import WHITE_MATTER_FRACTION
 from bids_mcm.report import charts, colours, methods

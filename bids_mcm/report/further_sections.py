@@ -2,11 +2,11 @@
 
 from functools import partial
 
-from bids_mcm.pipeline.group.steps.participant_tests import ParticipantTests
-from bids_mcm.pipeline.participant.steps.ranking import RankingNotes
 from bids_mcm.pipeline.participant.steps.run_tracts import RunTracts
 from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps
+from bids_mcm.pipeline.store.bootstrap import StoredParticipantTests
 from bids_mcm.pipeline.store.names import Names
+from bids_mcm.pipeline.store.ranking import RankingNotes
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.results import CohortResults
 from bids_mcm.pipeline.store.step import Job
@@ -29,7 +29,7 @@ def report_tracts(step: RunTracts, job: Job) -> None:
     StoredSection(step.record, step.names, "tracts", partial(tracts_section, step)).update(job)
 
 
-def report_tests(tests: ParticipantTests, job: Job) -> None:
+def report_tests(tests: StoredParticipantTests, job: Job) -> None:
     StoredSection(
         tests.record, tests.names, "tests", partial(participant_tests_section, tests)
     ).update(job)

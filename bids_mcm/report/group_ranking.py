@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.pipeline.group.steps.ranking import GroupRanking
+from bids_mcm.pipeline.store.ranking import StoredGroupRanking
 from bids_mcm.pipeline.store.step import Job
 from bids_mcm.report.group import GroupContent, update_group_pages
 from bids_mcm.report.pages import Page, Section, render
@@ -12,25 +12,25 @@ from bids_mcm.report.ranking import ranking_methods
 from bids_mcm.utils.notices import warning
 
 
-def write_group_ranking_page(step: GroupRanking, job: Job) -> Path:
+def write_group_ranking_page(ranking: StoredGroupRanking, job: Job) -> Path:
     def draw() -> Page:
-        return Page("Group", [_group_section(step)])
+        return Page("Group", [_group_section(ranking)])
 
-    GroupContent(step.names, step.record.identity, draw).update(job)
-    update_group_pages(step.names, {}, True, job)
-    return step.names.report
+    GroupContent(ranking.names, ranking.identity, draw).update(job)
+    update_group_pages(ranking.names, {}, True, job)
+    return ranking.names.report
 
 
-def _group_section(step: GroupRanking) -> Section:
-    table = step.ranks.table
-    ranks = step.ranks.by_run
+def _group_section(ranking: StoredGroupRanking) -> Section:
+    table = ranking.ranks.table
+    ranks = ranking.ranks.by_run
     runs = [
         {
             "source": run.name,
             "link": f"sub-{run.subject}.html",
-            "best": step.ranks.models[row.argmin()],
+            "best": ranking.ranks.models[row.argmin()],
         }
-        for (run, _), row in zip(step.rankings, ranks, strict=True)
+        for (run, _), row in zip(ranking.rankings, ranks, strict=True)
     ]
     headings = {
         "model": "Model",
@@ -52,7 +52,7 @@ def _group_section(step: GroupRanking) -> Section:
         ],
     )
     methods = (
-        ranking_methods(step.rankings[0][1])
+        ranking_methods(ranking.rankings[0][1])
         + " Ranks were averaged within and then across participants."
     )
-    return Section("Ranking", html, [warning(text) for text in step.warnings], methods)
+    return Section("Ranking", html, [warning(text) for text in ranking.warnings], methods)

@@ -10,7 +10,7 @@ from bids_mcm.utils.plain import to_json
 from bids_mcm.utils.settings import WEIGHT_SPREAD
 
 if TYPE_CHECKING:
-    from bids_mcm.pipeline.group.steps.participant_tests import ParticipantTestSidecar
+    from bids_mcm.pipeline.store.bootstrap import ParticipantTestSidecar
 
 REFERENCES = {
     "Alexander et al. 2002": (

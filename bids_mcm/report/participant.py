@@ -20,7 +20,7 @@ from bids_mcm.io.atomic import writing
 from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.scan import Scan
-from bids_mcm.pipeline.participant.steps.bootstrap import bootstrap_record
+from bids_mcm.pipeline.store.bootstrap import bootstrap_record
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record

@@ -1,6 +1,6 @@
 """The sections of a ranking: its table, and Figures 3 and 4 of Ferizi et al. 2013."""
 
-from bids_mcm.pipeline.participant.steps.ranking import RankingNotes
+from bids_mcm.pipeline.store.ranking import RankingNotes
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.report.colours import CATEGORIES
 from bids_mcm.report.pages import Section, render

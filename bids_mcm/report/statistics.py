@@ -8,7 +8,7 @@ import numpy as np
 from bids_mcm.io.digests import digest
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image
-from bids_mcm.pipeline.group.steps.participant_tests import ParticipantTests
+from bids_mcm.pipeline.store.bootstrap import StoredParticipantTests
 from bids_mcm.pipeline.store.names import StatNames
 from bids_mcm.pipeline.store.statmaps import Hypothesis, Outcome
 from bids_mcm.report import colours, methods
@@ -143,7 +143,7 @@ class Shown:
         )
 
 
-def participant_tests_section(tests: ParticipantTests) -> Section:
+def participant_tests_section(tests: StoredParticipantTests) -> Section:
     notes = tests.record.notes()
     first = tests.repeats.fits[0]
     names = tests.repeats.names

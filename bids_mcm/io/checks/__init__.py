@@ -1,4 +1,4 @@
 """Compare one piece of evidence with another.
 
-`catalogue` lists every check; the rest work on arrays alone.
+`catalogue` lists every check; the rest work on arrays or on one scan.
 """

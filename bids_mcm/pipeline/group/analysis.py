@@ -9,6 +9,7 @@ from pathlib import Path
 from bids_mcm.pipeline.group.command_checks import request_of
 from bids_mcm.pipeline.group.steps.analysis import Analysis, AppliedDesign
 from bids_mcm.pipeline.group.steps.export import CohortFixels
+from bids_mcm.pipeline.group.steps.provenance import plan_test
 from bids_mcm.pipeline.group.steps.single_cases import update_single_cases
 from bids_mcm.pipeline.group.steps.study import borrow
 from bids_mcm.pipeline.group.steps.tests import CohortTests
@@ -119,12 +120,12 @@ def run_tests(
             title = f"The test of {option} for {design.name}" if design.name else "The mean weights"
             with summary.attempt(f"{title} in {space}"):
                 if design.request.single_case:
-                    yield update_single_cases(applied, option, job)
+                    yield update_single_cases(plan_test(applied, option, None), analysis.fits, job)
                     continue
-                step = CohortTests(applied, option, None if design.is_mean else family)
+                step = CohortTests(plan_test(applied, option, None if design.is_mean else family))
                 step.update(job)
                 yield step.stored
-                if "fixels" in options.exports and step.maps.measures[0].per_fascicle:
+                if "fixels" in options.exports and step.plan.measures[0].per_fascicle:
                     of_fascicles.append(step)
     if "fixels" in options.exports:
         CohortFixels(analysis, of_fascicles).update(job)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from bids_mcm.pipeline.group.steps.participant_tests import ParticipantTests
+from bids_mcm.pipeline.store.bootstrap import StoredParticipantTests
 from bids_mcm.pipeline.store.results import GroupResults
 from bids_mcm.pipeline.store.step import Job
 from bids_mcm.pipeline.summary import Summary
@@ -19,7 +19,7 @@ from bids_mcm.report.statistics import participant_tests_section
 
 def write_reports(
     results: GroupResults,
-    tested: Sequence[ParticipantTests],
+    tested: Sequence[StoredParticipantTests],
     wanted: bool,
     job: Job,
     summary: Summary,
@@ -56,7 +56,7 @@ def write_reports(
 
 
 def _add_sections(
-    results: GroupResults, tested: Sequence[ParticipantTests], job: Job, summary: Summary
+    results: GroupResults, tested: Sequence[StoredParticipantTests], job: Job, summary: Summary
 ) -> None:
     for tests in tested:
         with summary.drawing(tests.repeats.fits[0].run.subject):

@@ -48,6 +48,7 @@ from bids_mcm.pipeline.participant.steps.bootstrap import (
 from bids_mcm.pipeline.participant.steps.fit import can_be_built_on
 from bids_mcm.pipeline.participant.steps.registration import Alignment
 from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps
+from bids_mcm.pipeline.store.bootstrap import StoredParticipantTests
 from bids_mcm.pipeline.store.calibration import read_calibration
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.names import group_names
@@ -284,7 +285,7 @@ def _calibrate(
 
 def _test_participants(
     fits: Sequence[StoredFit], spaces: Sequence[Space], options: Options, job: Job, summary: Summary
-) -> list[ParticipantTests]:
+) -> list[StoredParticipantTests]:
     mask = options.read.mask
     run_mask = None if any(space.holds(mask) for space in spaces) else mask
     has_controls = options.single_case and options.reference
@@ -300,7 +301,7 @@ def _test_participants(
                     repeats, options.null_weight, options.fdr, run_mask, options.analysis
                 )
                 summary.lines.append(console.describe_maps(source, step.run(job).contrasts))
-                tested.append(step)
+                tested.append(step.stored)
     return tested
 
 

@@ -223,7 +223,7 @@ def test_tables_on_disk_give_the_results_of_tables_in_memory(study, copy, bids, 
     copy(study)
     before = contents(out / "group", "*_statmap.nii.gz")
     monkeypatch.setattr(
-        "bids_mcm.pipeline.group.steps.analysis.Analysis.scratch",
+        "bids_mcm.pipeline.group.steps.planned.PlannedTest.scratch",
         lambda *_: bids_mcm.utils.compute.scratch.Scratch(0, out),
     )
     assert group(bids, out, *TEST, "--force") == 0

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_mcm.io.tables import Cell
-from bids_mcm.pipeline.group.steps.analysis import Analysis
 from bids_mcm.pipeline.store.result_tables import EXPLANATION_COLUMNS, explanation_cells
 from bids_mcm.pipeline.store.statmaps import REPORTED_CLUSTERS, ClusterSample
+from bids_mcm.pipeline.store.values import Values
 from bids_mcm.stats.design.matrix import Design
 from bids_mcm.stats.design.people import Person
 from bids_mcm.stats.findings.elements import MapElements
 from bids_mcm.stats.findings.measures import Measure
 from bids_mcm.stats.inference.graph import Cluster
+from bids_mcm.tracts.bundles import Tracts
 from bids_mcm.utils.arrays import Array
 
 LARGE_CLUSTER = 20  # fascicles; a smaller one gets no explanation
@@ -27,7 +28,8 @@ class ClusterNotes:
     Where tracts are named, only those are that lie in one of the tracts that were `found`.
     """
 
-    analysis: Analysis
+    values: Values
+    tracts: Tracts | None
     measure: Measure
     elements: MapElements
     design: Design | None = None
@@ -35,10 +37,10 @@ class ClusterNotes:
 
     def sample(self, people: Mapping[str, Person], baseline: Array) -> ClusterSample:
         def read(run: str) -> Array:
-            return self.analysis.values.read(run, self.measure)[self.elements.chosen]
+            return self.values.read(run, self.measure)[self.elements.chosen]
 
         columns: dict[str, str] = {}
-        if self.measure.per_fascicle and self.analysis.atlas.tracts:
+        if self.measure.per_fascicle and self.tracts:
             columns |= _TRACTS_COLUMN
         if self.design and self.measure.is_fibre_amount:
             columns |= EXPLANATION_COLUMNS
@@ -46,7 +48,7 @@ class ClusterNotes:
         return ClusterSample(people, read, baseline, self.measure.is_logarithm, columns, annotate)
 
     def _cells(self, clusters: Sequence[Cluster]) -> list[dict[str, Cell]]:
-        tracts = self.analysis.atlas.tracts
+        tracts = self.tracts
         fascicles = np.flatnonzero(self.elements.chosen)
         rows = []
         for number, cluster in enumerate(clusters):
@@ -58,7 +60,7 @@ class ClusterNotes:
             if self.design and self.measure.is_fibre_amount and is_large and is_found:
                 weights = np.zeros(len(self.elements.chosen))
                 weights[members] = 1
-                signals = self.analysis.values.signals
+                signals = self.values.signals
                 row |= explanation_cells(signals.explain(self.design, weights, cluster.sign))
             rows.append(row)
         return rows

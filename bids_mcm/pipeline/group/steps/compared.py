@@ -13,7 +13,7 @@ from msgspec import field
 
 from bids_mcm.io.digests import array_digest
 from bids_mcm.io.draft import Draft
-from bids_mcm.pipeline.group.steps.analysis import AppliedDesign
+from bids_mcm.pipeline.group.steps.planned import PlannedTest
 from bids_mcm.pipeline.group.steps.reference import reference_record
 from bids_mcm.pipeline.store.names import StatNames
 from bids_mcm.pipeline.store.records import Record
@@ -39,29 +39,28 @@ class ComparedNotes(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class _Compared(NamedStep[ComparedNotes]):
-    applied: AppliedDesign
-    option: str
+    plan: PlannedTest
 
     notes_type = ComparedNotes
 
     @property
     def names(self) -> StatNames:
-        return self.applied.analysis.names
+        return self.plan.names
 
     @property
     def measures(self) -> list[Measure]:
-        return self.applied.analysis.measures_of(self.option)
+        return self.plan.measures
 
     @property
     def file(self) -> Path:
         return self.record.path.with_suffix(".npz")
 
     def inputs(self) -> Mapping[str, object]:
-        choices = self.applied.analysis.choices
-        design = self.applied.design
-        nulls = [self.applied.null(each) for each in self.measures]
+        choices = self.plan.choices
+        design = self.plan.design
+        nulls = list(self.plan.nulls.values())
         return {
-            "the data": self.applied.origin.data,
+            "the data": self.plan.origin.data,
             "the test": [design.request.tail, design.needs_global, nulls],
             "the global level": "median" if design.needs_global else None,
             "the mask": choices.mask,
@@ -71,7 +70,7 @@ class _Compared(NamedStep[ComparedNotes]):
     def parents(self) -> list[Record[Any]]:
         """Maps of fascicles go with the reference, as their slots mean nothing without it."""
         if self.measures[0].per_fascicle:
-            return [reference_record(self.applied.analysis.study)]
+            return [reference_record(self.plan.study)]
         return []
 
     def _test(self, key: str) -> GroupTest:
@@ -93,22 +92,20 @@ class ComparedMaps(_Compared):
 
     @property
     def step(self) -> str:
-        return f"{self.applied.step_name(self.option)}-maps"
+        return f"{self.plan.step}-maps"
 
     def make(self, draft: Draft, job: Job) -> ComparedNotes:
-        applied = self.applied
-        elements = applied.map_of(self.measures[0])
-        arrays = {"voxels": applied.testable[0], "chosen": elements.chosen}
+        plan = self.plan
+        elements = plan.domain.elements(self.measures[0])
+        arrays = {"voxels": plan.domain.masks[0], "chosen": elements.chosen}
         for measure in self.measures:
-            sample = applied.sample(measure, job)
-            if len(applied.design.people) < FEWEST_PARTICIPANTS:
+            sample = plan.sample(measure, job)
+            if len(plan.design.people) < FEWEST_PARTICIPANTS:
                 mean = known_mean(sample.table(elements).values.T)
                 arrays[f"{measure.name} effect"] = np.nan_to_num(mean)
                 continue
-            resampling_options = applied.analysis.resampling_options(
-                job, f"Testing {measure.name}{applied.design.name}"
-            )
-            found = compare(sample, elements, resampling_options, applied.null(measure))
+            resampling_options = plan.resampling_options(job, f"Testing {plan.contrast(measure)}")
+            found = compare(sample, elements, resampling_options, plan.nulls[measure])
             arrays[f"{measure.name} baseline"] = found.table.baseline.astype(np.float32)
             for key, values in _as_arrays(measure.name, found.test).items():
                 # In float32, a family-wise p of just 0.05 would lie above that level.
@@ -130,30 +127,26 @@ class ComparedTracts(_Compared):
 
     @property
     def step(self) -> str:
-        return f"{self.applied.step_name(self.option)}-tracts"
+        return f"{self.plan.step}-tracts"
 
     def inputs(self) -> Mapping[str, object]:
-        analysis = self.applied.analysis
-        tracts = analysis.atlas.tracts
+        choices = self.plan.choices
+        tracts = self.plan.atlas.tracts
         return {
             **super().inputs(),
-            "the tracts": [analysis.choices.tracts, tracts and array_digest(tracts.places)],
-            "the selection": analysis.choices.select_tracts,
-            "the atlas": analysis.choices.atlas,
+            "the tracts": [choices.tracts, tracts and array_digest(tracts.places)],
+            "the selection": choices.select_tracts,
+            "the atlas": choices.atlas,
         }
 
     def make(self, draft: Draft, job: Job) -> ComparedNotes:
-        applied = self.applied
-        resampling_options = applied.analysis.resampling_options(
-            replace(job, runner=job.runner.quietly()), ""
-        )
+        plan = self.plan
+        resampling_options = plan.resampling_options(replace(job, runner=job.runner.quietly()), "")
         notes = ComparedNotes()
         arrays = {}
         for measure in self.measures:
-            sample = applied.sample(measure, job)
-            results = compare_named(
-                sample, applied.analysis.atlas, resampling_options, applied.values.signals
-            )
+            sample = plan.sample(measure, job)
+            results = compare_named(sample, plan.atlas, resampling_options, plan.values.signals)
             for kind, each in results.comparisons.items():
                 arrays[f"{measure.name} {kind} values"] = each.table.values
                 arrays[f"{measure.name} {kind} baseline"] = each.table.baseline
@@ -165,7 +158,7 @@ class ComparedTracts(_Compared):
 
     def results(self, measure: Measure) -> NamedResults:
         comparisons = {}
-        for kind, elements in self.applied.analysis.atlas.sets.items():
+        for kind, elements in self.plan.atlas.sets.items():
             key = f"{measure.name} {kind}"
             table = Table(self.array(f"{key} values"), self.array(f"{key} baseline"))
             comparisons[kind] = Comparison(elements, table, self._test(key))

@@ -74,8 +74,8 @@ class CohortFixels(NamedStep[Plain]):
         for test in self.tests:
             self._write_test(draft, folder / test.step, test)
         # If each run is one person of the first test, its design serves the whole folder too.
-        first = next((each for each in self.tests if each.maps.measures[0].is_fibre_amount), None)
-        if first and [each.runs for each in first.applied.design.people.values()] == [
+        first = next((each for each in self.tests if each.plan.measures[0].is_fibre_amount), None)
+        if first and [each.runs for each in first.plan.design.people.values()] == [
             [run] for run in runs
         ]:
             _write_design(draft, folder, first)
@@ -99,9 +99,9 @@ class CohortFixels(NamedStep[Plain]):
         }
 
     def _write_test(self, draft: Draft, folder: Path, test: CohortTests) -> None:
-        people = test.applied.design.people
+        people = test.plan.design.people
         statistics = self._statistics(test)
-        read = partial(self.analysis.values.read, measure=test.maps.measures[0])
+        read = partial(self.analysis.values.read, measure=test.plan.measures[0])
 
         def data() -> Iterator[tuple[str, Array]]:
             yield from (
@@ -144,7 +144,7 @@ class CohortFixels(NamedStep[Plain]):
 
 def _write_design(draft: Draft, folder: Path, test: CohortTests) -> None:
     """MRtrix tests one side, so a two-sided test has a row for each, the lower first."""
-    design = test.applied.values.sample(test.applied.design, test.maps.measures[0]).adjusted_design
+    design = test.plan.values.sample(test.plan.design, test.plan.measures[0]).adjusted_design
     signs = (
         {"both": [-1, 1], "less": [-1], "greater": [1]}[design.request.tail]
         if design.tested == 1

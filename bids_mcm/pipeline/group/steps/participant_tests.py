@@ -9,32 +9,24 @@ from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.digests import file_digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.images import open_image
-from bids_mcm.pipeline.participant.steps.bootstrap import (
+from bids_mcm.pipeline.store.bootstrap import (
     BootstrapNotes,
-    BootstrapSidecar,
+    ParticipantTestNotes,
+    ParticipantTestSidecar,
+    StoredParticipantTests,
     bootstrap_record,
 )
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.repeats import Repeats
-from bids_mcm.pipeline.store.statmaps import Hypothesis, Outcome, StatWriter
+from bids_mcm.pipeline.store.statmaps import Hypothesis, StatWriter
 from bids_mcm.pipeline.store.step import Job, NamedStep
 from bids_mcm.stats.findings.measures import MEASURES, null_values
 from bids_mcm.stats.inference.elements import MapLayout
 from bids_mcm.stats.inference.testing import participant_test
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import DataError
-from bids_mcm.utils.plain import Plain, to_json
-
-
-class ParticipantTestSidecar(BootstrapSidecar, frozen=True):
-    test: Hypothesis
-    spatial_reference: str
-
-
-class ParticipantTestNotes(Plain, frozen=True):
-    sidecar: ParticipantTestSidecar
-    contrasts: dict[str, Outcome]
+from bids_mcm.utils.plain import to_json
 
 
 @dataclass(frozen=True)
@@ -51,6 +43,10 @@ class ParticipantTests(NamedStep[ParticipantTestNotes]):
     @property
     def names(self) -> Names:
         return replace(self.repeats.names, analysis=self.analysis)
+
+    @property
+    def stored(self) -> StoredParticipantTests:
+        return StoredParticipantTests(self.repeats, self.names, self.record)
 
     def _voxels(self) -> Array:
         """Repeats that were fitted together show white matter that the first of them alone can

@@ -1,8 +1,9 @@
-"""Describe a test for its sidecars and its page."""
+"""Plan a test, and describe it for its sidecars and its page."""
 
 import math
 
 from bids_mcm.pipeline.group.steps.analysis import AppliedDesign
+from bids_mcm.pipeline.group.steps.planned import PlannedTest
 from bids_mcm.pipeline.store.tests import (
     CohortHypothesis,
     CohortSidecar,
@@ -16,6 +17,28 @@ from bids_mcm.stats.findings.measures import null_values
 from bids_mcm.utils.plain import changed
 
 ALTERNATIVES = {"both": "two-sided", "less": "less", "greater": "greater"}
+
+
+def plan_test(applied: AppliedDesign, option: str, family: int | None) -> PlannedTest:
+    """Gather what the steps need to test a name in --measures by a design.
+
+    `family` is the number of maps that the command tests, or None for no correction over them.
+    """
+    analysis = applied.analysis
+    return PlannedTest(
+        step=applied.step_name(option),
+        study=analysis.study,
+        names=analysis.names,
+        design=applied.design,
+        nulls={measure: applied.null(measure) for measure in analysis.measures_of(option)},
+        values=analysis.values,
+        atlas=analysis.atlas,
+        domain=applied.domain,
+        origin=applied.origin,
+        sidecar=_describe(applied, option, family),
+        summary=_summarise(applied),
+        family=family,
+    )
 
 
 def hypothesis_of(design: Design, space: str) -> CohortHypothesis:
@@ -38,7 +61,7 @@ def hypothesis_of(design: Design, space: str) -> CohortHypothesis:
     )
 
 
-def describe(applied: AppliedDesign, option: str, family: int | None = None) -> CohortSidecar:
+def _describe(applied: AppliedDesign, option: str, family: int | None) -> CohortSidecar:
     """For a name in --measures. `family` is the number of maps that the command tests."""
     analysis = applied.analysis
     design = applied.design
@@ -90,7 +113,7 @@ def with_design(sidecar: CohortSidecar, matrix: DesignMatrix) -> CohortSidecar:
     return changed(sidecar, test=changed(sidecar.test, design=matrix))
 
 
-def summarise(applied: AppliedDesign) -> DesignSummary:
+def _summarise(applied: AppliedDesign) -> DesignSummary:
     design = applied.design
     across = design.grouping or (design.term[0].column if design.term else None)
     regressor = ""

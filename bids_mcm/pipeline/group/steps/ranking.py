@@ -12,18 +12,20 @@ import numpy as np
 from bids_mcm.io.derivatives import STAMP
 from bids_mcm.io.discovery import Found
 from bids_mcm.io.draft import Draft
-from bids_mcm.io.runs import Run
-from bids_mcm.io.tables import Row, add_table
-from bids_mcm.pipeline.participant.steps.ranking import (
+from bids_mcm.io.tables import add_table
+from bids_mcm.pipeline.participant.steps.ranking import check_ranking
+from bids_mcm.pipeline.store.names import StatNames
+from bids_mcm.pipeline.store.ranking import (
+    RANK_COLUMNS,
     RankingNotes,
-    check_ranking,
+    Rankings,
+    Ranks,
+    StoredGroupRanking,
     ranking_names,
     ranking_record,
 )
-from bids_mcm.pipeline.store.names import StatNames
 from bids_mcm.pipeline.store.records import Record, differences
 from bids_mcm.pipeline.store.step import Job, Step
-from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import DataError, MissingInputError, UserError
 from bids_mcm.utils.journal import journal
 from bids_mcm.utils.plain import Plain
@@ -31,44 +33,12 @@ from bids_mcm.utils.settings import RankSettings
 
 log = logging.getLogger(__name__)
 
-Rankings = Sequence[tuple[Run, Record[RankingNotes]]]
-COLUMNS = {
-    "model": "The compartments.",
-    "mean_rank": "Mean BIC rank, over each participant's runs and then over participants.",
-    "best_rank": "Its best rank in any run.",
-    "worst_rank": "Its worst.",
-    "first": "Runs in which it comes first.",
-}
 RUN_COLUMNS = {
     "participant_id": "The participant.",
     "source": "The run.",
-    "model": COLUMNS["model"],
+    "model": RANK_COLUMNS["model"],
     "bic_rank": "Its rank there.",
 }
-
-
-@dataclass(frozen=True)
-class Ranks:
-    """The models that all runs have, best first; their `mean` rank; and their ranks `by_run`, as
-    (runs, models).
-    """
-
-    models: list[str]
-    mean: Array
-    by_run: Array
-
-    @property
-    def table(self) -> list[Row]:
-        return [
-            dict(
-                zip(
-                    COLUMNS,
-                    (model, float(mean), own.min(), own.max(), (own == 1).sum()),
-                    strict=True,
-                )
-            )
-            for model, mean, own in zip(self.models, self.mean, self.by_run.T, strict=True)
-        ]
 
 
 @dataclass(frozen=True)
@@ -88,6 +58,12 @@ class GroupRanking(Step[Plain]):
     @property
     def lock(self) -> Path:
         return self.names.lock
+
+    @property
+    def stored(self) -> StoredGroupRanking:
+        return StoredGroupRanking(
+            self.names, self.record.identity, self.ranks, self.rankings, self.warnings
+        )
 
     def inputs(self) -> Mapping[str, object]:
         return {"the warnings": self.warnings}
@@ -117,7 +93,7 @@ class GroupRanking(Step[Plain]):
         add_table(
             draft,
             self.names.table("models"),
-            COLUMNS,
+            RANK_COLUMNS,
             self.ranks.table,
             {"Warnings": self.warnings} | STAMP,
         )

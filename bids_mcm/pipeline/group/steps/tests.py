@@ -5,20 +5,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from bids_mcm.io.derivatives import STAMP, MapWriter
-from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
-from bids_mcm.pipeline.group.steps.analysis import AppliedDesign
-from bids_mcm.pipeline.group.steps.clusters import ClusterNotes
 from bids_mcm.pipeline.group.steps.compared import ComparedMaps, ComparedTracts
-from bids_mcm.pipeline.group.steps.provenance import describe, design_matrix, summarise, with_design
+from bids_mcm.pipeline.group.steps.planned import PlannedTest
+from bids_mcm.pipeline.group.steps.provenance import design_matrix, with_design
+from bids_mcm.pipeline.group.steps.writing import ResultWriter
 from bids_mcm.pipeline.store.names import StatNames
 from bids_mcm.pipeline.store.records import Record
-from bids_mcm.pipeline.store.result_tables import ResultTables
-from bids_mcm.pipeline.store.statmaps import StatWriter
 from bids_mcm.pipeline.store.step import Job, NamedStep
-from bids_mcm.pipeline.store.tests import CohortSidecar, StoredTest, TestNotes
-from bids_mcm.stats.findings.elements import MapElements
+from bids_mcm.pipeline.store.tests import StoredTest, TestNotes
 from bids_mcm.stats.findings.measures import Measure
 from bids_mcm.stats.inference.testing import FEWEST_PARTICIPANTS
 from bids_mcm.utils.plain import to_json
@@ -26,44 +21,37 @@ from bids_mcm.utils.plain import to_json
 
 @dataclass(frozen=True)
 class CohortTests(NamedStep[TestNotes]):
-    """Of one name in --measures. `family` is the number of maps that the command tests."""
+    """Writes the test results of one name in --measures."""
 
-    applied: AppliedDesign
-    option: str
-    family: int | None = None
+    plan: PlannedTest
 
     notes_type = TestNotes
     algorithm = 4
 
     @property
     def names(self) -> StatNames:
-        return self.applied.analysis.names
+        return self.plan.names
 
     @property
     def step(self) -> str:
-        return self.applied.step_name(self.option)
+        return self.plan.step
 
     @cached_property
     def maps(self) -> ComparedMaps:
-        return ComparedMaps(self.applied, self.option)
+        return ComparedMaps(self.plan)
 
     @cached_property
     def tracts(self) -> ComparedTracts | None:
-        if self.applied.design.is_mean or not self.applied.analysis.atlas.sets:
+        if self.plan.design.is_mean or not self.plan.atlas.sets:
             return None
-        return ComparedTracts(self.applied, self.option)
-
-    @cached_property
-    def sidecar(self) -> CohortSidecar:
-        return describe(self.applied, self.option, self.family)
+        return ComparedTracts(self.plan)
 
     @property
     def stored(self) -> StoredTest:
         return StoredTest(self.names, self.record.path, self.record.notes(), self.record.identity)
 
     def inputs(self) -> Mapping[str, object]:
-        description = digest(to_json([self.sidecar, summarise(self.applied)]))
-        return {**self.applied.origin.inputs, "the description": description}
+        return self.plan.inputs
 
     def parents(self) -> list[Record[Any]]:
         return [step.record for step in (self.maps, self.tracts) if step]
@@ -75,43 +63,27 @@ class CohortTests(NamedStep[TestNotes]):
         return super().update(job)
 
     def make(self, draft: Draft, job: Job) -> TestNotes:
-        applied = self.applied
-        measures = self.maps.measures
-        names = [each.name for each in measures]
-        notes = TestNotes(
-            self.sidecar, {}, applied.design.name, applied.origin, {}, summarise(applied), names
-        )
-        elements = applied.map_of(measures[0])
-        for measure in measures:
-            self._write(draft, job, measure, elements, notes)
+        notes = self.plan.new_notes()
+        for measure in self.plan.measures:
+            self._write(draft, job, measure, notes)
         return notes
 
-    def _write(
-        self, draft: Draft, job: Job, measure: Measure, elements: MapElements, notes: TestNotes
-    ) -> None:
-        """One measure's files. What they hold is added to the notes."""
-        analysis = self.applied.analysis
-        design = self.applied.sample(measure, job).adjusted_design
-        contrast = measure.name + design.name
-        fields = to_json(with_design(self.sidecar, design_matrix(design)))
-        maps = MapWriter(draft, analysis.values.reference.space.grid, elements.layout.mask, fields)
-        writer = StatWriter(maps, self.names, elements.layout, measure.unit, self.family)
+    def _write(self, draft: Draft, job: Job, measure: Measure, notes: TestNotes) -> None:
+        """Write one measure's files, and add what they hold to the notes."""
+        plan = self.plan
+        design = plan.sample(measure, job).adjusted_design
+        contrast = plan.contrast(measure)
+        fields = to_json(with_design(plan.sidecar, design_matrix(design)))
+        writer = ResultWriter(draft, self.names, plan, measure, design)
         if len(design.people) < FEWEST_PARTICIPANTS:
-            writer.effect(contrast, self.maps.array(f"{measure.name} effect"))
+            writer.mean(self.maps.array(f"{measure.name} effect"), fields)
             return
         found: list[str] = []
         if self.tracts:
             results = self.tracts.results(measure)
-            tables = ResultTables(results, measure, design, analysis.atlas.tracts, self.family or 1)
-            notes.tracts[contrast] = tables.write(draft, self.names, fields | STAMP)
-            found = (
-                [each.tract for each in results.conclusion.findings] if results.conclusion else []
-            )
-        sample = None
-        if not design.is_mean:
-            baseline = self.maps.array(f"{measure.name} baseline")
-            sample = ClusterNotes(analysis, measure, elements, design, found).sample(
-                design.people, baseline
-            )
+            notes.tracts[contrast] = writer.tables(results, fields)
+            if results.conclusion:
+                found = [each.tract for each in results.conclusion.findings]
+        baseline = self.maps.array(f"{measure.name} baseline")
         test = self.maps.test(measure)
-        notes.contrasts[contrast] = writer.test(contrast, test, analysis.choices.fdr, sample)
+        notes.contrasts[contrast] = writer.maps(test, baseline, design.people, found, fields)

@@ -15,8 +15,14 @@ from bids_mcm.io.draft import Draft
 from bids_mcm.io.scan import Scan
 from bids_mcm.pipeline.participant.steps.fit import as_files, can_be_built_on
 from bids_mcm.pipeline.participant.steps.repeats import joined, onto_first
+from bids_mcm.pipeline.store.bootstrap import (
+    BootstrapNotes,
+    BootstrapSettings,
+    BootstrapSidecar,
+    bootstrap_record,
+)
 from bids_mcm.pipeline.store.fit import StoredFit
-from bids_mcm.pipeline.store.fit_record import FitNotes, ModelDescription
+from bids_mcm.pipeline.store.fit_record import FitNotes
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.repeats import Repeats
 from bids_mcm.pipeline.store.step import Job, Step, holding
@@ -29,35 +35,11 @@ from bids_mcm.utils.plain import Plain, from_json, to_json
 log = logging.getLogger(__name__)
 
 
-class BootstrapSettings(Plain, frozen=True):
-    method: str
-    replicates: int
-    random_seed: int
-    interpolated: bool = False  # whether a repeat had moved, and was resampled
-
-
-class BootstrapSidecar(Plain, frozen=True):
-    model: ModelDescription
-    sources: list[str]
-    bootstrap: BootstrapSettings
-
-
-class BootstrapNotes(Plain, frozen=True):
-    sidecar: BootstrapSidecar
-
-
 @dataclass(frozen=True)
 class _Choices:
     replicates: int
     seed: int
     aligned: bool
-
-
-def bootstrap_record(repeats: Repeats) -> Record[BootstrapNotes]:
-    names = repeats.names
-    return Record(
-        names.root, names.record("repeats" if repeats.pooled else "bootstrap"), BootstrapNotes
-    )
 
 
 def stored_replicates(repeats: Repeats, aligned: bool) -> int:

@@ -13,13 +13,13 @@ from bids_mcm.fitting.estimator import Estimator, calibrate, fit_voxels
 from bids_mcm.fitting.models.model import Model
 from bids_mcm.fitting.tensors import fa_and_md, low_b_tensors, tensor_volumes
 from bids_mcm.io.checks.catalogue import notice, say, warn
+from bids_mcm.io.checks.fit import check_fit
 from bids_mcm.io.derivatives import MapWriter, sidecar, tensor_files
 from bids_mcm.io.digests import mask_digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.runs import Run
 from bids_mcm.io.scan import GradientVerdict, Scan, load_scan
 from bids_mcm.io.series import Series, open_series
-from bids_mcm.pipeline.participant.steps.fit_checks import check_fit
 from bids_mcm.pipeline.participant.steps.preprocessing import advise_preprocessing, preprocessed
 from bids_mcm.pipeline.store.fit import Ingredients, StoredFit, place_of_grad_dev
 from bids_mcm.pipeline.store.fit_record import (

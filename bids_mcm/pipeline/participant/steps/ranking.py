@@ -10,7 +10,6 @@ import numpy as np
 from bids_mcm.fitting.acquisition.timings import pulse_timings
 from bids_mcm.fitting.ranking.rank import COLUMNS, rank
 from bids_mcm.fitting.ranking.region import region_signal
-from bids_mcm.fitting.ranking.result import Curves
 from bids_mcm.io import camino
 from bids_mcm.io.derivatives import STAMP, MapWriter
 from bids_mcm.io.digests import digest
@@ -18,60 +17,29 @@ from bids_mcm.io.draft import Draft
 from bids_mcm.io.runs import Run
 from bids_mcm.io.scan import load_scan
 from bids_mcm.io.series import Series, open_series
-from bids_mcm.io.tables import Cell, add_table
+from bids_mcm.io.tables import add_table
 from bids_mcm.pipeline.participant.steps.preprocessing import preprocessed
 from bids_mcm.pipeline.store.fit import Ingredients, changed_inputs, place_of_grad_dev, reopen
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.preprocessed import PreprocessingNotes, preprocessing_record
+from bids_mcm.pipeline.store.ranking import (
+    Measurements,
+    RankingNotes,
+    RankingSidecar,
+    ranking_record,
+)
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.rereading import READER, misreading
 from bids_mcm.pipeline.store.step import Job, Step, holding
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import DataError
 from bids_mcm.utils.journal import Journal, journal
-from bids_mcm.utils.plain import Plain, from_json, to_json
+from bids_mcm.utils.plain import from_json, to_json
 from bids_mcm.utils.settings import RankSettings, ReadSettings
 
 log = logging.getLogger(__name__)
 
 Deltas = tuple[float | None, float | None]  # --small-delta and --big-delta
-
-
-class Measurements(Plain, frozen=True):
-    sigma: float
-    voxels_averaged: int
-    measurements: int
-    measurements_under_floor: int
-    models_left_out: list[str]
-
-
-class RankingSidecar(Plain, frozen=True):
-    sources: list[str]
-    ranking: Measurements
-    settings: dict[str, object]
-    warnings: list[str]
-
-
-class RankingNotes(Plain, frozen=True):
-    sidecar: RankingSidecar
-    table: list[dict[str, Cell]]
-    stability: list[list[float]]
-    curves: list[Curves]
-    grad_dev: str | None = None  # as in a fit's notes
-    reader: int = 1
-
-    @property
-    def models(self) -> list[str]:
-        """The best first."""
-        return [str(row["model"]) for row in self.table]
-
-
-def ranking_names(root: Path, run: Run) -> Names:
-    return Names(root, run.entities, "ranking", "auto")
-
-
-def ranking_record(names: Names) -> Record[RankingNotes]:
-    return Record(names.root, names.record("ranking"), RankingNotes)
 
 
 def rank_run(

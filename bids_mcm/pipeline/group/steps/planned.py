@@ -1,0 +1,138 @@
+"""One test as plain data: all that the steps which run it and write it are given."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from bids_mcm.io.digests import digest
+from bids_mcm.pipeline.store.names import StatNames
+from bids_mcm.pipeline.store.step import Job
+from bids_mcm.pipeline.store.tests import Choices, CohortSidecar, DesignSummary, Origin, TestNotes
+from bids_mcm.pipeline.store.values import Values
+from bids_mcm.stats.design.matrix import Design
+from bids_mcm.stats.findings.atlas import Atlas
+from bids_mcm.stats.findings.coverage import testable
+from bids_mcm.stats.findings.elements import MapElements
+from bids_mcm.stats.findings.measures import Measure
+from bids_mcm.stats.findings.sample import Sample
+from bids_mcm.stats.inference.resampling import ResamplingOptions
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.compute.scratch import Scratch
+from bids_mcm.utils.errors import DataError
+from bids_mcm.utils.plain import to_json
+
+# The share of --mem-mb that the table of values may take, and likewise its copy for resampling.
+# Larger tables lie on disk.
+TABLE_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class MapDomain:
+    """The voxels and fascicles that the people of a design cover well enough for a map.
+
+    All measures of a design share one of these, because its graphs take long to build.
+    """
+
+    design: Design
+    values: Values
+    _elements: dict[bool, MapElements] = field(default_factory=dict)
+
+    @cached_property
+    def masks(self) -> tuple[Array, Array]:
+        """Boolean masks of the reference's voxels and of its fascicles."""
+        reference = self.values.reference
+        voxels, fascicles = testable(
+            self.design,
+            reference.anatomy,
+            reference.about.kernel.single_fraction,
+            self.values.white_and_fractions,
+        )
+        if not voxels.any():
+            raise DataError(
+                f"No voxel in {reference.space.name} is white matter, or in --mask, in "
+                "enough participants."
+            )
+        return voxels, fascicles
+
+    def elements(self, measure: Measure) -> MapElements:
+        """The fascicles or the voxels, whichever the measure has values for."""
+        if measure.per_fascicle not in self._elements:
+            self._elements[measure.per_fascicle] = self._new_elements(measure)
+        return self._elements[measure.per_fascicle]
+
+    def _new_elements(self, measure: Measure) -> MapElements:
+        voxels, fascicles = self.masks
+        if not measure.per_fascicle:
+            return MapElements.of_voxels(self.values.anatomy, voxels)
+        if not fascicles.any():
+            raise DataError(
+                "The cohort has no fascicle to test in those voxels. Choose other --measures."
+            )
+        return MapElements.of_fascicles(self.values.anatomy, voxels, fascicles)
+
+
+@dataclass(frozen=True)
+class PlannedTest:
+    """The test of one name in --measures by one design, for a cohort or for single cases.
+
+    Attributes
+    ----------
+    step : str
+        The name of its record.
+    study, names : StatNames
+        The files that all analyses share, and those of this analysis.
+    nulls : mapping
+        The measures that are tested, each with the value that its effect is compared with.
+    family : int or None
+        The number of maps that the command tests, if a correction over them is wanted.
+    """
+
+    step: str
+    study: StatNames
+    names: StatNames
+    design: Design
+    nulls: Mapping[Measure, float]
+    values: Values
+    atlas: Atlas
+    domain: MapDomain
+    origin: Origin
+    sidecar: CohortSidecar
+    summary: DesignSummary
+    family: int | None
+
+    @property
+    def measures(self) -> list[Measure]:
+        return list(self.nulls)
+
+    @property
+    def choices(self) -> Choices:
+        return self.origin.choices
+
+    @cached_property
+    def inputs(self) -> Mapping[str, object]:
+        """The written results hold for as long as these stay the same."""
+        description = digest(to_json([self.sidecar, self.summary]))
+        return {**self.origin.inputs, "the description": description}
+
+    def new_notes(self) -> TestNotes:
+        """The record's notes, before any result is added to them."""
+        names = [measure.name for measure in self.measures]
+        return TestNotes(self.sidecar, {}, self.design.name, self.origin, {}, self.summary, names)
+
+    def contrast(self, measure: Measure) -> str:
+        """The `contrast` entity of a measure's files."""
+        return measure.name + self.design.name
+
+    def sample(self, measure: Measure, job: Job) -> Sample:
+        return self.values.sample(self.design, measure, self.scratch(job))
+
+    def scratch(self, job: Job) -> Scratch:
+        if not job.mem_mb:
+            return Scratch()
+        return Scratch(TABLE_SHARE * job.mem_mb * 2**20, self.study.lock.parent)
+
+    def resampling_options(self, job: Job, label: str) -> ResamplingOptions:
+        choices = self.choices
+        return ResamplingOptions(
+            choices.permutations, choices.random_seed, job.runner, self.scratch(job), label
+        )
