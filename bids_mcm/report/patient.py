@@ -9,7 +9,7 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bids_mcm.io.checks.catalogue import notice
-from bids_mcm.pipeline.participant.steps.run_tracts import RunTracts, RunTractsNotes
+from bids_mcm.pipeline.store.run_tracts import RunTractsNotes, StoredTracts
 from bids_mcm.pipeline.store.tests import NOT_FOR_DIAGNOSIS
 from bids_mcm.report import methods, patient_wording
 from bids_mcm.report.pages import Section, analysis_name, render
@@ -31,8 +31,8 @@ LINES_SHOWN, POINTS_SHOWN = 50, 20
 SURFACE_POINTS = 4000
 
 
-def tracts_section(step: RunTracts) -> Section:
-    notes = step.record.notes()
+def tracts_section(stored: StoredTracts) -> Section:
+    notes = stored.record.notes()
     has_damage = any(notes.damage.values())
     rows = _rows(notes)
     columns = {
@@ -52,12 +52,12 @@ def tracts_section(step: RunTracts) -> Section:
         "patient",
         columns=columns,
         rows=rows,
-        scene=_scene(step, notes) if notes.courses else None,
+        scene=_scene(stored, notes) if notes.courses else None,
         was_tracked=notes.courses is not None,
         caution=NOT_FOR_DIAGNOSIS,
     )
     described = methods.describe_run_tracts(notes.is_hcp1065, has_damage, notes.courses is not None)
-    return Section(analysis_name(step.names), html, _notices(notes), described, lead)
+    return Section(analysis_name(stored.fit.names), html, _notices(notes), described, lead)
 
 
 def _notices(notes: RunTractsNotes) -> list[Notice]:
@@ -88,9 +88,9 @@ def _rows(notes: RunTractsNotes) -> list[dict[str, Any]]:
     return [{"name": spelled_out(tract), **row} for tract, row in rows.items()]
 
 
-def _scene(step: RunTracts, notes: RunTractsNotes) -> dict[str, Any]:
+def _scene(stored: StoredTracts, notes: RunTractsNotes) -> dict[str, Any]:
     """What `templates/tracts3d.js` draws, in half mm from the brain's middle."""
-    fit = step.placement.fit
+    fit = stored.fit
     courses = notes.courses or {}
     brain = _surface(fit.mask(), fit.grid.affine)
     middle = (brain.min(axis=0) + brain.max(axis=0)) / 2
@@ -101,11 +101,11 @@ def _scene(step: RunTracts, notes: RunTractsNotes) -> dict[str, Any]:
     hit = [each.tract for each in notes.hits if each.tract in courses]
     largest = sorted(courses, key=lambda tract: -courses[tract].volume)
     at_first = (hit or largest)[:TRACTS_AT_FIRST]
-    folder = step.names.export("streamlines")
+    folder = stored.fit.names.export("streamlines")
     return {
         "pointsPerLine": POINTS_SHOWN,
         "brain": packed(brain),
-        "damage": packed(_surface(step.placement.damaged, fit.grid.affine)),
+        "damage": packed(_surface(stored.damaged, fit.grid.affine)),
         "tracts": [
             {
                 "name": spelled_out(tract),

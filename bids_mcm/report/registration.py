@@ -3,18 +3,18 @@
 import numpy as np
 
 from bids_mcm.io.checks.catalogue import notice
-from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps
+from bids_mcm.pipeline.store.registration import StoredRegistration
 from bids_mcm.report import methods
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.slices import Slicer
 from bids_mcm.spatial.registration import Volume
 
 
-def registration_section(maps: TemplateMaps) -> Section:
-    fit = maps.fit
-    template = maps.template
-    alignment = maps.record.notes().registration
-    warp = maps.warp()
+def registration_section(stored: StoredRegistration) -> Section:
+    fit = stored.fit
+    template = stored.template
+    alignment = stored.record.notes().registration
+    warp = stored.warp()
     slicer = Slicer(template.mask, template.grid.spacing)
     covered = warp.covered()
     moved = Volume(fit.t1_like(), fit.grid.affine).at(warp.points)

@@ -7,7 +7,6 @@ from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
-from msgspec import field
 
 from bids_mcm.io.checks.catalogue import notice, say
 from bids_mcm.io.digests import array_digest, file_digest
@@ -18,6 +17,7 @@ from bids_mcm.pipeline.participant.steps.lesions import DrawnLesion, lesion_in_r
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.reference import add_arrays
+from bids_mcm.pipeline.store.registration import Alignment, RegistrationNotes
 from bids_mcm.pipeline.store.step import Job, Step
 from bids_mcm.preprocess.masks import THINNEST_HEAD
 from bids_mcm.spatial.deformation import Deformation
@@ -27,8 +27,7 @@ from bids_mcm.spatial.warp import Warp
 from bids_mcm.tracts.lesions import Damage, find_cavity, millilitres
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import DataError
-from bids_mcm.utils.notices import Notice
-from bids_mcm.utils.plain import Plain, changed
+from bids_mcm.utils.plain import changed
 
 log = logging.getLogger(__name__)
 
@@ -42,35 +41,6 @@ LEAST_VIEW = 0.5
 # Below this, the head's mirror images are tried too.
 DOUBTFUL_CORRELATION = 0.6
 OWN_METHOD = "affine and diffeomorphic"
-
-
-class Alignment(Plain, frozen=True):
-    """How a run was brought to a template, and how well."""
-
-    method: str
-    dice: float
-    correlation: float
-    failed: bool
-    notices: tuple[Notice, ...] = field(default=(), name="Findings")
-    mirrored: str | None = None  # how the head lies against its header
-
-    def failure(self, run: str, template: str) -> str:
-        if self.mirrored:
-            return (
-                f"By its header, {run} lies {self.mirrored}: turned round, it fits {template} much "
-                "better. So it has no maps in that space, and no tracts. Convert the scan again, "
-                "and check left and right too."
-            )
-        return (
-            f"The registration of {run} to {template} failed (Dice {self.dice:.2f}, correlation "
-            f"{self.correlation:.2f}), so it has no maps in that space. It needs a whole-brain "
-            "mask and a correct affine."
-        )
-
-
-class RegistrationNotes(Plain, frozen=True):
-    registration: Alignment
-    cavity: float | None = None  # in ml; None if none was sought
 
 
 def transform_inputs(fit: StoredFit, template: Template) -> dict[str, object]:

@@ -8,17 +8,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from msgspec import field
 from scipy import sparse
 
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.draft import Draft
 from bids_mcm.pipeline.participant.steps.bundle_checks import doubts_about
 from bids_mcm.pipeline.participant.steps.placement import NOWHERE, Placement
-from bids_mcm.pipeline.participant.steps.streamlines import Course, RunStreamlines
+from bids_mcm.pipeline.participant.steps.streamlines import RunStreamlines
 from bids_mcm.pipeline.store.fit import split_peaks
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.run_tracts import Course, RunTractsNotes
 from bids_mcm.pipeline.store.step import Job, NamedStep
 from bids_mcm.pipeline.store.value_tables import (
     RunValues,
@@ -33,28 +33,16 @@ from bids_mcm.stats.findings.atlas import Atlas
 from bids_mcm.stats.findings.elements import Anatomy
 from bids_mcm.stats.findings.measures import measure_run
 from bids_mcm.tracts.bundles import Bundle, Tracts
-from bids_mcm.tracts.lesion_overlap import Hit, hit_tracts
+from bids_mcm.tracts.lesion_overlap import hit_tracts
 from bids_mcm.tracts.lesions import millilitres
 from bids_mcm.tracts.weights import TractWeighting
 from bids_mcm.utils.arrays import Array
-from bids_mcm.utils.plain import Plain
 from bids_mcm.utils.settings import HCP1065
 
 # With less of it in the field of view, a tract's mean is not that of the whole tract.
 LEAST_IN_VIEW = 0.85
 # A lost fascicle counts in all white matter if it has this weight in some tract.
 _WHITE_WEIGHT = 0.2
-
-
-class RunTractsNotes(Plain, frozen=True):
-    """`damage` has the ml of the lesion and of the cavity. `cut_off` tracts leave the image."""
-
-    warnings: list[str]
-    is_hcp1065: bool = False
-    damage: dict[str, float] = field(default_factory=dict)
-    hits: tuple[Hit, ...] = ()
-    cut_off: tuple[str, ...] = ()
-    courses: dict[str, Course] | None = None
 
 
 @dataclass(frozen=True)

@@ -15,19 +15,12 @@ from bids_mcm.pipeline.participant.steps.placement import Placement
 from bids_mcm.pipeline.store.fit import split_peaks
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.run_tracts import Course
 from bids_mcm.pipeline.store.step import Job, NamedStep
 from bids_mcm.tracts.tracking import STEP, STEPS_PER_POINT, Streamlines, Tracker
 from bids_mcm.utils.plain import Plain
 
 log = logging.getLogger(__name__)
-
-
-class Course(Plain, frozen=True):
-    """A tract's volume in ml, and its median length and least distance from any damage in mm."""
-
-    volume: float
-    length: float
-    distance: float | None
 
 
 class StreamlinesNotes(Plain, frozen=True):

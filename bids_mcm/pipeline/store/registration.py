@@ -1,0 +1,60 @@
+"""What is stored of a run's registration to a template."""
+
+from dataclasses import dataclass
+
+from msgspec import field
+
+from bids_mcm.io.templates import Template
+from bids_mcm.io.transforms import read_field
+from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.spatial.warp import Warp
+from bids_mcm.utils.notices import Notice
+from bids_mcm.utils.plain import Plain
+
+
+class Alignment(Plain, frozen=True):
+    """How a run was brought to a template, and how well."""
+
+    method: str
+    dice: float
+    correlation: float
+    failed: bool
+    notices: tuple[Notice, ...] = field(default=(), name="Findings")
+    mirrored: str | None = None  # how the head lies against its header
+
+    def failure(self, run: str, template: str) -> str:
+        if self.mirrored:
+            return (
+                f"By its header, {run} lies {self.mirrored}: turned round, it fits {template} much "
+                "better. So it has no maps in that space, and no tracts. Convert the scan again, "
+                "and check left and right too."
+            )
+        return (
+            f"The registration of {run} to {template} failed (Dice {self.dice:.2f}, correlation "
+            f"{self.correlation:.2f}), so it has no maps in that space. It needs a whole-brain "
+            "mask and a correct affine."
+        )
+
+
+class RegistrationNotes(Plain, frozen=True):
+    registration: Alignment
+    cavity: float | None = None  # in ml; None if none was sought
+
+
+@dataclass(frozen=True)
+class StoredRegistration:
+    """The finished registration of one fit, read back for the steps and pages that use it."""
+
+    fit: StoredFit
+    template: Template
+
+    @property
+    def record(self) -> Record[RegistrationNotes]:
+        names = self.fit.names
+        return Record(names.root, names.record(f"to{self.template.name}"), RegistrationNotes)
+
+    def warp(self) -> Warp:
+        """Read where each voxel of the template lies in the run."""
+        displacement = read_field(self.fit.names.transform(self.template.name))
+        return Warp(self.template.points + displacement, self.fit.grid.affine, self.fit.mask())

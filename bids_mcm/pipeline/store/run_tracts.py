@@ -1,0 +1,39 @@
+"""What is stored of one run's own tracts."""
+
+from dataclasses import dataclass
+
+from msgspec import field
+
+from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.tracts.lesion_overlap import Hit
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.plain import Plain
+
+
+class Course(Plain, frozen=True):
+    """A tract's volume in ml, and its median length and least distance from any damage in mm."""
+
+    volume: float
+    length: float
+    distance: float | None
+
+
+class RunTractsNotes(Plain, frozen=True):
+    """`damage` has the ml of the lesion and of the cavity. `cut_off` tracts leave the image."""
+
+    warnings: list[str]
+    is_hcp1065: bool = False
+    damage: dict[str, float] = field(default_factory=dict)
+    hits: tuple[Hit, ...] = ()
+    cut_off: tuple[str, ...] = ()
+    courses: dict[str, Course] | None = None
+
+
+@dataclass(frozen=True)
+class StoredTracts:
+    """The finished tracts of one fit. `damaged` marks its lesion and cavity on the run's grid."""
+
+    fit: StoredFit
+    record: Record[RunTractsNotes]
+    damaged: Array
