@@ -2,13 +2,13 @@
 
 from functools import partial
 
-from bids_mcm.pipeline.participant.steps.run_tracts import RunTracts
-from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps
 from bids_mcm.pipeline.store.bootstrap import StoredParticipantTests
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.ranking import RankingNotes
 from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.registration import StoredRegistration
 from bids_mcm.pipeline.store.results import CohortResults
+from bids_mcm.pipeline.store.run_tracts import StoredTracts
 from bids_mcm.pipeline.store.step import Job
 from bids_mcm.pipeline.store.tests import StoredCase, StoredTest
 from bids_mcm.report.cases import case_section
@@ -19,14 +19,14 @@ from bids_mcm.report.registration import registration_section
 from bids_mcm.report.statistics import participant_tests_section
 
 
-def report_registration(maps: TemplateMaps, job: Job) -> None:
-    StoredSection(
-        maps.record, maps.fit.names, "registration", partial(registration_section, maps)
-    ).update(job)
+def report_registration(stored: StoredRegistration, job: Job) -> None:
+    draw = partial(registration_section, stored)
+    StoredSection(stored.record, stored.fit.names, "registration", draw).update(job)
 
 
-def report_tracts(step: RunTracts, job: Job) -> None:
-    StoredSection(step.record, step.names, "tracts", partial(tracts_section, step)).update(job)
+def report_tracts(stored: StoredTracts, job: Job) -> None:
+    draw = partial(tracts_section, stored)
+    StoredSection(stored.record, stored.fit.names, "tracts", draw).update(job)
 
 
 def report_tests(tests: StoredParticipantTests, job: Job) -> None:

@@ -53,6 +53,7 @@ from bids_mcm.pipeline.store.calibration import read_calibration
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.names import group_names
 from bids_mcm.pipeline.store.reference import Space, about_tracts, read_about, read_tracts
+from bids_mcm.pipeline.store.registration import StoredRegistration
 from bids_mcm.pipeline.store.repeats import Repeats, group_repeats
 from bids_mcm.pipeline.store.results import CohortResults, GroupResults
 from bids_mcm.pipeline.store.step import Job, holding
@@ -327,5 +328,5 @@ def _register(
         alignment = maps.run(job).registration
     if alignment and report:
         with summary.drawing(fit.run.subject):
-            report_registration(maps, job)
+            report_registration(StoredRegistration(fit, template), job)
     return alignment, summary

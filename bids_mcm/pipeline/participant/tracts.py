@@ -8,6 +8,7 @@ from bids_mcm.pipeline.participant.steps.placement import Placement
 from bids_mcm.pipeline.participant.steps.run_tracts import RunTracts
 from bids_mcm.pipeline.participant.steps.streamlines import RunStreamlines
 from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.run_tracts import StoredTracts
 from bids_mcm.pipeline.store.step import Job
 from bids_mcm.pipeline.summary import Summary
 from bids_mcm.report import patient_wording
@@ -45,4 +46,4 @@ def name_run_tracts(
         from bids_mcm.report.further_sections import report_tracts  # slow to import
 
         with summary.drawing(fit.run.subject):
-            report_tracts(step, job)
+            report_tracts(StoredTracts(fit, step.record, step.placement.damaged), job)

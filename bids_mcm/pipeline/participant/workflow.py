@@ -20,6 +20,7 @@ from bids_mcm.pipeline.participant.steps.fit import fit_run
 from bids_mcm.pipeline.participant.steps.preprocessing import advise_field
 from bids_mcm.pipeline.store.calibration import read_calibration
 from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.registration import StoredRegistration
 from bids_mcm.pipeline.store.repeats import Repeats, group_repeats
 from bids_mcm.pipeline.store.step import Job, Step
 from bids_mcm.pipeline.summary import Summary
@@ -199,7 +200,7 @@ def _to_template(
         from bids_mcm.report.further_sections import report_registration  # slow to import
 
         with summary.drawing(fit.run.subject):
-            report_registration(maps, job)
+            report_registration(StoredRegistration(fit, template), job)
 
 
 def _bootstrap_repeats(options: Options, repeats: Repeats, runner: Runner) -> Summary:
