@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from bids_mcm.cli.console import logging_to_console, show_progress
+from bids_mcm.cli.idle_options import warn_of_idle_options
 from bids_mcm.cli.parser import build_parser, to_options
 from bids_mcm.utils.errors import DataError, InputOutputError, UnknownLevelError, UserError
 from bids_mcm.utils.settings import LEVELS
@@ -31,10 +32,11 @@ class _Stopped(BaseException):
 
 def main(argv: Sequence[str] | None = None) -> int:
     try:
-        arguments = build_parser().parse_args(argv)
+        parser = build_parser()
+        arguments = parser.parse_args(argv)
         level = logging.DEBUG if arguments.verbose else logging.INFO
         with logging_to_console(logging.WARNING if arguments.quiet else level):
-            return _run(arguments)
+            return _run(parser, arguments)
     except UserError as error:
         print(f"Error: {error}", file=sys.stderr)
         return error.exit_code
@@ -43,12 +45,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         return InputOutputError.exit_code
 
 
-def _run(arguments: argparse.Namespace) -> int:
+def _run(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> int:
     if arguments.level not in LEVELS:
         raise UnknownLevelError(
             f"The level must be {' or '.join(LEVELS)}, not {arguments.level!r}."
         )
     options = to_options(arguments)
+    warn_of_idle_options(parser, arguments)
     started = time.monotonic()
     from bids_mcm.utils.compute.runner import Runner, no_progress
 
@@ -80,6 +83,8 @@ def _run(arguments: argparse.Namespace) -> int:
             reports[0],
             (f" and {len(reports) - 1} more report(s) beside it" if len(reports) > 1 else ""),
         )
+    if summary.index and arguments.level == "participant":
+        log.info("%s lists the quality of every run.", summary.index)
     if summary.findings:
         log.info("\n%s", "\n".join(summary.findings))
     for name, error in summary.faults.items():

@@ -65,7 +65,8 @@ def _input(action: argparse.Action) -> dict[str, Any]:
         entry |= {"type": "Number", "integer": kind is int}
     elif kind is Path and action.dest not in WRITTEN:
         entry["type"] = "File"
-    if choices := LEVELS if action.dest == "level" else action.choices:
+    choices = LEVELS if action.dest == "level" else action.choices
+    if choices and action.dest != "measures":  # --maps adds to its choices
         entry["value-choices"] = list(choices)
     if action.dest == "bids_dir":
         entry |= {"list": True, "max-list-entries": 1}

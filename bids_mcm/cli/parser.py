@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 from bids_mcm import __version__
 from bids_mcm.cli.descriptor import PrintDescriptor
-from bids_mcm.stats.findings.measures import MEASURES, WEIGHTS, measure_options
+from bids_mcm.stats.findings.measures import MEASURES, WEIGHTS, map_name_fault, measure_options
 from bids_mcm.utils import settings
 from bids_mcm.utils.compute.resources import allowed_cores, allowed_memory_mb
 from bids_mcm.utils.errors import UsageError
@@ -164,7 +164,7 @@ def _common(parser: argparse.ArgumentParser) -> None:
         metavar="FORMAT",
         help=(
             "also write the results for other tools, without fitting again: bedpostx (FSL), "
-            "fixels (MRtrix), anima, averaged (the averaged compartments before they are "
+            "fixels and fod (MRtrix), anima, averaged (the averaged compartments before they are "
             "merged), streamlines (the run's own named tracts). At group level, fixels writes "
             "the cohort's fascicles and tests, and afq the tracts' profiles"
         ),
@@ -194,6 +194,27 @@ def _tracts(text: str) -> str:
     return (
         text.lower() if text.lower() in (settings.HCP1065, settings.NO_TRACTS) else str(_path(text))
     )
+
+
+def _named_map(text: str) -> tuple[str, str]:
+    name, _, pattern = text.partition("=")
+    if not pattern:
+        raise argparse.ArgumentTypeError(
+            f"must look like ndi=noddi/sub-{{subject}}_ndi.nii.gz, not {text!r}"
+        )
+    if fault := map_name_fault(name):
+        raise argparse.ArgumentTypeError(fault)
+    return name, _pattern(pattern)
+
+
+class _MeasureNames(list[str]):
+    """Lists the built-in measures, but admits any name that a map could have.
+
+    Such a name is checked later, because an earlier command may have stored the map.
+    """
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or not map_name_fault(str(name))
 
 
 def _measures_in_words() -> str:
@@ -328,12 +349,24 @@ def _group(parser: argparse.ArgumentParser) -> None:
         ),
     )
     add(
+        "--maps",
+        **several,
+        type=_named_map,
+        metavar="NAME=FILE",
+        help=(
+            "your own scalar maps, such as NODDI or myelin, to measure along the tracts; "
+            "{subject} and {session} in FILE are replaced as in --mask. Each becomes a measure "
+            "called NAME, in the tables and for --measures"
+        ),
+    )
+    add(
         "--measures",
         **several,
-        choices=measure_options(),
+        choices=_MeasureNames(measure_options()),
         metavar="NAME",
         help=(
-            f"what a contrast or change tests: {_measures_in_words()} (default: "
+            f"what a contrast or change tests: {_measures_in_words()}, or a name from --maps "
+            "(default: "
             f"{' '.join(settings.DEFAULT_MEASURES)})"
         ),
     )
@@ -672,7 +705,11 @@ def _running(parser: argparse.ArgumentParser) -> None:
 
 
 def to_options(arguments: argparse.Namespace) -> settings.Options:
+    maps = dict(arguments.maps)
+    if len(maps) < len(set(arguments.maps)):
+        raise UsageError("--maps gives one name to two files. Give each map a name of its own.")
     given = vars(arguments) | {
+        "maps": maps,
         "nprocs": min(arguments.nprocs or allowed_cores(), allowed_cores()),
         "mem_mb": arguments.mem_mb or allowed_memory_mb(),
         "diffusivities": dict(arguments.diffusivities),

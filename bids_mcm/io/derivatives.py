@@ -45,6 +45,7 @@ BIDS_IGNORE = (
     "*_streamlines",
     "*_desc-cavityBy*",
     "*_desc-preproc_fieldmap.*",
+    "runs.*",
 )
 DIFFUSIVITY = "mm^2/s"
 SIGNAL = "arbitrary"
@@ -166,6 +167,12 @@ MAPS = {
         "Peaks of each candidate before averaging: one fascicle, then two, and so on.",
         NONE,
     ),
+    "fod": (
+        "Fibre orientation distribution with one lobe along each fascicle, whose integral is the "
+        "fascicle's fraction: spherical harmonics of even order up to 8, in MRtrix's basis and "
+        "order, in world (RAS+) axes.",
+        NONE,
+    ),
     "averaged": (
         "Peaks of the L! averaged compartments before they are merged. Length is the occupancy.",
         NONE,
@@ -210,14 +217,20 @@ def refuse_inside(folder: Path, inputs: Sequence[Path]) -> None:
 
 
 def open_output(root: Path, inputs: Sequence[Dataset]) -> None:
-    """Create the output dataset, or check that the one that is there is ours."""
+    """Create the output dataset, or check that the one that is there is ours.
+
+    Parameters
+    ----------
+    root : Path
+        The output folder.
+    inputs : sequence of Dataset
+        The datasets that the sidecars' sources refer to.
+    """
     path, ignore = root / "dataset_description.json", root / ".bidsignore"
     _own_description(path)
     with locked(root / ".lock"):
         old = _own_description(path)
-        links = old.get("DatasetLinks", {}) | {
-            dataset.link: dataset.root.as_uri() for dataset in inputs
-        }
+        links = _dataset_links(old.get("DatasetLinks", {}), root, inputs)
         new = {
             "Name": "Fascicle maps by bids_mcm",
             "BIDSVersion": "1.10.0",
@@ -229,6 +242,26 @@ def open_output(root: Path, inputs: Sequence[Dataset]) -> None:
         lines = read_text(ignore).splitlines() if ignore.exists() else []
         if missing := [pattern for pattern in BIDS_IGNORE if pattern not in lines]:
             write_text(ignore, "\n".join(lines + missing) + "\n")
+
+
+def _dataset_links(old: Mapping[str, str], root: Path, inputs: Sequence[Dataset]) -> dict[str, str]:
+    """Where each input is found, without a local path, which would be shared with the results.
+
+    An input that does not enclose the output gets the place that BIDS keeps for a derivative's
+    sources. Addresses that the user wrote stay. Earlier releases wrote file: URIs, which go.
+    """
+    links = {
+        name: f"sourcedata/{name}" if str(link).startswith("file:") else link
+        for name, link in old.items()
+    }
+    for dataset in inputs:
+        if ":" in str(links.get(dataset.link, "")):
+            continue
+        links[dataset.link] = f"sourcedata/{dataset.link}"
+        if root.resolve().is_relative_to(dataset.root.resolve()):
+            depth = len(root.resolve().relative_to(dataset.root.resolve()).parts)
+            links[dataset.link] = "/".join([".."] * depth)
+    return links
 
 
 def _own_description(path: Path) -> dict[str, Any]:
@@ -285,6 +318,14 @@ class MapWriter:
                 "EncodingAxis": 3,
                 "Reference": "xyz",
                 "TensorRank": 2,
+            }
+        elif name == "fod":
+            fields["OrientationEncoding"] = {
+                "Type": "sh",
+                "EncodingAxis": 3,
+                "Reference": "xyz",
+                "SphericalHarmonicBasis": "mrtrix3",
+                "SphericalHarmonicDegree": 8,
             }
         elif rows.ndim > 1:
             fields["OrientationEncoding"] = {"Type": "scalar"}

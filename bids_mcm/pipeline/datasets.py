@@ -49,8 +49,14 @@ def open_datasets(options: Options, validating: bool = False) -> Found:
     return found
 
 
+def output_names(entities: Mapping[str, str], options: Options) -> Names:
+    """The names of the outputs of the run with these BIDS entities, for the command's model."""
+    return Names(options.output_dir, entities, model_label(options.fit), options.fit.selection)
+
+
 def stored_fit(run: Run, options: Options) -> StoredFit:
-    names = Names(options.output_dir, run.entities, model_label(options.fit), options.fit.selection)
+    """A run's fit by the command's model and selection method. It need not exist yet."""
+    names = output_names(run.entities, options)
     return StoredFit(run, names, options.read.grad_dev, options.lesions)
 
 

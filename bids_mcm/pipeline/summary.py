@@ -13,11 +13,15 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Summary:
+    """What the console says at the end. `faults` are keyed by the name of what failed."""
+
     lines: list[str] = field(default_factory=list)
     faults: dict[str, UserError] = field(default_factory=dict)
     reports: list[Path] = field(default_factory=list)
     # Sentences about tracts, which are printed last.
     findings: list[str] = field(default_factory=list)
+    # The page that lists the quality of every run.
+    index: Path | None = None
 
     def absorb(self, other: "Summary") -> None:
         self.lines += other.lines

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from bids_mcm.utils.errors import UsageError
@@ -19,7 +19,8 @@ METHOD_OPTIONS = {
 NOISE_MODELS = ("auto", "gaussian", "offset-gaussian", "rician")
 STEPS = ("motion", "denoise", "susceptibility")
 DENOISERS = ("mppca", "nlm")
-EXPORTS = ("bedpostx", "fixels", "anima", "averaged", "afq", "streamlines")
+EXPORTS = ("bedpostx", "fixels", "anima", "averaged", "afq", "streamlines", "fod")
+GROUP_EXPORTS = ("fixels", "afq")
 MOST_FASCICLES = 4
 LARGEST_DIFFUSIVITY = 0.01  # mm²/s
 DEFAULT_B0_THRESHOLD = 100.0
@@ -262,6 +263,7 @@ class Options:
     tail: str = "both"
     blocks: str | None = None
     select_tracts: Sequence[str] = ()
+    maps: Mapping[str, str] = field(default_factory=dict)  # each name's pattern of files
 
     def __post_init__(self) -> None:
         self._check_group()

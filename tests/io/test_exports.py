@@ -17,11 +17,12 @@ from bids_mcm.demo.dataset import write_description
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.phantom import angular_errors, phantom
 from bids_mcm.demo.tissue import protocol, signal
+from bids_mcm.io.exports.tck import write_tck
 from bids_mcm.io.validator import find_validator, validator_errors
-from tests.datasets import AFFINE, DATA, SCHEME, TRUTH, add_run, contents, edit_table, noisy
-from tests.support import only, read_map, read_sidecar, run, unit_peaks
+from tests.datasets import AFFINE, DATA, SCHEME, TRUTH, add_run, contents, edit_table, noisy, save
+from tests.support import only, read_map, read_sidecar, run, unit_peaks, upright
 
-ALL = ("--export", "bedpostx", "fixels", "anima", "averaged")
+ALL = ("--export", "bedpostx", "fixels", "anima", "averaged", "fod")
 needs_mrtrix = pytest.mark.skipif(not shutil.which("fixel2peaks"), reason="MRtrix is not installed")
 
 
@@ -144,6 +145,33 @@ def test_mrtrix_reads_the_fixels(out, tmp_path):
     )
     theirs = nib.as_closest_canonical(nib.load(tmp_path / "peaks.nii")).get_fdata()
     np.testing.assert_allclose(theirs, read_map(out, "peaks")[..., : theirs.shape[-1]], atol=1e-6)
+
+
+@needs_mrtrix
+def test_mrtrix_finds_our_fascicles_in_the_fod(out, tmp_path):
+    fod = only(out, "*param-fod_dwimap.nii.gz")
+    subprocess.run(["sh2peaks", "-quiet", "-num", "2", fod, tmp_path / "peaks.nii"], check=True)
+    theirs = unit_peaks(np.nan_to_num(upright(tmp_path / "peaks.nii")))
+    ours = unit_peaks(read_map(out, "peaks"))
+    cosines = np.abs(np.einsum("...ik,...jk->...ij", ours, theirs)).max(axis=-1)
+    assert cosines[ours.any(axis=-1)].min() > np.cos(np.radians(1))
+    integrals = read_map(out, "fod")[..., 0] * np.sqrt(4 * np.pi)
+    np.testing.assert_allclose(integrals, read_map(out, "vf").sum(axis=-1), atol=1e-5)
+
+
+@needs_mrtrix
+def test_mrtrix_pairs_streamlines_with_their_scalars_by_the_timestamp(tmp_path, rng):
+    save(tmp_path / "image.nii", np.ones((4, 4, 4)), np.eye(4))
+    for name in "ab":
+        write_tck(tmp_path / f"{name}.tck", rng.uniform(0, 3, (9, 3)), np.array([4, 5]), 1.0)
+    subprocess.run(["tcksample", "-quiet", "a.tck", "image.nii", "a.tsf"], cwd=tmp_path, check=True)
+
+    def complaints(tracks):
+        command = ["tsfvalidate", "a.tsf", tracks]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stderr
+
+    assert "checked OK" in complaints("a.tck") and "timestamp" not in complaints("a.tck")
+    assert "timestamp" in complaints("b.tck")
 
 
 def read_anima(path):

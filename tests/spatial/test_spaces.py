@@ -93,7 +93,12 @@ def write_composite(path, linear=LINEAR, displacement=DISPLACEMENT, shape=SHAPE,
 
 def saved_points(out):
     """Where the kept transform, read as ITK's, takes the template's voxels."""
-    return NODES + ITKDisplacementsField.from_image(nib.load(only(out, "*_xfm.nii.gz"))).get_fdata()
+    return (
+        NODES
+        + ITKDisplacementsField.from_image(
+            nib.load(only(out, "*_from-dwi_*_xfm.nii.gz"))
+        ).get_fdata()
+    )
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -249,10 +254,10 @@ def test_a_failure_in_the_first_of_two_spaces_stays_flagged(qsiprep, copy, bids,
 def test_a_corrected_transform_is_used_and_the_others_are_kept(qsiprep, copy, bids, out):
     copy(qsiprep)
     write_composite(only(bids / "sub-04", "*to-Toy*"))
-    before = only(out / "sub-01", "*_xfm.nii.gz").stat().st_mtime_ns
+    before = only(out / "sub-01", "*_from-dwi_*_xfm.nii.gz").stat().st_mtime_ns
     assert group(bids, out, *TOY) == 0
     assert len(about(out / "group")["Test"]["Participants"]) == 4
-    assert only(out / "sub-01", "*_xfm.nii.gz").stat().st_mtime_ns == before
+    assert only(out / "sub-01", "*_from-dwi_*_xfm.nii.gz").stat().st_mtime_ns == before
 
 
 def test_a_mask_in_the_templates_space(qsiprep, copy, bids, out, tmp_path):

@@ -4,20 +4,32 @@ import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from bids_mcm.fitting.calibration import Calibration
 from bids_mcm.io.images import open_image
-from bids_mcm.io.runs import Run
+from bids_mcm.io.runs import Run, split_name
 from bids_mcm.io.scan import Scan
 from bids_mcm.io.templates import Template, load_template
-from bids_mcm.pipeline.datasets import check_lesions, open_datasets, stored_fit
+from bids_mcm.pipeline.datasets import check_lesions, open_datasets, output_names, stored_fit
+from bids_mcm.pipeline.participant.earlier_work import (
+    naming_what_is_removed,
+    refuse_to_replace_fit,
+    refuse_to_replace_tracts,
+)
+from bids_mcm.pipeline.participant.quality_table import (
+    keeping_quality_table,
+    note_outcome,
+    noting_outcome,
+)
 from bids_mcm.pipeline.participant.steps.bootstrap import Bootstrap, remove_maps_of_deleted_repeats
 from bids_mcm.pipeline.participant.steps.export import Export
 from bids_mcm.pipeline.participant.steps.fit import fit_run
 from bids_mcm.pipeline.participant.steps.preprocessing import advise_field
+from bids_mcm.pipeline.participant.steps.quality_row import QualityRow
 from bids_mcm.pipeline.store.calibration import read_calibration
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.registration import StoredRegistration
@@ -34,28 +46,10 @@ log = logging.getLogger(__name__)
 
 _Result = TypeVar("_Result")
 MOST_AT_ONCE = 4  # runs; each takes its own memory
-GROUP_ONLY = {
-    "--contrast": "contrasts",
-    "--null-weight": "null_weight",
-    "--select-tracts": "select_tracts",
-}
-GROUP_ONLY |= {
-    f"--{name}": name
-    for name in (
-        "change",
-        "covariates",
-        "atlas",
-        "analysis",
-        "exclude",
-        "subset",
-        "reference",
-        "blocks",
-    )
-}
 
 
 def steps_after_fit(fit: StoredFit, options: Options) -> list[Step[Any]]:
-    """All that is built on one run's fit, in order, but for template space and its tracts."""
+    """The steps that build on one run's fit and need no template, in order."""
     steps: list[Step[Any]] = []
     if options.bootstrap:
         steps.append(Bootstrap(Repeats.single(fit), options.bootstrap, options.random_seed))
@@ -65,6 +59,7 @@ def steps_after_fit(fit: StoredFit, options: Options) -> list[Step[Any]]:
 
 
 def _tract_source(options: Options) -> str | None:
+    """The bundles to place in each run, or None if the command needs no tracts."""
     if "streamlines" not in options.exports:
         return None if options.tracts == NO_TRACTS else options.tracts
     if options.tracts == NO_TRACTS:
@@ -73,18 +68,27 @@ def _tract_source(options: Options) -> str | None:
 
 
 def run_participants(options: Options, runner: Runner) -> Summary:
-    unused = [
-        flag for flag, name in GROUP_ONLY.items() if getattr(options, name) not in (None, [], ())
-    ]
-    if unused:
-        log.warning("%s take(s) effect at the group level only.", ", ".join(unused))
+    """Fit every selected run, build what was asked for on it, and update the table of quality.
+
+    Parameters
+    ----------
+    options : Options
+        The command line.
+    runner : Runner
+        The threads or the cluster to work on.
+
+    Returns
+    -------
+    Summary
+        What was done, and the fault of each run that failed. One fault does not stop other runs.
+    """
     if "afq" in options.exports:
         raise UsageError("--export afq gathers a study's tracts, so give it at the group level.")
     calibration = (
         read_calibration(options.calibration, options.fit) if options.calibration else None
     )
     found = open_datasets(options, validating=True)
-    summary = Summary(faults=found.faults)
+    summary = Summary(faults=dict(found.faults))
     templates = []
     fits = []
     check_lesions(
@@ -100,11 +104,14 @@ def run_participants(options: Options, runner: Runner) -> Summary:
     ):
         with summary.attempt(name):
             templates.append(load_template(name))
-    for fit, outcome in _each_run(
-        partial(_one_run, options, calibration, templates), found.runs, options, runner
-    ):
-        summary.absorb(outcome)
-        fits += [fit] if fit else []
+    with keeping_quality_table(found.runs, options, summary):
+        for name, fault in found.faults.items():
+            if name.startswith("sub-"):
+                note_outcome(output_names(split_name(Path(f"{name}_"))[0], options), fault, options)
+        work = partial(_one_run, options, calibration, templates)
+        for fit, outcome in _each_run(work, found.runs, options, runner):
+            summary.absorb(outcome)
+            fits += [fit] if fit else []
     repeated = [
         repeats for repeats in (group_repeats(fits) if options.bootstrap else ()) if repeats.pooled
     ]
@@ -153,11 +160,16 @@ def _one_run(
     log.info("%s", run.name, extra={"heading": True})
     if paged := options.report or fit.names.report.exists():
         from bids_mcm.report import participant as reports  # slow to import
-    with summary.attempt(run.name):
+    source = _tract_source(options)
+    with summary.attempt(run.name), naming_what_is_removed(fit):
+        refuse_to_replace_fit(stored_fit(run, options), options)
+        if source or templates:
+            refuse_to_replace_tracts(fit, options, places_tracts=bool(source))
         loaded: list[Scan] = []
-        fitted_now = fit_run(
-            run, fit.names, options.read, options.fit, calibration, job, loaded.append
-        )
+        with noting_outcome(fit.names, options):
+            fitted_now = fit_run(
+                run, fit.names, options.read, options.fit, calibration, job, loaded.append
+            )
         done = True
         summary.lines.append(
             f"{run.name}: {_describe(fit) if fitted_now else 'already done, skipped'}"
@@ -171,7 +183,6 @@ def _one_run(
             step.update(job)
         for template in templates:
             _to_template(fit, template, options, job, summary)
-        source = _tract_source(options)
         if source and (templates or options.aligned):
             from bids_mcm.pipeline.participant.tracts import name_run_tracts  # slow to import
 
@@ -184,18 +195,25 @@ def _one_run(
             summary.add_report(
                 reports.update_page(fit.names.root, fit.names.participant_folder, job)
             )
+    if done:
+        with summary.attempt(f"The quality of {run.name}"):
+            QualityRow(fit).update(job)
     return fit if done else None, summary
 
 
 def _to_template(
     fit: StoredFit, template: Template, options: Options, job: Job, summary: Summary
 ) -> None:
-    from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps  # slow to import
+    # Both are slow to import.
+    from bids_mcm.pipeline.participant.steps.inverse_transform import InverseTransform
+    from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps
 
     maps = TemplateMaps(fit, template)
     alignment = maps.run(job).registration
     if alignment.failed:
         log.warning("%s", alignment.failure(fit.run.name, template.name))
+    else:
+        InverseTransform(maps).update(job)
     if options.report:
         from bids_mcm.report.further_sections import report_registration  # slow to import
 

@@ -78,6 +78,12 @@ class Names:
             f"_mode-image{self._desc}_xfm.nii.gz"
         )
 
+    def inverse_transform(self, space: str) -> Path:
+        return (
+            self.folder / f"{self.source}_model-{self.model}_from-{space}_to-dwi"
+            f"_mode-image{self._desc}_xfm.nii.gz"
+        )
+
     def preprocessed(self, kind: str) -> Path:
         """Preprocessing serves every model and selection method."""
         special = {
@@ -176,6 +182,14 @@ class StatNames:
         return self.root / (
             f"group_analysis-{self.analysis}.html" if self.analysis else "group.html"
         )
+
+
+def quality_table(root: Path) -> Path:
+    return root / "runs.tsv"
+
+
+def quality_page(root: Path) -> Path:
+    return root / "index.html"
 
 
 def analysis_folder(root: Path, name: str | None) -> Path:

@@ -119,15 +119,19 @@ class Record(Generic[Notes]):
             other for other in others if (entry := other.entry()) and self.name in entry.parents
         ]
 
-    def remove(self) -> None:
-        """Remove the record, its files, and all that was made from them."""
+    def remove(self, scratch: Path | None = None) -> None:
+        """Remove the record, its files, and all that was made from them.
+
+        `scratch` is a folder for drafts, which the next command clears if this one is killed.
+        """
         for dependant in self.dependants():
-            dependant.remove()
+            dependant.remove(scratch)
         # The jobs of two repeats may both come to remove what pooled them.
         entry = self._any_entry()
         with suppress(MissingInputError):
             if entry:
-                write_text(self.path, as_json(read_json(self.path) | {"Finished": False}))
+                unfinished = read_json(self.path) | {"Finished": False}
+                write_text(self.path, as_json(unfinished), scratch)
         if entry:
             self._remove_files(entry)
         with writing(self.path):
@@ -166,7 +170,7 @@ class Record(Generic[Notes]):
         old = self._any_entry()
         draft.add_text(self.path, as_json(to_json(entry) | to_json(notes)))
         for record in outdated:
-            record.remove()
+            record.remove(draft.folder)
         unfinished = changed(entry, finished=False, files=(old.files if old else {}) | sizes)
         write_text(self.path, as_json(to_json(unfinished) | to_json(notes)), draft.folder)
         if old:

@@ -3,8 +3,9 @@
 This module imports nothing heavy, because `--help` lists the measures.
 """
 
+import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
 from bids_mcm.utils.settings import ARD_LEAST_FRACTION, MOST_FASCICLES, WEIGHT_SPREAD
@@ -69,11 +70,13 @@ class Measure:
         In maps, the standard deviation between people is never taken to be smaller.
     null_fraction : float, optional
         What its plain mean is compared with, if not with the weight before any data.
+    is_users_map : bool
+        It comes from `--maps`, and not from the run's fit.
     """
 
     name: str
     words: str
-    of_run: Callable[[RunMaps], "Array | None"]
+    of_run: Callable[[RunMaps], "Array | None"] = field(compare=False)
     unit: str = "1"
     hint: str = ""
     per_fascicle: bool = False
@@ -86,6 +89,7 @@ class Measure:
     by_calibration: bool = False
     least_spread: float = 0.0
     null_fraction: float | None = None
+    is_users_map: bool = False
 
     @property
     def option(self) -> str:
@@ -189,21 +193,55 @@ _ALL = [
         can_be_tested=False,
     ),
 ]
-MEASURES = {measure.name: measure for measure in _ALL}
+
+
+class _Measures(dict[str, Measure]):
+    """The built-in measures by name. Any other name is that of a map from `--maps`."""
+
+    def __missing__(self, name: str) -> Measure:
+        return Measure(
+            name,
+            f"value of {name}",
+            lambda run: None,
+            unit="arbitrary",
+            hint="It is a map that was given by --maps, in that map's own unit.",
+            is_users_map=True,
+        )
+
+
+MEASURES = _Measures({measure.name: measure for measure in _ALL})
+# Names that the tables, the tests or the stored values use for something else.
+_RESERVED = re.compile(
+    r"weights|mean|global|white|cut|volume|length|distance|(lesion|cavity)volume"
+    r"|region|name|voxels|participants"
+)
+
+
+def map_name_fault(name: str) -> str | None:
+    """Why a map from `--maps` cannot have this name, or None if it can."""
+    if not re.fullmatch("[A-Za-z][A-Za-z0-9]{0,29}", name):
+        return (
+            f"the name {name!r} becomes part of file names, so it must be up to 30 letters and "
+            "digits, beginning with a letter"
+        )
+    # Some file systems do not tell FA from fa.
+    if name.lower() in MEASURES or _RESERVED.fullmatch(name.lower()):
+        return f"the name {name!r} is in use already. Choose another, such as my{name}"
+    return None
 
 
 def measure_options() -> list[str]:
-    """The choices of `--measures`."""
+    """The built-in names that `--measures` takes."""
     return list(dict.fromkeys(each.option for each in MEASURES.values() if each.can_be_tested))
 
 
 def measures_of(option: str, known: Collection[str] = MEASURES) -> list[Measure]:
-    """Those that a name in `--measures` stands for, of the `known` ones."""
-    return [each for each in MEASURES.values() if each.option == option and each.name in known]
+    """The measures that a name in `--measures` stands for, among those with `known` names."""
+    return [MEASURES[name] for name in known if MEASURES[name].option == option]
 
 
 def measure_run(run: RunMaps) -> "dict[Measure, Array]":
-    """Every measure that the run has."""
+    """The values of every built-in measure that the run has, by voxel or by fascicle."""
     found = {measure: measure.of_run(run) for measure in MEASURES.values()}
     return {measure: values for measure, values in found.items() if values is not None}
 

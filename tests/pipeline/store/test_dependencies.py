@@ -110,7 +110,7 @@ def test_a_second_analysis_reuses_the_registration(bids, out, tmp_path, monkeypa
             == 0
         )
     assert capsys.readouterr().err.count("registering to Toy") == 1
-    first, second = out.rglob("*_xfm.nii.gz")
+    first, second = out.rglob("*_from-dwi_*_xfm.nii.gz")
     assert first.read_bytes() == second.read_bytes()
 
     write_template(tmp_path, t1=T1**1.1)

@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.io.confounds import find_confounds_tables, mean_displacement
+from bids_mcm.io.confounds import mean_displacement
 from bids_mcm.io.derivatives import STAMP
 from bids_mcm.io.digests import digest, file_digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.tables import Cell, add_table
+from bids_mcm.pipeline.participant.steps.quality_row import confounds_tables
 from bids_mcm.pipeline.participant.steps.registration import Alignment
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.fit_record import FitNotes
@@ -76,19 +76,11 @@ class Quality(NamedStep[QualityNotes]):
     def inputs(self) -> Mapping[str, object]:
         return {
             "the segmentation": self.fit.mask_digests["the segmentation"],
-            "the motion": [file_digest(table) for table in self._confounds()],
+            "the motion": [file_digest(table) for table in confounds_tables(self.fit)],
         }
 
     def parents(self) -> list[Record[FitNotes]]:
         return [self.fit.record]
-
-    def _confounds(self) -> list[Path]:
-        corrected = "motion" in self.fit.notes.sidecar.input.preprocessing
-        return (
-            [self.names.preprocessed("confounds")]
-            if corrected
-            else find_confounds_tables(self.fit.run.parts[0])
-        )
 
     def make(self, draft: Draft, job: Job) -> QualityNotes:
         fit = self.fit
@@ -109,7 +101,7 @@ class Quality(NamedStep[QualityNotes]):
                 column: float(np.median(fit.rows(name, white) / s0))
                 for column, name in maps.items()
             }
-        motion = mean_displacement(self._confounds())
+        motion = mean_displacement(confounds_tables(fit))
         return QualityNotes(figures | ({} if motion is None else {"motion": motion}))
 
 

@@ -16,6 +16,7 @@ from bids_mcm.io.draft import Draft
 from bids_mcm.io.exports.anima import write_anima
 from bids_mcm.io.exports.bedpostx import write_bedpostx
 from bids_mcm.io.exports.fixels import write_fixels
+from bids_mcm.io.exports.fod import fod_coefficients
 from bids_mcm.io.images import open_image
 from bids_mcm.pipeline.participant.steps.bootstrap import seed_for, with_room_for
 from bids_mcm.pipeline.store.fit import StoredFit, split_peaks
@@ -31,13 +32,15 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Export(Step[Plain]):
+    """The files of one name in --export. `random_seed` serves bedpostx's samples."""
+
     fit: StoredFit
     kind: str
     random_seed: int
 
     @property
     def algorithm(self) -> int:
-        """The second added the .mif files and the thresholded dyads."""
+        """Version 2 added the .mif files of fixels and the thresholded dyads of bedpostx."""
         return 2 if self.kind in ("fixels", "bedpostx") else 1
 
     @property
@@ -97,6 +100,11 @@ def _fixels(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> No
     write_fixels(writer, fit.names.export("fixels"), maps["directions"], values)
 
 
+def _fod(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> None:
+    fractions, directions = split_peaks(fit.rows("peaks", writer.mask))
+    writer.parameter(fit.names.map("fod"), "fod", fod_coefficients(directions, fractions))
+
+
 def _anima(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> None:
     write_anima(
         writer, fit.names.export("anima"), fit.model, fit.model.from_maps(fit.answer(writer.mask))
@@ -134,6 +142,7 @@ def _averaged(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> 
 _WRITERS: dict[str, Callable[[StoredFit, MapWriter, int, Job], None]] = {
     "bedpostx": _bedpostx,
     "fixels": _fixels,
+    "fod": _fod,
     "anima": _anima,
     "averaged": _averaged,
 }

@@ -1,0 +1,124 @@
+"""Keep runs.tsv and index.html, the output folder's table of quality, up to date.
+
+Each job stores the rows of its own runs, and then puts the table together from everybody's.
+"""
+
+import os
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from bids_mcm.io.atomic import as_json, write_text, writing
+from bids_mcm.io.derivatives import STAMP, sidecar
+from bids_mcm.io.digests import digest
+from bids_mcm.io.runs import Run
+from bids_mcm.io.tables import Cell, Row, line
+from bids_mcm.pipeline.participant.steps.quality_row import naming_cells
+from bids_mcm.pipeline.store.names import Names, quality_page, quality_table
+from bids_mcm.pipeline.store.quality import COLUMNS, FAILED, note_failure, stored_rows
+from bids_mcm.pipeline.store.step import holding
+from bids_mcm.pipeline.summary import Summary
+from bids_mcm.utils.errors import DataError, InputOutputError, MissingInputError, UserError
+from bids_mcm.utils.settings import Options
+
+
+def note_outcome(names: Names, fault: UserError | None, options: Options) -> None:
+    """Give a run that could not be fitted a row that says why, or take that row away.
+
+    Parameters
+    ----------
+    names : Names
+        The run's outputs.
+    fault : UserError or None
+        Why it has no fit now, or None if it has one.
+    options : Options
+        The command. Its folders are left out of the reason, because the table may be shared.
+    """
+    row: dict[str, Cell] | None = None
+    if fault:
+        reason = str(fault)
+        folders = filter(None, (options.output_dir, options.query.derivatives))
+        for folder in (*folders, options.query.bids_dir):
+            reason = reason.replace(f"{folder}{os.sep}", "")
+        row = naming_cells(names) | {"verdict": FAILED, "reason": reason}
+    note_failure(names.root, names.record("fit").stem, row)
+
+
+@contextmanager
+def noting_outcome(names: Names, options: Options) -> Iterator[None]:
+    """Call `note_outcome` for the fit that is made within. Only faults of the inputs count."""
+    try:
+        yield
+    except (DataError, MissingInputError) as fault:
+        note_outcome(names, fault, options)
+        raise
+    note_outcome(names, None, options)
+
+
+@contextmanager
+def keeping_quality_table(
+    runs: Sequence[Run], options: Options, summary: Summary
+) -> Iterator[None]:
+    """Bring the table up to date after the work within, also if the disk fails that work.
+
+    Parameters
+    ----------
+    runs : sequence of Run
+        The runs that this job works on.
+    options : Options
+        The command. An index.html that exists is kept in step even under --no-report.
+    summary : Summary
+        It is given index.html, if that lists more than one run.
+    """
+    job = digest([run.name for run in runs])[:16]
+    try:
+        yield
+    except InputOutputError:
+        with suppress(UserError):
+            _update(options.output_dir, options.report, job)
+        raise
+    with summary.attempt("The table of quality"):
+        if _update(options.output_dir, options.report, job) > 1 and options.report:
+            summary.index = quality_page(options.output_dir)
+
+
+def _update(root: Path, with_page: bool, job: str) -> int:
+    """Return the number of rows. `job` names a folder of drafts, which the same job clears."""
+    scratch = root / "log" / f".draft-runs-{job}"
+    page = quality_page(root)
+    with holding(root / "log" / ".runs.lock"):
+        with_page = with_page or page.exists()
+        # Where files cannot be locked, another job may have written its table during ours. So the
+        # rows are read again after writing, until the table agrees with them.
+        rows = stored_rows(root)
+        while _write(root, rows, with_page, scratch):
+            rows = stored_rows(root)
+        shutil.rmtree(scratch, ignore_errors=True)
+    return len(rows)
+
+
+def _write(root: Path, rows: Sequence[Row], with_page: bool, scratch: Path) -> bool:
+    """Whether anything had to be written."""
+    table, page = quality_table(root), quality_page(root)
+    lines = [line(COLUMNS), *(line(map(row.get, COLUMNS)) for row in rows)]
+    text = "\n".join(lines) + "\n"
+    with suppress(FileNotFoundError):
+        is_current = table.read_bytes() == text.encode(errors="backslashreplace")
+        if is_current and (page.exists() or not with_page):
+            return False
+    # The old files go first, so that they cannot pass for current ones if a write fails.
+    for path in (page, table):
+        with writing(path):
+            path.unlink(missing_ok=True)
+    write_text(sidecar(table), as_json(_described(COLUMNS) | STAMP), scratch)
+    write_text(table, text, scratch)
+    if with_page:
+        from bids_mcm.report.index import index_html  # slow to import
+
+        write_text(page, index_html(rows), scratch)
+    return True
+
+
+def _described(columns: Mapping[str, str]) -> dict[str, object]:
+    return {name: {"Description": about} for name, about in columns.items()}

@@ -1,0 +1,49 @@
+"""Write the transform that brings images from a template to a run."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from bids_mcm.io.draft import Draft
+from bids_mcm.io.transforms import write_field
+from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps
+from bids_mcm.pipeline.store.names import Names
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.step import Job, NamedStep
+from bids_mcm.spatial.inversion import invert_on_grid
+from bids_mcm.spatial.registration import Volume, world_points
+from bids_mcm.utils.plain import Plain
+
+
+@dataclass(frozen=True)
+class InverseTransform(NamedStep[Plain]):
+    """An ITK displacement field on the run's grid, the inverse of the one that `maps` stored."""
+
+    maps: TemplateMaps
+
+    notes_type = Plain
+
+    @property
+    def names(self) -> Names:
+        return self.maps.fit.names
+
+    @property
+    def step(self) -> str:
+        return f"from{self.maps.template.name}"
+
+    @property
+    def file(self) -> Path:
+        return self.names.inverse_transform(self.maps.template.name)
+
+    def parents(self) -> list[Record[Any]]:
+        return [self.maps.record]
+
+    def make(self, draft: Draft, job: Job) -> Plain:
+        warp = self.maps.warp()
+        grid = self.maps.fit.grid
+        brain = Volume(warp.mask, grid.affine)
+        in_template = invert_on_grid(warp.points, self.maps.template.grid.affine, brain)
+        displacement = in_template - world_points(grid.shape, grid.affine)
+        draft.add(self.file, partial(write_field, grid=grid, displacement=displacement))
+        return Plain()

@@ -1,0 +1,100 @@
+"""Each run's row in the table of quality, as it is stored for the jobs that share a folder."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+
+from bids_mcm.io.atomic import as_json, write_text, writing
+from bids_mcm.io.tables import Cell
+from bids_mcm.utils.plain import Plain
+
+STEP = "row"
+FAILED = "failed"
+COLUMNS = {
+    "participant_id": "The participant.",
+    "session_id": "The session.",
+    "source": "The run.",
+    "model": "The model of the fit. A run that was fitted in several ways has a row for each.",
+    "selection": "The method that chose the number of fascicles.",
+    "verdict": (
+        "usable: no check gave a warning. check: read the reason before you use the results. "
+        "do not use: the results are probably wrong. failed: the run could not be fitted."
+    ),
+    "reason": "What the checks found, the gravest first, or why the run failed.",
+    "checks": "The codes of those checks, separated by commas.",
+    "motion": (
+        "Mean framewise displacement in mm, where QSIPrep or --preprocess motion measured it."
+    ),
+    "snr": "Signal-to-noise ratio: the median of S0 over the noise level in white matter.",
+    "coverage": (
+        "The share of the brain that was scanned and fitted, estimated from the flat faces where "
+        "the field of view or a given mask cuts it."
+    ),
+    "volume": "The volume of the fitted voxels in ml.",
+    "report": "The participant's report, relative to this table.",
+}
+
+
+class RowNotes(Plain, frozen=True):
+    row: dict[str, Cell]
+
+
+def stored_rows(root: Path) -> list[dict[str, Cell]]:
+    """The rows of all runs in an output folder, whichever job wrote them.
+
+    Parameters
+    ----------
+    root : Path
+        The output folder.
+
+    Returns
+    -------
+    list of dict
+        Keyed by `COLUMNS`, in the order of the runs' names. If the latest attempt to fit a run
+        failed, that failure stands in place of the row of its earlier fit.
+    """
+    rows = {}
+    decoder = msgspec.json.Decoder(RowNotes)
+    for path in _row_files(root):
+        # Another job may be replacing it, and will then bring the table up to date itself.
+        with suppress(FileNotFoundError, msgspec.DecodeError), open(path, "rb") as file:  # noqa: PTH123
+            row = decoder.decode(file.read()).row
+            rows[str(row["source"]), str(row["model"]), str(row["selection"])] = row
+    return [rows[key] for key in sorted(rows)]
+
+
+def note_failure(root: Path, name: str, row: dict[str, Cell] | None) -> None:
+    """Store the row of a run that could not be fitted, or with None forget an earlier failure.
+
+    Parameters
+    ----------
+    root : Path
+        The output folder.
+    name : str
+        Names the run, with its model and selection method.
+    row : dict or None
+        Keyed by `COLUMNS`.
+    """
+    path = root / "log" / FAILED / f"{name}_{STEP}.json"
+    if row:
+        write_text(path, as_json({"Row": row}))
+    elif path.exists():
+        with writing(path):
+            path.unlink(missing_ok=True)
+
+
+def _row_files(root: Path) -> Iterator[str]:
+    """Failures come last. pathlib would take most of the time among a thousand participants."""
+    folders = [f"{name}/log" for name in os.listdir(root) if _is_participant(name)]  # noqa: PTH208
+    for folder in (*folders, f"log/{FAILED}"):
+        with suppress(FileNotFoundError, NotADirectoryError, PermissionError):
+            for name in os.listdir(f"{root}/{folder}"):  # noqa: PTH208
+                if name.endswith(f"_{STEP}.json") and name.startswith("sub-"):
+                    yield f"{root}/{folder}/{name}"
+
+
+def _is_participant(name: str) -> bool:
+    return name.startswith("sub-") and "." not in name
