@@ -19,7 +19,8 @@ jobs:
       - run: sudo apt-get update && sudo apt-get install --yes --no-install-recommends mrtrix3
       - browser-tools/install_chrome
       - run: make test
-      - run: make test-slow test-cpus
+      - run: make test-slow
+      - run: make test-cpus
 
   image:
     machine:

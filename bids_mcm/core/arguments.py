@@ -41,20 +41,34 @@ Flags3 = Annotated[NDArray[np.bool_], ArrayOf(np.bool_, 3)]
 
 
 def floats(values: Any) -> NDArray[np.float32]:
-    """The values as kernels take them, copied only if need be."""
+    """Convert values to the kind of array that kernels take.
+
+    Parameters
+    ----------
+    values : array_like
+        Numbers of any shape and type.
+
+    Returns
+    -------
+    ndarray of float32
+        The same values in a writable array in C order. It is a copy only where that is needed.
+    """
     return np.require(values, np.float32, ["C", "W", "A", "E"])
 
 
 @functools.cache
 def kinds_of(function: Callable[..., Any]) -> tuple[Any, ...]:
-    """Of a function's arguments or a named tuple's fields: `ArrayOf`, `Pointers`, or a class."""
+    """Describe each argument or named tuple's field as an `ArrayOf`, `Pointers` or a class."""
     hints = get_type_hints(function, include_extras=True)
     hints.pop("return", None)
     return tuple(getattr(hint, "__metadata__", [hint])[0] for hint in hints.values())
 
 
 def as_words(function: Callable[..., Any], arguments: Sequence[Any]) -> bytes:
-    """An array is its address and then its shape. The caller must keep it alive."""
+    """Pack a kernel's arguments into one row of 64-bit words.
+
+    An array becomes its address followed by its shape, so the caller must keep it alive.
+    """
     numbers: list[Any] = []
     _flatten(function, arguments, numbers)
     return struct.pack(_format(function), *numbers)
@@ -75,7 +89,7 @@ def _flatten(function: Callable[..., Any], arguments: Sequence[Any], numbers: li
 
 @functools.cache
 def _format(function: Callable[..., Any]) -> str:
-    """For `struct.pack`."""
+    """The format of a function's row of words for `struct.pack`."""
     parts = []
     for kind in kinds_of(function):
         if isinstance(kind, ArrayOf):

@@ -1,6 +1,7 @@
 """Where compiled kernels are kept, so that a stale or foreign one cannot be picked up.
 
-Each is one file. Their folder is named after all our kernels' source, LLVM and the CPU.
+Each kernel is one file. Their folder is named after the source of all kernels, the versions and
+settings of numba and llvmlite, and the CPU.
 """
 
 import functools
@@ -13,6 +14,7 @@ import tempfile
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +27,21 @@ from bids_mcm.utils.compute.cpu import PREBUILT, target_cpu
 log = logging.getLogger(__name__)
 
 _DECLARATION = re.compile(rb"\n@(kernel|helper|inline|callback)\b")
+# numba reads this file in the working folder, as well as the environment.
+_NUMBA_CONFIGURATION = ".numba_config.yaml"
+# Clusters often set these, and they change no kernel. The CPU is a part of the key by itself.
+_IRRELEVANT_SETTINGS = {
+    "NUMBA_CACHE_DIR",
+    "NUMBA_CPU_FEATURES",
+    "NUMBA_CPU_NAME",
+    "NUMBA_DISABLE_JIT",
+    "NUMBA_NUM_THREADS",
+    "NUMBA_THREADING_LAYER",
+}
 
 
 def read(function: Callable[..., Any]) -> MachineCode | None:
-    """From a container's own folder if it has this kernel, else from the writable one."""
+    """Read a kernel from a container's own folder, or else from the writable one."""
     for folder in _folders():
         path = folder / _file_name(function)
         try:
@@ -41,7 +54,7 @@ def read(function: Callable[..., Any]) -> MachineCode | None:
 
 
 def write(function: Callable[..., Any], code: MachineCode) -> None:
-    """Under another name first, as several jobs may fill one cache.
+    """Store a kernel. It is written under another name first, as several jobs may fill one cache.
 
     A kernel from outside the package is not kept, as the folder's name knows nothing of its source.
     """
@@ -75,9 +88,7 @@ def _file_name(function: Callable[..., Any]) -> str:
 
 @functools.cache
 def writable_folder() -> Path | None:
-    """The first that can be written among NUMBA_CACHE_DIR, the user's cache and the temporary
-    folder.
-    """
+    """Choose the first writable of NUMBA_CACHE_DIR, the user's cache and the temporary folder."""
     for root in _roots():
         with suppress(OSError):
             (folder := root / folder_name()).mkdir(parents=True, exist_ok=True)
@@ -102,10 +113,35 @@ def _roots() -> Iterator[Path]:
 
 @functools.cache
 def folder_name() -> str:
+    """Name the cache's folder after everything that decides what a kernel's machine code is.
+
+    numba is not imported for this, because a run that finds all of its kernels never needs it.
+    """
     digest = hashlib.sha256()
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        text = source.read_bytes()
-        if source.parent.name in ("core", "native", "models") or _DECLARATION.search(text):
-            digest.update(text)
-    digest.update(f"{llvmlite.__version__} {llvm.get_process_triple()} {target_cpu()}".encode())
+    for source in kernel_sources().values():
+        digest.update(source)
+    compiler = metadata.version("numba"), llvmlite.__version__, _compiler_settings()
+    digest.update(repr((compiler, llvm.get_process_triple(), target_cpu())).encode())
     return f"kernels-{digest.hexdigest()[:16]}"
+
+
+def kernel_sources() -> dict[Path, bytes]:
+    """Read the files that declare compiled code, and those from which it may take constants."""
+    sources = {path: path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))}
+    return {
+        path: text
+        for path, text in sources.items()
+        if path.parent.name in ("core", "native", "models") or _DECLARATION.search(text)
+    }
+
+
+def _compiler_settings() -> dict[str, str]:
+    """The settings of numba and llvmlite. An unknown one is assumed to change the machine code."""
+    settings = {
+        name: value
+        for name, value in sorted(os.environ.items())
+        if name.startswith(("NUMBA_", "LLVMLITE_")) and name not in _IRRELEVANT_SETTINGS
+    }
+    with suppress(OSError):
+        settings[_NUMBA_CONFIGURATION] = Path(_NUMBA_CONFIGURATION).read_bytes().hex()
+    return settings

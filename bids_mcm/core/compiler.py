@@ -3,74 +3,72 @@
 Compiled code cannot allocate. It writes into arrays that it is given, or into a `stack_array`.
 """
 
-import ctypes
 import functools
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 from bids_mcm.core import cache
 from bids_mcm.core.arguments import as_words
+from bids_mcm.core.helpers import Helper
+from bids_mcm.core.machine_code import call_entry
 from bids_mcm.utils.journal import announce
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-# numba's calling convention: room for a result, room for an exception, and then our words. The
-# function returns 0 unless it raised. ctypes releases the GIL for the call.
-_OutputSlot = ctypes.c_void_p * 1
-_Entry = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
 
 _compiling = threading.RLock()
 _declared: list[Callable[..., None]] = []
 _callbacks: set[Callable[..., None]] = set()
 
 
-@dataclass(frozen=True)
-class Helper:
-    """A function that only compiled code can call."""
-
-    function: Callable[..., Any]
-    is_inline: bool
-
-
 def inline(function: _Function) -> _Function:
-    """A small helper that is merged into the kernels that call it."""
+    """Declare a small function that is merged into the kernels that call it."""
     return cast(_Function, Helper(function, is_inline=True))
 
 
 def helper(function: _Function) -> _Function:
-    """A larger helper for kernels."""
+    """Declare a larger function that only kernels can call."""
     return cast(_Function, Helper(function, is_inline=False))
 
 
 def kernel(function: _Function) -> _Function:
-    """An entry point from Python. Other threads go on while it runs."""
+    """Declare a compiled function that Python can call.
+
+    Parameters
+    ----------
+    function : callable
+        A function that returns nothing, and whose annotations come from `core.arguments`.
+
+    Returns
+    -------
+    callable
+        A function that checks its arrays and runs the machine code. Other threads go on meanwhile.
+    """
     _declared.append(function)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> None:
-        words = as_words(function, arguments)
-        if _Entry(address_of(function))(_OutputSlot(), _OutputSlot(), words):
+        if not call_entry(address_of(function), as_words(function, arguments)):
             raise RuntimeError(f"The kernel {function.__module__}.{function.__name__} failed.")
 
     return cast(_Function, call)
 
 
 def callback(function: _Function) -> _Function:
-    """A function that kernels call through the pointer that `address_of` gives."""
+    """Declare a function that kernels call through the pointer that `address_of` gives."""
     _declared.append(function)
     _callbacks.add(function)
     return function
 
 
 def compile_all() -> None:
-    """Compile all that has been imported, without running any of it."""
+    """Compile every kernel and callback that has been imported, without running any of them."""
     for function in _declared:
         address_of(function)
 
 
 def address_of(function: Callable[..., None]) -> int:
-    """Where a kernel's or a callback's machine code lies in this process."""
+    """Return the address of a kernel's or a callback's machine code, compiling it if need be."""
     with _compiling:
         return _load(function)
 
@@ -84,7 +82,13 @@ def _load(function: Callable[..., None]) -> int:
 
         code = build_callback(function) if function in _callbacks else build_kernel(function)
         cache.write(function, code)
-    return code.load()
+    return code.load(provide_missing=_provide_numbas_functions)
+
+
+def _provide_numbas_functions() -> None:
+    from bids_mcm.core.native.build import provide_numbas_functions
+
+    provide_numbas_functions()
 
 
 @functools.cache

@@ -66,6 +66,13 @@ def rows_from(array: Any, first: int) -> Rows:
     """Point at number `first` of a flat float32 array. It is faster than `as_rows` of a slice."""
 
 
+def gather(table: Rows, width: int, row: Lanes, column: Lanes) -> Lanes:
+    """In each lane, entry (row, column) of a float32 table whose rows have `width` numbers.
+
+    The indices are whole numbers under 2**24, and the table has fewer than 2**31 entries.
+    """
+
+
 def stack_rows(count: int) -> Rows:
     """A constant number of uninitialised vectors that live until the calling function returns."""
 

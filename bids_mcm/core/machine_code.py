@@ -3,8 +3,10 @@
 Running it takes LLVM's loader alone. Importing numba would cost a quarter of a head's whole fit.
 """
 
+import ctypes
 import functools
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +16,10 @@ import msgspec
 _DIGEST_SIZE = hashlib.sha256().digest_size
 # An engine frees its code when it is collected.
 _engines: list[Any] = []
+# In numba's calling convention a function takes room for a result, room for an exception, and then
+# its own arguments, and returns 0 unless it raised. `native.build` checks that this still holds.
+_OutputSlot = ctypes.c_void_p * 1
+_Entry = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,7 @@ class MachineCode:
     needs: list[str]
 
     def to_bytes(self) -> bytes:
+        """Pack the code behind its checksum."""
         packed = msgspec.msgpack.encode(self)
         return hashlib.sha256(packed).digest() + packed
 
@@ -35,19 +42,24 @@ class MachineCode:
             raise ValueError("its checksum is wrong")
         return msgspec.msgpack.decode(packed, type=cls)
 
-    def load(self) -> int:
-        """The address of the entry."""
+    def load(self, provide_missing: Callable[[], None]) -> int:
+        """Link the code into this process, and return the address of its entry.
+
+        `provide_missing` is called first if the code needs a function that the process lacks.
+        """
         machine = this_target().create_target_machine(jit=True)
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         _engines.append(engine)
         if not all(map(llvm.address_of_symbol, self.needs)):
-            # Where the C library lacks a function, numba has its own.
-            from bids_mcm.core.native.build import provide_numbas_functions
-
-            provide_numbas_functions()
+            provide_missing()
         engine.add_object_file(llvm.ObjectFileRef.from_data(self.content))
         engine.finalize_object()
         return int(engine.get_function_address(self.entry))
+
+
+def call_entry(address: int, words: bytes) -> bool:
+    """Run a kernel on its packed arguments without the GIL, and return whether it succeeded."""
+    return bool(_Entry(address)(_OutputSlot(), _OutputSlot(), words) == 0)
 
 
 @functools.cache

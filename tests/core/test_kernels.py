@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from bids_mcm.core.arguments import Flags1, Floats2, Floats3, Ints1
+from bids_mcm.core.arguments import Flags1, Floats1, Floats2, Floats3, Ints1
 from bids_mcm.core.compiler import kernel
-from bids_mcm.core.lanes import stack_array
+from bids_mcm.core.lanes import WIDTH, as_rows, gather, stack_array
 
 
 class Settings(NamedTuple):
@@ -62,3 +62,17 @@ def test_an_exception_in_a_kernel_is_not_lost():
     volume, out = np.zeros((1, 1, 1), np.float32), np.zeros((1, 1), np.float32)
     with pytest.raises(RuntimeError, match="scale_planes failed"):
         scale_planes(volume, Settings(1, np.array([0]), False, -101), out, np.zeros(1, bool))
+
+
+@kernel
+def look_up(table: Floats2, indices: Floats2, out: Floats1) -> None:
+    places = as_rows(indices)
+    as_rows(out)[0] = gather(as_rows(table), table.shape[1], places[0], places[1])
+
+
+def test_each_lane_gathers_its_own_entry(rng):
+    table = rng.random((7, 11), np.float32)
+    rows, columns = rng.integers(7, size=WIDTH), rng.integers(11, size=WIDTH)
+    out = np.empty(WIDTH, np.float32)
+    look_up(table, np.array([rows, columns], np.float32), out)
+    np.testing.assert_array_equal(out, table[rows, columns])

@@ -12,7 +12,7 @@ from numba.core import cgutils
 
 from bids_mcm.core import lanes
 from bids_mcm.core.lanes import BLOCK, WIDTH
-from bids_mcm.core.native.vectors import RowsType, define
+from bids_mcm.core.native.vectors import LanesType, RowsType, advance, define
 from bids_mcm.utils.compute.cpu import target_cpu
 
 
@@ -37,13 +37,12 @@ def _block(diagonal: bool) -> Any:
         vector = ir.VectorType(ir.FloatType(), WIDTH // parts)
 
         def address(rows: Any, index: Any, part: int) -> Any:
-            return builder.gep(
-                builder.bitcast(builder.gep(rows, [index]), vector.as_pointer()), [count.type(part)]
-            )
+            row = advance(builder, rows, index, LanesType.llvm)
+            return advance(builder, row, count.type(part), vector)
 
         def column(rows: Any, index: Any, part: int) -> list[Any]:
             places = (builder.add(builder.mul(count, count.type(k)), index) for k in range(BLOCK))
-            return [builder.load(address(rows, place, part), align=4) for place in places]
+            return [builder.load(address(rows, at, part), align=4, typ=vector) for at in places]
 
         for part in range(parts):
             sums = {
@@ -55,13 +54,11 @@ def _block(diagonal: bool) -> Any:
                 b = a if diagonal else column(second, loop.index, part)
                 for (i, j), total in sums.items():
                     product = builder.fmul(a[i], b[j], flags=("contract",))
-                    builder.store(
-                        builder.fadd(builder.load(total), product, flags=("contract",)), total
-                    )
+                    so_far = builder.load(total, typ=vector)
+                    builder.store(builder.fadd(so_far, product, flags=("contract",)), total)
             for (i, j), total in sums.items():
-                builder.store(
-                    builder.load(total), address(targets[i], count.type(j), part), align=4
-                )
+                target = address(targets[i], count.type(j), part)
+                builder.store(builder.load(total, typ=vector), target, align=4)
         return context.get_dummy_value()
 
     return generate

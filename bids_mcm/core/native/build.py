@@ -1,21 +1,26 @@
 """Compile one kernel or callback with numba, into an object file that stands alone."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import llvmlite
 import llvmlite.binding as llvm
 import numba
 from numba import types
 from numba.core.registry import cpu_target
 from numba.extending import typeof_impl
 
-from bids_mcm.core.compiler import Helper
+from bids_mcm.core.helpers import Helper
 from bids_mcm.core.machine_code import MachineCode, this_target
-from bids_mcm.core.native import blocks, memory, vectors
+from bids_mcm.core.native import blocks, memory, probe, vectors
 from bids_mcm.core.native.signatures import argument_types, reader_of_words
 from bids_mcm.utils.compute.cpu import target_cpu
+from bids_mcm.utils.errors import UserError
 
+# What `machine_code.call_entry` calls, in LLVM's notation.
+_ENTRY_TYPE = "i32 (ptr, ptr, ptr)"
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cpython_wrapper": True,
@@ -39,37 +44,84 @@ def _type_of_helper(helper: Helper, context: Any) -> Any:
 
 
 def build_kernel(function: Callable[..., None]) -> MachineCode:
+    """Compile a function that Python calls with one row of words."""
+    check_calling_convention()
+    return _kernel_code(function, target_cpu())
+
+
+def build_callback(function: Callable[..., None]) -> MachineCode:
+    """Compile a function that kernels call through a pointer."""
+    check_calling_convention()
+    return _machine_code(*_compile(function, argument_types(function)), target_cpu())
+
+
+def provide_numbas_functions() -> None:
+    """Tell LLVM's loader of the C functions that numba brings along."""
+    with _jit_enabled():
+        cpu_target.target_context.refresh()
+
+
+@functools.cache
+def check_calling_convention() -> None:
+    """Build and run a kernel with a known answer, before any other is built and stored.
+
+    Kernels are called by a convention that numba does not promise to keep. The probe is built for
+    the plainest CPU, because a container's kernels may be built for a CPU that is not at hand.
+    """
+    code = _kernel_code(probe.kernel, ("generic", ""))
+    if not probe.gives_known_answer(code.load(provide_numbas_functions)):
+        raise _unsupported("a test kernel gave the wrong answer")
+
+
+def _unsupported(symptom: str) -> UserError:
+    return UserError(
+        f"bids_mcm cannot use numba {numba.__version__} with llvmlite {llvmlite.__version__}, "
+        f"because {symptom}. Install the versions that bids_mcm requires (`pip check` lists any "
+        "conflict), and unset the NUMBA_* and LLVMLITE_* environment variables."
+    )
+
+
+def _kernel_code(function: Callable[..., None], cpu: tuple[str, str]) -> MachineCode:
     body = Helper(function, is_inline=False)
     read_arguments = reader_of_words(function)
 
     def entry(words: Any) -> None:
         body(*read_arguments(words))  # type: ignore[operator]
 
-    return _build(entry, (types.CPointer(types.int64),))
+    module, name = _compile(entry, (types.CPointer(types.int64),))
+    # Calling a function of another type could crash the process before any answer is checked.
+    found = str(module.get_function(name).global_value_type)
+    if found != _ENTRY_TYPE:
+        raise _unsupported(f"it gives kernels the type {found} in place of {_ENTRY_TYPE}")
+    return _machine_code(module, name, cpu)
 
 
-def build_callback(function: Callable[..., None]) -> MachineCode:
-    return _build(function, argument_types(function))
+def _compile(function: Callable[..., None], arguments: tuple[Any, ...]) -> tuple[Any, str]:
+    """Return LLVM's optimised module for a function, and the function's name in it."""
+    with _jit_enabled():
+        compiled = numba.njit(types.void(*arguments), **_OPTIONS)(function)
+    name = compiled.overloads[arguments].fndesc.llvm_func_name
+    return llvm.parse_assembly(compiled.inspect_llvm(arguments)), name
 
 
-def provide_numbas_functions() -> None:
-    """Tell LLVM's loader of the C functions that numba brings along."""
-    cpu_target.target_context.refresh()
+@contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Override NUMBA_DISABLE_JIT for a while, because kernels exist only as compiled code."""
+    numba.config.reload_config()
+    was_disabled = numba.config.DISABLE_JIT
+    numba.config.DISABLE_JIT = False
+    try:
+        yield
+    finally:
+        numba.config.DISABLE_JIT = was_disabled
 
 
-def _build(function: Callable[..., None], arguments: tuple[Any, ...]) -> MachineCode:
-    compiled = numba.njit(types.void(*arguments), **_OPTIONS)(function)
-    entry = compiled.overloads[arguments].fndesc.llvm_func_name
-    return _machine_code(compiled.inspect_llvm(arguments), entry)
-
-
-def _machine_code(assembly: str, entry: str) -> MachineCode:
-    """From LLVM's optimised assembly, without the functions that the entry does not reach."""
-    module = llvm.parse_assembly(assembly)
+def _machine_code(module: Any, entry: str, cpu: tuple[str, str]) -> MachineCode:
+    """Make an object file of a module, without the functions that its entry does not reach."""
     for each in (*module.functions, *module.global_variables):
         if not each.is_declaration and each.name != entry:
             each.linkage = "internal"
-    name, features = target_cpu()
+    name, features = cpu
     machine = this_target().create_target_machine(
         cpu=name, features=features, opt=3, reloc=_relocation(), codemodel="jitdefault", jit=True
     )
@@ -85,5 +137,5 @@ def _machine_code(assembly: str, entry: str) -> MachineCode:
 
 
 def _relocation() -> str:
-    """As numba chooses it for the same loader."""
+    """The relocation model that numba chooses for the same loader."""
     return "static" if this_target().name.startswith("x86") else "default"

@@ -4,12 +4,21 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, type_callable
 
 from bids_mcm.core import lanes
-from bids_mcm.core.native.vectors import LanesType, RowsType, define, rows_type
+from bids_mcm.core.native.vectors import (
+    FLOAT,
+    POINTER,
+    LanesType,
+    RowsType,
+    advance,
+    define,
+    rows_type,
+)
 
 
 def define_all() -> None:
@@ -23,7 +32,8 @@ def define_all() -> None:
 
 def array_at(context: Any, builder: Any, kind: Any, data: Any, shape: Sequence[Any]) -> Any:
     """An array in C order over memory that it does not own."""
-    item_size = context.get_constant(types.intp, context.get_abi_sizeof(data.type.pointee))
+    item = context.get_data_type(kind.dtype)
+    item_size = context.get_constant(types.intp, context.get_abi_sizeof(item))
     strides = [reduce(builder.mul, shape[axis + 1 :], item_size) for axis in range(len(shape))]
     array = context.make_array(kind)(context, builder)
     context.populate_array(
@@ -34,13 +44,14 @@ def array_at(context: Any, builder: Any, kind: Any, data: Any, shape: Sequence[A
 
 def _as_rows(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    start = builder.gep(data, [values[1]]) if len(values) > 1 else data
+    start = advance(builder, data, values[1], FLOAT) if len(values) > 1 else data
     return builder.bitcast(start, RowsType.llvm)
 
 
 def _stack_rows(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     with builder.goto_entry_block():
-        return builder.alloca(LanesType.llvm, size=signature.args[0].literal_value)
+        vectors = builder.alloca(LanesType.llvm, size=signature.args[0].literal_value)
+        return builder.bitcast(vectors, RowsType.llvm)
 
 
 def _type_of_stack_array(shape: Any, dtype: Any) -> Any:
@@ -57,10 +68,19 @@ def _stack_array(context: Any, builder: Any, signature: Any, values: Any) -> Any
     return array_at(context, builder, signature.return_type, data, shape)
 
 
+class _FunctionPointer(ir.Value):
+    """A pointer with the type of its function, which llvmlite needs in order to call it."""
+
+    def __init__(self, pointer: Any, function_type: Any) -> None:
+        self.type = pointer.type
+        self.get_reference = pointer.get_reference
+        self.function_type = function_type
+
+
 def _call_at(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     arguments = cgutils.unpack_tuple(builder, values[1])
     kinds = signature.args[1].types
-    shape = context.call_conv.get_function_type(types.none, kinds)
-    callee = builder.inttoptr(values[0], shape.as_pointer())
+    function_type = context.call_conv.get_function_type(types.none, kinds)
+    callee = _FunctionPointer(builder.inttoptr(values[0], POINTER), function_type)
     context.call_conv.call_function(builder, callee, types.none, kinds, arguments)
     return context.get_dummy_value()

@@ -12,8 +12,9 @@ from numba.extending import intrinsic
 
 from bids_mcm.core.arguments import ArrayOf, Pointers, kinds_of
 from bids_mcm.core.native.memory import array_at
-from bids_mcm.core.native.vectors import rows_type
+from bids_mcm.core.native.vectors import POINTER, advance, rows_type
 
+_WORD = ir.IntType(64)
 _SCALARS = {int: types.int64, float: types.float32, bool: types.boolean}
 
 
@@ -36,8 +37,9 @@ def reader_of_words(function: Callable[..., Any]) -> Any:
     arguments = types.BaseTuple.from_types(argument_types(function))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        places = (builder.gep(values[0], [ir.IntType(64)(index)]) for index in count())
-        return _read(context, builder, arguments, map(builder.load, places))
+        places = (advance(builder, values[0], _WORD(index), _WORD) for index in count())
+        words = (builder.load(place, typ=_WORD) for place in places)
+        return _read(context, builder, arguments, words)
 
     @intrinsic
     def read_arguments(typing: Any, words: Any) -> Any:
@@ -51,7 +53,7 @@ def _read(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
         members = [_read(context, builder, each, words) for each in kind]
         return context.make_tuple(builder, kind, members)
     if isinstance(kind, types.Array):
-        data = builder.inttoptr(next(words), context.get_data_type(kind.dtype).as_pointer())
+        data = builder.inttoptr(next(words), POINTER)
         shape = [next(words) for _ in range(kind.ndim)]
         return array_at(context, builder, kind, data, shape)
     if kind == types.float32:

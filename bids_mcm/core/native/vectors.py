@@ -13,7 +13,9 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from bids_mcm.core import lanes
 from bids_mcm.core.lanes import WIDTH
 
-_FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
+POINTER = ir.PointerType()
+FLOAT = ir.FloatType()
+_FLOATS = ir.VectorType(FLOAT, WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
 _FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
 _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
@@ -28,7 +30,8 @@ class MaskType(types.Type):
 
 
 class RowsType(types.Type):
-    llvm = _FLOATS.as_pointer()
+    # numba cannot yet keep an opaque pointer in a variable, so this is its own plain pointer.
+    llvm = cgutils.voidptr_t
 
 
 lanes_type = LanesType("Lanes")
@@ -48,8 +51,12 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     """Copy a number into every lane; pass anything else through."""
     if not isinstance(kind, types.Number):
         return value
-    number = context.cast(builder, value, kind, types.float32)
-    first = builder.insert_element(_FLOATS(ir.Undefined), number, ir.IntType(32)(0))
+    return _broadcast(builder, context.cast(builder, value, kind, types.float32))
+
+
+def _broadcast(builder: Any, number: Any) -> Any:
+    empty = ir.VectorType(number.type, WIDTH)(ir.Undefined)
+    first = builder.insert_element(empty, number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, _INTEGERS([0] * WIDTH))
 
 
@@ -78,15 +85,15 @@ def define(function: Any, kinds: tuple[Any, ...], result: Any, generate: Any) ->
     lower_builtin(function, *kinds)(generate)
 
 
-def _llvm_call(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, value: Any) -> Any:
-        shape = ir.FunctionType(_FLOATS, [_FLOATS])
-        full_name = f"llvm.{name}.v{WIDTH}f32"
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, shape, full_name), [value]
-        )
+def _call_intrinsic(builder: Any, name: str, arguments: list[Any]) -> Any:
+    """Call one of LLVM's own functions that returns a vector of floats."""
+    function_type = ir.FunctionType(_FLOATS, [each.type for each in arguments])
+    function = cgutils.get_or_insert_function(builder.module, function_type, name)
+    return builder.call(function, arguments)
 
-    return emit
+
+def _llvm_call(name: str) -> Callable[..., Any]:
+    return lambda builder, value: _call_intrinsic(builder, f"llvm.{name}.v{WIDTH}f32", [value])
 
 
 def _instruction(name: str, **options: Any) -> Any:
@@ -97,13 +104,19 @@ def _comparison(symbol: str) -> Any:
     return _on_vectors(lambda builder, a, b: builder.fcmp_ordered(symbol, a, b))
 
 
+def advance(builder: Any, pointer: Any, count: Any, item: Any) -> Any:
+    """The address `count` items further on. It is opaque even if numba gave the pointer a type."""
+    address = builder.gep(pointer, [count], source_etype=item)
+    address.type = POINTER
+    return address
+
+
 def _address(builder: Any, rows: Any, index: Any) -> Any:
+    """The address of `rows[row]` or of `rows[row, lane]`."""
     if isinstance(index.type, ir.IntType):
-        return builder.gep(rows, [index])
+        return advance(builder, rows, index, _FLOATS)
     row, lane = cgutils.unpack_tuple(builder, index)
-    return builder.gep(
-        builder.bitcast(builder.gep(rows, [row]), ir.FloatType().as_pointer()), [lane]
-    )
+    return advance(builder, _address(builder, rows, row), lane, FLOAT)
 
 
 def _offset(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -111,7 +124,21 @@ def _offset(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.load(_address(builder, *values), align=4)
+    loaded = context.get_value_type(signature.return_type)
+    return builder.load(_address(builder, *values), align=4, typ=loaded)
+
+
+def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    table, width, row, column = values
+    width = context.cast(builder, width, signature.args[1], types.int32)
+    row_start = builder.mul(builder.fptosi(row, _INTEGERS), _broadcast(builder, width))
+    index = builder.add(row_start, builder.fptosi(column, _INTEGERS))
+    addresses = builder.gep(table, [index], source_etype=FLOAT)
+    # llvmlite does not know that a vector of indices gives a vector of pointers.
+    addresses.type = ir.VectorType(POINTER, WIDTH)
+    alignment, every_lane = ir.IntType(32)(4), _FLAGS([1] * WIDTH)
+    arguments = [addresses, alignment, every_lane, _FLOATS(ir.Undefined)]
+    return _call_intrinsic(builder, f"llvm.masked.gather.v{WIDTH}f32.v{WIDTH}p0", arguments)
 
 
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -185,4 +212,5 @@ def define_all() -> None:
     define(lanes.minimum, (either, either), lanes_type, _on_vectors(_smaller))
     define(lanes.maximum, (either, either), lanes_type, _on_vectors(_larger))
     define(lanes.where, (MaskType, either, either), lanes_type, _instruction("select"))
+    define(lanes.gather, (RowsType, types.Integer, LanesType, LanesType), lanes_type, _gather)
     define(lanes.bits, (MaskType,), types.int64, _on_vectors(_bits))
