@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bids_mcm.api.fitting import Fit
+from bids_mcm.io.tables import read_frame
 from bids_mcm.pipeline.store.fit_record import FitNotes
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record
@@ -113,9 +114,7 @@ def _joined(files: dict[str, Path], columns: list[str]) -> "DataFrame":
     import pandas as pd
 
     frames = [
-        pd.read_csv(path, sep="\t", na_values="n/a", keep_default_na=False).assign(source=source)
-        for source, path in files.items()
-        if path.exists()
+        read_frame(path).assign(source=source) for source, path in files.items() if path.exists()
     ]
     filled = [frame for frame in frames if len(frame)]
     return (

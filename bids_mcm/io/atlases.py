@@ -1,5 +1,6 @@
 """A label image for --atlas, with the table that names its regions."""
 
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,15 @@ from bids_mcm.utils.errors import DataError
 
 
 def read_atlas(path: Path, grid: Grid) -> tuple[Array, dict[int, str]]:
-    """The labels on the grid, and their names from the table beside the image."""
+    """Read a label image, and the table beside it that names its regions.
+
+    Returns
+    -------
+    labels : ndarray of int, of shape `grid.shape`
+        Each voxel's region, or 0.
+    names : dict
+        The name of each label. Regions that share a name have their label added to it.
+    """
     labels = read_labels(path, grid)
     if np.abs(labels - labels.round()).max() > 0.05:
         raise DataError(
@@ -24,17 +33,21 @@ def read_atlas(path: Path, grid: Grid) -> tuple[Array, dict[int, str]]:
     table = _atlas_table(path)
     rows = read_rows(table, "index")[1] if table else []
     try:
-        return labels.round().astype(int), {
-            int(float(row["index"])): row.get("name", row.get("label", "")) for row in rows
-        }
+        names = {int(float(row["index"])): row.get("name", row.get("label", "")) for row in rows}
     except (ValueError, OverflowError):
         raise DataError(
             f"The column index of {table} must hold the atlas's labels, as whole numbers."
         ) from None
+    uses = Counter(names.values())
+    distinct = {
+        label: f"{name} ({label})" if name and uses[name] > 1 else name
+        for label, name in names.items()
+    }
+    return labels.round().astype(np.int64), distinct
 
 
 def atlas_digests(path: Path) -> list[str | None]:
-    """Of the image and of its table."""
+    """Return the digests of an atlas's image and of its table, or None if it has no table."""
     table = _atlas_table(path)
     return [file_digest(path), file_digest(table) if table else None]
 

@@ -18,7 +18,7 @@ from nibabel.affines import apply_affine
 
 from bids_mcm.io.atomic import make_folder, writing
 from bids_mcm.io.digests import digest, file_digest
-from bids_mcm.io.streamlines import EXTENSIONS, bundle_name, read_streamlines
+from bids_mcm.io.streamlines import EXTENSIONS, bundle_name, read_streamlines, streamlines_digest
 from bids_mcm.tracts.bundles import Bundle, running_alike
 from bids_mcm.tracts.names import WHOLE
 from bids_mcm.utils.arrays import Array
@@ -61,7 +61,8 @@ def source_digest(source: str) -> str:
     """What the bundles of `--tracts` are known by. The atlas is not opened."""
     if source == HCP1065:
         return digest(ATLAS_FILES)
-    return digest({name: file_digest(path) for name, path in bundle_files(Path(source)).items()})
+    files = bundle_files(Path(source))
+    return digest({name: streamlines_digest(path) for name, path in files.items()})
 
 
 def read_bundles(source: str) -> dict[str, Bundle]:
@@ -93,7 +94,7 @@ def _refuse_if_taken(name: str, taken: Container[str], path: Path) -> None:
 
 def bundle_files(folder: Path) -> dict[str, Path]:
     """One file may stand in for the folder, as a .trx can hold all bundles."""
-    if folder.is_file() and (name := bundle_name(folder)):
+    if (folder.is_file() or (folder / "header.json").is_file()) and (name := bundle_name(folder)):
         return {name: folder}
     if not folder.is_dir():
         raise MissingInputError(

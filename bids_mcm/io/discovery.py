@@ -8,7 +8,7 @@ from pathlib import Path
 from bids_mcm.io.gradients import is_unweighted
 from bids_mcm.io.images import open_image
 from bids_mcm.io.layout import list_images, open_dataset, other_formats
-from bids_mcm.io.lookalikes import name_lookalikes
+from bids_mcm.io.lookalikes import advice_on_other_layout, name_lookalikes
 from bids_mcm.io.runs import (
     Dataset,
     Folders,
@@ -156,6 +156,7 @@ def _check_labels(query: Query, images: list[Path], unreadable: set[str]) -> Non
         raise NothingSelectedError(
             f"There are no diffusion images (sub-*/[ses-*/]dwi/*_dwi.nii[.gz]) {where}{whose}."
             + (_participants_there(query.bids_dir) if missing else "")
+            + advice_on_other_layout(query.bids_dir)
         )
     if absent_sessions:
         log.warning("There are no diffusion images %s for %s.", where, ", ".join(absent_sessions))

@@ -64,6 +64,7 @@ class FieldSource:
 
 
 def encodings(parts: Sequence[Part]) -> list[list[Any]]:
+    """List, for each image, the values of its sidecar that a correction depends on."""
     return [_encoding(part) for part in parts]
 
 
@@ -81,11 +82,21 @@ def suffix(part: Part) -> str:
 
 
 def find_field(parts: Sequence[Part]) -> FieldSource | None:
-    """By B0FieldSource, else by IntendedFor, else by the run's own B0FieldIdentifier, else an
-    opposed scan of the session.
+    """Find the images that measure a run's field.
 
-    `parts` are those of one run. Names hold in all of the participant's sessions, but the run's own
-    comes first.
+    They are sought by the run's B0FieldSource, then by IntendedFor, then by the run's own
+    B0FieldIdentifier, and last as any opposed scan of the session. Identifiers hold in all of the
+    participant's sessions, but the run's own session comes first.
+
+    Parameters
+    ----------
+    parts : sequence of Part
+        The parts of one run.
+
+    Returns
+    -------
+    FieldSource or None
+        The images, with a `fault` if they cannot be used. It is None if there are none.
     """
     own = parts[0]
     session = _images_in(own, [own.image.parents[1]])
@@ -96,11 +107,14 @@ def find_field(parts: Sequence[Part]) -> FieldSource | None:
     if named:
         return next((each for each in named if not each.fault), named[0])
     if wanted := _labels(parts, "B0FieldSource"):
-        fault = f"no image of this participant has the B0FieldIdentifier {wanted[0]}"
+        fault = (
+            f"no dwi, sbref or field map of this participant has the B0FieldIdentifier {wanted[0]}"
+        )
         return FieldSource((own,), fault=fault)
-    # Scans that were meant for others, such as for fMRI, come last, and so do those with another
-    # shim.
-    free = [each for each in session if suffix(each) in ECHO_PLANAR and are_opposed(own, each)]
+    # An fMRI run's reference has another contrast, and is used only where a sidecar asks for it.
+    alike = [each for each in session if each.image.parent.name != "func"]
+    free = [each for each in alike if suffix(each) in ECHO_PLANAR and are_opposed(own, each)]
+    # Scans that were meant for others come last, and so do those with another shim.
     free.sort(
         key=lambda each: (
             shims_differ(own, each),
@@ -127,13 +141,14 @@ def _named_sources(parts: Sequence[Part], images: list[Part]) -> list[FieldSourc
 
 
 def _images_in(part: Part, sessions: Sequence[Path]) -> list[Part]:
-    """In each session's folder, diffusion runs come first."""
+    """The images of these sessions that can measure a field, with the diffusion runs first."""
     folders = Folders()
     files = [
         file
         for session in sessions
-        for kind in (part.image.parent.name, "fmap")
+        for kind in (part.image.parent.name, "fmap", "func")
         for file in folders.files(session / kind)
+        if kind != "func" or split_name(file)[1].startswith("sbref.")
     ]
     found = []
     for file in files:
@@ -277,6 +292,7 @@ def seconds(part: Part, key: str) -> float | None:
 
 
 def readout_time(part: Part) -> float | None:
+    """Return the total readout time in seconds, as stated or derived, or None if it is unknown."""
     if given := seconds(part, "TotalReadoutTime"):
         return given
     if spacing := seconds(part, "EffectiveEchoSpacing"):
@@ -285,7 +301,7 @@ def readout_time(part: Part) -> float | None:
 
 
 def _derived_readout_time(part: Part) -> float | None:
-    """From what converters write for Siemens and for Philips."""
+    """The readout time in seconds, from the other fields that converters write."""
     if spacing := seconds(part, "EstimatedEffectiveEchoSpacing"):
         return spacing * (_lines(part) - 1)
     if bandwidth := _positive(part, "BandwidthPerPixelPhaseEncode"):
@@ -296,6 +312,9 @@ def _derived_readout_time(part: Part) -> float | None:
     megahertz = megahertz or _MHZ_PER_TESLA * _positive(part, "MagneticFieldStrength")
     if shift and echoes and megahertz:
         return shift / (_WATER_FAT_PPM * megahertz) * echoes / (echoes + 1)
+    acceleration = _positive(part, "ParallelReductionFactorInPlane")
+    if acceleration and (spacing := seconds(part, "EchoSpacing")):
+        return spacing / acceleration * (_lines(part) - 1)
     return None
 
 

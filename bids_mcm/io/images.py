@@ -27,6 +27,7 @@ MOST_VOLUMES = 10_000
 MOST_SAMPLES = 2**34
 BEST_DEFLATE_RATIO = 1032
 _BLOCK = 16
+_LARGEST_EXACT_FLOAT32 = 2**24
 FindHead = Callable[[], Array]
 
 
@@ -39,7 +40,7 @@ class Image:
     count: int
 
     def stored_volumes(self) -> Iterator[Array]:
-        """Each volume, flat and unscaled."""
+        """Yield each volume as the file holds it, flat and unscaled."""
         header = self.grid.header
         dtype = header.get_data_dtype()
         size = math.prod(self.grid.stored_shape) * dtype.itemsize
@@ -54,21 +55,25 @@ class Image:
                 yield np.frombuffer(raw, dtype)
             file.read(1)  # reaching the end makes gzip verify its checksum
 
-    def scaled(self, stored: Array) -> Array:
+    def scaled(self, stored: Array, dtype: type = np.float32) -> Array:
+        """Apply the header's slope and intercept to stored values."""
         slope, intercept = self.grid.header.get_slope_inter()
         with np.errstate(over="ignore", invalid="ignore"):
             if slope is not None and (slope, intercept) != (1, 0):
                 stored = stored.astype(np.float64) * slope + intercept
-            return stored.astype(np.float32)
+            return stored.astype(dtype)
 
-    def volume(self, stored: Array) -> Array:
-        return self.grid.upright(self.scaled(stored).reshape(self.grid.stored_shape, order="F"))
+    def volume(self, stored: Array, dtype: type = np.float32) -> Array:
+        """Turn one of `stored_volumes` into an upright volume of scaled values."""
+        values = self.scaled(stored, dtype)
+        return self.grid.upright(values.reshape(self.grid.stored_shape, order="F"))
 
-    def read(self) -> Array:
-        """The whole image, upright, with volumes on the last axis."""
-        return np.stack([self.volume(stored) for stored in self.stored_volumes()], axis=-1)
+    def read(self, dtype: type = np.float32) -> Array:
+        """Read the whole image, upright, as an array of shape (X, Y, Z, volumes)."""
+        return np.stack([self.volume(stored, dtype) for stored in self.stored_volumes()], axis=-1)
 
     def read_rows(self, mask: Array, dtype: type = np.float32) -> Array:
+        """Read the voxels of an upright mask, as an array of shape (voxels, volumes)."""
         rows: Array = np.empty((int(mask.sum()), self.count), dtype)
         positions = self.grid.file_positions(mask)
         fill_columns(rows, (self.scaled(stored[positions]) for stored in self.stored_volumes()))
@@ -76,7 +81,10 @@ class Image:
 
 
 def fill_columns(rows: Array, columns: Iterable[Array]) -> None:
-    """Transposing a block of columns at a time keeps the writes within cache lines."""
+    """Fill an array of shape (voxels, volumes) from its columns.
+
+    Transposing a block of columns at a time keeps the writes within cache lines.
+    """
     block = np.empty((min(_BLOCK, rows.shape[1]), len(rows)), rows.dtype)
     for index, column in enumerate(columns):
         block[index % _BLOCK] = column
@@ -85,8 +93,12 @@ def fill_columns(rows: Array, columns: Iterable[Array]) -> None:
 
 
 def open_image(path: Path) -> Image:
-    """Check the header against the limits of size and against the file, without reading
-    any voxel.
+    """Open a NIfTI file without reading any voxel.
+
+    Raises
+    ------
+    DataError
+        If the header is damaged, exceeds the limits of size, or claims more than the file can hold.
     """
     header = _read_header(require_file(path))
     try:
@@ -123,6 +135,7 @@ def open_image(path: Path) -> Image:
 
 
 def warn_of_orientation(image: Image) -> None:
+    """Warn if an image's header leaves left and right in doubt."""
     header = image.grid.header
     if not header["sform_code"] and not header["qform_code"]:
         text = "has neither sform nor qform. It is taken as LAS: left and right may be swapped."
@@ -137,7 +150,10 @@ def warn_of_orientation(image: Image) -> None:
 def resample(
     volume: Array, source: Grid, target: Grid, order: int, mode: str = "grid-constant"
 ) -> Array:
-    """An upright volume on another grid in the same world space."""
+    """Bring an upright volume from one grid to another in the same world space.
+
+    `order` and `mode` are those of `scipy.ndimage.affine_transform`.
+    """
     if source.matches(target):
         return volume
     matrix = np.linalg.solve(source.affine, target.affine)
@@ -150,9 +166,21 @@ def resample(
 
 
 def read_labels(path: Path, grid: Grid, find_head: FindHead | None = None) -> Array:
-    """A 3D image on the given grid, by nearest neighbour and with 0 for NaN.
+    """Read a mask or a label image onto a grid, by nearest neighbour.
 
-    `find_head` gives the head on that grid. It is called only if the file's header may be wrong.
+    Parameters
+    ----------
+    path : Path
+        A 3D NIfTI image in the grid's world space.
+    grid : Grid
+        The grid of the image that the labels belong to.
+    find_head : callable, optional
+        Gives the head's mask on that grid. It is called only if the file's header may be wrong.
+
+    Returns
+    -------
+    ndarray of shape `grid.shape`
+        The labels, with 0 for NaN. They are float64 where float32 would merge neighbouring ones.
     """
     image = open_image(path)
     if image.count != 1:
@@ -160,6 +188,8 @@ def read_labels(path: Path, grid: Grid, find_head: FindHead | None = None) -> Ar
             f"{path} has {image.count} volumes, but a mask or label image must have one."
         )
     values = np.nan_to_num(image.read()[..., 0], posinf=0, neginf=0)
+    if values.max() >= _LARGEST_EXACT_FLOAT32:
+        values = np.nan_to_num(image.read(np.float64)[..., 0], posinf=0, neginf=0)
     if not (values > 0).any():
         raise DataError(f"{path} is empty: no voxel is above 0.")
     labels = resample(values, image.grid, grid, order=0)
@@ -229,7 +259,10 @@ def _starts_at_zero(grid: Grid) -> bool:
 
 
 def read_mask(path: Path, grid: Grid, find_head: FindHead | None = None) -> Array:
-    """Voxels above 0; in a map of probabilities, those above half of its largest value."""
+    """Read a boolean mask onto a grid, with the arguments of `read_labels`.
+
+    It holds the voxels above 0, or in a map of probabilities those above half of its largest value.
+    """
     values = read_labels(path, grid, find_head)
     cut = 0.5 * values.max()
     if values.max() <= 1 and ((values > 0) & (values < cut)).any():

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_mcm.io.filters import PYBIDS_CONFIGS, apply_filter
+from bids_mcm.io.lookalikes import advice_on_other_layout
 from bids_mcm.io.runs import NIFTI, Dataset, split_name
 from bids_mcm.io.text import read_json
 from bids_mcm.utils.errors import (
@@ -52,6 +53,7 @@ def open_dataset(root: Path, link: str, strict: bool) -> Dataset:
         if not any(root.glob("sub-*/")):
             raise InvalidDatasetError(
                 f"{root} is not a BIDS dataset: it has no sub-* folder, and {error}"
+                + advice_on_other_layout(root)
             ) from None
         if strict:
             raise InvalidDatasetError(

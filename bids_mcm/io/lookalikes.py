@@ -14,12 +14,16 @@ log = logging.getLogger(__name__)
 
 _IMAGE = re.compile(r"\.(nii|mif|mih|nrrd|nhdr|mgz|img)(\.gz)?$", re.IGNORECASE)
 _ROTATED = re.compile(r"rot.*bvec|bvec.*rot|(eddy|ecc).*bvec", re.IGNORECASE)
+_OTHER_LAYOUTS = {
+    "the Human Connectome Project": "T1w/Diffusion/data.nii*",
+    "UK Biobank": "dMRI/dMRI/data*.nii*",
+}
 
 
 def name_lookalikes(
     parts: Sequence[Part], derivative: Dataset | None, folders: Folders, has_mask: bool
 ) -> None:
-    """One warning for each kind. `has_mask` says whether --mask was given."""
+    """Warn once for each kind of unused file. `has_mask` says whether --mask was given."""
     images = []
     tables = []
     masks = []
@@ -59,6 +63,30 @@ def name_lookalikes(
         if files:
             more = f" and {len(set(files)) - 1} more like it" if len(set(files)) > 1 else ""
             log.warning("Not used: %s%s. %s.", files[0], more, text)
+
+
+def advice_on_other_layout(root: Path) -> str:
+    """Say how to bring the HCP's or UK Biobank's scans into BIDS, if a folder holds such scans.
+
+    Returns
+    -------
+    str
+        Sentences to append to an error's message, or an empty string.
+    """
+    for study, pattern in _OTHER_LAYOUTS.items():
+        parts = pattern.split("/")
+        # The folder may be the scan's own, one above it, or that of a whole study.
+        patterns = ["/".join(parts[first:]) for first in range(len(parts))]
+        for each in (*patterns, f"*/{pattern}"):
+            image = next(root.glob(each), None)
+            if image and image.parent.name == parts[-2]:
+                return (
+                    f" {image} looks like a scan of {study}. Link or copy it, and the bvals and "
+                    "bvecs beside it, to sub-<label>/dwi/sub-<label>_dwi.nii.gz, .bval and .bvec "
+                    "in a new folder with a dataset_description.json. The manual's page on inputs "
+                    "has the details."
+                )
+    return ""
 
 
 def _is_mask(file: Path) -> bool:

@@ -3,11 +3,13 @@
 import json
 import warnings
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
 import numpy as np
 
+from bids_mcm.io.digests import digest, file_digest
 from bids_mcm.io.text import require_file
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import DataError
@@ -28,9 +30,35 @@ def bundle_name(path: Path) -> str | None:
     return None
 
 
+def streamlines_digest(path: Path) -> str:
+    """Return the digest of a file of streamlines, or of all files of a .trx folder."""
+    if not path.is_dir():
+        return file_digest(path)
+    return digest({str(file.relative_to(path)): file_digest(file) for file in _files_of(path)})
+
+
+def _files_of(path: Path) -> list[Path]:
+    if path.is_dir() and path.suffix.lower() == ".trx":
+        return [file for file in sorted(path.rglob("[!.]*")) if not file.is_dir()]
+    return [path]
+
+
 def read_streamlines(path: Path) -> dict[str, list[Array]]:
-    """Each bundle's streamlines in world mm. Only a .trx with groups holds several bundles."""
-    require_file(path)
+    """Read the bundles of one file, or of a .trx that is stored as a folder.
+
+    Returns
+    -------
+    dict
+        Each bundle's streamlines by its name, as arrays of shape (points, 3) in world mm. Only a
+        .trx with groups holds several bundles. A large bundle is thinned to `MOST_STREAMLINES`.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, or its coordinates cannot be those of a head.
+    """
+    for file in _files_of(path):
+        require_file(file)
     name = bundle_name(path) or path.stem
     try:
         with warnings.catch_warnings():
@@ -100,20 +128,20 @@ def _read_with_nibabel(path: Path) -> list[Array]:
 
 
 def _read_trx(path: Path, name: str) -> dict[str, list[Array]]:
-    """A .trx is a zip of plain arrays, whose types are their extensions.
+    """A .trx is a zip file or a folder of plain arrays, whose types are their extensions.
 
     Its own library opens it for writing, and sets up logging for the whole program.
     """
-    with zipfile.ZipFile(path) as archive:
-        header = json.loads(archive.read("header.json"))
+    with _opened_trx(path) as (root, sizes):
+        header = json.loads((root / "header.json").read_bytes())
         count = int(header["NB_STREAMLINES"])
         if not count:
             return {name: []}
-        files = [PurePosixPath(each) for each in archive.namelist() if not each.endswith("/")]
+        files = [PurePosixPath(each) for each in sizes]
         arrays = {file.name.partition(".")[0]: file for file in files if len(file.parts) == 1}
 
         def read(file: PurePosixPath) -> Array:
-            return np.frombuffer(archive.read(str(file)), _type_of(file)).astype(np.int64)
+            return np.frombuffer((root / str(file)).read_bytes(), _type_of(file)).astype(np.int64)
 
         # Some writers end the offsets with the number of points, and some do not.
         offsets = np.append(read(arrays["offsets"])[:count], header["NB_VERTICES"])
@@ -121,29 +149,41 @@ def _read_trx(path: Path, name: str) -> dict[str, list[Array]]:
         if all(len(members) == count for members in groups.values()) and len(groups) < 2:
             groups = {name: np.arange(count)}
         chosen = {key: own[:: _stride(len(own))].tolist() for key, own in sorted(groups.items())}
-        lines = _read_lines(
-            archive, arrays["positions"], offsets, sorted(set().union(*chosen.values()))
-        )
+        positions = str(arrays["positions"])
+        numbers = sorted(set().union(*chosen.values()))
+        lines = _read_lines(root / positions, sizes[positions], offsets, numbers)
     return {key: [lines[number] for number in own] for key, own in chosen.items()}
 
 
-def _type_of(file: PurePosixPath) -> np.dtype:
+@contextmanager
+def _opened_trx(path: Path) -> Iterator[tuple[Path | zipfile.Path, dict[str, int]]]:
+    """Yield the root of a .trx, and the size in bytes of each file under it."""
+    if path.is_dir():
+        files = _files_of(path)
+        yield path, {file.relative_to(path).as_posix(): file.stat().st_size for file in files}
+    else:
+        with zipfile.ZipFile(path) as archive:
+            members = [each for each in archive.infolist() if not each.is_dir()]
+            yield zipfile.Path(archive), {each.filename: each.file_size for each in members}
+
+
+def _type_of(file: PurePosixPath | Path | zipfile.Path) -> np.dtype:
     return np.dtype(file.suffix[1:]).newbyteorder("<")
 
 
 def _read_lines(
-    archive: zipfile.ZipFile, file: PurePosixPath, offsets: Array, numbers: Sequence[int]
+    file: Path | zipfile.Path, file_size: int, offsets: Array, numbers: Sequence[int]
 ) -> dict[int, Array]:
-    """In one pass over the positions, of which only these streamlines are held."""
+    """Read the streamlines with these numbers, in one pass over the file of positions."""
     kind = _type_of(file)
     point_bytes = 3 * kind.itemsize
     sizes = np.diff(offsets)
-    if archive.getinfo(str(file)).file_size != offsets[-1] * point_bytes or sizes.min() < 0:
+    if file_size != offsets[-1] * point_bytes or sizes.min() < 0:
         raise ValueError("its positions do not match its header and offsets")
     if sizes.max() > MOST_POINTS:
         raise ValueError(f"a streamline has more than the limit of {MOST_POINTS:,} points")
     lines = {}
-    with archive.open(str(file)) as positions:
+    with file.open("rb") as positions:
         for number in numbers:
             positions.seek(int(offsets[number]) * point_bytes)
             content = positions.read(int(sizes[number]) * point_bytes)

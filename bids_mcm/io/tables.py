@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,18 +19,42 @@ from bids_mcm.utils.errors import DataError
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-MISSING = {"", "n/a", "n.a", "na", "nan", "null", ".", "?", "<na>", "nat"}
+MISSING = {"", "n/a", "n.a", "na", "nan", "null", ".", "?", "<na>"}
 MISSING |= {"#n/a", "#null!", "#value!", "#div/0!", "#ref!", "#num!", "#name?"}
+# pandas writes this for a missing date. In any other case the letters are a name.
+MISSING_DATE = "NaT"
 LARGEST_TABLE = 32 << 20
+# A spreadsheet evaluates a cell that begins with one of these signs.
+_FORMULA = re.compile(r"\s*[=+@-]")
+# A signed number, or a category such as -/- or +ve, can neither call nor refer to anything.
+_HARMLESS = re.compile(r"[+-]((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|[a-z/+ -]*)", re.IGNORECASE)
 
 Cell = str | int | float | None
 Row = Mapping[str, Cell]
 
 
 def read_rows(path: Path, key: str) -> tuple[dict[str, str], list[dict[str, str]]]:
-    """Each column's name by its folded name, and the rows that have a value in the column `key`.
+    """Read a user's table, whose cells are separated by tabs, semicolons, commas or bars.
 
-    Rows are keyed by the folded names. Cells are trimmed, and missing ones are left out.
+    Parameters
+    ----------
+    path : Path
+        The file. Lines above the header are passed over.
+    key : str
+        The folded name of a column that the table must have (see `stats.design.text.folded`).
+
+    Returns
+    -------
+    names : dict
+        Each column's name as it was written, by its folded name.
+    rows : list of dict
+        The rows that have a value in the column `key`. Each holds its trimmed cells by the
+        columns' folded names, and lacks those that are missing.
+
+    Raises
+    ------
+    DataError
+        If the table is too large, lacks the column `key`, or cannot be parted into rows.
     """
     size = require_file(path).stat().st_size
     if size > LARGEST_TABLE:
@@ -42,20 +67,12 @@ def read_rows(path: Path, key: str) -> tuple[dict[str, str], list[dict[str, str]
     if start is None:
         raise DataError(f"{path} has no {key} column. Give the column of labels that name.")
     delimiter = max("\t;,|", key=lines[start].count)
-    try:
-        reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=delimiter != "\t")
-        header, *rows = ([" ".join(cell.split()) for cell in row] for row in reader)
-    except csv.Error as error:
-        raise DataError(f"{path} cannot be read as a table: {error}.") from None
+    header, *rows = _split_cells(lines[start:], delimiter, path)
     keys = [folded(name) for name in header]
     names = {each: name for each, name in zip(keys, header, strict=True) if each}
     if key not in names or len(names) < sum(map(bool, keys)):
         raise DataError(
             f"{path} must have one {key} column, and no column twice. It has: {', '.join(header)}."
-        )
-    if len(rows) < len(lines) - start - 1 and sum(line.count('"') for line in lines) % 2:
-        raise DataError(
-            f"{path} has a quotation mark that is never closed, and swallows the rows after it."
         )
     for row in rows:
         if any(row[len(header) :]):
@@ -66,11 +83,59 @@ def read_rows(path: Path, key: str) -> tuple[dict[str, str], list[dict[str, str]
         {
             name: cell
             for name, cell in zip(keys, row, strict=False)
-            if name and folded(cell) not in MISSING
+            if name and cell != MISSING_DATE and folded(cell) not in MISSING
         }
         for row in rows
     )
     return names, [row for row in cells if key in row]
+
+
+def _split_cells(lines: list[str], delimiter: str, path: Path) -> list[list[str]]:
+    """Part lines into trimmed cells, and refuse quotation marks that would join cells or rows."""
+    dialect: dict[str, Any] = {"delimiter": delimiter, "skipinitialspace": delimiter != "\t"}
+    reader = csv.reader(lines, **dialect)
+    rows: list[list[str]] = []
+    first_line = 0
+    try:
+        for row in reader:
+            columns = len(rows[0] if rows else row)
+            if _has_stray_quotation_mark(
+                row, lines[first_line : reader.line_num], columns, dialect
+            ):
+                raise DataError(
+                    f"{path}: in the row of {row[0][:40]}, a quotation mark is never closed, or "
+                    "swallows the cells after it. If it is a ditto mark, write the value itself."
+                )
+            rows.append([" ".join(cell.split()) for cell in row])
+            first_line = reader.line_num
+    except csv.Error as error:
+        raise DataError(f"{path} cannot be read as a table: {error}.") from None
+    return rows
+
+
+def _has_stray_quotation_mark(
+    row: list[str], own_lines: list[str], columns: int, dialect: dict[str, Any]
+) -> bool:
+    delimiter = dialect["delimiter"]
+    if any(cell.lstrip(" ").startswith(delimiter) for cell in row):
+        return True  # The mark that opened this cell stood alone, as a ditto mark does.
+    notes = [cell for cell in row if "\n" in cell]
+    if not notes:
+        return False
+    # A note may run over several lines if it is properly closed and does not hold a whole row.
+    delimiters_of_a_row = 1 if delimiter == "\t" else max(columns - 1, 1)
+    try:
+        list(csv.reader(own_lines, strict=True, **dialect))
+    except csv.Error:
+        return True
+    return any(note.count(delimiter) >= delimiters_of_a_row for note in notes)
+
+
+def read_frame(path: Path) -> "DataFrame":
+    """Read a table that `add_table` wrote. Only n/a is missing, so a tract may be called NA."""
+    import pandas as pd
+
+    return pd.read_csv(path, sep="\t", na_values="n/a", keep_default_na=False)
 
 
 def add_table(
@@ -80,7 +145,21 @@ def add_table(
     rows: Iterable[Row],
     fields: Mapping[str, Any],
 ) -> None:
-    """A TSV of the described columns, and its sidecar."""
+    """Add a TSV file and its JSON sidecar to a draft.
+
+    Parameters
+    ----------
+    draft : Draft
+        The files of the step that is being written.
+    path : Path
+        The table's final name.
+    columns : mapping
+        The description of each column, by its name and in the table's order.
+    rows : iterable of mapping
+        Each row's cells by column. An absent cell is written as n/a.
+    fields : mapping
+        Further entries of the sidecar.
+    """
     add_lines(
         draft,
         path,
@@ -97,12 +176,12 @@ def add_frame(
     frame: "DataFrame",
     fields: Mapping[str, Any],
 ) -> None:
-    """The same from a data frame."""
+    """Add a table as `add_table` does, with the rows of a data frame."""
     add_table(draft, path, columns, records_of(frame[list(columns)]), fields)
 
 
 def records_of(frame: "DataFrame") -> list[dict[str, Cell]]:
-    """The rows as JSON can hold them, with None for what is missing."""
+    """Turn a data frame into rows that JSON can hold, with None for what is missing."""
     known = frame.replace([np.inf, -np.inf], np.nan)
     return known.astype(object).where(known.notna(), None).to_dict("records")
 
@@ -114,7 +193,7 @@ def add_lines(
     lines: Iterable[str],
     fields: Mapping[str, Any],
 ) -> None:
-    """The same from finished `lines`, which are written as they come."""
+    """Add a table as `add_table` does, from finished lines that are written as they come."""
 
     def write(file: Path) -> None:
         with file.open("w", encoding="utf-8", errors="backslashreplace", newline="\n") as text:
@@ -129,7 +208,7 @@ def add_lines(
 
 
 def line(cells: Iterable[Cell], delimiter: str = "\t") -> str:
-    """One row, quoted where need be, with no line end."""
+    """Format one row by `cell_text`, with quotation marks where needed and no line end."""
     csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator="\n").writerow(
         map(cell_text, cells)
     )
@@ -137,17 +216,29 @@ def line(cells: Iterable[Cell], delimiter: str = "\t") -> str:
 
 
 def cell_text(value: Any) -> str:
+    """Format one cell of any table that we write.
+
+    Parameters
+    ----------
+    value : str, int, float or None
+        A float is a measurement, and gets six significant digits. A user's own number must keep
+        all of its digits, so give it as text, for example from `exact_text`.
+
+    Returns
+    -------
+    str
+        The value, or n/a if it is missing. Text that a spreadsheet would run as a formula gets an
+        apostrophe in front.
+    """
     if value is None or value == "" or value != value:
         return "n/a"
     if isinstance(value, float | np.floating):
         return f"{value:.6g}"
-    # A spreadsheet would run such text as a formula.
-    return f"'{value}" if isinstance(value, str) and value[0] in "=+-@" else str(value)
+    if isinstance(value, str) and _FORMULA.match(value) and not _HARMLESS.fullmatch(value):
+        return f"'{value}"
+    return str(value)
 
 
-def table_cell(text: str | None) -> Cell:
-    """A negative number must not be taken for a formula."""
-    try:
-        return float(text) if text and text[0] in "+-" else text
-    except ValueError:
-        return text
+def exact_text(number: float) -> str:
+    """Write a user's number with all of the digits that they can have typed. NaN gives no text."""
+    return "" if np.isnan(number) else f"{number:.15g}"

@@ -4,7 +4,8 @@ network if not.
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -56,6 +57,20 @@ def home() -> Path:
 
 
 def load_template(name: str, download: bool = True) -> Template:
+    """Load one of TemplateFlow's templates on the group's grid.
+
+    Parameters
+    ----------
+    name : str
+        Its name, such as MNI152NLin2009cAsym.
+    download : bool
+        Whether to fetch files that are absent, or that an earlier download left unfinished.
+
+    Raises
+    ------
+    MissingInputError
+        If its T1-weighted image or its brain mask cannot be had.
+    """
     try:
         return _read(name, "it is not there")
     except MissingInputError:
@@ -67,12 +82,41 @@ def load_template(name: str, download: bool = True) -> Template:
     )
     try:
         # Downloads are not atomic, and another job's may be under way.
-        with locked(home() / ".bids_mcm.lock"):
-            if not _local_files(name):
+        with locked(home() / ".bids_mcm.lock"), _damaged_files_set_aside(name) as count:
+            if count or not _local_files(name):
                 _download(name)
     except Exception as error:  # it lets through whatever the network and the file system raise
         cause = f"fetching it failed: {type(error).__name__}"
     return _read(name, cause)
+
+
+@contextmanager
+def _damaged_files_set_aside(name: str) -> Iterator[int]:
+    """Put empty files, which TemplateFlow fetches, in the place of those that cannot be read.
+
+    It yields their number. A file comes back if nothing replaces it, as it may be the user's own.
+    """
+    endings = ("desc-brain_T1w", "T1w", "desc-brain_mask")
+    damaged = [file for file in _present_files(name, *endings) if not _is_whole(file)]
+    originals = {file: file.replace(file.with_name(f".{file.name}.damaged")) for file in damaged}
+    try:
+        for file in damaged:
+            file.touch()
+        yield len(damaged)
+    finally:
+        for file, original in originals.items():
+            if file.exists() and file.stat().st_size:
+                original.unlink()
+            else:
+                original.replace(file)
+
+
+def _is_whole(file: Path) -> bool:
+    try:
+        open_image(file).read()
+    except UserError:
+        return False
+    return True
 
 
 def _read(name: str, cause_if_absent: str) -> Template:
@@ -136,17 +180,18 @@ def _advice(name: str) -> str:
 
 
 def _local_files(name: str) -> tuple[Path, Path] | None:
-    """The finest ones."""
+    """The finest T1-weighted image and brain mask that are at hand."""
+    images = _present_files(name, "desc-brain_T1w", "T1w")
+    masks = _present_files(name, "desc-brain_mask")
+    return (images[0], masks[0]) if images and masks else None
 
-    def finest(*endings: str) -> Path | None:
-        names = (f"tpl-{name}{res}_{ending}.nii.gz" for res in _RESOLUTIONS for ending in endings)
-        files = (home() / f"tpl-{name}" / each for each in names)
-        # TemplateFlow lists what it has not fetched as empty files.
-        return next((file for file in files if file.is_file() and file.stat().st_size), None)
 
-    t1 = finest("desc-brain_T1w", "T1w")
-    mask = finest("desc-brain_mask")
-    return (t1, mask) if t1 and mask else None
+def _present_files(name: str, *endings: str) -> list[Path]:
+    """A template's files with these endings, the finest first."""
+    names = (f"tpl-{name}{res}_{ending}.nii.gz" for res in _RESOLUTIONS for ending in endings)
+    files = (home() / f"tpl-{name}" / each for each in names)
+    # TemplateFlow lists what it has not fetched as empty files.
+    return [file for file in files if file.is_file() and file.stat().st_size]
 
 
 def _download(name: str) -> None:
@@ -163,7 +208,7 @@ def _download(name: str) -> None:
 
 
 def main(arguments: Sequence[str]) -> int | str:
-    """Fetch it, for a machine without a network."""
+    """Fetch a template, so that it can be copied to a machine without a network."""
     try:
         print(f"{load_template(arguments[0]).name} is in {home()}")
     except UserError as failure:

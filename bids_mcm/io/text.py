@@ -1,23 +1,26 @@
 """Text files, however an editor or a spreadsheet saved them."""
 
-import codecs
 import json
+import math
 import re
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
 import numpy as np
 
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import DataError, MissingInputError
 
 LARGEST_TEXT_FILE = 64 << 20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Any file that a candidate encoding can decode is accepted. Judging by how natural the text looks
+# would take the UTF-8 of a table with one τ or ≥ for Windows-1252.
+_STRICT_DECODING: dict[str, Any] = {
+    "steps": 1,
+    "chunk_size": 1,
+    "threshold": math.inf,
+    "preemptive_behaviour": False,
+}
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
 _COMMA_NUMBER = re.compile(r"[+-]?(\d+(,\d+)?(e[+-]?\d+)?|nan)", re.IGNORECASE)
 _GROUPED = re.compile(r"[1-9]\d{0,2},\d{3}")
@@ -27,7 +30,13 @@ _POINTERS = (b"/annex/objects/", b"version https://git-lfs")
 
 
 def require_file(path: Path) -> Path:
-    """Raise unless the file's content is here to be read."""
+    """Check that a file's content is here to be read, and return its path.
+
+    Raises
+    ------
+    MissingInputError
+        If the file is absent or unreadable, or is a pointer of git-annex or Git LFS.
+    """
     unfetched = MissingInputError(
         f"{path} has not been fetched: its content is not here. Run `datalad get` on it."
     )
@@ -45,9 +54,17 @@ def require_file(path: Path) -> Path:
 
 
 def read_text(path: Path) -> str:
-    """Decode by the byte-order mark, else as UTF-8, else as Windows-1252.
+    """Read a text file that was saved as UTF-8, UTF-16, UTF-32 or Windows-1252.
 
-    Line ends become newlines.
+    Returns
+    -------
+    str
+        The text with newlines as its line ends, and without byte-order or end-of-file marks.
+
+    Raises
+    ------
+    DataError
+        If the file has another encoding, or is larger than `LARGEST_TEXT_FILE`.
     """
     if require_file(path).stat().st_size > LARGEST_TEXT_FILE:
         raise DataError(
@@ -55,19 +72,22 @@ def read_text(path: Path) -> str:
             "be."
         )
     raw = path.read_bytes()
-    encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
-    if not encodings and 0 in raw[:2]:
-        encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a\0")
-    raise DataError(f"{path} is not text in any usual encoding. Save it as UTF-8.")
+    candidates = [json.detect_encoding(raw).removesuffix("-sig"), "cp1252"]
+    text = charset_normalizer.from_bytes(raw, cp_isolation=candidates, **_STRICT_DECODING).best()
+    if text is None:
+        raise DataError(f"{path} is not text in any usual encoding. Save it as UTF-8.")
+    return re.sub(r"\r+\n|\r", "\n", str(text).replace("\ufeff", "")).rstrip("\x1a\0")
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """Read a JSON file that holds one object.
+
+    Raises
+    ------
+    DataError
+        If the file is not valid JSON, or gives one key two different values.
+    """
+
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found = dict(pairs)
         for key, value in pairs:
@@ -97,11 +117,25 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def read_numbers(path: Path, headers: tuple[str, ...] = ()) -> Array:
-    """A table of numbers separated by spaces, tabs, commas or semicolons. # and % start comments.
+    """Read a table of numbers that are separated by spaces, tabs, commas or semicolons.
 
-    Lines that begin with one of `headers` are passed over.
+    Parameters
+    ----------
+    path : Path
+        The file. It may have decimal commas, and comments that start with # or %.
+    headers : tuple of str
+        Lines that begin with one of these are passed over.
+
+    Returns
+    -------
+    ndarray of shape (rows, columns)
+
+    Raises
+    ------
+    DataError
+        If a cell is empty, is no number or is ambiguous, or if the rows differ in length.
     """
-    # The second is how Windows prints it.
+    # Word processors write U+2212 for a minus, and Windows prints NaN as nan(ind).
     text = read_text(path).replace("\u2212", "-").replace("nan(ind)", "nan")
     lines = {
         n: re.split("[#%]", line)[0]

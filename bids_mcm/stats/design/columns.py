@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
@@ -28,6 +28,10 @@ _MISSING_CODE = re.compile(r"-?(9{2,}[6-9]|8{3,}|7{3,}|6{3,})(\.9+)?|-99|-88|-77
 _MEANS_MISSING = re.compile(
     r"missing|unknown|refus|not (available|applicable|known|done|recorded)|^n/?a$|no (answer|data)"
 )
+_DITTO = re.compile(r"""["“”„〃]|''|,,|-"-|ditto""", re.IGNORECASE)
+_DATE_COLUMN = re.compile(r"acq_?time|.*(?<!up)date\b.*|(.*_)?date_.*|dob")
+# Spreadsheets count days from this one. The range holds the years 1913 to 2119.
+_DAY_ZERO, _DAY_COUNTS = datetime(1899, 12, 30), (5000, 80_000)
 _YEAR_2000 = datetime(2000, 1, 1, tzinfo=UTC)
 _YEAR = 365.25 * 86400
 
@@ -71,7 +75,7 @@ class Column:
 
 
 def as_categories(cells: Cells) -> Column:
-    """Spellings of one category are joined under the commonest."""
+    """Read a column as categories, and join the spellings of each under the commonest one."""
     texts = _present(cells)
     counts = Counter[str]()
     counts.update(texts.values())
@@ -95,13 +99,32 @@ def as_categories(cells: Cells) -> Column:
 
 
 def as_column(cells: Cells) -> Column:
-    """Numbers or dates if the cells are such and the sidecar lists no `Levels` for them, else
-    categories.
+    """Read a column as numbers, dates or categories, whichever its cells hold.
+
+    Parameters
+    ----------
+    cells : Cells
+        The column as it was written. Numbers for which the sidecar lists `Levels` are categories.
+
+    Returns
+    -------
+    Column
+        Each run's value, with dates in years, and the notes and warnings about how it was read.
+
+    Raises
+    ------
+    DataError
+        If the column mixes numbers with text, or holds ambiguous numbers or dates.
     """
     texts = {run: folded(text) for run, text in _present(cells).items()}
     where = f"column {cells.name} of {cells.file}"
-    distinct = set(texts.values())
     notes = _remarks(cells)
+    if _DATE_COLUMN.fullmatch(folded(cells.name)) and not cells.levels:
+        dates = {run: _date_of_day_count(text) for run, text in texts.items()}
+        if dates != texts:
+            notes.append(f"The numbers in the {where} are read as a spreadsheet's count of days.")
+        texts = dates
+    distinct = set(texts.values())
     if not distinct or {_key(text) for text in distinct} <= {_key(code) for code in cells.levels}:
         return as_categories(cells)
     if all(map(_ISO_DATE.fullmatch, distinct)) and not any(map(_NUMBER.fullmatch, distinct)):
@@ -138,9 +161,15 @@ def as_column(cells: Cells) -> Column:
 
 
 def _present(cells: Cells) -> dict[str, str]:
-    """Without the codes that the sidecar describes as missing."""
+    """The cells without the codes that the sidecar describes as missing."""
     if cells.fault:
         raise DataError(cells.fault)
+    for run, text in cells.texts.items():
+        if _DITTO.fullmatch(text):
+            raise DataError(
+                f"The column {cells.name} of {cells.file} has the ditto mark {text} for {run}. "
+                "Write the value itself."
+            )
     missing = {
         _key(code)
         for code, meaning in cells.levels.items()
@@ -158,6 +187,14 @@ def _remarks(cells: Cells) -> list[str]:
 def _key(text: str) -> str:
     """A spreadsheet writes the code 1 as 1.0."""
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", folded(text))
+
+
+def _date_of_day_count(text: str) -> str:
+    """Turn the number under which a spreadsheet keeps a date, such as 43894, back into the date."""
+    days = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else 0
+    if not _DAY_COUNTS[0] < days < _DAY_COUNTS[1]:
+        return text
+    return (_DAY_ZERO + timedelta(days=days)).isoformat("t", "seconds")
 
 
 def _years(text: str, where: str) -> float:

@@ -11,7 +11,7 @@ import pandas as pd
 from bids_mcm.io.atomic import as_json
 from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
-from bids_mcm.io.tables import cell_text, line, table_cell
+from bids_mcm.io.tables import cell_text, line
 from bids_mcm.pipeline.group.steps.tables import TractTables
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.step import Job
@@ -34,6 +34,7 @@ class AfqTables(TractTables):
     private: tuple[Cells, ...] = ()
 
     step = "afq"
+    algorithm = 3
 
     def inputs(self) -> Mapping[str, object]:
         names = [cells.name for cells in self.private]
@@ -111,7 +112,7 @@ class AfqTables(TractTables):
         # AFQ-Insight takes the first column for a row number.
         lines = ["," + line(["subjectID", *who, *(cells.name for cells in columns)], ",")]
         for number, label in enumerate(sorted(visits)):
-            cells = [table_cell(each.texts.get(visits[label].runs[0])) for each in columns]
+            cells = [each.texts.get(visits[label].runs[0]) for each in columns]
             parts = label.split("_") if has_visits else []
             lines.append(line([number, label, *parts, *cells], ","))
         return "\n".join(lines) + "\n"

@@ -12,7 +12,7 @@ from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.exports.fixels import write_fixels
 from bids_mcm.io.images import open_image
-from bids_mcm.io.tables import Cell, line, table_cell
+from bids_mcm.io.tables import Cell, line
 from bids_mcm.pipeline.group.steps.analysis import Analysis
 from bids_mcm.pipeline.group.steps.tests import CohortTests
 from bids_mcm.pipeline.store.names import StatNames
@@ -36,7 +36,7 @@ class CohortFixels(NamedStep[Plain]):
 
     step = "fixels"
     notes_type = Plain
-    algorithm = 2
+    algorithm = 3
 
     @property
     def names(self) -> StatNames:
@@ -138,7 +138,7 @@ class CohortFixels(NamedStep[Plain]):
                 f"sub-{run.participant}",
                 run.session and f"ses-{run.session}",
             ]
-            rows.append([*who, *(table_cell(cells.texts.get(run.name)) for cells in columns)])
+            rows.append([*who, *(cells.texts.get(run.name) for cells in columns)])
         return "".join(line(row, ",") + "\n" for row in rows)
 
 

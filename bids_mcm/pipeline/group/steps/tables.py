@@ -10,7 +10,7 @@ import pandas as pd
 from bids_mcm.io.derivatives import STAMP
 from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
-from bids_mcm.io.tables import add_frame, add_lines, line
+from bids_mcm.io.tables import add_frame, add_lines, exact_text, line
 from bids_mcm.pipeline.store.names import StatNames
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.result_tables import REGION_COLUMNS
@@ -99,6 +99,7 @@ class WideTable(TractTables):
     columns: Sequence[Column] = ()
 
     step = "wide"
+    algorithm = 3
 
     def inputs(self) -> Mapping[str, object]:
         return {
@@ -137,10 +138,10 @@ class WideTable(TractTables):
         return visit.combine(of_run)[0]
 
 
-def _cell(column: Column, visit: Person) -> float | str:
+def _cell(column: Column, visit: Person) -> str:
     if column.numbers is None:
         return " and ".join(visit.categories(column.labels))
-    return visit.summary(column.numbers)[0]
+    return exact_text(visit.summary(column.numbers)[0])
 
 
 @dataclass(frozen=True)
@@ -153,6 +154,7 @@ class RegionTables(NamedStep[Plain]):
 
     step = "regions"
     notes_type = Plain
+    algorithm = 2
 
     def inputs(self) -> Mapping[str, object]:
         return {"the mask": self.source.mask, "the atlas": self.digests}
