@@ -119,6 +119,23 @@ def test_modules_that_are_commands(module):
     assert (done.returncode, done.stdout[:6]) == (0, "usage:")
 
 
+def test_the_command_that_fetches_the_atlas(tmp_path):
+    """With no atlas at hand and no network, it says where the atlas belongs."""
+    code = """
+import runpy, urllib.request
+def refuse(*arguments, **options):
+    raise OSError("no network")
+urllib.request.OpenerDirector.open = refuse
+runpy.run_module("bids_mcm.io.bundles", run_name="__main__")
+"""
+    variables = os.environ | {"BIDS_MCM_ATLASES": str(tmp_path)}
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=variables, capture_output=True, text=True
+    )
+    assert done.returncode == 1
+    assert done.stderr.startswith(f"The tract atlas needs {tmp_path}")
+
+
 def test_the_command_that_fetches_a_template(tmp_path):
     write_template(tmp_path)
     command, home = (

@@ -1,12 +1,14 @@
-"""Studies that commits 569baa1, 2df4db7 and e1a1e11 stored open whole.
+"""Studies that commits 569baa1, 2df4db7, e1a1e11 and 31ceb83 stored open whole.
 
 The scripts in `released/` made them.
 """
 
 import json
+import shutil
 import tarfile
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
@@ -253,18 +255,14 @@ def test_a_study_of_version_3_opens_in_python_as_it_is(third):
 def test_the_commands_of_version_3_give_its_names_columns_and_values(third, tmp_path):
     bids, old = third
 
-    def tables(out):
-        paths = (path for path in names_in(out) if path.suffix == ".tsv")
-        return {path: pd.read_csv(out / path, sep="\t") for path in paths}
-
-    names, theirs = names_in(old), tables(old)
+    names, theirs = names_in(old), read_tables(old)
     fits = stored(old, "sub-*/dwi/sub-??_model-*_param-*.nii.gz")
     for out, levels in (
         (old, ["group"]),
         (tmp_path / "new", ["participant", "group"]),
     ):
         assert not names - repeat_commands(bids, out, levels)
-        ours = tables(out)
+        ours = read_tables(out)
         assert all(
             list(ours[path])[: table.shape[1]] == list(table) for path, table in theirs.items()
         )
@@ -278,3 +276,97 @@ def test_the_commands_of_version_3_give_its_names_columns_and_values(third, tmp_
         both = both[both.tract != "AllWhiteMatter"]  # which is no longer in the tracts' family
         np.testing.assert_allclose(both.pfwe_y, both.pfwe_x, atol=0.1)
     assert all(path.read_bytes() == content for path, content in fits.items())
+
+
+@pytest.fixture
+def fourth(tmp_path, monkeypatch):
+    """A study and a patient, in the folders `study` and `clinic` under the working folder."""
+    with tarfile.open(Path(__file__).parent / "released/version4.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "templateflow"))
+    return tmp_path
+
+
+def read_tables(out):
+    paths = (path for path in names_in(out) if path.suffix == ".tsv")
+    return {path: pd.read_csv(out / path, sep="\t") for path in paths}
+
+
+def assert_records_are_whole(out):
+    damage = [Record(out, path, Plain).damage() for path in out.glob("*/log/[!.]*.json")]
+    assert damage and not any(damage)
+
+
+def test_a_study_of_version_4_opens_in_python_as_it_is(fourth):
+    out = fourth / "study/out"
+    before = stored(out, "**/*")
+    assert_records_are_whole(out)
+    study = bids_mcm.load(out)
+    theirs = pd.read_csv(out / "group/space-Toy_model-ballstick_tracts.tsv", sep="\t")
+    both = theirs.merge(study.tracts, on=["participant_id", "tract", "measure"])
+    assert len(both) == len(theirs)
+    np.testing.assert_allclose(both.value_y, both.value_x, rtol=1e-4, atol=1e-7)
+    theirs = pd.read_csv(only(out / "group", "*vfPatientVsControl_tracts.tsv"), sep="\t")
+    ours = study.test("group:patient-control", permutations=199)
+    effects = [each.set_index("tract").effect.sort_index() for each in (ours.tracts, theirs)]
+    np.testing.assert_allclose(*effects, rtol=1e-3, atol=1e-6)
+    assert ours.findings.tract[0] == "AssociationTractR"
+    assert stored(out, "**/*") == before
+
+
+def test_a_patient_of_version_4_opens_in_python_as_they_are(fourth):
+    out = fourth / "clinic/out"
+    before = stored(out, "**/*")
+    assert_records_are_whole(out)
+    patient = bids_mcm.load(out / "sub-99")
+    for kind in ("tracts", "profiles", "laterality", "findings"):
+        pattern = "*_findings.tsv" if kind == "findings" else f"sub-99_model-*_{kind}.tsv"
+        theirs = pd.read_csv(only(out / "sub-99", pattern), sep="\t")
+        assert len(theirs)
+        pd.testing.assert_frame_equal(getattr(patient, kind)[list(theirs)], theirs)
+    values = patient.tracts.pivot(index="tract", columns="measure", values="value")
+    assert values.lesion.idxmax() == patient.findings.tract[0] == "AssociationTractL"
+    lines = nib.streamlines.load(only(out, "AssociationTractL.tck")).streamlines
+    np.testing.assert_array_equal(
+        np.vstack(patient.streamlines("AssociationTractL")), lines.get_data()
+    )
+    counts = nib.load(only(out, "sub-99_model-*_param-count_dwimap.nii.gz")).get_fdata()
+    np.testing.assert_array_equal(np.sort(patient.fit().count, None), np.sort(counts, None))
+    assert stored(out, "**/*") == before
+
+
+def assert_nothing_is_lost(out, names, theirs, written):
+    """Every released name is still written, and every released column keeps its place."""
+    assert not names - written
+    ours = read_tables(out)
+    for path, old in theirs.items():
+        assert list(ours[path])[: old.shape[1]] == list(old), path
+
+
+def first_finding(out):
+    return pd.read_csv(only(out, "*_contrast-vf*Control_findings.tsv"), sep="\t").tract[0]
+
+
+def test_a_patient_of_version_4_is_compared_again_with_its_study_of_version_4(fourth):
+    """Only the patient's commands run, so the controls stay as they were stored."""
+    bids, out = fourth / "clinic/bids", fourth / "clinic/out"
+    names, theirs = names_in(out), read_tables(out)
+    fit, study = stored(out, "sub-99/dwi/sub-99_model-*_param-*"), stored(fourth, "study/**/*")
+    written = repeat_commands(bids, out, ["participant", "group"])
+    assert_nothing_is_lost(out, names, theirs, written)
+    assert first_finding(out) == "AssociationTractL"
+    assert all(path.read_bytes() == content for path, content in (fit | study).items())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_new", [False, True], ids=["in their own folder", "in a new folder"])
+def test_the_commands_of_version_4_give_its_names_columns_and_findings(fourth, is_new):
+    for name, tract in (("study", "AssociationTractR"), ("clinic", "AssociationTractL")):
+        bids, out = fourth / name / "bids", fourth / name / "out"
+        names, theirs = names_in(out), read_tables(out)
+        if is_new:
+            shutil.rmtree(out)
+        written = repeat_commands(bids, out, ["participant", "group"])
+        assert_nothing_is_lost(out, names, theirs, written)
+        assert first_finding(out) == tract
