@@ -56,7 +56,11 @@ MAPS = {
         "Fascicle directions in world (RAS+) axes, three volumes each. Length is the fraction.",
         NONE,
     ),
-    "vf": ("Fraction of each fascicle, largest first.", NONE),
+    "vf": (
+        "Fraction of each fascicle, largest first. The fractions of a single scan and those of a "
+        "study, such as cohortvf, have different scales.",
+        NONE,
+    ),
     "vfiso": ("Fraction of all isotropic compartments.", NONE),
     "weights": ("Weight of the candidates with 0, 1, ... fascicles.", NONE),
     "criterion": (
@@ -142,7 +146,8 @@ MAPS = {
     "cohortvf": (
         "This run's fraction of each of the cohort's fascicles, slot by slot: the share of S0 in "
         "parallel sticks that would give the same anisotropy. Noise can take it below 0. NaN "
-        "where the cohort has data and this run has none.",
+        "where the cohort has data and this run has none. Its scale differs from that of the "
+        "run's own vf.",
         NONE,
     ),
     "cohorterror": (

@@ -33,6 +33,20 @@ READING = ("b0_threshold", "bvec_convention", "bval_scaling")
 
 
 def open_datasets(options: Options, validating: bool = False) -> Found:
+    """Find the selected runs, and create the output dataset or bring it up to date.
+
+    Parameters
+    ----------
+    options : Options
+        The command.
+    validating : bool
+        Whether to run the BIDS validator on a raw dataset, unless the command skips it.
+
+    Returns
+    -------
+    Found
+        The runs, their datasets, and the faults of the runs that cannot be read.
+    """
     query = options.query
     inputs = [path for path in (query.bids_dir, query.derivatives) if path and path.is_dir()]
     refuse_inside(options.output_dir, inputs)
@@ -44,6 +58,10 @@ def open_datasets(options: Options, validating: bool = False) -> Found:
             f"No selected run of {query.bids_dir} has a diffusion-weighted volume."
         )
     open_output(options.output_dir, found.datasets)
+    if (options.output_dir / "group").is_dir():
+        from bids_mcm.pipeline.store.unused_columns import remove_unused_columns  # slow to import
+
+        remove_unused_columns(options.output_dir, found.datasets[0].root)
     if validating and query.validate and found.runs and not found.datasets[0].is_derivative:
         validate(found.datasets[0].root, {run.subject for run in found.runs})
     return found

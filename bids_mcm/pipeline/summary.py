@@ -52,7 +52,8 @@ class Summary:
                 log.debug("The cause:", exc_info=True)
                 raise ReportError(
                     f"it could not be drawn ({error!r}). That is a fault of bids_mcm, and -v shows "
-                    "where. The maps and tables are whole, and an earlier page stays as it was."
+                    "where. The maps and tables are whole, and an earlier page stays unless "
+                    "its results have changed."
                 ) from error
 
     @contextmanager

@@ -45,12 +45,13 @@ def _content_record(names: StatNames) -> Record[Plain]:
 class GroupContent(Step[Plain]):
     """All of a page but its aside, which other analyses change.
 
-    `shown` is the digest of what it shows.
+    `shown` is the digest of what it shows. It goes when one of its `tests` is replaced.
     """
 
     names: StatNames
     shown: str
     draw: Callable[[], Page]
+    tests: Sequence[Path] = ()
 
     @property
     def record(self) -> Record[Plain]:
@@ -62,6 +63,9 @@ class GroupContent(Step[Plain]):
 
     def inputs(self) -> Mapping[str, object]:
         return {"version": __version__, "the results": self.shown}
+
+    def parents(self) -> list[Record[Plain]]:
+        return [Record(self.names.root, path, Plain) for path in self.tests]
 
     def make(self, draft: Draft, job: Job) -> Plain:
         draft.add_text(
@@ -85,7 +89,8 @@ def group_content(
     identities = [*tested, *(test.identity for test in tests)]
     identities += [case.record.identity for test in tests for case in test.cases]
     shown = digest(to_json([identities, results.rows, results.notices]))
-    return GroupContent(results.names, shown, partial(_page, results, len(tested), first))
+    draw = partial(_page, results, len(tested), first)
+    return GroupContent(results.names, shown, draw, [test.record for test in tests])
 
 
 def _page(results: GroupResults, tested: int, first: Sequence[Section]) -> Page:
@@ -171,8 +176,9 @@ def update_group_pages(
         if has_content[name] or (needs_index and not name):
             record = _content_record(own)
             draw = partial(_stored_page, record)
+            parts = [record] if has_content[name] else []
             PageFile(
-                own.root, _report_folder(own), own.report, _version_of(record), draw, aside
+                own.root, _report_folder(own), own.report, _version_of(record), draw, aside, parts
             ).update(job)
         if name and not is_ours:
             for folder in own.folder.glob("sub-*/"):

@@ -53,7 +53,8 @@ class PageFile(Step[Plain]):
     """The HTML file at `path`, whose record lies in the `folder` of its sections.
 
     `content` is the digest of what `draw` gives, and `aside` names the other analyses and what is
-    outdated.
+    outdated. The page goes as soon as one of the records that it is put together from, its `parts`,
+    does. So a command that fails halfway leaves no page that disagrees with the tables.
     """
 
     root: Path
@@ -62,6 +63,7 @@ class PageFile(Step[Plain]):
     content: str
     draw: Callable[[], Page]
     aside: str = ""
+    parts: Sequence[Record[Any]] = ()
 
     @property
     def record(self) -> Record[Plain]:
@@ -77,6 +79,9 @@ class PageFile(Step[Plain]):
             "the content": self.content,
             "the aside": digest(self.aside),
         }
+
+    def parents(self) -> Sequence[Record[Any]]:
+        return self.parts
 
     def make(self, draft: Draft, job: Job) -> Plain:
         draft.add_text(self.path, page_html(self.draw(), self.aside))

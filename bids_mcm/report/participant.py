@@ -155,7 +155,7 @@ def update_page(
         content = digest([(record.identity, record.path.stat().st_size) for record in current])
         if aside is None:
             aside = participant_aside(root, participant_folder, [])
-        PageFile(root, folder, path, content, draw, aside).update(job)
+        PageFile(root, folder, path, content, draw, aside, current).update(job)
     return path
 
 

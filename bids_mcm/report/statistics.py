@@ -71,7 +71,7 @@ class Shown:
     effect: str = ""  # in words
 
     def measure(self, contrast: str) -> Measure:
-        return next(each for name, each in MEASURES.items() if name + self.design == contrast)
+        return MEASURES[contrast.removesuffix(self.design)]
 
     @property
     def by_fascicle(self) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from bids_mcm.pipeline.group.command_checks import request_of
+from bids_mcm.pipeline.group.command_terms import columns_in_use, request_of
 from bids_mcm.pipeline.group.steps.analysis import Analysis, AppliedDesign
 from bids_mcm.pipeline.group.steps.export import CohortFixels
 from bids_mcm.pipeline.group.steps.provenance import plan_test
@@ -39,6 +39,9 @@ def with_controls_of(reference: Path, analysis: Analysis, options: Options) -> A
     (files, theirs) = found
     ours = analysis.variables
     controls: set[str] = set()
+    for name in (term.partition(":")[0] for term in options.contrasts):
+        if theirs.unread and not theirs.has(name):
+            log.warning("%s cannot give controls by %s. %s", names.root, name, theirs.unread[0])
     for factor in (parse_term(term, ours.joined(theirs))[0] for term in options.contrasts):
         members = {
             run
@@ -128,7 +131,8 @@ def run_tests(
                 if "fixels" in options.exports and step.plan.measures[0].per_fascicle:
                     of_fascicles.append(step)
     if "fixels" in options.exports:
-        CohortFixels(analysis, of_fascicles).update(job)
+        shared = analysis.variables.shared(columns_in_use(analysis.variables, options))
+        CohortFixels(analysis, of_fascicles, shared).update(job)
 
 
 def _show_designs(designs: Sequence[AppliedDesign], all_variables: Variables) -> None:

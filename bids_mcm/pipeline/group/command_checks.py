@@ -1,15 +1,15 @@
-"""Refuse a group command that cannot work before any long step, and say which columns it uses."""
+"""Refuse a group command that cannot work before any long step."""
 
 import logging
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 from bids_mcm.io.atlases import read_atlas
 from bids_mcm.io.bundles import fetch_atlas, read_bundles
+from bids_mcm.pipeline.group.command_terms import columns_in_use, request_of
 from bids_mcm.pipeline.group.study import GroupSpace, tract_source
 from bids_mcm.pipeline.store.reference import about_tracts
-from bids_mcm.stats.design.matrix import Request, build_design
+from bids_mcm.stats.design.matrix import build_design
 from bids_mcm.stats.design.people import Change
 from bids_mcm.stats.design.terms import parse_term
 from bids_mcm.stats.design.text import folded
@@ -17,7 +17,7 @@ from bids_mcm.stats.design.variables import GLOBAL, Variables, matches, select
 from bids_mcm.stats.findings.atlas import select_tracts
 from bids_mcm.stats.findings.measures import measures_of
 from bids_mcm.stats.findings.power import why_never_significant
-from bids_mcm.utils.errors import UsageError, UserError
+from bids_mcm.utils.errors import UsageError
 from bids_mcm.utils.plain import changed
 from bids_mcm.utils.settings import HCP1065, Options
 
@@ -25,28 +25,6 @@ log = logging.getLogger(__name__)
 
 # The runs' own variables that are known only once their quality is measured.
 _NOT_YET_KNOWN = {"noise": 1.0, "motion": 1.0, "error": 1.0}
-
-
-def request_of(term: str | None, options: Options) -> Request:
-    return Request(
-        term,
-        tuple(options.covariates),
-        options.change,
-        options.blocks,
-        options.tail,
-        options.single_case,
-    )
-
-
-def columns_in_use(variables: Variables, options: Options) -> list[str]:
-    """The folded names of those that the options name, each once."""
-    names = [condition.partition("=")[0] for condition in options.subset]
-    names += filter(None, [options.change, options.blocks])
-    for text in (*options.contrasts, *options.covariates):
-        names.append(text.partition(":")[0])  # the groups may be those of a --reference
-        with suppress(UserError):
-            names += [factor.column.name for factor in parse_term(text, variables)]
-    return [key for key in dict.fromkeys(map(folded, names)) if variables.has(key)]
 
 
 def check_designs(variables: Variables, known_runs: Sequence[str], options: Options) -> None:
@@ -95,7 +73,7 @@ def _check_exclusions(known_runs: Sequence[str], options: Options) -> None:
 def check_target(target: GroupSpace, options: Options) -> None:
     """That the measures, the atlas and the tracts can be had in this space."""
     for option in options.measures:
-        if not target.space.template and measures_of(option)[0].needs_warp:
+        if not target.space.template and any(each.needs_warp for each in measures_of(option)):
             raise UsageError(
                 f"{option} comes from the warp to a template, and with --aligned, or a reference "
                 "that was made with it, there is no warp."

@@ -14,6 +14,7 @@ from bids_mcm.io.atlases import atlas_digests
 from bids_mcm.io.bundles import fits_atlas, source_digest
 from bids_mcm.io.templates import load_template
 from bids_mcm.pipeline.datasets import unlike_settings
+from bids_mcm.pipeline.group.command_terms import columns_in_use, request_of
 from bids_mcm.pipeline.group.steps.afq import AfqTables
 from bids_mcm.pipeline.group.steps.measure import Measured
 from bids_mcm.pipeline.group.steps.reference import (
@@ -24,11 +25,14 @@ from bids_mcm.pipeline.group.steps.reference import (
 from bids_mcm.pipeline.group.steps.runs import shared_space, update_each
 from bids_mcm.pipeline.group.steps.study import Index, Masks
 from bids_mcm.pipeline.group.steps.tables import RegionTables, TableSource, TractTables, WideTable
+from bids_mcm.pipeline.group.user_maps import MapFiles
 from bids_mcm.pipeline.store import reference as stored
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.names import StatNames, group_names
 from bids_mcm.pipeline.store.reference import Space
 from bids_mcm.pipeline.store.step import Job, Step
+from bids_mcm.pipeline.store.tests import stored_tests
+from bids_mcm.pipeline.store.unused_columns import columns_of_tests
 from bids_mcm.pipeline.store.values import (
     StoredRun,
     StudyNotes,
@@ -38,9 +42,10 @@ from bids_mcm.pipeline.store.values import (
 )
 from bids_mcm.pipeline.summary import Summary
 from bids_mcm.preprocess.masks import THINNEST_HEAD
-from bids_mcm.stats.design.columns import Column
-from bids_mcm.stats.design.variables import Variables
-from bids_mcm.utils.errors import DataError, MissingInputError, UsageError
+from bids_mcm.stats.design.columns import Cells, Column
+from bids_mcm.stats.design.matrix import Design, build_design
+from bids_mcm.stats.design.variables import Variables, select
+from bids_mcm.utils.errors import DataError, MissingInputError, UsageError, UserError
 from bids_mcm.utils.settings import DEFAULT_SPACE, HCP1065, NO_TRACTS, Options
 
 log = logging.getLogger(__name__)
@@ -200,29 +205,42 @@ def name_tracts(
     return step
 
 
-def index_values(
-    measured: Sequence[Measured], variables: Variables, masks: Masks, names: StatNames, job: Job
-) -> Values:
-    """Note which values and variables the study has. Private columns go with the analysis."""
+def index_values(measured: Sequence[Measured], maps: MapFiles, masks: Masks, job: Job) -> Values:
+    """Note which values the study has: the runs' own measures, and the `maps` of --maps."""
     study = measured[0].cohort
     runs = {}
     measures: list[str] = []
     for step in measured:
         notes = step.record.notes()
+        name = step.fit.run.name
         file = step.file.relative_to(study.root).as_posix()
-        runs[step.fit.run.name] = StoredRun(
-            file, step.record.identity, notes.b_values, notes.damage
+        runs[name] = StoredRun(
+            file, step.record.identity, notes.b_values, notes.damage, dict(maps[name])
         )
         measures += notes.quantities
+    measures += sorted(name for own in maps.values() for name in own)
     Index(study, "values", StudyNotes(runs, list(dict.fromkeys(measures)))).update(job)
-    public = dict(variables.without_private().tables)
-    Index(study, "variables", VariablesNotes(list(variables.runs), public)).update(job)
-    if variables.private:
-        Index(names, "phenotype", VariablesNotes([], variables.private)).update(job)
-    elif private_record(names).entry():
-        private_record(names).remove()
     reference = stored.read_reference(study.other("reference"))
     return Values(study.root, reference, runs, partial(masks.inside, reference))
+
+
+def index_variables(
+    variables: Variables, in_use: Sequence[str], names: StatNames, job: Job
+) -> dict[str, Cells]:
+    """Store age and sex with the study, and with the analysis the columns that its tests use.
+
+    Returns the latter: those `in_use` by this command, and those of its earlier tests.
+    """
+    public = variables.shared()
+    notes = VariablesNotes(list(variables.runs), public)
+    Index(names.of_analysis(None), "variables", notes).update(job)
+    used = variables.shared({*in_use, *columns_of_tests(stored_tests(names).values())})
+    private = {key: cells for key, cells in used.items() if key not in public}
+    if private:
+        Index(names, "phenotype", VariablesNotes([], private)).update(job)
+    elif private_record(names).entry():
+        private_record(names).remove()
+    return private
 
 
 def write_tables(
@@ -230,11 +248,12 @@ def write_tables(
     names: StatNames,
     tracts: ReferenceTracts | None,
     variables: Variables,
-    in_use: Sequence[str],
     options: Options,
     job: Job,
 ) -> None:
-    """The tables of values. `in_use` are the names of the columns that the command uses."""
+    """Write the tables of values, with the columns of the dataset that they may hold."""
+    in_use = columns_in_use(variables, options)
+    private = index_variables(variables, in_use, names, job)
     if options.atlas:
         where_it_belongs(partial(RegionTables, source, atlas_digests(options.atlas)), names).update(
             job
@@ -242,15 +261,28 @@ def write_tables(
     if not tracts:
         return
     columns = [_column(variables, name) for name in in_use]
+    designs = _designs_with_global(variables, options)
     makers: list[Callable[[StatNames], TractTables]] = [
         partial(TractTables, source),
-        partial(WideTable, source, columns=columns),
+        partial(WideTable, source, columns=columns, designs=designs),
     ]
     if "afq" in options.exports:
-        makers.append(partial(AfqTables, source, private=tuple(variables.private.values())))
+        makers.append(partial(AfqTables, source, private=tuple(private.values())))
     for make in makers:
         has_own_tracts = tracts.names.analysis is not None
         (make(names) if has_own_tracts else where_it_belongs(make, names)).update(job)
+
+
+def _designs_with_global(variables: Variables, options: Options) -> dict[str, Design]:
+    """For each name in --measures, the command's first design, if it is adjusted for `global`."""
+    if not (options.contrasts or options.change):
+        return {}
+    request = request_of(next(iter(options.contrasts), None), options)
+    try:
+        design = build_design(request, select(variables, options.exclude, options.subset))
+    except UserError:  # the test names the fault, or takes its controls from another study
+        return {}
+    return dict.fromkeys(options.measures, design) if design.needs_global else {}
 
 
 def _column(variables: Variables, name: str) -> Column:

@@ -14,7 +14,8 @@ from bids_mcm.io.templates import Template
 from bids_mcm.io.variables import read_variables
 from bids_mcm.pipeline.datasets import check_lesions, comparable_fits, open_datasets
 from bids_mcm.pipeline.group.analysis import run_tests, with_controls_of
-from bids_mcm.pipeline.group.command_checks import check_designs, check_target, columns_in_use
+from bids_mcm.pipeline.group.command_checks import check_designs, check_target
+from bids_mcm.pipeline.group.command_terms import columns_in_use
 from bids_mcm.pipeline.group.damage import name_damage
 from bids_mcm.pipeline.group.reports import write_reports
 from bids_mcm.pipeline.group.steps import earlier
@@ -40,12 +41,20 @@ from bids_mcm.pipeline.group.study import (
     name_tracts,
     write_tables,
 )
+from bids_mcm.pipeline.group.user_maps import check_maps, measure_maps
+from bids_mcm.pipeline.participant.earlier_work import (
+    naming_what_is_removed,
+    refuse_to_replace_tracts,
+)
+from bids_mcm.pipeline.participant.quality_table import keeping_quality_table
 from bids_mcm.pipeline.participant.steps.bootstrap import (
     Bootstrap,
     remove_maps_of_deleted_repeats,
     stored_replicates,
 )
 from bids_mcm.pipeline.participant.steps.fit import can_be_built_on
+from bids_mcm.pipeline.participant.steps.inverse_transform import InverseTransform
+from bids_mcm.pipeline.participant.steps.quality_row import QualityRow
 from bids_mcm.pipeline.participant.steps.registration import Alignment
 from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps
 from bids_mcm.pipeline.store.bootstrap import StoredParticipantTests
@@ -58,7 +67,7 @@ from bids_mcm.pipeline.store.repeats import Repeats, group_repeats
 from bids_mcm.pipeline.store.results import CohortResults, GroupResults
 from bids_mcm.pipeline.store.step import Job, holding
 from bids_mcm.pipeline.store.tests import Choices
-from bids_mcm.pipeline.store.values import Values, values_record
+from bids_mcm.pipeline.store.values import Values, note_dataset, values_record
 from bids_mcm.pipeline.summary import Summary
 from bids_mcm.report import console
 from bids_mcm.report.further_sections import report_registration
@@ -89,6 +98,9 @@ def run_group(options: Options, runner: Runner) -> Summary:
         variables = read_variables(found.datasets[0].root, run_facts(fits, results.protocols, {}))
         check_designs(variables, [*(run.name for run in found.runs), *found.faults], options)
         check_lesions(fits, options.lesions)
+        check_maps(fits, options)
+        for fit in () if options.aligned else fits:
+            refuse_to_replace_tracts(fit, options, places_tracts=False)
         given = (
             read_calibration(options.calibration, fits[0].settings) if options.calibration else None
         )
@@ -101,6 +113,7 @@ def run_group(options: Options, runner: Runner) -> Summary:
         command = _Command(options, job, summary, results, _measure_quality(fits, job))
         variables = replace(variables, runs=run_facts(fits, results.protocols, command.figures))
         with holding(study.lock):
+            note_dataset(options.output_dir, found.datasets[0].root)
             calibrations = _calibrate(fits, targets, given, job)
             for target in targets:
                 usable = command.register(target.space)
@@ -116,6 +129,10 @@ def run_group(options: Options, runner: Runner) -> Summary:
             ]
             results.notices = [*failures, *said.notices]
             write_reports(results, tested, options.report, job, summary)
+        # The registrations' warnings now stand on the runs' pages, so they belong in their rows.
+        with keeping_quality_table(found.runs, options, summary):
+            for fit in fits:
+                QualityRow(fit).update(replace(job, force=False))
     for cohort in results.cohorts:
         summary.lines += console.map_lines(cohort)
         summary.findings += console.finding_lines(cohort)
@@ -202,15 +219,14 @@ class _Command:
         study = group_names(fits[0].names, target.space.name)
         names = study.of_analysis(options.analysis)
         masks = Masks(options.read.mask, target.space, by_name)
-        in_use = columns_in_use(variables, options)
-        variables = variables.without_private(but=in_use)
 
         measured = measure_runs(target, fits, calibrations, job, self.summary)
         for step in measured:
             error = step.record.notes().error
             if error is not None:
                 self.figures[step.fit.run.name]["cohort_error"] = error
-        values = index_values(measured, variables, masks, names, job)
+        maps = measure_maps(fits, target.space, study, options, job)
+        values = index_values(measured, maps, masks, job)
         tracts = None
         with self.summary.attempt(f"The tracts in {target.space.name}"):
             tracts = name_tracts(target, names, options, job)
@@ -223,7 +239,8 @@ class _Command:
             study, values, variables.runs, atlas, masks.digest, tracts.record if tracts else None
         )
         name_damage(values, atlas)
-        write_tables(source, names, tracts, variables, in_use, options, job)
+        write_tables(source, names, tracts, variables, options, job)
+        variables = variables.without_private(but=columns_in_use(variables, options))
 
         analysis = Analysis(
             study=study,
@@ -324,8 +341,10 @@ def _register(
     summary = Summary()
     alignment = None
     maps = TemplateMaps(fit, template)
-    with summary.attempt(fit.run.name):
+    with summary.attempt(fit.run.name), naming_what_is_removed(fit):
         alignment = maps.run(job).registration
+        if not alignment.failed:
+            InverseTransform(maps).update(job)
     if alignment and report:
         with summary.drawing(fit.run.subject):
             report_registration(StoredRegistration(fit, template), job)

@@ -14,11 +14,11 @@ from bids_mcm.utils.settings import EXPORTS, HCP1065, FitSettings, Options, Read
 
 log = logging.getLogger(__name__)
 
-# The steps that users ask for on top of a fit, and the option that makes each.
+# The steps that users ask for on top of a fit, as shell patterns, and the option for each.
 _OPTION_OF_STEP = {kind: f"--export {kind}" for kind in EXPORTS} | {
     "tracts": "--tracts",
     "bootstrap": "--bootstrap",
-    "maps": "--maps",
+    "map-*": "--maps",
 }
 _DEFAULTS = to_json(asdict(FitSettings()) | ReadSettings().choices)
 _PREPROCESSING = ("preprocess", "denoiser")
@@ -135,7 +135,8 @@ def _record(fit: StoredFit, step: str) -> Record[Plain]:
 
 def _built_on(fit: StoredFit) -> list[str]:
     """The options whose results are stored for this fit."""
-    return [option for step, option in _OPTION_OF_STEP.items() if _record(fit, step).path.exists()]
+    patterns = {option: fit.names.record(step) for step, option in _OPTION_OF_STEP.items()}
+    return [option for option, path in patterns.items() if any(path.parent.glob(path.name))]
 
 
 def _left_out(

@@ -60,10 +60,11 @@ def steps_after_fit(fit: StoredFit, options: Options) -> list[Step[Any]]:
 
 def _tract_source(options: Options) -> str | None:
     """The bundles to place in each run, or None if the command needs no tracts."""
-    if "streamlines" not in options.exports:
+    if "streamlines" not in options.exports and not options.maps:
         return None if options.tracts == NO_TRACTS else options.tracts
     if options.tracts == NO_TRACTS:
-        raise UsageError("--export streamlines needs tracts to follow, but --tracts is none.")
+        option = "--maps" if options.maps else "--export streamlines"
+        raise UsageError(f"{option} needs tracts to follow, but --tracts is none.")
     return options.tracts or HCP1065
 
 
@@ -97,7 +98,9 @@ def run_participants(options: Options, runner: Runner) -> Summary:
     advise_field(found.runs, options.read)
     if tracts := _tract_source(options):  # refuses before the long work
         from bids_mcm.io.bundles import fetch_atlas, source_digest  # slow to import
+        from bids_mcm.pipeline.participant.steps.user_maps import check_map_patterns
 
+        check_map_patterns(found.runs, options.maps)
         fetch_atlas() if tracts == HCP1065 else source_digest(tracts)
     for name in options.output_spaces or (
         [DEFAULT_SPACE] if tracts and not options.aligned else []

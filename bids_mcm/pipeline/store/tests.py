@@ -102,6 +102,7 @@ class Origin(Plain, frozen=True):
     request: Request
     choices: Choices
     data: str
+    map_name: str | None = None  # of the map from --maps that is tested, which `data` then covers
 
     @property
     def inputs(self) -> dict[str, object]:

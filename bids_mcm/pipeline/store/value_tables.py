@@ -14,7 +14,7 @@ from bids_mcm.pipeline.store.names import StatNames
 from bids_mcm.stats.design.variables import RunFacts
 from bids_mcm.stats.findings.atlas import Atlas
 from bids_mcm.stats.findings.elements import Laterality
-from bids_mcm.stats.findings.measures import MEASURES, Measure
+from bids_mcm.stats.findings.measures import MEASURES, VF_SCALES, Measure
 from bids_mcm.tracts.bundles import NODES, Tracts
 from bids_mcm.tracts.names import WHOLE, ends_of
 from bids_mcm.utils.arrays import Array
@@ -89,6 +89,7 @@ def add_value_tables(
 
     about = {
         "Measures": measures,
+        "Notes": VF_SCALES,
         "SharesFasciclesWith": {
             name: others
             for name, others in zip(tracts.names, tracts.companions, strict=True)

@@ -1,6 +1,8 @@
 """What each run measured along a reference, read back by voxel or by fascicle."""
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -8,11 +10,15 @@ from pathlib import Path
 import numpy as np
 from msgspec import field
 
+from bids_mcm.io.atomic import as_json, write_text
+from bids_mcm.io.text import read_json
+from bids_mcm.io.variables import read_variables
 from bids_mcm.pipeline.store.names import StatNames, analyses_in
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.reference import Reference, read_arrays
 from bids_mcm.stats.design.columns import Cells
 from bids_mcm.stats.design.matrix import Design
+from bids_mcm.stats.design.text import listed
 from bids_mcm.stats.design.variables import RunFacts, Variables
 from bids_mcm.stats.findings.elements import Anatomy
 from bids_mcm.stats.findings.explaining import Signals
@@ -20,7 +26,15 @@ from bids_mcm.stats.findings.measures import MEASURES, Measure
 from bids_mcm.stats.findings.sample import Sample
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.compute.scratch import Scratch
+from bids_mcm.utils.errors import UserError
 from bids_mcm.utils.plain import Plain
+
+_DATASET_NOTE = "group/log/.dataset.json"
+
+
+class StoredFile(Plain, frozen=True):
+    file: str  # from the output folder
+    identity: str
 
 
 class StoredRun(Plain, frozen=True):
@@ -28,6 +42,7 @@ class StoredRun(Plain, frozen=True):
     identity: str
     b_values: list[int]
     damage: dict[str, float] = field(default_factory=dict)  # the lesion's and the cavity's ml
+    maps: dict[str, StoredFile] = field(default_factory=dict)  # those of --maps, by name
 
 
 class StudyNotes(Plain, frozen=True):
@@ -38,7 +53,7 @@ class StudyNotes(Plain, frozen=True):
 
     @property
     def measures(self) -> list[Measure]:
-        return [MEASURES[name] for name in self.quantities if name in MEASURES]
+        return [MEASURES[name] for name in self.quantities]
 
 
 class VariablesNotes(Plain, frozen=True):
@@ -55,7 +70,7 @@ def variables_record(names: StatNames) -> Record[VariablesNotes]:
 
 
 def private_record(names: StatNames) -> Record[VariablesNotes]:
-    """The columns of phenotype/ that one analysis uses."""
+    """The columns that the tests of one analysis use, beyond those that are always stored."""
     return Record(names.root, names.record("phenotype"), VariablesNotes)
 
 
@@ -63,15 +78,54 @@ def is_whole(names: StatNames) -> bool:
     return values_record(names).is_current() and variables_record(names).is_current()
 
 
+def note_dataset(root: Path, dataset: Path) -> None:
+    """Note the way from an output folder to its dataset, whose other columns are not copied."""
+    content = {"Dataset": os.path.relpath(dataset.resolve(), root.resolve())}
+    with suppress(UserError):
+        if read_json(root / _DATASET_NOTE) == content:
+            return
+    write_text(root / _DATASET_NOTE, as_json(content))
+
+
 def stored_variables(names: StatNames) -> Variables:
-    """The study's own, with the private columns that any of its analyses uses."""
+    """Read what is known of a study's runs.
+
+    Parameters
+    ----------
+    names : StatNames
+        The study's.
+
+    Returns
+    -------
+    Variables
+        Age, sex and the columns that any analysis uses, as they were stored. While the dataset
+        lies where it did, the other columns of participants.tsv and sessions.tsv are read there.
+    """
     notes = variables_record(names).notes()
     tables: dict[str, Cells] = {}
     for analysis in analyses_in(names.root):
         record = private_record(names.of_analysis(analysis))
         if record.is_current():
             tables |= record.notes().tables
-    return Variables(notes.runs, notes.tables | tables)
+    stored = notes.tables | tables
+    if (in_dataset := _columns_in_dataset(names.root, notes.runs)) is not None:
+        return Variables(notes.runs, in_dataset | stored)
+    kept = listed(cells.name for cells in stored.values()) or "none"
+    reason = (
+        f"The dataset of {names.root} is no longer where it was, and the results hold only age, "
+        f"sex and the columns that a test used: {kept}. Run their group level again."
+    )
+    return Variables(notes.runs, stored, [reason])
+
+
+def _columns_in_dataset(root: Path, runs: Sequence[RunFacts]) -> dict[str, Cells] | None:
+    """None if the noted place does not hold these participants. Older folders have every column."""
+    if not (root / _DATASET_NOTE).exists():
+        return {}
+    dataset = root.resolve() / str(read_json(root / _DATASET_NOTE).get("Dataset"))
+    if not all((dataset / f"sub-{run.participant}").is_dir() for run in runs):
+        return None
+    return dict(read_variables(dataset, runs).without_private().tables)
 
 
 @dataclass(frozen=True)
@@ -96,7 +150,9 @@ class Values:
     def read(self, run: str, measure: Measure) -> Array:
         """By voxel or by fascicle. NaN where the run was not scanned, or lies outside its mask."""
         rows = self.anatomy.voxel_of if measure.per_fascicle else slice(None)
-        values = self.stored(run, measure.name).get(measure.name)
+        own = self.runs[run]
+        file = own.maps.get(measure.name, own).file
+        values = read_arrays(self.root / file, measure.name).get(measure.name)
         if values is None:
             return np.full(len(self.reference.white), np.nan, np.float32)[rows]
         inside = self.inside(run)

@@ -5,6 +5,7 @@ term.
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -196,6 +197,9 @@ def describe_groups(design: Design, variables: Variables) -> list[dict[str, str]
         (factor.column for factor in design.term if factor.column.numbers is None), None
     )
     group_of = design.cells(grouping) if grouping else dict.fromkeys(design.people, "everyone")
+    # The rows are stored, so they must not show the values of a column that is not in use.
+    used = [folded(each.name) for each in design.used]
+    variables = replace(variables, tables=variables.shared(used))
     names = dict.fromkeys(
         (*DESCRIBED, *(folded(each.name) for each in design.used if each.numbers is not None))
     )

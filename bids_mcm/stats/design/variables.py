@@ -21,6 +21,8 @@ OWN_VARIABLES = {
 # A visit's level of the tested measure over all white matter. It is known only once the runs are
 # measured.
 GLOBAL = "global"
+# The only columns that are copied into the results although no test uses them.
+ALWAYS_SHARED = frozenset({"age", "sex", "gender"})
 _REMEDIES = {
     "motion": "Motion is known for runs that QSIPrep or --preprocess motion has corrected.",
     "scanner": (
@@ -98,6 +100,14 @@ class Variables:
         return replace(
             self, tables={key: cells for key, cells in self.tables.items() if key not in dropped}
         )
+
+    def shared(self, used: Collection[str] = ()) -> dict[str, Cells]:
+        """The columns that the results may hold: age, sex, and those with the `used` folded names.
+
+        Any other could hold a name or a diagnosis, and would be published with the results.
+        """
+        kept = (ALWAYS_SHARED - self.private.keys()) | {*used}
+        return {key: cells for key, cells in self.tables.items() if key in kept}
 
     def joined(self, other: "Variables") -> "Variables":
         """With the runs of another study, whose names differ from ours."""

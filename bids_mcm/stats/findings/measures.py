@@ -16,6 +16,11 @@ if TYPE_CHECKING:
 # Fractions do not saturate as weights do, but those that faded in ARD's chain are all alike.
 ARD_FRACTION_SPREAD = 0.01
 WEIGHTS = "weights"
+VF_SCALES = (
+    "The fibre fraction has two scales, so do not mix them. For a single scan it is the share of "
+    "the unweighted signal in that scan's own fit. In a study it is the share in parallel sticks "
+    "that would give the same anisotropy along the cohort's fascicles."
+)
 
 
 class RunMaps(Protocol):
@@ -102,7 +107,7 @@ class Measure:
 
     @property
     def printed_unit(self) -> str:
-        return "" if self.unit == "1" else self.unit.replace("^2", "²")
+        return "" if self.unit in ("1", "arbitrary") else self.unit.replace("^2", "²")
 
     def null_of_mean(self, most_fascicles: int, given: float | None) -> float:
         """What a plain mean is compared with. `given` is the value of `--null-weight`."""
@@ -154,6 +159,7 @@ _ALL = [
         "vf",
         "fibre fraction",
         lambda run: run.fractions(),
+        hint=VF_SCALES,
         per_fascicle=True,
         is_fibre_amount=True,
     ),

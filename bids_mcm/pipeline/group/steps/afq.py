@@ -28,7 +28,8 @@ class AfqTables(TractTables):
     """Both tools know one row for each subject, so with sessions each visit is a subject of its
     own.
 
-    The runs of a visit are averaged. `private` are the columns of phenotype/ that the command uses.
+    The runs of a visit are averaged.
+    subjects.csv holds age, sex and the `private` columns, which tests use.
     """
 
     private: tuple[Cells, ...] = ()

@@ -12,10 +12,12 @@ from bids_mcm.pipeline.store.tests import Choices, Origin, Protocol
 from bids_mcm.pipeline.store.values import Values
 from bids_mcm.stats.design.balance import Confound, confound_warnings, find_confounds
 from bids_mcm.stats.design.matrix import Design, Request, build_design
+from bids_mcm.stats.design.text import listed
 from bids_mcm.stats.design.variables import Variables, select
 from bids_mcm.stats.findings.atlas import Atlas
-from bids_mcm.stats.findings.measures import WEIGHTS, Measure, measures_of
+from bids_mcm.stats.findings.measures import WEIGHTS, Measure, measure_options, measures_of
 from bids_mcm.utils.errors import DataError
+from bids_mcm.utils.plain import changed
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,19 @@ class AppliedDesign:
         runs = [self.values.runs[run].identity for run in self.runs]
         data = [self.values.reference.about.digest, people, list(map(array_digest, matrices)), runs]
         return Origin(design.request, self.analysis.choices, digest(data))
+
+    def origin_of(self, option: str | None) -> Origin:
+        """What the test of a name in --measures is made from, including any map of --maps."""
+        if option is None or option in measure_options():
+            return self.origin
+        maps = {run: self.values.runs[run].maps.get(option) for run in self.runs}
+        if lacking := [run for run, stored in maps.items() if not stored]:
+            raise DataError(
+                f"{listed(lacking)} lack(s) a usable map of {option}. Give it with --maps, or "
+                "leave them out with --exclude."
+            )
+        data = digest([self.origin.data, [stored.identity for stored in maps.values() if stored]])
+        return changed(self.origin, data=data, map_name=option)
 
     def step_name(self, option: str) -> str:
         """That of the test of a name in --measures."""

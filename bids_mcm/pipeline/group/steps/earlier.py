@@ -80,11 +80,11 @@ class _Today:
         return Origin(old.request, choices, self._data(old))
 
     def _data(self, old: Origin) -> str:
-        key = repr((old.request, old.choices.exclude, old.choices.subset))
+        key = repr((old.request, old.choices.exclude, old.choices.subset, old.map_name))
         if key not in self._digests:
             try:
                 applied = replace(self.analysis, choices=old.choices).apply(old.request)
-                self._digests[key] = applied.origin.data
+                self._digests[key] = applied.origin_of(old.map_name).data
             except UserError:  # its columns or its people are gone
                 self._digests[key] = ""
         return self._digests[key]

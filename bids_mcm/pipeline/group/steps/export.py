@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bids_mcm.io.derivatives import MapWriter
+from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.exports.fixels import write_fixels
 from bids_mcm.io.images import open_image
@@ -20,9 +21,10 @@ from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.statmaps import STATISTICS
 from bids_mcm.pipeline.store.step import Job, NamedStep
 from bids_mcm.pipeline.store.values import values_record, variables_record
+from bids_mcm.stats.design.columns import Cells
 from bids_mcm.stats.findings.measures import MEASURES
 from bids_mcm.utils.arrays import Array
-from bids_mcm.utils.plain import Plain
+from bids_mcm.utils.plain import Plain, to_json
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class CohortFixels(NamedStep[Plain]):
 
     analysis: Analysis
     tests: Sequence[CohortTests]
+    columns: Mapping[str, Cells]  # those of the dataset's tables that cohort.csv may hold
 
     step = "fixels"
     notes_type = Plain
@@ -44,9 +47,10 @@ class CohortFixels(NamedStep[Plain]):
 
     def inputs(self) -> Mapping[str, object]:
         return {
-            "the folder": str(self.names.root),
+            "the folder": digest(str(self.names.root)),  # cohort.csv needs full paths
             "the mask": self.analysis.choices.mask,
-        }  # cohort.csv needs full paths
+            "the columns": digest(to_json(self.columns)),
+        }
 
     def parents(self) -> list[Record[Any]]:
         return [
@@ -124,11 +128,11 @@ class CohortFixels(NamedStep[Plain]):
         )
 
     def _cohort_table(self, folder: Path) -> str:
-        """For ModelArray, with the columns of the dataset's tables."""
+        """For ModelArray, with age, sex and the columns that the command uses."""
         notes = self.analysis.variables
         header = ["scalar_name", "source_file", "participant_id", "session_id"]
         columns = [
-            cells for key, cells in notes.tables.items() if not cells.fault and key not in header
+            cells for key, cells in self.columns.items() if not cells.fault and key not in header
         ]
         rows: list[Sequence[Cell]] = [[*header, *(cells.name for cells in columns)]]
         for run in (each for each in notes.runs if each.name in self.analysis.fits):

@@ -34,7 +34,7 @@ def plan_test(applied: AppliedDesign, option: str, family: int | None) -> Planne
         values=analysis.values,
         atlas=analysis.atlas,
         domain=applied.domain,
-        origin=applied.origin,
+        origin=applied.origin_of(option),
         sidecar=_describe(applied, option, family),
         summary=_summarise(applied),
         family=family,

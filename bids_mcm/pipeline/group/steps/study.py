@@ -67,10 +67,15 @@ def borrow(names: StatNames) -> tuple[dict[str, StoredRun], Variables] | None:
         for key, cells in notes.tables.items()
     }
     files = {
-        name + BORROWED: changed(run, file=str(names.root / run.file))
+        name + BORROWED: _with_full_paths(run, names.root)
         for name, run in values_record(names).notes().runs.items()
     }
-    return files, Variables(runs, tables)
+    return files, Variables(runs, tables, notes.unread)
+
+
+def _with_full_paths(run: StoredRun, root: Path) -> StoredRun:
+    maps = {name: changed(each, file=str(root / each.file)) for name, each in run.maps.items()}
+    return changed(run, file=str(root / run.file), maps=maps)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """A study's values by tract, node, pair and region, as long tables and as a wide one."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,13 +25,14 @@ from bids_mcm.pipeline.store.value_tables import (
 )
 from bids_mcm.pipeline.store.values import Values, values_record
 from bids_mcm.stats.design.columns import Column
+from bids_mcm.stats.design.matrix import Design, Request, build_design
 from bids_mcm.stats.design.people import Person, known_mean
-from bids_mcm.stats.design.variables import RunFacts
+from bids_mcm.stats.design.variables import RunFacts, Variables
 from bids_mcm.stats.findings.atlas import Atlas
-from bids_mcm.stats.findings.measures import WEIGHTS, Measure
+from bids_mcm.stats.findings.measures import VF_SCALES, WEIGHTS, Measure
 from bids_mcm.tracts.names import WHOLE
 from bids_mcm.utils.arrays import Array
-from bids_mcm.utils.plain import Plain
+from bids_mcm.utils.plain import Plain, changed
 
 
 @dataclass(frozen=True)
@@ -94,17 +96,25 @@ class TractTables(NamedStep[Plain]):
 
 @dataclass(frozen=True)
 class WideTable(TractTables):
-    """A row for each visit, with the `columns` that the command uses."""
+    """A row for each visit, with the `columns` that the command uses.
+
+    `designs` has, for each name in --measures, the design that is adjusted for `global`, if any.
+    """
 
     columns: Sequence[Column] = ()
+    designs: Mapping[str, Design] = field(default_factory=dict)
 
     step = "wide"
     algorithm = 3
 
     def inputs(self) -> Mapping[str, object]:
+        designs = {
+            option: [each.name, list(each.people), digest(each.matrix.round(9).tolist())]
+            for option, each in self.designs.items()
+        }
         return {
             **super().inputs(),
-            "the covariates": [column.name for column in self.columns],
+            "the covariates": [*(column.name for column in self.columns), *designs.items()],
             "their values": digest([dict(column.values) for column in self.columns]),
         }
 
@@ -118,16 +128,48 @@ class WideTable(TractTables):
             for tract in tracts
             for measure in measures
         }
+        levels = []
+        for measure in (each for each in measures if each.can_be_tested):
+            described[f"global_{measure.name}"], by_run = self._global_levels(measure)
+            levels.append(by_run)
 
         def lines() -> Iterator[str]:
             for (participant, session), visit in self.source.visits.items():
                 who = [f"sub-{participant}", session and f"ses-{session}"]
                 cells = [_cell(column, visit) for column in covariates]
                 means = np.column_stack([self._means(visit, measure) for measure in measures])
-                yield line([*who, *cells, *means.ravel().tolist()]) + "\n"
+                own = [
+                    next((each[run] for run in visit.runs if run in each), None) for each in levels
+                ]
+                yield line([*who, *cells, *means.ravel().tolist(), *own]) + "\n"
 
-        add_lines(draft, self.names.table("wide"), described, lines(), STAMP)
+        add_lines(draft, self.names.table("wide"), described, lines(), {"Notes": VF_SCALES} | STAMP)
         return Plain()
+
+    def _global_levels(self, measure: Measure) -> tuple[str, dict[str, float]]:
+        """The description of a measure's column of global levels, and its value for each run."""
+        about = f"The level of the {measure.words} over all white matter"
+        design = self.designs.get(measure.option)
+        if design:
+            about += (
+                f", as the test {design.name} used it for the covariate global. It is the same "
+                "in each of a person's rows"
+            )
+            about += ", and is their change between visits." if design.change else "."
+        else:
+            design = self._each_visit
+            about += ": the visit's median over small patches. No test was adjusted for it."
+        levels = self.source.values.sample(design, measure).global_level().values[0]
+        people = zip(design.people.values(), levels.tolist(), strict=True)
+        return about, {run: level for person, level in people for run in person.runs}
+
+    @cached_property
+    def _each_visit(self) -> Design:
+        """A design that tests nothing, in which each visit counts as a person."""
+        runs = [
+            changed(run, participant=f"{run.participant}_{run.session}") for run in self.source.runs
+        ]
+        return build_design(Request(), Variables(runs))
 
     def _means(self, visit: Person, measure: Measure) -> Array:
         def of_run(run: str) -> Array:

@@ -22,7 +22,7 @@ from bids_mcm.pipeline.store.step import Job, NamedStep
 from bids_mcm.preprocess.coverage import brain_coverage
 from bids_mcm.preprocess.masks import THINNEST_HEAD, WHITE_MATTER_FRACTION
 from bids_mcm.utils.arrays import Array
-from bids_mcm.utils.notices import SEVERITIES, Notice
+from bids_mcm.utils.notices import SEVERITIES, Notice, warning
 from bids_mcm.utils.plain import Plain, to_json
 
 _VERDICTS = {"note": "usable", "check": "check", "stop": "do not use"}
@@ -33,6 +33,10 @@ class _Noticed(Plain, frozen=True):
 
     notices: tuple[Notice, ...] = field(default=(), name="Findings")
     failed: bool = False
+
+
+class _Warned(Plain, frozen=True):
+    warnings: list[str]
 
 
 class _Registered(Plain, frozen=True):
@@ -75,7 +79,7 @@ class QualityRow(NamedStep[RowNotes]):
         return {
             "the checks": digest(to_json(self._notices)),
             "the motion": [file_digest(table) for table in confounds_tables(self.fit)],
-            "the report": self.names.report.exists(),
+            "the report": self._has_page,
         }
 
     def parents(self) -> list[Record[Any]]:
@@ -95,9 +99,15 @@ class QualityRow(NamedStep[RowNotes]):
             "snr": _rounded(self._signal_to_noise(mask), 1),
             "coverage": _rounded(brain_coverage(mask), 2) if is_head else None,
             "volume": _rounded(mask.sum() * fit.grid.spacing.prod() / 1000, 3),
-            "report": self.names.report.name if self.names.report.exists() else None,
+            "report": self.names.report.name if self._has_page else None,
         }
         return RowNotes(naming_cells(self.names) | cells)
+
+    @property
+    def _has_page(self) -> bool:
+        """The job of another session may be replacing the page just now."""
+        sections = self._notes_in(self.fit.record.path.parent / "report", "*", Plain)
+        return self.names.report.exists() or bool(list(sections))
 
     def _signal_to_noise(self, mask: Array) -> float | None:
         fit = self.fit
@@ -112,6 +122,8 @@ class QualityRow(NamedStep[RowNotes]):
         """Those of the run's page, and those that it would have with a report; gravest first."""
         found = list(self.fit.notes.sidecar.all_notices)
         folder = self.fit.record.path.parent
+        for stored in self._notes_in(folder, "map-*", _Warned):
+            found += map(warning, stored.warnings)
         for section in self._notes_in(folder / "report", "*", _Noticed):
             found += section.notices
         for each in self._notes_in(folder, "to*", _Registered):

@@ -20,6 +20,7 @@ from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.run_tracts import Course, RunTractsNotes
 from bids_mcm.pipeline.store.step import Job, NamedStep
+from bids_mcm.pipeline.store.user_maps import stored_maps
 from bids_mcm.pipeline.store.value_tables import (
     RunValues,
     add_value_tables,
@@ -31,7 +32,7 @@ from bids_mcm.spatial.registration import Volume
 from bids_mcm.stats.design.variables import RunFacts
 from bids_mcm.stats.findings.atlas import Atlas
 from bids_mcm.stats.findings.elements import Anatomy
-from bids_mcm.stats.findings.measures import measure_run
+from bids_mcm.stats.findings.measures import MEASURES, measure_run
 from bids_mcm.tracts.bundles import Bundle, Tracts
 from bids_mcm.tracts.lesion_overlap import hit_tracts
 from bids_mcm.tracts.lesions import millilitres
@@ -68,7 +69,8 @@ class RunTracts(NamedStep[RunTractsNotes]):
 
     def parents(self) -> list[Record[Any]]:
         streamlines = self._streamlines
-        return [*self.placement.parents, *([streamlines.record] if streamlines else [])]
+        maps = [each.record for each in stored_maps(self.names)]
+        return [*self.placement.parents, *([streamlines.record] if streamlines else []), *maps]
 
     def make(self, draft: Draft, job: Job) -> RunTractsNotes:
         placement = self.placement
@@ -77,6 +79,9 @@ class RunTracts(NamedStep[RunTractsNotes]):
         tracts = own.tracts
         place = f"the brain of {fit.run.name}"
         warnings = doubts_about(tracts, placement.bundles, own.weighting, placement.source, place)
+        warnings += [
+            text for each in stored_maps(self.names) for text in each.record.notes().warnings
+        ]
         image = Volume(own.voxels, fit.grid.affine)
         is_cut_off = np.array([_leaves(image, each) for each in placement.bundles.values()])
         volumes = {
@@ -88,9 +93,13 @@ class RunTracts(NamedStep[RunTractsNotes]):
         run = RunFacts(fit.run.name, fit.run.subject, fit.run.entities.get("ses", ""))
         atlas = Atlas(own.anatomy, tracts)
         is_damaged = placement.damaged[own.voxels]
+        given = {
+            MEASURES[each.name]: each.on_scan(fit.mask())[own.voxels]
+            for each in stored_maps(self.names)
+        }
         found = [
             run_values(run, measure, values, atlas, left_out=is_cut_off & measure.can_be_tested)
-            for measure, values in measure_run(own).items()
+            for measure, values in (measure_run(own) | given).items()
         ]
         found += damage_values(run, tracts, volumes, is_damaged)
         if courses is not None:

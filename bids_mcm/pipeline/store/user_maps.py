@@ -1,0 +1,68 @@
+"""What is stored of the scalar maps that --maps gave to a run."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from bids_mcm.pipeline.store.names import Names
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.reference import read_arrays
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.plain import Plain
+
+_PREFIX = "map-"
+
+
+class MapNotes(Plain, frozen=True):
+    source: str  # the way from the output folder to the user's file
+    space: str | None  # the template that it lies in, or None for the scan's own space
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class StoredMap:
+    """The map called `name` of the run that `names` belong to. NaN marks a missing value."""
+
+    names: Names
+    name: str
+
+    @property
+    def step(self) -> str:
+        return _PREFIX + self.name
+
+    @cached_property
+    def record(self) -> Record[MapNotes]:
+        return Record(self.names.root, self.names.record(self.step), MapNotes)
+
+    @property
+    def file(self) -> Path:
+        return self.record.path.with_suffix(".npz")
+
+    @property
+    def source(self) -> Path:
+        """Where the user's file was last seen."""
+        return Path(os.path.normpath(self.names.root.resolve() / self.record.notes().source))
+
+    def on_scan(self, fitted: Array) -> Array:
+        """The values on the run's grid, given the (X, Y, Z) mask of its `fitted` voxels."""
+        values = np.full(fitted.shape, np.nan, np.float32)
+        values[fitted] = read_arrays(self.file, "scan")["scan"]
+        return values
+
+    def in_template(self, space: str) -> Array | None:
+        """The values on that template's grid, if the user's file lies in it."""
+        is_there = self.record.notes().space == space
+        return read_arrays(self.file, "template")["template"] if is_there else None
+
+
+def stored_maps(names: Names) -> list[StoredMap]:
+    """The whole maps that any command has stored for one fit, in the order of their names."""
+    pattern = names.record(f"{_PREFIX}*")
+    maps = (
+        StoredMap(names, path.stem.rpartition(_PREFIX)[2])
+        for path in sorted(pattern.parent.glob(pattern.name))
+    )
+    return [each for each in maps if each.record.is_current()]
