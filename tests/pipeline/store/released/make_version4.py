@@ -16,12 +16,12 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from bids_mcm.patient import tracking
 from make_version1 import RNG, add_run, anonymous, run
 from nibabel.affines import apply_affine
 
 from bids_mcm.demo.dataset import write_bundles, write_description
 from bids_mcm.demo.head import grid, head, streamlines
-from bids_mcm.patient import tracking
 
 # A few dozen streamlines of each tract keep the archive small.
 tracking.SEEDS_AT_ONCE, tracking.ENOUGH = 100, 20
