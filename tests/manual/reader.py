@@ -52,8 +52,9 @@ def follow(text, *options):
 
 
 def expanded(script):
-    if script.count("tckgen") and not shutil.which("tckgen"):
+    if re.search("tckgen|mrconvert", script) and not shutil.which("tckgen"):
         return []
+    script = re.sub(r"-select \d+", "-select 1000", script)  # streamlines
     with tempfile.NamedTemporaryFile("r") as calls:
         done = subprocess.run(
             ["bash", "-c", f"CALLS={calls.name}{RECORDING}{script}"], capture_output=True, text=True

@@ -25,16 +25,17 @@ from bids_mcm.io import bundles
 from bids_mcm.utils.settings import DEFAULT_SPACE
 from tests.datasets import atlas_files, save
 from tests.manual.reader import PAGES, blocks, follow
+from tests.manual.test_connectome import parcellation
 from tests.pipeline.group.test_named_tracts import lines
 from tests.pipeline.group.test_studies import person
 from tests.spatial.test_spaces import write_template
 from tests.studies import SHORT_SCHEME, fit, group, scan, upright_grid, write_participants
-from tests.support import only
+from tests.support import only, upright
 
 SHAPE, AFFINE = upright_grid(8.0)
 WORKED_STUDY, WITH_A_COHORT = (
     ("docs/study.md", "docs/python.md", "docs/patient.md"),
-    ("README.md", "docs/tracts.md"),
+    ("README.md", "docs/tracts.md", "docs/lab.md"),
 )
 OTHER_PAGES = [
     name
@@ -95,6 +96,22 @@ def test_the_readme_leads_from_a_bids_folder_to_a_tract_figure(references):
     )
 
 
+@pytest.mark.slow
+def test_a_lab_finds_a_loss_in_its_own_map(references, rng):
+    labels = [f"{n:02}" for n in range(1, 11)]
+    tissue = head(SHAPE, AFFINE)
+    for n, label in enumerate(labels):
+        scan(Path("BIDS"), f"sub-{label}", tissue, AFFINE, SHORT_SCHEME)
+        fractions = tissue.fractions.copy()
+        fractions[: SHAPE[0] // 2, ..., 2] *= 0.5 if n % 2 else 1
+        ndi = fractions.sum(axis=-1) + rng.normal(0.2, 0.02, SHAPE)
+        save(Path(f"noddi/sub-{label}_ndi.nii.gz"), ndi, AFFINE)
+    write_participants(Path("BIDS"), labels, group=["control", "patient"] * 5)
+    follow(PAGES["docs/lab.md"], *QUICK, "--no-report")
+    found = pd.read_csv(only(Path("OUT/group"), "*-ndiPatientVsControl_findings.tsv"), sep="\t")
+    assert found.tract[0] == "AssociationTractL"
+
+
 @pytest.mark.parametrize("page", OTHER_PAGES)
 def test_the_examples_of_a_page(page, references, monkeypatch):
     tissue, bids = head(SHAPE, AFFINE), Path("bids")
@@ -102,6 +119,7 @@ def test_the_examples_of_a_page(page, references, monkeypatch):
     scheme = protocol({1000: 30, 2000: 30}) if "two shells" in PAGES[page] else SHORT_SCHEME
     scan(bids, source, tissue, AFFINE, scheme, snr=60)
     save(Path("rois/sub-01.nii.gz"), (tissue.count == 1) & (tissue.fractions[..., 0] > 0), AFFINE)
+    save(Path("parcellation.nii.gz"), parcellation(SHAPE, AFFINE, tissue.s0 > 0), AFFINE)
     if not Path("BIDS").exists():  # it does on a Mac
         Path("BIDS").symlink_to(bids)
     if "bids_mcm.compare" in PAGES[page]:
@@ -116,6 +134,10 @@ def test_the_examples_of_a_page(page, references, monkeypatch):
     monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=on_this_machine))
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     follow(PAGES[page], *QUICK, "--no-report")
+    if "tck2connectome" in PAGES[page] and shutil.which("tckgen"):
+        across = np.loadtxt("connectome.csv", delimiter=",")[:3, 3:]
+        assert np.trace(across) > 0.5 * across.sum() > 0
+        assert np.mean(upright("nodes.nii.gz") == upright("parcellation.nii.gz")) > 0.95
 
 
 @pytest.fixture(scope="module")

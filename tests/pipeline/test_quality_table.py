@@ -12,6 +12,8 @@ import pandas as pd
 import pytest
 
 from bids_mcm.pipeline.participant import quality_table
+from bids_mcm.pipeline.participant.steps.quality_row import naming_cells
+from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.quality import note_failure
 from bids_mcm.preprocess.coverage import brain_coverage
 from tests.datasets import DATA, SCHEME, TRUTH, add_run, noisy, save, signal
@@ -76,8 +78,8 @@ def test_jobs_that_finish_together_lose_no_row(out, monkeypatch, has_locks):
         raise OSError(errno.ENOLCK, "No locks available")
 
     def finish(number):
-        cells = {"source": f"sub-{number:02}", "model": "ballstick", "selection": "auto"}
-        note_failure(out, cells["source"], cells | {"verdict": "failed", "reason": "<b>"})
+        names = Names(out, {"sub": f"{number:02}"}, "ballstick", "auto")
+        note_failure(names, naming_cells(names) | {"verdict": "failed", "reason": "<b>"})
         quality_table._update(out, with_page=True, job=str(number))
 
     if not has_locks:

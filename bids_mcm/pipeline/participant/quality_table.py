@@ -14,11 +14,13 @@ from bids_mcm.io.derivatives import STAMP, sidecar
 from bids_mcm.io.digests import digest
 from bids_mcm.io.runs import Run
 from bids_mcm.io.tables import Cell, Row, line
-from bids_mcm.pipeline.participant.steps.quality_row import naming_cells
+from bids_mcm.pipeline.participant.steps.quality_row import QualityRow, naming_cells
+from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.names import Names, quality_page, quality_table
 from bids_mcm.pipeline.store.quality import COLUMNS, FAILED, note_failure, stored_rows
-from bids_mcm.pipeline.store.step import holding
+from bids_mcm.pipeline.store.step import Job, holding
 from bids_mcm.pipeline.summary import Summary
+from bids_mcm.utils.compute.runner import Runner
 from bids_mcm.utils.errors import DataError, InputOutputError, MissingInputError, UserError
 from bids_mcm.utils.settings import Options
 
@@ -42,7 +44,7 @@ def note_outcome(names: Names, fault: UserError | None, options: Options) -> Non
         for folder in (*folders, options.query.bids_dir):
             reason = reason.replace(f"{folder}{os.sep}", "")
         row = naming_cells(names) | {"verdict": FAILED, "reason": reason}
-    note_failure(names.root, names.record("fit").stem, row)
+    note_failure(names, row)
 
 
 @contextmanager
@@ -81,6 +83,14 @@ def keeping_quality_table(
     with summary.attempt("The table of quality"):
         if _update(options.output_dir, options.report, job) > 1 and options.report:
             summary.index = quality_page(options.output_dir)
+
+
+def refresh_quality_table(fits: Sequence[StoredFit], options: Options, summary: Summary) -> None:
+    """Add to an existing table what the group level has found, such as a failed registration."""
+    if quality_table(options.output_dir).exists():
+        with keeping_quality_table([fit.run for fit in fits], options, summary):
+            for fit in fits:
+                QualityRow(fit).update(Job(Runner()))
 
 
 def _update(root: Path, with_page: bool, job: str) -> int:

@@ -9,9 +9,11 @@ import msgspec
 
 from bids_mcm.io.atomic import as_json, write_text, writing
 from bids_mcm.io.tables import Cell
+from bids_mcm.pipeline.store.names import Names
+from bids_mcm.pipeline.store.records import Record
 from bids_mcm.utils.plain import Plain
 
-STEP = "row"
+_FOLDER = "log/runs"  # in a participant's folder, and for failures in the output folder
 FAILED = "failed"
 COLUMNS = {
     "participant_id": "The participant.",
@@ -42,6 +44,15 @@ class RowNotes(Plain, frozen=True):
     row: dict[str, Cell]
 
 
+def row_record(names: Names) -> Record[RowNotes]:
+    """The record that holds the row of a fitted run."""
+    return Record(names.root, names.participant_folder / _FOLDER / _file_name(names), RowNotes)
+
+
+def _file_name(names: Names) -> str:
+    return names.record("row").name
+
+
 def stored_rows(root: Path) -> list[dict[str, Cell]]:
     """The rows of all runs in an output folder, whichever job wrote them.
 
@@ -66,19 +77,17 @@ def stored_rows(root: Path) -> list[dict[str, Cell]]:
     return [rows[key] for key in sorted(rows)]
 
 
-def note_failure(root: Path, name: str, row: dict[str, Cell] | None) -> None:
+def note_failure(names: Names, row: dict[str, Cell] | None) -> None:
     """Store the row of a run that could not be fitted, or with None forget an earlier failure.
 
     Parameters
     ----------
-    root : Path
-        The output folder.
-    name : str
-        Names the run, with its model and selection method.
+    names : Names
+        The run's outputs.
     row : dict or None
         Keyed by `COLUMNS`.
     """
-    path = root / "log" / FAILED / f"{name}_{STEP}.json"
+    path = names.root / _FOLDER / _file_name(names)
     if row:
         write_text(path, as_json({"Row": row}))
     elif path.exists():
@@ -88,11 +97,11 @@ def note_failure(root: Path, name: str, row: dict[str, Cell] | None) -> None:
 
 def _row_files(root: Path) -> Iterator[str]:
     """Failures come last. pathlib would take most of the time among a thousand participants."""
-    folders = [f"{name}/log" for name in os.listdir(root) if _is_participant(name)]  # noqa: PTH208
-    for folder in (*folders, f"log/{FAILED}"):
+    folders = [f"{name}/{_FOLDER}" for name in os.listdir(root) if _is_participant(name)]  # noqa: PTH208
+    for folder in (*folders, _FOLDER):
         with suppress(FileNotFoundError, NotADirectoryError, PermissionError):
             for name in os.listdir(f"{root}/{folder}"):  # noqa: PTH208
-                if name.endswith(f"_{STEP}.json") and name.startswith("sub-"):
+                if name.startswith("sub-") and name.endswith(".json"):
                     yield f"{root}/{folder}/{name}"
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 
 import bids_mcm
 from bids_mcm.demo.dataset import write_bundles
@@ -126,6 +127,9 @@ def test_the_wide_table_has_the_global_level_that_the_test_used(made, measure):
     used = np.array(design["Rows"])[:, design["Columns"].index("global")]
     wide = read(folder, "*_wide.tsv")
     assert np.corrcoef(used, wide[f"global_{measure}"])[0, 1] > 0.99999
+    model = smf.ols(f"Beside_{measure} ~ group + global_{measure}", wide).fit()
+    row = read(folder, f"*-{measure}PatientVsControl_tracts.tsv").set_index("tract").loc["Beside"]
+    assert row.effect == pytest.approx(model.params["group[T.patient]"], abs=1e-5)
     np.testing.assert_allclose(wide.global_fa, wide.AllWhiteMatter_fa, rtol=0.1)
 
 

@@ -16,9 +16,9 @@ from bids_mcm.io.draft import Draft
 from bids_mcm.io.tables import Cell
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.names import Names
-from bids_mcm.pipeline.store.quality import STEP, RowNotes
+from bids_mcm.pipeline.store.quality import RowNotes, row_record
 from bids_mcm.pipeline.store.records import Notes, Record
-from bids_mcm.pipeline.store.step import Job, NamedStep
+from bids_mcm.pipeline.store.step import Job, Step
 from bids_mcm.preprocess.coverage import brain_coverage
 from bids_mcm.preprocess.masks import THINNEST_HEAD, WHITE_MATTER_FRACTION
 from bids_mcm.utils.arrays import Array
@@ -63,17 +63,22 @@ def confounds_tables(fit: StoredFit) -> list[Path]:
 
 
 @dataclass(frozen=True)
-class QualityRow(NamedStep[RowNotes]):
+class QualityRow(Step[RowNotes]):
     """Update it after the run's other steps and its page, whose warnings it gathers."""
 
     fit: StoredFit
 
-    step = STEP
-    notes_type = RowNotes
-
     @property
     def names(self) -> Names:
         return self.fit.names
+
+    @property
+    def record(self) -> Record[RowNotes]:
+        return row_record(self.names)
+
+    @property
+    def lock(self) -> Path:
+        return self.names.lock
 
     def inputs(self) -> Mapping[str, object]:
         return {
