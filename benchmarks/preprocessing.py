@@ -28,8 +28,8 @@ from bids_mcm.fitting.agreement import agreement
 from bids_mcm.io.images import open_image, read_mask, resample
 from bids_mcm.pipeline.store.fit import split_peaks
 from bids_mcm.preprocess.correction import Stack, mend_dropouts, realign
-from bids_mcm.preprocess.denoise import denoise_mppca
 from bids_mcm.preprocess.motion import estimate_motion, rotations
+from bids_mcm.preprocess.mppca import denoise_mppca
 from bids_mcm.spatial.registration import world_points
 from bids_mcm.utils.compute.resources import allowed_cores
 from bids_mcm.utils.compute.runner import Runner

@@ -106,7 +106,7 @@ def _split_cells(lines: list[str], delimiter: str, path: Path) -> list[list[str]
                     f"{path}: in the row of {row[0][:40]}, a quotation mark is never closed, or "
                     "swallows the cells after it. If it is a ditto mark, write the value itself."
                 )
-            rows.append([" ".join(cell.split()) for cell in row])
+            rows.append([" ".join(cell.replace("\0", " ").split()) for cell in row])
             first_line = reader.line_num
     except csv.Error as error:
         raise DataError(f"{path} cannot be read as a table: {error}.") from None

@@ -110,6 +110,19 @@ def test_a_spreadsheets_day_counts_are_dates(name):
     assert years("income", "43894", "44259", "43466")["a"] == 43894
 
 
+@pytest.mark.parametrize("mark", [" ", "\u202f", "'", ",", "."])
+def test_millions_with_marks_between_their_thousands_are_numbers(mark):
+    numbers = {"a": 1450123, "b": -1234567, "c": 21333000}
+    texts = {run: f"{number:,}".replace(",", mark) for run, number in numbers.items()}
+    assert as_column(Cells("icv", "participants.tsv", texts)).numbers == numbers
+
+
+def test_the_padding_of_a_fixed_width_export_is_trimmed(file):
+    assert rows_of(file, "participant_id\tsite\nsub-1\0\0\tA\0\n") == [
+        {"participant_id": "sub-1", "site": "A"}
+    ]
+
+
 @pytest.mark.parametrize("delimiter", "\t,")
 def test_what_the_user_typed_is_read_back(delimiter):
     typed = ["-/-", "+/+", "+", "-ve", "Nat", "1234567", "-1234567.125", "-1e-3", 'a "b", c']

@@ -17,6 +17,10 @@ from bids_mcm.utils.plain import Plain
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|\.\d+)(e[+-]?\d{1,2})?", re.ASCII)
 _WITH_UNIT = re.compile(r"[+-]?\d+([.,]\d+)? ?(?P<unit>\D+\d?)")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# Spaces and apostrophes can only part thousands, and so can a comma or point that comes twice.
+_CLEARLY_GROUPED = re.compile(
+    r"([+-]?[1-9]\d{0,2}(?:(?:[ '’]\d{3})+|(?:,\d{3}){2,}|(?:\.\d{3}){2,}))([.,]\d+)?"
+)
 _CAPPED = re.compile(
     r"(?:>=?|≥|over|above) ?(\d+)|(\d+) ?(?:\+|(?:or|and) (?:older|over|above|more))"
 )
@@ -116,7 +120,7 @@ def as_column(cells: Cells) -> Column:
     DataError
         If the column mixes numbers with text, or holds ambiguous numbers or dates.
     """
-    texts = {run: folded(text) for run, text in _present(cells).items()}
+    texts = {run: _ungrouped(folded(text)) for run, text in _present(cells).items()}
     where = f"column {cells.name} of {cells.file}"
     notes = _remarks(cells)
     if _DATE_COLUMN.fullmatch(folded(cells.name)) and not cells.levels:
@@ -187,6 +191,12 @@ def _remarks(cells: Cells) -> list[str]:
 def _key(text: str) -> str:
     """A spreadsheet writes the code 1 as 1.0."""
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", folded(text))
+
+
+def _ungrouped(text: str) -> str:
+    """A number such as 1 450 123 without the marks between its thousands. Other text is kept."""
+    match = _CLEARLY_GROUPED.fullmatch(text)
+    return re.sub("[ '’,.]", "", match[1]) + (match[2] or "") if match else text
 
 
 def _date_of_day_count(text: str) -> str:

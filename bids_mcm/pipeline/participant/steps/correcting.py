@@ -18,10 +18,11 @@ from bids_mcm.io.scan import sets_of_one_gain
 from bids_mcm.io.series import Series, scale_groups
 from bids_mcm.pipeline.participant.steps.susceptibility import Distortion, find_distortion
 from bids_mcm.preprocess.correction import Stack, mend_dropouts, realign
-from bids_mcm.preprocess.denoise import denoise_mppca, denoise_nlm
 from bids_mcm.preprocess.dropouts import list_slices
 from bids_mcm.preprocess.masks import THINNEST_HEAD, brain_mask
 from bids_mcm.preprocess.motion import estimate_motion, motion_parameters, rotated
+from bids_mcm.preprocess.mppca import denoise_mppca
+from bids_mcm.preprocess.nonlocal_means import denoise_nlm
 from bids_mcm.preprocess.prediction import FEWEST_IN_GROUP, like_volumes
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.compute.runner import Runner
