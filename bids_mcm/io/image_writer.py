@@ -12,6 +12,7 @@ import numpy as np
 
 from bids_mcm.io.compression import write_gzip
 from bids_mcm.io.grid import Grid
+from bids_mcm.io.images import copy_volume
 from bids_mcm.utils.arrays import Array
 
 _COPIED_FIELDS = (
@@ -36,13 +37,25 @@ class ImageWriter:
     mask: Array
 
     def write(self, path: Path, rows: Any) -> None:
-        """`rows` is an array, or a sparse matrix that would be too large as one."""
+        """Write an image from `rows`, of shape (voxels of the mask,) or (voxels, volumes).
+
+        They are an array, or a sparse matrix that would be too large as one.
+        """
+        self._write(path, rows.shape[1:], rows.dtype, self._volumes(rows))
+
+    def write_stored(self, path: Path, volumes: Array) -> None:
+        """Write whole volumes that `to_stored_order` has arranged, regardless of the mask."""
+        self._write(path, (len(volumes),), volumes.dtype, (volume.data for volume in volumes))
+
+    def _write(
+        self, path: Path, further_axes: tuple[int, ...], dtype: Any, volumes: Iterator[memoryview]
+    ) -> None:
         header = self._header.copy()
-        header.set_data_shape(self.grid.stored_shape + rows.shape[1:])
-        header.set_data_dtype(rows.dtype)
+        header.set_data_shape(self.grid.stored_shape + further_axes)
+        header.set_data_dtype(dtype)
         head = header.binaryblock.ljust(header.single_vox_offset, b"\0")
         with path.open("wb") as file:
-            write_gzip(file, head, self._volumes(rows))
+            write_gzip(file, head, volumes)
 
     def _volumes(self, rows: Any) -> Iterator[memoryview]:
         order, positions = self._file_order
@@ -74,6 +87,28 @@ class ImageWriter:
         header.set_slope_inter(1, 0)
         header.set_data_offset(header.single_vox_offset)
         return header
+
+
+def to_stored_order(volumes: Array, grid: Grid) -> Array:
+    """Rearrange upright volumes in place into the order in which the grid's files hold them.
+
+    Parameters
+    ----------
+    volumes : ndarray of shape (volumes, X, Y, Z), in C order
+        Their memory is reused, as a copy would double it.
+    grid : Grid
+        Gives the order.
+
+    Returns
+    -------
+    ndarray of shape (volumes, X · Y · Z)
+    """
+    stored = np.empty(grid.stored_shape, volumes.dtype, order="F")
+    flat = volumes.reshape(len(volumes), -1)
+    for volume, row in zip(volumes, flat, strict=True):
+        copy_volume(grid.upright(stored), volume)
+        row[:] = stored.ravel(order="F")
+    return flat
 
 
 def _columns(rows: Any, order: Array) -> Iterator[Array]:

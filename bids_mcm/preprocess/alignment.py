@@ -1,20 +1,31 @@
-"""Align one volume to a target of its own contrast, by Gauss-Newton on robust squared
-differences.
-"""
+"""Align one volume to a target of its own contrast, by Gauss-Newton on robust differences."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from bids_mcm.core.arguments import Floats1, Floats2, floats
-from bids_mcm.core.compiler import kernel
-from bids_mcm.spatial.interpolation import sample
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3, floats
+from bids_mcm.core.compiler import inline, kernel
+from bids_mcm.core.lanes import (
+    WIDTH,
+    Lanes,
+    as_rows,
+    maximum,
+    minimum,
+    sqrt,
+    stack_rows,
+)
+from bids_mcm.core.normal_equations import cross_products, row_start
+from bids_mcm.spatial.lane_sampling import load, transformed, trilinear
 from bids_mcm.spatial.mutual_information import generators
 from bids_mcm.utils.arrays import Array
 
 OUTLIER = 3.0  # A residual of this many times its point's spread counts half.
-# The rows of the linear system: the gain, the offset, each of `generators`, and the residual.
-_ROWS = 15
+# The rows of the linear system: the residual, the gain, the offset, and each of `generators`.
+_RIGID_ROWS, _ROWS = 9, 15
+# The rows of this many vectors of points are multiplied at once, and stay in the fastest cache.
+_BATCH = 16
+_ROOM_FOR_ROWS, _ROOM_FOR_PRODUCTS = _ROWS * _BATCH, _ROWS * (_ROWS + 1) // 2
 
 
 @dataclass(frozen=True)
@@ -29,30 +40,46 @@ class AlignmentTarget:
 def align(
     volume: Array, to_voxels: Array, target: AlignmentTarget, rigid: bool, steps: int
 ) -> Array:
-    """The 4 by 4 matrix C, near the identity, with which volume(`to_voxels` · C · x) matches the
-    target T(x).
+    """Find the small transform with which a volume matches its target.
 
-    It minimises Σ log(1 + (r / (OUTLIER · spread))²) over r = volume - gain · T - offset, by
-    reweighted least squares. The target's gradient stands for the volume's, so the volume's noise
-    cannot attract the match.
+    It minimises Σ log(1 + (r / (OUTLIER · spread))²) over the residuals
+    r = volume(`to_voxels` · C · x) - gain · T(x) - offset, by reweighted least squares. The
+    target's gradient stands for the volume's, so the volume's noise cannot attract the match.
+
+    Parameters
+    ----------
+    volume : ndarray of shape (X, Y, Z)
+        The image to align.
+    to_voxels : ndarray of shape (4, 4)
+        The present estimate of the map from the target's points to the volume's voxels.
+    target : AlignmentTarget
+        The values T, with their gradient, at the points x.
+    rigid : bool
+        Whether C only shifts and turns, or is any affine transform.
+    steps : int
+        The number of Gauss-Newton steps.
+
+    Returns
+    -------
+    ndarray of shape (4, 4)
+        The matrix C, which is near the identity.
     """
     basis = generators(rigid)
+    rows = _RIGID_ROWS if rigid else _ROWS
+    lower = np.tril_indices(rows)
+    arrays = floats(volume), floats(target.points), floats(target.values), floats(target.spread)
     change = np.eye(4)
-    rows = np.empty((_ROWS, len(target.spread)), np.float32)
-    unknowns = 2 + len(basis)
     gain = 1.0
     offset = 0.0
-    shape = floats(volume.shape)
     for _ in range(steps):
-        matrix = floats(to_voxels @ change)
-        residuals = sample(volume, matrix, target.points) - (gain * target.values[0] + offset)
-        _weighted_rows(target.points, target.values, residuals, target.spread, matrix, shape, rows)
-        products = (rows @ rows.T).astype(float)
-        normal = products[:unknowns, :unknowns]
+        sums = np.zeros((len(lower[0]), WIDTH), np.float32)
+        _add_products(*arrays, floats(to_voxels @ change), gain, offset, rows, sums)
+        products = np.empty((rows, rows))
+        products[lower] = products.T[lower] = sums.sum(axis=1, dtype=float)
+        normal = products[1:, 1:]
         # The ridge leaves in place what the images say nothing of.
-        step = np.linalg.solve(
-            normal + np.diag(1e-5 * normal.diagonal() + 1e-12), -products[:unknowns, -1]
-        )
+        ridge = np.diag(1e-5 * normal.diagonal() + 1e-12)
+        step = np.linalg.solve(normal + ridge, -products[1:, 0])
         gain, offset = gain - step[0].item(), offset - step[1].item()
         change = change @ _cayley(np.tensordot(step[2:], basis, 1))
     return change
@@ -63,43 +90,66 @@ def _cayley(small: Array) -> Array:
     return np.linalg.solve(np.eye(4) - small / 2, np.eye(4) + small / 2)
 
 
+@inline
+def _in_view(place: Lanes, size: int) -> Lanes:
+    """1 within an axis, and falling to 0 over its outermost voxels."""
+    return minimum(maximum(minimum(place + 0.5, size - 0.5 - place), 0.0), 1.0)
+
+
 @kernel
-def _weighted_rows(
+def _add_products(
+    volume: Floats3,
     points: Floats2,
     target: Floats2,
-    residuals: Floats1,
     spread: Floats1,
     matrix: Floats2,
-    shape: Floats1,
-    rows: Floats2,
+    gain: float,
+    offset: float,
+    size: int,
+    sums: Floats2,
 ) -> None:
-    """Each point's derivatives and residual, times the root of its weight.
-
-    Out of view it has no weight.
-    """
-    for n in range(len(residuals)):
-        x, y, z = points[0, n], points[1, n], points[2, n]
-        root = np.float32(1) / np.sqrt(
-            spread[n] ** 2 + (residuals[n] * np.float32(1 / OUTLIER)) ** 2
-        )
-        for axis in range(3):
-            place = (
-                matrix[axis, 0] * x + matrix[axis, 1] * y + matrix[axis, 2] * z + matrix[axis, 3]
-            )
-            root *= min(max(min(place + 0.5, shape[axis] - 0.5 - place), 0.0), 1.0)
-        gx, gy, gz = root * target[1, n], root * target[2, n], root * target[3, n]
-        rows[0, n] = root * target[0, n]
-        rows[1, n] = root
-        rows[2, n] = gx
-        rows[3, n] = gy
-        rows[4, n] = gz
-        rows[5, n] = gz * y - gy * z
-        rows[6, n] = gx * z - gz * x
-        rows[7, n] = gy * x - gx * y
-        rows[8, n] = gx * x
-        rows[9, n] = gy * y
-        rows[10, n] = gz * z
-        rows[11, n] = gz * y + gy * z
-        rows[12, n] = gx * z + gz * x
-        rows[13, n] = gy * x + gx * y
-        rows[14, n] = root * residuals[n]
+    """Add the weighted products of the first `size` rows to `sums`, a lower triangle by rows."""
+    rows, products = stack_rows(_ROOM_FOR_ROWS), stack_rows(_ROOM_FOR_PRODUCTS)
+    scratch = stack_rows(1)
+    total = as_rows(sums)
+    for batch in range(0, len(spread), _BATCH * WIDTH):
+        count = min(_BATCH, (len(spread) - batch + WIDTH - 1) // WIDTH)
+        for n in range(count):
+            first = batch + n * WIDTH
+            x = load(points[0], first, scratch)
+            y = load(points[1], first, scratch)
+            z = load(points[2], first, scratch)
+            place = transformed(matrix, (x, y, z))
+            value = load(target[0], first, scratch)
+            residual = trilinear(volume, place)[0] - (gain * value + offset)
+            usual, outlying = load(spread, first, scratch), residual * (1 / OUTLIER)
+            root = _in_view(place[0], volume.shape[0]) * _in_view(place[1], volume.shape[1])
+            root *= _in_view(place[2], volume.shape[2]) / sqrt(usual * usual + outlying * outlying)
+            if first + WIDTH > len(spread):
+                scratch[0] = root
+                for lane in range(len(spread) - first, WIDTH):
+                    scratch[0, lane] = 0.0
+                root = scratch[0]
+            gx = root * load(target[1], first, scratch)
+            gy = root * load(target[2], first, scratch)
+            gz = root * load(target[3], first, scratch)
+            column = rows + n
+            column[0] = root * residual
+            column[count] = root * value
+            column[2 * count] = root
+            column[3 * count] = gx
+            column[4 * count] = gy
+            column[5 * count] = gz
+            column[6 * count] = gz * y - gy * z
+            column[7 * count] = gx * z - gz * x
+            column[8 * count] = gy * x - gx * y
+            if size > _RIGID_ROWS:
+                column[9 * count] = gx * x
+                column[10 * count] = gy * y
+                column[11 * count] = gz * z
+                column[12 * count] = gz * y + gy * z
+                column[13 * count] = gx * z + gz * x
+                column[14 * count] = gy * x + gx * y
+        cross_products(rows, size, count, products)
+        for entry in range(row_start(size)):
+            total[entry] += products[entry]

@@ -15,7 +15,8 @@ from bids_mcm.preprocess.dropouts import find_dropouts, slice_residuals
 from bids_mcm.preprocess.field import brightening
 from bids_mcm.preprocess.motion import rotated
 from bids_mcm.preprocess.prediction import leave_one_out
-from bids_mcm.spatial.interpolation import resample_cubic, sample
+from bids_mcm.preprocess.resampling import resample_cubic
+from bids_mcm.spatial.interpolation import sample
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.compute.runner import Runner
 
@@ -59,9 +60,23 @@ class Stack:
 def mend_dropouts(
     stack: Stack, scheme: Scheme, groups: Array, runner: Runner | None = None
 ) -> Array:
-    """Find the slices that lost signal, and put their prediction in their place.
+    """Find the slices that lost signal, and replace them in place by their prediction.
 
-    True by slice and volume.
+    Parameters
+    ----------
+    stack : Stack
+        The volumes and their motion.
+    scheme : Scheme
+        Their gradients.
+    groups : ndarray of int, of shape (volumes,)
+        Volumes with the same label predict each other.
+    runner : Runner, optional
+        Gives the threads.
+
+    Returns
+    -------
+    ndarray of bool, of shape (slices, volumes)
+        The slices that were replaced.
     """
     axis = stack.slice_axis
     everyone = range(len(scheme))
@@ -119,11 +134,25 @@ def realign(
     hertz: Array | None = None,
     rates: Array | None = None,
 ) -> Array:
-    """Resample the volumes in place: the head by cubic splines, and the air from its nearest
-    voxels.
+    """Undo the motion in place: the head by cubic splines, and the air from its nearest voxels.
 
-    A field in `hertz` is undone too, given each volume's `rates`. Returns which samples were not
-    measured, with the shape (all voxels, volumes).
+    Parameters
+    ----------
+    stack : Stack
+        The volumes and their motion.
+    dropped : ndarray of bool, of shape (slices, volumes)
+        The slices that lost signal.
+    runner : Runner
+        Gives the threads.
+    hertz : ndarray of shape (X, Y, Z), optional
+        An off-resonance field, whose distortion is undone in the same interpolation.
+    rates : ndarray of shape (volumes, 3), optional
+        Each volume's shift in voxels for one Hz.
+
+    Returns
+    -------
+    ndarray of bool, of shape (volumes, X, Y, Z)
+        The samples that were not measured, as they dropped out or lay out of view.
     """
     brightest = stack.volumes.max(axis=0)
     head = stack.mask | (brightest > HEAD_SIGNAL * np.median(brightest[stack.mask]))
@@ -151,7 +180,7 @@ def realign(
             np.arange(len(missing)), -(-len(missing) // (8 * runner.threads))
         ):
             advance(len(runner.each(move, batch)))
-    return missing.reshape(len(missing), -1).T
+    return missing
 
 
 @kernel
@@ -159,12 +188,18 @@ def _mark_unmeasured(matrix: Floats2, slice_axis: int, dropped: Floats1, missing
     """Set the voxels whose nearest voxel in the acquired volume is out of view, or in a slice that
     is `dropped`.
     """
+    depth = missing.shape[2]
+    has_dropouts = dropped.any()
     for i in range(missing.shape[0]):
         for j in range(missing.shape[1]):
             for axis in range(3):
                 start = matrix[axis, 0] * i + matrix[axis, 1] * j + matrix[axis, 3] + 0.5
+                end = start + matrix[axis, 2] * (depth - 1)
                 size = missing.shape[axis]
-                for k in range(missing.shape[2]):
+                may_have_dropped = axis == slice_axis and has_dropouts
+                if 0 <= start < size and 0 <= end < size and not may_have_dropped:
+                    continue
+                for k in range(depth):
                     place = start + matrix[axis, 2] * k
                     if not 0 <= place < size or (axis == slice_axis and dropped[int(place)]):
                         missing[i, j, k] = True

@@ -8,16 +8,19 @@ same fixed steps, so its result does not depend on the others.
 A matrix is positive semidefinite with a trace of 1, and is stored as its lower triangle, by rows.
 """
 
+import numpy as np
+
 from bids_mcm.core.compiler import helper, inline
 from bids_mcm.core.lanes import Lanes, Rows, maximum, splat, sqrt, where
 from bids_mcm.core.normal_equations import row_start
 
 # float32 cannot tell eigenvalues under this share of the trace from zero.
 SMALLEST_EIGENVALUE = 1e-7
-# Each step divides the logarithm of the interval by three, so this many reach float32's precision.
-_TRISECTIONS = 16
+# The ratio of an interval's ends after each step, which divides its logarithm by three. The last
+# is at float32's precision.
+_RATIOS = (1.01 / SMALLEST_EIGENVALUE) ** (1 / 3 ** np.arange(1, 16))
 _INVERSE_ITERATIONS = 2
-# This stands in for a pivot or a length of zero. Its square is not yet a slow denormal number.
+# This stands in for a length of zero. Its square is not yet a slow denormal number.
 _TINY = 1e-15
 
 
@@ -81,34 +84,27 @@ def _reflect_both_sides(matrix: Rows, size: int, u: Rows, w: Rows) -> None:
             row[j] = row[j] - own_u * w[j] - own_w * u[j]
 
 
-@inline
-def _next_pivot(pivot: Lanes, shifted_diagonal: Lanes, beside: Lanes) -> Lanes:
-    """One step of the factorisation L D Lᵀ of a shifted tridiagonal matrix."""
-    following = shifted_diagonal - beside * beside / pivot
-    return where(abs(following) < _TINY, -_TINY, following)
-
-
 @helper
 def eigenvalue(diagonal: Rows, beside: Rows, size: int, rank: int) -> Lanes:
     """The eigenvalue that has `rank` larger ones, but at least SMALLEST_EIGENVALUE.
 
-    As many eigenvalues exceed a shift as the shifted matrix has positive pivots. Two shifts are
+    As many eigenvalues exceed a shift as the shifted matrix has positive pivots in its factors
+    L D Lᵀ. A pivot of zero makes the next one infinite, which still counts rightly. Two shifts are
     tried at a time, which takes no longer than one, as each division waits for the last.
     """
     low = splat(SMALLEST_EIGENVALUE)
-    ratio = 1.01 / SMALLEST_EIGENVALUE
-    for _ in range(_TRISECTIONS):
-        ratio = ratio ** (1 / 3)
+    for ratio in _RATIOS:
         first, second = low * ratio, low * (ratio * ratio)
         first_pivot = second_pivot = splat(1.0)
         above_first = above_second = splat(0.0)
         for i in range(size):
-            first_pivot = _next_pivot(first_pivot, diagonal[i] - first, beside[i])
-            second_pivot = _next_pivot(second_pivot, diagonal[i] - second, beside[i])
+            square = beside[i] * beside[i] + _TINY * _TINY
+            first_pivot = (diagonal[i] - first) - square / first_pivot
+            second_pivot = (diagonal[i] - second) - square / second_pivot
             above_first += where(first_pivot > 0.0, 1.0, 0.0)
             above_second += where(second_pivot > 0.0, 1.0, 0.0)
         low = where(above_second > rank, second, where(above_first > rank, first, low))
-    return low
+    return low * np.sqrt(_RATIOS[-1])
 
 
 @helper
@@ -120,14 +116,14 @@ def tridiagonal_eigenvector(
     It is kept orthogonal to the rows before it, which also parts the vectors of equal eigenvalues.
     """
     vector = vectors + rank * size
-    pivot = splat(1.0)
+    reciprocal = splat(1.0)
     for i in range(size):
-        pivot = _next_pivot(pivot, diagonal[i] - value, beside[i])
+        pivot = (diagonal[i] - value) - beside[i] * beside[i] * reciprocal
         # A pivot that is lost in rounding would make the next one swamp all of its other terms.
         pivot = where(abs(pivot) < 1e-7 * value, -1e-7 * value, pivot)
-        pivots[i] = 1.0 / pivot
+        reciprocal = pivots[i] = 1.0 / pivot
         # Any start will do that follows no pattern of the data, and differs between the vectors.
-        vector[i] = ((i + 1) * (i + 7 * rank + 3) * 0.6180339887) % 1.0 - 0.5
+        vector[i] = ((i + 1) * (i + 7 * rank + 3) * 40503 & 0xFFFF) / 0x10000 - 0.5
     for _ in range(_INVERSE_ITERATIONS):
         for i in range(1, size):
             vector[i] -= beside[i] * pivots[i - 1] * vector[i - 1]

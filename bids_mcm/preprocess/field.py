@@ -11,10 +11,10 @@ from scipy import ndimage
 from bids_mcm.core.arguments import floats
 from bids_mcm.preprocess.alignment import AlignmentTarget, align
 from bids_mcm.preprocess.opposed import STEEPEST, OpposedImages, improve, without_folds
+from bids_mcm.preprocess.resampling import resample_cubic
 from bids_mcm.spatial.interpolation import (
     along_axes,
     gaussian_matrix,
-    resample_cubic,
     sample,
     sample_with_gradient,
     scattered_points,

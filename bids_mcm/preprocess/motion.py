@@ -129,8 +129,30 @@ class Head:
 def estimate_motion(
     volumes: Array, affine: Array, mask: Array, scheme: Scheme, groups: Array, runner: Runner
 ) -> Array:
-    """Volumes are first aligned within their group, each to its prediction from the others; then
-    the groups.
+    """Estimate the head's motion and the distortion by eddy currents in each volume.
+
+    Each volume is aligned to its prediction from the others of its group. The groups' means are
+    then registered to each other by mutual information.
+
+    Parameters
+    ----------
+    volumes : ndarray of shape (volumes, X, Y, Z)
+        The scan.
+    affine : ndarray of shape (4, 4)
+        The map from its voxel indices to world mm.
+    mask : ndarray of bool, of shape (X, Y, Z)
+        The brain.
+    scheme : Scheme
+        The gradients.
+    groups : ndarray of int, of shape (volumes,)
+        Volumes with the same label have one contrast. The lowest label holds the first b0.
+    runner : Runner
+        Gives the threads, whose number does not change the result.
+
+    Returns
+    -------
+    ndarray of shape (volumes, 4, 4)
+        The map from the world points of the first b0 to those of each volume.
     """
     head = Head.around(mask, affine)
     matrices = np.tile(np.eye(4), (len(volumes), 1, 1))
@@ -154,7 +176,7 @@ def estimate_motion(
 
 
 def _gradients(scheme: Scheme) -> Array:
-    """The strongest has length 1, and a b0 has none."""
+    """The gradients as vectors, of length 1 for the strongest and 0 for a b0."""
     return np.asarray(
         scheme.bvecs * np.sqrt(scheme.bvals * ~scheme.is_b0 / scheme.bvals.max())[:, None]
     )
@@ -361,19 +383,36 @@ def rotations(matrices: Array) -> Array:
 
 
 def rotated(bvecs: Array, matrices: Array) -> Array:
-    """A head that turned by R was measured along Rᵀg."""
+    """Turn gradients of shape (volumes, 3) with the motion of shape (volumes, 4, 4).
+
+    A head that turned by R was measured along Rᵀg.
+    """
     return np.asarray(np.einsum("vi,vij->vj", bvecs, rotations(matrices)))
 
 
 def motion_parameters(
     matrices: Array, centre: Array, scheme: Scheme, sets: Array
 ) -> dict[str, Array]:
-    """The head's shifts in mm and turns about the world's axes in radians, and the eddy currents'
-    shift and stretch.
+    """Part each volume's transform into the head's motion and the effect of eddy currents.
 
     Eddy currents shift and shear an image in proportion to the gradient, which a head does not
-    follow. That part is found from the steps between weighted volumes, in each of the `sets` that
-    share a phase encoding.
+    follow. That part is found from the steps between weighted volumes.
+
+    Parameters
+    ----------
+    matrices : ndarray of shape (volumes, 4, 4)
+        The result of `estimate_motion`.
+    centre : ndarray of shape (3,)
+        The brain's centre in world mm.
+    scheme : Scheme
+        The gradients.
+    sets : ndarray of int, of shape (volumes,)
+        Volumes with the same label share a phase encoding.
+
+    Returns
+    -------
+    dict of ndarray of shape (volumes,)
+        The columns of the confounds table, with shifts in mm and rotations in radians.
     """
     from scipy.spatial.transform import Rotation
 

@@ -181,10 +181,11 @@ def _add_patches(
         _denoise(space, voxels)
 
         for volume in range(volumes):
-            for lane in range(lanes):
-                start = volume * len(count) + starts[lane]
-                for voxel in range(voxels):
-                    total[np.uint64(start + offsets[voxel])] += patch[volume * stride + voxel, lane]
+            for voxel in range(voxels):
+                clean = patch + (volume * stride + voxel)
+                shifted = rows_from(total, volume * len(count) + offsets[voxel])
+                for lane in range(lanes):
+                    shifted[0, starts[lane]] += clean[0, lane]
         for lane in range(lanes):
             for voxel in range(voxels):
                 count[starts[lane] + offsets[voxel]] += 1

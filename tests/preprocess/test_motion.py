@@ -170,7 +170,7 @@ def test_realigning_marks_what_left_the_view_or_dropped_out(rng):
     for k, matrix in enumerate(motion):
         measured = np.ones(shape) * ~dropped[:, k, None]
         expected = ndimage.affine_transform(measured, matrix, order=0, mode="grid-constant") == 0
-        np.testing.assert_array_equal(missing[:, k].reshape(shape), expected)
+        np.testing.assert_array_equal(missing[k], expected)
         cubic = ndimage.affine_transform(volumes[k], matrix, mode="nearest")
         np.testing.assert_allclose(stack.volumes[k], cubic, atol=1e-4)
 

@@ -13,7 +13,7 @@ from bids_mcm.fitting.models.identify import largest_candidate
 from bids_mcm.fitting.noise_map import blur, noise_variance
 from bids_mcm.fitting.survey import survey
 from bids_mcm.io.checks.catalogue import warn
-from bids_mcm.io.images import Image
+from bids_mcm.io.images import Image, copy_volume
 from bids_mcm.io.scan import sets_of_one_gain
 from bids_mcm.io.series import Series, scale_groups
 from bids_mcm.pipeline.participant.steps.susceptibility import Distortion, find_distortion
@@ -41,12 +41,17 @@ class Corrected:
     bvecs: Array  # turned with the head
     confounds: dict[str, Array]  # each with one value for each volume
     dropped: Array  # by slice and volume
-    missing: Array  # by voxel and volume
+    missing: Array  # the samples that were not measured, in the shape of `volumes`
     removed: Array | None  # the standard deviation of the noise that denoising took away
     distortion: Distortion | None
 
 
 def correct(raw: Series, runner: Runner) -> Corrected:
+    """Read a raw run, and apply the corrections that its settings name.
+
+    Motion is estimated first, and dropouts and noise are removed from the volumes as they were
+    acquired. One interpolation then undoes both the motion and the field's distortion.
+    """
     grid = raw.grid
     scheme = raw.scheme
     steps = raw.settings.preprocess
@@ -135,7 +140,7 @@ def _read(raw: Series, runner: Runner) -> tuple[Array, Array]:
 
     def fill(job: tuple[Array, tuple[Image, Array]]) -> None:
         volume, (image, stored) = job
-        volume[...] = image.volume(stored)
+        copy_volume(volume, image.volume(stored))
         bad = ~np.isfinite(volume)
         if bad.any():
             volume[bad] = 0

@@ -3,16 +3,19 @@
 import logging
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bids_mcm.io.derivatives import STAMP, MapWriter
+from bids_mcm.io.atomic import as_json
+from bids_mcm.io.derivatives import STAMP, MapWriter, sidecar
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.fields import find_field
 from bids_mcm.io.gradients import table_text
+from bids_mcm.io.image_writer import ImageWriter, to_stored_order
 from bids_mcm.io.runs import Run
 from bids_mcm.io.series import SAME_ECHO_TIME, Series
 from bids_mcm.io.tables import add_table
@@ -26,6 +29,7 @@ from bids_mcm.pipeline.store.preprocessed import (
 from bids_mcm.pipeline.store.records import Record, differences
 from bids_mcm.pipeline.store.step import Job, Step
 from bids_mcm.preprocess.masks import THINNEST_HEAD
+from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.compute.memory import preprocessing_mb
 from bids_mcm.utils.errors import CannotCreateError, DataError
 from bids_mcm.utils.journal import journal
@@ -61,7 +65,10 @@ CONFOUNDS = {
 
 
 def preprocessed(raw: Series, names: Names, job: Job) -> Series:
-    """The series to fit: `raw` itself, or its preprocessed image if --preprocess was given."""
+    """Return the series to fit: `raw` itself, or with --preprocess its corrected image.
+
+    The image is made unless a current one is stored.
+    """
     if not raw.settings.preprocess:
         return raw
     step = Preprocessing(raw, names)
@@ -69,10 +76,13 @@ def preprocessed(raw: Series, names: Names, job: Job) -> Series:
         notes = step.record.notes()
         for notice in notes.notices or map(warning, notes.warnings):
             log.warning("%s", notice.message, extra={"notice": notice})
-    return preprocessed_series(raw, names)
+    series = preprocessed_series(raw, names)
+    series.images[0].in_memory.extend(step.volumes)
+    return series
 
 
 def advise_preprocessing(series: Series) -> None:
+    """Point to --preprocess if a raw scan of a whole head is about to be fitted."""
     if not _is_preprocessed(series) and min(series.grid.shape) >= THINNEST_HEAD:
         log.info(
             "This is a raw scan: --preprocess motion denoise would correct it first.",
@@ -81,7 +91,7 @@ def advise_preprocessing(series: Series) -> None:
 
 
 def advise_field(runs: Sequence[Run], settings: ReadSettings) -> None:
-    """Once for a command."""
+    """Warn, once for a command, if the dataset measures a field that is not corrected for."""
     if "susceptibility" in settings.preprocess:
         return
     for run in (run for run in runs if not run.parts[0].dataset.is_derivative):
@@ -104,8 +114,11 @@ def _is_preprocessed(series: Series) -> bool:
 
 @dataclass(frozen=True)
 class Preprocessing(Step[PreprocessingNotes]):
+    """Correct a raw run. `volumes` holds the image that was written, if that was done just now."""
+
     raw: Series
     names: Names
+    volumes: list[Array] = field(default_factory=list, compare=False, repr=False)
 
     title = "preprocessing"
 
@@ -152,7 +165,10 @@ class Preprocessing(Step[PreprocessingNotes]):
                     f"Preprocessing {name} needs about {needed} MB, but {job.mem_mb} MB are "
                     "allowed. Raise --mem-mb and the job's memory."
                 )
-            notes = _store(raw, correct(raw, job.runner), self.names, draft)
+            done = correct(raw, job.runner)
+            volumes = to_stored_order(done.volumes, raw.grid)
+            notes = _store(raw, done, volumes, self.names, draft)
+            self.volumes.extend(volumes)
         return changed(notes, warnings=said.warnings, notices=tuple(said.notices))
 
     def _refuse_if_others_need_it(self) -> None:
@@ -172,31 +188,40 @@ class Preprocessing(Step[PreprocessingNotes]):
                 )
 
 
-def _store(raw: Series, done: "Corrected", names: Names, draft: Draft) -> PreprocessingNotes:
+def _store(
+    raw: Series, done: "Corrected", volumes: Array, names: Names, draft: Draft
+) -> PreprocessingNotes:
+    """Add all files to the draft. `volumes` are the corrected ones, in the order of a file."""
     grid = raw.grid
     scheme = raw.scheme
     sources = [part.dataset.uri(part.image) for part in raw.run.parts]
     common: dict[str, Any] = {"Sources": sources, "SpatialReference": sources[0]}
     writer = MapWriter(draft, grid, np.ones(grid.shape, bool), common)
+
+    def add_volumes(path: Path, stored: Array, about: Mapping[str, Any]) -> None:
+        draft.add(path, partial(ImageWriter(grid, writer.mask).write_stored, volumes=stored))
+        draft.add_text(sidecar(path), as_json({**about, **common, **STAMP}))
+
     if done.removed is not None:
         about = {
             "Description": "Standard deviation of the noise that denoising removed.",
             "Units": "arbitrary",
         }
         writer.described(names.preprocessed("removed"), done.removed.ravel(), about)
-    if field := done.distortion:
+    if distortion := done.distortion:
         about = {"Description": "The off-resonance field that was corrected for.", "Units": "Hz"}
-        field_writer = replace(writer, common=common | {"Sources": field.notes.sources})
-        field_writer.described(names.preprocessed("fieldmap.nii.gz"), field.hertz.ravel(), about)
+        field_writer = replace(writer, common=common | {"Sources": distortion.notes.sources})
+        field_writer.described(
+            names.preprocessed("fieldmap.nii.gz"), distortion.hertz.ravel(), about
+        )
     if done.missing.any():
         about = {
             "Description": "Samples that were not measured: dropouts, and what moved out of view.",
             "Type": "ROI",
         }
-        writer.described(names.preprocessed("missing"), done.missing.view(np.uint8), about)
-    writer.described(
-        names.preprocessed("dwi.nii.gz"), done.volumes.reshape(len(scheme), -1).T, _about(raw, done)
-    )
+        missing = to_stored_order(done.missing.view(np.uint8), grid)
+        add_volumes(names.preprocessed("missing"), missing, about)
+    add_volumes(names.preprocessed("dwi.nii.gz"), volumes, _about(raw, done))
     draft.add_text(names.preprocessed("dwi.bval"), table_text(scheme.bvals[None]))
     draft.add_text(
         names.preprocessed("dwi.bvec"), table_text((done.bvecs @ grid.to_world("fsl")).T)
@@ -211,7 +236,7 @@ def _store(raw: Series, done: "Corrected", names: Names, draft: Draft) -> Prepro
     columns = {name: CONFOUNDS[name] for name in done.confounds}
     add_table(draft, names.preprocessed("confounds"), columns, rows, common | STAMP)
     dropouts = [(int(place), int(volume)) for place, volume in np.argwhere(done.dropped)]
-    return PreprocessingNotes(rows, dropouts, [], field=field.notes if field else None)
+    return PreprocessingNotes(rows, dropouts, [], field=distortion.notes if distortion else None)
 
 
 def _about(raw: Series, done: "Corrected") -> dict[str, Any]:
