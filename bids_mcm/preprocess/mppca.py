@@ -109,7 +109,7 @@ def _add_slab(
     if not touches.any():
         return
     corners = np.column_stack([first * height + rows[touches], columns[touches]])
-    offsets = np.ravel_multi_index(tuple(np.indices(widths).reshape(3, -1)), mask.shape)
+    offsets = np.array([height * depth, depth, 1]) @ np.indices(widths).reshape(3, -1)
     workspace = _workspace(len(volumes), len(offsets))
     flat = volumes.ravel()
     _add_patches(flat, depth, corners, offsets, workspace, total.ravel(), count.ravel())
