@@ -61,10 +61,44 @@ class ScalarMap:
             sample(values, to_voxels, points.T) / np.where(weights > 0.5, weights, np.nan)
         )
 
+    def sharply_at(self, points: Array) -> Array:
+        """Like `at`, but by cubic convolution (Keys, IEEE Trans. ASSP 1981), which blurs less.
+
+        Linear interpolation lowers the values of a thin tract by a few per cent. A spline would
+        spread a single huge value far, whereas this kernel reaches two voxels. Where one of its
+        64 voxels has no value, the result is the linear one.
+        """
+        values, known, to_voxels = self._padded
+        result = self.at(points)
+        places = apply_affine(to_voxels, points)
+        inside = np.flatnonzero(
+            ((places >= 1) & (places < np.subtract(values.shape, 2))).all(axis=1)
+        )
+        corners = places[inside].astype(int)
+        weights = _keys_weights(floats(places[inside] - corners).T)
+        firsts = np.ravel_multi_index((corners - 1).T, values.shape)
+        total = np.zeros(len(inside), np.float32)
+        is_whole = np.ones(len(inside), bool)
+        for i, j, k in product(range(4), repeat=3):
+            voxels = firsts + np.ravel_multi_index((i, j, k), values.shape)
+            total += weights[i, 0] * weights[j, 1] * weights[k, 2] * values.take(voxels)
+            is_whole &= known.take(voxels) > 0
+        result[inside[is_whole]] = total[is_whole]
+        return result
+
     @property
     def centre(self) -> Array:
         """The centroid of the voxels that have a value, in world mm."""
         return np.asarray(apply_affine(self.affine, scipy.ndimage.center_of_mass(self.known)))
+
+
+def _keys_weights(t: Array) -> Array:
+    """The weights of the voxels at -1, 0, 1 and 2 for a point at `t`, along a new first axis."""
+    u = 1 - t
+    return (
+        np.array([-t * u * u, u * (2 + 2 * t - 3 * t * t), t * (2 + 2 * u - 3 * u * u), -u * t * t])
+        / 2
+    )
 
 
 @dataclass(frozen=True)

@@ -154,7 +154,7 @@ class UserMap(NamedStep[MapNotes]):
         if not found.known.any():
             raise DataError(f"{self.file} is empty: every voxel is 0 or NaN.")
         template, likeness = self._place(image, found)
-        values = found.at(self._points(template))
+        values = found.sharply_at(self._points(template))
         warnings = self._check(values, likeness, template)
         arrays = {"scan": values}
         if template:
