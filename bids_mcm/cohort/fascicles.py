@@ -11,8 +11,9 @@ from functools import partial
 
 import numpy as np
 
+from bids_mcm.cohort.density import densities
 from bids_mcm.cohort.kernel import Kernel, learn_shells
-from bids_mcm.cohort.moments import ORDER, legendre_term, symmetric, unit_harmonics
+from bids_mcm.cohort.moments import ORDER, legendre_term, unit_harmonics
 from bids_mcm.cohort.pooling import Pool, sampled_voxels
 from bids_mcm.core.linear import multiply, row_means
 from bids_mcm.core.mixture import Observations, Term
@@ -92,24 +93,11 @@ def find_fascicles(pool: Pool, max_fascicles: int, runner: Runner) -> Fascicles:
     return Fascicles(maps["directions"], vf, maps["weights"], kernel)
 
 
-def _densities(equations: Array) -> tuple[Array, Array]:
-    """The 14 harmonics of F in each voxel, and their variances.
-
-    A prior of unit variance, the size of one sharp fascicle, settles what no run has measured.
-    """
-    matrices = symmetric(equations).astype(np.float64)
-    covariance = np.linalg.inv(matrices[:, :-1, :-1] + np.eye(len(_ORDER)))
-    density = np.einsum("nij,nj->ni", covariance, matrices[:, -1, :-1])
-    return density, np.einsum("nii->ni", covariance) - np.einsum(
-        "nij,nij->ni", covariance, covariance
-    )
-
-
 def _fit(calibration: _Calibration, largest: int, equations: Array) -> tuple[Candidates, Array]:
     """The candidates, fitted to F on evenly spread axes, and the variance of the noise on that
     scale.
     """
-    density, variances = _densities(equations)
+    density, variances = densities(equations)
     scale = np.where(_ORDER == 2, SECOND, FOURTH) / (2 * _ORDER + 1) / calibration.gain
     # A constant is added and fitted, because the starts come from a tensor, which needs a positive
     # signal.
@@ -134,7 +122,7 @@ def _calibrate(equations: Array, coverage: Array) -> _Calibration:
     if not coverage.any():
         raise DataError("No run covers any voxel of the group's mask.")
     equations = equations[coverage >= 0.5 * coverage.max()]
-    density = _densities(equations)[0]
+    density = densities(equations)[0]
     anisotropy = np.square(density[:, _ORDER == 2]).sum(axis=1)
     single = np.argsort(-anisotropy, kind="stable")[: int(np.ceil(SINGLE_SHARE * len(density)))]
     axes = _fit(_Calibration(1.0, 0.5, 0.0), 1, equations[single])[0].members[1].axes[:, 0]

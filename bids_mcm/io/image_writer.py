@@ -68,8 +68,10 @@ class ImageWriter:
     def _file_order(self) -> tuple[Array, Array]:
         """The rows as a file holds them, and their places. They are then spread twice as fast."""
         positions = self.grid.file_positions(self.mask)
-        order = np.argsort(positions)
-        return order, positions[order]
+        row_at = np.full(self.mask.size, -1, np.int32)
+        row_at[positions] = np.arange(len(positions))
+        in_order = np.flatnonzero(row_at >= 0)
+        return row_at[in_order].astype(np.intp), in_order
 
     @cached_property
     def _header(self) -> Any:

@@ -143,14 +143,36 @@ def _displace(points: Array, values: Any, fixed: Array) -> None:
 
 
 def write_field(path: Path, grid: Grid, displacement: Array) -> None:
-    """World displacements on an upright grid. Rounding to 1/64 mm makes the file much smaller."""
-    field = (np.round(displacement * 64) / 64 * RAS_TO_LPS).astype(np.float32)
-    image = nib.Nifti1Image(field[..., None, :], grid.affine)
-    image.header.set_intent("vector")
-    image.header.set_xyzt_units("mm")
+    """Write an ITK displacement field, rounded to 1/64 mm, which makes the file much smaller.
+
+    Parameters
+    ----------
+    path : Path
+        The file to write, as a gzipped NIfTI image.
+    grid : Grid
+        The field's voxels. They are stored upright.
+    displacement : (X, Y, Z, 3) array
+        In world (RAS+) mm.
+    """
+    header = nib.Nifti1Image(np.empty((*grid.shape, 1, 3), np.float32), grid.affine).header
+    header.set_intent("vector")
+    header.set_xyzt_units("mm")
+    header.set_slope_inter(1, 0)
+    header.set_data_offset(header.single_vox_offset)
+    volumes = (
+        np.round(np.multiply(displacement[..., axis].T, 64, order="C", dtype=np.float32))
+        * (sign / 64)
+        for axis, sign in enumerate(RAS_TO_LPS)
+    )
     with path.open("wb") as file:
-        write_gzip(file, image.to_bytes())
+        head = header.binaryblock.ljust(header.single_vox_offset, b"\0")
+        write_gzip(file, head, (each.ravel().data for each in volumes))
 
 
 def read_field(path: Path) -> Array:
-    return open_image(path).read() * RAS_TO_LPS
+    """Read an ITK displacement field as (X, Y, Z, 3) world (RAS+) mm, upright and in C order."""
+    image = open_image(path)
+    field = np.empty((*image.grid.shape, 3), np.float32)
+    for axis, stored in enumerate(image.stored_volumes()):
+        np.multiply(image.volume(stored), RAS_TO_LPS[axis], out=field[..., axis])
+    return field
