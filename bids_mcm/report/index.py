@@ -31,7 +31,7 @@ def index_html(rows: Sequence[Row]) -> str:
     order = list(_VERDICTS)
     counts = Counter(str(row["verdict"]) for row in rows)
     shown = [_shown(row) for row in sorted(rows, key=lambda row: order.index(str(row["verdict"])))]
-    facts = {"Runs": len(rows)} | {text: counts[name] for name, text in _VERDICTS.items()}
+    facts = {text: counts[name] for name, text in _VERDICTS.items() if counts[name]}
     return render("index", rows=shown, facts=facts)
 
 

@@ -99,35 +99,44 @@ def _update(root: Path, with_page: bool, job: str) -> int:
     page = quality_page(root)
     with holding(root / "log" / ".runs.lock"):
         with_page = with_page or page.exists()
-        # Where files cannot be locked, another job may have written its table during ours. So the
-        # rows are read again after writing, until the table agrees with them.
         rows = stored_rows(root)
-        while _write(root, rows, with_page, scratch):
-            rows = stored_rows(root)
+        text = _table_text(rows)
+        is_current = _holds(quality_table(root), text) and (page.exists() or not with_page)
+        while not is_current:
+            _write(root, text, rows if with_page else None, scratch)
+            # Where files cannot be locked, ours may have replaced another job's newer table.
+            written, rows = rows, stored_rows(root)
+            is_current = rows == written
+            text = text if is_current else _table_text(rows)
         shutil.rmtree(scratch, ignore_errors=True)
     return len(rows)
 
 
-def _write(root: Path, rows: Sequence[Row], with_page: bool, scratch: Path) -> bool:
-    """Whether anything had to be written."""
-    table, page = quality_table(root), quality_page(root)
+def _table_text(rows: Sequence[Row]) -> str:
     lines = [line(COLUMNS), *(line(map(row.get, COLUMNS)) for row in rows)]
-    text = "\n".join(lines) + "\n"
-    with suppress(FileNotFoundError):
-        is_current = table.read_bytes() == text.encode(errors="backslashreplace")
-        if is_current and (page.exists() or not with_page):
-            return False
+    return "\n".join(lines) + "\n"
+
+
+def _holds(path: Path, text: str) -> bool:
+    try:
+        return path.read_bytes() == text.encode(errors="backslashreplace")
+    except FileNotFoundError:
+        return False
+
+
+def _write(root: Path, text: str, shown: Sequence[Row] | None, scratch: Path) -> None:
+    """Write the table's `text`, and a page of the `shown` rows unless they are None."""
+    table, page = quality_table(root), quality_page(root)
     # The old files go first, so that they cannot pass for current ones if a write fails.
     for path in (page, table):
         with writing(path):
             path.unlink(missing_ok=True)
     write_text(sidecar(table), as_json(_described(COLUMNS) | STAMP), scratch)
     write_text(table, text, scratch)
-    if with_page:
+    if shown is not None:
         from bids_mcm.report.index import index_html  # slow to import
 
-        write_text(page, index_html(rows), scratch)
-    return True
+        write_text(page, index_html(shown), scratch)
 
 
 def _described(columns: Mapping[str, str]) -> dict[str, object]:
