@@ -1,10 +1,11 @@
 """This checkout beside an earlier one, in CPU time and memory.
 
-    python -m benchmarks.releases CHECKOUT {scan,group} [BIDS OUT OPTION...]
+    python -m benchmarks.releases CHECKOUT {scan,raw,group} [BIDS OUT OPTION...]
 
 CHECKOUT is the other one's folder. `scan` also measures MRtrix's deconvolution, and the floor:
-reading the scan and writing as many maps, and nothing else. `group` takes a dataset, an output
-folder that holds only its fits, and the options of the test.
+reading the scan and writing as many maps, and nothing else. `raw` is the way from a raw scan to
+its streamlines and report, and the plain fit; it takes the number of turns. `group` takes a
+dataset, an output folder that holds only its fits, and the options of the test.
 """
 
 import shutil
@@ -14,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import Cost, header, measure, row
+from benchmarks.common import Cost, data_folder, header, measure, row
 from benchmarks.speed import copies_of_head, deconvolution, head_mask
 
 REPEATS = 7
@@ -84,6 +85,23 @@ def scan(checkouts: list[Path], folder: Path) -> None:
     row("Two threads' speed on five heads", [*gains, np.nan, np.nan, np.nan], 2)
 
 
+def raw(checkouts: list[Path], folder: Path, turns: str = "3") -> None:
+    """The two checkouts take turns, and each one's least time counts, as its first may compile."""
+    commands = {
+        "From a raw scan to streamlines": "--preprocess motion denoise --export streamlines",
+        "The plain fit": "--no-report",
+    }
+
+    def fresh(checkout: Path, options: str) -> Cost:
+        shutil.rmtree(folder / "out", ignore_errors=True)
+        places = data_folder() / "heads", folder / "out", "participant"
+        return command(checkout, *places, "--participant-label", "01", *QUIET, *options.split())
+
+    for label, options in commands.items():
+        costs = [[fresh(each, options) for each in checkouts] for _ in range(int(turns))]
+        show(label, *(min(own, key=lambda cost: cost.cpu_s) for own in zip(*costs, strict=True)))
+
+
 def group(checkouts: list[Path], folder: Path, bids: str, fitted: str, *options: str) -> None:
     costs = []
     for number, checkout in enumerate(checkouts):
@@ -97,4 +115,4 @@ if __name__ == "__main__":
     header("", "Its CPU s", "Ours", "Ratio", "Its peak MB", "Ours")
     with tempfile.TemporaryDirectory() as name:
         both = [Path(other).resolve(), Path(__file__).parents[1]]
-        {"scan": scan, "group": group}[part](both, Path(name), *rest)
+        {"scan": scan, "raw": raw, "group": group}[part](both, Path(name), *rest)

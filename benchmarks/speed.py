@@ -1,17 +1,9 @@
-"""The whole command on a real head, beside MRtrix and DIPY's FORCE: python -m benchmarks.speed
-[FORCE_SIMULATIONS]
-
-FORCE first simulates a library of signals for each scheme. Its default of 500,000 takes minutes; 0
-leaves it out.
-"""
+"""The whole command on a real head, beside MRtrix: python -m benchmarks.speed"""
 
 import compileall
-import importlib.util
 import logging
 import shutil
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import nibabel as nib
@@ -19,7 +11,7 @@ import numpy as np
 from llvmlite.binding import get_host_cpu_features
 
 import bids_mcm
-from benchmarks.common import COMMAND, Cost, data_folder, header, load, measure, true_counts
+from benchmarks.common import COMMAND, Cost, data_folder, header, measure
 from benchmarks.scale import simulate_apart
 from bids_mcm.utils.compute.cpu import family
 
@@ -184,52 +176,11 @@ def further_voxels() -> None:
     )
 
 
-def force(simulations: int) -> None:
-    from dipy.core.gradients import gradient_table
-    from dipy.reconst.force import FORCEModel
-
-    (volumes, scheme) = load(data_folder() / "phantoms/clinical30brain")
-    true = true_counts("clinical30brain")
-    header(
-        "clinical30brain",
-        "Right count",
-        "With a fascicle only",
-        "Voxels/s on one core",
-        "Set-up, CPU s",
-    )
-    model = FORCEModel(gradient_table(scheme.bvals, bvecs=scheme.bvecs))
-    started = time.process_time()
-    with tempfile.TemporaryDirectory() as folder:
-        model.generate(
-            num_simulations=simulations,
-            compute_dti=False,
-            use_cache=False,
-            output_path=f"{folder}/library.npz",
-        )
-    fits = {
-        f"FORCE, {simulations:,} simulations": (
-            lambda: model.fit(volumes).num_fibers,
-            time.process_time() - started,
-        ),
-        "bids_mcm": (lambda: bids_mcm.fit(volumes, scheme, nprocs=1).count, 0),
-    }
-    for name, (fit, set_up) in fits.items():
-        started = time.process_time()
-        right = np.round(fit()) == true
-        print(
-            f"| {name} | {right.mean():.3f} | {right[true > 0].mean():.3f} | "
-            f"{true.size / (time.process_time() - started):,.0f} | {set_up:.0f} |"
-        )
-
-
 def main() -> None:
     logging.disable(logging.WARNING)
     compileall.compile_dir(Path(bids_mcm.__file__).parent, quiet=1)  # as installing does
     commands()
     further_voxels()
-    simulations = int(sys.argv[1]) if len(sys.argv) > 1 else 500_000
-    if simulations and importlib.util.find_spec("dipy.reconst.force"):
-        force(simulations)
 
 
 if __name__ == "__main__":

@@ -3,17 +3,18 @@
 `python -m bids_mcm.io.bundles` fetches the atlas.
 """
 
-import gzip
 import hashlib
 import io
 import logging
 import os
+import struct
 import sys
 import uuid
 from collections.abc import Container, Sequence
 from pathlib import Path
 
 import numpy as np
+from isal import igzip
 from nibabel.affines import apply_affine
 
 from bids_mcm.io.atomic import make_folder, writing
@@ -161,30 +162,39 @@ def _store(path: Path, content: bytes) -> None:
 
 
 def _read_atlas(tracks: Path, labels: Path) -> dict[str, Bundle]:
-    """DSI Studio's format.
-
-    A streamline is a count of coordinates, a first point, and steps of int8, in 1/32 voxel.
-    """
+    """Read the streamlines of an atlas in DSI Studio's format, and the names of their bundles."""
     from scipy.io import loadmat
 
-    content = loadmat(io.BytesIO(gzip.decompress(tracks.read_bytes())))
-    raw = content["track"].astype(np.uint8).tobytes()
+    content = loadmat(io.BytesIO(igzip.decompress(tracks.read_bytes())))
+    points, lengths = _decoded(content["track"].astype(np.uint8).ravel())
     affine = content["trans_to_mni"].reshape(4, 4)
-    offset = 0
     names = [name.partition("_")[2] for name in labels.read_text().split()]
-    lines: dict[str, list[Array]] = {name: [] for name in names}
-    for cluster in content["cluster"].ravel():
-        count, *first = np.frombuffer(raw, "<i4", 4, offset)
-        steps = np.frombuffer(raw, np.int8, count - 3, offset + 16).reshape(-1, 3)
-        lines[names[cluster]].append(np.cumsum(np.vstack([first, steps]), axis=0))
-        offset += 13 + int(count)
-    return {
-        name: Bundle.of(
-            apply_affine(affine, np.concatenate(own) / 32), np.array([len(line) for line in own])
-        )
-        for name, own in lines.items()
-        if own
-    }
+    owners = content["cluster"].ravel()
+    lines = np.split(points, np.cumsum(lengths)[:-1])
+    bundles = {}
+    for number in np.unique(owners):
+        own = np.flatnonzero(owners == number)
+        voxels = np.concatenate([lines[line] for line in own]) / 32
+        bundles[names[number]] = Bundle.of(apply_affine(affine, voxels), lengths[own])
+    return bundles
+
+
+def _decoded(raw: Array) -> tuple[Array, Array]:
+    """All points in 1/32 voxel, and the number of points in each streamline.
+
+    A streamline is four int32, its count of coordinates and its first point, and then int8 steps.
+    """
+    offsets = [0]
+    while offsets[-1] < len(raw):
+        offsets.append(offsets[-1] + 13 + struct.unpack_from("<i", raw.data, offsets[-1])[0])
+    header_bytes = np.array(offsets[:-1])[:, None] + np.arange(16)
+    headers = raw[header_bytes].view("<i4")
+    lengths = headers[:, 0].astype(np.int64) // 3
+    # The last three bytes of each header stay, and stand for a step to the first point.
+    steps = np.delete(raw, header_bytes[:, :13].ravel()).view(np.int8).reshape(-1, 3)
+    points = np.cumsum(steps, axis=0, dtype=np.int32)
+    points += np.repeat(headers[:, 1:] - points[np.cumsum(lengths) - lengths], lengths, axis=0)
+    return points, lengths
 
 
 def main(arguments: Sequence[str]) -> int | str:
