@@ -21,7 +21,13 @@ from bids_mcm.pipeline.store.quality import COLUMNS, FAILED, note_failure, store
 from bids_mcm.pipeline.store.step import Job, holding
 from bids_mcm.pipeline.summary import Summary
 from bids_mcm.utils.compute.runner import Runner
-from bids_mcm.utils.errors import DataError, InputOutputError, MissingInputError, UserError
+from bids_mcm.utils.errors import (
+    CannotCreateError,
+    DataError,
+    InputOutputError,
+    MissingInputError,
+    UserError,
+)
 from bids_mcm.utils.settings import Options
 
 
@@ -44,7 +50,8 @@ def note_outcome(names: Names, fault: UserError | None, options: Options) -> Non
         for folder in (*folders, options.query.bids_dir):
             reason = reason.replace(f"{folder}{os.sep}", "")
         row = naming_cells(names) | {"verdict": FAILED, "reason": reason}
-    note_failure(names, row)
+    with suppress(CannotCreateError):  # a colleague's folder must not hide the fault itself
+        note_failure(names, row)
 
 
 @contextmanager
@@ -95,9 +102,9 @@ def refresh_quality_table(fits: Sequence[StoredFit], options: Options, summary: 
 
 def _update(root: Path, with_page: bool, job: str) -> int:
     """Return the number of rows. `job` names a folder of drafts, which the same job clears."""
-    scratch = root / "log" / f".draft-runs-{job}"
+    scratch = root / f".draft-runs-{job}"
     page = quality_page(root)
-    with holding(root / "log" / ".runs.lock"):
+    with holding(root / ".runs.lock"):
         with_page = with_page or page.exists()
         rows = stored_rows(root)
         text = _table_text(rows)
