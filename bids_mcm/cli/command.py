@@ -31,6 +31,18 @@ class _Stopped(BaseException):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command in this process.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments after the program's name. By default those of the process.
+
+    Returns
+    -------
+    int
+        The exit code: 0, or that of the `UserError` that was printed.
+    """
     try:
         parser = build_parser()
         arguments = parser.parse_args(argv)
@@ -94,6 +106,7 @@ def _run(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> int:
 
 
 def entry_point() -> None:
+    """Run the command as a process of its own, with its threads and signals set up."""
     # We spread the work ourselves. BLAS would start a thread for each of the host's cores.
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
     # We only read it, also where files cannot be locked.

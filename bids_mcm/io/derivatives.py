@@ -187,14 +187,24 @@ VECTOR_MAPS = ("peaks", "repeatpeaks", "candidates", "averaged")
 
 
 def tensor_files(tensors: Array) -> dict[str, Array]:
-    """From (voxels, 6L) in MRtrix's order, a map for each fascicle in BEP016's: the upper triangle
-    by rows.
+    """Split the fascicles' tensors into one map each, in the order of BEP016.
+
+    Parameters
+    ----------
+    tensors : (voxels, 6L) array
+        Each fascicle's tensor in MRtrix's order: xx, yy, zz, xy, xz, yz.
+
+    Returns
+    -------
+    dict of (voxels, 6) arrays
+        tensor1 to tensorL, each as xx, xy, xz, yy, yz, zz.
     """
     each = tensors.reshape(len(tensors), -1, 6)
     return {f"tensor{slot + 1}": each[:, slot, [0, 3, 4, 1, 5, 2]] for slot in range(each.shape[1])}
 
 
 def check_format(content: Mapping[str, Any], path: Path) -> None:
+    """Raise `CannotCreateError` if a later release wrote this `content` of a JSON file."""
     version = content.get("FormatVersion", FORMAT_VERSION)
     if not isinstance(version, int) or version > FORMAT_VERSION:
         raise CannotCreateError(
@@ -204,12 +214,14 @@ def check_format(content: Mapping[str, Any], path: Path) -> None:
 
 
 def sidecar(path: Path) -> Path:
+    """The path of the JSON file that describes an image or a table."""
     return path.with_name(path.name.removesuffix(".gz").rpartition(".")[0] + ".json")
 
 
 def refuse_inside(folder: Path, inputs: Sequence[Path]) -> None:
-    """Nothing is written into an input dataset, but for the derivatives/ folder that BIDS keeps for
-    it.
+    """Raise `UsageError` if a folder to be written lies in one of the `inputs`.
+
+    A dataset's derivatives/ folder is allowed, because BIDS keeps it for that purpose.
     """
     for root in inputs:
         place = folder.resolve()
@@ -287,8 +299,18 @@ def _own_description(path: Path) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class MapWriter:
-    """Adds images of the voxels of `mask` to a draft, each with a sidecar that includes
-    `common`.
+    """Adds images to a draft, from arrays of shape (voxels,) or (voxels, volumes).
+
+    Attributes
+    ----------
+    draft : Draft
+        The files of the step that is being written.
+    grid : Grid
+        The images' voxels and affine.
+    mask : (X, Y, Z) bool array
+        The voxels that the arrays have a row for, in C order. All others are 0.
+    common : mapping
+        The fields that every sidecar gets.
     """
 
     draft: Draft
@@ -301,13 +323,16 @@ class MapWriter:
         return ImageWriter(self.grid, self.mask)
 
     def image(self, path: Path, rows: Array) -> None:
+        """Add an image with no sidecar."""
         self.draft.add(path, partial(self._images.write, rows=rows))
 
     def described(self, path: Path, rows: Array, fields: Mapping[str, Any]) -> None:
+        """Add an image whose sidecar has these `fields` too."""
         self.image(path, rows)
         self.draft.add_text(sidecar(path), as_json({**fields, **self.common, **STAMP}))
 
     def parameter(self, path: Path, name: str, rows: Array) -> None:
+        """Add an image with the description and the units that `MAPS` has for this `name`."""
         fields: dict[str, Any] = dict(zip(("Description", "Units"), MAPS[name], strict=True))
         if name in VECTOR_MAPS:
             fields["OrientationEncoding"] = {
