@@ -1,301 +1,334 @@
 """How often a study's findings are right, on the people of `benchmarks.planted`.
 
-    python -m benchmarks.findings DIR PART [--studies N]
+    python -m benchmarks.findings DIR PART [--studies N] [--held-out] [--set NAME=VALUE...]
 
 Each study draws its people from the healthy ones, and gives each patient one of the measured
-changes. The parts are one, two, thirds, null, power, cases and tail; and splits, of a real study.
+changes. For the part `splits`, DIR is the output folder of any real study.
 """
 
 import argparse
+import ast
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
+from nibabel.affines import apply_affine
 
 import bids_mcm
-from benchmarks.common import header, row, tool
+from benchmarks import planted
+from benchmarks.common import header, row
 from bids_mcm.pipeline.store.reference import read_tracts
 from bids_mcm.stats.design.matrix import Design
 from bids_mcm.stats.findings.atlas import Atlas
-from bids_mcm.stats.findings.compare import Comparison, GroupTester, compare, problem_of
-from bids_mcm.stats.findings.conclude import conclude
-from bids_mcm.stats.findings.conclusion import Finding
-from bids_mcm.stats.findings.elements import MapElements
-from bids_mcm.stats.findings.findings import StepwiseSearch
+from bids_mcm.stats.findings.compare import compare
+from bids_mcm.stats.findings.conclude import Describer
+from bids_mcm.stats.findings.conclusion import Finding, Kind
+from bids_mcm.stats.findings.explaining import Signals
 from bids_mcm.stats.findings.measures import MEASURES
-from bids_mcm.stats.findings.named import CaseNorms
-from bids_mcm.stats.findings.power import detectable_percent
-from bids_mcm.stats.findings.sample import Sample, Table
-from bids_mcm.stats.inference.resampling import ResamplingOptions, run_test
-from bids_mcm.tracts.names import WHOLE, ends_of
+from bids_mcm.stats.findings.named import CaseNorms, GroupSearch, compare_named
+from bids_mcm.stats.findings.sample import Sample
+from bids_mcm.stats.findings.tuning import TUNING
+from bids_mcm.stats.inference.resampling import ResamplingOptions
 from tests.simulations.designs import design_of
 
 VF = MEASURES["vf"]
-BRAIN_NAMES = {
-    "arcuate": ["ArcuateFasciculusL"],
-    "corticospinal": ["CorticospinalTractL"],
-    "optic": ["OpticRadiationL"],
-}
-RESAMPLES = 400
+NAMES = planted.COPIES["NAMES"]
+RESAMPLES = 199
+VOXEL_SIZE = 2.5  # mm
+NEAR = 5  # mm
 
 
 @dataclass(frozen=True)
 class Pool:
-    """`healthy` is (people, fascicles). `changes` are by disease, for a loss of 1."""
+    """The healthy people of a study, and the changes that were measured in some of them."""
 
-    atlas: Atlas
-    healthy: np.ndarray
-    changes: dict[str, np.ndarray]
-    names: dict[str, list[str]]
+    folder: Path
+    out: Path
 
-    @classmethod
-    def read(cls, folder: Path) -> "Pool":
-        study = bids_mcm.load(folder / "out")
-        atlas = Atlas(
-            study.reference.anatomy, read_tracts(next(folder.glob("out/group/*_reference")))
-        )
-        names = tool("make_copies")["NAMES"] | BRAIN_NAMES
-        return cls(atlas, study.values("vf").T.copy(), dict(np.load(folder / "changes.npz")), names)
+    @cached_property
+    def study(self) -> bids_mcm.Study:
+        return bids_mcm.load(self.out)
+
+    @cached_property
+    def atlas(self) -> Atlas:
+        tracts = read_tracts(next(self.out.glob("group/*_reference")))
+        return Atlas(self.study.reference.anatomy, tracts, voxel_size=VOXEL_SIZE)
+
+    @cached_property
+    def healthy(self) -> np.ndarray:
+        """Each person's first run, (people, fascicles)."""
+        firsts = self.study.visits.drop_duplicates("participant_id").index
+        return self.study.values("vf").T[firsts].copy()
+
+    def change(self, place: str, kind: str = "loss", name: str = "vf") -> np.ndarray:
+        """For a size of 1, in each of the people in whom it was measured."""
+        with np.load(self.folder / "changes.npz") as changes:
+            return changes[f"{place}/{kind}/{name}"].astype(np.float32)
+
+    def people(self, design: Design, seed: Sequence[int]) -> np.ndarray:
+        return np.random.default_rng(seed).permutation(len(self.healthy))[: len(design.people)]
 
     def sample(
         self, design: Design, seed: Sequence[int], change: np.ndarray | None = None
     ) -> Sample:
-        rng = np.random.default_rng(seed)
-        values = self.healthy[rng.permutation(len(self.healthy))[: len(design.people)]]
+        values = self.healthy[self.people(design, seed)]
         if change is not None:
             for patient in np.flatnonzero(design.matrix[:, 0]):
-                values[patient] += change[rng.integers(len(change))]
+                values[patient] += change[patient % len(change)]
         return Sample(design, VF, self.atlas.anatomy, lambda run: values[int(run)])
 
-    def findings(self, sample: Sample, seed: int) -> Sequence[Finding]:
-        tracts, resampling_options = self.atlas.all_tracts, ResamplingOptions(RESAMPLES, seed)
-        tester = GroupTester(sample.design, resampling_options)
-        search = StepwiseSearch(
-            sample,
-            tester,
-            tracts,
-            tracts,
-            compare(sample, tracts, resampling_options),
-            sample.design.needs_global,
-        )
-        return conclude(search, self.atlas.tracts).findings
+    def findings(
+        self, sample: Sample, seed: int = 0, signals: Signals | None = None
+    ) -> list[Finding]:
+        """As `compare_named` gives them, without its tables of nodes and pairs."""
+        options = ResamplingOptions(RESAMPLES, seed)
+        search = GroupSearch.of(sample, self.atlas, options).search
+        whole = compare(sample, self.atlas.whole, options)
+        found = Describer(search, self.atlas, signals).findings(search.causes(), whole, None)
+        return [each.finding for each in found]
+
+    def is_placed(self, finding: Finding, change: np.ndarray) -> bool:
+        """Whether a finding is local, and has its middle in or beside the core of a change."""
+        if finding.kind not in (Kind.STRETCH, Kind.PATCH):
+            return False
+        anatomy = self.atlas.anatomy
+        loss = -change.mean(axis=0)
+        core = apply_affine(anatomy.affine, anatomy.places[loss >= 0.5 * np.quantile(loss, 0.9995)])
+        return bool(np.linalg.norm(core - finding.middle, axis=1).min() <= NEAR)
 
 
 def groups(size: int, covariates: Sequence[str] = ("global",), **options) -> Design:
     return design_of("group:a-b", covariates, group="a" * size + "b" * size, **options)
 
 
-def one(pool: Pool, studies: int, losses: Sequence[float]) -> None:
-    columns = (
-        "Any finding",
-        "First is right",
-        "Further",
-        "Gains",
-        "Size / truth",
-        "Covered",
-        "Called local",
-    )
-    header("Loss, covariates", *columns)
-    for loss in losses:
-        for covariates in (["global"], []):
-            outcomes, sizes = [], []
-            for number, (disease, change) in enumerate(pool.changes.items()):
-                for seed in range(studies):
-                    found = pool.findings(
-                        pool.sample(groups(12, covariates), [number, seed], loss * change), seed
-                    )
-                    is_right = bool(found) and found[0].tract in pool.names[disease]
-                    gains = sum(each.effect.value > 0 for each in found)
-                    outcomes.append([bool(found), is_right, len(found[1:]), gains])
-                    if is_right:
-                        size = found[0].percent
-                        sizes.append(
-                            [
-                                -size.value / 100 / loss,
-                                size.low <= -100 * loss <= size.high,
-                                bool(found[0].where),
-                            ]
-                        )
-            row(
-                f"{loss:.0%}, {covariates or 'none'}",
-                [*np.mean(outcomes, axis=0), *np.mean(sizes, axis=0)],
-                2,
-            )
+def bundles_of(options: argparse.Namespace) -> list[str]:
+    return planted.HELD_OUT_BUNDLES if options.held_out else planted.TUNING_BUNDLES
 
 
-def two(pool: Pool, studies: int, losses: Sequence[float]) -> None:
+def thirds_of(options: argparse.Namespace) -> list[str]:
+    return [f"{bundle}:{third}" for bundle in bundles_of(options)[:8] for third in range(3)]
+
+
+def is_right(found: Sequence[Finding], bundle: str) -> bool:
+    return bool(found) and found[0].tract in NAMES[bundle]
+
+
+def one(pool: Pool, options: argparse.Namespace) -> None:
+    """One bundle loses fibres all along."""
+    header("Loss", "Any finding", "Further", "Gains", "Called whole", "Measured / truth")
+    for loss in options.losses or (0.25, 0.4):
+        outcomes, firsts = [], []
+        for number, bundle in enumerate(bundles_of(options)):
+            change = loss * pool.change(bundle)
+            for seed in range(options.seed, options.seed + options.studies):
+                found = pool.findings(pool.sample(options.design, [number, seed], change), seed)
+                gains = sum(each.effect.value > 0 for each in found)
+                outcomes.append([bool(found), len(found[1:]), gains])
+                firsts += [
+                    [each.kind is Kind.TRACT, -each.measured.value / 100 / loss]
+                    for each in found[:1]
+                ]
+        row(f"{loss:.0%}", [*np.mean(outcomes, axis=0), *np.mean(firsts, axis=0)], 2)
+
+
+def named(pool: Pool, options: argparse.Namespace) -> None:
+    """The bundles whose names in the atlas are known."""
+    columns = "Any finding", "First is right", "Further", "Own fibres given", "Size / truth"
+    header("Loss", *columns, "Covered")
+    for loss in options.losses or (0.2,):
+        outcomes, sizes = [], []
+        for number, bundle in enumerate(NAMES):
+            change = loss * pool.change(bundle)
+            for seed in range(options.seed, options.seed + options.studies):
+                found = pool.findings(pool.sample(options.design, [number, seed], change), seed)
+                outcomes.append([bool(found), is_right(found, bundle), len(found[1:])])
+                sizes += [found[0].percent] if is_right(found, bundle) else []
+        given = [
+            [-each.value / 100 / loss, each.low <= -100 * loss <= each.high]
+            for each in sizes
+            if each
+        ]
+        figures = [*np.mean(outcomes, axis=0), len(given) / len(sizes), *np.mean(given, axis=0)]
+        row(f"{loss:.0%}", figures, 2)
+
+
+def two(pool: Pool, options: argparse.Namespace) -> None:
     """Two bundles are unrelated if the one's loss takes under a tenth as much from the other."""
-    header("Disease", "All named", "Further")
+    header("Disease", "Both named", "Further")
     tracts = pool.atlas.all_tracts
-    means = {name: tracts.weights @ change.mean(axis=0) for name, change in pool.changes.items()}
-    rows = {name: tracts.names.index(pool.names[name][0]) for name in means}
+    changes = {name: pool.change(name) for name in NAMES}
+    means = {name: tracts.weights @ change.mean(axis=0) for name, change in changes.items()}
+    rows = {name: tracts.names.index(NAMES[name][0]) for name in means}
     pairs = [
         (a, b)
         for a, b in combinations(means, 2)
         if means[a][rows[b]] > 0.1 * means[b][rows[b]]
         and means[b][rows[a]] > 0.1 * means[a][rows[a]]
     ]
-    outcomes = []
-    for number, pair in enumerate(pairs * studies):
-        change = losses[0] * (pool.changes[pair[0]] + pool.changes[pair[1]])
-        found = [
-            each.tract for each in pool.findings(pool.sample(groups(12), [number], change), number)
-        ]
-        named = sum(any(tract in pool.names[name] for tract in found) for name in pair)
-        outcomes.append([named == 2, len(found) - named])
-    row(f"{len(pairs)} unrelated pairs", np.mean(outcomes, axis=0), 2)
-    everywhere = -0.1 * np.nan_to_num(pool.healthy[:6])
-    for covariates in (["global"], []):
-        samples = (
-            pool.sample(groups(12, covariates), [seed], everywhere) for seed in range(5 * studies)
-        )
-        found = [[each.tract for each in pool.findings(sample, 0)] for sample in samples]
-        row(
-            f"10% of the brain, {covariates or 'none'}",
-            np.mean([[WHOLE in each, len(each) - 1] for each in found], axis=0),
-            2,
-        )
-
-
-def thirds(pool: Pool, studies: int, losses: Sequence[float]) -> None:
-    """The change is kept only where the tract's nearest node lies in one third of it."""
-    header("Loss", "Found", "Placed in its third", "Size / truth")
-    anatomy, tracts = pool.atlas.anatomy, pool.atlas.tracts
-    space = anatomy.spacing * np.argwhere(anatomy.voxels)[anatomy.voxel_of]
-    outcomes, placed = [], []
-    for number, (disease, change) in enumerate(pool.changes.items()):
-        own = tracts.owners == tracts.names.index(pool.names[disease][0])
-        nearest = KDTree(space[tracts.members[own]]).query(space)[1]
-        third_of = np.minimum(3 * tracts.places[own][nearest], 2).astype(int)
-        for third, seed in np.ndindex(3, studies):
-            local = losses[0] * change * (third_of == third)
-            found = pool.findings(pool.sample(groups(12), [number, third, seed], local), seed)
-            outcomes.append(bool(found) and found[0].tract == pool.names[disease][0])
-            if outcomes[-1]:
-                where = found[0].where
-                ends = ends_of(found[0].tract, tracts.cores[tracts.names.index(found[0].tract)])
-                wanted = f"{(ends[0], 'middle', ends[1])[third]} third"
-                placed.append(
-                    [
-                        bool(where) and where.words == wanted,
-                        -found[0].percent.value / 100 / losses[0],
-                    ]
-                )
-    row(f"{losses[0]:.0%} of a third", [np.mean(outcomes), *np.mean(placed, axis=0)], 2)
-
-
-def null(pool: Pool, studies: int, losses: Sequence[float]) -> None:
-    header("Covariates", "Any finding")
-    size = min(12, len(pool.healthy) // 2)
-    for covariates in (["global"], []):
-        samples = (pool.sample(groups(size, covariates), [seed]) for seed in range(studies))
-        row(
-            str(covariates or "none"),
-            [np.mean([bool(pool.findings(each, n)) for n, each in enumerate(samples)])],
-        )
-
-
-def splits(folder: Path, studies: int) -> None:
-    """Of any real study's people, by their first runs. DIR is then its output folder."""
-    study = bids_mcm.load(folder)
-    reference = next(folder.glob("group/*_reference"))
-    firsts = study.visits.drop_duplicates("participant_id").index
-    pool = Pool(
-        Atlas(study.reference.anatomy, read_tracts(reference)), study.values("vf").T[firsts], {}, {}
-    )
-    null(pool, studies, ())
-
-
-def power(pool: Pool, studies: int, losses: Sequence[float]) -> None:
-    """Each study states its detectable change.
-
-    That is then planted in a typical tract of a new one.
-
-    People are normal draws with the tracts' real covariance, so that there are enough of them.
-    """
-    header("Design", "Stated change, %", "Simulated power")
-    means = np.array([pool.atlas.all_tracts.reduce(VF, each) for each in pool.healthy])
-    means = means[:, np.isfinite(means).all(axis=0)]
-    spreads = means.std(axis=0) / means.mean(axis=0)
-    typical = np.abs(spreads - np.median(spreads)).argsort()[:9]
-    designs = {f"{n} a group": groups(n, ()) for n in (4, 5, 12, 30)}
-    designs["10 blocks of 2"] = groups(10, (), blocks="pair", pair=[*range(10)] * 2)
-    designs["Change in 10"] = design_of(None, change=("b", "a"), person=range(10))
-    rng = np.random.default_rng(0)
-    relative = (means / means.mean(axis=0) - 1) / np.sqrt(len(means) - 1)
-    for name, design in designs.items():
-        stated, found = [], []
-        for seed in range(studies):
-            first, second = (rng.normal(size=(2, len(design.people), len(means))) @ relative).mT
-            resampling_options = ResamplingOptions(RESAMPLES, seed)
-            test = run_test(problem_of(first, design), resampling_options)
-            comparison = Comparison(pool.atlas.all_tracts, Table(first, np.ones(len(first))), test)
-            stated.append(
-                detectable_percent(comparison, design, resampling_options, False) or np.nan
+    for loss in options.losses or (0.2,):
+        outcomes = []
+        for number, pair in enumerate(pairs * options.studies):
+            change = loss * (changes[pair[0]] + changes[pair[1]])
+            found = pool.findings(
+                pool.sample(options.design, [number, options.seed], change), number
             )
-            for tract in typical:
-                planted = (
-                    second
-                    + np.eye(len(second))[:, [tract]] * design.matrix[:, 0] * stated[-1] / 100
-                )
-                found.append(
-                    run_test(problem_of(planted, design), resampling_options).pfwe[tract] <= 0.05
-                )
-        row(name, [np.nanmedian(stated), np.mean(found)], 2)
+            count = sum(any(each.tract in NAMES[name] for each in found) for name in pair)
+            outcomes.append([count == 2, len(found[2:])])
+        row(f"{len(pairs)} unrelated pairs, {loss:.0%}", np.mean(outcomes, axis=0), 2)
 
 
-def cases(pool: Pool, studies: int, losses: Sequence[float]) -> None:
-    header("Controls, loss", "Any finding", "First is right", "Further")
-    for controls in (6, 20):
-        design = design_of("group:a-b", single_case=True, group="a" * 4 + "b" * controls)
-        for loss in (0, *losses):
+def wide(pool: Pool, options: argparse.Namespace) -> None:
+    """The whole brain loses 10%, or one hemisphere 20%."""
+    header("Disease", "Findings", "Global", "Gains")
+    changes = {
+        "Whole brain": -0.1 * np.nan_to_num(pool.healthy[:6]),
+        "Hemisphere": 0.2 * pool.change(planted.HEMISPHERE),
+    }
+    for name, change in changes.items():
+        samples = (pool.sample(options.design, [seed], change) for seed in range(options.studies))
+        outcomes = [
+            [
+                len(found),
+                sum(f.kind is Kind.GLOBAL for f in found),
+                sum(f.effect.value > 0 for f in found),
+            ]
+            for found in map(pool.findings, samples)
+        ]
+        row(name, np.mean(outcomes, axis=0), 2)
+
+
+def local(pool: Pool, options: argparse.Namespace) -> None:
+    """A third of a bundle, or a ball, loses fibres. Half of the balls are held out."""
+    header("Place", "Found", "Found and placed", "Called a patch", "Further")
+    balls = planted.balls()[options.held_out :: 2]
+    for loss in options.losses or (0.3,):
+        for name, places in (("a third", thirds_of(options)), ("a ball", balls * 2)):
             outcomes = []
-            for number, (disease, change) in enumerate(pool.changes.items()):
-                for seed in range(studies):
-                    sample = pool.sample(design, [number, seed], loss * change)
-                    norms = CaseNorms(sample, pool.atlas)
-                    for case in range(4):
-                        found = norms.test(case, []).conclusion.findings
-                        outcomes.append(
-                            [
-                                bool(found),
-                                bool(found) and found[0].tract in pool.names[disease],
-                                len(found[1:]),
-                            ]
-                        )
-            row(f"{controls}, {loss:.0%}", np.mean(outcomes, axis=0), 2)
+            for number, place in enumerate(places):
+                change = loss * pool.change(place)
+                for seed in range(options.seed, options.seed + options.studies):
+                    found = pool.findings(pool.sample(options.design, [number, seed], change), seed)
+                    is_placed = bool(found) and pool.is_placed(found[0], change)
+                    is_patch = bool(found) and found[0].kind is Kind.PATCH
+                    outcomes.append([bool(found), is_placed, is_patch, len(found[1:])])
+            row(f"{loss:.0%} of {name}", np.mean(outcomes, axis=0), 2)
 
 
-def tail(pool: Pool, studies: int, losses: Sequence[float]) -> None:
-    """The map of fascicles by a fit to the tail of the resamples, and by their full count."""
-    header("Disease", "Significant by the fit", "By the count", "Largest difference of p under 0.1")
-    anatomy = pool.atlas.anatomy
-    everywhere = MapElements.of_fascicles(anatomy, anatomy.present.any(axis=1), anatomy.is_white)
-    for number, disease in enumerate(list(pool.changes)[:studies]):
-        sample = pool.sample(groups(12), [number], losses[0] * pool.changes[disease])
-        fitted, counted = (
-            compare(sample, everywhere, ResamplingOptions(1000, fits_tail=fits)).test.pfwe
-            for fits in (True, False)
+def null(pool: Pool, options: argparse.Namespace) -> None:
+    header("People in a group", "Any finding")
+    size = min(12, len(pool.healthy) // 2)
+    design = groups(size, options.covariates)
+    seeds = range(options.seed, options.seed + options.studies)
+    row(str(size), [np.mean([bool(pool.findings(pool.sample(design, [n]), n)) for n in seeds])])
+
+
+def power(pool: Pool, options: argparse.Namespace) -> None:
+    """The change that a study states is planted in a typical tract of another study."""
+    header("People in a group", "Stated change, %", "Share of studies with a finding")
+    tracts = pool.atlas.all_tracts
+    means = np.array([tracts.reduce(VF, each) for each in pool.healthy])
+    spreads = means.std(axis=0) / means.mean(axis=0)
+    typical = np.abs(spreads - np.nanmedian(spreads)).argsort()[:9]
+    for size in (5, 12):
+        design = groups(size, options.covariates)
+        resampling = ResamplingOptions(RESAMPLES)
+        results = (
+            compare_named(pool.sample(design, [n]), pool.atlas, resampling) for n in range(4)
         )
-        gap = np.abs(fitted - counted)[counted < 0.1].max(initial=0)
-        row(disease, [np.sum(fitted <= 0.05), np.sum(counted <= 0.05), gap])
+        stated = np.median(
+            [each.conclusion.detectable for each in results if each.conclusion.detectable]
+        )
+        found = []
+        for seed in range(options.studies):
+            tract = typical[seed % len(typical)]
+            change = (
+                -stated / 100 * (tracts.weights[[tract]].toarray() > 0) * pool.healthy.mean(axis=0)
+            )
+            search = GroupSearch.of(
+                pool.sample(design, [size, seed], change), pool.atlas, resampling
+            ).search
+            found.append(search.first_look.pfwe[tract] <= 0.05)
+        row(str(size), [stated, np.mean(found)], 2)
+
+
+def cases(pool: Pool, options: argparse.Namespace) -> None:
+    """Four patients at a time, with a loss of 40%, against one set of controls."""
+    header("Controls, disease", "Any finding", "Right, or placed", "Further")
+    diseases = {"none": [None] * 24, "a bundle": list(NAMES), "a third": thirds_of(options)}
+    for controls in (20, 6):
+        design = design_of("group:a-b", single_case=True, group="a" * 4 + "b" * controls)
+        for name, places in diseases.items():
+            outcomes = []
+            for number, place in enumerate(places * options.studies):
+                change = place and 0.4 * pool.change(place)
+                norms = CaseNorms(pool.sample(design, [number, options.seed], change), pool.atlas)
+                for case in range(4):
+                    found = norms.test(case, []).conclusion.findings
+                    is_good = bool(found) and place is not None
+                    if is_good:
+                        is_good = (
+                            is_right(found, place)
+                            if place in NAMES
+                            else pool.is_placed(found[0], change)
+                        )
+                    outcomes.append([bool(found), is_good, len(found[1:])])
+            row(f"{controls}, {name}", np.mean(outcomes, axis=0), 2)
+
+
+def explanations(pool: Pool, options: argparse.Namespace) -> None:
+    """What the first finding is called, for changes of the tissue in five places."""
+    design = options.design
+    runs = pool.study.visits["source"]
+    stored = pool.study._signals
+    for kind in planted.TISSUE_CHANGES:
+        verdicts = Counter()
+        for number, place in enumerate(planted.TISSUE_PLACES * options.studies):
+            size = options.losses[0] if options.losses else 0.3
+            levels, orders = (size * pool.change(place, kind, name) for name in ("level", "orders"))
+            people = pool.people(design, [number, options.seed])
+
+            def shell(run: str, b: int, people=people, levels=levels, orders=orders):
+                level, order = stored.shell(runs[people[int(run)]], b)
+                dose, which = design.matrix[int(run), 0], int(run) % len(levels)
+                return level + dose * levels[which], order + dose * orders[which]
+
+            b_values = dict.fromkeys(design.people, stored.b_values[runs[0]])
+            signals = replace(stored, b_values=b_values, shell=shell)
+            sample = pool.sample(design, [number, options.seed], size * pool.change(place, kind))
+            found = pool.findings(sample, number, signals)
+            verdicts[found[0].explanation.verdict if found else "no finding"] += 1
+        print(f"{kind}: {dict(verdicts)}")
+
+
+PARTS = {
+    each.__name__: each for each in (one, named, two, wide, local, null, power, cases, explanations)
+}
 
 
 def main() -> None:
-    parts = {each.__name__: each for each in (one, two, thirds, null, power, cases, tail)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("part", choices=[*parts, "splits"])
-    parser.add_argument("--studies", type=int, default=4, help="for each disease, or in all")
-    parser.add_argument("--losses", type=float, nargs="+", default=[0.2, 0.1, 0.4])
-    arguments = parser.parse_args()
-    if arguments.part == "splits":
-        splits(arguments.folder, arguments.studies)
+    parser.add_argument("parts", nargs="+", choices=[*PARTS, "splits"])
+    parser.add_argument("--studies", type=int, default=2, help="for each disease, or in all")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--losses", type=float, nargs="+")
+    parser.add_argument("--covariates", nargs="*", default=["global"])
+    parser.add_argument("--held-out", action="store_true", help="bundles that chose no constant")
+    parser.add_argument("--set", nargs="+", default=[], metavar="NAME=VALUE")
+    options = parser.parse_args()
+    for name, _, value in (each.partition("=") for each in options.set):
+        object.__setattr__(TUNING, name, ast.literal_eval(value))
+    options.design = groups(12, options.covariates)
+    if options.parts == ["splits"]:
+        null(Pool(options.folder, options.folder), options)
         return
-    parts[arguments.part](Pool.read(arguments.folder), arguments.studies, arguments.losses)
+    pool = Pool(options.folder, options.folder / "out")
+    for part in options.parts:
+        PARTS[part](pool, options)
 
 
 if __name__ == "__main__":

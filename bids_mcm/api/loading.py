@@ -5,7 +5,10 @@ from pathlib import Path
 
 from bids_mcm.api.fitting import Fit
 from bids_mcm.api.participant import Participant
+from bids_mcm.api.participants import Participants
+from bids_mcm.api.profiles import ProfileStudy
 from bids_mcm.api.study import Study
+from bids_mcm.io.profiles import NODES_FILE
 from bids_mcm.pipeline.store.names import StatNames
 from bids_mcm.pipeline.store.reference import DESCRIPTION
 from bids_mcm.pipeline.store.standalone import read_fit
@@ -13,7 +16,7 @@ from bids_mcm.stats.design.text import listed
 from bids_mcm.utils.errors import DataError, UserError
 
 
-def load(path: str | os.PathLike[str]) -> Fit | Study | Participant:
+def load(path: str | os.PathLike[str]) -> Fit | Study | Participant | Participants:
     """Open what the command wrote.
 
     Parameters
@@ -21,10 +24,12 @@ def load(path: str | os.PathLike[str]) -> Fit | Study | Participant:
     path : path
         Any map of a run's fit, or its sidecar; a participant's folder; or an output folder. If that
         holds the studies of several spaces or models, give the one's `group/*_reference` folder.
+        A folder with AFQ's nodes.csv and subjects.csv opens as a study of its tract profiles.
 
     Returns
     -------
-    Fit, Participant or Study
+    Fit, Participant, Participants or Study
+        An output folder gives `Participants` if only the participant level has run in it.
         A fit has the voxel order and the `affine` of its files, and its directions are in world
         (RAS+) axes.
 
@@ -39,6 +44,12 @@ def load(path: str | os.PathLike[str]) -> Fit | Study | Participant:
             return Fit(*read_fit(place))
         if place.name.startswith("sub-") and (place / "log").is_dir():
             return Participant(place)
+        if (place / NODES_FILE).exists():
+            return ProfileStudy(place)
+        if not any(place.glob("group/space-*_reference/")) and any(
+            place.glob("sub-*/log/*_fit.json")
+        ):
+            return Participants(place)
         return Study(_study_names(place))
     except UserError as error:
         raise DataError(str(error)) from None

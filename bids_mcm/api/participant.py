@@ -1,15 +1,16 @@
 """One participant's results, read from their folder."""
 
+import warnings
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bids_mcm.api.fitting import Fit
 from bids_mcm.io.tables import read_frame
+from bids_mcm.pipeline.store.finding_tables import FINDING_COLUMNS
 from bids_mcm.pipeline.store.fit_record import FitNotes
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record
-from bids_mcm.pipeline.store.result_tables import FINDING_COLUMNS
 from bids_mcm.pipeline.store.standalone import read_fit
 from bids_mcm.report.pages import analysis_name
 from bids_mcm.stats.design.text import listed
@@ -99,10 +100,32 @@ class Participant:
 
     @cached_property
     def findings(self) -> "DataFrame":
-        """Those of `--single-case`, against the controls."""
+        """Those of `--single-case`, against the controls.
+
+        Raises
+        ------
+        ValueError
+            If there are none to give, but a comparison with controls did not search for any. That
+            is so for one without tracts, and for those of releases before 0.4.
+        """
         paths = sorted(self._folder.glob("**/dwi/*_contrast-*_findings.tsv"))
         files = {path.name.removesuffix("_findings.tsv"): path for path in paths}
-        return _joined(files, list(FINDING_COLUMNS))
+        findings = _joined(files, list(FINDING_COLUMNS))
+        clusters = self._folder.glob("**/dwi/*_contrast-*Vs*_clusters.tsv")
+        compared = {path.name.removesuffix("_clusters.tsv") for path in clusters}
+        unsearched = sorted(name for name in compared - files.keys() if "_desc-fwe" not in name)
+        if unsearched:
+            text = (
+                f"{self._folder} holds comparisons with controls that have no table of findings, "
+                f"because an older release made them or no tracts were named: "
+                f"{listed(unsearched, 3)}. "
+                "That does not mean that nothing differs. Read their maps and tables, or run the "
+                "group level again with --single-case."
+            )
+            if findings.empty:
+                raise DataError(text)
+            warnings.warn(text, stacklevel=3)
+        return findings
 
     def _of_runs(self, kind: str, columns: list[str]) -> "DataFrame":
         return _joined(

@@ -1,9 +1,10 @@
 """The Python interface to a study: its stored values, and the command's own analysis of them."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,32 +12,43 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bids_mcm.api.statistics import effort_of
+from bids_mcm.pipeline.group.steps.planned import lesion_of
+from bids_mcm.pipeline.group.steps.protocols import acquisition_warnings
 from bids_mcm.pipeline.group.steps.provenance import hypothesis_of
+from bids_mcm.pipeline.store.finding_tables import findings_frame
 from bids_mcm.pipeline.store.names import StatNames
 from bids_mcm.pipeline.store.reference import Reference, read_reference, read_tracts
-from bids_mcm.pipeline.store.result_tables import FINDING_COLUMNS, ResultTables, findings_frame
+from bids_mcm.pipeline.store.result_tables import ResultTables
+from bids_mcm.pipeline.store.tests import NOT_FOR_DIAGNOSIS
 from bids_mcm.pipeline.store.values import Values, is_whole, stored_variables, values_record
 from bids_mcm.report import figures, wording
 from bids_mcm.report.pictures import axis_title
+from bids_mcm.stats.design.balance import confound_warnings, find_confounds
 from bids_mcm.stats.design.columns import as_column
 from bids_mcm.stats.design.matrix import Request, build_design
 from bids_mcm.stats.design.text import folded, listed
-from bids_mcm.stats.design.variables import matches, select
+from bids_mcm.stats.design.variables import Variables, matches, select
 from bids_mcm.stats.findings.atlas import Atlas
+from bids_mcm.stats.findings.conclude import Lesion
+from bids_mcm.stats.findings.conclusion import Verdict
 from bids_mcm.stats.findings.elements import Averages
 from bids_mcm.stats.findings.evidence import mean_profiles
-from bids_mcm.stats.findings.measures import MEASURES, Measure
-from bids_mcm.stats.findings.named import compare_named
+from bids_mcm.stats.findings.explaining import Signals
+from bids_mcm.stats.findings.measures import Measure
+from bids_mcm.stats.findings.named import CaseNorms, compare_named
+from bids_mcm.stats.findings.sample import Sample
 from bids_mcm.stats.inference.elements import MapLayout
-from bids_mcm.tracts.bundles import NODES, node_graph
-from bids_mcm.tracts.names import WHOLE, ends_of, spelled_out, the
+from bids_mcm.tracts.bundles import node_graph
+from bids_mcm.tracts.names import WHOLE, spelled_out, the
+from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import DataError, UsageError, UserError
 from bids_mcm.utils.settings import DEFAULT_RESAMPLES, TAILS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ELEMENTS = ("voxels", "fascicles", "tracts", "nodes")
+
+_USUAL_MEASURES = ("vf", "fa", "dti_fa", "dki_fa")
 
 
 @dataclass(frozen=True)
@@ -46,7 +58,7 @@ class StudyResult:
     Attributes
     ----------
     verdict : str
-        "differs", "no difference found" or "not tested".
+        "differs", "no difference found" or "not tested". Single cases differ if any one does.
     reason : str or None
         Why nothing was tested.
     detectable : float or None
@@ -82,6 +94,8 @@ class Study:
         The names that `values` takes.
     """
 
+    _elements: tuple[str, ...] = ("voxels", "fascicles", "tracts", "nodes")
+
     def __init__(self, names: StatNames) -> None:
         folder = names.other("reference")
         reference = read_reference(folder)
@@ -92,15 +106,19 @@ class Study:
             )
         notes = values_record(names).notes()
         self._values = Values(names.root, reference, notes.runs)
-        self._atlas = Atlas(reference.anatomy, tracts)
+        self._atlas = Atlas(reference.anatomy, tracts, voxel_size=self._values.voxel_size)
         self._variables = stored_variables(names)
+        self._measures = {measure.name: measure for measure in notes.measures}
+        self._space = reference.space.name
+        self._signals: Signals | None = self._values.signals
+        self._warnings = acquisition_warnings(self._values, self._variables.runs)
         self.tract_names = [WHOLE, *(tracts.names if tracts else ())]
-        self.measures = [measure.name for measure in notes.measures]
+        self.measures = list(self._measures)
 
     def __repr__(self) -> str:
         visits = len(self._variables.runs)
         tracts = len(self.tract_names) - 1
-        return f"<Study: {visits} visits and {tracts} tracts in {self.reference.space.name}>"
+        return f"<Study: {visits} visits and {tracts} tracts in {self._space}>"
 
     @property
     def reference(self) -> Reference:
@@ -116,7 +134,7 @@ class Study:
         """
         runs = self._variables.runs
         table: dict[str, Any] = {
-            "participant_id": [f"sub-{run.participant}" for run in runs],
+            "participant_id": [self._participant_id(run.participant) for run in runs],
             "session_id": [f"ses-{run.session}" if run.session else None for run in runs],
             "source": [run.name for run in runs],
         }
@@ -130,10 +148,28 @@ class Study:
             table.setdefault(name, [run.own.get(name) for run in runs])
         return pd.DataFrame(table)
 
-    def _measure(self, name: str) -> Measure:
+    def _read(self, run: str, measure: Measure) -> Array:
+        return self._values.read(run, measure)
+
+    def _lesion(self, runs: Sequence[str]) -> Lesion | None:
+        return lesion_of(self._values, runs)
+
+    def _participant_id(self, label: str) -> str:
+        return f"sub-{label}"
+
+    def _kept(self, exclude: Sequence[str]) -> Variables:
+        for label in exclude:
+            if not any(matches(label, run.name) for run in self._variables.runs):
+                raise UsageError(f"exclude: {label!r} matches no run.")
+        return select(self._variables, exclude, ())
+
+    def _measure(self, name: str | None) -> Measure:
+        if name is None:
+            usual = [each for each in _USUAL_MEASURES if each in self._measures]
+            name = (usual or self.measures)[0]
         if name not in self.measures:
             raise UsageError(f"measure must be one of {listed(self.measures)}, not {name!r}.")
-        return MEASURES[name]
+        return self._measures[name]
 
     def _sets(self, elements: str) -> list[Averages]:
         if not self._atlas.tracts:
@@ -148,43 +184,45 @@ class Study:
         """(2, elements, visits)."""
         columns = []
         for run in self._variables.runs:
-            values = self._values.read(run.name, measure)
+            values = self._read(run.name, measure)
             parts = [each.means_and_coverage(measure, values) for each in self._sets(elements)]
             columns.append(np.hstack([np.empty((2, 0)), *parts]))
         return np.stack(columns, axis=-1).astype(np.float32)
 
-    def values(self, measure: str = "vf", elements: str | None = None) -> NDArray[np.float32]:
+    def values(
+        self, measure: str | None = None, elements: str | None = None
+    ) -> NDArray[np.float32]:
         """One measure, as (elements, visits). It is NaN where a visit has no value.
 
         Parameters
         ----------
-        measure : str
-            One of `measures`.
+        measure : str, optional
+            One of `measures`. By default vf, or for profiles without it their FA or first measure.
         elements : {"voxels", "fascicles", "tracts", "nodes"}, optional
             By default the measure's own: fascicles for vf and logfc, else voxels. Voxels are in C
             order of the reference's mask, and fascicles in that of its fractions above 0. Tracts
-            follow `tract_names`. Nodes are 20 for each tract, without AllWhiteMatter.
+            follow `tract_names`. Nodes are those of each tract in turn, without AllWhiteMatter.
         """
         wanted = self._measure(measure)
         own = "fascicles" if wanted.per_fascicle else "voxels"
-        if elements in ("tracts", "nodes"):
+        if own not in self._elements:
+            own = "nodes"
+        if (elements := elements or own) in ("tracts", "nodes"):
             return self._means_and_coverage(wanted, elements)[0]
-        if elements not in (None, own):
+        if elements != own:
             raise UsageError(
-                f"For {measure}, elements must be {own}, tracts or nodes, not {elements!r}."
+                f"For {wanted.name}, elements must be {own}, tracts or nodes, not {elements!r}."
             )
-        return np.column_stack(
-            [self._values.read(run.name, wanted) for run in self._variables.runs]
-        )
+        return np.column_stack([self._read(run.name, wanted) for run in self._variables.runs])
 
     def graph(self, elements: str) -> Any:
         """Which "voxels", "fascicles" or "nodes" are neighbours, as `test` takes it."""
-        if elements not in _ELEMENTS:
-            raise UsageError(f"elements must be one of {listed(_ELEMENTS)}, not {elements!r}.")
+        if elements not in self._elements:
+            raise UsageError(f"elements must be one of {listed(self._elements)}, not {elements!r}.")
         if elements == "tracts":
             return None
         if elements == "nodes":
-            return node_graph(len(self.tract_names) - 1)
+            return self._atlas.all_nodes.graph if self._atlas.tracts else node_graph(0)
         directions = self.reference.directions if elements == "fascicles" else None
         return MapLayout(self.reference.voxels, directions).graph
 
@@ -196,18 +234,15 @@ class Study:
     @cached_property
     def profiles(self) -> pd.DataFrame:
         """The same for each node."""
-        names = self.tract_names[1:]
-        return self._long(
-            "nodes",
-            {"tract": np.repeat(names, NODES), "node": np.tile(np.arange(NODES), len(names))},
-        )
+        labels = self._atlas.all_nodes.labels if self._atlas.tracts else {"tract": [], "node": []}
+        return self._long("nodes", dict(labels))
 
     def _long(self, elements: str, places: dict[str, Any]) -> pd.DataFrame:
         visits = self.visits[["participant_id", "session_id", "source"]]
         rows = visits.merge(pd.DataFrame(places), how="cross")
         parts = []
         for name in self.measures:
-            values, coverage = self._means_and_coverage(MEASURES[name], elements)
+            values, coverage = self._means_and_coverage(self._measures[name], elements)
             parts.append(
                 rows.assign(measure=name, value=values.T.ravel(), coverage=coverage.T.ravel())
             )
@@ -219,10 +254,11 @@ class Study:
         covariates: str | Sequence[str] = (),
         tracts: str | Sequence[str] = (),
         *,
-        measure: str = "vf",
+        measure: str | None = None,
         change: str | None = None,
         blocks: str | None = None,
         tail: str = "both",
+        single_case: bool = False,
         exclude: str | Sequence[str] = (),
         subset: str | Sequence[str] = (),
         permutations: int = DEFAULT_RESAMPLES,
@@ -239,14 +275,22 @@ class Study:
             As `--covariates`, such as ["age", "global"].
         tracts : str or sequence of str
             As `--select-tracts`: names or shell patterns. By default all.
-        measure : str
-            One of `measures`.
+        measure : str, optional
+            One of `measures`. By default vf, or for profiles without it their FA or first measure.
+        single_case : bool
+            Compare each member of the contrast's first group alone with the second group. Every
+            table of the result then has a column `participant_id`.
         change, blocks, tail, exclude, subset, permutations, random_seed, nprocs
             As the options of those names.
 
         Returns
         -------
         StudyResult
+
+        Warns
+        -----
+        UserWarning
+            As the command does: of people who are left out, of confounds and of unlike protocols.
 
         Raises
         ------
@@ -260,42 +304,68 @@ class Study:
             raise UsageError(f"tail must be one of {listed(TAILS)}.")
         if not self._atlas.tracts:
             raise DataError("This study has no tracts. Run its group level with --tracts.")
-        for label in _several(exclude):
-            if not any(matches(label, run.name) for run in self._variables.runs):
-                raise UsageError(f"exclude: {label!r} matches no run.")
-        variables = select(self._variables, _several(exclude), _several(subset))
-        design = build_design(
-            Request(contrast, _several(covariates), change, blocks, tail), variables
-        )
-        for text in design.warnings:
-            warnings.warn(text, stacklevel=2)
-        atlas = replace(self._atlas, patterns=_several(tracts))
-        resampling_options = effort_of(permutations, random_seed, nprocs)
-        results = compare_named(
-            self._values.sample(design, wanted), atlas, resampling_options, self._values.signals
-        )
-        conclusion = results.conclusion
+        variables = select(self._kept(_several(exclude)), (), _several(subset))
+        request = Request(contrast, _several(covariates), change, blocks, tail, single_case)
+        design = build_design(request, variables)
+        imbalances = confound_warnings(design, find_confounds(design, variables))
+        for text in [*self._warnings, *design.warnings, *imbalances]:
+            warnings.warn(self._with_own_names(text), stacklevel=2)
+        atlas = replace(self._atlas, patterns=_several(tracts)) if tracts else self._atlas
+        sample = Sample(design, wanted, atlas.anatomy, partial(self._read, measure=wanted))
+        if single_case:
+            return self._single_cases(sample, atlas)
+        options = effort_of(permutations, random_seed, nprocs)
+        results = compare_named(sample, atlas, options, self._signals)
+        assert results.conclusion
+        hypothesis = hypothesis_of(design, self._space)
+        statements = wording.conclusion_statements(results.conclusion, wanted, hypothesis)
+        return self._result(ResultTables(results, wanted, design, atlas), statements)
+
+    def _single_cases(self, sample: Sample, atlas: Atlas) -> StudyResult:
+        design, measure = sample.design, sample.measure
+        norms = CaseNorms(sample, atlas, self._signals)
+        hypothesis = hypothesis_of(design, self._space)
+        controls = int(np.sum(design.matrix[:, 0] == 0))
+        cases = {}
+        for row, (label, person) in enumerate(design.people.items()):
+            if design.matrix[row, 0]:
+                results = norms.test(row, (), self._lesion(person.runs))
+                assert results.conclusion
+                statements = wording.case_conclusion_statements(
+                    f"sub-{label}", results.conclusion, measure, hypothesis, controls
+                )
+                tables = ResultTables(results, measure, design, atlas, case=row)
+                cases[self._participant_id(label)] = self._result(tables, statements)
+        return _of_all_cases(cases)
+
+    def _result(self, tables: ResultTables, statements: Sequence[wording.Statement]) -> StudyResult:
+        conclusion = tables.results.conclusion
         assert conclusion
-        tables = ResultTables(results, wanted, design, atlas.tracts)
-        statements = wording.conclusion_statements(
-            conclusion, wanted, hypothesis_of(design, self.reference.space.name)
+        has_pairs = "laterality" in tables.results.comparisons
+        pairs = tables.frame("laterality") if has_pairs else pd.DataFrame()
+        tracts, profiles, pairs = (
+            frame.drop(columns="pcommand", errors="ignore")
+            for frame in (tables.tracts_frame(), tables.frame("nodes"), pairs)
         )
-        has_pairs = "laterality" in results.comparisons
         return StudyResult(
             verdict=str(conclusion.verdict),
             reason=conclusion.reason,
             detectable=conclusion.detectable,
-            findings=findings_frame(conclusion)[list(FINDING_COLUMNS)],
-            tracts=tables.tracts_frame().drop(columns="pcommand"),
-            profiles=tables.frame("nodes").drop(columns="pcommand"),
-            laterality=tables.frame("laterality").drop(columns="pcommand")
-            if has_pairs
-            else pd.DataFrame(),
-            text="\n".join(map(str, statements)),
+            findings=findings_frame(conclusion),
+            tracts=tracts,
+            profiles=profiles,
+            laterality=pairs,
+            text=self._with_own_names("\n".join(map(str, statements))),
         )
 
+    def _with_own_names(self, text: str) -> str:
+        """Messages call people sub-<label>, which is not their name in every kind of study."""
+        labels = sorted({run.participant for run in self._variables.runs}, key=len, reverse=True)
+        pattern = f"sub-({'|'.join(map(re.escape, labels))})"
+        return re.sub(pattern, lambda match: self._participant_id(match[1]), text)
+
     def plot(
-        self, tract: str | None = None, measure: str = "vf", by: str | None = None
+        self, tract: str | None = None, measure: str | None = None, by: str | None = None
     ) -> "Figure":
         """A tract's profile, as a Matplotlib figure: the mean over people, with its 95% band.
 
@@ -304,8 +374,8 @@ class Study:
         tract : str, optional
             One of `tract_names`, or that name as the report spells it. Without it, each visit's
             mean over all white matter is drawn.
-        measure : str
-            One of `measures`.
+        measure : str, optional
+            One of `measures`. By default vf, or for profiles without it their FA or first measure.
         by : str, optional
             A column of `visits`. Its categories get a line each. If it holds numbers, each visit's
             mean over the tract is drawn against them, with the slope.
@@ -331,18 +401,42 @@ class Study:
                 title, axis, by or "", groups.tolist(), self.values(measure, "tracts")[number]
             )
 
-        assert self._atlas.tracts
-        nodes = pd.DataFrame(self.values(measure, "nodes")[(number - 1) * NODES : number * NODES].T)
+        is_own = np.array(self._atlas.all_nodes.names) == name
+        nodes = pd.DataFrame(self.values(measure, "nodes")[is_own].T)
         means = nodes.groupby([groups, self.visits["participant_id"]]).mean()
         group_of = means.index.get_level_values(0)
         profiles = mean_profiles(
             means.to_numpy().T, {each: group_of == each for each in group_of.unique()}
         )
         lines = {each.label: (each.middle, each.low, each.high) for each in profiles}
-        ends = ends_of(name, self._atlas.tracts.cores[number - 1])
+        ends = self._atlas.ends(name)
         return figures.profile(
-            f"Along the {spelled_out(name)}", axis, lines, [False] * NODES, ends=ends
+            f"Along the {spelled_out(name)}", axis, lines, [False] * is_own.sum(), ends=ends
         )
+
+
+def _of_all_cases(cases: dict[str, StudyResult]) -> StudyResult:
+    """Join the results of single cases, which are given by participant."""
+
+    def joined(name: str) -> pd.DataFrame:
+        frames = {who: getattr(each, name).astype(object) for who, each in cases.items()}
+        table = pd.concat(frames, names=["participant_id"]).reset_index(level=0)
+        return table.reset_index(drop=True).infer_objects()
+
+    results = list(cases.values())
+    verdicts = {each.verdict for each in results}
+    verdict = next(str(each) for each in Verdict if each in verdicts)
+    detectable = [each.detectable for each in results if each.detectable is not None]
+    return StudyResult(
+        verdict=verdict,
+        reason=results[0].reason if verdict == Verdict.NOT_TESTED else None,
+        detectable=float(np.median(detectable)) if detectable else None,
+        findings=joined("findings"),
+        tracts=joined("tracts"),
+        profiles=joined("profiles"),
+        laterality=joined("laterality"),
+        text="\n".join([*(each.text for each in results), NOT_FOR_DIAGNOSIS]),
+    )
 
 
 def _several(given: str | Sequence[str] | None) -> tuple[str, ...]:

@@ -10,12 +10,16 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import special
 
 from bids_mcm.cohort.kernel import typical_terms
 from bids_mcm.utils.arrays import Array
 
 EXPLANATIONS = ("loss", "fanning", "water", "diffusivity")
-CLEAR_WEIGHT = 0.75
+CLEAR_WEIGHT = 0.9
+# If the best explanation's misfit has a smaller p than this, none of them is the right one.
+LEVEL_OF_MISFIT = 0.01
+_NEED_CROSSINGS = ("loss of all", "crossing")
 FREE_WATER = 3.0e-3  # mm²/s
 # No explanation is exact. This share of the change's size counts as further noise in each number.
 MISFIT = 0.1
@@ -80,12 +84,30 @@ class Signature:
 def weigh_explanations(
     values: Array, start: Array, b_values: Sequence[float], design: Array, is_crossed: bool
 ) -> Array | None:
-    """The Akaike weights of `EXPLANATIONS` for the effect of the design's first column; None with
-    too few people.
+    """Weigh the `EXPLANATIONS` of the effect of a design's first column, by Akaike's criterion.
 
-    `values` is (people, shells, 5), and `start` (shells, 5) the level from which they change. A
-    fifth rival says that only the crossing fascicles changed. It names nothing in this bundle, so
-    its weight is shared among the four.
+    A loss may be of the bundle's own fibres, or of all fibres in its voxels. A further rival says
+    that only the crossing fascicles changed. That names nothing in this bundle, so its weight is
+    shared among the four.
+
+    Parameters
+    ----------
+    values : ndarray, shape (people, shells, 5)
+        Each person's numbers from a `Signature`, or their change.
+    start : ndarray, shape (shells, 5)
+        The level from which they change.
+    b_values : sequence of float
+        The shells, in s/mm².
+    design : ndarray, shape (people, columns)
+        The design matrix.
+    is_crossed : bool
+        Whether enough fascicles cross the bundle for their numbers to count.
+
+    Returns
+    -------
+    ndarray, shape (4,), or None
+        The weights, which sum to 1. None if there are too few people, or if even the best
+        explanation does not fit.
     """
     from scipy.optimize import nnls  # slow to import
 
@@ -109,18 +131,24 @@ def weigh_explanations(
         MISFIT * np.abs(effect).max()
     ) * np.eye(len(effect))
     whiten = np.linalg.inv(np.linalg.cholesky(covariance))
-    scores = []
-    rivals = _rivals(b_values, start[:, _MEAN])
-    for rival in rivals if is_crossed else rivals[: len(EXPLANATIONS)]:
-        ways = whiten @ rival.reshape(len(rival), -1)[:, used].T
-        # All of a rival's ways go the same way, either down or up.
-        misfit = min(nnls(ways, side * whiten @ effect)[1] for side in (-1, 1))
-        scores.append(misfit**2 + 2 * len(rival))
-    weights = np.exp(-0.5 * (np.array(scores) - min(scores)))
-    return np.asarray((weights[:4] + weights[4:].sum() / 4) / weights.sum())
+    misfits = {}
+    scores = {}
+    for name, rival in _rivals(b_values, start[:, _MEAN]).items():
+        if is_crossed or name not in _NEED_CROSSINGS:
+            ways = whiten @ rival.reshape(len(rival), -1)[:, used].T
+            # All of a rival's ways go the same way, either down or up.
+            misfits[name] = min(nnls(ways, side * whiten @ effect)[1] for side in (-1, 1)) ** 2
+            scores[name] = misfits[name] + 2 * len(rival)
+    best = min(scores, key=scores.__getitem__)
+    if misfits[best] > special.chdtri(max(len(effect) - 1, 1), LEVEL_OF_MISFIT):
+        return None
+    evidence = {name: np.exp(-0.5 * (score - scores[best])) for name, score in scores.items()}
+    evidence["loss"] += evidence.pop("loss of all", 0)
+    weights = np.array([evidence[name] for name in EXPLANATIONS]) + evidence.get("crossing", 0) / 4
+    return np.asarray(weights / weights.sum())
 
 
-def _rivals(b_values: Sequence[float], means: Array) -> list[Array]:
+def _rivals(b_values: Sequence[float], means: Array) -> dict[str, Array]:
     """Each one's ways of changing the numbers, as shares of their level: (ways, shells, 5)."""
     b = np.array(b_values, float)
     means = np.clip(means, 0.01, 0.99)
@@ -141,18 +169,25 @@ def _rivals(b_values: Sequence[float], means: Array) -> list[Array]:
     # they are. Without those bounds, any change of the mean could pass for a loss.
     filling[:, _MEAN] = water[:, _MEAN]
     wet, dry = WETTEST * filling, DRIEST * filling
-    rivals = (
-        [own + wet, own + dry],
-        [fanning],
-        [water],
-        [diffusivity],
-        [crossing + wet, crossing + dry],
-    )
-    return [np.array(ways) for ways in rivals]
+    rivals = {
+        "loss": [own + wet, own + dry],
+        "loss of all": [own + crossing + wet, own + crossing + dry],
+        "fanning": [fanning],
+        "water": [water],
+        "diffusivity": [diffusivity],
+        "crossing": [crossing + wet, crossing + dry],
+    }
+    return {name: np.array(ways) for name, ways in rivals.items()}
 
 
-def verdict(weights: Array, effect: float) -> str:
+def verdict(weights: Array, effect: float | None) -> str:
+    """Name the best of the `EXPLANATIONS` by their `weights`, or say that it is unclear.
+
+    The sign of the `effect` tells a loss from a gain. Without one, the verdict is "amount".
+    """
     if weights.max() < CLEAR_WEIGHT:
         return "unclear"
     name = EXPLANATIONS[int(weights.argmax())]
-    return "gain" if name == "loss" and effect > 0 else name
+    if name != "loss":
+        return name
+    return "amount" if effect is None else "gain" if effect > 0 else "loss"

@@ -168,9 +168,9 @@ def compare_tracts(out: Path) -> None:
     findings = pd.read_csv(_cohort_names(out).table("findings", "vfPatientVsControl"), sep="\t")
     for row in findings.itertuples():
         print(
-            f"  {row.percent:+.0f}% ({row.percent_low:+.0f} to {row.percent_high:+.0f}%) in the "
+            f"  {row.measured:+.0f}% ({row.measured_low:+.0f} to {row.measured_high:+.0f}%) in the "
             f"{spelled_out(str(row.tract))}, {row.where}: family-wise p = {row.pfwe:.3f}, "
-            f"{row.explanation}"
+            f"{row.explanation}; its own fibres {row.percent:+.0f}%"
         )
 
 

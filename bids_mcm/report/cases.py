@@ -49,7 +49,16 @@ def case_section(case: StoredCase, test: StoredTest, cohort: CohortResults) -> S
         source = source_of(measure, cohort)
         context = f"sub-{case.label} {contrast}"
         panel = TractPanel(
-            contrast, outcome, measure, effect, source, people, cohort.atlas, backdrop, context
+            contrast,
+            outcome,
+            measure,
+            effect,
+            source,
+            people,
+            cohort.atlas,
+            backdrop,
+            context,
+            is_case=True,
         )
         html += panel.html(with_figures=not is_aside, with_findings=is_aside)
         findings += panel.findings

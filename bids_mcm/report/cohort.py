@@ -13,6 +13,7 @@ from bids_mcm.pipeline.store.reference import Reference
 from bids_mcm.pipeline.store.results import CohortResults
 from bids_mcm.pipeline.store.tests import NOT_FOR_DIAGNOSIS, CohortHypothesis, StoredTest
 from bids_mcm.report import colours, group_methods, wording
+from bids_mcm.report.finding_wording import effect_in_words, place_in_words
 from bids_mcm.report.pages import Section, folded, render
 from bids_mcm.report.pictures import Arrangement
 from bids_mcm.report.scene import Background, DrawnFascicles, Overlay, Scene
@@ -24,7 +25,6 @@ from bids_mcm.stats.design.balance import Confound
 from bids_mcm.stats.design.text import counted, listed
 from bids_mcm.stats.design.variables import OWN_VARIABLES
 from bids_mcm.stats.findings.measures import Measure
-from bids_mcm.tracts.names import spelled_out
 
 COHORT_BUDGET = 6_000_000  # bytes, for the viewer
 _COLOURED = "Significant fascicles are coloured by their effect, and all others are grey."
@@ -86,7 +86,7 @@ def _design_sections(
 def _title(test: CohortHypothesis) -> str:
     if not (test.column or test.change or test.time):
         return "Mean weights"
-    text = wording.effect_in_words(test)
+    text = effect_in_words(test)
     return text if test.groups else text[0].upper() + text[1:]
 
 
@@ -140,7 +140,7 @@ def _shown(test: StoredTest, cohort: CohortResults) -> Shown:
         people=arrangement(test, cohort, test.hypothesis.participants, test.names.root),
         is_mean=test.is_mean,
         design=test.notes.name,
-        effect="" if test.is_mean else wording.effect_in_words(test.hypothesis),
+        effect="" if test.is_mean else effect_in_words(test.hypothesis),
     )
 
 
@@ -184,6 +184,8 @@ def _tracts_html(
 
 
 def source_of(measure: Measure, cohort: CohortResults) -> str:
+    if measure.is_users_map:
+        return "the map that --maps gave"
     if measure.needs_warp:
         return "the warp to the template"
     return group_methods.b_values_of(measure, cohort.protocols)
@@ -273,7 +275,7 @@ def _cases_section(tests: Sequence[StoredTest], cohort: CohortResults) -> Sectio
                     "case": f"sub-{case.label}",
                     "link": case.names.report.relative_to(case.names.root).as_posix(),
                     "contrast": contrast,
-                    "tracts": listed((spelled_out(each.tract) for each in findings), 3),
+                    "tracts": listed(map(place_in_words, findings), 3),
                     "found": in_map.significant,
                     "alarms": f"{alarms.rate:.0%} of {alarms.controls}",
                 }

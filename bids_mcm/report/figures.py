@@ -125,7 +125,7 @@ def profile(
 
 
 def _draw_profile(
-    axes: "Axes", lines: Lines, significant: Any, ends: tuple[str, str]
+    axes: "Axes", lines: Lines, significant: Any, ends: tuple[str, str], marked: str = "significant"
 ) -> tuple[list[Any], list[str]]:
     """Returns what the legend shows.
 
@@ -143,13 +143,15 @@ def _draw_profile(
     ]
     if spans:
         handles.append(spans[0])
-        labels.append("significant")
+        labels.append(marked)
     last = len(significant) - 1
     axes.set_xlim(-0.5, last + 0.5)
     axes.locator_params("x", integer=True)
     if any(ends):
-        ticks = [0, 5, 10, 15, last]
-        axes.set_xticks(ticks, [f"0\n{ends[0]}", "5", "10", "15", f"{last}\n{ends[1]}"])
+        inner = [quarter * (last + 1) // 4 for quarter in (1, 2, 3)]
+        axes.set_xticks(
+            [0, *inner, last], [f"0\n{ends[0]}", *map(str, inner), f"{last}\n{ends[1]}"]
+        )
     return handles, labels
 
 
@@ -245,7 +247,7 @@ def finding(
         axes.set(xlabel=dots.across, ylabel=axis)
         if lines:
             axes = figure.add_subplot(lower[1])
-            handles, labels = _draw_profile(axes, lines, significant, ends)
+            handles, labels = _draw_profile(axes, lines, significant, ends, "the finding")
             axes.set(xlabel="Node along the tract", ylabel=axis)
             figure.legend(handles, labels, loc="outside lower right", ncols=3)
     return figure

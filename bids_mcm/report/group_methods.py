@@ -11,6 +11,8 @@ from bids_mcm.pipeline.store.tests import CohortHypothesis, Protocol, StoredTest
 from bids_mcm.report.methods import HCP_CREDIT
 from bids_mcm.stats.design.text import listed
 from bids_mcm.stats.findings.measures import Measure
+from bids_mcm.stats.findings.tuning import TUNING
+from bids_mcm.stats.inference.tail import MOST_IN_DOUBT
 from bids_mcm.tracts.bundles import NODES
 from bids_mcm.tracts.weights import VOTE_DEGREES
 from bids_mcm.utils.settings import WEIGHT_SPREAD
@@ -114,22 +116,17 @@ def describe_test(test: StoredTest, cohort: CohortResults) -> str:
     sentences += [
         f"The statistics of {kind} were compared with {about.resamples} resamples of the "
         f"residuals (Freedman and Lane 1983; random seed {about.random_seed}) by {scheme}.",
-        "Resampling of a large map stopped once no result could be significant (Besag and "
-        "Clifford 1991), or after an eighth of the resamples but at least 128, when a Pareto "
-        "tail was fitted to their maxima.",
+        "Resampling of a large map stopped early if no result could be significant (Besag and "
+        f"Clifford 1991), or if under {MOST_IN_DOUBT:.0%} of its significant elements were still "
+        "in doubt, in which case a Pareto tail was fitted to the maxima.",
         "The family-wise error of each map was controlled by threshold-free cluster enhancement "
         "with E = 0.5 and H = 2 (Smith and Nichols 2009), and its false discovery rate at "
         f"{about.fdr:g} (Benjamini and Hochberg 1995), within {_mask(about)}.",
     ]
     if any(each.conclusion for each in test.notes.tracts.values()):
-        family = (
-            f"the tracts chosen beforehand ({listed(about.selected_tracts)})"
-            if about.selected_tracts
-            else "tracts"
-        )
         sentences.append(
-            f"The family-wise error over {family} was controlled by the largest statistic, and "
-            "over their nodes by threshold-free cluster enhancement along each tract."
+            f"{_searched(about)} One family-wise error rate over all of them was controlled by the "
+            "smallest weighted p-value of each resample (Westfall and Young 1993)."
         )
         sentences += _findings(test)
     if (about.maps_in_command or 0) > 1:
@@ -158,23 +155,39 @@ def describe_single_cases(test: StoredTest, cohort: CohortResults) -> str:
     ]
     if cohort.atlas.tracts:
         sentences.append(
-            "For tracts, each person's level over all white matter was taken out, and each "
-            "tract's variance was drawn towards that of tracts of its size. A finding needed a p "
-            "≤ 0.1 after Šidák's correction, with z-values scaled in the same way."
+            f"{_searched(about)} Each person's median level over all white matter was taken out, "
+            "and each variance was pooled with those of places of the same kind. A finding needed "
+            "p ≤ 0.1 after a weighted Šidák correction, with z-values scaled in the same way. It "
+            "is reported with the t and the interval of its own variance."
         )
         sentences += _findings(test)
     return " ".join(sentences)
 
 
+def _searched(about: CohortHypothesis) -> str:
+    lengths = listed(f"{share:.0%}" for share in TUNING.stretch_lengths)
+    stretches = f"in stretches of them ({lengths} of their length)"
+    if about.selected_tracts:
+        tracts = listed(about.selected_tracts)
+        return (
+            f"Differences were sought in the tracts chosen beforehand ({tracts}), and {stretches}."
+        )
+    radii = " and ".join(f"{radius:g}" for radius in TUNING.patch_radii)
+    return (
+        f"Differences were sought in whole tracts, {stretches}, and in balls of radius {radii} mm."
+    )
+
+
 def _findings(test: StoredTest) -> list[str]:
     sentences = [
-        "Of the significant tracts, the one that differed most surely was named, its fascicles "
-        "were set aside, and the others were tested again on what was left of them."
+        "Of the significant places, the one whose shape best fitted the change was named. The "
+        "whole "
+        "connected change was set aside, and the others had to remain significant without it."
     ]
     if test.measures[0].is_fibre_amount:
         sentences += [
-            "A finding's size is that of the tract's own fibres, unmixed from the tracts that "
-            "share its fascicles by ridge regression.",
+            "The change in a tract's own fibres was estimated by ridge regression on the tracts "
+            "that share its fascicles.",
             "For each finding, Akaike weights compared four explanations of the change in the "
             "signal: loss of fibres, fanning, free water and diffusivity.",
         ]

@@ -12,14 +12,15 @@ from nibabel.affines import apply_affine
 from bids_mcm.fitting.acquisition.voxels import on_grid
 from bids_mcm.io.tables import Row
 from bids_mcm.pipeline.store.tests import TractOutcome
-from bids_mcm.report import figures, wording
+from bids_mcm.report import figures
+from bids_mcm.report.finding_wording import place_in_words
 from bids_mcm.report.pages import render
 from bids_mcm.report.pictures import Arrangement, Picture, axis_title
 from bids_mcm.report.statistics import Backdrop
 from bids_mcm.report.viewer import Jump
 from bids_mcm.stats.design.text import listed
 from bids_mcm.stats.findings.atlas import Atlas
-from bids_mcm.stats.findings.conclusion import Evidence, Finding
+from bids_mcm.stats.findings.conclusion import Evidence, Finding, Kind
 from bids_mcm.stats.findings.measures import Measure
 from bids_mcm.tracts.bundles import NODES
 from bids_mcm.tracts.names import WHOLE, spelled_out, the
@@ -32,7 +33,7 @@ NEAREST = 10
 HEADINGS = {
     "name": "Name",
     "role": "Result",
-    "percent": "Change of the mean, %",
+    "percent": "Difference, %",
     "interval": "95% interval",
     "pfwe": "Family-wise p",
     "q": "q",
@@ -49,13 +50,14 @@ PAIR_HEADINGS = {
 }
 FINDING_HEADINGS = {
     "name": "Finding",
-    "percent": "Change of its own fibres, %",
+    "measured": "Measured difference, %",
     "interval": "95% interval",
+    "statistic": "t or F",
+    "freedom": "Degrees of freedom",
     "pfwe": "Family-wise p",
     "explanation": "Best explanation",
-    "where": "Where",
     "alternatives": "Cannot be told from",
-    "echoes": "Echoes: differ only through it",
+    "echoes": "Tracts that differ only through it",
 }
 
 
@@ -81,6 +83,7 @@ class TractPanel:
     atlas: Atlas
     backdrop: Backdrop
     context: str
+    is_case: bool = False
 
     @property
     def findings(self) -> Sequence[Finding]:
@@ -88,7 +91,9 @@ class TractPanel:
 
     def html(self, with_figures: bool, with_findings: bool = True) -> str:
         rows = [self._row(row) for row in self.outcome.rows]
-        tested = [row for row in self.outcome.rows if row["p"] is not None]
+        tested = [
+            row for row in self.outcome.rows if row["p"] is not None and not row.get("unresolved")
+        ]
         shown = self.outcome.shown if with_figures else ()
         tables = [
             (f"All {len(rows) - 1} tracts", HEADINGS, rows),
@@ -103,8 +108,9 @@ class TractPanel:
             "tracts",
             heading=f"{self.measure.title} of each {'tract' if rows else 'region'}",
             b_values=self.b_values,
+            is_case=self.is_case,
             findings=findings_table(self.findings) if with_findings else "",
-            shown=[(self._figure(each), self._jump(each.name)) for each in shown],
+            shown=[self._shown(*each) for each in zip(shown, [*self.findings, None], strict=False)],
             overview=Picture.of(self._overview(tested), self.context)
             if tested and with_figures
             else None,
@@ -116,19 +122,23 @@ class TractPanel:
         )
 
     def _finding(self, tract: object) -> Finding | None:
-        return next((each for each in self.findings if each.tract == tract), None)
+        """The finding that names this tract, or a stretch of it."""
+        named = (each for each in self.findings if each.kind is not Kind.PATCH)
+        return next((each for each in named if each.tract == tract), None)
 
     def _row(self, row: Row) -> dict[str, object]:
         """A row of a table of tracts, pairs or regions, with its part in the findings."""
         tract = row.get("tract")
-        role = None
+        role = "too thin for the voxels" if row.get("unresolved") else None
         for number, finding in enumerate(self.findings, 1):
-            if tract == finding.tract:
-                role = f"finding {number}"
+            if tract == finding.tract and finding.kind is not Kind.PATCH:
+                role = (
+                    f"a stretch of it is finding {number}" if finding.where else f"finding {number}"
+                )
             elif tract in finding.alternatives:
                 role = f"alternative to finding {number}"
             elif tract in finding.echoes:
-                role = f"echo of finding {number}"
+                role = f"differs through finding {number}"
         name = spelled_out(str(tract)) if tract else str(row["name"] or row["region"])
         interval = _interval(row.get("percent_low"), row.get("percent_high"))
         return {
@@ -153,40 +163,26 @@ class TractPanel:
         sizes, *intervals = ([row.get(key) for row in rows] for key in keys)
         return figures.effects(
             f"{self.measure.words}: {self.effect}",
-            f"Change of the mean{', %' if in_percent else ''}, with its uncorrected 95% interval",
+            f"Difference over the whole tract{', %' if in_percent else ''}, with its 95% interval",
             [spelled_out(str(row["tract"])) for row in rows],
             sizes,
             intervals,
             [bool(self._finding(row["tract"])) for row in rows],
-            ("a finding", "an echo, or not significant"),
+            ("holds a finding", "no finding of its own"),
         )
 
-    def _weights(self, tract: str) -> Array:
-        """By fascicle: of the stretch that differs, or of the whole tract."""
-        if tract == WHOLE:
-            return self.atlas.anatomy.is_white.astype(float)
-        number = self.atlas.all_tracts.names.index(tract)
-        finding = self._finding(tract)
-        first, last = (
-            (finding.where.first, finding.where.last)
-            if finding and finding.where
-            else (0, NODES - 1)
-        )
-        return self.atlas.all_nodes.weights[number * NODES + np.arange(first, last + 1)].sum(axis=0)
-
-    def _figure(self, evidence: Evidence) -> Picture:
+    def _shown(self, evidence: Evidence, finding: Finding | None) -> tuple[Picture, Jump | None]:
+        """The figure of a finding, or of the nearest tract to one, and its link to the viewer."""
         anatomy = self.atlas.anatomy
+        weights = self._weights(evidence, finding)
         by_voxel = np.zeros(len(anatomy.fractions))
-        np.maximum.at(by_voxel, anatomy.voxel_of, self._weights(evidence.name))
+        np.maximum.at(by_voxel, anatomy.voxel_of, weights)
         brain = figures.InBrain(
             self.backdrop.anatomy, on_grid(by_voxel, anatomy.voxels), anatomy.spacing
         )
-        finding = self._finding(evidence.name)
         title = f"{the(evidence.name)}: the nearest to a finding, and not significant"
-        if finding:
-            title = the(finding.tract) + wording.place_in_words(finding)
         figure = figures.finding(
-            title,
+            place_in_words(finding) if finding else title,
             axis_title(self.measure, self.people.is_change),
             brain,
             figures.People(self.people.across, self.people.places, evidence.people),
@@ -194,22 +190,27 @@ class TractPanel:
             evidence.significant,
             evidence.ends,
         )
-        return self.people.picture(figure, evidence.people, self.context)
+        picture = self.people.picture(figure, evidence.people, self.context)
+        if not (finding and self.backdrop.viewer and weights.any()):
+            return picture, None
+        middle = anatomy.central(weights)
+        x, y, z = apply_affine(self.backdrop.grid.affine, anatomy.places[middle]).tolist()
+        slot = int(np.nonzero(anatomy.present)[1][middle])
+        return picture, Jump(self.backdrop.viewer, self.contrast, (x, y, z), slot)
 
-    def _jump(self, tract: str) -> Jump | None:
-        """To the heavy fascicle that lies nearest to the middle of the finding."""
-        weights = self._weights(tract)
-        if not (self.backdrop.viewer and self._finding(tract) and weights.any()):
-            return None
-        anatomy = self.atlas.anatomy
-        places = apply_affine(
-            self.backdrop.grid.affine, np.argwhere(anatomy.voxels)[anatomy.voxel_of]
-        )
-        middle = np.average(places, axis=0, weights=weights)
-        heavy = np.flatnonzero(weights >= 0.7 * weights.max())
-        nearest = heavy[np.linalg.norm(places[heavy] - middle, axis=1).argmin()]
-        slot = int(np.nonzero(anatomy.present)[1][nearest])
-        return Jump(self.backdrop.viewer, self.contrast, tuple(places[nearest].tolist()), slot)
+    def _weights(self, evidence: Evidence, finding: Finding | None) -> Array:
+        """The weight of each fascicle in the place that a figure shows."""
+        if finding and finding.kind is Kind.PATCH:
+            weights = np.zeros(len(self.atlas.anatomy.typical))
+            for first, stop in evidence.fascicles:
+                weights[first:stop] = 1
+            return weights
+        if evidence.name == WHOLE:
+            return self.atlas.anatomy.is_white.astype(float)
+        where = finding and finding.where
+        nodes = np.arange(where.first, where.last + 1) if where else np.arange(NODES)
+        rows = self.atlas.all_tracts.names.index(evidence.name) * NODES + nodes
+        return self.atlas.all_nodes.weights[rows].sum(axis=0)
 
 
 def findings_table(findings: Sequence[Finding]) -> str:
@@ -218,16 +219,17 @@ def findings_table(findings: Sequence[Finding]) -> str:
 
 
 def _finding_row(finding: Finding) -> dict[str, object]:
-    percent = finding.percent
+    measured = finding.measured
     return {
-        "name": spelled_out(finding.tract),
-        "percent": percent.value if percent else None,
-        "interval": _interval(percent.low, percent.high) if percent else None,
+        "name": place_in_words(finding).removeprefix("the "),
+        "measured": measured.value if measured else None,
+        "interval": _interval(measured.low, measured.high) if measured else None,
+        "statistic": finding.statistic,
+        "freedom": finding.freedom,
         "pfwe": finding.pfwe,
         "explanation": finding.explanation.verdict if finding.explanation else None,
-        "where": finding.where.words if finding.where else "whole tract",
         "alternatives": ", ".join(map(spelled_out, finding.alternatives)),
-        "echoes": listed(map(spelled_out, finding.echoes), 8),
+        "echoes": listed(map(spelled_out, finding.echoes), 4),
     }
 
 

@@ -214,8 +214,9 @@ def index_values(measured: Sequence[Measured], maps: MapFiles, masks: Masks, job
         notes = step.record.notes()
         name = step.fit.run.name
         file = step.file.relative_to(study.root).as_posix()
+        voxel_size = round(float(step.fit.grid.spacing.prod() ** (1 / 3)), 2)
         runs[name] = StoredRun(
-            file, step.record.identity, notes.b_values, notes.damage, dict(maps[name])
+            file, step.record.identity, notes.b_values, notes.damage, dict(maps[name]), voxel_size
         )
         measures += notes.quantities
     measures += sorted(name for own in maps.values() for name in own)

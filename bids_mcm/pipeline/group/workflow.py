@@ -23,10 +23,8 @@ from bids_mcm.pipeline.group.steps.analysis import Analysis
 from bids_mcm.pipeline.group.steps.calibration import StudyCalibration, study_calibrations
 from bids_mcm.pipeline.group.steps.participant_tests import ParticipantTests
 from bids_mcm.pipeline.group.steps.protocols import (
-    far_apart,
+    acquisition_warnings,
     find_protocols,
-    mixed_distortions,
-    protocol_warnings,
     run_facts,
 )
 from bids_mcm.pipeline.group.steps.run_table import Quality, RunTable
@@ -46,7 +44,7 @@ from bids_mcm.pipeline.participant.earlier_work import (
     naming_what_is_removed,
     refuse_to_replace_tracts,
 )
-from bids_mcm.pipeline.participant.quality_table import keeping_quality_table
+from bids_mcm.pipeline.participant.quality_table import refresh_quality_table
 from bids_mcm.pipeline.participant.steps.bootstrap import (
     Bootstrap,
     remove_maps_of_deleted_repeats,
@@ -54,7 +52,6 @@ from bids_mcm.pipeline.participant.steps.bootstrap import (
 )
 from bids_mcm.pipeline.participant.steps.fit import can_be_built_on
 from bids_mcm.pipeline.participant.steps.inverse_transform import InverseTransform
-from bids_mcm.pipeline.participant.steps.quality_row import QualityRow
 from bids_mcm.pipeline.participant.steps.registration import Alignment
 from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps
 from bids_mcm.pipeline.store.bootstrap import StoredParticipantTests
@@ -67,7 +64,7 @@ from bids_mcm.pipeline.store.repeats import Repeats, group_repeats
 from bids_mcm.pipeline.store.results import CohortResults, GroupResults
 from bids_mcm.pipeline.store.step import Job, holding
 from bids_mcm.pipeline.store.tests import Choices
-from bids_mcm.pipeline.store.values import Values, note_dataset, values_record
+from bids_mcm.pipeline.store.values import note_dataset, values_record
 from bids_mcm.pipeline.summary import Summary
 from bids_mcm.report import console
 from bids_mcm.report.further_sections import report_registration
@@ -130,9 +127,7 @@ def run_group(options: Options, runner: Runner) -> Summary:
             results.notices = [*failures, *said.notices]
             write_reports(results, tested, options.report, job, summary)
         # The registrations' warnings now stand on the runs' pages, so they belong in their rows.
-        with keeping_quality_table(found.runs, options, summary):
-            for fit in fits:
-                QualityRow(fit).update(replace(job, force=False))
+        refresh_quality_table(fits, options, summary)
     for cohort in results.cohorts:
         summary.lines += console.map_lines(cohort)
         summary.findings += console.finding_lines(cohort)
@@ -234,7 +229,7 @@ class _Command:
         if options.atlas:
             regions = region_means(values.anatomy, *read_atlas(options.atlas, target.space.grid))
         named = read_tracts(tracts.folder) if tracts else None
-        atlas = Atlas(values.anatomy, named, options.select_tracts, regions)
+        atlas = Atlas(values.anatomy, named, options.select_tracts, regions, values.voxel_size)
         source = TableSource(
             study, values, variables.runs, atlas, masks.digest, tracts.record if tracts else None
         )
@@ -252,22 +247,13 @@ class _Command:
             variables=variables,
             fits=by_name,
             protocols=self.results.protocols,
-            warnings=self._warnings(values, variables),
+            warnings=acquisition_warnings(values, variables.runs),
         )
         about = about_tracts(tracts.folder) if tracts else None
         is_hcp1065 = bool(about and about.is_hcp1065)
         return analysis, CohortResults(
             values.reference, atlas, is_hcp1065, fits, analysis.protocols
         )
-
-    def _warnings(self, values: Values, variables: Variables) -> list[str]:
-        b_values = {name: run.b_values for name, run in values.runs.items()}
-        shells = {b for own in b_values.values() for b in own}
-        return [
-            *protocol_warnings(self.results.protocols, shells, values.reference.about.kernel),
-            *far_apart(b_values),
-            *mixed_distortions(variables.runs),
-        ]
 
 
 def _choices(options: Options, mask: str | None, tracts: str | None) -> Choices:

@@ -115,7 +115,12 @@ class Reference:
         inside = self.large & (self.white[np.nonzero(self.present)[0]] >= 0.5)
         is_white = inside if inside.any() else self.large
         return Anatomy(
-            self.voxels, self.space.grid.spacing, self.fractions, self.directions, is_white
+            self.voxels,
+            self.space.grid.spacing,
+            self.fractions,
+            self.directions,
+            is_white,
+            self.affine,
         )
 
     @cached_property

@@ -10,16 +10,22 @@ import pandas as pd
 from bids_mcm.cohort.explanation import EXPLANATIONS
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.tables import Cell, add_frame, records_of
+from bids_mcm.pipeline.store.finding_tables import (
+    FINDING_COLUMNS,
+    conclusion_fields,
+    findings_frame,
+    values_table,
+)
 from bids_mcm.pipeline.store.names import StatNames
 from bids_mcm.pipeline.store.tests import TractOutcome
 from bids_mcm.pipeline.store.value_tables import NODE_COLUMN, PAIR_COLUMN
 from bids_mcm.stats.design.matrix import Design
+from bids_mcm.stats.findings.atlas import Atlas
+from bids_mcm.stats.findings.cases import case_baseline
 from bids_mcm.stats.findings.compare import Comparison, as_percent
-from bids_mcm.stats.findings.conclusion import Conclusion, Explanation, Finding, Verdict
+from bids_mcm.stats.findings.conclusion import Explanation, Kind
 from bids_mcm.stats.findings.measures import Measure
 from bids_mcm.stats.findings.named import NamedResults, case_band
-from bids_mcm.tracts.bundles import Tracts
-from bids_mcm.utils.plain import to_json
 
 TEST_COLUMNS = {
     "n": "The people who have a value here.",
@@ -54,40 +60,40 @@ STATISTIC_COLUMNS = {
 }
 EXPLANATION_COLUMNS = {
     "explanation": (
-        "The best of four simple explanations of the change, if its weight is 0.75 or more: loss "
-        "(or gain), fanning, water or diffusivity. Otherwise unclear. It is no histology, and "
-        "only a finding has one."
+        "The best of four simple explanations of the change, if it fits and has a weight of 0.9: "
+        "loss, gain or amount of fibres, fanning, water or diffusivity. Otherwise unclear. It is "
+        "no histology, and only a finding has one."
     ),
     **{f"w_{name}": f"The Akaike weight of the explanation {name}." for name in EXPLANATIONS},
 }
 SHARING_COLUMN = {"shares_with": "Tracts that run through many of the same fascicles."}
 CASE_COLUMNS = {
-    "z": "The case's normal deviate, after it was scaled to keep the controls' false alarms rare.",
+    "z": (
+        "The case's normal deviate, after it was scaled to keep the controls' false alarms rare. "
+        "In this table each row's variance is pooled with the others', while a finding's t and "
+        "interval use its own variance alone."
+    ),
     "value": "The case's value, or its change.",
     "expected": "What the controls predict for the case's covariates and global level.",
     "band_low": "The lower end of the range that holds 95% of such controls.",
     "band_high": "Its upper end.",
 }
-TRACT_COLUMN = {"tract": "The tract. AllWhiteMatter is tested on its own, in no family."}
+TRACT_COLUMN = {"tract": "The tract. AllWhiteMatter is not part of the correction over tracts."}
 REGION_COLUMNS = {
     "region": "The label in the atlas.",
     "name": "The region's name in the atlas's table.",
 }
-FINDING_COLUMNS = {
-    "finding": "Its number, the strongest first.",
-    "tract": "The tract that explains it best. A change of the whole brain is AllWhiteMatter.",
-    "percent": "The change in the tract's own fibres, at the place that `where` gives. For a "
-    "measure of voxels, or of the cross-section, it is the change of the mean there.",
-    "percent_low": "The lower end of its 95% interval.",
-    "percent_high": "Its upper end.",
+_UNRESOLVED_COLUMN = {
+    "unresolved": (
+        "1 if the tract is too thin for the scans' voxels. Its values are then mostly those of its "
+        "neighbours, and it is never a finding."
+    )
+}
+_SEARCH_COLUMN = {
     "pfwe": (
-        "The family-wise p of the tract's mean; for a further finding, also outside the earlier "
-        "ones. For AllWhiteMatter, its own p."
-    ),
-    "explanation": "What changed: loss, gain, fanning, water, diffusivity or unclear.",
-    "where": "The stretch that differs, or whole tract.",
-    "alternatives": "The tracts that this study cannot tell from the one that is named.",
-    "echoes": "The tracts that differ only through the fascicles of this finding.",
+        "The family-wise p-value over all tracts, stretches and patches that were searched for "
+        "findings. It is 1 for a tract that the voxels cannot resolve."
+    )
 }
 
 
@@ -122,34 +128,6 @@ def strongest_first(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.sort_values(["pfwe", "p"], kind="stable")
 
 
-def findings_frame(conclusion: Conclusion) -> pd.DataFrame:
-    """With `z` after the `FINDING_COLUMNS`."""
-    rows = [_finding_row(n, each) for n, each in enumerate(conclusion.findings, 1)]
-    return pd.DataFrame(rows, columns=[*FINDING_COLUMNS, "z"])
-
-
-def _finding_row(number: int, finding: Finding) -> dict[str, Cell]:
-    percent, where = finding.percent, finding.where
-    return {
-        "finding": number,
-        "tract": finding.tract,
-        "percent": percent.value if percent else None,
-        "percent_low": percent.low if percent else None,
-        "percent_high": percent.high if percent else None,
-        "pfwe": finding.pfwe,
-        "explanation": finding.explanation.verdict if finding.explanation else None,
-        "where": f"{where.words} (nodes {where.first} to {where.last})" if where else "whole tract",
-        "alternatives": ",".join(finding.alternatives) or None,
-        "echoes": ",".join(finding.echoes) or None,
-        "z": finding.z,
-    }
-
-
-def conclusion_fields(conclusion: Conclusion) -> dict[str, Any]:
-    """For the sidecar of a table of findings."""
-    return {"Tested": conclusion.verdict is not Verdict.NOT_TESTED, **to_json(conclusion)}
-
-
 def explanation_cells(explanation: Explanation | None) -> dict[str, Cell]:
     if not explanation:
         return {}
@@ -159,15 +137,16 @@ def explanation_cells(explanation: Explanation | None) -> dict[str, Cell]:
 
 @dataclass(frozen=True)
 class ResultTables:
-    """The tables of one measure and design. `case` is a single case's row in the design.
+    """The tables of one measure and design.
 
-    `family` is the number of such tests in the command.
+    `design` is the one that was tested. `case` is a single case's column in the tables of values,
+    and `family` is the number of such tests in the command.
     """
 
     results: NamedResults
     measure: Measure
     design: Design
-    tracts: Tracts | None
+    atlas: Atlas
     family: int = 1
     case: int | None = None
 
@@ -178,21 +157,26 @@ class ResultTables:
             frame = comparison_frame(comparison, self.measure, self.design)
             return frame.assign(pcommand=np.minimum(frame["pfwe"] * self.family, 1))
         value, expected, low, high = case_band(comparison, self.case)
-        against_expected = replace(comparison, table=replace(comparison.table, baseline=expected))
+        baseline = case_baseline(comparison.table, expected, self.design)
+        against_expected = replace(comparison, table=replace(comparison.table, baseline=baseline))
         frame = comparison_frame(against_expected, self.measure, self.design)
         return frame.assign(value=value, expected=expected, band_low=low, band_high=high)
 
     def tracts_frame(self) -> pd.DataFrame:
         """The strongest first, and all white matter last. Only a finding has an explanation."""
-        assert self.tracts and self.results.conclusion
+        tracts = self.atlas.tracts
+        assert tracts and self.results.conclusion
         frame = pd.concat([strongest_first(self.frame("tracts")), self.frame("whole")])
-        sharing = dict(zip(self.tracts.names, map(",".join, self.tracts.companions), strict=True))
+        sharing = dict(zip(tracts.names, map(",".join, tracts.companions), strict=True))
         explained = {
             each.tract: explanation_cells(each.explanation)
             for each in self.results.conclusion.findings
+            if each.kind is not Kind.PATCH
         }
         cells = pd.DataFrame.from_dict(explained, orient="index", columns=list(EXPLANATION_COLUMNS))
         frame = frame.assign(shares_with=frame["tract"].map(sharing)).join(cells, on="tract")
+        unresolved = np.array(tracts.names)[self.atlas.unresolved]
+        frame["unresolved"] = frame["tract"].isin(unresolved).astype(int)
         return frame.reset_index(drop=True)
 
     def write(self, draft: Draft, names: StatNames, fields: Mapping[str, Any]) -> TractOutcome:
@@ -216,7 +200,7 @@ class ResultTables:
         if not conclusion:
             return TractOutcome([], [], regions=regions)
 
-        columns = TRACT_COLUMN | TEST_COLUMNS
+        columns = TRACT_COLUMN | TEST_COLUMNS | _SEARCH_COLUMN
         node_columns = TRACT_COLUMN | NODE_COLUMN
         if self.case is None:
             columns |= EXPLANATION_COLUMNS if self.measure.is_fibre_amount else {}
@@ -225,11 +209,14 @@ class ResultTables:
         else:
             columns |= last
             node_columns |= last
-        rows = add("tracts", columns, self.tracts_frame())
+        rows = add("tracts", columns | _UNRESOLVED_COLUMN, self.tracts_frame())
         add_frame(
             draft, names.table("profiles", contrast), node_columns, self.frame("nodes"), fields
         )
         about = {**fields, **conclusion_fields(conclusion)}
         path = names.table("findings", contrast)
         add_frame(draft, path, FINDING_COLUMNS, findings_frame(conclusion), about)
+        assert self.results.tested_values
+        columns, values = values_table(self.results.tested_values, self.design)
+        add_frame(draft, names.table("values", contrast, "findings"), columns, values, fields)
         return TractOutcome(rows, list(self.results.evidence), conclusion, pairs, regions)

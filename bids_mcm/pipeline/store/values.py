@@ -43,6 +43,7 @@ class StoredRun(Plain, frozen=True):
     b_values: list[int]
     damage: dict[str, float] = field(default_factory=dict)  # the lesion's and the cavity's ml
     maps: dict[str, StoredFile] = field(default_factory=dict)  # those of --maps, by name
+    voxel_size: float | None = None  # mm, of a cube of the same volume; not stored before format 5
 
 
 class StudyNotes(Plain, frozen=True):
@@ -143,6 +144,12 @@ class Values:
     @property
     def anatomy(self) -> Anatomy:
         return self.reference.anatomy
+
+    @property
+    def voxel_size(self) -> float:
+        """The median over the runs in mm, or that of the group's grid if it is not known."""
+        sizes = [run.voxel_size for run in self.runs.values() if run.voxel_size]
+        return float(np.median(sizes or self.anatomy.spacing))
 
     def stored(self, run: str, *names: str) -> dict[str, Array]:
         return read_arrays(self.root / self.runs[run].file, *names)

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import combinations, product
+from itertools import combinations, compress, product
 from math import prod
 
 import numpy as np
@@ -117,6 +117,22 @@ class Design:
             }
         return {label: each.summary(column.numbers)[0] for label, each in self.people.items()}
 
+    def only(self, kept: Array) -> "Design":
+        """The same model for the people in a boolean mask."""
+        people = {label: self.people[label] for label in compress(self.people, kept)}
+        blocks = None if self.blocks is None else self.blocks[kept]
+        return replace(self, people=people, matrix=self.matrix[kept], blocks=blocks)
+
+    def for_case(self, case: int) -> "Design":
+        """Of a single-case design: the controls, and the case in this row."""
+        return self.only((self.matrix[:, 0] == 0) | (np.arange(len(self.people)) == case))
+
+    def without(self, person: int) -> "Design":
+        """The same model without one row. Raises DataError if the rest cannot be tested."""
+        design = self.only(np.arange(len(self.people)) != person)
+        _check(design, [""] * len(self.columns))
+        return design
+
     def with_global(self, levels: Array) -> "Design":
         """Adjusted for each person's level over all white matter too, or for its change."""
         if not np.isfinite(levels).all():
@@ -191,13 +207,17 @@ def build_design(request: Request, variables: Variables) -> Design:
         part for each in (term, *covariates) for part in _parts(each) if _keys(part) != _keys(term)
     ):
         for each in _product(part, encoded):
-            if (
-                each.name not in columns
-                and np.ptp(each.values) + each.is_change * np.abs(each.values).max() > 0
-            ):
+            if each.name not in columns and _varies(each):
                 columns[each.name] = _standardised(each.values, centre=not each.is_change)
                 sources.append("*".join(factor.column.name for factor in part))
     names = ["*".join(factor.column.name for factor in each) for each in covariates]
+    for name, covariate in list(zip(names, covariates, strict=True)):
+        if not any(_varies(each) for each in _product(covariate, encoded)):
+            remarks.warnings.append(
+                f"The covariate {name} is the same for everyone in the test, so nothing is "
+                "adjusted for it."
+            )
+            names.remove(name)
     design = Design(
         request=request,
         term=term,
@@ -217,6 +237,11 @@ def build_design(request: Request, variables: Variables) -> Design:
     )
     _check(design, sources)
     return design
+
+
+def _varies(regressor: _Regressor) -> bool:
+    """A change that everyone shares still differs from no change."""
+    return bool(np.ptp(regressor.values) or (regressor.is_change and regressor.values.any()))
 
 
 def _keys(term: Term) -> list[str]:

@@ -1,4 +1,4 @@
-"""What has a name in a cohort's anatomy, and which of its tracts a command selects."""
+"""The tracts and atlas regions of a cohort, and which of the tracts a command selects."""
 
 import difflib
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bids_mcm.stats.design.text import listed
+from bids_mcm.stats.findings.cells import Cells
 from bids_mcm.stats.findings.elements import (
     Anatomy,
     Averages,
@@ -18,8 +19,10 @@ from bids_mcm.stats.findings.elements import (
     node_means,
     tract_means,
 )
-from bids_mcm.tracts.bundles import NODES, Tracts
-from bids_mcm.tracts.names import spelled_out
+from bids_mcm.stats.findings.places import Places
+from bids_mcm.tracts.bundles import Tracts
+from bids_mcm.tracts.names import ends_of, spelled_out
+from bids_mcm.tracts.resolution import unresolved_tracts
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import UsageError
 
@@ -48,15 +51,17 @@ def select_tracts(patterns: Sequence[str], names: Sequence[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class Atlas:
-    """What has a name in the cohort's anatomy.
+    """The tracts and atlas regions of a cohort.
 
-    Of the tracts, those that match `patterns` are tested.
+    Of the tracts, those that match `patterns` are tested. The `voxel_size` of the scans, in mm,
+    decides which of them are too thin to be a finding.
     """
 
     anatomy: Anatomy
     tracts: Tracts | None = None
     patterns: Sequence[str] = ()
     regions: Averages | None = None
+    voxel_size: float | None = None
 
     @cached_property
     def all_tracts(self) -> Averages:
@@ -74,19 +79,42 @@ class Atlas:
 
     @cached_property
     def chosen_tracts(self) -> Averages:
-        return self.all_tracts.only(self._chosen)
+        return self.all_tracts.only(self.chosen)
 
     @cached_property
-    def _chosen(self) -> Array:
+    def chosen(self) -> Array:
+        """The numbers of the tracts that are tested."""
         names = self.all_tracts.names
         return np.flatnonzero(np.isin(names, select_tracts(self.patterns or ["*"], names)))
+
+    @cached_property
+    def unresolved(self) -> Array:
+        """A mask of the tracts that are too thin for the scans' voxels."""
+        if self.voxel_size is None:
+            return np.zeros(len(self.all_tracts), bool)
+        return unresolved_tracts(self.all_tracts.names, self.voxel_size)
+
+    @cached_property
+    def places(self) -> Places:
+        """Where findings are sought. With a selection of tracts, patches are not searched."""
+        searched = np.isin(np.arange(len(self.all_tracts)), self.chosen) & ~self.unresolved
+        cells = Cells(self.anatomy)
+        return Places(
+            self.all_tracts, self.all_nodes, cells, searched, self.unresolved, not self.patterns
+        )
+
+    def ends(self, tract: str) -> tuple[str, str]:
+        """Words for the first and the last node of a tract. They are empty for anything else."""
+        if not self.tracts or tract not in self.tracts.names:
+            return "", ""
+        return ends_of(tract, self.tracts.cores[list(self.tracts.names).index(tract)])
 
     @cached_property
     def sets(self) -> dict[str, ElementSet]:
         """By their kind. Each is a family of its own."""
         found: list[ElementSet] = [self.regions] if self.regions else []
         if self.tracts:
-            nodes = (self._chosen[:, None] * NODES + np.arange(NODES)).ravel()
+            nodes = np.flatnonzero(np.isin(self.all_nodes.names, self.chosen_tracts.names))
             found.append(self.whole)
             found.append(self.chosen_tracts)
             found.append(self.all_nodes.only(nodes))

@@ -1,20 +1,20 @@
-"""One person against controls, in tracts, nodes or regions.
+"""One person against controls, in tracts, stretches, patches, nodes or regions.
 
-Two things give one case power. Each person's global level is taken out, as people differ in all
-tracts at once. And each element's variance, which a few controls estimate badly, is drawn towards
-that of the others (Smyth 2004). What is left is Crawford and Howell's t.
+Two things give one case power. Each person's global level is taken out, because people differ in
+all tracts at once. And each element's variance, which a few controls estimate badly, is drawn
+towards that of the others (Smyth 2004). What is left is Crawford and Howell's t.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from bids_mcm.stats.design.matrix import Design
-from bids_mcm.stats.design.people import known_mean
-from bids_mcm.stats.findings.sample import Table
+from bids_mcm.stats.findings.places import Places
+from bids_mcm.stats.findings.sample import Sample, Table
 from bids_mcm.stats.findings.tuning import TUNING
-from bids_mcm.stats.inference.graph import Graph
 from bids_mcm.stats.inference.single_case import Norm, VariancePrior
 from bids_mcm.stats.inference.testing import GroupTest, p_and_z
 from bids_mcm.utils.arrays import Array
@@ -25,7 +25,7 @@ _ELEMENTS_PER_FREEDOM = 3
 
 @dataclass(frozen=True)
 class Caution:
-    """How the controls fare among the tracts when each is tested against the others.
+    """How the controls fare when each is tested against the others.
 
     `inflation` divides every z. `flagged` holds the rows of those who have a finding all the same.
     """
@@ -36,68 +36,140 @@ class Caution:
 
 @dataclass(frozen=True)
 class CaseTester:
-    """Tests the row `case` of a design whose first column is 0 for the controls."""
+    """Tests the row `case` of a sample's design, whose first column is 0 for the controls."""
 
-    design: Design
+    sample: Sample
     case: int
-    is_logarithm: bool
-    caution: Caution = Caution()
     threshold: float = TUNING.case_false_alarms
 
-    def plain(self, table: Table, level: Table | None) -> GroupTest:
-        return self.norm(table, level).test(self.case)
-
-    def corrected(self, table: Table, level: Table | None, graph: Graph | None = None) -> GroupTest:
-        """By Šidák's rule, after z was scaled so that few controls have a finding."""
-        test = self.plain(table, level)
-        inflation = self.caution.inflation if len(test.z) > 1 else 1.0
-        tail = special.ndtr(-np.abs(test.z) / inflation)
-        p, z = p_and_z(tail, test.statistic, test.tested, two_sided=True)
-        pfwe = -np.expm1(test.tested.sum() * np.log1p(-np.minimum(p, 1 - 1e-12)))
-        return replace(test, p=p, z=z, pfwe=np.where(test.tested, pfwe, 1))
-
     def adjusted(self, level: Table | None) -> Design:
-        """The controls and this case alone, with the global level as a covariate."""
-        design = self.design
-        rows = (design.matrix[:, 0] == 0) | (np.arange(len(design.people)) == self.case)
-        people = {label: each for n, (label, each) in enumerate(design.people.items()) if rows[n]}
-        matrix = design.matrix[rows]
-        if level is not None and np.isfinite(level.values[0, rows]).all():
-            matrix = np.column_stack([matrix, level.values[0, rows]])
-        return replace(design, people=people, matrix=matrix)
+        """The design of the controls and this case alone. The level is subtracted, not fitted."""
+        return self.sample.design.for_case(self.case)
+
+    def plain(self, table: Table, level: Table | None) -> GroupTest:
+        """Crawford and Howell's test of each row, with that row's own variance."""
+        return Norm.of(self._values(table, level), self.sample.design.matrix).test(self.case)
+
+    def as_tested(self, table: Table, level: Table | None) -> tuple[Array, float]:
+        """The controls are brought to the case's level, and predict the baseline."""
+        values = self._values(table, level)[0]
+        own = table.values[0, self.case]
+        values = values + np.nan_to_num(own - values[self.case])
+        takes_part = self.sample.design.matrix[:, 0] == 0
+        takes_part[self.case] = True
+        expected = own - self.plain(table, level).effect
+        return values[takes_part], float(case_baseline(table, expected, self.sample.design)[0])
+
+    def reported_p(self, pfwe: float, p: float) -> float:
+        """The search borrows variances, but claims no more than the row's own test supports."""
+        return max(pfwe, p)
 
     def norm(self, table: Table, level: Table | None) -> Norm:
-        values = table.values if level is None else self._without_level(table, level)
-        scales = np.ones(len(values)) if self.is_logarithm else np.abs(table.baseline)
+        """What the controls predict, with each row's variance drawn towards the others'."""
+        values = self._values(table, level)
+        is_logarithm = self.sample.measure.is_logarithm
+        scales = np.ones(len(values)) if is_logarithm else np.abs(table.baseline)
         freedom = min(TUNING.prior_freedom, (len(values) - 1) // _ELEMENTS_PER_FREEDOM)
         sizes = np.ones(len(values)) if table.sizes is None else table.sizes
         prior = VariancePrior(freedom, np.nan_to_num(scales), sizes)
-        return Norm.of(values, self.design.matrix, prior=prior)
+        return Norm.of(values, self.sample.design.matrix, prior=prior)
 
-    def _without_level(self, table: Table, level: Table) -> Array:
-        """Each element moves in proportion to its baseline.
+    def corrected(self, table: Table, level: Table | None, caution: Caution) -> GroupTest:
+        """Test the rows of a table as one family, in which all have equal shares."""
+        test = self.norm(table, level).test(self.case)
+        inflation = caution.inflation if len(test.z) > 1 else 1.0
+        return _by_sidak(test, _equal_shares(test), inflation)
 
-        A person without a level stays as is.
-        """
-        departures = level.values[0] - known_mean(level.values[0][self.design.matrix[:, 0] == 0])
-        loadings = np.ones(len(table.baseline))
-        if not self.is_logarithm and level.baseline[0] > 0:
-            loadings = np.nan_to_num(table.baseline / level.baseline[0])
-        return table.values - np.outer(loadings, np.nan_to_num(departures))
+    def _values(self, table: Table, level: Table | None) -> Array:
+        return table.values if level is None else self.sample.without_level(table, level)
 
 
-def critical_z(tested: int) -> float:
-    """Where Šidák's family-wise p is that of a case's finding."""
-    return float(
-        -special.ndtri(-np.expm1(np.log1p(-TUNING.case_false_alarms) / max(tested, 1)) / 2)
-    )
+@dataclass(frozen=True)
+class CaseSearch:
+    """The controls' side of the search for findings: their `table` of all `places`."""
+
+    sample: Sample
+    places: Places
+    table: Table
+    level: Table
+
+    def _norms_of(self, table: Table, level: Table | None) -> list[Norm]:
+        """Variances are borrowed only among places of one kind."""
+        tester = CaseTester(self.sample, 0)
+        kinds = [rows for rows in self.places.rows.values() if rows.stop > rows.start]
+        return [tester.norm(table.only(rows), level) for rows in kinds]
+
+    @cached_property
+    def _norms(self) -> list[Norm]:
+        return self._norms_of(self.table, self.level)
+
+    def _shares(self, test: GroupTest) -> Array:
+        return self.places.error_shares(TUNING.case_shares, test.tested)
+
+    @cached_property
+    def caution(self) -> Caution:
+        controls = np.flatnonzero(self._norms[0].is_control).tolist()
+        tests = (_joined(self._norms, row) for row in controls)
+        return _caution(controls, np.array([_excess(each, self._shares(each)) for each in tests]))
+
+    def family_test(self, case: int, table: Table, level: Table | None) -> GroupTest:
+        """Test one case in a table of all places, at the thresholds of the first look."""
+        first_look = _joined(self._norms, case)
+        test = first_look if table is self.table else _joined(self._norms_of(table, level), case)
+        return _by_sidak(test, self._shares(first_look), self.caution.inflation)
+
+    def detectable_effects(self, test: GroupTest) -> Array:
+        """In each place, the change that would be a finding four times in five. NaN if none."""
+        shares = self._shares(test)
+        tails = special.ndtr(-self.caution.inflation * _critical_z(shares))
+        errors = special.ndtri(0.8) - special.stdtrit(
+            test.freedom, np.where(shares > 0, tails, np.nan)
+        )
+        return np.asarray(errors * np.sqrt(test.variance))
+
+
+def case_baseline(table: Table, expected: Array, design: Design) -> Array:
+    """What a case's effects are percentages of: the `expected` values, or the first visits'."""
+    return table.baseline if design.change else np.where(table.baseline > 0, expected, 0)
 
 
 def learn_caution(norm: Norm) -> Caution:
     """Healthy people differ in ways that are not normal, so the controls set the threshold."""
     controls = np.flatnonzero(norm.is_control).tolist()
-    tests = [norm.test(row) for row in controls]
-    excess = np.array([np.abs(each.z).max() / critical_z(each.tested.sum()) for each in tests])
+    tests = (norm.test(row) for row in controls)
+    return _caution(controls, np.array([_excess(each, _equal_shares(each)) for each in tests]))
+
+
+def _joined(norms: list[Norm], person: int) -> GroupTest:
+    tests = [norm.test(person) for norm in norms]
+    names = (each.name for each in fields(GroupTest))
+    return GroupTest(*(np.concatenate([getattr(test, name) for test in tests]) for name in names))
+
+
+def _equal_shares(test: GroupTest) -> Array:
+    return np.asarray(test.tested / max(test.tested.sum(), 1))
+
+
+def _by_sidak(test: GroupTest, shares: Array, inflation: float) -> GroupTest:
+    """Scale z down, and correct p by Šidák's rule with weights: 1 − (1 − p)^(1 / share)."""
+    tail = special.ndtr(-np.abs(test.z) / inflation)
+    p, z = p_and_z(tail, test.statistic, test.tested, two_sided=True)
+    pfwe = -np.expm1(np.log1p(-np.minimum(p, 1 - 1e-12)) / np.maximum(shares, 1e-300))
+    return replace(test, p=p, z=z, pfwe=np.where(test.tested & (shares > 0), pfwe, 1))
+
+
+def _critical_z(shares: Array) -> Array:
+    """The z at which an element's family-wise p is that of a finding. Infinite without a share."""
+    return np.asarray(-special.ndtri(-np.expm1(np.log1p(-TUNING.case_false_alarms) * shares) / 2))
+
+
+def _excess(test: GroupTest, shares: Array) -> float:
+    """The factor by which z must shrink for a person to have no finding."""
+    return float((np.abs(test.z) / _critical_z(shares)).max())
+
+
+def _caution(controls: list[int], excess: Array) -> Caution:
+    """A control is flagged if they pass the threshold that the other controls set."""
     flagged = [
         row for n, row in enumerate(controls) if excess[n] > _inflation(np.delete(excess, n))
     ]
@@ -108,9 +180,3 @@ def _inflation(excess: Array) -> float:
     """A further person passes the k-th largest of n with a chance of k / (n + 1)."""
     rank = max(int(TUNING.case_false_alarms * (len(excess) + 1) + 1e-9), 1)
     return max(float(np.sort(excess)[-rank]), 1.0)
-
-
-def detectable_effects(test: GroupTest, caution: Caution) -> Array:
-    """In each element, the change that would be a finding four times in five."""
-    tail = special.ndtr(-caution.inflation * critical_z(test.tested.sum()))
-    return (special.ndtri(0.8) - special.stdtrit(test.freedom, tail)) * np.sqrt(test.variance)

@@ -41,25 +41,30 @@ class RowTester(Protocol):
     def adjusted(self, level: Table | None) -> Design:
         """The people who take part, and their linear model."""
 
-    def corrected(self, table: Table, level: Table | None, graph: Graph | None = None) -> GroupTest:
-        """With family-wise p-values over the rows."""
-
     def plain(self, table: Table, level: Table | None) -> GroupTest:
-        """Each row on its own, and quickly."""
+        """Each row's own test, as a finding reports it, with no family-wise p."""
+
+    def as_tested(self, table: Table, level: Table | None) -> tuple[Array, float]:
+        """Of a table of one row: the tested value of each person who takes part, and the baseline
+        that the effect is a percentage of.
+        """
+
+    def reported_p(self, pfwe: float, p: float) -> float:
+        """A finding's family-wise p, from that of the search and from the p of its own test."""
 
 
 @dataclass(frozen=True)
 class GroupTester:
-    """A linear model, with p-values by resampling."""
+    """Tests the term of a linear model."""
 
     design: Design
-    resampling_options: ResamplingOptions
     threshold: float = FAMILY_WISE_LEVEL
 
-    def corrected(self, table: Table, level: Table | None, graph: Graph | None = None) -> GroupTest:
-        return run_test(
-            problem_of(table.values, self.adjusted(level), graph), self.resampling_options
-        )
+    def as_tested(self, table: Table, level: Table | None) -> tuple[Array, float]:
+        return table.values[0], float(table.baseline[0])
+
+    def reported_p(self, pfwe: float, p: float) -> float:
+        return pfwe
 
     def plain(self, table: Table, level: Table | None) -> GroupTest:
         return parametric_test(problem_of(table.values, self.adjusted(level)))
@@ -91,7 +96,9 @@ def compare(
     sample: Sample, elements: ElementSet, resampling_options: ResamplingOptions, null: float = 0.0
 ) -> Comparison:
     """Test the sample's design in each element. A plain mean is compared with `null`."""
-    table = sample.table(elements)
+    table = (
+        sample.table(elements) if isinstance(elements, MapElements) else sample.kept_table(elements)
+    )
     # All white matter is never adjusted for its own level.
     design = sample.design if elements.kind == "whole" else sample.adjusted_design
     # A mean over many voxels does not saturate as one voxel's value does.

@@ -1,106 +1,232 @@
-"""From the test of a measure's tracts to a conclusion: findings, each with its size and
-its place.
-"""
+"""Describe what a search found: each finding with its place, its one test and its qualifiers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from nibabel.affines import apply_affine
+from scipy import sparse
 
-from bids_mcm.stats.findings.conclusion import Conclusion, Finding, Verdict
-from bids_mcm.stats.findings.elements import node_means
+from bids_mcm.stats.findings.atlas import Atlas
+from bids_mcm.stats.findings.compare import Comparison, RowTester, as_percent
+from bids_mcm.stats.findings.conclusion import Finding, Kind, Size, Stretch
+from bids_mcm.stats.findings.elements import Anatomy, Averages
 from bids_mcm.stats.findings.evidence import group_summaries
 from bids_mcm.stats.findings.explaining import Signals
-from bids_mcm.stats.findings.findings import Cause, Causes, StepwiseSearch
 from bids_mcm.stats.findings.sample import Table
-from bids_mcm.stats.findings.sizing import Extent, extent_in_tract, extent_of_whole, in_words
-from bids_mcm.stats.inference.testing import GroupTest
-from bids_mcm.tracts.bundles import NODES, Tracts
-from bids_mcm.tracts.names import WHOLE, ends_of
+from bids_mcm.stats.findings.search import Cause, Causes, StepwiseSearch
+from bids_mcm.stats.findings.sizing import in_words, own_fibres_percent
+from bids_mcm.tracts.lesion_overlap import hit_tracts
+from bids_mcm.tracts.names import WHOLE
 from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.plain import changed
+
+# A finding says how far its change reaches if that is this many times its own volume.
+WIDE_CHANGE = 4
 
 
 @dataclass(frozen=True)
-class _Located:
-    """A cause, with the one row of the test that named it, and its weight in each fascicle."""
+class Lesion:
+    """One person's damage: its share of each voxel, and the ml of the "lesion" and the "cavity"."""
 
-    name: str
+    shares: Array
+    volumes: Mapping[str, float]
+
+    def fascicles(self, anatomy: Anatomy) -> Array:
+        """A mask of the fascicles that lie in it, however small it is."""
+        shares = np.nan_to_num(self.shares)[anatomy.voxel_of]
+        return np.asarray(shares > 0.5 * shares.max(initial=0))
+
+
+@dataclass(frozen=True)
+class Described:
+    """A finding with the data behind it.
+
+    Attributes
+    ----------
+    values : ndarray, shape (people,)
+        The value that was tested in each person who takes part.
+    baseline : float
+        What the measured difference is a percentage of.
+    weights : ndarray, shape (fascicles,)
+        The place that was tested.
+    """
+
+    finding: Finding
     values: Array
-    test: GroupTest
-    row: int
-    level: Table | None
-    extent: Extent
+    baseline: float
     weights: Array
 
 
-def conclude(search: StepwiseSearch, tracts: Tracts, signals: Signals | None = None) -> Conclusion:
-    """With the `signals`, each finding also says what changed in it."""
-    tested = int(search.first_look.test.tested.sum())
-    if not search.tracts.weights.nnz:
-        return Conclusion.not_tested("none of them has fascicles in the voxels that were measured")
-    if not tested:
-        return Conclusion.not_tested("too few people have half of any tract in their scan and mask")
-    causes = search.causes()
-    findings = []
-    for cause in causes.found:
-        if cause.row is None:
-            located = _in_all_white_matter(search, causes.level)
-        else:
-            located = _in_tract(search, tracts, cause.row, causes)
-        findings.append(_finding(search, tracts, cause, located, signals))
-    verdict = Verdict.DIFFERS if findings else Verdict.NONE_FOUND
-    return Conclusion(verdict, tuple(findings), tracts_tested=tested)
+@dataclass(frozen=True)
+class Describer:
+    """Turns the causes of a `search` into findings. With `signals`, they say what changed."""
+
+    search: StepwiseSearch
+    atlas: Atlas
+    signals: Signals | None = None
+
+    def findings(self, causes: Causes, whole: Comparison, lesion: Lesion | None) -> list[Described]:
+        """A person's lesion comes first, then a change of all white matter, and then the rest."""
+        found = [self._lesion(lesion, causes.lesion_echoes)] if lesion else []
+        if causes.global_echoes is not None:
+            found.append(self._all_white_matter(whole, causes.global_echoes))
+        return found + [self._cause(cause) for cause in causes.found]
+
+    def place(self, row: int) -> Described:
+        """One of the search's places with its test, and without any qualifier."""
+        search = self.search
+        places = search.places
+        weights = places.weights(row)
+        kind = places.kind_of(row)
+        pfwe = float(search.first_look.pfwe[row])
+        tested = self._tested(search.table.only([row]), search.covariate, weights, kind, pfwe)
+        if kind is Kind.PATCH:
+            return _with(tested, **self._contents(weights))
+        tract = int(places.tract_of[row])
+        where = self._stretch(tract, places.nodes_of(row)) if kind is Kind.STRETCH else None
+        z = float(search.first_look.z[row])
+        return _with(tested, tract=places.tracts.names[tract], where=where, z=z)
+
+    def _cause(self, cause: Cause) -> Described:
+        search = self.search
+        described = self.place(cause.row)
+        finding = described.finding
+        names = search.places.tracts.names
+        percent = None
+        if finding.kind is not Kind.PATCH:
+            percent = finding.measured
+            if search.sample.measure.is_fibre_amount:
+                is_in_doubt = cause.likelier is not None
+                percent = None if is_in_doubt else own_fibres_percent(search, cause.row, finding)
+        reach = self._volume(cause.changed)
+        own_volume = self._volume(described.weights > 0.1)
+        is_wide = reach and own_volume and reach >= WIDE_CHANGE * own_volume
+        return self._explained(
+            described,
+            search.covariate,
+            percent=percent,
+            alternatives=[names[each] for each in cause.alternatives],
+            echoes=[names[each] for each in cause.echoes],
+            likelier=None if cause.likelier is None else names[cause.likelier],
+            rest_differs=finding.kind is Kind.STRETCH and self._rest_differs(cause.row),
+            reach=reach if is_wide else None,
+        )
+
+    def _all_white_matter(self, whole: Comparison, echoes: list[int]) -> Described:
+        weights = self.atlas.anatomy.is_white.astype(float)
+        pfwe = float(whole.test.pfwe[0])
+        described = self._tested(whole.table, None, weights, Kind.GLOBAL, pfwe)
+        names = [self.search.places.tracts.names[each] for each in echoes]
+        percent = described.finding.measured
+        return self._explained(described, None, tract=WHOLE, percent=percent, echoes=names)
+
+    def _lesion(self, lesion: Lesion, echoes: list[int]) -> Described:
+        """The mask gave the place beforehand, so its p-value needs no correction for a search."""
+        search = self.search
+        anatomy = self.atlas.anatomy
+        weights = lesion.fascicles(anatomy).astype(float)
+        inside = Averages("lesion", {}, anatomy, sparse.csr_array(weights[None]))
+        table = search.sample.table(inside)
+        described = self._tested(table, search.covariate, weights, Kind.PATCH, 0.0)
+        assert self.atlas.tracts
+        return _with(
+            described,
+            **self._contents(weights) | {"volume": sum(lesion.volumes.values())},
+            damage=dict(lesion.volumes),
+            hits=hit_tracts(self.atlas.tracts, anatomy.voxel_of, np.nan_to_num(lesion.shares)),
+            echoes=[search.places.tracts.names[each] for each in echoes],
+        )
+
+    def _tested(
+        self, table: Table, level: Table | None, weights: Array, kind: Kind, pfwe: float
+    ) -> Described:
+        """The one test of a finding, from a table of one row."""
+        tester: RowTester = self.search.tester
+        full_test = tester.plain(table, level)
+        test = full_test.as_one_effect()
+        values, baseline = tester.as_tested(table, level)
+        design = tester.adjusted(level)
+        numbers = np.array([test.effect[0], *(end[0] for end in test.interval())])
+        numbers = numbers[np.isfinite(numbers)]  # an F-test has no interval
+        is_logarithm = self.search.sample.measure.is_logarithm
+        percents = as_percent(numbers, np.array(baseline), is_logarithm)
+        is_tested = bool(test.tested[0])
+        is_measured = full_test.excludes_zero()[0] and np.isfinite(percents).all()
+        is_slope = bool(design.term) and not design.grouping and design.tested == 1
+        finding = Finding(
+            tract=None,
+            percent=None,
+            effect=Size(*numbers.tolist()) if is_tested else None,
+            where=None,
+            pfwe=tester.reported_p(pfwe, float(test.p[0])) if is_tested else None,
+            statistic=float(test.statistic[0]) if is_tested else None,
+            freedom=float(test.freedom[0]) if is_tested else None,
+            z=float(test.z[0]) if is_tested else None,
+            people=int(np.isfinite(values).sum()),
+            groups=group_summaries(values, design),
+            alternatives=[],
+            echoes=[],
+            partial_r=_partial_r(values, design.matrix) if is_slope else None,
+            kind=kind,
+            measured=Size(*percents.tolist()) if is_measured else None,
+            is_relative=level is not None and bool(np.isfinite(level.values).any()),
+            middle=None if kind is Kind.GLOBAL else self._middle(weights),
+        )
+        return Described(finding, values, baseline, weights)
+
+    def _explained(self, described: Described, level: Table | None, **fields: object) -> Described:
+        effect = described.finding.effect
+        if self.signals and self.search.sample.measure.is_fibre_amount and effect:
+            design = self.search.tester.adjusted(level)
+            fields["explanation"] = self.signals.explain(design, described.weights, effect.value)
+        return _with(described, **fields)
+
+    def _stretch(self, tract: int, rows: range) -> Stretch:
+        places = self.search.places
+        own = places.node_rows[tract]
+        nodes = range(rows.start - own.start, rows.stop - own.start)
+        words = in_words(nodes, len(own), self.atlas.ends(places.tracts.names[tract]))
+        numbers = places.nodes.labels["node"]
+        return Stretch(int(numbers[rows[0]]), int(numbers[rows[-1]]), words)
+
+    def _rest_differs(self, row: int) -> bool:
+        """Whether the rest of a stretch's tract differs the same way, without any correction."""
+        search = self.search
+        rest = search.places.weights(int(search.places.tract_of[row])) - search.places.weights(row)
+        means = Averages("rest", {}, self.atlas.anatomy, sparse.csr_array(rest[None]))
+        test = search.tester.plain(search.sample.table(means), search.covariate)
+        is_same_way = np.sum(test.effect[0] * search.first_look.effect[row]) > 0
+        return bool(is_same_way and test.excludes_zero()[0])
+
+    def _contents(self, weights: Array) -> dict[str, object]:
+        """A patch's volume and its tracts, of which the first has the largest share of it."""
+        assert self.atlas.tracts
+        members = np.flatnonzero(weights)
+        unresolved = np.array(self.atlas.tracts.names)[self.atlas.unresolved]
+        holding = self.atlas.tracts.holding(members, most=6) if len(members) else []
+        tracts = [name for name in holding if name not in unresolved][:3]
+        first = tracts[0] if tracts else None
+        return {"tract": first, "tracts": tuple(tracts), "volume": self._volume(weights > 0)}
+
+    def _volume(self, fascicles: Array) -> float | None:
+        """The ml of the voxels that hold any of these fascicles."""
+        anatomy = self.atlas.anatomy
+        if anatomy.affine is None:
+            return None
+        return float(len(np.unique(anatomy.voxel_of[fascicles])) * anatomy.spacing.prod() / 1000)
+
+    def _middle(self, weights: Array) -> tuple[float, float, float] | None:
+        anatomy = self.atlas.anatomy
+        if anatomy.affine is None or not weights.any():
+            return None
+        x, y, z = apply_affine(anatomy.affine, anatomy.places[anatomy.central(weights)]).tolist()
+        return x, y, z
 
 
-def _in_all_white_matter(search: StepwiseSearch, level: Table) -> _Located:
-    test = search.tester.plain(level, None).as_one_effect()
-    extent = extent_of_whole(search.sample, search.tester, level)
-    weights = search.sample.anatomy.is_white.astype(float)
-    return _Located(WHOLE, level.values[0], test, 0, None, extent, weights)
-
-
-def _in_tract(search: StepwiseSearch, tracts: Tracts, row: int, causes: Causes) -> _Located:
-    name = search.tracts.names[row]
-    number = list(tracts.names).index(name)
-    test = search.first_look.test.as_one_effect()
-    level = causes.level if causes.is_adjusted else None
-    nodes = node_means(search.sample.anatomy, tracts).only(number * NODES + np.arange(NODES))
-    side = float(np.sign(test.effect[row]))
-    extent = extent_in_tract(search.sample, search.tester, level, search.atlas, number, nodes, side)
-    weights = nodes.weights[np.array(extent.nodes or range(NODES))].sum(axis=0)
-    return _Located(name, search.first_look.table.values[row], test, row, level, extent, weights)
-
-
-def _finding(
-    search: StepwiseSearch, tracts: Tracts, cause: Cause, located: _Located, signals: Signals | None
-) -> Finding:
-    extent, test, row = located.extent, located.test, located.row
-    where = None
-    if extent.nodes:
-        core = tracts.cores[list(tracts.names).index(located.name)]
-        where = in_words(extent.nodes, ends_of(located.name, core))
-    design = search.tester.adjusted(located.level)
-    takes_part = [label in design.people for label in search.sample.design.people]
-    values = located.values[takes_part]
-    is_slope = bool(design.term) and not design.grouping and design.tested == 1
-    explanation = None
-    if signals and search.sample.measure.is_fibre_amount:
-        explanation = signals.explain(design, located.weights, extent.effect.value)
-    return Finding(
-        tract=located.name,
-        percent=extent.percent,
-        effect=extent.effect,
-        where=where,
-        pfwe=cause.pfwe,
-        statistic=float(test.statistic[row]),
-        freedom=float(test.freedom[row]),
-        z=float(test.z[row]),
-        people=int(np.isfinite(values).sum()),
-        groups=group_summaries(values, design),
-        alternatives=[search.tracts.names[each] for each in cause.alternatives],
-        echoes=[search.tracts.names[each] for each in cause.echoes],
-        partial_r=_partial_r(values, design.matrix) if is_slope else None,
-        explanation=explanation,
-    )
+def _with(described: Described, **fields: object) -> Described:
+    finding = changed(described.finding, **fields)
+    return Described(finding, described.values, described.baseline, described.weights)
 
 
 def _partial_r(values: Array, matrix: Array) -> float:

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from bids_mcm.cohort.means import weighted_means
-from bids_mcm.cohort.smoothing import fascicle_graph
 from bids_mcm.stats.findings.measures import Measure
 from bids_mcm.stats.inference.elements import MapLayout
 from bids_mcm.stats.inference.graph import Graph
@@ -31,6 +30,7 @@ class Anatomy:
     fractions: Array  # (voxels, L); a fascicle is a slot above 0, in C order
     directions: Array  # (voxels, L, 3)
     is_white: Array  # by fascicle: whether it counts in all white matter
+    affine: Array | None = None  # of the grid; None if the values have no place in a brain
 
     @cached_property
     def present(self) -> Array:
@@ -47,14 +47,25 @@ class Anatomy:
         return np.asarray(self.fractions[self.present])
 
     @cached_property
-    def _links(self) -> Graph:
-        return fascicle_graph(self.voxels, self.directions, self.present)
+    def places(self) -> Array:
+        """Each fascicle's voxel on the grid, (fascicles, 3)."""
+        return np.argwhere(self.voxels)[self.voxel_of]
 
-    def grown(self, fascicles: Array, millimetres: float) -> Array:
-        """A mask of fascicles, with those that point alike up to this far away."""
-        for _ in range(round(millimetres / self.spacing.mean())):
-            fascicles = fascicles | (self._links @ fascicles)
-        return fascicles
+    @cached_property
+    def white_cubes(self) -> "Averages":
+        """White matter in the small parts whose median is a person's global level."""
+        white_voxels = len(np.unique(self.voxel_of[self.is_white]))
+        cube_of = in_cubes(self, max(round((white_voxels / CUBES) ** (1 / 3)), 1))
+        weights = indicators(cube_of, self.is_white, cube_of.max(initial=0) + 1)
+        return Averages("cubes", {}, self, weights[np.flatnonzero(weights.sum(axis=1))])
+
+    def central(self, weights: Array) -> int:
+        """The heavy fascicle nearest to the centre of mass, which a curved tract may miss."""
+        heavy = np.flatnonzero(weights >= 0.7 * weights.max())
+        members = np.flatnonzero(weights)
+        centre = np.average(self.places[members], axis=0, weights=weights[members])
+        distances = np.linalg.norm((self.places[heavy] - centre) * self.spacing, axis=1)
+        return int(heavy[distances.argmin()])
 
 
 class ElementSet(ABC):
@@ -149,11 +160,11 @@ class Averages(ElementSet):
     def __len__(self) -> int:
         return int(self.weights.shape[0])
 
-    @property
+    @cached_property
     def sizes(self) -> Array:
         return np.asarray(self.weights.sum(axis=1))
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """From the first column of labels."""
         return [str(name) for name in next(iter(self.labels.values()))]
@@ -187,7 +198,10 @@ class Averages(ElementSet):
 
     def without(self, fascicles: Array) -> "Averages":
         """The same elements, with no weight on the fascicles of this mask."""
-        return replace(self, weights=sparse.csr_array(self.weights * ~fascicles))
+        weights = self.weights.copy()
+        weights.data *= ~fascicles[weights.indices]
+        weights.eliminate_zeros()
+        return replace(self, weights=weights)
 
 
 def all_white_matter(anatomy: Anatomy) -> Averages:
@@ -220,26 +234,20 @@ def region_means(anatomy: Anatomy, atlas: Array, titles: Mapping[int, str]) -> A
     """`atlas` has a whole number for each voxel of the grid, and 0 where there is no region."""
     label_of = atlas[anatomy.voxels]
     regions = np.unique(label_of[label_of > 0])
-    by_voxel = _indicators(np.searchsorted(regions, label_of), label_of > 0, len(regions))
+    by_voxel = indicators(np.searchsorted(regions, label_of), label_of > 0, len(regions))
     labels = {"region": regions.tolist(), "name": [titles.get(each, "") for each in regions]}
     by_fascicle = sparse.csr_array(by_voxel[:, anatomy.voxel_of])
     return Averages("regions", labels, anatomy, by_fascicle, by_voxel)
 
 
-def patches(anatomy: Anatomy) -> Averages:
-    """White matter in small parts: cubes, each split by the axis nearest to its fascicles."""
-    places = np.argwhere(anatomy.voxels)[anatomy.voxel_of]
-    white_voxels = len(np.unique(anatomy.voxel_of[anatomy.is_white]))
-    edge = max(round((white_voxels / CUBES) ** (1 / 3)), 1)
+def in_cubes(anatomy: Anatomy, edge: int) -> Array:
+    """Number the fascicles by their cube of `edge` voxels, and by the axis nearest to them."""
     axis = np.abs(anatomy.directions[anatomy.present]).argmax(axis=1)
-    keys = np.ravel_multi_index((*(places // edge).T, axis), (*anatomy.voxels.shape, 3))
-    used, patch_of = np.unique(keys, return_inverse=True)
-    weights = _indicators(patch_of, anatomy.is_white, len(used))
-    weights = weights[np.flatnonzero(weights.sum(axis=1))]
-    return Averages("patches", {"patch": range(weights.shape[0])}, anatomy, weights)
+    keys = np.ravel_multi_index((*(anatomy.places // edge).T, axis), (*anatomy.voxels.shape, 3))
+    return np.unique(keys, return_inverse=True)[1]
 
 
-def _indicators(rows: Array, used: Array, count: int) -> sparse.csr_array:
+def indicators(rows: Array, used: Array, count: int) -> sparse.csr_array:
     """A matrix with a 1 in `rows[j]` of each `used` column j."""
     entries = np.ones(used.sum()), (rows[used], np.flatnonzero(used))
     return sparse.csr_array(entries, shape=(count, len(rows)))

@@ -52,8 +52,11 @@ class Signals:
         found = weigh_explanations(changes, level, shells, design.matrix, signature.is_crossed)
         if found is None:
             found = np.full(len(EXPLANATIONS), 1 / len(EXPLANATIONS))
+        # Across people, a slope says neither that fibres were lost nor that they were gained.
+        has_direction = bool(design.groups) or not design.term
         return Explanation(
-            verdict(found, effect), dict(zip(EXPLANATIONS, found.tolist(), strict=True))
+            verdict(found, effect if has_direction else None),
+            dict(zip(EXPLANATIONS, found.tolist(), strict=True)),
         )
 
     def _numbers(self, signature: Signature, run: str, wanted: int) -> Array:

@@ -1,25 +1,27 @@
-"""Test one measure in all that has a name: tracts, their nodes, their pairs, and regions."""
+"""Test one measure in everything that has a name, and search the tracts for findings."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
+from bids_mcm.stats.design.matrix import Design
 from bids_mcm.stats.findings.atlas import Atlas
-from bids_mcm.stats.findings.cases import CaseTester, Caution, detectable_effects, learn_caution
-from bids_mcm.stats.findings.compare import Comparison, GroupTester, RowTester, as_percent, compare
-from bids_mcm.stats.findings.conclude import conclude
-from bids_mcm.stats.findings.conclusion import Conclusion, Evidence, Profile, Verdict
+from bids_mcm.stats.findings.cases import CaseSearch, CaseTester, Caution, learn_caution
+from bids_mcm.stats.findings.compare import Comparison, GroupTester, as_percent, compare, problem_of
+from bids_mcm.stats.findings.conclude import Described, Describer, Lesion
+from bids_mcm.stats.findings.conclusion import Conclusion, Evidence, Kind, Profile, Verdict
 from bids_mcm.stats.findings.evidence import mean_profiles, plain_numbers, split_people
 from bids_mcm.stats.findings.explaining import Signals
-from bids_mcm.stats.findings.findings import StepwiseSearch
+from bids_mcm.stats.findings.influence import find_outliers
 from bids_mcm.stats.findings.power import detectable_percent, why_never_significant
 from bids_mcm.stats.findings.sample import Sample, Table
+from bids_mcm.stats.findings.search import StepwiseSearch
+from bids_mcm.stats.findings.tuning import TUNING
 from bids_mcm.stats.inference.resampling import ResamplingOptions
-from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL
-from bids_mcm.tracts.bundles import NODES
-from bids_mcm.tracts.names import WHOLE, ends_of
+from bids_mcm.stats.inference.testing import GroupTest
+from bids_mcm.stats.inference.weighted import WeightedNull
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.plain import changed
 
@@ -29,48 +31,112 @@ SHOWN_FINDINGS = 6
 
 @dataclass(frozen=True)
 class NamedResults:
-    """`comparisons` are by the kind of their elements. Without tracts there is no conclusion."""
+    """The tests of one measure by one design. Without tracts there is no conclusion.
+
+    Attributes
+    ----------
+    comparisons : mapping
+        By the kind of their elements, as in `Atlas.sets`.
+    tested_values : Table or None
+        A row for each finding, with the value that was tested in each person who took part.
+    """
 
     comparisons: Mapping[str, Comparison]
     conclusion: Conclusion | None = None
     evidence: Sequence[Evidence] = field(default_factory=list)
+    tested_values: Table | None = None
+
+
+@dataclass(frozen=True)
+class GroupSearch:
+    """A search whose family-wise p-values come from resampling a design's residuals."""
+
+    search: StepwiseSearch
+    null: WeightedNull
+    shares: Array
+
+    @classmethod
+    def of(cls, sample: Sample, atlas: Atlas, options: ResamplingOptions) -> "GroupSearch":
+        tester = GroupTester(sample.design)
+        table = atlas.places.table(sample)
+        level = sample.global_level()
+        is_relative = sample.design.needs_global
+        covariate = level if is_relative else None
+        tested = tester.plain(table, covariate).tested
+        shares = atlas.places.error_shares(TUNING.group_shares, tested)
+        problem = problem_of(table.values, tester.adjusted(covariate))
+        null = WeightedNull.of(problem, shares, options)
+
+        def family_test(table: Table, level: Table | None) -> GroupTest:
+            test = tester.plain(table, level)
+            return replace(test, pfwe=null.pfwe(test, shares))
+
+        whole = None if atlas.patterns else compare(sample, atlas.whole, options).test
+        search = StepwiseSearch(
+            sample, tester, atlas.places, table, level, is_relative, family_test, whole
+        )
+        return cls(search, null, shares)
 
 
 def compare_named(
-    sample: Sample,
-    atlas: Atlas,
-    resampling_options: ResamplingOptions,
-    signals: Signals | None = None,
+    sample: Sample, atlas: Atlas, options: ResamplingOptions, signals: Signals | None = None
 ) -> NamedResults:
-    comparisons = {
-        kind: compare(sample, each, resampling_options) for kind, each in atlas.sets.items()
-    }
+    """Test a design in an atlas's tracts, nodes, pairs and regions, and search for findings.
+
+    Parameters
+    ----------
+    sample : Sample
+        The design, and the values of one measure.
+    atlas : Atlas
+        What has a name.
+    options : ResamplingOptions
+        The number of resamples and their seed.
+    signals : Signals, optional
+        The runs' signals. With them, each finding of a fibre fraction says what changed.
+    """
+    comparisons = {kind: compare(sample, each, options) for kind, each in atlas.sets.items()}
     if not atlas.tracts:
         return NamedResults(comparisons)
-    design, tracts = sample.design, comparisons["tracts"]
-    if reason := why_never_significant(design, resampling_options.resamples):
+    design = sample.design
+    group = GroupSearch.of(sample, atlas, options)
+    search = group.search
+    comparisons["tracts"] = _with_pfwe_of(search, comparisons["tracts"], atlas)
+    found: list[Described] = []
+    reason = why_never_significant(design, options.resamples) or _why_untested(search)
+    if reason:
         conclusion = Conclusion.not_tested(reason)
     else:
-        search = _search(
-            sample, GroupTester(design, resampling_options), atlas, tracts, design.needs_global
-        )
-        conclusion = conclude(search, atlas.tracts, signals)
-    if conclusion.verdict is Verdict.NONE_FOUND and not sample.measure.family:
-        is_logarithm = sample.measure.is_logarithm
-        percent = detectable_percent(
-            tracts, sample.adjusted_design, resampling_options, is_logarithm
-        )
-        conclusion = changed(conclusion, detectable=percent)
+        causes = search.causes()
+        found = Describer(search, atlas, signals).findings(causes, comparisons["whole"], None)
+        conclusion = _conclusion(found, comparisons["tracts"], atlas)
+        if not sample.measure.family:
+            search_of = partial(_group_search, atlas=atlas, options=options)
+            outliers = find_outliers(search, causes, atlas, search_of)
+            detectable = None if found else _detectable(group, options)
+            conclusion = changed(conclusion, outliers=outliers, detectable=detectable)
 
-    evidence = []
-    for name in _worth_showing(conclusion, tracts):
-        people, nodes = _rows_of(name, comparisons)
-        lines = mean_profiles(comparisons["nodes"].table.values[nodes], split_people(design))
-        significant = (comparisons["nodes"].test.pfwe[nodes] <= FAMILY_WISE_LEVEL).tolist()
-        evidence.append(
-            Evidence(name, plain_numbers(people), lines, significant, _ends(name, atlas))
-        )
-    return NamedResults(comparisons, conclusion, evidence)
+    nodes = comparisons["nodes"].table.values
+    evidence = [
+        changed(each, profiles=mean_profiles(nodes[rows], split_people(design)))
+        for each, rows in _worth_showing(found, comparisons, atlas)
+    ]
+    return NamedResults(comparisons, conclusion, evidence, _tested_values(found, design))
+
+
+def _group_search(sample: Sample, atlas: Atlas, options: ResamplingOptions) -> StepwiseSearch:
+    return GroupSearch.of(sample, atlas, options).search
+
+
+def _detectable(group: GroupSearch, options: ResamplingOptions) -> float | None:
+    search = group.search
+    tracts = np.flatnonzero(group.shares[search.places.rows[Kind.TRACT]])
+    if not len(tracts):
+        return None
+    design = search.tester.adjusted(search.covariate)
+    is_logarithm = search.sample.measure.is_logarithm
+    share = float(group.shares[tracts[0]])
+    table = search.table.only(tracts)
+    return detectable_percent(table, design, group.null, share, options, is_logarithm)
 
 
 @dataclass(frozen=True)
@@ -83,7 +149,7 @@ class CaseNorms:
 
     @cached_property
     def _tables(self) -> dict[str, Table]:
-        return {kind: self.sample.table(each) for kind, each in self.atlas.sets.items()}
+        return {kind: self.sample.kept_table(each) for kind, each in self.atlas.sets.items()}
 
     @cached_property
     def _level(self) -> Table:
@@ -94,52 +160,85 @@ class CaseNorms:
         return None if kind in ("whole", "laterality") else self._level
 
     @cached_property
-    def cautions(self) -> dict[str, Caution]:
-        tester = CaseTester(self.sample.design, 0, self.sample.measure.is_logarithm)
+    def _cautions(self) -> dict[str, Caution]:
+        tester = CaseTester(self.sample, 0)
         return {
             kind: learn_caution(tester.norm(table, self._level_for(kind)))
             for kind, table in self._tables.items()
         }
 
-    def test(self, case: int, shown: Sequence[int]) -> NamedResults:
-        """Of the design's row `case`. The evidence holds the values of the rows `shown`."""
+    @cached_property
+    def _case_search(self) -> CaseSearch:
+        places = self.atlas.places
+        return CaseSearch(self.sample, places, places.table(self.sample), self._level)
+
+    @property
+    def caution(self) -> Caution:
+        """How the controls fare in the search for findings, or without tracts in the regions."""
+        return self._case_search.caution if self.atlas.tracts else self._cautions["regions"]
+
+    def test(self, case: int, shown: Sequence[int], lesion: Lesion | None = None) -> NamedResults:
+        """Compare one person with the controls.
+
+        Parameters
+        ----------
+        case : int
+            The person's row in the design.
+        shown : sequence of int
+            The rows of the people whose values the figures are to hold.
+        lesion : Lesion, optional
+            The person's lesion or cavity, which becomes their first finding.
+        """
         sample, atlas = self.sample, self.atlas
-        judges = {
-            kind: CaseTester(sample.design, case, sample.measure.is_logarithm, caution)
-            for kind, caution in self.cautions.items()
-        }
+        tester = CaseTester(sample, case)
         comparisons = {
             kind: Comparison(
-                atlas.sets[kind], table, judges[kind].corrected(table, self._level_for(kind))
+                atlas.sets[kind],
+                table,
+                tester.corrected(table, self._level_for(kind), self._cautions[kind]),
             )
             for kind, table in self._tables.items()
         }
         if not atlas.tracts:
             return NamedResults(comparisons)
-        tracts = comparisons["tracts"]
-        search = _search(sample, judges["tracts"], atlas, tracts, always_adjusts=True)
-        conclusion = conclude(search, atlas.tracts, self.signals)
-        effects = detectable_effects(tracts.test, self.cautions["tracts"])
-        percents = as_percent(effects, tracts.table.baseline, sample.measure.is_logarithm)
-        known = percents[tracts.test.tested & np.isfinite(percents)]
-        if len(known):
-            conclusion = changed(conclusion, detectable=float(np.median(known)))
+        cases = self._case_search
+        whole = None if atlas.patterns else comparisons["whole"].test
+        family_test = partial(cases.family_test, case)
+        search = StepwiseSearch(
+            sample, tester, atlas.places, cases.table, self._level, True, family_test, whole
+        )
+        tracts = Comparison(
+            atlas.chosen_tracts, self._tables["tracts"], search.first_look.only(atlas.chosen)
+        )
+        comparisons["tracts"] = tracts
+        lesion = None if sample.measure.family else lesion
+        found: list[Described] = []
+        if (reason := _why_untested(search)) and not lesion:
+            conclusion = Conclusion.not_tested(reason)
+        else:
+            causes = search.causes(lesion.fascicles(atlas.anatomy) if lesion else None)
+            describer = Describer(search, atlas, self.signals)
+            found = describer.findings(causes, comparisons["whole"], lesion)
+            effects = cases.detectable_effects(search.first_look)[atlas.chosen]
+            percents = as_percent(effects, tracts.table.baseline, sample.measure.is_logarithm)
+            known = percents[np.isfinite(percents)]
+            detectable = float(np.median(known)) if len(known) else None
+            conclusion = changed(_conclusion(found, tracts, atlas), detectable=detectable)
 
+        labels = list(sample.design.people)
+        design = tester.adjusted(None)
         evidence = []
-        along = comparisons["nodes"]
-        for name in _worth_showing(conclusion, tracts):
-            people, nodes = _rows_of(name, comparisons)
-            value, expected, low, high = (
-                plain_numbers(each[nodes]) for each in case_band(along, case)
-            )
+        band = case_band(comparisons["nodes"], case)
+        for each, rows in _worth_showing(found, comparisons, atlas):
+            value, expected, low, high = (plain_numbers(line[rows]) for line in band)
             lines = [
                 Profile("controls, 95% range", expected, low, high),
-                Profile(f"sub-{list(sample.design.people)[case]}", value, [], []),
+                Profile(f"sub-{labels[case]}", value, [], []),
             ]
-            significant = (along.test.pfwe[nodes] <= judges["nodes"].threshold).tolist()
-            values = plain_numbers(people[list(shown)])
-            evidence.append(Evidence(name, values, lines, significant, _ends(name, atlas)))
-        return NamedResults(comparisons, conclusion, evidence)
+            value_of = dict(zip(design.people if found else labels, each.people, strict=True))
+            people = [value_of[labels[row]] for row in shown]
+            evidence.append(changed(each, people=people, profiles=lines))
+        return NamedResults(comparisons, conclusion, evidence, _tested_values(found, design))
 
 
 def case_band(comparison: Comparison, case: int) -> list[Array]:
@@ -150,36 +249,69 @@ def case_band(comparison: Comparison, case: int) -> list[Array]:
     return [value, expected, expected - half, expected + half]
 
 
-def _search(
-    sample: Sample, tester: RowTester, atlas: Atlas, first_look: Comparison, always_adjusts: bool
-) -> StepwiseSearch:
-    return StepwiseSearch(
-        sample,
-        tester,
-        atlas.chosen_tracts,
-        atlas.all_tracts,
-        first_look,
-        always_adjusts,
-        tests_whole=not atlas.patterns,
+def _with_pfwe_of(search: StepwiseSearch, tracts: Comparison, atlas: Atlas) -> Comparison:
+    """A tract has one family-wise p-value, which is that of the whole search."""
+    return replace(tracts, test=replace(tracts.test, pfwe=search.first_look.pfwe[atlas.chosen]))
+
+
+def _why_untested(search: StepwiseSearch) -> str | None:
+    places = search.places
+    tracts = np.flatnonzero(places.searched_tracts)
+    if not len(tracts):
+        return "the voxels are too large to resolve any of them"
+    if not places.tracts.sizes[tracts].any():
+        return "none of them has fascicles in the voxels that were measured"
+    if not search.first_look.tested[tracts].any():
+        return "too few people have half of any tract in their scan and mask"
+    return None
+
+
+def _conclusion(found: Sequence[Described], tracts: Comparison, atlas: Atlas) -> Conclusion:
+    is_tested = tracts.test.tested & atlas.places.searched_tracts[atlas.chosen]
+    return Conclusion(
+        Verdict.DIFFERS if found else Verdict.NONE_FOUND,
+        tuple(each.finding for each in found),
+        tracts_tested=int(is_tested.sum()),
+        untested=tuple(np.array(atlas.chosen_tracts.names)[~is_tested].tolist()),
     )
 
 
-def _worth_showing(conclusion: Conclusion, tracts: Comparison) -> list[str]:
-    """The findings; or without any, the tract that came nearest."""
-    if conclusion.findings or not tracts.test.tested.any():
-        return [each.tract for each in conclusion.findings[:SHOWN_FINDINGS]]
-    return [str(tracts.elements.labels["tract"][int(tracts.test.p.argmin())])]
+def _tested_values(found: Sequence[Described], design: Design) -> Table:
+    values = np.array([each.values for each in found]).reshape(len(found), len(design.people))
+    return Table(values, np.array([each.baseline for each in found]))
 
 
-def _rows_of(name: str, comparisons: Mapping[str, Comparison]) -> tuple[Array, slice]:
-    """Each person's value in a tract, and the rows of its nodes. All white matter has none."""
-    if name == WHOLE:
-        return comparisons["whole"].table.values[0], slice(0)
-    row = list(comparisons["tracts"].elements.labels["tract"]).index(name)
-    return comparisons["tracts"].table.values[row], slice(row * NODES, (row + 1) * NODES)
+def _worth_showing(
+    found: Sequence[Described], comparisons: Mapping[str, Comparison], atlas: Atlas
+) -> list[tuple[Evidence, Array]]:
+    """The findings, or without any the tract that came nearest.
+
+    Each has its evidence, which still lacks the profiles, and the rows of its tract's nodes.
+    """
+    labels = comparisons["nodes"].elements.labels
+    tracts = comparisons["tracts"]
+    is_searched = tracts.test.tested & atlas.places.searched_tracts[atlas.chosen]
+    if not found and is_searched.any():
+        nearest = int(np.where(is_searched, tracts.test.p, np.inf).argmin())
+        name = atlas.chosen_tracts.names[nearest]
+        rows = np.flatnonzero(np.array(labels["tract"]) == name)
+        people = plain_numbers(tracts.table.values[nearest])
+        return [(Evidence(name, people, [], [False] * len(rows), atlas.ends(name)), rows)]
+    shown = []
+    for each in found[:SHOWN_FINDINGS]:
+        name = each.finding.tract or ""
+        where = each.finding.where
+        is_patch = each.finding.kind is Kind.PATCH
+        rows = np.flatnonzero((np.array(labels["tract"]) == name) & (not is_patch))
+        numbers = np.array(labels["node"])[rows].tolist()
+        marked = [bool(where and where.first <= number <= where.last) for number in numbers]
+        fascicles = _as_ranges(each.weights > 0) if is_patch else ()
+        people = plain_numbers(each.values)
+        shown.append((Evidence(name, people, [], marked, atlas.ends(name), fascicles), rows))
+    return shown
 
 
-def _ends(name: str, atlas: Atlas) -> tuple[str, str]:
-    if name == WHOLE or not atlas.tracts:
-        return "", ""
-    return ends_of(name, atlas.tracts.cores[list(atlas.tracts.names).index(name)])
+def _as_ranges(mask: Array) -> tuple[tuple[int, int], ...]:
+    """The start and the stop of each run of true values."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return tuple(zip(edges[::2], edges[1::2], strict=True))

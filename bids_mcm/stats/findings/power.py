@@ -12,15 +12,19 @@ import numpy as np
 from scipy import special
 
 from bids_mcm.stats.design.matrix import Design
-from bids_mcm.stats.findings.compare import Comparison, as_percent, problem_of
-from bids_mcm.stats.inference.regression import span
-from bids_mcm.stats.inference.resampling import ResamplingOptions, resampled_heights
+from bids_mcm.stats.findings.compare import as_percent, problem_of
+from bids_mcm.stats.findings.sample import Table
+from bids_mcm.stats.inference.resampling import (
+    ResamplingOptions,
+    parametric_test,
+    resampled_heights,
+)
 from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL
-from bids_mcm.utils.arrays import Array
+from bids_mcm.stats.inference.weighted import WeightedNull, scores
 
 POWER = 0.8
-# The simulation: so many sets of the other tracts, each beside so many draws of the changed one.
-_STUDIES, _DRAWS, _RESAMPLES = 12, 32, 320
+# The simulation draws the changed tract so many times, and resamples each draw that many times.
+_DRAWS, _RESAMPLES = 384, 480
 # The effect is sought between these many standard errors, by halving.
 _SMALLEST, _LARGEST, _HALVINGS = 1.0, 400.0, 8
 
@@ -77,48 +81,66 @@ def why_never_significant(design: Design, resamples: int) -> str | None:
 
 
 def detectable_percent(
-    tracts: Comparison, design: Design, resampling_options: ResamplingOptions, is_logarithm: bool
+    tracts: Table,
+    design: Design,
+    null: WeightedNull,
+    share: float,
+    options: ResamplingOptions,
+    is_logarithm: bool,
 ) -> float | None:
-    """The change of the median tract's mean that has a family-wise p ≤ 0.05 four times in five."""
-    test = tracts.test
-    if design.tested > 1 or not test.tested.any():
+    """The change of the median tract's mean that the search would find four times in five.
+
+    Parameters
+    ----------
+    tracts : Table
+        The values of the tracts that were searched.
+    design : Design
+        The design as it was tested.
+    null : WeightedNull
+        The search's resamples, drawn with the same `options`.
+    share : float
+        One tract's share of the family-wise error rate.
+
+    Returns
+    -------
+    float or None
+        The change in per cent. It is None for an F-test, and if no change is found that often.
+    """
+    if design.tested > 1:
         return None
-    errors = detectable_errors(tracts.table.values[test.tested], design, resampling_options)
+    errors = detectable_errors(design, null, share, options)
     if errors is None:
         return None
+    test = parametric_test(problem_of(tracts.values, design))
     # A variance from few people is more often too small than too large.
     median_variance = 2 * special.gammaincinv(test.freedom / 2, 0.5) / test.freedom
     sizes = errors * np.sqrt(test.variance / median_variance)
-    percents = as_percent(sizes, tracts.table.baseline, is_logarithm)[test.tested]
+    percents = as_percent(sizes, tracts.baseline, is_logarithm)[test.tested]
     known = percents[np.isfinite(percents)]
     return float(np.median(known)) if len(known) else None
 
 
 def detectable_errors(
-    values: Array, design: Design, resampling_options: ResamplingOptions
+    design: Design, null: WeightedNull, share: float, options: ResamplingOptions
 ) -> float | None:
-    """The same effect in standard errors, for a family like `values` (elements, people).
+    """The same change in standard errors.
 
-    The unchanged elements are the real ones' residuals, turned at random among the people, which
-    keeps their correlations. The changed one is normal noise plus the effect.
+    The changed tract is simulated as normal noise plus the change. In each resample it competes
+    with the largest score of the real places.
     """
-    resampling_options = replace(
-        resampling_options, resamples=min(resampling_options.resamples, _RESAMPLES)
-    )
-    rng = np.random.default_rng(resampling_options.seed)
-    rivals = _maxima_of_others(values, design, resampling_options, rng)
-    noise = rng.standard_normal((_STUDIES * _DRAWS, len(design.people)))
+    options = replace(options, resamples=min(options.resamples, _RESAMPLES))
+    noise = np.random.default_rng(options.seed).standard_normal((_DRAWS, len(design.people)))
     one_error = design.matrix[:, 0] * np.linalg.norm(np.linalg.pinv(design.matrix)[0])
     one_error *= -1 if design.tail == "less" else 1
 
     def power(errors: float) -> float:
-        own, by_scheme = resampled_heights(
-            problem_of(noise + errors * one_error, design), resampling_options
-        )
+        own, by_scheme = resampled_heights(problem_of(noise + errors * one_error, design), options)
+        own = own * (1 - 1e-4)  # values this close count as ties
         found = np.ones(len(own), bool)
-        for resampled, others in zip(by_scheme, rivals, strict=True):
-            reaching = (np.maximum(resampled, others) >= own * (1 - 1e-4)).sum(axis=0)
-            found &= (reaching + 1) / (resampling_options.resamples + 1) <= FAMILY_WISE_LEVEL
+        for resampled, rivals in zip(by_scheme, null.maxima, strict=True):
+            is_passed = rivals[: options.resamples, None] >= scores(own, share)
+            reaching = (is_passed | (resampled >= own)).sum(axis=0)
+            found &= (reaching + 1) / (options.resamples + 1) <= FAMILY_WISE_LEVEL
         return float(found.mean())
 
     low, high = _SMALLEST, _LARGEST
@@ -128,29 +150,3 @@ def detectable_errors(
         middle = math.sqrt(low * high)
         low, high = (middle, high) if power(middle) < POWER else (low, middle)
     return math.sqrt(low * high)
-
-
-def _maxima_of_others(
-    values: Array, design: Design, resampling_options: ResamplingOptions, rng: np.random.Generator
-) -> list[Array]:
-    """For each scheme, the largest height among the unchanged elements: (resamples, draws)."""
-    filled = np.where(np.isfinite(values), values, np.nanmean(values, axis=1, keepdims=True))
-    others = filled[1:]  # one element is the changed one
-    nuisance = np.zeros((len(design.people), 0))
-    if len(design.columns) > 1:
-        nuisance = span(design.matrix[:, design.tested :])
-    residuals = others - others @ nuisance @ nuisance.T
-    vectors, lengths, _ = np.linalg.svd(residuals, full_matrices=False)
-    rank = min(len(lengths), len(design.people) - nuisance.shape[1])
-    components = vectors[:, :rank] * lengths[:rank]
-    tables = []
-    for _ in range(_STUDIES):
-        draws = rng.standard_normal((len(design.people), rank))
-        draws -= nuisance @ (nuisance.T @ draws)
-        random_rotation, _ = np.linalg.qr(draws)
-        tables.append(components @ random_rotation.T)
-    by_scheme = resampled_heights(problem_of(np.vstack(tables), design), resampling_options)[1]
-    maxima = [
-        each.reshape(len(each), _STUDIES, len(others)).max(axis=2, initial=0) for each in by_scheme
-    ]
-    return [np.repeat(each, _DRAWS, axis=1) for each in maxima]

@@ -5,18 +5,22 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
+from bids_mcm.cohort.means import LEAST_MEASURED
 from bids_mcm.stats.design.matrix import Design
 from bids_mcm.stats.design.people import known_mean
-from bids_mcm.stats.findings.elements import Anatomy, Averages, ElementSet, patches
+from bids_mcm.stats.findings.elements import Anatomy, Averages, ElementSet
 from bids_mcm.stats.findings.measures import Measure
 from bids_mcm.stats.inference.resampling import Problem, parametric_test
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.compute.scratch import Scratch, release
 
+# With a larger share of negative values than this, a measure has no baseline.
+_MOST_NEGATIVE = 0.1
 _PEOPLE_AT_ONCE = 16
 _CELLS_AT_ONCE = 2**22
-# A patch takes no part in the global level if this share of it lies in a finding.
+# A cube takes no part in the global level if this share of it lies in a finding.
 _TOUCHED = 0.1
 # Nor does one whose own effect has a p below this. Each round judges that by the last one's level.
 _STANDS_OUT, _ROUNDS = 0.05, 3
@@ -26,8 +30,8 @@ _STANDS_OUT, _ROUNDS = 0.05, 3
 class Table:
     """`values` is (elements, people): each person's mean, or their change. NaN marks a missing one.
 
-    `baseline` is each element's level that an effect is a percentage of. `sizes` are the numbers of
-    fascicles that the elements are means of, if they are.
+    `baseline` is each element's level that an effect is a percentage of, or 0. `sizes` are the
+    numbers of fascicles that the elements are means of, if they are.
     """
 
     values: Array
@@ -42,6 +46,32 @@ class Table:
         """Weighted sums of the rows. `weights` is (sums, elements)."""
         used = weights.any(axis=0)
         return Table(weights[:, used] @ self.values[used], weights[:, used] @ self.baseline[used])
+
+    def pooled(self, members: sparse.csr_array) -> "Table":
+        """Means of sets of rows, weighted by their sizes.
+
+        `members` is a matrix of ones, (sets, rows).
+
+        A person who lacks some rows of a set gets its usual value plus their own mean departure in
+        the other rows. One who lacks over half of it gets NaN.
+        """
+        assert self.sizes is not None
+        usual = known_mean(np.asarray(self.values).T).astype(float)
+        sizes = self.sizes * np.isfinite(usual)
+
+        least = LEAST_MEASURED * (members @ self.sizes)[:, None]
+
+        def means(columns: Array) -> Array:
+            is_known = np.isfinite(columns)
+            sums = members @ (sizes[:, None] * np.where(is_known, columns, 0))
+            if (is_known == is_known[:, :1]).all():
+                is_known = is_known[:, :1]
+            known = members @ (sizes[:, None] * is_known)
+            return np.asarray(sums / np.where((known > 0) & (known >= least), known, np.nan))
+
+        values = means(usual[:, None]) + means(self.values - usual[:, None])
+        baseline = means(self.baseline[:, None])[:, 0]
+        return Table(values.astype(np.float32), baseline, members @ self.sizes)
 
 
 @dataclass(frozen=True)
@@ -76,22 +106,77 @@ class Sample:
                     sums += np.nan_to_num(start)
                     counts += np.isfinite(start)
             _put_columns(table, first, elements.smoothed(columns, centre))
-        return Table(table, sums / np.where(counts > 0, counts, np.nan), elements.sizes)
+        baseline = sums / np.where(counts > 0, counts, np.nan)
+        return Table(table, 0 * baseline if self._is_signed else baseline, elements.sizes)
 
     @cached_property
-    def _patches(self) -> tuple[Averages, Table]:
-        parts = patches(self.anatomy)
+    def _kept_tables(self) -> dict[int, tuple[ElementSet, Table]]:
+        return {}
+
+    def kept_table(self, elements: ElementSet) -> Table:
+        """As `table`, for elements whose table is needed again. It must not be changed."""
+        if id(elements) not in self._kept_tables:
+            self._kept_tables[id(elements)] = elements, self.table(elements)
+        return self._kept_tables[id(elements)][1]
+
+    def table_without(self, elements: Averages, fascicles: Array) -> Table:
+        """The table of the elements' parts outside a mask of fascicles."""
+        whole = self.kept_table(elements)
+        touched = np.flatnonzero(elements.weights @ fascicles)
+        values, baseline, sizes = map(np.array, (whole.values, whole.baseline, elements.sizes))
+        if len(touched):
+            part = Averages("parts", {}, self.anatomy, elements.weights[touched]).without(fascicles)
+            rest = self.table(part)
+            values[touched], baseline[touched], sizes[touched] = (
+                rest.values,
+                rest.baseline,
+                part.sizes,
+            )
+        return Table(values, baseline, sizes)
+
+    @cached_property
+    def _is_signed(self) -> bool:
+        """Whether the measure takes both signs, as z-scores do, so that it has no percentages."""
+        if self.measure.is_fibre_amount or self.measure.is_logarithm:
+            return False
+        usual = list(self.design.people.values())[self.design.baseline_rows.argmax()]
+        values = self.read(usual.runs[0])
+        return bool(np.sum(values < 0) > _MOST_NEGATIVE * np.isfinite(values).sum())
+
+    def by_fascicle(self, run: str) -> Array:
+        """A run's value in each fascicle. A measure of voxels is the same in all of a voxel's."""
+        values = self.read(run)
+        return values if self.measure.per_fascicle else values[self.anatomy.voxel_of]
+
+    def loadings(self, baseline: Array, level: Table) -> Array:
+        """How far elements with this `baseline` move with the global level: in proportion to it."""
+        if self.measure.is_logarithm or not level.baseline[0] > 0:
+            return np.ones(len(baseline))
+        return np.nan_to_num(baseline / level.baseline[0])
+
+    def without_level(self, table: Table, level: Table) -> Array:
+        """A table's values as they would be if everybody had the usual global level.
+
+        The values of a person who has no level stay as they are.
+        """
+        departures = level.values[0] - known_mean(level.values[0][self.design.baseline_rows])
+        shifts = np.outer(self.loadings(table.baseline, level), np.nan_to_num(departures))
+        return np.asarray(table.values - shifts)
+
+    @cached_property
+    def _cubes(self) -> tuple[Averages, Table]:
+        parts = self.anatomy.white_cubes
         return parts, self.table(parts)
 
     def global_level(self, without: Array | None = None) -> Table:
         """Each person's level over all white matter, as a table of one row.
 
         A mean would fall with a disease of one tract, and then make all others look raised. So this
-        is a median over small patches, and leaves out those in which the tested term has an effect
+        is a median over small cubes, and leaves out those in which the tested term has an effect
         of its own. `without` is a mask of further fascicles to leave out. The level is NaN for a
         person who lacks half of the white matter.
         """
-        parts, table = self._patches
+        parts, table = self._cubes
         sizes = parts.weights.sum(axis=1) * np.isfinite(table.baseline)
         if without is not None:
             sizes = _unless_none_is_left(sizes, parts.weights @ without <= _TOUCHED * sizes)
@@ -125,18 +210,18 @@ def _put_columns(table: Array, first: int, columns: Array) -> None:
 
 
 def _unless_none_is_left(sizes: Array, kept: Array) -> Array:
-    """The sizes of the kept patches, if they still make up a quarter of all."""
+    """The sizes of the kept cubes, if they still make up a quarter of all."""
     return sizes * kept if sizes @ kept >= sizes.sum() / 4 else sizes
 
 
-def _median_level(patch_table: Table, sizes: Array) -> Table:
-    typical = known_mean(np.asarray(patch_table.values).T)
+def _median_level(cube_table: Table, sizes: Array) -> Table:
+    typical = known_mean(np.asarray(cube_table.values).T)
     used = np.isfinite(typical) & (sizes > 0)
     if not used.any():
-        return Table(np.full((1, patch_table.values.shape[1]), np.nan), np.full(1, np.nan))
-    departures = _weighted_medians(patch_table.values[used] - typical[used, None], sizes[used])
+        return Table(np.full((1, cube_table.values.shape[1]), np.nan), np.full(1, np.nan))
+    departures = _weighted_medians(cube_table.values[used] - typical[used, None], sizes[used])
     level = np.average(typical[used], weights=sizes[used]) + departures
-    return Table(level[None], np.average(patch_table.baseline[used], weights=sizes[used])[None])
+    return Table(level[None], np.average(cube_table.baseline[used], weights=sizes[used])[None])
 
 
 def _weighted_medians(values: Array, weights: Array) -> Array:

@@ -1,6 +1,6 @@
 """The constants that turn tests into findings.
 
-`python -m benchmarks.findings` shows what each earns.
+`python -m benchmarks.findings --set NAME=VALUE` shows what each earns.
 """
 
 from dataclasses import dataclass
@@ -8,27 +8,41 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class FindingConstants:
-    # In mm. A tract is wider in the people than in the atlas, so fascicles that point alike this
-    # close to it are set aside with it. Without that, their share of its loss is a further finding.
-    margin: float = 4.0
-    # The share of its weight that a tract needs outside all findings, to be tested again.
+    # The lengths of the stretches that are searched, as shares of a tract, and the radii of the
+    # patches in mm.
+    stretch_lengths: tuple[float, ...] = (0.5, 0.35, 0.2)
+    patch_radii: tuple[float, ...] = (10.0, 20.0)
+    # How whole tracts, stretches and patches share the family-wise error rate.
+    group_shares: tuple[float, float, float] = (0.3, 0.35, 0.35)
+    case_shares: tuple[float, float, float] = (0.45, 0.5, 0.05)
+    # A stretch or a patch is named before a whole tract only if it accounts for this many times as
+    # much of the change.
+    lead_of_local: float = 1.2
+    # Cells beyond this t belong to the change that they touch, and are set aside with it.
+    connected_t: float = 2.0
+    # Two diseased tracts may touch. So for a whole tract to be a further finding, it need only
+    # differ beyond this many mm of a change that follows another tract, unless that change fills
+    # that share of the white matter.
+    near: float = 24.0
+    wide_share: float = 0.25
+    # The share of its weight that a place needs outside all findings, to be tested again.
     least_rest: float = 0.3
-    # The share of its weight that one of two tracts needs in the other, to be its alternative.
-    least_shared: float = 0.3
-    # The share of a tract's variance between people that comes from its own and its neighbours'
-    # fibres. From 0.5 to 0.9 it hardly matters. At 0, one more study in 25 names a neighbour.
-    noise_from_tracts: float = 0.8
-    # All white matter is in no family. So that any finding still has a chance of about 0.05, it
-    # needs this p, unless it explains tracts that are significant.
+    # An alternative accounts for at least this share of what the named tract accounts for.
+    least_rival: float = 0.5
+    # All white matter is tested apart from the search. So that the chance of any false finding
+    # stays near 0.05, it needs this p, unless it explains places that are significant.
     level_of_whole: float = 0.005
-    # A change is local if the rest of the tract has under this share of it, at that p.
-    local_share: float = 0.4
-    level_of_local: float = 0.005
-    fewest_nodes: int = 3
     # Unmixing rests on the atlas's shares of each fascicle, and those are not the people's. This is
     # the standard error that they add, as a share of the size.
     unmixing_error: float = 0.15
-    # For a single case: the degrees of freedom that the other tracts lend to each one's variance,
+    # Unmixing is unstable if the other tracts inflate its variance by more than this factor, or if
+    # it multiplies the measured difference by more than that one.
+    most_inflation: float = 5.0
+    most_unmixing: float = 2.5
+    # A person is an outlier if their residual has this p, after Bonferroni's correction over
+    # people.
+    level_of_outlier: float = 0.005
+    # For a single case: the degrees of freedom that the other places lend to each one's variance,
     # and the chance that a further healthy person has a finding. With n controls that cannot be set
     # below 1 / (n + 1).
     prior_freedom: int = 16

@@ -50,10 +50,9 @@ class OwnFibres(ElementSet):
     def _inverse(self) -> Array:
         return _ridge_inverse(self._design)
 
-    def patterns(self, means: sparse.csr_array) -> Array:
-        """(parts, means): each weighted mean's relative change, if a part's fibres doubled."""
-        typical = means @ self.anatomy.typical
-        return (self._design @ means.T).toarray() / np.where(typical > 0, typical, np.inf)
+    def variance_inflation(self, part: int) -> float:
+        """The factor by which the other parts raise the variance of this one's estimate."""
+        return float(self._inverse[part, part] * self._design[[part]].power(2).sum())
 
     def reduce(self, measure: Measure, values: Array) -> Array:
         known = np.isfinite(values)

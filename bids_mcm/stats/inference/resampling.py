@@ -11,6 +11,7 @@ larger p.
 import math
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -19,7 +20,7 @@ from bids_mcm.core.lanes import WIDTH
 from bids_mcm.stats.inference.graph import Graph
 from bids_mcm.stats.inference.refitting import Packed, pack, packed_size, refit
 from bids_mcm.stats.inference.regression import LinearModel, nearly_normal, regress, span
-from bids_mcm.stats.inference.tail import tail_fitted_p
+from bids_mcm.stats.inference.tail import has_clear_boundary, has_nothing_significant, tail_fitted_p
 from bids_mcm.stats.inference.testing import (
     FAMILY_WISE_LEVEL,
     GroupTest,
@@ -39,8 +40,9 @@ _CHUNK_CELLS = 2**19
 _BATCH = 16  # resamples that share one pass through the table
 _ROUND = 64  # resamples between two looks at whether to stop
 _LARGE_MAP = 5000  # elements
-# A large map gets this share of the resamples, but at least that many. A fit to their tail gives
-# the rest: docs/validation.md sets it beside the full count.
+# A large map may stop after this share of the resamples, but no fewer than that many, if it is
+# clear which of its elements are significant. A fit to the tail of their maxima then gives small
+# p-values.
 _SHARE_BEFORE_FIT, _FEWEST_BEFORE_FIT = 1 / 8, 128
 _CELLS_IN_CACHE = 2**15
 
@@ -96,18 +98,17 @@ def run_test(problem: Problem, resampling_options: ResamplingOptions) -> GroupTe
     if not len(fit.z):
         return fit.result(pfwe, reached)
     enhanced = fit.enhance(fit.z)
-    levels = levels_of(fit.enhance.heights(fit.z) * (1 - 1e-4))  # rounding must not part equals
-    count = _resample_count(len(fit.z), resampling_options)
+    levels = levels_of(fit.enhance.heights(fit.z) * (1 - 1e-4))  # values this close are ties
+    count = resampling_options.resamples
     for scheme in fit.schemes:
-        maxima, reaching = _resample(fit, scheme, count, enhanced.max(), resampling_options)
-        if len(maxima) == resampling_options.resamples or len(maxima) < _FEWEST_BEFORE_FIT:
-            p = family_wise_p(enhanced, maxima)
-        else:
+        maxima, reaching = _resample(fit, scheme, count, enhanced, resampling_options)
+        p = family_wise_p(enhanced, maxima)
+        if len(maxima) < count and p.min() <= FAMILY_WISE_LEVEL:
             p = tail_fitted_p(enhanced, maxima, resampling_options.resamples)
+        elif len(maxima) < count:  # nothing is significant, and the next scheme can only raise p
+            count = _ROUND
         pfwe = np.maximum(pfwe, p)
         reached = np.maximum(reached, reaching[levels])
-        if len(maxima) < count:  # nothing is significant, and the next scheme can only raise p
-            count = _ROUND
     return fit.result(pfwe, reached)
 
 
@@ -142,13 +143,37 @@ def resampled_heights(
     return spread_out(fit.z), by_scheme
 
 
-def _resample_count(elements: int, resampling_options: ResamplingOptions) -> int:
-    if elements <= _LARGE_MAP or not resampling_options.fits_tail:
-        return resampling_options.resamples
-    return min(
-        max(int(_SHARE_BEFORE_FIT * resampling_options.resamples), _FEWEST_BEFORE_FIT),
-        resampling_options.resamples,
-    )
+def resampled_maxima(problem: Problem, sets: Array, options: ResamplingOptions) -> list[Array]:
+    """The largest height in each set of elements, for each resample of each scheme.
+
+    Parameters
+    ----------
+    problem : Problem
+        The values and the design.
+    sets : ndarray of bool, shape (sets, elements)
+        The members of each set.
+    options : ResamplingOptions
+        The number of resamples and their seed.
+
+    Returns
+    -------
+    list of ndarray, shape (resamples, sets)
+        For each scheme, normal deviates on a side that is tested.
+    """
+    fit = _Fitted.of(problem, options)
+    members = [np.flatnonzero(each[fit.active]) for each in sets]
+
+    def run_batch(scheme: ResamplingScheme, first: int) -> Array:
+        heights = fit.enhance.heights(fit.resampled(scheme, first, options.resamples, options)[0])
+        maxima = np.zeros((len(heights), len(members)))
+        for column, own in enumerate(members):
+            maxima[:, column] = heights[:, own].max(axis=1, initial=0)
+        return maxima
+
+    firsts = range(0, options.resamples, _BATCH)
+    return [
+        np.vstack(options.runner.each(partial(run_batch, scheme), firsts)) for scheme in fit.schemes
+    ]
 
 
 @dataclass(frozen=True)
@@ -340,14 +365,14 @@ def _resample(
     fit: _Fitted,
     scheme: ResamplingScheme,
     count: int,
-    best: float,
+    enhanced: Array,
     resampling_options: ResamplingOptions,
 ) -> tuple[Array, Array]:
     """Each resample's largest TFCE, and for each level of z the share of elements that reach it.
 
     Resamples that are the data themselves are left out of that share, as they would cap z in a
-    small cohort. A large map stops once so many resamples have passed its `best` TFCE that nothing
-    can be significant (Besag and Clifford 1991).
+    small cohort. A large map stops once more resamples would hardly change which of its own
+    `enhanced` values are significant.
     """
 
     def run_batch(first: int) -> tuple[Array, Array]:
@@ -356,8 +381,13 @@ def _resample(
         return fit.enhance.maxima(maps, ~repeats_data, counts), counts
 
     def is_settled(maxima: Array) -> bool:
-        may_stop = len(fit.z) > _LARGE_MAP and len(maxima) % _ROUND == 0
-        return bool(may_stop and (maxima >= best).sum() >= FAMILY_WISE_LEVEL * (count + 1) + 10)
+        if len(fit.z) <= _LARGE_MAP or len(maxima) % _ROUND:
+            return False
+        if has_nothing_significant(enhanced, maxima):
+            return True
+        fewest = max(_SHARE_BEFORE_FIT * count, _FEWEST_BEFORE_FIT)
+        may_fit = resampling_options.fits_tail and len(maxima) >= fewest
+        return may_fit and has_clear_boundary(enhanced, maxima)
 
     maxima = np.empty(0)
     total = np.zeros(LEVELS, np.int64)

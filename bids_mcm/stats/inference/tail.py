@@ -1,19 +1,47 @@
-"""Family-wise p-values from a few resamples, by a fit to the upper tail of their maxima."""
+"""When the resampling of a large map may stop early, and its family-wise p-values if it does."""
 
 import numpy as np
+from scipy import special
 
-from bids_mcm.stats.inference.testing import family_wise_p
+from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL, family_wise_p
 from bids_mcm.utils.arrays import Array
 
 TAIL_SHARE = 0.25
+# Resampling may stop if no more than this share of the significant elements is still in doubt.
+MOST_IN_DOUBT = 0.05
+
+
+def has_nothing_significant(enhanced: Array, maxima: Array) -> bool:
+    """Whether so many resamples have passed a map's largest value that it is not significant.
+
+    With a family-wise p of 0.05, that many would do so once in a thousand maps. This is sequential
+    stopping as by Besag and Clifford (1991).
+    """
+    passed = int((maxima >= enhanced.max()).sum())
+    return bool(passed and special.bdtrc(passed - 1, len(maxima), FAMILY_WISE_LEVEL) < 1e-3)
+
+
+def has_clear_boundary(enhanced: Array, maxima: Array) -> bool:
+    """Whether few of a map's values lie where the threshold of significance may still move.
+
+    The threshold is a quantile of the resamples' `maxima`. Their order statistics give its 90%
+    confidence interval.
+    """
+    expected = FAMILY_WISE_LEVEL * len(maxima)
+    margin = special.ndtri(0.95) * np.sqrt(expected * (1 - FAMILY_WISE_LEVEL))
+    descending = np.sort(maxima)[::-1]
+    surely = (enhanced > descending[max(int(expected - margin) - 1, 0)]).sum()
+    possibly = (enhanced > descending[int(expected + margin)]).sum()
+    return bool(surely and possibly - surely <= MOST_IN_DOUBT * surely)
 
 
 def tail_fitted_p(enhanced: Array, maxima: Array, resamples: int) -> Array:
     """As `family_wise_p` would give with `resamples` maxima, of which these are the first.
 
     Below the largest quarter of the maxima, p is counted. Above its start u it follows Pareto's
-    tail, p(x) = p(u) · (x / u)^(−α), with α by Hill's estimator (1975). That is heavier than the
-    true tail far out, so the smallest p-values err on the large side.
+    tail, p(x) = p(u) · (x / u)^(−α), with α by Hill's estimator (1975). Far out, that is heavier
+    than the true tail. Near 0.05 it errs both ways, which is why it serves only maps that have few
+    values there.
     """
     counted = family_wise_p(enhanced, maxima)
     ordered = np.sort(maxima)

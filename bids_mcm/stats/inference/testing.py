@@ -2,7 +2,7 @@
 weights.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy import special
@@ -79,6 +79,17 @@ class GroupTest(Test):
         """
         dropped = elements & (np.abs(self.z) > 1)
         return replace(self, p=np.where(dropped, 1, self.p), pfwe=np.where(dropped, 1, self.pfwe))
+
+    def only(self, elements: Array) -> "GroupTest":
+        """The results of the elements with these indices."""
+        return GroupTest(*(getattr(self, each.name)[elements] for each in fields(GroupTest)))
+
+    def excludes_zero(self) -> Array:
+        """Whether each 95% confidence interval excludes zero; for an F-test, whether p ≤ 0.05."""
+        if self.effect.ndim > 1:
+            return np.asarray(self.tested & (self.p <= FAMILY_WISE_LEVEL))
+        low, high = self.interval()
+        return np.asarray(self.tested & (low * high > 0))
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The lower and upper ends of each effect's two-sided confidence interval."""

@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+from scipy import stats
 
 import bids_mcm
 from bids_mcm.demo.dataset import write_bundles
@@ -51,7 +53,7 @@ def test_the_console_the_page_the_table_and_python_agree(study, copy, tmp_path, 
     assert analyse(tmp_path) == 0
     stored = read(tmp_path / "out/group", "*_findings.tsv")
     result = bids_mcm.load(tmp_path / "out").test("group:patient-control", permutations=199)
-    numbers = ["percent", "percent_low", "percent_high", "pfwe"]
+    numbers = ["measured", "measured_low", "measured_high", "pfwe"]
     assert list(stored.tract) == list(result.findings.tract) == ["Lost"]
     assert list(stored["where"]) == list(result.findings["where"])
     np.testing.assert_allclose(result.findings[numbers].astype(float), stored[numbers], rtol=1e-4)
@@ -62,6 +64,47 @@ def test_the_console_the_page_the_table_and_python_agree(study, copy, tmp_path, 
     said = re.search(r"is (\d+)% lower .*? interval (\d+) to (\d+)%.*? p = ([\d.]+\d)", result.text)
     percent, low, high, p = stored[numbers].iloc[0]
     assert list(map(float, said.groups())) == [round(-percent), round(-high), round(-low), p]
+
+
+@pytest.mark.parametrize(
+    "options", [(), ("--covariates", "age", "global"), ("--covariates", "age", "--single-case")]
+)
+def test_statsmodels_reproduces_each_finding_from_its_values(study, copy, tmp_path, out, options):
+    copy(study)
+    assert analyse(tmp_path, *options, report=False) == 0
+    is_case = "--single-case" in options
+    folder = out / f"sub-{LABELS[IS_PATIENT.argmax()]}/dwi" if is_case else out / "group"
+    findings, values = read(folder, "*_findings.tsv"), read(folder, "*_desc-findings_values.tsv")
+    design = values.drop(columns=["participant_id", *values.filter(regex=r"^finding\d")])
+    is_patient = design.iloc[:, 0] == 1
+    assert len(findings) and (findings.measured_low * findings.measured_high > 0).all()
+    for finding in findings.itertuples():
+        tested = values[f"finding{finding.finding}"]
+        fit = sm.OLS(tested, design).fit(cov_type="nonrobust" if is_case else "HC2")
+        difference = fit.params.iloc[0]
+        baseline = tested[is_patient].item() - difference if is_case else tested[~is_patient].mean()
+        assert finding.measured == pytest.approx(100 * difference / baseline, 1e-3)
+        assert finding.t == pytest.approx(fit.tvalues.iloc[0], 2e-3)
+        half = stats.t.ppf(0.975, finding.df) * 100 * fit.bse.iloc[0] / baseline
+        assert finding.measured_high - finding.measured == pytest.approx(half, 1e-2)
+
+
+def test_a_slope_across_people_is_neither_a_loss_nor_a_gain(study, copy, tmp_path, bids, out):
+    copy(study)
+    write_participants(bids, LABELS, score=np.round(-10.0 * IS_PATIENT + AGES / 100, 2))
+    options = "--aligned --contrast score --measures vf --permutations 199"
+    assert group(bids, out, *options.split(), "--tracts", tmp_path / "tracts") == 0
+    assert read(out / "group", "*vfScore_findings.tsv").explanation.tolist() == ["amount"]
+
+
+def test_a_patient_without_a_table_of_findings_is_not_said_to_have_none(study, copy, tmp_path, out):
+    copy(study)
+    assert analyse(tmp_path, "--single-case", report=False) == 0
+    folder = out / f"sub-{LABELS[IS_PATIENT.argmax()]}"
+    assert len(bids_mcm.load(folder).findings)
+    only(folder / "dwi", "*_findings.tsv").unlink()  # as releases before 0.4 left it
+    with pytest.raises(ValueError, match="no table of findings"):
+        _ = bids_mcm.load(folder).findings
 
 
 def test_deleted_reports_come_back_with_no_scan_read_and_nothing_resampled(

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from bids_mcm.stats.findings.atlas import select_tracts
+from bids_mcm.stats.findings.conclude import Lesion
 from bids_mcm.stats.findings.evidence import split_at_median
 from bids_mcm.stats.findings.named import CaseNorms, compare_named
 from bids_mcm.stats.findings.sizing import in_words
@@ -16,7 +17,7 @@ from bids_mcm.stats.inference.resampling import ResamplingOptions
 from bids_mcm.tracts.bundles import Bundle, running_alike
 from bids_mcm.tracts.names import ends_of, paired, split_side
 from tests.simulations.designs import design_of
-from tests.stats.findings.world import along, atlas, sample, share_of
+from tests.stats.findings.world import along, atlas, ball, sample, share_of
 
 
 def groups(size=12, covariates=("global",), **options):
@@ -38,8 +39,8 @@ def test_a_neighbour_is_an_echo_and_the_size_is_not_diluted(rng, covariates):
     assert finding.echoes + finding.alternatives == ["Neighbour"]
     assert finding.percent.value == pytest.approx(-40, abs=4)
     assert finding.percent.low < -40 < finding.percent.high
-    patients, controls = finding.groups
-    assert patients.mean / controls.mean > 0.66  # which is what the tract's mean alone reads
+    assert -34 < finding.measured.value < -20
+    assert finding.is_relative == bool(covariates)
 
 
 def test_the_figures_of_a_finding_are_welchs(rng):
@@ -90,8 +91,118 @@ def test_a_wide_disease_hardly_moves_the_global_level():
 def test_a_local_loss_has_its_place_and_its_size_there(rng, third, words):
     loss = 0.4 * share_of("SecondR") * (np.minimum(3 * along(), 2.9).astype(int) == third)
     (finding,) = analyse(rng, loss).conclusion.findings
-    assert (finding.tract, finding.where.words) == ("SecondR", f"{words} third")
+    assert (finding.kind, finding.tract) == ("stretch", "SecondR")
+    assert finding.where.words == f"{words} third" and not finding.rest_differs
     assert finding.percent.value == pytest.approx(-40, abs=7)
+    assert finding.middle[1] == pytest.approx(76 * (third + 0.5) / 3, abs=8)
+
+
+def test_a_change_that_follows_no_tract_is_a_patch(rng):
+    """All fibres of a ball are lost, where Across crosses ThirdL."""
+    (finding,) = analyse(rng, 0.3 * ball((-66, 38, 2), 11)).conclusion.findings
+    assert finding.kind == "patch" and finding.percent is None
+    assert set(finding.tracts) >= {"ThirdL", "Across"} and finding.tract == finding.tracts[0]
+    assert finding.middle == pytest.approx((-66, 38, 2), abs=6)
+    assert finding.volume == pytest.approx(np.pi * 10**2 * 8 / 1000, rel=0.5)
+
+
+def test_a_change_wider_than_its_tract_is_still_one_finding(rng):
+    """The people's bundle is so wide that it fills the atlas's next one too."""
+    anatomy = atlas().anatomy
+    runs_along = anatomy.directions[anatomy.present][:, 1] > 0
+    loss = 0.3 * runs_along * (anatomy.places[:, 0] >= 6) * (anatomy.places[:, 0] <= 14)
+    (finding,) = analyse(rng, loss).conclusion.findings
+    assert {finding.tract, *finding.alternatives, *finding.echoes} >= {"SecondL", "ThirdL"}
+
+
+@pytest.mark.parametrize("covariates", [(), ("global",)])
+def test_the_spared_hemisphere_is_not_called_higher(rng, covariates):
+    loss = 0.3 * (atlas().anatomy.places[:, 0] < 30)
+    findings = analyse(rng, loss, groups(covariates=covariates)).conclusion.findings
+    assert findings and all(each.measured.high < 0 for each in findings)
+
+
+def test_a_global_finding_comes_first(rng):
+    loss = 0.1 + 0.5 * share_of("FourthR")
+    findings = analyse(rng, loss, groups(covariates=())).conclusion.findings
+    assert [each.tract for each in findings] == ["AllWhiteMatter", "FourthR"]
+
+
+def test_an_unselected_neighbour_is_named_as_the_cause(rng):
+    (finding,) = analyse(rng, 0.5 * share_of("FirstL"), patterns=["Neighbour"]).conclusion.findings
+    assert (finding.tract, finding.likelier, finding.percent) == ("Neighbour", "FirstL", None)
+    assert "FirstL" in finding.alternatives
+
+
+def test_the_own_fibres_of_twin_bundles_are_not_estimated(rng):
+    tracts = atlas().tracts
+    own = tracts.owners == tracts.names.index("ThirdR")
+    twinned = replace(
+        tracts,
+        names=[*tracts.names, "Twin"],
+        owners=np.append(tracts.owners, np.full(own.sum(), len(tracts.names))),
+        members=np.append(tracts.members, tracts.members[own]),
+        weights=np.append(tracts.weights, tracts.weights[own] * rng.uniform(0.9, 1, own.sum())),
+        places=np.append(tracts.places, tracts.places[own]),
+        in_view=np.vstack([tracts.in_view, tracts.in_view[:1]]),
+        cores=np.vstack([tracts.cores, tracts.cores[:1]]),
+    )
+    people = sample(groups(), rng, 0.3 * share_of("ThirdR"))
+    results = compare_named(people, replace(atlas(), tracts=twinned), ResamplingOptions(199))
+    (finding,) = (each for each in results.conclusion.findings if each.kind != "global")
+    assert {finding.tract, *finding.alternatives} == {"ThirdR", "Twin"}
+    assert finding.percent is None and finding.measured.value == pytest.approx(-30, abs=5)
+
+
+def test_a_tract_too_thin_for_the_voxels_is_no_finding(rng):
+    names = [name.replace("ThirdR", "FornixR") for name in atlas().tracts.names]
+    named = replace(atlas(), tracts=replace(atlas().tracts, names=names), patterns=["F*"])
+    people = sample(groups(), rng, 0.3 * share_of("ThirdR"))
+    fine, coarse = (
+        compare_named(people, replace(named, voxel_size=size), ResamplingOptions(199)).conclusion
+        for size in (2.0, 4.0)
+    )
+    assert [each.tract for each in fine.findings] == ["FornixR"]
+    assert not coarse.findings and coarse.untested == ("FornixR",)
+
+
+def with_one_ill_control(rng, loss, of_control):
+    people = sample(groups(covariates=()), rng, loss * share_of("ThirdR"))
+    ill = people.read("20") * (1 - of_control * share_of("ThirdR")).astype(np.float32)
+    return replace(people, read=lambda run: ill if run == "20" else people.read(run))
+
+
+def test_a_control_who_erases_a_finding_is_named(rng):
+    people = with_one_ill_control(rng, 0.15, 0.9)
+    conclusion = compare_named(people, atlas(), ResamplingOptions(199)).conclusion
+    (outlier,) = conclusion.outliers
+    assert not conclusion.findings
+    assert (outlier.participant, outlier.finding) == ("sub-20", None) and outlier.distance < -5
+    fewer = replace(people, design=people.design.without(20))
+    (finding,) = compare_named(fewer, atlas(), ResamplingOptions(199)).conclusion.findings
+    assert finding.tract == outlier.without.tract == "ThirdR"
+    assert (finding.measured, finding.pfwe) == (outlier.without.measured, outlier.without.pfwe)
+
+
+def test_an_outlier_within_a_finding_is_named_with_the_result_without_them(rng):
+    people = with_one_ill_control(rng, 0.5, 0.4)
+    results = compare_named(people, atlas(), ResamplingOptions(199))
+    (outlier,) = results.conclusion.outliers
+    values = np.delete(results.tested_values.values[0], 20)
+    assert (outlier.participant, outlier.finding) == ("sub-20", 1)
+    welch = stats.ttest_ind(values[:12], values[12:], equal_var=False)
+    assert outlier.without.statistic == pytest.approx(welch.statistic, 1e-4)
+
+
+def test_a_measure_of_both_signs_has_no_percentage(rng):
+    people = sample(groups(covariates=()), rng, 0.3 * share_of("ThirdR"))
+    scores = replace(
+        people,
+        measure=replace(people.measure, is_fibre_amount=False),
+        read=lambda run: people.read(run) - atlas().anatomy.typical,
+    )
+    (finding,) = compare_named(scores, atlas(), ResamplingOptions(199)).conclusion.findings
+    assert finding.measured is None and finding.effect.value == pytest.approx(-0.12, abs=0.02)
 
 
 def test_selected_tracts_are_a_family_of_their_own(rng):
@@ -102,12 +213,16 @@ def test_selected_tracts_are_a_family_of_their_own(rng):
         results.conclusion.verdict == "no difference found"
         and results.conclusion.tracts_tested == 2
     )
-    alone = (
-        analyse(rng, loss / 8, groups(covariates=()), patterns=["FirstL"], resamples=999)
+    people = sample(groups(), rng, loss / 4)
+    alone, among_all = (
+        compare_named(people, replace(atlas(), patterns=each), ResamplingOptions(199))
         .comparisons["tracts"]
         .test
+        for each in (["FirstL"], ())
     )
-    assert alone.pfwe == pytest.approx(alone.p, abs=0.03)
+    assert (
+        alone.p[0] / 2 <= alone.pfwe[0] < among_all.pfwe[atlas().all_tracts.names.index("FirstL")]
+    )
     with pytest.raises(ValueError, match=r"nearest are: SecondL"):
         select_tracts(["SekondL"], atlas().all_tracts.names)
 
@@ -122,6 +237,7 @@ def test_laterality_is_left_less_right_over_their_sum(rng):
     assert np.flatnonzero(pairs.test.pfwe <= 0.05).tolist() == [row]
 
 
+@pytest.mark.slow
 def test_one_case_has_one_finding_and_few_healthy_people_have_any(rng):
     """Over many sets of controls, as one set's chance quirks return in all of its cases."""
     design = design_of("group:a-b", single_case=True, group="a" * 4 + "b" * 8)
@@ -135,6 +251,43 @@ def test_one_case_has_one_finding_and_few_healthy_people_have_any(rng):
     assert np.mean([bool(each) for each in findings(0)]) <= 0.15
 
 
+def one_case(rng, loss, lesion=None):
+    """The findings of a person who is typical but for their loss."""
+    design = design_of("group:a-b", single_case=True, group="a" + "b" * 12)
+    controls = sample(design, rng)
+    case = (atlas().anatomy.typical * (1 - loss)).astype(np.float32)
+    people = replace(controls, read=lambda run: case if run == "0" else controls.read(run))
+    return CaseNorms(people, atlas()).test(0, [], lesion).conclusion.findings
+
+
+def test_one_cases_local_loss_is_placed(rng):
+    finding = one_case(rng, 0.6 * share_of("SecondR") * (along() > 0.66))[0]
+    assert (finding.tract, finding.where.words, finding.is_relative) == (
+        "SecondR",
+        "anterior third",
+        True,
+    )
+
+
+@pytest.mark.parametrize("destroyed", [1, 0])
+def test_a_lesion_is_the_first_finding_whether_or_not_it_differs(rng, destroyed):
+    inside = ball((-66, 12, 2), 9)
+    shares = np.zeros(len(atlas().anatomy.fractions))
+    shares[atlas().anatomy.voxel_of[inside]] = 1
+    loss = 1 - 1.2 * (1 - destroyed * inside)  # everything else is 20% higher
+    first, second = one_case(rng, loss, Lesion(shares, {"lesion": 2.0}))
+    assert (first.kind, first.tract, first.hits[0].tract, first.volume) == (
+        "patch",
+        "ThirdL",
+        "ThirdL",
+        2,
+    )
+    assert (
+        first.measured.value == pytest.approx(-100, abs=1) if destroyed else first.measured is None
+    )
+    assert second.kind == "global"
+
+
 def test_a_score_at_its_ceiling_still_parts_the_people():
     halves = split_at_median("score", np.array([28, 29, 30, 30, 30]))
     assert {name: each.sum() for name, each in halves.items()} == {"score < 30": 2, "score = 30": 3}
@@ -143,7 +296,7 @@ def test_a_score_at_its_ceiling_still_parts_the_people():
 @given(st.integers(0, 17), st.integers(3, 20))
 def test_any_stretch_has_words_that_hold_its_middle(first, length):
     nodes = range(first, min(first + length, 20))
-    words = in_words(nodes, ("A", "B")).words
+    words = in_words(nodes, 20, ("A", "B"))
     middle = (nodes.start + nodes.stop) / 2
     assert not (words.startswith("A") and middle > 10) and not (
         words.startswith("B") and middle < 10

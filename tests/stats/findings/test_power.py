@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from bids_mcm.stats.findings.compare import GroupTester, compare, problem_of
-from bids_mcm.stats.findings.conclude import conclude
-from bids_mcm.stats.findings.findings import StepwiseSearch
+from bids_mcm.stats.findings.compare import problem_of
+from bids_mcm.stats.findings.named import GroupSearch
 from bids_mcm.stats.findings.power import detectable_errors, least_p, why_never_significant
-from bids_mcm.stats.inference.resampling import ResamplingOptions, run_test
+from bids_mcm.stats.inference.resampling import ResamplingOptions, parametric_test, run_test
+from bids_mcm.stats.inference.weighted import WeightedNull
 from tests.simulations.designs import design_of
 from tests.stats.findings.test_findings import analyse, groups
 from tests.stats.findings.world import atlas, sample
@@ -50,40 +50,42 @@ def test_the_stated_effect_is_found_four_times_in_five(rng, design):
         people = len(design.people)
         return (rng.normal(size=(30, people)) + 0.5 * rng.normal(size=people)) / np.hypot(1, 0.5)
 
+    shares = np.full(30, 1 / 30)
+
+    def null_of(problem, seed):
+        return WeightedNull.of(problem, shares, ResamplingOptions(99, seed))
+
     errors = np.mean(
-        [detectable_errors(family(), design, ResamplingOptions(99, seed)) for seed in range(3)]
+        [
+            detectable_errors(
+                design,
+                null_of(problem_of(family(), design), seed),
+                1 / 30,
+                ResamplingOptions(99, seed),
+            )
+            for seed in range(3)
+        ]
     )
     effect = errors * design.matrix[:, 0] * np.linalg.norm(np.linalg.pinv(design.matrix)[0])
-    found = [
-        run_test(
-            problem_of(family() + np.eye(30, 1) * effect, design), ResamplingOptions(99, seed)
-        ).pfwe[0]
-        <= 0.05
-        for seed in range(120)
-    ]
+    found = []
+    for seed in range(120):
+        problem = problem_of(family() + np.eye(30, 1) * effect, design)
+        found.append(null_of(problem, seed).pfwe(parametric_test(problem), shares)[0] <= 0.05)
     assert np.mean(found) == pytest.approx(0.8, abs=0.12)
 
 
+@pytest.mark.slow
 def test_a_study_without_a_cause_rarely_has_a_finding(rng):
     """Of 400 studies, over 7.75% fail once in 100 at a true rate of 0.05, and 93 times at 0.10."""
     design = groups(6)
     pool = sample(groups(40), rng)
     people = [pool.read(str(n)) for n in range(80)]
-    tracts = atlas().all_tracts
     found = []
     for seed in range(400):
         drawn = rng.permutation(80)
         own = type(pool)(
             design, pool.measure, pool.anatomy, lambda run, drawn=drawn: people[drawn[int(run)]]
         )
-        resampling_options = ResamplingOptions(39, seed)
-        search = StepwiseSearch(
-            own,
-            GroupTester(design, resampling_options),
-            tracts,
-            tracts,
-            compare(own, tracts, resampling_options),
-            True,
-        )
-        found.append(bool(conclude(search, atlas().tracts).findings))
+        causes = GroupSearch.of(own, atlas(), ResamplingOptions(39, seed)).search.causes()
+        found.append(bool(causes.found) or causes.global_echoes is not None)
     assert 0.01 <= np.mean(found) <= 0.0775

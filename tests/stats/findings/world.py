@@ -47,7 +47,7 @@ def atlas():
     fractions = np.column_stack([np.full(voxels.size, 0.4), 0.3 * is_crossed]).astype(np.float32)
     directions = (np.eye(3)[[1, 0]] * (fractions > 0)[..., None]).astype(np.float32)
     everything = np.ones(np.count_nonzero(fractions), bool)
-    anatomy = Anatomy(voxels, np.full(3, SPACING), fractions, directions, everything)
+    anatomy = Anatomy(voxels, np.full(3, SPACING), fractions, directions, everything, AFFINE)
     return Atlas(anatomy, TractWeighting(voxels, AFFINE, directions).tracts(bundles, everything))
 
 
@@ -61,6 +61,12 @@ def along():
     """Each fascicle's place from the back (0) to the front (1)."""
     anatomy = atlas().anatomy
     return np.argwhere(anatomy.voxels)[anatomy.voxel_of, 1] / (SHAPE[1] - 1)
+
+
+def ball(centre, radius):
+    """Whether each fascicle lies within the radius of a point, in mm."""
+    places = atlas().anatomy.places @ AFFINE[:3, :3].T + AFFINE[:3, 3]
+    return np.linalg.norm(places - centre, axis=1) < radius
 
 
 def person(rng):

@@ -225,17 +225,18 @@ def test_error_rates_are_held_with_power(plan, kind):
     assert min(power, fdr_power) >= 0.6
 
 
-def test_a_fitted_tail_gives_the_p_of_the_full_count(rng):
+@pytest.mark.parametrize("is_sharp", [False, True])
+def test_only_a_map_with_a_clear_boundary_stops_early(rng, is_sharp):
     shape, design = (20, 20, 14), two_groups(10, 10)
     ramp = np.linspace(0, 1.6, np.prod(shape)) ** 3 / 2.5
-    values = smooth_noise(rng, shape, 20) + np.outer(ramp * (ramp > 1), design.matrix[:, 0])
-    full, fitted = (
-        run(values, design, shape, resamples=1000, fits_tail=each) for each in (False, True)
+    effect = 3.0 * (ramp > 0.5) if is_sharp else 0.7 * ramp
+    values = smooth_noise(rng, shape, 20) + np.outer(effect, design.matrix[:, 0])
+    full, adaptive = (
+        run(values, design, shape, resamples=1000, fits_tail=each).pfwe for each in (False, True)
     )
-    telling = (full.pfwe > 0.005) & (full.pfwe < 0.1)
-    assert telling.sum() > 20 and not np.array_equal(full.pfwe, fitted.pfwe)
-    np.testing.assert_allclose(fitted.pfwe[telling], full.pfwe[telling], atol=0.035)
-    assert np.mean((fitted.pfwe <= 0.05) == (full.pfwe <= 0.05)) > 0.995
+    assert np.sum(full <= 0.05) > 100
+    assert np.array_equal(full, adaptive) != is_sharp
+    assert np.sum(adaptive <= 0.05) == pytest.approx(np.sum(full <= 0.05), rel=0.03)
 
 
 @pytest.mark.parametrize("draw", ["gumbel", "lognormal", "exponential"])

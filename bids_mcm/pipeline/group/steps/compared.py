@@ -123,7 +123,7 @@ class ComparedMaps(_Compared):
 class ComparedTracts(_Compared):
     """Also of their nodes and pairs, and of the regions of --atlas. It ends in the findings."""
 
-    algorithm = 2
+    algorithm = 3
 
     @property
     def step(self) -> str:
@@ -151,6 +151,9 @@ class ComparedTracts(_Compared):
                 arrays[f"{measure.name} {kind} values"] = each.table.values
                 arrays[f"{measure.name} {kind} baseline"] = each.table.baseline
                 arrays |= _as_arrays(f"{measure.name} {kind}", each.test)
+            if results.tested_values:
+                arrays[f"{measure.name} findings values"] = results.tested_values.values
+                arrays[f"{measure.name} findings baseline"] = results.tested_values.baseline
             notes.conclusions[measure.name] = results.conclusion
             notes.evidence[measure.name] = list(results.evidence)
         add_arrays(draft, self.file, arrays)
@@ -160,9 +163,11 @@ class ComparedTracts(_Compared):
         comparisons = {}
         for kind, elements in self.plan.atlas.sets.items():
             key = f"{measure.name} {kind}"
-            table = Table(self.array(f"{key} values"), self.array(f"{key} baseline"))
-            comparisons[kind] = Comparison(elements, table, self._test(key))
+            comparisons[kind] = Comparison(elements, self._table(key), self._test(key))
         notes = self.record.notes()
-        return NamedResults(
-            comparisons, notes.conclusions[measure.name], notes.evidence[measure.name]
-        )
+        conclusion = notes.conclusions[measure.name]
+        tested = self._table(f"{measure.name} findings") if conclusion else None
+        return NamedResults(comparisons, conclusion, notes.evidence[measure.name], tested)
+
+    def _table(self, key: str) -> Table:
+        return Table(self.array(f"{key} values"), self.array(f"{key} baseline"))

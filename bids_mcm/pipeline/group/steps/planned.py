@@ -1,6 +1,6 @@
 """One test as plain data: all that the steps which run it and write it are given."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,6 +11,7 @@ from bids_mcm.pipeline.store.tests import Choices, CohortSidecar, DesignSummary,
 from bids_mcm.pipeline.store.values import Values
 from bids_mcm.stats.design.matrix import Design
 from bids_mcm.stats.findings.atlas import Atlas
+from bids_mcm.stats.findings.conclude import Lesion
 from bids_mcm.stats.findings.coverage import testable
 from bids_mcm.stats.findings.elements import MapElements
 from bids_mcm.stats.findings.measures import Measure
@@ -136,3 +137,10 @@ class PlannedTest:
         return ResamplingOptions(
             choices.permutations, choices.random_seed, job.runner, self.scratch(job), label
         )
+
+
+def lesion_of(values: Values, runs: Sequence[str]) -> Lesion | None:
+    """The lesion and the cavity of one person, in whichever of their `runs` has the most."""
+    worst = max(runs, key=lambda run: sum(values.runs[run].damage.values()))
+    volumes = {kind: ml for kind, ml in values.runs[worst].damage.items() if ml}
+    return Lesion(values.damaged(worst), volumes) if volumes else None

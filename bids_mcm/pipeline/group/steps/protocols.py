@@ -13,6 +13,7 @@ from bids_mcm.io.fields import phase_direction
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.preprocessed import field_notes
 from bids_mcm.pipeline.store.tests import Protocol
+from bids_mcm.pipeline.store.values import Values
 from bids_mcm.stats.design.text import listed
 from bids_mcm.stats.design.variables import RunFacts
 
@@ -60,19 +61,27 @@ def _alike(first: StoredFit, second: StoredFit) -> bool:
     return first.shares_protocol(second) and (not shorter or longer <= 1.05 * shorter)
 
 
-def protocol_warnings(
-    protocols: Sequence[Protocol], b_values: Collection[int], kernel: Kernel
-) -> list[str]:
+def acquisition_warnings(values: Values, runs: Sequence[RunFacts]) -> list[str]:
+    """What any test of these runs should be warned of: unlike protocols, shells or distortions."""
+    b_values = {name: run.b_values for name, run in values.runs.items()}
+    shells = {b for own in b_values.values() for b in own}
+    protocols = len({run.own.get("protocol") for run in runs})
+    return [
+        *_protocol_warnings(protocols, shells, values.reference.about.kernel),
+        *far_apart(b_values),
+        *mixed_distortions(runs),
+    ]
+
+
+def _protocol_warnings(protocols: int, b_values: Collection[int], kernel: Kernel) -> list[str]:
     """`b_values` are those of the runs' shells."""
-    texts = (
-        [
-            f"The protocols differ: there are {len(protocols)}, which the report and the sidecars "
+    texts = []
+    if protocols > 1:
+        texts.append(
+            f"The protocols differ: there are {protocols}, which the report and the sidecars "
             "list. Every measure depends on the protocol, so means mix them. If most protocols "
             "have several people, adjust a test with --covariates protocol."
-        ]
-        if len(protocols) > 1
-        else []
-    )
+        )
     learnt = [shell.b_value for shell in kernel.shells]
     foreign = sorted(
         b for b in b_values if learnt and not any(are_nearby(b, each) for each in learnt)

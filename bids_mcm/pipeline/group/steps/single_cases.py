@@ -14,17 +14,14 @@ from bids_mcm.io.derivatives import STAMP
 from bids_mcm.io.digests import digest
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.tables import add_frame
+from bids_mcm.pipeline.group.steps.case_privacy import own_warnings
 from bids_mcm.pipeline.group.steps.measure import Measured
-from bids_mcm.pipeline.group.steps.planned import PlannedTest
+from bids_mcm.pipeline.group.steps.planned import PlannedTest, lesion_of
 from bids_mcm.pipeline.group.steps.writing import ResultWriter
+from bids_mcm.pipeline.store.finding_tables import CASES_COLUMNS, findings_frame
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.names import Names, StatNames
 from bids_mcm.pipeline.store.records import Record
-from bids_mcm.pipeline.store.result_tables import (
-    CASE_COLUMNS,
-    FINDING_COLUMNS,
-    findings_frame,
-)
 from bids_mcm.pipeline.store.step import Job, NamedStep
 from bids_mcm.pipeline.store.tests import (
     NOT_FOR_DIAGNOSIS,
@@ -53,11 +50,16 @@ def update_single_cases(plan: PlannedTest, fits: Mapping[str, StoredFit], job: J
     norms = [_Norms(plan, measure, job) for measure in plan.measures]
     space = plan.values.reference.space
     cases = []
-    for label in _labels(plan, are_cases=True):
-        runs = [Measured(fits[run], space, plan.study) for run in plan.design.people[label].runs]
-        step = SingleCase(plan, label, runs, norms)
-        step.update(job)
-        cases.append(StoredCase(label, step.names, step.record))
+    labels = _labels(plan, are_cases=True)
+    with job.runner.progress(f"Testing each case ({plan.step})", len(labels)) as advance:
+        for label in labels:
+            own = plan.design.people[label].runs
+            step = SingleCase(
+                plan, label, [Measured(fits[run], space, plan.study) for run in own], norms
+            )
+            step.update(job)
+            cases.append(StoredCase(label, step.names, step.record))
+            advance(1)
     record = design_step.record
     if plan.atlas.tracts:
         CasesTable(plan, record, cases).update(job)
@@ -145,7 +147,7 @@ class SingleCase(NamedStep[CaseNotes]):
     norms: Sequence[_Norms]
 
     notes_type = CaseNotes
-    algorithm = 3
+    algorithm = 4
 
     @cached_property
     def names(self) -> Names:
@@ -177,7 +179,10 @@ class SingleCase(NamedStep[CaseNotes]):
         test = changed(whole.test, participants=[f"sub-{self.label}"], design=None, left_out={})
         sources = [uri for each in self.runs for uri in each.fit.notes.sidecar.sources]
         design = f"bids::{_design_file(self.plan).relative_to(self.names.root).as_posix()}"
-        return changed(whole, test=test, sources=[*sources, design], protocols=())
+        warnings = own_warnings(whole.warnings, [self.label, *self._controls])
+        return changed(
+            whole, test=test, sources=[*sources, design], protocols=(), warnings=warnings
+        )
 
     def make(self, draft: Draft, job: Job) -> CaseNotes:
         notes = CaseNotes(self._sidecar(), {}, {}, shown=self._shown)
@@ -191,7 +196,8 @@ class SingleCase(NamedStep[CaseNotes]):
         rows = {label: row for row, label in enumerate(plan.design.people)}
         case = rows[self.label]
         contrast = plan.contrast(norms.measure)
-        writer = ResultWriter(draft, self.names.statistics, plan, norms.measure, plan.design, case)
+        design = plan.design.for_case(case)
+        writer = ResultWriter(draft, self.names.statistics, plan, norms.measure, design, case)
         fields = to_json(notes.sidecar)
         fields |= {"Case": f"sub-{self.label}", "IntendedUse": NOT_FOR_DIAGNOSIS}
 
@@ -206,8 +212,9 @@ class SingleCase(NamedStep[CaseNotes]):
         if not plan.atlas.sets:
             return
 
-        results = norms.named.test(case, [rows[label] for label in self._shown])
-        caution = norms.named.cautions.get("tracts") or norms.named.cautions["regions"]
+        lesion = lesion_of(plan.values, plan.design.people[self.label].runs)
+        results = norms.named.test(case, [rows[label] for label in self._shown], lesion)
+        caution = norms.named.caution
         rate = len(caution.flagged) / len(self._controls)
         alarms = self._false_alarms(caution.flagged, rate, caution.inflation)
         notes.tracts[contrast] = writer.tables(results, fields | {"FalseAlarms": to_json(alarms)})
@@ -228,6 +235,7 @@ class CasesTable(NamedStep[Plain]):
     cases: Sequence[StoredCase]
 
     notes_type = Plain
+    algorithm = 2
 
     @property
     def names(self) -> StatNames:
@@ -244,12 +252,13 @@ class CasesTable(NamedStep[Plain]):
         return [self.design_record]
 
     def make(self, draft: Draft, job: Job) -> Plain:
-        columns = {"participant_id": "The case."} | FINDING_COLUMNS | {"z": CASE_COLUMNS["z"]}
         outcomes = {f"sub-{case.label}": case.record.notes().tracts for case in self.cases}
         for contrast in next(iter(outcomes.values())):
             conclusions = {who: own[contrast].conclusion for who, own in outcomes.items()}
             frames = [
-                findings_frame(conclusion).astype(object).assign(participant_id=who)
+                findings_frame(conclusion)
+                .astype(object)
+                .assign(participant_id=who, z_score=[each.z for each in conclusion.findings])
                 for who, conclusion in conclusions.items()
                 if conclusion
             ]
@@ -259,6 +268,6 @@ class CasesTable(NamedStep[Plain]):
             about = {"Tested": len(untested) < len(conclusions), "NotTested": untested}
             fields = to_json(self.plan.sidecar) | about | {"IntendedUse": NOT_FOR_DIAGNOSIS} | STAMP
             add_frame(
-                draft, self.names.table("cases", contrast), columns, pd.concat(frames), fields
+                draft, self.names.table("cases", contrast), CASES_COLUMNS, pd.concat(frames), fields
             )
         return Plain()

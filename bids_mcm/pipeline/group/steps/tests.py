@@ -26,7 +26,7 @@ class CohortTests(NamedStep[TestNotes]):
     plan: PlannedTest
 
     notes_type = TestNotes
-    algorithm = 4
+    algorithm = 5
 
     @property
     def names(self) -> StatNames:
@@ -83,7 +83,8 @@ class CohortTests(NamedStep[TestNotes]):
             results = self.tracts.results(measure)
             notes.tracts[contrast] = writer.tables(results, fields)
             if results.conclusion:
-                found = [each.tract for each in results.conclusion.findings]
+                findings = results.conclusion.findings
+                found = [name for each in findings for name in (each.tract, *each.tracts) if name]
         baseline = self.maps.array(f"{measure.name} baseline")
         test = self.maps.test(measure)
         notes.contrasts[contrast] = writer.maps(test, baseline, design.people, found, fields)

@@ -27,7 +27,7 @@ class ResultWriter:
     """Adds one measure's files to a draft.
 
     `design` is the one that was tested, with all of its covariates. `case` is a single case's row
-    in it, or None for a cohort. The `fields` of each method go into the sidecars.
+    in the plan's design, or None for a cohort. The `fields` of each method go into the sidecars.
     """
 
     draft: Draft
@@ -41,7 +41,7 @@ class ResultWriter:
         """Write the tables of tracts, nodes, pairs, regions and findings."""
         plan = self.plan
         tables = ResultTables(
-            results, self.measure, self.design, plan.atlas.tracts, plan.family or 1, self.case
+            results, self.measure, self.design, plan.atlas, plan.family or 1, self.case
         )
         return tables.write(self.draft, self.names, {**fields, **STAMP})
 

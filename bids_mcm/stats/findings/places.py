@@ -1,0 +1,176 @@
+"""The places in which a change is sought: whole tracts, stretches of them, and patches."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from bids_mcm.stats.findings.cells import Cells
+from bids_mcm.stats.findings.conclusion import Kind
+from bids_mcm.stats.findings.elements import Averages
+from bids_mcm.stats.findings.sample import Sample, Table
+from bids_mcm.stats.findings.tuning import TUNING
+from bids_mcm.utils.arrays import Array
+
+# A stretch may begin at about this many points along its tract, however many nodes that has.
+STARTS = 20
+
+
+@dataclass(frozen=True)
+class Aside:
+    """Masks of the fascicles that are set aside: for whole tracts, and for all other places."""
+
+    for_tracts: Array
+    for_parts: Array
+
+    def __or__(self, other: "Aside") -> "Aside":
+        return Aside(self.for_tracts | other.for_tracts, self.for_parts | other.for_parts)
+
+
+@dataclass(frozen=True)
+class Places:
+    """All places as the rows of one table: the whole tracts, then the stretches, then the patches.
+
+    A stretch's value is the mean of its nodes' values, and a patch's that of its cells', each
+    weighted by its number of fascicles.
+
+    Attributes
+    ----------
+    tracts, nodes : Averages
+        All tracts of the atlas, and their nodes in order.
+    searched_tracts : ndarray of bool, shape (tracts,)
+        The tracts that may be a finding. The others are still considered as its cause.
+    unresolved : ndarray of bool, shape (tracts,)
+        The tracts that are too thin for the voxels, and so are not even that.
+    searches_patches : bool
+        Whether a patch may be a finding.
+    """
+
+    tracts: Averages
+    nodes: Averages
+    cells: Cells
+    searched_tracts: Array
+    unresolved: Array
+    searches_patches: bool
+
+    @cached_property
+    def node_rows(self) -> list[range]:
+        """Each tract's rows among the nodes."""
+        owners = np.array(self.nodes.names)
+        rows = (np.flatnonzero(owners == name) for name in self.tracts.names)
+        return [range(each[0], each[-1] + 1) for each in rows]
+
+    @cached_property
+    def _stretches(self) -> list[tuple[int, range]]:
+        """Each stretch's tract, and its rows among the nodes."""
+        found = []
+        is_filled = self.nodes.sizes > 0
+        for tract, rows in enumerate(self.node_rows):
+            step = max(round(len(rows) / STARTS), 1)
+            lengths = {max(round(share * len(rows)), 1) for share in TUNING.stretch_lengths}
+            for length in sorted(lengths - {len(rows)}, reverse=True):
+                last_start = rows.stop - length
+                for first in sorted({*range(rows.start, last_start, step), last_start}):
+                    if is_filled[first] and is_filled[first + length - 1]:
+                        found.append((tract, range(first, first + length)))
+        return found
+
+    @cached_property
+    def _stretch_nodes(self) -> sparse.csr_array:
+        """A matrix of ones, (stretches, nodes)."""
+        columns = np.array([node for _, rows in self._stretches for node in rows], int)
+        starts = np.cumsum([0, *(len(rows) for _, rows in self._stretches)])
+        shape = len(self._stretches), len(self.nodes)
+        return sparse.csr_array((np.ones(len(columns)), columns, starts), shape)
+
+    @cached_property
+    def _patch_cells(self) -> sparse.csr_array:
+        """A matrix of ones, (patches, cells). Profiles lie nowhere in a brain, and have none."""
+        if self.cells.anatomy.affine is None:
+            return sparse.csr_array((0, len(self.cells.means)))
+        return self.cells.balls(TUNING.patch_radii)
+
+    @cached_property
+    def rows(self) -> dict[Kind, slice]:
+        """Where each kind of place lies in the table."""
+        first_stretch = len(self.tracts)
+        first_patch = first_stretch + len(self._stretches)
+        return {
+            Kind.TRACT: slice(0, first_stretch),
+            Kind.STRETCH: slice(first_stretch, first_patch),
+            Kind.PATCH: slice(first_patch, first_patch + self._patch_cells.shape[0]),
+        }
+
+    @cached_property
+    def tract_of(self) -> Array:
+        """Each place's tract, or -1 for a patch."""
+        of_stretches = [tract for tract, _ in self._stretches]
+        return np.array(
+            [*range(len(self.tracts)), *of_stretches] + [-1] * self._patch_cells.shape[0]
+        )
+
+    def kind_of(self, row: int) -> Kind:
+        return next(kind for kind, rows in self.rows.items() if row < rows.stop)
+
+    def nodes_of(self, row: int) -> range:
+        """The rows among the nodes of a whole tract or a stretch."""
+        if row < len(self.tracts):
+            return self.node_rows[row]
+        return self._stretches[row - len(self.tracts)][1]
+
+    def weights(self, row: int) -> Array:
+        """One place's weight in each fascicle, from 0 to 1."""
+        if self.kind_of(row) is Kind.PATCH:
+            cells = self._patch_cells[[row - self.rows[Kind.PATCH].start]].toarray()[0]
+            return np.asarray(cells[self.cells.cell_of])
+        nodes = self.nodes_of(row)
+        return np.asarray(self.nodes.weights[nodes.start : nodes.stop].sum(axis=0))
+
+    def error_shares(self, of_kinds: tuple[float, float, float], tested: Array) -> Array:
+        """Each place's share of the family-wise error rate, which is 0 if it is not searched.
+
+        The share of each kind is divided equally among its places that can be `tested`.
+        """
+        is_searched = np.append(self.searched_tracts, self.searches_patches)[self.tract_of] & tested
+        shares = np.zeros(len(is_searched))
+        for rows, share in zip(self.rows.values(), of_kinds, strict=True):
+            shares[rows] = share * is_searched[rows] / max(is_searched[rows].sum(), 1)
+        return shares / (shares.sum() or 1)
+
+    def table(self, sample: Sample, without: Aside | None = None) -> Table:
+        """Each person's value in each place, or in what is left of it `without` some fascicles."""
+        if without is None:
+            tracts, nodes, cells = map(
+                sample.kept_table, (self.tracts, self.nodes, self.cells.means)
+            )
+        else:
+            tracts = sample.table_without(self.tracts, without.for_tracts)
+            nodes = sample.table_without(self.nodes, without.for_parts)
+            cells = sample.table_without(self.cells.means, without.for_parts)
+        parts = tracts, nodes.pooled(self._stretch_nodes), cells.pooled(self._patch_cells)
+        return Table(
+            np.vstack([each.values for each in parts]),
+            np.concatenate([each.baseline for each in parts]),
+            np.concatenate([np.asarray(each.sizes) for each in parts]),
+        )
+
+    def projections(self, change: Array, without: Aside) -> Array:
+        """How much of a `change` by fascicle each place accounts for, with the change's sign.
+
+        For a place's weights w in the fascicles that are left, this is Σ w · change / √(Σ w²). Its
+        square is the sum of squares that a change of this place alone would explain.
+        """
+
+        def sums(means: Averages, aside: Array) -> Array:
+            products = means.weights @ np.where(aside, 0, change)
+            return np.column_stack([products, means.weights.power(2) @ (1.0 - aside)])
+
+        products, squares = np.vstack(
+            [
+                sums(self.tracts, without.for_tracts),
+                self._stretch_nodes @ sums(self.nodes, without.for_parts),
+                self._patch_cells @ sums(self.cells.means, without.for_parts),
+            ]
+        ).T
+        return np.asarray(products / np.sqrt(np.where(squares > 0, squares, np.inf)))
