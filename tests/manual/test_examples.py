@@ -34,7 +34,7 @@ from tests.support import only, upright
 
 SHAPE, AFFINE = upright_grid(8.0)
 WORKED_STUDY, WITH_A_COHORT = (
-    ("docs/study.md", "docs/python.md", "docs/patient.md"),
+    ("docs/study.md", "docs/findings.md", "docs/python.md", "docs/patient.md"),
     ("README.md", "docs/tracts.md", "docs/lab.md"),
 )
 OTHER_PAGES = [
