@@ -1,5 +1,7 @@
 """One patient against the controls, for the patient's own page."""
 
+from dataclasses import replace
+
 from bids_mcm.io.digests import digest
 from bids_mcm.pipeline.store.results import CohortResults
 from bids_mcm.pipeline.store.tests import NOT_FOR_DIAGNOSIS, StoredCase, StoredTest
@@ -16,6 +18,7 @@ from bids_mcm.report.statistics import Shown, draw_tests
 from bids_mcm.report.tracts import TractPanel, findings_table
 from bids_mcm.stats.findings.conclusion import Finding
 from bids_mcm.utils.notices import warning
+from bids_mcm.utils.plain import changed
 
 # Bytes for the viewer of each test. The page holds the run's own viewer too.
 CASE_BUDGET = 1_200_000
@@ -86,7 +89,7 @@ def case_section(case: StoredCase, test: StoredTest, cohort: CohortResults) -> S
     )
     methods = (
         group_methods.describe_cohort(cohort),
-        group_methods.describe_single_cases(test, cohort),
+        group_methods.describe_single_cases(_without_those_left_out(test), cohort),
     )
     return Section(
         f"sub-{case.label} against {controls} ({cohort.reference.space.name})",
@@ -95,3 +98,9 @@ def case_section(case: StoredCase, test: StoredTest, cohort: CohortResults) -> S
         " ".join(methods),
         lead="" if is_aside else lead,
     )
+
+
+def _without_those_left_out(test: StoredTest) -> StoredTest:
+    """They may be other patients, whom this page must not name."""
+    sidecar = changed(test.notes.sidecar, test=changed(test.hypothesis, left_out={}))
+    return replace(test, notes=changed(test.notes, sidecar=sidecar))

@@ -231,6 +231,8 @@ def _preparation(test: StoredTest, cohort: CohortResults) -> list[str]:
     sentences = [f"{what} came from {b_values_of(measure, cohort.protocols)}."]
     if measure.needs_warp:
         sentences = [f"{what} came from the warp (Raffelt et al. 2017)."]
+    if measure.is_users_map:
+        sentences = [f"{what} came from a map that was computed elsewhere."]
     if about.left_out:
         sentences.append(
             "Left out were: "

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import bids_mcm
 from bids_mcm.pipeline.participant import quality_table
 from bids_mcm.pipeline.participant.steps.quality_row import naming_cells
 from bids_mcm.pipeline.store.names import Names
@@ -122,3 +123,13 @@ def test_coverage_of_a_real_brain_without_its_vertex(real_data, lost_mm):
     top = np.flatnonzero(whole.any(axis=(0, 1)))[-1] + 1
     cut = whole[:, :, : top - round(lost_mm / 2.5)]
     assert brain_coverage(cut) == pytest.approx(cut.sum() / whole.sum(), abs=0.05)
+
+
+def test_load_opens_a_folder_without_a_group_level(bids, out):
+    for source in ("sub-01", "sub-02"):
+        add_run(bids, source)
+    assert run(bids, out) == 0
+    everyone = bids_mcm.load(out)
+    assert list(everyone) == list(everyone.runs.source) == ["sub-01", "sub-02"]
+    np.testing.assert_array_equal(everyone["02"].fit().count, TRUTH.count)
+    assert everyone.tracts.empty and "measure" in everyone.tracts

@@ -84,7 +84,7 @@ def test_a_loss_in_a_users_map_alone_is_found(made):
     folder = made / "out/group"
     assert read(folder, "*-ndiPatientVsControl_findings.tsv").tract.iloc[0] == "Lost"
     assert read(folder, "*-vfPatientVsControl_findings.tsv").empty
-    assert "value of ndi" in (made / "out/group.html").read_text()
+    assert "value of ndi came from a map" in (made / "out/group.html").read_text()
     loaded = bids_mcm.load(made / "out")
     result = loaded.test("group:patient-control", measure="ndi", permutations=199)
     assert result.findings.tract.iloc[0] == "Lost"
@@ -214,3 +214,19 @@ def test_a_failed_write_leaves_no_page_of_replaced_results(study, bids, out, mon
     assert not page.exists()
     assert run(bids, out, *options, "--permutations", 199, level=level, report=True) == 0
     assert page.exists()
+
+
+def test_a_patients_results_name_no_other_patient(study, bids, out):
+    patients = [label for label, is_patient in zip(LABELS, IS_PATIENT, strict=True) if is_patient]
+    case, lacking = patients[0], patients[1]
+    ages = ["n/a" if label == lacking else age for label, age in zip(LABELS, AGES, strict=True)]
+    write_participants(bids, LABELS, group=np.where(IS_PATIENT, "patient", "control"), age=ages)
+    chosen = [label for label in LABELS if label not in patients[3:]]
+    options = (*STUDY, *GROUPS, "--single-case", "--measures", "vf", "--covariates", "age")
+    excluded = ("--exclude", *(label for label in LABELS if label not in chosen))
+    assert run(bids, out, *options, *excluded, level="group", report=True) == 0
+    assert f"Left out of the test: sub-{lacking}" in (out / "group.html").read_text()
+    page = (out / f"sub-{case}.html").read_text()
+    assert f"sub-{case} against control" in page
+    for other in (f"sub-{label}" for label in patients[1:]):
+        assert other not in page and files_with(other, out / f"sub-{case}") == []
