@@ -37,7 +37,8 @@ _PARTICIPANT_ONLY = [
     "--small-delta",
 ]
 _RANKING_ONLY = ["--rank-fa", "--rank-angle", "--noise-floor", "--rank-starts"]
-_NOT_FOR_RANKING = [*_GROUP_ONLY, "--tracts", "--lesions", "--maps", "--aligned"]
+_LESIONS = ["--lesions", "--lesion-space"]
+_NOT_FOR_RANKING = [*_GROUP_ONLY, "--tracts", *_LESIONS, "--maps", "--aligned"]
 
 
 def warn_of_idle_options(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
@@ -75,4 +76,4 @@ def _idle_options(arguments: argparse.Namespace) -> Iterator[tuple[list[str], st
         yield _RANKING_ONLY, "without --rank-models"
         has_tracts = arguments.tracts or arguments.maps or "streamlines" in arguments.exports
         if not (has_tracts or arguments.output_spaces):
-            yield ["--lesions"], "at the participant level without --tracts or --output-spaces"
+            yield _LESIONS, "at the participant level without --tracts or --output-spaces"

@@ -349,6 +349,15 @@ def _group(parser: argparse.ArgumentParser) -> None:
         ),
     )
     add(
+        "--lesion-space",
+        choices=settings.LESION_SPACES,
+        default="auto",
+        help=(
+            "where the lesion mask was drawn: on the diffusion scan, on the raw anatomical image, "
+            "or on the template (default: by its name and grid, with a warning if that is a guess)"
+        ),
+    )
+    add(
         "--maps",
         **several,
         type=_named_map,

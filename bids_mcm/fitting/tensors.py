@@ -14,8 +14,13 @@ TENSOR_B, LEAST_TENSOR_B = 1500, 500
 
 
 def tensor_maps(voxels: Voxels, runner: Runner, volumes: Array | None = None) -> Maps:
-    """Each voxel's `fa`, principal `axis`, eigen`values` in µm²/ms and `scale`, from all volumes or
-    these.
+    """Fit the diffusion tensor in each voxel, from all volumes or from those with these indices.
+
+    Returns
+    -------
+    dict
+        `fa` and the signal's `scale` (voxels,), the principal `axis` and the eigen`values`
+        (voxels, 3), and the six `elements` (voxels, 6) as float16. Diffusivities are in µm²/ms.
     """
     scheme, columns = (
         (voxels.scheme, slice(None))
@@ -34,6 +39,7 @@ def tensor_maps(voxels: Voxels, runner: Runner, volumes: Array | None = None) ->
             "fa": tensors.anisotropy,
             "axis": tensors.vectors[:, 0],
             "values": tensors.values,
+            "elements": np.asarray(tensors.elements).clip(-100, 100).astype(np.float16),
             "scale": scale,
         }
 

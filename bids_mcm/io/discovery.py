@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bids_mcm.io.gradients import is_unweighted
@@ -41,7 +41,9 @@ class Found:
 def find_runs(query: Query, settings: ReadSettings) -> Found:
     source = open_dataset(query.bids_dir, "source", query.validate)
     extra = (
-        open_dataset(query.derivatives, "preprocessed", query.validate)
+        replace(
+            open_dataset(query.derivatives, "preprocessed", query.validate), raw_root=source.root
+        )
         if query.derivatives
         else None
     )

@@ -1,43 +1,137 @@
-"""Tell where a lesion's mask was drawn: on the person's own images, or on a template."""
+"""Find a run's lesion mask, and read it as people draw and save such masks."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image
-from bids_mcm.io.runs import split_name
-from bids_mcm.io.templates import Template
+from bids_mcm.io.runs import Part, split_name
 from bids_mcm.io.transforms import ANATOMICAL_SPACES
+from bids_mcm.spatial.registration import Volume, world_points
+from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.errors import DataError
 
-# The grids on which MNI space is commonly handed out, as their shape and their lowest corner.
-_MNI_GRIDS = {
-    (193, 229, 193): (-96, -132, -78),  # 2009c
-    (97, 115, 97): (-96, -132, -78),
-    (197, 233, 189): (-98, -134, -72),  # 2009a
-    (182, 218, 182): (-91, -126, -72),  # FSL
-    (91, 109, 91): (-90, -126, -72),
-    (181, 217, 181): (-90, -126, -72),  # SPM and MRIcron
-}
-_CORNER_TOLERANCE = 1.5  # mm
+_LESION = re.compile(
+    r"sub-.*_(desc|label)-(L|(?i:lesions?|tumou?r|resection))_(.*_)?(mask|roi)\.nii(\.gz)?"
+)
+RAW_SPACES = ("orig", "anat", "native", "individual")  # names of the raw T1's own space
+MOST_LABELS = 10  # Whole numbers up to this are always labels, as of a tumour's parts.
 
 
-def drawn_on(path: Path, run: Mapping[str, str], run_grid: Grid, template: Template) -> str | None:
-    """The name of the template that the mask lies in, or None if it lies in the run's own world.
+def is_lesion_file(path: Path) -> bool:
+    """Tell whether a file has one of the names that BIDS datasets give to lesion masks."""
+    return bool(_LESION.fullmatch(path.name))
 
-    `run` holds the run's entities.
+
+def anatomy_folders(part: Part, root: Path) -> list[Path]:
+    """List the anat folders of a run's session and participant, in the dataset at `root`."""
+    session = root / part.image.parents[1].relative_to(part.dataset.root)
+    participant = root / f"sub-{part.entities['sub']}"
+    return list(dict.fromkeys([session / "anat", participant / "anat"]))
+
+
+def find_lesion(part: Part) -> Path | None:
+    """Find a mask such as *_label-lesion_roi beside a run, or in an anat folder.
+
+    With --derivatives, the raw dataset is searched too. A mask in the run's own space is preferred
+    to one on the raw T1, and that to one on a template.
     """
-    named = split_name(path)[0].get("space")
-    if named:
-        is_template = named == template.name or named.startswith("MNI")
-        return named if is_template and named != run.get("space") else None
-    grid = open_image(path).grid
-    # QSIPrep keeps a person's own anatomy on the template's grid.
-    if grid.matches(run_grid) or run.get("space") in (*ANATOMICAL_SPACES, template.name):
-        return None
-    if grid.matches(template.grid) or grid.matches(template.source_grid):
-        return template.name
-    corner = _MNI_GRIDS.get(grid.shape)  # type: ignore[arg-type]
-    is_mni = corner and np.allclose(grid.affine[:3, 3], corner, rtol=0, atol=_CORNER_TOLERANCE)
-    return "MNI152" if is_mni else None
+    own_space = part.entities.get("space")
+
+    def rank(file: Path) -> int | None:
+        space = split_name(file)[0].get("space")
+        if space == own_space:
+            return 0
+        if space in (None, *RAW_SPACES) or (space == "T1w" and own_space is None):
+            return 1
+        if space in ANATOMICAL_SPACES:  # another program's alignment of the head
+            return None
+        return 2 if space and space.startswith("MNI") else None
+
+    ranks = {file: rank(file) for file in _lesion_files(part)}
+    usable = {file: each for file, each in ranks.items() if each is not None}
+    return min(usable, key=usable.__getitem__, default=None)
+
+
+def _lesion_files(part: Part) -> Iterator[Path]:
+    entities = part.entities
+    folders = [part.image.parent, *anatomy_folders(part, part.dataset.root)]
+    if part.dataset.raw_root:
+        folders += anatomy_folders(part, part.dataset.raw_root)
+    for folder in folders:
+        files = filter(is_lesion_file, folder.glob("sub-*.nii*"))
+        for file in sorted(files, key=lambda file: (-len(file.name), file.name)):
+            own = split_name(file)[0]
+            is_anatomical = folder.name == "anat"
+            shared = {"sub", "ses"} if is_anatomical else own.keys() - {"desc", "label", "space"}
+            if all(own.get(key, entities.get(key)) == entities.get(key) for key in shared):
+                yield file
+
+
+def read_outline(path: Path) -> tuple[Volume, float]:
+    """Read a lesion's mask on its own grid.
+
+    Returns
+    -------
+    outline : Volume
+        The voxels that were drawn, which may be none.
+    threshold : float
+        The value above which they lie. It is 0 for labels, and half the largest value for
+        probabilities and for a mask that was interpolated.
+
+    Raises
+    ------
+    DataError
+        If the file has several volumes, or marks everything but the lesion.
+    """
+    image = open_image(path)
+    if image.count != 1:
+        raise DataError(f"{path} has {image.count} volumes, but a lesion's mask must have one.")
+    values = np.nan_to_num(image.read()[..., 0], posinf=0, neginf=0)
+    threshold = float(values.max() / 2) if _is_graded(values) else 0.0
+    drawn = values > threshold
+    if drawn.mean() > 0.5 and drawn[np.ix_([0, -1], [0, -1], [0, -1])].all():
+        raise DataError(
+            f"{path} marks {drawn.mean():.0%} of its image, with all corners, so it seems to be "
+            "inverted. Give a mask that is 1 in the lesion and 0 elsewhere."
+        )
+    return Volume(drawn, image.grid.affine), threshold
+
+
+def _is_graded(values: Array) -> bool:
+    """Labels equal most of their neighbours, whereas a graded edge changes at each step."""
+    positive = values[values > 0]
+    if not len(positive) or positive.min() == positive.max():
+        return False
+    if (positive != np.rint(positive)).any():
+        return True
+    if positive.max() <= MOST_LABELS:
+        return False
+    first, second = values[:-1], values[1:]
+    on_a_slope = (np.minimum(first, second) > 0) & (np.minimum(first, second) < positive.max())
+    return bool(on_a_slope.any() and np.mean(first[on_a_slope] != second[on_a_slope]) > 0.5)
+
+
+def outline_on_grid(outline: Volume, grid: Grid) -> Array:
+    """Bring a mask to another grid in the same world, keeping its volume.
+
+    From a finer grid, the voxels that hold most of the lesion are chosen. At least one is, however
+    small the lesion.
+    """
+    voxel_ratio = abs(np.linalg.det(outline.affine) / np.linalg.det(grid.affine))
+    if voxel_ratio > 0.5:
+        on_grid = outline.at(world_points(grid.shape, grid.affine), order=0) > 0
+        if on_grid.any():
+            return on_grid
+    to_grid = np.linalg.solve(grid.affine, outline.affine)
+    places = np.rint(apply_affine(to_grid, np.argwhere(outline.data))).astype(int)
+    places = places[((places >= 0) & (places < grid.shape)).all(axis=1)]
+    voxels, counts = np.unique(np.ravel_multi_index(places.T, grid.shape), return_counts=True)
+    wanted = max(round(len(places) * voxel_ratio), 1)
+    mask = np.zeros(grid.shape, bool)
+    mask.flat[voxels[np.argsort(-counts, kind="stable")[:wanted]]] = True
+    return mask

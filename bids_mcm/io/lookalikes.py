@@ -8,6 +8,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from bids_mcm.io.lesions import is_lesion_file
 from bids_mcm.io.runs import Dataset, Folders, Part
 
 log = logging.getLogger(__name__)
@@ -40,9 +41,7 @@ def name_lookalikes(
             file for file in beside if _ROTATED.search(file.name) and _differs(file, part.bvec)
         ]
         if not (part.mask or has_mask):
-            masks += [
-                file for file in beside if _is_mask(file) and "lesion" not in file.name.lower()
-            ]
+            masks += [file for file in beside if _is_mask(file) and not _marks_lesion(file)]
     advice = [
         (
             images,
@@ -63,6 +62,10 @@ def name_lookalikes(
         if files:
             more = f" and {len(set(files)) - 1} more like it" if len(set(files)) > 1 else ""
             log.warning("Not used: %s%s. %s.", files[0], more, text)
+
+
+def _marks_lesion(file: Path) -> bool:
+    return "lesion" in file.name.lower() or is_lesion_file(file)
 
 
 def advice_on_other_layout(root: Path) -> str:

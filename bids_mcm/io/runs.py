@@ -14,12 +14,16 @@ NIFTI = (".nii.gz", ".nii")
 
 @dataclass(frozen=True)
 class Dataset:
-    """`link` is the dataset's name in BIDS URIs."""
+    """`link` is the dataset's name in BIDS URIs.
+
+    `raw_root` is the dataset that this one was derived from, if it was given with --derivatives.
+    """
 
     root: Path
     link: str
     is_derivative: bool
     is_qsiprep: bool
+    raw_root: Path | None = None
 
     def uri(self, path: Path) -> str:
         return f"bids:{self.link}:{path.relative_to(self.root).as_posix()}"

@@ -16,6 +16,7 @@ from bids_mcm.fitting.normalise import match_scales
 from bids_mcm.io.checks.catalogue import say, warn
 from bids_mcm.io.checks.encoding import check_encoding
 from bids_mcm.io.checks.gains import find_gains
+from bids_mcm.io.checks.ghost import check_ghost
 from bids_mcm.io.checks.head import check_blank_slices, check_coverage, misses_head
 from bids_mcm.io.checks.sample import evenly_sampled
 from bids_mcm.io.checks.values import check_clipping, check_order, check_overflow
@@ -106,6 +107,7 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
     say(
         *check_overflow(means.lowest_b0, weighted, grid.as_stored),
         *check_blank_slices(b0, weighted, grid.as_stored),
+        *check_ghost(b0, mask, grid.slice_axis),
     )
     if files and (not mask.any() or misses_head(b0, weighted, mask)):
         raise DataError(f"{files[0]} misses the head in {name}: it covers background only.")
@@ -164,12 +166,17 @@ def sets_of_one_gain(series: Series, volumes: Array, mask: Array) -> Array:
     return gains.groups
 
 
-def _find_head(series: Series) -> Array:
-    """This takes a pass of its own over the image."""
+def mean_volumes(series: Series) -> tuple[Array, Array]:
+    """Read a run's mean unweighted and mean weighted volume, both (X, Y, Z) on its whole grid."""
     means = _Means(series.scheme)
     for _ in means.watch(series.volumes()):
         pass
-    return brain_mask(*means.result(), series.grid.spacing)
+    return means.result()
+
+
+def _find_head(series: Series) -> Array:
+    """This takes a pass of its own over the image."""
+    return brain_mask(*mean_volumes(series), series.grid.spacing)
 
 
 def _check_and_scale(voxels: Voxels, groups: Array, echo_times: Array) -> Array:

@@ -18,7 +18,6 @@ from bids_mcm.io.digests import array_digest, digest, mask_digest
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image, read_mask, resample
 from bids_mcm.spatial.registration import world_points
-from bids_mcm.tracts.lesions import deep_tissue
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import MissingInputError, UserError
 
@@ -41,10 +40,6 @@ class Template:
     @cached_property
     def digest(self) -> str:
         return digest([array_digest(self.t1), mask_digest(self.mask, self.grid.affine)])
-
-    @cached_property
-    def deep_tissue(self) -> Array:
-        return deep_tissue(self.t1, self.mask, self.grid.spacing)
 
     @cached_property
     def points(self) -> Array:

@@ -1,6 +1,5 @@
 """Transforms to a template: QSIPrep's, and our own as ITK displacement fields."""
 
-import re
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,6 @@ from bids_mcm.utils.errors import DataError
 
 RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
 ANATOMICAL_SPACES = ("ACPC", "T1w")
-_LESION = re.compile(r"sub-.*_(desc|label)-([Ll]esions?|L)_(.*_)?(mask|roi)\.nii(\.gz)?")
 # A whole 1 mm field holds 200 MB.
 SLAB_SLICES = 16
 
@@ -38,33 +36,25 @@ def find_segmentation(part: Part) -> Path | None:
     return next(filter(None, candidates), None)
 
 
-def find_lesion(part: Part) -> Path | None:
-    """A mask such as *_desc-lesion_mask or *_label-lesion_roi in the run's space, beside it or in
-    an anat folder.
-    """
-    entities = part.entities
-    spaces = (
-        {entities.get("space"), None}
-        if entities.get("space") in ANATOMICAL_SPACES
-        else {entities.get("space")}
-    )
-    folders = (
-        part.image.parent,
-        part.image.parents[1] / "anat",
-        part.dataset.root / f"sub-{entities['sub']}/anat",
-    )
-    for folder in dict.fromkeys(folders):
-        files = (file for file in folder.glob("sub-*.nii*") if _LESION.fullmatch(file.name))
-        for file in sorted(files, key=lambda file: (-len(file.name), file.name)):
-            own = split_name(file)[0]
-            shared = (
-                ("sub", "ses") if folder.name == "anat" else own.keys() - {"desc", "label", "space"}
-            )
-            if own.get("space") in spaces and all(
-                own.get(key, entities.get(key)) == entities.get(key) for key in shared
-            ):
-                return file
-    return None
+def find_acpc_transform(part: Part) -> Path | None:
+    """Find the matrix by which QSIPrep moved the raw anatomical image into the run's space."""
+    return _find_anatomical(part, "xfm.mat", {"from": "anat", "to": part.entities.get("space")})
+
+
+def read_itk_matrix(path: Path) -> Array:
+    """Read an affine transform from an ITK .mat file, as a (4, 4) matrix of RAS+ world points."""
+    from scipy.io import loadmat  # slow to import
+    from scipy.io.matlab import MatReadError
+
+    try:
+        content = loadmat(str(require_file(path)))
+        [values] = (each.ravel() for name, each in content.items() if name.endswith("_3_3"))
+        linear, shift, centre = values[:9].reshape(3, 3), values[9:], content["fixed"].ravel()
+        matrix = nib.affines.from_matvec(linear.astype(float), shift + centre - linear @ centre)
+    except (MatReadError, OSError, LookupError, ValueError, TypeError) as error:
+        raise DataError(f"{path} cannot be read as an ITK affine transform: {error}") from None
+    flip = np.diag([*RAS_TO_LPS, 1])
+    return np.asarray(flip @ matrix @ flip)
 
 
 def _find_anatomical(part: Part, tail: str, wanted: dict[str, str | None]) -> Path | None:

@@ -75,7 +75,7 @@ def output_names(entities: Mapping[str, str], options: Options) -> Names:
 def stored_fit(run: Run, options: Options) -> StoredFit:
     """A run's fit by the command's model and selection method. It need not exist yet."""
     names = output_names(run.entities, options)
-    return StoredFit(run, names, options.read.grad_dev, options.lesions)
+    return StoredFit(run, names, options.read.grad_dev, options.lesions, options.lesion_space)
 
 
 def comparable_fits(found: Found, options: Options) -> list[StoredFit]:

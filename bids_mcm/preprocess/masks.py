@@ -4,6 +4,7 @@ import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
+from bids_mcm.preprocess.coil import CoilGain
 from bids_mcm.utils.arrays import Array
 
 # Bridges thinner than this share of the brain's radius are cut: the optic nerves, and links to the
@@ -20,6 +21,9 @@ LARGE_PIECE = 0.05
 DIM_SAMPLE, SOLID = 0.15, 0.4
 # A blank stretch has up to this many slices, between slices with over this many voxels of tissue.
 MOST_BLANK, SMALLEST_SIDE = 4, 50
+# A coil's gain is fitted on voxels of about these mm, and removed if it varies by this factor.
+GAIN_VOXEL, UNEVEN_GAIN = 6.0, 2.0
+GAIN_ROUNDS, FEWEST_GAIN_VOXELS = 4, 200
 
 
 def otsu_threshold(values: Array) -> float:
@@ -54,13 +58,12 @@ def _find_brain(b0: Array, weighted: Array, spacing: Array) -> Array:
         or min(b0.shape) < THINNEST_HEAD < max(b0.shape) < 3 * THINNEST_HEAD
     ):
         return np.asarray(b0 > 0.1 * np.quantile(b0, 0.9))
-    # The square root keeps the dim centre of a many-channel coil's image on the tissue's side.
-    smooth = np.sqrt(
-        scipy.ndimage.uniform_filter(
-            weighted, np.where(np.array(b0.shape) < THINNEST_HEAD, 1, 3)
-        ).clip(0)
-    )
-    tissue = smooth > otsu_threshold(smooth[smooth > 0])
+    smooth = scipy.ndimage.uniform_filter(
+        weighted, np.where(np.array(b0.shape) < THINNEST_HEAD, 1, 3)
+    ).clip(0)
+    if (gain := _coil_gain(smooth, spacing)) is not None:
+        b0, weighted, smooth = b0 / gain, weighted / gain, smooth / gain
+    tissue = _tissue(smooth)
     bright = b0 > np.median(b0[tissue])
     radius = (0.75 / np.pi * tissue.sum() * spacing.prod()) ** (1 / 3)
     steps = max(2, round(BRIDGE * radius / spacing.min()))
@@ -79,6 +82,38 @@ def _find_brain(b0: Array, weighted: Array, spacing: Array) -> Array:
     )
     brain = _fill_slices(brain | closed)
     return np.asarray(brain | _other_samples(b0, weighted, brain))
+
+
+def _tissue(weighted: Array) -> Array:
+    # The square root keeps the dim centre of a many-channel coil's image on the tissue's side.
+    root = np.sqrt(weighted)
+    return np.asarray(root > otsu_threshold(root[root > 0]))
+
+
+def _coil_gain(weighted: Array, spacing: Array) -> Array | None:
+    """Estimate a receive coil's gain, or return None if it is too even to spoil a threshold.
+
+    The brain is about equally bright throughout the weighted image, so its slow variation is the
+    gain. Each round finds more of the dim tissue, by the gain of the round before.
+    """
+    steps = np.maximum(np.rint(GAIN_VOXEL / spacing), 1).astype(int)
+    coarse = weighted[:: steps[0], :: steps[1], :: steps[2]]
+    if min(coarse.shape) < THINNEST_HEAD:
+        return None
+    gain = None
+    for _ in range(GAIN_ROUNDS):
+        corrected = coarse if gain is None else coarse / gain.on_grid(coarse.shape, steps)
+        tissue = _tissue(corrected)
+        # Erosion parts the brain from the scalp and the face, which are dimmer.
+        labels, count = scipy.ndimage.label(scipy.ndimage.binary_erosion(tissue))
+        inner = labels == 1 + np.bincount(labels.ravel())[1:].argmax() if count else labels > 0
+        if inner.sum() < FEWEST_GAIN_VOXELS:
+            return None
+        gain = CoilGain.fit(steps * np.argwhere(inner), coarse[inner])
+        if gain.ratio < UNEVEN_GAIN**0.5:  # Further rounds would not raise it enough.
+            return None
+    assert gain
+    return gain.on_grid(weighted.shape, np.ones(3)) if gain.ratio > UNEVEN_GAIN else None
 
 
 def _other_samples(b0: Array, weighted: Array, brain: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from bids_mcm.fitting.acquisition.scheme import describe
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.preprocessed import field_notes
+from bids_mcm.pipeline.store.registration_methods import BY_DIRECTIONS, BY_IMAGE, NOT_NEEDED
 from bids_mcm.utils.plain import to_json
 from bids_mcm.utils.settings import WEIGHT_SPREAD
 
@@ -296,9 +297,19 @@ def describe_run_tracts(is_hcp1065: bool, has_damage: bool, has_streamlines: boo
 
 
 def describe_registration(space: str, method: str) -> str:
-    if method == "none needed":
+    """Word the method of a registration, as its record names it."""
+    if method == NOT_NEEDED:
         return f"Scalar maps were resampled to a 2 mm grid in {space}."
-    if method == "affine and diffeomorphic":
+    if method in (BY_DIRECTIONS, BY_IMAGE):
+        matched = "the local correlation of a T1-like image made from the diffusion tensor"
+        if method == BY_DIRECTIONS:
+            matched = f"the fibre directions of {HCP_CREDIT}, and {matched}"
+        return (
+            f"Each scan was registered to {space} by an affine transform that maximised mutual "
+            f"information, and by a diffeomorphic one that matched {matched}. Lesions, cavities "
+            "and parts of the brain that were not scanned were ignored."
+        )
+    if method == "affine and diffeomorphic":  # stored by releases before 0.5.0
         return (
             f"Scalar maps were resampled to {space} by an affine registration that maximised "
             "mutual information and a diffeomorphic one that maximised local cross-correlation."

@@ -24,6 +24,7 @@ HEADINGS = {
     "volume": "Own streamlines, ml",
     "length": "Length, mm",
     "distance": "Distance from the damage, mm",
+    "placement": "Placement",
 }
 ROWS_IN_LEAD = 8
 TRACTS_AT_FIRST = 3
@@ -62,12 +63,12 @@ def tracts_section(stored: StoredTracts) -> Section:
 
 def _notices(notes: RunTractsNotes) -> list[Notice]:
     notices = [warning(text) for text in notes.warnings]
-    if notes.damage.get("cavity"):
-        notices.append(notice("cavity", "The scan has fluid where there should be deep tissue."))
     if notes.damage.get("lesion"):
         notices.append(
             notice("lesion", "The scan has a lesion, and its tracts' values include it.")
         )
+    if notes.doubtful:
+        notices.append(notice("doubtful-tracts", patient_wording.doubtful(notes.doubtful)))
     if notes.cut_off:
         notices.append(notice("tracts-cut-off", patient_wording.cut_off(notes.cut_off)))
     return notices
@@ -85,6 +86,8 @@ def _rows(notes: RunTractsNotes) -> list[dict[str, Any]]:
         figures = {"volume": round(course.volume, 1), "length": round(course.length)}
         distance = None if course.distance is None else round(course.distance)
         rows[tract] = rows.get(tract, {}) | figures | {"distance": distance}
+    for tract in notes.doubtful:
+        rows[tract] = rows.get(tract, {}) | {"placement": "doubtful"}
     return [{"name": spelled_out(tract), **row} for tract, row in rows.items()]
 
 

@@ -31,8 +31,16 @@ def damage(volumes: Mapping[str, float], hits: Sequence[Hit]) -> str:
 
 def cut_off(tracts: Sequence[str]) -> str:
     return (
-        f"The field of view cuts {counted(len(tracts), 'tract')}, whose means are n/a: "
+        f"The field of view or the mask cuts {counted(len(tracts), 'tract')}, whose means are n/a: "
         f"{listed(map(spelled_out, tracts), 4)}."
+    )
+
+
+def doubtful(tracts: Sequence[str]) -> str:
+    """Name the tracts that the registration may have misplaced."""
+    return (
+        f"The registration is uncertain along {counted(len(tracts), 'tract')}, which may lie "
+        f"several mm off: {listed(map(spelled_out, tracts), 4)}."
     )
 
 

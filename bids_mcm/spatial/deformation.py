@@ -56,4 +56,7 @@ class Deformation:
         nearby = np.argwhere(np.ones(high - low)) + low
         if len(nearby):
             inside[tuple(nearby.T)] = mask.at(self.to_template(apply_affine(affine, nearby))) >= 0.5
+        nearest = np.rint(np.median(places, axis=0)).astype(int)
+        if not inside.any() and ((nearest >= 0) & (nearest < shape)).all():
+            inside[tuple(nearest)] = True  # A mask that is smaller than a voxel must not vanish.
         return inside

@@ -1,198 +1,227 @@
-"""Non-linear registration by local cross-correlation, as a chain of small smooth steps (Avants et
-al. 2008, greedy).
+"""Non-linear registration by fibre directions and local correlation, as a chain of smooth steps.
 
-Both images lie on one grid here. A field has the shape (3, *grid) and is in voxels: x goes to x +
-field(x).
+Each step is a damped Gauss-Newton update as in diffeomorphic demons (Vercauteren et al. 2009), with
+momentum. Both brains lie on one grid. A field has the shape (3, X, Y, Z) and is in voxels, so that
+the voxel x of the fixed brain corresponds to x + field(x) in the moving one.
 """
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, floats
+from bids_mcm.core.arguments import Floats1, Floats2, Ints1, floats
 from bids_mcm.core.compiler import inline, kernel
+from bids_mcm.core.lanes import Lanes, rows_from, stack_rows
+from bids_mcm.spatial.forces import CHANNELS, LocalCorrelation, add_direction_force, flat
 from bids_mcm.spatial.interpolation import along_axes, cell_at, gaussian_matrix, within_cell
 from bids_mcm.spatial.jacobians import determinants, jacobians
 from bids_mcm.spatial.smoothing import Gaussian
 from bids_mcm.utils.arrays import Array
 
-# From coarse to fine: the voxel's size as a multiple of the finest, and the number of steps.
-LEVELS = ((4, 10), (2, 15), (1, 20))
-FEWEST_VOXELS = 8  # along each axis, or the level is passed over
-# In voxels of the level: the window of the correlation, the smoothing of a step and of their sum,
-# and a step's reach.
-WINDOW, STEP_SMOOTHING, FIELD_SMOOTHING, LONGEST_STEP = 2.0, 2.0, 0.55, 0.5
-FLAT = 0.04  # Where an image varies by less than this share of its brightness, it says nothing.
+
+class Level(NamedTuple):
+    """One resolution: its voxel and its blur in voxels of the full grid, and its steps."""
+
+    voxel: int
+    blur: float
+    steps: int
+
+
+LEVELS = (Level(3, 1.8, 12), Level(2, 0.96, 12), Level(1, 0.27, 8))
+FURTHER_LEVELS = (Level(1, 0.27, 24),)  # These continue a field that had far to go.
+FEWEST_VOXELS = 8  # A level with fewer voxels along some axis is skipped.
+# Standard deviations in voxels of the level: the window of the correlation, the smoothing of each
+# step, and the smoothing of the whole field after each step.
+WINDOW, STEP_SMOOTHING, FIELD_SMOOTHING = 2.0, 2.0, 0.55
+IMAGE_WEIGHT = 0.15  # The directions have a weight of 1.
+DAMPING = 0.03  # This is added to the stiffness, so that featureless regions stay still.
+MOMENTUM = 0.5
+LONGEST_STEP = 0.7  # in voxels of the level
+# A tensor of this length counts as half a fascicle, and much longer ones all count as one.
+HALF_FASCICLE = 0.15
 LEAST_JACOBIAN = 0.1
-_IDENTITY = np.eye(4)
+_PACKED = 3 + CHANNELS  # the image, the two weights and the directions
 
 
-def find_field(fixed: Array, moving: Array, seen: Array) -> Array:
-    """The field with which moving(x + field(x)) looks like fixed(x), where `moving` was `seen`.
+@dataclass(frozen=True)
+class Features:
+    """What is matched between two brains.
 
-    It never folds.
+    Attributes
+    ----------
+    image : (X, Y, Z) array
+        An image with the contrast of a T1-weighted one, and zero around the brain.
+    directions : (5, X, Y, Z) array or None
+        The fibre directions as traceless tensors (see `spatial.tensors`).
     """
-    images = floats([_scaled(fixed), _scaled(moving), seen])
-    field = np.zeros((3, *fixed.shape), np.float32)
-    for factor, steps in LEVELS:
-        if min(fixed.shape) >= FEWEST_VOXELS * factor:
-            sigma = 0.4 * np.sqrt(factor**2 - 1)
-            shrink = [
-                gaussian_matrix(size, sigma, np.arange(0, size, factor)) for size in fixed.shape
-            ]
+
+    image: Array
+    directions: Array | None = None
+
+
+def find_field(
+    fixed: Features,
+    moving: Features,
+    has_image: Array,
+    has_directions: Array | None = None,
+    start: Array | None = None,
+) -> Array:
+    """Find the field that brings the moving brain onto the fixed one. It never folds.
+
+    Parameters
+    ----------
+    fixed, moving : Features
+        The two brains. Directions are used only if both have them.
+    has_image, has_directions : (X, Y, Z) bool arrays
+        Where the moving image and the moving directions can be trusted. Elsewhere the field is
+        interpolated from the surroundings. By default the two masks are the same.
+    start : (3, X, Y, Z) array, optional
+        An earlier result, which is refined by further steps at the finest level.
+
+    Returns
+    -------
+    (3, X, Y, Z) float32 array
+        The displacement of each voxel of the fixed brain, in voxels.
+    """
+    shape = fixed.image.shape
+    has_directions = has_image if has_directions is None else has_directions
+    ours = np.zeros((1 + CHANNELS, *shape), np.float32)
+    theirs = np.zeros((_PACKED, *shape), np.float32)
+    ours[0] = _scaled(fixed.image)
+    theirs[:3] = _scaled(moving.image * has_image), has_image, has_directions
+    if fixed.directions is not None and moving.directions is not None:
+        ours[1:] = fixed.directions
+        theirs[3:] = moving.directions * has_directions
+
+    field = np.zeros((3, *shape), np.float32) if start is None else start
+    for voxel, blur, steps in LEVELS if start is None else FURTHER_LEVELS:
+        if min(shape) >= FEWEST_VOXELS * voxel:
+            shrink = [gaussian_matrix(size, blur, np.arange(0, size, voxel)) for size in shape]
             grow = [
-                gaussian_matrix(len(each), 0, np.arange(each.shape[1]) / factor) for each in shrink
+                gaussian_matrix(len(each), 0, np.arange(each.shape[1]) / voxel) for each in shrink
             ]
-            start = field[:, ::factor, ::factor, ::factor] / factor
-            field = along_axes(_improved(start, along_axes(images, shrink), steps), grow) * factor
-    while min(fixed.shape) > 1 and volume_changes(field).min() < LEAST_JACOBIAN:
+            coarse = field[:, ::voxel, ::voxel, ::voxel] / voxel
+            found = _descend(coarse, along_axes(ours, shrink), along_axes(theirs, shrink), steps)
+            field = along_axes(found, grow) * voxel if voxel > 1 else found
+    while min(shape) > 1 and volume_changes(field).min() < LEAST_JACOBIAN:
         field = floats(field)
-        Gaussian(1.0)(field)
+        Gaussian(0.6)(field)
     return field
 
 
 def volume_changes(field: Array) -> Array:
-    """The determinant of the map's Jacobian in each voxel."""
-    points = np.moveaxis(field + np.indices(shape := field.shape[1:], np.float32), 0, -1)
-    return determinants(jacobians(points, _IDENTITY, np.ones(shape, bool))).reshape(shape)
+    """Return the determinant of the Jacobian of x + field(x) in each voxel, as (X, Y, Z)."""
+    shape = field.shape[1:]
+    points = np.moveaxis(field + np.indices(shape, np.float32), 0, -1)
+    return determinants(jacobians(points, np.eye(4), np.ones(shape, bool))).reshape(shape)
+
+
+def saturated(directions: Array) -> Array:
+    """Scale (5, X, Y, Z) tensors so that a clear fascicle has a length near 1, however dense."""
+    squares = np.einsum("c...,c...->...", directions, directions)
+    return floats(directions * (np.sqrt(squares) / (squares + np.float32(HALF_FASCICLE**2))))
 
 
 def _scaled(image: Array) -> Array:
-    return image / np.abs(image[image != 0]).mean() if image.any() else image
+    """Divide by the typical brightness of the brain."""
+    inside = image[image > 0.2 * image.max()]
+    return image / inside.mean() if len(inside) else image
 
 
-def _improved(field: Array, images: Array, steps: int) -> Array:
-    fixed, moving, seen = images
-    shape = fixed.shape
-    window = Gaussian(WINDOW)
+def _descend(field: Array, fixed: Array, moving: Array, steps: int) -> Array:
+    """Improve the field at one level. The channels are those that `find_field` lays out."""
+    shape = np.array(fixed.shape[1:])
+    uses_directions = bool(fixed[1:].any())
+    fixed_directions = saturated(fixed[1:])
+    # Blurring has mixed in the zeros of what is ignored, and dividing by the weights undoes that.
+    moving[0] /= np.maximum(moving[1], 0.05)
+    moving[3:] = saturated(moving[3:] / np.maximum(moving[2], 0.3))
+    packed = np.append(np.moveaxis(moving, 0, -1), np.zeros(_PACKED, np.float32))
+
+    correlation = LocalCorrelation(fixed[0], Gaussian(WINDOW))
     smooth_step = Gaussian(STEP_SMOOTHING)
     smooth_field = Gaussian(FIELD_SMOOTHING)
-    correlation = LocalCorrelation(fixed, window)
-    # What is sampled together lies together, so that one look-up serves all of it.
-    moving_and_seen = floats(np.stack([moving, seen], axis=-1))
     field = floats(field).copy()
-    warped = np.empty((2, *shape), np.float32)
-    step = np.empty((3, *shape), np.float32)
-    earlier = np.empty_like(step)
-    for number in range(steps):
-        _sample_pair(moving_and_seen.ravel(), _flat(field), np.array(shape), _flat(warped))
-        _times_gradient(warped[0], correlation.slopes(warped[0]), warped[1], _flat(step))
-        smooth_step(step)
-        # The steps shorten towards the end, so that the field comes to rest.
-        length = LONGEST_STEP * min(1, 2 * (1 - number / steps))
-        longest = np.sqrt(np.einsum("an,an->n", _flat(step), _flat(step)).max())
+    earlier = np.empty_like(field)
+    step = np.zeros_like(field)
+    warped = np.empty(moving.shape, np.float32)
+    descent = np.empty((4, *shape), np.float32)
+    for _ in range(steps):
+        _sample_channels(packed, flat(field), shape, flat(warped))
+        image, has_image, has_directions = warped[:3]
+        # The fixed image stands in where the moving one is ignored, which avoids a false edge.
+        image += np.maximum(1 - 2 * has_image, 0) * (fixed[0] - image)
+        correlation.set_force(image, IMAGE_WEIGHT * np.maximum(2 * has_image - 1, 0), descent)
+        if uses_directions:
+            add_direction_force(fixed_directions, warped[3:], np.square(has_directions), descent)
+        smooth_step(descent)
+        _update_step(flat(descent), flat(step))
         field, earlier = earlier, field
-        _compose(
-            _flat(earlier), _flat(step), length / max(longest, 1e-12), np.array(shape), _flat(field)
-        )
+        _compose(flat(earlier), flat(step), shape, flat(field))
         smooth_field(field)
     return field
 
 
-def _flat(volumes: Array) -> Array:
-    return volumes.reshape(len(volumes), -1)
-
-
-class LocalCorrelation:
-    """Σ covariance² / (variance · variance) over all windows, of any image with the `fixed` one."""
-
-    def __init__(self, fixed: Array, window: Gaussian) -> None:
-        self._fixed = floats(fixed).ravel()
-        self._window = window
-        self._moments = floats([fixed, fixed * fixed])
-        window(self._moments)
-        self._work = np.empty((3, *fixed.shape), np.float32)
-
-    def slopes(self, moving: Array) -> Array:
-        """Half its derivative by each moving value. The next call overwrites the result."""
-        values = floats(moving).ravel()
-        work = _flat(self._work)
-        work[0] = values
-        np.multiply(values, values, out=work[1])
-        np.multiply(values, self._fixed, out=work[2])
-        self._window(self._work)
-        _window_slopes(_flat(self._moments), work)
-        self._window(self._work)
-        work[0] *= self._fixed
-        work[1] *= values
-        work[0] -= work[1]
-        work[0] -= work[2]
-        return self._work[0]
+@kernel
+def _update_step(descent: Floats2, step: Floats2) -> None:
+    """Add the Gauss-Newton update to what remains of the last step, and limit the length."""
+    one = np.float32(1)
+    momentum = np.float32(MOMENTUM)
+    for n in range(step.shape[1]):
+        compliance = one / (descent[3, n] + np.float32(DAMPING))
+        x = momentum * step[0, n] + compliance * descent[0, n]
+        y = momentum * step[1, n] + compliance * descent[1, n]
+        z = momentum * step[2, n] + compliance * descent[2, n]
+        scale = one / np.sqrt(one + (x * x + y * y + z * z) * np.float32(LONGEST_STEP**-2))
+        step[0, n] = scale * x
+        step[1, n] = scale * y
+        step[2, n] = scale * z
 
 
 @kernel
-def _window_slopes(fixed_moments: Floats2, work: Floats2) -> None:
-    """From each window's means of m, m² and m·f, its factors of f, of m and of 1 in the
-    derivative.
-    """
-    flat = np.float32(FLAT**2)
-    for n in range(work.shape[1]):
-        fixed_mean = fixed_moments[0, n]
-        moving_mean = work[0, n]
-        covariance = max(work[2, n] - fixed_mean * moving_mean, np.float32(0))
-        fixed_variance = fixed_moments[1, n] - fixed_mean * fixed_mean + flat
-        moving_variance = work[1, n] - moving_mean * moving_mean + flat
-        by_fixed = covariance / (fixed_variance * moving_variance)
-        by_moving = by_fixed * covariance / moving_variance
-        work[0, n] = by_fixed
-        work[1, n] = by_moving
-        work[2, n] = by_fixed * fixed_mean - by_moving * moving_mean
-
-
-@kernel
-def _times_gradient(image: Floats3, slopes: Floats3, weights: Floats3, out: Floats2) -> None:
-    """slopes · weights · ∇image, with central differences inside and one-sided ones at
-    the faces.
-    """
-    planes, rows, columns = image.shape
-    n = 0
-    for i in range(planes):
-        i0, i1, by_i = _neighbours(i, planes)
-        for j in range(rows):
-            j0, j1, by_j = _neighbours(j, rows)
-            for k in range(columns):
-                k0, k1, by_k = _neighbours(k, columns)
-                factor = slopes[i, j, k] * weights[i, j, k]
-                out[0, n] = factor * by_i * (image[i1, j, k] - image[i0, j, k])
-                out[1, n] = factor * by_j * (image[i, j1, k] - image[i, j0, k])
-                out[2, n] = factor * by_k * (image[i, j, k1] - image[i, j, k0])
-                n += 1
+def _compose(field: Floats2, step: Floats2, shape: Ints1, out: Floats2) -> None:
+    """Write step(x) + field(x + step(x))."""
+    along_x, along_y, along_z = field[0], field[1], field[2]
+    n = np.uint64(0)
+    for i in range(shape[0]):
+        for j in range(shape[1]):
+            for k in range(shape[2]):
+                x, y, z = step[0, n], step[1, n], step[2, n]
+                cell = cell_at(np.float32(i) + x, np.float32(j) + y, np.float32(k) + z, shape, 1)
+                out[0, n] = x + within_cell(along_x, cell)
+                out[1, n] = y + within_cell(along_y, cell)
+                out[2, n] = z + within_cell(along_z, cell)
+                n += np.uint64(1)
 
 
 @inline
-def _neighbours(index: int, size: int) -> tuple[np.uint32, np.uint32, np.float32]:
-    """Those on either side within the axis, and 1 over their distance."""
-    low = max(index - 1, 0)
-    high = min(index + 1, size - 1)
-    return np.uint32(low), np.uint32(high), np.float32(0.5) if high - low == 2 else np.float32(1)
+def _along_rows(packed: Array, first: Any, row: Any, share: np.float32) -> Lanes:
+    start = rows_from(packed, first)[0]
+    return start + share * (rows_from(packed, first + row)[0] - start)
 
 
 @kernel
-def _sample_pair(pairs: Floats1, field: Floats2, shape: Ints1, out: Floats2) -> None:
-    """Two images, whose voxels take turns in `pairs`, at x + field(x)."""
-    first, second = pairs, pairs[1:]
-    n = 0
+def _sample_channels(packed: Floats1, field: Floats2, shape: Ints1, out: Floats2) -> None:
+    """Interpolate eight interleaved volumes at x + field(x).
+
+    One vector holds the channels of two neighbours along the last axis, so four loads fetch the
+    eight corners of a cell. `packed` must be followed by one spare voxel.
+    """
+    pair = stack_rows(1)
+    n = np.uint64(0)
     for i in range(shape[0]):
         for j in range(shape[1]):
             for k in range(shape[2]):
                 x = np.float32(i) + field[0, n]
                 y = np.float32(j) + field[1, n]
                 z = np.float32(k) + field[2, n]
-                cell = cell_at(x, y, z, shape, 2)
-                out[0, n] = within_cell(first, cell)
-                out[1, n] = within_cell(second, cell)
-                n += 1
-
-
-@kernel
-def _compose(field: Floats2, step: Floats2, scale: float, shape: Ints1, out: Floats2) -> None:
-    """s + field(x + s), where s is the `step` times its `scale`."""
-    along_x, along_y, along_z = field[0], field[1], field[2]
-    n = 0
-    for i in range(shape[0]):
-        for j in range(shape[1]):
-            for k in range(shape[2]):
-                x, y, z = scale * step[0, n], scale * step[1, n], scale * step[2, n]
-                cell = cell_at(np.float32(i) + x, np.float32(j) + y, np.float32(k) + z, shape, 1)
-                out[0, n] = x + within_cell(along_x, cell)
-                out[1, n] = y + within_cell(along_y, cell)
-                out[2, n] = z + within_cell(along_z, cell)
-                n += 1
+                first, plane, row, column, u, v, w = cell_at(x, y, z, shape, _PACKED)
+                near = _along_rows(packed, first, row, v)
+                far = _along_rows(packed, first + plane, row, v)
+                pair[0] = near + u * (far - near)
+                share = w if column else np.float32(0)
+                for channel in range(_PACKED):
+                    low = pair[0, channel]
+                    out[channel, n] = low + share * (pair[0, _PACKED + channel] - low)
+                n += np.uint64(1)

@@ -95,7 +95,10 @@ def gaussian_matrix(size: int, sigma: float, places: Array | None = None, order:
     `places`.
     """
     matrix = scipy.ndimage.gaussian_filter(np.eye(size), (sigma, 0), mode="nearest")
-    if places is not None:
+    if places is not None and order == 1:
+        inside = np.clip(places, 0, size - 1)
+        matrix = np.maximum(1 - np.abs(inside[:, None] - np.arange(size)), 0) @ matrix
+    elif places is not None:
         matrix = np.column_stack(
             [
                 scipy.ndimage.map_coordinates(column, [places], order=order, mode="nearest")
@@ -105,13 +108,17 @@ def gaussian_matrix(size: int, sigma: float, places: Array | None = None, order:
     return _without_tails(matrix)
 
 
-def scattered_points(region: Array, count: int) -> Array:
-    """At most `count` points spread over a mask, in voxel indices.
+def scattered_points(region: Array, count: int, fewest: int = 0) -> Array:
+    """Return at most `count` points spread over a mask, in voxel indices, as (3, n).
+
+    A small mask has several points in each voxel, as far as is needed to approach `fewest`.
 
     They lie anywhere within their voxels. Interpolation smooths noise most midway between voxels,
     so points in step with the grid would pull a registration towards half a voxel's shift.
     """
     voxels = np.argwhere(region)
+    if 0 < len(voxels) < fewest:
+        voxels = np.repeat(voxels, fewest // len(voxels), axis=0)
     rng = np.random.default_rng(0)
     chosen = voxels[np.sort(rng.permutation(len(voxels))[:count])]
     return (chosen + rng.uniform(-0.5, 0.5, chosen.shape)).T

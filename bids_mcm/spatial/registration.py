@@ -1,4 +1,4 @@
-"""Registration of whole images.
+"""Rigid and affine registration of whole images.
 
 A transform maps world points of the fixed image to those of the moving one.
 """
@@ -10,34 +10,48 @@ import scipy
 from nibabel.affines import apply_affine
 
 from bids_mcm.core.arguments import floats
-from bids_mcm.spatial.diffeomorphic import find_field
 from bids_mcm.spatial.interpolation import along_axes, gaussian_matrix, sample, scattered_points
 from bids_mcm.spatial.mutual_information import maximise_information
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import DataError
 
-# Voxels along the fixed image's longest side, for the linear and the non-linear stage.
+# Voxels along the fixed image's longest side, at each stage.
 LINEAR_SIZES = (16, 16, 32, 64)
-NONLINEAR_SIZE = 76
 LINEAR_POINTS, FEWEST_POINTS = 100_000, 100
 THINNEST = 6  # voxels
+# The stages that register a head to a template: the resolution in working voxels, and whether the
+# transform is rigid. The rim of background around the head is in working voxels too.
+HEAD_STAGES = ((4.0, True), (4.0, False), (2.3, False), (1.3, False))
+RIM = 2.7
+FEWEST_HEAD_POINTS, HEAD_POINTS = 6000, 20_000
 
 
 @dataclass(frozen=True)
 class Volume:
+    """An image of shape (X, Y, Z), and the (4, 4) affine from its voxels to world mm."""
+
     data: Array
     affine: Array
 
     def coarsened(self, spacing: float) -> "Volume":
-        """Smoothed and resampled so that no voxel is finer than `spacing`."""
+        """Smoothed and resampled so that no voxel is finer than `spacing` mm.
+
+        This method also takes a stack of images, of shape (n, X, Y, Z).
+        """
         step = np.maximum(spacing / np.linalg.norm(self.affine[:3, :3], axis=0), 1)
         filters = [
             gaussian_matrix(size, 0.4 * np.sqrt(each**2 - 1), np.arange(0, size, each))
-            for size, each in zip(self.data.shape, step, strict=True)
+            for size, each in zip(self.data.shape[-3:], step, strict=True)
         ]
         return Volume(
             along_axes(self.data.astype(np.float32), filters), self.affine @ np.diag([*step, 1])
         )
+
+    def padded(self) -> "Volume":
+        """The same image within a border of one zero voxel."""
+        affine = self.affine.copy()
+        affine[:3, 3] = apply_affine(affine, [-1, -1, -1])
+        return Volume(np.pad(self.data, 1), affine)
 
     @property
     def extent(self) -> float:
@@ -64,6 +78,7 @@ class Volume:
 
 
 def world_points(shape: tuple[int, ...], affine: Array) -> Array:
+    """Return the world position in mm of each voxel of a grid, as (X, Y, Z, 3)."""
     i, j, k = (index[..., None] for index in np.indices(shape, sparse=True))
     return np.asarray(affine[:3, 3] + i * affine[:3, 0] + j * affine[:3, 1] + k * affine[:3, 2])
 
@@ -91,42 +106,48 @@ def register_linear(fixed: Volume, moving: Volume, rigid: bool) -> Array:
     return matrix @ np.linalg.inv(to_fixed)
 
 
-def register_nonlinear(
-    fixed: Volume,
-    moving: Volume,
-    points: Array,
-    lesion: Array | None = None,
-    fixed_lesion: Volume | None = None,
-) -> Array:
-    """Affine, then diffeomorphic by cross-correlation. Returns where the fixed `points` land.
+def register_head(template: Volume, head: Volume, mask: Array, voxel: float) -> Array:
+    """Find the affine transform from a template to a head, of which a part may be missing.
 
-    What the moving image does not show is not matched, so a brain that is cut off is not stretched
-    to fill the other. Nor is a `lesion`, a mask on the moving image's grid, or a `fixed_lesion` in
-    the other's world.
+    Mutual information is measured only in the head's mask and a thin rim around it. So a part of
+    the template that the head lacks exerts no pull, and the head is not stretched to fill it.
+
+    Parameters
+    ----------
+    template, head : Volume
+        Two images that are zero around the brain.
+    mask : bool array
+        The brain on the head's grid.
+    voxel : float
+        The template's working resolution in mm, which is 3 for an adult human brain.
+
+    Returns
+    -------
+    (4, 4) array
+        The transform from the template's world to the head's.
     """
-    if lesion is not None and (healthy := (moving.data > 0) & ~lesion).any():
-        moving = Volume(
-            np.where(lesion, np.median(moving.data[healthy]), moving.data), moving.affine
+    template, head = _checked(template, "The template"), _checked(head, "The image")
+    both = Volume(floats([head.data, mask]), head.affine).coarsened(voxel)
+    from_middle = _centring(Volume(both.data[1], both.affine))
+    to_template = _centring(template)
+    for size, rigid in HEAD_STAGES:
+        coarse = both.coarsened(size * voxel)
+        image, share = coarse.data
+        region = scipy.ndimage.binary_dilation(share > 0.5, iterations=max(1, round(RIM / size)))
+        if not region.any():
+            continue
+        places = scattered_points(region, HEAD_POINTS, FEWEST_HEAD_POINTS)
+        points = apply_affine(np.linalg.inv(from_middle) @ coarse.affine, places.T).T
+        target = template.coarsened(size * voxel).padded()
+        to_template = maximise_information(
+            points,
+            sample(image, np.eye(4), places),
+            target.data,
+            np.linalg.inv(target.affine),
+            to_template,
+            rigid,
         )
-    matrix = register_linear(fixed, moving, rigid=False)
-    target, image = (
-        _checked(each, "The image").coarsened(fixed.extent / NONLINEAR_SIZE)
-        for each in (fixed, moving)
-    )
-    fixed_nodes = world_points(target.data.shape, target.affine)
-    nodes = apply_affine(matrix, fixed_nodes)
-    seen = moving.in_view(nodes)
-    if fixed_lesion is not None:
-        seen &= ~scipy.ndimage.binary_dilation(fixed_lesion.at(fixed_nodes) > 0)
-    if lesion is not None:
-        seen &= Volume(scipy.ndimage.binary_dilation(lesion), moving.affine).at(nodes) == 0
-    field = find_field(target.data, image.at(nodes, mode="nearest"), seen)
-    places = floats(points.reshape(-1, 3).T)
-    shifts = np.column_stack(
-        [sample(component, np.linalg.inv(target.affine), places) for component in field]
-    )
-    moved = points + (shifts @ floats(target.affine[:3, :3].T)).reshape(points.shape)
-    return apply_affine(matrix.astype(moved.dtype), moved)
+    return np.asarray(from_middle @ np.linalg.inv(to_template))
 
 
 def _checked(volume: Volume, role: str) -> Volume:

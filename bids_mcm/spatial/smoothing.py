@@ -39,6 +39,13 @@ class Gaussian:
             _smooth(volume.ravel(), planes, rows, columns, self._weights, buffers)
 
 
+def blurred(volumes: Array, sigma: float) -> Array:
+    """Return a float32 copy of (..., X, Y, Z) volumes, smoothed by `sigma` voxels."""
+    copy = np.array(volumes, np.float32, order="C")
+    Gaussian(sigma)(copy.reshape(-1, *copy.shape[-3:]))
+    return copy
+
+
 class _SmoothingBuffers(NamedTuple):
     """For the padded volume; and for a plane and its lines, padded and then smoothed."""
 

@@ -1,21 +1,17 @@
-"""Lesions that a mask gives, and cavities that the scan itself shows."""
+"""The damage in a brain: lesions that a mask gives, and cavities that the scan itself shows."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
-from nibabel.affines import apply_affine
 
 from bids_mcm.spatial.registration import Volume
 from bids_mcm.utils.arrays import Array
 
 FLUID = 2e-3  # mm²/s; no tissue has a mean diffusivity above this
-# A cavity holds a ball of fluid with this radius in mm, which is a third of a ml.
-THINNEST = 4.5
-# The template's tissue is brighter than this share of its median, and its fluid is darker.
-TISSUE_LEVEL = 0.75
-# Ventricles and sulci widen with age, so fluid within these mm of the template's is no cavity.
-NEAR_FLUID = 3.0
+# Outside the mask, fluid has a b0 of at least this share of the tissue's, and a signal whose
+# logarithm falls by at least this multiple of the tissue's.
+FLUID_BRIGHTNESS, FLUID_DECAY = 0.7, 1.7
 
 
 @dataclass(frozen=True)
@@ -35,55 +31,38 @@ class Damage:
         return {name: mask for name, mask in both.items() if mask is not None}
 
     def joined(self, shape: tuple[int, ...]) -> Array:
+        """Return the union of the masks, which is empty if there are none."""
         return np.logical_or.reduce([np.zeros(shape, bool), *self.masks.values()])
 
 
 def millilitres(mask: Array, spacing: Array) -> float:
+    """Return the volume of a mask whose voxels have the three sizes `spacing` in mm."""
     return float(mask.sum() * spacing.prod() / 1000)
 
 
-def deep_tissue(t1: Array, mask: Array, spacing: Array) -> Array:
-    """Where a template has tissue, and no fluid nearby."""
-    tissue = mask & (t1 > TISSUE_LEVEL * np.median(t1[mask]))
-    deep = tissue.copy()
-    for offset in _ball(max(NEAR_FLUID, spacing.max()), spacing):
-        deep &= np.roll(tissue, offset, axis=(0, 1, 2))
-    return deep
+def fluid_by_signal(b0: Array, weighted: Array, tissue: Array) -> Array:
+    """Find fluid where no tensor was fitted, from two mean images.
 
+    Parameters
+    ----------
+    b0, weighted : (X, Y, Z) arrays
+        The means of the unweighted and of the weighted volumes.
+    tissue : (X, Y, Z) bool array
+        Brain tissue, which sets the scale of brightness and of decay.
 
-def find_cavity(fluid: Volume, deep_points: Array) -> Array:
-    """The thick bodies of `fluid` that lie where there should be deep tissue.
-
-    `deep_points` are the world positions of the template's deep tissue in this run.
+    Returns
+    -------
+    (X, Y, Z) bool array
+        The voxels that are bright in the b0, and lose far more signal than tissue does.
     """
-    spacing = np.linalg.norm(fluid.affine[:3, :3], axis=0)
-    cavity = np.zeros(fluid.data.shape, bool)
-    wet_points = deep_points[fluid.at(deep_points) > 0.5]
-    places = np.rint(apply_affine(np.linalg.inv(fluid.affine), wet_points)).astype(int)
-    ball = _ball(max(THINNEST, spacing.max()), spacing)  # one wet voxel is no cavity
-    for offset in ball:
-        around = np.clip(places + offset, 0, np.array(cavity.shape) - 1)
-        places = places[fluid.data[tuple(around.T)]]
-    if not len(places):
-        return cavity
-    # Each centre claims the largest ball of fluid around it, which does not leak into thin sulci.
-    depth = scipy.ndimage.distance_transform_edt(fluid.data, spacing)
-    for place in np.unique(places, axis=0):
-        reach = _ball(depth[tuple(place)] + spacing.max(), spacing)
-        cavity[tuple(np.clip(place + reach, 0, np.array(cavity.shape) - 1).T)] = True
-    return np.asarray(cavity & fluid.data)
-
-
-def _ball(radius: float, spacing: Array) -> Array:
-    """The offsets, in voxels, that lie within a radius in mm."""
-    radius *= 1 + 1e-6
-    reach = (radius / spacing).astype(int)
-    offsets = np.argwhere(np.ones(2 * reach + 1)) - reach
-    return np.asarray(offsets[np.linalg.norm(offsets * spacing, axis=1) <= radius])
+    tissue = tissue & (weighted > 0)
+    attenuation = min(np.median(weighted[tissue] / np.maximum(b0[tissue], 1e-30)), 1)
+    is_bright = b0 > FLUID_BRIGHTNESS * np.median(b0[tissue])
+    return np.asarray(is_bright & (weighted < b0 * attenuation**FLUID_DECAY))
 
 
 def distances_to(mask: Array, affine: Array) -> Volume:
-    """From each voxel to the mask's edge in mm, and 0 inside it."""
+    """Return the distance in mm from each voxel to the mask's edge, which is 0 inside it."""
     spacing = np.linalg.norm(affine[:3, :3], axis=0)
     to_centres = scipy.ndimage.distance_transform_edt(~mask, spacing)
     return Volume(np.maximum(to_centres - spacing.min() / 2, 0).astype(np.float32), affine)

@@ -33,6 +33,7 @@ FEWEST_RESAMPLES, DEFAULT_RESAMPLES, MOST_RESAMPLES = 19, 1000, 100_000
 WEIGHT_SPREAD = 0.1
 # ARD drops a fascicle below this fraction, as bedpostx's users do.
 ARD_LEAST_FRACTION = 0.05
+LESION_SPACES = ("auto", "scan", "anat", "template")
 TAILS = ("both", "less", "greater")
 HCP1065 = "hcp1065"
 NO_TRACTS = "none"
@@ -260,6 +261,7 @@ class Options:
     reference: Path | None = None
     tracts: str | None = None
     lesions: str | None = None
+    lesion_space: str = "auto"
     tail: str = "both"
     blocks: str | None = None
     select_tracts: Sequence[str] = ()

@@ -6,11 +6,14 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bids_mcm.io.images import open_image
-from bids_mcm.spatial.diffeomorphic import LocalCorrelation, find_field, volume_changes
+from bids_mcm.spatial import tensors
+from bids_mcm.spatial.diffeomorphic import Features, find_field, volume_changes
+from bids_mcm.spatial.forces import LocalCorrelation, add_direction_force
 from bids_mcm.spatial.mutual_information import BINS, mutual_information
-from bids_mcm.spatial.registration import Volume, register_linear, register_nonlinear, world_points
+from bids_mcm.spatial.registration import Volume, register_linear, world_points
 from bids_mcm.spatial.smoothing import Gaussian
 from bids_mcm.utils.errors import DataError
+from tests.spatial.images import register_nonlinear
 from tests.studies import motion
 
 
@@ -68,7 +71,7 @@ def test_the_correlations_slopes_are_its_derivative(rng):
     fixed, noise, step = rng.normal(size=(3, 20, 21, 22)) * np.reshape([10, 5, 1e-4], (3, 1, 1, 1))
     step *= np.pad(np.ones((4, 5, 6)), 8)  # at the faces the window is not its own transpose
     change = total(fixed + noise + step) - total(fixed + noise - step)
-    slopes = LocalCorrelation(fixed, Gaussian(1.0)).slopes(fixed + noise)
+    slopes = LocalCorrelation(fixed, Gaussian(1.0)).derivatives(fixed + noise)[0]
     assert change == pytest.approx(4 * np.sum(slopes * step), rel=1e-3)
 
 
@@ -111,9 +114,63 @@ def test_a_brain_that_is_cut_off_is_not_stretched_to_fill_the_other(brain):
     assert upper.in_view(found[inside & ~seen]).mean() < 0.1
 
 
+def test_a_brain_whose_mask_lacks_a_third_is_not_stretched_either(brain):
+    nodes, true, fixed = bent(brain)
+    front = world_points(brain.data.shape, brain.affine)[..., 1] > -20
+    found = register_nonlinear(fixed, Volume(brain.data * front, brain.affine), nodes)
+    errors = np.linalg.norm(found - true, axis=-1)
+    assert errors[(fixed.data > 0) & (true[..., 1] > -15)].mean() < 1.5
+    assert np.mean(found[(fixed.data > 0) & (true[..., 1] < -30)][:, 1] > -20) < 0.01
+
+
+def test_tensors_keep_angles_and_turn_with_their_axes(rng):
+    first, second = (
+        each / np.linalg.norm(each, axis=1)[:, None] for each in rng.normal(size=(2, 9, 3))
+    )
+    products = np.sum(tensors.of_axes(first) * tensors.of_axes(second), axis=0)
+    np.testing.assert_allclose(products, np.sum(first * second, axis=1) ** 2 - 1 / 3, atol=1e-6)
+    turn = motion((20, -35, 50))[:3, :3]
+    turned = tensors.rotated(tensors.of_axes(first), turn)
+    np.testing.assert_allclose(turned, tensors.of_axes(first @ turn.T), atol=1e-6)
+
+
+def swirl(places):
+    """Tensors of unit length, whose axes turn smoothly from place to place."""
+    x, y, z = np.moveaxis(places, -1, 0) / 5
+    axes = np.stack([np.cos(y), np.sin(y) + np.cos(z), np.sin(x) + 0.3], axis=-1).reshape(-1, 3)
+    channels = tensors.of_axes(axes / np.linalg.norm(axes, axis=1)[:, None]) * np.sqrt(1.5)
+    return np.ascontiguousarray(channels.reshape(5, *x.shape), np.float32)
+
+
+def test_the_direction_force_is_the_slope_of_the_cosine_and_ignores_the_amount(rng):
+    places = world_points((12, 12, 12), np.diag([0.1, 0.1, 0.1, 1])) + 2
+    fixed, moving = swirl(places + rng.normal(size=3)), swirl(places)
+    descent = np.zeros((4, 12, 12, 12), np.float32)
+    add_direction_force(fixed, moving, np.ones((12, 12, 12), np.float32), descent)
+    inner = np.s_[1:-1, 1:-1, 1:-1]
+    for axis, step in enumerate(0.05 * np.eye(3)):
+        slope = np.sum(fixed * (swirl(places + step) - swirl(places - step)), axis=0)
+        np.testing.assert_allclose(descent[axis][inner], slope[inner], atol=2e-5)
+    thinned = (fixed * rng.uniform(0.2, 1, fixed.shape[1:])).astype(np.float32)
+    descent[:] = 0
+    add_direction_force(fixed, thinned, np.ones((12, 12, 12), np.float32), descent)
+    assert np.abs(descent[:3]).max() < 1e-3
+
+
+def test_directions_alone_recover_a_warp_in_a_featureless_image():
+    places = world_points((36, 36, 36), np.eye(4))
+    true = 1.5 * np.sin(places[..., [1, 2, 0]] / 9)
+    flat = np.ones(places.shape[:3], np.float32)
+    field = find_field(
+        Features(flat, swirl(places + true)), Features(flat, swirl(places)), flat > 0
+    )
+    errors = np.linalg.norm(np.moveaxis(field, 0, -1) - true, axis=-1)[4:-4, 4:-4, 4:-4]
+    assert np.median(errors) < 0.5 < np.median(np.linalg.norm(true, axis=-1)) / 3
+
+
 def test_a_field_between_unrelated_images_does_not_fold(rng):
     fixed, moving = ndimage.gaussian_filter(rng.random((2, 32, 32, 32)) ** 8, (0, 1, 1, 1))
-    field = find_field(fixed, moving, np.ones(fixed.shape, bool))
+    field = find_field(Features(fixed), Features(moving), np.ones(fixed.shape, bool))
     matrices = np.stack([np.stack(np.gradient(each), axis=-1) for each in field], axis=-2) + np.eye(
         3
     )

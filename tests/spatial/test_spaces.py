@@ -21,10 +21,11 @@ from bids_mcm.io.atomic import locked
 from bids_mcm.io.templates import load_template
 from bids_mcm.io.transforms import map_points
 from bids_mcm.io.validator import find_validator, validator_errors
-from bids_mcm.pipeline.participant.steps.registration import Registration
-from bids_mcm.spatial.registration import Volume, register_nonlinear
+from bids_mcm.spatial.registration import Volume
+from bids_mcm.spatial.to_template import RegisteredHead
 from bids_mcm.utils.errors import DataError, MissingInputError
 from tests.datasets import contents, edit_table, save
+from tests.spatial.images import register_nonlinear
 from tests.studies import (
     SHORT_SCHEME,
     about,
@@ -145,7 +146,7 @@ def qsiprep(tmp_path_factory, home):
     add_qsiprep(root / "bids", "04", linear=motion(shift=(30, 0, 0)) @ LINEAR)
     fit(root / "bids", root / "out")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Registration, "_own_points", lambda self: self.template.points + 20)
+        patch.setattr(RegisteredHead, "in_scan", lambda self, points: points + 20)
         assert group(root / "bids", root / "out", *TOY) == 0
     return root
 

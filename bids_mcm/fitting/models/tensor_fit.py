@@ -15,6 +15,7 @@ SIGNAL_FLOOR = 0.01
 class Tensors:
     values: Array  # (voxels, 3) in µm²/ms, largest first
     vectors: Array  # (voxels, 3, 3), as rows
+    elements: Array | None = None  # of a fit, (voxels, 6): xx, yy, zz, yz, xz and xy
 
     @property
     def mean_diffusivity(self) -> Array:
@@ -45,4 +46,4 @@ def fit_tensors(points: Array, signal: Array, warps: Array | None = None) -> Ten
         back = np.linalg.pinv(warps)
         matrices[:, PAIRS[0], PAIRS[1]] = matrices[:, PAIRS[1], PAIRS[0]] = tensors
         tensors = (back.mT @ matrices @ back)[:, PAIRS[0], PAIRS[1]]
-    return Tensors(*eigen(tensors))
+    return Tensors(*eigen(tensors), tensors)

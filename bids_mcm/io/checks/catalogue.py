@@ -64,11 +64,21 @@ CHECKS = {
     "mask-misplaced": Check("check", "Give a mask in this run's space."),
     "mask-probabilities": Check("note", "Threshold it yourself for another cut."),
     "blank-slices": Check("check", "Look for missing DICOM files."),
+    "ghost": Check("check", "Look at the b0 image, and consider leaving this run out."),
+    "no-atlas": Check("note", "With the atlas, tracts are placed better, above all in patients."),
     "transform-replaced": Check("check", "Look at the registration in the report."),
     "registration-failed": Check("check", "Look at the registration in the report."),
     # The anatomy against the template.
     "cavity": Check("check", "Look at its mask. To give the lesion's own outline, use --lesions."),
     "lesion": Check("note", "Check that its outline is right."),
+    "lesion-space": Check("check", "Confirm or correct that with --lesion-space."),
+    "small-lesion": Check("note", "Its volume and its shares of tracts are overstated."),
+    "large-ventricles": Check("check", "Compare it only with controls of a like age."),
+    "wet-white-matter": Check("check", "Read md beside them. To outline it, use --lesions."),
+    "mass-effect": Check("check", "Look at those tracts before you use their values."),
+    "doubtful-tracts": Check("check", "Their rows say so in the column placement."),
+    "brain-outside-mask": Check("check", "Unless that tissue is gone, give a larger --mask."),
+    "field-of-view": Check("note", "The coverage of each tract says how much of it was scanned."),
     "tracts-cut-off": Check("note", "Their profiles hold the part that was scanned."),
     # The fit against the data.
     "few-directions": Check(

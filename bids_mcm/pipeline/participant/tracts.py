@@ -3,6 +3,7 @@
 import logging
 
 from bids_mcm.io.bundles import fits_atlas, source_digest
+from bids_mcm.io.checks.catalogue import warn
 from bids_mcm.io.templates import Template
 from bids_mcm.pipeline.participant.steps.placement import Placement
 from bids_mcm.pipeline.participant.steps.run_tracts import RunTracts
@@ -58,6 +59,8 @@ def name_run_tracts(
         log.warning("%s", text)
     if notes.cut_off:
         log.info("%s: %s", fit.run.name, patient_wording.cut_off(notes.cut_off))
+    if notes.doubtful:
+        warn("doubtful-tracts", f"{fit.run.name}: {patient_wording.doubtful(notes.doubtful)}")
     if any(notes.damage.values()):
         summary.findings.append(
             f"{fit.run.name}: {patient_wording.damage(notes.damage, notes.hits)}"

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bids_mcm.fitting.calibration import Calibration
+from bids_mcm.io.checks.catalogue import say
 from bids_mcm.io.images import open_image
 from bids_mcm.io.runs import Run, split_name
 from bids_mcm.io.scan import Scan
@@ -32,6 +33,7 @@ from bids_mcm.pipeline.participant.steps.preprocessing import advise_field
 from bids_mcm.pipeline.participant.steps.quality_row import QualityRow
 from bids_mcm.pipeline.store.calibration import read_calibration
 from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.lesion_file import remove_results_of_old_lesion
 from bids_mcm.pipeline.store.registration import StoredRegistration
 from bids_mcm.pipeline.store.repeats import Repeats, group_repeats
 from bids_mcm.pipeline.store.step import Job, Step
@@ -40,6 +42,7 @@ from bids_mcm.utils.compute.memory import BASE_MB, needed_mb
 from bids_mcm.utils.compute.ordered import over_runs
 from bids_mcm.utils.compute.runner import Runner
 from bids_mcm.utils.errors import UsageError, UserError
+from bids_mcm.utils.plain import changed
 from bids_mcm.utils.settings import DEFAULT_SPACE, HCP1065, NO_TRACTS, Options
 
 log = logging.getLogger(__name__)
@@ -178,6 +181,7 @@ def _one_run(
             f"{run.name}: {_describe(fit) if fitted_now else 'already done, skipped'}"
         )
         remove_maps_of_deleted_repeats(fit)
+        remove_results_of_old_lesion(fit)
         if options.report:
             with summary.drawing(run.subject):
                 reports.report_fit(fit, job, loaded.pop if loaded else None)
@@ -213,6 +217,7 @@ def _to_template(
 
     maps = TemplateMaps(fit, template)
     alignment = maps.run(job).registration
+    say(*(changed(each, text=f"{fit.run.name}: {each.text}") for each in alignment.notices))
     if alignment.failed:
         log.warning("%s", alignment.failure(fit.run.name, template.name))
     else:

@@ -12,13 +12,16 @@ from bids_mcm.fitting.calibration import Calibration
 from bids_mcm.fitting.estimator import Estimator, calibrate, fitted_model
 from bids_mcm.fitting.models.model import Model
 from bids_mcm.fitting.parameters import Parameters
-from bids_mcm.io.digests import file_digest
+from bids_mcm.fitting.tensors import low_b_tensors
+from bids_mcm.io.digests import digest, file_digest
+from bids_mcm.io.draft import Draft
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image, read_labels, read_mask
+from bids_mcm.io.lesions import find_lesion
 from bids_mcm.io.runs import Run
 from bids_mcm.io.scan import Scan, load_scan
 from bids_mcm.io.series import SAME_ECHO_TIME, Series, open_series
-from bids_mcm.io.transforms import find_lesion, find_segmentation
+from bids_mcm.io.transforms import find_segmentation
 from bids_mcm.pipeline.store.fit_record import FitNotes, fit_record
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.preprocessed import preprocessed_series
@@ -50,6 +53,20 @@ def split_peaks(peaks: Array) -> tuple[Array, Array]:
     vectors = peaks.reshape(len(peaks), -1, 3)
     lengths = np.linalg.norm(vectors, axis=2)
     return lengths, vectors / np.maximum(lengths, 1e-30)[..., None]
+
+
+def _tensor_file(names: Names) -> Path:
+    return names.record("tensors").with_suffix(".npy")
+
+
+def add_tensors(draft: Draft, names: Names, elements: Array) -> None:
+    """Keep a fit's (voxels, 6) tensors, so that the registration need not read the scan."""
+
+    def write(path: Path) -> None:
+        with path.open("wb") as file:
+            np.save(file, elements)
+
+    draft.add(_tensor_file(names), write)
 
 
 def place_of_grad_dev(series: Series, names: Names) -> str | None:
@@ -94,18 +111,19 @@ def changed_inputs(made_from: Ingredients, series: Series) -> list[str]:
 class StoredFit:
     """Settings come from the record, not from the present command line. No large array is kept.
 
-    `grad_dev` is the present --grad-dev, in case the file has moved since the fit, and `lesions` is
-    --lesions.
+    `grad_dev` is the present --grad-dev, in case the file has moved since the fit. `lesions` and
+    `lesion_space` are the options of those names.
     """
 
     run: Run
     names: Names
     grad_dev: str | None = None
     lesions: str | None = None
+    lesion_space: str = "auto"
 
-    def __reduce__(self) -> tuple[type, tuple[Run, Names, str | None, str | None]]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """It travels to a cluster's worker without what was read meanwhile."""
-        return StoredFit, (self.run, self.names, self.grad_dev, self.lesions)
+        return StoredFit, (self.run, self.names, self.grad_dev, self.lesions, self.lesion_space)
 
     @cached_property
     def record(self) -> Record[FitNotes]:
@@ -211,11 +229,12 @@ class StoredFit:
     @cached_property
     def mask_digests(self) -> dict[str, str | None]:
         """Of the masks that later steps read, and the fit did not."""
-        files = {
-            "the lesion": self.lesion_file,
-            "the segmentation": find_segmentation(self.run.parts[0]),
+        lesion = self.lesion_file
+        segmentation = find_segmentation(self.run.parts[0])
+        return {
+            "the lesion": digest([file_digest(lesion), self.lesion_space]) if lesion else None,
+            "the segmentation": file_digest(segmentation) if segmentation else None,
         }
-        return {name: file_digest(path) if path else None for name, path in files.items()}
 
     def map(self, name: str) -> Array:
         """Upright, with a last axis only if it has several volumes."""
@@ -238,6 +257,14 @@ class StoredFit:
             "isotropic": isotropic,
             "directions": split_peaks(self.rows("peaks", mask))[1],
         }
+
+    def tensors(self, job: Job) -> Array:
+        """Return the (voxels, 6) diffusion tensors of the mask, in µm²/ms and world axes."""
+        if _tensor_file(self.names).exists():
+            elements = np.load(_tensor_file(self.names))
+        else:  # Fits before format version 5 did not keep them.
+            elements = low_b_tensors(self.scan(job).voxels, job.runner)["elements"]
+        return np.asarray(elements, np.float32)
 
     def fluid(self) -> Array:
         return np.asarray(self.map("md") > FLUID)

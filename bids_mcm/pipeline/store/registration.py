@@ -1,14 +1,18 @@
 """What is stored of a run's registration to a template."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from msgspec import field
 
 from bids_mcm.io.templates import Template
 from bids_mcm.io.transforms import read_field
 from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.lesion_file import LesionFile
 from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.reference import read_arrays
 from bids_mcm.spatial.warp import Warp
+from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.notices import Notice
 from bids_mcm.utils.plain import Plain
 
@@ -40,6 +44,7 @@ class Alignment(Plain, frozen=True):
 class RegistrationNotes(Plain, frozen=True):
     registration: Alignment
     cavity: float | None = None  # in ml; None if none was sought
+    lesion_file: LesionFile | None = None
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,19 @@ class StoredRegistration:
     def record(self) -> Record[RegistrationNotes]:
         names = self.fit.names
         return Record(names.root, names.record(f"to{self.template.name}"), RegistrationNotes)
+
+    @property
+    def regions_file(self) -> Path:
+        return self.record.path.with_suffix(".npz")
+
+    def region(self, name: str) -> Array | None:
+        """Read a mask that the registration found, or return None if it is empty.
+
+        "unfitted" is the brain outside the fit's mask, on the run's grid. "doubtful" is where the
+        registration may be several mm off, on the template's grid.
+        """
+        file = self.regions_file
+        return read_arrays(file, name).get(name) if file.exists() else None
 
     def warp(self) -> Warp:
         """Read where each voxel of the template lies in the run."""

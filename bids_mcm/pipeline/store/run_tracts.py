@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from msgspec import field
 
 from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.lesion_file import LesionFile
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.tracts.lesion_overlap import Hit
 from bids_mcm.utils.arrays import Array
@@ -28,6 +29,8 @@ class RunTractsNotes(Plain, frozen=True):
     hits: tuple[Hit, ...] = ()
     cut_off: tuple[str, ...] = ()
     courses: dict[str, Course] | None = None
+    doubtful: tuple[str, ...] = ()  # the tracts whose place is uncertain
+    lesion_file: LesionFile | None = None
 
 
 @dataclass(frozen=True)

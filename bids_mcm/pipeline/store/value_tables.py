@@ -38,6 +38,10 @@ _VALUE = {
     "includes any lesion, where a fascicle that is gone has a fraction of 0.",
     "coverage": "The share of the tract that was scanned and lies in the mask.",
 }
+_PLACEMENT = {
+    "placement": "doubtful if the registration may have put a part of the tract several mm off, as "
+    "beside a mass or across a wide cavity; otherwise ok. It is n/a if nothing was registered."
+}
 # What is known of a whole tract alone, and is no mean over its fascicles.
 TRACT_FIGURES = {
     "cut": "share of the atlas's streamlines that pass through the lesion or cavity",
@@ -54,6 +58,7 @@ class RunValues:
     """One measure of one run. Each pair of arrays holds the values and their coverage.
 
     `tracts` begins with all white matter. A figure of whole tracts has no `nodes` and no `pairs`.
+    `doubtful` says for each tract whether its place is uncertain.
     """
 
     run: RunFacts
@@ -61,6 +66,7 @@ class RunValues:
     tracts: tuple[Array, Array]
     nodes: tuple[Array, Array] | None = None
     pairs: Mapping[str, float] | None = None
+    doubtful: Array | None = None
 
 
 def add_value_tables(
@@ -81,7 +87,8 @@ def add_value_tables(
         for each in found:
             who = _run_cells(each.run)
             measures[each.name] = TRACT_FIGURES.get(each.name) or MEASURES[each.name].words
-            tract_lines.append(_lines(who, tract_cells, each.name, *each.tracts))
+            placements = _placement_cells(each.doubtful, len(tracts.names))
+            tract_lines.append(_lines(who, tract_cells, each.name, *each.tracts, placements))
             for pair, value in (each.pairs or {}).items():
                 pair_lines.append(f"{who}\t{line([pair, each.name, value])}\n")
             if each.nodes:
@@ -103,7 +110,8 @@ def add_value_tables(
     }
     columns = _RUN | _TRACT | NODE_COLUMN | _MEASURE | _VALUE
     add_lines(draft, names.table("profiles"), columns, profile_lines(), {"Ends": ends, **about})
-    add_lines(draft, names.table("tracts"), _RUN | _TRACT | _MEASURE | _VALUE, tract_lines, about)
+    columns = _RUN | _TRACT | _MEASURE | _VALUE | _PLACEMENT
+    add_lines(draft, names.table("tracts"), columns, tract_lines, about)
     columns = _RUN | PAIR_COLUMN | _MEASURE | {"value": "Above 0 if the left tract has more."}
     add_lines(
         draft, names.table("laterality"), columns, pair_lines, {"Measures": measures, **STAMP}
@@ -115,11 +123,26 @@ def _run_cells(run: RunFacts) -> str:
     return line([f"sub-{run.participant}", run.session and f"ses-{run.session}", "_".join(rest)])
 
 
-def _lines(who: str, places: Sequence[str], measure: str, values: Array, coverage: Array) -> str:
+def _placement_cells(doubtful: Array | None, count: int) -> list[str]:
+    """The last cell of each row, with its tab. The first row is that of all white matter."""
+    if doubtful is None:
+        return ["\tn/a"] * (1 + count)
+    return ["\tn/a", *("\tdoubtful" if each else "\tok" for each in doubtful)]
+
+
+def _lines(
+    who: str,
+    places: Sequence[str],
+    measure: str,
+    values: Array,
+    coverage: Array,
+    endings: Sequence[str] | None = None,
+) -> str:
     texts = ["n/a" if math.isnan(value) else f"{value:.6g}" for value in values.tolist()]
-    rows = zip(places, texts, coverage.tolist(), strict=True)
+    rows = zip(places, texts, coverage.tolist(), endings or [""] * len(places), strict=True)
     return "".join(
-        f"{who}\t{place}\t{measure}\t{text}\t{share:.3f}\n" for place, text, share in rows
+        f"{who}\t{place}\t{measure}\t{text}\t{share:.3f}{ending}\n"
+        for place, text, share, ending in rows
     )
 
 

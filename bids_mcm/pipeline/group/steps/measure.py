@@ -24,6 +24,7 @@ from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.names import Names, StatNames
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.reference import Reference, Space, add_arrays, read_reference
+from bids_mcm.pipeline.store.registration import StoredRegistration
 from bids_mcm.pipeline.store.step import Job, NamedStep
 from bids_mcm.spatial.jacobians import log_cross_sections
 from bids_mcm.stats.findings.measures import MEASURES, measure_run
@@ -101,6 +102,10 @@ class Measured(NamedStep[MeasuredNotes]):
         values["vf"][is_gone[reference.anatomy.voxel_of]] = 0
         found = run.fitted
         signals = {"white": transfer.share(fit.test_mask(None))}
+        if self.space.template:
+            doubtful = StoredRegistration(fit, self.space.template).region("doubtful")
+            voxels = reference.voxels
+            signals["doubtful"] = (np.zeros_like(voxels) if doubtful is None else doubtful)[voxels]
         for n, b in enumerate(run.shells):
             signals[f"level{b}"] = found.levels[:, n]
             signals[f"orders{b}"] = found.orders[:, n][reference.present]

@@ -1,7 +1,7 @@
 """A study's values by tract, node, pair and region, as long tables and as a wide one."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +31,7 @@ from bids_mcm.stats.design.variables import RunFacts, Variables
 from bids_mcm.stats.findings.atlas import Atlas
 from bids_mcm.stats.findings.measures import VF_SCALES, WEIGHTS, Measure
 from bids_mcm.tracts.names import WHOLE
+from bids_mcm.tracts.placement import doubtful_tracts
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.plain import Plain, changed
 
@@ -86,12 +87,25 @@ class TractTables(NamedStep[Plain]):
         source = self.source
         measures = source.measures
         for run in source.runs:
-            for measure in measures:
-                yield run_values(run, measure, source.values.read(run.name, measure), source.atlas)
-            volumes = source.values.runs[run.name].damage
-            if volumes and source.atlas.tracts:
-                is_damaged = source.values.damaged(run.name) > 0.5
-                yield from damage_values(run, source.atlas.tracts, volumes, is_damaged)
+            doubtful = self._doubtful(run)
+            for each in self._values_of(run, measures):
+                yield replace(each, doubtful=doubtful)
+
+    def _values_of(self, run: RunFacts, measures: Sequence[Measure]) -> Iterator[RunValues]:
+        source = self.source
+        for measure in measures:
+            yield run_values(run, measure, source.values.read(run.name, measure), source.atlas)
+        volumes = source.values.runs[run.name].damage
+        if volumes and source.atlas.tracts:
+            is_damaged = source.values.damaged(run.name) > 0.5
+            yield from damage_values(run, source.atlas.tracts, volumes, is_damaged)
+
+    def _doubtful(self, run: RunFacts) -> Array | None:
+        atlas = self.source.atlas
+        region = self.source.values.stored(run.name, "doubtful").get("doubtful")
+        if region is None or not atlas.tracts:
+            return None
+        return doubtful_tracts(atlas.tracts, region[atlas.anatomy.voxel_of])
 
 
 @dataclass(frozen=True)

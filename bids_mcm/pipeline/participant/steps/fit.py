@@ -21,7 +21,7 @@ from bids_mcm.io.runs import Run
 from bids_mcm.io.scan import GradientVerdict, Scan, load_scan
 from bids_mcm.io.series import Series, open_series
 from bids_mcm.pipeline.participant.steps.preprocessing import advise_preprocessing, preprocessed
-from bids_mcm.pipeline.store.fit import Ingredients, StoredFit, place_of_grad_dev
+from bids_mcm.pipeline.store.fit import Ingredients, StoredFit, add_tensors, place_of_grad_dev
 from bids_mcm.pipeline.store.fit_record import (
     FitNotes,
     FitSidecar,
@@ -145,6 +145,7 @@ class FitStep(Step[FitNotes]):
             raise DataError(f"{series.images[0].path.name}: {error}") from None
         tensors = low_b_tensors(scan.voxels, scan.runner)
         verdict = _check_gradients(scan, tensors)
+        add_tensors(draft, self.names, tensors.pop("elements"))
         maps = fit_voxels(estimator, scan.runner)
         say(*check_fit(scan, estimator.plan.model, maps).notices)
         for note in (

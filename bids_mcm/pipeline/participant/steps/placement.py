@@ -1,6 +1,5 @@
 """Lay the bundles of --tracts on one run, beside its damage."""
 
-import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,18 +8,22 @@ from typing import Any
 import numpy as np
 
 from bids_mcm.core.arguments import floats
-from bids_mcm.io.bundles import read_bundles
 from bids_mcm.io.templates import Template
 from bids_mcm.pipeline.participant.steps.lesions import read_lesion
+from bids_mcm.pipeline.participant.steps.registration_target import bundles_of
 from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.registration import StoredRegistration
 from bids_mcm.spatial.deformation import Deformation
+from bids_mcm.spatial.registration import Volume
 from bids_mcm.spatial.warp import Warp
 from bids_mcm.tracts.bundles import Bundle
 from bids_mcm.tracts.lesions import Damage
+from bids_mcm.tracts.placement import DOUBTFUL_SHARE, is_cut_off
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import DataError
+from bids_mcm.utils.notices import Notice
 
 # Where a point lies that has no place in the run, as it is beyond the template's grid.
 NOWHERE = 1e6
@@ -73,11 +76,42 @@ class Placement:
     @cached_property
     def bundles(self) -> dict[str, Bundle]:
         """In the run's world."""
-        bundles = _read_once(self.source, self.digest)
+        bundles = bundles_of(self.source, self.digest)
         if not self.template:
             return bundles
         field = Deformation(self._warp.points, self.template.grid.affine)
         return {name: _carried(bundle, field) for name, bundle in bundles.items()}
+
+    @property
+    def lesion_notices(self) -> tuple[Notice, ...]:
+        """The doubts about the lesion's file, unless a registration has reported them."""
+        return () if self.template else read_lesion(self.fit, None).notices
+
+    def _region(self, name: str) -> Array | None:
+        return StoredRegistration(self.fit, self.template).region(name) if self.template else None
+
+    @cached_property
+    def cut_off(self) -> Array:
+        """For each bundle, whether the field of view or the mask lacks too much of it."""
+        affine = self.fit.grid.affine
+        unfitted = self._region("unfitted")
+        unseen = Volume(
+            np.zeros(self.fit.grid.shape, bool) if unfitted is None else unfitted, affine
+        )
+        placed = (each.points[each.points[:, 0] < NOWHERE] for each in self.bundles.values())
+        return np.array([is_cut_off(points, unseen) for points in placed])
+
+    @cached_property
+    def doubtful(self) -> Array | None:
+        """For each bundle, whether its place is doubtful. None if nothing was registered."""
+        if not self.template:
+            return None
+        bundles = bundles_of(self.source, self.digest).values()
+        if (region := self._region("doubtful")) is None:
+            return np.zeros(len(bundles), bool)
+        in_template = Volume(region.astype(np.float32), self.template.grid.affine)
+        shares = [in_template.at(each.points, mode="nearest").mean() for each in bundles]
+        return np.array(shares) >= DOUBTFUL_SHARE
 
 
 def _carried(bundle: Bundle, field: Deformation) -> Bundle:
@@ -87,8 +121,3 @@ def _carried(bundle: Bundle, field: Deformation) -> Bundle:
     steps = ahead - field.to_run(bundle.points - bundle.tangents)
     tangents = steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-9)
     return replace(bundle, points=floats(points), tangents=floats(tangents))
-
-
-@functools.lru_cache(maxsize=1)
-def _read_once(source: str, _digest: str) -> dict[str, Bundle]:
-    return read_bundles(source)

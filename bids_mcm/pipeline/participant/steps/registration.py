@@ -8,55 +8,73 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mcm.io.checks.catalogue import notice, say
+from bids_mcm.io.checks.anatomy import check_anatomy
+from bids_mcm.io.checks.catalogue import notice
 from bids_mcm.io.digests import array_digest, file_digest
 from bids_mcm.io.draft import Draft
+from bids_mcm.io.scan import mean_volumes
 from bids_mcm.io.templates import Template
-from bids_mcm.io.transforms import find_transform, map_points, read_field, write_field
-from bids_mcm.pipeline.participant.steps.lesions import DrawnLesion, lesion_in_run, read_lesion
+from bids_mcm.io.transforms import find_transform, map_points, write_field
+from bids_mcm.pipeline.participant.steps.lesions import Lesion, read_lesion
+from bids_mcm.pipeline.participant.steps.registration_target import has_atlas, target_of
 from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.lesion_file import note_lesion_file
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.reference import add_arrays
 from bids_mcm.pipeline.store.registration import Alignment, RegistrationNotes
+from bids_mcm.pipeline.store.registration_methods import BY_DIRECTIONS, BY_IMAGE, NOT_NEEDED
 from bids_mcm.pipeline.store.step import Job, Step
 from bids_mcm.preprocess.masks import THINNEST_HEAD
+from bids_mcm.spatial.assessment import Assessment
 from bids_mcm.spatial.deformation import Deformation
+from bids_mcm.spatial.head import Head
 from bids_mcm.spatial.mirroring import mirroring
-from bids_mcm.spatial.registration import Volume, register_nonlinear
-from bids_mcm.spatial.warp import Warp
-from bids_mcm.tracts.lesions import Damage, find_cavity, millilitres
+from bids_mcm.spatial.morphology import pieces
+from bids_mcm.spatial.overlap import overlap
+from bids_mcm.spatial.registration import Volume
+from bids_mcm.spatial.to_template import DrawnLesion, adopt, refine, register
+from bids_mcm.tracts.lesions import Damage, fluid_by_signal, millilitres
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import DataError
+from bids_mcm.utils.notices import Notice
 from bids_mcm.utils.plain import changed
 
 log = logging.getLogger(__name__)
 
-ALGORITHM = 3
-# Below either, a registration has failed: the overlap of the brains, and the likeness of their
-# insides.
+ALGORITHM = 4
+# A registration has failed if the overlap of the brains, or the correlation of their insides, is
+# below these.
 LEAST_DICE, LEAST_CORRELATION = 0.8, 0.3
-# The overlap is judged within the run's field of view, but against no less than this share of the
-# template's brain.
-LEAST_VIEW = 0.5
-# Below this, the head's mirror images are tried too.
-DOUBTFUL_CORRELATION = 0.6
-OWN_METHOD = "affine and diffeomorphic"
+DOUBTFUL_CORRELATION = 0.6  # Below this, the head's mirror images are tried too.
+# A cavity and a gap in the mask count from these shares of the brain on: about 0.3 and 8 ml.
+SMALLEST_CAVITY, SMALLEST_GAP = 2e-4, 6e-3
 
 
 def transform_inputs(fit: StoredFit, template: Template) -> dict[str, object]:
+    """List, by their digests, what a registration depends on besides the scan."""
     given = find_transform(fit.run.parts[0], template.name)
     return {
         "the transform": given and file_digest(given),
         "the lesion": fit.mask_digests["the lesion"],
         "the template": template.digest,
+        "the atlas": has_atlas(template),
     }
 
 
 @dataclass(frozen=True)
+class _Result:
+    """`points` are where the template's voxels lie in the run. The masks are on the run's grid."""
+
+    alignment: Alignment
+    points: Array
+    assessment: Assessment
+    cavity: Array
+    unfitted: Array
+
+
+@dataclass(frozen=True)
 class Registration(Step[RegistrationNotes]):
-    """It has no parent: the image that is registered is the same for every model, and is known by
-    its content.
-    """
+    """This step has no parent, because the tensors are the same for every model."""
 
     fit: StoredFit
     template: Template
@@ -78,139 +96,138 @@ class Registration(Step[RegistrationNotes]):
         return self.record.path.with_suffix(".nii.gz")
 
     @property
-    def cavity_file(self) -> Path:
+    def regions_file(self) -> Path:
+        """Holds those of the masks "cavity", "unfitted" and "doubtful" that are not empty."""
         return self.record.path.with_suffix(".npz")
 
     @cached_property
-    def _image(self) -> Volume:
-        return Volume(self.fit.t1_like(), self.fit.grid.affine)
-
-    @cached_property
-    def _mask(self) -> Array:
-        return self.fit.mask()
-
-    @cached_property
-    def _fluid(self) -> Array:
-        return self.fit.fluid()
-
-    @cached_property
-    def _lesion(self) -> DrawnLesion:
+    def _lesion(self) -> Lesion:
         return read_lesion(self.fit, self.template)
 
+    @cached_property
+    def _t1_like(self) -> Volume:
+        """The image by which the result is judged, which is not the one that was matched."""
+        return Volume(self.fit.t1_like(), self.fit.grid.affine)
+
     def inputs(self) -> Mapping[str, object]:
-        image = {"the image": array_digest(self._image.data), "the mask": self.fit.notes.mask}
-        return image | transform_inputs(self.fit, self.template)
-
-    def flaw(self, job: Job) -> str | None:
-        notes = self.record.notes()
-        return None if notes.cavity is not None else self.overlooked(notes, self.field)
-
-    def overlooked(self, notes: RegistrationNotes, field: Path) -> str | None:
-        """What a registration of format version 3 did not look for, if this head has it."""
-        if self._lesion.in_template is not None:
-            return "its lesion was drawn on the template"
-        if notes.registration.correlation < DOUBTFUL_CORRELATION and self._mirroring():
-            return "its header is mirrored"
-        has_cavity = self._cavity(self.template.points + read_field(field)).any()
-        return "it has a cavity" if has_cavity and not notes.registration.failed else None
+        scan = {
+            "the image": array_digest(self._t1_like.data),
+            "the gradients": array_digest(self.fit.series.scheme.bvecs),
+            "the mask": self.fit.notes.mask,
+        }
+        return scan | transform_inputs(self.fit, self.template)
 
     def make(self, draft: Draft, job: Job) -> RegistrationNotes:
+        fit, template = self.fit, self.template
         if self._lesion.how_taken:
-            log.info("%s: the lesion's mask %s", self.fit.run.name, self._lesion.how_taken)
-        alignment, points = self._align()
+            log.info("%s: the lesion's mask %s", fit.run.name, self._lesion.how_taken)
+        head = Head.of(fit.tensors(job), fit.mask(), fit.grid.affine)
+        result, notices = self._align(head)
+        alignment = result.alignment
         if alignment.correlation < DOUBTFUL_CORRELATION and (fault := self._mirroring()):
             alignment = changed(alignment, failed=True, mirrored=fault)
-        cavity = self._cavity(points) & (not alignment.failed)
-        if cavity.any():
-            if alignment.method == OWN_METHOD:  # it has squeezed the cavity
-                points = self._own_points(cavity)
-                cavity |= self._cavity(points)
-                measured = self._alignment(OWN_METHOD, points, cavity)
-                alignment = changed(measured, notices=alignment.notices)
-            add_arrays(draft, self.cavity_file, {"cavity": cavity})
-        displacement = points - self.template.points
-        draft.add(
-            self.field, partial(write_field, grid=self.template.grid, displacement=displacement)
-        )
-        return RegistrationNotes(alignment, millilitres(cavity, self.fit.grid.spacing))
 
-    def _cavity(self, points: Array) -> Array:
-        """Fluid where the template has deep tissue, and no lesion was drawn."""
-        fluid = self._fluid & ~self._damage(points)
-        return find_cavity(Volume(fluid, self.fit.grid.affine), points[self.template.deep_tissue])
+        regions = {}
+        cavity_ml = 0.0
+        if not alignment.failed:
+            cavity_ml = millilitres(result.cavity, fit.grid.spacing)
+            unfitted_ml = millilitres(result.unfitted, fit.grid.spacing)
+            out_of_view = result.assessment.out_of_view(self._t1_like)
+            notices += check_anatomy(result.assessment, out_of_view, cavity_ml, unfitted_ml)
+            regions = {"cavity": result.cavity, "unfitted": result.unfitted}
+            if (doubtful := result.assessment.doubtful).any():
+                on_target = Volume(doubtful, target_of(template).affine)
+                regions["doubtful"] = on_target.at(template.points) > 0.5
+        add_arrays(draft, self.regions_file, {name: m for name, m in regions.items() if m.any()})
+        displacement = result.points - template.points
+        draft.add(self.field, partial(write_field, grid=template.grid, displacement=displacement))
+        alignment = changed(alignment, notices=(*self._lesion.notices, *notices))
+        return RegistrationNotes(alignment, cavity_ml, note_lesion_file(fit))
 
-    def _damage(self, points: Array, cavity: Array | None = None) -> Array:
-        lesion = lesion_in_run(
-            self._lesion, self.fit.grid, Deformation(points, self.template.grid.affine)
+    def _align(self, head: Head) -> tuple[_Result, list[Notice]]:
+        """Use the dataset's transform if it has one that fits, which old infant ones do not."""
+        fit, template = self.fit, self.template
+        is_thin = min(fit.grid.shape) < THINNEST_HEAD
+        notices = []
+        if given := find_transform(fit.run.parts[0], template.name):
+            result = self._adopt(head, given.name, map_points(given, template.points))
+            if not result.alignment.failed or is_thin:
+                return result, []
+            text = (
+                f"{given.name} does not bring {fit.run.name} onto {template.name} (Dice "
+                f"{result.alignment.dice:.2f}, correlation {result.alignment.correlation:.2f}), "
+                "so the run is registered without it."
+            )
+            notices.append(notice("transform-replaced", text))
+        if fit.run.entities.get("space") == template.name:
+            return self._adopt(head, NOT_NEEDED, template.points), notices
+        if is_thin:
+            raise DataError(
+                f"it is only {min(fit.grid.shape)} voxels thick, too thin to register to "
+                f"{template.name}. If all runs share one grid, give --aligned."
+            )
+        log.info("%s: registering to %s.", fit.run.name, template.name)
+        assessment = Assessment(register(head, target_of(template), self._drawn))
+        if assessment.pushed.any():
+            assessment = Assessment(refine(assessment.registered), assessment.pushed)
+        method = BY_DIRECTIONS if has_atlas(template) else BY_IMAGE
+        points = assessment.registered.in_scan(template.points)
+        return self._judge(head, method, assessment, points), notices
+
+    @property
+    def _drawn(self) -> DrawnLesion:
+        in_run = self._lesion.in_run
+        in_scan = None if in_run is None else Volume(in_run, self.fit.grid.affine)
+        return DrawnLesion(in_scan, self._lesion.in_template)
+
+    def _adopt(self, head: Head, method: str, points: Array) -> _Result:
+        target = target_of(self.template)
+        landed = Deformation(points, self.template.grid.affine).to_run(target.points.reshape(-1, 3))
+        registered = adopt(head, target, self._drawn, landed.reshape(target.points.shape))
+        return self._judge(head, method, Assessment(registered), points)
+
+    def _judge(self, head: Head, method: str, assessment: Assessment, points: Array) -> _Result:
+        template = self.template
+        drawn = self._lesion.on_grid(self.fit.grid, Deformation(points, template.grid.affine))
+        lesion = Damage(drawn).joined(head.mask.shape)
+        cavity, unfitted = self._find_missing(head, assessment, lesion)
+        dice, correlation = overlap(
+            Volume(template.t1, template.grid.affine),
+            template.mask,
+            points,
+            self._t1_like,
+            head.mask,
+            damaged=lesion | cavity,
+            unseen=unfitted,
         )
-        return Damage(lesion, cavity).joined(self.fit.grid.shape)
+        failed = dice < LEAST_DICE or correlation < LEAST_CORRELATION
+        alignment = Alignment(method, round(dice, 4), round(correlation, 4), failed)
+        return _Result(alignment, points, assessment, cavity, unfitted)
+
+    def _find_missing(
+        self, head: Head, assessment: Assessment, lesion: Array
+    ) -> tuple[Array, Array]:
+        """Return the cavities, and the rest of the brain's place that is outside the mask."""
+        aligned = assessment.registered.aligned
+        fluid = head.fluid & ~lesion
+        outside = ~head.mask & ~lesion
+        cavity = aligned.in_scan(assessment.cavity, fluid, head.affine)
+        unfitted = np.zeros_like(cavity)
+        if aligned.missing.any():  # A brain's mask leaves out fluid that reaches the surface.
+            fluid |= outside & fluid_by_signal(*mean_volumes(self.fit.series), head.mask & ~fluid)
+        for piece in pieces(aligned.missing):
+            gap = aligned.in_scan(piece & aligned.target.mask, outside, head.affine)
+            if fluid[gap].sum() > gap.sum() / 2:
+                cavity |= aligned.in_scan(piece, fluid, head.affine)
+            else:
+                unfitted |= gap
+        brain = head.mask.sum()
+        return (
+            cavity & (cavity.sum() > SMALLEST_CAVITY * brain),
+            unfitted & (unfitted.sum() > SMALLEST_GAP * brain),
+        )
 
     def _mirroring(self) -> str | None:
         if min(self.fit.grid.shape) < THINNEST_HEAD:
             return None
-        return mirroring(Volume(self.template.t1, self.template.grid.affine), self._image)
-
-    def _align(self) -> tuple[Alignment, Array]:
-        """By the dataset's transform, if it has one that passes the check.
-
-        QSIPrep's old infant ones do not.
-        """
-        fit = self.fit
-        notices = []
-        if given := find_transform(fit.run.parts[0], self.template.name):
-            points = map_points(given, self.template.points)
-            alignment = self._alignment(given.name, points)
-            if not alignment.failed or min(fit.grid.shape) < THINNEST_HEAD:
-                return alignment, points
-            text = (
-                f"{given.name} does not bring {fit.run.name} onto {self.template.name} (Dice "
-                f"{alignment.dice:.2f}, correlation {alignment.correlation:.2f}), so the run is "
-                "registered without it."
-            )
-            notices.append(notice("transform-replaced", text))
-            say(*notices)
-        if fit.run.entities.get("space") == self.template.name:
-            method = "none needed"
-            points = self.template.points
-        else:
-            log.info("%s: registering to %s.", fit.run.name, self.template.name)
-            method = OWN_METHOD
-            points = self._own_points()
-        return changed(self._alignment(method, points), notices=tuple(notices)), points
-
-    def _own_points(self, cavity: Array | None = None) -> Array:
-        """Where the template's voxels lie in the run, by our own method."""
-        grid = self.fit.grid
-        template = self.template
-        if min(grid.shape) < THINNEST_HEAD:
-            raise DataError(
-                f"it is only {min(grid.shape)} voxels thick, too thin to register to "
-                f"{template.name}. If all runs share one grid, give --aligned."
-            )
-        ignored = Damage(self._lesion.in_run, cavity).joined(grid.shape)
-        return register_nonlinear(
-            Volume(template.t1, template.grid.affine),
-            self._image,
-            template.points,
-            ignored if ignored.any() else None,
-            self._lesion.in_template,
-        )
-
-    def _alignment(self, method: str, points: Array, cavity: Array | None = None) -> Alignment:
-        template = self.template
-        affine = self.fit.grid.affine
-        damage = self._damage(points, cavity)
-        covered = Warp(points, affine, self._mask | damage).covered()
-        both = covered & template.mask
-        in_view = self._image.in_view(points[template.mask]).sum()
-        expected = max(in_view, LEAST_VIEW * template.mask.sum())
-        dice = 2 * both.sum() / (covered.sum() + expected)
-        if damage.any():
-            both &= Volume(damage, affine).at(points) == 0
-        ours = self._image.at(points[both])
-        theirs = template.t1[both]
-        correlation = 0.0
-        if both.sum() > 100 and ours.std() and theirs.std():
-            correlation = np.corrcoef(ours, theirs)[0, 1]
-        failed = dice < LEAST_DICE or correlation < LEAST_CORRELATION
-        return Alignment(method, round(float(dice), 4), round(float(correlation), 4), bool(failed))
+        return mirroring(Volume(self.template.t1, self.template.grid.affine), self._t1_like)

@@ -3,8 +3,9 @@ tracts' values.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from scipy import sparse
 from bids_mcm.io.derivatives import MapWriter
 from bids_mcm.io.draft import Draft
 from bids_mcm.pipeline.participant.steps.bundle_checks import doubts_about
-from bids_mcm.pipeline.participant.steps.placement import NOWHERE, Placement
+from bids_mcm.pipeline.participant.steps.placement import Placement
 from bids_mcm.pipeline.participant.steps.streamlines import RunStreamlines
 from bids_mcm.pipeline.store.fit import split_peaks
+from bids_mcm.pipeline.store.lesion_file import note_lesion_file
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.run_tracts import Course, RunTractsNotes
@@ -28,20 +30,17 @@ from bids_mcm.pipeline.store.value_tables import (
     figure_values,
     run_values,
 )
-from bids_mcm.spatial.registration import Volume
 from bids_mcm.stats.design.variables import RunFacts
 from bids_mcm.stats.findings.atlas import Atlas
 from bids_mcm.stats.findings.elements import Anatomy
 from bids_mcm.stats.findings.measures import MEASURES, measure_run
-from bids_mcm.tracts.bundles import Bundle, Tracts
+from bids_mcm.tracts.bundles import Tracts
 from bids_mcm.tracts.lesion_overlap import hit_tracts
 from bids_mcm.tracts.lesions import millilitres
 from bids_mcm.tracts.weights import TractWeighting
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.settings import HCP1065
 
-# With less of it in the field of view, a tract's mean is not that of the whole tract.
-LEAST_IN_VIEW = 0.85
 # A lost fascicle counts in all white matter if it has this weight in some tract.
 _WHITE_WEIGHT = 0.2
 
@@ -52,7 +51,7 @@ class RunTracts(NamedStep[RunTractsNotes]):
 
     step = "tracts"
     notes_type = RunTractsNotes
-    algorithm = 2
+    algorithm = 3
 
     @property
     def names(self) -> Names:
@@ -82,8 +81,8 @@ class RunTracts(NamedStep[RunTractsNotes]):
         warnings += [
             text for each in stored_maps(self.names) for text in each.record.notes().warnings
         ]
-        image = Volume(own.voxels, fit.grid.affine)
-        is_cut_off = np.array([_leaves(image, each) for each in placement.bundles.values()])
+        warnings += [each.message for each in placement.lesion_notices]
+        is_cut_off = placement.cut_off
         volumes = {
             name: millilitres(mask, fit.grid.spacing)
             for name, mask in placement.damage.masks.items()
@@ -104,6 +103,7 @@ class RunTracts(NamedStep[RunTractsNotes]):
         found += damage_values(run, tracts, volumes, is_damaged)
         if courses is not None:
             found += _course_values(run, tracts, courses, has_damage=bool(is_damaged.any()))
+        found = [replace(each, doubtful=placement.doubtful) for each in found]
         about = {"Sources": fit.notes.sidecar.sources}
         add_value_tables(draft, self.names.statistics, tracts, found, about)
         self._write_weights(draft, own, about)
@@ -114,6 +114,8 @@ class RunTracts(NamedStep[RunTractsNotes]):
             hit_tracts(tracts, own.anatomy.voxel_of, is_damaged),
             tuple(np.array(tracts.names)[is_cut_off].tolist()),
             courses,
+            tuple(compress(tracts.names, () if placement.doubtful is None else placement.doubtful)),
+            note_lesion_file(fit),
         )
 
     def _write_weights(self, draft: Draft, own: "_OwnMaps", about: Mapping[str, Any]) -> None:
@@ -137,12 +139,6 @@ class RunTracts(NamedStep[RunTractsNotes]):
         }
         writer = MapWriter(draft, self.placement.fit.grid, own.voxels, about)
         writer.described(self.names.tracts, weights, fields)
-
-
-def _leaves(image: Volume, bundle: Bundle) -> bool:
-    """Whether the field of view cuts much of the bundle off."""
-    points = bundle.points[bundle.points[:, 0] < NOWHERE]
-    return bool(image.in_view(points).sum() < LEAST_IN_VIEW * len(points))
 
 
 def _course_values(

@@ -14,23 +14,23 @@ from bids_mcm.io.images import read_mask
 from bids_mcm.io.templates import Template
 from bids_mcm.io.transforms import read_field
 from bids_mcm.pipeline.participant.steps import registration
-from bids_mcm.pipeline.participant.steps.lesions import lesion_in_run, read_lesion
+from bids_mcm.pipeline.participant.steps.lesions import read_lesion
 from bids_mcm.pipeline.participant.steps.registration import (
-    Alignment,
     Registration,
-    RegistrationNotes,
     transform_inputs,
 )
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.fit_record import FitNotes
+from bids_mcm.pipeline.store.lesion_file import note_lesion_file
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.reference import read_arrays
+from bids_mcm.pipeline.store.registration import Alignment, RegistrationNotes, StoredRegistration
 from bids_mcm.pipeline.store.step import Job, NamedStep
 from bids_mcm.spatial.deformation import Deformation
 from bids_mcm.spatial.warp import Warp
 from bids_mcm.tracts.lesions import Damage
-from bids_mcm.utils.plain import to_json
+from bids_mcm.utils.plain import changed, to_json
 
 CARRIED = ("weights", "count", "vfiso", "fa", "md", "vfmean")
 
@@ -57,13 +57,6 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
     def parents(self) -> list[Record[FitNotes]]:
         return [self.fit.record]
 
-    def flaw(self, job: Job) -> str | None:
-        notes = self.record.notes()
-        if notes.cavity is not None:
-            return None
-        field = self.names.transform(self.template.name)
-        return Registration(self.fit, self.template).overlooked(notes, field)
-
     def warp(self, field: Path | None = None) -> Warp:
         """By the transform that this step stored, unless another `field` is given."""
         field = field or self.names.transform(self.template.name)
@@ -71,10 +64,8 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
 
     def damage(self, warp: Warp) -> Damage:
         """The lesion that was drawn, and the cavity that the registration found."""
-        drawn = read_lesion(self.fit, self.template)
-        lesion = lesion_in_run(
-            drawn, self.fit.grid, Deformation(warp.points, self.template.grid.affine)
-        )
+        deformation = Deformation(warp.points, self.template.grid.affine)
+        lesion = read_lesion(self.fit, self.template).on_grid(self.fit.grid, deformation)
         has_cavity = self.record.notes().cavity
         return Damage(lesion, read_mask(self._cavity_file, self.fit.grid) if has_cavity else None)
 
@@ -88,16 +79,18 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
         draft.add(
             self.fit.names.transform(self.template.name), partial(shutil.copyfile, registered.field)
         )
+        stored = StoredRegistration(self.fit, self.template)
+        draft.add(stored.regions_file, partial(shutil.copyfile, registered.regions_file))
         if not notes.registration.failed:
             self._write(draft, self.warp(registered.field), notes.registration)
         if notes.cavity:
-            cavity = read_arrays(registered.cavity_file)["cavity"]
+            cavity = read_arrays(registered.regions_file)["cavity"]
             writer = MapWriter(
                 draft, self.fit.grid, cavity, {"Sources": self.fit.notes.sidecar.sources}
             )
-            fields = {"Description": "Fluid where the template has deep tissue.", "Type": "Lesion"}
+            fields = {"Description": "Fluid where the template has tissue.", "Type": "Lesion"}
             writer.described(self._cavity_file, np.ones(cavity.sum(), np.uint8), fields)
-        return notes
+        return changed(notes, lesion_file=note_lesion_file(self.fit))
 
     def _write(self, draft: Draft, warp: Warp, alignment: Alignment) -> None:
         fit = self.fit
