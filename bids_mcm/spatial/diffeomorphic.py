@@ -35,6 +35,7 @@ FEWEST_VOXELS = 8  # A level with fewer voxels along some axis is skipped.
 # step, and the smoothing of the whole field after each step.
 WINDOW, STEP_SMOOTHING, FIELD_SMOOTHING = 2.0, 2.0, 0.55
 IMAGE_WEIGHT = 0.15  # The directions have a weight of 1.
+UNIFORM_SLOPE = 0.03  # The image counts half where the template changes by this much in a voxel.
 DAMPING = 0.03  # This is added to the stiffness, so that featureless regions stay still.
 MOMENTUM = 0.5
 LONGEST_STEP = 0.7  # in voxels of the level
@@ -139,6 +140,10 @@ def _descend(field: Array, fixed: Array, moving: Array, steps: int) -> Array:
     moving[3:] = saturated(moving[3:] / np.maximum(moving[2], 0.3))
     packed = np.append(np.moveaxis(moving, 0, -1), np.zeros(_PACKED, np.float32))
 
+    # Where the template is uniform, any structure in the scan is a lesion or a crossing of fibres,
+    # which the warp must not try to squeeze away.
+    slopes = sum(np.square(each) for each in np.gradient(fixed[0]))
+    image_weights = IMAGE_WEIGHT * slopes / (slopes + UNIFORM_SLOPE**2)
     correlation = LocalCorrelation(fixed[0], Gaussian(WINDOW))
     smooth_step = Gaussian(STEP_SMOOTHING)
     smooth_field = Gaussian(FIELD_SMOOTHING)
@@ -152,7 +157,7 @@ def _descend(field: Array, fixed: Array, moving: Array, steps: int) -> Array:
         image, has_image, has_directions = warped[:3]
         # The fixed image stands in where the moving one is ignored, which avoids a false edge.
         image += np.maximum(1 - 2 * has_image, 0) * (fixed[0] - image)
-        correlation.set_force(image, IMAGE_WEIGHT * np.maximum(2 * has_image - 1, 0), descent)
+        correlation.set_force(image, image_weights * np.maximum(2 * has_image - 1, 0), descent)
         if uses_directions:
             add_direction_force(fixed_directions, warped[3:], np.square(has_directions), descent)
         smooth_step(descent)
