@@ -1,7 +1,9 @@
 """Files that are written to a hidden folder first, so that they can appear together."""
 
+import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from bids_mcm.io.atomic import flush_to_disk, writing
@@ -25,6 +27,15 @@ class Draft:
         with writing(final):
             write(draft)
             flush_to_disk(draft)
+
+    def add_link(self, final: Path, source: Path) -> None:
+        """Give a finished file a second name, or copy it where hard links are not allowed."""
+        draft = self.folder / digest(str(final))[:16]
+        try:
+            draft.hardlink_to(source)
+            self.files[final] = draft
+        except OSError:
+            self.add(final, partial(shutil.copyfile, source))
 
     def add_text(self, final: Path, text: str) -> None:
         self.add(

@@ -179,11 +179,23 @@ def resample(
         return volume
     matrix = np.linalg.solve(source.affine, target.affine)
     linear, offset = matrix[:3, :3], matrix[:3, 3]
+    if order <= 1 and (slices := _as_slices(matrix, source, target)):
+        return np.ascontiguousarray(volume[slices])
     if order == 1 and np.array_equal(linear, np.diag(linear.diagonal())):
         linear = linear.diagonal()  # SciPy then takes half the time
     return np.asarray(
         scipy.ndimage.affine_transform(volume, linear, offset, target.shape, order=order, mode=mode)
     )
+
+
+def _as_slices(matrix: Array, source: Grid, target: Grid) -> tuple[slice, ...] | None:
+    """The slices of the source that are the target's voxels, or None if it has others."""
+    steps, firsts = matrix.diagonal()[:3].astype(int), matrix[:3, 3].astype(int)
+    lasts = firsts + steps * (np.array(target.shape) - 1)
+    is_subset = np.array_equal(matrix[:3], np.column_stack([np.diag(steps), firsts]))
+    if not (is_subset and steps.min() > 0 and firsts.min() >= 0 and (lasts < source.shape).all()):
+        return None
+    return tuple(map(slice, firsts, lasts + 1, steps))
 
 
 def read_labels(path: Path, grid: Grid, find_head: FindHead | None = None) -> Array:

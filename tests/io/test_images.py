@@ -10,13 +10,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from bids_mcm.demo.head import grid, head
 from bids_mcm.demo.tissue import protocol, signal
 from bids_mcm.io.compression import write_gzip
+from bids_mcm.io.grid import Grid
 from bids_mcm.io.image_writer import ImageWriter
-from bids_mcm.io.images import open_image
+from bids_mcm.io.images import open_image, resample
 from bids_mcm.preprocess.masks import brain_mask
 from tests.datasets import (
     AFFINE,
@@ -238,3 +240,13 @@ def test_compressed_bytes_do_not_depend_on_where_the_compressor_lies():
         write_gzip(file := io.BytesIO(), data)
         streams.add(file.getvalue())
     assert [gzip.decompress(stream) for stream in streams] == [data]
+
+
+@pytest.mark.parametrize(("step", "first"), [(2, 0), (2, 1), (1, 3), (2, 0.5), (2, -2), (3, 2)])
+def test_resampling_onto_a_subset_of_the_voxels(rng, step, first):
+    volume = rng.random((9, 10, 11)).astype(np.float32)
+    coarser = nib.affines.from_matvec(step * np.eye(3), [first] * 3)
+    found = resample(volume, Grid(volume.shape, np.eye(4)), Grid((4, 4, 4), coarser), order=1)
+    places = first + step * np.indices((4, 4, 4), float)
+    expected = ndimage.map_coordinates(volume, places, order=1, mode="grid-constant")
+    np.testing.assert_allclose(found, expected, atol=1e-6)

@@ -111,6 +111,7 @@ def test_a_second_analysis_reuses_the_registration(bids, out, tmp_path, monkeypa
         )
     assert capsys.readouterr().err.count("registering to Toy") == 1
     first, second = out.rglob("*_from-dwi_*_xfm.nii.gz")
+    assert first.samefile(second) and first.samefile(only(out, "sub-01_to*.nii.gz"))
     assert first.read_bytes() == second.read_bytes()
 
     write_template(tmp_path, t1=T1**1.1)

@@ -1,9 +1,7 @@
 """Carry a fit's scalar maps to a template. Directions stay behind: they would need reorienting."""
 
-import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -76,11 +74,9 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
     def make(self, draft: Draft, job: Job) -> RegistrationNotes:
         registered = Registration(self.fit, self.template)
         notes = registered.run(job)
-        draft.add(
-            self.fit.names.transform(self.template.name), partial(shutil.copyfile, registered.field)
-        )
+        draft.add_link(self.fit.names.transform(self.template.name), registered.field)
         stored = StoredRegistration(self.fit, self.template)
-        draft.add(stored.regions_file, partial(shutil.copyfile, registered.regions_file))
+        draft.add_link(stored.regions_file, registered.regions_file)
         if not notes.registration.failed:
             self._write(draft, self.warp(registered.field), notes.registration)
         if notes.cavity:
