@@ -290,8 +290,10 @@ def describe_run_tracts(is_hcp1065: bool, has_damage: bool, has_streamlines: boo
     if has_streamlines:
         sentences.append(
             "Streamlines followed the scan's own fascicles. Each was seeded near a streamline of "
-            "the bundle, which chose among crossing fascicles. It was kept if it stayed within 12 "
-            "mm of that guide, and covered two thirds of it or ended at the lesion."
+            "the bundle, which chose among crossing fascicles and bridged gaps of up to 12 mm in "
+            "white matter. It was kept if it stayed within 5 to 14 mm of that guide, according to "
+            "the bundle's width, covered four fifths of it or ended at the lesion, and suited no "
+            "other tract better. Its ends were cut back to white matter (FA of 0.2)."
         )
     return " ".join(sentences)
 

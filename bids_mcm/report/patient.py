@@ -3,17 +3,18 @@
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from bids_mcm.io.checks.catalogue import notice
+from bids_mcm.io.exports.tck import read_first
 from bids_mcm.pipeline.store.run_tracts import RunTractsNotes, StoredTracts
 from bids_mcm.pipeline.store.tests import NOT_FOR_DIAGNOSIS
 from bids_mcm.report import methods, patient_wording
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.tracts.names import spelled_out
+from bids_mcm.tracts.stepping import MOST_STEPS
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.notices import Notice, warning
 
@@ -83,9 +84,17 @@ def _rows(notes: RunTractsNotes) -> list[dict[str, Any]]:
         if notes.courses is not None:
             rows[hit.tract]["volume"] = "not found"
     for tract, course in (notes.courses or {}).items():
-        figures = {"volume": round(course.volume, 1), "length": round(course.length)}
+        figures: dict[str, Any] = {
+            "volume": round(course.volume, 1),
+            "length": round(course.length),
+        }
+        if tract in notes.cut_off:
+            figures = {"volume": "cut off"}
         distance = None if course.distance is None else round(course.distance)
         rows[tract] = rows.get(tract, {}) | figures | {"distance": distance}
+    for tract in notes.unresolved:
+        if tract in rows or notes.courses is not None:
+            rows[tract] = rows.get(tract, {}) | {"volume": "unresolved"}
     for tract in notes.doubtful:
         rows[tract] = rows.get(tract, {}) | {"placement": "doubtful"}
     return [{"name": spelled_out(tract), **row} for tract, row in rows.items()]
@@ -130,9 +139,6 @@ def _surface(mask: Array, affine: Array) -> Array:
 
 def _sketches(path: Path) -> Array:
     """The first streamlines of a file, which are in no order, each by equally many points."""
-    sketches = []
-    for line in nib.streamlines.load(str(path), lazy_load=True).streamlines:
-        sketches.append(line[np.rint(np.linspace(0, len(line) - 1, POINTS_SHOWN)).astype(int)])
-        if len(sketches) == LINES_SHOWN:
-            break
-    return np.array(sketches)
+    shares = np.linspace(0, 1, POINTS_SHOWN)
+    lines = read_first(path, LINES_SHOWN, 2 * MOST_STEPS + 1)
+    return np.array([line[np.rint(shares * (len(line) - 1)).astype(int)] for line in lines])

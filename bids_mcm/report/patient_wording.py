@@ -29,6 +29,20 @@ def damage(volumes: Mapping[str, float], hits: Sequence[Hit]) -> str:
     return f"{subject} {verb} {', '.join(shares[:-1])} and {shares[-1]}."
 
 
+def outcomes(counts: Mapping[str, int]) -> str:
+    """Say what became of a run's tracts, in counts that add up to their number."""
+    words = {
+        "followed": "found",
+        "measured": "measured",
+        "not followed": "measured, but with no streamlines",
+        "no fascicle": "with no fascicle",
+        "cut off": "cut by the field of view",
+        "unresolved": "too thin for the voxels",
+    }
+    parts = [f"{counts[key]} {text}" for key, text in words.items() if key in counts]
+    return f"Of {counted(sum(counts.values()), 'tract')}: {'; '.join(parts)}."
+
+
 def cut_off(tracts: Sequence[str]) -> str:
     return (
         f"The field of view or the mask cuts {counted(len(tracts), 'tract')}, whose means are n/a: "

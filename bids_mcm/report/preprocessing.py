@@ -94,7 +94,9 @@ def _pictures(series: Series) -> tuple[Array, Array]:
     for number, last in enumerate(chosen):
         last[~np.isfinite(last)] = 0
         if not number:
-            total, squares = np.zeros_like(last, float), np.zeros_like(last, float)
-        total += last
-        squares += np.square(last, dtype=float)
+            first, total, squares = last, np.zeros_like(last), np.zeros_like(last)
+        # Differences from the first volume keep the variance exact enough in float32.
+        difference = last - first
+        total += difference
+        squares += np.square(difference, out=difference)
     return last, np.sqrt(np.maximum(squares / wanted.sum() - np.square(total / wanted.sum()), 0))

@@ -31,7 +31,9 @@ class Deformation:
         return self._components[0].in_view(points)
 
     def to_run(self, points: Array) -> Array:
-        return np.column_stack([each.at(points, mode="nearest") for each in self._components])
+        """Carry points of shape (n, 3) from the template's world to the run's."""
+        by_axis = floats(points.T).T  # The interpolation wants this order, three times.
+        return np.column_stack([each.at(by_axis, mode="nearest") for each in self._components])
 
     def to_template(self, points: Array) -> Array:
         """The inverse, by iteration from the affine map that is nearest to it."""

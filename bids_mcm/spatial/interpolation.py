@@ -5,20 +5,19 @@ Points have the shape (3, n), and a matrix takes them to a volume's voxel indice
 releases the GIL.
 """
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
 import scipy
 
-from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, Ints2, Ints3, floats
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints2, Ints3, floats
 from bids_mcm.core.compiler import inline, kernel
+from bids_mcm.core.lanes import WIDTH, stack_rows
+from bids_mcm.spatial.lane_sampling import load, store, transformed, trilinear
 from bids_mcm.utils.arrays import Array
 
 # Python's own numbers would turn a kernel's arithmetic into float64.
 _ZERO, _ONE, _HALF, _SIXTH, _TWO_THIRDS = np.array([0, 1, 1 / 2, 1 / 6, 2 / 3], np.float32)
-# Spline coefficients reach this far beyond each face, so that no cubic has to look for the edge.
-_BORDER = 4
 
 
 def sample(volume: Array, matrix: Array, points: Array) -> Array:
@@ -51,32 +50,6 @@ def masked_weights(mask: Array, matrix: Array, points: Array) -> tuple[Array, Ar
     support = np.empty(points.shape[1], np.float32)
     _corners(row_of, floats(shifted), floats(points), rows, weights, support)
     return rows, weights, support
-
-
-def resample_cubic(
-    volume: Array,
-    matrix: Array,
-    needed: Array,
-    field: Array | None = None,
-    rate: Array | None = None,
-) -> Array:
-    """For each voxel v, the volume at `matrix` · v + `field`[v] · `rate`.
-
-    It comes from cubic splines where `needed`, and elsewhere from the nearest voxel.
-    """
-    coefficients = along_axes(volume, [_spline_filter(size) for size in volume.shape])
-    result = needed.astype(np.float32, order="C")
-    field, rate = (result, np.zeros(3)) if field is None or rate is None else (field, rate)
-    _cubic(
-        floats(volume),
-        floats(coefficients).ravel(),
-        np.array(coefficients.shape),
-        floats(matrix),
-        floats(field),
-        floats(rate),
-        result,
-    )
-    return result
 
 
 def along_axes(volumes: Array, filters: Sequence[Array]) -> Array:
@@ -122,16 +95,6 @@ def scattered_points(region: Array, count: int, fewest: int = 0) -> Array:
     rng = np.random.default_rng(0)
     chosen = voxels[np.sort(rng.permutation(len(voxels))[:count])]
     return (chosen + rng.uniform(-0.5, 0.5, chosen.shape)).T
-
-
-@functools.cache
-def _spline_filter(size: int) -> Array:
-    """The matrix from an axis's values to their cubic B-spline coefficients, with the border."""
-    padding = 12  # the filter has faded to float32's precision by then
-    matrix = scipy.ndimage.spline_filter1d(
-        np.pad(np.eye(size), ((padding, padding), (0, 0)), "edge"), axis=0
-    )
-    return _without_tails(matrix[padding - _BORDER : _BORDER - padding])
 
 
 def _without_tails(matrix: Array) -> Array:
@@ -202,28 +165,18 @@ def within_cell(flat: Array, cell: Cell) -> np.float32:
 
 @kernel
 def _trilinear(volume: Floats3, matrix: Floats2, points: Floats2, out: Floats2) -> None:
-    for n in range(points.shape[1]):
-        x, y, z = points[0, n], points[1, n], points[2, n]
-        i0, i1, u = _cell(_coordinate(matrix, 0, x, y, z), volume.shape[0])
-        j0, j1, v = _cell(_coordinate(matrix, 1, x, y, z), volume.shape[1])
-        k0, k1, w = _cell(_coordinate(matrix, 2, x, y, z), volume.shape[2])
-        # The cell's four edges along the last axis: each one's slope, and its value at w.
-        s00, s01 = volume[i0, j0, k1] - volume[i0, j0, k0], volume[i0, j1, k1] - volume[i0, j1, k0]
-        s10, s11 = volume[i1, j0, k1] - volume[i1, j0, k0], volume[i1, j1, k1] - volume[i1, j1, k0]
-        e00, e01 = volume[i0, j0, k0] + w * s00, volume[i0, j1, k0] + w * s01
-        e10, e11 = volume[i1, j0, k0] + w * s10, volume[i1, j1, k0] + w * s11
-        near, far = e00 + v * (e01 - e00), e10 + v * (e11 - e10)
-        out[0, n] = near + u * (far - near)
-        if len(out) > 1:
-            along_i = far - near
-            along_j = (_ONE - u) * (e01 - e00) + u * (e11 - e10)
-            along_k = (_ONE - u) * (s00 + v * (s01 - s00)) + u * (s10 + v * (s11 - s10))
-            for axis in range(3):
-                out[1 + axis, n] = (
-                    along_i * matrix[0, axis]
-                    + along_j * matrix[1, axis]
-                    + along_k * matrix[2, axis]
-                )
+    scratch = stack_rows(1)
+    for first in range(0, points.shape[1], WIDTH):
+        x = load(points[0], first, scratch)
+        y = load(points[1], first, scratch)
+        z = load(points[2], first, scratch)
+        value, (along_i, along_j, along_k) = trilinear(volume, transformed(matrix, (x, y, z)))
+        store(out[0], first, value, scratch)
+        for axis in range(len(out) - 1):
+            slope = (
+                along_i * matrix[0, axis] + along_j * matrix[1, axis] + along_k * matrix[2, axis]
+            )
+            store(out[1 + axis], first, slope, scratch)
 
 
 @kernel
@@ -262,87 +215,3 @@ def spline_weights(t: np.float32) -> tuple[np.float32, np.float32, np.float32, n
         _TWO_THIRDS - s * s * (_ONE - _HALF * s),
         _SIXTH * t * t * t,
     )
-
-
-@inline
-def _knots(place: np.float32, size: int) -> tuple[int, np.float32]:
-    """The first of a place's four coefficients, in an axis of `size` with its border; and the
-    place's t.
-    """
-    inside = _clamped(place + np.float32(_BORDER - 1), size - 4)
-    return int(inside), inside - np.float32(int(inside))
-
-
-@inline
-def _weighted(flat: Array, first: int, weights: tuple[np.float32, ...]) -> np.float32:
-    return (flat[np.uint64(first)] * weights[0] + flat[np.uint64(first + 1)] * weights[1]) + (
-        flat[np.uint64(first + 2)] * weights[2] + flat[np.uint64(first + 3)] * weights[3]
-    )
-
-
-@inline
-def _weighted_plane(
-    flat: Array,
-    first: int,
-    stride: int,
-    outer: tuple[np.float32, ...],
-    inner: tuple[np.float32, ...],
-) -> np.float32:
-    return (
-        outer[0] * _weighted(flat, first, inner) + outer[1] * _weighted(flat, first + stride, inner)
-    ) + (
-        outer[2] * _weighted(flat, first + 2 * stride, inner)
-        + outer[3] * _weighted(flat, first + 3 * stride, inner)
-    )
-
-
-@inline
-def _nearest(place: np.float32, size: int) -> np.uint32:
-    return np.uint32(_clamped(place + _HALF, size - 1))
-
-
-@kernel
-def _cubic(
-    volume: Floats3,
-    coefficients: Floats1,
-    padded_shape: Ints1,
-    matrix: Floats2,
-    field: Floats3,
-    rate: Floats1,
-    out: Floats3,
-) -> None:
-    """On entry, `out` is non-zero where the splines are needed."""
-    planes, rows, columns = padded_shape[0], padded_shape[1], padded_shape[2]
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            for k in range(out.shape[2]):
-                x = (
-                    _coordinate(matrix, 0, np.float32(i), np.float32(j), np.float32(k))
-                    + field[i, j, k] * rate[0]
-                )
-                y = (
-                    _coordinate(matrix, 1, np.float32(i), np.float32(j), np.float32(k))
-                    + field[i, j, k] * rate[1]
-                )
-                z = (
-                    _coordinate(matrix, 2, np.float32(i), np.float32(j), np.float32(k))
-                    + field[i, j, k] * rate[2]
-                )
-                if out[i, j, k] == _ZERO:
-                    shape = volume.shape
-                    out[i, j, k] = volume[
-                        _nearest(x, shape[0]), _nearest(y, shape[1]), _nearest(z, shape[2])
-                    ]
-                    continue
-                (plane, u) = _knots(x, planes)
-                (row, v) = _knots(y, rows)
-                (column, w) = _knots(z, columns)
-                along_j, along_k = spline_weights(v), spline_weights(w)
-                first = (plane * rows + row) * columns + column
-                total = _ZERO
-                for weight in spline_weights(u):
-                    total += weight * _weighted_plane(
-                        coefficients, first, columns, along_j, along_k
-                    )
-                    first += rows * columns
-                out[i, j, k] = total

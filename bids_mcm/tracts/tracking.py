@@ -1,35 +1,48 @@
 """Follow a tract through one scan's fascicles, with an atlas's streamlines as guides.
 
-A streamline starts near one guide. The guide only chooses among the fascicles of a voxel, so the
-path is the scan's own. The streamline is kept if it stays near its guide, and gets far towards both
-of the guide's ends or stops at a lesion.
+A streamline starts near one guide. The guide chooses among the fascicles of a voxel and bridges
+short gaps, so the path is the scan's own. The streamline is kept if it stays near its guide, gets
+far towards both of the guide's ends or stops at a lesion, and suits no other tract better.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from nibabel.affines import apply_affine
+from nibabel.affines import apply_affine, from_matvec
 
-from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, Ints2, Ints3, floats
-from bids_mcm.core.compiler import helper, inline, kernel
+from bids_mcm.core.arguments import floats
 from bids_mcm.spatial.registration import Volume
-from bids_mcm.tracts.bundles import Bundle
+from bids_mcm.tracts.bundles import NODES, Bundle, node_of
+from bids_mcm.tracts.competition import Territories
 from bids_mcm.tracts.lesions import distances_to
+from bids_mcm.tracts.stepping import (
+    CLOSED,
+    GUIDE_ROW,
+    LESION,
+    MOST_STEPS,
+    OPEN,
+    STEP,
+    STEPS,
+    STEPS_TO_KEEP,
+    UNSUPPORTED,
+    WHITE,
+    FascicleField,
+    follow_guides,
+)
+from bids_mcm.tracts.streamlines import Streamlines
 from bids_mcm.utils.arrays import Array
 
-STEP = 1.0  # mm
-STEPS_PER_POINT = 2
-MOST_POINTS = 150  # on either side of the seed
 SEED_SPREAD = 3.0  # mm around the guide
-FARTHEST = 12.0  # mm from the guide
-MOST_DEGREES = 35.0  # between a fascicle and the heading
-# A step needs a fascicle in this share of its surroundings.
-LEAST_SUPPORT = 0.25
-# A clinical scan misses some crossing fascicles, so this many steps may go straight on without one.
-LONGEST_GAP = 3
-LEAST_SPAN = 2 / 3  # of the guide's length
+# A streamline may lie this many mm from its guide, plus this many times the bundle's radius there,
+# but no farther than the last.
+LEAST_TOLERANCE, TOLERANCE_PER_RADIUS, MOST_TOLERANCE = 5.0, 1.5, 14.0
+# Streamlines end in white matter, which has this FA, or in a brain of low anisotropy this share of
+# its 90th centile.
+WHITE_FA, WHITE_SHARE = 0.2, 0.5
+LEAST_SPAN = 0.8  # of the guide's length
+MOST_UNSUPPORTED = 0.25  # of a streamline's steps
 SHORTEST_STUMP = 20.0  # mm, for a streamline that ends at a lesion
 NEAR_LESION = 4.0  # mm
 SEEDS_AT_ONCE, MOST_SEEDS = 1000, 4000
@@ -38,248 +51,146 @@ ENOUGH = 1000  # streamlines of one tract
 LEAST_YIELD = 0.01
 # Short paths also arise by chance, so it must yield this many times what shuffled fascicles do.
 TIMES_CHANCE = 3
-
-OUTSIDE, BARRIER = -1, -2
-
-
-class FascicleField(NamedTuple):
-    """`rows` leads from a voxel to its row of `axes` (voxels, L, 3), or is OUTSIDE or BARRIER."""
-
-    rows: Ints3
-    axes: Floats3
-    to_voxels: Floats2
-
-
-@dataclass(frozen=True)
-class Streamlines:
-    """All points in world mm, and how many of them each streamline has."""
-
-    points: Array
-    counts: Array
-
-    def __len__(self) -> int:
-        return len(self.counts)
-
-    @property
-    def median_length(self) -> float:
-        along = np.cumsum(
-            np.linalg.norm(np.diff(self.points, axis=0, prepend=0), axis=1), dtype=float
-        )
-        ends = np.cumsum(self.counts)
-        return float(np.median(along[ends - 1] - along[ends - self.counts]))
-
-    def voxel_count(self, affine: Array) -> int:
-        """Of the voxels that the streamlines pass through."""
-        places = apply_affine(floats(np.linalg.inv(affine)), self.points).T
-        is_joined = np.ones(len(self.points) - 1, bool)
-        is_joined[np.cumsum(self.counts)[:-1] - 1] = False
-        middles = np.compress(is_joined, places[:, :-1] + places[:, 1:], axis=1) / 2
-        indices = np.rint(np.hstack([places, middles]), order="C").astype(int)
-        indices -= indices.min(axis=1, keepdims=True)
-        visited = np.zeros(indices.max(axis=1) + 1, bool)
-        visited[tuple(indices)] = True
-        return int(visited.sum())
+_ONE_VOXEL_BACK = from_matvec(np.eye(3), -np.ones(3))
 
 
 @dataclass(frozen=True)
 class Tracker:
-    """`directions` is (voxels of the mask, L, 3) in world axes, and zero in unused slots.
+    """Tracks named bundles through the fascicles of one scan.
 
-    No streamline enters the `fluid` of the `damage`. Both are masks on the same grid.
+    Parameters
+    ----------
+    mask : ndarray of bool, of shape (X, Y, Z)
+        The voxels that were fitted.
+    affine : ndarray of shape (4, 4)
+        The map from voxel indices to world mm.
+    directions : ndarray of shape (voxels of the mask, L, 3)
+        The fascicles as unit vectors in world axes, and zero in unused slots.
+    fa : ndarray of shape (voxels of the mask,)
+        The fractional anisotropy.
+    damage, fluid : ndarray of bool, of shape (X, Y, Z)
+        The lesion or cavity, and the voxels of fluid. No streamline enters a voxel that is both.
+    bundles : mapping of Bundle
+        All tracts by name, in the scan's world. They guide the streamlines and compete for them.
     """
 
     mask: Array
     affine: Array
     directions: Array
+    fa: Array
     damage: Array
     fluid: Array
-
-    @cached_property
-    def _tissue(self) -> FascicleField:
-        rows = np.where(self.mask, np.cumsum(self.mask).reshape(self.mask.shape) - 1, OUTSIDE)
-        rows[self.damage & self.fluid] = BARRIER
-        to_voxels = np.linalg.inv(self.affine)
-        to_voxels[:3, 3] += 1
-        padded = np.ascontiguousarray(np.pad(rows, 1, constant_values=OUTSIDE))
-        return FascicleField(padded, floats(self.directions), floats(to_voxels))
-
-    @cached_property
-    def _shuffled(self) -> FascicleField:
-        order = np.random.default_rng(0).permutation(len(self.directions))
-        return self._tissue._replace(axes=floats(self.directions[order]))
-
-    @cached_property
-    def _brain(self) -> Array:
-        return np.pad(self.mask | self.damage, 1)
+    bundles: Mapping[str, Bundle]
 
     @cached_property
     def to_damage(self) -> Volume | None:
+        """The distance from the damage in mm, or None if there is none."""
         return distances_to(self.damage, self.affine) if self.damage.any() else None
 
-    def track(self, bundle: Bundle, rng: np.random.Generator) -> Streamlines | None:
-        """None if the scan does not hold the tract."""
-        places = np.rint(apply_affine(self._tissue.to_voxels, bundle.points)).astype(int)
-        places = np.clip(places, 0, np.array(self._brain.shape) - 1)
-        guides = bundle.only(self._brain[tuple(places.T)])
+    def track(self, name: str, rng: np.random.Generator) -> Streamlines | None:
+        """Return the streamlines of one of the bundles, or None if the scan does not hold it."""
+        guides = self._within_brain(self.bundles[name])
         if not len(guides.points):
             return None
+        table = floats(np.column_stack([guides.points, guides.tangents, _tolerances(guides)]))
+        room = np.empty((SEEDS_AT_ONCE, 2 * MOST_STEPS + 1, 3), np.float32)
+
+        def grow(field: FascicleField) -> Streamlines:
+            found = _from_seeds(field, table, guides.lines, self.to_damage, rng, room)
+            return found.only(self._territories.wins(name, found))
+
         batches: list[Streamlines] = []
         while sum(map(len, batches)) < ENOUGH and len(batches) * SEEDS_AT_ONCE < MOST_SEEDS:
-            batches.append(self._from_seeds(self._tissue, guides, rng))
-        by_chance = len(self._from_seeds(self._shuffled, guides, rng))
-        least = max(LEAST_YIELD * SEEDS_AT_ONCE, TIMES_CHANCE * by_chance)
+            batches.append(grow(self._field))
+        least = max(LEAST_YIELD * SEEDS_AT_ONCE, TIMES_CHANCE * len(grow(self._shuffled)))
         if np.mean([len(each) for each in batches]) < least:
             return None
         points = np.concatenate([each.points for each in batches])
         return Streamlines(points, np.concatenate([each.counts for each in batches]))
 
-    def _from_seeds(
-        self, tissue: FascicleField, guides: Bundle, rng: np.random.Generator
-    ) -> Streamlines:
-        at = rng.integers(len(guides.points), size=SEEDS_AT_ONCE)
-        seeds = guides.points[at] + rng.normal(0, SEED_SPREAD, (SEEDS_AT_ONCE, 3))
-        first = np.searchsorted(guides.lines, guides.lines[at], "left")
-        last = np.searchsorted(guides.lines, guides.lines[at], "right") - 1
-        # By seed and side: backwards along the guide, then forwards.
-        limits = np.column_stack([first, last])
-        points = np.empty((SEEDS_AT_ONCE, 2 * MOST_POINTS + 1, 3), np.float32)
-        counts = np.empty((SEEDS_AT_ONCE, 2), np.int64)
-        reached = np.empty((SEEDS_AT_ONCE, 2), np.int64)
-        guide = floats(np.column_stack([guides.points, guides.tangents]))
-        # One side may fall short by this many rows at most, unless it can end at a lesion.
-        slack = (last - first) * (1 if self.to_damage else 1 - LEAST_SPAN)
-        _track(tissue, guide, floats(seeds), at, limits, floats(slack), points, counts, reached)
+    @cached_property
+    def _kinds(self) -> Array:
+        least_fa = min(WHITE_FA, WHITE_SHARE * np.nanquantile(self.fa, 0.9))
+        kinds = np.where(self.fa >= least_fa, WHITE, OPEN)
+        kinds[self.damage[self.mask]] = LESION
+        kinds[(self.damage & self.fluid)[self.mask]] = CLOSED
+        return kinds
 
-        ends = MOST_POINTS + counts * np.array([-1, 1])
-        if self.to_damage is not None:
-            tips = np.take_along_axis(points, ends[..., None], axis=1)
-            is_stump = self.to_damage.at(tips, mode="nearest") < NEAR_LESION
-            is_long = counts.sum(axis=1) * STEP * STEPS_PER_POINT >= SHORTEST_STUMP
-            reached = np.where(is_stump & is_long[:, None], limits, reached)
-        spans = (reached[:, 1] - reached[:, 0]) / np.maximum(last - first, 1)
-        good = np.flatnonzero((spans >= LEAST_SPAN) & (counts.sum(axis=1) >= 2))
-        places = np.arange(points.shape[1])
-        is_used = (places >= ends[good, :1]) & (places <= ends[good, 1:])
-        return Streamlines(points[good][is_used], is_used.sum(axis=1))
+    @cached_property
+    def _field(self) -> FascicleField:
+        return FascicleField.of(self.mask, self.affine, self._kinds, self.directions)
+
+    @cached_property
+    def _shuffled(self) -> FascicleField:
+        order = np.random.default_rng(0).permutation(len(self.directions))
+        return FascicleField.of(self.mask, self.affine, self._kinds, self.directions[order])
+
+    @cached_property
+    def _territories(self) -> Territories:
+        return Territories.of(self.bundles, apply_affine(self.affine, np.argwhere(self.mask)))
+
+    @cached_property
+    def _brain(self) -> Volume:
+        return Volume(floats(np.pad(self.mask | self.damage, 1)), self.affine @ _ONE_VOXEL_BACK)
+
+    def _within_brain(self, bundle: Bundle) -> Bundle:
+        return bundle.only(self._brain.at(bundle.points, mode="nearest") >= 0.5)
 
 
-@kernel
-def _track(
-    tissue: FascicleField,
-    guide: Floats2,
-    seeds: Floats2,
-    starts: Ints1,
-    limits: Ints2,
-    slack: Floats1,
-    points: Floats3,
-    counts: Ints2,
-    reached: Ints2,
-) -> None:
-    """A row of the `guide` is a point and its tangent. A seed lies in the middle of its `points`.
+def _tolerances(bundle: Bundle) -> Array:
+    """How far a streamline may lie from each point of a bundle, in mm.
 
-    For each side it gives the number of points, and the guide's row beside the last one.
+    The bundle's radius at a node is the root mean square distance of its points from its core,
+    across their own direction.
     """
-    for n in range(len(seeds)):
-        for axis in range(3):
-            points[n, MOST_POINTS, axis] = seeds[n, axis]
-        counts[n] = 0
-        reached[n] = starts[n]
-        for side in range(2):
-            way = 2 * side - 1
-            count, row = _follow(tissue, guide, starts[n], limits[n, side], way, points[n])
-            counts[n, side] = count
-            reached[n, side] = row
-            if abs(limits[n, side] - row) > slack[n]:
-                break
+    nodes = node_of(bundle.places)
+    offsets = bundle.points - bundle.core[nodes]
+    along = np.einsum("na,na->n", offsets, bundle.tangents)
+    squares = np.maximum(np.einsum("na,na->n", offsets, offsets) - along**2, 0)
+    sizes = np.maximum(np.bincount(nodes, minlength=NODES), 1)
+    radii = np.sqrt(np.bincount(nodes, squares, NODES) / sizes)
+    return np.minimum(LEAST_TOLERANCE + TOLERANCE_PER_RADIUS * radii, MOST_TOLERANCE)[nodes]
 
 
-@helper
-def _follow(
-    tissue: FascicleField, guide: Floats2, row: int, limit: int, way: int, points: Floats2
-) -> tuple[int, int]:
-    """From the seed along the guide's rows, upwards if `way` is 1 and downwards if it is -1."""
-    x, y, z = points[MOST_POINTS, 0], points[MOST_POINTS, 1], points[MOST_POINTS, 2]
-    dx, dy, dz = way * guide[row, 3], way * guide[row, 4], way * guide[row, 5]
-    count = 0
-    reached = row
-    gap = 0
-    for step in range(MOST_POINTS * STEPS_PER_POINT + 1):
-        # The heading lies between the last step and the guide.
-        hx, hy, hz = _unit(
-            dx + way * guide[row, 3], dy + way * guide[row, 4], dz + way * guide[row, 5]
-        )
-        support, fx, fy, fz = _fascicle_towards(tissue, x, y, z, hx, hy, hz)
-        gap = 0 if support >= LEAST_SUPPORT else gap + 1
-        if support < 0 or gap > LONGEST_GAP or (gap > 0 and step == 0):
-            break
-        if step % STEPS_PER_POINT == 0:
-            number = step // STEPS_PER_POINT
-            place = MOST_POINTS + way * number
-            points[place, 0], points[place, 1], points[place, 2] = x, y, z
-            if gap == 0:  # a streamline ends on a fascicle
-                count = number
-                reached = row
-        if gap == 0:
-            dx, dy, dz = _unit(fx, fy, fz)
-        x, y, z = x + STEP * dx, y + STEP * dy, z + STEP * dz
-        while row != limit and way * _ahead_of(guide, row, x, y, z) > STEP:
-            row += way
-        distance = (x - guide[row, 0]) ** 2 + (y - guide[row, 1]) ** 2 + (z - guide[row, 2]) ** 2
-        if distance > FARTHEST**2:
-            break
-    return count, reached
+def _from_seeds(
+    field: FascicleField,
+    guides: Array,
+    numbers: Array,
+    to_damage: Volume | None,
+    rng: np.random.Generator,
+    lines: Array,
+) -> Streamlines:
+    """Grow one batch of seeds, and return the streamlines that get far enough.
 
-
-@inline
-def _ahead_of(guide: Floats2, row: int, x: float, y: float, z: float) -> float:
-    """How far a point lies beyond one of the guide's, along its tangent."""
-    along = (x - guide[row, 0]) * guide[row, 3] + (y - guide[row, 1]) * guide[row, 4]
-    return float(along + (z - guide[row, 2]) * guide[row, 5])
-
-
-@inline
-def _unit(x: float, y: float, z: float) -> tuple[float, float, float]:
-    length = max(np.sqrt(x * x + y * y + z * z), 1e-9)
-    return x / length, y / length, z / length
-
-
-@inline
-def _fascicle_towards(
-    tissue: FascicleField, x: float, y: float, z: float, hx: float, hy: float, hz: float
-) -> tuple[float, float, float, float]:
-    """The share of the eight voxels around a point that have a fascicle near the heading, and
-    those fascicles' sum. The share is -1 where no streamline may go.
+    `guides` is the table that `follow_guides` takes, and `numbers` gives each row's guide.
+    `lines` is room for the seeds to grow in.
     """
-    matrix, rows, axes = tissue.to_voxels, tissue.rows, tissue.axes
-    u = matrix[0, 0] * x + matrix[0, 1] * y + matrix[0, 2] * z + matrix[0, 3]
-    v = matrix[1, 0] * x + matrix[1, 1] * y + matrix[1, 2] * z + matrix[1, 3]
-    w = matrix[2, 0] * x + matrix[2, 1] * y + matrix[2, 2] * z + matrix[2, 3]
-    in_grid = 0 <= u < rows.shape[0] - 1 and 0 <= v < rows.shape[1] - 1
-    if not (in_grid and 0 <= w < rows.shape[2] - 1):
-        return -1.0, 0.0, 0.0, 0.0
-    if rows[int(u + 0.5), int(v + 0.5), int(w + 0.5)] < 0:
-        return -1.0, 0.0, 0.0, 0.0
-    least_cosine = np.cos(np.radians(MOST_DEGREES))
-    support = sum_x = sum_y = sum_z = 0.0
-    for i in range(int(u), int(u) + 2):
-        for j in range(int(v), int(v) + 2):
-            for k in range(int(w), int(w) + 2):
-                row = rows[i, j, k]
-                if row < 0:
-                    continue
-                best = 0
-                closest = 0.0
-                for slot in range(axes.shape[1]):
-                    cosine = axes[row, slot, 0] * hx + axes[row, slot, 1] * hy
-                    cosine += axes[row, slot, 2] * hz
-                    if abs(cosine) > abs(closest):
-                        best = slot
-                        closest = cosine
-                if abs(closest) > least_cosine:
-                    weight = (1 - abs(u - i)) * (1 - abs(v - j)) * (1 - abs(w - k))
-                    support += weight
-                    signed = weight if closest > 0 else -weight
-                    sum_x += signed * axes[row, best, 0]
-                    sum_y += signed * axes[row, best, 1]
-                    sum_z += signed * axes[row, best, 2]
-    return support, sum_x, sum_y, sum_z
+    starts = rng.integers(len(guides), size=SEEDS_AT_ONCE)
+    lines[:, MOST_STEPS] = guides[starts, :3] + rng.normal(0, SEED_SPREAD, (SEEDS_AT_ONCE, 3))
+    first = np.searchsorted(numbers, numbers[starts], "left")
+    last = np.searchsorted(numbers, numbers[starts], "right") - 1
+    slack = (1 - LEAST_SPAN) * (last - first)
+    back, ahead = np.zeros((2, SEEDS_AT_ONCE, 4), np.int64)
+    seeds = np.arange(SEEDS_AT_ONCE)
+    follow_guides(field, guides, seeds, starts, first, -1, lines, back)
+    short_of_first = back[:, GUIDE_ROW] - first
+    hopeful = seeds if to_damage else seeds[short_of_first <= slack]
+    follow_guides(field, guides, hopeful, starts, last, 1, lines, ahead)
+    short_of_last = last - ahead[:, GUIDE_ROW]
+
+    steps = back[:, STEPS] + ahead[:, STEPS]
+    if to_damage:
+        for shortfall, end in (
+            (short_of_first, MOST_STEPS - back[:, STEPS]),
+            (short_of_last, MOST_STEPS + ahead[:, STEPS]),
+        ):
+            is_stump = to_damage.at(lines[seeds, end], mode="nearest") < NEAR_LESION
+            shortfall[is_stump & (steps * STEP >= SHORTEST_STUMP)] = 0
+    counts = back[:, STEPS_TO_KEEP] + 1 + ahead[:, STEPS_TO_KEEP]
+    is_kept = (short_of_first + short_of_last <= slack) & (counts >= 3)
+    is_kept &= back[:, UNSUPPORTED] + ahead[:, UNSUPPORTED] <= MOST_UNSUPPORTED * steps
+
+    counts = counts[is_kept]
+    firsts = (seeds * lines.shape[1] + MOST_STEPS - back[:, STEPS_TO_KEEP])[is_kept]
+    rows = np.arange(counts.sum()) + np.repeat(firsts - (np.cumsum(counts) - counts), counts)
+    return Streamlines(lines.reshape(-1, 3).take(rows, axis=0), counts)

@@ -8,7 +8,6 @@ from scipy.spatial.transform import Rotation
 from bids_mcm.spatial.interpolation import (
     along_axes,
     gaussian_matrix,
-    resample_cubic,
     sample,
     sample_with_gradient,
     scattered_points,
@@ -56,17 +55,6 @@ def test_points_that_are_not_finite_stay_within_the_volume(rng):
     )
     values = sample(volume, np.eye(4), points)
     assert ((values >= 1) & (values <= 2)).all()
-
-
-@pytest.mark.parametrize("shape", SHAPES)
-def test_resampling_is_cubic_where_needed_and_nearest_elsewhere(rng, shape):
-    volume, matrix, needed = rng.normal(size=shape), some_matrix(rng), rng.random(shape) < 0.7
-    cubic, nearest = (
-        ndimage.affine_transform(volume, matrix, order=order, mode="nearest") for order in (3, 0)
-    )
-    np.testing.assert_allclose(
-        resample_cubic(volume, matrix, needed), np.where(needed, cubic, nearest), atol=1e-4
-    )
 
 
 @pytest.mark.parametrize("order", [1, 3])

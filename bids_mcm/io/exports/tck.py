@@ -38,3 +38,14 @@ def write_tck(path: Path, points: Array, counts: Array, step: float) -> None:
     with path.open("wb") as file:
         file.write(header.encode().ljust(_HEADER_BYTES, b"\0"))
         file.write(data)
+
+
+def read_first(path: Path, count: int, most_points: int) -> list[Array]:
+    """Read the first `count` streamlines that `write_tck` wrote, as arrays of shape (points, 3).
+
+    None of them may have more than `most_points` points. The rest of the file is not read.
+    """
+    numbers = np.fromfile(path, "<f4", 3 * count * (most_points + 1), offset=_HEADER_BYTES)
+    rows = numbers.reshape(-1, 3)
+    ends = np.flatnonzero(np.isnan(rows[:, 0]))[:count]
+    return [rows[first:end] for first, end in zip(np.append(0, ends + 1), ends, strict=False)]

@@ -57,6 +57,8 @@ def name_run_tracts(
     notes = step.run(job)
     for text in notes.warnings:
         log.warning("%s", text)
+    if notes.outcomes:
+        log.info("%s: %s", fit.run.name, patient_wording.outcomes(notes.outcomes))
     if notes.cut_off:
         log.info("%s: %s", fit.run.name, patient_wording.cut_off(notes.cut_off))
     if notes.doubtful:

@@ -11,6 +11,9 @@ from bids_mcm.tracts.lesion_overlap import Hit
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.plain import Plain
 
+# What became of a tract. It has the first of these that applies.
+OUTCOMES = ("unresolved", "cut off", "no fascicle", "not followed", "followed", "measured")
+
 
 class Course(Plain, frozen=True):
     """A tract's volume in ml, and its median length and least distance from any damage in mm."""
@@ -31,6 +34,8 @@ class RunTractsNotes(Plain, frozen=True):
     courses: dict[str, Course] | None = None
     doubtful: tuple[str, ...] = ()  # the tracts whose place is uncertain
     lesion_file: LesionFile | None = None
+    unresolved: tuple[str, ...] = ()  # the tracts that are too thin for the voxels
+    outcomes: dict[str, int] = field(default_factory=dict)  # how many tracts had each of OUTCOMES
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,10 @@ _PLACEMENT = {
     "placement": "doubtful if the registration may have put a part of the tract several mm off, as "
     "beside a mass or across a wide cavity; otherwise ok. It is n/a if nothing was registered."
 }
+_UNRESOLVED = {
+    "unresolved": "1 if the tract is too thin for the voxels, so that its values are mostly those "
+    "of its neighbours; otherwise 0."
+}
 # What is known of a whole tract alone, and is no mean over its fascicles.
 TRACT_FIGURES = {
     "cut": "share of the atlas's streamlines that pass through the lesion or cavity",
@@ -74,11 +78,13 @@ def add_value_tables(
     names: StatNames,
     tracts: Tracts,
     found: Iterable[RunValues],
+    is_unresolved: Array,
     fields: Mapping[str, Any],
 ) -> None:
     """The profiles of a large study have millions of rows, so they are written as they come."""
     tract_cells = [line([name]) for name in (WHOLE, *tracts.names)]
     node_cells = [f"{name}\t{node}" for name in tract_cells[1:] for node in range(NODES)]
+    resolution_cells = [f"\t{int(each)}" for each in (False, *is_unresolved)]
     tract_lines = []
     pair_lines = []
     measures = {}
@@ -88,7 +94,8 @@ def add_value_tables(
             who = _run_cells(each.run)
             measures[each.name] = TRACT_FIGURES.get(each.name) or MEASURES[each.name].words
             placements = _placement_cells(each.doubtful, len(tracts.names))
-            tract_lines.append(_lines(who, tract_cells, each.name, *each.tracts, placements))
+            endings = [a + b for a, b in zip(placements, resolution_cells, strict=True)]
+            tract_lines.append(_lines(who, tract_cells, each.name, *each.tracts, endings))
             for pair, value in (each.pairs or {}).items():
                 pair_lines.append(f"{who}\t{line([pair, each.name, value])}\n")
             if each.nodes:
@@ -110,7 +117,7 @@ def add_value_tables(
     }
     columns = _RUN | _TRACT | NODE_COLUMN | _MEASURE | _VALUE
     add_lines(draft, names.table("profiles"), columns, profile_lines(), {"Ends": ends, **about})
-    columns = _RUN | _TRACT | _MEASURE | _VALUE | _PLACEMENT
+    columns = _RUN | _TRACT | _MEASURE | _VALUE | _PLACEMENT | _UNRESOLVED
     add_lines(draft, names.table("tracts"), columns, tract_lines, about)
     columns = _RUN | PAIR_COLUMN | _MEASURE | {"value": "Above 0 if the left tract has more."}
     add_lines(
@@ -124,7 +131,7 @@ def _run_cells(run: RunFacts) -> str:
 
 
 def _placement_cells(doubtful: Array | None, count: int) -> list[str]:
-    """The last cell of each row, with its tab. The first row is that of all white matter."""
+    """The placement of each row, with its tab. The first row is that of all white matter."""
     if doubtful is None:
         return ["\tn/a"] * (1 + count)
     return ["\tn/a", *("\tdoubtful" if each else "\tok" for each in doubtful)]

@@ -230,6 +230,8 @@ class ReferenceTracts(NamedStep[TractsNotes]):
         tracts = weighting.tracts(bundles, reference.large)
         place = f"the space {reference.space.name}"
         warnings = doubts_about(tracts, bundles, weighting, self.source, place)
+        if empty := np.count_nonzero(tracts.by_tract.sum(axis=1) == 0):
+            log.info("%d of the %d tracts have no fascicle, and are n/a.", empty, len(bundles))
         stored.add_tracts(draft, self.folder, tracts, self.bundles, self.source == HCP1065)
         return TractsNotes(warnings)
 

@@ -69,7 +69,7 @@ class TractTables(NamedStep[Plain]):
 
     step = "tractTables"
     notes_type = Plain
-    algorithm = 2
+    algorithm = 3
 
     def inputs(self) -> Mapping[str, object]:
         return {"the mask": self.source.mask}
@@ -79,8 +79,9 @@ class TractTables(NamedStep[Plain]):
         return [values_record(self.source.study), self.source.tracts_record]
 
     def make(self, draft: Draft, job: Job) -> Plain:
-        assert self.source.atlas.tracts
-        add_value_tables(draft, self.names, self.source.atlas.tracts, self._values(), {})
+        atlas = self.source.atlas
+        assert atlas.tracts
+        add_value_tables(draft, self.names, atlas.tracts, self._values(), atlas.unresolved, {})
         return Plain()
 
     def _values(self) -> Iterator[RunValues]:

@@ -1,6 +1,5 @@
 """Name the bundles that do not fit the brain that they were laid on."""
 
-import logging
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -13,8 +12,6 @@ from bids_mcm.tracts.weights import TractWeighting
 from bids_mcm.utils.errors import DataError
 from bids_mcm.utils.plain import Plain
 from bids_mcm.utils.settings import HCP1065
-
-log = logging.getLogger(__name__)
 
 # Along bundles that are in place, more than this share of the points have a fascicle that points
 # their way.
@@ -45,11 +42,6 @@ def doubts_about(
             "its world axes, in mm."
         )
     if source == HCP1065:  # some, such as the cranial nerves, are missing from most scans
-        log.info(
-            "%d of the atlas's %d tracts have no fascicle, and are n/a.",
-            unfollowed.sum(),
-            len(names),
-        )
         return []
     files = bundle_files(Path(source))
     names = np.array([files[name].name if name in files else name for name in tracts.names])

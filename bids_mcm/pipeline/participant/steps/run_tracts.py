@@ -20,7 +20,7 @@ from bids_mcm.pipeline.store.fit import split_peaks
 from bids_mcm.pipeline.store.lesion_file import note_lesion_file
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record
-from bids_mcm.pipeline.store.run_tracts import Course, RunTractsNotes
+from bids_mcm.pipeline.store.run_tracts import OUTCOMES, Course, RunTractsNotes
 from bids_mcm.pipeline.store.step import Job, NamedStep
 from bids_mcm.pipeline.store.user_maps import stored_maps
 from bids_mcm.pipeline.store.value_tables import (
@@ -37,6 +37,7 @@ from bids_mcm.stats.findings.measures import MEASURES, measure_run
 from bids_mcm.tracts.bundles import Tracts
 from bids_mcm.tracts.lesion_overlap import hit_tracts
 from bids_mcm.tracts.lesions import millilitres
+from bids_mcm.tracts.resolution import unresolved_tracts
 from bids_mcm.tracts.weights import TractWeighting
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.settings import HCP1065
@@ -51,7 +52,7 @@ class RunTracts(NamedStep[RunTractsNotes]):
 
     step = "tracts"
     notes_type = RunTractsNotes
-    algorithm = 3
+    algorithm = 4
 
     @property
     def names(self) -> Names:
@@ -83,6 +84,7 @@ class RunTracts(NamedStep[RunTractsNotes]):
         ]
         warnings += [each.message for each in placement.lesion_notices]
         is_cut_off = placement.cut_off
+        is_unresolved = unresolved_tracts(tracts.names, fit.grid.spacing)
         volumes = {
             name: millilitres(mask, fit.grid.spacing)
             for name, mask in placement.damage.masks.items()
@@ -102,20 +104,24 @@ class RunTracts(NamedStep[RunTractsNotes]):
         ]
         found += damage_values(run, tracts, volumes, is_damaged)
         if courses is not None:
-            found += _course_values(run, tracts, courses, has_damage=bool(is_damaged.any()))
+            found += _course_values(
+                run, tracts, courses, is_cut_off, has_damage=bool(is_damaged.any())
+            )
         found = [replace(each, doubtful=placement.doubtful) for each in found]
         about = {"Sources": fit.notes.sidecar.sources}
-        add_value_tables(draft, self.names.statistics, tracts, found, about)
+        add_value_tables(draft, self.names.statistics, tracts, found, is_unresolved, about)
         self._write_weights(draft, own, about)
         return RunTractsNotes(
             warnings,
             placement.source == HCP1065,
             volumes,
             hit_tracts(tracts, own.anatomy.voxel_of, is_damaged),
-            tuple(np.array(tracts.names)[is_cut_off].tolist()),
+            tuple(np.array(tracts.names)[is_cut_off & ~is_unresolved].tolist()),
             courses,
             tuple(compress(tracts.names, () if placement.doubtful is None else placement.doubtful)),
             note_lesion_file(fit),
+            tuple(compress(tracts.names, is_unresolved)),
+            _outcomes(tracts, is_unresolved, is_cut_off, courses),
         )
 
     def _write_weights(self, draft: Draft, own: "_OwnMaps", about: Mapping[str, Any]) -> None:
@@ -142,11 +148,36 @@ class RunTracts(NamedStep[RunTractsNotes]):
 
 
 def _course_values(
-    run: RunFacts, tracts: Tracts, courses: Mapping[str, Course], has_damage: bool
+    run: RunFacts,
+    tracts: Tracts,
+    courses: Mapping[str, Course],
+    is_cut_off: Array,
+    has_damage: bool,
 ) -> Iterator[RunValues]:
     for figure in ("volume", "length", "distance") if has_damage else ("volume", "length"):
-        values = [getattr(courses.get(name), figure, np.nan) for name in tracts.names]
-        yield figure_values(run, figure, np.array(values, float))
+        values = np.array(
+            [getattr(courses.get(name), figure, np.nan) for name in tracts.names], float
+        )
+        if figure != "distance":  # A part of a tract has neither its volume nor its length.
+            values[is_cut_off] = np.nan
+        yield figure_values(run, figure, values)
+
+
+def _outcomes(
+    tracts: Tracts, is_unresolved: Array, is_cut_off: Array, courses: Mapping[str, Course] | None
+) -> dict[str, int]:
+    """Count the tracts under the first of OUTCOMES that applies to each."""
+    is_followed = np.isin(tracts.names, list(courses or ()))
+    applies = [
+        is_unresolved,
+        is_cut_off,
+        tracts.by_tract.sum(axis=1) == 0,
+        ~is_followed & (courses is not None),
+        is_followed,
+        np.ones_like(is_followed),
+    ]
+    counts = np.bincount(np.argmax(applies, axis=0), minlength=len(OUTCOMES))
+    return {name: int(count) for name, count in zip(OUTCOMES, counts, strict=True) if count}
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,10 @@ from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.run_tracts import Course
 from bids_mcm.pipeline.store.step import Job, NamedStep
-from bids_mcm.tracts.tracking import STEP, STEPS_PER_POINT, Streamlines, Tracker
+from bids_mcm.tracts.resolution import unresolved_tracts
+from bids_mcm.tracts.stepping import STEP
+from bids_mcm.tracts.streamlines import Streamlines
+from bids_mcm.tracts.tracking import Tracker
 from bids_mcm.utils.plain import Plain
 
 log = logging.getLogger(__name__)
@@ -29,11 +33,14 @@ class StreamlinesNotes(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class RunStreamlines(NamedStep[StreamlinesNotes]):
+    """Track each bundle that the run's voxels can resolve, and write a file for each one found."""
+
     placement: Placement
     random_seed: int
 
     step = "streamlines"
     notes_type = StreamlinesNotes
+    algorithm = 2
 
     @property
     def names(self) -> Names:
@@ -52,28 +59,30 @@ class RunStreamlines(NamedStep[StreamlinesNotes]):
     def make(self, draft: Draft, job: Job) -> StreamlinesNotes:
         fit = self.placement.fit
         bundles = self.placement.bundles
-        log.info("%s: tracking %d tracts.", fit.run.name, len(bundles))
+        names = list(compress(bundles, ~unresolved_tracts(list(bundles), fit.grid.spacing)))
+        log.info("%s: tracking.", fit.run.name)
         mask = fit.mask()
         directions = split_peaks(fit.rows("peaks", mask))[1]
-        tracker = Tracker(mask, fit.grid.affine, directions, self.placement.damaged, fit.fluid())
+        fa = fit.rows("fa", mask)
+        damaged = self.placement.damaged
+        tracker = Tracker(mask, fit.grid.affine, directions, fa, damaged, fit.fluid(), bundles)
 
         def track(name: str) -> tuple[Streamlines, Course] | None:
             rng = np.random.default_rng(seed_for(self.random_seed, name))
-            streamlines = tracker.track(bundles[name], rng)
+            streamlines = tracker.track(name, rng)
             return (streamlines, _course(streamlines, tracker)) if streamlines else None
 
         found = {}
-        for name, result in zip(bundles, job.runner.each(track, bundles), strict=True):
+        for name, result in zip(names, job.runner.each(track, names), strict=True):
             if result:
                 streamlines, found[name] = result
                 write = partial(
                     write_tck,
                     points=streamlines.points,
                     counts=streamlines.counts,
-                    step=STEP * STEPS_PER_POINT,
+                    step=STEP,
                 )
                 draft.add(self.names.export("streamlines") / f"{name}.tck", write)
-        log.info("%d of the %d tracts were found.", len(found), len(bundles))
         return StreamlinesNotes(found)
 
 
@@ -82,5 +91,7 @@ def _course(streamlines: Streamlines, tracker: Tracker) -> Course:
     distance = None
     if tracker.to_damage is not None:
         distance = float(tracker.to_damage.at(streamlines.points, mode="nearest").min())
-    volume = float(streamlines.voxel_count(tracker.affine) * voxel_ml)
+    volume = float(
+        np.count_nonzero(streamlines.visited(tracker.mask.shape, tracker.affine)) * voxel_ml
+    )
     return Course(volume, streamlines.median_length, distance)
