@@ -9,6 +9,7 @@ from bids_mcm.api.fitting import Fit
 from bids_mcm.io.tables import read_frame
 from bids_mcm.pipeline.store.finding_tables import FINDING_COLUMNS
 from bids_mcm.pipeline.store.fit_record import FitNotes
+from bids_mcm.pipeline.store.lesion_file import made_from_another_lesion
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.standalone import read_fit
@@ -108,6 +109,7 @@ class Participant:
             If there are none to give, but a comparison with controls did not search for any. That
             is so for one without tracts, and for those of releases before 0.4.
         """
+        self._check_lesion()
         paths = sorted(self._folder.glob("**/dwi/*_contrast-*_findings.tsv"))
         files = {path.name.removesuffix("_findings.tsv"): path for path in paths}
         findings = _joined(files, list(FINDING_COLUMNS))
@@ -127,7 +129,16 @@ class Participant:
             warnings.warn(text, stacklevel=3)
         return findings
 
+    def _check_lesion(self) -> None:
+        for names in self._names.values():
+            for _, file in made_from_another_lesion(names):
+                raise DataError(
+                    f"{file} has changed since the tracts of {names.source} were measured with it. "
+                    "Run the same commands again."
+                )
+
     def _of_runs(self, kind: str, columns: list[str]) -> "DataFrame":
+        self._check_lesion()
         return _joined(
             {run: names.statistics.table(kind) for run, names in self._names.items()}, columns
         )

@@ -111,9 +111,14 @@ def _is_graded(values: Array) -> bool:
         return True
     if positive.max() <= MOST_LABELS:
         return False
-    first, second = values[:-1], values[1:]
-    on_a_slope = (np.minimum(first, second) > 0) & (np.minimum(first, second) < positive.max())
-    return bool(on_a_slope.any() and np.mean(first[on_a_slope] != second[on_a_slope]) > 0.5)
+    pairs = changes = 0
+    for axis in range(3):
+        lines = np.moveaxis(values, axis, 0)
+        lower = np.minimum(lines[:-1], lines[1:])
+        is_below_top = (lower > 0) & (lower < positive.max())
+        pairs += is_below_top.sum()
+        changes += (is_below_top & (lines[:-1] != lines[1:])).sum()
+    return bool(changes > pairs / 2)
 
 
 def outline_on_grid(outline: Volume, grid: Grid) -> Array:

@@ -12,11 +12,11 @@ from nibabel.affines import apply_affine
 
 from bids_mcm.core.arguments import floats
 from bids_mcm.spatial import tensors
-from bids_mcm.spatial.head import Head
+from bids_mcm.spatial.head import HeadImages
 from bids_mcm.spatial.interpolation import sample
 from bids_mcm.spatial.morphology import ball_centres, pieces_touching, within
 from bids_mcm.spatial.registration import Volume
-from bids_mcm.spatial.target import Target
+from bids_mcm.spatial.target import RegistrationTarget
 from bids_mcm.utils.arrays import Array
 
 # All lengths are in mm of an adult brain.
@@ -32,13 +32,13 @@ WET = 1.25  # White matter is wet above this multiple of its usual diffusivity.
 
 @dataclass(frozen=True)
 class AlignedHead:
-    """The images of a `Head`, resampled onto the grid of a `target`.
+    """The images of a `HeadImages`, resampled onto the grid of a `target`.
 
     `matrix` is the (4, 4) transform from the template's world to the scan's. `in_view` marks the
     scan's field of view, and `lesion` the mask that the user drew.
     """
 
-    target: Target
+    target: RegistrationTarget
     matrix: Array
     in_view: Array
     lesion: Array
@@ -49,7 +49,9 @@ class AlignedHead:
     directions: Array
 
     @classmethod
-    def of(cls, head: Head, target: Target, matrix: Array, lesion: Array | None) -> "AlignedHead":
+    def of(
+        cls, head: HeadImages, target: RegistrationTarget, matrix: Array, lesion: Array | None
+    ) -> "AlignedHead":
         """Resample a head, and turn its directions. `lesion` is on the target's grid."""
         stack = [head.mask, head.fluid, head.image, head.wetness, *head.directions]
         voxel = target.spacing * np.cbrt(abs(np.linalg.det(matrix)))

@@ -11,7 +11,7 @@ from bids_mcm.spatial.diffeomorphic import saturated, volume_changes
 from bids_mcm.spatial.morphology import ball_centres, pieces_touching, within
 from bids_mcm.spatial.registration import Volume
 from bids_mcm.spatial.smoothing import blurred
-from bids_mcm.spatial.target import Target
+from bids_mcm.spatial.target import RegistrationTarget
 from bids_mcm.spatial.to_template import RegisteredHead
 from bids_mcm.utils.arrays import Array
 
@@ -46,7 +46,7 @@ class Assessment:
     known_pushed: Array | None = None
 
     @property
-    def _target(self) -> Target:
+    def _target(self) -> RegistrationTarget:
         return self.registered.aligned.target
 
     @cached_property

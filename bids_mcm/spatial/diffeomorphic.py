@@ -20,7 +20,7 @@ from bids_mcm.spatial.smoothing import Gaussian
 from bids_mcm.utils.arrays import Array
 
 
-class Level(NamedTuple):
+class Resolution(NamedTuple):
     """One resolution: its voxel and its blur in voxels of the full grid, and its steps."""
 
     voxel: int
@@ -28,8 +28,8 @@ class Level(NamedTuple):
     steps: int
 
 
-LEVELS = (Level(3, 1.8, 12), Level(2, 0.96, 12), Level(1, 0.27, 8))
-FURTHER_LEVELS = (Level(1, 0.27, 24),)  # These continue a field that had far to go.
+LEVELS = (Resolution(3, 1.8, 12), Resolution(2, 0.96, 12), Resolution(1, 0.27, 8))
+FURTHER_LEVELS = (Resolution(1, 0.27, 24),)  # These continue a field that had far to go.
 FEWEST_VOXELS = 8  # A level with fewer voxels along some axis is skipped.
 # Standard deviations in voxels of the level: the window of the correlation, the smoothing of each
 # step, and the smoothing of the whole field after each step.

@@ -26,7 +26,7 @@ DENSEST_FA = 0.7  # Higher values are mostly noise at the brain's edge.
 
 
 @dataclass(frozen=True)
-class Head:
+class HeadImages:
     """Images of one scan, all on its grid and zero outside its mask.
 
     Attributes
@@ -51,7 +51,7 @@ class Head:
     directions: Array
 
     @classmethod
-    def of(cls, elements: Array, mask: Array, affine: Array) -> "Head":
+    def of(cls, elements: Array, mask: Array, affine: Array) -> "HeadImages":
         """Build the images from the (voxels, 6) diffusion tensors of a mask, in µm²/ms."""
         diffusivity = np.maximum(sum(elements.T[:3]) / 3, np.float32(1e-3))
         anisotropic = tensors.traceless(elements)

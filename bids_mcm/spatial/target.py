@@ -31,7 +31,7 @@ FULL_DENSITY_QUANTILE = 0.75  # A bundle counts as one fascicle where it is at l
 
 
 @dataclass(frozen=True)
-class Target:
+class RegistrationTarget:
     """A template on the working grid of the registration.
 
     Attributes
@@ -53,7 +53,7 @@ class Target:
     directions: Array | None = None
 
     @classmethod
-    def of(cls, t1: Array, mask: Array, affine: Array) -> "Target":
+    def of(cls, t1: Array, mask: Array, affine: Array) -> "RegistrationTarget":
         """Resample and crop a template's T1-weighted brain and its mask, both (X, Y, Z)."""
         volume_ml = mask.sum() * abs(np.linalg.det(affine)) / 1000
         scale = float(np.cbrt(volume_ml / ADULT_ML))
@@ -66,7 +66,7 @@ class Target:
         cropped[:3, 3] = apply_affine(coarse.affine, first - MARGIN)
         return cls(cropped, floats(image[box]), share[box] > 0.5, scale)
 
-    def with_atlas(self, bundles: Iterable[tuple[Array, Array]]) -> "Target":
+    def with_atlas(self, bundles: Iterable[tuple[Array, Array]]) -> "RegistrationTarget":
         """Add the directions of an atlas, given each bundle's (n, 3) points and unit tangents."""
         shape = self.mask.shape
         voxels, channels = [], []

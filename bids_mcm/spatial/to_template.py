@@ -8,11 +8,11 @@ from nibabel.affines import apply_affine
 from bids_mcm.core.arguments import floats
 from bids_mcm.spatial.aligned_head import AlignedHead
 from bids_mcm.spatial.diffeomorphic import Features, find_field
-from bids_mcm.spatial.head import Head
+from bids_mcm.spatial.head import HeadImages
 from bids_mcm.spatial.interpolation import sample
 from bids_mcm.spatial.morphology import within
 from bids_mcm.spatial.registration import Volume, register_head
-from bids_mcm.spatial.target import Target
+from bids_mcm.spatial.target import RegistrationTarget
 from bids_mcm.utils.arrays import Array
 
 FLUID_GREY = 0.35  # In the affine stage fluid is this bright, so that it differs from background.
@@ -48,7 +48,7 @@ class RegisteredHead:
         return sample(volume, np.eye(4), places.reshape(3, -1)).reshape(volume.shape)
 
 
-def register(head: Head, target: Target, lesion: DrawnLesion) -> RegisteredHead:
+def register(head: HeadImages, target: RegistrationTarget, lesion: DrawnLesion) -> RegisteredHead:
     """Register a head to a template, by its fibre directions if the template has them.
 
     The lesion, cavities, missing parts and all that is out of view are ignored, so the warp is
@@ -77,7 +77,9 @@ def _deform(aligned: AlignedHead, start: Array | None = None) -> RegisteredHead:
     return RegisteredHead(aligned, field)
 
 
-def adopt(head: Head, target: Target, lesion: DrawnLesion, landed: Array) -> RegisteredHead:
+def adopt(
+    head: HeadImages, target: RegistrationTarget, lesion: DrawnLesion, landed: Array
+) -> RegisteredHead:
     """Describe a registration that was made elsewhere in the same terms as our own.
 
     `landed` (X, Y, Z, 3) holds the position in the scan's world of each of the target's voxels.
@@ -91,7 +93,9 @@ def adopt(head: Head, target: Target, lesion: DrawnLesion, landed: Array) -> Reg
     return RegisteredHead(_aligned(head, target, matrix, lesion), field)
 
 
-def _aligned(head: Head, target: Target, matrix: Array, lesion: DrawnLesion) -> AlignedHead:
+def _aligned(
+    head: HeadImages, target: RegistrationTarget, matrix: Array, lesion: DrawnLesion
+) -> AlignedHead:
     on_grid = None
     if lesion.in_scan is not None:
         on_grid = lesion.in_scan.at(apply_affine(matrix, target.points)) > 0.2

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bids_mcm.spatial.head import Head
-from bids_mcm.spatial.target import Target
+from bids_mcm.spatial.head import HeadImages
+from bids_mcm.spatial.target import RegistrationTarget
 from bids_mcm.spatial.to_template import DrawnLesion, register
 
 
@@ -11,6 +11,6 @@ def register_nonlinear(fixed, moving, points):
     mask = moving.data > 0.05 * moving.data.max()
     image = moving.data / moving.data[mask].mean()
     nothing = np.zeros((5, *mask.shape), np.float32)
-    head = Head(moving.affine, mask, nothing[0] > 0, image, nothing[0], nothing)
-    target = Target.of(fixed.data, fixed.data > 0.05 * fixed.data.max(), fixed.affine)
+    head = HeadImages(moving.affine, mask, nothing[0] > 0, image, nothing[0], nothing)
+    target = RegistrationTarget.of(fixed.data, fixed.data > 0.05 * fixed.data.max(), fixed.affine)
     return register(head, target, DrawnLesion()).in_scan(points)

@@ -68,6 +68,7 @@ CHECKS = {
     "no-atlas": Check("note", "With the atlas, tracts are placed better, above all in patients."),
     "transform-replaced": Check("check", "Look at the registration in the report."),
     "registration-failed": Check("check", "Look at the registration in the report."),
+    "other-registration": Check("check", "Run the group level of the reference again."),
     # The anatomy against the template.
     "cavity": Check("check", "Look at its mask. To give the lesion's own outline, use --lesions."),
     "lesion": Check("note", "Check that its outline is right."),

@@ -1,22 +1,46 @@
-"""Say at the group level what a run's lesion or cavity means for its values."""
+"""Say at the group level what the runs' lesions and other abnormalities mean for their values."""
 
 import logging
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bids_mcm.io.checks.catalogue import warn
+from bids_mcm.io.checks.catalogue import say, warn
 from bids_mcm.pipeline.store.values import Values
 from bids_mcm.report import patient_wording
+from bids_mcm.stats.design.text import listed
 from bids_mcm.stats.findings.atlas import Atlas
 from bids_mcm.tracts.lesion_overlap import hit_tracts
 from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.notices import Notice
+from bids_mcm.utils.plain import changed
 
 log = logging.getLogger(__name__)
 
+MOST_NAMED = 30  # runs in one warning
 LEAST_KNOWN = 0.7  # of the streamlines' points in a lesion, where the reference has a fascicle
 
 
+def name_abnormalities(notices: Mapping[str, Sequence[Notice]]) -> None:
+    """Warn once of each thing that the registrations noticed, given their notices by run.
+
+    Cavities are left to `name_damage`, which knows the tracts that they take.
+    """
+    by_code: dict[str, dict[str, Notice]] = {}
+    for run, own in notices.items():
+        for each in own:
+            by_code.setdefault(each.code, {})[run] = each
+    by_code.pop("cavity", None)
+    for by_run in by_code.values():
+        (run, first), *others = by_run.items()
+        text = f"{run}: {first.text}"
+        if others:
+            text += f" The same was seen in {listed((name for name, _ in others), MOST_NAMED)}."
+        say(changed(first, text=text))
+
+
 def name_damage(values: Values, atlas: Atlas) -> None:
+    """Warn of each cavity that no mask gave, and of damage that the reference cannot measure."""
     for name, run in values.runs.items():
         if not any(run.damage.values()):
             continue

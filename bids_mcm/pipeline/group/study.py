@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from bids_mcm.fitting.calibration import Calibration
 from bids_mcm.io.atlases import atlas_digests
 from bids_mcm.io.bundles import fits_atlas, source_digest
+from bids_mcm.io.checks.catalogue import warn
 from bids_mcm.io.templates import load_template
 from bids_mcm.pipeline.datasets import unlike_settings
 from bids_mcm.pipeline.group.command_terms import columns_in_use, request_of
@@ -30,6 +31,7 @@ from bids_mcm.pipeline.store import reference as stored
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.names import StatNames, group_names
 from bids_mcm.pipeline.store.reference import Space
+from bids_mcm.pipeline.store.registration import own_methods
 from bids_mcm.pipeline.store.step import Job, Step
 from bids_mcm.pipeline.store.tests import stored_tests
 from bids_mcm.pipeline.store.unused_columns import columns_of_tests
@@ -139,11 +141,23 @@ def measure_runs(
         else PooledReference(names, space, fits, calibrations)
     )
     counts = step.run(job).counts
+    if target.reference:
+        _compare_registrations(target.reference, own_methods(fits, space.template))
     shares = ", ".join(f"{count}: {size / sum(counts):.0%}" for count, size in enumerate(counts))
     summary.lines.append(f"{space.name}, the cohort's fascicles: {sum(counts):,} voxels; {shares}")
     steps = [Measured(fit, space, names) for fit in fits]
     update_each("Measuring each run", steps, fits, job)
     return steps
+
+
+def _compare_registrations(reference: Path, methods: Sequence[str]) -> None:
+    if not set(methods) <= set(stored.read_about(reference).registration):
+        warn(
+            "other-registration",
+            f"The runs of the reference {reference.name} were registered by another method than "
+            "these, such as that of a release before 0.5.0. Their tracts lie slightly elsewhere, "
+            "which can look like a difference between people.",
+        )
 
 
 def tract_source(target: GroupSpace, options: Options) -> str | Path | None:

@@ -16,7 +16,7 @@ from bids_mcm.pipeline.datasets import check_lesions, comparable_fits, open_data
 from bids_mcm.pipeline.group.analysis import run_tests, with_controls_of
 from bids_mcm.pipeline.group.command_checks import check_designs, check_target
 from bids_mcm.pipeline.group.command_terms import columns_in_use
-from bids_mcm.pipeline.group.damage import name_damage
+from bids_mcm.pipeline.group.damage import name_abnormalities, name_damage
 from bids_mcm.pipeline.group.reports import write_reports
 from bids_mcm.pipeline.group.steps import earlier
 from bids_mcm.pipeline.group.steps.analysis import Analysis
@@ -57,6 +57,7 @@ from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps
 from bids_mcm.pipeline.store.bootstrap import StoredParticipantTests
 from bids_mcm.pipeline.store.calibration import read_calibration
 from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.lesion_file import remove_results_of_old_lesion
 from bids_mcm.pipeline.store.names import group_names
 from bids_mcm.pipeline.store.reference import Space, about_tracts, read_about, read_tracts
 from bids_mcm.pipeline.store.registration import StoredRegistration
@@ -95,6 +96,8 @@ def run_group(options: Options, runner: Runner) -> Summary:
         variables = read_variables(found.datasets[0].root, run_facts(fits, results.protocols, {}))
         check_designs(variables, [*(run.name for run in found.runs), *found.faults], options)
         check_lesions(fits, options.lesions)
+        for fit in fits:
+            remove_results_of_old_lesion(fit)
         check_maps(fits, options)
         for fit in () if options.aligned else fits:
             refuse_to_replace_tracts(fit, options, places_tracts=False)
@@ -155,6 +158,7 @@ class _Command:
         outcomes = side_by_side("Registering", register, stale, stale, job)
         done = dict(zip((fit.run.name for fit in stale), outcomes, strict=True))
         usable = []
+        notices = {}
         for fit in fits:
             alignment, outcome = done.get(fit.run.name) or register(fit, job)
             self.summary.absorb(outcome)
@@ -168,6 +172,8 @@ class _Command:
                 )
             else:
                 usable.append(fit)
+                notices[fit.run.name] = alignment.notices
+        name_abnormalities(notices)
         return usable
 
     def analyse(

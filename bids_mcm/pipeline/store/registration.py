@@ -1,5 +1,6 @@
 """What is stored of a run's registration to a template."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.lesion_file import LesionFile
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.reference import read_arrays
+from bids_mcm.pipeline.store.registration_methods import BY_DIRECTIONS, BY_IMAGE
 from bids_mcm.spatial.warp import Warp
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.notices import Notice
@@ -76,3 +78,11 @@ class StoredRegistration:
         """Read where each voxel of the template lies in the run."""
         displacement = read_field(self.fit.names.transform(self.template.name))
         return Warp(self.template.points + displacement, self.fit.grid.affine, self.fit.mask())
+
+
+def own_methods(fits: Iterable[StoredFit], template: Template | None) -> tuple[str, ...]:
+    """List which of our own methods brought these fits to a template. Given transforms are none."""
+    if not template:
+        return ()
+    used = {StoredRegistration(fit, template).record.notes().registration.method for fit in fits}
+    return tuple(method for method in (BY_DIRECTIONS, BY_IMAGE) if method in used)

@@ -27,7 +27,7 @@ LARGEST_LESION = 0.75  # of the brain; a whole hemisphere is less
 
 
 @dataclass(frozen=True)
-class Lesion:
+class RunLesion:
     """A mask `in_run`, on the run's grid, or one `in_template`, on its own grid; or neither.
 
     `how_taken` is a sentence for the log, and `notices` are the doubts about the file.
@@ -45,7 +45,7 @@ class Lesion:
         return deformation.mask_in_run(self.in_template, grid.shape, grid.affine)
 
 
-def read_lesion(fit: StoredFit, template: Template | None) -> Lesion:
+def read_lesion(fit: StoredFit, template: Template | None) -> RunLesion:
     """Read the lesion of a run that is registered to `template`, or to none.
 
     An empty mask says that there is no lesion.
@@ -57,10 +57,10 @@ def read_lesion(fit: StoredFit, template: Template | None) -> Lesion:
     """
     path = fit.lesion_file
     if not path:
-        return Lesion()
+        return RunLesion()
     outline, threshold = read_outline(path)
     if not outline.data.any():
-        return Lesion(np.zeros(fit.grid.shape, bool), how_taken=f"{path.name} is empty.")
+        return RunLesion(np.zeros(fit.grid.shape, bool), how_taken=f"{path.name} is empty.")
     space = lesion_space(path, fit.lesion_space, fit.run.parts[0], fit.grid, template)
     places = {"scan": "the scan's own space", "anat": "the space of the raw anatomical image"}
     how_taken = f"{path.name} is taken to lie in {places.get(space.kind, space.name)}"
@@ -69,10 +69,10 @@ def read_lesion(fit: StoredFit, template: Template | None) -> Lesion:
         notices.append(notice("lesion-space", f"{how_taken}, because {space.guess}."))
     if space.kind == "template":
         _check_in_template(path, outline, space, template)
-        return Lesion(None, outline, f"{how_taken}, and is brought to the scan.", tuple(notices))
+        return RunLesion(None, outline, f"{how_taken}, and is brought to the scan.", tuple(notices))
     mask = _in_run(fit, path, outline, threshold, space)
     _check_in_brain(path, mask, Volume(fit.mask(), fit.grid.affine), fit.run.name)
-    return Lesion(mask, None, f"{how_taken}.", tuple(notices))
+    return RunLesion(mask, None, f"{how_taken}.", tuple(notices))
 
 
 def _doubts(fit: StoredFit, path: Path, outline: Volume, threshold: float) -> list[Notice]:

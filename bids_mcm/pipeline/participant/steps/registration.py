@@ -15,7 +15,7 @@ from bids_mcm.io.draft import Draft
 from bids_mcm.io.scan import mean_volumes
 from bids_mcm.io.templates import Template
 from bids_mcm.io.transforms import find_transform, map_points, write_field
-from bids_mcm.pipeline.participant.steps.lesions import Lesion, read_lesion
+from bids_mcm.pipeline.participant.steps.lesions import RunLesion, read_lesion
 from bids_mcm.pipeline.participant.steps.registration_target import has_atlas, target_of
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.lesion_file import note_lesion_file
@@ -27,7 +27,7 @@ from bids_mcm.pipeline.store.step import Job, Step
 from bids_mcm.preprocess.masks import THINNEST_HEAD
 from bids_mcm.spatial.assessment import Assessment
 from bids_mcm.spatial.deformation import Deformation
-from bids_mcm.spatial.head import Head
+from bids_mcm.spatial.head import HeadImages
 from bids_mcm.spatial.mirroring import mirroring
 from bids_mcm.spatial.morphology import pieces
 from bids_mcm.spatial.overlap import overlap
@@ -62,7 +62,7 @@ def transform_inputs(fit: StoredFit, template: Template) -> dict[str, object]:
 
 
 @dataclass(frozen=True)
-class _Result:
+class _JudgedWarp:
     """`points` are where the template's voxels lie in the run. The masks are on the run's grid."""
 
     alignment: Alignment
@@ -101,7 +101,7 @@ class Registration(Step[RegistrationNotes]):
         return self.record.path.with_suffix(".npz")
 
     @cached_property
-    def _lesion(self) -> Lesion:
+    def _lesion(self) -> RunLesion:
         return read_lesion(self.fit, self.template)
 
     @cached_property
@@ -121,7 +121,7 @@ class Registration(Step[RegistrationNotes]):
         fit, template = self.fit, self.template
         if self._lesion.how_taken:
             log.info("%s: the lesion's mask %s", fit.run.name, self._lesion.how_taken)
-        head = Head.of(fit.tensors(job), fit.mask(), fit.grid.affine)
+        head = HeadImages.of(fit.tensors(job), fit.mask(), fit.grid.affine)
         result, notices = self._align(head)
         alignment = result.alignment
         if alignment.correlation < DOUBTFUL_CORRELATION and (fault := self._mirroring()):
@@ -144,7 +144,7 @@ class Registration(Step[RegistrationNotes]):
         alignment = changed(alignment, notices=(*self._lesion.notices, *notices))
         return RegistrationNotes(alignment, cavity_ml, note_lesion_file(fit))
 
-    def _align(self, head: Head) -> tuple[_Result, list[Notice]]:
+    def _align(self, head: HeadImages) -> tuple[_JudgedWarp, list[Notice]]:
         """Use the dataset's transform if it has one that fits, which old infant ones do not."""
         fit, template = self.fit, self.template
         is_thin = min(fit.grid.shape) < THINNEST_HEAD
@@ -180,13 +180,15 @@ class Registration(Step[RegistrationNotes]):
         in_scan = None if in_run is None else Volume(in_run, self.fit.grid.affine)
         return DrawnLesion(in_scan, self._lesion.in_template)
 
-    def _adopt(self, head: Head, method: str, points: Array) -> _Result:
+    def _adopt(self, head: HeadImages, method: str, points: Array) -> _JudgedWarp:
         target = target_of(self.template)
         landed = Deformation(points, self.template.grid.affine).to_run(target.points.reshape(-1, 3))
         registered = adopt(head, target, self._drawn, landed.reshape(target.points.shape))
         return self._judge(head, method, Assessment(registered), points)
 
-    def _judge(self, head: Head, method: str, assessment: Assessment, points: Array) -> _Result:
+    def _judge(
+        self, head: HeadImages, method: str, assessment: Assessment, points: Array
+    ) -> _JudgedWarp:
         template = self.template
         drawn = self._lesion.on_grid(self.fit.grid, Deformation(points, template.grid.affine))
         lesion = Damage(drawn).joined(head.mask.shape)
@@ -202,10 +204,10 @@ class Registration(Step[RegistrationNotes]):
         )
         failed = dice < LEAST_DICE or correlation < LEAST_CORRELATION
         alignment = Alignment(method, round(dice, 4), round(correlation, 4), failed)
-        return _Result(alignment, points, assessment, cavity, unfitted)
+        return _JudgedWarp(alignment, points, assessment, cavity, unfitted)
 
     def _find_missing(
-        self, head: Head, assessment: Assessment, lesion: Array
+        self, head: HeadImages, assessment: Assessment, lesion: Array
     ) -> tuple[Array, Array]:
         """Return the cavities, and the rest of the brain's place that is outside the mask."""
         aligned = assessment.registered.aligned

@@ -7,13 +7,13 @@ from pathlib import Path
 from bids_mcm.io.bundles import atlas_folder, fetch_atlas, fits_atlas, read_bundles, source_digest
 from bids_mcm.io.checks.catalogue import warn
 from bids_mcm.io.templates import Template
-from bids_mcm.spatial.target import Target
+from bids_mcm.spatial.target import RegistrationTarget
 from bids_mcm.tracts.bundles import Bundle
 from bids_mcm.utils.errors import MissingInputError
 from bids_mcm.utils.settings import HCP1065
 
 _preparing = threading.RLock()  # Runs that are registered side by side share the work.
-_targets: dict[tuple[str, bool], Target] = {}
+_targets: dict[tuple[str, bool], RegistrationTarget] = {}
 
 
 def has_atlas(template: Template) -> bool:
@@ -22,12 +22,12 @@ def has_atlas(template: Template) -> bool:
         return fits_atlas(template.name) and _is_atlas_in(atlas_folder())
 
 
-def target_of(template: Template) -> Target:
+def target_of(template: Template) -> RegistrationTarget:
     """Return the template as the registration sees it. It is made once in each process."""
     with _preparing:
         key = (template.digest, has_atlas(template))
         if key not in _targets:
-            target = Target.of(template.t1, template.mask, template.grid.affine)
+            target = RegistrationTarget.of(template.t1, template.mask, template.grid.affine)
             if has_atlas(template):
                 bundles = bundles_of(HCP1065, source_digest(HCP1065)).values()
                 target = target.with_atlas((each.points, each.tangents) for each in bundles)
