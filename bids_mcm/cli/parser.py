@@ -1,18 +1,28 @@
 """The command line's options, and their translation into settings."""
 
 import argparse
-import math
 import re
 import sys
-from collections.abc import Callable
 from dataclasses import fields
 from difflib import get_close_matches
-from pathlib import Path
 from typing import Any, NoReturn
 
 from bids_mcm import __version__
 from bids_mcm.cli.descriptor import PrintDescriptor
-from bids_mcm.stats.findings.measures import MEASURES, WEIGHTS, map_name_fault, measure_options
+from bids_mcm.cli.short_help import PrintShortHelp
+from bids_mcm.cli.values import (
+    MeasureNames,
+    analysis_name,
+    diffusivity_bounds,
+    label_without,
+    named_map,
+    number_within,
+    path_pattern,
+    resolved_path,
+    space_name,
+    tract_source,
+)
+from bids_mcm.stats.findings.measures import MEASURES, WEIGHTS, measure_options
 from bids_mcm.utils import settings
 from bids_mcm.utils.compute.resources import allowed_cores, allowed_memory_mb
 from bids_mcm.utils.errors import UsageError
@@ -44,60 +54,41 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(f"{message}. {advice}")
 
 
-def _number(
-    kind: Callable[[str], Any], least: float, most: float = math.inf
-) -> Callable[[str], Any]:
-    def number(text: str) -> Any:
-        value = kind(text)
-        if not (least <= value <= most and math.isfinite(value)):
-            span = (
-                f"at least {least:g}" if most == math.inf else f"between {least:,g} and {most:,g}"
-            )
-            raise argparse.ArgumentTypeError(f"must be {span}, not {text}")
-        return value
-
-    number.__annotations__["return"] = kind  # cli/descriptor.py reads it
-    return number
-
-
-def _label(prefix: str) -> Callable[[str], str]:
-    return lambda text: text.strip().rstrip("/").removeprefix(prefix)
-
-
-def _path(text: str) -> Path:
-    return Path(text).expanduser().resolve()
-
-
-def _pattern(text: str) -> str:
-    """Absolute, as a cluster's workers have another working folder."""
-    return str(Path(text).expanduser().absolute())
-
-
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="bids_mcm",
         usage=f"bids_mcm BIDS_DIR OUTPUT_DIR {{{','.join(settings.LEVELS)}}} [options]",
         description=(
-            "Count and orient the fibre bundles (fascicles) in each voxel of diffusion MRI, and "
-            "say how sure that is. No option is needed for a good result."
+            "Count and orient the fibre bundles (fascicles) in each voxel of diffusion MRI, "
+            "and find which named tracts differ in a study or in one patient."
         ),
         epilog="Method: Stamm, Commowick, Pérez and Barillot, IEEE ISBI 2014, pp. 238-241.",
         allow_abbrev=False,
+        add_help=False,
     )
     add = parser.add_argument
     add(
         "bids_dir",
         metavar="BIDS_DIR",
-        type=_path,
+        type=resolved_path,
         help="a raw BIDS dataset, or a preprocessed one such as QSIPrep's",
     )
-    add("output_dir", metavar="OUTPUT_DIR", type=_path, help="where the results go")
+    add("output_dir", metavar="OUTPUT_DIR", type=resolved_path, help="where the results go")
     add(
         "level",
         metavar="LEVEL",
         help="participant fits each scan; run group after it, for the statistics",
     )
-    add("--version", action="version", version=f"bids_mcm {__version__}")
+    add(
+        "-h",
+        "--help",
+        action=PrintShortHelp,
+        nargs=0,
+        default=argparse.SUPPRESS,
+        help="show the options that most users need",
+    )
+    add("--help-all", action="help", help="show every option")
+    add("--version", action="version", version=f"bids_mcm {__version__}", help="show the version")
     for section in (_common, _group, _model, _rivals, _ranking, _input, _running):
         section(parser)
     return parser
@@ -110,7 +101,7 @@ def _common(parser: argparse.ArgumentParser) -> None:
         "--participant-label",
         "--participant_label",
         dest="participants",
-        type=_label("sub-"),
+        type=label_without("sub-"),
         **labels,
         help="participants to analyse, with or without sub- (default: all)",
     )
@@ -118,13 +109,13 @@ def _common(parser: argparse.ArgumentParser) -> None:
         "--session-label",
         "--session-id",
         dest="sessions",
-        type=_label("ses-"),
+        type=label_without("ses-"),
         **labels,
         help="sessions to analyse, with or without ses- (default: all)",
     )
     add(
         "--derivatives",
-        type=_path,
+        type=resolved_path,
         metavar="PATH",
         help=(
             "a derivative of a raw BIDS_DIR, such as QSIPrep's: its images replace the raw ones, "
@@ -133,7 +124,7 @@ def _common(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--mask",
-        type=_pattern,
+        type=path_pattern,
         metavar="FILE",
         help=(
             "the voxels to fit, or at group level to test; {subject} and {session} in the "
@@ -149,9 +140,8 @@ def _common(parser: argparse.ArgumentParser) -> None:
         choices=settings.STEPS,
         metavar="STEP",
         help=(
-            "correct raw scans first: motion (head motion and eddy currents), denoise, "
-            "susceptibility (by a reversed scan or a field map), or several. Slices with signal "
-            "dropout are then left out"
+            "correct raw scans first, by any of: motion (also eddy currents and dropouts), "
+            "denoise, susceptibility (needs a reversed scan or a field map)"
         ),
     )
     add(
@@ -163,70 +153,30 @@ def _common(parser: argparse.ArgumentParser) -> None:
         choices=settings.EXPORTS,
         metavar="FORMAT",
         help=(
-            "also write the results for other tools, without fitting again: bedpostx (FSL), "
-            "fixels and fod (MRtrix), anima, averaged (the averaged compartments before they are "
-            "merged), streamlines (the run's own named tracts). At group level, fixels writes "
-            "the cohort's fascicles and tests, and afq the tracts' profiles"
+            "also write: streamlines (each scan's named tracts), fod or fixels (for MRtrix), "
+            "bedpostx (for FSL), anima, or averaged (the model-averaged compartments before "
+            "clustering). At group level: fixels, or afq (tract profiles)"
         ),
     )
     add("--no-report", dest="report", action="store_false", help="write no HTML report")
-    add("--force", action="store_true", help="compute again what is already finished")
-
-
-def _space(text: str) -> str:
-    name = re.sub(r":res-0?2$", "", text)
-    if not re.fullmatch("[A-Za-z0-9]+", name):
-        raise argparse.ArgumentTypeError(
-            f"must be a TemplateFlow name such as {settings.DEFAULT_SPACE}, not {text!r}"
-        )
-    return name
-
-
-def _analysis(text: str) -> str:
-    if not re.fullmatch("[A-Za-z0-9][A-Za-z0-9+_-]{0,59}", text):
-        raise argparse.ArgumentTypeError(
-            f"must be up to 60 letters and digits, as in women, not {text!r}"
-        )
-    return text
-
-
-def _tracts(text: str) -> str:
-    return (
-        text.lower() if text.lower() in (settings.HCP1065, settings.NO_TRACTS) else str(_path(text))
-    )
-
-
-def _named_map(text: str) -> tuple[str, str]:
-    name, _, pattern = text.partition("=")
-    if not pattern:
-        raise argparse.ArgumentTypeError(
-            f"must look like ndi=noddi/sub-{{subject}}_ndi.nii.gz, not {text!r}"
-        )
-    if fault := map_name_fault(name):
-        raise argparse.ArgumentTypeError(fault)
-    return name, _pattern(pattern)
-
-
-class _MeasureNames(list[str]):
-    """Lists the built-in measures, but admits any name that a map could have.
-
-    Such a name is checked later, because an earlier command may have stored the map.
-    """
-
-    def __contains__(self, name: object) -> bool:
-        return super().__contains__(name) or not map_name_fault(str(name))
+    add("--force", action="store_true", help="replace results that are already finished")
 
 
 def _measures_in_words() -> str:
     alone = [each for each in MEASURES.values() if each.can_be_tested and not each.family]
-    return ", ".join([WEIGHTS, *(f"{each.name} ({each.words})" for each in alone)])
+    return ", ".join(
+        [
+            f"{WEIGHTS} (how likely 0, 1, 2 or 3 fascicles are)",
+            *(f"{each.name} ({each.words})" for each in alone),
+        ]
+    )
 
 
 def _group(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("uncertainty and group statistics").add_argument
     add(
         "--bootstrap",
-        type=_number(int, 0, settings.MOST_REPLICATES),
+        type=number_within(int, 0, settings.MOST_REPLICATES),
         metavar="B",
         help=(
             "the number of bootstrap replicates, which give each fit's uncertainty: at least 5, "
@@ -237,7 +187,7 @@ def _group(parser: argparse.ArgumentParser) -> None:
     add(
         "--output-spaces",
         nargs="+",
-        type=_space,
+        type=space_name,
         default=[],
         metavar="SPACE",
         help=(
@@ -257,17 +207,17 @@ def _group(parser: argparse.ArgumentParser) -> None:
         **several,
         metavar="TERM",
         help=(
-            "what to test: COLUMN:A-B compares two groups, as in group:patient-control; COLUMN "
-            "tests the slope on a number, or all of its categories by an F-test; TERM*TERM tests "
-            "an interaction"
+            "what to test, by columns of participants.tsv: group:patient-control compares two "
+            "groups, age tests a slope, site tests all of its categories at once, and "
+            "group:a-b*age tests an interaction"
         ),
     )
     add(
         "--change",
         metavar="B-A|COLUMN",
         help=(
-            "test each person's session B minus session A, as in post-pre, or their slope on a "
-            "number or date of sessions.tsv; with --contrast, compare those changes"
+            "test the change within people: post-pre is one session minus another, and a column "
+            "of sessions.tsv gives each person's slope. With --contrast, compare those changes"
         ),
     )
     add(
@@ -275,9 +225,9 @@ def _group(parser: argparse.ArgumentParser) -> None:
         **several,
         metavar="COLUMN",
         help=(
-            "what to adjust for: columns of the dataset's tables, COLUMN^2, COLUMN*COLUMN, the "
-            "runs' own noise, motion, error, protocol or scanner, or global, each person's level "
-            "of the tested measure over all white matter"
+            "what to adjust for: columns such as age, age^2 or age*sex; each scan's noise, "
+            "motion, error (of the fit), protocol or scanner; or global, which is each person's "
+            "median of the tested measure over all white matter"
         ),
     )
     add(
@@ -293,7 +243,7 @@ def _group(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--analysis",
-        type=_analysis,
+        type=analysis_name,
         metavar="NAME",
         help="keep this command's tests apart, in group/analysis-NAME/, with a report of their own",
     )
@@ -314,16 +264,16 @@ def _group(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--reference",
-        type=_path,
+        type=resolved_path,
         metavar="DIR",
         help=(
-            "measure along the reference of an output folder, or of a copy of its *_reference "
-            "folder, and make none"
+            "reuse the fascicle template of an earlier study, given its output folder or a copy "
+            "of its *_reference folder"
         ),
     )
     add(
         "--tracts",
-        type=_tracts,
+        type=tract_source,
         metavar="SOURCE",
         help=(
             "the tracts to name: hcp1065, none, or a folder of .tck, .trk or .trx bundles in the "
@@ -341,11 +291,11 @@ def _group(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--lesions",
-        type=_pattern,
+        type=path_pattern,
         metavar="FILE",
         help=(
-            "each run's lesion mask, with {subject} and {session} as in --mask (default: a "
-            "BIDS lesion mask)"
+            "each scan's lesion mask; {subject} and {session} in the path are replaced by its "
+            "labels (default: a BIDS lesion mask, if there is one)"
         ),
     )
     add(
@@ -360,18 +310,17 @@ def _group(parser: argparse.ArgumentParser) -> None:
     add(
         "--maps",
         **several,
-        type=_named_map,
+        type=named_map,
         metavar="NAME=FILE",
         help=(
-            "your own scalar maps, such as NODDI or myelin, to measure along the tracts; "
-            "{subject} and {session} in FILE are replaced as in --mask. Each becomes a measure "
-            "called NAME, in the tables and for --measures"
+            "also measure your own scalar maps along the tracts, as in "
+            "ndi=noddi/sub-{subject}_ndi.nii.gz"
         ),
     )
     add(
         "--measures",
         **several,
-        choices=_MeasureNames(measure_options()),
+        choices=MeasureNames(measure_options()),
         metavar="NAME",
         help=(
             f"what a contrast or change tests: {_measures_in_words()}, or a name from --maps "
@@ -383,20 +332,20 @@ def _group(parser: argparse.ArgumentParser) -> None:
         "--single-case",
         action="store_true",
         help=(
-            "with --contrast COLUMN:A-B, test each member of A alone against all of B; for "
+            "with --contrast COLUMN:A-B, compare each member of A alone with all of B; for "
             "research, not diagnosis"
         ),
     )
     add(
         "--permutations",
-        type=_number(int, settings.FEWEST_RESAMPLES, settings.MOST_RESAMPLES),
+        type=number_within(int, settings.FEWEST_RESAMPLES, settings.MOST_RESAMPLES),
         default=settings.DEFAULT_RESAMPLES,
         metavar="N",
         help=f"resamples behind the p-values of a cohort (default: {settings.DEFAULT_RESAMPLES})",
     )
     add(
         "--atlas",
-        type=_path,
+        type=resolved_path,
         metavar="FILE",
         help=(
             "a label image in the group's space, to get tables of all measures and tests in each "
@@ -405,31 +354,20 @@ def _group(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--null-weight",
-        type=_number(float, 0, 1),
+        type=number_within(float, 0, 1),
         metavar="W",
         help=(
-            "mean weights are tested against this value (default: 1/(L+1), the weight before any "
-            "data; 0 gives the test of Stamm et al. 2014)"
+            "the value against which the Akaike weight of each number of fascicles is tested "
+            "(default: equal weights; 0 gives the test of Stamm et al. 2014)"
         ),
     )
     add(
         "--fdr",
-        type=_number(float, 0, 1),
+        type=number_within(float, 0, 1),
         default=0.05,
         metavar="Q",
         help="the false discovery rate (default: 0.05)",
     )
-
-
-def _diffusivity(text: str) -> tuple[str, list[float]]:
-    name, _, values = text.partition("=")
-    try:
-        bounds = [float(each) for each in values.split(":")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"must look like axial=0.0006 or axial=0.0003:0.001, not {text!r}"
-        ) from None
-    return name, bounds * 2 if len(bounds) == 1 else bounds
 
 
 def _model(parser: argparse.ArgumentParser) -> None:
@@ -442,7 +380,7 @@ def _model(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--max-fascicles",
-        type=_number(int, 1, settings.MOST_FASCICLES),
+        type=number_within(int, 1, settings.MOST_FASCICLES),
         default=3,
         metavar="L",
         help="the most fascicles in a voxel (default: 3, at most 4)",
@@ -475,7 +413,7 @@ def _model(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         default=[],
-        type=_diffusivity,
+        type=diffusivity_bounds,
         metavar="NAME=D",
         help=(
             "fix a diffusivity in mm²/s, or bound it with NAME=LOW:HIGH; NAME is diffusivity for "
@@ -484,7 +422,7 @@ def _model(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--roi",
-        type=_pattern,
+        type=path_pattern,
         metavar="FILE",
         help=(
             "the region for --rank-models, or for the diffusivities of ball-cylinders (default: "
@@ -514,7 +452,7 @@ def _model(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--calibration",
-        type=_path,
+        type=resolved_path,
         metavar="FILE",
         help=(
             "use what was learnt from another scan or study, in place of learning from this "
@@ -541,7 +479,7 @@ def _rivals(parser: argparse.ArgumentParser) -> None:
         value = getattr(default, f"ard_{name}")
         add(
             f"--ard-{name.replace('_', '-')}",
-            type=_number(int, 0),
+            type=number_within(int, 0),
             default=value,
             metavar="N",
             help=f"{about} (default: {value})",
@@ -558,19 +496,19 @@ def _ranking(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--big-delta",
-        type=_number(float, 0),
+        type=number_within(float, 0),
         metavar="S",
         help="pulse separation in seconds, where the sidecar has none",
     )
     add(
         "--small-delta",
-        type=_number(float, 0),
+        type=number_within(float, 0),
         metavar="S",
         help="pulse duration in seconds, where the sidecar has none",
     )
     add(
         "--scheme-file",
-        type=_pattern,
+        type=path_pattern,
         metavar="FILE",
         help="a Camino scheme file, for pulse timings and echo times",
     )
@@ -609,14 +547,14 @@ def _input(parser: argparse.ArgumentParser) -> None:
     add(
         "--bids-filter-file",
         dest="filter_file",
-        type=_path,
+        type=resolved_path,
         metavar="FILE",
         help='JSON with pybids filters under "dwi"',
     )
     add(
         "--bids-database-dir",
         dest="database_dir",
-        type=_path,
+        type=resolved_path,
         metavar="PATH",
         help="a PyBIDS index of the dataset; it is made if it does not exist",
     )
@@ -630,7 +568,7 @@ def _input(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--b0-threshold",
-        type=_number(float, 0),
+        type=number_within(float, 0),
         default=settings.DEFAULT_B0_THRESHOLD,
         metavar="B",
         help="volumes up to this b-value count as unweighted (default: 100 s/mm²)",
@@ -655,7 +593,7 @@ def _input(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--grad-dev",
-        type=_pattern,
+        type=path_pattern,
         metavar="FILE",
         help=(
             "an image of gradient non-linearity in FSL's layout; QSIPrep's file is found "
@@ -683,21 +621,21 @@ def _running(parser: argparse.ArgumentParser) -> None:
         "--nprocs",
         "--n_cpus",
         "--nthreads",
-        type=_number(int, 1),
+        type=number_within(int, 1),
         metavar="N",
         help="the number of threads (default: one for each core that this process may use)",
     )
     add(
         "--mem-mb",
         "--mem_mb",
-        type=_number(int, 1),
+        type=number_within(int, 1),
         metavar="M",
         help="the memory limit in MB (default: the memory that this process may use)",
     )
     add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, as in tcp://HOST:8786")
     add(
         "--random-seed",
-        type=_number(int, 0),
+        type=number_within(int, 0),
         default=0,
         metavar="SEED",
         help="the seed of all random numbers (default: 0)",

@@ -308,8 +308,8 @@ def describe_registration(space: str, method: str) -> str:
             matched = f"the fibre directions of {HCP_CREDIT}, and {matched}"
         return (
             f"Each scan was registered to {space} by an affine transform that maximised mutual "
-            f"information, and by a diffeomorphic one that matched {matched}. Lesions, cavities "
-            "and parts of the brain that were not scanned were ignored."
+            f"information, and by a diffeomorphic one that matched {matched}. Cavities and "
+            "unscanned parts of the brain were ignored, as was the image within lesions."
         )
     if method == "affine and diffeomorphic":  # stored by releases before 0.5.0
         return (

@@ -51,8 +51,8 @@ class RegisteredHead:
 def register(head: HeadImages, target: RegistrationTarget, lesion: DrawnLesion) -> RegisteredHead:
     """Register a head to a template, by its fibre directions if the template has them.
 
-    The lesion, cavities, missing parts and all that is out of view are ignored, so the warp is
-    interpolated there. Wet white matter is matched by its directions alone.
+    Cavities, missing parts and all that is out of view are ignored, so the warp is interpolated
+    there. The lesion and wet white matter are matched by what remains of their directions alone.
     """
     image = head.image + FLUID_GREY * head.mask * np.maximum(1 - head.image, 0)
     matrix = register_head(
@@ -71,7 +71,7 @@ def _deform(aligned: AlignedHead, start: Array | None = None) -> RegisteredHead:
         Features(aligned.target.image, aligned.target.directions),
         Features(aligned.image, aligned.directions),
         has_image=aligned.in_view & ~within(aligned.gone, 1) & ~aligned.wet,
-        has_directions=aligned.in_view & ~aligned.gone,
+        has_directions=aligned.in_view & (aligned.lesion | ~aligned.gone),
         start=start,
     )
     return RegisteredHead(aligned, field)

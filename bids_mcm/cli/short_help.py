@@ -1,0 +1,38 @@
+"""--help, which shows the options that most users need. --help-all shows every option."""
+
+import argparse
+from copy import copy
+from typing import Any
+
+SECTIONS = {
+    "each scan": ("--participant-label", "--preprocess", "--export", "--lesions", "--maps"),
+    "a study": ("--contrast", "--covariates", "--change", "--single-case", "--measures"),
+    "running": ("--nprocs", "--force", "--help-all", "--version"),
+}
+EXAMPLES = """examples:
+  bids_mcm bids out participant --preprocess motion denoise
+  bids_mcm bids out group --contrast group:patient-control --covariates age
+Then open out/index.html for the scans' quality, or out/group.html for the study."""
+
+
+class PrintShortHelp(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *unused: Any, **unused_too: Any) -> None:
+        print(short_help(parser))
+        parser.exit()
+
+
+def short_help(parser: argparse.ArgumentParser) -> str:
+    """Format the positional arguments and the options in `SECTIONS`, each by its main name."""
+    formatter = parser.formatter_class(parser.prog)
+    formatter.add_usage(parser.usage, [], [])
+    formatter.add_text(parser.description)
+    sections = {"arguments": [each for each in parser._actions if not each.option_strings]}
+    for title, flags in SECTIONS.items():
+        sections[title] = [copy(parser._option_string_actions[flag]) for flag in flags]
+        for action, flag in zip(sections[title], flags, strict=True):
+            action.option_strings = [flag]
+    for title, actions in sections.items():
+        formatter.start_section(title)
+        formatter.add_arguments(actions)
+        formatter.end_section()
+    return f"{formatter.format_help()}\n{EXAMPLES}"
