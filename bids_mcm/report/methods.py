@@ -51,6 +51,10 @@ REFERENCES = {
         "Raffelt DA et al. Investigating white matter fibre density and morphology using "
         "fixel-based analysis. NeuroImage, 2017."
     ),
+    "Westfall and Young 1993": (
+        "Westfall PH, Young SS. Resampling-based multiple testing: examples and methods for "
+        "p-value adjustment. Wiley, 1993."
+    ),
     "Yeh 2022": (
         "Yeh FC. Population-based tract-to-region connectome of the human brain and its "
         "hierarchical topology. Nature Communications 13, 4933, 2022. Its users owe the "
