@@ -38,8 +38,8 @@ _MEAN = 4
 
 @dataclass(frozen=True)
 class Signature:
-    """Turns a run's `levels` and `orders`, as `fit_fractions` gives them, into one bundle's five
-    numbers.
+    """Reduces a run's `levels` and `orders` from `fit_fractions` to five numbers that describe one
+    bundle.
     """
 
     voxels: Array  # their rows
@@ -51,7 +51,10 @@ class Signature:
 
     @classmethod
     def of(cls, weights: Array, directions: Array, vf: Array) -> "Signature":
-        """`weights` (voxels, L) is above 0 for the bundle's own fascicles."""
+        """Build the signature of the bundle whose own fascicles have `weights` (voxels, L) above 0.
+
+        `directions` (voxels, L, 3) and `vf` (voxels, L) describe the cohort's fascicles.
+        """
         voxels = np.flatnonzero(weights.any(axis=1))
         own = weights[voxels] > 0
         directions = directions[voxels]
@@ -67,8 +70,8 @@ class Signature:
         )
 
     def __call__(self, levels: Array, orders: Array, terms: Array) -> Array:
-        """Of one shell: `levels` (voxels,) and `orders` (voxels, L, 2) for `self.voxels`, and the
-        kernel's `terms`.
+        """Compute one shell's five numbers from `levels` (voxels,) and `orders` (voxels, L, 2) in
+        `self.voxels`, and the kernel's two `terms`.
 
         The first four numbers are about 1. All are NaN if half of the bundle was not scanned.
         """

@@ -59,6 +59,7 @@ class Fascicles:
 
     @property
     def count(self) -> Array:
+        """The number of fascicles in each voxel, with shape (voxels,)."""
         return np.asarray((self.vf > 0).sum(axis=1), np.uint8)
 
 
@@ -71,9 +72,11 @@ class _Calibration:
 
 
 def find_fascicles(pool: Pool, max_fascicles: int, runner: Runner) -> Fascicles:
-    """The fascicles and the kernel of a pool.
+    """Count and orient the fascicles in a cohort's pooled signal, and learn their response (the
+    kernel).
 
-    Raises DataError if it holds no anisotropic tissue.
+    Candidates with 0 to `max_fascicles` fascicles are averaged by their Akaike weights. Raise
+    DataError if no run covers any voxel.
     """
     sample = sampled_voxels(len(pool.coverage))
     calibration = _calibrate(pool.equations[sample], pool.coverage[sample])
@@ -119,6 +122,9 @@ def _fit(calibration: _Calibration, largest: int, equations: Array) -> tuple[Can
 
 
 def _calibrate(equations: Array, coverage: Array) -> _Calibration:
+    """Learn the size and sharpness of a single fascicle, and the model's error, from the most
+    anisotropic voxels.
+    """
     if not coverage.any():
         raise DataError("No run covers any voxel of the group's mask.")
     equations = equations[coverage >= 0.5 * coverage.max()]
@@ -141,6 +147,9 @@ def _calibrate(equations: Array, coverage: Array) -> _Calibration:
 
 
 def _decide(calibration: _Calibration, largest: int, equations: Array) -> Maps:
+    """Fit and average the candidates of some voxels, and return their directions, fractions and
+    weights.
+    """
     fits, noise = _fit(calibration, largest, equations)
     variance = noise + calibration.tolerance * fits.costs[:, 0]
     scores = fits.costs / variance[:, None] + FASCICLE_PENALTY * np.arange(largest + 1)

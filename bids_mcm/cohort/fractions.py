@@ -32,7 +32,10 @@ TILT_SPREAD = 0.2
 
 @dataclass(frozen=True)
 class Fractions:
-    """All are NaN in voxels that were not scanned. Signals are shares of S0."""
+    """One run's fit along the cohort's fascicles.
+
+    Signals are shares of S0. All arrays are NaN in voxels that were not scanned.
+    """
 
     vf: Array  # (voxels, L); 0 in the slots that the cohort does not use
     error: Array  # (voxels,): the root mean square residual
@@ -53,7 +56,24 @@ class _Scan(NamedTuple):
 def fit_fractions(
     run: Placed, directions: Array, cohort_vf: Array, cohort_kernel: Kernel
 ) -> Fractions:
-    """`directions` (voxels, L, 3) and `cohort_vf` (voxels, L) are the cohort's fascicles."""
+    """Estimate a run's fraction of each of the cohort's fascicles, by linear least squares.
+
+    Parameters
+    ----------
+    run : Placed
+        The run's signal in the group's space.
+    directions : ndarray, shape (voxels, L, 3)
+        The unit directions of the cohort's fascicles.
+    cohort_vf : ndarray, shape (voxels, L)
+        Their fractions in the cohort, which centre a weak prior. Unused slots are 0.
+    cohort_kernel : Kernel
+        The signal of one fascicle. `cohort.kernel` gives the equation.
+
+    Returns
+    -------
+    Fractions
+        The fractions, which may lie outside 0 to 1, and summaries of each shell's signal.
+    """
     (count, slots) = cohort_vf.shape
     shells = len(run.shells)
     scanned = run.scanned
@@ -245,8 +265,9 @@ def _summarise(
     slots: int,
     found: Rows,
 ) -> None:
-    """An order's part along a fascicle is that of the fitted fascicles, plus that of
-    the residuals.
+    """Write the residual error, the fractions, and each shell's level and orders to `found`.
+
+    An order's part along a fascicle is that of the fitted fascicles plus that of the residuals.
     """
     width = 3 * used + 1
     start = 0

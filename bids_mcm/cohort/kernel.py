@@ -39,7 +39,7 @@ class ShellKernel(Plain, frozen=True):
 
 
 class Kernel(Plain, frozen=True):
-    """What was learnt from the pooled signal."""
+    """The response of one fascicle in each shell, as learnt from the cohort's pooled signal."""
 
     shells: tuple[ShellKernel, ...]
     noise: float  # of a typical run, as a share of S0
@@ -48,8 +48,10 @@ class Kernel(Plain, frozen=True):
     misfit_tolerance: float
 
     def at(self, b: float) -> Array:
-        """second(b) and fourth(b): those of typical white matter, times their learnt gains in the
-        shells near b.
+        """Return the factors of P₂ and P₄ in a fascicle's signal at a b-value in s/mm², with shape
+        (2,).
+
+        They are those of typical white matter, times the gains that were learnt in nearby shells.
         """
         if not self.shells:
             return typical_terms(b)[1:]
@@ -65,7 +67,7 @@ class Kernel(Plain, frozen=True):
 
 
 def are_nearby(first: float, second: float) -> bool:
-    """Whether one kernel measures two b-values alike."""
+    """Return whether two b-values are close enough for one kernel to measure them alike."""
     return bool(abs(np.log(first / second)) <= NEARBY)
 
 
@@ -81,11 +83,14 @@ def typical_terms(b: float) -> Array:
 
 
 def stick_terms(b: float) -> Array:
+    """Return the factors of P₀, P₂ and P₄ in a stick's signal, at a b-value in s/mm²."""
     return _terms(lambda squares: np.exp(-b * STICK_DIFFUSIVITY * squares))
 
 
 def _terms(signal: Callable[[Array], Array]) -> Array:
-    """`signal` is a function of the squared cosine between gradient and fibre."""
+    """Expand `signal`, a function of the squared cosine between gradient and fibre, in P₀, P₂ and
+    P₄.
+    """
     cosines, weights = _QUADRATURE
     return np.asarray(
         weights * signal(cosines**2) @ legendre.legvander(cosines, 4)[:, ::2] * [0.5, 2.5, 4.5]

@@ -31,11 +31,23 @@ class _Sums(NamedTuple):
 def weighted_means(
     weights: sparse.csr_array, values: Array, typical: Array | None = None
 ) -> tuple[Array, Array]:
-    """Each row's mean of `values`, which are NaN where not measured; and the share of its weight
-    that was measured.
+    """Compute weighted means of values of which some are missing.
 
-    The mean is NaN if that share is small. With the `typical` values, it is corrected for which
-    part is missing.
+    Parameters
+    ----------
+    weights : sparse array, shape (rows, n)
+        The weight of each value in each mean.
+    values : ndarray, shape (n,)
+        The values, with NaN where they were not measured.
+    typical : ndarray, shape (n,), optional
+        Typical values, by which each mean is corrected for the part that is missing.
+
+    Returns
+    -------
+    means : ndarray, shape (rows,)
+        NaN where less than `LEAST_MEASURED` of the weight was measured.
+    measured : ndarray, shape (rows,)
+        The share of each row's weight that was measured.
     """
     if weights.shape[1] != len(values) or (typical is not None and len(typical) != len(values)):
         raise ValueError(f"{len(values)} values do not suit weights of shape {weights.shape}.")
@@ -64,7 +76,7 @@ def _add_up(
     typical: Floats1,
     sums: _Sums,
 ) -> None:
-    """The first three arguments are those of a compressed sparse matrix."""
+    """Accumulate each row's `sums`. The first three arguments are the arrays of a CSR matrix."""
     for row in range(len(starts) - 1):
         of_values = of_weight = of_known_weight = of_typical = of_known_typical = 0.0
         for entry in range(starts[row], starts[row + 1]):

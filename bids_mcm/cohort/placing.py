@@ -46,12 +46,21 @@ def place(
     sigma: Array | None = None,
     magnitude: bool = True,
 ) -> Placed:
-    """The run in the group's voxels that `sampler` leads to.
+    """Resample a run's signal to the group's voxels, as a share of S0, and rotate its gradients to
+    match.
 
-    `jacobians` are the warp's there, if there is one.
-
-    `sigma` is the noise level of each of the run's voxels, in the units of its signal. If the data
-    are a `magnitude`, it is used to take the Rician floor away.
+    Parameters
+    ----------
+    voxels : Voxels
+        The run's measurements on its own grid.
+    sampler : Sampler
+        Interpolates from the run's voxels to the group's.
+    jacobians : ndarray, shape (group voxels, 3, 3), optional
+        The Jacobians of the warp, if there is one. Voxels where it folds count as not scanned.
+    sigma : ndarray, shape (run voxels,), optional
+        The noise standard deviation, in the units of the signal.
+    magnitude : bool
+        Whether the data are magnitudes, in which case `sigma` is used to remove the Rician floor.
     """
     scanned = sampler.scanned
     matrix = sampler.matrix
@@ -116,8 +125,10 @@ def chunks(count: int) -> Iterator[slice]:
 
 
 def _s0(voxels: Voxels) -> Array:
-    """From the voxel's own b0s, not from its fit: what a scan's fit learnt for itself must not
-    reach a contrast.
+    """Estimate S0 from each voxel's own b0 volumes.
+
+    The fitted S0 is not used, because what a scan's fit learnt for itself must not reach a
+    contrast.
     """
     s0 = np.concatenate(
         [signal_scale(voxels.signal[rows], voxels.scheme) for rows in chunks(len(voxels))]

@@ -47,15 +47,17 @@ class Pool:
 
     @classmethod
     def empty(cls, voxel_count: int) -> "Pool":
+        """Create a pool of `voxel_count` voxels that holds no run yet."""
         return cls(
             np.zeros((voxel_count, len(_WITHOUT_LEVEL)), np.float32),
             np.zeros(voxel_count, np.float32),
         )
 
     def add(self, run: Placed, weight: float = 1.0) -> None:
-        """Give each of a person's k runs the `weight` 1/k.
+        """Add a run's normal equations to the pool. Give each of a person's k runs the `weight`
+        1/k.
 
-        Sums are rounded, so the order of the runs counts.
+        The sums are rounded, so the order of the runs affects the last digits.
         """
         voxels = np.flatnonzero(run.scanned)
         if not len(voxels):
@@ -97,6 +99,7 @@ class Pool:
 
 
 def sampled_voxels(voxel_count: int) -> Array:
+    """Return the indices of the evenly spaced voxels in which the kernel is learnt."""
     return np.unique(
         np.linspace(0, voxel_count - 1, min(voxel_count, SAMPLED_VOXELS)).round().astype(np.intp)
     )

@@ -68,8 +68,10 @@ class Smoother:
 
     @classmethod
     def along(cls, graph: sparse.csr_array, axes: Array, spacing: Array) -> "Smoother":
-        """`axes` (elements, 3) are the directions of the graph's fascicles, and `spacing` is the
-        voxel's size in mm.
+        """Build a smoother that weights each link of `graph` by how parallel its two fascicles are.
+
+        `axes` (elements, 3) are the directions of the fascicles, and `spacing` is the voxel size in
+        mm.
         """
         # A head has millions of links, so they are taken one component at a time.
         cosines = np.zeros(graph.nnz, np.float32)
@@ -97,9 +99,10 @@ class Smoother:
         return np.where(known, centre + means, np.nan).astype(np.float32)
 
     def spilled(self, effect: Array) -> Array:
-        """Where an effect is no more than the tail of a neighbour's.
+        """Mark the elements whose `effect` (elements,) may be only a stronger neighbour's, spread
+        by smoothing.
 
-        A strong one would else seem far too large.
+        Without this, a strong effect would seem to cover far too large a region.
         """
         size = strongest = np.abs(effect)
         for _ in range(self.rounds):
@@ -108,9 +111,9 @@ class Smoother:
 
 
 def smoothing_width(spacing: Array, rounds: int | None = None) -> float:
-    """The full width at half maximum in mm, within a bundle.
+    """Return the full width at half maximum of the smoothing within a bundle, in mm.
 
-    Each round adds a variance of 2/3 voxel².
+    `spacing` is the voxel size in mm. Each round adds a variance of 2/3 voxel².
     """
     return float(
         np.sqrt(8 * np.log(2) * (rounds or _rounds(spacing)) * 2 / 3 * np.square(spacing).mean())

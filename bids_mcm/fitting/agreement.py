@@ -11,22 +11,25 @@ SAME_FASCICLE_DEGREES = 20
 
 
 def dice(first: Array, second: Array) -> float | None:
+    """Return the Dice coefficient of two boolean arrays, or None if both are empty."""
     total = int(first.sum() + second.sum())
     return 2 * int((first & second).sum()) / total if total else None
 
 
 def generalized_dice(first: Array, second: Array) -> float | None:
-    """Of two count maps, over the labels 1..L with equal weight for each voxel (Crum et
-    al. 2006).
+    """Return the generalised Dice coefficient of two maps of fascicle counts (Crum et al. 2006).
+
+    The maps have shape (voxels,). The labels are the counts 1..L, and each voxel has equal weight.
     """
     labels = np.arange(1, max(first.max(), second.max()) + 1)
     return dice(first[:, None] == labels, second[:, None] == labels)
 
 
 def paired_angles(first: Array, second: Array) -> Array:
-    """Degrees between the fascicles that an optimal assignment pairs.
+    """Pair the fascicles of two fits by optimal assignment, and return each pair's angle in
+    degrees.
 
-    Unused slots are zero vectors.
+    Both arguments have shape (voxels, slots, 3), with zero vectors in unused slots.
     """
     first, second = (padded(axes, max(first.shape[1], second.shape[1])) for axes in (first, second))
     second = second[matched_to(first, second)]
@@ -39,6 +42,22 @@ def paired_angles(first: Array, second: Array) -> Array:
 def agreement(
     isotropic: tuple[Array, Array], directions: tuple[Array, Array]
 ) -> dict[str, float | None]:
+    """Measure how well two fits of the same voxels agree.
+
+    Parameters
+    ----------
+    isotropic : pair of ndarray, shape (voxels,)
+        The isotropic fraction of each fit.
+    directions : pair of ndarray, shape (voxels, slots, 3)
+        The fascicle directions of each fit, with zero vectors in unused slots.
+
+    Returns
+    -------
+    dict
+        The Dice coefficients of the thresholded isotropic fractions and of the fascicle counts, the
+        share of voxels with equal counts, the median angle between paired fascicles in degrees, and
+        the F1 score of fascicles that match within 20°. An undefined measure is None.
+    """
     first, second = (axes.any(axis=2).sum(axis=1) for axes in directions)
     angles = paired_angles(*directions)
     fascicles = int(first.sum() + second.sum())

@@ -1,6 +1,4 @@
-"""What the replicates say, accumulated as they come so that memory does not grow with
-their number.
-"""
+"""Bootstrap statistics of a fit, accumulated so that memory does not grow with the replicates."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -29,6 +27,7 @@ class Moments:
         self._squares = self.mean
 
     def add(self, values: Array) -> None:
+        """Update the mean and variance, element by element, with one more array of values."""
         self.count += 1
         change = values - self.mean
         self.mean = self.mean + change / self.count
@@ -36,13 +35,12 @@ class Moments:
 
     @property
     def variance(self) -> Array:
+        """The sample variance of each element, with n - 1 in the denominator."""
         return np.maximum(self._squares, 0) / max(self.count - 1, 1)
 
 
 def matched(reference: Array, other: Candidate) -> tuple[Array, Array]:
-    """The other's fractions and axes, in the slots of the reference axes that they
-    correspond to.
-    """
+    """Reorder a candidate's fractions and axes to match the `reference` axes (voxels, slots, 3)."""
     axes = padded(other.axes, reference.shape[1])
     fractions = padded(other.amplitudes, reference.shape[1])
     order = matched_to(reference, axes)
@@ -50,18 +48,24 @@ def matched(reference: Array, other: Candidate) -> tuple[Array, Array]:
 
 
 def cone_factor(residual_freedom: Array) -> Array:
-    """The 95% radius of a scatter in two dimensions over its root mean square radius: √F(2, ν).
+    """Return √F(2, ν), which turns the root mean square angle of a direction into its 95% cone.
 
-    Only about half of the residuals bear on any one direction, so ν is half their degrees of
-    freedom.
+    F is the 95th percentile of the F distribution. Only about half of the residuals bear on any one
+    direction, so ν is half of their degrees of freedom.
     """
     half = residual_freedom / 2
     return np.sqrt(half / 2 * (20 ** (2 / half) - 1))
 
 
 def bootstrap_scan(estimator: Estimator, seed: int, replicates: int, runner: Runner) -> Maps:
-    """Moments of the weights; and each fascicle's cone and spread, given the number of
-    fascicles.
+    """Estimate the uncertainty of a single scan's fit by a wild bootstrap of its residuals.
+
+    Returns
+    -------
+    dict of ndarray
+        `bootmean` and `bootvariance` (voxels, slots + 1) are the moments of the model weights.
+        `cone` (voxels, slots) is the 95% cone of each direction in degrees, and `vfspread` is the
+        standard deviation of each fraction. Both are conditional on the number of fascicles.
     """
     pooled_twice = estimator.pooled_twice()
 
@@ -79,7 +83,11 @@ def bootstrap_scan(estimator: Estimator, seed: int, replicates: int, runner: Run
 def bootstrap_repeats(
     repeats: Sequence[Estimator], seed: int, replicates: int, runner: Runner
 ) -> Maps:
-    """Moments of the weights, from scans of the same voxels."""
+    """Bootstrap the model weights by drawing each volume from one of several repeated scans.
+
+    The repeats must hold the same voxels. The maps `repeatmean` and `repeatvariance` have shape
+    (voxels, slots + 1). See Stamm et al. 2014, section 3.2.
+    """
     work = partial(_repeated_scans, repeats[0].plan, seed, replicates)
     return runner.lighter(len(repeats)).over_voxels(
         "Bootstrap", repeats[0].count, lambda rows: [each.batch(rows) for each in repeats], work
@@ -87,7 +95,10 @@ def bootstrap_repeats(
 
 
 def bootstrap_joined(estimator: Estimator, seed: int, replicates: int, runner: Runner) -> Maps:
-    """Moments of the weights, from repeats that are fitted as one scan."""
+    """Estimate the moments of the model weights for repeats that are fitted as one scan.
+
+    This is a wild bootstrap, whose maps are named as those of `bootstrap_repeats`.
+    """
     work = partial(_joined_scans, estimator.plan, seed, replicates)
     return runner.lighter(2).over_voxels("Bootstrap", estimator.count, estimator.batch, work)
 
@@ -103,6 +114,7 @@ def _joined_scans(plan: Plan, seed: int, replicates: int, batch: Batch) -> Maps:
 def _single_scan(
     plan: Plan, seed: int, replicates: int, batches: tuple[Batch, Batch | None]
 ) -> Maps:
+    """Run the wild bootstrap of `bootstrap_scan` on one batch of voxels."""
     batch, pooled_twice = batches
     first = assess(plan, batch)
     answer = combine(plan, first)
@@ -140,7 +152,10 @@ def _single_scan(
 
 
 def _repeated_scans(plan: Plan, seed: int, replicates: int, repeats: Sequence[Batch]) -> Maps:
-    """Draws from R values vary by (R - 1)/R of a new value's variance, which is undone."""
+    """Run the bootstrap of `bootstrap_repeats` on one batch of voxels.
+
+    Draws from R repeats have only (R - 1)/R of a new measurement's variance, which is corrected.
+    """
     tested = Moments()
     for drawn, starts in repeat_replicates(plan, repeats, seed, replicates):
         tested.add(weigh(plan, drawn, starts))

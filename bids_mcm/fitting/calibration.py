@@ -1,6 +1,6 @@
-"""What is learnt from a scan and should be one standard for a whole study.
+"""The values that are learnt from a scan, and that all scans of a study should share.
 
-The noise map is not part of it.
+The noise map is not among them.
 """
 
 import math
@@ -28,7 +28,10 @@ class GaussianPrior(Plain, frozen=True):
 
 
 class DiffusivityPrior(GaussianPrior, frozen=True):
-    """`source` is "learnt", "given" or "calibration"."""
+    """The Gaussian prior on the fascicles' diffusivity, in mm²/s.
+
+    `source` is "learnt", "given" or "calibration".
+    """
 
     units: str
     source: str
@@ -40,7 +43,8 @@ class DiffusivityPrior(GaussianPrior, frozen=True):
 
 
 class MisfitTolerance(Plain, frozen=True):
-    """ε: misfit counts as noise of variance ε times the sum of squares that fascicles explain.
+    """The tolerance ε for model error, which counts as additional noise. Its variance is ε times
+    the sum of squares that fascicles explain.
 
     `source` is "learnt", "given", "calibration", or "fallback" if the scan had too little white
     matter.
@@ -78,8 +82,9 @@ class Response(Plain, frozen=True):
 
 
 class Floors(Plain, frozen=True):
-    """The factor on the least fraction and the least noise level: 1 for a brain, less if anisotropy
-    is faint.
+    """The factor by which the smallest accepted fraction and noise level are scaled.
+
+    It is 1 for a typical brain, and less where anisotropy is faint.
     """
 
     scale: float
@@ -99,9 +104,10 @@ class MeasuredDiffusivities(Plain, frozen=True):
 
 
 class Calibration(Plain, frozen=True):
-    """Its keys are those of a sidecar's `Model.Parameters`.
+    """The priors, response and tolerance by which the fascicles of a scan are counted.
 
-    A method that learns nothing leaves it empty.
+    Its keys are those of a sidecar's `Model.Parameters`. A method that learns nothing leaves it
+    empty.
     """
 
     misfit_tolerance: MisfitTolerance | None = None
@@ -125,7 +131,10 @@ class Calibration(Plain, frozen=True):
 
 
 def calibration_in(content: Mapping[str, Any]) -> Calibration:
-    """From the JSON of a map's sidecar, of its `Model.Parameters`, or of a group's calibration."""
+    """Read a calibration from parsed JSON, or raise UsageError if it holds none.
+
+    The JSON may be a map's sidecar, its `Model.Parameters`, or a group's calibration file.
+    """
     places: list[object] = [content]
     model = content.get("Model")
     if isinstance(model, Mapping):
@@ -144,9 +153,9 @@ def calibration_in(content: Mapping[str, Any]) -> Calibration:
 
 
 def check_method(calibration: Calibration, settings: FitSettings) -> None:
-    """Raise unless the calibration can serve these settings.
+    """Raise UsageError unless the calibration can be used with these settings.
 
-    Other selections use only measured diffusivities.
+    Selection methods other than "auto" use only its measured diffusivities.
     """
     measures = settings.model == "ball-cylinders"
     if settings.selection == "auto":
@@ -165,8 +174,8 @@ _Sourced = TypeVar("_Sourced", MisfitTolerance, DiffusivityPrior, Response, Floo
 
 
 def pool_calibrations(calibrations: Sequence[Calibration]) -> Calibration:
-    """One standard for several scans: the median of each value over the scans that learnt it, in
-    any order.
+    """Combine several scans' calibrations by taking the median of each value, so that their order
+    does not matter.
 
     Priors and the response depend on the b-values, so they come from the scans of the commonest
     protocol.
@@ -202,7 +211,7 @@ def pool_calibrations(calibrations: Sequence[Calibration]) -> Calibration:
 
 
 def _learnt(values: Sequence[_Sourced | None]) -> list[_Sourced]:
-    """The values that are there. Fallbacks count only if there is nothing else."""
+    """Drop missing values, and drop fallback values too unless nothing else is left."""
     present = [each for each in values if each]
     return [each for each in present if each.source != "fallback"] or present
 

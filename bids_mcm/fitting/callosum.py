@@ -21,7 +21,10 @@ FEWEST_VOXELS = 10
 
 
 def most_anisotropic(tensors: Maps) -> Array:
-    """Noise looks anisotropic too, but has a negative eigenvalue or little signal."""
+    """Mark the 3% of voxels with the highest FA, given the maps of `tensor_maps`.
+
+    Noise looks anisotropic too, so voxels with a negative eigenvalue or little signal are excluded.
+    """
     sound = (tensors["values"][:, 2] > -0.05 * tensors["values"][:, 0]) & (
         tensors["scale"] > 0.3 * np.median(tensors["scale"])
     )
@@ -30,9 +33,11 @@ def most_anisotropic(tensors: Maps) -> Array:
 
 
 def find_callosum(tensors: Maps, mask: Array) -> Array | None:
-    """True for its rows, if there are enough.
+    """Mark the voxels of the corpus callosum with shape (voxels,), or return None if there are too
+    few.
 
-    The first axis of the mask and of the scheme must run left to right.
+    These are highly anisotropic voxels near the midline whose tensors point from left to right. The
+    first axis of the mask and of the scheme must run from left to right.
     """
     if mask.ndim < 2:
         return None

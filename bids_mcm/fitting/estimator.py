@@ -52,19 +52,21 @@ class Estimator:
 
     @property
     def count(self) -> int:
+        """The number of voxels."""
         return len(self.voxels)
 
     def batch(self, rows: slice) -> Batch:
-        """Some rows, ready to fit."""
+        """Prepare some rows for fitting, with their noise level and priors if these are known."""
         if informed := self.knowledge or self.noise:
             return informed.batch(self.voxels, rows)
         observed, scale = self.voxels.observe(rows)
         return Batch(observed, scale, observed.measured)
 
     def pooled_twice(self) -> "Estimator | None":
-        """One that pools neighbours a second time, which shows the bias of the first.
+        """Return an estimator that averages neighbouring voxels twice, or None if none are
+        averaged.
 
-        None if none are pooled.
+        The change from the second averaging estimates the bias of the first.
         """
         if not (self.knowledge and self.knowledge.neighbourhood):
             return None
@@ -74,7 +76,12 @@ class Estimator:
 def calibrate(
     voxels: Voxels, settings: FitSettings, runner: Runner, calibration: Calibration | None = None
 ) -> Estimator:
-    """Choose the model, and learn from the scan what neither `settings` nor `calibration` gives."""
+    """Choose the model, and learn from the scan what neither `settings` nor `calibration` gives.
+
+    For the selection "auto", a quick first pass over all voxels estimates the noise map, the
+    weights of neighbouring voxels, the priors and the fascicle response. Pass the result to
+    `fit_voxels`.
+    """
     other = _applicable(calibration, voxels.scheme, settings)
     runner = in_small_chunks(runner, voxels)
     measured = _measure_diffusivities(voxels, settings, runner, other)
@@ -128,7 +135,10 @@ def calibrate(
 
 
 def fit_voxels(estimator: Estimator, runner: Runner) -> Maps:
-    """The maps by name, each with one row for each voxel."""
+    """Fit every voxel, and return the maps by name, each with one row per voxel.
+
+    `selection.decide.decide` describes the maps. `sigma` is added if a noise map was estimated.
+    """
     runner = in_small_chunks(runner, estimator.voxels)
     maps = runner.over_voxels(
         "Fitting", estimator.count, estimator.batch, partial(decide, estimator.plan)
@@ -140,7 +150,7 @@ def fit_voxels(estimator: Estimator, runner: Runner) -> Maps:
 
 
 def fitted_model(scheme: Scheme, settings: FitSettings, parameters: Parameters) -> Model:
-    """The model that a stored fit's maps belong to, whichever release made them."""
+    """Rebuild the model that a stored fit's maps belong to, whichever release made them."""
     return _model(scheme, settings, parameters.measured_diffusivities)
 
 

@@ -1,4 +1,6 @@
-"""The step between the two passes: what the whole scan adds to each voxel's own measurements."""
+"""What the first pass over the whole scan adds to each voxel's fit: noise, neighbours
+and priors.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -34,9 +36,13 @@ class NoiseLevel:
 
     @property
     def sigma(self) -> Array:
+        """The noise standard deviation before any denoising, in the image's units, with shape
+        (voxels,).
+        """
         return np.asarray(np.sqrt(self.acquired) * np.float32(self.unit))
 
     def batch(self, voxels: Voxels, rows: slice | Array) -> Batch:
+        """Prepare some rows for fitting, with the noise model and each voxel's noise variance."""
         observed, scale = voxels.observe(rows)
         variance = np.clip(self.acquired[rows] * np.square(self.unit / scale), 1e-10, 1e6)
         return Batch(
@@ -61,6 +67,9 @@ class Knowledge:
     priors: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     def calibrated(self, calibration: Calibration, model: Model) -> "Knowledge":
+        """Return a copy with the calibration's tolerance, floors and priors, in the
+        model's units.
+        """
         assert calibration.misfit_tolerance and calibration.floors
         priors: dict[str, GaussianPrior] = dict(calibration.fascicle_priors)
         if calibration.diffusivity_prior:
@@ -77,6 +86,9 @@ class Knowledge:
         )
 
     def pooled(self, voxels: Voxels) -> Voxels:
+        """Return the voxels with each signal averaged over its similar neighbours, if
+        any are used.
+        """
         if not self.neighbourhood:
             return voxels
         return replace(
@@ -84,6 +96,9 @@ class Knowledge:
         )
 
     def batch(self, voxels: Voxels, rows: slice | Array) -> Batch:
+        """Prepare some rows for fitting: average their neighbours, and attach variances
+        and priors.
+        """
         batch = self.level.batch(voxels, rows)
         observed = batch.observed
         variance = self.judged[rows]
@@ -108,6 +123,9 @@ class Knowledge:
 
 
 def measure_noise(survey: Survey, voxels: Voxels, noise_model: str, runner: Runner) -> NoiseLevel:
+    """Estimate each voxel's noise variance from the first pass, and choose the noise model if it is
+    "auto".
+    """
     left = noise_map.noise_variance(survey, voxels.mask, runner)
     removed = 0 if voxels.removed is None else np.square(voxels.removed / np.float32(survey.unit))
     if noise_model != "auto":

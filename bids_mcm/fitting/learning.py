@@ -66,6 +66,7 @@ class LearningVoxels:
 
     @cached_property
     def white_matter(self) -> Array:
+        """The indices of the voxels that are clearly anisotropic and free of artefacts."""
         survey = self.survey
         variance = self.knowledge.level.variance
         relative = survey.anisotropy / np.square(survey.scale)
@@ -80,9 +81,9 @@ class LearningVoxels:
 
     @cached_property
     def singles(self) -> Array:
-        """The most anisotropic rows.
+        """The indices of the most anisotropic voxels, which are taken to hold a single fascicle.
 
-        Those with far less signal than the rest are noise or artefact.
+        Voxels with far less signal than the rest are noise or artefact, and are ranked lower.
         """
         rows = self.white_matter
         scale = self.survey.scale[self.white_matter]
@@ -102,8 +103,10 @@ class LearningVoxels:
 
 
 def learn(tissue: LearningVoxels, plan: Plan, other: Calibration) -> Calibration:
-    """Each value from the user's settings, else from the `other` calibration, else from
-    the scan.
+    """Build a scan's calibration: its priors, fascicle response, floors and tolerance for misfit.
+
+    Each value comes from the user's settings if given, then from the `other` calibration, and
+    otherwise from the scan's white matter.
     """
     prior = _diffusivity_prior(tissue, plan, other)
     diffusivity = 1000 * prior.mean if prior else _typical_diffusivity(tissue, plan)
@@ -166,7 +169,9 @@ def values_on_bounds(learnt: Calibration) -> list[str]:
 def _diffusivity_prior(
     tissue: LearningVoxels, plan: Plan, other: Calibration
 ) -> DiffusivityPrior | None:
-    """If learnt, the median and robust standard deviation in white matter."""
+    """Choose the prior on diffusivity. A learnt one has the median and robust spread of white
+    matter.
+    """
     scalar = plan.model.shared.get("diffusivity")
     if not scalar or scalar.is_fixed:
         return None
@@ -192,7 +197,7 @@ def _diffusivity_prior(
 
 
 def _typical_diffusivity(tissue: LearningVoxels, plan: Plan) -> float:
-    """Of a stick in µm²/ms, where there is no prior."""
+    """Guess a stick's diffusivity in µm²/ms, for models that have no prior on it."""
     scalar = plan.model.shared.get("diffusivity")
     if scalar and scalar.is_fixed:
         return max(scalar.lower, 0.02)
@@ -204,8 +209,9 @@ def _typical_diffusivity(tissue: LearningVoxels, plan: Plan) -> float:
 def _fascicle_priors(
     tissue: LearningVoxels, plan: Plan, other: Calibration
 ) -> dict[str, GaussianPrior]:
-    """Centred on the scan's single fascicles; with too little white matter, on the
-    model's starts.
+    """Centre the priors on each fascicle's own parameters on the scan's single fascicles.
+
+    With too little white matter, they are centred on the model's starting values.
     """
     own = plan.model.own
     typical = [scalar.start for scalar in own.values()]
@@ -235,6 +241,9 @@ def _gains(tissue: LearningVoxels) -> Array:
 def _tolerance(
     tissue: LearningVoxels, plan: Plan, other: Calibration, gains: Array | None
 ) -> MisfitTolerance:
+    """Choose the tolerance for misfit. A learnt one grows with the `gains` of spurious
+    fascicles.
+    """
     if plan.settings.misfit_tolerance is not None:
         return MisfitTolerance(float(plan.settings.misfit_tolerance), "given")
     if other.misfit_tolerance:

@@ -1,5 +1,6 @@
-"""The first pass without a fit: where volumes are many, noise is what no mixture of fascicles and
-water can make.
+"""A first pass by linear projection, for scans with many volumes.
+
+Whatever no mixture of fascicles and isotropic water can produce is taken to be noise.
 """
 
 from functools import partial
@@ -32,7 +33,10 @@ FITTED_COORDINATES = 9
 
 
 def linear_survey(voxels: Voxels, runner: Runner) -> Survey | None:
-    """None if the scheme leaves too few residuals."""
+    """Estimate each voxel's noise and anisotropy by projecting its signal on a linear basis.
+
+    Return None if the scheme leaves too few residual degrees of freedom.
+    """
     scheme = voxels.scheme
     sample = few(np.arange(len(voxels)))
     points = wave_vectors(scheme)

@@ -38,6 +38,8 @@ FEWEST_PAIRS, MOST_PAIRS = 100, 20_000
 
 @dataclass(frozen=True)
 class Neighbourhood:
+    """The neighbours of each voxel, and what decides their weights when signals are averaged."""
+
     rows: Array  # over a padded, flattened grid: each voxel's row, or -1
     positions: Array  # each row's place in that grid
     steps: Array  # the offsets, flattened alike
@@ -48,8 +50,10 @@ class Neighbourhood:
     anisotropy: Array
 
     def pool(self, signal: Array, judged: Array, rows: slice | Array) -> tuple[Array, Array]:
-        """The pooled signal of some rows, and the variance of its noise given each voxel's `judged`
-        one.
+        """Average the signal of some rows with that of their similar neighbours.
+
+        `signal` (voxels, volumes) and the noise variance `judged` (voxels,) cover the whole mask.
+        Return the averaged signal (rows, volumes) and the variance of its noise (rows,).
         """
         positions = self.positions[rows]
         pooled = np.zeros((len(positions), signal.shape[1]), np.float32)
@@ -76,7 +80,11 @@ class Neighbourhood:
 def find_neighbourhood(
     survey: Survey, variance: Array, mask: Array, runner: Runner
 ) -> Neighbourhood | None:
-    """None if no neighbours are related."""
+    """Weight each of the 18 neighbouring offsets by how well the angular signal correlates across
+    it.
+
+    Return None if no neighbours are correlated, or if the mask has no geometry.
+    """
     if mask.ndim not in (2, 3):
         return None
     grid = np.pad(np.atleast_3d(mask), 1)
@@ -143,7 +151,8 @@ def _pool(
     pooled: Floats2,
     pooled_variance: Floats1,
 ) -> None:
-    """Each lane holds a voxel, and each row one of its neighbours.
+    """Average each voxel's signal with its neighbours'. Each SIMD lane holds a voxel, and each row
+    one of its neighbours.
 
     A missing neighbour is the voxel, with no weight.
     """

@@ -12,8 +12,10 @@ from bids_mcm.utils.compute.runner import Runner
 
 
 def noise_variance(survey: Survey, mask: Array, runner: Runner) -> Array:
-    """Smooth in space, so that 30 residuals need not estimate it alone, and deaf to single bad
-    voxels.
+    """Estimate a smooth map of the noise variance from the first pass, with shape (voxels,).
+
+    Smoothing is needed because a voxel may have only 30 residuals. Each voxel's contribution is
+    capped, so that single bad voxels do not raise their neighbours' variance.
     """
     own = survey.own_variance(survey.chosen)
     coverage, logarithm = runner.each(
@@ -24,7 +26,9 @@ def noise_variance(survey: Survey, mask: Array, runner: Runner) -> Array:
 
 
 def with_outliers(survey: Survey, variance: Array) -> Array:
-    """The variance to judge each voxel by: its own where motion or pulsation clearly raised it."""
+    """Raise the smooth noise variance to a voxel's own where motion or pulsation clearly increased
+    it.
+    """
     chosen = (survey.sse / variance[:, None] + 2 * survey.freedom).argmin(axis=1)
     own = survey.own_variance(chosen)
     z = (own / variance - 1) / np.sqrt(2 / (survey.volumes - survey.freedom[chosen]))
@@ -34,9 +38,10 @@ def with_outliers(survey: Survey, variance: Array) -> Array:
 
 
 def likely_noise_model(survey: Survey, variance: Array) -> Noise:
-    """Magnitudes have a floor.
+    """Choose Gaussian noise for real-valued data, and offset-Gaussian noise for magnitudes.
 
-    Real-valued data have none: their faint signals are often negative.
+    Magnitudes have a noise floor. Real-valued data have none, so their faint signals are often
+    negative.
     """
     faint = survey.faintest < np.sqrt(variance)
     real_valued = faint.sum() >= 10 and survey.negative[faint].mean() > 0.25
@@ -44,6 +49,9 @@ def likely_noise_model(survey: Survey, variance: Array) -> Noise:
 
 
 def blur(values: Array, mask: Array) -> Array:
+    """Smooth the values (voxels,) of a mask's voxels with a Gaussian, taking zeros outside the
+    mask.
+    """
     if mask.ndim < 2:  # a plain list of voxels has no geometry
         return np.full_like(values, values.mean())
     box = tuple(slice(indices[0], indices[-1] + 1) for indices in filled_slices(mask))

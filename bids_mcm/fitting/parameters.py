@@ -34,7 +34,10 @@ _ON_BOUNDS = {
 
 
 class Parameters(Plain, frozen=True):
-    """A field is None, or empty, if the model or the selection method has no use for it."""
+    """The options and learnt values of a fit, as its sidecars record them.
+
+    A field is None, or empty, if the model or the selection method has no use for it.
+    """
 
     selection: str
     max_fascicles: int
@@ -60,7 +63,7 @@ class Parameters(Plain, frozen=True):
 
     @property
     def calibration(self) -> Calibration:
-        """The standard that this fit was judged by."""
+        """The learnt values alone, as a calibration that another scan can be fitted with."""
         return Calibration(**{name: getattr(self, name) for name in Calibration.__struct_fields__})
 
     @property

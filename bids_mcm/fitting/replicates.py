@@ -43,7 +43,9 @@ def leverages(model: Model, observed: Observations, fits: Candidates, chosen: Ar
 def wild_replicates(
     plan: Plan, batch: Batch, first: CandidateScores, seed: int, count: int
 ) -> Iterator[Batch]:
-    """The chosen candidate's signal, plus its leverage-corrected residuals with random signs."""
+    """Yield wild bootstrap replicates: the fitted signal plus leverage-corrected residuals with
+    random signs.
+    """
     observed = batch.observed
     fits = first.fits
     chosen = first.chosen
@@ -64,8 +66,8 @@ def wild_replicates(
 def repeat_replicates(
     plan: Plan, repeats: Sequence[Batch], seed: int, count: int
 ) -> Iterator[tuple[Batch, Candidates]]:
-    """Each volume, with its own gradient, from one of the repeats at random (Stamm et al. 2014,
-    section 3.2).
+    """Yield replicates in which each volume, with its gradient, is drawn from one of the repeated
+    scans (Stamm et al. 2014, section 3.2).
 
     The repeats hold the same voxels and have the same gain. Each replicate comes with the starts
     for its fit.

@@ -56,7 +56,10 @@ def gains_of_further_fascicles(singles: Batch, response: Response, largest: int)
 
 
 def with_level(white_matter: Batch, response: Response, tolerance: float, largest: int) -> Response:
-    """Add how the fascicles' total fraction follows the mean signal, if it does."""
+    """Add to the response a prior that predicts the total fascicle fraction from the mean signal.
+
+    The response is unchanged if fewer than half of the voxels have a fascicle and a positive level.
+    """
     signal = counting.angular_signal(white_matter, response, tolerance)
     fits = counting.fit_angular(signal, largest)
     chosen = counting.angular_scores(signal, fits, white_matter.least_fraction).argmin(axis=1)

@@ -17,6 +17,11 @@ from bids_mcm.utils.compute.runner import Maps, Runner
 
 
 def bootstrap_samples(estimator: Estimator, seed: int, runner: Runner) -> Array:
+    """Draw wild bootstrap samples of each voxel's fractions and directions.
+
+    The result has shape (voxels, SAMPLES, slots, 3), in the 16-bit form of `sampled.encode`. A
+    fascicle keeps its slot in all samples.
+    """
     work = partial(_draw, estimator.plan, seed)
     return runner.lighter(4).over_voxels("Drawing samples", estimator.count, estimator.batch, work)[
         "samples"

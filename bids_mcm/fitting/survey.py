@@ -25,7 +25,10 @@ APPARENT_SHARE = 0.43
 
 @dataclass(frozen=True)
 class Survey:
-    """Signals are in `unit`s, a typical S0, so that float32 holds their squares."""
+    """Each voxel's residuals and anisotropy from the first pass over a scan.
+
+    Signals are divided by `unit`, a typical S0, so that float32 can hold their squares.
+    """
 
     unit: float
     volumes: int
@@ -44,6 +47,9 @@ class Survey:
     single: Array | None = None  # (voxels, own scalars) of the candidate with one fascicle
 
     def own_variance(self, chosen: Array) -> Array:
+        """Estimate each voxel's noise variance from the residuals of its `chosen`
+        candidate alone.
+        """
         variance = self.sse[np.arange(len(chosen)), chosen] / (self.volumes - self.freedom[chosen])
         return np.asarray(np.maximum(variance, np.square(1e-5 * self.scale)), np.float32)
 
@@ -51,8 +57,11 @@ class Survey:
 def survey(
     voxels: Voxels, model: Model, largest: int, runner: Runner, lack_of_fit: bool = False
 ) -> Survey:
-    """With `lack_of_fit`, duplicate gradients count as their mean, so that what repeats with them
-    counts as noise.
+    """Fit all candidates quickly in every voxel, and keep what is needed to learn the noise and the
+    priors.
+
+    With `lack_of_fit`, repeated gradients count as their mean, so that artefacts that repeat with
+    the gradient count as noise.
     """
     duplicates = find_duplicates(wave_vectors(voxels.scheme)) if lack_of_fit else Duplicates()
     freedom = np.array([model.freedom(count) for count in range(largest + 1)])
@@ -64,7 +73,9 @@ def survey(
 
 
 def gathered(maps: Maps, volumes: int, freedom: Array) -> Survey:
-    """From maps that are in each voxel's own scale."""
+    """Build a survey from maps that are in each voxel's own scale, bringing them to one common
+    unit.
+    """
     unit = float(np.median(maps["scale"]))
     scale = maps["scale"] = np.clip(maps["scale"] / unit, 1e-6, 1e6)
     maps["sse"] *= np.square(scale)[:, None]
@@ -88,12 +99,15 @@ def random_share(survey: Survey, voxels: Voxels) -> float:
 
 
 def kept_volumes(scheme: Scheme) -> Array:
-    """Those whose residuals a survey keeps."""
+    """Return the indices of the few weighted volumes whose residuals a survey keeps."""
     weighted = np.flatnonzero(~scheme.is_b0)
     return weighted[:: -(-len(weighted) // KEPT_RESIDUALS)]
 
 
 def floor_clues(observed: Observations, scheme: Scheme) -> Maps:
+    """Return the outermost shell's mean signal and share of negative values, which reveal a noise
+    floor.
+    """
     shell = shell_index(scheme)
     outermost = shell == shell.max()
     return {
@@ -103,7 +117,7 @@ def floor_clues(observed: Observations, scheme: Scheme) -> Maps:
 
 
 def typical_diffusivity(observed: Observations) -> float:
-    """A guess at that of these voxels' sticks, in µm²/ms."""
+    """Guess the diffusivity of these voxels' sticks from their mean signal, in µm²/ms."""
     return float(np.median(apparent_diffusivity(observed))) / APPARENT_SHARE
 
 

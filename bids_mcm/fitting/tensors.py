@@ -51,9 +51,10 @@ def tensor_maps(voxels: Voxels, runner: Runner, volumes: Array | None = None) ->
 
 
 def tensor_volumes(scheme: Scheme) -> Array | None:
-    """The shells up to `TENSOR_B`, and as many higher ones as a tensor then still needs.
+    """Choose the volumes for a tensor fit, and return their indices, or None for all volumes.
 
-    None if that is all.
+    They are the shells up to `TENSOR_B`, and as many higher ones as are needed to determine a
+    tensor.
     """
     shells = shell_index(scheme)
     design = tensor_design(wave_vectors(scheme))
@@ -69,9 +70,10 @@ def tensor_volumes(scheme: Scheme) -> Array | None:
 
 
 def low_b_tensors(voxels: Voxels, runner: Runner) -> Maps:
+    """Return the maps of `tensor_maps`, fitted to the low shells that `tensor_volumes` chooses."""
     return tensor_maps(voxels, runner, tensor_volumes(voxels.scheme))
 
 
 def fa_and_md(tensors: Maps) -> Maps:
-    """The mean diffusivity is in mm²/s."""
+    """Return `fa` and `md` (mm²/s), each of shape (voxels,), from the maps of `tensor_maps`."""
     return {"fa": tensors["fa"], "md": tensors["values"].mean(axis=1) / 1000}

@@ -59,6 +59,7 @@ class Scheme:
 
     @cached_property
     def is_b0(self) -> NDArray[np.bool_]:
+        """Whether each volume's b-value is at most `b0_threshold`, with shape (N,)."""
         return self.bvals <= self.b0_threshold
 
 
@@ -101,21 +102,22 @@ def _unit_vectors(
 
 
 def subset(scheme: Scheme, volumes: NDArray[Any]) -> Scheme:
+    """Return the scheme of some volumes, given as indices or as a boolean mask."""
     return Scheme(scheme.bvals[volumes], scheme.bvecs[volumes], b0_threshold=scheme.b0_threshold)
 
 
 def wave_vectors(scheme: Scheme) -> NDArray[np.float64]:
-    """q = √b·g with b in ms/µm², which keeps float32 well scaled.
+    """Return q = √b·g for each volume, with shape (volumes, 3).
 
-    With no direction, b counts as 0.
+    Here b is in ms/µm², which keeps float32 well scaled. A volume without a direction gets q = 0.
     """
     return np.asarray(np.sqrt(scheme.bvals / 1000)[:, None] * scheme.bvecs)
 
 
 def shell_index(scheme: Scheme) -> NDArray[np.int64]:
-    """0 for b0 volumes, then 1, 2, ... by rising b.
+    """Number each volume's shell: 0 for b0 volumes, then 1, 2, ... by increasing b-value.
 
-    A shell spans at most `SHELL_GAP` or a tenth of its b.
+    A shell spans at most `SHELL_GAP` s/mm² or a tenth of its b-value, whichever is larger.
     """
     index = np.zeros(len(scheme), np.int64)
     shell = 0
@@ -132,8 +134,8 @@ def shell_index(scheme: Scheme) -> NDArray[np.int64]:
 
 
 def shells(scheme: Scheme) -> list[tuple[float, int]]:
-    """The mean b-value and the number of volumes of each shell, b0 volumes first if
-    there are any.
+    """List the mean b-value (s/mm²) and the number of volumes of each shell, with any b0 volumes
+    first.
     """
     index = shell_index(scheme)
     return [
@@ -142,6 +144,7 @@ def shells(scheme: Scheme) -> list[tuple[float, int]]:
 
 
 def describe(scheme: Scheme) -> str:
+    """Summarise the shells in words, such as "1 at b = 0, 30 at b = 1000 s/mm²"."""
     found = shells(scheme)
     if len(found) > 6:
         return f"{len(scheme)} volumes at b = {found[0][0]:.0f} to {found[-1][0]:.0f} s/mm²"
@@ -149,7 +152,7 @@ def describe(scheme: Scheme) -> str:
 
 
 def distinct_measurements(scheme: Scheme) -> int:
-    """Weighted volumes that differ in shell, or in direction by more than a degree."""
+    """Count the weighted volumes that differ in shell, or in direction by more than a degree."""
     weighted = ~scheme.is_b0
     vectors = scheme.bvecs[weighted]
     index = shell_index(scheme)[weighted]
@@ -158,7 +161,7 @@ def distinct_measurements(scheme: Scheme) -> int:
 
 
 def hemisphere(count: int) -> NDArray[np.float64]:
-    """Evenly spread axes, on a Fibonacci spiral."""
+    """Return unit vectors of shape (count, 3), spread evenly over z > 0 on a Fibonacci spiral."""
     k = np.arange(count) + 0.5
     z = k / count
     turn = k * np.pi * (3 - np.sqrt(5))

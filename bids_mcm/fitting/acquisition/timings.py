@@ -9,9 +9,12 @@ from bids_mcm.utils.errors import DataError
 
 
 def pulse_timings(small: Any, big: Any, weighted: Array, source: str) -> Array:
-    """δ and Δ for each volume, from a number or a list each.
+    """Check the pulse duration δ and separation Δ, and return them in seconds with shape (volumes,
+    2).
 
-    No pulse lasts a second, so Δ above 1 is in ms.
+    `small` (δ) and `big` (Δ) are each one number, or one per volume. No pulse lasts a second, so
+    values above 1 are taken to be in ms. Volumes that are not `weighted` get zeros. `source` names
+    the origin of the timings in error messages.
     """
     try:
         timings = np.column_stack(

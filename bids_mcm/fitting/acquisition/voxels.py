@@ -20,10 +20,21 @@ CHUNK_VALUES = 600_000
 
 @dataclass(frozen=True)
 class Voxels:
-    """`signal` has a row for each true voxel of `mask`, in C order.
+    """The diffusion signal of the voxels in a mask, with everything that a fit needs to know about
+    it.
 
-    `warps` holds each voxel's 3 by 3 matrix from nominal to true gradients. `region` marks the rows
-    that the user chose as a sample of one bundle.
+    Attributes
+    ----------
+    signal : ndarray, shape (voxels, volumes)
+        One row for each true voxel of `mask`, in C order and in the image's units.
+    scheme : Scheme
+        The b-values and gradient directions.
+    mask : ndarray of bool
+        The voxels on the image grid.
+    warps : ndarray, shape (voxels, 3, 3), optional
+        Each voxel's matrix from nominal to true gradients.
+    region : ndarray of bool, shape (voxels,), optional
+        The rows that the user chose as a sample of one bundle.
     """
 
     signal: Array
@@ -39,7 +50,9 @@ class Voxels:
         return len(self.signal)
 
     def take(self, rows: Array) -> "Voxels":
-        """Some rows, as a plain list."""
+        """Return a subset of the rows. Its mask is one-dimensional, so the voxels have no
+        neighbours.
+        """
         fields = {
             name: getattr(self, name)
             for name in ("signal", "warps", "region", "missing", "removed")
@@ -48,7 +61,10 @@ class Voxels:
         return replace(self, mask=np.ones(len(rows), bool), **taken)
 
     def observe(self, rows: slice | Array) -> tuple[Observations, Array]:
-        """Some voxels with their signal divided by its scale, and that scale."""
+        """Prepare some rows for the solver by dividing each voxel's signal by its approximate S0.
+
+        Return the observations and that scale, which has shape (rows,).
+        """
         signal = self.signal[rows]
         scale = signal_scale(signal, self.scheme)
         warps = None if self.warps is None else self.warps[rows]
@@ -66,19 +82,23 @@ class Voxels:
 
 
 def in_small_chunks(runner: Runner, voxels: Voxels) -> Runner:
-    """With many volumes, fewer voxels at a time: their copies take memory, and no longer fit the
-    CPU's cache.
+    """Return a runner that takes fewer voxels at a time if the scan has many volumes.
+
+    Large chunks take memory when they are copied, and no longer fit the CPU's cache.
     """
     return replace(runner, chunk=min(runner.chunk, max(CHUNK_VALUES // len(voxels.scheme), 256)))
 
 
 def few(rows: Array) -> Array:
-    """An even sample that is enough to learn a typical value from."""
+    """Take at most `SAMPLE_SIZE` evenly spaced rows, which suffice to estimate a typical value."""
     return rows[:: -(-len(rows) // SAMPLE_SIZE)]
 
 
 def signal_scale(signal: Array, scheme: Scheme) -> Array:
-    """About S0, and positive even where the b0 is not."""
+    """Estimate S0 for each row of a (voxels, volumes) signal.
+
+    The estimate is at least the mean absolute signal, so it is positive even where the b0 is not.
+    """
     lowest = scheme.bvals <= max(scheme.b0_threshold, 1.1 * scheme.bvals.min())
     gain = (
         1.0 if scheme.is_b0.any() else float(np.exp(min(TYPICAL_DECAY * scheme.bvals.min(), 1.0)))
@@ -87,7 +107,10 @@ def signal_scale(signal: Array, scheme: Scheme) -> Array:
 
 
 def usable(signal: Array) -> Array:
-    """Rows that are finite and not all zero. Negative values are data."""
+    """Mark the rows of a (voxels, volumes) signal that are finite and not all zero.
+
+    Negative values are valid data.
+    """
     good = np.empty(len(signal), bool)
     _mark_usable(floats(signal), good)
     return good
@@ -104,7 +127,9 @@ def _mark_usable(signal: Floats2, good: Flags1) -> None:
 
 
 def on_grid(values: Array, mask: Array) -> Array:
-    """One value for each true voxel of the mask, spread over its grid with zeros elsewhere."""
+    """Place `values` (voxels, ...) in the true voxels of `mask`, with zeros elsewhere
+    on its grid.
+    """
     grid = np.zeros(mask.shape + values.shape[1:], values.dtype)
     grid[mask] = values
     return grid

@@ -40,8 +40,10 @@ FILLING_ROUNDS = 8
 
 @dataclass(frozen=True)
 class AngularBasis:
-    """A stick of the given diffusivity, of fraction f and along μ, has the coordinates
-    f·`matrix`·Y(μ).
+    """An orthonormal basis for the anisotropic part of the signal on one gradient scheme.
+
+    A stick with fraction f and axis μ has the coordinates f·`matrix`·Y(μ), where Y are the
+    spherical harmonics.
     """
 
     vectors: Array  # (volumes, coordinates), orthonormal
@@ -67,7 +69,9 @@ class AngularBasis:
         return np.pad(self.matrix, [(0, 0), (3, 0)])
 
     def responses(self, axes: Array, sharpness: float) -> Array:
-        """(axes, coordinates) of a fascicle of fraction 1 along each axis."""
+        """Return the coordinates of a fascicle of fraction 1 along each axis, with shape (axes,
+        coordinates).
+        """
         scaled = harmonics(axes, ORDERS) * sharpness ** np.select(
             [ORDER_OF == 4, ORDER_OF == 6], [1, 3]
         )
@@ -111,7 +115,7 @@ class AngularBasis:
 
 
 def angular_basis(points: Array, diffusivity: float) -> AngularBasis:
-    """For wave vectors, and sticks of a diffusivity in µm²/ms."""
+    """Build the basis for wave vectors (volumes, 3) and sticks with a diffusivity in µm²/ms."""
     return _angular_basis(np.ascontiguousarray(points, float).tobytes(), diffusivity)
 
 
@@ -134,7 +138,7 @@ def _angular_basis(packed: bytes, diffusivity: float) -> AngularBasis:
 
 
 def lengths_and_directions(points: Array) -> tuple[Array, Array]:
-    """b in ms/µm², and unit vectors, of wave vectors."""
+    """Split wave vectors (volumes, 3) into b-values in ms/µm² and unit directions."""
     b = np.square(points).sum(axis=1)
     return b, points / np.sqrt(np.maximum(b, 1e-20))[:, None]
 

@@ -15,7 +15,9 @@ _MOMENTS = 2 * ORDERS
 
 @callback
 def astrosticks(values: Values, points: Points, out: Output) -> None:
-    """∫₀¹ exp(-b·d·t²) dt."""
+    """Compute the signal of isotropically oriented sticks, ∫₀¹ exp(-b·d·t²) dt, and its
+    derivative.
+    """
     amplitude = values[0]
     diffusivity = values[1]
     mean = stack_rows(_MOMENTS)
@@ -29,7 +31,11 @@ def astrosticks(values: Values, points: Points, out: Output) -> None:
 
 @callback
 def astrocylinders(values: Values, points: Points, out: Output) -> None:
-    """exp(-b·D⊥) · ∫₀¹ exp(-b·(d - D⊥)·t²) dt, with the cylinder's D⊥."""
+    """Compute the signal of isotropically oriented cylinders, and its derivatives.
+
+    The signal is exp(-b·D⊥) · ∫₀¹ exp(-b·(d - D⊥)·t²) dt, where D⊥ is the apparent diffusivity
+    across a cylinder.
+    """
     amplitude = values[0]
     diffusivity = values[1]
     mean = stack_rows(_MOMENTS)

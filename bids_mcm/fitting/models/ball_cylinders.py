@@ -13,6 +13,7 @@ FROM_CALLOSUM = {"axial": 1.7, "radial": 0.3}
 
 
 def ball_cylinders(several_shells: bool, selection: str) -> Model:
+    """Build the model of isotropic water and axially symmetric tensors with fixed diffusivities."""
     model = Model("ball-and-cylinders", zeppelin, ("axial", "radial"), constants=FROM_CALLOSUM)
     if selection == "auto":  # with free water alone, grey matter needs fascicles
         return with_identified_water(model, several_shells)

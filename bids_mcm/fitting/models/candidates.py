@@ -45,6 +45,11 @@ class Candidates:
 def fit_candidates(
     model: Model, observed: Observations, largest: int, search_options: SearchOptions
 ) -> Candidates:
+    """Fit the model with 0, 1, ..., `largest` fascicles to every voxel of a batch.
+
+    Each candidate is started from the diffusion tensor and from the next smaller candidate, and its
+    best fit is kept. The result's `costs` have shape (voxels, largest + 1).
+    """
     tensors = fit_tensors(observed.points, observed.measured)
     members: list[Candidate] = []
     costs = np.empty((len(observed.measured), largest + 1), np.float32)
@@ -60,9 +65,10 @@ def fit_candidates(
 
 
 def maximum_likelihood(model: Model, observed: Observations, largest: int) -> Candidates:
-    """Fits with no prior.
+    """Fit all candidates by maximum likelihood, without priors.
 
-    Projected models have long flat valleys, so their starts are followed further.
+    Models fitted by variable projection have long flat valleys, so their starts are followed
+    further.
     """
     if not model.projected:
         return fit_candidates(model, observed, largest, THOROUGH)
@@ -82,7 +88,9 @@ def refit_candidates(
 
 
 def expected_signal(model: Model, observed: Observations, fits: Candidates, chosen: Array) -> Array:
-    """What each voxel's chosen candidate expects to be measured, noise floor included."""
+    """Predict the (voxels, volumes) measurements of each voxel's `chosen` candidate, with the noise
+    floor.
+    """
     signal = np.empty_like(observed.measured)
     for member in fits.members:
         rows = np.flatnonzero(chosen == member.count)
@@ -93,6 +101,9 @@ def expected_signal(model: Model, observed: Observations, fits: Candidates, chos
 def member_signal(
     model: Model, observed: Observations, member: Candidate, rows: Array | slice = slice(None)
 ) -> Array:
+    """Predict one candidate's (rows, volumes) measurements, as √(S² + σ²) if there is a noise
+    floor.
+    """
     warps = None if observed.warps is None else observed.warps[rows]
     signal = model.mixture(member.count).predict(observed.points, model.pack(member)[rows], warps)
     if observed.noise != Noise.GAUSSIAN and observed.variance is not None:
@@ -103,7 +114,7 @@ def member_signal(
 def descend(
     model: Model, observed: Observations, starts: list[Candidate], search_options: SearchOptions
 ) -> tuple[Candidate, Array]:
-    """The best fit from any of the starts, and its cost."""
+    """Optimise one candidate from several starts, and return each voxel's best fit and its cost."""
     count = starts[0].count
     if count == 0:
         # Priors describe white matter. Held to them, grey matter would need fascicles to fit.
@@ -117,7 +128,9 @@ def descend(
 def best_fit(
     mixture: Mixture, observed: Observations, starts: Array, search_options: SearchOptions
 ) -> tuple[Array, Array]:
-    """The same for starts of shape (voxels, starts, width), and a solution in that packed form."""
+    """Solve from packed starts (voxels, starts, width), and return each voxel's best solution and
+    cost.
+    """
     if search_options.race_tolerance and starts.shape[1] > 1:
         starts = _best(
             *mixture.solve(

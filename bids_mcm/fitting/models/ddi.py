@@ -21,6 +21,9 @@ Complex = tuple[Lanes, Lanes]
 
 
 def ddi_model(several_shells: bool, selection: str) -> Model:
+    """Build the DDI model. On one shell, its axial diffusivity and intra-axonal
+    fraction are fixed.
+    """
     model = with_identified_water(
         Model("DDI", ddi, tuple(SCALARS), own=SCALARS, magnitude=True), several_shells
     )
@@ -29,8 +32,11 @@ def ddi_model(several_shells: bool, selection: str) -> Model:
 
 @callback
 def ddi(values: Values, points: Points, out: Output) -> None:
-    """exp(-b(1 - ν)λ(1 + κc²)/(κ + 1)) · Re[(κ / sinh κ)(sinh z / z)], z² = κ² - 2bνλ +
-    2iκc√(2bνλ), c = g·μ.
+    """Compute the signal of a DDI fascicle and its derivatives (Stamm et al. 2012).
+
+    The signal is exp(-b(1 - ν)λ(1 + κc²)/(κ + 1)) · Re[(κ / sinh κ)(sinh z / z)], with z² = κ² -
+    2bνλ + 2iκc√(2bνλ) and c = g·μ. Here λ is the axial diffusivity, ν the intra-axonal fraction and
+    κ the concentration.
     """
     amplitude = values[0]
     axial = values[1]

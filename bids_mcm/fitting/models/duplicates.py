@@ -41,7 +41,9 @@ class Duplicates:
 
 
 def find_duplicates(points: Array) -> Duplicates:
-    """Among wave vectors."""
+    """Group the wave vectors (volumes, 3) that repeat one gradient, within 4° and 5% of its
+    b-value.
+    """
     return _find_duplicates(np.ascontiguousarray(points, float).tobytes())
 
 

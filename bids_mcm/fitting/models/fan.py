@@ -69,7 +69,7 @@ def fit_fans(
 
 @cache
 def _exponents(order: int) -> Array:
-    """Of x, y and z in each monomial of this degree."""
+    """List the exponents of x, y and z in each monomial of this degree."""
     return np.array([each for each in product(range(order + 1), repeat=3) if sum(each) == order])
 
 
@@ -85,7 +85,10 @@ def _polynomials(order: int) -> Array:
 
 @cache
 def _shape_table() -> Array:
-    """(shapes, pairs), worked out for μ along z and w along x."""
+    """Compute the weight of each pair of sticks in each fan, with shape (shapes, pairs).
+
+    The table is worked out for μ along z and w along x.
+    """
     strands = hemisphere(2000).astype(float)
     x, _, z = strands.T
     densities = np.array(
@@ -118,7 +121,11 @@ def _fit(
     costs: Floats2,
     fractions: Floats2,
 ) -> None:
-    """A pair has the cosine and sine `turns`, and the rows `spans` of the monomials."""
+    """Fit every fan shape to each voxel by weighted least squares, filling `costs` and `fractions`.
+
+    For each pair of sticks, `turns` holds the cosine and sine of its angle, and `spans` its range
+    of monomials.
+    """
     pairs, size = len(turns), measured.shape[1]
     signals = stack_array((pairs, size), np.float32)
     powers = stack_array((2, 3, 7), np.float32)

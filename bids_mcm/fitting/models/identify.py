@@ -34,6 +34,11 @@ def model_label(settings: FitSettings) -> str:
 
 
 def choose_model(scheme: Scheme, settings: FitSettings) -> Model:
+    """Build the model that the settings ask for, with the parameters fixed that the scheme cannot
+    identify.
+
+    A warning names each such parameter. Raise DataError if no volume is diffusion-weighted.
+    """
     weighted = scheme.bvals[~scheme.is_b0]
     if not len(weighted):
         raise DataError(
@@ -73,6 +78,7 @@ def choose_model(scheme: Scheme, settings: FitSettings) -> Model:
 
 
 def _as_given(model: Model, settings: FitSettings) -> Model:
+    """Apply the user's bounds on diffusivities to the model."""
     known = [name for name, scalar in model.scalars.items() if scalar.is_diffusivity] + list(
         model.constants
     )
@@ -87,7 +93,11 @@ def _as_given(model: Model, settings: FitSettings) -> Model:
 
 
 def largest_candidate(model: Model, scheme: Scheme, wanted: int) -> int:
-    """A candidate needs N - K - 1 > 0, and repeats of one direction add no angular information."""
+    """Return the largest number of fascicles, up to `wanted`, that the scheme can identify.
+
+    A candidate with K parameters needs N > K + 1 volumes, and enough distinct directions, because
+    repeats of one direction add no angular information.
+    """
     directions = distinct_measurements(scheme)
     per_fascicle = model.freedom(1) - model.freedom(0)
     fitting = [

@@ -11,7 +11,8 @@ from bids_mcm.utils.arrays import Array, take_rows
 
 @dataclass(frozen=True)
 class Scalar:
-    """An estimated number. Diffusivities are in µm²/ms here and in mm²/s in results.
+    """The bounds and starting value of a parameter. Diffusivities are in µm²/ms here, and in mm²/s
+    in results.
 
     The default selection holds each fascicle's own scalar within about `prior_spread` of the scan's
     typical one.
@@ -29,6 +30,7 @@ class Scalar:
 
     @property
     def to_result(self) -> float:
+        """The factor from the solver's unit to the unit of the maps."""
         return 1e-3 if self.is_diffusivity else 1.0
 
 
@@ -48,13 +50,16 @@ class Candidate:
 
     @property
     def count(self) -> int:
+        """The number of fascicles in this candidate."""
         return int(self.amplitudes.shape[1])
 
     @property
     def s0(self) -> Array:
+        """The signal at b = 0, which is the sum of all amplitudes, with shape (voxels,)."""
         return np.asarray(sum(self.isotropic.T) + sum(self.amplitudes.T))
 
     def take(self, rows: Array) -> "Candidate":
+        """Return the parameters of the voxels with these indices."""
         shared, own = (
             {name: values[rows] for name, values in each.items()}
             for each in (self.shared, self.own)
@@ -90,6 +95,7 @@ class Model:
 
     @property
     def description(self) -> str:
+        """The model in words, such as "ball-and-stick with free and slow water"."""
         water = [name for name in self.isotropic if name != "ball"]
         return self.family + (
             f" with {' and '.join(filter(None, (', '.join(water[:-1]), *water[-1:])))} water"
@@ -99,9 +105,12 @@ class Model:
 
     @property
     def scalars(self) -> dict[str, Scalar]:
+        """The shared and the per-fascicle parameters, by name."""
         return {**self.shared, **self.own}
 
     def mixture(self, count: int) -> Mixture:
+        """Build the solver's form of this model with `count` fascicles."""
+
         def resolved(names: tuple[str | float, ...], j: int) -> tuple[str | float, ...]:
             return tuple(
                 f"{name}:{j}" if name in self.own else self.constants.get(str(name), name)
@@ -147,6 +156,7 @@ class Model:
         )
 
     def unidentified(self, name: str) -> "Model":
+        """Fix a parameter at its starting value, and record that it was assumed."""
         start = self.scalars[name].start
         return replace(self.bounded(name, start, start), assumed=(*self.assumed, name))
 
@@ -166,6 +176,7 @@ class Model:
         return candidate
 
     def from_averaging(self, candidate: Candidate) -> Candidate:
+        """Undo `for_averaging`."""
         return candidate
 
     @property
@@ -192,6 +203,11 @@ class Model:
         return {name: estimates[name] * np.float32(s.to_result) for name, s in self.scalars.items()}
 
     def pack(self, candidate: Candidate) -> Array:
+        """Flatten a candidate into the solver's float32 rows, of shape (voxels, width).
+
+        The columns are the isotropic and fascicle amplitudes, the shared and own scalars, and the
+        axes.
+        """
         columns = [candidate.isotropic, candidate.amplitudes]
         columns += [candidate.shared[name][:, None] for name in self.shared]
         columns += [candidate.own[name] for name in self.own]
@@ -199,6 +215,7 @@ class Model:
         return np.concatenate(columns, axis=1, dtype=np.float32)
 
     def unpack(self, solutions: Array, count: int) -> Candidate:
+        """Turn the solver's rows (voxels, width) back into a candidate with `count` fascicles."""
         sizes = [len(self.isotropic), count, len(self.shared)] + [count] * len(self.own)
         isotropic, amplitudes, shared, *own, axes = np.split(
             np.asfortranarray(solutions), np.cumsum(sizes), axis=1

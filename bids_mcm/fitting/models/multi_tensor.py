@@ -28,6 +28,9 @@ _LOGARITHM = [f"log{k}" for k in range(6)]
 
 
 def multi_tensor(several_shells: bool, selection: str) -> Model:
+    """Build the model of isotropic water and one full tensor per fascicle (Commowick et
+    al. 2016).
+    """
     model = with_identified_water(
         TensorModel("multi-tensor", tensor, tuple(SCALARS), own=SCALARS, projected=True),
         several_shells,
@@ -56,6 +59,7 @@ class TensorModel(Model):
 
     @property
     def map_names(self) -> tuple[str, ...]:
+        """The names of the maps that `to_maps` returns."""
         return (*self.shared, "tensor", "tensorfa", "tensormd", "tensorad", "tensorrd")
 
     def to_maps(self, answer: Candidate) -> dict[str, Array]:
@@ -72,6 +76,7 @@ class TensorModel(Model):
         }
 
     def from_maps(self, maps: Mapping[str, Array]) -> Candidate:
+        """Rebuild the fitted parameters from the maps, whose tensors are in mm²/s."""
         whole = 1000 * maps["tensor"].reshape(*maps["vf"].shape, 6)[..., MAP_ORDER]
         shared = {name: 1000 * maps[name] for name in self.shared}
         return _from_tensors(
@@ -80,7 +85,9 @@ class TensorModel(Model):
 
 
 def tensors(candidate: Candidate) -> Array:
-    """Each fascicle's tensor as six numbers."""
+    """Return each fascicle's tensor (xx, yy, zz, yz, xz, xy) in µm²/ms, with shape (voxels,
+    fascicles, 6).
+    """
     axial, radial, c, s = (candidate.own[name][..., None] for name in SCALARS)
     u, v = frame(candidate.axes)
     mixed = outer(u + v) - outer(u) - outer(v)
@@ -90,6 +97,7 @@ def tensors(candidate: Candidate) -> Array:
 
 
 def _apply(function: Callable[[Array], Array], matrices: Array) -> Array:
+    """Apply a function to the eigenvalues of symmetric matrices, each given by six elements."""
     values, vectors = eigen(matrices)
     return np.asarray(
         sum(function(values[..., k, None]) * outer(vectors[..., k, :]) for k in range(3))
@@ -97,6 +105,7 @@ def _apply(function: Callable[[Array], Array], matrices: Array) -> Array:
 
 
 def _from_tensors(candidate: Candidate, matrices: Array) -> Candidate:
+    """Give a candidate the axes and shape parameters of these tensors."""
     values, vectors = eigen(matrices)
     axes = vectors[..., 0, :] * np.where(vectors[..., 0, 2:] < 0, np.float32(-1), np.float32(1))
     cosine, sine = (sum(np.moveaxis(each * vectors[..., 1, :], -1, 0)) for each in frame(axes))

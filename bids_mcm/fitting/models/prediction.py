@@ -11,7 +11,11 @@ from bids_mcm.utils.compute.runner import Maps
 def predict(
     model: Model, maps: Maps, scheme: Scheme, rows: slice | Array, warps: Array | None = None
 ) -> Array:
-    """The noise-free signal of some voxels' final fascicles and isotropic compartments."""
+    """Predict the noise-free signal of some `rows` of a fit's maps on a gradient scheme.
+
+    The result has shape (rows, volumes) and the image's units. `warps` (rows, 3, 3) are the
+    matrices from nominal to true gradients.
+    """
     needed = ("isotropic", "vf", "directions", *model.map_names)
     answer = model.from_maps({name: take_rows(maps[name], rows) for name in needed})
     signal = model.mixture(answer.count).predict(wave_vectors(scheme), model.pack(answer), warps)

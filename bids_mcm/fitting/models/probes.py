@@ -16,10 +16,21 @@ APART = 0.8  # two axes with a lower cosine lie apart
 
 
 def best_probes(residuals: Array, responses: Array) -> tuple[Array, Array, Array]:
-    """For each voxel: the largest residuals·response, that probe's axis, and the best axis that
-    lies apart from it.
+    """Find the probe axes whose signals best match each voxel's residuals.
 
-    `responses` has a row for each probe axis.
+    Parameters
+    ----------
+    residuals : ndarray, shape (voxels, n)
+        What the current fit leaves unexplained.
+    responses : ndarray, shape (probes, n)
+        The signal of a fascicle along each of `PROBE_AXES`.
+
+    Returns
+    -------
+    match : ndarray, shape (voxels,)
+        The largest inner product of the residuals with a response.
+    best, second : ndarray, shape (voxels, 3)
+        The axis of that response, and the best axis that lies well apart from it.
     """
     match = np.empty(len(residuals), np.float32)
     axes = np.empty((2, len(residuals), 3), np.float32)

@@ -7,7 +7,10 @@ from bids_mcm.core.vecmath import LN2, dot, exp2, scaled, tangents, vector_at
 
 @callback
 def stick(values: Values, points: Points, out: Output) -> None:
-    """exp(-b·d·(g·μ)²) = exp(-d·(q·μ)²), with q = √b·g (Stamm et al. 2014, equation 5)."""
+    """Compute a stick's signal and its derivatives (Stamm et al. 2014, equation 5).
+
+    The signal is exp(-b·d·(g·μ)²) = exp(-d·(q·μ)²), with q = √b·g.
+    """
     amplitude = values[0]
     diffusivity = values[1]
     axis = vector_at(values + 2)

@@ -52,7 +52,9 @@ def tensor(values: Values, points: Points, out: Output) -> None:
 
 
 def frame(axes: Array) -> tuple[Array, Array]:
-    """u and v, as the kernel has them."""
+    """Return the unit vectors u and v that are perpendicular to each axis, as `tensor` defines
+    them.
+    """
     x, y, z = np.moveaxis(axes, -1, 0)
     k = 1 / np.maximum(1 + z, _POLE)
     return np.stack([1 - k * x * x, -k * x * y, -x], axis=-1), np.stack(

@@ -13,6 +13,8 @@ SIGNAL_FLOOR = 0.01
 
 @dataclass(frozen=True)
 class Tensors:
+    """The eigenvalues and eigenvectors of each voxel's diffusion tensor."""
+
     values: Array  # (voxels, 3) in µm²/ms, largest first
     vectors: Array  # (voxels, 3, 3), as rows
     elements: Array | None = None  # of a fit, (voxels, 6): xx, yy, zz, yz, xz and xy
@@ -30,14 +32,29 @@ class Tensors:
 
 
 def tensor_design(points: Array) -> Array:
+    """Build the (volumes, 7) design matrix of the log-linear tensor fit. Its last column is for ln
+    S0.
+    """
     return np.column_stack([-outer(points) * [1, 1, 1, 2, 2, 2], np.ones(len(points))])
 
 
 def fit_tensors(points: Array, signal: Array, warps: Array | None = None) -> Tensors:
-    """ln S = ln S0 - qᵀDq by least squares, for signals that are scaled to about 1 at b = 0.
+    """Fit the diffusion tensor by least squares to ln S = ln S0 - qᵀDq.
 
-    If a voxel's true q is its matrix W in `warps` times the nominal one, the fit gives WᵀDW, which
-    is then undone.
+    Parameters
+    ----------
+    points : ndarray, shape (volumes, 3)
+        The wave vectors q = √b·g, with b in ms/µm².
+    signal : ndarray, shape (voxels, volumes)
+        The signal, scaled to about 1 at b = 0.
+    warps : ndarray, shape (voxels, 3, 3), optional
+        The matrices W from nominal to true gradients. The fit gives WᵀDW, from which D is
+        recovered.
+
+    Returns
+    -------
+    Tensors
+        The tensors, in µm²/ms.
     """
     inverse = np.linalg.pinv(tensor_design(points), rcond=1e-4)
     tensors = multiply(np.log(np.maximum(signal, SIGNAL_FLOOR)), inverse[:6].T)

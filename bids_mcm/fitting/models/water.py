@@ -12,6 +12,9 @@ ANY_WATER = Scalar(lower=0.02, upper=4.0, start=1.0)
 
 
 def with_water(model: Model, *names: str) -> Model:
+    """Add isotropic compartments to a model, with the diffusivities that `FIXED` gives
+    these names.
+    """
     isotropic = {**model.isotropic, **{name: Term(ball, (name,)) for name in names}}
     return replace(
         model,
@@ -21,8 +24,10 @@ def with_water(model: Model, *names: str) -> Model:
 
 
 def with_identified_water(model: Model, several_shells: bool) -> Model:
-    """One shell shows only how far isotropic water has decayed there, which one ball
-    can express.
+    """Add as many isotropic compartments to a model as the scheme can identify.
+
+    Several shells get restricted, free and stationary water. One shell shows only how far isotropic
+    water has decayed at its b-value, so it gets one ball with a free diffusivity.
     """
     if several_shells:
         return with_water(model, "restricted", "free", "stationary")

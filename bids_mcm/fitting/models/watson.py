@@ -22,6 +22,9 @@ _MOMENTS, _SERIES = 2 * ORDERS, 3 * ORDERS
 
 
 def watson_model(several_shells: bool, selection: str) -> Model:
+    """Build the model of Watson-dispersed sticks. On one shell, the intra-axonal
+    fraction is fixed.
+    """
     model = Model(
         "Watson-dispersed sticks",
         watson,
@@ -91,6 +94,7 @@ def watson(values: Values, points: Points, out: Output) -> None:
 
 @inline
 def _next_b(points: Points, above: float) -> float:
+    """Return the smallest b-value that exceeds `above`, or infinity."""
     low = np.inf
     for i in range(len(points.table)):
         if above < points.table[i, 3] < low:
@@ -100,7 +104,9 @@ def _next_b(points: Points, above: float) -> float:
 
 @inline
 def _density(kappa: Lanes, by_index: Lanes, out: Rows) -> None:
-    """wₗ, and then their slopes by the dispersion index."""
+    """Compute the Watson density's Legendre moments wₗ, and their derivatives by the dispersion
+    index.
+    """
     moments(-kappa, out)
     total = out[0]
     total_slope = out[ORDERS]

@@ -51,10 +51,13 @@ SCALARS = {
 
 @dataclass(frozen=True)
 class Composite:
+    """One of the ranked models: up to three compartments that share an axis."""
+
     compartments: tuple[str, ...]
 
     @property
     def name(self) -> str:
+        """The model's name in Ferizi et al. 2013, such as "Zeppelin-Stick-Dot"."""
         return (
             "Bizeppelin"
             if self.compartments == ("Zeppelin", "Zeppelin")
@@ -76,7 +79,7 @@ class Composite:
         return any(name.endswith("radius") for name in self.mixture.bounds)
 
     def nested(self) -> Iterator["Composite"]:
-        """The models that one step makes simpler."""
+        """Yield the models that result from simplifying one compartment or dropping the last."""
         own = self.compartments
         simpler = [
             Composite((*own[:k], PLACES[k][name][1], *own[k + 1 :])) for k, name in enumerate(own)
@@ -84,7 +87,9 @@ class Composite:
         return (each for each in (*simpler, Composite(own[:-1])) if each in MODELS)
 
     def embed(self, simpler: "Composite", solutions: Array) -> Array:
-        """A nested model's solutions as ours, with the same signal."""
+        """Express the solutions of a nested, simpler model in this model's parameters, with the
+        same signal.
+        """
         ours = self.mixture
         theirs = simpler.mixture
         rows = np.zeros((len(solutions), ours.width), np.float32)
@@ -106,7 +111,7 @@ class Composite:
         )
 
     def parameters(self, solution: Array) -> dict[str, float]:
-        """In the units of `PARAMETERS`."""
+        """Convert a packed solution to named parameters, in the units that `PARAMETERS` gives."""
         amplitudes = self.mixture.amplitudes(solution)
         value = {n: solution[self.mixture.column(n)] for n in self.mixture.bounds}
         found = {"s0": amplitudes.sum()} | {

@@ -36,6 +36,12 @@ DRAWN_SHELLS = 4
 def rank(
     signal: RegionSignal, settings: RankSettings, runner: Runner
 ) -> tuple[Ranking, list[Curves]]:
+    """Fit compartment models to a region's mean signal, and rank them by BIC (Ferizi et al. 2013).
+
+    Models with a radius are left out if the pulse timings are unknown. The stability of each rank
+    comes from refitting random halves of the measurements. Return the ranking, and the curves of
+    the best models with three, two and one compartments.
+    """
     models = [model for model in MODELS if signal.has_timings or not model.needs_timings]
     left_out = [model.name for model in MODELS if model not in models]
     _warn_of_scheme(signal, left_out)
@@ -80,6 +86,7 @@ def rank(
 
 
 def _ranks(scores: Array) -> Array:
+    """Rank the scores along the last axis, from 1 for the lowest."""
     return np.asarray(1 + np.argsort(np.argsort(scores, axis=-1, kind="stable"), axis=-1))
 
 

@@ -27,9 +27,11 @@ FEWEST_VOXELS, FEWEST_MEASUREMENTS = 5, 30
 
 @dataclass(frozen=True)
 class RegionSignal:
-    """`points` are √b·g and, if they are known, δ and Δ in ms.
+    """A region's mean signal, as a share of its b0, and the standard deviation `sigma` of its
+    noise.
 
-    `shells` number the pairs of b-value and timing.
+    Each row of `points` is √b·g with b in ms/µm², followed by δ and Δ in ms if they are known.
+    `shells` numbers the distinct pairs of b-value and timing.
     """
 
     points: Array
@@ -48,9 +50,11 @@ class RegionSignal:
 def region_signal(
     voxels: Voxels, timings: Array | None, echo_times: Array, settings: RankSettings, runner: Runner
 ) -> RegionSignal:
-    """The voxels' echo times must be on one scale already.
+    """Average the signal of the anisotropic, parallel voxels of a region (Ferizi et al. 2013).
 
-    `timings` are δ and Δ in seconds for each volume.
+    Each voxel is divided by its mean b0, and measurements under the noise floor are dropped.
+    Volumes with different `echo_times` (volumes,) must already be on one scale. `timings` (volumes,
+    2) are δ and Δ in seconds.
     """
     scheme = voxels.scheme
     if not scheme.is_b0.any() or scheme.is_b0.all():
@@ -105,6 +109,9 @@ def _region(voxels: Voxels, tensors: Maps) -> Array:
 
 
 def _coherent(tensors: Maps, region: Array, settings: RankSettings) -> tuple[Array, Array]:
+    """Select the region's voxels with high FA that point along its mean axis, and return that axis
+    too.
+    """
     rows = region & (tensors["fa"] > settings.rank_fa) & (tensors["scale"] > 0)
     if not rows.any():
         raise DataError(

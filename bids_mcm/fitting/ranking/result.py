@@ -8,7 +8,7 @@ from bids_mcm.utils.plain import Plain
 
 
 class ShellCurve(Plain, frozen=True):
-    """Points of (|cos| to the model's axis, signal)."""
+    """One shell's measured and predicted signal, as points (|cos| to the model's axis, signal)."""
 
     label: str
     measured: list[tuple[float, float]]
@@ -16,6 +16,8 @@ class ShellCurve(Plain, frozen=True):
 
 
 class Curves(Plain, frozen=True):
+    """The measured and predicted signal of one model in a few shells, for plotting."""
+
     model: str
     shells: list[ShellCurve]
 

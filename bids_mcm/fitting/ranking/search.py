@@ -32,7 +32,9 @@ class Fitted:
 
 
 def draw_halves(count: int, rng: np.random.Generator) -> Array:
-    """Weights of 0 and 1, in a row for the whole and one for each half."""
+    """Draw weights of 0 and 1 with shape (1 + HALVES, count): all measurements, then
+    random halves.
+    """
     halves = rng.permuted(np.tile(np.arange(count) < count // 2, (HALVES, 1)), axis=1)
     return np.vstack([np.ones(count), halves]).astype(np.float32)
 
@@ -45,7 +47,12 @@ def fit_models(
     rng: np.random.Generator,
     runner: Runner,
 ) -> dict[Composite, Fitted]:
-    """LSE = Σ (y - √(S² + σ²))² / 2σ² (Ferizi et al. 2013, equation 1)."""
+    """Fit each model to the region's signal, once for each row of `weights` (subsets,
+    measurements).
+
+    The objective is LSE = Σ (y - √(S² + σ²))² / 2σ² (Ferizi et al. 2013, equation 1). Each model is
+    started from random points and from the models nested in it, which must come before it.
+    """
     fits: dict[Composite, Fitted] = {}
     solve = partial(_solve, signal, Runner(runner.threads, _CHUNK))
     with runner.progress("Ranking", len(models)) as advance:

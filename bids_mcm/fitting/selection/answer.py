@@ -10,7 +10,7 @@ from bids_mcm.utils.arrays import Array
 
 
 def as_fractions(candidate: Candidate) -> Candidate:
-    """Amplitudes over their sum. A voxel with no signal at all counts as isotropic."""
+    """Divide the amplitudes by their sum. A voxel with no signal at all counts as isotropic."""
     s0 = candidate.s0[:, None]
     isotropic = candidate.isotropic / np.maximum(s0, 1e-20)
     isotropic[s0[:, 0] <= 1e-20, 0] = 1
@@ -34,6 +34,7 @@ def average_shared(members: Sequence[Candidate], weights: Array) -> dict[str, Ar
 
 
 def padded(values: Array, slots: int) -> Array:
+    """Pad the second axis of an array (voxels, n, ...) with zeros to the length `slots`."""
     out = np.zeros((len(values), slots, *values.shape[2:]), values.dtype, order="F")
     out[:, : values.shape[1]] = values
     return out
@@ -55,6 +56,7 @@ def blend(members: Sequence[Candidate], weights: Array) -> Candidate:
 
 
 def choose(members: Sequence[Candidate], chosen: Array) -> Candidate:
+    """Take from each voxel the candidate with `chosen` (voxels,) fascicles."""
     return blend(members, np.eye(len(members), dtype=np.float32)[chosen])
 
 

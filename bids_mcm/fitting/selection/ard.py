@@ -23,9 +23,9 @@ _STREAMS = 1 << 16
 
 @dataclass(frozen=True)
 class Posterior:
-    """Samples lie along the second axis.
+    """Posterior samples of ball-and-stick, with voxels on the first axis and samples on the second.
 
-    Fascicles keep their identity across them, and fall by mean fraction.
+    Fascicles keep their identity across samples, and are sorted by decreasing mean fraction.
     """
 
     s0: Array
@@ -62,6 +62,9 @@ class Posterior:
 def sample(
     model: Model, observed: Observations, start: Candidate, settings: FitSettings, seed: int
 ) -> Posterior:
+    """Sample the posterior of ball-and-stick by MCMC, with ARD priors on further fractions (Behrens
+    et al. 2007).
+    """
     states = draw_states(model, observed, start, settings, seed)
     fascicles = states[..., chain.FASCICLES :].reshape(*states.shape[:2], -1, 4)
     return Posterior(
@@ -74,6 +77,7 @@ def sample(
 def draw_states(
     model: Model, observed: Observations, start: Candidate, settings: FitSettings, seed: int
 ) -> Array:
+    """Run one Markov chain per voxel, and return its states with shape (voxels, samples, width)."""
     shares = as_fractions(start).amplitudes
     measured = floats(observed.measured)
     bounds = model.shared["diffusivity"]
@@ -138,7 +142,7 @@ def relabel(fractions: Array, axes: Array) -> tuple[Array, Array]:
 
 
 def _mean(values: Array) -> Array:
-    """Over samples, rounded alike for any number of voxels."""
+    """Average over samples, with rounding that does not depend on the number of voxels."""
     return np.asarray(sum(np.moveaxis(values, 1, 0)) / values.shape[1])
 
 

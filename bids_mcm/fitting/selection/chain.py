@@ -48,12 +48,15 @@ class Schedule(NamedTuple):
 
 
 def scratch_rows(points: int, fascicles: int) -> int:
+    """Return how many rows of scratch memory `run_chains` needs."""
     return points * (6 + 2 * (fascicles + 2)) + 2
 
 
 @inline
 def _energy(measured: Rows, s0: Lanes, mixed: Rows, count: int) -> Lanes:
-    """`measured` goes on with each value's weight, then their sum, and then a sum of squares to
+    """Return the negative log likelihood N/2 · ln SSE of the signal `s0` · `mixed`.
+
+    `measured` holds `count` values, their weights, the sum of the weights, and a sum of squares to
     start from.
     """
     total = measured[2 * count + 1]
@@ -86,7 +89,7 @@ def _take(accepted: Mask, trial: Rows, current: Rows, count: int) -> None:
 
 @helper
 def _signals(points: Points, x: Rows, diffusivity: Lanes, fascicles: int, out: Rows) -> None:
-    """Rows of the mixture, the ball and each stick."""
+    """Fill `out` with the signal of the whole mixture, then of the ball, then of each stick."""
     count = len(points.table)
     for i in range(count):
         out[i] = out[count + i] = exp(-diffusivity * point(points, i)[1])
@@ -112,7 +115,10 @@ def _sweep(
     steps: Rows,
     taken: Rows,
 ) -> None:
-    """`draws` has three rows for each move: two normal deviates, and -ln of a uniform one."""
+    """Make one Metropolis move for each parameter of the state `x`.
+
+    `draws` has three rows for each move: two normal deviates, and -ln of a uniform one.
+    """
     count = len(points.table)
     trial = now + (fascicles + 2) * count
     energy = _energy(measured, x[S0], now, count)

@@ -21,7 +21,11 @@ _SUBSETS = 2**LARGEST_EXHAUSTIVE
 
 
 def cluster(axes: Array, occupancy: Array, most: int) -> Array:
-    """A label under `most` for each axis. Axes with no occupancy take no part."""
+    """Cluster each voxel's axes (voxels, n, 3) into at most `most` groups, and return labels
+    (voxels, n).
+
+    Axes whose `occupancy` is zero take no part.
+    """
     labels = np.zeros(occupancy.shape, np.int64)
     if occupancy.shape[1] <= LARGEST_EXHAUSTIVE:
         _search_all(floats(axes), floats(occupancy), _partitions(occupancy.shape[1], most), labels)
@@ -73,6 +77,7 @@ def _modularity_matrix(axes: Floats3, occupancy: Floats2, voxel: int, out: Float
 
 @kernel
 def _search_all(axes: Floats3, occupancy: Floats2, partitions: Ints2, labels: Ints2) -> None:
+    """Label each voxel's axes by the partition with the highest modularity, trying every one."""
     items = axes.shape[1]
     own = stack_array((items + 1, items), np.float32)
     matrix = stack_rows(_PAIRS)

@@ -166,10 +166,10 @@ def angular_prediction(observed: Observations, member: Candidate) -> Array:
 
 
 def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: float) -> Array:
-    """(voxels, candidates) AIC.
+    """Score the candidates by AIC, with shape (voxels, candidates). Lower is better.
 
-    A candidate gets no credit for a fascicle that is too small, or close beside another.
-    Where a crossing would win, one fanning bundle may stand for the candidate with one fascicle.
+    A candidate gets no credit for a fascicle that is too small, or too close to another. Where a
+    crossing would win, one fanning bundle may replace the candidate with one fascicle.
     """
     assert signal.observed.variance is not None
     scores = fits.costs / signal.observed.variance[:, None].astype(float)
@@ -204,9 +204,11 @@ def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: floa
 
 
 def third_rebate(signal: AngularSignal) -> Array:
-    """AIC's price is for fitting noise. It is lowered as far as the variance is only tolerance.
+    """Return each voxel's reduction of the AIC penalty for a third fascicle.
 
-    A clinical scan gets no rebate, as most thirds that it would gain are false.
+    The penalty guards against fitting noise, so it is lowered to the extent that the variance is
+    tolerance for misfit. A clinical scan gets no reduction, as most third fascicles that it would
+    gain are false.
     """
     richness = np.interp(len(signal.basis.vectors), TUNED.rich_volumes, (0, 1))
     return np.asarray(np.float32(TUNED.third_rebate * richness) * (1 - signal.noise_share))
@@ -215,7 +217,9 @@ def third_rebate(signal: AngularSignal) -> Array:
 def _misfit_of_fan(
     signal: AngularSignal, fits: Candidates, rows: Array, discount: Array, full: Array
 ) -> Array:
-    """Of one bundle along the single fascicle, which fans in the plane of the two."""
+    """Return the misfit of one bundle along the single fascicle that fans in the plane of the
+    two-fascicle fit.
+    """
     observed = signal.observed
     assert observed.weights is not None and observed.variance is not None
     axes = fits.members[1].axes[rows, 0]
@@ -254,14 +258,15 @@ def overdispersion(signal: AngularSignal, fits: Candidates) -> Array:
 
 
 def full_voxel(signal: AngularSignal, fits: Candidates) -> Array:
+    """Return the total fascicle fraction above which each voxel counts as overfull."""
     return np.asarray(
         np.maximum(fits.members[1].s0, max(TUNED.full_voxel, signal.response.fraction))
     )
 
 
 def level_cost(signal: AngularSignal, total: Array, full: Array) -> Array:
-    """What it costs if the total fraction is over that of a `full` voxel, or not what the mean
-    signal suggests.
+    """Penalise a total fraction that exceeds a `full` voxel's, or differs from what the mean signal
+    suggests.
     """
     cost = np.square(np.maximum(total - full, 0) / TUNED.full_voxel_spread)
     if prior := signal.response.level:
@@ -271,6 +276,7 @@ def level_cost(signal: AngularSignal, total: Array, full: Array) -> Array:
 
 
 def _has_close_pair(response: Response, member: Candidate) -> Array:
+    """Mark the voxels in which two fascicles are close enough to be one fanning bundle."""
     width = np.sqrt(np.maximum(np.log(response.sharpness / member.shared["sharpness"]), 0))
     limit = np.cos(np.radians(TUNED.fan_angle[0] + TUNED.fan_angle[1] * width))
     found = np.zeros(len(width), bool)

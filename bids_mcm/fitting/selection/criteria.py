@@ -32,7 +32,10 @@ def profile_deviance(sse: Array, volumes: Array | int) -> Array:
 
 
 def akaike_weights(scores: Array) -> Array:
-    """exp(-Δ/2), normalised along the last axis."""
+    """Turn information criteria into Akaike weights exp(-Δ/2), which sum to 1 along the last axis.
+
+    Δ is each score's excess over the lowest.
+    """
     scores = np.asfortranarray(scores)  # with few candidates, NumPy is then several times as fast
     likelihood = np.exp(-0.5 * np.minimum(scores - scores.min(axis=-1, keepdims=True), 300))
     return np.asarray(likelihood / likelihood.sum(axis=-1, keepdims=True))

@@ -17,7 +17,9 @@ from bids_mcm.utils.compute.runner import Maps
 
 
 def combine(plan: Plan, judged: CandidateScores) -> Candidate:
-    """The one answer of each voxel, as fractions."""
+    """Average or choose among each voxel's candidates, and return one model with fractions as
+    amplitudes.
+    """
     members = [plan.model.for_averaging(as_fractions(member)) for member in judged.fits.members]
     weights = judged.weights
     if plan.selection == "auto":
@@ -30,6 +32,12 @@ def combine(plan: Plan, judged: CandidateScores) -> Candidate:
 
 
 def decide(plan: Plan, batch: Batch) -> Maps:
+    """Fit a batch of voxels, select their numbers of fascicles, and return the maps by name.
+
+    The maps include `count` (voxels,), `directions` (voxels, slots, 3), the fractions `vf` (voxels,
+    slots), and the candidates' `weights` (voxels, slots + 1). `s0` and `rmse` are in the image's
+    units.
+    """
     judged = assess(plan, batch)
     fits = judged.fits
     scores = judged.scores

@@ -29,8 +29,8 @@ ABSORBING = SearchOptions(starts=1, max_steps=2, tolerance=0.3, near=True)
 
 
 def detection_limit(signal: AngularSignal, batch: Batch, fits: Candidates, chosen: Array) -> Array:
-    """That fascicle's fraction, at right angles to the chosen candidate's; 1 if none could be
-    found.
+    """Estimate the smallest fraction of a further, perpendicular fascicle that each voxel would
+    reveal with 80% power. It is 1 if none could be found.
 
     A trial fascicle is added to the chosen candidate's noise-free signal, and that candidate is
     fitted again. What it cannot absorb is the score λ that a further fascicle would gain, which

@@ -35,7 +35,11 @@ RELAXATION = 3
 
 @dataclass(frozen=True)
 class CandidateScores:
-    """`scores` are the method's own, lower being better, and `evidence` is in log10."""
+    """The fitted candidates of a batch, with their scores, their weights and each voxel's choice.
+
+    `scores` (voxels, candidates) are the selection method's own, and lower is better. `evidence`
+    (voxels,) is the margin of the choice in log10.
+    """
 
     fits: Candidates
     scores: Array
@@ -52,7 +56,9 @@ class CandidateScores:
         return self.angular[1] if self.angular else self.fits
 
     def tested(self, plan: Plan) -> Array:
-        """The weights, and then the mean fractions of a chain."""
+        """Return the values that group tests use: the model weights, followed by ARD's mean
+        fractions if any.
+        """
         weights = padded(self.weights, plan.slots + 1)
         if not self.posterior:
             return weights
@@ -78,7 +84,9 @@ def assess(plan: Plan, batch: Batch, starts: Candidates | None = None) -> Candid
 
 
 def weigh(plan: Plan, batch: Batch, starts: Candidates) -> Array:
-    """Only what is tested of a judgement, which spares the default its fit of the fractions."""
+    """Compute only the values of `CandidateScores.tested`, which spares the default method its fit
+    of the fractions.
+    """
     if not plan.is_angular or batch.observed.warps is not None:
         return assess(plan, batch, starts).tested(plan)
     signal = _angular_signal(plan, batch)
@@ -87,7 +95,7 @@ def weigh(plan: Plan, batch: Batch, starts: Candidates) -> Array:
 
 
 def fit_batch(plan: Plan, batch: Batch) -> Candidates:
-    """The candidates before they are judged, which can serve as `starts`."""
+    """Fit the candidates without scoring them. The result can serve as `starts`."""
     if plan.is_angular:
         return fit_angular(_angular_signal(plan, batch), plan.largest)
     if batch.observed.priors:

@@ -21,7 +21,9 @@ NEGLIGIBLE_WEIGHT = 1e-8
 
 
 def squared_cosines(first: Array, second: Array) -> Array:
-    """For each voxel, every axis of `first` (rows) against every axis of `second`."""
+    """Return the squared cosines (voxels, m, n) between axes of shapes (voxels, m, 3) and (voxels,
+    n, 3).
+    """
     # With the voxels last, NumPy's inner loops are long.
     ours, theirs = np.ascontiguousarray(first.T), np.ascontiguousarray(second.T)
     return np.square(sum(ours[k, None] * theirs[k, :, None] for k in range(3))).T
@@ -39,13 +41,15 @@ def assign(similarity: Array) -> Array:
 
 
 def matched_to(reference: Array, axes: Array) -> tuple[Array, Array]:
-    """The index that puts `axes` in the slots of their counterparts."""
+    """Return the index that reorders `axes` (voxels, slots, 3) to match `reference`, by optimal
+    assignment.
+    """
     return np.arange(len(axes))[:, None], assign(squared_cosines(reference, axes))
 
 
 def with_spare_axes(answer: Candidate, spare: Array) -> Candidate:
-    """As many slots as `spare` has, the empty ones given those of its axes that match
-    no fascicle.
+    """Give each empty slot of `answer` one of the `spare` axes (voxels, slots, 3) that matches no
+    fascicle.
     """
     amplitudes, axes = answer.amplitudes[:, : spare.shape[1]], answer.axes[:, : spare.shape[1]]
     axes = axes * (amplitudes[..., None] > 0)
@@ -57,7 +61,10 @@ def with_spare_axes(answer: Candidate, spare: Array) -> Candidate:
 
 
 def sized(fractions: Array, axes: Array) -> Array:
-    """Matched in this form, a large fascicle keeps its slot even if a faint one lies along it."""
+    """Scale axes by about the square root of their fractions, before they are matched.
+
+    A large fascicle then keeps its slot even if a faint one lies along it.
+    """
     return np.asarray(np.sqrt(fractions + 0.01)[..., None] * axes)
 
 

@@ -11,9 +11,9 @@ from bids_mcm.utils.settings import FitSettings
 
 @dataclass(frozen=True)
 class Plan:
-    """What is the same for all voxels.
+    """The model and settings that all voxels of a fit share.
 
-    Candidates run to `largest` fascicles, and maps to `slots`.
+    Candidates have up to `largest` fascicles, and maps have room for `slots` of them.
     """
 
     model: Model
@@ -29,10 +29,12 @@ class Plan:
 
     @property
     def selection(self) -> str:
+        """The name of the selection method, such as "auto" or "bic"."""
         return self.settings.selection
 
     @property
     def slots(self) -> int:
+        """The number of fascicles that the maps have room for."""
         return self.settings.max_fascicles
 
 

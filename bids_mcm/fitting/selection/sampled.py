@@ -14,13 +14,14 @@ _RANGES = np.array([1, np.pi, 2 * np.pi], np.float32)
 
 
 def to_angles(axes: Array) -> tuple[Array, Array]:
-    """The polar angle, and the azimuth from -π to π."""
+    """Convert axes (..., 3) to the polar angle and the azimuth (-π to π), in radians."""
     return np.arctan2(np.hypot(axes[..., 0], axes[..., 1]), axes[..., 2]), np.arctan2(
         axes[..., 1], axes[..., 0]
     )
 
 
 def encode(fractions: Array, axes: Array) -> Array:
+    """Pack fractions (...) and unit axes (..., 3) into 16-bit samples of shape (..., 3)."""
     polar, azimuth = to_angles(axes)
     return np.rint(np.stack([fractions, polar, azimuth + np.pi], axis=-1) / _RANGES * _TOP).astype(
         np.uint16
@@ -28,7 +29,7 @@ def encode(fractions: Array, axes: Array) -> Array:
 
 
 def decode(samples: Array) -> tuple[Array, Array]:
-    """Fractions and unit axes."""
+    """Unpack 16-bit samples (..., 3) into fractions (...) and unit axes (..., 3)."""
     fractions, polar, azimuth = np.moveaxis(samples * (_RANGES / _TOP), -1, 0)
     across = -np.sin(polar)
     return fractions, np.stack(
