@@ -19,6 +19,10 @@ _SCALAR_FORMATS = {int: "q", bool: "q", float: "d"}
 
 @dataclass(frozen=True)
 class ArrayOf:
+    """The annotation of a kernel's array argument: its element type and its number of
+    dimensions.
+    """
+
     dtype: type
     dimensions: int
 

@@ -33,7 +33,10 @@ _POLAR_32 = _POLAR.astype(np.float32)
 
 
 def harmonics(vectors: Array, orders: tuple[int, ...]) -> Array:
-    """(..., harmonics) at unit vectors of shape (..., 3)."""
+    """Evaluate the real spherical harmonics of some even `orders` at unit vectors (..., 3).
+
+    The result has shape (..., harmonics), with 2l + 1 columns for each order l.
+    """
     vectors = np.asarray(vectors, float)
     columns = []
     for order in orders:
@@ -59,7 +62,7 @@ def polar_part(order: int, m: int, z: Lanes) -> tuple[Lanes, Lanes]:
 
 @inline
 def fill_powers(x: Lanes, y: Lanes, highest: int, real: Rows, imaginary: Rows) -> None:
-    """(x + iy)ᵐ for m from 0 to `highest`."""
+    """Fill `real` and `imaginary` with the parts of (x + iy)ᵐ, for m from 0 to `highest`."""
     real[0], imaginary[0] = splat(1.0), splat(0.0)
     for m in range(highest):
         real[m + 1] = real[m] * x - imaginary[m] * y

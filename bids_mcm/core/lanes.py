@@ -23,7 +23,7 @@ def splat(number: Any) -> Lanes:
 
 
 def where(mask: Mask, chosen: Lanes, otherwise: Lanes) -> Lanes:
-    """As in NumPy."""
+    """In each lane, take `chosen` where the mask is true, and `otherwise` elsewhere."""
 
 
 def minimum(a: Lanes, b: Lanes) -> Lanes:

@@ -12,6 +12,8 @@ from bids_mcm.core.vecmath import log, scaled_bessel
 
 
 class Noise(IntEnum):
+    """The noise models: Gaussian about S, Gaussian about √(S² + σ²), and Rician."""
+
     GAUSSIAN = 0
     OFFSET_GAUSSIAN = 1
     RICIAN = 2
@@ -52,7 +54,11 @@ def compare(
     size: int,
     count: int,
 ) -> Lanes:
-    """Return the cost; scale the Jacobian's `size` rows, and put the residuals in the next one."""
+    """Compare a prediction with the measurements under a noise model, and return the cost.
+
+    The first `size` rows of the Jacobian are scaled by the gains, and the residuals go in the next
+    row. Each row has `count` vectors.
+    """
     residuals = jacobian + size * count
     total = splat(0.0)
     if noise == _GAUSSIAN and not weighted:

@@ -15,7 +15,9 @@ PAIRS = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
 
 
 def multiply(rows: Array, matrix: Array) -> Array:
-    """rows @ matrix in float32."""
+    """Return the product of `rows` (n, k) and `matrix` (k, m) in float32, rounding
+    every row alike.
+    """
     columns = matrix.shape[1]
     padded = np.zeros((len(matrix), -(-columns // WIDTH) * WIDTH), np.float32)
     padded[:, :columns] = matrix
@@ -25,7 +27,10 @@ def multiply(rows: Array, matrix: Array) -> Array:
 
 
 def smoothed(grid: Array, spreads: float | Array) -> Array:
-    """By a Gaussian along each axis, cut off at three spreads, with zeros beyond the grid."""
+    """Smooth a grid with a Gaussian whose standard deviations `spreads` are in voxels.
+
+    The Gaussian is cut off at three standard deviations, and the grid is taken to be zero outside.
+    """
     for spread in np.broadcast_to(spreads, grid.ndim)[::-1]:
         lines = grid.reshape(-1, grid.shape[-1])
         firsts = range(0, lines.shape[1], _STRETCH)
@@ -52,7 +57,7 @@ def row_sums(values: Array) -> Array:
 
 
 def row_means(values: Array, columns: Array | None = None) -> Array:
-    """Over all columns, or those marked true."""
+    """Return each row's mean in float32, over all columns or over those that `columns` marks."""
     chosen = np.arange(values.shape[1]) if columns is None else np.flatnonzero(columns)
     return _sums(values, chosen) / np.float32(len(chosen))
 
@@ -64,13 +69,16 @@ def _sums(values: Array, columns: Array) -> Array:
 
 
 def outer(vectors: Array) -> Array:
-    """v·vᵀ as six numbers."""
+    """Return v·vᵀ for vectors (..., 3), as the elements xx, yy, zz, yz, xz, xy with
+    shape (..., 6).
+    """
     return np.asarray(vectors[..., PAIRS[0]] * vectors[..., PAIRS[1]])
 
 
 def eigen(matrices: Array) -> tuple[Array, Array]:
-    """Eigenvalues, largest first, and eigenvectors as rows, of symmetric matrices of
-    six numbers.
+    """Diagonalise symmetric 3 × 3 matrices, given as xx, yy, zz, yz, xz, xy with shape (..., 6).
+
+    Return the eigenvalues (..., 3), largest first, and the eigenvectors as the rows of (..., 3, 3).
     """
     flat = floats(matrices.reshape(-1, 6))
     values = np.empty((len(flat), 3), np.float32)

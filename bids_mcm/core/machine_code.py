@@ -37,6 +37,7 @@ class MachineCode:
 
     @classmethod
     def from_bytes(cls, stored: bytes) -> "MachineCode":
+        """Undo `to_bytes`, or raise ValueError if the checksum is wrong."""
         digest, packed = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
         if digest != hashlib.sha256(packed).digest():
             raise ValueError("its checksum is wrong")

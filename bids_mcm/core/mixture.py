@@ -31,7 +31,24 @@ class Term:
 
 @dataclass(frozen=True)
 class Observations:
-    """Values measured at common points, one row per problem, and how they are to be read."""
+    """The data of many small fitting problems, such as voxels, that are measured at the same
+    points.
+
+    Attributes
+    ----------
+    points : ndarray, shape (points, 3 or more)
+        Where the values were measured, such as the wave vectors √b·g.
+    measured : ndarray, shape (problems, points)
+        The measured values.
+    noise : Noise
+        The noise model.
+    variance : ndarray, shape (problems,), optional
+        The noise variance, in the squared units of `measured`.
+    weights : ndarray, shape (problems, points), optional
+        The weight of each value in the cost.
+    warps : ndarray, shape (problems, 3, 3), optional
+        A matrix by which each problem's points are multiplied.
+    """
 
     points: Array
     measured: Array
@@ -57,13 +74,16 @@ class Observations:
 
     @property
     def removed_squares(self) -> Array:
-        """What to add to each problem's sum of squares for the filter, as a column.
+        """The amount to add to each problem's sum of squares after denoising, with shape (problems,
+        1).
 
-        With half of what it took, pure noise wins no more fascicles than it does unfiltered.
+        It is half of what the filter removed, with which pure noise gains no more fascicles than it
+        does without the filter.
         """
         return self.counts * (0 if self.removed is None else 0.5 * self.removed[:, None])
 
     def take(self, rows: Array | slice) -> "Observations":
+        """Return the observations of some problems."""
         optional = {
             name: getattr(self, name)
             for name in ("measured", "variance", "weights", "warps", "removed")
@@ -97,6 +117,7 @@ class Mixture:
 
     @property
     def bounded_count(self) -> int:
+        """The number of amplitudes and scalars, which come before the axes in a solution."""
         return len(self.terms) + len(self.bounds)
 
     @property
@@ -110,15 +131,19 @@ class Mixture:
 
     @property
     def width(self) -> int:
+        """The length of a solution's row, in which each axis takes three numbers."""
         return self.bounded_count + 3 * self.axis_count
 
     def column(self, scalar: str) -> int:
+        """Return the column of a named scalar in a solution."""
         return len(self.terms) + list(self.bounds).index(scalar)
 
     def amplitudes(self, solutions: Array) -> Array:
+        """Take the amplitudes (..., terms) from solutions (..., width)."""
         return solutions[..., : len(self.terms)]
 
     def axes(self, solutions: Array) -> Array:
+        """Take the unit axes (..., axes, 3) from solutions (..., width)."""
         return solutions[..., self.bounded_count :].reshape(
             *solutions.shape[:-1], self.axis_count, 3
         )
@@ -142,9 +167,28 @@ class Mixture:
         tolerance: float,
         near: bool = False,
     ) -> tuple[Array, Array]:
-        """Descend from starts of shape (problems, starts, width); return solutions and their costs.
+        """Fit the mixture to each problem from each of its starts, by bounded Levenberg-Marquardt.
 
-        Say `near` if the starts are the solutions of like problems.
+        Parameters
+        ----------
+        observed : Observations
+            The data, the noise model and any priors.
+        starts : ndarray, shape (problems, starts, width)
+            The starting solutions.
+        max_steps : int
+            The most steps of one fit.
+        tolerance : float
+            A fit ends when the next step would gain less than this in -2 log L.
+        near : bool
+            Whether the starts are the solutions of similar problems, which need less damping.
+
+        Returns
+        -------
+        solutions : ndarray, shape (problems, starts, width)
+            The fitted parameters.
+        costs : ndarray, shape (problems, starts)
+            -2σ² log L up to a constant, plus the priors' cost. For Gaussian noise it is the sum of
+            squares.
         """
         layout = self._layout()
         solutions = np.array(starts, np.float32, order="C").reshape(-1, self.width)
@@ -160,6 +204,9 @@ class Mixture:
         return solutions.reshape(starts.shape), costs.reshape(starts.shape[:2])
 
     def predict(self, points: Array, solutions: Array, warps: Array | None = None) -> Array:
+        """Evaluate solutions (problems, width) at the points, and return the signal (problems,
+        points).
+        """
         return self._evaluate(points, solutions, warps, 0)[0]
 
     def jacobian(self, points: Array, solutions: Array, warps: Array | None = None) -> Array:
@@ -205,8 +252,10 @@ class Mixture:
         return aligned_rows(solver.scratch_rows(len(table), self.freedom))
 
     def _layout(self) -> Layout:
-        """It holds addresses that are valid in this process only, so it is not kept on a mixture,
-        which may travel.
+        """Return the mixture as kernels see it.
+
+        A layout holds addresses that are valid only in this process, so it is not kept on the
+        mixture, which may be sent to another.
         """
         key = self.terms, tuple(self.bounds.items()), self.magnitude, self.projected, self.held_axes
         layout = _layouts.get(key)
@@ -252,12 +301,18 @@ class Mixture:
 
 
 def point_table(points: Array) -> Array:
+    """Insert each point's squared length as the fourth column, which is the table that kernels
+    take.
+    """
     return floats(
         np.column_stack([points[:, :3], np.square(points[:, :3]).sum(axis=1), points[:, 3:]])
     )
 
 
 def or_empty(values: Array | None, dimensions: int) -> Array:
+    """Convert an optional array to float32 for a kernel, which takes an empty array in place of
+    None.
+    """
     return np.empty((0,) * dimensions, np.float32) if values is None else floats(values)
 
 

@@ -12,6 +12,7 @@ FROZEN, RIDGE = 1e15, 1e-6
 
 @inline
 def row_start(row: int) -> int:
+    """Return the index at which a row begins in a lower triangle that is stored row by row."""
     return row * (row + 1) // 2
 
 
@@ -47,6 +48,7 @@ def cholesky(matrix: Rows, size: int, rows: int) -> None:
 
 @inline
 def back_substitute(factor: Rows, size: int, vector: Rows) -> None:
+    """Solve Lᵀx = `vector` in place, for a `factor` L from `cholesky`."""
     for j in range(size - 1, -1, -1):
         row = factor + row_start(j)
         value = vector[j] * row[j]

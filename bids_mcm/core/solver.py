@@ -126,7 +126,7 @@ def _next_damping(damping: Lanes, fall: Lanes, expected: Lanes) -> Lanes:
 
 @inline
 def _next_stride(stride: Lanes, fall: Lanes, expected: Lanes) -> Lanes:
-    """Most of the way to the lowest point of the last step's parabola.
+    """Choose the next step's length, most of the way to the minimum of the last step's parabola.
 
     Where a fascicle fits noise, Gauss-Newton misjudges the curvature by a like factor at every
     step.
@@ -137,9 +137,10 @@ def _next_stride(stride: Lanes, fall: Lanes, expected: Lanes) -> Lanes:
 
 @inline
 def _agree(accepted: Mask, trial: Rows, kept: Rows, count: int) -> None:
-    """Set both to the one that won.
+    """Set both `trial` and `kept` to the trial where it was accepted, and to the kept value
+    elsewhere.
 
-    Without the + 0.0 LLVM makes masked stores, which are slow on AMD.
+    Without the + 0.0, LLVM makes masked stores, which are slow on AMD.
     """
     for k in range(count):
         kept[k] = trial[k] = where(accepted, trial[k], kept[k]) + 0.0

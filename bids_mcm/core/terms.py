@@ -78,6 +78,9 @@ def new_length(points: Points, i: int) -> bool:
 
 @inline
 def emit_signal(out: Output, i: int, amplitude: Lanes, signal: Lanes) -> None:
+    """Add amplitude · signal to the prediction at point i, and record the derivative by the
+    amplitude.
+    """
     out.rows[0][i] = signal
     out.prediction[i] += amplitude * signal
 

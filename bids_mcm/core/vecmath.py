@@ -39,6 +39,7 @@ def exp2(x: Lanes) -> Lanes:
 
 @inline
 def exp(x: Lanes) -> Lanes:
+    """Return e**x in each lane. Results are never smaller than 2**-43."""
     return exp2(x * (1 / LN2))
 
 
@@ -54,8 +55,10 @@ def log(x: Lanes) -> Lanes:
 
 @inline
 def sine_cosine(x: Lanes) -> tuple[Lanes, Lanes]:
-    """By the Taylor series at half of x's distance from the nearest multiple of π, and the double
-    angle.
+    """Return the sine and cosine of x in radians.
+
+    They come from the Taylor series at half of x's distance from the nearest multiple of π, and the
+    double-angle formulas.
     """
     k = nearest(x * (1 / PI))
     half = 0.5 * (x - k * PI)
@@ -87,16 +90,19 @@ def scaled_bessel(z: Lanes) -> tuple[Lanes, Lanes]:
 
 @inline
 def vector_at(rows: Rows) -> Vector:
+    """Read three consecutive rows as a 3-vector in each lane."""
     return rows[0], rows[1], rows[2]
 
 
 @inline
 def dot(a: Vector, b: Vector) -> Lanes:
+    """Return the dot product of two 3-vectors in each lane."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @inline
 def scaled(a: Vector, factor: Lanes) -> Vector:
+    """Multiply a 3-vector by a number in each lane."""
     return a[0] * factor, a[1] * factor, a[2] * factor
 
 

@@ -17,6 +17,8 @@ _open: ContextVar[tuple["Journal", ...]] = ContextVar("journals", default=())
 
 
 class Message(NamedTuple):
+    """One logged line, kept so that it can be stored or logged again."""
+
     level: int
     text: str
     of_result: bool  # False for lines logged with journal=False, which tell of this attempt only
@@ -30,6 +32,8 @@ class Message(NamedTuple):
 
 
 class Journal(logging.Handler):
+    """A logging handler that keeps the messages of the threads that opened it with `journal`."""
+
     def __init__(self) -> None:
         super().__init__(logging.INFO)
         self.messages: list[Message] = []
@@ -42,6 +46,7 @@ class Journal(logging.Handler):
 
     @property
     def lines(self) -> list[str]:
+        """The messages that describe the result, each as "LEVEL: text"."""
         return [
             f"{logging.getLevelName(each.level)}: {each.text}"
             for each in self.messages
@@ -50,13 +55,14 @@ class Journal(logging.Handler):
 
     @property
     def warnings(self) -> list[str]:
+        """The texts of the warnings and errors that describe the result."""
         return [
             each.text for each in self.messages if each.of_result and each.level >= logging.WARNING
         ]
 
     @property
     def notices(self) -> list[Notice]:
-        """Those that checks logged, and one for each other warning."""
+        """The notices that checks logged, and a generic notice for each other warning."""
         kept = (
             each
             for each in self.messages
@@ -67,6 +73,7 @@ class Journal(logging.Handler):
 
 @contextmanager
 def journal() -> Iterator[Journal]:
+    """Collect what this thread logs within the context, and yield the `Journal` that holds it."""
     handler = Journal()
     logger = logging.getLogger("bids_mcm")
     token = _open.set((*_open.get(), handler))
@@ -88,14 +95,17 @@ def _raised(flag: ContextVar[bool]) -> Iterator[None]:
 
 
 def already_said() -> AbstractContextManager[None]:
-    """Reading a run again would repeat the warnings that its record holds."""
+    """Suppress messages within the context, because reading a run again would repeat its recorded
+    warnings.
+    """
     return _raised(repeating)
 
 
 def holding_back() -> AbstractContextManager[None]:
-    """Runs that are fitted side by side would mix their lines.
+    """Keep this thread's messages off the console, so that runs fitted in parallel do not mix their
+    lines.
 
-    The caller repeats each one's from its journal.
+    The caller repeats each run's messages from its journal.
     """
     return _raised(held_back)
 

@@ -10,7 +10,10 @@ SEVERITIES: tuple[Severity, ...] = ("note", "check", "stop")
 
 
 class Notice(Plain, frozen=True):
-    """Programs decide by `code` and `severity`. `text` and `remedy` are for people."""
+    """A problem that a check found in the data.
+
+    Programs decide by `code` and `severity`. `text` and `remedy` are for people.
+    """
 
     code: str
     severity: Severity
@@ -19,6 +22,7 @@ class Notice(Plain, frozen=True):
 
     @property
     def message(self) -> str:
+        """The text followed by the remedy."""
         return f"{self.text} {self.remedy}".rstrip()
 
 

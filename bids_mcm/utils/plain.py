@@ -13,19 +13,22 @@ _Data = TypeVar("_Data")
 
 
 class Plain(msgspec.Struct, rename="pascal", frozen=True, omit_defaults=True):
-    """A field that has its default is not written, and a key that is not known is not read.
+    """The base class of records that are stored as JSON. Fields that have their default are not
+    written, and unknown keys are not read.
 
     So a field that is added with a default leaves older files readable.
     """
 
 
 def to_json(data: object) -> Any:
-    """As dictionaries, lists, text and numbers."""
+    """Convert records and arrays to the dictionaries, lists, text and numbers of JSON."""
     return msgspec.json.decode(msgspec.json.encode(data, enc_hook=_from_numpy))
 
 
 def from_json(content: object, kind: type[_Data]) -> _Data:
-    """Raises ValueError, naming the key, if the content is not of this kind."""
+    """Convert parsed JSON to the type `kind`, or raise a ValueError that names the
+    offending key.
+    """
     try:
         return msgspec.convert(content, kind)
     except msgspec.ValidationError as error:

@@ -7,5 +7,7 @@ from numpy.typing import NDArray
 
 
 def robust_spread(residuals: NDArray[Any], axis: int | None = None) -> Any:
-    """The standard deviation of normal `residuals` about 0, from their median size."""
+    """Estimate the standard deviation of residuals about 0, as 1.4826 times their median absolute
+    value.
+    """
     return 1.4826 * np.median(np.abs(residuals), axis=axis)

@@ -173,7 +173,9 @@ class ReadSettings:
 
     @property
     def choices(self) -> dict[str, object]:
-        """The settings that are not files, which count by their content."""
+        """The settings that are not paths. Files are left out because they are compared
+        by content.
+        """
         return {
             name: getattr(self, name)
             for name in (
@@ -188,7 +190,9 @@ class ReadSettings:
 
 @dataclass(frozen=True)
 class RankSettings:
-    """The paper's thresholds and number of starts."""
+    """The thresholds and the number of starts of a model ranking, by default those of Ferizi et al.
+    2013.
+    """
 
     rank_fa: float = 0.5
     rank_angle: float = 5.0

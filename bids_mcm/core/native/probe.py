@@ -14,6 +14,9 @@ class Line(NamedTuple):
 
 
 def kernel(table: Floats2, line: Line, fails: bool) -> None:
+    """Evaluate the line at the last entry of the first row and store it in `table[1, 0]`, or fail
+    on request.
+    """
     if fails:
         raise ValueError
     table[1, 0] = line.slope * table[0, table.shape[1] - 1] + line.intercept

@@ -1,6 +1,4 @@
-"""A look at the design before the test: who is in each group, and what else goes with the tested
-term.
-"""
+"""Check a design for confounds, and describe who is in each group."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -50,8 +48,11 @@ class Confound(Plain, frozen=True):
 
 
 def find_confounds(design: Design, variables: Variables) -> list[Confound]:
-    """One result for each of the runs' own variables, and each column of the tables, that varies
-    and can be checked.
+    """Measure how strongly each known variable is associated with the tested term.
+
+    The variables are the runs' own (such as noise and motion) and the columns of the tables. Those
+    that do not vary or cannot be read are skipped. A variable is suspect if its partial correlation
+    is large, or significant after Bonferroni correction.
     """
     own = {folded(factor.column.name) for factor in design.term} | {
         folded(design.request.blocks or "")
@@ -72,6 +73,9 @@ def _readable(variables: Variables, names: Sequence[str]) -> Iterator[Column]:
 
 
 def _check(design: Design, column: Column) -> Confound | None:
+    """Test one column for association with the tested term, or return None if it cannot
+    be checked.
+    """
     people = list(design.people.values())
     moved = 0
     if column.numbers is None:
@@ -122,8 +126,10 @@ def _check(design: Design, column: Column) -> Confound | None:
 def _association(
     matrix: Array, tested: int, columns: Array
 ) -> tuple[float, float, float, bool] | None:
-    """The partial correlation, its size beyond what further categories give by chance, its p, and
-    whether the covariates hold the columns. None if too few people have them.
+    """Compute the partial correlation between `columns` and the tested term, given the covariates.
+
+    Return the correlation, its size corrected for the number of categories, its p-value, and
+    whether the covariates already contain the columns. Return None if too few people have values.
     """
     others = span(matrix[:, tested:])
     both = np.column_stack([matrix[:, :tested], columns])
@@ -151,8 +157,8 @@ def _association(
 
 
 def confound_warnings(design: Design, confounds: Sequence[Confound]) -> list[str]:
-    """A sentence for each of the runs' own variables that is suspect, and one for all
-    such columns.
+    """Word a warning for each suspect variable of the runs, and one for all suspect
+    table columns.
     """
     texts = []
     suspects = [each for each in confounds if each.suspect]
@@ -190,8 +196,10 @@ def _relation(design: Design) -> str:
 
 
 def describe_groups(design: Design, variables: Variables) -> list[dict[str, str]]:
-    """A row for each group, or one for everyone: its size, and what is known of the usual
-    variables.
+    """Tabulate each group's size and its age, sex and other usual variables, as one row of text per
+    group.
+
+    A design without groups gets one row for everyone.
     """
     grouping = next(
         (factor.column for factor in design.term if factor.column.numbers is None), None
@@ -223,6 +231,7 @@ def describe_groups(design: Design, variables: Variables) -> list[dict[str, str]
 
 
 def _summary(values: Sequence[float | str]) -> str:
+    """Format numbers as mean ± standard deviation, and categories with their counts."""
     if numbers := [value for value in values if not isinstance(value, str) and np.isfinite(value)]:
         digits = 3 if abs(np.mean(numbers)) < 1000 else 6
         return f"{np.mean(numbers):.{digits}g}" + (

@@ -41,7 +41,7 @@ _YEAR = 365.25 * 86400
 
 
 class Cells(Plain, frozen=True):
-    """A column as it was written, by run. Missing values are absent."""
+    """The raw text of a table's column, by run name. Missing values are absent."""
 
     name: str
     file: str
@@ -53,9 +53,9 @@ class Cells(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class Column:
-    """By run, either `numbers` or `labels`.
+    """A parsed column, which holds either `numbers` or category `labels` by run name.
 
-    `spellings` leads from any folded spelling of a category to its label.
+    `spellings` maps each normalised spelling of a category to its label.
     """
 
     name: str
@@ -68,13 +68,16 @@ class Column:
 
     @property
     def values(self) -> Mapping[str, float | str]:
+        """The number or the category of each run."""
         return self.labels if self.numbers is None else self.numbers
 
     @property
     def title(self) -> str:
+        """The column's name for messages, such as "column age of participants.tsv"."""
         return f"column {self.name} of {self.file}" if self.file else self.name
 
     def category(self, text: str) -> str | None:
+        """Return the label of the category that this text spells, or None."""
         return self.spellings.get(_key(text))
 
 
@@ -189,7 +192,9 @@ def _remarks(cells: Cells) -> list[str]:
 
 
 def _key(text: str) -> str:
-    """A spreadsheet writes the code 1 as 1.0."""
+    """Normalise a category's spelling. A spreadsheet writes the code 1 as 1.0, so those
+    are equal.
+    """
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", folded(text))
 
 
@@ -208,6 +213,7 @@ def _date_of_day_count(text: str) -> str:
 
 
 def _years(text: str, where: str) -> float:
+    """Convert an ISO date to a decimal year."""
     match = _ISO_DATE.fullmatch(text)
     assert match
     time = re.sub(r"^[t ](\d:)", r"t0\1", match[4] or "").upper()
@@ -252,9 +258,10 @@ def _numbers(texts: Sequence[str], where: str) -> list[float]:
 
 
 def _without_codes(numbers: dict[str, float], where: str) -> tuple[dict[str, float], list[str]]:
-    """A code such as -9999 that lies far from all other values is missing.
+    """Drop missing-value codes such as -9999 that lie far from all other values, and return
+    warnings.
 
-    Other far values are only named.
+    Other distant values are kept, and only named in a warning.
     """
     distinct = sorted(set(numbers.values()))
     codes = [value for value in distinct if _MISSING_CODE.fullmatch(f"{value:.12g}")]

@@ -16,9 +16,10 @@ from bids_mcm.utils.errors import DataError
 def check_estimable(
     matrix: Array, tested: int, sources: Array, people: Sequence[str], subject: str
 ) -> None:
-    """The first `tested` columns are the term.
+    """Raise DataError if the design cannot estimate its term, or if the effect rests on one person.
 
-    `subject` names it at the start of a sentence, with its verb.
+    `matrix` has shape (people, columns), and its first `tested` columns are the term. `subject`
+    begins the error message with the term and its verb, as in "The groups are".
     """
     matrix = matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
     if len(matrix) <= _rank(matrix):
@@ -51,8 +52,8 @@ def check_estimable(
 
 
 def check_controls(matrix: Array, sources: Array) -> None:
-    """The controls alone must predict every case, with enough left over to leave one of
-    them out.
+    """Raise DataError unless the controls alone can predict every case, even with one of them left
+    out.
     """
     matrix, controls = matrix[:, 1:], matrix[:, 0] == 0
     if controls.sum() - _rank(matrix[controls]) < FEWEST_CONTROLS - 1:
@@ -78,9 +79,8 @@ def _names(sources: Array) -> str:
 
 
 def _to_blame(fails: Callable[[Array], bool], sources: Array) -> str:
-    """Covariates that are enough for the fault, none of which can be spared.
-
-    `fails` takes a mask of columns.
+    """Name a minimal set of covariates that causes a fault, which `fails` detects in a mask of
+    columns.
     """
     blamed = [name for name in dict.fromkeys(sources.tolist()) if name]
     for name in blamed.copy():

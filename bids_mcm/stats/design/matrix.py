@@ -22,9 +22,9 @@ from bids_mcm.utils.plain import Plain
 
 
 class Request(Plain, frozen=True):
-    """One test, in the words of the command.
+    """One test as the command line asks for it.
 
-    With no `term` and no `change` it is of the cohort's mean.
+    With no `term` and no `change`, the cohort's mean is tested.
     """
 
     term: str | None = None
@@ -37,10 +37,10 @@ class Request(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class Design:
-    """A matrix of people by `columns`, of which the first `tested` are tested.
+    """A design matrix of shape (people, columns), of which the first `tested` columns are tested.
 
-    Those are the mean, group A less group B, a slope for each of the column's own units, the
-    categories against the first, or a product of such. Covariates are centred and scaled.
+    The tested columns give the mean, group A minus group B, a slope per unit of a variable, each
+    category minus the first, or an interaction of these. Covariates are centred and scaled.
     """
 
     request: Request
@@ -61,7 +61,7 @@ class Design:
 
     @property
     def name(self) -> str:
-        """Such as PatientVsControl, Age, PostVsPre or PatientVsControlPerYears; empty
+        """The test's label in file names, such as PatientVsControl, Age or PostVsPre. It is empty
         for the mean.
         """
         term = (
@@ -73,7 +73,7 @@ class Design:
 
     @cached_property
     def groups(self) -> tuple[str, str] | None:
-        """The two that are compared, if that is all that the term does."""
+        """The names of the two groups if the term only compares two groups, and otherwise None."""
         if len(self.term) != 1 or self.term[0].column.numbers is not None or self.tested > 1:
             return None
         first, second = sorted(
@@ -83,16 +83,19 @@ class Design:
 
     @property
     def is_mean(self) -> bool:
-        """Only the cohort's mean is compared with a null value, and on one side."""
+        """Whether the test compares the cohort's mean with a null value, which is
+        always one-sided.
+        """
         return not (self.term or self.change)
 
     @property
     def contrast(self) -> Array:
+        """The contrast matrix that selects the tested columns, with shape (tested, columns)."""
         return np.eye(self.tested, len(self.columns))
 
     @cached_property
     def baseline_rows(self) -> Array:
-        """The people whose level an effect is a percentage of."""
+        """A mask of the people whose mean is the baseline when an effect is given in per cent."""
         return (
             self.matrix[:, 0] == 0
             if self.groups and not self.change
@@ -101,6 +104,7 @@ class Design:
 
     @property
     def tail(self) -> str:
+        """The side that is tested: "both", "greater" or "less"."""
         return "greater" if self.is_mean else self.request.tail
 
     @property
@@ -109,7 +113,7 @@ class Design:
         return next((each.column for each in self.term if each.column.numbers is None), None)
 
     def cells(self, column: Column) -> dict[str, float | str]:
-        """Each person's mean, or their categories."""
+        """Return each person's value in a column: the mean over their runs, or their categories."""
         if column.numbers is None:
             return {
                 label: " and ".join(each.categories(column.labels))
@@ -124,7 +128,7 @@ class Design:
         return replace(self, people=people, matrix=self.matrix[kept], blocks=blocks)
 
     def for_case(self, case: int) -> "Design":
-        """Of a single-case design: the controls, and the case in this row."""
+        """Reduce a single-case design to its controls and the case in row `case`."""
         return self.only((self.matrix[:, 0] == 0) | (np.arange(len(self.people)) == case))
 
     def without(self, person: int) -> "Design":
@@ -134,7 +138,10 @@ class Design:
         return design
 
     def with_global(self, levels: Array) -> "Design":
-        """Adjusted for each person's level over all white matter too, or for its change."""
+        """Add the covariate `global`: each person's level over all white matter, or its change.
+
+        `levels` has shape (people,). Raise DataError if one of them is missing.
+        """
         if not np.isfinite(levels).all():
             lacking = [
                 f"sub-{label}"
@@ -173,7 +180,11 @@ class _Regressor:
 
 
 def build_design(request: Request, variables: Variables) -> Design:
-    """People who lack a value are left out. Raises if the rest cannot estimate the term."""
+    """Build the design matrix for a requested test, with one row for each person.
+
+    People who lack a needed value are left out with a warning. An interaction brings its main
+    effects with it. Raise DataError or UsageError if the remaining people cannot estimate the term.
+    """
     change = Change.parse(request.change, variables) if request.change else None
     term = parse_term(request.term, variables) if request.term else ()
     texts = [text for text in request.covariates if folded(text) != GLOBAL or variables.has(text)]
@@ -240,7 +251,9 @@ def build_design(request: Request, variables: Variables) -> Design:
 
 
 def _varies(regressor: _Regressor) -> bool:
-    """A change that everyone shares still differs from no change."""
+    """Return whether a regressor carries information. A change that everyone shares still differs
+    from no change.
+    """
     return bool(np.ptp(regressor.values) or (regressor.is_change and regressor.values.any()))
 
 
@@ -249,14 +262,14 @@ def _keys(term: Term) -> list[str]:
 
 
 def _covariates(terms: Sequence[Term], tested: Term) -> list[Term]:
-    """Each once, and not the tested term itself."""
+    """Drop repeated covariates, and any that equals the tested term."""
     return list(
         {tuple(_keys(term)): term for term in terms if _keys(term) != _keys(tested)}.values()
     )
 
 
 def _parts(term: Term) -> list[Term]:
-    """A product brings its factors, and their products, with it."""
+    """List the main effects and interactions that a product term contains, including itself."""
     return [part for size in range(1, len(term) + 1) for part in combinations(term, size)]
 
 
@@ -287,6 +300,9 @@ def _choose_people(
     change: Change | None,
     remarks: _Remarks,
 ) -> tuple[dict[str, Person], dict[str, str]]:
+    """Group the runs by person, and return the people who can be tested and why the
+    others cannot.
+    """
     by_person: dict[str, list[RunFacts]] = {}
     for run in runs:
         by_person.setdefault(run.participant, []).append(run)
@@ -312,6 +328,7 @@ def _choose_people(
 
 
 def _unfit(person: Person, term: Term, columns: Sequence[Column]) -> str | None:
+    """Return the reason why a person cannot be in the test, or None."""
     for column in columns:
         lacking = (
             np.isnan(person.summary(column.numbers)).any()
@@ -332,6 +349,7 @@ def _unfit(person: Person, term: Term, columns: Sequence[Column]) -> str | None:
 def _dropouts(
     once: Sequence[str], everyone: Mapping[str, Sequence[RunFacts]], term: Term, change: Change
 ) -> str:
+    """Word the warning about people who lack a second visit, with their share of each group."""
     lack = (
         f"two visits that differ in {change.column.name}"
         if change.column
@@ -355,8 +373,8 @@ def _dropouts(
 def _encode(
     factor: Factor, people: Mapping[str, Person], remarks: _Remarks, is_tested: bool
 ) -> list[_Regressor]:
-    """Columns for a number or for categories: each person's level, or their change where it has
-    one.
+    """Turn a numeric or categorical factor into regressors of each person's level, or of their
+    change.
     """
     column = factor.column
     if column.numbers is not None:
@@ -444,7 +462,11 @@ def _block_numbers(blocks: Column, people: Mapping[str, Person]) -> Array:
 
 
 def _check(design: Design, sources: Sequence[str]) -> None:
-    """`sources` names the covariate behind each of the matrix's columns."""
+    """Raise an error if the groups or blocks are too few or too small, or the term cannot be
+    estimated.
+
+    `sources` names the covariate behind each of the matrix's columns.
+    """
     request = design.request
     size = len(design.people)
     for factor in (factor for factor in design.term if factor.column.numbers is None):

@@ -16,15 +16,16 @@ from bids_mcm.utils.errors import DataError, UsageError
 
 @dataclass(frozen=True)
 class Change:
-    """--change: the later and the earlier of two `sessions`, or the `column` that gives each
-    visit's time.
-    """
+    """How --change measures time: by two `sessions` (later, earlier), or by a `column` of times."""
 
     sessions: tuple[str, str] | None = None
     column: Column | None = None
 
     @classmethod
     def parse(cls, text: str, variables: Variables) -> "Change":
+        """Read the value of --change, which is either LATER-EARLIER sessions or a column of numbers
+        or dates.
+        """
         known = sorted({run.session.casefold() for run in variables.runs} - {""})
         pair = re.fullmatch(r"(?:ses-)?([^-]+)-(?:ses-)?([^-]+)", text.strip())
         unknown = [name for name in pair.groups() if name.casefold() not in known] if pair else []
@@ -50,9 +51,15 @@ class Change:
 
     @property
     def name(self) -> str:
+        """The change's label in file names, such as PostVsPre or PerYears."""
         return "Per" + versus([self.column.name]) if self.column else versus(self.sessions or ())
 
     def time(self, run: RunFacts) -> float | None:
+        """Return a run's time: its value in the column, or 1 for the later and 0 for the earlier
+        session.
+
+        A run that has no such time gets None.
+        """
         if self.column:
             return (self.column.numbers or {}).get(run.name)
         later, earlier = self.sessions or ("", "")
@@ -71,7 +78,9 @@ class Person:
 
     @classmethod
     def of(cls, runs: Sequence[RunFacts], change: Change | None) -> "Person | None":
-        """None if a change is asked for, and the runs are not of two different times."""
+        """Group one person's runs into visits, or return None if a `change` lacks two different
+        times.
+        """
         if not change:
             return cls([[run.name for run in runs]])
         sessions: dict[str, list[tuple[float, str]]] = {}
@@ -87,13 +96,15 @@ class Person:
 
     @property
     def runs(self) -> list[str]:
+        """The names of all the person's runs, in the order of the visits."""
         return [run for visit in self.visits for run in visit]
 
     def combine(self, read: Callable[[str], Array]) -> tuple[Array, Array]:
-        """What is tested and its starting level, from each run's values, which are NaN where it has
-        none.
+        """Reduce a person's runs to the values that are tested, and return these and the first
+        visit's.
 
-        A change is the least-squares slope over those of the visits that have a value.
+        `read` gives a run's values (elements,), with NaN where it has none. The runs of a visit are
+        averaged. A change is the least-squares slope over the visits that have a value.
         """
         visits = [
             known_mean(np.array([read(run) for run in runs])) if runs[1:] else read(runs[0])
@@ -125,7 +136,7 @@ class Person:
         )
 
     def categories(self, labels: Mapping[str, str]) -> list[str]:
-        """In the order of the visits, each once."""
+        """List the distinct `labels` of the person's runs, in the order of the visits."""
         return list(dict.fromkeys(labels[run] for run in self.runs if run in labels))
 
 

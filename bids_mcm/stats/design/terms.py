@@ -20,7 +20,7 @@ MOST_FACTORS = 3
 
 @dataclass(frozen=True)
 class Factor:
-    """A column; with `groups`, only two of its categories, and the first is compared with the
+    """One column in a term. With `groups`, only two of its categories are used: the first minus the
     second.
     """
 
@@ -37,9 +37,9 @@ Term = tuple[Factor, ...]
 
 
 def parse_term(text: str, variables: Variables) -> Term:
-    """COLUMN, COLUMN:A-B, COLUMN^2, or such joined by *.
+    """Parse a term of the form COLUMN, COLUMN:A-B or COLUMN^2, or a product of these joined by *.
 
-    A column's own name may hold those signs.
+    A column's own name may contain those signs.
     """
     text = text.strip()
     if variables.has(text) and not (text.endswith("²") and variables.has(text[:-1])):
@@ -74,7 +74,7 @@ def _names_a_column(text: str, variables: Variables) -> bool:
 
 
 def _groups(column: Column, pair: str, text: str) -> tuple[str, str]:
-    """The values may hold hyphens themselves."""
+    """Split "A-B" into two categories of the column, whose names may contain hyphens themselves."""
     splits = [
         (column.category(pair[: m.start()]), column.category(pair[m.end() :]))
         for m in re.finditer("[-–]", pair)
@@ -87,14 +87,18 @@ def _groups(column: Column, pair: str, text: str) -> tuple[str, str]:
 
 
 def term_name(term: Term) -> str:
-    """Such as PatientVsControl, Age, AgeSquared or PatientVsControlByAge."""
+    """Label a term for file names, such as PatientVsControl, Age, AgeSquared or
+    PatientVsControlByAge.
+    """
     if len(term) == 2 and term[0].key == term[1].key:
         return versus([term[0].column.name]) + "Squared"
     return "By".join(versus(factor.groups or [factor.column.name]) for factor in term)
 
 
 def pairs_after(text: str, variables: Variables) -> list[str]:
-    """The contrasts of each two groups, if the term is a column of a few categories."""
+    """List the pairwise contrasts that follow the F-test of a column with three to six
+    categories.
+    """
     (factor, *others) = parse_term(text, variables)
     if others or factor.groups or factor.column.numbers is not None:
         return []

@@ -16,8 +16,8 @@ LONGEST_LABEL = 40
 
 
 def folded(text: str) -> str:
-    """Equal for spellings that differ only in case, spaces, composed accents, width or a final full
-    stop.
+    """Normalise text so that case, spacing, Unicode forms and a final full stop make no
+    difference.
     """
     if not text.isascii():
         text = "".join(
@@ -31,9 +31,10 @@ def folded(text: str) -> str:
 
 
 def versus(names: Sequence[str]) -> str:
-    """Such as PatientVsControl.
+    """Join names into a label for file names, such as PatientVsControl.
 
-    It has only ASCII letters and digits, and always tells which name is the first.
+    The label has only ASCII letters and digits. A checksum is added if the names would otherwise be
+    empty, too long or indistinguishable.
     """
     labels = [_label(folded(name)) for name in names]
     if (
@@ -59,7 +60,9 @@ def _label(name: str) -> str:
 
 
 def _in_ascii(name: str) -> str:
-    """A Greek letter that stands alone is a symbol, and is spelled out: τ1 must not become T1."""
+    """Transliterate a name to ASCII. A lone Greek letter is spelled out, so that τ1 does not become
+    T1.
+    """
     from anyascii import anyascii
 
     name = re.sub(
@@ -71,6 +74,7 @@ def _in_ascii(name: str) -> str:
 
 
 def listed(items: Iterable[str], most: int = 12) -> str:
+    """Join items with commas, and shorten a list of over `most` items with "and N more"."""
     words = list(items)
     if len(words) <= most:
         return ", ".join(words)
@@ -78,5 +82,5 @@ def listed(items: Iterable[str], most: int = 12) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    """Such as "1 voxel" and "1,200 voxels"."""
+    """Format a count with its noun, such as "1 voxel" or "1,200 voxels"."""
     return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"

@@ -33,6 +33,8 @@ _REMEDIES = {
 
 
 class RunFacts(Plain, frozen=True):
+    """A run's name, participant and session, and its `own` values of the `OWN_VARIABLES`."""
+
     name: str
     participant: str
     session: str = ""
@@ -41,17 +43,23 @@ class RunFacts(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class Variables:
-    """`tables` is keyed by folded names. `unread` says why some table could not be read."""
+    """The runs of a study, and the table columns that describe them.
+
+    `tables` is keyed by normalised column names. `unread` says why any table could not be read.
+    """
 
     runs: Sequence[RunFacts]
     tables: Mapping[str, Cells] = field(default_factory=dict)
     unread: Sequence[str] = ()
 
     def has(self, name: str) -> bool:
+        """Return whether the name is that of a table's column or of one of the `OWN_VARIABLES`."""
         return folded(name) in self.tables or folded(name) in OWN_VARIABLES
 
     def column(self, name: str, categories: bool = False) -> Column:
-        """Numbers where the cells are such, unless `categories` are asked for."""
+        """Parse the named variable for these runs: as numbers if it holds them, unless `categories`
+        is set.
+        """
         key = folded(name)
         if key in self.tables:
             cells = self.tables[key]
@@ -85,6 +93,7 @@ class Variables:
         )
 
     def only(self, runs: Collection[str]) -> "Variables":
+        """Keep only the runs with these names."""
         return replace(self, runs=[run for run in self.runs if run.name in runs])
 
     @property
@@ -95,7 +104,7 @@ class Variables:
         }
 
     def without_private(self, but: Collection[str] = ()) -> "Variables":
-        """All other columns, and the private ones with these folded names."""
+        """Drop the columns from phenotype/, except those whose normalised names are in `but`."""
         dropped = self.private.keys() - {*but}
         return replace(
             self, tables={key: cells for key, cells in self.tables.items() if key not in dropped}
@@ -110,7 +119,7 @@ class Variables:
         return {key: cells for key, cells in self.tables.items() if key in kept}
 
     def joined(self, other: "Variables") -> "Variables":
-        """With the runs of another study, whose names differ from ours."""
+        """Add the runs and columns of another study, whose run names must differ from ours."""
         tables = dict(other.tables)
         for key, cells in self.tables.items():
             tables[key] = (

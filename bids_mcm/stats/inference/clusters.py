@@ -11,7 +11,11 @@ from bids_mcm.utils.arrays import Array
 def cluster_figures(
     cluster: Cluster, test: Test, q: Array, elements: MapLayout, affine: Array
 ) -> dict[str, float]:
-    """A row of a cluster table. Positions and directions are in the world axes of `affine`."""
+    """Compute a cluster's row of the cluster table: its size, peak, mean effect and direction.
+
+    `q` has one value per element. Positions are in mm and the volume is in mm³, in the world axes
+    of `affine`.
+    """
     members = cluster.members
     peak = cluster.peak
     voxels = (
@@ -35,6 +39,8 @@ def cluster_figures(
 
 
 def mean_axis(axes: Array) -> Array:
-    """The main eigenvector of Σ μμᵀ, with its largest component positive."""
+    """Return the mean of axes μ (n, 3): the main eigenvector of Σ μμᵀ, with its largest component
+    positive.
+    """
     axis = np.linalg.eigh(axes.T.astype(float) @ axes)[1][:, -1]
     return np.asarray(axis * np.sign(axis[np.abs(axis).argmax()]))

@@ -13,7 +13,9 @@ from bids_mcm.utils.arrays import Array
 
 @dataclass(frozen=True)
 class MapLayout:
-    """With `directions` (voxels, L, 3), an element is each slot whose direction is not zero, in C
+    """Where the elements of a tested map lie: in the voxels of `mask`, or on fascicles within them.
+
+    With `directions` (voxels, L, 3), each slot whose direction is not zero is an element, in C
     order.
     """
 
@@ -23,7 +25,7 @@ class MapLayout:
 
     @cached_property
     def present(self) -> Array:
-        """(voxels,) or (voxels, L): where the elements are."""
+        """A mask of the elements, with shape (voxels,) or (voxels, L)."""
         return (
             np.ones(self.mask.sum(), bool)
             if self.directions is None
@@ -39,6 +41,7 @@ class MapLayout:
 
     @cached_property
     def smoother(self) -> Smoother | None:
+        """The smoother along linked fascicles, or None if the values are not smoothed."""
         if self.directions is None or self.spacing is None:
             return None
         return Smoother.along(self.graph, self.directions[self.present], self.spacing)
@@ -69,7 +72,9 @@ class MapLayout:
         return np.asarray(np.argwhere(self.mask)[self.indices[0]])
 
     def by_voxel(self, values: Array, fill: float = 0) -> Array:
-        """One value for each element, as (voxels,) or (voxels, L)."""
+        """Arrange values (elements,) by voxel, as (voxels,) or (voxels, L), with `fill` in empty
+        slots.
+        """
         rows = np.full(self.present.shape, fill, values.dtype)
         rows[self.present] = values
         return rows

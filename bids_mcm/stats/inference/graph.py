@@ -26,6 +26,7 @@ class Cluster:
 
     @property
     def size(self) -> int:
+        """The number of elements in the cluster."""
         return len(self.members)
 
 
@@ -50,7 +51,10 @@ def voxel_graph(mask: Array, corners: bool = False) -> Graph:
 
 
 def find_clusters(statistic: Array, significant: Array, graph: Graph) -> list[Cluster]:
-    """The largest first. A cluster's peak is where `statistic` is furthest from 0."""
+    """Find the connected clusters of `significant` elements of one sign, the largest first.
+
+    Both arrays have shape (elements,). A cluster's peak is where `statistic` is furthest from 0.
+    """
     from scipy.sparse.csgraph import connected_components  # slow to import
 
     clusters = []

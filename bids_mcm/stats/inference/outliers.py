@@ -10,7 +10,11 @@ FEWEST_FOR_OUTLIERS = 4
 
 
 def outliers(values: Array, least_spread: float) -> Array:
-    """By the distance from the median, in robust standard deviations of at least `least_spread`."""
+    """Mark the values that lie over 3.5 robust standard deviations from the median.
+
+    The standard deviation is taken to be at least `least_spread`. Fewer than four values have no
+    outliers.
+    """
     if len(values) < FEWEST_FOR_OUTLIERS:
         return np.zeros(len(values), bool)
     distance = np.abs(values - np.median(values))

@@ -31,6 +31,7 @@ class Packed(NamedTuple):
 
 
 def packed_size(model: LinearModel) -> int:
+    """Return how many numbers `pack` stores for each element."""
     rows, columns = model.basis.shape
     return int(rows * (1 + model.tested) + columns**2 + 1)
 
@@ -61,8 +62,10 @@ def pack(fit: Regression, covered: Array, chosen: Array, buffer: Array) -> Packe
 
 
 def refit(parts: Sequence[Packed], model: LinearModel, orders: Array, signs: Array) -> Array:
-    """`Regression.root` as (resamples, elements), where row i gets `signs[r, i]` times the residual
-    `orders[r, i]`.
+    """Refit the model to resampled residuals, and return `Regression.root` as (resamples,
+    elements).
+
+    In resample r, row i gets `signs[r, i]` times the residual of row `orders[r, i]`.
     """
     roots = np.empty((len(orders), sum(part.elements for part in parts) + WIDTH), np.float32)
     first = 0
@@ -95,9 +98,10 @@ class _Design(NamedTuple):
 def _close_gaps(
     gaps: Ints1, givers: Ints1, takers: Ints1, signs: Floats1, residuals: Rows, y: Rows
 ) -> None:
-    """Whoever drew an absent person gets what that person drew.
+    """Repair a permutation for missing people: whoever drew an absent person gets what that person
+    drew.
 
-    This shuffles those present, uniformly.
+    The result is a uniform permutation of those who are present.
     """
     for gap in gaps:
         absent = gap // WIDTH
@@ -142,7 +146,7 @@ def _subtract_fit(basis: Floats2, coefficients: Rows, y: Rows) -> None:
 
 @inline
 def _simple_t(rows: int, effect: Lanes, loadings: Rows, residuals: Rows, least: Lanes) -> Lanes:
-    """The usual case, of one column and no blocks."""
+    """Compute t for the usual case of one tested column and no blocks."""
     variance = splat(0.0)
     for row in range(rows):
         score = loadings[row] * residuals[row]

@@ -39,8 +39,11 @@ class LinearModel:
 
     @classmethod
     def of(cls, design: Array, contrast: Array, starts: Array | None = None) -> "LinearModel":
-        """Raises ValueError if the design cannot estimate the `contrast`, of shape (tested,
-        columns).
+        """Orthonormalise a `design` (rows, columns) so that its first columns carry the `contrast`
+        (tested, columns).
+
+        `starts` holds the first row of each block. Raise ValueError if the contrast cannot be
+        estimated.
         """
         # Units must not decide what counts as redundant.
         scales = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
@@ -65,14 +68,16 @@ class LinearModel:
 
     @property
     def tested(self) -> int:
+        """The number of tested columns, which is 1 for a t-test."""
         return len(self.to_effects)
 
 
 @dataclass(frozen=True)
 class Regression:
-    """Each array starts with an axis of elements.
+    """The fitted linear model of each element.
 
-    Arrays by row are 0 in rows that do not cover the element.
+    The first axis of every array is the elements. Arrays by row are 0 in rows that lack the
+    element.
     """
 
     tested: Array
@@ -87,9 +92,10 @@ class Regression:
 
     @property
     def root(self) -> Array:
-        """t; or for several columns the square root of Wald's statistic.
+        """The t statistic of each element, or for several columns the square root of Wald's
+        statistic.
 
-        No pivot is taken below the least variance.
+        No pivot of the covariance is taken to be below `least_variance`.
         """
         rest, effects = self.covariance.copy(), self.coefficients.copy()
         for k in range(effects.shape[1]):
@@ -104,18 +110,19 @@ class Regression:
 
 
 def span(matrix: Array, least: float = 0.0) -> Array:
-    """Orthonormal columns that span the same space.
+    """Return orthonormal columns that span the same space as the columns of `matrix`.
 
-    Rounding is judged by the largest length, or by `least`.
+    Singular values under 1e-8 of the largest one, or of `least`, count as rounding errors.
     """
     vectors, lengths, _ = np.linalg.svd(matrix, full_matrices=False)
     return vectors[:, lengths > 1e-8 * lengths.max(initial=least)]
 
 
 def patterns_of(covered: Array) -> tuple[Array, Array]:
-    """The distinct rows, and which of them each row is.
+    """Return the distinct rows of a boolean (elements, people) array, and each row's index among
+    them.
 
-    Most elements are covered by the same people.
+    Most elements are covered by the same people, so work can be shared between them.
     """
     packed = np.ascontiguousarray(np.packbits(covered, axis=1))
     _, first, which = np.unique(
@@ -136,7 +143,11 @@ def inverse_power(matrices: Array, power: float = 1.0, least: float = 1e-9) -> A
 
 
 def regress(values: Array, model: LinearModel, least_spread: float) -> Regression:
-    """Fit `values` (elements, rows; NaN if absent)."""
+    """Fit the linear model to each element, with the robust covariance that this module describes.
+
+    `values` has shape (elements, rows), with NaN where a row is absent. The test statistic never
+    takes the rows' standard deviation to be below `least_spread`.
+    """
     covered = np.isfinite(values)
     basis = model.basis
     q = model.tested
@@ -240,11 +251,10 @@ def _freedom(loadings: Array, orthonormal: Array, starts: Array) -> Array:
 
 
 def nearly_normal(root: Array, freedom: Array, tested: int = 1) -> Array:
-    """A `Regression.root` as a normal deviate, by quick formulas.
+    """Convert `Regression.root` to an approximate normal deviate, so that different degrees of
+    freedom compare.
 
-    Elements that few people cover then compare.
-
-    They are Wallace's for t, and for F a like one to χ², followed by Fisher's.
+    For t this is Wallace's formula. For F, a similar formula leads to χ², and Fisher's from there.
     """
     if tested == 1:
         return np.copysign(np.sqrt((freedom - 0.5) * np.log(1 + np.square(root) / freedom)), root)

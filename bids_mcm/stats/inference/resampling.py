@@ -1,5 +1,4 @@
-"""The one test: a contrast of a linear model in each row of a table, with p-values that resampling
-keeps honest.
+"""Test a contrast of a linear model in each row of a table, with p-values from resampling.
 
 The residuals of the model without the tested term are resampled, and the whole model is fitted
 again (Freedman and Lane 1983). Flipping their signs, a wild bootstrap, is right for any variances
@@ -75,7 +74,10 @@ class Problem:
 
 @dataclass(frozen=True)
 class ResamplingOptions:
-    """Only `resamples`, `seed` and `fits_tail` change a result."""
+    """The number of resamples, their seed, and how the work is run.
+
+    Only `resamples`, `seed` and `fits_tail` change a result.
+    """
 
     resamples: int = DEFAULT_RESAMPLES
     seed: int = 0
@@ -86,11 +88,23 @@ class ResamplingOptions:
 
 
 def run_test(problem: Problem, resampling_options: ResamplingOptions) -> GroupTest:
-    """Test all elements as one family.
+    """Test a contrast in every element, and correct over all elements by resampling (Freedman and
+    Lane 1983).
 
-    `pfwe` ranks each element's TFCE among the resamples' largest. `p` is the parametric one, or, if
-    that is larger, the share of all resampled elements that reach the same statistic. So it goes
-    far below 1 / resamples, and still knows how often saturated values agree by chance.
+    Parameters
+    ----------
+    problem : Problem
+        The values (elements, people), the design matrix, the contrast and the elements' neighbours.
+    resampling_options : ResamplingOptions
+        The number of resamples and their seed.
+
+    Returns
+    -------
+    GroupTest
+        `pfwe` ranks each element's TFCE among the largest TFCE of each resample. `p` is the larger
+        of the parametric p-value and the share of all resampled elements that reach the same
+        statistic. It can therefore lie far below 1 / resamples, and yet stays valid for weights
+        near 0 or 1, which often agree by chance.
     """
     fit = _Fitted.of(problem, resampling_options)
     pfwe = np.zeros(len(fit.z))
@@ -113,7 +127,7 @@ def run_test(problem: Problem, resampling_options: ResamplingOptions) -> GroupTe
 
 
 def parametric_test(problem: Problem) -> GroupTest:
-    """The same without resampling, so with no family-wise p: it is 1."""
+    """Test a contrast in every element without resampling. The family-wise p-values are all 1."""
     fit = _Fitted.of(problem, ResamplingOptions())
     return fit.result(np.ones(len(fit.z)), np.zeros(len(fit.z)))
 
@@ -121,9 +135,11 @@ def parametric_test(problem: Problem) -> GroupTest:
 def resampled_heights(
     problem: Problem, resampling_options: ResamplingOptions
 ) -> tuple[Array, list[Array]]:
-    """How far out each element of a small table lies, as a normal deviate on a tested side.
+    """Compute each element's normal deviate on the tested side, for the data and for every
+    resample.
 
-    Returns the data's own, and for each scheme those of its resamples: (resamples, elements).
+    Return the data's deviates (elements,), and one array (resamples, elements) for each resampling
+    scheme. All are kept in memory, so the table must be small.
     """
     fit = _Fitted.of(problem, resampling_options)
 
@@ -222,7 +238,9 @@ class _Fitted:
 
     @property
     def schemes(self) -> list[ResamplingScheme]:
-        """A mean or a change has nothing to permute, and people in blocks cannot change places."""
+        """The valid ways to resample. A mean or a change has nothing to permute, and people in
+        blocks cannot change places.
+        """
         has_blocks = len(self.model.starts) < len(self.model.basis)
         if has_blocks or not _has_free_mean(self.model):
             return [ResamplingScheme.SIGN_FLIPS]
@@ -235,8 +253,8 @@ class _Fitted:
         count: int,
         resampling_options: ResamplingOptions,
     ) -> tuple[Array, Array]:
-        """z (resamples, active elements) of the batch from `first`, and which only
-        repeat the data.
+        """Return z (resamples, active elements) for the batch from `first`, and which resamples
+        equal the data.
         """
         rng = np.random.default_rng([resampling_options.seed, scheme.value, first])
         orders, signs, repeats_data = _draw(self, scheme, min(_BATCH, count - first), rng)
@@ -249,7 +267,9 @@ class _Fitted:
         return roots, repeats_data
 
     def result(self, pfwe: Array, reached: Array) -> GroupTest:
-        """`reached` is the share of resampled elements that lie as far out as each active one."""
+        """Assemble the test. `reached` is the share of resampled elements that are as extreme as
+        each active one.
+        """
         test = self.observed
         q = self.model.tested
         two_sided = self.enhance.two_sided
@@ -344,8 +364,8 @@ def _observe(
 def _draw(
     fit: _Fitted, scheme: ResamplingScheme, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
-    """Orders and signs, both (resamples, rows); and which resamples leave the term as it is, or
-    only turn it.
+    """Draw permutations and signs (resamples, rows), and mark the resamples that only repeat or
+    negate the term.
     """
     rows = len(fit.model.basis)
     starts = fit.model.starts

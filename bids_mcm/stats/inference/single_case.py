@@ -41,8 +41,8 @@ _CHUNK_CELLS = 2**19  # elements × people × columns
 
 @dataclass(frozen=True)
 class VariancePrior:
-    """Each variance is drawn towards the typical one, as if that had been seen with `freedom`
-    degrees.
+    """A prior that shrinks each variance towards the typical one, which counts as `freedom` degrees
+    of freedom.
 
     Standard deviations are compared as shares of the elements' `scales`. Small elements are
     noisier, so the typical one follows a power of their `sizes`, which is fitted.
@@ -66,7 +66,7 @@ class _Fit:
 
 @dataclass(frozen=True)
 class Norm:
-    """What the controls predict for any row of a design."""
+    """The controls' linear model in each element, against which any one person can be tested."""
 
     values: Array
     is_control: Array
@@ -84,9 +84,10 @@ class Norm:
         least_spread: float = 0.0,
         prior: VariancePrior | None = None,
     ) -> "Norm":
-        """`values` is (elements, people), NaN if absent.
+        """Fit the controls' `values` (elements, people), which are NaN where absent.
 
-        The first column of the `design` is 0 for the controls. They are fitted by the others.
+        The first column of the `design` (people, columns) is 0 for the controls. Its other columns
+        are the covariates.
         """
         is_control = design[:, 0] == 0
         basis = span(design[:, 1:])
@@ -107,9 +108,10 @@ class Norm:
         return cls(values, is_control, basis, fit, least_spread, prior)
 
     def test(self, person: int) -> GroupTest:
-        """The effect is the person less the prediction. There is no family-wise p yet: it is 1.
+        """Test the person in this row against the controls, by Crawford and Howell's two-sided t.
 
-        A control is first taken out of the norm, which needs no new fit.
+        The effect is the person's value minus the prediction. A control is first left out of the
+        norm, which needs no new fit. The family-wise p-values are all 1.
         """
         fit = self.fit
         x = self.basis[person]
@@ -193,7 +195,10 @@ class SingleCases:
     _maxima: Array
 
     def test(self, case: int) -> GroupTest:
-        """`pfwe` ranks the case's TFCE among the left-out controls' largest."""
+        """Test the person in row `case`, with z divided by `inflation`.
+
+        `pfwe` ranks the case's TFCE among the largest TFCE of each left-out control.
+        """
         test = self._norm.test(case)
         tail = special.ndtr(-np.abs(test.z) / self.inflation)
         p, z = p_and_z(tail, test.statistic, test.tested, two_sided=True)
@@ -209,7 +214,12 @@ def single_cases(
     fdr: float = 0.05,
     least_spread: float = 0.0,
 ) -> SingleCases:
-    """Learn from the controls, for findings at q ≤ `fdr`. The arrays are those of `Norm.of`."""
+    """Calibrate single-case tests of a map by testing each control against the others.
+
+    `values` (elements, people) and `design` are those of `Norm.of`, and `graph` joins neighbours
+    for TFCE. The factor that deflates z is chosen so that few controls have any finding at q ≤
+    `fdr`.
+    """
     norm = Norm.of(values, design, runner, least_spread)
     enhance = Enhancer.on(graph, np.arange(len(values)), two_sided=True)
     controls = np.flatnonzero(norm.is_control)
@@ -242,6 +252,9 @@ def _excess(z: Array, fdr: float) -> float:
 
 
 def _inflation(excess: Array) -> float:
-    """A further person passes the k-th largest of n with a chance of k / (n + 1)."""
+    """Choose the factor that deflates z from the controls' own factors.
+
+    A further healthy person exceeds the k-th largest of n with a probability of k / (n + 1).
+    """
     rank = max(int(FALSE_ALARMS * (len(excess) + 1) + 1e-9), 1)
     return max(float(np.sort(excess)[-rank]), 1.0) if len(excess) else 1.0

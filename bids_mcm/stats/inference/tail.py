@@ -36,7 +36,8 @@ def has_clear_boundary(enhanced: Array, maxima: Array) -> bool:
 
 
 def tail_fitted_p(enhanced: Array, maxima: Array, resamples: int) -> Array:
-    """As `family_wise_p` would give with `resamples` maxima, of which these are the first.
+    """Estimate the family-wise p-values that `resamples` resamples would give, from the `maxima` of
+    the first few.
 
     Below the largest quarter of the maxima, p is counted. Above its start u it follows Pareto's
     tail, p(x) = p(u) · (x / u)^(−α), with α by Hill's estimator (1975). Far out, that is heavier

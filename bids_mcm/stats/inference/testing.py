@@ -17,7 +17,9 @@ SMALLEST_P = 1e-37  # within float32
 
 @dataclass(frozen=True)
 class Test:
-    """One value for each voxel. Where `tested` is false, z is 0 and p is 1."""
+    """The result of a test, with one value for each element. Where `tested` is false, z is 0 and p
+    is 1.
+    """
 
     effect: Array
     variance: Array
@@ -27,6 +29,9 @@ class Test:
 
     @property
     def q(self) -> Array:
+        """The p-values adjusted for the false discovery rate over the tested elements (Benjamini
+        and Hochberg 1995).
+        """
         q = np.ones_like(self.p)
         q[self.tested] = benjamini_hochberg(self.p[self.tested])
         return q
@@ -61,8 +66,8 @@ class GroupTest(Test):
     pfwe: Array
 
     def as_one_effect(self) -> "GroupTest":
-        """For an F-test of groups against the first: the largest difference between any two, with
-        no variance.
+        """Reduce an F-test's effects to the largest difference between any two groups, with a
+        variance of NaN.
         """
         if self.effect.ndim == 1:
             return self
@@ -73,9 +78,10 @@ class GroupTest(Test):
         )
 
     def without_findings(self, elements: Array) -> "GroupTest":
-        """With p-values of 1 in those of the elements that could be significant.
+        """Set the p-values to 1 in those of the marked elements that could be significant (|z| >
+        1).
 
-        No error rate can rise by that.
+        This cannot raise any error rate.
         """
         dropped = elements & (np.abs(self.z) > 1)
         return replace(self, p=np.where(dropped, 1, self.p), pfwe=np.where(dropped, 1, self.pfwe))
@@ -98,29 +104,39 @@ class GroupTest(Test):
 
 
 def student_tail(t: Array, freedom: Array) -> Array:
-    """The chance of passing |t| on one side."""
+    """Return the one-sided probability that Student's t with these degrees of freedom
+    exceeds |t|.
+    """
     return special.stdtr(freedom, -np.abs(t))
 
 
 def p_and_z(tail: Array, t: Array, tested: Array, two_sided: bool) -> tuple[Array, Array]:
-    """p, and the normal deviate with the same `tail` beyond it and the sign of t."""
+    """Convert one-sided `tail` probabilities to p-values, and to normal deviates with the sign of
+    `t`.
+
+    Elements that are not `tested` get p = 1 and z = 0.
+    """
     p = 2 * tail if two_sided else np.where(t > 0, tail, 1 - tail)
     z = -np.sign(t) * special.ndtri(np.maximum(tail, np.finfo(float).tiny))
     return np.where(tested, np.maximum(p, SMALLEST_P), 1), np.where(tested, z, 0)
 
 
 def family_wise_p(enhanced: Array, maxima: Array) -> Array:
-    """The share of maps whose largest TFCE reaches each value.
+    """Compute family-wise p-values: the share of resampled `maxima` that reach each `enhanced`
+    value.
 
-    The data's own map counts as one of them.
+    The shapes are (resamples,) and (elements,). The data's own map counts as one more resample.
     """
-    # Rounding must not part equal values.
+    # Values within 0.1% of each other count as ties, so that rounding cannot separate them.
     below = np.searchsorted(np.sort(maxima), enhanced * (1 - 1e-3))
     return 1 - below / (len(maxima) + 1)
 
 
 def benjamini_hochberg(p: Array) -> Array:
-    """Written out because importing scipy.stats takes longer than most runs of this."""
+    """Adjust p-values (n,) for the false discovery rate (Benjamini and Hochberg 1995).
+
+    It is written out because importing scipy.stats takes longer than most calls of this function.
+    """
     order = np.argsort(-p, kind="stable")
     q = np.empty_like(p)
     q[order] = np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))
@@ -130,12 +146,11 @@ def benjamini_hochberg(p: Array) -> Array:
 def participant_test(
     mean: Array, variance: Array, null: float, least_spread: float = WEIGHT_SPREAD
 ) -> Test:
-    """Is the weight above `null`?
+    """Test whether one person's model weight exceeds `null` in each voxel, by a one-sided z-test.
 
-    The replicates' own variance is the estimate's: it is not divided by B.
-
-    z never takes the spread to be below `least_spread`. The variance that is returned has no such
-    floor.
+    `mean` and `variance` (voxels,) are the moments of the bootstrap replicates. Their variance is
+    already that of the estimate, so it is not divided by their number. z never takes the standard
+    deviation to be below `least_spread`, but the returned variance has no such floor.
     """
     z = (mean - null) / np.maximum(np.sqrt(variance, dtype=float), least_spread)
     return Test(mean, variance, z, np.maximum(special.ndtr(-z), SMALLEST_P), np.ones(len(z), bool))

@@ -29,7 +29,10 @@ LEVELS = 40 * LEVELS_PER_UNIT
 
 @dataclass(frozen=True)
 class Enhancer:
-    """Edge k joins the elements `first[k]` and `second[k]`. Each edge is listed once."""
+    """Computes the TFCE of maps on one graph.
+
+    Edge k joins the elements `first[k]` and `second[k]`. Each edge is listed once.
+    """
 
     first: Indices
     second: Indices
@@ -51,7 +54,7 @@ class Enhancer:
         return cls(first[is_once], second[is_once], two_sided)
 
     def heights(self, z: Array) -> Array:
-        """How far each value lies on a side that is tested."""
+        """Return |z| for a two-sided test, and otherwise the positive part of z."""
         return np.abs(z) if self.two_sided else np.maximum(z, 0)
 
     def __call__(self, z: Array) -> Array:
@@ -82,7 +85,7 @@ class Enhancer:
 
 
 def levels_of(heights: Array) -> Array:
-    """From 0 to LEVELS - 1, for heights that are not negative."""
+    """Quantise heights that are not negative into levels from 0 to LEVELS - 1."""
     return np.minimum(heights * LEVELS_PER_UNIT, LEVELS - 1).astype(np.uint32)
 
 
@@ -151,7 +154,7 @@ def _level(z: float) -> np.uint32:
 def _take_turns(
     z: Floats1, is_counted: bool, counts: Ints1, places: Indices, turns: Indices
 ) -> None:
-    """A counting sort."""
+    """Rank the elements by decreasing |z| into `turns`, by a counting sort."""
     top = 0
     for value in z:
         places[_level(value)] += 1
@@ -170,9 +173,10 @@ def _take_turns(
 def _sort_joins(
     z: Floats1, first: Indices, second: Indices, buffers: _EnhancementBuffers
 ) -> np.uint64:
-    """Of the edges between values of one sign. Returns their number.
+    """Sort the edges between values of one sign by the turn of their later element, and return
+    their number.
 
-    Branches are avoided, as noise cannot be predicted.
+    Branches are avoided, because the CPU cannot predict them on noise.
     """
     turns, unsorted, joins, ends = buffers.turns, buffers.unsorted, buffers.joins, buffers.ends
     kept = np.uint64(0)
@@ -205,6 +209,9 @@ def _root(parent: Indices, node: np.uint32) -> np.uint32:
 
 @helper
 def _grow(joins: Pairs, buffers: _EnhancementBuffers) -> None:
+    """Add the edges in turn to a union-find forest, and record each cluster's size
+    after each turn.
+    """
     parent, size, grown = buffers.parent, buffers.size, buffers.grown
     for turn in range(len(parent)):
         parent[turn] = grown[turn] = buffers.following[turn] = turn
@@ -224,7 +231,7 @@ def _grow(joins: Pairs, buffers: _EnhancementBuffers) -> None:
 
 @helper
 def _integrate(z: Floats1, buffers: _EnhancementBuffers) -> np.float32:
-    """Fill `room.enhanced`, and return its largest value."""
+    """Fill `buffers.enhanced` with each element's TFCE, and return the largest."""
     turns, cubes, integral = buffers.turns, buffers.cubes, buffers.integral
     for element in range(len(z)):
         cubes[turns[element]] = abs(z[element]) ** 3 / 3

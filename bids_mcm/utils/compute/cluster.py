@@ -62,6 +62,11 @@ class _WorkerWatch:
 
 @contextmanager
 def on_cluster(address: str, local: Runner) -> Iterator[Runner]:
+    """Connect to the Dask scheduler at `address`, and yield a runner that sends work to its
+    workers.
+
+    It waits for the first worker, and closes the connection when the context ends.
+    """
     try:
         import dask
         import distributed

@@ -19,7 +19,9 @@ ARM_FAMILY = "generic"
 
 
 def families_to_build() -> list[str]:
-    """Those of this machine's architecture."""
+    """List the CPU families of this machine's architecture, for which a container
+    compiles kernels.
+    """
     machine = platform.machine()
     return (
         [ARM_FAMILY] if machine in ARM_MACHINES else list(FAMILIES) if machine == "x86_64" else []
@@ -27,6 +29,7 @@ def families_to_build() -> list[str]:
 
 
 def family(features: Mapping[str, bool]) -> str | None:
+    """Return the fastest x86-64 family that a CPU with these features supports, or None."""
     return next((name for name, needed in FAMILIES.items() if all(map(features.get, needed))), None)
 
 

@@ -13,11 +13,15 @@ SMALLEST_CHUNK = 256
 
 
 def chunk_bytes(volumes: int) -> int:
+    """Estimate the working memory of one voxel while it is being fitted, in bytes."""
     return 3000 + 36 * volumes
 
 
 def needed_mb(grid: int, voxels: int, volumes: int, chunk: int = SMALLEST_CHUNK) -> int:
-    """The estimated peak, with `chunk` voxels being fitted at a time."""
+    """Estimate a fit's peak memory in MB, with `chunk` voxels being fitted at a time.
+
+    `grid` counts the voxels of the whole image, and `voxels` those of the mask.
+    """
     return math.ceil((_fixed_bytes(grid, voxels, volumes) + chunk * chunk_bytes(volumes)) / 2**20)
 
 
@@ -28,7 +32,10 @@ def _fixed_bytes(grid: int, voxels: int, volumes: int) -> int:
 def within_memory(
     runner: Runner, limit_mb: int | None, name: str, grid: int, voxels: int, volumes: int
 ) -> Runner:
-    """The runner with chunks, and if need be threads, cut down to fit."""
+    """Reduce a runner's chunks, and its threads if need be, so that a fit stays within `limit_mb`.
+
+    Raise DataError, naming the run `name`, if even the smallest chunk does not fit.
+    """
     if limit_mb is None:
         return runner
     voxels_that_fit = ((limit_mb << 20) - _fixed_bytes(grid, voxels, volumes)) // chunk_bytes(
@@ -46,5 +53,7 @@ def within_memory(
 
 
 def preprocessing_mb(grid: int, volumes: int) -> int:
-    """Two float32 copies of the whole image, and a few volumes to work in."""
+    """Estimate the peak memory of preprocessing in MB: two float32 copies of the image, and a few
+    volumes.
+    """
     return needed_mb(grid=3 * grid, voxels=grid // 2, volumes=4 * volumes)

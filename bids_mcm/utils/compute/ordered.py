@@ -21,7 +21,10 @@ def over_runs(
     at_once: int = 1,
     label: str = "",
 ) -> Iterator[_Result]:
-    """The results in the order of `items`. On this machine, up to `at_once` jobs share the threads.
+    """Yield `job(item, runner)` for each item, in order. On this machine, up to `at_once` jobs
+    share the threads. If the items are too few to keep half of a cluster's workers busy, the jobs
+    run here and send out their voxels instead. With a `label`, the progress over the items is shown
+    in place of each job's.
 
     Runs too few to keep half of a cluster's workers busy stay here, and send out their voxels
     instead. With a `label` the progress over the items is shown, and not that of each job.
@@ -57,7 +60,9 @@ def _beside_others(
     failures: list[BaseException],
     item: _Item,
 ) -> tuple[_Result, list[Message]]:
-    """After one job has failed, no other begins."""
+    """Run one of several parallel jobs and hold back its messages. After one has failed, no other
+    begins.
+    """
     if failures:
         raise failures[0]
     try:

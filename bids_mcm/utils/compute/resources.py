@@ -61,7 +61,9 @@ def _from_environment(name: str) -> list[int]:
 
 
 def _ulimit_mb(name: str) -> list[int]:
-    """Nothing if there is no limit."""
+    """Return a resource limit in MB as a list of one number, which is empty if there is
+    no limit.
+    """
     try:
         import resource
     except ImportError:  # Windows
@@ -71,7 +73,7 @@ def _ulimit_mb(name: str) -> list[int]:
 
 
 def _numbers(*files: Path) -> list[int]:
-    """Nothing if a file is missing or says "max"."""
+    """Read the integers in some files. The list is empty if a file is missing or says "max"."""
     try:
         return [int(word) for file in files for word in file.read_text().split()]
     except (OSError, ValueError):
@@ -90,5 +92,7 @@ def _cgroup_folders(controller: str) -> Iterator[Path]:
 
 
 def _mounts(controller: str) -> list[Path]:
-    """In version 1 a folder may list its controllers in another order than the kernel does."""
+    """Find a controller's folders in cgroup version 1, whose names may list controllers in any
+    order.
+    """
     return [folder for folder in CGROUP_ROOT.iterdir() if controller in folder.name.split(",")]

@@ -22,6 +22,7 @@ WORTH_A_THREAD = 1024  # rows
 
 @contextmanager
 def no_progress(label: str, total: int) -> Iterator[Callable[[int], Any]]:
+    """Stand in for a progress bar, and show nothing."""
     yield lambda done: None
 
 
@@ -50,8 +51,10 @@ def in_order(
 
 
 def _even_chunks(count: int, largest: int, threads: int) -> list[slice]:
-    """Equally many for each thread, so that all end together; but not so small that Python's
-    overhead rules.
+    """Split `count` rows into equally many chunks for each thread, so that all threads end
+    together.
+
+    Chunks are not made so small that Python's overhead dominates.
     """
     needed = math.ceil(count / largest)
     parts = max(needed, min(math.ceil(needed / threads) * threads, count // WORTH_A_THREAD))
@@ -60,7 +63,7 @@ def _even_chunks(count: int, largest: int, threads: int) -> list[slice]:
 
 @dataclass(frozen=True)
 class Runner:
-    """No field changes any result.
+    """Runs work in chunks, on threads or on a cluster. None of its fields changes any result.
 
     On a cluster, `remote` calls a function on a worker and waits for it.
     """
@@ -72,15 +75,19 @@ class Runner:
     worker_threads: Callable[[], int] = int
 
     def lighter(self, factor: int) -> "Runner":
-        """For work that needs this many times the memory of a fit."""
+        """Return a runner with smaller chunks, for work that needs `factor` times the memory of a
+        fit.
+        """
         return replace(self, chunk=max(self.chunk // factor, 1))
 
     def quietly(self) -> "Runner":
-        """For work too light to report on, or to send to a cluster."""
+        """Return a runner without a progress bar or a cluster, for light work."""
         return Runner(self.threads, self.chunk)
 
     def each(self, work: Callable[[_Batch], _Result], items: Iterable[_Batch]) -> list[_Result]:
-        """For a few short jobs that cannot be split by voxel. They stay on this machine."""
+        """Return `work(item)` for each item, on local threads. It suits a few jobs that cannot be
+        split by voxel.
+        """
         jobs = list(items)
         if self.threads == 1 or len(jobs) < 2:
             return list(map(work, jobs))
@@ -94,7 +101,11 @@ class Runner:
         prepare: Callable[[slice], _Batch],
         work: Callable[[_Batch], Mapping[str, Any]],
     ) -> Maps:
-        """`work(prepare(rows))` for all rows, joined. Only a few chunks are alive at a time."""
+        """Compute `work(prepare(rows))` for chunks of `count` rows, and join the arrays by name.
+
+        `prepare` runs on this machine, and `work` may run on a cluster. Only a few chunks are in
+        memory at a time. `label` names the progress bar.
+        """
         maps: Maps = {}
         threads = self.worker_threads() or self.threads
         chunks = _even_chunks(count, self.chunk, threads)

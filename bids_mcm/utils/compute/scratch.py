@@ -12,15 +12,16 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class Scratch:
-    """Makes arrays.
+    """Allocates arrays in memory, or in a temporary file in `folder` if they exceed `most_bytes`.
 
-    One of over `most_bytes` lies in a nameless file in `folder`, and is gone with the process.
+    The file has no name, and disappears with the process.
     """
 
     most_bytes: float = math.inf
     folder: Path | None = None
 
     def empty(self, *shape: int) -> NDArray[np.float32]:
+        """Allocate an uninitialised float32 array of this shape."""
         if 4 * math.prod(shape) <= self.most_bytes:
             return np.empty(shape, np.float32)
         with tempfile.TemporaryFile(dir=self.folder) as file:
@@ -49,7 +50,9 @@ def release(array: NDArray[np.float32]) -> None:
 
 
 def column_of(table: NDArray[np.float32], index: int) -> NDArray[np.float32]:
-    """A copy, read a part at a time."""
+    """Copy one column of a table, reading a part at a time so that a table on disk takes little
+    memory.
+    """
     column = np.empty(len(table), np.float32)
     step = max(2**22 // table.shape[1], 1)
     for first in range(0, len(table), step):
