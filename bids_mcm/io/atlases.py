@@ -53,7 +53,9 @@ def atlas_digests(path: Path) -> list[str | None]:
 
 
 def _atlas_table(path: Path) -> Path | None:
-    """One table may serve several spaces and resolutions, and then leaves those out of its name."""
+    """Find the table of an atlas's labels. One that serves several spaces or resolutions leaves
+    those out of its name.
+    """
     own = {*sidecar(path).stem.split("_")}
     tables = [sidecar(path).with_suffix(".tsv")]
     tables += sorted(

@@ -34,7 +34,7 @@ _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Turn the system's errors into ours, naming the file."""
+    """Turn an OSError within the context into an error for the user that names the file."""
     try:
         yield
     except OSError as error:
@@ -43,9 +43,8 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def make_folder(path: Path) -> None:
-    """Make it and its missing parents.
-
-    Where a group may write, it may write in the new folders too.
+    """Create a folder and its missing parents. Where a group may write, it may write in the new
+    folders too.
     """
     for folder in reversed([each for each in (path, *path.parents) if not each.is_dir()]):
         folder.mkdir(exist_ok=True)
@@ -53,8 +52,10 @@ def make_folder(path: Path) -> None:
 
 
 def _share_with_group(path: Path) -> None:
-    """Under the usual umask, colleagues could not add to what the first of them made. /tmp and its
-    like are sticky.
+    """Let the group write to a new file or folder if it may write to the parent.
+
+    Under the usual umask, colleagues could not add to what the first of them made. Sticky folders
+    such as /tmp are left alone.
     """
     with suppress(OSError, AttributeError):  # another's file, or a system without groups
         above = path.parent.stat()
@@ -72,14 +73,16 @@ def _share_with_group(path: Path) -> None:
 
 
 def flush_to_disk(path: Path) -> None:
-    """Network file systems report a full disk only now."""
+    """Flush a written file to disk, because network file systems report a full disk only then."""
     with path.open("rb+") as file:
         os.fsync(file.fileno())
 
 
 def write_text(path: Path, text: str, scratch: Path | None = None) -> None:
-    """The draft lies beside the file, or in `scratch`: a folder that a later run clears if this one
-    is killed.
+    """Write a UTF-8 text file atomically, by renaming a finished draft.
+
+    The draft lies beside the file, or in `scratch`: a folder that a later run clears if this one is
+    killed.
     """
     draft = (scratch or path.parent) / f".draft-{uuid.uuid4().hex}"
     with writing(path):
@@ -94,12 +97,15 @@ def write_text(path: Path, text: str, scratch: Path | None = None) -> None:
 
 
 def as_json(content: Any) -> str:
+    """Format content as indented JSON text. NaN and infinity raise a ValueError."""
     return json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Wait for other jobs. The system frees the lock of one that is killed."""
+    """Hold a lock file within the context, waiting for other jobs. The system frees a killed job's
+    lock.
+    """
     with ExitStack() as held:
         with writing(path):
             make_folder(path.parent)

@@ -49,6 +49,9 @@ LARGEST_DOWNLOAD = 16 << 20
 
 
 def atlas_folder() -> Path:
+    """Return the folder in which the tract atlas is cached: BIDS_MCM_ATLASES, or one in
+    ~/.cache.
+    """
     default = os.path.expanduser("~/.cache/bids_mcm/atlases")  # noqa: PTH111
     return Path(os.environ.get("BIDS_MCM_ATLASES") or default)
 
@@ -59,7 +62,7 @@ def fits_atlas(space: str) -> bool:
 
 
 def source_digest(source: str) -> str:
-    """What the bundles of `--tracts` are known by. The atlas is not opened."""
+    """Return the digest that identifies the bundles of `--tracts`, without opening the atlas."""
     if source == HCP1065:
         return digest(ATLAS_FILES)
     files = bundle_files(Path(source))
@@ -67,7 +70,10 @@ def source_digest(source: str) -> str:
 
 
 def read_bundles(source: str) -> dict[str, Bundle]:
-    """By name, from the atlas or from a folder. An empty bundle is named and passed over."""
+    """Read the bundles of `--tracts` by name, from the HCP-1065 atlas or from a user's files.
+
+    An empty bundle is skipped with a warning.
+    """
     if source == HCP1065:
         return running_alike(_read_atlas(*fetch_atlas()))
     bundles: dict[str, Bundle] = {}
@@ -94,7 +100,9 @@ def _refuse_if_taken(name: str, taken: Container[str], path: Path) -> None:
 
 
 def bundle_files(folder: Path) -> dict[str, Path]:
-    """One file may stand in for the folder, as a .trx can hold all bundles."""
+    """List a folder's files of streamlines by bundle name. One file may replace the folder, as a
+    .trx can hold all bundles.
+    """
     if (folder.is_file() or (folder / "header.json").is_file()) and (name := bundle_name(folder)):
         return {name: folder}
     if not folder.is_dir():
@@ -112,9 +120,9 @@ def bundle_files(folder: Path) -> dict[str, Path]:
 
 
 def fetch_atlas() -> list[Path]:
-    """The atlas's files.
+    """Return the paths of the atlas's files, downloading any that are missing or damaged.
 
-    One that is in the cache with the right checksum is used with no network call.
+    A cached file with the right checksum is used with no network call.
     """
     paths = [atlas_folder() / name for name in ATLAS_FILES]
     for path in paths:
@@ -198,7 +206,7 @@ def _decoded(raw: Array) -> tuple[Array, Array]:
 
 
 def main(arguments: Sequence[str]) -> int | str:
-    """Fetch it, for a machine without a network."""
+    """Fetch the atlas, so that it can be copied to a machine without a network."""
     try:
         print(f"{HCP1065} is in {fetch_atlas()[0].parent}")
     except UserError as failure:

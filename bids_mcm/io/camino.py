@@ -13,9 +13,10 @@ SMALL_DELTA, BIG_DELTA, ECHO_TIME = 5, 4, 6
 
 
 def read_scheme_file(path: Path, bvals: Array, kept: Array) -> Array:
-    """The rows of the kept volumes: x, y, z, |G| in T/m, and Δ, δ and TE in seconds.
+    """Read a Camino scheme file, and check it against the run's b-values in s/mm².
 
-    `bvals` are theirs.
+    `kept` marks the file's volumes that are used, and `bvals` belongs to those. The result has
+    shape (kept volumes, 7), with the columns x, y, z, |G| in T/m, and Δ, δ and TE in seconds.
     """
     table = read_numbers(path, headers=("VERSION",))
     if table.shape != (len(kept), 7):

@@ -9,7 +9,7 @@ OPENING_BYTES = 4
 
 
 def write_gzip(file: BinaryIO, head: bytes, blocks: Iterable[memoryview] = ()) -> None:
-    """One stream of `head` and then `blocks`, with no name and no time."""
+    """Write `head` and then `blocks` as one gzip stream, with no file name and no time in it."""
     with igzip.GzipFile("", "wb", 1, file, mtime=0) as stream:
         # When ISA-L's fast path opens a stream, its matches depend on the compressor's address in
         # memory, and about one file in 8,000 differs. A few flushed bytes open it by the slow path.

@@ -19,10 +19,11 @@ COLUMNS = {
 
 
 def find_confounds_tables(part: Part) -> list[Path]:
-    """QSIPrep's lies beside its image and names no space. Old versions use the shorter ending.
+    """Find the tables that record an image's head motion.
 
-    An image that merges distortion groups has none. Those of its groups then serve, or else its
-    table of quality.
+    QSIPrep's lies beside its image and names no space, and old versions use the shorter ending. An
+    image that merges distortion groups has none. The tables of its groups are then used, or else
+    its table of quality.
     """
     source = {key: value for key, value in part.entities.items() if key not in ("space", "res")}
     folders = Folders()

@@ -20,6 +20,7 @@ _used: set[str] = set()
 
 
 def file_digest(path: Path) -> str:
+    """Return a file's SHA-256 digest. It is computed again only if the file has changed."""
     stamp = _stamp(path)
     found = _known.get(stamp or "")
     if not found:
@@ -32,8 +33,10 @@ def file_digest(path: Path) -> str:
 
 
 def _stamp(path: Path) -> str | None:
-    """None for a file so new that another change within the same tick of the clock
-    would go unseen.
+    """Identify a file's present state by its name, size, inode and times.
+
+    Return None for a file so new that another change within the same tick of the clock would go
+    unseen.
     """
     try:
         status = path.stat()
@@ -64,13 +67,15 @@ def remembering_digests(file: Path) -> Iterator[None]:
 
 
 def digest(content: object) -> str:
-    """Of anything that JSON can hold."""
+    """Return the SHA-256 digest of anything that JSON can hold."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
 def array_digest(values: Array) -> str:
+    """Return the SHA-256 digest of an array's bytes in C order, without its shape."""
     return hashlib.sha256(np.ascontiguousarray(values).tobytes()).hexdigest()
 
 
 def mask_digest(mask: Array, affine: Array) -> str:
+    """Return a digest of a mask's voxels, its shape and its affine."""
     return digest([array_digest(np.packbits(mask)), mask.shape, affine.round(4).tolist()])

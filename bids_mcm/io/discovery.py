@@ -31,7 +31,10 @@ _Session = tuple[str, str | None]
 
 @dataclass
 class Found:
-    """`faults` holds, by name, the runs that cannot be read. They do not stop the others."""
+    """The datasets that were opened, and their runs.
+
+    `faults` holds, by name, the runs that cannot be read. They do not stop the others.
+    """
 
     datasets: list[Dataset]
     runs: list[Run] = field(default_factory=list)
@@ -39,6 +42,12 @@ class Found:
 
 
 def find_runs(query: Query, settings: ReadSettings) -> Found:
+    """Find the diffusion runs that a query selects, with the files that belong to each.
+
+    Preprocessed images from --derivatives replace the raw images of their session. Images that
+    share a MultipartID and a grid become one run. Raise NothingSelectedError if a requested
+    participant has no image, or nobody has.
+    """
     source = open_dataset(query.bids_dir, "source", query.validate)
     extra = (
         replace(
@@ -133,9 +142,9 @@ def _magnitudes(images: list[Path]) -> list[Path]:
 
 
 def _unreadable(source: Dataset, query: Query, images: list[Path]) -> list[Path]:
-    """Images in other formats, in sessions that would else go unnoticed.
+    """List the images in other formats whose sessions would otherwise go unnoticed.
 
-    Elsewhere they are someone's working files.
+    In sessions that have a NIfTI image, they are taken to be someone's working files.
     """
     sessions = set(map(_session, images))
     return [
@@ -177,8 +186,8 @@ def _by_source(images: list[Path]) -> dict[str, list[Path]]:
 
 
 def _choose_version(versions: list[Path]) -> Path:
-    """Outputs drop `desc` and `part`, so only one of the images that differ in those
-    can be fitted.
+    """Choose one of the images that differ only in `desc` or `part`, because outputs drop those
+    entities.
     """
     chosen = [path for path in versions if split_name(path)[0].get("desc") == "preproc"] or versions
     if len(chosen) > 1:

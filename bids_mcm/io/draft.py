@@ -12,9 +12,9 @@ from bids_mcm.io.digests import digest
 
 @dataclass
 class Draft:
-    """`files` leads from each final path to its draft.
+    """The new files of one step, kept in a hidden `folder` until all of them are written.
 
-    `shared` files are also written by other steps.
+    `files` maps each final path to its draft. `shared` files are also written by other steps.
     """
 
     folder: Path
@@ -38,6 +38,7 @@ class Draft:
             self.add(final, partial(shutil.copyfile, source))
 
     def add_text(self, final: Path, text: str) -> None:
+        """Add a UTF-8 text file that will have the path `final`."""
         self.add(
             final,
             lambda path: path.write_text(

@@ -48,14 +48,19 @@ class FieldSource:
 
     @property
     def is_pair(self) -> bool:
+        """Whether the field comes from echo-planar scans, and not from a measured map."""
         return suffix(self.parts[0]) in ECHO_PLANAR
 
     @property
     def names(self) -> str:
+        """The images' file names, for messages."""
         return " and ".join(part.image.name for part in self.parts)
 
     @property
     def digest(self) -> str:
+        """A digest of the images, their b-values and their encoding, which changes if the field
+        would.
+        """
         tables = [
             part.bval and part.bval.is_file() and file_digest(part.bval) for part in self.parts
         ]
@@ -78,6 +83,7 @@ def _encoding(part: Part) -> list[Any]:
 
 
 def suffix(part: Part) -> str:
+    """Return an image's BIDS suffix, such as "dwi" or "epi"."""
     return split_name(part.image)[1].partition(".")[0]
 
 
@@ -174,7 +180,11 @@ def _texts(metadata: Mapping[str, Any], key: str) -> list[str]:
 
 
 def _is_intended(image: Part, run: Part) -> bool:
-    """By file name, as that is unique in a dataset, and paths are often written wrongly."""
+    """Return whether an image's IntendedFor names the run.
+
+    Only file names are compared, because they are unique in a dataset, and paths are often written
+    wrongly.
+    """
     names = (
         Path(each.replace("\\", "/")).name.partition(".")[0]
         for each in _texts(image.metadata, "IntendedFor")
@@ -187,7 +197,9 @@ def _likeness(first: Part, second: Part) -> int:
 
 
 def _source(own: Part, members: list[Part], session: list[Part]) -> FieldSource:
-    """An opposed pair is preferred to a measured map, as it shows the distortion itself."""
+    """Choose the field's images among `members`. An opposed pair is preferred to a map, as it shows
+    the distortion itself.
+    """
     scans = sorted(
         (each for each in members if suffix(each) in ECHO_PLANAR),
         key=lambda each: each.image != own.image,
@@ -227,7 +239,7 @@ def _source(own: Part, members: list[Part], session: list[Part]) -> FieldSource:
 
 
 def _pair(*parts: Part) -> FieldSource:
-    """In one order, whichever run asks."""
+    """Build a field source whose images have the same order, whichever run asks for it."""
     return FieldSource(tuple(sorted(parts, key=lambda part: part.image)))
 
 
@@ -243,7 +255,9 @@ def _axis_alone(part: Part) -> str | None:
 
 
 def phase_step(part: Part) -> Array:
-    """One voxel along the phase encoding, in the image's upright voxel axes."""
+    """Return a step of one voxel along the phase encoding, with shape (3,), in the image's upright
+    voxel axes.
+    """
     if remedy := _axis_alone(part):
         raise DataError(remedy)
     given = part.metadata.get("PhaseEncodingDirection")
@@ -259,7 +273,9 @@ def phase_step(part: Part) -> Array:
 
 
 def phase_direction(part: Part) -> str | None:
-    """As in "anterior to posterior", whatever the order in which the image is stored."""
+    """Describe the phase encoding in words such as "anterior to posterior", or return None if it is
+    unknown.
+    """
     with suppress(UserError):
         axis = int(np.abs(step := phase_step(part)).argmax())
         ends = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))[axis]
@@ -274,6 +290,7 @@ def are_opposed(first: Part, second: Part) -> bool:
 
 
 def shims_differ(first: Part, second: Part) -> bool:
+    """Return whether both images state a ShimSetting, and the two differ."""
     shims = [part.metadata.get("ShimSetting") for part in (first, second)]
     return all(shims) and shims[0] != shims[1]
 
@@ -325,7 +342,7 @@ def _lines(part: Part) -> float:
 
 
 def _positive(part: Part, key: str) -> float:
-    """0 if the sidecar has no such number."""
+    """Return a positive number from the sidecar, or 0 if it has none under this key."""
     with suppress(ValueError, TypeError):
         value = float(part.metadata.get(key, 0))
         return value if 0 < value < math.inf else 0.0

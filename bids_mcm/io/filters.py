@@ -35,8 +35,10 @@ _CONSTANTS: dict[str, list[str | None]] = {
 
 
 def apply_filter(path: Path, images: Sequence[Path], root: Path) -> list[Path]:
-    """pybids' own queries read entities from the whole path, so under scratch_run-1/ every run is
-    the first.
+    """Keep the images that pass the filter file at `path`.
+
+    Entities are read only from the path below `root`. pybids' own queries read the whole path, so
+    under scratch_run-1/ every run would be the first.
     """
     from bids.layout import Config, parse_file_entities
 

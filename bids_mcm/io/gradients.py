@@ -94,9 +94,8 @@ def count_bvals(part: Part) -> int:
 
 
 def count_b0_and_weighted(part: Part, settings: ReadSettings) -> tuple[int, int]:
-    """By the .bval file alone, for a run that is not unweighted.
-
-    None of either, if the file cannot be used.
+    """Count a weighted run's b0 and weighted volumes from its .bval file, or return (0, 0) if that
+    is unusable.
     """
     try:
         bvals = in_usual_units(_read_bvals(part.bval)).values if part.bval else np.zeros(0)
@@ -109,8 +108,8 @@ def count_b0_and_weighted(part: Part, settings: ReadSettings) -> tuple[int, int]
 
 
 def tissue_rows(image: Image) -> Array:
-    """(voxels, volumes) of a few thousand voxels that are not background."""
-    # odd, so that it does not keep to a few columns.
+    """Read a few thousand voxels that are not background, with shape (voxels, volumes)."""
+    # The step is odd, so that the sample does not keep to a few columns.
     step = 2 * (math.prod(image.grid.shape) // 40_000) + 1
     rows = np.column_stack([image.scaled(stored[::step]) for stored in image.stored_volumes()])
     rows = np.nan_to_num(rows, posinf=0, neginf=0).astype(float)
@@ -127,6 +126,11 @@ def _count_directions(part: Part) -> int:
 
 
 def read_gradients(part: Part, image: Image, settings: ReadSettings) -> Gradients:
+    """Read an image's b-values in s/mm² and its gradient directions in world axes.
+
+    Other units of b are converted. A weighted volume with a zero vector is read as a b0 if it is as
+    bright as one, and is otherwise left out as a trace image.
+    """
     if part.bval is None:
         raise _missing(part, "bval")
     if is_unweighted(part, settings):  # the b0s of an acquisition, as a part of their own
@@ -197,7 +201,7 @@ def _unweighted(file: Path, image: Image, settings: ReadSettings) -> Gradients:
 
 
 def _converted_bvals(file: Path, image: Image) -> tuple[Array, str]:
-    """In s/mm², and the unit that the file has."""
+    """Read b-values in s/mm², and return them with the unit that the file has."""
     written = _counted(_read_bvals(file), "b-values", file, image)
     try:
         bvals = in_usual_units(written)
@@ -277,8 +281,8 @@ def _sort_undirected(
 
 
 def read_deviations(path: Path, grid: Grid, mask: Array) -> tuple[Array, str]:
-    """For each voxel of the mask, the matrix from nominal to true gradients in world axes; and the
-    file's layout.
+    """Read each masked voxel's matrix from nominal to true gradients, as (voxels, 3, 3) in world
+    axes, and name the file's layout.
 
     Both layouts store L by columns. In FSL's, g → (I + L)·g in the axes of its bvecs. In QSIPrep's,
     which TORTOISE writes, g → L·g in voxel axes. The diagonal, near 0 or near 1, tells which.
@@ -323,6 +327,7 @@ def read_deviations(path: Path, grid: Grid, mask: Array) -> tuple[Array, str]:
 
 
 def table_text(table: Array) -> str:
+    """Format a 2D array as lines of numbers that are separated by spaces, as in a .bvec file."""
     return "".join(" ".join(f"{value + 0:.8g}" for value in row) + "\n" for row in table)
 
 

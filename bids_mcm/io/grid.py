@@ -17,13 +17,17 @@ from bids_mcm.utils.arrays import Array
 
 @lru_cache(maxsize=256)
 def _orientation_of(affine: bytes) -> Array:
-    """Kept, because all of a run's maps share it, and a study opens thousands of them."""
+    """Return an affine's orientation. It is cached, because a study opens thousands of maps that
+    share one.
+    """
     return np.asarray(orientations.io_orientation(np.frombuffer(affine).reshape(4, 4)))
 
 
 @lru_cache(maxsize=2)
 def _file_positions(stored_shape: tuple[int, ...], orientation: bytes) -> Array:
-    """Upright, each voxel's place in a stored volume. A run and a template take turns."""
+    """Return each upright voxel's index in a stored volume. Two are cached, for a run and a
+    template.
+    """
     places = np.arange(math.prod(stored_shape), dtype=np.int32).reshape(stored_shape, order="F")
     turns = np.frombuffer(orientation).reshape(3, 2)
     return np.ascontiguousarray(orientations.apply_orientation(places, turns))
@@ -43,16 +47,19 @@ class Grid:
 
     @cached_property
     def affine(self) -> Array:
+        """The (4, 4) matrix from upright voxel indices to world (RAS+) mm."""
         return np.asarray(
             self.stored_affine @ orientations.inv_ornt_aff(self._orientation, self.stored_shape)
         )
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
+        """The shape of an upright volume."""
         return tuple(self.stored_shape[axis] for axis in np.argsort(self._orientation[:, 0]))
 
     @property
     def spacing(self) -> Array:
+        """The voxel size in mm along each upright axis."""
         return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
 
     @property
@@ -63,9 +70,11 @@ class Grid:
         return int(self._orientation[2, 0])
 
     def upright(self, stored: Array) -> Array:
+        """Flip and transpose a stored array so that its axes are those nearest to RAS+."""
         return np.asarray(orientations.apply_orientation(stored, self._orientation))
 
     def as_stored(self, upright: Array) -> Array:
+        """Undo `upright`, so that an array has the axes of the file."""
         back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), self._orientation)
         return np.asarray(orientations.apply_orientation(upright, back))
 
@@ -74,7 +83,9 @@ class Grid:
         return _file_positions(self.stored_shape, self._orientation.tobytes())[mask].astype(np.intp)
 
     def matches(self, other: "Grid") -> bool:
-        """The same voxels, in any storage order, to a hundredth of a voxel."""
+        """Return whether two grids have the same voxels, in any storage order, to a hundredth of a
+        voxel.
+        """
         if self.shape != other.shape:
             return False
         drift = np.abs(self.affine - other.affine)[:3] @ [*self.shape, 1]

@@ -37,6 +37,12 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def open_dataset(root: Path, link: str, strict: bool) -> Dataset:
+    """Open a BIDS dataset, and tell from its description whether it is a derivative, and whether
+    QSIPrep's.
+
+    `link` is its name in BIDS URIs. An unreadable description is an error if `strict`, and
+    otherwise a warning.
+    """
     if not root.is_dir():
         raise MissingInputError(
             f"{root} is not a folder." if root.exists() else f"{root} does not exist."
@@ -84,6 +90,9 @@ def list_images(
     filter_file: Path | None,
     database_dir: Path | None,
 ) -> list[Path]:
+    """List the diffusion images of the chosen participants, or of all, that pass the
+    filter file.
+    """
     found = (
         _indexed(dataset.root, database_dir)
         if database_dir
@@ -155,7 +164,9 @@ def _is_selected(image: Path, root: Path, participants: Sequence[str]) -> bool:
 
 
 def _index(root: Path, database: Path) -> Any:
-    """Index no metadata: one malformed JSON anywhere would abort it."""
+    """Build a pybids index without metadata, because one malformed JSON file anywhere would abort
+    it.
+    """
     from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
     ignore = [re.compile(r"^/(?!sub-[^/]+(/|$))."), re.compile(r"/\."), _UNDECODED]

@@ -101,7 +101,9 @@ def lesion_space(
 
 
 def _beside_qsiprep(path: Path, grid: Grid, part: Part, template: Template | None) -> LesionSpace:
-    """QSIPrep moves a person's anatomy, and keeps it on the grid of the template."""
+    """Decide a mask's space for a QSIPrep run. QSIPrep moves the anatomy, and keeps it on the
+    template's grid.
+    """
     raw_root = part.dataset.raw_root
     if raw_root and _is_grid_of_anatomy(grid, path, part, [raw_root]):
         return LesionSpace("anat")

@@ -103,7 +103,9 @@ def read_outline(path: Path) -> tuple[Volume, float]:
 
 
 def _is_graded(values: Array) -> bool:
-    """Labels equal most of their neighbours, whereas a graded edge changes at each step."""
+    """Tell probabilities from labels: labels equal most of their neighbours, but a graded edge
+    changes at each step.
+    """
     positive = values[values > 0]
     if not len(positive) or positive.min() == positive.max():
         return False

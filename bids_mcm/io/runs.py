@@ -14,7 +14,7 @@ NIFTI = (".nii.gz", ".nii")
 
 @dataclass(frozen=True)
 class Dataset:
-    """`link` is the dataset's name in BIDS URIs.
+    """A BIDS dataset, whose name in BIDS URIs is `link`.
 
     `raw_root` is the dataset that this one was derived from, if it was given with --derivatives.
     """
@@ -26,6 +26,7 @@ class Dataset:
     raw_root: Path | None = None
 
     def uri(self, path: Path) -> str:
+        """Return the BIDS URI of a file in this dataset."""
         return f"bids:{self.link}:{path.relative_to(self.root).as_posix()}"
 
 
@@ -47,17 +48,20 @@ class Part:
 
     @property
     def entities(self) -> dict[str, str]:
+        """The BIDS entities of the image's name, without `desc` and `part`."""
         return source_entities(self.image)
 
     @property
     def multipart_id(self) -> str:
-        """Empty if there is none."""
+        """The sidecar's MultipartID, or an empty string."""
         label = self.metadata.get("MultipartID")
         return "" if label in (None, "n/a") else str(label).strip()
 
     @property
     def is_real_part(self) -> bool:
-        """Such values have Gaussian noise, with no floor."""
+        """Whether the image is the real part of complex data, whose noise is Gaussian and has no
+        floor.
+        """
         return split_name(self.image)[0].get("part") == "real"
 
 
@@ -74,13 +78,16 @@ class Run:
 
     @property
     def name(self) -> str:
+        """The run's entities as text, such as sub-01_ses-1_run-2."""
         return join_entities(self.entities)
 
     @property
     def subject(self) -> str:
+        """The participant's label, without "sub-"."""
         return self.entities["sub"]
 
     def user_file(self, template: str) -> Path:
+        """Fill in {subject} and {session} in a path that the user gave."""
         if "{session}" in template and "ses" not in self.entities:
             raise UsageError(f"{template} asks for a session, but {self.name} has none.")
         return Path(
@@ -91,7 +98,7 @@ class Run:
 
 
 def split_name(path: Path) -> tuple[dict[str, str], str]:
-    """A BIDS name's entities in order, and the rest, such as 'dwi.nii.gz'."""
+    """Split a BIDS file name into its entities, in order, and the rest, such as 'dwi.nii.gz'."""
     *pairs, tail = path.name.split("_")
     return {key: value for key, _, value in (pair.partition("-") for pair in pairs)}, tail
 
@@ -103,6 +110,7 @@ def source_entities(image: Path) -> dict[str, str]:
 
 
 def join_entities(entities: Mapping[str, str]) -> str:
+    """Join BIDS entities into text such as sub-01_ses-1."""
     return "_".join(f"{key}-{value}" for key, value in entities.items())
 
 
@@ -120,6 +128,7 @@ class Folders:
         return self._listed(folder).get(tail, [])
 
     def files(self, folder: Path) -> list[Path]:
+        """List a folder's files in order, without hidden ones."""
         return sorted(file for named in self._listed(folder).values() for _, file in named)
 
     def _listed(self, folder: Path) -> dict[str, list[tuple[dict[str, str], Path]]]:
@@ -148,6 +157,7 @@ class Folders:
         ]
 
     def metadata(self, root: Path, image: Path) -> dict[str, Any]:
+        """Merge the JSON sidecars that apply to an image, by the inheritance principle of BIDS."""
         suffix = split_name(image)[1].partition(".")[0]
         merged = dict[str, Any]()
         for level in self.inherited(root, image, f"{suffix}.json"):
@@ -181,7 +191,10 @@ def _by_tail(folder: Path) -> dict[str, list[tuple[dict[str, str], Path]]]:
 def describe_part(
     dataset: Dataset, image: Path, folders: Folders, masks: Dataset | None = None
 ) -> Part:
-    """Resolve inheritance here: pybids can return another run's bval without a word."""
+    """Find an image's metadata, gradient tables, mask and gradient deviations.
+
+    Inheritance is resolved here, because pybids can silently return another run's .bval file.
+    """
     entities = split_name(image)[0]
 
     def nearest(tail: str) -> Path | None:

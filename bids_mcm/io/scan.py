@@ -67,8 +67,9 @@ class Reading(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class Scan:
-    """`b0` is the mean unweighted volume on the whole grid, and `reading` says how the run was
-    read.
+    """A run in memory: its masked `voxels`, and a `runner` whose chunks suit the memory limit.
+
+    `b0` is the mean unweighted volume on the whole grid, and `reading` says how the run was read.
     """
 
     series: Series
@@ -79,6 +80,12 @@ class Scan:
 
 
 def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
+    """Read a run's voxels within its mask, check them, and bring all volumes to one intensity
+    scale.
+
+    A brain mask is computed if the run has none. Voxels that are empty, not finite or mostly out of
+    view are left out. Raise DataError if the fit would need more memory than `limit_mb`.
+    """
     grid = series.grid
     scheme = series.scheme
     name = series.images[0].path.name
@@ -155,9 +162,9 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
 
 
 def sets_of_one_gain(series: Series, volumes: Array, mask: Array) -> Array:
-    """For whole `volumes`, (volumes, X, Y, Z), the set that each is in.
+    """Label each of the `volumes` (volumes, X, Y, Z) by the set that shares its gain and echo time.
 
-    Each set has a b0 and one echo time.
+    Each set has a b0.
     """
     signal = volumes.reshape(len(volumes), -1)[:, evenly_sampled(np.flatnonzero(mask))].T
     gains = find_gains(signal, series.scheme, scale_groups(series))
@@ -175,7 +182,7 @@ def mean_volumes(series: Series) -> tuple[Array, Array]:
 
 
 def _find_head(series: Series) -> Array:
-    """This takes a pass of its own over the image."""
+    """Compute a brain mask, which takes a pass of its own over the image."""
     return brain_mask(*mean_volumes(series), series.grid.spacing)
 
 

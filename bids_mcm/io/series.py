@@ -25,6 +25,8 @@ SAME_ECHO_TIME = 1e-4  # s
 
 @dataclass(frozen=True)
 class Series:
+    """A run whose headers and gradient tables have been read, but none of its voxels."""
+
     run: Run
     settings: ReadSettings
     images: tuple[Image, ...]
@@ -33,10 +35,12 @@ class Series:
 
     @property
     def grid(self) -> Grid:
+        """The grid that all of the run's images share."""
         return self.images[0].grid
 
     @cached_property
     def scheme(self) -> Scheme:
+        """The gradients of all kept volumes of the run's images, in world axes."""
         bvals = np.concatenate([each.scheme.bvals for each in self.gradients])
         bvecs = np.concatenate([each.scheme.bvecs for each in self.gradients])
         return Scheme(bvals, bvecs, b0_threshold=self.settings.b0_threshold)
@@ -49,6 +53,9 @@ class Series:
 
     @property
     def grad_dev_file(self) -> Path | None:
+        """The file of gradient deviations from --grad-dev, or else the one beside the image, if
+        any.
+        """
         return (
             self.run.user_file(self.settings.grad_dev)
             if self.settings.grad_dev
@@ -61,9 +68,13 @@ class Series:
 
     @cached_property
     def field_source(self) -> FieldSource | None:
+        """The images that measure the off-resonance field, if susceptibility correction was asked
+        for.
+        """
         return find_field(self.run.parts) if "susceptibility" in self.settings.preprocess else None
 
     def volumes(self) -> Iterator[tuple[Image, Array]]:
+        """Yield each kept volume with its image, flat and unscaled as the file holds it."""
         for image, gradients in zip(self.images, self.gradients, strict=True):
             yield from (
                 (image, stored)
@@ -73,6 +84,9 @@ class Series:
 
     @cached_property
     def scheme_table(self) -> Array | None:
+        """The rows of --scheme-file with shape (volumes, 7), as `read_scheme_file` returns them, or
+        None.
+        """
         if not self.settings.scheme_file:
             return None
         kept = np.concatenate([each.kept for each in self.gradients])
@@ -82,7 +96,7 @@ class Series:
 
     @cached_property
     def echo_times(self) -> Array:
-        """For each volume, in units of `SAME_ECHO_TIME`; 0 if it is not given."""
+        """Each volume's echo time in units of `SAME_ECHO_TIME`, or 0 if it is not given."""
         if self.scheme_table is not None:
             return np.asarray(np.rint(self.scheme_table[:, camino.ECHO_TIME] / SAME_ECHO_TIME))
         times = [
@@ -93,7 +107,9 @@ class Series:
 
     @cached_property
     def digests(self) -> dict[str, str | list[str] | None]:
-        """Files count by content, so moving or touching a dataset changes nothing."""
+        """The digest of each input, by its name in messages. Moving or touching a dataset changes
+        none.
+        """
         if self.raw:
             return self.raw.digests | {"the prepared image": file_digest(self.images[0].path)}
         table = self.scheme.bvals, self.scheme.bvecs
@@ -114,6 +130,7 @@ class Series:
 
 
 def open_series(run: Run, settings: ReadSettings) -> Series:
+    """Read a run's image headers and gradient tables, and warn of what is doubtful in them."""
     images = tuple(open_image(part.image) for part in run.parts)
     for image in images:
         warn_of_orientation(image)
@@ -153,7 +170,10 @@ def _echo_times(part: Part, count: int) -> Array:
 
 
 def scale_groups(series: Series) -> Array:
-    """An index for each combination of part and echo time, the shortest echo time first."""
+    """Label each volume by its combination of image and echo time, the shortest echo time first.
+
+    Raise DataError if one of several such groups has no b0 to be scaled by.
+    """
     part = np.repeat(np.arange(len(series.images)), [len(each.scheme) for each in series.gradients])
     times = series.echo_times
     is_b0 = series.scheme.is_b0
@@ -174,8 +194,8 @@ def scale_groups(series: Series) -> Array:
 
 
 def _lend_b0s(part: Array, chosen: Array, is_b0: Array) -> None:
-    """Among the `chosen` volumes, a part with no b0 takes the number of the nearest part that has
-    nothing else.
+    """Among the `chosen` volumes, join each part that has no b0 to the nearest part that has only
+    b0s.
     """
     numbers = np.unique(part[chosen])
     lenders = [number for number in numbers if is_b0[chosen & (part == number)].all()]

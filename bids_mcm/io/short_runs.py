@@ -25,7 +25,9 @@ DIMMEST_B0 = 0.75
 def worth_fitting(
     weighted: list[Part], unweighted: list[Part], settings: ReadSettings, separate: bool
 ) -> list[Part]:
-    """The parts to fit, by name. Each that is left out gets a line."""
+    """Choose the images to fit, sorted by name, and log why each short or unweighted one is
+    skipped.
+    """
     sessions: dict[tuple[str, str | None], tuple[list[Part], list[Part]]] = defaultdict(
         lambda: ([], [])
     )
@@ -45,7 +47,9 @@ def worth_fitting(
 
 
 def _without_short_runs(parts: list[Part], settings: ReadSettings, separate: bool) -> list[Part]:
-    """The parts of one acquisition count together."""
+    """Drop the short runs of a session that has a full one. The parts of one acquisition count
+    together.
+    """
     keys = [(not separate and part.multipart_id) or part.image for part in parts]
     counts: dict[object, int] = defaultdict(int)
     for key, part in zip(keys, parts, strict=True):
@@ -66,9 +70,9 @@ def _without_short_runs(parts: list[Part], settings: ReadSettings, separate: boo
 
 
 def _completes(b0_run: Part, weighted: list[Part], settings: ReadSettings) -> bool:
-    """Whether it holds the b0s of an acquisition.
+    """Return whether an unweighted run holds the b0s of a multipart acquisition.
 
-    Those of another phase encoding serve only for want of others.
+    Those of another phase encoding are used only if some part has no b0 of its own.
     """
     others = [
         part for part in weighted if part.multipart_id and part.multipart_id == b0_run.multipart_id

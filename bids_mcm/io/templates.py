@@ -39,6 +39,7 @@ class Template:
 
     @cached_property
     def digest(self) -> str:
+        """A digest of the template's image, mask and affine."""
         return digest([array_digest(self.t1), mask_digest(self.mask, self.grid.affine)])
 
     @cached_property
@@ -48,6 +49,7 @@ class Template:
 
 
 def home() -> Path:
+    """Return TemplateFlow's local folder."""
     return Path(os.environ.get("TEMPLATEFLOW_HOME") or os.path.expanduser("~/.cache/templateflow"))  # noqa: PTH111
 
 

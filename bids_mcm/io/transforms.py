@@ -22,13 +22,16 @@ SLAB_SLICES = 16
 
 
 def find_transform(part: Part, template: str) -> Path | None:
+    """Find QSIPrep's transform from the run's anatomical space to a template, or return None."""
     return _find_anatomical(
         part, "xfm.h5", {"from": part.entities.get("space"), "to": template, "mode": "image"}
     )
 
 
 def find_segmentation(part: Part) -> Path | None:
-    """Old versions of QSIPrep name no space."""
+    """Find QSIPrep's tissue segmentation in the run's space. Old versions name no space in the
+    file.
+    """
     candidates = (
         _find_anatomical(part, "dseg.nii.gz", {"space": space, "desc": None})
         for space in (part.entities.get("space"), None)

@@ -48,8 +48,11 @@ def validator_errors(program: str, dataset: Path) -> list[dict[str, Any]]:
 
 
 def validate(root: Path, subjects: Iterable[str]) -> None:
-    """Warn only: faults that keep a run from being read are found, and named, by our
-    own readers.
+    """Run the BIDS validator on some participants, if it is installed, and log its errors as a
+    warning.
+
+    It never stops the command, because our own readers find and name the faults that keep a run
+    from being read.
     """
     program = find_validator()
     if not program:
@@ -81,7 +84,9 @@ def validate(root: Path, subjects: Iterable[str]) -> None:
 
 
 def _link_view(root: Path, subjects: Iterable[str], view: Path) -> None:
-    """The chosen participants, and all else that their files may refer to."""
+    """Fill `view` with links to the chosen participants' files, and to all else that these may
+    refer to.
+    """
     folders = [root / name for name in (*(f"sub-{subject}" for subject in subjects), "stimuli")]
     for file in [*root.iterdir(), *(path for folder in folders for path in folder.rglob("[!.]*"))]:
         link = view / file.relative_to(root)

@@ -52,7 +52,12 @@ class _Gathered:
 
 
 def read_variables(root: Path, runs: Sequence[RunFacts]) -> Variables:
-    """A table that cannot be read is noted, and matters only if a column is then missed."""
+    """Read each run's values from participants.tsv, phenotype/ and sessions.tsv of the dataset at
+    `root`.
+
+    A table that cannot be read is noted, and causes an error only if a requested column is then not
+    found.
+    """
     people: dict[str, list[RunFacts]] = {}
     for run in runs:
         people.setdefault(run.participant.casefold(), []).append(run)
@@ -120,9 +125,8 @@ def _levels(sidecar: Path) -> dict[str, dict[str, str]]:
 
 
 class _Labels:
-    """A spreadsheet turns the label 01 into 1.
-
-    It is matched to the known label if only one fits.
+    """Matches a table's labels to known ones. A spreadsheet turns 01 into 1, which is accepted if
+    only one label fits.
     """
 
     def __init__(self, known: Sequence[str], prefix: str) -> None:

@@ -40,6 +40,7 @@ class Stack:
     motion: Array  # in world axes
 
     def to_voxels(self, index: int) -> Array:
+        """Return the (4, 4) matrix from reference voxels to the voxels of one acquired volume."""
         return np.asarray(np.linalg.solve(self.affine, self.motion[index] @ self.affine))
 
     def slices(self, index: int, reference: Array) -> Array:
@@ -54,6 +55,7 @@ class Stack:
         )
 
     def sample(self, index: int, reference: Array) -> Array:
+        """Interpolate one volume at the reference voxels (3, n), allowing for its motion."""
         return sample(self.volumes[index], self.to_voxels(index), reference)
 
 

@@ -12,7 +12,9 @@ LEAST_LOSS, LEAST_Z = 0.1, 5.0
 
 
 def slice_sums(values: Array, slices: Array, count: int) -> Array:
-    """Rows added up by their slice: (slices, volumes)."""
+    """Add up the rows of `values` (voxels, volumes) by their `slices`, with shape
+    (count, volumes).
+    """
     return np.array(
         [
             values.compress(slices == index, axis=0).sum(axis=0, dtype=float)
@@ -22,8 +24,10 @@ def slice_sums(values: Array, slices: Array, count: int) -> Array:
 
 
 def slice_residuals(measured: Array, predicted: Array, scheme: Scheme) -> Array:
-    """From slice sums: how far each lies from its prediction, as a share, beside its shell's other
-    volumes.
+    """Compare measured with predicted slice sums, both of shape (slices, volumes).
+
+    Return each ratio minus the median ratio of that slice in the volume's shell, so that -0.1 is a
+    loss of 10%.
     """
     ratio = measured / np.where(predicted > 0, predicted, np.inf) + (predicted <= 0)
     shell = shell_index(scheme)
@@ -33,7 +37,11 @@ def slice_residuals(measured: Array, predicted: Array, scheme: Scheme) -> Array:
 
 
 def find_dropouts(residuals: Array, sizes: Array, scheme: Scheme) -> Array:
-    """True by slice and volume. Slices with few voxels are too noisy to judge."""
+    """Mark the slices of weighted volumes that lost signal, with shape (slices, volumes).
+
+    `residuals` come from `slice_residuals`. Slices with few voxels, as `sizes` counts them, are too
+    noisy to judge.
+    """
     spread = robust_spread(residuals[:, ~scheme.is_b0], axis=1)[:, None]
     return (
         (residuals < -np.maximum(LEAST_LOSS, LEAST_Z * spread))
@@ -43,7 +51,7 @@ def find_dropouts(residuals: Array, sizes: Array, scheme: Scheme) -> Array:
 
 
 def list_slices(marked: Array, most: int = 12) -> str:
-    """The true cells of (slices, volumes), in words."""
+    """List the marked entries of a (slices, volumes) mask in words, for at most `most` volumes."""
     volumes = np.flatnonzero(marked.any(axis=0))
     listed = [
         f"volume {v}, slice {' '.join(map(str, np.flatnonzero(marked[:, v])))}"

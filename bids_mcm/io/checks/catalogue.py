@@ -98,12 +98,14 @@ CHECKS = {
 
 
 def notice(code: str, text: str, remedy: str | None = None) -> Notice:
-    """`remedy` replaces the usual one, where the user has already tried that."""
+    """Build the notice of the check `code`. A `remedy` replaces the usual one, if the user has
+    already tried that.
+    """
     return Notice(code, CHECKS[code].severity, text, remedy or CHECKS[code].remedy)
 
 
 def say(*notices: Notice) -> None:
-    """Put them on the console, and in the journal of the run that is being processed."""
+    """Log notices on the console, and in the journal of the run that is being processed."""
     held = _held.get()
     if held is not None:
         held += notices
@@ -114,7 +116,7 @@ def say(*notices: Notice) -> None:
 
 @contextmanager
 def unsaid() -> Iterator[list[Notice]]:
-    """Collect what the checks find, instead of saying it."""
+    """Collect the notices of the checks within the context in a list, instead of logging them."""
     token = _held.set(held := list[Notice]())
     try:
         yield held
@@ -123,6 +125,7 @@ def unsaid() -> Iterator[list[Notice]]:
 
 
 def warn(code: str, text: str) -> None:
+    """Log the notice of the check `code`, with this text and the check's usual remedy."""
     say(notice(code, text))
 
 

@@ -55,7 +55,10 @@ class _Slopes(NamedTuple):
 
 
 def check_encoding(signal: Array, scheme: Scheme) -> list[Notice]:
-    """`signal` is (voxels, volumes), on one scale."""
+    """Warn of weighted volumes whose signal does not vary with direction as their vectors predict.
+
+    `signal` has shape (voxels, volumes), and all of its volumes must be on one intensity scale.
+    """
     index = shell_index(scheme)
     shells = [np.flatnonzero(index == shell) for shell in np.unique(index[index > 0])]
     sample = tissue_sample(signal, scheme)
@@ -108,7 +111,9 @@ def check_encoding(signal: Array, scheme: Scheme) -> list[Notice]:
 
 
 def _is_one_bundle(sample: Array, shells: list[Array]) -> bool:
-    """Voxels that all point one way differ too little for the slopes to mean anything."""
+    """Return whether the voxels all point one way, so that they differ too little for the slopes to
+    mean anything.
+    """
     relative = _relative(sample[:, max(shells, key=len)])
     return bool(relative.mean(axis=0).var() > ONE_BUNDLE * relative.var(axis=0).mean())
 
@@ -118,13 +123,17 @@ def _named(volumes: Array) -> str:
 
 
 def _relative(shell: Array) -> Array:
-    """Over each voxel's mean, and bounded, so that a few voxels of noise cannot decide."""
+    """Divide a shell's signal by each voxel's mean, and clip it so that a few voxels of noise
+    cannot decide.
+    """
     return np.asarray(np.clip(shell / np.maximum(shell.mean(axis=1, keepdims=True), 1e-30), 0, 4))
 
 
 def _deviations(relative: Array, vectors: Array, same: Array) -> tuple[Array, Array]:
-    """From the mean over directions: as measured, and as predicted without the volume and its
-    repeats.
+    """Return each volume's deviation from the mean over directions: as measured, and as predicted
+    by the others.
+
+    The prediction leaves out the volume and its repeats.
     """
     terms = quadratic_terms(vectors)
     inverses = np.linalg.pinv(terms * ~same[..., None])  # (volumes, terms, the other volumes)
@@ -142,7 +151,9 @@ def _flat_ones(measured: Array, suspects: Array) -> Array:
 
 
 def _unlike_their_twins(measured: Array, predicted: Array, same: Array) -> Array:
-    """A volume and its first twin should covary as much as a volume and its prediction."""
+    """Mark the repeats that covary with their first acquisition far less than volumes do with their
+    predictions.
+    """
     twins = same.argmax(axis=1)
     unlike = np.zeros(len(same), bool)
     later = twins < np.arange(len(same))
@@ -171,7 +182,7 @@ def _lacks_anisotropy(sample: Array, scheme: Scheme, own: Array, judges: list[Ar
 
 
 def _slopes(measured: Array, predicted: Array) -> _Slopes:
-    """For each column, over the voxels.
+    """Regress each column of `measured` on that of `predicted`, over the voxels.
 
     The standard errors allow for noise that differs between voxels.
     """

@@ -39,7 +39,11 @@ class FitCheck:
 
 
 def check_fit(scan: Scan, model: Model, maps: Maps) -> FitCheck:
-    """`maps` holds the final model and its `rmse`, and `sigma` if there is one."""
+    """Check a fit for too few directions, little white matter, a low SNR, motion and slice
+    dropouts.
+
+    `maps` holds the final model and its `rmse` by voxel, and `sigma` if the noise was mapped.
+    """
     white = maps["vf"].sum(axis=1) > WHITE_MATTER_FRACTION
     noise = maps.get("sigma", maps["rmse"])
     snr = (
@@ -66,6 +70,9 @@ def _scheme_notices(scheme: Scheme) -> list[Notice]:
 
 
 def _residuals(scan: Scan, model: Model, maps: Maps) -> tuple[Array, Array]:
+    """Return the relative residual of each slice in each volume, and the number of voxels in each
+    slice.
+    """
     voxels = scan.voxels
     axis = scan.series.grid.slice_axis
     slices = np.nonzero(voxels.mask)[axis]
@@ -101,7 +108,9 @@ def _tissue_notices(white_share: float, snr: float | None) -> list[Notice]:
 def _motion_notices(
     residuals: Array, sizes: Array, dropouts: Array, steps: Sequence[str]
 ) -> list[Notice]:
-    """A head that moves gains and loses signal in the slices at its ends."""
+    """Warn of motion and dropouts. A head that moves gains and loses signal in the slices at its
+    ends.
+    """
     notices = []
     judged = residuals[sizes >= FEWEST_VOXELS]
     if len(judged) and np.quantile(np.abs(judged), 0.95) > MOTION_RESIDUAL:

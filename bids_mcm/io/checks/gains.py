@@ -34,9 +34,10 @@ class Gains:
 
 
 def find_gains(signal: Array, scheme: Scheme, groups: Array) -> Gains:
-    """Split `groups` further where the b0s change level.
+    """Find series with different gains in one file, by splitting `groups` (volumes,) where the b0
+    level steps.
 
-    `signal` is (voxels, volumes), and is not changed.
+    `signal` has shape (voxels, volumes), and is not changed.
     """
     sample = tissue_sample(signal, scheme)
     notices = []
@@ -51,7 +52,7 @@ def find_gains(signal: Array, scheme: Scheme, groups: Array) -> Gains:
 
 
 def _split(sample: Array, scheme: Scheme, volumes: Array) -> tuple[Array, list[Notice]]:
-    """Each volume's series, counting from 0."""
+    """Number the series of one group's volumes from 0, and return any notices about their gains."""
     bvals = scheme.bvals[volumes]
     shells = shell_index(scheme)[volumes]
     whole = np.zeros(len(volumes), int)
@@ -144,8 +145,8 @@ def _assign(
 
 
 def _residuals(columns: Array, shells: Array, bvecs: Array) -> Array:
-    """Levels, (volumes, readings), less what each shell's tensor explains, or its mean if it is
-    small. 0 for a b0.
+    """Subtract each shell's tensor fit, or its mean if it is small, from levels (volumes,
+    readings). A b0 gets 0.
     """
     residuals = np.zeros(columns.shape)
     for shell in np.unique(shells[shells > 0]):
@@ -160,8 +161,8 @@ def _residuals(columns: Array, shells: Array, bvecs: Array) -> Array:
 
 
 def _shell_steps(levels: Array, shells: Array, bvecs: Array, volumes: Array) -> list[Notice]:
-    """A series that has no b0 shows only as a step within a shell, beyond what a tensor
-    explains.
+    """Warn of a step in brightness within a shell, which is how a series without its
+    own b0 shows.
     """
     for shell in np.unique(shells[shells > 0]):
         own = np.flatnonzero(shells == shell)

@@ -25,12 +25,11 @@ MISPLACED = 0.25
 def choose_placement(
     by_header: Array, by_voxel: Array, head: Array, share_in_view: float, header_is_doubtful: bool
 ) -> Literal["header", "voxel"] | None:
-    """Place a mask that has the image's dimensions, but another affine.
+    """Decide whether a mask with the image's dimensions but another affine is placed by its header
+    or voxel for voxel.
 
-    None if the evidence does not decide.
-
-    All three are on the image's grid. `share_in_view` is the share of the mask that its header puts
-    within that grid.
+    The two placements and the `head` are masks on the image's grid. `share_in_view` is the share of
+    the mask that its header puts within that grid. Return None if the evidence does not decide.
     """
     near = scipy.ndimage.binary_dilation(head, iterations=2)
     header_fits = by_header.any() and share_in_view * near[by_header].mean() >= ON_THE_HEAD
@@ -51,9 +50,9 @@ def choose_placement(
 def check_coverage(
     b0: Array, weighted: Array, mask: Array, spacing: Array, name: str
 ) -> list[Notice]:
-    """A generous mask takes in background, and a region leaves out tissue.
+    """Warn if a mask both takes in much background and leaves out much of the head.
 
-    Only a misplaced one does both.
+    A generous mask does only the first, and a region of interest only the second.
     """
     dark = [
         image[mask] < 0.25 * np.quantile(image[::2, ::2, ::2], 0.98) for image in (b0, weighted)
@@ -72,7 +71,9 @@ def check_coverage(
 def check_blank_slices(
     b0: Array, weighted: Array, as_stored: Callable[[Array], Array]
 ) -> list[Notice]:
-    """`as_stored` puts an image in the file's order, so that the slices are named as a viewer shows
+    """Warn of slices without signal that lie between slices of tissue.
+
+    `as_stored` puts an image in the file's order, so that the slices are numbered as a viewer shows
     them.
     """
     axis, blank = blank_slices(as_stored(b0), as_stored(weighted))
@@ -84,7 +85,7 @@ def check_blank_slices(
 
 
 def misses_head(b0: Array, weighted: Array, mask: Array) -> bool:
-    """True of a mask of background: dark, and no darker when weighted."""
+    """Return whether a mask covers only background, which is dark and no darker when weighted."""
     dark = np.quantile(b0[mask], 0.9) <= 0.15 * np.quantile(b0[::2, ::2, ::2], 0.99)
     return bool(dark and b0[mask].mean() <= 1.2 * weighted[mask].mean())
 

@@ -16,11 +16,12 @@ def evenly_sampled(rows: Array) -> Array:
 
 
 def bright(values: Array) -> Array:
+    """Mark the values that are bright enough not to be background."""
     return np.asarray(values > max(DIM * np.quantile(values, 0.95), 0))
 
 
 def tissue_sample(signal: Array, scheme: Scheme) -> Array:
-    """A few thousand rows of (voxels, volumes), without background, as float64."""
+    """Sample a few thousand rows of a (voxels, volumes) signal as float64, without background."""
     sample = evenly_sampled(signal).astype(float)
     return sample[
         bright(sample[:, scheme.is_b0 if scheme.is_b0.any() else slice(None)].mean(axis=1))
@@ -28,5 +29,5 @@ def tissue_sample(signal: Array, scheme: Scheme) -> Array:
 
 
 def quadratic_terms(vectors: Array) -> Array:
-    """xx, yy, zz, xy, xz and yz of each unit vector."""
+    """Return xx, yy, zz, xy, xz and yz of unit vectors (n, 3), with shape (n, 6)."""
     return np.asarray(vectors[:, [0, 1, 2, 0, 0, 1]] * vectors[:, [0, 1, 2, 1, 2, 2]])

@@ -28,7 +28,10 @@ class BValues(NamedTuple):
 
 
 def in_usual_units(bvals: Array) -> BValues:
-    """Raises DataError if no one unit makes sense of them all."""
+    """Convert b-values to s/mm² from s/m² or ms/µm², or remove GE's offset, as their size suggests.
+
+    Raise DataError if no one unit makes sense of them all.
+    """
     large = bvals > LARGEST_B
     if large.any():
         excess = bvals[large] - GE_OFFSET
@@ -51,9 +54,8 @@ def in_usual_units(bvals: Array) -> BValues:
 
 
 def disagreement(bvals: Array, vectors: Array, table: Array, weighted: Array) -> str | None:
-    """How an MRtrix table, (volumes, 4), differs from b-values and world vectors.
-
-    None if it does not.
+    """Describe how an MRtrix table (volumes, 4) differs from b-values and world vectors, or return
+    None.
     """
     if table.shape != (len(bvals), 4):
         return f"it has {table.shape[0]} rows of {table.shape[1]} for {len(bvals)} volumes"

@@ -24,8 +24,10 @@ FEWEST_IN_SHELL, OUTSHINES, LIKE_B0 = 12, 1.5, 0.85
 def check_overflow(
     lowest_b0: Array, weighted: Array, as_stored: Callable[[Array], Array]
 ) -> list[Notice]:
-    """`lowest_b0` is each voxel's lowest value in any b0, as a share of that volume's
-    largest size.
+    """Warn of b0 values far below zero, as when unsigned integers were stored as signed.
+
+    `lowest_b0` is each voxel's lowest value in any b0, as a share of that volume's largest absolute
+    value.
     """
     if not (lowest_b0 < -BELOW).any() or not (weighted > 0).any():
         return []
@@ -46,7 +48,9 @@ def check_overflow(
 
 
 def check_clipping(signal: Array, scheme: Scheme) -> list[Notice]:
-    """`signal` is (voxels, volumes), as it was stored."""
+    """Warn if many b0 values equal the largest one. `signal` (voxels, volumes) must not have been
+    rescaled.
+    """
     b0 = evenly_sampled(signal)[:, scheme.is_b0]
     if not b0.size:
         return []
@@ -65,7 +69,9 @@ def check_clipping(signal: Array, scheme: Scheme) -> list[Notice]:
 
 
 def check_order(signal: Array, scheme: Scheme) -> list[Notice]:
-    """Weighted volumes that look like a b0. `signal` is (voxels, volumes), on one scale."""
+    """Warn of weighted volumes that are as bright as a b0. `signal` (voxels, volumes) must be on
+    one scale.
+    """
     if len(signal) < FEWEST_VOXELS:
         return []
     level = np.median(evenly_sampled(signal), axis=0)

@@ -29,6 +29,11 @@ Value = Callable[[str], Array]
 
 
 def write_anima(writer: MapWriter, path: Path, model: Model, answer: Candidate) -> None:
+    """Add a fitted model to the writer's draft in Anima's format, with its XML file at `path`.
+
+    `answer` has a row for each voxel of the writer's mask, with fractions as amplitudes.
+    Diffusivities are written in mm²/s.
+    """
     compartments = [*_isotropic(model, answer), *_fascicles(model, answer)]
     root = ElementTree.Element("Model")
     positions = writer.grid.file_positions(writer.mask)
@@ -52,7 +57,10 @@ def write_anima(writer: MapWriter, path: Path, model: Model, answer: Candidate) 
 
 
 def _isotropic(model: Model, answer: Candidate) -> Iterator[tuple[str, Array, Array]]:
-    """Anima's reader silently needs this order: free, stationary, and then restricted water."""
+    """Yield each isotropic compartment's type, weight and diffusivity.
+
+    Anima's reader silently needs this order: free, stationary, and then restricted water.
+    """
     names = list(model.isotropic)
     kinds = {"free" if "free" in names else names[0]: "FreeWater"} | {
         "stationary": "StationaryWater"

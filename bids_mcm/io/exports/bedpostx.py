@@ -22,8 +22,11 @@ _CHUNK = 8192
 def write_bedpostx(
     writer: MapWriter, folder: Path, samples: Array, scheme: Scheme, s0: Array, diffusivity: Array
 ) -> None:
-    """Vectors are in FSL's axes: the voxels', with x negated if the affine's determinant is
-    positive.
+    """Add a bedpostX folder to the writer's draft.
+
+    `samples` (voxels, samples, fascicles, 3) are in the form of `sampled.encode`. `s0` and
+    `diffusivity` have shape (voxels,). Vectors are written in FSL's axes: those of the voxels, with
+    x negated if the affine's determinant is positive.
     """
     to_fsl = writer.grid.to_world("fsl").astype(np.float32)
     order = np.argsort(-samples[..., 0].sum(axis=1, dtype=np.int32), axis=1, kind="stable")
@@ -53,6 +56,9 @@ def write_bedpostx(
 
 
 def _fibre(samples: Array, to_fsl: Array) -> dict[str, Array]:
+    """Compute one fibre's bedpostx images from its samples, keyed by file names with {} for its
+    number.
+    """
     fractions, polar, azimuth = np.empty((3, *samples.shape[:2]), np.float32)
     dyadic = np.empty((len(samples), 6), np.float32)
     for rows in (slice(first, first + _CHUNK) for first in range(0, len(samples), _CHUNK)):

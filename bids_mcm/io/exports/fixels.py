@@ -77,7 +77,7 @@ def _write_mif(path: Path, data: Array, affine: Array) -> None:
 
 
 def _write_nifti(path: Path, data: Array, affine: Array) -> None:
-    """NIfTI-2, as there are more fixels than a NIfTI-1 axis can count."""
+    """Write a NIfTI-2 image, because there are more fixels than a NIfTI-1 axis can count."""
     image = nib.Nifti2Image(data, affine)
     image.header.set_xyzt_units("mm")
     path.write_bytes(image.to_bytes())

@@ -11,6 +11,8 @@ from bids_mcm.utils.plain import Plain
 
 
 class BootstrapSettings(Plain, frozen=True):
+    """How the bootstrap replicates were drawn."""
+
     method: str
     replicates: int
     random_seed: int
@@ -18,21 +20,29 @@ class BootstrapSettings(Plain, frozen=True):
 
 
 class BootstrapSidecar(Plain, frozen=True):
+    """The fields that the sidecars of all bootstrap maps share."""
+
     model: ModelDescription
     sources: list[str]
     bootstrap: BootstrapSettings
 
 
 class BootstrapNotes(Plain, frozen=True):
+    """What the record of a bootstrap stores."""
+
     sidecar: BootstrapSidecar
 
 
 class ParticipantTestSidecar(BootstrapSidecar, frozen=True):
+    """The fields that the sidecars of one participant's statistical maps share."""
+
     test: Hypothesis
     spatial_reference: str
 
 
 class ParticipantTestNotes(Plain, frozen=True):
+    """What the record of one participant's tests stores, with each contrast's outcome by name."""
+
     sidecar: ParticipantTestSidecar
     contrasts: dict[str, Outcome]
 

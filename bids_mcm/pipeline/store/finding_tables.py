@@ -165,7 +165,9 @@ def values_table(tested: Table, design: Design) -> tuple[dict[str, str], pd.Data
 
 
 def _unused(name: str, columns: Mapping[str, object]) -> str:
-    """Users name their covariates, so one may already have the name."""
+    """Append underscores to a column's name until it is free, because a user's covariate may
+    already have it.
+    """
     while name in columns:
         name += "_"
     return name

@@ -41,7 +41,7 @@ USED_UP = dict.fromkeys(("the mask", "the region", "the timings"))
 
 
 class Ingredients(Plain, frozen=True):
-    """What a fit or a ranking was made from."""
+    """The input digests, settings and calibration that a fit or a ranking was made from."""
 
     inputs: dict[str, str | list[str] | None]
     settings: dict[str, object]
@@ -70,7 +70,9 @@ def add_tensors(draft: Draft, names: Names, elements: Array) -> None:
 
 
 def place_of_grad_dev(series: Series, names: Names) -> str | None:
-    """The way from the output folder to --grad-dev, which holds if the two are moved together."""
+    """Return the path of --grad-dev relative to the output folder, which holds if the two are moved
+    together.
+    """
     given = series.settings.grad_dev
     return given and os.path.relpath(series.run.user_file(given).resolve(), names.root.resolve())
 
@@ -104,13 +106,17 @@ def reopen(
 
 
 def changed_inputs(made_from: Ingredients, series: Series) -> list[str]:
+    """Name the inputs of a run that have changed since a result was made, apart from those in
+    `USED_UP`.
+    """
     return differences(made_from.inputs | USED_UP, series.digests | USED_UP)
 
 
 @dataclass(frozen=True)
 class StoredFit:
-    """Settings come from the record, not from the present command line. No large array is kept.
+    """One run's finished fit, read from the output folder on demand.
 
+    Settings come from the record, not from the present command line, and no large array is kept.
     `grad_dev` is the present --grad-dev, in case the file has moved since the fit. `lesions` and
     `lesion_space` are the options of those names.
     """
@@ -122,19 +128,22 @@ class StoredFit:
     lesion_space: str = "auto"
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        """It travels to a cluster's worker without what was read meanwhile."""
+        """Pickle the fit for a cluster's worker without its cached values."""
         return StoredFit, (self.run, self.names, self.grad_dev, self.lesions, self.lesion_space)
 
     @cached_property
     def record(self) -> Record[FitNotes]:
+        """The record of the fit's step."""
         return fit_record(self.names)
 
     @cached_property
     def notes(self) -> FitNotes:
+        """What the record says about the fit: its model, its maps and its sidecar."""
         return self.record.notes()
 
     @cached_property
     def entry(self) -> Entry:
+        """The record's entry. It raises DataError if the run has not been fitted."""
         entry = self.record.entry()
         if not entry:
             raise DataError("it has not been fitted")
@@ -142,15 +151,19 @@ class StoredFit:
 
     @cached_property
     def made_from(self) -> Ingredients:
+        """The input digests, settings and calibration of the fit."""
         return from_json(self.entry.made_from, Ingredients)
 
     @property
     def parameters(self) -> Parameters:
+        """The options and learnt values that the sidecars record."""
         return self.notes.sidecar.model.parameters
 
     @property
     def settings(self) -> FitSettings:
-        """With the diffusivities that were measured in a region as if they were given."""
+        """The fit's settings, with any diffusivities that were measured in a region as if they had
+        been given.
+        """
         given = from_json(self.made_from.settings, FitSettings)
         measured = self.parameters.measured_diffusivities
         return replace(
@@ -160,6 +173,9 @@ class StoredFit:
 
     @cached_property
     def series(self) -> Series:
+        """The run, opened as it was for the fit: with the fit's mask, and preprocessed
+        if it was.
+        """
         return reopen(
             self.run,
             self.names,
@@ -171,11 +187,11 @@ class StoredFit:
 
     @property
     def echo_time(self) -> float:
-        """The longest, in seconds; 0 if none is given."""
+        """The run's longest echo time in seconds, or 0 if none is given."""
         return float(self.series.echo_times.max()) * SAME_ECHO_TIME
 
     def shares_protocol(self, other: "StoredFit") -> bool:
-        """The same shells, in any order, at the same resolution."""
+        """Return whether two runs have the same b-values, in any order, and the same voxel size."""
         ours, theirs = (np.sort(fit.series.scheme.bvals) for fit in (self, other))
         same_voxels = np.allclose(
             np.sort(self.grid.spacing), np.sort(other.grid.spacing), rtol=0.05
@@ -194,11 +210,12 @@ class StoredFit:
             raise DataError(f"{', '.join(changes)} changed since it was fitted")
 
     def scan(self, job: Job) -> Scan:
+        """Read the run's fitted voxels again, without repeating its warnings."""
         with already_said():
             return load_scan(self.series, job.runner, job.mem_mb)
 
     def estimator(self, scan: Scan, calibration: Calibration | None = None) -> Estimator:
-        """The estimator that gave this fit, or the one that judges the same scan by another
+        """Rebuild the estimator that gave this fit, or one that fits the same scan with another
         calibration.
         """
         with already_said():
@@ -208,19 +225,24 @@ class StoredFit:
 
     @cached_property
     def model(self) -> Model:
+        """The compartment model that the maps belong to."""
         with already_said():
             return fitted_model(self.series.scheme, self.settings, self.parameters)
 
     @cached_property
     def grid(self) -> Grid:
+        """The grid of the run and its maps."""
         return open_image(self.names.mask).grid
 
     def mask(self) -> Array:
+        """Read the mask of the fitted voxels, with shape (X, Y, Z)."""
         return read_mask(self.names.mask, self.grid)
 
     @cached_property
     def lesion_file(self) -> Path | None:
-        """People without a lesion need no file."""
+        """The run's lesion mask from --lesions or from the dataset, or None. People without a
+        lesion need no file.
+        """
         if not self.lesions:
             return find_lesion(self.run.parts[0])
         path = self.run.user_file(self.lesions)
@@ -228,7 +250,9 @@ class StoredFit:
 
     @cached_property
     def mask_digests(self) -> dict[str, str | None]:
-        """Of the masks that later steps read, and the fit did not."""
+        """The digests of the lesion mask and the segmentation, which later steps read and the fit
+        did not.
+        """
         lesion = self.lesion_file
         segmentation = find_segmentation(self.run.parts[0])
         return {
@@ -237,7 +261,9 @@ class StoredFit:
         }
 
     def map(self, name: str) -> Array:
-        """Upright, with a last axis only if it has several volumes."""
+        """Read a map by name as an upright array (X, Y, Z), with a fourth axis only if it has
+        several volumes.
+        """
         volumes = open_image(self.names.map(name)).read()
         return volumes[..., 0] if volumes.shape[-1] == 1 else volumes
 
@@ -267,11 +293,13 @@ class StoredFit:
         return np.asarray(elements, np.float32)
 
     def fluid(self) -> Array:
+        """Mark the voxels (X, Y, Z) whose mean diffusivity is that of fluid."""
         return np.asarray(self.map("md") > FLUID)
 
     def t1_like(self) -> Array:
-        """Dark fluid, grey cortex and bright white matter, from maps that no bias field and no
-        model touches.
+        """Make an image (X, Y, Z) with dark fluid, grey cortex and bright white matter.
+
+        It comes from the maps of FA and MD, which no bias field and no compartment model affects.
         """
         tissue = np.exp(-1000 * np.maximum(self.map("md"), 0))
         mask = self.mask()
@@ -279,9 +307,9 @@ class StoredFit:
         return mask * np.minimum(tissue, 1.1) * (1 + 0.7 * np.minimum(self.map("fa"), 0.45))
 
     def test_mask(self, user_mask: str | None, vfiso: Array | None = None) -> Array:
-        """The fitted voxels within the user's mask, else within white matter.
+        """Mark the fitted voxels (X, Y, Z) within the user's mask, or else within white matter.
 
-        `vfiso` stands in for the fit's own.
+        `vfiso` (X, Y, Z) replaces the fit's own isotropic fraction in finding white matter.
         """
         mask = self.mask()
         if user_mask:

@@ -15,6 +15,8 @@ from bids_mcm.utils.plain import Plain
 
 
 class ModelDescription(Plain, frozen=True):
+    """The `Model` of a sidecar: the model in words, and its parameters."""
+
     description: str
     parameters: Parameters
 
@@ -31,7 +33,7 @@ class FitSidecar(Plain, frozen=True):
 
     @property
     def all_notices(self) -> list[Notice]:
-        """Format version 1 has warnings only."""
+        """The fit's notices. Format version 1 stored only warnings, from which they are rebuilt."""
         if self.notices:
             return list(self.notices)
         check = self.input.gradient_check
@@ -44,6 +46,8 @@ class FitSidecar(Plain, frozen=True):
 
 
 class FitNotes(Plain, frozen=True):
+    """What the record of a run's fit stores."""
+
     entities: dict[str, str]
     model: str
     selection: str
@@ -59,6 +63,7 @@ class FitNotes(Plain, frozen=True):
 
 
 def fit_record(names: Names) -> Record[FitNotes]:
+    """Return the record of the fit that has these names."""
     return Record(names.root, names.record("fit"), FitNotes)
 
 

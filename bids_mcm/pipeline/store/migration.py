@@ -9,8 +9,11 @@ from bids_mcm.utils.plain import Json
 
 
 def migrated(content: Json, path: Path, root: Path) -> Json:
-    """Version 1 named no algorithm and no parents: all was made by the first algorithm, and related
-    by file name.
+    """Convert a record's JSON from format version 1 to the present layout. Later versions are
+    unchanged.
+
+    Version 1 named no algorithm and no parents: everything was made by the first algorithm, and
+    related by file name.
     """
     if content.get("FormatVersion", 1) > 1 or not isinstance(content.get("MadeFrom"), dict):
         return content

@@ -41,6 +41,8 @@ COLUMNS = {
 
 
 class RowNotes(Plain, frozen=True):
+    """One run's row in the table of quality, keyed by `COLUMNS`."""
+
     row: dict[str, Cell]
 
 
@@ -96,7 +98,9 @@ def note_failure(names: Names, row: dict[str, Cell] | None) -> None:
 
 
 def _row_files(root: Path) -> Iterator[str]:
-    """Failures come last. pathlib would take most of the time among a thousand participants."""
+    """Yield the files of all rows, with failures last. pathlib would be too slow for a thousand
+    participants.
+    """
     folders = [f"{name}/{_FOLDER}" for name in os.listdir(root) if _is_participant(name)]  # noqa: PTH208
     for folder in (*folders, _FOLDER):
         with suppress(FileNotFoundError, NotADirectoryError, PermissionError):

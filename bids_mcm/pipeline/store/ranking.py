@@ -14,6 +14,8 @@ from bids_mcm.utils.plain import Plain
 
 
 class Measurements(Plain, frozen=True):
+    """The noise level of a region's mean signal, and how much data its ranking rests on."""
+
     sigma: float
     voxels_averaged: int
     measurements: int
@@ -22,6 +24,8 @@ class Measurements(Plain, frozen=True):
 
 
 class RankingSidecar(Plain, frozen=True):
+    """The fields of a ranking's sidecar."""
+
     sources: list[str]
     ranking: Measurements
     settings: dict[str, object]
@@ -29,6 +33,8 @@ class RankingSidecar(Plain, frozen=True):
 
 
 class RankingNotes(Plain, frozen=True):
+    """What the record of one run's model ranking stores."""
+
     sidecar: RankingSidecar
     table: list[dict[str, Cell]]
     stability: list[list[float]]
@@ -38,15 +44,17 @@ class RankingNotes(Plain, frozen=True):
 
     @property
     def models(self) -> list[str]:
-        """The best first."""
+        """The names of the models, the best first."""
         return [str(row["model"]) for row in self.table]
 
 
 def ranking_names(root: Path, run: Run) -> Names:
+    """Return the names of a run's ranking, which depend on no model or selection method."""
     return Names(root, run.entities, "ranking", "auto")
 
 
 def ranking_record(names: Names) -> Record[RankingNotes]:
+    """Return the record of a run's model ranking."""
     return Record(names.root, names.record("ranking"), RankingNotes)
 
 
@@ -72,6 +80,7 @@ class Ranks:
 
     @property
     def table(self) -> list[Row]:
+        """A row of the `RANK_COLUMNS` for each model."""
         return [
             dict(
                 zip(

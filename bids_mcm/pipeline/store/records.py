@@ -44,9 +44,9 @@ class Entry(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class Record(Generic[Notes]):
-    """The JSON file at `path`, about files under `root`.
+    """The JSON file at `path` that describes one step's files under `root`.
 
-    Beside its entry it holds the step's notes, of type `kind`.
+    Beside the common `Entry`, it holds the step's own notes, of type `kind`.
     """
 
     root: Path
@@ -55,10 +55,11 @@ class Record(Generic[Notes]):
 
     @property
     def name(self) -> str:
+        """The record's path relative to the output folder, by which other records refer to it."""
         return self.path.relative_to(self.root).as_posix()
 
     def entry(self) -> Entry | None:
-        """None if there is no record, or it is damaged."""
+        """Read the record's entry, or return None if the record is missing or damaged."""
         content = self._content()
         try:
             from_json(content, self.kind)
@@ -67,6 +68,7 @@ class Record(Generic[Notes]):
             return None
 
     def notes(self) -> Notes:
+        """Read the step's notes, or raise DataError if the record is missing or damaged."""
         try:
             return from_json(self._content(), self.kind)
         except ValueError as error:
@@ -76,6 +78,9 @@ class Record(Generic[Notes]):
 
     @property
     def identity(self) -> str:
+        """The digest of the step's inputs, parents and algorithm, or an empty string if there is no
+        record.
+        """
         return entry.identity if (entry := self.entry()) else ""
 
     def damage(self) -> str | None:
@@ -184,7 +189,7 @@ class Record(Generic[Notes]):
         return path.relative_to(self.root).as_posix()
 
     def _any_entry(self) -> Entry | None:
-        """Even if the notes are damaged, the files that it lists are ours to remove."""
+        """Read the entry even if the notes are damaged, because its files must still be removed."""
         return Record(self.root, self.path, Plain).entry()
 
     def _content(self) -> Json:
@@ -209,7 +214,9 @@ class Record(Generic[Notes]):
 
 
 def _size(path: str) -> int | None:
-    """Without pathlib, which would take most of the time of a large study's check."""
+    """Return a file's size, or None. pathlib would take most of the time of a large
+    study's check.
+    """
     try:
         return os.stat(path).st_size  # noqa: PTH116
     except (FileNotFoundError, NotADirectoryError):

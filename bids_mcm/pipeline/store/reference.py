@@ -46,7 +46,9 @@ class Space:
     template: Template | None = None
 
     def holds(self, user_mask: str | None) -> bool:
-        """True of a mask that lies in the template's space, and so is not for the runs."""
+        """Return whether the user's mask lies in the template's space, and not in that
+        of the runs.
+        """
         if not (self.template and user_mask) or "{" in user_mask:
             return False
         grid = open_image(Path(user_mask)).grid
@@ -56,7 +58,7 @@ class Space:
 
 
 class About(Plain, frozen=True):
-    """reference.json.
+    """The content of reference.json.
 
     `settings` are those of the fits, and `calibrations` begins with the commonest protocol's.
     """
@@ -75,14 +77,16 @@ class About(Plain, frozen=True):
 
     @property
     def digest(self) -> str:
+        """A digest of the description, and through its checksums of the whole reference."""
         return digest(to_json(self))
 
 
 @dataclass(frozen=True)
 class Reference:
-    """Arrays by voxel have a row for each true one of `voxels`.
+    """A cohort's fascicle template: the directions and fractions along which every run is measured.
 
-    Those by fascicle follow `present` in C order.
+    Arrays by voxel have a row for each true voxel of `voxels`. Arrays by fascicle follow `present`
+    in C order.
     """
 
     about: About
@@ -93,26 +97,30 @@ class Reference:
 
     @property
     def affine(self) -> Array:
+        """The (4, 4) matrix from the group's voxel indices to world mm."""
         return self.space.grid.affine
 
     @property
     def fractions(self) -> Array:
+        """The cohort's fascicle fractions, with shape (voxels, L)."""
         return self.fascicles.vf
 
     @property
     def directions(self) -> Array:
+        """The cohort's fascicle directions in world axes, with shape (voxels, L, 3)."""
         return self.fascicles.directions
 
     @cached_property
     def present(self) -> Array:
-        """(voxels, L): the slots that hold a fascicle."""
+        """A mask of the slots that hold a fascicle, with shape (voxels, L)."""
         return np.asarray(self.fascicles.vf > 0)
 
     @cached_property
     def anatomy(self) -> Anatomy:
-        """As the analyses take it.
+        """The reference in the form that the analyses take.
 
-        All white matter is its large fascicles, or without any, all such.
+        All white matter means the large fascicles in voxels that are white matter in half of the
+        people. If there are none, it means all large fascicles.
         """
         inside = self.large & (self.white[np.nonzero(self.present)[0]] >= 0.5)
         is_white = inside if inside.any() else self.large
@@ -127,16 +135,21 @@ class Reference:
 
     @cached_property
     def vf(self) -> Array:
+        """The fraction of each fascicle that is present, with shape (fascicles,)."""
         return np.asarray(self.fascicles.vf[self.present])
 
     @cached_property
     def large(self) -> Array:
-        """The fascicles that one person's scan can measure."""
+        """A mask (fascicles,) of the fascicles that are large enough for one person's scan to
+        measure.
+        """
         return np.asarray(self.vf >= LEAST_TESTED * self.about.kernel.single_fraction)
 
 
 def add_reference(draft: Draft, folder: Path, reference: Reference) -> About:
-    """Returns its description with the checksums filled in."""
+    """Add a reference's images and description to a draft, and return the description with its
+    checksums.
+    """
     space = reference.space
     found = reference.fascicles
     peaks = (found.directions * found.vf[..., None]).reshape(len(found.vf), -1)
@@ -168,14 +181,16 @@ def add_reference(draft: Draft, folder: Path, reference: Reference) -> About:
 
 
 def copy_files(draft: Draft, source: Path, folder: Path, names: Sequence[str]) -> None:
+    """Add copies of the named files in `source` to a draft, to appear in `folder`."""
     for name in names:
         draft.add(folder / name, partial(shutil.copyfile, source / name))
 
 
 def find_references(given: Path, ending: str) -> list[Path]:
-    """The folders that --reference stands for.
+    """Find the folders of the references that --reference points to, one for each space.
 
-    `ending` is that of the wanted model's, after the space.
+    `ending` is the part of a folder's name after the space, which names the model and selection
+    method.
     """
     if (given / DESCRIPTION).exists():
         return [given]
@@ -196,7 +211,9 @@ def find_references(given: Path, ending: str) -> list[Path]:
 
 
 def _remedy(folder: Path) -> str:
-    """For a damaged reference. The group level mends one that lies in its own output folder."""
+    """Say how to repair a damaged reference. The group level mends one that lies in its own output
+    folder.
+    """
     if any(folder.parent.glob("log/*_fascicles.json")):
         return f"Run the group level of {folder.parents[1]} again, which makes it anew."
     return "Copy the reference again."
@@ -212,6 +229,7 @@ def damage_of(read: Callable[[Path], object], folder: Path) -> str | None:
 
 
 def read_about(folder: Path) -> About:
+    """Read a reference's description, or raise DataError if it is damaged."""
     try:
         content = read_json(folder / DESCRIPTION)
         check_format(content, folder / DESCRIPTION)
@@ -225,7 +243,10 @@ def read_about(folder: Path) -> About:
 
 
 def read_reference(folder: Path) -> Reference:
-    """The last one is kept, as every run that a worker measures asks for it."""
+    """Read a reference, after checking its files against their checksums.
+
+    The last one is cached, because every run that a worker measures asks for it.
+    """
     about = read_about(folder)
     for name, checksum in about.checksums.items():
         if not (folder / name).is_file() or file_digest(folder / name) != checksum:
@@ -258,6 +279,9 @@ def _read_reference(folder: Path, _digest: str) -> Reference:
 
 
 def check_settings(about: About, folder: Path, model: str, differing: Sequence[str]) -> None:
+    """Raise UsageError if a reference was made with another model, or if any settings are
+    `differing`.
+    """
     if differing := (["model"] if model != about.model else []) + list(differing):
         raise UsageError(
             f"The runs of {folder} were fitted with another {', '.join(differing)}. Fit these "
@@ -266,7 +290,7 @@ def check_settings(about: About, folder: Path, model: str, differing: Sequence[s
 
 
 class AboutTracts(Plain, frozen=True):
-    """tracts.json."""
+    """The content of tracts.json, which describes a reference's tracts."""
 
     names: list[str]
     bundles: str  # the digest of the streamlines
@@ -276,6 +300,9 @@ class AboutTracts(Plain, frozen=True):
 
 
 def add_tracts(draft: Draft, folder: Path, tracts: Tracts, bundles: str, is_hcp1065: bool) -> None:
+    """Add a reference's tracts to a draft. `bundles` is the digest of the streamlines that they
+    came from.
+    """
     arrays = {name: getattr(tracts, name) for name in _TRACT_FIELDS}
     if tracts.paths:
         arrays |= {f"path_{name}": getattr(tracts.paths, name) for name in _PATH_FIELDS}
@@ -286,6 +313,9 @@ def add_tracts(draft: Draft, folder: Path, tracts: Tracts, bundles: str, is_hcp1
 
 
 def about_tracts(folder: Path) -> AboutTracts | None:
+    """Read the description of a reference's tracts and verify their checksum, or return None if it
+    has none.
+    """
     path = folder / TRACT_DESCRIPTION
     if not path.exists():
         return None
@@ -301,6 +331,7 @@ def about_tracts(folder: Path) -> AboutTracts | None:
 
 
 def read_tracts(folder: Path) -> Tracts | None:
+    """Read a reference's tracts, or return None if it has none."""
     about = about_tracts(folder)
     if not about:
         return None
@@ -311,6 +342,8 @@ def read_tracts(folder: Path) -> Tracts | None:
 
 
 def add_arrays(draft: Draft, path: Path, arrays: Mapping[str, Array]) -> None:
+    """Add an uncompressed .npz file of named arrays to a draft."""
+
     def write(target: Path) -> None:
         with target.open("wb") as file:
             np.savez(file, **arrays)  # type: ignore[arg-type]
@@ -319,7 +352,9 @@ def add_arrays(draft: Draft, path: Path, arrays: Mapping[str, Array]) -> None:
 
 
 def read_arrays(path: Path, *names: str) -> dict[str, Array]:
-    """Those of the named arrays that the file holds, or all of them. Only these are read."""
+    """Read the named arrays of an .npz file, or all if none is named. Names that it lacks are
+    skipped.
+    """
     try:
         with np.load(path) as file:
             return {name: file[name] for name in names or file.files if name in file}

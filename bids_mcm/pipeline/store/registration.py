@@ -30,6 +30,7 @@ class Alignment(Plain, frozen=True):
     mirrored: str | None = None  # how the head lies against its header
 
     def failure(self, run: str, template: str) -> str:
+        """Explain to the user why the registration of this run failed, and what to do."""
         if self.mirrored:
             return (
                 f"By its header, {run} lies {self.mirrored}: turned round, it fits {template} much "
@@ -44,6 +45,8 @@ class Alignment(Plain, frozen=True):
 
 
 class RegistrationNotes(Plain, frozen=True):
+    """What the record of a run's registration stores."""
+
     registration: Alignment
     cavity: float | None = None  # in ml; None if none was sought
     lesion_file: LesionFile | None = None
@@ -58,11 +61,13 @@ class StoredRegistration:
 
     @property
     def record(self) -> Record[RegistrationNotes]:
+        """The record of the registration's step."""
         names = self.fit.names
         return Record(names.root, names.record(f"to{self.template.name}"), RegistrationNotes)
 
     @property
     def regions_file(self) -> Path:
+        """The .npz file that holds the masks of `region`."""
         return self.record.path.with_suffix(".npz")
 
     def region(self, name: str) -> Array | None:

@@ -20,14 +20,19 @@ class Repeats:
 
     @classmethod
     def single(cls, fit: StoredFit) -> "Repeats":
+        """Wrap one run that has no repeat."""
         return cls((fit,), fit.names)
 
     @property
     def pooled(self) -> bool:
+        """Whether there are several runs."""
         return len(self.fits) > 1
 
 
 def group_repeats(fits: Sequence[StoredFit]) -> list[Repeats]:
+    """Sort fits into sets of repeats, which differ only in `run` and share a protocol and phase
+    encoding.
+    """
     by_name: dict[str, list[list[StoredFit]]] = {}
     for fit in fits:
         sets = by_name.setdefault(join_entities(_without_run(fit)), [])

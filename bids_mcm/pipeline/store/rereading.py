@@ -28,9 +28,9 @@ OLD_CHECKS = {
 
 
 def misreading(reader: int, mask: str | None, series: Series, job: Job) -> str | None:
-    """What that reader got wrong or overlooked, if anything.
+    """Say what an earlier `reader` got wrong or overlooked in a run, or return None.
 
-    `mask` is the digest of its mask, if that was noted.
+    `mask` is the digest of the mask that it used, if that was noted.
     """
     if reader == READER:
         return None

@@ -98,7 +98,9 @@ _SEARCH_COLUMN = {
 
 
 def comparison_frame(comparison: Comparison, measure: Measure, design: Design) -> pd.DataFrame:
-    """A row for each element, with its labels."""
+    """Tabulate a comparison, with a row for each element: its labels, effect, interval and
+    p-values.
+    """
     test = comparison.test.as_one_effect()
     low, high = test.interval()
     is_slope = design.term and not design.groups and design.tested == 1
@@ -124,11 +126,12 @@ def comparison_frame(comparison: Comparison, measure: Measure, design: Design) -
 
 
 def strongest_first(frame: pd.DataFrame) -> pd.DataFrame:
-    """Those without a test come last."""
+    """Sort a table's rows by family-wise and then uncorrected p-value, with untested rows last."""
     return frame.sort_values(["pfwe", "p"], kind="stable")
 
 
 def explanation_cells(explanation: Explanation | None) -> dict[str, Cell]:
+    """Return the cells of the `EXPLANATION_COLUMNS` for one row, or none without an explanation."""
     if not explanation:
         return {}
     weights = {f"w_{name}": weight for name, weight in explanation.weights.items()}
@@ -151,7 +154,9 @@ class ResultTables:
     case: int | None = None
 
     def frame(self, kind: str) -> pd.DataFrame:
-        """Of the elements of one kind, in their own order."""
+        """Tabulate the results of one kind of element, such as "tracts" or "nodes", in the
+        elements' own order.
+        """
         comparison = self.results.comparisons[kind]
         if self.case is None:
             frame = comparison_frame(comparison, self.measure, self.design)
@@ -163,7 +168,9 @@ class ResultTables:
         return frame.assign(value=value, expected=expected, band_low=low, band_high=high)
 
     def tracts_frame(self) -> pd.DataFrame:
-        """The strongest first, and all white matter last. Only a finding has an explanation."""
+        """Tabulate the tracts, the most significant first and all white matter last. Only a finding
+        has an explanation.
+        """
         tracts = self.atlas.tracts
         assert tracts and self.results.conclusion
         frame = pd.concat([strongest_first(self.frame("tracts")), self.frame("whole")])
@@ -180,6 +187,9 @@ class ResultTables:
         return frame.reset_index(drop=True)
 
     def write(self, draft: Draft, names: StatNames, fields: Mapping[str, Any]) -> TractOutcome:
+        """Add all of the test's tables to a draft, with `fields` in their sidecars, and return what
+        reports need.
+        """
         contrast = self.measure.name + self.design.name
         last = STATISTIC_COLUMNS if self.case is None else CASE_COLUMNS
 

@@ -14,7 +14,9 @@ from bids_mcm.utils.notices import Notice
 
 @dataclass
 class CohortResults:
-    """Of one space. `fits` are those that could be brought to it."""
+    """The reference, tracts and tests of one space. `fits` are the runs that could be brought to
+    it.
+    """
 
     reference: Reference
     atlas: Atlas
@@ -26,7 +28,10 @@ class CohortResults:
 
 @dataclass
 class GroupResults:
-    """`rows` are those of the table of runs. `outdated` is by the name of the analysis."""
+    """Everything that a group command reports.
+
+    `rows` are those of the table of runs. `outdated` is keyed by the name of the analysis.
+    """
 
     names: StatNames
     fits: Sequence[StoredFit]

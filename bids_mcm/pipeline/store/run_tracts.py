@@ -24,7 +24,11 @@ class Course(Plain, frozen=True):
 
 
 class RunTractsNotes(Plain, frozen=True):
-    """`damage` has the ml of the lesion and of the cavity. `cut_off` tracts leave the image."""
+    """What the record of one run's tracts stores.
+
+    `damage` holds the volumes of the lesion and of the cavity in ml. `cut_off` names the tracts
+    that leave the image.
+    """
 
     warnings: list[str]
     is_hcp1065: bool = False

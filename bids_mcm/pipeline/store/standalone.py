@@ -24,8 +24,10 @@ from bids_mcm.utils.plain import to_json
 
 
 def read_fit(path: Path) -> tuple[Model, Maps, Array, dict[str, Any], Array]:
-    """The model, the maps by voxel, the mask, the parameters and the affine, in the order in which
-    they are stored.
+    """Read the whole fit that the map at `path` belongs to.
+
+    Return the model, the maps with one row per voxel, the mask (X, Y, Z), the parameters and the
+    affine. Voxels are in the order of the stored files, and not upright.
     """
     fit = _fit_of(require_file(path))
     with already_said():
@@ -84,8 +86,10 @@ def _fit_of(path: Path) -> StoredFit:
 
 
 def _model(fit: StoredFit) -> Model:
-    """The protocol decides the model only by whether it has several shells, which the stored
-    parameters tell.
+    """Rebuild a fit's model without its scan.
+
+    The protocol decides the model only by whether it has several shells, which the stored
+    parameters reveal.
     """
     settings = fit.settings
     parameters = fit.parameters

@@ -81,9 +81,9 @@ class Hypothesis(Plain, frozen=True, kw_only=True):
 
 
 class Outcome(Plain, frozen=True):
-    """One contrast at its false discovery rate.
+    """A summary of one contrast's significant elements and clusters, at its false discovery rate.
 
-    `family_wise` is the same at `FAMILY_WISE_LEVEL`.
+    `family_wise` is the same summary at `FAMILY_WISE_LEVEL`.
     """
 
     tested: int
@@ -96,7 +96,7 @@ class Outcome(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class ClusterSample:
-    """What a difference was found in.
+    """The people and values of a test, from which each cluster's table rows are computed.
 
     `annotate` gives the cells of further `columns` for each of some clusters.
     """
@@ -138,6 +138,7 @@ class StatWriter:
     family: int | None = None
 
     def effect(self, contrast: str, effect: Array) -> None:
+        """Write a contrast's map of effects, which have shape (elements,)."""
         self._image(
             self.names.statmap(contrast, "effect"), effect, STATISTICS["effect"], self.units
         )

@@ -48,9 +48,9 @@ def holding(lock: Path) -> Iterator[None]:
 
 
 class Step(ABC, Generic[Notes]):
-    """Files that are made together.
+    """A unit of work whose files are made together, and skipped while they are current.
 
-    They are current while the inputs, the parents and the algorithm stay the same.
+    They are current while the inputs, the parent steps and the algorithm stay the same.
     """
 
     # What to call the files when they are replaced. A step without a title is replaced in silence.
@@ -60,16 +60,20 @@ class Step(ABC, Generic[Notes]):
 
     @property
     @abstractmethod
-    def record(self) -> Record[Notes]: ...
+    def record(self) -> Record[Notes]:
+        """The record that lists the step's files and what they were made from."""
+        ...
 
     @property
     @abstractmethod
-    def lock(self) -> Path: ...
+    def lock(self) -> Path:
+        """The lock file that is held while the step's files are made."""
+        ...
 
     def inputs(self) -> Mapping[str, object]:
-        """Settings, and digests of the files that are read.
+        """Return the settings, and the digests of the files that are read.
 
-        Never a path. A key that changed is told to the user.
+        They must never include a path. The user is told the key of any that changed.
         """
         return {}
 
@@ -82,7 +86,9 @@ class Step(ABC, Generic[Notes]):
         """Do the work, add the files to the draft, and return what the record should note."""
 
     def displaced(self, notes: Notes, job: Job) -> Sequence[Record[Any]]:
-        """Other steps that cannot stand beside this result, though they were not made from it."""
+        """Return the records of other steps that this result invalidates, though they were not made
+        from it.
+        """
         return ()
 
     def flaw(self, job: Job) -> str | None:
@@ -90,11 +96,11 @@ class Step(ABC, Generic[Notes]):
         return None
 
     def staleness(self) -> str | None:
-        """Why the stored files do not serve, or None if they do."""
+        """Say why the stored files are out of date, or return None if they are current."""
         return self._staleness(self._entry())
 
     def changed_inputs(self) -> list[str]:
-        """The names of the inputs that the stored files had otherwise."""
+        """Name the inputs that have changed since the stored files were made."""
         stored = self.record.entry()
         return differences(stored.made_from, to_json(self.inputs())) if stored else []
 
@@ -161,8 +167,10 @@ class NamedStep(Step[Notes]):
 
     @cached_property
     def record(self) -> Record[Notes]:
+        """The record at `names.record(step)`."""
         return Record(self.names.root, self.names.record(self.step), self.notes_type)
 
     @property
     def lock(self) -> Path:
+        """The lock file of the step's `names`."""
         return self.names.lock

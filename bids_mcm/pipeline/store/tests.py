@@ -42,7 +42,7 @@ class Choices(Plain, frozen=True):
 
 
 class Protocol(Plain, frozen=True):
-    """The first of its `runs` gives the figures."""
+    """An acquisition protocol that some `runs` share. Its figures are those of the first run."""
 
     name: str
     scheme: str
@@ -63,7 +63,9 @@ class DesignMatrix(Plain, frozen=True):
 
 
 class CohortHypothesis(Hypothesis, frozen=True, kw_only=True):
-    """Earlier format versions lack the fields with a default."""
+    """What was tested in a cohort, and in whom. Earlier format versions lack the fields that have a
+    default.
+    """
 
     space: str
     participants: list[str]
@@ -84,6 +86,8 @@ class CohortHypothesis(Hypothesis, frozen=True, kw_only=True):
 
 
 class CohortSidecar(Plain, frozen=True):
+    """The fields that the sidecars of all outputs of a cohort's test share."""
+
     test: CohortHypothesis
     settings: dict[str, object]
     warnings: list[str]
@@ -106,7 +110,9 @@ class Origin(Plain, frozen=True):
 
     @property
     def inputs(self) -> dict[str, object]:
-        """As a step names them. The test holds while they stay the same."""
+        """The data, design and options under the names that a step uses. The test is current while
+        they stay the same.
+        """
         options = {
             f"--{name.replace('_', '-')}": getattr(self.choices, name)
             for name in Choices.__struct_fields__
@@ -145,7 +151,10 @@ class TractOutcome(Plain, frozen=True):
 
 
 class TestNotes(Plain, frozen=True):
-    """Dictionaries are by contrast: a measure's name followed by the design's."""
+    """What the record of a cohort's test stores.
+
+    Dictionaries are keyed by contrast: a measure's name followed by the design's.
+    """
 
     sidecar: CohortSidecar
     contrasts: dict[str, Outcome]  # empty for single cases, and if there were too few people
@@ -156,6 +165,7 @@ class TestNotes(Plain, frozen=True):
     measures: Sequence[str] = ()
 
     def measure_of(self, contrast: str) -> Measure:
+        """Return the measure that a contrast tests."""
         return next(MEASURES[name] for name in self.measures if name + self.name == contrast)
 
 
@@ -172,7 +182,10 @@ class FalseAlarms(Plain, frozen=True):
 
 
 class CaseNotes(Plain, frozen=True):
-    """Dictionaries are by contrast. `shown` are the people whose values the figures hold."""
+    """What the record of one person's single-case test stores.
+
+    Dictionaries are keyed by contrast. `shown` are the people whose values the figures hold.
+    """
 
     sidecar: CohortSidecar
     contrasts: dict[str, Outcome]
@@ -184,6 +197,8 @@ class CaseNotes(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class StoredCase:
+    """The finished single-case test of the participant `label`."""
+
     label: str
     names: Names
     record: Record[CaseNotes]
@@ -201,18 +216,22 @@ class StoredTest:
 
     @property
     def hypothesis(self) -> CohortHypothesis:
+        """What was tested, and in whom."""
         return self.notes.sidecar.test
 
     @property
     def measures(self) -> list[Measure]:
+        """The measures that were tested."""
         return [MEASURES[name] for name in self.notes.measures]
 
     @property
     def is_mean(self) -> bool:
+        """Whether the cohort's mean was tested, and not a contrast or a change."""
         return not self.notes.name
 
 
 def step_of(record: Path) -> str:
+    """Return the name of the step that a record's path belongs to."""
     return record.stem.rpartition("_")[2]
 
 
@@ -231,7 +250,7 @@ def stored_tests(names: StatNames) -> dict[Path, TestNotes]:
 
 
 def case_records(names: StatNames, step: str) -> list[Record[CaseNotes]]:
-    """Everybody's of one test, or of all that a pattern matches."""
+    """List all participants' single-case records of one `step`, which may be a glob pattern."""
     folder = names.folder if names.analysis else names.root
     paths = folder.glob(f"sub-*/log/sub-*_{names.record(step).name}")
     return [Record(names.root, path, CaseNotes) for path in sorted(paths)]

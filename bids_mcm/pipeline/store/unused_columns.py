@@ -73,7 +73,9 @@ def _records(root: Path, pattern: str) -> list[Path]:
 
 
 def _clean(record: Record[Plain], kept: Collection[str]) -> bool:
-    """Whether the record or its files held any other column."""
+    """Remove all but the `kept` columns from a record or its table, and return whether any were
+    there.
+    """
     variables = Record(record.root, record.path, VariablesNotes)
     if variables.entry():
         notes = variables.notes()

@@ -17,6 +17,8 @@ _PREFIX = "map-"
 
 
 class MapNotes(Plain, frozen=True):
+    """What the record of one map from --maps stores."""
+
     source: str  # the way from the output folder to the user's file
     space: str | None  # the template that it lies in, or None for the scan's own space
     warnings: list[str]
@@ -31,14 +33,17 @@ class StoredMap:
 
     @property
     def step(self) -> str:
+        """The name of the step that stores this map."""
         return _PREFIX + self.name
 
     @cached_property
     def record(self) -> Record[MapNotes]:
+        """The record of that step."""
         return Record(self.names.root, self.names.record(self.step), MapNotes)
 
     @property
     def file(self) -> Path:
+        """The .npz file that holds the map's values."""
         return self.record.path.with_suffix(".npz")
 
     @property

@@ -81,7 +81,11 @@ def add_value_tables(
     is_unresolved: Array,
     fields: Mapping[str, Any],
 ) -> None:
-    """The profiles of a large study have millions of rows, so they are written as they come."""
+    """Add the tables of each run's values by tract, by node and by pair of tracts to a draft.
+
+    `is_unresolved` has shape (tracts,). The profiles of a large study have millions of rows, so
+    they are written as they come.
+    """
     tract_cells = [line([name]) for name in (WHOLE, *tracts.names)]
     node_cells = [f"{name}\t{node}" for name in tract_cells[1:] for node in range(NODES)]
     resolution_cells = [f"\t{int(each)}" for each in (False, *is_unresolved)]
@@ -156,7 +160,11 @@ def _lines(
 def run_values(
     run: RunFacts, measure: Measure, values: Array, atlas: Atlas, left_out: Array | None = None
 ) -> RunValues:
-    """From the run's values by voxel or by fascicle. Tracts that are `left_out` get only nodes."""
+    """Average one run's `values`, by voxel or by fascicle, over all white matter, each tract and
+    each node.
+
+    Tracts that are `left_out` keep their nodes, but get no mean.
+    """
     whole = atlas.whole.means_and_coverage(measure, values)
     means, coverage = atlas.all_tracts.means_and_coverage(measure, values)
     if left_out is not None:
@@ -172,7 +180,9 @@ def run_values(
 
 
 def figure_values(run: RunFacts, name: str, by_tract: Array, whole: float = np.nan) -> RunValues:
-    """One of the `TRACT_FIGURES`."""
+    """Wrap one of the `TRACT_FIGURES`, given for each tract and for all white matter, as a run's
+    values.
+    """
     values = np.append(whole, by_tract)
     return RunValues(run, name, (values, np.isfinite(values).astype(float)))
 
@@ -180,7 +190,10 @@ def figure_values(run: RunFacts, name: str, by_tract: Array, whole: float = np.n
 def damage_values(
     run: RunFacts, tracts: Tracts, volumes: Mapping[str, float], is_damaged: Array
 ) -> Iterator[RunValues]:
-    """`volumes` are the lesion's and the cavity's in ml, and `is_damaged` is by voxel."""
+    """Yield the share of each tract that a lesion cuts, and the volumes of the damage.
+
+    `volumes` are the lesion's and the cavity's in ml, and `is_damaged` has shape (voxels,).
+    """
     count = len(tracts.names)
     if volumes and tracts.paths:
         yield figure_values(run, "cut", tracts.paths.share_through(is_damaged, count))

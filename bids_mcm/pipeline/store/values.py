@@ -33,11 +33,17 @@ _DATASET_NOTE = "group/log/.dataset.json"
 
 
 class StoredFile(Plain, frozen=True):
+    """A file of values, and the identity of the step that made it."""
+
     file: str  # from the output folder
     identity: str
 
 
 class StoredRun(Plain, frozen=True):
+    """Where one run's values along a reference are stored, and what else a test needs to know of
+    the run.
+    """
+
     file: str  # from the output folder
     identity: str
     b_values: list[int]
@@ -54,28 +60,38 @@ class StudyNotes(Plain, frozen=True):
 
     @property
     def measures(self) -> list[Measure]:
+        """The measures that the runs have values for."""
         return [MEASURES[name] for name in self.quantities]
 
 
 class VariablesNotes(Plain, frozen=True):
+    """A study's runs, and those columns of the dataset's tables that are stored with
+    the results.
+    """
+
     runs: list[RunFacts]
     tables: dict[str, Cells]
 
 
 def values_record(names: StatNames) -> Record[StudyNotes]:
+    """Return the record that lists the measured runs of a study."""
     return Record(names.root, names.record("values"), StudyNotes)
 
 
 def variables_record(names: StatNames) -> Record[VariablesNotes]:
+    """Return the record that holds a study's runs and their variables."""
     return Record(names.root, names.record("variables"), VariablesNotes)
 
 
 def private_record(names: StatNames) -> Record[VariablesNotes]:
-    """The columns that the tests of one analysis use, beyond those that are always stored."""
+    """Return the record of the columns that one analysis's tests use, beyond those that are always
+    stored.
+    """
     return Record(names.root, names.record("phenotype"), VariablesNotes)
 
 
 def is_whole(names: StatNames) -> bool:
+    """Return whether the records of a study's values and variables are both current."""
     return values_record(names).is_current() and variables_record(names).is_current()
 
 
@@ -120,7 +136,10 @@ def stored_variables(names: StatNames) -> Variables:
 
 
 def _columns_in_dataset(root: Path, runs: Sequence[RunFacts]) -> dict[str, Cells] | None:
-    """None if the noted place does not hold these participants. Older folders have every column."""
+    """Read the columns from the dataset, or return None if it is no longer at the noted place.
+
+    Older folders have no such note, and store every column themselves.
+    """
     if not (root / _DATASET_NOTE).exists():
         return {}
     dataset = root.resolve() / str(read_json(root / _DATASET_NOTE).get("Dataset"))
@@ -131,9 +150,9 @@ def _columns_in_dataset(root: Path, runs: Sequence[RunFacts]) -> dict[str, Cells
 
 @dataclass(frozen=True)
 class Values:
-    """`inside` gives a run's voxels within --mask, if there is one.
+    """Reads each run's stored measures along a reference.
 
-    A file's path may be absolute.
+    `inside` gives a run's voxels within --mask, if there is one. A file's path may be absolute.
     """
 
     root: Path
@@ -143,6 +162,7 @@ class Values:
 
     @property
     def anatomy(self) -> Anatomy:
+        """The reference's voxels and fascicles."""
         return self.reference.anatomy
 
     @property
@@ -152,10 +172,14 @@ class Values:
         return float(np.median(sizes or self.anatomy.spacing))
 
     def stored(self, run: str, *names: str) -> dict[str, Array]:
+        """Read the named arrays of a run as they are stored, without applying --mask."""
         return read_arrays(self.root / self.runs[run].file, *names)
 
     def read(self, run: str, measure: Measure) -> Array:
-        """By voxel or by fascicle. NaN where the run was not scanned, or lies outside its mask."""
+        """Read a run's values of a measure, with shape (voxels,) or (fascicles,).
+
+        They are NaN where the run was not scanned, or lies outside its mask.
+        """
         rows = self.anatomy.voxel_of if measure.per_fascicle else slice(None)
         own = self.runs[run]
         file = own.maps.get(measure.name, own).file
@@ -168,6 +192,8 @@ class Values:
         return values
 
     def sample(self, design: Design, measure: Measure, scratch: Scratch | None = None) -> Sample:
+        """Bind one measure to the people of a design, ready to be tested."""
+
         def read(run: str) -> Array:
             return self.read(run, measure)
 
@@ -179,13 +205,18 @@ class Values:
         return np.fmax.reduce([np.zeros(len(self.reference.white)), *shares])
 
     def white_and_fractions(self, run: str) -> tuple[Array, Array]:
-        """A --mask stands in for white matter. Both are NaN where the run was not scanned."""
+        """Read a run's white matter by voxel, or its --mask if there is one, and its fractions by
+        fascicle.
+
+        Both are NaN where the run was not scanned.
+        """
         white, fractions = self.stored(run, "white", "vf").values()
         inside = self.inside(run)
         return white if inside is None else np.where(np.isnan(white), white, inside), fractions
 
     @cached_property
     def signals(self) -> Signals:
+        """The runs' signals by shell, from which a change is explained."""
         b_values = {name: run.b_values for name, run in self.runs.items()}
         return Signals(self.anatomy, self.reference.about.kernel, b_values, self._shell)
 

@@ -21,13 +21,11 @@ def over_runs(
     at_once: int = 1,
     label: str = "",
 ) -> Iterator[_Result]:
-    """Yield `job(item, runner)` for each item, in order. On this machine, up to `at_once` jobs
-    share the threads. If the items are too few to keep half of a cluster's workers busy, the jobs
-    run here and send out their voxels instead. With a `label`, the progress over the items is shown
-    in place of each job's.
+    """Yield `job(item, runner)` for each item, in order.
 
-    Runs too few to keep half of a cluster's workers busy stay here, and send out their voxels
-    instead. With a `label` the progress over the items is shown, and not that of each job.
+    On this machine, up to `at_once` jobs share the threads. If the items are too few to keep half
+    of a cluster's workers busy, the jobs run here and send out their voxels instead. With a
+    `label`, the progress over the items is shown in place of each job's.
     """
     workers = runner.worker_threads()
     if runner.remote and len(items) >= max(2, workers / 2):
