@@ -26,8 +26,10 @@ from bids_mcm.utils.compute.runner import Runner
 
 @dataclass(frozen=True)
 class Level:
-    """`voxel` is the size of the grid's voxels as a share of the head's radius, or the scan's own
-    if that is larger.
+    """One resolution of the field's coarse-to-fine fit.
+
+    `voxel` is the size of the grid's voxels as a share of the head's radius, or the scan's own if
+    that is larger.
     """
 
     voxel: float
@@ -58,9 +60,13 @@ class Echo:
 
     @property
     def axis(self) -> int:
+        """The voxel axis along which the phase is encoded."""
         return int(np.abs(self.rate).argmax())
 
     def corrected(self, hertz: Array) -> Array:
+        """Undo the distortion by a field in Hz on the image's grid (X, Y, Z), with Jacobian
+        modulation.
+        """
         everywhere = np.ones(hertz.shape, bool)
         return resample_cubic(self.volume, np.eye(4), everywhere, hertz, self.rate) * brightening(
             hertz, self.rate
@@ -69,7 +75,9 @@ class Echo:
 
 @dataclass(frozen=True)
 class OffResonanceField:
-    """`anatomy` is an undistorted image on the same grid, by which a head that has moved is found
+    """A field map in Hz, of shape (X, Y, Z).
+
+    `anatomy` is an undistorted image on the same grid, by which a head that has moved is found
     again.
     """
 
@@ -78,7 +86,9 @@ class OffResonanceField:
     affine: Array
 
     def moved(self, matrix: Array, shape: tuple[int, ...], affine: Array) -> "OffResonanceField":
-        """On another grid, whose world points `matrix` takes to ours."""
+        """Resample the field to another grid, whose world points the (4, 4) `matrix`
+        takes to ours.
+        """
         to_ours = np.linalg.solve(self.affine, matrix @ affine)
         nodes = floats(np.indices(shape).reshape(3, -1))
         hertz, anatomy = (
@@ -88,7 +98,11 @@ class OffResonanceField:
 
 
 def brightening(hertz: Array, rate: Array) -> Array:
-    """The Jacobian: how much of the distorted image each voxel of the true one takes."""
+    """Return the Jacobian of the distortion (X, Y, Z), by which a corrected image's intensity is
+    multiplied.
+
+    `hertz` is the field, and `rate` (3,) the shift in voxels that one Hz causes.
+    """
     axis = int(np.abs(rate).argmax())
     return floats(
         np.maximum(1 + np.float32(rate[axis]) * np.gradient(hertz, axis=axis), 1 - STEEPEST)
@@ -96,13 +110,16 @@ def brightening(hertz: Array, rate: Array) -> Array:
 
 
 def unfolded(hertz: Array, rates: Array) -> Array:
-    """The field, no steeper than images with these (n, 3) rates can bear."""
+    """Limit a field's slope along the phase axis, so that no image with these (n, 3)
+    `rates` folds.
+    """
     for axis in np.flatnonzero(rates.any(axis=0)).tolist():
         hertz = without_folds(hertz, STEEPEST / np.abs(rates[:, axis]).max(), axis)
     return hertz
 
 
 def head_of(volume: Array) -> Array:
+    """Mark the head roughly: the voxels above half of the mean of the brighter voxels."""
     return np.asarray(
         volume > 0.5 * volume[volume > volume.mean()].mean() if np.ptp(volume) else volume > -np.inf
     )
@@ -126,6 +143,10 @@ def likeness(first: Array, second: Array) -> float:
 
 @dataclass(frozen=True)
 class PairFit:
+    """The field that two opposed scans give, the motion between them, and their correlation before
+    and after.
+    """
+
     field: OffResonanceField
     to_second: Array  # from the first's world points to the second's
     before: float  # the two images' agreement
@@ -135,9 +156,11 @@ class PairFit:
 def fit_pair(
     first: Echo, second: Echo, runner: Runner, levels: tuple[Level, ...] = LEVELS
 ) -> PairFit:
-    """The field on the first's grid.
+    """Estimate the off-resonance field from two images with opposed phase encoding (Chang and
+    Fitzpatrick 1992).
 
-    Motion along the phase axis looks like a constant field, and is taken for one.
+    The field is in Hz on the first image's grid. Rigid motion between the two is estimated with it,
+    but motion along the phase axis looks like a constant field, and is taken for one.
     """
     order = np.roll(np.arange(3), 1 - first.axis)
     affine = first.affine[:, [*order, 3]]
@@ -212,7 +235,9 @@ def fit_pair(
 
 
 def agreements_of(first: Echo, second: Echo, pair: PairFit) -> tuple[float, float]:
-    """Of two other images of the pair's scans, before and after its field is undone."""
+    """Correlate two other images of the pair's scans, before and after they are corrected by its
+    field.
+    """
     to_voxels = np.linalg.solve(second.affine, pair.to_second @ first.affine)
     everywhere = np.ones(first.volume.shape, bool)
     rate = np.linalg.solve(first.affine[:3, :3], second.affine[:3, :3] @ second.rate)
@@ -224,7 +249,7 @@ def agreements_of(first: Echo, second: Echo, pair: PairFit) -> tuple[float, floa
 
 
 def _from_border(matrix: Array) -> Array:
-    """To the voxels of a volume that was padded by one."""
+    """Adapt a matrix to the voxels of a volume that was padded by one."""
     return np.asarray(matrix + np.outer([1, 1, 1, 0], [0, 0, 0, 1]))
 
 
@@ -233,7 +258,9 @@ def _shrinking(size: int, count: int) -> Array:
 
 
 def _resized(shifts: Array, shape: Array) -> Array:
-    """Shifts at the faces of another grid over the same box, in its voxels."""
+    """Interpolate the shifts to the faces of another grid over the same box, in that
+    grid's voxels.
+    """
     (planes, faces, depth) = shifts.shape
     lines = shifts.shape[1] - 1
     places = [
@@ -265,7 +292,11 @@ def _motion_across(corrected: Array, to_voxels: Array, points: Array) -> Array:
 
 
 def find_head(field: OffResonanceField, scan: Echo) -> Array:
-    """The rigid matrix from the scan's world points, once it is corrected, to the field's."""
+    """Register a scan rigidly to a field's anatomy, and return the (4, 4) matrix from its world
+    points to the field's.
+
+    The scan is corrected by the field while it is registered.
+    """
     head = ndimage.maximum_filter(head_of(scan.volume), 3)
     centred = np.eye(4)
     centred[:3, 3] = apply_affine(scan.affine, np.argwhere(head).mean(axis=0))
@@ -291,9 +322,10 @@ def _smooth(volume: Array) -> Array:
 
 
 def better_axis(first: Echo, second: Echo, runner: Runner) -> int | None:
-    """Another axis along which the pair agrees far better, at a coarse level.
+    """Return another voxel axis along which a coarse field makes the pair agree far better, or
+    None.
 
-    It shows a wrong phase encoding.
+    Such an axis reveals a wrong phase encoding in the sidecars.
     """
 
     def misfit(turn: int) -> float:

@@ -1,5 +1,5 @@
-"""Do directions run on into neighbouring voxels better if the table's axes are flipped
-or swapped?
+"""Check a gradient table by whether fibres continue further when its axes are flipped
+or swapped.
 """
 
 from dataclasses import dataclass
@@ -28,9 +28,9 @@ CLEAR_Z, CLEAR_GAIN = 8.0, 0.15
 
 @dataclass(frozen=True)
 class GradientCheck:
-    """`verdict` is 'consistent', 'suspect' or 'undecided'.
+    """The `verdict` on a gradient table: 'consistent', 'suspect' or 'undecided'.
 
-    `better` says what change a suspect table wants.
+    For a suspect table, `better` names the flip or swap that fits the image better.
     """
 
     verdict: str
@@ -38,7 +38,19 @@ class GradientCheck:
 
 
 def check_gradients(tensors: Maps, mask: Array, affine: Array, file_axes: Array) -> GradientCheck:
-    """`file_axes` turns the gradient file's axes into the world's."""
+    """Test whether a flip or swap of the gradient table's axes gives longer coherent paths.
+
+    Parameters
+    ----------
+    tensors : dict
+        The maps of `tensor_maps`, with one row for each voxel of the mask.
+    mask : ndarray of bool, shape (X, Y, Z)
+        The fitted voxels.
+    affine : ndarray, shape (4, 4)
+        The map from voxel indices to world mm.
+    file_axes : ndarray, shape (3, 3)
+        The rotation from the gradient file's axes to the world's.
+    """
     places = np.column_stack(np.nonzero(mask))
     seeds = np.flatnonzero((tensors["fa"] > SEED_ANISOTROPY) & (tensors["fa"] < 0.95))
     if (
@@ -54,7 +66,10 @@ def check_gradients(tensors: Maps, mask: Array, affine: Array, file_axes: Array)
     )
 
     def coherence(seeds: Array, order: tuple[int, ...], signs: tuple[int, ...]) -> Array:
-        """Changing the table turns all axes alike, so only where a step leads changes."""
+        """Count each seed's agreeing voxels under one reading of the table.
+
+        Changing the table turns all axes alike, so it only changes where a step leads.
+        """
         to_step = floats((file_axes[:, order] * signs) @ to_voxels.T)
         agreeing = np.zeros(len(seeds), np.float32)
         _follow(

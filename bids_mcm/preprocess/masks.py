@@ -27,7 +27,7 @@ GAIN_ROUNDS, FEWEST_GAIN_VOXELS = 4, 200
 
 
 def otsu_threshold(values: Array) -> float:
-    """The cut that leaves the largest variance between two classes."""
+    """Return Otsu's threshold, which maximises the variance between the two classes of values."""
     counts, edges = np.histogram(np.minimum(values, np.quantile(values, 0.995)), 256)
     share = np.cumsum(counts)[:-1] / counts.sum()
     moment = np.cumsum(counts * edges[1:]) / counts.sum()
@@ -36,7 +36,8 @@ def otsu_threshold(values: Array) -> float:
 
 
 def brain_mask(b0: Array, weighted: Array, spacing: Array) -> Array:
-    """From the mean unweighted and weighted volumes. An image with no background is taken whole.
+    """Find the brain (X, Y, Z) from the mean unweighted and weighted volumes, whose voxel size in
+    mm is `spacing`. An image with no background is taken whole.
 
     Tissue is found in the weighted image, where eyes and scalp are dark; the fluid in and around it
     is then added from the b0.
@@ -117,9 +118,9 @@ def _coil_gain(weighted: Array, spacing: Array) -> Array | None:
 
 
 def _other_samples(b0: Array, weighted: Array, brain: Array) -> Array:
-    """Solid pieces that lie apart from the brain, and were too dim or small for its threshold.
+    """Find solid pieces that lie apart from the brain, and were too dim or small for its threshold.
 
-    Scalp is hollow.
+    The scalp is not among them, because it is hollow.
     """
     found = np.zeros(b0.shape, bool)
     if not brain.any():
@@ -139,9 +140,10 @@ def _other_samples(b0: Array, weighted: Array, brain: Array) -> Array:
 
 
 def white_matter_mask(fraction: Array, brain: Array) -> Array:
-    """Where fascicles make up enough of the signal.
+    """Mark the voxels of the `brain` whose total fascicle `fraction` exceeds 0.2. Both have shape
+    (X, Y, Z).
 
-    A whole brain loses its rim, specks and pinholes.
+    In a whole brain, the rim and small specks are removed, and pinholes are filled.
     """
     white = brain & (fraction > WHITE_MATTER_FRACTION)
     inner = scipy.ndimage.binary_erosion(brain, border_value=1)
@@ -165,9 +167,10 @@ def _has_background(b0: Array, weighted: Array) -> bool:
 
 
 def blank_slices(b0: Array, weighted: Array) -> tuple[int, Array]:
-    """An axis, and the slices across it that are dark although tissue lies on both sides.
+    """Find slices that are dark although tissue lies on both sides, and return their axis and
+    indices.
 
-    Mostly there are none.
+    Usually there are none.
     """
     for volume in (b0, weighted):
         tissue = volume > 0.2 * np.quantile(volume[::2, ::2, ::2], 0.99)

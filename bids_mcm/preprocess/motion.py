@@ -31,8 +31,8 @@ LEAST_SPREAD, LEAST_B0_SPREAD = 0.5, 10.0
 
 @dataclass(frozen=True)
 class Round:
-    """Every volume of a group is aligned to a target made from the others: their mean, or its
-    regression on them.
+    """One pass that aligns each volume of a group to the mean of the others, or to its regression
+    on them.
     """
 
     rigid: bool = True
@@ -43,8 +43,10 @@ class Round:
 
 @dataclass(frozen=True)
 class Stage:
-    """With `saturate`, a value v counts as tanh(v / the brain's median), so that bright bundles
-    look like tissue.
+    """Several rounds of alignment on the same smoothed images and points.
+
+    With `saturate`, a value v counts as tanh(v / the brain's median), so that bright bundles look
+    like other tissue.
     """
 
     saturate: bool
@@ -88,6 +90,9 @@ class Head:
 
     @classmethod
     def around(cls, mask: Array, affine: Array) -> "Head":
+        """Locate the brain from its mask (X, Y, Z) and the (4, 4) affine from voxels to
+        world mm.
+        """
         centre = apply_affine(affine, np.argwhere(mask).mean(axis=0))
         spacing = np.linalg.norm(affine[:3, :3], axis=0)
         radius = float(0.75 / np.pi * mask.sum() * spacing.prod()) ** (1 / 3)
@@ -106,6 +111,9 @@ class Head:
         return cls(_shift(-centre) @ affine, centre, radius, region, interior, box)
 
     def points(self, region: Array, count: int) -> Array:
+        """Scatter at most `count` points over a mask, and return them as (3, n) in mm from the
+        brain's centre.
+        """
         return floats(apply_affine(self.affine, scattered_points(region, count).T).T)
 
     def smoothing(self, share: float, halve_coarse: bool = False) -> tuple[list[Array], Array]:
@@ -254,7 +262,7 @@ def _part_of(matrix: Array, share: float) -> Array:
 
 
 def _recentred(matrices: Array) -> Array:
-    """A group's matrices, kept from drifting together."""
+    """Remove the median transform from a group's matrices, so that they cannot drift together."""
     typical = np.median(matrices, axis=0)
     typical[:3, :3] = rotations(typical[None])[0]
     return matrices @ np.linalg.inv(typical)
@@ -378,6 +386,7 @@ def _shift(offset: Array) -> Array:
 
 
 def rotations(matrices: Array) -> Array:
+    """Return the nearest rotations (n, 3, 3) to the linear parts of transforms (n, 4, 4)."""
     left, _, right = np.linalg.svd(matrices[:, :3, :3])
     return np.asarray(left @ right)
 

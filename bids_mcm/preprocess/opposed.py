@@ -42,7 +42,10 @@ class OpposedImages:
     spacing: Array
 
     def corrected(self, shifts: Array) -> tuple[Array, Array]:
-        """Both images; and by face, how the difference of their running sums changes with the
+        """Correct both images by the `shifts`, and return them with the slopes that Gauss-Newton
+        needs.
+
+        A slope says, for each face, how the difference of the two running sums changes with the
         shift.
         """
         sums, slopes = np.empty((2, 2, *shifts.shape), np.float32)
@@ -54,7 +57,11 @@ class OpposedImages:
 def improve(
     lines: OpposedImages, shifts: Array, stiffness: float, steps: int, runner: Runner
 ) -> Array:
-    """`shifts` are in voxels, with one more along the phase axis than the images have."""
+    """Refine the shifts by up to `steps` Gauss-Newton steps, with `stiffness` as the weight of
+    smoothness.
+
+    `shifts` are in voxels, and lie at the faces between them, so they have shape (X, phase + 1, Z).
+    """
     couplings = floats(stiffness * np.square(lines.spacing[1] / lines.spacing))
     blur = [gaussian_matrix(size, 1.0) for size in lines.images.shape[1:]]
     images, slopes = lines.corrected(shifts)
@@ -87,8 +94,9 @@ def improve(
 
 
 def without_folds(shifts: Array, steepest: float, axis: int = 1) -> Array:
-    """The mean of the nearest curves above and below whose slope along the axis stays within the
-    limit.
+    """Limit the slope of `shifts` along an axis to `steepest`, so that the warp cannot fold.
+
+    The result is the mean of the nearest curves above and below that keep within the limit.
     """
     values = np.moveaxis(shifts, axis, 0)
     above = values.copy()
@@ -156,8 +164,9 @@ class _System:
         return answer
 
     def _by_planes(self, work: Callable[..., None], *arrays: Array) -> float:
-        """Each plane has its own part of the dot product, so the sum does not depend on the
-        threads.
+        """Run a kernel over the planes, and return its dot product.
+
+        Each plane has its own part of the sum, so the result does not depend on the threads.
         """
         dots = np.zeros(len(self.diagonal), np.float32)
         threads = min(self.runner.threads, self.diagonal.size // FACES_PER_THREAD)

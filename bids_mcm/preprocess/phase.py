@@ -12,10 +12,12 @@ MOST_UNWRAPPED = 150.0  # radians
 
 
 def in_radians(phase: Array, units: str = "") -> Array:
-    """Scanners store a turn as a power of two, from 0 or about 0.
+    """Convert a phase image to radians, inferring its scale from its range and the sidecar's
+    `units`.
 
-    Philips' milliradians stay within 1000π. `units` are the sidecar's, which converters sometimes
-    state for values that they did not scale.
+    Scanners store a full turn as a power of two, starting at 0 or centred on it. Philips'
+    milliradians stay within 1000π. Converters sometimes state units for values that they did not
+    scale.
     """
     largest = float(np.abs(phase).max())
     if units.lower().startswith("deg"):
@@ -43,9 +45,10 @@ def solid_head(magnitude: Array) -> Array:
 
 
 def unwrap(phase: Array, mask: Array) -> Array:
-    """Add whole turns along the tree of the smallest steps within a connected mask.
+    """Unwrap a phase image (X, Y, Z) in radians within a connected mask, so that its median lies
+    within ±π.
 
-    The median ends within ±π.
+    Whole turns are added along the minimum spanning tree of the phase steps between neighbours.
     """
     number = np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)
     values = phase[mask].astype(float)
@@ -74,7 +77,9 @@ def _wrapped(angles: Array) -> Array:
 
 
 def extended(hertz: Array, mask: Array) -> Array:
-    """Beyond the mask the nearest value holds. Lone outliers and noise are smoothed away."""
+    """Extend a field beyond its mask by the nearest value, and smooth away lone
+    outliers and noise.
+    """
     nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
     return floats(
         ndimage.gaussian_filter(

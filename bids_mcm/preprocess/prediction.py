@@ -14,9 +14,10 @@ FEWEST_IN_GROUP = 6
 
 
 def like_volumes(scheme: Scheme, echo_times: Array) -> Array:
-    """A label for volumes with one contrast: 0 for the first b0's.
+    """Label each volume by its contrast, which is its shell and echo time. The b0s of the shortest
+    echo get 0.
 
-    Shells too small to predict from are joined.
+    A shell that is too small to predict from is joined to the nearest one.
     """
     shell = shell_index(scheme)
     for index in np.unique(shell[shell > 0])[::-1]:
@@ -29,11 +30,11 @@ def like_volumes(scheme: Scheme, echo_times: Array) -> Array:
 
 
 def leave_one_out(bvecs: Array, groups: Array, signal: Array) -> Array:
-    """The matrix that gives each volume from the others of its group.
+    """Return the (volumes, volumes) matrix that predicts each volume from the others of its group.
 
-    A lone volume predicts itself.
-
-    Each group gets the kernel that predicts `signal`, of shape (volumes, voxels), best.
+    The prediction is that of a Gaussian process over the directions `bvecs` (volumes, 3). Each
+    group gets the kernel that best predicts `signal` (volumes, voxels). A lone volume predicts
+    itself.
     """
     matrix = np.eye(len(groups))
     for members in (np.flatnonzero(groups == group) for group in np.unique(groups)):

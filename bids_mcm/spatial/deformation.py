@@ -16,7 +16,10 @@ _DAMPING = 0.5  # a full step overshoots where the warp stretches
 
 @dataclass(frozen=True)
 class Deformation:
-    """`points` (X, Y, Z, 3) is where each voxel of the template's grid lies in the run's world."""
+    """The mapping between a template's world and a run's, both in mm.
+
+    `points` (X, Y, Z, 3) is where each voxel of the template's grid lies in the run's world.
+    """
 
     points: Array
     template_affine: Array
@@ -36,7 +39,9 @@ class Deformation:
         return np.column_stack([each.at(by_axis, mode="nearest") for each in self._components])
 
     def to_template(self, points: Array) -> Array:
-        """The inverse, by iteration from the affine map that is nearest to it."""
+        """Carry points (n, 3) from the run's world to the template's, by iterating from the nearest
+        affine map.
+        """
         coarse = self.points[::4, ::4, ::4]
         sources = apply_affine(self.template_affine, 4 * np.argwhere(np.ones(coarse.shape[:3])))
         targets = np.column_stack([coarse.reshape(-1, 3), np.ones(len(sources))])
@@ -47,7 +52,7 @@ class Deformation:
         return np.asarray(found)
 
     def mask_in_run(self, mask: Volume, shape: tuple[int, ...], affine: Array) -> Array:
-        """A mask in the template's world, on a run's grid."""
+        """Resample a mask from the template's world to a run's grid of this shape and affine."""
         inside = np.zeros(shape, bool)
         if not mask.data.any():
             return inside

@@ -9,10 +9,11 @@ from bids_mcm.utils.arrays import Array
 
 
 def jacobians(points: Array, affine: Array, voxels: Array) -> Array:
-    """J = ∂points / ∂(world position) by central differences, in a mask of `voxels`: (voxels, 3,
-    3).
+    """Differentiate a warp by world position, by central differences, and return Jacobians (voxels,
+    3, 3).
 
-    `points` has the shape (X, Y, Z, 3), on a grid with this `affine`.
+    `points` (X, Y, Z, 3) is where the warp takes each voxel of a grid with this `affine`. `voxels`
+    is the mask in which the Jacobians are wanted.
     """
     found = np.empty((int(voxels.sum()), 3, 3), np.float32)
     to_indices = floats(np.linalg.inv(affine[:3, :3]))
@@ -27,7 +28,7 @@ def jacobians(points: Array, affine: Array, voxels: Array) -> Array:
 
 
 def determinants(matrices: Array) -> Array:
-    """Of (n, 3, 3) matrices, several times as fast as LAPACK."""
+    """Return the determinants of (n, 3, 3) matrices, several times as fast as LAPACK."""
     return np.asarray(
         np.einsum("ni,ni->n", matrices[:, 0], np.cross(matrices[:, 1], matrices[:, 2]))
     )
@@ -80,7 +81,7 @@ def _differentiate(
 
 @helper
 def _cofactors(matrix: Floats2, out: Floats2) -> float:
-    """Returns the determinant."""
+    """Write the cofactors of a 3 × 3 matrix to `out`, and return its determinant."""
     for i in range(3):
         for j in range(3):
             a = (i + 1) % 3

@@ -19,7 +19,9 @@ LEAST_GAIN = 0.1
 
 
 def mirroring(template: Volume, head: Volume) -> str | None:
-    """One of the `FAULTS`, or None."""
+    """Return the one of the `FAULTS` whose correction makes a head fit the template clearly better,
+    or None.
+    """
     template = template.coarsened(COARSE)
     head = head.coarsened(COARSE)
     likeness = {

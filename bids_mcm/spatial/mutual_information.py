@@ -34,10 +34,26 @@ def generators(rigid: bool) -> Array:
 def maximise_information(
     points: Array, values: Array, moving: Array, to_voxels: Array, start: Array, rigid: bool
 ) -> Array:
-    """The matrix M near `start` for which `moving` at `to_voxels` · M · `points` says most about
-    `values`.
+    """Register an image to sampled values by maximising their mutual information (Mattes et al.
+    2003).
 
-    The points, of shape (3, n), are in mm from the middle of the head, about which it is turned.
+    Parameters
+    ----------
+    points : ndarray, shape (3, n)
+        Positions in mm from the middle of the head, about which it is rotated.
+    values : ndarray, shape (n,)
+        The fixed image at those points.
+    moving : ndarray, shape (X, Y, Z)
+        The image to register.
+    to_voxels, start : ndarray, shape (4, 4)
+        The map to the moving image's voxels, and the first guess of the transform.
+    rigid : bool
+        Whether the change from `start` is rigid, or any affine transform.
+
+    Returns
+    -------
+    ndarray, shape (4, 4)
+        The matrix M for which `moving` at `to_voxels` · M · `points` best matches `values`.
     """
     from scipy.linalg import expm, expm_frechet
     from scipy.optimize import minimize
@@ -82,6 +98,7 @@ def mutual_information(fixed: Array, moving: Array) -> tuple[float, Array]:
 
 
 def _in_bins(values: Array) -> Array:
+    """Scale intensities to the histogram's range, from 0 to BINS - 1."""
     low = values.min()
     high = np.quantile(values[values > low], BRIGHTEST) if values.max() > low else low + 1
     return floats(np.minimum((values - low) / (high - low), 1) * (BINS - 1))

@@ -55,6 +55,7 @@ class Volume:
 
     @property
     def extent(self) -> float:
+        """The length of the image's longest side in mm."""
         return float((np.linalg.norm(self.affine[:3, :3], axis=0) * self.data.shape).max())
 
     def at(self, points: Array, order: int = 1, mode: str = "grid-constant") -> Array:
@@ -84,9 +85,10 @@ def world_points(shape: tuple[int, ...], affine: Array) -> Array:
 
 
 def register_linear(fixed: Volume, moving: Volume, rigid: bool) -> Array:
-    """The 4 by 4 matrix by mutual information, from the centres of mass.
+    """Register two images by mutual information, starting from their centres of mass.
 
-    Both images are zero around the head.
+    Both must be zero around the head. Return the (4, 4) rigid or affine matrix from the fixed
+    image's world points to the moving one's.
     """
     fixed, moving = _checked(fixed, "The image to register to"), _checked(moving, "The image")
     to_fixed, matrix = _centring(fixed), _centring(moving)
@@ -151,7 +153,9 @@ def register_head(template: Volume, head: Volume, mask: Array, voxel: float) -> 
 
 
 def _checked(volume: Volume, role: str) -> Volume:
-    """With zero for what is not finite."""
+    """Replace values that are not finite by zero, and raise DataError if the image is too thin or
+    empty.
+    """
     data = np.nan_to_num(volume.data.astype(np.float32), posinf=0, neginf=0)
     if min(data.shape) < THINNEST:
         raise DataError(

@@ -30,6 +30,7 @@ class ScalarMap:
 
     @cached_property
     def known(self) -> Array:
+        """A mask (X, Y, Z) of the voxels that have a value."""
         is_finite = np.isfinite(self.data)
         labels, _ = scipy.ndimage.label(np.pad(~is_finite | (self.data == 0), 1, constant_values=1))
         return np.asarray(is_finite & (labels != labels[0, 0, 0])[1:-1, 1:-1, 1:-1])
@@ -157,7 +158,10 @@ def resemblance(image: ScalarMap, points: Array, anatomy: Array) -> Resemblance:
 
 
 def _correlation_ratio(values: Array, classes: Array) -> float:
-    """Adjusted for the number of classes; 0 if most values are missing, or all are equal."""
+    """Return the share of the values' variance that the classes explain, adjusted for their number.
+
+    It is 0 if most values are missing, or all are equal.
+    """
     known = np.isfinite(values)
     values, classes = values[known].astype(float), classes[known]
     sizes = np.bincount(classes)

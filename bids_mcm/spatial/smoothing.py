@@ -15,7 +15,9 @@ _STRIDE = 4 * WIDTH
 
 
 class Gaussian:
-    """With a standard deviation of `sigma` voxels along each axis, cut off at four of them."""
+    """A Gaussian filter with a standard deviation of `sigma` voxels, cut off at four standard
+    deviations.
+    """
 
     def __init__(self, sigma: float) -> None:
         radius = int(4 * sigma + 0.5)
@@ -98,7 +100,7 @@ def _smooth(
     weights: Floats1,
     buffers: _SmoothingBuffers,
 ) -> None:
-    """One plane at a time, which stays in the cache.
+    """Smooth a flat volume in place, one plane at a time so that it stays in the cache.
 
     Each axis is first padded with its edge values.
     """

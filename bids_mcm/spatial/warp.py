@@ -15,8 +15,10 @@ LEAST_SUPPORT = 0.5
 
 @dataclass(frozen=True)
 class Sampler:
-    """Which of some voxels of the group's grid were `scanned`, and the matrix from the run's voxels
-    to those.
+    """Interpolates a run's values to some voxels of the group's grid.
+
+    `scanned` marks those of the voxels that the run covers. `matrix` has shape (scanned voxels, run
+    voxels).
     """
 
     scanned: Array
@@ -24,14 +26,16 @@ class Sampler:
 
     @classmethod
     def on_one_grid(cls, mask: Array, voxels: Array) -> "Sampler":
-        """From a run's `mask` to the `voxels` of the same grid. Nothing is interpolated."""
+        """Build the sampler from a run's `mask` to `voxels` of the same grid, which interpolates
+        nothing.
+        """
         rows = np.flatnonzero(voxels[mask])
         entries = (np.ones(len(rows), np.float32), rows, np.arange(len(rows) + 1))
         return cls(mask[voxels], sparse.csr_array(entries, shape=(len(rows), int(mask.sum()))))
 
     def __call__(self, rows: Array) -> Array:
-        """Values with a row for each of the run's voxels, in all of the group's: NaN where it was
-        not scanned.
+        """Resample values (run voxels, ...) to (group voxels, ...), with NaN where the run was not
+        scanned.
         """
         values = np.full((len(self.scanned), *rows.shape[1:]), np.nan, np.float32)
         values[self.scanned] = self.matrix @ rows.astype(np.float32)
@@ -63,7 +67,10 @@ class Warp:
         return Volume(self.mask, self.affine).at(self.points) > LEAST_SUPPORT
 
     def sampler(self, voxels: Array) -> Sampler:
-        """Trilinear among the mask's voxels alone, so that values do not fade at its edge."""
+        """Build the trilinear sampler from the run to a mask of the template's `voxels`.
+
+        Only the voxels of the run's mask are interpolated, so that values do not fade at its edge.
+        """
         rows, weights, support = masked_weights(
             self.mask, np.linalg.inv(self.affine), self.points[voxels].T
         )

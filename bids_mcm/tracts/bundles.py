@@ -31,16 +31,16 @@ class Bundle:
     lines: Array
 
     def only(self, kept: Array) -> "Bundle":
+        """Keep the points that a boolean mask or an index selects."""
         return Bundle(self.points[kept], self.tangents[kept], self.places[kept], self.lines[kept])
 
     @classmethod
     def of(cls, points: Array, lengths: Array) -> "Bundle":
-        """From streamlines of `lengths` points each, in one array.
+        """Build a bundle from concatenated streamlines: `points` (n, 3) in world mm, and the
+        `lengths` in points.
 
-        They are resampled evenly and turned one way.
-
-        That way is pyAFQ's: right to left, front to back or top to bottom, whichever parts the ends
-        most.
+        The streamlines are resampled evenly and given one orientation. That is pyAFQ's: right to
+        left, front to back or top to bottom, whichever separates the ends most.
         """
         points = points.astype(float)
         starts = np.cumsum(lengths) - lengths
@@ -75,7 +75,7 @@ class Bundle:
 
     @property
     def mean_length(self) -> float:
-        """Of its streamlines, in mm."""
+        """The mean length of the streamlines in mm."""
         return STEP * len(self.lines) / len(np.unique(self.lines))
 
     @property
@@ -120,6 +120,7 @@ def _runs_backwards(sketches: Array) -> Array:
 
 
 def node_of(places: Array) -> Array:
+    """Convert places along a tract, from 0 to 1, into node indices from 0 to NODES - 1."""
     return np.minimum(places * NODES, NODES - 1).astype(np.int64)
 
 
@@ -191,7 +192,7 @@ class Tracts:
         ]
 
     def holding(self, members: Array, most: int = 3) -> list[str]:
-        """The tracts in which most of these fascicles lie."""
+        """Name up to `most` tracts that have the highest mean weight on the fascicles `members`."""
         shares = self._by_fascicle[members].sum(axis=0) / len(members)
         least = max(LEAST_HELD, shares.max(initial=0) / 3)
         return [
@@ -200,7 +201,9 @@ class Tracts:
 
 
 def node_graph(tract_count: int) -> sparse.csr_array:
-    """Joins each node to the next of its tract."""
+    """Build the sparse graph (tracts · NODES, tracts · NODES) that joins each node to the next of
+    its tract.
+    """
     return sparse.csr_array(
         sparse.kron(sparse.eye_array(tract_count), sparse.eye_array(NODES, k=1))
     )

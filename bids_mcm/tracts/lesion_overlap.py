@@ -20,9 +20,10 @@ class Hit(Plain, frozen=True):
 
 
 def hit_tracts(tracts: Tracts, voxel_of: Array, damaged: Array) -> tuple[Hit, ...]:
-    """Those that run through the damage, the worst hit first.
+    """List the tracts of which at least 1% lies in a lesion or cavity, the worst hit first.
 
-    `damaged` is by voxel, and `voxel_of` gives each fascicle's.
+    `damaged` (voxels,) is the share of each voxel that is damaged, and `voxel_of` (fascicles,)
+    gives each fascicle's voxel.
     """
     sizes = tracts.by_tract.sum(axis=1)
     inside = tracts.by_tract @ damaged[voxel_of].astype(float)

@@ -26,7 +26,7 @@ class Damage:
 
     @property
     def masks(self) -> dict[str, Array]:
-        """Those that are known, by the names of their measures."""
+        """The masks that exist, under the names "lesion" and "cavity"."""
         both = {"lesion": self.lesion, "cavity": self.cavity}
         return {name: mask for name, mask in both.items() if mask is not None}
 

@@ -134,6 +134,6 @@ def _split_words(text: str) -> str:
 
 
 def the(tract: str) -> str:
-    """With its article, if it has been spelled out."""
+    """Return a tract's name in words, with "the" in front if it could be spelled out."""
     words = spelled_out(tract)
     return words if tract in (WHOLE, words) else f"the {words}"

@@ -38,10 +38,11 @@ class _Members:
 
 @dataclass(frozen=True)
 class TractWeighting:
-    """The fascicles of a `mask`. `directions` is (voxels, L, 3), and zero in unused slots.
+    """Assigns the fascicles of a `mask` to tracts, by the votes of an atlas's streamlines.
 
-    A `damaged` voxel has one more slot, which stands for the fascicles that are gone from it. It
-    gets the votes that no fascicle there takes.
+    `directions` has shape (voxels, L, 3), and is zero in unused slots. A `damaged` voxel has one
+    more slot, which stands for the fascicles that are gone from it. It gets the votes that no
+    fascicle there takes.
     """
 
     mask: Array
@@ -51,7 +52,9 @@ class TractWeighting:
 
     @cached_property
     def present(self) -> Array:
-        """(voxels, L + 1). Fascicles are numbered in its C order."""
+        """A mask of the used slots, with shape (voxels, L + 1). Fascicles are numbered in its C
+        order.
+        """
         gone = np.zeros(len(self.directions), bool) if self.damaged is None else self.damaged
         return np.column_stack([self.directions.any(axis=-1), gone])
 
@@ -72,7 +75,7 @@ class TractWeighting:
 
     @cached_property
     def _spread(self) -> Array:
-        """Of a vote, in voxels along each axis."""
+        """The standard deviation of a vote, in voxels along each axis."""
         spacing = np.linalg.norm(self.affine[:3, :3], axis=0)
         # Mice have smaller tracts.
         spread = max(VOTE_SPREAD, 0.5 * spacing.max()) if spacing.min() > 0.5 else spacing.max()
@@ -100,7 +103,10 @@ class TractWeighting:
         return float(follows.mean()) if inside.any() else np.nan
 
     def tracts(self, bundles: Mapping[str, Bundle], eligible: Array | None = None) -> Tracts:
-        """Only `eligible` fascicles get a weight."""
+        """Give each fascicle a weight from 0 to 1 in each bundle, and a place along it.
+
+        If `eligible` (fascicles,) is given, only those fascicles get a weight.
+        """
         members = []
         in_view = []
         paths = []
@@ -125,6 +131,7 @@ class TractWeighting:
         )
 
     def _members(self, bundle: Bundle, eligible: Array | None) -> _Members:
+        """Turn one bundle's votes into the weights and places of its fascicles."""
         rows, votes, placed_votes = self._count(bundle)
         votes = votes * self._validity(rows, votes)
         numbers = self._numbers[rows]
@@ -170,7 +177,7 @@ _NO_MEMBERS = _Members(np.zeros(0, int), np.zeros(0), np.zeros(0))
 
 
 def _joined(paths: list[tuple[Array, Array]]) -> Paths:
-    """From each tract's streamlines and voxels, point by point."""
+    """Join each tract's streamline numbers and voxels, given point by point, into one `Paths`."""
     lines = []
     owners: list[int] = []
     for tract, (own_lines, _) in enumerate(paths):
@@ -185,9 +192,11 @@ def _joined(paths: list[tuple[Array, Array]]) -> Paths:
 def _vote(
     voters: Floats2, rows: Ints3, spread: Floats1, axes: Floats3, sums: Floats3, voted: Ints1
 ) -> None:
-    """A voter is a position in voxels, a direction and a place.
+    """Add each streamline point's Gaussian votes to the best-aligned fascicle of each voxel around
+    it.
 
-    A slot sums its votes, and votes × places. The last slot takes those that suit no fascicle.
+    A voter is a position in voxels, a direction and a place. A slot sums its votes, and votes ×
+    places. The last slot takes those that suit no fascicle.
     """
     least_cosine = np.float32(np.cos(np.radians(VOTE_DEGREES)))
     slots = axes.shape[1]
