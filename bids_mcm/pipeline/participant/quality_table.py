@@ -101,7 +101,10 @@ def refresh_quality_table(fits: Sequence[StoredFit], options: Options, summary: 
 
 
 def _update(root: Path, with_page: bool, job: str) -> int:
-    """Return the number of rows. `job` names a folder of drafts, which the same job clears."""
+    """Rewrite the table and its page if they are out of date, and return the number of rows.
+
+    `job` names a folder of drafts, which the same job clears.
+    """
     scratch = root / f".draft-runs-{job}"
     page = quality_page(root)
     with holding(root / ".runs.lock"):

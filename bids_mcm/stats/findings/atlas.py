@@ -28,7 +28,11 @@ from bids_mcm.utils.errors import UsageError
 
 
 def select_tracts(patterns: Sequence[str], names: Sequence[str]) -> list[str]:
-    """The names that shell patterns match in any letter case, also as the reports spell them."""
+    """Select the tract names that match shell patterns, in any letter case and also as the reports
+    spell them.
+
+    Raise UsageError, with the nearest names, if a pattern matches none.
+    """
     spellings = {
         spelling.casefold(): name for name in names for spelling in (spelled_out(name), name)
     }
@@ -65,16 +69,19 @@ class Atlas:
 
     @cached_property
     def all_tracts(self) -> Averages:
+        """The weights that average over each tract, whether or not it is selected."""
         assert self.tracts
         return tract_means(self.anatomy, self.tracts)
 
     @cached_property
     def all_nodes(self) -> Averages:
+        """The weights that average over each node of each tract."""
         assert self.tracts
         return node_means(self.anatomy, self.tracts)
 
     @cached_property
     def whole(self) -> Averages:
+        """The weights that average over all white matter."""
         return all_white_matter(self.anatomy)
 
     @cached_property
@@ -96,7 +103,9 @@ class Atlas:
 
     @cached_property
     def places(self) -> Places:
-        """Where findings are sought. With a selection of tracts, patches are not searched."""
+        """The tracts, stretches and patches in which findings are sought. A selection of tracts
+        excludes patches.
+        """
         searched = np.isin(np.arange(len(self.all_tracts)), self.chosen) & ~self.unresolved
         cells = Cells(self.anatomy)
         return Places(
@@ -111,7 +120,9 @@ class Atlas:
 
     @cached_property
     def sets(self) -> dict[str, ElementSet]:
-        """By their kind. Each is a family of its own."""
+        """The sets of elements that are tested, by their kind. Each set is corrected for multiple
+        tests on its own.
+        """
         found: list[ElementSet] = [self.regions] if self.regions else []
         if self.tracts:
             nodes = np.flatnonzero(np.isin(self.all_nodes.names, self.chosen_tracts.names))

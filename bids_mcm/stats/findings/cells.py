@@ -23,11 +23,17 @@ LEAST_FILLED = 0.15
 
 @dataclass(frozen=True)
 class Cells:
+    """The fascicles of an anatomy, grouped into cells by their cube of about 6 mm and their nearest
+    axis.
+    """
+
     anatomy: Anatomy
 
     @cached_property
     def _scale(self) -> float:
-        """Lengths are chosen for human brains. With voxels of 0.5 mm or less they shrink."""
+        """The factor on lengths, which were chosen for human brains. It is under 1 for voxels of
+        0.5 mm or less.
+        """
         spacing = self.anatomy.spacing
         return 1.0 if spacing.min() > 0.5 else float(spacing.max()) / 2
 

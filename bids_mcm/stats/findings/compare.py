@@ -45,8 +45,8 @@ class RowTester(Protocol):
         """Each row's own test, as a finding reports it, with no family-wise p."""
 
     def as_tested(self, table: Table, level: Table | None) -> tuple[Array, float]:
-        """Of a table of one row: the tested value of each person who takes part, and the baseline
-        that the effect is a percentage of.
+        """For a table of one row, return each participating person's tested value, and the baseline
+        of percentages.
         """
 
     def reported_p(self, pfwe: float, p: float) -> float:
@@ -70,6 +70,7 @@ class GroupTester:
         return parametric_test(problem_of(table.values, self.adjusted(level)))
 
     def adjusted(self, level: Table | None) -> Design:
+        """Return the design, with each person's global `level` as a covariate if it is given."""
         return self.design if level is None else self.design.with_global(level.values[0])
 
 
@@ -80,6 +81,9 @@ def problem_of(
     null: float = 0.0,
     least_spread: float = 0.0,
 ) -> Problem:
+    """Combine `values` (elements, people) with a design's matrix, contrast, blocks and tail, for
+    `run_test`.
+    """
     return Problem(
         values,
         design.matrix,
@@ -110,7 +114,10 @@ def compare(
 
 
 def as_percent(effect: Array, baseline: Array, is_logarithm: bool) -> Array:
-    """An effect as a percentage of its baseline. NaN where that is not positive."""
+    """Express effects as percentages of their baselines, or NaN where a baseline is not positive.
+
+    A difference d of logarithms becomes 100·(exp(d) - 1), and needs no baseline.
+    """
     if is_logarithm:
         return 100 * np.expm1(effect)
     return 100 * effect / np.where(baseline > 0, baseline, np.nan)

@@ -122,7 +122,9 @@ class Describer:
         return self._explained(described, None, tract=WHOLE, percent=percent, echoes=names)
 
     def _lesion(self, lesion: Lesion, echoes: list[int]) -> Described:
-        """The mask gave the place beforehand, so its p-value needs no correction for a search."""
+        """Describe a person's lesion as a finding. Its mask was given beforehand, so its p-value
+        needs no correction.
+        """
         search = self.search
         anatomy = self.atlas.anatomy
         weights = lesion.fascicles(anatomy).astype(float)
@@ -176,6 +178,7 @@ class Describer:
         return Described(finding, values, baseline, weights)
 
     def _explained(self, described: Described, level: Table | None, **fields: object) -> Described:
+        """Add `fields` to a finding, and for a fibre fraction the explanation of what changed."""
         effect = described.finding.effect
         if self.signals and self.search.sample.measure.is_fibre_amount and effect:
             design = self.search.tester.adjusted(level)

@@ -10,6 +10,10 @@ from bids_mcm.utils.plain import Plain
 
 
 class Verdict(StrEnum):
+    """The overall result of a comparison: something differs, nothing was found, or no test was
+    possible.
+    """
+
     DIFFERS = "differs"
     NONE_FOUND = "no difference found"
     NOT_TESTED = "not tested"
@@ -70,7 +74,10 @@ class Evidence(Plain, frozen=True):
 
 
 class Explanation(Plain, frozen=True):
-    """`verdict` is loss, gain, amount, fanning, water, diffusivity or unclear."""
+    """What kind of change a finding is, with the Akaike weight of each explanation.
+
+    `verdict` is loss, gain, amount, fanning, water, diffusivity or unclear.
+    """
 
     verdict: str
     weights: dict[str, float]

@@ -21,10 +21,12 @@ def testable(
     single_fraction: float,
     white_and_fractions: Callable[[str], tuple[Array, Array]],
 ) -> tuple[Array, Array]:
-    """Masks of the voxels and of the fascicles.
+    """Choose the voxels and fascicles that enough of a design's people have for a map to be tested
+    there.
 
-    A run gives its share of white matter in each voxel, NaN where it was not scanned, and its
-    fractions. `single_fraction` is that of the cohort's most anisotropic voxels.
+    `white_and_fractions` gives a run's share of white matter (voxels,), with NaN where it was not
+    scanned, and its fractions (fascicles,). `single_fraction` is the fraction in the cohort's most
+    anisotropic voxels. Return boolean masks of shapes (voxels,) and (fascicles,).
     """
     scanned, white = np.zeros((2, len(anatomy.fractions)), np.float32)
     clear = np.zeros(len(anatomy.typical), np.float32)

@@ -12,7 +12,7 @@ from bids_mcm.utils.arrays import Array
 
 
 def plain_numbers(values: Array) -> list[float | None]:
-    """As JSON can hold them."""
+    """Convert an array to a list that JSON can hold, with None for values that are not finite."""
     return [value if np.isfinite(value) else None for value in np.asarray(values, float).tolist()]
 
 
@@ -28,6 +28,9 @@ def split_people(design: Design) -> dict[str, Array]:
 
 
 def split_at_median(name: str, numbers: Array) -> dict[str, Array]:
+    """Split people at the median of a variable, and return the two masks under labels such as "age
+    ≤ 40".
+    """
     middle = np.nanmedian(numbers)
     if middle == np.nanmax(numbers):  # as where most people reach a test's ceiling
         return {
@@ -38,7 +41,9 @@ def split_at_median(name: str, numbers: Array) -> dict[str, Array]:
 
 
 def group_summaries(values: Array, design: Design) -> list[GroupSummary]:
-    """Of each group, or of everyone if the term has no groups."""
+    """Give the size, mean and standard deviation of `values` (people,) in each group, or in
+    everyone.
+    """
     groups = split_people(design) if design.grouping else {"everyone": np.ones(len(values), bool)}
     return [summary_of(label, values[members]) for label, members in groups.items()]
 

@@ -1,4 +1,4 @@
-"""Ask the stored signal of a design's runs what changed in a bundle."""
+"""Explain what changed in a bundle, from the stored signal of a design's runs."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -29,7 +29,8 @@ class Signals:
     shell: Callable[[str, int], tuple[Array, Array]]
 
     def explain(self, design: Design, weights: Array, effect: float) -> Explanation | None:
-        """Of the bundle with these `weights` by fascicle, whose fraction changed by `effect`.
+        """Weigh the explanations of a change `effect` in the fraction of the bundle with these
+        `weights` (fascicles,).
 
         The shells are those of the commonest protocol. People who have no shell near one of them
         take no part. An F-test has no one change to explain.

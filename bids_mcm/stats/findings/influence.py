@@ -107,7 +107,9 @@ def find_outliers(
 def _hiding_a_finding(
     search: StepwiseSearch, aside: Array, is_outlying: Array, furthest: Array
 ) -> list[int]:
-    """A quick screen: who is the outlier in places that would be significant without that value."""
+    """Quickly find the people who are the outlier in a place that would be significant without
+    their value.
+    """
     rows = np.flatnonzero(is_outlying & (search.first_look.pfwe > search.tester.threshold))
     if not len(rows):
         return []

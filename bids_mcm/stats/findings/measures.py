@@ -103,14 +103,22 @@ class Measure:
 
     @property
     def title(self) -> str:
+        """The measure in words with a capital letter, for headings."""
         return self.words[0].upper() + self.words[1:]
 
     @property
     def printed_unit(self) -> str:
+        """The unit as a reader sees it, such as mm²/s. It is empty for fractions and arbitrary
+        units.
+        """
         return "" if self.unit in ("1", "arbitrary") else self.unit.replace("^2", "²")
 
     def null_of_mean(self, most_fascicles: int, given: float | None) -> float:
-        """What a plain mean is compared with. `given` is the value of `--null-weight`."""
+        """Return the value that a mean is tested against: `given` (--null-weight), or else the
+        measure's default.
+
+        For model weights, the default is the equal share 1 / (most_fascicles + 1).
+        """
         if given is not None:
             return given
         return 1 / (most_fascicles + 1) if self.null_fraction is None else self.null_fraction
@@ -253,7 +261,7 @@ def measure_run(run: RunMaps) -> "dict[Measure, Array]":
 
 
 def null_values(nulls: Mapping[Measure, float]) -> dict[str, float]:
-    """As a sidecar's `Hypothesis` names them."""
+    """Key the measures' null values by the names that a sidecar's `Hypothesis` uses."""
     return {
         "null_value" if measure.null_fraction is None else "null_fraction": null
         for measure, null in nulls.items()

@@ -30,7 +30,8 @@ _SMALLEST, _LARGEST, _HALVINGS = 1.0, 400.0, 8
 
 
 def least_p(design: Design, resamples: int) -> float:
-    """The share of all resamples that repeat the data, however large the effect.
+    """Return the smallest p-value that a design can give, which is the share of resamples that
+    repeat the data.
 
     Three against three have 20 splits. Two of them, the real one and its mirror, give 0.1.
     """
@@ -43,7 +44,9 @@ def least_p(design: Design, resamples: int) -> float:
 
 
 def _share_of_equal_orders(design: Design) -> float:
-    """People with equal rows can change places without any effect on the test."""
+    """Return the share of permutations that leave the test unchanged, as when people with equal
+    rows swap.
+    """
     counts = Counter(map(tuple, design.matrix.round(9)))
     logarithm = sum(math.lgamma(count + 1) for count in counts.values())
     share = math.exp(logarithm - math.lgamma(len(design.people) + 1))
@@ -123,7 +126,8 @@ def detectable_percent(
 def detectable_errors(
     design: Design, null: WeightedNull, share: float, options: ResamplingOptions
 ) -> float | None:
-    """The same change in standard errors.
+    """Return the change of a tract, in standard errors, that the search would find with 80% power,
+    or None.
 
     The changed tract is simulated as normal noise plus the change. In each resample it competes
     with the largest score of the real places.

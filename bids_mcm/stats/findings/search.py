@@ -128,7 +128,9 @@ class StepwiseSearch:
         return causes
 
     def _significant(self) -> Array:
-        """A place must also have a 95% confidence interval that excludes zero."""
+        """Mark the places that pass the family-wise threshold, and whose own 95% interval excludes
+        zero.
+        """
         significant = self.first_look.pfwe <= self.tester.threshold
         rows = np.flatnonzero(significant)
         if len(rows):
@@ -274,7 +276,9 @@ class StepwiseSearch:
         return bool(is_on_side and lead.p[0] <= FAMILY_WISE_LEVEL)
 
     def _differs_globally(self, aside: Array, explains_places: bool) -> bool:
-        """The mean over all white matter must differ, and so must the level outside findings."""
+        """Return whether the mean over all white matter differs, and the level outside the findings
+        does too.
+        """
         whole = self.whole
         if whole is None or whole.pfwe[0] > self.tester.threshold or not whole.excludes_zero()[0]:
             return False

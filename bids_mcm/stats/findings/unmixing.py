@@ -55,6 +55,9 @@ class OwnFibres(ElementSet):
         return float(self._inverse[part, part] * self._design[[part]].power(2).sum())
 
     def reduce(self, measure: Measure, values: Array) -> Array:
+        """Estimate 1 + c for each part from one run's fractions (fascicles,), or NaN if over half
+        of it is missing.
+        """
         known = np.isfinite(values)
         missing = (self._design @ ~known) / np.maximum(self._design.sum(axis=1), 1e-12)
         inverse = self._inverse
@@ -66,7 +69,7 @@ class OwnFibres(ElementSet):
 
 
 def _ridge_inverse(design: sparse.csr_array) -> Array:
-    """Zero in the rows of parts that have no fascicle."""
+    """Invert the ridge-regularised normal equations, with zeros for parts that have no fascicle."""
     normal = (design @ design.T).toarray()
     used = np.ix_(normal.diagonal() > 0, normal.diagonal() > 0)
     inverse = np.zeros_like(normal)

@@ -56,8 +56,8 @@ def stored_replicates(repeats: Repeats, aligned: bool) -> int:
 
 
 def remove_maps_of_deleted_repeats(fit: StoredFit) -> None:
-    """Maps that pool this run with one that has left the dataset, or whose fit is gone, no longer
-    hold.
+    """Remove the maps that pool this run with one that has left the dataset, or whose
+    fit is gone.
     """
     dataset = fit.run.parts[0].dataset
     root = fit.names.root
@@ -83,6 +83,10 @@ def remove_maps_of_deleted_repeats(fit: StoredFit) -> None:
 
 @dataclass(frozen=True)
 class Bootstrap(Step[BootstrapNotes]):
+    """The step that bootstraps one fit, or the fits of repeated scans together, and writes the
+    maps.
+    """
+
     repeats: Repeats
     replicates: int
     random_seed: int
@@ -92,7 +96,7 @@ class Bootstrap(Step[BootstrapNotes]):
 
     @property
     def algorithm(self) -> int:
-        """Replicates are judged as the fit was, so they change with its algorithm."""
+        """The version of the fit's algorithm, because replicates are fitted in the same way."""
         return self.repeats.fits[0].entry.algorithm
 
     @property
@@ -137,7 +141,9 @@ class Bootstrap(Step[BootstrapNotes]):
 
     @property
     def _fits_together(self) -> bool:
-        """The other selection methods keep the paper's scheme, in which a replicate holds one
+        """Whether repeats are joined into one scan, as the selection "auto" does.
+
+        The other methods keep the scheme of Stamm et al. 2014, in which a replicate holds one
         scan's worth of data.
         """
         return self.repeats.fits[0].settings.selection == "auto"
@@ -185,7 +191,9 @@ class Bootstrap(Step[BootstrapNotes]):
 
 
 def seed_for(random_seed: int, source: str) -> int:
-    """Each source draws its own numbers, whichever others are analysed with it."""
+    """Derive a run's own seed, so that its random numbers do not depend on which other runs are
+    analysed.
+    """
     return random_seed << 32 | zlib.crc32(source.encode())
 
 

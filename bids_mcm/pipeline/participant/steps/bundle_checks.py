@@ -22,6 +22,8 @@ LEAST_OWN_AGREEMENT, SHORTEST_JUDGED = 0.22, 60.0
 
 
 class TractsNotes(Plain, frozen=True):
+    """The warnings about the bundles that a record of tracts stores."""
+
     warnings: list[str]
 
 

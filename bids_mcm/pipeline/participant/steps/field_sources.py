@@ -130,9 +130,8 @@ def _b0_volumes(part: Part, image: Image, settings: ReadSettings) -> Array:
 
 
 def _opposed_b0(own: _Volumes, other: _Volumes) -> Array:
-    """The mean b0.
-
-    An epi may hold both polarities, and then those like the other's are left out.
+    """Return an image's mean b0. An epi file may hold both polarities, and those like the other
+    image's are left out.
     """
     b0s = [np.nan_to_num(each, posinf=0, neginf=0) for each in own.b0s]
     if suffix(own.part) == "epi" and len(b0s) > 1 and all(np.ptp(each) for each in b0s):
@@ -155,6 +154,9 @@ def _with_signal(volume: Array, part: Part) -> Array:
 
 
 def measured_field(source: FieldSource) -> OffResonanceField:
+    """Read a field map in Hz from a direct map, a phase difference or two phase images, and extend
+    it beyond the head.
+    """
     measured, *_, magnitude = source.parts
     images = [open_image(part.image) for part in source.parts]
     grid = images[0].grid

@@ -50,9 +50,9 @@ def fit_algorithm(settings: FitSettings) -> int:
 
 
 def can_be_built_on(fit: StoredFit) -> bool:
-    """Whether today's code can refit it by its calibration.
+    """Return whether today's code can refit a run with its stored calibration.
 
-    Versions 2 and 3 of the default learnt one of today's kind.
+    Versions 2 and 3 of the default method learnt a calibration of today's kind.
     """
     return fit.entry.algorithm in (fit_algorithm(fit.settings), 2, 3)
 
@@ -90,7 +90,10 @@ def fit_run(
 
 @dataclass(frozen=True)
 class FitStep(Step[FitNotes]):
-    """`said` collects the messages about this run, from the opening of its files on."""
+    """The step that fits one run and writes its maps.
+
+    `said` collects the messages about this run, from the opening of its files on.
+    """
 
     series: Series
     names: Names
@@ -103,6 +106,7 @@ class FitStep(Step[FitNotes]):
 
     @property
     def algorithm(self) -> int:
+        """The version of the algorithm for these settings."""
         return fit_algorithm(self.settings)
 
     @property
@@ -121,6 +125,9 @@ class FitStep(Step[FitNotes]):
         return [preprocessing_record(self.names)] if self.series.raw else []
 
     def flaw(self, job: Job) -> str | None:
+        """Say why a fit by an earlier release must be made again although its inputs are the same,
+        or return None.
+        """
         notes = self.record.notes()
         if "tensor" in notes.maps and "tensor1" not in notes.maps:
             return "its tensor map claims another order than it has"
@@ -177,9 +184,10 @@ class FitStep(Step[FitNotes]):
         return self._rivals(notes.mask, job.force)
 
     def _rivals(self, mask: str, force: bool) -> list[Record[FitNotes]]:
-        """Other analyses of this source that had other voxels.
+        """Find the other analyses of this run that were fitted in other voxels.
 
-        They share the mask file, so they need `force` to go.
+        They share the mask file with this one, so they are replaced only with `force`, and
+        otherwise cause an error.
         """
         rivals = [
             names

@@ -26,14 +26,17 @@ class InverseTransform(NamedStep[Plain]):
 
     @property
     def names(self) -> Names:
+        """The names of the run's outputs."""
         return self.maps.fit.names
 
     @property
     def step(self) -> str:
+        """The step's name in its record's file name."""
         return f"from{self.maps.template.name}"
 
     @property
     def file(self) -> Path:
+        """The path of the displacement field."""
         return self.names.inverse_transform(self.maps.template.name)
 
     def parents(self) -> list[Record[Any]]:

@@ -31,9 +31,10 @@ NOWHERE = 1e6
 
 @dataclass(frozen=True)
 class Placement:
-    """The bundles of `source` lie in the `template`'s space, or without one in the run's.
+    """The bundles of --tracts, brought to one run's space.
 
-    `digest` is theirs.
+    The bundles of `source` lie in the `template`'s space, or without one in the run's. `digest`
+    identifies them.
     """
 
     fit: StoredFit
@@ -43,10 +44,12 @@ class Placement:
 
     @property
     def inputs(self) -> Mapping[str, object]:
+        """The digests of the bundles and masks, for the steps that use this placement."""
         return {"the bundles": self.digest} | self.fit.mask_digests
 
     @property
     def parents(self) -> list[Record[Any]]:
+        """The records of the fit and of its registration, if it has one."""
         return [self.fit.record, *([self._maps.record] if self._maps else [])]
 
     @cached_property
@@ -65,17 +68,19 @@ class Placement:
 
     @cached_property
     def damage(self) -> Damage:
+        """The run's lesion and cavity, as masks on its grid."""
         if self._maps:
             return self._maps.damage(self._warp)
         return Damage(read_lesion(self.fit, None).in_run)
 
     @cached_property
     def damaged(self) -> Array:
+        """The union of the lesion and the cavity, with shape (X, Y, Z)."""
         return self.damage.joined(self.fit.grid.shape)
 
     @cached_property
     def bundles(self) -> dict[str, Bundle]:
-        """In the run's world."""
+        """The bundles by name, in the run's world mm."""
         bundles = bundles_of(self.source, self.digest)
         if not self.template:
             return bundles
@@ -115,6 +120,7 @@ class Placement:
 
 
 def _carried(bundle: Bundle, field: Deformation) -> Bundle:
+    """Warp a bundle's points and tangents from the template to the run."""
     points = field.to_run(bundle.points)
     points[~field.knows(bundle.points)] = NOWHERE
     ahead = field.to_run(bundle.points + bundle.tangents)

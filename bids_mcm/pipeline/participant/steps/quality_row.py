@@ -64,12 +64,16 @@ def confounds_tables(fit: StoredFit) -> list[Path]:
 
 @dataclass(frozen=True)
 class QualityRow(Step[RowNotes]):
-    """Update it after the run's other steps and its page, whose warnings it gathers."""
+    """The step that stores a run's row in the table of quality.
+
+    Update it after the run's other steps and its page, whose warnings it gathers.
+    """
 
     fit: StoredFit
 
     @property
     def names(self) -> Names:
+        """The names of the run's outputs."""
         return self.fit.names
 
     @property
@@ -110,7 +114,9 @@ class QualityRow(Step[RowNotes]):
 
     @property
     def _has_page(self) -> bool:
-        """The job of another session may be replacing the page just now."""
+        """Whether the run has a report, or sections of one that another session's job may be
+        replacing now.
+        """
         sections = self._notes_in(self.fit.record.path.parent / "report", "*", Plain)
         return self.names.report.exists() or bool(list(sections))
 
