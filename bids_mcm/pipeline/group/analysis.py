@@ -30,8 +30,8 @@ log = logging.getLogger(__name__)
 
 
 def with_controls_of(reference: Path, analysis: Analysis, options: Options) -> Analysis:
-    """For single cases: if this dataset has too few controls, those of the reference's own output
-    folder join it.
+    """Add the controls of the reference's own study to a single-case analysis that has too few of
+    its own.
     """
     names = replace(analysis.study, root=reference.parents[1], folder=reference.parent)
     if names.root == analysis.study.root or not (found := borrow(names)):
@@ -62,7 +62,7 @@ def with_controls_of(reference: Path, analysis: Analysis, options: Options) -> A
 
 
 def plan(analysis: Analysis, options: Options) -> list[tuple[AppliedDesign, Sequence[str]]]:
-    """Each design, with the names in --measures to test by it."""
+    """List the designs that a command tests, each with the names in --measures to test by it."""
     if not (options.contrasts or options.change):
         return [(analysis.apply(request_of(None, options)), [WEIGHTS])]
     tests: list[tuple[AppliedDesign, Sequence[str]]] = []
@@ -74,7 +74,9 @@ def plan(analysis: Analysis, options: Options) -> list[tuple[AppliedDesign, Sequ
 
 
 def _designs(analysis: Analysis, options: Options) -> list[AppliedDesign]:
-    """An F-test of a few groups brings their pairs."""
+    """Build the design of each term of --contrast. An F-test of a few groups adds the tests of
+    their pairs.
+    """
     terms: list[str | None] = [*dict.fromkeys(options.contrasts)] or [None]
     designs = [analysis.apply(request_of(term, options)) for term in terms]
     name, count = Counter(each.design.name for each in designs).most_common(1)[0]
@@ -102,9 +104,10 @@ def _designs(analysis: Analysis, options: Options) -> list[AppliedDesign]:
 def run_tests(
     analysis: Analysis, all_variables: Variables, options: Options, job: Job, summary: Summary
 ) -> Iterator[StoredTest]:
-    """Each test as it is finished.
+    """Run or reuse every test of a group command, and yield each as it is finished.
 
-    `all_variables` also has the private columns that are not in use.
+    `all_variables` also has the private columns that are not in use, which are checked for
+    confounds.
     """
     tests = plan(analysis, options)
     _show_designs([applied for applied, _ in tests], all_variables)
@@ -136,7 +139,7 @@ def run_tests(
 
 
 def _show_designs(designs: Sequence[AppliedDesign], all_variables: Variables) -> None:
-    """Before the tests, and each text once."""
+    """Log each design's groups, notes and warnings before the tests begin, with each text once."""
     for text in dict.fromkeys(text for each in designs for text in each.design.notes):
         log.info("%s", text)
     for each in designs:
@@ -165,7 +168,9 @@ def _describe(applied: AppliedDesign) -> str:
 
 
 def _warn_of_private_columns(applied: AppliedDesign, all_variables: Variables) -> None:
-    """On the console alone: no output holds anything of a private column that is not in use."""
+    """Warn of confounds among unused private columns, on the console only, as no output may hold
+    them.
+    """
     private = all_variables.private
     unused = {key: private[key] for key in private if key not in applied.variables.tables}
     confounds = find_confounds(applied.design, replace(applied.variables, tables=unused))

@@ -71,7 +71,9 @@ def _check_exclusions(known_runs: Sequence[str], options: Options) -> None:
 
 
 def check_target(target: GroupSpace, options: Options) -> None:
-    """That the measures, the atlas and the tracts can be had in this space."""
+    """Raise an error unless the requested measures, atlas and tracts are available in
+    this space.
+    """
     for option in options.measures:
         if not target.space.template and any(each.needs_warp for each in measures_of(option)):
             raise UsageError(

@@ -24,7 +24,9 @@ def write_reports(
     job: Job,
     summary: Summary,
 ) -> None:
-    """Even if no report is `wanted`, outdated pages go."""
+    """Write the group's page and update the participants'. If no report is `wanted`, only remove
+    outdated ones.
+    """
     if wanted:
         _add_sections(results, tested, job, summary)
     people = {fit.run.subject: fit.names for fit in results.fits}

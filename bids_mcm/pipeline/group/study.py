@@ -66,6 +66,9 @@ class GroupSpace:
 
 
 def find_targets(fits: Sequence[StoredFit], options: Options, summary: Summary) -> list[GroupSpace]:
+    """Choose the spaces in which runs are compared: that of --reference, the grid of --aligned, or
+    templates.
+    """
     if options.reference:
         return _given_targets(options.reference, fits, options)
     if options.aligned:
@@ -133,6 +136,9 @@ def measure_runs(
     job: Job,
     summary: Summary,
 ) -> list[Measured]:
+    """Make or copy the reference of one space, measure every run along it, and return
+    those steps.
+    """
     space = target.space
     names = group_names(fits[0].names, target.space.name)
     step = (
@@ -171,7 +177,8 @@ def tract_source(target: GroupSpace, options: Options) -> str | Path | None:
 
 
 def where_it_belongs(make: Callable[[StatNames], _Step], names: StatNames) -> _Step:
-    """The study's own step; or the analysis's, if the study's was made with other options.
+    """Return the study's shared step, or the analysis's own if the shared one was made with other
+    options.
 
     So a named analysis never replaces the study's tracts and tables with others.
     """

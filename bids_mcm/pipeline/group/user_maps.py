@@ -100,6 +100,7 @@ def measure_maps(
 def _measure_run(
     space: Space, study: StatNames, patterns: Mapping[str, str], fit: StoredFit, job: Job
 ) -> tuple[dict[str, StoredFile], dict[str, UserError]]:
+    """Store and measure one run's maps, and return their files and their faults by name."""
     faults = dict(update_maps(fit, patterns, space.template, job))
     files = {}
     for each in (each for each in stored_maps(fit.names) if each.name not in faults):

@@ -129,9 +129,10 @@ def run_participants(options: Options, runner: Runner) -> Summary:
 def _each_run(
     work: Callable[[Run, Runner], _Result], runs: Sequence[Run], options: Options, runner: Runner
 ) -> Iterator[_Result]:
-    """A third of a run's work takes only one core, so a few runs go side by side.
+    """Yield `work` for each run, doing a few in parallel because a third of a run's work uses only
+    one core.
 
-    The last ones get all the cores.
+    The last runs get all the cores.
     """
     most = min(len(runs), MOST_AT_ONCE) if not runner.remote else 1
     if most > 1 and options.mem_mb:
@@ -143,7 +144,9 @@ def _each_run(
 
 
 def _most_memory_mb(run: Run) -> int:
-    """With preprocessing, and a mask of the whole grid."""
+    """Estimate a run's peak memory in MB at worst: with preprocessing, and a mask of the whole
+    grid.
+    """
     try:
         images = [open_image(part.image) for part in run.parts]
     except UserError:  # its own turn will name the fault
@@ -159,6 +162,9 @@ def _one_run(
     run: Run,
     runner: Runner,
 ) -> tuple[StoredFit | None, Summary]:
+    """Fit one run and make all that the command asks for it. Return its fit, or None, and the
+    summary.
+    """
     summary = Summary()
     job = Job(runner, options.mem_mb, options.force)
     fit = stored_fit(run, options)

@@ -25,11 +25,11 @@ from bids_mcm.utils.plain import Plain, to_json
 
 @dataclass(frozen=True)
 class AfqTables(TractTables):
-    """Both tools know one row for each subject, so with sessions each visit is a subject of its
-    own.
+    """The step that writes the profiles for AFQ-Browser and AFQ-Insight.
 
-    The runs of a visit are averaged.
-    subjects.csv holds age, sex and the `private` columns, which tests use.
+    Both tools expect one row per subject, so with sessions each visit is a subject of its own. The
+    runs of a visit are averaged. subjects.csv holds age, sex and the `private` columns that tests
+    use.
     """
 
     private: tuple[Cells, ...] = ()
@@ -63,7 +63,7 @@ class AfqTables(TractTables):
         return Plain()
 
     def _profiles(self, visit: Person) -> Array:
-        """(tracts, NODES, measures)."""
+        """Return a visit's mean profiles, with shape (tracts, NODES, measures)."""
         nodes = self.source.atlas.all_nodes
         measures = [each for each in self.source.measures if each.can_be_tested]
 
@@ -75,7 +75,7 @@ class AfqTables(TractTables):
         return values.reshape(-1, NODES, len(measures))
 
     def _tracts_with_values(self, visits: Mapping[str, Person]) -> list[int]:
-        """Those with a value in some node for some visit."""
+        """List the tracts that have a value in some node for some visit."""
         known = [
             np.any(np.isfinite(self._profiles(each)).all(axis=2), axis=1)
             for each in visits.values()
@@ -83,9 +83,8 @@ class AfqTables(TractTables):
         return np.flatnonzero(np.any(known, axis=0)).tolist()
 
     def _write_nodes(self, path: Path, visits: Mapping[str, Person], kept: list[int]) -> None:
-        """AFQ-Insight fails on a node that is empty for everyone.
-
-        So a node that has no fascicle of its own is filled in from its neighbours along the tract.
+        """Write nodes.csv. AFQ-Insight fails on a node that is empty for everyone, so such nodes
+        are interpolated.
         """
         tracts = self.source.atlas.all_tracts.names
         names = [each.name for each in self.source.measures if each.can_be_tested]
@@ -120,7 +119,9 @@ class AfqTables(TractTables):
 
 
 def _filled(profiles: Array, empty: Array) -> Array:
-    """With straight lines through the `empty` nodes. Both arrays are (tracts, NODES, measures)."""
+    """Interpolate the `empty` nodes linearly, in place. Both arrays have shape (tracts, NODES,
+    measures).
+    """
     for tract, measure in np.argwhere(empty.any(axis=1)):
         values = profiles[tract, :, measure]
         known = np.flatnonzero(np.isfinite(values))

@@ -22,9 +22,10 @@ from bids_mcm.utils.plain import changed
 
 @dataclass(frozen=True)
 class Analysis:
-    """`study` names the files that all analyses share, and `names` this one's.
+    """A study's values and variables, with the choices that all tests of one analysis share.
 
-    `measures` are the names of those that the runs have.
+    `study` names the files that all analyses share, and `names` this one's. `measures` are the
+    names of those that the runs have.
     """
 
     study: StatNames
@@ -39,13 +40,16 @@ class Analysis:
     warnings: Sequence[str]
 
     def measures_of(self, option: str) -> list[Measure]:
-        """Those that a name in --measures stands for."""
+        """Return the measures that a name in --measures stands for, or raise DataError if no run
+        has one.
+        """
         found = measures_of(option, self.measures)
         if not found:
             raise DataError(f"No run has a value of {option}.")
         return found
 
     def apply(self, request: Request) -> "AppliedDesign":
+        """Build a request's design among the runs that --exclude and --subset leave."""
         variables = select(self.variables, self.choices.exclude, self.choices.subset)
         return AppliedDesign(self, build_design(request, variables), variables)
 
@@ -60,10 +64,12 @@ class AppliedDesign:
 
     @property
     def values(self) -> Values:
+        """The study's stored values."""
         return self.analysis.values
 
     @cached_property
     def runs(self) -> list[str]:
+        """The names of the runs of everyone in the design."""
         return [run for person in self.design.people.values() for run in person.runs]
 
     @cached_property
@@ -91,7 +97,7 @@ class AppliedDesign:
         return changed(self.origin, data=data, map_name=option)
 
     def step_name(self, option: str) -> str:
-        """That of the test of a name in --measures."""
+        """Return the name of the step that tests a name in --measures by this design."""
         if option == WEIGHTS and not self.design.request.single_case:
             return self.design.name or "mean"
         return option + self.design.name
@@ -102,6 +108,7 @@ class AppliedDesign:
 
     @cached_property
     def warnings(self) -> list[str]:
+        """The warnings about the analysis, the design and its confounds."""
         texts = [*self.analysis.warnings, *self.design.warnings]
         texts += confound_warnings(self.design, self.confounds)
         if len(self.design.people) == 2:
@@ -111,7 +118,9 @@ class AppliedDesign:
         return texts
 
     def null(self, measure: Measure) -> float:
-        """A difference is compared with 0, whatever --null-weight says."""
+        """Return the value that the effect is tested against. For a difference it is 0, whatever
+        --null-weight says.
+        """
         if not self.design.is_mean:
             return 0.0
         most_fascicles = next(iter(self.analysis.fits.values())).settings.max_fascicles

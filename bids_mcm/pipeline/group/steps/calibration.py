@@ -22,10 +22,11 @@ from bids_mcm.utils.plain import Plain, changed, to_json
 def study_calibrations(
     fits: Sequence[StoredFit], given: Calibration | None
 ) -> tuple[Calibration, ...]:
-    """The `given` one or the median of the runs', then one for each protocol that it does not suit.
+    """Choose the calibrations with which a study's runs are fitted.
 
-    Empty if nothing is learnt by this method, or if today's code would read the fits' values
-    otherwise.
+    The first is the `given` one, or the median of the runs' own. One more follows for each protocol
+    that it does not suit. There are none if the method learns nothing, or if today's code would
+    interpret the fits' values differently.
     """
     learnt = [fit.parameters.calibration for fit in fits]
     found = [study := given or pool_calibrations(learnt)]

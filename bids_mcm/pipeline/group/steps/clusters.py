@@ -23,9 +23,10 @@ _TRACTS_COLUMN = {"tracts": "The tracts in which most of the cluster lies."}
 
 @dataclass(frozen=True)
 class ClusterNotes:
-    """Large clusters are explained by the `design`, if one is given.
+    """Adds the tracts and the explanation of each cluster to a table of clusters.
 
-    Where tracts are named, only those are that lie in one of the tracts that were `found`.
+    Large clusters are explained if a `design` is given. Where tracts are named, a cluster is
+    explained only if it lies in one of the tracts that were `found`.
     """
 
     values: Values

@@ -31,7 +31,7 @@ from bids_mcm.utils.plain import Plain
 
 
 class ComparedNotes(Plain, frozen=True):
-    """By measure."""
+    """The conclusion of each measure's test and the data for its figures, by the measure's name."""
 
     conclusions: dict[str, Conclusion | None] = field(default_factory=dict)
     evidence: dict[str, list[Evidence]] = field(default_factory=dict)
@@ -68,7 +68,7 @@ class _Compared(NamedStep[ComparedNotes]):
         }
 
     def parents(self) -> list[Record[Any]]:
-        """Maps of fascicles go with the reference, as their slots mean nothing without it."""
+        """Depend on the reference for maps of fascicles, whose slots mean nothing without it."""
         if self.measures[0].per_fascicle:
             return [reference_record(self.plan.study)]
         return []
@@ -88,7 +88,10 @@ def _as_arrays(key: str, test: GroupTest) -> dict[str, Array]:
 
 @dataclass(frozen=True)
 class ComparedMaps(_Compared):
-    """With too few people for a test, only their mean is stored, as the effect."""
+    """The step that tests every voxel or fascicle, and stores the statistics.
+
+    With too few people for a test, only their mean is stored, as the effect.
+    """
 
     @property
     def step(self) -> str:
@@ -116,12 +119,15 @@ class ComparedMaps(_Compared):
         return ComparedNotes()
 
     def test(self, measure: Measure) -> GroupTest:
+        """Read the stored test of one measure."""
         return self._test(measure.name)
 
 
 @dataclass(frozen=True)
 class ComparedTracts(_Compared):
-    """Also of their nodes and pairs, and of the regions of --atlas. It ends in the findings."""
+    """The step that tests tracts, their nodes and pairs, and the regions of --atlas, and stores the
+    findings.
+    """
 
     algorithm = 3
 
@@ -160,6 +166,7 @@ class ComparedTracts(_Compared):
         return notes
 
     def results(self, measure: Measure) -> NamedResults:
+        """Read the stored tests and findings of one measure."""
         comparisons = {}
         for kind, elements in self.plan.atlas.sets.items():
             key = f"{measure.name} {kind}"

@@ -124,12 +124,16 @@ def _changes(old: Origin, now: Origin) -> str | None:
 
 
 def _had_another_global(notes: TestNotes) -> bool:
-    """Before format version 4 it was a mean, which a disease moves."""
+    """Return whether a test used the covariate global from before format 4, a mean that a disease
+    moves.
+    """
     return not notes.design and GLOBAL in notes.sidecar.test.covariates
 
 
 def _remove_cases(names: StatNames, path: Path, reason: str) -> None:
-    """They stand in a patient's own folder and report, where nobody would look for a warning."""
+    """Remove outdated single cases, because nobody would look for a warning in a patient's own
+    folder.
+    """
     for record in case_records(names, step_of(path)):
         record.remove()
     Record(names.root, path, Plain).remove()
@@ -141,12 +145,16 @@ def _title(path: Path, notes: TestNotes) -> str:
 
 
 def _warn(text: str) -> None:
-    """It tells of this command, and not of its results, so no report keeps it."""
+    """Warn on the console only. The text is about this command and not its results, so no report
+    keeps it.
+    """
     log.warning("%s", text, extra={"journal": False})
 
 
 def _announce_replacement(title: str, old: CohortSidecar, new: CohortSidecar) -> None:
-    """File names tell neither the people nor their sessions, the column or the covariates."""
+    """Warn if a test replaces one with the same file names but other people, sessions, column or
+    covariates.
+    """
     before = old.test
     after = new.test
     phrases = {

@@ -29,7 +29,10 @@ from bids_mcm.utils.plain import Plain, to_json
 
 @dataclass(frozen=True)
 class CohortFixels(NamedStep[Plain]):
-    """Each of the `tests` of fascicles also gets a fixel directory of its own, with a file for each
+    """The step that exports the cohort's fascicles, each run's fractions and the tests as MRtrix
+    fixels.
+
+    Each of the `tests` of fascicles also gets a fixel directory of its own, with a file for each
     person.
     """
 
@@ -128,7 +131,7 @@ class CohortFixels(NamedStep[Plain]):
         )
 
     def _cohort_table(self, folder: Path) -> str:
-        """For ModelArray, with age, sex and the columns that the command uses."""
+        """Format cohort.csv for ModelArray, with age, sex and the columns that the command uses."""
         notes = self.analysis.variables
         header = ["scalar_name", "source_file", "participant_id", "session_id"]
         columns = [
@@ -147,7 +150,9 @@ class CohortFixels(NamedStep[Plain]):
 
 
 def _write_design(draft: Draft, folder: Path, test: CohortTests) -> None:
-    """MRtrix tests one side, so a two-sided test has a row for each, the lower first."""
+    """Write the design and contrast for MRtrix, which tests one side. A two-sided test gets two
+    rows, the lower first.
+    """
     design = test.plan.values.sample(test.plan.design, test.plan.measures[0]).adjusted_design
     signs = (
         {"both": [-1, 1], "less": [-1], "greater": [1]}[design.request.tail]

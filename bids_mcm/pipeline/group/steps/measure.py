@@ -46,9 +46,10 @@ class MeasuredNotes(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class Measured(NamedStep[MeasuredNotes]):
-    """`cohort` names the group's files.
+    """The step that takes all of one run's measures along the cohort's reference.
 
-    The reference is read from there, so a cluster's workers need only this.
+    `cohort` names the group's files. The reference is read from there, so a cluster's workers need
+    only this step.
     """
 
     fit: StoredFit
@@ -77,7 +78,7 @@ class Measured(NamedStep[MeasuredNotes]):
         return [*records_in(self.space, self.fit), reference_record(self.cohort)]
 
     def displaced(self, notes: MeasuredNotes, job: Job) -> list[Record[Plain]]:
-        """Format version 2 had two steps for these maps."""
+        """Return the records of the two steps that made these maps in format version 2."""
         paths = (
             self.names.record(f"{step}In{self.space.name}") for step in ("fractions", "judged")
         )
@@ -180,9 +181,8 @@ class _RunAlongReference:
 
     @cached_property
     def calibration(self) -> Calibration | None:
-        """The study's for this protocol.
-
-        One that does not suit still gives its tolerance and floors.
+        """The study's calibration for this run's protocol. If none suits, the first still gives its
+        tolerance and floors.
         """
         known = self.reference.about.calibrations if can_be_built_on(self.fit) else ()
         suited = [each for each in known if each.suits(self.fit.parameters.calibration.b_values)]

@@ -31,6 +31,10 @@ from bids_mcm.utils.plain import to_json
 
 @dataclass(frozen=True)
 class ParticipantTests(NamedStep[ParticipantTestNotes]):
+    """The step that tests one participant's model weights in each voxel, and writes the statistical
+    maps.
+    """
+
     repeats: Repeats
     null_weight: float | None
     fdr: float
@@ -46,11 +50,12 @@ class ParticipantTests(NamedStep[ParticipantTestNotes]):
 
     @property
     def stored(self) -> StoredParticipantTests:
+        """The finished tests, in the form that reports read."""
         return StoredParticipantTests(self.repeats, self.names, self.record)
 
     def _voxels(self) -> Array:
-        """Repeats that were fitted together show white matter that the first of them alone can
-        miss.
+        """Mark the voxels to test. Repeats that were fitted together show white matter that the
+        first alone can miss.
         """
         together = self.repeats.names.map("repeatvfiso")
         vfiso = (

@@ -103,10 +103,12 @@ class PlannedTest:
 
     @property
     def measures(self) -> list[Measure]:
+        """The measures that are tested."""
         return list(self.nulls)
 
     @property
     def choices(self) -> Choices:
+        """The options that all tests of the analysis share."""
         return self.origin.choices
 
     @cached_property

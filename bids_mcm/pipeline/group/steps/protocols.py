@@ -28,7 +28,9 @@ SCANNER = (
 
 
 def find_protocols(fits: Sequence[StoredFit]) -> list[Protocol]:
-    """In the order of their first runs."""
+    """Group runs by their b-values, voxel size and echo time, in the order of each protocol's first
+    run.
+    """
     sets: list[list[StoredFit]] = []
     for fit in fits:
         if alike := next((members for members in sets if _alike(members[0], fit)), None):
@@ -56,7 +58,7 @@ def _protocol(number: int, fits: Sequence[StoredFit]) -> Protocol:
 
 
 def _alike(first: StoredFit, second: StoredFit) -> bool:
-    """An echo time that is not given is not held against a run."""
+    """Return whether two runs share a protocol. An echo time that is not given counts as equal."""
     shorter, longer = sorted((first.echo_time, second.echo_time))
     return first.shares_protocol(second) and (not shorter or longer <= 1.05 * shorter)
 
@@ -74,7 +76,9 @@ def acquisition_warnings(values: Values, runs: Sequence[RunFacts]) -> list[str]:
 
 
 def _protocol_warnings(protocols: int, b_values: Collection[int], kernel: Kernel) -> list[str]:
-    """`b_values` are those of the runs' shells."""
+    """Warn of mixed protocols, and of shells whose `b_values` are far from those that the kernel
+    was learnt at.
+    """
     texts = []
     if protocols > 1:
         texts.append(
@@ -126,6 +130,7 @@ def _distortion(fit: StoredFit) -> str | None:
 
 
 def mixed_distortions(runs: Sequence[RunFacts]) -> list[str]:
+    """Return a warning if the runs differ in their uncorrected phase encoding."""
     counts = Counter(run.own["distortion"] for run in runs if "distortion" in run.own)
     return (
         [
@@ -143,7 +148,10 @@ def run_facts(
     protocols: Sequence[Protocol],
     figures: Mapping[str, Mapping[str, float]],
 ) -> list[RunFacts]:
-    """`figures` are the quality figures by run, as far as they are known yet."""
+    """Gather each run's own variables: its protocol, scanner, distortion and quality figures.
+
+    `figures` are the quality figures by run name, as far as they are known yet.
+    """
     protocol_of = {run: each.name for each in protocols for run in each.runs}
     metadata = [fit.run.parts[0].metadata for fit in fits]
     # A field that only some sidecars have would make one scanner look like two. Each maker has its

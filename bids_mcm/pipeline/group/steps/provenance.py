@@ -42,7 +42,9 @@ def plan_test(applied: AppliedDesign, option: str, family: int | None) -> Planne
 
 
 def hypothesis_of(design: Design, space: str) -> CohortHypothesis:
-    """As far as the design tells it. The rest has the command's defaults."""
+    """Describe a design's test for a sidecar. What the design does not say gets the command's
+    defaults.
+    """
     change = design.change
     return CohortHypothesis(
         null_value=0.0,
@@ -62,7 +64,9 @@ def hypothesis_of(design: Design, space: str) -> CohortHypothesis:
 
 
 def _describe(applied: AppliedDesign, option: str, family: int | None) -> CohortSidecar:
-    """For a name in --measures. `family` is the number of maps that the command tests."""
+    """Build the sidecar of the test of a name in --measures. `family` counts the maps that the
+    command tests.
+    """
     analysis = applied.analysis
     design = applied.design
     choices = analysis.choices
@@ -97,7 +101,7 @@ def _describe(applied: AppliedDesign, option: str, family: int | None) -> Cohort
 
 
 def _left_out(applied: AppliedDesign) -> dict[str, str]:
-    """Why, for each run or participant."""
+    """Give the reason why each run or participant is not in the test."""
     selected = {run.name for run in applied.variables.runs}
     unselected = [run.name for run in applied.analysis.variables.runs if run.name not in selected]
     lacking = {f"sub-{label}": reason for label, reason in applied.design.left_out.items()}
@@ -109,7 +113,9 @@ def design_matrix(design: Design) -> DesignMatrix:
 
 
 def with_design(sidecar: CohortSidecar, matrix: DesignMatrix) -> CohortSidecar:
-    """The covariate `global` differs from one measure to the next."""
+    """Replace a sidecar's design matrix, because the covariate `global` differs between
+    measures.
+    """
     return changed(sidecar, test=changed(sidecar.test, design=matrix))
 
 
@@ -142,7 +148,9 @@ def _known(cell: float | str) -> float | str | None:
 
 
 def _in_words(design: Design, name: str) -> str:
-    """With --change, a variable that differs between visits enters as its own change."""
+    """Word a regressor. With --change, a variable that differs between visits enters as its own
+    change.
+    """
     changes = name in design.changing
     if name == GLOBAL and design.needs_global:
         name = "each person's level of that measure over all white matter"

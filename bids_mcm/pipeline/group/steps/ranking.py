@@ -43,6 +43,8 @@ RUN_COLUMNS = {
 
 @dataclass(frozen=True)
 class GroupRanking(Step[Plain]):
+    """The step that combines the runs' model rankings into the group's tables."""
+
     rankings: Rankings
     warnings: Sequence[str]
 
@@ -61,6 +63,7 @@ class GroupRanking(Step[Plain]):
 
     @property
     def stored(self) -> StoredGroupRanking:
+        """The finished ranking, in the form that reports read."""
         return StoredGroupRanking(
             self.names, self.record.identity, self.ranks, self.rankings, self.warnings
         )
@@ -73,6 +76,9 @@ class GroupRanking(Step[Plain]):
 
     @cached_property
     def ranks(self) -> Ranks:
+        """The ranks of the models that all runs have, averaged within and then across
+        participants.
+        """
         orders = [record.notes().models for record in self.parents()]
         models = sorted(set.intersection(*map(set, orders)))
         shared_orders = [[name for name in order if name in models] for order in orders]

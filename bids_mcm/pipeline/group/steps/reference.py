@@ -48,8 +48,9 @@ def reference_record(names: StatNames) -> Record[ReferenceNotes]:
 
 @dataclass(frozen=True)
 class PooledReference(NamedStep[ReferenceNotes]):
-    """The runs' signals are pooled blind to group, each person counting once and without their
-    lesion.
+    """The step that pools the runs' signals, and finds the cohort's fascicles in them.
+
+    Pooling is blind to group. Each person counts once, and without their lesion.
     """
 
     names: StatNames
@@ -152,10 +153,7 @@ def _write_maps(
 
 @dataclass(frozen=True)
 class CopiedReference(NamedStep[ReferenceNotes]):
-    """--reference.
-
-    If the folder has that reference already, nothing that was measured along it is touched.
-    """
+    """The step that copies the reference of --reference into the output folder."""
 
     names: StatNames
     source: Path
@@ -169,6 +167,9 @@ class CopiedReference(NamedStep[ReferenceNotes]):
         return {"the reference": stored.read_about(self.source).digest}
 
     def update(self, job: Job) -> bool:
+        """Copy the reference unless the folder already has it, so that nothing measured along it is
+        outdated.
+        """
         if not (self.record.damage() or self.flaw(job)):
             is_here = self.record.notes().digest == stored.read_about(self.source).digest
             if is_here:

@@ -62,7 +62,9 @@ class QualityNotes(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class Quality(NamedStep[QualityNotes]):
-    """A run's own figures, by column. Those that cannot be had are left out."""
+    """The step that computes a run's quality figures, by column. Those that are unknown are left
+    out.
+    """
 
     fit: StoredFit
 
@@ -107,7 +109,10 @@ class Quality(NamedStep[QualityNotes]):
 
 @dataclass(frozen=True)
 class RunTable(NamedStep[RunTableNotes]):
-    """`figures` and `alignments` are by run name."""
+    """The step that writes the group's table of runs, and flags outliers in it.
+
+    `figures` and `alignments` are keyed by run name.
+    """
 
     fits: Sequence[StoredFit]
     figures: Mapping[str, Mapping[str, float]]

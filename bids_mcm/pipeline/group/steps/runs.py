@@ -34,10 +34,10 @@ PLACED_RUN = 1.5
 
 @dataclass(frozen=True)
 class Transfer:
-    """The way from a run's voxels to some of the group's.
+    """Carries values from a run's voxels to some of the group's.
 
-    `jacobians` are the warp's there, if there is a warp. `damage` has the share of each of those
-    voxels that lies in the run's `own_damage`, scanned or not.
+    `jacobians` (voxels, 3, 3) are the warp's there, if there is a warp. `damage` has the share of
+    each of those voxels that lies in the run's `own_damage`, scanned or not.
     """
 
     fit: StoredFit
@@ -48,6 +48,7 @@ class Transfer:
 
     @classmethod
     def of(cls, fit: StoredFit, space: Space, voxels: Array) -> "Transfer":
+        """Build the transfer from a run to the mask `voxels` (X, Y, Z) of the group's space."""
         if not space.template:
             damage = Damage(read_lesion(fit, None).in_run)
             shares = {name: floats(mask[voxels]) for name, mask in damage.masks.items()}
@@ -68,7 +69,7 @@ class Transfer:
         return np.maximum.reduce([np.zeros(len(self.sampler.scanned)), *self.damage.values()])
 
     def without(self, voxels: Array) -> "Transfer":
-        """As if those of the group's voxels had not been scanned."""
+        """Return a transfer that treats the marked voxels of the group as not scanned."""
         scanned = self.sampler.scanned
         matrix = self.sampler.matrix
         return replace(self, sampler=Sampler(scanned & ~voxels, matrix[~voxels[scanned]]))
@@ -80,6 +81,9 @@ class Transfer:
         return self.sampler(mask[self.fit.mask()])
 
     def signal(self, voxels: Voxels) -> Placed:
+        """Resample the run's diffusion signal to the group's voxels, with
+        `cohort.placing.place`.
+        """
         fit = self.fit
         sigma = fit.rows("sigma", voxels.mask) if "sigma" in fit.notes.maps else None
         return place(
@@ -93,6 +97,7 @@ def records_in(space: Space, fit: StoredFit) -> list[Record[Any]]:
 
 
 def shared_space(fits: Sequence[StoredFit]) -> Space:
+    """Return the space of runs that are --aligned, or raise DataError if their grids differ."""
     first = fits[0]
     if others := [fit.run.name for fit in fits if not fit.grid.matches(first.grid)]:
         raise DataError(
@@ -109,8 +114,9 @@ def side_by_side(
     fits: Sequence[StoredFit],
     job: Job,
 ) -> Iterator[_Result]:
-    """`work` for each item, on as many at a time as the cores allow, and as memory does if each
-    holds one of `fits`.
+    """Yield `work` for each item, running as many at a time as the cores and the memory allow.
+
+    Each is assumed to hold the largest of the `fits` in memory.
     """
     sizes = (
         (

@@ -86,7 +86,7 @@ class _Norms:
 
     @cached_property
     def in_maps(self) -> tuple[SingleCases, Array]:
-        """With each element's baseline."""
+        """The controls' model for the maps, and each element's baseline."""
         sample = self.plan.sample(self.measure, self.job)
         elements = self.plan.domain.elements(self.measure)
         table = sample.table(elements)
@@ -127,7 +127,7 @@ class CaseDesign(NamedStep[TestNotes]):
         return self.plan.inputs
 
     def displaced(self, notes: TestNotes, job: Job) -> list[Record[CaseNotes]]:
-        """The results of those who are cases no longer."""
+        """Return the records of the people who are no longer cases."""
         folders = {f"sub-{label}" for label in _labels(self.plan, are_cases=True)}
         everybody = case_records(self.names, self.step)
         return [record for record in everybody if record.path.parents[1].name not in folders]
@@ -174,7 +174,9 @@ class SingleCase(NamedStep[CaseNotes]):
         return [each.record for each in self.runs]
 
     def _sidecar(self) -> CohortSidecar:
-        """Without the lists of everyone, which stand once in the design's own file."""
+        """Build the case's sidecar without the lists of everyone, which the design's own file
+        holds.
+        """
         whole = self.plan.sidecar
         test = changed(whole.test, participants=[f"sub-{self.label}"], design=None, left_out={})
         sources = [uri for each in self.runs for uri in each.fit.notes.sidecar.sources]

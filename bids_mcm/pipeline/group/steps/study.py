@@ -92,7 +92,9 @@ class Masks:
         return self.space.holds(self.pattern)
 
     def check(self) -> None:
-        """One file for heads that lie differently would select other anatomy in each."""
+        """Check that the masks exist, and refuse one file for heads that lie differently, where it
+        would select other anatomy.
+        """
         fits = list(self.fits.values())
         if self.pattern and not self.is_shared:
             for fit in fits:
@@ -118,9 +120,9 @@ class Masks:
         )
 
     def inside(self, reference: Reference, run: str) -> Array | None:
-        """For each of the reference's voxels.
+        """Mark the reference's voxels that lie in a run's mask, with shape (voxels,).
 
-        None without a mask, as for a run of another study.
+        Return None if no mask applies, as for a run of another study.
         """
         for_all = self.is_shared or not (self.space.template or "{" in (self.pattern or ""))
         if not self.pattern or not (for_all or run in self.fits):

@@ -49,6 +49,7 @@ class TableSource:
 
     @property
     def measures(self) -> list[Measure]:
+        """The measures that the study's runs have."""
         return values_record(self.study).notes().measures
 
     @property
@@ -62,7 +63,10 @@ class TableSource:
 
 @dataclass(frozen=True)
 class TractTables(NamedStep[Plain]):
-    """`names` are the study's, or those of an analysis that has other tracts or another mask."""
+    """The step that writes each run's values by tract, node and pair of tracts.
+
+    `names` are the study's, or those of an analysis that has other tracts or another mask.
+    """
 
     source: TableSource
     names: StatNames
@@ -220,7 +224,9 @@ class RegionTables(NamedStep[Plain]):
         return [values_record(self.source.study)]
 
     def displaced(self, notes: Plain, job: Job) -> list[Record[Any]]:
-        """In format version 2 the test of the mean weights wrote these tables."""
+        """Return the record of the mean weights' test if it holds these tables, as it did in format
+        version 2.
+        """
         record = Record(self.names.root, self.names.record("mean"), Plain)
         entry = record.entry()
         has_them = entry and any(name.endswith("_regions.tsv") for name in entry.files)

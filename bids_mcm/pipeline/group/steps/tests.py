@@ -38,16 +38,21 @@ class CohortTests(NamedStep[TestNotes]):
 
     @cached_property
     def maps(self) -> ComparedMaps:
+        """The step that tests the voxels or fascicles."""
         return ComparedMaps(self.plan)
 
     @cached_property
     def tracts(self) -> ComparedTracts | None:
+        """The step that tests the tracts and regions, or None if there are none or only a mean is
+        tested.
+        """
         if self.plan.design.is_mean or not self.plan.atlas.sets:
             return None
         return ComparedTracts(self.plan)
 
     @property
     def stored(self) -> StoredTest:
+        """The finished test, in the form that reports read."""
         return StoredTest(self.names, self.record.path, self.record.notes(), self.record.identity)
 
     def inputs(self) -> Mapping[str, object]:
@@ -57,6 +62,9 @@ class CohortTests(NamedStep[TestNotes]):
         return [step.record for step in (self.maps, self.tracts) if step]
 
     def update(self, job: Job) -> bool:
+        """Bring the statistics up to date and then their files, and return whether the files were
+        rewritten.
+        """
         self.maps.update(job)
         if self.tracts:
             self.tracts.update(job)

@@ -45,7 +45,9 @@ Deltas = tuple[float | None, float | None]  # --small-delta and --big-delta
 def rank_run(
     run: Run, names: Names, reading: ReadSettings, settings: RankSettings, deltas: Deltas, job: Job
 ) -> Record[RankingNotes]:
-    """Preprocess and rank a run unless that is done."""
+    """Preprocess a run and rank the models in its region, unless that is done, and return the
+    record.
+    """
     with journal() as said, holding(names.lock):
         raw = open_series(run, reading)
         timings = _timings(raw, deltas)
@@ -71,6 +73,8 @@ def check_ranking(run: Run, names: Names, grad_dev: str | None) -> None:
 
 @dataclass(frozen=True)
 class RunRanking(Step[RankingNotes]):
+    """The step that ranks compartment models in one run's region, and writes the tables."""
+
     series: Series
     names: Names
     settings: RankSettings
@@ -154,7 +158,9 @@ class RunRanking(Step[RankingNotes]):
 
 
 def _timings(series: Series, given: Deltas) -> Array | None:
-    """From the scheme file, else the sidecars, else the options."""
+    """Return δ and Δ in seconds (volumes, 2) from the scheme file, the sidecars or the options, or
+    None.
+    """
     table = series.scheme_table
     if table is not None:
         return pulse_timings(

@@ -74,7 +74,11 @@ class _JudgedWarp:
 
 @dataclass(frozen=True)
 class Registration(Step[RegistrationNotes]):
-    """This step has no parent, because the tensors are the same for every model."""
+    """The step that registers a run to a template, and stores the field and what is abnormal in the
+    head.
+
+    It has no parent step, because the tensors that it uses are the same for every model.
+    """
 
     fit: StoredFit
     template: Template
@@ -145,7 +149,9 @@ class Registration(Step[RegistrationNotes]):
         return RegistrationNotes(alignment, cavity_ml, note_lesion_file(fit))
 
     def _align(self, head: HeadImages) -> tuple[_JudgedWarp, list[Notice]]:
-        """Use the dataset's transform if it has one that fits, which old infant ones do not."""
+        """Use the dataset's own transform if it fits, which old infant ones do not. Otherwise
+        register the head.
+        """
         fit, template = self.fit, self.template
         is_thin = min(fit.grid.shape) < THINNEST_HEAD
         notices = []
@@ -181,6 +187,9 @@ class Registration(Step[RegistrationNotes]):
         return DrawnLesion(in_scan, self._lesion.in_template)
 
     def _adopt(self, head: HeadImages, method: str, points: Array) -> _JudgedWarp:
+        """Assess a registration that was made elsewhere, given where each template voxel lies in
+        the run.
+        """
         target = target_of(self.template)
         landed = Deformation(points, self.template.grid.affine).to_run(target.points.reshape(-1, 3))
         registered = adopt(head, target, self._drawn, landed.reshape(target.points.shape))
@@ -189,6 +198,9 @@ class Registration(Step[RegistrationNotes]):
     def _judge(
         self, head: HeadImages, method: str, assessment: Assessment, points: Array
     ) -> _JudgedWarp:
+        """Find cavities and unfitted brain, and decide from overlap and correlation whether the
+        registration failed.
+        """
         template = self.template
         drawn = self._lesion.on_grid(self.fit.grid, Deformation(points, template.grid.affine))
         lesion = Damage(drawn).joined(head.mask.shape)

@@ -37,7 +37,10 @@ class Repeat:
 
 
 def joined(scans: Sequence[Voxels]) -> Voxels:
-    """Scans of the same voxels, with their volumes in one order, as one scan."""
+    """Join repeated scans of the same voxels, whose volumes are in one order, into one scan.
+
+    They are averaged if their gradients agree within 10°, and are otherwise concatenated.
+    """
     cosines = np.array(
         [np.abs((each.scheme.bvecs * scans[0].scheme.bvecs).sum(axis=1)) for each in scans]
     )
@@ -91,6 +94,11 @@ def _in_sequence(scans: Sequence[Voxels]) -> Voxels:
 
 
 def onto_first(first: Scan, other: Scan, aligned: bool) -> Repeat:
+    """Bring a repeated scan to the first scan's voxels, gain and order of volumes.
+
+    Unless the scans are `aligned`, their b0s are registered rigidly, and the gradients are rotated
+    to match. Raise DataError if the two cannot be aligned.
+    """
     grid = first.series.grid
     own_grid = other.series.grid
     own_mask = other.voxels.mask
@@ -154,8 +162,8 @@ def _landmarks(scan: Scan) -> Volume:
 
 
 def _matching_volumes(reference: Scheme, bvals: Array, bvecs: Array) -> Array:
-    """For each volume of the reference, the most like one; volumes stay in place where
-    it is a tie.
+    """Match each of the reference's volumes to the most similar one. In a tie, volumes stay in
+    place.
     """
     from scipy.optimize import linear_sum_assignment
 

@@ -48,6 +48,10 @@ _WHITE_WEIGHT = 0.2
 
 @dataclass(frozen=True)
 class RunTracts(NamedStep[RunTractsNotes]):
+    """The step that assigns a run's fascicles to tracts, and writes the tracts' weights
+    and values.
+    """
+
     placement: Placement
 
     step = "tracts"
@@ -60,7 +64,7 @@ class RunTracts(NamedStep[RunTractsNotes]):
 
     @property
     def _streamlines(self) -> RunStreamlines | None:
-        """Those that any command has stored for these bundles."""
+        """The step of the streamlines that any command has stored for these bundles, or None."""
         step = RunStreamlines(self.placement, random_seed=0)
         return step if step.is_of_these_bundles() else None
 

@@ -57,9 +57,8 @@ class Distortion:
         return copy
 
     def noise_undone(self, sigma: Array, affine: Array) -> Array:
-        """A noise level moves and brightens with the signal.
-
-        This is its root mean square over the phase encodings.
+        """Correct a noise map (X, Y, Z) like the signal, as its root mean square over the phase
+        encodings.
         """
         corrected = (
             Echo(sigma, affine, rate).corrected(self.hertz)
@@ -69,7 +68,10 @@ class Distortion:
 
 
 def find_distortion(raw: Series, volumes: Array, runner: Runner) -> Distortion | None:
-    """None if the run must stay uncorrected, which a warning then explains."""
+    """Estimate the off-resonance field on a run's grid, given its `volumes` (volumes, X, Y, Z).
+
+    Return None if the run must stay uncorrected, which a warning then explains.
+    """
     try:
         return _distortion(raw, volumes, runner)
     except UserError as error:
@@ -133,6 +135,9 @@ def _distortion(raw: Series, volumes: Array, runner: Runner) -> Distortion:
 
 
 def _rates(parts: list[Part], is_pair: bool) -> Array:
+    """Return each image's shift in voxels per Hz, with shape (images, 3): its phase step times its
+    readout time.
+    """
     steps = np.array([phase_step(part) for part in parts])
     times = [readout_time(part) for part in parts]
     lacking = " and ".join(

@@ -35,6 +35,8 @@ CARRIED = ("weights", "count", "vfiso", "fa", "md", "vfmean")
 
 @dataclass(frozen=True)
 class TemplateMaps(NamedStep[RegistrationNotes]):
+    """The step that writes a fit's transform to a template, and its scalar maps in that space."""
+
     fit: StoredFit
     template: Template
 
@@ -56,7 +58,9 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
         return [self.fit.record]
 
     def warp(self, field: Path | None = None) -> Warp:
-        """By the transform that this step stored, unless another `field` is given."""
+        """Read the warp from the transform that this step stored, or from another `field` if one is
+        given.
+        """
         field = field or self.names.transform(self.template.name)
         return Warp(self.template.points + read_field(field), self.fit.grid.affine, self.fit.mask())
 

@@ -141,7 +141,7 @@ class UserMap(NamedStep[MapNotes]):
         return [self.fit.record]
 
     def run(self, job: Job) -> MapNotes:
-        """Also notes where the file lies now, if it has moved."""
+        """Bring the stored map up to date, and note where its file lies now if it has moved."""
         notes = super().run(job)
         if notes.source != self._source:
             with holding(self.lock):
@@ -192,7 +192,9 @@ class UserMap(NamedStep[MapNotes]):
         return first, likeness
 
     def _possible_spaces(self, image: Image) -> list[Template | None]:
-        """By the file's name and grid, the likelier first. None is the scan's own."""
+        """List the spaces that the file's name and grid allow, the likelier first. None is the
+        scan's own.
+        """
         template = self.template
         own = self.fit.run.entities.get("space")
         named = split_name(self.file)[0].get("space", "")
