@@ -16,7 +16,7 @@ from bids_mcm.core.lanes import Lanes, rows_from, stack_rows
 from bids_mcm.spatial.forces import CHANNELS, LocalCorrelation, add_direction_force, flat
 from bids_mcm.spatial.interpolation import along_axes, cell_at, gaussian_matrix, within_cell
 from bids_mcm.spatial.jacobians import determinants, jacobians
-from bids_mcm.spatial.smoothing import Gaussian
+from bids_mcm.spatial.smoothing import Gaussian, blurred
 from bids_mcm.utils.arrays import Array
 
 
@@ -38,6 +38,7 @@ IMAGE_WEIGHT = 0.15  # The directions have a weight of 1.
 UNIFORM_SLOPE = 0.03  # The image counts half where the template changes by this much in a voxel.
 DAMPING = 0.03  # This is added to the stiffness, so that featureless regions stay still.
 MOMENTUM = 0.5
+FADING = 0.25  # Out of view, the field loses this share in each step.
 LONGEST_STEP = 0.7  # in voxels of the level
 # A tensor of this length counts as half a fascicle, and much longer ones all count as one.
 HALF_FASCICLE = 0.15
@@ -66,6 +67,7 @@ def find_field(
     moving: Features,
     has_image: Array,
     has_directions: Array | None = None,
+    out_of_view: Array | None = None,
     start: Array | None = None,
 ) -> Array:
     """Find the field that brings the moving brain onto the fixed one. It never folds.
@@ -77,6 +79,9 @@ def find_field(
     has_image, has_directions : (X, Y, Z) bool arrays
         Where the moving image and the moving directions can be trusted. Elsewhere the field is
         interpolated from the surroundings. By default the two masks are the same.
+    out_of_view : (X, Y, Z) bool array, optional
+        The fixed brain's voxels that the moving image does not reach. The field fades there, or
+        else a shift of the deep structures would draw the missing part into view.
     start : (3, X, Y, Z) array, optional
         An earlier result, which is refined by further steps at the finest level.
 
@@ -95,6 +100,10 @@ def find_field(
         ours[1:] = fixed.directions
         theirs[3:] = moving.directions * has_directions
 
+    kept = np.ones(shape, np.float32)
+    if out_of_view is not None and out_of_view.any():
+        kept -= FADING * blurred(out_of_view, 1)
+
     field = np.zeros((3, *shape), np.float32) if start is None else start
     for voxel, blur, steps in LEVELS if start is None else FURTHER_LEVELS:
         if min(shape) >= FEWEST_VOXELS * voxel:
@@ -103,7 +112,13 @@ def find_field(
                 gaussian_matrix(len(each), 0, np.arange(each.shape[1]) / voxel) for each in shrink
             ]
             coarse = field[:, ::voxel, ::voxel, ::voxel] / voxel
-            found = _descend(coarse, along_axes(ours, shrink), along_axes(theirs, shrink), steps)
+            found = _descend(
+                coarse,
+                along_axes(ours, shrink),
+                along_axes(theirs, shrink),
+                kept[::voxel, ::voxel, ::voxel],
+                steps,
+            )
             field = along_axes(found, grow) * voxel if voxel > 1 else found
     while min(shape) > 1 and volume_changes(field).min() < LEAST_JACOBIAN:
         field = floats(field)
@@ -130,8 +145,11 @@ def _scaled(image: Array) -> Array:
     return image / inside.mean() if len(inside) else image
 
 
-def _descend(field: Array, fixed: Array, moving: Array, steps: int) -> Array:
-    """Improve the field at one level. The channels are those that `find_field` lays out."""
+def _descend(field: Array, fixed: Array, moving: Array, kept: Array, steps: int) -> Array:
+    """Improve the field at one level. The channels are those that `find_field` lays out.
+
+    `kept` is the share of the field that each voxel keeps after a step.
+    """
     shape = np.array(fixed.shape[1:])
     uses_directions = bool(fixed[1:].any())
     fixed_directions = saturated(fixed[1:])
@@ -165,6 +183,7 @@ def _descend(field: Array, fixed: Array, moving: Array, steps: int) -> Array:
         field, earlier = earlier, field
         _compose(flat(earlier), flat(step), shape, flat(field))
         smooth_field(field)
+        field *= kept
     return field
 
 

@@ -72,6 +72,7 @@ def _deform(aligned: AlignedHead, start: Array | None = None) -> RegisteredHead:
         Features(aligned.image, aligned.directions),
         has_image=aligned.in_view & ~within(aligned.gone, 1) & ~aligned.wet,
         has_directions=aligned.in_view & (aligned.lesion | ~aligned.gone),
+        out_of_view=~aligned.in_view,
         start=start,
     )
     return RegisteredHead(aligned, field)

@@ -90,7 +90,9 @@ def test_the_readme_leads_from_a_bids_folder_to_a_tract_figure(references):
         re.search(r"left association tract is [\d.]+% lower", page)
         and 'alt="The left association' in page
     )
-    follow(PAGES["docs/tracts.md"], *QUICK, "--no-report")
+    # Later commands must name the patient's lesion again, as they would remove its results.
+    Path("lesion.nii.gz").rename("lesion-02.nii.gz")
+    follow(PAGES["docs/tracts.md"], *QUICK, "--no-report", "--lesions", "lesion-{subject}.nii.gz")
     assert "AssociationTractL" in set(
         pd.read_csv(only(Path("OUT/sub-01"), "*_tracts.tsv"), sep="\t").tract
     )

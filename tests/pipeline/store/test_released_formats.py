@@ -350,7 +350,7 @@ def first_finding(out):
     return pd.read_csv(only(out, "*_contrast-vf*Control_findings.tsv"), sep="\t").tract[0]
 
 
-def test_a_patient_of_version_4_is_compared_again_with_its_study_of_version_4(fourth):
+def test_a_patient_of_version_4_is_compared_again_with_its_study_of_version_4(fourth, capsys):
     """Only the patient's commands run, so the controls stay as they were stored."""
     bids, out = fourth / "clinic/bids", fourth / "clinic/out"
     names, theirs = names_in(out), read_tables(out)
@@ -358,6 +358,7 @@ def test_a_patient_of_version_4_is_compared_again_with_its_study_of_version_4(fo
     written = repeat_commands(bids, out, ["participant", "group"])
     assert_nothing_is_lost(out, names, theirs, written)
     assert first_finding(out) == "AssociationTractL"
+    assert "were registered by another method" in capsys.readouterr().err
     assert all(path.read_bytes() == content for path, content in (fit | study).items())
 
 
