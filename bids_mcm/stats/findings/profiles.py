@@ -24,7 +24,9 @@ class ProfileAtlas(Atlas):
 
     @classmethod
     def of(cls, tracts: Sequence[str], nodes: Sequence[int]) -> "ProfileAtlas":
-        """From each node's tract and number. A tract's nodes must follow each other in order."""
+        """Build the atlas from each node's tract and number. A tract's nodes must follow each other
+        in order.
+        """
         names = list(dict.fromkeys(tracts))
         owners = np.array([names.index(name) for name in tracts])
         lengths = np.bincount(owners)
@@ -47,6 +49,7 @@ class ProfileAtlas(Atlas):
 
     @cached_property
     def all_nodes(self) -> Averages:
+        """The profiles' own nodes as elements, each joined to the next of its tract."""
         assert self.tracts
         owners = self.tracts.owners
         count = len(owners)
@@ -57,7 +60,9 @@ class ProfileAtlas(Atlas):
         return Averages("nodes", labels, self.anatomy, weights, graph=graph)
 
     def ends(self, tract: str) -> tuple[str, str]:
-        """A table of profiles does not say which way its tracts run."""
+        """Return "first" and "last", because a table of profiles does not say which way its tracts
+        run.
+        """
         return "first", "last"
 
 
