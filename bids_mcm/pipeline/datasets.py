@@ -68,18 +68,21 @@ def open_datasets(options: Options, validating: bool = False) -> Found:
 
 
 def output_names(entities: Mapping[str, str], options: Options) -> Names:
-    """The names of the outputs of the run with these BIDS entities, for the command's model."""
+    """Return the output names of the run with these BIDS entities, for the command's model."""
     return Names(options.output_dir, entities, model_label(options.fit), options.fit.selection)
 
 
 def stored_fit(run: Run, options: Options) -> StoredFit:
-    """A run's fit by the command's model and selection method. It need not exist yet."""
+    """Return a run's fit by the command's model and selection method. It need not exist yet."""
     names = output_names(run.entities, options)
     return StoredFit(run, names, options.read.grad_dev, options.lesions, options.lesion_space)
 
 
 def comparable_fits(found: Found, options: Options) -> list[StoredFit]:
-    """The fits that are whole, current and alike. The others are named."""
+    """Return the stored fits that are complete and current, and warn of the runs left out.
+
+    It raises an error if none is left, or if the fits differ in their settings or their algorithm.
+    """
     fits = []
     missing = {name: str(error) for name, error in found.faults.items()}
     for fit in (stored_fit(run, options) for run in found.runs):
@@ -113,6 +116,7 @@ def comparable_fits(found: Found, options: Options) -> list[StoredFit]:
 
 
 def _other_analyses(found: Found, options: Options) -> str:
+    """Suggest, as the end of a message, the other models for which fits are stored."""
     given = set()
     for fit in (stored_fit(run, options) for run in found.runs):
         for names in (names for names, _ in analyses_of_source(fit.names) if names != fit.names):
@@ -122,13 +126,15 @@ def _other_analyses(found: Found, options: Options) -> str:
 
 
 def unlike_settings(first: Mapping[str, object], second: Mapping[str, object]) -> list[str]:
+    """List the settings that differ, except the model and those that say how to read a file."""
     return [name for name in differences(first, second) if name not in (*READING, "model")]
 
 
 def check_lesions(fits: Sequence[StoredFit], pattern: str | None, whole_study: bool = True) -> None:
-    """A mistyped --lesions must not pass for a study without any.
+    """Check --lesions, so that a mistyped path does not pass for a study without lesions.
 
-    One participant's job may rightly have none.
+    A job for one participant (`whole_study` is false) may rightly find no mask, so it only warns if
+    the path has a placeholder.
     """
     if pattern and fits and not any(fit.lesion_file for fit in fits):
         text = f"--lesions names no file that exists, such as {fits[0].run.user_file(pattern)}."
@@ -144,6 +150,7 @@ def check_lesions(fits: Sequence[StoredFit], pattern: str | None, whole_study: b
 
 
 def _check_settings(fits: Sequence[StoredFit], asked: FitSettings) -> None:
+    """Refuse fits whose settings differ from each other's or from those that were `asked` for."""
     first = fits[0]
     used = fits[0].made_from.settings
 
@@ -169,6 +176,7 @@ def _check_settings(fits: Sequence[StoredFit], asked: FitSettings) -> None:
 
 
 def _check_algorithms(fits: Sequence[StoredFit]) -> None:
+    """Refuse a mixture of older and current fits, and warn if all are older."""
     older = [fit for fit in fits if not can_be_built_on(fit)]
     if 0 < len(older) < len(fits):
         raise DataError(

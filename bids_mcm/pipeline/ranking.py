@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 
 def run_rankings(options: Options, runner: Runner) -> Summary:
+    """Rank the compartment models in each selected run's region (Ferizi et al. 2013)."""
     found = open_datasets(options, validating=True)
     summary = Summary(faults=found.faults)
     for outcome in over_runs(partial(_one_run, options), found.runs, runner):
@@ -30,6 +31,7 @@ def run_rankings(options: Options, runner: Runner) -> Summary:
 
 
 def _one_run(options: Options, run: Run, runner: Runner) -> Summary:
+    """Rank the models in one run, and update the participant's report."""
     summary = Summary()
     names = ranking_names(options.output_dir, run)
     job = Job(runner, options.mem_mb, options.force)
@@ -53,6 +55,7 @@ def _one_run(options: Options, run: Run, runner: Runner) -> Summary:
 
 
 def run_group_ranking(options: Options, runner: Runner) -> Summary:
+    """Combine the runs' stored rankings into mean ranks, and write the group's report."""
     rankings, warnings = current_rankings(
         open_datasets(options), options.output_dir, options.read.grad_dev
     )

@@ -24,6 +24,7 @@ class Summary:
     index: Path | None = None
 
     def absorb(self, other: "Summary") -> None:
+        """Add the lines, findings, faults and reports of another summary to this one."""
         self.lines += other.lines
         self.findings += other.findings
         self.faults |= other.faults
@@ -31,17 +32,19 @@ class Summary:
             self.add_report(path)
 
     def add_report(self, path: Path | None) -> None:
+        """List a report once. None is ignored."""
         if path and path not in self.reports:
             self.reports.append(path)
 
     def has_report_fault(self, subject: str | None) -> bool:
+        """Return whether a participant's report failed, or with None the group's."""
         return _report_of(subject) in self.faults
 
     @contextmanager
     def drawing(self, subject: str | None) -> Iterator[None]:
-        """Whatever goes wrong in a participant's report, or with None in the group's, is a fault.
+        """Record any error in drawing a participant's report as a fault, and carry on.
 
-        The maps are safe by then, so the other work goes on.
+        None stands for the group's report. The maps are safe by then, so the other work goes on.
         """
         with self.attempt(_report_of(subject)):
             try:
@@ -58,7 +61,10 @@ class Summary:
 
     @contextmanager
     def attempt(self, name: str) -> Iterator[None]:
-        """Note a fault and let the other work go on, unless the disk would fail that too."""
+        """Record a user's error as a fault under `name`, and let the other work go on.
+
+        An error of the disk is raised, because it would fail the other work too.
+        """
         try:
             yield
         except InputOutputError:

@@ -25,6 +25,7 @@ CASE_BUDGET = 1_200_000
 
 
 def case_section(case: StoredCase, test: StoredTest, cohort: CohortResults) -> Section:
+    """Draw one patient's comparison with the controls: the findings, the maps and the viewer."""
     notes = case.record.notes()
     assert test.hypothesis.groups
     controls = test.hypothesis.groups[1]
@@ -101,6 +102,6 @@ def case_section(case: StoredCase, test: StoredTest, cohort: CohortResults) -> S
 
 
 def _without_those_left_out(test: StoredTest) -> StoredTest:
-    """They may be other patients, whom this page must not name."""
+    """Drop the list of people left out, who may be other patients and must not be named here."""
     sidecar = changed(test.notes.sidecar, test=changed(test.hypothesis, left_out={}))
     return replace(test, notes=changed(test.notes, sidecar=sidecar))

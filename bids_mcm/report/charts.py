@@ -14,6 +14,8 @@ MOST_DIRECTIONS = 1500
 
 @dataclass(frozen=True)
 class Dots:
+    """One labelled series of (x, y) points in one colour."""
+
     label: str
     colour: str
     points: list[list[float]]
@@ -21,7 +23,9 @@ class Dots:
 
 @dataclass(frozen=True)
 class Heatmap:
-    """`marks` are (column, row) of cells to ring; row 0 is at the bottom."""
+    """A matrix as a picture. `marks` lists the (column, row) of cells to ring, and row 0 is at the
+    bottom.
+    """
 
     picture: str
     scale: Scale
@@ -32,7 +36,7 @@ class Heatmap:
 
 @dataclass(frozen=True)
 class LineChart:
-    """Points run from 0 to 1 across, and from -1 to 1 up, which stands for `top`."""
+    """A chart of lines, whose points have x from 0 to 1 and y from -1 to 1, in units of `top`."""
 
     title: str
     top: float
@@ -40,6 +44,7 @@ class LineChart:
 
 
 def lines(title: str, series: Mapping[str, Sequence[float]]) -> LineChart:
+    """Make a chart with one line for each named series, on a common scale about zero."""
     top = float(np.ceil(max(np.abs(list(series.values())).max(), 0.1)))
     drawn = (
         np.column_stack([np.linspace(0, 1, len(each)), np.divide(each, top)]).round(4)
@@ -56,7 +61,11 @@ def lines(title: str, series: Mapping[str, Sequence[float]]) -> LineChart:
 
 
 def scheme_dots(scheme: Scheme) -> list[Dots]:
-    """Each direction's upper end, in an equal-area projection on the unit disc, seen from above."""
+    """Project the gradient directions onto the unit disc, with one colour for each shell.
+
+    Each direction's upper end is seen from above, in an equal-area projection. Neighbouring shells
+    share a colour if there are too many.
+    """
     upper = scheme.bvecs * np.where(scheme.bvecs[:, 2:] < 0, -1, 1)
     points = (upper[:, :2] * [1, -1] / np.sqrt(1 + upper[:, 2:])).round(3)
     shell = shell_index(scheme)
@@ -75,6 +84,7 @@ def scheme_dots(scheme: Scheme) -> list[Dots]:
 
 
 def residual_map(residuals: Array, marked: Array) -> Heatmap:
+    """Draw relative residuals (slices, volumes) in per cent, and ring the `marked` cells."""
     scale = Scale(DIVERGING, -20, 20, "%")
     picture = png(scale.indices(100 * residuals[::-1]), scale)
     return Heatmap(

@@ -31,6 +31,9 @@ _COLOURED = "Significant fascicles are coloured by their effect, and all others 
 
 
 def backdrop_of(cohort: CohortResults, viewer: str) -> Backdrop:
+    """Return the anatomical image and the reference fascicles on which a cohort's tests
+    are drawn.
+    """
     reference = cohort.reference
     template = reference.space.template
     anatomy = (
@@ -41,7 +44,7 @@ def backdrop_of(cohort: CohortResults, viewer: str) -> Backdrop:
 
 
 def cohort_sections(cohort: CohortResults) -> list[Section]:
-    """What was asked for, then the anatomy with the viewer, and last the mean weights."""
+    """Draw a cohort's sections: the requested tests, the anatomy, and last the mean weights."""
     backdrop = backdrop_of(cohort, f"cohort-{cohort.reference.space.name}")
     with_cases = [test for test in cohort.tests if test.cases]
     tests = wording.in_order_of_interest([test for test in cohort.tests if not test.cases])
@@ -61,7 +64,7 @@ def cohort_sections(cohort: CohortResults) -> list[Section]:
 def _design_sections(
     tests: Sequence[StoredTest], cohort: CohortResults, backdrop: Backdrop
 ) -> list[Section]:
-    """The tracts of each measure, the design itself, and the maps."""
+    """Draw one design: the tracts of each measure, the design itself, and then the maps."""
     first = tests[0]
     title = f"{_title(first.hypothesis)} ({cohort.reference.space.name})"
     of_tracts = []
@@ -91,6 +94,7 @@ def _title(test: CohortHypothesis) -> str:
 
 
 def _overview(cohort: CohortResults, backdrop: Backdrop, overlays: Sequence[Overlay]) -> Section:
+    """Draw the cohort's reference fascicles, and the viewer that holds all tests."""
     reference = cohort.reference
     found = reference.fascicles
     facts: dict[str, float | str] = {
@@ -113,6 +117,7 @@ def _overview(cohort: CohortResults, backdrop: Backdrop, overlays: Sequence[Over
 def cohort_viewer(
     reference: Reference, backdrop: Backdrop, overlays: Sequence[Overlay], budget: int
 ) -> str:
+    """Return the HTML of a viewer of the reference with these tests, within `budget` bytes."""
     found = reference.fascicles
     maps = [
         Background("Anatomy", backdrop.anatomy),
@@ -147,7 +152,7 @@ def _shown(test: StoredTest, cohort: CohortResults) -> Shown:
 def arrangement(
     test: StoredTest, cohort: CohortResults, people: Sequence[str], folder: Path
 ) -> Arrangement:
-    """Of some of the test's `people`, for a page in this `folder`."""
+    """Say where some of a test's `people` stand in a plot, with links relative to `folder`."""
     about = test.hypothesis
     design = test.notes.design
     assert design
@@ -184,6 +189,7 @@ def _tracts_html(
 
 
 def source_of(measure: Measure, cohort: CohortResults) -> str:
+    """Say in words what a measure was computed from, which is usually a list of b-values."""
     if measure.is_users_map:
         return "the map that --maps gave"
     if measure.needs_warp:
@@ -192,6 +198,7 @@ def source_of(measure: Measure, cohort: CohortResults) -> str:
 
 
 def map_heading_and_hint(measure: Measure) -> tuple[str, str]:
+    """Return the heading of a measure's maps, and the text that says how to read them."""
     if measure.family:
         return "The weights of the candidates", measure.hint
     if measure.per_fascicle:
@@ -209,6 +216,9 @@ def _maps_html(test: StoredTest, shown: Shown, backdrop: Backdrop) -> str:
 
 
 def design_html(test: StoredTest) -> str:
+    """Draw a test's design: its groups, each participant's variables, and the check of
+    confounds.
+    """
     about = test.hypothesis
     design = test.notes.design
     assert design
@@ -263,6 +273,7 @@ def _confound_row(confound: Confound) -> dict[str, object]:
 
 
 def _cases_section(tests: Sequence[StoredTest], cohort: CohortResults) -> Section:
+    """Draw the table of all single cases, with links to their own pages."""
     rows = []
     for case in (case for test in tests for case in test.cases):
         notes = case.record.notes()

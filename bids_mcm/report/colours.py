@@ -28,7 +28,9 @@ OUTLINE_INDEX = 1 + 2 * LEVELS
 
 @dataclass(frozen=True)
 class Scale:
-    """From `low` to `high`; or, with `labels`, one colour for each whole number from 0."""
+    """A colour scale from `low` to `high`. With `labels`, each whole number from 0 has
+    one colour.
+    """
 
     colours: Sequence[str]
     low: float = 0.0
@@ -37,12 +39,14 @@ class Scale:
     labels: Sequence[str] = ()
 
     def indices(self, values: Array) -> Array:
+        """Map values to indices of the palette (uint8, same shape), clipping them to the scale."""
         if self.labels:
             return (1 + values).astype(np.uint8)
         share = (values - self.low) / ((self.high - self.low) or 1)
         return (1.5 + np.clip(share, 0, 1) * (LEVELS - 1)).astype(np.uint8)
 
     def palette(self) -> bytes:
+        """Return the RGB bytes of black, the scale, a ramp of greys and the colour of outlines."""
         own = _ramp(self.colours)
         if self.labels:
             own[: len(self.colours)] = [ImageColor.getrgb(colour) for colour in self.colours]
@@ -54,23 +58,28 @@ class Scale:
 
 
 def counts(slots: int) -> Scale:
+    """Return a scale with one colour for each number of fascicles from 0 to `slots`."""
     return Scale(COUNTS[: slots + 1], labels=[str(count) for count in range(slots + 1)])
 
 
 def effect_scale(effects: Array, unit: str = "") -> Scale:
-    """Even about zero, for the sizes of these effects."""
+    """Return a scale that is symmetric about zero and covers all but the largest of
+    these effects.
+    """
     top = upper_end(np.abs(effects[np.isfinite(effects) & (effects != 0)]))
     return Scale(EFFECT, -top, top, unit)
 
 
 def upper_end(values: Array, share: float = 0.98) -> float:
-    """A round top for a scale that a few extreme values do not stretch."""
+    """Return a rounded quantile as the top of a scale, so that a few extreme values do not stretch
+    it.
+    """
     top = float(np.quantile(values, share)) if values.size else 0.0
     return float(f"{top:.2g}") if top > 0 else 1.0
 
 
 def png(indices: Array, scale: Scale) -> str:
-    """Rows of palette indices as a data URI."""
+    """Encode a 2-D array of palette indices as a PNG image in a data URI."""
     image = Image.fromarray(np.ascontiguousarray(indices))
     file = io.BytesIO()
     image.putpalette(scale.palette())
@@ -79,6 +88,7 @@ def png(indices: Array, scale: Scale) -> str:
 
 
 def _ramp(colours: Sequence[str]) -> Array:
+    """Interpolate the colours to an RGB array of shape (LEVELS, 3)."""
     anchors = np.array([ImageColor.getrgb(colour) for colour in colours])
     places = np.linspace(0, len(colours) - 1, LEVELS)
     return np.column_stack(

@@ -14,6 +14,10 @@ def describe_maps(
     per_fascicle: bool = False,
     family_wise: bool = False,
 ) -> str:
+    """Say in one line how many voxels or fascicles are significant in each contrast.
+
+    The counts are by false discovery rate. With `family_wise`, those by TFCE are added.
+    """
     if not contrasts:
         return f"{label}: means only"
     counts = []
@@ -27,7 +31,7 @@ def describe_maps(
 
 
 def map_lines(cohort: CohortResults) -> list[str]:
-    """How much of each map is significant."""
+    """Return a line for each test and single case that says how much of its maps is significant."""
     lines = []
     for test in cohort.tests:
         per_fascicle = test.measures[0].per_fascicle
@@ -50,7 +54,7 @@ def map_lines(cohort: CohortResults) -> list[str]:
 
 
 def finding_lines(cohort: CohortResults) -> list[str]:
-    """The same sentences as open the pages."""
+    """Return the cohort's findings in tracts, in the same sentences that open the reports."""
     if not cohort.atlas.sets or all(test.is_mean for test in cohort.tests):
         return []
     statements = [

@@ -23,6 +23,10 @@ BACKGROUNDS = {
 
 
 def explorer_section(fit: StoredFit, with_cones: bool, budget: int) -> Section:
+    """Draw the viewer of a run's own maps and fascicles, within `budget` bytes.
+
+    With `with_cones` it also shows the bootstrap's cones of uncertainty.
+    """
     mask = fit.mask()
     voxels = int(mask.sum())
     fractions = fit.rows("vf", mask).reshape(voxels, -1)

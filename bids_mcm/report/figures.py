@@ -42,6 +42,7 @@ _STYLE: Any = {
 
 @contextmanager
 def _drawing(title: str, width: float, height: float) -> Iterator["Figure"]:
+    """Yield a new figure in the reports' style. Its size is in inches."""
     # It complains of a read-only home, and then copes.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     import matplotlib
@@ -54,6 +55,7 @@ def _drawing(title: str, width: float, height: float) -> Iterator["Figure"]:
 
 
 def as_svg(figure: "Figure") -> str:
+    """Render a figure as SVG text, which is the same every time."""
     import matplotlib
 
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
@@ -66,7 +68,7 @@ def as_svg(figure: "Figure") -> str:
 
 
 def _fix_layout(figure: "Figure") -> None:
-    """The layout's last digits vary from call to call, and an SVG's ids are made from them."""
+    """Round and freeze the layout, whose last digits vary between calls and enter an SVG's ids."""
     if engine := figure.get_layout_engine():
         engine.execute(figure)
     for axes in figure.axes:
@@ -88,7 +90,11 @@ def effects(
     significant: Any,
     kinds: tuple[str, str] = ("significant", "not significant"),
 ) -> "Figure":
-    """A row for each name. `intervals` holds the lower ends and the upper ends."""
+    """Draw a forest plot: one row for each of N names, with its effect and confidence interval.
+
+    `sizes` and the boolean `significant` have shape (N,). `intervals` is (2, N), the lower ends and
+    then the upper ends. `kinds` labels the two colours.
+    """
     sizes = _numbers(sizes)
     (low, high) = _numbers(intervals)
     found = np.array(significant, bool)
@@ -116,6 +122,12 @@ def profile(
     across: str = "Node along the tract",
     ends: tuple[str, str] = ("", ""),
 ) -> "Figure":
+    """Draw each group's profile along a tract, and shade the significant nodes.
+
+    `lines` maps a label to three sequences over the nodes: the line, and the lower and upper edges
+    of its band. `significant` has one boolean for each node. `axis` and `across` label the y and x
+    axes, and `ends` names the tract's two ends.
+    """
     with _drawing(title, 4.6, 3.2) as figure:
         axes = figure.subplots()
         handles, labels = _draw_profile(axes, lines, significant, ends)
@@ -127,9 +139,9 @@ def profile(
 def _draw_profile(
     axes: "Axes", lines: Lines, significant: Any, ends: tuple[str, str], marked: str = "significant"
 ) -> tuple[list[Any], list[str]]:
-    """Returns what the legend shows.
+    """Draw the profiles, and return the handles and labels for the legend.
 
-    Labels are sorted, so that a group has its colour of `people`.
+    The labels are sorted, so that a group has the same colour here as in `people`.
     """
     handles: list[Any] = []
     labels = sorted(lines)
@@ -156,9 +168,10 @@ def _draw_profile(
 
 
 def people(title: str, axis: str, across: str, places: Sequence[Any], values: Any) -> "Figure":
-    """A dot for each person.
+    """Plot each person's value as a dot.
 
-    `places` are the names of their groups, or numbers, which get a slope.
+    `places` holds each person's group, and then each group's mean is marked; or it holds numbers,
+    and then a least-squares line is drawn. `axis` and `across` label the y and x axes.
     """
     with _drawing(title, 3.6, 3.2) as figure:
         axes = figure.subplots()
@@ -197,7 +210,10 @@ def _draw_people(axes: "Axes", places: Sequence[Any], values: Array) -> None:
 
 
 def places_of_people(figure: "Figure") -> Array:
-    """Where each person's dot lies in a saved figure, as shares from its left and its top."""
+    """Locate each person's dot in a saved figure.
+
+    The result has shape (people, 2), in shares of the figure's size from its left and its top.
+    """
     for axes in figure.axes:
         for dots in axes.collections:
             if dots.get_gid() == _PEOPLE:
@@ -208,13 +224,16 @@ def places_of_people(figure: "Figure") -> Array:
 
 
 def _spread(count: int) -> Array:
-    """Steps of the golden ratio spread dots evenly, so that few hide each other."""
+    """Return a horizontal jitter in steps of the golden ratio, so that few dots hide each other."""
     return 0.4 * ((0.5 + 0.618 * np.arange(count)) % 1 - 0.5)
 
 
 @dataclass(frozen=True)
 class InBrain:
-    """`weights` from 0 to 1 on the grid of the upright `anatomy`, whose voxels are `spacing` mm."""
+    """A place in the brain, as `weights` from 0 to 1 on the grid of the upright `anatomy`.
+
+    `spacing` is the voxel size in mm along each axis.
+    """
 
     anatomy: Array
     weights: Array
@@ -223,6 +242,8 @@ class InBrain:
 
 @dataclass(frozen=True)
 class People:
+    """Each person's value, and their group or number on the x axis, whose label is `across`."""
+
     across: str
     places: Sequence[Any]
     values: Any
@@ -237,7 +258,7 @@ def finding(
     significant: Any,
     ends: tuple[str, str],
 ) -> "Figure":
-    """A tract in the brain, each person's value and, if there are `lines`, its profile."""
+    """Draw a finding: its place in the brain, each person's value and any profile along it."""
     with _drawing(title, 7.2, 5.4) as figure:
         rows = figure.add_gridspec(2, 1, height_ratios=[1, 1.25])
         _draw_brain(figure, rows[0], brain)
@@ -254,7 +275,7 @@ def finding(
 
 
 def _draw_brain(figure: "Figure", place: "SubplotSpec", brain: InBrain) -> None:
-    """The largest weight along each axis, over the slice through their centre."""
+    """Draw maximum-intensity projections of the weights over the slices through their centre."""
     filled = filled_slices(brain.anatomy > 0)
     box = tuple(slice(each[0], each[-1] + 1) if len(each) else slice(None) for each in filled)
     anatomy, weights = brain.anatomy[box], brain.weights[box]
@@ -278,8 +299,9 @@ def _draw_brain(figure: "Figure", place: "SubplotSpec", brain: InBrain) -> None:
 
 
 def counts(count: Array, most: int) -> "Figure":
-    """The middle slice across the last axis of a map of the number of fascicles, which is NaN
-    outside its mask.
+    """Draw a map of the number of fascicles, from 0 to `most`, which is NaN outside its mask.
+
+    Of a volume, the middle slice across the last axis is drawn.
     """
     from matplotlib.colors import ListedColormap
 
@@ -302,9 +324,9 @@ def counts(count: Array, most: int) -> "Figure":
 def quality(
     title: str, columns: Mapping[str, Any], flagged: Mapping[str, Sequence[tuple[int, str]]]
 ) -> "Figure":
-    """A panel for each column, with a dot for each run.
+    """Draw a panel for each quality measure in `columns`, with a dot for each run.
 
-    `flagged` gives the runs that stand out, and their names.
+    `flagged` gives, for each measure, the index and the name of the runs that stand out.
     """
     across = min(len(columns), 4)
     with _drawing(title, 9, 0.5 + 2.1 * -(-len(columns) // across)) as figure:

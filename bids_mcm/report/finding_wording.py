@@ -22,7 +22,10 @@ _NAMED_HITS = 4
 
 @dataclass(frozen=True)
 class FindingWords:
-    """Words for a finding of a `measure`. A single case has the number of its `controls`."""
+    """Puts one finding of a `measure` into sentences.
+
+    `controls` is the number of controls for a single case, and None for a test of groups.
+    """
 
     finding: Finding
     measure: Measure
@@ -31,7 +34,7 @@ class FindingWords:
 
     @property
     def _size(self) -> tuple[Size, str]:
-        """The measured difference and its unit, which is per cent where there is a baseline."""
+        """Return the difference and its unit, which is per cent where there is a baseline."""
         if self.finding.measured:
             return self.finding.measured, "%"
         assert self.finding.effect
@@ -40,11 +43,12 @@ class FindingWords:
 
     @property
     def _quantity(self) -> str:
-        """A percentage is of the quantity itself, and not of its logarithm."""
+        """Name the quantity. A percentage is of the quantity itself, and not of its logarithm."""
         words = self.measure.words
         return words.removeprefix("logarithm of the ") if self.finding.measured else words
 
     def headline(self) -> str:
+        """Say in one sentence what differs, where, and by how much."""
         finding = self.finding
         if finding.damage:
             return self._lesion()
@@ -54,7 +58,7 @@ class FindingWords:
         return f"The {self._quantity} of {place_in_words(finding)} {self._difference()}{relative}."
 
     def _difference(self) -> str:
-        """The verb, the size and the interval, as in "is 12% lower in a than in b (...)"."""
+        """Word the size and the interval, as in "is 12% lower in a than in b (...)"."""
         test = self.test
         size, unit = self._size
         amount = f"{rounded(abs(size.value))}{unit}"
@@ -85,6 +89,7 @@ class FindingWords:
         return f"{verb}{_interval(size, unit)}"
 
     def _lesion(self) -> str:
+        """Say which tracts a lesion or cavity takes, and how the measure differs there."""
         finding = self.finding
         assert finding.damage
         names = {"lesion": "the lesion", "cavity": "a cavity"}
@@ -105,11 +110,12 @@ class FindingWords:
         return f"{first} There, the {self._quantity} {self._difference()}{relative}."
 
     def detail(self) -> str:
+        """Give the sentences that follow the headline: the statistics and what qualifies them."""
         sentences = [self._figures(), self._own_fibres(), *self._qualifiers()]
         return " ".join(filter(None, sentences))
 
     def _statistics(self) -> str:
-        """Such as "t(21.3) = -6.20, family-wise p = 0.002"."""
+        """Word the test, as in "t(21.3) = -6.20, family-wise p = 0.002"."""
         finding = self.finding
         tested = self.test.design.tested if self.test.design else 1
         freedom = f"{finding.freedom:.1f}"
@@ -122,6 +128,7 @@ class FindingWords:
         return ", ".join(figures)
 
     def _figures(self) -> str:
+        """Word the test with its covariates, and each group's mean."""
         finding, test = self.finding, self.test
         if finding.statistic is None:
             return ""
@@ -144,6 +151,9 @@ class FindingWords:
         return f"{figures} The {what}{unit} is {' and '.join(means)}."
 
     def _own_fibres(self) -> str:
+        """Word the estimated change in the tract's own fibres, apart from tracts that
+        overlap it.
+        """
         percent = self.finding.percent
         if not (percent and self.measure.is_fibre_amount) or self.finding.kind is Kind.GLOBAL:
             return ""
@@ -153,6 +163,7 @@ class FindingWords:
         )
 
     def _qualifiers(self) -> list[str]:
+        """Word the finding's extent, the tracts that could explain it too, and its likely cause."""
         finding = self.finding
         texts = []
         if finding.kind is Kind.PATCH and not finding.damage:
@@ -180,7 +191,7 @@ class FindingWords:
         return texts
 
     def without(self) -> str:
-        """The result in short, as it would be without an outlier."""
+        """Word this finding briefly, as the result of a test that left out an outlier."""
         effect = self.finding.effect
         if not effect:
             return "too few people are left for a test"
@@ -188,7 +199,7 @@ class FindingWords:
 
 
 def outlier_in_words(outlier: Outlier, measure: Measure, test: CohortHypothesis) -> str:
-    """Who lies far from the others, where, and what the result would be without them."""
+    """Say who lies far from the others, where, and what the result would be without them."""
     place = f"finding {outlier.finding}"
     if outlier.finding is None and outlier.without:
         place = place_in_words(outlier.without)
@@ -206,7 +217,9 @@ def outlier_in_words(outlier: Outlier, measure: Measure, test: CohortHypothesis)
 
 
 def place_in_words(finding: Finding) -> str:
-    """Such as "the middle third of the left arcuate fasciculus (nodes 7 to 13)"."""
+    """Name a finding's place, as in "the middle third of the left arcuate fasciculus (nodes 7 to
+    13)".
+    """
     if finding.damage:
         return f"the {' and the '.join(finding.damage)}"
     if finding.kind is Kind.PATCH:
@@ -219,7 +232,7 @@ def place_in_words(finding: Finding) -> str:
 
 
 def effect_in_words(test: CohortHypothesis) -> str:
-    """What the sign and the size of an effect mean."""
+    """Say what a test's effect is, as in "patients minus controls"."""
     change = None
     if test.time:
         change = f"the slope on {test.time}"
@@ -239,18 +252,20 @@ def effect_in_words(test: CohortHypothesis) -> str:
 
 
 def for_each(variable: str) -> str:
-    """Such as "each year" or "for each unit of dose"."""
+    """Word the unit of a slope, as in "each year" or "for each unit of dose"."""
     is_unit = variable.lower() in ("years", "months", "weeks", "days")
     return f"each {variable.lower()[:-1]}" if is_unit else f"for each unit of {variable}"
 
 
 def rounded(value: float) -> str:
-    """Two significant digits, or a whole number if it has more."""
+    """Format a number to two significant digits, or as a whole number if it has more."""
     return f"{value:.0f}" if abs(value) >= 9.95 else f"{value:.2g}"
 
 
 def _interval(size: Size, unit: str) -> str:
-    """On the side of the estimate, as in "13 to 25%" for a loss."""
+    """Word the 95% interval with the estimate's sign made positive, as in "13 to 25%"
+    for a loss.
+    """
     if size.low is None or size.high is None:
         return ""
     low, high = (size.low, size.high) if size.value > 0 else (-size.high, -size.low)

@@ -30,6 +30,7 @@ FIRST_FASCICLE = {
 
 
 def fit_section(fit: StoredFit, scan: Scan) -> Section:
+    """Draw a run's fit: its key figures, fascicles, maps, residuals and gradient directions."""
     mask = scan.voxels.mask
     scheme = scan.voxels.scheme
     sidecar = fit.notes.sidecar
@@ -72,7 +73,11 @@ def fit_section(fit: StoredFit, scan: Scan) -> Section:
 
 
 def third_fascicle(limits: Array) -> str:
-    """In words, from the detection limits of the voxels with two. A limit of 1 stands for none."""
+    """Say in words whether this scan could show a third fascicle in a voxel.
+
+    `limits` holds the detection limit of each voxel with two fascicles. That is the smallest
+    fraction at which a further one would be found, or 1 if none would be.
+    """
     possible = limits[limits < 1]
     share = len(possible) / len(limits)
     if share < RARELY:

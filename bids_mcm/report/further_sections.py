@@ -20,28 +20,33 @@ from bids_mcm.report.statistics import participant_tests_section
 
 
 def report_registration(stored: StoredRegistration, job: Job) -> None:
+    """Bring up to date the section of a participant's page that shows a run's registration."""
     draw = partial(registration_section, stored)
     StoredSection(stored.record, stored.fit.names, "registration", draw).update(job)
 
 
 def report_tracts(stored: StoredTracts, job: Job) -> None:
+    """Bring up to date the section of a participant's page that shows a run's own tracts."""
     draw = partial(tracts_section, stored)
     StoredSection(stored.record, stored.fit.names, "tracts", draw).update(job)
 
 
 def report_tests(tests: StoredParticipantTests, job: Job) -> None:
+    """Bring up to date the section of a participant's page that shows their bootstrap tests."""
     StoredSection(
         tests.record, tests.names, "tests", partial(participant_tests_section, tests)
     ).update(job)
 
 
 def report_case(case: StoredCase, test: StoredTest, cohort: CohortResults, job: Job) -> None:
+    """Bring up to date the section of a patient's page that compares them with the controls."""
     StoredSection(
         case.record, case.names, "case", partial(case_section, case, test, cohort)
     ).update(job)
 
 
 def report_ranking(record: Record[RankingNotes], names: Names, job: Job) -> None:
+    """Bring up to date the section of a participant's page that ranks the models in a run."""
     StoredSection(record, names, "ranking", partial(ranking_section, names.source, record)).update(
         job
     )

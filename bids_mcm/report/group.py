@@ -43,9 +43,10 @@ def _content_record(names: StatNames) -> Record[Plain]:
 
 @dataclass(frozen=True)
 class GroupContent(Step[Plain]):
-    """All of a page but its aside, which other analyses change.
+    """The step that draws and stores a group page, except the notice about other analyses.
 
-    `shown` is the digest of what it shows. It goes when one of its `tests` is replaced.
+    That notice is added later, because other analyses change it. `shown` is the digest of the
+    results on the page. The content is removed when one of the records in `tests` is replaced.
     """
 
     names: StatNames
@@ -74,7 +75,7 @@ class GroupContent(Step[Plain]):
         return Plain()
 
     def remove(self) -> None:
-        """With the page itself."""
+        """Remove the stored content, and the page that was made from it."""
         self.record.remove()
         Record(self.names.root, self.record.path.with_name("page.json"), Plain).remove()
         with writing(self.names.report):
@@ -84,7 +85,11 @@ class GroupContent(Step[Plain]):
 def group_content(
     results: GroupResults, tested: Sequence[str], first: Sequence[Section]
 ) -> GroupContent:
-    """`tested` are the identities of the participants' own tests, and `first` leading sections."""
+    """Return the step that draws an analysis's page from its results.
+
+    `tested` holds the identities of the participants' own tests, and `first` the sections that open
+    the page.
+    """
     tests = [test for cohort in results.cohorts for test in cohort.tests]
     identities = [*tested, *(test.identity for test in tests)]
     identities += [case.record.identity for test in tests for case in test.cases]
@@ -108,7 +113,7 @@ def _page(results: GroupResults, tested: int, first: Sequence[Section]) -> Page:
 
 
 def _caution(results: GroupResults, notices: Sequence[Notice]) -> str:
-    """The gravest notice. Among equals, a confound of a design comes first."""
+    """Return the gravest notice's message. Among equals, a confound of a design comes first."""
     tests = [test for cohort in results.cohorts for test in cohort.tests]
     confounds = {
         text for test in tests if test.notes.design for text in test.notes.design.imbalances
@@ -122,6 +127,7 @@ def _caution(results: GroupResults, notices: Sequence[Notice]) -> str:
 
 
 def _methods(results: GroupResults, sections: Sequence[Section]) -> str:
+    """Write the whole analysis's methods paragraph, without repeating a sentence."""
     ways = Counter(map(methods.describe_preprocessing, results.fits))
     texts = [
         f"For {count} run(s): {text}" if len(ways) > 1 else text for text, count in ways.items()
@@ -186,7 +192,9 @@ def update_group_pages(
 
 
 def _stored_page(content: Record[Plain]) -> Page:
-    """Without content, an empty page that only links to the analyses."""
+    """Read a page's stored content. Without any, the page is empty and only links to
+    the analyses.
+    """
     if content.damage():
         return Page("Group", [])
     return msgspec.json.decode(content.path.with_suffix(".txt").read_bytes(), type=Page)

@@ -25,6 +25,7 @@ _SIDES = {
 
 
 def describe_cohort(cohort: CohortResults) -> str:
+    """Write the methods sentences on how the reference was built and each run measured on it."""
     about = cohort.reference.about
     sentences = []
     if about.calibrations:
@@ -61,6 +62,7 @@ def describe_cohort(cohort: CohortResults) -> str:
 
 
 def describe_tracts(is_hcp1065: bool) -> str:
+    """Write the methods sentence on how fascicles were assigned to tracts."""
     return (
         f"Streamlines of {HCP_CREDIT if is_hcp1065 else 'the given bundles'} voted for nearby "
         f"fascicles within {VOTE_DEGREES:g}° of their direction, and the votes weighted each "
@@ -69,7 +71,9 @@ def describe_tracts(is_hcp1065: bool) -> str:
 
 
 def b_values_of(measure: Measure, protocols: Sequence[Protocol]) -> str:
-    """Which shells gave a measure, such as "b = 1000, 2000 s/mm²", by protocol if they differ."""
+    """Name the shells that gave a measure, such as "b = 1000, 2000 s/mm²", by protocol if they
+    differ.
+    """
     users: dict[tuple[int, ...], list[str]] = {}
     for protocol in protocols:
         shells = protocol.tensor_b_values if measure.from_tensor else protocol.b_values
@@ -83,6 +87,7 @@ def b_values_of(measure: Measure, protocols: Sequence[Protocol]) -> str:
 
 
 def describe_test(test: StoredTest, cohort: CohortResults) -> str:
+    """Write the methods sentences of a cohort's test, or nothing for fewer than three people."""
     about = test.hypothesis
     if len(about.participants) < 3:
         return ""
@@ -138,6 +143,7 @@ def describe_test(test: StoredTest, cohort: CohortResults) -> str:
 
 
 def describe_single_cases(test: StoredTest, cohort: CohortResults) -> str:
+    """Write the methods sentences on how each patient was compared with the controls."""
     about = test.hypothesis
     assert about.groups
     controls = len(about.participants) - len(test.cases)
@@ -165,6 +171,7 @@ def describe_single_cases(test: StoredTest, cohort: CohortResults) -> str:
 
 
 def _searched(about: CohortHypothesis) -> str:
+    """Say in which places differences were sought."""
     lengths = listed(f"{share:.0%}" for share in TUNING.stretch_lengths)
     stretches = f"in stretches of them ({lengths} of their length)"
     if about.selected_tracts:
@@ -179,6 +186,7 @@ def _searched(about: CohortHypothesis) -> str:
 
 
 def _findings(test: StoredTest) -> list[str]:
+    """Say how findings were chosen among the significant places, and how they were explained."""
     sentences = [
         "Of the significant places, the one whose shape best fitted the change was named. The "
         "whole "
@@ -195,6 +203,7 @@ def _findings(test: StoredTest) -> list[str]:
 
 
 def _term(test: StoredTest) -> str:
+    """Word the tested hypothesis as the predicate of a sentence."""
     about = test.hypothesis
     side = _SIDES[about.alternative]
     if test.is_mean:
@@ -209,6 +218,7 @@ def _term(test: StoredTest) -> str:
 
 
 def _subject(test: StoredTest) -> str:
+    """Word the tested quantity as the subject of a sentence."""
     about = test.hypothesis
     measure = test.measures[0]
     words = "each candidate's weight" if measure.family else f"the {measure.words}"
@@ -225,6 +235,9 @@ def _adjusted(test: StoredTest) -> str:
 
 
 def _preparation(test: StoredTest, cohort: CohortResults) -> list[str]:
+    """Say where the values came from, who was left out, and how values were averaged or
+    smoothed.
+    """
     about = test.hypothesis
     measure = test.measures[0]
     what = "The weights" if measure.family else f"The {measure.words}"

@@ -13,6 +13,8 @@ from bids_mcm.utils.notices import warning
 
 
 def write_group_ranking_page(ranking: StoredGroupRanking, job: Job) -> Path:
+    """Write the page that ranks the models across runs, and return its path."""
+
     def draw() -> Page:
         return Page("Group", [_group_section(ranking)])
 

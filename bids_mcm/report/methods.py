@@ -149,9 +149,9 @@ NOISE = {"gaussian": "a Gaussian", "offset-gaussian": "an offset-Gaussian", "ric
 
 
 def describe_fits(fits: Sequence[StoredFit]) -> str:
-    """Runs that were fitted with the same settings.
+    """Write the methods sentences for runs that were fitted with the same settings.
 
-    What was learnt from each is given as a range.
+    A value that was estimated from each scan is given as its range over the runs.
     """
     first = fits[0]
     every = [fit.parameters for fit in fits]
@@ -223,6 +223,7 @@ def describe_fits(fits: Sequence[StoredFit]) -> str:
 
 
 def _span(values: Iterable[float]) -> str:
+    """Word the range of the values, as in "1.5 to 1.7", or one value if the ends round alike."""
     ordered = sorted(values)
     return " to ".join(dict.fromkeys(f"{value:.2g}" for value in (ordered[0], ordered[-1])))
 
@@ -235,6 +236,7 @@ def _origin(sources: Iterable[str]) -> str:
 
 
 def describe_preprocessing(fit: StoredFit) -> str:
+    """Write the methods sentences on how a run's images were corrected before the fit."""
     steps = fit.series.settings.preprocess
     denoiser = fit.series.settings.denoiser
     dataset = fit.run.parts[0].dataset
@@ -284,6 +286,7 @@ HCP_CREDIT = (
 
 
 def describe_run_tracts(is_hcp1065: bool, has_damage: bool, has_streamlines: bool) -> str:
+    """Write the methods sentences on how a run's own tracts were measured and tracked."""
     bundles = HCP_CREDIT if is_hcp1065 else "the given bundles"
     sentences = [f"Fascicles were assigned to the tracts of {bundles} by place and direction."]
     if has_damage:
@@ -329,6 +332,7 @@ def describe_registration(space: str, method: str) -> str:
 
 
 def describe_participant_test(about: "ParticipantTestSidecar") -> str:
+    """Write the methods sentences on the bootstrap tests within one participant."""
     test = about.test
     bootstrap = about.bootstrap
     sentences = [
@@ -353,4 +357,5 @@ def describe_participant_test(about: "ParticipantTestSidecar") -> str:
 
 
 def cited(text: str) -> list[str]:
+    """Return the full reference of each paper that a methods text cites."""
     return [reference for key, reference in sorted(REFERENCES.items()) if key in text]

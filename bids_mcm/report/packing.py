@@ -47,8 +47,9 @@ def column(values: Array, decimals: int) -> Column:
 
 
 def chance_column(chances: Array) -> Column:
-    """Probabilities to two significant digits: m × 10^-(k + 2), with m from 11 to 100, is stored as
-    90 k + 100 - m.
+    """Pack p-values to two significant digits.
+
+    The value m × 10^-(k + 2), with m from 11 to 100, is stored as 90 k + 100 - m.
     """
     chances = np.clip(np.ravel(chances).astype(float), 1e-300, 1)
     decade = np.floor(-np.log10(chances))
@@ -56,8 +57,8 @@ def chance_column(chances: Array) -> Column:
 
 
 def direction_columns(directions: Array, decimals: int) -> dict[str, Column]:
-    """Unit vectors (N, 3) as their largest component's axis and sign, and the two components that
-    follow it.
+    """Pack unit vectors (N, 3) as the axis and sign of their largest component, and the two
+    components that follow it.
     """
     rows = np.arange(len(directions))
     axis = np.abs(directions).argmax(axis=1)
@@ -70,5 +71,5 @@ def direction_columns(directions: Array, decimals: int) -> dict[str, Column]:
 
 
 def decimals_for(top: float) -> int:
-    """The decimal places that part the range from 0 to `top` into 40 to 400 steps."""
+    """Return the decimal places that divide the range from 0 to `top` into 40 to 400 steps."""
     return -math.floor(math.log10(top / 40))

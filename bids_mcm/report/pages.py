@@ -40,7 +40,10 @@ class Section(Plain, frozen=True):
 
 
 class Page(Plain, frozen=True):
-    """Without `methods`, each analysis gets the paragraph of its own sections."""
+    """The content of one report.
+
+    If `methods` is None, each analysis gets a methods paragraph made from its own sections.
+    """
 
     title: str
     sections: Sequence[Section]
@@ -89,6 +92,9 @@ class PageFile(Step[Plain]):
 
 
 def analysis_name(names: Names) -> str:
+    """Name a run for a heading, with its model and selection method unless they are the
+    defaults.
+    """
     chosen = [name for name in (names.model, names.selection) if name not in ("ballstick", "auto")]
     return f"{names.source} ({', '.join(chosen)})" if chosen else names.source
 
@@ -108,18 +114,25 @@ def _environment() -> Environment:
 
 
 def render(template: str, **content: Any) -> str:
+    """Fill the Jinja template of this name with `content`, and return the HTML."""
     return _environment().get_template(f"{template}.html").render(content)
 
 
 def folded(summary: str, html: str) -> str:
+    """Wrap HTML in a block that stays closed until the reader clicks its `summary`."""
     return f"<details><summary>{escape(summary)}</summary>{html}</details>"
 
 
 def anchor(name: str) -> str:
+    """Turn a name into an id that a link can point to."""
     return re.sub(r"[^\w-]+", "-", name, flags=re.ASCII).strip("-")
 
 
 def page_html(page: Page, aside: str = "") -> str:
+    """Render a whole page, with its verdict, warnings, methods and references.
+
+    `aside` is the HTML that links to other pages and names outdated results.
+    """
     by_analysis = groupby(page.sections, lambda section: section.analysis)
     analyses = {name: list(sections) for name, sections in by_analysis}
     paragraphs: dict[str, list[str]] = {page.methods: []} if page.methods is not None else {}

@@ -43,6 +43,8 @@ _KINDS = ("tracts", "viewer", "fit", "preprocessing", "registration", "tests", "
 
 
 class SectionNotes(Plain, frozen=True):
+    """What a stored section's record holds beside its HTML: its place, warnings and methods."""
+
     analysis: str
     kind: str
     notices: list[Notice] = field(name="Findings")
@@ -52,6 +54,12 @@ class SectionNotes(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class StoredSection(Step[SectionNotes]):
+    """The step that draws one section of a participant's page and stores its HTML.
+
+    `shown` is the record of the result that the section shows, so the section is removed when that
+    result changes. `kind` decides its place on the page.
+    """
+
     shown: Record[Any]
     names: Names
     kind: str
@@ -82,7 +90,11 @@ class StoredSection(Step[SectionNotes]):
 
 @dataclass(frozen=True)
 class ViewerSection(StoredSection):
-    """It shows a bootstrap's cones if there is one, and then goes with that bootstrap."""
+    """The section with a run's viewer, which must fit in `budget` bytes.
+
+    If there is a `bootstrap`, it shows its cones of uncertainty, and is removed with that
+    bootstrap.
+    """
 
     bootstrap: Record[Any] | None
     budget: int
@@ -95,7 +107,10 @@ class ViewerSection(StoredSection):
 
 
 def report_viewer(fit: StoredFit, job: Job) -> None:
-    """The viewer takes the room that the run's other sections leave, so call this after them."""
+    """Bring a run's viewer up to date.
+
+    It takes the bytes that the run's other sections leave, so call this after them.
+    """
     record = bootstrap_record(Repeats.single(fit))
     bootstrap = record if record.is_current() and fit.names.map("cone").exists() else None
     budget = _room_for_viewer(fit)
@@ -104,9 +119,9 @@ def report_viewer(fit: StoredFit, job: Job) -> None:
 
 
 def _room_for_viewer(fit: StoredFit) -> int:
-    """In bytes.
+    """Return the number of bytes that a run's viewer may take.
 
-    It is the same for all small scans, so that a further section does not have theirs drawn again.
+    It is the same for all small scans, so that adding a section does not redraw their viewer.
     """
     taken = 0
     analysis = analysis_name(fit.names)
@@ -119,9 +134,10 @@ def _room_for_viewer(fit: StoredFit) -> int:
 
 
 def report_fit(fit: StoredFit, job: Job, take_scan: Callable[[], Scan] | None = None) -> None:
-    """`take_scan` hands over the run's scan if it is still in memory.
+    """Bring up to date the sections that show a run's fit and any preprocessing.
 
-    Without it the scan is read again.
+    `take_scan` hands over the run's scan if it is still in memory. Without it the scan is read
+    again.
     """
     scan = take_scan or partial(fit.scan, job)
     StoredSection(fit.record, fit.names, "fit", lambda: fit_section(fit, scan())).update(job)
@@ -134,9 +150,10 @@ def report_fit(fit: StoredFit, job: Job, take_scan: Callable[[], Scan] | None = 
 def update_page(
     root: Path, participant_folder: Path, job: Job, aside: str | None = None
 ) -> Path | None:
-    """The participant's page, if any of their results has a section.
+    """Put a participant's page together from their current sections, and return its path.
 
-    Without an `aside`, it leads back to the group's page if there is one.
+    It returns None if there is no such section. Without an `aside`, the page links back to the
+    group's page if there is one.
     """
     folder = participant_folder / "log" / _FOLDER
     path = participant_folder.with_name(f"{participant_folder.name}.html")
@@ -160,9 +177,10 @@ def update_page(
 
 
 def _remove_page(root: Path, folder: Path, path: Path) -> None:
-    """A page of format version 1 has no sections.
+    """Remove a page that has no current section.
 
-    It holds until one of its results is made again.
+    A page of format version 1 never had sections, so it stays until one of its results is made
+    again.
     """
     entries = (Record(root, each, Plain).entry() for each in folder.parent.glob("*.json"))
     if any(entry and entry.format_version > 1 for entry in entries):
@@ -172,8 +190,8 @@ def _remove_page(root: Path, folder: Path, path: Path) -> None:
 
 
 def participant_aside(root: Path, participant_folder: Path, outdated: Sequence[str]) -> str:
-    """Links to the study's pages, and what is outdated in the analysis that the folder
-    belongs to.
+    """Return the HTML that links to the study's pages and lists what is `outdated` in
+    the analysis.
     """
     analysis_folder = participant_folder.parent
     links = {"The study": root / "group.html"}
@@ -197,7 +215,9 @@ def participant_aside(root: Path, participant_folder: Path, outdated: Sequence[s
 
 
 def _sections(records: Sequence[Record[SectionNotes]]) -> list[Section]:
-    """A patient's results against the controls come first, and then each run's own."""
+    """Read the stored sections in order: a patient's comparison with controls, then
+    each run's own.
+    """
 
     def place(record: Record[SectionNotes]) -> tuple[bool, str, int, bool]:
         notes = record.notes()

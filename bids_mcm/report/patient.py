@@ -34,6 +34,7 @@ SURFACE_POINTS = 4000
 
 
 def tracts_section(stored: StoredTracts) -> Section:
+    """Draw a run's own tracts: how much of each a lesion takes, their table, and a 3D view."""
     notes = stored.record.notes()
     has_damage = any(notes.damage.values())
     rows = _rows(notes)
@@ -76,7 +77,7 @@ def _notices(notes: RunTractsNotes) -> list[Notice]:
 
 
 def _rows(notes: RunTractsNotes) -> list[dict[str, Any]]:
-    """The tracts that are hit come first."""
+    """Return a table row for each tract, with those that the damage hits first."""
     rows: dict[str, dict[str, Any]] = {}
     for hit in notes.hits:
         cut = None if hit.cut is None else round(100 * hit.cut)
@@ -101,7 +102,7 @@ def _rows(notes: RunTractsNotes) -> list[dict[str, Any]]:
 
 
 def _scene(stored: StoredTracts, notes: RunTractsNotes) -> dict[str, Any]:
-    """What `templates/tracts3d.js` draws, in half mm from the brain's middle."""
+    """Return the points that `templates/tracts3d.js` draws, in half mm from the brain's middle."""
     fit = stored.fit
     courses = notes.courses or {}
     brain = _surface(fit.mask(), fit.grid.affine)
@@ -132,13 +133,16 @@ def _scene(stored: StoredTracts, notes: RunTractsNotes) -> dict[str, Any]:
 
 
 def _surface(mask: Array, affine: Array) -> Array:
+    """Sample points on a mask's surface, as world coordinates (N, 3) in mm."""
     edge = np.argwhere(mask & ~ndimage.binary_erosion(mask))
     chosen = np.random.default_rng(0).permutation(len(edge))[:SURFACE_POINTS]
     return apply_affine(affine, edge[chosen])
 
 
 def _sketches(path: Path) -> Array:
-    """The first streamlines of a file, which are in no order, each by equally many points."""
+    """Read a file's first streamlines, which are in no order, as an array (lines,
+    POINTS_SHOWN, 3).
+    """
     shares = np.linspace(0, 1, POINTS_SHOWN)
     lines = read_first(path, LINES_SHOWN, 2 * MOST_STEPS + 1)
     return np.array([line[np.rint(shares * (len(line) - 1)).astype(int)] for line in lines])

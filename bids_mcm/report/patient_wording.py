@@ -10,7 +10,10 @@ NAMED_FIRST = 6
 
 
 def damage(volumes: Mapping[str, float], hits: Sequence[Hit]) -> str:
-    """`volumes` has the ml of the lesion and of the cavity."""
+    """Say in one sentence what share of each tract a lesion or cavity takes.
+
+    `volumes` gives the size in ml under the keys "lesion" and "cavity".
+    """
     parts = []
     if volumes.get("lesion"):
         parts.append(f"the lesion of {_ml(volumes['lesion'])}")
@@ -44,6 +47,7 @@ def outcomes(counts: Mapping[str, int]) -> str:
 
 
 def cut_off(tracts: Sequence[str]) -> str:
+    """Name the tracts that have no mean because the field of view or the mask cuts them."""
     return (
         f"The field of view or the mask cuts {counted(len(tracts), 'tract')}, whose means are n/a: "
         f"{listed(map(spelled_out, tracts), 4)}."

@@ -30,7 +30,9 @@ class Dot:
 
 @dataclass(frozen=True)
 class Picture:
-    """`name` is that of a saved copy. `width` is in inches."""
+    """A figure as an SVG data URI. `name` is the file name of a saved copy, and `width` is in
+    inches.
+    """
 
     title: str
     name: str
@@ -40,7 +42,9 @@ class Picture:
 
     @classmethod
     def of(cls, figure: "Figure", context: str = "") -> "Picture":
-        """`context` tells its saved copy from those of like figures, such as of another
+        """Render a figure for a page.
+
+        `context` enters its file name, to tell it from similar figures, such as those of another
         contrast.
         """
         title = figure.get_suptitle()
@@ -53,15 +57,17 @@ class Picture:
 
 
 def axis_title(measure: Measure, is_change: bool = False) -> str:
+    """Label an axis with a measure, or with its change, and its unit."""
     text = f"Change in {measure.words}" if is_change else measure.title
     return f"{text}, {measure.printed_unit}" if measure.printed_unit else text
 
 
 @dataclass(frozen=True)
 class Arrangement:
-    """Where each person stands along a plot's lower edge, which `across` names.
+    """Where each person stands on a plot's x axis, whose label is `across`.
 
-    That is in a group or at a number. `labels` are their names, and `links` lead to their pages.
+    Each of the `places` is the name of a group, or a number. `labels` are the people's names, and
+    `links` lead to their pages.
     """
 
     across: str
@@ -73,13 +79,16 @@ class Arrangement:
     def plot(
         self, title: str, measure: Measure, values: Sequence[float | None], context: str
     ) -> Picture:
+        """Plot each person's value of a measure as a dot."""
         axis = axis_title(measure, self.is_change)
         return self.picture(
             figures.people(title, axis, self.across, self.places, values), values, context
         )
 
     def picture(self, figure: "Figure", values: Sequence[float | None], context: str) -> Picture:
-        """Of a figure that holds these people's dots."""
+        """Render a figure of these people's dots, and give each dot its name and link if they are
+        few.
+        """
         picture = Picture.of(figure, context)
         if len(values) > MOST_LINKED_DOTS:
             return picture

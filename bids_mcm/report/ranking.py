@@ -34,6 +34,7 @@ PARAMETERS |= {
 
 
 def ranking_section(source: str, record: Record[RankingNotes]) -> Section:
+    """Draw one run's ranking of models: scores, parameters, stability and fitted curves."""
     notes = record.notes()
     about = notes.sidecar.ranking
     table = notes.table
@@ -65,6 +66,7 @@ def ranking_section(source: str, record: Record[RankingNotes]) -> Section:
 
 
 def ranking_methods(record: Record[RankingNotes]) -> str:
+    """Write the methods sentences of a ranking from its stored settings."""
     notes, entry = record.notes(), record.entry()
     used = from_json(notes.sidecar.settings, RankSettings)
     return (

@@ -11,6 +11,7 @@ from bids_mcm.spatial.registration import Volume
 
 
 def registration_section(stored: StoredRegistration) -> Section:
+    """Draw a registered run and the template with each other's outlines, and give their overlap."""
     fit = stored.fit
     template = stored.template
     alignment = stored.record.notes().registration

@@ -43,7 +43,7 @@ _FIGURES = {
 
 
 def _reasons(row: Row, everyone: Sequence[Row]) -> str:
-    """Why a run stands out: in which direction, and by how much."""
+    """Say why a run stands out: in which measure, in which direction, and by how much."""
     reasons = []
     for name in filter(None, str(row["outlier"] or "").split(",")):
         if name in _FAILURES:
@@ -59,6 +59,7 @@ def _reasons(row: Row, everyone: Sequence[Row]) -> str:
 
 
 def run_notices(rows: Sequence[Row]) -> list[Notice]:
+    """Return warnings that name the runs that stand out, and those whose fits gave warnings."""
     notices = []
     if odd := [f"{row['source']} ({_reasons(row, rows)})" for row in rows if row["outlier"]]:
         notices.append(
@@ -73,7 +74,10 @@ def run_notices(rows: Sequence[Row]) -> list[Notice]:
 
 
 def runs_section(results: GroupResults, tested: int) -> Section:
-    """`tested` is the number of participants with tests of their own."""
+    """Draw each run's quality measures and the table of acquisition protocols.
+
+    `tested` is the number of participants with bootstrap tests of their own.
+    """
     rows = results.rows
     pages = {
         fit.run.name: fit.names.report.name for fit in results.fits if fit.names.report.exists()

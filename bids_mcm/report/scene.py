@@ -14,11 +14,10 @@ from bids_mcm.utils.arrays import Array
 
 @dataclass(frozen=True)
 class Background:
-    """A background.
+    """A scalar map that the viewer draws beneath the fascicles.
 
-    `values` is (V,), or a whole upright volume, which is drawn outside the mask too.
-
-    Without a `scale` it is grey, from 0 to its 98th centile.
+    `values` is (V,), or a whole upright volume, which is drawn outside the mask too. Without a
+    `scale` it is grey, from 0 to its 98th centile.
     """
 
     title: str
@@ -29,8 +28,16 @@ class Background:
 
 @dataclass(frozen=True)
 class DrawnFascicles:
-    """Unit `directions` (V, L, 3) in world axes, `fractions` (V, L) that are 0 in unused slots,
-    `cones` in degrees.
+    """The fascicles that the viewer draws as sticks.
+
+    Attributes
+    ----------
+    directions : array (V, L, 3)
+        Unit vectors in world axes.
+    fractions : array (V, L)
+        The volume fractions, which are 0 in unused slots.
+    cones : array (V, L) or None
+        The cones of uncertainty, in degrees.
     """
 
     directions: Array
@@ -40,10 +47,9 @@ class DrawnFascicles:
 
 @dataclass(frozen=True)
 class Overlay:
-    """One test.
+    """One statistical test as a layer of the viewer.
 
     Its arrays are all (V,) for a test of voxels, or all (V, L) for a test of the scene's fascicles.
-
     `chances` holds p-values of any kind by their names, and `rule` says in words what counts as
     significant. With `is_mean` the effect is a mean from 0 to 1, not a difference, and the viewer
     does not open on it.
@@ -63,12 +69,11 @@ class Overlay:
 
 @dataclass(frozen=True)
 class Scene:
-    """The first of `maps` is shown at the start, and the last go first if space is short.
+    """Everything that one viewer shows.
 
-    `weights` is (V, L + 1).
-
-    `of_cohort` labels the fascicles and weights as the cohort's, so that no reader takes them for
-    one patient's.
+    The first of `maps` is shown at the start, and the last are dropped first if space is short.
+    `weights` (V, L + 1) holds the weights of the models with 0 to L fascicles. `of_cohort` labels
+    the fascicles and weights as the cohort's, so that no reader takes them for one patient's.
     """
 
     grid: Grid

@@ -22,6 +22,8 @@ PLANES = {
 
 @dataclass(frozen=True)
 class Plane:
+    """The slices of one plane in one tall picture, with the letters that mark its sides."""
+
     name: str
     left: str
     right: str
@@ -32,6 +34,8 @@ class Plane:
 
 @dataclass(frozen=True)
 class Panel:
+    """One map in up to three planes, with its title and colour scale."""
+
     title: str
     scale: Scale
     planes: list[Plane]
@@ -65,8 +69,10 @@ class Slicer:
         under: Array | None = None,
         outline: Array | None = None,
     ) -> Panel:
-        """`values` within `where` (default: the mask), over a grey image, and with a region's
-        outline.
+        """Draw a 3-D map of `values` within `where`, which is the mask by default.
+
+        `under` is an image to draw in grey beneath it, and `outline` a region whose edge is drawn
+        on top.
         """
         top = 0.0 if under is None else upper_end(under[self._mask])
         planes = []
@@ -86,11 +92,14 @@ class Slicer:
         return Panel(title, scale, planes)
 
     def anatomy(self, title: str, image: Array, outline: Array | None = None) -> Panel:
+        """Draw a whole 3-D image in grey, with the edge of the region `outline` if one is given."""
         scale = Scale(GREY, 0, upper_end(image[self._mask]))
         return self.panel(title, image, scale, np.ones_like(self._mask), outline=outline)
 
     def _cut(self, volume: Array, axis: int) -> Array:
-        """(steps, rows from the top, columns from the left)."""
+        """Take the slices across an axis, as an array (steps, rows from the top, columns from the
+        left).
+        """
         picks = [
             span[np.linspace(0, len(span) - 1, min(len(span), MOST_PIXELS)).round().astype(int)]
             for span in self._spans

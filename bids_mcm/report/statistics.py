@@ -45,9 +45,10 @@ _Table = tuple[str, dict[str, str], list[dict[str, object]], list[Picture]]
 
 @dataclass(frozen=True)
 class Backdrop:
-    """What tests are drawn on.
+    """The anatomical image and the fascicles on which tests are drawn.
 
-    `fascicles` has a row for each voxel of `mask`, and `viewer` is that viewer's key.
+    `fascicles` has a row for each voxel of `mask`. `viewer` is the key of the page's viewer, to
+    which clusters and findings link.
     """
 
     grid: Grid
@@ -71,23 +72,28 @@ class Shown:
     effect: str = ""  # in words
 
     def measure(self, contrast: str) -> Measure:
+        """Return the measure that a contrast tests."""
         return MEASURES[contrast.removesuffix(self.design)]
 
     @property
     def by_fascicle(self) -> bool:
+        """Whether the maps have a value for each fascicle, and not for each voxel."""
         return self.measure(next(iter(self.contrasts))).per_fascicle
 
     @property
     def unit(self) -> str:
+        """The measure's unit, as it is printed."""
         return self.measure(next(iter(self.contrasts))).printed_unit
 
     def title(self, contrast: str) -> str:
+        """Name a contrast for the reader, by its measure and what is compared."""
         title = self.measure(contrast).title
         return f"{title}, {self.effect}" if self.effect else title
 
     def _layer_title(self, contrast: str) -> str:
-        """A mean weight is significant in most of a healthy brain, which must not read as a
-        finding.
+        """Name a contrast in the viewer.
+
+        A mean weight is significant in most of a healthy brain, which must not read as a finding.
         """
         if not self.is_mean:
             return self.title(contrast)
@@ -96,6 +102,7 @@ class Shown:
 
     @property
     def rule(self) -> str:
+        """What counts as significant, such as "q ≤ 0.05"."""
         return (
             f"family-wise p ≤ {FAMILY_WISE_LEVEL:g}"
             if self.family_wise
@@ -103,13 +110,16 @@ class Shown:
         )
 
     def outcome(self, contrast: str) -> Outcome:
+        """Return a contrast's counts and clusters, family-wise if that is the rule and
+        else by FDR.
+        """
         found = self.contrasts[contrast]
         return (self.family_wise and found.family_wise) or found
 
     def rows(self, contrast: str, statistic: str, mask: Array) -> Array:
-        """(voxels, L) for fascicles, else (voxels,).
+        """Read one statistic's map within a mask, as (voxels, L) for fascicles and else (voxels,).
 
-        The statistic "significant" is by this rule.
+        The statistic "significant" follows `rule`.
         """
         path = self.names.statmap(contrast, statistic)
         if statistic == "significant":
@@ -118,6 +128,7 @@ class Shown:
         return rows if self.by_fascicle else rows[:, 0]
 
     def overlays(self, mask: Array, only_significant: bool = False) -> list[Overlay]:
+        """Read the contrasts as layers of the viewer, or only those with something significant."""
         names = [
             name
             for name in self.contrasts
@@ -144,6 +155,7 @@ class Shown:
 
 
 def participant_tests_section(tests: StoredParticipantTests) -> Section:
+    """Draw where one participant's bootstrap supports each number of fascicles."""
     notes = tests.record.notes()
     first = tests.repeats.fits[0]
     names = tests.repeats.names
@@ -153,6 +165,7 @@ def participant_tests_section(tests: StoredParticipantTests) -> Section:
 
 
 def draw_means(shown: Shown, backdrop: Backdrop, facts: Mapping[str, float | str]) -> str:
+    """Draw where each mean weight lies significantly above its null value, as HTML."""
     test = shown.hypothesis
     hint = f"The weight, where it lies significantly above {test.null_value:.3g}."
     if test.null_fraction is not None:
@@ -163,6 +176,7 @@ def draw_means(shown: Shown, backdrop: Backdrop, facts: Mapping[str, float | str
 
 
 def draw_untested_means(names: StatNames, measures: Sequence[Measure], backdrop: Backdrop) -> str:
+    """Draw the maps of mean weights for a cohort in which nothing was tested, as HTML."""
     slicer = Slicer(backdrop.anatomy > 0, backdrop.grid.spacing)
     panels = []
     for measure in measures:
@@ -183,7 +197,7 @@ def draw_untested_means(names: StatNames, measures: Sequence[Measure], backdrop:
 def draw_tests(
     shown: Shown, backdrop: Backdrop, heading: str, hint: str, facts: Mapping[str, float | str]
 ) -> str:
-    """Pictures of what is significant, and each contrast's clusters."""
+    """Draw each contrast's significant voxels or fascicles and its table of clusters, as HTML."""
     slicer = Slicer(backdrop.anatomy > 0, backdrop.grid.spacing)
     mask = backdrop.mask
     two_sided = not shown.is_mean

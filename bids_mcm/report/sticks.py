@@ -18,9 +18,9 @@ MOST_STICKS = 40_000
 
 @dataclass(frozen=True)
 class Sticks:
-    """SVG paths by colour, and the boxes (x, y, width, height) of the whole slice and of its
-    detail.
+    """A drawing of sticks, as SVG paths keyed by their colour.
 
+    `whole` and `detail` are the boxes (x, y, width, height) of the slice and of its enlarged part.
     With a `scale`, `paths` are the significant sticks, coloured by their effect, and `others` is
     the path of the rest.
     """
@@ -42,10 +42,26 @@ def draw_sticks(
     effects: Array | None = None,
     scale: Scale | None = None,
 ) -> Sticks:
-    """The coronal slice with most crossings above the brain's centre: that is the semioval centre.
+    """Draw the fascicles of one slice as sticks, coloured by their direction or their effect.
 
-    `effects` (voxels, L) is NaN where a fascicle is not significant. If any is, the slice that
-    shows them best is drawn, in any plane. The default `scale` is the viewer's.
+    By default it is the coronal slice with most crossings above the brain's centre, which shows the
+    centrum semiovale.
+
+    Parameters
+    ----------
+    mask : bool array (X, Y, Z)
+        The V voxels that have rows in the other arrays.
+    grid : Grid
+        The mask's grid.
+    directions : array (V, L, 3)
+        Unit vectors in world axes.
+    fractions : array (V, L)
+        The volume fractions, which are 0 in unused slots.
+    effects : array (V, L), optional
+        A test's effect, which is NaN where a fascicle is not significant. If any is significant,
+        the slice that shows them best is drawn, in any plane.
+    scale : Scale, optional
+        The colours of the effects. The default is the viewer's.
     """
     places = np.argwhere(mask)
     along_axes = grid.affine[:3, :3] / grid.spacing
@@ -94,6 +110,7 @@ def draw_sticks(
 
 
 def _tints(directions: Array) -> list[str]:
+    """Colour each direction by the usual rule: red, green and blue for x, y and z."""
     levels = (
         np.abs(directions) / np.abs(directions).max(axis=1, keepdims=True) * 4
     ).round().astype(int) * 3 + 3
@@ -101,7 +118,7 @@ def _tints(directions: Array) -> list[str]:
 
 
 def _effect_tints(effects: Array, scale: Scale) -> list[str]:
-    """An empty string for NaN."""
+    """Return each effect's colour, or an empty string for NaN."""
     palette = scale.palette()
     indices = np.where(np.isnan(effects), 0, scale.indices(np.nan_to_num(effects)))
     return [
@@ -113,10 +130,11 @@ def _effect_tints(effects: Array, scale: Scale) -> list[str]:
 def _most_significant_slice(
     places: Array, axes: Array, fractions: Array, found: Array
 ) -> tuple[int, Array, Array]:
-    """As `_busiest_slice`, for sticks along `axes` of the grid.
+    """Choose the slice that best shows the significant sticks, and return it as `_busiest_slice`
+    does.
 
-    A significant stick counts by its length in the plane, and twice if a stick that is not crosses
-    it there.
+    `axes` (V, L, 3) holds their directions in the grid's axes. A significant stick counts by its
+    length in the plane, and twice if one that is not significant crosses it there.
     """
     best = []
     for axis in range(3):
@@ -130,7 +148,7 @@ def _most_significant_slice(
 
 
 def busiest_voxel(mask: Array, fractions: Array) -> Array:
-    """The index of a voxel amid the crossings of the slice that `draw_sticks` shows."""
+    """Return the index of a voxel amid the crossings of the slice that `draw_sticks` shows."""
     places = np.argwhere(mask)
     _, here, crossings = _busiest_slice(places, fractions)
     cells = places[here] - places[here].min(axis=0)
@@ -141,7 +159,9 @@ def busiest_voxel(mask: Array, fractions: Array) -> Array:
 
 
 def _busiest_slice(places: Array, fractions: Array) -> tuple[int, Array, Array]:
-    """The axis across the slice, the rows that lie in it, and how much each row counts as a
+    """Choose the slice with most crossings.
+
+    It returns the axis across the slice, the rows that lie in it, and how much each row counts as a
     crossing.
     """
     crossings = np.maximum((fractions > 0).sum(axis=1) - 1, 0) * fractions.sum(axis=1)
@@ -158,6 +178,7 @@ def _busiest_slice(places: Array, fractions: Array) -> tuple[int, Array, Array]:
 
 
 def _densest(cells: Array, crossings: Array, shape: Array, step: Array) -> tuple[int, ...]:
+    """Return the box (x, y, width, height) around the part of the slice with most crossings."""
     density = np.zeros(shape)
     density[tuple(cells.T)] = crossings
     window = np.minimum(

@@ -62,6 +62,7 @@ FINDING_HEADINGS = {
 
 
 def profile_lines(evidence: Evidence) -> figures.Lines:
+    """Return each group's profile along a tract, with its band, as the figures take them."""
     return {
         each.label: (each.middle, each.low, each.high) for each in evidence.profiles if each.middle
     }
@@ -69,9 +70,9 @@ def profile_lines(evidence: Evidence) -> figures.Lines:
 
 @dataclass(frozen=True)
 class TractPanel:
-    """One contrast's tracts.
+    """Draws one contrast's results in tracts.
 
-    `effect` says in words what is compared, and `b_values` from which shells.
+    `effect` says in words what is compared, and `b_values` which shells gave the measure.
     """
 
     contrast: str
@@ -87,9 +88,11 @@ class TractPanel:
 
     @property
     def findings(self) -> Sequence[Finding]:
+        """The contrast's findings, which are none if no conclusion was drawn."""
         return self.outcome.conclusion.findings if self.outcome.conclusion else ()
 
     def html(self, with_figures: bool, with_findings: bool = True) -> str:
+        """Draw the findings, their figures, and the tables of tracts, laterality and regions."""
         rows = [self._row(row) for row in self.outcome.rows]
         tested = [
             row for row in self.outcome.rows if row["p"] is not None and not row.get("unresolved")
@@ -122,12 +125,12 @@ class TractPanel:
         )
 
     def _finding(self, tract: object) -> Finding | None:
-        """The finding that names this tract, or a stretch of it."""
+        """Return the finding that names this tract or a stretch of it, if there is one."""
         named = (each for each in self.findings if each.kind is not Kind.PATCH)
         return next((each for each in named if each.tract == tract), None)
 
     def _row(self, row: Row) -> dict[str, object]:
-        """A row of a table of tracts, pairs or regions, with its part in the findings."""
+        """Complete a row of a table of tracts, pairs or regions with its role in the findings."""
         tract = row.get("tract")
         role = "too thin for the voxels" if row.get("unresolved") else None
         for number, finding in enumerate(self.findings, 1):
@@ -150,7 +153,9 @@ class TractPanel:
         }
 
     def _overview(self, tested: Sequence[Row]) -> "Figure":
-        """The findings, the tracts that came nearest, and all white matter."""
+        """Draw a forest plot of the findings, the tracts nearest to significance, and all white
+        matter.
+        """
         tracts = [row for row in tested if row["tract"] != WHOLE]
         rows = [row for n, row in enumerate(tracts) if n < NEAREST or self._finding(row["tract"])]
         rows += [row for row in tested if row["tract"] == WHOLE]
@@ -172,7 +177,7 @@ class TractPanel:
         )
 
     def _shown(self, evidence: Evidence, finding: Finding | None) -> tuple[Picture, Jump | None]:
-        """The figure of a finding, or of the nearest tract to one, and its link to the viewer."""
+        """Draw a finding, or the tract nearest to significance, and give its link to the viewer."""
         anatomy = self.atlas.anatomy
         weights = self._weights(evidence, finding)
         by_voxel = np.zeros(len(anatomy.fractions))
@@ -199,7 +204,7 @@ class TractPanel:
         return picture, Jump(self.backdrop.viewer, self.contrast, (x, y, z), slot)
 
     def _weights(self, evidence: Evidence, finding: Finding | None) -> Array:
-        """The weight of each fascicle in the place that a figure shows."""
+        """Return each fascicle's weight in the place that a figure shows."""
         if finding and finding.kind is Kind.PATCH:
             weights = np.zeros(len(self.atlas.anatomy.typical))
             for first, stop in evidence.fascicles:
@@ -214,6 +219,7 @@ class TractPanel:
 
 
 def findings_table(findings: Sequence[Finding]) -> str:
+    """Return the HTML table of these findings, or an empty string if there are none."""
     rows = [_finding_row(each) for each in findings]
     return render("table", kind="findings", columns=FINDING_HEADINGS, rows=rows) if rows else ""
 

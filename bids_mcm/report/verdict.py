@@ -19,6 +19,7 @@ _TROUBLES = {
 
 
 def verdict(notices: Sequence[Notice]) -> str:
+    """Say in one line whether the results can be used, judging by the gravest notice."""
     severities = {each.severity for each in notices}
     if "stop" in severities:
         return "✕ Do not use these results as they are"

@@ -29,8 +29,10 @@ _MANY_VALUES = 1_000_000
 
 @dataclass(frozen=True)
 class Jump:
-    """Where a button leads: a viewer's key, an overlay's name, a place in world mm, and a
-    fascicle's slot from 0.
+    """The place in a viewer to which a button leads.
+
+    It holds the viewer's key, an overlay's name, world coordinates in mm, and a fascicle's slot,
+    counted from 0.
     """
 
     viewer: str
@@ -50,9 +52,9 @@ class _Detail:
 
 
 def viewer_html(scene: Scene, key: str, budget: int = BUDGET) -> Markup:
-    """The viewer with as much detail as fits in `budget` bytes.
+    """Return the HTML of a viewer, with as much of the scene's detail as fits in `budget` bytes.
 
-    It says what it left out. `key` is unique in a page.
+    The viewer says what it left out. `key` must be unique within a page.
     """
     packer = _Packer(scene, STRIDES[0])
     for detail in _ever_less_detail(scene):
@@ -67,9 +69,10 @@ def viewer_html(scene: Scene, key: str, budget: int = BUDGET) -> Markup:
 
 
 def _ever_less_detail(scene: Scene) -> Iterator[_Detail]:
-    """The first test keeps all its values the longest, and voxels go last.
+    """Yield the levels of detail to try, from the fullest to the smallest.
 
-    A reader comes for the fascicles, and a cluster's peak must be there to jump to.
+    The first test keeps all its values the longest, and voxels are dropped last: a reader comes for
+    the fascicles, and a cluster's peak must be there to jump to.
     """
     maps, overlays = len(scene.maps), len(scene.overlays)
     fewest_maps = min(FEWEST_MAPS, maps)
@@ -83,6 +86,7 @@ def _ever_less_detail(scene: Scene) -> Iterator[_Detail]:
 
 
 def _omissions(scene: Scene, detail: _Detail) -> Iterator[str]:
+    """Say in words what a level of detail leaves out."""
     if detail.stride[0] > 1:
         yield f"only one voxel in {detail.stride[0]} along each axis is shown"
     elif detail.stride[1] > 1:
@@ -99,9 +103,9 @@ def _omissions(scene: Scene, detail: _Detail) -> Iterator[str]:
 
 
 class _Packer:
-    """The scene's box around the mask at one stride.
+    """Packs the box around a scene's mask as JSON, at one stride between voxels.
 
-    Each part is packed once, however many details are tried.
+    Each part is packed once, however many levels of detail are tried.
     """
 
     def __init__(self, scene: Scene, stride: tuple[int, int, int]) -> None:
@@ -180,9 +184,10 @@ class _Packer:
         }
 
     def _sticks(self, fascicles: DrawnFascicles, decimals: int) -> Json:
-        """Fractions come slot by slot, with NaN where a slot is unused.
+        """Pack the fascicles.
 
-        All else has an entry for each used slot.
+        Fractions come slot by slot, with NaN where a slot is unused. All else has an entry for each
+        used slot.
         """
         fractions = np.where(self._present, fascicles.fractions[self._rows], np.nan)  # type: ignore[arg-type]
         return {
@@ -192,7 +197,7 @@ class _Packer:
         }
 
     def _used(self, values: Array) -> Array:
-        """(V, L, ...) as a list of the fascicles that are there: all first ones, then all second
+        """Flatten (V, L, ...) to the fascicles that are present: all first ones, then all second
         ones, and so on.
         """
         assert self._present is not None, "a test of fascicles needs the scene's fascicles"
@@ -242,8 +247,9 @@ class _Packer:
 
 
 def _opening_view(scene: Scene) -> tuple[str | None, Array, int | None]:
-    """The overlay, voxel and slot to start at: the first significant peak, else the heart of the
-    crossings.
+    """Choose the overlay, voxel and slot at which the viewer opens.
+
+    That is the peak of the first significant test, or else the middle of the crossings.
     """
     places = np.argwhere(scene.mask)
     for overlay in scene.overlays:

@@ -38,12 +38,10 @@ class Statement(NamedTuple):
 
 
 def in_order_of_interest(tests: Sequence[StoredTest]) -> list[StoredTest]:
-    """Designs in the order in which they were asked for.
+    """Sort tests by design, in the order in which the designs were asked for.
 
-    Within one, the primary measure comes first.
-
-    That is the fibre fraction if it was tested. The weights come last, and their plain mean after
-    all.
+    Within a design the fibre fraction comes first, if it was tested, and the candidates' weights
+    come last. The plain mean of the weights follows all designs.
     """
     designs = list(dict.fromkeys(test.notes.name for test in tests))
 
@@ -60,6 +58,7 @@ def in_order_of_interest(tests: Sequence[StoredTest]) -> list[StoredTest]:
 
 
 def study_statements(cohort: CohortResults) -> list[Statement]:
+    """Word the results of all of a cohort's tests, as they open its report."""
     statements = []
     tests = [test for test in in_order_of_interest(cohort.tests) if not test.is_mean]
     for number, test in enumerate(tests):
@@ -97,8 +96,10 @@ def _test_statements(test: StoredTest) -> list[Statement]:
 def conclusion_statements(
     conclusion: Conclusion, measure: Measure, test: CohortHypothesis
 ) -> list[Statement]:
-    """Each finding; or that there is none, and what could have been seen; or why nothing was
-    tested.
+    """Word the conclusion of one test of tracts.
+
+    It gives each finding; or says that there is none, and what change could have been detected; or
+    says why nothing was tested. Sentences about outlying people follow.
     """
     effect = effect_in_words(test)
     if conclusion.verdict is Verdict.NOT_TESTED:
@@ -132,6 +133,7 @@ def _findings_statements(
 
 
 def _tail(test: CohortHypothesis) -> str:
+    """Say in which direction a one-sided test looked, or nothing if it was two-sided."""
     side = _ONE_SIDE.get(test.alternative)
     if not side:
         return ""
@@ -152,6 +154,7 @@ def _untested(conclusion: Conclusion) -> str:
 
 
 def _power(conclusion: Conclusion, measure: Measure, test: CohortHypothesis) -> str:
+    """Say what change in a typical tract the study would have detected with 80% power."""
     if measure.family or (test.design and test.design.tested > 1):
         return ""
     if conclusion.detectable is None or conclusion.detectable > 100:
@@ -167,7 +170,10 @@ def _power(conclusion: Conclusion, measure: Measure, test: CohortHypothesis) -> 
 
 
 def _weights_statement(test: StoredTest) -> Statement:
-    """One line for them all. A weight counts only if it holds over all maps of the command."""
+    """Sum up the tests of all candidates' weights in one line.
+
+    A finding counts only if it survives a Bonferroni correction over all maps of the command.
+    """
     family = test.hypothesis.maps_in_command or 1
     conclusions = {
         test.notes.measure_of(contrast): outcome.conclusion
@@ -197,7 +203,7 @@ def _weights_statement(test: StoredTest) -> Statement:
 
 
 def _map_statement(test: StoredTest, contrast: str) -> Statement:
-    """For a study without tracts: how much of the map is significant."""
+    """Say how much of a map is significant, for a study without tracts."""
     measure = test.notes.measure_of(contrast)
     outcome = test.notes.contrasts[contrast]
     found = outcome.family_wise or outcome
@@ -232,7 +238,7 @@ def _regions_statement(rows: Sequence[Row], measure: Measure, test: CohortHypoth
 
 
 def case_statements(label: str, test: StoredTest, notes: CaseNotes) -> list[Statement]:
-    """One person's findings. Of the weights, only findings are spoken of."""
+    """Word one patient's results. A candidate's weight is mentioned only if it has a finding."""
     statements = []
     for contrast, outcome in notes.tracts.items():
         measure = test.notes.measure_of(contrast)
@@ -255,7 +261,7 @@ def case_conclusion_statements(
     test: CohortHypothesis,
     controls: int,
 ) -> list[Statement]:
-    """What the comparison of one participant with this many controls found in one measure."""
+    """Word what the comparison of one participant with this many controls found in one measure."""
     if conclusion.verdict is Verdict.NOT_TESTED:
         statements = [Statement(f"No tract could be tested: {conclusion.reason}.")]
     elif conclusion.verdict is Verdict.NONE_FOUND:
@@ -271,6 +277,7 @@ def case_conclusion_statements(
 
 
 def _reach_of_controls(conclusion: Conclusion) -> str:
+    """Say what change in a typical tract these controls would reveal with 80% power."""
     if conclusion.detectable is None:
         return ""
     return (
@@ -280,7 +287,7 @@ def _reach_of_controls(conclusion: Conclusion) -> str:
 
 
 def has_finding(notes: CaseNotes) -> bool:
-    """In a tract, or if there are none, in a map."""
+    """Return whether a single case has a finding in a tract or, without tracts, in a map."""
     conclusions = [each.conclusion for each in notes.tracts.values() if each.conclusion]
     if conclusions:
         return any(each.findings for each in conclusions)
@@ -288,6 +295,7 @@ def has_finding(notes: CaseNotes) -> bool:
 
 
 def _cases_statement(test: StoredTest) -> Statement:
+    """Say how many of the single cases differ from the controls, and name them."""
     found = [f"sub-{case.label}" for case in test.cases if has_finding(case.record.notes())]
     measure = test.measures[0]
     controls = len(test.hypothesis.participants) - len(test.cases)

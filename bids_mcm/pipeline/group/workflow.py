@@ -82,6 +82,24 @@ log = logging.getLogger(__name__)
 
 
 def run_group(options: Options, runner: Runner) -> Summary:
+    """Run the group level, from the stored fits to the statistics and the reports.
+
+    It first checks the designs and inputs, and tests each participant who has a bootstrap. In each
+    common space it then registers the runs, builds the reference, measures each run along the
+    reference's fascicles, and runs the tests.
+
+    Parameters
+    ----------
+    options : Options
+        The command.
+    runner : Runner
+        The threads that share the work.
+
+    Returns
+    -------
+    Summary
+        The lines for the console, the reports, and the faults of what could not be done.
+    """
     if "streamlines" in options.exports:
         raise UsageError(
             "--export streamlines tracks one run, so give it at the participant level."
@@ -139,7 +157,11 @@ def run_group(options: Options, runner: Runner) -> Summary:
 
 @dataclass
 class _Command:
-    """What one group command gathers as it goes. `figures` and `alignments` are by run."""
+    """The state that one group command gathers as it goes.
+
+    `figures` holds each run's quality measures and `alignments` its registration. Both are keyed by
+    the name of the run.
+    """
 
     options: Options
     job: Job
@@ -149,7 +171,7 @@ class _Command:
     alignments: dict[str, Alignment] = field(default_factory=dict)
 
     def register(self, space: Space) -> list[StoredFit]:
-        """The runs that could be brought to the space."""
+        """Register each run to the space, and return the fits for which that succeeded."""
         fits, job = self.results.fits, self.job
         if not space.template:
             return list(fits)
@@ -183,9 +205,7 @@ class _Command:
         calibrations: tuple[Calibration, ...],
         variables: Variables,
     ) -> None:
-        """The stages in one space: reference, values, tables, tests, and what is left of earlier
-        ones.
-        """
+        """Measure and test the cohort in one space, and note which earlier tests are outdated."""
         if not fits:
             raise DataError("no run could be brought to that space.")
         options = self.options
@@ -214,7 +234,10 @@ class _Command:
         calibrations: tuple[Calibration, ...],
         variables: Variables,
     ) -> tuple[Analysis, CohortResults]:
-        """All that comes before the tests."""
+        """Build the reference, measure each run, name the tracts and write the tables.
+
+        It returns the input of the tests, and the results to which the tests will be added.
+        """
         options, job = self.options, self.job
         by_name = {fit.run.name: fit for fit in fits}
         study = group_names(fits[0].names, target.space.name)
@@ -263,6 +286,7 @@ class _Command:
 
 
 def _choices(options: Options, mask: str | None, tracts: str | None) -> Choices:
+    """Collect the options that affect a test. `mask` and `tracts` are digests."""
     return Choices(
         exclude=tuple(options.exclude),
         subset=tuple(options.subset),
@@ -278,6 +302,7 @@ def _choices(options: Options, mask: str | None, tracts: str | None) -> Choices:
 
 
 def _measure_quality(fits: Sequence[StoredFit], job: Job) -> dict[str, dict[str, float]]:
+    """Return each run's quality measures, keyed by the name of the run."""
     steps = [Quality(fit) for fit in fits]
     update_each("Measuring each run's quality", steps, fits, job)
     return {step.fit.run.name: step.record.notes().figures for step in steps}
@@ -286,6 +311,9 @@ def _measure_quality(fits: Sequence[StoredFit], job: Job) -> dict[str, dict[str,
 def _calibrate(
     fits: Sequence[StoredFit], targets: Sequence[GroupSpace], given: Calibration | None, job: Job
 ) -> tuple[Calibration, ...]:
+    """Store and return the study's calibrations, which a given reference supplies if
+    there is one.
+    """
     folder = targets[0].reference if targets else None
     calibrations = read_about(folder).calibrations if folder else study_calibrations(fits, given)
     sources = [] if given or folder else [uri for fit in fits for uri in fit.notes.sidecar.sources]
@@ -296,6 +324,7 @@ def _calibrate(
 def _test_participants(
     fits: Sequence[StoredFit], spaces: Sequence[Space], options: Options, job: Job, summary: Summary
 ) -> list[StoredParticipantTests]:
+    """Test the weights within each participant who has a bootstrap, or is given one here."""
     mask = options.read.mask
     run_mask = None if any(space.holds(mask) for space in spaces) else mask
     has_controls = options.single_case and options.reference
@@ -316,7 +345,11 @@ def _test_participants(
 
 
 def _bootstrapped(repeats: Repeats, options: Options, job: Job, lone: bool) -> bool:
-    """Whether the runs now have a bootstrap. Repeats and a lone participant get one unasked."""
+    """Make a bootstrap if one is wanted, and return whether the runs now have one.
+
+    Repeated scans get one without --bootstrap, and so does the only participant of a study
+    (`lone`).
+    """
     replicates = options.bootstrap
     stored = stored_replicates(repeats, options.aligned)
     unasked = replicates is None and (repeats.pooled or lone) and can_be_built_on(repeats.fits[0])
@@ -330,6 +363,7 @@ def _bootstrapped(repeats: Repeats, options: Options, job: Job, lone: bool) -> b
 def _register(
     template: Template, report: bool, fit: StoredFit, job: Job
 ) -> tuple[Alignment | None, Summary]:
+    """Register one run to the template. The alignment is None if an error prevented that."""
     summary = Summary()
     alignment = None
     maps = TemplateMaps(fit, template)
