@@ -1,6 +1,8 @@
 """One patient, on real heads: cavities, streamlines beside TractSeg and tckgen, and a pushed tract.
 
-python -m benchmarks.patient DIR {cavities,dice,rescans,pushed,time}
+python -m benchmarks.patient DIR {cavities,dice,rescans,anatomy,pushed,time}
+
+`anatomy` looks at the streamlines of all runs whose outputs lie anywhere in DIR.
 """
 
 import argparse
@@ -19,7 +21,11 @@ from scipy import ndimage, spatial
 from benchmarks.common import COMMAND, data_folder, header, measure, row
 from benchmarks.real_tracts import PAIRS
 from bids_mcm.cli import main
+from bids_mcm.io.images import open_image
+from bids_mcm.io.transforms import read_field
 from bids_mcm.report.patient_wording import NAMED_FIRST
+from bids_mcm.spatial.deformation import Deformation
+from bids_mcm.spatial.registration import world_points
 from bids_mcm.tracts.names import the
 
 MAJOR = {theirs: ours for ours, theirs in PAIRS.items()}
@@ -200,6 +206,39 @@ def rescans(folder):
     row("Streamlines", [len(overlaps), np.median(overlaps), min(overlaps)], 2)
 
 
+def in_template(path):
+    """The streamlines of a file in the template's world, by their run's own transform."""
+    (transform,) = path.parents[1].glob(f"{path.parent.name.rpartition('_')[0]}_from-dwi_*.nii.gz")
+    grid = open_image(transform).grid
+    lines = nib.streamlines.load(path).streamlines
+    in_run = world_points(grid.shape, grid.affine) + read_field(transform)
+    points = Deformation(in_run, grid.affine).to_template(lines.get_data())
+    return np.split(points, np.cumsum([len(line) for line in lines])[:-1])
+
+
+def anatomy(folder):
+    """Shares of streamlines by landmarks in MNI space, in which the atlas has 0, 0.18 and 1."""
+    header(
+        "Left, right",
+        *["Corticospinal: in the dorsal pons"] * 2,
+        *["In the lateral fan"] * 2,
+        *["Optic radiation: reaching the thalamus"] * 2,
+    )
+    for run in sorted(folder.glob("**/*_streamlines")):
+        shares = []
+        for side in "LR":
+            lines = in_template(run / f"CorticospinalTract{side}.tck")
+            crossing = [line for line in lines if line[:, 2].min() < -30 < line[:, 2].max()]
+            dorsal = [line[np.abs(line[:, 2] + 30).argmin(), 1] < -32 for line in crossing]
+            lateral = [(np.abs(line[line[:, 2] > 20, 0]) > 35).any() for line in lines]
+            lines = in_template(run / f"OpticRadiation{side}.tck")
+            medial = [(np.abs(line[line[:, 1] > -36, 0]) < 27).any() for line in lines]
+            shares.append(
+                [np.mean(dorsal) if dorsal else np.nan, np.mean(lateral), np.mean(medial)]
+            )
+        row(str(run.relative_to(folder)), np.ravel(shares, order="F").tolist())
+
+
 def pushed(folder):
     """The truth is the intact head's streamlines, moved as the tissue was.
 
@@ -275,7 +314,7 @@ def time(folder):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cavities, dice, rescans, pushed, time)}
+    parts = {part.__name__: part for part in (cavities, dice, rescans, anatomy, pushed, time)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("part", choices=parts)

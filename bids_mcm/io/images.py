@@ -70,7 +70,8 @@ class Image:
         slope, intercept = self.grid.header.get_slope_inter()
         with np.errstate(over="ignore", invalid="ignore"):
             if slope is not None and (slope, intercept) != (1, 0):
-                stored = stored.astype(np.float64) * slope + intercept
+                stored = np.multiply(stored, slope, dtype=np.float64)
+                stored += intercept
             return stored.astype(dtype)
 
     def volume(self, stored: Array, dtype: type = np.float32) -> Array:

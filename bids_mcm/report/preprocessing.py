@@ -2,17 +2,14 @@
 
 import numpy as np
 
-from bids_mcm.fitting.acquisition.scheme import shell_index
 from bids_mcm.io.images import open_image
-from bids_mcm.io.series import Series
 from bids_mcm.pipeline.store.fit import StoredFit
-from bids_mcm.pipeline.store.preprocessed import preprocessing_record
+from bids_mcm.pipeline.store.preprocessed import preprocessing_record, read_pictures
 from bids_mcm.preprocess.dropouts import list_slices
 from bids_mcm.report import charts, methods
 from bids_mcm.report.colours import DIVERGING, GREY, RISING, Scale, upper_end
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.slices import Slicer
-from bids_mcm.utils.arrays import Array
 
 
 def preprocessing_section(fit: StoredFit) -> Section:
@@ -45,7 +42,7 @@ def preprocessing_section(fit: StoredFit) -> Section:
                 )
             )
     slicer = Slicer(mask, fit.grid.spacing)
-    (before, after) = (_pictures(each) for each in (series.raw or series, series))
+    before, after = read_pictures(series, fit.names)
     panels = []
     for k, (title, colours) in enumerate(
         (("A weighted volume", GREY), ("Standard deviation over volumes", RISING))
@@ -79,24 +76,3 @@ def preprocessing_section(fit: StoredFit) -> Section:
     )
     text = methods.describe_preprocessing(fit)
     return Section(analysis_name(fit.names), html, (), text)
-
-
-def _pictures(series: Series) -> tuple[Array, Array]:
-    """The lowest shell's last volume, and its standard deviation over volumes."""
-    wanted = shell_index(series.scheme) == 1
-    # Volumes keep the order in memory that they have in the file, and sums in the same order are
-    # far faster.
-    chosen = (
-        image.volume(stored)
-        for (image, stored), used in zip(series.volumes(), wanted, strict=True)
-        if used
-    )
-    for number, last in enumerate(chosen):
-        last[~np.isfinite(last)] = 0
-        if not number:
-            first, total, squares = last, np.zeros_like(last), np.zeros_like(last)
-        # Differences from the first volume keep the variance exact enough in float32.
-        difference = last - first
-        total += difference
-        squares += np.square(difference, out=difference)
-    return last, np.sqrt(np.maximum(squares / wanted.sum() - np.square(total / wanted.sum()), 0))

@@ -18,6 +18,7 @@ from bids_mcm.utils.arrays import Array
 
 # Python's own numbers would turn a kernel's arithmetic into float64.
 _ZERO, _ONE, _HALF, _SIXTH, _TWO_THIRDS = np.array([0, 1, 1 / 2, 1 / 6, 2 / 3], np.float32)
+_ROWS_AT_ONCE = 32
 
 
 def sample(volume: Array, matrix: Array, points: Array) -> Array:
@@ -56,11 +57,23 @@ def along_axes(volumes: Array, filters: Sequence[Array]) -> Array:
     """Apply a matrix of shape (new size, size) along each of the last three axes."""
     first, second, third = filters
     *leading, size, _, _ = volumes.shape
-    result = first @ volumes.reshape(*leading, size, -1)
-    result = second @ result.reshape(-1, *volumes.shape[-2:])
-    return (result.reshape(-1, volumes.shape[-1]) @ third.T).reshape(
+    result = _banded_product(first, volumes.reshape(*leading, size, -1))
+    result = _banded_product(second, result.reshape(-1, *volumes.shape[-2:]))
+    return (result @ np.ascontiguousarray(third.T)).reshape(
         *leading, len(first), len(second), len(third)
     )
+
+
+def _banded_product(matrix: Array, stack: Array) -> Array:
+    """matrix @ stack, without the work for the zeros that lie far from a filter's diagonal."""
+    shape = (*stack.shape[:-2], len(matrix), stack.shape[-1])
+    result = np.empty(shape, np.result_type(matrix, stack))
+    for first in range(0, len(matrix), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        used = np.flatnonzero(matrix[rows].any(axis=0))
+        band = slice(used.min(initial=matrix.shape[1]), used.max(initial=0) + 1)
+        np.matmul(matrix[rows, band], stack[..., band, :], out=result[..., rows, :])
+    return result
 
 
 def gaussian_matrix(size: int, sigma: float, places: Array | None = None, order: int = 1) -> Array:

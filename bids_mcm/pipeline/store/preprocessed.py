@@ -1,16 +1,23 @@
 """A run's preprocessed image, read back as the run to fit."""
 
 from dataclasses import replace
+from pathlib import Path
 
+import numpy as np
 from msgspec import field
 
+from bids_mcm.io.draft import Draft
 from bids_mcm.io.runs import Dataset, Part, Run
 from bids_mcm.io.series import SAME_ECHO_TIME, Series, open_series
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record
+from bids_mcm.preprocess.pictures import shell_pictures
+from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.journal import already_said
 from bids_mcm.utils.notices import Notice
 from bids_mcm.utils.plain import Plain
+
+_LARGEST_STORED = 30_000  # within the range of float16
 
 
 class FieldNotes(Plain, frozen=True):
@@ -34,6 +41,37 @@ def preprocessing_record(names: Names) -> Record[PreprocessingNotes]:
     return Record(names.root, names.shared_record("prepared"), PreprocessingNotes)
 
 
+def _pictures_file(names: Names) -> Path:
+    return preprocessing_record(names).path.with_suffix(".npz")
+
+
+def add_pictures(draft: Draft, names: Names, pictures: Array) -> None:
+    """Store the `shell_pictures` from before and after, so that a report need read neither scan."""
+    scale = max(float(np.abs(pictures).max()), 1e-30) / _LARGEST_STORED
+
+    def write(path: Path) -> None:
+        with path.open("wb") as file:
+            np.savez(file, pictures=(pictures / scale).astype(np.float16), scale=scale)
+
+    draft.add(_pictures_file(names), write)
+
+
+def read_pictures(series: Series, names: Names) -> Array:
+    """Return the `shell_pictures` before and after preprocessing, as (2, 2, X, Y, Z).
+
+    Format versions before 5 did not store them, and then they are made from the two scans.
+    """
+    if (path := _pictures_file(names)).exists():
+        with np.load(path) as stored:
+            return stored["pictures"].astype(np.float32) * float(stored["scale"])
+    return np.stack(
+        [
+            shell_pictures((image.volume(stored) for image, stored in each.volumes()), each.scheme)
+            for each in (series.raw or series, series)
+        ]
+    )
+
+
 def field_notes(series: Series, names: Names) -> FieldNotes | None:
     return (
         preprocessing_record(names).notes().field
@@ -43,7 +81,7 @@ def field_notes(series: Series, names: Names) -> FieldNotes | None:
 
 
 def preprocessed_series(raw: Series, names: Names) -> Series:
-    """The preprocessed image under the raw run's name.
+    """Open the preprocessed image as a series with the raw run's name.
 
     It keeps that run's mask and gradient deviations.
     """

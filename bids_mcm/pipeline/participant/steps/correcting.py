@@ -23,6 +23,7 @@ from bids_mcm.preprocess.masks import THINNEST_HEAD, brain_mask
 from bids_mcm.preprocess.motion import estimate_motion, motion_parameters, rotated
 from bids_mcm.preprocess.mppca import denoise_mppca
 from bids_mcm.preprocess.nonlocal_means import denoise_nlm
+from bids_mcm.preprocess.pictures import shell_pictures
 from bids_mcm.preprocess.prediction import FEWEST_IN_GROUP, like_volumes
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.compute.runner import Runner
@@ -44,6 +45,7 @@ class Corrected:
     missing: Array  # the samples that were not measured, in the shape of `volumes`
     removed: Array | None  # the standard deviation of the noise that denoising took away
     distortion: Distortion | None
+    pictures: Array  # the `shell_pictures` before and after
 
 
 def correct(raw: Series, runner: Runner) -> Corrected:
@@ -57,6 +59,7 @@ def correct(raw: Series, runner: Runner) -> Corrected:
     steps = raw.settings.preprocess
     scale_groups(raw)  # refuses parts that cannot be joined
     volumes, finite = _read(raw, runner)
+    before = shell_pictures(volumes, scheme)
     distortion = find_distortion(raw, volumes, runner) if "susceptibility" in steps else None
     hertz, rates = (
         (distortion.hertz, distortion.rates) if distortion else (None, np.zeros((len(scheme), 3)))
@@ -100,6 +103,7 @@ def correct(raw: Series, runner: Runner) -> Corrected:
         missing,
         removed,
         distortion,
+        np.stack([before, shell_pictures(stack.volumes, scheme)]),
     )
 
 

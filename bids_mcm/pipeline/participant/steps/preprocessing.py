@@ -23,6 +23,7 @@ from bids_mcm.pipeline.store.fit_record import analyses_of_source
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.preprocessed import (
     PreprocessingNotes,
+    add_pictures,
     preprocessed_series,
     preprocessing_record,
 )
@@ -235,6 +236,7 @@ def _store(
     ]
     columns = {name: CONFOUNDS[name] for name in done.confounds}
     add_table(draft, names.preprocessed("confounds"), columns, rows, common | STAMP)
+    add_pictures(draft, names, done.pictures)
     dropouts = [(int(place), int(volume)) for place, volume in np.argwhere(done.dropped)]
     return PreprocessingNotes(rows, dropouts, [], field=distortion.notes if distortion else None)
 
