@@ -16,7 +16,11 @@ from bids_mcm.utils.errors import DataError, UsageError, UserError
 
 
 def compare(first: Path, second: Path, mask_file: Path | None = None) -> dict[str, float | None]:
-    """Over the voxels that both fitted. Each path is any map of its analysis."""
+    """Measure how far two fits agree in their isotropic fractions and their fascicles.
+
+    Each path is any map of its fit. Only voxels that both fitted are compared, within `mask_file`
+    if one is given.
+    """
     peaks, isotropic = (
         [open_image(_sibling(path, name)) for path in (first, second)]
         for name in ("peaks", "vfiso")
@@ -35,6 +39,7 @@ def compare(first: Path, second: Path, mask_file: Path | None = None) -> dict[st
 
 
 def _sibling(path: Path, parameter: str) -> Path:
+    """Return the path of another parameter's map of the same fit."""
     name, found = re.subn(
         r"_param-[a-z0-9]+(?=(_desc-\w+)?_dwimap\.nii\.gz$)", f"_param-{parameter}", path.name
     )
@@ -47,6 +52,7 @@ def _sibling(path: Path, parameter: str) -> Path:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Print the agreement of two fits as a table, and return the exit code."""
     parser = argparse.ArgumentParser(prog="python -m bids_mcm.compare", description=__doc__)
     parser.add_argument(
         "first", metavar="FIRST", type=Path, help="any _dwimap.nii.gz of one analysis"

@@ -33,6 +33,8 @@ log = logging.getLogger(__name__)
 
 
 def _map(name: str, doc: str) -> "cached_property[NDArray[Any]]":
+    """Make a property of `Fit` that puts the map of this name on the data's grid."""
+
     def read(self: "Fit") -> NDArray[Any]:
         return on_grid(self._maps[name], self.mask)
 
@@ -84,19 +86,21 @@ class Fit:
 
     @cached_property
     def isotropic_fraction(self) -> NDArray[np.float32]:
-        """All isotropic compartments together."""
+        """The summed fraction of all isotropic compartments, of shape (...)."""
         return on_grid(self._maps["isotropic"].sum(axis=1), self.mask)
 
     @cached_property
     def parameters(self) -> dict[str, NDArray[np.float32]]:
-        """What else was estimated, such as `diffusivity` in mm²/s, the noise level `sigma` and
-        `detectionlimit`.
+        """The other estimated maps, by name.
+
+        They include the model's own, such as `diffusivity` in mm²/s, the noise level `sigma`, and
+        `detectionlimit`, the smallest fraction at which a further fascicle would be found.
         """
         names = [*self._model.map_names, "sigma", "detectionlimit"]
         return {name: on_grid(self._maps[name], self.mask) for name in names if name in self._maps}
 
     def predict(self, scheme: Scheme) -> NDArray[np.float32]:
-        """The noise-free signal of the final model.
+        """Compute the noise-free signal of the final model in each voxel.
 
         Parameters
         ----------
@@ -111,7 +115,7 @@ class Fit:
         return on_grid(predict(self._model, self._maps, _as_scheme(scheme), slice(None)), self.mask)
 
     def plot(self) -> "Figure":
-        """The number of fascicles in the middle slice, as a Matplotlib figure."""
+        """Draw the number of fascicles in the middle slice, and return the Matplotlib figure."""
         return figures.counts(np.where(self.mask, self.count, np.nan), self.fractions.shape[-1])
 
 
@@ -251,7 +255,9 @@ def fit(
 
 
 def _from_image(given: Any, affine: NDArray[Any] | None) -> Any:
-    """The values of a nibabel image. Anything else is returned as it is."""
+    """Return the values of a nibabel image after checking its affine, and anything else
+    as it is.
+    """
     if not hasattr(given, "dataobj"):
         return given
     if affine is not None and not np.allclose(given.affine, affine, atol=1e-3):
@@ -359,6 +365,7 @@ def rank_models(
 
 
 def runner_for(nprocs: int | None) -> Runner:
+    """Return a runner with `nprocs` threads, by default one for each allowed core."""
     if nprocs is not None and nprocs < 1:
         raise UsageError(f"nprocs must be at least 1, not {nprocs}.")
     return Runner(nprocs or allowed_cores())
@@ -382,6 +389,7 @@ def _select_voxels(
     roi: ArrayLike | None,
     runner: Runner,
 ) -> Voxels:
+    """Check the shapes of the data (..., N), mask and region, and gather the usable voxels."""
     if data.shape[-1:] != (len(scheme),):
         raise DataError(
             f"The scheme has {len(scheme)} volumes, but the data have shape {data.shape}."

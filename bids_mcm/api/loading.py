@@ -56,6 +56,7 @@ def load(path: str | os.PathLike[str]) -> Fit | Study | Participant | Participan
 
 
 def _study_names(folder: Path) -> StatNames:
+    """Find the one study in an output folder, and return the names of its files."""
     if folder.name.startswith("analysis-") and folder.parent.name == "group":
         raise DataError(
             f"{folder} holds the tests of one analysis, as tables and maps. The values belong to "

@@ -62,7 +62,7 @@ class Participant:
         return self._names[run]
 
     def fit(self, run: str | None = None) -> Fit:
-        """The fit of a run, which need not be named if there is only one."""
+        """Load the fit of a run, which need not be named if there is only one."""
         return Fit(*read_fit(self._run(run).map("count")))
 
     def streamlines(self, tract: str, run: str | None = None) -> list[Array]:
@@ -91,17 +91,17 @@ class Participant:
 
     @cached_property
     def profiles(self) -> "DataFrame":
-        """The same for each `node`."""
+        """Each run's `value` and `coverage` of each `measure` at each `node` along each `tract`."""
         return self._of_runs("profiles", ["tract", "node", "measure", "value", "coverage"])
 
     @cached_property
     def laterality(self) -> "DataFrame":
-        """(left − right) / (left + right) of each pair of tracts."""
+        """Each run's laterality index, (left − right) / (left + right), for each pair of tracts."""
         return self._of_runs("laterality", ["tract", "measure", "value"])
 
     @cached_property
     def findings(self) -> "DataFrame":
-        """Those of `--single-case`, against the controls.
+        """The findings of `--single-case`, which compares this person with the controls.
 
         Raises
         ------
@@ -130,6 +130,7 @@ class Participant:
         return findings
 
     def _check_lesion(self) -> None:
+        """Raise an error if a lesion mask has changed since the tracts were measured with it."""
         for names in self._names.values():
             for _, file in made_from_another_lesion(names):
                 raise DataError(
@@ -145,6 +146,7 @@ class Participant:
 
 
 def _joined(files: dict[str, Path], columns: list[str]) -> "DataFrame":
+    """Stack the tables that exist, with each one's key in a column `source`."""
     import pandas as pd
 
     frames = [

@@ -56,12 +56,12 @@ class Participants(Mapping[str, Participant]):
 
     @cached_property
     def profiles(self) -> pd.DataFrame:
-        """The same for each `node`."""
+        """Each run's `value` and `coverage` of each `measure` at each `node` along each `tract`."""
         return _stacked([each.profiles for each in self.values()])
 
     @cached_property
     def laterality(self) -> pd.DataFrame:
-        """(left − right) / (left + right) of each pair of tracts."""
+        """Each run's laterality index, (left − right) / (left + right), for each pair of tracts."""
         return _stacked([each.laterality for each in self.values()])
 
 

@@ -46,6 +46,7 @@ class ProfileStudy(Study):
 
     @property
     def reference(self) -> NoReturn:
+        """Raise AttributeError, because tract profiles have no reference in a brain."""
         raise AttributeError("Tract profiles have no reference, as they have no place in a brain.")
 
     def _read(self, run: str, measure: Measure) -> Array:
@@ -58,7 +59,10 @@ class ProfileStudy(Study):
         return self._subjects[label]
 
     def _kept(self, exclude: Sequence[str]) -> Variables:
-        """These names are not made of BIDS entities, so they must match whole."""
+        """Leave out the excluded people or visits, whose names must match whole.
+
+        They are not made of BIDS entities.
+        """
         names = {
             run.name: {run.name, self._subjects[run.participant]} for run in self._variables.runs
         }
@@ -68,6 +72,7 @@ class ProfileStudy(Study):
         return self._variables.only({run for run, own in names.items() if own.isdisjoint(exclude)})
 
     def graph(self, elements: str) -> Any:
+        """Return which "nodes" are neighbours, as `test` takes it, or None for "tracts"."""
         if elements not in self._elements:
             raise UsageError(f"For profiles, elements must be tracts or nodes, not {elements!r}.")
         return super().graph(elements)

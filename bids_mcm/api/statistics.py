@@ -30,7 +30,7 @@ class Result(GroupTest):
     """What `test` returns: a `GroupTest` that can be drawn."""
 
     def plot(self, names: Sequence[str] | None = None) -> "Figure":
-        """Each element's effect with its 95% interval, in a Matplotlib figure.
+        """Draw each element's effect with its 95% interval, and return the Matplotlib figure.
 
         Many elements are drawn as a line.
         """
@@ -144,13 +144,14 @@ def test(
 
 
 def effort_of(permutations: int, random_seed: int, nprocs: int | None) -> ResamplingOptions:
+    """Check the number of permutations, and return it with the seed and threads for resampling."""
     if not FEWEST_RESAMPLES <= permutations <= MOST_RESAMPLES:
         raise UsageError(f"permutations must be {FEWEST_RESAMPLES} to {MOST_RESAMPLES:,}.")
     return ResamplingOptions(permutations, random_seed, runner_for(nprocs))
 
 
 def _numbers(given: Any, name: str) -> Array:
-    """With NaN for whatever marks a missing value: a mask, None or pandas' NA."""
+    """Convert to an array of floats, with NaN for each masked value, None or pandas NA."""
     import pandas as pd
 
     if given is None:
@@ -166,6 +167,9 @@ def _numbers(given: Any, name: str) -> Array:
 
 
 def _block_numbers(blocks: Any, people: int, tested: int) -> Array:
+    """Check the labels of the blocks, and number them from 0. `tested` counts the
+    contrast's rows.
+    """
     import pandas as pd
 
     # As objects, or NumPy would turn a NaN among texts into the label "nan".

@@ -122,15 +122,17 @@ class Study:
 
     @property
     def reference(self) -> Reference:
-        """Its `affine`, the mask `voxels`, and by voxel the `fractions` and `directions` of the
-        cohort's fascicles.
+        """The cohort's reference fascicles, along which every visit was measured.
+
+        It has the `affine`, the mask `voxels`, and for each voxel of the mask the `fractions` and
+        `directions` of its fascicles.
         """
         return self._values.reference
 
     @cached_property
     def visits(self) -> pd.DataFrame:
-        """A row for each run, in the order of the columns of `values`, with the dataset's
-        variables.
+        """A table of the dataset's variables with a row for each run, ordered as the columns of
+        `values`.
         """
         runs = self._variables.runs
         table: dict[str, Any] = {
@@ -158,6 +160,7 @@ class Study:
         return f"sub-{label}"
 
     def _kept(self, exclude: Sequence[str]) -> Variables:
+        """Return the variables of the runs that `exclude` leaves."""
         for label in exclude:
             if not any(matches(label, run.name) for run in self._variables.runs):
                 raise UsageError(f"exclude: {label!r} matches no run.")
@@ -172,6 +175,7 @@ class Study:
         return self._measures[name]
 
     def _sets(self, elements: str) -> list[Averages]:
+        """Return the weights that average a run's values over each tract or each node."""
         if not self._atlas.tracts:
             return [self._atlas.whole] if elements == "tracts" else []
         return (
@@ -181,7 +185,7 @@ class Study:
         )
 
     def _means_and_coverage(self, measure: Measure, elements: str) -> NDArray[np.float32]:
-        """(2, elements, visits)."""
+        """Return the means and the coverage of each tract or node, as (2, elements, visits)."""
         columns = []
         for run in self._variables.runs:
             values = self._read(run.name, measure)
@@ -192,7 +196,7 @@ class Study:
     def values(
         self, measure: str | None = None, elements: str | None = None
     ) -> NDArray[np.float32]:
-        """One measure, as (elements, visits). It is NaN where a visit has no value.
+        """Return one measure as an array (elements, visits), with NaN where a visit has no value.
 
         Parameters
         ----------
@@ -216,7 +220,11 @@ class Study:
         return np.column_stack([self._read(run.name, wanted) for run in self._variables.runs])
 
     def graph(self, elements: str) -> Any:
-        """Which "voxels", "fascicles" or "nodes" are neighbours, as `test` takes it."""
+        """Return the sparse adjacency matrix of "voxels", "fascicles" or "nodes", as `test` takes
+        it.
+
+        For "tracts", which have no neighbours, it returns None.
+        """
         if elements not in self._elements:
             raise UsageError(f"elements must be one of {listed(self._elements)}, not {elements!r}.")
         if elements == "tracts":
@@ -233,11 +241,14 @@ class Study:
 
     @cached_property
     def profiles(self) -> pd.DataFrame:
-        """The same for each node."""
+        """Every measure's `value` and `coverage` for each visit and node of a tract, in
+        long form.
+        """
         labels = self._atlas.all_nodes.labels if self._atlas.tracts else {"tract": [], "node": []}
         return self._long("nodes", dict(labels))
 
     def _long(self, elements: str, places: dict[str, Any]) -> pd.DataFrame:
+        """Build a table with a row for each measure, visit and tract or node."""
         visits = self.visits[["participant_id", "session_id", "source"]]
         rows = visits.merge(pd.DataFrame(places), how="cross")
         parts = []
@@ -265,7 +276,7 @@ class Study:
         random_seed: int = 0,
         nprocs: int | None = None,
     ) -> StudyResult:
-        """The command's own analysis of the tracts, in its own terms. No file is written.
+        """Test the tracts as the command does, with options of the same names. No file is written.
 
         Parameters
         ----------
@@ -322,6 +333,7 @@ class Study:
         return self._result(ResultTables(results, wanted, design, atlas), statements)
 
     def _single_cases(self, sample: Sample, atlas: Atlas) -> StudyResult:
+        """Compare each member of the contrast's first group alone with the second group."""
         design, measure = sample.design, sample.measure
         norms = CaseNorms(sample, atlas, self._signals)
         hypothesis = hypothesis_of(design, self._space)
@@ -359,7 +371,7 @@ class Study:
         )
 
     def _with_own_names(self, text: str) -> str:
-        """Messages call people sub-<label>, which is not their name in every kind of study."""
+        """Replace each sub-<label> in a message by the name that this study gives that person."""
         labels = sorted({run.participant for run in self._variables.runs}, key=len, reverse=True)
         pattern = f"sub-({'|'.join(map(re.escape, labels))})"
         return re.sub(pattern, lambda match: self._participant_id(match[1]), text)
@@ -367,7 +379,8 @@ class Study:
     def plot(
         self, tract: str | None = None, measure: str | None = None, by: str | None = None
     ) -> "Figure":
-        """A tract's profile, as a Matplotlib figure: the mean over people, with its 95% band.
+        """Draw a tract's mean profile over people with its 95% band, and return the Matplotlib
+        figure.
 
         Parameters
         ----------

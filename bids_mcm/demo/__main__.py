@@ -42,7 +42,10 @@ DISTANCE = np.linalg.norm(
 
 
 def simulate(root: Path) -> SimulatedTissue:
-    """Two groups on one grid. Returns the truth of sub-01, who is scanned several times."""
+    """Write a BIDS dataset of patients and controls on one grid.
+
+    It returns the true tissue of sub-01, who is scanned several times.
+    """
     scheme = protocol({1000: 30})
     rng = np.random.default_rng(0)
     write_description(root)
@@ -66,9 +69,9 @@ def simulate(root: Path) -> SimulatedTissue:
 
 
 def simulate_visits(root: Path) -> None:
-    """Three visits about a year apart, of which sub-01 misses one.
+    """Write a BIDS dataset with three visits about a year apart, of which sub-01 misses one.
 
-    Patients lose more with each year.
+    Patients lose more of one bundle with each year.
     """
     scheme = protocol({1000: 30})
     rng = np.random.default_rng(1)
@@ -95,8 +98,9 @@ def simulate_visits(root: Path) -> None:
 
 
 def simulate_patient(root: Path) -> None:
-    """One patient with a cavity in the left front-to-back bundle, and its mask beside
-    the dataset.
+    """Write a dataset of one patient with a cavity in the left front-to-back bundle.
+
+    The cavity's mask is written beside the dataset.
     """
     rng = np.random.default_rng(2)
     tissue = person(rng)
@@ -115,25 +119,29 @@ def simulate_patient(root: Path) -> None:
 def scanned(
     tissue: SimulatedTissue, scheme: Scheme, diffusivity: float, rng: np.random.Generator
 ) -> Array:
+    """Simulate a scan (X, Y, Z, N) of int16 with Rician noise. `diffusivity` is in µm²/ms."""
     clean = signal(tissue, scheme, diffusivity, radial=0.5)
     return with_noise(clean, WHITE_MATTER_S0 / SNR, rng).round().astype(np.int16)
 
 
 def person(rng: np.random.Generator) -> SimulatedTissue:
-    """People differ in the width of a bundle, and from place to place in the density of each."""
+    """Draw a random head. People differ in one bundle's width, and locally in each
+    one's density.
+    """
     tissue = head(SHAPE, AFFINE, 15 + rng.uniform(-1, 1))
     variety = gaussian_filter(rng.normal(size=tissue.fractions.shape), (3, 3, 3, 0))
     return replace(tissue, fractions=tissue.fractions * (1 + 0.05 * variety / variety.std()))
 
 
 def with_loss(tissue: SimulatedTissue, loss: float) -> SimulatedTissue:
+    """Remove the share `loss` of one bundle's fraction, within RADIUS mm of CENTRE."""
     fractions = tissue.fractions.copy()
     fractions[DISTANCE < RADIUS, BUNDLE] *= 1 - loss
     return replace(tissue, fractions=fractions)
 
 
 def compare_study(out: Path) -> None:
-    """Which of the true fascicles have a significant one of the cohort's along them."""
+    """Print the share of true fascicles that are significant, in the planted loss and elsewhere."""
     truth = head(SHAPE, AFFINE)
     names = _cohort_names(out)
     peaks = nib.load(names.map("peaks")).get_fdata().reshape(*SHAPE, -1, 3)
@@ -164,6 +172,7 @@ def compare_study(out: Path) -> None:
 
 
 def compare_tracts(out: Path) -> None:
+    """Print the planted loss, and the findings that the group level made in tracts."""
     print(f"\nPlanted: {-100 * LOSS:+.0f}% in the middle of the {spelled_out(TRACT)}. Found:")
     findings = pd.read_csv(_cohort_names(out).table("findings", "vfPatientVsControl"), sep="\t")
     for row in findings.itertuples():
@@ -179,6 +188,7 @@ def _cohort_names(out: Path) -> StatNames:
 
 
 def compare_scan(truth: SimulatedTissue, out: Path) -> None:
+    """Print how often sub-01's fascicles were counted rightly, and their median angular error."""
     peaks = nib.load(
         Names(out, {"sub": "01", "run": "1"}, "ballstick", "auto").map("peaks")
     ).get_fdata()
@@ -194,6 +204,7 @@ def compare_scan(truth: SimulatedTissue, out: Path) -> None:
 
 
 def main(argv: list[str] | None = None) -> int:
+    """Simulate the dataset, analyse it unless told not to, and return the exit code."""
     parser = argparse.ArgumentParser(prog="python -m bids_mcm.demo", description=__doc__)
     parser.add_argument(
         "folder", metavar="DIR", type=Path, help="gets the folders bids, tracts and out"

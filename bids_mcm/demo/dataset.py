@@ -13,6 +13,7 @@ from bids_mcm.utils.arrays import Array
 
 
 def write_description(root: Path, **fields: Any) -> None:
+    """Create a dataset's folder and its dataset_description.json, with any further `fields`."""
     root.mkdir(parents=True, exist_ok=True)
     description = {
         "Name": "Simulated by bids_mcm",
@@ -25,9 +26,10 @@ def write_description(root: Path, **fields: Any) -> None:
 def write_run(
     root: Path, source: str, data: Array, affine: Array, scheme: Scheme, **metadata: Any
 ) -> Path:
-    """`source` is such as 'sub-01_run-2'.
+    """Write one run's image, gradient table and sidecar, and return the image's path.
 
-    The scheme is in world axes, and is stored by the BIDS rule.
+    `source` is a name such as "sub-01_run-2", and `data` has shape (X, Y, Z, N). The scheme's
+    vectors are in world axes, and are stored by the BIDS convention.
     """
     folder = root.joinpath(
         *(pair for pair in source.split("_") if pair.startswith(("sub-", "ses-"))), "dwi"
@@ -47,7 +49,7 @@ def write_run(
 
 
 def write_bundles(folder: Path, bundles: Mapping[str, Sequence[Array]]) -> None:
-    """One .tck file for each name. Points are in world mm."""
+    """Write one .tck file for each named bundle. A streamline is (points, 3) in world mm."""
     folder.mkdir(parents=True, exist_ok=True)
     for name, lines in bundles.items():
         tractogram = nib.streamlines.Tractogram(

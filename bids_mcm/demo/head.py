@@ -13,7 +13,7 @@ WHITE_MATTER_S0, WHITE_MATTER_DEPTH = 1000.0, 0.84
 
 
 def grid(voxel_mm: float = 3.0) -> tuple[tuple[int, ...], Array]:
-    """The shape and affine of an LAS grid around the head."""
+    """Return the shape and affine of an LAS grid that is centred on the head."""
     shape = np.round(FIELD_OF_VIEW / voxel_mm).astype(int)
     affine = np.diag([-voxel_mm, voxel_mm, voxel_mm, 1.0])
     affine[:3, 3] = -affine[:3, :3] @ (shape - 1) / 2
@@ -21,7 +21,10 @@ def grid(voxel_mm: float = 3.0) -> tuple[tuple[int, ...], Array]:
 
 
 def head(shape: tuple[int, ...], affine: Array, association_width: float = 15.0) -> SimulatedTissue:
-    """The tissue at each voxel's centre, with directions in the world axes of `affine`."""
+    """Return the tissue at each voxel's centre, with directions in the world axes of `affine`.
+
+    `association_width` is the radius of the two front-to-back bundles, in mm.
+    """
     position = np.moveaxis(np.indices(shape), 0, -1) @ affine[:3, :3].T + affine[:3, 3]
     x, y, z = np.moveaxis(position, -1, 0)
     depth = _depth(x, y, z)
@@ -56,14 +59,16 @@ def head(shape: tuple[int, ...], affine: Array, association_width: float = 15.0)
 
 
 def _depth(x: Array, y: Array, z: Array) -> Array:
-    """0 at the centre and 1 at the surface. The head narrows towards the front."""
+    """Return the relative radius, 0 at the centre and 1 at the surface of a head that narrows in
+    front.
+    """
     return np.asarray(
         np.linalg.norm(np.stack([x * (1 + y / 600), y, z], axis=-1) / HALF_AXES, axis=-1)
     )
 
 
 def streamlines() -> dict[str, list[Array]]:
-    """The head's tracts by name, in world mm."""
+    """Return the streamlines of the head's tracts by name, each (points, 3) in world mm."""
     t = np.arange(-70.0, 70, 2)
     across = [(u, v) for u in np.linspace(-1, 1, 7) for v in np.linspace(-1, 1, 15)]
     curves = {"CorpusCallosum": [(t, 42 * v + 0 * t, 10 + t * t / 260 + 7 * u) for u, v in across]}

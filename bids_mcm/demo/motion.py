@@ -10,7 +10,9 @@ from bids_mcm.utils.arrays import Array
 
 
 def random_motion(count: int, degrees: float, mm: float, rng: np.random.Generator) -> Array:
-    """Rigid matrices, up to these sizes. The first is the identity."""
+    """Draw rigid transforms (count, 4, 4) of up to these degrees and mm. The first is
+    the identity.
+    """
     vectors = rng.normal(size=(2, count, 3))
     vectors *= rng.random((2, count, 1)) / np.linalg.norm(vectors, axis=2, keepdims=True)
     matrices = np.tile(np.eye(4), (count, 1, 1))
@@ -20,8 +22,10 @@ def random_motion(count: int, degrees: float, mm: float, rng: np.random.Generato
 
 
 def moved_scan(tissue: SimulatedTissue, affine: Array, scheme: Scheme, motion: Array) -> Array:
-    """In each volume the tissue at world point x lies at `motion` · x, and the scanner's gradient
-    stays.
+    """Simulate a noise-free scan (X, Y, Z, N) of a head that moves between volumes.
+
+    `motion` has shape (N, 4, 4). In volume k the tissue from world point x lies at motion[k] · x.
+    The scanner's gradients stay fixed, so they turn relative to the tissue.
     """
     felt = np.linalg.solve(motion[:, :3, :3], scheme.bvecs[..., None])[..., 0]
     length = np.maximum(np.linalg.norm(felt, axis=1, keepdims=True), 1e-9)
@@ -34,15 +38,17 @@ def moved_scan(tissue: SimulatedTissue, affine: Array, scheme: Scheme, motion: A
 
 
 def on_one_hemisphere(scheme: Scheme, axis: int) -> Scheme:
-    """As in most scanners' tables, the gradients then average to about half a unit
-    along this axis.
+    """Flip each gradient to the positive side of an axis.
+
+    As in most scanners' tables, the gradients then average to about half a unit along that axis.
     """
     return Scheme(scheme.bvals, scheme.bvecs * np.where(scheme.bvecs[:, [axis]] < 0, -1, 1))
 
 
 def eddy_currents(scheme: Scheme, strength: float) -> Array:
-    """For each volume the map y → y + strength · (g · x), where the strongest gradient g has length
-    1.
+    """Return each volume's distortion by eddy currents, as affine matrices (N, 4, 4).
+
+    A point r moves along y by strength · (g · r), where the strongest gradient g has length 1.
     """
     matrices = np.tile(np.eye(4), (len(scheme), 1, 1))
     matrices[:, 1, :3] += (

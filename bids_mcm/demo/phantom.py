@@ -19,9 +19,11 @@ def phantom(
     classes: Sequence[tuple[int, int]] = CLASSES,
     grey: bool = False,
 ) -> SimulatedTissue:
-    """One class for each index of the first axis, at random orientations.
+    """Make independent voxels of known crossings at random orientations.
 
-    With `grey`, the voxels with no fascicle are grey matter and fluid in place of a ball.
+    The tissue has the shape (classes, *shape), and each class is a number of fascicles and the
+    angle in degrees between the first two. With `grey`, the voxels with no fascicle are grey matter
+    or fluid in place of a ball.
     """
     full = (len(classes), *shape)
     frames = np.linalg.qr(rng.normal(size=(*full, 3, 3)))[0]
@@ -45,7 +47,11 @@ def phantom(
 
 
 def angular_errors(found: Array, true: Array) -> Array:
-    """Degrees from each true fascicle to its match: 90 if it was missed, NaN in an empty slot."""
+    """Return the angle in degrees from each true fascicle to the estimated one matched with it.
+
+    `found` and `true` are unit vectors (..., L, 3), zero in unused slots. The result is (..., L)
+    for the larger L. It is 90 for a missed fascicle, and NaN in an empty slot.
+    """
     slots = max(found.shape[-2], true.shape[-2])
     ours, theirs = (padded(axes.reshape(-1, *axes.shape[-2:]), slots) for axes in (found, true))
     similarity = squared_cosines(theirs, ours)

@@ -10,8 +10,9 @@ from bids_mcm.utils.arrays import Array
 
 @dataclass(frozen=True)
 class SimulatedTissue:
-    """Shares of grey matter, fluid and up to three fascicles; the rest is a ball of
-    hindered water.
+    """The true tissue of each voxel: fractions of grey matter, fluid and up to three fascicles.
+
+    The rest is a ball of hindered water. `s0` is the signal at b = 0.
     """
 
     directions: Array  # (..., 3, 3), zero where there is no fascicle
@@ -22,11 +23,12 @@ class SimulatedTissue:
 
     @property
     def count(self) -> Array:
+        """The true number of fascicles in each voxel."""
         return np.asarray((self.fractions > 0).sum(axis=-1))
 
 
 def protocol(shells: dict[int, int], b0_volumes: int = 1) -> Scheme:
-    """A scheme with the given number of directions for each b-value."""
+    """Make a scheme with the given number of directions for each b-value in s/mm²."""
     bvals = [np.zeros(b0_volumes)]
     bvecs = [np.zeros((b0_volumes, 3))]
     for turn, (b, count) in enumerate(shells.items()):
@@ -38,10 +40,10 @@ def protocol(shells: dict[int, int], b0_volumes: int = 1) -> Scheme:
 def signal(
     tissue: SimulatedTissue, scheme: Scheme, diffusivity: float | Array = 1.7, radial: float = 0.0
 ) -> Array:
-    """Noise-free volumes; diffusivities in µm²/ms.
+    """Compute the noise-free signal (..., N) of the tissue. Diffusivities are in µm²/ms.
 
-    With a `radial` diffusivity, half of each fascicle is a zeppelin, so ball-and-stick is not the
-    true model.
+    Fascicles are sticks. With a `radial` diffusivity, half of each is a zeppelin, so that
+    ball-and-stick is not the true model.
     """
     b = (scheme.bvals / 1000).astype(np.float32)
     d = np.asarray(diffusivity, np.float32)[..., None]
@@ -62,7 +64,7 @@ def signal(
 
 
 def with_noise(clean: Array, sigma: float | Array, rng: np.random.Generator) -> Array:
-    """Rician noise."""
+    """Add Rician noise to a signal (..., N). `sigma` is one number, or one for each voxel."""
     real, imaginary = (
         np.asarray(sigma)[..., None] * rng.standard_normal(clean.shape, np.float32)
         for _ in range(2)

@@ -159,8 +159,8 @@ def _mean(volumes: Array, which: Array) -> Array:
 
 
 def _match_gains(raw: Series, volumes: Array, mask: Array) -> None:
-    """The parts of a split acquisition become one image, so those with one echo time
-    get one gain.
+    """Scale the parts of a split acquisition in place, so that those with one echo time have one
+    gain.
     """
     part = sets_of_one_gain(raw, volumes, mask)
     is_b0 = raw.scheme.is_b0

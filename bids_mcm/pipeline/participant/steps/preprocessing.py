@@ -125,6 +125,7 @@ class Preprocessing(Step[PreprocessingNotes]):
 
     @property
     def algorithm(self) -> int:
+        """The version of the algorithm, which depends on the corrections that were asked for."""
         steps = self.raw.settings.preprocess
         if "susceptibility" in steps:
             return 5
@@ -173,7 +174,9 @@ class Preprocessing(Step[PreprocessingNotes]):
         return changed(notes, warnings=said.warnings, notices=tuple(said.notices))
 
     def _refuse_if_others_need_it(self) -> None:
-        """Other settings would take the image from under the analyses that were made from it."""
+        """Raise an error if new settings would replace the image that other analyses were made
+        from.
+        """
         old = self.record.entry()
         if not old or not differences(
             old.made_from["Settings"], to_json(self.raw.settings.choices)
