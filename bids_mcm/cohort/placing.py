@@ -121,6 +121,7 @@ def shell_names(scheme: Scheme) -> Array:
 
 
 def chunks(count: int) -> Iterator[slice]:
+    """Split `count` rows into slices of CHUNK rows each."""
     return (slice(first, first + CHUNK) for first in range(0, count, CHUNK))
 
 

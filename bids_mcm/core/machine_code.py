@@ -65,6 +65,7 @@ def call_entry(address: int, words: bytes) -> bool:
 
 @functools.cache
 def this_target() -> Any:
+    """Initialise LLVM, and return its target for this machine."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     return llvm.Target.from_triple(llvm.get_process_triple())

@@ -113,6 +113,7 @@ class Mixture:
 
     @cached_property
     def axis_count(self) -> int:
+        """The number of distinct axes that the compartments use."""
         return len({term.axis for term in self.terms} - {None})
 
     @property

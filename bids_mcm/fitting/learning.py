@@ -77,6 +77,7 @@ class LearningVoxels:
 
     @property
     def is_enough(self) -> bool:
+        """Whether there are enough voxels of white matter to learn from."""
         return len(self.white_matter) >= FEWEST_VOXELS
 
     @cached_property
@@ -99,6 +100,7 @@ class LearningVoxels:
         )
 
     def batch(self, rows: Array, floor_scale: float) -> Batch:
+        """Prepare these rows for fitting, with the floors multiplied by `floor_scale`."""
         return replace(self.knowledge, floor_scale=floor_scale).batch(self.voxels, rows)
 
 

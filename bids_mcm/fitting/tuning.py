@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class FitConstants:
+    """The tuned constants by which fascicles are counted."""
+
     # Noise.
     smoothing_voxels: float = 2.0  # 9
     # The most that a voxel adds to its neighbours' variance, over the local geometric mean. Bad

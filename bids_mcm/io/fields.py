@@ -284,6 +284,7 @@ def phase_direction(part: Part) -> str | None:
 
 
 def are_opposed(first: Part, second: Part) -> bool:
+    """Return whether two images have opposed phase encoding. It is False if either's is unknown."""
     with suppress(UserError):
         return bool(phase_step(first) @ phase_step(second) < 0)
     return False

@@ -90,6 +90,7 @@ def is_unweighted(part: Part, settings: ReadSettings) -> bool:
 
 
 def count_bvals(part: Part) -> int:
+    """Return the number of b-values in an image's .bval file, or 0 if it has none."""
     return len(_read_bvals(part.bval)) if part.bval else 0
 
 

@@ -104,6 +104,7 @@ def split_name(path: Path) -> tuple[dict[str, str], str]:
 
 
 def source_entities(image: Path) -> dict[str, str]:
+    """Return the BIDS entities in an image's name, except desc and part."""
     return {
         key: value for key, value in split_name(image)[0].items() if key not in ("desc", "part")
     }

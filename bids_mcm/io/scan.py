@@ -48,6 +48,8 @@ class GradientVerdict(Plain, frozen=True):
 
 
 class Deviations(Plain, frozen=True):
+    """The file that describes a scan's gradient non-linearity, and the layout of its values."""
+
     file: str
     layout: str | None
 

@@ -47,6 +47,7 @@ class Series:
 
     @property
     def mask_files(self) -> list[Path]:
+        """The mask that the user gave, or else the masks that come with the run's images."""
         if self.settings.mask:
             return [self.run.user_file(self.settings.mask)]
         return sorted({part.mask for part in self.run.parts if part.mask})
@@ -64,6 +65,7 @@ class Series:
 
     @property
     def roi_file(self) -> Path | None:
+        """The file of the region that the user gave for this run, if any."""
         return self.run.user_file(self.settings.roi) if self.settings.roi else None
 
     @cached_property

@@ -20,6 +20,7 @@ ARTEFACTS = ("PARTICIPANT_ID_MISMATCH", "SIDECAR_WITHOUT_DATAFILE")
 
 
 def find_validator() -> str | None:
+    """Return the path of the BIDS validator, beside this Python or on the PATH, or None."""
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     return shutil.which("bids-validator-deno", path=path) or shutil.which(
         "bids-validator", path=path
@@ -27,6 +28,9 @@ def find_validator() -> str | None:
 
 
 def validator_errors(program: str, dataset: Path) -> list[dict[str, Any]]:
+    """Run the BIDS validator on a dataset, within a time limit, and return the errors that it
+    reports.
+    """
     with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryFile() as answer:
         environment = os.environ | {"DENO_DIR": cache, "DENO_NO_UPDATE_CHECK": "1"}
         command = [program, str(dataset), "--json"]

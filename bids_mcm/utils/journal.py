@@ -39,6 +39,7 @@ class Journal(logging.Handler):
         self.messages: list[Message] = []
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Keep a logged message if this journal is open and the message is not being repeated."""
         if self in _open.get() and not repeating.get():
             extra = vars(record)
             about = extra.get("journal", True), extra.get("notice"), extra.get("heading", False)

@@ -17,6 +17,7 @@ from bids_mcm.utils.compute.cpu import target_cpu
 
 
 def define_all() -> None:
+    """Tell Numba how to compile `lanes.full_block` and `lanes.diagonal_block`."""
     kinds = RowsType, RowsType, types.Integer, types.BaseTuple
     define(lanes.full_block, kinds, types.none, _block(diagonal=False))
     define(lanes.diagonal_block, kinds, types.none, _block(diagonal=True))

@@ -22,6 +22,7 @@ from bids_mcm.core.native.vectors import (
 
 
 def define_all() -> None:
+    """Tell Numba how to compile the functions of `lanes` that address or allocate memory."""
     define(lanes.as_rows, (types.Array,), rows_type, _as_rows)
     define(lanes.rows_from, (types.Array, types.Integer), rows_type, _as_rows)
     define(lanes.stack_rows, (types.IntegerLiteral,), rows_type, _stack_rows)

@@ -19,6 +19,7 @@ _SCALARS = {int: types.int64, float: types.float32, bool: types.boolean}
 
 
 def argument_types(function: Callable[..., Any]) -> tuple[Any, ...]:
+    """Return the Numba type of each argument of a kernel."""
     return tuple(map(_numba_type, kinds_of(function)))
 
 

@@ -22,14 +22,20 @@ _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
 
 
 class LanesType(types.Type):
+    """Numba's type for a SIMD vector with one float in each lane."""
+
     llvm = _FLOATS
 
 
 class MaskType(types.Type):
+    """Numba's type for a SIMD vector with one boolean in each lane."""
+
     llvm = _FLAGS
 
 
 class RowsType(types.Type):
+    """Numba's type for a pointer to rows of lanes."""
+
     # numba cannot yet keep an opaque pointer in a variable, so this is its own plain pointer.
     llvm = cgutils.voidptr_t
 
@@ -197,6 +203,7 @@ def _bits(builder: Any, mask: Any) -> Any:
 
 
 def define_all() -> None:
+    """Tell Numba how to compile the operators and functions on lanes."""
     _define_operators()
     of_one = {
         lanes.splat: lambda builder, value: value,

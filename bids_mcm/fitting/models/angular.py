@@ -56,6 +56,7 @@ class AngularBasis:
 
     @property
     def leftover_freedom(self) -> int:
+        """The number of volumes, less the basis functions and the repeated volumes."""
         return (
             len(self.vectors)
             - self.vectors.shape[1]

@@ -19,6 +19,8 @@ FEWEST_DUPLICATES = 0.2  # as a share of the weighted volumes; dense schemes hav
 
 @dataclass(frozen=True)
 class Duplicates:
+    """The groups of volumes that repeat one measurement, each as an array of indices."""
+
     groups: tuple[Array, ...] = ()  # the volumes of each gradient that has several
 
     @property

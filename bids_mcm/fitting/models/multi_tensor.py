@@ -46,12 +46,14 @@ class TensorModel(Model):
     """Tensors are averaged in the log-Euclidean sense, and written whole."""
 
     def for_averaging(self, candidate: Candidate) -> Candidate:
+        """Replace each tensor by its matrix logarithm, so that their mean is log-Euclidean."""
         logarithm = _apply(lambda values: np.log(np.maximum(values, 1e-6)), tensors(candidate))
         return replace(
             candidate, own=dict(zip(_LOGARITHM, np.moveaxis(logarithm, -1, 0), strict=True))
         )
 
     def from_averaging(self, candidate: Candidate) -> Candidate:
+        """Turn averaged matrix logarithms back into tensors."""
         return _from_tensors(
             candidate,
             _apply(np.exp, np.stack([candidate.own[name] for name in _LOGARITHM], axis=-1)),
@@ -63,6 +65,7 @@ class TensorModel(Model):
         return (*self.shared, "tensor", "tensorfa", "tensormd", "tensorad", "tensorrd")
 
     def to_maps(self, answer: Candidate) -> dict[str, Array]:
+        """Return each fascicle's tensor, FA, MD, AD and RD, with all diffusivities in mm²/s."""
         whole = tensors(answer)
         values, vectors = eigen(whole)
         flat = Tensors(values.reshape(-1, 3), vectors)

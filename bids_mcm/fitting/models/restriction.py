@@ -39,6 +39,7 @@ _ROOTS = _roots()
 
 @inline
 def new_timing(points: Points, i: int) -> bool:
+    """Return whether measurement `i` is the first, or has another δ or Δ than the one before it."""
     table = points.table
     return (
         i == 0

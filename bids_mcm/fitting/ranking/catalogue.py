@@ -66,6 +66,7 @@ class Composite:
 
     @cached_property
     def mixture(self) -> Mixture:
+        """The model's compartments with the bounds of their parameters, as the fit takes them."""
         terms = tuple(
             place[name][0] for place, name in zip(PLACES, self.compartments, strict=False)
         )
@@ -76,6 +77,7 @@ class Composite:
 
     @property
     def needs_timings(self) -> bool:
+        """Whether the model has a radius, whose signal depends on the pulse timings δ and Δ."""
         return any(name.endswith("radius") for name in self.mixture.bounds)
 
     def nested(self) -> Iterator["Composite"]:
@@ -103,6 +105,9 @@ class Composite:
         return rows
 
     def random_starts(self, axis: Array, count: int, rng: np.random.Generator) -> Array:
+        """Draw `count` starting points, each a row of fractions, scalars and a unit vector near
+        `axis`.
+        """
         axes = axis + rng.normal(0, 0.1, (count, 3))
         axes *= np.copysign(1, axes[:, 2:]) / np.linalg.norm(axes, axis=1, keepdims=True)
         scalars = [rng.uniform(*SCALARS[name][2:], count) for name in self.mixture.bounds]

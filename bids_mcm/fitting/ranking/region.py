@@ -44,6 +44,7 @@ class RegionSignal:
 
     @property
     def has_timings(self) -> bool:
+        """Whether the pulse timings δ and Δ are known."""
         return self.points.shape[1] > 3
 
 

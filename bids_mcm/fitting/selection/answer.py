@@ -28,6 +28,7 @@ def weighted_sum(weights: Array, values: Iterable[Array]) -> Array:
 
 
 def average_shared(members: Sequence[Candidate], weights: Array) -> dict[str, Array]:
+    """Average over the candidates each parameter that a voxel's fascicles share."""
     return {
         name: weighted_sum(weights, (m.shared[name] for m in members)) for name in members[0].shared
     }

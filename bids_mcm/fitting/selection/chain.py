@@ -41,6 +41,10 @@ _ROOM = 32
 
 
 class Schedule(NamedTuple):
+    """The Markov chain's sweeps of burn-in, its sweeps between samples, and its bounds on
+    diffusivity.
+    """
+
     burn_in: int
     every: int
     lowest_diffusivity: float

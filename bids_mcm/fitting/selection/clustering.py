@@ -35,6 +35,7 @@ def cluster(axes: Array, occupancy: Array, most: int) -> Array:
 
 
 def sum_by_label(values: Array, labels: Array, count: int) -> Array:
+    """Sum `values` (voxels, items, K) over the items of each label, giving (voxels, count, K)."""
     out = np.zeros((len(values), count, values.shape[2]), np.float32)
     _sum_by_label(floats(values), labels, out)
     return out

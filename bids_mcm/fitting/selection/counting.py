@@ -162,6 +162,7 @@ def refit_angular(signal: AngularSignal, previous: Candidates) -> Candidates:
 
 
 def angular_prediction(observed: Observations, member: Candidate) -> Array:
+    """Predict the observations from a candidate of the angular model."""
     return ANGULAR_MODEL.mixture(member.count).predict(observed.points, ANGULAR_MODEL.pack(member))
 
 

@@ -18,6 +18,8 @@ _held: ContextVar[list[Notice] | None] = ContextVar("notices", default=None)
 
 
 class Check(NamedTuple):
+    """How grave a failed check is, and what the user can do about it."""
+
     severity: Severity
     remedy: str
 

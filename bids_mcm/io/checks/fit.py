@@ -32,6 +32,8 @@ JUDGED_IN_SLICE = 1500
 
 @dataclass(frozen=True)
 class FitCheck:
+    """What the check of a fit found: its warnings, the SNR of white matter, and slice dropouts."""
+
     notices: list[Notice]
     snr: float | None
     residuals: Array  # by slice and volume

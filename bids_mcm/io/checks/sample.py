@@ -12,6 +12,7 @@ DIM = 0.15
 
 
 def evenly_sampled(rows: Array) -> Array:
+    """Take at most MOST_VOXELS of the rows, at even steps."""
     return rows[:: -(-len(rows) // MOST_VOXELS)]
 
 

@@ -129,6 +129,7 @@ class MeasuredMap(NamedStep[Plain]):
 
     @property
     def names(self) -> Names:
+        """The names of the run's files."""
         return self.fit.names
 
     @property
@@ -140,9 +141,15 @@ class MeasuredMap(NamedStep[Plain]):
         return self.record.path.with_suffix(".npz")
 
     def parents(self) -> list[Record[Any]]:
+        """The values depend on the user's map, the run's results in this space, and the
+        reference.
+        """
         return [self.stored.record, *records_in(self.space, self.fit), reference_record(self.study)]
 
     def make(self, draft: Draft, job: Job) -> Plain:
+        """Sample the user's map in the reference's voxels, with NaN where the scan's map is mostly
+        unknown.
+        """
         voxels = read_reference(self.study.other("reference")).voxels
         in_template = self.stored.in_template(self.space.name)
         if in_template is not None:

@@ -16,6 +16,8 @@ log = logging.getLogger(__name__)
 
 
 class LesionFile(Plain, frozen=True):
+    """The path and the digest of a lesion mask."""
+
     path: str  # from the output folder
     digest: str
 

@@ -228,6 +228,7 @@ def quality_page(root: Path) -> Path:
 
 
 def analysis_folder(root: Path, name: str | None) -> Path:
+    """Return the folder of a named analysis, or the folder `group` itself for None."""
     return root / "group" / (f"analysis-{name}" if name else "")
 
 

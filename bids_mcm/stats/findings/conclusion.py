@@ -181,4 +181,5 @@ class Conclusion(Plain, frozen=True):
 
     @classmethod
     def not_tested(cls, reason: str) -> "Conclusion":
+        """Return the conclusion that nothing could be tested, for this reason."""
         return cls(Verdict.NOT_TESTED, reason=reason)

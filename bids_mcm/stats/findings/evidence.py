@@ -49,6 +49,7 @@ def group_summaries(values: Array, design: Design) -> list[GroupSummary]:
 
 
 def summary_of(label: str, values: Array) -> GroupSummary:
+    """Return the number, mean and standard deviation of a group's finite values."""
     known = values[np.isfinite(values)].astype(float)
     deviation = float(known.std(ddof=1)) if len(known) > 1 else None
     return GroupSummary(label, len(known), float(known.mean()) if len(known) else 0.0, deviation)

@@ -43,9 +43,13 @@ class AfqTables(TractTables):
         return {**super().inputs(), "the covariates": names, "their values": values}
 
     def parents(self) -> list[Record[Any]]:
+        """The tables depend on the study's variables too."""
         return [*super().parents(), variables_record(self.source.study)]
 
     def make(self, draft: Draft, job: Job) -> Plain:
+        """Write the tract profiles, the subjects' variables and each tract's core in
+        AFQ's layout.
+        """
         folder = self.names.other("afq")
         has_visits = len(self.source.visits) > len({run.participant for run in self.source.runs})
         visits = {

@@ -74,6 +74,7 @@ class AppliedDesign:
 
     @cached_property
     def origin(self) -> Origin:
+        """The request, the choices and a digest of the data, which together identify the test."""
         design = self.design
         people = [(label, each.visits, each.times) for label, each in design.people.items()]
         matrices = [design.matrix.round(9) + 0.0]  # adding 0 turns -0 into 0
@@ -104,6 +105,7 @@ class AppliedDesign:
 
     @cached_property
     def confounds(self) -> list[Confound]:
+        """The check of each recorded variable for confounding with the tested term."""
         return find_confounds(self.design, self.variables)
 
     @cached_property

@@ -61,6 +61,7 @@ class StudyCalibration(NamedStep[Plain]):
         return {"the calibration": self.calibrations, "the runs": digest(self.sources)}
 
     def make(self, draft: Draft, job: Job) -> Plain:
+        """Write calibration.json, if the fits have a calibration."""
         if self.calibrations:
             study, *others = to_json(self.calibrations)
             about = {

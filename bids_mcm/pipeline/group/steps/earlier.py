@@ -34,6 +34,7 @@ _OLDER = "an older release made them by other methods"
 
 
 def all_tests(study: StatNames) -> Earlier:
+    """Return the stored tests of every analysis in the output folder, by the analysis's name."""
     return {name: stored_tests(study.of_analysis(name)) for name in analyses_in(study.root)}
 
 

@@ -46,6 +46,7 @@ class CohortFixels(NamedStep[Plain]):
 
     @property
     def names(self) -> StatNames:
+        """The names of the analysis's files."""
         return self.analysis.names
 
     def inputs(self) -> Mapping[str, object]:
@@ -56,6 +57,7 @@ class CohortFixels(NamedStep[Plain]):
         }
 
     def parents(self) -> list[Record[Any]]:
+        """The export depends on the study's values, its variables and the exported tests."""
         return [
             values_record(self.analysis.study),
             variables_record(self.analysis.study),
@@ -63,6 +65,9 @@ class CohortFixels(NamedStep[Plain]):
         ]
 
     def make(self, draft: Draft, job: Job) -> Plain:
+        """Write a fixel directory with the reference's and each run's fractions, and each test's
+        results.
+        """
         values = self.analysis.values
         folder = self.names.other("fixels")
         runs = list(self.analysis.fits)

@@ -37,6 +37,10 @@ from bids_mcm.utils.settings import FitSettings
 
 
 class MeasuredNotes(Plain, frozen=True):
+    """What is recorded of a run's measurement on the reference: its fit error, measures
+    and shells.
+    """
+
     error: float | None  # the median fit error where the cohort has a fascicle, as a share of S0
     quantities: list[str]
     b_values: list[int]
@@ -61,6 +65,7 @@ class Measured(NamedStep[MeasuredNotes]):
 
     @property
     def names(self) -> Names:
+        """The names of the run's files."""
         return self.fit.names
 
     @property
@@ -75,6 +80,7 @@ class Measured(NamedStep[MeasuredNotes]):
         return self.fit.mask_digests
 
     def parents(self) -> list[Record[Any]]:
+        """The values depend on the run's results in this space, and on the reference."""
         return [*records_in(self.space, self.fit), reference_record(self.cohort)]
 
     def displaced(self, notes: MeasuredNotes, job: Job) -> list[Record[Plain]]:
@@ -85,10 +91,14 @@ class Measured(NamedStep[MeasuredNotes]):
         return [Record(self.names.root, path, Plain) for path in paths if path.exists()]
 
     def flaw(self, job: Job) -> str | None:
+        """Name any measures that were not yet attempted when the stored values were made."""
         lacking = MEASURES.keys() - {*self.record.notes().attempted}
         return f"it lacks {', '.join(sorted(lacking))}" if lacking else None
 
     def make(self, draft: Draft, job: Job) -> MeasuredNotes:
+        """Fit the run's fractions along the reference's fascicles, and store them with its other
+        measures.
+        """
         fit = self.fit
         reference = read_reference(self.cohort.other("reference"))
         transfer = Transfer.of(fit, self.space, reference.voxels)

@@ -46,6 +46,7 @@ class ParticipantTests(NamedStep[ParticipantTestNotes]):
 
     @property
     def names(self) -> Names:
+        """The names of the participant's files within this analysis."""
         return replace(self.repeats.names, analysis=self.analysis)
 
     @property
@@ -79,9 +80,13 @@ class ParticipantTests(NamedStep[ParticipantTestNotes]):
         }
 
     def parents(self) -> list[Record[BootstrapNotes]]:
+        """The tests depend on the bootstrap alone."""
         return [bootstrap_record(self.repeats)]
 
     def make(self, draft: Draft, job: Job) -> ParticipantTestNotes:
+        """Test each candidate's weight, and any mean fractions, by their bootstrap means and
+        variances.
+        """
         first = self.repeats.fits[0]
         names = self.repeats.names
         prefix = "repeat" if self.repeats.pooled else "boot"

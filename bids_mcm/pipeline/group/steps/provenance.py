@@ -109,6 +109,7 @@ def _left_out(applied: AppliedDesign) -> dict[str, str]:
 
 
 def design_matrix(design: Design) -> DesignMatrix:
+    """Return a design's matrix and the names of its columns, as a sidecar records them."""
     return DesignMatrix(list(design.columns), design.matrix.round(8).tolist(), design.tested)
 
 

@@ -50,15 +50,18 @@ class GroupRanking(Step[Plain]):
 
     @property
     def names(self) -> StatNames:
+        """The names of the ranking's files in the folder `group`."""
         root = self.rankings[0][1].root
         return StatNames(root, root / "group", "desc-ranking", "auto")
 
     @property
     def record(self) -> Record[Plain]:
+        """The record of the ranking across runs."""
         return Record(self.names.root, self.names.record("models"), Plain)
 
     @property
     def lock(self) -> Path:
+        """The lock of the group's files."""
         return self.names.lock
 
     @property
@@ -72,6 +75,7 @@ class GroupRanking(Step[Plain]):
         return {"the warnings": self.warnings}
 
     def parents(self) -> list[Record[RankingNotes]]:
+        """The group's ranking depends on each run's own."""
         return [record for _, record in self.rankings]
 
     @cached_property
@@ -91,6 +95,7 @@ class GroupRanking(Step[Plain]):
         return Ranks([models[m] for m in order], mean[order], ranks[:, order])
 
     def make(self, draft: Draft, job: Job) -> Plain:
+        """Write the table of the models' mean ranks, and that of their ranks in each run."""
         each_run = [
             dict(zip(RUN_COLUMNS, (f"sub-{run.subject}", run.name, model, place), strict=True))
             for (run, _), row in zip(self.rankings, self.ranks.by_run, strict=True)

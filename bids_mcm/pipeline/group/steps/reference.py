@@ -43,6 +43,7 @@ class ReferenceNotes(Plain, frozen=True):
 
 
 def reference_record(names: StatNames) -> Record[ReferenceNotes]:
+    """Return the record of a study's reference, whether it was pooled or copied."""
     return Record(names.root, names.record(PooledReference.step), ReferenceNotes)
 
 
@@ -74,9 +75,13 @@ class PooledReference(NamedStep[ReferenceNotes]):
         return {"the runs": digest(runs), "the calibration": self.calibrations}
 
     def flaw(self, job: Job) -> str | None:
+        """Say what is damaged in the stored reference, if anything."""
         return stored.damage_of(stored.read_reference, self.names.other("reference"))
 
     def make(self, draft: Draft, job: Job) -> ReferenceNotes:
+        """Pool the runs' signals with equal weight for each person, and find the fascicles in the
+        pool.
+        """
         space = self.space
         fits = self.fits
         runs_of = Counter(fit.run.subject for fit in self.fits)
@@ -177,9 +182,11 @@ class CopiedReference(NamedStep[ReferenceNotes]):
         return super().update(job)
 
     def flaw(self, job: Job) -> str | None:
+        """Say what is damaged in the stored reference, if anything."""
         return stored.damage_of(stored.read_reference, self.names.other("reference"))
 
     def make(self, draft: Draft, job: Job) -> ReferenceNotes:
+        """Copy the given reference into the output folder, and write its maps."""
         reference = stored.read_reference(self.source)
         stored.copy_files(
             draft,
@@ -209,18 +216,24 @@ class ReferenceTracts(NamedStep[TractsNotes]):
 
     @property
     def folder(self) -> Path:
+        """Where the tracts are stored: with the reference, or in a named analysis's own folder."""
         return self.names.other("bundles" if self.names.analysis else "reference")
 
     def inputs(self) -> Mapping[str, object]:
         return {"the bundles": self.bundles}
 
     def parents(self) -> list[Record[Any]]:
+        """The tracts depend on the reference."""
         return [reference_record(self.study)]
 
     def flaw(self, job: Job) -> str | None:
+        """Say what is damaged in the stored tracts, if anything."""
         return stored.damage_of(stored.about_tracts, self.folder)
 
     def make(self, draft: Draft, job: Job) -> TractsNotes:
+        """Assign the reference's fascicles to the bundles, or copy the tracts of a
+        given reference.
+        """
         if isinstance(self.source, Path):
             files = [stored.TRACT_ARRAYS, stored.TRACT_DESCRIPTION]
             stored.copy_files(draft, self.source, self.folder, files)

@@ -25,6 +25,7 @@ LEAST_SPREAD = {"count": 0.02, "error": 0.003, "noise": 0.003, "motion": 0.1, "c
 
 
 def run_columns(candidates: int) -> dict[str, str]:
+    """Describe each column of the group's table of runs, for this number of candidate models."""
     return {
         "participant_id": "The participant.",
         "source": "The run.",
@@ -73,6 +74,7 @@ class Quality(NamedStep[QualityNotes]):
 
     @property
     def names(self) -> Names:
+        """The names of the run's files."""
         return self.fit.names
 
     def inputs(self) -> Mapping[str, object]:
@@ -82,9 +84,13 @@ class Quality(NamedStep[QualityNotes]):
         }
 
     def parents(self) -> list[Record[FitNotes]]:
+        """The figures depend on the run's fit."""
         return [self.fit.record]
 
     def make(self, draft: Draft, job: Job) -> QualityNotes:
+        """Measure the run's head motion and, in white matter, its fascicle counts, fit error and
+        noise.
+        """
         fit = self.fit
         white = self.fit.test_mask(None)
         figures: dict[str, float] = {"voxels": int(white.sum())}
@@ -123,6 +129,7 @@ class RunTable(NamedStep[RunTableNotes]):
 
     @property
     def names(self) -> StatNames:
+        """The names of the group's files, without a space."""
         return group_names(self.fits[0].names, None)
 
     def inputs(self) -> Mapping[str, object]:
@@ -130,6 +137,9 @@ class RunTable(NamedStep[RunTableNotes]):
         return {"the runs": digest(to_json(runs))}
 
     def make(self, draft: Draft, job: Job) -> RunTableNotes:
+        """Write the table of runs, and flag those that fail a check or lie far from the cohort's
+        median.
+        """
         columns = run_columns(self.fits[0].settings.max_fascicles + 1)
         figures = [self.figures[fit.run.name] for fit in self.fits]
         flags = [self._failed_checks(fit, own) for fit, own in zip(self.fits, figures, strict=True)]

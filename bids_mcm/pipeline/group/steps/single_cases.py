@@ -117,6 +117,7 @@ class CaseDesign(NamedStep[TestNotes]):
 
     @property
     def names(self) -> StatNames:
+        """The names of the test's files."""
         return self.plan.names
 
     @property
@@ -133,6 +134,7 @@ class CaseDesign(NamedStep[TestNotes]):
         return [record for record in everybody if record.path.parents[1].name not in folders]
 
     def make(self, draft: Draft, job: Job) -> TestNotes:
+        """Write the design that all single cases of the test share."""
         draft.add_text(_design_file(self.plan), as_json(to_json(self.plan.sidecar) | STAMP))
         return self.plan.new_notes()
 
@@ -151,6 +153,7 @@ class SingleCase(NamedStep[CaseNotes]):
 
     @cached_property
     def names(self) -> Names:
+        """The names of the patient's files in this space and analysis."""
         entities = {"sub": self.label, "space": self.runs[0].space.name}
         return replace(self.runs[0].names, entities=entities, analysis=self.plan.names.analysis)
 
@@ -171,6 +174,7 @@ class SingleCase(NamedStep[CaseNotes]):
         return {"the test": digest(self.plan.inputs)}
 
     def parents(self) -> list[Record[Any]]:
+        """The comparison depends on the patient's measured runs."""
         return [each.record for each in self.runs]
 
     def _sidecar(self) -> CohortSidecar:
@@ -187,6 +191,7 @@ class SingleCase(NamedStep[CaseNotes]):
         )
 
     def make(self, draft: Draft, job: Job) -> CaseNotes:
+        """Compare the patient with the controls in each measure, and write the results."""
         notes = CaseNotes(self._sidecar(), {}, {}, shown=self._shown)
         for norms in self.norms:
             self._write(draft, norms, notes)
@@ -241,6 +246,7 @@ class CasesTable(NamedStep[Plain]):
 
     @property
     def names(self) -> StatNames:
+        """The names of the test's files."""
         return self.plan.names
 
     @property
@@ -251,9 +257,11 @@ class CasesTable(NamedStep[Plain]):
         return {"the cases": digest([case.record.identity for case in self.cases])}
 
     def parents(self) -> list[Record[Any]]:
+        """The table depends on the design of the single cases."""
         return [self.design_record]
 
     def make(self, draft: Draft, job: Job) -> Plain:
+        """Gather all patients' findings in one table for each contrast."""
         outcomes = {f"sub-{case.label}": case.record.notes().tracts for case in self.cases}
         for contrast in next(iter(outcomes.values())):
             conclusions = {who: own[contrast].conclusion for who, own in outcomes.items()}

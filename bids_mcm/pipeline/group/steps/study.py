@@ -45,6 +45,7 @@ class Index(NamedStep[Notes]):
         return {"the content": digest(to_json(self.notes))}
 
     def parents(self) -> list[Record[Any]]:
+        """The index depends on the study's reference."""
         return [reference_record(self.names.of_analysis(None))]
 
     def make(self, draft: Draft, job: Job) -> Notes:
@@ -89,6 +90,7 @@ class Masks:
 
     @cached_property
     def is_shared(self) -> bool:
+        """Whether the mask lies in the common space, and so serves all runs."""
         return self.space.holds(self.pattern)
 
     def check(self) -> None:
@@ -113,6 +115,7 @@ class Masks:
 
     @cached_property
     def digest(self) -> str | None:
+        """A digest of the mask's file or of every run's own, or None without a mask."""
         if not self.pattern or "{" not in self.pattern:
             return self.pattern and file_digest(Path(self.pattern))
         return digest(

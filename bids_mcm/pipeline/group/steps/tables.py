@@ -79,10 +79,12 @@ class TractTables(NamedStep[Plain]):
         return {"the mask": self.source.mask}
 
     def parents(self) -> list[Record[Any]]:
+        """The tables depend on the study's values and on the tracts."""
         assert self.source.tracts_record
         return [values_record(self.source.study), self.source.tracts_record]
 
     def make(self, draft: Draft, job: Job) -> Plain:
+        """Write the tables of each run's values in the tracts."""
         atlas = self.source.atlas
         assert atlas.tracts
         add_value_tables(draft, self.names, atlas.tracts, self._values(), atlas.unresolved, {})
@@ -138,6 +140,9 @@ class WideTable(TractTables):
         }
 
     def make(self, draft: Draft, job: Job) -> Plain:
+        """Write a table with a row for each visit, and a column for each covariate and each tract's
+        measure.
+        """
         measures = self.source.measures
         tracts = [WHOLE, *self.source.atlas.all_tracts.names]
         covariates = [column for column in self.columns if column.name not in WHO]
@@ -221,6 +226,7 @@ class RegionTables(NamedStep[Plain]):
         return {"the mask": self.source.mask, "the atlas": self.digests}
 
     def parents(self) -> list[Record[Any]]:
+        """The tables depend on the study's values."""
         return [values_record(self.source.study)]
 
     def displaced(self, notes: Plain, job: Job) -> list[Record[Any]]:
@@ -233,6 +239,7 @@ class RegionTables(NamedStep[Plain]):
         return [record] if has_them else []
 
     def make(self, draft: Draft, job: Job) -> Plain:
+        """Write each person's means in the regions of the atlas, and their means over people."""
         # The weights were the first columns to be released, and stay first.
         weights = [each for each in self.source.measures if each.family == WEIGHTS]
         others = [each for each in self.source.measures if each.family != WEIGHTS]

@@ -30,6 +30,7 @@ class CohortTests(NamedStep[TestNotes]):
 
     @property
     def names(self) -> StatNames:
+        """The names of the test's files."""
         return self.plan.names
 
     @property
@@ -59,6 +60,7 @@ class CohortTests(NamedStep[TestNotes]):
         return self.plan.inputs
 
     def parents(self) -> list[Record[Any]]:
+        """The files depend on the stored comparisons of the maps and of the tracts."""
         return [step.record for step in (self.maps, self.tracts) if step]
 
     def update(self, job: Job) -> bool:
@@ -71,6 +73,7 @@ class CohortTests(NamedStep[TestNotes]):
         return super().update(job)
 
     def make(self, draft: Draft, job: Job) -> TestNotes:
+        """Write each measure's statistical maps and tables."""
         notes = self.plan.new_notes()
         for measure in self.plan.measures:
             self._write(draft, job, measure, notes)

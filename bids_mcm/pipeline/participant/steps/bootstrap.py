@@ -101,21 +101,30 @@ class Bootstrap(Step[BootstrapNotes]):
 
     @property
     def record(self) -> Record[BootstrapNotes]:
+        """The record of the bootstrap of these runs."""
         return bootstrap_record(self.repeats)
 
     @property
     def lock(self) -> Path:
+        """The lock of these runs' files."""
         return self.repeats.names.lock
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the number of replicates, the seed, and whether repeated scans count
+        as aligned.
+        """
         return vars(
             _Choices(self.replicates, self.random_seed, self.aligned and self.repeats.pooled)
         )
 
     def parents(self) -> list[Record[FitNotes]]:
+        """The bootstrap depends on the fit of each of its runs."""
         return [fit.record for fit in self.repeats.fits]
 
     def make(self, draft: Draft, job: Job) -> BootstrapNotes:
+        """Resample the one scan or the repeated scans, and write the maps that sum up the
+        replicates.
+        """
         fits = self.repeats.fits
         names = self.repeats.names
         if not all(map(can_be_built_on, fits)):

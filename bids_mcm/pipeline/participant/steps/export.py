@@ -45,19 +45,24 @@ class Export(Step[Plain]):
 
     @property
     def record(self) -> Record[Plain]:
+        """The record of this kind of export for the run."""
         return Record(self.fit.names.root, self.fit.names.record(self.kind), Plain)
 
     @property
     def lock(self) -> Path:
+        """The lock of the run's files."""
         return self.fit.names.lock
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the random seed, which affects only the bedpostx export."""
         return {"seed": self.random_seed if self.kind == "bedpostx" else None}
 
     def parents(self) -> list[Record[FitNotes]]:
+        """The export depends on the run's fit."""
         return [self.fit.record]
 
     def make(self, draft: Draft, job: Job) -> Plain:
+        """Write the run's fit in the format that `kind` names."""
         log.info("%s: exporting %s.", self.fit.run.name, self.kind)
         writer = MapWriter(draft, self.fit.grid, self.fit.mask(), to_json(self.fit.notes.sidecar))
         _WRITERS[self.kind](self.fit, writer, self.random_seed, job)

@@ -111,17 +111,21 @@ class FitStep(Step[FitNotes]):
 
     @property
     def record(self) -> Record[FitNotes]:
+        """The record of the run's fit by this model and selection method."""
         return fit_record(self.names)
 
     @property
     def lock(self) -> Path:
+        """The lock of the run's files."""
         return self.names.lock
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the digests of the input files, the settings and any given calibration."""
         settings = asdict(self.settings) | (self.series.raw or self.series).settings.choices
         return to_json(Ingredients(self.series.digests, settings, self.calibration))
 
     def parents(self) -> list[Record[PreprocessingNotes]]:
+        """The fit depends on the preprocessing, if this program did any."""
         return [preprocessing_record(self.names)] if self.series.raw else []
 
     def flaw(self, job: Job) -> str | None:
@@ -140,6 +144,7 @@ class FitStep(Step[FitNotes]):
         return misreading(notes.reader, notes.mask, self.series, job)
 
     def make(self, draft: Draft, job: Job) -> FitNotes:
+        """Load the scan, calibrate, check the gradients, fit every voxel and write the maps."""
         series = self.series
         advise_preprocessing(series)
         scan = load_scan(series, job.runner, job.mem_mb)
@@ -181,6 +186,7 @@ class FitStep(Step[FitNotes]):
         )
 
     def displaced(self, notes: FitNotes, job: Job) -> list[Record[FitNotes]]:
+        """Return the records of the run's other fits that this one replaces."""
         return self._rivals(notes.mask, job.force)
 
     def _rivals(self, mask: str, force: bool) -> list[Record[FitNotes]]:

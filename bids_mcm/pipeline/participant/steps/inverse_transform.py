@@ -40,9 +40,13 @@ class InverseTransform(NamedStep[Plain]):
         return self.names.inverse_transform(self.maps.template.name)
 
     def parents(self) -> list[Record[Any]]:
+        """The inverse depends on the run's registration to the template."""
         return [self.maps.record]
 
     def make(self, draft: Draft, job: Job) -> Plain:
+        """Invert the warp, and write the displacement in mm from each voxel of the scan to the
+        template.
+        """
         warp = self.maps.warp()
         grid = self.maps.fit.grid
         brain = Volume(warp.mask, grid.affine)

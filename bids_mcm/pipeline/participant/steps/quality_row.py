@@ -78,13 +78,16 @@ class QualityRow(Step[RowNotes]):
 
     @property
     def record(self) -> Record[RowNotes]:
+        """The record that holds the run's row."""
         return row_record(self.names)
 
     @property
     def lock(self) -> Path:
+        """The lock of the run's files."""
         return self.names.lock
 
     def inputs(self) -> Mapping[str, object]:
+        """Return digests of the run's warnings and motion tables, and whether it has a report."""
         return {
             "the checks": digest(to_json(self._notices)),
             "the motion": [file_digest(table) for table in confounds_tables(self.fit)],
@@ -92,9 +95,11 @@ class QualityRow(Step[RowNotes]):
         }
 
     def parents(self) -> list[Record[Any]]:
+        """The row depends on the run's fit."""
         return [self.fit.record]
 
     def make(self, draft: Draft, job: Job) -> RowNotes:
+        """Work out the run's verdict, motion, SNR, coverage and mask volume in ml."""
         fit = self.fit
         mask = fit.mask()
         notices = self._notices

@@ -85,10 +85,12 @@ class RunRanking(Step[RankingNotes]):
 
     @property
     def record(self) -> Record[RankingNotes]:
+        """The record of the run's ranking."""
         return ranking_record(self.names)
 
     @property
     def lock(self) -> Path:
+        """The lock of the run's files."""
         return self.names.lock
 
     @property
@@ -96,16 +98,20 @@ class RunRanking(Step[RankingNotes]):
         return asdict(self.settings) | self.series.settings.choices
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the settings, and the digests of the input files and of the pulse timings."""
         timings = digest(None if self.timings is None else self.timings.tolist())
         return to_json(Ingredients(self.series.digests | {"the timings": timings}, self._choices))
 
     def parents(self) -> list[Record[PreprocessingNotes]]:
+        """The ranking depends on the preprocessing, if this program did any."""
         return [preprocessing_record(self.names)] if self.series.raw else []
 
     def flaw(self, job: Job) -> str | None:
+        """Say whether the release that made the ranking misread this scan, and how."""
         return misreading(self.record.notes().reader, None, self.series, job)
 
     def make(self, draft: Draft, job: Job) -> RankingNotes:
+        """Average the region's signal, rank the models by their fit to it, and write the tables."""
         series = self.series
         names = self.names
         scan = load_scan(series, job.runner, job.mem_mb)

@@ -88,15 +88,18 @@ class Registration(Step[RegistrationNotes]):
 
     @property
     def record(self) -> Record[RegistrationNotes]:
+        """The record of the registration, which the run's fits by all models share."""
         names = self.fit.names
         return Record(names.root, names.shared_record(f"to{self.template.name}"), RegistrationNotes)
 
     @property
     def lock(self) -> Path:
+        """The lock of the run's files."""
         return self.fit.names.lock
 
     @property
     def field(self) -> Path:
+        """The file of the displacement field."""
         return self.record.path.with_suffix(".nii.gz")
 
     @property
@@ -114,6 +117,9 @@ class Registration(Step[RegistrationNotes]):
         return Volume(self.fit.t1_like(), self.fit.grid.affine)
 
     def inputs(self) -> Mapping[str, object]:
+        """Return digests of the T1-like image, the gradients and the mask, with the transform's
+        inputs.
+        """
         scan = {
             "the image": array_digest(self._t1_like.data),
             "the gradients": array_digest(self.fit.series.scheme.bvecs),
@@ -122,6 +128,7 @@ class Registration(Step[RegistrationNotes]):
         return scan | transform_inputs(self.fit, self.template)
 
     def make(self, draft: Draft, job: Job) -> RegistrationNotes:
+        """Register the scan to the template, check the result, and find any cavity."""
         fit, template = self.fit, self.template
         if self._lesion.how_taken:
             log.info("%s: the lesion's mask %s", fit.run.name, self._lesion.how_taken)

@@ -60,6 +60,7 @@ class RunTracts(NamedStep[RunTractsNotes]):
 
     @property
     def names(self) -> Names:
+        """The names of the run's files."""
         return self.placement.fit.names
 
     @property
@@ -69,14 +70,19 @@ class RunTracts(NamedStep[RunTractsNotes]):
         return step if step.is_of_these_bundles() else None
 
     def inputs(self) -> Mapping[str, object]:
+        """Return what decides where the bundles lie in this run."""
         return self.placement.inputs
 
     def parents(self) -> list[Record[Any]]:
+        """The tables depend on the bundles' placement, and on any streamlines and maps of the
+        user's.
+        """
         streamlines = self._streamlines
         maps = [each.record for each in stored_maps(self.names)]
         return [*self.placement.parents, *([streamlines.record] if streamlines else []), *maps]
 
     def make(self, draft: Draft, job: Job) -> RunTractsNotes:
+        """Assign the run's own fascicles to tracts, and measure each tract and the damage to it."""
         placement = self.placement
         fit = placement.fit
         own = _OwnMaps(placement)

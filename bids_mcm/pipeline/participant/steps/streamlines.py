@@ -44,12 +44,15 @@ class RunStreamlines(NamedStep[StreamlinesNotes]):
 
     @property
     def names(self) -> Names:
+        """The names of the run's files."""
         return self.placement.fit.names
 
     def inputs(self) -> Mapping[str, object]:
+        """Return what decides where the bundles lie in this run, and the random seed."""
         return {**self.placement.inputs, "seed": self.random_seed}
 
     def parents(self) -> list[Record[Any]]:
+        """The streamlines depend on the same results as the bundles' placement."""
         return self.placement.parents
 
     def is_of_these_bundles(self) -> bool:
@@ -57,6 +60,7 @@ class RunStreamlines(NamedStep[StreamlinesNotes]):
         return self.record.is_current() and {*self.changed_inputs()} <= {"seed"}
 
     def make(self, draft: Draft, job: Job) -> StreamlinesNotes:
+        """Track each bundle along the run's own fascicles, except those too thin for its voxels."""
         fit = self.placement.fit
         bundles = self.placement.bundles
         names = list(compress(bundles, ~unresolved_tracts(list(bundles), fit.grid.spacing)))

@@ -45,16 +45,20 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
 
     @property
     def names(self) -> Names:
+        """The names of the run's files."""
         return self.fit.names
 
     @property
     def step(self) -> str:
+        """The step's name, which holds the template's."""
         return f"to{self.template.name}"
 
     def inputs(self) -> Mapping[str, object]:
+        """Return what decides the transform from this run to the template."""
         return transform_inputs(self.fit, self.template)
 
     def parents(self) -> list[Record[FitNotes]]:
+        """The maps depend on the run's fit."""
         return [self.fit.record]
 
     def warp(self, field: Path | None = None) -> Warp:
@@ -76,6 +80,9 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
         return self.names.cavity(self.template.name)
 
     def make(self, draft: Draft, job: Job) -> RegistrationNotes:
+        """Register the run if need be and, unless that failed, write its maps in the template's
+        space.
+        """
         registered = Registration(self.fit, self.template)
         notes = registered.run(job)
         draft.add_link(self.fit.names.transform(self.template.name), registered.field)

@@ -121,13 +121,18 @@ class UserMap(NamedStep[MapNotes]):
 
     @property
     def names(self) -> Names:
+        """The names of the run's files."""
         return self.fit.names
 
     @property
     def step(self) -> str:
+        """The step's name, which holds the map's."""
         return StoredMap(self.names, self.name).step
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the file's digest and space, and the registration if the map is on
+        another grid.
+        """
         inputs: dict[str, object] = {
             "the file": file_digest(self.file),
             "the space in its name": split_name(self.file)[0].get("space"),
@@ -138,6 +143,7 @@ class UserMap(NamedStep[MapNotes]):
         return inputs
 
     def parents(self) -> list[Record[Any]]:
+        """The map depends on the run's fit."""
         return [self.fit.record]
 
     def run(self, job: Job) -> MapNotes:
@@ -149,6 +155,10 @@ class UserMap(NamedStep[MapNotes]):
         return self.record.notes()
 
     def make(self, draft: Draft, job: Job) -> MapNotes:
+        """Decide which space the map lies in, check it, and store it on the scan's grid.
+
+        A map that lies in the template's space is stored on the template's grid too.
+        """
         image = open_map(self.file)
         found = ScalarMap(image.read()[..., 0], image.grid.affine)
         if not found.known.any():
