@@ -256,27 +256,29 @@ def power(pool: Pool, options: argparse.Namespace) -> None:
 
 
 def cases(pool: Pool, options: argparse.Namespace) -> None:
-    """Four patients at a time, with a loss of 40%, against one set of controls."""
-    header("Controls, disease", "Any finding", "Right, or placed", "Further")
-    diseases = {"none": [None] * 24, "a bundle": list(NAMES), "a third": thirds_of(options)}
-    for controls in (20, 6):
-        design = design_of("group:a-b", single_case=True, group="a" * 4 + "b" * controls)
-        for name, places in diseases.items():
-            outcomes = []
-            for number, place in enumerate(places * options.studies):
-                change = place and 0.4 * pool.change(place)
-                norms = CaseNorms(pool.sample(design, [number, options.seed], change), pool.atlas)
-                for case in range(4):
-                    found = norms.test(case, []).conclusion.findings
-                    is_good = bool(found) and place is not None
-                    if is_good:
-                        is_good = (
-                            is_right(found, place)
-                            if place in NAMES
-                            else pool.is_placed(found[0], change)
-                        )
-                    outcomes.append([bool(found), is_good, len(found[1:])])
-            row(f"{controls}, {name}", np.mean(outcomes, axis=0), 2)
+    """Eight patients with a loss of 40% in different places, beside eight healthy people."""
+    header(
+        "Controls, disease", "Any finding", "Right, or placed", "Further", "Healthy with a finding"
+    )
+    diseases = {"a third": thirds_of(options), "a bundle": list(NAMES)}
+    for controls, name in ((20, "a third"), (20, "a bundle"), (6, "a bundle")):
+        design = design_of("group:a-b", single_case=True, group="a" * 16 + "b" * controls)
+        places = diseases[name] * options.studies
+        outcomes, alarms = [], []
+        for first in range(0, len(places), 8):
+            changes = [0.4 * pool.change(place) for place in places[first : first + 8]]
+            by_case = np.zeros((16, pool.healthy.shape[1]), np.float32)
+            by_case[:8] = [change[n % len(change)] for n, change in enumerate(changes)]
+            norms = CaseNorms(pool.sample(design, [first, options.seed], by_case), pool.atlas)
+            results = [norms.test(case, []).conclusion.findings for case in range(16)]
+            alarms += map(bool, results[8:])
+            for place, change, found in zip(places[first:], changes, results, strict=False):
+                if place in NAMES:
+                    is_good = is_right(found, place)
+                else:
+                    is_good = bool(found) and pool.is_placed(found[0], change)
+                outcomes.append([bool(found), is_good, len(found[1:])])
+        row(f"{controls}, {name}", [*np.mean(outcomes, axis=0), np.mean(alarms)], 2)
 
 
 def explanations(pool: Pool, options: argparse.Namespace) -> None:

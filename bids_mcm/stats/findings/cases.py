@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from bids_mcm.stats.design.matrix import Design
+from bids_mcm.stats.findings.conclusion import Kind
 from bids_mcm.stats.findings.places import Places
 from bids_mcm.stats.findings.sample import Sample, Table
 from bids_mcm.stats.findings.tuning import TUNING
@@ -106,17 +107,42 @@ class CaseSearch:
     def _shares(self, test: GroupTest) -> Array:
         return self.places.error_shares(TUNING.case_shares, test.tested)
 
+    def _controls_excess(self, rows: slice) -> Array:
+        """How far each control, tested against the others, passes the threshold in these places."""
+        return np.array([each[rows].max(initial=0) for each in self._controls_ratios])
+
+    @cached_property
+    def _controls_ratios(self) -> list[Array]:
+        tests = (_joined(self._norms, row) for row in self._controls)
+        return [
+            (np.abs(each.z) / _critical_z(self._shares(each))).astype(np.float32) for each in tests
+        ]
+
+    @property
+    def _controls(self) -> list[int]:
+        return np.flatnonzero(self._norms[0].is_control).tolist()
+
     @cached_property
     def caution(self) -> Caution:
-        controls = np.flatnonzero(self._norms[0].is_control).tolist()
-        tests = (_joined(self._norms, row) for row in controls)
-        return _caution(controls, np.array([_excess(each, self._shares(each)) for each in tests]))
+        """Of tracts and stretches."""
+        before_patches = slice(self.places.rows[Kind.PATCH].start)
+        return _caution(self._controls, self._controls_excess(before_patches))
+
+    @cached_property
+    def _inflations(self) -> Array:
+        """By place. Healthy people's patches have far heavier tails than their tracts."""
+        patches = self.places.rows[Kind.PATCH]
+        inflations = np.full(len(self.table.values), self.caution.inflation)
+        inflations[patches] = TUNING.case_patch_margin * max(
+            self._controls_excess(patches).max(), 1
+        )
+        return inflations
 
     def family_test(self, case: int, table: Table, level: Table | None) -> GroupTest:
         """Test one case in a table of all places, at the thresholds of the first look."""
         first_look = _joined(self._norms, case)
         test = first_look if table is self.table else _joined(self._norms_of(table, level), case)
-        return _by_sidak(test, self._shares(first_look), self.caution.inflation)
+        return _by_sidak(test, self._shares(first_look), self._inflations)
 
     def detectable_effects(self, test: GroupTest) -> Array:
         """In each place, the change that would be a finding four times in five. NaN if none."""
@@ -150,7 +176,7 @@ def _equal_shares(test: GroupTest) -> Array:
     return np.asarray(test.tested / max(test.tested.sum(), 1))
 
 
-def _by_sidak(test: GroupTest, shares: Array, inflation: float) -> GroupTest:
+def _by_sidak(test: GroupTest, shares: Array, inflation: Array | float) -> GroupTest:
     """Scale z down, and correct p by Šidák's rule with weights: 1 − (1 − p)^(1 / share)."""
     tail = special.ndtr(-np.abs(test.z) / inflation)
     p, z = p_and_z(tail, test.statistic, test.tested, two_sided=True)

@@ -196,10 +196,10 @@ class Averages(ElementSet):
             in_view=np.broadcast_to(self.in_view, len(self))[rows],
         )
 
-    def without(self, fascicles: Array) -> "Averages":
-        """The same elements, with no weight on the fascicles of this mask."""
+    def scaled(self, factors: Array) -> "Averages":
+        """The same elements, with each fascicle's weight multiplied by its factor."""
         weights = self.weights.copy()
-        weights.data *= ~fascicles[weights.indices]
+        weights.data *= factors[weights.indices]
         weights.eliminate_zeros()
         return replace(self, weights=weights)
 

@@ -169,7 +169,10 @@ class CaseNorms:
 
     @cached_property
     def _case_search(self) -> CaseSearch:
+        """One person needs all the power there is, so noisy fascicles count for less."""
         places = self.atlas.places
+        if self.atlas.anatomy.affine is not None:  # a stretch of a profile stays a plain mean
+            places = replace(places, precisions=self.sample.precisions())
         return CaseSearch(self.sample, places, places.table(self.sample), self._level)
 
     @property
@@ -205,7 +208,7 @@ class CaseNorms:
         whole = None if atlas.patterns else comparisons["whole"].test
         family_test = partial(cases.family_test, case)
         search = StepwiseSearch(
-            sample, tester, atlas.places, cases.table, self._level, True, family_test, whole
+            sample, tester, cases.places, cases.table, self._level, True, family_test, whole
         )
         tracts = Comparison(
             atlas.chosen_tracts, self._tables["tracts"], search.first_look.only(atlas.chosen)

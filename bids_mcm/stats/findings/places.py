@@ -45,6 +45,8 @@ class Places:
         The tracts that are too thin for the voxels, and so are not even that.
     searches_patches : bool
         Whether a patch may be a finding.
+    precisions : ndarray, shape (fascicles,), optional
+        Further weights of the fascicles in the values of stretches and patches.
     """
 
     tracts: Averages
@@ -53,6 +55,7 @@ class Places:
     searched_tracts: Array
     unresolved: Array
     searches_patches: bool
+    precisions: Array | None = None
 
     @cached_property
     def node_rows(self) -> list[range]:
@@ -138,16 +141,21 @@ class Places:
             shares[rows] = share * is_searched[rows] / max(is_searched[rows].sum(), 1)
         return shares / (shares.sum() or 1)
 
+    @cached_property
+    def _parts(self) -> list[Averages]:
+        """The nodes and the cells, as they enter the values of stretches and patches."""
+        parts = [self.nodes, self.cells.means]
+        return (
+            parts if self.precisions is None else [each.scaled(self.precisions) for each in parts]
+        )
+
     def table(self, sample: Sample, without: Aside | None = None) -> Table:
         """Each person's value in each place, or in what is left of it `without` some fascicles."""
         if without is None:
-            tracts, nodes, cells = map(
-                sample.kept_table, (self.tracts, self.nodes, self.cells.means)
-            )
+            tracts, nodes, cells = map(sample.kept_table, (self.tracts, *self._parts))
         else:
             tracts = sample.table_without(self.tracts, without.for_tracts)
-            nodes = sample.table_without(self.nodes, without.for_parts)
-            cells = sample.table_without(self.cells.means, without.for_parts)
+            nodes, cells = (sample.table_without(each, without.for_parts) for each in self._parts)
         parts = tracts, nodes.pooled(self._stretch_nodes), cells.pooled(self._patch_cells)
         return Table(
             np.vstack([each.values for each in parts]),

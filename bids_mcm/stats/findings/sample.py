@@ -18,6 +18,8 @@ from bids_mcm.utils.compute.scratch import Scratch, release
 
 # With a larger share of negative values than this, a measure has no baseline.
 _MOST_NEGATIVE = 0.1
+# Each fascicle's variance is drawn towards the median one, as if that had these degrees of freedom.
+_PRIOR_FREEDOM = 4
 _PEOPLE_AT_ONCE = 16
 _CELLS_AT_ONCE = 2**22
 # A cube takes no part in the global level if this share of it lies in a finding.
@@ -125,7 +127,7 @@ class Sample:
         touched = np.flatnonzero(elements.weights @ fascicles)
         values, baseline, sizes = map(np.array, (whole.values, whole.baseline, elements.sizes))
         if len(touched):
-            part = Averages("parts", {}, self.anatomy, elements.weights[touched]).without(fascicles)
+            part = Averages("parts", {}, self.anatomy, elements.weights[touched]).scaled(~fascicles)
             rest = self.table(part)
             values[touched], baseline[touched], sizes[touched] = (
                 rest.values,
@@ -147,6 +149,27 @@ class Sample:
         """A run's value in each fascicle. A measure of voxels is the same in all of a voxel's."""
         values = self.read(run)
         return values if self.measure.per_fascicle else values[self.anatomy.voxel_of]
+
+    def precisions(self) -> Array:
+        """The inverse of each fascicle's variance over all people, relative to the median one.
+
+        Fascicles at the edge of the white matter vary most, because registration is never exact.
+        Every person counts alike here, so weights from this favour neither a case nor a control.
+        """
+        sums, squares, counts = np.zeros((3, len(self.anatomy.typical)))
+        for person in self.design.people.values():
+            values = person.combine(self.by_fascicle)[0]
+            counts += np.isfinite(values)
+            values = np.nan_to_num(values)
+            sums += values
+            squares += np.square(values, dtype=float)
+        freedom = np.maximum(counts - 1, 0)
+        squares = np.maximum(squares - np.square(sums) / np.maximum(counts, 1), 0)
+        varies = (freedom > 0) & (squares > 0)
+        if not varies.any():
+            return np.ones(len(squares))
+        usual = np.median(squares[varies] / freedom[varies])
+        return np.asarray(usual * (freedom + _PRIOR_FREEDOM) / (squares + _PRIOR_FREEDOM * usual))
 
     def loadings(self, baseline: Array, level: Table) -> Array:
         """How far elements with this `baseline` move with the global level: in proportion to it."""

@@ -14,7 +14,7 @@ class FindingConstants:
     patch_radii: tuple[float, ...] = (10.0, 20.0)
     # How whole tracts, stretches and patches share the family-wise error rate.
     group_shares: tuple[float, float, float] = (0.3, 0.35, 0.35)
-    case_shares: tuple[float, float, float] = (0.45, 0.5, 0.05)
+    case_shares: tuple[float, float, float] = (0.3, 0.65, 0.05)
     # A stretch or a patch is named before a whole tract only if it accounts for this many times as
     # much of the change.
     lead_of_local: float = 1.2
@@ -47,6 +47,8 @@ class FindingConstants:
     # below 1 / (n + 1).
     prior_freedom: int = 16
     case_false_alarms: float = 0.1
+    # A case's patch must lie this many times as far out as the furthest patch of any control.
+    case_patch_margin: float = 1.2
 
 
 TUNING = FindingConstants()
