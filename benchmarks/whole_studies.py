@@ -54,7 +54,9 @@ def write_cohort(bids: Path, losses: dict[str, float], seed: int) -> None:
             signal = healthy + sum(each - healthy for each in signals)
         name = f"sub-{person + 1:02}"
         COPIES["write_scan"](bids, name, *COPIES["scan"](rng, signal, rng.uniform(30, 40)))
-        lines.append("\t".join([name, *np.where(has, "patient", "control")]))
+        lines.append(
+            "\t".join([name, *(f"ill{n}" if ill else "well" for n, ill in enumerate(has))])
+        )
     (bids / "participants.tsv").write_text("\n".join(lines) + "\n")
     (bids / "dataset_description.json").write_text(
         json.dumps({"Name": "x", "BIDSVersion": "1.10.0"})
@@ -63,12 +65,11 @@ def write_cohort(bids: Path, losses: dict[str, float], seed: int) -> None:
 
 def run_studies(bids: Path, out: Path, losses: dict[str, float]) -> None:
     columns = [f"disease{n}" for n in range(len(losses))]
-    for column, (bundle, loss) in zip(columns, losses.items(), strict=True):
-        test = ["--contrast", f"{column}:patient-control", "--covariates", "global"]
-        test += [each for each in columns if each != column]
-        test += ["--analysis", column, "--measures", "vf", "--permutations", "99"]
-        subprocess.run([*COMMAND, bids, out, "group", *test, *QUICK], check=True)
-        findings = read_frame(next(out.glob(f"group/analysis-{column}/*_findings.tsv")))
+    tests = ["--contrast", *(f"{column}:ill{n}-well" for n, column in enumerate(columns))]
+    tests += ["--covariates", "global", *columns, "--measures", "vf", "--permutations", "99"]
+    subprocess.run([*COMMAND, bids, out, "group", *tests, *QUICK], check=True)
+    for number, (bundle, loss) in enumerate(losses.items()):
+        findings = read_frame(next(out.glob(f"group/*-vfIll{number}VsWell_findings.tsv")))
         found = [
             f"{row.kind} {row.tract} {row.measured:+.0f}% t={row.t:.1f}"
             for row in findings.itertuples()

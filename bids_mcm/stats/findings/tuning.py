@@ -23,7 +23,7 @@ class FindingConstants:
     # Two diseased tracts may touch. So for a whole tract to be a further finding, it need only
     # differ beyond this many mm of a change that follows another tract, unless that change fills
     # that share of the white matter.
-    near: float = 24.0
+    near: float = 30.0
     wide_share: float = 0.25
     # The share of its weight that a place needs outside all findings, to be tested again.
     least_rest: float = 0.3
