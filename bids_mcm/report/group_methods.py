@@ -130,7 +130,7 @@ def describe_test(test: StoredTest, cohort: CohortResults) -> str:
     ]
     if any(each.conclusion for each in test.notes.tracts.values()):
         sentences.append(
-            f"{_searched(about)} One family-wise error rate over all of them was controlled by the "
+            f"{_searched(test)} One family-wise error rate over all of them was controlled by the "
             "smallest weighted p-value of each resample (Westfall and Young 1993)."
         )
         sentences += _findings(test)
@@ -161,7 +161,7 @@ def describe_single_cases(test: StoredTest, cohort: CohortResults) -> str:
     ]
     if cohort.atlas.tracts:
         sentences.append(
-            f"{_searched(about)} Each person's median level over all white matter was taken out, "
+            f"{_searched(test)} Each person's median level over all white matter was taken out, "
             "and each variance was pooled with those of places of the same kind. A finding needed "
             "p ≤ 0.1 after a weighted Šidák correction, with z-values scaled in the same way. It "
             "is reported with the t and the interval of its own variance."
@@ -170,8 +170,11 @@ def describe_single_cases(test: StoredTest, cohort: CohortResults) -> str:
     return " ".join(sentences)
 
 
-def _searched(about: CohortHypothesis) -> str:
+def _searched(test: StoredTest) -> str:
     """Say in which places differences were sought."""
+    about = test.hypothesis
+    if test.measures[0].family:
+        return "Differences were sought in whole tracts."
     lengths = listed(f"{share:.0%}" for share in TUNING.stretch_lengths)
     stretches = f"in stretches of them ({lengths} of their length)"
     if about.selected_tracts:

@@ -2,14 +2,14 @@
 
 import difflib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
 
 import numpy as np
 
 from bids_mcm.stats.design.text import listed
-from bids_mcm.stats.findings.cells import Cells
+from bids_mcm.stats.findings.cells import FascicleCells
 from bids_mcm.stats.findings.elements import (
     Anatomy,
     Averages,
@@ -19,6 +19,7 @@ from bids_mcm.stats.findings.elements import (
     node_means,
     tract_means,
 )
+from bids_mcm.stats.findings.measures import Measure
 from bids_mcm.stats.findings.places import Places
 from bids_mcm.tracts.bundles import Tracts
 from bids_mcm.tracts.names import ends_of, spelled_out
@@ -107,10 +108,14 @@ class Atlas:
         excludes patches.
         """
         searched = np.isin(np.arange(len(self.all_tracts)), self.chosen) & ~self.unresolved
-        cells = Cells(self.anatomy)
+        cells = FascicleCells(self.anatomy)
         return Places(
             self.all_tracts, self.all_nodes, cells, searched, self.unresolved, not self.patterns
         )
+
+    def places_for(self, measure: Measure) -> Places:
+        """The candidates' weights saturate, and are compared in whole tracts only."""
+        return replace(self.places, has_parts=False) if measure.family else self.places
 
     def ends(self, tract: str) -> tuple[str, str]:
         """Words for the first and the last node of a tract. They are empty for anything else."""

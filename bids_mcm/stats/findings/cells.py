@@ -22,7 +22,7 @@ LEAST_FILLED = 0.15
 
 
 @dataclass(frozen=True)
-class Cells:
+class FascicleCells:
     """The fascicles of an anatomy, grouped into cells by their cube of about 6 mm and their nearest
     axis.
     """

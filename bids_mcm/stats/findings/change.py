@@ -7,7 +7,7 @@ import numpy as np
 
 from bids_mcm.stats.design.matrix import Design
 from bids_mcm.stats.design.people import known_mean
-from bids_mcm.stats.findings.cells import Cells
+from bids_mcm.stats.findings.cells import FascicleCells
 from bids_mcm.stats.findings.sample import Sample, Table
 from bids_mcm.stats.findings.tuning import TUNING
 from bids_mcm.stats.inference.regression import span
@@ -24,7 +24,7 @@ class ChangeMap:
     """
 
     sample: Sample
-    cells: Cells
+    cells: FascicleCells
     design: Design
     contrast: Array
     level: Table

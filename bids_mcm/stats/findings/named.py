@@ -58,12 +58,13 @@ class GroupSearch:
     @classmethod
     def of(cls, sample: Sample, atlas: Atlas, options: ResamplingOptions) -> "GroupSearch":
         tester = GroupTester(sample.design)
-        table = atlas.places.table(sample)
+        places = atlas.places_for(sample.measure)
+        table = places.table(sample)
         level = sample.global_level()
         is_relative = sample.design.needs_global
         covariate = level if is_relative else None
         tested = tester.plain(table, covariate).tested
-        shares = atlas.places.error_shares(TUNING.group_shares, tested)
+        shares = places.error_shares(TUNING.group_shares, tested)
         problem = problem_of(table.values, tester.adjusted(covariate))
         null = WeightedNull.of(problem, shares, options)
 
@@ -73,7 +74,7 @@ class GroupSearch:
 
         whole = None if atlas.patterns else compare(sample, atlas.whole, options).test
         search = StepwiseSearch(
-            sample, tester, atlas.places, table, level, is_relative, family_test, whole
+            sample, tester, places, table, level, is_relative, family_test, whole
         )
         return cls(search, null, shares)
 
@@ -170,8 +171,9 @@ class CaseNorms:
     @cached_property
     def _case_search(self) -> CaseSearch:
         """One person needs all the power there is, so noisy fascicles count for less."""
-        places = self.atlas.places
-        if self.atlas.anatomy.affine is not None:  # a stretch of a profile stays a plain mean
+        places = self.atlas.places_for(self.sample.measure)
+        is_profile = self.atlas.anatomy.affine is None  # its stretches stay plain means
+        if places.has_parts and not is_profile:
             places = replace(places, precisions=self.sample.precisions())
         return CaseSearch(self.sample, places, places.table(self.sample), self._level)
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from bids_mcm.stats.findings.cells import Cells
+from bids_mcm.stats.findings.cells import FascicleCells
 from bids_mcm.stats.findings.conclusion import Kind
 from bids_mcm.stats.findings.elements import Averages
 from bids_mcm.stats.findings.sample import Sample, Table
@@ -45,16 +45,19 @@ class Places:
         The tracts that are too thin for the voxels, and so are not even that.
     searches_patches : bool
         Whether a patch may be a finding.
+    has_parts : bool
+        Whether there are any stretches and patches.
     precisions : ndarray, shape (fascicles,), optional
         Further weights of the fascicles in the values of stretches and patches.
     """
 
     tracts: Averages
     nodes: Averages
-    cells: Cells
+    cells: FascicleCells
     searched_tracts: Array
     unresolved: Array
     searches_patches: bool
+    has_parts: bool = True
     precisions: Array | None = None
 
     @cached_property
@@ -67,9 +70,9 @@ class Places:
     @cached_property
     def _stretches(self) -> list[tuple[int, range]]:
         """Each stretch's tract, and its rows among the nodes."""
-        found = []
+        found: list[tuple[int, range]] = []
         is_filled = self.nodes.sizes > 0
-        for tract, rows in enumerate(self.node_rows):
+        for tract, rows in enumerate(self.node_rows if self.has_parts else ()):
             step = max(round(len(rows) / STARTS), 1)
             lengths = {max(round(share * len(rows)), 1) for share in TUNING.stretch_lengths}
             for length in sorted(lengths - {len(rows)}, reverse=True):
@@ -90,7 +93,7 @@ class Places:
     @cached_property
     def _patch_cells(self) -> sparse.csr_array:
         """A matrix of ones, (patches, cells). Profiles lie nowhere in a brain, and have none."""
-        if self.cells.anatomy.affine is None:
+        if self.cells.anatomy.affine is None or not self.has_parts:
             return sparse.csr_array((0, len(self.cells.means)))
         return self.cells.balls(TUNING.patch_radii)
 
@@ -151,6 +154,8 @@ class Places:
 
     def table(self, sample: Sample, without: Aside | None = None) -> Table:
         """Each person's value in each place, or in what is left of it `without` some fascicles."""
+        if not self.has_parts and without is None:
+            return sample.kept_table(self.tracts)
         if without is None:
             tracts, nodes, cells = map(sample.kept_table, (self.tracts, *self._parts))
         else:

@@ -76,7 +76,8 @@ class Problem:
 class ResamplingOptions:
     """The number of resamples, their seed, and how the work is run.
 
-    Only `resamples`, `seed` and `fits_tail` change a result.
+    With `fits_tail`, a large map may stop early. With `settles_boundary` too, it does so only once
+    it is clear which of its elements are significant. How the work is run changes no result.
     """
 
     resamples: int = DEFAULT_RESAMPLES
@@ -85,6 +86,7 @@ class ResamplingOptions:
     scratch: Scratch = field(default_factory=Scratch)
     label: str = "Resampling"
     fits_tail: bool = True
+    settles_boundary: bool = True
 
 
 def run_test(problem: Problem, resampling_options: ResamplingOptions) -> GroupTest:
@@ -407,7 +409,8 @@ def _resample(
             return True
         fewest = max(_SHARE_BEFORE_FIT * count, _FEWEST_BEFORE_FIT)
         may_fit = resampling_options.fits_tail and len(maxima) >= fewest
-        return may_fit and has_clear_boundary(enhanced, maxima)
+        must_settle = resampling_options.settles_boundary
+        return may_fit and (not must_settle or has_clear_boundary(enhanced, maxima))
 
     maxima = np.empty(0)
     total = np.zeros(LEVELS, np.int64)

@@ -14,11 +14,11 @@ MOST_IN_DOUBT = 0.05
 def has_nothing_significant(enhanced: Array, maxima: Array) -> bool:
     """Whether so many resamples have passed a map's largest value that it is not significant.
 
-    With a family-wise p of 0.05, that many would do so once in a thousand maps. This is sequential
+    With a family-wise p of 0.05, that many would do so once in a hundred maps. This is sequential
     stopping as by Besag and Clifford (1991).
     """
     passed = int((maxima >= enhanced.max()).sum())
-    return bool(passed and special.bdtrc(passed - 1, len(maxima), FAMILY_WISE_LEVEL) < 1e-3)
+    return bool(passed and special.bdtrc(passed - 1, len(maxima), FAMILY_WISE_LEVEL) < 0.01)
 
 
 def has_clear_boundary(enhanced: Array, maxima: Array) -> bool:

@@ -288,6 +288,22 @@ def test_a_lesion_is_the_first_finding_whether_or_not_it_differs(rng, destroyed)
     assert second.kind == "global"
 
 
+@pytest.mark.parametrize("is_case", [False, True])
+def test_weights_are_searched_in_whole_tracts_only(rng, is_case):
+    design = design_of("group:a-b", single_case=is_case, group="a" * 8 + "b" * 8)
+    people = sample(design, rng, 0.8 * share_of("SecondR") * (along() > 0.5))
+    people = replace(
+        people, measure=replace(people.measure, family="weights", is_fibre_amount=False)
+    )
+    if is_case:
+        results = CaseNorms(people, atlas()).test(0, [])
+    else:
+        results = compare_named(people, atlas(), ResamplingOptions(199))
+    assert [(each.kind, each.tract) for each in results.conclusion.findings] == [
+        ("tract", "SecondR")
+    ]
+
+
 def test_a_score_at_its_ceiling_still_parts_the_people():
     halves = split_at_median("score", np.array([28, 29, 30, 30, 30]))
     assert {name: each.sum() for name, each in halves.items()} == {"score < 30": 2, "score = 30": 3}

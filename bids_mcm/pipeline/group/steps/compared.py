@@ -93,6 +93,8 @@ class ComparedMaps(_Compared):
     With too few people for a test, only their mean is stored, as the effect.
     """
 
+    algorithm = 2
+
     @property
     def step(self) -> str:
         return f"{self.plan.step}-maps"

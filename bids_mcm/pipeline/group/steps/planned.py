@@ -135,9 +135,15 @@ class PlannedTest:
         return Scratch(TABLE_SHARE * job.mem_mb * 2**20, self.study.lock.parent)
 
     def resampling_options(self, job: Job, label: str) -> ResamplingOptions:
+        """Mean weights are reported by their false discovery rate, which few resamples settle."""
         choices = self.choices
         return ResamplingOptions(
-            choices.permutations, choices.random_seed, job.runner, self.scratch(job), label
+            choices.permutations,
+            choices.random_seed,
+            job.runner,
+            self.scratch(job),
+            label,
+            settles_boundary=not self.design.is_mean,
         )
 
 
