@@ -169,6 +169,13 @@ class CaseNorms:
         }
 
     @cached_property
+    def _furthest_whole(self) -> float:
+        """The controls' largest |z| in all white matter, which a global finding must exceed."""
+        norm = CaseTester(self.sample, 0).norm(self._tables["whole"], None)
+        controls = np.flatnonzero(norm.is_control).tolist()
+        return max(abs(float(norm.test(row).z[0])) for row in controls)
+
+    @cached_property
     def _case_search(self) -> CaseSearch:
         """One person needs all the power there is, so noisy fascicles count for less."""
         places = self.atlas.places_for(self.sample.measure)
@@ -207,7 +214,9 @@ class CaseNorms:
         if not atlas.tracts:
             return NamedResults(comparisons)
         cases = self._case_search
-        whole = None if atlas.patterns else comparisons["whole"].test
+        whole: GroupTest | None = comparisons["whole"].test
+        if atlas.patterns or abs(comparisons["whole"].test.z[0]) <= self._furthest_whole:
+            whole = None
         family_test = partial(cases.family_test, case)
         search = StepwiseSearch(
             sample, tester, cases.places, cases.table, self._level, True, family_test, whole
