@@ -239,9 +239,10 @@ def read_labels(path: Path, grid: Grid, find_head: FindHead | None = None) -> Ar
 def _placed(
     image: Image, values: Array, by_header: Array, grid: Grid, find_head: FindHead | None
 ) -> Array:
-    """An editor can lose a mask's affine, and a script rescale it.
+    """Place a mask whose affine differs from the image's, either by its header or voxel for voxel.
 
-    Its voxels are then still those of the image.
+    An editor can lose a mask's affine, and a script can rescale it. Its voxels are then still those
+    of the image.
     """
     own = image.grid
     name = image.path.name
@@ -339,7 +340,9 @@ def _read_header(path: Path) -> Any:
 
 @lru_cache(maxsize=256)
 def _parsed_header(block: bytes) -> Any:
-    """None if it is no NIfTI header. A study opens thousands of maps, whose headers are alike."""
+    """Parse a NIfTI header, or return None. It is cached, because a study opens thousands of like
+    maps.
+    """
     for kind in (nib.Nifti1Header, nib.Nifti2Header):
         if kind.may_contain_header(block):
             header = kind.from_fileobj(BytesIO(block[: kind.sizeof_hdr]), check=False)

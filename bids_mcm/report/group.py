@@ -56,19 +56,24 @@ class GroupContent(Step[Plain]):
 
     @property
     def record(self) -> Record[Plain]:
+        """The record of the stored content."""
         return _content_record(self.names)
 
     @property
     def lock(self) -> Path:
+        """The lock of the analysis's files."""
         return self.names.lock
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the program's version and the digest of the results."""
         return {"version": __version__, "the results": self.shown}
 
     def parents(self) -> list[Record[Plain]]:
+        """The content depends on the tests that it shows."""
         return [Record(self.names.root, path, Plain) for path in self.tests]
 
     def make(self, draft: Draft, job: Job) -> Plain:
+        """Draw the page's content, and store it as JSON."""
         draft.add_text(
             self.record.path.with_suffix(".txt"), msgspec.json.encode(self.draw()).decode()
         )

@@ -70,13 +70,16 @@ class PageFile(Step[Plain]):
 
     @property
     def record(self) -> Record[Plain]:
+        """The record of the page."""
         return Record(self.root, self.folder / "page.json", Plain)
 
     @property
     def lock(self) -> Path:
+        """The lock that is held while the page is put together."""
         return self.folder.parent / ".report.lock"
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the program's version, and the digests of the content and of the aside."""
         return {
             "version": __version__,
             "the content": self.content,
@@ -84,9 +87,11 @@ class PageFile(Step[Plain]):
         }
 
     def parents(self) -> Sequence[Record[Any]]:
+        """The page depends on the parts that it is put together from."""
         return self.parts
 
     def make(self, draft: Draft, job: Job) -> Plain:
+        """Draw the page, and write its HTML file."""
         draft.add_text(self.path, page_html(self.draw(), self.aside))
         return Plain()
 

@@ -67,20 +67,25 @@ class StoredSection(Step[SectionNotes]):
 
     @property
     def record(self) -> Record[SectionNotes]:
+        """The section's record, which is named after the result that it shows."""
         path = self.shown.path.parent / _FOLDER / f"{self.shown.path.stem}-{self.kind}.json"
         return Record(self.shown.root, path, SectionNotes)
 
     @property
     def lock(self) -> Path:
+        """The lock of the run's files."""
         return self.names.lock
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the program's version, so that a new release draws the section again."""
         return {"version": __version__}
 
     def parents(self) -> list[Record[Any]]:
+        """The section depends on the result that it shows."""
         return [self.shown]
 
     def make(self, draft: Draft, job: Job) -> SectionNotes:
+        """Draw the section, and store its HTML."""
         section = self.draw()
         draft.add_text(self.record.path.with_suffix(".txt"), section.html)
         return SectionNotes(
@@ -100,9 +105,11 @@ class ViewerSection(StoredSection):
     budget: int
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the program's version and the budget of bytes."""
         return {**super().inputs(), "budget": self.budget}
 
     def parents(self) -> list[Record[Any]]:
+        """The viewer depends on the bootstrap if it shows one, and else on the fit."""
         return [self.bootstrap or self.shown]
 
 

@@ -13,6 +13,7 @@ from bids_mcm.report.slices import Slicer
 
 
 def preprocessing_section(fit: StoredFit) -> Section:
+    """Draw a run's preprocessing: images before and after, head motion, dropouts and the field."""
     notes = preprocessing_record(fit.names).notes()
     series = fit.series
     mask = fit.mask()

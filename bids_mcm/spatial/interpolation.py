@@ -38,10 +38,17 @@ def sample_with_gradient(volume: Array, matrix: Array, points: Array) -> Array:
 
 
 def masked_weights(mask: Array, matrix: Array, points: Array) -> tuple[Array, Array, Array]:
-    """Trilinear interpolation among a mask's voxels alone.
+    """Compute the weights of trilinear interpolation at `matrix` · `points` among a mask's voxels
+    alone.
 
-    For each point: its eight neighbours' rows among those voxels; their weights, which sum to 1;
-    and the share of the usual weights that lies in the mask.
+    Returns
+    -------
+    rows : ndarray, shape (n, 8)
+        The rows of each point's eight neighbours among the mask's voxels.
+    weights : ndarray, shape (n, 8)
+        Their weights, which sum to 1 wherever a neighbour lies in the mask.
+    support : ndarray, shape (n,)
+        The share of the usual weights that lies in the mask.
     """
     row_of = np.full(np.add(mask.shape, 2), -1, np.int64)
     shifted = matrix + np.outer([1, 1, 1, 0], [0, 0, 0, 1])
@@ -111,7 +118,7 @@ def scattered_points(region: Array, count: int, fewest: int = 0) -> Array:
 
 
 def _without_tails(matrix: Array) -> Array:
-    """In float32, where a filter's far tails would give denormal numbers, which are slow."""
+    """Convert a filter to float32 without its far tails, which would give slow denormal numbers."""
     return np.where(np.abs(matrix) < 1e-9, 0, matrix).astype(np.float32)
 
 
@@ -124,7 +131,7 @@ def _coordinate(
 
 @inline
 def _clamped(place: np.float32, last: int) -> np.float32:
-    """Within 0 and `last`, even if it is NaN."""
+    """Limit a place to the range from 0 to `last`. NaN becomes 0."""
     return min(place, np.float32(last)) if place > _ZERO else _ZERO
 
 
@@ -147,7 +154,9 @@ Cell = tuple[np.uint64, np.uint64, np.uint64, np.uint64, np.float32, np.float32,
 
 @inline
 def cell_at(x: np.float32, y: np.float32, z: np.float32, shape: Array, stride: int) -> Cell:
-    """For `within_cell`. Neighbours along the last axis lie `stride` numbers apart."""
+    """Locate a point's cell in a flat volume for `within_cell`. Neighbours along the last axis lie
+    `stride` apart.
+    """
     i0, i1, u = _cell(x, shape[0])
     j0, j1, v = _cell(y, shape[1])
     k0, k1, w = _cell(z, shape[2])

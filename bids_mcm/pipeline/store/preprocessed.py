@@ -21,6 +21,8 @@ _LARGEST_STORED = 30_000  # within the range of float16
 
 
 class FieldNotes(Plain, frozen=True):
+    """The images that measured the off-resonance field, and how well the correction worked."""
+
     sources: list[str]
     kind: str  # pair, or the suffix of a measured map
     before: float | None = None  # the pair's correlation
@@ -30,6 +32,8 @@ class FieldNotes(Plain, frozen=True):
 
 
 class PreprocessingNotes(Plain, frozen=True):
+    """What the record of a run's preprocessing stores."""
+
     confounds: list[dict[str, float | None]]  # a row of the confounds table for each volume
     dropouts: list[tuple[int, int]]  # slice and volume
     warnings: list[str]
@@ -38,6 +42,7 @@ class PreprocessingNotes(Plain, frozen=True):
 
 
 def preprocessing_record(names: Names) -> Record[PreprocessingNotes]:
+    """Return the record of a run's preprocessing, which all of its fits share."""
     return Record(names.root, names.shared_record("prepared"), PreprocessingNotes)
 
 
@@ -73,6 +78,7 @@ def read_pictures(series: Series, names: Names) -> Array:
 
 
 def field_notes(series: Series, names: Names) -> FieldNotes | None:
+    """Return the notes on a run's susceptibility correction, or None if it had none."""
     return (
         preprocessing_record(names).notes().field
         if "susceptibility" in series.settings.preprocess
@@ -81,9 +87,8 @@ def field_notes(series: Series, names: Names) -> FieldNotes | None:
 
 
 def preprocessed_series(raw: Series, names: Names) -> Series:
-    """Open the preprocessed image as a series with the raw run's name.
-
-    It keeps that run's mask and gradient deviations.
+    """Open the preprocessed image under the raw run's name, with that run's mask and gradient
+    deviations.
     """
     first = raw.run.parts[0]
     part = Part(

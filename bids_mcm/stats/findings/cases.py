@@ -52,7 +52,9 @@ class CaseTester:
         return Norm.of(self._values(table, level), self.sample.design.matrix).test(self.case)
 
     def as_tested(self, table: Table, level: Table | None) -> tuple[Array, float]:
-        """The controls are brought to the case's level, and predict the baseline."""
+        """Return the values of the case and the controls at the case's global level, and the
+        predicted baseline.
+        """
         values = self._values(table, level)[0]
         own = table.values[0, self.case]
         values = values + np.nan_to_num(own - values[self.case])
@@ -62,7 +64,9 @@ class CaseTester:
         return values[takes_part], float(case_baseline(table, expected, self.sample.design)[0])
 
     def reported_p(self, pfwe: float, p: float) -> float:
-        """The search borrows variances, but claims no more than the row's own test supports."""
+        """Return the larger p-value: the search pools variances, but must claim no more than the
+        row's own test.
+        """
         return max(pfwe, p)
 
     def norm(self, table: Table, level: Table | None) -> Norm:
@@ -124,13 +128,19 @@ class CaseSearch:
 
     @cached_property
     def caution(self) -> Caution:
-        """Of tracts and stretches."""
+        """The factor that deflates z in tracts and stretches, from testing each control against the
+        others.
+        """
         before_patches = slice(self.places.rows[Kind.PATCH].start)
         return _caution(self._controls, self._controls_excess(before_patches))
 
     @cached_property
     def _inflations(self) -> Array:
-        """By place. Healthy people's patches have far heavier tails than their tracts."""
+        """The factor that deflates z in each place.
+
+        Patches get their own, because healthy people's patches have far heavier tails than their
+        tracts.
+        """
         patches = self.places.rows[Kind.PATCH]
         inflations = np.full(len(self.table.values), self.caution.inflation)
         inflations[patches] = TUNING.case_patch_margin * max(
@@ -160,7 +170,11 @@ def case_baseline(table: Table, expected: Array, design: Design) -> Array:
 
 
 def learn_caution(norm: Norm) -> Caution:
-    """Healthy people differ in ways that are not normal, so the controls set the threshold."""
+    """Test each control against the others, and choose the factor that deflates z so that few have
+    a finding.
+
+    Healthy people do not differ in a normal distribution, so the controls must set the threshold.
+    """
     controls = np.flatnonzero(norm.is_control).tolist()
     tests = (norm.test(row) for row in controls)
     return _caution(controls, np.array([_excess(each, _equal_shares(each)) for each in tests]))
@@ -203,6 +217,9 @@ def _caution(controls: list[int], excess: Array) -> Caution:
 
 
 def _inflation(excess: Array) -> float:
-    """A further person passes the k-th largest of n with a chance of k / (n + 1)."""
+    """Choose the factor that deflates z from the controls' own factors.
+
+    A further healthy person exceeds the k-th largest of n with a probability of k / (n + 1).
+    """
     rank = max(int(TUNING.case_false_alarms * (len(excess) + 1) + 1e-9), 1)
     return max(float(np.sort(excess)[-rank]), 1.0)

@@ -34,6 +34,7 @@ class Anatomy:
 
     @cached_property
     def present(self) -> Array:
+        """A mask of the slots that hold a fascicle, with shape (voxels, L)."""
         return np.asarray(self.fractions > 0)
 
     @cached_property
@@ -101,17 +102,21 @@ class ElementSet(ABC):
 
 @dataclass(frozen=True)
 class MapElements(ElementSet):
-    """The `chosen` voxels or fascicles themselves."""
+    """The elements of a map: the `chosen` voxels or fascicles, without any averaging."""
 
     layout: MapLayout
     chosen: Array
 
     @classmethod
     def of_voxels(cls, anatomy: Anatomy, voxels: Array) -> "MapElements":
+        """Select the voxels that a mask of shape (voxels,) marks."""
         return cls(MapLayout(_within(anatomy.voxels, voxels)), voxels)
 
     @classmethod
     def of_fascicles(cls, anatomy: Anatomy, voxels: Array, fascicles: Array) -> "MapElements":
+        """Select the `fascicles` within `voxels`, given as masks of shapes (fascicles,) and
+        (voxels,).
+        """
         directions = anatomy.directions * _within(anatomy.present, fascicles)[..., None]
         layout = MapLayout(_within(anatomy.voxels, voxels), directions[voxels], anatomy.spacing)
         return cls(layout, fascicles)
@@ -120,9 +125,11 @@ class MapElements(ElementSet):
 
     @property
     def graph(self) -> Graph:  # type: ignore[override]  # it takes long to make
+        """The graph of neighbouring elements, for TFCE."""
         return self.layout.graph
 
     def reduce(self, measure: Measure, values: Array) -> Array:
+        """Take one run's values in the chosen elements."""
         return values[self.chosen]
 
     def smoothed(self, table: Array, centre: Array | None) -> Array:
@@ -131,6 +138,7 @@ class MapElements(ElementSet):
         return self.layout.smoother(table, 0.0 if centre is None else centre[self.chosen])
 
     def localised(self, test: GroupTest) -> GroupTest:
+        """Drop the findings that smoothing carried over from stronger neighbours."""
         return self.layout.localised(test)
 
 
@@ -166,14 +174,19 @@ class Averages(ElementSet):
 
     @cached_property
     def names(self) -> list[str]:
-        """From the first column of labels."""
+        """The name of each element, from the first column of labels."""
         return [str(name) for name in next(iter(self.labels.values()))]
 
     def reduce(self, measure: Measure, values: Array) -> Array:
+        """Average one run's values, by voxel or by fascicle, over each element, with shape
+        (elements,).
+        """
         return self.means_and_coverage(measure, values)[0]
 
     def means_and_coverage(self, measure: Measure, values: Array) -> tuple[Array, Array]:
-        """The coverage is the share of an element that the run has a value in."""
+        """Return one run's mean in each element, and the share of each element in which the run has
+        values.
+        """
         if measure.per_fascicle:
             typical = self.anatomy.typical if measure.is_fibre_amount else None
             means, measured = weighted_means(self.weights, values, typical)
@@ -205,17 +218,22 @@ class Averages(ElementSet):
 
 
 def all_white_matter(anatomy: Anatomy) -> Averages:
+    """Build the one element that averages all white-matter fascicles with equal weights."""
     weights = sparse.csr_array(anatomy.is_white[None].astype(float))
     return Averages("whole", {"tract": [WHOLE]}, anatomy, weights)
 
 
 def tract_means(anatomy: Anatomy, tracts: Tracts) -> Averages:
+    """Build the elements that average over each tract, by its weights on the fascicles."""
     weights = tracts.by_tract.astype(float)
     in_view = tracts.in_view.mean(axis=1)
     return Averages("tracts", {"tract": tracts.names}, anatomy, weights, in_view=in_view)
 
 
 def node_means(anatomy: Anatomy, tracts: Tracts) -> Averages:
+    """Build the elements that average over each node of each tract. Consecutive nodes are
+    neighbours.
+    """
     labels: dict[str, Sequence[str | int]] = {
         "tract": [name for name in tracts.names for _ in range(NODES)],
         "node": list(range(NODES)) * len(tracts.names),
@@ -231,7 +249,10 @@ def node_means(anatomy: Anatomy, tracts: Tracts) -> Averages:
 
 
 def region_means(anatomy: Anatomy, atlas: Array, titles: Mapping[int, str]) -> Averages:
-    """`atlas` has a whole number for each voxel of the grid, and 0 where there is no region."""
+    """Build the elements that average over each region of a label image.
+
+    `atlas` (X, Y, Z) holds whole numbers, with 0 outside all regions. `titles` names the labels.
+    """
     label_of = atlas[anatomy.voxels]
     regions = np.unique(label_of[label_of > 0])
     by_voxel = indicators(np.searchsorted(regions, label_of), label_of > 0, len(regions))
@@ -255,7 +276,7 @@ def indicators(rows: Array, used: Array, count: int) -> sparse.csr_array:
 
 @dataclass(frozen=True)
 class Laterality(ElementSet):
-    """(left − right) / (left + right) for each pair of tracts."""
+    """The laterality index (left − right) / (left + right) of each pair of tracts."""
 
     tracts: Averages
     graph: Graph | None = field(default=None, init=False)
@@ -271,13 +292,17 @@ class Laterality(ElementSet):
 
     @property
     def labels(self) -> Mapping[str, Sequence[str | int]]:  # type: ignore[override]
+        """The name of each pair, in the column "tract"."""
         return {"tract": list(self._pairs)}
 
     def reduce(self, measure: Measure, values: Array) -> Array:
+        """Compute one run's index for each pair, from its values by voxel or by fascicle."""
         return self.of_means(measure, self.tracts.reduce(measure, values))
 
     def of_means(self, measure: Measure, means: Array) -> Array:
-        """From one run's mean in each tract."""
+        """Compute the indices (pairs,) from one run's tract means (tracts,), undoing a logarithm
+        first.
+        """
         amounts = np.exp(means) if measure.is_logarithm else means
         left, right = amounts[np.array(list(self._pairs.values()), int).reshape(-1, 2).T]
         return np.asarray((left - right) / np.where(left + right > 0, left + right, np.nan))

@@ -1,4 +1,4 @@
-"""Test one measure in everything that has a name, and search the tracts for findings."""
+"""Test one measure in tracts, nodes, pairs and regions, and search the tracts for findings."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -57,6 +57,9 @@ class GroupSearch:
 
     @classmethod
     def of(cls, sample: Sample, atlas: Atlas, options: ResamplingOptions) -> "GroupSearch":
+        """Tabulate a sample in the places searched for its measure, and resample the null
+        distribution of the search.
+        """
         tester = GroupTester(sample.design)
         places = atlas.places_for(sample.measure)
         table = places.table(sample)
@@ -264,7 +267,9 @@ def case_band(comparison: Comparison, case: int) -> list[Array]:
 
 
 def _with_pfwe_of(search: StepwiseSearch, tracts: Comparison, atlas: Atlas) -> Comparison:
-    """A tract has one family-wise p-value, which is that of the whole search."""
+    """Replace the tracts' family-wise p-values by those of the whole search, so that each tract has
+    only one.
+    """
     return replace(tracts, test=replace(tracts.test, pfwe=search.first_look.pfwe[atlas.chosen]))
 
 

@@ -117,6 +117,7 @@ class Places:
         )
 
     def kind_of(self, row: int) -> Kind:
+        """Return whether the place in this row is a tract, a stretch or a patch."""
         return next(kind for kind, rows in self.rows.items() if row < rows.stop)
 
     def nodes_of(self, row: int) -> range:

@@ -30,10 +30,11 @@ _STANDS_OUT, _ROUNDS = 0.05, 3
 
 @dataclass(frozen=True)
 class Table:
-    """`values` is (elements, people): each person's mean, or their change. NaN marks a missing one.
+    """The values that are tested, with a row for each element and a column for each person.
 
-    `baseline` is each element's level that an effect is a percentage of, or 0. `sizes` are the
-    numbers of fascicles that the elements are means of, if they are.
+    `values` holds each person's mean, or their change, with NaN where it is missing. `baseline` is
+    each element's level that an effect is a percentage of, or 0. `sizes` are the numbers of
+    fascicles that the elements average over, if they are means.
     """
 
     values: Array
@@ -41,6 +42,7 @@ class Table:
     sizes: Array | None = None
 
     def only(self, rows: Array | slice | list[int]) -> "Table":
+        """Keep some rows of the table."""
         sizes = None if self.sizes is None else self.sizes[rows]
         return Table(self.values[rows], self.baseline[rows], sizes)
 
@@ -78,7 +80,10 @@ class Table:
 
 @dataclass(frozen=True)
 class Sample:
-    """`read` gives a run's values by voxel or by fascicle, which are NaN where it has none."""
+    """One measure in the people of one design.
+
+    `read` gives a run's values by voxel or by fascicle, which are NaN where it has none.
+    """
 
     design: Design
     measure: Measure
@@ -87,7 +92,10 @@ class Sample:
     scratch: Scratch = field(default_factory=Scratch)
 
     def table(self, elements: ElementSet) -> Table:
-        """Only a few people's values are in memory at a time, if the `scratch` is a file."""
+        """Build the table of each person's value in each element, by reading all of their runs.
+
+        If the `scratch` is a file, only a few people's values are in memory at a time.
+        """
         people = list(self.design.people.values())
         has_centre = self.measure.is_fibre_amount and not self.design.change
         centre = self.anatomy.typical if has_centre else None
@@ -238,6 +246,9 @@ def _unless_none_is_left(sizes: Array, kept: Array) -> Array:
 
 
 def _median_level(cube_table: Table, sizes: Array) -> Table:
+    """Compute each person's global level: the typical value plus their weighted median departure
+    over the cubes.
+    """
     typical = known_mean(np.asarray(cube_table.values).T)
     used = np.isfinite(typical) & (sizes > 0)
     if not used.any():
@@ -248,7 +259,9 @@ def _median_level(cube_table: Table, sizes: Array) -> Table:
 
 
 def _weighted_medians(values: Array, weights: Array) -> Array:
-    """Of each column's known values; NaN if they have under half of the `weights`."""
+    """Return the weighted median of each column's known values, or NaN if these have under half of
+    the weight.
+    """
     medians = np.full(values.shape[1], np.nan)
     for n, column in enumerate(values.T):
         known = np.isfinite(column)

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class FindingConstants:
+    """The tuned constants by which findings are searched for and named."""
+
     # The lengths of the stretches that are searched, as shares of a tract, and the radii of the
     # patches in mm.
     stretch_lengths: tuple[float, ...] = (0.5, 0.35, 0.2)

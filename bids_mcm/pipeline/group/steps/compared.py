@@ -100,6 +100,9 @@ class ComparedMaps(_Compared):
         return f"{self.plan.step}-maps"
 
     def make(self, draft: Draft, job: Job) -> ComparedNotes:
+        """Test each measure in every voxel or fascicle, or take its mean if there are too few
+        people.
+        """
         plan = self.plan
         elements = plan.domain.elements(self.measures[0])
         arrays = {"voxels": plan.domain.masks[0], "chosen": elements.chosen}
@@ -148,6 +151,7 @@ class ComparedTracts(_Compared):
         }
 
     def make(self, draft: Draft, job: Job) -> ComparedNotes:
+        """Test each measure in the tracts and regions, and store the results as arrays."""
         plan = self.plan
         resampling_options = plan.resampling_options(replace(job, runner=job.runner.quietly()), "")
         notes = ComparedNotes()

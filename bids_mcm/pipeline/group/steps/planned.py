@@ -127,15 +127,22 @@ class PlannedTest:
         return measure.name + self.design.name
 
     def sample(self, measure: Measure, job: Job) -> Sample:
+        """Return one measure's values for the people of the design."""
         return self.values.sample(self.design, measure, self.scratch(job))
 
     def scratch(self, job: Job) -> Scratch:
+        """Say how large a table may be in memory under --mem-mb, and where a larger one goes."""
         if not job.mem_mb:
             return Scratch()
         return Scratch(TABLE_SHARE * job.mem_mb * 2**20, self.study.lock.parent)
 
     def resampling_options(self, job: Job, label: str) -> ResamplingOptions:
-        """Mean weights are reported by their false discovery rate, which few resamples settle."""
+        """Return the test's number of permutations, seed and resources. `label` names it in the
+        progress.
+
+        Mean weights get no further resamples, because they are reported by their false discovery
+        rate, which few resamples settle.
+        """
         choices = self.choices
         return ResamplingOptions(
             choices.permutations,

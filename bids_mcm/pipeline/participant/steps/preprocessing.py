@@ -133,13 +133,16 @@ class Preprocessing(Step[PreprocessingNotes]):
 
     @property
     def record(self) -> Record[PreprocessingNotes]:
+        """The record of the run's preprocessing."""
         return preprocessing_record(self.names)
 
     @property
     def lock(self) -> Path:
+        """The lock of the run's files."""
         return self.names.lock
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the settings, and the digests of the raw files except the mask and the region."""
         digests = {
             name: value
             for name, value in self.raw.digests.items()
@@ -148,6 +151,7 @@ class Preprocessing(Step[PreprocessingNotes]):
         return {"Inputs": digests, "Settings": self.raw.settings.choices}
 
     def make(self, draft: Draft, job: Job) -> PreprocessingNotes:
+        """Check that the memory suffices, correct the raw scan, and write the result."""
         from bids_mcm.pipeline.participant.steps.correcting import correct  # slow to import
 
         raw = self.raw
