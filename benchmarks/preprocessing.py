@@ -285,6 +285,33 @@ def peers(folder: Path) -> None:
         )
 
 
+def denoising(folder: Path) -> None:
+    """The time of MP-PCA in all of sub-01's brain, and for one patch of 288 volumes."""
+    head, mask = data_folder() / HEAD, data_folder() / HEAD_MASK
+    volumes = np.moveaxis(nib.load(head).get_fdata(dtype=np.float32), -1, 0).copy()
+    inside = nib.load(mask).get_fdata() > 0
+
+    def seconds(work, *arguments) -> float:
+        """The less of two runs, as the first may compile."""
+        times = [time.process_time()]
+        for _ in range(2):
+            work(*arguments)
+            times.append(time.process_time())
+        return np.diff(times).min()
+
+    header("", "Ours, CPU s", "The peer's")
+    peer = measure(
+        "dwidenoise", head, folder / "clean.nii", "-mask", mask, "-quiet", "-nthreads", 0
+    )
+    row("The brain; `dwidenoise`", [seconds(denoise_mppca, volumes, inside, Runner()), peer.cpu_s])
+    rng = np.random.default_rng(0)
+    rich = np.tensordot(rng.normal(size=(288, 20)), rng.normal(size=(20, 7, 21, 21)), 1)
+    rich = np.float32(100 + rich + rng.normal(size=rich.shape))
+    ours = seconds(denoise_mppca, rich, np.ones(rich.shape[1:], bool), Runner()) / 64  # patches
+    patch = rich[:, :, :7, :7].reshape(288, -1)
+    row("A patch of 288 volumes; `eigh`", [ours, seconds(np.linalg.eigh, patch @ patch.T)], 4)
+
+
 def cost(folder: Path) -> None:
     """The whole command on sub-01, beside `dwidenoise` within the brain."""
     data = data_folder()
@@ -383,6 +410,7 @@ def main() -> None:
         simulated_noise,
         real_noise,
         peers,
+        denoising,
         registration,
     ):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
