@@ -161,7 +161,10 @@ def _centre(rows: Rows, weights: Rows, count: int, width: int, means: Rows, prod
 
 @helper
 def _solve(products: Rows, unknowns: int, solution: Rows) -> None:
-    """By elimination in the lower triangle, whose last row is the right-hand side."""
+    """Solve a symmetric linear system by elimination in its lower triangle.
+
+    The last row of `products` is the right-hand side.
+    """
     width = unknowns + 1
     for j in range(unknowns):
         for i in range(j + 1, width):

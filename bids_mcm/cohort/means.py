@@ -19,7 +19,7 @@ _Columns = Annotated[NDArray[np.int32], ArrayOf(np.int32, 1)]
 
 
 class _Sums(NamedTuple):
-    """For each row, over all of its weight or only where the value is known."""
+    """The weighted sums of each row, over all of its weight or only where the value is known."""
 
     values: _Doubles
     weight: _Doubles

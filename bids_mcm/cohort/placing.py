@@ -112,7 +112,7 @@ def place(
 
 
 def shell_names(scheme: Scheme) -> Array:
-    """For each volume, its shell's mean b-value rounded to `SHELL_STEP`; 0 for a b0."""
+    """Label each volume with its shell's mean b-value, rounded to `SHELL_STEP`, or 0 for a b0."""
     index = shell_index(scheme)
     means = np.bincount(index, scheme.bvals) / np.maximum(np.bincount(index), 1)
     return np.asarray(

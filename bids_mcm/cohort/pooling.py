@@ -106,7 +106,7 @@ def sampled_voxels(voxel_count: int) -> Array:
 
 
 def _shell_products(run: Placed, volumes: slice, rows: slice | Array, mean_weight: float) -> Array:
-    """`harmonic_products` of some of the scanned voxels, in the group's axes."""
+    """Compute the `harmonic_products` of one shell in some scanned voxels, in the group's axes."""
     signal = run.signal[rows, volumes]
     weights = np.ones_like(signal) if run.weights is None else run.weights[rows, volumes]
     return harmonic_products(run.gradients[volumes], run.turns[rows], signal, weights, mean_weight)

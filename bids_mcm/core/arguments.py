@@ -29,7 +29,9 @@ class ArrayOf:
 
 @dataclass(frozen=True)
 class Pointers:
-    """`Rows`, or a tuple of `count` of them. Only compiled code can pass these."""
+    """An argument that is `Rows`, or a tuple of `count` of them, which only compiled
+    code can pass.
+    """
 
     count: int | None = None
 

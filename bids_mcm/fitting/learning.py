@@ -231,8 +231,9 @@ def _fascicle_priors(
 
 
 def _gains(tissue: LearningVoxels) -> Array:
-    """For each single fascicle, the share of its anisotropy that only the model's further fascicles
-    explain.
+    """Measure the model's misfit in each voxel with a single fascicle.
+
+    It is the share of the voxel's anisotropy that only the model's further fascicles explain.
     """
     rows = tissue.singles
     sse = tissue.survey.sse[rows]

@@ -43,8 +43,10 @@ def single_fascicle_shapes(singles: Batch, diffusivity: float) -> tuple[float, f
 
 
 def gains_of_further_fascicles(singles: Batch, response: Response, largest: int) -> Array:
-    """For each voxel, the share of its anisotropy that only further fascicles explain, beyond
-    noise.
+    """Measure the misfit of a single fascicle in each voxel, with shape (voxels,).
+
+    It is the share of the voxel's anisotropy that only further fascicles explain, beyond what they
+    gain by fitting noise.
     """
     assert singles.noise_variance is not None
     signal = counting.angular_signal(singles, response, 0.0)

@@ -258,8 +258,8 @@ def _choose_table(
 def _sort_undirected(
     image: Image, bvals: Array, weighted: Array, directed: Array
 ) -> tuple[Array, Array]:
-    """Of the weighted volumes that have no direction: those that are in fact b0 volumes, and the
-    others.
+    """Divide the weighted volumes without a direction into those that are in fact b0 volumes, and
+    the others.
     """
     undirected = weighted & ~directed
     as_b0 = (

@@ -79,7 +79,7 @@ class Grid:
         return np.asarray(orientations.apply_orientation(upright, back))
 
     def file_positions(self, mask: Array) -> Array:
-        """For each true voxel of an upright mask, its place in a stored volume."""
+        """Return the flat index in a stored volume of each true voxel of an upright mask."""
         return _file_positions(self.stored_shape, self._orientation.tobytes())[mask].astype(np.intp)
 
     def matches(self, other: "Grid") -> bool:

@@ -36,9 +36,10 @@ _MNI_IN_NAME = re.compile(r"MNI|(?<![a-z])mni")  # but not "insomnia"
 
 
 class LesionSpace(NamedTuple):
-    """`kind` is "scan", "anat" or "template", and `name` is that of the template.
+    """The space in which a lesion mask was drawn.
 
-    `guess` gives the evidence if the space is not certain, to complete "because ...".
+    `kind` is "scan", "anat" or "template", and `name` is that of the template. `guess` gives the
+    evidence if the space is not certain, to complete "because ...".
     """
 
     kind: str

@@ -106,7 +106,9 @@ def _tables(root: Path, runs: Sequence[RunFacts]) -> Iterator[tuple[Path, int, s
 
 
 def _levels(sidecar: Path) -> dict[str, dict[str, str]]:
-    """By folded column, what each code means."""
+    """Read what each code of each column means from a sidecar, keyed by the column's
+    folded name.
+    """
     found = {}
     for name, about in read_json(sidecar).items():
         if isinstance(about, Mapping) and (levels := about.get("Levels")):

@@ -224,7 +224,9 @@ def _align_group(
 def _changes(
     images: list[Array], to_voxels: Array, points: Array, current: Round, runner: Runner
 ) -> Array:
-    """For each image, the matrix that takes it to its target."""
+    """Estimate for each image the matrix that takes it to its target, which is made from the
+    others.
+    """
     count = len(images)
     samples = np.stack(
         runner.each(lambda k: sample_with_gradient(images[k], to_voxels[k], points), range(count))

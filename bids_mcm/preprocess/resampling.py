@@ -100,7 +100,10 @@ def _resample(
     depth: int,
     out: Floats2,
 ) -> None:
-    """`field` and `out` have a row for each plane. At first `out` is 1 where splines are needed."""
+    """Resample one volume through an affine matrix and the displacement that a field causes.
+
+    `field` and `out` have a row for each plane. At first `out` is 1 where splines are needed.
+    """
     scratch = stack_rows(2)
     for lane in range(WIDTH):
         scratch[0, lane] = lane

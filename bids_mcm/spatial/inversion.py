@@ -59,7 +59,10 @@ def _upsampling(size: int, lattice_size: int, stride: int) -> Array:
 
 
 class _Solver:
-    """It writes φ(x) = Ax + b + r(x), where the remainder r keeps its value beyond the grid."""
+    """Solves φ(x) = p for the inverse of a warp.
+
+    It writes φ(x) = Ax + b + r(x), where the remainder r keeps its value beyond the grid.
+    """
 
     def __init__(self, points: Array, affine: Array) -> None:
         sparse = points[::4, ::4, ::4]

@@ -49,7 +49,9 @@ def blurred(volumes: Array, sigma: float) -> Array:
 
 
 class _SmoothingBuffers(NamedTuple):
-    """For the padded volume; and for a plane and its lines, padded and then smoothed."""
+    """Working memory for the padded volume, and for a plane and its lines, padded and then
+    smoothed.
+    """
 
     padded: Floats1
     plane: Floats1

@@ -42,7 +42,7 @@ class Sampler:
         return values
 
     def nearest(self, rows: Array) -> Array:
-        """For each scanned voxel, the value of the run's voxel that weighs most in it."""
+        """Give each scanned voxel the value of the run's voxel that has most weight in it."""
         weights, columns = (
             each.reshape(self.matrix.shape[0], -1)
             for each in (self.matrix.data, self.matrix.indices)
@@ -52,9 +52,9 @@ class Sampler:
 
 @dataclass(frozen=True)
 class Warp:
-    """`points` (X, Y, Z, 3) is where each voxel of the template's grid lies in the run's world, in
-    mm.
+    """The mapping from a template's grid to one run.
 
+    `points` (X, Y, Z, 3) is where each voxel of the template's grid lies in the run's world, in mm.
     `affine` and `mask` are the run's.
     """
 

@@ -136,7 +136,9 @@ class Paths:
     owners: Array
 
     def share_through(self, is_hit: Array, tract_count: int) -> Array:
-        """For each tract, the share of its streamlines that pass through some of the voxels."""
+        """Return the share of each tract's streamlines that pass through a voxel that `is_hit`
+        marks.
+        """
         is_cut = np.bincount(self.lines, is_hit[self.voxels], len(self.owners)) > 0
         counts = np.bincount(self.owners, minlength=tract_count)
         return np.bincount(self.owners, is_cut, tract_count) / np.where(counts, counts, np.nan)

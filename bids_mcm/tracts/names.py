@@ -93,7 +93,7 @@ def split_side(name: str) -> tuple[str, str]:
 
 
 def paired(names: Sequence[str]) -> dict[str, tuple[int, int]]:
-    """For each pair's name, the indices of its left and its right tract."""
+    """Map the name of each pair of tracts to the indices of its left and its right tract."""
     index = {split_side(name): number for number, name in enumerate(names)}
     return {
         pair: (left, index[pair, "R"])

@@ -54,7 +54,10 @@ _BYTE, _UNIT = 256, 127
 
 
 class FascicleField(NamedTuple):
-    """For each voxel its kind and then its packed fascicles, as (X · Y, Z, 1 + L)."""
+    """The fascicles of a scan, packed for tracking.
+
+    `voxels` has shape (X · Y, Z, 1 + L), and holds each voxel's kind and then its packed fascicles.
+    """
 
     voxels: Floats3
     height: int

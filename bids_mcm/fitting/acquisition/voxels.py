@@ -136,7 +136,7 @@ def on_grid(values: Array, mask: Array) -> Array:
 
 
 def filled_slices(mask: Array) -> list[Array]:
-    """For each axis, the indices at which the mask holds a voxel.
+    """Return for each axis the indices of the slices in which the mask holds a voxel.
 
     SciPy's find_objects takes over twice as long.
     """

@@ -29,7 +29,9 @@ class Duplicates:
         return sum(len(group) - 1 for group in self.groups)
 
     def lack_of_fit(self, residuals: Array) -> Array:
-        """(voxels, volumes) residuals, with each duplicate's replaced by the mean of its group."""
+        """Replace each repeated volume's residual by its group's mean, in an array (voxels,
+        volumes).
+        """
         if not self.groups:
             return residuals
         by_volume = residuals.T.copy()

@@ -35,7 +35,8 @@ def fit_fans(
     axes: Array,
     across: Array,
 ) -> tuple[Array, Array]:
-    """For each voxel and shape, the weighted sum of squares that is left, and the fan's fraction.
+    """Fit each shape of fan in each voxel, and return the weighted residual sums of squares and the
+    fans' fractions.
 
     `axes` are μ and `across` w, as unit vectors. `sharpness` is that of a strand.
     """
@@ -75,8 +76,8 @@ def _exponents(order: int) -> Array:
 
 @cache
 def _polynomials(order: int) -> Array:
-    """(monomials, harmonics): on the sphere, an order's harmonics are polynomials of
-    that degree.
+    """Express one order's spherical harmonics as polynomials of that degree, as (monomials,
+    harmonics).
     """
     sphere = hemisphere(200).astype(float)
     monomials = np.prod(sphere[:, None] ** _exponents(order), axis=-1)

@@ -28,9 +28,10 @@ def _quadrature() -> tuple[Array, Array]:
 
 
 def stick_coefficients(decay: Array) -> Array:
-    """(decays, 9): kₗ for l = 0..8 in exp(-x·c²) = Σₗ kₗ(x)·Pₗ(c), with x = b·d.
+    """Compute the Legendre coefficients of a stick's signal, with shape (decays, 9).
 
-    Only even l are valid.
+    They are kₗ for l = 0..8 in exp(-x·c²) = Σₗ kₗ(x)·Pₗ(c), where x = b·d is the `decay` and c the
+    cosine between gradient and stick. Only those of even l are valid.
     """
     nodes, weighted = _quadrature()
     return np.asarray(np.exp(-decay[:, None] * np.square(nodes)) @ weighted)

@@ -117,7 +117,7 @@ def _density(kappa: Lanes, by_index: Lanes, out: Rows) -> None:
 
 @helper
 def _fill_series(x: Lanes, density: Rows, series: Rows) -> None:
-    """For each order: its coefficient, and that one's slopes by the dispersion and by x."""
+    """Store each Legendre order's coefficient, and its derivatives by the dispersion and by x."""
     stick = stack_rows(_MOMENTS)
     moments(x, stick)
     for k in range(ORDERS):

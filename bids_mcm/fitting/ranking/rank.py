@@ -115,7 +115,9 @@ def _warn_of_scheme(signal: RegionSignal, left_out: list[str]) -> None:
 
 
 def _curves(signal: RegionSignal, model: Composite, solution: Array) -> Curves:
-    """For a few shells: measured and expected signal against |cos| to the model's axis."""
+    """Tabulate the measured and the expected signal of a few shells against |cos| to the model's
+    axis.
+    """
     axis = solution[-3:]
     cosines = np.linspace(0, 1, 26)
     directions = np.outer(cosines, axis) + np.outer(np.sqrt(1 - cosines**2), frame(axis)[0])

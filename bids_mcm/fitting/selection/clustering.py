@@ -55,9 +55,10 @@ def _partitions(items: int, most: int) -> Array:
 
 @helper
 def _modularity_matrix(axes: Floats3, occupancy: Floats2, voxel: int, out: Floats2) -> None:
-    """(A - k·kᵀ/2m)/2m, whose sum over pairs within clusters is the modularity.
+    """Fill `out` with one voxel's modularity matrix (A - k·kᵀ/2m)/2m, where A holds |cos| between
+    axes.
 
-    The last row is scratch.
+    Its sum over the pairs within clusters is the modularity. The last row is scratch.
     """
     items = axes.shape[1]
     total = 1e-9

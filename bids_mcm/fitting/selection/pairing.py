@@ -101,7 +101,9 @@ def _cosine(table: Array, first: int, second: int, voxel: int) -> float:
 
 @inline
 def _best_order(cosines: Array, orders: Array, rows: int) -> int:
-    """As `assign`, for one voxel."""
+    """Find the permutation with the largest sum of squared cosines, as `assign` does,
+    in one voxel.
+    """
     best = 0
     largest = -1.0
     for order in range(len(orders)):

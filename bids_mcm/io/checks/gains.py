@@ -27,7 +27,10 @@ CLEARLY_WORSE, LEAST_SCATTER = 16.0, 0.005
 
 @dataclass(frozen=True)
 class Gains:
-    """`groups` numbers the sets of volumes that share a scale. Each has a b0."""
+    """The sets of volumes that share an intensity scale, and the warnings about them.
+
+    `groups` gives each volume's set as a number. Each set has a b0.
+    """
 
     groups: Array
     notices: list[Notice]

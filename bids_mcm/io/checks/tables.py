@@ -20,7 +20,7 @@ B0_CONTRAST, B0_DIFFERENCE = 1.1, 0.3
 
 
 class BValues(NamedTuple):
-    """`values` are in s/mm². The file had them in `unit`, and perhaps with GE's offset."""
+    """A run's b-values in s/mm². The file had them in `unit`, and perhaps with GE's offset."""
 
     values: Array
     unit: str = "s/mm²"

@@ -40,7 +40,7 @@ def fod_coefficients(directions: Array, fractions: Array) -> Array:
 
 
 def _to_mrtrix() -> tuple[list[int], Array]:
-    """For each of MRtrix's coefficients, the column of `harmonics` and its damped factor.
+    """Return, for each of MRtrix's coefficients, the column of `harmonics` and its damped factor.
 
     MRtrix takes the imaginary parts for m < 0, and includes the Condon-Shortley phase (-1)^m.
     """

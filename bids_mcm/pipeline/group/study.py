@@ -296,7 +296,9 @@ def write_tables(
 
 
 def _designs_with_global(variables: Variables, options: Options) -> dict[str, Design]:
-    """For each name in --measures, the command's first design, if it is adjusted for `global`."""
+    """Map each name in --measures to the command's first design, if that is adjusted
+    for `global`.
+    """
     if not (options.contrasts or options.change):
         return {}
     request = request_of(next(iter(options.contrasts), None), options)

@@ -155,7 +155,9 @@ class CaseSearch:
         return _by_sidak(test, self._shares(first_look), self._inflations)
 
     def detectable_effects(self, test: GroupTest) -> Array:
-        """In each place, the change that would be a finding four times in five. NaN if none."""
+        """Compute the change in each place that would be a finding with 80% power, or NaN if none
+        would.
+        """
         shares = self._shares(test)
         tails = special.ndtr(-self.caution.inflation * _critical_z(shares))
         errors = special.ndtri(0.8) - special.stdtrit(

@@ -124,7 +124,9 @@ class Sample:
         return {}
 
     def kept_table(self, elements: ElementSet) -> Table:
-        """As `table`, for elements whose table is needed again. It must not be changed."""
+        """Return the same as `table`, and keep it for later calls. The caller must not
+        change it.
+        """
         if id(elements) not in self._kept_tables:
             self._kept_tables[id(elements)] = elements, self.table(elements)
         return self._kept_tables[id(elements)][1]
@@ -225,7 +227,7 @@ class Sample:
 
     @cached_property
     def adjusted_design(self) -> Design:
-        """With the covariate `global` of this measure, if that was asked for."""
+        """The design, with this measure's global level as a covariate if `global` was asked for."""
         if not self.design.needs_global:
             return self.design
         return self.design.with_global(self.global_level().values[0])

@@ -158,7 +158,10 @@ def _simple_t(rows: int, effect: Lanes, loadings: Rows, residuals: Rows, least: 
 def _root(
     design: _Design, effects: Rows, loadings: Rows, residuals: Rows, least: Lanes, work: Rows
 ) -> Lanes:
-    """As `Regression.root`. `effects` is overwritten, and `work` has room for q + q² vectors."""
+    """Compute the test statistic in each lane, as `Regression.root` does.
+
+    `effects` is overwritten, and `work` has room for q + q² vectors.
+    """
     q = design.tested
     rows = len(design.basis)
     start = 0

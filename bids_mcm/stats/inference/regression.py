@@ -213,7 +213,10 @@ def _block_sums(values: Array, starts: Array, axis: int) -> Array:
 
 
 def _adjusted(influence: Array, orthonormal: Array, starts: Array) -> Array:
-    """(I − H)^(−1/2)·a within each block. Blocks of one size are done together."""
+    """Apply the CR2 adjustment (I − H)^(−1/2) to the influence within each block.
+
+    Blocks of one size are done together.
+    """
     adjusted = np.empty_like(influence)
     sizes = np.diff(starts, append=influence.shape[1])
     for size in np.unique(sizes):

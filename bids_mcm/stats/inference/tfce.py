@@ -40,9 +40,9 @@ class Enhancer:
 
     @classmethod
     def on(cls, graph: Graph | None, chosen: Array, two_sided: bool) -> "Enhancer":
-        """For maps that hold only the elements whose indices are `chosen`.
+        """Prepare TFCE for maps that hold only the elements whose indices are `chosen`.
 
-        Without a graph, each stands alone.
+        Without a graph, each element stands alone.
         """
         if graph is None:
             return cls(np.empty(0, np.uint32), np.empty(0, np.uint32), two_sided)

@@ -73,7 +73,11 @@ class _Today:
     _digests: dict[str, str] = field(default_factory=dict)
 
     def origin(self, old: Origin, names: StatNames) -> Origin:
-        """Within one analysis all tests share their choices. Another keeps its own."""
+        """Return the origin that an earlier test would have if it were made today.
+
+        All tests of this analysis share its choices, while a test of another analysis keeps its
+        own.
+        """
         choices = self.analysis.choices
         if names.analysis != self.analysis.names.analysis:
             bundles = stored_bundles(names) or stored_bundles(self.analysis.study)

@@ -63,7 +63,10 @@ def transform_inputs(fit: StoredFit, template: Template) -> dict[str, object]:
 
 @dataclass(frozen=True)
 class _JudgedWarp:
-    """`points` are where the template's voxels lie in the run. The masks are on the run's grid."""
+    """A warp together with the assessment of its quality.
+
+    `points` are where the template's voxels lie in the run. The masks are on the run's grid.
+    """
 
     alignment: Alignment
     points: Array

@@ -158,7 +158,8 @@ def _rates(parts: list[Part], is_pair: bool) -> Array:
 def _proven_gain(
     field: OffResonanceField, placed: OffResonanceField, scan: Echo, source: FieldSource
 ) -> float:
-    """By what share the scan is more like the field's undistorted anatomy once it is corrected.
+    """Measure by what share the correction makes the scan more like the field's undistorted
+    anatomy.
 
     The field was not fitted to this scan. Raises DataError if it does not help.
     """
