@@ -23,7 +23,7 @@ class PrintShortHelp(argparse.Action):
 
 def short_help(parser: argparse.ArgumentParser) -> str:
     """Format the positional arguments and the options in `SECTIONS`, each by its main name."""
-    formatter = parser.formatter_class(parser.prog)
+    formatter = argparse.HelpFormatter(parser.prog)
     formatter.add_usage(parser.usage, [], [])
     formatter.add_text(parser.description)
     sections = {"arguments": [each for each in parser._actions if not each.option_strings]}
