@@ -154,8 +154,8 @@ def _common(parser: argparse.ArgumentParser) -> None:
         metavar="FORMAT",
         help=(
             "also write: streamlines (each scan's named tracts), fod or fixels (for MRtrix), "
-            "bedpostx (for FSL), anima, or averaged (the model-averaged compartments before "
-            "clustering). At group level: fixels, or afq (tract profiles)"
+            "bedpostx (for FSL), anima, or averaged (all compartments of the averaged model). "
+            "At group level: fixels, or afq (tract profiles)"
         ),
     )
     add("--no-report", dest="report", action="store_false", help="write no HTML report")
@@ -226,8 +226,8 @@ def _group(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help=(
             "what to adjust for: columns such as age, age^2 or age*sex; each scan's noise, "
-            "motion, error (of the fit), protocol or scanner; or global, which is each person's "
-            "median of the tested measure over all white matter"
+            "motion, error (of the fit), protocol (b-values and voxels) or scanner; or global, "
+            "each person's median of the tested measure over all white matter"
         ),
     )
     add(
@@ -324,7 +324,7 @@ def _group(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help=(
             f"what a contrast or change tests: {_measures_in_words()}, or a name from --maps "
-            "(default: "
+            "(vf and logfc are of each fascicle, fa and md of the voxel's tensor; default: "
             f"{' '.join(settings.DEFAULT_MEASURES)})"
         ),
     )

@@ -33,6 +33,7 @@ _MNI_GRIDS: dict[tuple[int, ...], tuple[int, int, int]] = {
 }
 _CORNER_TOLERANCE = 1.5  # mm
 _MNI_IN_NAME = re.compile(r"MNI|(?<![a-z])mni")  # but not "insomnia"
+_LABELS = re.compile(r"(sub|ses)-[^_.]*")
 
 
 class LesionSpace(NamedTuple):
@@ -76,6 +77,9 @@ def lesion_space(
         return LesionSpace("template", named if named and is_named_template else template_name)
     if chosen != "auto":
         return LesionSpace(chosen)
+    raw_root = part.dataset.raw_root
+    if named == "T1w" and raw_root and _is_within(path, raw_root):
+        return LesionSpace("anat")
     if named and named == own_space:
         return LesionSpace("scan")
     if named and is_named_template:
@@ -83,7 +87,7 @@ def lesion_space(
     if named in RAW_SPACES or (named == "T1w" and own_space is None):
         return LesionSpace("anat")
     grid = open_image(path).grid
-    if _MNI_IN_NAME.search(path.name) and not (own_space or "").startswith("MNI"):
+    if _MNI_IN_NAME.search(_LABELS.sub("", path.name)) and not (own_space or "").startswith("MNI"):
         if not grid.matches(run_grid):
             return LesionSpace("template", ANY_MNI)
         return LesionSpace("scan", guess="it has the scan's grid, although its name says MNI")
@@ -108,11 +112,12 @@ def _beside_qsiprep(path: Path, grid: Grid, part: Part, template: Template | Non
     raw_root = part.dataset.raw_root
     if raw_root and _is_grid_of_anatomy(grid, path, part, [raw_root]):
         return LesionSpace("anat")
-    if _is_within(path, part.dataset.root):
+    has_its_grid = _is_grid_of_anatomy(grid, path, part, [part.dataset.root])
+    if has_its_grid and _is_within(path, part.dataset.root):
         return LesionSpace("scan")
     name = _template_of(grid, template)
     is_template_grid = bool(template and name == template.name)
-    if is_template_grid or _is_grid_of_anatomy(grid, path, part, [part.dataset.root]):
+    if is_template_grid or has_its_grid:
         return LesionSpace("scan", guess="QSIPrep's images have its grid, as the template does")
     if name:
         return LesionSpace("template", name, "it has a grid of that template")

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from nibabel.affines import apply_affine
+import scipy
+from nibabel.affines import apply_affine, from_matvec
 
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image
@@ -55,6 +56,18 @@ def find_lesion(part: Part) -> Path | None:
     ranks = {file: rank(file) for file in _lesion_files(part)}
     usable = {file: each for file, each in ranks.items() if each is not None}
     return min(usable, key=usable.__getitem__, default=None)
+
+
+def unused_lesion_files(part: Part) -> list[Path]:
+    """List the masks that `find_lesion` passes over, other than copies of its choice."""
+
+    def subject_of(file: Path) -> set[str]:
+        entities = split_name(file)[0]
+        return {f"{key}-{entities[key]}" for key in ("label", "desc", "hemi") if key in entities}
+
+    chosen = find_lesion(part)
+    files = _lesion_files(part)
+    return [file for file in files if not chosen or subject_of(file) != subject_of(chosen)]
 
 
 def _lesion_files(part: Part) -> Iterator[Path]:
@@ -113,6 +126,10 @@ def _is_graded(values: Array) -> bool:
         return True
     if positive.max() <= MOST_LABELS:
         return False
+    labels, _ = scipy.ndimage.label(values > 0)
+    largest_piece = labels == 1 + np.bincount(labels[labels > 0] - 1).argmax()
+    if len(np.unique(values[largest_piece])) > MOST_LABELS:
+        return True
     pairs = changes = 0
     for axis in range(3):
         lines = np.moveaxis(values, axis, 0)
@@ -129,6 +146,7 @@ def outline_on_grid(outline: Volume, grid: Grid) -> Array:
     From a finer grid, the voxels that hold most of the lesion are chosen. At least one is, however
     small the lesion.
     """
+    outline = _without_thick_slices(outline, grid.spacing.min())
     voxel_ratio = abs(np.linalg.det(outline.affine) / np.linalg.det(grid.affine))
     if voxel_ratio > 0.5:
         on_grid = outline.at(world_points(grid.shape, grid.affine), order=0) > 0
@@ -142,3 +160,15 @@ def outline_on_grid(outline: Volume, grid: Grid) -> Array:
     mask = np.zeros(grid.shape, bool)
     mask.flat[voxels[np.argsort(-counts, kind="stable")[:wanted]]] = True
     return mask
+
+
+def _without_thick_slices(outline: Volume, voxel: float) -> Volume:
+    """Split voxels that are longer than `voxel` mm, whose centres would skip voxels of the grid."""
+    lengths = np.linalg.norm(outline.affine[:3, :3], axis=0)
+    parts = np.where(lengths > voxel, np.ceil(2 * lengths / voxel), 1).astype(int)
+    if (parts == 1).all():
+        return outline
+    [box] = scipy.ndimage.find_objects(outline.data.astype(np.uint8))
+    first = [each.start for each in box] - (parts - 1) / (2 * parts)
+    split = np.kron(outline.data[box], np.ones(parts, bool))
+    return Volume(split, outline.affine @ from_matvec(np.diag(1 / parts), first))

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from bids_mcm.fitting.models.identify import model_label
 from bids_mcm.io.derivatives import open_output, refuse_inside
 from bids_mcm.io.discovery import Found, find_runs
+from bids_mcm.io.lesions import unused_lesion_files
 from bids_mcm.io.runs import Run
 from bids_mcm.io.validator import validate
 from bids_mcm.pipeline.participant.steps.fit import can_be_built_on
@@ -145,6 +146,14 @@ def check_lesions(fits: Sequence[StoredFit], pattern: str | None, whole_study: b
         raise UsageError(
             "--lesions needs {subject} in its path, as each participant has a lesion of their own."
         )
+    for fit in () if pattern else fits:
+        if unused := unused_lesion_files(fit.run.parts[0]):
+            log.warning(
+                "%s: %s is not used, as a run takes one lesion mask, in a space that is known. "
+                "Join the masks into one, and name it with --lesions and --lesion-space.",
+                fit.run.name,
+                " and ".join(file.name for file in unused),
+            )
     if files := [fit.lesion_file.name for fit in fits if fit.lesion_file]:
         log.info("%d of %d run(s) have a lesion mask, such as %s.", len(files), len(fits), files[0])
 

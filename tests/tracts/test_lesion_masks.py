@@ -9,7 +9,7 @@ from scipy.io import savemat
 import bids_mcm
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.lesion_space import lesion_space
-from bids_mcm.io.lesions import find_lesion, outline_on_grid, read_outline
+from bids_mcm.io.lesions import find_lesion, outline_on_grid, read_outline, unused_lesion_files
 from bids_mcm.io.runs import Dataset, Part
 from bids_mcm.io.templates import Template
 from bids_mcm.pipeline.participant.steps.lesions import read_lesion
@@ -90,6 +90,34 @@ def test_a_lesion_smaller_than_a_voxel_is_kept_and_named(tmp_path):
     assert [each.code for each in lesion.notices] == ["small-lesion"]
 
 
+def test_a_mask_on_thick_slices_has_no_gaps(tmp_path):
+    flair = Grid((100, 100, 12), motion(shift=(-20, -28, -26)) @ np.diag([0.5, 0.5, 5, 1]))
+    path = save(tmp_path / "lesion.nii.gz", ball(flair), flair.affine)
+    mask = outline_on_grid(read_outline(path)[0], SCAN)
+    assert mask[ball(SCAN, radius=8)].all()
+    assert mask.sum() * 2.5**3 / 1000 == pytest.approx(BALL_ML, rel=0.1)
+
+
+def test_a_wide_floor_of_small_probabilities_is_no_lesion(tmp_path):
+    values = np.rint(blurred(98)(ball(SCAN))) + 2 * ball(SCAN, (0, 0, 0), 29)
+    outline, _ = read_outline(save(tmp_path / "lesion.nii.gz", values.astype("u1"), SCAN.affine))
+    assert outline.data.sum() * 2.5**3 / 1000 == pytest.approx(BALL_ML, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("names", "unused"),
+    [
+        (["label-resection_mask", "label-tumor_mask"], 1),
+        (["space-FLAIR_label-L_mask"], 1),
+        (["label-L_mask", "space-MNI152NLin6Asym_label-L_mask"], 0),
+    ],
+)
+def test_a_mask_that_is_passed_over_is_listed(tmp_path, names, unused):
+    for name in names:
+        save(tmp_path / f"sub-01/anat/sub-01_{name}.nii.gz", ball(SCAN), SCAN.affine)
+    assert len(unused_lesion_files(part_in(tmp_path))) == unused
+
+
 def test_a_coarser_mask_keeps_its_place(tmp_path):
     path = save(tmp_path / "lesion.nii.gz", ball(TEMPLATE_GRID), TEMPLATE_GRID.affine)
     mask = outline_on_grid(read_outline(path)[0], SCAN)
@@ -114,6 +142,7 @@ def test_a_mask_on_a_grid_of_spm_is_in_the_template_but_not_in_silence(
     [
         ("stroke_MNI.nii.gz", "auto", "template", False),
         ("insomnia.nii.gz", "auto", "scan", True),
+        ("sub-MNI01_label-lesion_roi.nii.gz", "auto", "scan", True),
         ("sub-01_space-orig_label-L_mask.nii.gz", "auto", "anat", False),
         ("stroke_MNI.nii.gz", "scan", "scan", False),
         ("stroke.nii.gz", "template", "template", False),
@@ -159,7 +188,7 @@ def test_a_mask_on_the_raw_t1_is_moved_as_qsiprep_moved_the_head_or_is_refused(t
     mask = read_lesion(Fit(path, part), TEMPLATE).in_run
     assert (mask & ball(SCAN)).sum() > 0.9 * max(mask.sum(), ball(SCAN).sum())
 
-    elsewhere = path.rename(tmp_path / "drawn.nii.gz")
+    elsewhere = path.rename(qsiprep / "sub-01/anat" / path.name)
     with pytest.raises(DataError, match="--lesion-space anat"):
         read_lesion(Fit(elsewhere, part_in(qsiprep, "ACPC")), TEMPLATE)
 

@@ -33,20 +33,20 @@ def check_anatomy(
     if assessment.ventricles_ml > LARGE_VENTRICLES * assessment.template_ventricles_ml > 0:
         texts["large-ventricles"] = (
             f"The lateral ventricles are large ({assessment.ventricles_ml:.0f} ml). The tracts "
-            "around them were followed, but they are stretched and border on fluid, which changes "
-            "their values without any loss of fibres."
+            "around them are stretched and border on fluid, which changes their values without "
+            "any loss of fibres."
         )
     if assessment.wet_ml > LEAST_WET_ML * target.scale**3:
         texts["wet-white-matter"] = (
             f"At least {assessment.wet_ml:.0f} ml of deep white matter, outside any lesion mask, "
-            "has a raised diffusivity, as in oedema, hyperintensities or a tumour. The tracts were "
-            "kept in place there. Water lowers their vf and fa even where no fibre is lost."
+            "has a raised diffusivity, as in oedema, hyperintensities or a tumour. Water lowers "
+            "the vf and fa of the tracts there, even where no fibre is lost."
         )
     if assessment.pushed.any():
         texts["mass-effect"] = (
             f"There is a mass effect on the {assessment.side_of(assessment.pushed)}: tissue is "
-            "pushed aside. The tracts were followed, but those nearest to the mass may be several "
-            "mm off, and their values may include the mass."
+            "pushed aside. The tracts nearest to the mass may be placed several mm off, and their "
+            "values may include the mass."
         )
     if cavity_ml:
         volume = f"{cavity_ml:.0f}" if cavity_ml >= 10 else f"{cavity_ml:.1f}"

@@ -70,7 +70,7 @@ def check_encoding(signal: Array, scheme: Scheme) -> list[Notice]:
         return []
     repeats = (np.abs(scheme.bvecs @ scheme.bvecs.T) > REPEAT_COSINE) & (index[:, None] == index)
     odd, unlike = np.zeros((2, len(scheme)), bool)
-    judges: list[Array] = []
+    trusted_shells: list[Array] = []
     unjudged = []
     for own in shells:
         same = repeats[np.ix_(own, own)]
@@ -81,13 +81,13 @@ def check_encoding(signal: Array, scheme: Scheme) -> list[Notice]:
                 odd[own] = _flat_ones(measured, slopes.under(ODD_SHARE * slopes.usual))
                 unlike[own] = _unlike_their_twins(measured, predicted, same)
                 # A whole shell of planar encoding agrees with itself.
-                odd[own] |= _lacks_anisotropy(sample, scheme, own, judges)
-                judges += [own[~odd[own]]] if not odd[own].all() else []
+                odd[own] |= _lacks_anisotropy(sample, scheme, own, trusted_shells)
+                trusted_shells += [own[~odd[own]]] if not odd[own].all() else []
                 continue
         if len(own) >= FEWEST_ODD:
             unjudged.append(own)
     for own in unjudged:
-        odd[own] = _lacks_anisotropy(sample, scheme, own, judges)
+        odd[own] = _lacks_anisotropy(sample, scheme, own, trusted_shells)
 
     causes = (
         "Spherical or planar encoding does that, and so do wrong vectors. Only linear encoding "
@@ -165,14 +165,18 @@ def _unlike_their_twins(measured: Array, predicted: Array, same: Array) -> Array
     return unlike & (unlike.sum() >= max(FEWEST_UNLIKE, SHARE_UNLIKE * later.sum()))
 
 
-def _lacks_anisotropy(sample: Array, scheme: Scheme, own: Array, judges: list[Array]) -> bool:
+def _lacks_anisotropy(
+    sample: Array, scheme: Scheme, own: Array, trusted_shells: list[Array]
+) -> bool:
     """Whether a whole shell ignores the directions that the nearest shell shows."""
-    ratios = [scheme.bvals[own].mean() / scheme.bvals[tester].mean() for tester in judges]
+    ratios = [scheme.bvals[own].mean() / scheme.bvals[trusted].mean() for trusted in trusted_shells]
     near = [k for k, ratio in enumerate(ratios) if NEAR_SHELLS[0] < ratio < NEAR_SHELLS[1]]
     if not near:
         return False
-    tester = judges[min(near, key=lambda k: abs(np.log(ratios[k])))]
-    tensors = _relative(sample[:, tester]) @ np.linalg.pinv(quadratic_terms(scheme.bvecs[tester])).T
+    trusted = trusted_shells[min(near, key=lambda k: abs(np.log(ratios[k])))]
+    tensors = (
+        _relative(sample[:, trusted]) @ np.linalg.pinv(quadratic_terms(scheme.bvecs[trusted])).T
+    )
     predicted = tensors @ quadratic_terms(scheme.bvecs[own]).T
     predicted -= predicted.mean(axis=1, keepdims=True)
     if predicted.std() < 0.2 * tensors[:, 3:].std():  # its directions are all alike

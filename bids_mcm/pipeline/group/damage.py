@@ -35,7 +35,8 @@ def name_abnormalities(notices: Mapping[str, Sequence[Notice]]) -> None:
         (run, first), *others = by_run.items()
         text = f"{run}: {first.text}"
         if others:
-            text += f" The same was seen in {listed((name for name, _ in others), MOST_NAMED)}."
+            names = listed((name for name, _ in others), MOST_NAMED)
+            text += f" This kind of warning also applies to {names}."
         say(changed(first, text=text))
 
 

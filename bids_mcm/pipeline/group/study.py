@@ -31,7 +31,8 @@ from bids_mcm.pipeline.store import reference as stored
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.names import StatNames, group_names
 from bids_mcm.pipeline.store.reference import Space
-from bids_mcm.pipeline.store.registration import own_methods
+from bids_mcm.pipeline.store.registration import methods_used
+from bids_mcm.pipeline.store.registration_methods import GIVEN
 from bids_mcm.pipeline.store.step import Job, Step
 from bids_mcm.pipeline.store.tests import stored_tests
 from bids_mcm.pipeline.store.unused_columns import columns_of_tests
@@ -148,7 +149,7 @@ def measure_runs(
     )
     counts = step.run(job).counts
     if target.reference:
-        _compare_registrations(target.reference, own_methods(fits, space.template))
+        _compare_registrations(target.reference, methods_used(fits, space.template))
     shares = ", ".join(f"{count}: {size / sum(counts):.0%}" for count, size in enumerate(counts))
     summary.lines.append(f"{space.name}, the cohort's fascicles: {sum(counts):,} voxels; {shares}")
     steps = [Measured(fit, space, names) for fit in fits]
@@ -157,7 +158,9 @@ def measure_runs(
 
 
 def _compare_registrations(reference: Path, methods: Sequence[str]) -> None:
-    if not set(methods) <= set(stored.read_about(reference).registration):
+    # An older reference noted no method. Of today's, it can only have had a given transform.
+    theirs = stored.read_about(reference).registration or (GIVEN,)
+    if not set(methods) <= set(theirs):
         warn(
             "other-registration",
             f"The runs of the reference {reference.name} were registered by another method than "

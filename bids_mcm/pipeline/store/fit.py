@@ -21,7 +21,7 @@ from bids_mcm.io.lesions import find_lesion
 from bids_mcm.io.runs import Run
 from bids_mcm.io.scan import Scan, load_scan
 from bids_mcm.io.series import SAME_ECHO_TIME, Series, open_series
-from bids_mcm.io.transforms import find_segmentation
+from bids_mcm.io.transforms import find_acpc_transform, find_segmentation
 from bids_mcm.pipeline.store.fit_record import FitNotes, fit_record
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.preprocessed import preprocessed_series
@@ -256,9 +256,16 @@ class StoredFit:
         lesion = self.lesion_file
         segmentation = find_segmentation(self.run.parts[0])
         return {
-            "the lesion": digest([file_digest(lesion), self.lesion_space]) if lesion else None,
+            "the lesion": self._lesion_digest(lesion) if lesion else None,
             "the segmentation": file_digest(segmentation) if segmentation else None,
         }
+
+    def _lesion_digest(self, lesion: Path) -> str:
+        """Cover the mask, and all that decides where it lies."""
+        matrix = find_acpc_transform(self.run.parts[0])
+        return digest(
+            [file_digest(lesion), lesion.name, self.lesion_space, matrix and file_digest(matrix)]
+        )
 
     def map(self, name: str) -> Array:
         """Read a map by name as an upright array (X, Y, Z), with a fourth axis only if it has

@@ -72,7 +72,7 @@ class About(Plain, frozen=True):
     # Before it was resampled.
     template_grid: tuple[tuple[int, ...], list[list[float]]] | None = None
     checksums: dict[str, str] = {}  # noqa: RUF012 (msgspec copies it)
-    # Which of our own methods registered the runs. Releases before 0.5.0 did not note theirs.
+    # The methods that registered the runs. Releases before 0.5.0 did not note theirs.
     registration: tuple[str, ...] = ()
 
     @property

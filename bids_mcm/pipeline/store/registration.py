@@ -12,7 +12,7 @@ from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.lesion_file import LesionFile
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.reference import read_arrays
-from bids_mcm.pipeline.store.registration_methods import BY_DIRECTIONS, BY_IMAGE
+from bids_mcm.pipeline.store.registration_methods import BY_DIRECTIONS, BY_IMAGE, GIVEN
 from bids_mcm.spatial.warp import Warp
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.notices import Notice
@@ -85,9 +85,9 @@ class StoredRegistration:
         return Warp(self.template.points + displacement, self.fit.grid.affine, self.fit.mask())
 
 
-def own_methods(fits: Iterable[StoredFit], template: Template | None) -> tuple[str, ...]:
-    """List which of our own methods brought these fits to a template. Given transforms are none."""
+def methods_used(fits: Iterable[StoredFit], template: Template | None) -> tuple[str, ...]:
+    """List the kinds of method that brought these fits to a template."""
     if not template:
         return ()
     used = {StoredRegistration(fit, template).record.notes().registration.method for fit in fits}
-    return tuple(method for method in (BY_DIRECTIONS, BY_IMAGE) if method in used)
+    return tuple(sorted({each if each in (BY_DIRECTIONS, BY_IMAGE) else GIVEN for each in used}))

@@ -27,7 +27,7 @@ from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.names import StatNames
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.reference import About, Reference, Space
-from bids_mcm.pipeline.store.registration import own_methods
+from bids_mcm.pipeline.store.registration import methods_used
 from bids_mcm.pipeline.store.step import Job, NamedStep
 from bids_mcm.tracts.weights import TractWeighting
 from bids_mcm.utils.arrays import Array
@@ -112,7 +112,7 @@ class PooledReference(NamedStep[ReferenceNotes]):
             len(runs_of),
             found.kernel,
             self.calibrations,
-            registration=own_methods(fits, space.template),
+            registration=methods_used(fits, space.template),
         )
         found = Fascicles(found.directions[kept], found.vf[kept], found.weights[kept], found.kernel)
         reference = Reference(
