@@ -162,9 +162,11 @@ def describe_single_cases(test: StoredTest, cohort: CohortResults) -> str:
     if cohort.atlas.tracts:
         sentences.append(
             f"{_searched(test)} Each person's median level over all white matter was taken out, "
-            "and each variance was pooled with those of places of the same kind. A finding needed "
-            "p ≤ 0.1 after a weighted Šidák correction, with z-values scaled in the same way. It "
-            "is reported with the t and the interval of its own variance."
+            "and each variance was pooled with those of places of the same kind. Within stretches "
+            "and patches, each fascicle was weighted by the inverse of its variance over people. A "
+            "finding needed p ≤ 0.1 after a weighted Šidák correction, with z-values scaled in the "
+            f"same way; a patch had to lie {TUNING.case_patch_margin:g} times as far out as any "
+            "control's. Findings are reported with the t and the interval of their own variance."
         )
         sentences += _findings(test)
     return " ".join(sentences)

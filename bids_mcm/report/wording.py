@@ -269,7 +269,9 @@ def case_conclusion_statements(
         details = _untested(conclusion), _reach_of_controls(conclusion)
         statements = [Statement(headline, " ".join(filter(None, details)))]
     else:
-        statements = _findings_statements(conclusion.findings, measure, test, controls)
+        *statements, last = _findings_statements(conclusion.findings, measure, test, controls)
+        detail = f"{last.detail} {_reach_of_controls(conclusion)}".strip()
+        statements.append(Statement(last.headline, detail))
     return [
         Statement(f"{participant}: {each.headline[0].lower()}{each.headline[1:]}", each.detail)
         for each in statements

@@ -84,7 +84,13 @@ def test_each_patient_has_a_page_and_a_decline_over_visits_is_found(study, reque
     pages = [path.read_text() for path in out.glob("group/analysis-cases/sub-*.html")]
     assert len(pages) == demo.PER_GROUP and all("against control" in page for page in pages)
     if "demo" in request.node.name:  # the coarse grid dilutes the loss
-        assert sum(bool(re.search(r"association tract is \d+% lower", page)) for page in pages) >= 2
+        assert (
+            sum(
+                bool(re.search(r"association tract (\(nodes[^)]*\) )?is \d+% lower", page))
+                for page in pages
+            )
+            >= 2
+        )
     named = tracts(out.parents[1] / "visits/out", "vfPatientVsControlPerYears").iloc[0]
     assert (
         named.tract == demo.TRACT
@@ -100,12 +106,12 @@ def test_the_first_screen_gives_the_finding_as_the_files_have_it(study, visit, w
     page = visit(report, width)
     named = pd.read_csv(report.with_suffix(".tsv"), sep="\t").iloc[0]
     percent, p = re.search(
-        r"left association tract is ([\d.]+)% lower.*?p = ([\d.]+\d)",
+        r"middle third of the left association tract \(nodes[^)]*\) is ([\d.]+)% lower.*?p = ([\d.]+\d)",
         page.inner_text(".lead"),
         re.S,
     ).groups()
     assert (float(percent), float(p)) == (
-        pytest.approx(-named.percent, abs=0.51),
+        pytest.approx(-named.measured, abs=0.51),
         pytest.approx(named.pfwe, abs=5e-4),
     )
     caution = page.locator(".lead .caution").first.bounding_box()
@@ -115,7 +121,7 @@ def test_the_first_screen_gives_the_finding_as_the_files_have_it(study, visit, w
 def test_a_tracts_figure_is_saved_by_keyboard_for_print(study, visit):
     page = visit(study[1])
     figure = page.locator(
-        ".picture-file", has=page.locator("img[alt^='The left association tract']")
+        ".picture-file", has=page.locator("img[alt*='left association tract (nodes']")
     ).first
     saved = {}
     for kind in ("svg", "png"):
@@ -124,7 +130,7 @@ def test_a_tracts_figure_is_saved_by_keyboard_for_print(study, visit):
         saved[kind] = download.value.path()
     assert all(
         word in saved["svg"].read_text()
-        for word in ("<svg", "patient", "significant", "Fibre fraction")
+        for word in ("<svg", "patient", "the finding", "Fibre fraction")
     )
     assert Image.open(saved["png"]).width >= 300 * 3.5  # dots for each inch of a journal's column
 
@@ -161,9 +167,8 @@ def test_a_cluster_leads_to_the_values_in_the_files(study, visit, width):
 def test_a_dot_leads_to_its_person_and_back(study, visit, width):
     out = study[0]
     page = visit(out / "group.html", width, has_touch=True, pages_in=out)
-    values = pd.read_csv(out / "group/space-aligned_model-ballstick_wide.tsv", sep="\t").set_index(
-        "participant_id"
-    )
+    tested = only(out / "group", "*vfPatientVsControl_desc-findings_values.tsv")
+    values = pd.read_csv(tested, sep="\t").set_index("participant_id")
     figure = page.locator(".finding").first
     for number, act in ((3, "hover"), (5, "tap"), (7, "focus")):
         dot = figure.locator(".dot").nth(number)
@@ -171,7 +176,7 @@ def test_a_dot_leads_to_its_person_and_back(study, visit, width):
         label, value = re.match(
             r"(sub-\d+): ([\d.]+)", figure.locator("output").inner_text()
         ).groups()
-        assert float(value) == pytest.approx(values.loc[label, f"{demo.TRACT}_vf"], abs=0.001)
+        assert float(value) == pytest.approx(values.loc[label, "finding1"], abs=0.001)
     dot.press("Enter")
     page.wait_for_url(f"**/{label}.html")
     page.get_by_role("link", name="The study").press("Enter")
@@ -191,7 +196,7 @@ def test_the_table_of_all_tracts_sorts_and_filters_by_keyboard(study, visit):
     page = visit(study[1])
     box = page.locator("details", has_text="All 5 tracts").first
     box.locator("summary").press("Enter")
-    box.get_by_role("button", name="Change of the mean").press("Enter")
+    box.get_by_role("button", name="Difference, %").press("Enter")
     changes = [float(each) for each in box.locator("td:nth-child(3)").all_inner_texts()]
     assert changes == sorted(changes) and len(changes) == 6
     box.locator("input").fill("association")

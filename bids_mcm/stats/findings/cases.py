@@ -16,7 +16,7 @@ from bids_mcm.stats.findings.conclusion import Kind
 from bids_mcm.stats.findings.places import Places
 from bids_mcm.stats.findings.sample import Sample, Table
 from bids_mcm.stats.findings.tuning import TUNING
-from bids_mcm.stats.inference.single_case import Norm, VariancePrior
+from bids_mcm.stats.inference.single_case import Norm, VariancePrior, inflation_of
 from bids_mcm.stats.inference.testing import GroupTest, p_and_z
 from bids_mcm.utils.arrays import Array
 
@@ -213,15 +213,6 @@ def _excess(test: GroupTest, shares: Array) -> float:
 def _caution(controls: list[int], excess: Array) -> Caution:
     """A control is flagged if they pass the threshold that the other controls set."""
     flagged = [
-        row for n, row in enumerate(controls) if excess[n] > _inflation(np.delete(excess, n))
+        row for n, row in enumerate(controls) if excess[n] > inflation_of(np.delete(excess, n))
     ]
-    return Caution(_inflation(excess), tuple(flagged))
-
-
-def _inflation(excess: Array) -> float:
-    """Choose the factor that deflates z from the controls' own factors.
-
-    A further healthy person exceeds the k-th largest of n with a probability of k / (n + 1).
-    """
-    rank = max(int(TUNING.case_false_alarms * (len(excess) + 1) + 1e-9), 1)
-    return max(float(np.sort(excess)[-rank]), 1.0)
+    return Caution(inflation_of(excess), tuple(flagged))

@@ -5,6 +5,8 @@
 
 from dataclasses import dataclass
 
+from bids_mcm.stats.inference.single_case import FALSE_ALARMS
+
 
 @dataclass(frozen=True)
 class FindingConstants:
@@ -48,7 +50,7 @@ class FindingConstants:
     # and the chance that a further healthy person has a finding. With n controls that cannot be set
     # below 1 / (n + 1).
     prior_freedom: int = 16
-    case_false_alarms: float = 0.1
+    case_false_alarms: float = FALSE_ALARMS
     # A case's patch must lie this many times as far out as the furthest patch of any control.
     case_patch_margin: float = 1.2
 

@@ -234,9 +234,11 @@ def single_cases(
 
     runner.each(leave_out, range(len(controls)))
     known = excess[usable]
-    alarms = np.array([own > _inflation(np.delete(known, n)) for n, own in enumerate(known)], bool)
+    alarms = np.array(
+        [own > inflation_of(np.delete(known, n)) for n, own in enumerate(known)], bool
+    )
     return SingleCases(
-        inflation=_inflation(known),
+        inflation=inflation_of(known),
         flagged=controls[usable][alarms].tolist(),
         false_alarm_rate=float(alarms.sum() / max(len(alarms), 1)),
         _norm=norm,
@@ -251,7 +253,7 @@ def _excess(z: Array, fdr: float) -> float:
     return float((np.sort(np.abs(z))[::-1] / np.maximum(thresholds, 1e-6)).max(initial=0))
 
 
-def _inflation(excess: Array) -> float:
+def inflation_of(excess: Array) -> float:
     """Choose the factor that deflates z from the controls' own factors.
 
     A further healthy person exceeds the k-th largest of n with a probability of k / (n + 1).
