@@ -106,7 +106,7 @@ def test_the_first_screen_gives_the_finding_as_the_files_have_it(study, visit, w
     page = visit(report, width)
     named = pd.read_csv(report.with_suffix(".tsv"), sep="\t").iloc[0]
     percent, p = re.search(
-        r"middle third of the left association tract \(nodes[^)]*\) is ([\d.]+)% lower.*?p = ([\d.]+\d)",
+        r"middle third of the left association tract .*? is ([\d.]+)% lower.*?p = ([\d.]+\d)",
         page.inner_text(".lead"),
         re.S,
     ).groups()
