@@ -169,7 +169,12 @@ class FindingWords:
         if finding.kind is Kind.PATCH and not finding.damage:
             texts.append(f"The patch lies in {_tracts(finding.tracts, 3) or 'no named tract'}.")
         if finding.rest_differs:
-            texts.append("The rest of the tract differs the same way (p ≤ 0.05, uncorrected).")
+            texts.append(
+                "The change may reach beyond these nodes, as the mean of the others differs too "
+                "(p ≤ 0.05, uncorrected)."
+            )
+        if self.measure.is_fibre_amount and finding.measured and finding.measured.value < -100:
+            texts.append("Fractions are not bounded at zero, so a complete loss can exceed 100%.")
         if finding.reach:
             texts.append(f"It is part of a wider change, of about {_ml(finding.reach)}.")
         if finding.likelier:
