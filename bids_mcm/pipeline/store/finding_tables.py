@@ -57,11 +57,13 @@ _TEST_AND_PLACE_COLUMNS = {
     **{axis: f"World {axis} (RAS+, mm) of the place's middle." for axis in "xyz"},
 }
 FINDING_COLUMNS = _FIRST_COLUMNS | _TEST_AND_PLACE_COLUMNS
+# The table of cases was released with a column z, which must keep its meaning.
+CASES_RENAMED = {"z": "z_mm"}
 CASES_COLUMNS = {
     "participant_id": "The case.",
     **_FIRST_COLUMNS,
-    "z_score": "The case's normal deviate, as in their table of tracts. It was called z in 0.4.",
-    **_TEST_AND_PLACE_COLUMNS,
+    "z": "The case's normal deviate, as in their table of tracts. The coordinate is z_mm.",
+    **{CASES_RENAMED.get(name, name): text for name, text in _TEST_AND_PLACE_COLUMNS.items()},
 }
 _VALUE = (
     "The value that was tested for finding {number}: the person's mean over its place, or the "

@@ -341,9 +341,7 @@ def assert_nothing_is_lost(out, names, theirs, written):
     assert not names - written
     ours = read_tables(out)
     for path, old in theirs.items():
-        # In the table of cases, z became a finding's coordinate, and the deviate kept its place.
-        renamed = {"z": "z_score"} if path.name.endswith("_cases.tsv") else {}
-        assert list(ours[path])[: old.shape[1]] == list(old.rename(columns=renamed)), path
+        assert list(ours[path])[: old.shape[1]] == list(old), path
 
 
 def first_finding(out):

@@ -18,7 +18,7 @@ from bids_mcm.pipeline.group.steps.case_privacy import own_warnings
 from bids_mcm.pipeline.group.steps.measure import Measured
 from bids_mcm.pipeline.group.steps.planned import PlannedTest, lesion_of
 from bids_mcm.pipeline.group.steps.writing import ResultWriter
-from bids_mcm.pipeline.store.finding_tables import CASES_COLUMNS, findings_frame
+from bids_mcm.pipeline.store.finding_tables import CASES_COLUMNS, CASES_RENAMED, findings_frame
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.names import Names, StatNames
 from bids_mcm.pipeline.store.records import Record
@@ -268,7 +268,8 @@ class CasesTable(NamedStep[Plain]):
             frames = [
                 findings_frame(conclusion)
                 .astype(object)
-                .assign(participant_id=who, z_score=[each.z for each in conclusion.findings])
+                .rename(columns=CASES_RENAMED)
+                .assign(participant_id=who, z=[each.z for each in conclusion.findings])
                 for who, conclusion in conclusions.items()
                 if conclusion
             ]
