@@ -4,6 +4,7 @@ The scripts in `released/` made them.
 """
 
 import json
+import re
 import shutil
 import tarfile
 from pathlib import Path
@@ -341,7 +342,9 @@ def assert_nothing_is_lost(out, names, theirs, written):
     assert not names - written
     ours = read_tables(out)
     for path, old in theirs.items():
-        assert list(ours[path])[: old.shape[1]] == list(old), path
+        # There is a column for each cluster that was found, so their number is a result.
+        released = [name for name in old if not re.fullmatch(r"cluster([2-9]|\d\d+)", name)]
+        assert list(ours[path])[: len(released)] == released, path
 
 
 def first_finding(out):
