@@ -2,6 +2,7 @@
 worked study.
 """
 
+import asyncio
 import hashlib
 import importlib.util
 import os
@@ -9,6 +10,8 @@ import re
 import shlex
 import shutil
 import sys
+from concurrent import futures
+from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -131,6 +134,15 @@ def test_the_examples_of_a_page(page, references, monkeypatch):
     def on_this_machine(**job):
         cluster = distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp", **LOOPBACK)
         cluster.scale = lambda jobs: None
+        close = cluster.close
+
+        def close_patiently(*arguments):
+            # Dask can cancel the shutdown of a worker that lives in this process. The example's
+            # command has finished by then, and its exit code has been checked.
+            with suppress(asyncio.CancelledError, futures.CancelledError, TimeoutError):
+                close(*arguments)
+
+        cluster.close = close_patiently
         return cluster
 
     monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=on_this_machine))
