@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_mcm.fitting.acquisition.voxels import on_grid
 from bids_mcm.spatial import tensors
 from bids_mcm.utils.arrays import Array
 
@@ -66,17 +67,12 @@ class HeadImages:
         brightness = 1 + WHITE_CONTRAST * np.minimum(undiluted_fa, BRIGHTEST_FA)
         density = tissue * np.minimum(undiluted_fa, DENSEST_FA)
 
-        def on_grid(values: Array) -> Array:
-            grid = np.zeros(mask.shape, values.dtype)
-            grid[mask] = values
-            return grid
-
         scale = density / np.maximum(length, 1e-9)
         return cls(
             affine,
             mask,
-            fluid=on_grid(relative_to_fluid > 1),
-            image=on_grid(tissue * brightness),
-            wetness=on_grid(wetness),
-            directions=np.stack([on_grid(channel * scale) for channel in anisotropic]),
+            fluid=on_grid(relative_to_fluid > 1, mask),
+            image=on_grid(tissue * brightness, mask),
+            wetness=on_grid(wetness, mask),
+            directions=np.stack([on_grid(channel * scale, mask) for channel in anisotropic]),
         )

@@ -79,9 +79,9 @@ class StoredRegistration:
         file = self.regions_file
         return read_arrays(file, name).get(name) if file.exists() else None
 
-    def warp(self) -> Warp:
-        """Read where each voxel of the template lies in the run."""
-        displacement = read_field(self.fit.names.transform(self.template.name))
+    def warp(self, field: Path | None = None) -> Warp:
+        """Read where the template's voxels lie in the run, from the stored or the given field."""
+        displacement = read_field(field or self.fit.names.transform(self.template.name))
         return Warp(self.template.points + displacement, self.fit.grid.affine, self.fit.mask())
 
 

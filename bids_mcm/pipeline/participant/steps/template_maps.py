@@ -10,7 +10,6 @@ from bids_mcm.io.derivatives import MapWriter, sidecar
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.images import read_mask
 from bids_mcm.io.templates import Template
-from bids_mcm.io.transforms import read_field
 from bids_mcm.pipeline.participant.steps import registration
 from bids_mcm.pipeline.participant.steps.lesions import read_lesion
 from bids_mcm.pipeline.participant.steps.registration import (
@@ -65,8 +64,7 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
         """Read the warp from the transform that this step stored, or from another `field` if one is
         given.
         """
-        field = field or self.names.transform(self.template.name)
-        return Warp(self.template.points + read_field(field), self.fit.grid.affine, self.fit.mask())
+        return StoredRegistration(self.fit, self.template).warp(field)
 
     def damage(self, warp: Warp) -> Damage:
         """The lesion that was drawn, and the cavity that the registration found."""
