@@ -4,6 +4,7 @@ A value is rounded to the very digits that the page prints, so each digit shown 
 """
 
 import base64
+import functools
 import math
 import zlib
 from typing import Any
@@ -14,6 +15,17 @@ from bids_mcm.utils.arrays import Array
 
 Column = dict[str, Any]
 _LARGEST_CODE = 2**30
+
+
+@functools.cache
+def packed_plotly() -> str:
+    """Return plotly's script, deflated and in base64, for `templates/plots.js` to unpack.
+
+    It adds 1.9 MB to a page, where the plain script would add 4.7 MB.
+    """
+    from plotly.offline import get_plotlyjs  # slow to import, and most pages have no plot
+
+    return base64.b64encode(zlib.compress(get_plotlyjs().encode())).decode()
 
 
 def column(values: Array, decimals: int) -> Column:

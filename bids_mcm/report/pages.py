@@ -19,10 +19,14 @@ from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.step import Job, Step
 from bids_mcm.report.methods import cited
+from bids_mcm.report.packing import packed_plotly
 from bids_mcm.report.slices import STEPS
 from bids_mcm.report.verdict import verdict
 from bids_mcm.utils.notices import SEVERITIES, Notice
 from bids_mcm.utils.plain import Plain
+
+# A page carries plotly's script only if it has an element of this class.
+_PLOT = 'class="plot"'
 
 
 class Section(Plain, frozen=True):
@@ -148,11 +152,14 @@ def page_html(page: Page, aside: str = "") -> str:
     notices = [
         (section.analysis, notice) for section in page.sections for notice in section.notices
     ]
+    lead = page.lead + "".join(section.lead for section in page.sections)
+    has_plots = any(_PLOT in html for html in (lead, *(each.html for each in page.sections)))
     return render(
         "page",
         title=page.title,
         aside=aside,
-        lead=page.lead + "".join(section.lead for section in page.sections),
+        lead=lead,
+        plotly=packed_plotly() if has_plots else "",
         analyses=analyses,
         notices=sorted(
             dict.fromkeys(notices), key=lambda pair: -SEVERITIES.index(pair[1].severity)
