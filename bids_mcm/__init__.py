@@ -16,7 +16,7 @@ _MODULES = {"Study": "study", "load": "loading", "test": "statistics"}
 
 
 def __getattr__(name: str) -> Any:
-    """Import numba and the rest only when they are needed, so that `--help` is quick."""
+    """Import a public name only when it is first used, so that `--help` is quick."""
     if name in __all__:
         return getattr(import_module(f"bids_mcm.api.{_MODULES.get(name, 'fitting')}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

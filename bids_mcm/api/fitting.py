@@ -77,12 +77,12 @@ class Fit:
         "directions", "(..., L, 3) unit vectors in the axes of the scheme; zero in unused slots."
     )
     fractions = _map("vf", "(..., L) fascicle fractions, largest first.")
-    weights = _map("weights", "(..., L + 1) weights of the candidates with 0..L fascicles.")
-    criterion = _map("criterion", "(..., L + 1) scores of those candidates; lower is better.")
-    confidence = _map("confidence", "The size of the 95% confidence set of candidates.")
-    evidence = _map("evidence", "log10 of the best candidate's weight over the second's.")
+    weights = _map("weights", "(..., L + 1) weights of the models with 0..L fascicles.")
+    criterion = _map("criterion", "(..., L + 1) scores of those models; lower is better.")
+    confidence = _map("confidence", "The number of models that hold 95% of the weight.")
+    evidence = _map("evidence", "log10 of the best model's weight over the second's.")
     s0 = _map("s0", "The signal without diffusion weighting.")
-    rmse = _map("rmse", "The root mean square residual of the best candidate.")
+    rmse = _map("rmse", "The root mean square residual of the best model.")
 
     @cached_property
     def isotropic_fraction(self) -> NDArray[np.float32]:
@@ -189,10 +189,10 @@ def fit(
     nprocs : int, optional
         The number of threads, by default one for each allowed core. It changes no result.
     calibration : Fit or dict, optional
-        Judge by what another fit learnt, so that a study has one standard, or a small region that
-        of a whole brain. A dict is a fit's `settings`, or the JSON of a map's sidecar or of a
-        group's calibration. `diffusivity_prior` and `misfit_tolerance` come before it. The noise is
-        always measured in `data`.
+        Reuse the priors and the fibre response that another fit learnt, so that a study's scans are
+        counted alike, or a small region is counted as a whole brain would be. A dict is a fit's
+        `settings`, or the JSON of a map's sidecar or of a group's calibration. `diffusivity_prior`
+        and `misfit_tolerance` override it. The noise is always measured in `data`.
 
     Returns
     -------
@@ -255,9 +255,7 @@ def fit(
 
 
 def _from_image(given: Any, affine: NDArray[Any] | None) -> Any:
-    """Return the values of a nibabel image after checking its affine, and anything else
-    as it is.
-    """
+    """Return the array of a nibabel image after checking its affine. Anything else is unchanged."""
     if not hasattr(given, "dataobj"):
         return given
     if affine is not None and not np.allclose(given.affine, affine, atol=1e-3):
@@ -372,6 +370,7 @@ def runner_for(nprocs: int | None) -> Runner:
 
 
 def _as_calibration(given: Fit | Mapping[str, Any]) -> Calibration:
+    """Extract the learnt priors and response from the `calibration` argument of `fit`."""
     content = given.settings if isinstance(given, Fit) else given
     if not isinstance(content, Mapping):
         raise UsageError(f"The calibration must be a Fit or a dict, not {type(given).__name__}.")
@@ -379,6 +378,7 @@ def _as_calibration(given: Fit | Mapping[str, Any]) -> Calibration:
 
 
 def _as_scheme(scheme: Any) -> Scheme:
+    """Convert a DIPY GradientTable to a `Scheme`, and pass a `Scheme` through."""
     return scheme if isinstance(scheme, Scheme) else Scheme(scheme)
 
 

@@ -56,7 +56,9 @@ def load(path: str | os.PathLike[str]) -> Fit | Study | Participant | Participan
 
 
 def _study_names(folder: Path) -> StatNames:
-    """Find the one study in an output folder, and return the names of its files."""
+    """Find the one group analysis in an output folder, and return the object that names
+    its files.
+    """
     if folder.name.startswith("analysis-") and folder.parent.name == "group":
         raise DataError(
             f"{folder} holds the tests of one analysis, as tables and maps. The values belong to "

@@ -55,6 +55,7 @@ class Participant:
         return f"<Participant {self._folder.name}: {listed(self.runs)}>"
 
     def _run(self, run: str | None) -> Names:
+        """Return the file names of the run called `run`, or of the only run if that is None."""
         if run is None and len(self.runs) == 1:
             return self._names[self.runs[0]]
         if run not in self._names:
@@ -139,6 +140,7 @@ class Participant:
                 )
 
     def _of_runs(self, kind: str, columns: list[str]) -> "DataFrame":
+        """Read this person's table of one `kind`, such as "tracts", stacked over all their runs."""
         self._check_lesion()
         return _joined(
             {run: names.statistics.table(kind) for run, names in self._names.items()}, columns

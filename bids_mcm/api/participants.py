@@ -66,4 +66,5 @@ class Participants(Mapping[str, Participant]):
 
 
 def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """Concatenate tables, skipping the empty ones. If all are empty, the columns are kept."""
     return pd.concat([each for each in frames if len(each)] or frames[:1], ignore_index=True)

@@ -46,22 +46,23 @@ class ProfileStudy(Study):
 
     @property
     def reference(self) -> NoReturn:
-        """Raise AttributeError, because tract profiles have no reference in a brain."""
+        """Raise AttributeError, because imported tract profiles have no fascicle template."""
         raise AttributeError("Tract profiles have no reference, as they have no place in a brain.")
 
     def _read(self, run: str, measure: Measure) -> Array:
+        """Return one visit's values of a measure at every node of every tract."""
         return self._profiles.values[measure.name][:, self._columns[run]]
 
     def _lesion(self, runs: Sequence[str]) -> None:
-        return None
+        """Return None, because imported tract profiles carry no lesion masks."""
 
     def _participant_id(self, label: str) -> str:
+        """Return the subjectID under which the imported tables list this person."""
         return self._subjects[label]
 
     def _kept(self, exclude: Sequence[str]) -> Variables:
-        """Leave out the excluded people or visits, whose names must match whole.
-
-        They are not made of BIDS entities.
+        """Return the study's variables without the people or visits that `exclude` names
+        exactly.
         """
         names = {
             run.name: {run.name, self._subjects[run.participant]} for run in self._variables.runs

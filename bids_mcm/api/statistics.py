@@ -144,7 +144,7 @@ def test(
 
 
 def effort_of(permutations: int, random_seed: int, nprocs: int | None) -> ResamplingOptions:
-    """Check the number of permutations, and return it with the seed and threads for resampling."""
+    """Check the number of permutations, and bundle it with the seed and the threads for a test."""
     if not FEWEST_RESAMPLES <= permutations <= MOST_RESAMPLES:
         raise UsageError(f"permutations must be {FEWEST_RESAMPLES} to {MOST_RESAMPLES:,}.")
     return ResamplingOptions(permutations, random_seed, runner_for(nprocs))
@@ -167,8 +167,9 @@ def _numbers(given: Any, name: str) -> Array:
 
 
 def _block_numbers(blocks: Any, people: int, tested: int) -> Array:
-    """Check the labels of the blocks, and number them from 0. `tested` counts the
-    contrast's rows.
+    """Check the labels of related rows, such as families, and number these blocks from 0.
+
+    `tested` counts the contrast's rows, which sets the least number of blocks.
     """
     import pandas as pd
 

@@ -122,7 +122,7 @@ class Study:
 
     @property
     def reference(self) -> Reference:
-        """The cohort's reference fascicles, along which every visit was measured.
+        """The study's fascicle template (its fixels), along which every visit was measured.
 
         It has the `affine`, the mask `voxels`, and for each voxel of the mask the `fractions` and
         `directions` of its fascicles.
@@ -131,7 +131,7 @@ class Study:
 
     @cached_property
     def visits(self) -> pd.DataFrame:
-        """A table of the dataset's variables with a row for each run, ordered as the columns of
+        """A table of the study's variables with a row for each run, in the column order of
         `values`.
         """
         runs = self._variables.runs
@@ -151,12 +151,17 @@ class Study:
         return pd.DataFrame(table)
 
     def _read(self, run: str, measure: Measure) -> Array:
+        """Return one run's stored values of a measure, for each voxel or fascicle of the
+        template.
+        """
         return self._values.read(run, measure)
 
     def _lesion(self, runs: Sequence[str]) -> Lesion | None:
+        """Return the lesion that was stored with one person's runs, or None."""
         return lesion_of(self._values, runs)
 
     def _participant_id(self, label: str) -> str:
+        """Return a participant's name as the tables show it, such as "sub-01"."""
         return f"sub-{label}"
 
     def _kept(self, exclude: Sequence[str]) -> Variables:
@@ -167,6 +172,7 @@ class Study:
         return select(self._variables, exclude, ())
 
     def _measure(self, name: str | None) -> Measure:
+        """Look up a measure by name, or choose the default one if `name` is None."""
         if name is None:
             usual = [each for each in _USUAL_MEASURES if each in self._measures]
             name = (usual or self.measures)[0]
@@ -248,7 +254,10 @@ class Study:
         return self._long("nodes", dict(labels))
 
     def _long(self, elements: str, places: dict[str, Any]) -> pd.DataFrame:
-        """Build a table with a row for each measure, visit and tract or node."""
+        """Build a long table of values, with a row for each measure, visit and tract or node.
+
+        `places` holds the columns that label the `elements`, which are "tracts" or "nodes".
+        """
         visits = self.visits[["participant_id", "session_id", "source"]]
         rows = visits.merge(pd.DataFrame(places), how="cross")
         parts = []
@@ -351,6 +360,9 @@ class Study:
         return _of_all_cases(cases)
 
     def _result(self, tables: ResultTables, statements: Sequence[wording.Statement]) -> StudyResult:
+        """Gather a finished test's verdict, tables and sentences in the `StudyResult` for
+        the user.
+        """
         conclusion = tables.results.conclusion
         assert conclusion
         has_pairs = "laterality" in tables.results.comparisons
@@ -429,7 +441,10 @@ class Study:
 
 
 def _of_all_cases(cases: dict[str, StudyResult]) -> StudyResult:
-    """Join the results of single cases, which are given by participant."""
+    """Join the single-case results of several patients, keyed by participant, into one result.
+
+    The tables gain a column participant_id, and the verdict is "differs" if any patient does.
+    """
 
     def joined(name: str) -> pd.DataFrame:
         frames = {who: getattr(each, name).astype(object) for who, each in cases.items()}
@@ -453,4 +468,5 @@ def _of_all_cases(cases: dict[str, StudyResult]) -> StudyResult:
 
 
 def _several(given: str | Sequence[str] | None) -> tuple[str, ...]:
+    """Turn an argument that is one string, several or None into a tuple of strings."""
     return (given,) if isinstance(given, str) else tuple(given or ())

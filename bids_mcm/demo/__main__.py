@@ -1,6 +1,4 @@
-"""python -m bids_mcm.demo DIR: simulate a small study, run both levels, and compare
-with the truth.
-"""
+"""Simulate a small study, analyse it at both levels, and compare the results with the truth."""
 
 import argparse
 import sys
@@ -125,8 +123,8 @@ def scanned(
 
 
 def person(rng: np.random.Generator) -> SimulatedTissue:
-    """Draw a random head. People differ in one bundle's width, and locally in each
-    one's density.
+    """Simulate one person's head, with a random bundle width and smooth variation in
+    fibre density.
     """
     tissue = head(SHAPE, AFFINE, 15 + rng.uniform(-1, 1))
     variety = gaussian_filter(rng.normal(size=tissue.fractions.shape), (3, 3, 3, 0))
@@ -141,7 +139,9 @@ def with_loss(tissue: SimulatedTissue, loss: float) -> SimulatedTissue:
 
 
 def compare_study(out: Path) -> None:
-    """Print the share of true fascicles that are significant, in the planted loss and elsewhere."""
+    """Print the share of fascicles that test as significant, in the simulated loss and
+    elsewhere.
+    """
     truth = head(SHAPE, AFFINE)
     names = _cohort_names(out)
     peaks = nib.load(names.map("peaks")).get_fdata().reshape(*SHAPE, -1, 3)
@@ -172,7 +172,7 @@ def compare_study(out: Path) -> None:
 
 
 def compare_tracts(out: Path) -> None:
-    """Print the planted loss, and the findings that the group level made in tracts."""
+    """Print the simulated loss of fibres, and the findings that the group level made in tracts."""
     print(f"\nPlanted: {-100 * LOSS:+.0f}% in the middle of the {spelled_out(TRACT)}. Found:")
     findings = pd.read_csv(_cohort_names(out).table("findings", "vfPatientVsControl"), sep="\t")
     for row in findings.itertuples():
@@ -184,6 +184,7 @@ def compare_tracts(out: Path) -> None:
 
 
 def _cohort_names(out: Path) -> StatNames:
+    """Return the object that names the group-level files of the demo's output folder."""
     return StatNames(out, out / "group", "space-aligned_model-ballstick", "auto")
 
 

@@ -1,6 +1,4 @@
-"""A small head: an arching callosum, two fanning tracts and two front-to-back bundles
-cross in it.
-"""
+"""A small simulated head, in which a callosum, two fanning tracts and two long bundles cross."""
 
 import numpy as np
 
@@ -21,7 +19,7 @@ def grid(voxel_mm: float = 3.0) -> tuple[tuple[int, ...], Array]:
 
 
 def head(shape: tuple[int, ...], affine: Array, association_width: float = 15.0) -> SimulatedTissue:
-    """Return the tissue at each voxel's centre, with directions in the world axes of `affine`.
+    """Build the simulated head's tissue on a grid, with directions in the world axes of `affine`.
 
     `association_width` is the radius of the two front-to-back bundles, in mm.
     """
@@ -59,8 +57,8 @@ def head(shape: tuple[int, ...], affine: Array, association_width: float = 15.0)
 
 
 def _depth(x: Array, y: Array, z: Array) -> Array:
-    """Return the relative radius, 0 at the centre and 1 at the surface of a head that narrows in
-    front.
+    """Return the relative radius of points in mm: 0 at the simulated head's centre, 1 at its
+    surface.
     """
     return np.asarray(
         np.linalg.norm(np.stack([x * (1 + y / 600), y, z], axis=-1) / HALF_AXES, axis=-1)

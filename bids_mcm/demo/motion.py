@@ -10,8 +10,9 @@ from bids_mcm.utils.arrays import Array
 
 
 def random_motion(count: int, degrees: float, mm: float, rng: np.random.Generator) -> Array:
-    """Draw rigid transforms (count, 4, 4) of up to these degrees and mm. The first is
-    the identity.
+    """Draw rigid transforms (count, 4, 4) of up to these degrees and mm.
+
+    The first is the identity.
     """
     vectors = rng.normal(size=(2, count, 3))
     vectors *= rng.random((2, count, 1)) / np.linalg.norm(vectors, axis=2, keepdims=True)

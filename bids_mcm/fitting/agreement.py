@@ -26,10 +26,10 @@ def generalized_dice(first: Array, second: Array) -> float | None:
 
 
 def paired_angles(first: Array, second: Array) -> Array:
-    """Pair the fascicles of two fits by optimal assignment, and return each pair's angle in
-    degrees.
+    """Match the fascicles of two fits one to one, and return each pair's angle in degrees.
 
-    Both arguments have shape (voxels, slots, 3), with zero vectors in unused slots.
+    Both arguments are unit vectors of shape (voxels, fascicles, 3), with zero vectors where a voxel
+    has fewer fascicles.
     """
     first, second = (padded(axes, max(first.shape[1], second.shape[1])) for axes in (first, second))
     second = second[matched_to(first, second)]

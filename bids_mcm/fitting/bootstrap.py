@@ -40,7 +40,11 @@ class Moments:
 
 
 def matched(reference: Array, other: Candidate) -> tuple[Array, Array]:
-    """Reorder a candidate's fractions and axes to match the `reference` axes (voxels, slots, 3)."""
+    """Reorder a refitted model's fascicles so that each lines up with the nearest original one.
+
+    `reference` (voxels, fascicles, 3) holds the original directions. Return the reordered fractions
+    and directions of `other`.
+    """
     axes = padded(other.axes, reference.shape[1])
     fractions = padded(other.amplitudes, reference.shape[1])
     order = matched_to(reference, axes)
@@ -95,15 +99,21 @@ def bootstrap_repeats(
 
 
 def bootstrap_joined(estimator: Estimator, seed: int, replicates: int, runner: Runner) -> Maps:
-    """Estimate the moments of the model weights for repeats that are fitted as one scan.
+    """Bootstrap the Akaike weights of repeated scans that were concatenated and fitted as one.
 
-    This is a wild bootstrap, whose maps are named as those of `bootstrap_repeats`.
+    This is a wild bootstrap of the residuals. It returns the mean and variance of the weight of
+    each number of fascicles, under the same map names as `bootstrap_repeats`.
     """
     work = partial(_joined_scans, estimator.plan, seed, replicates)
     return runner.lighter(2).over_voxels("Bootstrap", estimator.count, estimator.batch, work)
 
 
 def _joined_scans(plan: Plan, seed: int, replicates: int, batch: Batch) -> Maps:
+    """Run the wild bootstrap of `bootstrap_joined` on one batch of voxels.
+
+    Return the mean and variance, over the replicates, of the Akaike weight of each number of
+    fascicles.
+    """
     first = assess(plan, batch)
     tested = Moments()
     for drawn in wild_replicates(plan, batch, first, seed, replicates):
@@ -114,7 +124,12 @@ def _joined_scans(plan: Plan, seed: int, replicates: int, batch: Batch) -> Maps:
 def _single_scan(
     plan: Plan, seed: int, replicates: int, batches: tuple[Batch, Batch | None]
 ) -> Maps:
-    """Run the wild bootstrap of `bootstrap_scan` on one batch of voxels."""
+    """Run the wild bootstrap of `bootstrap_scan` on one batch of voxels.
+
+    `batches` holds the voxels as they were fitted, and the same voxels averaged with their
+    neighbours once more. The second, if any, estimates the bias that this averaging gives the
+    directions.
+    """
     batch, pooled_twice = batches
     first = assess(plan, batch)
     answer = combine(plan, first)
@@ -122,7 +137,9 @@ def _single_scan(
     count = present.sum(axis=1)
 
     def departure(refits: Candidates) -> tuple[Array, Array]:
-        """The refitted fractions, and each axis's squared angle from the answer's."""
+        """Return a refit's fractions, and each direction's squared angle from the
+        original fit's.
+        """
         share, axes = matched(answer.axes, as_fractions(choose(refits.members, count)))
         cosine = np.abs(np.asarray(sum(axes[..., k] * answer.axes[..., k] for k in range(3))))
         return share, np.square(np.arccos(np.minimum(cosine, 1)))
@@ -165,6 +182,11 @@ def _repeated_scans(plan: Plan, seed: int, replicates: int, repeats: Sequence[Ba
 
 
 def _moment_maps(prefix: str, plan: Plan, mean: Array, variance: Array) -> Maps:
+    """Name the bootstrap's means and variances as maps, such as "bootmean" and "bootvariance".
+
+    The first columns are the weights of 0, 1, ... fascicles. Any further ones are the mean
+    fractions from ARD, and get names with "vf".
+    """
     parts = {"": slice(plan.slots + 1), "vf": slice(plan.slots + 1, None)}
     moments = {"mean": mean, "variance": variance}
     return {

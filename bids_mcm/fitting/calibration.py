@@ -43,8 +43,10 @@ class DiffusivityPrior(GaussianPrior, frozen=True):
 
 
 class MisfitTolerance(Plain, frozen=True):
-    """The tolerance ε for model error, which counts as additional noise. Its variance is ε times
-    the sum of squares that fascicles explain.
+    """The tolerance ε for the model's own error, which is treated as additional noise.
+
+    A larger ε gives fewer fascicles. The added variance is ε times the sum of squares that
+    fascicles explain.
 
     `source` is "learnt", "given", "calibration", or "fallback" if the scan had too little white
     matter.
@@ -59,8 +61,10 @@ class MisfitTolerance(Plain, frozen=True):
 
 
 class Response(Plain, frozen=True):
-    """The angular signal of one fascicle: that of a stick of this `diffusivity` in mm²/s, but for
-    its sharpness.
+    """The single-fascicle response: the anisotropic signal of one fibre bundle in this scan.
+
+    It is the signal of a stick with this `diffusivity` in mm²/s, with its higher harmonics
+    rescaled.
 
     `sharpness` is the size of its harmonics of order 4 over the stick's, at equal order 2. The
     fascicles' total fraction is `level.mean` times what the mean signal suggests, within
@@ -121,7 +125,10 @@ class Calibration(Plain, frozen=True):
     b_values: tuple[float, float] | None = None
 
     def suits(self, b_values: tuple[float, float] | None) -> bool:
-        """Whether its priors and response hold at these b-values, as far as is known."""
+        """Return whether this calibration was learnt at about these (lowest, highest) b-values.
+
+        If either range is unknown, it is assumed to suit.
+        """
         if self.b_values is None or b_values is None:
             return True
         return all(
@@ -131,7 +138,9 @@ class Calibration(Plain, frozen=True):
 
 
 def calibration_in(content: Mapping[str, Any]) -> Calibration:
-    """Read a calibration from parsed JSON, or raise UsageError if it holds none.
+    """Read a calibration (the priors and response learnt from a scan) from parsed JSON.
+
+    Raise UsageError if the JSON holds none.
 
     The JSON may be a map's sidecar, its `Model.Parameters`, or a group's calibration file.
     """
@@ -153,7 +162,7 @@ def calibration_in(content: Mapping[str, Any]) -> Calibration:
 
 
 def check_method(calibration: Calibration, settings: FitSettings) -> None:
-    """Raise UsageError unless the calibration can be used with these settings.
+    """Raise UsageError unless a --calibration can be used with the chosen model and selection.
 
     Selection methods other than "auto" use only its measured diffusivities.
     """
@@ -174,8 +183,9 @@ _Sourced = TypeVar("_Sourced", MisfitTolerance, DiffusivityPrior, Response, Floo
 
 
 def pool_calibrations(calibrations: Sequence[Calibration]) -> Calibration:
-    """Combine several scans' calibrations by taking the median of each value, so that their order
-    does not matter.
+    """Combine the values learnt from several scans into one calibration for the whole study.
+
+    Each value is the median over the scans, so their order does not matter.
 
     Priors and the response depend on the b-values, so they come from the scans of the commonest
     protocol.
@@ -211,22 +221,29 @@ def pool_calibrations(calibrations: Sequence[Calibration]) -> Calibration:
 
 
 def _learnt(values: Sequence[_Sourced | None]) -> list[_Sourced]:
-    """Drop missing values, and drop fallback values too unless nothing else is left."""
+    """Select the scans' values that should enter a study's median.
+
+    Missing values are dropped. Defaults that a scan fell back on are dropped too, unless nothing
+    else is left.
+    """
     present = [each for each in values if each]
     return [each for each in present if each.source != "fallback"] or present
 
 
 def _source(values: Sequence[_Sourced]) -> str:
+    """Return the origin ("given", "learnt", ...) that the values share, or else "learnt"."""
     return values[0].source if len({each.source for each in values}) == 1 else "learnt"
 
 
 def _pool_priors(priors: Sequence[_Prior]) -> _Prior:
+    """Combine several scans' Gaussian priors, by their median mean and standard deviation."""
     mean = median(each.mean for each in priors)
     spread = median(each.standard_deviation for each in priors)
     return changed(priors[0], mean=mean, standard_deviation=spread)
 
 
 def _pool_responses(responses: Sequence[Response]) -> Response:
+    """Combine several scans' single-fascicle responses, by the median of each parameter."""
     levels = [each.level for each in responses if each.level]
     return Response(
         median(each.diffusivity for each in responses),
@@ -238,6 +255,7 @@ def _pool_responses(responses: Sequence[Response]) -> Response:
 
 
 def _pool_diffusivities(measured: Sequence[MeasuredDiffusivities]) -> MeasuredDiffusivities | None:
+    """Combine the diffusivities measured in several scans by their medians, if there are any."""
     if len(measured) < 2:
         return measured[0] if measured else None
     names = sorted({name for each in measured for name in each.values})

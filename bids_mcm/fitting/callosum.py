@@ -33,8 +33,7 @@ def most_anisotropic(tensors: Maps) -> Array:
 
 
 def find_callosum(tensors: Maps, mask: Array) -> Array | None:
-    """Mark the voxels of the corpus callosum with shape (voxels,), or return None if there are too
-    few.
+    """Mark the voxels of the corpus callosum, or return None if too few are found.
 
     These are highly anisotropic voxels near the midline whose tensors point from left to right. The
     first axis of the mask and of the scheme must run from left to right.
@@ -48,7 +47,11 @@ def find_callosum(tensors: Maps, mask: Array) -> Array | None:
 
 
 def callosum_diffusivities(voxels: Voxels, runner: Runner) -> tuple[dict[str, float], str]:
-    """The median axial and radial diffusivity in mm²/s, and where they were measured."""
+    """Measure the axial and radial diffusivity that the ball-and-cylinders model is fixed to.
+
+    Return the tensor's medians in mm²/s, and a description of where they were taken: in the user's
+    region, else in the corpus callosum, else in the most anisotropic voxels.
+    """
     tensors = low_b_tensors(voxels, runner)
     rows = voxels.region
     place = "the given region"

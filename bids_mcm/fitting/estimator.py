@@ -39,9 +39,9 @@ MANY_ON_A_BOUND, MOSTLY_EMPTY = 0.25, 0.4
 
 @dataclass(frozen=True)
 class Estimator:
-    """A model, a method and a calibration, bound to one scan's voxels.
+    """One scan's voxels, with the model, the settings and the learnt priors needed to fit them.
 
-    Any rows can be fitted on their own.
+    Any subset of the voxels can be fitted independently, in a thread or on a cluster.
     """
 
     voxels: Voxels
@@ -56,7 +56,9 @@ class Estimator:
         return len(self.voxels)
 
     def batch(self, rows: slice) -> Batch:
-        """Prepare some rows for fitting, with their noise level and priors if these are known."""
+        """Prepare a range of voxels for fitting, with their noise level and priors if these are
+        known.
+        """
         if informed := self.knowledge or self.noise:
             return informed.batch(self.voxels, rows)
         observed, scale = self.voxels.observe(rows)
@@ -155,6 +157,7 @@ def fitted_model(scheme: Scheme, settings: FitSettings, parameters: Parameters) 
 
 
 def _b_values(scheme: Scheme) -> tuple[float, float]:
+    """Return the lowest and highest b-value of the diffusion-weighted volumes, in s/mm²."""
     weighted = scheme.bvals[~scheme.is_b0]
     return round(float(weighted.min()), 0), round(float(weighted.max()), 0)
 
@@ -162,7 +165,10 @@ def _b_values(scheme: Scheme) -> tuple[float, float]:
 def _applicable(
     calibration: Calibration | None, scheme: Scheme, settings: FitSettings
 ) -> Calibration:
-    """The part of a calibration that holds for this scan."""
+    """Return the part of a calibration from other scans (--calibration) that holds for this one.
+
+    If the b-values differ, the priors and the response are dropped with a warning.
+    """
     if calibration is None or scheme.is_b0.all():
         return Calibration()
     check_method(calibration, settings)
@@ -171,8 +177,8 @@ def _applicable(
     if calibration.b_values and not calibration.suits(own := _b_values(scheme)):
         log.warning(
             "The calibration was learnt at b = %g to %g s/mm², but this scan has b = %g to %g. "
-            "Only its tolerance for misfit and its floors are used. Counts from different "
-            "protocols are not comparable.",
+            "Only its misfit tolerance and its smallest accepted fraction and noise level are "
+            "used. Counts from different protocols are not comparable.",
             *calibration.b_values,
             *own,
         )
@@ -187,6 +193,7 @@ def _applicable(
 
 
 def _model(scheme: Scheme, settings: FitSettings, measured: MeasuredDiffusivities | None) -> Model:
+    """Build the compartment model with the `measured` diffusivities, unless the user set others."""
     diffusivities: dict[str, float | Sequence[float]] = {
         **(measured.values if measured else {}),
         **settings.diffusivity_bounds,
@@ -195,7 +202,7 @@ def _model(scheme: Scheme, settings: FitSettings, measured: MeasuredDiffusivitie
 
 
 def _chosen(plan: Plan) -> Parameters:
-    """The parameters that are known before anything is learnt."""
+    """Start the sidecar's record of a fit's parameters, with those that the settings determine."""
     model = plan.model
     settings = plan.settings
     fixed = {name: value / 1000 for name, value in model.constants.items()}
@@ -217,6 +224,11 @@ def _chosen(plan: Plan) -> Parameters:
 def _measure_diffusivities(
     voxels: Voxels, settings: FitSettings, runner: Runner, other: Calibration
 ) -> MeasuredDiffusivities | None:
+    """Find the ball-and-cylinders diffusivities that the user did not give.
+
+    They come from the calibration `other` if it has them, and otherwise from the corpus callosum.
+    Return None if none are needed.
+    """
     wanted = [name for name in FROM_CALLOSUM if name not in settings.diffusivity_bounds]
     if settings.model != "ball-cylinders" or not wanted or voxels.scheme.is_b0.all():
         return None
@@ -235,6 +247,7 @@ def _measure_diffusivities(
 
 
 def _warn_of_bounds(plan: Plan, maps: Maps) -> None:
+    """Warn if a fitted parameter, such as the diffusivity, is at its bound in many voxels."""
     for name, scalar in plan.model.shared.items():
         lower, upper = scalar.lower * scalar.to_result, scalar.upper * scalar.to_result
         share = np.mean((maps[name] <= 1.02 * lower) | (maps[name] >= 0.98 * upper))
@@ -250,13 +263,14 @@ def _warn_of_bounds(plan: Plan, maps: Maps) -> None:
 
 
 def _warn_of_emptiness(knowledge: Knowledge, maps: Maps) -> None:
+    """Warn if many clearly anisotropic voxels were fitted with no fascicle at all."""
     share = np.mean(
         (maps["count"] == 0) & (knowledge.anisotropy > CLEAR_ANISOTROPY * knowledge.judged)
     )
     if share > MOSTLY_EMPTY:
         log.warning(
             "In %.0f%% of the voxels no fascicle was found although the signal is clearly "
-            "anisotropic: it is fainter than the floors allow. If the mask holds fibres, fit a "
-            "larger mask of them, without a calibration from other tissue.",
+            "anisotropic: their fractions are below the smallest that is accepted. If the mask "
+            "holds fibres, fit a larger mask of them, without a calibration from other tissue.",
             100 * share,
         )

@@ -1,6 +1,4 @@
-"""What the first pass over the whole scan adds to each voxel's fit: noise, neighbours
-and priors.
-"""
+"""The noise level, neighbours and priors that a first pass over the scan gives each voxel's fit."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -26,19 +24,17 @@ HIDDEN_NOISE = 0.15
 
 @dataclass(frozen=True)
 class NoiseLevel:
-    """A noise model and its variance, in squared `unit`s."""
+    """A scan's noise distribution, and each voxel's noise variance in multiples of `unit`²."""
 
     noise: Noise
-    # Of the noise that is left, and the share of what was removed that still misleads.
+    # The noise that remains in the data, plus the part of any removed noise that still biases fits.
     variance: Array
     unit: float
     acquired: Array  # before any denoising: it sets the noise floor
 
     @property
     def sigma(self) -> Array:
-        """The noise standard deviation before any denoising, in the image's units, with shape
-        (voxels,).
-        """
+        """Each voxel's noise standard deviation before any denoising, in the image's units."""
         return np.asarray(np.sqrt(self.acquired) * np.float32(self.unit))
 
     def batch(self, voxels: Voxels, rows: slice | Array) -> Batch:
@@ -52,7 +48,7 @@ class NoiseLevel:
 
 @dataclass(frozen=True)
 class Knowledge:
-    """What the selection "auto" knows of each voxel beside its signal.
+    """Each voxel's noise, anisotropy, neighbours and priors, for the default selection method.
 
     Variances are in the noise level's units.
     """
@@ -67,8 +63,10 @@ class Knowledge:
     priors: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     def calibrated(self, calibration: Calibration, model: Model) -> "Knowledge":
-        """Return a copy with the calibration's tolerance, floors and priors, in the
-        model's units.
+        """Return a copy that uses the values learnt from the scan, converted to the solver's units.
+
+        These are the tolerance for model error, the scale of the smallest accepted fraction and
+        noise level, and the Gaussian priors.
         """
         assert calibration.misfit_tolerance and calibration.floors
         priors: dict[str, GaussianPrior] = dict(calibration.fascicle_priors)
@@ -86,8 +84,8 @@ class Knowledge:
         )
 
     def pooled(self, voxels: Voxels) -> Voxels:
-        """Return the voxels with each signal averaged over its similar neighbours, if
-        any are used.
+        """Return the voxels with each signal averaged over its similar neighbours, if any
+        are used.
         """
         if not self.neighbourhood:
             return voxels
@@ -96,8 +94,11 @@ class Knowledge:
         )
 
     def batch(self, voxels: Voxels, rows: slice | Array) -> Batch:
-        """Prepare some rows for fitting: average their neighbours, and attach variances
-        and priors.
+        """Prepare some voxels for fitting by the default selection method.
+
+        Each signal is averaged with its similar neighbours. The variance by which fits are compared
+        is that of the noise, raised to a minimum, plus a tolerance for the model's own error. The
+        priors are weighted by the same variance.
         """
         batch = self.level.batch(voxels, rows)
         observed = batch.observed
@@ -123,8 +124,9 @@ class Knowledge:
 
 
 def measure_noise(survey: Survey, voxels: Voxels, noise_model: str, runner: Runner) -> NoiseLevel:
-    """Estimate each voxel's noise variance from the first pass, and choose the noise model if it is
-    "auto".
+    """Estimate each voxel's noise variance from the residuals of a quick first fit (`survey`).
+
+    If `noise_model` is "auto", the distribution of the noise is chosen from the data too.
     """
     left = noise_map.noise_variance(survey, voxels.mask, runner)
     removed = 0 if voxels.removed is None else np.square(voxels.removed / np.float32(survey.unit))

@@ -54,9 +54,9 @@ LEAST_FLOOR_SCALE = 0.1
 
 @dataclass(frozen=True)
 class LearningVoxels:
-    """The voxels of a scan that can be learnt from.
+    """A scan's voxels after a quick first fit, from which priors and a response are learnt.
 
-    `fitted` gives the model's quick fits of some rows.
+    `fitted` is a function that quickly fits the full model to the voxels with the given indices.
     """
 
     voxels: Voxels
@@ -100,12 +100,19 @@ class LearningVoxels:
         )
 
     def batch(self, rows: Array, floor_scale: float) -> Batch:
-        """Prepare these rows for fitting, with the floors multiplied by `floor_scale`."""
+        """Prepare these voxels for fitting.
+
+        `floor_scale` multiplies the smallest fraction and the smallest noise level that the fit
+        accepts.
+        """
         return replace(self.knowledge, floor_scale=floor_scale).batch(self.voxels, rows)
 
 
 def learn(tissue: LearningVoxels, plan: Plan, other: Calibration) -> Calibration:
-    """Build a scan's calibration: its priors, fascicle response, floors and tolerance for misfit.
+    """Learn the values by which the default method counts a scan's fascicles.
+
+    These are the priors, the single-fascicle response, the smallest accepted fraction and noise
+    level (`Floors`), and the tolerance for model error.
 
     Each value comes from the user's settings if given, then from the `other` calibration, and
     otherwise from the scan's white matter.
@@ -148,10 +155,10 @@ def learn(tissue: LearningVoxels, plan: Plan, other: Calibration) -> Calibration
 
 
 def values_on_bounds(learnt: Calibration) -> list[str]:
-    """The sidecar keys of the values that the scan would have taken beyond their bounds.
+    """List the sidecar keys of the values learnt from a scan that were clipped at a bound.
 
-    The least tolerance, the narrowest prior and full floors are what clean scans get, and are not
-    listed.
+    Such a value means that the scan is unusual, and is reported as a warning. Bounds that clean
+    scans reach, such as the lowest tolerance, are not listed.
     """
     tolerance = learnt.misfit_tolerance
     response = learnt.response
@@ -171,8 +178,10 @@ def values_on_bounds(learnt: Calibration) -> list[str]:
 def _diffusivity_prior(
     tissue: LearningVoxels, plan: Plan, other: Calibration
 ) -> DiffusivityPrior | None:
-    """Choose the prior on diffusivity. A learnt one has the median and robust spread of white
-    matter.
+    """Choose the Gaussian prior on the sticks' diffusivity, or None if there can be none.
+
+    It is the user's, else that of the calibration `other`, else the median and robust spread in
+    this scan's white matter.
     """
     scalar = plan.model.shared.get("diffusivity")
     if not scalar or scalar.is_fixed:
@@ -231,9 +240,10 @@ def _fascicle_priors(
 
 
 def _gains(tissue: LearningVoxels) -> Array:
-    """Measure the model's misfit in each voxel with a single fascicle.
+    """Measure how badly the model fits the voxels that are taken to hold a single fascicle.
 
-    It is the share of the voxel's anisotropy that only the model's further fascicles explain.
+    For each, return the share of its anisotropic sum of squares that only further, spurious
+    fascicles explain, beyond what they gain by fitting noise.
     """
     rows = tissue.singles
     sse = tissue.survey.sse[rows]
@@ -244,8 +254,10 @@ def _gains(tissue: LearningVoxels) -> Array:
 def _tolerance(
     tissue: LearningVoxels, plan: Plan, other: Calibration, gains: Array | None
 ) -> MisfitTolerance:
-    """Choose the tolerance for misfit. A learnt one grows with the `gains` of spurious
-    fascicles.
+    """Choose how much model error is tolerated before a further fascicle is accepted.
+
+    It is the user's value, else that of the calibration `other`, else learnt from `gains`: the
+    share of the anisotropic signal that spurious fascicles explain in single-fascicle voxels.
     """
     if plan.settings.misfit_tolerance is not None:
         return MisfitTolerance(float(plan.settings.misfit_tolerance), "given")

@@ -56,8 +56,10 @@ def linear_survey(voxels: Voxels, runner: Runner) -> Survey | None:
 
 
 def _signal_space(angular: AngularBasis, points: Array, diffusivity: float) -> Array:
-    """Orthonormal columns: the isotropic ones, those of orders 2 and 4, and whatever else sticks
-    need.
+    """Build an orthonormal basis (volumes, columns) for any signal that tissue can produce.
+
+    Its columns are the isotropic signals, the spherical harmonics of orders 2 and 4, and whatever
+    else sticks of about this `diffusivity` need. What lies outside it is taken to be noise.
     """
     known = np.hstack([angular.isotropic, angular.vectors[:, angular.orders <= 4]])
     decay = diffusivity * np.square(points @ hemisphere(200).T)
@@ -75,6 +77,10 @@ def _signal_space(angular: AngularBasis, points: Array, diffusivity: float) -> A
 def _survey_batch(
     scheme: Scheme, harmonic: AngularBasis, basis: Array, batch: tuple[Observations, Array]
 ) -> Maps:
+    """Project one batch of voxels on the tissue `basis`, and estimate their noise and anisotropy.
+
+    The noise variance comes from the residuals. The keys of the result are the fields of `Survey`.
+    """
     observed, scale = batch
     signal = harmonic.completed(observed)
     weighted = ~scheme.is_b0

@@ -1,4 +1,4 @@
-"""Evidence from neighbours: a weighted mean of the signals around a voxel that look like its own.
+"""Reduce noise by averaging each voxel's signal with those of similar neighbours ("pooling").
 
 Two things limit a neighbour's weight. Its offset must have proved related over the whole scan,
 which rules out unrelated voxels and slices that are not adjacent. And its signal must differ from
@@ -80,8 +80,11 @@ class Neighbourhood:
 def find_neighbourhood(
     survey: Survey, variance: Array, mask: Array, runner: Runner
 ) -> Neighbourhood | None:
-    """Weight each of the 18 neighbouring offsets by how well the angular signal correlates across
-    it.
+    """Decide how far each of a voxel's 18 neighbours may contribute when signals are averaged.
+
+    An offset's weight rises with the correlation, over the whole scan, of the anisotropic signal
+    between voxels that far apart. `survey` is the quick first fit, and `variance` (voxels,) its
+    noise.
 
     Return None if no neighbours are correlated, or if the mask has no geometry.
     """
@@ -95,6 +98,7 @@ def find_neighbourhood(
     sample = positions[:: -(-len(positions) // MOST_PAIRS)]
 
     def correlation(values: Array, step: int) -> float:
+        """Correlate `values` between the voxels that lie `step` apart in the flattened grid."""
         paired = sample[rows[sample + abs(step)] >= 0]
         first, second = (
             values.take(rows[places], axis=0) for places in (paired, paired + abs(step))
@@ -151,10 +155,12 @@ def _pool(
     pooled: Floats2,
     pooled_variance: Floats1,
 ) -> None:
-    """Average each voxel's signal with its neighbours'. Each SIMD lane holds a voxel, and each row
-    one of its neighbours.
+    """Average each voxel's signal with its neighbours', and compute the noise variance of the mean.
 
-    A missing neighbour is the voxel, with no weight.
+    This is the compiled loop of `Neighbourhood.pool`. A neighbour's weight starts at the `trust` of
+    its offset, and falls exponentially once its smoothed signal (`profile`) differs by more than
+    noise and gradual change explain. A neighbour outside the mask has no weight. Each SIMD lane
+    holds one voxel.
     """
     weights, noise = stack_rows(_COUNT), stack_rows(_COUNT)
     difference = stack_rows(_COUNT)
@@ -201,7 +207,10 @@ def _pool(
 
 @inline
 def _mix(signal: Floats2, others: Array, weights: Rows, lane: int, out: Floats1) -> None:
-    """The sum of the `others`' signals, by the weights in this lane."""
+    """Write to `out` the weighted sum of one voxel's and its neighbours' signals.
+
+    Column `lane` of `others` and `weights` holds their row indices and weights.
+    """
     volumes = len(out)
     if volumes < WIDTH:
         for k in range(_COUNT):

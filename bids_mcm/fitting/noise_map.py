@@ -12,7 +12,7 @@ from bids_mcm.utils.compute.runner import Runner
 
 
 def noise_variance(survey: Survey, mask: Array, runner: Runner) -> Array:
-    """Estimate a smooth map of the noise variance from the first pass, with shape (voxels,).
+    """Estimate a smooth map (voxels,) of the noise variance from a quick first fit's residuals.
 
     Smoothing is needed because a voxel may have only 30 residuals. Each voxel's contribution is
     capped, so that single bad voxels do not raise their neighbours' variance.
@@ -26,8 +26,9 @@ def noise_variance(survey: Survey, mask: Array, runner: Runner) -> Array:
 
 
 def with_outliers(survey: Survey, variance: Array) -> Array:
-    """Raise the smooth noise variance to a voxel's own where motion or pulsation clearly increased
-    it.
+    """Raise the smooth noise `variance` (voxels,) in voxels whose own residuals are clearly larger.
+
+    Motion or pulsation has spoiled such voxels, and would otherwise be fitted as further fascicles.
     """
     chosen = (survey.sse / variance[:, None] + 2 * survey.freedom).argmin(axis=1)
     own = survey.own_variance(chosen)
@@ -49,9 +50,7 @@ def likely_noise_model(survey: Survey, variance: Array) -> Noise:
 
 
 def blur(values: Array, mask: Array) -> Array:
-    """Smooth the values (voxels,) of a mask's voxels with a Gaussian, taking zeros outside the
-    mask.
-    """
+    """Smooth the values (voxels,) of a mask's voxels with a Gaussian, taking zeros outside it."""
     if mask.ndim < 2:  # a plain list of voxels has no geometry
         return np.full_like(values, values.mean())
     box = tuple(slice(indices[0], indices[-1] + 1) for indices in filled_slices(mask))

@@ -68,5 +68,5 @@ class Parameters(Plain, frozen=True):
 
     @property
     def values_on_bounds(self) -> list[str]:
-        """A sentence for each learnt value that hit its bound."""
+        """A warning for each value learnt from the scan that was clipped at its bound."""
         return [_ON_BOUNDS.get(key, f"{key} hit its bound.") for key in self.on_bounds]

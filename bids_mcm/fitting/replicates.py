@@ -24,7 +24,11 @@ HIGHEST_LEVERAGE = 0.8
 
 
 def leverages(model: Model, observed: Observations, fits: Candidates, chosen: Array) -> Array:
-    """The diagonal of J(JᵀJ)⁻¹Jᵀ for each voxel's chosen candidate."""
+    """Compute each measurement's leverage, by which the wild bootstrap rescales its residual.
+
+    The result (voxels, volumes) is the diagonal of J(JᵀJ)⁻¹Jᵀ, where J is the Jacobian of each
+    voxel's fit with the `chosen` number of fascicles.
+    """
     result = np.empty_like(observed.measured)
     for member in fits.members:
         rows = np.flatnonzero(chosen == member.count)
@@ -43,8 +47,10 @@ def leverages(model: Model, observed: Observations, fits: Candidates, chosen: Ar
 def wild_replicates(
     plan: Plan, batch: Batch, first: CandidateScores, seed: int, count: int
 ) -> Iterator[Batch]:
-    """Yield wild bootstrap replicates: the fitted signal plus leverage-corrected residuals with
-    random signs.
+    """Yield `count` wild bootstrap replicates of a batch of voxels.
+
+    Each is the signal predicted by the original fit, `first`, plus its leverage-corrected residuals
+    with random signs.
     """
     observed = batch.observed
     fits = first.fits
@@ -66,8 +72,9 @@ def wild_replicates(
 def repeat_replicates(
     plan: Plan, repeats: Sequence[Batch], seed: int, count: int
 ) -> Iterator[tuple[Batch, Candidates]]:
-    """Yield replicates in which each volume, with its gradient, is drawn from one of the repeated
-    scans (Stamm et al. 2014, section 3.2).
+    """Yield bootstrap replicates in which each volume is drawn from one of the repeated scans.
+
+    Each volume keeps its own gradient. See Stamm et al. 2014, section 3.2.
 
     The repeats hold the same voxels and have the same gain. Each replicate comes with the starts
     for its fit.

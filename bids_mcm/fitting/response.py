@@ -1,4 +1,4 @@
-"""What a scan's single fascicles look like, and how wrong the default's model of them is."""
+"""Estimate a scan's single-fascicle response, and how well that response fits."""
 
 import numpy as np
 
@@ -18,11 +18,12 @@ NARROWEST_LEVEL = 0.1  # as a share of the typical fraction
 
 
 def single_fascicle_shapes(singles: Batch, diffusivity: float) -> tuple[float, float]:
-    """The median fraction and sharpness of voxels with one fascicle, beside a stick of a
-    diffusivity in µm²/ms.
+    """Estimate the single-fascicle response from voxels that hold one fibre bundle.
 
-    Each voxel's axis is that of its order 2. The fraction is the size of order 2 along it, and the
-    sharpness is the size of order 4 over that.
+    Each voxel's spherical harmonics are compared with those of a stick of this `diffusivity`
+    (µm²/ms) along its principal axis. Return the median fraction, which is the relative size of
+    order 2, and the median sharpness, which is the relative size of order 4 divided by that
+    fraction.
     """
     basis = angular_basis(singles.observed.points, diffusivity)
     coordinates = basis.summarise(singles.observed)[0].astype(float)
@@ -43,7 +44,7 @@ def single_fascicle_shapes(singles: Batch, diffusivity: float) -> tuple[float, f
 
 
 def gains_of_further_fascicles(singles: Batch, response: Response, largest: int) -> Array:
-    """Measure the misfit of a single fascicle in each voxel, with shape (voxels,).
+    """Measure how badly the `response` fits each voxel that is taken to hold one fascicle.
 
     It is the share of the voxel's anisotropy that only further fascicles explain, beyond what they
     gain by fitting noise.
@@ -60,7 +61,9 @@ def gains_of_further_fascicles(singles: Batch, response: Response, largest: int)
 def with_level(white_matter: Batch, response: Response, tolerance: float, largest: int) -> Response:
     """Add to the response a prior that predicts the total fascicle fraction from the mean signal.
 
-    The response is unchanged if fewer than half of the voxels have a fascicle and a positive level.
+    The fascicles of a sample of white matter are counted first. The prior is the median ratio of
+    their total fraction to the fraction that the direction-averaged signal suggests, and the spread
+    about it. The response is unchanged if fewer than half of the voxels can be used.
     """
     signal = counting.angular_signal(white_matter, response, tolerance)
     fits = counting.fit_angular(signal, largest)

@@ -29,6 +29,11 @@ def bootstrap_samples(estimator: Estimator, seed: int, runner: Runner) -> Array:
 
 
 def _draw(plan: Plan, seed: int, batch: Batch) -> Maps:
+    """Refit wild bootstrap replicates of one batch of voxels, and keep each as a sample for
+    tracking.
+
+    Each replicate's fascicles are ordered to match those of the original fit.
+    """
     first = assess(plan, batch)
     reference = sized(*_filled(plan, first))
     samples = []
@@ -42,8 +47,10 @@ def _draw(plan: Plan, seed: int, batch: Batch) -> Maps:
 
 
 def _filled(plan: Plan, judged: CandidateScores) -> tuple[Array, Array]:
-    """Fractions and axes, with a direction in every slot: trackers follow even a fascicle of no
-    size.
+    """Return a fit's fractions and directions, giving a direction even to absent fascicles.
+
+    These come from the largest model that was fitted, because trackers follow even a fascicle of
+    fraction 0.
     """
     answer = with_spare_axes(combine(plan, judged), judged.fits.members[-1].axes)
     return answer.amplitudes, answer.axes

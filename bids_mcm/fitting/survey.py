@@ -1,4 +1,6 @@
-"""The first pass: a quick fit of every voxel, kept only as the few numbers that learning needs."""
+"""The first pass over a scan: a quick fit of every voxel, from which noise and priors are
+learnt.
+"""
 
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -47,8 +49,8 @@ class Survey:
     single: Array | None = None  # (voxels, own scalars) of the candidate with one fascicle
 
     def own_variance(self, chosen: Array) -> Array:
-        """Estimate each voxel's noise variance from the residuals of its `chosen`
-        candidate alone.
+        """Estimate each voxel's noise variance from its own residuals, with `chosen` fascicles
+        fitted.
         """
         variance = self.sse[np.arange(len(chosen)), chosen] / (self.volumes - self.freedom[chosen])
         return np.asarray(np.maximum(variance, np.square(1e-5 * self.scale)), np.float32)
@@ -57,8 +59,7 @@ class Survey:
 def survey(
     voxels: Voxels, model: Model, largest: int, runner: Runner, lack_of_fit: bool = False
 ) -> Survey:
-    """Fit all candidates quickly in every voxel, and keep what is needed to learn the noise and the
-    priors.
+    """Fit 0 to `largest` fascicles quickly in every voxel, to learn the noise and the priors from.
 
     With `lack_of_fit`, repeated gradients count as their mean, so that artefacts that repeat with
     the gradient count as noise.
@@ -73,8 +74,9 @@ def survey(
 
 
 def gathered(maps: Maps, volumes: int, freedom: Array) -> Survey:
-    """Build a survey from maps that are in each voxel's own scale, bringing them to one common
-    unit.
+    """Collect the per-voxel results of the quick first fit in a `Survey`.
+
+    Each voxel was fitted relative to its own S0, and is rescaled here to the scan's median S0.
     """
     unit = float(np.median(maps["scale"]))
     scale = maps["scale"] = np.clip(maps["scale"] / unit, 1e-6, 1e6)
@@ -86,9 +88,11 @@ def gathered(maps: Maps, volumes: int, freedom: Array) -> Survey:
 
 
 def random_share(survey: Survey, voxels: Voxels) -> float:
-    """The share of a lack-of-fit survey's variance that differs between duplicate gradients.
+    """Estimate the share of the residual variance that is random noise, and not repeatable
+    artefact.
 
-    The rest repeats.
+    It compares the variance between repeats of one gradient with the residual variance of the first
+    fit, `survey`. Without repeated gradients it is 1.
     """
     duplicates = find_duplicates(wave_vectors(voxels.scheme))
     if not duplicates.count:
@@ -99,14 +103,17 @@ def random_share(survey: Survey, voxels: Voxels) -> float:
 
 
 def kept_volumes(scheme: Scheme) -> Array:
-    """Return the indices of the few weighted volumes whose residuals a survey keeps."""
+    """Pick about a dozen weighted volumes, whose residuals reveal the noise's spatial
+    correlation.
+    """
     weighted = np.flatnonzero(~scheme.is_b0)
     return weighted[:: -(-len(weighted) // KEPT_RESIDUALS)]
 
 
 def floor_clues(observed: Observations, scheme: Scheme) -> Maps:
-    """Return the outermost shell's mean signal and share of negative values, which reveal a noise
-    floor.
+    """Return each voxel's mean signal and share of negative values in the highest shell.
+
+    They show whether the data are magnitudes, with a noise floor, or real-valued.
     """
     shell = shell_index(scheme)
     outermost = shell == shell.max()
@@ -129,6 +136,11 @@ def _survey_batch(
     duplicates: Duplicates,
     batch: tuple[Observations, Array],
 ) -> Maps:
+    """Fit one batch of voxels quickly with 0, 1, ... fascicles, and summarise the fits.
+
+    The result holds each voxel's residuals, anisotropy and best number of fascicles by AICc, under
+    the field names of `Survey`.
+    """
     observed, scale = batch
     fits = fit_candidates(model, observed, len(freedom) - 1, QUICK)
     # As if no sample were missing.
@@ -158,8 +170,10 @@ def _survey_batch(
 
 
 def _smooth_basis(scheme: Scheme) -> Array:
-    """Orthonormal columns: the mean weighted signal, then harmonics of order 2 and 4 about each
-    shell's mean.
+    """Build an orthonormal basis (volumes, columns) in which neighbouring voxels are compared.
+
+    It holds the mean weighted signal, and then the harmonics of orders 2 and 4 about each shell's
+    mean.
     """
     weighted = ~scheme.is_b0
     shell = shell_index(scheme)

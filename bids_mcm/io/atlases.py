@@ -47,14 +47,15 @@ def read_atlas(path: Path, grid: Grid) -> tuple[Array, dict[int, str]]:
 
 
 def atlas_digests(path: Path) -> list[str | None]:
-    """Return the digests of an atlas's image and of its table, or None if it has no table."""
+    """Return the checksums of an --atlas image and of its table of names (None if it has none)."""
     table = _atlas_table(path)
     return [file_digest(path), file_digest(table) if table else None]
 
 
 def _atlas_table(path: Path) -> Path | None:
-    """Find the table of an atlas's labels. One that serves several spaces or resolutions leaves
-    those out of its name.
+    """Find the TSV file that names an atlas's labels, or return None.
+
+    A table that serves several spaces or resolutions leaves those entities out of its name.
     """
     own = {*sidecar(path).stem.split("_")}
     tables = [sidecar(path).with_suffix(".tsv")]

@@ -1,4 +1,4 @@
-"""Write files so that a final name never holds part of one, and let jobs take turns."""
+"""Write files so that no reader ever sees half of one, and lock them against parallel jobs."""
 
 import errno
 import json
@@ -43,9 +43,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def make_folder(path: Path) -> None:
-    """Create a folder and its missing parents. Where a group may write, it may write in the new
-    folders too.
-    """
+    """Create a folder and its missing parents, keeping any group's permission to write."""
     for folder in reversed([each for each in (path, *path.parents) if not each.is_dir()]):
         folder.mkdir(exist_ok=True)
         _share_with_group(folder)
@@ -79,10 +77,10 @@ def flush_to_disk(path: Path) -> None:
 
 
 def write_text(path: Path, text: str, scratch: Path | None = None) -> None:
-    """Write a UTF-8 text file atomically, by renaming a finished draft.
+    """Write a UTF-8 text file atomically, by renaming a finished temporary file.
 
-    The draft lies beside the file, or in `scratch`: a folder that a later run clears if this one is
-    killed.
+    That file lies beside `path`, or in `scratch`: a folder that a later command clears if this one
+    is killed.
     """
     draft = (scratch or path.parent) / f".draft-{uuid.uuid4().hex}"
     with writing(path):
@@ -103,8 +101,9 @@ def as_json(content: Any) -> str:
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Hold a lock file within the context, waiting for other jobs. The system frees a killed job's
-    lock.
+    """Hold a lock file within the context, waiting for any other job that holds it.
+
+    The operating system releases the lock of a job that is killed.
     """
     with ExitStack() as held:
         with writing(path):
@@ -119,6 +118,10 @@ def locked(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _lock(path: Path) -> Iterator[None]:
+    """Hold an exclusive file lock, and tell the user if it must wait for another job.
+
+    On a file system without locks, the context runs unlocked.
+    """
     lock = FileLock(path, fallback_to_soft=False)
     try:
         lock.acquire(timeout=2)
@@ -137,10 +140,7 @@ def _lock(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _lock_for_reading(path: Path) -> Iterator[None]:
-    """A colleague's lock file, made before the folder was shared, cannot be written.
-
-    It can still be locked.
-    """
+    """Lock a file that we may only read, such as a lock file that a colleague created."""
     if sys.platform == "win32" or not path.exists():
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
     import fcntl

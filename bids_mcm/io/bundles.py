@@ -41,6 +41,7 @@ ATLAS_SPACES = [
 ]
 # The repository has moved from the first name to the second.
 ATLAS_URLS = tuple(
+    ""
     f"https://raw.githubusercontent.com/{repository}/216ad94c447ac8e39615047397b1989fc06e6a82/ICBM152_adult"
     for repository in ("frankyeh/DSI-Studio-atlas", "data-others/atlas")
 )
@@ -49,20 +50,18 @@ LARGEST_DOWNLOAD = 16 << 20
 
 
 def atlas_folder() -> Path:
-    """Return the folder in which the tract atlas is cached: BIDS_MCM_ATLASES, or one in
-    ~/.cache.
-    """
+    """Return the tract atlas's cache folder: BIDS_MCM_ATLASES, or one in ~/.cache."""
     default = os.path.expanduser("~/.cache/bids_mcm/atlases")  # noqa: PTH111
     return Path(os.environ.get("BIDS_MCM_ATLASES") or default)
 
 
 def fits_atlas(space: str) -> bool:
-    """Whether the HCP-1065 atlas may be laid on a template."""
+    """Return whether the HCP-1065 tract atlas is aligned with the template named `space`."""
     return space in ATLAS_SPACES
 
 
 def source_digest(source: str) -> str:
-    """Return the digest that identifies the bundles of `--tracts`, without opening the atlas."""
+    """Return a checksum of the bundles that --tracts names, without opening the built-in atlas."""
     if source == HCP1065:
         return digest(ATLAS_FILES)
     files = bundle_files(Path(source))
@@ -91,17 +90,20 @@ def read_bundles(source: str) -> dict[str, Bundle]:
 
 
 def _bundle_of(lines: Sequence[Array]) -> Bundle:
+    """Join streamlines, each of shape (points, 3) in mm, into one `Bundle`."""
     return Bundle.of(np.concatenate(lines), np.array([len(line) for line in lines]))
 
 
 def _refuse_if_taken(name: str, taken: Container[str], path: Path) -> None:
+    """Raise DataError if a bundle's name is already used, or is reserved for all white matter."""
     if name == WHOLE or name in taken:
         raise DataError(f"The tract name {name} is taken already. Rename or remove {path}.")
 
 
 def bundle_files(folder: Path) -> dict[str, Path]:
-    """List a folder's files of streamlines by bundle name. One file may replace the folder, as a
-    .trx can hold all bundles.
+    """List the streamline files of a --tracts folder by bundle name.
+
+    A single file may be given in place of the folder, as a .trx can hold all bundles.
     """
     if (folder.is_file() or (folder / "header.json").is_file()) and (name := bundle_name(folder)):
         return {name: folder}
@@ -142,6 +144,9 @@ def fetch_atlas() -> list[Path]:
 
 
 def _download(name: str) -> bytes:
+    """Download one file of the tract atlas from the first address whose copy has the right
+    checksum.
+    """
     from http.client import HTTPException
     from urllib.request import urlopen
 
@@ -159,6 +164,7 @@ def _download(name: str) -> bytes:
 
 
 def _store(path: Path, content: bytes) -> None:
+    """Write a downloaded file to the cache atomically, through a temporary name."""
     draft = path.with_name(f".draft-{uuid.uuid4().hex}")
     with writing(path):
         make_folder(path.parent)
@@ -188,9 +194,10 @@ def _read_atlas(tracks: Path, labels: Path) -> dict[str, Bundle]:
 
 
 def _decoded(raw: Array) -> tuple[Array, Array]:
-    """All points in 1/32 voxel, and the number of points in each streamline.
+    """Decode the bytes of DSI Studio's TinyTrack format into streamline points.
 
-    A streamline is four int32, its count of coordinates and its first point, and then int8 steps.
+    Each streamline is four int32 (its number of coordinates and its first point), followed by int8
+    steps. Return all points (points, 3) in 1/32 voxel, and the number of points in each streamline.
     """
     offsets = [0]
     while offsets[-1] < len(raw):

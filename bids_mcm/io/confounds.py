@@ -19,7 +19,7 @@ COLUMNS = {
 
 
 def find_confounds_tables(part: Part) -> list[Path]:
-    """Find the tables that record an image's head motion.
+    """Find the tables that record the head motion in a preprocessed diffusion image.
 
     QSIPrep's lies beside its image and names no space, and old versions use the shorter ending. An
     image that merges distortion groups has none. The tables of its groups are then used, or else
@@ -45,6 +45,10 @@ def find_confounds_tables(part: Part) -> list[Path]:
 
 
 def _was_merged(table: dict[str, str], image: dict[str, str]) -> bool:
+    """Return whether a motion table belongs to one of the scans that were merged into an image.
+
+    Its BIDS entities must be the image's, plus only dir, run or acq.
+    """
     return image.items() < table.items() and table.keys() - image.keys() <= {"dir", "run", "acq"}
 
 

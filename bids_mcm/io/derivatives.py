@@ -62,16 +62,24 @@ MAPS = {
         NONE,
     ),
     "vfiso": ("Fraction of all isotropic compartments.", NONE),
-    "weights": ("Weight of the candidates with 0, 1, ... fascicles.", NONE),
-    "criterion": (
-        "Score of the candidates with 0, 1, ... fascicles by the selection method; 1e30 marks "
-        "one left out.",
+    "weights": (
+        "Akaike weight (share of the evidence) of the models with 0, 1, ... fascicles, one volume "
+        "each. Methods that choose one model give it a weight of 1.",
         NONE,
     ),
-    "confidence": ("Number of candidates in the 95% confidence set.", NONE),
+    "criterion": (
+        "Score of the models with 0, 1, ... fascicles by the selection method, such as AIC. Lower "
+        "is better, and 1e30 marks a model that was left out.",
+        NONE,
+    ),
+    "confidence": (
+        "Number of models (with 0, 1, ... fascicles) needed to reach 95% of the weight. 1 means "
+        "that the number of fascicles is certain.",
+        NONE,
+    ),
     "evidence": (
-        "log10 of the best candidate's weight over the second's, or the selection method's own "
-        "margin.",
+        "log10 of the best model's weight over the second best's, or the selection method's own "
+        "margin. Higher values mean a more certain number of fascicles.",
         NONE,
     ),
     "detectionlimit": (
@@ -81,7 +89,7 @@ MAPS = {
         NONE,
     ),
     "s0": ("Signal without diffusion weighting.", SIGNAL),
-    "rmse": ("Root mean square residual of the best candidate.", SIGNAL),
+    "rmse": ("Root mean square residual of the best model.", SIGNAL),
     "sigma": ("Standard deviation of the noise.", SIGNAL),
     "diffusivity": ("Diffusivity along the fascicles, which the ball shares.", DIFFUSIVITY),
     "vfball": ("Fraction of the ball whose diffusivity is estimated.", NONE),
@@ -124,9 +132,15 @@ MAPS = {
         DIFFUSIVITY,
     ),
     "cone": ("Half-angle of each fascicle's 95% cone of uncertainty.", "degree"),
-    "vfspread": ("Standard deviation of each fascicle's fraction over the replicates.", NONE),
-    "bootmean": ("Mean of each candidate's weight over wild bootstrap replicates.", NONE),
-    "bootvariance": ("Variance of each candidate's weight over wild bootstrap replicates.", NONE),
+    "vfspread": ("Standard deviation of each fascicle's fraction over bootstrap replicates.", NONE),
+    "bootmean": (
+        "Mean of the weights of 0, 1, ... fascicles over wild bootstrap replicates.",
+        NONE,
+    ),
+    "bootvariance": (
+        "Variance of the weights of 0, 1, ... fascicles over wild bootstrap replicates.",
+        NONE,
+    ),
     "repeatcount": ("Number of fascicles in repeated scans that were fitted together.", NONE),
     "repeatpeaks": (
         "Peaks of repeated scans that were fitted together. Length is the fraction.",
@@ -134,42 +148,52 @@ MAPS = {
     ),
     "repeatvfiso": ("Isotropic fraction of repeated scans that were fitted together.", NONE),
     "repeatmean": (
-        "Mean of each candidate's weight over bootstrap replicates of repeated scans.",
+        "Mean of the weights of 0, 1, ... fascicles over bootstrap replicates of repeated scans.",
         NONE,
     ),
-    "repeatvariance": ("Variance of each candidate's weight over those replicates.", NONE),
+    "repeatvariance": (
+        "Variance of the weights of 0, 1, ... fascicles over bootstrap replicates of repeated "
+        "scans.",
+        NONE,
+    ),
     **{
-        f"{source}vf{moment}": (f"As {source}{moment}, for the chain's mean fractions.", NONE)
+        f"{source}vf{moment}": (f"As {source}{moment}, for the posterior mean fractions.", NONE)
         for source in ("boot", "repeat")
         for moment in ("mean", "variance")
     },
     "cohortvf": (
-        "This run's fraction of each of the cohort's fascicles, slot by slot: the share of S0 in "
-        "parallel sticks that would give the same anisotropy. Noise can take it below 0. NaN "
-        "where the cohort has data and this run has none. Its scale differs from that of the "
-        "run's own vf.",
+        "This run's fraction of each fascicle of the study's template, one volume each: the share "
+        "of S0 in parallel sticks that would give the same anisotropy. Noise can take it below 0. "
+        "NaN where the template has data and this run has none. Its scale differs from that of "
+        "the run's own vf.",
         NONE,
     ),
     "cohorterror": (
-        "Root mean square residual of the fit along the cohort's fascicles, as a share of S0.",
+        "Root mean square residual of the fit along the template's fascicles, as a share of S0.",
         NONE,
     ),
     "cohortweights": (
-        "Weight of the candidates with 0, 1, ... fascicles, by the study's calibration.",
+        "Akaike weight of the models with 0, 1, ... fascicles, with the priors that all scans of "
+        "the study share.",
         NONE,
     ),
-    "cohortvfiso": ("Fraction of all isotropic compartments, by the study's calibration.", NONE),
+    "cohortvfiso": (
+        "Fraction of all isotropic compartments, with the priors that all scans of the study "
+        "share.",
+        NONE,
+    ),
     "vfmean": (
-        "Each fascicle's mean fraction over the chain, before those under 0.05 are dropped.",
+        "Each fascicle's posterior mean fraction, before those under 0.05 are dropped.",
         NONE,
     ),
     "samples": (
-        "For each of the chain's samples and each fascicle: the fraction, the polar angle, and "
+        "For each posterior (MCMC) sample and each fascicle: the fraction, the polar angle, and "
         "the azimuth plus π, in world (RAS+) axes. 65535 stands for 1, π and 2π.",
         NONE,
     ),
     "candidates": (
-        "Peaks of each candidate before averaging: one fascicle, then two, and so on.",
+        "Peaks of each model before averaging: the model with one fascicle, then that with two, "
+        "and so on.",
         NONE,
     ),
     "fod": (
@@ -179,7 +203,7 @@ MAPS = {
         NONE,
     ),
     "averaged": (
-        "Peaks of the L! averaged compartments before they are merged. Length is the occupancy.",
+        "Peaks of the L! averaged compartments before they are merged. Length is the fraction.",
         NONE,
     ),
 }
@@ -262,10 +286,11 @@ def open_output(root: Path, inputs: Sequence[Dataset]) -> None:
 
 
 def _dataset_links(old: Mapping[str, str], root: Path, inputs: Sequence[Dataset]) -> dict[str, str]:
-    """Where each input is found, without a local path, which would be shared with the results.
+    """Build the DatasetLinks of dataset_description.json, which say where each input is found.
 
-    An input that does not enclose the output gets the place that BIDS keeps for a derivative's
-    sources. Addresses that the user wrote stay. Earlier releases wrote file: URIs, which go.
+    Local paths are avoided, because they would be shared with the results. An input that does not
+    enclose the output gets the place that BIDS keeps for a derivative's sources. Addresses that the
+    user wrote stay. Earlier releases wrote file: URIs, which go.
     """
     links = {
         name: f"sourcedata/{name}" if str(link).startswith("file:") else link
@@ -282,6 +307,10 @@ def _dataset_links(old: Mapping[str, str], root: Path, inputs: Sequence[Dataset]
 
 
 def _own_description(path: Path) -> dict[str, Any]:
+    """Read the output folder's dataset_description.json, or return {} if there is none.
+
+    Raise CannotCreateError if another program, or a later release of this one, wrote it.
+    """
     if not path.is_file():
         return {}
     try:
@@ -299,7 +328,9 @@ def _own_description(path: Path) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class MapWriter:
-    """Adds images to a draft, from arrays of shape (voxels,) or (voxels, volumes).
+    """Writes maps and their sidecars, from arrays of shape (voxels,) or (voxels, volumes).
+
+    The files are staged in `draft`, and appear only when all outputs of the step are finished.
 
     Attributes
     ----------
@@ -323,16 +354,20 @@ class MapWriter:
         return ImageWriter(self.grid, self.mask)
 
     def image(self, path: Path, rows: Array) -> None:
-        """Add an image with no sidecar."""
+        """Stage a NIfTI image without a sidecar. `rows` holds the values of the mask's voxels."""
         self.draft.add(path, partial(self._images.write, rows=rows))
 
     def described(self, path: Path, rows: Array, fields: Mapping[str, Any]) -> None:
-        """Add an image whose sidecar has these `fields` too."""
+        """Stage a NIfTI image, and a JSON sidecar that has these `fields` beside the
+        common ones.
+        """
         self.image(path, rows)
         self.draft.add_text(sidecar(path), as_json({**fields, **self.common, **STAMP}))
 
     def parameter(self, path: Path, name: str, rows: Array) -> None:
-        """Add an image with the description and the units that `MAPS` has for this `name`."""
+        """Stage one of the standard maps, with the description and units that `MAPS` gives its
+        `name`.
+        """
         fields: dict[str, Any] = dict(zip(("Description", "Units"), MAPS[name], strict=True))
         if name in VECTOR_MAPS:
             fields["OrientationEncoding"] = {

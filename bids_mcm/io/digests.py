@@ -1,4 +1,4 @@
-"""SHA-256 digests, by which inputs are known wherever they lie."""
+"""SHA-256 checksums (digests), which show whether an input has changed, wherever it is moved."""
 
 import hashlib
 import json
@@ -51,9 +51,7 @@ def _stamp(path: Path) -> str | None:
 
 @contextmanager
 def remembering_digests(file: Path) -> Iterator[None]:
-    """Keep the digests in a file from one command to the next, so that unchanged scans are not read
-    again.
-    """
+    """Cache the checksums of input files in `file`, so that later commands need not reread them."""
     earlier = {}
     with suppress(UserError):
         earlier = {

@@ -1,4 +1,4 @@
-"""From a query to the runs to be fitted."""
+"""Find the diffusion runs of a BIDS dataset that the command line selects."""
 
 import logging
 from collections import Counter, defaultdict
@@ -109,11 +109,16 @@ def find_runs(query: Query, settings: ReadSettings) -> Found:
 
 
 def _session(image: Path) -> _Session:
+    """Return the subject and session labels in an image's BIDS name. The session may be None."""
     entities = split_name(image)[0]
     return entities["sub"], entities.get("ses")
 
 
 def _select(dataset: Dataset, query: Query, database: Path | None) -> list[Path]:
+    """List a dataset's diffusion images that pass the user's selection, and log those skipped.
+
+    Phase images, reference images and maps made by the scanner are skipped.
+    """
     images = list_images(dataset, query.participants, query.filter_file, database)
     images = [
         image for image in images if not query.sessions or _session(image)[1] in query.sessions
@@ -132,7 +137,7 @@ def _select(dataset: Dataset, query: Query, database: Path | None) -> list[Path]
 
 
 def _magnitudes(images: list[Path]) -> list[Path]:
-    """The magnitude images, and the real part of a run that has none."""
+    """Keep each run's magnitude image, or its real part if it has no magnitude image."""
     chosen = []
     for versions in _by_source(images).values():
         parts = {image: split_name(image)[0].get("part", "mag") for image in versions}
@@ -142,9 +147,9 @@ def _magnitudes(images: list[Path]) -> list[Path]:
 
 
 def _unreadable(source: Dataset, query: Query, images: list[Path]) -> list[Path]:
-    """List the images in other formats whose sessions would otherwise go unnoticed.
+    """List the diffusion images in formats other than NIfTI, so that they can be reported.
 
-    In sessions that have a NIfTI image, they are taken to be someone's working files.
+    In sessions that also have a NIfTI image, they are taken to be working files and are ignored.
     """
     sessions = set(map(_session, images))
     return [
@@ -156,6 +161,11 @@ def _unreadable(source: Dataset, query: Query, images: list[Path]) -> list[Path]
 
 
 def _check_labels(query: Query, images: list[Path], unreadable: set[str]) -> None:
+    """Raise NothingSelectedError if a requested participant has no diffusion image, or nobody has.
+
+    A requested session without images only causes a warning. `unreadable` names the participants
+    whose images are in another format.
+    """
     where = f"in {query.bids_dir}" + (
         f" that pass {query.filter_file}" if query.filter_file else ""
     )
@@ -174,11 +184,13 @@ def _check_labels(query: Query, images: list[Path], unreadable: set[str]) -> Non
 
 
 def _participants_there(root: Path) -> str:
+    """Return a sentence that lists a dataset's participants, for an error message."""
     names = sorted(folder.name for folder in root.glob("sub-*") if folder.is_dir())
     return f" It has {listed(names, 5)}." if names else ""
 
 
 def _by_source(images: list[Path]) -> dict[str, list[Path]]:
+    """Group the images whose names differ only in `desc` or `part`, keyed by the run's name."""
     groups = defaultdict(list)
     for image in images:
         groups[join_entities(source_entities(image))].append(image)
@@ -186,8 +198,10 @@ def _by_source(images: list[Path]) -> dict[str, list[Path]]:
 
 
 def _choose_version(versions: list[Path]) -> Path:
-    """Choose one of the images that differ only in `desc` or `part`, because outputs drop those
-    entities.
+    """Choose one image among those whose names differ only in `desc` or `part`.
+
+    They would share their output names. desc-preproc is preferred, and any other tie raises
+    DataError.
     """
     chosen = [path for path in versions if split_name(path)[0].get("desc") == "preproc"] or versions
     if len(chosen) > 1:
@@ -199,6 +213,11 @@ def _choose_version(versions: list[Path]) -> Path:
 
 
 def _join_parts(parts: list[Part], separate: bool) -> list[Run]:
+    """Group image files into runs, joining those of a session that share a MultipartID and a grid.
+
+    With `separate`, each file is a run of its own. A joined run is named by the BIDS entities that
+    its files share.
+    """
     groups = defaultdict(list)
     for part in parts:
         label = "" if separate else part.multipart_id
@@ -233,6 +252,7 @@ def _join_parts(parts: list[Part], separate: bool) -> list[Run]:
 
 
 def _share_grid(parts: list[Part]) -> bool:
+    """Return whether the image files of a multipart acquisition all have the same voxel grid."""
     if len(parts) == 1:
         return True
     try:

@@ -12,7 +12,8 @@ from bids_mcm.io.digests import digest
 
 @dataclass
 class Draft:
-    """The new files of one step, kept in a hidden `folder` until all of them are written.
+    """The new output files of one processing step, staged in a hidden `folder` until all are
+    written.
 
     `files` maps each final path to its draft. `shared` files are also written by other steps.
     """
@@ -22,14 +23,14 @@ class Draft:
     shared: set[Path] = field(default_factory=set)
 
     def add(self, final: Path, write: Callable[[Path], object]) -> None:
-        """Call `write` with the path that stands in for `final`."""
+        """Stage an output file: call `write` with a temporary path, which later becomes `final`."""
         draft = self.files[final] = self.folder / digest(str(final))[:16]
         with writing(final):
             write(draft)
             flush_to_disk(draft)
 
     def add_link(self, final: Path, source: Path) -> None:
-        """Give a finished file a second name, or copy it where hard links are not allowed."""
+        """Stage the existing file `source` as the output `final`, by a hard link or else a copy."""
         draft = self.folder / digest(str(final))[:16]
         try:
             draft.hardlink_to(source)
@@ -38,7 +39,7 @@ class Draft:
             self.add(final, partial(shutil.copyfile, source))
 
     def add_text(self, final: Path, text: str) -> None:
-        """Add a UTF-8 text file that will have the path `final`."""
+        """Stage a UTF-8 text file that will become the output `final`."""
         self.add(
             final,
             lambda path: path.write_text(

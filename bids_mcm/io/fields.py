@@ -37,9 +37,10 @@ _MHZ_PER_TESLA = 42.577
 
 @dataclass(frozen=True)
 class FieldSource:
-    """Two opposed scans, or a measured map and the images that go with it.
+    """The images from which a scan's off-resonance field is estimated, to correct its distortion.
 
-    With a `fault` it cannot be used.
+    They are two scans with opposed phase encoding, or a field map with its companions. A non-empty
+    `fault` says why they cannot be used.
     """
 
     parts: tuple[Part, ...]
@@ -58,8 +59,8 @@ class FieldSource:
 
     @property
     def digest(self) -> str:
-        """A digest of the images, their b-values and their encoding, which changes if the field
-        would.
+        """A checksum of the images, b-values and encoding, which shows whether a stored field is
+        valid.
         """
         tables = [
             part.bval and part.bval.is_file() and file_digest(part.bval) for part in self.parts
@@ -69,11 +70,15 @@ class FieldSource:
 
 
 def encodings(parts: Sequence[Part]) -> list[list[Any]]:
-    """List, for each image, the values of its sidecar that a correction depends on."""
+    """List, for each image, the sidecar values that susceptibility correction depends on."""
     return [_encoding(part) for part in parts]
 
 
 def _encoding(part: Part) -> list[Any]:
+    """List the values in one image's sidecar that susceptibility correction depends on.
+
+    A change in them means that the correction must be redone.
+    """
     values = [part.metadata.get(key) for key in _USED]
     if not any(part.metadata.get(key) for key in _STATED_TIMES):
         with suppress(UserError):
@@ -88,7 +93,7 @@ def suffix(part: Part) -> str:
 
 
 def find_field(parts: Sequence[Part]) -> FieldSource | None:
-    """Find the images that measure a run's field.
+    """Find the field map or the reversed scan with which a run's distortion can be corrected.
 
     They are sought by the run's B0FieldSource, then by IntendedFor, then by the run's own
     B0FieldIdentifier, and last as any opposed scan of the session. Identifiers hold in all of the
@@ -132,10 +137,18 @@ def find_field(parts: Sequence[Part]) -> FieldSource | None:
 
 
 def _labels(parts: Sequence[Part], key: str) -> list[str]:
+    """Collect the strings under `key`, such as B0FieldSource, from the sidecars of a
+    run's images.
+    """
     return [label for part in parts for label in _texts(part.metadata, key)]
 
 
 def _named_sources(parts: Sequence[Part], images: list[Part]) -> list[FieldSource]:
+    """List the field maps and reversed scans among `images` that the sidecars link to a run.
+
+    In order of preference, the links are B0FieldSource, IntendedFor and a shared B0FieldIdentifier.
+    """
+
     def bearing(label: str) -> list[Part]:
         return [each for each in images if label in _texts(each.metadata, "B0FieldIdentifier")]
 
@@ -147,7 +160,10 @@ def _named_sources(parts: Sequence[Part], images: list[Part]) -> list[FieldSourc
 
 
 def _images_in(part: Part, sessions: Sequence[Path]) -> list[Part]:
-    """The images of these sessions that can measure a field, with the diffusion runs first."""
+    """List the images in these session folders that could serve to estimate a distortion field.
+
+    They are the diffusion images, the field maps and the fMRI reference images, in that order.
+    """
     folders = Folders()
     files = [
         file
@@ -166,11 +182,13 @@ def _images_in(part: Part, sessions: Sequence[Path]) -> list[Part]:
 
 
 def _with_own_table(part: Part) -> Part:
+    """Give a field-map or reference image only the .bval file beside it, never an inherited one."""
     table = part.image.with_name(part.image.name.partition(".")[0] + ".bval")
     return part if suffix(part) == "dwi" else replace(part, bval=table if table.is_file() else None)
 
 
 def _texts(metadata: Mapping[str, Any], key: str) -> list[str]:
+    """Return a sidecar entry as a list of strings, whether it holds one, several or none."""
     given = metadata.get(key)
     return [
         each.strip()
@@ -180,7 +198,7 @@ def _texts(metadata: Mapping[str, Any], key: str) -> list[str]:
 
 
 def _is_intended(image: Part, run: Part) -> bool:
-    """Return whether an image's IntendedFor names the run.
+    """Return whether a field-map image's IntendedFor names this diffusion run.
 
     Only file names are compared, because they are unique in a dataset, and paths are often written
     wrongly.
@@ -193,12 +211,15 @@ def _is_intended(image: Part, run: Part) -> bool:
 
 
 def _likeness(first: Part, second: Part) -> int:
+    """Count the BIDS entities, such as acq and run, on which two images' names agree."""
     return len(first.entities.items() & second.entities.items())
 
 
 def _source(own: Part, members: list[Part], session: list[Part]) -> FieldSource:
-    """Choose the field's images among `members`. An opposed pair is preferred to a map, as it shows
-    the distortion itself.
+    """Choose, among the linked images `members`, those that will correct the distortion of `own`.
+
+    A pair with opposed phase encoding is preferred to a field map, as it shows the distortion
+    itself. If neither can be used, the result's `fault` says why.
     """
     scans = sorted(
         (each for each in members if suffix(each) in ECHO_PLANAR),
@@ -239,12 +260,15 @@ def _source(own: Part, members: list[Part], session: list[Part]) -> FieldSource:
 
 
 def _pair(*parts: Part) -> FieldSource:
-    """Build a field source whose images have the same order, whichever run asks for it."""
+    """Wrap two opposed scans as a `FieldSource`, sorted so that both runs get the same one."""
     return FieldSource(tuple(sorted(parts, key=lambda part: part.image)))
 
 
 def _axis_alone(part: Part) -> str | None:
-    """What to do about a sidecar that lacks the polarity, as those of Philips scanners do."""
+    """Return advice if a sidecar gives the phase-encoding axis without its polarity, else None.
+
+    Philips scanners write such sidecars.
+    """
     axis = part.metadata.get("PhaseEncodingAxis")
     if not axis or part.metadata.get("PhaseEncodingDirection"):
         return None
@@ -255,7 +279,7 @@ def _axis_alone(part: Part) -> str | None:
 
 
 def phase_step(part: Part) -> Array:
-    """Return a step of one voxel along the phase encoding, with shape (3,), in the image's upright
+    """Return an image's phase-encoding direction as a signed unit step (3,) in near-RAS
     voxel axes.
     """
     if remedy := _axis_alone(part):
@@ -273,7 +297,7 @@ def phase_step(part: Part) -> Array:
 
 
 def phase_direction(part: Part) -> str | None:
-    """Describe the phase encoding in words such as "anterior to posterior", or return None if it is
+    """Describe the phase encoding, as in "anterior to posterior", or return None if it is
     unknown.
     """
     with suppress(UserError):
@@ -297,7 +321,10 @@ def shims_differ(first: Part, second: Part) -> bool:
 
 
 def seconds(part: Part, key: str) -> float | None:
-    """A time from the sidecar, or None if it is not given."""
+    """Read a time in seconds from an image's sidecar, or return None if it is not given.
+
+    Raise DataError unless it lies between 0 and 1.
+    """
     given = part.metadata.get(key)
     if given in (None, "n/a", ""):
         return None
@@ -319,7 +346,10 @@ def readout_time(part: Part) -> float | None:
 
 
 def _derived_readout_time(part: Part) -> float | None:
-    """The readout time in seconds, from the other fields that converters write."""
+    """Derive the total readout time in seconds from vendors' sidecar fields, or return None.
+
+    This is for sidecars that do not state it.
+    """
     if spacing := seconds(part, "EstimatedEffectiveEchoSpacing"):
         return spacing * (_lines(part) - 1)
     if bandwidth := _positive(part, "BandwidthPerPixelPhaseEncode"):
@@ -337,7 +367,7 @@ def _derived_readout_time(part: Part) -> float | None:
 
 
 def _lines(part: Part) -> float:
-    """The size of the reconstructed image along the phase encoding."""
+    """Return the number of reconstructed lines along an image's phase-encoding axis."""
     stated = _positive(part, "ReconMatrixPE")
     return stated or float(np.abs(phase_step(part)) @ open_image(part.image).grid.shape)
 

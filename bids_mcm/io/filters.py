@@ -1,5 +1,6 @@
-"""--bids-filter-file: the "dwi" entry of an fMRIPrep-style filter, where null means absent and "*"
-present.
+"""Apply --bids-filter-file, the "dwi" entry of an fMRIPrep-style filter.
+
+In it, null means that an entity is absent and "*" that it is present.
 """
 
 import json
@@ -60,6 +61,10 @@ def apply_filter(path: Path, images: Sequence[Path], root: Path) -> list[Path]:
 
 
 def _matches(found: str | int | None, label: str | None) -> bool:
+    """Return whether a file's value of a BIDS entity matches one label of the filter.
+
+    None matches an absent entity, and "*" any value.
+    """
     if found is None or label is None:
         return found is label
     if isinstance(found, int) and label.isdecimal():
@@ -68,6 +73,7 @@ def _matches(found: str | int | None, label: str | None) -> bool:
 
 
 def _read(path: Path, known: list[str]) -> dict[str, list[str | None]]:
+    """Read a --bids-filter-file as the accepted labels of each BIDS entity among those `known`."""
     try:
         filters = read_json(path).get("dwi")
     except DataError as error:
@@ -94,6 +100,7 @@ def _read(path: Path, known: list[str]) -> dict[str, list[str | None]]:
 
 
 def _labels(path: Path, name: str, value: Any) -> list[str | None]:
+    """Convert one JSON value of a --bids-filter-file to labels, with None for an absent entity."""
     if value is None:
         return [None]
     if type(value) is int or (type(value) is float and value.is_integer()):

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_mcm.fitting.acquisition.scheme import UNIT_TOLERANCE, Scheme
-from bids_mcm.io.checks.catalogue import listed, warn
+from bids_mcm.io.checks.catalogue import as_ranges, warn
 from bids_mcm.io.checks.sample import bright
 from bids_mcm.io.checks.tables import (
     FEWEST_DIRECTIONS,
@@ -45,7 +45,7 @@ class GradientReading(Plain, frozen=True, kw_only=True):
 
 @dataclass(frozen=True)
 class Gradients:
-    """The scheme of the `kept` volumes, the axes that the file was in, and how it was read.
+    """One image's gradient table: the scheme of the `kept` volumes, and how the files were read.
 
     `overruled` is a second table that disagrees, and was not used.
     """
@@ -58,7 +58,9 @@ class Gradients:
 
 
 def is_unweighted(part: Part, settings: ReadSettings) -> bool:
-    """True of a run with b0 volumes only, such as a short one with reversed phase encoding."""
+    """Return whether an image has only b0 volumes, as one with reversed phase encoding
+    often does.
+    """
     count = open_image(part.image).count
     if part.bval is None:
         return count <= LONGEST_RUN_WITHOUT_TABLES
@@ -95,8 +97,8 @@ def count_bvals(part: Part) -> int:
 
 
 def count_b0_and_weighted(part: Part, settings: ReadSettings) -> tuple[int, int]:
-    """Count a weighted run's b0 and weighted volumes from its .bval file, or return (0, 0) if that
-    is unusable.
+    """Count an image's b0 and weighted volumes from its .bval file, or return (0, 0) if
+    it is bad.
     """
     try:
         bvals = in_usual_units(_read_bvals(part.bval)).values if part.bval else np.zeros(0)
@@ -119,6 +121,7 @@ def tissue_rows(image: Image) -> Array:
 
 
 def _count_directions(part: Part) -> int:
+    """Count the distinct non-zero vectors in an image's gradient table."""
     file = part.bvec or part.mrtrix_table
     if file is None:
         return FEWEST_DIRECTIONS  # so that the missing file is reported
@@ -178,12 +181,14 @@ def read_gradients(part: Part, image: Image, settings: ReadSettings) -> Gradient
 
 
 def _missing(part: Part, kind: str) -> MissingInputError:
+    """Build the error for an image that has no .bval or .bvec file, as `kind` says."""
     return MissingInputError(
         f"{part.image} has no .{kind} file, neither beside it nor in a folder above."
     )
 
 
 def _counted(table: Array, what: str, file: Path, image: Image) -> Array:
+    """Return a gradient table unchanged, or raise DataError unless it has a row for each volume."""
     if len(table) != image.count:
         raise DataError(
             f"{file.name} lists {len(table)} {what}, but {image.path.name} has {image.count} "
@@ -193,6 +198,7 @@ def _counted(table: Array, what: str, file: Path, image: Image) -> Array:
 
 
 def _unweighted(file: Path, image: Image, settings: ReadSettings) -> Gradients:
+    """Build the gradient table of an image that has only b0 volumes, and so needs no .bvec file."""
     bvals = _counted(_read_bvals(file), "b-values", file, image)
     scheme = Scheme(bvals, np.zeros((image.count, 3)), b0_threshold=settings.b0_threshold)
     reading = GradientReading(
@@ -226,7 +232,11 @@ def _converted_bvals(file: Path, image: Image) -> tuple[Array, str]:
 def _choose_table(
     part: Part, image: Image, bvals: Array, settings: ReadSettings
 ) -> tuple[Path, str, Path | None]:
-    """The file of vectors, its convention, and a .b file that it overrules."""
+    """Choose between an image's .bvec file and its MRtrix .b file for the gradient directions.
+
+    Return the file, its axes ("world", "fsl" or "voxel"), and the .b file if that disagrees and is
+    ignored.
+    """
     convention = settings.bvec_convention
     table = part.mrtrix_table
     if convention == "auto" and table:
@@ -258,8 +268,9 @@ def _choose_table(
 def _sort_undirected(
     image: Image, bvals: Array, weighted: Array, directed: Array
 ) -> tuple[Array, Array]:
-    """Divide the weighted volumes without a direction into those that are in fact b0 volumes, and
-    the others.
+    """Classify the volumes that have a b-value but a zero vector, and warn of them.
+
+    Return two masks: those that are really b0 volumes, and the trace images that must be left out.
     """
     undirected = weighted & ~directed
     as_b0 = (
@@ -274,7 +285,7 @@ def _sort_undirected(
     ):
         if volumes.any():
             which = (
-                f"Volume(s) {listed(np.flatnonzero(volumes).tolist())} of {image.path.name} "
+                f"Volume(s) {as_ranges(np.flatnonzero(volumes).tolist())} of {image.path.name} "
                 "(counting from 0)"
             )
             warn(code, f"{which} have a b-value but a zero vector, {verdict}")
@@ -282,10 +293,11 @@ def _sort_undirected(
 
 
 def read_deviations(path: Path, grid: Grid, mask: Array) -> tuple[Array, str]:
-    """Read each masked voxel's matrix from nominal to true gradients, as (voxels, 3, 3) in world
-    axes, and name the file's layout.
+    """Read an image of gradient non-linearity, as each voxel's matrix from nominal to true
+    gradients.
 
-    Both layouts store L by columns. In FSL's, g → (I + L)·g in the axes of its bvecs. In QSIPrep's,
+    Return the matrices (voxels, 3, 3) in world axes, and the name of the file's layout. Both
+    layouts store L by columns. In FSL's, g → (I + L)·g in the axes of its bvecs. In QSIPrep's,
     which TORTOISE writes, g → L·g in voxel axes. The diagonal, near 0 or near 1, tells which.
     """
     image = open_image(path)
@@ -333,6 +345,7 @@ def table_text(table: Array) -> str:
 
 
 def _read_bvals(path: Path) -> Array:
+    """Read a .bval file, and raise DataError unless it is one row or column of valid b-values."""
     table = read_numbers(path)
     if min(table.shape) != 1:
         raise DataError(
@@ -349,6 +362,7 @@ def _read_bvals(path: Path) -> Array:
 
 
 def _read_vectors(path: Path) -> Array:
+    """Read the gradient vectors of a .bvec or an MRtrix .b file, with shape (volumes, 3)."""
     table = read_numbers(path)
     if path.suffix == ".b":
         if table.shape[1] == 4:
@@ -362,7 +376,11 @@ def _read_vectors(path: Path) -> Array:
 
 
 def _scales_with_length(bvals: Array, length: Array, choice: str, path: Path) -> bool:
-    """Whether b is to be multiplied by ‖g‖²."""
+    """Decide whether each b-value must be multiplied by its gradient vector's squared length.
+
+    `choice` is --bval-scaling. With "auto", vectors that are not of unit length raise DataError,
+    unless the b-values show that they are already scaled.
+    """
     if choice != "auto":
         return choice == "yes"
     if np.abs(2 * np.log(length)).max() <= UNIT_TOLERANCE:

@@ -17,16 +17,17 @@ from bids_mcm.utils.arrays import Array
 
 @lru_cache(maxsize=256)
 def _orientation_of(affine: bytes) -> Array:
-    """Return an affine's orientation. It is cached, because a study opens thousands of maps that
-    share one.
+    """Return nibabel's axis orientation for an affine, which is given as bytes so as to
+    be cached.
     """
     return np.asarray(orientations.io_orientation(np.frombuffer(affine).reshape(4, 4)))
 
 
 @lru_cache(maxsize=2)
 def _file_positions(stored_shape: tuple[int, ...], orientation: bytes) -> Array:
-    """Return each upright voxel's index in a stored volume. Two are cached, for a run and a
-    template.
+    """Return, for each voxel of the array in RAS+ order, its flat index in the file's own order.
+
+    Two results are cached, for a scan and a template.
     """
     places = np.arange(math.prod(stored_shape), dtype=np.int32).reshape(stored_shape, order="F")
     turns = np.frombuffer(orientation).reshape(3, 2)
@@ -35,7 +36,10 @@ def _file_positions(stored_shape: tuple[int, ...], orientation: bytes) -> Array:
 
 @dataclass(frozen=True)
 class Grid:
-    """The shape and affine as stored, and the header that they came from, if any."""
+    """An image's voxel grid: its shape and affine as the file stores them, and any NIfTI header.
+
+    "Upright" arrays are flipped and transposed so that their axes are those nearest to RAS+.
+    """
 
     stored_shape: tuple[int, ...]
     stored_affine: Array
@@ -47,26 +51,24 @@ class Grid:
 
     @cached_property
     def affine(self) -> Array:
-        """The (4, 4) matrix from upright voxel indices to world (RAS+) mm."""
+        """The (4, 4) matrix from voxel indices, after reorienting to RAS+, to world mm."""
         return np.asarray(
             self.stored_affine @ orientations.inv_ornt_aff(self._orientation, self.stored_shape)
         )
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        """The shape of an upright volume."""
+        """The shape of a volume after reorienting it to RAS+."""
         return tuple(self.stored_shape[axis] for axis in np.argsort(self._orientation[:, 0]))
 
     @property
     def spacing(self) -> Array:
-        """The voxel size in mm along each upright axis."""
+        """The voxel size in mm along each axis, after reorienting to RAS+."""
         return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
 
     @property
     def slice_axis(self) -> int:
-        """The upright axis across which the scanner's slices lie, taken to be the third
-        stored one.
-        """
+        """The axis of the reoriented array that runs across the slices: the file's third axis."""
         return int(self._orientation[2, 0])
 
     def upright(self, stored: Array) -> Array:
@@ -74,25 +76,25 @@ class Grid:
         return np.asarray(orientations.apply_orientation(stored, self._orientation))
 
     def as_stored(self, upright: Array) -> Array:
-        """Undo `upright`, so that an array has the axes of the file."""
+        """Flip and transpose an array from RAS+ order back to the file's, which undoes
+        `upright`.
+        """
         back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), self._orientation)
         return np.asarray(orientations.apply_orientation(upright, back))
 
     def file_positions(self, mask: Array) -> Array:
-        """Return the flat index in a stored volume of each true voxel of an upright mask."""
+        """Return the flat index in the file's order of each true voxel of a mask in RAS+ order."""
         return _file_positions(self.stored_shape, self._orientation.tobytes())[mask].astype(np.intp)
 
     def matches(self, other: "Grid") -> bool:
-        """Return whether two grids have the same voxels, in any storage order, to a hundredth of a
-        voxel.
-        """
+        """Return whether two grids have the same voxels, in any storage order, to 0.01 voxel."""
         if self.shape != other.shape:
             return False
         drift = np.abs(self.affine - other.affine)[:3] @ [*self.shape, 1]
         return bool(drift.max() < 0.01 * self.spacing.min())
 
     def to_world(self, convention: str) -> Array:
-        """The rotation from a bvec file's axes to the world's.
+        """Return the (3, 3) rotation from the axes of a .bvec file to world (RAS+) axes.
 
         'voxel' means the stored axes. 'fsl', the BIDS rule, negates x if the affine's determinant
         is positive.

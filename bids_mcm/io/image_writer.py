@@ -31,7 +31,10 @@ _VOLUMES_AT_ONCE = 32
 
 @dataclass(frozen=True)
 class ImageWriter:
-    """Its images are gzipped, have the grid's own storage order and forms, and are 0 elsewhere."""
+    """Writes the values of a mask's voxels as gzipped NIfTI images that are 0 elsewhere.
+
+    The images have the storage order, sform and qform of `grid`.
+    """
 
     grid: Grid
     mask: Array
@@ -50,6 +53,9 @@ class ImageWriter:
     def _write(
         self, path: Path, further_axes: tuple[int, ...], dtype: Any, volumes: Iterator[memoryview]
     ) -> None:
+        """Write a gzipped NIfTI file from a stream of volumes that are already in the
+        file's order.
+        """
         header = self._header.copy()
         header.set_data_shape(self.grid.stored_shape + further_axes)
         header.set_data_dtype(dtype)
@@ -58,6 +64,7 @@ class ImageWriter:
             write_gzip(file, head, volumes)
 
     def _volumes(self, rows: Any) -> Iterator[memoryview]:
+        """Yield the bytes of one volume for each column of `rows`, with zeros outside the mask."""
         order, positions = self._file_order
         volume = np.zeros(math.prod(self.grid.stored_shape), rows.dtype)
         for column in _columns(rows, order):
@@ -66,7 +73,10 @@ class ImageWriter:
 
     @cached_property
     def _file_order(self) -> tuple[Array, Array]:
-        """The rows as a file holds them, and their places. They are then spread twice as fast."""
+        """The order in which the file stores the mask's voxels, and their flat indices in a volume.
+
+        Filling a volume in that order is twice as fast.
+        """
         positions = self.grid.file_positions(self.mask)
         row_at = np.full(self.mask.size, -1, np.int32)
         row_at[positions] = np.arange(len(positions))
@@ -75,6 +85,9 @@ class ImageWriter:
 
     @cached_property
     def _header(self) -> Any:
+        """A NIfTI header for this grid, with the original image's qform and units if it
+        has them.
+        """
         grid = self.grid
         header = nib.Nifti1Header() if max(grid.stored_shape) < 2**15 else nib.Nifti2Header()
         header.set_data_shape(grid.stored_shape)
@@ -92,7 +105,7 @@ class ImageWriter:
 
 
 def to_stored_order(volumes: Array, grid: Grid) -> Array:
-    """Rearrange upright volumes in place into the order in which the grid's files hold them.
+    """Rearrange volumes in place, from RAS+ order to the order in which the grid's files hold them.
 
     Parameters
     ----------
@@ -114,6 +127,7 @@ def to_stored_order(volumes: Array, grid: Grid) -> Array:
 
 
 def _columns(rows: Any, order: Array) -> Iterator[Array]:
+    """Yield each column of a dense or sparse (voxels, volumes) array, with its rows in `order`."""
     if isinstance(rows, np.ndarray):
         rows = rows.reshape(len(rows), -1)
         for first in range(0, rows.shape[1], _VOLUMES_AT_ONCE):

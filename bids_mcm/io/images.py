@@ -75,16 +75,18 @@ class Image:
             return stored.astype(dtype)
 
     def volume(self, stored: Array, dtype: type = np.float32) -> Array:
-        """Turn one of `stored_volumes` into an upright volume of scaled values."""
+        """Turn one flat, raw volume from `stored_volumes` into a scaled 3D array in RAS+ order."""
         values = self.scaled(stored, dtype)
         return self.grid.upright(values.reshape(self.grid.stored_shape, order="F"))
 
     def read(self, dtype: type = np.float32) -> Array:
-        """Read the whole image, upright, as an array of shape (X, Y, Z, volumes)."""
+        """Read the whole image as an array of shape (X, Y, Z, volumes), reoriented to RAS+."""
         return np.stack([self.volume(stored, dtype) for stored in self.stored_volumes()], axis=-1)
 
     def read_rows(self, mask: Array, dtype: type = np.float32) -> Array:
-        """Read the voxels of an upright mask, as an array of shape (voxels, volumes)."""
+        """Read the voxels of a mask that is in RAS+ order, as an array of shape
+        (voxels, volumes).
+        """
         rows: Array = np.empty((int(mask.sum()), self.count), dtype)
         positions = self.grid.file_positions(mask)
         fill_columns(rows, (self.scaled(stored[positions]) for stored in self.stored_volumes()))
@@ -172,7 +174,7 @@ def warn_of_orientation(image: Image) -> None:
 def resample(
     volume: Array, source: Grid, target: Grid, order: int, mode: str = "grid-constant"
 ) -> Array:
-    """Bring an upright volume from one grid to another in the same world space.
+    """Resample a volume, in RAS+ order, from one grid to another in the same world space.
 
     `order` and `mode` are those of `scipy.ndimage.affine_transform`.
     """
@@ -190,7 +192,10 @@ def resample(
 
 
 def _as_slices(matrix: Array, source: Grid, target: Grid) -> tuple[slice, ...] | None:
-    """The slices of the source that are the target's voxels, or None if it has others."""
+    """Return slices that cut the target grid out of the source's, or None if it needs resampling.
+
+    `matrix` maps the target's voxel indices to the source's.
+    """
     steps, firsts = matrix.diagonal()[:3].astype(int), matrix[:3, 3].astype(int)
     lasts = firsts + steps * (np.array(target.shape) - 1)
     is_subset = np.array_equal(matrix[:3], np.column_stack([np.diag(steps), firsts]))
@@ -239,10 +244,11 @@ def read_labels(path: Path, grid: Grid, find_head: FindHead | None = None) -> Ar
 def _placed(
     image: Image, values: Array, by_header: Array, grid: Grid, find_head: FindHead | None
 ) -> Array:
-    """Place a mask whose affine differs from the image's, either by its header or voxel for voxel.
+    """Put a mask on an image's grid when their affines differ, by its header or voxel for voxel.
 
-    An editor can lose a mask's affine, and a script can rescale it. Its voxels are then still those
-    of the image.
+    `values` is the mask on its own grid, and `by_header` the same resampled by its affine. An
+    editor can lose a mask's affine, and a script can rescale it. Its voxels are then still those of
+    the image.
     """
     own = image.grid
     name = image.path.name
@@ -290,6 +296,9 @@ def _placed(
 
 
 def _starts_at_zero(grid: Grid) -> bool:
+    """Return whether a grid's first voxel lies at about 0 mm, as it does when an affine
+    was lost.
+    """
     return bool(np.abs(grid.stored_affine[:3, 3]).max() <= grid.spacing.max())
 
 
@@ -310,12 +319,14 @@ def read_mask(path: Path, grid: Grid, find_head: FindHead | None = None) -> Arra
 
 
 def _is_gzip(path: Path) -> bool:
+    """Return whether a file begins with gzip's magic number, whatever its extension."""
     with path.open("rb") as file:
         return file.read(2) == b"\x1f\x8b"
 
 
 @contextmanager
 def _reading(path: Path) -> Iterator[Any]:
+    """Open a file that may be gzipped, and turn decompression errors into a DataError."""
     try:
         with igzip.open(path, "rb") if _is_gzip(path) else path.open("rb") as file:
             yield file
@@ -326,6 +337,7 @@ def _reading(path: Path) -> Iterator[Any]:
 
 
 def _read_header(path: Path) -> Any:
+    """Read a NIfTI-1 or NIfTI-2 header, or raise a DataError that says what the file is instead."""
     with _reading(path) as file:
         block = file.read(nib.Nifti2Header.sizeof_hdr)
     try:
@@ -340,8 +352,9 @@ def _read_header(path: Path) -> Any:
 
 @lru_cache(maxsize=256)
 def _parsed_header(block: bytes) -> Any:
-    """Parse a NIfTI header, or return None. It is cached, because a study opens thousands of like
-    maps.
+    """Parse the bytes of a NIfTI header, or return None if they are not one.
+
+    It is cached, because a study opens thousands of maps with the same header.
     """
     for kind in (nib.Nifti1Header, nib.Nifti2Header):
         if kind.may_contain_header(block):
@@ -353,4 +366,5 @@ def _parsed_header(block: bytes) -> Any:
 
 
 def _data_offset(header: Any) -> int:
+    """Return the byte at which a NIfTI file's voxels begin, even if its header says 0."""
     return int(max(header.get_data_offset(), header.single_vox_offset))

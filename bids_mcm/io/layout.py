@@ -1,5 +1,5 @@
-"""Open a dataset and list its diffusion images. pybids is slow, and is loaded only for its own
-index or filters.
+"""Open a BIDS dataset and list its diffusion images. pybids is slow, so it is loaded only for
+--bids-database-dir and --bids-filter-file.
 """
 
 import logging
@@ -37,8 +37,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def open_dataset(root: Path, link: str, strict: bool) -> Dataset:
-    """Open a BIDS dataset, and tell from its description whether it is a derivative, and whether
-    QSIPrep's.
+    """Open a BIDS dataset, and tell from its description whether it is raw, derived or QSIPrep's.
 
     `link` is its name in BIDS URIs. An unreadable description is an error if `strict`, and
     otherwise a warning.
@@ -105,7 +104,7 @@ def list_images(
 
 
 def _listed(root: Path, participants: Sequence[str]) -> Iterator[Path]:
-    """The diffusion images anywhere in the chosen participants' folders.
+    """Yield the *_dwi.nii[.gz] files in the chosen participants' folders, by walking those folders.
 
     Those of others are never opened.
     """
@@ -127,6 +126,7 @@ def _listed(root: Path, participants: Sequence[str]) -> Iterator[Path]:
 
 
 def _indexed(root: Path, database_dir: Path) -> list[Path]:
+    """List a dataset's diffusion images from the pybids index in `database_dir`."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of descriptions and sidecars, which we read ourselves
         layout = _stored_layout(root, database_dir)
@@ -135,7 +135,7 @@ def _indexed(root: Path, database_dir: Path) -> list[Path]:
 
 
 def other_formats(root: Path, participants: Sequence[str]) -> list[Path]:
-    """Diffusion images that we cannot read, and that have no NIfTI copy beside them."""
+    """List the diffusion images in formats such as .mif or .nrrd that have no NIfTI copy."""
     return sorted(
         file
         for label in participants or ["*"]
@@ -149,6 +149,11 @@ def other_formats(root: Path, participants: Sequence[str]) -> list[Path]:
 
 
 def _is_selected(image: Path, root: Path, participants: Sequence[str]) -> bool:
+    """Return whether a file is a diffusion image of a chosen participant, in its proper BIDS
+    folder.
+
+    A file whose name contradicts its folder is skipped with a warning.
+    """
     entities, tail = split_name(image)
     if image.parent.name != "dwi" or image.name[0] == "." or tail not in ("dwi.nii", "dwi.nii.gz"):
         return False
@@ -164,8 +169,9 @@ def _is_selected(image: Path, root: Path, participants: Sequence[str]) -> bool:
 
 
 def _index(root: Path, database: Path) -> Any:
-    """Build a pybids index without metadata, because one malformed JSON file anywhere would abort
-    it.
+    """Build a pybids index of a dataset.
+
+    Metadata is left out, because one malformed JSON file anywhere would abort the indexing.
     """
     from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
@@ -177,7 +183,10 @@ def _index(root: Path, database: Path) -> Any:
 
 
 def _stored_layout(root: Path, folder: Path) -> Any:
-    """Load the index, making it first if need be. It appears whole, so jobs can start together."""
+    """Load the pybids index in `folder`, building it first if there is none.
+
+    It is built under a temporary name, so parallel jobs never see half of one.
+    """
     from bids.layout import BIDSLayout
     from sqlalchemy.exc import SQLAlchemyError
 

@@ -106,8 +106,10 @@ def lesion_space(
 
 
 def _beside_qsiprep(path: Path, grid: Grid, part: Part, template: Template | None) -> LesionSpace:
-    """Decide a mask's space for a QSIPrep run. QSIPrep moves the anatomy, and keeps it on the
-    template's grid.
+    """Decide whether a lesion mask was drawn on QSIPrep's output, the raw T1 or a template.
+
+    The grid alone cannot tell, because QSIPrep moves the anatomy and stores it on the template's
+    grid. So the mask's folder is used as evidence too.
     """
     raw_root = part.dataset.raw_root
     if raw_root and _is_grid_of_anatomy(grid, path, part, [raw_root]):
@@ -139,6 +141,7 @@ def _is_within(path: Path, root: Path) -> bool:
 
 
 def _template_of(grid: Grid, template: Template | None) -> str | None:
+    """Return the name of the template that has this voxel grid, or None if no known one has."""
     if template and (grid.matches(template.grid) or grid.matches(template.source_grid)):
         return template.name
     corner = _MNI_GRIDS.get(grid.shape)
@@ -147,7 +150,9 @@ def _template_of(grid: Grid, template: Template | None) -> str | None:
 
 
 def _is_grid_of_anatomy(grid: Grid, mask: Path, part: Part, roots: Sequence[Path]) -> bool:
-    """Whether one of the person's anatomical images has this grid."""
+    """Return whether a T1w, T2w or FLAIR image of this participant, in any of `roots`, has this
+    grid.
+    """
     folders = (folder for root in roots for folder in anatomy_folders(part, root))
     for file in (file for folder in folders for file in folder.glob("sub-*.nii*")):
         is_image = split_name(file)[1].startswith(("T1w", "T2w", "FLAIR"))

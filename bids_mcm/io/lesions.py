@@ -44,6 +44,9 @@ def find_lesion(part: Part) -> Path | None:
     own_space = part.entities.get("space")
 
     def rank(file: Path) -> int | None:
+        """Rank a lesion mask by its space, from 0 for the best, or return None if it is
+        unusable.
+        """
         space = split_name(file)[0].get("space")
         if space == own_space:
             return 0
@@ -59,7 +62,10 @@ def find_lesion(part: Part) -> Path | None:
 
 
 def unused_lesion_files(part: Part) -> list[Path]:
-    """List the masks that `find_lesion` passes over, other than copies of its choice."""
+    """List a run's lesion masks that will not be used, so that the user can be warned of them.
+
+    Copies of the chosen mask in other spaces are not listed.
+    """
 
     def subject_of(file: Path) -> set[str]:
         entities = split_name(file)[0]
@@ -71,6 +77,9 @@ def unused_lesion_files(part: Part) -> list[Path]:
 
 
 def _lesion_files(part: Part) -> Iterator[Path]:
+    """Yield the lesion masks whose BIDS names apply to a diffusion image, from its dwi and anat
+    folders.
+    """
     entities = part.entities
     folders = [part.image.parent, *anatomy_folders(part, part.dataset.root)]
     if part.dataset.raw_root:
@@ -116,8 +125,10 @@ def read_outline(path: Path) -> tuple[Volume, float]:
 
 
 def _is_graded(values: Array) -> bool:
-    """Tell probabilities from labels: labels equal most of their neighbours, but a graded edge
-    changes at each step.
+    """Return whether a lesion image holds probabilities or interpolated values, and not labels.
+
+    Labels are whole numbers that equal most of their neighbours, whereas a graded edge changes at
+    each step.
     """
     positive = values[values > 0]
     if not len(positive) or positive.min() == positive.max():
@@ -141,7 +152,7 @@ def _is_graded(values: Array) -> bool:
 
 
 def outline_on_grid(outline: Volume, grid: Grid) -> Array:
-    """Bring a mask to another grid in the same world, keeping its volume.
+    """Resample a lesion mask to another grid in the same world space, preserving its volume.
 
     From a finer grid, the voxels that hold most of the lesion are chosen. At least one is, however
     small the lesion.
@@ -163,7 +174,10 @@ def outline_on_grid(outline: Volume, grid: Grid) -> Array:
 
 
 def _without_thick_slices(outline: Volume, voxel: float) -> Volume:
-    """Split voxels that are longer than `voxel` mm, whose centres would skip voxels of the grid."""
+    """Subdivide a lesion mask's voxels along the axes in which they are longer than `voxel` mm.
+
+    Otherwise, mapping their centres to a finer grid would leave gaps.
+    """
     lengths = np.linalg.norm(outline.affine[:3, :3], axis=0)
     parts = np.where(lengths > voxel, np.ceil(2 * lengths / voxel), 1).astype(int)
     if (parts == 1).all():

@@ -1,7 +1,4 @@
-"""Files that look as if they were meant for a scan, but whose names BIDS does not know.
-
-They are named, not used.
-"""
+"""Warn of files that seem meant for a scan, but are ignored because their names are not BIDS."""
 
 import logging
 import re
@@ -24,7 +21,10 @@ _OTHER_LAYOUTS = {
 def name_lookalikes(
     parts: Sequence[Part], derivative: Dataset | None, folders: Folders, has_mask: bool
 ) -> None:
-    """Warn once for each kind of unused file. `has_mask` says whether --mask was given."""
+    """Warn of preprocessed images, rotated b-vectors and masks that are ignored for their names.
+
+    There is one warning for each kind. `has_mask` says whether --mask was given.
+    """
     images = []
     tables = []
     masks = []
@@ -65,6 +65,7 @@ def name_lookalikes(
 
 
 def _marks_lesion(file: Path) -> bool:
+    """Return whether a file's name suggests a lesion mask, and so not a brain mask."""
     return "lesion" in file.name.lower() or is_lesion_file(file)
 
 
@@ -93,10 +94,12 @@ def advice_on_other_layout(root: Path) -> str:
 
 
 def _is_mask(file: Path) -> bool:
+    """Return whether a file is an image with "mask" in its name."""
     return bool(_IMAGE.search(file.name)) and "mask" in file.name.lower()
 
 
 def _differs(file: Path, used: Path | None) -> bool:
+    """Return whether a stray file of b-vectors holds other numbers than the .bvec file in use."""
     try:
         return file.suffix != ".bvec" and not (
             used and file.read_bytes().split() == used.read_bytes().split()

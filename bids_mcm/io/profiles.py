@@ -71,7 +71,7 @@ def read_profiles(path: Path) -> Profiles:
 
 
 def _read_nodes(path: Path) -> pd.DataFrame:
-    """The table with its key columns under their usual names, and without row numbers."""
+    """Read AFQ's nodes.csv, with its key columns checked and given their standard names."""
     try:
         table = pd.read_csv(require_file(path), dtype=str, keep_default_na=False)
     except ValueError as error:
@@ -98,7 +98,9 @@ def _read_nodes(path: Path) -> pd.DataFrame:
 
 
 def _numbers(cells: "pd.Series[str]", path: Path) -> Array | None:
-    """A column's numbers, or None if it holds none and so is no measure."""
+    """Convert a column of nodes.csv to numbers, or return None if it has none and so is
+    no measure.
+    """
     numbers = pd.to_numeric(cells, errors="coerce")
     if numbers.isna().all():
         return None

@@ -32,7 +32,7 @@ class Dataset:
 
 @dataclass(frozen=True)
 class Part:
-    """One image, and the files found for it."""
+    """One image file of a run, with its metadata, gradient tables and mask."""
 
     dataset: Dataset
     image: Path
@@ -59,7 +59,7 @@ class Part:
 
     @property
     def is_real_part(self) -> bool:
-        """Whether the image is the real part of complex data, whose noise is Gaussian and has no
+        """Whether the image is the real part of complex data, whose noise is Gaussian with no
         floor.
         """
         return split_name(self.image)[0].get("part") == "real"
@@ -125,7 +125,9 @@ class Folders:
         self._files: dict[Path, dict[str, list[tuple[dict[str, str], Path]]]] = {}
 
     def ending_in(self, folder: Path, tail: str) -> list[tuple[dict[str, str], Path]]:
-        """The files whose name ends in a tail such as 'dwi.json', each with its entities."""
+        """List a folder's files whose last name part is `tail`, such as "dwi.json", with their
+        entities.
+        """
         return self._listed(folder).get(tail, [])
 
     def files(self, folder: Path) -> list[Path]:
@@ -133,12 +135,16 @@ class Folders:
         return sorted(file for named in self._listed(folder).values() for _, file in named)
 
     def _listed(self, folder: Path) -> dict[str, list[tuple[dict[str, str], Path]]]:
+        """Return a folder's files grouped by suffix and extension, listing the folder only once."""
         if folder not in self._files:
             self._files[folder] = _by_tail(folder)
         return self._files[folder]
 
     def applicable(self, folder: Path, entities: Mapping[str, str], *tails: str) -> list[Path]:
-        """Files with no entity that the image lacks, least specific first."""
+        """List a folder's files that apply to an image by BIDS inheritance, least specific first.
+
+        They end in one of `tails`, and have no entity that the image's `entities` lack.
+        """
         named = (pair for tail in tails for pair in self.ending_in(folder, tail))
         return [
             file
@@ -148,7 +154,10 @@ class Folders:
         ]
 
     def inherited(self, root: Path, image: Path, tail: str) -> list[list[Path]]:
-        """The applicable files of each level that has any, from the root down."""
+        """List the files, such as sidecars, that an image inherits in each folder from `root` down.
+
+        `tail` is their suffix and extension, such as "dwi.json".
+        """
         folders = image.parents[: len(image.parts) - len(root.parts)]
         entities = split_name(image)[0]
         return [
@@ -167,7 +176,7 @@ class Folders:
         return merged
 
     def companion(self, folder: Path, entities: Mapping[str, str], suffix: str) -> Path | None:
-        """The image in a folder that applies to these entities and lies in the same space."""
+        """Find an image's companion with this BIDS suffix, such as its mask, in the same space."""
         files = self.applicable(folder, entities, *(suffix + extension for extension in NIFTI))
         files = [
             file for file in files if split_name(file)[0].get("space") == entities.get("space")
@@ -176,6 +185,9 @@ class Folders:
 
 
 def _by_tail(folder: Path) -> dict[str, list[tuple[dict[str, str], Path]]]:
+    """Group a folder's files by the last part of their names, such as "dwi.json", with their
+    entities.
+    """
     try:
         files = sorted(file for file in folder.iterdir() if file.name[0] != ".")
     except FileNotFoundError:
@@ -217,6 +229,10 @@ def describe_part(
 
 
 def _most_specific(files: list[Path], image: Path) -> Path:
+    """Return the last of the files that an image inherits, or raise DataError if two of them tie.
+
+    The last must have every BIDS entity of the others, and more.
+    """
     for other in files[:-1]:
         if not split_name(other)[0].items() < split_name(files[-1])[0].items():
             raise DataError(

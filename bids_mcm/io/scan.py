@@ -39,8 +39,8 @@ MOST_MISSING = 0.3
 
 
 class GradientVerdict(Plain, frozen=True):
-    """Whether the gradient table suits the image, and the flip or swap that would suit
-    it better.
+    """Whether the gradient table suits the image, and any flip or swap that would suit it
+    better.
     """
 
     verdict: str
@@ -82,8 +82,7 @@ class Scan:
 
 
 def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
-    """Read a run's voxels within its mask, check them, and bring all volumes to one intensity
-    scale.
+    """Read a run's voxels within its mask, check them, and bring all volumes to one scale.
 
     A brain mask is computed if the run has none. Voxels that are empty, not finite or mostly out of
     view are left out. Raise DataError if the fit would need more memory than `limit_mb`.
@@ -189,7 +188,9 @@ def _find_head(series: Series) -> Array:
 
 
 def _check_and_scale(voxels: Voxels, groups: Array, echo_times: Array) -> Array:
-    """Bring the volumes to one scale in place, and return the sets that were scaled."""
+    """Rescale, in place, the volumes that have another gain or echo time, and check the signal.
+    Return the label (volumes,) of the set with which each volume was scaled.
+    """
     gains = find_gains(voxels.signal, voxels.scheme, groups)
     say(*check_clipping(voxels.signal, voxels.scheme), *gains.notices)
     if gains.groups.any():
@@ -200,8 +201,8 @@ def _check_and_scale(voxels: Voxels, groups: Array, echo_times: Array) -> Array:
 
 
 class _Means:
-    """The mean unweighted and weighted volumes, and each voxel's lowest b0, kept while the volumes
-    stream past.
+    """Accumulates a scan's mean b0, mean weighted volume and lowest b0 while its volumes
+    are read.
     """
 
     def __init__(self, scheme: Scheme) -> None:
@@ -213,6 +214,7 @@ class _Means:
         self._sums: dict[tuple[Path, bool], list[Any]] = {}
 
     def watch(self, volumes: Iterable[tuple[Image, Array]]) -> Iterator[tuple[Image, Array]]:
+        """Pass the volumes of a scan through unchanged, adding each to the running sums."""
         for (image, stored), is_b0 in zip(volumes, self._is_b0, strict=True):
             entry = self._sums.setdefault(
                 (image.path, bool(is_b0)), [image, np.zeros(len(stored), np.float32), 0]
@@ -225,6 +227,7 @@ class _Means:
             yield image, stored
 
     def _note_negatives(self, image: Image, stored: Array) -> None:
+        """Track each voxel's most negative b0 value, from which integer overflow is detected."""
         ends = image.scaled(np.array([np.fmin.reduce(stored), np.fmax.reduce(stored)]))
         if ends.min() < 0:
             volume = np.nan_to_num(image.volume(stored), posinf=0, neginf=0)
@@ -232,9 +235,11 @@ class _Means:
             self.lowest_b0 = np.minimum(self.lowest_b0, volume / scale)
 
     def result(self) -> tuple[Array, Array]:
+        """Return the mean b0 volume and the mean diffusion-weighted volume."""
         return self._mean(True), self._mean(False)
 
     def _mean(self, of_b0: bool) -> Array:
+        """Return the mean of the b0 volumes, or of the weighted ones, as a scaled 3D array."""
         parts = [entry for (_, is_b0), entry in self._sums.items() if is_b0 == of_b0]
         with np.errstate(invalid="ignore", over="ignore"):
             mean = sum(image.volume(total / count) * count for image, total, count in parts) / sum(
@@ -244,7 +249,9 @@ class _Means:
 
 
 def _compact(signal: Array, good: Array) -> Array:
-    """Drop rows in place: a copy would double the memory."""
+    """Keep the `good` rows of `signal` by moving them up in place, as a copy would double the
+    memory.
+    """
     rows = np.flatnonzero(good)
     for first in range(0, len(rows), 4096):
         block = rows[first : first + 4096]

@@ -54,8 +54,8 @@ class Series:
 
     @property
     def grad_dev_file(self) -> Path | None:
-        """The file of gradient deviations from --grad-dev, or else the one beside the image, if
-        any.
+        """The image of gradient non-linearity from --grad-dev, or else any that lies beside the
+        scan.
         """
         return (
             self.run.user_file(self.settings.grad_dev)
@@ -70,13 +70,13 @@ class Series:
 
     @cached_property
     def field_source(self) -> FieldSource | None:
-        """The images that measure the off-resonance field, if susceptibility correction was asked
-        for.
-        """
+        """The field map or reversed scan for susceptibility correction, if that was asked for."""
         return find_field(self.run.parts) if "susceptibility" in self.settings.preprocess else None
 
     def volumes(self) -> Iterator[tuple[Image, Array]]:
-        """Yield each kept volume with its image, flat and unscaled as the file holds it."""
+        """Yield each usable volume of the run with its image, flat and unscaled as the file holds
+        it.
+        """
         for image, gradients in zip(self.images, self.gradients, strict=True):
             yield from (
                 (image, stored)
@@ -86,8 +86,9 @@ class Series:
 
     @cached_property
     def scheme_table(self) -> Array | None:
-        """The rows of --scheme-file with shape (volumes, 7), as `read_scheme_file` returns them, or
-        None.
+        """The Camino scheme of --scheme-file (volumes, 7): x, y, z, |G|, Δ, δ and TE.
+
+        None if not given.
         """
         if not self.settings.scheme_file:
             return None
@@ -109,8 +110,9 @@ class Series:
 
     @cached_property
     def digests(self) -> dict[str, str | list[str] | None]:
-        """The digest of each input, by its name in messages. Moving or touching a dataset changes
-        none.
+        """A checksum of each input of the run, by which a stored fit is known to be up to date.
+
+        The keys name the inputs in messages. Moving or touching a dataset changes no checksum.
         """
         if self.raw:
             return self.raw.digests | {"the prepared image": file_digest(self.images[0].path)}
@@ -158,6 +160,9 @@ def open_series(run: Run, settings: ReadSettings) -> Series:
 
 
 def _echo_times(part: Part, count: int) -> Array:
+    """Return the sidecar's EchoTime in seconds for each of `count` volumes, or zeros if it has
+    none.
+    """
     given = part.metadata.get("EchoTime")
     try:
         times = np.broadcast_to(np.array(0 if given in (None, "n/a", "") else given, float), count)
@@ -172,9 +177,10 @@ def _echo_times(part: Part, count: int) -> Array:
 
 
 def scale_groups(series: Series) -> Array:
-    """Label each volume by its combination of image and echo time, the shortest echo time first.
+    """Label the sets of volumes that share an intensity scale: those of one file and echo time.
 
-    Raise DataError if one of several such groups has no b0 to be scaled by.
+    The set with the shortest echo time comes first. Raise DataError if one of several such groups
+    has no b0 to be scaled by.
     """
     part = np.repeat(np.arange(len(series.images)), [len(each.scheme) for each in series.gradients])
     times = series.echo_times
@@ -196,8 +202,10 @@ def scale_groups(series: Series) -> Array:
 
 
 def _lend_b0s(part: Array, chosen: Array, is_b0: Array) -> None:
-    """Among the `chosen` volumes, join each part that has no b0 to the nearest part that has only
-    b0s.
+    """Let each file of a multipart run that has no b0 be scaled by the nearest file of b0s only.
+
+    `part` (volumes,) holds each volume's file number, and is changed in place for the `chosen`
+    volumes.
     """
     numbers = np.unique(part[chosen])
     lenders = [number for number in numbers if is_b0[chosen & (part == number)].all()]

@@ -1,6 +1,4 @@
-"""Runs that cannot stand alone: b0 volumes only, or a few weighted ones with reversed phase
-encoding.
-"""
+"""Skip the images that cannot be fitted alone: b0 volumes only, or a few weighted ones."""
 
 import logging
 from collections import defaultdict
@@ -47,8 +45,9 @@ def worth_fitting(
 
 
 def _without_short_runs(parts: list[Part], settings: ReadSettings, separate: bool) -> list[Part]:
-    """Drop the short runs of a session that has a full one. The parts of one acquisition count
-    together.
+    """Drop a session's images with very few weighted volumes, if it also has a full diffusion scan.
+
+    The files of one multipart acquisition count together, unless `separate`.
     """
     keys = [(not separate and part.multipart_id) or part.image for part in parts]
     counts: dict[object, int] = defaultdict(int)
@@ -70,7 +69,8 @@ def _without_short_runs(parts: list[Part], settings: ReadSettings, separate: boo
 
 
 def _completes(b0_run: Part, weighted: list[Part], settings: ReadSettings) -> bool:
-    """Return whether an unweighted run holds the b0s of a multipart acquisition.
+    """Return whether an image of b0 volumes belongs to a multipart acquisition, and is fitted with
+    it.
 
     Those of another phase encoding are used only if some part has no b0 of its own.
     """
@@ -89,6 +89,11 @@ def _completes(b0_run: Part, weighted: list[Part], settings: ReadSettings) -> bo
 
 
 def _skip_unweighted(part: Part, alone: bool) -> None:
+    """Report that an image without diffusion weighting is skipped.
+
+    It is a warning if its brightness suggests wrong b-values, or if the session has nothing else to
+    fit (`alone`).
+    """
     name = part.image.name
     image = open_image(part.image)
     uneven = False

@@ -1,4 +1,4 @@
-"""Read the streamlines of a .tck, .trk, .trk.gz or .trx file, and refuse those that cannot be."""
+"""Read the streamlines of a .tck, .trk, .trk.gz or .trx file, and refuse implausible ones."""
 
 import json
 import warnings
@@ -38,6 +38,7 @@ def streamlines_digest(path: Path) -> str:
 
 
 def _files_of(path: Path) -> list[Path]:
+    """List the files of a .trx that is stored as a folder, or else just the path itself."""
     if path.is_dir() and path.suffix.lower() == ".trx":
         return [file for file in sorted(path.rglob("[!.]*")) if not file.is_dir()]
     return [path]
@@ -76,6 +77,7 @@ def read_streamlines(path: Path) -> dict[str, list[Array]]:
 
 
 def _checked(lines: Sequence[Array], path: Path) -> list[Array]:
+    """Drop single-point streamlines, and raise DataError unless the rest are plausible in mm."""
     kept = [np.asarray(line, float) for line in lines if len(line) > 1]
     if not kept:
         return []
@@ -98,10 +100,12 @@ def _checked(lines: Sequence[Array], path: Path) -> list[Array]:
 
 
 def _stride(count: int) -> int:
+    """Return the step that thins `count` streamlines to at most `MOST_STREAMLINES`."""
     return max(-(-count // MOST_STREAMLINES), 1)
 
 
 def _read_with_nibabel(path: Path) -> list[Array]:
+    """Read a .tck or .trk file's streamlines in world mm, thinned to `MOST_STREAMLINES`."""
     from nibabel.openers import Opener
     from nibabel.streamlines import TckFile, TrkFile
     from nibabel.streamlines.trk import header_2_dtype
@@ -128,9 +132,10 @@ def _read_with_nibabel(path: Path) -> list[Array]:
 
 
 def _read_trx(path: Path, name: str) -> dict[str, list[Array]]:
-    """A .trx is a zip file or a folder of plain arrays, whose types are their extensions.
+    """Read the bundles of a .trx file: one for each of its groups, or else one called `name`.
 
-    Its own library opens it for writing, and sets up logging for the whole program.
+    A .trx is a zip file or a folder of plain arrays. Its own library is avoided, because that opens
+    the file for writing and sets up logging for the whole program.
     """
     with _opened_trx(path) as (root, sizes):
         header = json.loads((root / "header.json").read_bytes())
@@ -168,13 +173,17 @@ def _opened_trx(path: Path) -> Iterator[tuple[Path | zipfile.Path, dict[str, int
 
 
 def _type_of(file: PurePosixPath | Path | zipfile.Path) -> np.dtype:
+    """Return the NumPy type of an array in a .trx, which its extension names, as in ".float32"."""
     return np.dtype(file.suffix[1:]).newbyteorder("<")
 
 
 def _read_lines(
     file: Path | zipfile.Path, file_size: int, offsets: Array, numbers: Sequence[int]
 ) -> dict[int, Array]:
-    """Read the streamlines with these numbers, in one pass over the file of positions."""
+    """Read the streamlines with these numbers from a .trx's positions, each as (points, 3).
+
+    `offsets` gives the first point of every streamline, and then the total.
+    """
     kind = _type_of(file)
     point_bytes = 3 * kind.itemsize
     sizes = np.diff(offsets)

@@ -91,7 +91,7 @@ def read_rows(path: Path, key: str) -> tuple[dict[str, str], list[dict[str, str]
 
 
 def _split_cells(lines: list[str], delimiter: str, path: Path) -> list[list[str]]:
-    """Part lines into trimmed cells, and refuse quotation marks that would join cells or rows."""
+    """Split a table's lines into trimmed cells, refusing quotation marks that would join cells."""
     dialect: dict[str, Any] = {"delimiter": delimiter, "skipinitialspace": delimiter != "\t"}
     reader = csv.reader(lines, **dialect)
     rows: list[list[str]] = []
@@ -116,6 +116,10 @@ def _split_cells(lines: list[str], delimiter: str, path: Path) -> list[list[str]
 def _has_stray_quotation_mark(
     row: list[str], own_lines: list[str], columns: int, dialect: dict[str, Any]
 ) -> bool:
+    """Return whether an unmatched quotation mark made the CSV reader swallow cells or rows.
+
+    `row` holds the parsed cells, and `own_lines` the lines that they came from.
+    """
     delimiter = dialect["delimiter"]
     if any(cell.lstrip(" ").startswith(delimiter) for cell in row):
         return True  # The mark that opened this cell stood alone, as a ditto mark does.
@@ -145,7 +149,7 @@ def add_table(
     rows: Iterable[Row],
     fields: Mapping[str, Any],
 ) -> None:
-    """Add a TSV file and its JSON sidecar to a draft.
+    """Stage a TSV table, and a JSON sidecar that describes its columns, among a step's outputs.
 
     Parameters
     ----------
@@ -176,7 +180,7 @@ def add_frame(
     frame: "DataFrame",
     fields: Mapping[str, Any],
 ) -> None:
-    """Add a table as `add_table` does, with the rows of a data frame."""
+    """Stage a data frame as a TSV table, with a JSON sidecar that describes its `columns`."""
     add_table(draft, path, columns, records_of(frame[list(columns)]), fields)
 
 
@@ -193,7 +197,10 @@ def add_lines(
     lines: Iterable[str],
     fields: Mapping[str, Any],
 ) -> None:
-    """Add a table as `add_table` does, from finished lines that are written as they come."""
+    """Stage a large TSV table from lines that are already formatted, with its JSON sidecar.
+
+    `columns` gives each column's description, and `fields` the sidecar's further entries.
+    """
 
     def write(file: Path) -> None:
         with file.open("w", encoding="utf-8", errors="backslashreplace", newline="\n") as text:
@@ -208,7 +215,7 @@ def add_lines(
 
 
 def line(cells: Iterable[Cell], delimiter: str = "\t") -> str:
-    """Format one row by `cell_text`, with quotation marks where needed and no line end."""
+    """Format one row of a table, with quotation marks where needed and without a line end."""
     csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator="\n").writerow(
         map(cell_text, cells)
     )
@@ -240,5 +247,5 @@ def cell_text(value: Any) -> str:
 
 
 def exact_text(number: float) -> str:
-    """Write a user's number with all of the digits that they can have typed. NaN gives no text."""
+    """Format a number from a user's table with up to 15 digits, or as "" if it is NaN."""
     return "" if np.isnan(number) else f"{number:.15g}"

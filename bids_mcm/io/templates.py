@@ -1,6 +1,4 @@
-"""TemplateFlow's brain images, from its local folder if they are there and from the
-network if not.
-"""
+"""Load TemplateFlow's templates, from its local folder or else from the network."""
 
 import os
 import sys
@@ -27,8 +25,9 @@ _RESOLUTIONS = ("_res-01", "_res-1", "", "_res-02", "_res-2")
 
 @dataclass(frozen=True)
 class Template:
-    """The brain's T1-weighted image and mask on the group's grid, and the grid that
-    they came from.
+    """A template's T1-weighted image and brain mask on the 2 mm grid of the group analysis.
+
+    `source_grid` is the grid of TemplateFlow's own file.
     """
 
     name: str
@@ -89,7 +88,7 @@ def load_template(name: str, download: bool = True) -> Template:
 
 @contextmanager
 def _damaged_files_set_aside(name: str) -> Iterator[int]:
-    """Put empty files, which TemplateFlow fetches, in the place of those that cannot be read.
+    """Replace a template's unreadable files by empty ones, so that TemplateFlow fetches them again.
 
     It yields their number. A file comes back if nothing replaces it, as it may be the user's own.
     """
@@ -109,6 +108,7 @@ def _damaged_files_set_aside(name: str) -> Iterator[int]:
 
 
 def _is_whole(file: Path) -> bool:
+    """Return whether an image can be read to its end."""
     try:
         open_image(file).read()
     except UserError:
@@ -117,6 +117,10 @@ def _is_whole(file: Path) -> bool:
 
 
 def _read(name: str, cause_if_absent: str) -> Template:
+    """Read a template from the local folder, and smooth and resample it to the 2 mm group grid.
+
+    If it is absent, the error gives `cause_if_absent` as the reason.
+    """
     files = _local_files(name)
     if not files:
         raise MissingInputError(
@@ -146,10 +150,11 @@ def _read(name: str, cause_if_absent: str) -> Template:
 
 
 def _group_grid(source: Grid) -> Grid:
-    """The whole multiples of 2 mm within the image, which are the same for every resolution of one
-    template.
+    """Return the 2 mm grid on which a study in this template's space is analysed.
 
-    A coarser or oblique template has no such choice of resolutions, and keeps its own axes.
+    Its voxels lie at whole multiples of 2 mm, so it is the same for every resolution of one
+    template. A coarser or oblique template has no such choice of resolutions, and keeps its own
+    axes.
     """
     spacing = source.spacing
     origin = source.affine[:3, 3]
@@ -169,6 +174,9 @@ def _group_grid(source: Grid) -> Grid:
 
 
 def _advice(name: str) -> str:
+    """Return the sentences that tell a user how to get a template onto a machine without
+    a network.
+    """
     return (
         "On a machine with network access, set TEMPLATEFLOW_HOME to an empty folder and run "
         f"`python -m bids_mcm.io.templates {name}`. Then copy that folder here and point "
@@ -177,7 +185,7 @@ def _advice(name: str) -> str:
 
 
 def _local_files(name: str) -> tuple[Path, Path] | None:
-    """The finest T1-weighted image and brain mask that are at hand."""
+    """Return the paths of a template's finest local T1-weighted image and brain mask, or None."""
     images = _present_files(name, "desc-brain_T1w", "T1w")
     masks = _present_files(name, "desc-brain_mask")
     return (images[0], masks[0]) if images and masks else None
@@ -192,6 +200,7 @@ def _present_files(name: str, *endings: str) -> list[Path]:
 
 
 def _download(name: str) -> None:
+    """Fetch a template's T1-weighted image and brain mask with TemplateFlow's client."""
     os.environ["TEMPLATEFLOW_HOME"] = str(home())  # its own default differs by platform
     from templateflow import api, conf
 

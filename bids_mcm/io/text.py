@@ -89,6 +89,7 @@ def read_json(path: Path) -> dict[str, Any]:
     """
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        """Build a JSON object, and raise DataError if one key has two different values."""
         found = dict(pairs)
         for key, value in pairs:
             if found[key] is not value and found[key] != value:

@@ -29,8 +29,9 @@ def find_transform(part: Part, template: str) -> Path | None:
 
 
 def find_segmentation(part: Part) -> Path | None:
-    """Find QSIPrep's tissue segmentation in the run's space. Old versions name no space in the
-    file.
+    """Find QSIPrep's tissue segmentation in the run's space, or return None.
+
+    Old versions of QSIPrep name no space in that file.
     """
     candidates = (
         _find_anatomical(part, "dseg.nii.gz", {"space": space, "desc": None})
@@ -61,6 +62,10 @@ def read_itk_matrix(path: Path) -> Array:
 
 
 def _find_anatomical(part: Part, tail: str, wanted: dict[str, str | None]) -> Path | None:
+    """Find a file in QSIPrep's anat folder for a run, by its ending and its `wanted` BIDS entities.
+
+    The session's folder is searched before the participant's. Return None if there is none.
+    """
     if part.entities.get("space") not in ANATOMICAL_SPACES:
         return None
     for folder in (part.image.parents[1], part.dataset.root / f"sub-{part.entities['sub']}"):
@@ -71,9 +76,9 @@ def _find_anatomical(part: Part, tail: str, wanted: dict[str, str | None]) -> Pa
 
 
 def map_points(path: Path, points: Array) -> Array:
-    """Take world (RAS+) points, (..., 3), through an ANTs .h5 file.
+    """Transform world (RAS+) points of shape (..., 3) by an ANTs .h5 file.
 
-    One that moves images from A to B maps B to A.
+    A transform that moves images from A to B maps points from B to A.
     """
     import h5py
 
@@ -90,7 +95,9 @@ def map_points(path: Path, points: Array) -> Array:
 
 
 def _apply_member(member: Any, points: Array) -> None:
-    """Move LPS points in place."""
+    """Apply one affine or displacement field of an ANTs composite transform to LPS points, in
+    place.
+    """
     kind = member["TransformType"].asstr()[0].partition("_")[0]
     if kind == "CompositeTransform":
         return
@@ -111,10 +118,10 @@ def _apply_member(member: Any, points: Array) -> None:
 
 
 def _displace(points: Array, values: Any, fixed: Array) -> None:
-    """Add a field's displacements, interpolated linearly as by ITK. Beyond the field nothing moves.
+    """Move points (n, 3) in place by an ITK displacement field, interpolated linearly.
 
-    `fixed` holds the field's size, origin, spacing and axes. `values` is read a few slices at a
-    time.
+    Points beyond the field do not move. `fixed` holds the field's size, origin, spacing and axes.
+    `values` is read a few slices at a time.
     """
     size = fixed[:3].astype(int)
     origin = fixed[3:6]

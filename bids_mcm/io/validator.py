@@ -28,7 +28,7 @@ def find_validator() -> str | None:
 
 
 def validator_errors(program: str, dataset: Path) -> list[dict[str, Any]]:
-    """Run the BIDS validator on a dataset, within a time limit, and return the errors that it
+    """Run the BIDS validator on a dataset, within a time limit, and return the errors it
     reports.
     """
     with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryFile() as answer:
@@ -52,8 +52,7 @@ def validator_errors(program: str, dataset: Path) -> list[dict[str, Any]]:
 
 
 def validate(root: Path, subjects: Iterable[str]) -> None:
-    """Run the BIDS validator on some participants, if it is installed, and log its errors as a
-    warning.
+    """Run the BIDS validator on some participants, if it is installed, and warn of its errors.
 
     It never stops the command, because our own readers find and name the faults that keep a run
     from being read.
@@ -88,8 +87,9 @@ def validate(root: Path, subjects: Iterable[str]) -> None:
 
 
 def _link_view(root: Path, subjects: Iterable[str], view: Path) -> None:
-    """Fill `view` with links to the chosen participants' files, and to all else that these may
-    refer to.
+    """Build a copy of a dataset from symbolic links in `view`, with only the chosen participants.
+
+    This lets the BIDS validator skip the others. Top-level files and stimuli are linked too.
     """
     folders = [root / name for name in (*(f"sub-{subject}" for subject in subjects), "stimuli")]
     for file in [*root.iterdir(), *(path for folder in folders for path in folder.rglob("[!.]*"))]:

@@ -1,6 +1,4 @@
-"""Read what a dataset's tables say of each run: participants.tsv, the tables in phenotype/, and
-sessions.tsv.
-"""
+"""Read each run's variables from participants.tsv, the tables in phenotype/, and sessions.tsv."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -19,7 +17,10 @@ _PARTICIPANTS, _PHENOTYPE, _SESSIONS = range(3)
 
 @dataclass
 class _Gathered:
-    """One column. Each run has its text, and the kind of table and the file that it came from."""
+    """One variable, such as age, as it is collected from a dataset's tables.
+
+    `found` holds each run's value with the kind of table and the file that it came from.
+    """
 
     name: str
     found: dict[str, tuple[str, int, str]] = field(default_factory=dict)
@@ -28,6 +29,11 @@ class _Gathered:
     remark: str | None = None
 
     def add(self, run: RunFacts, text: str, kind: int, file: str) -> None:
+        """Record a run's value of this variable from one table, and note any conflict with another.
+
+        A later `kind` of table overrules an earlier one with a remark. Two values from one kind are
+        an error, which is raised only if the variable is used.
+        """
         earlier, earlier_kind, earlier_file = self.found.get(run.name, (text, kind, file))
         self.found[run.name] = text, kind, file
         if earlier == text or folded(earlier) == folded(text):
@@ -46,14 +52,16 @@ class _Gathered:
             )
 
     def cells(self) -> Cells:
+        """Return the collected variable as `Cells`: its text for each run, and where it
+        came from.
+        """
         file = max(self.found.values(), key=lambda each: each[1])[2]
         texts = {run: text for run, (text, _, _) in self.found.items()}
         return Cells(self.name, file, texts, self.levels, self.fault, self.remark)
 
 
 def read_variables(root: Path, runs: Sequence[RunFacts]) -> Variables:
-    """Read each run's values from participants.tsv, phenotype/ and sessions.tsv of the dataset at
-    `root`.
+    """Read each run's variables from participants.tsv, phenotype/ and sessions.tsv under `root`.
 
     A table that cannot be read is noted, and causes an error only if a requested column is then not
     found.
@@ -91,8 +99,9 @@ def read_variables(root: Path, runs: Sequence[RunFacts]) -> Variables:
 
 
 def _tables(root: Path, runs: Sequence[RunFacts]) -> Iterator[tuple[Path, int, str, list[Path]]]:
-    """Each table that exists: its kind, the participant whom it belongs to if any, and its JSON
-    sidecars.
+    """Yield each of a dataset's tables of variables, with its kind, its owner and its sidecars.
+
+    The owner is the participant whose sessions.tsv it is, and otherwise empty.
     """
     tables = [(root / "participants.tsv", _PARTICIPANTS, "")]
     tables += [(path, _PHENOTYPE, "") for path in sorted(root.glob("phenotype/**/[!.]*.tsv"))]
@@ -106,8 +115,9 @@ def _tables(root: Path, runs: Sequence[RunFacts]) -> Iterator[tuple[Path, int, s
 
 
 def _levels(sidecar: Path) -> dict[str, dict[str, str]]:
-    """Read what each code of each column means from a sidecar, keyed by the column's
-    folded name.
+    """Read the meaning of each column's codes (its Levels) from a table's JSON sidecar.
+
+    The keys are the columns' names, normalised for case.
     """
     found = {}
     for name, about in read_json(sidecar).items():
@@ -127,8 +137,9 @@ def _levels(sidecar: Path) -> dict[str, dict[str, str]]:
 
 
 class _Labels:
-    """Matches a table's labels to known ones. A spreadsheet turns 01 into 1, which is accepted if
-    only one label fits.
+    """Matches the participant or session labels in a table to those of the dataset.
+
+    A spreadsheet turns 01 into 1, which is accepted if only one label fits.
     """
 
     def __init__(self, known: Sequence[str], prefix: str) -> None:
@@ -139,6 +150,9 @@ class _Labels:
             self._padded.setdefault(label.lstrip("0") or "0", []).append(label)
 
     def find(self, given: str) -> str:
+        """Return the dataset's label, in lower case and without its prefix, that a table's cell
+        means.
+        """
         # Only a bare number can have lost its zeros: sub-1 is someone else than sub-01.
         given = folded(given).removesuffix(".0")
         padded = self._padded.get(given, [])

@@ -21,8 +21,10 @@ LEAST_HELD = 0.05
 
 @dataclass(frozen=True)
 class Bundle:
-    """The points of a tract's streamlines in world mm, each with its direction and its place from 0
-    to 1. `lines` numbers each point's streamline, whose points follow each other.
+    """The streamlines of one tract, as evenly spaced points in world mm.
+
+    Each point has a unit tangent, a position along the tract from 0 to 1 (`places`), and the number
+    of its streamline (`lines`).
     """
 
     points: Array
@@ -36,11 +38,11 @@ class Bundle:
 
     @classmethod
     def of(cls, points: Array, lengths: Array) -> "Bundle":
-        """Build a bundle from concatenated streamlines: `points` (n, 3) in world mm, and the
-        `lengths` in points.
+        """Build a bundle from streamlines that are concatenated in `points` (n, 3), in world mm.
 
-        The streamlines are resampled evenly and given one orientation. That is pyAFQ's: right to
-        left, front to back or top to bottom, whichever separates the ends most.
+        `lengths` counts the points of each. The streamlines are resampled evenly and given one
+        orientation. That is pyAFQ's: right to left, front to back or top to bottom, whichever
+        separates the ends most.
         """
         points = points.astype(float)
         starts = np.cumsum(lengths) - lengths
@@ -60,6 +62,7 @@ class Bundle:
         axes = np.ascontiguousarray(points.T)
 
         def at(lines: Array, shares: Array) -> Array:
+            """Interpolate the points that lie these shares of the way along these streamlines."""
             wanted = distances[starts[lines]] + shares * sizes[lines]
             return np.stack([np.interp(wanted, distances, axis) for axis in axes], axis=-1)
 
@@ -80,7 +83,9 @@ class Bundle:
 
     @property
     def core(self) -> Array:
-        """The mean position of each node, (NODES, 3)."""
+        """The tract's centre line: the mean position in mm of each of its segments, as
+        (NODES, 3).
+        """
         nodes = node_of(self.places)
         counts = np.bincount(nodes, minlength=NODES)
         centres = np.arange(NODES)
@@ -91,7 +96,10 @@ class Bundle:
 
 
 def running_alike(bundles: Mapping[str, Bundle]) -> dict[str, Bundle]:
-    """The bundles, with each right one turned to run as the mirror image of its left partner."""
+    """Return the bundles with each right tract oriented as the mirror image of its left partner.
+
+    Their profiles can then be compared node by node.
+    """
     names = list(bundles)
     turned = dict(bundles)
     for left, right in paired(names).values():
@@ -105,7 +113,11 @@ def running_alike(bundles: Mapping[str, Bundle]) -> dict[str, Bundle]:
 
 
 def _runs_backwards(sketches: Array) -> Array:
-    """Which streamlines, given by a few points each, run against the way of the bundle's mean."""
+    """Mark the streamlines that must be reversed so that a whole bundle runs in one direction.
+
+    `sketches` (streamlines, points, 3) holds a few evenly spaced points of each. The bundle is to
+    run towards lower coordinates along the world axis that separates its ends most.
+    """
     mean = sketches[
         np.argsort(np.linalg.norm(sketches[:, -1] - sketches[:, 0], axis=1))[len(sketches) // 2]
     ]
@@ -120,15 +132,16 @@ def _runs_backwards(sketches: Array) -> Array:
 
 
 def node_of(places: Array) -> Array:
-    """Convert places along a tract, from 0 to 1, into node indices from 0 to NODES - 1."""
+    """Convert positions along a tract, from 0 to 1, into segment indices from 0 to NODES - 1."""
     return np.minimum(places * NODES, NODES - 1).astype(np.int64)
 
 
 @dataclass(frozen=True)
 class Paths:
-    """Entry i says that the streamline `lines[i]` passes through the row `voxels[i]` of a mask.
+    """The voxels that an atlas's streamlines pass through, by which a lesion's cuts are counted.
 
-    `owners` gives each streamline's tract.
+    Entry i says that streamline `lines[i]` passes through the mask's voxel `voxels[i]`. `owners`
+    gives each streamline's tract.
     """
 
     lines: Array
@@ -136,8 +149,8 @@ class Paths:
     owners: Array
 
     def share_through(self, is_hit: Array, tract_count: int) -> Array:
-        """Return the share of each tract's streamlines that pass through a voxel that `is_hit`
-        marks.
+        """Return the share of each tract's streamlines that pass through a voxel marked in
+        `is_hit`.
         """
         is_cut = np.bincount(self.lines, is_hit[self.voxels], len(self.owners)) > 0
         counts = np.bincount(self.owners, minlength=tract_count)
@@ -146,10 +159,11 @@ class Paths:
 
 @dataclass(frozen=True)
 class Tracts:
-    """Entry i says that the fascicle `members[i]` lies in the tract `owners[i]`, with a weight and
-    a place along it.
+    """The membership of fascicles (fixels) in named tracts, as a sparse list.
 
-    Fascicles are numbered in C order over the used slots of a mask's voxels.
+    Entry i says that fascicle `members[i]` lies in tract `owners[i]`, with a weight and a position
+    along the tract (`places`), both from 0 to 1. Fascicles are numbered in C order over the used
+    slots of a mask's voxels.
     """
 
     names: Sequence[str]
@@ -164,18 +178,21 @@ class Tracts:
 
     @cached_property
     def by_tract(self) -> sparse.csr_array:
-        """The weights, (tracts, fascicles)."""
+        """Each fascicle's weight in each tract, as a sparse matrix (tracts, fascicles)."""
         return sparse.csr_array(
             (self.weights, (self.owners, self.members)), (len(self.names), self.fascicle_count)
         )
 
     @cached_property
     def _by_fascicle(self) -> sparse.csr_array:
+        """Each fascicle's weight in each tract, as a sparse matrix (fascicles, tracts)."""
         return sparse.csr_array(self.by_tract.T)
 
     @cached_property
     def by_node(self) -> sparse.csr_array:
-        """The weights, (tracts · NODES, fascicles)."""
+        """Each fascicle's weight in each segment of each tract, as sparse
+        (tracts · NODES, fascicles).
+        """
         rows = self.owners * NODES + node_of(self.places)
         return sparse.csr_array(
             (self.weights, (rows, self.members)), (len(self.names) * NODES, self.fascicle_count)
@@ -183,7 +200,10 @@ class Tracts:
 
     @cached_property
     def companions(self) -> list[list[str]]:
-        """For each tract, those that hold much of its weight too, the closest first."""
+        """For each tract, the names of those that overlap it heavily, the most overlapping first.
+
+        They share so many fascicles with it that a change can hardly be assigned to one of them.
+        """
         weights = self.by_tract
         shared = (weights @ weights.T).toarray()
         shared /= np.maximum(shared.diagonal(), 1e-9)[:, None]
@@ -194,7 +214,9 @@ class Tracts:
         ]
 
     def holding(self, members: Array, most: int = 3) -> list[str]:
-        """Name up to `most` tracts that have the highest mean weight on the fascicles `members`."""
+        """Name up to `most` tracts that a set of fascicles, such as a cluster, mainly
+        belongs to.
+        """
         shares = self._by_fascicle[members].sum(axis=0) / len(members)
         least = max(LEAST_HELD, shares.max(initial=0) / 3)
         return [
@@ -203,8 +225,9 @@ class Tracts:
 
 
 def node_graph(tract_count: int) -> sparse.csr_array:
-    """Build the sparse graph (tracts · NODES, tracts · NODES) that joins each node to the next of
-    its tract.
+    """Build the sparse adjacency matrix that joins each segment (node) of a tract to the next.
+
+    Its shape is (tracts · NODES, tracts · NODES).
     """
     return sparse.csr_array(
         sparse.kron(sparse.eye_array(tract_count), sparse.eye_array(NODES, k=1))

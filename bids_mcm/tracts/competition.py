@@ -26,7 +26,7 @@ _BITS = 64
 
 @dataclass(frozen=True)
 class Territories:
-    """Which tracts lie in each cell of a grid in world axes.
+    """The region that each atlas tract occupies, as a grid of cells in world axes.
 
     `members` has a row for each cell, in C order, with one bit for each of the `names`.
     """
@@ -57,7 +57,10 @@ class Territories:
         return cls(list(bundles), by_cell, floats(origin), shape, cell)
 
     def wins(self, name: str, streamlines: Streamlines) -> Array:
-        """Tell for each streamline whether the tract `name` keeps it against all others."""
+        """Mark the tracked streamlines that fit the tract `name` about as well as any other tract.
+
+        A streamline is rejected if clearly more of its points lie in another tract's region.
+        """
         kept = np.empty(len(streamlines), bool)
         grid = self.origin, self.cell, self.shape
         own = self.names.index(name)
@@ -76,6 +79,11 @@ def _compete(
     own: int,
     kept: Flags1,
 ) -> None:
+    """Set `kept` for each streamline that lies in tract `own` about as much as in any other tract.
+
+    `counts` gives each streamline's number of `points`. `members` has a row for each cell of a
+    grid, with one bit for each tract that occupies it.
+    """
     longest = 0
     for count in counts:
         longest = max(longest, count)
@@ -104,6 +112,7 @@ def _compete(
 
 @inline
 def _cell_of(point: Floats1, origin: Floats1, cell: float, shape: Ints1) -> int:
+    """Return the flat index of the grid cell that holds a world point, clamped to the grid."""
     row = 0
     for axis in range(3):
         place = int((point[axis] - origin[axis]) / cell)

@@ -10,9 +10,7 @@ LEAST_HIT = 0.01  # of a tract
 
 
 class Hit(Plain, frozen=True):
-    """The `share` of a tract that lies in the damage, and the share of its streamlines that are
-    `cut`.
-    """
+    """A damaged tract: the `share` of it in the lesion, and the share of its streamlines `cut`."""
 
     tract: str
     share: float

@@ -16,7 +16,7 @@ FLUID_BRIGHTNESS, FLUID_DECAY = 0.7, 1.7
 
 @dataclass(frozen=True)
 class Damage:
-    """Masks on a run's grid.
+    """The masks of damaged tissue on a scan's grid.
 
     The `lesion` was drawn by the user, and the `cavity` lies outside it.
     """

@@ -1,4 +1,8 @@
-"""Step streamlines through a scan's fascicles, each beside its guide and in its own vector lane."""
+"""The compiled steps of atlas-guided tractography.
+
+Each streamline follows the scan's fascicles beside one atlas streamline, its *guide*. Several
+streamlines advance at once, one in each SIMD *lane*.
+"""
 
 from typing import NamedTuple
 
@@ -65,9 +69,10 @@ class FascicleField(NamedTuple):
 
     @classmethod
     def of(cls, mask: Array, affine: Array, kinds: Array, directions: Array) -> "FascicleField":
-        """Pack a mask's voxels, with their `kinds` and their `directions` of shape (voxels, L, 3).
+        """Pack a scan's fascicle `directions` (voxels, L, 3) and tissue `kinds` for quick tracking.
 
-        The grid is the mask's bounding box within a border of closed voxels.
+        Each direction is rounded to three bytes and stored in one float32. The grid is the mask's
+        bounding box within a border of closed voxels.
         """
         indices = np.argwhere(mask)
         corner = indices.min(axis=0) - 1
@@ -92,7 +97,9 @@ def follow_guides(
     lines: Floats3,
     halves: Ints2,
 ) -> None:
-    """Grow one half of each chosen streamline. A lane whose half has ended takes the next at once.
+    """Track streamlines from their seeds in one direction, each beside an atlas streamline (guide).
+
+    Several grow at once, one in each SIMD lane. A lane that has finished takes the next seed.
 
     Parameters
     ----------
@@ -149,10 +156,12 @@ def follow_guides(
 
 @inline
 def _step(field: FascicleField, guides: Floats2, way: int, state: Rows) -> None:
-    """Take one step in every lane. A lane that must end gets the kind CLOSED.
+    """Advance several streamlines by one step, and set the kind CLOSED on those that must end.
 
-    The fascicles are read where the middle of the step would lie if it went straight on. That
-    follows a bend as well as steps of half the length do.
+    Each follows the scan's fascicle that is nearest to a blend of its last direction and that of
+    its atlas streamline (guide). Where there is none, it follows that blend for a few steps. It
+    ends if it strays too far from its guide. The fascicles are read where the middle of the step
+    would lie if it went straight on. That follows a bend as well as steps of half the length do.
     """
     position, direction = vector_at(state + _POSITION), vector_at(state + _DIRECTION)
     row, count = state[_ROW], state[_COUNT] + 1.0
@@ -183,7 +192,11 @@ def _step(field: FascicleField, guides: Floats2, way: int, state: Rows) -> None:
 def _row_beside(
     guides: Floats2, position: Vector, row: Lanes, limit: Lanes, way: int
 ) -> tuple[Lanes, Vector]:
-    """The next row of the guide that a position has not passed, and the offset from its point."""
+    """Find the first point of an atlas streamline that the tracked `position` has not yet passed.
+
+    The search goes from `row` towards `limit`, in the direction `way`. Return that row of `guides`,
+    and the position's offset from it.
+    """
     while True:
         offset = _plus(position, -1.0, _guide_vector(guides, row, 0))
         has_passed = way * dot(offset, _guide_vector(guides, row, 3)) > 0.0
@@ -195,8 +208,10 @@ def _row_beside(
 
 @inline
 def _fascicle_towards(field: FascicleField, place: Vector, heading: Vector) -> tuple[Lanes, Vector]:
-    """The share of the eight voxels around a place that have a fascicle near the heading, and the
-    weighted sum of those fascicles.
+    """Interpolate the fibre direction nearest to `heading` at `place`, given in voxel indices.
+
+    Each of the eight surrounding voxels contributes its closest fascicle, if that lies within 35°.
+    Return the total trilinear weight of those voxels, and the weighted sum of their directions.
     """
     planes, height, depth = _shape(field)
     i = minimum(floor(place[0]), planes - 2)
@@ -226,7 +241,10 @@ def _fascicle_towards(field: FascicleField, place: Vector, heading: Vector) -> t
 
 @inline
 def _unpacked(packed: Lanes) -> Vector:
-    """A direction of length _UNIT, or zero where there is no fascicle."""
+    """Decode a fibre direction whose three components are packed as bytes in one float32.
+
+    The result has length _UNIT, or is zero where there is no fascicle.
+    """
     x = nearest(packed * (1 / _BYTE**2))
     rest = packed - x * _BYTE**2
     y = nearest(rest * (1 / _BYTE))
@@ -235,12 +253,15 @@ def _unpacked(packed: Lanes) -> Vector:
 
 @inline
 def _shape(field: FascicleField) -> tuple[int, int, int]:
+    """Return the dimensions (X, Y, Z) of the grid of packed fascicles."""
     return len(field.voxels) // field.height, field.height, field.voxels.shape[1]
 
 
 @inline
 def _in_grid(field: FascicleField, point: Vector) -> Vector:
-    """A point in voxel indices. One that lies beyond the grid is moved to its closed border."""
+    """Convert a world point to voxel indices, clamped to the grid's border, where
+    tracking stops.
+    """
     planes, height, depth = _shape(field)
     u, v, w = transformed(field.to_voxels, point)
     return clamped(u, planes - 1), clamped(v, height - 1), clamped(w, depth - 1)
@@ -248,6 +269,7 @@ def _in_grid(field: FascicleField, point: Vector) -> Vector:
 
 @inline
 def _kind_at(field: FascicleField, place: Vector) -> Lanes:
+    """Return the tissue kind (CLOSED, OPEN, LESION or WHITE) of the voxel nearest to `place`."""
     _, depth, entries = field.voxels.shape
     rows = nearest(place[0]) * field.height + nearest(place[1])
     return gather(rows_from(field.voxels, 0), depth * entries, rows, nearest(place[2]) * entries)
@@ -255,6 +277,9 @@ def _kind_at(field: FascicleField, place: Vector) -> Lanes:
 
 @inline
 def _guide_vector(guides: Floats2, row: Lanes, column: int) -> Vector:
+    """Read an atlas streamline's point (`column` 0) or tangent (`column` 3) at each
+    lane's `row`.
+    """
     width, zero = guides.shape[1], splat(0.0)
     return (
         gather(rows_from(guides, column), width, row, zero),
@@ -265,14 +290,17 @@ def _guide_vector(guides: Floats2, row: Lanes, column: int) -> Vector:
 
 @inline
 def _plus(a: Vector, factor: Lanes, b: Vector) -> Vector:
+    """Return the vector a + factor · b."""
     return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
 
 
 @inline
 def _either(mask: Mask, a: Vector, b: Vector) -> Vector:
+    """Select vector `a` in the SIMD lanes where `mask` is true, and `b` in the others."""
     return where(mask, a[0], b[0]), where(mask, a[1], b[1]), where(mask, a[2], b[2])
 
 
 @inline
 def _unit(a: Vector) -> Vector:
+    """Scale a vector to unit length, leaving a zero vector zero."""
     return scaled(a, 1.0 / sqrt(dot(a, a) + 1e-12))

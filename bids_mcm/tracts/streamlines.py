@@ -11,7 +11,9 @@ from bids_mcm.utils.arrays import Array
 
 @dataclass(frozen=True)
 class Streamlines:
-    """All points in world mm, of shape (points, 3), and how many of them each streamline has."""
+    """A set of streamlines: all points (points, 3) in world mm, and the number of points
+    in each.
+    """
 
     points: Array
     counts: Array
@@ -32,7 +34,9 @@ class Streamlines:
         return float(np.median(lengths))
 
     def visited(self, shape: tuple[int, ...], affine: Array) -> Array:
-        """Mark the voxels of a grid that hold a point, or the middle between two that follow."""
+        """Mark the voxels of a grid that the streamlines pass through, which gives a tract's
+        volume.
+        """
         voxels = np.zeros(shape, bool)
         _visit(floats(self.points), self.counts, floats(np.linalg.inv(affine)), voxels)
         return voxels
@@ -40,6 +44,7 @@ class Streamlines:
 
 @kernel
 def _measure(points: Floats2, counts: Ints1, lengths: Floats1) -> None:
+    """Fill `lengths` with each streamline's length in mm. `counts` gives its number of points."""
     first = 0
     for line in range(len(counts)):
         length = 0.0
@@ -54,6 +59,9 @@ def _measure(points: Floats2, counts: Ints1, lengths: Floats1) -> None:
 
 @kernel
 def _visit(points: Floats2, counts: Ints1, to_voxels: Floats2, voxels: Flags3) -> None:
+    """Mark the `voxels` that hold a streamline's point, or the midpoint between two of
+    its points.
+    """
     first = 0
     for count in counts:
         last = _place(to_voxels, points, first)
@@ -67,6 +75,7 @@ def _visit(points: Floats2, counts: Ints1, to_voxels: Floats2, voxels: Flags3) -
 
 @inline
 def _place(matrix: Floats2, points: Floats2, n: int) -> tuple[float, float, float]:
+    """Convert world point `n` to voxel coordinates plus 0.5, so that truncation rounds them."""
     x, y, z = points[n, 0], points[n, 1], points[n, 2]
     return (
         matrix[0, 0] * x + matrix[0, 1] * y + matrix[0, 2] * z + matrix[0, 3] + 0.5,
@@ -77,5 +86,6 @@ def _place(matrix: Floats2, points: Floats2, n: int) -> tuple[float, float, floa
 
 @inline
 def _mark(voxels: Flags3, u: float, v: float, w: float) -> None:
+    """Set the voxel at the truncated coordinates (u, v, w) to True, if it lies within the grid."""
     if 0 <= u < voxels.shape[0] and 0 <= v < voxels.shape[1] and 0 <= w < voxels.shape[2]:
         voxels[np.uint32(u), np.uint32(v), np.uint32(w)] = True

@@ -88,15 +88,20 @@ class Tracker:
         return distances_to(self.damage, self.affine) if self.damage.any() else None
 
     def track(self, name: str, rng: np.random.Generator) -> Streamlines | None:
-        """Return the streamlines of one of the bundles, or None if the scan does not hold it."""
+        """Track the atlas bundle `name` in this scan, and return its streamlines.
+
+        Return None if too few seeds succeed, or not clearly more than with randomly shuffled
+        directions.
+        """
         guides = self._within_brain(self.bundles[name])
         if not len(guides.points):
             return None
         table = floats(np.column_stack([guides.points, guides.tangents, _tolerances(guides)]))
-        room = np.empty((SEEDS_AT_ONCE, 2 * MOST_STEPS + 1, 3), np.float32)
+        buffer = np.empty((SEEDS_AT_ONCE, 2 * MOST_STEPS + 1, 3), np.float32)
 
         def grow(field: FascicleField) -> Streamlines:
-            found = _from_seeds(field, table, guides.lines, self.to_damage, rng, room)
+            """Track one batch of seeds, and keep the streamlines that fit no other tract better."""
+            found = _from_seeds(field, table, guides.lines, self.to_damage, rng, buffer)
             return found.only(self._territories.wins(name, found))
 
         batches: list[Streamlines] = []
@@ -110,6 +115,9 @@ class Tracker:
 
     @cached_property
     def _kinds(self) -> Array:
+        """Each voxel's kind for tracking: WHITE matter, other tissue (OPEN), LESION, or CLOSED
+        cavity.
+        """
         least_fa = min(WHITE_FA, WHITE_SHARE * np.nanquantile(self.fa, 0.9))
         kinds = np.where(self.fa >= least_fa, WHITE, OPEN)
         kinds[self.damage[self.mask]] = LESION
@@ -118,30 +126,37 @@ class Tracker:
 
     @cached_property
     def _field(self) -> FascicleField:
+        """The scan's fascicles, packed for tracking."""
         return FascicleField.of(self.mask, self.affine, self._kinds, self.directions)
 
     @cached_property
     def _shuffled(self) -> FascicleField:
+        """The scan's fascicles shuffled between voxels, to measure what tracking finds by
+        chance.
+        """
         order = np.random.default_rng(0).permutation(len(self.directions))
         return FascicleField.of(self.mask, self.affine, self._kinds, self.directions[order])
 
     @cached_property
     def _territories(self) -> Territories:
+        """The region that each atlas bundle occupies in this brain."""
         return Territories.of(self.bundles, apply_affine(self.affine, np.argwhere(self.mask)))
 
     @cached_property
     def _brain(self) -> Volume:
+        """The brain mask with any lesion filled in, as a padded image that can be interpolated."""
         return Volume(floats(np.pad(self.mask | self.damage, 1)), self.affine @ _ONE_VOXEL_BACK)
 
     def _within_brain(self, bundle: Bundle) -> Bundle:
+        """Drop the points of an atlas bundle that lie outside this scan's brain."""
         return bundle.only(self._brain.at(bundle.points, mode="nearest") >= 0.5)
 
 
 def _tolerances(bundle: Bundle) -> Array:
-    """How far a streamline may lie from each point of a bundle, in mm.
+    """Return how far in mm a tracked streamline may stray from each point of an atlas bundle.
 
-    The bundle's radius at a node is the root mean square distance of its points from its core,
-    across their own direction.
+    The limit grows with the bundle's local radius. The bundle's radius at a node is the root mean
+    square distance of its points from its core, across their own direction.
     """
     nodes = node_of(bundle.places)
     offsets = bundle.points - bundle.core[nodes]
@@ -160,10 +175,12 @@ def _from_seeds(
     rng: np.random.Generator,
     lines: Array,
 ) -> Streamlines:
-    """Grow one batch of seeds, and return the streamlines that get far enough.
+    """Track streamlines both ways from random seeds near an atlas bundle, and keep the good ones.
 
-    `guides` is the table that `follow_guides` takes, and `numbers` gives each row's guide.
-    `lines` is room for the seeds to grow in.
+    A streamline is kept if it spans most of the atlas streamline that guides it, or ends at a
+    lesion, and mostly follows the scan's own fascicles. `guides` has a row for each atlas point:
+    its position, tangent and tolerance. `numbers` gives each row's streamline, `to_damage` the
+    distance to a lesion in mm, and `lines` is working memory.
     """
     starts = rng.integers(len(guides), size=SEEDS_AT_ONCE)
     lines[:, MOST_STEPS] = guides[starts, :3] + rng.normal(0, SEED_SPREAD, (SEEDS_AT_ONCE, 3))

@@ -1,4 +1,4 @@
-"""Name the fascicles that lie in each tract of an atlas.
+"""Assign a scan's fascicles (fixels) to the tracts of an atlas.
 
 Each point of a streamline votes in the voxels around it, for the one fascicle that points its way.
 """
@@ -29,7 +29,9 @@ LEAST_TRACT = 10.0
 
 @dataclass(frozen=True)
 class _Members:
-    """One tract's fascicles, with the weight and the place along it of each."""
+    """The fascicles of one tract, each with its weight and its position (0 to 1) along
+    the tract.
+    """
 
     numbers: Array
     weights: Array
@@ -52,42 +54,52 @@ class TractWeighting:
 
     @cached_property
     def present(self) -> Array:
-        """A mask of the used slots, with shape (voxels, L + 1). Fascicles are numbered in its C
-        order.
+        """A mask (voxels, L + 1) of the fascicles that exist, which are numbered in its C order.
+
+        The last column marks damaged voxels, where it stands for the fibres that were lost.
         """
         gone = np.zeros(len(self.directions), bool) if self.damaged is None else self.damaged
         return np.column_stack([self.directions.any(axis=-1), gone])
 
     @cached_property
     def _numbers(self) -> Array:
+        """The running number of each existing fascicle, with shape (voxels, L + 1)."""
         return np.cumsum(self.present).reshape(self.present.shape) - 1
 
     @cached_property
     def _rows(self) -> Array:
-        """Each voxel's row, or -1 outside the mask."""
+        """An image of each voxel's index within the mask, which is -1 outside it."""
         rows = np.full(self.mask.shape, -1)
         rows[self.mask] = np.arange(len(self.directions))
         return rows
 
     @cached_property
     def _axes(self) -> Array:
+        """The fascicles' directions as contiguous float32, for the compiled loop."""
         return floats(self.directions)
 
     @cached_property
     def _spread(self) -> Array:
-        """The standard deviation of a vote, in voxels along each axis."""
+        """The Gaussian width with which a streamline point reaches its neighbours, in voxels per
+        axis.
+        """
         spacing = np.linalg.norm(self.affine[:3, :3], axis=0)
         # Mice have smaller tracts.
         spread = max(VOTE_SPREAD, 0.5 * spacing.max()) if spacing.min() > 0.5 else spacing.max()
         return floats(spread / spacing)
 
     @cached_property
-    def _boxes(self) -> tuple[Array, Array]:
-        """Room for one tract's votes, which is emptied after each count."""
+    def _vote_buffers(self) -> tuple[Array, Array]:
+        """Zeroed working arrays in which one tract's votes are summed.
+
+        They are reused for each tract.
+        """
         return np.zeros((*self.present.shape, 2), np.float32), np.zeros(len(self.present), np.int64)
 
     def rows_at(self, points: Array) -> Array:
-        """The row of the voxel that holds each world point, or -1."""
+        """Return the index within the mask of the voxel at each world point (n, 3), or -1 outside
+        it.
+        """
         places = np.rint(apply_affine(np.linalg.inv(self.affine), points)).astype(int)
         in_grid = ((places >= 0) & (places < self.mask.shape)).all(axis=1)
         rows = np.full(len(points), -1)
@@ -95,7 +107,11 @@ class TractWeighting:
         return rows
 
     def agreement(self, bundle: Bundle) -> float:
-        """The share of a bundle's points in the mask whose voxel has a fascicle along them."""
+        """Return the share of an atlas bundle's points that have a fascicle within 30° of their
+        tangent.
+
+        Only points in the mask count. A low share suggests that the bundle is misplaced.
+        """
         rows = self.rows_at(bundle.points)
         inside = rows >= 0
         cosines = np.einsum("nla,na->nl", self._axes[rows[inside]], bundle.tangents[inside])
@@ -103,7 +119,7 @@ class TractWeighting:
         return float(follows.mean()) if inside.any() else np.nan
 
     def tracts(self, bundles: Mapping[str, Bundle], eligible: Array | None = None) -> Tracts:
-        """Give each fascicle a weight from 0 to 1 in each bundle, and a place along it.
+        """Give each fascicle a weight from 0 to 1 in each atlas bundle, and a position along it.
 
         If `eligible` (fascicles,) is given, only those fascicles get a weight.
         """
@@ -131,7 +147,12 @@ class TractWeighting:
         )
 
     def _members(self, bundle: Bundle, eligible: Array | None) -> _Members:
-        """Turn one bundle's votes into the weights and places of its fascicles."""
+        """Find the fascicles of one atlas bundle, with their weights and positions along it.
+
+        Each streamline point votes for the nearby fascicles that point its way. A fascicle's weight
+        is its votes over the 90th percentile of the bundle's, capped at 1. A bundle with too little
+        weight gets no fascicles.
+        """
         rows, votes, placed_votes = self._count(bundle)
         votes = votes * self._validity(rows, votes)
         numbers = self._numbers[rows]
@@ -147,10 +168,14 @@ class TractWeighting:
         return _Members(numbers[used][kept], weights[kept], placed_votes[used][kept])
 
     def _count(self, bundle: Bundle) -> tuple[Array, Array, Array]:
-        """The rows that got votes, and for each of their slots the votes and their mean place."""
+        """Let each point of an atlas bundle vote for the nearby fascicles that point its way.
+
+        Return the indices of the voxels that got votes and, as (those voxels, L + 1), each
+        fascicle's votes and the mean position along the tract of its voters.
+        """
         places = apply_affine(np.linalg.inv(self.affine), bundle.points)
         voters = floats(np.column_stack([places, bundle.tangents, bundle.places]))
-        sums, voted = self._boxes
+        sums, voted = self._vote_buffers
         _vote(voters, self._rows, self._spread, self._axes, sums, voted)
         rows = np.flatnonzero(voted)
         votes, placed = np.moveaxis(sums.take(rows, axis=0), -1, 0)
@@ -158,10 +183,12 @@ class TractWeighting:
         return rows, votes, placed / np.maximum(votes, 1e-30)
 
     def _validity(self, rows: Array, votes: Array) -> Array:
-        """How much each slot's votes count.
+        """Return the factor on each of a bundle's `votes` (voxels, L + 1) for a voxel's fascicles.
 
-        Even in healthy tissue some votes find no fascicle, so those for a lost one count only as
-        much as the tract's votes succeed elsewhere.
+        The last column holds the votes of streamline points that matched no fascicle. They stand
+        for lost fibres, and count only in damaged voxels where they outnumber the others. Even in
+        healthy tissue some votes find no fascicle, so those for a lost one count only as much as
+        the tract's votes succeed elsewhere.
         """
         validity = np.ones_like(votes)
         is_damaged = self.present[rows, -1]
@@ -192,11 +219,12 @@ def _joined(paths: list[tuple[Array, Array]]) -> Paths:
 def _vote(
     voters: Floats2, rows: Ints3, spread: Floats1, axes: Floats3, sums: Floats3, voted: Ints1
 ) -> None:
-    """Add each streamline point's Gaussian votes to the best-aligned fascicle of each voxel around
-    it.
+    """Let each streamline point vote for the best-aligned fascicle in each voxel around it.
 
-    A voter is a position in voxels, a direction and a place. A slot sums its votes, and votes ×
-    places. The last slot takes those that suit no fascicle.
+    A row of `voters` is a point's voxel coordinates, tangent and position along its tract. Votes
+    fall off as a Gaussian of width `spread`. `sums` (voxels, fascicles + 1, 2) collects the votes,
+    and the votes times the positions. Its last entry in each voxel takes those that match no
+    fascicle.
     """
     least_cosine = np.float32(np.cos(np.radians(VOTE_DEGREES)))
     slots = axes.shape[1]

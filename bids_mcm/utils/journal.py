@@ -26,13 +26,16 @@ class Message(NamedTuple):
     is_heading: bool  # the name of the run that the next lines are about
 
     def repeat(self) -> None:
-        """Log it again, here."""
+        """Log this stored message again, with its original level and attributes."""
         extra = {"journal": self.of_result, "notice": self.notice, "heading": self.is_heading}
         logging.getLogger(__name__).log(self.level, "%s", self.text, extra=extra)
 
 
 class Journal(logging.Handler):
-    """A logging handler that keeps the messages of the threads that opened it with `journal`."""
+    """A logging handler that keeps the messages about one scan, for its sidecar and report.
+
+    It only hears the threads that opened it with `journal`.
+    """
 
     def __init__(self) -> None:
         super().__init__(logging.INFO)
@@ -47,7 +50,10 @@ class Journal(logging.Handler):
 
     @property
     def lines(self) -> list[str]:
-        """The messages that describe the result, each as "LEVEL: text"."""
+        """The messages to be stored with the result, each as "LEVEL: text".
+
+        Progress lines are left out.
+        """
         return [
             f"{logging.getLevelName(each.level)}: {each.text}"
             for each in self.messages
@@ -63,7 +69,9 @@ class Journal(logging.Handler):
 
     @property
     def notices(self) -> list[Notice]:
-        """The notices that checks logged, and a generic notice for each other warning."""
+        """The problems that the data checks logged, and a generic `Notice` for each other
+        warning.
+        """
         kept = (
             each
             for each in self.messages
@@ -88,6 +96,7 @@ def journal() -> Iterator[Journal]:
 
 @contextmanager
 def _raised(flag: ContextVar[bool]) -> Iterator[None]:
+    """Set a context variable to True for the duration of the `with` block."""
     token = flag.set(True)
     try:
         yield
@@ -96,15 +105,15 @@ def _raised(flag: ContextVar[bool]) -> Iterator[None]:
 
 
 def already_said() -> AbstractContextManager[None]:
-    """Suppress messages within the context, because reading a run again would repeat its recorded
-    warnings.
+    """Suppress log messages within the context.
+
+    This is for reading a scan a second time, which would repeat warnings that the user has seen.
     """
     return _raised(repeating)
 
 
 def holding_back() -> AbstractContextManager[None]:
-    """Keep this thread's messages off the console, so that runs fitted in parallel do not mix their
-    lines.
+    """Keep this thread's messages off the console, so that parallel jobs do not mix their lines.
 
     The caller repeats each run's messages from its journal.
     """
@@ -112,5 +121,5 @@ def holding_back() -> AbstractContextManager[None]:
 
 
 def announce(text: str) -> None:
-    """Tell the user at once why they must wait. No journal keeps it."""
+    """Print at once why the user must wait, without storing the message with any result."""
     Context().run(logging.getLogger(__name__).info, "%s", text)

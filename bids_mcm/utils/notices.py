@@ -1,4 +1,4 @@
-"""What a check noticed, and what to do about it. A study's result is a finding, not a notice."""
+"""The `Notice`: a problem that a quality check found in the data, with its remedy."""
 
 from typing import Literal
 
@@ -27,5 +27,5 @@ class Notice(Plain, frozen=True):
 
 
 def warning(text: str) -> Notice:
-    """A warning that has no code of its own."""
+    """Wrap a plain warning's text in a `Notice` with the generic code "warning"."""
     return Notice("warning", "check", text)

@@ -13,10 +13,10 @@ _Data = TypeVar("_Data")
 
 
 class Plain(msgspec.Struct, rename="pascal", frozen=True, omit_defaults=True):
-    """The base class of records that are stored as JSON. Fields that have their default are not
-    written, and unknown keys are not read.
+    """The base class of records that are stored as JSON.
 
-    So a field that is added with a default leaves older files readable.
+    Fields that have their default are not written, and unknown keys are ignored. Older files
+    therefore stay readable when a field with a default is added.
     """
 
 
@@ -26,9 +26,7 @@ def to_json(data: object) -> Any:
 
 
 def from_json(content: object, kind: type[_Data]) -> _Data:
-    """Convert parsed JSON to the type `kind`, or raise a ValueError that names the
-    offending key.
-    """
+    """Convert parsed JSON to the type `kind`, or raise a ValueError that names the bad key."""
     try:
         return msgspec.convert(content, kind)
     except msgspec.ValidationError as error:
@@ -36,4 +34,5 @@ def from_json(content: object, kind: type[_Data]) -> _Data:
 
 
 def _from_numpy(value: Any) -> Any:
+    """Convert a NumPy array or scalar to plain Python values, for the JSON encoder."""
     return value.tolist()

@@ -59,6 +59,7 @@ class FitSettings:
     random_seed: int = 0
 
     def __post_init__(self) -> None:
+        """Raise UsageError for invalid or conflicting settings, and normalise their types."""
         for name, choices in (
             ("model", MODELS),
             ("selection", SELECTIONS),
@@ -97,10 +98,13 @@ class FitSettings:
         self._check_method()
 
     def _check_method(self) -> None:
+        """Raise UsageError if an option does not suit the method that selects the
+        fascicle count.
+        """
         for name in {name for names in METHOD_OPTIONS.values() for name in names} - {
             *METHOD_OPTIONS.get(self.selection, ())
         }:
-            # It then serves the bootstrap alone, and is no reason to fit again.
+            # This method draws no random numbers, so another seed is no reason to fit again.
             if name == "random_seed":
                 object.__setattr__(self, name, 0)
             elif getattr(self, name) != getattr(FitSettings, name):
@@ -152,7 +156,10 @@ class FitSettings:
 
 @dataclass(frozen=True)
 class ReadSettings:
-    """How a run's files become voxels. In paths, {subject} and {session} are filled in."""
+    """The options for reading and preprocessing a scan.
+
+    In paths, {subject} and {session} are filled in.
+    """
 
     mask: str | None = None
     grad_dev: str | None = None
@@ -165,6 +172,7 @@ class ReadSettings:
     denoiser: str = DENOISERS[0]
 
     def __post_init__(self) -> None:
+        """Put the preprocessing steps in a standard order, and check --denoiser against them."""
         object.__setattr__(
             self, "preprocess", tuple(step for step in STEPS if step in self.preprocess)
         )
@@ -173,8 +181,9 @@ class ReadSettings:
 
     @property
     def choices(self) -> dict[str, object]:
-        """The settings that are not paths. Files are left out because they are compared
-        by content.
+        """The settings that are not paths, which help to decide whether a stored fit is up to date.
+
+        Input files are left out because they are compared by content.
         """
         return {
             name: getattr(self, name)
@@ -190,9 +199,7 @@ class ReadSettings:
 
 @dataclass(frozen=True)
 class RankSettings:
-    """The thresholds and the number of starts of a model ranking, by default those of Ferizi et al.
-    2013.
-    """
+    """The settings of --rank-models. The defaults are those of Ferizi et al. 2013."""
 
     rank_fa: float = 0.5
     rank_angle: float = 5.0
@@ -215,7 +222,7 @@ class RankSettings:
 
 @dataclass(frozen=True)
 class Query:
-    """Which runs to analyse."""
+    """The options that select which scans of a BIDS dataset are analysed."""
 
     bids_dir: Path
     derivatives: Path | None = None
@@ -229,7 +236,7 @@ class Query:
 
 @dataclass(frozen=True)
 class Options:
-    """Everything that the command line says."""
+    """All options of one command, checked against each other."""
 
     query: Query
     output_dir: Path
@@ -272,6 +279,7 @@ class Options:
     maps: Mapping[str, str] = field(default_factory=dict)  # each name's pattern of files
 
     def __post_init__(self) -> None:
+        """Raise UsageError if two command-line options exclude each other."""
         self._check_group()
         if self.calibration and self.rank_models:
             raise UsageError(
@@ -311,6 +319,7 @@ class Options:
             )
 
     def _check_group(self) -> None:
+        """Raise UsageError if the options of the group statistics conflict."""
         if self.single_case and not (
             self.contrasts and all(":" in term for term in self.contrasts)
         ):

@@ -64,6 +64,7 @@ class Scheme:
 
 
 def _checked_bvals(given: ArrayLike) -> NDArray[np.float64]:
+    """Return the b-values as a float array, or raise DataError unless they are valid in s/mm²."""
     bvals = np.atleast_1d(np.array(given, float).squeeze())
     if bvals.ndim != 1 or not len(bvals):
         raise DataError(
@@ -82,6 +83,10 @@ def _checked_bvals(given: ArrayLike) -> NDArray[np.float64]:
 def _unit_vectors(
     given: ArrayLike, bvals: NDArray[np.float64], threshold: float
 ) -> NDArray[np.float64]:
+    """Return the gradient directions as (volumes, 3) unit vectors, and zeros where there is none.
+
+    Raise DataError if a volume with b above `threshold` has a vector whose length is not 1.
+    """
     vectors = np.atleast_2d(np.array(given, float))
     if vectors.shape != (len(bvals), 3):
         vectors = vectors.T
@@ -134,9 +139,7 @@ def shell_index(scheme: Scheme) -> NDArray[np.int64]:
 
 
 def shells(scheme: Scheme) -> list[tuple[float, int]]:
-    """List the mean b-value (s/mm²) and the number of volumes of each shell, with any b0 volumes
-    first.
-    """
+    """List each shell's mean b-value (s/mm²) and number of volumes, with any b0 volumes first."""
     index = shell_index(scheme)
     return [
         (float(scheme.bvals[index == k].mean()), int((index == k).sum())) for k in np.unique(index)

@@ -9,8 +9,7 @@ from bids_mcm.utils.errors import DataError
 
 
 def pulse_timings(small: Any, big: Any, weighted: Array, source: str) -> Array:
-    """Check the pulse duration δ and separation Δ, and return them in seconds with shape (volumes,
-    2).
+    """Check the pulse duration δ and separation Δ, and return them in seconds as (volumes, 2).
 
     `small` (δ) and `big` (Δ) are each one number, or one per volume. No pulse lasts a second, so
     values above 1 are taken to be in ms. Volumes that are not `weighted` get zeros. `source` names

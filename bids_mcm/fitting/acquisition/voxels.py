@@ -20,8 +20,7 @@ CHUNK_VALUES = 600_000
 
 @dataclass(frozen=True)
 class Voxels:
-    """The diffusion signal of the voxels in a mask, with everything that a fit needs to know about
-    it.
+    """The diffusion signal of the voxels in a mask, with all that a fit must know about it.
 
     Attributes
     ----------
@@ -50,7 +49,7 @@ class Voxels:
         return len(self.signal)
 
     def take(self, rows: Array) -> "Voxels":
-        """Return a subset of the rows. Its mask is one-dimensional, so the voxels have no
+        """Return the voxels with these indices, as a plain list of voxels without spatial
         neighbours.
         """
         fields = {
@@ -118,6 +117,7 @@ def usable(signal: Array) -> Array:
 
 @kernel
 def _mark_usable(signal: Floats2, good: Flags1) -> None:
+    """Set `good` for each voxel (row) whose signal is finite and not all zero."""
     for row in range(len(signal)):
         finite = nonzero = 0
         for volume in range(signal.shape[1]):
@@ -127,9 +127,7 @@ def _mark_usable(signal: Floats2, good: Flags1) -> None:
 
 
 def on_grid(values: Array, mask: Array) -> Array:
-    """Place `values` (voxels, ...) in the true voxels of `mask`, with zeros elsewhere
-    on its grid.
-    """
+    """Place `values` (voxels, ...) in the true voxels of `mask`, with zeros elsewhere."""
     grid = np.zeros(mask.shape + values.shape[1:], values.dtype)
     grid[mask] = values
     return grid

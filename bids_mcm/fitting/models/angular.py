@@ -1,4 +1,4 @@
-"""The angular part of a signal in at most 27 numbers, for any scheme.
+"""Compress the anisotropic ("angular") part of a diffusion signal to at most 27 numbers.
 
 All that is isotropic is projected out first, so no water, however slow, can be mistaken for a
 fascicle. The numbers are coordinates in an orthonormal basis, so their noise is that of one volume.
@@ -56,7 +56,9 @@ class AngularBasis:
 
     @property
     def leftover_freedom(self) -> int:
-        """The number of volumes, less the basis functions and the repeated volumes."""
+        """The residual degrees of freedom: the volumes, less the basis functions and the
+        repeats.
+        """
         return (
             len(self.vectors)
             - self.vectors.shape[1]
@@ -66,12 +68,18 @@ class AngularBasis:
 
     @property
     def points(self) -> Array:
-        """What the kernel `harmonic_fascicle` takes in place of wave vectors."""
+        """The basis's matrix, padded to the layout in which the solver passes gradients to a
+        compartment.
+
+        The compartment `harmonic_fascicle` reads one of its rows where others read a gradient.
+        """
         return np.pad(self.matrix, [(0, 0), (3, 0)])
 
     def responses(self, axes: Array, sharpness: float) -> Array:
-        """Return the coordinates of a fascicle of fraction 1 along each axis, with shape (axes,
-        coordinates).
+        """Return the signal of a unit-fraction fascicle along each axis, expressed in this basis.
+
+        The shape is (axes, coordinates). `sharpness` scales the harmonics of order 4, and its cube
+        those of order 6.
         """
         scaled = harmonics(axes, ORDERS) * sharpness ** np.select(
             [ORDER_OF == 4, ORDER_OF == 6], [1, 3]
@@ -79,8 +87,10 @@ class AngularBasis:
         return np.asarray(scaled[:, : self.matrix.shape[1]] @ self.matrix.T)
 
     def completed(self, observed: Observations) -> Array:
-        """The signal at nominal b, with each missing sample as the voxel's other samples predict
-        it.
+        """Return the signal (voxels, volumes) with missing samples, such as dropouts, filled in.
+
+        They are predicted from the voxel's other samples by repeated projection on the basis. The
+        signal is first corrected to the nominal b-values if the gradients are non-linear.
         """
         signal = at_nominal_b(observed)
         if observed.weights is None or not len(
@@ -98,8 +108,10 @@ class AngularBasis:
         return signal
 
     def summarise(self, observed: Observations) -> tuple[Array, Array, Array]:
-        """Each voxel's coordinates, its level, and the sum of squares that is neither isotropic nor
-        in them.
+        """Project each voxel's signal on this basis of anisotropic signals.
+
+        Return its coordinates (voxels, coordinates), the total fascicle fraction that its mean
+        signal suggests (voxels,), and its residual sum of squares (voxels,).
         """
         signal = self.completed(observed)
         found = multiply(signal, np.column_stack([self.vectors, self.isotropic, self.level]))
@@ -116,12 +128,17 @@ class AngularBasis:
 
 
 def angular_basis(points: Array, diffusivity: float) -> AngularBasis:
-    """Build the basis for wave vectors (volumes, 3) and sticks with a diffusivity in µm²/ms."""
+    """Build an orthonormal spherical-harmonic basis for the anisotropic part of the signal.
+
+    `points` (volumes, 3) are the wave vectors √b·g, and `diffusivity` is that of the sticks in
+    µm²/ms. The default method counts fascicles in this basis.
+    """
     return _angular_basis(np.ascontiguousarray(points, float).tobytes(), diffusivity)
 
 
 @lru_cache(maxsize=256)
 def _angular_basis(packed: bytes, diffusivity: float) -> AngularBasis:
+    """Do the work of `angular_basis`, with the wave vectors as bytes so that it can be cached."""
     points = np.frombuffer(packed).reshape(-1, 3)
     b, directions = lengths_and_directions(points)
     isotropic = isotropic_basis(b)
@@ -145,8 +162,9 @@ def lengths_and_directions(points: Array) -> tuple[Array, Array]:
 
 
 def isotropic_basis(b: Array) -> Array:
-    """Orthonormal columns that span any mixture of balls: one for each shell, if the shells are
-    few.
+    """Build an orthonormal basis (volumes, columns) for all isotropic signals exp(-b·d).
+
+    `b` is in ms/µm². A scheme with a few shells gets one column for each.
     """
     rates = np.geomspace(0.1 / b.max(), max(10 / b.max(), FASTEST_WATER), 16)
     vectors, values, _ = np.linalg.svd(np.exp(-b[:, None] * rates), full_matrices=False)
@@ -154,8 +172,9 @@ def isotropic_basis(b: Array) -> Array:
 
 
 def extend_basis(basis: Array, columns: Array) -> tuple[Array, Array]:
-    """Gram-Schmidt: the orthonormal columns that `columns` add to `basis`, and the index of the
-    source of each.
+    """Extend an orthonormal `basis` by Gram-Schmidt, skipping `columns` that it nearly spans.
+
+    Return the new orthonormal columns, and the index in `columns` that each came from.
     """
     rows = np.zeros((basis.shape[1] + columns.shape[1], len(basis)))
     kept: list[int] = []
@@ -170,8 +189,9 @@ def extend_basis(basis: Array, columns: Array) -> tuple[Array, Array]:
 
 
 def at_nominal_b(observed: Observations) -> Array:
-    """The signal as if gradient deviations turned each gradient but left its b: S^(b/b'), for S0 =
-    1.
+    """Correct the signal for the change of b-value that gradient non-linearity causes.
+
+    With the true value b' and S0 = 1, the result is S^(b/b'). The change of direction is left in.
 
     Otherwise a b that varies with direction would make isotropic water look anisotropic. For
     fascicles this is rough.
@@ -189,8 +209,9 @@ def at_nominal_b(observed: Observations) -> Array:
 
 
 def true_axes(axes: Array, warps: Array | None) -> Array:
-    """Undo gradient deviations W: to the nominal gradients, a fascicle along μ seems to lie along
-    Wᵀμ.
+    """Correct fitted fascicle directions (voxels, fascicles, 3) for gradient non-linearity.
+
+    With each voxel's matrix W in `warps`, a fascicle along μ appears along Wᵀμ.
     """
     if warps is None:
         return axes

@@ -15,9 +15,7 @@ _MOMENTS = 2 * ORDERS
 
 @callback
 def astrosticks(values: Values, points: Points, out: Output) -> None:
-    """Compute the signal of isotropically oriented sticks, ∫₀¹ exp(-b·d·t²) dt, and its
-    derivative.
-    """
+    """Compute the signal ∫₀¹ exp(-b·d·t²) dt of isotropically oriented sticks, and its slope."""
     amplitude = values[0]
     diffusivity = values[1]
     mean = stack_rows(_MOMENTS)

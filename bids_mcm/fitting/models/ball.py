@@ -7,9 +7,7 @@ from bids_mcm.core.vecmath import exp
 
 @callback
 def ball(values: Values, points: Points, out: Output) -> None:
-    """Compute the isotropic signal exp(-b·d) and its derivative, with b in ms/µm² and d
-    in µm²/ms.
-    """
+    """Compute the isotropic signal exp(-b·d) and its derivative (b in ms/µm², d in µm²/ms)."""
     amplitude, diffusivity = values[0], values[1]
     signal = slope = amplitude
     for i in range(len(points.table)):

@@ -1,6 +1,4 @@
-"""Ball-and-cylinders (the ISMRM abstract): free water, and fascicles that diffuse as the corpus
-callosum does.
-"""
+"""The ball-and-cylinders model: free water, and fascicles with the callosum's diffusivities."""
 
 from dataclasses import replace
 

@@ -11,8 +11,9 @@ DIFFUSIVITY = Scalar(lower=0.02, upper=4.0, start=1.5)
 
 
 def ball_stick(several_shells: bool = False, selection: str = "auto") -> Model:
-    """Build the ball-and-stick model, S/S0 = f₀·exp(-bd) + Σₖ fₖ·exp(-bd(g·μₖ)²) (Behrens et al.
-    2003).
+    """Build the ball-and-stick model, S/S0 = f₀·exp(-bd) + Σₖ fₖ·exp(-bd(g·μₖ)²).
+
+    See Behrens et al. 2003.
 
     With several shells, the selection "auto" adds free and slow water of fixed diffusivities.
     """

@@ -14,9 +14,10 @@ from bids_mcm.utils.arrays import Array
 
 @dataclass(frozen=True)
 class SearchOptions:
-    """How hard to search: starts for each candidate, and when a descent ends (in units of AIC).
+    """The optimiser's number of starts, largest number of steps, and tolerance in units of AIC.
 
-    With `race_tolerance`, the starts are compared at that looser one, and only the winner goes on.
+    With `race_tolerance`, all starts are first optimised to that looser tolerance, and only the
+    best one is refined.
     """
 
     starts: int
@@ -36,7 +37,11 @@ QUICK = SearchOptions(starts=1, max_steps=15, tolerance=0.1)
 
 @dataclass(frozen=True)
 class Candidates:
-    """Entry l, and column l of `costs`, is the fit with l fascicles."""
+    """The fits of a model with 0, 1, 2, ... fascicles to the same voxels.
+
+    `members[n]` holds the parameters with n fascicles, and `costs[:, n]` each voxel's minimised
+    objective.
+    """
 
     members: tuple[Candidate, ...]
     costs: Array
@@ -65,7 +70,7 @@ def fit_candidates(
 
 
 def maximum_likelihood(model: Model, observed: Observations, largest: int) -> Candidates:
-    """Fit all candidates by maximum likelihood, without priors.
+    """Fit the model with 0 to `largest` fascicles by maximum likelihood, without priors.
 
     Models fitted by variable projection have long flat valleys, so their starts are followed
     further.
@@ -79,7 +84,11 @@ def maximum_likelihood(model: Model, observed: Observations, largest: int) -> Ca
 def refit_candidates(
     model: Model, observed: Observations, previous: Candidates, search_options: SearchOptions
 ) -> Candidates:
-    """Fit slightly different data, starting where the previous fits ended."""
+    """Refit the models with 0, 1, ... fascicles to slightly different data, such as a bootstrap
+    replicate.
+
+    Each starts from its `previous` solution.
+    """
     members, costs = zip(
         *(descend(model, observed, [start], search_options) for start in previous.members),
         strict=True,
@@ -88,8 +97,9 @@ def refit_candidates(
 
 
 def expected_signal(model: Model, observed: Observations, fits: Candidates, chosen: Array) -> Array:
-    """Predict the (voxels, volumes) measurements of each voxel's `chosen` candidate, with the noise
-    floor.
+    """Predict each voxel's measurements from its fit with the `chosen` number of fascicles.
+
+    The result has shape (voxels, volumes), and includes the noise floor.
     """
     signal = np.empty_like(observed.measured)
     for member in fits.members:
@@ -101,8 +111,9 @@ def expected_signal(model: Model, observed: Observations, fits: Candidates, chos
 def member_signal(
     model: Model, observed: Observations, member: Candidate, rows: Array | slice = slice(None)
 ) -> Array:
-    """Predict one candidate's (rows, volumes) measurements, as √(S² + σ²) if there is a noise
-    floor.
+    """Predict the measurements (rows, volumes) from one fitted model, `member`.
+
+    If the noise has a floor, the signal S becomes √(S² + σ²).
     """
     warps = None if observed.warps is None else observed.warps[rows]
     signal = model.mixture(member.count).predict(observed.points, model.pack(member)[rows], warps)
@@ -114,7 +125,10 @@ def member_signal(
 def descend(
     model: Model, observed: Observations, starts: list[Candidate], search_options: SearchOptions
 ) -> tuple[Candidate, Array]:
-    """Optimise one candidate from several starts, and return each voxel's best fit and its cost."""
+    """Fit the model with a fixed number of fascicles from several `starts`.
+
+    Return each voxel's best parameters and their cost, which is the minimised objective.
+    """
     count = starts[0].count
     if count == 0:
         # Priors describe white matter. Held to them, grey matter would need fascicles to fit.
@@ -128,8 +142,9 @@ def descend(
 def best_fit(
     mixture: Mixture, observed: Observations, starts: Array, search_options: SearchOptions
 ) -> tuple[Array, Array]:
-    """Solve from packed starts (voxels, starts, width), and return each voxel's best solution and
-    cost.
+    """Run the solver from several starts, and return each voxel's best solution and its cost.
+
+    `starts` has shape (voxels, starts, parameters).
     """
     if search_options.race_tolerance and starts.shape[1] > 1:
         starts = _best(
@@ -149,5 +164,6 @@ def best_fit(
 
 
 def _best(solutions: Array, costs: Array) -> tuple[Array, Array]:
+    """Pick each voxel's solution with the lowest cost among its starts, and that cost."""
     best = (np.arange(len(costs)), costs.argmin(axis=1)) if costs.shape[1] > 1 else np.s_[:, 0]
     return solutions[best], costs[best]

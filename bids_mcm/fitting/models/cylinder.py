@@ -10,7 +10,11 @@ from bids_mcm.fitting.models.zeppelin import zeppelin_at
 
 @callback
 def cylinder(values: Values, points: Points, out: Output) -> None:
-    """A zeppelin whose D⊥ follows from d, the radius in µm and the pulse timings."""
+    """Compute the signal of water in parallel impermeable cylinders, and its derivatives.
+
+    It is that of an axially symmetric tensor whose radial diffusivity follows from the free
+    diffusivity, the radius in µm and the pulse timings.
+    """
     amplitude = values[0]
     diffusivity = values[1]
     axis = vector_at(values + 3)

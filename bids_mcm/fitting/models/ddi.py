@@ -21,8 +21,9 @@ Complex = tuple[Lanes, Lanes]
 
 
 def ddi_model(several_shells: bool, selection: str) -> Model:
-    """Build the DDI model. On one shell, its axial diffusivity and intra-axonal
-    fraction are fixed.
+    """Build the diffusion directions imaging (DDI) model.
+
+    On one shell, its axial diffusivity and intra-axonal fraction are fixed.
     """
     model = with_identified_water(
         Model("DDI", ddi, tuple(SCALARS), own=SCALARS, magnitude=True), several_shells
@@ -80,7 +81,11 @@ def ddi(values: Values, points: Points, out: Output) -> None:
 
 @inline
 def _sinhc_of_root(w: Complex, kappa: Lanes) -> tuple[Lanes, Complex]:
-    """Re F and F' for F(w) = sinh √w / √w, both times 2e^-κ so that they cannot overflow."""
+    """Evaluate F(w) = sinh √w / √w for a complex w, as the DDI signal needs it.
+
+    Return the real part of F and the complex derivative F', both times 2e^-κ so that they cannot
+    overflow.
+    """
     size = maximum(sqrt(w[0] * w[0] + w[1] * w[1]), 1e-6)
     larger = sqrt(0.5 * (size + abs(w[0])))
     smaller = 0.5 * abs(w[1]) / larger

@@ -1,6 +1,4 @@
-"""What dispersed compartments share: the dispersion index, and Legendre moments of a Gaussian in
-cos θ.
-"""
+"""The dispersion index and the Legendre moments that dispersed compartments share."""
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -20,16 +18,20 @@ _WEIGHTED = np.ascontiguousarray(
 
 @inline
 def concentration(dispersion: Lanes) -> tuple[Lanes, Lanes]:
-    """κ = cot(π·OD/2) (Zhang et al. 2012), and its slope by OD."""
+    """Convert the orientation dispersion index OD to κ = cot(π·OD/2), and return dκ/dOD too.
+
+    See Zhang et al. 2012.
+    """
     sine, cosine = sine_cosine(dispersion * (np.pi / 2))
     return cosine / sine, (-np.pi / 2) / (sine * sine)
 
 
 @helper
 def moments(x: Lanes, out: Rows) -> None:
-    """∫₀¹ exp(-x·t²)·P₂ₖ(t) dt for k < ORDERS, and then their slopes by x.
+    """Fill `out` with the Legendre moments ∫₀¹ exp(-x·t²)·P₂ₖ(t) dt, then their derivatives by x.
 
-    For x < 0, all are times eˣ.
+    These expand a stick's signal (x = b·d) or a Watson density (x = -κ) for k < ORDERS. For x < 0,
+    all are multiplied by eˣ so that they cannot overflow.
     """
     for k in range(2 * ORDERS):
         out[k] = 0.0

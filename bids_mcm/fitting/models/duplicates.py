@@ -25,12 +25,13 @@ class Duplicates:
 
     @property
     def count(self) -> int:
-        """The volumes that repeat an earlier one."""
+        """The number of volumes that repeat the gradient of an earlier one."""
         return sum(len(group) - 1 for group in self.groups)
 
     def lack_of_fit(self, residuals: Array) -> Array:
-        """Replace each repeated volume's residual by its group's mean, in an array (voxels,
-        volumes).
+        """Replace the residuals (voxels, volumes) of each repeated gradient by their mean.
+
+        This removes the random error between repeats, and leaves the model's lack of fit.
         """
         if not self.groups:
             return residuals
@@ -40,19 +41,21 @@ class Duplicates:
         return np.ascontiguousarray(by_volume.T)
 
     def pure_error(self, signal: Array) -> Array:
-        """Each voxel's sum of squares of the duplicates about their means."""
+        """Return each voxel's sum of squares of repeated measurements about their means."""
         return row_sums(np.square(signal - self.lack_of_fit(signal)))
 
 
 def find_duplicates(points: Array) -> Duplicates:
-    """Group the wave vectors (volumes, 3) that repeat one gradient, within 4° and 5% of its
-    b-value.
+    """Group the volumes that repeat one gradient, within 4° and 5% of its b-value.
+
+    `points` (volumes, 3) are the wave vectors √b·g.
     """
     return _find_duplicates(np.ascontiguousarray(points, float).tobytes())
 
 
 @lru_cache(maxsize=256)
 def _find_duplicates(packed: bytes) -> Duplicates:
+    """Do the work of `find_duplicates`, with the wave vectors as bytes so that it can be cached."""
     points = np.frombuffer(packed).reshape(-1, 3)
     b = np.square(points).sum(axis=1)
     weighted = np.flatnonzero(b > 0.03 * b.max())

@@ -1,4 +1,4 @@
-"""One bundle that fans, in the coordinates of the angular signal.
+"""Fit one fanning bundle to a voxel, so that a fan is not mistaken for a crossing.
 
 Its strands follow Bingham's density exp(κ(n·μ)² + β(n·w)²), where w is the way in which it is
 widest. Such a fan is symmetric about its axes, so each order of its harmonics is a weighted sum of
@@ -35,10 +35,14 @@ def fit_fans(
     axes: Array,
     across: Array,
 ) -> tuple[Array, Array]:
-    """Fit each shape of fan in each voxel, and return the weighted residual sums of squares and the
-    fans' fractions.
+    """Fit a single fanning bundle to each voxel, once for each of a grid of Bingham shapes.
 
-    `axes` are μ and `across` w, as unit vectors. `sharpness` is that of a strand.
+    `measured` and `weights` (voxels, coordinates) are the anisotropic signal in `basis` and its
+    least-squares weights. The unit vectors `axes` and `across` (voxels, 3) give the fan's mean
+    direction and the direction in which it is widest. `sharpness` scales the higher harmonics of
+    one strand's signal.
+
+    Return the residual sums of squares and the fitted fractions, each as (voxels, shapes).
     """
     orders = [order for order in ORDERS if order in ORDER_OF[: basis.matrix.shape[1]]]
     pairs = [pair for pair in _PAIRS if pair[0] in orders]
@@ -76,9 +80,7 @@ def _exponents(order: int) -> Array:
 
 @cache
 def _polynomials(order: int) -> Array:
-    """Express one order's spherical harmonics as polynomials of that degree, as (monomials,
-    harmonics).
-    """
+    """Return the matrix (monomials, harmonics) that writes one order's harmonics in x, y and z."""
     sphere = hemisphere(200).astype(float)
     monomials = np.prod(sphere[:, None] ** _exponents(order), axis=-1)
     return np.linalg.lstsq(monomials, harmonics(sphere, (order,)), rcond=None)[0]
@@ -86,9 +88,9 @@ def _polynomials(order: int) -> Array:
 
 @cache
 def _shape_table() -> Array:
-    """Compute the weight of each pair of sticks in each fan, with shape (shapes, pairs).
+    """Approximate each Bingham fan by a weighted sum of symmetric pairs of sticks.
 
-    The table is worked out for μ along z and w along x.
+    Return the weights, with shape (fan shapes, pairs), for a fan along z that is widest along x.
     """
     strands = hemisphere(2000).astype(float)
     x, _, z = strands.T
@@ -122,7 +124,10 @@ def _fit(
     costs: Floats2,
     fractions: Floats2,
 ) -> None:
-    """Fit every fan shape to each voxel by weighted least squares, filling `costs` and `fractions`.
+    """Fit each shape of fanning bundle to each voxel by weighted least squares.
+
+    This is the compiled loop of `fit_fans`, and fills `costs` and `fractions`. A fan's signal is a
+    sum over symmetric pairs of sticks, with the weights in `shapes`.
 
     For each pair of sticks, `turns` holds the cosine and sine of its angle, and `spans` its range
     of monomials.

@@ -23,6 +23,7 @@ _ROWS = 3 * len(ORDER_OF)
 
 @cache
 def _quadrature() -> tuple[Array, Array]:
+    """Return Gauss-Legendre nodes on (0, 1), and weights that give even Legendre coefficients."""
     nodes, weights = (half[32:] for half in legendre.leggauss(64))
     return nodes, weights[:, None] * legendre.legvander(nodes, 8) * (2 * np.arange(9) + 1)
 
@@ -39,6 +40,7 @@ def stick_coefficients(decay: Array) -> Array:
 
 @inline
 def _store(target: Rows, value: Lanes, gradient: Vector, u: Vector, v: Vector) -> None:
+    """Store a spherical harmonic's value, and its derivatives along the tangents `u` and `v`."""
     target[0] = value
     target[1] = dot(gradient, u)
     target[2] = dot(gradient, v)
@@ -48,7 +50,11 @@ def _store(target: Rows, value: Lanes, gradient: Vector, u: Vector, v: Vector) -
 def _fill_order(
     order: int, z: Lanes, real: Rows, imaginary: Rows, u: Vector, v: Vector, rows: Rows
 ) -> None:
-    """Three rows for each harmonic of the order: its value, and its slopes along u and v."""
+    """Evaluate the spherical harmonics of one order at a fascicle's direction (x, y, `z`).
+
+    `real` and `imaginary` hold the powers of x + iy. Each harmonic gets three `rows`: its value,
+    and its derivatives along the tangents `u` and `v`.
+    """
     polar, by_z = polar_part(order, 0, z)
     rows[0] = polar
     rows[1] = by_z * u[2]
@@ -62,7 +68,11 @@ def _fill_order(
 
 @inline
 def _weighted(table: Array, i: int, first: int, last: int, rows: Rows) -> Vector:
-    """Σⱼ M[i, j] times each of harmonic j's three rows, for j from `first` to before `last`."""
+    """Sum the harmonics `first` to `last` - 1, weighted by row `i` of the basis matrix in `table`.
+
+    Return that sum and its derivatives along the two tangents, from the three `rows` of each
+    harmonic.
+    """
     value = along_u = along_v = splat(0.0)
     for j in range(max(first, i), last):  # M is upper triangular, and for even schemes mostly zero
         entry = table[i, _FIRST_COLUMN + j]
@@ -75,7 +85,10 @@ def _weighted(table: Array, i: int, first: int, last: int, rows: Rows) -> Vector
 
 @callback
 def harmonic_fascicle(values: Values, points: Points, out: Output) -> None:
-    """Σⱼ M[i, j]·sⱼ·Yⱼ(μ), where point i carries row i of the matrix M, of 14 or 27 columns.
+    """Compute one fascicle's signal in a spherical-harmonic basis, and its derivatives.
+
+    Coordinate i is Σⱼ M[i, j]·sⱼ·Yⱼ(μ), for the direction μ and the matrix M of an `AngularBasis`,
+    which `points` carries in place of gradients.
 
     With the sharpness s, sⱼ is 1 for order 2, s for order 4 and s³ for order 6: about what
     dispersion does.

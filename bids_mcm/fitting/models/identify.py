@@ -29,13 +29,12 @@ FAMILIES: dict[str, Callable[[bool, str], Model]] = {
 
 
 def model_label(settings: FitSettings) -> str:
-    """The model's name in file names."""
+    """Return the model's name as it is written in file names, such as "ballstick"."""
     return ("ball-stick" if settings.model == "auto" else settings.model).replace("-", "")
 
 
 def choose_model(scheme: Scheme, settings: FitSettings) -> Model:
-    """Build the model that the settings ask for, with the parameters fixed that the scheme cannot
-    identify.
+    """Build the model that the settings ask for, fixing parameters that the scheme cannot identify.
 
     A warning names each such parameter. Raise DataError if no volume is diffusion-weighted.
     """

@@ -11,8 +11,9 @@ from bids_mcm.utils.arrays import Array, take_rows
 
 @dataclass(frozen=True)
 class Scalar:
-    """The bounds and starting value of a parameter. Diffusivities are in µm²/ms here, and in mm²/s
-    in results.
+    """The bounds and starting value of one model parameter.
+
+    Diffusivities are in µm²/ms here, and in mm²/s in results.
 
     The default selection holds each fascicle's own scalar within about `prior_spread` of the scan's
     typical one.
@@ -26,6 +27,7 @@ class Scalar:
 
     @property
     def is_fixed(self) -> bool:
+        """Whether the bounds are equal, so that the parameter is not estimated."""
         return self.lower == self.upper
 
     @property
@@ -36,7 +38,10 @@ class Scalar:
 
 @dataclass(frozen=True)
 class Candidate:
-    """One model's parameters for many voxels. Amplitudes are in units of each voxel's scale.
+    """The parameters of a model with a fixed number of fascicles, in many voxels.
+
+    Amplitudes are relative to each voxel's approximate S0. `shared` parameters have one value in a
+    voxel, and `own` parameters one for each fascicle.
 
     The arrays are usually in Fortran order: with the voxels innermost, NumPy's loops are long, and
     twice as fast.
@@ -72,7 +77,7 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Model:
-    """Isotropic compartments and any number of like fascicles.
+    """A multi-compartment model: isotropic compartments and any number of fascicles of one kind.
 
     `shared` scalars are one per voxel, `own` scalars one per fascicle, and `constants` are fixed
     diffusivities.
@@ -109,9 +114,10 @@ class Model:
         return {**self.shared, **self.own}
 
     def mixture(self, count: int) -> Mixture:
-        """Build the solver's form of this model with `count` fascicles."""
+        """Describe this model with `count` fascicles to the solver, as a sum of bounded terms."""
 
         def resolved(names: tuple[str | float, ...], j: int) -> tuple[str | float, ...]:
+            """Name a term's parameters for fascicle `j`, and replace constants by their values."""
             return tuple(
                 f"{name}:{j}" if name in self.own else self.constants.get(str(name), name)
                 for name in names
@@ -125,8 +131,9 @@ class Model:
         return Mixture(tuple(terms), bounds, self.magnitude, self.projected)
 
     def freedom(self, count: int, held: Collection[str] = ()) -> int:
-        """How many numbers a fit with `count` fascicles estimates, S0 included and σ and `held`
-        scalars not.
+        """Count the free parameters of a fit with `count` fascicles.
+
+        S0 is counted, but the noise level and the parameters named in `held` are not.
         """
         mixture = self.mixture(count)
         bounds = mixture.bounds.items()
@@ -135,9 +142,9 @@ class Model:
         )
 
     def bounded(self, name: str, lower: float, upper: float) -> "Model":
-        """The same model with other bounds on a scalar.
+        """Return a copy of the model with new bounds on the parameter `name`.
 
-        Equal bounds fix it, and unequal ones free a constant.
+        Equal bounds fix the parameter. Unequal bounds turn a constant into an estimated parameter.
         """
         if name in self.constants and lower == upper:
             return replace(self, constants={**self.constants, name: lower})
@@ -161,7 +168,7 @@ class Model:
         return replace(self.bounded(name, start, start), assumed=(*self.assumed, name))
 
     def value(self, candidate: Candidate, name: str) -> Array:
-        """A scalar for each voxel and fascicle, whether it is their own, shared or constant."""
+        """Return a parameter's values as (voxels, fascicles), even if it is shared or constant."""
         if name in self.own:
             return candidate.own[name]
         value = (
@@ -172,20 +179,25 @@ class Model:
         return np.broadcast_to(value, candidate.amplitudes.shape)
 
     def for_averaging(self, candidate: Candidate) -> Candidate:
-        """The candidate with its `own` scalars in a form whose plain mean makes sense."""
+        """Transform per-fascicle parameters so that they can be averaged over models.
+
+        Most models need no change. The multi-tensor model takes matrix logarithms.
+        """
         return candidate
 
     def from_averaging(self, candidate: Candidate) -> Candidate:
-        """Undo `for_averaging`."""
+        """Transform averaged parameters back, which undoes `for_averaging`."""
         return candidate
 
     @property
     def map_names(self) -> tuple[str, ...]:
-        """The maps that `to_maps` returns."""
+        """The names of the maps of this model's own parameters, which `to_maps` returns."""
         return (*self.shared, *self.own)
 
     def from_maps(self, maps: Mapping[str, Array]) -> Candidate:
-        """The final answer that a fit's maps stand for, with fractions as amplitudes."""
+        """Rebuild the model's parameters from a finished fit's maps, with fractions as
+        amplitudes.
+        """
         return Candidate(
             maps["isotropic"],
             maps["vf"],
@@ -198,12 +210,13 @@ class Model:
         )
 
     def to_maps(self, answer: Candidate) -> dict[str, Array]:
-        """What is estimated beside fractions and directions, in the units of results."""
+        """Return the fitted parameters other than fractions and directions, in the maps' units."""
         estimates = {**answer.shared, **answer.own}
         return {name: estimates[name] * np.float32(s.to_result) for name, s in self.scalars.items()}
 
     def pack(self, candidate: Candidate) -> Array:
-        """Flatten a candidate into the solver's float32 rows, of shape (voxels, width).
+        """Flatten the parameters of many voxels into the solver's float32 array
+        (voxels, parameters).
 
         The columns are the isotropic and fascicle amplitudes, the shared and own scalars, and the
         axes.
@@ -215,7 +228,10 @@ class Model:
         return np.concatenate(columns, axis=1, dtype=np.float32)
 
     def unpack(self, solutions: Array, count: int) -> Candidate:
-        """Turn the solver's rows (voxels, width) back into a candidate with `count` fascicles."""
+        """Split the solver's array (voxels, parameters) into named parameters.
+
+        This undoes `pack`. `count` is the number of fascicles.
+        """
         sizes = [len(self.isotropic), count, len(self.shared)] + [count] * len(self.own)
         isotropic, amplitudes, shared, *own, axes = np.split(
             np.asfortranarray(solutions), np.cumsum(sizes), axis=1

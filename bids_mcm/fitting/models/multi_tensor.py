@@ -28,8 +28,8 @@ _LOGARITHM = [f"log{k}" for k in range(6)]
 
 
 def multi_tensor(several_shells: bool, selection: str) -> Model:
-    """Build the model of isotropic water and one full tensor per fascicle (Commowick et
-    al. 2016).
+    """Build the model of isotropic water and one full tensor per fascicle
+    (Commowick et al. 2016).
     """
     model = with_identified_water(
         TensorModel("multi-tensor", tensor, tuple(SCALARS), own=SCALARS, projected=True),
@@ -43,7 +43,9 @@ def multi_tensor(several_shells: bool, selection: str) -> Model:
 
 
 class TensorModel(Model):
-    """Tensors are averaged in the log-Euclidean sense, and written whole."""
+    """The multi-tensor model, which averages tensors by their logarithms and maps all six
+    elements.
+    """
 
     def for_averaging(self, candidate: Candidate) -> Candidate:
         """Replace each tensor by its matrix logarithm, so that their mean is log-Euclidean."""
@@ -88,8 +90,8 @@ class TensorModel(Model):
 
 
 def tensors(candidate: Candidate) -> Array:
-    """Return each fascicle's tensor (xx, yy, zz, yz, xz, xy) in µm²/ms, with shape (voxels,
-    fascicles, 6).
+    """Return each fascicle's tensor (xx, yy, zz, yz, xz, xy) in µm²/ms, as
+    (voxels, fascicles, 6).
     """
     axial, radial, c, s = (candidate.own[name][..., None] for name in SCALARS)
     u, v = frame(candidate.axes)
@@ -108,7 +110,11 @@ def _apply(function: Callable[[Array], Array], matrices: Array) -> Array:
 
 
 def _from_tensors(candidate: Candidate, matrices: Array) -> Candidate:
-    """Give a candidate the axes and shape parameters of these tensors."""
+    """Convert tensors (voxels, fascicles, 6) to the fit's parameters, and put those in `candidate`.
+
+    They are the principal axis, the axial and mean radial diffusivity, and two numbers for the
+    radial asymmetry.
+    """
     values, vectors = eigen(matrices)
     axes = vectors[..., 0, :] * np.where(vectors[..., 0, 2:] < 0, np.float32(-1), np.float32(1))
     cosine, sine = (sum(np.moveaxis(each * vectors[..., 1, :], -1, 0)) for each in frame(axes))

@@ -47,6 +47,10 @@ def best_probes(residuals: Array, responses: Array) -> tuple[Array, Array, Array
 
 @inline
 def _best(matches: Rows, axes: Array, avoided: Vector) -> tuple[Lanes, Vector]:
+    """Return the highest of the probe directions' `matches`, and the direction that has it.
+
+    Directions near `avoided` are skipped. Each SIMD lane holds one voxel.
+    """
     top = splat(-np.inf)
     best = (splat(0.0), splat(0.0), splat(1.0))
     for k in range(_PROBES):
@@ -70,6 +74,11 @@ def _best_probes(
     match: Floats1,
     found: Floats3,
 ) -> None:
+    """Find the two distinct probe directions whose signals best match each voxel's residuals.
+
+    This is the compiled loop of `best_probes`. It fills `match` and `found`, for `WIDTH` voxels at
+    a time.
+    """
     own = as_rows(scratch)
     matches = stack_rows(_PROBES)
     results = stack_rows(7)

@@ -20,7 +20,9 @@ _COUNT = 24
 
 
 def _roots() -> Array:
-    """The zeros of the slopes of J₁ and of j₁, by Newton's method.
+    """Find the zeros of the derivatives of the Bessel functions J₁ and j₁, by Newton's method.
+
+    They enter the series for restricted diffusion in a cylinder and in a sphere.
 
     Importing SciPy's solvers would slow every start.
     """
@@ -50,8 +52,10 @@ def new_timing(points: Points, i: int) -> bool:
 
 @helper
 def apparent_diffusivity(shape: int, values: Rows, points: Points, i: int, out: Rows) -> None:
-    """D such that the signal across the walls is exp(-bD), and its slopes by d and R, which
-    `values` holds.
+    """Compute the apparent diffusivity D across an impermeable cylinder or sphere.
+
+    `values` holds the free diffusivity d and the radius R. For measurement `i`, `out` receives D
+    and its derivatives by d and R. The signal across the walls is exp(-bD).
 
     D = 2d/(δ²(Δ - δ/3)) · Σ f(a)/(a³(β² - n)) over the roots β, with a = dβ²/R², n = 1 for a
     cylinder (van Gelderen et al. 1994) and 2 for a sphere (Murday and Cotts 1968), and f = 2aδ - 2

@@ -9,7 +9,11 @@ from bids_mcm.fitting.models.restriction import SPHERE, apparent_diffusivity, ne
 
 @callback
 def sphere(values: Values, points: Points, out: Output) -> None:
-    """A ball whose diffusivity follows from d, the radius in µm and the pulse timings."""
+    """Compute the signal of water in impermeable spheres, and its derivatives.
+
+    It is isotropic, with an apparent diffusivity that follows from the free diffusivity, the radius
+    in µm and the pulse timings.
+    """
     amplitude = values[0]
     apparent = stack_rows(3)
     for i in range(len(points.table)):

@@ -1,6 +1,4 @@
-"""Starting points for a candidate, from the tensor, the next smaller candidate and its
-residuals.
-"""
+"""Starting points for a fit, from the diffusion tensor and the fit with one fascicle fewer."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,7 +19,7 @@ PROBE_SHARPNESS = 3.0
 
 @dataclass(frozen=True)
 class Clues:
-    """What is known of some voxels when the next larger candidate is to be started."""
+    """The data, their tensors and the fit with one fascicle fewer, from which starts are made."""
 
     model: Model
     observed: Observations
@@ -30,7 +28,9 @@ class Clues:
 
     @cached_property
     def residual_peaks(self) -> tuple[Array, Array]:
-        """The two axes along which a stick best explains what the smaller candidate leaves."""
+        """The two directions in which a further stick best explains the smaller model's
+        residuals.
+        """
         points = self.observed.points
         mixture = self.model.mixture(self.smaller.count)
         residuals = self.observed.measured - mixture.predict(points, self.model.pack(self.smaller))
@@ -45,7 +45,11 @@ Start = Callable[[Clues], Candidate]
 
 
 def spread(model: Model, tensors: Tensors, axes: Array, total: float) -> Candidate:
-    """Equal fascicles along the axes, with the diffusivity that keeps the tensor's mean decay."""
+    """Build a starting point with equal fascicles along `axes` (voxels, fascicles, 3).
+
+    Their fractions sum to `total`, and the diffusivity is set to match the tensor's mean
+    diffusivity.
+    """
     voxels, count = axes.shape[:2]
     shared: dict[str, Array] = {
         name: np.full(voxels, scalar.start, np.float32) for name, scalar in model.shared.items()
@@ -65,7 +69,11 @@ def spread(model: Model, tensors: Tensors, axes: Array, total: float) -> Candida
 
 
 def grown(clues: Clues) -> Candidate:
-    """The smaller candidate and an empty fascicle, so the larger one can never fit worse."""
+    """Start from the fit with one fascicle fewer, plus a new fascicle of fraction 0.
+
+    It points along the residuals' highest peak. From this start the larger model can never fit
+    worse.
+    """
     smaller = clues.smaller
     new = spread(clues.model, clues.tensors, clues.residual_peaks[0][:, None], 0.0)
     return replace(
@@ -77,13 +85,19 @@ def grown(clues: Clues) -> Candidate:
 
 
 def runner_up(clues: Clues) -> Candidate:
-    """The smaller candidate's axes and the residuals' second peak, with equal shares."""
+    """Start from the smaller fit's directions and the residuals' second peak, with equal
+    fractions.
+    """
     axes = np.hstack([clues.smaller.axes, clues.residual_peaks[1][:, None]])
     return spread(clues.model, clues.tensors, axes, 0.8)
 
 
 def tensor_frame(*weights: tuple[float, float, float], total: float) -> Start:
-    """Fascicles along fixed combinations of the tensor's eigenvectors."""
+    """Return a function that starts fascicles along fixed combinations of the tensor's
+    eigenvectors.
+
+    Each of `weights` gives one fascicle's combination, and `total` is the sum of their fractions.
+    """
     unit = np.array(weights, np.float32) / np.linalg.norm(weights, axis=1, keepdims=True).astype(
         np.float32
     )

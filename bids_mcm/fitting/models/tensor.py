@@ -19,7 +19,10 @@ _POLE = 1e-4
 
 @callback
 def tensor(values: Values, points: Points, out: Output) -> None:
-    """exp(-b·gᵀDg), with b in ms/µm² and D in µm²/ms (Commowick et al. 2016, equation 2)."""
+    """Compute a full tensor's signal exp(-b·gᵀDg) and its derivatives.
+
+    Here b is in ms/µm² and D in µm²/ms (Commowick et al. 2016, equation 2).
+    """
     amplitude, axial, radial, c, s = values[0], values[1], values[2], values[3], values[4]
     x, y, z = axis = vector_at(values + 5)
     k = 1.0 / maximum(1.0 + z, _POLE)
@@ -52,8 +55,8 @@ def tensor(values: Values, points: Points, out: Output) -> None:
 
 
 def frame(axes: Array) -> tuple[Array, Array]:
-    """Return the unit vectors u and v that are perpendicular to each axis, as `tensor` defines
-    them.
+    """Return the unit vectors u and v perpendicular to each axis, as the tensor model
+    defines them.
     """
     x, y, z = np.moveaxis(axes, -1, 0)
     k = 1 / np.maximum(1 + z, _POLE)

@@ -32,8 +32,9 @@ class Tensors:
 
 
 def tensor_design(points: Array) -> Array:
-    """Build the (volumes, 7) design matrix of the log-linear tensor fit. Its last column is for ln
-    S0.
+    """Build the design matrix (volumes, 7) of the log-linear tensor fit, from wave vectors √b·g.
+
+    Its last column is for ln S0.
     """
     return np.column_stack([-outer(points) * [1, 1, 1, 2, 2, 2], np.ones(len(points))])
 

@@ -12,9 +12,7 @@ ANY_WATER = Scalar(lower=0.02, upper=4.0, start=1.0)
 
 
 def with_water(model: Model, *names: str) -> Model:
-    """Add isotropic compartments to a model, with the diffusivities that `FIXED` gives
-    these names.
-    """
+    """Add named isotropic compartments, such as "free" water, with their `FIXED` diffusivities."""
     isotropic = {**model.isotropic, **{name: Term(ball, (name,)) for name in names}}
     return replace(
         model,

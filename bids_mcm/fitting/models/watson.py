@@ -22,9 +22,7 @@ _MOMENTS, _SERIES = 2 * ORDERS, 3 * ORDERS
 
 
 def watson_model(several_shells: bool, selection: str) -> Model:
-    """Build the model of Watson-dispersed sticks. On one shell, the intra-axonal
-    fraction is fixed.
-    """
+    """Build the model of Watson-dispersed sticks. One shell fixes its intra-axonal fraction."""
     model = Model(
         "Watson-dispersed sticks",
         watson,
@@ -38,7 +36,10 @@ def watson_model(several_shells: bool, selection: str) -> Model:
 
 @callback
 def watson(values: Values, points: Points, out: Output) -> None:
-    """ν·Σ (2l + 1)·wₗ(κ)·sₗ(bd)·Pₗ(g·μ) + (1 - ν)·exp(-bd·[1 - ⅔ν(1 - w₂P₂)]).
+    """Compute the signal of a NODDI-like fascicle and its derivatives (Zhang et al. 2012).
+
+    With the intra-axonal fraction ν, the signal is ν·Σ (2l + 1)·wₗ(κ)·sₗ(bd)·Pₗ(g·μ) +
+    (1 - ν)·exp(-bd·[1 - ⅔ν(1 - w₂P₂)]).
 
     wₗ and sₗ are the Legendre moments of the Watson density and of a stick's signal. The hindered
     space is the density's mean of zeppelins with D⊥ = d(1 - ν).
@@ -104,8 +105,8 @@ def _next_b(points: Points, above: float) -> float:
 
 @inline
 def _density(kappa: Lanes, by_index: Lanes, out: Rows) -> None:
-    """Compute the Watson density's Legendre moments wₗ, and their derivatives by the dispersion
-    index.
+    """Compute the Watson density's Legendre moments, and their derivatives by the
+    dispersion index.
     """
     moments(-kappa, out)
     total = out[0]
@@ -117,7 +118,11 @@ def _density(kappa: Lanes, by_index: Lanes, out: Rows) -> None:
 
 @helper
 def _fill_series(x: Lanes, density: Rows, series: Rows) -> None:
-    """Store each Legendre order's coefficient, and its derivatives by the dispersion and by x."""
+    """Compute the Legendre series of Watson-dispersed sticks at x = b·d.
+
+    Each order gets three rows of `series`: its coefficient, and that coefficient's derivatives by
+    the dispersion index and by x.
+    """
     stick = stack_rows(_MOMENTS)
     moments(x, stick)
     for k in range(ORDERS):
@@ -128,9 +133,11 @@ def _fill_series(x: Lanes, density: Rows, series: Rows) -> None:
 
 @inline
 def _sum_series(series: Rows, c: Lanes, shift: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """The sum at x + shift, and its slopes by the dispersion, x and c.
+    """Evaluate the Legendre series of dispersed sticks at `c`, the cosine of gradient and axis.
 
-    Bonnet's recursion gives Pₗ.
+    The series was made for some x = b·d, and is extrapolated linearly to x + `shift`. Return the
+    signal and its derivatives by the dispersion index, x and c. Bonnet's recursion gives the
+    polynomials.
     """
     value = series[0]
     by_dispersion = series[1]

@@ -1,4 +1,4 @@
-"""Gaussian diffusion that is symmetric about an axis: the cylinder of the ISMRM abstract."""
+"""The zeppelin: a diffusion tensor that is symmetric about its axis."""
 
 from bids_mcm.core.compiler import callback, inline
 from bids_mcm.core.lanes import Lanes
@@ -16,8 +16,10 @@ def zeppelin_at(
     radial: Lanes,
     frame: tuple[Vector, Vector, Vector],
 ) -> tuple[Lanes, Lanes]:
-    """Emit point i's signal and its slopes by the axis; return its slopes by the two
-    diffusivities.
+    """Compute an axially symmetric tensor's signal for measurement `i`.
+
+    The signal and its derivatives by the direction are written to `out`. The derivatives by the
+    axial and the radial diffusivity are returned. `frame` is the axis and its two tangents.
     """
     q, b = point(points, i)
     along = dot(q, frame[0])
@@ -33,7 +35,10 @@ def zeppelin_at(
 
 @callback
 def zeppelin(values: Values, points: Points, out: Output) -> None:
-    """exp(-b·D⊥ - b·(D∥ - D⊥)(g·μ)²), with b in ms/µm² and D in µm²/ms."""
+    """Compute the signal exp(-b·D⊥ - b·(D∥ - D⊥)(g·μ)²) of a zeppelin, and its derivatives.
+
+    Here b is in ms/µm² and D in µm²/ms.
+    """
     amplitude = values[0]
     axial = values[1]
     radial = values[2]

@@ -1,4 +1,4 @@
-"""The 32 models. Their compartments share one axis and one diffusivity along it."""
+"""The 32 models that --rank-models compares. Their compartments share an axis and a diffusivity."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -17,8 +17,8 @@ from bids_mcm.fitting.models.tensor import tensor
 from bids_mcm.fitting.models.zeppelin import zeppelin
 from bids_mcm.utils.arrays import Array
 
-# For each of a model's three places: its compartments, and the one that each is a generalisation
-# of.
+# The choices for a model's first, second and third compartment. Each comes with the name of the
+# simpler compartment that it generalises.
 PLACES: tuple[Mapping[str, tuple[Term, str]], ...] = (
     {
         "Ball": (Term(ball, ("axial",)), ""),
@@ -89,8 +89,9 @@ class Composite:
         return (each for each in (*simpler, Composite(own[:-1])) if each in MODELS)
 
     def embed(self, simpler: "Composite", solutions: Array) -> Array:
-        """Express the solutions of a nested, simpler model in this model's parameters, with the
-        same signal.
+        """Express the solutions of a nested, simpler model in this model's parameters.
+
+        The signal stays the same, so they can start this model's fit.
         """
         ours = self.mixture
         theirs = simpler.mixture
@@ -105,8 +106,8 @@ class Composite:
         return rows
 
     def random_starts(self, axis: Array, count: int, rng: np.random.Generator) -> Array:
-        """Draw `count` starting points, each a row of fractions, scalars and a unit vector near
-        `axis`.
+        """Draw `count` random starts, as rows of fractions, parameters and a direction
+        near `axis`.
         """
         axes = axis + rng.normal(0, 0.1, (count, 3))
         axes *= np.copysign(1, axes[:, 2:]) / np.linalg.norm(axes, axis=1, keepdims=True)

@@ -91,6 +91,7 @@ def _ranks(scores: Array) -> Array:
 
 
 def _warn_of_scheme(signal: RegionSignal, left_out: list[str]) -> None:
+    """Warn if the acquisition has too few shells or pulse timings to tell the models apart."""
     if left_out:
         log.warning(
             "Without pulse timings these %d models are left out: %s. Give BigDelta and "
@@ -115,8 +116,9 @@ def _warn_of_scheme(signal: RegionSignal, left_out: list[str]) -> None:
 
 
 def _curves(signal: RegionSignal, model: Composite, solution: Array) -> Curves:
-    """Tabulate the measured and the expected signal of a few shells against |cos| to the model's
-    axis.
+    """Tabulate the measured and predicted signal of a few shells, for the report's plot.
+
+    The abscissa is |cos| of the angle between the gradient and the fitted axis.
     """
     axis = solution[-3:]
     cosines = np.linspace(0, 1, 26)

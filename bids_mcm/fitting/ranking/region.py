@@ -1,4 +1,4 @@
-"""The paper's preparation: one signal from the coherent voxels of a region."""
+"""Average a region's parallel voxels into the one signal on which models are ranked."""
 
 import logging
 from dataclasses import dataclass
@@ -27,8 +27,7 @@ FEWEST_VOXELS, FEWEST_MEASUREMENTS = 5, 30
 
 @dataclass(frozen=True)
 class RegionSignal:
-    """A region's mean signal, as a share of its b0, and the standard deviation `sigma` of its
-    noise.
+    """A region's mean signal relative to its b0, and the standard deviation `sigma` of its noise.
 
     Each row of `points` is √b·g with b in ms/µm², followed by δ and Δ in ms if they are known.
     `shells` numbers the distinct pairs of b-value and timing.
@@ -98,6 +97,7 @@ def region_signal(
 
 
 def _region(voxels: Voxels, tensors: Maps) -> Array:
+    """Mark the voxels on which models are ranked: --roi, all of a tiny image, or the callosum."""
     if voxels.region is not None:
         return voxels.region
     if len(voxels) <= LARGEST_EXTRACT:
@@ -110,8 +110,9 @@ def _region(voxels: Voxels, tensors: Maps) -> Array:
 
 
 def _coherent(tensors: Maps, region: Array, settings: RankSettings) -> tuple[Array, Array]:
-    """Select the region's voxels with high FA that point along its mean axis, and return that axis
-    too.
+    """Select the region's voxels that have high FA and point along its mean fibre direction.
+
+    Return their mask (voxels,) and that direction.
     """
     rows = region & (tensors["fa"] > settings.rank_fa) & (tensors["scale"] > 0)
     if not rows.any():
@@ -141,7 +142,11 @@ def _coherent(tensors: Maps, region: Array, settings: RankSettings) -> tuple[Arr
 
 
 def _noise(measured: Array, is_b0: Array, echo_times: Array, points: Array, shell: Array) -> float:
-    """The standard deviation of the b0 volumes, about the mean of each echo time's."""
+    """Estimate the noise standard deviation of a region's mean signal, for ranking models.
+
+    It is the spread of the b0 volumes about the mean of each echo time. With too few b0 volumes, it
+    comes from the lowest shell's residuals about a polynomial in the gradient.
+    """
     groups = [measured[is_b0 & (echo_times == time)] for time in np.unique(echo_times[is_b0])]
     squares = sum(len(each) * each.var() for each in groups)
     freedom = int(is_b0.sum()) - len(groups)

@@ -1,4 +1,4 @@
-"""Fit every model to the whole signal and to random halves of it.
+"""Fit each ranked model to a region's mean signal, and to random halves of its measurements.
 
 The lanes hold starts and halves.
 """
@@ -25,15 +25,16 @@ _CHUNK = 64
 
 @dataclass(frozen=True)
 class Fitted:
-    """Row 0 is for the whole signal, and the others for its halves."""
+    """One model's solutions and objectives. Row 0 is for all measurements, the rest for halves."""
 
     solutions: Array
     lse: Array
 
 
 def draw_halves(count: int, rng: np.random.Generator) -> Array:
-    """Draw weights of 0 and 1 with shape (1 + HALVES, count): all measurements, then
-    random halves.
+    """Draw random halves of `count` measurements, as 0/1 weights of shape (1 + HALVES, count).
+
+    The first row holds all measurements.
     """
     halves = rng.permuted(np.tile(np.arange(count) < count // 2, (HALVES, 1)), axis=1)
     return np.vstack([np.ones(count), halves]).astype(np.float32)
@@ -47,8 +48,7 @@ def fit_models(
     rng: np.random.Generator,
     runner: Runner,
 ) -> dict[Composite, Fitted]:
-    """Fit each model to the region's signal, once for each row of `weights` (subsets,
-    measurements).
+    """Fit each model to the region's signal, once for each subset of measurements in `weights`.
 
     The objective is LSE = Σ (y - √(S² + σ²))² / 2σ² (Ferizi et al. 2013, equation 1). Each model is
     started from random points and from the models nested in it, which must come before it.
@@ -93,6 +93,13 @@ def _solve(
     weights: Array | None,
     search_options: tuple[int, float],
 ) -> tuple[Array, Array]:
+    """Fit one model to the region's mean signal from each row of `starts`.
+
+    `weights` optionally selects each start's measurements, and `search_options` are the number of
+    steps and the tolerance. Return the solutions and their offset-Gaussian least-squares
+    objectives.
+    """
+
     def work(rows: slice) -> Maps:
         count = rows.stop - rows.start
         measured = np.tile(signal.measured, (count, 1))

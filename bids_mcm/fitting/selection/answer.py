@@ -1,4 +1,4 @@
-"""The final model of each voxel: a `Candidate` whose amplitudes are fractions, in L slots."""
+"""Build each voxel's final model from its fits with 0, 1, ... fascicles."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -10,7 +10,10 @@ from bids_mcm.utils.arrays import Array
 
 
 def as_fractions(candidate: Candidate) -> Candidate:
-    """Divide the amplitudes by their sum. A voxel with no signal at all counts as isotropic."""
+    """Convert a fit's compartment amplitudes to fractions that sum to 1.
+
+    A voxel with no signal at all counts as isotropic.
+    """
     s0 = candidate.s0[:, None]
     isotropic = candidate.isotropic / np.maximum(s0, 1e-20)
     isotropic[s0[:, 0] <= 1e-20, 0] = 1
@@ -20,7 +23,9 @@ def as_fractions(candidate: Candidate) -> Candidate:
 
 
 def weighted_sum(weights: Array, values: Iterable[Array]) -> Array:
-    """Σ weights[:, l] · values[l], voxel by voxel."""
+    """Sum several arrays (voxels, ...), giving the k-th the weight `weights[:, k]` in
+    each voxel.
+    """
     terms = (
         weights[:, k].reshape(-1, *[1] * (value.ndim - 1)) * value for k, value in enumerate(values)
     )
@@ -28,7 +33,11 @@ def weighted_sum(weights: Array, values: Iterable[Array]) -> Array:
 
 
 def average_shared(members: Sequence[Candidate], weights: Array) -> dict[str, Array]:
-    """Average over the candidates each parameter that a voxel's fascicles share."""
+    """Average the voxel-wide parameters, such as diffusivity, over the fits with 0, 1, ...
+    fascicles.
+
+    `weights` has shape (voxels, fits).
+    """
     return {
         name: weighted_sum(weights, (m.shared[name] for m in members)) for name in members[0].shared
     }
@@ -42,7 +51,11 @@ def padded(values: Array, slots: int) -> Array:
 
 
 def blend(members: Sequence[Candidate], weights: Array) -> Candidate:
-    """Mix candidates slot by slot. With one-hot weights this picks one for each voxel."""
+    """Average the fits with 0, 1, ... fascicles, using `weights` of shape (voxels, fits).
+
+    Fascicles are combined by their position, without matching. With one-hot weights this picks one
+    fit for each voxel.
+    """
     slots = members[-1].count
     return Candidate(
         weighted_sum(weights, (m.isotropic for m in members)),
@@ -57,12 +70,16 @@ def blend(members: Sequence[Candidate], weights: Array) -> Candidate:
 
 
 def choose(members: Sequence[Candidate], chosen: Array) -> Candidate:
-    """Take from each voxel the candidate with `chosen` (voxels,) fascicles."""
+    """Pick in each voxel the fit with `chosen` (voxels,) fascicles, from those with 0, 1, ..."""
     return blend(members, np.eye(len(members), dtype=np.float32)[chosen])
 
 
 def tidy(answer: Candidate, slots: int) -> Candidate:
-    """Sort fascicles by falling fraction, zero the unused slots and make the fractions sum to 1."""
+    """Put a voxel's final model in the standard form of the maps.
+
+    Fractions sum to 1, fascicles are sorted by decreasing fraction, directions have z ≥ 0, and the
+    arrays are padded with zeros to `slots` fascicles.
+    """
     answer = as_fractions(answer)
     order = (
         np.arange(len(answer.amplitudes))[:, None],

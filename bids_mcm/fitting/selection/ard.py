@@ -1,6 +1,4 @@
-"""Automatic relevance determination: sample the largest candidate, and drop the fascicles that
-fade.
-"""
+"""Automatic relevance determination (ARD): sample by MCMC, and drop the fascicles that fade."""
 
 import functools
 from dataclasses import dataclass
@@ -34,8 +32,9 @@ class Posterior:
     axes: Array
 
     def members(self) -> tuple[Candidate, ...]:
-        """The posterior mean with its 0, 1, ... largest fascicles; the ball takes the others'
-        share.
+        """Return the posterior mean as models with only its 0, 1, ... largest fascicles.
+
+        The ball takes the fraction of those that are left out.
         """
         s0 = _mean(self.s0)
         amplitudes = _mean(self.s0)[:, None] * _mean(self.fractions)
@@ -50,11 +49,14 @@ class Posterior:
 
     @property
     def mean_fractions(self) -> Array:
+        """The posterior mean of each fascicle's fraction, with shape (voxels, fascicles)."""
         return _mean(self.fractions)
 
     @property
     def weights(self) -> Array:
-        """The share of samples with each number of fascicles."""
+        """The posterior probability of 0, 1, ... fascicles, as the share of samples with that
+        number.
+        """
         counts = (self.fractions > ARD_LEAST_FRACTION).sum(axis=2, keepdims=True)
         return _mean((counts == np.arange(self.fractions.shape[2] + 1)).astype(np.float32))
 
@@ -62,8 +64,9 @@ class Posterior:
 def sample(
     model: Model, observed: Observations, start: Candidate, settings: FitSettings, seed: int
 ) -> Posterior:
-    """Sample the posterior of ball-and-stick by MCMC, with ARD priors on further fractions (Behrens
-    et al. 2007).
+    """Sample the posterior of ball-and-stick by MCMC, with ARD priors (Behrens et al. 2007).
+
+    The priors of automatic relevance determination shrink every fraction but the first towards 0.
     """
     states = draw_states(model, observed, start, settings, seed)
     fascicles = states[..., chain.FASCICLES :].reshape(*states.shape[:2], -1, 4)
@@ -77,7 +80,11 @@ def sample(
 def draw_states(
     model: Model, observed: Observations, start: Candidate, settings: FitSettings, seed: int
 ) -> Array:
-    """Run one Markov chain per voxel, and return its states with shape (voxels, samples, width)."""
+    """Run one Markov chain per voxel, and return its states with shape (voxels, samples, width).
+
+    A state holds S0, the diffusivity, and each fascicle's fraction and direction. The chains begin
+    at the fit `start`.
+    """
     shares = as_fractions(start).amplitudes
     measured = floats(observed.measured)
     bounds = model.shared["diffusivity"]
@@ -113,8 +120,10 @@ def draw_states(
 
 @functools.lru_cache(1)
 def _draws(seed: int, sweeps: int, fascicles: int, volumes: int) -> tuple[Array, Array]:
-    """The table that all chains read from, and the multipliers that hash a signal to its place in
-    it.
+    """Generate the table of random numbers that the Markov chains of all voxels read from.
+
+    Also return a multiplier for each volume. These hash a voxel's signal to the row at which its
+    chain starts reading, so that results do not depend on the order of the voxels.
     """
     rng = np.random.default_rng(seed)
     shape = (_STREAMS + sweeps, 2 + 2 * fascicles)
@@ -125,8 +134,10 @@ def _draws(seed: int, sweeps: int, fascicles: int, volumes: int) -> tuple[Array,
 
 
 def relabel(fractions: Array, axes: Array) -> tuple[Array, Array]:
-    """Match each sample's fascicles to the mean ones by optimal assignment, and sort them by mean
-    fraction.
+    """Undo label switching in MCMC samples, so that a fascicle has the same index in all of them.
+
+    Each sample is matched to the mean fascicles by optimal assignment, and these are sorted by mean
+    fraction. `fractions` has shape (voxels, samples, fascicles), and `axes` a further axis of 3.
     """
     samples, count = fractions.shape[1:]
     for _ in range(RELABELLINGS):
@@ -147,6 +158,7 @@ def _mean(values: Array) -> Array:
 
 
 def _mean_axes(fractions: Array, axes: Array) -> Array:
+    """Average each fascicle's direction over the samples, as the axis of its mean dyadic tensor."""
     return eigen(_mean(fractions[..., None] * outer(axes)) / _mean(fractions)[..., None])[1][
         :, :, 0
     ]

@@ -1,4 +1,4 @@
-"""The papers' model averaging: L! averaged compartments, merged by modularity clustering."""
+"""The model averaging of Stamm et al. 2014: L! averaged compartments, merged by clustering."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,10 +17,11 @@ UNORIENTED = 0.95
 
 
 def averaged_compartments(members: Sequence[Candidate], weights: Array) -> Candidate:
-    """Equations 6 and 7 of Stamm et al. 2014, for candidates whose amplitudes are fractions.
+    """Average the fits with 0 to L fascicles into one model with L! compartments.
 
-    A compartment with no orientation hands its occupancy to the other compartments, or, if none is
-    left, to the isotropic part.
+    This is equations 6 and 7 of Stamm et al. 2014. `members` are the fits, with fractions as
+    amplitudes, and `weights` (voxels, L + 1) their Akaike weights. An averaged compartment without
+    a clear orientation gives its fraction to the others, or to the isotropic part if none is left.
     """
     total = factorial(members[-1].count)
     fascicled = members[1:]
@@ -43,9 +44,10 @@ def averaged_compartments(members: Sequence[Candidate], weights: Array) -> Candi
 
 
 def merge(compartments: Candidate, slots: int, isotropic_weight: Array) -> Candidate:
-    """Group like compartments into fascicles.
+    """Merge the compartments of an averaged model into at most `slots` fascicles, by direction.
 
-    There are none where the isotropic candidate has most weight.
+    A voxel gets no fascicle if the Akaike weight of the purely isotropic model, `isotropic_weight`,
+    exceeds 0.5.
     """
     occupancy = compartments.amplitudes * (isotropic_weight <= 0.5)[:, None]
     labels = cluster(compartments.axes, occupancy, slots)

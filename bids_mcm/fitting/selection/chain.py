@@ -41,9 +41,7 @@ _ROOM = 32
 
 
 class Schedule(NamedTuple):
-    """The Markov chain's sweeps of burn-in, its sweeps between samples, and its bounds on
-    diffusivity.
-    """
+    """The Markov chain's length of burn-in, its sampling interval and its bounds on diffusivity."""
 
     burn_in: int
     every: int
@@ -52,7 +50,7 @@ class Schedule(NamedTuple):
 
 
 def scratch_rows(points: int, fascicles: int) -> int:
-    """Return how many rows of scratch memory `run_chains` needs."""
+    """Return how many rows of working memory the MCMC sampler needs for `points` measurements."""
     return points * (6 + 2 * (fascicles + 2)) + 2
 
 
@@ -72,8 +70,9 @@ def _energy(measured: Rows, s0: Lanes, mixed: Rows, count: int) -> Lanes:
 
 @inline
 def _relevance_energy(fraction: Lanes) -> Lanes:
-    """-ln P(f) - ln f: the second term is for stepping in ln f, which lets a fascicle fade and
-    return.
+    """Return the negative log of the ARD prior, which shrinks a fascicle's fraction f towards 0.
+
+    It is -ln P(f) - ln f. The second term is the Jacobian for taking steps in ln f.
     """
     ratio = where(fraction < 0.01, 1.0 + 0.5 * fraction, -log(1.0 - fraction) / fraction)
     return log((1.0 - fraction) * ratio)
@@ -81,19 +80,24 @@ def _relevance_energy(fraction: Lanes) -> Lanes:
 
 @inline
 def _stick(points: Points, i: int, diffusivity: Lanes, axis: Vector) -> Lanes:
+    """Return the signal exp(-b·d·(g·μ)²) of a stick along `axis`, for measurement `i`."""
     along = dot(point(points, i)[0], axis)
     return exp(-diffusivity * along * along)
 
 
 @inline
 def _take(accepted: Mask, trial: Rows, current: Rows, count: int) -> None:
+    """Copy the first `count` rows of an MCMC proposal to the current state, in accepting voxels."""
     for i in range(count):
         current[i] = where(accepted, trial[i], current[i])
 
 
 @helper
 def _signals(points: Points, x: Rows, diffusivity: Lanes, fascicles: int, out: Rows) -> None:
-    """Fill `out` with the signal of the whole mixture, then of the ball, then of each stick."""
+    """Compute the ball-and-stick signals of the MCMC state `x`, for S0 = 1.
+
+    `out` receives the signal of the whole mixture, then of the ball, then of each stick.
+    """
     count = len(points.table)
     for i in range(count):
         out[i] = out[count + i] = exp(-diffusivity * point(points, i)[1])
@@ -119,9 +123,12 @@ def _sweep(
     steps: Rows,
     taken: Rows,
 ) -> None:
-    """Make one Metropolis move for each parameter of the state `x`.
+    """Make one Metropolis-Hastings move for each parameter of the ball-and-stick state `x`.
 
-    `draws` has three rows for each move: two normal deviates, and -ln of a uniform one.
+    The moves are of S0, the diffusivity, and each fascicle's fraction and direction. `now` holds
+    the state's signals, `steps` the size of each move, and `taken` counts its acceptances. `draws`
+    has three rows for each move: two normal deviates, and -ln of a uniform one. Each SIMD lane runs
+    one voxel's chain.
     """
     count = len(points.table)
     trial = now + (fascicles + 2) * count
@@ -190,11 +197,11 @@ def run_chains(
     samples: Floats3,
     scratch: Floats1,
 ) -> None:
-    """Fill `samples` with states.
+    """Run a Markov chain of ball-and-stick in each voxel, and fill `samples` with its states.
 
-    Each voxel reads `random` from its own offset, a row for each sweep.
-
-    The rows of `signal` are as `_energy` reads them.
+    A row of `signal` holds a voxel's measurements, their weights, the sum of the weights, and a sum
+    of squares to add to the residuals'. Each voxel reads one row of `random` per sweep, from its
+    own offset. Step sizes adapt during burn-in.
     """
     count = len(table)
     width = starts.shape[1]

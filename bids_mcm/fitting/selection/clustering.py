@@ -21,10 +21,9 @@ _SUBSETS = 2**LARGEST_EXHAUSTIVE
 
 
 def cluster(axes: Array, occupancy: Array, most: int) -> Array:
-    """Cluster each voxel's axes (voxels, n, 3) into at most `most` groups, and return labels
-    (voxels, n).
+    """Cluster each voxel's directions (voxels, n, 3) into at most `most` groups, by modularity.
 
-    Axes whose `occupancy` is zero take no part.
+    Return the labels (voxels, n). Directions whose fraction (`occupancy`) is zero take no part.
     """
     labels = np.zeros(occupancy.shape, np.int64)
     if occupancy.shape[1] <= LARGEST_EXHAUSTIVE:
@@ -43,7 +42,7 @@ def sum_by_label(values: Array, labels: Array, count: int) -> Array:
 
 @functools.cache
 def _partitions(items: int, most: int) -> Array:
-    """Every way to deal the items into at most `most` sets, as bit masks."""
+    """List every partition of the items into at most `most` sets, with each set as a bit mask."""
     found: list[list[int]] = [[]]
     for bit in (1 << item for item in range(items)):
         joined = [
@@ -79,7 +78,11 @@ def _modularity_matrix(axes: Floats3, occupancy: Floats2, voxel: int, out: Float
 
 @kernel
 def _search_all(axes: Floats3, occupancy: Floats2, partitions: Ints2, labels: Ints2) -> None:
-    """Label each voxel's axes by the partition with the highest modularity, trying every one."""
+    """Cluster each voxel's directions by trying every partition, and write the best to `labels`.
+
+    The best has the highest modularity, less a penalty for each cluster. Each SIMD lane holds one
+    voxel.
+    """
     items = axes.shape[1]
     own = stack_array((items + 1, items), np.float32)
     matrix = stack_rows(_PAIRS)
@@ -116,7 +119,11 @@ def _search_all(axes: Floats3, occupancy: Floats2, partitions: Ints2, labels: In
 
 @kernel
 def _agglomerate(axes: Floats3, occupancy: Floats2, most: int, labels: Ints2) -> None:
-    """Join the pair of clusters that gains most, while that pays or there are too many."""
+    """Cluster each voxel's directions greedily by modularity, and write the result to `labels`.
+
+    The best pair of clusters is joined for as long as that raises the penalised modularity, or
+    there are more than `most`.
+    """
     items = axes.shape[1]
     matrix = stack_array((items + 1, items), np.float32)
     owner = stack_array((items,), np.int64)
@@ -148,6 +155,7 @@ def _agglomerate(axes: Floats3, occupancy: Floats2, most: int, labels: Ints2) ->
 
 @kernel
 def _sum_by_label(values: Floats3, labels: Ints2, out: Floats3) -> None:
+    """Add each item's values to the row of `out` that its label names, in every voxel."""
     for voxel in range(len(values)):
         for i in range(values.shape[1]):
             for k in range(values.shape[2]):

@@ -1,5 +1,7 @@
-"""How the default counts fascicles: in the angular part of the signal, with the scan's own
-response.
+"""The default method of counting fascicles.
+
+It fits the scan's own single-fascicle response to the anisotropic ("angular") part of the signal,
+which is expressed as coordinates in a spherical-harmonic basis.
 
 Most of the model's error lies in the harmonics of order 2, and most evidence for a further fascicle
 in the higher ones. So each coordinate's variance is max(σ², floor²) + εₗ·A, where A is the voxel's
@@ -35,7 +37,9 @@ ROUGH = SearchOptions(starts=1, max_steps=2, tolerance=0.5)
 
 @dataclass(frozen=True)
 class AngularSignal:
-    """Voxels ready to be counted.
+    """The anisotropic part of some voxels' signal, in the basis in which fascicles are counted.
+
+    `level` (voxels,) is the total fascicle fraction that the direction-averaged signal suggests.
 
     `observed.variance` is the variance of a coordinate whose weight is 1.
     """
@@ -51,7 +55,12 @@ class AngularSignal:
 
 
 def angular_signal(batch: Batch, response: Response, tolerance: float) -> AngularSignal:
-    """Summarise a batch, and weigh its coordinates for a misfit tolerance ε."""
+    """Project a batch of voxels on spherical harmonics, ready for counting their fascicles.
+
+    Each coefficient is weighted by its variance: that of the noise, plus a share of the voxel's
+    anisotropy that allows for the model's own error. That share grows with `tolerance`, and is
+    largest for order 2.
+    """
     assert batch.noise_variance is not None
     basis = angular_basis(batch.observed.points, 1000 * response.diffusivity)
     coordinates, level, leftover = basis.summarise(batch.observed)
@@ -93,12 +102,11 @@ def angular_signal(batch: Batch, response: Response, tolerance: float) -> Angula
 
 
 def fit_angular(signal: AngularSignal, largest: int) -> Candidates:
-    """Each candidate starts from the one before it, and the axis that best matches what that one
-    leaves.
+    """Fit 0 to `largest` fascicles to the anisotropic part of each voxel's signal.
 
-    Where the smaller candidates leave so little that it cannot win, a rough fit serves. Elsewhere
-    it is fitted closely. The second fascicle gets a second start, along the best axis that lies
-    apart from its first start.
+    Each fit starts from the one before it, plus the direction that best matches that one's
+    residuals. The second fascicle gets a second start in another direction. Where the residuals are
+    too small for a further fascicle to be selected, a rough fit saves time.
     """
     observed = signal.observed
     voxels = len(signal.level)
@@ -151,7 +159,11 @@ def fit_angular(signal: AngularSignal, largest: int) -> Candidates:
 
 
 def refit_angular(signal: AngularSignal, previous: Candidates) -> Candidates:
-    """Fit slightly different data, starting where the previous fits ended."""
+    """Refit 0, 1, ... fascicles to a slightly changed anisotropic signal, such as a bootstrap
+    replicate.
+
+    Each fit starts from its `previous` solution.
+    """
     fits = refit_candidates(
         ANGULAR_MODEL, signal.observed, replace(previous, members=previous.members[1:]), WARM
     )
@@ -162,12 +174,17 @@ def refit_angular(signal: AngularSignal, previous: Candidates) -> Candidates:
 
 
 def angular_prediction(observed: Observations, member: Candidate) -> Array:
-    """Predict the observations from a candidate of the angular model."""
+    """Predict the spherical-harmonic coefficients of the signal from the fitted fascicles
+    `member`.
+    """
     return ANGULAR_MODEL.mixture(member.count).predict(observed.points, ANGULAR_MODEL.pack(member))
 
 
 def angular_scores(signal: AngularSignal, fits: Candidates, least_fraction: float) -> Array:
-    """Score the candidates by AIC, with shape (voxels, candidates). Lower is better.
+    """Score the fits with 0, 1, ... fascicles by a modified AIC. Lower is better.
+
+    The result has shape (voxels, fits). Implausible total fractions are penalised, and gains are
+    discounted in voxels that no fit explains.
 
     A candidate gets no credit for a fascicle that is too small, or too close to another. Where a
     crossing would win, one fanning bundle may replace the candidate with one fascicle.
@@ -218,8 +235,11 @@ def third_rebate(signal: AngularSignal) -> Array:
 def _misfit_of_fan(
     signal: AngularSignal, fits: Candidates, rows: Array, discount: Array, full: Array
 ) -> Array:
-    """Return the misfit of one bundle along the single fascicle that fans in the plane of the
-    two-fascicle fit.
+    """Score a single fanning bundle as the alternative to a crossing, in the voxels `rows`.
+
+    The fan is centred on the one-fascicle fit and spreads in the plane of the two-fascicle fit.
+    Return the χ² of its best shape, with the same `discount` of gains and the same penalty on the
+    total fraction that crossings get.
     """
     observed = signal.observed
     assert observed.weights is not None and observed.variance is not None
@@ -242,8 +262,9 @@ def _misfit_of_fan(
 
 
 def overdispersion(signal: AngularSignal, fits: Candidates) -> Array:
-    """What the gain of further fascicles is divided by where even the best candidate leaves more
-    than noise does.
+    """Return each voxel's factor by which the evidence for further fascicles is divided.
+
+    It exceeds 1 where even the best fit leaves larger residuals than noise would.
 
     It is the square of χ² over its mean plus one standard deviation, and at least 1. Motion and
     pulsation spoil neighbours alike, so pooling does not average them away, and they would be read
@@ -259,15 +280,21 @@ def overdispersion(signal: AngularSignal, fits: Candidates) -> Array:
 
 
 def full_voxel(signal: AngularSignal, fits: Candidates) -> Array:
-    """Return the total fascicle fraction above which each voxel counts as overfull."""
+    """Return the total fascicle fraction above which each voxel's fit is penalised as implausible.
+
+    It is the largest of a constant, the scan's typical single fascicle, and the voxel's
+    one-fascicle fit.
+    """
     return np.asarray(
         np.maximum(fits.members[1].s0, max(TUNED.full_voxel, signal.response.fraction))
     )
 
 
 def level_cost(signal: AngularSignal, total: Array, full: Array) -> Array:
-    """Penalise a total fraction that exceeds a `full` voxel's, or differs from what the mean signal
-    suggests.
+    """Return the penalty, in units of AIC, for an implausible `total` fraction of fascicles.
+
+    One term grows once the total exceeds `full`. The other grows as it departs from the fraction
+    that the direction-averaged signal suggests.
     """
     cost = np.square(np.maximum(total - full, 0) / TUNED.full_voxel_spread)
     if prior := signal.response.level:
@@ -287,10 +314,14 @@ def _has_close_pair(response: Response, member: Candidate) -> Array:
 
 
 def _energy(observed: Observations) -> Array:
+    """Return each voxel's weighted sum of squares, which is the cost of fitting no fascicle."""
     return row_sums(np.square(observed.measured) * observed.weights)
 
 
 def _with_axis(smaller: Candidate, axis: Array, amplitudes: Array) -> Candidate:
+    """Add a fascicle along `axis` (voxels, 3) to a fit, and give all fascicles these
+    `amplitudes`.
+    """
     return replace(
         smaller, amplitudes=amplitudes, axes=np.hstack([smaller.axes.T, axis.T[:, None]]).T
     )

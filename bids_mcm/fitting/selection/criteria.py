@@ -12,7 +12,7 @@ LEFT_OUT = 1e30
 
 
 def penalty(criterion: str, parameters: Array, volumes: Array | int) -> Array:
-    """What AIC, AICc or BIC adds to -2 log L for K parameters and N volumes."""
+    """Return the term that AIC, AICc or BIC adds to -2 log L for these numbers of parameters."""
     if criterion == "bic":
         return np.asarray(parameters * np.log(volumes))
     if criterion == "aicc":
@@ -23,7 +23,7 @@ def penalty(criterion: str, parameters: Array, volumes: Array | int) -> Array:
 
 
 def profile_deviance(sse: Array, volumes: Array | int) -> Array:
-    """N·ln(SSE/N): -2 log L with σ estimated in the voxel.
+    """Return N·ln(SSE/N), which is -2 log L for Gaussian noise of unknown σ, up to a constant.
 
     The floor is float32's rounding of a signal near 1, so noise-free data choose the smallest
     model.
@@ -42,12 +42,15 @@ def akaike_weights(scores: Array) -> Array:
 
 
 def confidence_set_size(weights: Array) -> Array:
-    """How many candidates, best first, it takes to reach 95% of the weight."""
+    """Count how many models, best first, are needed to reach 95% of the Akaike `weights`."""
     best_first = np.moveaxis(np.sort(weights, axis=-1), -1, 0)[::-1]
     return np.asarray(1 + sum(reached < CONFIDENCE_LEVEL for reached in accumulate(best_first)))
 
 
 def log_evidence_ratio(scores: Array) -> Array:
-    """log10 of the best weight over the second, from the scores so that it cannot overflow."""
+    """Return log10 of the best model's Akaike weight over the second best's.
+
+    It is computed from the information criteria `scores` (..., models), so that it cannot overflow.
+    """
     ordered = np.sort(scores, axis=-1)
     return np.asarray((ordered[..., 1] - ordered[..., 0]) / (2 * np.log(10)))

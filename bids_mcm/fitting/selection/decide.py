@@ -1,4 +1,4 @@
-"""Fit a batch of voxels by a plan, score its candidates and turn them into maps."""
+"""Fit a batch of voxels, select the number of fascicles in each, and build the output maps."""
 
 import numpy as np
 
@@ -17,8 +17,10 @@ from bids_mcm.utils.compute.runner import Maps
 
 
 def combine(plan: Plan, judged: CandidateScores) -> Candidate:
-    """Average or choose among each voxel's candidates, and return one model with fractions as
-    amplitudes.
+    """Reduce each voxel's fits with 0, 1, ... fascicles to its final model.
+
+    The selections "auto" and "average" average the fits by their Akaike weights, and the others
+    pick one. The result has fractions as amplitudes.
     """
     members = [plan.model.for_averaging(as_fractions(member)) for member in judged.fits.members]
     weights = judged.weights

@@ -1,6 +1,4 @@
-"""What a scan could have seen: the smallest further fascicle that the default would find four times
-in five.
-"""
+"""The detection limit: the smallest further fascicle that would be found with 80% power."""
 
 from dataclasses import replace
 
@@ -29,8 +27,11 @@ ABSORBING = SearchOptions(starts=1, max_steps=2, tolerance=0.3, near=True)
 
 
 def detection_limit(signal: AngularSignal, batch: Batch, fits: Candidates, chosen: Array) -> Array:
-    """Estimate the smallest fraction of a further, perpendicular fascicle that each voxel would
-    reveal with 80% power. It is 1 if none could be found.
+    """Estimate the smallest further fascicle that each voxel would reveal with 80% power.
+
+    The result (voxels,) is the fraction of a fascicle at right angles to those found, or 1 if none
+    could be detected. `fits` hold 0, 1, ... fascicles, and `chosen` is each voxel's selected
+    number.
 
     A trial fascicle is added to the chosen candidate's noise-free signal, and that candidate is
     fitted again. What it cannot absorb is the score λ that a further fascicle would gain, which
@@ -75,7 +76,10 @@ def detection_limit(signal: AngularSignal, batch: Batch, fits: Candidates, chose
 
 
 def _contrast(signal: AngularSignal, observed: Observations) -> Array:
-    """The share of a fascicle's anisotropy that the noise floor leaves: about S/√(S² + σ²)."""
+    """Return the share of a fascicle's anisotropy that the noise floor leaves, about S/√(S² + σ²).
+
+    The detection limit is divided by it.
+    """
     if observed.noise == Noise.GAUSSIAN or observed.variance is None:
         return np.ones(1, np.float32)
     counting = np.square(signal.basis.vectors[:, signal.basis.orders == 2]).mean(axis=1)
@@ -87,9 +91,7 @@ def _contrast(signal: AngularSignal, observed: Observations) -> Array:
 
 
 def at_right_angles(axes: Array) -> Array:
-    """A unit vector at right angles to the first two of each voxel's (voxels,
-    fascicles, 3) axes.
-    """
+    """Return a unit vector perpendicular to the first two of each voxel's axes (voxels, n, 3)."""
     count = axes.shape[1]
     if count == 0:
         return np.tile(np.float32(3**-0.5), (len(axes), 3))

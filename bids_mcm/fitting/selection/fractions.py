@@ -1,6 +1,4 @@
-"""Once the default has counted and oriented the fascicles, ball-and-stick is fitted along those
-axes.
-"""
+"""Estimate the fractions by fitting ball-and-stick along fascicles that are already oriented."""
 
 from dataclasses import replace
 
@@ -22,11 +20,12 @@ LEAST_SHARE = 0.3
 def with_fractions(
     model: Model, observed: Observations, angular: Candidates, chosen: Array, d: float
 ) -> Candidates:
-    """The angular candidates as members of `model`, for sticks of about the diffusivity d in
-    µm²/ms.
+    """Estimate ball-and-stick fractions along the directions found when counting fascicles.
 
-    Only the chosen one is fitted to the volumes. The others take its water, and scale their
-    fractions as it does, as far as its ball leaves room.
+    `angular` holds the fits of 0, 1, ... fascicles to the anisotropic signal alone. Only the one
+    with the `chosen` (voxels,) number is refitted to the full signal, starting from the diffusivity
+    `d` in µm²/ms. The others copy its isotropic compartments, and their fractions are rescaled by
+    the same factor as far as the ball's fraction allows.
     """
     axes = [true_axes(member.axes, observed.warps) for member in angular.members]
     isotropic = np.empty((len(chosen), len(model.isotropic)), np.float32, order="F")
@@ -61,6 +60,10 @@ def with_fractions(
 def _fit_along(
     model: Model, observed: Observations, amplitudes: Array, axes: Array, d: float
 ) -> Candidate:
+    """Fit the fractions and diffusivity of ball-and-stick with the directions held at `axes`.
+
+    The fit starts from these `amplitudes` and from the diffusivity `d` in µm²/ms.
+    """
     voxels, count = amplitudes.shape
     isotropic = np.zeros((voxels, len(model.isotropic)), np.float32)
     isotropic[:, 0] = np.maximum(1 - sum(amplitudes.T), 0.1)
@@ -82,9 +85,10 @@ def _fit_along(
 
 
 def apparent_diffusivity(observed: Observations) -> Array:
-    """-ln(S)/b in µm²/ms, from the mean signal of the lower half of the weighted volumes.
+    """Estimate each voxel's apparent diffusivity -ln(S)/b in µm²/ms, with S0 taken as 1.
 
-    S0 is taken as 1.
+    S is the mean signal of the weighted volumes with the lower b-values.
+
     """
     b = np.square(observed.points).sum(axis=1)
     weighted = b > 0.1 * b.max()

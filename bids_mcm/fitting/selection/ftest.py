@@ -9,10 +9,12 @@ LEAST_VARIANCE = 1e-11
 
 
 def nested_tests(sse: Array, freedom: Array, volumes: Array, level: float) -> tuple[Array, Array]:
-    """Each candidate's p-value against the one kept so far, which it replaces if p < level; and the
-    last one kept.
+    """Choose each voxel's number of fascicles by successive F-tests.
 
-    Going on past a test that fails finds crossings that no smaller candidate explains.
+    `sse` (voxels, models) are the residual sums of squares with 0, 1, ... fascicles, and `freedom`
+    their numbers of parameters. Each model is tested against the one kept so far, and replaces it
+    if p < `level`. Testing goes on after a failure, which finds crossings that no smaller model
+    explains. Return the p-values and the chosen numbers.
     """
     from scipy import special
 
@@ -29,5 +31,7 @@ def nested_tests(sse: Array, freedom: Array, volumes: Array, level: float) -> tu
 
 
 def margin(p: Array, level: float) -> Array:
-    """How far, in log10, the closest test was from going the other way."""
+    """Return how close each voxel's F-tests came to another decision, as the least
+    |log10(p/level)|.
+    """
     return np.asarray(np.abs(np.log10(np.maximum(p[:, 1:], 1e-300) / level)).min(axis=1))

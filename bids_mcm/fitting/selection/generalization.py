@@ -16,8 +16,10 @@ REPLICATES = 50
 
 
 def point632_plus(apparent: Array, left_out: Array, uninformed: Array) -> Array:
-    """Equations 31 and 32: from the errors on the fitted data, on data left out, and on shuffled
-    data.
+    """Compute the .632+ estimate of prediction error (Efron and Tibshirani 1997, eq. 31 and 32).
+
+    It combines the errors on the fitted data (`apparent`), on left-out data, and on shuffled data
+    (`uninformed`).
     """
     capped = np.minimum(left_out, uninformed)
     overfitting = np.where(
@@ -28,7 +30,7 @@ def point632_plus(apparent: Array, left_out: Array, uninformed: Array) -> Array:
 
 
 def draw_counts(shells: Array, seed: int) -> Array:
-    """How often each replicate holds each volume.
+    """Draw how often each bootstrap replicate holds each volume, as (replicates, volumes).
 
     Each shell is resampled on its own, and b0 volumes all stay.
     """
@@ -43,7 +45,10 @@ def draw_counts(shells: Array, seed: int) -> Array:
 def prediction_errors(
     model: Model, observed: Observations, fits: Candidates, shells: Array, seed: int
 ) -> Array:
-    """Each candidate's mean squared error on new weighted volumes."""
+    """Estimate the prediction error of the fits with 0, 1, ... fascicles by the .632+ bootstrap.
+
+    The result (voxels, fits) is the mean squared error expected on new diffusion-weighted volumes.
+    """
     counts = draw_counts(shells, seed)
     absent = (counts == 0).sum(axis=0)
     scored = absent > 0

@@ -1,4 +1,4 @@
-"""Each selection method's judgement of the candidates."""
+"""Score the fits with 0, 1, ... fascicles (the candidates) by each method of --selection."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -35,7 +35,7 @@ RELAXATION = 3
 
 @dataclass(frozen=True)
 class CandidateScores:
-    """The fitted candidates of a batch, with their scores, their weights and each voxel's choice.
+    """A batch's fits with 0, 1, ... fascicles, their scores and weights, and each voxel's choice.
 
     `scores` (voxels, candidates) are the selection method's own, and lower is better. `evidence`
     (voxels,) is the margin of the choice in log10.
@@ -52,12 +52,16 @@ class CandidateScores:
 
     @property
     def starts(self) -> Candidates:
-        """Where a fit of slightly different data should start."""
+        """The fits from which a refit of slightly different data, as in a bootstrap,
+        should start.
+        """
         return self.angular[1] if self.angular else self.fits
 
     def tested(self, plan: Plan) -> Array:
-        """Return the values that group tests use: the model weights, followed by ARD's mean
-        fractions if any.
+        """Return the values whose uncertainty the bootstrap estimates, as (voxels, values).
+
+        They are the weights of 0, 1, ... fascicles, followed by the mean fractions if the selection
+        is ARD.
         """
         weights = padded(self.weights, plan.slots + 1)
         if not self.posterior:
@@ -66,9 +70,9 @@ class CandidateScores:
 
 
 def assess(plan: Plan, batch: Batch, starts: Candidates | None = None) -> CandidateScores:
-    """Fit the candidates and judge them.
+    """Fit a batch of voxels with 0, 1, ... fascicles, and score the fits by the chosen method.
 
-    `starts` come from a judgement of slightly different data.
+    `starts` are earlier fits of nearly the same data, as in a bootstrap, and make this quicker.
     """
     if plan.is_angular:
         judged = _by_angular_signal(plan, batch, starts)
@@ -84,8 +88,10 @@ def assess(plan: Plan, batch: Batch, starts: Candidates | None = None) -> Candid
 
 
 def weigh(plan: Plan, batch: Batch, starts: Candidates) -> Array:
-    """Compute only the values of `CandidateScores.tested`, which spares the default method its fit
-    of the fractions.
+    """Refit a bootstrap replicate, and return only the weights of 0, 1, ... fascicles.
+
+    The result equals `assess(...).tested(plan)`, but the default method skips its fit of the
+    fractions.
     """
     if not plan.is_angular or batch.observed.warps is not None:
         return assess(plan, batch, starts).tested(plan)
@@ -95,7 +101,7 @@ def weigh(plan: Plan, batch: Batch, starts: Candidates) -> Array:
 
 
 def fit_batch(plan: Plan, batch: Batch) -> Candidates:
-    """Fit the candidates without scoring them. The result can serve as `starts`."""
+    """Fit a batch of voxels with 0, 1, ... fascicles, without scoring the fits."""
     if plan.is_angular:
         return fit_angular(_angular_signal(plan, batch), plan.largest)
     if batch.observed.priors:
@@ -104,11 +110,19 @@ def fit_batch(plan: Plan, batch: Batch) -> Candidates:
 
 
 def _angular_signal(plan: Plan, batch: Batch) -> AngularSignal:
+    """Project a batch on spherical harmonics, with the response and tolerance learnt from
+    the scan.
+    """
     assert plan.calibration.response and plan.calibration.misfit_tolerance
     return angular_signal(batch, plan.calibration.response, plan.calibration.misfit_tolerance.value)
 
 
 def _by_angular_signal(plan: Plan, batch: Batch, starts: Candidates | None) -> CandidateScores:
+    """Count fascicles by the default method.
+
+    Models with 0, 1, ... fascicles are fitted to the anisotropic part of the signal and weighted by
+    AIC. The fractions are then fitted to the full signal along the directions found.
+    """
     signal = _angular_signal(plan, batch)
     angular = refit_angular(signal, starts) if starts else fit_angular(signal, plan.largest)
     scores = angular_scores(signal, angular, batch.least_fraction)
@@ -128,8 +142,10 @@ def _by_angular_signal(plan: Plan, batch: Batch, starts: Candidates | None) -> C
 
 
 def _without_deviations(plan: Plan, batch: Batch, rough: CandidateScores) -> Batch:
-    """What the nominal gradients would have measured: a rough fit tells what the deviations did to
-    each volume.
+    """Correct a batch's signal for gradient non-linearity, with the help of a `rough` fit.
+
+    The difference between that fit's predictions for the nominal and the true gradients is added to
+    the measurements.
     """
     nominal = replace(batch.observed, warps=None)
     wanted, got = (
@@ -140,6 +156,7 @@ def _without_deviations(plan: Plan, batch: Batch, rough: CandidateScores) -> Bat
 
 
 def _by_criterion(plan: Plan, batch: Batch, fits: Candidates) -> CandidateScores:
+    """Weight the fits with 0, 1, ... fascicles by an information criterion, and choose the best."""
     scores = _scores(plan, batch, fits)
     weights = criteria.akaike_weights(scores).astype(np.float32)
     fits = _relaxed(plan, batch, fits)
@@ -149,8 +166,9 @@ def _by_criterion(plan: Plan, batch: Batch, fits: Candidates) -> CandidateScores
 
 
 def _relaxed(plan: Plan, batch: Batch, fits: Candidates) -> Candidates:
-    """Priors tight enough to count fascicles by would make them all look alike, so their shapes are
-    fitted again.
+    """Refit each fascicle's own parameters, such as its dispersion, under wider priors.
+
+    The tight priors that serve to count fascicles would make them all look alike.
     """
     observed = batch.observed
     if observed.variance is None or not (held := plan.model.own.keys() & observed.priors.keys()):
@@ -168,6 +186,7 @@ def _relaxed(plan: Plan, batch: Batch, fits: Candidates) -> Candidates:
 
 
 def _by_ftest(plan: Plan, batch: Batch, fits: Candidates) -> CandidateScores:
+    """Choose each voxel's number of fascicles by nested F-tests. The scores are the p-values."""
     freedom = np.array([plan.model.freedom(n) for n in range(plan.largest + 1)])
     level = plan.settings.ftest_level
     p, chosen = ftest.nested_tests(
@@ -179,6 +198,7 @@ def _by_ftest(plan: Plan, batch: Batch, fits: Candidates) -> CandidateScores:
 
 
 def _by_generalization(plan: Plan, batch: Batch, fits: Candidates) -> CandidateScores:
+    """Choose each voxel's number of fascicles by the lowest .632+ bootstrap prediction error."""
     errors = generalization.prediction_errors(
         plan.model, batch.observed, fits, plan.shells, plan.settings.random_seed
     )
@@ -196,6 +216,11 @@ def _by_generalization(plan: Plan, batch: Batch, fits: Candidates) -> CandidateS
 
 
 def _by_relevance(plan: Plan, batch: Batch, fits: Candidates) -> CandidateScores:
+    """Choose each voxel's number of fascicles by automatic relevance determination (ARD).
+
+    The posterior is sampled from the best fit by BIC, and fascicles with a mean fraction above 0.05
+    count.
+    """
     # A chain that starts with two fascicles along one bundle takes long to give up either.
     freedom = np.array([plan.model.freedom(n) for n in range(plan.largest + 1)])
     bic = criteria.profile_deviance(
@@ -224,7 +249,11 @@ _METHODS: dict[str, Callable[[Plan, Batch, Candidates], CandidateScores]] = {
 
 
 def _scores(plan: Plan, batch: Batch, fits: Candidates) -> Array:
-    """Each candidate's criterion, for the signal in its own units."""
+    """Compute the information criterion of the fits with 0, 1, ... fascicles, as (voxels, fits).
+
+    The default selection uses AIC with a known variance. The others use AIC, AICc or BIC for the
+    signal in the image's units.
+    """
     observed = batch.observed
     volumes = batch.observed.counts
     # A scalar that a prior holds is not free; the isotropic candidate has no prior.
@@ -248,7 +277,11 @@ def _scores(plan: Plan, batch: Batch, fits: Candidates) -> Array:
 
 
 def _earned_costs(fits: Candidates, least_fraction: float) -> Array:
-    """A candidate gets no credit for a fascicle too small to be believed."""
+    """Return the costs of the fits with 0, 1, ... fascicles, ignoring gains from tiny fascicles.
+
+    A fit that has a fraction of at most `least_fraction` costs no less than the one with a fascicle
+    fewer.
+    """
     costs = fits.costs.copy()
     for member in fits.members[1:]:
         too_small = np.minimum.reduce(list(member.amplitudes.T)) <= least_fraction * member.s0

@@ -30,9 +30,10 @@ def squared_cosines(first: Array, second: Array) -> Array:
 
 
 def assign(similarity: Array) -> Array:
-    """The optimal assignment: a column for each row, for the largest total.
+    """Solve a small assignment problem in each voxel, by trying every permutation.
 
-    Rows must not outnumber columns.
+    For `similarity` (voxels, rows, columns), return the column of each row that maximises the
+    total. Rows must not outnumber columns.
     """
     size = similarity.shape[1]
     orders = np.array(list(permutations(range(similarity.shape[2]), size)))
@@ -41,15 +42,18 @@ def assign(similarity: Array) -> Array:
 
 
 def matched_to(reference: Array, axes: Array) -> tuple[Array, Array]:
-    """Return the index that reorders `axes` (voxels, slots, 3) to match `reference`, by optimal
-    assignment.
+    """Return the index that reorders `axes` so that each lies closest to its `reference` direction.
+
+    Both have shape (voxels, fascicles, 3), and the matching is one to one.
     """
     return np.arange(len(axes))[:, None], assign(squared_cosines(reference, axes))
 
 
 def with_spare_axes(answer: Candidate, spare: Array) -> Candidate:
-    """Give each empty slot of `answer` one of the `spare` axes (voxels, slots, 3) that matches no
-    fascicle.
+    """Give a direction to each fascicle of `answer` whose fraction is zero.
+
+    It is one of the `spare` directions (voxels, fascicles, 3) that matches none of the fascicles
+    present.
     """
     amplitudes, axes = answer.amplitudes[:, : spare.shape[1]], answer.axes[:, : spare.shape[1]]
     axes = axes * (amplitudes[..., None] > 0)
@@ -61,15 +65,18 @@ def with_spare_axes(answer: Candidate, spare: Array) -> Candidate:
 
 
 def sized(fractions: Array, axes: Array) -> Array:
-    """Scale axes by about the square root of their fractions, before they are matched.
+    """Scale directions by about the square root of their fractions, before two fits are matched.
 
-    A large fascicle then keeps its slot even if a faint one lies along it.
+    A large fascicle then keeps its partner even if a faint one lies along it.
     """
     return np.asarray(np.sqrt(fractions + 0.01)[..., None] * axes)
 
 
 def average_paired(members: Sequence[Candidate], weights: Array) -> Candidate:
-    """Average each fascicle of the best candidate over the candidates in which it appears.
+    """Average the fits with 0, 1, ... fascicles by their Akaike `weights` (voxels, fits).
+
+    The best fit (candidate) decides the number of fascicles. Each of them is averaged only with the
+    matching fascicle, within 20°, of the other fits.
 
     The total share of the fascicles, and the isotropic parts, are averaged over all candidates that
     agree with the best on whether there is a fascicle at all.
@@ -95,14 +102,16 @@ def average_paired(members: Sequence[Candidate], weights: Array) -> Candidate:
 
 @inline
 def _cosine(table: Array, first: int, second: int, voxel: int) -> float:
+    """Return the cosine between two fascicles' directions in one voxel of `table`."""
     a, b = table[:, first, voxel], table[:, second, voxel]
     return float(a[0] * b[0] + a[1] * b[1] + a[2] * b[2])
 
 
 @inline
 def _best_order(cosines: Array, orders: Array, rows: int) -> int:
-    """Find the permutation with the largest sum of squared cosines, as `assign` does,
-    in one voxel.
+    """Return the index of the permutation in `orders` with the largest sum of squared cosines.
+
+    This matches the first `rows` fascicles of one fit to those of another, in one voxel.
     """
     best = 0
     largest = -1.0
@@ -120,9 +129,11 @@ def _best_order(cosines: Array, orders: Array, rows: int) -> int:
 def _mean_fascicles(
     table: Floats3, weights: Floats2, chosen: Ints1, orders: Ints2, means: Floats3
 ) -> None:
-    """Average each fascicle of the chosen candidate with its counterparts.
+    """Average each fascicle of a voxel's best fit with the matching fascicles of its other fits.
 
-    Voxels lie along the last axes.
+    `table` (parameters, fascicles, voxels) lists the direction, fraction and other parameters of
+    the fits with 1, 2, ... fascicles in turn. `weights` (fits, voxels) are their Akaike weights,
+    and `chosen` is the best number of fascicles. The result is written to `means`.
     """
     slots = orders.shape[1]
     cosines = stack_array((slots, slots), np.float64)

@@ -1,4 +1,4 @@
-"""What a fit of some voxels is given."""
+"""The inputs of a fit: the `Plan` that all voxels share, and a `Batch` of voxels."""
 
 from dataclasses import dataclass, field
 
@@ -24,7 +24,10 @@ class Plan:
 
     @property
     def is_angular(self) -> bool:
-        """Whether fascicles are counted in the angular signal, and not in the model's own fits."""
+        """Whether the default counting method applies, which fits only the anisotropic signal.
+        Otherwise the full model is fitted with each number of fascicles, and those fits are
+        compared.
+        """
         return self.selection == "auto" and self.settings.model in ("auto", "ball-stick")
 
     @property

@@ -1,4 +1,4 @@
-"""Compare one piece of evidence with another.
+"""Quality checks of a scan, its gradient table, its mask and its fit.
 
-`catalogue` lists every check; the rest work on arrays or on one scan.
+Each returns a `Notice` for every problem that it finds. `catalogue` lists them all.
 """

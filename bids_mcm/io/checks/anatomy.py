@@ -1,4 +1,4 @@
-"""Say what a registration saw in a head, and what that means for the values of its tracts."""
+"""Warn of abnormal anatomy that registration to the template revealed."""
 
 from collections.abc import Mapping
 
@@ -17,7 +17,10 @@ LEAST_OUT_OF_VIEW = 0.01  # of the brain
 def check_anatomy(
     assessment: Assessment, out_of_view: Mapping[str, float], cavity_ml: float, unfitted_ml: float
 ) -> list[Notice]:
-    """Word what is abnormal in a registered head.
+    """Turn the abnormalities that registration measured in a head into warnings for the user.
+
+    They are large ventricles, raised diffusivity, a mass effect, cavities, and brain that is
+    outside the mask or the field of view.
 
     Parameters
     ----------

@@ -1,5 +1,4 @@
-"""Every check, with its severity and its remedy. docs/inputs.md shows this list, and a test keeps
-the two alike.
+"""Every quality check, with its severity and its remedy. docs/inputs.md shows the same list.
 
 A "note" says what was done about a fault, "check" that the maps may be wrong, and "stop" that they
 probably are.
@@ -100,14 +99,18 @@ CHECKS = {
 
 
 def notice(code: str, text: str, remedy: str | None = None) -> Notice:
-    """Build the notice of the check `code`. A `remedy` replaces the usual one, if the user has
-    already tried that.
+    """Build the warning of the quality check `code`, with that check's severity and remedy.
+
+    A given `remedy` replaces the usual one, for when the user has already tried that.
     """
     return Notice(code, CHECKS[code].severity, text, remedy or CHECKS[code].remedy)
 
 
 def say(*notices: Notice) -> None:
-    """Log notices on the console, and in the journal of the run that is being processed."""
+    """Log the warnings of quality checks, so that they reach the console and the scan's record.
+
+    Within `unsaid`, they are collected instead.
+    """
     held = _held.get()
     if held is not None:
         held += notices
@@ -118,7 +121,9 @@ def say(*notices: Notice) -> None:
 
 @contextmanager
 def unsaid() -> Iterator[list[Notice]]:
-    """Collect the notices of the checks within the context in a list, instead of logging them."""
+    """Collect the quality checks' warnings within the context in a list, instead of
+    logging them.
+    """
     token = _held.set(held := list[Notice]())
     try:
         yield held
@@ -127,12 +132,12 @@ def unsaid() -> Iterator[list[Notice]]:
 
 
 def warn(code: str, text: str) -> None:
-    """Log the notice of the check `code`, with this text and the check's usual remedy."""
+    """Log a warning of the quality check `code`, with this text and the check's usual remedy."""
     say(notice(code, text))
 
 
-def listed(numbers: list[int]) -> str:
-    """Rising numbers as "2, 5 to 9", cut short if there are many stretches."""
+def as_ranges(numbers: list[int]) -> str:
+    """Format increasing integers as ranges, such as "2, 5 to 9", naming at most eight ranges."""
     present = set(numbers)
     firsts, lasts = ([n for n in numbers if n + step not in present] for step in (-1, 1))
     stretches = [

@@ -1,4 +1,4 @@
-"""One weighted volume against the others: does it vary with direction as its vector says?
+"""Check that each weighted volume varies with direction as its gradient vector says.
 
 The other volumes predict how far each voxel of a volume lies above or below its mean over all
 directions. The slope of the volume on that prediction is about the same for all that were encoded
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_mcm.fitting.acquisition.scheme import Scheme, shell_index
-from bids_mcm.io.checks.catalogue import listed, notice
+from bids_mcm.io.checks.catalogue import as_ranges, notice
 from bids_mcm.io.checks.sample import quadratic_terms, tissue_sample
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.notices import Notice
@@ -39,18 +39,25 @@ NEAR_SHELLS = (0.45, 3.1)
 
 
 class _Slopes(NamedTuple):
+    """For each volume, the slope of its measured on its predicted signal, and the
+    standard error.
+    """
+
     values: Array
     errors: Array
 
     @property
     def usual(self) -> float:
-        """0 if it cannot be told from noise."""
+        """The slope of a correctly encoded volume (the 80th percentile), or 0 if it is within
+        noise.
+        """
         usual = float(np.quantile(self.values, 0.8))
         return (
             usual if usual > max(LEAST_SLOPE, 2 * STANDARD_ERRORS * np.median(self.errors)) else 0.0
         )
 
     def under(self, limit: float) -> Array:
+        """Mark the volumes whose slope lies clearly below `limit`, by three standard errors."""
         return np.asarray(self.values + STANDARD_ERRORS * self.errors < limit)
 
 
@@ -111,29 +118,35 @@ def check_encoding(signal: Array, scheme: Scheme) -> list[Notice]:
 
 
 def _is_one_bundle(sample: Array, shells: list[Array]) -> bool:
-    """Return whether the voxels all point one way, so that they differ too little for the slopes to
-    mean anything.
+    """Return whether the sampled voxels all have one fibre direction, as in a tiny region.
+
+    The check of the diffusion encoding needs voxels that differ, and is then skipped.
     """
     relative = _relative(sample[:, max(shells, key=len)])
     return bool(relative.mean(axis=0).var() > ONE_BUNDLE * relative.var(axis=0).mean())
 
 
 def _named(volumes: Array) -> str:
-    return f"{volumes.sum()} volumes ({listed(np.flatnonzero(volumes).tolist())}, counting from 0)"
+    """Describe the volumes of a boolean mask for a warning, as in "3 volumes (4 to 6, ...)"."""
+    return (
+        f"{volumes.sum()} volumes ({as_ranges(np.flatnonzero(volumes).tolist())}, counting from 0)"
+    )
 
 
 def _relative(shell: Array) -> Array:
-    """Divide a shell's signal by each voxel's mean, and clip it so that a few voxels of noise
-    cannot decide.
+    """Divide one shell's signal (voxels, volumes) by each voxel's mean over directions.
+
+    The ratio is clipped, so that a few voxels of pure noise cannot dominate.
     """
     return np.asarray(np.clip(shell / np.maximum(shell.mean(axis=1, keepdims=True), 1e-30), 0, 4))
 
 
 def _deviations(relative: Array, vectors: Array, same: Array) -> tuple[Array, Array]:
-    """Return each volume's deviation from the mean over directions: as measured, and as predicted
-    by the others.
+    """Return each volume's deviation from the mean over directions, as measured and as predicted.
 
-    The prediction leaves out the volume and its repeats.
+    `relative` (voxels, volumes) is one shell's normalised signal. The prediction is a quadratic
+    function of the gradient `vectors`, fitted without that volume and its repeats, which `same`
+    (volumes, volumes) marks.
     """
     terms = quadratic_terms(vectors)
     inverses = np.linalg.pinv(terms * ~same[..., None])  # (volumes, terms, the other volumes)
@@ -146,13 +159,19 @@ def _deviations(relative: Array, vectors: Array, same: Array) -> tuple[Array, Ar
 
 
 def _flat_ones(measured: Array, suspects: Array) -> Array:
+    """Mark the suspect volumes that also show less anisotropic contrast than the others.
+
+    This tells spherical or planar encoding from head motion, which leaves the contrast.
+    """
     spread = measured.std(axis=0)
     return np.asarray(suspects & (spread < FLAT * np.median(spread[~suspects])))
 
 
 def _unlike_their_twins(measured: Array, predicted: Array, same: Array) -> Array:
-    """Mark the repeats that covary with their first acquisition far less than volumes do with their
-    predictions.
+    """Mark the volumes that disagree with an earlier volume of the same gradient direction.
+
+    `measured` and `predicted` (voxels, volumes) are deviations from the mean over directions, and
+    `same` marks the pairs with one gradient. Nothing is marked unless many repeats disagree.
     """
     twins = same.argmax(axis=1)
     unlike = np.zeros(len(same), bool)
@@ -168,7 +187,11 @@ def _unlike_their_twins(measured: Array, predicted: Array, same: Array) -> Array
 def _lacks_anisotropy(
     sample: Array, scheme: Scheme, own: Array, trusted_shells: list[Array]
 ) -> bool:
-    """Whether a whole shell ignores the directions that the nearest shell shows."""
+    """Return whether the volumes `own` fail to show the anisotropy that a nearby shell predicts.
+
+    This finds a whole shell of spherical or planar encoding. `trusted_shells` lists the volumes of
+    the shells that passed.
+    """
     ratios = [scheme.bvals[own].mean() / scheme.bvals[trusted].mean() for trusted in trusted_shells]
     near = [k for k, ratio in enumerate(ratios) if NEAR_SHELLS[0] < ratio < NEAR_SHELLS[1]]
     if not near:

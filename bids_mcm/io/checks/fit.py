@@ -61,6 +61,7 @@ def check_fit(scan: Scan, model: Model, maps: Maps) -> FitCheck:
 
 
 def _scheme_notices(scheme: Scheme) -> list[Notice]:
+    """Warn if the scan has too few gradient directions to resolve crossing fibres."""
     directions = distinct_measurements(scheme)
     if directions >= FEWEST_DIRECTIONS:
         return []
@@ -72,8 +73,9 @@ def _scheme_notices(scheme: Scheme) -> list[Notice]:
 
 
 def _residuals(scan: Scan, model: Model, maps: Maps) -> tuple[Array, Array]:
-    """Return the relative residual of each slice in each volume, and the number of voxels in each
-    slice.
+    """Compare each slice's measured and fitted signal, to find motion and signal dropouts.
+
+    Return the relative residuals (slices, volumes), and the number of masked voxels in each slice.
     """
     voxels = scan.voxels
     axis = scan.series.grid.slice_axis
@@ -94,6 +96,7 @@ def _residuals(scan: Scan, model: Model, maps: Maps) -> tuple[Array, Array]:
 
 
 def _tissue_notices(white_share: float, snr: float | None) -> list[Notice]:
+    """Warn if few of the voxels look like white matter, or if its SNR is low."""
     notices = []
     if white_share < LEAST_WHITE_MATTER:
         text = f"Only {white_share:.0%} of the voxels look like white matter."
@@ -110,8 +113,10 @@ def _tissue_notices(white_share: float, snr: float | None) -> list[Notice]:
 def _motion_notices(
     residuals: Array, sizes: Array, dropouts: Array, steps: Sequence[str]
 ) -> list[Notice]:
-    """Warn of motion and dropouts. A head that moves gains and loses signal in the slices at its
-    ends.
+    """Warn of head motion and slice dropouts, from a fit's residuals (slices, volumes).
+
+    A head that moves gains and loses signal in whole slices. `sizes` counts each slice's voxels,
+    and `steps` are the corrections already made, which decide the advice.
     """
     notices = []
     judged = residuals[sizes >= FEWEST_VOXELS]

@@ -1,4 +1,4 @@
-"""One b0 against the next: were series with different gains merged into one file?"""
+"""Detect series with different scanner gains that were merged into one file."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from bids_mcm.fitting.acquisition.scheme import Scheme, shell_index
-from bids_mcm.io.checks.catalogue import listed, notice
+from bids_mcm.io.checks.catalogue import as_ranges, notice
 from bids_mcm.io.checks.sample import CLEARLY_WEIGHTED_B, quadratic_terms, tissue_sample
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.notices import Notice
@@ -37,10 +37,10 @@ class Gains:
 
 
 def find_gains(signal: Array, scheme: Scheme, groups: Array) -> Gains:
-    """Find series with different gains in one file, by splitting `groups` (volumes,) where the b0
-    level steps.
+    """Find series with different scanner gains in one file, from jumps in the b0 brightness.
 
-    `signal` has shape (voxels, volumes), and is not changed.
+    `groups` (volumes,) labels the sets that are already known, and is split further. `signal` has
+    shape (voxels, volumes), and is not changed.
     """
     sample = tissue_sample(signal, scheme)
     notices = []
@@ -55,7 +55,11 @@ def find_gains(signal: Array, scheme: Scheme, groups: Array) -> Gains:
 
 
 def _split(sample: Array, scheme: Scheme, volumes: Array) -> tuple[Array, list[Notice]]:
-    """Number the series of one group's volumes from 0, and return any notices about their gains."""
+    """Split some volumes into series of equal scanner gain, at the jumps in b0 brightness.
+
+    `sample` (voxels, volumes) is their signal in tissue. Return each volume's series, numbered from
+    0, and any warnings.
+    """
     bvals = scheme.bvals[volumes]
     shells = shell_index(scheme)[volumes]
     whole = np.zeros(len(volumes), int)
@@ -83,7 +87,7 @@ def _split(sample: Array, scheme: Scheme, volumes: Array) -> tuple[Array, list[N
     if series is None:
         text = (
             f"The b0 volumes differ in brightness ({shares}; changes at volume "
-            f"{listed([volumes[each[0]] for each in stretches[1:]])}, counting from 0), as when "
+            f"{as_ranges([volumes[each[0]] for each in stretches[1:]])}, counting from 0), as when "
             "series with different gains are merged. It is not clear which weighted volumes go "
             "with which b0, so nothing was scaled, and fractions and counts may be wrong."
         )
@@ -91,14 +95,17 @@ def _split(sample: Array, scheme: Scheme, volumes: Array) -> tuple[Array, list[N
     text = (
         f"The b0 volumes differ in brightness ({shares}), so the file seems to join series with "
         "different gains. They begin at volumes "
-        f"{listed(volumes[np.diff(series, prepend=-1) > 0].tolist())} (counting from 0), and each "
-        "was scaled by its own b0."
+        f"{as_ranges(volumes[np.diff(series, prepend=-1) > 0].tolist())} (counting from 0), and "
+        "each was scaled by its own b0."
     )
     return series, [notice("gains-matched", text)]
 
 
 def _steps(b0s: Array) -> Array:
-    """Whether the level changes from each b0 to the next, by more than drift or noise."""
+    """Mark where the brightness jumps from one b0 volume to the next, beyond drift and noise.
+
+    `b0s` has shape (voxels, b0 volumes).
+    """
     changes = np.diff(np.log(np.maximum(b0s, 1e-9)), axis=1)
     low, middle, high = np.quantile(changes, [0.25, 0.5, 0.75], axis=0)
     standard_error = (high - low) / np.sqrt(len(b0s))  # of a median, near enough
@@ -108,7 +115,12 @@ def _steps(b0s: Array) -> Array:
 def _assign(
     levels: Array, shells: Array, bvecs: Array, stretches: list[Array], gains: Array
 ) -> Array | None:
-    """The series of each volume, or None if the weighted volumes do not bear out one reading."""
+    """Assign every volume to one of the series of equal gain that the b0 volumes revealed.
+
+    `levels` is each volume's log brightness, `stretches` lists the b0 volumes of each series, and
+    `gains` their log gains. Each boundary is put where removing the jump best fits the weighted
+    volumes. Return None if that is ambiguous, or if they show no such jump.
+    """
     series = np.zeros(len(levels), int)
     start = 0
     leading = shells[0] == 0
@@ -148,8 +160,10 @@ def _assign(
 
 
 def _residuals(columns: Array, shells: Array, bvecs: Array) -> Array:
-    """Subtract each shell's tensor fit, or its mean if it is small, from levels (volumes,
-    readings). A b0 gets 0.
+    """Remove the effects of b-value and direction from the volumes' log brightness.
+
+    `columns` has one row per volume. A quadratic function of the gradient direction is subtracted
+    in each shell, or the mean in a small shell. The b0 volumes get 0.
     """
     residuals = np.zeros(columns.shape)
     for shell in np.unique(shells[shells > 0]):
@@ -164,8 +178,9 @@ def _residuals(columns: Array, shells: Array, bvecs: Array) -> Array:
 
 
 def _shell_steps(levels: Array, shells: Array, bvecs: Array, volumes: Array) -> list[Notice]:
-    """Warn of a step in brightness within a shell, which is how a series without its
-    own b0 shows.
+    """Warn of a jump in brightness within a shell, as when a series without a b0 has another gain.
+
+    `levels` is each volume's log brightness, and `volumes` its index in the file.
     """
     for shell in np.unique(shells[shells > 0]):
         own = np.flatnonzero(shells == shell)

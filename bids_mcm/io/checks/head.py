@@ -1,4 +1,4 @@
-"""Masks and slices against the head."""
+"""Check that a mask lies on the head, and that no slice within the head is blank."""
 
 from collections.abc import Callable
 from typing import Literal
@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 import scipy
 
-from bids_mcm.io.checks.catalogue import listed, notice
+from bids_mcm.io.checks.catalogue import as_ranges, notice
 from bids_mcm.preprocess.masks import blank_slices, brain_mask
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.notices import Notice
@@ -25,11 +25,11 @@ MISPLACED = 0.25
 def choose_placement(
     by_header: Array, by_voxel: Array, head: Array, share_in_view: float, header_is_doubtful: bool
 ) -> Literal["header", "voxel"] | None:
-    """Decide whether a mask with the image's dimensions but another affine is placed by its header
-    or voxel for voxel.
+    """Decide how to use a mask that has the image's dimensions but another affine.
 
-    The two placements and the `head` are masks on the image's grid. `share_in_view` is the share of
-    the mask that its header puts within that grid. Return None if the evidence does not decide.
+    It can be resampled by its header, or used voxel for voxel, whichever fits the head. The two
+    placements and the `head` are masks on the image's grid. `share_in_view` is the share of the
+    mask that its header puts within that grid. Return None if the evidence does not decide.
     """
     near = scipy.ndimage.binary_dilation(head, iterations=2)
     header_fits = by_header.any() and share_in_view * near[by_header].mean() >= ON_THE_HEAD
@@ -78,7 +78,7 @@ def check_blank_slices(
     """
     axis, blank = blank_slices(as_stored(b0), as_stored(weighted))
     text = (
-        f"Slice(s) {listed(blank.tolist())} along axis {'ijk'[axis]} (counting from 0) hold no "
+        f"Slice(s) {as_ranges(blank.tolist())} along axis {'ijk'[axis]} (counting from 0) hold no "
         "signal, though tissue lies on both sides. The maps have a gap there."
     )
     return [notice("blank-slices", text)] if blank.size else []
@@ -91,4 +91,5 @@ def misses_head(b0: Array, weighted: Array, mask: Array) -> bool:
 
 
 def _dice(first: Array, second: Array) -> float:
+    """Return the Dice overlap of two boolean masks."""
     return float(2 * (first & second).sum() / (first.sum() + second.sum()))

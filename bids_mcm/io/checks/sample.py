@@ -1,4 +1,4 @@
-"""What the checks of the signal share."""
+"""Sample tissue voxels for the quality checks of the signal."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Gradient tables against themselves, each other and the image."""
+"""Check gradient tables for wrong units, and against each other and the image."""
 
 from typing import NamedTuple
 
@@ -54,8 +54,9 @@ def in_usual_units(bvals: Array) -> BValues:
 
 
 def disagreement(bvals: Array, vectors: Array, table: Array, weighted: Array) -> str | None:
-    """Describe how an MRtrix table (volumes, 4) differs from b-values and world vectors, or return
-    None.
+    """Describe how an MRtrix table (volumes, 4) differs from the .bval and .bvec, or return None.
+
+    `vectors` are in world axes, and only the `weighted` volumes are compared.
     """
     if table.shape != (len(bvals), 4):
         return f"it has {table.shape[0]} rows of {table.shape[1]} for {len(bvals)} volumes"
@@ -77,7 +78,7 @@ def disagreement(bvals: Array, vectors: Array, table: Array, weighted: Array) ->
 
 
 def unlabelled_b0(signal: Array, bvals: Array, is_b0: Array, undirected: Array) -> Array:
-    """Which of the `undirected` volumes, weighted but with a zero vector, are in fact b0 volumes.
+    """Mark the volumes that have a b-value and a zero vector (`undirected`), but are really b0s.
 
     `signal` is (voxels, volumes), of tissue. A trace image is as dim as its shell, and a map that
     the scanner derived, such as the ADC, does not look like a b0.

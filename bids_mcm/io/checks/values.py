@@ -1,11 +1,11 @@
-"""Values against their type, and b0 volumes against weighted ones."""
+"""Check a scan's values for overflow, clipping and volumes that are too bright."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from bids_mcm.fitting.acquisition.scheme import Scheme, shell_index
-from bids_mcm.io.checks.catalogue import listed, notice
+from bids_mcm.io.checks.catalogue import as_ranges, notice
 from bids_mcm.io.checks.sample import CLEARLY_WEIGHTED_B, bright, evenly_sampled
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.notices import Notice
@@ -48,8 +48,9 @@ def check_overflow(
 
 
 def check_clipping(signal: Array, scheme: Scheme) -> list[Notice]:
-    """Warn if many b0 values equal the largest one. `signal` (voxels, volumes) must not have been
-    rescaled.
+    """Warn if many b0 values equal the largest one, which means that the signal was clipped.
+
+    `signal` (voxels, volumes) must not have been rescaled.
     """
     b0 = evenly_sampled(signal)[:, scheme.is_b0]
     if not b0.size:
@@ -69,8 +70,9 @@ def check_clipping(signal: Array, scheme: Scheme) -> list[Notice]:
 
 
 def check_order(signal: Array, scheme: Scheme) -> list[Notice]:
-    """Warn of weighted volumes that are as bright as a b0. `signal` (voxels, volumes) must be on
-    one scale.
+    """Warn of weighted volumes that are as bright as a b0, as when the b-values are out of order.
+
+    `signal` (voxels, volumes) must be on one intensity scale.
     """
     if len(signal) < FEWEST_VOXELS:
         return []
@@ -91,7 +93,7 @@ def check_order(signal: Array, scheme: Scheme) -> list[Notice]:
         if own.sum() >= FEWEST_IN_SHELL and (usual := np.quantile(level[own], 0.75)) > 0:
             odd |= own & (level > max(OUTSHINES * usual, LIKE_B0 * b0_level))
     text = (
-        f"Volume(s) {listed(np.flatnonzero(odd).tolist())} (counting from 0) are far brighter "
+        f"Volume(s) {as_ranges(np.flatnonzero(odd).tolist())} (counting from 0) are far brighter "
         "than the others of their b-value, as a b0 would be."
     )
     return [notice("bright-volumes", text)] if odd.any() else []

@@ -1,6 +1,4 @@
-"""Anima's multi-compartment format: an XML file, and a folder of NRRD vector images in
-LPS space.
-"""
+"""Write Anima's multi-compartment format: an XML file, and NRRD vector images in LPS axes."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -29,7 +27,7 @@ Value = Callable[[str], Array]
 
 
 def write_anima(writer: MapWriter, path: Path, model: Model, answer: Candidate) -> None:
-    """Add a fitted model to the writer's draft in Anima's format, with its XML file at `path`.
+    """Export a fitted model in Anima's multi-compartment format, with its XML file at `path`.
 
     `answer` has a row for each voxel of the writer's mask, with fractions as amplitudes.
     Diffusivities are written in mm²/s.
@@ -39,6 +37,7 @@ def write_anima(writer: MapWriter, path: Path, model: Model, answer: Candidate) 
     positions = writer.grid.file_positions(writer.mask)
 
     def add(parent: ElementTree.Element, tag: str, ending: str, rows: Array) -> None:
+        """Stage one NRRD image of the model, and name it in the XML element `parent`."""
         name = ElementTree.SubElement(parent, tag).text = f"{path.stem}_{ending}.nrrd"
         writer.draft.add(
             path.with_suffix("") / name,
@@ -77,24 +76,30 @@ def _isotropic(model: Model, answer: Candidate) -> Iterator[tuple[str, Array, Ar
 
 
 def _fascicles(model: Model, answer: Candidate) -> Iterator[tuple[str, Array, Array]]:
+    """Yield each fascicle's Anima compartment type, its fraction and its parameters."""
     kind, values = _FASCICLES[model.fascicle.__name__](partial(model.value, answer), answer)
     for slot in range(answer.count):
         yield kind, answer.amplitudes[:, slot], values[:, slot]
 
 
 def _tensor(kind: str, matrices: Array) -> tuple[str, Array]:
+    """Return `kind` and the tensors (..., 6) in Anima's element order, LPS axes and mm²/s."""
     return kind, matrices[..., TENSOR_ORDER] * TENSOR_SIGNS * TO_MM2_PER_S
 
 
 def _symmetric(
     kind: str, answer: Candidate, axial: Array, radial: Array | float
 ) -> tuple[str, Array]:
+    """Convert fascicles with these axial and radial diffusivities to Anima's tensor elements."""
     along = outer(answer.axes)
     across = np.maximum(radial, LEAST_RADIAL, dtype=np.float32)
     return _tensor(kind, along * axial[..., None] + (IDENTITY - along) * across[..., None])
 
 
 def _dispersed(kind: str, answer: Candidate, *values: Array) -> tuple[str, Array]:
+    """Return `kind` and Anima's parameters of a dispersed fascicle: its LPS direction, then
+    `values`.
+    """
     return kind, np.dstack([answer.axes * RAS_TO_LPS, *values])
 
 
@@ -118,6 +123,11 @@ _FASCICLES: dict[str, Callable[[Value, Candidate], tuple[str, Array]]] = {
 
 
 def _write(path: Path, grid: Grid, positions: Array, rows: Array) -> None:
+    """Write a gzipped NRRD vector image in LPS axes, as Anima reads it.
+
+    `rows` (voxels, components) go to the flat indices `positions`, and other voxels are 0.
+    """
+
     def vector(values: Array) -> str:
         return "(" + ",".join(f"{value + 0:.17g}" for value in values * RAS_TO_LPS) + ")"
 

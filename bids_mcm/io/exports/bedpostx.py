@@ -22,7 +22,7 @@ _CHUNK = 8192
 def write_bedpostx(
     writer: MapWriter, folder: Path, samples: Array, scheme: Scheme, s0: Array, diffusivity: Array
 ) -> None:
-    """Add a bedpostX folder to the writer's draft.
+    """Export samples of the fascicles as a bedpostX folder, for FSL's probtrackx2.
 
     `samples` (voxels, samples, fascicles, 3) are in the form of `sampled.encode`. `s0` and
     `diffusivity` have shape (voxels,). Vectors are written in FSL's axes: those of the voxels, with
@@ -56,8 +56,9 @@ def write_bedpostx(
 
 
 def _fibre(samples: Array, to_fsl: Array) -> dict[str, Array]:
-    """Compute one fibre's bedpostx images from its samples, keyed by file names with {} for its
-    number.
+    """Compute one fibre's bedpostx images from its 16-bit samples (voxels, samples, 3).
+
+    The keys are file names with {} for the fibre's number. `to_fsl` rotates world axes to FSL's.
     """
     fractions, polar, azimuth = np.empty((3, *samples.shape[:2]), np.float32)
     dyadic = np.empty((len(samples), 6), np.float32)

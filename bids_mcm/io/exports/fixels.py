@@ -26,7 +26,7 @@ def write_fixels(
     values: Iterable[tuple[str, Array]],
     formats: Mapping[str, str] = BOTH_FORMATS,
 ) -> None:
-    """Write the index, the directions and one data file for each name in `values`.
+    """Export an MRtrix fixel directory: the index, the directions and a file for each of `values`.
 
     `directions` are (voxels, slots, 3) in world axes, and zero in a slot that holds no fixel. Each
     of `values` has a number for each fixel. `formats` gives the subfolder for each extension,
@@ -54,9 +54,10 @@ def write_fixels(
 
 
 def _write_mif(path: Path, data: Array, affine: Array) -> None:
-    """A text header, then the values with the first axis varying fastest.
+    """Write an array as an uncompressed MRtrix .mif image.
 
-    The transform leaves out the voxel size.
+    The file is a text header, then the values with the first axis varying fastest. Its transform
+    leaves out the voxel size.
     """
     spacing = np.linalg.norm(affine[:3, :3], axis=0)
     fields = [

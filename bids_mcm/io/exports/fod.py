@@ -13,7 +13,7 @@ _VOXELS_AT_ONCE = 20_000
 
 
 def fod_coefficients(directions: Array, fractions: Array) -> Array:
-    """The FOD that has one lobe along each fascicle.
+    """Build a fibre orientation distribution (FOD) with one lobe along each fitted fascicle.
 
     Parameters
     ----------
@@ -40,9 +40,10 @@ def fod_coefficients(directions: Array, fractions: Array) -> Array:
 
 
 def _to_mrtrix() -> tuple[list[int], Array]:
-    """Return, for each of MRtrix's coefficients, the column of `harmonics` and its damped factor.
+    """Return how our spherical harmonics map to MRtrix's: a column and a factor for each of theirs.
 
-    MRtrix takes the imaginary parts for m < 0, and includes the Condon-Shortley phase (-1)^m.
+    The factors also damp the higher orders, to prevent ringing. MRtrix takes the imaginary parts
+    for m < 0, and includes the Condon-Shortley phase (-1)^m.
     """
     columns: list[int] = []
     factors = []

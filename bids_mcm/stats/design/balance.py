@@ -29,7 +29,7 @@ DESCRIBED = ("age", "sex", "gender", "scanner", "protocol", "noise", "motion")
 
 
 class Confound(Plain, frozen=True):
-    """How a variable goes with the tested term, once the covariates are taken out of both.
+    """The association between a possible confound and the tested term, given the covariates.
 
     `correlation` is positive if a number is higher in the first group, rises along the slope, or
     rises between the visits. For categories it is never negative. `p` is from the F-test of that
@@ -67,14 +67,16 @@ def find_confounds(design: Design, variables: Variables) -> list[Confound]:
 
 
 def _readable(variables: Variables, names: Sequence[str]) -> Iterator[Column]:
+    """Yield the named variables as parsed columns, skipping any that cannot be read."""
     for name in names:
         with suppress(UserError):  # a column that nobody asked for is no reason to stop
             yield variables.column(name)
 
 
 def _check(design: Design, column: Column) -> Confound | None:
-    """Test one column for association with the tested term, or return None if it cannot
-    be checked.
+    """Test whether one variable, such as age or head motion, is confounded with the tested term.
+
+    Return None if it cannot be checked, for example because it does not vary.
     """
     people = list(design.people.values())
     moved = 0
@@ -157,8 +159,10 @@ def _association(
 
 
 def confound_warnings(design: Design, confounds: Sequence[Confound]) -> list[str]:
-    """Word a warning for each suspect variable of the runs, and one for all suspect
-    table columns.
+    """Write the warnings about variables that are confounded with the tested term.
+
+    Each property of the scans, such as motion, gets its own, and the columns of the user's tables
+    share one.
     """
     texts = []
     suspects = [each for each in confounds if each.suspect]
@@ -186,6 +190,7 @@ def confound_warnings(design: Design, confounds: Sequence[Confound]) -> list[str
 
 
 def _relation(design: Design) -> str:
+    """Return the phrase by which a warning links a confound to the test: "differs between ..."."""
     if not design.term:
         return "differs between the sessions"
     if design.groups or (len(design.term) == 1 and design.tested > 1):
@@ -196,8 +201,7 @@ def _relation(design: Design) -> str:
 
 
 def describe_groups(design: Design, variables: Variables) -> list[dict[str, str]]:
-    """Tabulate each group's size and its age, sex and other usual variables, as one row of text per
-    group.
+    """Tabulate each group's size, age, sex and other usual variables, as a row of text per group.
 
     A design without groups gets one row for everyone.
     """

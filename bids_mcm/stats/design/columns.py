@@ -1,6 +1,4 @@
-"""A column of a table as people keep it: numbers, dates or categories, with codes for what is
-missing.
-"""
+"""Parse a column of a user's table as numbers, dates or categories, with its missing values."""
 
 import re
 from collections import Counter
@@ -168,7 +166,10 @@ def as_column(cells: Cells) -> Column:
 
 
 def _present(cells: Cells) -> dict[str, str]:
-    """The cells without the codes that the sidecar describes as missing."""
+    """Return a column's text by run, without the codes that its sidecar describes as missing.
+
+    Raise DataError if the column has conflicting rows or a ditto mark.
+    """
     if cells.fault:
         raise DataError(cells.fault)
     for run, text in cells.texts.items():
@@ -188,13 +189,12 @@ def _present(cells: Cells) -> dict[str, str]:
 
 
 def _remarks(cells: Cells) -> list[str]:
+    """Return the note on how a column was read, as a list that is empty if there is none."""
     return [cells.remark] if cells.remark else []
 
 
 def _key(text: str) -> str:
-    """Normalise a category's spelling. A spreadsheet writes the code 1 as 1.0, so those
-    are equal.
-    """
+    """Normalise a category's spelling, so that case is ignored and a spreadsheet's 1.0 equals 1."""
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", folded(text))
 
 
@@ -229,6 +229,10 @@ def _years(text: str, where: str) -> float:
 
 
 def _refuse_units(texts: Sequence[str], where: str) -> None:
+    """Raise DataError if a column holds numbers that all have one unit, such as "34 y".
+
+    They would otherwise be taken silently for categories.
+    """
     units = {match["unit"] if (match := _WITH_UNIT.fullmatch(text)) else None for text in texts}
     if len(texts) > 2 and len(units) == 1 and None not in units:
         raise DataError(
@@ -238,6 +242,10 @@ def _refuse_units(texts: Sequence[str], where: str) -> None:
 
 
 def _numbers(texts: Sequence[str], where: str) -> list[float]:
+    """Convert a column's cells to floats, accepting decimal commas.
+
+    Raise DataError if a comma or point could mark either decimals or thousands.
+    """
     values = [float(text.replace(",", ".")) for text in texts]
     # Beside 987, 1,450 and 1.450 can be the larger number or the smaller. In all cells alike,
     # either will do.
@@ -258,10 +266,10 @@ def _numbers(texts: Sequence[str], where: str) -> list[float]:
 
 
 def _without_codes(numbers: dict[str, float], where: str) -> tuple[dict[str, float], list[str]]:
-    """Drop missing-value codes such as -9999 that lie far from all other values, and return
-    warnings.
+    """Drop missing-value codes, such as -9999, that lie far from a column's other values.
 
-    Other distant values are kept, and only named in a warning.
+    Return the remaining numbers by run, and the warnings. Other distant values are kept, and only
+    named in a warning.
     """
     distinct = sorted(set(numbers.values()))
     codes = [value for value in distinct if _MISSING_CODE.fullmatch(f"{value:.12g}")]

@@ -27,10 +27,11 @@ def check_estimable(
         raise DataError(f"{len(matrix)} participants are too few {aim}.")
 
     def hide_the_term(kept: Array) -> bool:
+        """Return whether the `kept` columns are collinear with the tested term."""
         return _rank(matrix[:, kept]) < _rank(matrix[:, kept][:, tested:]) + tested
 
     def deciders(kept: Array) -> Array:
-        """Those who are fitted exactly, and still move the effect: nothing shows their error."""
+        """List the people with leverage 1 who influence the effect, so its error is unknown."""
         solve = np.linalg.pinv(matrix[:, kept], rcond=1e-8)
         exact = np.einsum("ij,ji->i", matrix[:, kept], solve) > 1 - 1e-6
         return np.flatnonzero(exact & (np.abs(solve[:tested]) > 1e-6).any(axis=0))
@@ -52,14 +53,17 @@ def check_estimable(
 
 
 def check_controls(matrix: Array, sources: Array) -> None:
-    """Raise DataError unless the controls alone can predict every case, even with one of them left
-    out.
+    """Raise DataError unless a regression on the controls alone can predict every single case.
+
+    The first column of `matrix` (people, columns) marks the cases. `sources` names the covariate
+    behind each column.
     """
     matrix, controls = matrix[:, 1:], matrix[:, 0] == 0
     if controls.sum() - _rank(matrix[controls]) < FEWEST_CONTROLS - 1:
         raise DataError(f"{controls.sum()} controls are too few to adjust for {_names(sources)}.")
 
     def set_cases_apart(kept: Array) -> bool:
+        """Return whether the `kept` columns have a lower rank in the controls than in everyone."""
         return _rank(matrix[controls][:, kept]) < _rank(matrix[:, kept])
 
     if set_cases_apart(np.ones(matrix.shape[1], bool)):
@@ -71,16 +75,20 @@ def check_controls(matrix: Array, sources: Array) -> None:
 
 
 def _rank(matrix: Array) -> int:
+    """Return the numerical rank of a matrix, which is 0 if it is empty."""
     return int(np.linalg.matrix_rank(matrix, rtol=1e-8)) if matrix.size else 0
 
 
 def _names(sources: Array) -> str:
+    """Join the distinct covariate names behind a design matrix's columns, for an error message."""
     return ", ".join(name for name in dict.fromkeys(sources.tolist()) if name)
 
 
 def _to_blame(fails: Callable[[Array], bool], sources: Array) -> str:
-    """Name a minimal set of covariates that causes a fault, which `fails` detects in a mask of
-    columns.
+    """Name a minimal set of covariates that makes a design invalid, for the error message.
+
+    `fails` tells whether the design is invalid with a given mask of columns, and `sources` names
+    each column's covariate.
     """
     blamed = [name for name in dict.fromkeys(sources.tolist()) if name]
     for name in blamed.copy():

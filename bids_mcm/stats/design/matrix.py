@@ -83,8 +83,8 @@ class Design:
 
     @property
     def is_mean(self) -> bool:
-        """Whether the test compares the cohort's mean with a null value, which is
-        always one-sided.
+        """Whether this is a one-sample test of the cohort's mean, with no contrast and no
+        change.
         """
         return not (self.term or self.change)
 
@@ -113,7 +113,9 @@ class Design:
         return next((each.column for each in self.term if each.column.numbers is None), None)
 
     def cells(self, column: Column) -> dict[str, float | str]:
-        """Return each person's value in a column: the mean over their runs, or their categories."""
+        """Return each person's value of a variable: the mean over their runs, or their
+        categories.
+        """
         if column.numbers is None:
             return {
                 label: " and ".join(each.categories(column.labels))
@@ -138,7 +140,7 @@ class Design:
         return design
 
     def with_global(self, levels: Array) -> "Design":
-        """Add the covariate `global`: each person's level over all white matter, or its change.
+        """Add the covariate `global`: each person's median over all white matter, or its change.
 
         `levels` has shape (people,). Raise DataError if one of them is missing.
         """
@@ -160,7 +162,10 @@ class Design:
 
 @dataclass
 class _Remarks:
-    """What the user is told while a design is built."""
+    """The warnings and notes for the user that are collected while a design matrix is built.
+
+    `changing` lists the variables that enter as each person's change between visits.
+    """
 
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -169,6 +174,8 @@ class _Remarks:
 
 @dataclass(frozen=True)
 class _Regressor:
+    """One column of a design matrix, with a value for each person."""
+
     name: str
     values: Array
     # It is not centred, so that a change is tested as if this had not changed.
@@ -176,6 +183,10 @@ class _Regressor:
 
     @property
     def centred(self) -> Array:
+        """The values minus their mean.
+
+        A change between visits is left as it is, so 0 means none.
+        """
         return self.values - self.values.mean() * (not self.is_change)
 
 
@@ -251,13 +262,15 @@ def build_design(request: Request, variables: Variables) -> Design:
 
 
 def _varies(regressor: _Regressor) -> bool:
-    """Return whether a regressor carries information. A change that everyone shares still differs
-    from no change.
+    """Return whether a column of the design matrix carries information.
+
+    A change between visits that everyone shares does, because it differs from no change.
     """
     return bool(np.ptp(regressor.values) or (regressor.is_change and regressor.values.any()))
 
 
 def _keys(term: Term) -> list[str]:
+    """List the sorted variable names of a term, so that age*sex and sex*age compare equal."""
     return sorted(factor.key for factor in term)
 
 
@@ -274,6 +287,11 @@ def _parts(term: Term) -> list[Term]:
 
 
 def _product(term: Term, encoded: Mapping[str, Sequence[_Regressor]]) -> list[_Regressor]:
+    """Build the design matrix's columns for a main effect or an interaction.
+
+    An interaction gets every product of its variables' centred columns, which `encoded` holds by
+    name.
+    """
     if len(term) == 1:
         return list(encoded[term[0].key])
     choices = product(*(encoded[factor.key] for factor in term))
@@ -287,6 +305,7 @@ def _product(term: Term, encoded: Mapping[str, Sequence[_Regressor]]) -> list[_R
 
 
 def _standardised(values: Array, centre: bool) -> Array:
+    """Scale a covariate to unit standard deviation, and remove its mean if `centre` is set."""
     return np.asarray(
         (values - values.mean() * centre) / (values.std() or np.abs(values).max() or 1)
     )
@@ -300,8 +319,9 @@ def _choose_people(
     change: Change | None,
     remarks: _Remarks,
 ) -> tuple[dict[str, Person], dict[str, str]]:
-    """Group the runs by person, and return the people who can be tested and why the
-    others cannot.
+    """Group the runs by person, and return those who can be tested and why the others cannot.
+
+    A person is left out, with a warning, for a missing value, too few visits or another group.
     """
     by_person: dict[str, list[RunFacts]] = {}
     for run in runs:
@@ -349,7 +369,9 @@ def _unfit(person: Person, term: Term, columns: Sequence[Column]) -> str | None:
 def _dropouts(
     once: Sequence[str], everyone: Mapping[str, Sequence[RunFacts]], term: Term, change: Change
 ) -> str:
-    """Word the warning about people who lack a second visit, with their share of each group."""
+    """Write the warning that the people in `once` lack a second visit, with their share
+    by group.
+    """
     lack = (
         f"two visits that differ in {change.column.name}"
         if change.column
@@ -373,8 +395,10 @@ def _dropouts(
 def _encode(
     factor: Factor, people: Mapping[str, Person], remarks: _Remarks, is_tested: bool
 ) -> list[_Regressor]:
-    """Turn a numeric or categorical factor into regressors of each person's level, or of their
-    change.
+    """Turn one variable into columns of the design matrix, with a value for each person.
+
+    Categories become indicator columns. If people change category between visits, each indicator is
+    that of the first visit, and gets a further column for the change.
     """
     column = factor.column
     if column.numbers is not None:
@@ -408,6 +432,13 @@ def _encode(
 def _encode_number(
     column: Column, people: Mapping[str, Person], remarks: _Remarks, is_tested: bool
 ) -> list[_Regressor]:
+    """Turn a numeric variable into one column of the design matrix, or none if it is constant.
+
+    In a test of change, a variable that differs between visits enters as each person's change.
+    Otherwise it enters as their mean. So does a table's variable that rises or falls in everyone,
+    such as age, because adjusting for its change would erase the effect. Doubtful cases add a
+    warning to `remarks`.
+    """
     numbers = column.numbers or {}
     level, change = np.array([each.summary(numbers) for each in people.values()]).T
     moves_one_way = abs(np.sign(change).mean()) > 0.9
@@ -453,6 +484,10 @@ def _encode_number(
 
 
 def _block_numbers(blocks: Column, people: Mapping[str, Person]) -> Array:
+    """Number each person's block (--blocks), such as their family, from 0.
+
+    Raise DataError if a person's runs lie in several blocks.
+    """
     labels = [each.categories(blocks.labels) for each in people.values()]
     if odd := [f"sub-{label}" for label, own in zip(people, labels, strict=True) if len(own) > 1]:
         raise DataError(
@@ -462,8 +497,7 @@ def _block_numbers(blocks: Column, people: Mapping[str, Person]) -> Array:
 
 
 def _check(design: Design, sources: Sequence[str]) -> None:
-    """Raise an error if the groups or blocks are too few or too small, or the term cannot be
-    estimated.
+    """Raise an error if a design has too few people or blocks, or cannot estimate its term.
 
     `sources` names the covariate behind each of the matrix's columns.
     """

@@ -1,4 +1,4 @@
-"""Each person counts once: as the mean of their runs, or as their change over visits."""
+"""Reduce each person's runs to one value: their mean, or their change over visits."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -23,9 +23,7 @@ class Change:
 
     @classmethod
     def parse(cls, text: str, variables: Variables) -> "Change":
-        """Read the value of --change, which is either LATER-EARLIER sessions or a column of numbers
-        or dates.
-        """
+        """Parse --change, which is either two sessions as LATER-EARLIER, or a column of times."""
         known = sorted({run.session.casefold() for run in variables.runs} - {""})
         pair = re.fullmatch(r"(?:ses-)?([^-]+)-(?:ses-)?([^-]+)", text.strip())
         unknown = [name for name in pair.groups() if name.casefold() not in known] if pair else []
@@ -55,7 +53,7 @@ class Change:
         return "Per" + versus([self.column.name]) if self.column else versus(self.sessions or ())
 
     def time(self, run: RunFacts) -> float | None:
-        """Return a run's time: its value in the column, or 1 for the later and 0 for the earlier
+        """Return a run's time: its value in the column, or 1 in the later and 0 in the earlier
         session.
 
         A run that has no such time gets None.
@@ -68,7 +66,7 @@ class Change:
 
 @dataclass(frozen=True)
 class Person:
-    """The names of the runs of each visit, the earliest first.
+    """One participant in a test: the names of their runs in each visit, the earliest first.
 
     Without `times` all runs count as one visit.
     """
@@ -78,8 +76,9 @@ class Person:
 
     @classmethod
     def of(cls, runs: Sequence[RunFacts], change: Change | None) -> "Person | None":
-        """Group one person's runs into visits, or return None if a `change` lacks two different
-        times.
+        """Group one person's runs into visits.
+
+        Return None if a `change` needs two times and lacks them.
         """
         if not change:
             return cls([[run.name for run in runs]])
@@ -100,11 +99,12 @@ class Person:
         return [run for visit in self.visits for run in visit]
 
     def combine(self, read: Callable[[str], Array]) -> tuple[Array, Array]:
-        """Reduce a person's runs to the values that are tested, and return these and the first
-        visit's.
+        """Reduce a person's runs to the values that are tested: their mean, or their change over
+        time.
 
-        `read` gives a run's values (elements,), with NaN where it has none. The runs of a visit are
-        averaged. A change is the least-squares slope over the visits that have a value.
+        Return those values, and the first visit's. `read` gives a run's values (elements,), with
+        NaN where it has none. The runs of a visit are averaged. A change is the least-squares slope
+        over the visits that have a value.
         """
         visits = [
             known_mean(np.array([read(run) for run in runs])) if runs[1:] else read(runs[0])
@@ -123,8 +123,10 @@ class Person:
         ), visits[0]
 
     def summary(self, numbers: Mapping[str, float]) -> tuple[float, float]:
-        """The mean of a number over the runs that have it, and its change, which is NaN if that
-        cannot be told.
+        """Return a person's mean of a numeric variable, given by run, and its slope over their
+        visits.
+
+        The slope is 0 if no change is tested, and NaN if it cannot be estimated.
         """
         known = [numbers[run] for run in self.runs if run in numbers]
         if self.times is None or not known:
@@ -141,6 +143,6 @@ class Person:
 
 
 def known_mean(values: Array) -> Array:
-    """The mean along the first axis of what is not NaN, or NaN."""
+    """Average along the first axis, ignoring NaN. The result is NaN where all values are."""
     count = np.isfinite(values).sum(axis=0)
     return np.asarray(np.nansum(values, axis=0) / np.where(count > 0, count, np.nan), values.dtype)

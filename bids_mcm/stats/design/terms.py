@@ -20,8 +20,9 @@ MOST_FACTORS = 3
 
 @dataclass(frozen=True)
 class Factor:
-    """One column in a term. With `groups`, only two of its categories are used: the first minus the
-    second.
+    """One variable in a term.
+
+    With `groups`, only those two categories are compared, as A minus B.
     """
 
     column: Column
@@ -29,6 +30,7 @@ class Factor:
 
     @property
     def key(self) -> str:
+        """The variable's name, normalised for case and spacing."""
         return folded(self.column.name)
 
 
@@ -70,6 +72,7 @@ def parse_term(text: str, variables: Variables) -> Term:
 
 
 def _names_a_column(text: str, variables: Variables) -> bool:
+    """Return whether a term's text is, or begins with, the name of a known variable."""
     return variables.has(text) or variables.has(re.split(r"[:*^²]", text)[0])
 
 
@@ -96,9 +99,7 @@ def term_name(term: Term) -> str:
 
 
 def pairs_after(text: str, variables: Variables) -> list[str]:
-    """List the pairwise contrasts that follow the F-test of a column with three to six
-    categories.
-    """
+    """List the pairwise contrasts that follow the F-test of a variable with 3 to 6 categories."""
     (factor, *others) = parse_term(text, variables)
     if others or factor.groups or factor.column.numbers is not None:
         return []

@@ -16,8 +16,8 @@ LONGEST_LABEL = 40
 
 
 def folded(text: str) -> str:
-    """Normalise text so that case, spacing, Unicode forms and a final full stop make no
-    difference.
+    """Normalise text for comparison, ignoring case, spacing, Unicode forms and a final
+    full stop.
     """
     if not text.isascii():
         text = "".join(
@@ -52,6 +52,7 @@ def versus(names: Sequence[str]) -> str:
 
 
 def _label(name: str) -> str:
+    """Turn a group's or variable's name into CamelCase ASCII for file names: "hiv+" is HivPlus."""
     for pattern, word in _SIGNS.items():
         name = re.sub(pattern, word, name)
     if not name.isascii():
@@ -60,9 +61,7 @@ def _label(name: str) -> str:
 
 
 def _in_ascii(name: str) -> str:
-    """Transliterate a name to ASCII. A lone Greek letter is spelled out, so that τ1 does not become
-    T1.
-    """
+    """Transliterate a name to ASCII, spelling out a lone Greek letter so that τ1 is not T1."""
     from anyascii import anyascii
 
     name = re.sub(

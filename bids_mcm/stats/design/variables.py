@@ -33,7 +33,10 @@ _REMEDIES = {
 
 
 class RunFacts(Plain, frozen=True):
-    """A run's name, participant and session, and its `own` values of the `OWN_VARIABLES`."""
+    """A run's name, participant and session, and the covariates that come from the scan itself.
+
+    Those are in `own`, and include its noise, motion and scanner.
+    """
 
     name: str
     participant: str
@@ -53,12 +56,16 @@ class Variables:
     unread: Sequence[str] = ()
 
     def has(self, name: str) -> bool:
-        """Return whether the name is that of a table's column or of one of the `OWN_VARIABLES`."""
+        """Return whether a variable is known: a table's column, or a scan's property such as
+        motion.
+        """
         return folded(name) in self.tables or folded(name) in OWN_VARIABLES
 
     def column(self, name: str, categories: bool = False) -> Column:
-        """Parse the named variable for these runs: as numbers if it holds them, unless `categories`
-        is set.
+        """Parse the named variable for these runs, as numbers if it holds them and else as
+        categories.
+
+        With `categories`, numbers are read as categories too.
         """
         key = folded(name)
         if key in self.tables:
@@ -111,7 +118,7 @@ class Variables:
         )
 
     def shared(self, used: Collection[str] = ()) -> dict[str, Cells]:
-        """The columns that the results may hold: age, sex, and those with the `used` folded names.
+        """Return the table columns that may be copied into the results: age, sex and those `used`.
 
         Any other could hold a name or a diagnosis, and would be published with the results.
         """
@@ -143,7 +150,7 @@ def matches(label: str, run: str) -> bool:
 
 
 def select(variables: Variables, exclude: Sequence[str], subset: Sequence[str]) -> Variables:
-    """The runs that --exclude and --subset leave."""
+    """Return the study's variables with only the runs that --exclude and --subset leave."""
     kept = variables.only(
         {run.name for run in variables.runs if not any(matches(each, run.name) for each in exclude)}
     )

@@ -1,4 +1,4 @@
-"""A Dask cluster behind a Runner. Only --scheduler imports this."""
+"""Send a `Runner`'s work to a Dask cluster. This module is imported only with --scheduler."""
 
 import logging
 import threading
@@ -23,7 +23,7 @@ LOOK_SECONDS, PATIENCE_SECONDS = 5.0, 120.0
 
 
 class _WorkerWatch:
-    """Notices that every worker has left. Dask itself would wait for ever."""
+    """Waits for Dask tasks, and gives up if every worker has left. Dask would wait for ever."""
 
     def __init__(self, address: str, has_workers: Callable[[], bool]) -> None:
         self._address = address
@@ -32,6 +32,7 @@ class _WorkerWatch:
         self._lock = threading.Lock()
 
     def result(self, task: Any) -> Any:
+        """Wait for a Dask task and return its result, checking now and then that workers remain."""
         while True:
             try:
                 result = task.result(timeout=LOOK_SECONDS)
@@ -40,12 +41,13 @@ class _WorkerWatch:
                     raise
                 if task.status == "finished":  # a large result, still on its way
                     return task.result()
-                self._look()
+                self._check_workers()
             else:
                 self._empty_since = None
                 return result
 
-    def _look(self) -> None:
+    def _check_workers(self) -> None:
+        """Warn when the cluster has no workers, and raise an error if none returns in time."""
         with self._lock:
             if self._has_workers():
                 self._empty_since = None
@@ -62,8 +64,7 @@ class _WorkerWatch:
 
 @contextmanager
 def on_cluster(address: str, local: Runner) -> Iterator[Runner]:
-    """Connect to the Dask scheduler at `address`, and yield a runner that sends work to its
-    workers.
+    """Connect to the Dask scheduler at `address`, and yield a runner that uses its workers.
 
     It waits for the first worker, and closes the connection when the context ends.
     """
@@ -93,6 +94,7 @@ def on_cluster(address: str, local: Runner) -> Iterator[Runner]:
         attendance = _WorkerWatch(address, lambda: bool(client.nthreads()))
 
         def remote(function: Callable[..., Any], *arguments: Any) -> Any:
+            """Call a function on a Dask worker and wait for its result."""
             try:
                 return attendance.result(
                     client.submit(_call, __version__, function, *arguments, pure=False)
@@ -122,6 +124,7 @@ def on_cluster(address: str, local: Runner) -> Iterator[Runner]:
 
 
 def _call(version: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a task on a Dask worker, after checking that it has the client's version of bids_mcm."""
     if version != __version__:
         raise UsageError(
             f"A Dask worker has bids_mcm {__version__}, but this is {version}. Install the same "

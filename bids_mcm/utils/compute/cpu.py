@@ -1,4 +1,8 @@
-"""The CPU that kernels are compiled for: this one, or in a container one of a few families."""
+"""Choose the CPU for which the numerical kernels are compiled.
+
+That is normally this machine's. A container ships kernels that were compiled for a few CPU
+families.
+"""
 
 import os
 import platform
@@ -6,7 +10,7 @@ from collections.abc import Mapping
 
 import llvmlite.binding as llvm
 
-# Names the folder of those kernels.
+# The environment variable that names the folder of precompiled kernels.
 PREBUILT = "BIDS_MCM_KERNELS"
 _V2 = ("cx16", "sahf", "popcnt", "sse3", "sse4.1", "sse4.2", "ssse3")
 _V3 = (*_V2, "avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave")
@@ -19,9 +23,7 @@ ARM_FAMILY = "generic"
 
 
 def families_to_build() -> list[str]:
-    """List the CPU families of this machine's architecture, for which a container
-    compiles kernels.
-    """
+    """List the CPU families for which a container of this architecture precompiles kernels."""
     machine = platform.machine()
     return (
         [ARM_FAMILY] if machine in ARM_MACHINES else list(FAMILIES) if machine == "x86_64" else []
@@ -46,7 +48,10 @@ def target_prebuilt_kernels() -> None:
 
 
 def target_cpu() -> tuple[str, str]:
-    """LLVM's name and features of the CPU, which numba's variables can choose."""
+    """Return LLVM's name and feature string of the CPU that kernels are compiled for.
+
+    This is the host's CPU, unless NUMBA_CPU_NAME or NUMBA_CPU_FEATURES says otherwise.
+    """
     name = os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name()
     if "NUMBA_CPU_FEATURES" in os.environ:
         return name, os.environ["NUMBA_CPU_FEATURES"]

@@ -1,4 +1,4 @@
-"""Keep a run within its memory: the masked signal must fit, and the chunks get what is left."""
+"""Estimate the memory that fitting a scan needs, and keep the fit within --mem-mb."""
 
 import math
 from dataclasses import replace
@@ -6,8 +6,8 @@ from dataclasses import replace
 from bids_mcm.utils.compute.runner import Runner
 from bids_mcm.utils.errors import DataError
 
-# Measured, with some room: the interpreter and kernels; per grid voxel; per masked voxel beside its
-# signal.
+# Measured values with a margin: the interpreter and compiled code, each voxel of the image, and
+# each voxel of the mask apart from its signal.
 BASE_MB, GRID_BYTES, VOXEL_BYTES = 330, 40, 520
 SMALLEST_CHUNK = 256
 
@@ -26,6 +26,7 @@ def needed_mb(grid: int, voxels: int, volumes: int, chunk: int = SMALLEST_CHUNK)
 
 
 def _fixed_bytes(grid: int, voxels: int, volumes: int) -> int:
+    """Estimate the bytes that a fit holds throughout: the program, the maps and the signal."""
     return (BASE_MB << 20) + grid * GRID_BYTES + voxels * (VOXEL_BYTES + 4 * volumes)
 
 
@@ -53,7 +54,8 @@ def within_memory(
 
 
 def preprocessing_mb(grid: int, volumes: int) -> int:
-    """Estimate the peak memory of preprocessing in MB: two float32 copies of the image, and a few
-    volumes.
+    """Estimate the peak memory in MB of preprocessing an image of `grid` voxels.
+
+    It needs two float32 copies of the image, and a few further volumes.
     """
     return needed_mb(grid=3 * grid, voxels=grid // 2, volumes=4 * volumes)

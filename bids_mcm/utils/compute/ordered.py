@@ -1,5 +1,6 @@
-"""Do a job for each of many runs, on this machine's threads or a cluster's workers, with few
-results in memory.
+"""Run one job for each of many scans, on local threads or on a cluster's workers.
+
+Results are yielded in order, so that only a few are in memory at a time.
 """
 
 import logging
@@ -35,7 +36,11 @@ def over_runs(
         at_once = 1 if runner.remote else max(min(at_once, len(items), runner.threads), 1)
         shares = at_once > 1 or (label and not runner.remote)
         own = Runner(runner.threads // at_once, runner.chunk) if shares else runner
-        call = partial(_here, job, own) if at_once == 1 else partial(_beside_others, job, own, [])
+        call = (
+            partial(_run_locally, job, own)
+            if at_once == 1
+            else partial(_run_in_parallel, job, own, [])
+        )
     with (runner.progress if label and items else no_progress)(label, len(items)) as advance:
         for result, messages in (
             map(call, items) if at_once == 1 else in_order(call, items, at_once, ahead=1)
@@ -46,20 +51,23 @@ def over_runs(
             advance(1)
 
 
-def _here(
+def _run_locally(
     job: Callable[[_Item, Runner], _Result], runner: Runner, item: _Item
 ) -> tuple[_Result, list[Message]]:
+    """Run one job in this thread. Its messages are logged at once, so none are returned."""
     return job(item, runner), []
 
 
-def _beside_others(
+def _run_in_parallel(
     job: Callable[[_Item, Runner], _Result],
     runner: Runner,
     failures: list[BaseException],
     item: _Item,
 ) -> tuple[_Result, list[Message]]:
-    """Run one of several parallel jobs and hold back its messages. After one has failed, no other
-    begins.
+    """Run one of several parallel jobs, and return its result with the messages that it logged.
+
+    The messages are held back so that the jobs' lines do not mix on the console. `failures` is
+    shared between the jobs: once one has failed, no other begins.
     """
     if failures:
         raise failures[0]
@@ -78,12 +86,14 @@ def _remotely(
     job: Callable[[_Item, Runner], _Result],
     item: _Item,
 ) -> tuple[_Result, list[Message]]:
+    """Send one job to a cluster's worker, and return its result and its logged messages."""
     return remote(_on_worker, job, item)
 
 
 def _on_worker(
     job: Callable[[_Item, Runner], _Result], item: _Item
 ) -> tuple[_Result, list[Message]]:
+    """Run one job on a cluster's worker, collecting its log messages for the client to print."""
     logging.getLogger("bids_mcm").setLevel(logging.INFO)
     with journal() as notes:
         return job(item, Runner()), notes.messages

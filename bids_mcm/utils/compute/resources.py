@@ -15,8 +15,10 @@ LIBRARY_ADDRESSES_MB, THREAD_ADDRESSES_MB = 350, 72
 
 
 def allowed_cores() -> int:
-    """The least of the CPU affinity, the cgroup quotas, the scheduler's grant and what `ulimit -v`
-    has room for.
+    """Return the number of cores that this process may use.
+
+    It is the least of the CPU affinity, the cgroup quotas, the job scheduler's grant and the number
+    of threads that `ulimit -v` leaves room for.
     """
     limits = [
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -35,8 +37,10 @@ def allowed_cores() -> int:
 
 
 def allowed_memory_mb() -> int | None:
-    """The least of the physical memory, the cgroup limits, Slurm's grant, `ulimit -v` and `ulimit
-    -d`.
+    """Return the memory in MB that this process may use, or None if no limit is known.
+
+    It is the least of the physical memory, the cgroup limits, Slurm's grant, `ulimit -v` and
+    `ulimit -d`.
     """
     limits = _from_environment("SLURM_MEM_PER_NODE")
     limits += [each * allowed_cores() for each in _from_environment("SLURM_MEM_PER_CPU")]
@@ -56,14 +60,15 @@ def allowed_memory_mb() -> int | None:
 
 
 def _from_environment(name: str) -> list[int]:
+    """Return an environment variable's positive integer in a list, which is empty if it
+    has none.
+    """
     value = os.environ.get(name, "")
     return [int(value)] if value.isdecimal() and int(value) > 0 else []
 
 
 def _ulimit_mb(name: str) -> list[int]:
-    """Return a resource limit in MB as a list of one number, which is empty if there is
-    no limit.
-    """
+    """Return a `ulimit` in MB as a list of one number, which is empty if there is no limit."""
     try:
         import resource
     except ImportError:  # Windows
@@ -81,7 +86,10 @@ def _numbers(*files: Path) -> list[int]:
 
 
 def _cgroup_folders(controller: str) -> Iterator[Path]:
-    """Our own cgroup and those above it, in version 2 and in version 1."""
+    """Yield the folders of this process's Linux control group (cgroup) and of its ancestors.
+
+    Any of them may limit the `controller`, "cpu" or "memory". Versions 1 and 2 are both covered.
+    """
     with suppress(OSError):
         for line in OWN_CGROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
@@ -92,7 +100,5 @@ def _cgroup_folders(controller: str) -> Iterator[Path]:
 
 
 def _mounts(controller: str) -> list[Path]:
-    """Find a controller's folders in cgroup version 1, whose names may list controllers in any
-    order.
-    """
+    """Find the mount points of a cgroup version 1 controller, such as "cpu,cpuacct" for "cpu"."""
     return [folder for folder in CGROUP_ROOT.iterdir() if controller in folder.name.split(",")]

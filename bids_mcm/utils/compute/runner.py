@@ -29,9 +29,10 @@ def no_progress(label: str, total: int) -> Iterator[Callable[[int], Any]]:
 def in_order(
     work: Callable[[_Batch], _Result], items: Iterable[_Batch], threads: int, ahead: int
 ) -> Iterator[_Result]:
-    """Like `map`, on threads.
+    """Yield `work(item)` for each item in order, computing the results on a pool of threads.
 
-    At most `ahead` items beyond the threads' own are begun before their turn.
+    At most `threads + ahead` items are in progress or waiting to be yielded, which bounds the
+    memory.
     """
     running: deque[Future[_Result]] = deque()
     pool = ThreadPoolExecutor(threads)
@@ -51,8 +52,7 @@ def in_order(
 
 
 def _even_chunks(count: int, largest: int, threads: int) -> list[slice]:
-    """Split `count` rows into equally many chunks for each thread, so that all threads end
-    together.
+    """Split `count` rows into chunks of at most `largest`, equally many for each thread.
 
     Chunks are not made so small that Python's overhead dominates.
     """
@@ -75,8 +75,8 @@ class Runner:
     worker_threads: Callable[[], int] = int
 
     def lighter(self, factor: int) -> "Runner":
-        """Return a runner with smaller chunks, for work that needs `factor` times the memory of a
-        fit.
+        """Return a runner whose chunks are `factor` times smaller, for work that needs
+        more memory.
         """
         return replace(self, chunk=max(self.chunk // factor, 1))
 
@@ -85,8 +85,9 @@ class Runner:
         return Runner(self.threads, self.chunk)
 
     def each(self, work: Callable[[_Batch], _Result], items: Iterable[_Batch]) -> list[_Result]:
-        """Return `work(item)` for each item, on local threads. It suits a few jobs that cannot be
-        split by voxel.
+        """Return `work(item)` for each item, computed on local threads.
+
+        This suits a few large jobs that cannot be split by voxel.
         """
         jobs = list(items)
         if self.threads == 1 or len(jobs) < 2:
@@ -127,4 +128,5 @@ class Runner:
         work: Callable[[_Batch], Mapping[str, Any]],
         rows: slice,
     ) -> Mapping[str, Any]:
+        """Prepare one chunk of rows locally, and process it here or on a cluster's worker."""
         return self.remote(work, prepare(rows)) if self.remote else work(prepare(rows))

@@ -34,9 +34,9 @@ class Scratch:
 
 
 def release(array: NDArray[np.float32]) -> None:
-    """Give back the memory of what was read or written, if the array lies in a file.
+    """Let the system free the memory pages of an array that `Scratch` keeps in a file.
 
-    Its values stay.
+    The values stay in the file. Any other array is left alone.
     """
     owner: object = array
     while isinstance(owner, np.ndarray):
@@ -50,9 +50,7 @@ def release(array: NDArray[np.float32]) -> None:
 
 
 def column_of(table: NDArray[np.float32], index: int) -> NDArray[np.float32]:
-    """Copy one column of a table, reading a part at a time so that a table on disk takes little
-    memory.
-    """
+    """Copy one column of a table in parts, so that a table on disk takes little memory."""
     column = np.empty(len(table), np.float32)
     step = max(2**22 // table.shape[1], 1)
     for first in range(0, len(table), step):

@@ -9,7 +9,7 @@ import pytest
 
 import bids_mcm
 from bids_mcm.demo.tissue import signal
-from bids_mcm.io.checks.catalogue import CHECKS, listed, unsaid
+from bids_mcm.io.checks.catalogue import CHECKS, as_ranges, unsaid
 from bids_mcm.io.discovery import find_runs
 from bids_mcm.io.scan import load_scan
 from bids_mcm.io.series import open_series
@@ -46,7 +46,7 @@ def test_every_check_is_made_somewhere():
 
 
 def test_stretches_of_numbers():
-    assert listed([2, 5, 6, 7, 9]) == "2, 5 to 7, 9"
+    assert as_ranges([2, 5, 6, 7, 9]) == "2, 5 to 7, 9"
 
 
 def test_console_sidecar_report_and_run_table_say_the_same(bids, out, capsys):
