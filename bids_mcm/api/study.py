@@ -39,7 +39,7 @@ from bids_mcm.stats.findings.named import CaseNorms, compare_named
 from bids_mcm.stats.findings.sample import Sample
 from bids_mcm.stats.inference.elements import MapLayout
 from bids_mcm.tracts.bundles import node_graph
-from bids_mcm.tracts.names import WHOLE, spelled_out, the
+from bids_mcm.tracts.names import WHOLE, spelled_out, the, word_by_word
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import DataError, UsageError, UserError
 from bids_mcm.utils.settings import DEFAULT_RESAMPLES, TAILS
@@ -408,9 +408,10 @@ class Study:
         columns = {folded(name): name for name in self.visits}
         if by and folded(by) not in columns:
             raise UsageError(f"by must be one of {listed(columns.values(), 40)}, not {by!r}.")
-        name = {spelled_out(each): each for each in self.tract_names}.get(
-            tract or "", tract
-        ) or WHOLE
+        spellings = {
+            spell(each): each for each in self.tract_names for spell in (word_by_word, spelled_out)
+        }
+        name = spellings.get(tract or "", tract) or WHOLE
         if name not in self.tract_names:
             raise UsageError(
                 f"{tract!r} is not one of tract_names, which begins {listed(self.tract_names, 4)}."

@@ -32,7 +32,7 @@ def index_html(rows: Sequence[Row]) -> str:
     counts = Counter(str(row["verdict"]) for row in rows)
     shown = [_shown(row) for row in sorted(rows, key=lambda row: order.index(str(row["verdict"])))]
     facts = {text: counts[name] for name, text in _VERDICTS.items() if counts[name]}
-    return render("index", rows=shown, facts=facts)
+    return render("index", title="Quality of each run", rows=shown, facts=facts)
 
 
 def _shown(row: Row) -> dict[str, object]:

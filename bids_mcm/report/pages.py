@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from markupsafe import escape
+from markupsafe import Markup, escape
+from msgspec import field
 
 from bids_mcm import __version__
 from bids_mcm.io.digests import digest
@@ -46,13 +47,17 @@ class Section(Plain, frozen=True):
 class Page(Plain, frozen=True):
     """The content of one report.
 
-    If `methods` is None, each analysis gets a methods paragraph made from its own sections.
+    Blank lines part the paragraphs of `methods`. If it is None, each analysis gets the methods of
+    its own sections. `notices` are those that belong to no one section. Wherever a notice holds a
+    key of `links`, that text becomes a link to the key's address.
     """
 
     title: str
     sections: Sequence[Section]
     methods: str | None = None
     lead: str = ""
+    notices: Sequence[Notice] = ()
+    links: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -118,7 +123,7 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.globals.update(STEPS=STEPS, version=__version__)
-    environment.filters.update(number=_number, anchor=anchor)
+    environment.filters.update(number=_number, anchor=anchor, linked=_linked)
     return environment
 
 
@@ -147,11 +152,13 @@ def page_html(page: Page, aside: str = "") -> str:
     paragraphs: dict[str, list[str]] = {page.methods: []} if page.methods is not None else {}
     if page.methods is None:
         for name, sections in analyses.items():
-            text = " ".join(section.methods for section in sections if section.methods)
+            text = "\n\n".join(section.methods for section in sections if section.methods)
             paragraphs.setdefault(text, []).append(name)
-    notices = [
-        (section.analysis, notice) for section in page.sections for notice in section.notices
-    ]
+    notices = [("", notice) for notice in page.notices]
+    for section in page.sections:
+        name = section.analysis if len(analyses) > 1 else ""
+        notices += [(name, notice) for notice in section.notices]
+    notices = sorted(dict.fromkeys(notices), key=lambda pair: -SEVERITIES.index(pair[1].severity))
     lead = page.lead + "".join(section.lead for section in page.sections)
     has_plots = any(_PLOT in html for html in (lead, *(each.html for each in page.sections)))
     return render(
@@ -161,15 +168,27 @@ def page_html(page: Page, aside: str = "") -> str:
         lead=lead,
         plotly=packed_plotly() if has_plots else "",
         analyses=analyses,
-        notices=sorted(
-            dict.fromkeys(notices), key=lambda pair: -SEVERITIES.index(pair[1].severity)
-        ),
+        warnings=[pair for pair in notices if pair[1].severity != "note"],
+        notes=[pair for pair in notices if pair[1].severity == "note"],
+        links=page.links,
         verdict=verdict([notice for _, notice in notices]),
         level=max((SEVERITIES.index(notice.severity) for _, notice in notices), default=0),
         interactive=any('class="explorer"' in section.html for section in page.sections),
         has_tracts=any('class="tracts3d"' in section.html for section in page.sections),
         paragraphs=paragraphs,
         references=cited(" ".join(paragraphs)),
+    )
+
+
+def _linked(text: str, links: Mapping[str, str]) -> Markup:
+    """Escape a text, and turn each name in it that is a key of `links` into a link."""
+    if not links:
+        return escape(text)
+    names = "|".join(map(re.escape, sorted(links, key=len, reverse=True)))
+    pieces = re.split(rf"(?<![\w/-])({names})(?![\w/-])", text)
+    link = Markup('<a href="{}">{}</a>')
+    return Markup().join(
+        link.format(links[piece], piece) if n % 2 else piece for n, piece in enumerate(pieces)
     )
 
 

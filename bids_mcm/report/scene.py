@@ -52,7 +52,8 @@ class Overlay:
     Its arrays are all (V,) for a test of voxels, or all (V, L) for a test of the scene's fascicles.
     `chances` holds p-values of any kind by their names, and `rule` says in words what counts as
     significant. With `is_mean` the effect is a mean from 0 to 1, not a difference, and the viewer
-    does not open on it.
+    does not open on it. With `is_place` the layer shows where a finding lies: `significant` then
+    marks the elements of that place, whatever their own tests say.
     """
 
     name: str
@@ -65,6 +66,7 @@ class Overlay:
     rule: str = ""
     is_mean: bool = False
     title: str = ""  # for the reader, where the name is a file's
+    is_place: bool = False
 
 
 @dataclass(frozen=True)

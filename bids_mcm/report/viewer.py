@@ -233,6 +233,7 @@ class _Packer:
             "title": overlay.title or overlay.name,
             "quantity": "Mean" if overlay.is_mean else "Effect",
             "rule": overlay.rule,
+            "isPlace": overlay.is_place,
             "byFascicle": by_fascicle,
             "found": int(np.count_nonzero(overlay.significant)),
             "scale": asdict(scale),

@@ -78,6 +78,82 @@ _ENDS = {
     "VerticalOccipitalFasciculus": (_Z, "ventral occipital", "dorsal occipital"),
 }
 
+# The usual names of those HCP-1065 tracts that do not read well word by word.
+_USUAL_NAMES = {
+    "AnteriorCommissure_Frontal": "anterior commissure (frontal part)",
+    "AnteriorCommissure_Occipital": "anterior commissure (occipital part)",
+    "AnteriorCommissure_Temporal": "anterior commissure (temporal part)",
+    "Cingulum_FrontalParahippocampal": "fronto-parahippocampal cingulum",
+    "Cingulum_FrontalParietal": "fronto-parietal cingulum",
+    "Cingulum_Parahippocampal": "parahippocampal cingulum",
+    "Cingulum_ParahippocampalParietal": "parahippocampal-parietal cingulum",
+    "Cingulum_Parolfactory": "parolfactory cingulum",
+    "Cingulum_SuperiorLongitudinalFasciculus1": "superior longitudinal fasciculus I",
+    "CorpusCallosum_Body": "body of the corpus callosum",
+    "CorpusCallosum_ForcepsMajor": "forceps major",
+    "CorpusCallosum_ForcepsMinor": "forceps minor",
+    "CorpusCallosum_Tapetum": "tapetum",
+    "CorticopontineTract_Frontal": "frontal corticopontine tract",
+    "CorticopontineTract_Occipital": "occipital corticopontine tract",
+    "CorticopontineTract_Parietal": "parietal corticopontine tract",
+    "CorticostriatalTract_Anterior": "anterior corticostriatal tract",
+    "CorticostriatalTract_Posterior": "posterior corticostriatal tract",
+    "CorticostriatalTract_Superior": "superior corticostriatal tract",
+    "HippocampusAlveus": "alveus of the hippocampus",
+    "InferiorFrontoOccipitalFasciculus": "inferior fronto-occipital fasciculus",
+    "NonDecussatingDentatorubrothalamicTract": "non-decussating dentatorubrothalamic tract",
+    "SuperiorLongitudinalFasciculus_2": "superior longitudinal fasciculus II",
+    "SuperiorLongitudinalFasciculus_3": "superior longitudinal fasciculus III",
+    "ThalamicRadiation_Anterior": "anterior thalamic radiation",
+    "ThalamicRadiation_Posterior": "posterior thalamic radiation",
+    "ThalamicRadiation_Superior": "superior thalamic radiation",
+    "Vermis": "cerebellar vermis",
+}
+# A key without an underscore holds for all parts of that tract.
+_ABBREVIATIONS = {
+    "AcousticRadiation": "AR",
+    "AnsaLenticularis": "AL",
+    "AnteriorCommissure": "AC CA",
+    "ArcuateFasciculus": "AF ARC",
+    "Cingulum": "CG CB CING",
+    "Cingulum_FrontalParietal": "CGC",
+    "Cingulum_Parahippocampal": "CGH",
+    "Cingulum_SuperiorLongitudinalFasciculus1": "SLF SLF1 SLFI 1 I",
+    "CorpusCallosum": "CC",
+    "CorpusCallosum_ForcepsMajor": "FMA FMAJ",
+    "CorpusCallosum_ForcepsMinor": "FMI FMIN",
+    "CorticobulbarTract": "CBT",
+    "CorticopontineTract": "CPT",
+    "CorticopontineTract_Frontal": "FPT",
+    "CorticopontineTract_Occipital": "OPT",
+    "CorticopontineTract_Parietal": "PPT",
+    "CorticospinalTract": "CST",
+    "DentatorubrothalamicTract-lr": "DRT DRTT",
+    "DentatorubrothalamicTract-rl": "DRT DRTT",
+    "ExtremeCapsule": "EMC",
+    "Fornix": "FX",
+    "FrontalAslantTract": "FAT",
+    "InferiorCerebellarPeduncle": "ICP",
+    "InferiorFrontoOccipitalFasciculus": "IFOF IFO",
+    "InferiorLongitudinalFasciculus": "ILF",
+    "MedialForebrainBundle": "MFB",
+    "MedialLemniscus": "ML",
+    "MiddleCerebellarPeduncle": "MCP",
+    "MiddleLongitudinalFasciculus": "MDLF MLF",
+    "NonDecussatingDentatorubrothalamicTract": "DRT DRTT NDDRTT",
+    "OpticRadiation": "OR",
+    "ParietalAslantTract": "PAT",
+    "ReticularTract": "RT",
+    "SuperiorCerebellarPeduncle": "SCP",
+    "SuperiorLongitudinalFasciculus_2": "SLF SLF2 SLFII 2 II",
+    "SuperiorLongitudinalFasciculus_3": "SLF SLF3 SLFIII 3 III",
+    "ThalamicRadiation_Anterior": "ATR",
+    "ThalamicRadiation_Posterior": "PTR",
+    "ThalamicRadiation_Superior": "STR",
+    "UncinateFasciculus": "UF UNC",
+    "VerticalOccipitalFasciculus": "VOF",
+}
+
 
 def split_side(name: str) -> tuple[str, str]:
     """The name without its side, and "L", "R" or "".
@@ -103,7 +179,20 @@ def paired(names: Sequence[str]) -> dict[str, tuple[int, int]]:
 
 
 def ends_of(name: str, core: Array) -> tuple[str, str]:
-    """Words for the first and the last node of a tract whose nodes lie at `core`, in world mm."""
+    """Name the two ends of a tract in anatomical words, such as "frontal" and "temporal".
+
+    Parameters
+    ----------
+    name : str
+        The tract's name in the tables. An unknown tract gets plain directions, such as "anterior".
+    core : ndarray, shape (nodes, 3)
+        The world coordinates (RAS+, mm) of the nodes along the tract's centre line.
+
+    Returns
+    -------
+    tuple of str
+        The words for the first node and for the last.
+    """
     way = core[-1] - core[0]
     longest = int(np.abs(way).argmax())
     axis, low, high = _ENDS.get(split_side(name)[0], (longest, *_PLAIN_ENDS[longest]))
@@ -111,8 +200,33 @@ def ends_of(name: str, core: Array) -> tuple[str, str]:
 
 
 def spelled_out(name: str) -> str:
-    """An atlas's name in words: CingulumL_FrontalParietal is the left cingulum (frontal
-    parietal).
+    """Spell a tract's name from the tables as a paper would. An unknown name stays as it is.
+
+    >>> spelled_out("InferiorFrontoOccipitalFasciculusL")
+    'left inferior fronto-occipital fasciculus'
+    """
+    tract, side = split_side(name)
+    return _SIDES[side] + _USUAL_NAMES[tract] if tract in _USUAL_NAMES else word_by_word(name)
+
+
+def abbreviations(name: str) -> list[str]:
+    """List the usual abbreviations of a tract, and the letter of its side.
+
+    >>> abbreviations("CorticospinalTractL")
+    ['CST', 'L']
+    """
+    tract, side = split_side(name)
+    keys = dict.fromkeys([tract.partition("_")[0], tract])
+    return " ".join([*(_ABBREVIATIONS.get(key, "") for key in keys), side]).split()
+
+
+def word_by_word(name: str) -> str:
+    """Split a tract's name from the tables into words, in their own order.
+
+    Options accept this spelling beside the usual one, because earlier releases printed it.
+
+    >>> word_by_word("CingulumL_FrontalParietal")
+    'left cingulum (frontal parietal)'
     """
     if name == WHOLE:
         return "all white matter"

@@ -18,6 +18,7 @@ from trx import trx_file_memmap
 from bids_mcm.demo.dataset import write_bundles
 from bids_mcm.io import bundles
 from bids_mcm.io.bundles import read_bundles
+from bids_mcm.stats.findings.atlas import select_tracts
 from bids_mcm.tracts.names import spelled_out
 from bids_mcm.utils.errors import DataError, MissingInputError
 from tests.datasets import atlas_files
@@ -117,13 +118,30 @@ def test_a_download_with_another_checksum_is_not_kept(served, tmp_path):
     ("name", "words"),
     [
         ("ArcuateFasciculusL", "left arcuate fasciculus"),
-        ("CingulumR_FrontalParietal", "right cingulum (frontal parietal)"),
+        ("CingulumR_FrontalParietal", "right fronto-parietal cingulum"),
+        ("InferiorFrontoOccipitalFasciculusL", "left inferior fronto-occipital fasciculus"),
+        ("SuperiorLongitudinalFasciculusR_3", "right superior longitudinal fasciculus III"),
+        ("CorpusCallosum_ForcepsMajor", "forceps major"),
         ("CNVIIL", "left cranial nerve VII"),
         ("AF_left", "AF_left"),
     ],
 )
 def test_names_in_words(name, words):
     assert spelled_out(name) == words
+
+
+@pytest.mark.parametrize(
+    ("pattern", "selected"),
+    [
+        ("left anterior thalamic radiation", "ThalamicRadiationL_Anterior"),
+        ("left thalamic radiation (anterior)", "ThalamicRadiationL_Anterior"),
+        ("*radiation", "OpticRadiationL"),
+    ],
+)
+def test_a_tract_is_selected_by_its_usual_spelling_and_as_in_earlier_releases(pattern, selected):
+    assert select_tracts([pattern], ["OpticRadiationL", "ThalamicRadiationL_Anterior"]) == [
+        selected
+    ]
 
 
 def write_trx(path, lines, groups, last_offset=True, missing_bytes=0):

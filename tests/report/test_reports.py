@@ -167,7 +167,7 @@ def test_few_directions_and_motion_get_verdicts_and_remedies_of_their_own(tmp_pa
     add_run(tmp_path / "bids", "sub-moved", moved, usual)
     assert run(tmp_path / "bids", tmp_path / "out", report=True) == 0
     first, second = ((tmp_path / f"out/sub-{name}.html").read_text() for name in ("few", "moved"))
-    assert "results: too few directions to count crossings</h2>" in first and "acquire 30" in first
+    assert "too few directions to count crossings</h2>" in first and "acquire 30" in first
     assert "results: the head moved</h2>" in second and "--preprocess motion" in second
 
 

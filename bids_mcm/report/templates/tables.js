@@ -20,8 +20,31 @@ for (const box of document.querySelectorAll(".sortable")) {
       head.after(...rows);
     });
   }
-  box.previousElementSibling.querySelector("input").addEventListener("input", ({ target }) => {
-    const wanted = target.value.trim().toLowerCase();
-    for (const row of rows) row.hidden = !row.textContent.toLowerCase().includes(wanted);
+  const filter = box.previousElementSibling;
+  filter.querySelector("input").addEventListener("input", ({ target }) => {
+    const shown = filterRows(rows, target.value);
+    filter.querySelector("output").value = target.value ? `${shown} of ${rows.length} rows` : "";
   });
+}
+
+/** Show the rows that hold every word of the query, whatever its case and punctuation, and count them. */
+function filterRows(rows, query) {
+  const wordsOf = (text = "") => text.toLowerCase().match(/[\p{L}\p{N}]+/gu) ?? [];
+  const abbreviationsOf = (row) => wordsOf(row.dataset.abbreviations);
+  const known = new Set(rows.flatMap(abbreviationsOf));
+  // An abbreviation must match as a whole, or OR would find every name with these two letters.
+  const holds = (row, word) => known.has(word)
+    ? abbreviationsOf(row).includes(word) || wordsOf(row.cells[0].textContent).includes(word)
+    : [row.dataset.name, ...[...row.cells].map((cell) => cell.textContent)].some((text) => wordsOf(text).join("").includes(word));
+  // A name from the result files is looked up as it stands.
+  const named = rows.find((row) => row.dataset.name === query.trim());
+  for (const row of rows) row.hidden = named ? row !== named : !wordsOf(query).every((word) => holds(row, word));
+  return rows.filter((row) => !row.hidden).length;
+}
+
+// On a phone, the edge of the screen would cut numbers off. There the style sheet stacks the rows of these tables, and labels each cell.
+for (const table of document.querySelectorAll(".scroll table:has(th:nth-child(3))")) {
+  const [head, ...rows] = table.rows;
+  table.classList.add("stacks");
+  for (const row of rows) for (const cell of row.cells) cell.dataset.label = head.cells[cell.cellIndex]?.textContent ?? "";
 }

@@ -22,7 +22,7 @@ from bids_mcm.stats.findings.elements import (
 from bids_mcm.stats.findings.measures import Measure
 from bids_mcm.stats.findings.places import Places
 from bids_mcm.tracts.bundles import Tracts
-from bids_mcm.tracts.names import ends_of, spelled_out
+from bids_mcm.tracts.names import ends_of, spelled_out, word_by_word
 from bids_mcm.tracts.resolution import unresolved_tracts
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import UsageError
@@ -35,14 +35,14 @@ def select_tracts(patterns: Sequence[str], names: Sequence[str]) -> list[str]:
     Raise UsageError, with the nearest names, if a pattern matches none.
     """
     spellings = {
-        spelling.casefold(): name for name in names for spelling in (spelled_out(name), name)
+        spelling.casefold(): name for name in names for spelling in (word_by_word(name), name)
     }
+    # These come second, so that a pattern selects the same tracts in every release.
+    usual = {spelled_out(name).casefold(): name for name in names}
     chosen = set()
     for pattern in patterns:
         wanted = pattern.strip().casefold()
-        found = {
-            name for text, name in spellings.items() if text == wanted or fnmatchcase(text, wanted)
-        }
+        found = _matching(wanted, spellings) or _matching(wanted, usual)
         if not found:
             near = [text for text in spellings if wanted.strip("*") in text]
             near += difflib.get_close_matches(wanted, spellings, 6, cutoff=0.2)
@@ -52,6 +52,12 @@ def select_tracts(patterns: Sequence[str], names: Sequence[str]) -> list[str]:
             )
         chosen |= found
     return [name for name in names if name in chosen]
+
+
+def _matching(pattern: str, spellings: dict[str, str]) -> set[str]:
+    return {
+        name for text, name in spellings.items() if text == pattern or fnmatchcase(text, pattern)
+    }
 
 
 @dataclass(frozen=True)

@@ -55,19 +55,20 @@ function candidateTable({ weights, ofCohort }, row) {
 /** One column for the voxel, or one for each of its fascicles. */
 function testTable(overlay, row, used) {
   const elements = overlay.byFascicle ? used.map(({ element }) => element) : [row];
-  if (!elements.some((element) => overlay.state.at(element) >= TESTED)) return make("p", [`${overlay.title}: not tested here.`]);
+  if (!elements.some((element) => overlay.state.at(element) >= TESTED)) return make("p", [`${overlay.title}: ${overlay.isPlace ? "this voxel lies outside it" : "not tested here"}.`]);
   const unit = overlay.scale.unit ? `, ${overlay.scale.unit}` : "";
-  const columns = [{ name: overlay.quantity + unit, values: overlay.effect }, { name: "z", values: overlay.z }, ...overlay.chances];
+  const columns = [{ name: overlay.quantity + unit, values: overlay.effect }, ...(overlay.isPlace ? [] : [{ name: "z", values: overlay.z }]), ...overlay.chances];
   const rows = columns.map(({ name, values }) => [name, ...elements.map((element) => values.text(element))]);
   const isLeftOut = elements.every((element) => Number.isNaN(overlay.z.at(element)));
-  if (isLeftOut) return make("p", [`${overlay.title}: |z| is under 2 here. The NIfTI files have its values.`]);
-  rows.push(["Significant", ...elements.map((element) => ["untested", "no", "yes"][overlay.state.at(element)])]);
+  if (isLeftOut && !overlay.isPlace) return make("p", [`${overlay.title}: |z| is under 2 here. The NIfTI files have its values.`]);
+  rows.push([overlay.isPlace ? "In the finding" : "Significant", ...elements.map((element) => ["untested", "no", "yes"][overlay.state.at(element)])]);
   const headings = overlay.byFascicle ? ["Fascicle", ...used.map(({ slot }) => String(slot + 1))] : [];
   return table("test", overlay.title, headings, rows);
 }
 
 function aboutSticks(overlay) {
-  const colours = overlay ? (overlay.byFascicle ? "Grey sticks are not significant." : "") : "Red is left to right, green front to back, blue up and down.";
+  const grey = overlay?.isPlace ? "Grey sticks are not part of the finding." : "Grey sticks are not significant.";
+  const colours = overlay ? (overlay.byFascicle ? grey : "") : "Red is left to right, green front to back, blue up and down.";
   return `Longer sticks have larger fractions. ${colours}`;
 }
 
