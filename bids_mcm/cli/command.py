@@ -1,4 +1,4 @@
-"""The command: arguments to settings, and errors to exit codes."""
+"""Run the command: parse its arguments, run the chosen level, and turn errors into exit codes."""
 
 import argparse
 import gc
@@ -27,7 +27,7 @@ THREAD_VARIABLES = (
 
 
 class _Stopped(BaseException):
-    """A signal, raised so that drafts are cleaned up on the way out."""
+    """Raised on Ctrl-C or SIGTERM, so that temporary files are deleted on the way out."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -109,7 +109,7 @@ def entry_point() -> None:
     """Run the command as a process of its own, with its threads and signals set up."""
     # We spread the work ourselves. BLAS would start a thread for each of the host's cores.
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
-    # We only read it, also where files cannot be locked.
+    # ANTs' .h5 transforms are only read, which must also work where files cannot be locked.
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
     def stop(number: int, frame: Any) -> None:

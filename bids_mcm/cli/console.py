@@ -15,9 +15,9 @@ SECONDS_BETWEEN_LINES = 15
 
 
 class _Handler(logging.Handler):
-    """Shows the messages from `lowest` up.
+    """Prints the log messages from the level `lowest` up to standard error.
 
-    Even with --quiet, a run's name comes before its first warning.
+    Even with --quiet, a run's name is printed before its first warning.
     """
 
     def __init__(self, lowest: int) -> None:
@@ -26,6 +26,7 @@ class _Handler(logging.Handler):
         self.unshown_heading = ""
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Print one log message, unless it is a repeat or is being held back for a parallel job."""
         if repeating.get() or held_back.get():
             return
         if record.levelno < self.lowest:
@@ -41,6 +42,7 @@ class _Handler(logging.Handler):
 
 @contextmanager
 def logging_to_console(level: int) -> Iterator[None]:
+    """Print this package's log messages from `level` up, for the duration of the context."""
     logger = logging.getLogger("bids_mcm")
     handler = _Handler(level)
     previous = logger.level
@@ -55,6 +57,10 @@ def logging_to_console(level: int) -> Iterator[None]:
 
 @contextmanager
 def show_progress(label: str, total: int) -> Iterator[Callable[[int], Any]]:
+    """Yield a function that advances a progress display by some amount out of `total`.
+
+    The display is a bar on a terminal, and otherwise a logged line every few seconds.
+    """
     if sys.stderr.isatty():
         from tqdm import tqdm
 

@@ -16,12 +16,16 @@ WRITTEN = ("output_dir", "database_dir")
 
 
 class PrintDescriptor(argparse.Action):
+    """The argparse action of --bids-exec-spec."""
+
     def __call__(self, parser: argparse.ArgumentParser, *unused: Any, **unused_too: Any) -> None:
+        """Print the command's Boutiques descriptor as JSON, and exit."""
         print(json.dumps(descriptor(parser), indent=2))
         parser.exit()
 
 
 def descriptor(parser: argparse.ArgumentParser) -> dict[str, Any]:
+    """Describe the command's options, outputs and exit codes in the Boutiques format."""
     inputs = [
         _input(action) for action in parser._actions if not isinstance(action, PrintDescriptor)
     ]
@@ -44,6 +48,7 @@ def descriptor(parser: argparse.ArgumentParser) -> dict[str, Any]:
 
 
 def _input(action: argparse.Action) -> dict[str, Any]:
+    """Describe one command-line argument as an input of a Boutiques descriptor."""
     flags = action.option_strings
     name = (
         max(flags[:2], key=lambda flag: flag.startswith("--")).lstrip("-") if flags else action.dest

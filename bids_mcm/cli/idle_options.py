@@ -42,7 +42,7 @@ _NOT_FOR_RANKING = [*_GROUP_ONLY, "--tracts", *_LESIONS, "--maps", "--aligned"]
 
 
 def warn_of_idle_options(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
-    """Warn once for each reason why some options do nothing.
+    """Warn of options that were given but have no effect, such as --contrast at participant level.
 
     Parameters
     ----------
@@ -65,6 +65,9 @@ def warn_of_idle_options(parser: argparse.ArgumentParser, arguments: argparse.Na
 
 
 def _idle_options(arguments: argparse.Namespace) -> Iterator[tuple[list[str], str]]:
+    """Yield lists of the options that this command ignores, each with the reason for the
+    warning.
+    """
     if arguments.level == "group":
         exports = [f"--export {kind}" for kind in EXPORTS if kind not in GROUP_EXPORTS]
         idle = _PARTICIPANT_ONLY + _RANKING_ONLY + exports

@@ -6,7 +6,7 @@ from typing import Any
 
 SECTIONS = {
     "each scan": ("--participant-label", "--preprocess", "--export", "--lesions", "--maps"),
-    "a study": ("--contrast", "--covariates", "--change", "--single-case", "--measures"),
+    "group level": ("--contrast", "--covariates", "--change", "--single-case", "--measures"),
     "running": ("--nprocs", "--force", "--help-all", "--version"),
 }
 EXAMPLES = """examples:
@@ -16,7 +16,10 @@ Then open out/index.html for the scans' quality, or out/group.html for the study
 
 
 class PrintShortHelp(argparse.Action):
+    """The argparse action of --help, which prints only the options that most users need."""
+
     def __call__(self, parser: argparse.ArgumentParser, *unused: Any, **unused_too: Any) -> None:
+        """Print the short help, and exit."""
         print(short_help(parser))
         parser.exit()
 
@@ -31,6 +34,8 @@ def short_help(parser: argparse.ArgumentParser) -> str:
         sections[title] = [copy(parser._option_string_actions[flag]) for flag in flags]
         for action, flag in zip(sections[title], flags, strict=True):
             action.option_strings = [flag]
+            if action.nargs == "+":  # "STEP..." is shorter than "STEP [STEP ...]"
+                action.nargs, action.metavar = None, f"{action.metavar}..."
     for title, actions in sections.items():
         formatter.start_section(title)
         formatter.add_arguments(actions)

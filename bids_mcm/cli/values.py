@@ -14,6 +14,8 @@ from bids_mcm.utils import settings
 def number_within(
     kind: Callable[[str], Any], least: float, most: float = math.inf
 ) -> Callable[[str], Any]:
+    """Return an argparse type that reads an int or float (`kind`) between `least` and `most`."""
+
     def number(text: str) -> Any:
         value = kind(text)
         if not (least <= value <= most and math.isfinite(value)):
@@ -28,19 +30,29 @@ def number_within(
 
 
 def label_without(prefix: str) -> Callable[[str], str]:
+    """Return an argparse type that strips a `prefix` such as "sub-", and a final slash, from a
+    label.
+    """
     return lambda text: text.strip().rstrip("/").removeprefix(prefix)
 
 
 def resolved_path(text: str) -> Path:
+    """Turn an argument into an absolute path, with ~ and symbolic links resolved."""
     return Path(text).expanduser().resolve()
 
 
 def path_pattern(text: str) -> str:
-    """Absolute, as a cluster's workers have another working folder."""
+    """Make a path absolute, for a cluster's workers, but keep it as text for {subject} to be
+    filled.
+    """
     return str(Path(text).expanduser().absolute())
 
 
 def space_name(text: str) -> str:
+    """Check a template name of --output-spaces.
+
+    A final ":res-2" is dropped, as maps are 2 mm anyway.
+    """
     name = re.sub(r":res-0?2$", "", text)
     if not re.fullmatch("[A-Za-z0-9]+", name):
         raise argparse.ArgumentTypeError(
@@ -50,6 +62,7 @@ def space_name(text: str) -> str:
 
 
 def analysis_name(text: str) -> str:
+    """Check that the name of --analysis is short, and safe to use in a folder's name."""
     if not re.fullmatch("[A-Za-z0-9][A-Za-z0-9+_-]{0,59}", text):
         raise argparse.ArgumentTypeError(
             f"must be up to 60 letters and digits, as in women, not {text!r}"
@@ -58,6 +71,7 @@ def analysis_name(text: str) -> str:
 
 
 def tract_source(text: str) -> str:
+    """Read --tracts as "hcp1065" or "none" in any letter case, or else as an absolute path."""
     return (
         text.lower()
         if text.lower() in (settings.HCP1065, settings.NO_TRACTS)
@@ -66,6 +80,7 @@ def tract_source(text: str) -> str:
 
 
 def named_map(text: str) -> tuple[str, str]:
+    """Split a value of --maps, NAME=FILE, into a valid name and an absolute path pattern."""
     name, _, pattern = text.partition("=")
     if not pattern:
         raise argparse.ArgumentTypeError(
@@ -83,10 +98,12 @@ class MeasureNames(list[str]):
     """
 
     def __contains__(self, name: object) -> bool:
+        """Accept a built-in measure, or any name that a map from --maps could have."""
         return super().__contains__(name) or not map_name_fault(str(name))
 
 
 def diffusivity_bounds(text: str) -> tuple[str, list[float]]:
+    """Parse NAME=D or NAME=LOW:HIGH of --diffusivity into the name and its two bounds in mm²/s."""
     name, _, values = text.partition("=")
     try:
         bounds = [float(each) for each in values.split(":")]

@@ -74,13 +74,16 @@ def output_names(entities: Mapping[str, str], options: Options) -> Names:
 
 
 def stored_fit(run: Run, options: Options) -> StoredFit:
-    """Return a run's fit by the command's model and selection method. It need not exist yet."""
+    """Return a handle on a run's fit by the command's model and selection.
+
+    It need not exist yet.
+    """
     names = output_names(run.entities, options)
     return StoredFit(run, names, options.read.grad_dev, options.lesions, options.lesion_space)
 
 
 def comparable_fits(found: Found, options: Options) -> list[StoredFit]:
-    """Return the stored fits that are complete and current, and warn of the runs left out.
+    """Return the finished, up-to-date fits that a group analysis can use, and warn of the others.
 
     It raises an error if none is left, or if the fits differ in their settings or their algorithm.
     """
@@ -117,7 +120,7 @@ def comparable_fits(found: Found, options: Options) -> list[StoredFit]:
 
 
 def _other_analyses(found: Found, options: Options) -> str:
-    """Suggest, as the end of a message, the other models for which fits are stored."""
+    """Suggest the --model and --selection of other stored fits, as the end of an error message."""
     given = set()
     for fit in (stored_fit(run, options) for run in found.runs):
         for names in (names for names, _ in analyses_of_source(fit.names) if names != fit.names):
@@ -127,7 +130,10 @@ def _other_analyses(found: Found, options: Options) -> str:
 
 
 def unlike_settings(first: Mapping[str, object], second: Mapping[str, object]) -> list[str]:
-    """List the settings that differ, except the model and those that say how to read a file."""
+    """List the settings in which two fits differ, and which make them unfit for one group.
+
+    The model and the options that only say how to read a file are ignored.
+    """
     return [name for name in differences(first, second) if name not in (*READING, "model")]
 
 
@@ -159,7 +165,9 @@ def check_lesions(fits: Sequence[StoredFit], pattern: str | None, whole_study: b
 
 
 def _check_settings(fits: Sequence[StoredFit], asked: FitSettings) -> None:
-    """Refuse fits whose settings differ from each other's or from those that were `asked` for."""
+    """Raise DataError if a group's fits were made with different settings, or not those `asked`
+    for.
+    """
     first = fits[0]
     used = fits[0].made_from.settings
 
@@ -185,7 +193,10 @@ def _check_settings(fits: Sequence[StoredFit], asked: FitSettings) -> None:
 
 
 def _check_algorithms(fits: Sequence[StoredFit]) -> None:
-    """Refuse a mixture of older and current fits, and warn if all are older."""
+    """Raise DataError if a group mixes fits of an older and the current algorithm.
+
+    If all are older, they are still comparable, and only a warning is given.
+    """
     older = [fit for fit in fits if not can_be_built_on(fit)]
     if 0 < len(older) < len(fits):
         raise DataError(

@@ -42,9 +42,10 @@ class Summary:
 
     @contextmanager
     def drawing(self, subject: str | None) -> Iterator[None]:
-        """Record any error in drawing a participant's report as a fault, and carry on.
+        """Catch any error in drawing a participant's report, so that the command can carry on.
 
-        None stands for the group's report. The maps are safe by then, so the other work goes on.
+        It is listed at the end. None stands for the group's report. The maps are safe by then, so
+        the other work goes on.
         """
         with self.attempt(_report_of(subject)):
             try:
@@ -61,7 +62,7 @@ class Summary:
 
     @contextmanager
     def attempt(self, name: str) -> Iterator[None]:
-        """Record a user's error as a fault under `name`, and let the other work go on.
+        """Catch a `UserError` within the context, and list it under `name` when the command ends.
 
         An error of the disk is raised, because it would fail the other work too.
         """
@@ -75,4 +76,5 @@ class Summary:
 
 
 def _report_of(subject: str | None) -> str:
+    """Name a participant's report, or with None the group's, for the list of errors."""
     return f"The report of sub-{subject}" if subject else "The group's report"

@@ -106,7 +106,7 @@ def test_the_prepared_image_is_reused_and_valid(moved, capsys):
     bids, out = moved[0] / "bids", moved[0] / "out"
     written, before = only(out, "*preproc_dwi.nii.gz").stat().st_mtime_ns, maps(out)
     assert run(bids, out, "--preprocess", "motion") == 0
-    assert "already done" in capsys.readouterr().err and maps(out) == before
+    assert "already fitted" in capsys.readouterr().err and maps(out) == before
     assert run(bids, out, "--preprocess", "motion", "--selection", "bic") == 0
     assert run(bids, out, "--aligned", "--bootstrap", 5, level="group") == 0
     assert only(out, "*preproc_dwi.nii.gz").stat().st_mtime_ns == written

@@ -33,18 +33,23 @@ def model_label(settings: FitSettings) -> str:
     return ("ball-stick" if settings.model == "auto" else settings.model).replace("-", "")
 
 
+def has_several_shells(scheme: Scheme) -> bool:
+    """Return whether the weighted b-values differ enough to show how the signal decays with b."""
+    weighted = scheme.bvals[~scheme.is_b0]
+    return bool(weighted.max() >= DISTINCT_SHELLS * weighted.min())
+
+
 def choose_model(scheme: Scheme, settings: FitSettings) -> Model:
     """Build the model that the settings ask for, fixing parameters that the scheme cannot identify.
 
     A warning names each such parameter. Raise DataError if no volume is diffusion-weighted.
     """
-    weighted = scheme.bvals[~scheme.is_b0]
-    if not len(weighted):
+    if scheme.is_b0.all():
         raise DataError(
             f"No volume is diffusion-weighted: every b-value is at most {scheme.b0_threshold:g} "
             "s/mm²."
         )
-    several_shells = bool(weighted.max() >= DISTINCT_SHELLS * weighted.min())
+    several_shells = has_several_shells(scheme)
     model = _as_given(FAMILIES[model_label(settings)](several_shells, settings.selection), settings)
     if model.assumed:
         fixed = " and ".join(

@@ -1,4 +1,4 @@
-"""From a study's values to findings: the command's terms, each tested for each measure."""
+"""Run the statistical tests of a group command: each term of --contrast, for each measure."""
 
 import logging
 from collections import Counter
@@ -30,9 +30,7 @@ log = logging.getLogger(__name__)
 
 
 def with_controls_of(reference: Path, analysis: Analysis, options: Options) -> Analysis:
-    """Add the controls of the reference's own study to a single-case analysis that has too few of
-    its own.
-    """
+    """Add controls from the study given with --reference, if a single-case analysis has too few."""
     names = replace(analysis.study, root=reference.parents[1], folder=reference.parent)
     if names.root == analysis.study.root or not (found := borrow(names)):
         return analysis
@@ -62,7 +60,10 @@ def with_controls_of(reference: Path, analysis: Analysis, options: Options) -> A
 
 
 def plan(analysis: Analysis, options: Options) -> list[tuple[AppliedDesign, Sequence[str]]]:
-    """List the designs that a command tests, each with the names in --measures to test by it."""
+    """List the designs that a group command tests, each with the measures to test by it.
+
+    The one-sample test of the model weights comes first, if the weights are among the measures.
+    """
     if not (options.contrasts or options.change):
         return [(analysis.apply(request_of(None, options)), [WEIGHTS])]
     tests: list[tuple[AppliedDesign, Sequence[str]]] = []
@@ -74,8 +75,9 @@ def plan(analysis: Analysis, options: Options) -> list[tuple[AppliedDesign, Sequ
 
 
 def _designs(analysis: Analysis, options: Options) -> list[AppliedDesign]:
-    """Build the design of each term of --contrast. An F-test of a few groups adds the tests of
-    their pairs.
+    """Build the design matrix of each term of --contrast.
+
+    An F-test of a few groups is followed by the tests of their pairs.
     """
     terms: list[str | None] = [*dict.fromkeys(options.contrasts)] or [None]
     designs = [analysis.apply(request_of(term, options)) for term in terms]
@@ -151,6 +153,9 @@ def _show_designs(designs: Sequence[AppliedDesign], all_variables: Variables) ->
 
 
 def _describe(applied: AppliedDesign) -> str:
+    """Describe a design for the console: each group's size and make-up, and the confounds
+    checked.
+    """
     lines = [f"The design {applied.design.name}:"]
     for row in describe_groups(applied.design, applied.variables):
         facts = [
@@ -168,8 +173,9 @@ def _describe(applied: AppliedDesign) -> str:
 
 
 def _warn_of_private_columns(applied: AppliedDesign, all_variables: Variables) -> None:
-    """Warn of confounds among unused private columns, on the console only, as no output may hold
-    them.
+    """Warn if a column of phenotype/ that the test does not use is confounded with the tested term.
+
+    The warning goes only to the console, because such columns must not appear in any output.
     """
     private = all_variables.private
     unused = {key: private[key] for key in private if key not in applied.variables.tables}

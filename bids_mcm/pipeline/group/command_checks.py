@@ -28,7 +28,11 @@ _NOT_YET_KNOWN = {"noise": 1.0, "motion": 1.0, "error": 1.0}
 
 
 def check_designs(variables: Variables, known_runs: Sequence[str], options: Options) -> None:
-    """Stop at a mistyped name, and warn of a design in which nothing could be significant."""
+    """Check a group command's statistical options before the long work begins.
+
+    A mistyped name raises an error, and a design in which nothing could be significant causes a
+    warning.
+    """
     _check_exclusions(known_runs, options)
     runs = [changed(run, own=_NOT_YET_KNOWN | run.own) for run in variables.runs]
     subset = [
@@ -58,6 +62,7 @@ def check_designs(variables: Variables, known_runs: Sequence[str], options: Opti
 
 
 def _check_exclusions(known_runs: Sequence[str], options: Options) -> None:
+    """Raise UsageError if a label of --exclude matches no run, or warn if runs were filtered."""
     query = options.query
     for label in options.exclude:
         if any(matches(label, run) for run in known_runs):
@@ -71,9 +76,7 @@ def _check_exclusions(known_runs: Sequence[str], options: Options) -> None:
 
 
 def check_target(target: GroupSpace, options: Options) -> None:
-    """Raise an error unless the requested measures, atlas and tracts are available in
-    this space.
-    """
+    """Raise an error unless the requested measures, atlas and tracts exist in this group space."""
     for option in options.measures:
         if not target.space.template and any(each.needs_warp for each in measures_of(option)):
             raise UsageError(

@@ -11,7 +11,10 @@ from bids_mcm.utils.settings import Options
 
 
 def request_of(term: str | None, options: Options) -> Request:
-    """The test of one term of --contrast, or of None, with the command's other options."""
+    """Describe the test of one term of --contrast, with the command's covariates and other options.
+
+    With a `term` of None, the mean or the --change is tested.
+    """
     return Request(
         term,
         tuple(options.covariates),
@@ -23,7 +26,9 @@ def request_of(term: str | None, options: Options) -> Request:
 
 
 def columns_in_use(variables: Variables, options: Options) -> list[str]:
-    """The folded names of the columns that the options name, each once."""
+    """List the variables that a group command's options use, with their names normalised
+    for case.
+    """
     names = [condition.partition("=")[0] for condition in options.subset]
     names += filter(None, [options.change, options.blocks])
     for text in (*options.contrasts, *options.covariates):

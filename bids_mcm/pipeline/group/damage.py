@@ -22,9 +22,10 @@ LEAST_KNOWN = 0.7  # of the streamlines' points in a lesion, where the reference
 
 
 def name_abnormalities(notices: Mapping[str, Sequence[Notice]]) -> None:
-    """Warn once of each thing that the registrations noticed, given their notices by run.
+    """Warn once of each kind of abnormal anatomy, such as large ventricles, naming its runs.
 
-    Cavities are left to `name_damage`, which knows the tracts that they take.
+    `notices` holds the warnings of each run's registration. Cavities are left to `name_damage`,
+    which knows the tracts that they take.
     """
     by_code: dict[str, dict[str, Notice]] = {}
     for run, own in notices.items():
@@ -41,7 +42,11 @@ def name_abnormalities(notices: Mapping[str, Sequence[Notice]]) -> None:
 
 
 def name_damage(values: Values, atlas: Atlas) -> None:
-    """Warn of each cavity that no mask gave, and of damage that the reference cannot measure."""
+    """Warn of cavities that no lesion mask covers, and of damage that the study would understate.
+
+    The latter happens where so many people are damaged that the study's fascicle template has no
+    fibres.
+    """
     for name, run in values.runs.items():
         if not any(run.damage.values()):
             continue
@@ -63,6 +68,12 @@ def name_damage(values: Values, atlas: Atlas) -> None:
 
 
 def _known_share(atlas: Atlas, is_damaged: Array) -> float:
+    """Return the share of the atlas's streamline points in a lesion where the template has a
+    fascicle.
+
+    A low share means that the study's template lacks fibres there, so their loss cannot be
+    measured.
+    """
     if not (atlas.tracts and atlas.tracts.paths):
         return 1.0
     voxels = atlas.tracts.paths.voxels

@@ -25,7 +25,7 @@ _PREPROCESSING = ("preprocess", "denoiser")
 
 
 def refuse_to_replace_fit(fit: StoredFit, options: Options) -> None:
-    """Stop a command that would fit a finished run again without meaning to.
+    """Raise an error if a forgotten option would make this command refit a finished run.
 
     Other preprocessing needs --force, unless the stored fit is of the raw scan and nothing was
     built on it. Any other option that was given then and is left out now needs --force if
@@ -113,7 +113,11 @@ def refuse_to_replace_tracts(fit: StoredFit, options: Options, places_tracts: bo
 
 @contextmanager
 def naming_what_is_removed(fit: StoredFit) -> Iterator[None]:
-    """Warn of the results that went with a replaced fit or registration, and were not made anew."""
+    """Warn, after the work within, of any exports, tracts or maps that it deleted and did not
+    remake.
+
+    Such results are deleted when the fit or registration behind them is replaced.
+    """
     before = _built_on(fit)
     try:
         yield
@@ -130,11 +134,12 @@ def naming_what_is_removed(fit: StoredFit) -> Iterator[None]:
 
 
 def _record(fit: StoredFit, step: str) -> Record[Plain]:
+    """Return the JSON record of a processing step that was run on this fit, such as "tracts"."""
     return Record(fit.names.root, fit.names.record(step), Plain)
 
 
 def _built_on(fit: StoredFit) -> list[str]:
-    """The options whose results are stored for this fit."""
+    """List the options, such as "--export fod", whose results are stored on top of this fit."""
     patterns = {option: fit.names.record(step) for step, option in _OPTION_OF_STEP.items()}
     return [option for option, path in patterns.items() if any(path.parent.glob(path.name))]
 
@@ -142,7 +147,10 @@ def _built_on(fit: StoredFit) -> list[str]:
 def _left_out(
     fit: StoredFit, stored: Mapping[str, Any], asked: Mapping[str, Any], options: Options
 ) -> list[str]:
-    """The options of the stored fit that the command leaves at their defaults, as typed."""
+    """List the options that a stored fit was made with and that the present command omits.
+
+    They are spelled as on the command line, so that an error can tell the user what to repeat.
+    """
     settings = [
         _as_option(name, stored[name])
         for name, default in _DEFAULTS.items()
@@ -160,6 +168,7 @@ def _left_out(
 
 
 def _as_option(name: str, value: Any) -> str:
+    """Spell a setting as the command-line option that gives it, such as "--max-fascicles 2"."""
     if name == "neighbours":
         return "--no-neighbours"
     if name == "diffusivities":

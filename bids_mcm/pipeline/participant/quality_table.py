@@ -32,7 +32,7 @@ from bids_mcm.utils.settings import Options
 
 
 def note_outcome(names: Names, fault: UserError | None, options: Options) -> None:
-    """Give a run that could not be fitted a row that says why, or take that row away.
+    """Record in the table of scan quality why a run could not be fitted, or clear such a failure.
 
     Parameters
     ----------
@@ -56,7 +56,9 @@ def note_outcome(names: Names, fault: UserError | None, options: Options) -> Non
 
 @contextmanager
 def noting_outcome(names: Names, options: Options) -> Iterator[None]:
-    """Call `note_outcome` for the fit that is made within. Only faults of the inputs count."""
+    """Record in the table of scan quality whether the fit within the context failed on
+    bad input.
+    """
     try:
         yield
     except (DataError, MissingInputError) as fault:
@@ -69,7 +71,7 @@ def noting_outcome(names: Names, options: Options) -> Iterator[None]:
 def keeping_quality_table(
     runs: Sequence[Run], options: Options, summary: Summary
 ) -> Iterator[None]:
-    """Bring the table up to date after the work within, also if the disk fails that work.
+    """Update runs.tsv and index.html after the work within the context, even after a disk error.
 
     Parameters
     ----------
@@ -93,7 +95,7 @@ def keeping_quality_table(
 
 
 def refresh_quality_table(fits: Sequence[StoredFit], options: Options, summary: Summary) -> None:
-    """Add to an existing table what the group level has found, such as a failed registration."""
+    """Add the group level's warnings, such as a failed registration, to an existing runs.tsv."""
     if quality_table(options.output_dir).exists():
         with keeping_quality_table([fit.run for fit in fits], options, summary):
             for fit in fits:
@@ -101,9 +103,9 @@ def refresh_quality_table(fits: Sequence[StoredFit], options: Options, summary: 
 
 
 def _update(root: Path, with_page: bool, job: str) -> int:
-    """Rewrite the table and its page if they are out of date, and return the number of rows.
+    """Rewrite runs.tsv and index.html if they are out of date, and return the number of rows.
 
-    `job` names a folder of drafts, which the same job clears.
+    `job` names this job's folder of temporary files, so that parallel jobs do not collide.
     """
     scratch = root / f".draft-runs-{job}"
     page = quality_page(root)
@@ -123,11 +125,13 @@ def _update(root: Path, with_page: bool, job: str) -> int:
 
 
 def _table_text(rows: Sequence[Row]) -> str:
+    """Format the runs' rows of quality measures as the text of runs.tsv."""
     lines = [line(COLUMNS), *(line(map(row.get, COLUMNS)) for row in rows)]
     return "\n".join(lines) + "\n"
 
 
 def _holds(path: Path, text: str) -> bool:
+    """Return whether a file exists and contains exactly this text."""
     try:
         return path.read_bytes() == text.encode(errors="backslashreplace")
     except FileNotFoundError:
@@ -135,7 +139,7 @@ def _holds(path: Path, text: str) -> bool:
 
 
 def _write(root: Path, text: str, shown: Sequence[Row] | None, scratch: Path) -> None:
-    """Write the table's `text`, and a page of the `shown` rows unless they are None."""
+    """Write `text` to runs.tsv with its sidecar, and index.html from the rows `shown` if given."""
     table, page = quality_table(root), quality_page(root)
     # The old files go first, so that they cannot pass for current ones if a write fails.
     for path in (page, table):
@@ -150,4 +154,5 @@ def _write(root: Path, text: str, shown: Sequence[Row] | None, scratch: Path) ->
 
 
 def _described(columns: Mapping[str, str]) -> dict[str, object]:
+    """Turn each column's description into its entry in a BIDS sidecar."""
     return {name: {"Description": about} for name, about in columns.items()}

@@ -52,7 +52,7 @@ MOST_AT_ONCE = 4  # runs; each takes its own memory
 
 
 def steps_after_fit(fit: StoredFit, options: Options) -> list[Step[Any]]:
-    """The steps that build on one run's fit and need no template, in order."""
+    """List the bootstrap and the exports that the options ask for on top of one run's fit."""
     steps: list[Step[Any]] = []
     if options.bootstrap:
         steps.append(Bootstrap(Repeats.single(fit), options.bootstrap, options.random_seed))
@@ -62,7 +62,7 @@ def steps_after_fit(fit: StoredFit, options: Options) -> list[Step[Any]]:
 
 
 def _tract_source(options: Options) -> str | None:
-    """The bundles to place in each run, or None if the command needs no tracts."""
+    """Return the atlas or folder of bundles to measure in each run, or None if none is needed."""
     if "streamlines" not in options.exports and not options.maps:
         return None if options.tracts == NO_TRACTS else options.tracts
     if options.tracts == NO_TRACTS:
@@ -129,10 +129,10 @@ def run_participants(options: Options, runner: Runner) -> Summary:
 def _each_run(
     work: Callable[[Run, Runner], _Result], runs: Sequence[Run], options: Options, runner: Runner
 ) -> Iterator[_Result]:
-    """Yield `work` for each run, doing a few in parallel because a third of a run's work uses only
-    one core.
+    """Yield the result of `work` for each run, in order, processing a few runs in parallel.
 
-    The last runs get all the cores.
+    A third of a run's work uses only one core, so this is quicker if the memory allows it. The last
+    runs get all the cores.
     """
     most = min(len(runs), MOST_AT_ONCE) if not runner.remote else 1
     if most > 1 and options.mem_mb:
@@ -144,8 +144,8 @@ def _each_run(
 
 
 def _most_memory_mb(run: Run) -> int:
-    """Estimate a run's peak memory in MB at worst: with preprocessing, and a mask of the whole
-    grid.
+    """Estimate a run's peak memory in MB at worst: with preprocessing, and every voxel in
+    the mask.
     """
     try:
         images = [open_image(part.image) for part in run.parts]
@@ -162,8 +162,10 @@ def _one_run(
     run: Run,
     runner: Runner,
 ) -> tuple[StoredFit | None, Summary]:
-    """Fit one run and make all that the command asks for it. Return its fit, or None, and the
-    summary.
+    """Do the whole participant level for one run: the fit, exports, registration, tracts and
+    report.
+
+    Return the fit, or None if it failed, and the lines and errors for the console.
     """
     summary = Summary()
     job = Job(runner, options.mem_mb, options.force)
@@ -183,9 +185,7 @@ def _one_run(
                 run, fit.names, options.read, options.fit, calibration, job, loaded.append
             )
         done = True
-        summary.lines.append(
-            f"{run.name}: {_describe(fit) if fitted_now else 'already done, skipped'}"
-        )
+        summary.lines.append(f"{run.name}: {_describe(fit) if fitted_now else 'already fitted'}")
         remove_maps_of_deleted_repeats(fit)
         remove_results_of_old_lesion(fit)
         if options.report:
@@ -217,6 +217,7 @@ def _one_run(
 def _to_template(
     fit: StoredFit, template: Template, options: Options, job: Job, summary: Summary
 ) -> None:
+    """Register one run to a template, write its maps and transforms, and report any warnings."""
     # Both are slow to import.
     from bids_mcm.pipeline.participant.steps.inverse_transform import InverseTransform
     from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps
@@ -236,6 +237,7 @@ def _to_template(
 
 
 def _bootstrap_repeats(options: Options, repeats: Repeats, runner: Runner) -> Summary:
+    """Bootstrap one set of repeated scans together, and return any error in a summary."""
     summary = Summary()
     job = Job(runner, options.mem_mb, options.force)
     with summary.attempt(repeats.names.source):
@@ -244,11 +246,12 @@ def _bootstrap_repeats(options: Options, repeats: Repeats, runner: Runner) -> Su
 
 
 def _describe(fit: StoredFit) -> str:
+    """Summarise a fit for the console: the share of its voxels with each number of fascicles."""
     counts = fit.rows("count", fit.mask()).astype(int)
     warnings = len(fit.notes.sidecar.warnings)
     shares = ", ".join(
-        f"{count}: {n / len(counts):.0%}" for count, n in enumerate(np.bincount(counts))
+        f"{n / len(counts):.0%} with {count}" for count, n in enumerate(np.bincount(counts))
     )
-    return f"{len(counts):,} voxels; fascicles {shares}" + (
+    return f"{len(counts):,} voxels, of which {shares} fascicle(s)" + (
         f"; {warnings} warning(s)" if warnings else ""
     )

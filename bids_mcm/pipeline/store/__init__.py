@@ -1,1 +1,1 @@
-"""Steps, their records, and the names of all outputs."""
+"""Name, store and read back the results of each processing step."""

@@ -57,7 +57,7 @@ class StoredParticipantTests:
 
 
 def bootstrap_record(repeats: Repeats) -> Record[BootstrapNotes]:
-    """The record of the bootstrap of one run, or of repeated runs together."""
+    """Return the JSON record of the bootstrap of one run, or of repeated runs together."""
     names = repeats.names
     return Record(
         names.root, names.record("repeats" if repeats.pooled else "bootstrap"), BootstrapNotes

@@ -10,10 +10,10 @@ from bids_mcm.utils.settings import FitSettings
 
 
 def read_calibration(path: Path, settings: FitSettings | None = None) -> Calibration:
-    """Read a calibration from a map's sidecar or a group's calibration file. A map's path means its
-    sidecar.
+    """Read the priors and response of --calibration from a map's sidecar or a group's file.
 
-    With `settings`, a calibration that does not suit them is refused before any run is opened.
+    The path of a map stands for its sidecar. With `settings`, a calibration that does not suit them
+    is refused before any run is opened.
     """
     file = sidecar(path) if path.name.endswith((".nii", ".nii.gz")) else path
     try:

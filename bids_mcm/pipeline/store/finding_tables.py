@@ -73,12 +73,13 @@ _CASE_VALUE = " Unless the finding is global, each control is brought to the cas
 
 
 def findings_frame(conclusion: Conclusion) -> pd.DataFrame:
-    """A row of the `FINDING_COLUMNS` for each finding."""
+    """Tabulate a test's findings, each a tract or region that differs, with one row for each."""
     rows = [_finding_row(n, each) for n, each in enumerate(conclusion.findings, 1)]
     return pd.DataFrame(rows, columns=list(FINDING_COLUMNS))
 
 
 def _finding_row(number: int, finding: Finding) -> dict[str, Cell]:
+    """Build one finding's row of the findings table: its tract, effect size, test and location."""
     where = finding.where
     is_f_test = bool(finding.effect and finding.effect.low is None)
     return {
@@ -101,11 +102,13 @@ def _finding_row(number: int, finding: Finding) -> dict[str, Cell]:
 
 
 def _size_cells(name: str, size: Size | None) -> dict[str, Cell]:
+    """Return the table cells `name`, `name`_low and `name`_high of an effect and its interval."""
     numbers = (size.value, size.low, size.high) if size else (None,) * 3
     return dict(zip((name, f"{name}_low", f"{name}_high"), numbers, strict=True))
 
 
 def _where(finding: Finding) -> str:
+    """Describe a finding's location in words: a whole tract, a range of its nodes, or a region."""
     if finding.where:
         return f"{finding.where.words} (nodes {finding.where.first} to {finding.where.last})"
     if finding.kind is not Kind.PATCH:
@@ -116,12 +119,12 @@ def _where(finding: Finding) -> str:
 
 
 def conclusion_fields(conclusion: Conclusion) -> dict[str, Any]:
-    """The fields that the sidecar of a table of findings gains."""
+    """Return a test's verdict and findings as JSON, for the sidecar of its table of findings."""
     return {"Tested": conclusion.verdict is not Verdict.NOT_TESTED, **to_json(conclusion)}
 
 
 def values_table(tested: Table, design: Design) -> tuple[dict[str, str], pd.DataFrame]:
-    """The design matrix and the tested values, with a row for each person.
+    """Tabulate each person's covariates and tested values, so that a finding can be reproduced.
 
     Parameters
     ----------
@@ -167,9 +170,7 @@ def values_table(tested: Table, design: Design) -> tuple[dict[str, str], pd.Data
 
 
 def _unused(name: str, columns: Mapping[str, object]) -> str:
-    """Append underscores to a column's name until it is free, because a user's covariate may
-    already have it.
-    """
+    """Append underscores to a column's name until it is free, as a user's covariate may have it."""
     while name in columns:
         name += "_"
     return name

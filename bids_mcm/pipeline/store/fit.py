@@ -49,13 +49,14 @@ class Ingredients(Plain, frozen=True):
 
 
 def split_peaks(peaks: Array) -> tuple[Array, Array]:
-    """Peaks (voxels, 3L) as their lengths (voxels, L) and their unit vectors (voxels, L, 3)."""
+    """Split peaks (voxels, 3L) into fractions (voxels, L) and unit directions (voxels, L, 3)."""
     vectors = peaks.reshape(len(peaks), -1, 3)
     lengths = np.linalg.norm(vectors, axis=2)
     return lengths, vectors / np.maximum(lengths, 1e-30)[..., None]
 
 
 def _tensor_file(names: Names) -> Path:
+    """Return the path of the .npy file in which a fit keeps its diffusion tensors."""
     return names.record("tensors").with_suffix(".npy")
 
 
@@ -70,8 +71,9 @@ def add_tensors(draft: Draft, names: Names, elements: Array) -> None:
 
 
 def place_of_grad_dev(series: Series, names: Names) -> str | None:
-    """Return the path of --grad-dev relative to the output folder, which holds if the two are moved
-    together.
+    """Return the path of --grad-dev relative to the output folder, or None if it was not given.
+
+    A relative path stays valid if both are moved together.
     """
     given = series.settings.grad_dev
     return given and os.path.relpath(series.run.user_file(given).resolve(), names.root.resolve())
@@ -80,10 +82,10 @@ def place_of_grad_dev(series: Series, names: Names) -> str | None:
 def reopen(
     run: Run, names: Names, made_from: Ingredients, mask: Path, given: str | None, noted: str | None
 ) -> Series:
-    """Open a run as it was opened for a stored result.
+    """Open a run with the settings and the `mask` with which a stored result was made.
 
-    The gradient deviations are sought where --grad-dev is `given` now and where the record `noted`
-    them, and are known by their content.
+    Any image of gradient non-linearity is sought where --grad-dev is `given` now and where the
+    record `noted` it, and is recognised by its checksum.
     """
     places = ([run.user_file(given)] if given else []) + (
         [names.root.resolve() / noted] if noted else []
@@ -106,8 +108,10 @@ def reopen(
 
 
 def changed_inputs(made_from: Ingredients, series: Series) -> list[str]:
-    """Name the inputs of a run that have changed since a result was made, apart from those in
-    `USED_UP`.
+    """Name the inputs of a run, such as its image or gradients, that changed since a result was
+    made.
+
+    Those in `USED_UP`, such as the mask, are ignored.
     """
     return differences(made_from.inputs | USED_UP, series.digests | USED_UP)
 
@@ -133,17 +137,20 @@ class StoredFit:
 
     @cached_property
     def record(self) -> Record[FitNotes]:
-        """The record of the fit's step."""
+        """The JSON record that lists the fit's files and what they were made from."""
         return fit_record(self.names)
 
     @cached_property
     def notes(self) -> FitNotes:
-        """What the record says about the fit: its model, its maps and its sidecar."""
+        """The fit's stored metadata: its model, the names of its maps, and its sidecar."""
         return self.record.notes()
 
     @cached_property
     def entry(self) -> Entry:
-        """The record's entry. It raises DataError if the run has not been fitted."""
+        """The fit's stored version, inputs and files.
+
+        It raises DataError if the run is not fitted.
+        """
         entry = self.record.entry()
         if not entry:
             raise DataError("it has not been fitted")
@@ -161,8 +168,8 @@ class StoredFit:
 
     @property
     def settings(self) -> FitSettings:
-        """The fit's settings, with any diffusivities that were measured in a region as if they had
-        been given.
+        """The settings that would repeat this fit, with any measured diffusivities as
+        fixed values.
         """
         given = from_json(self.made_from.settings, FitSettings)
         measured = self.parameters.measured_diffusivities
@@ -173,9 +180,7 @@ class StoredFit:
 
     @cached_property
     def series(self) -> Series:
-        """The run, opened as it was for the fit: with the fit's mask, and preprocessed
-        if it was.
-        """
+        """The run's headers and gradients, opened with the fit's own mask and preprocessing."""
         return reopen(
             self.run,
             self.names,
@@ -215,8 +220,10 @@ class StoredFit:
             return load_scan(self.series, job.runner, job.mem_mb)
 
     def estimator(self, scan: Scan, calibration: Calibration | None = None) -> Estimator:
-        """Rebuild the estimator that gave this fit, or one that fits the same scan with another
-        calibration.
+        """Rebuild the model, noise map and priors that gave this fit, so that voxels can be
+        refitted.
+
+        Another `calibration`, such as a study's, replaces the scan's own priors.
         """
         with already_said():
             return calibrate(
@@ -250,8 +257,8 @@ class StoredFit:
 
     @cached_property
     def mask_digests(self) -> dict[str, str | None]:
-        """The digests of the lesion mask and the segmentation, which later steps read and the fit
-        did not.
+        """The checksums of the lesion mask and the segmentation, whose change outdates
+        later steps.
         """
         lesion = self.lesion_file
         segmentation = find_segmentation(self.run.parts[0])
@@ -261,27 +268,29 @@ class StoredFit:
         }
 
     def _lesion_digest(self, lesion: Path) -> str:
-        """Cover the mask, and all that decides where it lies."""
+        """Return a checksum of a lesion mask and of all that decides where it lies."""
         matrix = find_acpc_transform(self.run.parts[0])
         return digest(
             [file_digest(lesion), lesion.name, self.lesion_space, matrix and file_digest(matrix)]
         )
 
     def map(self, name: str) -> Array:
-        """Read a map by name as an upright array (X, Y, Z), with a fourth axis only if it has
-        several volumes.
+        """Read one of the fit's maps as (X, Y, Z) in RAS+ order, with a fourth axis for several
+        volumes.
         """
         volumes = open_image(self.names.map(name)).read()
         return volumes[..., 0] if volumes.shape[-1] == 1 else volumes
 
     def rows(self, name: str, mask: Array) -> Array:
-        """A map's values in the voxels of a mask."""
+        """Read one of the fit's maps in the voxels of a mask, as (voxels,) or (voxels, volumes)."""
         image = open_image(self.names.map(name))
         rows = image.read_rows(mask)
         return rows[:, 0] if len(image.grid.header.get_data_shape()) == 3 else rows
 
     def answer(self, mask: Array, model: Model | None = None) -> Maps:
-        """The maps that make up the final model, as the fit returned them."""
+        """Read the fitted model's fractions, directions, S0 and other parameters in the voxels of a
+        mask.
+        """
         model = model or self.model
         maps = {name: self.rows(name, mask) for name in ("vf", "s0", *model.map_names)}
         parts = model.isotropic if len(model.isotropic) > 1 else ["iso"]
@@ -314,7 +323,8 @@ class StoredFit:
         return mask * np.minimum(tissue, 1.1) * (1 + 0.7 * np.minimum(self.map("fa"), 0.45))
 
     def test_mask(self, user_mask: str | None, vfiso: Array | None = None) -> Array:
-        """Mark the fitted voxels (X, Y, Z) within the user's mask, or else within white matter.
+        """Mark the voxels (X, Y, Z) to test: those fitted within the user's mask, or else white
+        matter.
 
         `vfiso` (X, Y, Z) replaces the fit's own isotropic fraction in finding white matter.
         """

@@ -33,7 +33,10 @@ class FitSidecar(Plain, frozen=True):
 
     @property
     def all_notices(self) -> list[Notice]:
-        """The fit's notices. Format version 1 stored only warnings, from which they are rebuilt."""
+        """The warnings of the fit's quality checks.
+
+        For format version 1, they are rebuilt from text.
+        """
         if self.notices:
             return list(self.notices)
         check = self.input.gradient_check
@@ -63,12 +66,12 @@ class FitNotes(Plain, frozen=True):
 
 
 def fit_record(names: Names) -> Record[FitNotes]:
-    """Return the record of the fit that has these names."""
+    """Return the JSON record that lists a run's fitted maps and what they were made from."""
     return Record(names.root, names.record("fit"), FitNotes)
 
 
 def analyses_of_source(names: Names) -> Iterator[tuple[Names, FitNotes]]:
-    """This source's fits with any model and selection method.
+    """Yield the file names and metadata of every stored fit of this run, by any model or selection.
 
     They share a mask file and a preprocessed image.
     """

@@ -29,7 +29,7 @@ class _Notes(Plain, frozen=True):
 
 
 def note_lesion_file(fit: StoredFit) -> LesionFile | None:
-    """Describe the run's lesion mask for a record, if it has one."""
+    """Return the relative path and checksum of a run's lesion mask, so that an edit is noticed."""
     if not (path := fit.lesion_file):
         return None
     # A link is not followed, as DataLad points it elsewhere when the file is corrected.
@@ -38,7 +38,10 @@ def note_lesion_file(fit: StoredFit) -> LesionFile | None:
 
 
 def made_from_another_lesion(names: Names) -> Iterator[tuple[Record[_Notes], Path]]:
-    """Yield each record of a fit whose lesion mask has changed since, together with that file."""
+    """Yield the records of a run's registration and tracts whose lesion mask was edited since.
+
+    Each comes with the path of that mask.
+    """
     pattern = names.record("to*")
     for path in [*sorted(pattern.parent.glob(pattern.name)), names.record("tracts")]:
         record = Record(names.root, path, _Notes)

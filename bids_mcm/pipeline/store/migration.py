@@ -47,10 +47,14 @@ def migrated(content: Json, path: Path, root: Path) -> Json:
 
 
 def _identity(content: Json) -> str:
+    """Return the checksum that identifies an old record, computed from its inputs if it
+    has none.
+    """
     return content.get("Identity") or digest([content.get("MadeFrom"), content.get("Version")])
 
 
 def _identity_at(path: Path) -> str:
+    """Return the identifying checksum of the old record at `path`, or "" if it cannot be read."""
     try:
         return _identity(read_json(path)) if path.is_file() else ""
     except DataError:

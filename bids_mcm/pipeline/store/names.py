@@ -41,6 +41,7 @@ class Names:
 
     @property
     def _desc(self) -> str:
+        """The `_desc-` part of the run's file names, which is empty for the default selection."""
         return _desc(self.selection)
 
     def map(self, parameter: str) -> Path:
@@ -64,8 +65,8 @@ class Names:
         )
 
     def cavity(self, template: str) -> Path:
-        """Return the path of the cavity's mask on the run's grid, as the registration to this
-        template found it.
+        """Return the path of the mask of the cavity that the registration to this
+        template found.
         """
         desc = _desc(self.selection, f"cavityBy{template}")
         return self.folder / f"{self.source}_model-{self.model}{desc}_mask.nii.gz"
@@ -77,8 +78,8 @@ class Names:
         return replace(self, entities={**self.in_cohort(space).entities, **apart})
 
     def in_cohort(self, space: str) -> "Names":
-        """Return the names of the run's maps that only the group level makes, which cannot collide
-        with its own.
+        """Return the file names of the run's maps that the group level makes in the template
+        `space`.
         """
         kept = {key: value for key, value in self.entities.items() if key not in ("space", "res")}
         return replace(self, entities=kept | {"space": space})
@@ -98,9 +99,7 @@ class Names:
         )
 
     def preprocessed(self, kind: str) -> Path:
-        """Return the path of a file of the preprocessing, which all models and selection methods
-        share.
-        """
+        """Return the path of one output of preprocessing, such as "dwi.nii.gz" or "confounds"."""
         special = {
             "missing": "desc-missing_mask.nii.gz",
             "removed": "model-denoising_param-removed_dwimap.nii.gz",
@@ -109,7 +108,9 @@ class Names:
         return self.folder / f"{self.source}_{special.get(kind, f'desc-preproc_{kind}')}"
 
     def shared_record(self, step: str) -> Path:
-        """The record of a step that serves every model and selection method."""
+        """Return the path of the JSON record of a step that all models share, such as the
+        registration.
+        """
         return self.participant_folder / "log" / f"{self.source}_{step}.json"
 
     def ranking(self, ending: str) -> Path:
@@ -139,14 +140,14 @@ class Names:
         )
 
     def record(self, step: str) -> Path:
-        """Return the path of a step's JSON record."""
+        """Return the path of the JSON file that lists a processing step's inputs and outputs."""
         return (
             self.participant_folder
             / f"log/{self.source}_model-{self.model}{self._desc}_{step}.json"
         )
 
     def all_records(self, step: str) -> list[Path]:
-        """This source's records of a step, for every model and selection method."""
+        """List the paths of this run's JSON records of one step, for every model and selection."""
         return sorted((self.participant_folder / "log").glob(f"{self.source}_model-*_{step}.json"))
 
     @property
@@ -166,12 +167,15 @@ class StatNames:
     analysis: str | None = None
 
     def of_analysis(self, name: str | None) -> "StatNames":
-        """Return the same names in a named analysis's folder, or with None in the group's own."""
+        """Return these file names within the folder of --analysis `name`, or the group's own for
+        None.
+        """
         return replace(self, folder=analysis_folder(self.root, name), analysis=name)
 
     def statmap(self, contrast: str, statistic: str, masked: bool = False) -> Path:
-        """Return the path of one statistic's map for a contrast. A `masked` map is thresholded by
-        FDR.
+        """Return the path of one statistic's map for a contrast.
+
+        A `masked` map is thresholded by FDR.
         """
         desc = _desc(self.selection, ("fdr" if masked else ""))
         return (
@@ -179,9 +183,7 @@ class StatNames:
         )
 
     def significant(self, contrast: str, rule: str) -> Path:
-        """Return the path of a contrast's mask of significant elements, by the `rule` "fdr" or
-        "fwe".
-        """
+        """Return the path of a contrast's mask of significance, by the `rule` "fdr" or "fwe"."""
         return (
             self.folder
             / f"{self.stem}_contrast-{contrast}{_desc(self.selection, rule)}_mask.nii.gz"
@@ -201,7 +203,7 @@ class StatNames:
         return self.folder / f"{self.stem}{_desc(self.selection)}_{ending}"
 
     def record(self, step: str) -> Path:
-        """Return the path of a step's JSON record."""
+        """Return the path of the JSON file that lists a processing step's inputs and outputs."""
         return self.folder / "log" / f"{self.stem}{_desc(self.selection)}_{step}.json"
 
     @property
@@ -239,14 +241,15 @@ def analyses_in(root: Path) -> list[str | None]:
 
 
 def group_names(participant: Names, space: str | None) -> StatNames:
-    """Return the names of the cohort's outputs in a space, for the model and selection of any
-    participant.
-    """
+    """Return the group level's file names in a template `space`, for a participant's model."""
     stem = (f"space-{space}_" if space else "") + f"model-{participant.model}"
     return StatNames(participant.root, participant.root / "group", stem, participant.selection)
 
 
 def _desc(selection: str, label: str = "") -> str:
+    """Build the BIDS `_desc-` entity from a label and the selection method, unless that
+    is "auto".
+    """
     if selection != "auto":
         label = label + selection.capitalize() if label else selection
     return f"_desc-{label}" if label else ""

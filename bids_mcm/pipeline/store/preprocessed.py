@@ -47,11 +47,12 @@ def preprocessing_record(names: Names) -> Record[PreprocessingNotes]:
 
 
 def _pictures_file(names: Names) -> Path:
+    """Return the path of the report's images from before and after preprocessing."""
     return preprocessing_record(names).path.with_suffix(".npz")
 
 
 def add_pictures(draft: Draft, names: Names, pictures: Array) -> None:
-    """Store the `shell_pictures` from before and after, so that a report need read neither scan."""
+    """Store the report's two summary images of a scan, from before and after its preprocessing."""
     scale = max(float(np.abs(pictures).max()), 1e-30) / _LARGEST_STORED
 
     def write(path: Path) -> None:
@@ -62,9 +63,10 @@ def add_pictures(draft: Draft, names: Names, pictures: Array) -> None:
 
 
 def read_pictures(series: Series, names: Names) -> Array:
-    """Return the `shell_pictures` before and after preprocessing, as (2, 2, X, Y, Z).
+    """Return the report's summary images before and after preprocessing, as (2, 2, X, Y, Z).
 
-    Format versions before 5 did not store them, and then they are made from the two scans.
+    Each pair is one volume of the lowest shell, and that shell's standard deviation over its
+    volumes. Format versions before 5 did not store them, so they are then made from the two scans.
     """
     if (path := _pictures_file(names)).exists():
         with np.load(path) as stored:
@@ -87,8 +89,9 @@ def field_notes(series: Series, names: Names) -> FieldNotes | None:
 
 
 def preprocessed_series(raw: Series, names: Names) -> Series:
-    """Open the preprocessed image under the raw run's name, with that run's mask and gradient
-    deviations.
+    """Open the image that --preprocess wrote, as the run to be fitted in place of `raw`.
+
+    It keeps the raw run's name, mask and gradient non-linearity.
     """
     first = raw.run.parts[0]
     part = Part(

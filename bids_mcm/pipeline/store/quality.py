@@ -47,16 +47,17 @@ class RowNotes(Plain, frozen=True):
 
 
 def row_record(names: Names) -> Record[RowNotes]:
-    """The record that holds the row of a fitted run."""
+    """Return the JSON record that holds a fitted run's row of runs.tsv."""
     return Record(names.root, names.participant_folder / _FOLDER / _file_name(names), RowNotes)
 
 
 def _file_name(names: Names) -> str:
+    """Return the name of the JSON file that holds a run's row of runs.tsv."""
     return names.record("row").name
 
 
 def stored_rows(root: Path) -> list[dict[str, Cell]]:
-    """The rows of all runs in an output folder, whichever job wrote them.
+    """Read every run's row of quality measures in an output folder, whichever job wrote it.
 
     Parameters
     ----------
@@ -98,8 +99,8 @@ def note_failure(names: Names, row: dict[str, Cell] | None) -> None:
 
 
 def _row_files(root: Path) -> Iterator[str]:
-    """Yield the files of all rows, with failures last. pathlib would be too slow for a thousand
-    participants.
+    """Yield the paths of the JSON files that hold the rows of runs.tsv, with failed runs last.
+    pathlib would be too slow for a thousand participants.
     """
     folders = [f"{name}/{_FOLDER}" for name in os.listdir(root) if _is_participant(name)]  # noqa: PTH208
     for folder in (*folders, _FOLDER):
@@ -110,4 +111,7 @@ def _row_files(root: Path) -> Iterator[str]:
 
 
 def _is_participant(name: str) -> bool:
+    """Return whether a name in the output folder is a participant's folder, and not their
+    report.
+    """
     return name.startswith("sub-") and "." not in name

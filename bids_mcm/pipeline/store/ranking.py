@@ -70,8 +70,9 @@ RANK_COLUMNS = {
 
 @dataclass(frozen=True)
 class Ranks:
-    """The models that all runs have, best first; their `mean` rank; and their ranks `by_run`, as
-    (runs, models).
+    """The ranks of the compartment models that all runs have, with the best model first.
+
+    `mean` has shape (models,), and `by_run` (runs, models).
     """
 
     models: list[str]
@@ -80,7 +81,9 @@ class Ranks:
 
     @property
     def table(self) -> list[Row]:
-        """A row of the `RANK_COLUMNS` for each model."""
+        """The group's ranking as a table: each model's mean, best and worst rank, and its first
+        places.
+        """
         return [
             dict(
                 zip(

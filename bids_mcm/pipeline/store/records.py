@@ -59,7 +59,9 @@ class Record(Generic[Notes]):
         return self.path.relative_to(self.root).as_posix()
 
     def entry(self) -> Entry | None:
-        """Read the record's entry, or return None if the record is missing or damaged."""
+        """Read the record's list of inputs and files, or return None if it is missing or
+        damaged.
+        """
         content = self._content()
         try:
             from_json(content, self.kind)
@@ -68,7 +70,9 @@ class Record(Generic[Notes]):
             return None
 
     def notes(self) -> Notes:
-        """Read the step's notes, or raise DataError if the record is missing or damaged."""
+        """Read the step's own results from its record, or raise DataError if that is missing or
+        damaged.
+        """
         try:
             return from_json(self._content(), self.kind)
         except ValueError as error:
@@ -78,13 +82,15 @@ class Record(Generic[Notes]):
 
     @property
     def identity(self) -> str:
-        """The digest of the step's inputs, parents and algorithm, or an empty string if there is no
+        """A checksum of the step's inputs, parent steps and algorithm, or "" if it has no
         record.
         """
         return entry.identity if (entry := self.entry()) else ""
 
     def damage(self) -> str | None:
-        """Why the files are not all there, or None if they are."""
+        """Say why a step's output files are incomplete or altered, or return None if they are
+        intact.
+        """
         entry = self.entry()
         if not (entry and entry.finished):
             return "it was interrupted" if entry else "it has not been made"
@@ -95,7 +101,9 @@ class Record(Generic[Notes]):
         return None
 
     def is_current(self) -> bool:
-        """Whether the files are whole, and each parent is still what they were made from."""
+        """Return whether a step's files are intact, and the steps that they rest on are
+        unchanged.
+        """
         entry = self.entry()
         return bool(
             entry
@@ -107,11 +115,12 @@ class Record(Generic[Notes]):
         )
 
     def dependants(self) -> list["Record[Plain]"]:
-        """The records that name this one as a parent, and go when it changes.
+        """List the records of the steps that were built on this one, and are removed when it
+        changes.
 
-        The group's records are no dependants of a participant's: many jobs fit participants at
-        once. Of the group's records, only the reference has dependants in the participants'
-        folders.
+        Group results are never listed for a participant's step, because many jobs fit participants
+        at once. Of the group's steps, only the fascicle template has dependants in the
+        participants' folders.
         """
         is_reference = self.name.startswith("group/") and self.name.endswith("_fascicles.json")
         folders = [self.path.parent, *(self.root.glob("sub-*/log") if is_reference else ())]
@@ -125,9 +134,10 @@ class Record(Generic[Notes]):
         ]
 
     def remove(self, scratch: Path | None = None) -> None:
-        """Remove the record, its files, and all that was made from them.
+        """Delete this step's record, its output files, and all results that were built on them.
 
-        `scratch` is a folder for drafts, which the next command clears if this one is killed.
+        `scratch` is a folder for temporary files, which the next command clears if this one is
+        killed.
         """
         for dependant in self.dependants():
             dependant.remove(scratch)
@@ -143,12 +153,17 @@ class Record(Generic[Notes]):
             self.path.unlink(missing_ok=True)
 
     def amend(self, notes: Notes) -> None:
-        """Change notes that have no bearing on the files."""
+        """Update the metadata in a step's record, without touching or outdating its
+        output files.
+        """
         write_text(self.path, as_json(read_json(self.path) | to_json(notes)))
 
     @contextmanager
     def drafting(self) -> Iterator[Draft]:
-        """A draft for new files, which is cleared away at the end. The caller holds the lock."""
+        """Yield a hidden folder in which a step stages its new files, and delete it afterwards.
+
+        The caller must hold the step's lock.
+        """
         draft = Draft(self.path.with_name(f".draft-{self.path.stem}"))
         try:
             with writing(self.path):
@@ -161,9 +176,10 @@ class Record(Generic[Notes]):
     def replace(
         self, draft: Draft, entry: Entry, notes: Notes, outdated: Sequence["Record[Any]"]
     ) -> None:
-        """Put the draft's files in place of the old ones.
+        """Move a step's staged files into place, removing its old files and rewriting its record.
 
-        `outdated` records go once nothing can fill the disk.
+        The record is marked unfinished meanwhile, so an interruption is noticed. The `outdated`
+        results of other steps are removed only after all new files have been written.
         """
         sizes = {
             self._relative(final): path.stat().st_size
@@ -186,13 +202,21 @@ class Record(Generic[Notes]):
                 path.replace(final)
 
     def _relative(self, path: Path) -> str:
+        """Return a path relative to the output folder, with forward slashes, as records
+        store it.
+        """
         return path.relative_to(self.root).as_posix()
 
     def _any_entry(self) -> Entry | None:
-        """Read the entry even if the notes are damaged, because its files must still be removed."""
+        """Read a record's list of files even if the rest is damaged, so that they can be
+        removed.
+        """
         return Record(self.root, self.path, Plain).entry()
 
     def _content(self) -> Json:
+        """Read the record's JSON in the current format, or return {} if it is missing or
+        unreadable.
+        """
         try:
             content = msgspec.json.decode(self.path.read_bytes(), type=dict)
         except (FileNotFoundError, NotADirectoryError, msgspec.DecodeError, UnicodeDecodeError):
@@ -201,6 +225,10 @@ class Record(Generic[Notes]):
         return migrated(content, self.path, self.root)
 
     def _remove_files(self, entry: Entry) -> None:
+        """Delete the output files that a record lists, and any export's folders that become empty.
+
+        Paths that lead out of the output folder are ignored.
+        """
         for name in entry.files:
             if not Path(name).is_absolute() and ".." not in Path(name).parts:
                 with writing(self.root / name):
@@ -214,8 +242,8 @@ class Record(Generic[Notes]):
 
 
 def _size(path: str) -> int | None:
-    """Return a file's size, or None. pathlib would take most of the time of a large
-    study's check.
+    """Return a file's size in bytes, or None if it is missing. pathlib would be slow in a large
+    study.
     """
     try:
         return os.stat(path).st_size  # noqa: PTH116
@@ -224,7 +252,7 @@ def _size(path: str) -> int | None:
 
 
 def differences(old: object, new: object, name: str = "") -> list[str]:
-    """The innermost keys under which two nested dictionaries differ.
+    """List the innermost keys under which two nested dictionaries differ.
 
     A missing key counts as None.
     """

@@ -1,4 +1,7 @@
-"""A cohort's reference: all that measuring a new scan needs, and nothing about any one person."""
+"""Store and read a study's *reference*: its fascicle (fixel) template and that template's tracts.
+
+It holds all that measuring a new scan needs, and nothing about any one person.
+"""
 
 import functools
 import shutil
@@ -39,15 +42,15 @@ _PATH_FIELDS = ("lines", "voxels", "owners")
 
 @dataclass(frozen=True)
 class Space:
-    """A template, or with none the one grid that all runs share."""
+    """The space in which a group is compared: a template, or else the grid that all runs share."""
 
     name: str
     grid: Grid
     template: Template | None = None
 
     def holds(self, user_mask: str | None) -> bool:
-        """Return whether the user's mask lies in the template's space, and not in that
-        of the runs.
+        """Return whether the user's --mask lies in this template's space, and not in the
+        runs' own.
         """
         if not (self.template and user_mask) or "{" in user_mask:
             return False
@@ -58,7 +61,7 @@ class Space:
 
 
 class About(Plain, frozen=True):
-    """The content of reference.json.
+    """The description of a study's fascicle template, as stored in reference.json.
 
     `settings` are those of the fits, and `calibrations` begins with the commonest protocol's.
     """
@@ -77,7 +80,9 @@ class About(Plain, frozen=True):
 
     @property
     def digest(self) -> str:
-        """A digest of the description, and through its checksums of the whole reference."""
+        """A checksum of the whole fascicle template, as this description lists those of
+        its files.
+        """
         return digest(to_json(self))
 
 
@@ -112,12 +117,14 @@ class Reference:
 
     @cached_property
     def present(self) -> Array:
-        """A mask of the slots that hold a fascicle, with shape (voxels, L)."""
+        """A mask (voxels, L) of the template's fascicles that exist, as a voxel may have fewer than
+        L.
+        """
         return np.asarray(self.fascicles.vf > 0)
 
     @cached_property
     def anatomy(self) -> Anatomy:
-        """The reference in the form that the analyses take.
+        """The template's voxels and fascicles, in the form that the statistical tests take.
 
         All white matter means the large fascicles in voxels that are white matter in half of the
         people. If there are none, it means all large fascicles.
@@ -140,15 +147,16 @@ class Reference:
 
     @cached_property
     def large(self) -> Array:
-        """A mask (fascicles,) of the fascicles that are large enough for one person's scan to
-        measure.
+        """A mask (fascicles,) of the template's fascicles that are large enough to measure in one
+        scan.
         """
         return np.asarray(self.vf >= LEAST_TESTED * self.about.kernel.single_fraction)
 
 
 def add_reference(draft: Draft, folder: Path, reference: Reference) -> About:
-    """Add a reference's images and description to a draft, and return the description with its
-    checksums.
+    """Stage the files of a study's fascicle template in `folder`.
+
+    Return its description, which now holds their checksums.
     """
     space = reference.space
     found = reference.fascicles
@@ -181,13 +189,13 @@ def add_reference(draft: Draft, folder: Path, reference: Reference) -> About:
 
 
 def copy_files(draft: Draft, source: Path, folder: Path, names: Sequence[str]) -> None:
-    """Add copies of the named files in `source` to a draft, to appear in `folder`."""
+    """Stage copies of the named files of the folder `source`, as outputs in `folder`."""
     for name in names:
         draft.add(folder / name, partial(shutil.copyfile, source / name))
 
 
 def find_references(given: Path, ending: str) -> list[Path]:
-    """Find the folders of the references that --reference points to, one for each space.
+    """Find the folders of the fascicle templates that --reference points to, one for each space.
 
     `ending` is the part of a folder's name after the space, which names the model and selection
     method.
@@ -211,16 +219,16 @@ def find_references(given: Path, ending: str) -> list[Path]:
 
 
 def _remedy(folder: Path) -> str:
-    """Say how to repair a damaged reference. The group level mends one that lies in its own output
-    folder.
-    """
+    """Return the sentence that tells a user how to repair a damaged fascicle template."""
     if any(folder.parent.glob("log/*_fascicles.json")):
         return f"Run the group level of {folder.parents[1]} again, which makes it anew."
     return "Copy the reference again."
 
 
 def damage_of(read: Callable[[Path], object], folder: Path) -> str | None:
-    """Why `read_reference` or `about_tracts` fails on a folder, or None if it does not."""
+    """Try to `read` a stored fascicle template, and return why it is unusable, or None if it is
+    sound.
+    """
     try:
         read(folder)
     except (DataError, MissingInputError):
@@ -229,7 +237,7 @@ def damage_of(read: Callable[[Path], object], folder: Path) -> str | None:
 
 
 def read_about(folder: Path) -> About:
-    """Read a reference's description, or raise DataError if it is damaged."""
+    """Read the reference.json of a fascicle template, or raise DataError if it is damaged."""
     try:
         content = read_json(folder / DESCRIPTION)
         check_format(content, folder / DESCRIPTION)
@@ -243,7 +251,7 @@ def read_about(folder: Path) -> About:
 
 
 def read_reference(folder: Path) -> Reference:
-    """Read a reference, after checking its files against their checksums.
+    """Read a study's fascicle template, after checking its files against their checksums.
 
     The last one is cached, because every run that a worker measures asks for it.
     """
@@ -256,6 +264,7 @@ def read_reference(folder: Path) -> Reference:
 
 @functools.lru_cache(maxsize=1)
 def _read_reference(folder: Path, _digest: str) -> Reference:
+    """Load a fascicle template's images. The last one is cached under its checksum, `_digest`."""
     about = read_about(folder)
     images = {name.partition(".")[0]: open_image(folder / name) for name in about.checksums}
     grid = images["voxels"].grid
@@ -279,8 +288,9 @@ def _read_reference(folder: Path, _digest: str) -> Reference:
 
 
 def check_settings(about: About, folder: Path, model: str, differing: Sequence[str]) -> None:
-    """Raise UsageError if a reference was made with another model, or if any settings are
-    `differing`.
+    """Raise UsageError if the template of --reference came from another model or other settings.
+
+    `differing` names the settings that differ from those of the present fits.
     """
     if differing := (["model"] if model != about.model else []) + list(differing):
         raise UsageError(
@@ -300,8 +310,9 @@ class AboutTracts(Plain, frozen=True):
 
 
 def add_tracts(draft: Draft, folder: Path, tracts: Tracts, bundles: str, is_hcp1065: bool) -> None:
-    """Add a reference's tracts to a draft. `bundles` is the digest of the streamlines that they
-    came from.
+    """Stage the files that assign a template's fascicles to named tracts.
+
+    `bundles` is the checksum of the atlas's streamlines.
     """
     arrays = {name: getattr(tracts, name) for name in _TRACT_FIELDS}
     if tracts.paths:
@@ -313,8 +324,9 @@ def add_tracts(draft: Draft, folder: Path, tracts: Tracts, bundles: str, is_hcp1
 
 
 def about_tracts(folder: Path) -> AboutTracts | None:
-    """Read the description of a reference's tracts and verify their checksum, or return None if it
-    has none.
+    """Read the description of a fascicle template's tracts, or return None if it has none.
+
+    Raise DataError if their file fails its checksum.
     """
     path = folder / TRACT_DESCRIPTION
     if not path.exists():
@@ -331,7 +343,9 @@ def about_tracts(folder: Path) -> AboutTracts | None:
 
 
 def read_tracts(folder: Path) -> Tracts | None:
-    """Read a reference's tracts, or return None if it has none."""
+    """Read which of a template's fascicles belong to each tract, or return None if it has no
+    tracts.
+    """
     about = about_tracts(folder)
     if not about:
         return None
@@ -342,7 +356,7 @@ def read_tracts(folder: Path) -> Tracts | None:
 
 
 def add_arrays(draft: Draft, path: Path, arrays: Mapping[str, Array]) -> None:
-    """Add an uncompressed .npz file of named arrays to a draft."""
+    """Stage an uncompressed .npz file of named arrays among a step's outputs."""
 
     def write(target: Path) -> None:
         with target.open("wb") as file:
@@ -352,9 +366,7 @@ def add_arrays(draft: Draft, path: Path, arrays: Mapping[str, Array]) -> None:
 
 
 def read_arrays(path: Path, *names: str) -> dict[str, Array]:
-    """Read the named arrays of an .npz file, or all if none is named. Names that it lacks are
-    skipped.
-    """
+    """Read the named arrays of an .npz file, or all if none is named. Missing names are skipped."""
     try:
         with np.load(path) as file:
             return {name: file[name] for name in names or file.files if name in file}

@@ -86,7 +86,7 @@ class StoredRegistration:
 
 
 def methods_used(fits: Iterable[StoredFit], template: Template | None) -> tuple[str, ...]:
-    """List the kinds of method that brought these fits to a template."""
+    """List the registration methods that brought these fits to a template, to detect a mixture."""
     if not template:
         return ()
     used = {StoredRegistration(fit, template).record.notes().registration.method for fit in fits}

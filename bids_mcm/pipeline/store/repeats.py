@@ -25,14 +25,12 @@ class Repeats:
 
     @property
     def pooled(self) -> bool:
-        """Whether there are several runs."""
+        """Whether this set holds several repeated scans, and not a single run."""
         return len(self.fits) > 1
 
 
 def group_repeats(fits: Sequence[StoredFit]) -> list[Repeats]:
-    """Sort fits into sets of repeats, which differ only in `run` and share a protocol and phase
-    encoding.
-    """
+    """Group fits into sets of repeated scans, which differ only in `run` and share a protocol."""
     by_name: dict[str, list[list[StoredFit]]] = {}
     for fit in fits:
         sets = by_name.setdefault(join_entities(_without_run(fit)), [])
@@ -58,10 +56,16 @@ def group_repeats(fits: Sequence[StoredFit]) -> list[Repeats]:
 
 
 def _without_run(fit: StoredFit) -> dict[str, str]:
+    """Return a fit's BIDS entities without `run`, which repeated scans have in common."""
     return {key: value for key, value in fit.run.entities.items() if key != "run"}
 
 
 def _repeats(first: StoredFit, second: StoredFit) -> bool:
+    """Return whether two runs repeat one acquisition, and can be combined.
+
+    They must share their b-values, voxel size, echo time and phase encoding, and not be parts of
+    one multipart scan.
+    """
     label, other = (fit.run.parts[0].metadata.get("MultipartID") for fit in (first, second))
     same_echo = round(abs(first.echo_time - second.echo_time), 6) <= 1e-3
     # Another phase encoding distorts the head differently, which no rigid motion undoes.

@@ -1,4 +1,4 @@
-"""Would today's reader make the same of a run as the one that an older result had?
+"""Check whether the current release reads a run as the release that made a stored result did.
 
 A new reader changes few runs, so it raises no algorithm's number. Each older result is judged by
 reading its run again.
@@ -28,9 +28,11 @@ OLD_CHECKS = {
 
 
 def misreading(reader: int, mask: str | None, series: Series, job: Job) -> str | None:
-    """Say what an earlier `reader` got wrong or overlooked in a run, or return None.
+    """Say why a result is invalid because an older release misread its input, or return None.
 
-    `mask` is the digest of the mask that it used, if that was noted.
+    `reader` is the version of the reading code that made the result. If it is old, the run is read
+    again, and the checks are compared. `mask` is the checksum of the mask that was used, if that is
+    known.
     """
     if reader == READER:
         return None

@@ -98,9 +98,7 @@ _SEARCH_COLUMN = {
 
 
 def comparison_frame(comparison: Comparison, measure: Measure, design: Design) -> pd.DataFrame:
-    """Tabulate a comparison, with a row for each element: its labels, effect, interval and
-    p-values.
-    """
+    """Tabulate a test's effect, confidence interval and p-values for each tract, node or region."""
     test = comparison.test.as_one_effect()
     low, high = test.interval()
     is_slope = design.term and not design.groups and design.tested == 1
@@ -131,7 +129,10 @@ def strongest_first(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def explanation_cells(explanation: Explanation | None) -> dict[str, Cell]:
-    """Return the cells of the `EXPLANATION_COLUMNS` for one row, or none without an explanation."""
+    """Return the table cells that say what kind of tissue change explains a finding.
+
+    They hold the best explanation, such as loss or water, and the Akaike weight of each.
+    """
     if not explanation:
         return {}
     weights = {f"w_{name}": weight for name, weight in explanation.weights.items()}
@@ -140,7 +141,7 @@ def explanation_cells(explanation: Explanation | None) -> dict[str, Cell]:
 
 @dataclass(frozen=True)
 class ResultTables:
-    """The tables of one measure and design.
+    """Builds and writes the result tables of one test: one measure under one design.
 
     `design` is the one that was tested. `case` is a single case's column in the tables of values,
     and `family` is the number of such tests in the command.
@@ -154,8 +155,9 @@ class ResultTables:
     case: int | None = None
 
     def frame(self, kind: str) -> pd.DataFrame:
-        """Tabulate the results of one kind of element, such as "tracts" or "nodes", in the
-        elements' own order.
+        """Tabulate the test's results for each element of one `kind`, such as "tracts" or "nodes".
+
+        A single case also gets its value, and the controls' prediction and 95% range.
         """
         comparison = self.results.comparisons[kind]
         if self.case is None:
@@ -168,8 +170,8 @@ class ResultTables:
         return frame.assign(value=value, expected=expected, band_low=low, band_high=high)
 
     def tracts_frame(self) -> pd.DataFrame:
-        """Tabulate the tracts, the most significant first and all white matter last. Only a finding
-        has an explanation.
+        """Tabulate the test's results by tract, the most significant first and all white matter
+        last.
         """
         tracts = self.atlas.tracts
         assert tracts and self.results.conclusion
@@ -187,8 +189,8 @@ class ResultTables:
         return frame.reset_index(drop=True)
 
     def write(self, draft: Draft, names: StatNames, fields: Mapping[str, Any]) -> TractOutcome:
-        """Add all of the test's tables to a draft, with `fields` in their sidecars, and return what
-        reports need.
+        """Stage all of a test's tables, with `fields` in their sidecars, and return what reports
+        need.
         """
         contrast = self.measure.name + self.design.name
         last = STATISTIC_COLUMNS if self.case is None else CASE_COLUMNS
@@ -200,6 +202,7 @@ class ResultTables:
             return records_of(frame)
 
         def add_plain(kind: str, labels: Mapping[str, str]) -> Sequence[dict[str, Cell]]:
+            """Stage the table of left-right pairs or of atlas regions, if the test has one."""
             if kind not in self.results.comparisons:
                 return ()
             return add(kind, {**labels, **TEST_COLUMNS, **last}, strongest_first(self.frame(kind)))

@@ -59,6 +59,10 @@ _FURTHER = (
 
 
 def _fit_of(path: Path) -> StoredFit:
+    """Find the stored fit that a map belongs to, from the records in its participant's log folder.
+
+    Raise DataError if there is none, or if it is incomplete.
+    """
     person = next(
         (folder for folder in path.parents if folder.name.startswith("sub-")), path.parent
     )

@@ -96,7 +96,8 @@ class Outcome(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class ClusterSample:
-    """The people and values of a test, from which each cluster's table rows are computed.
+    """The people and values of a test, from which each cluster's means and percentages are
+    computed.
 
     `annotate` gives the cells of further `columns` for each of some clusters.
     """
@@ -109,7 +110,9 @@ class ClusterSample:
     annotate: Callable[[Sequence[Cluster]], Sequence[Mapping[str, Cell]]] | None = None
 
     def means(self, clusters: Sequence[Cluster]) -> Array:
-        """Each person's mean over each cluster: (clusters, people)."""
+        """Return each person's mean of the tested value over each cluster, as
+        (clusters, people).
+        """
         if not clusters:
             return np.empty((0, len(self.people)))
         members = np.concatenate([each.members for each in clusters])
@@ -126,7 +129,7 @@ class ClusterSample:
 
 @dataclass(frozen=True)
 class StatWriter:
-    """Writes the files of tests on the same `elements`, whose mask is that of `maps`.
+    """Writes the statistical maps and cluster tables of tests on a set of voxels or fascicles.
 
     `family` is the number of maps that the command tests, if a correction over them is wanted.
     """
@@ -138,7 +141,7 @@ class StatWriter:
     family: int | None = None
 
     def effect(self, contrast: str, effect: Array) -> None:
-        """Write a contrast's map of effects, which have shape (elements,)."""
+        """Write a contrast's map of effects, given one value for each tested voxel or fascicle."""
         self._image(
             self.names.statmap(contrast, "effect"), effect, STATISTICS["effect"], self.units
         )
@@ -146,7 +149,10 @@ class StatWriter:
     def test(
         self, contrast: str, test: Test, fdr: float, sample: ClusterSample | None = None
     ) -> Outcome:
-        """Write one contrast's maps and tables, and return its summary."""
+        """Write one contrast's statistical maps, significance masks and cluster tables.
+
+        Return a summary of what is significant, for the report.
+        """
         q = test.q
         squared = "1" if self.units == "1" else f"({self.units})^2"
         chances = {"p": test.p, "q": q}
@@ -185,20 +191,24 @@ class StatWriter:
         return changed(outcome, family_wise=self._clusters(contrast, "fwe", test, q, found, sample))
 
     def _image(self, path: Path, values: Array, about: str, units: str = "1") -> None:
+        """Write one value for each tested voxel or fascicle as a NIfTI map, with its sidecar."""
         rows = self.elements.by_voxel(values.astype(np.float32))
         self.maps.described(path, rows, {"Description": about, "Units": units})
 
     def _mask(self, path: Path, found: Array, rule: str) -> None:
+        """Write the mask of the significant voxels or fascicles, with the `rule` in its sidecar."""
         rows = self.elements.by_voxel(found.astype(np.uint8))
         self.maps.described(path, rows, {"Description": f"Where {rule}.", "Type": "ROI"})
 
     @cached_property
     def _whole_grid(self) -> MapWriter:
+        """A writer of maps that cover every voxel of the grid, and not only the tested ones."""
         return MapWriter(
             self.maps.draft, self.maps.grid, np.ones_like(self.maps.mask), self.maps.common
         )
 
     def _p_values(self, path: Path, p: Array, about: str) -> None:
+        """Write a map of p-values that is 1, and not 0, wherever nothing was tested."""
         rows = np.ones((self.maps.mask.size, *self.elements.present.shape[1:]), np.float32)
         rows[self.maps.mask.ravel()] = self.elements.by_voxel(p.astype(np.float32), fill=1)
         self._whole_grid.described(path, rows, {"Description": about, "Units": "1"})
@@ -212,6 +222,11 @@ class StatWriter:
         found: Array,
         sample: ClusterSample | None,
     ) -> Outcome:
+        """Group the significant voxels or fascicles (`found`) into clusters, and write their table.
+
+        With a `sample`, each person's mean in each cluster is written too. Return a summary for the
+        report.
+        """
         elements = self.elements
         fields = {**self.maps.common, **STAMP}
         clusters = find_clusters(test.z, found, elements.touching) if found.any() else []
@@ -255,6 +270,7 @@ class StatWriter:
     def _values(
         self, path: Path, clusters: Sequence[Cluster], sample: ClusterSample
     ) -> list[list[float | None]]:
+        """Write the table of each person's mean in the largest clusters, and return those means."""
         means = {
             f"cluster{n}": plain_numbers(each)
             for n, each in enumerate(sample.means(clusters[:TABULATED_CLUSTERS]), 1)

@@ -26,7 +26,7 @@ _held: ContextVar[frozenset[Path]] = ContextVar("locks", default=frozenset())
 
 @dataclass(frozen=True)
 class Job:
-    """How steps are run. No field changes a result."""
+    """How processing steps are run: the threads, the memory limit and --force."""
 
     runner: Runner
     mem_mb: int | None = None
@@ -35,7 +35,7 @@ class Job:
 
 @contextmanager
 def holding(lock: Path) -> Iterator[None]:
-    """Take a lock, unless this thread holds it already."""
+    """Hold a lock file within the context, unless this thread holds it already."""
     if lock in _held.get():
         yield
         return
@@ -61,7 +61,7 @@ class Step(ABC, Generic[Notes]):
     @property
     @abstractmethod
     def record(self) -> Record[Notes]:
-        """The record that lists the step's files and what they were made from."""
+        """The JSON record that lists the step's files and what they were made from."""
         ...
 
     @property
@@ -78,21 +78,29 @@ class Step(ABC, Generic[Notes]):
         return {}
 
     def parents(self) -> Sequence[Record[Any]]:
-        """The records of the steps whose files are read."""
+        """Return the records of the earlier steps whose files this one reads.
+
+        A change outdates it.
+        """
         return ()
 
     @abstractmethod
     def make(self, draft: Draft, job: Job) -> Notes:
-        """Do the work, add the files to the draft, and return what the record should note."""
+        """Compute the step's results, stage its files in `draft`, and return the metadata for its
+        record.
+        """
 
     def displaced(self, notes: Notes, job: Job) -> Sequence[Record[Any]]:
-        """Return the records of other steps that this result invalidates, though they were not made
-        from it.
+        """Return the records of other steps whose results become invalid when this one is
+        remade.
         """
         return ()
 
     def flaw(self, job: Job) -> str | None:
-        """Why files that are current by their record must be made again all the same."""
+        """Say why stored files must be remade although their inputs are unchanged, or return None.
+
+        Subclasses use this for faults of earlier releases.
+        """
         return None
 
     def staleness(self) -> str | None:
@@ -105,12 +113,16 @@ class Step(ABC, Generic[Notes]):
         return differences(stored.made_from, to_json(self.inputs())) if stored else []
 
     def run(self, job: Job) -> Notes:
-        """Bring the files up to date, and return the record's notes."""
+        """Make the step's files unless they are up to date, and return the metadata in
+        its record.
+        """
         self.update(job)
         return self.record.notes()
 
     def update(self, job: Job) -> bool:
-        """Bring the files up to date, and return whether that took any work."""
+        """Make the step's files unless they are up to date, and return whether they were
+        made now.
+        """
         record = self.record
         if not (job.force or self.staleness() or self.flaw(job)):  # what is current needs no lock
             return False
@@ -131,6 +143,9 @@ class Step(ABC, Generic[Notes]):
         return True
 
     def _entry(self) -> Entry:
+        """Describe what the step's files would be made from now: inputs, parent steps and
+        algorithm.
+        """
         made_from = to_json(self.inputs())
         parents = {parent.name: parent.identity for parent in self.parents()}
         identity = digest([made_from, list(parents.values()), self.algorithm])
@@ -139,6 +154,9 @@ class Step(ABC, Generic[Notes]):
         )
 
     def _staleness(self, wanted: Entry) -> str | None:
+        """Say why the stored files differ from what the `wanted` inputs would give, or
+        return None.
+        """
         damage = self.record.damage()
         if damage or not (stored := self.record.entry()):
             return damage
@@ -149,6 +167,9 @@ class Step(ABC, Generic[Notes]):
         return None if stored.parents == wanted.parents else "what it was made from has changed"
 
     def _outdated(self, new: Entry) -> list[Record[Any]]:
+        """List the records of the later steps that were built on a version of this one other than
+        `new`.
+        """
         dependants = self.record.dependants() if self.record.path.exists() else []
         return [
             each
@@ -167,10 +188,10 @@ class NamedStep(Step[Notes]):
 
     @cached_property
     def record(self) -> Record[Notes]:
-        """The record at `names.record(step)`."""
+        """The JSON record that lists the step's files and what they were made from."""
         return Record(self.names.root, self.names.record(self.step), self.notes_type)
 
     @property
     def lock(self) -> Path:
-        """The lock file of the step's `names`."""
+        """The lock file that keeps two jobs from writing this step's files at once."""
         return self.names.lock

@@ -110,8 +110,9 @@ class Origin(Plain, frozen=True):
 
     @property
     def inputs(self) -> dict[str, object]:
-        """The data, design and options under the names that a step uses. The test is current while
-        they stay the same.
+        """The data, design and options of a test.
+
+        Its stored results are valid while they are unchanged.
         """
         options = {
             f"--{name.replace('_', '-')}": getattr(self.choices, name)
@@ -121,9 +122,10 @@ class Origin(Plain, frozen=True):
 
 
 class DesignSummary(Plain, frozen=True):
-    """The design as a page shows it. Lists by person follow the sidecar's participants.
+    """A test's design as the report shows it. Lists by person follow the sidecar's participants.
 
-    In a plot of the people, each stands at their one of `places`, along an edge named `across`.
+    When the people are plotted, `places` holds each one's x value, and `across` is the title of
+    that axis.
     """
 
     runs: list[int]
@@ -138,7 +140,8 @@ class DesignSummary(Plain, frozen=True):
 
 
 class TractOutcome(Plain, frozen=True):
-    """The rows of one measure's tables of tracts, of pairs and of regions, and what they end in.
+    """One test's results for the report: its rows by tract, left-right pair and region, and its
+    verdict.
 
     Before format version 4 there was no `conclusion`.
     """
@@ -170,9 +173,9 @@ class TestNotes(Plain, frozen=True):
 
 
 class FalseAlarms(Plain, frozen=True):
-    """How the controls fared when each was tested against the others.
+    """How often the controls were flagged when each was tested as a single case against the others.
 
-    `inflation` divides every z.
+    Every z-score is divided by `inflation`, to keep that rate low.
     """
 
     controls: int
@@ -231,13 +234,13 @@ class StoredTest:
 
 
 def step_of(record: Path) -> str:
-    """Return the name of the step that a record's path belongs to."""
+    """Return the name of the processing step that a JSON record belongs to, from its file name."""
     return record.stem.rpartition("_")[2]
 
 
 def stored_tests(names: StatNames) -> dict[Path, TestNotes]:
-    """The tests of one analysis, space, model and selection method, by the paths of
-    their records.
+    """Read the stored group tests of one analysis, space and model, by the paths of their
+    records.
     """
     pattern = names.record("*")
     # The pattern of the default selection also matches the records of the others, which have a

@@ -29,7 +29,7 @@ _OWN_COLUMNS = {"", "subjectid", "participant_id", "session_id", "scalar_name", 
 
 
 def columns_of_tests(tests: Iterable[TestNotes]) -> set[str]:
-    """The folded names that stored tests use as a term, covariate, time, block or subset."""
+    """Return the names of the variables that stored tests use, normalised for case."""
     texts: list[str | None] = []
     for notes in tests:
         test = notes.sidecar.test
@@ -40,7 +40,9 @@ def columns_of_tests(tests: Iterable[TestNotes]) -> set[str]:
 
 
 def remove_unused_columns(root: Path, dataset: Path) -> None:
-    """Clean the stored variables and the exported tables of every analysis, space and model.
+    """Remove the participants' variables that no test used from an older release's outputs.
+
+    They may be confidential, and results are often shared.
 
     Parameters
     ----------
@@ -69,12 +71,14 @@ def remove_unused_columns(root: Path, dataset: Path) -> None:
 
 
 def _records(root: Path, pattern: str) -> list[Path]:
+    """List the group level's JSON records that match a glob, including those of named analyses."""
     return [*root.glob(f"group/log/{pattern}"), *root.glob(f"group/analysis-*/log/{pattern}")]
 
 
 def _clean(record: Record[Plain], kept: Collection[str]) -> bool:
-    """Remove all but the `kept` columns from a record or its table, and return whether any were
-    there.
+    """Remove all participants' variables but those `kept` from an old record or its exported table.
+
+    Return whether any were removed.
     """
     variables = Record(record.root, record.path, VariablesNotes)
     if variables.entry():
@@ -95,6 +99,10 @@ def _clean(record: Record[Plain], kept: Collection[str]) -> bool:
 
 
 def _clean_table(path: Path, kept: Collection[str]) -> bool:
+    """Rewrite an exported CSV file with only its identifiers and the `kept` variables.
+
+    Return whether any column was removed.
+    """
     with path.open(encoding="utf-8", errors="backslashreplace", newline="") as file:
         rows = list(csv.reader(file))
     is_kept = [folded(name) in {*_OWN_COLUMNS, *kept} for name in (rows[0] if rows else ())]

@@ -38,7 +38,7 @@ class StoredMap:
 
     @cached_property
     def record(self) -> Record[MapNotes]:
-        """The record of that step."""
+        """The JSON record that says where this map came from, and in which space it lies."""
         return Record(self.names.root, self.names.record(self.step), MapNotes)
 
     @property
@@ -48,23 +48,27 @@ class StoredMap:
 
     @property
     def source(self) -> Path:
-        """Where the user's file was last seen."""
+        """The path at which the user's file was last seen."""
         return Path(os.path.normpath(self.names.root.resolve() / self.record.notes().source))
 
     def on_scan(self, fitted: Array) -> Array:
-        """The values on the run's grid, given the (X, Y, Z) mask of its `fitted` voxels."""
+        """Read the map on the run's grid, with NaN outside the mask (X, Y, Z) of its `fitted`
+        voxels.
+        """
         values = np.full(fitted.shape, np.nan, np.float32)
         values[fitted] = read_arrays(self.file, "scan")["scan"]
         return values
 
     def in_template(self, space: str) -> Array | None:
-        """The values on that template's grid, if the user's file lies in it."""
+        """Read the map on the grid of the template `space`, or return None if it was not given
+        there.
+        """
         is_there = self.record.notes().space == space
         return read_arrays(self.file, "template")["template"] if is_there else None
 
 
 def stored_maps(names: Names) -> list[StoredMap]:
-    """The whole maps that any command has stored for one fit, in the order of their names."""
+    """List the user's scalar maps (--maps) that are stored and up to date for one fit, by name."""
     pattern = names.record(f"{_PREFIX}*")
     maps = (
         StoredMap(names, path.stem.rpartition(_PREFIX)[2])

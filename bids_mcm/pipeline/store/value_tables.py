@@ -81,7 +81,7 @@ def add_value_tables(
     is_unresolved: Array,
     fields: Mapping[str, Any],
 ) -> None:
-    """Add the tables of each run's values by tract, by node and by pair of tracts to a draft.
+    """Stage the long tables of each run's values by tract, by node and by left-right pair.
 
     `is_unresolved` has shape (tracts,). The profiles of a large study have millions of rows, so
     they are written as they come.
@@ -94,6 +94,7 @@ def add_value_tables(
     measures = {}
 
     def profile_lines() -> Iterator[str]:
+        """Yield the lines of the table of profiles, and collect those of the other two tables."""
         for each in found:
             who = _run_cells(each.run)
             measures[each.name] = TRACT_FIGURES.get(each.name) or MEASURES[each.name].words
@@ -130,12 +131,16 @@ def add_value_tables(
 
 
 def _run_cells(run: RunFacts) -> str:
+    """Format the participant, session and run cells with which each of a run's rows begins."""
     rest = [part for part in run.name.split("_") if not part.startswith(("sub-", "ses-"))]
     return line([f"sub-{run.participant}", run.session and f"ses-{run.session}", "_".join(rest)])
 
 
 def _placement_cells(doubtful: Array | None, count: int) -> list[str]:
-    """The placement of each row, with its tab. The first row is that of all white matter."""
+    """Format the column that says whether each tract's registration is ok or doubtful.
+
+    Each cell begins with its tab. The first is that of all white matter, and is always n/a.
+    """
     if doubtful is None:
         return ["\tn/a"] * (1 + count)
     return ["\tn/a", *("\tdoubtful" if each else "\tok" for each in doubtful)]
@@ -149,6 +154,10 @@ def _lines(
     coverage: Array,
     endings: Sequence[str] | None = None,
 ) -> str:
+    """Format one run's rows of one measure as TSV text, with a row for each tract or node.
+
+    `who` and `places` are the finished leading cells, and `endings` any further ones.
+    """
     texts = ["n/a" if math.isnan(value) else f"{value:.6g}" for value in values.tolist()]
     rows = zip(places, texts, coverage.tolist(), endings or [""] * len(places), strict=True)
     return "".join(
@@ -160,10 +169,11 @@ def _lines(
 def run_values(
     run: RunFacts, measure: Measure, values: Array, atlas: Atlas, left_out: Array | None = None
 ) -> RunValues:
-    """Average one run's `values`, by voxel or by fascicle, over all white matter, each tract and
-    each node.
+    """Average one run's values, by voxel or fascicle, over all white matter, each tract and each
+    node.
 
-    Tracts that are `left_out` keep their nodes, but get no mean.
+    The laterality of each pair of tracts is computed too. Tracts that are `left_out` keep their
+    nodes, but get no mean.
     """
     whole = atlas.whole.means_and_coverage(measure, values)
     means, coverage = atlas.all_tracts.means_and_coverage(measure, values)
@@ -180,8 +190,8 @@ def run_values(
 
 
 def figure_values(run: RunFacts, name: str, by_tract: Array, whole: float = np.nan) -> RunValues:
-    """Wrap one of the `TRACT_FIGURES`, given for each tract and for all white matter, as a run's
-    values.
+    """Wrap a quantity of whole tracts, such as their volume, as a run's rows for the table of
+    tracts.
     """
     values = np.append(whole, by_tract)
     return RunValues(run, name, (values, np.isfinite(values).astype(float)))

@@ -1,4 +1,4 @@
-"""What each run measured along a reference, read back by voxel or by fascicle."""
+"""Read back the values that each run has at the voxels and fascicles of a study's template."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -40,9 +40,7 @@ class StoredFile(Plain, frozen=True):
 
 
 class StoredRun(Plain, frozen=True):
-    """Where one run's values along a reference are stored, and what else a test needs to know of
-    the run.
-    """
+    """Where one run's values in the study's template are stored, with its b-values and damage."""
 
     file: str  # from the output folder
     identity: str
@@ -53,7 +51,9 @@ class StoredRun(Plain, frozen=True):
 
 
 class StudyNotes(Plain, frozen=True):
-    """The runs that were measured along a reference, and the names of their measures."""
+    """The runs that were measured in a study's fascicle template, and the names of their
+    measures.
+    """
 
     runs: dict[str, StoredRun]
     quantities: list[str]
@@ -65,9 +65,7 @@ class StudyNotes(Plain, frozen=True):
 
 
 class VariablesNotes(Plain, frozen=True):
-    """A study's runs, and those columns of the dataset's tables that are stored with
-    the results.
-    """
+    """A study's runs, and the columns of the dataset's tables that are stored with the results."""
 
     runs: list[RunFacts]
     tables: dict[str, Cells]
@@ -84,8 +82,8 @@ def variables_record(names: StatNames) -> Record[VariablesNotes]:
 
 
 def private_record(names: StatNames) -> Record[VariablesNotes]:
-    """Return the record of the columns that one analysis's tests use, beyond those that are always
-    stored.
+    """Return the record of the participants' variables, beyond age and sex, that an
+    analysis uses.
     """
     return Record(names.root, names.record("phenotype"), VariablesNotes)
 
@@ -96,7 +94,9 @@ def is_whole(names: StatNames) -> bool:
 
 
 def note_dataset(root: Path, dataset: Path) -> None:
-    """Note the way from an output folder to its dataset, whose other columns are not copied."""
+    """Store the dataset's relative path in the output folder, so that `load` can read its
+    tables.
+    """
     content = {"Dataset": os.path.relpath(dataset.resolve(), root.resolve())}
     with suppress(UserError):
         if read_json(root / _DATASET_NOTE) == content:
@@ -136,9 +136,10 @@ def stored_variables(names: StatNames) -> Variables:
 
 
 def _columns_in_dataset(root: Path, runs: Sequence[RunFacts]) -> dict[str, Cells] | None:
-    """Read the columns from the dataset, or return None if it is no longer at the noted place.
+    """Read participants.tsv and sessions.tsv from a study's dataset, or return None if it has
+    moved.
 
-    Older folders have no such note, and store every column themselves.
+    Older output folders store every column themselves, and give an empty dictionary.
     """
     if not (root / _DATASET_NOTE).exists():
         return {}
@@ -150,7 +151,7 @@ def _columns_in_dataset(root: Path, runs: Sequence[RunFacts]) -> dict[str, Cells
 
 @dataclass(frozen=True)
 class Values:
-    """Reads each run's stored measures along a reference.
+    """Reads each run's stored measures at the voxels and fascicles of the study's template.
 
     `inside` gives a run's voxels within --mask, if there is one. A file's path may be absolute.
     """
@@ -162,12 +163,12 @@ class Values:
 
     @property
     def anatomy(self) -> Anatomy:
-        """The reference's voxels and fascicles."""
+        """The voxels and fascicles of the study's template."""
         return self.reference.anatomy
 
     @property
     def voxel_size(self) -> float:
-        """The median over the runs in mm, or that of the group's grid if it is not known."""
+        """The runs' median voxel size in mm, or that of the group's grid if theirs is not known."""
         sizes = [run.voxel_size for run in self.runs.values() if run.voxel_size]
         return float(np.median(sizes or self.anatomy.spacing))
 
@@ -200,15 +201,16 @@ class Values:
         return Sample(design, measure, self.anatomy, read, scratch or Scratch())
 
     def damaged(self, run: str) -> Array:
-        """The share of each voxel that lies in the run's lesion or cavity."""
+        """Return the share of each template voxel that lies in this run's lesion or cavity."""
         shares = self.stored(run, "lesion", "cavity").values()
         return np.fmax.reduce([np.zeros(len(self.reference.white)), *shares])
 
     def white_and_fractions(self, run: str) -> tuple[Array, Array]:
-        """Read a run's white matter by voxel, or its --mask if there is one, and its fractions by
-        fascicle.
+        """Read a run's white-matter mask (voxels,) and fibre fractions (fascicles,) in the
+        template.
 
-        Both are NaN where the run was not scanned.
+        With --mask, that mask replaces the white matter. Both are NaN where the run was not
+        scanned.
         """
         white, fractions = self.stored(run, "white", "vf").values()
         inside = self.inside(run)
@@ -216,11 +218,14 @@ class Values:
 
     @cached_property
     def signals(self) -> Signals:
-        """The runs' signals by shell, from which a change is explained."""
+        """The runs' signals by shell, which tell a loss of fibres from fanning or added water."""
         b_values = {name: run.b_values for name, run in self.runs.items()}
         return Signals(self.anatomy, self.reference.about.kernel, b_values, self._shell)
 
     def _shell(self, run: str, b: int) -> tuple[Array, Array]:
+        """Read a run's stored signal at one b-value: its mean by voxel, and its harmonics by
+        fascicle.
+        """
         levels, orders = self.stored(run, f"level{b}", f"orders{b}").values()
         inside = self.inside(run)
         return levels if inside is None else np.where(inside, levels, np.nan), orders

@@ -98,10 +98,10 @@ def test_results_of_the_first_reader_are_redone_only_where_it_erred(
         66 if cause else 0
     )
     assert (cause or "") in capsys.readouterr().err
-    for expected in (cause or "already done", "already done"):
+    for expected in (cause or "already fitted", "already fitted"):
         assert run(bids, out, *options) == 0
         said = capsys.readouterr().err
-        assert expected in said and ("already done" in said) == (expected == "already done")
+        assert expected in said and ("already fitted" in said) == (expected == "already fitted")
 
 
 def test_quiet_on_every_real_scan(real_data):

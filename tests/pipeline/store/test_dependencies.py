@@ -28,7 +28,7 @@ def test_gradient_deviations_that_moved_are_found_again(bids, out, image, tmp_pa
     assert "Name that file with --grad-dev" in capsys.readouterr().err
     assert group(bids, out, "--aligned", "--bootstrap", 5, "--grad-dev", moved) == 0
     fit(bids, out, "--grad-dev", moved)
-    assert "already done" in capsys.readouterr().err
+    assert "already fitted" in capsys.readouterr().err
     assert group(bids, out, "--aligned", "--bootstrap", 5) == 0
 
 
@@ -52,7 +52,7 @@ def test_a_study_can_be_moved_whole(bids, out, image, tmp_path, tmp_path_factory
     assert group(there / "bids", there / "out", "--aligned") == 0
     fit(there / "bids", there / "out", "--grad-dev", there / "dev.nii", "--bootstrap", 5)
     said = capsys.readouterr().err
-    assert "already done" in said
+    assert "already fitted" in said
     assert "replicates" not in said
 
 
@@ -84,7 +84,7 @@ def test_a_new_version_with_the_same_algorithm_redoes_nothing(bids, out, image, 
     record = only(out, "*_fit.json")
     record.write_text(json.dumps(json.loads(record.read_text()) | {"Version": "0.0.1"}))
     fit(bids, out)
-    assert "already done" in capsys.readouterr().err
+    assert "already fitted" in capsys.readouterr().err
 
 
 def test_a_ranking_of_an_image_that_changed_is_left_out(bids, out, tmp_path, rng, capsys):

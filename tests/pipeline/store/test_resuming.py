@@ -191,7 +191,7 @@ def test_jobs_share_an_output_folder(bids, out, clean, tmp_path):
     ]
     codes, logs = zip(*map(finish, jobs), strict=True)
     assert not any(codes), logs
-    assert sum("already done" in log for log in logs) == 1
+    assert sum("already fitted" in log for log in logs) == 1
     for subject, session in sources:
         assert_same(out, clean, f"sub-{subject}_ses-{session}", tolerance=0)
     assert len(maps(out)) == len(sources) * len(maps(clean))

@@ -37,14 +37,16 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class _Choices:
+    """The options that a stored bootstrap was made with."""
+
     replicates: int
     seed: int
     aligned: bool
 
 
 def stored_replicates(repeats: Repeats, aligned: bool) -> int:
-    """How many replicates of these fits are stored, whatever their seed; 0 if there are none that
-    serve.
+    """Return the number of replicates in the stored bootstrap of these fits, or 0 if none
+    is valid.
     """
     record = bootstrap_record(repeats)
     if record.damage() or not (entry := record.entry()):
@@ -56,13 +58,14 @@ def stored_replicates(repeats: Repeats, aligned: bool) -> int:
 
 
 def remove_maps_of_deleted_repeats(fit: StoredFit) -> None:
-    """Remove the maps that pool this run with one that has left the dataset, or whose
-    fit is gone.
+    """Delete the bootstrap maps that combined this run with a repeated scan that no
+    longer exists.
     """
     dataset = fit.run.parts[0].dataset
     root = fit.names.root
 
     def is_gone(name: str) -> bool:
+        """Return whether the fit with this record, or its source image, has been deleted."""
         record = Record(root, root / name, FitNotes)
         if not record.entry():
             return True
@@ -83,9 +86,7 @@ def remove_maps_of_deleted_repeats(fit: StoredFit) -> None:
 
 @dataclass(frozen=True)
 class Bootstrap(Step[BootstrapNotes]):
-    """The step that bootstraps one fit, or the fits of repeated scans together, and writes the
-    maps.
-    """
+    """The step that bootstraps one fit, or several repeated scans together, and writes the maps."""
 
     repeats: Repeats
     replicates: int
@@ -110,9 +111,7 @@ class Bootstrap(Step[BootstrapNotes]):
         return self.repeats.names.lock
 
     def inputs(self) -> Mapping[str, object]:
-        """Return the number of replicates, the seed, and whether repeated scans count
-        as aligned.
-        """
+        """Return the options whose change outdates a bootstrap: replicates, seed and --aligned."""
         return vars(
             _Choices(self.replicates, self.random_seed, self.aligned and self.repeats.pooled)
         )
@@ -158,6 +157,7 @@ class Bootstrap(Step[BootstrapNotes]):
         return self.repeats.fits[0].settings.selection == "auto"
 
     def _method(self) -> str:
+        """Name the kind of bootstrap in words, for the console and the sidecars."""
         if not self.repeats.pooled:
             return "wild bootstrap"
         scans = f"{len(self.repeats.fits)} repeated scans"
@@ -168,6 +168,7 @@ class Bootstrap(Step[BootstrapNotes]):
         )
 
     def _of_one_scan(self, seed: int, job: Job) -> Maps:
+        """Reload a single fitted scan, and return the maps of its wild bootstrap."""
         fit = self.repeats.fits[0]
         scan = fit.scan(job)
         return bootstrap_scan(
@@ -175,7 +176,11 @@ class Bootstrap(Step[BootstrapNotes]):
         )
 
     def _of_repeats(self, seed: int, job: Job) -> tuple[Maps, bool]:
-        """The maps, and whether any repeat was interpolated."""
+        """Align repeated scans to the first, and bootstrap them together.
+
+        Return the maps, which are 0 where a repeat has no data, and whether any repeat had to be
+        interpolated.
+        """
         first, *others = self.repeats.fits
         scan = first.scan(job)
         runner = with_room_for(
@@ -200,14 +205,12 @@ class Bootstrap(Step[BootstrapNotes]):
 
 
 def seed_for(random_seed: int, source: str) -> int:
-    """Derive a run's own seed, so that its random numbers do not depend on which other runs are
-    analysed.
-    """
+    """Derive a run's own random seed, so that its results do not depend on the other runs."""
     return random_seed << 32 | zlib.crc32(source.encode())
 
 
 def with_room_for(copies: int, scan: Scan, job: Job) -> Runner:
-    """A runner that leaves memory for this many copies of the scan's signal."""
+    """Return a runner whose chunks leave memory for this many `copies` of the scan's signal."""
     voxels = scan.voxels
     name = scan.series.run.name
     return within_memory(

@@ -34,7 +34,11 @@ def doubts_about(
     source: str,
     place: str,
 ) -> list[str]:
-    """Warnings about a user's bundles. Raises DataError if all of them miss the brain."""
+    """Warn of a user's bundles (--tracts) that lie outside the brain or do not follow its fibres.
+
+    `source` is their folder, and `place` names the brain in the messages. Raise DataError if all of
+    them miss it.
+    """
     outside = ~tracts.in_view.any(axis=1)
     unfollowed = tracts.by_tract.sum(axis=1) == 0
     names = np.array(tracts.names)

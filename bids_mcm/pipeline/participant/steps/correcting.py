@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from bids_mcm.fitting.acquisition.voxels import Voxels, on_grid, usable
 from bids_mcm.fitting.models.ball_stick import ball_stick
-from bids_mcm.fitting.models.identify import largest_candidate
+from bids_mcm.fitting.models.identify import has_several_shells, largest_candidate
 from bids_mcm.fitting.noise_map import blur, noise_variance
 from bids_mcm.fitting.survey import survey
 from bids_mcm.io.checks.catalogue import warn
@@ -38,6 +38,8 @@ FAST_MOTION = 3.0  # mm from one volume to the next, on average
 
 @dataclass(frozen=True)
 class Corrected:
+    """A scan after preprocessing, with what the corrections estimated."""
+
     volumes: Array  # (volumes, X, Y, Z)
     bvecs: Array  # turned with the head
     confounds: dict[str, Array]  # each with one value for each volume
@@ -108,6 +110,7 @@ def correct(raw: Series, runner: Runner) -> Corrected:
 
 
 def _tell_of_motion(confounds: dict[str, Array], dropped: Array) -> None:
+    """Report the slices that lost signal, and warn if they are many or the head moved very fast."""
     if dropped.any():
         log.info(
             "%d slice(s) lost signal and are left out: %s.", dropped.sum(), list_slices(dropped)
@@ -125,8 +128,10 @@ def _tell_of_motion(confounds: dict[str, Array], dropped: Array) -> None:
 
 
 def _read(raw: Series, runner: Runner) -> tuple[Array, Array]:
-    """Volumes along the first axis, with 0 for what is not finite; and the voxels that are finite
-    in all.
+    """Read a whole raw scan for preprocessing, after checking that it is large enough.
+
+    Return its volumes (volumes, X, Y, Z) with 0 for values that are not finite, and the mask of the
+    voxels that are finite in all.
     """
     name = raw.images[0].path.name
     shape = raw.grid.shape
@@ -155,12 +160,14 @@ def _read(raw: Series, runner: Runner) -> tuple[Array, Array]:
 
 
 def _mean(volumes: Array, which: Array) -> Array:
+    """Average the volumes (volumes, X, Y, Z) that the boolean array `which` selects."""
     return np.tensordot((which / which.sum()).astype(np.float32), volumes, 1)
 
 
 def _match_gains(raw: Series, volumes: Array, mask: Array) -> None:
-    """Scale the parts of a split acquisition in place, so that those with one echo time have one
-    gain.
+    """Rescale, in place, the series of a scan that share an echo time but differ in scanner gain.
+
+    Each is scaled so that its median b0 in the mask equals the first's.
     """
     part = sets_of_one_gain(raw, volumes, mask)
     is_b0 = raw.scheme.is_b0
@@ -175,6 +182,10 @@ def _match_gains(raw: Series, volumes: Array, mask: Array) -> None:
 
 
 def _denoised(stack: Stack, raw: Series, runner: Runner) -> tuple[Stack, Array]:
+    """Denoise a scan by MP-PCA or non-local means, as --denoiser says.
+
+    Return it with a smooth map (X, Y, Z) of the standard deviation of the noise that was removed.
+    """
     mask = ndimage.binary_dilation(stack.mask) & stack.volumes.any(axis=0)
     if raw.settings.denoiser == "mppca":
         clean = denoise_mppca(stack.volumes, mask, runner)
@@ -190,11 +201,13 @@ def _denoised(stack: Stack, raw: Series, runner: Runner) -> tuple[Stack, Array]:
 
 
 def _noise_level(stack: Stack, raw: Series, mask: Array, runner: Runner) -> Array:
+    """Estimate the noise map (X, Y, Z) that non-local means needs, from a quick
+    ball-and-stick fit.
+    """
     signal = np.ascontiguousarray(stack.volumes[:, mask].T)
-    mask, model = (
-        on_grid(good := usable(signal), mask),
-        ball_stick(several_shells=len(np.unique(raw.scheme.bvals.round(-3))) > 2),
-    )
+    good = usable(signal)
+    mask = on_grid(good, mask)
+    model = ball_stick(has_several_shells(raw.scheme))
     with already_said():
         first = survey(
             Voxels(signal[good], raw.scheme, mask),

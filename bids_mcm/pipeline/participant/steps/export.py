@@ -32,7 +32,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Export(Step[Plain]):
-    """The files of one name in --export. `random_seed` serves bedpostx's samples."""
+    """The step that writes a fit in one format of --export.
+
+    `random_seed` is for bedpostx's samples.
+    """
 
     fit: StoredFit
     kind: str
@@ -40,7 +43,10 @@ class Export(Step[Plain]):
 
     @property
     def algorithm(self) -> int:
-        """Version 2 added the .mif files of fixels and the thresholded dyads of bedpostx."""
+        """The version of this export's format, which outdates older files when it rises.
+
+        Version 2 added the .mif files of fixels and the thresholded dyads of bedpostx.
+        """
         return 2 if self.kind in ("fixels", "bedpostx") else 1
 
     @property
@@ -70,6 +76,7 @@ class Export(Step[Plain]):
 
 
 def _bedpostx(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> None:
+    """Export a fit as a bedpostX folder, for FSL's probtrackx2."""
     samples = _samples(fit, random_seed, job)
     maps = fit.answer(writer.mask)
     model = fit.model
@@ -80,6 +87,11 @@ def _bedpostx(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> 
 
 
 def _samples(fit: StoredFit, random_seed: int, job: Job) -> Array:
+    """Return samples of each voxel's fascicles (voxels, samples, fascicles, 3), for probtrackx2.
+
+    They are the stored posterior samples of an ARD fit, and are otherwise drawn by a wild
+    bootstrap.
+    """
     slots = fit.settings.max_fascicles
     if "samples" in fit.notes.maps:
         rows = open_image(fit.names.map("samples")).read_rows(fit.mask(), np.uint16)
@@ -93,6 +105,9 @@ def _samples(fit: StoredFit, random_seed: int, job: Job) -> Array:
 
 
 def _fixels(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> None:
+    """Export a fit as an MRtrix fixel directory, with a data file for each per-fascicle
+    parameter.
+    """
     maps = fit.answer(writer.mask)
     if not maps["vf"].any():
         raise DataError("No voxel has a fascicle, and a fixel directory cannot be empty.")
@@ -106,17 +121,23 @@ def _fixels(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> No
 
 
 def _fod(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> None:
+    """Export a fit as a fibre orientation distribution in MRtrix's spherical harmonics."""
     fractions, directions = split_peaks(fit.rows("peaks", writer.mask))
     writer.parameter(fit.names.map("fod"), "fod", fod_coefficients(directions, fractions))
 
 
 def _anima(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> None:
+    """Export a fit in Anima's multi-compartment format."""
     write_anima(
         writer, fit.names.export("anima"), fit.model, fit.model.from_maps(fit.answer(writer.mask))
     )
 
 
 def _averaged(fit: StoredFit, writer: MapWriter, random_seed: int, job: Job) -> None:
+    """Export the L! compartments of the averaged model of Stamm et al. 2014, as a peaks image.
+
+    They are rebuilt from the stored fits with 1 to L fascicles and their Akaike weights.
+    """
     largest = fit.parameters.largest_candidate
     peaks = fit.rows("candidates", writer.mask)
     weights = fit.rows("weights", writer.mask)[:, : largest + 1]

@@ -1,6 +1,4 @@
-"""From the images of a field source to a field: by fitting an opposed pair, or from a
-measured map.
-"""
+"""Estimate an off-resonance field from two scans with opposed phase encoding, or a field map."""
 
 from dataclasses import dataclass, replace
 from itertools import islice, takewhile
@@ -47,9 +45,10 @@ _fitted: dict[str, tuple[PairFit, _Agreements | None]] = {}
 
 @dataclass(frozen=True)
 class _Volumes:
-    """An image's first b0s that follow each other, and the mean of a few weighted volumes.
+    """The volumes of one image that serve to estimate a distortion field.
 
-    The head may have moved before later b0s.
+    They are its first consecutive b0s, and the mean of a few weighted volumes. The head may have
+    moved before later b0s.
     """
 
     part: Part
@@ -61,9 +60,11 @@ class _Volumes:
 def fit_opposed(
     source: FieldSource, rates: Array, settings: ReadSettings, runner: Runner
 ) -> tuple[PairFit, _Agreements | None]:
-    """The fit to the b0s, and how the weighted volumes agree before and after it, if both have any.
+    """Estimate the off-resonance field from the b0s of two scans with opposed phase encoding.
 
-    Raises DataError if the field does not help.
+    `rates` (2, 3) is each scan's shift in voxels per Hz. Return the fit, and the correlation of the
+    two scans' weighted volumes before and after correction, if both have any. Raise DataError if
+    the correction does not make the scans agree.
     """
     key = f"{source.digest} {rates.tolist()} {settings.b0_threshold}"
     if known := _fitted.get(key):
@@ -104,6 +105,9 @@ def fit_opposed(
 
 
 def _read(part: Part, settings: ReadSettings) -> _Volumes:
+    """Read an image's first consecutive b0s and a few weighted volumes, to estimate a
+    field from.
+    """
     image = open_image(part.image)
     is_b0 = _b0_volumes(part, image, settings)
     if not is_b0.any():
@@ -122,6 +126,7 @@ def _read(part: Part, settings: ReadSettings) -> _Volumes:
 
 
 def _b0_volumes(part: Part, image: Image, settings: ReadSettings) -> Array:
+    """Mark an image's b0 volumes by its b-values, or by their brightness if those cannot tell."""
     if part.bval and not is_unweighted(part, settings):
         b_values = in_usual_units(read_numbers(part.bval).ravel()).values[: image.count]
         return np.asarray(b_values <= settings.b0_threshold)
@@ -130,8 +135,10 @@ def _b0_volumes(part: Part, image: Image, settings: ReadSettings) -> Array:
 
 
 def _opposed_b0(own: _Volumes, other: _Volumes) -> Array:
-    """Return an image's mean b0. An epi file may hold both polarities, and those like the other
-    image's are left out.
+    """Return the mean b0 of one image of a pair with opposed phase encoding.
+
+    An epi file may hold both polarities, so its volumes that resemble the `other` image are left
+    out.
     """
     b0s = [np.nan_to_num(each, posinf=0, neginf=0) for each in own.b0s]
     if suffix(own.part) == "epi" and len(b0s) > 1 and all(np.ptp(each) for each in b0s):
@@ -148,14 +155,16 @@ def _opposed_b0(own: _Volumes, other: _Volumes) -> Array:
 
 
 def _with_signal(volume: Array, part: Part) -> Array:
+    """Set a volume's negative and non-finite values to 0, and raise DataError if it is blank."""
     if not np.ptp(volume := np.nan_to_num(volume, posinf=0, neginf=0).clip(0)):
         raise DataError(f"{part.image.name} is blank")
     return floats(volume)
 
 
 def measured_field(source: FieldSource) -> OffResonanceField:
-    """Read a field map in Hz from a direct map, a phase difference or two phase images, and extend
-    it beyond the head.
+    """Read a field in Hz from a field map, a phase difference or two phase images.
+
+    It is extrapolated beyond the head.
     """
     measured, *_, magnitude = source.parts
     images = [open_image(part.image) for part in source.parts]
@@ -189,4 +198,5 @@ def measured_field(source: FieldSource) -> OffResonanceField:
 
 
 def _units(part: Part) -> str:
+    """Return the Units in an image's sidecar, or an empty string."""
     return str(part.metadata.get("Units") or "").strip()

@@ -45,14 +45,14 @@ log = logging.getLogger(__name__)
 
 
 def fit_algorithm(settings: FitSettings) -> int:
-    """The version of the algorithm that today's code fits these settings with."""
+    """Return the version of the fitting algorithm. A stored fit of another version is redone."""
     return 4 if settings.selection == "auto" else 1
 
 
 def can_be_built_on(fit: StoredFit) -> bool:
-    """Return whether today's code can refit a run with its stored calibration.
+    """Return whether a stored fit is recent enough to be bootstrapped or refitted by this release.
 
-    Versions 2 and 3 of the default method learnt a calibration of today's kind.
+    Versions 2 and 3 of the default method learnt the same kind of priors as the current one.
     """
     return fit.entry.algorithm in (fit_algorithm(fit.settings), 2, 3)
 
@@ -106,7 +106,7 @@ class FitStep(Step[FitNotes]):
 
     @property
     def algorithm(self) -> int:
-        """The version of the algorithm for these settings."""
+        """The version of the fitting algorithm for these settings. Older fits are redone."""
         return fit_algorithm(self.settings)
 
     @property
@@ -129,8 +129,9 @@ class FitStep(Step[FitNotes]):
         return [preprocessing_record(self.names)] if self.series.raw else []
 
     def flaw(self, job: Job) -> str | None:
-        """Say why a fit by an earlier release must be made again although its inputs are the same,
-        or return None.
+        """Say why a fit by an earlier release must be redone although its inputs are unchanged.
+
+        Return None if it need not be.
         """
         notes = self.record.notes()
         if "tensor" in notes.maps and "tensor1" not in notes.maps:
@@ -149,7 +150,7 @@ class FitStep(Step[FitNotes]):
         advise_preprocessing(series)
         scan = load_scan(series, job.runner, job.mem_mb)
         mask = mask_digest(scan.voxels.mask, series.grid.affine)
-        self._rivals(mask, job.force)  # refuses before the long work
+        self._fits_with_other_mask(mask, job.force)  # refuses before the long work
         log.info("%s voxels; %s.", f"{len(scan.voxels):,}", describe(series.scheme))
         try:
             estimator = calibrate(scan.voxels, self.settings, scan.runner, self.calibration)
@@ -186,11 +187,15 @@ class FitStep(Step[FitNotes]):
         )
 
     def displaced(self, notes: FitNotes, job: Job) -> list[Record[FitNotes]]:
-        """Return the records of the run's other fits that this one replaces."""
-        return self._rivals(notes.mask, job.force)
+        """Return the records of the run's fits by other models that used another mask.
 
-    def _rivals(self, mask: str, force: bool) -> list[Record[FitNotes]]:
-        """Find the other analyses of this run that were fitted in other voxels.
+        The new fit overwrites their shared mask file, so they are removed.
+        """
+        return self._fits_with_other_mask(notes.mask, job.force)
+
+    def _fits_with_other_mask(self, mask: str, force: bool) -> list[Record[FitNotes]]:
+        """Find this run's fits by other models or selections whose mask differs from the checksum
+        `mask`.
 
         They share the mask file with this one, so they are replaced only with `force`, and
         otherwise cause an error.
@@ -210,6 +215,9 @@ class FitStep(Step[FitNotes]):
         return [fit_record(names) for names in rivals]
 
     def _sidecar(self, scan: Scan, estimator: Estimator, verdict: GradientVerdict) -> FitSidecar:
+        """Gather the metadata that all maps of a fit share: the model, the inputs and the
+        warnings.
+        """
         run = self.series.run
         sources = [part.dataset.uri(part.image) for part in run.parts]
         description = (
@@ -225,6 +233,7 @@ class FitStep(Step[FitNotes]):
         )
 
     def _write(self, draft: Draft, scan: Scan, files: Maps, about: FitSidecar) -> None:
+        """Stage a fit's maps with their sidecars, the mask of the fitted voxels, and the log."""
         names = self.names
         grid = self.series.grid
         mask = scan.voxels.mask
@@ -248,7 +257,10 @@ class FitStep(Step[FitNotes]):
 
 
 def as_files(maps: Maps, model: Model) -> Maps:
-    """A fit's results under the names of their files, each as (voxels,) or (voxels, volumes)."""
+    """Convert a fit's arrays to the output maps, by name, each as (voxels,) or (voxels, volumes).
+
+    Directions and fractions become peaks, and the isotropic compartments are summed in vfiso.
+    """
     files = {
         name: values for name, values in maps.items() if name not in ("directions", "isotropic")
     }
@@ -267,6 +279,10 @@ def as_files(maps: Maps, model: Model) -> Maps:
 
 
 def _check_gradients(scan: Scan, tensors: Maps) -> GradientVerdict:
+    """Warn if the tensors line up better with a flipped or swapped gradient table.
+
+    Return the verdict for the sidecar. The table itself is not changed.
+    """
     gradients = (scan.series.raw or scan.series).gradients[0]
     check = check_gradients(tensors, scan.voxels.mask, scan.series.grid.affine, gradients.file_axes)
     if check.better:

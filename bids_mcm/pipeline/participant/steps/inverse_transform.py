@@ -18,7 +18,7 @@ from bids_mcm.utils.plain import Plain
 
 @dataclass(frozen=True)
 class InverseTransform(NamedStep[Plain]):
-    """An ITK displacement field on the run's grid, the inverse of the one that `maps` stored."""
+    """The step that inverts a run's registration, and writes it as an ITK displacement field."""
 
     maps: TemplateMaps
 
@@ -44,9 +44,7 @@ class InverseTransform(NamedStep[Plain]):
         return [self.maps.record]
 
     def make(self, draft: Draft, job: Job) -> Plain:
-        """Invert the warp, and write the displacement in mm from each voxel of the scan to the
-        template.
-        """
+        """Invert the warp, and write each scan voxel's displacement to the template in mm."""
         warp = self.maps.warp()
         grid = self.maps.fit.grid
         brain = Volume(warp.mask, grid.affine)

@@ -28,7 +28,7 @@ LARGEST_LESION = 0.75  # of the brain; a whole hemisphere is less
 
 @dataclass(frozen=True)
 class RunLesion:
-    """A mask `in_run`, on the run's grid, or one `in_template`, on its own grid; or neither.
+    """A run's lesion mask: `in_run` on the scan's grid, `in_template` on its own, or neither.
 
     `how_taken` is a sentence for the log, and `notices` are the doubts about the file.
     """
@@ -76,6 +76,7 @@ def read_lesion(fit: StoredFit, template: Template | None) -> RunLesion:
 
 
 def _doubts(fit: StoredFit, path: Path, outline: Volume, threshold: float) -> list[Notice]:
+    """Return warnings if a lesion mask had to be thresholded, or is smaller than one scan voxel."""
     notices = []
     if threshold:
         text = (
@@ -95,6 +96,10 @@ def _doubts(fit: StoredFit, path: Path, outline: Volume, threshold: float) -> li
 def _in_run(
     fit: StoredFit, path: Path, outline: Volume, threshold: float, space: LesionSpace
 ) -> Array:
+    """Bring a lesion mask that was drawn on the scan or on the raw T1 to the scan's grid.
+
+    A mask on the raw T1 is moved by QSIPrep's transform if QSIPrep has moved the head.
+    """
     part = fit.run.parts[0]
     if space.kind == "anat" and part.entities.get("space") in ANATOMICAL_SPACES:
         transform = find_acpc_transform(part)
@@ -118,6 +123,7 @@ def _in_run(
 def _check_in_template(
     path: Path, outline: Volume, space: LesionSpace, template: Template | None
 ) -> None:
+    """Raise DataError unless a lesion mask in template space lies in the run's template's brain."""
     if not template:
         raise DataError(
             f"{path} lies in {space.name}, but with --aligned the run is registered to no "
@@ -134,6 +140,10 @@ def _check_in_template(
 
 
 def _check_in_brain(path: Path, lesion: Array, brain: Volume, whose: str) -> None:
+    """Raise DataError if a lesion mask covers most of the brain, or lies mostly far from it.
+
+    `whose` names the brain in the message.
+    """
     if (share := lesion[brain.data].mean()) > LARGEST_LESION:
         raise DataError(
             f"{path} marks {share:.0%} of the brain of {whose}, so it seems to be inverted. Give "

@@ -1,4 +1,4 @@
-"""Lay the bundles of --tracts on one run, beside its damage."""
+"""Bring the atlas bundles of --tracts into one scan's space, together with its lesion."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -44,20 +44,27 @@ class Placement:
 
     @property
     def inputs(self) -> Mapping[str, object]:
-        """The digests of the bundles and masks, for the steps that use this placement."""
+        """The checksums of the bundles and masks. A change in them outdates the run's tracts."""
         return {"the bundles": self.digest} | self.fit.mask_digests
 
     @property
     def parents(self) -> list[Record[Any]]:
-        """The records of the fit and of its registration, if it has one."""
+        """The records of the fit and of any registration.
+
+        A change in them outdates the run's tracts.
+        """
         return [self.fit.record, *([self._maps.record] if self._maps else [])]
 
     @cached_property
     def _maps(self) -> TemplateMaps | None:
+        """The step that registered this run to the template, or None if the bundles need
+        no warp.
+        """
         return TemplateMaps(self.fit, self.template) if self.template else None
 
     @cached_property
     def _warp(self) -> Warp:
+        """The run's stored warp to the template. It raises DataError if the registration failed."""
         assert self._maps
         if self._maps.record.notes().registration.failed:
             raise DataError(
@@ -89,10 +96,11 @@ class Placement:
 
     @property
     def lesion_notices(self) -> tuple[Notice, ...]:
-        """The doubts about the lesion's file, unless a registration has reported them."""
+        """The warnings about the lesion's file, unless a registration has already reported them."""
         return () if self.template else read_lesion(self.fit, None).notices
 
     def _region(self, name: str) -> Array | None:
+        """Read a mask that the registration stored, "unfitted" or "doubtful", or return None."""
         return StoredRegistration(self.fit, self.template).region(name) if self.template else None
 
     @cached_property
@@ -108,7 +116,10 @@ class Placement:
 
     @cached_property
     def doubtful(self) -> Array | None:
-        """For each bundle, whether its place is doubtful. None if nothing was registered."""
+        """For each bundle, whether much of it lies where the registration is unreliable.
+
+        It is None if nothing was registered.
+        """
         if not self.template:
             return None
         bundles = bundles_of(self.source, self.digest).values()

@@ -66,7 +66,7 @@ CONFOUNDS = {
 
 
 def preprocessed(raw: Series, names: Names, job: Job) -> Series:
-    """Return the series to fit: `raw` itself, or with --preprocess its corrected image.
+    """Return the scan to fit: `raw` itself, or with --preprocess its corrected image.
 
     The image is made unless a current one is stored.
     """
@@ -92,21 +92,22 @@ def advise_preprocessing(series: Series) -> None:
 
 
 def advise_field(runs: Sequence[Run], settings: ReadSettings) -> None:
-    """Warn, once for a command, if the dataset measures a field that is not corrected for."""
+    """Warn once if the dataset has a field map or a reversed scan that the command does not use."""
     if "susceptibility" in settings.preprocess:
         return
     for run in (run for run in runs if not run.parts[0].dataset.is_derivative):
         source = find_field(run.parts)
         if source and not source.fault:
             text = (
-                "The dataset measures its field, as in %s. Add --preprocess susceptibility to "
-                "correct the distortion."
+                "The dataset has a field map or a scan with reversed phase encoding, such as %s. "
+                "Add --preprocess susceptibility to correct the distortion."
             )
             log.warning(text, source.names, extra={"journal": False})
             return
 
 
 def _is_preprocessed(series: Series) -> bool:
+    """Return whether a scan comes from a derivative dataset, or is named desc-preproc."""
     return any(
         part.dataset.is_derivative or "_desc-preproc_" in part.image.name
         for part in series.run.parts
@@ -115,7 +116,10 @@ def _is_preprocessed(series: Series) -> bool:
 
 @dataclass(frozen=True)
 class Preprocessing(Step[PreprocessingNotes]):
-    """Correct a raw run. `volumes` holds the image that was written, if that was done just now."""
+    """The step that corrects a raw run.
+
+    `volumes` keeps the result in memory if it was just made.
+    """
 
     raw: Series
     names: Names
@@ -125,7 +129,10 @@ class Preprocessing(Step[PreprocessingNotes]):
 
     @property
     def algorithm(self) -> int:
-        """The version of the algorithm, which depends on the corrections that were asked for."""
+        """The version of the chosen corrections' algorithm.
+
+        A stored image of another version is redone.
+        """
         steps = self.raw.settings.preprocess
         if "susceptibility" in steps:
             return 5
@@ -178,8 +185,8 @@ class Preprocessing(Step[PreprocessingNotes]):
         return changed(notes, warnings=said.warnings, notices=tuple(said.notices))
 
     def _refuse_if_others_need_it(self) -> None:
-        """Raise an error if new settings would replace the image that other analyses were made
-        from.
+        """Raise an error if new settings would replace a preprocessed image that other fits rest
+        on.
         """
         old = self.record.entry()
         if not old or not differences(
@@ -199,7 +206,11 @@ class Preprocessing(Step[PreprocessingNotes]):
 def _store(
     raw: Series, done: "Corrected", volumes: Array, names: Names, draft: Draft
 ) -> PreprocessingNotes:
-    """Add all files to the draft. `volumes` are the corrected ones, in the order of a file."""
+    """Stage the outputs of preprocessing: the image, gradients, confounds and auxiliary maps.
+
+    `volumes` are the corrected ones in the file's voxel order. Return what the step's record keeps
+    of them.
+    """
     grid = raw.grid
     scheme = raw.scheme
     sources = [part.dataset.uri(part.image) for part in raw.run.parts]
@@ -249,6 +260,7 @@ def _store(
 
 
 def _about(raw: Series, done: "Corrected") -> dict[str, Any]:
+    """Build the sidecar of a preprocessed image: its corrections and its echo times."""
     uncorrected = "" if done.distortion else "Susceptibility distortion is not corrected."
     about: dict[str, Any] = {
         "Description": f"After {' and '.join(raw.settings.preprocess)}. {uncorrected}"

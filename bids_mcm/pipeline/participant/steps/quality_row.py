@@ -29,22 +29,26 @@ _VERDICTS = {"note": "usable", "check": "check", "stop": "do not use"}
 
 
 class _Noticed(Plain, frozen=True):
-    """The part of a record that holds what its checks found."""
+    """The part of any step's JSON record that holds the warnings of its quality checks."""
 
     notices: tuple[Notice, ...] = field(default=(), name="Findings")
     failed: bool = False
 
 
 class _Warned(Plain, frozen=True):
+    """The part of a step's JSON record that holds its warnings as plain text."""
+
     warnings: list[str]
 
 
 class _Registered(Plain, frozen=True):
+    """The part of a registration's JSON record that holds its warnings and whether it failed."""
+
     registration: _Noticed
 
 
 def naming_cells(names: Names) -> dict[str, Cell]:
-    """The cells of a row that say which run and which fit it is about."""
+    """Return the cells of runs.tsv that identify a row: participant, session, run and model."""
     session = names.entities.get("ses")
     return {
         "participant_id": f"sub-{names.entities['sub']}",
@@ -89,7 +93,7 @@ class QualityRow(Step[RowNotes]):
     def inputs(self) -> Mapping[str, object]:
         """Return digests of the run's warnings and motion tables, and whether it has a report."""
         return {
-            "the checks": digest(to_json(self._notices)),
+            "the checks": digest(to_json(self.notices)),
             "the motion": [file_digest(table) for table in confounds_tables(self.fit)],
             "the report": self._has_page,
         }
@@ -102,7 +106,7 @@ class QualityRow(Step[RowNotes]):
         """Work out the run's verdict, motion, SNR, coverage and mask volume in ml."""
         fit = self.fit
         mask = fit.mask()
-        notices = self._notices
+        notices = self.notices
         is_head = min(mask.shape) >= THINNEST_HEAD
         codes = dict.fromkeys(each.code for each in notices)
         cells: dict[str, Cell] = {
@@ -119,13 +123,14 @@ class QualityRow(Step[RowNotes]):
 
     @property
     def _has_page(self) -> bool:
-        """Whether the run has a report, or sections of one that another session's job may be
-        replacing now.
-        """
+        """Whether the run has an HTML report, or stored sections of one that is being rewritten."""
         sections = self._notes_in(self.fit.record.path.parent / "report", "*", Plain)
         return self.names.report.exists() or bool(list(sections))
 
     def _signal_to_noise(self, mask: Array) -> float | None:
+        """Return the median of S0 over the noise level in white matter, or None if there
+        is none.
+        """
         fit = self.fit
         white = mask & (1 - fit.map("vfiso") > WHITE_MATTER_FRACTION)
         if not white.any():
@@ -134,8 +139,10 @@ class QualityRow(Step[RowNotes]):
         return float(np.median(fit.rows("s0", white) / np.maximum(noise, 1e-30)))
 
     @cached_property
-    def _notices(self) -> Sequence[Notice]:
-        """Those of the run's page, and those that it would have with a report; gravest first."""
+    def notices(self) -> Sequence[Notice]:
+        """All warnings about this run, from its fit, registration, maps and report, the gravest
+        first.
+        """
         found = list(self.fit.notes.sidecar.all_notices)
         folder = self.fit.record.path.parent
         for stored in self._notes_in(folder, "map-*", _Warned):
@@ -151,7 +158,9 @@ class QualityRow(Step[RowNotes]):
         return sorted(dict.fromkeys(found), key=lambda each: -SEVERITIES.index(each.severity))
 
     def _notes_in(self, folder: Path, steps: str, kind: type[Notes]) -> Iterator[Notes]:
-        """From the current records of this fit whose step matches a shell pattern."""
+        """Yield the contents of this fit's up-to-date JSON records whose step matches the glob
+        `steps`.
+        """
         pattern = self.names.record(steps).name
         for path in sorted(folder.glob(pattern)):
             is_of_this_fit = path.name.count("_") == pattern.count("_")
@@ -161,4 +170,5 @@ class QualityRow(Step[RowNotes]):
 
 
 def _rounded(value: float | None, digits: int) -> float | None:
+    """Round a number to these digits, and pass None through."""
     return None if value is None else round(float(value), digits)

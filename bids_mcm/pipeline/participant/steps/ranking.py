@@ -45,8 +45,8 @@ Deltas = tuple[float | None, float | None]  # --small-delta and --big-delta
 def rank_run(
     run: Run, names: Names, reading: ReadSettings, settings: RankSettings, deltas: Deltas, job: Job
 ) -> Record[RankingNotes]:
-    """Preprocess a run and rank the models in its region, unless that is done, and return the
-    record.
+    """Rank the compartment models in one run's region, unless that is done, and return
+    its record.
     """
     with journal() as said, holding(names.lock):
         raw = open_series(run, reading)
@@ -57,7 +57,9 @@ def rank_run(
 
 
 def check_ranking(run: Run, names: Names, grad_dev: str | None) -> None:
-    """Raise DataError unless the stored ranking is whole, and its run is as it was."""
+    """Raise DataError unless a run's stored model ranking is complete and its inputs are
+    unchanged.
+    """
     record = ranking_record(names)
     damage = record.damage()
     if damage or not (entry := record.entry()):
@@ -95,6 +97,7 @@ class RunRanking(Step[RankingNotes]):
 
     @property
     def _choices(self) -> dict[str, object]:
+        """The ranking's and the reader's settings, whose change outdates a stored ranking."""
         return asdict(self.settings) | self.series.settings.choices
 
     def inputs(self) -> Mapping[str, object]:
@@ -107,7 +110,7 @@ class RunRanking(Step[RankingNotes]):
         return [preprocessing_record(self.names)] if self.series.raw else []
 
     def flaw(self, job: Job) -> str | None:
-        """Say whether the release that made the ranking misread this scan, and how."""
+        """Say how the release that made the stored ranking misread this scan, or return None."""
         return misreading(self.record.notes().reader, None, self.series, job)
 
     def make(self, draft: Draft, job: Job) -> RankingNotes:
@@ -164,8 +167,9 @@ class RunRanking(Step[RankingNotes]):
 
 
 def _timings(series: Series, given: Deltas) -> Array | None:
-    """Return δ and Δ in seconds (volumes, 2) from the scheme file, the sidecars or the options, or
-    None.
+    """Return the pulse timings δ and Δ in seconds (volumes, 2), or None if they are unknown.
+
+    They come from the scheme file, else from the sidecars, else from the options.
     """
     table = series.scheme_table
     if table is not None:

@@ -51,7 +51,7 @@ SMALLEST_CAVITY, SMALLEST_GAP = 2e-4, 6e-3
 
 
 def transform_inputs(fit: StoredFit, template: Template) -> dict[str, object]:
-    """List, by their digests, what a registration depends on besides the scan."""
+    """Return checksums of what a registration depends on besides the scan, to detect a change."""
     given = find_transform(fit.run.parts[0], template.name)
     return {
         "the transform": given and file_digest(given),
@@ -77,8 +77,7 @@ class _JudgedWarp:
 
 @dataclass(frozen=True)
 class Registration(Step[RegistrationNotes]):
-    """The step that registers a run to a template, and stores the field and what is abnormal in the
-    head.
+    """The step that registers a run to a template, and stores the warp and any abnormal anatomy.
 
     It has no parent step, because the tensors that it uses are the same for every model.
     """
@@ -107,21 +106,22 @@ class Registration(Step[RegistrationNotes]):
 
     @property
     def regions_file(self) -> Path:
-        """Holds those of the masks "cavity", "unfitted" and "doubtful" that are not empty."""
+        """The .npz file of the masks of cavities, unfitted brain and unreliable registration."""
         return self.record.path.with_suffix(".npz")
 
     @cached_property
     def _lesion(self) -> RunLesion:
+        """The run's lesion mask, which the registration must not try to match to the template."""
         return read_lesion(self.fit, self.template)
 
     @cached_property
     def _t1_like(self) -> Volume:
-        """The image by which the result is judged, which is not the one that was matched."""
+        """A T1-like image made from FA and MD, by which the finished registration is checked."""
         return Volume(self.fit.t1_like(), self.fit.grid.affine)
 
     def inputs(self) -> Mapping[str, object]:
-        """Return digests of the T1-like image, the gradients and the mask, with the transform's
-        inputs.
+        """Return checksums of the scan, mask, template and lesion, whose change outdates
+        the warp.
         """
         scan = {
             "the image": array_digest(self._t1_like.data),
@@ -159,8 +159,11 @@ class Registration(Step[RegistrationNotes]):
         return RegistrationNotes(alignment, cavity_ml, note_lesion_file(fit))
 
     def _align(self, head: HeadImages) -> tuple[_JudgedWarp, list[Notice]]:
-        """Use the dataset's own transform if it fits, which old infant ones do not. Otherwise
-        register the head.
+        """Register the head to the template, and return the assessed warp and any warnings.
+
+        A transform that comes with the dataset is used if it fits, and none is needed for a scan
+        that is already in the template's space. A head with a mass effect is registered a second
+        time.
         """
         fit, template = self.fit, self.template
         is_thin = min(fit.grid.shape) < THINNEST_HEAD
@@ -192,13 +195,17 @@ class Registration(Step[RegistrationNotes]):
 
     @property
     def _drawn(self) -> DrawnLesion:
+        """The user's lesion mask, in the scan's or the template's space, as the registration takes
+        it.
+        """
         in_run = self._lesion.in_run
         in_scan = None if in_run is None else Volume(in_run, self.fit.grid.affine)
         return DrawnLesion(in_scan, self._lesion.in_template)
 
     def _adopt(self, head: HeadImages, method: str, points: Array) -> _JudgedWarp:
-        """Assess a registration that was made elsewhere, given where each template voxel lies in
-        the run.
+        """Assess a warp that was made elsewhere, such as QSIPrep's, as if it were our own.
+
+        `points` (X, Y, Z, 3) says where each template voxel lies in the scan, in mm.
         """
         target = target_of(self.template)
         landed = Deformation(points, self.template.grid.affine).to_run(target.points.reshape(-1, 3))
@@ -208,8 +215,10 @@ class Registration(Step[RegistrationNotes]):
     def _judge(
         self, head: HeadImages, method: str, assessment: Assessment, points: Array
     ) -> _JudgedWarp:
-        """Find cavities and unfitted brain, and decide from overlap and correlation whether the
-        registration failed.
+        """Check a warp to the template, and find the head's cavities and unfitted brain.
+
+        The registration has failed if the brains' Dice overlap or the images' correlation is too
+        low outside those regions and any lesion.
         """
         template = self.template
         drawn = self._lesion.on_grid(self.fit.grid, Deformation(points, template.grid.affine))
@@ -231,7 +240,11 @@ class Registration(Step[RegistrationNotes]):
     def _find_missing(
         self, head: HeadImages, assessment: Assessment, lesion: Array
     ) -> tuple[Array, Array]:
-        """Return the cavities, and the rest of the brain's place that is outside the mask."""
+        """Find where the template has brain tissue and the scan has none, outside any `lesion`.
+
+        Return two masks on the scan's grid: the fluid-filled cavities, and the brain that is merely
+        outside the fit's mask. Tiny ones are left empty.
+        """
         aligned = assessment.registered.aligned
         fluid = head.fluid & ~lesion
         outside = ~head.mask & ~lesion
@@ -252,6 +265,9 @@ class Registration(Step[RegistrationNotes]):
         )
 
     def _mirroring(self) -> str | None:
+        """Say how the head is flipped against its header, if that fits the template better, or
+        None.
+        """
         if min(self.fit.grid.shape) < THINNEST_HEAD:
             return None
         return mirroring(Volume(self.template.t1, self.template.grid.affine), self._t1_like)

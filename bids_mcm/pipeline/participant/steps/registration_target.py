@@ -23,7 +23,11 @@ def has_atlas(template: Template) -> bool:
 
 
 def target_of(template: Template) -> RegistrationTarget:
-    """Return the template as the registration sees it. It is made once in each process."""
+    """Return the template prepared for registration, with the tract atlas's fibre directions if
+    any.
+
+    The result is cached in each process.
+    """
     with _preparing:
         key = (template.digest, has_atlas(template))
         if key not in _targets:
@@ -37,12 +41,16 @@ def target_of(template: Template) -> RegistrationTarget:
 
 @functools.lru_cache(maxsize=1)
 def bundles_of(source: str, _digest: str) -> dict[str, Bundle]:
-    """Read the bundles of a value of --tracts, unless those with this digest were read last."""
+    """Read the bundles that --tracts names. The last ones are cached under their checksum."""
     return read_bundles(source)
 
 
 @functools.cache
 def _is_atlas_in(_folder: Path) -> bool:
+    """Return whether the tract atlas is cached or can be fetched, and warn once if not.
+
+    The cache folder is passed only as the key under which the answer is remembered.
+    """
     try:
         fetch_atlas()
     except MissingInputError as error:

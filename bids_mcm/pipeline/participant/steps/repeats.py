@@ -29,7 +29,7 @@ SAME_DIRECTION = 10.0
 
 @dataclass(frozen=True)
 class Repeat:
-    """A scan at the first's voxels, with the first's gain and order of volumes."""
+    """A repeated scan, brought to the first scan's voxels, gain and order of volumes."""
 
     voxels: Voxels
     covered: Array  # the rows that it measured
@@ -49,7 +49,7 @@ def joined(scans: Sequence[Voxels]) -> Voxels:
 
 
 def _averaged(scans: Sequence[Voxels]) -> Voxels:
-    """Each gradient's mean over the repeats.
+    """Average repeated scans of the same voxels into one, volume by volume.
 
     Eddy currents spoil every repeat of a gradient alike. Among all the volumes, that agreement
     would pass for evidence of fascicles. In the mean it stays in the residuals, and counts as
@@ -77,6 +77,7 @@ def _averaged(scans: Sequence[Voxels]) -> Voxels:
 
 
 def _in_sequence(scans: Sequence[Voxels]) -> Voxels:
+    """Concatenate the volumes of repeated scans of the same voxels into one longer scan."""
     first = scans[0]
     bvals, bvecs = (
         np.concatenate([getattr(each.scheme, name) for each in scans])
@@ -154,7 +155,9 @@ def onto_first(first: Scan, other: Scan, aligned: bool) -> Repeat:
 
 
 def _landmarks(scan: Scan) -> Volume:
-    """The b0 with its brightest fluid clipped, and only the brain."""
+    """Return a scan's masked b0 with its brightest fluid clipped, for registering repeats
+    rigidly.
+    """
     inside = scan.b0[scan.voxels.mask]
     return Volume(
         np.clip(scan.b0, 0, np.quantile(inside, 0.98)) * scan.voxels.mask, scan.series.grid.affine
@@ -162,8 +165,9 @@ def _landmarks(scan: Scan) -> Volume:
 
 
 def _matching_volumes(reference: Scheme, bvals: Array, bvecs: Array) -> Array:
-    """Match each of the reference's volumes to the most similar one. In a tie, volumes stay in
-    place.
+    """Return the order in which a repeated scan's volumes best match the `reference` gradients.
+
+    Volumes are paired one to one by b-value and direction, and stay in place in a tie.
     """
     from scipy.optimize import linear_sum_assignment
 

@@ -1,6 +1,4 @@
-"""participant --tracts: which of a run's own fascicles follow each tract, and the
-tracts' values.
-"""
+"""Measure the named tracts in one scan, for --tracts at the participant level."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -65,7 +63,9 @@ class RunTracts(NamedStep[RunTractsNotes]):
 
     @property
     def _streamlines(self) -> RunStreamlines | None:
-        """The step of the streamlines that any command has stored for these bundles, or None."""
+        """The step that tracked these bundles in this run, if its streamlines are stored,
+        or None.
+        """
         step = RunStreamlines(self.placement, random_seed=0)
         return step if step.is_of_these_bundles() else None
 
@@ -135,6 +135,9 @@ class RunTracts(NamedStep[RunTractsNotes]):
         )
 
     def _write_weights(self, draft: Draft, own: "_OwnMaps", about: Mapping[str, Any]) -> None:
+        """Write an image with one volume for each tract, holding that tract's weight in
+        each voxel.
+        """
         tracts = own.tracts
         # Of a voxel's fascicles, the one with the largest weight stands for it. Their entries
         # adjoin.
@@ -164,6 +167,10 @@ def _course_values(
     is_cut_off: Array,
     has_damage: bool,
 ) -> Iterator[RunValues]:
+    """Yield the volume, length and distance from any lesion of each tracked bundle, for the tables.
+
+    A tract that the field of view cuts off gets no volume and no length.
+    """
     for figure in ("volume", "length", "distance") if has_damage else ("volume", "length"):
         values = np.array(
             [getattr(courses.get(name), figure, np.nan) for name in tracts.names], float
@@ -176,7 +183,10 @@ def _course_values(
 def _outcomes(
     tracts: Tracts, is_unresolved: Array, is_cut_off: Array, courses: Mapping[str, Course] | None
 ) -> dict[str, int]:
-    """Count the tracts under the first of OUTCOMES that applies to each."""
+    """Count a run's tracts by what became of them, such as too thin, out of view or tracked.
+
+    Each counts under the first of `OUTCOMES` that applies.
+    """
     is_followed = np.isin(tracts.names, list(courses or ()))
     applies = [
         is_unresolved,
@@ -192,7 +202,8 @@ def _outcomes(
 
 @dataclass(frozen=True)
 class _OwnMaps:
-    """The `RunMaps` of one run by itself, in its mask and in its damage.
+    """One run's fitted maps on its own grid, in the form from which tracts are measured
+    (`RunMaps`).
 
     A damaged voxel has one more fascicle, whose fraction is 0. It stands for those that are gone.
     """
@@ -201,28 +212,39 @@ class _OwnMaps:
 
     @cached_property
     def _fitted(self) -> Array:
+        """The mask (X, Y, Z) of the voxels that were fitted."""
         return self.placement.fit.mask()
 
     @cached_property
     def voxels(self) -> Array:
+        """The mask (X, Y, Z) of the voxels that are measured: those fitted, and any lesion or
+        cavity.
+        """
         return np.asarray(self._fitted | self.placement.damaged)
 
     @cached_property
     def _peaks(self) -> tuple[Array, Array]:
+        """The fascicles' fractions (voxels, L) and unit directions (voxels, L, 3)."""
         return split_peaks(self.placement.fit.rows("peaks", self.voxels))
 
     @cached_property
     def weighting(self) -> TractWeighting:
+        """The object that assigns this run's fascicles to atlas bundles."""
         placement = self.placement
         damaged = placement.damaged[self.voxels]
         return TractWeighting(self.voxels, placement.fit.grid.affine, self._peaks[1], damaged)
 
     @cached_property
     def tracts(self) -> Tracts:
+        """The weight of each of this run's fascicles in each named tract."""
         return self.weighting.tracts(self.placement.bundles)
 
     @cached_property
     def anatomy(self) -> Anatomy:
+        """The run's voxels and fascicles, with those marked that count as all white matter.
+
+        The placeholder for a lesion's lost fibres counts if some tract is expected there.
+        """
         fit = self.placement.fit
         present = self.weighting.present
         voxel_of, slot_of = np.nonzero(present)
@@ -238,6 +260,11 @@ class _OwnMaps:
         )
 
     def map(self, name: str) -> Any:
+        """Return a fitted map or a damage mask in the measured voxels, or None if there is no such
+        map.
+
+        A map is NaN in damaged voxels that were not fitted.
+        """
         fit = self.placement.fit
         masks = self.placement.damage.masks
         if name in masks:
@@ -249,7 +276,12 @@ class _OwnMaps:
         return rows
 
     def fractions(self) -> Array:
+        """Return each fascicle's fraction, with 0 for the placeholders of fibres lost to
+        a lesion.
+        """
         return np.pad(self._peaks[0], [(0, 0), (0, 1)])[self.weighting.present]
 
     def log_cross_sections(self) -> None:
-        return None
+        """Return None, because fibre cross-sections are only measured against a study's
+        template.
+        """

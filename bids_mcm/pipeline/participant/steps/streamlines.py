@@ -1,4 +1,4 @@
-"""--export streamlines: a run's own course of each named tract."""
+"""Track each named tract in one scan, for --export streamlines."""
 
 import logging
 from collections.abc import Mapping
@@ -28,6 +28,8 @@ log = logging.getLogger(__name__)
 
 
 class StreamlinesNotes(Plain, frozen=True):
+    """What the step's record keeps: the volume, length and lesion distance of each tract found."""
+
     found: dict[str, Course]
 
 
@@ -56,7 +58,9 @@ class RunStreamlines(NamedStep[StreamlinesNotes]):
         return self.placement.parents
 
     def is_of_these_bundles(self) -> bool:
-        """Whether stored streamlines go with the placement, whatever their seed."""
+        """Return whether the stored streamlines are up to date, whatever seed they were
+        made with.
+        """
         return self.record.is_current() and {*self.changed_inputs()} <= {"seed"}
 
     def make(self, draft: Draft, job: Job) -> StreamlinesNotes:
@@ -91,6 +95,9 @@ class RunStreamlines(NamedStep[StreamlinesNotes]):
 
 
 def _course(streamlines: Streamlines, tracker: Tracker) -> Course:
+    """Measure a tracked bundle's volume in ml, and its length and distance from any
+    lesion in mm.
+    """
     voxel_ml = abs(np.linalg.det(tracker.affine)) / 1000
     distance = None
     if tracker.to_damage is not None:

@@ -38,16 +38,16 @@ LIKENESS_TOLERANCE = 0.02
 
 @dataclass(frozen=True)
 class Distortion:
-    """The field in Hz on a run's grid, and for each volume the voxels by which 1 Hz moves its
-    signal.
-    """
+    """A run's off-resonance field in Hz, and each volume's shift in voxels per Hz (volumes, 3)."""
 
     hertz: Array
     rates: Array
     notes: FieldNotes
 
     def undone(self, volumes: Array, affine: Array, runner: Runner) -> Array:
-        """A corrected copy of all volumes, as if the head had kept still."""
+        """Return a copy of the volumes corrected for susceptibility distortion, ignoring head
+        motion.
+        """
         copy = np.empty_like(volumes)
 
         def fill(k: int) -> None:
@@ -57,8 +57,9 @@ class Distortion:
         return copy
 
     def noise_undone(self, sigma: Array, affine: Array) -> Array:
-        """Correct a noise map (X, Y, Z) like the signal, as its root mean square over the phase
-        encodings.
+        """Correct a noise map (X, Y, Z) for distortion, as the signal is corrected.
+
+        With several phase encodings, the result is their root mean square.
         """
         corrected = (
             Echo(sigma, affine, rate).corrected(self.hertz)
@@ -83,6 +84,11 @@ def find_distortion(raw: Series, volumes: Array, runner: Runner) -> Distortion |
 
 
 def _distortion(raw: Series, volumes: Array, runner: Runner) -> Distortion:
+    """Estimate a run's off-resonance field from a reversed scan or a field map, on the run's grid.
+
+    A field that was not estimated from this very scan is registered to it, and must be shown to
+    improve it. Raise DataError with the reason if the run cannot be corrected.
+    """
     source = raw.field_source
     if not source:
         raise DataError(
@@ -135,8 +141,10 @@ def _distortion(raw: Series, volumes: Array, runner: Runner) -> Distortion:
 
 
 def _rates(parts: list[Part], is_pair: bool) -> Array:
-    """Return each image's shift in voxels per Hz, with shape (images, 3): its phase step times its
-    readout time.
+    """Return each image's distortion in voxels per Hz, with shape (images, 3).
+
+    It is the phase-encoding direction times the readout time. A missing time is guessed, with a
+    warning, only for a pair of opposed scans.
     """
     steps = np.array([phase_step(part) for part in parts])
     times = [readout_time(part) for part in parts]
@@ -158,10 +166,11 @@ def _rates(parts: list[Part], is_pair: bool) -> Array:
 def _proven_gain(
     field: OffResonanceField, placed: OffResonanceField, scan: Echo, source: FieldSource
 ) -> float:
-    """Measure by what share the correction makes the scan more like the field's undistorted
-    anatomy.
+    """Check that a distortion field improves a scan that it was not estimated from.
 
-    The field was not fitted to this scan. Raises DataError if it does not help.
+    Return the relative gain in mutual information with the field's undistorted anatomical image.
+    `placed` is `field` on the scan's grid. If the correction does harm, raise a DataError that
+    names the sidecar entry most likely to be wrong.
     """
     no_field = replace(field, hertz=np.zeros_like(field.hertz))
     anatomy = no_field.moved(find_head(no_field, scan), scan.volume.shape, scan.affine).anatomy

@@ -61,13 +61,15 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
         return [self.fit.record]
 
     def warp(self, field: Path | None = None) -> Warp:
-        """Read the warp from the transform that this step stored, or from another `field` if one is
-        given.
+        """Read the run's warp to the template from the stored displacement field, or from
+        `field`.
         """
         return StoredRegistration(self.fit, self.template).warp(field)
 
     def damage(self, warp: Warp) -> Damage:
-        """The lesion that was drawn, and the cavity that the registration found."""
+        """Return the masks, on the scan's grid, of the user's lesion and of any cavity that was
+        found.
+        """
         deformation = Deformation(warp.points, self.template.grid.affine)
         lesion = read_lesion(self.fit, self.template).on_grid(self.fit.grid, deformation)
         has_cavity = self.record.notes().cavity
@@ -75,6 +77,7 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
 
     @property
     def _cavity_file(self) -> Path:
+        """The path of the mask of the cavity that the registration found."""
         return self.names.cavity(self.template.name)
 
     def make(self, draft: Draft, job: Job) -> RegistrationNotes:
@@ -98,6 +101,9 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
         return changed(notes, lesion_file=note_lesion_file(self.fit))
 
     def _write(self, draft: Draft, warp: Warp, alignment: Alignment) -> None:
+        """Resample a fit's scalar maps and its mask to the template's grid, and stage them as
+        outputs.
+        """
         fit = self.fit
         template = self.template
         covered = warp.covered()

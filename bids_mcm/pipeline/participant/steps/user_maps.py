@@ -100,7 +100,9 @@ def update_maps(
 
 
 def forget_other_maps(fit: StoredFit, kept: Mapping[str, str]) -> None:
-    """Remove a run's stored maps but for the `kept` names, with the tables that hold them."""
+    """Delete a run's stored --maps other than those named in `kept`, and the tables made
+    from them.
+    """
     with holding(fit.names.lock):
         for each in stored_maps(fit.names):
             if each.name not in kept:
@@ -109,7 +111,7 @@ def forget_other_maps(fit: StoredFit, kept: Mapping[str, str]) -> None:
 
 @dataclass(frozen=True)
 class UserMap(NamedStep[MapNotes]):
-    """One map of one run, read from `file`."""
+    """The step that checks one of a user's scalar maps (--maps), and stores it with its run."""
 
     fit: StoredFit
     name: str
@@ -130,8 +132,8 @@ class UserMap(NamedStep[MapNotes]):
         return StoredMap(self.names, self.name).step
 
     def inputs(self) -> Mapping[str, object]:
-        """Return the file's digest and space, and the registration if the map is on
-        another grid.
+        """Return what outdates the stored map: the file's checksum and space, and any
+        registration.
         """
         inputs: dict[str, object] = {
             "the file": file_digest(self.file),
@@ -176,21 +178,29 @@ class UserMap(NamedStep[MapNotes]):
 
     @property
     def _source(self) -> str:
+        """The path of the user's file, relative to the output folder."""
         return os.path.relpath(self.file, self.names.root.resolve())
 
     @cached_property
     def _mask(self) -> Array:
+        """The mask (X, Y, Z) of the run's fitted voxels."""
         return self.fit.mask()
 
     def _points(self, template: Template | None) -> Array:
-        """Where the fitted voxels lie in the template's world, or without one in the scan's."""
+        """Return the fitted voxels' positions (voxels, 3) in mm, in the template or else in the
+        scan.
+        """
         points = apply_affine(self.fit.grid.affine, np.argwhere(self._mask))
         if template:
             points += read_field(self.names.inverse_transform(template.name))[self._mask]
         return np.asarray(points)
 
     def _place(self, image: Image, found: ScalarMap) -> tuple[Template | None, Resemblance]:
-        """The template if the map lies in it, and how much the map resembles the scan there."""
+        """Decide whether a user's map lies in the scan's space or the template's.
+
+        The likelier space wins unless the map resembles the scan's FA and MD clearly better in the
+        other. Return the template or None, and that resemblance.
+        """
         anatomy = np.column_stack([self.fit.rows(name, self._mask) for name in ("fa", "md")])
         (first, likeness), *others = (
             (template, resemblance(found, self._points(template), anatomy))
@@ -202,8 +212,9 @@ class UserMap(NamedStep[MapNotes]):
         return first, likeness
 
     def _possible_spaces(self, image: Image) -> list[Template | None]:
-        """List the spaces that the file's name and grid allow, the likelier first. None is the
-        scan's own.
+        """List the spaces in which a user's map may lie by its name and grid, the likelier first.
+
+        None stands for the scan's own space.
         """
         template = self.template
         own = self.fit.run.entities.get("space")
@@ -225,7 +236,12 @@ class UserMap(NamedStep[MapNotes]):
         return [None] if named else [None, template]
 
     def _check(self, values: Array, likeness: Resemblance, template: Template | None) -> list[str]:
-        """Refuse a map that is clearly misplaced, and return the warnings about a doubtful one."""
+        """Raise DataError if a user's map is clearly misplaced, and return warnings if it is
+        doubtful.
+
+        It is judged by its coverage of white matter, and by whether a shift or a mirroring would
+        make it resemble the scan's FA and MD more.
+        """
         run = self.fit.run.name
         white = self.fit.test_mask(None)[self._mask]
         covered = np.isfinite(values[white] if white.any() else values).mean()

@@ -1,0 +1,1 @@
+"""The command's options, with one function for each section of --help-all."""
