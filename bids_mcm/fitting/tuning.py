@@ -1,7 +1,7 @@
-"""The default's tuned constants. docs/method.md shows where each enters.
+"""The tuned constants of the default method, whose steps docs/method.md describes.
 
-The figure after each is the most F1, in thousandths, that any set of `benchmarks.ablation` loses
-without it.
+The number at the end of a line is the constant's worth: the largest loss of F1, in thousandths, on
+any dataset of `benchmarks.ablation` when the constant is switched off or moved far.
 """
 
 from dataclasses import dataclass
@@ -11,62 +11,80 @@ from dataclasses import dataclass
 class FitConstants:
     """The tuned constants by which fascicles are counted."""
 
-    # Noise.
+    # The noise map. It is smoothed by a Gaussian with this standard deviation.
     smoothing_voxels: float = 2.0  # 9
-    # The most that a voxel adds to its neighbours' variance, over the local geometric mean. Bad
-    # voxels would spread.
+    # Before smoothing, a voxel's variance is capped at this multiple of the local geometric mean,
+    # so that a corrupted voxel does not raise the noise level of its neighbours.
     largest_contribution: float = 2.5  # 2
-    # Between these z-scores a voxel comes to answer to its own variance. A bad voxel would get
-    # false fascicles.
+    # As a voxel's own variance rises between these z-scores above the smoothed one, it gradually
+    # replaces the smoothed one. A corrupted voxel would otherwise get false fascicles.
     outlier_z: tuple[float, float] = (2.5, 4.5)  # 1
 
-    # Neighbours.
-    # 211; correlations between which an offset's weight rises from 0 to 1.
-    related: tuple[float, float] = (0.2, 0.5)
-    # 69; the excess of squared difference, over what is expected, that costs a factor e.
-    likeness_scale: float = 2.0
-    # 7; the share of their anisotropy by which neighbours are expected to differ.
-    gradual_change: float = 0.1
+    # Pooling of neighbours. The weight of a neighbouring position rises from 0 to 1 as the signal's
+    # correlation across that offset, over the whole scan, rises between these values.
+    related: tuple[float, float] = (0.2, 0.5)  # 211
+    # A neighbour's weight falls by a factor of e each time that its squared difference from the
+    # voxel exceeds the expected one by this multiple of it.
+    likeness_scale: float = 2.0  # 69
+    # Besides noise, neighbours are expected to differ by this share of their anisotropy.
+    gradual_change: float = 0.1  # 7
 
-    # Floors, as shares of S0.
-    least_uncertainty: float = 0.015  # 11; pooling and denoising shrink noise, but not artefacts
+    # Lower limits, as shares of S0. The noise level has one because pooling and denoising reduce
+    # noise, but not artefacts.
+    least_uncertainty: float = 0.015  # 11
+    # A fascicle with a smaller fraction than this does not improve a candidate's score.
     least_fraction: float = 0.05  # 8
-    # 780; single fascicles under this, as in a newborn, lower the floors in proportion.
-    faint_fraction: float = 0.33
+    # If single fascicles have a smaller fraction than this, as in a newborn or a phantom, both
+    # limits are lowered in proportion.
+    faint_fraction: float = 0.33  # 780
 
-    # The tolerance for misfit ε, as a share of the anisotropy.
-    # 49; of the voxels, the most anisotropic, are taken to hold one fascicle.
-    single_fascicle_share: float = 0.03
-    tolerance_per_gain: float = 1 / 3  # 189; of what further fascicles gain there
+    # The misfit tolerance ε, as a share of the anisotropy. It is learnt in this share of the
+    # voxels, the most anisotropic ones, which are assumed to hold one fascicle.
+    single_fascicle_share: float = 0.03  # 49
+    # With G the median share of their anisotropy that further fascicles explain,
+    # ε = min(least_tolerance + tolerance_per_gain · G, most_tolerance).
+    tolerance_per_gain: float = 1 / 3  # 189
     least_tolerance: float = 0.001  # 65
     most_tolerance: float = 0.015  # 61
-    order_two_tolerance: float = 2.6  # 28; ε₂ / ε
-    # 17; ε₄ is the first plus the second times ε.
-    high_order_tolerance: tuple[float, float] = (0.0007, 0.09)
+    # The tolerance for the harmonics of order 2 is this multiple of ε.
+    order_two_tolerance: float = 2.6  # 28
+    # The tolerance for orders 4 and 6 is the first number plus the second times ε.
+    high_order_tolerance: tuple[float, float] = (0.0007, 0.09)  # 17
 
-    # Priors.
-    dispersion: float = 85.0  # 41; the worse the sharpest voxels fit, the more the others fan
-    sharpness_spread: float = 0.15  # 51; as a share of the response's sharpness
-    # 61; degrees, the second times √ln(response's sharpness / theirs).
-    fan_angle: tuple[float, float] = (33.0, 18.0)
-    # 41; ν and w of ν·ln(1 + z²/w), as fluid moves the mean signal too.
-    level_cost: tuple[float, float] = (2.0, 1.5)
-    fascicle_penalty: float = 6.0  # AIC's, for a fraction and two angles
-    # 122; for a fan's two widths and its roll. At AIC's 6, crossings at 45° and 60° pass for fans.
-    fan_penalty: float = 9.0
-    # It earns no F1. On a real head with 80 volumes, it solves a tenth more three-way voxels.
-    # Twice as much solves more of them, but adds more false thirds than true ones.
+    # Priors. A fascicle's sharpness s scales its harmonics of order 4, and falls as it fans. The
+    # response's sharpness s₀ comes from the sharpest voxels, and the worse the model fits those,
+    # the more the others fan. So the prior's mean is s₀ / (1 + dispersion · (ε - least_tolerance)).
+    # This gives over half of the lead over MRtrix in real heads.
+    dispersion: float = 85.0  # 41
+    # The standard deviation of that prior, as a share of s₀.
+    sharpness_spread: float = 0.15  # 51
+    # Two fascicles count as one fan if their angle in degrees is under the first number plus the
+    # second times √ln(s₀ / s).
+    fan_angle: tuple[float, float] = (33.0, 18.0)  # 61
+    # A total fraction that lies z standard deviations from what the mean signal suggests costs
+    # ν·ln(1 + z²/w), for these ν and w. The tail is heavy because fluid moves the mean signal too.
+    level_cost: tuple[float, float] = (2.0, 1.5)  # 41
+    # This is AIC's penalty for three parameters: a fraction and two angles.
+    fascicle_penalty: float = 6.0
+    # The further penalty for a fan's two widths and its rotation. With AIC's value of 6, crossings
+    # at 45° and 60° would be mistaken for fans.
+    fan_penalty: float = 9.0  # 122
+    # On rich protocols the penalty of a third fascicle is lowered by up to this much. That gains no
+    # F1, but resolves a tenth more three-way crossings in a real head with 80 volumes. Twice as
+    # much resolves still more, but adds more false third fascicles than true ones.
     third_rebate: float = 1.5
-    rich_volumes: tuple[float, float] = (40, 70)  # between which that rebate rises from 0
-    # Three large fascicles at right angles nearly cancel, so they could fit any artefact of order
-    # 4.
+    # That reduction rises from nothing to its full size between these numbers of volumes.
+    rich_volumes: tuple[float, float] = (40, 70)
+    # A total fraction above this is penalised, on the scale of the spread below. Three large
+    # fascicles at right angles nearly cancel, and could otherwise fit any artefact of order 4.
     full_voxel: float = 0.8
     full_voxel_spread: float = 0.1  # 16
 
-    # These earn no F1. Each spares a head with 20 directions about a tenth of its third fascicles,
-    # which are false.
-    high_order_anisotropy: float = 2.0  # how many times the anisotropy counts the higher orders
-    # The power of the misfit by which further fascicles' gain is divided.
+    # The last two gain no F1. In a head with 20 directions, each removes about a tenth of the third
+    # fascicles, which are false. The higher orders count this many times in a voxel's anisotropy.
+    high_order_anisotropy: float = 2.0
+    # Where even the best candidate fits badly, the gain of further fascicles is divided by its
+    # relative misfit to this power.
     overdispersion: float = 2.0
 
 
