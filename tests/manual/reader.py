@@ -7,6 +7,9 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import pandas as pd
+import statsmodels.formula.api as smf
+
 from bids_mcm.cli import main
 
 ROOT = Path(__file__).parents[2]
@@ -14,13 +17,15 @@ PAGES = {
     path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8")
     for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
 }
+# These pages use the output folder of the worked study, in this order.
+AFTER_THE_STUDY = ("docs/findings.md", "docs/python.md", "docs/patient.md")
 # Bash expands each command and writes it down. Ours then run in this process, where there is no
-# network. Programs that need a container engine, a cluster or FSL are stood in for, so that what
-# they pass on to us is still tried.
+# network. Programs that need a container engine, a cluster, FSL or ANTs are stood in for, so that
+# what they pass on to us is still tried.
 RECORDING = r"""
 set -e
 record() { printf '%s\0' "$@" >> "$CALLS"; echo >> "$CALLS"; }
-for name in bids_mcm python make pip docker apptainer probtrackx2; do
+for name in bids_mcm python make pip docker apptainer probtrackx2 antsApplyTransforms; do
     eval "$name() { record $name \"\$@\"; }"
 done
 sbatch() {
@@ -31,7 +36,9 @@ sbatch() {
 
 
 def blocks(text):
-    return re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M)
+    """List the language and code of each example. Listings and formulas are marked `text`."""
+    fenced = re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M)
+    return [(language, code) for language, code in fenced if language != "text"]
 
 
 def follow(text, *options):
@@ -45,6 +52,8 @@ def follow(text, *options):
                 main(["BIDS", "OUT", "participant", "--bids-filter-file", "filter.json", *options])
                 == 0
             )
+        elif language == "r":
+            _linear_model_of_r(code)
         else:
             assert language == "sh"
             for program, *arguments in expanded(code):
@@ -61,6 +70,16 @@ def expanded(script):
         )
         assert done.returncode == 0, done.stderr
         return [line.split("\0") for line in calls.read().split("\0\n")[:-1]]
+
+
+def _linear_model_of_r(code):
+    """Read the table and fit the formula with statsmodels, which shares R's notation."""
+    path, missing, formula = re.fullmatch(
+        r'wide <- read.delim\("(.+)", na.strings = "(.+)"\)\nsummary\(lm\((.+), data = wide\)\)\n',
+        code,
+    ).groups()
+    table = pd.read_csv(path, sep="\t", na_values=missing, keep_default_na=False)
+    assert smf.ols(formula, table).fit().nobs == len(table)
 
 
 def _bids_mcm(arguments, options):
@@ -100,11 +119,17 @@ def _probtrackx2(arguments, options):
     assert Path(f"{samples}_th1samples.nii.gz").is_file() and Path(f"{mask}.nii.gz").is_file()
 
 
+def _ants(arguments, options):
+    for flag in ("-i", "-r", "-t"):
+        assert Path(arguments[arguments.index(flag) + 1]).is_file(), flag
+
+
 PROGRAMS = {
     "bids_mcm": _bids_mcm,
     "python": _python,
     "make": _make,
     "pip": _pip,
     "probtrackx2": _probtrackx2,
+    "antsApplyTransforms": _ants,
 }
 PROGRAMS |= {"docker": _container, "apptainer": _container}

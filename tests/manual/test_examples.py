@@ -19,6 +19,7 @@ import distributed
 import numpy as np
 import pandas as pd
 import pytest
+from markdown_it import MarkdownIt
 
 from bids_mcm.cli.parser import build_parser
 from bids_mcm.demo.dataset import write_bundles
@@ -27,7 +28,7 @@ from bids_mcm.demo.tissue import protocol
 from bids_mcm.io import bundles
 from bids_mcm.utils.settings import DEFAULT_SPACE
 from tests.datasets import atlas_files, save
-from tests.manual.reader import PAGES, blocks, follow
+from tests.manual.reader import AFTER_THE_STUDY, PAGES, blocks, follow
 from tests.manual.test_connectome import parcellation
 from tests.pipeline.group.test_named_tracts import lines
 from tests.pipeline.group.test_studies import person
@@ -36,10 +37,8 @@ from tests.studies import SHORT_SCHEME, fit, group, scan, upright_grid, write_pa
 from tests.support import only, upright
 
 SHAPE, AFFINE = upright_grid(8.0)
-WORKED_STUDY, WITH_A_COHORT = (
-    ("docs/study.md", "docs/findings.md", "docs/python.md", "docs/patient.md"),
-    ("README.md", "docs/tracts.md", "docs/lab.md"),
-)
+WORKED_STUDY = ("docs/study.md", *AFTER_THE_STUDY)
+WITH_A_COHORT = ("README.md", "docs/tracts.md", "docs/lab.md")
 OTHER_PAGES = [
     name
     for name, text in PAGES.items()
@@ -111,8 +110,11 @@ def test_a_lab_finds_a_loss_in_its_own_map(references, rng):
         fractions[: SHAPE[0] // 2, ..., 2] *= 0.5 if n % 2 else 1
         ndi = fractions.sum(axis=-1) + rng.normal(0.2, 0.02, SHAPE)
         save(Path(f"noddi/sub-{label}_ndi.nii.gz"), ndi, AFFINE)
-    write_participants(Path("BIDS"), labels, group=["control", "patient"] * 5)
-    follow(PAGES["docs/lab.md"], *QUICK, "--no-report")
+    ages = rng.integers(20, 70, len(labels))
+    write_participants(Path("BIDS"), labels, group=["control", "patient"] * 5, age=ages)
+    # The simulated head has no arcuate fasciculus.
+    page = PAGES["docs/lab.md"].replace("ArcuateFasciculusL", "AssociationTractL")
+    follow(page, *QUICK, "--no-report")
     found = pd.read_csv(only(Path("OUT/group"), "*-ndiPatientVsControl_findings.tsv"), sep="\t")
     assert found.tract[0] == "AssociationTractL"
 
@@ -201,6 +203,22 @@ def test_each_question_has_an_answer(visited, options, monkeypatch):
     own = [] if "--analysis" in options else ["--analysis", f"n{len(before)}"]
     assert group("BIDS", "OUT", "--aligned", "--measures", "vf", *shlex.split(options), *own) == 0
     assert set(visited.glob("OUT/**/*_stat-effect_statmap.nii.gz")) > before
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_no_example_escapes_the_tests(page):
+    """A Markdown parser also finds indented, nested and unlabelled code, which `follow` would skip.
+
+    The recipe in architecture.md is run by tests/pipeline/group/test_stored_findings.py.
+    """
+    shown = [
+        (token.info, token.content)
+        for token in MarkdownIt().parse(PAGES[page])
+        if token.type in ("fence", "code_block") and token.info != "text"
+    ]
+    if page == "docs/architecture.md":
+        assert shown.pop(0)[1].startswith("Measure(")
+    assert shown == blocks(PAGES[page])
 
 
 def test_the_options_and_benchmarks_that_the_text_names_exist():

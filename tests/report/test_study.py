@@ -14,11 +14,11 @@ from PIL import Image
 
 from bids_mcm.demo import __main__ as demo
 from bids_mcm.demo.head import grid
-from tests.manual.reader import PAGES, follow
+from tests.manual.reader import AFTER_THE_STUDY, PAGES, follow
 from tests.report.test_viewer import cursor, rows
 from tests.support import only
 
-PAGE, PYTHON = PAGES["docs/study.md"], PAGES["docs/python.md"]
+PAGE = PAGES["docs/study.md"]
 ONE_CORE = ("--nprocs", "1")  # other tests run on the second
 
 
@@ -54,8 +54,8 @@ def study(request, tmp_path_factory):
             only(root / "study/out/group", "*vfPatientVsControl_findings.tsv"), root / "first.tsv"
         )
         follow(further, *ONE_CORE)
-        follow(PYTHON)
-        follow(PAGES["docs/patient.md"], *ONE_CORE)
+        for page in AFTER_THE_STUDY:
+            follow(PAGES[page], *ONE_CORE)
     return root / "study/out", report
 
 
