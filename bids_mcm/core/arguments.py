@@ -1,7 +1,8 @@
-"""What kernels take, and how it reaches their machine code.
+"""The argument types of compiled kernels, and how arguments are passed to their machine code.
 
-A kernel's annotations are its one signature: arrays in C order, `int`, `float` (which arrives as
-float32), `bool`, and named tuples of these. All of it travels as one row of 64-bit words.
+A kernel's annotations are its only signature. They may be arrays in C order, `int`, `float` (which
+arrives as float32), `bool`, and named tuples of these. The arguments are passed as one row of
+64-bit words.
 """
 
 import ctypes
@@ -19,9 +20,7 @@ _SCALAR_FORMATS = {int: "q", bool: "q", float: "d"}
 
 @dataclass(frozen=True)
 class ArrayOf:
-    """The annotation of a kernel's array argument: its element type and its number of
-    dimensions.
-    """
+    """The annotation of a kernel's array argument: its element type and number of dimensions."""
 
     dtype: type
     dimensions: int
@@ -29,9 +28,7 @@ class ArrayOf:
 
 @dataclass(frozen=True)
 class Pointers:
-    """An argument that is `Rows`, or a tuple of `count` of them, which only compiled
-    code can pass.
-    """
+    """The annotation of a `Rows` pointer, or of `count` of them. Only compiled code can pass it."""
 
     count: int | None = None
 

@@ -1,6 +1,8 @@
-"""Declare kernels. Each is compiled on its first use ever, and then comes from the cache.
+"""Decorators that declare compiled functions.
 
-Compiled code cannot allocate. It writes into arrays that it is given, or into a `stack_array`.
+A kernel is compiled the first time that it is ever used, and is read from the cache after that.
+Compiled code cannot allocate memory, so it writes into arrays that it is given, or into a
+`stack_array`.
 """
 
 import functools
@@ -22,12 +24,12 @@ _callbacks: set[Callable[..., None]] = set()
 
 
 def inline(function: _Function) -> _Function:
-    """Declare a small function that is merged into the kernels that call it."""
+    """Declare a small function that only compiled code can call, and that is inlined there."""
     return cast(_Function, Helper(function, is_inline=True))
 
 
 def helper(function: _Function) -> _Function:
-    """Declare a larger function that only kernels can call."""
+    """Declare a larger function that only compiled code can call, and that is not inlined."""
     return cast(_Function, Helper(function, is_inline=False))
 
 

@@ -33,9 +33,21 @@ _POLAR_32 = _POLAR.astype(np.float32)
 
 
 def harmonics(vectors: Array, orders: tuple[int, ...]) -> Array:
-    """Evaluate the real spherical harmonics of some even `orders` at unit vectors (..., 3).
+    """Evaluate the real spherical harmonics in some directions.
 
-    The result has shape (..., harmonics), with 2l + 1 columns for each order l.
+    They are scaled so that Σₘ Yₗₘ(g)·Yₗₘ(μ) is the Legendre polynomial Pₗ(g·μ).
+
+    Parameters
+    ----------
+    vectors : ndarray, shape (..., 3)
+        Unit vectors.
+    orders : tuple of int
+        The even orders l to evaluate, up to 8.
+
+    Returns
+    -------
+    ndarray, shape (..., harmonics)
+        The values, with 2l + 1 columns for each order.
     """
     vectors = np.asarray(vectors, float)
     columns = []
@@ -48,7 +60,11 @@ def harmonics(vectors: Array, orders: tuple[int, ...]) -> Array:
 
 @inline
 def polar_part(order: int, m: int, z: Lanes) -> tuple[Lanes, Lanes]:
-    """Qₗₘ(z) and its slope. Q is even or odd, so Horner's rule runs in z²."""
+    """Evaluate Qₗₘ(z), the factor of the harmonic Yₗₘ that depends on z, and its derivative.
+
+    `order` is l, and `z` is the third component of a unit vector in each lane. The polynomial is
+    even or odd, so Horner's rule runs in z².
+    """
     degree = order - m
     square = z * z
     value = splat(_POLAR_32[order, m, degree])

@@ -1,4 +1,4 @@
-"""The form in which a kernel's helper waits until a kernel that calls it is compiled."""
+"""The wrapper that holds a helper function until a kernel that calls it is compiled."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

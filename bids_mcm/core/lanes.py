@@ -1,11 +1,13 @@
-"""Sixteen float32 values that move as one, so kernels read like scalar formulas.
+"""A SIMD vector of sixteen float32 values, with which kernels read like scalar formulas.
 
-LLVM maps the vector onto whatever the CPU has: one AVX-512 register, two of AVX2, four of NEON.
-No operation mixes lanes, which is why a voxel's result cannot depend on its companions.
+Each position in the vector is called a lane, and holds a separate problem, such as one voxel. LLVM
+maps the vector onto the CPU's registers: one of AVX-512, two of AVX2 or four of NEON. No operation
+mixes lanes, so a voxel's result cannot depend on the other voxels in its vector.
 
-``Lanes`` is the vector, ``Mask`` the result of comparing two, and ``Rows`` a pointer to vectors:
-``rows[i]`` is a vector, ``rows[i, lane]`` one number, and ``rows + i`` points further on.
-They and the functions here exist in compiled code only. `core.native` gives each its instructions.
+``Lanes`` is the vector, and ``Mask`` the result of comparing two. ``Rows`` is a pointer to
+consecutive vectors: ``rows[i]`` is a vector, ``rows[i, lane]`` is one number, and ``rows + i``
+points i vectors further on. These types and the functions here work only in compiled code, and
+`core.native` implements them.
 """
 
 from typing import Any, TypeAlias
@@ -19,7 +21,7 @@ Rows: TypeAlias = Any
 
 
 def splat(number: Any) -> Lanes:
-    """The same number in every lane."""
+    """Return a vector that has the same number in every lane."""
 
 
 def where(mask: Mask, chosen: Lanes, otherwise: Lanes) -> Lanes:
@@ -27,66 +29,78 @@ def where(mask: Mask, chosen: Lanes, otherwise: Lanes) -> Lanes:
 
 
 def minimum(a: Lanes, b: Lanes) -> Lanes:
-    """The smaller value; ``b`` where either is NaN."""
+    """Return the smaller value in each lane, or ``b`` where either is NaN."""
 
 
 def maximum(a: Lanes, b: Lanes) -> Lanes:
-    """The larger value; ``b`` where either is NaN."""
+    """Return the larger value in each lane, or ``b`` where either is NaN."""
 
 
 def sqrt(value: Lanes) -> Lanes:
-    """The square root."""
+    """Return the square root in each lane."""
 
 
 def floor(value: Lanes) -> Lanes:
-    """The whole number at or below the value."""
+    """Round down to a whole number in each lane."""
 
 
 def nearest(value: Lanes) -> Lanes:
-    """The nearest whole number."""
+    """Round to the nearest whole number in each lane."""
 
 
 def power_of_two(exponent: Lanes) -> Lanes:
-    """2**exponent for whole exponents within float32's range."""
+    """Return 2**exponent in each lane, for whole exponents within float32's range."""
 
 
 def binary_exponent(value: Lanes) -> Lanes:
-    """floor(log2(value)) for positive values."""
+    """Return floor(log2(value)) in each lane, for positive values."""
 
 
 def bits(mask: Mask) -> Any:
-    """The mask as an integer, lane 0 in the lowest bit."""
+    """Pack a mask into an integer with lane 0 in the lowest bit. It is 0 if no lane is true."""
 
 
 def as_rows(array: Any) -> Rows:
-    """Point at a contiguous float32 array."""
+    """Return a pointer that reads a contiguous float32 array as consecutive vectors of 16."""
 
 
 def rows_from(array: Any, first: int) -> Rows:
-    """Point at number `first` of a flat float32 array. It is faster than `as_rows` of a slice."""
+    """Return a pointer to the vectors that begin at element `first` of a flat float32 array.
+
+    This is faster than `as_rows` of a slice.
+    """
 
 
 def gather(table: Rows, width: int, row: Lanes, column: Lanes) -> Lanes:
-    """In each lane, entry (row, column) of a float32 table whose rows have `width` numbers.
+    """Read entry (row, column) of a float32 table with `width` columns, separately in each lane.
 
-    The indices are whole numbers under 2**24, and the table has fewer than 2**31 entries.
+    The indices must be whole numbers under 2**24, and the table must have fewer than 2**31 entries.
     """
 
 
 def stack_rows(count: int) -> Rows:
-    """A constant number of uninitialised vectors that live until the calling function returns."""
+    """Reserve `count` uninitialised vectors on the stack, until the calling function returns.
+
+    `count` must be a compile-time constant.
+    """
 
 
 def stack_array(shape: tuple[int, ...], dtype: type) -> Any:
-    """A small array of zeros that lives until the calling function returns. Not for loops."""
+    """Reserve a small array of zeros on the stack, until the calling function returns.
+
+    Do not call it in a loop, because every call takes more of the stack.
+    """
 
 
 def full_block(first: Rows, second: Rows, count: int, targets: tuple[Rows, ...]) -> None:
-    """targets[i][j] = row i of `first` · row j of `second`, for BLOCK rows of `count` vectors."""
+    """Set targets[i][j] to the dot product of row i of `first` and row j of `second`.
+
+    Both have BLOCK rows of `count` vectors.
+    """
 
 
 def diagonal_block(first: Rows, second: Rows, count: int, targets: tuple[Rows, ...]) -> None:
-    """As `full_block` of the same rows twice, but only for j ≤ i."""
+    """Do as `full_block` does for two equal sets of rows, but only for j ≤ i."""
 
 
 def call_at(address: int, arguments: tuple[Any, ...]) -> None:

@@ -1,4 +1,8 @@
-"""Row-wise linear algebra. Unlike BLAS, it rounds a row the same wherever that row stands."""
+"""Linear algebra on many short rows.
+
+Unlike BLAS, these functions round a row in the same way wherever it stands in the array. Results
+therefore do not depend on how voxels are divided into chunks.
+"""
 
 import numpy as np
 
@@ -8,15 +12,27 @@ from bids_mcm.core.lanes import WIDTH, Rows, as_rows, splat, sqrt, stack_rows, w
 from bids_mcm.utils.arrays import Array
 
 JACOBI_SWEEPS = 4
-# Places that one matrix smooths. One for a whole line would grow with the square of its length.
+# A long line is smoothed in pieces of this length, because the matrix for a whole line would grow
+# with the square of its length.
 _STRETCH = 256
 # The six numbers of a symmetric matrix are xx, yy, zz, yz, xz, xy: entry 3 + k leaves out axis k.
 PAIRS = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
 
 
 def multiply(rows: Array, matrix: Array) -> Array:
-    """Return the product of `rows` (n, k) and `matrix` (k, m) in float32, rounding
-    every row alike.
+    """Multiply two matrices, so that each row's result is independent of the other rows.
+
+    Parameters
+    ----------
+    rows : ndarray, shape (n, k)
+        The left factor, usually with one row for each voxel.
+    matrix : ndarray, shape (k, m)
+        The right factor.
+
+    Returns
+    -------
+    ndarray of float32, shape (n, m)
+        The product.
     """
     columns = matrix.shape[1]
     padded = np.zeros((len(matrix), -(-columns // WIDTH) * WIDTH), np.float32)
@@ -27,9 +43,19 @@ def multiply(rows: Array, matrix: Array) -> Array:
 
 
 def smoothed(grid: Array, spreads: float | Array) -> Array:
-    """Smooth a grid with a Gaussian whose standard deviations `spreads` are in voxels.
+    """Smooth an array with a Gaussian that is cut off at three standard deviations.
 
-    The Gaussian is cut off at three standard deviations, and the grid is taken to be zero outside.
+    Parameters
+    ----------
+    grid : ndarray
+        An array of any shape. It is taken to be zero beyond its edges.
+    spreads : float or ndarray, shape (grid.ndim,)
+        The Gaussian's standard deviation in voxels, for all axes or for each.
+
+    Returns
+    -------
+    ndarray of float32
+        The smoothed array, with the same shape.
     """
     for spread in np.broadcast_to(spreads, grid.ndim)[::-1]:
         lines = grid.reshape(-1, grid.shape[-1])
@@ -52,12 +78,25 @@ def _smoothed_stretch(lines: Array, first: int, spread: float) -> Array:
 
 
 def row_sums(values: Array) -> Array:
-    """Each row's sum in float32. NumPy is slow on short rows."""
+    """Sum each row of `values` (n, k), giving float32 (n,). NumPy's sum is slow on short rows."""
     return _sums(values, np.arange(values.shape[1]))
 
 
 def row_means(values: Array, columns: Array | None = None) -> Array:
-    """Return each row's mean in float32, over all columns or over those that `columns` marks."""
+    """Average each row of an array.
+
+    Parameters
+    ----------
+    values : ndarray, shape (n, k)
+        The rows.
+    columns : ndarray of bool, shape (k,), optional
+        The columns to include. By default, all are.
+
+    Returns
+    -------
+    ndarray of float32, shape (n,)
+        The means.
+    """
     chosen = np.arange(values.shape[1]) if columns is None else np.flatnonzero(columns)
     return _sums(values, chosen) / np.float32(len(chosen))
 
@@ -69,16 +108,35 @@ def _sums(values: Array, columns: Array) -> Array:
 
 
 def outer(vectors: Array) -> Array:
-    """Return v·vᵀ for vectors (..., 3), as the elements xx, yy, zz, yz, xz, xy with
-    shape (..., 6).
+    """Form the outer product v·vᵀ of each 3-vector with itself.
+
+    Parameters
+    ----------
+    vectors : ndarray, shape (..., 3)
+        The vectors v.
+
+    Returns
+    -------
+    ndarray, shape (..., 6)
+        The distinct elements of the product, in the order xx, yy, zz, yz, xz, xy.
     """
     return np.asarray(vectors[..., PAIRS[0]] * vectors[..., PAIRS[1]])
 
 
 def eigen(matrices: Array) -> tuple[Array, Array]:
-    """Diagonalise symmetric 3 × 3 matrices, given as xx, yy, zz, yz, xz, xy with shape (..., 6).
+    """Diagonalise symmetric 3 × 3 matrices by Jacobi rotations.
 
-    Return the eigenvalues (..., 3), largest first, and the eigenvectors as the rows of (..., 3, 3).
+    Parameters
+    ----------
+    matrices : ndarray, shape (..., 6)
+        Each matrix's elements, in the order xx, yy, zz, yz, xz, xy.
+
+    Returns
+    -------
+    values : ndarray, shape (..., 3)
+        The eigenvalues, largest first.
+    vectors : ndarray, shape (..., 3, 3)
+        The unit eigenvectors, as rows in the same order.
     """
     flat = floats(matrices.reshape(-1, 6))
     values = np.empty((len(flat), 3), np.float32)
@@ -93,7 +151,7 @@ def _multiply(rows: Floats2, matrix: Floats2, out: Floats2) -> None:
     last = len(rows) - 1
     source, target = as_rows(matrix), as_rows(out)
     for a in range(0, len(rows), 4):
-        # Four rows at once, as each sum must wait for its own last addition.
+        # Four independent sums keep the CPU busy while each waits for its previous addition.
         b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
         for block in range(blocks):
             sum_a = sum_b = sum_c = sum_d = splat(0.0)

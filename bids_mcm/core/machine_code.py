@@ -1,6 +1,6 @@
-"""One kernel's machine code: as a file's content, and in this process's memory.
+"""Store a kernel's machine code in a file, and load it into this process.
 
-Running it takes LLVM's loader alone. Importing numba would cost a quarter of a head's whole fit.
+Loading needs only LLVM. Importing numba would take a quarter of the time of a whole head's fit.
 """
 
 import ctypes

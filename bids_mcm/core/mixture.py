@@ -1,4 +1,8 @@
-"""Describe a non-negative sum of terms, and fit or evaluate it for many problems at once."""
+"""Fit and evaluate mixtures, which are sums of terms with non-negative amplitudes.
+
+In diffusion MRI a term is a compartment, a point is one gradient, and a problem is one voxel. Many
+problems are solved in one call.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -22,7 +26,17 @@ _layouts: dict[Any, Layout] = {}
 
 @dataclass(frozen=True)
 class Term:
-    """A kernel and what it reads: scalars by name or as constants, and the index of an axis."""
+    """One term of a mixture, such as a compartment of tissue.
+
+    Attributes
+    ----------
+    kernel : callable
+        The compiled function that gives the term's signal and derivatives. See `core.terms`.
+    scalars : tuple of str or float
+        The kernel's scalar arguments. A name is a fitted parameter, and a number is a constant.
+    axis : int, optional
+        Which of the mixture's unit axes the term uses. An isotropic term has none.
+    """
 
     kernel: Callable[..., None]
     scalars: tuple[str | float, ...] = ()
@@ -31,8 +45,7 @@ class Term:
 
 @dataclass(frozen=True)
 class Observations:
-    """The data of many small fitting problems, such as voxels, that are measured at the same
-    points.
+    """The data of many small fitting problems, such as voxels, with the same sampling points.
 
     Attributes
     ----------
@@ -47,7 +60,7 @@ class Observations:
     weights : ndarray, shape (problems, points), optional
         The weight of each value in the cost.
     warps : ndarray, shape (problems, 3, 3), optional
-        A matrix by which each problem's points are multiplied.
+        A matrix by which each problem's points are multiplied, as for gradient non-linearity.
     """
 
     points: Array
@@ -56,16 +69,16 @@ class Observations:
     variance: Array | None = None
     weights: Array | None = None
     warps: Array | None = None
-    # The variance that was filtered out of the values. The solver ignores it; those who judge its
-    # costs must not.
+    # The variance that denoising removed, with shape (problems,). The solver ignores it, but model
+    # selection must add `removed_squares` to the costs.
     removed: Array | None = None
-    # By scalar: the mean, and for each problem the noise variance over the prior's variance.
-    # The prior on "name" also holds for each "name:k".
+    # Gaussian priors, by the scalar's name. Each has a mean, and for each problem the ratio of the
+    # noise variance to the prior's variance. The prior on "name" also holds for each "name:k".
     priors: Mapping[str, tuple[float, Array]] = field(default_factory=dict)
 
     @property
     def counts(self) -> Array:
-        """How many values each problem has, as a column."""
+        """The number of values in each problem, or the sum of their weights, as (problems, 1)."""
         return (
             np.full((len(self.measured), 1), len(self.points))
             if self.weights is None
@@ -74,16 +87,15 @@ class Observations:
 
     @property
     def removed_squares(self) -> Array:
-        """The amount to add to each problem's sum of squares after denoising, with shape (problems,
-        1).
+        """The amount (problems, 1) to add to each problem's sum of squares after denoising.
 
-        It is half of what the filter removed, with which pure noise gains no more fascicles than it
-        does without the filter.
+        It is half of what the denoiser removed. With that share, pure noise is given no more
+        fascicles than it would be without denoising.
         """
         return self.counts * (0 if self.removed is None else 0.5 * self.removed[:, None])
 
     def take(self, rows: Array | slice) -> "Observations":
-        """Return the observations of some problems."""
+        """Return the observations of the problems that `rows` selects."""
         optional = {
             name: getattr(self, name)
             for name in ("measured", "variance", "weights", "warps", "removed")
@@ -97,12 +109,23 @@ class Observations:
 
 @dataclass(frozen=True)
 class Mixture:
-    """Terms, and the bounds of the scalars that they name.
+    """A model that is a sum of terms with non-negative amplitudes.
 
-    A solution is a row: each term's amplitude, the scalars in the order of `bounds`, then unit
-    axes. With `magnitude` the sum's absolute value is measured. A `projected` mixture is fitted by
-    variable projection, and each of its scalars and axes must belong to one term. With `held_axes`
-    the axes stay as they start.
+    One set of its parameters is called a solution. It is a row of `width` numbers: each term's
+    amplitude, the scalars in the order of `bounds`, and then three numbers for each unit axis.
+
+    Attributes
+    ----------
+    terms : tuple of Term
+        The terms of the sum.
+    bounds : mapping of str to (float, float)
+        The lower and upper bound of each scalar that the terms name.
+    magnitude : bool
+        Whether the absolute value of the sum is what is measured.
+    projected : bool
+        Whether to fit by variable projection. Each scalar and axis must then belong to one term.
+    held_axes : bool
+        Whether the axes stay fixed at their starting values.
     """
 
     terms: tuple[Term, ...]
@@ -123,7 +146,7 @@ class Mixture:
 
     @property
     def freedom(self) -> int:
-        """Degrees of freedom: an axis has two."""
+        """The number of free parameters, to which each free axis contributes two."""
         return self.bounded_count + 2 * self._free_axes
 
     @property
@@ -150,7 +173,10 @@ class Mixture:
         )
 
     def off_bounds(self, solutions: Array) -> Array:
-        """Which amplitudes and scalars lie strictly within their bounds."""
+        """Mark the amplitudes and scalars that lie strictly within their bounds.
+
+        `solutions` has shape (problems, width), and the result (problems, bounded_count).
+        """
         lower, upper = self._limits()
         return (solutions[:, : self.bounded_count] > lower) & (
             solutions[:, : self.bounded_count] < upper
@@ -205,14 +231,29 @@ class Mixture:
         return solutions.reshape(starts.shape), costs.reshape(starts.shape[:2])
 
     def predict(self, points: Array, solutions: Array, warps: Array | None = None) -> Array:
-        """Evaluate solutions (problems, width) at the points, and return the signal (problems,
-        points).
+        """Compute the noise-free signal of some solutions.
+
+        Parameters
+        ----------
+        points : ndarray, shape (points, 3 or more)
+            Where to evaluate the mixture, such as the wave vectors √b·g.
+        solutions : ndarray, shape (problems, width)
+            The parameters.
+        warps : ndarray, shape (problems, 3, 3), optional
+            A matrix by which each problem's points are multiplied.
+
+        Returns
+        -------
+        ndarray, shape (problems, points)
+            The signal, in the units of the amplitudes.
         """
         return self._evaluate(points, solutions, warps, 0)[0]
 
     def jacobian(self, points: Array, solutions: Array, warps: Array | None = None) -> Array:
-        """Derivatives of shape (problems, freedom, points); an axis's are along its two
-        tangents.
+        """Compute the derivatives of the signal by the free parameters.
+
+        The arguments are those of `predict`, and the result has shape (problems, freedom, points).
+        The two derivatives for an axis are along its `vecmath.tangents`.
         """
         return self._evaluate(points, solutions, warps, self.freedom)[1]
 
@@ -302,8 +343,17 @@ class Mixture:
 
 
 def point_table(points: Array) -> Array:
-    """Insert each point's squared length as the fourth column, which is the table that kernels
-    take.
+    """Convert sampling points to the table that kernels read.
+
+    Parameters
+    ----------
+    points : ndarray, shape (points, 3 + k)
+        The vectors, such as √b·g, and any further columns.
+
+    Returns
+    -------
+    ndarray of float32, shape (points, 4 + k)
+        The same, with each vector's squared length inserted as the fourth column.
     """
     return floats(
         np.column_stack([points[:, :3], np.square(points[:, :3]).sum(axis=1), points[:, 3:]])
@@ -311,13 +361,17 @@ def point_table(points: Array) -> Array:
 
 
 def or_empty(values: Array | None, dimensions: int) -> Array:
-    """Convert an optional array to float32 for a kernel, which takes an empty array in place of
-    None.
+    """Convert an optional array to float32 for a kernel, which cannot take None.
+
+    None becomes an empty array with this number of `dimensions`.
     """
     return np.empty((0,) * dimensions, np.float32) if values is None else floats(values)
 
 
 def aligned_rows(count: int) -> Array:
-    """Zeroed memory for vectors. It starts on a cache line, so that none straddles two."""
+    """Allocate a flat float32 array of zeros with room for `count` SIMD vectors.
+
+    It begins on a cache line, so that no vector straddles two of them.
+    """
     memory = np.zeros((count + 1) * WIDTH, np.float32)
     return memory[-memory.ctypes.data // 4 % WIDTH :]

@@ -1,12 +1,15 @@
-"""Form and solve one small symmetric system in each lane. Matrices are lower triangles, by rows."""
+"""Form and solve one small symmetric system in each lane of a SIMD vector.
+
+A matrix is stored as its lower triangle, row by row.
+"""
 
 from bids_mcm.core.compiler import helper, inline
 from bids_mcm.core.lanes import BLOCK, Rows, diagonal_block, full_block, maximum, sqrt
 
 MAX_PARAMETERS = 48
 TRIANGLE = MAX_PARAMETERS * (MAX_PARAMETERS + 1) // 2
-# A diagonal entry that holds its parameter still, and the share added to all others against
-# rounding.
+# A diagonal entry of FROZEN keeps its parameter from moving. All others are raised by the share
+# RIDGE, which guards against rounding.
 FROZEN, RIDGE = 1e15, 1e-6
 
 
@@ -18,7 +21,17 @@ def row_start(row: int) -> int:
 
 @helper
 def cross_products(rows: Rows, size: int, count: int, out: Rows) -> None:
-    """Dot products of all pairs of `size` rows. Both arrays are padded to whole blocks of rows."""
+    """Compute the dot products of all pairs of rows, separately in each lane.
+
+    Parameters
+    ----------
+    rows : Rows
+        `size` rows of `count` vectors each, with room for a whole multiple of BLOCK rows.
+    size, count : int
+        The number of rows, and their length.
+    out : Rows
+        Receives the lower triangle of the products, row by row. It needs the same padding.
+    """
     for top in range(0, size, BLOCK):
         own = rows + top * count
         (a, b, c) = (out + row_start(top), out + row_start(top + 1), out + row_start(top + 2))
@@ -29,7 +42,10 @@ def cross_products(rows: Rows, size: int, count: int, out: Rows) -> None:
 
 @helper
 def cholesky(matrix: Rows, size: int, rows: int) -> None:
-    """Factor in place, leaving reciprocals on the diagonal. Rows past `size` get forward-solved."""
+    """Replace the first `size` rows of a matrix by their Cholesky factor L.
+
+    The diagonal holds the reciprocals of L's. Each further row b, up to `rows`, becomes L⁻¹b.
+    """
     for j in range(size):
         pivot_row = matrix + row_start(j)
         pivot = pivot_row[j]

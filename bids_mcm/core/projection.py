@@ -1,4 +1,4 @@
-"""Variable projection (Golub and Pereyra 1973): amplitudes are solved for, not searched for.
+"""Variable projection (Golub and Pereyra 1973), which solves for the amplitudes directly.
 
 Both functions take the normal equations of the whole problem, in which the amplitudes come first.
 """
@@ -31,9 +31,9 @@ def _free_block(normal: Rows, terms: int, free: Rows, out: Rows) -> None:
 
 @helper
 def project(normal: Rows, terms: int, amplitudes: Rows) -> None:
-    """Move the amplitudes to their non-negative least squares by an active set.
+    """Replace the `amplitudes` by their non-negative least-squares values, using an active set.
 
-    Row `terms` is the descent.
+    The first `terms` rows of `normal` hold JᵀJ for the amplitudes, and the next row holds Jᵀr.
     """
     system, free = stack_rows(_SMALL_TRIANGLE), stack_rows(MAX_TERMS)
     descent, step = normal + row_start(terms), system + row_start(terms)

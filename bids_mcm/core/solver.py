@@ -1,6 +1,7 @@
-"""The one solver: bounded Levenberg-Marquardt with a separate problem in each lane.
+"""Bounded Levenberg-Marquardt, with a separate problem in each lane of a SIMD vector.
 
-A lane that converges hands in its result and takes the next problem, so none waits for the slowest.
+A lane that has converged stores its result and takes the next problem, so that no lane waits for
+the slowest.
 """
 
 from typing import NamedTuple
@@ -40,8 +41,8 @@ from bids_mcm.core.vecmath import tilt, vector_at
 
 # Parameters and signals are of order one, so damping adds the same to every diagonal entry.
 LEAST_DAMPING, MOST_DAMPING = 1e-8, 1e4
-# The first damping, for starts far from a minimum and near one. Too much would end the latter
-# early.
+# The initial damping for starts far from a minimum (COLD) and near one (NEAR). Too much damping
+# would stop a fit from a near start too early.
 COLD, NEAR = 1e-2, 1e-3
 SHORTEST_STRIDE, LONGEST_STRIDE = 0.6, 2.0
 # A gain below this is float32 rounding of a signal near one.
@@ -49,7 +50,7 @@ ROUNDING = 1e-13
 
 
 class Problems(NamedTuple):
-    """What differs between problems, one row each. An empty array means not used."""
+    """The data of `Observations` as kernels take them. An unused array is empty."""
 
     measured: Floats2
     variance: Floats1
@@ -61,7 +62,7 @@ class Problems(NamedTuple):
 
 
 def scratch_rows(points: int, parameters: int) -> int:
-    """Vectors of scratch memory that either kernel needs."""
+    """Return the number of vectors of scratch memory that `minimise` or `evaluate` needs."""
     return points * (parameters + 10)
 
 
@@ -81,11 +82,11 @@ def _add_priors(problems: Problems, precision: Rows, x: Rows, normal: Rows, size
 def _propose(
     layout: Layout, x: Rows, normal: Rows, system: Rows, damping: Lanes, stride: Lanes, trial: Rows
 ) -> Lanes:
-    """Go `stride` damped steps from x, and return the fall in cost that the linear model expects of
-    one.
+    """Set `trial` to x plus `stride` times the damped Gauss-Newton step.
 
-    A parameter on a bound is frozen while its gradient points outward. Projected amplitudes follow
-    the other parameters without damping. `system` is a copy of `normal` to work in.
+    Return the fall in cost that the linear model predicts for one such step. A parameter on a bound
+    is frozen while its gradient points outward, and projected amplitudes are not damped. `system`
+    is a copy of `normal`, and is overwritten.
     """
     bounded = len(layout.lower)
     size = bounded + 2 * layout.axes
@@ -118,7 +119,7 @@ def _propose(
 
 @inline
 def _next_damping(damping: Lanes, fall: Lanes, expected: Lanes) -> Lanes:
-    """Nielsen's rule: the better the linear model foretold the fall, the less damping."""
+    """Apply Nielsen's rule: the better the linear model predicted the fall, the less damping."""
     miss = 2.0 * minimum(fall / expected, 1.0) - 1.0
     factor = where(fall > 0.0, maximum(1.0 - miss * miss * miss, 1 / 3), 6.0)
     return maximum(damping * factor, LEAST_DAMPING)
@@ -128,8 +129,8 @@ def _next_damping(damping: Lanes, fall: Lanes, expected: Lanes) -> Lanes:
 def _next_stride(stride: Lanes, fall: Lanes, expected: Lanes) -> Lanes:
     """Choose the next step's length, most of the way to the minimum of the last step's parabola.
 
-    Where a fascicle fits noise, Gauss-Newton misjudges the curvature by a like factor at every
-    step.
+    This helps where a fascicle is fitted to noise, because Gauss-Newton then misjudges the
+    curvature by about the same factor at every step.
     """
     curvature = maximum((2.0 * stride - fall / expected) / (stride * stride), 0.01)
     return minimum(maximum(0.25 + 0.75 / curvature, SHORTEST_STRIDE), LONGEST_STRIDE)
@@ -165,9 +166,10 @@ def minimise(
     first_damping: float,
     scratch: Floats1,
 ) -> None:
-    """Refine `solutions` in place: equally many consecutive rows for each problem.
+    """Refine the starting values in `solutions` in place, and store their `costs`.
 
-    A fit ends when the next step would gain less than `tolerance` in -2 log L.
+    Each problem has the same number of starts, in consecutive rows. A fit ends when the next step
+    would gain less than `tolerance` in -2 log L. `Mixture.solve` describes the shapes.
     """
     count = len(table)
     width = solutions.shape[1]
@@ -273,7 +275,7 @@ def evaluate(
     slopes: Floats3,
     scratch: Floats1,
 ) -> None:
-    """The mixture's signal for each solution and, unless `slopes` is empty, its Jacobian."""
+    """Fill `signal` for each solution, and `slopes` with its Jacobian unless that is empty."""
     count = len(table)
     width = solutions.shape[1]
     prediction = as_rows(scratch)

@@ -25,10 +25,11 @@ TERM_COLUMNS = 2 + 2 * MAX_VALUES
 
 
 class Layout(NamedTuple):
-    """A mixture as kernels see it. Its parameters are the bounded ones, then three for each axis.
+    """A `Mixture` in the form that kernels take.
 
-    With `magnitude` the prediction is the sum's absolute value. For variable projection, `owners`
-    has the term of each degree of freedom after the amplitudes; otherwise it is empty.
+    Its parameters are the amplitudes and scalars, followed by three numbers for each axis. With
+    `magnitude`, the prediction is the sum's absolute value. For variable projection, `owners` gives
+    the term to which each free parameter after the amplitudes belongs. Otherwise it is empty.
     """
 
     terms: Ints2
@@ -41,8 +42,10 @@ class Layout(NamedTuple):
 
 
 class Points(NamedTuple):
-    """Where the mixture is sampled: x, y, z and their squared length, for each point, and any
-    further columns.
+    """The points at which a mixture is sampled.
+
+    Each row of `table` holds x, y, z, their squared length, and any further columns. With
+    `use_per_lane`, the first four come from `per_lane` instead, where each lane has its own.
     """
 
     table: Floats2
@@ -51,7 +54,10 @@ class Points(NamedTuple):
 
 
 class Output(NamedTuple):
-    """The prediction, and this term's rows of the Jacobian; bit k of `shared` says add to row k."""
+    """Where a term's kernel writes: the prediction, and the term's rows of the Jacobian.
+
+    If bit k of `shared` is set, an earlier term has the same parameter, so row k is added to.
+    """
 
     prediction: Values
     rows: Annotated[Any, Pointers(MAX_VALUES)]
@@ -60,7 +66,10 @@ class Output(NamedTuple):
 
 @inline
 def point(points: Points, i: int) -> tuple[Vector, Lanes]:
-    """Point i and its squared length."""
+    """Return the i-th sampling point as a 3-vector in each lane, and its squared length.
+
+    For the wave vector √b·g, the squared length is b.
+    """
     if points.use_per_lane:
         own = points.per_lane + 4 * i
         return (own[0], own[1], own[2]), own[3]
@@ -70,16 +79,18 @@ def point(points: Points, i: int) -> tuple[Vector, Lanes]:
 
 @inline
 def new_length(points: Points, i: int) -> bool:
-    """False if point i is as long as the one before it, so that what depends on its length alone
-    can be kept.
+    """Tell whether point i may differ in length from the point before it.
+
+    If it does not, a kernel can reuse whatever depends on the b-value alone.
     """
     return i == 0 or points.use_per_lane or points.table[i, 3] != points.table[i - 1, 3]
 
 
 @inline
 def emit_signal(out: Output, i: int, amplitude: Lanes, signal: Lanes) -> None:
-    """Add amplitude · signal to the prediction at point i, and record the derivative by the
-    amplitude.
+    """Add a term's contribution, amplitude · signal, to the prediction at point i.
+
+    `signal` is also recorded in the Jacobian, as the derivative by the amplitude.
     """
     out.rows[0][i] = signal
     out.prediction[i] += amplitude * signal
@@ -87,7 +98,11 @@ def emit_signal(out: Output, i: int, amplitude: Lanes, signal: Lanes) -> None:
 
 @inline
 def emit_slope(out: Output, i: int, k: int, slope: Lanes) -> None:
-    """Record the derivative of amplitude · signal by the term's k-th degree of freedom, from 1."""
+    """Record a term's derivative at point i in the Jacobian.
+
+    `slope` is the derivative of amplitude · signal by the term's k-th parameter. Its scalars are
+    numbered from 1, and are followed by the two tangents of its axis.
+    """
     if out.shared >> k & 1:
         slope += out.rows[k][i]
     out.rows[k][i] = slope
@@ -129,7 +144,10 @@ def evaluate_terms(
 
 @inline
 def warp_points(points: Points, warps: Floats3, problem: int, lane: int) -> None:
-    """Give one lane its own points: the common ones times its problem's 3 by 3 matrix."""
+    """Multiply the sampling points by one problem's matrix, and store them for one lane.
+
+    `warps` has shape (problems, 3, 3), and describes each voxel's gradient non-linearity.
+    """
     table = points.table
     for i in range(len(table)):
         square = 0.0

@@ -1,4 +1,4 @@
-"""Elementary functions and 3-vectors on lanes, accurate to a few float32 roundings."""
+"""Elementary functions and 3-vectors for SIMD kernels, accurate to a few float32 roundings."""
 
 from typing import TypeAlias
 
@@ -27,7 +27,11 @@ _C1, _C2, _C3, _C4, _C5 = 0.6931469776, 0.2402224208, 0.05550733754, 0.009671512
 
 @inline
 def exp2(x: Lanes) -> Lanes:
-    """2**x as 2**k · 2**r. The terms go in pairs, which do not wait for each other."""
+    """Return 2**x in each lane. Results are never smaller than 2**-43.
+
+    x is split into a whole number k and a remainder r, and 2**r comes from a polynomial. Its terms
+    are grouped in pairs, which the CPU can evaluate in parallel.
+    """
     x = maximum(x, SMALLEST_EXPONENT)
     k = nearest(x)
     r = x - k
@@ -45,7 +49,10 @@ def exp(x: Lanes) -> Lanes:
 
 @inline
 def log(x: Lanes) -> Lanes:
-    """ln(x) for x > 0, as k·ln(2) + 2·artanh((m - 1)/(m + 1)) with x = m · 2**k and m near 1."""
+    """Return the natural logarithm of a positive x in each lane.
+
+    It is k·ln(2) + 2·artanh((m - 1)/(m + 1)), where x = m · 2**k and m is near 1.
+    """
     k = binary_exponent(x * 2**0.5)
     m = x * power_of_two(-k)
     s = (m - 1.0) / (m + 1.0)
@@ -71,8 +78,9 @@ def sine_cosine(x: Lanes) -> tuple[Lanes, Lanes]:
 
 @inline
 def scaled_bessel(z: Lanes) -> tuple[Lanes, Lanes]:
-    """e**-z · I0(z) and I1(z)/I0(z) for z ≥ 0: the power series below 8, the asymptotic
-    one above.
+    """Return e**-z · I0(z) and I1(z)/I0(z) for z ≥ 0, from the modified Bessel functions.
+
+    The power series is used below 8, and the asymptotic series above.
     """
     small = minimum(z, 8.0)
     square = 0.25 * small * small
@@ -108,7 +116,10 @@ def scaled(a: Vector, factor: Lanes) -> Vector:
 
 @inline
 def tangents(axis: Vector) -> tuple[Vector, Vector]:
-    """Two unit vectors that complete a unit axis to a frame (Duff et al. 2017: no poles)."""
+    """Return two unit vectors that are perpendicular to a unit axis and to each other.
+
+    The construction is that of Duff et al. (2017), which has no singular direction.
+    """
     x, y, z = axis
     sign = where(z >= 0.0, 1.0, -1.0)
     a = -1.0 / (sign + z)
@@ -118,7 +129,10 @@ def tangents(axis: Vector) -> tuple[Vector, Vector]:
 
 @inline
 def tilt(axis: Vector, along_first: Lanes, along_second: Lanes) -> Vector:
-    """Step a unit axis in its tangent plane and bring it back to the sphere."""
+    """Move a unit axis by two small steps along its `tangents`, and normalise it again.
+
+    For small steps, their lengths are angles in radians.
+    """
     u, v = tangents(axis)
     x = axis[0] + along_first * u[0] + along_second * v[0]
     y = axis[1] + along_first * u[1] + along_second * v[1]

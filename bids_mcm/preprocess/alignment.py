@@ -1,4 +1,4 @@
-"""Align one volume to a target of its own contrast, by Gauss-Newton on robust differences."""
+"""Align one volume to a target with the same contrast, by robust Gauss-Newton steps."""
 
 from dataclasses import dataclass
 
@@ -30,7 +30,7 @@ _ROOM_FOR_ROWS, _ROOM_FOR_PRODUCTS = _ROWS * _BATCH, _ROWS * (_ROWS + 1) // 2
 
 @dataclass(frozen=True)
 class AlignmentTarget:
-    """What a volume should show at n points, which are in mm from the middle of the brain."""
+    """The values that a volume should have at n points, given in mm from the brain's centre."""
 
     points: Array  # (3, n)
     values: Array  # (4, n): the value, and its gradient
@@ -77,7 +77,7 @@ def align(
         products = np.empty((rows, rows))
         products[lower] = products.T[lower] = sums.sum(axis=1, dtype=float)
         normal = products[1:, 1:]
-        # The ridge leaves in place what the images say nothing of.
+        # The ridge keeps those parameters still that the images do not determine.
         ridge = np.diag(1e-5 * normal.diagonal() + 1e-12)
         step = np.linalg.solve(normal + ridge, -products[1:, 0])
         gain, offset = gain - step[0].item(), offset - step[1].item()
@@ -86,7 +86,7 @@ def align(
 
 
 def _cayley(small: Array) -> Array:
-    """Nearly I + `small`, but exactly rigid if that only shifts and turns."""
+    """Return the Cayley transform, which is nearly I + `small` but keeps a rigid motion rigid."""
     return np.linalg.solve(np.eye(4) - small / 2, np.eye(4) + small / 2)
 
 

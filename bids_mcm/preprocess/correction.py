@@ -1,6 +1,4 @@
-"""From raw volumes to prepared ones: motion, dropouts and denoising, with a single interpolation at
-the end.
-"""
+"""Replace slices that lost signal, and undo motion and distortion in one interpolation."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -22,15 +20,30 @@ from bids_mcm.utils.compute.runner import Runner
 
 # Slices are judged by about this many voxels of the brain.
 JUDGED_VOXELS = 60_000
-# A head is the brain and whatever has this share of the brain's b0. Air begins this many voxels
-# from it.
+# The head is the brain and every voxel above this share of the brain's median brightness. Air
+# begins this many voxels from the head.
 HEAD_SIGNAL, AIR_GAP = 0.15, 2
 
 
 @dataclass(frozen=True)
 class Stack:
-    """Upright volumes as they were acquired, and for each the matrix from reference voxels to its
-    own.
+    """A scan's volumes as they were acquired, with the motion of each.
+
+    The reference is the position of the head in the first b0, and reference voxels are voxel
+    indices in that position.
+
+    Attributes
+    ----------
+    volumes : ndarray, shape (volumes, X, Y, Z)
+        The scan, with its axes nearest to RAS+.
+    affine : ndarray, shape (4, 4)
+        The map from voxel indices to world mm.
+    slice_axis : int
+        The axis of (X, Y, Z) along which the slices were acquired.
+    mask : ndarray of bool, shape (X, Y, Z)
+        The brain.
+    motion : ndarray, shape (volumes, 4, 4)
+        The maps from the reference's world points to each volume's.
     """
 
     volumes: Array
@@ -44,9 +57,7 @@ class Stack:
         return np.asarray(np.linalg.solve(self.affine, self.motion[index] @ self.affine))
 
     def slices(self, index: int, reference: Array) -> Array:
-        """The slice of a volume in which each of the reference voxels, of shape (3, n), was
-        measured.
-        """
+        """Return the slice (n,) of volume `index` in which each reference voxel (3, n) lay."""
         row = self.to_voxels(index)[self.slice_axis]
         return (
             np.rint(row[:3] @ reference + row[3])
@@ -101,7 +112,8 @@ def mend_dropouts(
             for values in (signal, prediction @ signal)
         )
         residuals = slice_residuals(measured, predicted, scheme)
-        # A slice's worst volume is mended first, as the others may be low only through it.
+        # The worst volumes of a slice are replaced first, because the others may seem dark only
+        # through their effect on the prediction.
         new = find_dropouts(residuals, sizes, scheme) & (
             residuals < 0.5 * residuals.min(axis=1, keepdims=True)
         )
@@ -187,9 +199,7 @@ def realign(
 
 @kernel
 def _mark_unmeasured(matrix: Floats2, slice_axis: int, dropped: Floats1, missing: Flags3) -> None:
-    """Set the voxels whose nearest voxel in the acquired volume is out of view, or in a slice that
-    is `dropped`.
-    """
+    """Mark the voxels that were outside the acquired volume, or in a slice that was `dropped`."""
     depth = missing.shape[2]
     has_dropouts = dropped.any()
     for i in range(missing.shape[0]):

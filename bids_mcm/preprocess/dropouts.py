@@ -12,8 +12,9 @@ LEAST_LOSS, LEAST_Z = 0.1, 5.0
 
 
 def slice_sums(values: Array, slices: Array, count: int) -> Array:
-    """Add up the rows of `values` (voxels, volumes) by their `slices`, with shape
-    (count, volumes).
+    """Sum `values` (voxels, volumes) within each of `count` slices, giving (count, volumes).
+
+    `slices` (voxels,) gives the slice of each voxel.
     """
     return np.array(
         [
@@ -24,10 +25,20 @@ def slice_sums(values: Array, slices: Array, count: int) -> Array:
 
 
 def slice_residuals(measured: Array, predicted: Array, scheme: Scheme) -> Array:
-    """Compare measured with predicted slice sums, both of shape (slices, volumes).
+    """Measure how much darker or brighter than predicted each slice of each volume is.
 
-    Return each ratio minus the median ratio of that slice in the volume's shell, so that -0.1 is a
-    loss of 10%.
+    Parameters
+    ----------
+    measured, predicted : ndarray, shape (slices, volumes)
+        The sums of the measured and the predicted signal over each slice.
+    scheme : Scheme
+        The gradients, which group the volumes into shells.
+
+    Returns
+    -------
+    ndarray, shape (slices, volumes)
+        The ratio of measured to predicted, minus its median over the shell. A value of -0.1 is a
+        loss of 10%.
     """
     ratio = measured / np.where(predicted > 0, predicted, np.inf) + (predicted <= 0)
     shell = shell_index(scheme)
@@ -37,10 +48,23 @@ def slice_residuals(measured: Array, predicted: Array, scheme: Scheme) -> Array:
 
 
 def find_dropouts(residuals: Array, sizes: Array, scheme: Scheme) -> Array:
-    """Mark the slices of weighted volumes that lost signal, with shape (slices, volumes).
+    """Find the slices of weighted volumes that lost signal, as they do when the head moves.
 
-    `residuals` come from `slice_residuals`. Slices with few voxels, as `sizes` counts them, are too
-    noisy to judge.
+    A dropout is at least 10% and five robust standard deviations darker than predicted.
+
+    Parameters
+    ----------
+    residuals : ndarray, shape (slices, volumes)
+        The relative differences from `slice_residuals`.
+    sizes : ndarray, shape (slices,)
+        The number of brain voxels in each slice. Slices with few are too noisy to judge.
+    scheme : Scheme
+        The gradients, which say which volumes are b0s.
+
+    Returns
+    -------
+    ndarray of bool, shape (slices, volumes)
+        True for each dropout.
     """
     spread = robust_spread(residuals[:, ~scheme.is_b0], axis=1)[:, None]
     return (

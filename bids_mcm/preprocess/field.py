@@ -1,6 +1,4 @@
-"""The off-resonance field in Hz: from two opposed scans or a measured map, and how it is placed in
-a run.
-"""
+"""Estimate the off-resonance field that distorts an echo-planar scan, and register it to a run."""
 
 from dataclasses import dataclass, replace
 
@@ -28,8 +26,9 @@ from bids_mcm.utils.compute.runner import Runner
 class Level:
     """One resolution of the field's coarse-to-fine fit.
 
-    `voxel` is the size of the grid's voxels as a share of the head's radius, or the scan's own if
-    that is larger.
+    `voxel` is the grid's voxel size as a share of the head's radius, but the grid is never finer
+    than the scan. `stiffness` weights the field's smoothness, `steps` counts the Gauss-Newton
+    steps, and `alignments` counts the updates of the motion between the two scans.
     """
 
     voxel: float
@@ -49,9 +48,16 @@ POINTS = 30_000
 
 @dataclass(frozen=True)
 class Echo:
-    """An upright unweighted image.
+    """An echo-planar image, usually a b0, with its sensitivity to off-resonance.
 
-    A field of 1 Hz moves its signal by `rate` voxels along each axis.
+    Attributes
+    ----------
+    volume : ndarray, shape (X, Y, Z)
+        The image, with its axes nearest to RAS+.
+    affine : ndarray, shape (4, 4)
+        The map from voxel indices to world mm.
+    rate : ndarray, shape (3,)
+        The shift in voxels that a field of 1 Hz causes. It lies along the phase-encoding axis.
     """
 
     volume: Array
@@ -64,8 +70,9 @@ class Echo:
         return int(np.abs(self.rate).argmax())
 
     def corrected(self, hertz: Array) -> Array:
-        """Undo the distortion by a field in Hz on the image's grid (X, Y, Z), with Jacobian
-        modulation.
+        """Return the image (X, Y, Z) without the distortion of a field in Hz on the same grid.
+
+        The intensity is multiplied by the Jacobian, so that the total signal is kept.
         """
         everywhere = np.ones(hertz.shape, bool)
         return resample_cubic(self.volume, np.eye(4), everywhere, hertz, self.rate) * brightening(
@@ -75,10 +82,10 @@ class Echo:
 
 @dataclass(frozen=True)
 class OffResonanceField:
-    """A field map in Hz, of shape (X, Y, Z).
+    """A field map in Hz, of shape (X, Y, Z), with the (4, 4) affine of its grid.
 
-    `anatomy` is an undistorted image on the same grid, by which a head that has moved is found
-    again.
+    `anatomy` is an undistorted image on the same grid. It is used to register the field to a scan
+    in which the head has moved.
     """
 
     hertz: Array
@@ -86,8 +93,9 @@ class OffResonanceField:
     affine: Array
 
     def moved(self, matrix: Array, shape: tuple[int, ...], affine: Array) -> "OffResonanceField":
-        """Resample the field to another grid, whose world points the (4, 4) `matrix`
-        takes to ours.
+        """Resample the field and its anatomy to the grid with this `shape` and `affine`.
+
+        `matrix` (4, 4) maps the new grid's world points to the field's world points.
         """
         to_ours = np.linalg.solve(self.affine, matrix @ affine)
         nodes = floats(np.indices(shape).reshape(3, -1))
@@ -98,10 +106,9 @@ class OffResonanceField:
 
 
 def brightening(hertz: Array, rate: Array) -> Array:
-    """Return the Jacobian of the distortion (X, Y, Z), by which a corrected image's intensity is
-    multiplied.
+    """Return the distortion's Jacobian (X, Y, Z), by which a corrected image is multiplied.
 
-    `hertz` is the field, and `rate` (3,) the shift in voxels that one Hz causes.
+    `hertz` is the field, and `rate` (3,) is the shift in voxels that 1 Hz causes.
     """
     axis = int(np.abs(rate).argmax())
     return floats(
@@ -110,8 +117,19 @@ def brightening(hertz: Array, rate: Array) -> Array:
 
 
 def unfolded(hertz: Array, rates: Array) -> Array:
-    """Limit a field's slope along the phase axis, so that no image with these (n, 3)
-    `rates` folds.
+    """Limit a field's slope along the phase axis, so that correcting by it folds no image.
+
+    Parameters
+    ----------
+    hertz : ndarray, shape (X, Y, Z)
+        The off-resonance field in Hz.
+    rates : ndarray, shape (n, 3)
+        For each of n images, the shift in voxels that 1 Hz causes.
+
+    Returns
+    -------
+    ndarray, shape (X, Y, Z)
+        The field in Hz, changed only around the places where it was too steep.
     """
     for axis in np.flatnonzero(rates.any(axis=0)).tolist():
         hertz = without_folds(hertz, STEEPEST / np.abs(rates[:, axis]).max(), axis)
@@ -119,20 +137,26 @@ def unfolded(hertz: Array, rates: Array) -> Array:
 
 
 def head_of(volume: Array) -> Array:
-    """Mark the head roughly: the voxels above half of the mean of the brighter voxels."""
+    """Return a rough mask (X, Y, Z) of the head in an image of that shape.
+
+    The threshold is half the mean of the voxels that are brighter than the image's mean.
+    """
     return np.asarray(
         volume > 0.5 * volume[volume > volume.mean()].mean() if np.ptp(volume) else volume > -np.inf
     )
 
 
 def agreement(first: Array, second: Array) -> float:
-    """The correlation of two images, within the head of either."""
+    """Return Pearson's correlation of two images (X, Y, Z), over the head in either of them."""
     inside = head_of(first) | head_of(second)
     return float(np.corrcoef(first[inside], second[inside])[0, 1])
 
 
 def likeness(first: Array, second: Array) -> float:
-    """The mutual information of two images of any contrast, in and around the head."""
+    """Return the mutual information of two images (X, Y, Z) of any contrast, in nats.
+
+    It is computed in and around the head of the second image.
+    """
     near = ndimage.maximum_filter(head_of(second), 7)
     values = [
         np.sqrt(each[near].clip(0, np.quantile(each[near], 0.99))) for each in (first, second)
@@ -143,8 +167,16 @@ def likeness(first: Array, second: Array) -> float:
 
 @dataclass(frozen=True)
 class PairFit:
-    """The field that two opposed scans give, the motion between them, and their correlation before
-    and after.
+    """The result of `fit_pair` for two scans with opposite phase encoding.
+
+    Attributes
+    ----------
+    field : OffResonanceField
+        The field, on the first scan's grid.
+    to_second : ndarray, shape (4, 4)
+        The head's motion, as a map from the first scan's world points to the second's.
+    before, after : float
+        The correlation of the two images before and after their correction.
     """
 
     field: OffResonanceField
@@ -156,11 +188,25 @@ class PairFit:
 def fit_pair(
     first: Echo, second: Echo, runner: Runner, levels: tuple[Level, ...] = LEVELS
 ) -> PairFit:
-    """Estimate the off-resonance field from two images with opposed phase encoding (Chang and
-    Fitzpatrick 1992).
+    """Estimate the off-resonance field from two images with opposite phase encoding.
 
-    The field is in Hz on the first image's grid. Rigid motion between the two is estimated with it,
-    but motion along the phase axis looks like a constant field, and is taken for one.
+    The field is the smooth one that makes the corrected images agree (Chang and Fitzpatrick 1992).
+    Rigid motion between them is estimated too, but motion along the phase axis cannot be told from
+    a constant field, and is taken for one.
+
+    Parameters
+    ----------
+    first, second : Echo
+        The two b0 images. Their grids may differ.
+    runner : Runner
+        Gives the threads.
+    levels : tuple of Level
+        The resolutions of the fit, from coarse to fine.
+
+    Returns
+    -------
+    PairFit
+        The field in Hz on the first image's grid, the motion, and how well the images agree.
     """
     order = np.roll(np.arange(3), 1 - first.axis)
     affine = first.affine[:, [*order, 3]]
@@ -235,8 +281,19 @@ def fit_pair(
 
 
 def agreements_of(first: Echo, second: Echo, pair: PairFit) -> tuple[float, float]:
-    """Correlate two other images of the pair's scans, before and after they are corrected by its
-    field.
+    """Test a fitted field on two images that were not used to fit it.
+
+    Parameters
+    ----------
+    first, second : Echo
+        One further image from each of the two scans, such as a weighted volume.
+    pair : PairFit
+        The field and the motion that were fitted to those scans' b0s.
+
+    Returns
+    -------
+    before, after : float
+        The correlation of the two images before and after their correction.
     """
     to_voxels = np.linalg.solve(second.affine, pair.to_second @ first.affine)
     everywhere = np.ones(first.volume.shape, bool)
@@ -258,9 +315,7 @@ def _shrinking(size: int, count: int) -> Array:
 
 
 def _resized(shifts: Array, shape: Array) -> Array:
-    """Interpolate the shifts to the faces of another grid over the same box, in that
-    grid's voxels.
-    """
+    """Interpolate the shifts to another grid over the same box, in that grid's voxels."""
     (planes, faces, depth) = shifts.shape
     lines = shifts.shape[1] - 1
     places = [
@@ -276,9 +331,9 @@ def _resized(shifts: Array, shape: Array) -> Array:
 
 
 def _motion_across(corrected: Array, to_voxels: Array, points: Array) -> Array:
-    """One step of rigid alignment.
+    """Take one step of rigid alignment between the two corrected images.
 
-    The field has taken up all that moved along the lines, so only the rest counts.
+    Motion along the phase axis is ignored, because the field has already absorbed it.
     """
     values = sample_with_gradient(corrected[0], to_voxels, points)
     values[2] = 0
@@ -292,10 +347,19 @@ def _motion_across(corrected: Array, to_voxels: Array, points: Array) -> Array:
 
 
 def find_head(field: OffResonanceField, scan: Echo) -> Array:
-    """Register a scan rigidly to a field's anatomy, and return the (4, 4) matrix from its world
-    points to the field's.
+    """Register a scan rigidly to a field map, by mutual information with the map's anatomy.
 
-    The scan is corrected by the field while it is registered.
+    Parameters
+    ----------
+    field : OffResonanceField
+        The field, by which the scan is corrected while it is registered.
+    scan : Echo
+        A distorted b0 image.
+
+    Returns
+    -------
+    ndarray, shape (4, 4)
+        The map from the scan's world points to the field's, in mm.
     """
     head = ndimage.maximum_filter(head_of(scan.volume), 3)
     centred = np.eye(4)
@@ -322,10 +386,21 @@ def _smooth(volume: Array) -> Array:
 
 
 def better_axis(first: Echo, second: Echo, runner: Runner) -> int | None:
-    """Return another voxel axis along which a coarse field makes the pair agree far better, or
-    None.
+    """Check whether the sidecars of a pair of scans name the wrong phase-encoding axis.
 
-    Such an axis reveals a wrong phase encoding in the sidecars.
+    A coarse field is fitted along each of the three voxel axes in turn.
+
+    Parameters
+    ----------
+    first, second : Echo
+        Two b0 images with opposite phase encoding.
+    runner : Runner
+        Gives the threads.
+
+    Returns
+    -------
+    int or None
+        Another voxel axis along which the corrected images agree far better, if there is one.
     """
 
     def misfit(turn: int) -> float:

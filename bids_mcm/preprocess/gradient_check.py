@@ -1,5 +1,6 @@
-"""Check a gradient table by whether fibres continue further when its axes are flipped
-or swapped.
+"""Check a gradient table: do fibres run further if its axes are flipped or swapped?
+
+Each of the 24 combinations of flips and swaps is called a reading of the table.
 """
 
 from dataclasses import dataclass

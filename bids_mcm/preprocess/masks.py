@@ -13,13 +13,13 @@ BRIDGE = 0.07
 SKULL = 0.35  # of the tissue's b0
 THINNEST_HEAD, SMALLEST_BRAIN, LARGEST_SPECK = 12, 5000, 10  # voxels
 WHITE_MATTER_FRACTION = 0.2
-# A piece of tissue is kept from this share of the largest on: a second sample is, and an eye is
-# not.
+# A piece of tissue is kept if it has this share of the largest piece's size. That keeps a second
+# specimen, but not an eye.
 LARGE_PIECE = 0.05
-# Another sample has over this share of the first one's b0, and this share of it lies under its
-# surface.
+# A dim specimen is kept if it has over the first share of the brain's b0, and if the second share
+# of its voxels lies below its surface.
 DIM_SAMPLE, SOLID = 0.15, 0.4
-# A blank stretch has up to this many slices, between slices with over this many voxels of tissue.
+# A gap has up to this many blank slices, between slices with over this many voxels of tissue.
 MOST_BLANK, SMALLEST_SIDE = 4, 50
 # A coil's gain is fitted on voxels of about these mm, and removed if it varies by this factor.
 GAIN_VOXEL, UNEVEN_GAIN = 6.0, 2.0
@@ -36,11 +36,23 @@ def otsu_threshold(values: Array) -> float:
 
 
 def brain_mask(b0: Array, weighted: Array, spacing: Array) -> Array:
-    """Find the brain (X, Y, Z) from the mean unweighted and weighted volumes, whose voxel size in
-    mm is `spacing`. An image with no background is taken whole.
+    """Compute a brain mask from a diffusion scan.
 
-    Tissue is found in the weighted image, where eyes and scalp are dark; the fluid in and around it
-    is then added from the b0.
+    Tissue is found in the weighted image, where eyes and scalp are dark. The fluid in and around it
+    is then added from the b0. Further solid specimens are kept, and an image with no background is
+    taken whole.
+
+    Parameters
+    ----------
+    b0, weighted : ndarray, shape (X, Y, Z)
+        The means of the unweighted and of the weighted volumes.
+    spacing : ndarray, shape (3,)
+        The voxel size in mm.
+
+    Returns
+    -------
+    ndarray of bool, shape (X, Y, Z)
+        The brain.
     """
     b0, weighted = (np.maximum(np.nan_to_num(volume, posinf=0), 0) for volume in (b0, weighted))
     axis, blank = blank_slices(b0, weighted)
@@ -140,10 +152,21 @@ def _other_samples(b0: Array, weighted: Array, brain: Array) -> Array:
 
 
 def white_matter_mask(fraction: Array, brain: Array) -> Array:
-    """Mark the voxels of the `brain` whose total fascicle `fraction` exceeds 0.2. Both have shape
-    (X, Y, Z).
+    """Compute a white-matter mask as the voxels whose total fibre fraction exceeds 0.2.
 
-    In a whole brain, the rim and small specks are removed, and pinholes are filled.
+    In a whole brain, the rim and small specks are removed, and small holes are filled.
+
+    Parameters
+    ----------
+    fraction : ndarray, shape (X, Y, Z)
+        The sum of each voxel's fascicle fractions, from 0 to 1.
+    brain : ndarray of bool, shape (X, Y, Z)
+        The brain mask.
+
+    Returns
+    -------
+    ndarray of bool, shape (X, Y, Z)
+        The white matter.
     """
     white = brain & (fraction > WHITE_MATTER_FRACTION)
     inner = scipy.ndimage.binary_erosion(brain, border_value=1)
@@ -167,10 +190,19 @@ def _has_background(b0: Array, weighted: Array) -> bool:
 
 
 def blank_slices(b0: Array, weighted: Array) -> tuple[int, Array]:
-    """Find slices that are dark although tissue lies on both sides, and return their axis and
-    indices.
+    """Find slices that are dark although there is tissue on both sides, as when files are lost.
 
-    Usually there are none.
+    Parameters
+    ----------
+    b0, weighted : ndarray, shape (X, Y, Z)
+        The means of the unweighted and of the weighted volumes.
+
+    Returns
+    -------
+    axis : int
+        The axis across those slices, or 0 if there are none.
+    indices : ndarray of int
+        The slices' positions along that axis. It is usually empty.
     """
     for volume in (b0, weighted):
         tissue = volume > 0.2 * np.quantile(volume[::2, ::2, ::2], 0.99)
@@ -198,9 +230,7 @@ def _large_pieces(mask: Array) -> Array:
 
 
 def _fill_slices(mask: Array) -> Array:
-    """Fill holes in each axial slice, and so also those that open at the top or bottom of the
-    image.
-    """
+    """Fill the holes in each axial slice, including those that are open above or below."""
     in_plane = scipy.ndimage.generate_binary_structure(3, 1) & (np.arange(3) == 1)
     labels, count = scipy.ndimage.label(~mask, in_plane)
     outside = np.zeros(count + 1, bool)

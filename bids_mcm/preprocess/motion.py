@@ -1,6 +1,4 @@
-"""Head motion and eddy currents: for each volume, a matrix from the first b0's world points to its
-own.
-"""
+"""Estimate head motion and eddy currents, as one affine transform for each volume."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -24,16 +22,15 @@ from bids_mcm.spatial.mutual_information import maximise_information
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.compute.runner import Runner
 
-# As multiples of the mean spread. Quiet points must not count too much, and between b0s a wide
-# spread is only motion.
+# Each point is weighted by the inverse spread of its residuals over the volumes. These lower limits
+# of that spread are multiples of its mean, and keep quiet points from dominating. The limit for b0s
+# is high, because their spread comes from motion alone.
 LEAST_SPREAD, LEAST_B0_SPREAD = 0.5, 10.0
 
 
 @dataclass(frozen=True)
 class Round:
-    """One pass that aligns each volume of a group to the mean of the others, or to its regression
-    on them.
-    """
+    """One pass that aligns each volume to the others' mean, or to its regression on them."""
 
     rigid: bool = True
     regression: bool = False
@@ -54,9 +51,9 @@ class Stage:
     rounds: tuple[Round, ...]
 
 
-# The mean comes first, as a regression copies large motion, and eddy currents, from like
-# directions. At high b a volume resembles that mean only if it is saturated, and only if little
-# smoothing leaves its bundles their edges.
+# Volumes are first aligned to their mean, because a regression would copy large motion and eddy
+# currents from volumes with similar directions. At high b, a volume resembles that mean only if
+# bright values are saturated, and if the smoothing is light enough to keep the bundles' edges.
 STAGES = (
     Stage(True, 30_000, (Round(steps=4),) * 2 + (Round(),) + (Round(rigid=False),) * 3),
     Stage(False, 40_000, (Round(regression=True),) * 3),
@@ -79,7 +76,7 @@ HEAD_RADIUS = 50.0  # mm, for framewise displacement
 
 @dataclass(frozen=True)
 class Head:
-    """Where the brain lies. Here the origin of the world is its centre, about which it turns."""
+    """The brain's place and size. `affine` maps voxels to mm from its centre of rotation."""
 
     affine: Array
     centre: Array  # in the scanner's world
@@ -90,9 +87,7 @@ class Head:
 
     @classmethod
     def around(cls, mask: Array, affine: Array) -> "Head":
-        """Locate the brain from its mask (X, Y, Z) and the (4, 4) affine from voxels to
-        world mm.
-        """
+        """Locate the brain from its mask (X, Y, Z) and the (4, 4) affine from voxels to mm."""
         centre = apply_affine(affine, np.argwhere(mask).mean(axis=0))
         spacing = np.linalg.norm(affine[:3, :3], axis=0)
         radius = float(0.75 / np.pi * mask.sum() * spacing.prod()) ** (1 / 3)
@@ -111,14 +106,13 @@ class Head:
         return cls(_shift(-centre) @ affine, centre, radius, region, interior, box)
 
     def points(self, region: Array, count: int) -> Array:
-        """Scatter at most `count` points over a mask, and return them as (3, n) in mm from the
-        brain's centre.
-        """
+        """Choose at most `count` points (3, n) in a mask, in mm from the brain's centre."""
         return floats(apply_affine(self.affine, scattered_points(region, count).T).T)
 
     def smoothing(self, share: float, halve_coarse: bool = False) -> tuple[list[Array], Array]:
-        """Filters that smooth the box by this share of the radius; and the matrix from the world to
-        their voxels.
+        """Build Gaussian filters for the box, whose width is this `share` of the brain's radius.
+
+        Return one matrix for each axis, and the (4, 4) map from mm to the filtered voxels.
         """
         filters = []
         to_whole = np.eye(4)
@@ -224,9 +218,7 @@ def _align_group(
 def _changes(
     images: list[Array], to_voxels: Array, points: Array, current: Round, runner: Runner
 ) -> Array:
-    """Estimate for each image the matrix that takes it to its target, which is made from the
-    others.
-    """
+    """Estimate the matrix that aligns each image to a target made from the other images."""
     count = len(images)
     samples = np.stack(
         runner.each(lambda k: sample_with_gradient(images[k], to_voxels[k], points), range(count))
@@ -258,7 +250,7 @@ def _changes(
 
 
 def _part_of(matrix: Array, share: float) -> Array:
-    """This share of a small transform, by Cayley's map, so that a rigid one stays rigid."""
+    """Return a `share` of a small transform. Cayley's map keeps a rigid one rigid."""
     logarithm = np.linalg.solve(matrix + np.eye(4), matrix - np.eye(4)) * share
     return np.linalg.solve(np.eye(4) - logarithm, np.eye(4) + logarithm)
 
@@ -271,12 +263,12 @@ def _recentred(matrices: Array) -> Array:
 
 
 def _with_linear_stretch(matrices: Array, gradients: Array) -> Array:
-    """Each matrix (I + S) · R with its stretch S replaced by the part that is proportional to the
-    gradient.
+    """Keep only that part of each matrix's stretch which is proportional to the gradient.
 
-    Eddy currents are close to linear in the gradient, and vanish with it. Volumes that are aligned
-    to each other show only how their stretches differ. The slope of those differences also gives
-    the stretch that all share, which is not zero unless the gradients average to zero.
+    A matrix is (I + S) · R, with a stretch S and a rotation R. Eddy currents are nearly linear in
+    the gradient, and vanish with it. Volumes that are aligned to each other show only how their
+    stretches differ. The slope of those differences also gives the stretch that all share, which is
+    not zero if the gradients lie on one hemisphere.
     """
     turns = rotations(matrices)
     stretch = (matrices[:, :3, :3] @ turns.transpose(0, 2, 1)).reshape(-1, 9)
@@ -287,9 +279,7 @@ def _with_linear_stretch(matrices: Array, gradients: Array) -> Array:
 
 
 def _shrunken_slopes(predictors: Array, values: Array) -> Array:
-    """Each column's slopes, by ridge regression with the ridge that its own signal and noise call
-    for.
-    """
+    """Regress each column of `values` by ridge regression, with a ridge estimated from it."""
     left, singular, right = np.linalg.svd(predictors, full_matrices=False)
     explained = left.T @ values
     noise = np.square(values - left @ explained).sum(axis=0) / max(len(values) - 4, 1)
@@ -305,8 +295,9 @@ def _shrunken_slopes(predictors: Array, values: Array) -> Array:
 
 
 def _clear_slopes(predictors: Array, values: Array) -> Array:
-    """Each column's slopes, or 0 if chance could give them: a restless head follows any gradients a
-    little.
+    """Regress each column of `values`, and set its slopes to 0 unless an F-test confirms them.
+
+    The motion of a restless head correlates a little with any gradients by chance.
     """
     slopes = np.linalg.lstsq(predictors, values)[0]
     freedom = len(values) - 3
@@ -344,12 +335,12 @@ def _link_groups(
 
 
 def _link(fixed: Array, moving: Array, to_voxels: Array, head: Head) -> Array:
-    """The rigid matrix from one contrast's points to another's, by mutual information.
+    """Register the means of two shells rigidly, by mutual information.
 
-    The whole head gives a precise answer, but often a biased one: the fluid on top of the brain is
-    bright in a b0 and dark when weighted, which feigns up to 1.5 mm and a degree. The detail inside
-    the brain has no such bias, but is less precise. Its answer is taken as far as the two shifts
-    differ by more than its error.
+    The whole head gives a precise result, but often a biased one. The fluid on top of the brain is
+    bright in a b0 and dark when weighted, which mimics up to 1.5 mm and a degree of motion. The
+    detail inside the brain has no such bias, but is less precise. The result moves towards it to
+    the extent that the two shifts differ by more than its error.
     """
     points = head.points(head.region, LINK_POINTS)
     matrix = maximise_information(
@@ -373,7 +364,7 @@ def _link(fixed: Array, moving: Array, to_voxels: Array, head: Head) -> Array:
 
 
 def _detail(image: Array, sigmas: Array) -> Array:
-    """The image over its local mean, which also takes out the coil's bias."""
+    """Divide an image by its local mean, which keeps fine detail and removes the coil's bias."""
     local = along_axes(
         image,
         [gaussian_matrix(size, sigma) for size, sigma in zip(image.shape, sigmas, strict=True)],
@@ -394,9 +385,21 @@ def rotations(matrices: Array) -> Array:
 
 
 def rotated(bvecs: Array, matrices: Array) -> Array:
-    """Turn gradients of shape (volumes, 3) with the motion of shape (volumes, 4, 4).
+    """Rotate the gradient directions to match volumes that were corrected for motion.
 
-    A head that turned by R was measured along Rᵀg.
+    A head that turned by the rotation R was measured along Rᵀg.
+
+    Parameters
+    ----------
+    bvecs : ndarray, shape (volumes, 3)
+        The unit gradient directions g, in world axes.
+    matrices : ndarray, shape (volumes, 4, 4)
+        The transforms from `estimate_motion`.
+
+    Returns
+    -------
+    ndarray, shape (volumes, 3)
+        The directions relative to the head in the first b0.
     """
     return np.asarray(np.einsum("vi,vij->vj", bvecs, rotations(matrices)))
 

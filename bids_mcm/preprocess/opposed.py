@@ -1,10 +1,10 @@
-"""The shift along the phase axis that makes two images with opposite phase encoding agree (Chang
-and Fitzpatrick 1992).
+"""Find the shifts that make two images with opposite phase encoding agree.
 
-Distortion moves signal along lines and keeps its sum. So with C an image's running sum along a
-line, r its rate and d the shift at the faces between voxels, the corrected image is the difference
-of C(face + r·d) from face to face. We minimise the squared difference of the two corrected images
-plus α·|∇d|², by Gauss-Newton from coarse to fine.
+The method is that of Chang and Fitzpatrick (1992). Distortion moves signal along lines of the phase
+axis, and keeps its sum. Let C be an image's running sum along a line, d the shift at the faces
+between voxels, and r the image's rate, which is its own shift for d = 1. The corrected image is
+then the difference of C(face + r·d) from face to face. We minimise the squared difference of the
+two corrected images plus α·|∇d|², by Gauss-Newton from coarse to fine.
 
 Arrays have the phase axis in the middle, so that the loops over the last axis are vectorised.
 """
@@ -42,11 +42,10 @@ class OpposedImages:
     spacing: Array
 
     def corrected(self, shifts: Array) -> tuple[Array, Array]:
-        """Correct both images by the `shifts`, and return them with the slopes that Gauss-Newton
-        needs.
+        """Correct both images by the `shifts` (X, phase + 1, Z), which are in voxels.
 
-        A slope says, for each face, how the difference of the two running sums changes with the
-        shift.
+        Return the images (2, X, phase, Z), and for each face the derivative of the difference of
+        their running sums by its shift.
         """
         sums, slopes = np.empty((2, 2, *shifts.shape), np.float32)
         for each in zip(self.images, self.rates, sums, slopes, strict=True):
@@ -57,10 +56,10 @@ class OpposedImages:
 def improve(
     lines: OpposedImages, shifts: Array, stiffness: float, steps: int, runner: Runner
 ) -> Array:
-    """Refine the shifts by up to `steps` Gauss-Newton steps, with `stiffness` as the weight of
-    smoothness.
+    """Refine the shifts by up to `steps` Gauss-Newton steps, and return them.
 
     `shifts` are in voxels, and lie at the faces between them, so they have shape (X, phase + 1, Z).
+    `stiffness` is the weight α of their smoothness.
     """
     couplings = floats(stiffness * np.square(lines.spacing[1] / lines.spacing))
     blur = [gaussian_matrix(size, 1.0) for size in lines.images.shape[1:]]
@@ -112,9 +111,7 @@ def without_folds(shifts: Array, steepest: float, axis: int = 1) -> Array:
 
 @dataclass(frozen=True)
 class _System:
-    """The normal equations: tridiagonal along each line, and coupled to the four lines
-    around it.
-    """
+    """The normal equations: tridiagonal along each line, and coupled to its four neighbours."""
 
     diagonal: Array
     upper: Array  # from each face to the next; 0 at the last
@@ -192,10 +189,9 @@ def _running_sums(
     slopes: Floats3,
     to_centres: Floats2,
 ) -> None:
-    """The integral of the linearly interpolated line up to each shifted face, and its derivative by
-    the shift.
+    """Integrate each interpolated line up to each shifted face, with derivatives by the shift.
 
-    `to_centres` is zeros, and room for one plane.
+    `to_centres` is scratch space for one plane, and must hold zeros.
     """
     size = image.shape[1]
     for i in range(image.shape[0]):

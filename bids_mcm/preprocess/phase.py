@@ -1,4 +1,4 @@
-"""From a gradient-echo field map to a smooth field that reaches beyond the head."""
+"""Turn a gradient-echo field map into a smooth field that extends beyond the head."""
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -12,12 +12,23 @@ MOST_UNWRAPPED = 150.0  # radians
 
 
 def in_radians(phase: Array, units: str = "") -> Array:
-    """Convert a phase image to radians, inferring its scale from its range and the sidecar's
-    `units`.
+    """Convert a phase image to radians, inferring its scale from its range of values.
 
-    Scanners store a full turn as a power of two, starting at 0 or centred on it. Philips'
-    milliradians stay within 1000π. Converters sometimes state units for values that they did not
-    scale.
+    Scanners store a full turn as a power of two, starting at 0 or centred on it. Philips uses
+    milliradians. The stated units are only a hint, because converters sometimes state units for
+    values that they did not scale.
+
+    Parameters
+    ----------
+    phase : ndarray
+        The phase, in degrees, radians or a scanner's units.
+    units : str
+        The sidecar's `Units`, if it has any.
+
+    Returns
+    -------
+    ndarray
+        The phase in radians, with the same shape.
     """
     largest = float(np.abs(phase).max())
     if units.lower().startswith("deg"):
@@ -36,7 +47,18 @@ def in_radians(phase: Array, units: str = "") -> Array:
 
 
 def solid_head(magnitude: Array) -> Array:
-    """The largest bright part, without its rim, where the phase is noise."""
+    """Find the part of the head in which a field map's phase can be trusted.
+
+    Parameters
+    ----------
+    magnitude : ndarray, shape (X, Y, Z)
+        The field map's magnitude image.
+
+    Returns
+    -------
+    ndarray of bool, shape (X, Y, Z)
+        The largest bright connected region, without its rim, where the phase is noisy.
+    """
     bright = ndimage.binary_opening(
         magnitude > 0.35 * magnitude[magnitude > magnitude.mean()].mean()
     )
@@ -45,10 +67,19 @@ def solid_head(magnitude: Array) -> Array:
 
 
 def unwrap(phase: Array, mask: Array) -> Array:
-    """Unwrap a phase image (X, Y, Z) in radians within a connected mask, so that its median lies
-    within ±π.
+    """Unwrap a phase image along the minimum spanning tree of the steps between neighbours.
 
-    Whole turns are added along the minimum spanning tree of the phase steps between neighbours.
+    Parameters
+    ----------
+    phase : ndarray, shape (X, Y, Z)
+        The wrapped phase in radians.
+    mask : ndarray of bool, shape (X, Y, Z)
+        The voxels to unwrap, which must be connected.
+
+    Returns
+    -------
+    ndarray, shape (X, Y, Z)
+        The phase in radians, with a median within ±π. It is 0 outside the mask.
     """
     number = np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)
     values = phase[mask].astype(float)
@@ -77,8 +108,21 @@ def _wrapped(angles: Array) -> Array:
 
 
 def extended(hertz: Array, mask: Array) -> Array:
-    """Extend a field beyond its mask by the nearest value, and smooth away lone
-    outliers and noise.
+    """Extend a field map beyond its mask by the nearest value, and smooth it.
+
+    A median filter removes isolated outliers, and a narrow Gaussian then reduces the noise.
+
+    Parameters
+    ----------
+    hertz : ndarray, shape (X, Y, Z)
+        The off-resonance field in Hz.
+    mask : ndarray of bool, shape (X, Y, Z)
+        The voxels in which it was measured.
+
+    Returns
+    -------
+    ndarray of float32, shape (X, Y, Z)
+        The field in Hz in every voxel.
     """
     nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
     return floats(

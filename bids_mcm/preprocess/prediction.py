@@ -1,4 +1,4 @@
-"""Each volume predicted from the others, with no model of tissue."""
+"""Predict each volume from the other volumes, without a model of tissue."""
 
 from itertools import product
 
@@ -7,17 +7,29 @@ import numpy as np
 from bids_mcm.fitting.acquisition.scheme import Scheme, shell_index
 from bids_mcm.utils.arrays import Array
 
-# A Gaussian process over directions: how fast their likeness falls with sin² of the angle, and the
-# noise beside it.
+# The covariance functions of a Gaussian process over directions. Each has the rate at which the
+# covariance falls with sin² of the angle, and a noise variance.
 KERNELS = list(product((0.5, 1.0, 2.0, 4.0), (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)))
 FEWEST_IN_GROUP = 6
 
 
 def like_volumes(scheme: Scheme, echo_times: Array) -> Array:
-    """Label each volume by its contrast, which is its shell and echo time. The b0s of the shortest
-    echo get 0.
+    """Group the volumes that have the same contrast, and so can predict each other.
 
-    A shell that is too small to predict from is joined to the nearest one.
+    Those are the volumes with the same shell and echo time. A shell of under six volumes is joined
+    to the nearest one.
+
+    Parameters
+    ----------
+    scheme : Scheme
+        The gradients.
+    echo_times : ndarray, shape (volumes,)
+        Each volume's echo time, in any unit.
+
+    Returns
+    -------
+    ndarray of int, shape (volumes,)
+        Each volume's group. The b0s with the shortest echo time are group 0.
     """
     shell = shell_index(scheme)
     for index in np.unique(shell[shell > 0])[::-1]:
@@ -56,10 +68,11 @@ def _error_matrix(bvecs: Array, sharpness: float, noise: float) -> Array:
 
 
 def regression_on_others(groups: Array, signal: Array) -> Array:
-    """Like `leave_one_out`, but by least squares over the voxels, which suits sharp bundles far
-    better.
+    """Return the (volumes, volumes) matrix that regresses each volume on the rest of its group.
 
-    It would explain away a volume that is far out of place, so the volumes must be nearly aligned.
+    The regression is over the voxels of `signal` (volumes, voxels). It predicts sharp bundles far
+    better than `leave_one_out`, but would also explain away a large displacement. The volumes must
+    therefore be nearly aligned already.
     """
     matrix = np.eye(len(groups))
     for members in (np.flatnonzero(groups == group) for group in np.unique(groups)):
