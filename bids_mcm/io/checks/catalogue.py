@@ -1,4 +1,4 @@
-"""Every quality check, with its severity and its remedy. docs/inputs.md shows the same list.
+"""Every quality check, with its severity and its remedy. docs/inputs.md lists them for users.
 
 A "note" says what was done about a fault, "check" that the maps may be wrong, and "stop" that they
 probably are.

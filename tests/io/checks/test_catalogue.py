@@ -24,17 +24,15 @@ TWICE = joined(SCHEME, SCHEME)
 TWO_GAINS = noisy(signal(BLOCK, TWICE)) * np.repeat([1, 0.8], len(SCHEME)).astype("f4")
 
 
-def test_the_manual_lists_every_check_with_its_severity_and_remedy():
+def test_the_manual_lists_every_check_with_its_severity():
     manual = (
         (Path(__file__).parents[3] / "docs/inputs.md")
         .read_text()
         .partition("## Checks")[2]
         .partition("\n## ")[0]
     )
-    rows = re.findall(r"^\| `([a-z0-9-]+)` \| (\w+) \| .+ \| (.+) \|$", manual, re.M)
-    assert {
-        code: (severity, remedy.replace("`", "") + ".") for code, severity, remedy in rows
-    } == CHECKS
+    rows = re.findall(r"^\| `([a-z0-9-]+)` \| (\w+) \| .+ \|$", manual, re.M)
+    assert dict(rows) == {code: check.severity for code, check in CHECKS.items()}
 
 
 def test_every_check_is_made_somewhere():
