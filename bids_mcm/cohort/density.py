@@ -11,11 +11,11 @@ _SIZE = 14  # the harmonics of orders 2 and 4
 
 
 def densities(equations: Array) -> tuple[Array, Array]:
-    """Estimate the harmonics of the orientation density F, and their variances.
+    """Estimate the fibre orientation density F of each voxel from the cohort's summed equations.
 
-    With the normal equations A·F = b and C = (A + I)⁻¹, the estimate is C·b, and its covariance
-    is C·A·C = C - C². The prior of unit variance, the size of one sharp fascicle, settles what no
-    run has measured.
+    The results are its spherical harmonics of orders 2 and 4, and their variances. With the normal
+    equations A·F = b and C = (A + I)⁻¹, the estimate is C·b, and its covariance is C·A·C = C - C².
+    The prior of unit variance, the size of one sharp fascicle, settles what no run has measured.
 
     Parameters
     ----------
@@ -33,6 +33,9 @@ def densities(equations: Array) -> tuple[Array, Array]:
 
 @kernel
 def _solve(equations: Floats2, density: Floats2, variances: Floats2) -> None:
+    """Solve each voxel's normal equations, with a unit ridge, for 14 harmonics and their
+    variances.
+    """
     matrix = stack_array((_SIZE, _SIZE), np.float64)
     pivot_row = stack_array((_SIZE,), np.float64)
     measured = _SIZE * (_SIZE + 1) // 2
@@ -53,7 +56,7 @@ def _solve(equations: Floats2, density: Floats2, variances: Floats2) -> None:
 
 @helper
 def _invert(matrix: Array, pivot_row: Array) -> None:
-    """Gauss-Jordan elimination in place. A positive definite matrix needs no pivoting."""
+    """Invert a positive definite 14 × 14 matrix in place, by Gauss-Jordan elimination."""
     for k in range(_SIZE):
         inverse = 1 / matrix[k, k]
         matrix[k, k] = 1

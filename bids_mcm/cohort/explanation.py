@@ -38,8 +38,10 @@ _MEAN = 4
 
 @dataclass(frozen=True)
 class Signature:
-    """Reduces a run's `levels` and `orders` from `fit_fractions` to five numbers that describe one
-    bundle.
+    """Reduces a scan's signal in one bundle to five numbers per shell, which show how it changed.
+
+    They are the harmonics of orders 2 and 4 of the bundle's own fascicles, the same of the crossing
+    fascicles, and the mean signal.
     """
 
     voxels: Array  # their rows
@@ -51,7 +53,7 @@ class Signature:
 
     @classmethod
     def of(cls, weights: Array, directions: Array, vf: Array) -> "Signature":
-        """Build the signature of the bundle whose own fascicles have `weights` (voxels, L) above 0.
+        """Prepare the summary of the bundle whose own fascicles have `weights` (voxels, L) above 0.
 
         `directions` (voxels, L, 3) and `vf` (voxels, L) describe the cohort's fascicles.
         """
@@ -70,10 +72,11 @@ class Signature:
         )
 
     def __call__(self, levels: Array, orders: Array, terms: Array) -> Array:
-        """Compute one shell's five numbers from `levels` (voxels,) and `orders` (voxels, L, 2) in
-        `self.voxels`, and the kernel's two `terms`.
+        """Summarise one shell of a scan in this bundle, as five numbers.
 
-        The first four numbers are about 1. All are NaN if half of the bundle was not scanned.
+        `levels` (voxels,) is the mean signal, `orders` (voxels, L, 2) each fascicle's harmonics of
+        orders 2 and 4, and `terms` those of the single-fibre response. The first four results are
+        relative to the template, and so about 1. All are NaN if half of the bundle was not scanned.
         """
         weights = self.weights * np.isfinite(levels)
         if weights.sum() < 0.5 * self.weights.sum():
@@ -87,11 +90,11 @@ class Signature:
 def weigh_explanations(
     values: Array, start: Array, b_values: Sequence[float], design: Array, is_crossed: bool
 ) -> Array | None:
-    """Weigh the `EXPLANATIONS` of the effect of a design's first column, by Akaike's criterion.
+    """Weigh fibre loss, fanning, water and diffusivity as causes of a bundle's effect, by AIC.
 
-    A loss may be of the bundle's own fibres, or of all fibres in its voxels. A further rival says
-    that only the crossing fascicles changed. That names nothing in this bundle, so its weight is
-    shared among the four.
+    The effect is that of the design's first column. A loss may be of the bundle's own fibres, or of
+    all fibres in its voxels. A further rival says that only the crossing fascicles changed. That
+    names nothing in this bundle, so its weight is shared among the four.
 
     Parameters
     ----------
@@ -152,7 +155,13 @@ def weigh_explanations(
 
 
 def _rivals(b_values: Sequence[float], means: Array) -> dict[str, Array]:
-    """Each one's ways of changing the numbers, as shares of their level: (ways, shells, 5)."""
+    """Predict how each possible cause, such as fibre loss or added water, changes a bundle's
+    signal.
+
+    Each gets one or two patterns (patterns, shells, 5) of relative change in the own fascicles'
+    orders 2 and 4, the crossing fascicles' orders 2 and 4, and the mean signal. `means` is each
+    shell's mean signal over S0.
+    """
     b = np.array(b_values, float)
     means = np.clip(means, 0.01, 0.99)
     own, crossing, fanning, water, diffusivity, filling = np.zeros((6, len(b), 5))
@@ -184,9 +193,10 @@ def _rivals(b_values: Sequence[float], means: Array) -> dict[str, Array]:
 
 
 def verdict(weights: Array, effect: float | None) -> str:
-    """Name the best of the `EXPLANATIONS` by their `weights`, or say that it is unclear.
+    """Name the likeliest cause of a change, such as "loss" or "water", from their Akaike `weights`.
 
-    The sign of the `effect` tells a loss from a gain. Without one, the verdict is "amount".
+    It is "unclear" unless one has a weight of 0.9. The sign of the `effect` tells a loss from a
+    gain. Without one, the verdict is "amount".
     """
     if weights.max() < CLEAR_WEIGHT:
         return "unclear"

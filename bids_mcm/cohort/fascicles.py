@@ -1,5 +1,4 @@
-"""Count and orient the cohort's fascicles in the pooled signal, by Akaike averaging over 0..L of
-them.
+"""Count and orient the fascicles of a study's template, from the pooled signal of all scans.
 
 The candidate with l fascicles is the orientation density F(g) = Σₖ fₖ·[5·p₂·P₂(g·μₖ) +
 9·p₄·P₄(g·μₖ)]. The pooled signal is blurrier than anyone's own, so p₂, p₄ and the size of the
@@ -65,6 +64,10 @@ class Fascicles:
 
 @dataclass(frozen=True)
 class _Calibration:
+    """The single-fibre response and the model error that are learnt from a cohort's
+    pooled signal.
+    """
+
     gain: float  # p₂
     sharpness: float  # p₄ / p₂
     # ε: the model's error counts as noise of variance ε times the voxel's anisotropy.
@@ -72,8 +75,7 @@ class _Calibration:
 
 
 def find_fascicles(pool: Pool, max_fascicles: int, runner: Runner) -> Fascicles:
-    """Count and orient the fascicles in a cohort's pooled signal, and learn their response (the
-    kernel).
+    """Count and orient the fascicles in a cohort's pooled signal, and learn their response.
 
     Candidates with 0 to `max_fascicles` fascicles are averaged by their Akaike weights. Raise
     DataError if no run covers any voxel.
@@ -97,8 +99,10 @@ def find_fascicles(pool: Pool, max_fascicles: int, runner: Runner) -> Fascicles:
 
 
 def _fit(calibration: _Calibration, largest: int, equations: Array) -> tuple[Candidates, Array]:
-    """The candidates, fitted to F on evenly spread axes, and the variance of the noise on that
-    scale.
+    """Fit 0 to `largest` fascicles to the cohort's pooled fibre orientation density in each voxel.
+
+    The density is solved from the normal `equations`, and sampled along 30 directions. Return the
+    fits, and the noise variance of those samples.
     """
     density, variances = densities(equations)
     scale = np.where(_ORDER == 2, SECOND, FOURTH) / (2 * _ORDER + 1) / calibration.gain
@@ -122,8 +126,8 @@ def _fit(calibration: _Calibration, largest: int, equations: Array) -> tuple[Can
 
 
 def _calibrate(equations: Array, coverage: Array) -> _Calibration:
-    """Learn the size and sharpness of a single fascicle, and the model's error, from the most
-    anisotropic voxels.
+    """Learn the pooled single-fibre response and the model's error from the most anisotropic
+    voxels.
     """
     if not coverage.any():
         raise DataError("No run covers any voxel of the group's mask.")
@@ -147,8 +151,10 @@ def _calibrate(equations: Array, coverage: Array) -> _Calibration:
 
 
 def _decide(calibration: _Calibration, largest: int, equations: Array) -> Maps:
-    """Fit and average the candidates of some voxels, and return their directions, fractions and
-    weights.
+    """Find the template's fascicles in some voxels, from the cohort's summed normal `equations`.
+
+    The fits with 0 to `largest` fascicles are averaged by their Akaike weights. Return the
+    directions, fractions and weights.
     """
     fits, noise = _fit(calibration, largest, equations)
     variance = noise + calibration.tolerance * fits.costs[:, 0]

@@ -1,5 +1,4 @@
-"""One run's fractions along the cohort's fascicles, by linear least squares with the cohort's
-kernel.
+"""Estimate one scan's fractions along the template's fascicles, by linear least squares.
 
 Fractions are not held within 0 and 1: a bound would move them more in noisier scans, and so make
 groups differ.
@@ -45,6 +44,8 @@ class Fractions:
 
 
 class _Scan(NamedTuple):
+    """One scan's gradients, response and signal in the template, as the compiled fit reads them."""
+
     gradients: Floats2
     ends: Ints1  # the volume at which each shell ends
     terms: Floats2  # each shell's second and fourth
@@ -98,6 +99,9 @@ def fit_fractions(
 
 
 def _scratch(scan: _Scan, used: int, results: int) -> Array:
+    """Allocate the working memory for fitting the fractions of `used` fascicles in 16 voxels at
+    once.
+    """
     width = 3 * used + 1
     vectors = len(scan.gradients) * (width + used + 1) + len(scan.ends) * width + results
     return aligned_rows(vectors)
@@ -105,6 +109,7 @@ def _scratch(scan: _Scan, used: int, results: int) -> Array:
 
 @inline
 def _legendre(cosine: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the Legendre polynomials P₂ and P₄ of a cosine."""
     square = cosine * cosine
     return 1.5 * square - 0.5, (4.375 * square - 3.75) * square + 0.375
 
@@ -120,8 +125,11 @@ def _fill_row(
     row: Rows,
     cosines: Rows,
 ) -> None:
-    """One volume's row of the design: for each fascicle its signal, and that signal's slopes by its
-    two tilts.
+    """Fill one volume's row of the design matrix for a scan's fractions along the template.
+
+    The gradient `direction` is rotated to the template by `turn`. Each of the `used` fascicles gets
+    three entries: its signal, from the response's `terms` of orders 2 and 4, and that signal's
+    derivatives by two small tilts of its axis.
     """
     a, b, c = direction[0], direction[1], direction[2]
     x, y = turn[0] * a + turn[1] * b + turn[2] * c, turn[3] * a + turn[4] * b + turn[5] * c
@@ -141,7 +149,12 @@ def _fill_row(
 
 @helper
 def _centre(rows: Rows, weights: Rows, count: int, width: int, means: Rows, products: Rows) -> None:
-    """Take a shell's weighted means off its rows, which frees its level, and add their products."""
+    """Subtract each column's weighted mean from one shell's design rows, and add their cross
+    products.
+
+    Centring leaves the shell's isotropic signal free. The means go to `means`, and the normal
+    equations to `products`.
+    """
     total = splat(1e-6)
     for i in range(count):
         total += weights[i]
@@ -189,9 +202,11 @@ def _fit(
     out: Floats2,
     scratch: Floats1,
 ) -> None:
-    """Fit the `voxels`, which have `used` fascicles.
+    """Estimate a scan's fractions along the template, in the `voxels` that have `used` fascicles.
 
-    A row of `out` is the error, vf, levels and orders.
+    It is linear least squares with a weak prior, of this `precision`, towards the template's
+    fractions. A row of `out` holds the residual error, the fractions, each shell's mean signal, and
+    each fascicle's harmonics of orders 2 and 4.
     """
     volumes = len(scan.gradients)
     shells = len(scan.ends)
@@ -268,9 +283,11 @@ def _summarise(
     slots: int,
     found: Rows,
 ) -> None:
-    """Write the residual error, the fractions, and each shell's level and orders to `found`.
+    """Write the results of fitting a scan's fractions along the template to `found`.
 
-    An order's part along a fascicle is that of the fitted fascicles plus that of the residuals.
+    They are the root mean square residual, the fractions, each shell's isotropic signal, and the
+    signal's Legendre terms of orders 2 and 4 about each fascicle. Those terms add the residuals'
+    part to that of the fitted fascicles.
     """
     width = 3 * used + 1
     start = 0

@@ -1,4 +1,4 @@
-"""One kernel for the cohort: how a fascicle's signal varies with direction, as a function of b.
+"""The cohort's single-fibre response, or *kernel*: a fascicle's signal by direction and b-value.
 
 With fractions fₖ along the axes μₖ, a shell's signal is
 
@@ -28,7 +28,7 @@ NEARBY = 0.25
 
 
 class ShellKernel(Plain, frozen=True):
-    """The terms of the equation above as they were learnt at one b-value (s/mm²), as
+    """The single-fibre response at one b-value (s/mm²): its factors of P₂ and P₄, as
     shares of S0.
     """
 
@@ -48,8 +48,7 @@ class Kernel(Plain, frozen=True):
     misfit_tolerance: float
 
     def at(self, b: float) -> Array:
-        """Return the factors of P₂ and P₄ in a fascicle's signal at a b-value in s/mm², with shape
-        (2,).
+        """Return the factors of P₂ and P₄ in a fascicle's signal at a b-value in s/mm², as (2,).
 
         They are those of typical white matter, times the gains that were learnt in nearby shells.
         """
@@ -67,13 +66,14 @@ class Kernel(Plain, frozen=True):
 
 
 def are_nearby(first: float, second: float) -> bool:
-    """Return whether two b-values are close enough for one kernel to measure them alike."""
+    """Return whether two b-values are close enough for one fibre response to measure them alike."""
     return bool(abs(np.log(first / second)) <= NEARBY)
 
 
 def typical_terms(b: float) -> Array:
-    """The factors of P₀, P₂ and P₄ in the signal of half sticks and half hindered water, at a
-    b-value in s/mm².
+    """Return the Legendre factors of P₀, P₂ and P₄ in typical white matter's signal, at b in s/mm².
+
+    That tissue is taken to be half sticks and half hindered water.
     """
     return _terms(
         lambda squares: (
@@ -88,7 +88,7 @@ def stick_terms(b: float) -> Array:
 
 
 def _terms(signal: Callable[[Array], Array]) -> Array:
-    """Expand `signal`, a function of the squared cosine between gradient and fibre, in P₀, P₂ and
+    """Expand a fibre's `signal`, a function of the squared cosine to the gradient, in P₀, P₂ and
     P₄.
     """
     cosines, weights = _QUADRATURE
@@ -103,11 +103,11 @@ _QUADRATURE = legendre.leggauss(32)
 def learn_shells(
     products: Mapping[int, Array], people: Mapping[int, float], directions: Array, vf: Array
 ) -> tuple[tuple[ShellKernel, ...], float]:
-    """Regress each shell's pooled signal on the cohort's fascicles.
+    """Learn the single-fibre response in each shell, from the cohort's pooled signal.
 
-    A shell that reaches none is left out.
-
-    `vf` may have any scale. The factor that brings it to the kernel's unit is returned too.
+    `products` holds each b-value's normal equations, and `people` its weight. They are regressed on
+    the template's `directions` and fractions `vf`, which may have any scale. Return the response by
+    shell, and the factor that turns `vf` into equivalent fractions of sticks.
     """
     density = np.einsum(
         "nk,nkh->nh", vf.astype(np.float64), unit_harmonics(directions) / (2 * ORDER + 1)
@@ -129,6 +129,12 @@ def learn_shells(
 
 
 def _regress(products: Array, density: Array) -> Array:
+    """Estimate one shell's factors of P₂ and P₄ in the fibre response, by least squares over
+    voxels.
+
+    `products` are each voxel's normal equations of the harmonics and the signal, and `density` the
+    harmonics of its fascicles. Each voxel's mean signal is left free.
+    """
     # Columns: the terms of orders 2 and 4, and the measured signal.
     design = np.zeros((len(density), len(ORDER) + 1, 3))
     design[:, :-1, 0] = density * (ORDER == 2)

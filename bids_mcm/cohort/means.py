@@ -76,7 +76,10 @@ def _add_up(
     typical: Floats1,
     sums: _Sums,
 ) -> None:
-    """Accumulate each row's `sums`. The first three arguments are the arrays of a CSR matrix."""
+    """Accumulate the weighted sums for `weighted_means`, skipping values that are not finite.
+
+    The first three arguments are the arrays of a CSR matrix of weights.
+    """
     for row in range(len(starts) - 1):
         of_values = of_weight = of_known_weight = of_typical = of_known_typical = 0.0
         for entry in range(starts[row], starts[row + 1]):

@@ -23,21 +23,22 @@ _PRODUCTS = _COLUMNS * (_COLUMNS + 1) // 2
 
 
 def unit_harmonics(axes: Array) -> Array:
-    """The harmonics at unit vectors of shape (..., 3), with shape (..., 15)."""
+    """Evaluate the 15 real harmonics of orders 0 to 4, scaled to a mean square of 1, at axes
+    (..., 3).
+    """
     return np.asarray(harmonics(axes, (0, 2, 4)) * np.sqrt(2 * ORDER + 1), np.float32)
 
 
 def harmonic_products(
     directions: Array, turns: Array, measured: Array, weights: Array, mean_weight: float
 ) -> Array:
-    """The normal equations Σᵢ wᵢ·aᵢaᵢᵀ of each problem, as lower triangles of shape (problems,
-    136).
+    """Form each voxel's normal equations for a fit of spherical harmonics to one shell's signal.
 
-    aᵢ holds the harmonics at direction i and then measured value i. `directions` (N, 3) are
-    multiplied by each problem's matrix in `turns` (problems, 3, 3) and brought back to unit length.
-    `measured` and `weights` have shape (problems, N). The mean of the residuals counts
-    `mean_weight` times: 1 is plain least squares, and with 0 any constant may be added to the
-    values.
+    The result is Σᵢ wᵢ·aᵢaᵢᵀ, as lower triangles of shape (problems, 136). aᵢ holds the harmonics
+    at direction i and then measured value i. `directions` (N, 3) are multiplied by each problem's
+    matrix in `turns` (problems, 3, 3) and brought back to unit length. `measured` and `weights`
+    have shape (problems, N). The mean of the residuals counts `mean_weight` times: 1 is plain least
+    squares, and with 0 any constant may be added to the values.
     """
     products = np.empty((len(measured), _PRODUCTS), np.float32)
     _products(
@@ -56,7 +57,8 @@ def symmetric(triangles: Array) -> Array:
 
 @callback
 def legendre_term(values: Values, points: Points, out: Output) -> None:
-    """A mixture's term k₂·P₂(g·μ) + k₄·P₄(g·μ) at unit points g.
+    """Compute a fascicle's profile k₂·P₂(g·μ) + k₄·P₄(g·μ) at unit directions g, and its
+    derivatives.
 
     Its scalars k₂ and k₄ must be constants.
     """
@@ -78,6 +80,10 @@ def legendre_term(values: Values, points: Points, out: Output) -> None:
 
 @inline
 def _fill_order(order: int, z: Lanes, real: Rows, imaginary: Rows, out: Rows) -> None:
+    """Write the real spherical harmonics of one order to `out`, scaled to a mean square of 1.
+
+    `z` is the direction's third component, and `real` and `imaginary` hold the powers of x + iy.
+    """
     scale = np.sqrt(2 * order + 1)
     out[0] = scale * polar_part(order, 0, z)[0]
     for m in range(1, order + 1):
@@ -87,6 +93,7 @@ def _fill_order(order: int, z: Lanes, real: Rows, imaginary: Rows, out: Rows) ->
 
 @inline
 def _add_products(row: Rows, weight: Lanes, sums: Rows) -> None:
+    """Add `weight` times the outer product of `row` with itself to the lower triangle `sums`."""
     entry = 0
     for j in range(_COLUMNS):
         weighted = weight * row[j]
@@ -104,6 +111,11 @@ def _products(
     mean_weight: float,
     products: Floats2,
 ) -> None:
+    """Accumulate each voxel's normal equations of spherical harmonics and signal into `products`.
+
+    This is the compiled loop of `harmonic_products`. Each voxel's gradients are first rotated by
+    its matrix in `turns`.
+    """
     turn = stack_rows(9)
     row = stack_rows(_COLUMNS)
     weight = stack_rows(1)

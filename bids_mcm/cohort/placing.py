@@ -46,8 +46,7 @@ def place(
     sigma: Array | None = None,
     magnitude: bool = True,
 ) -> Placed:
-    """Resample a run's signal to the group's voxels, as a share of S0, and rotate its gradients to
-    match.
+    """Resample a run's signal to the group's voxels as a share of S0, and rotate its gradients.
 
     Parameters
     ----------
@@ -145,8 +144,9 @@ def _s0(voxels: Voxels) -> Array:
 def _attenuation(
     voxels: Voxels, volumes: Array, shell_b: Array, s0: Array, floor: Array | None
 ) -> Array:
-    """S / S0 of these volumes, without the noise floor and at the b-value that names each one's
-    shell.
+    """Return S / S0 of some `volumes`, corrected to the nominal b-value `shell_b` of their shells.
+
+    If `floor` gives the noise level, the Rician bias is removed too.
     """
     scheme = voxels.scheme
     signal = np.empty((len(voxels), len(volumes)), np.float32)
@@ -166,7 +166,7 @@ def _attenuation(
 
 
 def _without_noise_bias(values: Array, noise: Array, b0_count: int) -> Array:
-    """Magnitudes over S0, changed so that their mean does not depend on the noise level σ.
+    """Remove the Rician bias from magnitude signals that were divided by S0.
 
     The mean of y - σ²/2y is within σ/10 of the true signal wherever that is σ or more. All later
     steps are linear, so they add no bias. The last factor undoes what the floor and the variance of

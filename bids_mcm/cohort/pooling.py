@@ -32,7 +32,7 @@ _WITHOUT_LEVEL = np.flatnonzero(_COLUMN > 0)
 
 @dataclass
 class Pool:
-    """Weighted sums over runs.
+    """The normal equations of the fibre orientation density in each voxel, summed over a cohort.
 
     Normal equations are lower triangles, with the measured values as the last row.
     """
@@ -54,8 +54,7 @@ class Pool:
         )
 
     def add(self, run: Placed, weight: float = 1.0) -> None:
-        """Add a run's normal equations to the pool. Give each of a person's k runs the `weight`
-        1/k.
+        """Add one scan to the cohort's sums. Give each of a person's k runs the `weight` 1/k.
 
         The sums are rounded, so the order of the runs affects the last digits.
         """
@@ -99,14 +98,18 @@ class Pool:
 
 
 def sampled_voxels(voxel_count: int) -> Array:
-    """Return the indices of the evenly spaced voxels in which the kernel is learnt."""
+    """Return the indices of the evenly spaced voxels in which the cohort's fibre response is
+    learnt.
+    """
     return np.unique(
         np.linspace(0, voxel_count - 1, min(voxel_count, SAMPLED_VOXELS)).round().astype(np.intp)
     )
 
 
 def _shell_products(run: Placed, volumes: slice, rows: slice | Array, mean_weight: float) -> Array:
-    """Compute the `harmonic_products` of one shell in some scanned voxels, in the group's axes."""
+    """Form the normal equations of spherical harmonics for one shell of a scan, in the template's
+    axes.
+    """
     signal = run.signal[rows, volumes]
     weights = np.ones_like(signal) if run.weights is None else run.weights[rows, volumes]
     return harmonic_products(run.gradients[volumes], run.turns[rows], signal, weights, mean_weight)
@@ -116,6 +119,11 @@ def _shell_products(run: Placed, volumes: slice, rows: slice | Array, mean_weigh
 def _add_scaled(
     products: Floats2, columns: Ints1, scales: Floats1, weights: Floats1, rows: Ints1, sums: Floats2
 ) -> None:
+    """Add a scan's normal equations to the cohort's `sums`, in the voxels `rows`.
+
+    The chosen `columns` of `products` are multiplied by their `scales`, and each voxel by its
+    weight.
+    """
     for n, row in enumerate(rows):
         for k, column in enumerate(columns):
             sums[row, k] += products[n, column] * scales[k] * weights[n]

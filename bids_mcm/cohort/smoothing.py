@@ -24,13 +24,11 @@ SPILL = 1 / 3
 
 
 def fascicle_graph(voxels: Array, directions: Array, tested: Array) -> sparse.csr_array:
-    """The symmetric graph of the true entries of `tested` (voxels, L), in C order.
+    """Build the sparse adjacency matrix of the fascicles that continue each other in nearby voxels.
 
-    It has no diagonal.
-
-    `voxels` is the mask whose voxels the rows stand for. Two fascicles are linked if their voxels
-    touch (26 neighbours), each is the other's closest match there, and they lie within
-    `LINK_DEGREES`.
+    `voxels` is the mask, `directions` has shape (voxels, L, 3), and `tested` (voxels, L) marks the
+    fascicles to include. Two are linked if their voxels touch (26 neighbours), each is the other's
+    closest match there, and they lie within `LINK_DEGREES`.
     """
     used = tested.any(axis=1)
     axes = (directions * tested[..., None])[used]
@@ -121,4 +119,7 @@ def smoothing_width(spacing: Array, rounds: int | None = None) -> float:
 
 
 def _rounds(spacing: Array) -> int:
+    """Return how many rounds of averaging over neighbours give a FWHM of 10 mm at this
+    voxel size.
+    """
     return min(int(np.ceil((SMOOTHING_WIDTH / smoothing_width(spacing, 1)) ** 2)), MOST_ROUNDS)

@@ -20,7 +20,7 @@ _SCALAR_FORMATS = {int: "q", bool: "q", float: "d"}
 
 @dataclass(frozen=True)
 class ArrayOf:
-    """The annotation of a kernel's array argument: its element type and number of dimensions."""
+    """The annotation of a compiled function's array argument: its element type and dimensions."""
 
     dtype: type
     dimensions: int
@@ -28,7 +28,9 @@ class ArrayOf:
 
 @dataclass(frozen=True)
 class Pointers:
-    """The annotation of a `Rows` pointer, or of `count` of them. Only compiled code can pass it."""
+    """The annotation of a pointer to SIMD vectors, or of `count` such, passed between compiled
+    code.
+    """
 
     count: int | None = None
 
@@ -44,7 +46,7 @@ Flags3 = Annotated[NDArray[np.bool_], ArrayOf(np.bool_, 3)]
 
 
 def floats(values: Any) -> NDArray[np.float32]:
-    """Convert values to the kind of array that kernels take.
+    """Convert values to a contiguous float32 array, as the compiled functions need.
 
     Parameters
     ----------
@@ -61,14 +63,17 @@ def floats(values: Any) -> NDArray[np.float32]:
 
 @functools.cache
 def kinds_of(function: Callable[..., Any]) -> tuple[Any, ...]:
-    """Describe each argument or named tuple's field as an `ArrayOf`, `Pointers` or a class."""
+    """Read from the annotations what each argument of a compiled function is.
+
+    Each is an `ArrayOf`, `Pointers` or a class. A named tuple's fields are read in the same way.
+    """
     hints = get_type_hints(function, include_extras=True)
     hints.pop("return", None)
     return tuple(getattr(hint, "__metadata__", [hint])[0] for hint in hints.values())
 
 
 def as_words(function: Callable[..., Any], arguments: Sequence[Any]) -> bytes:
-    """Pack a kernel's arguments into one row of 64-bit words.
+    """Pack the arguments of a compiled function into 64-bit words, as its machine code reads them.
 
     An array becomes its address followed by its shape, so the caller must keep it alive.
     """
@@ -78,6 +83,10 @@ def as_words(function: Callable[..., Any], arguments: Sequence[Any]) -> bytes:
 
 
 def _flatten(function: Callable[..., Any], arguments: Sequence[Any], numbers: list[Any]) -> None:
+    """Append a compiled function's arguments to `numbers`, unpacking named tuples.
+
+    An array is checked, and adds its address and its shape.
+    """
     for kind, value in zip(kinds_of(function), arguments, strict=True):
         if isinstance(kind, ArrayOf):
             _check_array(function, kind, value)
@@ -92,7 +101,9 @@ def _flatten(function: Callable[..., Any], arguments: Sequence[Any], numbers: li
 
 @functools.cache
 def _format(function: Callable[..., Any]) -> str:
-    """The format of a function's row of words for `struct.pack`."""
+    """Return the `struct.pack` format of a compiled function's arguments, with 64 bits for each
+    number.
+    """
     parts = []
     for kind in kinds_of(function):
         if isinstance(kind, ArrayOf):
@@ -103,6 +114,9 @@ def _format(function: Callable[..., Any]) -> str:
 
 
 def _check_array(function: Callable[..., Any], kind: ArrayOf, array: NDArray[Any]) -> None:
+    """Raise TypeError unless an array has the type, dimensions and layout that compiled code
+    expects.
+    """
     if array.dtype != kind.dtype or array.ndim != kind.dimensions or not array.flags.carray:
         raise TypeError(
             f"{function.__name__} takes a writable array of {kind.dtype.__name__} in C order with "

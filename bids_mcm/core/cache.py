@@ -41,7 +41,10 @@ _IRRELEVANT_SETTINGS = {
 
 
 def read(function: Callable[..., Any]) -> MachineCode | None:
-    """Read a kernel from a container's own folder, or else from the writable one."""
+    """Load a function's cached machine code, or return None if it must be compiled.
+
+    A container's precompiled folder is searched before the user's cache.
+    """
     for folder in _folders():
         path = folder / _file_name(function)
         try:
@@ -54,7 +57,8 @@ def read(function: Callable[..., Any]) -> MachineCode | None:
 
 
 def write(function: Callable[..., Any], code: MachineCode) -> None:
-    """Store a kernel. It is written under another name first, as several jobs may fill one cache.
+    """Cache a function's machine code, through a temporary file as parallel jobs may share the
+    cache.
 
     A kernel from outside the package is not kept, as the folder's name knows nothing of its source.
     """
@@ -72,10 +76,14 @@ def write(function: Callable[..., Any], code: MachineCode) -> None:
 
 
 def _say(message: str) -> None:
+    """Log a message about the cache of compiled code, without storing it with any result."""
     log.info("%s", message, extra={"journal": False})
 
 
 def _folders() -> Iterator[Path]:
+    """Yield the folders that may hold compiled code: a container's precompiled one, then
+    the cache.
+    """
     if root := os.environ.get(PREBUILT):
         yield Path(root) / "bids_mcm" / folder_name()
     if folder := writable_folder():
@@ -83,12 +91,16 @@ def _folders() -> Iterator[Path]:
 
 
 def _file_name(function: Callable[..., Any]) -> str:
+    """Return the name of the cache file that holds a function's machine code."""
     return f"{function.__module__}.{function.__name__}.kernel"
 
 
 @functools.cache
 def writable_folder() -> Path | None:
-    """Choose the first writable of NUMBA_CACHE_DIR, the user's cache and the temporary folder."""
+    """Return the folder in which compiled code is cached, or None if none can be written.
+
+    It lies in NUMBA_CACHE_DIR, else in the user's cache, else in the temporary folder.
+    """
     for root in _roots():
         with suppress(OSError):
             (folder := root / folder_name()).mkdir(parents=True, exist_ok=True)
@@ -98,6 +110,7 @@ def writable_folder() -> Path | None:
 
 
 def _roots() -> Iterator[Path]:
+    """Yield the possible locations of the cache of compiled code, in order of preference."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(chosen) / "bids_mcm"
     with suppress(RuntimeError):  # a user id with no home

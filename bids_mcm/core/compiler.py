@@ -24,12 +24,12 @@ _callbacks: set[Callable[..., None]] = set()
 
 
 def inline(function: _Function) -> _Function:
-    """Declare a small function that only compiled code can call, and that is inlined there."""
+    """Declare a small helper that numba inlines into the compiled functions that call it."""
     return cast(_Function, Helper(function, is_inline=True))
 
 
 def helper(function: _Function) -> _Function:
-    """Declare a larger function that only compiled code can call, and that is not inlined."""
+    """Declare a larger helper that numba compiles separately. Only compiled code can call it."""
     return cast(_Function, Helper(function, is_inline=False))
 
 
@@ -57,7 +57,9 @@ def kernel(function: _Function) -> _Function:
 
 
 def callback(function: _Function) -> _Function:
-    """Declare a function that kernels call through the pointer that `address_of` gives."""
+    """Declare a function that compiled code calls through a pointer, such as a compartment's
+    signal.
+    """
     _declared.append(function)
     _callbacks.add(function)
     return function
@@ -77,6 +79,9 @@ def address_of(function: Callable[..., None]) -> int:
 
 @functools.cache
 def _load(function: Callable[..., None]) -> int:
+    """Load a function's machine code from the cache, compiling it if absent, and return its
+    address.
+    """
     code = cache.read(function)
     if code is None:
         _announce()
@@ -88,6 +93,7 @@ def _load(function: Callable[..., None]) -> int:
 
 
 def _provide_numbas_functions() -> None:
+    """Make numba's C library available to cached machine code that needs it. This imports numba."""
     from bids_mcm.core.native.build import provide_numbas_functions
 
     provide_numbas_functions()
@@ -95,4 +101,5 @@ def _provide_numbas_functions() -> None:
 
 @functools.cache
 def _announce() -> None:
+    """Tell the user, once in each process, that they are waiting for the compiler."""
     announce("Compiling kernels for this CPU. This takes under a minute, and later runs skip it.")

@@ -17,7 +17,10 @@ HIGHEST_ORDER = 8
 
 
 def _polar_polynomials() -> Array:
-    """Entry (l, m, k) is the coefficient of zᵏ in Qₗₘ."""
+    """Tabulate the polynomials Qₗₘ(z) that are the polar factors of the real spherical harmonics.
+
+    Entry (l, m, k) is the coefficient of zᵏ.
+    """
     table = np.zeros((HIGHEST_ORDER + 1,) * 3)
     for order in range(0, HIGHEST_ORDER + 1, 2):
         derivative = legendre.leg2poly(np.eye(order + 1)[order])
@@ -60,10 +63,10 @@ def harmonics(vectors: Array, orders: tuple[int, ...]) -> Array:
 
 @inline
 def polar_part(order: int, m: int, z: Lanes) -> tuple[Lanes, Lanes]:
-    """Evaluate Qₗₘ(z), the factor of the harmonic Yₗₘ that depends on z, and its derivative.
+    """Evaluate the polar factor Qₗₘ(z) of a spherical harmonic, and its derivative by z.
 
-    `order` is l, and `z` is the third component of a unit vector in each lane. The polynomial is
-    even or odd, so Horner's rule runs in z².
+    Q is even or odd, so Horner's rule runs in z². `order` is l, and `z` is the third component of a
+    unit vector in each lane. The polynomial is even or odd, so Horner's rule runs in z².
     """
     degree = order - m
     square = z * z
@@ -78,7 +81,10 @@ def polar_part(order: int, m: int, z: Lanes) -> tuple[Lanes, Lanes]:
 
 @inline
 def fill_powers(x: Lanes, y: Lanes, highest: int, real: Rows, imaginary: Rows) -> None:
-    """Fill `real` and `imaginary` with the parts of (x + iy)ᵐ, for m from 0 to `highest`."""
+    """Fill `real` and `imaginary` with the parts of (x + iy)ᵐ, for m from 0 to `highest`.
+
+    These are the azimuthal factors of the spherical harmonics.
+    """
     real[0], imaginary[0] = splat(1.0), splat(0.0)
     for m in range(highest):
         real[m + 1] = real[m] * x - imaginary[m] * y

@@ -21,51 +21,54 @@ Rows: TypeAlias = Any
 
 
 def splat(number: Any) -> Lanes:
-    """Return a vector that has the same number in every lane."""
+    """Return a SIMD vector that holds the same number in every lane."""
 
 
 def where(mask: Mask, chosen: Lanes, otherwise: Lanes) -> Lanes:
-    """In each lane, take `chosen` where the mask is true, and `otherwise` elsewhere."""
+    """In each SIMD lane, take `chosen` where the mask is true, and `otherwise` elsewhere."""
 
 
 def minimum(a: Lanes, b: Lanes) -> Lanes:
-    """Return the smaller value in each lane, or ``b`` where either is NaN."""
+    """Return the smaller value in each SIMD lane, or ``b`` where either is NaN."""
 
 
 def maximum(a: Lanes, b: Lanes) -> Lanes:
-    """Return the larger value in each lane, or ``b`` where either is NaN."""
+    """Return the larger value in each SIMD lane, or ``b`` where either is NaN."""
 
 
 def sqrt(value: Lanes) -> Lanes:
-    """Return the square root in each lane."""
+    """Return the square root in each SIMD lane."""
 
 
 def floor(value: Lanes) -> Lanes:
-    """Round down to a whole number in each lane."""
+    """Round each SIMD lane down to a whole number."""
 
 
 def nearest(value: Lanes) -> Lanes:
-    """Round to the nearest whole number in each lane."""
+    """Round each SIMD lane to the nearest whole number."""
 
 
 def power_of_two(exponent: Lanes) -> Lanes:
-    """Return 2**exponent in each lane, for whole exponents within float32's range."""
+    """Return 2**exponent in each SIMD lane, for whole exponents within float32's range."""
 
 
 def binary_exponent(value: Lanes) -> Lanes:
-    """Return floor(log2(value)) in each lane, for positive values."""
+    """Return floor(log2(value)) in each SIMD lane, for positive values."""
 
 
 def bits(mask: Mask) -> Any:
-    """Pack a mask into an integer with lane 0 in the lowest bit. It is 0 if no lane is true."""
+    """Pack a SIMD mask into an integer, with lane 0 in the lowest bit.
+
+    It is 0 if no lane is true.
+    """
 
 
 def as_rows(array: Any) -> Rows:
-    """Return a pointer that reads a contiguous float32 array as consecutive vectors of 16."""
+    """View a contiguous float32 array as a sequence of SIMD vectors."""
 
 
 def rows_from(array: Any, first: int) -> Rows:
-    """Return a pointer to the vectors that begin at element `first` of a flat float32 array.
+    """View a flat float32 array as SIMD vectors from element `first` on, quicker than by slicing.
 
     This is faster than `as_rows` of a slice.
     """
@@ -79,29 +82,32 @@ def gather(table: Rows, width: int, row: Lanes, column: Lanes) -> Lanes:
 
 
 def stack_rows(count: int) -> Rows:
-    """Reserve `count` uninitialised vectors on the stack, until the calling function returns.
+    """Allocate a constant number of uninitialised SIMD vectors on the calling function's stack.
 
     `count` must be a compile-time constant.
     """
 
 
 def stack_array(shape: tuple[int, ...], dtype: type) -> Any:
-    """Reserve a small array of zeros on the stack, until the calling function returns.
+    """Allocate a small array of zeros on the calling function's stack. Do not call it in a loop.
 
     Do not call it in a loop, because every call takes more of the stack.
     """
 
 
 def full_block(first: Rows, second: Rows, count: int, targets: tuple[Rows, ...]) -> None:
-    """Set targets[i][j] to the dot product of row i of `first` and row j of `second`.
+    """Compute the 3 × 3 dot products between rows of `first` and of `second`, in each SIMD lane.
 
+    Each row has `count` vectors, and targets[i][j] receives row i of `first` · row j of `second`.
     Both have BLOCK rows of `count` vectors.
     """
 
 
 def diagonal_block(first: Rows, second: Rows, count: int, targets: tuple[Rows, ...]) -> None:
-    """Do as `full_block` does for two equal sets of rows, but only for j ≤ i."""
+    """Compute the dot products among three rows, as `full_block` does, but only for j ≤ i."""
 
 
 def call_at(address: int, arguments: tuple[Any, ...]) -> None:
-    """Call the callback whose machine code lies at this address."""
+    """Call the compiled function at this address, such as a compartment's signal, with
+    `arguments`.
+    """

@@ -24,7 +24,10 @@ _GAUSSIAN, _OFFSET_GAUSSIAN = int(Noise.GAUSSIAN), int(Noise.OFFSET_GAUSSIAN)
 
 @inline
 def _offset_gaussian(measured: Lanes, signal: Lanes, variance: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Gaussian noise around √(S² + σ²) (Ferizi et al. 2013, equation 1)."""
+    """Return the cost, residual and Jacobian factor for Gaussian noise around √(S² + σ²).
+
+    See Ferizi et al. 2013, equation 1.
+    """
     mean = sqrt(signal * signal + variance)
     residual = measured - mean
     return residual * residual, residual, signal / mean
@@ -32,7 +35,11 @@ def _offset_gaussian(measured: Lanes, signal: Lanes, variance: Lanes) -> tuple[L
 
 @inline
 def _rician(measured: Lanes, signal: Lanes, variance: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """y² + S² - 2σ² log I0(yS/σ²), less its value at S = y. A magnitude below 0 counts as 0."""
+    """Return the cost, residual and Jacobian factor of one measurement y under Rician noise.
+
+    The cost is y² + S² - 2σ² log I0(yS/σ²), less its value at S = y. A magnitude below 0 counts as
+    0.
+    """
     measured = maximum(measured, 0.0)
     ratio = measured / variance
     bessel, shrink = scaled_bessel(ratio * abs(signal))

@@ -20,7 +20,10 @@ PAIRS = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
 
 
 def multiply(rows: Array, matrix: Array) -> Array:
-    """Multiply two matrices, so that each row's result is independent of the other rows.
+    """Multiply `rows` (n, k) by `matrix` (k, m) in float32.
+
+    Unlike in BLAS, a row's rounding does not depend on its position, so results do not depend on
+    how voxels are split into chunks.
 
     Parameters
     ----------
@@ -66,6 +69,10 @@ def smoothed(grid: Array, spreads: float | Array) -> Array:
 
 
 def _smoothed_stretch(lines: Array, first: int, spread: float) -> Array:
+    """Smooth each row of `lines` with a Gaussian, and return a block of columns from `first` on.
+
+    `spread` is the standard deviation in voxels.
+    """
     reach = round(3 * spread)
     length = lines.shape[1]
     places = np.arange(first, min(first + _STRETCH, length))
@@ -102,13 +109,14 @@ def row_means(values: Array, columns: Array | None = None) -> Array:
 
 
 def _sums(values: Array, columns: Array) -> Array:
+    """Sum the given `columns` of each row in float32."""
     sums = np.empty(len(values), np.float32)
     _add_columns(floats(values), columns, sums)
     return sums
 
 
 def outer(vectors: Array) -> Array:
-    """Form the outer product v·vᵀ of each 3-vector with itself.
+    """Return v·vᵀ for vectors (..., 3), as the six elements xx, yy, zz, yz, xz, xy.
 
     Parameters
     ----------
@@ -147,6 +155,7 @@ def eigen(matrices: Array) -> tuple[Array, Array]:
 
 @kernel
 def _multiply(rows: Floats2, matrix: Floats2, out: Floats2) -> None:
+    """Write the matrix product of `rows` and `matrix` to `out`, whose width is a multiple of 16."""
     blocks = matrix.shape[1] // WIDTH
     last = len(rows) - 1
     source, target = as_rows(matrix), as_rows(out)
@@ -169,6 +178,7 @@ def _multiply(rows: Floats2, matrix: Floats2, out: Floats2) -> None:
 
 @kernel
 def _add_columns(values: Floats2, columns: Ints1, sums: Floats1) -> None:
+    """Write the sum of the given `columns` of each row of `values` to `sums`."""
     last = len(values) - 1
     for a in range(0, len(values), 2):
         b = min(a + 1, last)
@@ -182,7 +192,10 @@ def _add_columns(values: Floats2, columns: Ints1, sums: Floats1) -> None:
 
 @inline
 def _rotate(matrix: Rows, vectors: Rows, p: int, q: int) -> None:
-    """One Jacobi rotation, which zeroes entry (p, q)."""
+    """Apply one Jacobi rotation to symmetric 3 × 3 matrices, which zeroes their entry (p, q).
+
+    The eigenvector estimates, `vectors`, are rotated too.
+    """
     entry = 6 - p - q
     off = matrix[entry]
     gap = matrix[q] - matrix[p]
@@ -205,6 +218,10 @@ def _rotate(matrix: Rows, vectors: Rows, p: int, q: int) -> None:
 
 @kernel
 def _eigen(matrices: Floats2, values: Floats2, vectors: Floats3) -> None:
+    """Diagonalise symmetric 3 × 3 matrices (n, 6) by Jacobi rotations, 16 at a time.
+
+    The eigenvalues go to `values`, largest first, and the eigenvectors to the rows of `vectors`.
+    """
     matrix, frame = stack_rows(6), stack_rows(9)
     for first in range(0, len(matrices), WIDTH):
         lanes = min(WIDTH, len(matrices) - first)

@@ -31,13 +31,15 @@ class MachineCode:
     needs: list[str]
 
     def to_bytes(self) -> bytes:
-        """Pack the code behind its checksum."""
+        """Serialise the machine code for the cache, with a SHA-256 checksum in front."""
         packed = msgspec.msgpack.encode(self)
         return hashlib.sha256(packed).digest() + packed
 
     @classmethod
     def from_bytes(cls, stored: bytes) -> "MachineCode":
-        """Undo `to_bytes`, or raise ValueError if the checksum is wrong."""
+        """Read machine code from a cache file's bytes, or raise ValueError if its checksum is
+        wrong.
+        """
         digest, packed = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
         if digest != hashlib.sha256(packed).digest():
             raise ValueError("its checksum is wrong")
@@ -59,7 +61,9 @@ class MachineCode:
 
 
 def call_entry(address: int, words: bytes) -> bool:
-    """Run a kernel on its packed arguments without the GIL, and return whether it succeeded."""
+    """Call compiled code with its packed arguments, releasing the GIL, and return whether it
+    succeeded.
+    """
     return bool(_Entry(address)(_OutputSlot(), _OutputSlot(), words) == 0)
 
 

@@ -26,7 +26,9 @@ _layouts: dict[Any, Layout] = {}
 
 @dataclass(frozen=True)
 class Term:
-    """One term of a mixture, such as a compartment of tissue.
+    """One compartment of a mixture: its signal function, its parameters and the index of its axis.
+
+    A parameter is given by name if it is fitted, and otherwise as a constant.
 
     Attributes
     ----------
@@ -45,7 +47,7 @@ class Term:
 
 @dataclass(frozen=True)
 class Observations:
-    """The data of many small fitting problems, such as voxels, with the same sampling points.
+    """The data of many small fitting problems, such as voxels, measured at the same points.
 
     Attributes
     ----------
@@ -78,7 +80,7 @@ class Observations:
 
     @property
     def counts(self) -> Array:
-        """The number of values in each problem, or the sum of their weights, as (problems, 1)."""
+        """The number of measurements that each problem uses, with shape (problems, 1)."""
         return (
             np.full((len(self.measured), 1), len(self.points))
             if self.weights is None
@@ -87,7 +89,8 @@ class Observations:
 
     @property
     def removed_squares(self) -> Array:
-        """The amount (problems, 1) to add to each problem's sum of squares after denoising.
+        """The amount to add to each voxel's residual sum of squares after denoising, as
+        (problems, 1).
 
         It is half of what the denoiser removed. With that share, pure noise is given no more
         fascicles than it would be without denoising.
@@ -109,7 +112,7 @@ class Observations:
 
 @dataclass(frozen=True)
 class Mixture:
-    """A model that is a sum of terms with non-negative amplitudes.
+    """A non-negative sum of compartments (`terms`), with bounds on their parameters.
 
     One set of its parameters is called a solution. It is a row of `width` numbers: each term's
     amplitude, the scalars in the order of `bounds`, and then three numbers for each unit axis.
@@ -146,11 +149,12 @@ class Mixture:
 
     @property
     def freedom(self) -> int:
-        """The number of free parameters, to which each free axis contributes two."""
+        """The number of free parameters, in which each axis counts as two."""
         return self.bounded_count + 2 * self._free_axes
 
     @property
     def _free_axes(self) -> int:
+        """The number of directions that the solver estimates, which is 0 if they are held fixed."""
         return 0 if self.held_axes else self.axis_count
 
     @property
@@ -173,7 +177,7 @@ class Mixture:
         )
 
     def off_bounds(self, solutions: Array) -> Array:
-        """Mark the amplitudes and scalars that lie strictly within their bounds.
+        """Mark the amplitudes and parameters of `solutions` that lie strictly within their bounds.
 
         `solutions` has shape (problems, width), and the result (problems, bounded_count).
         """
@@ -183,6 +187,9 @@ class Mixture:
         )
 
     def _limits(self) -> tuple[Array, Array]:
+        """Return the lower and upper bounds of the amplitudes, which are 0 and ∞, and of the
+        parameters.
+        """
         lower, upper = zip(*[(0.0, np.inf)] * len(self.terms), *self.bounds.values(), strict=True)
         return floats(lower), floats(upper)
 
@@ -231,7 +238,8 @@ class Mixture:
         return solutions.reshape(starts.shape), costs.reshape(starts.shape[:2])
 
     def predict(self, points: Array, solutions: Array, warps: Array | None = None) -> Array:
-        """Compute the noise-free signal of some solutions.
+        """Evaluate solutions (problems, width) at the points, and return the signal
+        (problems, points).
 
         Parameters
         ----------
@@ -250,16 +258,21 @@ class Mixture:
         return self._evaluate(points, solutions, warps, 0)[0]
 
     def jacobian(self, points: Array, solutions: Array, warps: Array | None = None) -> Array:
-        """Compute the derivatives of the signal by the free parameters.
+        """Return the signal's derivatives by the free parameters, as
+        (problems, parameters, points).
 
-        The arguments are those of `predict`, and the result has shape (problems, freedom, points).
-        The two derivatives for an axis are along its `vecmath.tangents`.
+        An axis has two, along its tangents. The arguments are those of `predict`, and the result
+        has shape (problems, freedom, points). The two derivatives for an axis are along its
+        `vecmath.tangents`.
         """
         return self._evaluate(points, solutions, warps, self.freedom)[1]
 
     def _evaluate(
         self, points: Array, solutions: Array, warps: Array | None, rows: int
     ) -> tuple[Array, Array]:
+        """Compute each solution's signal and the first `rows` rows of its Jacobian, in compiled
+        code.
+        """
         table = point_table(points)
         signal = np.empty((len(solutions), len(table)), np.float32)
         slopes = np.empty((len(solutions), rows, len(table)), np.float32)
@@ -270,6 +283,9 @@ class Mixture:
         return signal, slopes
 
     def _problems(self, observed: Observations) -> solver.Problems:
+        """Convert observations to the solver's float32 arrays, with each prior in its parameter's
+        column.
+        """
         kinds = {self.column(name): name.partition(":")[0] for name in self.bounds}
         priors = {
             column: observed.priors[kind]
@@ -291,10 +307,11 @@ class Mixture:
         )
 
     def _scratch(self, table: Array) -> Array:
+        """Allocate the solver's working memory for this table of measurement points."""
         return aligned_rows(solver.scratch_rows(len(table), self.freedom))
 
     def _layout(self) -> Layout:
-        """Return the mixture as kernels see it.
+        """Return the cached description of the mixture that the compiled solver reads.
 
         A layout holds addresses that are valid only in this process, so it is not kept on the
         mixture, which may be sent to another.
@@ -308,6 +325,11 @@ class Mixture:
         return layout
 
     def _new_layout(self) -> Layout:
+        """Describe the mixture to the compiled solver, as a table with a row for each compartment.
+
+        A row holds the address of the compartment's signal function, the positions of its
+        parameters in a solution, and the rows of the Jacobian that it fills.
+        """
         table = np.zeros((len(self.terms), terms.TERM_COLUMNS), np.int64)
         constants: list[float] = []
         owners: dict[int, int] = {}
@@ -343,7 +365,7 @@ class Mixture:
 
 
 def point_table(points: Array) -> Array:
-    """Convert sampling points to the table that kernels read.
+    """Insert each wave vector's squared length, its b-value, as the fourth column for the solver.
 
     Parameters
     ----------
@@ -361,7 +383,7 @@ def point_table(points: Array) -> Array:
 
 
 def or_empty(values: Array | None, dimensions: int) -> Array:
-    """Convert an optional array to float32 for a kernel, which cannot take None.
+    """Convert an optional array to float32 for compiled code, which takes an empty one for None.
 
     None becomes an empty array with this number of `dimensions`.
     """
@@ -369,7 +391,8 @@ def or_empty(values: Array | None, dimensions: int) -> Array:
 
 
 def aligned_rows(count: int) -> Array:
-    """Allocate a flat float32 array of zeros with room for `count` SIMD vectors.
+    """Allocate zeroed memory for `count` SIMD vectors, aligned so that none straddles two cache
+    lines.
 
     It begins on a cache line, so that no vector straddles two of them.
     """

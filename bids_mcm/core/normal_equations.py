@@ -21,7 +21,9 @@ def row_start(row: int) -> int:
 
 @helper
 def cross_products(rows: Rows, size: int, count: int, out: Rows) -> None:
-    """Compute the dot products of all pairs of rows, separately in each lane.
+    """Write the dot products of all pairs of `size` rows, such as JᵀJ, to the lower triangle `out`.
+
+    Each row has `count` SIMD vectors. Both arrays must be padded to a multiple of three rows.
 
     Parameters
     ----------
@@ -42,9 +44,11 @@ def cross_products(rows: Rows, size: int, count: int, out: Rows) -> None:
 
 @helper
 def cholesky(matrix: Rows, size: int, rows: int) -> None:
-    """Replace the first `size` rows of a matrix by their Cholesky factor L.
+    """Factor a symmetric matrix as L·Lᵀ in place, with reciprocals left on the diagonal. It is
+    stored as a lower triangle by rows.
 
-    The diagonal holds the reciprocals of L's. Each further row b, up to `rows`, becomes L⁻¹b.
+    The rows from `size` up to `rows` are right-hand sides, and are forward-substituted. The
+    diagonal holds the reciprocals of L's. Each further row b, up to `rows`, becomes L⁻¹b.
     """
     for j in range(size):
         pivot_row = matrix + row_start(j)

@@ -21,6 +21,10 @@ _SMALL_TRIANGLE = (MAX_TERMS + 1) * (MAX_TERMS + 2) // 2
 
 @inline
 def _free_block(normal: Rows, terms: int, free: Rows, out: Rows) -> None:
+    """Copy the amplitudes' block of the normal equations to `out`, freezing those not `free`.
+
+    A frozen amplitude gets a huge diagonal entry, so that it cannot move.
+    """
     for k in range(row_start(terms)):
         out[k] = normal[k]
     for k in range(terms):
@@ -31,9 +35,10 @@ def _free_block(normal: Rows, terms: int, free: Rows, out: Rows) -> None:
 
 @helper
 def project(normal: Rows, terms: int, amplitudes: Rows) -> None:
-    """Replace the `amplitudes` by their non-negative least-squares values, using an active set.
+    """Solve for the compartments' amplitudes by non-negative least squares, with an active set.
 
-    The first `terms` rows of `normal` hold JᵀJ for the amplitudes, and the next row holds Jᵀr.
+    `normal` is the lower triangle of the normal equations, whose row `terms` is the right-hand
+    side. `amplitudes` holds the start and is updated in place, separately in each SIMD lane.
     """
     system, free = stack_rows(_SMALL_TRIANGLE), stack_rows(MAX_TERMS)
     descent, step = normal + row_start(terms), system + row_start(terms)
@@ -68,10 +73,12 @@ def project(normal: Rows, terms: int, amplitudes: Rows) -> None:
 
 @helper
 def complete_normal_equations(normal: Rows, terms: int, owners: Ints1, amplitudes: Rows) -> None:
-    """Add Bᵀ(ΦᵀΦ)⁻¹B, with B[j, k] = ∂φⱼ/∂θₖ · r. Parameter k belongs to the term `owners[k]`.
+    """Add to the normal equations the term that makes variable projection's Jacobian exact.
 
-    Eliminating the amplitudes from the plain equations gives Kaufman's approximation of the
-    projected Jacobian. With this term it gives the exact one.
+    It is Bᵀ(ΦᵀΦ)⁻¹B, with B[j, k] = ∂φⱼ/∂θₖ · r, where φⱼ is compartment j's signal and r the
+    residual. Parameter k belongs to the compartment `owners[k]`. Eliminating the amplitudes from
+    the plain equations gives Kaufman's approximation of the projected Jacobian. With this term it
+    gives the exact one.
     """
     size = terms + len(owners)
     system = stack_rows(TRIANGLE)

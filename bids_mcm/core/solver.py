@@ -62,7 +62,9 @@ class Problems(NamedTuple):
 
 
 def scratch_rows(points: int, parameters: int) -> int:
-    """Return the number of vectors of scratch memory that `minimise` or `evaluate` needs."""
+    """Return how many SIMD vectors of working memory the solver needs for a problem of
+    this size.
+    """
     return points * (parameters + 10)
 
 
@@ -82,11 +84,12 @@ def _add_priors(problems: Problems, precision: Rows, x: Rows, normal: Rows, size
 def _propose(
     layout: Layout, x: Rows, normal: Rows, system: Rows, damping: Lanes, stride: Lanes, trial: Rows
 ) -> Lanes:
-    """Set `trial` to x plus `stride` times the damped Gauss-Newton step.
+    """Compute a Levenberg-Marquardt step from `x`, and write the new parameters to `trial`.
 
-    Return the fall in cost that the linear model predicts for one such step. A parameter on a bound
-    is frozen while its gradient points outward, and projected amplitudes are not damped. `system`
-    is a copy of `normal`, and is overwritten.
+    The step is multiplied by `stride`. Return the fall in cost that the linear model predicts for
+    the unscaled step. Return the fall in cost that the linear model predicts for one such step. A
+    parameter on a bound is frozen while its gradient points outward, and projected amplitudes are
+    not damped. `system` is a copy of `normal`, and is overwritten.
     """
     bounded = len(layout.lower)
     size = bounded + 2 * layout.axes
@@ -119,7 +122,11 @@ def _propose(
 
 @inline
 def _next_damping(damping: Lanes, fall: Lanes, expected: Lanes) -> Lanes:
-    """Apply Nielsen's rule: the better the linear model predicted the fall, the less damping."""
+    """Update the Levenberg-Marquardt damping by Nielsen's rule.
+
+    It falls the more closely the actual `fall` in cost matched the `expected` one, and rises if the
+    step failed.
+    """
     miss = 2.0 * minimum(fall / expected, 1.0) - 1.0
     factor = where(fall > 0.0, maximum(1.0 - miss * miss * miss, 1 / 3), 6.0)
     return maximum(damping * factor, LEAST_DAMPING)
@@ -127,8 +134,9 @@ def _next_damping(damping: Lanes, fall: Lanes, expected: Lanes) -> Lanes:
 
 @inline
 def _next_stride(stride: Lanes, fall: Lanes, expected: Lanes) -> Lanes:
-    """Choose the next step's length, most of the way to the minimum of the last step's parabola.
+    """Choose the factor on the next Gauss-Newton step's length, from how the last step fared.
 
+    A parabola through the actual `fall` in cost and the `expected` one estimates the best length.
     This helps where a fascicle is fitted to noise, because Gauss-Newton then misjudges the
     curvature by about the same factor at every step.
     """
@@ -138,10 +146,9 @@ def _next_stride(stride: Lanes, fall: Lanes, expected: Lanes) -> Lanes:
 
 @inline
 def _agree(accepted: Mask, trial: Rows, kept: Rows, count: int) -> None:
-    """Set both `trial` and `kept` to the trial where it was accepted, and to the kept value
-    elsewhere.
+    """Keep the solver's `trial` values where the step was accepted, and the `kept` ones elsewhere.
 
-    Without the + 0.0, LLVM makes masked stores, which are slow on AMD.
+    Both arrays end up equal. Without the + 0.0, LLVM makes masked stores, which are slow on AMD.
     """
     for k in range(count):
         kept[k] = trial[k] = where(accepted, trial[k], kept[k]) + 0.0
@@ -149,6 +156,7 @@ def _agree(accepted: Mask, trial: Rows, kept: Rows, count: int) -> None:
 
 @inline
 def _copy_to_lane(source: Floats2, row: int, target: Rows, lane: int) -> None:
+    """Copy one row of `source` into one SIMD lane of `target`. An empty `source` is skipped."""
     if len(source):
         for k in range(source.shape[1]):
             target[k, lane] = source[row, k]
@@ -166,10 +174,11 @@ def minimise(
     first_damping: float,
     scratch: Floats1,
 ) -> None:
-    """Refine the starting values in `solutions` in place, and store their `costs`.
+    """Fit a mixture to many voxels by bounded Levenberg-Marquardt, updating `solutions` in place.
 
-    Each problem has the same number of starts, in consecutive rows. A fit ends when the next step
-    would gain less than `tolerance` in -2 log L. `Mixture.solve` describes the shapes.
+    Each problem has equally many consecutive starts in `solutions`, and their final costs go to
+    `costs`. Each SIMD lane works on one start, and takes the next as soon as it has converged. A
+    fit ends when the next step would gain less than `tolerance` in -2 log L.
     """
     count = len(table)
     width = solutions.shape[1]
@@ -275,7 +284,9 @@ def evaluate(
     slopes: Floats3,
     scratch: Floats1,
 ) -> None:
-    """Fill `signal` for each solution, and `slopes` with its Jacobian unless that is empty."""
+    """Write a mixture's signal for each solution to `signal`, and its Jacobian to `slopes` if
+    wanted.
+    """
     count = len(table)
     width = solutions.shape[1]
     prediction = as_rows(scratch)

@@ -42,10 +42,11 @@ class Layout(NamedTuple):
 
 
 class Points(NamedTuple):
-    """The points at which a mixture is sampled.
+    """The measurement points of a fit: the wave vectors √b·g, their b-values and any timings.
 
-    Each row of `table` holds x, y, z, their squared length, and any further columns. With
-    `use_per_lane`, the first four come from `per_lane` instead, where each lane has its own.
+    With gradient non-linearity, each SIMD lane has its own in `per_lane`. Each row of `table` holds
+    x, y, z, their squared length, and any further columns. With `use_per_lane`, the first four come
+    from `per_lane` instead, where each lane has its own.
     """
 
     table: Floats2
@@ -66,7 +67,7 @@ class Output(NamedTuple):
 
 @inline
 def point(points: Points, i: int) -> tuple[Vector, Lanes]:
-    """Return the i-th sampling point as a 3-vector in each lane, and its squared length.
+    """Return the wave vector √b·g of measurement `i` and its squared length, the b-value.
 
     For the wave vector √b·g, the squared length is b.
     """
@@ -79,18 +80,20 @@ def point(points: Points, i: int) -> tuple[Vector, Lanes]:
 
 @inline
 def new_length(points: Points, i: int) -> bool:
-    """Tell whether point i may differ in length from the point before it.
+    """Return whether measurement `i` may have another b-value than the one before it.
 
-    If it does not, a kernel can reuse whatever depends on the b-value alone.
+    If not, a compartment can reuse what depends on b alone. If it does not, a kernel can reuse
+    whatever depends on the b-value alone.
     """
     return i == 0 or points.use_per_lane or points.table[i, 3] != points.table[i - 1, 3]
 
 
 @inline
 def emit_signal(out: Output, i: int, amplitude: Lanes, signal: Lanes) -> None:
-    """Add a term's contribution, amplitude · signal, to the prediction at point i.
+    """Add a compartment's `amplitude` · `signal` to the prediction of measurement `i`.
 
-    `signal` is also recorded in the Jacobian, as the derivative by the amplitude.
+    The signal is also stored as the derivative by the amplitude. `signal` is also recorded in the
+    Jacobian, as the derivative by the amplitude.
     """
     out.rows[0][i] = signal
     out.prediction[i] += amplitude * signal
@@ -98,10 +101,11 @@ def emit_signal(out: Output, i: int, amplitude: Lanes, signal: Lanes) -> None:
 
 @inline
 def emit_slope(out: Output, i: int, k: int, slope: Lanes) -> None:
-    """Record a term's derivative at point i in the Jacobian.
+    """Store a compartment's derivative by its k-th parameter in the Jacobian, for measurement `i`.
 
-    `slope` is the derivative of amplitude · signal by the term's k-th parameter. Its scalars are
-    numbered from 1, and are followed by the two tangents of its axis.
+    It is added to what is there if other compartments share the parameter. `slope` is the
+    derivative of amplitude · signal by the term's k-th parameter. Its scalars are numbered from 1,
+    and are followed by the two tangents of its axis.
     """
     if out.shared >> k & 1:
         slope += out.rows[k][i]
@@ -112,9 +116,10 @@ def emit_slope(out: Output, i: int, k: int, slope: Lanes) -> None:
 def evaluate_terms(
     layout: Layout, x: Rows, points: Points, prediction: Rows, jacobian: Rows
 ) -> None:
-    """Fill the prediction and the Jacobian. `x` holds the parameters and then the constants.
+    """Sum the signals of a mixture's compartments into `prediction`, and fill the `jacobian`.
 
-    Derivatives by constants land in the row after the last, which the caller must provide.
+    `x` holds the parameters and then the constants. Derivatives by constants land in the row after
+    the last, which the caller must provide.
     """
     count = len(points.table)
     values = stack_rows(MAX_VALUES)
@@ -144,7 +149,8 @@ def evaluate_terms(
 
 @inline
 def warp_points(points: Points, warps: Floats3, problem: int, lane: int) -> None:
-    """Multiply the sampling points by one problem's matrix, and store them for one lane.
+    """Apply one voxel's gradient non-linearity, a 3 × 3 matrix, to the wave vectors of its SIMD
+    lane.
 
     `warps` has shape (problems, 3, 3), and describes each voxel's gradient non-linearity.
     """

@@ -27,7 +27,8 @@ _C1, _C2, _C3, _C4, _C5 = 0.6931469776, 0.2402224208, 0.05550733754, 0.009671512
 
 @inline
 def exp2(x: Lanes) -> Lanes:
-    """Return 2**x in each lane. Results are never smaller than 2**-43.
+    """Return 2**x in each SIMD lane, as 2**k for the nearest whole k times a polynomial of the
+    rest.
 
     x is split into a whole number k and a remainder r, and 2**r comes from a polynomial. Its terms
     are grouped in pairs, which the CPU can evaluate in parallel.
@@ -78,9 +79,10 @@ def sine_cosine(x: Lanes) -> tuple[Lanes, Lanes]:
 
 @inline
 def scaled_bessel(z: Lanes) -> tuple[Lanes, Lanes]:
-    """Return e**-z · I0(z) and I1(z)/I0(z) for z ≥ 0, from the modified Bessel functions.
+    """Return the Bessel terms e**-z · I0(z) and I1(z)/I0(z) of the Rician likelihood, for z ≥ 0.
 
-    The power series is used below 8, and the asymptotic series above.
+    The power series is used below 8, and the asymptotic one above. The power series is used below
+    8, and the asymptotic series above.
     """
     small = minimum(z, 8.0)
     square = 0.25 * small * small

@@ -86,13 +86,16 @@ def align(
 
 
 def _cayley(small: Array) -> Array:
-    """Return the Cayley transform, which is nearly I + `small` but keeps a rigid motion rigid."""
+    """Turn a small transform's generator into a (4, 4) matrix, by the Cayley map.
+
+    The result is nearly I + `small`, and exactly rigid if that only shifts and rotates.
+    """
     return np.linalg.solve(np.eye(4) - small / 2, np.eye(4) + small / 2)
 
 
 @inline
 def _in_view(place: Lanes, size: int) -> Lanes:
-    """1 within an axis, and falling to 0 over its outermost voxels."""
+    """Return a point's weight along one image axis: 1 inside, and falling to 0 at the edge."""
     return minimum(maximum(minimum(place + 0.5, size - 0.5 - place), 0.0), 1.0)
 
 
@@ -108,7 +111,12 @@ def _add_products(
     size: int,
     sums: Floats2,
 ) -> None:
-    """Add the weighted products of the first `size` rows to `sums`, a lower triangle by rows."""
+    """Accumulate the Gauss-Newton normal equations for aligning a volume to its target.
+
+    Each point gives a robustly weighted row: its residual, and the derivatives by the intensity
+    gain, the offset and the rigid or affine parameters. The products of the first `size` entries
+    are added to the lower triangle `sums`.
+    """
     rows, products = stack_rows(_ROOM_FOR_ROWS), stack_rows(_ROOM_FOR_PRODUCTS)
     scratch = stack_rows(1)
     total = as_rows(sums)

@@ -23,7 +23,9 @@ class CoilGain:
 
     @classmethod
     def fit(cls, places: Array, brightness: Array) -> "CoilGain":
-        """Fit the positive `brightness` (n,) of one kind of tissue at voxel indices (n, 3)."""
+        """Fit a receive coil's bias field to the `brightness` (n,) of one tissue at voxel indices
+        (n, 3).
+        """
         middle, spread = places.mean(axis=0), places.std(axis=0) + 1
         terms = np.column_stack(_terms(*((places - middle) / spread).T))
         measured = np.log(brightness)
@@ -52,4 +54,5 @@ class CoilGain:
 
 
 def _terms(x: Array, y: Array, z: Array) -> list[Array]:
+    """Return the ten monomials of a quadratic polynomial in x, y and z."""
     return [np.ones_like(x), x, x * x, y, y * y, x * y, z, z * z, x * z, y * z]

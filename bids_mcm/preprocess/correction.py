@@ -1,4 +1,4 @@
-"""Replace slices that lost signal, and undo motion and distortion in one interpolation."""
+"""Mend slice dropouts, and undo motion and distortion in a single interpolation."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -27,10 +27,10 @@ HEAD_SIGNAL, AIR_GAP = 0.15, 2
 
 @dataclass(frozen=True)
 class Stack:
-    """A scan's volumes as they were acquired, with the motion of each.
+    """A scan's volumes as they were acquired, with the head's motion in each.
 
-    The reference is the position of the head in the first b0, and reference voxels are voxel
-    indices in that position.
+    "Reference voxels" are those of the motion-corrected scan. The reference is the position of the
+    head in the first b0, and reference voxels are voxel indices in that position.
 
     Attributes
     ----------
@@ -53,11 +53,15 @@ class Stack:
     motion: Array  # in world axes
 
     def to_voxels(self, index: int) -> Array:
-        """Return the (4, 4) matrix from reference voxels to the voxels of one acquired volume."""
+        """Return the (4, 4) matrix from motion-corrected voxels to the voxels of one acquired
+        volume.
+        """
         return np.asarray(np.linalg.solve(self.affine, self.motion[index] @ self.affine))
 
     def slices(self, index: int, reference: Array) -> Array:
-        """Return the slice (n,) of volume `index` in which each reference voxel (3, n) lay."""
+        """Return the slice of volume `index` in which each motion-corrected voxel (3, n) was
+        acquired.
+        """
         row = self.to_voxels(index)[self.slice_axis]
         return (
             np.rint(row[:3] @ reference + row[3])
@@ -66,7 +70,7 @@ class Stack:
         )
 
     def sample(self, index: int, reference: Array) -> Array:
-        """Interpolate one volume at the reference voxels (3, n), allowing for its motion."""
+        """Interpolate volume `index` at motion-corrected voxel positions (3, n)."""
         return sample(self.volumes[index], self.to_voxels(index), reference)
 
 
@@ -126,6 +130,10 @@ def mend_dropouts(
 
 
 def _predict_slice(stack: Stack, place: int, index: int, weights: Array) -> None:
+    """Overwrite slice `place` of volume `index`, a dropout, with its prediction from the others.
+
+    The prediction is their sum with these `weights`, after allowing for motion.
+    """
     here = (slice(None),) * stack.slice_axis + (place,)
     axes = [
         [place] if axis == stack.slice_axis else range(size)
@@ -179,6 +187,9 @@ def realign(
     missing = np.zeros(stack.volumes.shape, bool)
 
     def move(index: int) -> None:
+        """Resample one volume to undo its motion and distortion, and mark what it did not
+        measure.
+        """
         matrix = stack.to_voxels(index)
         if hertz is not None and rates is not None:
             moved = resample_cubic(stack.volumes[index], matrix, head, hertz, rates[index])
@@ -199,7 +210,10 @@ def realign(
 
 @kernel
 def _mark_unmeasured(matrix: Floats2, slice_axis: int, dropped: Floats1, missing: Flags3) -> None:
-    """Mark the voxels that were outside the acquired volume, or in a slice that was `dropped`."""
+    """Mark the voxels of a motion-corrected volume that were out of view or in a `dropped` slice.
+
+    `matrix` maps them to the voxels of the acquired volume.
+    """
     depth = missing.shape[2]
     has_dropouts = dropped.any()
     for i in range(missing.shape[0]):

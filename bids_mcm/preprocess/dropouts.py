@@ -12,7 +12,8 @@ LEAST_LOSS, LEAST_Z = 0.1, 5.0
 
 
 def slice_sums(values: Array, slices: Array, count: int) -> Array:
-    """Sum `values` (voxels, volumes) within each of `count` slices, giving (count, volumes).
+    """Sum `values` (voxels, volumes) over the voxels of each of `count` slices, as
+    (count, volumes).
 
     `slices` (voxels,) gives the slice of each voxel.
     """

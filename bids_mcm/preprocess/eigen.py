@@ -26,6 +26,7 @@ _TINY = 1e-15
 
 @inline
 def _dot(first: Rows, second: Rows, size: int) -> Lanes:
+    """Return the dot product of two vectors of length `size`, separately in each SIMD lane."""
     # Two sums at once, as each addition must wait for the one before it.
     even = odd = splat(0.0)
     for i in range(0, size - 1, 2):
@@ -38,15 +39,17 @@ def _dot(first: Rows, second: Rows, size: int) -> Lanes:
 
 @inline
 def _subtract(vector: Rows, factor: Lanes, other: Rows, size: int) -> None:
+    """Subtract `factor` times `other` from `vector` in place, separately in each SIMD lane."""
     for i in range(size):
         vector[i] -= factor * other[i]
 
 
 @helper
 def tridiagonalise(matrix: Rows, size: int, diagonal: Rows, beside: Rows, work: Rows) -> None:
-    """Reduce a matrix to its `diagonal` and the entries `beside` it, where beside[i] is (i, i - 1).
+    """Reduce a symmetric matrix to tridiagonal form by Householder reflections, for MP-PCA.
 
-    Row i of the matrix is replaced by the vector u of its reflection I - u uᵀ.
+    The results are its `diagonal` and the entries `beside` it, where beside[i] is (i, i - 1). Row i
+    of the matrix is replaced by the vector u of its reflection I - u uᵀ.
     """
     for last in range(size - 1, 0, -1):
         reflector = matrix + row_start(last)
@@ -65,7 +68,10 @@ def tridiagonalise(matrix: Rows, size: int, diagonal: Rows, beside: Rows, work: 
 
 @inline
 def _reflect_both_sides(matrix: Rows, size: int, u: Rows, w: Rows) -> None:
-    """A becomes A - u wᵀ - w uᵀ, with w = A u - (uᵀ A u / 2) u."""
+    """Apply the Householder reflection I - u uᵀ to both sides of a symmetric matrix A, in place.
+
+    A becomes A - u wᵀ - w uᵀ, with w = A u - (uᵀ A u / 2) u.
+    """
     for i in range(size):
         row = matrix + row_start(i)
         own = u[i]
@@ -86,11 +92,13 @@ def _reflect_both_sides(matrix: Rows, size: int, u: Rows, w: Rows) -> None:
 
 @helper
 def eigenvalue(diagonal: Rows, beside: Rows, size: int, rank: int) -> Lanes:
-    """The eigenvalue that has `rank` larger ones, but at least SMALLEST_EIGENVALUE.
+    """Find the eigenvalue of a symmetric tridiagonal matrix that has `rank` larger ones, by
+    bisection.
 
-    As many eigenvalues exceed a shift as the shifted matrix has positive pivots in its factors
-    L D Lᵀ. A pivot of zero makes the next one infinite, which still counts rightly. Two shifts are
-    tried at a time, which takes no longer than one, as each division waits for the last.
+    The result is at least SMALLEST_EIGENVALUE. As many eigenvalues exceed a shift as the shifted
+    matrix has positive pivots in its factors L D Lᵀ. A pivot of zero makes the next one infinite,
+    which still counts rightly. Two shifts are tried at a time, which takes no longer than one, as
+    each division waits for the last.
     """
     low = splat(SMALLEST_EIGENVALUE)
     for ratio in _RATIOS:
@@ -111,9 +119,10 @@ def eigenvalue(diagonal: Rows, beside: Rows, size: int, rank: int) -> Lanes:
 def tridiagonal_eigenvector(
     diagonal: Rows, beside: Rows, size: int, value: Lanes, vectors: Rows, rank: int, pivots: Rows
 ) -> None:
-    """Fill row `rank` of `vectors` with the unit eigenvector of `value`.
+    """Find a tridiagonal matrix's unit eigenvector for `value`, by inverse iteration.
 
-    It is kept orthogonal to the rows before it, which also parts the vectors of equal eigenvalues.
+    It is written to row `rank` of `vectors`. It is kept orthogonal to the rows before it, which
+    also parts the vectors of equal eigenvalues.
     """
     vector = vectors + rank * size
     reciprocal = splat(1.0)

@@ -1,4 +1,4 @@
-"""Estimate the off-resonance field that distorts an echo-planar scan, and register it to a run."""
+"""Estimate the off-resonance field in Hz from two opposed scans, and register it to a run."""
 
 from dataclasses import dataclass, replace
 
@@ -48,7 +48,7 @@ POINTS = 30_000
 
 @dataclass(frozen=True)
 class Echo:
-    """An echo-planar image, usually a b0, with its sensitivity to off-resonance.
+    """An echo-planar image, with the shift in voxels along each axis that 1 Hz causes (`rate`).
 
     Attributes
     ----------
@@ -70,7 +70,7 @@ class Echo:
         return int(np.abs(self.rate).argmax())
 
     def corrected(self, hertz: Array) -> Array:
-        """Return the image (X, Y, Z) without the distortion of a field in Hz on the same grid.
+        """Undo the distortion by a field in Hz on the image's grid, with Jacobian modulation.
 
         The intensity is multiplied by the Jacobian, so that the total signal is kept.
         """
@@ -93,7 +93,8 @@ class OffResonanceField:
     affine: Array
 
     def moved(self, matrix: Array, shape: tuple[int, ...], affine: Array) -> "OffResonanceField":
-        """Resample the field and its anatomy to the grid with this `shape` and `affine`.
+        """Resample the field to another grid, whose world points the (4, 4) `matrix` maps to this
+        one's.
 
         `matrix` (4, 4) maps the new grid's world points to the field's world points.
         """
@@ -117,7 +118,9 @@ def brightening(hertz: Array, rate: Array) -> Array:
 
 
 def unfolded(hertz: Array, rates: Array) -> Array:
-    """Limit a field's slope along the phase axis, so that correcting by it folds no image.
+    """Limit a field's slope along the phase axis, so that its correction folds no image.
+
+    `rates` (n, 3) are the images' shifts in voxels per Hz.
 
     Parameters
     ----------
@@ -229,9 +232,13 @@ def fit_pair(
     motion = np.eye(4)
 
     def to_second() -> Array:
+        """Return the current motion estimate, from the first image's world points to the
+        second's.
+        """
         return np.asarray(affine @ np.linalg.solve(to_mm, motion @ to_mm) @ np.linalg.inv(affine))
 
     def both() -> Array:
+        """Stack the two images on the first one's grid, with equal brightness and a median of 1."""
         to_voxels = np.linalg.solve(second.affine, to_second() @ affine)
         other = resample_cubic(second.volume, to_voxels, np.ones(own.shape, bool)).clip(0)
         # Where only one was scanned, the two must not seem to differ.
@@ -281,7 +288,9 @@ def fit_pair(
 
 
 def agreements_of(first: Echo, second: Echo, pair: PairFit) -> tuple[float, float]:
-    """Test a fitted field on two images that were not used to fit it.
+    """Check an estimated field on two further images with opposed phase encoding.
+
+    Return their correlation before and after the correction.
 
     Parameters
     ----------
@@ -311,11 +320,15 @@ def _from_border(matrix: Array) -> Array:
 
 
 def _shrinking(size: int, count: int) -> Array:
+    """Return the matrix that smooths and downsamples an axis from `size` to `count` voxels."""
     return gaussian_matrix(size, 0.5 * size / count, (np.arange(count) + 0.5) * size / count - 0.5)
 
 
 def _resized(shifts: Array, shape: Array) -> Array:
-    """Interpolate the shifts to another grid over the same box, in that grid's voxels."""
+    """Resample a distortion's shifts, which lie at the faces between voxels, to another resolution.
+
+    The result is in voxels of the new grid, whose `shape` covers the same box.
+    """
     (planes, faces, depth) = shifts.shape
     lines = shifts.shape[1] - 1
     places = [
@@ -331,9 +344,10 @@ def _resized(shifts: Array, shape: Array) -> Array:
 
 
 def _motion_across(corrected: Array, to_voxels: Array, points: Array) -> Array:
-    """Take one step of rigid alignment between the two corrected images.
+    """Take one step of rigid alignment between two distortion-corrected images.
 
-    Motion along the phase axis is ignored, because the field has already absorbed it.
+    Motion along the phase-encoding axis cannot be told from the field, so it is ignored. Motion
+    along the phase axis is ignored, because the field has already absorbed it.
     """
     values = sample_with_gradient(corrected[0], to_voxels, points)
     values[2] = 0
@@ -347,7 +361,9 @@ def _motion_across(corrected: Array, to_voxels: Array, points: Array) -> Array:
 
 
 def find_head(field: OffResonanceField, scan: Echo) -> Array:
-    """Register a scan rigidly to a field map, by mutual information with the map's anatomy.
+    """Register a scan rigidly to the anatomical image that comes with a field map.
+
+    Return the (4, 4) matrix from the scan's world points to the field's.
 
     Parameters
     ----------
@@ -382,13 +398,14 @@ def find_head(field: OffResonanceField, scan: Echo) -> Array:
 
 
 def _smooth(volume: Array) -> Array:
+    """Smooth a volume with a Gaussian of 0.7 voxels, before it is registered."""
     return floats(along_axes(volume, [gaussian_matrix(size, 0.7) for size in volume.shape]))
 
 
 def better_axis(first: Echo, second: Echo, runner: Runner) -> int | None:
-    """Check whether the sidecars of a pair of scans name the wrong phase-encoding axis.
+    """Check the sidecars' phase-encoding axis, by estimating a coarse field along each voxel axis.
 
-    A coarse field is fitted along each of the three voxel axes in turn.
+    Return another axis if it makes the two images agree far better, and otherwise None.
 
     Parameters
     ----------
@@ -413,6 +430,7 @@ def better_axis(first: Echo, second: Echo, runner: Runner) -> int | None:
 
 
 def _halved(scan: Echo) -> Echo:
+    """Smooth and downsample an image by two along each axis, for a quick estimate of the field."""
     filters = [gaussian_matrix(size, 1, np.arange(0, size, 2)) for size in scan.volume.shape]
     return replace(
         scan, volume=floats(along_axes(scan.volume, filters)), affine=scan.affine * [2, 2, 2, 1]

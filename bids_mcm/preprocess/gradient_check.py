@@ -67,7 +67,8 @@ def check_gradients(tensors: Maps, mask: Array, affine: Array, file_axes: Array)
     )
 
     def coherence(seeds: Array, order: tuple[int, ...], signs: tuple[int, ...]) -> Array:
-        """Count each seed's agreeing voxels under one reading of the table.
+        """Count the voxels that agree with a path from each seed, if the table's axes are changed
+        so.
 
         Changing the table turns all axes alike, so it only changes where a step leads.
         """
@@ -107,10 +108,11 @@ def check_gradients(tensors: Maps, mask: Array, affine: Array, file_axes: Array)
 def _follow(
     rows: Ints3, axes: Floats2, fa: Floats1, seeds: Ints2, to_step: Floats2, agreeing: Floats1
 ) -> None:
-    """Count the voxels that agree with the path through each seed, in both directions.
+    """Track along the tensors' axes from each seed, both ways, and count the voxels that agree.
 
-    A path goes straight on where it meets a crossing: stopping there would favour readings that run
-    across a broad, short bundle.
+    Long paths show that the gradient table is right. `to_step` turns an axis into a step in voxels,
+    under the flip or swap that is being tried. A path goes straight on where it meets a crossing:
+    stopping there would favour readings that run across a broad, short bundle.
     """
     for n in range(len(seeds)):
         for sign in (1.0, -1.0):
@@ -137,6 +139,7 @@ def _follow(
 
 
 def _describe(order: tuple[int, ...], signs: tuple[int, ...]) -> str:
+    """Name a permutation and sign change of the gradient table's axes, as in "x flipped"."""
     moved = ["xyz"[axis] for place, axis in enumerate(order) if axis != place]
     if not moved:
         return f"{'xyz'[signs.index(-1)]} flipped"

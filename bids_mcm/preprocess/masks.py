@@ -36,11 +36,11 @@ def otsu_threshold(values: Array) -> float:
 
 
 def brain_mask(b0: Array, weighted: Array, spacing: Array) -> Array:
-    """Compute a brain mask from a diffusion scan.
+    """Compute a brain mask (X, Y, Z) from the mean b0 and the mean weighted volume.
 
-    Tissue is found in the weighted image, where eyes and scalp are dark. The fluid in and around it
-    is then added from the b0. Further solid specimens are kept, and an image with no background is
-    taken whole.
+    `spacing` is the voxel size in mm. An image with no background is taken whole. Tissue is found
+    in the weighted image, where eyes and scalp are dark. The fluid in and around it is then added
+    from the b0. Further solid specimens are kept, and an image with no background is taken whole.
 
     Parameters
     ----------
@@ -64,6 +64,11 @@ def brain_mask(b0: Array, weighted: Array, spacing: Array) -> Array:
 
 
 def _find_brain(b0: Array, weighted: Array, spacing: Array) -> Array:
+    """Segment the brain from the mean b0 and mean weighted volume, by thresholds and morphology.
+
+    Tissue is thresholded after removing any coil bias. Erosion cuts its bridges to the eyes and
+    scalp, and the bright fluid in and around it is then added.
+    """
     if not weighted.any() or not _has_background(b0, weighted):
         return np.ones(b0.shape, bool)
     if (
@@ -98,6 +103,7 @@ def _find_brain(b0: Array, weighted: Array, spacing: Array) -> Array:
 
 
 def _tissue(weighted: Array) -> Array:
+    """Mark the tissue in a diffusion-weighted image, by Otsu's threshold on its square root."""
     # The square root keeps the dim centre of a many-channel coil's image on the tissue's side.
     root = np.sqrt(weighted)
     return np.asarray(root > otsu_threshold(root[root > 0]))
@@ -130,7 +136,7 @@ def _coil_gain(weighted: Array, spacing: Array) -> Array | None:
 
 
 def _other_samples(b0: Array, weighted: Array, brain: Array) -> Array:
-    """Find solid pieces that lie apart from the brain, and were too dim or small for its threshold.
+    """Find further specimens that lie apart from the brain, and were too dim or small for its mask.
 
     The scalp is not among them, because it is hollow.
     """
@@ -152,7 +158,7 @@ def _other_samples(b0: Array, weighted: Array, brain: Array) -> Array:
 
 
 def white_matter_mask(fraction: Array, brain: Array) -> Array:
-    """Compute a white-matter mask as the voxels whose total fibre fraction exceeds 0.2.
+    """Mark the voxels of the `brain` (X, Y, Z) whose total fascicle `fraction` exceeds 0.2.
 
     In a whole brain, the rim and small specks are removed, and small holes are filled.
 
@@ -177,11 +183,13 @@ def white_matter_mask(fraction: Array, brain: Array) -> Array:
 
 
 def _specks(mask: Array) -> Array:
+    """Mark the connected pieces of a mask that have at most `LARGEST_SPECK` voxels."""
     labels, _ = scipy.ndimage.label(mask)
     return np.asarray(mask & (np.bincount(labels.ravel()) <= LARGEST_SPECK)[labels])
 
 
 def _has_background(b0: Array, weighted: Array) -> bool:
+    """Return whether an image has air around its object, and so needs a mask at all."""
     darkest, bright, brightest = np.quantile(b0, [0.05, 0.9, 0.999])
     if darkest <= 0.15 * bright:
         return True
@@ -223,6 +231,7 @@ def blank_slices(b0: Array, weighted: Array) -> tuple[int, Array]:
 
 
 def _large_pieces(mask: Array) -> Array:
+    """Keep the connected pieces of a mask that are at least 5% as large as the largest."""
     labels, _ = scipy.ndimage.label(mask)
     sizes = np.bincount(labels.ravel())
     sizes[0] = 0

@@ -1,4 +1,6 @@
-"""Estimate head motion and eddy currents, as one affine transform for each volume."""
+"""Estimate head motion and eddy currents, as a matrix from the first b0's world to each
+volume's.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -87,7 +89,9 @@ class Head:
 
     @classmethod
     def around(cls, mask: Array, affine: Array) -> "Head":
-        """Locate the brain from its mask (X, Y, Z) and the (4, 4) affine from voxels to mm."""
+        """Locate the brain from its mask (X, Y, Z) and the (4, 4) affine from voxels to
+        world mm.
+        """
         centre = apply_affine(affine, np.argwhere(mask).mean(axis=0))
         spacing = np.linalg.norm(affine[:3, :3], axis=0)
         radius = float(0.75 / np.pi * mask.sum() * spacing.prod()) ** (1 / 3)
@@ -110,8 +114,11 @@ class Head:
         return floats(apply_affine(self.affine, scattered_points(region, count).T).T)
 
     def smoothing(self, share: float, halve_coarse: bool = False) -> tuple[list[Array], Array]:
-        """Build Gaussian filters for the box, whose width is this `share` of the brain's radius.
+        """Build per-axis filters that smooth and resample the brain's bounding box for
+        registration.
 
+        The Gaussian's width is this `share` of the brain's radius. Also return the matrix from the
+        world to the filtered voxels. With `halve_coarse`, coarse voxels are upsampled by two.
         Return one matrix for each axis, and the (4, 4) map from mm to the filtered voxels.
         """
         filters = []
@@ -178,7 +185,9 @@ def estimate_motion(
 
 
 def _gradients(scheme: Scheme) -> Array:
-    """The gradients as vectors, of length 1 for the strongest and 0 for a b0."""
+    """Return each volume's gradient vector, scaled by √b to length 1 for the strongest and 0 for a
+    b0.
+    """
     return np.asarray(
         scheme.bvecs * np.sqrt(scheme.bvals * ~scheme.is_b0 / scheme.bvals.max())[:, None]
     )
@@ -192,6 +201,11 @@ def _align_group(
     stage: Stage,
     runner: Runner,
 ) -> Array:
+    """Refine the motion of volumes that share one contrast, such as a shell, by one `stage`.
+
+    In each round, every smoothed volume is aligned to its prediction from the others. Return the
+    updated `matrices` (volumes, 4, 4).
+    """
     points = head.points(head.region, stage.points)
     (filters, to_voxels) = head.smoothing(SMOOTHING)
     weighted = gradients.any()  # a b0 has no eddy currents, and shows no bundles
@@ -218,7 +232,10 @@ def _align_group(
 def _changes(
     images: list[Array], to_voxels: Array, points: Array, current: Round, runner: Runner
 ) -> Array:
-    """Estimate the matrix that aligns each image to a target made from the other images."""
+    """Estimate the small transform that aligns each image to its prediction from the other images.
+
+    The prediction is their mean, or a regression on them. Return matrices (images, 4, 4).
+    """
     count = len(images)
     samples = np.stack(
         runner.each(lambda k: sample_with_gradient(images[k], to_voxels[k], points), range(count))
@@ -250,7 +267,9 @@ def _changes(
 
 
 def _part_of(matrix: Array, share: float) -> Array:
-    """Return a `share` of a small transform. Cayley's map keeps a rigid one rigid."""
+    """Return the given `share` of a small (4, 4) transform, by Cayley's map, which keeps
+    it rigid.
+    """
     logarithm = np.linalg.solve(matrix + np.eye(4), matrix - np.eye(4)) * share
     return np.linalg.solve(np.eye(4) - logarithm, np.eye(4) + logarithm)
 
@@ -263,10 +282,11 @@ def _recentred(matrices: Array) -> Array:
 
 
 def _with_linear_stretch(matrices: Array, gradients: Array) -> Array:
-    """Keep only that part of each matrix's stretch which is proportional to the gradient.
+    """Constrain each volume's stretch to be linear in its gradient, as eddy currents are.
 
-    A matrix is (I + S) · R, with a stretch S and a rotation R. Eddy currents are nearly linear in
-    the gradient, and vanish with it. Volumes that are aligned to each other show only how their
+    Each matrix is split as (I + S) · R, and S is replaced by its regression on the gradients. A
+    matrix is (I + S) · R, with a stretch S and a rotation R. Eddy currents are nearly linear in the
+    gradient, and vanish with it. Volumes that are aligned to each other show only how their
     stretches differ. The slope of those differences also gives the stretch that all share, which is
     not zero if the gradients lie on one hemisphere.
     """
@@ -279,7 +299,11 @@ def _with_linear_stretch(matrices: Array, gradients: Array) -> Array:
 
 
 def _shrunken_slopes(predictors: Array, values: Array) -> Array:
-    """Regress each column of `values` by ridge regression, with a ridge estimated from it."""
+    """Regress each column of `values` on three `predictors`, with an empirical Bayes ridge.
+
+    The ridge comes from the column's own signal and noise, so slopes that are mostly noise shrink
+    to 0.
+    """
     left, singular, right = np.linalg.svd(predictors, full_matrices=False)
     explained = left.T @ values
     noise = np.square(values - left @ explained).sum(axis=0) / max(len(values) - 4, 1)
@@ -295,9 +319,11 @@ def _shrunken_slopes(predictors: Array, values: Array) -> Array:
 
 
 def _clear_slopes(predictors: Array, values: Array) -> Array:
-    """Regress each column of `values`, and set its slopes to 0 unless an F-test confirms them.
+    """Regress each column of `values` on three `predictors`, and zero the slopes that fail an
+    F-test.
 
-    The motion of a restless head correlates a little with any gradients by chance.
+    Motion that follows the gradients by chance is then not taken for eddy currents. The motion of a
+    restless head correlates a little with any gradients by chance.
     """
     slopes = np.linalg.lstsq(predictors, values)[0]
     freedom = len(values) - 3
@@ -312,7 +338,11 @@ def _clear_slopes(predictors: Array, values: Array) -> Array:
 def _link_groups(
     volumes: Array, members: list[Array], matrices: Array, head: Head, runner: Runner
 ) -> Array:
-    """Register each group's mean to the one before it, whose contrast is most like its own."""
+    """Align the shells with each other, by registering each one's mean volume to the previous
+    one's.
+
+    `members` lists the volumes of each contrast. Return the volumes' updated motion `matrices`.
+    """
     filters, to_voxels = head.smoothing(LINK_SMOOTHING, halve_coarse=True)
     to_volumes = np.linalg.inv(head.affine) @ matrices @ head.affine
     nodes = floats(np.mgrid[head.box])
@@ -335,7 +365,7 @@ def _link_groups(
 
 
 def _link(fixed: Array, moving: Array, to_voxels: Array, head: Head) -> Array:
-    """Register the means of two shells rigidly, by mutual information.
+    """Register the mean images of two shells rigidly by mutual information, and return the matrix.
 
     The whole head gives a precise result, but often a biased one. The fluid on top of the brain is
     bright in a b0 and dark when weighted, which mimics up to 1.5 mm and a degree of motion. The
@@ -364,7 +394,9 @@ def _link(fixed: Array, moving: Array, to_voxels: Array, head: Head) -> Array:
 
 
 def _detail(image: Array, sigmas: Array) -> Array:
-    """Divide an image by its local mean, which keeps fine detail and removes the coil's bias."""
+    """Divide an image by its local mean, which keeps its fine detail and removes the
+    coil's bias.
+    """
     local = along_axes(
         image,
         [gaussian_matrix(size, sigma) for size, sigma in zip(image.shape, sigmas, strict=True)],
@@ -373,6 +405,7 @@ def _detail(image: Array, sigmas: Array) -> Array:
 
 
 def _shift(offset: Array) -> Array:
+    """Return the (4, 4) matrix that translates by `offset`."""
     matrix = np.eye(4)
     matrix[:3, 3] = offset
     return matrix

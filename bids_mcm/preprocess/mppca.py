@@ -99,7 +99,10 @@ def denoise_mppca(volumes: Array, mask: Array, runner: Runner) -> Array:
 def _add_slab(
     volumes: Array, mask: Array, widths: list[int], total: Array, count: Array, first: int
 ) -> None:
-    """Denoise the patches that begin in plane `first` and touch the mask, and add them up."""
+    """Denoise the MP-PCA patches that begin in plane `first` and touch the mask.
+
+    They are added to `total`, and `count` counts the patches that hold each voxel.
+    """
     _, height, depth = mask.shape
     rows, columns = np.meshgrid(
         _starts(height, widths[1]), _starts(depth, widths[2]), indexing="ij"
@@ -116,17 +119,23 @@ def _add_slab(
 
 
 def _starts(size: int, width: int) -> list[int]:
-    """Patches that start here cover an axis, up to its far end."""
+    """List the first voxels of the denoising patches along an axis, so that they cover
+    all of it.
+    """
     return [*range(0, size - width, PATCH_STEP), size - width]
 
 
 def _patch_radius(shape: Array, volumes: int) -> Array:
-    """The smallest patch of at least 5×5×5 that fits the image and has more voxels than volumes."""
+    """Return the radius along each axis of the smallest MP-PCA patch with more voxels than volumes.
+
+    It is at least 5×5×5 where the image allows that.
+    """
     fitting = [np.minimum(radius, (shape - 1) // 2) for radius in range(2, 12)]
     return next((radius for radius in fitting if np.prod(2 * radius + 1) > volumes), fitting[-1])
 
 
 def _workspace(volumes: int, voxels: int) -> _Workspace:
+    """Allocate the arrays in which MP-PCA denoises 16 patches at a time, one in each SIMD lane."""
     rows = volumes + max(BLOCK, _BLOCK_ROWS)
     columns = -(-voxels // _BLOCK_COLUMNS) * _BLOCK_COLUMNS
     return _Workspace(
@@ -143,6 +152,7 @@ def _workspace(volumes: int, voxels: int) -> _Workspace:
 
 
 def _aligned_zeros(*shape: int) -> Array:
+    """Allocate a cache-aligned float32 array of this shape, with a last axis for the SIMD lanes."""
     size = math.prod(shape)
     return aligned_rows(size)[: size * WIDTH].reshape(*shape, WIDTH)
 
@@ -157,7 +167,7 @@ def _add_patches(
     total: Floats1,
     count: Floats1,
 ) -> None:
-    """Add each denoised patch to `total`, and 1 to the `count` of each of its voxels.
+    """Denoise patches by MP-PCA, adding each to `total` and 1 to the `count` of each of its voxels.
 
     A volume is seen as a table with `depth` columns, and a patch is given by the row and column of
     its corner. Its voxels lie `offsets` further on in the flat volume.
@@ -193,7 +203,10 @@ def _add_patches(
 
 @helper
 def _denoise(space: _Workspace, voxels: int) -> None:
-    """Replace each lane's patch by its projection on the components that are not noise."""
+    """Denoise a patch by MP-PCA: project it on the principal components that exceed the noise.
+
+    Each SIMD lane holds one patch, which is replaced in `space`.
+    """
     volumes, stride = len(space.means), space.patch.shape[1]
     patch, means, covariance = as_rows(space.patch), as_rows(space.means), as_rows(space.covariance)
     diagonal, beside = as_rows(space.diagonal), as_rows(space.beside)
@@ -237,6 +250,7 @@ def _centre(row: Rows, size: int) -> Lanes:
 
 @inline
 def _scale_to_unit_trace(matrix: Rows, size: int) -> None:
+    """Divide a covariance matrix, stored as a lower triangle, by its trace in place."""
     trace = splat(1e-30)
     for i in range(size):
         trace += matrix[row_start(i) + i]
@@ -249,7 +263,8 @@ def _scale_to_unit_trace(matrix: Rows, size: int) -> None:
 def _signal_eigenvalues(
     diagonal: Rows, beside: Rows, volumes: int, voxels: int, values: Rows
 ) -> tuple[int, Lanes]:
-    """Find the eigenvalues from the largest down, until every lane has reached its noise.
+    """Find a patch's eigenvalues from the largest down, until the Marchenko-Pastur noise is
+    reached.
 
     The noise variance σ² is the mean of the largest number n of lowest eigenvalues whose range is
     within 4 σ² √(n / voxels). The trace gives that mean without the eigenvalues themselves.

@@ -1,10 +1,11 @@
-"""Find the shifts that make two images with opposite phase encoding agree.
+"""Find the shifts along the phase axis that make two oppositely encoded images agree.
 
-The method is that of Chang and Fitzpatrick (1992). Distortion moves signal along lines of the phase
-axis, and keeps its sum. Let C be an image's running sum along a line, d the shift at the faces
-between voxels, and r the image's rate, which is its own shift for d = 1. The corrected image is
-then the difference of C(face + r·d) from face to face. We minimise the squared difference of the
-two corrected images plus α·|∇d|², by Gauss-Newton from coarse to fine.
+The method is that of Chang and Fitzpatrick 1992. The method is that of Chang and Fitzpatrick
+(1992). Distortion moves signal along lines of the phase axis, and keeps its sum. Let C be an
+image's running sum along a line, d the shift at the faces between voxels, and r the image's rate,
+which is its own shift for d = 1. The corrected image is then the difference of C(face + r·d) from
+face to face. We minimise the squared difference of the two corrected images plus α·|∇d|², by
+Gauss-Newton from coarse to fine.
 
 Arrays have the phase axis in the middle, so that the loops over the last axis are vectorised.
 """
@@ -42,7 +43,7 @@ class OpposedImages:
     spacing: Array
 
     def corrected(self, shifts: Array) -> tuple[Array, Array]:
-        """Correct both images by the `shifts` (X, phase + 1, Z), which are in voxels.
+        """Undistort both images by the `shifts`, and return them with the slopes for Gauss-Newton.
 
         Return the images (2, X, phase, Z), and for each face the derivative of the difference of
         their running sums by its shift.
@@ -56,10 +57,11 @@ class OpposedImages:
 def improve(
     lines: OpposedImages, shifts: Array, stiffness: float, steps: int, runner: Runner
 ) -> Array:
-    """Refine the shifts by up to `steps` Gauss-Newton steps, and return them.
+    """Refine the shifts that make two oppositely distorted images agree, by Gauss-Newton.
 
-    `shifts` are in voxels, and lie at the faces between them, so they have shape (X, phase + 1, Z).
-    `stiffness` is the weight α of their smoothness.
+    Up to `steps` steps are taken, and `stiffness` is the weight of smoothness. `shifts` are in
+    voxels, and lie at the faces between them, so they have shape (X, phase + 1, Z). `stiffness` is
+    the weight α of their smoothness.
     """
     couplings = floats(stiffness * np.square(lines.spacing[1] / lines.spacing))
     blur = [gaussian_matrix(size, 1.0) for size in lines.images.shape[1:]]
@@ -68,6 +70,9 @@ def improve(
         weights = floats(1 / np.square(along_axes(np.abs(images).mean(axis=0), blur) + DARK))
 
         def cost(found: Array, at: Array, weights: Array = weights) -> float:
+            """Return the two images' weighted squared difference, plus the roughness of
+            the shifts.
+            """
             roughness = sum(
                 each * np.square(np.diff(at, axis=k)).sum(dtype=float)
                 for k, each in enumerate(couplings)
@@ -111,7 +116,10 @@ def without_folds(shifts: Array, steepest: float, axis: int = 1) -> Array:
 
 @dataclass(frozen=True)
 class _System:
-    """The normal equations: tridiagonal along each line, and coupled to its four neighbours."""
+    """The Gauss-Newton equations for a distortion's shifts.
+
+    They are tridiagonal along each phase-encoding line, and coupled to the four lines around it.
+    """
 
     diagonal: Array
     upper: Array  # from each face to the next; 0 at the last
@@ -121,6 +129,11 @@ class _System:
 
     @classmethod
     def of(cls, slopes: Array, weights: Array, couplings: Array, runner: Runner) -> "_System":
+        """Build the Gauss-Newton equations for the shifts, and factor each line's tridiagonal part.
+
+        `slopes` and `weights` describe the images' difference, and `couplings` are the smoothness
+        weights along the three axes.
+        """
         around = np.pad(weights, ((0, 0), (1, 1), (0, 0)))
         diagonal = np.square(slopes) * (around[:, 1:] + around[:, :-1])
         upper = np.zeros_like(slopes)
@@ -134,7 +147,9 @@ class _System:
         return cls(diagonal, upper, pivots, couplings, runner)
 
     def roughness(self, shifts: Array) -> Array:
-        """Half the gradient of α·|∇d|²."""
+        """Return half the gradient of the smoothness penalty α·|∇d|² with respect to the
+        shifts d.
+        """
         bends = (
             np.diff(np.diff(shifts, axis=k), axis=k, prepend=_ZERO, append=_ZERO) for k in range(3)
         )
@@ -143,7 +158,9 @@ class _System:
         )
 
     def solve(self, residual: Array) -> Array:
-        """Conjugate gradients, preconditioned by each line's own system."""
+        """Solve for the update of the shifts by conjugate gradients, preconditioned line
+        by line.
+        """
         answer, way, product, guess = np.zeros((4, *residual.shape), np.float32)
         last = 1.0
         for _ in range(ITERATIONS):
@@ -161,7 +178,8 @@ class _System:
         return answer
 
     def _by_planes(self, work: Callable[..., None], *arrays: Array) -> float:
-        """Run a kernel over the planes, and return its dot product.
+        """Run a compiled step of conjugate gradients over the image's planes, and return its dot
+        product.
 
         Each plane has its own part of the sum, so the result does not depend on the threads.
         """
@@ -177,6 +195,7 @@ class _System:
 
 @inline
 def _voxel(image: Array, i: int, j: int, k: int) -> np.float32:
+    """Read a voxel, with its index along the phase-encoding axis clamped to the image."""
     return image[i, min(max(j, 0), image.shape[1] - 1), k]
 
 
@@ -189,9 +208,10 @@ def _running_sums(
     slopes: Floats3,
     to_centres: Floats2,
 ) -> None:
-    """Integrate each interpolated line up to each shifted face, with derivatives by the shift.
+    """Integrate an image along its phase-encoding lines, up to each shifted face between voxels.
 
-    `to_centres` is scratch space for one plane, and must hold zeros.
+    The differences of these `sums` are the undistorted image, and `slopes` receives their
+    derivatives by the shift. `to_centres` is zeroed working memory for one plane.
     """
     size = image.shape[1]
     for i in range(image.shape[0]):
@@ -222,6 +242,11 @@ def _multiply(
     out: Floats3,
     dots: Floats1,
 ) -> None:
+    """Multiply `x` by the Gauss-Newton matrix of the distortion's shifts, in planes `first` to
+    `end`.
+
+    The product goes to `out`, and each plane's x · out to `dots`, for conjugate gradients.
+    """
     planes, faces, depth = x.shape
     totals = stack_array((depth,), np.float32)
     for i in range(first, end):
@@ -253,7 +278,11 @@ def _multiply(
 def _precondition(
     first: int, end: int, pivots: Floats3, upper: Floats3, x: Floats3, out: Floats3, dots: Floats1
 ) -> None:
-    """Thomas's algorithm for each line."""
+    """Solve each phase-encoding line's tridiagonal system for `x`, by Thomas's algorithm.
+
+    This preconditions conjugate gradients. The result goes to `out`, and each plane's x · out to
+    `dots`.
+    """
     _, faces, depth = x.shape
     totals = stack_array((depth,), np.float32)
     for i in range(first, end):

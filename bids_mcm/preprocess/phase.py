@@ -47,7 +47,7 @@ def in_radians(phase: Array, units: str = "") -> Array:
 
 
 def solid_head(magnitude: Array) -> Array:
-    """Find the part of the head in which a field map's phase can be trusted.
+    """Mask the head in a field map's magnitude image, without the rim, where the phase is noise.
 
     Parameters
     ----------
@@ -104,11 +104,12 @@ def unwrap(phase: Array, mask: Array) -> Array:
 
 
 def _wrapped(angles: Array) -> Array:
+    """Wrap angles in radians into the range from -π to π."""
     return np.asarray((angles + np.pi) % (2 * np.pi) - np.pi)
 
 
 def extended(hertz: Array, mask: Array) -> Array:
-    """Extend a field map beyond its mask by the nearest value, and smooth it.
+    """Extend a field beyond its mask by the nearest value, and smooth away outliers and noise.
 
     A median filter removes isolated outliers, and a narrow Gaussian then reduces the noise.
 

@@ -60,6 +60,11 @@ def leave_one_out(bvecs: Array, groups: Array, signal: Array) -> Array:
 
 
 def _error_matrix(bvecs: Array, sharpness: float, noise: float) -> Array:
+    """Return the matrix that turns a shell's signals into their leave-one-out prediction errors.
+
+    The predictor is a Gaussian process over the directions `bvecs`, with this kernel `sharpness`
+    and `noise`.
+    """
     # The large constant leaves the group's mean free.
     inverse = np.linalg.inv(
         1e4 + np.exp(sharpness * (np.square(bvecs @ bvecs.T) - 1)) + noise * np.eye(len(bvecs))
@@ -68,9 +73,10 @@ def _error_matrix(bvecs: Array, sharpness: float, noise: float) -> Array:
 
 
 def regression_on_others(groups: Array, signal: Array) -> Array:
-    """Return the (volumes, volumes) matrix that regresses each volume on the rest of its group.
+    """Return the matrix that predicts each volume from the others of its group, by least squares.
 
-    The regression is over the voxels of `signal` (volumes, voxels). It predicts sharp bundles far
+    `signal` has shape (volumes, voxels). This suits sharp bundles better than `leave_one_out`. The
+    regression is over the voxels of `signal` (volumes, voxels). It predicts sharp bundles far
     better than `leave_one_out`, but would also explain away a large displacement. The volumes must
     therefore be nearly aligned already.
     """

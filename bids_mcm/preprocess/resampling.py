@@ -126,6 +126,7 @@ def _resample(
 
 @inline
 def _nearest(volume: Floats3, place: Vector) -> Lanes:
+    """Read the voxel nearest to `place`, in voxel coordinates, in each SIMD lane."""
     planes, height, depth = volume.shape
     i = floor(clamped(place[0] + 0.5, planes - 1))
     j = floor(clamped(place[1] + 0.5, height - 1))
@@ -135,8 +136,10 @@ def _nearest(volume: Floats3, place: Vector) -> Lanes:
 
 @inline
 def _knots(place: Lanes, size: int) -> tuple[Lanes, _Weights]:
-    """The first of a place's four coefficients, in an axis of `size` with its border, and their
+    """Return the first of the four cubic B-spline coefficients around a coordinate, and their
     weights.
+
+    `size` is the length of the axis with its border.
     """
     inside = clamped(place + (_BORDER - 1), size - 4)
     first = floor(inside)
@@ -159,7 +162,8 @@ def _cubic(
     lane_numbers: Lanes,
     scratch: Rows,
 ) -> Lanes:
-    """The spline's value in the `wanted` lanes.
+    """Evaluate a volume's cubic B-spline at the voxel coordinates `place`, in the `wanted` SIMD
+    lanes.
 
     A head moves little, so the coefficients of neighbouring voxels mostly lie side by side too.
     Each set of lanes for which that holds is served by plain loads, which are faster than gathers.
@@ -189,6 +193,9 @@ def _cubic(
 
 @inline
 def _in_plane(flat: Floats1, first: int, depth: int, outer: _Weights, inner: _Weights) -> Lanes:
+    """Sum 4 × 4 B-spline coefficients of one plane, with the weights `outer` by row and `inner`
+    within.
+    """
     return (
         outer[0] * _in_row(flat, first, inner) + outer[1] * _in_row(flat, first + depth, inner)
     ) + (
@@ -199,6 +206,7 @@ def _in_plane(flat: Floats1, first: int, depth: int, outer: _Weights, inner: _We
 
 @inline
 def _in_row(flat: Floats1, first: int, weights: _Weights) -> Lanes:
+    """Sum four consecutive B-spline coefficients with these weights, for 16 neighbouring voxels."""
     return (rows_from(flat, first)[0] * weights[0] + rows_from(flat, first + 1)[0] * weights[1]) + (
         rows_from(flat, first + 2)[0] * weights[2] + rows_from(flat, first + 3)[0] * weights[3]
     )

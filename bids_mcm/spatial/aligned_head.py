@@ -32,7 +32,7 @@ WET = 1.25  # White matter is wet above this multiple of its usual diffusivity.
 
 @dataclass(frozen=True)
 class AlignedHead:
-    """The images of a `HeadImages`, resampled onto the grid of a `target`.
+    """A scan's images after affine alignment to a template, on the registration's working grid.
 
     `matrix` is the (4, 4) transform from the template's world to the scan's. `in_view` marks the
     scan's field of view, and `lesion` the mask that the user drew.
@@ -52,7 +52,11 @@ class AlignedHead:
     def of(
         cls, head: HeadImages, target: RegistrationTarget, matrix: Array, lesion: Array | None
     ) -> "AlignedHead":
-        """Resample a head, and turn its directions. `lesion` is on the target's grid."""
+        """Resample a scan's images to the template by the affine `matrix`, and rotate its
+        directions.
+
+        `lesion` must already be on the template's working grid.
+        """
         stack = [head.mask, head.fluid, head.image, head.wetness, *head.directions]
         voxel = target.spacing * np.cbrt(abs(np.linalg.det(matrix)))
         coarse = Volume(floats(stack), head.affine).coarsened(voxel)
@@ -78,7 +82,9 @@ class AlignedHead:
 
     @cached_property
     def missing(self) -> Array:
-        """Thick parts of the template's brain that are in view, but outside the scan's mask."""
+        """A mask of the thick parts of the template's brain that are in view but not in the scan's
+        mask.
+        """
         has_no_tissue = self.in_view & (~self.mask | self.fluid)
         radius = self.target.voxels(MISSING_RADIUS)
         gap = self.target.mask & has_no_tissue & ~self.lesion
@@ -87,7 +93,10 @@ class AlignedHead:
 
     @cached_property
     def cavity_centres(self) -> Array:
-        """The middles of thick bodies of fluid that lie in tissue, and are not the ventricles."""
+        """A mask of the cores of possible cavities: thick fluid where the template has tissue.
+
+        Ventricles and sulci that are wide in both hemispheres do not count.
+        """
         target = self.target
         fluid = self.fluid & ~self.lesion
         centres = ball_centres(fluid, max(target.voxels(CAVITY_RADIUS), 1))
@@ -110,18 +119,24 @@ class AlignedHead:
 
     @cached_property
     def wet(self) -> Array:
-        """White matter with a raised diffusivity, which mere nearness to fluid does not explain."""
+        """A mask of the white matter whose diffusivity is raised, as in oedema, away from any
+        fluid.
+        """
         is_raised = self.mask & (self.wetness > WET) & ~self.fluid
         centres = ball_centres(is_raised & self.target.white & ~within(self.fluid, 1), 1)
         return within(centres, 2) & is_raised
 
     @cached_property
     def gone(self) -> Array:
-        """All that has no tissue to match: the lesion, the cavities and the missing parts."""
+        """A mask of all that has no tissue to register: the lesion, cavities and missing parts."""
         return self.lesion | self.missing | (self.cavity_around(self.cavity_centres) & self.fluid)
 
     def in_scan(self, region: Array, candidates: Array, affine: Array) -> Array:
-        """Return those `candidates`, on the scan's grid, that lie in a region of this grid."""
+        """Keep the voxels of the scan's mask `candidates` that fall in a `region` of the template's
+        grid.
+
+        `affine` is the scan's.
+        """
         inside = np.zeros(candidates.shape, bool)
         if region.any():
             points = apply_affine(affine, np.argwhere(candidates))

@@ -47,6 +47,7 @@ class Assessment:
 
     @property
     def _target(self) -> RegistrationTarget:
+        """The template, on the working grid of the registration."""
         return self.registered.aligned.target
 
     @cached_property
@@ -58,22 +59,29 @@ class Assessment:
 
     @cached_property
     def _expansion(self) -> Array:
+        """The Jacobian determinant of the non-linear warp in each template voxel, at least 0.05."""
         return np.maximum(volume_changes(self.registered.field), 0.05)
 
     def _landed_in(self, mask: Array) -> Array:
-        """The template's voxels that correspond to a mask of the aligned head."""
+        """Warp a mask from the affinely aligned head to the template."""
         return self.registered.warped(mask) > 0.5 if mask.any() else mask
 
     def _millilitres(self, shares: Array) -> float:
-        """The volume in the scan of a region of the template."""
+        """Return the volume in ml that a region of the template, given as voxel shares, has in the
+        scan.
+        """
         return float((shares * self._expansion).sum() * self._voxel_ml)
 
     @cached_property
     def _fluid(self) -> Array:
+        """The share of fluid that the warped scan has in each template voxel."""
         return self.registered.warped(self.registered.aligned.fluid)
 
     @cached_property
     def _gone(self) -> Array:
+        """A mask of the template's voxels that land in the scan's lesion, cavities or missing
+        parts.
+        """
         return self._landed_in(self.registered.aligned.gone)
 
     @cached_property
@@ -89,7 +97,12 @@ class Assessment:
 
     @cached_property
     def cavity(self) -> Array:
-        """The region of the aligned head with fluid that the warp still lays on deep tissue."""
+        """A mask of the cavities: fluid that even the non-linear warp lays on the template's deep
+        tissue.
+
+        It is on the grid of the affinely aligned head. Small pockets beside large ventricles do not
+        count.
+        """
         aligned = self.registered.aligned
         target = self._target
         centres = aligned.cavity_centres
@@ -109,6 +122,7 @@ class Assessment:
 
     @cached_property
     def _wet(self) -> Array:
+        """A mask of the template's deep white matter where the scan's diffusivity is raised."""
         aligned = self.registered.aligned
         target = self._target
         is_deep = target.white & (target.tissue_depth > target.voxels(DEEP_WHITE))
@@ -123,7 +137,9 @@ class Assessment:
 
     @cached_property
     def pushed(self) -> Array:
-        """Where the warp expands tissue so much that a mass must lie there."""
+        """A mask of mass effect: where the warp expands tissue so much that a mass must
+        lie there.
+        """
         if self.known_pushed is not None:
             return self.known_pushed
         target = self._target
@@ -138,7 +154,9 @@ class Assessment:
 
     @cached_property
     def _disagreeing(self) -> Array:
-        """Where both the scan and the atlas have fibres, but in other directions."""
+        """A mask of where the registered scan's fibre directions disagree with the tract
+        atlas's.
+        """
         aligned = self.registered.aligned
         target = self._target
         if target.directions is None:
@@ -153,7 +171,7 @@ class Assessment:
 
     @cached_property
     def doubtful(self) -> Array:
-        """Where the template may lie several mm from its true place.
+        """A mask of the template's voxels whose registration may be several mm off.
 
         That is so around a mass, within a wide lesion or cavity, and where directions disagree.
         """

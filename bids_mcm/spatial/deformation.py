@@ -26,11 +26,12 @@ class Deformation:
 
     @cached_property
     def _components(self) -> list[Volume]:
+        """The warp's x, y and z coordinates, each as an image that can be interpolated."""
         components = np.moveaxis(self.points, -1, 0)
         return [Volume(floats(each), self.template_affine) for each in components]
 
     def knows(self, points: Array) -> Array:
-        """Which of the template's points lie within its grid."""
+        """Mark the template points (n, 3) that lie within the warp's grid, and so can be mapped."""
         return self._components[0].in_view(points)
 
     def to_run(self, points: Array) -> Array:
@@ -39,8 +40,8 @@ class Deformation:
         return np.column_stack([each.at(by_axis, mode="nearest") for each in self._components])
 
     def to_template(self, points: Array) -> Array:
-        """Carry points (n, 3) from the run's world to the template's, by iterating from the nearest
-        affine map.
+        """Map points (n, 3) from the scan's world to the template's, by inverting the warp
+        iteratively.
         """
         coarse = self.points[::4, ::4, ::4]
         sources = apply_affine(self.template_affine, 4 * np.argwhere(np.ones(coarse.shape[:3])))

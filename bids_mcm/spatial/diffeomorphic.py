@@ -70,7 +70,7 @@ def find_field(
     out_of_view: Array | None = None,
     start: Array | None = None,
 ) -> Array:
-    """Find the field that brings the moving brain onto the fixed one. It never folds.
+    """Find the displacement field that warps the moving brain onto the fixed one, without folds.
 
     Parameters
     ----------
@@ -140,15 +140,17 @@ def saturated(directions: Array) -> Array:
 
 
 def _scaled(image: Array) -> Array:
-    """Divide by the typical brightness of the brain."""
+    """Divide an image by the mean brightness of its brain, so that two images are comparable."""
     inside = image[image > 0.2 * image.max()]
     return image / inside.mean() if len(inside) else image
 
 
 def _descend(field: Array, fixed: Array, moving: Array, kept: Array, steps: int) -> Array:
-    """Improve the field at one level. The channels are those that `find_field` lays out.
+    """Improve a displacement field by `steps` demons iterations at one resolution.
 
-    `kept` is the share of the field that each voxel keeps after a step.
+    `fixed` stacks the template's image and its five channels of fibre directions. `moving` stacks
+    the scan's image, the weights of that image and of its directions, and its five channels. `kept`
+    is the share of the field that each voxel keeps after a step, which is below 1 out of view.
     """
     shape = np.array(fixed.shape[1:])
     uses_directions = bool(fixed[1:].any())
@@ -189,7 +191,11 @@ def _descend(field: Array, fixed: Array, moving: Array, kept: Array, steps: int)
 
 @kernel
 def _update_step(descent: Floats2, step: Floats2) -> None:
-    """Add the Gauss-Newton update to what remains of the last step, and limit the length."""
+    """Update the registration's `step` (3, voxels) in place, with momentum and a limited length.
+
+    `descent` holds each voxel's force and, in its fourth row, the curvature that the force is
+    divided by.
+    """
     one = np.float32(1)
     momentum = np.float32(MOMENTUM)
     for n in range(step.shape[1]):
@@ -205,7 +211,7 @@ def _update_step(descent: Floats2, step: Floats2) -> None:
 
 @kernel
 def _compose(field: Floats2, step: Floats2, shape: Ints1, out: Floats2) -> None:
-    """Write step(x) + field(x + step(x))."""
+    """Compose a displacement field with a further step: `out` = step(x) + field(x + step(x))."""
     along_x, along_y, along_z = field[0], field[1], field[2]
     n = np.uint64(0)
     for i in range(shape[0]):
@@ -221,6 +227,9 @@ def _compose(field: Floats2, step: Floats2, shape: Ints1, out: Floats2) -> None:
 
 @inline
 def _along_rows(packed: Array, first: Any, row: Any, share: np.float32) -> Lanes:
+    """Interpolate linearly between the SIMD vectors at `first` and `first` + `row` of a
+    flat array.
+    """
     start = rows_from(packed, first)[0]
     return start + share * (rows_from(packed, first + row)[0] - start)
 

@@ -55,7 +55,9 @@ class LocalCorrelation:
         return self._work[0], self._work[1]
 
     def set_force(self, moving: Array, weights: Array, descent: Array) -> None:
-        """Overwrite `descent` with this term, each voxel counting by its weight."""
+        """Write the registration force of local image correlation, and its curvature, to
+        `descent`.
+        """
         _image_force(moving, *self.derivatives(moving), weights, flat(descent))
 
 
@@ -81,7 +83,11 @@ def add_direction_force(fixed: Array, moving: Array, weights: Array, descent: Ar
 
 @kernel
 def _window_slopes(fixed_moments: Floats2, work: Floats2) -> None:
-    """Turn each window's means of m, m² and m·f into its factors of f, m and 1 in the slope."""
+    """Prepare the gradient of the squared local correlation between a fixed and a moving image.
+
+    `work` holds each window's means of m, m² and m·f for the moving values m and the fixed ones f.
+    They are replaced by the factors of f, m and 1 in that gradient.
+    """
     floor = np.float32(FLAT**2)
     for n in range(work.shape[1]):
         fixed_mean = fixed_moments[0, n]
@@ -100,7 +106,9 @@ def _window_slopes(fixed_moments: Floats2, work: Floats2) -> None:
 
 @inline
 def _neighbours(index: int, size: int) -> tuple[np.uint32, np.uint32, np.float32]:
-    """Return the indices on either side within the axis, and the inverse of their distance."""
+    """Return the two indices of a central difference along an axis, and the inverse of their
+    distance.
+    """
     low = max(index - 1, 0)
     high = min(index + 1, size - 1)
     return np.uint32(low), np.uint32(high), np.float32(0.5) if high - low == 2 else np.float32(1)
@@ -110,6 +118,11 @@ def _neighbours(index: int, size: int) -> tuple[np.uint32, np.uint32, np.float32
 def _image_force(
     image: Floats3, slopes: Floats3, curvatures: Floats3, weights: Floats3, out: Floats2
 ) -> None:
+    """Turn a similarity's derivatives by intensity into a force on the registration's displacement.
+
+    `out` receives the weighted `slopes` times the image gradient in its first three rows, and the
+    Gauss-Newton curvature in its fourth.
+    """
     planes, rows, columns = image.shape
     n = np.uint64(0)
     for i in range(planes):
@@ -133,7 +146,12 @@ def _image_force(
 def _direction_force(
     fixed: Floats2, moving: Floats2, weights: Floats2, shape: Ints1, out: Floats2
 ) -> None:
-    """The voxels on the faces of the grid get no force."""
+    """Add to `out` the registration force that aligns the moving fibre directions with the fixed
+    ones.
+
+    Directions are traceless tensors (5, voxels). The first three rows of `out` hold the force, and
+    the fourth its Gauss-Newton curvature. Voxels on the faces of the grid get none.
+    """
     zero = np.float32(0)
     strides = (np.uint64(shape[1] * shape[2]), np.uint64(shape[2]), np.uint64(1))
     for i in range(1, shape[0] - 1):

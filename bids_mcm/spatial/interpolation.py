@@ -1,5 +1,4 @@
-"""Interpolation and smoothing of volumes, as scipy.ndimage does them with mode="nearest", but
-several times as fast.
+"""Interpolate and smooth volumes as scipy.ndimage does with mode="nearest", but much faster.
 
 Points have the shape (3, n), and a matrix takes them to a volume's voxel indices. All of it
 releases the GIL.
@@ -29,8 +28,9 @@ def sample(volume: Array, matrix: Array, points: Array) -> Array:
 
 
 def sample_with_gradient(volume: Array, matrix: Array, points: Array) -> Array:
-    """Like `sample`, followed by the derivatives along the three axes of the points:
-    shape (4, n).
+    """Interpolate a volume trilinearly at `matrix` · `points`, with its gradient, as (4, n).
+
+    The first row holds the values, and the others the derivatives along the axes of the points.
     """
     values = np.empty((4, points.shape[1]), np.float32)
     _trilinear(floats(volume), floats(matrix), floats(points), values)
@@ -38,8 +38,8 @@ def sample_with_gradient(volume: Array, matrix: Array, points: Array) -> Array:
 
 
 def masked_weights(mask: Array, matrix: Array, points: Array) -> tuple[Array, Array, Array]:
-    """Compute the weights of trilinear interpolation at `matrix` · `points` among a mask's voxels
-    alone.
+    """Compute the weights of trilinear interpolation at `matrix` · `points`, using only masked
+    voxels.
 
     Returns
     -------
@@ -84,8 +84,9 @@ def _banded_product(matrix: Array, stack: Array) -> Array:
 
 
 def gaussian_matrix(size: int, sigma: float, places: Array | None = None, order: int = 1) -> Array:
-    """The matrix for `along_axes` that smooths an axis by `sigma` voxels, and then samples it at
-    `places`.
+    """Build the matrix that smooths one axis by `sigma` voxels, and then samples it at `places`.
+
+    It is meant for `along_axes`, and `order` is that of the interpolation.
     """
     matrix = scipy.ndimage.gaussian_filter(np.eye(size), (sigma, 0), mode="nearest")
     if places is not None and order == 1:
@@ -126,18 +127,19 @@ def _without_tails(matrix: Array) -> Array:
 def _coordinate(
     matrix: Array, axis: int, x: np.float32, y: np.float32, z: np.float32
 ) -> np.float32:
+    """Return one coordinate of the point (x, y, z) after the affine transform `matrix`."""
     return matrix[axis, 0] * x + matrix[axis, 1] * y + matrix[axis, 2] * z + matrix[axis, 3]
 
 
 @inline
 def _clamped(place: np.float32, last: int) -> np.float32:
-    """Limit a place to the range from 0 to `last`. NaN becomes 0."""
+    """Limit a voxel coordinate to the range from 0 to `last`. NaN becomes 0."""
     return min(place, np.float32(last)) if place > _ZERO else _ZERO
 
 
 @inline
 def _cell(place: np.float32, size: int) -> tuple[np.uint32, np.uint32, np.float32]:
-    """The voxels on either side, and the share of the second.
+    """Return the two voxels on either side of a coordinate, and the second's interpolation weight.
 
     Unsigned indices spare numba's test for negative ones.
     """
@@ -154,8 +156,10 @@ Cell = tuple[np.uint64, np.uint64, np.uint64, np.uint64, np.float32, np.float32,
 
 @inline
 def cell_at(x: np.float32, y: np.float32, z: np.float32, shape: Array, stride: int) -> Cell:
-    """Locate a point's cell in a flat volume for `within_cell`. Neighbours along the last axis lie
-    `stride` apart.
+    """Locate the eight voxels around a point in a flattened volume, for trilinear interpolation.
+
+    Return the first one's index, the steps to the next along each axis, and the three weights.
+    Neighbours along the last axis lie `stride` apart.
     """
     i0, i1, u = _cell(x, shape[0])
     j0, j1, v = _cell(y, shape[1])
@@ -169,12 +173,13 @@ def cell_at(x: np.float32, y: np.float32, z: np.float32, shape: Array, stride: i
 
 @inline
 def _along_edge(flat: Array, first: np.uint64, step: np.uint64, share: np.float32) -> np.float32:
+    """Interpolate linearly between the elements `first` and `first` + `step` of a flat array."""
     return flat[first] + share * (flat[first + step] - flat[first])
 
 
 @inline
 def within_cell(flat: Array, cell: Cell) -> np.float32:
-    """Trilinear interpolation in a flat volume."""
+    """Interpolate a flattened volume trilinearly among the eight voxels that `cell_at` located."""
     first, plane, row, column, u, v, w = cell
     e00 = _along_edge(flat, first, column, w)
     e01 = _along_edge(flat, first + row, column, w)
@@ -187,6 +192,9 @@ def within_cell(flat: Array, cell: Cell) -> np.float32:
 
 @kernel
 def _trilinear(volume: Floats3, matrix: Floats2, points: Floats2, out: Floats2) -> None:
+    """Interpolate a volume at `matrix` · `points` into `out`, with the gradient in any further
+    rows.
+    """
     scratch = stack_rows(1)
     for first in range(0, points.shape[1], WIDTH):
         x = load(points[0], first, scratch)
@@ -205,6 +213,11 @@ def _trilinear(volume: Floats3, matrix: Floats2, points: Floats2, out: Floats2) 
 def _corners(
     row_of: Ints3, matrix: Floats2, points: Floats2, rows: Ints2, weights: Floats2, support: Floats1
 ) -> None:
+    """Find each point's eight neighbours within a mask, and their normalised trilinear weights.
+
+    `row_of` holds each voxel's index in the mask, or -1. `support` receives the weights' sum before
+    they are normalised.
+    """
     for n in range(points.shape[1]):
         x, y, z = points[0, n], points[1, n], points[2, n]
         i0, i1, u = _cell(_coordinate(matrix, 0, x, y, z), row_of.shape[0])
@@ -227,9 +240,7 @@ def _corners(
 
 @inline
 def spline_weights(t: np.float32) -> tuple[np.float32, np.float32, np.float32, np.float32]:
-    """The cubic B-spline's weights of the knots at -1, 0, 1 and 2, for a place t
-    between 0 and 1.
-    """
+    """Return the cubic B-spline weights of the knots at -1, 0, 1 and 2, for t between 0 and 1."""
     s = _ONE - t
     return (
         _SIXTH * s * s * s,

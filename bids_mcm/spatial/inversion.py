@@ -78,10 +78,16 @@ class _Solver:
         ]
 
     def affine_guess(self, targets: Array) -> Array:
+        """Invert the warp's best affine approximation at `targets` (n, 3), to start Newton's
+        method.
+        """
         return np.asarray(apply_affine(np.linalg.inv(self.nearest), targets))
 
     def solve(self, targets: Array, starts: Array) -> Array:
-        """The x of shape (n, 3) with φ(x) = `targets`. A step that does not help is halved."""
+        """Find the template points x (n, 3) that the warp φ maps to `targets`, by Newton's method.
+
+        A step that does not help is halved.
+        """
         targets = floats(targets.T)
         found = floats(starts.T).copy()
         distances, steps = self._newton(found, targets)
@@ -100,7 +106,9 @@ class _Solver:
         return np.asarray(found.T)
 
     def _newton(self, places: Array, targets: Array) -> tuple[Array, Array]:
-        """How far φ(places) lies from the targets, (n,), and the step towards them, (3, n)."""
+        """Return how far the warp of `places` (3, n) lies from the targets, and Newton's step
+        (3, n).
+        """
         linear = floats(self.nearest[:3, :3])
         sampled = np.array(
             [sample_with_gradient(each, self.to_voxels, places) for each in self.remainders]

@@ -9,8 +9,7 @@ from bids_mcm.utils.arrays import Array
 
 
 def jacobians(points: Array, affine: Array, voxels: Array) -> Array:
-    """Differentiate a warp by world position, by central differences, and return Jacobians (voxels,
-    3, 3).
+    """Differentiate a warp by world position, and return its Jacobian matrices (voxels, 3, 3).
 
     `points` (X, Y, Z, 3) is where the warp takes each voxel of a grid with this `affine`. `voxels`
     is the mask in which the Jacobians are wanted.
@@ -35,9 +34,10 @@ def determinants(matrices: Array) -> Array:
 
 
 def nearest_rotations(matrices: Array) -> tuple[Array, Array]:
-    """R of the polar decomposition J = R·S (the finite strain of Alexander et al. 2001), and det J.
+    """Return the rotation R of each Jacobian's polar decomposition J = R·S, and det J.
 
-    R is the identity where det J is not positive: there the warp folds, and carries no direction.
+    This is the finite-strain reorientation of Alexander et al. 2001. R is the identity where det J
+    is not positive: there the warp folds, and carries no direction.
     """
     rotations = np.array(matrices, np.float32, order="C")
     volumes = np.empty(len(matrices), np.float32)
@@ -46,11 +46,11 @@ def nearest_rotations(matrices: Array) -> tuple[Array, Array]:
 
 
 def log_cross_sections(matrices: Array, directions: Array) -> Array:
-    """ln(det J / ‖Jv‖) for the template's directions v of shape (voxels, L, 3) (Raffelt et al.
-    2017).
+    """Compute the log fibre cross-section ln(det J / ‖Jv‖) of Raffelt et al. 2017.
 
-    It is the logarithm of a bundle's cross-section in the run over that in the template. NaN where
-    the warp folds.
+    `matrices` are the warp's Jacobians J, and `directions` (voxels, L, 3) the template's fascicles
+    v. It is the logarithm of a bundle's cross-section in the run over that in the template. NaN
+    where the warp folds.
     """
     volumes = determinants(matrices)
     lengths = np.linalg.norm(np.einsum("nij,nkj->nki", matrices, directions), axis=-1)
@@ -63,6 +63,9 @@ def log_cross_sections(matrices: Array, directions: Array) -> Array:
 def _differentiate(
     points: Floats2, shape: Ints1, voxels: Ints1, to_indices: Floats2, matrices: Floats3
 ) -> None:
+    """Fill `matrices` with a warp's Jacobians at the flat indices `voxels`, by central
+    differences.
+    """
     for n, voxel in enumerate(voxels):
         matrices[n] = 0
         stride = 1
@@ -94,8 +97,9 @@ def _cofactors(matrix: Floats2, out: Floats2) -> float:
 
 @kernel
 def _orthogonalise(matrices: Floats3, volumes: Floats1) -> None:
-    """Newton's iteration R ← (R + R⁻ᵀ) / 2 from unit volume, which is many times as fast as NumPy's
-    SVD.
+    """Replace 3 × 3 matrices by their nearest rotations, and store their determinants in `volumes`.
+
+    It uses Newton's iteration R ← (R + R⁻ᵀ) / 2, which is many times as fast as NumPy's SVD.
     """
     cofactors = stack_array((3, 3), np.float32)
     for n in range(len(matrices)):

@@ -18,7 +18,9 @@ from bids_mcm.core.vecmath import Vector
 
 @inline
 def load(values: Floats1, first: int, scratch: Rows) -> Lanes:
-    """WIDTH values from number `first` on. The last one is repeated where the array has ended."""
+    """Read a SIMD vector from an array at index `first`, repeating the last value beyond
+    its end.
+    """
     if first + WIDTH <= len(values):
         return rows_from(values, first)[0]
     for lane in range(WIDTH):
@@ -28,7 +30,7 @@ def load(values: Floats1, first: int, scratch: Rows) -> Lanes:
 
 @inline
 def store(values: Floats1, first: int, vector: Lanes, scratch: Rows) -> None:
-    """Write a vector from number `first` on, as far as the array goes."""
+    """Write a SIMD vector to an array at index `first`, as far as the array goes."""
     if first + WIDTH <= len(values):
         rows_from(values, first)[0] = vector
     else:
@@ -50,13 +52,15 @@ def transformed(matrix: Floats2, point: Vector) -> Vector:
 
 @inline
 def clamped(place: Lanes, last: int) -> Lanes:
-    """The nearest place from 0 to `last`. NaN becomes 0."""
+    """Limit a voxel coordinate to the range from 0 to `last`, in each SIMD lane. NaN becomes 0."""
     return minimum(maximum(place, 0.0), last)
 
 
 @inline
 def _cell(place: Lanes, size: int) -> tuple[Lanes, Lanes]:
-    """The first of the two voxels around a place, and the share of the second."""
+    """Return the lower of the two voxels around a coordinate, and the upper's
+    interpolation weight.
+    """
     inside = clamped(place, size - 1)
     low = minimum(floor(inside), max(size - 2, 0))
     return low, inside - low
@@ -64,13 +68,13 @@ def _cell(place: Lanes, size: int) -> tuple[Lanes, Lanes]:
 
 @inline
 def _within(place: Lanes, size: int, slope: Lanes) -> Lanes:
-    """Beyond its outermost voxels a volume is constant."""
+    """Return an image gradient's `slope` inside the volume, and 0 beyond its outermost voxels."""
     return where((place >= 0.0) & (place < size - 1), slope, 0.0)
 
 
 @inline
 def trilinear(volume: Floats3, place: Vector) -> tuple[Lanes, Vector]:
-    """A volume's value at a place in voxel indices, and its derivatives along the three axes."""
+    """Interpolate a volume at voxel coordinates, and return the value and its gradient."""
     planes, height, depth = volume.shape
     i, u = _cell(place[0], planes)
     j, v = _cell(place[1], height)

@@ -19,8 +19,9 @@ LEAST_GAIN = 0.1
 
 
 def mirroring(template: Volume, head: Volume) -> str | None:
-    """Return the one of the `FAULTS` whose correction makes a head fit the template clearly better,
-    or None.
+    """Say how a head is flipped against its header, such as "upside down", or return None.
+
+    A flip is named if undoing it makes the head fit the template clearly better.
     """
     template = template.coarsened(COARSE)
     head = head.coarsened(COARSE)
@@ -33,7 +34,7 @@ def mirroring(template: Volume, head: Volume) -> str | None:
 
 
 def _likeness(template: Volume, head: Volume) -> float:
-    """The correlation within the template's brain, after an affine registration."""
+    """Register a head affinely to the template, and return their correlation within the brain."""
     brain = template.data > 0.25 * template.data.max()
     matrix = register_linear(template, head, rigid=False)
     points = apply_affine(matrix @ template.affine, np.argwhere(brain))

@@ -17,8 +17,10 @@ MOST_STEPS = 60
 
 
 def generators(rigid: bool) -> Array:
-    """A basis of small transforms, each 4 by 4: three shifts, three turns and, unless `rigid`, six
+    """Return a basis of small transforms (n, 4, 4): three shifts, three rotations and six
     stretches.
+
+    With `rigid`, the stretches are left out.
     """
     basis = np.zeros((12, 4, 4))
     for axis in range(3):
@@ -67,6 +69,7 @@ def maximise_information(
     homogeneous = np.vstack([points, np.ones_like(points[:1])])
 
     def cost(parameters: Array) -> tuple[float, Array]:
+        """Return the negative mutual information of a transform's parameters, and its gradient."""
         logarithm = np.tensordot(parameters, basis, 1)
         change = expm(logarithm)
         sampled = sample_with_gradient(moving, to_voxels @ start @ change, points)
@@ -82,7 +85,7 @@ def maximise_information(
 
 
 def mutual_information(fixed: Array, moving: Array) -> tuple[float, Array]:
-    """Σ p(f, m) · log(p(f, m) / (p(f) p(m))) in nats, and its derivative by each moving value.
+    """Return two images' mutual information in nats, and its derivative by each moving value.
 
     Both hold values from 0 to BINS - 1. A fixed value is shared between two bins, and a moving one
     among four by a cubic B-spline, which makes the derivative smooth.
@@ -106,6 +109,10 @@ def _in_bins(values: Array) -> Array:
 
 @kernel
 def _count(fixed: Floats1, moving: Floats1, counts: Floats2) -> None:
+    """Fill `counts` with the joint histogram of two images, for their mutual information.
+
+    A fixed value is spread linearly over two bins, and a moving one over four by a cubic B-spline.
+    """
     # float32 would lose small weights beside the background's count.
     sums = stack_array(counts.shape, np.float64)
     for n in range(len(fixed)):
@@ -122,7 +129,11 @@ def _count(fixed: Floats1, moving: Floats1, counts: Floats2) -> None:
 
 @kernel
 def _differentiate(fixed: Floats1, moving: Floats1, differences: Floats2, slopes: Floats1) -> None:
-    """A cubic B-spline's derivative is the quadratic one of its coefficients' differences."""
+    """Write the derivative of the mutual information by each moving value to `slopes`.
+
+    `differences` are those of the joint histogram's log ratios along the moving axis. A cubic
+    B-spline's derivative is their quadratic B-spline.
+    """
     for n in range(len(fixed)):
         row, column = min(max(int(fixed[n]), 0), BINS - 1), min(max(int(moving[n]), 0), BINS - 1)
         share = fixed[n] - row

@@ -59,7 +59,9 @@ class Volume:
         return float((np.linalg.norm(self.affine[:3, :3], axis=0) * self.data.shape).max())
 
     def at(self, points: Array, order: int = 1, mode: str = "grid-constant") -> Array:
-        """Values at world points of shape (..., 3)."""
+        """Interpolate the image at world points (..., 3), with `order` and `mode` as in
+        scipy.ndimage.
+        """
         to_voxels = np.linalg.inv(self.affine)
         if order != 1:
             places = np.moveaxis(apply_affine(to_voxels, points), -1, 0)
@@ -153,8 +155,9 @@ def register_head(template: Volume, head: Volume, mask: Array, voxel: float) -> 
 
 
 def _checked(volume: Volume, role: str) -> Volume:
-    """Replace values that are not finite by zero, and raise DataError if the image is too thin or
-    empty.
+    """Prepare an image for registration, replacing values that are not finite by zero.
+
+    Raise DataError, calling it by its `role`, if it is too thin or empty.
     """
     data = np.nan_to_num(volume.data.astype(np.float32), posinf=0, neginf=0)
     if min(data.shape) < THINNEST:
@@ -167,6 +170,7 @@ def _checked(volume: Volume, role: str) -> Volume:
 
 
 def _centring(volume: Volume) -> Array:
+    """Return the translation (4, 4) from the origin to an image's centre of mass, in world mm."""
     matrix = np.eye(4)
     matrix[:3, 3] = apply_affine(volume.affine, np.array(scipy.ndimage.center_of_mass(volume.data)))
     return matrix

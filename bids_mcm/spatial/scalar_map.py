@@ -94,7 +94,9 @@ class ScalarMap:
 
 
 def _keys_weights(t: Array) -> Array:
-    """The weights of the voxels at -1, 0, 1 and 2 for a point at `t`, along a new first axis."""
+    """Return the cubic convolution weights (Keys 1981) of the voxels at -1, 0, 1 and 2
+    around `t`.
+    """
     u = 1 - t
     return (
         np.array([-t * u * u, u * (2 + 2 * t - 3 * t * t), t * (2 + 2 * u - 3 * u * u), -u * t * t])

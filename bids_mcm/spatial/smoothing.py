@@ -1,6 +1,4 @@
-"""Gaussian smoothing in place, as scipy.ndimage does it with mode="nearest", but many times as
-fast.
-"""
+"""Gaussian smoothing in place, as scipy.ndimage does with mode="nearest", but much faster."""
 
 from typing import NamedTuple
 
@@ -64,10 +62,11 @@ class _SmoothingBuffers(NamedTuple):
 def _weighted_sums(
     source: Array, first: int, step: int, weights: Array, out: Array, count: int
 ) -> None:
-    """out[n] = Σₖ weights[|k|] · source[first + n + k · step], for n below `count`.
+    """Convolve a flat array with a symmetric filter, along the axis whose stride is `step`.
 
-    Four vectors are read and written at once, as each sum must wait for its own last addition. So
-    both arrays need room for `_STRIDE` numbers more.
+    For n below `count`, out[n] = Σₖ weights[|k|] · source[first + n + k · step]. Four vectors are
+    read and written at once, as each sum must wait for its own last addition. So both arrays need
+    room for `_STRIDE` numbers more.
     """
     for n in range(0, count, _STRIDE):
         middle = rows_from(source, first + n)
@@ -86,6 +85,7 @@ def _weighted_sums(
 
 @inline
 def _copy(source: Array, first: int, out: Array, place: int, count: int) -> None:
+    """Copy `count` values from `source[first:]` to `out[place:]`, a SIMD vector at a time."""
     whole = count - count % WIDTH
     for n in range(0, whole, WIDTH):
         rows_from(out, place + n)[0] = rows_from(source, first + n)[0]
@@ -102,9 +102,10 @@ def _smooth(
     weights: Floats1,
     buffers: _SmoothingBuffers,
 ) -> None:
-    """Smooth a flat volume in place, one plane at a time so that it stays in the cache.
+    """Smooth a flattened volume in place with a separable Gaussian, whose half is `weights`.
 
-    Each axis is first padded with its edge values.
+    It goes one plane at a time, so that the data stay in the cache. Each axis is first padded with
+    its edge values.
     """
     radius = len(weights) - 1
     area = rows * columns

@@ -131,7 +131,11 @@ class RegistrationTarget:
 
 
 def _crowding(places: Array) -> Array:
-    """Return the bundle's density at each of its points, but at least its full density."""
+    """Return an atlas bundle's local density of points, by which each point's direction is divided.
+
+    `places` (n, 3) are the points' voxels. The density has a floor, so a bundle's sparse fringe
+    counts less than its core.
+    """
     inside = tuple((places - places.min(axis=0) + 1).T)
     shape = tuple(np.ptp(places, axis=0) + 3)
     counts = np.bincount(np.ravel_multi_index(inside, shape), minlength=int(np.prod(shape)))

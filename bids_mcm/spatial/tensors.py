@@ -23,16 +23,18 @@ _FROM_ELEMENTS = (_BASIS[:, PAIRS[0], PAIRS[1]] * [1, 1, 1, 2, 2, 2]).astype(np.
 
 
 def traceless(elements: Array) -> Array:
-    """Turn (n, 6) elements xx, yy, zz, yz, xz, xy into their (5, n) traceless channels."""
+    """Convert tensors (n, 6), as xx, yy, zz, yz, xz, xy, to their five traceless
+    components (5, n).
+    """
     return np.asarray(_FROM_ELEMENTS @ elements.T)
 
 
 def of_axes(axes: Array) -> Array:
-    """Return the (5, n) channels of μμᵀ − I/3 for (n, 3) unit vectors μ."""
+    """Encode unit directions μ (n, 3) as the five components (5, n) of the tensor μμᵀ − I/3."""
     return traceless(axes[:, PAIRS[0]] * axes[:, PAIRS[1]])
 
 
 def rotated(channels: Array, rotation: Array) -> Array:
-    """Return the channels (5, ...) of R T Rᵀ, for a (3, 3) rotation R."""
+    """Rotate traceless tensors T, given by their five components (5, ...), to R T Rᵀ."""
     mixing = np.einsum("pij,qij->pq", _BASIS, rotation @ _BASIS @ rotation.T)
     return np.tensordot(mixing.astype(np.float32), channels, 1)

@@ -62,11 +62,18 @@ def register(head: HeadImages, target: RegistrationTarget, lesion: DrawnLesion) 
 
 
 def refine(registered: RegisteredHead) -> RegisteredHead:
-    """Take further steps, which a head needs whose tissue a mass has pushed far."""
+    """Continue a non-linear registration with further steps, for tissue that a mass has
+    pushed far.
+    """
     return _deform(registered.aligned, registered.field)
 
 
 def _deform(aligned: AlignedHead, start: Array | None = None) -> RegisteredHead:
+    """Run the non-linear stage of the registration on an affinely aligned head.
+
+    Lesions, cavities and oedema do not count in the image term. `start` is an earlier field to
+    continue from.
+    """
     field = find_field(
         Features(aligned.target.image, aligned.target.directions),
         Features(aligned.image, aligned.directions),
@@ -97,6 +104,7 @@ def adopt(
 def _aligned(
     head: HeadImages, target: RegistrationTarget, matrix: Array, lesion: DrawnLesion
 ) -> AlignedHead:
+    """Resample a head and any lesion mask to the template's grid, by the affine `matrix`."""
     on_grid = None
     if lesion.in_scan is not None:
         on_grid = lesion.in_scan.at(apply_affine(matrix, target.points)) > 0.2

@@ -24,11 +24,16 @@ def define_all() -> None:
 
 
 def _parts() -> int:
+    """Return in how many parts a 16-lane vector is processed: 1 with AVX-512, and otherwise 2."""
     name, features = target_cpu()
     return 1 if "+avx512f" in features or name == "x86-64-v4" else 2
 
 
 def _block(diagonal: bool) -> Any:
+    """Return the LLVM code generator for the dot products of three rows with three others.
+
+    With `diagonal`, the rows are the same, and only the lower triangle is computed.
+    """
     pairs = [(i, j) for i in range(BLOCK) for j in range(i + 1 if diagonal else BLOCK)]
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

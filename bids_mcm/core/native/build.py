@@ -35,22 +35,24 @@ memory.define_all()
 
 @functools.cache
 def _compiled(helper: Helper) -> Any:
+    """Wrap a helper function with numba's compiler, once for each helper."""
     return numba.njit(forceinline=helper.is_inline, **_OPTIONS)(helper.function)
 
 
 @typeof_impl.register(Helper)
 def _type_of_helper(helper: Helper, context: Any) -> Any:
+    """Give numba the type of a `Helper`, so that compiled code can call it."""
     return numba.typeof(_compiled(helper))
 
 
 def build_kernel(function: Callable[..., None]) -> MachineCode:
-    """Compile a function that Python calls with one row of words."""
+    """Compile a function to machine code that Python can call with its packed arguments."""
     check_calling_convention()
     return _kernel_code(function, target_cpu())
 
 
 def build_callback(function: Callable[..., None]) -> MachineCode:
-    """Compile a function that kernels call through a pointer."""
+    """Compile a function to machine code that other compiled code calls through a pointer."""
     check_calling_convention()
     return _machine_code(*_compile(function, argument_types(function)), target_cpu())
 
@@ -74,6 +76,7 @@ def check_calling_convention() -> None:
 
 
 def _unsupported(symptom: str) -> UserError:
+    """Build the error that tells the user that the installed numba and llvmlite cannot be used."""
     return UserError(
         f"bids_mcm cannot use numba {numba.__version__} with llvmlite {llvmlite.__version__}, "
         f"because {symptom}. Install the versions that bids_mcm requires (`pip check` lists any "
@@ -82,6 +85,10 @@ def _unsupported(symptom: str) -> UserError:
 
 
 def _kernel_code(function: Callable[..., None], cpu: tuple[str, str]) -> MachineCode:
+    """Compile a function for a `cpu`, behind an entry point that unpacks its packed arguments.
+
+    Raise an error if numba gives that entry point an unexpected type.
+    """
     body = Helper(function, is_inline=False)
     read_arguments = reader_of_words(function)
 
@@ -137,5 +144,7 @@ def _machine_code(module: Any, entry: str, cpu: tuple[str, str]) -> MachineCode:
 
 
 def _relocation() -> str:
-    """The relocation model that numba chooses for the same loader."""
+    """Return the LLVM relocation model that numba uses on this architecture, so that ours
+    matches.
+    """
     return "static" if this_target().name.startswith("x86") else "default"

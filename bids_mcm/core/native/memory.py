@@ -1,4 +1,4 @@
-"""The instructions of those functions of `core.lanes` that point at memory."""
+"""Tell numba how to compile the functions of `core.lanes` that address or allocate memory."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -32,7 +32,7 @@ def define_all() -> None:
 
 
 def array_at(context: Any, builder: Any, kind: Any, data: Any, shape: Sequence[Any]) -> Any:
-    """An array in C order over memory that it does not own."""
+    """Emit LLVM code for a numba array in C order that views existing memory at `data`."""
     item = context.get_data_type(kind.dtype)
     item_size = context.get_constant(types.intp, context.get_abi_sizeof(item))
     strides = [reduce(builder.mul, shape[axis + 1 :], item_size) for axis in range(len(shape))]
@@ -44,22 +44,28 @@ def array_at(context: Any, builder: Any, kind: Any, data: Any, shape: Sequence[A
 
 
 def _as_rows(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit LLVM code that views an array, from an optional offset on, as a pointer to
+    SIMD vectors.
+    """
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     start = advance(builder, data, values[1], FLOAT) if len(values) > 1 else data
     return builder.bitcast(start, RowsType.llvm)
 
 
 def _stack_rows(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit LLVM code that allocates a constant number of SIMD vectors on the stack."""
     with builder.goto_entry_block():
         vectors = builder.alloca(LanesType.llvm, size=signature.args[0].literal_value)
         return builder.bitcast(vectors, RowsType.llvm)
 
 
 def _type_of_stack_array(shape: Any, dtype: Any) -> Any:
+    """Return the numba type of the array that `lanes.stack_array` allocates."""
     return types.Array(dtype.instance_type, len(shape), "C")
 
 
 def _stack_array(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit LLVM code that allocates an array of zeros on the stack."""
     lengths = zip(cgutils.unpack_tuple(builder, values[0]), signature.args[0], strict=True)
     shape = [context.cast(builder, length, kind, types.intp) for length, kind in lengths]
     size = reduce(builder.mul, shape)
@@ -79,6 +85,7 @@ class _FunctionPointer(ir.Value):
 
 
 def _call_at(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit LLVM code that calls the numba-compiled function at an integer address."""
     arguments = cgutils.unpack_tuple(builder, values[1])
     kinds = signature.args[1].types
     function_type = context.call_conv.get_function_type(types.none, kinds)

@@ -14,8 +14,9 @@ class Line(NamedTuple):
 
 
 def kernel(table: Floats2, line: Line, fails: bool) -> None:
-    """Evaluate the line at the last entry of the first row and store it in `table[1, 0]`, or fail
-    on request.
+    """Evaluate a line at the last entry of the table's first row, and store it in `table[1, 0]`.
+
+    This test function checks how compiled code is called, and raises an error if `fails` is set.
     """
     if fails:
         raise ValueError

@@ -24,6 +24,9 @@ def argument_types(function: Callable[..., Any]) -> tuple[Any, ...]:
 
 
 def _numba_type(kind: Any) -> Any:
+    """Translate one argument's annotation, such as an array, a number or a named tuple,
+    for numba.
+    """
     if isinstance(kind, ArrayOf):
         return types.Array(numba.from_dtype(np.dtype(kind.dtype)), kind.dimensions, "C")
     if isinstance(kind, Pointers):
@@ -34,7 +37,10 @@ def _numba_type(kind: Any) -> Any:
 
 
 def reader_of_words(function: Callable[..., Any]) -> Any:
-    """A compiled function that undoes `arguments.as_words`."""
+    """Return a numba intrinsic that unpacks a function's arguments from their 64-bit words.
+
+    It undoes `arguments.as_words`.
+    """
     arguments = types.BaseTuple.from_types(argument_types(function))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -50,6 +56,9 @@ def reader_of_words(function: Callable[..., Any]) -> Any:
 
 
 def _read(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
+    """Emit LLVM code that rebuilds one argument of type `kind` from the next packed
+    64-bit `words`.
+    """
     if isinstance(kind, types.BaseTuple):
         members = [_read(context, builder, each, words) for each in kind]
         return context.make_tuple(builder, kind, members)

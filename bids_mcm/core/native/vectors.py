@@ -49,24 +49,34 @@ rows_type = RowsType("Rows")
 @register_model(MaskType)
 @register_model(RowsType)
 class _Model(models.PrimitiveModel):
+    """Tells numba which LLVM type represents a SIMD vector, a SIMD mask or a pointer to vectors."""
+
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, numba_type.llvm)
 
 
 def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    """Copy a number into every lane; pass anything else through."""
+    """Emit LLVM code that broadcasts a number to a SIMD vector.
+
+    Any other value is passed through.
+    """
     if not isinstance(kind, types.Number):
         return value
     return _broadcast(builder, context.cast(builder, value, kind, types.float32))
 
 
 def _broadcast(builder: Any, number: Any) -> Any:
+    """Emit LLVM code that copies one number into every lane of a SIMD vector."""
     empty = ir.VectorType(number.type, WIDTH)(ir.Undefined)
     first = builder.insert_element(empty, number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, _INTEGERS([0] * WIDTH))
 
 
 def _on_vectors(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn `emit` into a numba code generator whose scalar arguments are first broadcast to
+    vectors.
+    """
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
         return emit(builder, *(_as_vector(context, builder, *pair) for pair in pairs))
@@ -75,7 +85,11 @@ def _on_vectors(emit: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def define(function: Any, kinds: tuple[Any, ...], result: Any, generate: Any) -> None:
-    """Teach numba one form of a function. Direct lowering compiles far faster than overloads."""
+    """Register with numba how to compile `function` for arguments of these `kinds`.
+
+    `result` is its return type, and `generate` emits its LLVM code. This compiles far faster than
+    numba's overloads.
+    """
 
     def match(*given: Any) -> Any:
         return result if all(map(isinstance, given, kinds)) else None
@@ -99,26 +113,31 @@ def _call_intrinsic(builder: Any, name: str, arguments: list[Any]) -> Any:
 
 
 def _llvm_call(name: str) -> Callable[..., Any]:
+    """Return an emitter that applies the named LLVM intrinsic, such as "sqrt", to a SIMD vector."""
     return lambda builder, value: _call_intrinsic(builder, f"llvm.{name}.v{WIDTH}f32", [value])
 
 
 def _instruction(name: str, **options: Any) -> Any:
+    """Return a numba code generator for the named LLVM instruction, such as "fadd", on SIMD
+    vectors.
+    """
     return _on_vectors(lambda builder, *values: getattr(builder, name)(*values, **options))
 
 
 def _comparison(symbol: str) -> Any:
+    """Return a numba code generator that compares two SIMD vectors lane by lane, as with "<"."""
     return _on_vectors(lambda builder, a, b: builder.fcmp_ordered(symbol, a, b))
 
 
 def advance(builder: Any, pointer: Any, count: Any, item: Any) -> Any:
-    """The address `count` items further on. It is opaque even if numba gave the pointer a type."""
+    """Emit LLVM code for the address `count` items beyond `pointer`, as an untyped pointer."""
     address = builder.gep(pointer, [count], source_etype=item)
     address.type = POINTER
     return address
 
 
 def _address(builder: Any, rows: Any, index: Any) -> Any:
-    """The address of `rows[row]` or of `rows[row, lane]`."""
+    """Emit LLVM code for the address of the SIMD vector `rows[row]`, or of `rows[row, lane]`."""
     if isinstance(index.type, ir.IntType):
         return advance(builder, rows, index, _FLOATS)
     row, lane = cgutils.unpack_tuple(builder, index)
@@ -126,15 +145,20 @@ def _address(builder: Any, rows: Any, index: Any) -> Any:
 
 
 def _offset(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit LLVM code for `rows + i`, a pointer i SIMD vectors further on."""
     return _address(builder, *values)
 
 
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit LLVM code that reads the SIMD vector `rows[row]`, or the number `rows[row, lane]`."""
     loaded = context.get_value_type(signature.return_type)
     return builder.load(_address(builder, *values), align=4, typ=loaded)
 
 
 def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit LLVM code that reads, in each SIMD lane, its own entry (row, column) of a
+    float32 table.
+    """
     table, width, row, column = values
     width = context.cast(builder, width, signature.args[1], types.int32)
     row_start = builder.mul(builder.fptosi(row, _INTEGERS), _broadcast(builder, width))
@@ -148,6 +172,7 @@ def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit LLVM code that writes the SIMD vector `rows[row]`, or the number `rows[row, lane]`."""
     rows, index, value = values
     if isinstance(index.type, ir.IntType):
         value = _as_vector(context, builder, value, signature.args[2])
@@ -158,6 +183,7 @@ def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _define_operators() -> None:
+    """Tell numba how to compile arithmetic, comparisons and indexing on SIMD vectors."""
     mixed = [(LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)]
     arithmetic = {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}
     for kinds, (name, instruction), prefix in product(mixed, arithmetic.items(), ("", "i")):
@@ -181,24 +207,35 @@ def _define_operators() -> None:
 
 
 def _smaller(builder: Any, a: Any, b: Any) -> Any:
+    """Emit LLVM code for the lane-wise minimum of two SIMD vectors, which is `b` where either is
+    NaN.
+    """
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
+    """Emit LLVM code for the lane-wise maximum of two SIMD vectors, which is `b` where either is
+    NaN.
+    """
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
 def _power_of_two(builder: Any, value: Any) -> Any:
+    """Emit LLVM code for 2**value in each SIMD lane, by writing a float32's exponent bits."""
     biased = builder.add(builder.fptosi(value, _INTEGERS), _INTEGERS([_EXPONENT_BIAS] * WIDTH))
     return builder.bitcast(builder.shl(biased, _INTEGERS([_MANTISSA_BITS] * WIDTH)), _FLOATS)
 
 
 def _binary_exponent(builder: Any, value: Any) -> Any:
+    """Emit LLVM code for floor(log2(value)) in each SIMD lane, by reading a float32's exponent
+    bits.
+    """
     biased = builder.lshr(builder.bitcast(value, _INTEGERS), _INTEGERS([_MANTISSA_BITS] * WIDTH))
     return builder.sitofp(builder.sub(biased, _INTEGERS([_EXPONENT_BIAS] * WIDTH)), _FLOATS)
 
 
 def _bits(builder: Any, mask: Any) -> Any:
+    """Emit LLVM code that packs a SIMD mask into an integer, with one bit for each lane."""
     return builder.zext(builder.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(64))
 
 

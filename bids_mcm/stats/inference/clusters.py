@@ -39,8 +39,6 @@ def cluster_figures(
 
 
 def mean_axis(axes: Array) -> Array:
-    """Return the mean of axes μ (n, 3): the main eigenvector of Σ μμᵀ, with its largest component
-    positive.
-    """
+    """Return the mean of axes μ (n, 3): the main eigenvector of Σ μμᵀ, with a standard sign."""
     axis = np.linalg.eigh(axes.T.astype(float) @ axes)[1][:, -1]
     return np.asarray(axis * np.sign(axis[np.abs(axis).argmax()]))

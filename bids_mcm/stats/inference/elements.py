@@ -25,7 +25,7 @@ class MapLayout:
 
     @cached_property
     def present(self) -> Array:
-        """A mask of the elements, with shape (voxels,) or (voxels, L)."""
+        """A mask of the voxels (voxels,) or fascicles (voxels, L) that the map tests."""
         return (
             np.ones(self.mask.sum(), bool)
             if self.directions is None
@@ -34,7 +34,9 @@ class MapLayout:
 
     @cached_property
     def graph(self) -> Graph:
-        """The neighbours for TFCE."""
+        """The adjacency matrix of the tested voxels or fascicles, for cluster enhancement
+        (TFCE).
+        """
         if self.directions is None:
             return voxel_graph(self.mask)
         return fascicle_graph(self.mask, self.directions, self.present)
@@ -47,8 +49,8 @@ class MapLayout:
         return Smoother.along(self.graph, self.directions[self.present], self.spacing)
 
     def localised(self, test: GroupTest) -> GroupTest:
-        """A test of smoothed values, without the findings that smoothing carried over from their
-        neighbours.
+        """Clear a smoothed map's significant results where they may have spread from a stronger
+        neighbour.
         """
         return (
             test.without_findings(self.smoother.spilled(test.as_one_effect().effect))
@@ -58,7 +60,9 @@ class MapLayout:
 
     @cached_property
     def touching(self) -> Graph:
-        """The neighbours that form one cluster."""
+        """The adjacency matrix by which significant voxels or fascicles are joined into
+        clusters.
+        """
         return voxel_graph(self.mask, corners=True) if self.directions is None else self.graph
 
     @cached_property

@@ -31,8 +31,9 @@ class Cluster:
 
 
 def voxel_graph(mask: Array, corners: bool = False) -> Graph:
-    """Joins the voxels of `image[mask]` that share a face; with `corners`, also those that share an
-    edge or corner.
+    """Build the sparse adjacency matrix of a mask's voxels that share a face.
+
+    With `corners`, voxels that share an edge or a corner are joined too.
     """
     places = np.argwhere(mask) + 1
     index = np.full(np.add(mask.shape, 2), -1, np.int32)

@@ -1,6 +1,4 @@
-"""Fit the linear model again to shuffled or sign-flipped residuals, with one element in each lane
-of a vector.
-"""
+"""Refit the linear model to permuted or sign-flipped residuals, for 16 elements at a time."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -31,15 +29,17 @@ class Packed(NamedTuple):
 
 
 def packed_size(model: LinearModel) -> int:
-    """Return how many numbers `pack` stores for each element."""
+    """Return how many numbers the permutation test keeps for each tested voxel or tract."""
     rows, columns = model.basis.shape
     return int(rows * (1 + model.tested) + columns**2 + 1)
 
 
 def pack(fit: Regression, covered: Array, chosen: Array, buffer: Array) -> Packed:
-    """Put the elements whose indices are `chosen` into `buffer`.
+    """Copy what permutations need of a regression into `buffer`, in blocks of 16 voxels or tracts.
 
-    Each is scaled to residuals of at most 1.
+    That is the null model's residuals, with NaN where a person is not `covered`, and the matrices
+    of the robust variance. Only the elements `chosen` are copied, each scaled to residuals of at
+    most 1.
     """
     # Weights can be 1e-30 in everybody, and their least variance must still fit in a float32.
     scale = np.maximum(
@@ -62,10 +62,10 @@ def pack(fit: Regression, covered: Array, chosen: Array, buffer: Array) -> Packe
 
 
 def refit(parts: Sequence[Packed], model: LinearModel, orders: Array, signs: Array) -> Array:
-    """Refit the model to resampled residuals, and return `Regression.root` as (resamples,
-    elements).
+    """Refit the model to resampled residuals, and return the statistics as (resamples, elements).
 
-    In resample r, row i gets `signs[r, i]` times the residual of row `orders[r, i]`.
+    They are t, or the square root of Wald's statistic. In resample r, row i gets `signs[r, i]`
+    times the residual of row `orders[r, i]`.
     """
     roots = np.empty((len(orders), sum(part.elements for part in parts) + WIDTH), np.float32)
     first = 0
@@ -88,6 +88,8 @@ def refit(parts: Sequence[Packed], model: LinearModel, orders: Array, signs: Arr
 
 
 class _Design(NamedTuple):
+    """An orthonormal design matrix and its blocks of related people, for the compiled refit."""
+
     basis: Floats2
     columns: int
     tested: int
@@ -116,7 +118,7 @@ def _close_gaps(
 
 @inline
 def _project(basis: Floats2, y: Rows, sums: Rows) -> None:
-    """sums = Xᵀy."""
+    """Compute Xᵀy into `sums` for the design matrix X (`basis`), with one y in each SIMD lane."""
     for column in range(0, basis.shape[1], _TOGETHER):
         a = b = c = d = splat(0.0)
         for person in range(len(basis)):
@@ -134,6 +136,9 @@ def _project(basis: Floats2, y: Rows, sums: Rows) -> None:
 
 @inline
 def _subtract_fit(basis: Floats2, coefficients: Rows, y: Rows) -> None:
+    """Subtract the fitted values X · `coefficients` from `y` in place, which leaves the
+    residuals.
+    """
     for column in range(0, basis.shape[1], _TOGETHER):
         a = coefficients[column]
         b = coefficients[column + 1]
@@ -146,7 +151,10 @@ def _subtract_fit(basis: Floats2, coefficients: Rows, y: Rows) -> None:
 
 @inline
 def _simple_t(rows: int, effect: Lanes, loadings: Rows, residuals: Rows, least: Lanes) -> Lanes:
-    """Compute t for the usual case of one tested column and no blocks."""
+    """Compute t with a heteroscedasticity-robust variance, for one tested column and no blocks.
+
+    The variance is the sum of the squared `loadings` times `residuals`, but at least `least`.
+    """
     variance = splat(0.0)
     for row in range(rows):
         score = loadings[row] * residuals[row]
@@ -158,9 +166,10 @@ def _simple_t(rows: int, effect: Lanes, loadings: Rows, residuals: Rows, least: 
 def _root(
     design: _Design, effects: Rows, loadings: Rows, residuals: Rows, least: Lanes, work: Rows
 ) -> Lanes:
-    """Compute the test statistic in each lane, as `Regression.root` does.
+    """Compute t, or the root of Wald's statistic, with a cluster-robust (CR2) covariance.
 
-    `effects` is overwritten, and `work` has room for q + q² vectors.
+    Each SIMD lane holds one voxel or tract. `effects` is overwritten, and `work` has room for q +
+    q² vectors.
     """
     q = design.tested
     rows = len(design.basis)
@@ -202,6 +211,12 @@ def _refit(
     scratch: Floats1,
     gaps: Ints1,
 ) -> None:
+    """Compute the test statistic of every voxel or tract under each permutation or sign flip.
+
+    `numbers` holds their null residuals and matrices, as `pack` lays them out. In a resample,
+    person i gets the residual of `givers[i]` times `signs[i]`, and the full model is fitted again.
+    The statistics go to `roots`, from column `first` on.
+    """
     (rows, padded) = design.basis.shape
     columns = design.columns
     q = design.tested

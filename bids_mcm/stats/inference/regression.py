@@ -1,5 +1,4 @@
-"""One linear model for each element, among the rows that cover it, with a variance that allows
-unequal spreads.
+"""Fit a linear model to each element, with a variance that is robust to unequal spreads.
 
 With a = X(XᵀX)⁻¹ for the tested columns, residuals e and the hat matrix H, the effect is aᵀy. Its
 covariance is
@@ -39,8 +38,7 @@ class LinearModel:
 
     @classmethod
     def of(cls, design: Array, contrast: Array, starts: Array | None = None) -> "LinearModel":
-        """Orthonormalise a `design` (rows, columns) so that its first columns carry the `contrast`
-        (tested, columns).
+        """Orthonormalise a `design` (rows, columns) so that its first columns carry the `contrast`.
 
         `starts` holds the first row of each block. Raise ValueError if the contrast cannot be
         estimated.
@@ -119,10 +117,10 @@ def span(matrix: Array, least: float = 0.0) -> Array:
 
 
 def patterns_of(covered: Array) -> tuple[Array, Array]:
-    """Return the distinct rows of a boolean (elements, people) array, and each row's index among
-    them.
+    """Find the distinct patterns of people who have a value, in a boolean (elements, people) array.
 
-    Most elements are covered by the same people, so work can be shared between them.
+    Return them, and each element's index among them. Most elements are covered by the same people,
+    so work can be shared between them.
     """
     packed = np.ascontiguousarray(np.packbits(covered, axis=1))
     _, first, which = np.unique(
@@ -132,7 +130,7 @@ def patterns_of(covered: Array) -> tuple[Array, Array]:
 
 
 def inverse_power(matrices: Array, power: float = 1.0, least: float = 1e-9) -> Array:
-    """Symmetric matrices to the minus `power`.
+    """Raise symmetric matrices to the power -`power`.
 
     Eigenvalues under `least` count as 0, as in a pseudo-inverse.
     """
@@ -143,7 +141,7 @@ def inverse_power(matrices: Array, power: float = 1.0, least: float = 1e-9) -> A
 
 
 def regress(values: Array, model: LinearModel, least_spread: float) -> Regression:
-    """Fit the linear model to each element, with the robust covariance that this module describes.
+    """Fit the linear model to each voxel or tract, with a cluster-robust (CR2) covariance.
 
     `values` has shape (elements, rows), with NaN where a row is absent. The test statistic never
     takes the rows' standard deviation to be below `least_spread`.
@@ -207,15 +205,19 @@ def regress(values: Array, model: LinearModel, least_spread: float) -> Regressio
 
 
 def _block_sums(values: Array, starts: Array, axis: int) -> Array:
+    """Sum `values` along an axis within each block of related people, given the blocks'
+    `starts`.
+    """
     return (
         values if len(starts) == values.shape[axis] else np.add.reduceat(values, starts, axis=axis)
     )
 
 
 def _adjusted(influence: Array, orthonormal: Array, starts: Array) -> Array:
-    """Apply the CR2 adjustment (I − H)^(−1/2) to the influence within each block.
+    """Apply the small-sample correction (I − H)^(−1/2) of the CR2 covariance within each block.
 
-    Blocks of one size are done together.
+    `influence` is X(XᵀX)⁻¹ for the tested columns, and H is the hat matrix of the `orthonormal`
+    design. Blocks of one size are done together.
     """
     adjusted = np.empty_like(influence)
     sizes = np.diff(starts, append=influence.shape[1])
@@ -232,11 +234,12 @@ def _adjusted(influence: Array, orthonormal: Array, starts: Array) -> Array:
 
 
 def _freedom(loadings: Array, orthonormal: Array, starts: Array) -> Array:
-    """The denominator's degrees of freedom, η − q + 1, where η = q(q + 1) / Σ Var(Vₛₜ) for errors
-    of unit variance.
+    """Compute the degrees of freedom of a test with the CR2 covariance V
+    (Pustejovsky and Tipton 2018).
 
-    The `loadings` are scaled so that V has the mean I. The blocks' scores s and t have the
-    covariance Ωₛₜ = Dₛₜ − BₛᵀBₜ, where D is diagonal. So the variance of Vₛₜ is tr(ΩₛₛΩₜₜ) +
+    They are η − q + 1 for q tested columns, where η = q(q + 1) / Σ Var(Vₛₜ) for errors of unit
+    variance. The `loadings` are scaled so that V has the mean I. The blocks' scores s and t have
+    the covariance Ωₛₜ = Dₛₜ − BₛᵀBₜ, where D is diagonal. So the variance of Vₛₜ is tr(ΩₛₛΩₜₜ) +
     tr(ΩₛₜΩₛₜ).
     """
     q = loadings.shape[2]
@@ -254,10 +257,10 @@ def _freedom(loadings: Array, orthonormal: Array, starts: Array) -> Array:
 
 
 def nearly_normal(root: Array, freedom: Array, tested: int = 1) -> Array:
-    """Convert `Regression.root` to an approximate normal deviate, so that different degrees of
-    freedom compare.
+    """Convert t, or the root of Wald's statistic, to an approximate z-score.
 
-    For t this is Wallace's formula. For F, a similar formula leads to χ², and Fisher's from there.
+    This makes elements with different degrees of freedom comparable. For t this is Wallace's
+    formula. For F, a similar formula leads to χ², and Fisher's from there.
     """
     if tested == 1:
         return np.copysign(np.sqrt((freedom - 0.5) * np.log(1 + np.square(root) / freedom)), root)

@@ -90,8 +90,9 @@ class ResamplingOptions:
 
 
 def run_test(problem: Problem, resampling_options: ResamplingOptions) -> GroupTest:
-    """Test a contrast in every element, and correct over all elements by resampling (Freedman and
-    Lane 1983).
+    """Test a contrast in every element, with family-wise correction by resampling.
+
+    The method is that of Freedman and Lane 1983.
 
     Parameters
     ----------
@@ -137,8 +138,7 @@ def parametric_test(problem: Problem) -> GroupTest:
 def resampled_heights(
     problem: Problem, resampling_options: ResamplingOptions
 ) -> tuple[Array, list[Array]]:
-    """Compute each element's normal deviate on the tested side, for the data and for every
-    resample.
+    """Compute each element's z-score on the tested side, for the data and for every resample.
 
     Return the data's deviates (elements,), and one array (resamples, elements) for each resampling
     scheme. All are kept in memory, so the table must be small.
@@ -162,7 +162,7 @@ def resampled_heights(
 
 
 def resampled_maxima(problem: Problem, sets: Array, options: ResamplingOptions) -> list[Array]:
-    """The largest height in each set of elements, for each resample of each scheme.
+    """Find the largest z-score within each set of elements, for every permutation and sign flip.
 
     Parameters
     ----------
@@ -196,7 +196,7 @@ def resampled_maxima(problem: Problem, sets: Array, options: ResamplingOptions) 
 
 @dataclass(frozen=True)
 class _Fitted:
-    """The fit of the data as they are.
+    """The linear model's fit to the observed data, prepared for permutations and sign flips.
 
     `z` and `parts` hold the `active` elements: those that resampling can move.
     """
@@ -212,6 +212,9 @@ class _Fitted:
 
     @classmethod
     def of(cls, problem: Problem, resampling_options: ResamplingOptions) -> "_Fitted":
+        """Fit the linear model to the observed data, and prepare its residuals and TFCE for
+        resampling.
+        """
         blocks = problem.blocks
         contrast = problem.contrast * (-1 if problem.tail == "less" else 1)
         order = (
@@ -255,8 +258,10 @@ class _Fitted:
         count: int,
         resampling_options: ResamplingOptions,
     ) -> tuple[Array, Array]:
-        """Return z (resamples, active elements) for the batch from `first`, and which resamples
-        equal the data.
+        """Compute the z maps (resamples, elements) of one batch of permutations or sign flips.
+
+        The batch starts at resample `first` of `count`. Also return which resamples merely
+        reproduce the data.
         """
         rng = np.random.default_rng([resampling_options.seed, scheme.value, first])
         orders, signs, repeats_data = _draw(self, scheme, min(_BATCH, count - first), rng)
@@ -269,8 +274,10 @@ class _Fitted:
         return roots, repeats_data
 
     def result(self, pfwe: Array, reached: Array) -> GroupTest:
-        """Assemble the test. `reached` is the share of resampled elements that are as extreme as
-        each active one.
+        """Assemble a test's final effects, z-scores and p-values after resampling.
+
+        `reached` is the share of resampled statistics that are as extreme as each element's. The
+        uncorrected p is the larger of that and the parametric one.
         """
         test = self.observed
         q = self.model.tested
@@ -298,6 +305,10 @@ class _Fitted:
 
 
 def _has_free_mean(model: LinearModel) -> bool:
+    """Return whether the untested columns of a design include an intercept.
+
+    Only then can people be permuted.
+    """
     others = model.basis[:, model.tested :]
     return bool(np.square(others.sum(axis=0)).sum() > (1 - 1e-9) * len(others))
 
@@ -309,10 +320,11 @@ def _observe(
     model: LinearModel,
     resampling_options: ResamplingOptions,
 ) -> tuple[GroupTest, Array, Array, list[Packed]]:
-    """Fit the data as they are, a chunk of elements at a time.
+    """Fit the linear model to the observed data, a chunk of voxels or tracts at a time.
 
-    Returns the parametric part of the result, each element's `Regression.root`, which elements are
-    active, and those packed for resampling.
+    `order` sorts the people by block, and `expected` is their value under the null hypothesis.
+    Return the test without p-values, each element's statistic, the mask of the elements that need
+    resampling, and their packed residuals.
     """
     values = problem.values
     count, q = len(values), model.tested
@@ -366,8 +378,10 @@ def _observe(
 def _draw(
     fit: _Fitted, scheme: ResamplingScheme, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
-    """Draw permutations and signs (resamples, rows), and mark the resamples that only repeat or
-    negate the term.
+    """Draw `count` permutations or sign flips of the people, as orders and signs
+    (resamples, people).
+
+    Also mark the resamples that only repeat or negate the tested term. Blocks flip as a whole.
     """
     rows = len(fit.model.basis)
     starts = fit.model.starts
@@ -390,11 +404,12 @@ def _resample(
     enhanced: Array,
     resampling_options: ResamplingOptions,
 ) -> tuple[Array, Array]:
-    """Each resample's largest TFCE, and for each level of z the share of elements that reach it.
+    """Run the permutations or sign flips of a map, and return their null distributions.
 
-    Resamples that are the data themselves are left out of that share, as they would cap z in a
-    small cohort. A large map stops once more resamples would hardly change which of its own
-    `enhanced` values are significant.
+    These are each resample's largest TFCE, and for each level of z the share of resampled elements
+    that reach it. Resamples that are the data themselves are left out of that share, as they would
+    cap z in a small cohort. A large map stops once more resamples would hardly change which of its
+    own `enhanced` values are significant.
     """
 
     def run_batch(first: int) -> tuple[Array, Array]:
@@ -403,6 +418,7 @@ def _resample(
         return fit.enhance.maxima(maps, ~repeats_data, counts), counts
 
     def is_settled(maxima: Array) -> bool:
+        """Return whether more resamples would hardly change what is significant in a large map."""
         if len(fit.z) <= _LARGE_MAP or len(maxima) % _ROUND:
             return False
         if has_nothing_significant(enhanced, maxima):
@@ -432,4 +448,5 @@ def _resample(
 
 
 def _share_reaching(counts: Array) -> Array:
+    """Turn a histogram of resampled z-scores into the share that reaches or exceeds each level."""
     return np.asarray(np.cumsum(counts[::-1])[::-1] / max(counts.sum(), 1))

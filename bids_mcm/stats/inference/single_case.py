@@ -1,7 +1,7 @@
-"""One person against controls: Crawford and Howell's t, with covariates as by Crawford, Garthwaite
-and Ryan.
+"""Test one person against controls, by Crawford and Howell's t with covariates.
 
-    t = (case − prediction) / (spread of the controls · √(1 + leverage of the case))
+The covariates enter as in Crawford, Garthwaite and Ryan. t = (case − prediction) / (spread of the
+controls · √(1 + leverage of the case))
 
 Healthy people differ in ways that are not normal, so that plain FDR finds something in many of
 them. Each control is therefore tested against the others, and every z is divided by the factor that
@@ -149,7 +149,10 @@ class Norm:
 
 
 def _moderated(variance: Array, freedom: Array, tested: Array, prior: VariancePrior) -> Array:
-    """The mean of each variance and the typical one, weighted by their degrees of freedom."""
+    """Shrink each element's variance towards the typical one, weighted by their degrees of freedom.
+
+    The typical variance follows a power of the elements' sizes, which is fitted here.
+    """
     scales = np.square(np.maximum(prior.scales, 1e-12))
     median_of_chance = 2 * special.gammaincinv(freedom / 2, 0.5) / freedom
     relative = variance / median_of_chance / scales
@@ -166,6 +169,7 @@ def _moderated(variance: Array, freedom: Array, tested: Array, prior: VariancePr
 
 
 def _fit_controls(values: Array, basis: Array) -> _Fit:
+    """Regress the controls' `values` (elements, controls) on their covariates, skipping any NaN."""
     covered = np.isfinite(values)
     patterns, which = patterns_of(covered)
     normal = (basis * patterns[..., None]).mT @ basis
@@ -227,6 +231,7 @@ def single_cases(
     excess, maxima = np.zeros((2, len(controls)))
 
     def leave_out(index: int) -> None:
+        """Test one control against the others, and note how extreme their map is."""
         test = norm.test(controls[index])
         usable[index] = test.tested.any()
         excess[index] = _excess(test.z[test.tested], fdr)
@@ -248,15 +253,18 @@ def single_cases(
 
 
 def _excess(z: Array, fdr: float) -> float:
-    """The factor by which z must shrink for Benjamini and Hochberg's rule to find nothing."""
+    """Return the factor by which a control's z-scores must shrink for FDR control to find
+    nothing.
+    """
     thresholds = -special.ndtri(fdr / 2 * np.arange(1, len(z) + 1) / max(len(z), 1))
     return float((np.sort(np.abs(z))[::-1] / np.maximum(thresholds, 1e-6)).max(initial=0))
 
 
 def inflation_of(excess: Array) -> float:
-    """Choose the factor that deflates z from the controls' own factors.
+    """Choose the factor by which single cases' z-scores are divided, to keep false alarms rare.
 
-    A further healthy person exceeds the k-th largest of n with a probability of k / (n + 1).
+    `excess` holds the factor that each control would need to have no finding. A further healthy
+    person exceeds the k-th largest of n with a probability of k / (n + 1).
     """
     rank = max(int(FALSE_ALARMS * (len(excess) + 1) + 1e-9), 1)
     return max(float(np.sort(excess)[-rank]), 1.0) if len(excess) else 1.0

@@ -12,10 +12,11 @@ MOST_IN_DOUBT = 0.05
 
 
 def has_nothing_significant(enhanced: Array, maxima: Array) -> bool:
-    """Whether so many resamples have passed a map's largest value that it is not significant.
+    """Return whether resampling can stop because nothing in a map will be significant.
 
-    With a family-wise p of 0.05, that many would do so once in a hundred maps. This is sequential
-    stopping as by Besag and Clifford (1991).
+    That is so once enough of the resamples' `maxima` have exceeded the map's largest TFCE, in
+    `enhanced`. With a family-wise p of 0.05, that many would do so once in a hundred maps. This is
+    sequential stopping as by Besag and Clifford (1991).
     """
     passed = int((maxima >= enhanced.max()).sum())
     return bool(passed and special.bdtrc(passed - 1, len(maxima), FAMILY_WISE_LEVEL) < 0.01)
@@ -36,13 +37,12 @@ def has_clear_boundary(enhanced: Array, maxima: Array) -> bool:
 
 
 def tail_fitted_p(enhanced: Array, maxima: Array, resamples: int) -> Array:
-    """Estimate the family-wise p-values that `resamples` resamples would give, from the `maxima` of
-    the first few.
+    """Estimate family-wise p-values from the `maxima` of a few resamples, by fitting their tail.
 
-    Below the largest quarter of the maxima, p is counted. Above its start u it follows Pareto's
-    tail, p(x) = p(u) · (x / u)^(−α), with α by Hill's estimator (1975). Far out, that is heavier
-    than the true tail. Near 0.05 it errs both ways, which is why it serves only maps that have few
-    values there.
+    `enhanced` is the map's TFCE, and no p is below 1 / (`resamples` + 1). Below the largest quarter
+    of the maxima, p is counted. Above its start u it follows Pareto's tail, p(x) = p(u) ·
+    (x / u)^(−α), with α by Hill's estimator (1975). Far out, that is heavier than the true tail.
+    Near 0.05 it errs both ways, which is why it serves only maps that have few values there.
     """
     counted = family_wise_p(enhanced, maxima)
     ordered = np.sort(maxima)

@@ -29,9 +29,7 @@ class Test:
 
     @property
     def q(self) -> Array:
-        """The p-values adjusted for the false discovery rate over the tested elements (Benjamini
-        and Hochberg 1995).
-        """
+        """The p-values adjusted for the false discovery rate (Benjamini and Hochberg 1995)."""
         q = np.ones_like(self.p)
         q[self.tested] = benjamini_hochberg(self.p[self.tested])
         return q
@@ -104,9 +102,7 @@ class GroupTest(Test):
 
 
 def student_tail(t: Array, freedom: Array) -> Array:
-    """Return the one-sided probability that Student's t with these degrees of freedom
-    exceeds |t|.
-    """
+    """Return the one-sided probability that Student's t with this `freedom` exceeds |t|."""
     return special.stdtr(freedom, -np.abs(t))
 
 
@@ -122,8 +118,7 @@ def p_and_z(tail: Array, t: Array, tested: Array, two_sided: bool) -> tuple[Arra
 
 
 def family_wise_p(enhanced: Array, maxima: Array) -> Array:
-    """Compute family-wise p-values: the share of resampled `maxima` that reach each `enhanced`
-    value.
+    """Compute family-wise p-values: the share of resampled `maxima` that reach each statistic.
 
     The shapes are (resamples,) and (elements,). The data's own map counts as one more resample.
     """

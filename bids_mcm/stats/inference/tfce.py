@@ -1,5 +1,4 @@
-"""Threshold-free cluster enhancement (Smith and Nichols, 2009) on any graph, with E = 0.5 and H =
-2.
+"""Threshold-free cluster enhancement (Smith and Nichols 2009) on any graph, with E = 0.5, H = 2.
 
     TFCE(e) = ∫ from 0 to z(e) of √(size of e's cluster at height h) · h² dh
 
@@ -58,18 +57,18 @@ class Enhancer:
         return np.abs(z) if self.two_sided else np.maximum(z, 0)
 
     def __call__(self, z: Array) -> Array:
-        """The TFCE of the positive values and, if `two_sided`, that of the negative ones.
+        """Return the TFCE of a z map.
 
-        Both are positive.
+        If `two_sided`, negative values are enhanced too, as positive.
         """
         buffers = _EnhancementBuffers.of(len(z), len(self.first))
         self._enhance(z[None], np.zeros(1, bool), np.zeros(LEVELS, np.int64), buffers)
         return buffers.enhanced
 
     def maxima(self, maps: Array, is_counted: Array, counts: Array) -> Array:
-        """The largest TFCE in each row of `maps`.
+        """Return the largest TFCE of each resampled z map, which is a row of `maps`.
 
-        Of the rows that are counted, the number of values at each level is added to `counts`.
+        The z-scores of the rows marked in `is_counted` are also added to the histogram `counts`.
         """
         return self._enhance(
             maps, is_counted, counts, _EnhancementBuffers.of(maps.shape[1], len(self.first))
@@ -78,6 +77,10 @@ class Enhancer:
     def _enhance(
         self, maps: Array, is_counted: Array, counts: Array, buffers: "_EnhancementBuffers"
     ) -> Array:
+        """Run TFCE on each row of `maps` and return the maxima.
+
+        The last map's TFCE stays in `buffers`.
+        """
         maxima = np.empty(len(maps), np.float32)
         maps = floats(maps if self.two_sided else np.maximum(maps, 0))
         _enhance_each(maps, self.first, self.second, is_counted, counts, buffers, maxima)
@@ -85,7 +88,7 @@ class Enhancer:
 
 
 def levels_of(heights: Array) -> Array:
-    """Quantise heights that are not negative into levels from 0 to LEVELS - 1."""
+    """Quantise z-scores that are not negative into histogram bins from 0 to LEVELS - 1."""
     return np.minimum(heights * LEVELS_PER_UNIT, LEVELS - 1).astype(np.uint32)
 
 
@@ -108,6 +111,8 @@ class _EnhancementBuffers(NamedTuple):
 
     @classmethod
     def of(cls, elements: int, edges: int) -> "_EnhancementBuffers":
+        """Allocate the working memory of TFCE for a graph with this many elements and edges."""
+
         def indices(*shape: int) -> Array:
             return np.zeros(shape, np.uint32)
 
@@ -138,6 +143,11 @@ def _enhance_each(
     buffers: _EnhancementBuffers,
     maxima: Floats1,
 ) -> None:
+    """Compute the TFCE of each z map in `maps`, and write its largest value to `maxima`.
+
+    The graph's edges join `first[k]` and `second[k]`. Elements are ranked by |z|, merged into
+    clusters in that order, and then integrated.
+    """
     for row in range(len(maps)):
         _take_turns(maps[row], is_counted[row], counts, buffers.places, buffers.turns)
         joins = _sort_joins(maps[row], first, second, buffers)
@@ -147,6 +157,7 @@ def _enhance_each(
 
 @inline
 def _level(z: float) -> np.uint32:
+    """Return the histogram bin of |z|, by which TFCE sorts the elements."""
     return np.uint32(min(abs(z) * LEVELS_PER_UNIT, LEVELS - 1))
 
 
@@ -154,7 +165,10 @@ def _level(z: float) -> np.uint32:
 def _take_turns(
     z: Floats1, is_counted: bool, counts: Ints1, places: Indices, turns: Indices
 ) -> None:
-    """Rank the elements by decreasing |z| into `turns`, by a counting sort."""
+    """Rank a map's elements by decreasing |z| into `turns` for TFCE, by a counting sort.
+
+    If `is_counted`, their histogram is added to `counts`. `places` is zeroed working memory.
+    """
     top = 0
     for value in z:
         places[_level(value)] += 1
@@ -173,10 +187,10 @@ def _take_turns(
 def _sort_joins(
     z: Floats1, first: Indices, second: Indices, buffers: _EnhancementBuffers
 ) -> np.uint64:
-    """Sort the edges between values of one sign by the turn of their later element, and return
-    their number.
+    """Sort the graph's edges by the threshold at which TFCE first joins their two elements.
 
-    Branches are avoided, because the CPU cannot predict them on noise.
+    Only edges between values of one sign are kept, and their number is returned. Branches are
+    avoided, because the CPU cannot predict them on noise.
     """
     turns, unsorted, joins, ends = buffers.turns, buffers.unsorted, buffers.joins, buffers.ends
     kept = np.uint64(0)
@@ -200,6 +214,7 @@ def _sort_joins(
 
 @inline
 def _root(parent: Indices, node: np.uint32) -> np.uint32:
+    """Return the root of a node in a union-find forest, and link the node directly to it."""
     root = parent[parent[node]]
     while parent[root] != root:
         root = parent[root]
@@ -209,8 +224,11 @@ def _root(parent: Indices, node: np.uint32) -> np.uint32:
 
 @helper
 def _grow(joins: Pairs, buffers: _EnhancementBuffers) -> None:
-    """Add the edges in turn to a union-find forest, and record each cluster's size
-    after each turn.
+    """Grow the clusters of TFCE as the threshold falls, by union-find over the sorted edges
+    `joins`.
+
+    For each element, record its cluster's size when it joined, and the element at which that
+    cluster next grows.
     """
     parent, size, grown = buffers.parent, buffers.size, buffers.grown
     for turn in range(len(parent)):
@@ -231,7 +249,10 @@ def _grow(joins: Pairs, buffers: _EnhancementBuffers) -> None:
 
 @helper
 def _integrate(z: Floats1, buffers: _EnhancementBuffers) -> np.float32:
-    """Fill `buffers.enhanced` with each element's TFCE, and return the largest."""
+    """Integrate √(cluster size) · h² over the thresholds h, which gives each element's TFCE.
+
+    The values go to `buffers.enhanced`, and the largest is returned.
+    """
     turns, cubes, integral = buffers.turns, buffers.cubes, buffers.integral
     for element in range(len(z)):
         cubes[turns[element]] = abs(z[element]) ** 3 / 3

@@ -21,7 +21,8 @@ _TIE = 3e-4
 
 @dataclass(frozen=True)
 class WeightedNull:
-    """The largest score of each resample, for each way of resampling.
+    """The null distribution of the largest weighted statistic, for a weighted family-wise
+    correction.
 
     An element's score is log(share / p), where p is its one-sided p-value.
     """
@@ -31,9 +32,11 @@ class WeightedNull:
 
     @classmethod
     def of(cls, problem: Problem, shares: Array, options: ResamplingOptions) -> "WeightedNull":
-        """Resample a problem whose elements have these `shares` (elements,), of which few differ.
+        """Resample a test whose elements have these `shares` (elements,) of the family-wise error
+        rate.
 
-        An element with a share of 0 is not part of the family.
+        The shares should have few distinct values. An element with a share of 0 is not part of the
+        family.
         """
         distinct = np.unique(shares[shares > 0])
         by_scheme = resampled_maxima(problem, shares == distinct[:, None], options)
@@ -48,13 +51,16 @@ class WeightedNull:
 
 
 def scores(heights: Array, shares: Array | float) -> Array:
-    """log(share / p) of normal deviates. It is minus infinity where the share is 0."""
+    """Return log(share / p) for z-scores `heights`, the statistic of a weighted family-wise test.
+
+    `shares` are the elements' shares of the error rate, and a share of 0 gives minus infinity.
+    """
     with np.errstate(divide="ignore"):
         return np.asarray(np.log(shares) - special.log_ndtr(-np.asarray(heights, float)))
 
 
 def _heights(test: GroupTest, tail: str) -> Array:
-    """How far each element lies on a side that is tested, on the scale of the resamples."""
+    """Convert a test's t or F to z-scores on the tested side, as the resampled statistics are."""
     if test.effect.ndim > 1:
         columns = test.effect.shape[1]
         wald = test.statistic * columns * (test.freedom + columns - 1) / test.freedom

@@ -47,8 +47,8 @@ class AfqTables(TractTables):
         return [*super().parents(), variables_record(self.source.study)]
 
     def make(self, draft: Draft, job: Job) -> Plain:
-        """Write the tract profiles, the subjects' variables and each tract's core in
-        AFQ's layout.
+        """Write the tract profiles, the subjects' variables and each tract's centre line
+        for AFQ.
         """
         folder = self.names.other("afq")
         has_visits = len(self.source.visits) > len({run.participant for run in self.source.runs})
@@ -110,6 +110,9 @@ class AfqTables(TractTables):
                 )
 
     def _subjects(self, visits: Mapping[str, Person], has_visits: bool) -> str:
+        """Format AFQ's subjects.csv, with a row for each visit and the variables that may be
+        shared.
+        """
         tables = [*variables_record(self.source.study).notes().tables.values(), *self.private]
         columns = [cells for cells in tables if not cells.fault]
         who = ["participant_id", "session_id"] if has_visits else []
@@ -123,8 +126,8 @@ class AfqTables(TractTables):
 
 
 def _filled(profiles: Array, empty: Array) -> Array:
-    """Interpolate the `empty` nodes linearly, in place. Both arrays have shape (tracts, NODES,
-    measures).
+    """Interpolate the `empty` nodes of tract profiles (tracts, NODES, measures) linearly,
+    in place.
     """
     for tract, measure in np.argwhere(empty.any(axis=1)):
         values = profiles[tract, :, measure]

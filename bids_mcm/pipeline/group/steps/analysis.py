@@ -49,7 +49,9 @@ class Analysis:
         return found
 
     def apply(self, request: Request) -> "AppliedDesign":
-        """Build a request's design among the runs that --exclude and --subset leave."""
+        """Build the design matrix of a requested test, among the runs that --exclude and --subset
+        leave.
+        """
         variables = select(self.variables, self.choices.exclude, self.choices.subset)
         return AppliedDesign(self, build_design(request, variables), variables)
 
@@ -74,7 +76,9 @@ class AppliedDesign:
 
     @cached_property
     def origin(self) -> Origin:
-        """The request, the choices and a digest of the data, which together identify the test."""
+        """The request, the options and a checksum of the data, which show whether a stored test is
+        valid.
+        """
         design = self.design
         people = [(label, each.visits, each.times) for label, each in design.people.items()]
         matrices = [design.matrix.round(9) + 0.0]  # adding 0 turns -0 into 0
@@ -85,7 +89,11 @@ class AppliedDesign:
         return Origin(design.request, self.analysis.choices, digest(data))
 
     def origin_of(self, option: str | None) -> Origin:
-        """What the test of a name in --measures is made from, including any map of --maps."""
+        """Return what identifies the test of one measure, including the files of any map from
+        --maps.
+
+        Raise DataError if a run lacks that map.
+        """
         if option is None or option in measure_options():
             return self.origin
         maps = {run: self.values.runs[run].maps.get(option) for run in self.runs}
@@ -98,7 +106,9 @@ class AppliedDesign:
         return changed(self.origin, data=data, map_name=option)
 
     def step_name(self, option: str) -> str:
-        """Return the name of the step that tests a name in --measures by this design."""
+        """Return the name under which the test of one measure by this design is stored, such as
+        "vfAge".
+        """
         if option == WEIGHTS and not self.design.request.single_case:
             return self.design.name or "mean"
         return option + self.design.name
@@ -120,8 +130,8 @@ class AppliedDesign:
         return texts
 
     def null(self, measure: Measure) -> float:
-        """Return the value that the effect is tested against. For a difference it is 0, whatever
-        --null-weight says.
+        """Return the value that the effect is tested against: 0, except for a cohort's mean
+        weights.
         """
         if not self.design.is_mean:
             return 0.0
@@ -130,4 +140,5 @@ class AppliedDesign:
 
     @cached_property
     def domain(self) -> MapDomain:
+        """The voxels and fascicles that this design's people cover well enough to be tested."""
         return MapDomain(self.design, self.values)

@@ -22,7 +22,7 @@ from bids_mcm.utils.plain import Plain, changed, to_json
 def study_calibrations(
     fits: Sequence[StoredFit], given: Calibration | None
 ) -> tuple[Calibration, ...]:
-    """Choose the calibrations with which a study's runs are fitted.
+    """Choose the priors and fibre responses with which all of a study's runs are refitted.
 
     The first is the `given` one, or the median of the runs' own. One more follows for each protocol
     that it does not suit. There are none if the method learns nothing, or if today's code would
@@ -45,7 +45,7 @@ def study_calibrations(
 
 @dataclass(frozen=True)
 class StudyCalibration(NamedStep[Plain]):
-    """Saves the calibrations for --calibration.
+    """The step that saves a study's shared priors and response, for later use with --calibration.
 
     `sources` are the runs that they were learnt from.
     """
@@ -65,7 +65,7 @@ class StudyCalibration(NamedStep[Plain]):
         if self.calibrations:
             study, *others = to_json(self.calibrations)
             about = {
-                "Description": "The standard that every run of the study is judged by.",
+                "Description": "The priors and fibre response that all runs of the study share.",
                 "Sources": self.sources,
             }
             draft.add_text(

@@ -11,7 +11,7 @@ _LIST_OF_RUNS = re.compile(rf"(?P<runs>{_RUN}(?:, {_RUN})*)(?P<more> and \d+ mor
 
 
 def own_warnings(warnings: Iterable[str], labels: Collection[str]) -> list[str]:
-    """Restrict a design's warnings to one case and the controls.
+    """Remove the names of other patients from a design's warnings, for one patient's results.
 
     Parameters
     ----------

@@ -37,6 +37,8 @@ class ClusterNotes:
     found: Collection[str] = ()
 
     def sample(self, people: Mapping[str, Person], baseline: Array) -> ClusterSample:
+        """Bundle what a cluster table needs: the people's values, and the extra columns to fill."""
+
         def read(run: str) -> Array:
             return self.values.read(run, self.measure)[self.elements.chosen]
 
@@ -49,6 +51,9 @@ class ClusterNotes:
         return ClusterSample(people, read, baseline, self.measure.is_logarithm, columns, annotate)
 
     def _cells(self, clusters: Sequence[Cluster]) -> list[dict[str, Cell]]:
+        """Return each cluster's extra table cells: its tracts and, if it is large, the likely
+        cause.
+        """
         tracts = self.tracts
         fascicles = np.flatnonzero(self.elements.chosen)
         rows = []

@@ -1,4 +1,4 @@
-"""Compare the measures of one name in --measures by one design, and store the statistics.
+"""Run the statistical test of one entry of --measures by one design, and store its statistics.
 
 A map's thresholds come later, and resample nothing.
 """
@@ -13,12 +13,11 @@ from msgspec import field
 
 from bids_mcm.io.digests import array_digest
 from bids_mcm.io.draft import Draft
-from bids_mcm.pipeline.group.steps.planned import PlannedTest
+from bids_mcm.pipeline.group.steps.planned import PlannedStep
 from bids_mcm.pipeline.group.steps.reference import reference_record
-from bids_mcm.pipeline.store.names import StatNames
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.reference import add_arrays, read_arrays
-from bids_mcm.pipeline.store.step import Job, NamedStep
+from bids_mcm.pipeline.store.step import Job
 from bids_mcm.stats.design.people import known_mean
 from bids_mcm.stats.findings.compare import Comparison, compare
 from bids_mcm.stats.findings.conclusion import Conclusion, Evidence
@@ -38,17 +37,14 @@ class ComparedNotes(Plain, frozen=True):
 
 
 @dataclass(frozen=True)
-class _Compared(NamedStep[ComparedNotes]):
-    plan: PlannedTest
+class _Compared(PlannedStep[ComparedNotes]):
+    """The base of the steps that run a group test and store its statistics in an .npz file."""
 
     notes_type = ComparedNotes
 
     @property
-    def names(self) -> StatNames:
-        return self.plan.names
-
-    @property
     def measures(self) -> list[Measure]:
+        """The measures that are tested."""
         return self.plan.measures
 
     @property
@@ -74,15 +70,18 @@ class _Compared(NamedStep[ComparedNotes]):
         return []
 
     def _test(self, key: str) -> GroupTest:
+        """Read the test whose arrays are stored under `key` from the step's .npz file."""
         stored = read_arrays(self.file, *(f"{key} {each.name}" for each in fields(GroupTest)))
         arrays = (each if each.dtype == bool else each.astype(float) for each in stored.values())
         return GroupTest(*arrays)
 
     def array(self, key: str) -> Array:
+        """Read one named array from the step's .npz file."""
         return read_arrays(self.file, key)[key]
 
 
 def _as_arrays(key: str, test: GroupTest) -> dict[str, Array]:
+    """Name each array of a test's result as "`key` field", for storing in an .npz file."""
     return {f"{key} {each.name}": getattr(test, each.name) for each in fields(GroupTest)}
 
 
@@ -130,7 +129,7 @@ class ComparedMaps(_Compared):
 
 @dataclass(frozen=True)
 class ComparedTracts(_Compared):
-    """The step that tests tracts, their nodes and pairs, and the regions of --atlas, and stores the
+    """The step that tests tracts, nodes, left-right pairs and atlas regions, and stores the
     findings.
     """
 
@@ -183,4 +182,5 @@ class ComparedTracts(_Compared):
         return NamedResults(comparisons, conclusion, notes.evidence[measure.name], tested)
 
     def _table(self, key: str) -> Table:
+        """Read the people's tested values and their baseline, which are stored under `key`."""
         return Table(self.array(f"{key} values"), self.array(f"{key} baseline"))

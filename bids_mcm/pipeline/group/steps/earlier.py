@@ -41,9 +41,11 @@ def all_tests(study: StatNames) -> Earlier:
 def review(
     analysis: Analysis, earlier: Earlier, made: Collection[Path]
 ) -> dict[str | None, list[str]]:
-    """Say what became of the `earlier` tests. Returns, for each analysis, what is outdated in it.
+    """Check the tests that `earlier` commands left, and warn of those replaced, removed or
+    outdated.
 
-    `made` are the records of this command's tests.
+    `made` are the records of this command's own tests. Return the warnings about outdated tests, by
+    the name of their analysis.
     """
     outdated = {}
     today = _Today(analysis)
@@ -73,7 +75,8 @@ class _Today:
     _digests: dict[str, str] = field(default_factory=dict)
 
     def origin(self, old: Origin, names: StatNames) -> Origin:
-        """Return the origin that an earlier test would have if it were made today.
+        """Return the data checksum and options that an earlier test would have if it were rerun
+        now.
 
         All tests of this analysis share its choices, while a test of another analysis keeps its
         own.
@@ -85,6 +88,9 @@ class _Today:
         return Origin(old.request, choices, self._data(old))
 
     def _data(self, old: Origin) -> str:
+        """Return the checksum that an earlier test's data would have now, or "" if it cannot be
+        rebuilt.
+        """
         key = repr((old.request, old.choices.exclude, old.choices.subset, old.map_name))
         if key not in self._digests:
             try:
@@ -96,6 +102,10 @@ class _Today:
 
 
 def _outdated(today: _Today, name: str | None, tests: Mapping[Path, TestNotes]) -> list[str]:
+    """Return a warning for each reason why some stored `tests` of the analysis `name` are outdated.
+
+    Outdated single cases are deleted instead, unless they belong to another named analysis.
+    """
     names = today.analysis.study.of_analysis(name)
     is_ours = name == today.analysis.names.analysis
     by_reason: dict[str, list[str]] = {}
@@ -122,6 +132,9 @@ def _outdated(today: _Today, name: str | None, tests: Mapping[Path, TestNotes]) 
 
 
 def _changes(old: Origin, now: Origin) -> str | None:
+    """Say why a stored test is outdated, because its data or options differ from `now`, or return
+    None.
+    """
     changes = differences(old.inputs, now.inputs)
     if "the data" in changes:
         return "their people, scans, tables or reference have changed"
@@ -129,14 +142,14 @@ def _changes(old: Origin, now: Origin) -> str | None:
 
 
 def _had_another_global(notes: TestNotes) -> bool:
-    """Return whether a test used the covariate global from before format 4, a mean that a disease
-    moves.
+    """Return whether an old test adjusted for `global` when that was a mean, and not yet
+    a median.
     """
     return not notes.design and GLOBAL in notes.sidecar.test.covariates
 
 
 def _remove_cases(names: StatNames, path: Path, reason: str) -> None:
-    """Remove outdated single cases, because nobody would look for a warning in a patient's own
+    """Delete outdated single-case results, as nobody would look for a warning in a patient's
     folder.
     """
     for record in case_records(names, step_of(path)):
@@ -146,6 +159,7 @@ def _remove_cases(names: StatNames, path: Path, reason: str) -> None:
 
 
 def _title(path: Path, notes: TestNotes) -> str:
+    """Name a stored test in a warning, such as "vfPatientVsControl" or "the mean weights"."""
     return step_of(path) if notes.name else "the mean weights"
 
 
@@ -188,4 +202,5 @@ def _announce_replacement(title: str, old: CohortSidecar, new: CohortSidecar) ->
 
 
 def _listed(names: str | Sequence[str]) -> str:
+    """Format a name, or up to five names, for a warning. An empty list is "none"."""
     return names if isinstance(names, str) else listed(names, 5) or "none"

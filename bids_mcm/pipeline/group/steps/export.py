@@ -29,7 +29,7 @@ from bids_mcm.utils.plain import Plain, to_json
 
 @dataclass(frozen=True)
 class CohortFixels(NamedStep[Plain]):
-    """The step that exports the cohort's fascicles, each run's fractions and the tests as MRtrix
+    """The step that exports the study's template, each run's fractions and the tests as MRtrix
     fixels.
 
     Each of the `tests` of fascicles also gets a fixel directory of its own, with a file for each
@@ -94,11 +94,15 @@ class CohortFixels(NamedStep[Plain]):
         return Plain()
 
     def _write(self, draft: Draft, folder: Path, data: Iterator[tuple[str, Array]]) -> None:
+        """Stage an MRtrix fixel directory of the template's fascicles, with a .mif file for each of
+        `data`.
+        """
         reference = self.analysis.values.reference
         writer = MapWriter(draft, reference.space.grid, reference.voxels, {})
         write_fixels(writer, folder, reference.fascicles.directions, data, formats={".mif": ""})
 
     def _statistics(self, test: CohortTests) -> dict[str, Array]:
+        """Read a test's statistical maps back as one value for each of the template's fascicles."""
         reference = self.analysis.values.reference
         paths = {
             name: path
@@ -111,6 +115,11 @@ class CohortFixels(NamedStep[Plain]):
         }
 
     def _write_test(self, draft: Draft, folder: Path, test: CohortTests) -> None:
+        """Export one test as a fixel directory, with each person's values, the design and the
+        results.
+
+        The results are named as MRtrix's fixelcfestats names its own.
+        """
         people = test.plan.design.people
         statistics = self._statistics(test)
         read = partial(self.analysis.values.read, measure=test.plan.measures[0])

@@ -1,4 +1,4 @@
-"""The one pass over a run that gives all of its measures along a reference."""
+"""Measure one run at the voxels and fascicles of the study's template (the reference)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -50,7 +50,7 @@ class MeasuredNotes(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class Measured(NamedStep[MeasuredNotes]):
-    """The step that takes all of one run's measures along the cohort's reference.
+    """The step that takes all of one run's measures in the study's fascicle template.
 
     `cohort` names the group's files. The reference is read from there, so a cluster's workers need
     only this step.
@@ -84,19 +84,23 @@ class Measured(NamedStep[MeasuredNotes]):
         return [*records_in(self.space, self.fit), reference_record(self.cohort)]
 
     def displaced(self, notes: MeasuredNotes, job: Job) -> list[Record[Plain]]:
-        """Return the records of the two steps that made these maps in format version 2."""
+        """Return the records of the two older steps that this one replaces, so that their
+        files go.
+        """
         paths = (
             self.names.record(f"{step}In{self.space.name}") for step in ("fractions", "judged")
         )
         return [Record(self.names.root, path, Plain) for path in paths if path.exists()]
 
     def flaw(self, job: Job) -> str | None:
-        """Name any measures that were not yet attempted when the stored values were made."""
+        """Say which of today's measures the stored values lack, so that they are remade, or return
+        None.
+        """
         lacking = MEASURES.keys() - {*self.record.notes().attempted}
         return f"it lacks {', '.join(sorted(lacking))}" if lacking else None
 
     def make(self, draft: Draft, job: Job) -> MeasuredNotes:
-        """Fit the run's fractions along the reference's fascicles, and store them with its other
+        """Fit the run's fractions along the template's fascicles, and store them with its other
         measures.
         """
         fit = self.fit
@@ -144,6 +148,7 @@ class Measured(NamedStep[MeasuredNotes]):
     def _write(
         self, draft: Draft, reference: Reference, about: Mapping[str, object], maps: Maps
     ) -> None:
+        """Stage a run's maps on the template's grid, each under its name with "cohort" in front."""
         writer = MapWriter(draft, self.space.grid, reference.voxels, to_json(about))
         for name, rows in maps.items():
             writer.parameter(
@@ -153,7 +158,9 @@ class Measured(NamedStep[MeasuredNotes]):
 
 @dataclass(frozen=True)
 class _RunAlongReference:
-    """The `RunMaps` of a study: fractions lie along the cohort's fascicles."""
+    """One run's values in a study, whose fractions lie along the template's fascicles
+    (`RunMaps`).
+    """
 
     fit: StoredFit
     scan: Scan
@@ -161,15 +168,22 @@ class _RunAlongReference:
     transfer: Transfer
 
     def map(self, name: str) -> Any:
+        """Return a map in the run's own voxels, refitted by the study's priors if need
+        be, or None.
+        """
         mask = self.scan.voxels.mask
         if name in self._judged_again:
             return self._judged_again[name]
         return self.fit.rows(name, mask) if name in self.fit.notes.maps else None
 
     def fractions(self) -> Array:
+        """Return the run's fraction of each of the template's fascicles."""
         return self.fitted.vf[self.reference.present]
 
     def log_cross_sections(self) -> Array | None:
+        """Return the log fibre cross-section of each template fascicle, or None if there is no
+        warp.
+        """
         if self.transfer.jacobians is None:
             return None
         found = log_cross_sections(self.transfer.jacobians, self.reference.directions)
@@ -178,21 +192,24 @@ class _RunAlongReference:
 
     @cached_property
     def _placed(self) -> Placed:
+        """The run's diffusion signal, resampled to the template's voxels."""
         return self.transfer.signal(self.scan.voxels)
 
     @property
     def shells(self) -> list[int]:
+        """The b-values of the run's shells, in s/mm²."""
         return list(self._placed.shells)
 
     @cached_property
     def fitted(self) -> Fractions:
+        """The run's least-squares fit along the template's fascicles."""
         cohort = self.reference.fascicles
         return fit_fractions(self._placed, cohort.directions, cohort.vf, cohort.kernel)
 
     @cached_property
     def calibration(self) -> Calibration | None:
-        """The study's calibration for this run's protocol. If none suits, the first still gives its
-        tolerance and floors.
+        """The study's shared priors and response that suit this run's b-values, or else the first
+        set.
         """
         known = self.reference.about.calibrations if can_be_built_on(self.fit) else ()
         suited = [each for each in known if each.suits(self.fit.parameters.calibration.b_values)]
@@ -200,8 +217,10 @@ class _RunAlongReference:
 
     @cached_property
     def _judged_again(self) -> Maps:
-        """The maps that differ from the stored ones: by the study's calibration, or by today's
-        tensor.
+        """The run's maps that are recomputed so that all runs of a study are comparable.
+
+        FA and MD always are. The other maps are refitted with the study's priors, unless the stored
+        fit used those.
         """
         fit, scan = self.fit, self.scan
         maps = fa_and_md(low_b_tensors(scan.voxels, scan.runner))

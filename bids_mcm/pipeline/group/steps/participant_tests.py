@@ -84,8 +84,10 @@ class ParticipantTests(NamedStep[ParticipantTestNotes]):
         return [bootstrap_record(self.repeats)]
 
     def make(self, draft: Draft, job: Job) -> ParticipantTestNotes:
-        """Test each candidate's weight, and any mean fractions, by their bootstrap means and
-        variances.
+        """Test in each voxel whether the Akaike weight of 0, 1, ... fascicles exceeds its null
+        value.
+
+        The z-tests use the bootstrap's means and variances. ARD's mean fractions are tested too.
         """
         first = self.repeats.fits[0]
         names = self.repeats.names

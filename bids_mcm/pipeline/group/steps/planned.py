@@ -6,7 +6,8 @@ from functools import cached_property
 
 from bids_mcm.io.digests import digest
 from bids_mcm.pipeline.store.names import StatNames
-from bids_mcm.pipeline.store.step import Job
+from bids_mcm.pipeline.store.records import Notes
+from bids_mcm.pipeline.store.step import Job, NamedStep
 from bids_mcm.pipeline.store.tests import Choices, CohortSidecar, DesignSummary, Origin, TestNotes
 from bids_mcm.pipeline.store.values import Values
 from bids_mcm.stats.design.matrix import Design
@@ -40,7 +41,9 @@ class MapDomain:
 
     @cached_property
     def masks(self) -> tuple[Array, Array]:
-        """Boolean masks of the reference's voxels and of its fascicles."""
+        """The masks of the template's voxels and fascicles that enough people cover to be
+        tested.
+        """
         reference = self.values.reference
         voxels, fascicles = testable(
             self.design,
@@ -56,12 +59,18 @@ class MapDomain:
         return voxels, fascicles
 
     def elements(self, measure: Measure) -> MapElements:
-        """The fascicles or the voxels, whichever the measure has values for."""
+        """Return the fascicles or the voxels in which this measure is tested.
+
+        They are built once.
+        """
         if measure.per_fascicle not in self._elements:
             self._elements[measure.per_fascicle] = self._new_elements(measure)
         return self._elements[measure.per_fascicle]
 
     def _new_elements(self, measure: Measure) -> MapElements:
+        """Build the set of testable voxels or fascicles for a measure, or raise DataError if it is
+        empty.
+        """
         voxels, fascicles = self.masks
         if not measure.per_fascicle:
             return MapElements.of_voxels(self.values.anatomy, voxels)
@@ -113,17 +122,20 @@ class PlannedTest:
 
     @cached_property
     def inputs(self) -> Mapping[str, object]:
-        """The written results hold for as long as these stay the same."""
+        """The data, options and description of the test.
+
+        A change in them outdates its written results.
+        """
         description = digest(to_json([self.sidecar, self.summary]))
         return {**self.origin.inputs, "the description": description}
 
     def new_notes(self) -> TestNotes:
-        """The record's notes, before any result is added to them."""
+        """Return the metadata of the test's record, to which its results are later added."""
         names = [measure.name for measure in self.measures]
         return TestNotes(self.sidecar, {}, self.design.name, self.origin, {}, self.summary, names)
 
     def contrast(self, measure: Measure) -> str:
-        """The `contrast` entity of a measure's files."""
+        """Return the `contrast` label of a measure's files, such as "vfPatientVsControl"."""
         return measure.name + self.design.name
 
     def sample(self, measure: Measure, job: Job) -> Sample:
@@ -152,6 +164,23 @@ class PlannedTest:
             label,
             settles_boundary=not self.design.is_mean,
         )
+
+
+@dataclass(frozen=True)
+class PlannedStep(NamedStep[Notes]):
+    """The base of the steps that run or write a statistical test, and name their files after it."""
+
+    plan: PlannedTest
+
+    @property
+    def names(self) -> StatNames:
+        """The paths of the test's output files."""
+        return self.plan.names
+
+    @property
+    def step(self) -> str:
+        """The name under which the step's record is stored."""
+        return self.plan.step
 
 
 def lesion_of(values: Values, runs: Sequence[str]) -> Lesion | None:

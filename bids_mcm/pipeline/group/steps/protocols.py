@@ -41,6 +41,9 @@ def find_protocols(fits: Sequence[StoredFit]) -> list[Protocol]:
 
 
 def _protocol(number: int, fits: Sequence[StoredFit]) -> Protocol:
+    """Describe an acquisition protocol that these runs share: its shells, voxel size and
+    echo time.
+    """
     first = fits[0]
     shells = shell_names(first.series.scheme)
     low_volumes = tensor_volumes(first.series.scheme)
@@ -76,9 +79,7 @@ def acquisition_warnings(values: Values, runs: Sequence[RunFacts]) -> list[str]:
 
 
 def _protocol_warnings(protocols: int, b_values: Collection[int], kernel: Kernel) -> list[str]:
-    """Warn of mixed protocols, and of shells whose `b_values` are far from those that the kernel
-    was learnt at.
-    """
+    """Warn of mixed protocols, and of b-values far from those of the template's fibre response."""
     texts = []
     if protocols > 1:
         texts.append(
@@ -100,8 +101,10 @@ def _protocol_warnings(protocols: int, b_values: Collection[int], kernel: Kernel
 
 
 def far_apart(b_values: Mapping[str, Sequence[int]]) -> list[str]:
-    """A warning if some runs, given with their shells' b-values, have no shell near one of the
-    commonest protocol's.
+    """Return a warning if some runs have no shell near any of the commonest protocol's.
+
+    `b_values` gives each run's shells. The fractions of such runs cannot be compared with the
+    others'.
     """
     counts = Counter(map(tuple, b_values.values()))
 
@@ -123,7 +126,9 @@ def far_apart(b_values: Mapping[str, Sequence[int]]) -> list[str]:
 
 
 def _distortion(fit: StoredFit) -> str | None:
-    """The phase encoding of a raw run that was not corrected, if it is known."""
+    """Return a raw run's phase-encoding direction if its distortion is uncorrected, or
+    else None.
+    """
     part = fit.run.parts[0]
     is_raw = not part.dataset.is_derivative and "PhaseEncodingDirection" in part.metadata
     return phase_direction(part) if is_raw and not field_notes(fit.series, fit.names) else None

@@ -20,7 +20,7 @@ ALTERNATIVES = {"both": "two-sided", "less": "less", "greater": "greater"}
 
 
 def plan_test(applied: AppliedDesign, option: str, family: int | None) -> PlannedTest:
-    """Gather what the steps need to test a name in --measures by a design.
+    """Gather all that is needed to test one entry of --measures (`option`) by one design.
 
     `family` is the number of maps that the command tests, or None for no correction over them.
     """
@@ -64,8 +64,9 @@ def hypothesis_of(design: Design, space: str) -> CohortHypothesis:
 
 
 def _describe(applied: AppliedDesign, option: str, family: int | None) -> CohortSidecar:
-    """Build the sidecar of the test of a name in --measures. `family` counts the maps that the
-    command tests.
+    """Build the sidecar of a group test: its hypothesis, people, settings, sources and warnings.
+
+    `option` is the entry of --measures, and `family` counts the maps that the command tests.
     """
     analysis = applied.analysis
     design = applied.design
@@ -121,6 +122,7 @@ def with_design(sidecar: CohortSidecar, matrix: DesignMatrix) -> CohortSidecar:
 
 
 def _summarise(applied: AppliedDesign) -> DesignSummary:
+    """Describe a test's design for the report: its groups, variables, covariates and imbalances."""
     design = applied.design
     across = design.grouping or (design.term[0].column if design.term else None)
     regressor = ""
@@ -145,6 +147,7 @@ def _summarise(applied: AppliedDesign) -> DesignSummary:
 
 
 def _known(cell: float | str) -> float | str | None:
+    """Return a table's cell unchanged, or None if it is NaN or infinite, which JSON cannot hold."""
     return cell if isinstance(cell, str) or math.isfinite(cell) else None
 
 

@@ -113,9 +113,7 @@ class GroupRanking(Step[Plain]):
 
 
 def current_rankings(found: Found, root: Path, grad_dev: str | None) -> tuple[Rankings, list[str]]:
-    """The rankings that are whole, current and alike; and the warnings that were given
-    about them.
-    """
+    """Collect the runs' valid model rankings for the group level, and the warnings about them."""
     rankings = []
     missing = list(found.faults)
     for run in found.runs:
@@ -140,6 +138,9 @@ def current_rankings(found: Found, root: Path, grad_dev: str | None) -> tuple[Ra
 
 
 def _check_alike(rankings: Rankings) -> None:
+    """Raise DataError if the runs' models were ranked with different settings, and warn of lesser
+    flaws.
+    """
     notes = {run.name: record.notes() for run, record in rankings}
     first = rankings[0][0].name
     for name, each in notes.items():

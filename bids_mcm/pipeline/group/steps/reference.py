@@ -1,5 +1,5 @@
-"""Make the reference from the selected runs, or copy it from another folder; and name
-its tracts.
+"""Build a study's fascicle template (the reference) or copy it, and assign its fascicles
+to tracts.
 """
 
 import logging
@@ -38,12 +38,16 @@ log = logging.getLogger(__name__)
 
 
 class ReferenceNotes(Plain, frozen=True):
+    """What the record of a fascicle template keeps: its voxels by fascicle count, and its
+    checksum.
+    """
+
     counts: list[int]  # how many voxels have 0, 1, ... fascicles
     digest: str = ""
 
 
 def reference_record(names: StatNames) -> Record[ReferenceNotes]:
-    """Return the record of a study's reference, whether it was pooled or copied."""
+    """Return the JSON record of a study's fascicle template, whether it was built or copied."""
     return Record(names.root, names.record(PooledReference.step), ReferenceNotes)
 
 
@@ -75,7 +79,7 @@ class PooledReference(NamedStep[ReferenceNotes]):
         return {"the runs": digest(runs), "the calibration": self.calibrations}
 
     def flaw(self, job: Job) -> str | None:
-        """Say what is damaged in the stored reference, if anything."""
+        """Say why the stored fascicle template is damaged and must be rebuilt, or return None."""
         return stored.damage_of(stored.read_reference, self.names.other("reference"))
 
     def make(self, draft: Draft, job: Job) -> ReferenceNotes:
@@ -130,7 +134,11 @@ class PooledReference(NamedStep[ReferenceNotes]):
 
 
 def _healthy_part(space: Space, voxels: Array, fit: StoredFit, job: Job) -> tuple[Placed, Array]:
-    """The run outside its lesion or cavity, and its white matter there."""
+    """Resample a run's signal and white-matter mask to the template, leaving out any lesion or
+    cavity.
+
+    These are its contribution to the study's fascicle template.
+    """
     transfer = Transfer.of(fit, space, voxels)
     if transfer.damage:
         transfer = transfer.without(transfer.damaged > 0)
@@ -141,6 +149,10 @@ def _healthy_part(space: Space, voxels: Array, fit: StoredFit, job: Job) -> tupl
 def _write_maps(
     draft: Draft, names: StatNames, reference: Reference, about: Mapping[str, object]
 ) -> list[int]:
+    """Stage the fascicle template's maps of peaks, counts, fractions and weights.
+
+    Return how many voxels have 0, 1, ... fascicles.
+    """
     found = reference.fascicles
     writer = MapWriter(
         draft, reference.space.grid, reference.voxels, to_json({**about, "Kernel": found.kernel})
@@ -172,8 +184,9 @@ class CopiedReference(NamedStep[ReferenceNotes]):
         return {"the reference": stored.read_about(self.source).digest}
 
     def update(self, job: Job) -> bool:
-        """Copy the reference unless the folder already has it, so that nothing measured along it is
-        outdated.
+        """Copy the fascicle template of --reference, unless an identical one is already here.
+
+        Keeping it means that nothing measured along it becomes outdated.
         """
         if not (self.record.damage() or self.flaw(job)):
             is_here = self.record.notes().digest == stored.read_about(self.source).digest
@@ -182,7 +195,9 @@ class CopiedReference(NamedStep[ReferenceNotes]):
         return super().update(job)
 
     def flaw(self, job: Job) -> str | None:
-        """Say what is damaged in the stored reference, if anything."""
+        """Say why the stored fascicle template is damaged and must be copied again, or
+        return None.
+        """
         return stored.damage_of(stored.read_reference, self.names.other("reference"))
 
     def make(self, draft: Draft, job: Job) -> ReferenceNotes:
@@ -199,10 +214,10 @@ class CopiedReference(NamedStep[ReferenceNotes]):
 
 @dataclass(frozen=True)
 class ReferenceTracts(NamedStep[TractsNotes]):
-    """The tracts in the reference of the `study`. `names` are the study's, or an analysis's own.
+    """The step that assigns the fascicles of the `study`'s template to named tracts.
 
-    `source` is the value of --tracts, or a reference that has the tracts already. `bundles` is
-    their digest.
+    `names` are the study's file names, or an analysis's own. `source` is the value of --tracts, or
+    a reference that has the tracts already. `bundles` is their digest.
     """
 
     study: StatNames
@@ -227,7 +242,7 @@ class ReferenceTracts(NamedStep[TractsNotes]):
         return [reference_record(self.study)]
 
     def flaw(self, job: Job) -> str | None:
-        """Say what is damaged in the stored tracts, if anything."""
+        """Say why the template's stored tracts are damaged and must be remade, or return None."""
         return stored.damage_of(stored.about_tracts, self.folder)
 
     def make(self, draft: Draft, job: Job) -> TractsNotes:
@@ -253,6 +268,6 @@ class ReferenceTracts(NamedStep[TractsNotes]):
 
 
 def stored_bundles(names: StatNames) -> str | None:
-    """The digest of the bundles behind the tracts that these names have stored."""
+    """Return the checksum of the atlas bundles from which a study's tracts were made, or None."""
     entry = Record(names.root, names.record(ReferenceTracts.step), Plain).entry()
     return str(entry.made_from["the bundles"]) if entry else None

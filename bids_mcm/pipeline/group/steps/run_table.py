@@ -153,6 +153,9 @@ class RunTable(NamedStep[RunTableNotes]):
         return RunTableNotes(rows)
 
     def _failed_checks(self, fit: StoredFit, figures: Mapping[str, float]) -> list[str]:
+        """List a run's failed checks: its registration, its gradient table, or a lack of white
+        matter.
+        """
         alignment = self.alignments.get(fit.run.name)
         check = fit.notes.sidecar.input.gradient_check
         failed = {
@@ -165,6 +168,9 @@ class RunTable(NamedStep[RunTableNotes]):
     def _row(
         self, fit: StoredFit, figures: Mapping[str, float], flags: list[str]
     ) -> dict[str, Cell]:
+        """Build one run's row of the group's quality table, with the `flags` that make it an
+        outlier.
+        """
         alignment = self.alignments.get(fit.run.name)
         about = fit.notes.sidecar
         notices = [*about.all_notices, *(alignment.notices if alignment else ())]

@@ -69,7 +69,9 @@ class Transfer:
         return np.maximum.reduce([np.zeros(len(self.sampler.scanned)), *self.damage.values()])
 
     def without(self, voxels: Array) -> "Transfer":
-        """Return a transfer that treats the marked voxels of the group as not scanned."""
+        """Return a copy that treats the marked template voxels, such as a lesion's, as
+        not scanned.
+        """
         scanned = self.sampler.scanned
         matrix = self.sampler.matrix
         return replace(self, sampler=Sampler(scanned & ~voxels, matrix[~voxels[scanned]]))
@@ -81,8 +83,8 @@ class Transfer:
         return self.sampler(mask[self.fit.mask()])
 
     def signal(self, voxels: Voxels) -> Placed:
-        """Resample the run's diffusion signal to the group's voxels, with
-        `cohort.placing.place`.
+        """Resample the run's diffusion signal to the template's voxels, and rotate its
+        gradients.
         """
         fit = self.fit
         sigma = fit.rows("sigma", voxels.mask) if "sigma" in fit.notes.maps else None
@@ -92,7 +94,9 @@ class Transfer:
 
 
 def records_in(space: Space, fit: StoredFit) -> list[Record[Any]]:
-    """The steps that a run's values in that space are made from."""
+    """List the records of a run's fit and registration, on which its values in a template
+    depend.
+    """
     return [fit.record, *([TemplateMaps(fit, space.template).record] if space.template else [])]
 
 
@@ -140,16 +144,21 @@ def _as_job(
     item: _Item,
     runner: Runner,
 ) -> _Result:
+    """Call `work` on one item with this runner's share of the threads.
+
+    It can be sent to a cluster.
+    """
     return work(item, Job(runner, mem_mb, force))
 
 
 def update_each(
     label: str, steps: Sequence[Step[Any]], fits: Sequence[StoredFit], job: Job
 ) -> None:
-    """Bring one step for each run up to date."""
+    """Run each of the per-scan `steps` whose stored result is missing or outdated, in parallel."""
     due = [step for step in steps if job.force or step.staleness() or step.flaw(job)]
     list(side_by_side(label, _update, due, fits, job))
 
 
 def _update(step: Step[Any], job: Job) -> bool:
+    """Bring one processing step up to date. As a plain function, it can be sent to a cluster."""
     return step.update(job)

@@ -16,11 +16,11 @@ from bids_mcm.io.draft import Draft
 from bids_mcm.io.tables import add_frame
 from bids_mcm.pipeline.group.steps.case_privacy import own_warnings
 from bids_mcm.pipeline.group.steps.measure import Measured
-from bids_mcm.pipeline.group.steps.planned import PlannedTest, lesion_of
+from bids_mcm.pipeline.group.steps.planned import PlannedStep, PlannedTest, lesion_of
 from bids_mcm.pipeline.group.steps.writing import ResultWriter
 from bids_mcm.pipeline.store.finding_tables import CASES_COLUMNS, CASES_RENAMED, findings_frame
 from bids_mcm.pipeline.store.fit import StoredFit
-from bids_mcm.pipeline.store.names import Names, StatNames
+from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.step import Job, NamedStep
 from bids_mcm.pipeline.store.tests import (
@@ -73,12 +73,15 @@ def _labels(plan: PlannedTest, are_cases: bool) -> list[str]:
 
 
 def _design_file(plan: PlannedTest) -> Path:
+    """Return the path of the JSON file that describes the design that all single cases share."""
     return plan.names.table("design", plan.step).with_suffix(".json")
 
 
 @dataclass(frozen=True)
 class _Norms:
-    """What the controls show of one measure. It is learnt only if some case needs it."""
+    """The controls' normative models of one measure, which are fitted only if some case
+    needs them.
+    """
 
     plan: PlannedTest
     measure: Measure
@@ -86,7 +89,7 @@ class _Norms:
 
     @cached_property
     def in_maps(self) -> tuple[SingleCases, Array]:
-        """The controls' model for the maps, and each element's baseline."""
+        """The controls' model in every voxel or fascicle, and the baseline of percentages there."""
         sample = self.plan.sample(self.measure, self.job)
         elements = self.plan.domain.elements(self.measure)
         table = sample.table(elements)
@@ -102,33 +105,25 @@ class _Norms:
 
     @cached_property
     def named(self) -> CaseNorms:
+        """The controls' model in the tracts, their nodes and any atlas regions."""
         sample = self.plan.sample(self.measure, self.job)
         return CaseNorms(sample, self.plan.atlas, self.plan.values.signals)
 
 
 @dataclass(frozen=True)
-class CaseDesign(NamedStep[TestNotes]):
-    """The description of the whole design, which each case's own files point to."""
-
-    plan: PlannedTest
+class CaseDesign(PlannedStep[TestNotes]):
+    """The step that writes the design of a single-case test, which each case's files refer to."""
 
     notes_type = TestNotes
     algorithm = 4
-
-    @property
-    def names(self) -> StatNames:
-        """The names of the test's files."""
-        return self.plan.names
-
-    @property
-    def step(self) -> str:
-        return self.plan.step
 
     def inputs(self) -> Mapping[str, object]:
         return self.plan.inputs
 
     def displaced(self, notes: TestNotes, job: Job) -> list[Record[CaseNotes]]:
-        """Return the records of the people who are no longer cases."""
+        """Return the records of the people who are no longer cases, so that their results are
+        removed.
+        """
         folders = {f"sub-{label}" for label in _labels(self.plan, are_cases=True)}
         everybody = case_records(self.names, self.step)
         return [record for record in everybody if record.path.parents[1].name not in folders]
@@ -163,11 +158,14 @@ class SingleCase(NamedStep[CaseNotes]):
 
     @cached_property
     def _controls(self) -> list[str]:
+        """The participant labels of the controls."""
         return _labels(self.plan, are_cases=False)
 
     @property
     def _shown(self) -> list[str]:
-        """Whose values the tables and plots hold: the case, then the controls or an even sample."""
+        """The people whose values a case's tables and plots show: the case, and up to 50
+        controls.
+        """
         return [self.label, *self._controls[:: math.ceil(len(self._controls) / MOST_NAMED)]]
 
     def inputs(self) -> Mapping[str, object]:
@@ -198,7 +196,10 @@ class SingleCase(NamedStep[CaseNotes]):
         return notes
 
     def _write(self, draft: Draft, norms: _Norms, notes: CaseNotes) -> None:
-        """Write one measure's files, and add what they hold to the notes."""
+        """Test the patient against the controls in one measure, and stage the maps and tables.
+
+        Their summaries are added to `notes` for the report.
+        """
         plan = self.plan
         rows = {label: row for row, label in enumerate(plan.design.people)}
         case = rows[self.label]
@@ -228,26 +229,23 @@ class SingleCase(NamedStep[CaseNotes]):
         notes.tract_alarms[contrast] = alarms
 
     def _false_alarms(self, flagged: Sequence[int], rate: float, inflation: float) -> FalseAlarms:
+        """Record how the controls fared as single cases: who was flagged, the rate, and z's
+        divisor.
+        """
         labels = list(self.plan.design.people)
         names = [f"sub-{labels[row]}" for row in flagged[:MOST_NAMED]]
         return FalseAlarms(len(self._controls), names, rate, inflation)
 
 
 @dataclass(frozen=True)
-class CasesTable(NamedStep[Plain]):
+class CasesTable(PlannedStep[Plain]):
     """Every case's findings in one table for each measure."""
 
-    plan: PlannedTest
     design_record: Record[TestNotes]
     cases: Sequence[StoredCase]
 
     notes_type = Plain
     algorithm = 2
-
-    @property
-    def names(self) -> StatNames:
-        """The names of the test's files."""
-        return self.plan.names
 
     @property
     def step(self) -> str:

@@ -31,7 +31,9 @@ BORROWED = "-of-reference"
 
 @dataclass(frozen=True)
 class Index(NamedStep[Notes]):
-    """A record whose notes are all that it holds. `bids_mcm.load` and other studies read it."""
+    """A step that only stores its `notes` as JSON, for `bids_mcm.load` and other studies
+    to read.
+    """
 
     names: StatNames
     step: str
@@ -49,12 +51,14 @@ class Index(NamedStep[Notes]):
         return [reference_record(self.names.of_analysis(None))]
 
     def make(self, draft: Draft, job: Job) -> Notes:
+        """Return the notes to be stored, as this step writes no other file."""
         return self.notes
 
 
 def borrow(names: StatNames) -> tuple[dict[str, StoredRun], Variables] | None:
-    """The runs of the study that `names` belong to, renamed so that they differ from ours; None if
-    it has none.
+    """Load another study's runs and variables, so that its controls can serve a single case here.
+
+    They are renamed so that they differ from this study's. Return None if that study is incomplete.
     """
     if not is_whole(names):
         return None
@@ -75,6 +79,7 @@ def borrow(names: StatNames) -> tuple[dict[str, StoredRun], Variables] | None:
 
 
 def _with_full_paths(run: StoredRun, root: Path) -> StoredRun:
+    """Make the paths of another study's stored run absolute, by putting its `root` in front."""
     maps = {name: changed(each, file=str(root / each.file)) for name, each in run.maps.items()}
     return changed(run, file=str(root / run.file), maps=maps)
 
@@ -94,8 +99,8 @@ class Masks:
         return self.space.holds(self.pattern)
 
     def check(self) -> None:
-        """Check that the masks exist, and refuse one file for heads that lie differently, where it
-        would select other anatomy.
+        """Raise an error if a file of --mask is missing, or one mask is given for
+        unaligned heads.
         """
         fits = list(self.fits.values())
         if self.pattern and not self.is_shared:
@@ -123,7 +128,7 @@ class Masks:
         )
 
     def inside(self, reference: Reference, run: str) -> Array | None:
-        """Mark the reference's voxels that lie in a run's mask, with shape (voxels,).
+        """Mark the template's voxels that lie in a run's --mask, with shape (voxels,).
 
         Return None if no mask applies, as for a run of another study.
         """

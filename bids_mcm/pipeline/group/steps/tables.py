@@ -91,6 +91,9 @@ class TractTables(NamedStep[Plain]):
         return Plain()
 
     def _values(self) -> Iterator[RunValues]:
+        """Yield every run's tract values for the tables, with the tracts whose registration is
+        doubtful.
+        """
         source = self.source
         measures = source.measures
         for run in source.runs:
@@ -99,6 +102,9 @@ class TractTables(NamedStep[Plain]):
                 yield replace(each, doubtful=doubtful)
 
     def _values_of(self, run: RunFacts, measures: Sequence[Measure]) -> Iterator[RunValues]:
+        """Yield one run's means by tract and node for each measure, and then its lesion
+        statistics.
+        """
         source = self.source
         for measure in measures:
             yield run_values(run, measure, source.values.read(run.name, measure), source.atlas)
@@ -108,6 +114,7 @@ class TractTables(NamedStep[Plain]):
             yield from damage_values(run, source.atlas.tracts, volumes, is_damaged)
 
     def _doubtful(self, run: RunFacts) -> Array | None:
+        """Mark the tracts that lie where this run's registration is unreliable, or return None."""
         atlas = self.source.atlas
         region = self.source.values.stored(run.name, "doubtful").get("doubtful")
         if region is None or not atlas.tracts:
@@ -117,9 +124,11 @@ class TractTables(NamedStep[Plain]):
 
 @dataclass(frozen=True)
 class WideTable(TractTables):
-    """A row for each visit, with the `columns` that the command uses.
+    """The step that writes a table with a row for each visit and a column for each tract and
+    measure.
 
-    `designs` has, for each name in --measures, the design that is adjusted for `global`, if any.
+    It also has the variables (`columns`) that the command uses. `designs` has, for each name in
+    --measures, the design that is adjusted for `global`, if any.
     """
 
     columns: Sequence[Column] = ()
@@ -171,7 +180,10 @@ class WideTable(TractTables):
         return Plain()
 
     def _global_levels(self, measure: Measure) -> tuple[str, dict[str, float]]:
-        """The description of a measure's column of global levels, and its value for each run."""
+        """Return the description and each run's value of a measure's median over all white matter.
+
+        It is the covariate `global` as a test used it, or else each visit's own level.
+        """
         about = f"The level of the {measure.words} over all white matter"
         design = self.designs.get(measure.option)
         if design:
@@ -189,13 +201,17 @@ class WideTable(TractTables):
 
     @cached_property
     def _each_visit(self) -> Design:
-        """A design that tests nothing, in which each visit counts as a person."""
+        """A design that tests nothing and treats each visit as a person, to compute visits' global
+        levels.
+        """
         runs = [
             changed(run, participant=f"{run.participant}_{run.session}") for run in self.source.runs
         ]
         return build_design(Request(), Variables(runs))
 
     def _means(self, visit: Person, measure: Measure) -> Array:
+        """Return one visit's mean of a measure over all white matter, and then over each tract."""
+
         def of_run(run: str) -> Array:
             values = self.source.values.read(run, measure)
             sets = self.source.atlas.whole, self.source.atlas.all_tracts
@@ -205,6 +221,7 @@ class WideTable(TractTables):
 
 
 def _cell(column: Column, visit: Person) -> str:
+    """Format a visit's value of a variable for the wide table: its mean, or its categories."""
     if column.numbers is None:
         return " and ".join(visit.categories(column.labels))
     return exact_text(visit.summary(column.numbers)[0])
@@ -265,7 +282,9 @@ class RegionTables(NamedStep[Plain]):
         return Plain()
 
     def _of_person(self, person: Person, measures: Sequence[Measure]) -> pd.DataFrame:
-        """Plain means over whatever part of each region the person has."""
+        """Tabulate one person's mean of each measure in each atlas region, over the part that was
+        scanned.
+        """
         regions = self.source.atlas.regions
         assert regions is not None and regions.voxel_weights is not None
         frame = pd.DataFrame(dict(regions.labels))

@@ -7,12 +7,11 @@ from typing import Any
 
 from bids_mcm.io.draft import Draft
 from bids_mcm.pipeline.group.steps.compared import ComparedMaps, ComparedTracts
-from bids_mcm.pipeline.group.steps.planned import PlannedTest
+from bids_mcm.pipeline.group.steps.planned import PlannedStep
 from bids_mcm.pipeline.group.steps.provenance import design_matrix, with_design
 from bids_mcm.pipeline.group.steps.writing import ResultWriter
-from bids_mcm.pipeline.store.names import StatNames
 from bids_mcm.pipeline.store.records import Record
-from bids_mcm.pipeline.store.step import Job, NamedStep
+from bids_mcm.pipeline.store.step import Job
 from bids_mcm.pipeline.store.tests import StoredTest, TestNotes
 from bids_mcm.stats.findings.measures import Measure
 from bids_mcm.stats.inference.testing import FEWEST_PARTICIPANTS
@@ -20,22 +19,11 @@ from bids_mcm.utils.plain import to_json
 
 
 @dataclass(frozen=True)
-class CohortTests(NamedStep[TestNotes]):
-    """Writes the test results of one name in --measures."""
-
-    plan: PlannedTest
+class CohortTests(PlannedStep[TestNotes]):
+    """The step that writes the maps and tables of a group test, for one entry of --measures."""
 
     notes_type = TestNotes
     algorithm = 5
-
-    @property
-    def names(self) -> StatNames:
-        """The names of the test's files."""
-        return self.plan.names
-
-    @property
-    def step(self) -> str:
-        return self.plan.step
 
     @cached_property
     def maps(self) -> ComparedMaps:
@@ -80,7 +68,7 @@ class CohortTests(NamedStep[TestNotes]):
         return notes
 
     def _write(self, draft: Draft, job: Job, measure: Measure, notes: TestNotes) -> None:
-        """Write one measure's files, and add what they hold to the notes."""
+        """Stage one measure's statistical maps and tables, and add their summaries to `notes`."""
         plan = self.plan
         design = plan.sample(measure, job).adjusted_design
         contrast = plan.contrast(measure)

@@ -24,7 +24,7 @@ Fields = Mapping[str, Any]
 
 @dataclass(frozen=True)
 class ResultWriter:
-    """Adds one measure's files to a draft.
+    """Stages the statistical maps and tables of one measure, for a group test or a single case.
 
     `design` is the one that was tested, with all of its covariates. `case` is a single case's row
     in the plan's design, or None for a cohort. The `fields` of each method go into the sidecars.
@@ -46,7 +46,7 @@ class ResultWriter:
         return tables.write(self.draft, self.names, {**fields, **STAMP})
 
     def mean(self, mean: Array, fields: Fields) -> None:
-        """Write the only map of a cohort that is too small for a test."""
+        """Write only the map of the mean, for a cohort that is too small for a test."""
         self._stat_writer(fields).effect(self.plan.contrast(self.measure), mean)
 
     def maps(
@@ -74,6 +74,7 @@ class ResultWriter:
         return self._stat_writer(fields).test(contrast, test, plan.choices.fdr, sample)
 
     def _stat_writer(self, fields: Fields) -> StatWriter:
+        """Return the writer of this measure's statistical maps, with `fields` in their sidecars."""
         layout = self.plan.domain.elements(self.measure).layout
         grid = self.plan.values.reference.space.grid
         maps = MapWriter(self.draft, grid, layout.mask, fields)
