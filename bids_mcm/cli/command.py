@@ -58,6 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> int:
+    """Run the participant or group level that the command asks for, and return the exit code."""
     if arguments.level not in LEVELS:
         raise UnknownLevelError(
             f"The level must be {' or '.join(LEVELS)}, not {arguments.level!r}."

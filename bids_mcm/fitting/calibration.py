@@ -23,6 +23,7 @@ class GaussianPrior(Plain, frozen=True):
     standard_deviation: float
 
     def __post_init__(self) -> None:
+        """Check that the mean is finite and the standard deviation positive."""
         if not (math.isfinite(self.mean) and 0 < self.standard_deviation < math.inf):
             raise ValueError("A prior needs a finite mean and a positive standard deviation")
 
@@ -37,6 +38,7 @@ class DiffusivityPrior(GaussianPrior, frozen=True):
     source: str
 
     def __post_init__(self) -> None:
+        """Check that the mean is a plausible diffusivity in mm²/s."""
         super().__post_init__()
         if not 0 < self.mean < LARGEST_DIFFUSIVITY:
             raise ValueError("The prior's mean must be a diffusivity in mm²/s, such as 0.0015")
@@ -56,6 +58,7 @@ class MisfitTolerance(Plain, frozen=True):
     source: str
 
     def __post_init__(self) -> None:
+        """Check that the tolerance lies between 0 and 1."""
         if not 0 <= self.value <= 1:
             raise ValueError("The misfit tolerance must lie between 0 and 1")
 
@@ -78,6 +81,7 @@ class Response(Plain, frozen=True):
     fraction: float = 0.0  # typical of the single fascicles
 
     def __post_init__(self) -> None:
+        """Check that the diffusivity (mm²/s) and the sharpness are plausible."""
         if not (0 < self.diffusivity < LARGEST_DIFFUSIVITY and 0 < self.sharpness <= 3):
             raise ValueError(
                 "A response needs a diffusivity in mm²/s, such as 0.0015, and a sharpness from 0 "
@@ -95,6 +99,7 @@ class Floors(Plain, frozen=True):
     source: str
 
     def __post_init__(self) -> None:
+        """Check that the scale lies above 0 and is at most 1."""
         if not 0 < self.scale <= 1:
             raise ValueError("The scale of the floors must lie above 0 and be at most 1")
 

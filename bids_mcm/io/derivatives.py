@@ -351,6 +351,7 @@ class MapWriter:
 
     @cached_property
     def _images(self) -> ImageWriter:
+        """The writer that turns values in the mask into NIfTI images on the scan's grid."""
         return ImageWriter(self.grid, self.mask)
 
     def image(self, path: Path, rows: Array) -> None:

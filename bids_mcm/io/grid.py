@@ -47,6 +47,7 @@ class Grid:
 
     @cached_property
     def _orientation(self) -> Array:
+        """The flips and the permutation of the axes between the file's voxel order and RAS."""
         return _orientation_of(np.asarray(self.stored_affine, float).tobytes())
 
     @cached_property

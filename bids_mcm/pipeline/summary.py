@@ -32,7 +32,7 @@ class Summary:
             self.add_report(path)
 
     def add_report(self, path: Path | None) -> None:
-        """List a report once. None is ignored."""
+        """Add an HTML report to those that the console names at the end, once. None is ignored."""
         if path and path not in self.reports:
             self.reports.append(path)
 

@@ -244,6 +244,7 @@ def word_by_word(name: str) -> str:
 
 
 def _split_words(text: str) -> str:
+    """Split a CamelCase name into lower-case words that are separated by spaces."""
     return " ".join(re.findall(r"[A-Z]?[a-z]+|\d+|[A-Z]+", text)).lower()
 
 

@@ -208,6 +208,7 @@ class RankSettings:
     random_seed: int = 0
 
     def __post_init__(self) -> None:
+        """Raise UsageError if an option of --rank-models is out of range."""
         if not (
             0 <= self.rank_fa < 1
             and 0 < self.rank_angle <= 90

@@ -9,6 +9,8 @@ from bids_mcm.core.machine_code import call_entry
 
 
 class Line(NamedTuple):
+    """A straight line, with which the test kernel checks that a named tuple is passed correctly."""
+
     slope: float
     intercept: int
 

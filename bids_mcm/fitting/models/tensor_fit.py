@@ -21,6 +21,7 @@ class Tensors:
 
     @property
     def mean_diffusivity(self) -> Array:
+        """The mean of each tensor's three eigenvalues."""
         return np.asarray(sum(self.values.T) / 3)
 
     @property

@@ -1,4 +1,4 @@
-"""Write an analysis's page, and complete the participants'."""
+"""Write the HTML report of a group analysis, and add its results to the participants' reports."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,8 +24,9 @@ def write_reports(
     job: Job,
     summary: Summary,
 ) -> None:
-    """Write the group's page and update the participants'. If no report is `wanted`, only remove
-    outdated ones.
+    """Write the group's HTML report and update those of the participants.
+
+    If reports are not `wanted` (--no-report), it only removes those that are outdated.
     """
     if wanted:
         _add_sections(results, tested, job, summary)
@@ -60,6 +61,7 @@ def write_reports(
 def _add_sections(
     results: GroupResults, tested: Sequence[StoredParticipantTests], job: Job, summary: Summary
 ) -> None:
+    """Write the sections of the participants' HTML reports: tests, single cases, fit and viewer."""
     for tests in tested:
         with summary.drawing(tests.repeats.fits[0].run.subject):
             report_tests(tests, job)

@@ -1,5 +1,7 @@
-"""From fitted runs to a study's values: the space, the reference, one pass over each run, and the
-tables.
+"""Turn fitted runs into a study's values and tables.
+
+The functions choose the common space, build the cohort's fascicle template there
+(called the reference in the code), measure each run along its fascicles, and name the tracts.
 """
 
 import logging
@@ -60,15 +62,17 @@ _CHOSEN_BY_OPTIONS = {"the bundles", "the mask", "the atlas", "the covariates"}
 
 @dataclass(frozen=True)
 class GroupSpace:
-    """A space to compare people in, and the folder of its reference if --reference gives one."""
+    """A space in which people are compared, and the folder of --reference if that is given."""
 
     space: Space
     reference: Path | None = None
 
 
 def find_targets(fits: Sequence[StoredFit], options: Options, summary: Summary) -> list[GroupSpace]:
-    """Choose the spaces in which runs are compared: that of --reference, the grid of --aligned, or
-    templates.
+    """Choose the common spaces in which the runs are compared.
+
+    That is the space of --reference, or the scans' own grid under --aligned, or else the templates
+    of --output-spaces. A study of one participant may have none.
     """
     if options.reference:
         return _given_targets(options.reference, fits, options)
@@ -96,6 +100,9 @@ def find_targets(fits: Sequence[StoredFit], options: Options, summary: Summary) 
 
 
 def _given_targets(given: Path, fits: Sequence[StoredFit], options: Options) -> list[GroupSpace]:
+    """Find the fascicle templates in the folder of --reference, and check that these fits suit
+    them.
+    """
     folders = stored.find_references(
         given, group_names(fits[0].names, None).other("reference").name
     )
@@ -137,8 +144,10 @@ def measure_runs(
     job: Job,
     summary: Summary,
 ) -> list[Measured]:
-    """Make or copy the reference of one space, measure every run along it, and return
-    those steps.
+    """Build the cohort's fascicle template in one space, and measure every run along its fascicles.
+
+    With --reference, the template is copied from another study. It returns the finished step of
+    each run, which knows where that run's values are stored.
     """
     space = target.space
     names = group_names(fits[0].names, target.space.name)
@@ -158,6 +167,7 @@ def measure_runs(
 
 
 def _compare_registrations(reference: Path, methods: Sequence[str]) -> None:
+    """Warn if these runs were registered by another method than those of --reference."""
     # An older reference noted no method. Of today's, it can only have had a given transform.
     theirs = stored.read_about(reference).registration or (GIVEN,)
     if not set(methods) <= set(theirs):
@@ -170,7 +180,11 @@ def _compare_registrations(reference: Path, methods: Sequence[str]) -> None:
 
 
 def tract_source(target: GroupSpace, options: Options) -> str | Path | None:
-    """The value of --tracts or its default; or the folder of a reference that has those tracts."""
+    """Choose where the tract definitions come from, or return None if no tracts are to be named.
+
+    That is the folder of --reference if it already has the wanted tracts, and otherwise the value
+    of --tracts or the default atlas.
+    """
     theirs = stored.about_tracts(target.reference) if target.reference else None
     if options.tracts == NO_TRACTS:
         return None
@@ -199,7 +213,10 @@ def where_it_belongs(make: Callable[[StatNames], _Step], names: StatNames) -> _S
 def name_tracts(
     target: GroupSpace, names: StatNames, options: Options, job: Job
 ) -> ReferenceTracts | None:
-    """Give the reference its tracts. Without --tracts, a missing atlas only warns."""
+    """Assign the fascicles of the cohort's template to named tracts, and return that step.
+
+    It returns None if there are no tracts. Without --tracts, a missing atlas is only a warning.
+    """
     source = tract_source(target, options)
     space = target.space
     if source is None:
@@ -230,7 +247,10 @@ def name_tracts(
 
 
 def index_values(measured: Sequence[Measured], maps: MapFiles, masks: Masks, job: Job) -> Values:
-    """Note which values the study has: the runs' own measures, and the `maps` of --maps."""
+    """Write the index of the files that hold each run's values, and return a reader of them.
+
+    The values are the runs' own measures and the user's scalar `maps` (--maps).
+    """
     study = measured[0].cohort
     runs = {}
     measures: list[str] = []
@@ -276,7 +296,9 @@ def write_tables(
     options: Options,
     job: Job,
 ) -> None:
-    """Write the tables of values, with the columns of the dataset that they may hold."""
+    """Write the TSV tables of each participant's values by tract and atlas region, with
+    covariates.
+    """
     in_use = columns_in_use(variables, options)
     private = index_variables(variables, in_use, names, job)
     if options.atlas:
@@ -299,8 +321,9 @@ def write_tables(
 
 
 def _designs_with_global(variables: Variables, options: Options) -> dict[str, Design]:
-    """Map each name in --measures to the command's first design, if that is adjusted
-    for `global`.
+    """Return the first design for each measure, if it has the whole-brain covariate `global`.
+
+    The table with one row per visit uses it to add that covariate as a column.
     """
     if not (options.contrasts or options.change):
         return {}
@@ -313,7 +336,9 @@ def _designs_with_global(variables: Variables, options: Options) -> dict[str, De
 
 
 def _column(variables: Variables, name: str) -> Column:
-    """A column that --subset or --blocks names may mix numbers and text."""
+    """Return a column of the participants' variables, as categories if it mixes numbers
+    and text.
+    """
     try:
         return variables.column(name)
     except DataError:

@@ -1,4 +1,4 @@
-"""--maps in a study: check the options, and carry each run's maps to the reference's voxels."""
+"""Check --maps for a study, and sample each run's scalar maps in the fascicle template."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -34,7 +34,10 @@ MapFiles = Mapping[str, Mapping[str, StoredFile]]
 
 
 def check_maps(fits: Sequence[StoredFit], options: Options) -> None:
-    """Before any long step, refuse an unknown measure, and a pattern that names no usable file."""
+    """Check --measures and --maps before any long step, and raise an error for a bad value.
+
+    A measure must be known, and each pattern of --maps must match a usable image for some run.
+    """
     check_map_patterns([fit.run for fit in fits], options.maps)
     known = [*measure_options(), *options.maps]
     if not {*options.measures} <= {*known}:
@@ -58,7 +61,7 @@ def check_maps(fits: Sequence[StoredFit], options: Options) -> None:
 def measure_maps(
     fits: Sequence[StoredFit], space: Space, study: StatNames, options: Options, job: Job
 ) -> MapFiles:
-    """Measure the maps that are given now, and those that earlier commands stored.
+    """Sample the users' scalar maps (--maps), given now or earlier, in the fascicle template.
 
     Parameters
     ----------
@@ -100,7 +103,10 @@ def measure_maps(
 def _measure_run(
     space: Space, study: StatNames, patterns: Mapping[str, str], fit: StoredFit, job: Job
 ) -> tuple[dict[str, StoredFile], dict[str, UserError]]:
-    """Store and measure one run's maps, and return their files and their faults by name."""
+    """Store one run's maps of --maps, and sample them in the study's fascicle template.
+
+    It returns the files of the sampled values and the errors, both by the name of the map.
+    """
     faults = dict(update_maps(fit, patterns, space.template, job))
     files = {}
     for each in (each for each in stored_maps(fit.names) if each.name not in faults):
@@ -115,7 +121,7 @@ def _measure_run(
 
 @dataclass(frozen=True)
 class MeasuredMap(NamedStep[Plain]):
-    """One map of one run in the reference's voxels.
+    """The step that samples one scalar map of --maps in the voxels of the fascicle template.
 
     It is a step apart from the run's own measures, so that a new map outdates none of their tests.
     """
@@ -129,26 +135,30 @@ class MeasuredMap(NamedStep[Plain]):
 
     @property
     def names(self) -> Names:
-        """The names of the run's files."""
+        """The object that builds the BIDS paths of this run's output files."""
         return self.fit.names
 
     @property
     def step(self) -> str:
+        """The name of this step, which is part of the file name of its JSON record."""
         return f"measuredIn{self.space.name}-{self.stored.name}"
 
     @property
     def file(self) -> Path:
+        """The .npz file that stores the map's values in the voxels of the fascicle template."""
         return self.record.path.with_suffix(".npz")
 
     def parents(self) -> list[Record[Any]]:
-        """The values depend on the user's map, the run's results in this space, and the
-        reference.
+        """Return the records of the map, the fit, the warp and the fascicle template.
+
+        A change in them outdates the values.
         """
         return [self.stored.record, *records_in(self.space, self.fit), reference_record(self.study)]
 
     def make(self, draft: Draft, job: Job) -> Plain:
-        """Sample the user's map in the reference's voxels, with NaN where the scan's map is mostly
-        unknown.
+        """Sample the user's map in the voxels of the study's fascicle template, and store it.
+
+        A voxel is NaN if most of the scan's voxels from which it is interpolated have no value.
         """
         voxels = read_reference(self.study.other("reference")).voxels
         in_template = self.stored.in_template(self.space.name)

@@ -61,7 +61,7 @@ class StoredRegistration:
 
     @property
     def record(self) -> Record[RegistrationNotes]:
-        """The record of the registration's step."""
+        """The JSON record that lists the inputs and output files of this registration."""
         names = self.fit.names
         return Record(names.root, names.record(f"to{self.template.name}"), RegistrationNotes)
 

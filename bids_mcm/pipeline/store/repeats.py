@@ -20,7 +20,7 @@ class Repeats:
 
     @classmethod
     def single(cls, fit: StoredFit) -> "Repeats":
-        """Wrap one run that has no repeat."""
+        """Make the set of repeated scans that holds just this run, for a run without repeats."""
         return cls((fit,), fit.names)
 
     @property

@@ -38,12 +38,16 @@ class AfqTables(TractTables):
     algorithm = 3
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the mask and the covariates, whose change outdates the export."""
         names = [cells.name for cells in self.private]
         values = digest(to_json(self.private))
         return {**super().inputs(), "the covariates": names, "their values": values}
 
     def parents(self) -> list[Record[Any]]:
-        """The tables depend on the study's variables too."""
+        """Return the records of the study's values, tracts and covariates.
+
+        A change in them outdates the export.
+        """
         return [*super().parents(), variables_record(self.source.study)]
 
     def make(self, draft: Draft, job: Job) -> Plain:

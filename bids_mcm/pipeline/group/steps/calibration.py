@@ -58,6 +58,7 @@ class StudyCalibration(NamedStep[Plain]):
     notes_type = Plain
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the priors and the runs they came from, whose change outdates the saved file."""
         return {"the calibration": self.calibrations, "the runs": digest(self.sources)}
 
     def make(self, draft: Draft, job: Job) -> Plain:

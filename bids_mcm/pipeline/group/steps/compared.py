@@ -49,9 +49,11 @@ class _Compared(PlannedStep[ComparedNotes]):
 
     @property
     def file(self) -> Path:
+        """The .npz file that stores the test's statistics, beside the step's JSON record."""
         return self.record.path.with_suffix(".npz")
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the data, design and test options, whose change outdates the stored statistics."""
         choices = self.plan.choices
         design = self.plan.design
         nulls = list(self.plan.nulls.values())
@@ -64,7 +66,10 @@ class _Compared(PlannedStep[ComparedNotes]):
         }
 
     def parents(self) -> list[Record[Any]]:
-        """Depend on the reference for maps of fascicles, whose slots mean nothing without it."""
+        """Return the record of the fascicle template if fascicles are tested, and otherwise none.
+
+        Statistics by fascicle follow the template's order, so a new template outdates them.
+        """
         if self.measures[0].per_fascicle:
             return [reference_record(self.plan.study)]
         return []
@@ -96,6 +101,7 @@ class ComparedMaps(_Compared):
 
     @property
     def step(self) -> str:
+        """The name of this step, which is part of the file name of its JSON record."""
         return f"{self.plan.step}-maps"
 
     def make(self, draft: Draft, job: Job) -> ComparedNotes:
@@ -137,9 +143,13 @@ class ComparedTracts(_Compared):
 
     @property
     def step(self) -> str:
+        """The name of this step, which is part of the file name of its JSON record."""
         return f"{self.plan.step}-tracts"
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the test's inputs, tracts and atlas, whose change outdates the stored
+        statistics.
+        """
         choices = self.plan.choices
         tracts = self.plan.atlas.tracts
         return {

@@ -46,10 +46,11 @@ class CohortFixels(NamedStep[Plain]):
 
     @property
     def names(self) -> StatNames:
-        """The names of the analysis's files."""
+        """The object that builds the BIDS paths of this analysis's output files."""
         return self.analysis.names
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the output folder, mask and covariates, whose change outdates the export."""
         return {
             "the folder": digest(str(self.names.root)),  # cohort.csv needs full paths
             "the mask": self.analysis.choices.mask,
@@ -57,7 +58,10 @@ class CohortFixels(NamedStep[Plain]):
         }
 
     def parents(self) -> list[Record[Any]]:
-        """The export depends on the study's values, its variables and the exported tests."""
+        """Return the records of the study's values, covariates and tests.
+
+        A change in them outdates the export.
+        """
         return [
             values_record(self.analysis.study),
             variables_record(self.analysis.study),

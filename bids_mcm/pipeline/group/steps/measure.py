@@ -65,22 +65,28 @@ class Measured(NamedStep[MeasuredNotes]):
 
     @property
     def names(self) -> Names:
-        """The names of the run's files."""
+        """The object that builds the BIDS paths of this run's output files."""
         return self.fit.names
 
     @property
     def step(self) -> str:
+        """The name of this step, which is part of the file name of its JSON record."""
         return f"measuredIn{self.space.name}"
 
     @property
     def file(self) -> Path:
+        """The .npz file that stores the run's values in the study's fascicle template."""
         return self.record.path.with_suffix(".npz")
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the checksums of the run's masks, whose change outdates its measures."""
         return self.fit.mask_digests
 
     def parents(self) -> list[Record[Any]]:
-        """The values depend on the run's results in this space, and on the reference."""
+        """Return the records of the run's fit and warp and of the fascicle template.
+
+        A change in them outdates the measures.
+        """
         return [*records_in(self.space, self.fit), reference_record(self.cohort)]
 
     def displaced(self, notes: MeasuredNotes, job: Job) -> list[Record[Plain]]:

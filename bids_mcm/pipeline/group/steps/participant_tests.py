@@ -67,6 +67,7 @@ class ParticipantTests(NamedStep[ParticipantTestNotes]):
         return self.repeats.fits[0].test_mask(self.user_mask, vfiso)
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the test options and the mask's checksum, whose change outdates the tests."""
         first = self.repeats.fits[0]
         mask = (
             file_digest(first.run.user_file(self.user_mask))
@@ -80,7 +81,7 @@ class ParticipantTests(NamedStep[ParticipantTestNotes]):
         }
 
     def parents(self) -> list[Record[BootstrapNotes]]:
-        """The tests depend on the bootstrap alone."""
+        """Return the record of the participant's bootstrap. A change in it outdates the tests."""
         return [bootstrap_record(self.repeats)]
 
     def make(self, draft: Draft, job: Job) -> ParticipantTestNotes:

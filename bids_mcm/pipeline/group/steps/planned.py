@@ -179,7 +179,7 @@ class PlannedStep(NamedStep[Notes]):
 
     @property
     def step(self) -> str:
-        """The name under which the step's record is stored."""
+        """The name of this step, which is part of the file name of its JSON record."""
         return self.plan.step
 
 

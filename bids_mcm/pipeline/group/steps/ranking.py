@@ -56,12 +56,12 @@ class GroupRanking(Step[Plain]):
 
     @property
     def record(self) -> Record[Plain]:
-        """The record of the ranking across runs."""
+        """The JSON record that lists the inputs and output files of the group's model ranking."""
         return Record(self.names.root, self.names.record("models"), Plain)
 
     @property
     def lock(self) -> Path:
-        """The lock of the group's files."""
+        """The lock file that keeps two jobs from writing the group's outputs at once."""
         return self.names.lock
 
     @property
@@ -72,10 +72,11 @@ class GroupRanking(Step[Plain]):
         )
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the warnings, whose change outdates the group's model ranking."""
         return {"the warnings": self.warnings}
 
     def parents(self) -> list[Record[RankingNotes]]:
-        """The group's ranking depends on each run's own."""
+        """Return the records of the runs' model rankings. A change in them outdates the group's."""
         return [record for _, record in self.rankings]
 
     @cached_property

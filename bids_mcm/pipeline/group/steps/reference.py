@@ -69,6 +69,7 @@ class PooledReference(NamedStep[ReferenceNotes]):
     algorithm = 2
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the runs and the priors, whose change outdates the fascicle template."""
         runs = {
             fit.run.name: [
                 fit.mask_digests,
@@ -181,6 +182,7 @@ class CopiedReference(NamedStep[ReferenceNotes]):
     algorithm = 2
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the checksum of the template in --reference, whose change outdates its copy."""
         return {"the reference": stored.read_about(self.source).digest}
 
     def update(self, job: Job) -> bool:
@@ -235,10 +237,11 @@ class ReferenceTracts(NamedStep[TractsNotes]):
         return self.names.other("bundles" if self.names.analysis else "reference")
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the checksum of the atlas bundles, whose change outdates the tract labels."""
         return {"the bundles": self.bundles}
 
     def parents(self) -> list[Record[Any]]:
-        """The tracts depend on the reference."""
+        """Return the record of the fascicle template. A change in it outdates its tract labels."""
         return [reference_record(self.study)]
 
     def flaw(self, job: Job) -> str | None:

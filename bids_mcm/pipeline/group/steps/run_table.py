@@ -54,10 +54,14 @@ def run_columns(candidates: int) -> dict[str, str]:
 
 
 class RunTableNotes(Plain, frozen=True):
+    """The rows of the group's table of runs, each a mapping from column name to value."""
+
     rows: list[dict[str, Cell]]
 
 
 class QualityNotes(Plain, frozen=True):
+    """One run's quality measures, by the name of their column in the table of runs."""
+
     figures: dict[str, float]
 
 
@@ -74,17 +78,20 @@ class Quality(NamedStep[QualityNotes]):
 
     @property
     def names(self) -> Names:
-        """The names of the run's files."""
+        """The object that builds the BIDS paths of this run's output files."""
         return self.fit.names
 
     def inputs(self) -> Mapping[str, object]:
+        """Return checksums of the segmentation and motion tables, whose change outdates the
+        measures.
+        """
         return {
             "the segmentation": self.fit.mask_digests["the segmentation"],
             "the motion": [file_digest(table) for table in confounds_tables(self.fit)],
         }
 
     def parents(self) -> list[Record[FitNotes]]:
-        """The figures depend on the run's fit."""
+        """Return the record of the run's fit. A change in it outdates its quality measures."""
         return [self.fit.record]
 
     def make(self, draft: Draft, job: Job) -> QualityNotes:
@@ -133,6 +140,7 @@ class RunTable(NamedStep[RunTableNotes]):
         return group_names(self.fits[0].names, None)
 
     def inputs(self) -> Mapping[str, object]:
+        """Return a checksum of the runs' fits and quality, whose change outdates the table."""
         runs = [[fit.entry.identity for fit in self.fits], self.figures, self.alignments]
         return {"the runs": digest(to_json(runs))}
 

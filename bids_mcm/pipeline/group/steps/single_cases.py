@@ -118,6 +118,7 @@ class CaseDesign(PlannedStep[TestNotes]):
     algorithm = 4
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the test's data and options, whose change outdates the written design."""
         return self.plan.inputs
 
     def displaced(self, notes: TestNotes, job: Job) -> list[Record[CaseNotes]]:
@@ -136,7 +137,7 @@ class CaseDesign(PlannedStep[TestNotes]):
 
 @dataclass(frozen=True)
 class SingleCase(NamedStep[CaseNotes]):
-    """Tests the participant with this `label`, whose `runs` have been measured."""
+    """The step that compares one patient (`label`, with measured `runs`) with the controls."""
 
     plan: PlannedTest
     label: str
@@ -154,6 +155,7 @@ class SingleCase(NamedStep[CaseNotes]):
 
     @property
     def step(self) -> str:
+        """The name of this step, which is part of the file name of its JSON record."""
         return self.plan.step
 
     @cached_property
@@ -169,10 +171,16 @@ class SingleCase(NamedStep[CaseNotes]):
         return [self.label, *self._controls[:: math.ceil(len(self._controls) / MOST_NAMED)]]
 
     def inputs(self) -> Mapping[str, object]:
+        """Return a checksum of the test's data and options, whose change outdates the
+        comparison.
+        """
         return {"the test": digest(self.plan.inputs)}
 
     def parents(self) -> list[Record[Any]]:
-        """The comparison depends on the patient's measured runs."""
+        """Return the records of the patient's measured runs.
+
+        A change in them outdates the comparison.
+        """
         return [each.record for each in self.runs]
 
     def _sidecar(self) -> CohortSidecar:
@@ -239,7 +247,7 @@ class SingleCase(NamedStep[CaseNotes]):
 
 @dataclass(frozen=True)
 class CasesTable(PlannedStep[Plain]):
-    """Every case's findings in one table for each measure."""
+    """The step that gathers all patients' findings in one table for each measure."""
 
     design_record: Record[TestNotes]
     cases: Sequence[StoredCase]
@@ -249,13 +257,15 @@ class CasesTable(PlannedStep[Plain]):
 
     @property
     def step(self) -> str:
+        """The name of this step, which is part of the file name of its JSON record."""
         return f"{self.plan.step}-cases"
 
     def inputs(self) -> Mapping[str, object]:
+        """Return a checksum of the patients' results, whose change outdates this table."""
         return {"the cases": digest([case.record.identity for case in self.cases])}
 
     def parents(self) -> list[Record[Any]]:
-        """The table depends on the design of the single cases."""
+        """Return the record of the single-case design. A change in it outdates this table."""
         return [self.design_record]
 
     def make(self, draft: Draft, job: Job) -> Plain:

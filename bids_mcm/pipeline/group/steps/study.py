@@ -41,13 +41,18 @@ class Index(NamedStep[Notes]):
 
     @property
     def notes_type(self) -> type[Notes]:
+        """The class with which the stored JSON is read back."""
         return type(self.notes)
 
     def inputs(self) -> Mapping[str, object]:
+        """Return a checksum of the content, whose change outdates the stored JSON file."""
         return {"the content": digest(to_json(self.notes))}
 
     def parents(self) -> list[Record[Any]]:
-        """The index depends on the study's reference."""
+        """Return the record of the study's fascicle template.
+
+        A change in it outdates this index.
+        """
         return [reference_record(self.names.of_analysis(None))]
 
     def make(self, draft: Draft, job: Job) -> Notes:

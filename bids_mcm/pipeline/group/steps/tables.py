@@ -76,10 +76,14 @@ class TractTables(NamedStep[Plain]):
     algorithm = 3
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the checksum of --mask, whose change outdates the tables of tract values."""
         return {"the mask": self.source.mask}
 
     def parents(self) -> list[Record[Any]]:
-        """The tables depend on the study's values and on the tracts."""
+        """Return the records of the study's values and tracts.
+
+        A change in them outdates these tables.
+        """
         assert self.source.tracts_record
         return [values_record(self.source.study), self.source.tracts_record]
 
@@ -138,6 +142,7 @@ class WideTable(TractTables):
     algorithm = 3
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the mask, covariates and designs, whose change outdates this table."""
         designs = {
             option: [each.name, list(each.people), digest(each.matrix.round(9).tolist())]
             for option, each in self.designs.items()
@@ -229,7 +234,9 @@ def _cell(column: Column, visit: Person) -> str:
 
 @dataclass(frozen=True)
 class RegionTables(NamedStep[Plain]):
-    """--atlas: one table by participant and region, and one of its means by region."""
+    """The step that writes the tables of --atlas: values by participant and region, and their
+    means.
+    """
 
     source: TableSource
     digests: Sequence[str | None]
@@ -240,10 +247,11 @@ class RegionTables(NamedStep[Plain]):
     algorithm = 2
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the checksums of the mask and the atlas, whose change outdates these tables."""
         return {"the mask": self.source.mask, "the atlas": self.digests}
 
     def parents(self) -> list[Record[Any]]:
-        """The tables depend on the study's values."""
+        """Return the record of the study's values. A change in it outdates these tables."""
         return [values_record(self.source.study)]
 
     def displaced(self, notes: Plain, job: Job) -> list[Record[Any]]:

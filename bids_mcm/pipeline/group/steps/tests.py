@@ -45,10 +45,14 @@ class CohortTests(PlannedStep[TestNotes]):
         return StoredTest(self.names, self.record.path, self.record.notes(), self.record.identity)
 
     def inputs(self) -> Mapping[str, object]:
+        """Return the test's data and options, whose change outdates its maps and tables."""
         return self.plan.inputs
 
     def parents(self) -> list[Record[Any]]:
-        """The files depend on the stored comparisons of the maps and of the tracts."""
+        """Return the records of the computed voxel and tract statistics.
+
+        A change in them outdates these files.
+        """
         return [step.record for step in (self.maps, self.tracts) if step]
 
     def update(self, job: Job) -> bool:

@@ -102,12 +102,12 @@ class Bootstrap(Step[BootstrapNotes]):
 
     @property
     def record(self) -> Record[BootstrapNotes]:
-        """The record of the bootstrap of these runs."""
+        """The JSON record that lists the inputs and output files of this bootstrap."""
         return bootstrap_record(self.repeats)
 
     @property
     def lock(self) -> Path:
-        """The lock of these runs' files."""
+        """The lock file that keeps two jobs from writing these runs' outputs at once."""
         return self.repeats.names.lock
 
     def inputs(self) -> Mapping[str, object]:
@@ -117,7 +117,7 @@ class Bootstrap(Step[BootstrapNotes]):
         )
 
     def parents(self) -> list[Record[FitNotes]]:
-        """The bootstrap depends on the fit of each of its runs."""
+        """Return the records of the runs' fits. A change in them outdates the bootstrap."""
         return [fit.record for fit in self.repeats.fits]
 
     def make(self, draft: Draft, job: Job) -> BootstrapNotes:

@@ -51,12 +51,12 @@ class Export(Step[Plain]):
 
     @property
     def record(self) -> Record[Plain]:
-        """The record of this kind of export for the run."""
+        """The JSON record that lists the inputs and output files of this export."""
         return Record(self.fit.names.root, self.fit.names.record(self.kind), Plain)
 
     @property
     def lock(self) -> Path:
-        """The lock of the run's files."""
+        """The lock file that keeps two jobs from writing this run's outputs at once."""
         return self.fit.names.lock
 
     def inputs(self) -> Mapping[str, object]:
@@ -64,7 +64,7 @@ class Export(Step[Plain]):
         return {"seed": self.random_seed if self.kind == "bedpostx" else None}
 
     def parents(self) -> list[Record[FitNotes]]:
-        """The export depends on the run's fit."""
+        """Return the record of the run's fit. A change in it outdates the export."""
         return [self.fit.record]
 
     def make(self, draft: Draft, job: Job) -> Plain:

@@ -111,12 +111,12 @@ class FitStep(Step[FitNotes]):
 
     @property
     def record(self) -> Record[FitNotes]:
-        """The record of the run's fit by this model and selection method."""
+        """The JSON record that lists the inputs and output files of this fit."""
         return fit_record(self.names)
 
     @property
     def lock(self) -> Path:
-        """The lock of the run's files."""
+        """The lock file that keeps two jobs from writing this run's outputs at once."""
         return self.names.lock
 
     def inputs(self) -> Mapping[str, object]:
@@ -125,7 +125,10 @@ class FitStep(Step[FitNotes]):
         return to_json(Ingredients(self.series.digests, settings, self.calibration))
 
     def parents(self) -> list[Record[PreprocessingNotes]]:
-        """The fit depends on the preprocessing, if this program did any."""
+        """Return the record of any preprocessing by this program.
+
+        A change in it outdates the fit.
+        """
         return [preprocessing_record(self.names)] if self.series.raw else []
 
     def flaw(self, job: Job) -> str | None:

@@ -26,21 +26,24 @@ class InverseTransform(NamedStep[Plain]):
 
     @property
     def names(self) -> Names:
-        """The names of the run's outputs."""
+        """The object that builds the BIDS paths of this run's output files."""
         return self.maps.fit.names
 
     @property
     def step(self) -> str:
-        """The step's name in its record's file name."""
+        """The name of this step, which is part of the file name of its JSON record."""
         return f"from{self.maps.template.name}"
 
     @property
     def file(self) -> Path:
-        """The path of the displacement field."""
+        """The path of the ITK displacement field that holds the inverse of the registration."""
         return self.names.inverse_transform(self.maps.template.name)
 
     def parents(self) -> list[Record[Any]]:
-        """The inverse depends on the run's registration to the template."""
+        """Return the record of the registration to the template.
+
+        A change in it outdates its inverse.
+        """
         return [self.maps.record]
 
     def make(self, draft: Draft, job: Job) -> Plain:

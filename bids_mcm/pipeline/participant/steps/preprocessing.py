@@ -140,12 +140,12 @@ class Preprocessing(Step[PreprocessingNotes]):
 
     @property
     def record(self) -> Record[PreprocessingNotes]:
-        """The record of the run's preprocessing."""
+        """The JSON record that lists the inputs and output files of the run's preprocessing."""
         return preprocessing_record(self.names)
 
     @property
     def lock(self) -> Path:
-        """The lock of the run's files."""
+        """The lock file that keeps two jobs from writing this run's outputs at once."""
         return self.names.lock
 
     def inputs(self) -> Mapping[str, object]:

@@ -77,17 +77,17 @@ class QualityRow(Step[RowNotes]):
 
     @property
     def names(self) -> Names:
-        """The names of the run's outputs."""
+        """The object that builds the BIDS paths of this run's output files."""
         return self.fit.names
 
     @property
     def record(self) -> Record[RowNotes]:
-        """The record that holds the run's row."""
+        """The JSON record that stores the run's row of the quality table, and its inputs."""
         return row_record(self.names)
 
     @property
     def lock(self) -> Path:
-        """The lock of the run's files."""
+        """The lock file that keeps two jobs from writing this run's outputs at once."""
         return self.names.lock
 
     def inputs(self) -> Mapping[str, object]:
@@ -99,7 +99,10 @@ class QualityRow(Step[RowNotes]):
         }
 
     def parents(self) -> list[Record[Any]]:
-        """The row depends on the run's fit."""
+        """Return the record of the run's fit.
+
+        A change in it outdates its row of quality measures.
+        """
         return [self.fit.record]
 
     def make(self, draft: Draft, job: Job) -> RowNotes:

@@ -87,12 +87,12 @@ class RunRanking(Step[RankingNotes]):
 
     @property
     def record(self) -> Record[RankingNotes]:
-        """The record of the run's ranking."""
+        """The JSON record that lists the inputs and output files of the run's model ranking."""
         return ranking_record(self.names)
 
     @property
     def lock(self) -> Path:
-        """The lock of the run's files."""
+        """The lock file that keeps two jobs from writing this run's outputs at once."""
         return self.names.lock
 
     @property
@@ -106,7 +106,10 @@ class RunRanking(Step[RankingNotes]):
         return to_json(Ingredients(self.series.digests | {"the timings": timings}, self._choices))
 
     def parents(self) -> list[Record[PreprocessingNotes]]:
-        """The ranking depends on the preprocessing, if this program did any."""
+        """Return the record of any preprocessing by this program.
+
+        A change in it outdates the ranking.
+        """
         return [preprocessing_record(self.names)] if self.series.raw else []
 
     def flaw(self, job: Job) -> str | None:

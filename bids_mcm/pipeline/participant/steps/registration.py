@@ -90,18 +90,21 @@ class Registration(Step[RegistrationNotes]):
 
     @property
     def record(self) -> Record[RegistrationNotes]:
-        """The record of the registration, which the run's fits by all models share."""
+        """The JSON record of the registration's inputs and output files.
+
+        The run's fits by all models share it.
+        """
         names = self.fit.names
         return Record(names.root, names.shared_record(f"to{self.template.name}"), RegistrationNotes)
 
     @property
     def lock(self) -> Path:
-        """The lock of the run's files."""
+        """The lock file that keeps two jobs from writing this run's outputs at once."""
         return self.fit.names.lock
 
     @property
     def field(self) -> Path:
-        """The file of the displacement field."""
+        """The path of the stored displacement field between the run and the template."""
         return self.record.path.with_suffix(".nii.gz")
 
     @property

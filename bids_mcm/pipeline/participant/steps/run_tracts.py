@@ -58,7 +58,7 @@ class RunTracts(NamedStep[RunTractsNotes]):
 
     @property
     def names(self) -> Names:
-        """The names of the run's files."""
+        """The object that builds the BIDS paths of this run's output files."""
         return self.placement.fit.names
 
     @property
@@ -70,12 +70,13 @@ class RunTracts(NamedStep[RunTractsNotes]):
         return step if step.is_of_these_bundles() else None
 
     def inputs(self) -> Mapping[str, object]:
-        """Return what decides where the bundles lie in this run."""
+        """Return the checksums of the atlas bundles and masks, whose change outdates the tables."""
         return self.placement.inputs
 
     def parents(self) -> list[Record[Any]]:
-        """The tables depend on the bundles' placement, and on any streamlines and maps of the
-        user's.
+        """Return the records of the fit and of any warp, streamlines and --maps.
+
+        A change in them outdates the tables.
         """
         streamlines = self._streamlines
         maps = [each.record for each in stored_maps(self.names)]

@@ -35,7 +35,7 @@ class StreamlinesNotes(Plain, frozen=True):
 
 @dataclass(frozen=True)
 class RunStreamlines(NamedStep[StreamlinesNotes]):
-    """Track each bundle that the run's voxels can resolve, and write a file for each one found."""
+    """The step that tracks each bundle that the run's voxels resolve, and writes those found."""
 
     placement: Placement
     random_seed: int
@@ -46,15 +46,21 @@ class RunStreamlines(NamedStep[StreamlinesNotes]):
 
     @property
     def names(self) -> Names:
-        """The names of the run's files."""
+        """The object that builds the BIDS paths of this run's output files."""
         return self.placement.fit.names
 
     def inputs(self) -> Mapping[str, object]:
-        """Return what decides where the bundles lie in this run, and the random seed."""
+        """Return checksums of the bundles and masks, and the seed.
+
+        A change outdates the tracking.
+        """
         return {**self.placement.inputs, "seed": self.random_seed}
 
     def parents(self) -> list[Record[Any]]:
-        """The streamlines depend on the same results as the bundles' placement."""
+        """Return the records of the fit and of any registration.
+
+        A change in them outdates the streamlines.
+        """
         return self.placement.parents
 
     def is_of_these_bundles(self) -> bool:

@@ -44,12 +44,12 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
 
     @property
     def names(self) -> Names:
-        """The names of the run's files."""
+        """The object that builds the BIDS paths of this run's output files."""
         return self.fit.names
 
     @property
     def step(self) -> str:
-        """The step's name, which holds the template's."""
+        """The name of this step, which is part of the file name of its JSON record."""
         return f"to{self.template.name}"
 
     def inputs(self) -> Mapping[str, object]:
@@ -57,7 +57,10 @@ class TemplateMaps(NamedStep[RegistrationNotes]):
         return transform_inputs(self.fit, self.template)
 
     def parents(self) -> list[Record[FitNotes]]:
-        """The maps depend on the run's fit."""
+        """Return the record of the run's fit.
+
+        A change in it outdates its maps in template space.
+        """
         return [self.fit.record]
 
     def warp(self, field: Path | None = None) -> Warp:

@@ -123,12 +123,12 @@ class UserMap(NamedStep[MapNotes]):
 
     @property
     def names(self) -> Names:
-        """The names of the run's files."""
+        """The object that builds the BIDS paths of this run's output files."""
         return self.fit.names
 
     @property
     def step(self) -> str:
-        """The step's name, which holds the map's."""
+        """The name of this step, which is part of the file name of its JSON record."""
         return StoredMap(self.names, self.name).step
 
     def inputs(self) -> Mapping[str, object]:
@@ -145,7 +145,7 @@ class UserMap(NamedStep[MapNotes]):
         return inputs
 
     def parents(self) -> list[Record[Any]]:
-        """The map depends on the run's fit."""
+        """Return the record of the run's fit. A change in it outdates the stored map."""
         return [self.fit.record]
 
     def run(self, job: Job) -> MapNotes:
