@@ -110,7 +110,8 @@ def browser():
             "--disable-component-update",
             "--disable-sync",
         ]
-        yield playwright.chromium.launch(executable_path=path, args=offline)
+        software_3d = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
+        yield playwright.chromium.launch(executable_path=path, args=offline + software_3d)
 
 
 @pytest.fixture
@@ -139,7 +140,8 @@ def visit(browser):
     yield open_page
     for page in pages:
         page.close()
-    assert complaints == []
+    # Chromium gives this hint on speed whenever plotly starts a 3D view.
+    assert [each for each in complaints if "willReadFrequently" not in each] == []
 
 
 @pytest.fixture

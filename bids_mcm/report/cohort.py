@@ -25,6 +25,7 @@ from bids_mcm.stats.design.balance import Confound
 from bids_mcm.stats.design.text import counted, listed
 from bids_mcm.stats.design.variables import OWN_VARIABLES
 from bids_mcm.stats.findings.measures import Measure
+from bids_mcm.utils.arrays import Array
 
 COHORT_BUDGET = 6_000_000  # bytes, for the viewer
 _COLOURED = "Significant fascicles are coloured by their effect, and all others are grey."
@@ -115,9 +116,16 @@ def _overview(cohort: CohortResults, backdrop: Backdrop, overlays: Sequence[Over
 
 
 def cohort_viewer(
-    reference: Reference, backdrop: Backdrop, overlays: Sequence[Overlay], budget: int
+    reference: Reference,
+    backdrop: Backdrop,
+    overlays: Sequence[Overlay],
+    budget: int,
+    lesion: Array | None = None,
 ) -> str:
-    """Return the HTML of a viewer of the reference with these tests, within `budget` bytes."""
+    """Return the HTML of a viewer of the reference with these tests, within `budget` bytes.
+
+    `lesion` is one patient's mask (X, Y, Z) in the cohort's space, which is outlined.
+    """
     found = reference.fascicles
     maps = [
         Background("Anatomy", backdrop.anatomy),
@@ -132,6 +140,7 @@ def cohort_viewer(
         found.weights,
         overlays,
         of_cohort=True,
+        lesion=lesion,
     )
     return viewer_html(scene, str(backdrop.viewer), budget)
 

@@ -4,9 +4,10 @@ from bids_mcm.io.digests import digest
 from bids_mcm.pipeline.store.fit import StoredFit, split_peaks
 from bids_mcm.report import colours
 from bids_mcm.report.colours import GREY, Scale
-from bids_mcm.report.pages import Section, analysis_name
+from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.scene import Background, DrawnFascicles, Scene
 from bids_mcm.report.viewer import viewer_html
+from bids_mcm.utils.arrays import Array
 
 # By the name of the file, the most wanted first: the title, the unit, and the factor that gives
 # that unit.
@@ -15,17 +16,25 @@ BACKGROUNDS = {
     "count": ("Number of fascicles", "", 1),
     "detectionlimit": ("Detection limit", "", 1),
     "vfiso": ("Isotropic fraction", "", 1),
-    "s0": ("S0", "", 1),
+    "s0": ("Signal at b = 0", "", 1),
     "rmse": ("Fit error", "", 1),
     "md": ("MD", "µm²/ms", 1000),
     "vffree": ("Free water", "", 1),
 }
 
 
-def explorer_section(fit: StoredFit, with_cones: bool, budget: int) -> Section:
-    """Draw the viewer of a run's own maps and fascicles, within `budget` bytes.
+def viewer_key(fit: StoredFit) -> str:
+    """Return the key by which buttons find the slice viewer of this run."""
+    return "run-" + digest(fit.names.map("").name)[:8]
 
-    With `with_cones` it also shows the bootstrap's cones of uncertainty.
+
+def explorer_section(
+    fit: StoredFit, with_cones: bool, budget: int, lesion: Array | None = None
+) -> Section:
+    """Draw the slice viewer of a run's own maps and fascicles, within `budget` bytes.
+
+    With `with_cones` it also shows the bootstrap's cones of uncertainty. `lesion` is a mask
+    (X, Y, Z) on the run's grid, which is outlined.
     """
     mask = fit.mask()
     voxels = int(mask.sum())
@@ -45,6 +54,8 @@ def explorer_section(fit: StoredFit, with_cones: bool, budget: int) -> Section:
         maps,
         DrawnFascicles(directions, fractions, cones),
         fit.rows("weights", mask),
+        lesion=lesion,
     )
-    html = viewer_html(scene, "run-" + digest(fit.names.map("").name)[:8], budget)
+    viewer = viewer_html(scene, viewer_key(fit), budget)
+    html = render("explorer", viewer=viewer, with_cones=with_cones)
     return Section(analysis_name(fit.names), html)

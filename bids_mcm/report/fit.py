@@ -15,7 +15,6 @@ from bids_mcm.report.colours import RISING, Scale, upper_end
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.slices import Panel, Slicer
 from bids_mcm.report.sticks import draw_sticks
-from bids_mcm.stats.design.text import counted
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.compute.runner import Maps
 
@@ -30,7 +29,10 @@ FIRST_FASCICLE = {
 
 
 def fit_section(fit: StoredFit, scan: Scan) -> Section:
-    """Draw a run's fit: its key figures, fascicles, maps, residuals and gradient directions."""
+    """Draw a run's fit: its key figures, fascicles, maps, residuals and gradient directions.
+
+    `scan` holds the signal that was fitted, from which the residuals are computed.
+    """
     mask = scan.voxels.mask
     scheme = scan.voxels.scheme
     sidecar = fit.notes.sidecar
@@ -44,15 +46,17 @@ def fit_section(fit: StoredFit, scan: Scan) -> Section:
         "Voxels fitted": len(white),
         "Voxel size": " × ".join(f"{size:.3g}" for size in fit.grid.spacing) + " mm",
         "Volumes": describe(scheme),
-        "S0 / noise in white matter": check.snr and round(check.snr),
-        f"White matter with {' / '.join(map(str, range(1, len(shares))))} fascicle(s)": " / ".join(
-            f"{share:.0%}" for share in shares[1:]
+        "Signal-to-noise ratio of white matter at b = 0": check.snr and round(check.snr),
+        "Fascicles per voxel of white matter": ", ".join(
+            f"{count} in {share:.0%}" for count, share in enumerate(shares) if count
         ),
         "Model": fit.model.description,
     }
     has_two = maps["count"] == 2
     if "detectionlimit" in maps and maps["vf"].shape[1] > 2 and has_two.any():
-        facts["A third fascicle beside two"] = third_fascicle(maps["detectionlimit"][has_two])
+        facts["In voxels with two fascicles, a third one"] = third_fascicle(
+            maps["detectionlimit"][has_two]
+        )
     html = render(
         "fit",
         key=digest(str(fit.names.map("").name))[:8],
@@ -83,29 +87,26 @@ def third_fascicle(limits: Array) -> str:
     if share < RARELY:
         return "could hardly be found with this scan"
     return (
-        f"could be found in {share:.0%} of such voxels, if its fraction is at least about "
+        f"could be found in {share:.0%} of such voxels, if its fraction were at least about "
         f"{np.median(possible):.2f}"
     )
 
 
 def _fit_panels(scan: Scan, maps: Maps) -> list[Panel]:
+    """Draw the mask, and each map that the fit has. `maps` have a row for each fitted voxel."""
     mask = scan.voxels.mask
     share = Scale(RISING)
     slicer = Slicer(mask, scan.series.grid.spacing)
     shown = {"Number of fascicles": (maps["count"], colours.counts(maps["vf"].shape[1]))}
-    for count, weight in enumerate(maps["weights"].T):
-        shown[f"Weight of {counted(count, 'fascicle')}"] = weight, share
+    shown["Largest weight"] = maps["weights"].max(axis=1), share
     if "detectionlimit" in maps:
-        shown["Smallest further fascicle that would be found"] = (
-            maps["detectionlimit"],
-            Scale(RISING, 0, 0.4),
-        )
-    shown["Isotropic water"] = maps["isotropic"].sum(axis=1), share
+        shown["Detection limit"] = maps["detectionlimit"], Scale(RISING, 0, 0.4)
+    shown["Isotropic fraction"] = maps["isotropic"].sum(axis=1), share
     if "vffree" in maps:
         shown["Free water"] = maps["vffree"], share
     for name, title in FIRST_FASCICLE.items():
         if name in maps:
-            shown[f"{title} of the first fascicle"] = (
+            shown[f"{title} of the largest fascicle"] = (
                 maps[name][:, 0],
                 Scale(RISING, 0, upper_end(maps[name][:, 0])),
             )
@@ -117,4 +118,4 @@ def _fit_panels(scan: Scan, maps: Maps) -> list[Panel]:
         slicer.panel(title, on_grid(values, mask), scale)
         for title, (values, scale) in shown.items()
     ]
-    return [slicer.anatomy("Mask on the b0", scan.b0, mask), *panels]
+    return [slicer.anatomy("Outline of the mask on the b = 0 image", scan.b0, mask), *panels]

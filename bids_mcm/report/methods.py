@@ -4,9 +4,11 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from bids_mcm.fitting.acquisition.scheme import describe
+from bids_mcm.fitting.parameters import Parameters
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.preprocessed import field_notes
 from bids_mcm.pipeline.store.registration_methods import BY_DIRECTIONS, BY_IMAGE, NOT_NEEDED
+from bids_mcm.stats.design.text import counted
 from bids_mcm.utils.plain import to_json
 from bids_mcm.utils.settings import WEIGHT_SPREAD
 
@@ -116,9 +118,10 @@ MODEL_SOURCES = {
 }
 SELECTIONS = {
     "auto": (
-        "The candidates were averaged by their Akaike weights (Stamm et al. 2014), with "
-        "fascicles paired across candidates by optimal assignment and the noise level estimated "
-        "from spatially smoothed residuals."
+        "The best candidate gave the number of fascicles. Their directions and fractions were "
+        "averaged with those of the matching fascicles of the other candidates, by the "
+        "candidates' Akaike weights (Stamm et al. 2014). The noise level was estimated from "
+        "spatially smoothed residuals."
     ),
     "average": (
         "In each voxel the candidates were averaged by their Akaike weights, and the averaged "
@@ -149,33 +152,61 @@ NOISE = {"gaussian": "a Gaussian", "offset-gaussian": "an offset-Gaussian", "ric
 
 
 def describe_fits(fits: Sequence[StoredFit]) -> str:
-    """Write the methods sentences for runs that were fitted with the same settings.
+    """Write the methods of runs that were fitted with the same settings.
 
-    A value that was estimated from each scan is given as its range over the runs.
+    The text has a paragraph on the models and one on what was estimated from each scan, with a
+    blank line between them. A value that differs between the runs is given as its range.
     """
     first = fits[0]
     every = [fit.parameters for fit in fits]
     used = first.parameters
     about = first.notes.sidecar
     schemes = "; or ".join(dict.fromkeys(describe(fit.series.scheme) for fit in fits))
-    text = [
-        f"Diffusion images ({schemes}) were analysed with bids_mcm {first.entry.version}.",
-        (
-            "Gradients were corrected for non-linearity in each voxel."
-            if about.input.gradient_deviations
-            else ""
-        ),
-        f"Candidate models with up to {max(each.largest_candidate for each in every)} "
-        f"fascicle{'s' if used.max_fascicles > 1 else ''}, of the family "
-        f"{about.model.description.rpartition(', with 0')[0]}"
-        f"{MODEL_SOURCES.get(first.notes.model, '')}, "
-        f"were fitted under {' or '.join(sorted({NOISE[each.noise_model] for each in every}))} "
-        "likelihood.",
+    likelihood = " or ".join(sorted({NOISE[each.noise_model] for each in every}))
+    family = about.model.description.rpartition(", with 0")[0]
+    most = counted(max(each.largest_candidate for each in every), "fascicle")
+    models = [
+        f"Diffusion-weighted images ({schemes}) were analysed with bids_mcm {first.entry.version}."
+    ]
+    if about.input.gradient_deviations:
+        models.append("Gradients were corrected for non-linearity in each voxel.")
+    models += [
+        f"In each voxel, {family} models{MODEL_SOURCES.get(first.notes.model, '')} with up to "
+        f"{most} (fibre populations) were fitted under {likelihood} likelihood, as one candidate "
+        "model for each count.",
         SELECTIONS[used.selection].format(**to_json(used)),
     ]
+    return "\n\n".join(filter(None, map(" ".join, (models, _fitting_details(every)))))
+
+
+def _fitting_details(every: Sequence[Parameters]) -> list[str]:
+    """Word the pooling of neighbours, the priors and the other values that the fits used."""
+    used = every[0]
+    text = []
+    if neighbours := max(each.neighbours_used or 0 for each in every):
+        text.append(
+            f"Each voxel's signal was averaged with those of up to {neighbours} neighbours, "
+            "weighted by their similarity."
+        )
+    if responses := [each.response for each in every if each.response]:
+        text.append(
+            "Fascicles were counted and oriented in the signal's spherical harmonics of orders 2 "
+            "to at most 6, and their fractions were then fitted along those directions. The "
+            f"single-fibre response ({_origin(each.source for each in responses)}) had a "
+            f"diffusivity of {_span(1e3 * each.diffusivity for each in responses)} × 10⁻³ mm²/s, "
+            f"and its fourth order was {_span(each.sharpness for each in responses)} times that "
+            "of a stick."
+        )
+    if tolerances := [each.misfit_tolerance for each in every if each.misfit_tolerance]:
+        text.append(
+            "So that an imperfect model would not call for further fascicles, a share of the "
+            "anisotropic signal's power was allowed to go unexplained; this misfit tolerance was "
+            f"{_span(each.value for each in tolerances)} "
+            f"({_origin(each.source for each in tolerances)})."
+        )
     if priors := [each.diffusivity_prior for each in every if each.diffusivity_prior]:
-        mean = _span(1e3 * p.mean for p in priors)
-        spread = _span(1e3 * p.standard_deviation for p in priors)
+        mean = _span(1e3 * prior.mean for prior in priors)
+        spread = _span(1e3 * prior.standard_deviation for prior in priors)
         text.append(
             f"The fascicles' diffusivity had a Gaussian prior with mean {mean} and standard "
             f"deviation {spread} × 10⁻³ mm²/s ({_origin(prior.source for prior in priors)})."
@@ -196,30 +227,13 @@ def describe_fits(fits: Sequence[StoredFit]) -> str:
             "Each fascicle's shape had Gaussian priors centred on the scan's most anisotropic "
             "voxels."
         )
-    if responses := [each.response for each in every if each.response]:
-        text.append(
-            "Fascicles were counted and oriented in the signal's spherical harmonics of orders 2 "
-            "to at most 6, with a single-fascicle response of diffusivity "
-            f"{_span(1e3 * each.diffusivity for each in responses)} × 10⁻³ mm²/s and sharpness "
-            f"{_span(each.sharpness for each in responses)} "
-            f"({_origin(each.source for each in responses)}); the fractions were then fitted "
-            "along those directions."
-        )
     floors = [each.floors.scale for each in every if each.floors]
     if floors and min(floors) < 1:
         text.append(
-            "Anisotropy was faint, so the least fraction and noise level were scaled by "
-            f"{_span(floors)}."
+            "Anisotropy was faint, so the smallest fraction that counts as a fascicle and the "
+            f"lowest noise level that is assumed were multiplied by {_span(floors)}."
         )
-    if tolerances := [each.misfit_tolerance for each in every if each.misfit_tolerance]:
-        values = _span(each.value for each in tolerances)
-        origin = _origin(each.source for each in tolerances)
-        text.append(f"The tolerance for misfit was {values} ({origin}).")
-    if neighbours := max(each.neighbours_used or 0 for each in every):
-        text.append(
-            f"Each voxel's signal was pooled with those of up to {neighbours} similar neighbours."
-        )
-    return " ".join(filter(None, text))
+    return text
 
 
 def _span(values: Iterable[float]) -> str:
@@ -286,37 +300,48 @@ HCP_CREDIT = (
 
 
 def describe_run_tracts(is_hcp1065: bool, has_damage: bool, has_streamlines: bool) -> str:
-    """Write the methods sentences on how a run's own tracts were measured and tracked."""
-    bundles = HCP_CREDIT if is_hcp1065 else "the given bundles"
-    sentences = [f"Fascicles were assigned to the tracts of {bundles} by place and direction."]
+    """Write the methods of how a run's own tracts were measured, and in a second paragraph tracked.
+
+    The arguments say whether the tracts are those of the HCP-1065 atlas, whether the run has a
+    lesion or cavity, and whether its streamlines were exported.
+    """
+    bundles = HCP_CREDIT if is_hcp1065 else "the atlas that the user gave"
+    text = (
+        f"Tracts were defined by the streamlines of {bundles}. A fascicle belonged to a tract if "
+        "it lay near these streamlines and ran in their direction."
+    )
     if has_damage:
-        sentences.append(
-            "Within a lesion or cavity, a tract was measured where it was expected, and a fascicle "
-            "that was gone counted with a fraction of 0."
+        text += (
+            " Within a lesion or cavity, a tract was measured where the atlas placed it, and a "
+            "missing fascicle counted with a fraction of 0."
         )
     if has_streamlines:
-        sentences.append(
-            "Streamlines followed the scan's own fascicles. Each was seeded near a streamline of "
-            "the bundle, which chose among crossing fascicles and bridged gaps of up to 12 mm in "
-            "white matter. It was kept if it stayed within 5 to 14 mm of that guide, according to "
-            "the bundle's width, covered four fifths of it or ended at the lesion, and suited no "
-            "other tract better. Its ends were cut back to white matter (FA of 0.2)."
+        text += (
+            "\n\nThe scan's own streamlines followed its fascicles. Each was seeded near one of "
+            "the atlas's streamlines, which served as a guide to choose among crossing fascicles "
+            "and to bridge gaps of up to 12 mm in white matter. A streamline was kept if it stayed "
+            "within 5 to 14 mm of its guide (depending on the tract's width), covered four fifths "
+            "of the guide or ended at a lesion, and matched no other tract better. Its ends were "
+            "trimmed to white matter (FA of at least 0.2)."
         )
-    return " ".join(sentences)
+    return text
 
 
 def describe_registration(space: str, method: str) -> str:
-    """Word the method of a registration, as its record names it."""
+    """Write the methods of a registration to the template `space`, by its recorded `method`."""
     if method == NOT_NEEDED:
         return f"Scalar maps were resampled to a 2 mm grid in {space}."
     if method in (BY_DIRECTIONS, BY_IMAGE):
-        matched = "the local correlation of a T1-like image made from the diffusion tensor"
+        text = (
+            f"Each scan was registered to the template {space}, by way of an image with the "
+            "contrast of a T1 that was made from its diffusion tensor. An affine transform "
+            "maximised mutual information, and a diffeomorphic one then maximised local correlation"
+        )
         if method == BY_DIRECTIONS:
-            matched = f"the fibre directions of {HCP_CREDIT}, and {matched}"
+            text += f" and the agreement of the fibre directions with those of {HCP_CREDIT}"
         return (
-            f"Each scan was registered to {space} by an affine transform that maximised mutual "
-            f"information, and by a diffeomorphic one that matched {matched}. Cavities and "
-            "unscanned parts of the brain were ignored, as was the image within lesions."
+            f"{text}. Cavities and unscanned parts of the brain were ignored, as was the image "
+            "within lesions."
         )
     if method == "affine and diffeomorphic":  # stored by releases before 0.5.0
         return (

@@ -160,6 +160,7 @@ def page_html(page: Page, aside: str = "") -> str:
         notices += [(name, notice) for notice in section.notices]
     notices = sorted(dict.fromkeys(notices), key=lambda pair: -SEVERITIES.index(pair[1].severity))
     lead = page.lead + "".join(section.lead for section in page.sections)
+    has_tracts = any('class="tracts-in-3d"' in section.html for section in page.sections)
     has_plots = any(_PLOT in html for html in (lead, *(each.html for each in page.sections)))
     return render(
         "page",
@@ -174,7 +175,8 @@ def page_html(page: Page, aside: str = "") -> str:
         verdict=verdict([notice for _, notice in notices]),
         level=max((SEVERITIES.index(notice.severity) for _, notice in notices), default=0),
         interactive=any('class="explorer"' in section.html for section in page.sections),
-        has_tracts=any('class="tracts3d"' in section.html for section in page.sections),
+        has_tracts=has_tracts,
+        is_patients=has_tracts or 'class="patient"' in lead,
         paragraphs=paragraphs,
         references=cited(" ".join(paragraphs)),
     )

@@ -13,6 +13,7 @@ from pathlib import Path
 from threading import Lock
 from typing import Any
 
+import numpy as np
 from msgspec import field
 
 from bids_mcm import __version__
@@ -24,22 +25,29 @@ from bids_mcm.pipeline.store.bootstrap import bootstrap_record
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.reference import add_arrays, read_arrays
 from bids_mcm.pipeline.store.repeats import Repeats
 from bids_mcm.pipeline.store.step import Job, Step, holding
 from bids_mcm.report.explorer import explorer_section
 from bids_mcm.report.fit import fit_section
 from bids_mcm.report.pages import Page, PageFile, Section, analysis_name, render
+from bids_mcm.report.participant_page import (
+    CASE_LESION,
+    OWN_LESION,
+    participant_page,
+    tracts_heading,
+)
 from bids_mcm.report.preprocessing import preprocessing_section
 from bids_mcm.report.viewer import BUDGET
+from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.notices import Notice
 from bids_mcm.utils.plain import Plain
 
 _updating = Lock()  # runs side by side share a page, also where files cannot be locked
 _FOLDER = "report"
-# With the scripts and the text around them, a run's sections stay under 10 MB.
-_BYTES_FOR_A_RUN = 9_800_000
-# The order of the sections of one analysis.
-_KINDS = ("tracts", "viewer", "fit", "preprocessing", "registration", "tests", "case", "ranking")
+# The bytes for the sections of one run. With the scripts and the text around them, they stay under
+# 10 MB, and under 8 MB for a patient, whose page also carries the 1.9 MB of plotly.
+_BYTES_FOR_A_RUN, _BYTES_FOR_A_PATIENT = 9_800_000, 5_900_000
 
 
 class SectionNotes(Plain, frozen=True):
@@ -50,6 +58,11 @@ class SectionNotes(Plain, frozen=True):
     notices: list[Notice] = field(name="Findings")
     methods: str
     lead: str = ""
+
+
+def _section_record(root: Path, shown: Path, kind: str) -> Record[SectionNotes]:
+    """Return the record of a section of this `kind` on the result whose record is at `shown`."""
+    return Record(root, shown.parent / _FOLDER / f"{shown.stem}-{kind}.json", SectionNotes)
 
 
 @dataclass(frozen=True)
@@ -68,8 +81,7 @@ class StoredSection(Step[SectionNotes]):
     @property
     def record(self) -> Record[SectionNotes]:
         """The section's record, which is named after the result that it shows."""
-        path = self.shown.path.parent / _FOLDER / f"{self.shown.path.stem}-{self.kind}.json"
-        return Record(self.shown.root, path, SectionNotes)
+        return _section_record(self.shown.root, self.shown.path, self.kind)
 
     @property
     def lock(self) -> Path:
@@ -94,14 +106,30 @@ class StoredSection(Step[SectionNotes]):
 
 
 @dataclass(frozen=True)
-class ViewerSection(StoredSection):
-    """The section with a run's viewer, which must fit in `budget` bytes.
+class LesionSection(StoredSection):
+    """The section on a run's own lesion. It keeps the mask `damaged` (X, Y, Z) for the viewer."""
 
-    If there is a `bootstrap`, it shows its cones of uncertainty, and is removed with that
-    bootstrap.
+    damaged: Array
+
+    def make(self, draft: Draft, job: Job) -> SectionNotes:
+        """Draw the section, and store its HTML and the indices of the mask's voxels."""
+        add_arrays(draft, _voxels_file(self.record), {"voxels": np.flatnonzero(self.damaged)})
+        return super().make(draft, job)
+
+
+def _voxels_file(record: Record[SectionNotes]) -> Path:
+    return record.path.with_suffix(".npz")
+
+
+@dataclass(frozen=True)
+class ViewerSection(StoredSection):
+    """The section with a run's slice viewer, which must fit in `budget` bytes.
+
+    `extras` are the records of what it shows beside the fit: a bootstrap's cones of uncertainty,
+    and a lesion's outline. It is removed with any of them.
     """
 
-    bootstrap: Record[Any] | None
+    extras: Sequence[Record[Any]]
     budget: int
 
     def inputs(self) -> Mapping[str, object]:
@@ -109,35 +137,54 @@ class ViewerSection(StoredSection):
         return {**super().inputs(), "budget": self.budget}
 
     def parents(self) -> list[Record[Any]]:
-        """The viewer depends on the bootstrap if it shows one, and else on the fit."""
-        return [self.bootstrap or self.shown]
+        """The viewer depends on the fit and on its extras."""
+        return [self.shown, *self.extras]
 
 
 def report_viewer(fit: StoredFit, job: Job) -> None:
-    """Bring a run's viewer up to date.
+    """Bring a run's slice viewer up to date.
 
-    It takes the bytes that the run's other sections leave, so call this after them.
+    It takes the bytes that the run's other sections leave, and outlines the lesion that one of
+    them has stored, so call this after them.
     """
-    record = bootstrap_record(Repeats.single(fit))
-    bootstrap = record if record.is_current() and fit.names.map("cone").exists() else None
+    bootstrap = bootstrap_record(Repeats.single(fit))
+    has_cones = bootstrap.is_current() and fit.names.map("cone").exists()
+    lesion = _section_record(fit.names.root, fit.names.record("tracts"), OWN_LESION)
+    has_lesion = lesion.is_current()
     budget = _room_for_viewer(fit)
-    draw = partial(explorer_section, fit, bootstrap is not None, budget)
-    ViewerSection(fit.record, fit.names, "viewer", draw, bootstrap, budget).update(job)
+
+    def draw() -> Section:
+        mask = None
+        if has_lesion:
+            mask = np.zeros(fit.grid.shape, bool)
+            mask.flat[read_arrays(_voxels_file(lesion))["voxels"]] = True
+        return explorer_section(fit, has_cones, budget, mask)
+
+    extras: list[Record[Any]] = [*[bootstrap] * has_cones, *[lesion] * has_lesion]
+    ViewerSection(fit.record, fit.names, "viewer", draw, extras, budget).update(job)
 
 
 def _room_for_viewer(fit: StoredFit) -> int:
     """Return the number of bytes that a run's viewer may take.
 
-    It is the same for all small scans, so that adding a section does not redraw their viewer.
+    A page with tracts, or with a comparison with controls, is a patient's. Otherwise the number is
+    the same for all small scans, so that adding a section does not redraw their viewer.
     """
     taken = 0
+    total = _BYTES_FOR_A_RUN
     analysis = analysis_name(fit.names)
     for path in (fit.record.path.parent / _FOLDER).glob("sub-*.json"):
         record = Record(fit.names.root, path, SectionNotes)
-        entry = record.entry()
-        if entry and (notes := record.notes()).analysis == analysis and notes.kind != "viewer":
-            taken += sum(entry.files.values())
-    return min(BUDGET, _BYTES_FOR_A_RUN - taken)
+        if not (entry := record.entry()):
+            continue
+        notes = record.notes()
+        is_case = notes.kind in ("case", CASE_LESION)
+        is_own = notes.analysis in (analysis, tracts_heading(fit.names)) and notes.kind != "viewer"
+        if is_case or is_own:
+            taken += entry.files.get(record.name.removesuffix(".json") + ".txt", 0)
+            if is_case or notes.kind == "tracts":
+                total = _BYTES_FOR_A_PATIENT
+    return min(BUDGET, total - taken)
 
 
 def report_fit(fit: StoredFit, job: Job, take_scan: Callable[[], Scan] | None = None) -> None:
@@ -174,7 +221,7 @@ def update_page(
             return None
 
         def draw() -> Page:
-            return Page(participant_folder.name, _sections(current))
+            return participant_page(participant_folder.name, list(map(_read_section, current)))
 
         content = digest([(record.identity, record.path.stat().st_size) for record in current])
         if aside is None:
@@ -221,18 +268,8 @@ def participant_aside(root: Path, participant_folder: Path, outdated: Sequence[s
     )
 
 
-def _sections(records: Sequence[Record[SectionNotes]]) -> list[Section]:
-    """Read the stored sections in order: a patient's comparison with controls, then
-    each run's own.
-    """
-
-    def place(record: Record[SectionNotes]) -> tuple[bool, str, int, bool]:
-        notes = record.notes()
-        return notes.kind != "case", notes.analysis, _KINDS.index(notes.kind), not notes.lead
-
-    sections = []
-    for record in sorted(records, key=place):
-        notes = record.notes()
-        html = record.path.with_suffix(".txt").read_text(encoding="utf-8")
-        sections.append(Section(notes.analysis, html, notes.notices, notes.methods, notes.lead))
-    return sections
+def _read_section(record: Record[SectionNotes]) -> tuple[str, Section]:
+    """Read a stored section, and return it with its kind."""
+    notes = record.notes()
+    html = record.path.with_suffix(".txt").read_text(encoding="utf-8")
+    return notes.kind, Section(notes.analysis, html, notes.notices, notes.methods, notes.lead)

@@ -7,29 +7,54 @@ from bids_mcm.tracts.lesion_overlap import Hit
 from bids_mcm.tracts.names import spelled_out, the
 
 NAMED_FIRST = 6
+NAMED_IN_HEADLINE = 2
+
+
+def damage_noun(volumes: Mapping[str, float]) -> str:
+    """Return one word for a run's damage, given the ml of its "lesion" and of its "cavity"."""
+    kinds = [kind for kind in ("lesion", "cavity") if volumes.get(kind)]
+    return kinds[0] if len(kinds) == 1 else "damage"
 
 
 def damage(volumes: Mapping[str, float], hits: Sequence[Hit]) -> str:
-    """Say in one sentence what share of each tract a lesion or cavity takes.
+    """Say in one sentence what share of each tract's volume a lesion or cavity takes.
 
-    `volumes` gives the size in ml under the keys "lesion" and "cavity".
+    `volumes` gives the size in ml under the keys "lesion" and "cavity". The first of the `hits`
+    are named, and the others counted.
     """
-    parts = []
-    if volumes.get("lesion"):
-        parts.append(f"the lesion of {_ml(volumes['lesion'])}")
-    if volumes.get("cavity"):
-        parts.append(f"a cavity of {_ml(volumes['cavity'])} that no mask gave")
-    subject = " and ".join(parts)
-    subject = subject[0].upper() + subject[1:]
-    verb = "take" if len(parts) > 1 else "takes"
     if not hits:
-        return f"{subject} {verb} under 1% of each named tract."
-    shares = [f"{hit.share:.0%} of {the(hit.tract)}" for hit in hits[:NAMED_FIRST]]
+        return f"{_damage_takes(volumes)} under 1% of each named tract."
+    shares = [f"{_share(hit.share)} of {the(hit.tract)}" for hit in hits[:NAMED_FIRST]]
     if len(hits) > NAMED_FIRST:
         shares.append(f"part of {counted(len(hits) - NAMED_FIRST, 'further tract')}")
-    if len(shares) == 1:
-        return f"{subject} {verb} {shares[0]}."
-    return f"{subject} {verb} {', '.join(shares[:-1])} and {shares[-1]}."
+    taken = shares[0] if len(shares) == 1 else f"{', '.join(shares[:-1])} and {shares[-1]}"
+    return f"{_damage_takes(volumes)} {taken}."
+
+
+def damage_headline(volumes: Mapping[str, float], hits: Sequence[Hit]) -> str:
+    """Write the heading of the table of `hits`. It names the tracts only if they are few."""
+    if len(hits) <= NAMED_IN_HEADLINE:
+        return damage(volumes, hits)
+    headline = f"{_damage_takes(volumes)} part of {len(hits)} tracts"
+    if mostly_cut := sum(round(100 * (hit.cut or 0)) >= 50 for hit in hits):
+        return f"{headline}, and cuts {mostly_cut} of them by half or more."
+    return f"{headline}."
+
+
+def _damage_takes(volumes: Mapping[str, float]) -> str:
+    """Begin a sentence, as in "The lesion of 12 ml takes"."""
+    articles = {"lesion": "the", "cavity": "a"}
+    parts = [
+        f"{article} {kind} of {_ml(volumes[kind])}"
+        for kind, article in articles.items()
+        if volumes.get(kind)
+    ]
+    subject = " and ".join(parts)
+    return f"{subject[0].upper()}{subject[1:]} {'take' if len(parts) > 1 else 'takes'}"
+
+
+def _share(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.005 else "under 1%"
 
 
 def outcomes(counts: Mapping[str, int]) -> str:
@@ -39,7 +64,7 @@ def outcomes(counts: Mapping[str, int]) -> str:
         "measured": "measured",
         "not followed": "measured, but with no streamlines",
         "no fascicle": "with no fascicle",
-        "cut off": "cut by the field of view",
+        "cut off": "partly outside the field of view",
         "unresolved": "too thin for the voxels",
     }
     parts = [f"{counts[key]} {text}" for key, text in words.items() if key in counts]
@@ -49,8 +74,8 @@ def outcomes(counts: Mapping[str, int]) -> str:
 def cut_off(tracts: Sequence[str]) -> str:
     """Name the tracts that have no mean because the field of view or the mask cuts them."""
     return (
-        f"The field of view or the mask cuts {counted(len(tracts), 'tract')}, whose means are n/a: "
-        f"{listed(map(spelled_out, tracts), 4)}."
+        f"The field of view or the mask lacks part of {counted(len(tracts), 'tract')}, so no "
+        f"mean is given for: {listed(map(spelled_out, tracts), 4)}."
     )
 
 

@@ -24,13 +24,14 @@ def registration_section(stored: StoredRegistration) -> Section:
         "maps",
         heading=f"Registration to {template.name}",
         hint=(
-            "The edges should agree, and the white matter's outline should follow the callosum "
-            "and ventricles."
+            "The first two pictures compare the edge of the brain, which should agree. In the "
+            "third, the outline should follow the corpus callosum and the ventricles. This scan "
+            "is shown as an image with the contrast of a T1, made from its FA and MD. Both "
+            "measures of agreement are 1 for a perfect match."
         ),
         facts={
-            "Overlap within the field of view (Dice)": alignment.dice,
-            "Correlation": alignment.correlation,
-            "Method": alignment.method,
+            "Overlap of the two brain masks where scanned (Dice)": round(alignment.dice, 2),
+            "Correlation of the two images": round(alignment.correlation, 2),
         },
         panels=[
             slicer.anatomy("This scan, with the template's outline", moved, template.mask),

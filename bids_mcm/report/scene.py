@@ -76,6 +76,7 @@ class Scene:
     The first of `maps` is shown at the start, and the last are dropped first if space is short.
     `weights` (V, L + 1) holds the weights of the models with 0 to L fascicles. `of_cohort` labels
     the fascicles and weights as the cohort's, so that no reader takes them for one patient's.
+    `lesion` is a mask on the whole grid, which the viewer outlines and opens on.
     """
 
     grid: Grid
@@ -85,3 +86,4 @@ class Scene:
     weights: Array | None = None
     overlays: Sequence[Overlay] = ()
     of_cohort: bool = False
+    lesion: Array | None = None

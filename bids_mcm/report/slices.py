@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from bids_mcm.fitting.acquisition.voxels import filled_slices
 from bids_mcm.report.colours import FIRST_GREY, GREY, OUTLINE_INDEX, Scale, png, upper_end
@@ -42,15 +43,28 @@ class Panel:
 
 
 class Slicer:
-    """The slices through a mask that all panels of one section share. Arrays are upright."""
+    """The slices through a mask that all panels of one section share.
 
-    def __init__(self, mask: Array, spacing: Array) -> None:
+    Parameters
+    ----------
+    mask : bool array (X, Y, Z)
+        The region that is shown. Its axes, like those of every map, run to the right, the front
+        and the top.
+    spacing : array (3,)
+        The voxel size in mm.
+    through : int array (3,), optional
+        A voxel. Each plane then has the one slice through it, and not `STEPS` evenly spaced ones.
+    """
+
+    def __init__(self, mask: Array, spacing: Array, through: Array | None = None) -> None:
         self._mask = mask
         self._spacing = spacing
         filled = filled_slices(mask)
         self._steps = [
             each[(np.linspace(0.06, 0.94, STEPS) * len(each)).astype(int)] for each in filled
         ]
+        if through is not None:
+            self._steps = list(through[:, None])
         self._spans = [
             np.arange(max(f[0] - MARGIN, 0), min(f[-1] + MARGIN + 1, n))
             for f, n in zip(filled, mask.shape, strict=True)
@@ -106,6 +120,17 @@ class Slicer:
         ]
         picks[axis] = self._steps[axis]
         return np.moveaxis(volume[np.ix_(*picks)], axis, 0).transpose(0, 2, 1)[:, ::-1]
+
+
+def deepest_voxel(damaged: Array, spacing: Array) -> Array:
+    """Return the index (3,) of the voxel of a mask (X, Y, Z) that lies farthest from its edge.
+
+    Unlike the centre of mass, it is inside the mask even if that is curved or has several parts.
+    """
+    (box,) = scipy.ndimage.find_objects(damaged.astype(np.uint8))
+    depth = scipy.ndimage.distance_transform_edt(np.pad(damaged[box], 1), spacing)
+    in_padded_box = np.unravel_index(depth.argmax(), depth.shape)
+    return np.add(in_padded_box, [each.start - 1 for each in box])
 
 
 def _edge(region: Array) -> Array:

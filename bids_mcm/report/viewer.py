@@ -12,6 +12,7 @@ from bids_mcm.report.colours import GREY, RISING, Scale, effect_scale, upper_end
 from bids_mcm.report.packing import Column, chance_column, column, decimals_for, direction_columns
 from bids_mcm.report.pages import render
 from bids_mcm.report.scene import Background, DrawnFascicles, Overlay, Scene
+from bids_mcm.report.slices import deepest_voxel
 from bids_mcm.report.sticks import busiest_voxel
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.plain import Json
@@ -52,9 +53,9 @@ class _Detail:
 
 
 def viewer_html(scene: Scene, key: str, budget: int = BUDGET) -> Markup:
-    """Return the HTML of a viewer, with as much of the scene's detail as fits in `budget` bytes.
+    """Return the HTML of a slice viewer, with as much of the scene as fits in `budget` bytes.
 
-    The viewer says what it left out. `key` must be unique within a page.
+    The viewer says what it left out. Buttons find it by its `key`, which must be unique in a page.
     """
     packer = _Packer(scene, STRIDES[0])
     for detail in _ever_less_detail(scene):
@@ -111,10 +112,9 @@ class _Packer:
     def __init__(self, scene: Scene, stride: tuple[int, int, int]) -> None:
         self.scene = scene
         self.stride = stride
-        drawn = np.any(
-            [scene.mask, *(each.values != 0 for each in scene.maps if each.values.ndim == 3)],
-            axis=0,
-        )
+        whole_maps = [each.values != 0 for each in scene.maps if each.values.ndim == 3]
+        lesions = [] if scene.lesion is None else [scene.lesion]
+        drawn = np.any([scene.mask, *whole_maps, *lesions], axis=0)
         spans = [filled if len(filled) else np.zeros(1, int) for filled in filled_slices(drawn)]
         self._box = tuple(
             slice(span[0], span[-1] + 1, step) for span, step in zip(spans, stride, strict=True)
@@ -125,6 +125,7 @@ class _Packer:
         self._fixed = self._geometry() | {
             "ofCohort": scene.of_cohort,
             "mask": column(self._mask, 0),
+            "lesion": None if scene.lesion is None else column(scene.lesion[self._box], 0),
             "weights": []
             if scene.weights is None
             else [column(each, 2) for each in scene.weights[self._rows].T],
@@ -250,8 +251,12 @@ class _Packer:
 def _opening_view(scene: Scene) -> tuple[str | None, Array, int | None]:
     """Choose the overlay, voxel and slot at which the viewer opens.
 
-    That is the peak of the first significant test, or else the middle of the crossings.
+    That is the middle of a lesion, or else the peak of the first significant test, or else the
+    middle of the crossings.
     """
+    if scene.lesion is not None:
+        tests = (each.name for each in scene.overlays if not each.is_mean)
+        return next(tests, None), deepest_voxel(scene.lesion, scene.grid.spacing), None
     places = np.argwhere(scene.mask)
     for overlay in scene.overlays:
         if overlay.significant.any() and not overlay.is_mean:

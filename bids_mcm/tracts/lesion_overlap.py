@@ -6,7 +6,9 @@ from bids_mcm.tracts.bundles import Tracts
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.plain import Plain
 
-LEAST_HIT = 0.01  # of a tract
+# A tract is listed if this share of its volume lies in the damage, or this share of its streamlines
+# passes through it. A small lesion can cut many streamlines where a tract is narrow.
+LEAST_HIT, LEAST_CUT = 0.01, 0.05
 
 
 class Hit(Plain, frozen=True):
@@ -18,7 +20,7 @@ class Hit(Plain, frozen=True):
 
 
 def hit_tracts(tracts: Tracts, voxel_of: Array, damaged: Array) -> tuple[Hit, ...]:
-    """List the tracts of which at least 1% lies in a lesion or cavity, the worst hit first.
+    """List the tracts that a lesion or cavity takes, beginning with those that lose most volume.
 
     `damaged` (voxels,) is the share of each voxel that is damaged, and `voxel_of` (fascicles,)
     gives each fascicle's voxel.
@@ -32,5 +34,5 @@ def hit_tracts(tracts: Tracts, voxel_of: Array, damaged: Array) -> tuple[Hit, ..
     return tuple(
         Hit(tracts.names[n], float(shares[n]), None if cuts is None else float(cuts[n]))
         for n in order
-        if shares[n] >= LEAST_HIT
+        if shares[n] >= LEAST_HIT or (cuts is not None and cuts[n] >= LEAST_CUT)
     )

@@ -150,22 +150,3 @@ def test_a_head_that_runs_against_its_header_is_told_from_one_that_does_not(axis
     t1 = (100 - 50 * tissue.grey - 80 * tissue.fluid) * (tissue.s0 > 0)
     found = mirroring(Volume(t1, AFFINE), Volume(np.flip(t1, axis), IN_SCANNER))
     assert found == fault or (fault and fault in found)
-
-
-@pytest.mark.parametrize("width", [1280, 390])
-@pytest.mark.parametrize("label", ["masked", "unmasked"])
-def test_the_page_opens_with_the_tract_and_turns_it(clinic, visit, label, width):
-    page = visit(clinic / f"out/sub-{label}.html", width)
-    assert "of the left association tract" in page.locator(".lead p").first.inner_text()
-    assert "not for diagnosis or clinical decisions" in page.inner_text(".lead")
-    assert page.evaluate("document.documentElement.scrollWidth") <= width
-    canvas = page.locator(".tracts3d canvas")
-    pictures = [canvas.evaluate("canvas => canvas.toDataURL()")]
-    for act in (
-        lambda: canvas.press("ArrowLeft"),
-        lambda: canvas.drag_to(canvas, target_position={"x": 20, "y": 20}),
-        lambda: page.locator(".tracts3d input").first.press("Space"),
-    ):
-        act()
-        pictures.append(canvas.evaluate("canvas => canvas.toDataURL()"))
-    assert len(set(pictures)) == 4

@@ -281,7 +281,7 @@ class _Command:
         about = about_tracts(tracts.folder) if tracts else None
         is_hcp1065 = bool(about and about.is_hcp1065)
         return analysis, CohortResults(
-            values.reference, atlas, is_hcp1065, fits, analysis.protocols
+            values.reference, atlas, is_hcp1065, fits, analysis.protocols, values
         )
 
 

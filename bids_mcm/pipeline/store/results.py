@@ -8,6 +8,7 @@ from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.names import StatNames
 from bids_mcm.pipeline.store.reference import Reference
 from bids_mcm.pipeline.store.tests import Protocol, StoredTest
+from bids_mcm.pipeline.store.values import Values
 from bids_mcm.stats.findings.atlas import Atlas
 from bids_mcm.utils.notices import Notice
 
@@ -23,6 +24,7 @@ class CohortResults:
     is_hcp1065: bool
     fits: Sequence[StoredFit]
     protocols: Sequence[Protocol]
+    values: Values
     tests: list[StoredTest] = field(default_factory=list)
 
 

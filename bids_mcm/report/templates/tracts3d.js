@@ -1,128 +1,184 @@
-// Draw a run's streamlines and its lesion inside the brain's outline, and turn them.
+// Give plotly a run's streamlines, lesion and brain, and tie its 3D view to the ticks and buttons.
 
-const TRACT_COLOURS = ["#e69f00", "#56b4e9", "#00c48f", "#f0e442", "#ff7b3d", "#e28fd0", "#9d9dff"];
-// Where the viewer stands, as the angles around the upright axis and above the horizon.
-const SIDES = { left: [Math.PI / 2, 0], right: [-Math.PI / 2, 0], front: [Math.PI, 0], above: [0, Math.PI / 2] };
-const KEY_TURNS = { ArrowLeft: [-0.2, 0], ArrowRight: [0.2, 0], ArrowUp: [0, -0.2], ArrowDown: [0, 0.2] };
-const AXIS_ENDS = { L: [-1, 0, 0], R: [1, 0, 0], P: [0, -1, 0], A: [0, 1, 0], I: [0, 0, -1], S: [0, 0, 1] };
+// The direction from the brain to the viewer. The view from above is tilted by a hair, so that the front is at the top.
+const SIDES = { left: [-1, 0, 0], right: [1, 0, 0], front: [0, 1, 0], above: [0, -0.01, 1] };
+const SIDE_WORDS = [["the left", "the right"], ["behind", "the front"], ["below", "above"]];
+const SIDE_LETTERS = [["L", "R"], ["P", "A"], ["I", "S"]];
+const KEY_TURNS = { ArrowLeft: [0.2, 0], ArrowRight: [-0.2, 0], ArrowUp: [0, -0.2], ArrowDown: [0, 0.2] };
+const KEY_ZOOMS = { "+": 0.8, "=": 0.8, "-": 1.25 };
+const FIRST_DISTANCE = 1.5;
+
+const middleOf = (lattice, axis) => (lattice.axes[axis][0] + lattice.axes[axis].at(-1)) / 2;
+
+/** The surface of a mask, from its values on a lattice. */
+function surfaceTrace({ axes, values }, name, colour, opacity) {
+  const trace = { x: [], y: [], z: [], value: [] };
+  for (const x of axes[0]) for (const y of axes[1]) for (const z of axes[2]) {
+    trace.value.push(values.at(trace.x.length));
+    trace.x.push(x);
+    trace.y.push(y);
+    trace.z.push(z);
+  }
+  return {
+    ...trace, type: "isosurface", name, opacity, isomin: 0.49, isomax: 0.5, surface: { count: 1 },
+    colorscale: [[0, colour], [1, colour]], showscale: false, hoverinfo: "skip", flatshading: false,
+    caps: { x: { show: false }, y: { show: false }, z: { show: false } }, lighting: { ambient: 0.7, specular: 0 },
+  };
+}
+
+/** A tract's streamlines, with a gap after each. report/tract_scene.py describes the steps. */
+function tractTrace({ name, colour, steps }, pointsPerLine) {
+  let halves = 0, index = 0;
+  const [x, y, z] = [0, 1, 2].map(() => {
+    const coordinates = [];
+    for (let point = 1; point <= steps.length / 3; point++) {
+      halves += steps.at(index++);
+      coordinates.push(halves / 2);
+      if (point % pointsPerLine === 0) coordinates.push(null);
+    }
+    return coordinates;
+  });
+  return { type: "scatter3d", mode: "lines", x, y, z, name: plainText(name), line: { color: colour, width: 3 }, hoverinfo: "skip" };
+}
+
+/** Name the side from which a camera looks, and a second one if it stands between the two. */
+function sideInWords(direction) {
+  const axes = [0, 1, 2].sort((a, b) => Math.abs(direction[b]) - Math.abs(direction[a]));
+  const [first, second] = axes.map((axis) => SIDE_WORDS[axis][Number(direction[axis] > 0)]);
+  const isOblique = Math.abs(direction[axes[1]]) > 0.4 * Math.abs(direction[axes[0]]);
+  return `Seen from ${first}${isOblique ? ` and ${second}` : ""}`;
+}
 
 class TractView {
-  constructor(root) {
-    this.scene = JSON.parse(root.querySelector("script").textContent);
-    this.canvas = root.querySelector("canvas");
-    this.boxes = [...root.querySelectorAll("input")];
-    this.radius = Math.max(...this.scene.brain.map(Math.abs));
-    this.showFindings();
-    const damage = this.scene.damage;
-    const isOnTheRight = damage.reduce((sum, value, index) => sum + (index % 3 ? 0 : value), 0) > 0;
-    [this.around, this.above] = isOnTheRight ? SIDES.right : SIDES.left;
-    this.listen(root);
-    this.draw();
+  constructor(root, scene) {
+    Object.assign(this, { root, scene, plot: root.querySelector(".plot") });
+    this.surfaces = [surfaceTrace(scene.brain, "brain", "#8793a5", 0.1)];
+    if (scene.damage) this.surfaces.push({ ...surfaceTrace(scene.damage, root.dataset.noun, LESION_COLOUR, 0.55), showlegend: true });
+    const isOnTheRight = scene.damage && middleOf(scene.damage, 0) > middleOf(scene.brain, 0);
+    this.eye = SIDES[isOnTheRight ? "right" : "left"].map((each) => FIRST_DISTANCE * each);
   }
 
-  /** The tracts of a comparison with controls are known only to the page's lead. */
-  showFindings() {
-    const names = [...document.querySelectorAll(".lead .findings td:first-child")].map((cell) => cell.textContent);
-    const isNamed = this.scene.tracts.map((tract) => names.includes(tract.name));
-    if (!isNamed.includes(true)) return;
-    const keepsOthers = this.scene.damage.length > 0;
-    this.boxes.forEach((box, index) => { box.checked = isNamed[index] || (keepsOthers && box.checked); });
+  ticked() {
+    return [...this.root.querySelectorAll("input:checked")].map((box) => box.value);
   }
 
-  listen(root) {
-    root.addEventListener("change", () => this.draw());
-    for (const button of root.querySelectorAll("button")) {
-      button.addEventListener("click", () => {
-        [this.around, this.above] = SIDES[button.value];
-        this.draw();
-      });
-    }
-    this.canvas.addEventListener("keydown", (event) => {
-      if (!(event.key in KEY_TURNS)) return;
-      event.preventDefault();
-      this.turn(...KEY_TURNS[event.key]);
-    });
-    let last = null;
-    this.canvas.addEventListener("pointerdown", (event) => {
-      this.canvas.setPointerCapture(event.pointerId);
-      last = event;
-    });
-    this.canvas.addEventListener("pointermove", (event) => {
-      if (!last || !event.buttons) return;
-      this.turn((event.clientX - last.clientX) / 120, (event.clientY - last.clientY) / 120);
-      last = event;
-    });
+  traces() {
+    const ticked = this.ticked(), tracts = this.scene.tracts.filter(({ name }) => ticked.includes(name));
+    return [...this.surfaces, ...tracts.map((tract) => tractTrace(tract, this.scene.pointsPerLine))];
   }
 
-  turn(around, above) {
-    this.around += around;
-    this.above = Math.max(-Math.PI / 2, Math.min(Math.PI / 2, this.above + above));
-    this.draw();
+  camera() {
+    const [x, y, z] = this.eye;
+    return { eye: { x, y, z }, up: { x: 0, y: 0, z: 1 }, center: { x: 0, y: 0, z: 0 } };
   }
 
-  /** A point's place on the canvas, and its distance from the viewer from -1 to 1. */
-  project(points, index) {
-    const [x, y, z] = points.slice(3 * index, 3 * index + 3).map((value) => value / this.radius);
-    const across = x * Math.cos(this.around) - y * Math.sin(this.around);
-    const away = x * Math.sin(this.around) + y * Math.cos(this.around);
-    const up = z * Math.cos(this.above) + away * Math.sin(this.above);
-    const depth = away * Math.cos(this.above) - z * Math.sin(this.above);
-    const scale = 0.46 * this.canvas.height;
-    return [this.canvas.width / 2 + scale * across, this.canvas.height / 2 - scale * up, depth];
+  /** Letters at the ends of the brain's axes, but for an axis that points at the viewer. */
+  letters() {
+    const { brain } = this.scene, distance = Math.hypot(...this.eye);
+    return SIDE_LETTERS.flatMap((letters, axis) => Math.abs(this.eye[axis]) > 0.85 * distance ? [] : letters.map((text, end) => {
+      const [x, y, z] = [0, 1, 2].map((each) => (each === axis ? brain.axes[axis].at(end ? -2 : 1) : middleOf(brain, each)));
+      return { x, y, z, text, showarrow: false, font: { size: 18, color: "#1c2330" } };
+    }));
   }
 
-  /** Each mark has a depth, and a function that paints it. */
-  marks(context) {
-    const marks = [];
-    const addDots = (points, colour, size) => {
-      for (let index = 0; index < points.length / 3; index++) {
-        const [x, y, depth] = this.project(points, index);
-        marks.push({ depth, paint() { context.fillStyle = colour; context.fillRect(x - size / 2, y - size / 2, size, size); } });
-      }
+  layout() {
+    const { axes } = this.scene.brain, sizes = axes.map((each) => each.at(-1) - each[0]);
+    const [xaxis, yaxis, zaxis] = axes.map((each) => ({ visible: false, showspikes: false, tickvals: [], title: { text: "" }, range: [each[0], each.at(-1)] }));
+    const [x, y, z] = sizes.map((size) => (1.15 * size) / Math.max(...sizes));
+    return {
+      margin: { l: 0, r: 0, t: 0, b: 0 },
+      showlegend: false,
+      scene: { xaxis, yaxis, zaxis, aspectmode: "manual", aspectratio: { x, y, z }, camera: this.camera(), annotations: this.letters(), dragmode: "turntable", hovermode: false },
     };
-    addDots(this.scene.brain, "#5a6478", 2);
-    addDots(this.scene.damage, "#fff", 11);
-    let number = 0;
-    this.scene.tracts.forEach((tract, which) => {
-      const box = this.boxes[which];
-      const colour = box.checked ? TRACT_COLOURS[number++ % TRACT_COLOURS.length] : "";
-      box.nextElementSibling.style.background = colour;
-      for (let index = 1; colour && index < tract.points.length / 3; index++) {
-        if (index % this.scene.pointsPerLine === 0) continue;
-        const from = this.project(tract.points, index - 1), to = this.project(tract.points, index);
-        const paint = () => {
-          context.strokeStyle = colour;
-          context.beginPath();
-          context.moveTo(from[0], from[1]);
-          context.lineTo(to[0], to[1]);
-          context.stroke();
-        };
-        marks.push({ depth: to[2], paint });
-      }
-    });
-    return marks;
   }
 
-  draw() {
-    const context = this.canvas.getContext("2d");
-    context.globalAlpha = 1;
-    context.fillStyle = "#000";
-    context.fillRect(0, 0, this.canvas.width, this.canvas.height);
-    context.lineWidth = 2;
-    for (const mark of this.marks(context).sort((a, b) => b.depth - a.depth)) {
-      context.globalAlpha = Math.min(Math.max(0.65 - 0.4 * mark.depth, 0.2), 1);
-      mark.paint();
-    }
-    context.globalAlpha = 1;
-    context.fillStyle = "#fff";
-    context.font = "bold 32px system-ui";
-    context.textAlign = "center";
-    context.textBaseline = "middle";
-    for (const [letter, end] of Object.entries(AXIS_ENDS)) {
-      const [x, y, depth] = this.project(end.map((value) => 1.03 * this.radius * value), 0);
-      if (Math.abs(depth) < 0.8) context.fillText(letter, x, y);
-    }
+  async start() {
+    this.drawn = JSON.stringify(this.ticked());
+    await drawPlot(this.plot, this.traces(), this.layout());
+    this.plot.on("plotly_relayout", ({ "scene.camera": camera }) => {
+      if (!camera) return;
+      this.eye = ["x", "y", "z"].map((axis) => camera.eye[axis] - camera.center[axis]);
+      this.label();
+    });
+    this.listen();
+    this.followTicks();
+    this.label();
+  }
+
+  /** Draw again if the ticks have changed, whether by the reader or by the browser. */
+  followTicks() {
+    const ticked = JSON.stringify(this.ticked());
+    if (ticked !== this.drawn) Plotly.react(this.plot, this.traces(), this.plot.layout);
+    this.drawn = ticked;
+  }
+
+  label() {
+    this.root.querySelector("output").textContent = sideInWords(this.eye);
+    const letters = this.letters(), text = (annotations) => annotations.map((each) => each.text).join();
+    if (text(letters) !== text(this.plot.layout.scene.annotations)) Plotly.relayout(this.plot, { "scene.annotations": letters });
+  }
+
+  lookFrom(eye) {
+    this.eye = eye;
+    return Plotly.relayout(this.plot, { "scene.camera": this.camera() });
+  }
+
+  zoom(factor) {
+    const distance = Math.hypot(...this.eye);
+    this.lookFrom(this.eye.map((each) => (each * clamp(distance * factor, 0.3, 4)) / distance));
+  }
+
+  turn(around, up) {
+    const [x, y, z] = this.eye, distance = Math.hypot(x, y, z), azimuth = Math.atan2(y, x) + around;
+    const elevation = clamp(Math.asin(z / distance) + up, -1.56, 1.56), level = distance * Math.cos(elevation);
+    this.lookFrom([level * Math.cos(azimuth), level * Math.sin(azimuth), distance * Math.sin(elevation)]);
+  }
+
+  /** The saved picture has the side and the key within it. */
+  save() {
+    const layout = { ...this.layout(), showlegend: true, legend: { orientation: "h", itemsizing: "constant" }, title: { text: sideInWords(this.eye) } };
+    layout.margin.t = 50;
+    layout.scene.camera = this.plot.layout.scene.camera;
+    return Plotly.downloadImage({ data: this.traces(), layout }, { format: "png", filename: "tracts", width: 900, height: 760, scale: 2 });
+  }
+
+  listen() {
+    const { root, plot } = this;
+    root.addEventListener("change", () => this.followTicks());
+    // After Back, the browser restores the ticks without a change event.
+    window.addEventListener("pageshow", () => setTimeout(() => this.followTicks()));
+    const actions = {
+      side: (side) => this.lookFrom(SIDES[side].map((each) => FIRST_DISTANCE * each)),
+      in: () => this.zoom(KEY_ZOOMS["+"]),
+      out: () => this.zoom(KEY_ZOOMS["-"]),
+      save: () => this.save(),
+    };
+    for (const button of root.querySelectorAll("button")) button.addEventListener("click", () => actions[button.name](button.value));
+    plot.addEventListener("keydown", (event) => {
+      if (event.ctrlKey || event.metaKey || event.altKey) return;
+      if (event.key in KEY_TURNS) this.turn(...KEY_TURNS[event.key]);
+      else if (event.key in KEY_ZOOMS) this.zoom(KEY_ZOOMS[event.key]);
+      else return;
+      event.preventDefault();
+    });
+    // The wheel scrolls the page until the picture has been clicked, and zooms from then on.
+    plot.addEventListener("pointerdown", () => plot.focus({ preventScroll: true }));
+    plot.addEventListener("wheel", (event) => document.activeElement === plot || event.stopPropagation(), { capture: true, passive: true });
   }
 }
 
-for (const root of document.querySelectorAll(".tracts3d")) new TractView(root);
+/** Without a lesion, begin with the tracts in which the comparison with controls found something. */
+function tickFindings(root, scene) {
+  const names = [...document.querySelectorAll("[data-found-tract]")].map((each) => each.dataset.foundTract);
+  if (!scene.tracts.some(({ name }) => names.includes(name))) return;
+  for (const box of root.querySelectorAll("input")) {
+    // A default yields to a tick that the reader has set, or that the browser restores.
+    box.defaultChecked = names.includes(box.value) || (Boolean(scene.damage) && box.defaultChecked);
+  }
+}
+
+for (const root of document.querySelectorAll(".tracts-in-3d")) {
+  const packed = JSON.parse(root.querySelector("script").textContent);
+  tickFindings(root, packed);
+  unpackAll(packed).then((scene) => new TractView(root, scene).start());
+}

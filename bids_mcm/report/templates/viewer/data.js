@@ -1,6 +1,7 @@
 // Unpack a scene that report/viewer.py packed, and look values up in it.
 
 const SIGNIFICANT = 2, TESTED = 1;
+const LESION_COLOUR = "#ff7f2a";
 
 /** A list of rounded numbers; report/packing.py describes the codes. */
 class Column {

@@ -47,14 +47,14 @@ class Viewer {
     new ResizeObserver(() => this.redraw()).observe(this.element.querySelector(".stage"));
   }
 
-  /** Go to a place in world mm. With an overlay, select it and come close enough to tell its sticks apart. */
+  /** Go to a place in world mm, and select an overlay. With a slot, come close enough to tell the sticks apart. */
   show({ overlay, place, slot }) {
     const { scene, state } = this, index = scene.overlays.findIndex(({ name }) => name === overlay);
     state.voxel = scene.nearest(transform(scene.fromWorld, place));
-    Object.assign(state, { centre: [...state.voxel], slot });
+    Object.assign(state, { centre: [...state.voxel], slot, zoom: 1 });
     if (index >= 0) {
       this.control("overlay").selectedIndex = index;
-      if (scene.overlays[index].byFascicle) {
+      if (scene.overlays[index].byFascicle && slot !== null) {
         this.control("sticks").checked = true;
         this.faceFascicle(slot);
         const { width, height } = this.largePlane.layout();
@@ -84,6 +84,7 @@ class Viewer {
 
   moveTo(place) {
     const { state } = this;
+    this.control("showing")?.replaceChildren();
     Object.assign(state, { voxel: this.scene.nearest(place), slot: null });
     for (const plane of this.planes) {
       const [low, high] = plane.corners();
@@ -122,7 +123,7 @@ class Viewer {
     place.value = transform(scene.toWorld, state.voxel).map((mm) => Number(mm.toFixed(1))).join(", ");
     place.removeAttribute("aria-invalid");
     element.querySelector(".readout").replaceChildren(...readout(scene, state));
-    element.querySelector(".legends").replaceChildren(...legends(state));
+    element.querySelector(".legends").replaceChildren(...legends(scene, state));
     this.redraw();
   }
 
@@ -151,6 +152,8 @@ function offer(element) {
     button.addEventListener("click", async () => {
       const shown = await start();
       shown.show({ overlay, place: place.split(" ").map(Number), slot: slot ? Number(slot) : null });
+      const name = button.dataset.name ?? button.textContent.replace(/^Show | in the (slice )?viewer$/g, "");
+      shown.control("showing")?.replaceChildren(`The cursor is on ${name}.`); // a viewer that an earlier release stored has no such line
       const back = shown.control("back");
       back.hidden = false;
       back.onclick = () => {

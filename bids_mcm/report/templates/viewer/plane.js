@@ -64,6 +64,28 @@ class Plane {
   drawSlice(context) {
     this.drawVoxels(context, this.layout());
     if (this.state.sticks) this.drawSticks(context, this.layout());
+    if (this.scene.lesion) this.drawLesion(context, this.layout());
+  }
+
+  /** Outline the lesion along the faces of its voxels. A dark casing keeps the line visible on any colour. */
+  drawLesion(context, { width, height, x, y }) {
+    const { scene } = this, inside = new Set(), outline = new Path2D();
+    this.eachVoxel([0, 0, 0], scene.shape.map((size) => size - 1), (column, line, cell) => {
+      if (scene.lesion.at(cell)) inside.add(`${column},${line}`);
+    });
+    for (const voxel of inside) {
+      const [column, line] = voxel.split(",").map(Number);
+      for (const [right, up] of [[1, 0], [-1, 0], [0, 1], [0, -1]]) {
+        if (inside.has(`${column + right},${line + up}`)) continue;
+        const faceX = x + (column + right / 2) * width, faceY = y - (line + up / 2) * height;
+        outline.moveTo(faceX - (up * width) / 2, faceY - (right * height) / 2);
+        outline.lineTo(faceX + (up * width) / 2, faceY + (right * height) / 2);
+      }
+    }
+    for (const [strokeStyle, lineWidth] of [["#000", 4], [LESION_COLOUR, 2]]) {
+      Object.assign(context, { strokeStyle, lineWidth, lineCap: "square" });
+      context.stroke(outline);
+    }
   }
 
   /** Call `visit(column, line, cell)` for the slice's voxels between two corners. */

@@ -19,7 +19,8 @@ function table(className, caption, headings, rows, chosen = -1) {
 function readout(scene, state) {
   const cell = scene.cell(state.voxel), row = scene.rows[cell];
   const parts = [make("p", [`Voxel ${transform(scene.toFile, state.voxel).join(", ")} of the NIfTI files`], "voxel")];
-  if (row < 0) return [...parts, make("p", ["Outside the mask."])];
+  if (scene.lesion?.at(cell)) parts.push(make("p", ["In the lesion or cavity."], "in-lesion"));
+  if (row < 0) return [...parts, make("p", ["Outside the mask, so nothing was fitted here."])];
   const used = scene.slots.map((elements, slot) => ({ slot, element: elements[row] })).filter(({ element }) => element >= 0);
   if (scene.fascicles) parts.push(fascicleTable(scene, row, used, state.slot));
   if (state.overlay) parts.push(testTable(state.overlay, row, used));
@@ -49,7 +50,7 @@ function candidateTable({ weights, ofCohort }, row) {
     `${count} fascicle${count === 1 ? "" : "s"}`,
     [make("b", [], "bar", { width: `${Math.round(130 * weight.at(row))}px` }), weight.text(row)],
   ]);
-  return table("candidates", ofCohort ? "Weights in the pooled signal" : "Weights of the candidates", [], rows);
+  return table("candidates", ofCohort ? "Weight of each count, in everyone's pooled signal" : "Weight of each count", [], rows);
 }
 
 /** One column for the voxel, or one for each of its fascicles. */
@@ -72,7 +73,7 @@ function aboutSticks(overlay) {
   return `Longer sticks have larger fractions. ${colours}`;
 }
 
-function legends({ map, overlay, sticks, brightness }) {
+function legends({ lesion }, { map, overlay, sticks, brightness }) {
   const legend = (title, { colours, low, high, unit, labels }, level) => {
     const patch = (background, className) => make("b", [], className, { background, filter: `brightness(${level})` });
     const key = labels.length
@@ -84,5 +85,6 @@ function legends({ map, overlay, sticks, brightness }) {
   if (overlay) found.push(legend(`${overlay.quantity}, where ${overlay.rule || "significant"}`, overlay.scale, 1));
   if (map) found.push(legend(map.title, map.scale, brightness));
   if (sticks) found.push(make("span", [aboutSticks(overlay)], "legend"));
+  if (lesion) found.push(make("span", [make("b", [], "", { border: `2px solid ${LESION_COLOUR}` }), "Outline of the lesion or cavity"], "legend"));
   return found;
 }
