@@ -175,7 +175,8 @@ def check_method(calibration: Calibration, settings: FitSettings) -> None:
     if settings.selection == "auto":
         if not calibration.misfit_tolerance:
             raise UsageError(
-                "The calibration has no tolerance for misfit. Take it from the selection 'auto'."
+                "The calibration has no misfit tolerance. Take one from a fit with --selection "
+                "auto."
             )
     elif calibration.misfit_tolerance and not (measures and calibration.measured_diffusivities):
         raise UsageError(

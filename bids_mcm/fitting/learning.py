@@ -265,8 +265,8 @@ def _tolerance(
         return changed(other.misfit_tolerance, source="calibration")
     if gains is None:
         log.warning(
-            "%s to learn the tolerance for misfit, so %g is used. Fit a larger mask, or give a "
-            "calibration or the tolerance.",
+            "%s to learn how much model error to allow for, so %g is used. Fit a larger mask, or "
+            "give --calibration or --misfit-tolerance.",
             "There are too few voxels with a single fascicle"
             if tissue.is_enough
             else "There is too little white matter",

@@ -19,8 +19,8 @@ from bids_mcm.utils.plain import Plain
 
 _ON_BOUNDS = {
     "MisfitTolerance": (
-        "The tolerance for misfit hit its upper bound: the model fits this scan's single "
-        "fascicles poorly, so some further fascicles may be false."
+        "The allowance for model error (--misfit-tolerance) hit its upper bound: the model fits "
+        "this scan's single fascicles poorly, so some further fascicles may be false."
     ),
     "Response": (
         "The sharpness of the fascicle response hit a bound: this scan shows little of a "

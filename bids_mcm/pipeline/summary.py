@@ -55,8 +55,8 @@ class Summary:
             except Exception as error:
                 log.debug("The cause:", exc_info=True)
                 raise ReportError(
-                    f"it could not be drawn ({error!r}). That is a fault of bids_mcm, and -v shows "
-                    "where. The maps and tables are whole, and an earlier page stays unless "
+                    f"it could not be drawn ({error!r}). That is a bug in bids_mcm, and -v shows "
+                    "where. The maps and tables are complete, and an earlier page stays unless "
                     "its results have changed."
                 ) from error
 

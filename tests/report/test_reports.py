@@ -155,7 +155,7 @@ def test_a_failing_report_is_a_fault_that_costs_no_map_and_keeps_the_old_page(
     monkeypatch.setattr(sections, "draw_sticks", lambda *arguments: 1 / 0)
     assert run(bids, out, "--force", report=True) == 70
     assert fitted(out) == ["sub-01"] and (out / "sub-01.html").read_bytes() == page
-    assert "The maps and tables are whole" in capsys.readouterr().err
+    assert "The maps and tables are complete" in capsys.readouterr().err
 
 
 def test_few_directions_and_motion_get_verdicts_and_remedies_of_their_own(tmp_path):

@@ -115,7 +115,7 @@ def largest_candidate(model: Model, scheme: Scheme, wanted: int) -> int:
         raise DataError(f"The scheme ({summary}) is too small to fit even one fascicle.")
     if fitting[-1] < wanted:
         log.warning(
-            "The scheme (%s) can resolve at most %d fascicle(s). Larger candidates were left out "
+            "The scheme (%s) can resolve at most %d fascicle(s). Models with more were left out "
             "and have weight 0, so do not read their absence as a finding.",
             summary,
             fitting[-1],

@@ -32,12 +32,12 @@ CHECKS = {
     # The tables against the image.
     "no-weighting": Check("stop", "If it is a diffusion scan, restore its .bval file."),
     "trace-volumes": Check("note", "If they are not trace images, correct the vectors."),
-    "unlabelled-b0": Check("note", "Mend the .bval file."),
+    "unlabelled-b0": Check("note", "Correct the .bval file."),
     "volume-order": Check("check", "Check that the b-values are in the order of the volumes."),
-    "bright-volumes": Check("stop", "If they are b0s, mend the .bval file."),
+    "bright-volumes": Check("stop", "If they are b0s, correct the .bval file."),
     "gradient-table": Check("stop", "Correct the file, or see --bvec-convention."),
-    "repeats-disagree": Check("stop", "Remove those volumes, or mend their vectors."),
-    "volumes-disagree": Check("check", "Remove those volumes, or mend their vectors."),
+    "repeats-disagree": Check("stop", "Remove those volumes, or correct their vectors."),
+    "volumes-disagree": Check("check", "Remove those volumes, or correct their vectors."),
     # One volume against another.
     "gains-matched": Check(
         "note", "If that is wrong, store them as separate files with one MultipartID."
@@ -47,7 +47,7 @@ CHECKS = {
     "grids-differ": Check("check", "To join them, use QSIPrep."),
     # A run against its field.
     "no-field": Check(
-        "check", "Mend the sidecars, or compare it only with runs of its phase encoding."
+        "check", "Correct the sidecars, or compare it only with runs of its phase encoding."
     ),
     "other-shim": Check("check", "Look at the correction in the report."),
     "readout-time": Check(
@@ -63,33 +63,40 @@ CHECKS = {
     "forms-mirrored": Check("check", "Check left and right."),
     "mask-header": Check("check", "Check it, and give it the image's affine."),
     "mask-misplaced": Check("check", "Give a mask in this run's space."),
-    "mask-probabilities": Check("note", "Threshold it yourself for another cut."),
+    "mask-probabilities": Check("note", "For another threshold, make the mask binary yourself."),
     "blank-slices": Check("check", "Look for missing DICOM files."),
     "ghost": Check("check", "Look at the b0 image, and consider leaving this run out."),
     "no-atlas": Check("note", "With the atlas, tracts are placed better, above all in patients."),
     "transform-replaced": Check("check", "Look at the registration in the report."),
     "registration-failed": Check("check", "Look at the registration in the report."),
-    "other-registration": Check("check", "Run the group level of the reference again."),
+    "other-registration": Check(
+        "check", "Run the group level again for the study that --reference names."
+    ),
     # The anatomy against the template.
     "cavity": Check("check", "Look at its mask. To give the lesion's own outline, use --lesions."),
     "lesion": Check("note", "Check that its outline is right."),
     "lesion-space": Check("check", "Confirm or correct that with --lesion-space."),
     "small-lesion": Check("note", "Its volume and its shares of tracts are overstated."),
-    "large-ventricles": Check("check", "Compare it only with controls of a like age."),
-    "wet-white-matter": Check("check", "Read md beside them. To outline it, use --lesions."),
+    "large-ventricles": Check("check", "Compare it only with controls of a similar age."),
+    "wet-white-matter": Check(
+        "check", "Check md in those tracts too. To mark that tissue as a lesion, use --lesions."
+    ),
     "mass-effect": Check("check", "Look at those tracts before you use their values."),
-    "doubtful-tracts": Check("check", "Their rows say so in the column placement."),
+    "doubtful-tracts": Check("check", "The tract tables mark them in the column `placement`."),
     "brain-outside-mask": Check("check", "Unless that tissue is gone, give a larger --mask."),
     "field-of-view": Check("note", "The coverage of each tract says how much of it was scanned."),
     "tracts-cut-off": Check("note", "Their profiles hold the part that was scanned."),
     # The fit against the data.
     "few-directions": Check(
-        "check", "Trust its main directions, and not its counts. For those, acquire 30 or more."
+        "check",
+        "Trust the main directions, but not the fascicle counts. For those, acquire 30 or more "
+        "directions.",
     ),
     "little-white-matter": Check("check", "Check the mask and the b-values."),
-    "low-snr": Check("check", "Compare counts only with scans of like quality."),
+    "low-snr": Check("check", "Compare fascicle counts only with scans of similar quality."),
     "value-on-bound": Check(
-        "note", "Compare counts only with scans that were judged by the same --calibration."
+        "note",
+        "Compare fascicle counts only with scans that were fitted with the same --calibration.",
     ),
     "motion": Check("check", "Fit with --preprocess motion, or preprocess with QSIPrep."),
     "fast-motion": Check("check", "Consider leaving this run out."),

@@ -56,13 +56,15 @@ def name_damage(values: Values, atlas: Atlas) -> None:
             warn("cavity", f"{name}: {patient_wording.damage(run.damage, hits)}")
         elif run.damage.get("cavity"):
             warn(
-                "cavity", f"{name} has a cavity of {run.damage['cavity']:.1f} ml that no mask gave."
+                "cavity",
+                f"{name} has a cavity of {run.damage['cavity']:.1f} ml outside any lesion mask.",
             )
         if _known_share(atlas, damaged > 0.5) < LEAST_KNOWN:
             log.warning(
-                "Too few people are healthy where %s is damaged, so the cohort lacks fascicles "
-                "there, and the group's tables understate that damage. Give --reference from a "
-                "study of controls, or read the tables of participant --tracts.",
+                "Too few people are healthy where %s is damaged, so the cohort's template lacks "
+                "fascicles there, and the group's tables understate that damage. Give --reference "
+                "from a study of controls, or read the tables that the participant level writes "
+                "with --tracts.",
                 name,
             )
 

@@ -93,9 +93,9 @@ def _protocol_warnings(protocols: int, b_values: Collection[int], kernel: Kernel
     )
     if foreign:
         texts.append(
-            f"The reference's kernel was learnt at b = {listed(map(str, learnt))} s/mm². The "
-            f"shells at b = {listed(map(str, foreign))} are too far from that for their fractions "
-            "to be compared with its people's."
+            f"The study's single-fibre response was learnt at b = {listed(map(str, learnt))} "
+            f"s/mm². The shells at b = {listed(map(str, foreign))} are too far from that for "
+            "their fractions to be compared with those of the people it was learnt from."
         )
     return texts
 
@@ -120,8 +120,8 @@ def far_apart(b_values: Mapping[str, Sequence[int]]) -> list[str]:
         return []
     return [
         f"The b-values of {listed(runs)} are too far from the commonest, "
-        f"{listed(map(str, usual))} s/mm², for one kernel. Whatever all of those runs share is "
-        "put down to their protocol, and does not show in the fractions."
+        f"{listed(map(str, usual))} s/mm², to share one single-fibre response. Whatever those "
+        "runs have in common is put down to their protocol, and does not show in the fractions."
     ]
 
 

@@ -39,8 +39,8 @@ def run_columns(candidates: int) -> dict[str, str]:
         ),
         "warnings": "How many warnings the fit gave.",
         "outlier": (
-            "The figures that lie over 3.5 robust standard deviations from the cohort's median, "
-            "and failed checks."
+            "The quality measures that lie over 3.5 robust standard deviations from the cohort's "
+            "median, and failed checks."
         ),
         "findings": "The codes of what the checks of its inputs found.",
         "motion": (
