@@ -149,18 +149,24 @@ def fit(
         The signal. With two or three spatial axes it is an image, whose voxels can inform each
         other; a single axis is a plain list. Voxels that are not finite, or all zero, are left out.
     scheme : Scheme or dipy.core.gradients.GradientTable
-        The diffusion weighting of the N volumes. Directions come out in the axes of its vectors.
+        The b-values (s/mm²) and gradient vectors of the N volumes. Directions come out in the axes
+        of those vectors.
     mask : array_like of shape (...), or a nibabel image, optional
         The voxels to fit. By default all: no brain mask is computed. An image must lie on the
         data's grid.
     model : {"auto", "ball-stick", "ball-cylinders", "multi-tensor", "watson", "ddi"}
-        The signal of a fascicle and of the water around it. "auto" is "ball-stick".
+        The signal of a fascicle and of the water around it. "auto" is "ball-stick", "watson" is
+        NODDI's dispersed sticks, and "ddi" is diffusion directions imaging.
     selection : {"auto", "average", "aicc", "aic", "bic", "ftest", "generalization", "ard"}
-        How the number of fascicles is chosen. "auto" is Akaike averaging that first learns from the
-        whole scan, and "average" is the procedure of Stamm et al. (2014).
+        How the number of fascicles is chosen among the fits with 0, 1, 2, ... of them. "auto" uses
+        Akaike weights, after it has learnt the noise level, the diffusivity and the signal of a
+        single fascicle (the fibre response) from the whole scan. "average" is the model averaging
+        of Stamm et al. (2014). "aicc", "aic" and "bic" keep the best fit by that criterion, "ftest"
+        uses nested F-tests, and "generalization" the .632+ bootstrap prediction error. "ard" is
+        MCMC with automatic relevance determination, as in FSL's bedpostx.
     noise_model : {"auto", "gaussian", "offset-gaussian", "rician"}
-        The likelihood. "auto" follows the data with the selection "auto", and is Gaussian
-        otherwise.
+        The distribution of the noise. The default is chosen from the data if `selection` is "auto",
+        and is Gaussian otherwise.
     max_fascicles : int
         L, the most fascicles in a voxel, from 1 to 4.
     neighbours : bool
@@ -169,21 +175,24 @@ def fit(
         The mean and standard deviation of the sticks' diffusivity in mm²/s. By default they are
         learnt.
     misfit_tolerance : float, optional
-        The share of a voxel's anisotropy that counts as the model's error. A larger one gives fewer
-        fascicles. By default it is learnt.
+        The share, from 0 to 1, of the energy of a voxel's anisotropic signal that is put down to
+        model error and not to a further fascicle. A larger one gives fewer fascicles. By default
+        it is learnt from voxels with one fascicle, and lies between 0.001 and 0.015.
     diffusivities : dict, optional
         A fixed value, or (lower, upper) bounds, in mm²/s by name, such as ``{"free": 0.002}``.
+        The names are "diffusivity" for ball-stick, "axial" or "radial" for other models, and those
+        of isotropic compartments such as "free" (water).
     roi : array_like, shape (...), optional
         Where "ball-cylinders" measures its diffusivities. By default the corpus callosum is
         searched for.
     ftest_level : float
         The level of each test of the selection "ftest".
     ard_burn_in : int
-        The sweeps that the chain of the selection "ard" discards.
+        With the selection "ard", the number of MCMC iterations that are discarded at the start.
     ard_jumps : int
-        The sweeps that follow them.
+        The number of MCMC iterations that follow the burn-in (bedpostx's ``--njumps``).
     ard_sample_every : int
-        The sweeps from one kept sample to the next.
+        The number of MCMC iterations from one kept sample to the next.
     random_seed : int
         The seed of the selections "generalization" and "ard".
     nprocs : int, optional

@@ -97,7 +97,11 @@ class Participant:
 
     @cached_property
     def laterality(self) -> "DataFrame":
-        """Each run's laterality index, (left − right) / (left + right), for each pair of tracts."""
+        """The left-right asymmetry of each `measure` in each pair of tracts, for each run.
+
+        `value` is (left − right) / (left + right) of the two tracts' values in `tracts`. `tract` is
+        their name without its side, such as "ArcuateFasciculus". The table is empty if `tracts` is.
+        """
         return self._of_runs("laterality", ["tract", "measure", "value"])
 
     @cached_property

@@ -61,7 +61,11 @@ class Participants(Mapping[str, Participant]):
 
     @cached_property
     def laterality(self) -> pd.DataFrame:
-        """Each run's laterality index, (left − right) / (left + right), for each pair of tracts."""
+        """The left-right asymmetry of each `measure` in each pair of tracts, for each run.
+
+        `value` is (left − right) / (left + right) of the two tracts' values in `tracts`. `tract` is
+        their name without its side, such as "ArcuateFasciculus". The table is empty if `tracts` is.
+        """
         return _stacked([each.laterality for each in self.values()])
 
 

@@ -30,9 +30,9 @@ class Result(GroupTest):
     """What `test` returns: a `GroupTest` that can be drawn."""
 
     def plot(self, names: Sequence[str] | None = None) -> "Figure":
-        """Draw each element's effect with its 95% interval, and return the Matplotlib figure.
+        """Draw the effect in each tested element, such as a tract, with its 95% interval.
 
-        Many elements are drawn as a line.
+        Many elements are drawn as a line. It returns the Matplotlib figure.
         """
         one = self.as_one_effect()
         found = self.pfwe <= FAMILY_WISE_LEVEL
@@ -65,7 +65,10 @@ def test(
     random_seed: int = 0,
     nprocs: int | None = None,
 ) -> Result:
-    """Test a contrast of a linear model in each element, as the command does.
+    """Test a contrast of a linear model in each row of `values`, as the command does.
+
+    Each such row is called an element. It can be a voxel, a fascicle, a tract or a node of a
+    profile.
 
     Parameters
     ----------

@@ -13,7 +13,7 @@ from bids_mcm.cli.options.general import add_common_options, add_running_options
 from bids_mcm.cli.options.model import add_model_options, add_ranking_options, add_selection_options
 from bids_mcm.cli.options.reading import add_reading_options
 from bids_mcm.cli.options.statistics import add_statistics_options
-from bids_mcm.cli.short_help import PrintShortHelp
+from bids_mcm.cli.short_help import PrintShortHelp, WholeWordsFormatter
 from bids_mcm.cli.values import (
     resolved_path,
 )
@@ -61,10 +61,12 @@ def build_parser() -> argparse.ArgumentParser:
         usage=f"bids_mcm BIDS_DIR OUTPUT_DIR {{{','.join(settings.LEVELS)}}} [options]",
         description=(
             "Fit the number, directions and signal fractions of the fibre populations (fascicles, "
-            "or fixels) in each voxel of diffusion MRI, and find which tracts of an atlas differ "
-            "between groups or in one patient."
+            "or fixels) in each voxel of diffusion MRI, by default with ball and sticks. Then "
+            "find which tracts of the HCP1065 atlas (downloaded automatically) differ between "
+            "groups or in one patient."
         ),
         epilog="Method: Stamm, Commowick, Pérez and Barillot, IEEE ISBI 2014, pp. 238-241.",
+        formatter_class=WholeWordsFormatter,
         allow_abbrev=False,
         add_help=False,
     )
@@ -78,7 +80,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("output_dir", metavar="OUTPUT_DIR", type=resolved_path, help="where the results go")
     add(
         "level",
-        metavar="LEVEL",
+        metavar=f"{{{','.join(settings.LEVELS)}}}",
         help="participant fits each scan; group, run after it, does the statistics",
     )
     add(

@@ -1,6 +1,7 @@
 """--help, which shows the options that most users need. --help-all shows every option."""
 
 import argparse
+import textwrap
 from copy import copy
 from typing import Any
 
@@ -15,6 +16,14 @@ EXAMPLES = """examples:
 Then open out/index.html for the scans' quality, or out/group.html for the study."""
 
 
+class WholeWordsFormatter(argparse.HelpFormatter):
+    """A help formatter that breaks no line at a hyphen, so that examples stay in one piece."""
+
+    def _split_lines(self, text: str, width: int) -> list[str]:
+        """Wrap one option's help at spaces only."""
+        return textwrap.wrap(" ".join(text.split()), width, break_on_hyphens=False)
+
+
 class PrintShortHelp(argparse.Action):
     """The argparse action of --help, which prints only the options that most users need."""
 
@@ -26,7 +35,7 @@ class PrintShortHelp(argparse.Action):
 
 def short_help(parser: argparse.ArgumentParser) -> str:
     """Format the positional arguments and the options in `SECTIONS`, each by its main name."""
-    formatter = argparse.HelpFormatter(parser.prog)
+    formatter = WholeWordsFormatter(parser.prog)
     formatter.add_usage(parser.usage, [], [])
     formatter.add_text(parser.description)
     sections = {"arguments": [each for each in parser._actions if not each.option_strings]}

@@ -82,10 +82,11 @@ class Smoother:
         return cls(links + itself, _rounds(spacing))
 
     def __call__(self, table: Array, centre: Array | float = 0.0) -> Array:
-        """Smooth a table of shape (elements, people). NaN stays NaN, and is left out of all means.
+        """Smooth a table of shape (fascicles, people) along the links between fascicles.
 
-        Only the differences from each element's `centre` are smoothed. Plain values would not do:
-        they fall at the edge of a scan that lacks a large neighbour.
+        NaN stays NaN, and is left out of all means. Only the differences from each fascicle's
+        `centre` are smoothed. Plain values would not do: they fall at the edge of a scan that lacks
+        a large neighbour.
         """
         known = np.isfinite(table)
         centre = np.reshape(centre, (-1, 1))
@@ -97,10 +98,12 @@ class Smoother:
         return np.where(known, centre + means, np.nan).astype(np.float32)
 
     def spilled(self, effect: Array) -> Array:
-        """Mark the elements whose `effect` (elements,) may be only a stronger neighbour's, spread
-        by smoothing.
+        """Mark the fascicles whose effect may be only a stronger neighbour's, spread by smoothing.
 
-        Without this, a strong effect would seem to cover far too large a region.
+        `effect` (fascicles,) is the contrast estimated from the smoothed values, such as a
+        difference of means. A fascicle is marked if its absolute effect is under a third of the
+        largest, of either sign, within the smoothing's reach. Without this, a strong effect would
+        seem to cover far too large a region.
         """
         size = strongest = np.abs(effect)
         for _ in range(self.rounds):

@@ -3,9 +3,6 @@
 A kernel is a function that numba compiles to machine code (`compiler`). Most kernels work on 16
 problems at a time, one in each lane of a SIMD vector (`lanes`). The problems are mixtures: sums of
 terms with non-negative amplitudes (`mixture`). Nothing here is specific to diffusion MRI.
-
-A *kernel* is a function that numba compiles to machine code. Kernels work on SIMD vectors of 16
-numbers, and each of these *lanes* holds a separate problem, such as one voxel.
 """
 
 from bids_mcm.utils.compute.cpu import target_prebuilt_kernels

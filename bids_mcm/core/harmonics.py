@@ -65,8 +65,8 @@ def harmonics(vectors: Array, orders: tuple[int, ...]) -> Array:
 def polar_part(order: int, m: int, z: Lanes) -> tuple[Lanes, Lanes]:
     """Evaluate the polar factor Qₗₘ(z) of a spherical harmonic, and its derivative by z.
 
-    Q is even or odd, so Horner's rule runs in z². `order` is l, and `z` is the third component of a
-    unit vector in each lane. The polynomial is even or odd, so Horner's rule runs in z².
+    `order` is l, and `z` is the third component of a unit vector in each SIMD lane. The polynomial
+    is even or odd, so Horner's rule runs in z².
     """
     degree = order - m
     square = z * z

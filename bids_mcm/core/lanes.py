@@ -68,7 +68,7 @@ def as_rows(array: Any) -> Rows:
 
 
 def rows_from(array: Any, first: int) -> Rows:
-    """View a flat float32 array as SIMD vectors from element `first` on, quicker than by slicing.
+    """View a flat float32 array as SIMD vectors from index `first` on.
 
     This is faster than `as_rows` of a slice.
     """
@@ -89,7 +89,7 @@ def stack_rows(count: int) -> Rows:
 
 
 def stack_array(shape: tuple[int, ...], dtype: type) -> Any:
-    """Allocate a small array of zeros on the calling function's stack. Do not call it in a loop.
+    """Allocate a small array of zeros on the calling function's stack.
 
     Do not call it in a loop, because every call takes more of the stack.
     """

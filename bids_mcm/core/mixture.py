@@ -261,8 +261,7 @@ class Mixture:
         """Return the signal's derivatives by the free parameters, as
         (problems, parameters, points).
 
-        An axis has two, along its tangents. The arguments are those of `predict`, and the result
-        has shape (problems, freedom, points). The two derivatives for an axis are along its
+        The arguments are those of `predict`. An axis has two derivatives, along its
         `vecmath.tangents`.
         """
         return self._evaluate(points, solutions, warps, self.freedom)[1]
@@ -383,7 +382,7 @@ def point_table(points: Array) -> Array:
 
 
 def or_empty(values: Array | None, dimensions: int) -> Array:
-    """Convert an optional array to float32 for compiled code, which takes an empty one for None.
+    """Convert an optional array to float32 for compiled code.
 
     None becomes an empty array with this number of `dimensions`.
     """
@@ -391,8 +390,7 @@ def or_empty(values: Array | None, dimensions: int) -> Array:
 
 
 def aligned_rows(count: int) -> Array:
-    """Allocate zeroed memory for `count` SIMD vectors, aligned so that none straddles two cache
-    lines.
+    """Allocate zeroed memory for `count` SIMD vectors.
 
     It begins on a cache line, so that no vector straddles two of them.
     """

@@ -44,11 +44,10 @@ def cross_products(rows: Rows, size: int, count: int, out: Rows) -> None:
 
 @helper
 def cholesky(matrix: Rows, size: int, rows: int) -> None:
-    """Factor a symmetric matrix as L·Lᵀ in place, with reciprocals left on the diagonal. It is
-    stored as a lower triangle by rows.
+    """Factor a symmetric matrix as L·Lᵀ in place, with reciprocals left on the diagonal.
 
-    The rows from `size` up to `rows` are right-hand sides, and are forward-substituted. The
-    diagonal holds the reciprocals of L's. Each further row b, up to `rows`, becomes L⁻¹b.
+    It is stored as a lower triangle by rows. Each further row b, from `size` up to `rows`, is a
+    right-hand side, and becomes L⁻¹b.
     """
     for j in range(size):
         pivot_row = matrix + row_start(j)

@@ -87,9 +87,8 @@ def _propose(
     """Compute a Levenberg-Marquardt step from `x`, and write the new parameters to `trial`.
 
     The step is multiplied by `stride`. Return the fall in cost that the linear model predicts for
-    the unscaled step. Return the fall in cost that the linear model predicts for one such step. A
-    parameter on a bound is frozen while its gradient points outward, and projected amplitudes are
-    not damped. `system` is a copy of `normal`, and is overwritten.
+    the unscaled step. A parameter on a bound is frozen while its gradient points outward, and
+    projected amplitudes are not damped. `system` is a copy of `normal`, and is overwritten.
     """
     bounded = len(layout.lower)
     size = bounded + 2 * layout.axes

@@ -67,10 +67,7 @@ class Output(NamedTuple):
 
 @inline
 def point(points: Points, i: int) -> tuple[Vector, Lanes]:
-    """Return the wave vector √b·g of measurement `i` and its squared length, the b-value.
-
-    For the wave vector √b·g, the squared length is b.
-    """
+    """Return the wave vector √b·g of measurement `i` and its squared length, the b-value."""
     if points.use_per_lane:
         own = points.per_lane + 4 * i
         return (own[0], own[1], own[2]), own[3]
@@ -82,8 +79,7 @@ def point(points: Points, i: int) -> tuple[Vector, Lanes]:
 def new_length(points: Points, i: int) -> bool:
     """Return whether measurement `i` may have another b-value than the one before it.
 
-    If not, a compartment can reuse what depends on b alone. If it does not, a kernel can reuse
-    whatever depends on the b-value alone.
+    If not, a compartment can reuse what depends on b alone.
     """
     return i == 0 or points.use_per_lane or points.table[i, 3] != points.table[i - 1, 3]
 
@@ -92,8 +88,7 @@ def new_length(points: Points, i: int) -> bool:
 def emit_signal(out: Output, i: int, amplitude: Lanes, signal: Lanes) -> None:
     """Add a compartment's `amplitude` · `signal` to the prediction of measurement `i`.
 
-    The signal is also stored as the derivative by the amplitude. `signal` is also recorded in the
-    Jacobian, as the derivative by the amplitude.
+    `signal` is also recorded in the Jacobian, as the derivative by the amplitude.
     """
     out.rows[0][i] = signal
     out.prediction[i] += amplitude * signal
@@ -149,10 +144,9 @@ def evaluate_terms(
 
 @inline
 def warp_points(points: Points, warps: Floats3, problem: int, lane: int) -> None:
-    """Apply one voxel's gradient non-linearity, a 3 × 3 matrix, to the wave vectors of its SIMD
-    lane.
+    """Apply one voxel's gradient non-linearity to the wave vectors of its SIMD lane.
 
-    `warps` has shape (problems, 3, 3), and describes each voxel's gradient non-linearity.
+    `warps` (problems, 3, 3) holds the matrix of each voxel.
     """
     table = points.table
     for i in range(len(table)):

@@ -81,8 +81,7 @@ def sine_cosine(x: Lanes) -> tuple[Lanes, Lanes]:
 def scaled_bessel(z: Lanes) -> tuple[Lanes, Lanes]:
     """Return the Bessel terms e**-z · I0(z) and I1(z)/I0(z) of the Rician likelihood, for z ≥ 0.
 
-    The power series is used below 8, and the asymptotic one above. The power series is used below
-    8, and the asymptotic series above.
+    The power series is used below 8, and the asymptotic series above.
     """
     small = minimum(z, 8.0)
     square = 0.25 * small * small

@@ -20,6 +20,7 @@ def generalized_dice(first: Array, second: Array) -> float | None:
     """Return the generalised Dice coefficient of two maps of fascicle counts (Crum et al. 2006).
 
     The maps have shape (voxels,). The labels are the counts 1..L, and each voxel has equal weight.
+    The result is None if neither map has a fascicle.
     """
     labels = np.arange(1, max(first.max(), second.max()) + 1)
     return dice(first[:, None] == labels, second[:, None] == labels)

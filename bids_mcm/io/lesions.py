@@ -29,14 +29,17 @@ def is_lesion_file(path: Path) -> bool:
 
 
 def anatomy_folders(part: Part, root: Path) -> list[Path]:
-    """List the anat folders of a run's session and participant, in the dataset at `root`."""
+    """List where the anat folders of a diffusion image (`part`) would lie in the dataset at `root`.
+
+    The session's folder comes first, and then the participant's. They need not exist.
+    """
     session = root / part.image.parents[1].relative_to(part.dataset.root)
     participant = root / f"sub-{part.entities['sub']}"
     return list(dict.fromkeys([session / "anat", participant / "anat"]))
 
 
 def find_lesion(part: Part) -> Path | None:
-    """Find a mask such as *_label-lesion_roi beside a run, or in an anat folder.
+    """Find a mask such as *_label-lesion_roi beside a run or in an anat folder, or return None.
 
     With --derivatives, the raw dataset is searched too. A mask in the run's own space is preferred
     to one on the raw T1, and that to one on a template.

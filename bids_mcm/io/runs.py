@@ -176,7 +176,10 @@ class Folders:
         return merged
 
     def companion(self, folder: Path, entities: Mapping[str, str], suffix: str) -> Path | None:
-        """Find an image's companion with this BIDS suffix, such as its mask, in the same space."""
+        """Find an image's companion with this BIDS suffix, such as its mask, or return None.
+
+        The companion must lie in the same space.
+        """
         files = self.applicable(folder, entities, *(suffix + extension for extension in NIFTI))
         files = [
             file for file in files if split_name(file)[0].get("space") == entities.get("space")

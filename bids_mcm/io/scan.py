@@ -149,7 +149,7 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
         each.is_real_part for each in (series.raw or series).run.parts
     )
     voxels = Voxels(signal, scheme, mask, warps, region, missing, removed, floorless)
-    groups = _check_and_scale(voxels, groups, series.echo_times)
+    groups = _check_and_scale(voxels, groups, series.echo_time_steps)
     reading = Reading(
         gradients=[each.reading for each in (series.raw or series).gradients],
         preprocessing=list(series.settings.preprocess),

@@ -20,7 +20,7 @@ from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import DataError
 from bids_mcm.utils.settings import ReadSettings
 
-SAME_ECHO_TIME = 1e-4  # s
+ECHO_TIME_STEP = 1e-4  # s. Echo times are rounded to this, so that nearly equal ones are equal.
 
 
 @dataclass(frozen=True)
@@ -98,15 +98,17 @@ class Series:
         )
 
     @cached_property
-    def echo_times(self) -> Array:
-        """Each volume's echo time in units of `SAME_ECHO_TIME`, or 0 if it is not given."""
+    def echo_time_steps(self) -> Array:
+        """Each volume's echo time as a whole number of `ECHO_TIME_STEP`, or 0 if it is
+        not given.
+        """
         if self.scheme_table is not None:
-            return np.asarray(np.rint(self.scheme_table[:, camino.ECHO_TIME] / SAME_ECHO_TIME))
+            return np.asarray(np.rint(self.scheme_table[:, camino.ECHO_TIME] / ECHO_TIME_STEP))
         times = [
             _echo_times(part, len(g.kept))[g.kept]
             for part, g in zip(self.run.parts, self.gradients, strict=True)
         ]
-        return np.asarray(np.rint(np.concatenate(times) / SAME_ECHO_TIME))
+        return np.asarray(np.rint(np.concatenate(times) / ECHO_TIME_STEP))
 
     @cached_property
     def digests(self) -> dict[str, str | list[str] | None]:
@@ -129,7 +131,7 @@ class Series:
             if self.grad_dev_file
             else None,
             "the gradients": digest([(np.round(values, 6) + 0.0).tolist() for values in table]),
-            "the echo times": digest((self.echo_times - self.echo_times.min()).tolist()),
+            "the echo times": digest((self.echo_time_steps - self.echo_time_steps.min()).tolist()),
         }
 
 
@@ -183,7 +185,7 @@ def scale_groups(series: Series) -> Array:
     has no b0 to be scaled by.
     """
     part = np.repeat(np.arange(len(series.images)), [len(each.scheme) for each in series.gradients])
-    times = series.echo_times
+    times = series.echo_time_steps
     is_b0 = series.scheme.is_b0
     for time in np.unique(times):
         _lend_b0s(part, times == time, is_b0)
@@ -192,7 +194,7 @@ def scale_groups(series: Series) -> Array:
         if len(keys) > 1 and not is_b0[groups == group].any():
             raise DataError(
                 f"{series.images[int(index)].path.name} has no b0 at echo time "
-                f"{time * SAME_ECHO_TIME:g} s, so those volumes cannot be scaled to the rest. "
+                f"{time * ECHO_TIME_STEP:g} s, so those volumes cannot be scaled to the rest. "
                 "Remove them, or fit the parts separately with --separate-runs."
             )
     directions = {str(part.metadata.get("PhaseEncodingDirection")) for part in series.run.parts}

@@ -41,7 +41,9 @@ def find_segmentation(part: Part) -> Path | None:
 
 
 def find_acpc_transform(part: Part) -> Path | None:
-    """Find the matrix by which QSIPrep moved the raw anatomical image into the run's space."""
+    """Find the matrix by which QSIPrep moved the raw anatomy into the run's space, or
+    return None.
+    """
     return _find_anatomical(part, "xfm.mat", {"from": "anat", "to": part.entities.get("space")})
 
 

@@ -44,7 +44,7 @@ def align(
 
     It minimises Σ log(1 + (r / (OUTLIER · spread))²) over the residuals
     r = volume(`to_voxels` · C · x) - gain · T(x) - offset, by reweighted least squares. The
-    target's gradient stands for the volume's, so the volume's noise cannot attract the match.
+    target's gradient stands in for the volume's, so the volume's noise cannot attract the match.
 
     Parameters
     ----------
@@ -62,7 +62,7 @@ def align(
     Returns
     -------
     ndarray of shape (4, 4)
-        The matrix C, which is near the identity.
+        The correction C, in mm and near the identity. The improved map is ``to_voxels @ C``.
     """
     basis = generators(rigid)
     rows = _RIGID_ROWS if rigid else _ROWS

@@ -29,8 +29,8 @@ HEAD_SIGNAL, AIR_GAP = 0.15, 2
 class Stack:
     """A scan's volumes as they were acquired, with the head's motion in each.
 
-    "Reference voxels" are those of the motion-corrected scan. The reference is the position of the
-    head in the first b0, and reference voxels are voxel indices in that position.
+    The reference is the position of the head in the first b0, and reference voxels are voxel
+    indices in that position.
 
     Attributes
     ----------

@@ -93,8 +93,7 @@ class OffResonanceField:
     affine: Array
 
     def moved(self, matrix: Array, shape: tuple[int, ...], affine: Array) -> "OffResonanceField":
-        """Resample the field to another grid, whose world points the (4, 4) `matrix` maps to this
-        one's.
+        """Resample the field to another grid.
 
         `matrix` (4, 4) maps the new grid's world points to the field's world points.
         """
@@ -346,8 +345,7 @@ def _resized(shifts: Array, shape: Array) -> Array:
 def _motion_across(corrected: Array, to_voxels: Array, points: Array) -> Array:
     """Take one step of rigid alignment between two distortion-corrected images.
 
-    Motion along the phase-encoding axis cannot be told from the field, so it is ignored. Motion
-    along the phase axis is ignored, because the field has already absorbed it.
+    Motion along the phase-encoding axis is ignored, because it cannot be told from the field.
     """
     values = sample_with_gradient(corrected[0], to_voxels, points)
     values[2] = 0

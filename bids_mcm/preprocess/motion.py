@@ -117,9 +117,9 @@ class Head:
         """Build per-axis filters that smooth and resample the brain's bounding box for
         registration.
 
-        The Gaussian's width is this `share` of the brain's radius. Also return the matrix from the
-        world to the filtered voxels. With `halve_coarse`, coarse voxels are upsampled by two.
-        Return one matrix for each axis, and the (4, 4) map from mm to the filtered voxels.
+        The Gaussian's width is this `share` of the brain's radius. With `halve_coarse`, coarse
+        voxels are upsampled by two. Return one matrix for each axis, and the (4, 4) map from mm to
+        the filtered voxels.
         """
         filters = []
         to_whole = np.eye(4)
@@ -284,11 +284,10 @@ def _recentred(matrices: Array) -> Array:
 def _with_linear_stretch(matrices: Array, gradients: Array) -> Array:
     """Constrain each volume's stretch to be linear in its gradient, as eddy currents are.
 
-    Each matrix is split as (I + S) · R, and S is replaced by its regression on the gradients. A
-    matrix is (I + S) · R, with a stretch S and a rotation R. Eddy currents are nearly linear in the
-    gradient, and vanish with it. Volumes that are aligned to each other show only how their
-    stretches differ. The slope of those differences also gives the stretch that all share, which is
-    not zero if the gradients lie on one hemisphere.
+    Each matrix is split as (I + S) · R, with a stretch S and a rotation R, and S is replaced by its
+    regression on the gradients. Volumes that are aligned to each other show only how their
+    stretches differ. As eddy currents vanish with the gradient, the slope of those differences also
+    gives the stretch that all share, which is not zero if the gradients lie on one hemisphere.
     """
     turns = rotations(matrices)
     stretch = (matrices[:, :3, :3] @ turns.transpose(0, 2, 1)).reshape(-1, 9)
@@ -322,8 +321,8 @@ def _clear_slopes(predictors: Array, values: Array) -> Array:
     """Regress each column of `values` on three `predictors`, and zero the slopes that fail an
     F-test.
 
-    Motion that follows the gradients by chance is then not taken for eddy currents. The motion of a
-    restless head correlates a little with any gradients by chance.
+    The motion of a restless head correlates a little with any gradients by chance. The test keeps
+    that from being taken for eddy currents.
     """
     slopes = np.linalg.lstsq(predictors, values)[0]
     freedom = len(values) - 3

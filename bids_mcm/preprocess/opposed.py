@@ -1,11 +1,10 @@
 """Find the shifts along the phase axis that make two oppositely encoded images agree.
 
-The method is that of Chang and Fitzpatrick 1992. The method is that of Chang and Fitzpatrick
-(1992). Distortion moves signal along lines of the phase axis, and keeps its sum. Let C be an
-image's running sum along a line, d the shift at the faces between voxels, and r the image's rate,
-which is its own shift for d = 1. The corrected image is then the difference of C(face + r·d) from
-face to face. We minimise the squared difference of the two corrected images plus α·|∇d|², by
-Gauss-Newton from coarse to fine.
+The method is that of Chang and Fitzpatrick (1992). Distortion moves signal along lines of the phase
+axis, and keeps its sum. Let C be an image's running sum along a line, d the shift at the faces
+between voxels, and r the image's rate, which is its own shift for d = 1. The corrected image is
+then the difference of C(face + r·d) from face to face. We minimise the squared difference of the
+two corrected images plus α·|∇d|², by Gauss-Newton from coarse to fine.
 
 Arrays have the phase axis in the middle, so that the loops over the last axis are vectorised.
 """
@@ -59,9 +58,8 @@ def improve(
 ) -> Array:
     """Refine the shifts that make two oppositely distorted images agree, by Gauss-Newton.
 
-    Up to `steps` steps are taken, and `stiffness` is the weight of smoothness. `shifts` are in
-    voxels, and lie at the faces between them, so they have shape (X, phase + 1, Z). `stiffness` is
-    the weight α of their smoothness.
+    Up to `steps` steps are taken. `shifts` are in voxels, and lie at the faces between them, so
+    they have shape (X, phase + 1, Z). `stiffness` is the weight α of their smoothness.
     """
     couplings = floats(stiffness * np.square(lines.spacing[1] / lines.spacing))
     blur = [gaussian_matrix(size, 1.0) for size in lines.images.shape[1:]]

@@ -75,8 +75,7 @@ def _error_matrix(bvecs: Array, sharpness: float, noise: float) -> Array:
 def regression_on_others(groups: Array, signal: Array) -> Array:
     """Return the matrix that predicts each volume from the others of its group, by least squares.
 
-    `signal` has shape (volumes, voxels). This suits sharp bundles better than `leave_one_out`. The
-    regression is over the voxels of `signal` (volumes, voxels). It predicts sharp bundles far
+    The regression is over the voxels of `signal` (volumes, voxels). It predicts sharp bundles far
     better than `leave_one_out`, but would also explain away a large displacement. The volumes must
     therefore be nearly aligned already.
     """

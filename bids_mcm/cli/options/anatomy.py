@@ -45,9 +45,9 @@ def add_anatomy_options(parser: argparse.ArgumentParser) -> None:
         type=path_pattern,
         metavar="FILE",
         help=(
-            "a lesion mask; the lesion is masked out of the registration, and its damage to each "
-            "tract is reported. {subject} and {session} in the path stand for each scan's labels "
-            "(default: a *_label-lesion_roi image in the dataset)"
+            "a lesion mask, ignored in registering to the template; the damage to each tract is "
+            "reported. {subject} and {session} stand for each scan's labels (default: a "
+            "*_label-lesion_roi image in the dataset)"
         ),
     )
     add(

@@ -74,10 +74,10 @@ def add_common_options(parser: argparse.ArgumentParser) -> None:
         choices=settings.EXPORTS,
         metavar="FORMAT",
         help=(
-            "also write: streamlines (each scan's named tracts, as .tck), fod or fixels (for "
-            "MRtrix), bedpostx (for FSL), anima (for Inria's Anima), or averaged (a peaks image "
-            "of the mean of the fits with 1, 2, ... fascicles). At group level: fixels, or afq "
-            "(tract profiles for AFQ-Browser)"
+            "also write: streamlines (the atlas's tracts, tracked in each scan, as .tck), fod or "
+            "fixels (for MRtrix), bedpostx (for FSL), anima (for Inria's Anima), or averaged "
+            "(peaks of Stamm et al.'s model average, before similar ones are merged). The group "
+            "level writes fixels, or afq (tract profiles for AFQ-Browser)"
         ),
     )
     add("--no-report", dest="report", action="store_false", help="write no HTML report")

@@ -9,7 +9,7 @@ from bids_mcm.cli.values import (
     number_within,
     resolved_path,
 )
-from bids_mcm.stats.findings.measures import MEASURES, WEIGHTS, measure_options
+from bids_mcm.stats.findings.measures import measure_options
 from bids_mcm.utils import settings
 
 
@@ -34,19 +34,19 @@ def add_statistics_options(parser: argparse.ArgumentParser) -> None:
         **several,
         metavar="TERM",
         help=(
-            "what to test, using columns of participants.tsv: group:patient-control is patients "
-            "minus controls in the column group; age tests a slope; site compares all of its "
-            "categories (an F-test); group:a-b*age tests whether the slope on age differs between "
-            "a and b"
+            "what to test, by permutation with family-wise correction, from columns of "
+            "participants.tsv: group:patient-control is patients minus controls in the column "
+            "group; age tests a slope; site compares all its categories (F-test); 'group:a-b*age' "
+            "compares the slopes on age of a and b"
         ),
     )
     add(
         "--change",
-        metavar="B-A|COLUMN",
+        metavar="A-B|COLUMN",
         help=(
-            "test the change within people between sessions: post-pre is ses-post minus ses-pre, "
-            "and a column of sessions.tsv, such as years, gives each person's slope over it. With "
-            "--contrast, these changes are what is compared"
+            "test each person's change between sessions: post-pre is ses-post minus ses-pre; a "
+            "column of sessions.tsv, such as years, gives the slope over it. With --contrast, "
+            "these changes are what is compared"
         ),
     )
     add(
@@ -55,9 +55,9 @@ def add_statistics_options(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help=(
             "what to adjust for: columns of participants.tsv, as in age, age^2 or age*sex; or "
-            "what this program finds for each scan: noise, motion, error (the fit's residual), "
-            "protocol (b-values and voxel size), scanner, or global (the tested measure's median "
-            "over all white matter)"
+            "these, found for each scan: noise, motion, error (the fit's residual), protocol (one "
+            "category per set of b-values and voxel size), scanner, or global (the tested "
+            "measure's median in white matter)"
         ),
     )
     add(
@@ -125,17 +125,19 @@ def add_statistics_options(parser: argparse.ArgumentParser) -> None:
         choices=MeasureNames(measure_options()),
         metavar="NAME",
         help=(
-            f"the values to test: {_measures_in_words()}, or a name from --maps. vf and logfc are "
-            "per fascicle, and the others per voxel (default: "
-            f"{' '.join(settings.DEFAULT_MEASURES)})"
+            f"the values to test (default: {' '.join(settings.DEFAULT_MEASURES)}). Per fascicle: "
+            "vf (its share of the signal), logfc (log of its cross-section relative to the "
+            "template). Per voxel: weights (the probabilities of 0, 1, 2 and 3 fascicles, as "
+            "Akaike weights, each tested separately), vfiso (isotropic water's share), fa and md "
+            "(tensor FA and MD), or a name from --maps"
         ),
     )
     add(
         "--single-case",
         action="store_true",
         help=(
-            "with --contrast COLUMN:A-B, compare each person of group A alone with the controls "
-            "in group B; for research, not diagnosis"
+            "with --contrast COLUMN:A-B, compare the people of group A one at a time with the "
+            "controls in group B; for research, not diagnosis"
         ),
     )
     add(
@@ -173,15 +175,4 @@ def add_statistics_options(parser: argparse.ArgumentParser) -> None:
         default=0.05,
         metavar="Q",
         help="the false discovery rate at which statistical maps are thresholded (default: 0.05)",
-    )
-
-
-def _measures_in_words() -> str:
-    """List the built-in measures for --help, each with its meaning."""
-    alone = [each for each in MEASURES.values() if each.can_be_tested and not each.family]
-    return ", ".join(
-        [
-            f"{WEIGHTS} (the Akaike weights of 0, 1, 2 and 3 fascicles)",
-            *(f"{each.name} ({each.words})" for each in alone),
-        ]
     )

@@ -7,7 +7,7 @@ from bids_mcm.fitting.models.stick import stick
 from bids_mcm.fitting.models.water import with_water
 
 # From fixed tissue at room temperature to pulsating fluid.
-DIFFUSIVITY = Scalar(lower=0.02, upper=4.0, start=1.5)
+DIFFUSIVITY = Scalar(lower=0.02, upper=4.0, start=1.5)  # µm²/ms
 
 
 def ball_stick(several_shells: bool = False, selection: str = "auto") -> Model:

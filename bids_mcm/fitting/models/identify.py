@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 # Shells closer than this ratio of b-values tell no more about the decay than one shell does.
 DISTINCT_SHELLS = 1.4
-ASSUMED_DIFFUSIVITY = 1.7
+ASSUMED_DIFFUSIVITY = 1.7  # µm²/ms
 # Each is given whether there are several shells, and the selection method.
 FAMILIES: dict[str, Callable[[bool, str], Model]] = {
     "ballstick": ball_stick,
@@ -50,7 +50,9 @@ def choose_model(scheme: Scheme, settings: FitSettings) -> Model:
             "s/mm²."
         )
     several_shells = has_several_shells(scheme)
-    model = _as_given(FAMILIES[model_label(settings)](several_shells, settings.selection), settings)
+    model = _with_user_bounds(
+        FAMILIES[model_label(settings)](several_shells, settings.selection), settings
+    )
     if model.assumed:
         fixed = " and ".join(
             f"{name} was fixed at {model.scalars[name].start * model.scalars[name].to_result:g}"
@@ -81,8 +83,11 @@ def choose_model(scheme: Scheme, settings: FitSettings) -> Model:
     return model.bounded(free[0], ASSUMED_DIFFUSIVITY, ASSUMED_DIFFUSIVITY)
 
 
-def _as_given(model: Model, settings: FitSettings) -> Model:
-    """Apply the user's bounds on diffusivities to the model."""
+def _with_user_bounds(model: Model, settings: FitSettings) -> Model:
+    """Return the model with the bounds of --diffusivity, converted from mm²/s to its own µm²/ms.
+
+    Raise UsageError if the model has no diffusivity of a given name.
+    """
     known = [name for name, scalar in model.scalars.items() if scalar.is_diffusivity] + list(
         model.constants
     )

@@ -20,7 +20,7 @@ from bids_mcm.io.images import open_image, read_labels, read_mask
 from bids_mcm.io.lesions import find_lesion
 from bids_mcm.io.runs import Run
 from bids_mcm.io.scan import Scan, load_scan
-from bids_mcm.io.series import SAME_ECHO_TIME, Series, open_series
+from bids_mcm.io.series import ECHO_TIME_STEP, Series, open_series
 from bids_mcm.io.transforms import find_acpc_transform, find_segmentation
 from bids_mcm.pipeline.store.fit_record import FitNotes, fit_record
 from bids_mcm.pipeline.store.names import Names
@@ -192,8 +192,11 @@ class StoredFit:
 
     @property
     def echo_time(self) -> float:
-        """The run's longest echo time in seconds, or 0 if none is given."""
-        return float(self.series.echo_times.max()) * SAME_ECHO_TIME
+        """The run's longest echo time in seconds, or 0 if none is given.
+
+        It serves to tell whether two runs share a protocol.
+        """
+        return float(self.series.echo_time_steps.max()) * ECHO_TIME_STEP
 
     def shares_protocol(self, other: "StoredFit") -> bool:
         """Return whether two runs have the same b-values, in any order, and the same voxel size."""

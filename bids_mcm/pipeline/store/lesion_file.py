@@ -29,7 +29,10 @@ class _Notes(Plain, frozen=True):
 
 
 def note_lesion_file(fit: StoredFit) -> LesionFile | None:
-    """Return the relative path and checksum of a run's lesion mask, so that an edit is noticed."""
+    """Return the relative path and checksum of a run's lesion mask, or None if it has no mask.
+
+    They are stored so that a later edit of the mask is noticed.
+    """
     if not (path := fit.lesion_file):
         return None
     # A link is not followed, as DataLad points it elsewhere when the file is corrected.

@@ -8,7 +8,7 @@ from msgspec import field
 
 from bids_mcm.io.draft import Draft
 from bids_mcm.io.runs import Dataset, Part, Run
-from bids_mcm.io.series import SAME_ECHO_TIME, Series, open_series
+from bids_mcm.io.series import ECHO_TIME_STEP, Series, open_series
 from bids_mcm.pipeline.store.names import Names
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.preprocess.pictures import shell_pictures
@@ -97,7 +97,7 @@ def preprocessed_series(raw: Series, names: Names) -> Series:
     part = Part(
         Dataset(names.root, "", is_derivative=True, is_qsiprep=False),
         names.preprocessed("dwi.nii.gz"),
-        {"EchoTime": (raw.echo_times * SAME_ECHO_TIME).tolist()},
+        {"EchoTime": (raw.echo_time_steps * ECHO_TIME_STEP).tolist()},
         names.preprocessed("dwi.bval"),
         names.preprocessed("dwi.bvec"),
         None,

@@ -229,9 +229,9 @@ def _years(text: str, where: str) -> float:
 
 
 def _refuse_units(texts: Sequence[str], where: str) -> None:
-    """Raise DataError if a column holds numbers that all have one unit, such as "34 y".
+    """Raise DataError if three or more `texts` are all numbers with the same unit, such as "34 y".
 
-    They would otherwise be taken silently for categories.
+    They would otherwise be taken silently for categories. `where` names the column in the message.
     """
     units = {match["unit"] if (match := _WITH_UNIT.fullmatch(text)) else None for text in texts}
     if len(texts) > 2 and len(units) == 1 and None not in units:

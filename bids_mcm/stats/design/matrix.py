@@ -109,7 +109,7 @@ class Design:
 
     @property
     def grouping(self) -> Column | None:
-        """The first column of categories in the term."""
+        """The first categorical variable in the tested term, or None if all are numeric."""
         return next((each.column for each in self.term if each.column.numbers is None), None)
 
     def cells(self, column: Column) -> dict[str, float | str]:
@@ -124,7 +124,10 @@ class Design:
         return {label: each.summary(column.numbers)[0] for label, each in self.people.items()}
 
     def only(self, kept: Array) -> "Design":
-        """The same model for the people in a boolean mask."""
+        """Return the design with only the rows of the people in the boolean mask `kept`.
+
+        Nothing else changes: covariates are not centred again, and blocks keep their numbers.
+        """
         people = {label: self.people[label] for label in compress(self.people, kept)}
         blocks = None if self.blocks is None else self.blocks[kept]
         return replace(self, people=people, matrix=self.matrix[kept], blocks=blocks)

@@ -15,6 +15,8 @@ def cluster_figures(
 
     `q` has one value per element. Positions are in mm and the volume is in mm³, in the world axes
     of `affine`.
+
+    An element is a voxel or a fascicle of the map.
     """
     members = cluster.members
     peak = cluster.peak

@@ -18,7 +18,10 @@ Graph: TypeAlias = sparse.csr_array
 
 @dataclass(frozen=True)
 class Cluster:
-    """Connected elements of one sign. `members` and `peak` are indices of elements."""
+    """Connected elements of one sign. `members` and `peak` are indices of elements.
+
+    An element is a voxel or a fascicle of the map.
+    """
 
     members: Array
     sign: int
@@ -26,7 +29,10 @@ class Cluster:
 
     @property
     def size(self) -> int:
-        """The number of elements in the cluster."""
+        """The number of elements in the cluster.
+
+        An element is a voxel or a fascicle of the map.
+        """
         return len(self.members)
 
 
@@ -55,6 +61,8 @@ def find_clusters(statistic: Array, significant: Array, graph: Graph) -> list[Cl
     """Find the connected clusters of `significant` elements of one sign, the largest first.
 
     Both arrays have shape (elements,). A cluster's peak is where `statistic` is furthest from 0.
+
+    An element is a voxel or a fascicle of the map.
     """
     from scipy.sparse.csgraph import connected_components  # slow to import
 

@@ -76,6 +76,8 @@ class Regression:
 
     The first axis of every array is the elements. Arrays by row are 0 in rows that lack the
     element.
+
+    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
 
     tested: Array
@@ -94,6 +96,8 @@ class Regression:
         statistic.
 
         No pivot of the covariance is taken to be below `least_variance`.
+
+        An element is whatever is tested, such as a voxel, a fascicle or a tract.
         """
         rest, effects = self.covariance.copy(), self.coefficients.copy()
         for k in range(effects.shape[1]):
@@ -121,6 +125,8 @@ def patterns_of(covered: Array) -> tuple[Array, Array]:
 
     Return them, and each element's index among them. Most elements are covered by the same people,
     so work can be shared between them.
+
+    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
     packed = np.ascontiguousarray(np.packbits(covered, axis=1))
     _, first, which = np.unique(
@@ -261,6 +267,8 @@ def nearly_normal(root: Array, freedom: Array, tested: int = 1) -> Array:
 
     This makes elements with different degrees of freedom comparable. For t this is Wallace's
     formula. For F, a similar formula leads to χ², and Fisher's from there.
+
+    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
     if tested == 1:
         return np.copysign(np.sqrt((freedom - 0.5) * np.log(1 + np.square(root) / freedom)), root)

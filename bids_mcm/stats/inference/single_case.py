@@ -46,6 +46,8 @@ class VariancePrior:
 
     Standard deviations are compared as shares of the elements' `scales`. Small elements are
     noisier, so the typical one follows a power of their `sizes`, which is fitted.
+
+    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
 
     freedom: int
@@ -55,7 +57,10 @@ class VariancePrior:
 
 @dataclass(frozen=True)
 class _Fit:
-    """The controls' linear model in each element."""
+    """The controls' linear model in each element.
+
+    An element is whatever is tested, such as a voxel, a fascicle or a tract.
+    """
 
     coefficients: Array  # (elements, columns)
     inverse: Array  # of XᵀX
@@ -66,7 +71,10 @@ class _Fit:
 
 @dataclass(frozen=True)
 class Norm:
-    """The controls' linear model in each element, against which any one person can be tested."""
+    """The controls' linear model in each element, against which any one person can be tested.
+
+    An element is whatever is tested, such as a voxel, a fascicle or a tract.
+    """
 
     values: Array
     is_control: Array
@@ -88,6 +96,8 @@ class Norm:
 
         The first column of the `design` (people, columns) is 0 for the controls. Its other columns
         are the covariates.
+
+        An element is whatever is tested, such as a voxel, a fascicle or a tract.
         """
         is_control = design[:, 0] == 0
         basis = span(design[:, 1:])
@@ -152,6 +162,8 @@ def _moderated(variance: Array, freedom: Array, tested: Array, prior: VariancePr
     """Shrink each element's variance towards the typical one, weighted by their degrees of freedom.
 
     The typical variance follows a power of the elements' sizes, which is fitted here.
+
+    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
     scales = np.square(np.maximum(prior.scales, 1e-12))
     median_of_chance = 2 * special.gammaincinv(freedom / 2, 0.5) / freedom
@@ -169,7 +181,10 @@ def _moderated(variance: Array, freedom: Array, tested: Array, prior: VariancePr
 
 
 def _fit_controls(values: Array, basis: Array) -> _Fit:
-    """Regress the controls' `values` (elements, controls) on their covariates, skipping any NaN."""
+    """Regress the controls' `values` (elements, controls) on their covariates, skipping any NaN.
+
+    An element is whatever is tested, such as a voxel, a fascicle or a tract.
+    """
     covered = np.isfinite(values)
     patterns, which = patterns_of(covered)
     normal = (basis * patterns[..., None]).mT @ basis
@@ -223,6 +238,8 @@ def single_cases(
     `values` (elements, people) and `design` are those of `Norm.of`, and `graph` joins neighbours
     for TFCE. The factor that deflates z is chosen so that few controls have any finding at q ≤
     `fdr`.
+
+    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
     norm = Norm.of(values, design, runner, least_spread)
     enhance = Enhancer.on(graph, np.arange(len(values)), two_sided=True)

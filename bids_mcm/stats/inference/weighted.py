@@ -25,6 +25,8 @@ class WeightedNull:
     correction.
 
     An element's score is log(share / p), where p is its one-sided p-value.
+
+    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
 
     maxima: Sequence[Array]
@@ -37,6 +39,8 @@ class WeightedNull:
 
         The shares should have few distinct values. An element with a share of 0 is not part of the
         family.
+
+        An element is whatever is tested, such as a voxel, a fascicle or a tract.
         """
         distinct = np.unique(shares[shares > 0])
         by_scheme = resampled_maxima(problem, shares == distinct[:, None], options)
@@ -44,7 +48,10 @@ class WeightedNull:
         return cls(maxima, problem.tail)
 
     def pfwe(self, test: GroupTest, shares: Array) -> Array:
-        """The family-wise p-value of each element of a test, which is 1 outside the family."""
+        """The family-wise p-value of each element of a test, which is 1 outside the family.
+
+        An element is whatever is tested, such as a voxel, a fascicle or a tract.
+        """
         own = scores(_heights(test, self.tail) * (1 - _TIE), shares)
         below = np.min([np.searchsorted(np.sort(each), own) for each in self.maxima], axis=0)
         return np.where(test.tested, 1 - below / (len(self.maxima[0]) + 1), 1)
@@ -54,6 +61,8 @@ def scores(heights: Array, shares: Array | float) -> Array:
     """Return log(share / p) for z-scores `heights`, the statistic of a weighted family-wise test.
 
     `shares` are the elements' shares of the error rate, and a share of 0 gives minus infinity.
+
+    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
     with np.errstate(divide="ignore"):
         return np.asarray(np.log(shares) - special.log_ndtr(-np.asarray(heights, float)))

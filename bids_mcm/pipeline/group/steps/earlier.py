@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bids_mcm.pipeline.group.steps.analysis import Analysis
-from bids_mcm.pipeline.group.steps.reference import stored_bundles
+from bids_mcm.pipeline.group.steps.reference import stored_bundles_digest
 from bids_mcm.pipeline.store.names import StatNames, analyses_in
 from bids_mcm.pipeline.store.records import Record, differences
 from bids_mcm.pipeline.store.tests import (
@@ -83,7 +83,7 @@ class _Today:
         """
         choices = self.analysis.choices
         if names.analysis != self.analysis.names.analysis:
-            bundles = stored_bundles(names) or stored_bundles(self.analysis.study)
+            bundles = stored_bundles_digest(names) or stored_bundles_digest(self.analysis.study)
             choices = changed(old.choices, tracts=bundles if old.choices.tracts else None)
         return Origin(old.request, choices, self._data(old))
 

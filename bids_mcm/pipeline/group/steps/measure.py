@@ -216,6 +216,8 @@ class _RunAlongReference:
     def calibration(self) -> Calibration | None:
         """The study's shared priors and response that suit this run's b-values, or else the first
         set.
+
+        It is None if the study has none, or if the run's fit is too old to be scored with them.
         """
         known = self.reference.about.calibrations if can_be_built_on(self.fit) else ()
         suited = [each for each in known if each.suits(self.fit.parameters.calibration.b_values)]

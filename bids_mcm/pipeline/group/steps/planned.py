@@ -184,7 +184,9 @@ class PlannedStep(NamedStep[Notes]):
 
 
 def lesion_of(values: Values, runs: Sequence[str]) -> Lesion | None:
-    """The lesion and the cavity of one person, in whichever of their `runs` has the most."""
+    """Return one person's lesion and cavity from the run with the most, or None if there
+    is none.
+    """
     worst = max(runs, key=lambda run: sum(values.runs[run].damage.values()))
     volumes = {kind: ml for kind, ml in values.runs[worst].damage.items() if ml}
     return Lesion(values.damaged(worst), volumes) if volumes else None

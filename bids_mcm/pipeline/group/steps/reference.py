@@ -249,8 +249,8 @@ class ReferenceTracts(NamedStep[TractsNotes]):
         return stored.damage_of(stored.about_tracts, self.folder)
 
     def make(self, draft: Draft, job: Job) -> TractsNotes:
-        """Assign the reference's fascicles to the bundles, or copy the tracts of a
-        given reference.
+        """Assign the template's fascicles to the atlas bundles, or copy the tracts of
+        --reference.
         """
         if isinstance(self.source, Path):
             files = [stored.TRACT_ARRAYS, stored.TRACT_DESCRIPTION]
@@ -270,7 +270,7 @@ class ReferenceTracts(NamedStep[TractsNotes]):
         return TractsNotes(warnings)
 
 
-def stored_bundles(names: StatNames) -> str | None:
-    """Return the checksum of the atlas bundles from which a study's tracts were made, or None."""
+def stored_bundles_digest(names: StatNames) -> str | None:
+    """Return the checksum of the atlas bundles behind a study's tracts, or None if it has none."""
     entry = Record(names.root, names.record(ReferenceTracts.step), Plain).entry()
     return str(entry.made_from["the bundles"]) if entry else None

@@ -70,7 +70,7 @@ def correct(raw: Series, runner: Runner) -> Corrected:
     encodings = np.unique(
         np.abs(rates - rates[scheme.is_b0.argmax()]), axis=0, return_inverse=True
     )[1]
-    groups = like_volumes(scheme, raw.echo_times * len(scheme) + encodings)
+    groups = like_volumes(scheme, raw.echo_time_steps * len(scheme) + encodings)
     mask = brain_mask(_mean(volumes, groups == 0), _mean(volumes, ~scheme.is_b0), grid.spacing)
     _match_gains(raw, volumes, mask)
 
@@ -171,10 +171,10 @@ def _match_gains(raw: Series, volumes: Array, mask: Array) -> None:
     """
     part = sets_of_one_gain(raw, volumes, mask)
     is_b0 = raw.scheme.is_b0
-    for time in np.unique(raw.echo_times):
+    for time in np.unique(raw.echo_time_steps):
         sets = [
-            (part == index) & (raw.echo_times == time)
-            for index in np.unique(part[raw.echo_times == time])
+            (part == index) & (raw.echo_time_steps == time)
+            for index in np.unique(part[raw.echo_time_steps == time])
         ]
         levels = [np.median(volumes[own & is_b0][:, mask]) for own in sets] if len(sets) > 1 else []
         for own, level in zip(sets, levels, strict=False):

@@ -17,7 +17,7 @@ from bids_mcm.io.fields import find_field
 from bids_mcm.io.gradients import table_text
 from bids_mcm.io.image_writer import ImageWriter, to_stored_order
 from bids_mcm.io.runs import Run
-from bids_mcm.io.series import SAME_ECHO_TIME, Series
+from bids_mcm.io.series import ECHO_TIME_STEP, Series
 from bids_mcm.io.tables import add_table
 from bids_mcm.pipeline.store.fit_record import analyses_of_source
 from bids_mcm.pipeline.store.names import Names
@@ -266,9 +266,9 @@ def _about(raw: Series, done: "Corrected") -> dict[str, Any]:
         "Description": f"After {' and '.join(raw.settings.preprocess)}. {uncorrected}"
     }
     about["SkullStripped"] = False
-    times = np.unique(raw.echo_times * SAME_ECHO_TIME).round(6)
+    times = np.unique(raw.echo_time_steps * ECHO_TIME_STEP).round(6)
     if times.all():
         about["EchoTime"] = (
-            times[0] if len(times) == 1 else (raw.echo_times * SAME_ECHO_TIME).tolist()
+            times[0] if len(times) == 1 else (raw.echo_time_steps * ECHO_TIME_STEP).tolist()
         )
     return about

@@ -123,7 +123,7 @@ class RunRanking(Step[RankingNotes]):
         scan = load_scan(series, job.runner, job.mem_mb)
         try:
             signal = region_signal(
-                scan.voxels, self.timings, series.echo_times, self.settings, scan.runner
+                scan.voxels, self.timings, series.echo_time_steps, self.settings, scan.runner
             )
         except DataError as error:
             raise DataError(f"{series.images[0].path.name}: {error}") from None
