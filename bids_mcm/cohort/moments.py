@@ -7,10 +7,12 @@ theorem in the form Σₘ Yₗₘ(g)·Yₗₘ(μ) = (2l + 1)·Pₗ(g·μ).
 
 import numpy as np
 
-from bids_mcm.core.arguments import Floats2, Floats3, floats
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3, floats
 from bids_mcm.core.compiler import callback, inline, kernel
 from bids_mcm.core.harmonics import fill_powers, harmonics, polar_part
-from bids_mcm.core.lanes import WIDTH, Lanes, Rows, maximum, sqrt, stack_rows
+from bids_mcm.core.lanes import WIDTH, Lanes, Rows, as_rows, maximum, sqrt, stack_rows
+from bids_mcm.core.mixture import aligned_rows
+from bids_mcm.core.normal_equations import cross_products
 from bids_mcm.core.terms import Output, Points, Values, emit_signal, emit_slope, point
 from bids_mcm.core.vecmath import dot, tangents, vector_at
 from bids_mcm.utils.arrays import Array
@@ -20,6 +22,8 @@ ORDER = np.repeat([0, 2, 4], [1, 5, 9])
 # The harmonics and the measured value, and the number of their distinct products.
 _COLUMNS = 16
 _PRODUCTS = _COLUMNS * (_COLUMNS + 1) // 2
+_PADDED_COLUMNS = 18  # as `cross_products` needs
+_PADDED_PRODUCTS = _PADDED_COLUMNS * (_PADDED_COLUMNS + 1) // 2
 
 
 def unit_harmonics(axes: Array) -> Array:
@@ -41,8 +45,15 @@ def harmonic_products(
     squares, and with 0 any constant may be added to the values.
     """
     products = np.empty((len(measured), _PRODUCTS), np.float32)
+    scratch = aligned_rows(_PADDED_COLUMNS * len(directions))
     _products(
-        floats(directions), floats(turns), floats(measured), floats(weights), mean_weight, products
+        floats(directions),
+        floats(turns),
+        floats(measured),
+        floats(weights),
+        mean_weight,
+        products,
+        scratch,
     )
     return products
 
@@ -110,6 +121,7 @@ def _products(
     weights: Floats2,
     mean_weight: float,
     products: Floats2,
+    scratch: Floats1,
 ) -> None:
     """Accumulate each voxel's normal equations of spherical harmonics and signal into `products`.
 
@@ -119,16 +131,16 @@ def _products(
     turn = stack_rows(9)
     row = stack_rows(_COLUMNS)
     weight = stack_rows(1)
-    sums = stack_rows(_PRODUCTS)
+    sums = stack_rows(_PADDED_PRODUCTS)
+    columns = as_rows(scratch)
+    count = len(directions)
     real, imaginary = stack_rows(5), stack_rows(5)
     for first in range(0, len(measured), WIDTH):
         last = min(WIDTH, len(measured) - first) - 1
         for lane in range(WIDTH):
             for k in range(9):
                 turn[k, lane] = turns[first + min(lane, last), k // 3, k % 3]
-        for k in range(_PRODUCTS):
-            sums[k] = 0.0
-        for i in range(len(directions)):
+        for i in range(count):
             for lane in range(WIDTH):
                 row[_COLUMNS - 1, lane] = measured[first + min(lane, last), i]
                 weight[0, lane] = weights[first + min(lane, last), i]
@@ -141,7 +153,10 @@ def _products(
             row[0] = 1.0
             _fill_order(2, z * scale, real, imaginary, row + 1)
             _fill_order(4, z * scale, real, imaginary, row + 6)
-            _add_products(row, weight[0], sums)
+            root = sqrt(weight[0])
+            for j in range(_COLUMNS):
+                columns[j * count + i] = root * row[j]
+        cross_products(columns, _COLUMNS, count, sums)
         # The first harmonic is 1, so the first column holds the weighted sums of all others.
         for j in range(_COLUMNS):
             row[j] = sums[j * (j + 1) // 2]

@@ -136,15 +136,15 @@ def calibrate(
     )
 
 
-def fit_voxels(estimator: Estimator, runner: Runner) -> Maps:
+def fit_voxels(estimator: Estimator, runner: Runner, detection_limits: bool = True) -> Maps:
     """Fit every voxel, and return the maps by name, each with one row per voxel.
 
     `selection.decide.decide` describes the maps. `sigma` is added if a noise map was estimated.
+    Without `detection_limits` that map is not computed, which saves a tenth of the time.
     """
     runner = in_small_chunks(runner, estimator.voxels)
-    maps = runner.over_voxels(
-        "Fitting", estimator.count, estimator.batch, partial(decide, estimator.plan)
-    )
+    work = partial(decide, estimator.plan, detection_limits=detection_limits)
+    maps = runner.over_voxels("Fitting", estimator.count, estimator.batch, work)
     _warn_of_bounds(estimator.plan, maps)
     if estimator.knowledge:
         _warn_of_emptiness(estimator.knowledge, maps)

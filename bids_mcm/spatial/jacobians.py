@@ -3,7 +3,7 @@
 import numpy as np
 
 from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, floats
-from bids_mcm.core.compiler import helper, kernel
+from bids_mcm.core.compiler import inline, kernel
 from bids_mcm.core.lanes import stack_array
 from bids_mcm.utils.arrays import Array
 
@@ -52,11 +52,9 @@ def log_cross_sections(matrices: Array, directions: Array) -> Array:
     v. It is the logarithm of a bundle's cross-section in the run over that in the template. NaN
     where the warp folds.
     """
-    volumes = determinants(matrices)
-    lengths = np.linalg.norm(np.einsum("nij,nkj->nki", matrices, directions), axis=-1)
-    return np.log(
-        np.where(volumes > 0, volumes, np.nan)[:, None] / np.where(lengths > 0, lengths, np.nan)
-    )
+    ratios = np.empty(directions.shape[:2], np.float32)
+    _cross_sections(floats(matrices), floats(directions), ratios)
+    return np.log(ratios)
 
 
 @kernel
@@ -66,23 +64,28 @@ def _differentiate(
     """Fill `matrices` with a warp's Jacobians at the flat indices `voxels`, by central
     differences.
     """
-    for n, voxel in enumerate(voxels):
-        matrices[n] = 0
-        stride = 1
-        for axis in range(2, -1, -1):
-            place = voxel // stride % shape[axis]
-            back = int(place > 0)
-            forth = int(place < shape[axis] - 1)
+    slopes = stack_array((3, 3), np.float32)
+    strides = (np.uint32(shape[1] * shape[2]), np.uint32(shape[2]), np.uint32(1))
+    for n in range(len(voxels)):
+        # Divisions of 32-bit integers are several times as fast as those of 64.
+        voxel = rest = np.uint32(voxels[n])
+        for axis in range(3):
+            place = np.uint32(rest // strides[axis])
+            rest = np.uint32(rest - place * strides[axis])
+            before = np.uint32(voxel - strides[axis]) if place > 0 else voxel
+            after = np.uint32(voxel + strides[axis]) if place < shape[axis] - 1 else voxel
+            scale = np.float32(0.5 if before < voxel < after else 1)
             for i in range(3):
-                slope = (
-                    points[voxel + forth * stride, i] - points[voxel - back * stride, i]
-                ) / max(back + forth, 1)
-                for j in range(3):
-                    matrices[n, i, j] += slope * to_indices[axis, j]
-            stride *= shape[axis]
+                slopes[i, axis] = scale * (points[after, i] - points[before, i])
+        for i in range(3):
+            for j in range(3):
+                total = np.float32(0)
+                for axis in range(3):
+                    total += slopes[i, axis] * to_indices[axis, j]
+                matrices[n, i, j] = total
 
 
-@helper
+@inline
 def _cofactors(matrix: Floats2, out: Floats2) -> float:
     """Write the cofactors of a 3 × 3 matrix to `out`, and return its determinant."""
     for i in range(3):
@@ -114,3 +117,19 @@ def _orthogonalise(matrices: Floats3, volumes: Floats1) -> None:
             for i in range(3):
                 for j in range(3):
                     matrix[i, j] = 0.5 * (matrix[i, j] + cofactors[i, j] * inverse)
+
+
+@kernel
+def _cross_sections(matrices: Floats3, directions: Floats3, ratios: Floats2) -> None:
+    """Write det J / ‖Jv‖ to `ratios`, or NaN where either of the two is not positive."""
+    cofactors = stack_array((3, 3), np.float32)
+    for n in range(len(matrices)):
+        volume = _cofactors(matrices[n], cofactors)
+        for slot in range(directions.shape[1]):
+            square = np.float32(0)
+            for i in range(3):
+                component = np.float32(0)
+                for j in range(3):
+                    component += matrices[n, i, j] * directions[n, slot, j]
+                square += component * component
+            ratios[n, slot] = volume / np.sqrt(square) if volume > 0 and square > 0 else np.nan

@@ -11,10 +11,10 @@ from itertools import product
 
 import numpy as np
 
-from bids_mcm.core.arguments import Floats2, Floats3, Ints2, floats
-from bids_mcm.core.compiler import kernel
+from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints2, floats
+from bids_mcm.core.compiler import helper, inline, kernel
 from bids_mcm.core.harmonics import harmonics
-from bids_mcm.core.lanes import stack_array
+from bids_mcm.core.lanes import WIDTH, Lanes, Rows, maximum, splat, stack_rows
 from bids_mcm.fitting.acquisition.scheme import hemisphere
 from bids_mcm.fitting.models.angular import AngularBasis
 from bids_mcm.fitting.models.harmonic_fascicle import ORDER_OF, ORDERS
@@ -25,6 +25,11 @@ FLATNESSES = (0, 0.35, 0.55, 0.7)  # β / κ
 # Each pair's order, and its sticks' angle on either side of μ.
 _PAIRS = [(order, angle) for order in ORDERS for angle in np.linspace(0, np.pi / 2, order // 2 + 1)]
 _SHARPNESS_POWER = {2: 0, 4: 1, 6: 3}  # as in `harmonic_fascicle`
+_POWERS = max(ORDERS) + 1
+_SHAPES = len(CONCENTRATIONS) * len(FLATNESSES)
+_MOST_COORDINATES = len(ORDER_OF)
+_MOST_SIGNALS = len(_PAIRS) * _MOST_COORDINATES
+_ALL_POWERS = 3 * _POWERS
 
 
 def fit_fans(
@@ -133,46 +138,70 @@ def _fit(
     of monomials.
     """
     pairs, size = len(turns), measured.shape[1]
-    signals = stack_array((pairs, size), np.float32)
-    powers = stack_array((2, 3, 7), np.float32)
-    powers[:] = 1
-    matches = stack_array((shapes.shape[1],), np.float32)
-    energies = stack_array((shapes.shape[1],), np.float32)
-    for voxel in range(len(frames)):
-        signals[:] = 0
-        for pair in range(pairs):
-            for axis in range(3):
-                along = turns[pair, 0] * frames[voxel, 0, axis]
-                aside = turns[pair, 1] * frames[voxel, 1, axis]
-                for power in range(1, exponents[spans[pair, 0]].sum() + 1):
-                    powers[0, axis, power] = powers[0, axis, power - 1] * (along + aside)
-                    powers[1, axis, power] = powers[1, axis, power - 1] * (along - aside)
-            for row in range(spans[pair, 0], spans[pair, 1]):
-                i, j, k = exponents[row, 0], exponents[row, 1], exponents[row, 2]
-                monomial = powers[0, 0, i] * powers[0, 1, j] * powers[0, 2, k]
-                monomial += powers[1, 0, i] * powers[1, 1, j] * powers[1, 2, k]
-                for n in range(size):
-                    signals[pair, n] += monomial * to_coordinates[row, n]
-        matches[:] = 0
-        energies[:] = 0
-        for pair in range(pairs):
-            match = np.float32(0)
+    frame = stack_rows(6)
+    signal, weight = stack_rows(_MOST_COORDINATES), stack_rows(_MOST_COORDINATES)
+    signals = stack_rows(_MOST_SIGNALS)
+    matches, energies = stack_rows(_SHAPES), stack_rows(_SHAPES)
+    results = stack_rows(2)
+    for first in range(0, len(frames), WIDTH):
+        last = min(WIDTH, len(frames) - first) - 1
+        for lane in range(WIDTH):
+            voxel = first + min(lane, last)
+            for k in range(6):
+                frame[k, lane] = frames[voxel, k // 3, k % 3]
             for n in range(size):
-                match += signals[pair, n] * weights[voxel, n] * measured[voxel, n]
-            for shape in range(len(matches)):
+                signal[n, lane] = measured[voxel, n]
+                weight[n, lane] = weights[voxel, n]
+        for pair in range(pairs):
+            own = slice(spans[pair, 0], spans[pair, 1])
+            out = signals + pair * size
+            _pair_signal(frame, turns[pair], exponents[own], to_coordinates[own], out)
+
+        for shape in range(_SHAPES):
+            matches[shape] = energies[shape] = 0.0
+        for pair in range(pairs):
+            match = _product(signals + pair * size, signal, weight, size)
+            for shape in range(_SHAPES):
                 matches[shape] += match * shapes[pair, shape]
             for other in range(pair + 1):
-                overlap = np.float32(0)
-                for n in range(size):
-                    overlap += signals[pair, n] * weights[voxel, n] * signals[other, n]
+                overlap = _product(signals + pair * size, signals + other * size, weight, size)
                 if other < pair:
                     overlap += overlap
-                for shape in range(len(matches)):
-                    energies[shape] += overlap * shapes[pair, shape] * shapes[other, shape]
-        total = np.float32(0)
-        for n in range(size):
-            total += weights[voxel, n] * measured[voxel, n] ** 2
-        for shape in range(len(matches)):
-            fraction = max(matches[shape], np.float32(0)) / (energies[shape] + np.float32(1e-20))
-            fractions[voxel, shape] = fraction
-            costs[voxel, shape] = total - fraction * matches[shape]
+                for shape in range(_SHAPES):
+                    energies[shape] += overlap * (shapes[pair, shape] * shapes[other, shape])
+        total = _product(signal, signal, weight, size)
+        for shape in range(_SHAPES):
+            results[0] = maximum(matches[shape], 0.0) / (energies[shape] + 1e-20)
+            results[1] = total - results[0] * matches[shape]
+            for lane in range(last + 1):
+                fractions[first + lane, shape] = results[0, lane]
+                costs[first + lane, shape] = results[1, lane]
+
+
+@inline
+def _product(first: Rows, second: Rows, weights: Rows, size: int) -> Lanes:
+    total = splat(0.0)
+    for n in range(size):
+        total += first[n] * weights[n] * second[n]
+    return total
+
+
+@helper
+def _pair_signal(
+    frame: Rows, turn: Floats1, exponents: Ints2, to_coordinates: Floats2, out: Rows
+) -> None:
+    """Write the coordinates of two sticks that are turned either way from the fan's axis."""
+    powers = stack_rows(_ALL_POWERS)
+    for n in range(to_coordinates.shape[1]):
+        out[n] = 0.0
+    for side in (1.0, -1.0):
+        for axis in range(3):
+            component = turn[0] * frame[axis] + side * turn[1] * frame[3 + axis]
+            powers[axis * _POWERS] = 1.0
+            for k in range(axis * _POWERS + 1, (axis + 1) * _POWERS):
+                powers[k] = powers[k - 1] * component
+        for row in range(len(exponents)):
+            i, j, k = exponents[row, 0], exponents[row, 1], exponents[row, 2]
+            monomial = powers[i] * powers[_POWERS + j] * powers[2 * _POWERS + k]
+            for n in range(to_coordinates.shape[1]):
+                out[n] += monomial * to_coordinates[row, n]

@@ -33,12 +33,12 @@ def combine(plan: Plan, judged: CandidateScores) -> Candidate:
     return tidy(plan.model.from_averaging(answer), plan.slots)
 
 
-def decide(plan: Plan, batch: Batch) -> Maps:
+def decide(plan: Plan, batch: Batch, detection_limits: bool = True) -> Maps:
     """Fit a batch of voxels, select their numbers of fascicles, and return the maps by name.
 
     The maps include `count` (voxels,), `directions` (voxels, slots, 3), the fractions `vf` (voxels,
     slots), and the candidates' `weights` (voxels, slots + 1). `s0` and `rmse` are in the image's
-    units.
+    units. The map `detectionlimit` is left out unless `detection_limits` is true.
     """
     judged = assess(plan, batch)
     fits = judged.fits
@@ -67,7 +67,7 @@ def decide(plan: Plan, batch: Batch) -> Maps:
         "rmse": batch.scale * np.sqrt(row_means(np.square(residuals))),
         "candidates": np.hstack(vectors),
     }
-    if judged.angular:
+    if judged.angular and detection_limits:
         maps["detectionlimit"] = detection_limit(judged.angular[0], batch, judged.angular[1], best)
     if posterior := judged.posterior:
         samples = encode(posterior.fractions, posterior.axes)

@@ -7,8 +7,9 @@ import numpy as np
 
 from bids_mcm.core.arguments import Floats1, Floats2, Floats3, Ints1, Ints2, floats
 from bids_mcm.core.compiler import helper, inline, kernel
-from bids_mcm.core.lanes import WIDTH, Lanes, Rows, as_rows, maximum, splat, sqrt
+from bids_mcm.core.lanes import WIDTH, Lanes, Rows, as_rows, maximum, splat, sqrt, where
 from bids_mcm.core.mixture import aligned_rows
+from bids_mcm.core.vecmath import log
 from bids_mcm.stats.inference.regression import LinearModel, Regression
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.compute.scratch import release
@@ -20,8 +21,8 @@ _TOGETHER = 4
 class Packed(NamedTuple):
     """Some elements of a `Regression`, as (vectors, numbers, WIDTH). The last vector is padded.
 
-    An element's numbers are its residuals (NaN where a row is absent), loadings, inverse and least
-    variance.
+    An element's numbers are its residuals (NaN where a row is absent), loadings, inverse, least
+    variance and degrees of freedom.
     """
 
     elements: int
@@ -31,7 +32,7 @@ class Packed(NamedTuple):
 def packed_size(model: LinearModel) -> int:
     """Return how many numbers the permutation test keeps for each tested voxel or tract."""
     rows, columns = model.basis.shape
-    return int(rows * (1 + model.tested) + columns**2 + 1)
+    return int(rows * (1 + model.tested) + columns**2 + 2)
 
 
 def pack(fit: Regression, covered: Array, chosen: Array, buffer: Array) -> Packed:
@@ -51,6 +52,7 @@ def pack(fit: Regression, covered: Array, chosen: Array, buffer: Array) -> Packe
         fit.loadings[chosen],
         fit.inverse[chosen],
         fit.least_variance[chosen] / np.square(scale),
+        fit.freedom[chosen],
     )
     numbers = np.hstack([part.reshape(len(chosen), -1) for part in parts], dtype=np.float32)
     vectors = np.pad(numbers, [(0, -len(chosen) % WIDTH), (0, 0)], "edge").reshape(
@@ -62,12 +64,12 @@ def pack(fit: Regression, covered: Array, chosen: Array, buffer: Array) -> Packe
 
 
 def refit(parts: Sequence[Packed], model: LinearModel, orders: Array, signs: Array) -> Array:
-    """Refit the model to resampled residuals, and return the statistics as (resamples, elements).
+    """Refit the model to resampled residuals, and return z-scores (resamples, elements).
 
-    They are t, or the square root of Wald's statistic. In resample r, row i gets `signs[r, i]`
-    times the residual of row `orders[r, i]`.
+    They are the statistics as `regression.nearly_normal` converts them. In resample r, row i gets
+    `signs[r, i]` times the residual of row `orders[r, i]`.
     """
-    roots = np.empty((len(orders), sum(part.elements for part in parts) + WIDTH), np.float32)
+    z_scores = np.empty((len(orders), sum(part.elements for part in parts) + WIDTH), np.float32)
     first = 0
     rows, columns = model.basis.shape
     padded = floats(np.pad(model.basis, [(0, 0), (0, -columns % _TOGETHER)]))
@@ -81,10 +83,10 @@ def refit(parts: Sequence[Packed], model: LinearModel, orders: Array, signs: Arr
     scratch = aligned_rows(vectors)
     gaps = np.empty(rows * WIDTH, np.int64)
     for part in parts:
-        _refit(part.numbers, design, givers, takers, signs, roots, first, scratch, gaps)
+        _refit(part.numbers, design, givers, takers, signs, z_scores, first, scratch, gaps)
         release(part.numbers)
         first += part.elements
-    return roots[:, :first]
+    return z_scores[:, :first]
 
 
 class _Design(NamedTuple):
@@ -199,6 +201,16 @@ def _root(
     return t if q == 1 else sqrt(wald)
 
 
+@inline
+def _z_score(root: Lanes, freedom: Lanes, tested: int) -> Lanes:
+    """Compute `regression.nearly_normal` in each lane."""
+    logarithm = log(1.0 + root * root / (freedom + (tested - 1)))
+    chi_square = (freedom + (0.5 * tested - 1)) * logarithm
+    if tested == 1:
+        return where(root < 0.0, -1.0, 1.0) * sqrt(chi_square)
+    return sqrt(2.0 * chi_square) - np.sqrt(2 * tested - 1)
+
+
 @kernel
 def _refit(
     numbers: Floats3,
@@ -206,7 +218,7 @@ def _refit(
     givers: Ints2,
     takers: Ints2,
     signs: Floats2,
-    roots: Floats2,
+    z_scores: Floats2,
     first: int,
     scratch: Floats1,
     gaps: Ints1,
@@ -215,7 +227,7 @@ def _refit(
 
     `numbers` holds their null residuals and matrices, as `pack` lays them out. In a resample,
     person i gets the residual of `givers[i]` times `signs[i]`, and the full model is fitted again.
-    The statistics go to `roots`, from column `first` on.
+    The statistics go to `z_scores`, from column `first` on.
     """
     (rows, padded) = design.basis.shape
     columns = design.columns
@@ -228,6 +240,7 @@ def _refit(
         loadings = residuals + rows
         inverse = residuals + rows * (1 + q)
         least = inverse[columns * columns]
+        freedom = inverse[columns * columns + 1]
         gap_count = 0
         for place in range(rows * WIDTH):
             gaps[gap_count] = place
@@ -255,4 +268,4 @@ def _refit(
                 root = _simple_t(rows, coefficients[0], loadings, y, least)
             else:
                 root = _root(design, coefficients, loadings, y, least, coefficients + padded)
-            as_rows(roots[resample, first + vector * WIDTH :])[0] = root
+            as_rows(z_scores[resample, first + vector * WIDTH :])[0] = _z_score(root, freedom, q)

@@ -43,7 +43,6 @@ _LARGE_MAP = 5000  # elements
 # clear which of its elements are significant. A fit to the tail of their maxima then gives small
 # p-values.
 _SHARE_BEFORE_FIT, _FEWEST_BEFORE_FIT = 1 / 8, 128
-_CELLS_IN_CACHE = 2**15
 
 
 class ResamplingScheme(IntEnum):
@@ -120,10 +119,10 @@ def run_test(problem: Problem, resampling_options: ResamplingOptions) -> GroupTe
     for scheme in fit.schemes:
         maxima, reaching = _resample(fit, scheme, count, enhanced, resampling_options)
         p = family_wise_p(enhanced, maxima)
-        if len(maxima) < count and p.min() <= FAMILY_WISE_LEVEL:
+        if p.min() > FAMILY_WISE_LEVEL and len(fit.z) > _LARGE_MAP:
+            count = min(count, _ROUND)  # The next scheme can only raise the p-values further.
+        elif len(maxima) < count:
             p = tail_fitted_p(enhanced, maxima, resampling_options.resamples)
-        elif len(maxima) < count:  # nothing is significant, and the next scheme can only raise p
-            count = _ROUND
         pfwe = np.maximum(pfwe, p)
         reached = np.maximum(reached, reaching[levels])
     return fit.result(pfwe, reached)
@@ -265,13 +264,7 @@ class _Fitted:
         """
         rng = np.random.default_rng([resampling_options.seed, scheme.value, first])
         orders, signs, repeats_data = _draw(self, scheme, min(_BATCH, count - first), rng)
-        roots = refit(self.parts, self.model, orders, signs)
-        freedom = self.observed.freedom[self.active].astype(np.float32)
-        together = math.ceil(_CELLS_IN_CACHE / (len(freedom) + 1))
-        for row in range(0, len(roots), together):
-            some = roots[row : row + together]
-            some[:] = nearly_normal(some, freedom, self.model.tested)
-        return roots, repeats_data
+        return refit(self.parts, self.model, orders, signs), repeats_data
 
     def result(self, pfwe: Array, reached: Array) -> GroupTest:
         """Assemble a test's final effects, z-scores and p-values after resampling.

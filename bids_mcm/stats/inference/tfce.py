@@ -1,9 +1,10 @@
-"""Threshold-free cluster enhancement (Smith and Nichols 2009) on any graph, with E = 0.5, H = 2.
+"""Threshold-free cluster enhancement (Smith and Nichols 2009) on any graph, with E = 0.5 and H = 2.
 
     TFCE(e) = ∫ from 0 to z(e) of √(size of e's cluster at height h) · h² dh
 
 The integral needs no steps of height. Elements are added from the highest down, and between two
-additions to a cluster its size is constant.
+additions to a cluster its size is constant. An element's place in that order is called its turn.
+The graph enters only through `basins.find_basins`, which says where clusters meet.
 """
 
 from dataclasses import dataclass
@@ -14,27 +15,36 @@ from numpy.typing import NDArray
 
 from bids_mcm.core.arguments import ArrayOf, Flags1, Floats1, Floats2, Ints1, floats
 from bids_mcm.core.compiler import helper, inline, kernel
+from bids_mcm.core.lanes import WIDTH
+from bids_mcm.stats.inference.basins import (
+    HEIGHT,
+    HIGHEST,
+    LOWEST,
+    Entries,
+    Indices,
+    Neighbours,
+    find_basins,
+)
 from bids_mcm.stats.inference.graph import Graph
 from bids_mcm.utils.arrays import Array
 
-# Half the size of other integers, and unsigned so that indexing needs no test for negative numbers.
-Indices = Annotated[NDArray[np.uint32], ArrayOf(np.uint32, 1)]
-Pairs = Annotated[NDArray[np.uint32], ArrayOf(np.uint32, 2)]
 # Heights are sorted by counting them into levels. Within one level, their order hardly changes the
-# integral.
+# integral. The lowest level has no enhancement.
 LEVELS_PER_UNIT = 256
 LEVELS = 40 * LEVELS_PER_UNIT
+
+_Doubles = Annotated[NDArray[np.float64], ArrayOf(np.float64, 1)]
+_GROWTH = 3  # a further column of an entry, which is 1 if it adds an element and otherwise 0
 
 
 @dataclass(frozen=True)
 class Enhancer:
     """Computes the TFCE of maps on one graph.
 
-    Edge k joins the elements `first[k]` and `second[k]`. Each edge is listed once.
+    If it is `two_sided`, negative values are enhanced too, in clusters of their own.
     """
 
-    first: Indices
-    second: Indices
+    neighbours: Neighbours
     two_sided: bool
 
     @classmethod
@@ -44,225 +54,211 @@ class Enhancer:
         Without a graph, each element stands alone.
         """
         if graph is None:
-            return cls(np.empty(0, np.uint32), np.empty(0, np.uint32), two_sided)
-        joined = (graph if len(chosen) == graph.shape[0] else graph[chosen][:, chosen]) != 0
-        joined = joined + joined.T
-        first = np.repeat(np.arange(len(chosen), dtype=np.uint32), np.diff(joined.indptr))
-        second = joined.indices.astype(np.uint32)
-        is_once = first < second
-        return cls(first[is_once], second[is_once], two_sided)
+            joined = Graph((len(chosen), len(chosen)))
+        else:
+            joined = (graph if len(chosen) == graph.shape[0] else graph[chosen][:, chosen]) != 0
+            joined = joined + joined.T
+        neighbours = Neighbours(joined.indptr.astype(np.uint32), joined.indices.astype(np.uint32))
+        return cls(neighbours, two_sided)
 
     def heights(self, z: Array) -> Array:
         """Return |z| for a two-sided test, and otherwise the positive part of z."""
         return np.abs(z) if self.two_sided else np.maximum(z, 0)
 
     def __call__(self, z: Array) -> Array:
-        """Return the TFCE of a z map.
-
-        If `two_sided`, negative values are enhanced too, as positive.
-        """
-        buffers = _EnhancementBuffers.of(len(z), len(self.first))
-        self._enhance(z[None], np.zeros(1, bool), np.zeros(LEVELS, np.int64), buffers)
-        return buffers.enhanced
+        """Return the TFCE of a map `z` (elements,), which is positive on both sides."""
+        found = self._basins(z[None])
+        entries = found.rows[0, : found.lengths[0]]
+        extents, integrals = np.zeros((2, len(entries)))
+        following = np.empty(len(entries), np.uint32)
+        uncounted = np.empty(0, np.int64)
+        buffers = _Buffers.of(len(entries))
+        _enhance(entries, len(z), uncounted, buffers, extents, following, integrals)
+        enhanced = np.empty(len(entries), np.float32)
+        levels = levels_of(entries[:, HEIGHT]).astype(np.int16)
+        enhanced[np.argsort(-levels, kind="stable")] = integrals
+        return enhanced[: len(z)]
 
     def maxima(self, maps: Array, is_counted: Array, counts: Array) -> Array:
-        """Return the largest TFCE of each resampled z map, which is a row of `maps`.
+        """Return the largest TFCE in each of the `maps` (maps, elements).
 
-        The z-scores of the rows marked in `is_counted` are also added to the histogram `counts`.
-        """
-        return self._enhance(
-            maps, is_counted, counts, _EnhancementBuffers.of(maps.shape[1], len(self.first))
-        )
-
-    def _enhance(
-        self, maps: Array, is_counted: Array, counts: Array, buffers: "_EnhancementBuffers"
-    ) -> Array:
-        """Run TFCE on each row of `maps` and return the maxima.
-
-        The last map's TFCE stays in `buffers`.
+        For the maps that `is_counted` marks, the number of elements at each level of height is
+        added to `counts` (LEVELS,).
         """
         maxima = np.empty(len(maps), np.float32)
-        maps = floats(maps if self.two_sided else np.maximum(maps, 0))
-        _enhance_each(maps, self.first, self.second, is_counted, counts, buffers, maxima)
+        for first in range(0, len(maps), WIDTH):
+            some = slice(first, first + WIDTH)
+            entries = self._basins(maps[some])
+            buffers = _Buffers.of(int(entries.lengths.max()))
+            _find_maxima(entries, maps.shape[1], is_counted[some], counts, buffers, maxima[some])
         return maxima
+
+    def _basins(self, maps: Array) -> Entries:
+        return find_basins(floats(maps if self.two_sided else np.maximum(maps, 0)), self.neighbours)
 
 
 def levels_of(heights: Array) -> Array:
-    """Quantise z-scores that are not negative into histogram bins from 0 to LEVELS - 1."""
+    """Quantise heights that are not negative into levels from 0 to LEVELS - 1."""
     return np.minimum(heights * LEVELS_PER_UNIT, LEVELS - 1).astype(np.uint32)
 
 
-class _EnhancementBuffers(NamedTuple):
-    """Memory to enhance one map in. Elements are renamed by their turn, the highest first."""
+class _Buffers(NamedTuple):
+    """The memory in which the entries of one map are enhanced."""
 
-    places: Indices  # by level; zeros between two maps
-    turns: Indices  # by element
-    unsorted: Pairs  # by edge: the turns of its later and its earlier element
-    joins: Pairs  # the same, sorted by the later
-    ends: Indices  # by turn: where its joins end
-    parent: Indices  # by turn, like the next six: a union-find forest
-    size: Indices  # of a root's cluster
-    grown: Indices  # the turn when a root's cluster last grew
-    extent: Indices  # the size of the cluster just after this turn
-    following: Indices  # the turn when that cluster grows again, or else the turn itself
-    cubes: Floats1
-    integral: Floats1
-    enhanced: Floats1  # by element
+    places: Indices  # by level: the next turn, and all zero between two maps
+    ordered: Floats2  # by turn: the entry
+    # By basin. The roots of a union-find forest stand for the clusters.
+    parents: Indices
+    sizes: Floats1
+    changed: Indices  # the turn when the cluster last changed
+    cubes: Floats1  # the cube of the height at that turn
+    largest: _Doubles  # three times the largest integral of its elements down to that height
 
     @classmethod
-    def of(cls, elements: int, edges: int) -> "_EnhancementBuffers":
-        """Allocate the working memory of TFCE for a graph with this many elements and edges."""
-
-        def indices(*shape: int) -> Array:
-            return np.zeros(shape, np.uint32)
-
+    def of(cls, entries: int) -> "_Buffers":
         return cls(
-            places=indices(LEVELS),
-            turns=indices(elements),
-            unsorted=indices(edges + 1, 2),
-            joins=indices(edges, 2),
-            ends=indices(elements + 1),
-            parent=indices(elements),
-            size=indices(elements),
-            grown=indices(elements),
-            extent=indices(elements),
-            following=indices(elements),
-            cubes=np.zeros(elements, np.float32),
-            integral=np.zeros(elements, np.float32),
-            enhanced=np.zeros(elements, np.float32),
+            places=np.zeros(LEVELS, np.uint32),
+            ordered=np.empty((entries, 4), np.float32),
+            parents=np.empty(entries + 1, np.uint32),
+            sizes=np.empty(entries + 1, np.float32),
+            changed=np.empty(entries + 1, np.uint32),
+            cubes=np.empty(entries + 1, np.float32),
+            largest=np.empty(entries + 1),
         )
 
 
-@kernel
-def _enhance_each(
-    maps: Floats2,
-    first: Indices,
-    second: Indices,
-    is_counted: Flags1,
-    counts: Ints1,
-    buffers: _EnhancementBuffers,
-    maxima: Floats1,
-) -> None:
-    """Compute the TFCE of each z map in `maps`, and write its largest value to `maxima`.
-
-    The graph's edges join `first[k]` and `second[k]`. Elements are ranked by |z|, merged into
-    clusters in that order, and then integrated.
-    """
-    for row in range(len(maps)):
-        _take_turns(maps[row], is_counted[row], counts, buffers.places, buffers.turns)
-        joins = _sort_joins(maps[row], first, second, buffers)
-        _grow(buffers.joins[:joins], buffers)
-        maxima[row] = _integrate(maps[row], buffers)
-
-
 @inline
-def _level(z: float) -> np.uint32:
-    """Return the histogram bin of |z|, by which TFCE sorts the elements."""
-    return np.uint32(min(abs(z) * LEVELS_PER_UNIT, LEVELS - 1))
+def _level(height: float) -> np.uint32:
+    return np.uint32(min(np.float32(LEVELS - 1), height * np.float32(LEVELS_PER_UNIT)))
 
 
 @helper
-def _take_turns(
-    z: Floats1, is_counted: bool, counts: Ints1, places: Indices, turns: Indices
-) -> None:
-    """Rank a map's elements by decreasing |z| into `turns` for TFCE, by a counting sort.
+def _prepare(entries: Floats2, elements: int, counts: Ints1, buffers: _Buffers) -> tuple[int, int]:
+    """Order the entries by decreasing level, by a counting sort, and make each basin empty.
 
-    If `is_counted`, their histogram is added to `counts`. `places` is zeroed working memory.
+    The elements at each level are added to `counts`, unless that is empty. Return the number of
+    entries above the lowest level, and the number of basins.
     """
-    top = 0
-    for value in z:
-        places[_level(value)] += 1
-        top = max(top, int(_level(value)))
+    places, ordered = buffers.places, buffers.ordered
+    highest = np.float32(0)
+    top = np.uint32(0)
+    for entry in range(elements):
+        level = _level(entries[entry, HEIGHT])
+        places[level] += 1
+        top = max(top, level)
+        highest = max(highest, entries[entry, HIGHEST])
+    for k in range(min(int(top) + 1, len(counts))):
+        counts[k] += places[k]
+    for entry in range(elements, len(entries)):
+        places[_level(entries[entry, HEIGHT])] += 1
     total = 0
-    for level in range(top, -1, -1):
-        counts[level] += is_counted * places[level]
-        total, places[level] = total + places[level], total
-    for element in range(len(z)):
-        turns[element] = places[_level(z[element])]
-        places[_level(z[element])] += 1
+    for k in range(top, -1, -1):
+        total, places[k] = total + places[k], total
+    turns = int(places[0])
+    for entry in range(len(entries)):
+        level = _level(entries[entry, HEIGHT])
+        turn = places[level]
+        places[level] += 1
+        for column in range(3):
+            ordered[turn, column] = entries[entry, column]
+        ordered[turn, _GROWTH] = entry < elements
     places[: top + 1] = 0
 
-
-@helper
-def _sort_joins(
-    z: Floats1, first: Indices, second: Indices, buffers: _EnhancementBuffers
-) -> np.uint64:
-    """Sort the graph's edges by the threshold at which TFCE first joins their two elements.
-
-    Only edges between values of one sign are kept, and their number is returned. Branches are
-    avoided, because the CPU cannot predict them on noise.
-    """
-    turns, unsorted, joins, ends = buffers.turns, buffers.unsorted, buffers.joins, buffers.ends
-    kept = np.uint64(0)
-    for edge in range(len(first)):
-        a, b = first[edge], second[edge]
-        unsorted[kept, 0] = max(turns[a], turns[b])
-        unsorted[kept, 1] = min(turns[a], turns[b])
-        kept += np.uint64(z[a] * z[b] > 0)
-    ends[:] = 0
-    for edge in range(kept):
-        ends[unsorted[edge, 0] + 1] += 1
-    for turn in range(len(z)):
-        ends[turn + 1] += ends[turn]
-    for edge in range(kept):
-        turn = unsorted[edge, 0]
-        joins[ends[turn], 0] = turn
-        joins[ends[turn], 1] = unsorted[edge, 1]
-        ends[turn] += 1
-    return kept
+    basins = int(highest)
+    for basin in range(basins + 1):
+        buffers.parents[basin] = basin
+        buffers.sizes[basin] = buffers.cubes[basin] = buffers.largest[basin] = 0
+    return turns, basins
 
 
 @inline
-def _root(parent: Indices, node: np.uint32) -> np.uint32:
-    """Return the root of a node in a union-find forest, and link the node directly to it."""
-    root = parent[parent[node]]
-    while parent[root] != root:
-        root = parent[root]
-    parent[node] = root
+def _root(parents: Indices, basin: np.uint32) -> np.uint32:
+    root = parents[basin]
+    while parents[root] != root:
+        root = parents[root]
+        parents[basin] = root
     return root
 
 
-@helper
-def _grow(joins: Pairs, buffers: _EnhancementBuffers) -> None:
-    """Grow the clusters of TFCE as the threshold falls, by union-find over the sorted edges
-    `joins`.
+@inline
+def _clusters_at(turn: int, buffers: _Buffers) -> tuple[np.uint32, np.uint32]:
+    """Return the two clusters that meet at a turn, the larger first. Mostly they are the same."""
+    first = _root(buffers.parents, np.uint32(buffers.ordered[turn, LOWEST]))
+    second = _root(buffers.parents, np.uint32(buffers.ordered[turn, HIGHEST]))
+    if first != second and buffers.sizes[second] > buffers.sizes[first]:
+        return second, first
+    return first, second
 
-    For each element, record its cluster's size when it joined, and the element at which that
-    cluster next grows.
+
+@kernel
+def _enhance(
+    entries: Floats2,
+    elements: int,
+    counts: Ints1,
+    buffers: _Buffers,
+    extents: _Doubles,
+    following: Indices,
+    integrals: _Doubles,
+) -> None:
+    """Write the TFCE of each turn to `integrals`.
+
+    On the way down, each turn records its cluster's size in `extents`, and the turn when that
+    cluster changes again in `following`. The integrals are then summed from the lowest height up.
     """
-    parent, size, grown = buffers.parent, buffers.size, buffers.grown
-    for turn in range(len(parent)):
-        parent[turn] = grown[turn] = buffers.following[turn] = turn
-        size[turn] = buffers.extent[turn] = 1
-    for edge in range(len(joins)):
-        turn = joins[edge, 0]
-        own = _root(parent, turn)
-        other = _root(parent, joins[edge, 1])
-        large = own if size[own] > size[other] else other
-        small = np.uint32(own ^ other ^ large)
-        buffers.following[grown[other]] = turn
-        size[large] += size[small] * (own != other)
-        parent[small] = large
-        grown[large] = turn
-        buffers.extent[turn] = size[large]
+    turns, basins = _prepare(entries, elements, counts, buffers)
+    ordered, sizes, changed = buffers.ordered, buffers.sizes, buffers.changed
+    changed[: basins + 1] = turns
+    for turn in range(turns):
+        cluster, other = _clusters_at(turn, buffers)
+        for each in (cluster, other):
+            following[min(changed[each], turn)] = turn
+        if other != cluster:
+            sizes[cluster] += sizes[other]
+            buffers.parents[other] = cluster
+        sizes[cluster] += ordered[turn, _GROWTH]
+        extents[turn] = sizes[cluster]
+        changed[cluster] = following[turn] = turn
+    for turn in range(turns - 1, -1, -1):
+        below = following[turn]
+        bottom = np.float64(ordered[below, HEIGHT]) if below != turn else 0.0
+        step = (np.float64(ordered[turn, HEIGHT]) ** 3 - bottom**3) / 3
+        integrals[turn] = integrals[below] + np.sqrt(extents[turn]) * step
 
 
-@helper
-def _integrate(z: Floats1, buffers: _EnhancementBuffers) -> np.float32:
-    """Integrate √(cluster size) · h² over the thresholds h, which gives each element's TFCE.
+@inline
+def _descend(cluster: np.uint32, cube: np.float32, buffers: _Buffers) -> None:
+    """Carry a cluster's largest integral down to the height that has this cube."""
+    buffers.largest[cluster] += np.sqrt(buffers.sizes[cluster]) * (buffers.cubes[cluster] - cube)
+    buffers.cubes[cluster] = cube
 
-    The values go to `buffers.enhanced`, and the largest is returned.
-    """
-    turns, cubes, integral = buffers.turns, buffers.cubes, buffers.integral
-    for element in range(len(z)):
-        cubes[turns[element]] = abs(z[element]) ** 3 / 3
-    integral[:] = 0
-    for turn in range(len(z) - 1, -1, -1):
-        below = buffers.following[turn]
-        step = cubes[turn] - cubes[below] * (below != turn)
-        integral[turn] = integral[below] + np.sqrt(buffers.extent[turn]) * step
-    largest = np.float32(0)
-    for element in range(len(z)):
-        buffers.enhanced[element] = integral[turns[element]]
-        largest = max(largest, buffers.enhanced[element])
-    return largest
+
+@kernel
+def _find_maxima(
+    entries: Entries,
+    elements: int,
+    is_counted: Flags1,
+    counts: Ints1,
+    buffers: _Buffers,
+    maxima: Floats1,
+) -> None:
+    """Find the largest TFCE of each map. Unlike all of them, it is known after the way down."""
+    sizes, largest = buffers.sizes, buffers.largest
+    for row in range(len(maxima)):
+        own = entries.rows[row, : entries.lengths[row]]
+        turns, basins = _prepare(own, elements, counts if is_counted[row] else counts[:0], buffers)
+        for turn in range(turns):
+            cluster, other = _clusters_at(turn, buffers)
+            height = buffers.ordered[turn, HEIGHT]
+            cube = height * height * height
+            _descend(cluster, cube, buffers)
+            if other != cluster:
+                _descend(other, cube, buffers)
+                largest[cluster] = max(largest[cluster], largest[other])
+                sizes[cluster] += sizes[other]
+                buffers.parents[other] = cluster
+            sizes[cluster] += buffers.ordered[turn, _GROWTH]
+        maxima[row] = 0
+        for basin in range(basins + 1):
+            if buffers.parents[basin] == basin:
+                _descend(np.uint32(basin), np.float32(0), buffers)
+                maxima[row] = max(maxima[row], largest[basin] / 3)

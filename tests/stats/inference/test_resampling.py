@@ -4,6 +4,7 @@ studies.
 
 import shutil
 from contextlib import contextmanager
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -11,11 +12,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import ndimage, sparse, stats
+from scipy.sparse.csgraph import connected_components
 
 import bids_mcm
 from bids_mcm.stats.inference.graph import find_clusters, voxel_graph
 from bids_mcm.stats.inference.refitting import pack, packed_size, refit
-from bids_mcm.stats.inference.regression import LinearModel, regress
+from bids_mcm.stats.inference.regression import LinearModel, nearly_normal, regress
 from bids_mcm.stats.inference.tail import tail_fitted_p
 from bids_mcm.stats.inference.tfce import LEVELS, Enhancer, levels_of
 from bids_mcm.utils.compute.runner import Runner
@@ -84,11 +86,43 @@ def test_tfce_is_the_integral_over_thresholds(rng, two_sided):
     np.testing.assert_allclose(enhanced, expected.ravel(), rtol=0.01, atol=0.02)
 
 
+@pytest.mark.parametrize("rounding", [1e-6, 1.0], ids=["rough", "plateaus"])
+def test_tfce_on_a_dense_graph_where_many_basins_meet(rng, rounding):
+    elements = 400
+    graph = sparse.csr_array(sparse.random_array((elements, elements), density=0.015, rng=rng))
+    maps = (np.round(2 * rng.normal(size=(19, elements)) / rounding) * rounding).astype(np.float32)
+    enhance = Enhancer.on(graph, np.arange(elements), two_sided=True)
+    maxima = enhance.maxima(maps, np.ones(19, bool), np.zeros(LEVELS, np.int64))
+    for z, largest in zip(maps[::9], maxima[::9], strict=True):
+        expected = np.zeros(elements)
+        for side in (z, -z):
+            heights = np.unique(np.maximum(side, 0)).astype(float)
+            for low, high in pairwise(heights):
+                above = np.flatnonzero(side >= high)
+                labels = connected_components(graph[above][:, above], directed=False)[1]
+                expected[above] += np.sqrt(np.bincount(labels)[labels]) * (high**3 - low**3) / 3
+        np.testing.assert_allclose(enhance(z), expected, rtol=0.002, atol=0.002)
+        assert largest == pytest.approx(expected.max(), rel=0.002)
+
+
+def test_a_resampled_f_is_on_the_scale_of_the_observed_one(rng):
+    matrix = np.column_stack([np.eye(3)[np.arange(18) % 3, :2], np.ones(18)])
+    values, model = rng.normal(size=(16, 18)), LinearModel.of(matrix, np.eye(2, 3))
+    fit = regress(values, model, 0)
+    room = np.empty((1, packed_size(model), 16), np.float32)
+    part = pack(fit, np.isfinite(values), np.arange(16), room)
+    [z] = refit([part], model, np.arange(18)[None], np.ones((1, 18)))
+    np.testing.assert_allclose(z, nearly_normal(fit.root, fit.freedom, 2), atol=1e-4)
+
+
 def test_maps_that_are_enhanced_together_do_not_affect_each_other(rng):
     maps = (smooth_noise(rng, (6, 5, 4), 5).T * [[3], [1], [0], [2], [1]]).astype(np.float32)
     enhance = Enhancer.on(voxel_graph(np.ones((6, 5, 4), bool)), np.arange(120), two_sided=True)
     counts, is_counted = np.zeros(LEVELS, np.int64), np.array([True, False, True, True, False])
-    assert enhance.maxima(maps, is_counted, counts).tolist() == [enhance(z).max() for z in maps]
+    together = enhance.maxima(maps, is_counted, counts)
+    alone = [enhance.maxima(z[None], np.zeros(1, bool), counts)[0] for z in maps]
+    assert together.tolist() == alone
+    np.testing.assert_allclose(together, [enhance(z).max() for z in maps], rtol=1e-6)
     levels = levels_of(np.abs(maps[is_counted])).ravel()
     np.testing.assert_array_equal(counts, np.bincount(levels, minlength=LEVELS))
 
@@ -145,8 +179,8 @@ def test_a_resample_is_a_new_fit_to_the_residuals_of_those_present(rng, covariat
     parts = [
         pack(fit, covered, *pair) for pair in zip(np.split(np.arange(37), [19]), rooms, strict=True)
     ]
-    for order, sign, t in zip(orders, signs, refit(parts, model, orders, signs), strict=True):
-        for y, present, found in zip(values, covered, t, strict=True):
+    for order, sign, z in zip(orders, signs, refit(parts, model, orders, signs), strict=True):
+        for y, present, freedom, found in zip(values, covered, fit.freedom, z, strict=True):
             residuals = y - matrix[:, 1:] @ np.linalg.lstsq(matrix[present, 1:], y[present])[0]
             givers = order.copy()
             while not present[givers[present]].all():
@@ -155,7 +189,8 @@ def test_a_resample_is_a_new_fit_to_the_residuals_of_those_present(rng, covariat
             effect, variance = plain_fit(
                 np.where(present, sign * residuals[givers], np.nan), matrix
             )
-            assert found == pytest.approx(effect / np.sqrt(variance), abs=1e-4)
+            t = effect / np.sqrt(variance)
+            assert found == pytest.approx(nearly_normal(t, freedom), abs=1e-4)
 
 
 def test_t_is_nilearns(rng):

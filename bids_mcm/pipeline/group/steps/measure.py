@@ -239,4 +239,5 @@ class _RunAlongReference:
         with already_said():
             settings = from_json(fit.made_from.settings, FitSettings)
             estimator = calibrate(scan.voxels, settings, scan.runner, self.calibration)
-            return as_files(fit_voxels(estimator, scan.runner), estimator.plan.model) | maps
+            fitted = fit_voxels(estimator, scan.runner, detection_limits=False)
+            return as_files(fitted, estimator.plan.model) | maps
