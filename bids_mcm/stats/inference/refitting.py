@@ -23,6 +23,8 @@ class Packed(NamedTuple):
 
     An element's numbers are its residuals (NaN where a row is absent), loadings, inverse, least
     variance and degrees of freedom.
+
+    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
 
     elements: int
@@ -68,6 +70,8 @@ def refit(parts: Sequence[Packed], model: LinearModel, orders: Array, signs: Arr
 
     They are the statistics as `regression.nearly_normal` converts them. In resample r, row i gets
     `signs[r, i]` times the residual of row `orders[r, i]`.
+
+    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
     z_scores = np.empty((len(orders), sum(part.elements for part in parts) + WIDTH), np.float32)
     first = 0

@@ -42,6 +42,8 @@ class Enhancer:
     """Computes the TFCE of maps on one graph.
 
     If it is `two_sided`, negative values are enhanced too, in clusters of their own.
+
+    An element is a voxel or a fascicle of the map.
     """
 
     neighbours: Neighbours
@@ -52,6 +54,8 @@ class Enhancer:
         """Prepare TFCE for maps that hold only the elements whose indices are `chosen`.
 
         Without a graph, each element stands alone.
+
+        An element is a voxel or a fascicle of the map.
         """
         if graph is None:
             joined = Graph((len(chosen), len(chosen)))
