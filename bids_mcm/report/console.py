@@ -1,66 +1,48 @@
 """The lines that the group level prints when it is done."""
 
-from collections.abc import Mapping
-
-from bids_mcm.pipeline.store.results import CohortResults
-from bids_mcm.pipeline.store.statmaps import Outcome
-from bids_mcm.pipeline.store.tests import NOT_FOR_DIAGNOSIS
+from bids_mcm.pipeline.store.results import CohortResults, GroupResults
+from bids_mcm.pipeline.store.tests import StoredTest
 from bids_mcm.report import wording
+from bids_mcm.report.group_warnings import study_warnings
+from bids_mcm.stats.design.text import counted
 
 
-def describe_maps(
-    label: str,
-    contrasts: Mapping[str, Outcome],
-    per_fascicle: bool = False,
-    family_wise: bool = False,
-) -> str:
-    """Say in one line how many voxels or fascicles are significant in each contrast.
-
-    The counts are by false discovery rate. With `family_wise`, those by TFCE are added.
-    """
-    if not contrasts:
-        return f"{label}: means only"
-    counts = []
-    for name, outcome in contrasts.items():
-        counts.append(f"{outcome.significant:,} for {name}")
-        if family_wise and outcome.family_wise:
-            counts[-1] += f" (by TFCE, family-wise: {outcome.family_wise.significant:,})"
-    tested = max(each.tested for each in contrasts.values())
-    elements = "fascicles" if per_fascicle else "voxels"
-    return f"{label}: of {tested:,} {elements}, significant by FDR: {', '.join(counts)}"
+def cohort_line(cohort: CohortResults) -> str:
+    """Say how many people and scans were measured, and in which space."""
+    people = counted(len({fit.run.subject for fit in cohort.fits}), "participant")
+    space = cohort.reference.space
+    where = space.name if space.template else "the scans' common space"
+    return f"Measured {counted(len(cohort.fits), 'scan')} of {people} in {where}."
 
 
-def map_lines(cohort: CohortResults) -> list[str]:
-    """Return a line for each test and single case that says how much of its maps is significant."""
-    lines = []
-    for test in cohort.tests:
-        per_fascicle = test.measures[0].per_fascicle
-        if not test.cases:
-            label = (
-                f"{cohort.reference.space.name}, {len(test.hypothesis.participants)} participant(s)"
-            )
-            lines.append(describe_maps(label, test.notes.contrasts, per_fascicle, not test.is_mean))
-        for case in test.cases:
-            notes = case.record.notes()
-            found = describe_maps(f"sub-{case.label} alone", notes.contrasts, per_fascicle)
-            alarms = [
-                f"{round(each.rate * each.controls)} of {each.controls}"
-                for each in notes.false_alarms.values()
-            ]
-            lines.append(
-                f"{found}; false alarms in {', '.join(alarms)} controls. {NOT_FOR_DIAGNOSIS}"
-            )
+def result_lines(results: GroupResults, has_report: bool) -> list[str]:
+    """Return a study's results in the sentences of its report, one statement to a line."""
+    statements = []
+    for cohort in results.cohorts:
+        tests = wording.main_tests(cohort.tests)
+        for test in tests:
+            statements += _of_each_case(test)
+            statements += wording.statements_of(test)
+        if not tests:
+            statements.append(wording.Statement(wording.NOTHING_COMPARED))
+    # What several tests have in common is said once, after the last of them.
+    lines = list(reversed(dict.fromkeys(map(str, reversed(statements)))))
+    warnings = [each for each in study_warnings(results) if each.severity != "note"]
+    if warnings and has_report:
+        count = counted(len(warnings), "warning")
+        lines.insert(0, f"The report opens with {count}, which you should read first.")
     return lines
 
 
-def finding_lines(cohort: CohortResults) -> list[str]:
-    """Return the cohort's findings in tracts, in the same sentences that open the reports."""
-    if not cohort.atlas.sets or all(test.is_mean for test in cohort.tests):
-        return []
+def _of_each_case(test: StoredTest) -> list[wording.Statement]:
+    """Word each patient's results. Of several patients, the details are left to their pages."""
     statements = [
         statement
-        for test in wording.in_order_of_interest(cohort.tests)
         for case in test.cases
-        for statement in wording.case_statements(case.label, test, case.record.notes())
+        for statement in wording.case_statements(
+            case.label, test, case.record.notes(), with_weights=True
+        )
     ]
-    return [str(each).strip() for each in [*statements, *wording.study_statements(cohort)]]
+    if len(test.cases) > 1:
+        return [wording.Statement(each.headline) for each in statements]
+    return statements

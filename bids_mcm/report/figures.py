@@ -8,23 +8,19 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bids_mcm.fitting.acquisition.voxels import filled_slices
 from bids_mcm.utils.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from matplotlib.gridspec import SubplotSpec
 
 # By its label, each line's middle and the two edges of its band, which may be empty.
 Lines = Mapping[str, Sequence[Any]]
-_PEOPLE = "people"
 # From the palette of Okabe and Ito.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 FOUND, PLAIN, STRETCH = "#d55e00", "#6b7686", "#ffe9b8"
@@ -41,7 +37,7 @@ _STYLE: Any = {
 
 
 @contextmanager
-def _drawing(title: str, width: float, height: float) -> Iterator["Figure"]:
+def new_figure(title: str, width: float, height: float) -> Iterator["Figure"]:
     """Yield a new figure in the reports' style. Its size is in inches."""
     # It complains of a read-only home, and then copes.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
@@ -99,18 +95,21 @@ def effects(
     (low, high) = _numbers(intervals)
     found = np.array(significant, bool)
     rows = np.arange(len(names))
-    with _drawing(title, 6.4, 1.5 + 0.17 * len(names)) as figure:
+    with new_figure(title, 6.4, 1.5 + 0.17 * len(names)) as figure:
         axes = figure.subplots()
         axes.axvline(0, color="black", linewidth=0.8)
         for chosen, colour, label in (
             (found, FOUND, kinds[0]),
             (~found, PLAIN, kinds[1]),
         ):
+            if not chosen.any():
+                continue
             axes.hlines(rows[chosen], low[chosen], high[chosen], color=colour, linewidth=1.3)
             axes.plot(sizes[chosen], rows[chosen], "o", color=colour, markersize=4, label=label)
         axes.set_yticks(rows, names, fontsize=8)
         axes.set(xlabel=axis, ylim=(len(names) - 0.4, -0.8))
-        figure.legend(loc="outside lower center", ncols=2)
+        if found.any():
+            figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 
@@ -128,15 +127,15 @@ def profile(
     of its band. `significant` has one boolean for each node. `axis` and `across` label the y and x
     axes, and `ends` names the tract's two ends.
     """
-    with _drawing(title, 4.6, 3.2) as figure:
+    with new_figure(title, 4.6, 3.2) as figure:
         axes = figure.subplots()
-        handles, labels = _draw_profile(axes, lines, significant, ends)
+        handles, labels = draw_profile(axes, lines, significant, ends)
         axes.set(xlabel=across, ylabel=axis)
         figure.legend(handles, labels, loc="outside lower center", ncols=3)
     return figure
 
 
-def _draw_profile(
+def draw_profile(
     axes: "Axes", lines: Lines, significant: Any, ends: tuple[str, str], marked: str = "significant"
 ) -> tuple[list[Any], list[str]]:
     """Draw the profiles, and return the handles and labels for the legend.
@@ -173,14 +172,16 @@ def people(title: str, axis: str, across: str, places: Sequence[Any], values: An
     `places` holds each person's group, and then each group's mean is marked; or it holds numbers,
     and then a least-squares line is drawn. `axis` and `across` label the y and x axes.
     """
-    with _drawing(title, 3.6, 3.2) as figure:
+    with new_figure(title, 3.6, 3.2) as figure:
         axes = figure.subplots()
-        _draw_people(axes, places, _numbers(values))
+        draw_people(axes, places, values)
         axes.set(xlabel=across, ylabel=axis)
     return figure
 
 
-def _draw_people(axes: "Axes", places: Sequence[Any], values: Array) -> None:
+def draw_people(axes: "Axes", places: Sequence[Any], values: Any) -> None:
+    """Draw the dots of `people` in existing axes."""
+    values = _numbers(values)
     style: Any = {"markersize": 4, "alpha": 0.75, "rasterized": len(values) > 300}
     known = np.isfinite(values)
     if isinstance(places[0], str):
@@ -188,7 +189,7 @@ def _draw_people(axes: "Axes", places: Sequence[Any], values: Array) -> None:
         positions = np.zeros(len(values))
         for n, name in enumerate(names):
             own = (np.array(places) == name) & known
-            positions[own] = n + _spread(own.sum())
+            positions[own] = n + 0.2 * jitter(own.sum())
             axes.plot(positions[own], values[own], "o", color=COLOURS[n % len(COLOURS)], **style)
             if own.sum() > 1:
                 axes.hlines(values[own].mean(), n - 0.3, n + 0.3, color="black")
@@ -201,101 +202,11 @@ def _draw_people(axes: "Axes", places: Sequence[Any], values: Array) -> None:
         if len(np.unique(positions[known])) > 1:
             line = np.polynomial.Polynomial.fit(positions[known], values[known], 1)
             axes.plot(*line.linspace(2), color="black")
-    axes.scatter(
-        positions,
-        np.nan_to_num(values, nan=float(np.mean(values[known])) if known.any() else 0.0),
-        gid=_PEOPLE,
-        visible=False,
-    )
 
 
-def places_of_people(figure: "Figure") -> Array:
-    """Locate each person's dot in a saved figure.
-
-    The result has shape (people, 2), in shares of the figure's size from its left and its top.
-    """
-    for axes in figure.axes:
-        for dots in axes.collections:
-            if dots.get_gid() == _PEOPLE:
-                pixels = axes.transData.transform(dots.get_offsets())
-                shares = figure.transFigure.inverted().transform(pixels)
-                return np.column_stack([shares[:, 0], 1 - shares[:, 1]])
-    return np.empty((0, 2))
-
-
-def _spread(count: int) -> Array:
-    """Return a horizontal jitter in steps of the golden ratio, so that few dots hide each other."""
-    return 0.4 * ((0.5 + 0.618 * np.arange(count)) % 1 - 0.5)
-
-
-@dataclass(frozen=True)
-class InBrain:
-    """A place in the brain, as `weights` from 0 to 1 on the grid of the upright `anatomy`.
-
-    `spacing` is the voxel size in mm along each axis.
-    """
-
-    anatomy: Array
-    weights: Array
-    spacing: Array
-
-
-@dataclass(frozen=True)
-class People:
-    """Each person's value, and their group or number on the x axis, whose label is `across`."""
-
-    across: str
-    places: Sequence[Any]
-    values: Any
-
-
-def finding(
-    title: str,
-    axis: str,
-    brain: InBrain,
-    dots: People,
-    lines: Lines,
-    significant: Any,
-    ends: tuple[str, str],
-) -> "Figure":
-    """Draw a finding: its place in the brain, each person's value and any profile along it."""
-    with _drawing(title, 7.2, 5.4) as figure:
-        rows = figure.add_gridspec(2, 1, height_ratios=[1, 1.25])
-        _draw_brain(figure, rows[0], brain)
-        lower = rows[1].subgridspec(1, 2, width_ratios=[1, 1.7])
-        axes = figure.add_subplot(lower[0] if lines else rows[1])
-        _draw_people(axes, dots.places, _numbers(dots.values))
-        axes.set(xlabel=dots.across, ylabel=axis)
-        if lines:
-            axes = figure.add_subplot(lower[1])
-            handles, labels = _draw_profile(axes, lines, significant, ends, "the finding")
-            axes.set(xlabel="Node along the tract", ylabel=axis)
-            figure.legend(handles, labels, loc="outside lower right", ncols=3)
-    return figure
-
-
-def _draw_brain(figure: "Figure", place: "SubplotSpec", brain: InBrain) -> None:
-    """Draw maximum-intensity projections of the weights over the slices through their centre."""
-    filled = filled_slices(brain.anatomy > 0)
-    box = tuple(slice(each[0], each[-1] + 1) if len(each) else slice(None) for each in filled)
-    anatomy, weights = brain.anatomy[box], brain.weights[box]
-    centre = np.divide(weights.shape, 2)
-    if (weights > 0).any():
-        centre = np.average(np.argwhere(weights > 0), axis=0, weights=weights[weights > 0])
-    top = 1.2 * np.quantile(anatomy[anatomy > 0], 0.99) if (anatomy > 0).any() else 1.0
-    x, y, z = brain.spacing * weights.shape
-    panels = place.subgridspec(1, 3, width_ratios=[y / z, x / z, x / y])
-    for axis, sides in enumerate(("back – front", "left – right", "left – right")):
-        across, up = np.delete(brain.spacing, axis)
-        style: Any = {"origin": "lower", "aspect": up / across, "interpolation": "none"}
-        axes = figure.add_subplot(panels[axis])
-        # They are blended here, as an SVG does not keep each pixel's own opacity.
-        grey = np.clip(anatomy.take(int(centre[axis]), axis).T / top, 0, 1)[..., None]
-        largest = np.clip(weights.max(axis=axis).T, 0, 1)[..., None]
-        red_to_yellow = [1, 0, 0] + largest * [0, 1, 0]
-        opacity = np.clip(3 * largest, 0, 0.9)
-        axes.imshow((1 - opacity) * grey + opacity * red_to_yellow, **style)
-        axes.set(xticks=[], yticks=[], xlabel=sides)
+def jitter(count: int) -> Array:
+    """Return `count` offsets from -1 to 1 in steps of the golden ratio, so that few coincide."""
+    return 2 * ((0.5 + 0.618 * np.arange(count)) % 1) - 1
 
 
 def counts(count: Array, most: int) -> "Figure":
@@ -306,7 +217,7 @@ def counts(count: Array, most: int) -> "Figure":
     from matplotlib.colors import ListedColormap
 
     plane = np.atleast_2d(count[..., count.shape[-1] // 2] if count.ndim == 3 else count)
-    with _drawing(
+    with new_figure(
         "Number of fascicles" + (", middle slice" if count.ndim == 3 else ""), 4.6, 4
     ) as figure:
         axes, colours = (
@@ -318,40 +229,4 @@ def counts(count: Array, most: int) -> "Figure":
         )
         axes.set(xlabel="First axis, voxels", ylabel="Second axis, voxels")
         figure.colorbar(image, ticks=range(most + 1), label="Fascicles")
-    return figure
-
-
-def quality(
-    title: str, columns: Mapping[str, Any], flagged: Mapping[str, Sequence[tuple[int, str]]]
-) -> "Figure":
-    """Draw a panel for each quality measure in `columns`, with a dot for each run.
-
-    `flagged` gives, for each measure, the index and the name of the runs that stand out.
-    """
-    across = min(len(columns), 4)
-    with _drawing(title, 9, 0.5 + 2.1 * -(-len(columns) // across)) as figure:
-        for n, (name, column) in enumerate(columns.items(), 1):
-            axes = figure.add_subplot(-(-len(columns) // across), across, n)
-            values = _numbers(column)
-            places = _spread(len(values))
-            axes.plot(
-                places,
-                values,
-                "o",
-                color=COLOURS[0],
-                markersize=3.5,
-                alpha=0.7,
-                rasterized=len(values) > 300,
-            )
-            for rank, (run, label) in enumerate(flagged.get(name, ())):
-                axes.plot(places[run], values[run], "o", color=FOUND, markersize=5)
-                axes.annotate(
-                    label if rank < 5 else "",
-                    (places[run], values[run]),
-                    (5, -2),
-                    textcoords="offset points",
-                    fontsize=7,
-                    color=FOUND,
-                )
-            axes.set(xticks=[], xlim=(-0.4, 0.9), ylabel=name)
     return figure

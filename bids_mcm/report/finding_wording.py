@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 from bids_mcm.pipeline.store.tests import CohortHypothesis
 from bids_mcm.stats.design.text import counted, listed
+from bids_mcm.stats.design.variables import GLOBAL, OWN_VARIABLES
 from bids_mcm.stats.findings.conclusion import Finding, Kind, Outlier, Size
 from bids_mcm.stats.findings.measures import Measure
+from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL
 from bids_mcm.tracts.names import the
 
 EXPLANATIONS = {
@@ -17,6 +19,7 @@ EXPLANATIONS = {
     "water": "a change in free water",
     "diffusivity": "a change in diffusivity",
 }
+GLOBAL_LEVEL = "each person's median over all white matter"
 _NAMED_HITS = 4
 
 
@@ -48,20 +51,45 @@ class FindingWords:
         return words.removeprefix("logarithm of the ") if self.finding.measured else words
 
     def headline(self) -> str:
-        """Say in one sentence what differs, where, and by how much."""
+        """Say in one sentence what differs, where, and by how much.
+
+        A single case's sentence is read alone, so it also gives the interval and the adjustment.
+        """
         finding = self.finding
         if finding.damage:
-            return self._lesion()
-        relative = ", relative to each person's level in all white matter" * finding.is_relative
-        if self.controls is not None:
-            relative = ", given this person's level in all white matter" * finding.is_relative
-        return f"The {self._quantity} of {place_in_words(finding)} {self._difference()}{relative}."
+            return f"{self._tracts_in_lesion()} {self.in_lesion()}"
+        subject = f"The {self._quantity} of {place_in_words(finding)}"
+        if self.controls is None:
+            return f"{subject} {self._difference()}."
+        return f"{subject} {self._difference_of_case()}."
+
+    def _difference_of_case(self) -> str:
+        text = f"{self._difference()} ({self._interval()})"
+        if self.finding.is_relative:
+            return f"{text}, given this person's median over all white matter"
+        return text
+
+    @property
+    def _is_bounded(self) -> bool:
+        """Whether the difference is a share of a level, of which no more than all can be lost."""
+        test = self.test
+        is_level = bool(test.groups) and not (test.change or test.time or self.measure.is_logarithm)
+        return is_level and self.measure.is_fibre_amount and bool(self.finding.measured)
+
+    def _interval(self) -> str:
+        """Word the 95% confidence interval, or nothing for an F-test."""
+        size, unit = self._size
+        if self._is_bounded and size.low is not None and size.high is not None and size.low < -100:
+            return f"95% CI: at least {rounded(min(-size.high, 100))}% lower"
+        return _interval(size, unit)
 
     def _difference(self) -> str:
-        """Word the size and the interval, as in "is 12% lower in a than in b (...)"."""
+        """Word the size, as in "is 12% lower in a than in b"."""
         test = self.test
         size, unit = self._size
         amount = f"{rounded(abs(size.value))}{unit}"
+        if self._is_bounded and round(size.value) <= -100:
+            amount = "about 100%"  # noise can take a fitted fraction below zero
         side = "higher" if size.value > 0 else "lower"
         moves = f"{'rises' if size.value > 0 else 'falls'} by {amount}"
         when = None
@@ -71,7 +99,7 @@ class FindingWords:
             when = f"from session {test.change[1]} to {test.change[0]}"
 
         if size.low is None:
-            verb = f"differs with {test.column}, by up to {amount}"
+            verb = f"differs by up to {amount} ({comparison_in_words(test)})"
         elif self.controls is not None and when:
             verb = f"{moves} {when}, beyond the change in {counted(self.controls, 'control')}"
         elif self.controls is not None:
@@ -86,133 +114,142 @@ class FindingWords:
             verb = f"{moves} with {effect_in_words(test)}"
         else:
             verb = f"is {amount} {side} {for_each(test.column)}"
-        return f"{verb}{_interval(size, unit)}"
+        return verb
 
-    def _lesion(self) -> str:
-        """Say which tracts a lesion or cavity takes, and how the measure differs there."""
+    def _tracts_in_lesion(self) -> str:
+        """Say which tracts a lesion or cavity takes."""
         finding = self.finding
         assert finding.damage
         names = {"lesion": "the lesion", "cavity": "a cavity"}
         parts = [f"{names[kind]} of {_ml(volume)}" for kind, volume in finding.damage.items()]
-        subject = " and ".join(parts)
         shares = [f"{hit.share:.0%} of {the(hit.tract)}" for hit in finding.hits]
         takes = "take" if len(parts) > 1 else "takes"
         taken = listed(shares, _NAMED_HITS) or "under 1% of each tract"
-        first = f"{subject[0].upper()}{subject[1:]} {takes} {taken}."
-        effect = finding.effect
+        return f"{capitalised(' and '.join(parts))} {takes} {taken}."
+
+    def in_lesion(self) -> str:
+        """Say how the measure differs within a single case's lesion or cavity."""
+        subject = f"In {place_in_words(self.finding)}, the {self._quantity}"
+        effect = self.finding.effect
         if not effect:
-            return f"{first} The {self._quantity} could not be compared there."
+            return f"{subject} could not be compared with the controls'."
         if (effect.low or 0) * (effect.high or 0) <= 0:
-            return (
-                f"{first} There, the {self._quantity} does not differ clearly from the controls'."
-            )
-        relative = ", given this person's level in all white matter" * finding.is_relative
-        return f"{first} There, the {self._quantity} {self._difference()}{relative}."
+            return f"{subject} does not differ clearly from the controls'."
+        return f"{subject} {self._difference_of_case()}."
 
-    def detail(self) -> str:
-        """Give the sentences that follow the headline: the statistics and what qualifies them."""
-        sentences = [self._figures(), self._own_fibres(), *self._qualifiers()]
-        return " ".join(filter(None, sentences))
+    def statistics(self) -> str:
+        """Word the test, as in "95% CI 13 to 25%; t(21.3) = -6.20; family-wise p = 0.002".
 
-    def _statistics(self) -> str:
-        """Word the test, as in "t(21.3) = -6.20, family-wise p = 0.002"."""
+        It is empty if no test was possible.
+        """
         finding = self.finding
+        if finding.statistic is None or finding.pfwe is None:
+            return ""
         tested = self.test.design.tested if self.test.design else 1
-        freedom = f"{finding.freedom:.1f}"
+        freedom = f"{finding.freedom:.1f}".removesuffix(".0")
         name = f"t({freedom})" if tested == 1 else f"F({tested}, {freedom})"
-        figures = [f"{name} = {finding.statistic:.2f}"]
+        figures = [self._interval()] if self.controls is None else []
+        figures.append(f"{name} = {finding.statistic:.2f}")
         if finding.partial_r is not None:
             figures.append(f"partial r = {finding.partial_r:.2f}")
         is_searched = finding.kind is not Kind.GLOBAL and not finding.damage
-        figures.append(f"{'family-wise p' if is_searched else 'p'} = {finding.pfwe:.2g}")
-        return ", ".join(figures)
+        figures.append(f"{'family-wise p' if is_searched else 'p'} = {p_value(finding.pfwe)}")
+        return "; ".join(filter(None, figures))
 
-    def _figures(self) -> str:
-        """Word the test with its covariates, and each group's mean."""
-        finding, test = self.finding, self.test
-        if finding.statistic is None:
-            return ""
-        covariates = [name for name in test.covariates if name != "global"]
-        adjusted = f", adjusted for {listed(covariates)}" if covariates else ""
-        figures = f"{self._statistics()}{adjusted}."
-        if self.controls is not None:
-            return figures
-        means = [
-            f"{each.mean:.3g}"
-            + (f" ± {each.deviation:.2g}" if each.deviation is not None else "")
-            + (f" in {each.label}" if len(finding.groups) > 1 else "")
-            + f" (n = {each.people})"
-            for each in finding.groups
-            if each.people
-        ]
-        what = "mean change" if test.time or test.change else "mean"
-        what = f"unadjusted {what}" if covariates or finding.is_relative else what
-        unit = f", in {self.measure.printed_unit}," if self.measure.printed_unit else ""
-        return f"{figures} The {what}{unit} is {' and '.join(means)}."
+    def detail(self) -> str:
+        """Give all the sentences that follow the headline."""
+        return " ".join(filter(None, [self.test_and_doubts(), self.remarks()]))
 
-    def _own_fibres(self) -> str:
-        """Word the estimated change in the tract's own fibres, apart from tracts that
-        overlap it.
-        """
-        percent = self.finding.percent
-        if not (percent and self.measure.is_fibre_amount) or self.finding.kind is Kind.GLOBAL:
-            return ""
-        return (
-            "Other tracts run through the same place; for this tract's own fibres, the estimate is "
-            f"{rounded(abs(percent.value))}%{_interval(percent, '%')}."
-        )
-
-    def _qualifiers(self) -> list[str]:
-        """Word the finding's extent, the tracts that could explain it too, and its likely cause."""
+    def test_and_doubts(self) -> str:
+        """Give the statistics, and name any other tract that could be the cause."""
         finding = self.finding
-        texts = []
-        if finding.kind is Kind.PATCH and not finding.damage:
-            texts.append(f"The patch lies in {_tracts(finding.tracts, 3) or 'no named tract'}.")
-        if finding.rest_differs:
-            texts.append(
-                "The change may reach beyond these nodes, as the mean of the others differs too "
-                "(p ≤ 0.05, uncorrected)."
-            )
-        if self.measure.is_fibre_amount and finding.measured and finding.measured.value < -100:
-            texts.append("Fractions are not bounded at zero, so a complete loss can exceed 100%.")
-        if finding.reach:
-            texts.append(f"It is part of a wider change, of about {_ml(finding.reach)}.")
+        statistics = self.statistics()
+        if self.controls is None and finding.people < len(self.test.participants):
+            statistics += f"; only {finding.people} people have a value here"
+        texts = [f"{statistics}."] if statistics else []
         if finding.likelier:
             texts.append(
                 f"The likelier cause is {the(finding.likelier)}, which runs with it and was not "
                 "among the tracts that were tested."
             )
         if others := [each for each in finding.alternatives if each != finding.likelier]:
-            texts.append(f"These data cannot tell it from {_tracts(others, 3)}.")
-        if finding.echoes:
-            texts.append(f"It explains why {counted(len(finding.echoes), 'other tract')} differed.")
-        if explanation := finding.explanation:
-            words = EXPLANATIONS.get(explanation.verdict)
+            texts.append(f"The change could also belong to {_tracts(others, 'or')}.")
+        return " ".join(texts)
+
+    def remarks(self) -> str:
+        """Word how far the change reaches, its size in the tract's own fibres, and its cause."""
+        finding = self.finding
+        texts = []
+        if finding.kind is Kind.PATCH and not finding.damage:
+            texts.append(f"The patch lies in {_tracts(finding.tracts) or 'no named tract'}.")
+        if finding.rest_differs:
             texts.append(
-                f"Of four simple explanations, {words} fits best."
-                if words
-                else "What changed in the tissue is unclear."
+                "The change may reach beyond these nodes, because the rest of the tract differs "
+                "too, in an uncorrected test."
             )
-        return texts
+        if finding.reach:
+            texts.append(f"It is part of a wider change, of about {_ml(finding.reach)}.")
+        if count := len(finding.echoes):
+            differ = "differs" if count == 1 else "differ"
+            texts.append(f"{counted(count, 'other tract')} {differ} only through this change.")
+        if finding.percent and self.measure.is_fibre_amount and finding.kind is not Kind.GLOBAL:
+            texts.append(
+                "Other tracts run alongside and enter the measured value. For this tract's own "
+                "fibres, a separate model estimates "
+                f"{rounded(abs(finding.percent.value))}% ({_interval(finding.percent, '%')})."
+            )
+        if finding.explanation:
+            texts.append(explanation_in_words(finding.explanation.verdict))
+        return " ".join(texts)
+
+    def sample(self) -> str:
+        """Say in whom the finding was tested, as in "n = 16 (a: 8, b: 8); adjusted for age"."""
+        finding = self.finding
+        people = f"n = {finding.people}{group_sizes(finding)}"
+        if self.controls is not None:
+            people = f"one patient and {counted(finding.people - 1, 'control')}"
+        adjusted = covariates_in_words(self.test)
+        if finding.is_relative and self.controls is None:
+            adjusted.append(GLOBAL_LEVEL)
+        return f"{people}; adjusted for {joined(adjusted)}" if adjusted else people
+
+    def means(self) -> str:
+        """Give each group's mean and standard deviation of the tested value, before adjustment."""
+        groups = [each for each in self.finding.groups if each.people]
+        means = [
+            f"{each.mean:.3g}"
+            + (f" ± {each.deviation:.2g}" if each.deviation is not None else "")
+            + (f" in {each.label}" if len(groups) > 1 else "")
+            for each in groups
+        ]
+        unit = f", in {self.measure.printed_unit}," if self.measure.printed_unit else ""
+        return f"The mean ± SD{unit} is {joined(means)}."
 
     def without(self) -> str:
         """Word this finding briefly, as the result of a test that left out an outlier."""
-        effect = self.finding.effect
-        if not effect:
+        if not self.finding.effect:
             return "too few people are left for a test"
-        return f"the {self._quantity} there {self._difference()}; {self._statistics()}"
+        return f"the {self._quantity} there {self._difference()} ({self.statistics()})"
 
 
-def outlier_in_words(outlier: Outlier, measure: Measure, test: CohortHypothesis) -> str:
+def explanation_in_words(verdict: str) -> str:
+    """Say which explanation of a change fits the signal best, given its stored `verdict`."""
+    if verdict in EXPLANATIONS:
+        return f"The change in the signal looks most like {EXPLANATIONS[verdict]}."
+    return "What changed in the tissue is unclear."
+
+
+def outlier_in_words(
+    outlier: Outlier, findings: Sequence[Finding], measure: Measure, test: CohortHypothesis
+) -> str:
     """Say who lies far from the others, where, and what the result would be without them."""
-    place = f"finding {outlier.finding}"
-    if outlier.finding is None and outlier.without:
-        place = place_in_words(outlier.without)
+    finding = findings[outlier.finding - 1] if outlier.finding else outlier.without
+    place = f" of {place_in_words(finding)}" if finding else ""
     side = "above" if outlier.distance > 0 else "below"
     others = "the rest of their group" if test.groups else "what the other people predict"
     fact = (
-        f"In {place}, {outlier.participant} lies {abs(outlier.distance):.1f} standard deviations "
-        f"{side} {others}."
+        f"{outlier.participant} is an outlier in the {measure.words}{place}: "
+        f"{abs(outlier.distance):.1f} standard deviations {side} {others}."
     )
     if not outlier.without:
         return f"{fact} Without this person, too few would be left for a test."
@@ -229,7 +266,7 @@ def place_in_words(finding: Finding) -> str:
         return f"the {' and the '.join(finding.damage)}"
     if finding.kind is Kind.PATCH:
         x, y, z = (round(each) for each in finding.middle or (0, 0, 0))
-        return f"a patch of {_ml(finding.volume or 0)} around x = {x}, y = {y}, z = {z}"
+        return f"a patch of {_ml(finding.volume or 0)} around x = {x}, y = {y}, z = {z} mm"
     tract = the(finding.tract or "")
     if where := finding.where:
         return f"the {where.words} of {tract} (nodes {where.first} to {where.last})"
@@ -256,6 +293,35 @@ def effect_in_words(test: CohortHypothesis) -> str:
     return f"{term}, in each person's change ({change})" if change else term
 
 
+def comparison_in_words(test: CohortHypothesis) -> str:
+    """Name what a test compares, as in "patient versus control" or "association with age"."""
+    parts = []
+    if test.time:
+        parts.append(f"change {for_each(test.time)}")
+    elif test.change:
+        parts.append(f"change from session {test.change[1]} to {test.change[0]}")
+    if test.column and "*" in test.column:
+        parts.append(f"interaction {test.column}")
+    elif test.design and test.design.tested > 1:
+        parts.append(f"comparison of all levels of {test.column}")
+    elif test.groups:
+        parts.append(" versus ".join(test.groups))
+    elif test.column:
+        parts.append(f"association with {test.column}")
+    return ", ".join(parts)
+
+
+def covariates_in_words(test: CohortHypothesis) -> list[str]:
+    """Name a test's covariates, apart from the global level."""
+    return [OWN_VARIABLES.get(name, name) for name in test.covariates if name != GLOBAL]
+
+
+def group_sizes(finding: Finding) -> str:
+    """Word the groups' sizes, as in " (patient: 8, control: 8)". Without groups it is empty."""
+    sizes = [f"{each.label}: {each.people}" for each in finding.groups]
+    return f" ({', '.join(sizes)})" if len(sizes) > 1 else ""
+
+
 def for_each(variable: str) -> str:
     """Word the unit of a slope, as in "each year" or "for each unit of dose"."""
     is_unit = variable.lower() in ("years", "months", "weeks", "days")
@@ -267,6 +333,24 @@ def rounded(value: float) -> str:
     return f"{value:.0f}" if abs(value) >= 9.95 else f"{value:.2g}"
 
 
+def p_value(p: float) -> str:
+    """Format a p-value to two significant digits, or to four if two would round it to 0.05."""
+    text = f"{p:.2g}"
+    return f"{p:.4g}" if float(text) == FAMILY_WISE_LEVEL else text
+
+
+def capitalised(text: str) -> str:
+    """Give a text a capital first letter, and leave the other letters as they are."""
+    return text[:1].upper() + text[1:]
+
+
+def joined(items: Sequence[str], word: str = "and", most: int = 8) -> str:
+    """Join items as in "a, b and c". A list of over `most` items ends in "and N more"."""
+    if len(items) < 2 or len(items) > most:
+        return listed(items, most)
+    return f"{', '.join(items[:-1])} {word} {items[-1]}"
+
+
 def _interval(size: Size, unit: str) -> str:
     """Word the 95% interval with the estimate's sign made positive, as in "13 to 25%"
     for a loss.
@@ -274,12 +358,12 @@ def _interval(size: Size, unit: str) -> str:
     if size.low is None or size.high is None:
         return ""
     low, high = (size.low, size.high) if size.value > 0 else (-size.high, -size.low)
-    return f" (95% interval {rounded(low)} to {rounded(high)}{unit})"
+    return f"95% CI {rounded(low)} to {rounded(high)}{unit}"
 
 
 def _ml(volume: float) -> str:
     return f"{rounded(volume)} ml"
 
 
-def _tracts(names: Sequence[str], most: int) -> str:
-    return listed(map(the, names), most)
+def _tracts(names: Sequence[str], word: str = "and") -> str:
+    return joined([the(name) for name in names], word, most=3)

@@ -1,9 +1,5 @@
-"""An analysis's page: the findings first, then each design with its tests, and each
-run's quality.
-"""
+"""A study's page: the warnings, the findings, what supports them, and the methods."""
 
-import re
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -19,18 +15,14 @@ from bids_mcm.pipeline.store.names import StatNames, analyses_in
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.results import GroupResults
 from bids_mcm.pipeline.store.step import Job, Step
-from bids_mcm.report import group_methods, methods, wording
-from bids_mcm.report.cohort import cohort_sections
-from bids_mcm.report.pages import Page, PageFile, Section, render
+from bids_mcm.report.cohort import participant_links
+from bids_mcm.report.group_methods import describe_study
+from bids_mcm.report.group_sections import WEIGHTS, CohortSections
+from bids_mcm.report.group_warnings import QUALITY, study_warnings
+from bids_mcm.report.pages import Page, PageFile, Section, anchor, render
 from bids_mcm.report.participant import participant_aside, update_page
-from bids_mcm.report.runs import run_notices, runs_section
-from bids_mcm.utils.notices import SEVERITIES, Notice
+from bids_mcm.report.runs import runs_section, scan_links
 from bids_mcm.utils.plain import Plain, changed, to_json
-
-_USUAL_CAUTION = (
-    "A fraction is a share of the signal, not a count of axons. Only recorded variables were "
-    "checked for imbalance."
-)
 
 
 def _report_folder(names: StatNames) -> Path:
@@ -88,66 +80,45 @@ class GroupContent(Step[Plain]):
 
 
 def group_content(
-    results: GroupResults, tested: Sequence[str], first: Sequence[Section]
+    results: GroupResults, tested: Sequence[str], own_tests: Sequence[Section]
 ) -> GroupContent:
     """Return the step that draws an analysis's page from its results.
 
-    `tested` holds the identities of the participants' own tests, and `first` the sections that open
-    the page.
+    Parameters
+    ----------
+    results : GroupResults
+        The tests, the table of runs and the warnings.
+    tested : sequence of str
+        The identities of the participants' own bootstrap tests.
+    own_tests : sequence of Section
+        Those of these tests that the page shows.
     """
     tests = [test for cohort in results.cohorts for test in cohort.tests]
     identities = [*tested, *(test.identity for test in tests)]
     identities += [case.record.identity for test in tests for case in test.cases]
-    shown = digest(to_json([identities, results.rows, results.notices]))
-    draw = partial(_page, results, len(tested), first)
+    shown = digest(to_json([identities, results.rows, results.notices, results.run_notices]))
+    draw = partial(_page, results, own_tests)
     return GroupContent(results.names, shown, draw, [test.record for test in tests])
 
 
-def _page(results: GroupResults, tested: int, first: Sequence[Section]) -> Page:
-    sections = [*first, *(section for each in results.cohorts for section in cohort_sections(each))]
-    notices = [*results.notices, *run_notices(results.rows)]
-    statements = [each for cohort in results.cohorts for each in wording.study_statements(cohort)]
-    lead = render(
-        "lead", statements=list(dict.fromkeys(statements)), caution=_caution(results, notices)
-    )
-    paragraph = _methods(results, sections)
-    sections = [changed(section, notices=()) for section in sections]
-    sections.append(changed(runs_section(results, tested), notices=notices))
-    analysis = results.names.analysis
-    return Page(f"Group analysis {analysis}" if analysis else "Group", sections, paragraph, lead)
-
-
-def _caution(results: GroupResults, notices: Sequence[Notice]) -> str:
-    """Return the gravest notice's message. Among equals, a confound of a design comes first."""
-    tests = [test for cohort in results.cohorts for test in cohort.tests]
-    confounds = {
-        text for test in tests if test.notes.design for text in test.notes.design.imbalances
-    }
-    gravest = max(
-        notices,
-        key=lambda each: (SEVERITIES.index(each.severity), each.text in confounds),
-        default=None,
-    )
-    return gravest.message if gravest else _USUAL_CAUTION
-
-
-def _methods(results: GroupResults, sections: Sequence[Section]) -> str:
-    """Write the whole analysis's methods paragraph, without repeating a sentence."""
-    ways = Counter(map(methods.describe_preprocessing, results.fits))
-    texts = [
-        f"For {count} run(s): {text}" if len(ways) > 1 else text for text, count in ways.items()
-    ]
-    texts.append(methods.describe_fits(results.fits))
+def _page(results: GroupResults, own_tests: Sequence[Section]) -> Page:
+    sections = []
+    links = {QUALITY: f"#{anchor(QUALITY)}"}
     for cohort in results.cohorts:
-        space = cohort.reference.space.name
-        texts += [
-            methods.describe_registration(space, each) for each in results.registration_methods
-        ]
-        texts.append(group_methods.describe_cohort(cohort))
-    # What several tests have in common is said once, after the last.
-    sentences = [text for each in sections for text in re.split(r"(?<=\.) (?=[A-Z])", each.methods)]
-    texts += reversed(dict.fromkeys(reversed(sentences)))
-    return " ".join(filter(None, dict.fromkeys(texts)))
+        space = f" ({cohort.reference.space.name})" if len(results.cohorts) > 1 else ""
+        own = CohortSections(cohort).sections()
+        sections += [changed(each, analysis=each.analysis + space) for each in own]
+        links |= participant_links(cohort, results.names.root)
+    sections += [changed(each, analysis=WEIGHTS, notices=()) for each in own_tests]
+    sections.append(runs_section(results))
+    analysis = results.names.analysis
+    return Page(
+        f"Study report: {analysis}" if analysis else "Study report",
+        sections,
+        "\n\n".join([describe_study(results), *dict.fromkeys(each.methods for each in own_tests)]),
+        notices=study_warnings(results),
+        links=links | scan_links(results),
+    )
 
 
 def update_group_pages(
@@ -201,7 +172,7 @@ def _stored_page(content: Record[Plain]) -> Page:
     the analyses.
     """
     if content.damage():
-        return Page("Group", [])
+        return Page("Study report", [])
     return msgspec.json.decode(content.path.with_suffix(".txt").read_bytes(), type=Page)
 
 

@@ -1,18 +1,24 @@
-"""The sentences of the methods paragraph about a cohort, from the stored record of what
-was done.
+"""The methods of a study, from the stored record of what was done.
+
+A blank line parts one paragraph from the next.
 """
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 from bids_mcm.cohort.kernel import STICK_DIFFUSIVITY
+from bids_mcm.cohort.moments import ORDER
 from bids_mcm.cohort.smoothing import LINK_DEGREES, smoothing_width
-from bids_mcm.pipeline.store.results import CohortResults
+from bids_mcm.pipeline.store.results import CohortResults, GroupResults
 from bids_mcm.pipeline.store.tests import CohortHypothesis, Protocol, StoredTest
-from bids_mcm.report.methods import HCP_CREDIT
-from bids_mcm.stats.design.text import listed
+from bids_mcm.report import methods
+from bids_mcm.report.finding_wording import GLOBAL_LEVEL, joined
+from bids_mcm.report.wording import in_order_of_interest
+from bids_mcm.stats.design.text import counted, listed
 from bids_mcm.stats.findings.measures import Measure
 from bids_mcm.stats.findings.tuning import TUNING
 from bids_mcm.stats.inference.tail import MOST_IN_DOUBT
+from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL, FEWEST_PARTICIPANTS
 from bids_mcm.tracts.bundles import NODES
 from bids_mcm.tracts.weights import VOTE_DEGREES
 from bids_mcm.utils.settings import WEIGHT_SPREAD
@@ -24,53 +30,71 @@ _SIDES = {
 }
 
 
+def describe_study(results: GroupResults) -> str:
+    """Write the methods of a whole study, from the scans to the tests."""
+    ways = Counter(map(methods.describe_preprocessing, results.fits))
+    paragraphs = [
+        f"For {counted(count, 'scan')}: {text}" if len(ways) > 1 else text
+        for text, count in ways.items()
+    ]
+    paragraphs.append(methods.describe_fits(results.fits))
+    for cohort in results.cohorts:
+        space = cohort.reference.space.name
+        paragraphs += [
+            " ".join(
+                methods.describe_registration(space, each) for each in results.registration_methods
+            ),
+            describe_cohort(cohort),
+            *_describe_tests(cohort),
+        ]
+    return "\n\n".join(filter(None, dict.fromkeys(paragraphs)))
+
+
 def describe_cohort(cohort: CohortResults) -> str:
-    """Write the methods sentences on how the reference was built and each run measured on it."""
+    """Write a paragraph on how the common fascicles were found, and each scan measured on them."""
     about = cohort.reference.about
-    sentences = []
-    if about.calibrations:
-        sentences.append(
-            "Weights and isotropic fractions were estimated with one calibration for all runs, "
-            "blind to group."
-        )
     rotation = (
         ", with gradients reoriented by the local rotation of each warp"
         if about.template_grid
         else ""
     )
-    sentences.append(
-        f"For the reference, the signals of {about.people} participant(s) were divided by their b "
-        f"= 0 signal and pooled in the common space, blind to group{rotation}."
-    )
+    orders = joined([str(order) for order in sorted({*ORDER.tolist()} - {0})])
+    sentences = [
+        "All scans were measured along the cohort's fascicles. To find them, the signals of "
+        f"{counted(about.people, 'participant')} were divided by their b = 0 signal and pooled in "
+        f"the common space, blind to group{rotation}. Fascicles were counted and oriented in the "
+        "pooled signal, by Akaike averaging of models with different numbers of fascicles."
+    ]
     if any(fit.lesion_file for fit in cohort.fits):
         sentences.append(
-            "Lesions were left out of the registration and of the reference. Each person's "
+            "Lesions were left out of the registration and of the pooled signal, but each person's "
             "values include them."
         )
     sentences += [
-        "Its fascicles were counted and oriented in the pooled signal by Akaike averaging.",
-        "Each run's fractions along those fascicles were fitted to its spherical harmonics of "
-        "orders 2 and 4 by linear least squares, with one kernel for the cohort, a free mean in "
-        "each shell and small tilts of each direction.",
+        "Each scan's fibre fractions along those fascicles were fitted to its spherical harmonics "
+        f"of orders {orders} by linear least squares, with one single-fibre response for all "
+        "scans, a free mean in each shell and small tilts of each direction.",
         "Fractions were scaled to the share of the b = 0 signal that parallel sticks with a "
-        f"diffusivity of {1000 * STICK_DIFFUSIVITY:.1f} µm²/ms would need to give the same "
-        "anisotropy.",
+        f"diffusivity of {1000 * STICK_DIFFUSIVITY:.1f} × 10⁻³ mm²/s would need to give the same "
+        "anisotropy, so they are not on the scale of a single scan's own fit.",
     ]
+    if about.calibrations:
+        sentences.append(
+            "For the model weights and isotropic fractions, the values that a fit learns from its "
+            "scan were replaced by one set for all scans, blind to group."
+        )
     if cohort.atlas.tracts:
-        sentences.append(describe_tracts(cohort.is_hcp1065))
+        bundles = methods.HCP_CREDIT if cohort.is_hcp1065 else "the atlas that the user gave"
+        sentences.append(
+            f"Tracts were defined by the streamlines of {bundles}. A fascicle's weight in a tract "
+            f"grew with the number of nearby streamlines within {VOTE_DEGREES:g}° of its "
+            "direction. Weighted means were taken over each tract, and over each of "
+            f"{NODES} nodes along it."
+        )
     return " ".join(sentences)
 
 
-def describe_tracts(is_hcp1065: bool) -> str:
-    """Write the methods sentence on how fascicles were assigned to tracts."""
-    return (
-        f"Streamlines of {HCP_CREDIT if is_hcp1065 else 'the given bundles'} voted for nearby "
-        f"fascicles within {VOTE_DEGREES:g}° of their direction, and the votes weighted each "
-        f"tract's mean and its {NODES} nodes."
-    )
-
-
-def b_values_of(measure: Measure, protocols: Sequence[Protocol]) -> str:
+def _b_values_of(measure: Measure, protocols: Sequence[Protocol]) -> str:
     """Name the shells that gave a measure, such as "b = 1000, 2000 s/mm²", by protocol if they
     differ.
     """
@@ -86,147 +110,200 @@ def b_values_of(measure: Measure, protocols: Sequence[Protocol]) -> str:
     )
 
 
-def describe_test(test: StoredTest, cohort: CohortResults) -> str:
-    """Write the methods sentences of a cohort's test, or nothing for fewer than three people."""
+def _describe_tests(cohort: CohortResults) -> list[str]:
+    """Write a paragraph each on the models, the inference, the tracts and the maps.
+
+    What several tests have in common is said once.
+    """
+    every = in_order_of_interest(cohort.tests)
+    tests = [
+        test
+        for test in every
+        if not test.cases and len(test.hypothesis.participants) >= FEWEST_PARTICIPANTS
+    ]
+    searched = [
+        test for test in tests if any(each.conclusion for each in test.notes.tracts.values())
+    ]
+    paragraphs = [
+        [*_models(tests), *(text for test in tests for text in _sources(test, cohort))],
+        [text for test in tests for text in _inference(test)],
+        [text for test in searched for text in _search(test)],
+        [text for test in tests for text in _maps(test, cohort)],
+    ]
+    cases = [describe_single_cases(test, cohort) for test in every if test.cases]
+    return [*map(_once_each, paragraphs), *dict.fromkeys("\n\n".join(cases).split("\n\n"))]
+
+
+def _once_each(sentences: Iterable[str]) -> str:
+    return " ".join(dict.fromkeys(sentences))
+
+
+def _models(tests: Sequence[StoredTest]) -> list[str]:
+    """Word each linear model, with all the measures to which it was fitted."""
+    subjects: dict[tuple[int, str], list[str]] = {}
+    for test in tests:
+        model = f"{_term(test)} in a linear model{_adjusted(test)}"
+        subjects.setdefault((len(test.hypothesis.participants), model), []).append(_subject(test))
+    return [
+        f"In {people} participants, {joined(own)} {'were' if own[1:] else 'was'} {model}."
+        for (people, model), own in subjects.items()
+    ]
+
+
+def _inference(test: StoredTest) -> list[str]:
+    """Word a test's standard errors and its resampling."""
     about = test.hypothesis
-    if len(about.participants) < 3:
-        return ""
-    tested = about.design.tested if about.design else 1
     variance = "unequal variances (HC2)"
-    kind, scheme = "means and changes", "sign flips"
+    scheme = "Tests of a mean or a change used random sign flips."
     if about.blocks:
         variance = f"dependence within each {about.blocks} (CR2)"
-        kind, scheme = "all tests", f"sign flips of each whole {about.blocks}"
+        scheme = f"Signs were flipped at random for each whole {about.blocks}."
     elif about.column:
-        kind, scheme = (
-            "contrasts",
-            "sign flips and by as many permutations; the larger p-value was kept",
+        scheme = (
+            "Comparisons between people used both random sign flips and permutations, and kept the "
+            "larger p-value."
         )
-
     sentences = [
-        f"In {len(about.participants)} participants, {_subject(test)} {_term(test)} in a linear "
-        f"model{_adjusted(test)}."
+        f"Standard errors allowed for {variance}, with approximate degrees of freedom (Bell and "
+        "McCaffrey 2002).",
+        f"Family-wise p-values came from {about.resamples} resamples of the residuals (Freedman "
+        f"and Lane 1983; random seed {about.random_seed}).",
+        scheme,
     ]
-    if about.null_fraction is not None:
-        sentences.append(
-            f"Each fascicle's mean fraction was tested likewise, against {about.null_fraction:g}."
-        )
-    sentences += _preparation(test, cohort)
-    sentences.append(
-        f"Standard errors allowed for {variance}, with the degrees of freedom of Bell and "
-        "McCaffrey 2002."
-    )
-    if tested > 1:
-        sentences.append("Those of F-tests followed Pustejovsky and Tipton 2018.")
-    sentences += [
-        f"The statistics of {kind} were compared with {about.resamples} resamples of the "
-        f"residuals (Freedman and Lane 1983; random seed {about.random_seed}) by {scheme}.",
-        "Resampling of a large map stopped early if no result could be significant (Besag and "
+    if about.design and about.design.tested > 1:
+        sentences.append("The degrees of freedom of F-tests followed Pustejovsky and Tipton 2018.")
+    return sentences
+
+
+def _search(test: StoredTest) -> list[str]:
+    """Word the search of a group test for findings."""
+    if test.measures[0].family:
+        return [
+            "The model weights were compared in whole tracts only, with the family-wise error "
+            "controlled over tracts (Westfall and Young 1993) and a Bonferroni correction over "
+            f"all {test.hypothesis.maps_in_command} measures."
+        ]
+    return [
+        _searched(test),
+        f"One family-wise error rate of {FAMILY_WISE_LEVEL:g} over all these places was controlled "
+        "by the smallest weighted p-value of each resample (Westfall and Young 1993).",
+        "The mean over all white matter was tested separately, and was a finding at p ≤ "
+        f"{TUNING.level_of_whole:g}, or at p ≤ {FAMILY_WISE_LEVEL:g} if it explained significant "
+        "places.",
+        *_findings(test),
+    ]
+
+
+def _maps(test: StoredTest, cohort: CohortResults) -> list[str]:
+    """Word the test of each voxel or fascicle."""
+    about = test.hypothesis
+    if test.is_mean:
+        sentences = [
+            "In the maps of mean weights, the false discovery rate was controlled at "
+            f"{about.fdr:g} (Benjamini and Hochberg 1995)."
+        ]
+        if about.null_fraction is not None:
+            sentences.append(
+                "Each fascicle's mean fraction was tested likewise, against "
+                f"{about.null_fraction:g}."
+            )
+        return [*sentences, *_smoothing(test, cohort)]
+    return [
+        f"For the maps, each fascicle or voxel within {_mask(about)} was tested. The family-wise "
+        "error of each map was controlled by threshold-free cluster enhancement, with the "
+        "exponents that its authors recommend (Smith and Nichols 2009).",
+        "Resampling of a large map stopped early if no result could become significant (Besag and "
         f"Clifford 1991), or if under {MOST_IN_DOUBT:.0%} of its significant elements were still "
         "in doubt, in which case a Pareto tail was fitted to the maxima.",
-        "The family-wise error of each map was controlled by threshold-free cluster enhancement "
-        "with E = 0.5 and H = 2 (Smith and Nichols 2009), and its false discovery rate at "
-        f"{about.fdr:g} (Benjamini and Hochberg 1995), within {_mask(about)}.",
+        *_smoothing(test, cohort),
     ]
-    if any(each.conclusion for each in test.notes.tracts.values()):
-        sentences.append(
-            f"{_searched(test)} One family-wise error rate over all of them was controlled by the "
-            "smallest weighted p-value of each resample (Westfall and Young 1993)."
-        )
-        sentences += _findings(test)
-    if (about.maps_in_command or 0) > 1:
-        sentences.append(
-            f"The command tested {about.maps_in_command} maps. Each p is corrected within its own "
-            "map, unless it is said to be corrected over all measures (Bonferroni)."
-        )
-    return " ".join(sentences)
 
 
 def describe_single_cases(test: StoredTest, cohort: CohortResults) -> str:
-    """Write the methods sentences on how each patient was compared with the controls."""
+    """Write the paragraphs on how each patient was compared with the controls."""
     about = test.hypothesis
     assert about.groups
     controls = len(about.participants) - len(test.cases)
-    rate = (
-        "one control in ten or fewer" if controls >= 9 else f"one further control in {controls + 1}"
-    )
-    sentences = [
+    # With n controls, the rate of false alarms cannot be set below 1 / (n + 1).
+    one_in = min(round(1 / TUNING.case_false_alarms), controls + 1)
+    model = [
         f"For each member of the group {about.groups[0]}, {_subject(test)} was compared with "
-        f"{controls} of the group {about.groups[1]} by a single-case t-test (Crawford and Howell "
-        f"1998){_adjusted(test)}.",
-        *_preparation(test, cohort),
-        f"In maps, significant meant q ≤ {about.fdr:g} (Benjamini and Hochberg 1995) within "
-        f"{_mask(about)}, after z-values were scaled so that about {rate} would have any in one "
-        "map.",
+        f"{controls} members of the group {about.groups[1]} by a single-case t-test (Crawford and "
+        f"Howell 1998){_adjusted(test)}.",
+        *_sources(test, cohort),
+        "Each control was also tested against the others, and all z-values were scaled down until "
+        f"about one further healthy person in {one_in} would have a false alarm.",
+        f"In maps, significant meant a false discovery rate q ≤ {about.fdr:g} (Benjamini and "
+        f"Hochberg 1995) within {_mask(about)}.",
+        *_smoothing(test, cohort),
     ]
-    if cohort.atlas.tracts:
-        sentences.append(
-            f"{_searched(test)} Each person's median level over all white matter was taken out, "
-            "and each variance was pooled with those of places of the same kind. Within stretches "
-            "and patches, each fascicle was weighted by the inverse of its variance over people. A "
-            "finding needed p ≤ 0.1 after a weighted Šidák correction, with z-values scaled in the "
-            f"same way; a patch had to lie {TUNING.case_patch_margin:g} times as far out as any "
-            "control's. Findings are reported with the t and the interval of their own variance."
-        )
-        sentences += _findings(test)
-    return " ".join(sentences)
+    if not cohort.atlas.tracts or test.measures[0].family:
+        return " ".join(model)
+    search = [
+        _searched(test),
+        f"Values were adjusted for {GLOBAL_LEVEL}, and each place's variance was pooled with "
+        "those of places of the same kind. Within stretches and patches, each fascicle was "
+        "weighted by the inverse of its variance over people. A finding needed a family-wise p ≤ "
+        f"{TUNING.case_false_alarms:g} after a weighted Šidák correction, and a patch had to lie "
+        f"{TUNING.case_patch_margin:g} times as far out as any control's. A finding's t and "
+        "confidence interval use that place's own variance.",
+        *_findings(test),
+    ]
+    return f"{' '.join(model)}\n\n{' '.join(search)}"
 
 
 def _searched(test: StoredTest) -> str:
     """Say in which places differences were sought."""
     about = test.hypothesis
-    if test.measures[0].family:
-        return "Differences were sought in whole tracts."
-    lengths = listed(f"{share:.0%}" for share in TUNING.stretch_lengths)
+    lengths = joined([f"{share:.0%}" for share in TUNING.stretch_lengths])
     stretches = f"in stretches of them ({lengths} of their length)"
     if about.selected_tracts:
         tracts = listed(about.selected_tracts)
-        return (
-            f"Differences were sought in the tracts chosen beforehand ({tracts}), and {stretches}."
-        )
-    radii = " and ".join(f"{radius:g}" for radius in TUNING.patch_radii)
+        return f"Findings were sought in the tracts chosen beforehand ({tracts}), and {stretches}."
+    radii = joined([f"{radius:g}" for radius in TUNING.patch_radii])
     return (
-        f"Differences were sought in whole tracts, {stretches}, and in balls of radius {radii} mm."
+        f"Findings were sought in whole tracts, {stretches}, and in spherical patches with radii "
+        f"of {radii} mm."
     )
 
 
 def _findings(test: StoredTest) -> list[str]:
     """Say how findings were chosen among the significant places, and how they were explained."""
     sentences = [
-        "Of the significant places, the one whose shape best fitted the change was named. The "
-        "whole "
-        "connected change was set aside, and the others had to remain significant without it."
+        "Because places overlap, only the significant place whose shape best fitted the change was "
+        "reported. The change connected to it was then set aside, and another place was reported "
+        "only if it remained significant."
     ]
     if test.measures[0].is_fibre_amount:
         sentences += [
-            "The change in a tract's own fibres was estimated by ridge regression on the tracts "
-            "that share its fascicles.",
-            "For each finding, Akaike weights compared four explanations of the change in the "
-            "signal: loss of fibres, fanning, free water and diffusivity.",
+            "The difference in a tract's own fibres was estimated by ridge regression on all the "
+            "tracts that share its fascicles.",
+            "Four explanations of each change in the signal were compared by Akaike's information "
+            "criterion: the amount of fibres, their fanning, free water and diffusivity.",
         ]
     return sentences
 
 
 def _term(test: StoredTest) -> str:
-    """Word the tested hypothesis as the predicate of a sentence."""
+    """Word the tested hypothesis, to follow "was"."""
     about = test.hypothesis
     side = _SIDES[about.alternative]
     if test.is_mean:
-        return f"was compared with {about.null_value:.3g} (one-sided)"
+        return f"compared with {about.null_value:.3g} (one-sided)"
     if about.design and about.design.tested > 1:
-        return f"was tested for an effect of {about.column} by a Wald F-test"
+        return f"tested for an effect of {about.column} by a Wald F-test"
     if about.groups:
-        return f"was compared between {about.groups[0]} and {about.groups[1]} ({side})"
+        return f"compared between {about.groups[0]} and {about.groups[1]} ({side})"
     if about.column and test.notes.design:
-        return f"was regressed on {test.notes.design.regressor} ({side})"
-    return f"was compared with 0 ({side})"
+        return f"regressed on {test.notes.design.regressor} ({side})"
+    return f"compared with 0 ({side})"
 
 
 def _subject(test: StoredTest) -> str:
     """Word the tested quantity as the subject of a sentence."""
     about = test.hypothesis
     measure = test.measures[0]
-    words = "each candidate's weight" if measure.family else f"the {measure.words}"
+    words = "each model weight" if measure.family else f"the {measure.words}"
     if about.time:
         return f"each person's least-squares slope of {words} on {about.time}"
     if about.change:
@@ -236,17 +313,15 @@ def _subject(test: StoredTest) -> str:
 
 def _adjusted(test: StoredTest) -> str:
     names = test.notes.design.adjusted_for if test.notes.design else []
-    return f", adjusting for {', '.join(names)}" if names else ""
+    return f", adjusting for {joined(names, most=30)}" if names else ""
 
 
-def _preparation(test: StoredTest, cohort: CohortResults) -> list[str]:
-    """Say where the values came from, who was left out, and how values were averaged or
-    smoothed.
-    """
+def _sources(test: StoredTest, cohort: CohortResults) -> list[str]:
+    """Say where the values came from, who was left out, and how scans were averaged."""
     about = test.hypothesis
     measure = test.measures[0]
-    what = "The weights" if measure.family else f"The {measure.words}"
-    sentences = [f"{what} came from {b_values_of(measure, cohort.protocols)}."]
+    what = "Each model weight" if measure.family else f"The {measure.words}"
+    sentences = [f"{what} was measured at {_b_values_of(measure, cohort.protocols)}."]
     if measure.needs_warp:
         sentences = [f"{what} came from the warp (Raffelt et al. 2017)."]
     if measure.is_users_map:
@@ -258,15 +333,21 @@ def _preparation(test: StoredTest, cohort: CohortResults) -> list[str]:
         )
     if test.notes.design and test.notes.design.is_averaged:
         sentences.append(
-            f"The runs of one {'visit' if about.change or about.time else 'participant'} were "
+            f"The scans of one {'visit' if about.change or about.time else 'participant'} were "
             "averaged."
         )
+    return sentences
+
+
+def _smoothing(test: StoredTest, cohort: CohortResults) -> list[str]:
+    """Say how the values of a map were prepared for its test."""
+    measure = test.measures[0]
+    sentences = []
     if measure.per_fascicle:
         width = smoothing_width(cohort.reference.space.grid.spacing)
         sentences.append(
-            f"For maps of fascicles, values were smoothed over about {width:.0f} mm (full width "
-            "at half maximum), and clustered, along neighbouring fascicles under "
-            f"{LINK_DEGREES:g}° apart."
+            f"Maps of fascicles were smoothed (about {width:.0f} mm full width at half maximum) "
+            f"and clustered along neighbouring fascicles less than {LINK_DEGREES:g}° apart."
         )
     if measure.family:
         sentences.append(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
@@ -33,7 +34,7 @@ _PLOT = 'class="plot"'
 class Section(Plain, frozen=True):
     """What one result adds to a report. Sections with the same `analysis` stand under one heading.
 
-    A `lead` stands at the top of the page. A section that is not `printed` is for the screen alone.
+    A `lead` stands at the top of the page.
     """
 
     analysis: str
@@ -41,7 +42,6 @@ class Section(Plain, frozen=True):
     notices: Sequence[Notice] = ()
     methods: str = ""
     lead: str = ""
-    printed: bool = True
 
 
 class Page(Plain, frozen=True):
@@ -166,6 +166,7 @@ def page_html(page: Page, aside: str = "") -> str:
         "page",
         title=page.title,
         aside=aside,
+        is_outdated='class="outdated"' in aside,
         lead=lead,
         plotly=packed_plotly() if has_plots else "",
         analyses=analyses,
@@ -190,7 +191,8 @@ def _linked(text: str, links: Mapping[str, str]) -> Markup:
     pieces = re.split(rf"(?<![\w/-])({names})(?![\w/-])", text)
     link = Markup('<a href="{}">{}</a>')
     return Markup().join(
-        link.format(links[piece], piece) if n % 2 else piece for n, piece in enumerate(pieces)
+        link.format(quote(links[piece], safe="/#"), piece) if n % 2 else piece
+        for n, piece in enumerate(pieces)
     )
 
 

@@ -5,42 +5,33 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_mcm.fitting.acquisition.voxels import on_grid
 from bids_mcm.io.digests import digest
 from bids_mcm.io.grid import Grid
 from bids_mcm.io.images import open_image
+from bids_mcm.io.tables import Row
 from bids_mcm.pipeline.store.bootstrap import StoredParticipantTests
 from bids_mcm.pipeline.store.names import StatNames
 from bids_mcm.pipeline.store.statmaps import Hypothesis, Outcome
 from bids_mcm.report import colours, methods
 from bids_mcm.report.colours import RISING, Scale
+from bids_mcm.report.dots import Arrangement, dot_plot
+from bids_mcm.report.finding_wording import joined, p_value, rounded
 from bids_mcm.report.pages import Section, analysis_name, render
-from bids_mcm.report.pictures import Arrangement, Picture
+from bids_mcm.report.pictures import axis_title
 from bids_mcm.report.scene import DrawnFascicles, Overlay
-from bids_mcm.report.slices import Slicer
-from bids_mcm.report.sticks import draw_sticks
+from bids_mcm.report.slices import Panel, Slicer
+from bids_mcm.report.sticks import Sticks, draw_sticks
 from bids_mcm.report.viewer import Jump
 from bids_mcm.stats.design.text import counted
-from bids_mcm.stats.findings.measures import MEASURES, Measure
+from bids_mcm.stats.findings.measures import MEASURES, WHAT_WEIGHTS_ARE, Measure
 from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL
 from bids_mcm.tracts.names import spelled_out
 from bids_mcm.utils.arrays import Array
+from bids_mcm.utils.plain import Json
 
-CLUSTER_HEADINGS = {
-    "cluster": "Cluster",
-    "percent": "Change, %",
-    "peak_pfwe": "Family-wise p",
-    "volume": "Volume, mm³",
-}
-CLUSTER_HEADINGS |= {
-    "named": "Tracts",
-    "explanation": "Best explanation",
-    "peak": "Peak, mm",
-    "direction": "Direction",
-}
-CLUSTER_HEADINGS |= {"mean_effect": "Mean effect", "peak_z": "z", "peak_q": "q"}
 PLOTTED_CLUSTERS = 3
-_AXES = ("left to right", "front to back", "up and down")
-_Table = tuple[str, dict[str, str], list[dict[str, object]], list[Picture]]
+_DIRECTIONS = ("left–right", "front–back", "up–down")
 
 
 @dataclass(frozen=True)
@@ -48,7 +39,7 @@ class Backdrop:
     """The anatomical image and the fascicles on which tests are drawn.
 
     `fascicles` has a row for each voxel of `mask`. `viewer` is the key of the page's viewer, to
-    which clusters and findings link.
+    which clusters and findings link. `template` names the template that `anatomy` is, if any.
     """
 
     grid: Grid
@@ -56,11 +47,16 @@ class Backdrop:
     mask: Array
     fascicles: DrawnFascicles | None = None
     viewer: str | None = None
+    template: str | None = None
 
 
 @dataclass(frozen=True)
 class Shown:
-    """The stored tests of one measure, and the rule by which they are shown as significant."""
+    """The stored tests of one measure, and the rule by which they are shown as significant.
+
+    Give `people` where the clusters are a study's only result. The page then shows the size of
+    each cluster's effect, and each person's value in the largest.
+    """
 
     names: StatNames
     hypothesis: Hypothesis
@@ -88,7 +84,7 @@ class Shown:
     def title(self, contrast: str) -> str:
         """Name a contrast for the reader, by its measure and what is compared."""
         title = self.measure(contrast).title
-        return f"{title}, {self.effect}" if self.effect else title
+        return f"{title} ({self.effect})" if self.effect else title
 
     def _layer_title(self, contrast: str) -> str:
         """Name a contrast in the viewer.
@@ -102,11 +98,11 @@ class Shown:
 
     @property
     def rule(self) -> str:
-        """What counts as significant, such as "q ≤ 0.05"."""
+        """What counts as significant, such as "FDR q ≤ 0.05"."""
         return (
             f"family-wise p ≤ {FAMILY_WISE_LEVEL:g}"
             if self.family_wise
-            else f"q ≤ {self.hypothesis.fdr:g}"
+            else f"FDR q ≤ {self.hypothesis.fdr:g}"
         )
 
     def outcome(self, contrast: str) -> Outcome:
@@ -139,7 +135,8 @@ class Shown:
     def _overlay(self, contrast: str, mask: Array) -> Overlay:
         effect = self.rows(contrast, "effect", mask)
         z = self.rows(contrast, "z", mask)
-        chances = {"p": "p", "q": "q", "family-wise p": "pfwe"}
+        chances = {"uncorrected p": "p"}
+        chances |= {"family-wise p": "pfwe"} if self.family_wise else {"q": "q"}
         return Overlay(
             name=contrast,
             effect=effect,
@@ -158,25 +155,46 @@ def participant_tests_section(tests: StoredParticipantTests) -> Section:
     """Draw where one participant's bootstrap supports each number of fascicles."""
     notes = tests.record.notes()
     first = tests.repeats.fits[0]
-    names = tests.repeats.names
     shown = Shown(tests.names.statistics, notes.sidecar.test, notes.contrasts)
-    html = draw_means(shown, Backdrop(first.grid, first.t1_like(), first.mask()), {})
-    return Section(analysis_name(names), html, (), methods.describe_participant_test(notes.sidecar))
-
-
-def draw_means(shown: Shown, backdrop: Backdrop, facts: Mapping[str, float | str]) -> str:
-    """Draw where each mean weight lies significantly above its null value, as HTML."""
-    test = shown.hypothesis
-    hint = f"The weight, where it lies significantly above {test.null_value:.3g}."
-    if test.null_fraction is not None:
-        hint += f" Fractions are tested against {test.null_fraction:g}."
-    return draw_tests(
-        shown, backdrop, "Where the data support each number of fascicles", hint, facts
+    html = draw_means(
+        shown,
+        Backdrop(first.grid, first.t1_like(), first.mask()),
+        "Where this person's data support each number of fascicles",
+        f"{WHAT_WEIGHTS_ARE} A bootstrap of this person's scans gives each weight's uncertainty.",
     )
+    name = analysis_name(tests.repeats.names)
+    return Section(name, html, (), methods.describe_participant_test(notes.sidecar))
+
+
+def draw_means(shown: Shown, backdrop: Backdrop, heading: str, hint: str) -> str:
+    """Draw where each weight lies significantly above its null value, as HTML."""
+    test = shown.hypothesis
+    hint += (
+        " A voxel is coloured by its weight where that is significantly above "
+        f"{test.null_value:.3g} ({shown.rule}). This describes the anatomy: it compares nobody, "
+        "and is not a finding."
+    )
+    if test.null_fraction is not None:
+        hint += (
+            f" The fractions of the fascicles are likewise tested against {test.null_fraction:g}."
+        )
+    panels = [
+        _voxel_panel(shown, name, backdrop)
+        for name in shown.contrasts
+        if shown.outcome(name).significant
+    ]
+    empty = [
+        f"the {shown.measure(name).words}"
+        for name in shown.contrasts
+        if not shown.outcome(name).significant
+    ]
+    if empty:
+        hint += f" No voxel is significant for {joined(empty, 'or')}."
+    return render("maps", heading=heading, hint=hint.strip(), facts={}, panels=panels, tables=[])
 
 
 def draw_untested_means(names: StatNames, measures: Sequence[Measure], backdrop: Backdrop) -> str:
-    """Draw the maps of mean weights for a cohort in which nothing was tested, as HTML."""
+    """Draw the maps of mean weights for a cohort that is too small for a test, as HTML."""
     slicer = Slicer(backdrop.anatomy > 0, backdrop.grid.spacing)
     panels = []
     for measure in measures:
@@ -184,99 +202,136 @@ def draw_untested_means(names: StatNames, measures: Sequence[Measure], backdrop:
         panels.append(
             slicer.panel(f"Mean {measure.words}", mean, Scale(RISING), mean != 0, backdrop.anatomy)
         )
-    return render(
-        "maps",
-        heading="Mean weights",
-        hint="Nothing was tested.",
-        facts={},
-        panels=panels,
-        tables=[],
-    )
+    hint = "These are the means over all participants, who are too few for a test."
+    return render("maps", heading="", hint=hint, facts={}, panels=panels, tables=[])
+
+
+@dataclass(frozen=True)
+class _SignificantMap:
+    """What a page shows of one contrast that has significant voxels or fascicles."""
+
+    count: str
+    sticks: Sticks | None
+    panel: Panel | None
+    caption: str
+    columns: Mapping[str, str]
+    rows: Sequence[Mapping[str, object]]
+    dots: Sequence[Json]
 
 
 def draw_tests(
     shown: Shown, backdrop: Backdrop, heading: str, hint: str, facts: Mapping[str, float | str]
 ) -> str:
-    """Draw each contrast's significant voxels or fascicles and its table of clusters, as HTML."""
-    slicer = Slicer(backdrop.anatomy > 0, backdrop.grid.spacing)
-    mask = backdrop.mask
-    two_sided = not shown.is_mean
+    """Draw each contrast's significant voxels or fascicles and its table of clusters, as HTML.
+
+    `heading`, the explanation `hint` and the named `facts` stand above them.
+    """
+    tested = max(each.tested for each in shown.contrasts.values())
     noun = "fascicle" if shown.by_fascicle else "voxel"
-    facts = {
-        **facts,
-        f"{noun.capitalize()}s tested": max(each.tested for each in shown.contrasts.values()),
-    }
-    drawings = []
-    panels = []
-    tables = []
-    for name, counts in shown.contrasts.items():
-        if two_sided and counts.family_wise:
-            totals = (
-                f"{counts.family_wise.significant:,} family-wise, {counts.significant:,} by FDR"
-            )
-            facts[
-                f"Significant: {shown.title(name)}" if len(shown.contrasts) > 1 else "Significant"
-            ] = totals
-        found = shown.outcome(name)
-        if found.clusters:
-            tables.append(_cluster_table(shown, name, backdrop.viewer))
-        elif two_sided:
-            continue
-        effect = np.where(
-            shown.rows(name, "significant", mask) > 0, shown.rows(name, "effect", mask), np.nan
-        )
-        if shown.by_fascicle and (cohort := backdrop.fascicles):
-            drawings.append(
-                draw_sticks(mask, backdrop.grid, cohort.directions, cohort.fractions, effect)
-            )
-        else:
-            scale = colours.effect_scale(effect, shown.unit) if two_sided else Scale(RISING)
-            volume = np.zeros(mask.shape, np.float32)
-            volume[mask] = np.nan_to_num(effect)
-            title = f"{shown.title(name)}: significant in {counted(found.significant, 'voxel')}"
-            panels.append(slicer.panel(title, volume, scale, volume != 0, backdrop.anatomy))
-    hint += f" Significant means {shown.rule}." + (" Nothing is significant." if not tables else "")
-    key = digest([shown.names.stem, *shown.contrasts])[:8]
     return render(
         "test",
         heading=heading,
         hint=hint,
         facts=facts,
-        drawings=drawings,
-        panels=panels,
-        tables=tables,
-        key=key,
+        nothing=f"None of the {counted(tested, noun)} is significant ({shown.rule}).",
+        maps=[
+            _significant_map(shown, name, backdrop)
+            for name in shown.contrasts
+            if shown.outcome(name).significant
+        ],
+        key=digest([shown.names.stem, *shown.contrasts])[:8],
     )
 
 
-def _cluster_table(shown: Shown, contrast: str, viewer: str | None) -> _Table:
-    found = shown.outcome(contrast)
-    rows = []
-    for cluster in found.clusters:
-        x, y, z = (float(cluster[name] or 0) for name in "xyz")
-        row: dict[str, object] = {**cluster, "peak": f"{x:.0f}, {y:.0f}, {z:.0f}"}
-        if "tracts" in cluster:
-            row["named"] = ", ".join(map(spelled_out, str(cluster["tracts"]).split(",")))
-        if shown.by_fascicle:
-            row["direction"] = _AXES[
-                np.abs([cluster[f"direction_{name}"] or 0 for name in "xyz"]).argmax()
-            ]
-        if viewer:
-            row["jump"] = Jump(
-                viewer,
-                contrast,
-                (x, y, z),
-                int(cluster["peak_slot"] or 0) if shown.by_fascicle else None,
-            )
-        rows.append(row)
-    title = f"{shown.title(contrast)}: {counted(found.cluster_count, 'cluster')}"
+def _significant_effects(shown: Shown, contrast: str, mask: Array) -> Array:
+    """Read a contrast's effects within a mask, with NaN where they are not significant."""
+    is_significant = shown.rows(contrast, "significant", mask) > 0
+    return np.where(is_significant, shown.rows(contrast, "effect", mask), np.nan)
+
+
+def _voxel_panel(shown: Shown, contrast: str, backdrop: Backdrop) -> Panel:
+    effects = _significant_effects(shown, contrast, backdrop.mask)
+    volume = on_grid(np.nan_to_num(effects), backdrop.mask)
+    measure = shown.measure(contrast)
+    title, scale = f"Difference in the {measure.words}", colours.effect_scale(effects, shown.unit)
+    if shown.is_mean:
+        voxels = counted(shown.outcome(contrast).significant, "voxel")
+        title, scale = f"{measure.title}: significant in {voxels}", Scale(RISING)
+    slicer = Slicer(backdrop.anatomy > 0, backdrop.grid.spacing)
+    return slicer.panel(title, volume, scale, volume != 0, backdrop.anatomy)
+
+
+def _significant_map(shown: Shown, contrast: str, backdrop: Backdrop) -> _SignificantMap:
+    found, measure = shown.outcome(contrast), shown.measure(contrast)
+    noun = "fascicle" if shown.by_fascicle else "voxel"
+    sticks = panel = None
+    if shown.by_fascicle and (cohort := backdrop.fascicles):
+        effects = _significant_effects(shown, contrast, backdrop.mask)
+        scale = colours.effect_scale(effects, f"(difference in the {measure.words})")
+        sticks = draw_sticks(
+            backdrop.mask, backdrop.grid, cohort.directions, cohort.fractions, effects, scale
+        )
+    else:
+        panel = _voxel_panel(shown, contrast, backdrop)
+
+    rows = [_cluster_row(shown, contrast, cluster, backdrop.viewer) for cluster in found.clusters]
+    caption = f"They form {counted(found.cluster_count, 'cluster')} of neighbouring {noun}s"
     if len(rows) < found.cluster_count:
-        title += f", of which these are the {len(rows)} largest"
-    plots = []
-    if shown.people and not shown.is_mean and not shown.measure(contrast).family:
-        for number, values in enumerate(found.values[:PLOTTED_CLUSTERS], 1):
-            heading = f"Each person's mean in cluster {number}"
-            context = f"{shown.names.stem} {contrast}"
-            plots.append(shown.people.plot(heading, shown.measure(contrast), values, context))
-    columns = {name: text for name, text in CLUSTER_HEADINGS.items() if name in rows[0]}
-    return title, columns, rows, plots
+        caption += f", of which these are the {len(rows)} largest"
+    headings = {
+        "name": "Cluster",
+        "named": "Tracts in it",
+        "sign": "Sign",
+        "percent": "Difference, %",
+        "volume": "Volume, ml",
+        "direction": "Fibres run",
+        "peak": "Peak x, y, z, mm",
+        "p": "Family-wise p at the peak" if shown.family_wise else "q at the peak",
+    }
+    dots = []
+    if shown.people:
+        axis = axis_title(measure, shown.people.is_change)
+        dots = [
+            dot_plot(shown.people, values, f"{axis} in cluster {number}")
+            for number, values in enumerate(found.values[:PLOTTED_CLUSTERS], 1)
+        ]
+    return _SignificantMap(
+        f"The {measure.words} differs in {found.significant:,} of {counted(found.tested, noun)} "
+        f"({shown.rule}).",
+        sticks,
+        panel,
+        f"{caption}.",
+        {name: text for name, text in headings.items() if any(row.get(name) for row in rows)},
+        rows,
+        dots,
+    )
+
+
+def _cluster_row(
+    shown: Shown, contrast: str, cluster: Row, viewer: str | None
+) -> dict[str, object]:
+    def number(name: str) -> float:
+        return float(cluster.get(name) or 0)
+
+    peak = number("x"), number("y"), number("z")
+    row: dict[str, object] = {
+        "name": f"Cluster {number('cluster'):.0f}",
+        "volume": rounded(number("volume") / 1000),
+        "peak": ", ".join(str(round(each)) for each in peak),
+        "p": p_value(number("peak_pfwe" if shown.family_wise else "peak_q")),
+    }
+    if shown.people and cluster.get("percent") is not None:
+        row["percent"] = rounded(number("percent"))
+    else:
+        row["sign"] = "positive" if number("mean_effect") > 0 else "negative"
+    if cluster.get("tracts"):
+        row["named"] = ", ".join(map(spelled_out, str(cluster["tracts"]).split(",")))
+    slot = None
+    if shown.by_fascicle:
+        slot = int(number("peak_slot"))
+        along = np.abs([number(f"direction_{name}") for name in "xyz"]).argmax()
+        row["direction"] = _DIRECTIONS[along]
+    if viewer:
+        row["jump"] = Jump(viewer, contrast, peak, slot)
+        row["jump_name"] = f"cluster {number('cluster'):.0f} of the {shown.measure(contrast).words}"
+    return row

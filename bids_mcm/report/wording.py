@@ -4,19 +4,23 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from bids_mcm.io.tables import Row
-from bids_mcm.pipeline.store.results import CohortResults
 from bids_mcm.pipeline.store.tests import NOT_FOR_DIAGNOSIS, CaseNotes, CohortHypothesis, StoredTest
 from bids_mcm.report.finding_wording import (
-    EXPLANATIONS,
+    GLOBAL_LEVEL,
     FindingWords,
-    effect_in_words,
+    comparison_in_words,
+    covariates_in_words,
+    explanation_in_words,
     for_each,
+    group_sizes,
+    joined,
     outlier_in_words,
     place_in_words,
     rounded,
 )
 from bids_mcm.stats.design.text import counted, listed
-from bids_mcm.stats.findings.conclusion import Conclusion, Finding, Verdict
+from bids_mcm.stats.design.variables import GLOBAL
+from bids_mcm.stats.findings.conclusion import Conclusion, Finding, Kind, Verdict
 from bids_mcm.stats.findings.measures import Measure
 from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL
 from bids_mcm.tracts.names import the
@@ -24,6 +28,8 @@ from bids_mcm.utils.plain import changed
 
 FINDINGS_IN_WORDS = 4
 NO_TRACTS = "No tracts were named. To name them, give --tracts."
+NOTHING_COMPARED = "No comparison of people was made. To make one, give --contrast or --change."
+_SIGNIFICANT = f"family-wise p ≤ {FAMILY_WISE_LEVEL:g}"
 _ONE_SIDE = {"less": "lower", "greater": "higher"}
 
 
@@ -57,64 +63,137 @@ def in_order_of_interest(tests: Sequence[StoredTest]) -> list[StoredTest]:
     return sorted(tests, key=place)
 
 
-def study_statements(cohort: CohortResults) -> list[Statement]:
-    """Word the results of all of a cohort's tests, as they open its report."""
-    statements = []
-    tests = [test for test in in_order_of_interest(cohort.tests) if not test.is_mean]
-    for number, test in enumerate(tests):
-        is_primary = not number or test.notes.name != tests[number - 1].notes.name
-        if test.cases:
-            statements.append(_cases_statement(test))
-        elif test.measures[0].family and not is_primary:
-            statements.append(_weights_statement(test))
-        else:
-            statements += _test_statements(test)
-    if not tests:
-        people = counted(len({fit.run.subject for fit in cohort.fits}), "participant")
-        statements.append(
-            Statement(f"Measured: {people}. To compare people, give --contrast or --change.")
-        )
-    if not cohort.atlas.tracts:
-        statements.append(Statement(NO_TRACTS))
-    return list(dict.fromkeys(statements))
+def main_tests(tests: Sequence[StoredTest]) -> list[StoredTest]:
+    """Select the tests whose results open the report and end the console's lines.
+
+    They are the comparisons of people. That of the model weights is among them only if its design
+    has no other measure.
+    """
+    compared = [test for test in in_order_of_interest(tests) if not test.is_mean]
+    with_others = {test.notes.name for test in compared if not test.measures[0].family}
+    return [
+        test
+        for test in compared
+        if not (test.measures[0].family and test.notes.name in with_others)
+    ]
 
 
-def _test_statements(test: StoredTest) -> list[Statement]:
+def conclusion_of(test: StoredTest) -> Conclusion | None:
+    """Return the conclusion of a group test of one measure, or None if there were no tracts."""
+    outcome = next(iter(test.notes.tracts.values()), None)
+    return outcome.conclusion if outcome else None
+
+
+def statements_of(test: StoredTest) -> list[Statement]:
+    """Word the whole result of one stored test, as the console prints it."""
+    conclusion = conclusion_of(test)
+    if test.cases or test.measures[0].family or not conclusion:
+        return other_statements(test)
+    statements = conclusion_statements(conclusion, test.measures[0], test.hypothesis)
+    return statements + other_statements(test)
+
+
+def other_statements(test: StoredTest) -> list[Statement]:
+    """Word what a stored test gave besides a conclusion about one measure in tracts.
+
+    That is its single cases, its weights, its regions, and its maps. The maps are mentioned only if
+    there are no tracts, or if they hold something although the tracts have no finding.
+    """
+    if test.cases:
+        return [_cases_statement(test)]
+    if test.measures[0].family:
+        return [weights_statement(test)]
     statements = []
-    for contrast in test.notes.contrasts:
-        measure = test.notes.measure_of(contrast)
-        outcome = test.notes.tracts.get(contrast)
-        if outcome and outcome.conclusion:
-            statements += conclusion_statements(outcome.conclusion, measure, test.hypothesis)
-        else:
+    conclusion = conclusion_of(test)
+    for contrast, in_map in test.notes.contrasts.items():
+        is_significant = (in_map.family_wise or in_map).significant
+        if not conclusion or (is_significant and not conclusion.findings):
             statements.append(_map_statement(test, contrast))
-        if outcome and outcome.regions:
-            statements.append(_regions_statement(outcome.regions, measure, test.hypothesis))
+    for outcome in test.notes.tracts.values():
+        if outcome.regions:
+            statements.append(_regions_statement(outcome.regions, test))
     return statements
 
 
 def conclusion_statements(
     conclusion: Conclusion, measure: Measure, test: CohortHypothesis
 ) -> list[Statement]:
-    """Word the conclusion of one test of tracts.
+    """Word the conclusion of one group test of tracts.
 
-    It gives each finding; or says that there is none, and what change could have been detected; or
-    says why nothing was tested. Sentences about outlying people follow.
+    Parameters
+    ----------
+    conclusion : Conclusion
+        What the search of the tracts found.
+    measure : Measure
+        The quantity that was compared.
+    test : CohortHypothesis
+        The design.
+
+    Returns
+    -------
+    list of Statement
+        First any outlying people. Then each finding, or the statement that there is none, and last
+        what the findings have in common.
     """
-    effect = effect_in_words(test)
-    if conclusion.verdict is Verdict.NOT_TESTED:
-        return [Statement(f"No tract could be tested ({effect}): {conclusion.reason}.")]
-    if conclusion.verdict is Verdict.NONE_FOUND:
-        headline = (
-            f"No tract differs in {measure.words} ({effect}) at a family-wise p ≤ "
-            f"{FAMILY_WISE_LEVEL:g}, of {conclusion.tracts_tested} tested."
-        )
-        details = _tail(test), _untested(conclusion), _power(conclusion, measure, test)
-        statements = [Statement(headline, " ".join(filter(None, details)))]
+    statements = [Statement("", text) for text in outlier_sentences(conclusion, measure, test)]
+    if conclusion.findings:
+        statements += _findings_statements(conclusion.findings, measure, test)
     else:
-        statements = _findings_statements(conclusion.findings, measure, test)
-    outliers = (outlier_in_words(each, measure, test) for each in conclusion.outliers)
-    return statements + [Statement("", text) for text in outliers]
+        statements.append(no_finding_statement(conclusion, measure, test))
+    if shared := shared_sentences([conclusion], test):
+        statements.append(Statement("", " ".join(shared)))
+    return statements
+
+
+def outlier_sentences(
+    conclusion: Conclusion, measure: Measure, test: CohortHypothesis
+) -> list[str]:
+    """Name each person who lies far from the others, with the result without them."""
+    return [
+        outlier_in_words(each, conclusion.findings, measure, test) for each in conclusion.outliers
+    ]
+
+
+def no_finding_statement(
+    conclusion: Conclusion, measure: Measure, test: CohortHypothesis
+) -> Statement:
+    """Say that no tract differs and what the study could have shown, or why there was no test."""
+    comparison = comparison_in_words(test)
+    if conclusion.verdict is Verdict.NOT_TESTED:
+        return Statement(f"No tract could be tested ({comparison}): {conclusion.reason}.")
+    return Statement(
+        f"No tract differs significantly in its {measure.words} ({comparison}).",
+        " ".join(filter(None, [_untested(conclusion), _power(conclusion, measure, test)])),
+    )
+
+
+def shared_sentences(conclusions: Sequence[Conclusion], test: CohortHypothesis) -> list[str]:
+    """Say once what holds for all conclusions of one design: the people, the covariates and the
+    correction of the p-values.
+    """
+    tested = [each for each in conclusions if each.verdict is not Verdict.NOT_TESTED]
+    if not tested:
+        return []
+    findings = [finding for each in tested for finding in each.findings]
+    people = len(test.participants)
+    sizes = next((group_sizes(each) for each in findings if each.people == people), "")
+    covariates = covariates_in_words(test)
+    adjusted = f", and was adjusted for {joined(covariates)}" if covariates else ""
+    sentences = [f"The test included {people} people{sizes}{adjusted}."]
+
+    has_global = any(each.kind is Kind.GLOBAL for each in findings)
+    if GLOBAL in test.covariates:
+        which = "Local differences" if has_global else "Differences"
+        sentences.append(f"{which} are relative to {GLOBAL_LEVEL}, which was a covariate.")
+    tracts = counted(max(each.tracts_tested for each in tested), "tract")
+    chosen = " chosen beforehand" if test.selected_tracts else ""
+    sentences.append(
+        f"Significant means {_SIGNIFICANT}, which is corrected for the {tracts}{chosen} and for "
+        "all smaller places that were searched."
+    )
+    if has_global:
+        sentences.append("All white matter is one separate test, whose p needs no correction.")
+    return [*sentences, *filter(None, [_tail(test)])]
 
 
 def _findings_statements(
@@ -164,65 +243,66 @@ def _power(conclusion: Conclusion, measure: Measure, test: CohortHypothesis) -> 
     per_unit = f" {for_each(test.column)}" if test.column and not test.groups else ""
     per_unit += f" {for_each(test.time)}" if test.time else ""
     return (
-        f"The study had 80% power for a change of {rounded(conclusion.detectable)}%{per_unit} in a "
-        "typical tract's mean. A smaller one may have been missed."
+        f"The study had 80% power for a difference of {rounded(conclusion.detectable)}%{per_unit} "
+        "in a typical tract's mean. A smaller one may have been missed."
     )
 
 
-def _weights_statement(test: StoredTest) -> Statement:
-    """Sum up the tests of all candidates' weights in one line.
+def weights_statement(test: StoredTest) -> Statement:
+    """Answer in one sentence whether any of the model weights differs between the people.
 
-    A finding counts only if it survives a Bonferroni correction over all maps of the command.
+    A tract counts only if it stays significant after a Bonferroni correction over all the measures
+    that the command tested, because there is one test for each weight.
     """
-    family = test.hypothesis.maps_in_command or 1
-    conclusions = {
-        test.notes.measure_of(contrast): outcome.conclusion
-        for contrast, outcome in test.notes.tracts.items()
-        if outcome.conclusion
-    }
-    subject = f"The candidates' weights ({effect_in_words(test.hypothesis)})"
+    if test.cases:
+        return _cases_statement(test)
+    subject = f"the evidence for each number of fascicles ({comparison_in_words(test.hypothesis)})"
+    conclusions = [each.conclusion for each in test.notes.tracts.values() if each.conclusion]
     if not conclusions:
-        found = sum(
-            (each.family_wise or each).significant for each in test.notes.contrasts.values()
-        )
-        return Statement(
-            "", f"{subject} differ in {counted(found, 'voxel')}, summed over their maps."
-        )
-    if all(each.verdict is Verdict.NOT_TESTED for each in conclusions.values()):
-        return Statement("", f"{subject} could not be tested either.")
-    least_p: dict[str, float] = {}
-    for conclusion in conclusions.values():
-        for finding in conclusion.findings[:1]:
-            place = place_in_words(finding)
-            least_p[place] = min((finding.pfwe or 1) * family, least_p.get(place, 1))
-    differing = [f"{place} (p = {p:.2g})" for place, p in least_p.items() if p <= FAMILY_WISE_LEVEL]
-    outcome = f"differ in {listed(differing) or 'no tract'}"
+        maps = [each.family_wise or each for each in test.notes.contrasts.values()]
+        differing = sum(bool(each.significant) for each in maps)
+        return Statement(f"Of {len(maps)} maps of {subject}, {differing} had significant voxels.")
+    if all(each.verdict is Verdict.NOT_TESTED for each in conclusions):
+        return Statement(f"No tract could be tested for {subject}: {conclusions[0].reason}.")
+    measures = test.hypothesis.maps_in_command or 1
+    findings = [finding for each in conclusions for finding in each.findings]
+    places = [
+        place_in_words(each)
+        for each in findings
+        if (each.pfwe or 1) * measures <= FAMILY_WISE_LEVEL
+    ]
+    headline = f"No tract differs significantly in {subject}."
+    if places:
+        headline = f"In {joined(list(dict.fromkeys(places)), most=4)}, {subject} differs."
     return Statement(
-        "", f"Corrected over all {family} measures, {subject[0].lower()}{subject[1:]} {outcome}."
+        headline,
+        f"Here significant means {_SIGNIFICANT} after a further correction for all {measures} "
+        "measures that were tested, of which each weight is one.",
     )
 
 
 def _map_statement(test: StoredTest, contrast: str) -> Statement:
-    """Say how much of a map is significant, for a study without tracts."""
+    """Say how much of a map is significant."""
     measure = test.notes.measure_of(contrast)
     outcome = test.notes.contrasts[contrast]
     found = outcome.family_wise or outcome
-    headline = (
-        f"The {measure.words} ({effect_in_words(test.hypothesis)}) differs in "
-        f"{found.significant:,} of "
-        f"{counted(found.tested, 'fascicle' if measure.per_fascicle else 'voxel')} at a "
-        f"family-wise p ≤ {FAMILY_WISE_LEVEL:g}."
+    noun = "fascicle" if measure.per_fascicle else "voxel"
+    result = (
+        f"{measure.words} differs in {found.significant:,} of {counted(found.tested, noun)} "
+        f"({comparison_in_words(test.hypothesis)}; {_SIGNIFICANT})."
     )
+    if conclusion_of(test):
+        return Statement(f"In a separate test of each {noun}, the {result}")
     largest = found.clusters[0] if found.clusters else {}
     details = []
     if isinstance(percent := largest.get("percent"), float):
-        details.append(f"In the largest cluster the effect is {percent:+.0f}%.")
-    if words := EXPLANATIONS.get(str(largest.get("explanation"))):
-        details.append(f"Of four simple explanations, {words} fits best.")
-    return Statement(headline, " ".join(details))
+        details.append(f"In the largest cluster the difference is {rounded(percent)}%.")
+    if verdict := largest.get("explanation"):
+        details.append(explanation_in_words(str(verdict)))
+    return Statement(f"The {result}", " ".join(details))
 
 
-def _regions_statement(rows: Sequence[Row], measure: Measure, test: CohortHypothesis) -> Statement:
+def _regions_statement(rows: Sequence[Row], test: StoredTest) -> Statement:
     tested = [row for row in rows if row["pfwe"] is not None]
     if not tested:
         return Statement("No region of the atlas could be tested: too few people have half of any.")
@@ -232,18 +312,24 @@ def _regions_statement(rows: Sequence[Row], measure: Measure, test: CohortHypoth
         if float(row["pfwe"] or 0) <= FAMILY_WISE_LEVEL
     ]
     return Statement(
-        f"The {measure.words} ({effect_in_words(test)}) differs in {len(names)} of "
-        f"{counted(len(tested), 'region')}" + (f": {listed(names, 6)}." if names else ".")
+        f"The {test.measures[0].words} ({comparison_in_words(test.hypothesis)}) differs in "
+        f"{len(names)} of {counted(len(tested), 'region')} of the atlas"
+        + (f": {listed(names, 6)}." if names else ".")
     )
 
 
-def case_statements(label: str, test: StoredTest, notes: CaseNotes) -> list[Statement]:
-    """Word one patient's results. A candidate's weight is mentioned only if it has a finding."""
+def case_statements(
+    label: str, test: StoredTest, notes: CaseNotes, with_weights: bool = False
+) -> list[Statement]:
+    """Word one patient's results.
+
+    A model weight is mentioned only `with_weights`, and only if it has a finding.
+    """
     statements = []
     for contrast, outcome in notes.tracts.items():
         measure = test.notes.measure_of(contrast)
         conclusion = outcome.conclusion
-        if not conclusion or (measure.family and not conclusion.findings):
+        if not conclusion or (measure.family and not (with_weights and conclusion.findings)):
             continue
         if measure.family:
             conclusion = changed(conclusion, findings=conclusion.findings[:1])
@@ -265,12 +351,12 @@ def case_conclusion_statements(
     if conclusion.verdict is Verdict.NOT_TESTED:
         statements = [Statement(f"No tract could be tested: {conclusion.reason}.")]
     elif conclusion.verdict is Verdict.NONE_FOUND:
-        headline = f"No tract differs from {counted(controls, 'control')} in {measure.words}."
-        details = _untested(conclusion), _reach_of_controls(conclusion)
+        headline = f"No tract differs from {counted(controls, 'control')} in its {measure.words}."
+        details = _untested(conclusion), reach_of_controls(conclusion)
         statements = [Statement(headline, " ".join(filter(None, details)))]
     else:
         *statements, last = _findings_statements(conclusion.findings, measure, test, controls)
-        detail = f"{last.detail} {_reach_of_controls(conclusion)}".strip()
+        detail = f"{last.detail} {reach_of_controls(conclusion)}".strip()
         statements.append(Statement(last.headline, detail))
     return [
         Statement(f"{participant}: {each.headline[0].lower()}{each.headline[1:]}", each.detail)
@@ -278,7 +364,7 @@ def case_conclusion_statements(
     ]
 
 
-def _reach_of_controls(conclusion: Conclusion) -> str:
+def reach_of_controls(conclusion: Conclusion) -> str:
     """Say what change in a typical tract these controls would reveal with 80% power."""
     if conclusion.detectable is None:
         return ""
@@ -300,9 +386,13 @@ def _cases_statement(test: StoredTest) -> Statement:
     """Say how many of the single cases differ from the controls, and name them."""
     found = [f"sub-{case.label}" for case in test.cases if has_finding(case.record.notes())]
     measure = test.measures[0]
+    quantity = "evidence for each number of fascicles" if measure.family else measure.words
     controls = len(test.hypothesis.participants) - len(test.cases)
     text = (
-        f"{len(found)} of {len(test.cases)} case(s) differ from {controls} controls in the "
-        f"{measure.family or measure.words}"
+        f"{len(found)} of {counted(len(test.cases), 'patient')} "
+        f"{'differs' if len(found) == 1 else 'differ'} from the {controls} controls in the "
+        f"{quantity}"
     )
-    return Statement(f"{text}: {listed(found)}." if found else f"{text}.", NOT_FOR_DIAGNOSIS)
+    return Statement(
+        f"{text}: {joined(found, most=12)}." if found else f"{text}.", NOT_FOR_DIAGNOSIS
+    )

@@ -175,10 +175,14 @@ def _describe(applied: AppliedDesign) -> str:
 def _warn_of_private_columns(applied: AppliedDesign, all_variables: Variables) -> None:
     """Warn if a column of phenotype/ that the test does not use is confounded with the tested term.
 
-    The warning goes only to the console, because such columns must not appear in any output.
+    Only the console names the column, because such columns must not appear in any output.
     """
     private = all_variables.private
     unused = {key: private[key] for key in private if key not in applied.variables.tables}
     confounds = find_confounds(applied.design, replace(applied.variables, tables=unused))
     for text in confound_warnings(applied.design, [each for each in confounds if each.file]):
         log.warning("%s", text, extra={"journal": False})
+        log.warning(
+            "A column of phenotype/ goes with the tested variable and may confound the result. "
+            "Such columns are confidential, so only the console names it."
+        )

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from bids_mcm.pipeline.participant.steps.quality_row import QualityRow
 from bids_mcm.pipeline.store.bootstrap import StoredParticipantTests
 from bids_mcm.pipeline.store.results import GroupResults
 from bids_mcm.pipeline.store.step import Job
@@ -43,13 +44,14 @@ def write_reports(
                         summary.add_report(page)
 
     with summary.drawing(None):
+        results.run_notices = {fit.run.name: QualityRow(fit).notices for fit in results.fits}
         # One participant's own tests are all that such a study has to show.
-        first = (
+        own_tests = (
             [participant_tests_section(each) for each in tested]
             if wanted and len(people) == 1
             else []
         )
-        content = group_content(results, [each.record.identity for each in tested], first)
+        content = group_content(results, [each.record.identity for each in tested], own_tests)
         if wanted:
             content.update(job)
             summary.add_report(results.names.report)

@@ -142,7 +142,6 @@ def measure_runs(
     fits: Sequence[StoredFit],
     calibrations: tuple[Calibration, ...],
     job: Job,
-    summary: Summary,
 ) -> list[Measured]:
     """Build the cohort's fascicle template in one space, and measure every run along its fascicles.
 
@@ -156,11 +155,9 @@ def measure_runs(
         if target.reference
         else PooledReference(names, space, fits, calibrations)
     )
-    counts = step.run(job).counts
+    step.update(job)
     if target.reference:
         _compare_registrations(target.reference, methods_used(fits, space.template))
-    shares = ", ".join(f"{count}: {size / sum(counts):.0%}" for count, size in enumerate(counts))
-    summary.lines.append(f"{space.name}, the cohort's fascicles: {sum(counts):,} voxels; {shares}")
     steps = [Measured(fit, space, names) for fit in fits]
     update_each("Measuring each run", steps, fits, job)
     return steps

@@ -149,9 +149,8 @@ def run_group(options: Options, runner: Runner) -> Summary:
             write_reports(results, tested, options.report, job, summary)
         # The registrations' warnings now stand on the runs' pages, so they belong in their rows.
         refresh_quality_table(fits, options, summary)
-    for cohort in results.cohorts:
-        summary.lines += console.map_lines(cohort)
-        summary.findings += console.finding_lines(cohort)
+    summary.lines += map(console.cohort_line, results.cohorts)
+    summary.findings += console.result_lines(results, options.report)
     return summary
 
 
@@ -244,7 +243,7 @@ class _Command:
         names = study.of_analysis(options.analysis)
         masks = Masks(options.read.mask, target.space, by_name)
 
-        measured = measure_runs(target, fits, calibrations, job, self.summary)
+        measured = measure_runs(target, fits, calibrations, job)
         for step in measured:
             error = step.record.notes().error
             if error is not None:
@@ -339,7 +338,8 @@ def _test_participants(
                 step = ParticipantTests(
                     repeats, options.null_weight, options.fdr, run_mask, options.analysis
                 )
-                summary.lines.append(console.describe_maps(source, step.run(job).contrasts))
+                step.update(job)
+                summary.lines.append(f"{source}: the number of fascicles was tested by a bootstrap")
                 tested.append(step.stored)
     return tested
 

@@ -1,6 +1,6 @@
 """What a group command leaves for its console lines and its report: stored results, and no step."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from bids_mcm.io.tables import Row
@@ -32,7 +32,8 @@ class CohortResults:
 class GroupResults:
     """Everything that a group command reports.
 
-    `rows` are those of the table of runs. `outdated` is keyed by the name of the analysis.
+    `rows` are those of the table of runs. `notices` are the command's own, and `run_notices` those
+    of each run's page, by the run's name. `outdated` is keyed by the name of the analysis.
     """
 
     names: StatNames
@@ -42,4 +43,5 @@ class GroupResults:
     rows: Sequence[Row] = ()
     registration_methods: Sequence[str] = ()
     notices: Sequence[Notice] = ()
+    run_notices: Mapping[str, Sequence[Notice]] = field(default_factory=dict)
     outdated: dict[str | None, list[str]] = field(default_factory=dict)

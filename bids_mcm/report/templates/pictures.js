@@ -1,4 +1,4 @@
-// Save a figure as it is, or drawn at 300 dots to the inch.
+// Save a figure as SVG, or as PNG at 300 dots to the inch.
 const SCALE = 300 / 96;
 for (const button of document.querySelectorAll(".picture-file .save button")) {
   button.addEventListener("click", async () => {
@@ -16,15 +16,4 @@ for (const button of document.querySelectorAll(".picture-file .save button")) {
     link.download = `${figure.dataset.name}.${button.value}`;
     link.click();
   });
-}
-
-// A dot names its person in the figure's caption, with a link to their page. Enter follows that link.
-for (const dot of document.querySelectorAll(".dot")) {
-  const output = dot.closest("figure").querySelector("output");
-  const show = () => {
-    const link = Object.assign(document.createElement("a"), { href: dot.dataset.link, textContent: `Open ${dot.dataset.label}` });
-    output.replaceChildren(`${dot.ariaLabel} `, ...(dot.dataset.link ? [link] : []));
-  };
-  for (const event of ["mouseenter", "focus", "click"]) dot.addEventListener(event, show);
-  dot.addEventListener("keydown", ({ key }) => key === "Enter" && output.querySelector("a")?.click());
 }

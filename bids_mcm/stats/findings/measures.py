@@ -21,6 +21,11 @@ VF_SCALES = (
     "the unweighted signal in that scan's own fit. In a study it is the share in parallel sticks "
     "that would give the same anisotropy along the cohort's fascicles."
 )
+WHAT_WEIGHTS_ARE = (
+    "In each voxel the fit compares models with 0, 1, 2 or more fascicles (fibre populations), and "
+    "gives each model a weight between 0 and 1 for how well the data support it. The weights sum "
+    "to 1, and are the evidence for each number of fascicles."
+)
 
 
 class RunMaps(Protocol):
@@ -53,7 +58,7 @@ class Measure:
     unit : str
         As BIDS spells it. "1" stands for none.
     hint : str
-        What a reader of its maps should know.
+        A sentence or two that define it for the reader of a report.
     per_fascicle : bool
         Whether it has a value for each fascicle, and not for each voxel.
     family : str
@@ -103,8 +108,8 @@ class Measure:
 
     @property
     def title(self) -> str:
-        """The measure in words with a capital letter, for headings."""
-        return self.words[0].upper() + self.words[1:]
+        """The measure in words for a heading, with a capital letter unless a user named it."""
+        return self.words if self.is_users_map else self.words[0].upper() + self.words[1:]
 
     @property
     def printed_unit(self) -> str:
@@ -142,7 +147,7 @@ def _weight(count: int) -> Measure:
         f"w{count}",
         "weight of 1 fascicle" if count == 1 else f"weight of {count} fascicles",
         _volume("weights", count),
-        hint="w1 is the weight of the candidate with one fascicle, and so on.",
+        hint=WHAT_WEIGHTS_ARE,
         family=WEIGHTS,
         by_calibration=True,
         least_spread=WEIGHT_SPREAD,
@@ -167,7 +172,10 @@ _ALL = [
         "vf",
         "fibre fraction",
         lambda run: run.fractions(),
-        hint=VF_SCALES,
+        hint=(
+            "The fibre fraction is the share of a voxel's signal that comes from the fibres of one "
+            "direction. It is not a count of axons."
+        ),
         per_fascicle=True,
         is_fibre_amount=True,
     ),
@@ -175,7 +183,10 @@ _ALL = [
         "logfc",
         "logarithm of the fibre cross-section",
         lambda run: run.log_cross_sections(),
-        hint="It follows the size of the head.",
+        hint=(
+            "The fibre cross-section is a bundle's width relative to the template's, so it also "
+            "follows the size of the head."
+        ),
         per_fascicle=True,
         is_logarithm=True,
         needs_warp=True,
@@ -184,14 +195,17 @@ _ALL = [
         "vfiso",
         "isotropic fraction",
         lambda run: run.map("vfiso"),
-        hint="It rises where a fascicle is lost, and where there is more water.",
+        hint=(
+            "The isotropic fraction is the share of the signal that has no direction. It rises "
+            "where fibres are lost, and where there is more water."
+        ),
         by_calibration=True,
     ),
     Measure(
         "fa",
         "fractional anisotropy",
         lambda run: run.map("fa"),
-        hint="In a crossing it can rise when a bundle is lost.",
+        hint="Where bundles cross, the fractional anisotropy can rise when one of them is lost.",
         from_tensor=True,
     ),
     Measure("md", "mean diffusivity", lambda run: run.map("md"), unit="mm^2/s", from_tensor=True),
@@ -215,10 +229,10 @@ class _Measures(dict[str, Measure]):
     def __missing__(self, name: str) -> Measure:
         return Measure(
             name,
-            f"value of {name}",
+            f"{name} value",
             lambda run: None,
             unit="arbitrary",
-            hint="It is a map that was given by --maps, in that map's own unit.",
+            hint=f"The {name} value is that of a map given with --maps, in the map's own unit.",
             is_users_map=True,
         )
 

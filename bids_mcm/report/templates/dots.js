@@ -1,0 +1,34 @@
+// Draw each person's dot with plotly, as report/dots.py laid them out. A dot names its person, with a link to their page.
+async function drawDots(box) {
+  const { dots, diameter, lines, x, y } = JSON.parse(box.querySelector("script").textContent);
+  const plot = box.querySelector(".plot"), output = box.querySelector("output");
+  const margin = { l: 64, r: 6, t: 10, b: 56 };
+  const axis = ({ title, range }) => ({ title: { text: plainText(title), standoff: 6 }, range, showline: true, showgrid: false, zeroline: false, ticks: "outside" });
+  const ticks = x.groups.length ? { tickvals: x.groups.map((_, index) => index), ticktext: x.groups.map(plainText) } : {};
+  const people = {
+    x: dots.map((dot) => dot.x), y: dots.map((dot) => dot.y), text: dots.map((dot) => plainText(`${dot.label}: ${dot.value}`)),
+    mode: "markers", hoverinfo: "text", marker: { size: diameter, color: dots.map((dot) => dot.colour) },
+  };
+  const marks = lines.map((line) => ({ ...line, mode: "lines", hoverinfo: "skip", line: { color: "#000", width: 1.5 } }));
+  await drawPlot(plot, [...marks, people], {
+    width: x.pixels + margin.l + margin.r, height: y.pixels + margin.t + margin.b, margin: { ...margin, autoexpand: false },
+    xaxis: { ...axis(x), ...ticks }, yaxis: { ...axis(y), exponentformat: "power" },
+    font: { family: "system-ui, sans-serif", size: 13, color: "#000" }, showlegend: false, hovermode: "closest",
+    // On a touch screen, dragging must scroll the page.
+    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
+  }, { responsive: false });
+  const name = ({ points: [{ pointIndex }] }) => {
+    const { label, value, link } = dots[pointIndex];
+    const person = link ? Object.assign(document.createElement("a"), { href: encodeURI(link), textContent: label }) : label;
+    output.replaceChildren(person, `: ${value}`);
+  };
+  for (const event of ["plotly_hover", "plotly_click"]) plot.on(event, name);
+}
+
+// In a browser that cannot unpack plotly, a finding's figure shows its own static dots.
+if (window.DecompressionStream) {
+  for (const box of document.querySelectorAll(".dots")) {
+    box.hidden = false;
+    drawDots(box);
+  }
+}
