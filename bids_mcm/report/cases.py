@@ -16,14 +16,13 @@ from bids_mcm.report.cohort import (
     arrangement,
     backdrop_of,
     cohort_viewer,
-    map_heading_and_hint,
-    source_of,
 )
+from bids_mcm.report.findings import FindingFigures
 from bids_mcm.report.lesion import LesionImage, lesion_html, most_cut_first
 from bids_mcm.report.pages import Section, folded, render
 from bids_mcm.report.pictures import axis_title
 from bids_mcm.report.statistics import Backdrop, Shown, draw_tests
-from bids_mcm.report.tracts import TractPanel
+from bids_mcm.report.tracts import tract_tables_html
 from bids_mcm.stats.findings.conclusion import Finding
 from bids_mcm.tracts.bundles import NODES
 from bids_mcm.tracts.names import spelled_out
@@ -173,22 +172,29 @@ class Comparison:
             effect=effect,
         )
         html = ""
+        overlays = shown.overlays(backdrop.mask) if backdrop.viewer else []
         for contrast, outcome in notes.tracts.items():
             measure = test.notes.measure_of(contrast)
-            panel = TractPanel(
+            figures = FindingFigures(
                 contrast,
                 outcome,
                 measure,
-                effect,
-                source_of(measure, cohort),
+                test.hypothesis,
                 people,
                 cohort.atlas,
                 backdrop,
                 f"sub-{case.label} {contrast}",
-                is_case=True,
+                notes.tract_alarms[contrast].controls,
             )
-            html += self._profiles_html(contrast) + panel.html(with_figures=not self.is_aside)
-        heading, hint = map_heading_and_hint(test.measures[0])
+            html += self._profiles_html(contrast)
+            if not self.is_aside:
+                numbers = [n for n in figures.drawn if not figures.findings[n - 1].damage]
+                html += "".join(map(figures.html, numbers))
+                overlays += figures.overlays(shown)
+            html += tract_tables_html(outcome, measure, test.hypothesis, is_case=True)
+        measure = test.measures[0]
+        heading = "The number of fascicles" if measure.family else f"Maps of the {measure.words}"
+        hint = measure.hint
         hint = (
             f"The effect is this person's value minus the value expected from the group "
             f"{controls}. To measure false alarms, each member of that group was tested against "
@@ -204,9 +210,8 @@ class Comparison:
         if backdrop.viewer:
             budget = min(VIEWER_BUDGET, ALL_VIEWERS_BUDGET // max(len(self._main_tests), 1))
             lesion = self._lesion_mask if self._damaged.any() else None
-            overlays = shown.overlays(backdrop.mask)
             html += str(cohort_viewer(cohort.reference, backdrop, overlays, budget, lesion))
-        statements = wording.case_statements(case.label, test, notes)
+        statements = wording.case_statements(case.label, test, notes, with_weights=True)
         methods = (
             group_methods.describe_cohort(cohort),
             group_methods.describe_single_cases(_without_those_left_out(test), cohort),

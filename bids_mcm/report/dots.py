@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
-from bids_mcm.report.figures import COLOURS, jitter
+from bids_mcm.report.figures import COLOURS, jitter, wrapped
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.plain import Json
 
@@ -15,8 +16,10 @@ WIDTH, HEIGHT = 270, 330
 # The distances between the dots' centres that are tried in turn, in pixels. Plotly still tells two
 # dots apart at the last.
 SPACINGS = (11, 9, 7, 5, 4)
-# On a numeric axis, a dot is moved sideways by at most this many pixels.
-LARGEST_NUDGE = 16
+# On a numeric axis a dot is moved sideways by at most the first of these pixels, or by the second
+# if many people have the same two values.
+NUDGES = (16, 60)
+_LETTERS_ACROSS = 34  # that fit below the x axis
 _MARGIN = 0.08  # of the values' range, at each end of an axis
 
 
@@ -63,14 +66,14 @@ def dot_plot(people: Arrangement, values: Sequence[float | None], axis: str) -> 
     if groups:
         x = np.array([groups.index(str(people.places[n])) for n in known], float)
         x_range = (-0.5, len(groups) - 0.5)
-        room = 0.42 * WIDTH / len(groups)
+        rooms: Sequence[float] = [0.42 * WIDTH / len(groups)]
     else:
         x = np.array([people.places[n] for n in known], float)
         x_range = _range_of(x)
-        room = LARGEST_NUDGE
+        rooms = NUDGES
     y_range = _range_of(y)
     scale = np.array([WIDTH / np.ptp(x_range), HEIGHT / np.ptp(y_range)])
-    shifts, spacing = _apart(np.column_stack([x, y]) * scale, room)
+    shifts, spacing = _apart(np.column_stack([x - x_range[0], y]) * scale, rooms)
 
     dots = [
         {
@@ -83,11 +86,13 @@ def dot_plot(people: Arrangement, values: Sequence[float | None], axis: str) -> 
         }
         for k, n in enumerate(known)
     ]
+    ticks = wrapped(groups, _LETTERS_ACROSS)
     return {
         "dots": dots,
         "diameter": max(spacing - 1.5, 3),
+        "isCrowded": not spacing,
         "lines": _group_means(x, y) if groups else _fitted_line(x, y),
-        "x": {"title": people.across, "range": x_range, "pixels": WIDTH, "groups": groups},
+        "x": {"title": people.across, "range": x_range, "pixels": WIDTH, "groups": ticks},
         "y": {"title": axis, "range": y_range, "pixels": HEIGHT},
     }
 
@@ -99,16 +104,17 @@ def _range_of(values: Array) -> tuple[float, float]:
     return float(values.min() - margin), float(values.max() + margin)
 
 
-def _apart(points: Array, room: float) -> tuple[Array, int]:
-    """Return sideways shifts for points (N, 2) in pixels, and the widest spacing that fits `room`.
+def _apart(points: Array, rooms: Sequence[float]) -> tuple[Array, int]:
+    """Return sideways shifts for points (N, 2) in pixels, and the spacing that they achieve.
 
-    Points too many for any spacing are jittered, and the reader must zoom to tell them apart.
+    It takes the widest spacing for which no shift exceeds the first possible of `rooms`. Points
+    that are too many for any are jittered, and their spacing is 0.
     """
-    for spacing in SPACINGS:
+    for room, spacing in product(rooms, SPACINGS):
         shifts = _swarm(points, spacing, room)
         if shifts is not None:
             return shifts, spacing
-    return room * jitter(len(points)), SPACINGS[-1]
+    return rooms[0] * jitter(len(points)), 0
 
 
 def _swarm(points: Array, spacing: float, room: float) -> Array | None:
@@ -121,10 +127,11 @@ def _swarm(points: Array, spacing: float, room: float) -> Array | None:
         reach = np.sqrt(spacing**2 - (y[point] - y[near]) ** 2)
         candidates = np.concatenate([[x[point]], x[near] + reach, x[near] - reach])
         is_free = (np.abs(candidates[:, None] - x[near]) >= reach - 1e-6).all(axis=1)
-        nearest = min(candidates[is_free], key=lambda place: abs(place - points[point, 0]))
-        if abs(nearest - x[point]) > room:
+        is_inside = (candidates > spacing / 2) & (candidates < WIDTH - spacing / 2)
+        distances = np.where(is_free & is_inside, np.abs(candidates - x[point]), np.inf)
+        if distances.min() > room:
             return None
-        x[point] = nearest
+        x[point] = candidates[distances.argmin()]
     return np.asarray(x - points[:, 0])
 
 

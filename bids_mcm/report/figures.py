@@ -5,6 +5,7 @@ Matplotlib loads when the first one is drawn.
 
 import io
 import logging
+import textwrap
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -179,8 +180,8 @@ def people(title: str, axis: str, across: str, places: Sequence[Any], values: An
     return figure
 
 
-def draw_people(axes: "Axes", places: Sequence[Any], values: Any) -> None:
-    """Draw the dots of `people` in existing axes."""
+def draw_people(axes: "Axes", places: Sequence[Any], values: Any, letters: int = 40) -> None:
+    """Draw the dots of `people` in existing axes, which are as wide as so many `letters`."""
     values = _numbers(values)
     style: Any = {"markersize": 4, "alpha": 0.75, "rasterized": len(values) > 300}
     known = np.isfinite(values)
@@ -193,7 +194,7 @@ def draw_people(axes: "Axes", places: Sequence[Any], values: Any) -> None:
             axes.plot(positions[own], values[own], "o", color=COLOURS[n % len(COLOURS)], **style)
             if own.sum() > 1:
                 axes.hlines(values[own].mean(), n - 0.3, n + 0.3, color="black")
-        axes.set_xticks(range(len(names)), names)
+        axes.set_xticks(range(len(names)), wrapped(names, letters))
         axes.set_xlim(-0.6, len(names) - 0.4)
     else:
         positions = _numbers(places)
@@ -202,6 +203,11 @@ def draw_people(axes: "Axes", places: Sequence[Any], values: Any) -> None:
         if len(np.unique(positions[known])) > 1:
             line = np.polynomial.Polynomial.fit(positions[known], values[known], 1)
             axes.plot(*line.linspace(2), color="black")
+
+
+def wrapped(labels: Sequence[str], letters: int) -> list[str]:
+    """Break labels into lines, so that side by side they are at most `letters` wide."""
+    return [textwrap.fill(label, max(letters // len(labels), 5)) for label in labels]
 
 
 def jitter(count: int) -> Array:

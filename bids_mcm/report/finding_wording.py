@@ -265,7 +265,7 @@ def place_in_words(finding: Finding) -> str:
     if finding.damage:
         return f"the {' and the '.join(finding.damage)}"
     if finding.kind is Kind.PATCH:
-        x, y, z = (round(each) for each in finding.middle or (0, 0, 0))
+        x, y, z = map(coordinate, finding.middle or (0, 0, 0))
         return f"a patch of {_ml(finding.volume or 0)} around x = {x}, y = {y}, z = {z} mm"
     tract = the(finding.tract or "")
     if where := finding.where:
@@ -337,6 +337,11 @@ def p_value(p: float) -> str:
     """Format a p-value to two significant digits, or to four if two would round it to 0.05."""
     text = f"{p:.2g}"
     return f"{p:.4g}" if float(text) == FAMILY_WISE_LEVEL else text
+
+
+def coordinate(millimetres: float) -> str:
+    """Format a coordinate to at most one decimal."""
+    return f"{millimetres:z.1f}".removesuffix(".0")
 
 
 def capitalised(text: str) -> str:

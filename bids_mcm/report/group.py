@@ -18,7 +18,7 @@ from bids_mcm.pipeline.store.step import Job, Step
 from bids_mcm.report.cohort import participant_links
 from bids_mcm.report.group_methods import describe_study
 from bids_mcm.report.group_sections import WEIGHTS, CohortSections
-from bids_mcm.report.group_warnings import QUALITY, study_warnings
+from bids_mcm.report.group_warnings import PARTICIPANTS, QUALITY, study_warnings
 from bids_mcm.report.pages import Page, PageFile, Section, anchor, render
 from bids_mcm.report.participant import participant_aside, update_page
 from bids_mcm.report.runs import runs_section, scan_links
@@ -108,6 +108,7 @@ def _page(results: GroupResults, own_tests: Sequence[Section]) -> Page:
         space = f" ({cohort.reference.space.name})" if len(results.cohorts) > 1 else ""
         own = CohortSections(cohort).sections()
         sections += [changed(each, analysis=each.analysis + space) for each in own]
+        links.setdefault(PARTICIPANTS, f"#{anchor(PARTICIPANTS + space)}")
         links |= participant_links(cohort, results.names.root)
     sections += [changed(each, analysis=WEIGHTS, notices=()) for each in own_tests]
     sections.append(runs_section(results))

@@ -27,6 +27,7 @@ from bids_mcm.report.finding_wording import (
 )
 from bids_mcm.report.findings import FindingFigures
 from bids_mcm.report.group_design import design_html
+from bids_mcm.report.group_warnings import PARTICIPANTS
 from bids_mcm.report.group_weights import weights_html
 from bids_mcm.report.pages import Section, render
 from bids_mcm.report.scene import Overlay
@@ -36,8 +37,7 @@ from bids_mcm.stats.findings.conclusion import Kind, Verdict
 from bids_mcm.tracts.bundles import NODES
 
 COHORT_BUDGET = 6_000_000  # bytes, for the viewer
-FINDINGS, PARTICIPANTS, ALL_TRACTS = "Findings", "Participants", "All tracts"
-MAPS, WEIGHTS = "Maps", "Number of fascicles"
+WEIGHTS = "Number of fascicles"
 
 
 @dataclass(frozen=True)
@@ -49,10 +49,10 @@ class CohortSections:
     def sections(self) -> list[Section]:
         """Draw every section that has something to show."""
         contents = {
-            FINDINGS: self._findings_html(),
+            "Findings": self._findings_html(),
             PARTICIPANTS: "".join(design_html(own[0], self._links) for own in self._designs),
-            ALL_TRACTS: "".join(map(self._tables_html, self._figures)),
-            MAPS: self._maps_html(),
+            "All tracts": "".join(map(self._tables_html, self._figures)),
+            "Maps": self._maps_html(),
             WEIGHTS: weights_html(self.cohort.tests, self._backdrop),
         }
         return [Section(title, html) for title, html in contents.items() if html]
@@ -173,7 +173,7 @@ class CohortSections:
             "title": capitalised(title),
             "lines": [line for n, line in enumerate(lines) if line not in lines[:n]],
             "shared": " ".join(wording.shared_sentences(conclusions, about)),
-            "cases": [_cases_table(test) for test in tests if test.cases],
+            "cases": [row for test in tests for row in _findings_of_cases(test)],
         }
 
     def _tables_html(self, figures: FindingFigures) -> str:
@@ -235,13 +235,11 @@ def _finding_lines(figures: FindingFigures) -> list[dict[str, str]]:
     ]
 
 
-def _cases_table(test: StoredTest) -> dict[str, object]:
-    """Collect each single case's findings in one test, and the rate of false alarms."""
+def _findings_of_cases(test: StoredTest) -> list[tuple[str, str]]:
+    """Pair each single case that has findings in tracts with their sentences."""
     rows = []
-    alarms = {}
     for case in test.cases:
         notes = case.record.notes()
-        alarms = {**notes.false_alarms, **notes.tract_alarms}
         sentences = [
             FindingWords(
                 finding,
@@ -253,12 +251,5 @@ def _cases_table(test: StoredTest) -> dict[str, object]:
             for finding in (outcome.conclusion.findings if outcome.conclusion else ())
         ]
         if sentences:
-            rows.append({"person": f"sub-{case.label}", "sentences": sentences})
-    # The controls are the same for every case, and so are their false alarms.
-    worst = max(alarms.values(), key=lambda each: len(each.flagged))
-    return {
-        "measure": "weights" if test.measures[0].family else test.measures[0].words,
-        "rows": rows,
-        "flagged": len(worst.flagged),
-        "controls": worst.controls,
-    }
+            rows.append((f"sub-{case.label}", " ".join(sentences)))
+    return rows

@@ -12,7 +12,8 @@ from bids_mcm.report.verdict import PLAIN_FACTS
 from bids_mcm.utils.notices import SEVERITIES, Notice, warning
 from bids_mcm.utils.plain import changed
 
-QUALITY = "Scan quality"  # the heading of the section that lists every scan
+# The headings of the sections to which warnings refer.
+PARTICIPANTS, QUALITY = "Participants", "Scan quality"
 _MOST_NAMED = 8  # scans in one warning
 _UNUSUAL_COUNTS = "the numbers of fascicles are unlike those of the other scans"
 # By the column of the table of runs: what it means if a value is an outlier above, and below.
@@ -35,7 +36,15 @@ _FAILED_CHECKS = {
 def study_warnings(results: GroupResults) -> list[Notice]:
     """Return the notices of a study: of the command, of its scans, and of outlying people."""
     of_runs = {code for own in results.run_notices.values() for code in _codes(own)}
-    of_command = [each for each in results.notices if not _codes([each]) & of_runs]
+    tests = [test for cohort in results.cohorts for test in cohort.tests]
+    confounds = {
+        text for test in tests if test.notes.design for text in test.notes.design.imbalances
+    }
+    of_command = [
+        changed(each, remedy=f"See {PARTICIPANTS}.") if each.text in confounds else each
+        for each in results.notices
+        if not _codes([each]) & of_runs
+    ]
     outliers = [
         warning(text)
         for cohort in results.cohorts

@@ -11,6 +11,7 @@ from bids_mcm.fitting.acquisition.voxels import filled_slices
 from bids_mcm.io.grid import Grid
 from bids_mcm.report import figures
 from bids_mcm.report.dots import Arrangement
+from bids_mcm.report.finding_wording import coordinate
 from bids_mcm.stats.findings.conclusion import Evidence
 from bids_mcm.utils.arrays import Array
 
@@ -110,7 +111,7 @@ def finding_figure(
             axes.set(xlabel="Node along the tract", ylabel=textwrap.fill(axis, 24))
             legend = axes.legend(
                 handles,
-                labels,
+                figures.wrapped(labels, 54),
                 loc="lower center",
                 bbox_to_anchor=(0.5, 0.98),
                 ncols=len(labels),
@@ -120,9 +121,9 @@ def finding_figure(
             )
             legend.set_title(band, prop={"size": 8})
 
-        dots_height = min(height - 1.0, 3.2)
-        axes = _add_axes(figure, LEFT_WIDTH + 0.75, height - 0.6 - dots_height, 1.65, dots_height)
-        figures.draw_people(axes, people.places, evidence.people)
+        dots_height = min(height - 1.1, 3.4)
+        axes = _add_axes(figure, LEFT_WIDTH + 0.75, height - 0.7 - dots_height, 1.65, dots_height)
+        figures.draw_people(axes, people.places, evidence.people, letters=22)
         axes.set(xlabel=people.across, ylabel=axis)
         line = "mean" if people.has_groups else "least-squares fit"
         axes.set_title(f"Each person, unadjusted\n(line: {line})", fontsize=8)
@@ -155,7 +156,9 @@ def _draw_place(figure: "Figure", top: float, place: Place) -> None:
         axes.imshow(image, origin="lower", aspect=up / across, interpolation="none")
         axes.set_adjustable("datalim")
         axes.set(xticks=[], yticks=[], facecolor="black")
-        axes.set_xlabel(f"{'xyz'[axis]} = {round(coordinates[axis])} mm", labelpad=2, fontsize=8)
+        axes.set_xlabel(
+            f"{'xyz'[axis]} = {coordinate(coordinates[axis])} mm", labelpad=2, fontsize=8
+        )
         for position, letter in zip((0.05, 0.95), _SIDES[axis], strict=True):
             axes.text(
                 position, 0.98, letter, transform=axes.transAxes, color="w", ha="center", va="top"

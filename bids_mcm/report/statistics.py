@@ -16,7 +16,7 @@ from bids_mcm.pipeline.store.statmaps import Hypothesis, Outcome
 from bids_mcm.report import colours, methods
 from bids_mcm.report.colours import RISING, Scale
 from bids_mcm.report.dots import Arrangement, dot_plot
-from bids_mcm.report.finding_wording import joined, p_value, rounded
+from bids_mcm.report.finding_wording import coordinate, joined, p_value, rounded
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.pictures import axis_title
 from bids_mcm.report.scene import DrawnFascicles, Overlay
@@ -317,7 +317,7 @@ def _cluster_row(
     row: dict[str, object] = {
         "name": f"Cluster {number('cluster'):.0f}",
         "volume": rounded(number("volume") / 1000),
-        "peak": ", ".join(str(round(each)) for each in peak),
+        "peak": ", ".join(map(coordinate, peak)),
         "p": p_value(number("peak_pfwe" if shown.family_wise else "peak_q")),
     }
     if shown.people and cluster.get("percent") is not None:

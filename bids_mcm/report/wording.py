@@ -393,6 +393,12 @@ def _cases_statement(test: StoredTest) -> Statement:
         f"{'differs' if len(found) == 1 else 'differ'} from the {controls} controls in the "
         f"{quantity}"
     )
+    # The controls are the same for every case, and so are their false alarms.
+    notes = test.cases[0].record.notes()
+    alarms = (notes.tract_alarms or notes.false_alarms).values()
+    flagged = {who for each in alarms for who in each.flagged}
     return Statement(
-        f"{text}: {joined(found, most=12)}." if found else f"{text}.", NOT_FOR_DIAGNOSIS
+        f"{text}: {joined(found, most=12)}." if found else f"{text}.",
+        f"Testing each control against the others gave false alarms in {len(flagged)} of "
+        f"{controls} controls. {NOT_FOR_DIAGNOSIS}",
     )

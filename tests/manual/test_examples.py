@@ -90,7 +90,7 @@ def test_the_readme_leads_from_a_bids_folder_to_a_tract_figure(references):
     page = Path("OUT/group.html").read_text()
     assert (
         re.search(r"left association tract is [\d.]+% lower", page)
-        and 'alt="The left association' in page
+        and 'alt="The fibre fraction of the left association' in page
     )
     # Later commands must name the patient's lesion again, as they would remove its results.
     Path("lesion.nii.gz").rename("lesion-02.nii.gz")

@@ -225,8 +225,6 @@ def test_a_runs_findings_are_the_same_everywhere(study, tmp_path, capsys):
         and text in capsys.readouterr().err
         and text in verdict(study / "sub-02.html")
     )
-    assert text in html.unescape((study / "group.html").read_text()) and "sub-02" in verdict(
-        study / "group.html"
-    )
+    assert 'The head moved in <a href="sub-02.html">sub-02</a>.' in verdict(study / "group.html")
     row = table(study, "*_runs.tsv")[1]
     assert "dropouts" in row["findings"].split(",") and row["warnings"] == "1"

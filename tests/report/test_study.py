@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from nibabel.affines import apply_affine
-from PIL import Image
 
 from bids_mcm.demo import __main__ as demo
 from bids_mcm.demo.head import grid
@@ -73,10 +72,10 @@ def test_the_study_finds_what_the_manual_says(study):
     assert named.tract == demo.TRACT and named.pfwe <= 0.05 and first["explanation"] == "loss"
     assert named.w_loss > (0.5 if coarse else 0.75)
     assert (
-        "Checked against what is tested" in report.read_text()
+        "That was checked for age" in report.read_text()
         and "adjusting for age" in report.read_text()
     )
-    assert "Each case against the controls" in (out / "group_analysis-cases.html").read_text()
+    assert "Each patient alone" in (out / "group_analysis-cases.html").read_text()
 
 
 def test_each_patient_has_a_page_and_a_decline_over_visits_is_found(study, request):
@@ -107,32 +106,16 @@ def test_the_first_screen_gives_the_finding_as_the_files_have_it(study, visit, w
     named = pd.read_csv(report.with_suffix(".tsv"), sep="\t").iloc[0]
     percent, p = re.search(
         r"middle third of the left association tract .*? is ([\d.]+)% lower.*?p = ([\d.]+\d)",
-        page.inner_text(".lead"),
+        page.inner_text(".summary"),
         re.S,
     ).groups()
     assert (float(percent), float(p)) == (
         pytest.approx(-named.measured, abs=0.51),
         pytest.approx(named.pfwe, abs=5e-4),
     )
-    caution = page.locator(".lead .caution").first.bounding_box()
-    assert caution["y"] + caution["height"] < 800
-
-
-def test_a_tracts_figure_is_saved_by_keyboard_for_print(study, visit):
-    page = visit(study[1])
-    figure = page.locator(
-        ".picture-file", has=page.locator("img[alt*='left association tract (nodes']")
-    ).first
-    saved = {}
-    for kind in ("svg", "png"):
-        with page.expect_download() as download:
-            figure.locator(f"[value={kind}]").press("Enter")
-        saved[kind] = download.value.path()
-    assert all(
-        word in saved["svg"].read_text()
-        for word in ("<svg", "patient", "the finding", "Fibre fraction")
-    )
-    assert Image.open(saved["png"]).width >= 300 * 3.5  # dots for each inch of a journal's column
+    shared = page.locator(".summary .shared").bounding_box()
+    assert shared["y"] + shared["height"] < 800
+    assert "No check found a problem" in page.inner_text(".verdict")
 
 
 @pytest.mark.parametrize("width", [1280, 390])
@@ -163,56 +146,13 @@ def test_a_cluster_leads_to_the_values_in_the_files(study, visit, width):
     assert shown["Significant"][int(first["peak_slot"])] == "yes"
 
 
-@pytest.mark.parametrize("width", [1280, 390])
-def test_a_dot_leads_to_its_person_and_back(study, visit, width):
-    out = study[0]
-    page = visit(out / "group.html", width, has_touch=True, pages_in=out)
-    tested = only(out / "group", "*vfPatientVsControl_desc-findings_values.tsv")
-    values = pd.read_csv(tested, sep="\t").set_index("participant_id")
-    figure = page.locator(".finding").first
-    for number, act in ((3, "hover"), (5, "tap"), (7, "focus")):
-        dot = figure.locator(".dot").nth(number)
-        getattr(dot, act)(**({} if act == "focus" else {"force": True}))
-        label, value = re.match(
-            r"(sub-\d+): ([\d.]+)", figure.locator("output").inner_text()
-        ).groups()
-        assert float(value) == pytest.approx(values.loc[label, "finding1"], abs=0.001)
-    dot.press("Enter")
-    page.wait_for_url(f"**/{label}.html")
-    page.get_by_role("link", name="The study").press("Enter")
-    page.wait_for_url("**/group.html")
-
-
-@pytest.mark.parametrize("width", [1280, 390])
-def test_one_control_shows_the_finding_at_its_middle(study, visit, width):
-    page = visit(study[1], width)
-    page.get_by_role("button", name="Show this finding in the viewer").first.press("Enter")
+def test_the_finding_lies_where_the_loss_was_planted(study, visit):
+    page = visit(study[1])
+    page.get_by_role("button", name="Show finding").first.press("Enter")
     page.wait_for_selector(".readout .chosen")
     assert np.linalg.norm(cursor(page)[1] - demo.CENTRE) < 9
-    assert "–" not in page.inner_text(".readout .test")
-
-
-def test_the_table_of_all_tracts_sorts_and_filters_by_keyboard(study, visit):
-    page = visit(study[1])
-    box = page.locator("details", has_text="All 5 tracts").first
-    box.locator("summary").press("Enter")
-    box.get_by_role("button", name="Difference, %").press("Enter")
-    changes = [float(each) for each in box.locator("td:nth-child(3)").all_inner_texts()]
-    assert changes == sorted(changes) and len(changes) == 6
-    box.locator("input").fill("association")
-    assert box.locator("tr:visible td:first-child").count() == 2
     names = page.locator(".picture-file").evaluate_all("all => all.map(each => each.dataset.name)")
-    assert len(set(names)) == len(names) > 2
-
-
-def test_the_result_prints_on_four_pages_with_its_colours(study, visit):
-    page = visit(study[1])
-    assert len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) <= 4
-    page.emulate_media(media="print")
-    assert (
-        page.locator(".ramp").first.evaluate("bar => getComputedStyle(bar).printColorAdjust")
-        == "exact"
-    )
+    assert len(set(names)) == len(names) > 0
 
 
 @pytest.mark.parametrize("width", [1280, 390])

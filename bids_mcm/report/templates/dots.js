@@ -1,10 +1,13 @@
 // Draw each person's dot with plotly, as report/dots.py laid them out. A dot names its person, with a link to their page.
+const FINGER_PIXELS = 24;
+
 async function drawDots(box) {
-  const { dots, diameter, lines, x, y } = JSON.parse(box.querySelector("script").textContent);
+  const { dots, diameter, isCrowded, lines, x, y } = JSON.parse(box.querySelector("script").textContent);
   const plot = box.querySelector(".plot"), output = box.querySelector("output");
-  const margin = { l: 64, r: 6, t: 10, b: 56 };
+  if (isCrowded) output.append(" Some dots overlap: drag to zoom in.");
+  const margin = { l: 64, r: 6, t: 10, b: 40 + 17 * Math.max(1, ...x.groups.map((label) => label.split("\n").length)) };
   const axis = ({ title, range }) => ({ title: { text: plainText(title), standoff: 6 }, range, showline: true, showgrid: false, zeroline: false, ticks: "outside" });
-  const ticks = x.groups.length ? { tickvals: x.groups.map((_, index) => index), ticktext: x.groups.map(plainText) } : {};
+  const ticks = x.groups.length ? { tickvals: x.groups.map((_, index) => index), ticktext: x.groups.map((label) => plainText(label).replaceAll("\n", "<br>")) } : {};
   const people = {
     x: dots.map((dot) => dot.x), y: dots.map((dot) => dot.y), text: dots.map((dot) => plainText(`${dot.label}: ${dot.value}`)),
     mode: "markers", hoverinfo: "text", marker: { size: diameter, color: dots.map((dot) => dot.colour) },
@@ -12,17 +15,26 @@ async function drawDots(box) {
   const marks = lines.map((line) => ({ ...line, mode: "lines", hoverinfo: "skip", line: { color: "#000", width: 1.5 } }));
   await drawPlot(plot, [...marks, people], {
     width: x.pixels + margin.l + margin.r, height: y.pixels + margin.t + margin.b, margin: { ...margin, autoexpand: false },
-    xaxis: { ...axis(x), ...ticks }, yaxis: { ...axis(y), exponentformat: "power" },
+    xaxis: { ...axis(x), ...ticks, tickangle: 0 }, yaxis: { ...axis(y), exponentformat: "power" },
     font: { family: "system-ui, sans-serif", size: 13, color: "#000" }, showlegend: false, hovermode: "closest",
     // On a touch screen, dragging must scroll the page.
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
-  }, { responsive: false });
-  const name = ({ points: [{ pointIndex }] }) => {
-    const { label, value, link } = dots[pointIndex];
+  }, { responsive: false, typesetMath: false });
+  const name = (index) => {
+    const { label, value, link } = dots[index];
     const person = link ? Object.assign(document.createElement("a"), { href: encodeURI(link), textContent: label }) : label;
     output.replaceChildren(person, `: ${value}`);
   };
-  for (const event of ["plotly_hover", "plotly_click"]) plot.on(event, name);
+  plot.on("plotly_hover", ({ points }) => name(points[0].pointIndex));
+  // After a tap, plotly's own click event can name a neighbour. So take the dot that is nearest to the browser's click.
+  plot.addEventListener("click", ({ isTrusted, clientX, clientY }) => {
+    const distances = [...plot.querySelectorAll(".point")].map((point) => point.getBoundingClientRect())
+      .map((dot) => Math.hypot(dot.x + dot.width / 2 - clientX, dot.y + dot.height / 2 - clientY));
+    const nearest = distances.indexOf(Math.min(...distances));
+    if (!isTrusted || !(distances[nearest] < FINGER_PIXELS)) return;
+    Plotly.Fx.hover(plot, [{ curveNumber: marks.length, pointNumber: nearest }]);
+    name(nearest);
+  }, { capture: true });
 }
 
 // In a browser that cannot unpack plotly, a finding's figure shows its own static dots.

@@ -174,8 +174,8 @@ def confound_warnings(design: Design, confounds: Sequence[Confound]) -> list[str
         if abs(each.correlation) > 0.999:
             remedy = "No test can separate the two."
         texts.append(
-            f"In {design.name}, the {OWN_VARIABLES[each.name]} {finding}, which can look like an "
-            f"effect. {remedy}"
+            f"The {OWN_VARIABLES[each.name]} {finding}, which can look like an effect in the test "
+            f"{design.name}. {remedy}"
         )
     columns = sorted(
         (each for each in suspects if each.file), key=lambda each: -abs(each.correlation)
@@ -183,8 +183,8 @@ def confound_warnings(design: Design, confounds: Sequence[Confound]) -> list[str
     if columns:
         named = listed((f"{each.name} (correlation {each.correlation:.2f})" for each in columns), 8)
         texts.append(
-            f"In {design.name}, each of these columns {_relation(design)}: {named}. Add to "
-            "--covariates those that could cause an effect by themselves."
+            f"Each of these variables {_relation(design)}: {named}. That can look like an effect "
+            f"in the test {design.name}, so add to --covariates those that could cause one."
         )
     return texts
 

@@ -84,7 +84,7 @@ def test_a_loss_in_a_users_map_alone_is_found(made):
     folder = made / "out/group"
     assert read(folder, "*-ndiPatientVsControl_findings.tsv").tract.iloc[0] == "Lost"
     assert read(folder, "*-vfPatientVsControl_findings.tsv").empty
-    assert "value of ndi came from a map" in (made / "out/group.html").read_text()
+    assert "ndi value came from a map" in (made / "out/group.html").read_text()
     loaded = bids_mcm.load(made / "out")
     result = loaded.test("group:patient-control", measure="ndi", permutations=199)
     assert result.findings.tract.iloc[0] == "Lost"

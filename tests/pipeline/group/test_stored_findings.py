@@ -60,8 +60,9 @@ def test_the_console_the_page_the_table_and_python_agree(study, copy, tmp_path, 
     page = re.sub(r"<[^>]+>\s*", " ", (tmp_path / "out/group.html").read_text()).replace(
         "&#39;", "'"
     )
-    assert result.text in capsys.readouterr().err and result.text in " ".join(page.split())
-    said = re.search(r"is (\d+)% lower .*? interval (\d+) to (\d+)%.*? p = ([\d.]+\d)", result.text)
+    assert result.text in capsys.readouterr().err
+    assert all(each in " ".join(page.split()) for each in re.split(r"(?<=\.)\s", result.text))
+    said = re.search(r"is (\d+)% lower .*? CI (\d+) to (\d+)%.*? p = ([\d.]+\d)", result.text)
     percent, low, high, p = stored[numbers].iloc[0]
     assert list(map(float, said.groups())) == [round(-percent), round(-high), round(-low), p]
 
@@ -244,7 +245,7 @@ def test_the_manuals_recipe_adds_a_measure_in_one_file(study, copy, tmp_path, bi
     assert "rmse" in set(read(out / "group", "*ballstick_tracts.tsv").measure)
     assert pd.notna(read(out / "group", "*rmsePatientVsControl_tracts.tsv").pfwe).sum() >= 3
     assert only(out / "group", "*rmsePatientVsControl_stat-pfwe_statmap.nii.gz")
-    assert "Fit error of each tract" in (out / "group.html").read_text()
+    assert "The fit error in all 3 tracts" in (out / "group.html").read_text()
 
 
 def test_the_viewers_layer_of_mean_weights_says_that_it_compares_nobody(study, copy, bids, out):
