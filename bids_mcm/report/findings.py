@@ -125,7 +125,7 @@ class FindingFigures:
             weights = self._weights(self.findings[number - 1], self.outcome.shown[number - 1])
             inside = np.zeros(present.shape, bool)
             inside[present] = weights > _LEAST_WEIGHT * weights.max()
-            voxels = inside.any(axis=1)
+            voxels = np.asarray(inside.any(axis=1))
             overlays.append(
                 Overlay(
                     self.key(number),

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -95,7 +95,7 @@ def finding_figure(
 
     with figures.new_figure("", WIDTH, height) as figure:
         figure.set_layout_engine(None)
-        corner = {"x": _EDGE / WIDTH, "ha": "left", "va": "top", "linespacing": 1.3}
+        corner: dict[str, Any] = {"x": _EDGE / WIDTH, "ha": "left", "va": "top", "linespacing": 1.3}
         figure.suptitle(
             "\n".join(title_lines), y=1 - _EDGE / height, fontsize=9, fontweight="bold", **corner
         )
@@ -109,17 +109,18 @@ def finding_figure(
                 axes, lines, evidence.significant, evidence.ends, "the finding"
             )
             axes.set(xlabel="Node along the tract", ylabel=textwrap.fill(axis, 24))
-            legend = axes.legend(
+            axes.legend(
                 handles,
                 figures.wrapped(labels, 54),
                 loc="lower center",
                 bbox_to_anchor=(0.5, 0.98),
                 ncols=len(labels),
+                title=band,
+                title_fontsize=8,
                 fontsize=8,
                 handlelength=1.2,
                 columnspacing=1,
             )
-            legend.set_title(band, prop={"size": 8})
 
         dots_height = min(height - 1.1, 3.4)
         axes = _add_axes(figure, LEFT_WIDTH + 0.75, height - 0.7 - dots_height, 1.65, dots_height)

@@ -136,7 +136,8 @@ def test_the_saved_figure_can_be_read_alone(study, visit):
     row = np.flatnonzero(shaded.any(axis=1))[-1]
     x_axis = (image[row : row + 6, : int(300 * LEFT_WIDTH)].sum(axis=2) < 100).any(axis=0)
     start, stop = np.flatnonzero(x_axis)[[0, -1]]
-    nodes = NODES * (np.flatnonzero(shaded[row - 300 : row].any(axis=0))[[0, -1]] - start) / (stop - start)
+    edges = np.flatnonzero(shaded[row - 300 : row].any(axis=0))[[0, -1]]
+    nodes = NODES * (edges - start) / (stop - start)
     np.testing.assert_allclose(nodes, [first.first_node, first.last_node + 1], atol=0.2)
 
 

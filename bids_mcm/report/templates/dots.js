@@ -4,7 +4,8 @@ const FINGER_PIXELS = 24;
 async function drawDots(box) {
   const { dots, diameter, isCrowded, lines, x, y } = JSON.parse(box.querySelector("script").textContent);
   const plot = box.querySelector(".plot"), output = box.querySelector("output");
-  if (isCrowded) output.append(" Some dots overlap: drag to zoom in.");
+  const canZoom = !matchMedia("(any-pointer: coarse)").matches; // on a touch screen, dragging must scroll the page
+  if (isCrowded) output.append(canZoom ? " Some dots overlap: drag to zoom in." : " Some dots overlap.");
   const margin = { l: 64, r: 6, t: 10, b: 40 + 17 * Math.max(1, ...x.groups.map((label) => label.split("\n").length)) };
   const axis = ({ title, range }) => ({ title: { text: plainText(title), standoff: 6 }, range, showline: true, showgrid: false, zeroline: false, ticks: "outside" });
   const ticks = x.groups.length ? { tickvals: x.groups.map((_, index) => index), ticktext: x.groups.map((label) => plainText(label).replaceAll("\n", "<br>")) } : {};
@@ -17,8 +18,7 @@ async function drawDots(box) {
     width: x.pixels + margin.l + margin.r, height: y.pixels + margin.t + margin.b, margin: { ...margin, autoexpand: false },
     xaxis: { ...axis(x), ...ticks, tickangle: 0 }, yaxis: { ...axis(y), exponentformat: "power" },
     font: { family: "system-ui, sans-serif", size: 13, color: "#000" }, showlegend: false, hovermode: "closest",
-    // On a touch screen, dragging must scroll the page.
-    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
+    dragmode: canZoom && "zoom",
   }, { responsive: false, typesetMath: false });
   const name = (index) => {
     const { label, value, link } = dots[index];
