@@ -5,6 +5,7 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bids_mcm.preprocess.coil import CoilGain
+from bids_mcm.spatial.morphology import dilated, eroded
 from bids_mcm.utils.arrays import Array
 
 # Bridges thinner than this share of the brain's radius are cut: the optic nerves, and links to the
@@ -89,15 +90,11 @@ def _find_brain(b0: Array, weighted: Array, spacing: Array) -> Array:
     # Skull lies between brain and scalp, and is dark in the b0 too. Holes that are bright there are
     # fluid.
     tissue = (tissue & (b0 > SKULL * np.median(b0[tissue]))) | (_fill_slices(tissue) & bright)
-    core = scipy.ndimage.binary_erosion(tissue, iterations=steps, border_value=1)
-    brain = scipy.ndimage.binary_dilation(
-        _large_pieces(core if core.any() else tissue), iterations=steps + 1, mask=tissue
-    )
-    brain = scipy.ndimage.binary_dilation(brain, iterations=max(1, steps // 2), mask=bright | brain)
+    core = eroded(tissue, steps)
+    brain = dilated(_large_pieces(core if core.any() else tissue), steps + 1, allowed=tissue)
+    brain = dilated(brain, max(1, steps // 2), allowed=bright)
     # Closing takes in the dim clefts beside the brain stem, which are open to the outside.
-    closed = scipy.ndimage.binary_erosion(
-        scipy.ndimage.binary_dilation(brain, iterations=steps), iterations=steps + 1, border_value=1
-    )
+    closed = eroded(dilated(brain, steps), steps + 1)
     brain = _fill_slices(brain | closed)
     return np.asarray(brain | _other_samples(b0, weighted, brain))
 
@@ -148,12 +145,12 @@ def _other_samples(b0: Array, weighted: Array, brain: Array) -> Array:
     sizes[0] = sizes[labels[brain]] = 0
     for label in np.flatnonzero(sizes >= max(LARGE_PIECE * brain.sum(), SMALLEST_SIDE)):
         piece = labels == label
-        inside = scipy.ndimage.binary_erosion(piece, border_value=1)
+        inside = eroded(piece, 1)
         if (
             inside.sum() > SOLID * sizes[label]
             and b0[inside].mean() > 1.2 * weighted[inside].mean()
         ):
-            found |= scipy.ndimage.binary_dilation(inside, iterations=2, mask=piece)
+            found |= dilated(inside, 2, allowed=piece)
     return found
 
 
@@ -175,7 +172,7 @@ def white_matter_mask(fraction: Array, brain: Array) -> Array:
         The white matter.
     """
     white = brain & (fraction > WHITE_MATTER_FRACTION)
-    inner = scipy.ndimage.binary_erosion(brain, border_value=1)
+    inner = eroded(brain, 1)
     if brain.mean() > 0.9 or inner.sum() < max(0.7 * brain.sum(), SMALLEST_BRAIN):
         return np.asarray(white)
     white &= inner

@@ -1,4 +1,4 @@
-"""Morphology of masks with a ball, on grids of cubic voxels. All radii are in voxels."""
+"""Morphology of masks. All radii are in voxels."""
 
 import numpy as np
 import scipy
@@ -36,6 +36,42 @@ def within(mask: Array, radius: float) -> Array:
         else:
             near[box] = scipy.ndimage.distance_transform_edt(~mask[box]) <= radius
     return near
+
+
+def dilated(mask: Array, steps: int, allowed: Array | None = None) -> Array:
+    """Grow a mask by the voxels that share a face with it, `steps` times.
+
+    This gives the result of `scipy.ndimage.binary_dilation` several times as fast.
+
+    Parameters
+    ----------
+    mask : (X, Y, Z) bool array
+        The voxels to start from.
+    steps : int
+        The number of times to grow it.
+    allowed : (X, Y, Z) bool array, optional
+        The only voxels that may be added.
+
+    Returns
+    -------
+    (X, Y, Z) bool array
+    """
+    for _ in range(steps):
+        grown = mask.copy(order="K")
+        for axis in range(mask.ndim):
+            source, target = np.moveaxis(mask, axis, 0), np.moveaxis(grown, axis, 0)
+            target[1:] |= source[:-1]
+            target[:-1] |= source[1:]
+        mask = grown if allowed is None else mask | (grown & allowed)
+    return mask
+
+
+def eroded(mask: Array, steps: int) -> Array:
+    """Remove the voxels of a mask (X, Y, Z) that share a face with its outside, `steps` times.
+
+    The edge of the grid does not count as outside.
+    """
+    return ~dilated(~mask, steps)
 
 
 def pieces_touching(mask: Array, seeds: Array) -> Array:

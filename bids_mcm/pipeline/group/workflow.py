@@ -47,7 +47,6 @@ from bids_mcm.pipeline.participant.earlier_work import (
 from bids_mcm.pipeline.participant.quality_table import refresh_quality_table
 from bids_mcm.pipeline.participant.steps.bootstrap import (
     Bootstrap,
-    remove_maps_of_deleted_repeats,
     stored_replicates,
 )
 from bids_mcm.pipeline.participant.steps.fit import can_be_built_on
@@ -61,7 +60,7 @@ from bids_mcm.pipeline.store.lesion_file import remove_results_of_old_lesion
 from bids_mcm.pipeline.store.names import group_names
 from bids_mcm.pipeline.store.reference import Space, about_tracts, read_about, read_tracts
 from bids_mcm.pipeline.store.registration import StoredRegistration
-from bids_mcm.pipeline.store.repeats import Repeats, group_repeats
+from bids_mcm.pipeline.store.repeats import Repeats, group_repeats, remove_maps_of_deleted_repeats
 from bids_mcm.pipeline.store.results import CohortResults, GroupResults
 from bids_mcm.pipeline.store.step import Job, holding
 from bids_mcm.pipeline.store.tests import Choices

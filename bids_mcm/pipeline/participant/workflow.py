@@ -26,16 +26,13 @@ from bids_mcm.pipeline.participant.quality_table import (
     note_outcome,
     noting_outcome,
 )
-from bids_mcm.pipeline.participant.steps.bootstrap import Bootstrap, remove_maps_of_deleted_repeats
-from bids_mcm.pipeline.participant.steps.export import Export
 from bids_mcm.pipeline.participant.steps.fit import fit_run
 from bids_mcm.pipeline.participant.steps.preprocessing import advise_field
 from bids_mcm.pipeline.participant.steps.quality_row import QualityRow
 from bids_mcm.pipeline.store.calibration import read_calibration
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.lesion_file import remove_results_of_old_lesion
-from bids_mcm.pipeline.store.registration import StoredRegistration
-from bids_mcm.pipeline.store.repeats import Repeats, group_repeats
+from bids_mcm.pipeline.store.repeats import Repeats, group_repeats, remove_maps_of_deleted_repeats
 from bids_mcm.pipeline.store.step import Job, Step
 from bids_mcm.pipeline.summary import Summary
 from bids_mcm.utils.compute.memory import BASE_MB, needed_mb
@@ -55,9 +52,13 @@ def steps_after_fit(fit: StoredFit, options: Options) -> list[Step[Any]]:
     """List the bootstrap and the exports that the options ask for on top of one run's fit."""
     steps: list[Step[Any]] = []
     if options.bootstrap:
+        from bids_mcm.pipeline.participant.steps.bootstrap import Bootstrap  # slow to import
+
         steps.append(Bootstrap(Repeats.single(fit), options.bootstrap, options.random_seed))
-    kinds = [kind for kind in dict.fromkeys(options.exports) if kind != "streamlines"]
-    steps += [Export(fit, kind, options.random_seed) for kind in kinds]
+    if kinds := [kind for kind in dict.fromkeys(options.exports) if kind != "streamlines"]:
+        from bids_mcm.pipeline.participant.steps.export import Export  # slow to import
+
+        steps += [Export(fit, kind, options.random_seed) for kind in kinds]
     return steps
 
 
@@ -221,6 +222,7 @@ def _to_template(
     # Both are slow to import.
     from bids_mcm.pipeline.participant.steps.inverse_transform import InverseTransform
     from bids_mcm.pipeline.participant.steps.template_maps import TemplateMaps
+    from bids_mcm.pipeline.store.registration import StoredRegistration
 
     maps = TemplateMaps(fit, template)
     alignment = maps.run(job).registration
@@ -238,6 +240,8 @@ def _to_template(
 
 def _bootstrap_repeats(options: Options, repeats: Repeats, runner: Runner) -> Summary:
     """Bootstrap one set of repeated scans together, and return any error in a summary."""
+    from bids_mcm.pipeline.participant.steps.bootstrap import Bootstrap  # slow to import
+
     summary = Summary()
     job = Job(runner, options.mem_mb, options.force)
     with summary.attempt(repeats.names.source):

@@ -1,11 +1,18 @@
-"""Find a participant's repeated scans."""
+"""Find a participant's repeated scans, and remove the maps of those that are gone."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from bids_mcm.io.runs import join_entities
 from bids_mcm.pipeline.store.fit import StoredFit
+from bids_mcm.pipeline.store.fit_record import FitNotes
 from bids_mcm.pipeline.store.names import Names
+from bids_mcm.pipeline.store.records import Record
+from bids_mcm.pipeline.store.step import holding
+from bids_mcm.utils.plain import Plain
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -78,3 +85,30 @@ def _repeats(first: StoredFit, second: StoredFit) -> bool:
         and len(encodings) == 1
         and first.shares_protocol(second)
     )
+
+
+def remove_maps_of_deleted_repeats(fit: StoredFit) -> None:
+    """Delete the bootstrap maps that combined this run with a repeated scan that no
+    longer exists.
+    """
+    dataset = fit.run.parts[0].dataset
+    root = fit.names.root
+
+    def is_gone(name: str) -> bool:
+        """Return whether the fit with this record, or its source image, has been deleted."""
+        record = Record(root, root / name, FitNotes)
+        if not record.entry():
+            return True
+        files = [uri.split(":", 2) for uri in record.notes().sidecar.sources]
+        return any(
+            link == dataset.link and not (dataset.root / path).exists() for _, link, path in files
+        )
+
+    for path in fit.record.path.parent.glob("sub-*_repeats.json"):
+        with holding(fit.names.lock):
+            entry = (record := Record(root, path, Plain)).entry()
+            if entry and fit.record.name in entry.parents and any(map(is_gone, entry.parents)):
+                log.info(
+                    "Removing the maps that pooled %s with a repeat that is gone.", fit.run.name
+                )
+                record.remove()

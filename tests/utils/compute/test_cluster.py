@@ -122,7 +122,7 @@ def test_an_address_where_nothing_listens(tmp_path, capsys):
 
 def test_a_plain_fit_imports_none_of_the_heavy_extras(tmp_path):
     add_run(tmp_path / "bids")
-    heavy = "{'dask', 'distributed', 'dipy', 'templateflow', 'nitransforms'}"
+    heavy = "{'dask', 'distributed', 'dipy', 'templateflow', 'nitransforms', 'scipy.sparse'}"
     setup = (
         f"import atexit, sys; atexit.register(lambda: print('Imported', {heavy} & "
         "set(sys.modules), file=sys.stderr))"

@@ -21,16 +21,15 @@ from bids_mcm.pipeline.store.bootstrap import (
     BootstrapSidecar,
     bootstrap_record,
 )
-from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.fit_record import FitNotes
 from bids_mcm.pipeline.store.records import Record
 from bids_mcm.pipeline.store.repeats import Repeats
-from bids_mcm.pipeline.store.step import Job, Step, holding
+from bids_mcm.pipeline.store.step import Job, Step
 from bids_mcm.utils.compute.memory import within_memory
 from bids_mcm.utils.compute.runner import Maps, Runner
 from bids_mcm.utils.errors import DataError
 from bids_mcm.utils.journal import already_said
-from bids_mcm.utils.plain import Plain, from_json, to_json
+from bids_mcm.utils.plain import from_json, to_json
 
 log = logging.getLogger(__name__)
 
@@ -55,33 +54,6 @@ def stored_replicates(repeats: Repeats, aligned: bool) -> int:
     of_these_fits = list(entry.parents.values()) == [fit.entry.identity for fit in repeats.fits]
     # Repeats that were taken for aligned, and never registered, serve only under --aligned.
     return stored.replicates if of_these_fits and (aligned or not stored.aligned) else 0
-
-
-def remove_maps_of_deleted_repeats(fit: StoredFit) -> None:
-    """Delete the bootstrap maps that combined this run with a repeated scan that no
-    longer exists.
-    """
-    dataset = fit.run.parts[0].dataset
-    root = fit.names.root
-
-    def is_gone(name: str) -> bool:
-        """Return whether the fit with this record, or its source image, has been deleted."""
-        record = Record(root, root / name, FitNotes)
-        if not record.entry():
-            return True
-        files = [uri.split(":", 2) for uri in record.notes().sidecar.sources]
-        return any(
-            link == dataset.link and not (dataset.root / path).exists() for _, link, path in files
-        )
-
-    for path in fit.record.path.parent.glob("sub-*_repeats.json"):
-        with holding(fit.names.lock):
-            entry = (record := Record(root, path, Plain)).entry()
-            if entry and fit.record.name in entry.parents and any(map(is_gone, entry.parents)):
-                log.info(
-                    "Removing the maps that pooled %s with a repeat that is gone.", fit.run.name
-                )
-                record.remove()
 
 
 @dataclass(frozen=True)
