@@ -40,6 +40,7 @@ NAMES = planted.COPIES["NAMES"]
 RESAMPLES = 199
 VOXEL_SIZE = 2.5  # mm
 NEAR = 5  # mm
+MOSTLY_WHITE = 0.6
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,11 @@ class Pool:
         whole = compare(sample, self.atlas.whole, options)
         found = Describer(search, self.atlas, signals).findings(search.causes(), whole, None)
         return [each.finding for each in found]
+
+    def white_share(self, change: np.ndarray) -> float:
+        """The share of the changed fascicles that lie in white matter."""
+        loss = -change.mean(axis=0)
+        return float(self.atlas.anatomy.is_white[loss > 0.25 * np.quantile(loss, 0.9995)].mean())
 
     def is_placed(self, finding: Finding, change: np.ndarray) -> bool:
         """Whether a finding is local, and has its middle in or beside the core of a change."""
@@ -204,9 +210,15 @@ def wide(pool: Pool, options: argparse.Namespace) -> None:
 def local(pool: Pool, options: argparse.Namespace) -> None:
     """A third of a bundle, or a ball, loses fibres. Half of the balls are held out."""
     header("Place", "Found", "Found and placed", "Called a patch", "Further")
-    balls = planted.balls()[options.held_out :: 2]
+    balls = np.array_split(planted.balls(), 2)[options.held_out]
+    is_white = np.array([pool.white_share(pool.change(each)) >= MOSTLY_WHITE for each in balls])
+    diseases = {
+        "a third": thirds_of(options),
+        f"one of {is_white.sum()} balls in white matter": balls[is_white],
+        f"one of {(~is_white).sum()} balls that reach the cortex": balls[~is_white],
+    }
     for loss in options.losses or (0.3,):
-        for name, places in (("a third", thirds_of(options)), ("a ball", balls * 2)):
+        for name, places in diseases.items():
             outcomes = []
             for number, place in enumerate(places):
                 change = loss * pool.change(place)
@@ -269,7 +281,8 @@ def cases(pool: Pool, options: argparse.Namespace) -> None:
             changes = [0.4 * pool.change(place) for place in places[first : first + 8]]
             by_case = np.zeros((16, pool.healthy.shape[1]), np.float32)
             by_case[:8] = [change[n % len(change)] for n, change in enumerate(changes)]
-            norms = CaseNorms(pool.sample(design, [first, options.seed], by_case), pool.atlas)
+            seed = [first, len(places), options.seed]
+            norms = CaseNorms(pool.sample(design, seed, by_case), pool.atlas)
             results = [norms.test(case, []).conclusion.findings for case in range(16)]
             alarms += map(bool, results[8:])
             for place, change, found in zip(places[first:], changes, results, strict=False):

@@ -41,7 +41,7 @@ HELD_OUT_BUNDLES = [
     *("CC_4", "CC_6", "CG_left", "POPT_left", "STR_right", "ST_FO_left", "ST_PREM_right"),
     *("T_PREF_left", "SCP_right"),
 ]
-BALLS, BALL_RADIUS = 24, 10
+BALLS, BALL_RADIUS = 48, 10
 HEMISPHERE = "-1000,0,0,1000"  # a ball whose surface is nearly the midline
 # Other changes of the tissue, which test the explanations.
 TISSUE_CHANGES = ("loss", "wet loss", "water", "diffusivity", "fanning", "radial", "loss and water")
