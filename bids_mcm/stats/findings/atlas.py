@@ -93,6 +93,7 @@ class Atlas:
 
     @cached_property
     def chosen_tracts(self) -> Averages:
+        """The weights that average over each of the tracts that are tested."""
         return self.all_tracts.only(self.chosen)
 
     @cached_property
@@ -120,11 +121,17 @@ class Atlas:
         )
 
     def places_for(self, measure: Measure) -> Places:
-        """The candidates' weights saturate, and are compared in whole tracts only."""
+        """Return the places in which a measure is searched for findings.
+
+        Akaike weights saturate at 0 and 1, and so are compared in whole tracts only.
+        """
         return replace(self.places, has_parts=False) if measure.family else self.places
 
     def ends(self, tract: str) -> tuple[str, str]:
-        """Words for the first and the last node of a tract. They are empty for anything else."""
+        """Return anatomical words for the two ends of a tract, such as "frontal" and "temporal".
+
+        Both are empty if the name is not that of a tract.
+        """
         if not self.tracts or tract not in self.tracts.names:
             return "", ""
         return ends_of(tract, self.tracts.cores[list(self.tracts.names).index(tract)])

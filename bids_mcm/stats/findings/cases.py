@@ -26,9 +26,11 @@ _ELEMENTS_PER_FREEDOM = 3
 
 @dataclass(frozen=True)
 class Caution:
-    """How the controls fare when each is tested against the others.
+    """A correction for the heavy tails of healthy variation, learnt by testing each control against
+    the others.
 
-    `inflation` divides every z. `flagged` holds the rows of those who have a finding all the same.
+    `inflation` is the factor, at least 1, by which every z is divided. `flagged` holds the rows of
+    the controls who have a finding even so.
     """
 
     inflation: float = 1.0
@@ -70,7 +72,9 @@ class CaseTester:
         return max(pfwe, p)
 
     def norm(self, table: Table, level: Table | None) -> Norm:
-        """What the controls predict, with each row's variance drawn towards the others'."""
+        """Fit the controls' linear model in each row, with each variance shrunk towards the typical
+        one. With a `level`, each person's global level is subtracted first.
+        """
         values = self._values(table, level)
         is_logarithm = self.sample.measure.is_logarithm
         scales = np.ones(len(values)) if is_logarithm else np.abs(table.baseline)
@@ -80,18 +84,25 @@ class CaseTester:
         return Norm.of(values, self.sample.design.matrix, prior=prior)
 
     def corrected(self, table: Table, level: Table | None, caution: Caution) -> GroupTest:
-        """Test the rows of a table as one family, in which all have equal shares."""
+        """Test the case in every row of a table, with z divided by the controls' inflation factor
+        and family-wise p-values by Šidák's rule.
+        """
         test = self.norm(table, level).test(self.case)
         inflation = caution.inflation if len(test.z) > 1 else 1.0
         return _by_sidak(test, _equal_shares(test), inflation)
 
     def _values(self, table: Table, level: Table | None) -> Array:
+        """Return the table's values, without each person's global `level` if that is given."""
         return table.values if level is None else self.sample.without_level(table, level)
 
 
 @dataclass(frozen=True)
 class CaseSearch:
-    """The controls' side of the search for findings: their `table` of all `places`."""
+    """Family-wise tests of any single case in all tracts, stretches and patches.
+
+    `table` holds everybody's value in each of the `places`, and `level` their global level. The
+    controls' model and the thresholds are computed once, and serve every case.
+    """
 
     sample: Sample
     places: Places
@@ -99,7 +110,9 @@ class CaseSearch:
     level: Table
 
     def _norms_of(self, table: Table, level: Table | None) -> list[Norm]:
-        """Variances are borrowed only among places of one kind."""
+        """Fit the controls' model to the tracts, the stretches and the patches apart, so that
+        variances are shrunk only among places of one kind.
+        """
         tester = CaseTester(self.sample, 0)
         kinds = [rows for rows in self.places.rows.values() if rows.stop > rows.start]
         return [tester.norm(table.only(rows), level) for rows in kinds]
@@ -109,14 +122,18 @@ class CaseSearch:
         return self._norms_of(self.table, self.level)
 
     def _shares(self, test: GroupTest) -> Array:
+        """Return each place's share of the family-wise error rate of a single case."""
         return self.places.error_shares(TUNING.case_shares, test.tested)
 
     def _controls_excess(self, rows: slice) -> Array:
-        """How far each control, tested against the others, passes the threshold in these places."""
+        """Return each control's largest ratio of |z| to its threshold in these rows of the places."""
         return np.array([each[rows].max(initial=0) for each in self._controls_ratios])
 
     @cached_property
     def _controls_ratios(self) -> list[Array]:
+        """For each control, tested against the others, the ratio of |z| to its threshold in every
+        place.
+        """
         tests = (_joined(self._norms, row) for row in self._controls)
         return [
             (np.abs(each.z) / _critical_z(self._shares(each))).astype(np.float32) for each in tests
@@ -124,6 +141,7 @@ class CaseSearch:
 
     @property
     def _controls(self) -> list[int]:
+        """The controls' rows in the design."""
         return np.flatnonzero(self._norms[0].is_control).tolist()
 
     @cached_property
@@ -149,7 +167,10 @@ class CaseSearch:
         return inflations
 
     def family_test(self, case: int, table: Table, level: Table | None) -> GroupTest:
-        """Test one case in a table of all places, at the thresholds of the first look."""
+        """Test the person in row `case` in a table of all places, with family-wise p-values.
+
+        The table may leave some fascicles out. The thresholds remain those of the complete table.
+        """
         first_look = _joined(self._norms, case)
         test = first_look if table is self.table else _joined(self._norms_of(table, level), case)
         return _by_sidak(test, self._shares(first_look), self._inflations)
@@ -167,7 +188,11 @@ class CaseSearch:
 
 
 def case_baseline(table: Table, expected: Array, design: Design) -> Array:
-    """What a case's effects are percentages of: the `expected` values, or the first visits'."""
+    """Return, for each row, the value of which a case's effect is given as a percentage.
+
+    That is the value `expected` from the controls, or the level at the first visit if a change is
+    tested. It is 0 for a measure that has no percentages.
+    """
     return table.baseline if design.change else np.where(table.baseline > 0, expected, 0)
 
 
@@ -183,12 +208,14 @@ def learn_caution(norm: Norm) -> Caution:
 
 
 def _joined(norms: list[Norm], person: int) -> GroupTest:
+    """Test one person against several norms, and concatenate the results."""
     tests = [norm.test(person) for norm in norms]
     names = (each.name for each in fields(GroupTest))
     return GroupTest(*(np.concatenate([getattr(test, name) for test in tests]) for name in names))
 
 
 def _equal_shares(test: GroupTest) -> Array:
+    """Divide the family-wise error rate equally among the elements that were tested."""
     return np.asarray(test.tested / max(test.tested.sum(), 1))
 
 
@@ -211,7 +238,9 @@ def _excess(test: GroupTest, shares: Array) -> float:
 
 
 def _caution(controls: list[int], excess: Array) -> Caution:
-    """A control is flagged if they pass the threshold that the other controls set."""
+    """Choose the inflation factor from each control's `excess`, the factor by which their z passes
+    the threshold. A control is flagged if theirs exceeds the factor that the others would set.
+    """
     flagged = [
         row for n, row in enumerate(controls) if excess[n] > inflation_of(np.delete(excess, n))
     ]

@@ -49,6 +49,7 @@ class FascicleCells:
 
     @cached_property
     def _members(self) -> sparse.csr_array:
+        """Which fascicles make up each cell, as a matrix of ones with shape (cells, fascicles)."""
         everything = np.ones(len(self.cell_of), bool)
         return indicators(self.cell_of, everything, self.cell_of.max() + 1)
 

@@ -1,4 +1,8 @@
-"""The map of what a design tests, which shows the shape and the extent of a change."""
+"""The map of the tested effect, which shows the shape and the extent of a change.
+
+It is estimated in each fascicle, and in each cell, which is a small group of neighbouring fascicles
+of similar direction. A place is a tract, a stretch of one, or a patch.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -31,6 +35,9 @@ class ChangeMap:
 
     @cached_property
     def _takes_part(self) -> Array:
+        """A mask of the sample's people who are in the design. A single case leaves out the other
+        cases.
+        """
         return np.array([label in self.design.people for label in self.sample.design.people])
 
     @cached_property
@@ -65,7 +72,7 @@ class ChangeMap:
 
     @cached_property
     def _cell_t(self) -> Array:
-        """Student's t of each cell."""
+        """Student's t of the contrast in each cell, after each person's global level is subtracted."""
         table = self.sample.kept_table(self.cells.means)
         values = self.sample.without_level(table, self.level)[:, self._takes_part]
         values = np.nan_to_num(np.where(np.isfinite(values), values, known_mean(values.T)[:, None]))

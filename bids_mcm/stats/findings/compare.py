@@ -61,12 +61,15 @@ class GroupTester:
     threshold: float = FAMILY_WISE_LEVEL
 
     def as_tested(self, table: Table, level: Table | None) -> tuple[Array, float]:
+        """Return each person's value in a table of one row, and the baseline of its percentages."""
         return table.values[0], float(table.baseline[0])
 
     def reported_p(self, pfwe: float, p: float) -> float:
+        """Return the search's family-wise p, which for groups comes from the finding's own test."""
         return pfwe
 
     def plain(self, table: Table, level: Table | None) -> GroupTest:
+        """Test the term in each row by its heteroscedasticity-consistent t, without resampling."""
         return parametric_test(problem_of(table.values, self.adjusted(level)))
 
     def adjusted(self, level: Table | None) -> Design:

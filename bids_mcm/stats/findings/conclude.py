@@ -1,4 +1,9 @@
-"""Describe what a search found: each finding with its place, its one test and its qualifiers."""
+"""Turn the places that a search named into findings, each with one test and its qualifiers.
+
+A place is a whole tract, a stretch of one, or a patch. `weights` give each fascicle's part in it,
+and a `level` is each person's median over all white matter. Echoes are the whole tracts that are
+significant only because they pass through the same change.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -67,14 +72,18 @@ class Describer:
     signals: Signals | None = None
 
     def findings(self, causes: Causes, whole: Comparison, lesion: Lesion | None) -> list[Described]:
-        """A person's lesion comes first, then a change of all white matter, and then the rest."""
+        """Describe all findings in order: a person's lesion, a change of all white matter, and the
+        rest.
+
+        `whole` is the test of the mean over all white matter.
+        """
         found = [self._lesion(lesion, causes.lesion_echoes)] if lesion else []
         if causes.global_echoes is not None:
             found.append(self._all_white_matter(whole, causes.global_echoes))
         return found + [self._cause(cause) for cause in causes.found]
 
     def place(self, row: int) -> Described:
-        """One of the search's places with its test, and without any qualifier."""
+        """Describe the place in this `row` of the search by its test and its location alone."""
         search = self.search
         places = search.places
         weights = places.weights(row)
@@ -89,6 +98,9 @@ class Describer:
         return _with(tested, tract=places.tracts.names[tract], where=where, z=z)
 
     def _cause(self, cause: Cause) -> Described:
+        """Describe a named place, with the change in the tract's own fibres, the other tracts that
+        could be the cause, and the reach of the change.
+        """
         search = self.search
         described = self.place(cause.row)
         finding = described.finding
@@ -114,6 +126,7 @@ class Describer:
         )
 
     def _all_white_matter(self, whole: Comparison, echoes: list[int]) -> Described:
+        """Describe a change of the mean over all white matter as a finding."""
         weights = self.atlas.anatomy.is_white.astype(float)
         pfwe = float(whole.test.pfwe[0])
         described = self._tested(whole.table, None, weights, Kind.GLOBAL, pfwe)
@@ -143,7 +156,10 @@ class Describer:
     def _tested(
         self, table: Table, level: Table | None, weights: Array, kind: Kind, pfwe: float
     ) -> Described:
-        """The one test of a finding, from a table of one row."""
+        """Make a finding from the test of a `table` that has one row, which is the place's.
+
+        Its difference, confidence interval, t and degrees of freedom all come from this one test.
+        """
         tester: RowTester = self.search.tester
         full_test = tester.plain(table, level)
         test = full_test.as_one_effect()
@@ -186,6 +202,9 @@ class Describer:
         return _with(described, **fields)
 
     def _stretch(self, tract: int, rows: range) -> Stretch:
+        """Name the stretch of a tract that these `rows` of the nodes make up, by numbers and in
+        words.
+        """
         places = self.search.places
         own = places.node_rows[tract]
         nodes = range(rows.start - own.start, rows.stop - own.start)
@@ -220,6 +239,9 @@ class Describer:
         return float(len(np.unique(anatomy.voxel_of[fascicles])) * anatomy.spacing.prod() / 1000)
 
     def _middle(self, weights: Array) -> tuple[float, float, float] | None:
+        """Return the world coordinates in mm of the fascicle at the middle of a place, if it has
+        any.
+        """
         anatomy = self.atlas.anatomy
         if anatomy.affine is None or not weights.any():
             return None
@@ -228,6 +250,7 @@ class Describer:
 
 
 def _with(described: Described, **fields: object) -> Described:
+    """Return a copy in which these fields of the finding are replaced."""
     finding = changed(described.finding, **fields)
     return Described(finding, described.values, described.baseline, described.weights)
 

@@ -89,14 +89,14 @@ class ElementSet(ABC):
         """One run's value in each element, from its values by voxel or fascicle. NaN if unknown."""
 
     def smoothed(self, table: Array, centre: Array | None) -> Array:
-        """What is tested of a table (elements, people).
+        """Return a table (elements, people) as it is tested. Only maps are smoothed first.
 
-        `centre` is a typical run, if one is known.
+        `centre` holds the cohort's typical value in each fascicle, if one is known.
         """
         return table
 
     def localised(self, test: GroupTest) -> GroupTest:
-        """The test without what smoothing carried over from neighbours."""
+        """Return the test without the findings that smoothing carried over from neighbours."""
         return test
 
 

@@ -61,9 +61,10 @@ def find_outliers(
     atlas: Atlas,
     search_of: Callable[[Sample], StepwiseSearch],
 ) -> tuple[Outlier, ...]:
-    """The outliers in the findings, and those without whom there would be a further finding.
+    """Find the people whose value is an outlier in a finding, or who hide a further finding.
 
-    `search_of` sets up the same search for a sample of fewer people.
+    Each comes with the result that the study would have without them. `search_of` sets up the same
+    search for a sample of fewer people.
     """
     design = search.tester.adjusted(search.covariate)
     labels = list(design.people)
@@ -125,6 +126,6 @@ def _hiding_a_finding(
 
 
 def _is_outside(search: StepwiseSearch, row: int, aside: Array) -> bool:
-    """Whether a place has next to no part in the changes that were found."""
+    """Return whether at most a tenth of the place in `row` lies in the mask of fascicles `aside`."""
     weights = search.places.weights(row)
     return bool(weights @ aside <= 0.1 * weights.sum())

@@ -128,10 +128,14 @@ def compare_named(
 
 
 def _group_search(sample: Sample, atlas: Atlas, options: ResamplingOptions) -> StepwiseSearch:
+    """Set up the search for a sample, so that it can be repeated without an outlier."""
     return GroupSearch.of(sample, atlas, options).search
 
 
 def _detectable(group: GroupSearch, options: ResamplingOptions) -> float | None:
+    """Return the change of a typical tract's mean, in per cent, that the search had 80% power to
+    find.
+    """
     search = group.search
     tracts = np.flatnonzero(group.shares[search.places.rows[Kind.TRACT]])
     if not len(tracts):
@@ -153,18 +157,27 @@ class CaseNorms:
 
     @cached_property
     def _tables(self) -> dict[str, Table]:
+        """Everybody's values in each set of elements: tracts, nodes, left-right pairs and regions."""
         return {kind: self.sample.kept_table(each) for kind, each in self.atlas.sets.items()}
 
     @cached_property
     def _level(self) -> Table:
+        """Each person's global level, which is their median over all white matter."""
         return self.sample.global_level()
 
     def _level_for(self, kind: str) -> Table | None:
-        """The global level cancels in a pair, and is all that white matter as a whole shows."""
+        """Return the global level by which this kind of element is adjusted, or None.
+
+        The level cancels in a left-right index, and it is the very thing that the mean over all
+        white matter tests.
+        """
         return None if kind in ("whole", "laterality") else self._level
 
     @cached_property
     def _cautions(self) -> dict[str, Caution]:
+        """For each set of elements, the factor that divides z, from testing each control against
+        the rest.
+        """
         tester = CaseTester(self.sample, 0)
         return {
             kind: learn_caution(tester.norm(table, self._level_for(kind)))
@@ -180,7 +193,9 @@ class CaseNorms:
 
     @cached_property
     def _case_search(self) -> CaseSearch:
-        """One person needs all the power there is, so noisy fascicles count for less."""
+        """The tests in tracts, stretches and patches. One person needs all the power there is, so
+        fascicles that vary much between people count for less in stretches and patches.
+        """
         places = self.atlas.places_for(self.sample.measure)
         is_profile = self.atlas.anatomy.affine is None  # its stretches stay plain means
         if places.has_parts and not is_profile:
@@ -189,7 +204,10 @@ class CaseNorms:
 
     @property
     def caution(self) -> Caution:
-        """How the controls fare in the search for findings, or without tracts in the regions."""
+        """The factor that divides z, and the controls who would have a finding themselves.
+
+        They are those of the search for findings, or of the atlas regions if there are no tracts.
+        """
         return self._case_search.caution if self.atlas.tracts else self._cautions["regions"]
 
     def test(self, case: int, shown: Sequence[int], lesion: Lesion | None = None) -> NamedResults:
@@ -274,6 +292,9 @@ def _with_pfwe_of(search: StepwiseSearch, tracts: Comparison, atlas: Atlas) -> C
 
 
 def _why_untested(search: StepwiseSearch) -> str | None:
+    """Return the reason why no tract could be tested, as the end of a sentence, or None if one
+    could.
+    """
     places = search.places
     tracts = np.flatnonzero(places.searched_tracts)
     if not len(tracts):
@@ -286,6 +307,7 @@ def _why_untested(search: StepwiseSearch) -> str | None:
 
 
 def _conclusion(found: Sequence[Described], tracts: Comparison, atlas: Atlas) -> Conclusion:
+    """Combine the findings with the number of tracts that were tested, and the names of the others."""
     is_tested = tracts.test.tested & atlas.places.searched_tracts[atlas.chosen]
     return Conclusion(
         Verdict.DIFFERS if found else Verdict.NONE_FOUND,
@@ -296,6 +318,7 @@ def _conclusion(found: Sequence[Described], tracts: Comparison, atlas: Atlas) ->
 
 
 def _tested_values(found: Sequence[Described], design: Design) -> Table:
+    """Stack the value that each finding tested in each person into a table (findings, people)."""
     values = np.array([each.values for each in found]).reshape(len(found), len(design.people))
     return Table(values, np.array([each.baseline for each in found]))
 
@@ -303,9 +326,10 @@ def _tested_values(found: Sequence[Described], design: Design) -> Table:
 def _worth_showing(
     found: Sequence[Described], comparisons: Mapping[str, Comparison], atlas: Atlas
 ) -> list[tuple[Evidence, Array]]:
-    """The findings, or without any the tract that came nearest.
+    """Choose what the report draws: the first few findings, or else the tract with the smallest p.
 
-    Each has its evidence, which still lacks the profiles, and the rows of its tract's nodes.
+    Each comes as its `Evidence`, whose profiles the caller fills in, and the rows of its tract's
+    nodes.
     """
     labels = comparisons["nodes"].elements.labels
     tracts = comparisons["tracts"]

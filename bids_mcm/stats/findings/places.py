@@ -1,4 +1,9 @@
-"""The places in which a change is sought: whole tracts, stretches of them, and patches."""
+"""The places in which a change is sought: whole tracts, stretches of them, and patches.
+
+Each tract is cut along its length into nodes, and a stretch is a run of consecutive nodes. A patch
+is a ball of white matter that follows no tract. It is made of cells, which are small groups of
+fascicles (see `cells`).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +24,11 @@ STARTS = 20
 
 @dataclass(frozen=True)
 class Aside:
-    """Masks of the fascicles that are set aside: for whole tracts, and for all other places."""
+    """Masks of the fascicles that earlier findings explain, and that later tests leave out.
+
+    Whole tracts use a smaller mask than stretches and patches, so that a second diseased tract that
+    touches the first can still be found.
+    """
 
     for_tracts: Array
     for_parts: Array
@@ -84,7 +93,7 @@ class Places:
 
     @cached_property
     def _stretch_nodes(self) -> sparse.csr_array:
-        """A matrix of ones, (stretches, nodes)."""
+        """Which nodes make up each stretch, as a matrix of ones with shape (stretches, nodes)."""
         columns = np.array([node for _, rows in self._stretches for node in rows], int)
         starts = np.cumsum([0, *(len(rows) for _, rows in self._stretches)])
         shape = len(self._stretches), len(self.nodes)
@@ -92,7 +101,10 @@ class Places:
 
     @cached_property
     def _patch_cells(self) -> sparse.csr_array:
-        """A matrix of ones, (patches, cells). Profiles lie nowhere in a brain, and have none."""
+        """Which cells make up each patch, as a matrix of ones with shape (patches, cells).
+
+        Profiles from another program have no coordinates, and so no patches.
+        """
         if self.cells.anatomy.affine is None or not self.has_parts:
             return sparse.csr_array((0, len(self.cells.means)))
         return self.cells.balls(TUNING.patch_radii)
@@ -127,7 +139,7 @@ class Places:
         return self._stretches[row - len(self.tracts)][1]
 
     def weights(self, row: int) -> Array:
-        """One place's weight in each fascicle, from 0 to 1."""
+        """Return the weight, from 0 to 1, with which each fascicle belongs to the place in `row`."""
         if self.kind_of(row) is Kind.PATCH:
             cells = self._patch_cells[[row - self.rows[Kind.PATCH].start]].toarray()[0]
             return np.asarray(cells[self.cells.cell_of])
@@ -135,9 +147,11 @@ class Places:
         return np.asarray(self.nodes.weights[nodes.start : nodes.stop].sum(axis=0))
 
     def error_shares(self, of_kinds: tuple[float, float, float], tested: Array) -> Array:
-        """Each place's share of the family-wise error rate, which is 0 if it is not searched.
+        """Divide the family-wise error rate among the places, and return their shares, which sum to
+        1.
 
-        The share of each kind is divided equally among its places that can be `tested`.
+        `of_kinds` gives the shares of all tracts, all stretches and all patches. Each is divided
+        equally among the places of its kind that are searched and that the mask `tested` marks.
         """
         is_searched = np.append(self.searched_tracts, self.searches_patches)[self.tract_of] & tested
         shares = np.zeros(len(is_searched))

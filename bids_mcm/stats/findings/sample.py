@@ -182,7 +182,11 @@ class Sample:
         return np.asarray(usual * (freedom + _PRIOR_FREEDOM) / (squares + _PRIOR_FREEDOM * usual))
 
     def loadings(self, baseline: Array, level: Table) -> Array:
-        """How far elements with this `baseline` move with the global level: in proportion to it."""
+        """Return how far each element moves for a unit change of the global `level`.
+
+        A value is taken to move in proportion to its `baseline` (elements,), and a logarithm one
+        for one.
+        """
         if self.measure.is_logarithm or not level.baseline[0] > 0:
             return np.ones(len(baseline))
         return np.nan_to_num(baseline / level.baseline[0])
@@ -198,6 +202,7 @@ class Sample:
 
     @cached_property
     def _cubes(self) -> tuple[Averages, Table]:
+        """About 200 cubes of white matter, and everybody's mean in each, for the global level."""
         parts = self.anatomy.white_cubes
         return parts, self.table(parts)
 
@@ -234,6 +239,9 @@ class Sample:
 
 
 def _put_columns(table: Array, first: int, columns: Array) -> None:
+    """Write `columns` into a table from the column `first` on, in blocks, as the table may be a
+    file.
+    """
     step = max(_CELLS_AT_ONCE // table.shape[1], 1)
     for start in range(0, len(table), step):
         table[start : start + step, first : first + columns.shape[1]] = columns[
@@ -243,7 +251,9 @@ def _put_columns(table: Array, first: int, columns: Array) -> None:
 
 
 def _unless_none_is_left(sizes: Array, kept: Array) -> Array:
-    """The sizes of the kept cubes, if they still make up a quarter of all."""
+    """Zero the sizes of the cubes that are not `kept`, unless under a quarter of the total would
+    remain.
+    """
     return sizes * kept if sizes @ kept >= sizes.sum() / 4 else sizes
 
 

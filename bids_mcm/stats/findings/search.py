@@ -1,8 +1,13 @@
-"""Name the fewest places that explain what differs.
+"""Find the fewest places in the white matter that explain how people differ.
 
-All places are tested as one family. They overlap, so one disease makes many of them differ. Of
-those, the one whose shape best fits the change is named. The whole connected change is then set
-aside, and the other places must still differ in what is left of them. This repeats until none does.
+A place is a whole tract, a stretch of a tract, or a patch, which is a ball of fascicles. All places
+are tested under one family-wise error rate. They overlap, so one disease makes many of them
+significant. Of those, the one whose shape best fits the change is named as a cause. The fascicles
+of the whole connected change are then set aside, that is, left out of every mean, and another place
+is named only if it is still significant without them. This repeats until none is.
+
+A person's global level is their median over all white matter. A mask of places has one entry for
+each row of `Places`.
 """
 
 from collections.abc import Callable
@@ -101,11 +106,15 @@ class StepwiseSearch:
 
     @cached_property
     def first_look(self) -> GroupTest:
-        """The test of every place, with its family-wise p-value."""
+        """The test of every place before anything is set aside, with family-wise p-values."""
         return self.family_test(self.table, self.covariate)
 
     def causes(self, lesion: Array | None = None) -> Causes:
-        """Run the search. A `lesion`, as a mask of fascicles, is set aside before it begins."""
+        """Name the causes one by one, until no place is significant in what is left.
+
+        `lesion` is a mask of fascicles. It is set aside first, with the change that is connected to
+        it.
+        """
         nothing = np.zeros(len(self.sample.anatomy.typical), bool)
         causes = Causes(Aside(nothing, nothing))
         significant = self._significant()
@@ -140,11 +149,13 @@ class StepwiseSearch:
 
     @cached_property
     def _level_differs(self) -> bool:
+        """Whether the tested term has an effect on the global level itself, at p < 0.05."""
         return bool(self.tester.plain(self.level, None).excludes_zero()[0])
 
     def _beyond_the_global_change(self, places: Array, table: Table) -> Array:
-        """Where the global level differs, `places` must differ both with and without adjustment.
+        """Drop from a mask of `places` those that a change of the whole brain explains.
 
+        If the global level differs, a place must differ both with and without adjustment for it.
         Otherwise a change of the whole brain would be named once for each tract, or the tracts that
         it spared would be called raised.
         """
@@ -164,11 +175,16 @@ class StepwiseSearch:
         return places & (relative.pfwe <= self.tester.threshold) & self._is_same_way(relative)
 
     def _is_same_way(self, test: GroupTest) -> Array:
+        """Mark the places whose effect in `test` has the same sign as in the first test of all
+        places.
+        """
         products = test.effect * self.first_look.effect
         return np.asarray(products.reshape(len(products), -1).sum(axis=1) > 0)
 
     def _name_one(self, remaining: Array, causes: Causes) -> Array:
-        """Add the best of the `remaining` places to the causes. Returns those that still differ."""
+        """Add the best-fitting of the `remaining` significant places to `causes`, and set its
+        change aside. Return the mask of those that still differ.
+        """
         places = self.places
         effects = self.first_look.effect.reshape(len(remaining), -1)
         contrast = np.ones(1)
@@ -210,7 +226,9 @@ class StepwiseSearch:
         return others
 
     def _explained_by(self, row: int, change: ChangeMap, side: float) -> Aside:
-        """A place's own fascicles, and the change that is connected to it."""
+        """Return the fascicles to set aside once the place in `row` is named: its own, and those
+        connected to it that changed towards the sign `side`.
+        """
         weights = self.places.weights(row)
         connected = change.connected(weights, side) | (weights > 0)
         is_wide = connected[self.sample.anatomy.is_white].mean() > TUNING.wide_share
@@ -219,6 +237,9 @@ class StepwiseSearch:
         return Aside(change.connected(weights, side, TUNING.near) | (weights > 0), connected)
 
     def _change_map(self, contrast: Array) -> ChangeMap:
+        """Return the map of the effect, for a `contrast` that weighs the tested columns of the
+        design.
+        """
         return self._one_change_map if len(contrast) == 1 else self._new_change_map(contrast)
 
     @cached_property
@@ -230,6 +251,7 @@ class StepwiseSearch:
         return ChangeMap(self.sample, self.places.cells, design, contrast, self.level)
 
     def _projections(self, change: ChangeMap, aside: Aside) -> Array:
+        """Score how well each place fits the change outside `aside`, with a bonus for whole tracts."""
         projections = self.places.projections(change.by_fascicle, without=aside)
         projections[self.places.rows[Kind.TRACT]] *= np.sqrt(TUNING.lead_of_local)
         return projections
@@ -247,7 +269,11 @@ class StepwiseSearch:
         return self._beyond_the_global_change(remaining & differs, rest)
 
     def _rivals(self, row: int, fits: Array, explained: Array) -> list[int]:
-        """The best place of each other tract that fits the same change nearly as well."""
+        """List the rows of places in other tracts that fit the same change nearly as well as `row`.
+
+        `fits` holds the score of every place, and `explained` is the mask of the changed fascicles.
+        Each tract gives at most its best place.
+        """
         places = self.places
         if places.kind_of(row) is Kind.PATCH:
             return []
@@ -264,7 +290,9 @@ class StepwiseSearch:
         return list(filter(is_same_change, list(best_of.values())[1:]))[:MOST_ALTERNATIVES]
 
     def _differs_more(self, row: int, other: int) -> bool:
-        """Whether, where two places part, the first differs significantly more than the other."""
+        """Test whether the place `row` changed significantly more than the place `other`, in the
+        fascicles that they do not share.
+        """
         ours, theirs = self.places.weights(row), self.places.weights(other)
         apart = sparse.csr_array(np.maximum([ours - theirs, theirs - ours], 0))
         table = self.sample.table(Averages("parts", {}, self.sample.anatomy, apart))
@@ -276,8 +304,11 @@ class StepwiseSearch:
         return bool(is_on_side and lead.p[0] <= FAMILY_WISE_LEVEL)
 
     def _differs_globally(self, aside: Array, explains_places: bool) -> bool:
-        """Return whether the mean over all white matter differs, and the level outside the findings
-        does too.
+        """Decide whether all white matter is a finding of its own.
+
+        Its mean must differ, and so must the global level outside the fascicles that were set
+        `aside`. The test is less strict if a global change `explains_places` that are significant
+        and would otherwise go unreported.
         """
         whole = self.whole
         if whole is None or whole.pfwe[0] > self.tester.threshold or not whole.excludes_zero()[0]:
