@@ -531,7 +531,7 @@ def _check(design: Design, sources: Sequence[str]) -> None:
         )
     if size < FEWEST_PARTICIPANTS and not design.is_mean:
         raise DataError(f"The test {design.name} needs three participants, and has {size}.")
-    if design.blocks is not None and (count := design.blocks.max() + 1) < max(
+    if design.blocks is not None and (count := len(np.unique(design.blocks))) < max(
         FEWEST_PARTICIPANTS, design.tested + 2
     ):
         raise DataError(
