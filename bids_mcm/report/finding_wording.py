@@ -173,7 +173,7 @@ class FindingWords:
                 "among the tracts that were tested."
             )
         if others := [each for each in finding.alternatives if each != finding.likelier]:
-            texts.append(f"The change could also belong to {_tracts(others, 'or')}.")
+            texts.append(f"The cause could also be {_tracts(others, 'or')}, which overlaps it.")
         return " ".join(texts)
 
     def remarks(self) -> str:
@@ -190,12 +190,14 @@ class FindingWords:
         if finding.reach:
             texts.append(f"It is part of a wider change, of about {_ml(finding.reach)}.")
         if count := len(finding.echoes):
-            differ = "differs" if count == 1 else "differ"
-            texts.append(f"{counted(count, 'other tract')} {differ} only through this change.")
+            differ = (
+                "differs only where it overlaps" if count == 1 else "differ only where they overlap"
+            )
+            texts.append(f"{counted(count, 'other tract')} {differ} this change.")
         if finding.percent and self.measure.is_fibre_amount and finding.kind is not Kind.GLOBAL:
             texts.append(
-                "Other tracts run alongside and enter the measured value. For this tract's own "
-                "fibres, a separate model estimates "
+                "The measured value includes fibres of neighbouring tracts. For this tract's own "
+                "fibres, a separate model estimates a difference of "
                 f"{rounded(abs(finding.percent.value))}% ({_interval(finding.percent, '%')})."
             )
         if finding.explanation:

@@ -76,6 +76,7 @@ class FindingFigures:
         weights = self._weights(words.finding, evidence)
         axis = axis_title(self.measure, self.people.is_change)
         is_case = self.controls is not None
+        is_unadjusted = bool(self.test.covariates) and not is_case
         figure = paper_figure.finding_figure(
             words.headline(),
             [words.statistics(), words.sample()],
@@ -83,7 +84,8 @@ class FindingFigures:
             evidence,
             self.people,
             axis,
-            band="" if is_case else "Mean and its 95% CI, unadjusted",
+            band="" if is_case else "Mean and its 95% CI",
+            is_unadjusted=is_unadjusted,
         )
         people = zip(
             self.people.labels, self.people.links, self.people.places, evidence.people, strict=True
@@ -98,6 +100,8 @@ class FindingFigures:
             dots=dot_plot(self.people, evidence.people, axis),
             arrangement=self.people,
             means="" if is_case else words.means(),
+            is_unadjusted=is_unadjusted,
+            has_profile=any(each.middle for each in evidence.profiles),
             is_levelled=is_case and words.finding.is_relative,
             remarks=words.remarks(),
             jump=self._jump(number, weights),

@@ -20,6 +20,7 @@ from bids_mcm.report.cohort import (
 )
 from bids_mcm.report.dots import Arrangement
 from bids_mcm.report.finding_wording import (
+    GLOBAL_LEVEL,
     FindingWords,
     capitalised,
     comparison_in_words,
@@ -35,6 +36,7 @@ from bids_mcm.report.statistics import Backdrop, draw_tests
 from bids_mcm.report.tracts import nearest_tracts_picture, tract_tables_html
 from bids_mcm.stats.findings.conclusion import Kind, Verdict
 from bids_mcm.tracts.bundles import NODES
+from bids_mcm.utils.plain import changed
 
 COHORT_BUDGET = 6_000_000  # bytes, for the viewer
 WEIGHTS = "Number of fascicles"
@@ -63,7 +65,14 @@ class CohortSections:
 
     @cached_property
     def _links(self) -> dict[str, str]:
-        return participant_links(self.cohort, self.cohort.fits[0].names.root)
+        """The address of each person's page. A single case's is the one with their comparison."""
+        root = self.cohort.fits[0].names.root
+        of_cases = {
+            f"sub-{case.label}": case.names.report.relative_to(root).as_posix()
+            for test in self.cohort.tests
+            for case in test.cases
+        }
+        return participant_links(self.cohort, root) | of_cases
 
     @cached_property
     def _designs(self) -> list[list[StoredTest]]:
@@ -123,9 +132,17 @@ class CohortSections:
             nearest_tracts_picture(each.outcome, each.measure, each.test, each.context)
             for each in ([] if findings else without_findings[:1])
         ]
+        shared = [self._shared_sentences(own) for own in self._designs]
+        common = [
+            text for own in shared[:1] for text in own if all(text in each for each in shared)
+        ]
         return render(
             "findings",
-            designs=[self._summary(own) for own in self._designs],
+            designs=[
+                self._summary(tests) | {"shared": [text for text in own if text not in common]}
+                for tests, own in zip(self._designs, shared, strict=True)
+            ],
+            common=common,
             nothing_compared="" if self._designs else wording.NOTHING_COMPARED,
             no_tracts="" if self.cohort.atlas.tracts else wording.NO_TRACTS,
             definitions=list(dict.fromkeys(each.hint for each in measures if each.hint)),
@@ -140,39 +157,31 @@ class CohortSections:
                 for number in range(each.drawn.stop, len(each.findings) + 1)
             ],
             nearest=list(filter(None, nearest)),
-            links=self._links | self._case_links,
+            links=self._links,
         )
 
-    @property
-    def _case_links(self) -> dict[str, str]:
-        """The single cases' own pages, which lie in the analysis's folder if it has a name."""
-        return {
-            f"sub-{case.label}": case.names.report.relative_to(case.names.root).as_posix()
-            for test in self.cohort.tests
-            for case in test.cases
-        }
+    def _shared_sentences(self, tests: Sequence[StoredTest]) -> list[str]:
+        """Say what holds for all the results of one design."""
+        if any(test.cases for test in tests) and self.cohort.atlas.tracts:
+            return [f"Local differences of single cases are adjusted for {GLOBAL_LEVEL}."]
+        outcomes = (each.outcome for test in tests for each in self._figures_of(test))
+        conclusions = [each.conclusion for each in outcomes if each.conclusion]
+        return wording.shared_sentences(conclusions, tests[0].hypothesis)
 
     def _summary(self, tests: Sequence[StoredTest]) -> dict[str, object]:
-        """Collect the sentences of one design's tests, and what they have in common."""
+        """Collect the title of one design and the sentences of its tests."""
         about = tests[0].hypothesis
         lines: list[dict[str, str]] = []
         for test in tests:
             for figures in self._figures_of(test):
                 lines += _finding_lines(figures)
             lines += [each._asdict() for each in wording.other_statements(test)]
-        conclusions = [
-            each.outcome.conclusion
-            for test in tests
-            for each in self._figures_of(test)
-            if each.outcome.conclusion
-        ]
         title = comparison_in_words(about)
         if about.groups and tests[0].cases:
             title = f"each {about.groups[0]} alone, against the group {about.groups[1]}"
         return {
             "title": capitalised(title),
             "lines": [line for n, line in enumerate(lines) if line not in lines[:n]],
-            "shared": " ".join(wording.shared_sentences(conclusions, about)),
             "cases": [row for test in tests for row in _findings_of_cases(test)],
         }
 
@@ -242,7 +251,7 @@ def _findings_of_cases(test: StoredTest) -> list[tuple[str, str]]:
         notes = case.record.notes()
         sentences = [
             FindingWords(
-                finding,
+                changed(finding, is_relative=False),  # the page says that once for all
                 test.notes.measure_of(contrast),
                 test.hypothesis,
                 notes.tract_alarms[contrast].controls,

@@ -47,7 +47,10 @@ def _comparison(test: StoredTest, backdrop: Backdrop) -> dict[str, object]:
         for contrast, outcome in test.notes.tracts.items()
         for finding in (outcome.conclusion.findings if outcome.conclusion else ())
     ]
-    maps = draw_tests(shown_maps(test), backdrop, "", "", {}) if test.notes.contrasts else ""
+    maps = ""
+    if test.notes.contrasts:
+        has_tracts = wording.conclusion_of(test) is not None
+        maps = draw_tests(shown_maps(test), backdrop, "", "", {}, with_clusters=not has_tracts)
     return {
         "title": comparison_in_words(about),
         "effect": effect_in_words(about),

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 # shows interactive dots in their place.
 WIDTH, LEFT_WIDTH = 7.2, 4.7
 _EDGE, _LINE, _BRAIN_HEIGHT, _KEY_HEIGHT, _PROFILE_HEIGHT = 0.05, 0.16, 1.75, 0.42, 2.45
-_TITLE_LETTERS, _TEXT_LETTERS = 62, 76  # in one line
+_TITLE_LETTERS, _TEXT_LETTERS = 60, 72  # in one line
 _FINDING, _REST = (1.0, 0.76, 0.04), (0.25, 0.75, 0.65)
 # By the axis across a slice: the letters at its left and its right.
 _SIDES = ("PA", "LR", "LR")
@@ -55,6 +55,11 @@ class Place:
     weights: Array
     tract: Array | None
 
+    @property
+    def has_rest(self) -> bool:
+        """Whether the finding is only a part of its tract."""
+        return self.tract is not None and bool((self.tract > self.weights + 0.1).any())
+
 
 def finding_figure(
     title: str,
@@ -64,6 +69,7 @@ def finding_figure(
     people: Arrangement,
     axis: str,
     band: str,
+    is_unadjusted: bool,
 ) -> "Figure":
     """Draw a finding so that the figure can be understood without the page.
 
@@ -83,12 +89,15 @@ def finding_figure(
         The label of the values.
     band : str
         What the profiles' lines and bands show.
+    is_unadjusted : bool
+        Whether the test had covariates for which the plotted values are not adjusted.
     """
-    title_lines = textwrap.wrap(title, _TITLE_LETTERS)
-    fact_lines = [line for fact in facts for line in textwrap.wrap(fact, _TEXT_LETTERS)]
+    title_lines = _wrap(title, _TITLE_LETTERS)
+    fact_lines = [line for fact in facts for line in _wrap(fact, _TEXT_LETTERS)]
     lines = {
         each.label: (each.middle, each.low, each.high) for each in evidence.profiles if each.middle
     }
+    unadjusted = ", unadjusted" if is_unadjusted else ""
     brain_top = 3 * _EDGE + _LINE * (len(title_lines) + len(fact_lines))
     profile_top = brain_top + _BRAIN_HEIGHT + _KEY_HEIGHT
     height = profile_top + (_PROFILE_HEIGHT if lines else 0)
@@ -115,7 +124,7 @@ def finding_figure(
                 loc="lower center",
                 bbox_to_anchor=(0.5, 0.98),
                 ncols=len(labels),
-                title=band,
+                title=band and band + unadjusted,
                 title_fontsize=8,
                 fontsize=8,
                 handlelength=1.2,
@@ -127,8 +136,15 @@ def finding_figure(
         figures.draw_people(axes, people.places, evidence.people, letters=22)
         axes.set(xlabel=people.across, ylabel=axis)
         line = "mean" if people.has_groups else "least-squares fit"
-        axes.set_title(f"Each person, unadjusted\n(line: {line})", fontsize=8)
+        axes.set_title(f"Each person{unadjusted}\n(line: {line})", fontsize=8)
     return figure
+
+
+def _wrap(text: str, letters: int) -> list[str]:
+    """Break a text into lines, but never at an equals sign."""
+    joined = "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"
+    lines = textwrap.wrap(text.replace(" = ", joined), letters)
+    return [line.replace(joined, " = ") for line in lines]
 
 
 def _add_axes(figure: "Figure", left: float, top: float, width: float, height: float) -> "Axes":
@@ -169,8 +185,8 @@ def _draw_place(figure: "Figure", top: float, place: Place) -> None:
     note = f"Coordinates in {place.space}."
     if place.tract is not None:
         note = f"The tract is projected onto each slice. {note}"
-        if (place.tract > place.weights + 0.5).any():
-            key["the rest of the tract"] = _REST
+    if place.has_rest:
+        key["the rest of the tract"] = _REST
     height = figure.get_figheight()
     below = top + _BRAIN_HEIGHT + _EDGE
     figure.legend(
@@ -197,7 +213,9 @@ def _coloured_slice(place: Place, axis: int) -> Array:
     image = np.repeat(grey[..., None], 3, axis=2)
     layers = [(place.weights.take(place.voxel[axis], axis), _FINDING)]
     if place.tract is not None:
-        layers = [(place.tract.max(axis=axis), _REST), (place.weights.max(axis=axis), _FINDING)]
+        layers = [(place.weights.max(axis=axis), _FINDING)]
+        if place.has_rest:
+            layers.insert(0, (place.tract.max(axis=axis), _REST))
     for weights, colour in layers:
         opacity = np.clip(3 * weights, 0, 0.95)[..., None]
         image = (1 - opacity) * image + opacity * np.array(colour)

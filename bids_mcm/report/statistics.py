@@ -220,11 +220,17 @@ class _SignificantMap:
 
 
 def draw_tests(
-    shown: Shown, backdrop: Backdrop, heading: str, hint: str, facts: Mapping[str, float | str]
+    shown: Shown,
+    backdrop: Backdrop,
+    heading: str,
+    hint: str,
+    facts: Mapping[str, float | str],
+    with_clusters: bool = True,
 ) -> str:
     """Draw each contrast's significant voxels or fascicles and its table of clusters, as HTML.
 
-    `heading`, the explanation `hint` and the named `facts` stand above them.
+    `heading`, the explanation `hint` and the named `facts` stand above them. Without
+    `with_clusters`, the tables are left to the result files.
     """
     tested = max(each.tested for each in shown.contrasts.values())
     noun = "fascicle" if shown.by_fascicle else "voxel"
@@ -233,6 +239,7 @@ def draw_tests(
         heading=heading,
         hint=hint,
         facts=facts,
+        with_clusters=with_clusters,
         nothing=f"None of the {counted(tested, noun)} is significant ({shown.rule}).",
         maps=[
             _significant_map(shown, name, backdrop)

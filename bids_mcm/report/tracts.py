@@ -51,6 +51,7 @@ def tract_tables_html(
         is_case=is_case,
         count=counted(len(tracts) - 1, "tract"),
         tracts=tracts,
+        unresolved=sum(bool(row.get("unresolved")) for row in outcome.rows),
         pairs=[_cells(row, in_percent=False) for row in outcome.laterality],
         regions=[_cells(row) for row in outcome.regions],
     )
@@ -91,7 +92,7 @@ def _cells(row: Row, in_percent: bool = True) -> dict[str, object]:
     cells: dict[str, object] = {
         "size": size,
         "interval": low and f"{low} to {high}",
-        "pfwe": None if pfwe is None else p_value(float(pfwe)),
+        "pfwe": None if pfwe is None or row.get("unresolved") else p_value(float(pfwe)),
         "n": row["n"],
     }
     if "region" in row:
@@ -115,9 +116,9 @@ def _part_in_findings(
         if tract == finding.tract and finding.kind is not Kind.PATCH:
             named.append(f"a stretch of it is {label}" if finding.where else label)
         elif tract in finding.alternatives:
-            others.append(f"could be the cause of {label}")
+            others.append(f"overlaps {label}, and could be its cause")
         elif tract in finding.echoes:
-            others.append(f"differs only through {label}")
+            others.append(f"differs only where it overlaps {label}")
         elif tract in finding.tracts:
             others.append(f"runs through {label}")
     return {
@@ -131,7 +132,7 @@ def _plain_result(row: Row, level: float) -> str:
     if row["pfwe"] is None:
         return "could not be tested"
     if row.get("unresolved"):
-        return "too thin for these voxels"
+        return "not searched: too thin for the voxels"
     if float(row["pfwe"]) > level:
         return "not significant"
     if row["tract"] == WHOLE:

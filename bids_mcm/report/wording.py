@@ -8,6 +8,7 @@ from bids_mcm.pipeline.store.tests import NOT_FOR_DIAGNOSIS, CaseNotes, CohortHy
 from bids_mcm.report.finding_wording import (
     GLOBAL_LEVEL,
     FindingWords,
+    capitalised,
     comparison_in_words,
     covariates_in_words,
     explanation_in_words,
@@ -177,22 +178,20 @@ def shared_sentences(conclusions: Sequence[Conclusion], test: CohortHypothesis) 
     findings = [finding for each in tested for finding in each.findings]
     people = len(test.participants)
     sizes = next((group_sizes(each) for each in findings if each.people == people), "")
-    covariates = covariates_in_words(test)
+    covariates = covariates_in_words(test) + [GLOBAL_LEVEL] * (GLOBAL in test.covariates)
     adjusted = f", and was adjusted for {joined(covariates)}" if covariates else ""
     sentences = [f"The test included {people} people{sizes}{adjusted}."]
-
-    has_global = any(each.kind is Kind.GLOBAL for each in findings)
-    if GLOBAL in test.covariates:
-        which = "Local differences" if has_global else "Differences"
-        sentences.append(f"{which} are relative to {GLOBAL_LEVEL}, which was a covariate.")
+    if any(each.is_relative for each in findings):
+        sentences.append("A local finding is therefore a difference beyond that overall level.")
     tracts = counted(max(each.tracts_tested for each in tested), "tract")
     chosen = " chosen beforehand" if test.selected_tracts else ""
     sentences.append(
         f"Significant means {_SIGNIFICANT}, which is corrected for the {tracts}{chosen} and for "
         "all smaller places that were searched."
     )
-    if has_global:
-        sentences.append("All white matter is one separate test, whose p needs no correction.")
+    if any(each.kind is Kind.GLOBAL for each in findings):
+        unadjusted = ", and is not adjusted for that median" if GLOBAL in test.covariates else ""
+        sentences.append(f"The test of all white matter needs no such correction{unadjusted}.")
     return [*sentences, *filter(None, [_tail(test)])]
 
 
@@ -256,14 +255,17 @@ def weights_statement(test: StoredTest) -> Statement:
     """
     if test.cases:
         return _cases_statement(test)
-    subject = f"the evidence for each number of fascicles ({comparison_in_words(test.hypothesis)})"
+    subject = "the evidence for the number of fascicles"
+    comparison = comparison_in_words(test.hypothesis)
     conclusions = [each.conclusion for each in test.notes.tracts.values() if each.conclusion]
     if not conclusions:
         maps = [each.family_wise or each for each in test.notes.contrasts.values()]
         differing = sum(bool(each.significant) for each in maps)
-        return Statement(f"Of {len(maps)} maps of {subject}, {differing} had significant voxels.")
+        return Statement(
+            f"Of {len(maps)} maps of {subject} ({comparison}), {differing} had significant voxels."
+        )
     if all(each.verdict is Verdict.NOT_TESTED for each in conclusions):
-        return Statement(f"No tract could be tested for {subject}: {conclusions[0].reason}.")
+        return Statement(f"No tract could be tested ({comparison}): {conclusions[0].reason}.")
     measures = test.hypothesis.maps_in_command or 1
     findings = [finding for each in conclusions for finding in each.findings]
     places = [
@@ -271,9 +273,10 @@ def weights_statement(test: StoredTest) -> Statement:
         for each in findings
         if (each.pfwe or 1) * measures <= FAMILY_WISE_LEVEL
     ]
-    headline = f"No tract differs significantly in {subject}."
+    headline = f"No tract differs significantly in {subject} ({comparison})."
     if places:
-        headline = f"In {joined(list(dict.fromkeys(places)), most=4)}, {subject} differs."
+        where = joined(list(dict.fromkeys(places)), most=4)
+        headline = f"{capitalised(subject)} differs ({comparison}) in {where}."
     return Statement(
         headline,
         f"Here significant means {_SIGNIFICANT} after a further correction for all {measures} "
@@ -386,7 +389,7 @@ def _cases_statement(test: StoredTest) -> Statement:
     """Say how many of the single cases differ from the controls, and name them."""
     found = [f"sub-{case.label}" for case in test.cases if has_finding(case.record.notes())]
     measure = test.measures[0]
-    quantity = "evidence for each number of fascicles" if measure.family else measure.words
+    quantity = "evidence for the number of fascicles" if measure.family else measure.words
     controls = len(test.hypothesis.participants) - len(test.cases)
     text = (
         f"{len(found)} of {counted(len(test.cases), 'patient')} "
