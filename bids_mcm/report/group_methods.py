@@ -76,8 +76,8 @@ def describe_cohort(cohort: CohortResults) -> str:
         "scans, a free mean in each shell and small tilts of each direction.",
         "Fractions were scaled to the share of the b = 0 signal that parallel sticks with a "
         f"diffusivity of {1000 * STICK_DIFFUSIVITY:.1f} × 10⁻³ mm²/s would need to give the same "
-        "anisotropy. The fibre fraction thus has two scales, and that of a single scan's own "
-        "report is the other.",
+        "anisotropy. The fibre fraction thus has two scales, and a study's values cannot be "
+        "compared with those of a single scan's own fit.",
     ]
     if about.calibrations:
         sentences.append(

@@ -157,6 +157,6 @@ def _in_words(design: Design, name: str) -> str:
     """
     changes = name in design.changing
     if name == GLOBAL and design.needs_global:
-        name = "each person's level of that measure over all white matter"
+        name = "each person's median of that measure over all white matter"
         changes = bool(design.change)
     return f"the change in {name}" if changes else name
