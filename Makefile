@@ -29,7 +29,7 @@ kernels: $(VENV)/.installed-dev
 	$(BIN)/python container/compile_kernels.py --this-cpu
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 --dist loadscope --no-loadscope-reorder -m slow
 
 # The core's tests, compiled for AVX2 and for a CPU with no extensions.
 test-cpus: $(VENV)/.installed-dev

@@ -106,6 +106,7 @@ print("numba" in sys.modules, file=sys.stderr)
     assert messages(start(tmp_path, code)) == "False\n"
 
 
+@pytest.mark.slow
 def test_a_kernel_that_needs_one_of_numbas_own_functions_gets_it(tmp_path):
     build = """
 import math, pathlib

@@ -70,6 +70,7 @@ def test_help_imports_nothing_heavy():
     )
 
 
+@pytest.mark.slow
 def test_a_real_head(real_data, tmp_path):
     assert run(real_data / "heads", tmp_path, "--participant-label", "01") == 0
     mask, reference = (

@@ -13,6 +13,8 @@ import pytest
 import bids_mcm
 from tests.simulations.references import references
 
+pytestmark = pytest.mark.slow
+
 MANUAL = (Path(__file__).parents[2] / "docs/validation.md").read_text(encoding="utf-8")
 ROWS = {
     "FiberCup": ("FiberCup, b = 650", "FiberCup, b = 1500", "FiberCup, b = 2000"),

@@ -271,6 +271,7 @@ def test_the_dipy_recipe_of_the_docs(tmp_path, monkeypatch):
     assert_crosses_the_midline([line for line in lines if np.abs(line[:, 0]).min() < 3], 35)
 
 
+@pytest.mark.slow
 @needs_mrtrix
 def test_mrtrix_tracks_across_a_real_corpus_callosum(real_data, tmp_path):
     assert run(real_data / "heads", tmp_path, "--participant-label", "01") == 0

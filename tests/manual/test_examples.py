@@ -39,6 +39,7 @@ from tests.support import only, upright
 SHAPE, AFFINE = upright_grid(8.0)
 WORKED_STUDY = ("docs/study.md", *AFTER_THE_STUDY)
 WITH_A_COHORT = ("README.md", "docs/tracts.md", "docs/lab.md")
+LONG_PAGES = ("docs/exports.md", "docs/containers.md")
 OTHER_PAGES = [
     name
     for name, text in PAGES.items()
@@ -73,6 +74,7 @@ def references(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_readme_leads_from_a_bids_folder_to_a_tract_figure(references):
     labels = [f"{n:02}" for n in range(1, 11)]
     for n, label in enumerate(labels):
@@ -119,7 +121,13 @@ def test_a_lab_finds_a_loss_in_its_own_map(references, rng):
     assert found.tract[0] == "AssociationTractL"
 
 
-@pytest.mark.parametrize("page", OTHER_PAGES)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] if name in LONG_PAGES else [])
+        for name in OTHER_PAGES
+    ],
+)
 def test_the_examples_of_a_page(page, references, monkeypatch):
     tissue, bids = head(SHAPE, AFFINE), Path("bids")
     source = "sub-01_ses-pre_run-1" if "filter-file" in PAGES[page] else "sub-01"
@@ -196,6 +204,7 @@ def questions():
             yield first * cell.startswith("Add") + options
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", list(questions()))
 def test_each_question_has_an_answer(visited, options, monkeypatch):
     monkeypatch.chdir(visited)

@@ -100,6 +100,7 @@ def test_threads_change_nothing(rng, volumes, shape):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("dwidenoise"), reason="needs MRtrix")
 def test_a_real_scan_agrees_with_dipy_and_mrtrix_as_they_do_with_each_other(real_data, tmp_path):
     image = nib.load(real_data / "heads/sub-01/dwi/sub-01_dwi.nii.gz")

@@ -121,12 +121,14 @@ def test_quiet_without_structure(bids, out, rng):
     assert verdict(out) == {"Verdict": "undecided", "BetterWith": None}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subject", ["01", "02", "04"])
 def test_real_heads_as_they_are(real_data, out, subject):
     assert run(real_data / "heads", out, "--participant-label", subject, *QUICK) == 0
     assert verdict(out, f"sub-{subject}")["BetterWith"] is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subject", ["sub-01", "sub-04"])
 def test_real_heads_with_x_negated(real_data, bids, out, subject):
     (folder := bids / subject / "dwi").mkdir(parents=True)
@@ -137,6 +139,7 @@ def test_real_heads_with_x_negated(real_data, bids, out, subject):
     assert "x flipped" in warnings(out, subject)
 
 
+@pytest.mark.slow
 def test_one_head_stored_both_ways(real_data, out):
     assert run(real_data / "heads", out, "--participant-label", "03") == 0
     sources = ("sub-03_run-1", "sub-03_run-2")

@@ -137,6 +137,7 @@ def test_a_volume_without_a_head_does_not_disturb_the_others(short_scan, rng, co
     assert np.delete(errors, 4).max() < 0.5 and errors[4] < 10
 
 
+@pytest.mark.slow
 def test_known_transforms_of_a_real_head_are_recovered(real_data, rng):
     volumes, scheme, affine, mask = real_head(real_data / "heads/sub-04/dwi/sub-04_dwi.nii.gz")
     added = eddy_currents(scheme, 0.03) @ random_motion(len(scheme), 3, 2, rng)
@@ -148,6 +149,7 @@ def test_known_transforms_of_a_real_head_are_recovered(real_data, rng):
     assert distances(after, added @ before, apply_affine(affine, np.argwhere(mask))).max() < 0.3
 
 
+@pytest.mark.slow
 def test_bright_fluid_feigns_no_step_after_the_b0(real_data):
     """This head lay still. Mutual information over all of it finds a step of 1.5 mm and 1°."""
     volumes, scheme, affine, mask = real_head(sorted(real_data.glob("rescans/*/dwi/*.nii.gz"))[3])

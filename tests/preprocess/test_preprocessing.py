@@ -192,6 +192,7 @@ def test_denoising_helps_and_adds_no_fascicle(tmp_path, rng, selection):
         ) == pytest.approx(1000 / 15, rel=0.1)
 
 
+@pytest.mark.slow
 def test_non_local_means_and_the_messages(tmp_path, rng, capsys):
     bids, clean = tmp_path / "bids", signal(TRUTH, CLINICAL)[:, :, 12:18]
     add_run(tmp_path / "whole", data=signal(TRUTH, CLINICAL)[::3, ::3, ::3], scheme=CLINICAL)

@@ -85,6 +85,7 @@ def image_error(data):
     return np.abs(data - CLEAN)[BRAIN & (np.abs(HERTZ) * TIME > 0.7)].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("axis", "sign", "axes"), [(1, 1, "RAS"), (1, -1, "LPS"), (0, 1, "PSL"), (2, -1, "ALI")]
 )
@@ -107,6 +108,7 @@ def test_threads_change_nothing(bids, out, tmp_path, monkeypatch):
     assert contents(out, "*preproc*.nii.gz") == contents(tmp_path / "two", "*preproc*.nii.gz")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["weighted", "both polarities"])
 def test_an_epi_may_hold_other_volumes_too(bids, out, kind):
     add_scan(bids)
@@ -137,6 +139,7 @@ def test_a_measured_map_with_another_shim(bids, out, kind):
     assert "Field, Hz" in (out / "sub-01.html").read_text()
 
 
+@pytest.mark.slow
 def test_opposed_runs_share_a_field_and_an_unused_one_is_named_once(bids, out, capsys):
     for source, sign in (("sub-01_dir-PA", 1), ("sub-01_dir-AP", -1)):
         add_scan(bids, source, sign=sign)
@@ -271,6 +274,7 @@ def test_phase_in_stated_units_may_be_unwrapped_already(units, factor, is_wrappe
     )
 
 
+@pytest.mark.slow
 def test_a_new_field_map_corrects_the_run_again(bids, out):
     add_scan(bids)
     assert run(bids, out, *STEP) == 0

@@ -17,6 +17,8 @@ from tests.manual.reader import AFTER_THE_STUDY, PAGES, follow
 from tests.report.test_viewer import cursor, rows
 from tests.support import only
 
+pytestmark = pytest.mark.slow
+
 PAGE = PAGES["docs/study.md"]
 ONE_CORE = ("--nprocs", "1")  # other tests run on the second
 
@@ -30,9 +32,7 @@ def tracts(out, contrast):
     return pd.read_csv(only(out / "group", f"*{contrast}_tracts.tsv"), sep="\t")
 
 
-@pytest.fixture(
-    scope="module", params=[6.0, pytest.param(None, marks=pytest.mark.slow)], ids=["coarse", "demo"]
-)
+@pytest.fixture(scope="module", params=[6.0, None], ids=["coarse", "demo"])
 def study(request, tmp_path_factory):
     """The output folder, and the report of step 4.
 

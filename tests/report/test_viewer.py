@@ -80,6 +80,7 @@ def heads(tmp_path_factory):
     return root / "out"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("label", "width"), [("ras", 1280), ("las", 1280), ("las", 390)])
 def test_a_click_gives_the_values_in_the_files(heads, visit, label, width):
     page = start(visit(heads / f"sub-{label}.html", width, has_touch=width < 500))
@@ -113,6 +114,7 @@ def test_a_click_gives_the_values_in_the_files(heads, visit, label, width):
     assert max(counts) > 1
 
 
+@pytest.mark.slow
 def test_the_planes_are_linked_and_follow_wheel_and_keys(heads, visit):
     page = start(visit(heads / "sub-ras.html"))
     page.mouse.move(*point(page, 0.4, 0.4))
@@ -145,6 +147,7 @@ def test_the_planes_are_linked_and_follow_wheel_and_keys(heads, visit):
     assert (picture(page) == whole).all()
 
 
+@pytest.mark.slow
 def test_two_fingers_zoom_without_moving_the_cursor(heads, visit):
     page = start(visit(heads / "sub-ras.html", 390, has_touch=True, is_mobile=True))
     page.locator(".large canvas").scroll_into_view_if_needed()
@@ -164,6 +167,7 @@ def test_two_fingers_zoom_without_moving_the_cursor(heads, visit):
     assert cursor(page)[0] == before and page.evaluate("visualViewport.scale") == 1
 
 
+@pytest.mark.slow
 def test_without_javascript_the_pictures_remain(heads, visit):
     page = visit(heads / "sub-ras.html", java_script_enabled=False)
     assert not page.locator(".explorer").is_visible()
@@ -171,6 +175,7 @@ def test_without_javascript_the_pictures_remain(heads, visit):
     assert page.get_by_alt_text("Number of fascicles, axial").is_visible()
 
 
+@pytest.mark.slow
 def test_cones_go_with_their_bootstrap(heads, copy, bids, out):
     copy(heads.parent)
     assert '"cones": {' in (out / "sub-ras.html").read_text()
@@ -178,6 +183,7 @@ def test_cones_go_with_their_bootstrap(heads, copy, bids, out):
     assert '"cones": null' in (out / "sub-ras.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_viewer_makes_room_for_the_rest_of_a_report(heads, copy, bids, out, monkeypatch):
     copy(heads.parent)
     before = (out / "sub-ras.html").stat().st_size
@@ -285,6 +291,7 @@ def test_a_mean_is_not_shown_as_a_difference(visit, tmp_path):
     assert rows(page, "test")[0] == ["Mean", "0.20"]
 
 
+@pytest.mark.slow
 def test_a_saved_figure_shows_the_test_without_the_cursor(visit, tmp_path):
     page = start(visit(save_page(tmp_path / "group.html", crossing_study())))
     figures = []
@@ -338,6 +345,7 @@ def test_an_hcp_scan_stays_within_the_budget(rng):
     assert len(html.encode()) <= 6e6 and "To keep this file small" in html
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("budget", "said"), [(75_000, "every second coronal slice"), (40_000, "one voxel in 2")]
 )
@@ -355,6 +363,7 @@ def test_a_thinned_scene_says_so_and_stays_true(rng, visit, tmp_path, budget, sa
     )
 
 
+@pytest.mark.slow
 def test_on_a_phone_the_page_scrolls_and_labels_can_be_read(heads, visit):
     page = start(visit(heads / "sub-ras.html", 390, has_touch=True))
     canvas = page.locator(".large canvas")
@@ -365,6 +374,7 @@ def test_on_a_phone_the_page_scrolls_and_labels_can_be_read(heads, visit):
     assert min(sizes) >= 12
 
 
+@pytest.mark.slow
 def test_the_brain_stays_without_sticks_and_a_place_outside_is_refused(heads, visit):
     page = start(visit(heads / "sub-ras.html"))
     page.uncheck("[name=sticks]")

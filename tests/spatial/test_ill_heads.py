@@ -97,6 +97,7 @@ def errors_in(region, scan, found, true):
     return np.linalg.norm(found - true, axis=1)[inside]
 
 
+@pytest.mark.slow
 def test_oedema_moves_nothing_and_is_named(scan, target, intact):
     oedema = scan.ball((28, 0, 25), 22)
     points, codes, _ = registered(scan, target, scan.mixed(oedema, 0.3, 3e-3))
@@ -169,6 +170,7 @@ def test_pushed_tissue_is_followed(scan, target, intact, centre, radius, diffusi
     assert assessment.pushed.any() == (code == "mass-effect")
 
 
+@pytest.mark.slow
 def test_the_mask_survives_a_coil_that_is_four_times_as_bright_at_the_cortex(scan):
     upwards = np.maximum(scan.offsets, [-np.inf, -np.inf, 0])  # The coil is open below.
     gain = 1 + 3 * np.minimum(np.square(upwards / [70, 85, 65]).sum(axis=-1), 1.3)

@@ -188,6 +188,7 @@ def test_images_that_cannot_be_registered(brain):
     assert np.isfinite(register_nonlinear(brain, speck, np.zeros((1, 3)))).all()
 
 
+@pytest.mark.slow
 def test_a_known_warp_of_the_template_is_found_as_well_as_by_dipy(real_data):
     from dipy.align import VerbosityLevels, imwarp, metrics
 

@@ -219,6 +219,7 @@ def test_the_cohorts_fascicles_lie_along_the_templates_bundles(qsiprep):
     assert all(0.01 < float(error) < 0.04 for error in errors[:3]) and errors[3] == "n/a"
 
 
+@pytest.mark.slow
 def test_a_failed_registration_is_flagged_and_left_out(qsiprep):
     rows = table(qsiprep / "out/group", "*_runs.tsv")
     assert ["registration" in row["outlier"] for row in rows] == [False, False, False, True]
@@ -243,6 +244,7 @@ def test_a_transform_that_fails_its_check_gives_way_to_our_own(bids, out, capsys
         assert "to-Toy_mode-image_xfm.h5 does not bring" in text
 
 
+@pytest.mark.slow
 def test_a_failure_in_the_first_of_two_spaces_stays_flagged(qsiprep, copy, bids, out, home):
     copy(qsiprep)
     write_template(home, "Other")
@@ -252,6 +254,7 @@ def test_a_failure_in_the_first_of_two_spaces_stays_flagged(qsiprep, copy, bids,
     assert "registration" in table(out / "group", "*_runs.tsv")[1]["outlier"]
 
 
+@pytest.mark.slow
 def test_a_corrected_transform_is_used_and_the_others_are_kept(qsiprep, copy, bids, out):
     copy(qsiprep)
     write_composite(only(bids / "sub-04", "*to-Toy*"))
@@ -261,6 +264,7 @@ def test_a_corrected_transform_is_used_and_the_others_are_kept(qsiprep, copy, bi
     assert only(out / "sub-01", "*_from-dwi_*_xfm.nii.gz").stat().st_mtime_ns == before
 
 
+@pytest.mark.slow
 def test_a_mask_in_the_templates_space(qsiprep, copy, bids, out, tmp_path):
     copy(qsiprep)
     assert (
@@ -276,6 +280,7 @@ def test_a_mask_in_the_templates_space(qsiprep, copy, bids, out, tmp_path):
     assert np.array_equal(was_tested(out / "group"), TRUTH.count == 2)
 
 
+@pytest.mark.slow
 def test_one_mask_for_all_on_a_grid_of_unknown_space_is_refused(
     qsiprep, copy, bids, out, tmp_path, capsys
 ):
@@ -288,6 +293,7 @@ def test_one_mask_for_all_on_a_grid_of_unknown_space_is_refused(
     assert np.mean((was_tested(out / "group"))[TRUTH.count == 2]) > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not find_validator(), reason="the BIDS validator is not installed")
 def test_the_validator_finds_no_error(qsiprep):
     assert validator_errors(find_validator(), qsiprep / "out") == []

@@ -193,6 +193,7 @@ def test_a_mask_on_the_raw_t1_is_moved_as_qsiprep_moved_the_head_or_is_refused(t
         read_lesion(Fit(elsewhere, part_in(qsiprep, "ACPC")), TEMPLATE)
 
 
+@pytest.mark.slow
 def test_a_corrected_mask_leaves_nothing_of_the_old_one(clinic, copy, bids, out, tmp_path):
     copy(clinic)
     assert "The lesion of" in (out / "sub-masked.html").read_text()
@@ -205,6 +206,7 @@ def test_a_corrected_mask_leaves_nothing_of_the_old_one(clinic, copy, bids, out,
     assert "The lesion of" not in (out / "sub-masked.html").read_text()
 
 
+@pytest.mark.slow
 def test_another_model_has_the_same_registration_also_in_another_folder(clinic, tmp_path):
     options = ("--participant-label", "healthy", *OPTIONS[:2], "--selection", "bic")
     assert run(clinic / "bids", tmp_path, *options, "--max-fascicles", 1) == 0

@@ -66,6 +66,7 @@ def test_mrtrix_counts_the_streamlines(clinic):
     assert f"actual count in file: {count}" in said
 
 
+@pytest.mark.slow
 def test_threads_change_no_streamline_and_a_later_command_keeps_them(clinic, copy, bids, out):
     copy(clinic)
     before = contents(out / "sub-healthy", "*.tck")
@@ -77,6 +78,7 @@ def test_threads_change_no_streamline_and_a_later_command_keeps_them(clinic, cop
     assert values(out, "healthy")["length", TRACT] > 60
 
 
+@pytest.mark.slow
 def test_the_group_level_measures_and_names_the_same_damage(
     clinic, true_share, copy, bids, out, capsys
 ):
@@ -144,6 +146,7 @@ def test_misplaced_bundles_are_named_and_cut_tracts_have_no_mean(tmp_path, bids,
     assert np.isnan(found["ProjectionTractL"]) and found["CorpusCallosum"] > 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("axis", "fault"), [(0, None), (2, "upside down")])
 def test_a_head_that_runs_against_its_header_is_told_from_one_that_does_not(axis, fault):
     tissue = head(SHAPE, AFFINE)

@@ -19,6 +19,7 @@ def test_coarser_voxels_resolve_fewer_tracts(spacing, count):
     assert unresolved_tracts(NAMES, spacing).tolist() == [True] * count + [False] * (5 - count)
 
 
+@pytest.mark.slow
 def test_the_widths_are_those_of_the_atlas(real_data, monkeypatch):
     monkeypatch.setenv("BIDS_MCM_ATLASES", str(real_data / "tracts"))
     sides = {}

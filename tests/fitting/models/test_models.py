@@ -367,6 +367,7 @@ def test_diffusivities_can_be_fixed_or_bounded_for_fixed_tissue(tmp_path, rng, c
     assert "It has: " in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_asking_for_one_model_compiles_no_other(tmp_path):
     add_run(tmp_path / "bids")
     setup = """

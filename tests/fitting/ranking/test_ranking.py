@@ -297,6 +297,7 @@ def test_the_command_at_both_levels(tmp_path, data):
         assert validator_errors(validator, out) == []
 
 
+@pytest.mark.slow
 def test_a_camino_file_gives_what_the_sidecar_gives_at_any_thread_count(tmp_path, data, capsys):
     add_run(tmp_path / "a", data=data, scheme=SCHEME, **SIDECAR)
     add_run(tmp_path / "b", data=data, scheme=SCHEME)
@@ -341,6 +342,7 @@ def test_thresholds_that_nothing_passes_and_schemes_that_tell_too_little(tmp_pat
     assert run(bids, out, *QUICK, "--big-delta", 0.02, "--small-delta", 0.04) == 65
 
 
+@pytest.mark.slow
 def test_real_callosum_voxels(real_data, tmp_path):
     assert run(real_data / "callosum", tmp_path, *QUICK) == 0
     lse = {row["model"]: float(row["lse"]) for row in read_table(only(tmp_path, "*models.tsv"))}

@@ -102,6 +102,7 @@ def test_results_of_the_first_reader_are_redone_only_where_it_erred(
         assert expected in said and ("already fitted" in said) == (expected == "already fitted")
 
 
+@pytest.mark.slow
 def test_quiet_on_every_real_scan(real_data):
     datasets = [path.parent for path in sorted(real_data.rglob("dataset_description.json"))]
     with unsaid() as found:

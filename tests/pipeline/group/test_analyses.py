@@ -131,6 +131,7 @@ def test_a_newcomer_under_a_kept_reference_is_the_only_scan_read(study, copy, bi
     assert read == {"11"} and len(about(out / "group", "vfAVsB")["Test"]["Participants"]) == 11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edit", ["table", "seed"])
 def test_a_test_that_is_not_run_again_is_called_outdated(study, copy, bids, out, capsys, edit):
     copy(study)
@@ -147,6 +148,7 @@ def test_a_test_that_is_not_run_again_is_called_outdated(study, copy, bids, out,
         assert "outdated" in text and "vfAVsB" in text
 
 
+@pytest.mark.slow
 def test_a_former_patient_keeps_no_single_case(study, copy, bids, out):
     copy(study)
     for patient in (1, 0):
@@ -177,7 +179,8 @@ def test_each_person_counts_only_inside_their_own_mask(study, copy, bids, out, t
     np.testing.assert_allclose(effect[effect != 0], expected[effect != 0], atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
 def test_any_order_of_edits_ends_with_the_files_of_a_fresh_run(
     study, copy, bids, out, tmp_path, seed
 ):

@@ -97,12 +97,13 @@ def test_cones_hold_the_true_direction(lone, count):
     assert 0.90 <= (errors <= read_map(lone, "cone"))[here, :count].mean() <= 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("repeats", "scheme", "least_power"),
     [
         (2, SCHEME, 0.8),
         (6, SHORT_SCHEME, 0.9),
-        pytest.param(10, SCHEME, 0.9, marks=pytest.mark.slow),
+        (10, SCHEME, 0.9),
     ],
 )
 def test_false_discoveries_and_power_of_repeats(bids, out, repeats, scheme, least_power):
@@ -150,6 +151,7 @@ def test_threads_and_chunks_change_nothing(rng):
     np.testing.assert_equal(one, many)
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_maps(pair, tmp_path):
     def maps(name, *options):
         assert run(pair / "bids", tmp_path / name, "--aligned", "--bootstrap", 8, *options) == 0
@@ -180,6 +182,7 @@ def test_force_redoes_a_bootstrap_at_its_size(pair, copy, bids, out):
     assert about(out / "sub-01")["Bootstrap"]["Replicates"] == 10
 
 
+@pytest.mark.slow
 def test_the_group_level_redoes_pooled_maps_after_a_refit(pair, copy, bids, out):
     copy(pair)
     scan(bids, "sub-01_run-2", seed=1)
@@ -277,6 +280,7 @@ def test_a_turned_repeat_is_aligned_and_its_gradients_turn_with_it(turned):
     assert np.median(np.degrees(np.arccos(np.abs((axes * true).sum(axis=1))))) < 3
 
 
+@pytest.mark.slow
 def test_a_bootstrap_that_took_the_runs_for_aligned_is_not_reused_without_that_option(
     turned, copy, bids, out
 ):
@@ -287,6 +291,7 @@ def test_a_bootstrap_that_took_the_runs_for_aligned_is_not_reused_without_that_o
     assert not np.array_equal(read_map(out, "repeatmean"), unaligned)
 
 
+@pytest.mark.slow
 def test_repeats_that_moved(turned, pair, copy, bids, out):
     copy(turned[0])
     assert run(bids, out, "--bootstrap", 10, level="group", report=True) == 0

@@ -110,6 +110,7 @@ def study(tmp_path_factory):
     return root
 
 
+@pytest.mark.slow
 def test_false_discoveries_and_power_in_a_cohort_of_eight(heads):
     assert group(*heads, "--aligned", "--participant-label", *LABELS[:8]) == 0
     false, power = rates(significant(heads[1] / "group", "w3"), WIDE.count == 3)
@@ -136,6 +137,7 @@ def test_a_planted_difference_is_found_with_its_sign(heads):
     assert (statmap(folder, "w3PatientVsControl", "z")[planted] > 0).all()
 
 
+@pytest.mark.slow
 def test_a_difference_that_a_covariate_explains_is_not_found(heads):
     assert group(*heads, "--aligned", "--contrast", "arm:a-b") == 0
     assert significant(heads[1] / "group", "w3AVsB").sum() >= 20
@@ -144,6 +146,7 @@ def test_a_difference_that_a_covariate_explains_is_not_found(heads):
     assert about(heads[1] / "group", "w3AVsB")["Test"]["Covariates"] == ["site"]
 
 
+@pytest.mark.slow
 def test_like_groups_do_not_differ(heads):
     assert group(*heads, "--aligned", "--contrast", "half:odd-even") == 0
     assert not any(significant(heads[1] / "group", f"w{n}OddVsEven").any() for n in range(4))
@@ -273,6 +276,7 @@ def test_the_run_table_and_its_outliers(study, copy, bids, out):
         assert float(row["noise"]) == pytest.approx(1 / 30, 0.15)
 
 
+@pytest.mark.slow
 def test_runs_and_sessions_of_one_person_count_once(bids, out):
     own = ["01_ses-a_run-1", "01_ses-a_run-2", "01_ses-b"]
     for source in (*own, "02_ses-a", "03_ses-a"):
@@ -311,6 +315,7 @@ def test_a_voxel_is_tested_among_those_who_cover_it(bids, out):
     assert (statmap(out / "group", "w2", "p")[..., 0] == 1).all()
 
 
+@pytest.mark.slow
 def test_a_run_that_misses_a_voxel_does_not_vote_against_its_being_white_matter(bids, out):
     sessions = {"a": SMALL, "b": without_slices(1), "c": without_slices(1)}
     fit_own_masks(
@@ -357,6 +362,7 @@ def test_aligned_needs_one_grid(study, copy, bids, out, capsys):
     assert "sub-07 differ" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change", [{"scheme": SHORT_SCHEME}, {"EchoTime": 0.12}], ids=["directions", "echo time"]
 )
@@ -387,6 +393,7 @@ def test_a_contrast_says_its_column_and_warns_when_it_replaces_another(
     assert about(out / "group", "w3AVsB")["Test"]["Column"] == "other"
 
 
+@pytest.mark.slow
 def test_an_earlier_contrast_of_fits_that_changed_is_named(study, copy, bids, out, capsys):
     copy(study)
     assert (
@@ -407,6 +414,7 @@ def test_a_mistyped_covariate_stops_before_any_bootstrap(study, copy, bids, out)
     assert not list(out.rglob("*bootmean*"))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not find_validator(), reason="the BIDS validator is not installed")
 def test_the_validator_finds_no_error(study, copy, bids, out, tmp_path):
     copy(study)

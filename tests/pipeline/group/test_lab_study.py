@@ -29,6 +29,8 @@ from tests.pipeline.group.test_studies import (
 from tests.studies import AFFINE, about, group, write_participants
 from tests.support import only, run
 
+pytestmark = pytest.mark.slow
+
 SECRET = "Rumpelstiltskin"
 MAPS = ("--maps", "ndi=maps/sub-{subject}.nii.gz")
 STUDY = ("--aligned", "--tracts", "tracts")

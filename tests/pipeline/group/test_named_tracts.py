@@ -162,6 +162,7 @@ def test_a_bundle_outside_the_space_is_named(study, copy, bids, out, capsys):
     assert "Outside.tck" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_clinic_tests_one_patient_against_the_controls_of_another_folder(
     study, bids, out, tmp_path
 ):
@@ -188,6 +189,7 @@ def test_a_clinic_tests_one_patient_against_the_controls_of_another_folder(
     assert "Lost" in (out / "sub-new.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_lesion_stays_out_of_the_reference_and_has_its_share_in_the_tables(
     study, copy, bids, out, tmp_path
 ):
@@ -281,6 +283,7 @@ def test_each_persons_slope_over_uneven_and_missed_visits(tmp_path, rng):
     )
 
 
+@pytest.mark.slow
 def test_a_design_that_cannot_be_estimated_gives_its_reason_and_spares_the_page(
     study, copy, bids, out, capsys
 ):
@@ -297,6 +300,7 @@ def test_a_design_that_cannot_be_estimated_gives_its_reason_and_spares_the_page(
     )
 
 
+@pytest.mark.slow
 def test_a_named_analysis_that_fails_late_gives_its_own_reason(study, copy, bids, out, capsys):
     copy(study)
     late = ("--tracts", "none", "--subset", "noise=7", "--analysis", "late")

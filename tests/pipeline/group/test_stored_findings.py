@@ -90,6 +90,7 @@ def test_statsmodels_reproduces_each_finding_from_its_values(study, copy, tmp_pa
         assert finding.measured_high - finding.measured == pytest.approx(half, 1e-2)
 
 
+@pytest.mark.slow
 def test_a_slope_across_people_is_neither_a_loss_nor_a_gain(study, copy, tmp_path, bids, out):
     copy(study)
     write_participants(bids, LABELS, score=np.round(-10.0 * IS_PATIENT + AGES / 100, 2))
@@ -98,6 +99,7 @@ def test_a_slope_across_people_is_neither_a_loss_nor_a_gain(study, copy, tmp_pat
     assert read(out / "group", "*vfScore_findings.tsv").explanation.tolist() == ["amount"]
 
 
+@pytest.mark.slow
 def test_a_patient_without_a_table_of_findings_is_not_said_to_have_none(study, copy, tmp_path, out):
     copy(study)
     assert analyse(tmp_path, "--single-case", report=False) == 0
@@ -108,6 +110,7 @@ def test_a_patient_without_a_table_of_findings_is_not_said_to_have_none(study, c
         _ = bids_mcm.load(folder).findings
 
 
+@pytest.mark.slow
 def test_deleted_reports_come_back_with_no_scan_read_and_nothing_resampled(
     study,
     copy,
@@ -126,6 +129,7 @@ def test_deleted_reports_come_back_with_no_scan_read_and_nothing_resampled(
     assert contents(out, "*.html") == pages and not scans_read
 
 
+@pytest.mark.slow
 def test_where_no_tract_can_be_tested_that_is_said(study, copy, tmp_path, out, capsys):
     copy(study)
     mask = save(tmp_path / "far.nii", X < 3, AFFINE)
@@ -136,6 +140,7 @@ def test_where_no_tract_can_be_tested_that_is_said(study, copy, tmp_path, out, c
         assert "No tract differs" not in text and re.search("could (not )?be tested", text)
 
 
+@pytest.mark.slow
 def test_an_analysis_with_other_tracts_changes_no_file_of_the_study(
     study, copy, tmp_path, bids, out
 ):
@@ -167,6 +172,7 @@ def test_options_that_cannot_work_fail_before_any_work(study, copy, tmp_path, ou
     assert not list(out.glob("group/*.*"))
 
 
+@pytest.mark.slow
 def test_only_the_private_columns_in_use_are_written(study, copy, tmp_path, bids, out):
     copy(study)
     (bids / "phenotype").mkdir()
@@ -206,6 +212,7 @@ def test_a_number_is_drawn_as_a_slope_and_tables_keep_their_coverage(study):
     assert len(both) == len(written) and "coverage" in loaded.profiles
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1.25, 0.75])
 def test_another_diffusivity_is_neither_a_loss_nor_a_gain(tmp_path, bids, out, rng, factor):
     for n, label in enumerate(LABELS):
@@ -220,6 +227,7 @@ def test_another_diffusivity_is_neither_a_loss_nor_a_gain(tmp_path, bids, out, r
     assert len(findings) and not {"loss", "gain"} & set(findings.explanation)
 
 
+@pytest.mark.slow
 def test_the_manuals_recipe_adds_a_measure_in_one_file(study, copy, tmp_path, bids, out):
     copy(study)
     recipe = PAGES["docs/architecture.md"].partition("## Add a measure")[2]
@@ -248,6 +256,7 @@ def test_the_manuals_recipe_adds_a_measure_in_one_file(study, copy, tmp_path, bi
     assert "The fit error in all 3 tracts" in (out / "group.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_viewers_layer_of_mean_weights_says_that_it_compares_nobody(study, copy, bids, out):
     copy(study)
     assert run(bids, out, "--aligned", "--permutations", 99, level="group", report=True) == 0

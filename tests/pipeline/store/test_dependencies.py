@@ -99,6 +99,7 @@ def test_a_ranking_of_an_image_that_changed_is_left_out(bids, out, tmp_path, rng
     assert {row["source"] for row in table(out, "*_ranks.tsv")} == {"sub-01"}
 
 
+@pytest.mark.slow
 def test_a_second_analysis_reuses_the_registration(bids, out, tmp_path, monkeypatch, capsys):
     write_template(tmp_path)
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path))
@@ -122,6 +123,7 @@ def test_a_second_analysis_reuses_the_registration(bids, out, tmp_path, monkeypa
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", ["participant", "group"])
 def test_pooled_maps_go_when_a_repeat_is_deleted(bids, out, tmp_path, level):
     for number in (1, 2):

@@ -55,6 +55,7 @@ def test_every_record_is_whole_and_knows_its_parents(study):
     assert {name: parents[f"sub-{name}"] for name in expected} == expected
 
 
+@pytest.mark.slow
 def test_the_group_level_and_its_reports(study, capsys):
     bids, out = study("cohort")
     own, effect = stored(out, "sub-*/dwi/**/*_dwimap.*"), statmap(out / "group", "w2AVsB", "effect")
@@ -71,6 +72,7 @@ def test_the_group_level_and_its_reports(study, capsys):
     assert len(list(out.glob("*.html"))) == 7
 
 
+@pytest.mark.slow
 def test_exports_and_a_bootstrap_can_be_added(study):
     bids, out = study("cohort")
     before = {
@@ -94,6 +96,7 @@ def test_a_new_fit_takes_all_that_was_made_from_the_old_one(study):
     ]
 
 
+@pytest.mark.slow
 def test_a_preprocessed_head_in_a_template(study, capsys):
     bids, out = study("head")
     # Not the transform, whose algorithm has changed.
@@ -160,6 +163,7 @@ def names_in(out):
     }
 
 
+@pytest.mark.slow
 def test_the_commands_of_version_1_give_the_same_names(study, tmp_path):
     (bids, old), new = study("cohort"), tmp_path / "new"
     assert run(bids, new) == 0
@@ -210,6 +214,7 @@ def test_the_commands_of_version_2_give_the_same_names_in_a_new_folder_and_in_th
     np.testing.assert_allclose(np.nanmean(theirs), np.nanmean(ours), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_tests_of_version_2_that_are_not_run_again_are_removed_or_called_outdated(second, capsys):
     bids, out = second
     assert (
@@ -253,6 +258,7 @@ def test_a_study_of_version_3_opens_in_python_as_it_is(third):
     assert stored(out, "**/*") == before
 
 
+@pytest.mark.slow
 def test_the_commands_of_version_3_give_its_names_columns_and_values(third, tmp_path):
     bids, old = third
 

@@ -141,6 +141,7 @@ def test_a_kill_at_any_step_leaves_old_files_or_new(bids, out, clean, tmp_path, 
         assert not drafts(state)
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize(("function", "call"), [("fsync", 8), ("replace", 12)])
 def test_killed_while_writing(bids, out, image, clean, function, call):
@@ -153,6 +154,7 @@ def test_killed_while_writing(bids, out, image, clean, function, call):
     assert not drafts(out)
 
 
+@pytest.mark.slow
 @posix_only
 def test_sigterm_while_writing(bids, out, image, clean):
     code, log = finish(
@@ -208,6 +210,7 @@ def test_a_job_does_not_remove_the_folder_that_another_is_filling(bids, out, ima
     assert "dwi" not in removed
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("index", [False, True])
 def test_file_size_limit(bids, out, image, clean, tmp_path, index):

@@ -40,6 +40,7 @@ def test_three_against_three_are_not_tested(rng):
     assert (conclusion.verdict, conclusion.detectable) == ("not tested", None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design",
     [groups(5, ()), groups(12, ()), design_of(None, change=("b", "a"), person=range(10))],

@@ -239,13 +239,14 @@ def test_agreement_by_chance_among_zeros_and_ones_is_no_finding(rng):
     assert test.q.min() > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plan", "kind"),
     [
         ("8 against 32, the 8 with 3 times the spread", "normal"),
         ("Paired change in 12", "normal"),
-        pytest.param("Slope in 30, with a correlated covariate", "gaps", marks=pytest.mark.slow),
-        pytest.param("12 against 12", "weights, gaps", marks=pytest.mark.slow),
+        ("Slope in 30, with a correlated covariate", "gaps"),
+        ("12 against 12", "weights, gaps"),
     ],
 )
 def test_error_rates_are_held_with_power(plan, kind):

@@ -48,6 +48,7 @@ def cluster(tmp_path_factory):
             process.wait()
 
 
+@pytest.mark.slow
 def test_runs_are_spread_and_their_faults_and_warnings_come_back(cluster, tmp_path, capsys):
     bids, options = tmp_path / "bids", ("--bootstrap", 8, "--export", "fixels")
     for source in ("sub-01_run-1", "sub-01_run-2", "sub-02", "sub-03"):
