@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import cycle
+from string import ascii_uppercase
 
 import numpy as np
 
@@ -12,14 +14,16 @@ from bids_mcm.pipeline.store.results import CohortResults
 from bids_mcm.pipeline.store.tests import CaseNotes, StoredCase, StoredTest
 from bids_mcm.report import group_methods, patient_wording, wording
 from bids_mcm.report.case_profiles import HEIGHT, LEAST_DAMAGED, WIDTH, ProfileChart, profile_chart
+from bids_mcm.report.case_results import findings_html, map_html, weights_html
 from bids_mcm.report.cohort import (
     arrangement,
     backdrop_of,
     cohort_viewer,
 )
+from bids_mcm.report.dots import Arrangement
 from bids_mcm.report.findings import FindingFigures
 from bids_mcm.report.lesion import LesionImage, lesion_html, most_cut_first
-from bids_mcm.report.pages import Section, folded, render
+from bids_mcm.report.pages import Section, render
 from bids_mcm.report.pictures import axis_title
 from bids_mcm.report.statistics import Backdrop, Shown, draw_tests
 from bids_mcm.report.tracts import tract_tables_html
@@ -32,6 +36,11 @@ from bids_mcm.utils.plain import changed
 
 # The bytes for the viewer of one measure, and for those of all measures together.
 VIEWER_BUDGET, ALL_VIEWERS_BUDGET = 1_800_000, 2_400_000
+_ABOUT_EXPLANATIONS = (
+    '<p class="hint">What a change looks like is the best of four simple explanations of the '
+    "signal: the amount of fibres, their fanning, free water and diffusivity. Wide fanning or "
+    "demyelination can also look like a loss of fibres.</p>"
+)
 
 
 @dataclass(frozen=True)
@@ -132,7 +141,7 @@ class Comparison:
 
     def _profiles_html(self, contrast: str) -> str:
         finding = self.lesion_finding
-        if not (finding and finding.damage) or self.is_aside:
+        if not (finding and finding.damage):
             return ""
         charts = self._profiles(contrast, finding)
         if not charts:
@@ -154,75 +163,104 @@ class Comparison:
         )
 
     def section(self) -> Section:
-        """Draw the comparison: the profiles, the findings, and the test of each voxel."""
-        case, test, cohort = self.case, self.test, self.cohort
-        notes, backdrop = self._notes, self._backdrop
-        assert test.hypothesis.groups
-        controls = test.hypothesis.groups[1]
-        people = arrangement(
-            test, cohort, [f"sub-{label}" for label in notes.shown], case.names.report.parent
+        """Draw the comparison. Its findings in words lead the page."""
+        test, notes = self.test, self._notes
+        lead = ""
+        if self.is_aside:
+            html = weights_html(test, notes)
+        else:
+            alarms = notes.tract_alarms
+            lead = "".join(findings_html(each, alarms[each.contrast]) for each in self._figures)
+            html = self._body()
+        methods = (
+            group_methods.describe_cohort(self.cohort),
+            group_methods.describe_single_cases(_without_those_left_out(test), self.cohort),
         )
-        effect = f"sub-{case.label} minus {controls}"
+        notices = [warning(each) for each in notes.sidecar.warnings]
+        return Section(self._heading, html, notices, "\n\n".join(methods), lead)
+
+    @cached_property
+    def _people(self) -> Arrangement:
+        labels = [f"sub-{label}" for label in self._notes.shown]
+        return arrangement(self.test, self.cohort, labels, self.case.names.report.parent)
+
+    @cached_property
+    def _figures(self) -> list[FindingFigures]:
+        """The findings of each measure. Those of several measures are told apart by a letter."""
+        tests = self._main_tests or [self.test]
+        contrasts = [each.name + test.notes.name for test in tests for each in test.measures]
+        letters = dict(zip(contrasts, cycle(ascii_uppercase), strict=False))
+        return [
+            FindingFigures(
+                contrast,
+                outcome,
+                self.test.notes.measure_of(contrast),
+                self.test.hypothesis,
+                self._people,
+                self.cohort.atlas,
+                self._backdrop,
+                context=f"sub-{self.case.label} {contrast}",
+                controls=self._notes.tract_alarms[contrast].controls,
+                letter=letters[contrast] if len(letters) > 1 else "",
+            )
+            for contrast, outcome in self._notes.tracts.items()
+        ]
+
+    def _body(self) -> str:
+        """Draw the profiles, each finding, the tables of tracts, the maps and their viewer."""
+        case, cohort = self.case, self.cohort
+        notes, backdrop = self._notes, self._backdrop
         shown = Shown(
             case.names.statistics,
             notes.sidecar.test,
             notes.contrasts,
+            people=self._people,
             is_mean=False,
-            design=test.notes.name,
-            effect=effect,
+            design=self.test.notes.name,
+            effect=f"sub-{case.label} minus the expected value",
         )
-        html = ""
         overlays = shown.overlays(backdrop.mask) if backdrop.viewer else []
-        for contrast, outcome in notes.tracts.items():
-            measure = test.notes.measure_of(contrast)
-            figures = FindingFigures(
-                contrast,
-                outcome,
-                measure,
-                test.hypothesis,
-                people,
-                cohort.atlas,
-                backdrop,
-                f"sub-{case.label} {contrast}",
-                notes.tract_alarms[contrast].controls,
+        parts = []
+        for each in self._figures:
+            parts.append(self._profiles_html(each.contrast))
+            numbers = [number for number in each.drawn if not each.findings[number - 1].damage]
+            parts += map(each.html, numbers)
+            if any(each.findings[number - 1].explanation for number in numbers):
+                parts.append(_ABOUT_EXPLANATIONS)
+            parts.append(
+                tract_tables_html(
+                    each.outcome, each.measure, each.test, is_case=True, letter=each.letter
+                )
             )
-            html += self._profiles_html(contrast)
-            if not self.is_aside:
-                numbers = [n for n in figures.drawn if not figures.findings[n - 1].damage]
-                html += "".join(map(figures.html, numbers))
-                overlays += figures.overlays(shown)
-            html += tract_tables_html(outcome, measure, test.hypothesis, is_case=True)
-        measure = test.measures[0]
-        heading = "The number of fascicles" if measure.family else f"Maps of the {measure.words}"
-        hint = measure.hint
-        hint = (
-            f"The effect is this person's value minus the value expected from the group "
-            f"{controls}. To measure false alarms, each member of that group was tested against "
-            f"the others. {hint}"
-        )
-        facts: dict[str, float | str] = {
-            f"Controls with a false alarm ({shown.title(name)})": (
-                f"{len(each.flagged)} of {each.controls}"
-            )
-            for name, each in notes.false_alarms.items()
-        }
-        html += draw_tests(shown, backdrop, heading, hint, facts)
+            overlays += each.overlays(shown)
+        if cohort.atlas.tracts:
+            for contrast in notes.contrasts:
+                key = digest([case.record.name, contrast])[:8]
+                parts.append(map_html(shown, notes, contrast, backdrop, key))
+        else:
+            parts.append(self._clusters_html(shown))
         if backdrop.viewer:
             budget = min(VIEWER_BUDGET, ALL_VIEWERS_BUDGET // max(len(self._main_tests), 1))
             lesion = self._lesion_mask if self._damaged.any() else None
-            html += str(cohort_viewer(cohort.reference, backdrop, overlays, budget, lesion))
-        statements = wording.case_statements(case.label, test, notes, with_weights=True)
-        methods = (
-            group_methods.describe_cohort(cohort),
-            group_methods.describe_single_cases(_without_those_left_out(test), cohort),
+            viewer = cohort_viewer(cohort.reference, backdrop, overlays, budget, lesion)
+            parts.append(render("case_viewer", viewer=viewer))
+        return "".join(parts)
+
+    def _clusters_html(self, shown: Shown) -> str:
+        """Draw the maps with their clusters, which are the whole result if there are no tracts."""
+        measure = self.test.measures[0]
+        heading = "Weight of each number of fascicles" if measure.family else measure.title
+        hint = (
+            f"{measure.hint} The effect is this person's value minus the value expected from the "
+            "controls. To measure false alarms, each control was tested against the others."
         )
-        return Section(
-            self._heading,
-            folded(heading, html) if self.is_aside else html,
-            [warning(each) for each in notes.sidecar.warnings],
-            "\n\n".join(methods),
-            lead="" if self.is_aside else render("lead", statements=statements, caution=""),
-        )
+        facts: dict[str, float | str] = {
+            f"Controls with a false alarm ({shown.measure(name).words})": (
+                f"{len(each.flagged)} of {each.controls}"
+            )
+            for name, each in self._notes.false_alarms.items()
+        }
+        return draw_tests(shown, self._backdrop, heading, hint, facts)
 
 
 def _without_those_left_out(test: StoredTest) -> StoredTest:

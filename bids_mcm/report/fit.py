@@ -15,6 +15,7 @@ from bids_mcm.report.colours import RISING, Scale, upper_end
 from bids_mcm.report.pages import Section, analysis_name, render
 from bids_mcm.report.slices import Panel, Slicer
 from bids_mcm.report.sticks import draw_sticks
+from bids_mcm.stats.design.text import counted
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.compute.runner import Maps
 
@@ -46,21 +47,22 @@ def fit_section(fit: StoredFit, scan: Scan) -> Section:
         "Voxels fitted": len(white),
         "Voxel size": " × ".join(f"{size:.3g}" for size in fit.grid.spacing) + " mm",
         "Volumes": describe(scheme),
-        "Signal-to-noise ratio of white matter at b = 0": check.snr and round(check.snr),
-        "Fascicles per voxel of white matter": ", ".join(
-            f"{count} in {share:.0%}" for count, share in enumerate(shares) if count
-        ),
+        "SNR of white matter at b = 0": check.snr and round(check.snr),
         "Model": fit.model.description,
     }
     has_two = maps["count"] == 2
-    if "detectionlimit" in maps and maps["vf"].shape[1] > 2 and has_two.any():
-        facts["In voxels with two fascicles, a third one"] = third_fascicle(
-            maps["detectionlimit"][has_two]
-        )
+    could_have_three = "detectionlimit" in maps and maps["vf"].shape[1] > 2 and has_two.any()
     html = render(
         "fit",
         key=digest(str(fit.names.map("").name))[:8],
         facts=facts,
+        white_fraction=WHITE_MATTER_FRACTION,
+        shares=[
+            f"{share:.0%} have {counted(count, 'fascicle')}"
+            for count, share in enumerate(shares)
+            if count and white.any()
+        ],
+        third=third_fascicle(maps["detectionlimit"][has_two]) if could_have_three else "",
         sticks=draw_sticks(mask, fit.grid, maps["directions"], maps["vf"]),
         panels=_fit_panels(scan, maps),
         residuals=charts.residual_map(check.residuals, check.dropouts),
@@ -85,10 +87,10 @@ def third_fascicle(limits: Array) -> str:
     possible = limits[limits < 1]
     share = len(possible) / len(limits)
     if share < RARELY:
-        return "could hardly be found with this scan"
+        return "this scan could hardly have shown a third"
     return (
-        f"could be found in {share:.0%} of such voxels, if its fraction were at least about "
-        f"{np.median(possible):.2f}"
+        f"this scan could have shown a further one in {share:.0%} of such voxels, and typically "
+        f"only if its fraction were at least {np.median(possible):.2f}"
     )
 
 
@@ -100,7 +102,7 @@ def _fit_panels(scan: Scan, maps: Maps) -> list[Panel]:
     shown = {"Number of fascicles": (maps["count"], colours.counts(maps["vf"].shape[1]))}
     shown["Largest weight"] = maps["weights"].max(axis=1), share
     if "detectionlimit" in maps:
-        shown["Detection limit"] = maps["detectionlimit"], Scale(RISING, 0, 0.4)
+        shown["Detection limit"] = maps["detectionlimit"], Scale(RISING, 0, 0.4, "or more")
     shown["Isotropic fraction"] = maps["isotropic"].sum(axis=1), share
     if "vffree" in maps:
         shown["Free water"] = maps["vffree"], share

@@ -73,7 +73,8 @@ def lesion_html(
     if shown.damaged.any():  # a tiny lesion may vanish when it is resampled
         voxel = deepest_voxel(shown.damaged, shown.grid.spacing)
         slicer = Slicer(shown.brain | shown.damaged, shown.grid.spacing, through=voxel)
-        panel = slicer.anatomy(f"The {noun} on {shown.title}", shown.image, shown.damaged)
+        title = f"The {noun} on {shown.title}, outlined in orange"
+        panel = slicer.anatomy(title, shown.image, shown.damaged)
         x, y, z = apply_affine(shown.grid.affine, voxel).tolist()
         jump = Jump(shown.viewer, "", (x, y, z))
     return render(

@@ -36,14 +36,17 @@ def participant_page(title: str, stored: Sequence[tuple[str, Section]]) -> Page:
         "patient_lead",
         caution=NOT_FOR_DIAGNOSIS,
         lesions=_lesions(stored),
+        is_compared=any(kind == "case" for kind, _ in body),
         leads=[section.lead for _, section in body if section.lead],
     )
     return Page(title, sections, _methods(body), lead)
 
 
 def _place(stored: tuple[str, Section]) -> tuple[bool, bool, str, int, bool]:
+    """Sort the tracts first, then the comparison, and then each analysis by its name."""
     kind, section = stored
-    return kind != "tracts", kind != "case", section.analysis, _KINDS.index(kind), not section.lead
+    is_folded = section.html.startswith("<details>")
+    return kind != "tracts", kind != "case", section.analysis, _KINDS.index(kind), is_folded
 
 
 def _lesions(stored: Sequence[tuple[str, Section]]) -> list[Section]:

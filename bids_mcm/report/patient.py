@@ -82,7 +82,8 @@ def _notices(notes: RunTractsNotes) -> list[Notice]:
             notice("lesion", "The scan has a lesion, and its tracts' values include it.")
         )
     if notes.doubtful:
-        notices.append(notice("doubtful-tracts", patient_wording.doubtful(notes.doubtful)))
+        remedy = 'The folded table under "Tracts" marks each of them as "position uncertain".'
+        notices.append(notice("doubtful-tracts", patient_wording.doubtful(notes.doubtful), remedy))
     if notes.cut_off:
         notices.append(notice("tracts-cut-off", patient_wording.cut_off(notes.cut_off)))
     return notices

@@ -23,14 +23,14 @@ def preprocessing_section(fit: StoredFit) -> Section:
         dropped[place, volume] = True
     facts: dict[str, float | str] = {
         "Steps": ", ".join(series.settings.preprocess),
-        "Slices left out": int(dropped.sum()),
+        "Slices left out for signal dropout": int(dropped.sum()),
     }
     lines = []
     if "trans_x" in rows[0]:
         steps = [row["framewise_displacement"] for row in rows[1:]]
         facts |= {
             "Mean framewise displacement": f"{np.mean(steps):.2f} mm",
-            "Largest": f"{max(steps):.2f} mm",
+            "Largest framewise displacement": f"{max(steps):.2f} mm",
         }
         for kind, title, factor in (
             ("trans", "Shift, mm", 1),
@@ -46,7 +46,7 @@ def preprocessing_section(fit: StoredFit) -> Section:
     before, after = read_pictures(series, fit.names)
     panels = []
     for k, (title, colours) in enumerate(
-        (("A weighted volume", GREY), ("Standard deviation over volumes", RISING))
+        (("A diffusion-weighted volume", GREY), ("Standard deviation over volumes", RISING))
     ):
         scale = Scale(colours, 0, upper_end(before[k][mask]))
         panels += [
@@ -54,16 +54,22 @@ def preprocessing_section(fit: StoredFit) -> Section:
             for when, images in (("before", before), ("after", after))
         ]
     if notes.field:
-        facts["Field from"] = ", ".join(each.rpartition("/")[2] for each in notes.field.sources)
+        facts["Source of the distortion field"] = ", ".join(
+            each.rpartition("/")[2] for each in notes.field.sources
+        )
         if notes.field.before is not None and notes.field.after is not None:
-            facts["Correlation of the opposed scans"] = (
+            facts["Correlation of the scans with opposite phase encoding"] = (
                 f"{notes.field.before:.2f} before, {notes.field.after:.2f} after"
             )
         if notes.field.held_out:
             before_and_after = "{:.2f} before, {:.2f} after".format(*notes.field.held_out)
-            facts["The same of weighted volumes, which did not give the field"] = before_and_after
+            facts["The same correlation in diffusion-weighted volumes (not used for the field)"] = (
+                before_and_after
+            )
         if notes.field.likeness_gain is not None:
-            facts["Likeness to the undistorted anatomy"] = f"{notes.field.likeness_gain:+.0%}"
+            facts["Change in similarity to the undistorted anatomical image"] = (
+                f"{notes.field.likeness_gain:+.0%}"
+            )
         hertz = open_image(fit.names.preprocessed("fieldmap.nii.gz")).read()[..., 0]
         top = upper_end(np.abs(hertz[mask]))
         panels.append(slicer.panel("Field, Hz", hertz, Scale(DIVERGING, -top, top)))

@@ -21,5 +21,5 @@ function plainText(text) {
 /** Draw a plot in an element. Plotly's toolbar is off, because it offers to upload the data. */
 async function drawPlot(element, traces, layout, config = {}) {
   await loadPlotly();
-  return Plotly.newPlot(element, traces, layout, { displayModeBar: false, showSendToCloud: false, responsive: true, ...config });
+  return Plotly.newPlot(element, traces, layout, { displayModeBar: false, showSendToCloud: false, typesetMath: false, responsive: true, ...config });
 }

@@ -152,8 +152,8 @@ function offer(element) {
     button.addEventListener("click", async () => {
       const shown = await start();
       shown.show({ overlay, place: place.split(" ").map(Number), slot: slot ? Number(slot) : null });
-      const name = button.dataset.name ?? button.textContent.replace(/^Show | in the (slice )?viewer$/g, "");
-      shown.control("showing")?.replaceChildren(`The cursor is on ${name}.`); // a viewer that an earlier release stored has no such line
+      // A viewer that an earlier release stored has no such line.
+      shown.control("showing")?.replaceChildren(button.dataset.name ? `The cursor is on ${button.dataset.name}.` : "");
       const back = shown.control("back");
       back.hidden = false;
       back.onclick = () => {

@@ -50,7 +50,7 @@ function candidateTable({ weights, ofCohort }, row) {
     `${count} fascicle${count === 1 ? "" : "s"}`,
     [make("b", [], "bar", { width: `${Math.round(130 * weight.at(row))}px` }), weight.text(row)],
   ]);
-  return table("candidates", ofCohort ? "Weight of each count, in everyone's pooled signal" : "Weight of each count", [], rows);
+  return table("candidates", ofCohort ? "Weights in everyone's pooled signal" : "Weight of each number of fascicles", [], rows);
 }
 
 /** One column for the voxel, or one for each of its fascicles. */
