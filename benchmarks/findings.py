@@ -24,7 +24,6 @@ from benchmarks.common import header, row
 from bids_mcm.pipeline.store.reference import read_tracts
 from bids_mcm.stats.design.matrix import Design
 from bids_mcm.stats.findings.atlas import Atlas
-from bids_mcm.stats.findings.compare import compare
 from bids_mcm.stats.findings.conclude import Describer
 from bids_mcm.stats.findings.conclusion import Finding, Kind
 from bids_mcm.stats.findings.explaining import Signals
@@ -88,8 +87,7 @@ class Pool:
         """As `compare_named` gives them, without its tables of nodes and pairs."""
         options = ResamplingOptions(RESAMPLES, seed)
         search = GroupSearch.of(sample, self.atlas, options).search
-        whole = compare(sample, self.atlas.whole, options)
-        found = Describer(search, self.atlas, signals).findings(search.causes(), whole, None)
+        found = Describer(search, self.atlas, signals).findings(search.causes(), None)
         return [each.finding for each in found]
 
     def white_share(self, change: np.ndarray) -> float:

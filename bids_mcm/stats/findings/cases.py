@@ -126,7 +126,7 @@ class CaseSearch:
         return self.places.error_shares(TUNING.case_shares, test.tested)
 
     def _controls_excess(self, rows: slice) -> Array:
-        """Return each control's largest ratio of |z| to its threshold in these rows of the places."""
+        """Return each control's largest ratio of |z| to its threshold among these places."""
         return np.array([each[rows].max(initial=0) for each in self._controls_ratios])
 
     @cached_property

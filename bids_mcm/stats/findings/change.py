@@ -72,7 +72,7 @@ class ChangeMap:
 
     @cached_property
     def _cell_t(self) -> Array:
-        """Student's t of the contrast in each cell, after each person's global level is subtracted."""
+        """Student's t of the contrast in each cell, relative to people's global level."""
         table = self.sample.kept_table(self.cells.means)
         values = self.sample.without_level(table, self.level)[:, self._takes_part]
         values = np.nan_to_num(np.where(np.isfinite(values), values, known_mean(values.T)[:, None]))

@@ -13,7 +13,7 @@ from nibabel.affines import apply_affine
 from scipy import sparse
 
 from bids_mcm.stats.findings.atlas import Atlas
-from bids_mcm.stats.findings.compare import Comparison, RowTester, as_percent
+from bids_mcm.stats.findings.compare import RowTester, as_percent
 from bids_mcm.stats.findings.conclusion import Finding, Kind, Size, Stretch
 from bids_mcm.stats.findings.elements import Anatomy, Averages
 from bids_mcm.stats.findings.evidence import group_summaries
@@ -71,15 +71,11 @@ class Describer:
     atlas: Atlas
     signals: Signals | None = None
 
-    def findings(self, causes: Causes, whole: Comparison, lesion: Lesion | None) -> list[Described]:
-        """Describe all findings in order: a person's lesion, a change of all white matter, and the
-        rest.
-
-        `whole` is the test of the mean over all white matter.
-        """
+    def findings(self, causes: Causes, lesion: Lesion | None) -> list[Described]:
+        """Describe a person's lesion, then a change of all white matter, and then the causes."""
         found = [self._lesion(lesion, causes.lesion_echoes)] if lesion else []
         if causes.global_echoes is not None:
-            found.append(self._all_white_matter(whole, causes.global_echoes))
+            found.append(self._all_white_matter(causes.global_echoes))
         return found + [self._cause(cause) for cause in causes.found]
 
     def place(self, row: int) -> Described:
@@ -96,6 +92,14 @@ class Describer:
         where = self._stretch(tract, places.nodes_of(row)) if kind is Kind.STRETCH else None
         z = float(search.first_look.z[row])
         return _with(tested, tract=places.tracts.names[tract], where=where, z=z)
+
+    def whole(self) -> Described:
+        """Describe the mean over all white matter by its test alone."""
+        assert self.search.whole
+        table = self.search.sample.kept_table(self.atlas.whole)
+        weights = self.atlas.anatomy.is_white.astype(float)
+        pfwe = float(self.search.whole.pfwe[0])
+        return _with(self._tested(table, None, weights, Kind.GLOBAL, pfwe), tract=WHOLE)
 
     def _cause(self, cause: Cause) -> Described:
         """Describe a named place, with the change in the tract's own fibres, the other tracts that
@@ -125,14 +129,11 @@ class Describer:
             reach=reach if is_wide else None,
         )
 
-    def _all_white_matter(self, whole: Comparison, echoes: list[int]) -> Described:
-        """Describe a change of the mean over all white matter as a finding."""
-        weights = self.atlas.anatomy.is_white.astype(float)
-        pfwe = float(whole.test.pfwe[0])
-        described = self._tested(whole.table, None, weights, Kind.GLOBAL, pfwe)
+    def _all_white_matter(self, echoes: list[int]) -> Described:
+        """Describe a change of all white matter, with the tracts that differ through it."""
+        described = self.whole()
         names = [self.search.places.tracts.names[each] for each in echoes]
-        percent = described.finding.measured
-        return self._explained(described, None, tract=WHOLE, percent=percent, echoes=names)
+        return self._explained(described, None, percent=described.finding.measured, echoes=names)
 
     def _lesion(self, lesion: Lesion, echoes: list[int]) -> Described:
         """Describe a person's lesion as a finding. Its mask was given beforehand, so its p-value

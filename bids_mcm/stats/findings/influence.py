@@ -87,8 +87,16 @@ def find_outliers(
         return Outlier(f"sub-{labels[person]}", float(residuals[row, person]), number, result)
 
     outliers: list[Outlier] = []
-    before_causes = int(causes.global_echoes is not None)
-    for number, cause in enumerate(causes.found, before_causes + 1):
+    is_global = causes.global_echoes is not None
+    if is_global:
+        whole = search.sample.kept_table(atlas.whole).values
+        (in_whole,), _ = deleted_residuals(whole, search.sample.design.matrix)
+        person = int(np.abs(in_whole).argmax())
+        if abs(in_whole[person]) > least:
+            other = without(person)
+            result = Describer(other, atlas).whole().finding if other else None
+            outliers.append(Outlier(f"sub-{labels[person]}", float(in_whole[person]), 1, result))
+    for number, cause in enumerate(causes.found, 2 if is_global else 1):
         if is_outlying[cause.row] and len(outliers) < MOST_OUTLIERS:
             person = int(furthest[cause.row])
             other = without(person)
@@ -126,6 +134,6 @@ def _hiding_a_finding(
 
 
 def _is_outside(search: StepwiseSearch, row: int, aside: Array) -> bool:
-    """Return whether at most a tenth of the place in `row` lies in the mask of fascicles `aside`."""
+    """Return whether at most a tenth of the place in `row` lies in the fascicles `aside`."""
     weights = search.places.weights(row)
     return bool(weights @ aside <= 0.1 * weights.sum())

@@ -111,7 +111,7 @@ def compare_named(
         conclusion = Conclusion.not_tested(reason)
     else:
         causes = search.causes()
-        found = Describer(search, atlas, signals).findings(causes, comparisons["whole"], None)
+        found = Describer(search, atlas, signals).findings(causes, None)
         conclusion = _conclusion(found, comparisons["tracts"], atlas)
         if not sample.measure.family:
             search_of = partial(_group_search, atlas=atlas, options=options)
@@ -157,7 +157,7 @@ class CaseNorms:
 
     @cached_property
     def _tables(self) -> dict[str, Table]:
-        """Everybody's values in each set of elements: tracts, nodes, left-right pairs and regions."""
+        """Everybody's values in the tracts, nodes, left-right pairs and regions."""
         return {kind: self.sample.kept_table(each) for kind, each in self.atlas.sets.items()}
 
     @cached_property
@@ -253,7 +253,7 @@ class CaseNorms:
         else:
             causes = search.causes(lesion.fascicles(atlas.anatomy) if lesion else None)
             describer = Describer(search, atlas, self.signals)
-            found = describer.findings(causes, comparisons["whole"], lesion)
+            found = describer.findings(causes, lesion)
             effects = cases.detectable_effects(search.first_look)[atlas.chosen]
             percents = as_percent(effects, tracts.table.baseline, sample.measure.is_logarithm)
             known = percents[np.isfinite(percents)]
@@ -307,7 +307,7 @@ def _why_untested(search: StepwiseSearch) -> str | None:
 
 
 def _conclusion(found: Sequence[Described], tracts: Comparison, atlas: Atlas) -> Conclusion:
-    """Combine the findings with the number of tracts that were tested, and the names of the others."""
+    """Combine the findings with the number of tested tracts and the names of the others."""
     is_tested = tracts.test.tested & atlas.places.searched_tracts[atlas.chosen]
     return Conclusion(
         Verdict.DIFFERS if found else Verdict.NONE_FOUND,

@@ -139,7 +139,7 @@ class Places:
         return self._stretches[row - len(self.tracts)][1]
 
     def weights(self, row: int) -> Array:
-        """Return the weight, from 0 to 1, with which each fascicle belongs to the place in `row`."""
+        """Return each fascicle's weight, from 0 to 1, in the place in `row`."""
         if self.kind_of(row) is Kind.PATCH:
             cells = self._patch_cells[[row - self.rows[Kind.PATCH].start]].toarray()[0]
             return np.asarray(cells[self.cells.cell_of])

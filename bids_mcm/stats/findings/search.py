@@ -251,7 +251,7 @@ class StepwiseSearch:
         return ChangeMap(self.sample, self.places.cells, design, contrast, self.level)
 
     def _projections(self, change: ChangeMap, aside: Aside) -> Array:
-        """Score how well each place fits the change outside `aside`, with a bonus for whole tracts."""
+        """Score how well each place fits the change outside `aside`, favouring whole tracts."""
         projections = self.places.projections(change.by_fascicle, without=aside)
         projections[self.places.rows[Kind.TRACT]] *= np.sqrt(TUNING.lead_of_local)
         return projections
@@ -279,6 +279,10 @@ class StepwiseSearch:
             return []
         is_close = (places.tract_of >= 0) & (fits >= np.sqrt(TUNING.least_rival) * fits[row])
         is_close &= ~places.unresolved[places.tract_of]
+        if places.kind_of(row) is Kind.TRACT:
+            # A searched stretch that fits less well cannot account for a whole tract's change.
+            stretches = places.rows[Kind.STRETCH]
+            is_close[stretches] &= ~places.searched_tracts[places.tract_of[stretches]]
         best_of = {int(places.tract_of[row]): row}
         for other in sorted(np.flatnonzero(is_close).tolist(), key=lambda each: -fits[each]):
             best_of.setdefault(int(places.tract_of[other]), other)

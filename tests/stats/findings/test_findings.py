@@ -194,6 +194,19 @@ def test_an_outlier_within_a_finding_is_named_with_the_result_without_them(rng):
     assert outlier.without.statistic == pytest.approx(welch.statistic, 1e-4)
 
 
+def test_an_outlier_in_a_change_of_all_white_matter_is_named(rng):
+    people = sample(groups(covariates=()), rng, 0.25)
+    odd = list(people.design.people.values())[3].runs[0]
+    people = replace(people, read=lambda run, read=people.read: read(run) * (1 - (run == odd) / 2))
+    results = compare_named(people, atlas(), ResamplingOptions(199))
+    (outlier,) = results.conclusion.outliers
+    assert results.conclusion.findings[0].kind == outlier.without.kind == "global"
+    assert (outlier.participant, outlier.finding) == ("sub-3", 1)
+    values = np.delete(results.tested_values.values[0], 3)
+    welch = stats.ttest_ind(values[:11], values[11:], equal_var=False)
+    assert outlier.without.statistic == pytest.approx(welch.statistic, 1e-4)
+
+
 def test_a_measure_of_both_signs_has_no_percentage(rng):
     people = sample(groups(covariates=()), rng, 0.3 * share_of("ThirdR"))
     scores = replace(
