@@ -247,8 +247,11 @@ class Study:
 
     @cached_property
     def profiles(self) -> pd.DataFrame:
-        """Every measure's `value` and `coverage` for each visit and node of a tract, in
-        long form.
+        """The tract profiles, with a row for each visit, tract, `node` and measure.
+
+        A tract's nodes are numbered from one end to the other, from 0 in this program's own
+        studies. `value` is the measure's mean in the node. `coverage` is the share of the node,
+        from 0 to 1, in which the visit has values.
         """
         labels = self._atlas.all_nodes.labels if self._atlas.tracts else {"tract": [], "node": []}
         return self._long("nodes", dict(labels))

@@ -256,8 +256,10 @@ def _tolerance(
 ) -> MisfitTolerance:
     """Choose how much model error is tolerated before a further fascicle is accepted.
 
-    It is the user's value, else that of the calibration `other`, else learnt from `gains`: the
-    share of the anisotropic signal that spurious fascicles explain in single-fascicle voxels.
+    The tolerance has no unit. It is the user's value, else that of the calibration `other`, else
+    learnt from `gains`: the share of the anisotropic signal that spurious fascicles explain in
+    single-fascicle voxels. The default counting method (`plan.is_angular`) and the comparison of
+    full models each turn these gains into a tolerance by their own rule.
     """
     if plan.settings.misfit_tolerance is not None:
         return MisfitTolerance(float(plan.settings.misfit_tolerance), "given")

@@ -45,8 +45,8 @@ def add_anatomy_options(parser: argparse.ArgumentParser) -> None:
         type=path_pattern,
         metavar="FILE",
         help=(
-            "a lesion mask, ignored in registering to the template; the damage to each tract is "
-            "reported. {subject} and {session} stand for each scan's labels (default: a "
+            "a lesion mask: its damage to each tract is reported, and its voxels do not guide the "
+            "registration. {subject} and {session} stand for each scan's labels (default: a "
             "*_label-lesion_roi image in the dataset)"
         ),
     )

@@ -76,7 +76,7 @@ def add_common_options(parser: argparse.ArgumentParser) -> None:
         help=(
             "also write: streamlines (the atlas's tracts, tracked in each scan, as .tck), fod or "
             "fixels (for MRtrix), bedpostx (for FSL), anima (for Inria's Anima), or averaged "
-            "(peaks of Stamm et al.'s model average, before similar ones are merged). The group "
+            "(an intermediate peaks image, only for comparison with Stamm et al. 2014). The group "
             "level writes fixels, or afq (tract profiles for AFQ-Browser)"
         ),
     )

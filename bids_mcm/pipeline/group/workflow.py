@@ -284,7 +284,7 @@ class _Command:
 
 
 def _choices(options: Options, mask: str | None, tracts: str | None) -> Choices:
-    """Collect the options that affect a test. `mask` and `tracts` are digests."""
+    """Collect the options that affect a statistical test. `mask` and `tracts` are checksums."""
     return Choices(
         exclude=tuple(options.exclude),
         subset=tuple(options.subset),
@@ -309,8 +309,9 @@ def _measure_quality(fits: Sequence[StoredFit], job: Job) -> dict[str, dict[str,
 def _calibrate(
     fits: Sequence[StoredFit], targets: Sequence[GroupSpace], given: Calibration | None, job: Job
 ) -> tuple[Calibration, ...]:
-    """Store and return the study's calibrations, which a given reference supplies if
-    there is one.
+    """Store and return the priors and single-fascicle response that the whole study shares.
+
+    They come from --reference, or else from --calibration (`given`), or else from the fits.
     """
     folder = targets[0].reference if targets else None
     calibrations = read_about(folder).calibrations if folder else study_calibrations(fits, given)
@@ -322,7 +323,7 @@ def _calibrate(
 def _test_participants(
     fits: Sequence[StoredFit], spaces: Sequence[Space], options: Options, job: Job, summary: Summary
 ) -> list[StoredParticipantTests]:
-    """Test the weights within each participant who has a bootstrap, or is given one here."""
+    """Test each voxel's model weights within each participant who has, or is due, a bootstrap."""
     mask = options.read.mask
     run_mask = None if any(space.holds(mask) for space in spaces) else mask
     has_controls = options.single_case and options.reference

@@ -185,7 +185,8 @@ def _proven_gain(
     def likeness_with(rate: Array) -> float:
         return likeness(replace(scan, rate=rate).corrected(placed.hertz), anatomy)
 
-    # Twice the true field leaves as much distortion as there was, and half of that none.
+    # A field that is twice too strong would match no worse than the uncorrected scan. So the
+    # correction must also match at least as well as one with half of the field.
     if after >= (1 - LIKENESS_TOLERANCE) * max(before, likeness_with(scan.rate / 2)):
         return after / before - 1
 
