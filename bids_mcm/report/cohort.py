@@ -11,7 +11,7 @@ from bids_mcm.pipeline.store.results import CohortResults
 from bids_mcm.pipeline.store.tests import StoredTest
 from bids_mcm.report import colours
 from bids_mcm.report.dots import Arrangement
-from bids_mcm.report.finding_wording import effect_in_words
+from bids_mcm.report.finding_wording import effect_in_words, effect_noun
 from bids_mcm.report.scene import Background, DrawnFascicles, Overlay, Scene
 from bids_mcm.report.statistics import Backdrop, Shown
 from bids_mcm.report.viewer import viewer_html
@@ -77,6 +77,7 @@ def shown_maps(test: StoredTest, people: Arrangement | None = None) -> Shown:
         is_mean=test.is_mean,
         design=test.notes.name,
         effect="" if test.is_mean else effect_in_words(test.hypothesis),
+        noun=effect_noun(test.hypothesis),
     )
 
 

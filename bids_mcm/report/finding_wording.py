@@ -1,7 +1,8 @@
 """One finding in sentences: the measured difference with its test, and then what qualifies it."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bids_mcm.pipeline.store.tests import CohortHypothesis
 from bids_mcm.stats.design.text import counted, listed
@@ -10,6 +11,7 @@ from bids_mcm.stats.findings.conclusion import Finding, Kind, Outlier, Size
 from bids_mcm.stats.findings.measures import Measure
 from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL
 from bids_mcm.tracts.names import the
+from bids_mcm.utils.plain import changed
 
 EXPLANATIONS = {
     "loss": "a loss of fibres",
@@ -92,6 +94,7 @@ class FindingWords:
             amount = "about 100%"  # noise can take a fitted fraction below zero
         side = "higher" if size.value > 0 else "lower"
         moves = f"{'rises' if size.value > 0 else 'falls'} by {amount}"
+        first, second = map(the_group, test.groups or ("", ""))
         when = None
         if test.time:
             when = for_each(test.time)
@@ -105,9 +108,9 @@ class FindingWords:
         elif self.controls is not None:
             verb = f"is {amount} {side} than expected from {counted(self.controls, 'control')}"
         elif test.groups and not when:
-            verb = f"is {amount} {side} in {test.groups[0]} than in {test.groups[1]}"
+            verb = f"is {amount} {side} in {first} than in {second}"
         elif test.groups:
-            verb = f"{moves} {when} in {test.groups[0]}, compared with {test.groups[1]}"
+            verb = f"{moves} {when} in {first}, compared with {second}"
         elif not test.column:
             verb = f"{moves} {when}"
         elif "*" in test.column or when:
@@ -151,7 +154,9 @@ class FindingWords:
         figures = [self._interval()] if self.controls is None else []
         figures.append(f"{name} = {finding.statistic:.2f}")
         if finding.partial_r is not None:
-            figures.append(f"partial r = {finding.partial_r:.2f}")
+            figures.append(
+                f"{'partial r' if self.test.covariates else 'r'} = {finding.partial_r:.2f}"
+            )
         is_searched = finding.kind is not Kind.GLOBAL and not finding.damage
         figures.append(f"{'family-wise p' if is_searched else 'p'} = {p_value(finding.pfwe)}")
         return "; ".join(filter(None, figures))
@@ -173,7 +178,7 @@ class FindingWords:
                 "among the tracts that were tested."
             )
         if others := [each for each in finding.alternatives if each != finding.likelier]:
-            texts.append(f"The cause could also be {_tracts(others, 'or')}, which overlaps it.")
+            texts.append(f"The cause could also lie in part or all of {_tracts(others, 'or')}.")
         return " ".join(texts)
 
     def remarks(self) -> str:
@@ -195,10 +200,10 @@ class FindingWords:
             )
             texts.append(f"{counted(count, 'other tract')} {differ} this change.")
         if finding.percent and self.measure.is_fibre_amount and finding.kind is not Kind.GLOBAL:
+            own = replace(self, finding=changed(finding, measured=finding.percent))
             texts.append(
-                "The measured value includes fibres of neighbouring tracts. For this tract's own "
-                "fibres, a separate model estimates a difference of "
-                f"{rounded(abs(finding.percent.value))}% ({_interval(finding.percent, '%')})."
+                "The measured value includes fibres of neighbouring tracts. By a separate model, "
+                f"that of this tract's own fibres {own._difference()} ({own._interval()})."
             )
         if finding.explanation:
             texts.append(explanation_in_words(finding.explanation.verdict))
@@ -218,10 +223,13 @@ class FindingWords:
     def means(self) -> str:
         """Give each group's mean and standard deviation of the tested value, before adjustment."""
         groups = [each for each in self.finding.groups if each.people]
+        # All numbers get the decimals that the smallest standard deviation needs for two digits.
+        spread = min((each.deviation or abs(each.mean) or 1 for each in groups), default=1)
+        decimals = max(1 - math.floor(math.log10(spread)), 0)
         means = [
-            f"{each.mean:.3g}"
-            + (f" ± {each.deviation:.2g}" if each.deviation is not None else "")
-            + (f" in {each.label}" if len(groups) > 1 else "")
+            f"{each.mean:.{decimals}f}"
+            + (f" ± {each.deviation:.{decimals}f}" if each.deviation is not None else "")
+            + (f" in {the_group(each.label)}" if len(groups) > 1 else "")
             for each in groups
         ]
         unit = f", in {self.measure.printed_unit}," if self.measure.printed_unit else ""
@@ -293,6 +301,18 @@ def effect_in_words(test: CohortHypothesis) -> str:
     else:
         term = f"the slope for each unit of {test.column}"
     return f"{term}, in each person's change ({change})" if change else term
+
+
+def effect_noun(test: CohortHypothesis) -> str:
+    """Return "slope" if a test's effect is for each unit of a number, and else "difference"."""
+    is_single = not test.design or test.design.tested == 1
+    is_on_number = test.column and is_single and not (test.groups or "*" in test.column)
+    return "slope" if is_on_number or test.time else "difference"
+
+
+def the_group(label: str) -> str:
+    """Word a user's label, as in "the patient group" or "group A"."""
+    return f"the {label} group" if label.isalpha() and len(label) > 2 else f"group {label}"
 
 
 def comparison_in_words(test: CohortHypothesis) -> str:

@@ -21,10 +21,14 @@ def design_html(test: StoredTest, links: Mapping[str, str]) -> str:
         | {str(n): cells[row] for n, cells in enumerate(design.columns.values())}
         for row, label in enumerate(about.participants)
     ]
+    group_columns = {str(n): _in_words(name) for n, name in enumerate(design.groups[0])}
+    group_columns["0"] = design.across
+    if len(design.groups) == 1:  # the one row holds everybody
+        del group_columns["0"]
     return render(
         "design",
         title=capitalised(comparison_in_words(about)),
-        group_columns={str(n): _in_words(name) for n, name in enumerate(design.groups[0])},
+        group_columns=group_columns,
         groups=[{str(n): text for n, text in enumerate(row.values())} for row in design.groups],
         left_out=joined([f"{who} ({why})" for who, why in about.left_out.items()], most=30),
         columns={"label": "Participant", "runs": "Scans"}

@@ -43,7 +43,8 @@ def describe_study(results: GroupResults) -> str:
         paragraphs += [
             " ".join(
                 methods.describe_registration(space, each) for each in results.registration_methods
-            ),
+            )
+            or "The scans already shared one grid, and were not registered.",
             describe_cohort(cohort),
             *_describe_tests(cohort),
         ]
@@ -58,9 +59,11 @@ def describe_cohort(cohort: CohortResults) -> str:
         if about.template_grid
         else ""
     )
+    voxel = " × ".join(f"{size:.3g}" for size in cohort.reference.space.grid.spacing)
     orders = joined([str(order) for order in sorted({*ORDER.tolist()} - {0})])
     sentences = [
-        "All scans were measured along the cohort's fascicles. To find them, the signals of "
+        f"All scans were measured along the cohort's fascicles, on a grid of {voxel} mm. To find "
+        "them, the signals of "
         f"{counted(about.people, 'participant')} were divided by their b = 0 signal and pooled in "
         f"the common space, blind to group{rotation}. Fascicles were counted and oriented in the "
         "pooled signal, by Akaike averaging of models with different numbers of fascicles."
@@ -184,13 +187,20 @@ def _search(test: StoredTest) -> list[str]:
             "controlled over tracts (Westfall and Young 1993) and a Bonferroni correction over "
             f"all {test.hypothesis.maps_in_command} measures."
         ]
+    shares = joined([f"{share:.0%}" for share in TUNING.group_shares])
+    weighted = f"so that whole tracts, stretches and patches had {shares} of that rate"
+    whole = [
+        "The mean over all white matter was tested separately. It was a finding at p ≤ "
+        f"{TUNING.level_of_whole:g}, or at p ≤ {FAMILY_WISE_LEVEL:g} if a change of the overall "
+        "level was the only explanation of some significant places."
+    ]
+    if test.hypothesis.selected_tracts:
+        weighted, whole = "by the kind of place", []
     return [
         _searched(test),
         f"One family-wise error rate of {FAMILY_WISE_LEVEL:g} over all these places was controlled "
-        "by the smallest weighted p-value of each resample (Westfall and Young 1993).",
-        "The mean over all white matter was tested separately, and was a finding at p ≤ "
-        f"{TUNING.level_of_whole:g}, or at p ≤ {FAMILY_WISE_LEVEL:g} if it explained significant "
-        "places.",
+        f"by the smallest p-value of each resample (Westfall and Young 1993), weighted {weighted}.",
+        *whole,
         *_findings(test),
     ]
 

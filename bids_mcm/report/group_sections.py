@@ -25,6 +25,7 @@ from bids_mcm.report.finding_wording import (
     capitalised,
     comparison_in_words,
     effect_in_words,
+    the_group,
 )
 from bids_mcm.report.findings import FindingFigures
 from bids_mcm.report.group_design import design_html
@@ -149,6 +150,8 @@ class CohortSections:
             nodes=NODES if any(each.kind in (Kind.TRACT, Kind.STRETCH) for each in findings) else 0,
             has_patch=any(each.kind is Kind.PATCH for each in findings),
             is_explained=any(each.explanation for each in findings),
+            has_letters=any(each.letter for each in self._figures),
+            resamples=next((each.test.resamples for each in self._figures), None),
             has_several_tests=len(self._group_tests) > 1,
             figures=[each.html(number) for each in self._figures for number in each.drawn],
             undrawn=[
@@ -178,7 +181,7 @@ class CohortSections:
             lines += [each._asdict() for each in wording.other_statements(test)]
         title = comparison_in_words(about)
         if about.groups and tests[0].cases:
-            title = f"each {about.groups[0]} alone, against the group {about.groups[1]}"
+            title = f"each {about.groups[0]} alone, against {the_group(about.groups[1])}"
         return {
             "title": capitalised(title),
             "lines": [line for n, line in enumerate(lines) if line not in lines[:n]],

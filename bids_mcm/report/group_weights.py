@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 
-from bids_mcm.pipeline.store.tests import StoredTest
+from bids_mcm.pipeline.store.tests import CohortHypothesis, StoredTest
 from bids_mcm.report import wording
 from bids_mcm.report.cohort import shown_maps
 from bids_mcm.report.finding_wording import (
     comparison_in_words,
     effect_in_words,
+    effect_noun,
     p_value,
     place_in_words,
+    the_group,
 )
 from bids_mcm.report.pages import render
 from bids_mcm.report.statistics import Backdrop, draw_means, draw_tests, draw_untested_means
+from bids_mcm.stats.findings.conclusion import Finding
 from bids_mcm.stats.findings.measures import WHAT_WEIGHTS_ARE
-from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL
 
 
 def weights_html(tests: Sequence[StoredTest], backdrop: Backdrop) -> str:
@@ -35,17 +37,13 @@ def weights_html(tests: Sequence[StoredTest], backdrop: Backdrop) -> str:
 
 def _comparison(test: StoredTest, backdrop: Backdrop) -> dict[str, object]:
     about = test.hypothesis
-    measures = about.maps_in_command or 1
     rows = [
         {
             "name": place_in_words(finding).removeprefix("the "),
-            "weight": test.notes.measure_of(contrast).words,
-            "sign": "positive" if finding.effect and finding.effect.value > 0 else "negative",
-            "pfwe": p_value(finding.pfwe or 1),
-            "survives": "yes" if (finding.pfwe or 1) * measures <= FAMILY_WISE_LEVEL else "no",
+            "result": f"The {weight.words} {_direction(finding, about)}.",
+            "p": p_value(p),
         }
-        for contrast, outcome in test.notes.tracts.items()
-        for finding in (outcome.conclusion.findings if outcome.conclusion else ())
+        for weight, finding, p in wording.weight_findings(test)
     ]
     maps = ""
     if test.notes.contrasts:
@@ -58,6 +56,16 @@ def _comparison(test: StoredTest, backdrop: Backdrop) -> dict[str, object]:
         "rows": rows,
         "maps": maps,
     }
+
+
+def _direction(finding: Finding, test: CohortHypothesis) -> str:
+    """Word the sign of a finding, as in "is lower in the patient group"."""
+    if not finding.effect or finding.effect.low is None:
+        return "differs"
+    is_positive = finding.effect.value > 0
+    if test.groups and not (test.change or test.time):
+        return f"is {'higher' if is_positive else 'lower'} in {the_group(test.groups[0])}"
+    return f"has a {'positive' if is_positive else 'negative'} {effect_noun(test)}"
 
 
 def _means_html(test: StoredTest, backdrop: Backdrop) -> str:

@@ -14,8 +14,9 @@ MEASURES = {
     "error": ("Fit error", "Fit error is the RMS residual of the scan's own fit, as such a share."),
     "cohort_error": (
         "Error along the cohort's fascicles",
-        "The error along the cohort's fascicles is that of the fit with the directions that "
-        "everybody shares, which a poor registration raises.",
+        "The error along the cohort's fascicles says how badly the directions that everybody "
+        "shares suit a scan, and a poor registration raises it. It is computed in the common "
+        "space and on another scale than the fit error, so compare it only between scans.",
     ),
     "dice": ("Dice", "Dice is the overlap of the registered brain with the template's."),
 }

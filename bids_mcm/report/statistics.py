@@ -66,6 +66,7 @@ class Shown:
     is_mean: bool = True
     design: str = ""  # its name in the files
     effect: str = ""  # in words
+    noun: str = "difference"  # or "slope"
 
     def measure(self, contrast: str) -> Measure:
         """Return the measure that a contrast tests."""
@@ -135,8 +136,7 @@ class Shown:
     def _overlay(self, contrast: str, mask: Array) -> Overlay:
         effect = self.rows(contrast, "effect", mask)
         z = self.rows(contrast, "z", mask)
-        chances = {"uncorrected p": "p"}
-        chances |= {"family-wise p": "pfwe"} if self.family_wise else {"q": "q"}
+        chances = {"family-wise p": "pfwe"} if self.family_wise else {"q": "q"}
         return Overlay(
             name=contrast,
             effect=effect,
@@ -169,9 +169,12 @@ def participant_tests_section(tests: StoredParticipantTests) -> Section:
 def draw_means(shown: Shown, backdrop: Backdrop, heading: str, hint: str) -> str:
     """Draw where each weight lies significantly above its null value, as HTML."""
     test = shown.hypothesis
+    weights = [name for name in shown.contrasts if shown.measure(name).null_fraction is None]
+    is_equal_share = np.isclose(test.null_value * len(weights), 1)
+    null = f"{test.null_value:.3g}" + (", an equal share for each model" if is_equal_share else "")
     hint += (
         " A voxel is coloured by its weight where that is significantly above "
-        f"{test.null_value:.3g} ({shown.rule}). This describes the anatomy: it compares nobody, "
+        f"{null} ({shown.rule}). This describes the anatomy: it compares nobody, "
         "and is not a finding."
     )
     if test.null_fraction is not None:
@@ -183,11 +186,7 @@ def draw_means(shown: Shown, backdrop: Backdrop, heading: str, hint: str) -> str
         for name in shown.contrasts
         if shown.outcome(name).significant
     ]
-    empty = [
-        f"the {shown.measure(name).words}"
-        for name in shown.contrasts
-        if not shown.outcome(name).significant
-    ]
+    empty = _without_significance(shown)
     if empty:
         hint += f" No voxel is significant for {joined(empty, 'or')}."
     return render("maps", heading=heading, hint=hint.strip(), facts={}, panels=panels, tables=[])
@@ -234,13 +233,17 @@ def draw_tests(
     """
     tested = max(each.tested for each in shown.contrasts.values())
     noun = "fascicle" if shown.by_fascicle else "voxel"
+    empty = _without_significance(shown)
+    which = f" for {joined(empty, 'or')}" if len(empty) < len(shown.contrasts) else ""
     return render(
         "test",
         heading=heading,
         hint=hint,
         facts=facts,
         with_clusters=with_clusters,
-        nothing=f"None of the {counted(tested, noun)} is significant ({shown.rule}).",
+        nothing=f"None of the {counted(tested, noun)} is significant{which} ({shown.rule})."
+        if empty
+        else "",
         maps=[
             _significant_map(shown, name, backdrop)
             for name in shown.contrasts
@@ -248,6 +251,12 @@ def draw_tests(
         ],
         key=digest([shown.names.stem, *shown.contrasts])[:8],
     )
+
+
+def _without_significance(shown: Shown) -> list[str]:
+    """Name the measures in whose maps nothing is significant."""
+    empty = (name for name in shown.contrasts if not shown.outcome(name).significant)
+    return [f"the {shown.measure(name).words}" for name in empty]
 
 
 def _significant_effects(shown: Shown, contrast: str, mask: Array) -> Array:
@@ -260,7 +269,7 @@ def _voxel_panel(shown: Shown, contrast: str, backdrop: Backdrop) -> Panel:
     effects = _significant_effects(shown, contrast, backdrop.mask)
     volume = on_grid(np.nan_to_num(effects), backdrop.mask)
     measure = shown.measure(contrast)
-    title, scale = f"Difference in the {measure.words}", colours.effect_scale(effects, shown.unit)
+    title, scale = f"{measure.title}: {shown.noun}", colours.effect_scale(effects, shown.unit)
     if shown.is_mean:
         voxels = counted(shown.outcome(contrast).significant, "voxel")
         title, scale = f"{measure.title}: significant in {voxels}", Scale(RISING)
@@ -274,7 +283,7 @@ def _significant_map(shown: Shown, contrast: str, backdrop: Backdrop) -> _Signif
     sticks = panel = None
     if shown.by_fascicle and (cohort := backdrop.fascicles):
         effects = _significant_effects(shown, contrast, backdrop.mask)
-        scale = colours.effect_scale(effects, f"(difference in the {measure.words})")
+        scale = colours.effect_scale(effects, f"({shown.noun} in the {measure.words})")
         sticks = draw_sticks(
             backdrop.mask, backdrop.grid, cohort.directions, cohort.fractions, effects, scale
         )
@@ -289,7 +298,7 @@ def _significant_map(shown: Shown, contrast: str, backdrop: Backdrop) -> _Signif
         "name": "Cluster",
         "named": "Tracts in it",
         "sign": "Sign",
-        "percent": "Difference, %",
+        "percent": f"{shown.noun.capitalize()}, %",
         "volume": "Volume, ml",
         "direction": "Fibres run",
         "peak": "Peak x, y, z, mm",
@@ -331,8 +340,9 @@ def _cluster_row(
         row["percent"] = rounded(number("percent"))
     else:
         row["sign"] = "positive" if number("mean_effect") > 0 else "negative"
-    if cluster.get("tracts"):
-        row["named"] = ", ".join(map(spelled_out, str(cluster["tracts"]).split(",")))
+    if "tracts" in cluster:
+        tracts = str(cluster["tracts"] or "no named tract").split(",")
+        row["named"] = ", ".join(map(spelled_out, tracts))
     slot = None
     if shown.by_fascicle:
         slot = int(number("peak_slot"))

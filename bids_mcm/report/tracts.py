@@ -6,7 +6,7 @@ from typing import Any
 from bids_mcm.io.tables import Row
 from bids_mcm.pipeline.store.tests import CohortHypothesis, TractOutcome
 from bids_mcm.report import figures
-from bids_mcm.report.finding_wording import effect_in_words, p_value, rounded
+from bids_mcm.report.finding_wording import effect_in_words, effect_noun, p_value, rounded
 from bids_mcm.report.pages import render
 from bids_mcm.report.pictures import Picture
 from bids_mcm.stats.design.text import counted
@@ -49,6 +49,7 @@ def tract_tables_html(
         measure=measure.words,
         effect="this patient minus what the controls predict" if is_case else effect_in_words(test),
         is_case=is_case,
+        noun=effect_noun(test).capitalize(),
         count=counted(len(tracts) - 1, "tract"),
         tracts=tracts,
         unresolved=sum(bool(row.get("unresolved")) for row in outcome.rows),
@@ -72,7 +73,7 @@ def nearest_tracts_picture(
     which = f"the {NEAREST} tracts nearest to significance" if tested[NEAREST:] else "each tract"
     figure = figures.effects(
         f"{measure.title} in {which}\n({effect_in_words(test)}; none is significant)",
-        "Difference, % (95% CI, not corrected)",
+        f"{effect_noun(test).capitalize()}, % (95% CI, not corrected)",
         [spelled_out(str(row["tract"])) for row in rows],
         [row["percent"] for row in rows],
         [[row.get(end) for row in rows] for end in ("percent_low", "percent_high")],
@@ -116,7 +117,7 @@ def _part_in_findings(
         if tract == finding.tract and finding.kind is not Kind.PATCH:
             named.append(f"a stretch of it is {label}" if finding.where else label)
         elif tract in finding.alternatives:
-            others.append(f"overlaps {label}, and could be its cause")
+            others.append(f"part or all of it could be the cause of {label}")
         elif tract in finding.echoes:
             others.append(f"differs only where it overlaps {label}")
         elif tract in finding.tracts:
@@ -133,8 +134,6 @@ def _plain_result(row: Row, level: float) -> str:
         return "could not be tested"
     if row.get("unresolved"):
         return "not searched: too thin for the voxels"
-    if float(row["pfwe"]) > level:
-        return "not significant"
     if row["tract"] == WHOLE:
-        return "no finding: this separate test needs stronger evidence"
-    return "no finding of its own"
+        return "no finding (a separate test, with an uncorrected p and a stricter threshold)"
+    return "not significant" if float(row["pfwe"]) > level else "no finding of its own"

@@ -11,6 +11,7 @@ from bids_mcm.report.finding_wording import (
     capitalised,
     comparison_in_words,
     covariates_in_words,
+    effect_noun,
     explanation_in_words,
     for_each,
     group_sizes,
@@ -18,6 +19,7 @@ from bids_mcm.report.finding_wording import (
     outlier_in_words,
     place_in_words,
     rounded,
+    the_group,
 )
 from bids_mcm.stats.design.text import counted, listed
 from bids_mcm.stats.design.variables import GLOBAL
@@ -183,6 +185,8 @@ def shared_sentences(conclusions: Sequence[Conclusion], test: CohortHypothesis) 
     sentences = [f"The test included {people} people{sizes}{adjusted}."]
     if any(each.is_relative for each in findings):
         sentences.append("A local finding is therefore a difference beyond that overall level.")
+    if any(each.measured for each in findings):
+        sentences += _baseline(test)
     tracts = counted(max(each.tracts_tested for each in tested), "tract")
     chosen = " chosen beforehand" if test.selected_tracts else ""
     sentences.append(
@@ -208,6 +212,15 @@ def _findings_statements(
             Statement(f"There are further findings in {listed(map(place_in_words, rest), 6)}.")
         )
     return statements
+
+
+def _baseline(test: CohortHypothesis) -> list[str]:
+    """Say what a finding's percentage is a percentage of."""
+    if test.change or test.time:
+        return ["Percentages are of the mean at the first visit."]
+    if test.groups:
+        return [f"Percentages are of the mean in {the_group(test.groups[1])}."]
+    return ["Percentages are of the mean over everybody."] if effect_noun(test) == "slope" else []
 
 
 def _tail(test: CohortHypothesis) -> str:
@@ -247,12 +260,23 @@ def _power(conclusion: Conclusion, measure: Measure, test: CohortHypothesis) -> 
     )
 
 
-def weights_statement(test: StoredTest) -> Statement:
-    """Answer in one sentence whether any of the model weights differs between the people.
+def weight_findings(test: StoredTest) -> list[tuple[Measure, Finding, float]]:
+    """List the findings in the model weights, each with its weight and its corrected p-value.
 
-    A tract counts only if it stays significant after a Bonferroni correction over all the measures
-    that the command tested, because there is one test for each weight.
+    A finding counts only if it stays significant after a Bonferroni correction over all the
+    measures that the command tested, because there is one test for each weight.
     """
+    measures = test.hypothesis.maps_in_command or 1
+    found = (
+        (test.notes.measure_of(contrast), finding, (finding.pfwe or 1) * measures)
+        for contrast, outcome in test.notes.tracts.items()
+        for finding in (outcome.conclusion.findings if outcome.conclusion else ())
+    )
+    return [(weight, finding, p) for weight, finding, p in found if p <= FAMILY_WISE_LEVEL]
+
+
+def weights_statement(test: StoredTest) -> Statement:
+    """Answer in one sentence whether any of the model weights differs between the people."""
     if test.cases:
         return _cases_statement(test)
     subject = "the evidence for the number of fascicles"
@@ -266,21 +290,15 @@ def weights_statement(test: StoredTest) -> Statement:
         )
     if all(each.verdict is Verdict.NOT_TESTED for each in conclusions):
         return Statement(f"No tract could be tested ({comparison}): {conclusions[0].reason}.")
-    measures = test.hypothesis.maps_in_command or 1
-    findings = [finding for each in conclusions for finding in each.findings]
-    places = [
-        place_in_words(each)
-        for each in findings
-        if (each.pfwe or 1) * measures <= FAMILY_WISE_LEVEL
-    ]
+    places = [place_in_words(finding) for _, finding, _ in weight_findings(test)]
     headline = f"No tract differs significantly in {subject} ({comparison})."
     if places:
         where = joined(list(dict.fromkeys(places)), most=4)
         headline = f"{capitalised(subject)} differs ({comparison}) in {where}."
     return Statement(
         headline,
-        f"Here significant means {_SIGNIFICANT} after a further correction for all {measures} "
-        "measures that were tested, of which each weight is one.",
+        "There is one test for each weight, so these family-wise p-values are also multiplied by "
+        f"{test.hypothesis.maps_in_command or 1}, the number of all measures that were tested.",
     )
 
 

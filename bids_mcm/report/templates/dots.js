@@ -1,6 +1,4 @@
 // Draw each person's dot with plotly, as report/dots.py laid them out. A dot names its person, with a link to their page.
-const FINGER_PIXELS = 24;
-
 async function drawDots(box) {
   const { dots, diameter, isCrowded, lines, x, y } = JSON.parse(box.querySelector("script").textContent);
   const plot = box.querySelector(".plot"), output = box.querySelector("output");
@@ -19,22 +17,14 @@ async function drawDots(box) {
     xaxis: { ...axis(x), ...ticks, tickangle: 0 }, yaxis: { ...axis(y), exponentformat: "power" },
     font: { family: "system-ui, sans-serif", size: 13, color: "#000" }, showlegend: false, hovermode: "closest",
     dragmode: canZoom && "zoom",
-  }, { responsive: false, typesetMath: false });
-  const name = (index) => {
-    const { label, value, link } = dots[index];
+    // Plotly takes one tap for a double click, which would rescale the axes under the finger.
+  }, { responsive: false, typesetMath: false, doubleClick: canZoom && "reset" });
+  const name = ({ points: [{ pointIndex }] }) => {
+    const { label, value, link } = dots[pointIndex];
     const person = link ? Object.assign(document.createElement("a"), { href: encodeURI(link), textContent: label }) : label;
     output.replaceChildren(person, `: ${value}`);
   };
-  plot.on("plotly_hover", ({ points }) => name(points[0].pointIndex));
-  // After a tap, plotly's own click event can name a neighbour. So take the dot that is nearest to the browser's click.
-  plot.addEventListener("click", ({ isTrusted, clientX, clientY }) => {
-    const distances = [...plot.querySelectorAll(".point")].map((point) => point.getBoundingClientRect())
-      .map((dot) => Math.hypot(dot.x + dot.width / 2 - clientX, dot.y + dot.height / 2 - clientY));
-    const nearest = distances.indexOf(Math.min(...distances));
-    if (!isTrusted || !(distances[nearest] < FINGER_PIXELS)) return;
-    Plotly.Fx.hover(plot, [{ curveNumber: marks.length, pointNumber: nearest }]);
-    name(nearest);
-  }, { capture: true });
+  for (const event of ["plotly_hover", "plotly_click"]) plot.on(event, name);
 }
 
 // In a browser that cannot unpack plotly, a finding's figure shows its own static dots.
