@@ -86,9 +86,8 @@ def test_the_readme_leads_from_a_bids_folder_to_a_tract_figure(references):
     lesion[3:6, 9:12, 8:11] = True
     save(Path("lesion.nii.gz"), lesion, AFFINE)
     follow(PAGES["README.md"], *QUICK)
-    assert re.search(
-        "The lesion of .* of the left association", Path("OUT/sub-02.html").read_text()
-    )
+    about_lesion = Path("OUT/sub-02.html").read_text().partition("The lesion of")[2]
+    assert "left association tract" in about_lesion.partition("</table>")[0]
     page = Path("OUT/group.html").read_text()
     assert (
         re.search(r"left association tract is [\d.]+% lower", page)
