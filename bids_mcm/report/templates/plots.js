@@ -5,6 +5,8 @@ let plotlyLoaded;
 /** Unpack and run plotly's script. Later calls wait for the same first one. */
 function loadPlotly() {
   plotlyLoaded ??= (async () => {
+    // Starting plotly takes a while, and must not delay the text and the pictures.
+    if (document.readyState !== "complete") await new Promise((resolve) => addEventListener("load", () => setTimeout(resolve)));
     const text = atob(document.getElementById("packed-plotly").textContent), deflated = new Uint8Array(text.length);
     for (let i = 0; i < text.length; i++) deflated[i] = text.charCodeAt(i);
     const stream = new Blob([deflated]).stream().pipeThrough(new DecompressionStream("deflate"));
