@@ -11,20 +11,6 @@ FEWEST_VOXELS = 150
 LEAST_LOSS, LEAST_Z = 0.1, 5.0
 
 
-def slice_sums(values: Array, slices: Array, count: int) -> Array:
-    """Sum `values` (voxels, volumes) over the voxels of each of `count` slices, as
-    (count, volumes).
-
-    `slices` (voxels,) gives the slice of each voxel.
-    """
-    return np.array(
-        [
-            values.compress(slices == index, axis=0).sum(axis=0, dtype=float)
-            for index in range(count)
-        ]
-    )
-
-
 def slice_residuals(measured: Array, predicted: Array, scheme: Scheme) -> Array:
     """Measure how much darker or brighter than predicted each slice of each volume is.
 

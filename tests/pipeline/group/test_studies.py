@@ -170,6 +170,7 @@ def test_the_same_command_redoes_nothing_and_threads_change_nothing(study, copy,
     assert contents(out, "*.nii.gz") == contents(study / "out", "*.nii.gz")
 
 
+@pytest.mark.slow
 def test_another_cohort_takes_the_old_ones_fractions_and_tests_with_it(
     study, copy, bids, out, capsys
 ):
@@ -200,6 +201,7 @@ def test_mrtrix_reads_the_groups_fixels(study, tmp_path):
         np.testing.assert_allclose(upright(tmp_path / "sum.nii"), expected.sum(axis=-1), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_each_patient_alone(study, copy, bids, out, capsys):
     copy(study)
     scan(bids, "sub-02", person(1, 0.8), scheme=SHORT_SCHEME)
@@ -229,7 +231,7 @@ def test_each_patient_alone(study, copy, bids, out, capsys):
         f"false alarms in {len(alarms['Flagged'])} of 7 controls" in said
         and "incomplete" not in said
     )
-    assert "not for diagnosis" in page and "in cluster 1" in page
+    assert "not for diagnosis" in page and "mean in cluster 1" in page
     assert "VsControl" not in (out / "sub-01.html").read_text()
     fit(
         bids,
@@ -284,6 +286,7 @@ def sessions(tmp_path_factory):
     return root
 
 
+@pytest.mark.slow
 def test_changes_between_sessions(sessions):
     out, folder = sessions / "out", sessions / "out/group"
     assert_finds_the_bundle(out, statmap(folder, "vfPatientVsControlPostVsPre", "pfwe"))
@@ -304,6 +307,7 @@ def test_changes_between_sessions(sessions):
     assert (statmap(folder, "vfisoPatientVsControlPostVsPre", "effect")[PLANTED] > 0).mean() > 0.9
 
 
+@pytest.mark.slow
 def test_unequal_noise_is_named_until_it_is_adjusted_for(sessions, copy, bids, out):
     copy(sessions)
     warnings = " ".join(about(out / "group", "mdPostVsPre")["Warnings"])
@@ -345,6 +349,7 @@ def test_maps_of_another_session_are_announced(sessions, copy, bids, out, capsys
         assert ("the sessions were ses-pre" in capsys.readouterr().err) == (session == "post")
 
 
+@pytest.mark.slow
 def test_a_lesion_that_empties_voxels_in_the_larger_group_is_tested(tmp_path):
     labels, patients = [f"{n:02}" for n in range(13)], np.arange(13) < 8
     paths = simulate(
@@ -357,6 +362,7 @@ def test_a_lesion_that_empties_voxels_in_the_larger_group_is_tested(tmp_path):
     assert all((along(paths[1], lost, axis)[PLANTED] <= 0.05).mean() > 0.9 for axis in (0, 1))
 
 
+@pytest.mark.slow
 def test_motion_comes_from_qsipreps_confounds_and_protocols_may_differ(study, copy, bids, out):
     copy(study)
     for n, label in enumerate(LABELS):
