@@ -358,7 +358,9 @@ def _smoothing(test: StoredTest, cohort: CohortResults) -> list[str]:
         width = smoothing_width(cohort.reference.space.grid.spacing)
         sentences.append(
             f"Maps of fascicles were smoothed (about {width:.0f} mm full width at half maximum) "
-            f"and clustered along neighbouring fascicles less than {LINK_DEGREES:g}° apart."
+            f"and clustered along neighbouring fascicles less than {LINK_DEGREES:g}° apart. A "
+            "fascicle whose effect could have spread from a stronger neighbour by this smoothing "
+            "was given a p-value of 1."
         )
     if measure.family:
         sentences.append(

@@ -38,7 +38,8 @@ function saveFigure({ planes, scene, state }) {
 
 function drawColourBar(context, { overlay, map, brightness }, middle, y, room) {
   const layer = overlay ?? map, { low, high, unit, labels } = layer.scale, steps = 160, start = middle - steps / 2;
-  context.fillText(overlay ? `${overlay.title}, where ${overlay.rule || "significant"}` : map.title, middle, y, room);
+  const title = overlay?.isPlace ? `${overlay.title}. Colours show the effect.` : overlay && `${overlay.title}, where ${overlay.rule || "significant"}`;
+  context.fillText(title ?? map.title, middle, y, room);
   if (low < 0 && high === -low) context.fillText("0", middle, y + 1.7 * LINE);
   context.textAlign = "right";
   context.fillText(labels[0] ?? low, start - 8, y + LINE);
