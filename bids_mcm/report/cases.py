@@ -44,7 +44,7 @@ _ABOUT_EXPLANATIONS = (
 
 
 @dataclass(frozen=True)
-class Comparison:
+class CaseReport:
     """Draws one `case` of a single-case `test` in a `cohort`. It reads files only when asked."""
 
     case: StoredCase

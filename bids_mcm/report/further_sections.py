@@ -11,7 +11,7 @@ from bids_mcm.pipeline.store.results import CohortResults
 from bids_mcm.pipeline.store.run_tracts import StoredTracts
 from bids_mcm.pipeline.store.step import Job
 from bids_mcm.pipeline.store.tests import StoredCase, StoredTest
-from bids_mcm.report.cases import Comparison
+from bids_mcm.report.cases import CaseReport
 from bids_mcm.report.participant import LesionSection, StoredSection
 from bids_mcm.report.participant_page import CASE_LESION, OWN_LESION
 from bids_mcm.report.patient import lesion_section, tracts_section
@@ -44,7 +44,7 @@ def report_tests(tests: StoredParticipantTests, job: Job) -> None:
 
 def report_case(case: StoredCase, test: StoredTest, cohort: CohortResults, job: Job) -> None:
     """Bring up to date the section of a patient's page that compares them with the controls."""
-    comparison = Comparison(case, test, cohort)
+    comparison = CaseReport(case, test, cohort)
     StoredSection(case.record, case.names, "case", comparison.section).update(job)
     if comparison.lesion_finding and not comparison.is_aside:
         StoredSection(case.record, case.names, CASE_LESION, comparison.lesion_section).update(job)

@@ -186,13 +186,15 @@ class Places:
     def projections(self, change: Array, without: Aside) -> Array:
         """How much of a `change` by fascicle each place accounts for, with the change's sign.
 
-        For a place's weights w in the fascicles that are left, this is Σ w · change / √(Σ w²). Its
-        square is the sum of squares that a change of this place alone would explain.
+        For a place's shape s in the fascicles that are left, this is Σ s · change / √(Σ s²). Its
+        square is the sum of squares that a change of this place alone would explain. The shape is
+        the square root of the place's weights, because a bundle changes at its edges too, where an
+        atlas has few streamlines.
         """
 
         def sums(means: Averages, aside: Array) -> Array:
-            products = means.weights @ np.where(aside, 0, change)
-            return np.column_stack([products, means.weights.power(2) @ (1.0 - aside)])
+            products = means.weights.sqrt() @ np.where(aside, 0, change)
+            return np.column_stack([products, means.weights @ (1.0 - aside)])
 
         products, squares = np.vstack(
             [

@@ -21,7 +21,7 @@ class FindingConstants:
     case_shares: tuple[float, float, float] = (0.3, 0.65, 0.05)
     # A stretch or a patch is named before a whole tract only if it accounts for this many times as
     # much of the change.
-    lead_of_local: float = 1.2
+    lead_of_local: float = 1.3
     # Cells beyond this t belong to the change that they touch, and are set aside with it.
     connected_t: float = 2.0
     # Two diseased tracts may touch. So for a whole tract to be a further finding, it need only

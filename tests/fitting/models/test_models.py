@@ -254,7 +254,9 @@ def test_every_model_goes_through_the_whole_command(tmp_path, rng, label, kind, 
     )
     assert run(bids, out, *chosen, *exports, "--bootstrap", 5, report=True) == 0
     assert run(bids, out, *chosen, "--aligned", level="group", report=True) == 0
-    assert (out / "sub-01.html").read_text().count("<h3>") == 4
+    page = (out / "sub-01.html").read_text()
+    for heading in ("Fascicles", "Maps", "Acquisition", "Where this person"):
+        assert page.count(f"<h3>{heading}") == 1
     assert only(out, f"sub-01_model-{label}_contrast-w2_stat-z_statmap.nii.gz")
     said = "\n".join(read_sidecar(out)["Warnings"])
     assert ("One shell cannot determine" in said) == (

@@ -205,7 +205,7 @@ def test_load_gives_the_remedy_for_each_wrong_folder(study, copy, tmp_path, out)
 def test_a_number_is_drawn_as_a_slope_and_tables_keep_their_coverage(study):
     loaded = bids_mcm.load(study / "out")
     axes = loaded.plot("Lost", by="age").axes[0]
-    assert sorted(axes.collections[0].get_offsets()[:, 0]) == sorted(AGES)
+    assert sorted(axes.lines[0].get_xdata()) == sorted(AGES)
     written = read(study / "out/group", "*ballstick_tracts.tsv")
     both = loaded.tracts.merge(written, on=["participant_id", "tract", "measure"])
     np.testing.assert_allclose(both.coverage_x, both.coverage_y, atol=0.001)

@@ -32,9 +32,8 @@ def test_each_place_has_the_weighted_mean_of_its_fascicles(rng):
             np.testing.assert_allclose(table.values[row], weights @ values / weights.sum(), 1e-5)
             pattern = weights * ~aside
             np.testing.assert_allclose(rest.values[row], pattern @ values / pattern.sum(), 1e-5)
-            assert projections[row] == pytest.approx(
-                pattern @ change / np.linalg.norm(pattern), 1e-4
-            )
+            shape = np.sqrt(pattern)
+            assert projections[row] == pytest.approx(shape @ change / np.linalg.norm(shape), 1e-4)
 
 
 def test_a_missing_node_does_not_shift_a_stretch():
