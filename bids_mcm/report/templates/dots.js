@@ -17,14 +17,16 @@ async function drawDots(box) {
     xaxis: { ...axis(x), ...ticks, tickangle: 0 }, yaxis: { ...axis(y), exponentformat: "power" },
     font: { family: "system-ui, sans-serif", size: 13, color: "#000" }, showlegend: false, hovermode: "closest",
     dragmode: canZoom && "zoom",
-    // Plotly takes one tap for a double click, which would rescale the axes under the finger.
-  }, { responsive: false, typesetMath: false, doubleClick: canZoom && "reset" });
+    // Plotly would take two quick taps on different dots for a double click, and name the first dot again.
+  }, { responsive: false, typesetMath: false, doubleClickDelay: canZoom ? 300 : 0 });
   const name = ({ points: [{ pointIndex }] }) => {
     const { label, value, link } = dots[pointIndex];
     const person = link ? Object.assign(document.createElement("a"), { href: encodeURI(link), textContent: label }) : label;
     output.replaceChildren(person, `: ${value}`);
   };
   for (const event of ["plotly_hover", "plotly_click"]) plot.on(event, name);
+  // Plotly limits how often it looks up a dot, and could answer a tap with the dot of the previous tap.
+  plot.addEventListener("touchstart", () => Plotly.Fx.unhover(plot), { capture: true, passive: true });
 }
 
 // In a browser that cannot unpack plotly, a finding's figure shows its own static dots.
