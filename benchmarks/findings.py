@@ -237,31 +237,26 @@ def null(pool: Pool, options: argparse.Namespace) -> None:
 
 
 def power(pool: Pool, options: argparse.Namespace) -> None:
-    """The change that a study states is planted in a typical tract of another study."""
-    header("People in a group", "Stated change, %", "Share of studies with a finding")
-    tracts = pool.atlas.all_tracts
-    means = np.array([tracts.reduce(VF, each) for each in pool.healthy])
-    spreads = means.std(axis=0) / means.mean(axis=0)
-    typical = np.abs(spreads - np.nanmedian(spreads)).argsort()[:9]
-    for size in (5, 12):
+    """The change that a study states is planted in a random tract of another study."""
+    header("People in a group", "Stated change, %", "Share of studies that find the tract")
+    places = pool.atlas.places
+    rng = np.random.default_rng(options.seed)
+    for size in (5, 8, 12):
         design = groups(size, options.covariates)
         resampling = ResamplingOptions(RESAMPLES)
         results = (
-            compare_named(pool.sample(design, [n]), pool.atlas, resampling) for n in range(4)
+            compare_named(pool.sample(design, [n]), pool.atlas, resampling) for n in range(12)
         )
         stated = np.median(
             [each.conclusion.detectable for each in results if each.conclusion.detectable]
         )
         found = []
         for seed in range(options.studies):
-            tract = typical[seed % len(typical)]
-            change = (
-                -stated / 100 * (tracts.weights[[tract]].toarray() > 0) * pool.healthy.mean(axis=0)
-            )
-            search = GroupSearch.of(
-                pool.sample(design, [size, seed], change), pool.atlas, resampling
-            ).search
-            found.append(search.first_look.pfwe[tract] <= 0.05)
+            tract = rng.choice(np.flatnonzero(places.searched_tracts))
+            change = -stated / 100 * (places.weights(tract) > 0) * pool.healthy.mean(axis=0)
+            sample = pool.sample(design, [size, seed], change[None])
+            test = GroupSearch.of(sample, pool.atlas, resampling).search.first_look
+            found.append(test.pfwe[places.tract_of == tract].min() <= 0.05)
         row(str(size), [stated, np.mean(found)], 2)
 
 

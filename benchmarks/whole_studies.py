@@ -98,7 +98,7 @@ def run_studies(bids: Path, out: Path, losses: dict[str, float]) -> None:
 def run_cases(bids: Path, out: Path) -> None:
     test = ["--contrast", "group:patient-control", "--single-case", "--measures", "vf"]
     subprocess.run([*COMMAND, bids, out, "group", *test, *QUICK], check=True)
-    findings = read_frame(next(out.glob("group/*-vfPatientVsControl_cases.tsv")))
+    findings = read_frame(next(out.glob("group/*-vfVsControl_cases.tsv")))
     findings = findings.assign(z=findings["z_mm"])
     for person, place in enumerate(CASES):
         own = findings[findings["participant_id"] == f"sub-{person + 1:02}"]

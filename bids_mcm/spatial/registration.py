@@ -23,6 +23,8 @@ THINNEST = 6  # voxels
 # transform is rigid. The rim of background around the head is in working voxels too.
 HEAD_STAGES = ((4.0, True), (4.0, False), (2.3, False), (1.3, False))
 RIM = 2.7
+# With fewer voxels than this along the template, a stage may turn a round head by any angle.
+FEWEST_ALONG = 12
 FEWEST_HEAD_POINTS, HEAD_POINTS = 6000, 20_000
 
 
@@ -134,7 +136,9 @@ def register_head(template: Volume, head: Volume, mask: Array, voxel: float) -> 
     both = Volume(floats([head.data, mask]), head.affine).coarsened(voxel)
     from_middle = _centring(Volume(both.data[1], both.affine))
     to_template = _centring(template)
-    for size, rigid in HEAD_STAGES:
+    coarsest = template.extent / FEWEST_ALONG / voxel
+    for usual_size, rigid in HEAD_STAGES:
+        size = min(usual_size, coarsest)
         coarse = both.coarsened(size * voxel)
         image, share = coarse.data
         region = scipy.ndimage.binary_dilation(share > 0.5, iterations=max(1, round(RIM / size)))

@@ -71,10 +71,8 @@ def test_the_study_finds_what_the_manual_says(study):
     named = tracts(out, "vfPatientVsControl").iloc[0]
     assert named.tract == demo.TRACT and named.pfwe <= 0.05 and first["explanation"] == "loss"
     assert named.w_loss > (0.5 if coarse else 0.75)
-    assert (
-        "That was checked for age" in report.read_text()
-        and "adjusting for age" in report.read_text()
-    )
+    assert "No other recorded variable varies enough" in report.read_text()
+    assert "adjusting for age" in report.read_text()
     assert "Each patient alone" in (out / "group_analysis-cases.html").read_text()
 
 

@@ -1,4 +1,7 @@
-"""Reduce each person's runs to one value: their mean, or their change over visits."""
+"""Reduce each person's runs to one value: their mean, or their change over visits.
+
+An element is whatever is tested, such as a voxel, a fascicle or a tract.
+"""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -105,8 +108,6 @@ class Person:
         Return those values, and the first visit's. `read` gives a run's values (elements,), with
         NaN where it has none. The runs of a visit are averaged. A change is the least-squares slope
         over the visits that have a value.
-
-        An element is whatever is tested, such as a voxel, a fascicle or a tract.
         """
         visits = [
             known_mean(np.array([read(run) for run in runs])) if runs[1:] else read(runs[0])

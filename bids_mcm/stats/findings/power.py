@@ -21,6 +21,7 @@ from bids_mcm.stats.inference.resampling import (
 )
 from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL
 from bids_mcm.stats.inference.weighted import WeightedNull, scores
+from bids_mcm.utils.arrays import Array
 
 POWER = 0.8
 # The simulation draws the changed tract so many times, and resamples each draw that many times.
@@ -91,7 +92,8 @@ def detectable_percent(
     options: ResamplingOptions,
     is_logarithm: bool,
 ) -> float | None:
-    """The change of the median tract's mean that the search would find four times in five.
+    """The change of one tract's mean that the search would find four times in five, on average over
+    the tracts.
 
     Parameters
     ----------
@@ -111,29 +113,51 @@ def detectable_percent(
     """
     if design.tested > 1:
         return None
-    errors = detectable_errors(design, null, share, options)
-    if errors is None:
-        return None
     test = parametric_test(problem_of(tracts.values, design))
     # A variance from few people is more often too small than too large.
     median_variance = 2 * special.gammaincinv(test.freedom / 2, 0.5) / test.freedom
-    sizes = errors * np.sqrt(test.variance / median_variance)
-    percents = as_percent(sizes, tracts.baseline, is_logarithm)[test.tested]
-    known = percents[np.isfinite(percents)]
-    return float(np.median(known)) if len(known) else None
+    standard_errors = np.sqrt(test.variance / median_variance)
+    relative = as_percent(standard_errors, tracts.baseline, is_logarithm)
+    known = test.tested & (relative > 0)
+    if not known.any():
+        return None
+    spreads = true_spreads(relative[known], float(np.median(test.freedom[known])))
+    errors = detectable_errors(design, null, share, options, spreads)
+    if errors is None:
+        return None
+    percents = as_percent(errors * standard_errors, tracts.baseline, is_logarithm)
+    return float(np.median(percents[known]))
+
+
+def true_spreads(standard_errors: Array, freedom: float) -> Array:
+    """Estimate how much noisier each tract is than the median one, as a factor (tracts,).
+
+    Standard errors with so many degrees of `freedom` also differ by chance. Their logarithms are
+    shrunk until they have only the variance that chance does not explain.
+    """
+    logarithms = np.log(standard_errors / np.median(standard_errors))
+    by_chance = special.polygamma(1, freedom / 2) / 4
+    real_share = 1 - by_chance / max(logarithms.var(), by_chance)
+    return np.asarray(np.exp(np.sqrt(real_share) * logarithms))
 
 
 def detectable_errors(
-    design: Design, null: WeightedNull, share: float, options: ResamplingOptions
+    design: Design,
+    null: WeightedNull,
+    share: float,
+    options: ResamplingOptions,
+    spreads: Array | float = 1.0,
 ) -> float | None:
     """Return the change of a tract, in standard errors, that the search would find with 80% power,
     or None.
 
     The changed tract is simulated as normal noise plus the change. In each resample it competes
-    with the largest score of the real places.
+    with the largest score of the real places. `spreads` holds the noise of each tract that may be
+    the changed one, relative to the tract whose standard error is the unit.
     """
     options = replace(options, resamples=min(options.resamples, _RESAMPLES))
     noise = np.random.default_rng(options.seed).standard_normal((_DRAWS, len(design.people)))
+    noise *= np.resize(spreads, _DRAWS)[:, None]
     one_error = design.matrix[:, 0] * np.linalg.norm(np.linalg.pinv(design.matrix)[0])
     one_error *= -1 if design.tail == "less" else 1
 

@@ -1,4 +1,7 @@
-"""Refit the linear model to permuted or sign-flipped residuals, for 16 elements at a time."""
+"""Refit the linear model to permuted or sign-flipped residuals, for 16 elements at a time.
+
+An element is whatever is tested, such as a voxel, a fascicle or a tract.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -23,8 +26,6 @@ class Packed(NamedTuple):
 
     An element's numbers are its residuals (NaN where a row is absent), loadings, inverse, least
     variance and degrees of freedom.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
 
     elements: int
@@ -70,8 +71,6 @@ def refit(parts: Sequence[Packed], model: LinearModel, orders: Array, signs: Arr
 
     They are the statistics as `regression.nearly_normal` converts them. In resample r, row i gets
     `signs[r, i]` times the residual of row `orders[r, i]`.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
     z_scores = np.empty((len(orders), sum(part.elements for part in parts) + WIDTH), np.float32)
     first = 0

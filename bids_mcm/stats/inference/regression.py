@@ -8,6 +8,8 @@ covariance is
 This is CR2 (Bell and McCaffrey 2002). If each row is its own block it is HC2, which gives Student's
 t for a mean and Welch's for two groups. The degrees of freedom follow from the design alone
 (Pustejovsky and Tipton 2018).
+
+An element is whatever is tested, such as a voxel, a fascicle or a tract.
 """
 
 from dataclasses import dataclass
@@ -76,8 +78,6 @@ class Regression:
 
     The first axis of every array is the elements. Arrays by row are 0 in rows that lack the
     element.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
 
     tested: Array
@@ -96,8 +96,6 @@ class Regression:
         statistic.
 
         No pivot of the covariance is taken to be below `least_variance`.
-
-        An element is whatever is tested, such as a voxel, a fascicle or a tract.
         """
         rest, effects = self.covariance.copy(), self.coefficients.copy()
         for k in range(effects.shape[1]):
@@ -125,8 +123,6 @@ def patterns_of(covered: Array) -> tuple[Array, Array]:
 
     Return them, and each element's index among them. Most elements are covered by the same people,
     so work can be shared between them.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
     packed = np.ascontiguousarray(np.packbits(covered, axis=1))
     _, first, which = np.unique(
@@ -267,8 +263,6 @@ def nearly_normal(root: Array, freedom: Array, tested: int = 1) -> Array:
 
     This makes elements with different degrees of freedom comparable. For t this is Wallace's
     formula. For F, a similar formula leads to χ², and Fisher's from there.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
     if tested == 1:
         return np.copysign(np.sqrt((freedom - 0.5) * np.log(1 + np.square(root) / freedom)), root)

@@ -5,6 +5,8 @@ again (Freedman and Lane 1983). Flipping their signs, a wild bootstrap, is right
 if errors are symmetric. Shuffling them is right for any skew if variances are equal. A mean or a
 change has only the first, and so have blocks, which flip whole. Other terms have both, and keep the
 larger p.
+
+An element is whatever is tested, such as a voxel, a fascicle or a tract.
 """
 
 import math
@@ -59,8 +61,6 @@ class Problem:
     `design` is (rows, columns) and `contrast` (tested, columns). Rows with one label in `blocks`
     are not independent. The effect is compared with `null`, and the statistic never takes the rows'
     spread to be under `least_spread`.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
 
     values: Array
@@ -79,8 +79,6 @@ class ResamplingOptions:
 
     With `fits_tail`, a large map may stop early. With `settles_boundary` too, it does so only once
     it is clear which of its elements are significant. How the work is run changes no result.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
 
     resamples: int = DEFAULT_RESAMPLES
@@ -96,8 +94,6 @@ def run_test(problem: Problem, resampling_options: ResamplingOptions) -> GroupTe
     """Test a contrast in every element, with family-wise correction by resampling.
 
     The method is that of Freedman and Lane 1983.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
 
     Parameters
     ----------
@@ -135,10 +131,7 @@ def run_test(problem: Problem, resampling_options: ResamplingOptions) -> GroupTe
 
 
 def parametric_test(problem: Problem) -> GroupTest:
-    """Test a contrast in every element without resampling. The family-wise p-values are all 1.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
-    """
+    """Test a contrast in every element without resampling. The family-wise p-values are all 1."""
     fit = _Fitted.of(problem, ResamplingOptions())
     return fit.result(np.ones(len(fit.z)), np.zeros(len(fit.z)))
 
@@ -150,8 +143,6 @@ def resampled_heights(
 
     Return the data's deviates (elements,), and one array (resamples, elements) for each resampling
     scheme. All are kept in memory, so the table must be small.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
     fit = _Fitted.of(problem, resampling_options)
 
@@ -173,8 +164,6 @@ def resampled_heights(
 
 def resampled_maxima(problem: Problem, sets: Array, options: ResamplingOptions) -> list[Array]:
     """Find the largest z-score within each set of elements, for every permutation and sign flip.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
 
     Parameters
     ----------
@@ -211,8 +200,6 @@ class _Fitted:
     """The linear model's fit to the observed data, prepared for permutations and sign flips.
 
     `z` and `parts` hold the `active` elements: those that resampling can move.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
 
     problem: Problem
@@ -276,8 +263,6 @@ class _Fitted:
 
         The batch starts at resample `first` of `count`. Also return which resamples merely
         reproduce the data.
-
-        An element is whatever is tested, such as a voxel, a fascicle or a tract.
         """
         rng = np.random.default_rng([resampling_options.seed, scheme.value, first])
         orders, signs, repeats_data = _draw(self, scheme, min(_BATCH, count - first), rng)
@@ -288,8 +273,6 @@ class _Fitted:
 
         `reached` is the share of resampled statistics that are as extreme as each element's. The
         uncorrected p is the larger of that and the parametric one.
-
-        An element is whatever is tested, such as a voxel, a fascicle or a tract.
         """
         test = self.observed
         q = self.model.tested

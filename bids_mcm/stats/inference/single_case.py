@@ -6,6 +6,8 @@ controls · √(1 + leverage of the case))
 Healthy people differ in ways that are not normal, so that plain FDR finds something in many of
 them. Each control is therefore tested against the others, and every z is divided by the factor that
 leaves nearly all of them clear.
+
+An element is whatever is tested, such as a voxel, a fascicle or a tract.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -46,8 +48,6 @@ class VariancePrior:
 
     Standard deviations are compared as shares of the elements' `scales`. Small elements are
     noisier, so the typical one follows a power of their `sizes`, which is fitted.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
 
     freedom: int
@@ -57,10 +57,7 @@ class VariancePrior:
 
 @dataclass(frozen=True)
 class _Fit:
-    """The controls' linear model in each element.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
-    """
+    """The controls' linear model in each element."""
 
     coefficients: Array  # (elements, columns)
     inverse: Array  # of XᵀX
@@ -71,10 +68,7 @@ class _Fit:
 
 @dataclass(frozen=True)
 class Norm:
-    """The controls' linear model in each element, against which any one person can be tested.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
-    """
+    """The controls' linear model in each element, against which any one person can be tested."""
 
     values: Array
     is_control: Array
@@ -96,8 +90,6 @@ class Norm:
 
         The first column of the `design` (people, columns) is 0 for the controls. Its other columns
         are the covariates.
-
-        An element is whatever is tested, such as a voxel, a fascicle or a tract.
         """
         is_control = design[:, 0] == 0
         basis = span(design[:, 1:])
@@ -162,8 +154,6 @@ def _moderated(variance: Array, freedom: Array, tested: Array, prior: VariancePr
     """Shrink each element's variance towards the typical one, weighted by their degrees of freedom.
 
     The typical variance follows a power of the elements' sizes, which is fitted here.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
     scales = np.square(np.maximum(prior.scales, 1e-12))
     median_of_chance = 2 * special.gammaincinv(freedom / 2, 0.5) / freedom
@@ -181,10 +171,7 @@ def _moderated(variance: Array, freedom: Array, tested: Array, prior: VariancePr
 
 
 def _fit_controls(values: Array, basis: Array) -> _Fit:
-    """Regress the controls' `values` (elements, controls) on their covariates, skipping any NaN.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
-    """
+    """Regress the controls' `values` (elements, controls) on their covariates, skipping any NaN."""
     covered = np.isfinite(values)
     patterns, which = patterns_of(covered)
     normal = (basis * patterns[..., None]).mT @ basis
@@ -238,8 +225,6 @@ def single_cases(
     `values` (elements, people) and `design` are those of `Norm.of`, and `graph` joins neighbours
     for TFCE. The factor that deflates z is chosen so that few controls have any finding at q ≤
     `fdr`.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
     norm = Norm.of(values, design, runner, least_spread)
     enhance = Enhancer.on(graph, np.arange(len(values)), two_sided=True)

@@ -1,5 +1,7 @@
 """The result of a test, its p-values and their corrections, and the z-test of one participant's
 weights.
+
+An element is whatever is tested, such as a voxel, a fascicle or a tract.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -19,8 +21,6 @@ SMALLEST_P = 1e-37  # within float32
 class Test:
     """The result of a test, with one value for each element. Where `tested` is false, z is 0 and p
     is 1.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
 
     effect: Array
@@ -40,8 +40,6 @@ class Test:
 @dataclass(frozen=True)
 class GroupTest(Test):
     """The result of `test`, with one value for each element.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
 
     Attributes
     ----------
@@ -84,17 +82,12 @@ class GroupTest(Test):
         (|z| > 1).
 
         This cannot raise any error rate.
-
-        An element is whatever is tested, such as a voxel, a fascicle or a tract.
         """
         dropped = elements & (np.abs(self.z) > 1)
         return replace(self, p=np.where(dropped, 1, self.p), pfwe=np.where(dropped, 1, self.pfwe))
 
     def only(self, elements: Array) -> "GroupTest":
-        """The results of the elements with these indices.
-
-        An element is whatever is tested, such as a voxel, a fascicle or a tract.
-        """
+        """The results of the elements with these indices."""
         return GroupTest(*(getattr(self, each.name)[elements] for each in fields(GroupTest)))
 
     def excludes_zero(self) -> Array:
@@ -130,8 +123,6 @@ def family_wise_p(enhanced: Array, maxima: Array) -> Array:
     """Compute family-wise p-values: the share of resampled `maxima` that reach each statistic.
 
     The shapes are (resamples,) and (elements,). The data's own map counts as one more resample.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
     # Values within 0.1% of each other count as ties, so that rounding cannot separate them.
     below = np.searchsorted(np.sort(maxima), enhanced * (1 - 1e-3))

@@ -2,6 +2,8 @@
 
 Each element's p-value is divided by its share, and the smallest quotient is compared with those of
 the resamples. This is the single-step method of Westfall and Young (1993), with weights.
+
+An element is whatever is tested, such as a voxel, a fascicle or a tract.
 """
 
 from collections.abc import Sequence
@@ -25,8 +27,6 @@ class WeightedNull:
     correction.
 
     An element's score is log(share / p), where p is its one-sided p-value.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
 
     maxima: Sequence[Array]
@@ -39,8 +39,6 @@ class WeightedNull:
 
         The shares should have few distinct values. An element with a share of 0 is not part of the
         family.
-
-        An element is whatever is tested, such as a voxel, a fascicle or a tract.
         """
         distinct = np.unique(shares[shares > 0])
         by_scheme = resampled_maxima(problem, shares == distinct[:, None], options)
@@ -48,10 +46,7 @@ class WeightedNull:
         return cls(maxima, problem.tail)
 
     def pfwe(self, test: GroupTest, shares: Array) -> Array:
-        """The family-wise p-value of each element of a test, which is 1 outside the family.
-
-        An element is whatever is tested, such as a voxel, a fascicle or a tract.
-        """
+        """The family-wise p-value of each element of a test, which is 1 outside the family."""
         own = scores(_heights(test, self.tail) * (1 - _TIE), shares)
         below = np.min([np.searchsorted(np.sort(each), own) for each in self.maxima], axis=0)
         return np.where(test.tested, 1 - below / (len(self.maxima[0]) + 1), 1)
@@ -61,8 +56,6 @@ def scores(heights: Array, shares: Array | float) -> Array:
     """Return log(share / p) for z-scores `heights`, the statistic of a weighted family-wise test.
 
     `shares` are the elements' shares of the error rate, and a share of 0 gives minus infinity.
-
-    An element is whatever is tested, such as a voxel, a fascicle or a tract.
     """
     with np.errstate(divide="ignore"):
         return np.asarray(np.log(shares) - special.log_ndtr(-np.asarray(heights, float)))

@@ -375,7 +375,7 @@ def test_differing_protocols_warn(study, copy, bids, out, change):
     assert group(bids, out, "--aligned", "--contrast", "group:a-b") == 0
     sidecar = about(out / "group", "w3AVsB")
     assert "protocols differ" in sidecar["Warnings"][0]
-    assert any("the protocol differs between the groups" in text for text in sidecar["Warnings"])
+    assert any("The protocol differs between the groups" in text for text in sidecar["Warnings"])
     assert [each["Runs"] for each in sidecar["Protocols"]] == [
         [f"sub-0{n + k}" for n in (1, 2, 3)] for k in (0, 3)
     ]

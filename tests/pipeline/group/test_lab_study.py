@@ -227,7 +227,8 @@ def test_a_patients_results_name_no_other_patient(study, bids, out):
     options = (*STUDY, *GROUPS, "--single-case", "--measures", "vf", "--covariates", "age")
     excluded = ("--exclude", *(label for label in LABELS if label not in chosen))
     assert run(bids, out, *options, *excluded, level="group", report=True) == 0
-    assert f"Left out of the test: sub-{lacking}" in (out / "group.html").read_text()
+    link = f'<a href="sub-{lacking}.html">sub-{lacking}</a>'
+    assert f"Left out of the test: {link} (no age)" in (out / "group.html").read_text()
     page = (out / f"sub-{case}.html").read_text()
     assert f"sub-{case} against control" in page
     for other in (f"sub-{label}" for label in patients[1:]):

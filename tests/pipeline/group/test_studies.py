@@ -231,7 +231,7 @@ def test_each_patient_alone(study, copy, bids, out, capsys):
         f"false alarms in {len(alarms['Flagged'])} of 7 controls" in said
         and "incomplete" not in said
     )
-    assert "not for diagnosis" in page and "mean in cluster 1" in page
+    assert "not for diagnosis" in page and "Fibre fraction in cluster 1" in page
     assert "VsControl" not in (out / "sub-01.html").read_text()
     fit(
         bids,

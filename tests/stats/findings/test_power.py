@@ -5,7 +5,12 @@ import pytest
 
 from bids_mcm.stats.findings.compare import problem_of
 from bids_mcm.stats.findings.named import GroupSearch
-from bids_mcm.stats.findings.power import detectable_errors, least_p, why_never_significant
+from bids_mcm.stats.findings.power import (
+    detectable_errors,
+    least_p,
+    true_spreads,
+    why_never_significant,
+)
 from bids_mcm.stats.inference.resampling import ResamplingOptions, parametric_test, run_test
 from bids_mcm.stats.inference.weighted import WeightedNull
 from tests.simulations.designs import design_of
@@ -33,6 +38,13 @@ def test_the_least_p_is_that_of_an_enormous_effect(rng, name):
     assert found >= expected - 3 * np.sqrt(expected / 4000)
     reason = why_never_significant(design, 4000)
     assert (remedy in reason and found > 0.05) if remedy else reason is None
+
+
+@pytest.mark.parametrize("true", [0.0, 0.3])
+def test_tracts_differ_in_noise_only_as_far_as_chance_does_not_explain(rng, true):
+    values = np.exp(true * rng.normal(size=(20_000, 1))) * rng.normal(size=(20_000, 7))
+    spreads = true_spreads(values.std(axis=1, ddof=1), freedom=6)
+    assert np.log(spreads).std() == pytest.approx(true, abs=0.06)
 
 
 def test_three_against_three_are_not_tested(rng):
