@@ -7,7 +7,7 @@ factorial design. Each of six bundles is diseased in 12 of the people, and any t
 are orthogonal. A study tests one disease, with the other five and the global level as covariates.
 That leaves it 16 degrees of freedom, where a plain study of 12 against 12 has 21.
 
-The part `cases` compares 12 patients, who each lost 40% in a third of a bundle, with 20 controls.
+The part `cases` compares 24 patients, who each lost 40% in a third of a bundle, with 20 controls.
 """
 
 import argparse
@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import COMMAND
-from benchmarks.planted import COPIES, HELD_OUT_BUNDLES
+from benchmarks.planted import COPIES, HELD_OUT_BUNDLES, TUNING_BUNDLES
 from bids_mcm.io.tables import read_frame
 
 PEOPLE = 24
@@ -33,7 +33,10 @@ COHORTS = {
     | dict.fromkeys(("-26,-14,32,10", "18,44,10,10", "-24,-60,32,10"), 0.3),
 }
 CONTROLS = 20
-CASES = [f"{bundle}:{number % 3}" for number, bundle in enumerate(HELD_OUT_BUNDLES[:12])]
+CASES = [
+    f"{bundle}:{number % 3}"
+    for number, bundle in enumerate([*HELD_OUT_BUNDLES[:12], *TUNING_BUNDLES[:12]])
+]
 QUICK = ["--no-report", "--skip-bids-validation", "--nprocs", "1", "--quiet"]
 
 

@@ -258,8 +258,13 @@ def describe_single_cases(test: StoredTest, cohort: CohortResults) -> str:
         f"{TUNING.case_false_alarms:g} after a weighted Šidák correction, and a patch had to lie "
         f"{TUNING.case_patch_margin:g} times as far out as any control's. A finding's t and "
         "confidence interval use that place's own variance.",
-        *_findings(test),
     ]
+    if test.measures[0].is_fibre_amount:
+        search.append(
+            f"Lower values were given {TUNING.case_lower_tail:.0%} of that error rate, and every "
+            f"{TUNING.stretches_as_one:g} of the overlapping stretches counted as one test."
+        )
+    search += _findings(test)
     return f"{' '.join(model)}\n\n{' '.join(search)}"
 
 

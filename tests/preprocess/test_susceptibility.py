@@ -118,9 +118,7 @@ def test_an_epi_may_hold_other_volumes_too(bids, out, kind):
     add_fmap(bids, "dir-other_epi", volumes, IntendedFor="dwi/sub-01_dwi.nii.gz", **sidecar)
     assert run(bids, out, *STEP, report=True) == 0
     assert field_error(out) < 0.1 and not warnings(out)
-    assert ("(not used for the field)" in (out / "sub-01.html").read_text()) == (
-        kind == "weighted"
-    )
+    assert ("(not used for the field)" in (out / "sub-01.html").read_text()) == (kind == "weighted")
 
 
 @pytest.mark.parametrize("kind", ["phasediff", "fieldmap"])

@@ -121,9 +121,20 @@ class CaseSearch:
     def _norms(self) -> list[Norm]:
         return self._norms_of(self.table, self.level)
 
-    def _shares(self, test: GroupTest) -> Array:
-        """Return each place's share of the family-wise error rate of a single case."""
-        return self.places.error_shares(TUNING.case_shares, test.tested)
+    def _shares(self, test: GroupTest, is_lower: Array | bool | None = None) -> Array:
+        """Return each place's share of the family-wise error rate of a single case.
+
+        Disease lowers a fibre fraction, whereas the extreme values of healthy people are mostly
+        high. So the lower tail gets most of the rate, and overlapping stretches count as fewer
+        tests. `is_lower` chooses the tail, which is by default that of the `test`.
+        """
+        shares = self.places.error_shares(TUNING.case_shares, test.tested)
+        if not self.sample.measure.is_fibre_amount:
+            return shares
+        shares[self.places.rows[Kind.STRETCH]] *= TUNING.stretches_as_one
+        is_lower = test.z < 0 if is_lower is None else is_lower
+        of_tail = np.where(is_lower, TUNING.case_lower_tail, 1 - TUNING.case_lower_tail)
+        return np.asarray(2 * of_tail * shares)
 
     def _controls_excess(self, rows: slice) -> Array:
         """Return each control's largest ratio of |z| to its threshold among these places."""
@@ -179,7 +190,7 @@ class CaseSearch:
         """Compute the change in each place that would be a finding with 80% power, or NaN if none
         would.
         """
-        shares = self._shares(test)
+        shares = self._shares(test, is_lower=True)
         tails = special.ndtr(-self.caution.inflation * _critical_z(shares))
         errors = special.ndtri(0.8) - special.stdtrit(
             test.freedom, np.where(shares > 0, tails, np.nan)

@@ -253,7 +253,9 @@ class StepwiseSearch:
     def _projections(self, change: ChangeMap, aside: Aside) -> Array:
         """Score how well each place fits the change outside `aside`, favouring whole tracts."""
         projections = self.places.projections(change.by_fascicle, without=aside)
-        projections[self.places.rows[Kind.TRACT]] *= np.sqrt(TUNING.lead_of_local)
+        is_case = self.sample.design.request.single_case
+        lead = TUNING.case_lead_of_local if is_case else TUNING.lead_of_local
+        projections[self.places.rows[Kind.TRACT]] *= np.sqrt(lead)
         return projections
 
     def _still_differ(self, remaining: Array, aside: Aside) -> Array:

@@ -20,8 +20,9 @@ class FindingConstants:
     group_shares: tuple[float, float, float] = (0.3, 0.35, 0.35)
     case_shares: tuple[float, float, float] = (0.3, 0.65, 0.05)
     # A stretch or a patch is named before a whole tract only if it accounts for this many times as
-    # much of the change.
+    # much of the change, in a group and in a single case.
     lead_of_local: float = 1.3
+    case_lead_of_local: float = 1.15
     # Cells beyond this t belong to the change that they touch, and are set aside with it.
     connected_t: float = 2.0
     # Two diseased tracts may touch. So for a whole tract to be a further finding, it need only
@@ -51,6 +52,11 @@ class FindingConstants:
     # below 1 / (n + 1).
     prior_freedom: int = 16
     case_false_alarms: float = FALSE_ALARMS
+    # The share of that chance that goes to lower values of a fibre fraction.
+    case_lower_tail: float = 0.95
+    # Stretches overlap, and Šidák's rule takes them to be independent. So for a fibre fraction this
+    # many count as one test. The controls then set the threshold if that is too lenient.
+    stretches_as_one: float = 4.0
     # A case's patch must lie this many times as far out as the furthest patch of any control.
     case_patch_margin: float = 1.2
 

@@ -273,6 +273,21 @@ def one_case(rng, loss, lesion=None):
     return CaseNorms(people, atlas()).test(0, [], lesion).conclusion.findings
 
 
+def test_one_cases_fibre_fraction_must_rise_further_than_it_must_fall(rng):
+    design = design_of("group:a-b", single_case=True, group="a" + "b" * 20)
+    people = sample(design, rng)
+    controls = [people.read(str(n)) for n in range(1, 21)]
+    typical = np.mean(controls, axis=0)
+
+    def least_p(change):
+        values = [typical * (1 + change * share_of("SecondR")), *controls]
+        own = replace(people, read=lambda run: values[int(run)])
+        return CaseNorms(own, atlas()).test(0, []).comparisons["tracts"].test.pfwe.min()
+
+    assert least_p(0.2) == pytest.approx(19 * least_p(-0.2), rel=0.3)
+    assert least_p(0.4) < 0.01
+
+
 def test_one_cases_local_loss_is_placed(rng):
     finding = one_case(rng, 0.6 * share_of("SecondR") * (along() > 0.66))[0]
     assert (finding.tract, finding.where.words, finding.is_relative) == (
