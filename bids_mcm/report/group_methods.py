@@ -17,12 +17,16 @@ from bids_mcm.report.wording import in_order_of_interest
 from bids_mcm.stats.design.text import counted, listed
 from bids_mcm.stats.findings.measures import Measure
 from bids_mcm.stats.findings.tuning import TUNING
-from bids_mcm.stats.inference.tail import MOST_IN_DOUBT
+from bids_mcm.stats.inference.tail import MOST_IN_DOUBT, SHARE_FOR_WEIGHTS
 from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL, FEWEST_PARTICIPANTS
 from bids_mcm.tracts.bundles import NODES
 from bids_mcm.tracts.weights import VOTE_DEGREES
 from bids_mcm.utils.settings import WEIGHT_SPREAD
 
+_EARLY_STOP_OF_WEIGHTS = (
+    f"Large maps of model weights stopped after about {SHARE_FOR_WEIGHTS:.0%} of the resamples at "
+    "the latest."
+)
 _SIDES = {
     "two-sided": "two-sided",
     "less": "one-sided, for a negative effect",
@@ -226,6 +230,7 @@ def _maps(test: StoredTest, cohort: CohortResults) -> list[str]:
         "Resampling of a large map stopped early if no result could become significant (Besag and "
         f"Clifford 1991), or if under {MOST_IN_DOUBT:.0%} of its significant elements were still "
         "in doubt, in which case a Pareto tail was fitted to the maxima.",
+        *([_EARLY_STOP_OF_WEIGHTS] if test.measures[0].family else []),
         *_smoothing(test, cohort),
     ]
 

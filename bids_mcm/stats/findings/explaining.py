@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -60,14 +61,20 @@ class Signals:
             dict(zip(EXPLANATIONS, found.tolist(), strict=True)),
         )
 
+    @cached_property
+    def _fascicle_in_slot(self) -> Array:
+        """The number of the fascicle in each slot (voxels, L), or -1 if the slot is empty."""
+        present = self.anatomy.present
+        return np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
+
     def _numbers(self, signature: Signature, run: str, wanted: int) -> Array:
         """The signature's five numbers, from the run's shell that is nearest to the `wanted` b."""
         b = min(self.b_values[run], key=lambda own: abs(own - wanted))
         if not are_nearby(b, wanted):
             return np.full(5, np.nan)
         levels, by_fascicle = self.shell(run, b)
-        orders = np.zeros((*self.anatomy.fractions.shape, 2), np.float32)
-        orders[self.anatomy.present] = by_fascicle
-        numbers = signature(levels[signature.voxels], orders[signature.voxels], self.kernel.at(b))
+        fascicles = self._fascicle_in_slot[signature.voxels]
+        orders = np.where(fascicles[..., None] >= 0, by_fascicle[fascicles], 0).astype(np.float32)
+        numbers = signature(levels[signature.voxels], orders, self.kernel.at(b))
         numbers[-1] = np.abs(numbers[-1]) ** (wanted / b)  # as if the decay were exponential
         return numbers

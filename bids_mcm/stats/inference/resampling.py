@@ -77,8 +77,9 @@ class Problem:
 class ResamplingOptions:
     """The number of resamples, their seed, and how the work is run.
 
-    With `fits_tail`, a large map may stop early. With `settles_boundary` too, it does so only once
-    it is clear which of its elements are significant. How the work is run changes no result.
+    With `fits_tail`, a large map stops early once it is clear which of its elements are
+    significant, and in any case after the share `most_share` of the resamples. How the work is run
+    changes no result.
     """
 
     resamples: int = DEFAULT_RESAMPLES
@@ -87,7 +88,7 @@ class ResamplingOptions:
     scratch: Scratch = field(default_factory=Scratch)
     label: str = "Resampling"
     fits_tail: bool = True
-    settles_boundary: bool = True
+    most_share: float = 1.0
 
 
 def run_test(problem: Problem, resampling_options: ResamplingOptions) -> GroupTest:
@@ -420,8 +421,8 @@ def _resample(
             return True
         fewest = max(_SHARE_BEFORE_FIT * count, _FEWEST_BEFORE_FIT)
         may_fit = resampling_options.fits_tail and len(maxima) >= fewest
-        must_settle = resampling_options.settles_boundary
-        return may_fit and (not must_settle or has_clear_boundary(enhanced, maxima))
+        has_had_its_share = len(maxima) >= resampling_options.most_share * count
+        return may_fit and (has_had_its_share or has_clear_boundary(enhanced, maxima))
 
     maxima = np.empty(0)
     total = np.zeros(LEVELS, np.int64)

@@ -9,6 +9,8 @@ from bids_mcm.utils.arrays import Array
 TAIL_SHARE = 0.25
 # Resampling may stop if no more than this share of the significant elements is still in doubt.
 MOST_IN_DOUBT = 0.05
+# A large map of Akaike weights stops after this share of the resamples, even if more is in doubt.
+SHARE_FOR_WEIGHTS = 0.25
 
 
 def has_nothing_significant(enhanced: Array, maxima: Array) -> bool:

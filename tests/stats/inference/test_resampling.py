@@ -273,6 +273,9 @@ def test_only_a_map_with_a_clear_boundary_stops_early(rng, is_sharp):
     assert np.sum(full <= 0.05) > 100
     assert np.array_equal(full, adaptive) != is_sharp
     assert np.sum(adaptive <= 0.05) == pytest.approx(np.sum(full <= 0.05), rel=0.03)
+    short = run(values, design, shape, resamples=1000, most_share=0.25).pfwe
+    assert not np.array_equal(full, short)
+    assert np.sum(short <= 0.05) == pytest.approx(np.sum(full <= 0.05), rel=0.15)
 
 
 @pytest.mark.parametrize("draw", ["gumbel", "lognormal", "exponential"])

@@ -117,7 +117,8 @@ class ComparedMaps(_Compared):
                 mean = known_mean(sample.table(elements).values.T)
                 arrays[f"{measure.name} effect"] = np.nan_to_num(mean)
                 continue
-            resampling_options = plan.resampling_options(job, f"Testing {plan.contrast(measure)}")
+            label = f"Testing {plan.contrast(measure)}"
+            resampling_options = plan.resampling_options(job, measure, label)
             found = compare(sample, elements, resampling_options, plan.nulls[measure])
             arrays[f"{measure.name} baseline"] = found.table.baseline.astype(np.float32)
             for key, values in _as_arrays(measure.name, found.test).items():
@@ -162,11 +163,12 @@ class ComparedTracts(_Compared):
     def make(self, draft: Draft, job: Job) -> ComparedNotes:
         """Test each measure in the tracts and regions, and store the results as arrays."""
         plan = self.plan
-        resampling_options = plan.resampling_options(replace(job, runner=job.runner.quietly()), "")
+        quiet = replace(job, runner=job.runner.quietly())
         notes = ComparedNotes()
         arrays = {}
         for measure in self.measures:
             sample = plan.sample(measure, job)
+            resampling_options = plan.resampling_options(quiet, measure, "")
             results = compare_named(sample, plan.atlas, resampling_options, plan.values.signals)
             for kind, each in results.comparisons.items():
                 arrays[f"{measure.name} {kind} values"] = each.table.values

@@ -18,6 +18,7 @@ from bids_mcm.stats.findings.elements import MapElements
 from bids_mcm.stats.findings.measures import Measure
 from bids_mcm.stats.findings.sample import Sample
 from bids_mcm.stats.inference.resampling import ResamplingOptions
+from bids_mcm.stats.inference.tail import SHARE_FOR_WEIGHTS
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.compute.scratch import Scratch
 from bids_mcm.utils.errors import DataError
@@ -148,21 +149,22 @@ class PlannedTest:
             return Scratch()
         return Scratch(TABLE_SHARE * job.mem_mb * 2**20, self.study.lock.parent)
 
-    def resampling_options(self, job: Job, label: str) -> ResamplingOptions:
-        """Return the test's number of permutations, seed and resources. `label` names it in the
-        progress.
+    def resampling_options(self, job: Job, measure: Measure, label: str) -> ResamplingOptions:
+        """Return the number of resamples, the seed and the resources for the test of a measure.
 
-        Mean weights get no further resamples, because they are reported by their false discovery
-        rate, which few resamples settle.
+        `label` names the test in the progress. Large maps of weights get fewer resamples, because
+        there is one for each number of fascicles, and because few resamples settle their false
+        discovery rate.
         """
         choices = self.choices
+        most_share = SHARE_FOR_WEIGHTS if measure.family else 1.0
         return ResamplingOptions(
             choices.permutations,
             choices.random_seed,
             job.runner,
             self.scratch(job),
             label,
-            settles_boundary=not self.design.is_mean,
+            most_share=0.0 if self.design.is_mean else most_share,
         )
 
 
