@@ -44,6 +44,7 @@ def findings_html(figures: FindingFigures, alarms: FalseAlarms) -> str:
         measure=figures.measure,
         findings=findings,
         reason=conclusion.reason if conclusion.verdict is Verdict.NOT_TESTED else None,
+        has_lesion=any(each.damage for each in conclusion.findings),
         only_lesion=len(findings) == 1 and bool(conclusion.findings[0].damage),
         untested=len(conclusion.untested),
         reach=wording.reach_of_controls(conclusion),
@@ -102,7 +103,7 @@ def weights_html(test: StoredTest, notes: CaseNotes) -> str:
                 "voxels": in_map.significant,
             }
         )
-    columns = {"measure": "Measure", "voxels": "Voxels that differ"}
+    columns = {"measure": "Measure", "voxels": "Single voxels that differ"}
     if any(each.conclusion for each in notes.tracts.values()):
-        columns["named"] = "Tract that differs most clearly"
+        columns["named"] = "Whole tract that differs most, if any"
     return render("case_weights", columns=columns, rows=rows)

@@ -87,9 +87,9 @@ def third_fascicle(limits: Array) -> str:
     possible = limits[limits < 1]
     share = len(possible) / len(limits)
     if share < RARELY:
-        return "this scan could hardly have shown a third"
+        return "a third would nearly always have been missed"
     return (
-        f"this scan could have shown a further one in {share:.0%} of such voxels, and typically "
+        f"this scan could have shown a third in {share:.0%} of them, and typically "
         f"only if its fraction were at least {np.median(possible):.2f}"
     )
 

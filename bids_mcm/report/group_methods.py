@@ -70,12 +70,12 @@ def describe_cohort(cohort: CohortResults) -> str:
         "them, the signals of "
         f"{counted(about.people, 'participant')} were divided by their b = 0 signal and pooled in "
         f"the common space, blind to group{rotation}. Fascicles were counted and oriented in the "
-        "pooled signal, by Akaike averaging of models with different numbers of fascicles."
+        "pooled signal, by the Akaike weights of candidate models as in a single scan."
     ]
     if any(fit.lesion_file for fit in cohort.fits):
         sentences.append(
-            "Lesions were left out of the registration and of the pooled signal, but each person's "
-            "values include them."
+            "Lesions were left out of the pooled signal, but each person's fractions were fitted "
+            "within them as anywhere else."
         )
     sentences += [
         "Each scan's fibre fractions along those fascicles were fitted to its spherical harmonics "
@@ -83,8 +83,9 @@ def describe_cohort(cohort: CohortResults) -> str:
         "scans, a free mean in each shell and small tilts of each direction.",
         "Fractions were scaled to the share of the b = 0 signal that parallel sticks with a "
         f"diffusivity of {1000 * STICK_DIFFUSIVITY:.1f} × 10⁻³ mm²/s would need to give the same "
-        "anisotropy. The fibre fraction thus has two scales, and a study's values cannot be "
-        "compared with those of a single scan's own fit.",
+        "anisotropy. All comparisons between people use these fractions. A scan's own fit uses "
+        "the diffusivity that it learnt from that scan instead, so its fractions are on another "
+        "scale.",
     ]
     if about.calibrations:
         sentences.append(
@@ -94,10 +95,10 @@ def describe_cohort(cohort: CohortResults) -> str:
     if cohort.atlas.tracts:
         bundles = methods.HCP_CREDIT if cohort.is_hcp1065 else "the atlas that the user gave"
         sentences.append(
-            f"Tracts were defined by the streamlines of {bundles}. A fascicle's weight in a tract "
-            f"grew with the number of nearby streamlines within {VOTE_DEGREES:g}° of its "
-            "direction. Weighted means were taken over each tract, and over each of "
-            f"{NODES} nodes along it."
+            f"The cohort's fascicles were assigned to the tracts of {bundles}. A fascicle counted "
+            "more in a tract the more of its streamlines ran nearby and within "
+            f"{VOTE_DEGREES:g}° of its direction. Such weighted means were taken over each tract, "
+            f"and over each of {NODES} nodes along it."
         )
     return " ".join(sentences)
 
@@ -247,14 +248,16 @@ def describe_single_cases(test: StoredTest, cohort: CohortResults) -> str:
         f"{controls} members of the group {about.groups[1]} by a single-case t-test (Crawford and "
         f"Howell 1998){_adjusted(test)}.",
         *_sources(test, cohort),
-        "Each control was also tested against the others, and all z-values were scaled down until "
-        f"about one further healthy person in {one_in} would have a false alarm.",
+        "Each control was also tested against the others. If necessary, all z-values were then "
+        f"scaled down until at most about one healthy person in {one_in} would have a false alarm.",
         f"In maps, significant meant a false discovery rate q ≤ {about.fdr:g} (Benjamini and "
         f"Hochberg 1995) within {_mask(about)}.",
         *_smoothing(test, cohort),
     ]
-    if not cohort.atlas.tracts or test.measures[0].family:
+    if not cohort.atlas.tracts:
         return " ".join(model)
+    if test.measures[0].family:
+        return " ".join([*model, "The weights' means over whole tracts were tested too."])
     search = [
         _searched(test),
         f"Values were adjusted for {GLOBAL_LEVEL}, and each place's variance was pooled with "
@@ -270,6 +273,10 @@ def describe_single_cases(test: StoredTest, cohort: CohortResults) -> str:
             f"{TUNING.stretches_as_one:g} of the overlapping stretches counted as one test."
         )
     search += _findings(test)
+    search.append(
+        "Any lesion or cavity was reported first. Its place was known beforehand, so the mean "
+        "within it was tested without correction, and it was set aside before the search."
+    )
     return f"{' '.join(model)}\n\n{' '.join(search)}"
 
 
@@ -297,8 +304,8 @@ def _findings(test: StoredTest) -> list[str]:
     ]
     if test.measures[0].is_fibre_amount:
         sentences += [
-            "The difference in a tract's own fibres was estimated by ridge regression on all the "
-            "tracts that share its fascicles.",
+            "For the table of findings, the difference in a tract's own fibres was also estimated, "
+            "by ridge regression on all the tracts that share its fascicles.",
             "Four explanations of each change in the signal were compared by Akaike's information "
             "criterion: the amount of fibres, their fanning, free water and diffusivity.",
         ]

@@ -118,9 +118,9 @@ MODEL_SOURCES = {
 }
 SELECTIONS = {
     "auto": (
-        "The best candidate gave the number of fascicles. Their directions and fractions were "
-        "averaged with those of the matching fascicles of the other candidates, by the "
-        "candidates' Akaike weights (Stamm et al. 2014). The noise level was estimated from "
+        "The candidate with the largest Akaike weight gave the number of fascicles. Their "
+        "directions and fractions were averaged with those of the matching fascicles of the other "
+        "candidates, by those weights (Stamm et al. 2014). The noise level was estimated from "
         "spatially smoothed residuals."
     ),
     "average": (
@@ -185,17 +185,18 @@ def _fitting_details(every: Sequence[Parameters]) -> list[str]:
     text = []
     if neighbours := max(each.neighbours_used or 0 for each in every):
         text.append(
-            f"Each voxel's signal was averaged with those of up to {neighbours} neighbours, "
-            "weighted by their similarity."
+            f"Before the fit, each voxel's signal was averaged with those of up to {neighbours} "
+            "neighbours, weighted by their similarity."
         )
     if responses := [each.response for each in every if each.response]:
         text.append(
-            "Fascicles were counted and oriented in the signal's spherical harmonics of orders 2 "
-            "to at most 6, and their fractions were then fitted along those directions. The "
-            f"single-fibre response ({_origin(each.source for each in responses)}) had a "
-            f"diffusivity of {_span(1e3 * each.diffusivity for each in responses)} × 10⁻³ mm²/s, "
-            f"and its fourth order was {_span(each.sharpness for each in responses)} times that "
-            "of a stick."
+            "Each candidate was fitted in two steps. Its directions and its Akaike weight came "
+            "from the signal's spherical harmonics of orders 2 to at most 6, and its fractions "
+            "were then fitted to the signal itself along those directions. In the first step, "
+            f"a fascicle's signal ({_origin(each.source for each in responses)}) was that of a "
+            "stick with a diffusivity of "
+            f"{_span(1e3 * each.diffusivity for each in responses)} × 10⁻³ mm²/s, with its fourth "
+            f"order multiplied by {_span(each.sharpness for each in responses)}."
         )
     if tolerances := [each.misfit_tolerance for each in every if each.misfit_tolerance]:
         text.append(
@@ -312,8 +313,8 @@ def describe_run_tracts(is_hcp1065: bool, has_damage: bool, has_streamlines: boo
     )
     if has_damage:
         text += (
-            " Within a lesion or cavity, a tract was measured where the atlas placed it, and a "
-            "missing fascicle counted with a fraction of 0."
+            " Within a lesion or cavity, a tract was measured where the atlas placed it. In the "
+            "scan's own table of tracts, a fascicle that was missing there counted as 0."
         )
     if has_streamlines:
         text += (

@@ -49,6 +49,7 @@ def tract_tables_html(
         measure=measure.words,
         effect="this patient minus what the controls predict" if is_case else effect_in_words(test),
         is_case=is_case,
+        level=level,
         noun=effect_noun(test).capitalize(),
         count=counted(len(tracts) - 1, "tract"),
         tracts=tracts,
@@ -121,7 +122,7 @@ def _part_in_findings(
         elif tract in finding.echoes:
             others.append(f"differs only where it overlaps {label}")
         elif tract in finding.tracts:
-            others.append(f"runs through {label}")
+            others.append(f"runs through the place of {label}")
     return {
         "result": "; ".join(named + others) or _plain_result(row, level),
         "outlier": bool(named),

@@ -43,7 +43,7 @@ def check_anatomy(
         texts["wet-white-matter"] = (
             f"At least {assessment.wet_ml:.0f} ml of deep white matter, outside any lesion mask, "
             "has a raised diffusivity, as in oedema, hyperintensities or a tumour. Water lowers "
-            "the vf and fa of the tracts there, even where no fibre is lost."
+            "the fibre fraction and FA of the tracts there, even where no fibre is lost."
         )
     if assessment.pushed.any():
         texts["mass-effect"] = (

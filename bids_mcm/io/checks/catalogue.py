@@ -79,7 +79,9 @@ CHECKS = {
     "small-lesion": Check("note", "Its volume and its shares of tracts are overstated."),
     "large-ventricles": Check("check", "Compare it only with controls of a similar age."),
     "wet-white-matter": Check(
-        "check", "Check md in those tracts too. To mark that tissue as a lesion, use --lesions."
+        "check",
+        "Check MD in those tracts too. To count that tissue as lesion, include it in the mask "
+        "of --lesions.",
     ),
     "mass-effect": Check("check", "Look at those tracts before you use their values."),
     "doubtful-tracts": Check("check", "The tract tables mark them in the column `placement`."),

@@ -167,7 +167,7 @@ class TractView {
   }
 }
 
-/** Without a lesion, begin with the tracts in which the comparison with controls found something. */
+/** Begin with the tracts in which the comparison with controls found something, and those that a lesion cuts most. */
 function tickFindings(root, scene) {
   const names = [...document.querySelectorAll("[data-found-tract]")].map((each) => each.dataset.foundTract);
   if (!scene.tracts.some(({ name }) => names.includes(name))) return;
