@@ -191,7 +191,9 @@ _Sourced = TypeVar("_Sourced", MisfitTolerance, DiffusivityPrior, Response, Floo
 def pool_calibrations(calibrations: Sequence[Calibration]) -> Calibration:
     """Combine the values learnt from several scans into one calibration for the whole study.
 
-    Each value is the median over the scans, so their order does not matter.
+    The values are the priors on the models' parameters, the single-fascicle response, the
+    tolerance for the model's own error, and the factor on the smallest accepted fraction and noise
+    level (`floors`). Each is the median over the scans, so their order does not matter.
 
     Priors and the response depend on the b-values, so they come from the scans of the commonest
     protocol.

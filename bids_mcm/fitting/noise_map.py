@@ -14,6 +14,8 @@ from bids_mcm.utils.compute.runner import Runner
 def noise_variance(survey: Survey, mask: Array, runner: Runner) -> Array:
     """Estimate a smooth map (voxels,) of the noise variance from a quick first fit's residuals.
 
+    `survey` is that fit, and `mask` (X, Y, Z) gives the places of its voxels.
+
     Smoothing is needed because a voxel may have only 30 residuals. Each voxel's contribution is
     capped, so that single bad voxels do not raise their neighbours' variance.
     """

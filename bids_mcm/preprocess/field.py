@@ -119,8 +119,6 @@ def brightening(hertz: Array, rate: Array) -> Array:
 def unfolded(hertz: Array, rates: Array) -> Array:
     """Limit a field's slope along the phase axis, so that its correction folds no image.
 
-    `rates` (n, 3) are the images' shifts in voxels per Hz.
-
     Parameters
     ----------
     hertz : ndarray, shape (X, Y, Z)

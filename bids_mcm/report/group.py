@@ -127,7 +127,20 @@ def update_group_pages(
 ) -> None:
     """Put each analysis's page together, with links to the others and with what is outdated in it.
 
-    A page of an older release has no stored content, and stays as it is.
+    Each page's content was drawn and stored earlier. A page of an older release has none, and
+    stays as it is. The patients' pages of other analyses get their notices here too.
+
+    Parameters
+    ----------
+    ours : StatNames
+        The file names of the analysis that this command ran.
+    outdated : mapping
+        For each analysis's name, or None for the unnamed one, sentences that say what is outdated.
+    wanted : bool
+        Whether this command writes reports. If so, and all analyses have names, `group.html` is
+        written as a list of them.
+    job : Job
+        The threads and options of this command.
     """
     job = Job(job.runner)  # --force is about this analysis's content
     everyone = {name: ours.of_analysis(name) for name in analyses_in(ours.root)}

@@ -61,7 +61,10 @@ def masked_weights(mask: Array, matrix: Array, points: Array) -> tuple[Array, Ar
 
 
 def along_axes(volumes: Array, filters: Sequence[Array]) -> Array:
-    """Apply a matrix of shape (new size, size) along each of the last three axes."""
+    """Filter or resample `volumes` (..., X, Y, Z) by one matrix along each of the last three axes.
+
+    Each of the three `filters` has shape (new size, size), and the result has those new sizes.
+    """
     first, second, third = filters
     *leading, size, _, _ = volumes.shape
     result = _banded_product(first, volumes.reshape(*leading, size, -1))

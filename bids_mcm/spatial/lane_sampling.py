@@ -30,7 +30,10 @@ def load(values: Floats1, first: int, scratch: Rows) -> Lanes:
 
 @inline
 def store(values: Floats1, first: int, vector: Lanes, scratch: Rows) -> None:
-    """Write a SIMD vector to an array at index `first`, as far as the array goes."""
+    """Write a SIMD vector to an array at index `first`, as far as the array goes.
+
+    `scratch` is room for one vector, through which the last, partial one is copied.
+    """
     if first + WIDTH <= len(values):
         rows_from(values, first)[0] = vector
     else:

@@ -62,7 +62,11 @@ def _share_of_equal_orders(design: Design) -> float:
 
 
 def why_never_significant(design: Design, resamples: int) -> str | None:
-    """If no result could be significant: the reason, and what it would take."""
+    """Explain why this design can give no significant result, or return None if it can.
+
+    With few people or `resamples`, even the least possible p exceeds the family-wise level. The
+    text says how many people it would take.
+    """
     least = least_p(design, resamples)
     if least <= FAMILY_WISE_LEVEL + 1e-9:
         return None

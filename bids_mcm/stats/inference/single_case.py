@@ -222,9 +222,26 @@ def single_cases(
 ) -> SingleCases:
     """Calibrate single-case tests of a map by testing each control against the others.
 
-    `values` (elements, people) and `design` are those of `Norm.of`, and `graph` joins neighbours
-    for TFCE. The factor that deflates z is chosen so that few controls have any finding at q ≤
-    `fdr`.
+    Parameters
+    ----------
+    values : ndarray, shape (elements, people)
+        The values of the cases and the controls, which are NaN where absent.
+    design : ndarray, shape (people, columns)
+        The first column is 0 for the controls. The other columns are the covariates.
+    graph : Graph or None
+        Which elements are neighbours, for threshold-free cluster enhancement.
+    runner : Runner
+        Shares the work among threads.
+    fdr : float
+        The false discovery rate at which an element counts as a finding.
+    least_spread : float
+        A lower bound on the controls' standard deviation, in the units of `values`.
+
+    Returns
+    -------
+    SingleCases
+        It tests any one case. Its z-values are deflated so that a further healthy person has a
+        finding with a chance of at most `FALSE_ALARMS`, or 1 / (controls + 1) if that is larger.
     """
     norm = Norm.of(values, design, runner, least_spread)
     enhance = Enhancer.on(graph, np.arange(len(values)), two_sided=True)

@@ -35,7 +35,9 @@ def within_memory(
 ) -> Runner:
     """Reduce a runner's chunks, and its threads if need be, so that a fit stays within `limit_mb`.
 
-    Raise DataError, naming the run `name`, if even the smallest chunk does not fit.
+    `grid` is the number of voxels in the image, `voxels` the number in the mask, and `volumes` the
+    number of volumes. Raise DataError, naming the run `name`, if even the smallest chunk does not
+    fit.
     """
     if limit_mb is None:
         return runner
