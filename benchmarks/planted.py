@@ -143,9 +143,9 @@ def main() -> None:
     bids, out = folder / "bids", folder / "out"
     if not out.exists():
         COPIES["write"](folder, HEALTHY, patients=0, seed=SEED)
-        quick = ["--no-report", "--skip-bids-validation", "--permutations", "19", "--nprocs", "1"]
-        for level in ("participant", "group"):
-            subprocess.run([*COMMAND, bids, out, level, *quick, "--quiet"], check=True)
+        quick = ["--no-report", "--skip-bids-validation", "--nprocs", "1", "--quiet"]
+        subprocess.run([*COMMAND, bids, out, "participant", *quick], check=True)
+        subprocess.run([*COMMAND, bids, out, "group", "--permutations", "19", *quick], check=True)
     people = [measure_changes(bids, out, person) for person in range(DISEASED)]
     changes = {key: [each[key] for each in people] for key in people[0]}
     np.savez_compressed(folder / "changes.npz", **changes)

@@ -202,9 +202,9 @@ class FindingWords:
         if finding.percent and self.measure.is_fibre_amount and finding.kind is not Kind.GLOBAL:
             own = replace(self, finding=changed(finding, measured=finding.percent))
             texts.append(
-                "Other tracts share these fascicles, and dilute the change. Allowing for them by "
-                f"the atlas, the fraction of this tract's own fibres {own._difference()} "
-                f"({own._interval()})."
+                "The measured difference is diluted by any healthy fibres that run alongside. "
+                "Allowing for those by the atlas, the fraction of this tract's own fibres "
+                f"{own._difference()} ({own._interval()})."
             )
         if finding.explanation:
             texts.append(explanation_in_words(finding.explanation.verdict))

@@ -188,11 +188,12 @@ def _search(test: StoredTest) -> list[str]:
     """Word the search of a group test for findings."""
     if test.measures[0].family:
         return [
-            "The model weights were compared in whole tracts only, with the family-wise error "
-            "controlled over tracts (Westfall and Young 1993) and a Bonferroni correction over "
-            f"all {test.hypothesis.maps_in_command} measures."
+            "Apart from their maps, the model weights were compared in whole tracts, but not in "
+            "stretches or patches. Their family-wise error was controlled over tracts (Westfall "
+            "and Young 1993), with a Bonferroni correction over all "
+            f"{test.hypothesis.maps_in_command} measures."
         ]
-    shares = joined([f"{share:.0%}" for share in TUNING.group_shares])
+    shares = _in_per_cent(TUNING.group_shares)
     weighted = f"so that whole tracts, stretches and patches had {shares} of that rate"
     whole = [
         "The mean over all white matter was tested separately. It was a finding at p ≤ "
@@ -248,8 +249,9 @@ def describe_single_cases(test: StoredTest, cohort: CohortResults) -> str:
         f"{controls} members of the group {about.groups[1]} by a single-case t-test (Crawford and "
         f"Howell 1998){_adjusted(test)}.",
         *_sources(test, cohort),
-        "Each control was also tested against the others. If necessary, all z-values were then "
-        f"scaled down until at most about one healthy person in {one_in} would have a false alarm.",
+        "To keep false alarms rare, each control was also tested against the others. The patients' "
+        "z-values were divided by the smallest factor, of at least 1, at which no more than about "
+        f"one healthy person in {one_in} would have a false alarm.",
         f"In maps, significant meant a false discovery rate q ≤ {about.fdr:g} (Benjamini and "
         f"Hochberg 1995) within {_mask(about)}.",
         *_smoothing(test, cohort),
@@ -260,18 +262,26 @@ def describe_single_cases(test: StoredTest, cohort: CohortResults) -> str:
         return " ".join([*model, "The weights' means over whole tracts were tested too."])
     search = [
         _searched(test),
-        f"Values were adjusted for {GLOBAL_LEVEL}, and each place's variance was pooled with "
-        "those of places of the same kind. Within stretches and patches, each fascicle was "
-        "weighted by the inverse of its variance over people. A finding needed a family-wise p ≤ "
-        f"{TUNING.case_false_alarms:g} after a weighted Šidák correction, and a patch had to lie "
-        f"{TUNING.case_patch_margin:g} times as far out as any control's. A finding's t and "
-        "confidence interval use that place's own variance.",
+        f"Values were adjusted for {GLOBAL_LEVEL} before the test, and not as a covariate in it.",
+        "Within stretches and patches, each fascicle was weighted by the inverse of its variance "
+        "over people. For the search, each place's variance among the controls was pooled with "
+        "those of the other places of its kind.",
+        f"A finding needed a family-wise p ≤ {TUNING.case_false_alarms:g}, by Šidák's correction "
+        f"with {_in_per_cent(TUNING.case_shares)} of that error rate for whole tracts, stretches "
+        "and patches.",
     ]
     if test.measures[0].is_fibre_amount:
         search.append(
-            f"Lower values were given {TUNING.case_lower_tail:.0%} of that error rate, and every "
-            f"{TUNING.stretches_as_one:g} of the overlapping stretches counted as one test."
+            f"Because disease mostly removes fibres, {TUNING.case_lower_tail:.0%} of the error "
+            "rate was spent on fibre fractions below the controls', and the rest on those above. "
+            "Because stretches overlap, their number was divided by "
+            f"{TUNING.stretches_as_one:g} in the correction."
         )
+    search.append(
+        "Healthy people vary most in patches, so the threshold of z for patches was raised until "
+        f"no control passed it, and then multiplied by {TUNING.case_patch_margin:g}. The t and "
+        "confidence interval that are reported use the finding's own variance, without pooling."
+    )
     search += _findings(test)
     search.append(
         "Any lesion or cavity was reported first. Its place was known beforehand, so the mean "
@@ -280,10 +290,14 @@ def describe_single_cases(test: StoredTest, cohort: CohortResults) -> str:
     return f"{' '.join(model)}\n\n{' '.join(search)}"
 
 
+def _in_per_cent(shares: Iterable[float]) -> str:
+    return joined([f"{share:.0%}" for share in shares])
+
+
 def _searched(test: StoredTest) -> str:
     """Say in which places differences were sought."""
     about = test.hypothesis
-    lengths = joined([f"{share:.0%}" for share in TUNING.stretch_lengths])
+    lengths = _in_per_cent(TUNING.stretch_lengths)
     stretches = f"in stretches of them ({lengths} of their length)"
     if about.selected_tracts:
         tracts = listed(about.selected_tracts)
@@ -298,14 +312,14 @@ def _searched(test: StoredTest) -> str:
 def _findings(test: StoredTest) -> list[str]:
     """Say how findings were chosen among the significant places, and how they were explained."""
     sentences = [
-        "Because places overlap, only the significant place whose shape best fitted the change was "
-        "reported. The change connected to it was then set aside, and another place was reported "
-        "only if it remained significant."
+        "Because places overlap, only the significant place that accounted for most of the map of "
+        "the change was reported. The change connected to it was then set aside, and another "
+        "place was reported only if it remained significant."
     ]
     if test.measures[0].is_fibre_amount:
         sentences += [
-            "For the table of findings, the difference in a tract's own fibres was also estimated, "
-            "by ridge regression on all the tracts that share its fascicles.",
+            "Where a finding was a tract or a stretch, the difference in that tract's own fibres "
+            "was also estimated, by ridge regression on all the tracts that share its fascicles.",
             "Four explanations of each change in the signal were compared by Akaike's information "
             "criterion: the amount of fibres, their fanning, free water and diffusivity.",
         ]

@@ -195,8 +195,9 @@ def _fitting_details(every: Sequence[Parameters]) -> list[str]:
             "were then fitted to the signal itself along those directions. In the first step, "
             f"a fascicle's signal ({_origin(each.source for each in responses)}) was that of a "
             "stick with a diffusivity of "
-            f"{_span(1e3 * each.diffusivity for each in responses)} × 10⁻³ mm²/s, with its fourth "
-            f"order multiplied by {_span(each.sharpness for each in responses)}."
+            f"{_span(1e3 * each.diffusivity for each in responses)} × 10⁻³ mm²/s. Its sharpness, "
+            "the size of its fourth-order harmonics relative to a stick's, was "
+            f"{_span(each.sharpness for each in responses)}."
         )
     if tolerances := [each.misfit_tolerance for each in every if each.misfit_tolerance]:
         text.append(
@@ -313,8 +314,8 @@ def describe_run_tracts(is_hcp1065: bool, has_damage: bool, has_streamlines: boo
     )
     if has_damage:
         text += (
-            " Within a lesion or cavity, a tract was measured where the atlas placed it. In the "
-            "scan's own table of tracts, a fascicle that was missing there counted as 0."
+            " Within a lesion or cavity, a tract was measured where the atlas placed it, and a "
+            "fascicle that the scan's own fit did not find there counted as 0."
         )
     if has_streamlines:
         text += (

@@ -22,7 +22,7 @@ def preprocessing_section(fit: StoredFit) -> Section:
     for place, volume in notes.dropouts:
         dropped[place, volume] = True
     facts: dict[str, float | str] = {
-        "Steps": ", ".join(series.settings.preprocess),
+        "Steps chosen by --preprocess": ", ".join(series.settings.preprocess),
         "Slices left out for signal dropout": int(dropped.sum()),
     }
     lines = []

@@ -121,8 +121,8 @@ def _part_in_findings(
             others.append(f"part or all of it could be the cause of {label}")
         elif tract in finding.echoes:
             others.append(f"differs only where it overlaps {label}")
-        elif tract in finding.tracts:
-            others.append(f"runs through the place of {label}")
+        elif tract in finding.tracts and not finding.damage:
+            others.append(f"one of the main tracts in the patch of {label}")
     return {
         "result": "; ".join(named + others) or _plain_result(row, level),
         "outlier": bool(named),
