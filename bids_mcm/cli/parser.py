@@ -61,9 +61,9 @@ def build_parser() -> argparse.ArgumentParser:
         usage=f"bids_mcm BIDS_DIR OUTPUT_DIR {{{','.join(settings.LEVELS)}}} [options]",
         description=(
             "Fit the number, directions and signal fractions of the fibre populations (fascicles, "
-            "or fixels) in each voxel of diffusion MRI, by default with ball and sticks. Then "
-            "find which tracts of the HCP1065 atlas (downloaded automatically) differ between "
-            "groups or in one patient."
+            "or fixels) in each voxel of diffusion MRI, by averaging ball-and-stick models with 0 "
+            "to 3 sticks. Then find which tracts of the HCP1065 atlas (downloaded automatically) "
+            "differ between groups or in one patient."
         ),
         epilog="Method: Stamm, Commowick, Pérez and Barillot, IEEE ISBI 2014, pp. 238-241.",
         formatter_class=WholeWordsFormatter,

@@ -139,8 +139,23 @@ def calibrate(
 def fit_voxels(estimator: Estimator, runner: Runner, detection_limits: bool = True) -> Maps:
     """Fit every voxel, and return the maps by name, each with one row per voxel.
 
-    `selection.decide.decide` describes the maps. `sigma` is added if a noise map was estimated.
-    Without `detection_limits` that map is not computed, which saves a tenth of the time.
+    Parameters
+    ----------
+    estimator : Estimator
+        The voxels' signals, the model, and what was learnt from the scan.
+    runner : Runner
+        Shares the voxels among threads.
+    detection_limits : bool
+        Whether to compute the map `detectionlimit`, the smallest fraction that a further fascicle
+        would need to be found. Leaving it out saves a tenth of the time.
+
+    Returns
+    -------
+    dict of ndarray
+        Among others, the number of fascicles `count` (voxels,), their unit `directions`
+        (voxels, slots, 3), their fractions `vf` (voxels, slots), and the Akaike `weights`
+        (voxels, slots + 1). `s0`, `rmse` and the noise level `sigma` are in the image's units.
+        `sigma` is present only if a noise map was estimated.
     """
     runner = in_small_chunks(runner, estimator.voxels)
     work = partial(decide, estimator.plan, detection_limits=detection_limits)

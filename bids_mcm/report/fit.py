@@ -89,8 +89,8 @@ def third_fascicle(limits: Array) -> str:
     if share < RARELY:
         return "a third would nearly always have been missed"
     return (
-        f"this scan could have shown a third in {share:.0%} of them, and typically "
-        f"only if its fraction were at least {np.median(possible):.2f}"
+        f"this scan could have shown a third in {share:.0%}. There, it would typically "
+        f"have needed a fraction of at least {np.median(possible):.2f}"
     )
 
 

@@ -193,10 +193,11 @@ def _fitting_details(every: Sequence[Parameters]) -> list[str]:
             "Each candidate was fitted in two steps. Its directions and its Akaike weight came "
             "from the signal's spherical harmonics of orders 2 to at most 6, and its fractions "
             "were then fitted to the signal itself along those directions. In the first step, "
-            f"a fascicle's signal ({_origin(each.source for each in responses)}) was that of a "
+            f"a fascicle's signal ({_origin(each.source for each in responses)}) was modelled on a "
             "stick with a diffusivity of "
-            f"{_span(1e3 * each.diffusivity for each in responses)} × 10⁻³ mm²/s. Its sharpness, "
-            "the size of its fourth-order harmonics relative to a stick's, was "
+            f"{_span(1e3 * each.diffusivity for each in responses)} × 10⁻³ mm²/s, but was "
+            "allowed to be sharper or blunter than that stick. The ratio of their fourth-order "
+            "harmonics was "
             f"{_span(each.sharpness for each in responses)}."
         )
     if tolerances := [each.misfit_tolerance for each in every if each.misfit_tolerance]:
@@ -314,8 +315,9 @@ def describe_run_tracts(is_hcp1065: bool, has_damage: bool, has_streamlines: boo
     )
     if has_damage:
         text += (
-            " Within a lesion or cavity, a tract was measured where the atlas placed it, and a "
-            "fascicle that the scan's own fit did not find there counted as 0."
+            " Within a lesion or cavity, a tract was taken to run where the atlas placed it. A "
+            "fascicle that was missing there counted as 0 in the file of this scan's own tract "
+            "values, which is not used in comparisons between people."
         )
     if has_streamlines:
         text += (

@@ -1,8 +1,8 @@
-"""Keep each participant's page in step with their results, without ever costing a map.
+"""Keep each participant's page in step with their results.
 
-Each section is a step whose parent is the result that it shows, so it goes when that result
-changes. The page is put together from the sections that are there, so jobs for other sessions add
-to it.
+Each section is stored by itself, and is removed when the result that it shows changes. The page is
+put together from the stored sections, so jobs for other sessions add to it. A failure to draw a
+section leaves the results as they are.
 """
 
 import os
@@ -144,8 +144,9 @@ class ViewerSection(StoredSection):
 def report_viewer(fit: StoredFit, job: Job) -> None:
     """Bring a run's slice viewer up to date.
 
-    It takes the bytes that the run's other sections leave, and outlines the lesion that one of
-    them has stored, so call this after them.
+    It shows the fit's maps and fascicles, any cones of uncertainty from a bootstrap, and the
+    outline of any lesion. Call it after the run's other sections are drawn: the page's size is
+    limited, so the viewer gets the room that they leave.
     """
     bootstrap = bootstrap_record(Repeats.single(fit))
     has_cones = bootstrap.is_current() and fit.names.map("cone").exists()

@@ -298,7 +298,8 @@ def weights_statement(test: StoredTest) -> Statement:
     return Statement(
         headline,
         "There is one test for each weight, so these family-wise p-values are also multiplied by "
-        f"{test.hypothesis.maps_in_command or 1}, the number of all measures that were tested.",
+        f"{test.hypothesis.maps_in_command or 1}, the number of all measures that were tested, the "
+        "weights included.",
     )
 
 
@@ -390,8 +391,8 @@ def reach_of_controls(conclusion: Conclusion) -> str:
     if conclusion.detectable is None:
         return ""
     return (
-        f"These controls would show a change of {rounded(conclusion.detectable)}% in a typical "
-        "tract's mean four times in five."
+        f"Against these controls, a change of {rounded(conclusion.detectable)}% in a typical "
+        "tract's mean would be found four times in five."
     )
 
 

@@ -157,7 +157,7 @@ def test_the_finding_lies_where_the_loss_was_planted(study, visit):
 def test_the_worked_patient_has_a_comparison_a_lesion_and_tracts(study, visit, width, request):
     page = visit(study[0].parents[1] / "clinic/out/sub-99.html", width)
     against_controls, lesion = page.inner_text(".against"), page.inner_text(".lesion")
-    assert "These controls would show a change of" in against_controls and "The lesion of" in lesion
+    assert "Against these controls, a change of" in against_controls and "The lesion of" in lesion
     if "demo" in request.node.name:  # the coarse grid's controls could show only 25%
         assert "lower than expected from 8 controls" in against_controls
     assert page.locator(".profiles svg").count() and page.locator(".stage3d .plot").is_visible()

@@ -76,8 +76,8 @@ def add_common_options(parser: argparse.ArgumentParser) -> None:
         help=(
             "also write: streamlines (the atlas's tracts, tracked in each scan, as .tck), fod or "
             "fixels (for MRtrix), bedpostx (for FSL), anima (for Inria's Anima), or averaged "
-            "(peaks averaged over the fits with different numbers of fascicles, before similar "
-            "ones are merged). The group level writes fixels, or afq (profiles for AFQ-Browser)"
+            "(a peaks image of the average model that, unlike the usual one, keeps near-duplicate "
+            "directions). The group level writes fixels, or afq (profiles for AFQ-Browser)"
         ),
     )
     add("--no-report", dest="report", action="store_false", help="write no HTML report")
