@@ -76,8 +76,8 @@ def add_common_options(parser: argparse.ArgumentParser) -> None:
         help=(
             "also write: streamlines (the atlas's tracts, tracked in each scan, as .tck), fod or "
             "fixels (for MRtrix), bedpostx (for FSL), anima (for Inria's Anima), or averaged "
-            "(a peaks image of the average model that, unlike the usual one, keeps near-duplicate "
-            "directions). The group level writes fixels, or afq (profiles for AFQ-Browser)"
+            "(a peaks image of the averaged sticks, before those of nearly one direction are "
+            "merged; seldom needed). The group level writes fixels, or afq (for AFQ-Browser)"
         ),
     )
     add("--no-report", dest="report", action="store_false", help="write no HTML report")
