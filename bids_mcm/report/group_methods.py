@@ -11,6 +11,7 @@ from bids_mcm.cohort.moments import ORDER
 from bids_mcm.cohort.smoothing import LINK_DEGREES, smoothing_width
 from bids_mcm.pipeline.store.results import CohortResults, GroupResults
 from bids_mcm.pipeline.store.tests import CohortHypothesis, Protocol, StoredTest
+from bids_mcm.preprocess.masks import WHITE_MATTER_FRACTION
 from bids_mcm.report import methods
 from bids_mcm.report.finding_wording import GLOBAL_LEVEL, joined
 from bids_mcm.report.wording import in_order_of_interest
@@ -190,15 +191,16 @@ def _search(test: StoredTest) -> list[str]:
         return [
             "Apart from their maps, the model weights were compared in whole tracts, but not in "
             "stretches or patches. Their family-wise error was controlled over tracts (Westfall "
-            "and Young 1993), with a Bonferroni correction over all "
-            f"{test.hypothesis.maps_in_command} measures."
+            "and Young 1993). Because there are several weights, their p-values had a "
+            f"further Bonferroni correction over all {test.hypothesis.maps_in_command} measures."
         ]
     shares = _in_per_cent(TUNING.group_shares)
     weighted = f"so that whole tracts, stretches and patches had {shares} of that rate"
     whole = [
-        "The mean over all white matter was tested separately. It was a finding at p ≤ "
-        f"{TUNING.level_of_whole:g}, or at p ≤ {FAMILY_WISE_LEVEL:g} if a change of the overall "
-        "level was the only explanation of some significant places."
+        "The mean over all white matter was tested separately, and was a finding at p ≤ "
+        f"{TUNING.level_of_whole:g}. If the overall level differed, a place was kept only if it "
+        "differed both with and without adjustment for that level. If this rule removed every "
+        f"significant place, all white matter needed only p ≤ {FAMILY_WISE_LEVEL:g}."
     ]
     if test.hypothesis.selected_tracts:
         weighted, whole = "by the kind of place", []
@@ -229,6 +231,7 @@ def _maps(test: StoredTest, cohort: CohortResults) -> list[str]:
         f"For the maps, each fascicle or voxel within {_mask(about)} was tested. The family-wise "
         "error of each map was controlled by threshold-free cluster enhancement, with the "
         "exponents that its authors recommend (Smith and Nichols 2009).",
+        *_white_matter(about),
         "Resampling of a large map stopped early if no result could become significant (Besag and "
         f"Clifford 1991), or if under {MOST_IN_DOUBT:.0%} of its significant elements were still "
         "in doubt, in which case a Pareto tail was fitted to the maxima.",
@@ -254,6 +257,7 @@ def describe_single_cases(test: StoredTest, cohort: CohortResults) -> str:
         f"one healthy person in {one_in} would have a false alarm.",
         f"In maps, significant meant a false discovery rate q ≤ {about.fdr:g} (Benjamini and "
         f"Hochberg 1995) within {_mask(about)}.",
+        *_white_matter(about),
         *_smoothing(test, cohort),
     ]
     if not cohort.atlas.tracts:
@@ -402,3 +406,13 @@ def _smoothing(test: StoredTest, cohort: CohortResults) -> list[str]:
 
 def _mask(about: CohortHypothesis) -> str:
     return "white matter" if about.voxels == "white matter" else "a given mask"
+
+
+def _white_matter(about: CohortHypothesis) -> list[str]:
+    """Say which voxels of a scan were white matter, unless the user's mask took their place."""
+    if about.voxels != "white matter":
+        return []
+    return [
+        "Unless a scan came with a tissue segmentation, its white matter was where its fibre "
+        f"fractions summed to more than {WHITE_MATTER_FRACTION:g}."
+    ]

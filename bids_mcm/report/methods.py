@@ -196,8 +196,8 @@ def _fitting_details(every: Sequence[Parameters]) -> list[str]:
             f"a fascicle's signal ({_origin(each.source for each in responses)}) was modelled on a "
             "stick with a diffusivity of "
             f"{_span(1e3 * each.diffusivity for each in responses)} × 10⁻³ mm²/s, but was "
-            "allowed to be sharper or blunter than that stick. The ratio of their fourth-order "
-            "harmonics was "
+            "allowed to be sharper or blunter than that stick. Its sharpness, the size of its "
+            "fourth-order harmonic as a multiple of the stick's, was "
             f"{_span(each.sharpness for each in responses)}."
         )
     if tolerances := [each.misfit_tolerance for each in every if each.misfit_tolerance]:

@@ -58,7 +58,10 @@ def _share(share: float) -> str:
 
 
 def outcomes(counts: Mapping[str, int]) -> str:
-    """Say what became of a run's tracts, in counts that add up to their number."""
+    """Say in one sentence how many of a run's tracts were found, and why the others were not.
+
+    `counts` gives the number of tracts with each outcome, such as "followed" or "unresolved".
+    """
     words = {
         "followed": "found",
         "measured": "measured",

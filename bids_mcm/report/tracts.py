@@ -14,7 +14,7 @@ from bids_mcm.stats.findings.conclusion import Finding, Kind
 from bids_mcm.stats.findings.measures import Measure
 from bids_mcm.stats.findings.tuning import TUNING
 from bids_mcm.stats.inference.testing import FAMILY_WISE_LEVEL
-from bids_mcm.tracts.names import WHOLE, abbreviations, spelled_out
+from bids_mcm.tracts.names import WHOLE, abbreviations, spelled_out, split_side
 
 NEAREST = 10  # tracts in the plot of a test that has no finding
 
@@ -54,7 +54,7 @@ def tract_tables_html(
         count=counted(len(tracts) - 1, "tract"),
         tracts=tracts,
         unresolved=sum(bool(row.get("unresolved")) for row in outcome.rows),
-        pairs=[_cells(row, in_percent=False) for row in outcome.laterality],
+        pairs=_pair_cells(outcome),
         regions=[_cells(row) for row in outcome.regions],
     )
 
@@ -105,6 +105,12 @@ def _cells(row: Row, in_percent: bool = True) -> dict[str, object]:
         "table_name": name,
         "abbreviations": abbreviations(name),
     }
+
+
+def _pair_cells(outcome: TractOutcome) -> list[dict[str, object]]:
+    """Format the left-right pairs, without those whose tracts are too thin for the voxels."""
+    thin = {split_side(str(row["tract"]))[0] for row in outcome.rows if row.get("unresolved")}
+    return [_cells(row, in_percent=False) for row in outcome.laterality if row["tract"] not in thin]
 
 
 def _part_in_findings(

@@ -369,7 +369,26 @@ def case_conclusion_statements(
     test: CohortHypothesis,
     controls: int,
 ) -> list[Statement]:
-    """Word what the comparison of one participant with this many controls found in one measure."""
+    """Word the conclusion of one patient's comparison with controls, for the console.
+
+    Parameters
+    ----------
+    participant : str
+        The patient's name, which begins each statement.
+    conclusion : Conclusion
+        What the search of the tracts found.
+    measure : Measure
+        The quantity that was compared.
+    test : CohortHypothesis
+        The design.
+    controls : int
+        The number of controls.
+
+    Returns
+    -------
+    list of Statement
+        Each finding, or the statement that there is none or that no tract could be tested.
+    """
     if conclusion.verdict is Verdict.NOT_TESTED:
         statements = [Statement(f"No tract could be tested: {conclusion.reason}.")]
     elif conclusion.verdict is Verdict.NONE_FOUND:

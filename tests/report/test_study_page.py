@@ -14,9 +14,10 @@ from playwright.sync_api import expect
 from scipy.spatial.distance import pdist
 
 from bids_mcm.demo.dataset import write_bundles
+from bids_mcm.pipeline.store.tests import TractOutcome
 from bids_mcm.report import dots, pages
 from bids_mcm.report.paper_figure import LEFT_WIDTH
-from bids_mcm.report.tracts import _cells
+from bids_mcm.report.tracts import _cells, _pair_cells
 from bids_mcm.tracts.bundles import NODES
 from tests.datasets import save
 from tests.pipeline.group.test_named_tracts import lines, read
@@ -293,3 +294,14 @@ def test_the_console_ends_with_the_findings_and_leaves_the_weights_to_the_page(
     page = (tmp_path / "out/group_analysis-age.html").read_text("utf-8")
     assert "The checks gave no warning" in page and "No test includes it" in page
     assert "Does the number of fascicles differ?" in page
+
+
+def test_the_asymmetry_of_tracts_that_are_too_thin_is_not_listed():
+    rows = [
+        {"tract": name + side, "unresolved": int(name == "CNIII")}
+        for name in ("CNIII", "Fornix")
+        for side in "LR"
+    ]
+    pairs = [{"tract": name, "effect": 0.1, "pfwe": 0.01, "n": 24} for name in ("CNIII", "Fornix")]
+    listed = _pair_cells(TractOutcome(rows=rows, shown=[], laterality=pairs))
+    assert [each["table_name"] for each in listed] == ["Fornix"]

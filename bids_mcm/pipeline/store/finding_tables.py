@@ -73,7 +73,11 @@ _CASE_VALUE = " Unless the finding is global, each control is brought to the cas
 
 
 def findings_frame(conclusion: Conclusion) -> pd.DataFrame:
-    """Tabulate a test's findings, each a tract or region that differs, with one row for each."""
+    """Tabulate a test's findings in their order, with the columns of `FINDING_COLUMNS`.
+
+    A finding is a tract, a stretch of one, a patch, a lesion or all white matter that differs. Its
+    row gives its place, its effect with the confidence interval, and its test.
+    """
     rows = [_finding_row(n, each) for n, each in enumerate(conclusion.findings, 1)]
     return pd.DataFrame(rows, columns=list(FINDING_COLUMNS))
 

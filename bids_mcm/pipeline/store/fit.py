@@ -49,7 +49,11 @@ class Ingredients(Plain, frozen=True):
 
 
 def split_peaks(peaks: Array) -> tuple[Array, Array]:
-    """Split peaks (voxels, 3L) into fractions (voxels, L) and unit directions (voxels, L, 3)."""
+    """Split peaks (voxels, 3L) into fractions (voxels, L) and unit directions (voxels, L, 3).
+
+    Each of the L peaks is a fascicle's direction multiplied by its fraction. An absent fascicle has
+    a fraction of 0 and a direction of zeros.
+    """
     vectors = peaks.reshape(len(peaks), -1, 3)
     lengths = np.linalg.norm(vectors, axis=2)
     return lengths, vectors / np.maximum(lengths, 1e-30)[..., None]

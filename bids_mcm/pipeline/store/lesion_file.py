@@ -41,9 +41,10 @@ def note_lesion_file(fit: StoredFit) -> LesionFile | None:
 
 
 def made_from_another_lesion(names: Names) -> Iterator[tuple[Record[_Notes], Path]]:
-    """Yield the records of a run's registration and tracts whose lesion mask was edited since.
+    """Find a run's stored results that were made from an earlier version of its lesion mask.
 
-    Each comes with the path of that mask.
+    `names` gives the paths of the run's outputs. The record of each registration or tract analysis
+    is yielded with the path of its mask, if that file's checksum has changed since.
     """
     pattern = names.record("to*")
     for path in [*sorted(pattern.parent.glob(pattern.name)), names.record("tracts")]:

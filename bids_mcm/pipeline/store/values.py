@@ -89,7 +89,10 @@ def private_record(names: StatNames) -> Record[VariablesNotes]:
 
 
 def is_whole(names: StatNames) -> bool:
-    """Return whether the records of a study's values and variables are both current."""
+    """Return whether a study's measurements and participants' variables are completely stored.
+
+    `names` gives the paths of the study's files.
+    """
     return values_record(names).is_current() and variables_record(names).is_current()
 
 
@@ -105,12 +108,12 @@ def note_dataset(root: Path, dataset: Path) -> None:
 
 
 def stored_variables(names: StatNames) -> Variables:
-    """Read what is known of a study's runs.
+    """Read the variables of a study's runs, such as each person's group and age.
 
     Parameters
     ----------
     names : StatNames
-        The study's.
+        The paths of the study's files.
 
     Returns
     -------

@@ -186,8 +186,20 @@ class PlannedStep(NamedStep[Notes]):
 
 
 def lesion_of(values: Values, runs: Sequence[str]) -> Lesion | None:
-    """Return one person's lesion and cavity from the run with the most, or None if there
-    is none.
+    """Return one person's lesion and cavity on the grid of the study's template.
+
+    Parameters
+    ----------
+    values : Values
+        The stored measurements of the study.
+    runs : sequence of str
+        The names of this person's runs. The run with the largest damaged volume is used.
+
+    Returns
+    -------
+    Lesion or None
+        The share of each template voxel that is damaged, and the volumes in ml of the "lesion" and
+        of the "cavity". It is None if no run has either.
     """
     worst = max(runs, key=lambda run: sum(values.runs[run].damage.values()))
     volumes = {kind: ml for kind, ml in values.runs[worst].damage.items() if ml}

@@ -67,7 +67,21 @@ def _alike(first: StoredFit, second: StoredFit) -> bool:
 
 
 def acquisition_warnings(values: Values, runs: Sequence[RunFacts]) -> list[str]:
-    """What any test of these runs should be warned of: unlike protocols, shells or distortions."""
+    """List the differences in acquisition that could bias a test of these runs.
+
+    Parameters
+    ----------
+    values : Values
+        The stored measurements of the study, which hold each run's b-values.
+    runs : sequence of RunFacts
+        What is known of each run's protocol and of its distortion.
+
+    Returns
+    -------
+    list of str
+        A warning for each of mixed protocols, b-values that are far from each other or from those
+        of the template's fibre response, and unlike susceptibility distortions.
+    """
     b_values = {name: run.b_values for name, run in values.runs.items()}
     shells = {b for own in b_values.values() for b in own}
     protocols = len({run.own.get("protocol") for run in runs})

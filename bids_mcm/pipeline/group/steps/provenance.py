@@ -42,8 +42,10 @@ def plan_test(applied: AppliedDesign, option: str, family: int | None) -> Planne
 
 
 def hypothesis_of(design: Design, space: str) -> CohortHypothesis:
-    """Describe a design's test for a sidecar. What the design does not say gets the command's
-    defaults.
+    """Describe the test of a design, as a JSON sidecar and the methods text record it.
+
+    `space` is the name of the common space. Settings that a design does not hold, such as the false
+    discovery rate and the number of resamples, get the command's defaults.
     """
     change = design.change
     return CohortHypothesis(
