@@ -227,7 +227,8 @@ class Tracts:
 def node_graph(tract_count: int) -> sparse.csr_array:
     """Build the sparse adjacency matrix that joins each segment (node) of a tract to the next.
 
-    Its shape is (tracts · NODES, tracts · NODES).
+    Its shape is (tract_count · NODES, tract_count · NODES), and node k of tract t has the index
+    t · NODES + k. Each link is stored once, above the diagonal.
     """
     return sparse.csr_array(
         sparse.kron(sparse.eye_array(tract_count), sparse.eye_array(NODES, k=1))

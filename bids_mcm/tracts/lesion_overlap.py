@@ -20,10 +20,26 @@ class Hit(Plain, frozen=True):
 
 
 def hit_tracts(tracts: Tracts, voxel_of: Array, damaged: Array) -> tuple[Hit, ...]:
-    """List the tracts that a lesion or cavity takes, beginning with those that lose most volume.
+    """List the tracts that overlap a lesion or a cavity, the most affected first.
 
-    `damaged` (voxels,) is the share of each voxel that is damaged, and `voxel_of` (fascicles,)
-    gives each fascicle's voxel.
+    Parameters
+    ----------
+    tracts : Tracts
+        The atlas's tracts. The sparse matrix `tracts.by_tract` (tracts, fascicles) holds the weight
+        of each fascicle (fixel) in each tract, and a tract's size is the sum of its weights.
+    voxel_of : ndarray of int, shape (fascicles,)
+        The index of each fascicle's voxel in `damaged`.
+    damaged : ndarray, shape (voxels,)
+        The damaged fraction of each voxel of the brain mask, from 0 to 1, or a boolean mask.
+
+    Returns
+    -------
+    tuple of Hit
+        One for each tract with a `share` of at least 0.01 or a `cut` of at least 0.05. `share` is
+        the damaged weight of the tract divided by its size. `cut` is the fraction of its
+        streamlines that pass through a voxel that is more than half damaged, or None if `tracts`
+        holds no streamline paths. They are sorted by decreasing share² × damaged weight, so that
+        neither the smallest nor the largest tracts always come first.
     """
     sizes = tracts.by_tract.sum(axis=1)
     inside = tracts.by_tract @ damaged[voxel_of].astype(float)

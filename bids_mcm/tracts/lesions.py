@@ -36,7 +36,7 @@ class Damage:
 
 
 def millilitres(mask: Array, spacing: Array) -> float:
-    """Return the volume of a mask whose voxels have the three sizes `spacing` in mm."""
+    """Return the volume in ml of a boolean mask whose voxel size in mm is `spacing` (3,)."""
     return float(mask.sum() * spacing.prod() / 1000)
 
 
@@ -62,7 +62,12 @@ def fluid_by_signal(b0: Array, weighted: Array, tissue: Array) -> Array:
 
 
 def distances_to(mask: Array, affine: Array) -> Volume:
-    """Return the distance in mm from each voxel to the mask's edge, which is 0 inside it."""
+    """Compute the distance in mm from each voxel's centre to the edge of a mask.
+
+    `mask` is a boolean array (X, Y, Z), and `affine` (4, 4) maps its voxels to world mm. The result
+    is an image on the same grid, which is 0 inside the mask. Outside, it is the Euclidean distance
+    to the nearest voxel centre of the mask, minus half of the shortest voxel edge.
+    """
     spacing = np.linalg.norm(affine[:3, :3], axis=0)
     to_centres = scipy.ndimage.distance_transform_edt(~mask, spacing)
     return Volume(np.maximum(to_centres - spacing.min() / 2, 0).astype(np.float32), affine)

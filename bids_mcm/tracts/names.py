@@ -172,7 +172,11 @@ def split_side(name: str) -> tuple[str, str]:
 
 
 def paired(names: Sequence[str]) -> dict[str, tuple[int, int]]:
-    """Map the name of each pair of tracts to the indices of its left and its right tract."""
+    """Find the tracts that occur on both sides of the brain.
+
+    The result maps each such name without its side, such as "Fornix" for "FornixL" and "FornixR",
+    to the indices in `names` of the left and of the right tract.
+    """
     index = {split_side(name): number for number, name in enumerate(names)}
     return {
         pair: (left, index[pair, "R"])
@@ -252,6 +256,9 @@ def _split_words(text: str) -> str:
 
 
 def the(tract: str) -> str:
-    """Return a tract's name in words, with "the" in front if it could be spelled out."""
+    """Spell out a tract's name for use in a sentence, such as "the left fornix" for "FornixL".
+
+    A name that cannot be spelled out, and that of all white matter, get no article.
+    """
     words = spelled_out(tract)
     return words if tract in (WHOLE, words) else f"the {words}"

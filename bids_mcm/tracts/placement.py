@@ -13,10 +13,11 @@ DOUBTFUL_SHARE = 0.15
 
 
 def is_cut_off(points: Array, unseen: Volume) -> bool:
-    """Return whether too much of a tract was not scanned for its mean to stand for the whole.
+    """Return whether less than 85% of a tract lies in the scanned part of the brain.
 
-    `points` (n, 3) are its streamlines' in world mm. A point is lost if it lies outside the image
-    or in the mask `unseen`.
+    `points` (n, 3) are the points of the tract's streamlines, in the scan's world coordinates (mm).
+    `unseen` is a mask, on the scan's grid, of the voxels without data. A point counts as not
+    scanned if it lies in that mask or outside the grid.
     """
     is_seen = unseen.in_view(points)
     if unseen.data.any():
@@ -25,9 +26,10 @@ def is_cut_off(points: Array, unseen: Volume) -> bool:
 
 
 def doubtful_tracts(tracts: Tracts, is_doubtful: Array) -> Array:
-    """Mark the tracts of which 15% or more lies where the registration cannot be trusted.
+    """Mark the tracts of which 15% or more lies where the registration is unreliable.
 
-    `is_doubtful` (fascicles,) marks the fascicles in such regions.
+    `is_doubtful` is a boolean array (fascicles,) that marks the fascicles (fixels) in such regions.
+    Each counts by its weight in the tract. The result is a boolean array (tracts,).
     """
     inside = tracts.by_tract @ is_doubtful.astype(float)
     return np.asarray(inside >= DOUBTFUL_SHARE * np.maximum(tracts.by_tract.sum(axis=1), 1e-9))
