@@ -21,16 +21,33 @@ _ROWS_AT_ONCE = 32
 
 
 def sample(volume: Array, matrix: Array, points: Array) -> Array:
-    """The volume's values at `matrix` · `points`, by trilinear interpolation: shape (n,)."""
+    """Interpolate a volume trilinearly at affinely transformed points.
+
+    Parameters
+    ----------
+    volume : ndarray, shape (X, Y, Z)
+        The image. Its edge values are repeated beyond its grid.
+    matrix : ndarray, shape (4, 4)
+        The affine transform from the coordinates of `points` to the volume's voxel indices.
+    points : ndarray, shape (3, n)
+        The positions at which to interpolate.
+
+    Returns
+    -------
+    ndarray of float32, shape (n,)
+        The value at each point.
+    """
     values = np.empty((1, points.shape[1]), np.float32)
     _trilinear(floats(volume), floats(matrix), floats(points), values)
     return values[0]
 
 
 def sample_with_gradient(volume: Array, matrix: Array, points: Array) -> Array:
-    """Interpolate a volume trilinearly at `matrix` · `points`, with its gradient, as (4, n).
+    """Interpolate a volume and its gradient trilinearly at affinely transformed points.
 
-    The first row holds the values, and the others the derivatives along the axes of the points.
+    The affine `matrix` (4, 4) maps `points` (3, n) to the voxel indices of `volume` (X, Y, Z). The
+    result has shape (4, n). Its first row holds the values, and the other three hold their
+    derivatives with respect to the three coordinates of `points`.
     """
     values = np.empty((4, points.shape[1]), np.float32)
     _trilinear(floats(volume), floats(matrix), floats(points), values)
@@ -87,9 +104,23 @@ def _banded_product(matrix: Array, stack: Array) -> Array:
 
 
 def gaussian_matrix(size: int, sigma: float, places: Array | None = None, order: int = 1) -> Array:
-    """Build the matrix that smooths one axis by `sigma` voxels, and then samples it at `places`.
+    """Build the matrix that smooths one axis with a Gaussian and then resamples it.
 
-    It is meant for `along_axes`, and `order` is that of the interpolation.
+    Parameters
+    ----------
+    size : int
+        The number of voxels along the axis. The edge values are repeated beyond its ends.
+    sigma : float
+        The standard deviation of the Gaussian, in voxels.
+    places : ndarray, shape (n,), optional
+        The voxel coordinates at which to sample. By default, these are all the voxels.
+    order : int
+        The order of the spline interpolation at `places`, where 1 is linear.
+
+    Returns
+    -------
+    ndarray of float32, shape (n, size)
+        The matrix, which `along_axes` applies to volumes.
     """
     matrix = scipy.ndimage.gaussian_filter(np.eye(size), (sigma, 0), mode="nearest")
     if places is not None and order == 1:
@@ -106,12 +137,24 @@ def gaussian_matrix(size: int, sigma: float, places: Array | None = None, order:
 
 
 def scattered_points(region: Array, count: int, fewest: int = 0) -> Array:
-    """Return at most `count` points spread over a mask, in voxel indices, as (3, n).
+    """Draw points at random within a mask, with a fixed seed, for a registration's cost function.
 
-    A small mask has several points in each voxel, as far as is needed to approach `fewest`.
+    The points lie anywhere within their voxels. Interpolation smooths noise most midway between
+    voxels, so points on the grid would bias a registration towards a shift of half a voxel.
 
-    They lie anywhere within their voxels. Interpolation smooths noise most midway between voxels,
-    so points in step with the grid would pull a registration towards half a voxel's shift.
+    Parameters
+    ----------
+    region : ndarray of bool, shape (X, Y, Z)
+        The mask. Each of its voxels normally gives at most one point.
+    count : int
+        The largest number of points to return.
+    fewest : int
+        If the mask has fewer voxels than this, each gives up to ``fewest // voxels`` points.
+
+    Returns
+    -------
+    ndarray, shape (3, n)
+        The points, in fractional voxel indices.
     """
     voxels = np.argwhere(region)
     if 0 < len(voxels) < fewest:

@@ -9,10 +9,21 @@ from bids_mcm.utils.arrays import Array
 
 
 def jacobians(points: Array, affine: Array, voxels: Array) -> Array:
-    """Differentiate a warp by world position, and return its Jacobian matrices (voxels, 3, 3).
+    """Compute the Jacobian matrices of a warp by central differences.
 
-    `points` (X, Y, Z, 3) is where the warp takes each voxel of a grid with this `affine`. `voxels`
-    is the mask in which the Jacobians are wanted.
+    Parameters
+    ----------
+    points : ndarray, shape (X, Y, Z, 3)
+        The warp φ: the world position in mm to which each voxel of a grid is mapped.
+    affine : ndarray, shape (4, 4)
+        The transform from that grid's voxel indices to its world coordinates x, in mm.
+    voxels : ndarray of bool, shape (X, Y, Z)
+        The mask of the n voxels in which to differentiate.
+
+    Returns
+    -------
+    ndarray of float32, shape (n, 3, 3)
+        The matrices J[i, j] = ∂φᵢ/∂xⱼ, for the mask's voxels in C order.
     """
     found = np.empty((int(voxels.sum()), 3, 3), np.float32)
     to_indices = floats(np.linalg.inv(affine[:3, :3]))
@@ -36,8 +47,9 @@ def determinants(matrices: Array) -> Array:
 def nearest_rotations(matrices: Array) -> tuple[Array, Array]:
     """Return the rotation R of each Jacobian's polar decomposition J = R·S, and det J.
 
-    This is the finite-strain reorientation of Alexander et al. 2001. R is the identity where det J
-    is not positive: there the warp folds, and carries no direction.
+    This is the finite-strain reorientation of Alexander et al. 2001. `matrices` and the rotations
+    have shape (n, 3, 3), and the determinants have shape (n,). Where the warp folds (det J ≤ 0), R
+    is the identity.
     """
     rotations = np.array(matrices, np.float32, order="C")
     volumes = np.empty(len(matrices), np.float32)
@@ -48,9 +60,18 @@ def nearest_rotations(matrices: Array) -> tuple[Array, Array]:
 def log_cross_sections(matrices: Array, directions: Array) -> Array:
     """Compute the log fibre cross-section ln(det J / ‖Jv‖) of Raffelt et al. 2017.
 
-    `matrices` are the warp's Jacobians J, and `directions` (voxels, L, 3) the template's fascicles
-    v. It is the logarithm of a bundle's cross-section in the run over that in the template. NaN
-    where the warp folds.
+    Parameters
+    ----------
+    matrices : ndarray, shape (voxels, 3, 3)
+        The Jacobian matrices J of the warp from the template to the scan.
+    directions : ndarray, shape (voxels, L, 3)
+        The unit directions v of up to L fascicles (fixels) per voxel, in the template's world axes.
+
+    Returns
+    -------
+    ndarray of float32, shape (voxels, L)
+        The logarithm of each fascicle's cross-section in the scan divided by that in the template.
+        It is NaN where the warp folds (det J ≤ 0) or the direction is zero.
     """
     ratios = np.empty(directions.shape[:2], np.float32)
     _cross_sections(floats(matrices), floats(directions), ratios)

@@ -18,8 +18,10 @@ from bids_mcm.core.vecmath import Vector
 
 @inline
 def load(values: Floats1, first: int, scratch: Rows) -> Lanes:
-    """Read a SIMD vector from an array at index `first`, repeating the last value beyond
-    its end.
+    """Read one SIMD vector of consecutive `values`, starting at the index `first`.
+
+    Lanes beyond the end of the array repeat its last value. `scratch` is a buffer for one vector,
+    in which such a partial vector is assembled.
     """
     if first + WIDTH <= len(values):
         return rows_from(values, first)[0]
@@ -44,7 +46,7 @@ def store(values: Floats1, first: int, vector: Lanes, scratch: Rows) -> None:
 
 @inline
 def transformed(matrix: Floats2, point: Vector) -> Vector:
-    """Apply a 4 by 4 affine matrix."""
+    """Apply an affine `matrix` (4, 4) to points (x, y, z), with one point in each SIMD lane."""
     x, y, z = point
     return (
         matrix[0, 0] * x + matrix[0, 1] * y + matrix[0, 2] * z + matrix[0, 3],
@@ -77,7 +79,12 @@ def _within(place: Lanes, size: int, slope: Lanes) -> Lanes:
 
 @inline
 def trilinear(volume: Floats3, place: Vector) -> tuple[Lanes, Vector]:
-    """Interpolate a volume at voxel coordinates, and return the value and its gradient."""
+    """Interpolate a volume (X, Y, Z) and its gradient trilinearly, at one point per SIMD lane.
+
+    `place` holds the three voxel coordinates. Return the value and its three derivatives with
+    respect to them. Beyond the grid, the edge value is repeated and the derivative across that edge
+    is 0.
+    """
     planes, height, depth = volume.shape
     i, u = _cell(place[0], planes)
     j, v = _cell(place[1], height)

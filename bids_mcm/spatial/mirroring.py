@@ -19,9 +19,22 @@ LEAST_GAIN = 0.1
 
 
 def mirroring(template: Volume, head: Volume) -> str | None:
-    """Say how a head is flipped against its header, such as "upside down", or return None.
+    """Detect whether a brain image is flipped relative to the orientation in its header.
 
-    A flip is named if undoing it makes the head fit the template clearly better.
+    The image is registered affinely to the template as it is, and with its anterior-posterior axis,
+    its inferior-superior axis or both reversed. A left-right flip cannot be detected.
+
+    Parameters
+    ----------
+    template, head : Volume
+        The template's T1-weighted brain and a scan's image of similar contrast. Both must be zero
+        around the brain.
+
+    Returns
+    -------
+    str or None
+        "back to front", "upside down" or "upside down and back to front" for the best reversal, if
+        it raises the correlation with the template by more than 0.1. Otherwise None.
     """
     template = template.coarsened(COARSE)
     head = head.coarsened(COARSE)

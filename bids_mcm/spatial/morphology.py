@@ -84,6 +84,6 @@ def pieces_touching(mask: Array, seeds: Array) -> Array:
 
 
 def pieces(mask: Array) -> list[Array]:
-    """Split a mask into its connected pieces."""
+    """Split a mask into its face-connected components, each a boolean array of the same shape."""
     labels, count = scipy.ndimage.label(mask)
     return [labels == 1 + number for number in range(count)]

@@ -17,10 +17,11 @@ MOST_STEPS = 60
 
 
 def generators(rigid: bool) -> Array:
-    """Return a basis of small transforms (n, 4, 4): three shifts, three rotations and six
-    stretches.
+    """Return the generators (the Lie algebra basis) of the 3D rigid or affine transforms.
 
-    With `rigid`, the stretches are left out.
+    The result has shape (12, 4, 4): three translations, three rotations, three scalings and three
+    symmetric shears, each in the order x, y, z. With `rigid`, only the first six are returned. The
+    matrix exponential of a weighted sum of them is a transform in homogeneous coordinates.
     """
     basis = np.zeros((12, 4, 4))
     for axis in range(3):
@@ -36,19 +37,22 @@ def generators(rigid: bool) -> Array:
 def maximise_information(
     points: Array, values: Array, moving: Array, to_voxels: Array, start: Array, rigid: bool
 ) -> Array:
-    """Register an image to sampled values by maximising their mutual information (Mattes et al.
-    2003).
+    """Register an image to samples of a fixed image by maximising their mutual information.
+
+    The mutual information is that of Mattes et al. 2003, and it is maximised by L-BFGS-B.
 
     Parameters
     ----------
     points : ndarray, shape (3, n)
-        Positions in mm from the middle of the head, about which it is rotated.
+        Positions in the fixed image, in mm from the centre of rotation (the middle of the head).
     values : ndarray, shape (n,)
         The fixed image at those points.
     moving : ndarray, shape (X, Y, Z)
         The image to register.
-    to_voxels, start : ndarray, shape (4, 4)
-        The map to the moving image's voxels, and the first guess of the transform.
+    to_voxels : ndarray, shape (4, 4)
+        The transform from the moving image's world coordinates (mm) to its voxel indices.
+    start : ndarray, shape (4, 4)
+        The initial estimate of M.
     rigid : bool
         Whether the change from `start` is rigid, or any affine transform.
 

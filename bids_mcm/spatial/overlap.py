@@ -20,18 +20,29 @@ def overlap(
     damaged: Array,
     unseen: Array,
 ) -> tuple[float, float]:
-    """Return the Dice overlap of the two brains, and the correlation of their images.
+    """Measure how well a registered scan matches the template, by Dice overlap and correlation.
 
     Parameters
     ----------
-    template, brain : Volume, (X, Y, Z) bool array
-        The template's T1-weighted image and its mask.
-    points : (X, Y, Z, 3) array
-        Where each voxel of the template lies in the scan's world, in mm.
-    head, mask : Volume, bool array
-        The scan's image of a like contrast, and its mask.
-    damaged, unseen : bool arrays on the scan's grid
-        Damage counts as brain, but not for the correlation. What is unseen counts as out of view.
+    template : Volume
+        The template's T1-weighted image, of shape (X, Y, Z).
+    brain : ndarray of bool, shape (X, Y, Z)
+        The template's brain mask.
+    points : ndarray, shape (X, Y, Z, 3)
+        The position of each voxel of the template in the scan's world coordinates, in mm.
+    head : Volume
+        An image of the scan with a T1-like contrast, of shape (I, J, K).
+    mask, damaged, unseen : ndarray of bool, shape (I, J, K)
+        The scan's brain mask, its lesions and cavities, and its voxels without data.
+
+    Returns
+    -------
+    dice : float
+        The Dice coefficient of the two brain masks, in which damaged voxels count as brain. The
+        size of the template's mask is that of its scanned part, but at least half of the whole.
+    correlation : float
+        Pearson's correlation of the two images in the undamaged voxels of both masks. It is 0 if
+        there are 100 such voxels or fewer, or if either image is constant there.
     """
     covered = Warp(points, head.affine, mask | damaged).covered()
     both = covered & brain

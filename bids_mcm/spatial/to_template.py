@@ -49,10 +49,26 @@ class RegisteredHead:
 
 
 def register(head: HeadImages, target: RegistrationTarget, lesion: DrawnLesion) -> RegisteredHead:
-    """Register a head to a template, by its fibre directions if the template has them.
+    """Register a scan to a template, first affinely and then diffeomorphically.
 
-    Cavities, missing parts and all that is out of view are ignored, so the warp is interpolated
-    there. The lesion and wet white matter are matched by what remains of their directions alone.
+    The diffeomorphic stage matches a T1-like image, and also the fibre directions if the template
+    has them. It ignores cavities, missing tissue and whatever is outside the field of view, so the
+    warp is interpolated there. Lesions and oedema are matched by their fibre directions alone.
+
+    Parameters
+    ----------
+    head : HeadImages
+        The scan's T1-like image, brain mask and fibre directions, derived from its tensors.
+    target : RegistrationTarget
+        The template on the registration's working grid, of shape (X, Y, Z).
+    lesion : DrawnLesion
+        The user's lesion mask in the scan's or the template's space. It may hold neither.
+
+    Returns
+    -------
+    RegisteredHead
+        The affinely aligned scan, and the displacement field (3, X, Y, Z) in voxels of the working
+        grid. Its method `in_scan` maps points from the template's world coordinates to the scan's.
     """
     image = head.image + FLUID_GREY * head.mask * np.maximum(1 - head.image, 0)
     matrix = register_head(
@@ -62,8 +78,10 @@ def register(head: HeadImages, target: RegistrationTarget, lesion: DrawnLesion) 
 
 
 def refine(registered: RegisteredHead) -> RegisteredHead:
-    """Continue a non-linear registration with further steps, for tissue that a mass has
-    pushed far.
+    """Run the diffeomorphic stage of `register` again, starting from its earlier result.
+
+    The further iterations serve for tissue that a mass has displaced far. The result has the same
+    affine transform as `registered`, and a new displacement field.
     """
     return _deform(registered.aligned, registered.field)
 
@@ -88,9 +106,22 @@ def _deform(aligned: AlignedHead, start: Array | None = None) -> RegisteredHead:
 def adopt(
     head: HeadImages, target: RegistrationTarget, lesion: DrawnLesion, landed: Array
 ) -> RegisteredHead:
-    """Describe a registration that was made elsewhere in the same terms as our own.
+    """Convert a warp that was computed elsewhere into the form that `register` returns.
 
-    `landed` (X, Y, Z, 3) holds the position in the scan's world of each of the target's voxels.
+    The warp is split into its least-squares affine fit within the template's brain, and the
+    remaining displacement field. No registration is run.
+
+    Parameters
+    ----------
+    head, target, lesion
+        The scan's images, the template and any lesion mask, as for `register`.
+    landed : ndarray, shape (X, Y, Z, 3)
+        The warp: the position of each voxel of `target` in the scan's world coordinates, in mm.
+
+    Returns
+    -------
+    RegisteredHead
+        The affinely aligned scan and the displacement field.
     """
     sources = target.points[target.mask]
     homogeneous = np.column_stack([sources, np.ones(len(sources))])
