@@ -90,30 +90,35 @@ class Signature:
 def weigh_explanations(
     values: Array, start: Array, b_values: Sequence[float], design: Array, is_crossed: bool
 ) -> Array | None:
-    """Weigh fibre loss, fanning, water and diffusivity as causes of a bundle's effect, by AIC.
+    """Compute the Akaike weights of four possible causes of an effect on a bundle's signal.
 
-    The effect is that of the design's first column. A loss may be of the bundle's own fibres, or of
-    all fibres in its voxels. A further rival says that only the crossing fascicles changed. That
-    names nothing in this bundle, so its weight is shared among the four.
+    The causes are fibre loss, fanning (dispersion), free water and a change of diffusivity. Each
+    predicts a pattern of relative changes in `values`, which is fitted to the estimated effect by
+    generalised least squares. If the bundle is crossed, two more models compete. A loss of all
+    fibres in its voxels counts as fibre loss. A change of the crossing fascicles alone says nothing
+    about this bundle, so its weight is shared equally among the four.
 
     Parameters
     ----------
     values : ndarray, shape (people, shells, 5)
-        Each person's numbers from a `Signature`, or their change.
+        Each person's signal summary from a `Signature`, or its change between visits: the harmonics
+        of orders 2 and 4 of the bundle's fascicles, the same of the crossing fascicles, and the
+        mean signal divided by S0. People with any NaN are left out.
     start : ndarray, shape (shells, 5)
-        The level from which they change.
+        The baseline values, relative to which the changes are expressed.
     b_values : sequence of float
-        The shells, in s/mm².
+        The b-value of each shell, in s/mm².
     design : ndarray, shape (people, columns)
-        The design matrix.
+        The design matrix. The effect is the coefficient of its first column.
     is_crossed : bool
-        Whether enough fascicles cross the bundle for their numbers to count.
+        Whether enough fascicles cross the bundle for their harmonics to be used.
 
     Returns
     -------
     ndarray, shape (4,), or None
-        The weights, which sum to 1. None if there are too few people, or if even the best
-        explanation does not fit.
+        The weights in the order above, which sum to 1. None if the effect is zero or cannot be
+        estimated with 2 residual degrees of freedom, or if a χ² test rejects even the best model
+        at p < 0.01.
     """
     from scipy.optimize import nnls  # slow to import
 
@@ -193,10 +198,20 @@ def _rivals(b_values: Sequence[float], means: Array) -> dict[str, Array]:
 
 
 def verdict(weights: Array, effect: float | None) -> str:
-    """Name the likeliest cause of a change, such as "loss" or "water", from their Akaike `weights`.
+    """Name the most likely cause of a change in a bundle's signal.
 
-    It is "unclear" unless one has a weight of 0.9. The sign of the `effect` tells a loss from a
-    gain. Without one, the verdict is "amount".
+    Parameters
+    ----------
+    weights : ndarray, shape (4,)
+        The Akaike weights of fibre loss, fanning, water and diffusivity, from `weigh_explanations`.
+    effect : float or None
+        The estimated change in the fibre fraction, or None if it has no sign.
+
+    Returns
+    -------
+    str
+        "unclear" if no weight reaches 0.9, and otherwise "loss", "fanning", "water" or
+        "diffusivity". "loss" becomes "gain" if `effect` is positive, and "amount" if it is None.
     """
     if weights.max() < CLEAR_WEIGHT:
         return "unclear"

@@ -75,10 +75,32 @@ class _Calibration:
 
 
 def find_fascicles(pool: Pool, max_fascicles: int, runner: Runner) -> Fascicles:
-    """Count and orient the fascicles in a cohort's pooled signal, and learn their response.
+    """Estimate the fascicles (fixels) of a study's template from the pooled signal of its scans.
 
-    Candidates with 0 to `max_fascicles` fascicles are averaged by their Akaike weights. Raise
-    DataError if no run covers any voxel.
+    In each voxel, models with 0 to `max_fascicles` fascicles are fitted and averaged by their
+    Akaike weights. The module's docstring gives the model. The single-fibre response is learnt from
+    the same data.
+
+    Parameters
+    ----------
+    pool : Pool
+        The normal equations of each voxel's fibre orientation density, summed over the scans.
+    max_fascicles : int
+        The largest number L of fascicles in a voxel.
+    runner : Runner
+        Distributes the voxels among the workers.
+
+    Returns
+    -------
+    Fascicles
+        The unit `directions` (voxels, L, 3) in the group's world axes, the fractions `vf`
+        (voxels, L) from 0 to 1, the models' Akaike `weights` (voxels, L + 1), and the response
+        `kernel`.
+
+    Raises
+    ------
+    DataError
+        If no scan covers any voxel.
     """
     sample = sampled_voxels(len(pool.coverage))
     calibration = _calibrate(pool.equations[sample], pool.coverage[sample])

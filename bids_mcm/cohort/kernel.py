@@ -66,7 +66,10 @@ class Kernel(Plain, frozen=True):
 
 
 def are_nearby(first: float, second: float) -> bool:
-    """Return whether two b-values are close enough for one fibre response to measure them alike."""
+    """Return whether two positive b-values are similar enough to share a single-fibre response.
+
+    The criterion is |ln(first / second)| ≤ 0.25, which is a ratio of up to about 1.28.
+    """
     return bool(abs(np.log(first / second)) <= NEARBY)
 
 

@@ -46,20 +46,28 @@ def place(
     sigma: Array | None = None,
     magnitude: bool = True,
 ) -> Placed:
-    """Resample a run's signal to the group's voxels as a share of S0, and rotate its gradients.
+    """Resample a scan's signal to the group's voxels, divided by S0, and reorient its gradients.
 
     Parameters
     ----------
     voxels : Voxels
-        The run's measurements on its own grid.
+        The scan's measurements and gradient table, on its own grid.
     sampler : Sampler
-        Interpolates from the run's voxels to the group's.
+        Interpolates from the scan's voxels to the group's.
     jacobians : ndarray, shape (group voxels, 3, 3), optional
-        The Jacobians of the warp, if there is one. Voxels where it folds count as not scanned.
-    sigma : ndarray, shape (run voxels,), optional
-        The noise standard deviation, in the units of the signal.
+        The Jacobians of the warp from the group's space to the scan's, if there is one. Voxels
+        where it folds count as not scanned.
+    sigma : ndarray, shape (scan voxels,), optional
+        The noise standard deviation, in the units of the signal. The default is 5% of S0.
     magnitude : bool
         Whether the data are magnitudes, in which case `sigma` is used to remove the Rician floor.
+
+    Returns
+    -------
+    Placed
+        The mask `scanned` (group voxels,) of the n voxels that the scan covers, their `signal`
+        (n, volumes) in the diffusion-weighted volumes, sorted by shell, and the matrices `turns`
+        (n, 3, 3) that take the scan's gradient directions to the group's axes.
     """
     scanned = sampler.scanned
     matrix = sampler.matrix
@@ -111,7 +119,10 @@ def place(
 
 
 def shell_names(scheme: Scheme) -> Array:
-    """Label each volume with its shell's mean b-value, rounded to `SHELL_STEP`, or 0 for a b0."""
+    """Return the nominal b-value of each volume's shell, as integers (volumes,) in s/mm².
+
+    It is the shell's mean b-value, rounded to a positive multiple of 100. Unweighted volumes get 0.
+    """
     index = shell_index(scheme)
     means = np.bincount(index, scheme.bvals) / np.maximum(np.bincount(index), 1)
     return np.asarray(

@@ -24,11 +24,24 @@ SPILL = 1 / 3
 
 
 def fascicle_graph(voxels: Array, directions: Array, tested: Array) -> sparse.csr_array:
-    """Build the sparse adjacency matrix of the fascicles that continue each other in nearby voxels.
+    """Build the adjacency matrix of the fascicles (fixels) that continue each other across voxels.
 
-    `voxels` is the mask, `directions` has shape (voxels, L, 3), and `tested` (voxels, L) marks the
-    fascicles to include. Two are linked if their voxels touch (26 neighbours), each is the other's
-    closest match there, and they lie within `LINK_DEGREES`.
+    Two fascicles are linked if their voxels touch (26-connectivity), each is the other's closest
+    match in direction there, and the angle between them is under 25°.
+
+    Parameters
+    ----------
+    voxels : ndarray of bool, shape (X, Y, Z)
+        The mask, whose V voxels in C order are the rows of the other two arrays.
+    directions : ndarray, shape (V, L, 3)
+        The unit directions of up to L fascicles in each voxel.
+    tested : ndarray of bool, shape (V, L)
+        The n fascicles to include, which are numbered in C order.
+
+    Returns
+    -------
+    sparse array of bool, shape (n, n)
+        The symmetric adjacency matrix.
     """
     used = tested.any(axis=1)
     axes = (directions * tested[..., None])[used]
@@ -114,7 +127,9 @@ class Smoother:
 def smoothing_width(spacing: Array, rounds: int | None = None) -> float:
     """Return the full width at half maximum of the smoothing within a bundle, in mm.
 
-    `spacing` is the voxel size in mm. Each round adds a variance of 2/3 voxel².
+    `spacing` (3,) is the voxel size in mm. The smoothing averages neighbouring fascicles `rounds`
+    times, and each round adds a variance of 2/3 voxel². By default, `rounds` is the smallest number
+    that gives a width of 10 mm, but at most 8.
     """
     return float(
         np.sqrt(8 * np.log(2) * (rounds or _rounds(spacing)) * 2 / 3 * np.square(spacing).mean())
