@@ -48,11 +48,24 @@ class Confound(Plain, frozen=True):
 
 
 def find_confounds(design: Design, variables: Variables) -> list[Confound]:
-    """Measure how strongly each known variable is associated with the tested term.
+    """Measure the association of each of a study's variables with a design's tested term.
 
-    The variables are the runs' own (such as noise and motion) and the columns of the tables. Those
-    that do not vary or cannot be read are skipped. A variable is suspect if its partial correlation
-    is large, or significant after Bonferroni correction.
+    Parameters
+    ----------
+    design : Design
+        The design matrix and its people.
+    variables : Variables
+        The properties of the scans, such as noise and motion, and the columns of the user's tables.
+        Those that are part of the term, do not vary or cannot be read are skipped.
+
+    Returns
+    -------
+    list of Confound
+        Each variable's partial correlation with the term given the covariates, and its p-value. A
+        variable that is not a covariate is `suspect` if that correlation reaches 0.53 in size, if
+        it is significant at 0.05 after Bonferroni correction, or if it is a category of the scans,
+        such as the scanner, that changed between someone's visits. The list is empty for a
+        one-sample test of the mean.
     """
     own = {folded(factor.column.name) for factor in design.term} | {
         folded(design.request.blocks or "")
@@ -159,9 +172,10 @@ def _association(
 
 
 def confound_warnings(design: Design, confounds: Sequence[Confound]) -> list[str]:
-    """Write the warnings about variables that are confounded with the tested term.
+    """Write the warnings about variables that are confounded with a design's tested term.
 
-    Each property of the scans, such as motion, gets its own, and the columns of the user's tables
+    `confounds` comes from `find_confounds`, and only those marked as `suspect` are reported. Each
+    property of the scans, such as motion, gets its own warning. The columns of the user's tables
     share one.
     """
     texts = []

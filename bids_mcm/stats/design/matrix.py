@@ -196,8 +196,24 @@ class _Regressor:
 def build_design(request: Request, variables: Variables) -> Design:
     """Build the design matrix for a requested test, with one row for each person.
 
-    People who lack a needed value are left out with a warning. An interaction brings its main
-    effects with it. Raise DataError or UsageError if the remaining people cannot estimate the term.
+    Parameters
+    ----------
+    request : Request
+        The tested term, the covariates, and any change between sessions or exchangeability blocks.
+    variables : Variables
+        The study's runs, and the table columns that describe them.
+
+    Returns
+    -------
+    Design
+        Its `matrix` (people, columns) holds the tested columns, the intercept, and then the
+        standardised covariates, which include the main effects of any interaction. People who lack
+        a needed value are left out with a warning.
+
+    Raises
+    ------
+    DataError, UsageError
+        If the request cannot be parsed, or the term cannot be estimated from the remaining people.
     """
     change = Change.parse(request.change, variables) if request.change else None
     term = parse_term(request.term, variables) if request.term else ()

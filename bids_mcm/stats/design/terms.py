@@ -39,9 +39,25 @@ Term = tuple[Factor, ...]
 
 
 def parse_term(text: str, variables: Variables) -> Term:
-    """Parse a term of the form COLUMN, COLUMN:A-B or COLUMN^2, or a product of these joined by *.
+    """Parse a term of a linear model, such as "age", "group:patient-control" or "age*sex".
 
-    A column's own name may contain those signs.
+    Parameters
+    ----------
+    text : str
+        COLUMN, COLUMN:A-B (category A minus category B) or COLUMN^2, or an interaction of up to
+        three factors joined by ``*``. A column's own name may contain those signs.
+    variables : Variables
+        The study's variables, among which the columns are looked up.
+
+    Returns
+    -------
+    tuple of Factor
+        The factors whose product is the term. A squared column occurs twice.
+
+    Raises
+    ------
+    UsageError
+        If the text has another form, or names an unknown column.
     """
     text = text.strip()
     if variables.has(text) and not (text.endswith("²") and variables.has(text[:-1])):
@@ -99,7 +115,11 @@ def term_name(term: Term) -> str:
 
 
 def pairs_after(text: str, variables: Variables) -> list[str]:
-    """List the pairwise contrasts that follow the F-test of a variable with 3 to 6 categories."""
+    """List the pairwise contrasts that follow the F-test of a variable with 3 to 6 categories.
+
+    If `text` is "site", a column of `variables` with the categories a, b and c, the result is
+    ["site:a-b", "site:a-c", "site:b-c"]. For any other kind of term it is empty.
+    """
     (factor, *others) = parse_term(text, variables)
     if others or factor.groups or factor.column.numbers is not None:
         return []

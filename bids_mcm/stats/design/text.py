@@ -16,9 +16,7 @@ LONGEST_LABEL = 40
 
 
 def folded(text: str) -> str:
-    """Normalise text for comparison, ignoring case, spacing, Unicode forms and a final
-    full stop.
-    """
+    """Normalise the case, spacing and Unicode form of a text, and drop any final full stop."""
     if not text.isascii():
         text = "".join(
             sign

@@ -136,7 +136,11 @@ class Variables:
 
 
 def matches(label: str, run: str) -> bool:
-    """Whether a label such as 03, sub-03_ses-2 or ses-2 covers the run of that name."""
+    """Return whether the name of a `run` has all the BIDS entities of a `label`.
+
+    For example, "03", "ses-2" and "sub-03_ses-2" all match the run "sub-03_ses-2_run-1". A value
+    without a key is taken as the subject.
+    """
 
     def entities(name: str) -> set[tuple[str, str]]:
         pairs = (
@@ -150,7 +154,12 @@ def matches(label: str, run: str) -> bool:
 
 
 def select(variables: Variables, exclude: Sequence[str], subset: Sequence[str]) -> Variables:
-    """Return the study's variables with only the runs that --exclude and --subset leave."""
+    """Return a study's variables with only the runs that --exclude and --subset leave.
+
+    A run is dropped if it matches a label in `exclude`, such as "03" or "sub-03_ses-2". It must
+    also meet every condition in `subset`, such as "sex=F" or "site=a,b". Raise UsageError if a
+    condition names an unknown value, or if no run is left.
+    """
     kept = variables.only(
         {run.name for run in variables.runs if not any(matches(each, run.name) for each in exclude)}
     )

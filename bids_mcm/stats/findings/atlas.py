@@ -29,10 +29,10 @@ from bids_mcm.utils.errors import UsageError
 
 
 def select_tracts(patterns: Sequence[str], names: Sequence[str]) -> list[str]:
-    """Select the tract names that match shell patterns, in any letter case and also as the reports
-    spell them.
+    """Return the tract `names` that match any of the shell-style `patterns`, in their own order.
 
-    Raise UsageError, with the nearest names, if a pattern matches none.
+    Case is ignored, and a pattern may also match a name as the reports spell it out, such as "left
+    fornix". Raise UsageError, with the nearest names, if a pattern matches no tract.
     """
     spellings = {
         spelling.casefold(): name for name in names for spelling in (word_by_word(name), name)

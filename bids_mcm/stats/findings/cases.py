@@ -199,10 +199,22 @@ class CaseSearch:
 
 
 def case_baseline(table: Table, expected: Array, design: Design) -> Array:
-    """Return, for each row, the value of which a case's effect is given as a percentage.
+    """Return the baselines by which a single case's effects are expressed as percentages.
 
-    That is the value `expected` from the controls, or the level at the first visit if a change is
-    tested. It is 0 for a measure that has no percentages.
+    Parameters
+    ----------
+    table : Table
+        The tested values, with a row for each element, such as a tract.
+    expected : ndarray, shape (elements,)
+        The values that the controls predict for the case.
+    design : Design
+        The single-case design.
+
+    Returns
+    -------
+    ndarray, shape (elements,)
+        `expected`, or the level at the first visit (`table.baseline`) if the design tests a change.
+        It is 0 for a measure that has no percentages.
     """
     return table.baseline if design.change else np.where(table.baseline > 0, expected, 0)
 

@@ -102,7 +102,25 @@ def problem_of(
 def compare(
     sample: Sample, elements: ElementSet, resampling_options: ResamplingOptions, null: float = 0.0
 ) -> Comparison:
-    """Test the sample's design in each element. A plain mean is compared with `null`."""
+    """Test a design on one measure in a set of elements, with family-wise correction.
+
+    Parameters
+    ----------
+    sample : Sample
+        The design, and each run's values of the measure.
+    elements : ElementSet
+        The voxels, fascicles, tracts, nodes or regions to test, which form one family of tests.
+    resampling_options : ResamplingOptions
+        The number of resamples and their seed, for `run_test`.
+    null : float
+        The effect under the null hypothesis, in the measure's unit, for a one-sample test.
+
+    Returns
+    -------
+    Comparison
+        The `elements`, the `table` of tested values (elements, people), and the `test` with each
+        element's effect, statistic and p-values.
+    """
     table = (
         sample.table(elements) if isinstance(elements, MapElements) else sample.kept_table(elements)
     )

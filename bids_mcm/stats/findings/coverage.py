@@ -21,12 +21,32 @@ def testable(
     single_fraction: float,
     white_and_fractions: Callable[[str], tuple[Array, Array]],
 ) -> tuple[Array, Array]:
-    """Choose the voxels and fascicles that enough of a design's people have for a map to be tested
-    there.
+    """Choose the voxels and fascicles (fixels) in which a design's people have data enough to test.
 
-    `white_and_fractions` gives a run's share of white matter (voxels,), with NaN where it was not
-    scanned, and its fractions (fascicles,). `single_fraction` is the fraction in the cohort's most
-    anisotropic voxels. Return boolean masks of shapes (voxels,) and (fascicles,).
+    A voxel must be scanned in half of the people, and in at least three (or all, if fewer). Among
+    those, its mean white matter share must reach half of the smallest group's share of the people.
+    Without groups, that threshold is 0.5 for a mean and 0.25 otherwise. A fascicle of such a voxel
+    is tested if its fraction in the template is at least 0.1875 × `single_fraction`, or if the
+    share of people in whom it is at least 0.25 × `single_fraction` reaches the same threshold.
+
+    Parameters
+    ----------
+    design : Design
+        The people and their runs. A person's value is the maximum over their runs.
+    anatomy : Anatomy
+        The voxels and fascicles of the study's template.
+    single_fraction : float
+        The fascicle fraction in the cohort's most anisotropic voxels.
+    white_and_fractions : callable
+        Takes a run's name. It returns the run's white matter share (voxels,), with NaN where it
+        was not scanned, and its fascicle fractions (fascicles,).
+
+    Returns
+    -------
+    voxels : ndarray of bool, shape (voxels,)
+        The voxels to test.
+    fascicles : ndarray of bool, shape (fascicles,)
+        The fascicles to test.
     """
     scanned, white = np.zeros((2, len(anatomy.fractions)), np.float32)
     clear = np.zeros(len(anatomy.typical), np.float32)

@@ -249,9 +249,22 @@ def node_means(anatomy: Anatomy, tracts: Tracts) -> Averages:
 
 
 def region_means(anatomy: Anatomy, atlas: Array, titles: Mapping[int, str]) -> Averages:
-    """Build the elements that average over each region of a label image.
+    """Build the weights that average a measure over each region of a label image.
 
-    `atlas` (X, Y, Z) holds whole numbers, with 0 outside all regions. `titles` names the labels.
+    Parameters
+    ----------
+    anatomy : Anatomy
+        The mask and the fascicles (fixels) of the study's template.
+    atlas : ndarray of int, shape (X, Y, Z)
+        The label image on the template's grid, with 0 outside all regions.
+    titles : mapping of int to str
+        The name of each label. A label that is missing gets an empty name.
+
+    Returns
+    -------
+    Averages
+        One element for each label that occurs in the mask, in increasing order. All the voxels of a
+        region have equal weight, and so have all its fascicles.
     """
     label_of = atlas[anatomy.voxels]
     regions = np.unique(label_of[label_of > 0])

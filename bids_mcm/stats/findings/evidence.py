@@ -56,7 +56,21 @@ def summary_of(label: str, values: Array) -> GroupSummary:
 
 
 def mean_profiles(values: Array, groups: Mapping[str, Array]) -> list[Profile]:
-    """Each group's mean of `values` (nodes, people), with its 95% confidence band."""
+    """Compute each group's mean profile along a tract, with its 95% confidence interval.
+
+    Parameters
+    ----------
+    values : ndarray, shape (nodes, people)
+        Each person's value at each node, with NaN where it is missing.
+    groups : mapping of str to ndarray
+        Each group's label, and the mask or indices of its people.
+
+    Returns
+    -------
+    list of Profile
+        For each group, the mean at each node and the ends of its pointwise Student's t interval.
+        Values that cannot be estimated are None.
+    """
     lines = []
     for label, members in groups.items():
         own = values[:, members].T.astype(float)

@@ -246,7 +246,7 @@ _RESERVED = re.compile(
 
 
 def map_name_fault(name: str) -> str | None:
-    """Why a map from `--maps` cannot have this name, or None if it can."""
+    """Return the reason why `name` is not allowed for a map in `--maps`, or None if it is."""
     if not re.fullmatch("[A-Za-z][A-Za-z0-9]{0,29}", name):
         return (
             f"the name {name!r} becomes part of file names, so it must be up to 30 letters and "
@@ -259,23 +259,35 @@ def map_name_fault(name: str) -> str | None:
 
 
 def measure_options() -> list[str]:
-    """The built-in names that `--measures` takes."""
+    """List the names of the built-in measures that `--measures` accepts."""
     return list(dict.fromkeys(each.option for each in MEASURES.values() if each.can_be_tested))
 
 
 def measures_of(option: str, known: Collection[str] = MEASURES) -> list[Measure]:
-    """The measures that a name in `--measures` stands for, among those with `known` names."""
+    """List the built-in measures that one name in `--measures` selects.
+
+    Most options select one measure, but "weights" selects the model weights w0, w1 and so on. Only
+    the measures whose names are in `known` are considered.
+    """
     return [MEASURES[name] for name in known if MEASURES[name].option == option]
 
 
 def measure_run(run: RunMaps) -> "dict[Measure, Array]":
-    """The values of every built-in measure that the run has, by voxel or by fascicle."""
+    """Compute every built-in measure, such as FA, that the maps of one run provide.
+
+    The result maps each measure to its values, which have the shape (fascicles,) if
+    `measure.per_fascicle` is true and (voxels,) otherwise. They are in the unit `measure.unit`.
+    """
     found = {measure: measure.of_run(run) for measure in MEASURES.values()}
     return {measure: values for measure, values in found.items() if values is not None}
 
 
 def null_values(nulls: Mapping[Measure, float]) -> dict[str, float]:
-    """Key the measures' null values by the names that a sidecar's `Hypothesis` uses."""
+    """Convert the measures' values under the null hypothesis to keyword arguments of `Hypothesis`.
+
+    The key is "null_fraction" for a measure that defines a `null_fraction`, and "null_value" for
+    any other, such as a model weight. Of several measures with one key, the last is kept.
+    """
     return {
         "null_value" if measure.null_fraction is None else "null_fraction": null
         for measure, null in nulls.items()

@@ -85,18 +85,27 @@ class GroupSearch:
 def compare_named(
     sample: Sample, atlas: Atlas, options: ResamplingOptions, signals: Signals | None = None
 ) -> NamedResults:
-    """Test a design in an atlas's tracts, nodes, pairs and regions, and search for findings.
+    """Test a design on one measure in a cohort's tracts and regions, and describe the findings.
 
     Parameters
     ----------
     sample : Sample
-        The design, and the values of one measure.
+        The design, and each run's values of the measure.
     atlas : Atlas
-        What has a name.
+        The tracts and atlas regions of the cohort.
     options : ResamplingOptions
         The number of resamples and their seed.
     signals : Signals, optional
-        The runs' signals. With them, each finding of a fibre fraction says what changed.
+        The runs' diffusion signals. With them, each finding in a fibre fraction is given its likely
+        cause, such as fibre loss or free water.
+
+    Returns
+    -------
+    NamedResults
+        Its `comparisons` hold one family of tests for each kind of element that the atlas has: all
+        white matter, tracts, nodes along the tracts, left-right pairs and regions. If there are
+        tracts, it also holds the `conclusion` with the significant findings, and the data for their
+        figures.
     """
     comparisons = {kind: compare(sample, each, options) for kind, each in atlas.sets.items()}
     if not atlas.tracts:
@@ -277,7 +286,21 @@ class CaseNorms:
 
 
 def case_band(comparison: Comparison, case: int) -> list[Array]:
-    """The case's value, what the controls predict, and the two ends of the range of 95% of them."""
+    """Return a single case's values and the 95% prediction interval from the controls.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        The test of this case against the controls, in elements such as tracts or nodes.
+    case : int
+        The case's column in `comparison.table.values`.
+
+    Returns
+    -------
+    list of four ndarrays, each of shape (elements,)
+        The case's value, the value that the controls predict for it, and the lower and upper ends
+        of the interval, in the measure's unit. The last three are NaN in untested elements.
+    """
     test, value = comparison.test, comparison.table.values[:, case]
     expected = np.where(test.tested, value - test.effect, np.nan)
     half = test.interval()[1] - test.effect

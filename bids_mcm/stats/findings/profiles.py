@@ -67,7 +67,11 @@ class ProfileAtlas(Atlas):
 
 
 def profile_measure(name: str) -> Measure:
-    """The measure in a column of this name. Its unit is not known."""
+    """Return the `Measure` that describes the column `name` of a table of tract profiles.
+
+    A column that is named after a built-in measure, such as "fa", takes over its description. Any
+    other is described by its name alone. The unit is unknown in both cases, and is given as "1".
+    """
     known = MEASURES.get(name.casefold())
     if known and known.can_be_tested and not (known.family or known.is_users_map):
         return replace(known, name=name, unit="1", per_fascicle=True, is_fibre_amount=False)

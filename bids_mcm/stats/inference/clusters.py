@@ -13,10 +13,26 @@ def cluster_figures(
 ) -> dict[str, float]:
     """Compute a cluster's row of the cluster table: its size, peak, mean effect and direction.
 
-    `q` has one value per element. Positions are in mm and the volume is in mm³, in the world axes
-    of `affine`.
+    Parameters
+    ----------
+    cluster : Cluster
+        The indices of the cluster's elements (voxels or fascicles) and of its peak.
+    test : Test
+        The test results in all elements of the map.
+    q : ndarray, shape (elements,)
+        The p-values adjusted for the false discovery rate.
+    elements : MapLayout
+        The voxel of each element, and its direction if it is a fascicle.
+    affine : ndarray, shape (4, 4)
+        The transform from voxel indices to world coordinates in mm.
 
-    An element is a voxel or a fascicle of the map.
+    Returns
+    -------
+    dict of str to float
+        The number of `voxels`, their `volume` in mm³, the peak's world position `x`, `y` and `z`,
+        `peak_z` (its z-score), `peak_q` and `mean_effect`. A group test adds `peak_pfwe`. A map of
+        fascicles adds the number of `fascicles`, the peak's index within its voxel (`peak_slot`),
+        and the mean axis as `direction_x`, `direction_y` and `direction_z`.
     """
     members = cluster.members
     peak = cluster.peak

@@ -58,11 +58,22 @@ def voxel_graph(mask: Array, corners: bool = False) -> Graph:
 
 
 def find_clusters(statistic: Array, significant: Array, graph: Graph) -> list[Cluster]:
-    """Find the connected clusters of `significant` elements of one sign, the largest first.
+    """Group the significant elements (voxels or fascicles) of a map into clusters of one sign.
 
-    Both arrays have shape (elements,). A cluster's peak is where `statistic` is furthest from 0.
+    Parameters
+    ----------
+    statistic : ndarray, shape (elements,)
+        The signed test statistic. Zero counts as negative.
+    significant : ndarray of bool, shape (elements,)
+        The elements to group.
+    graph : sparse array, shape (elements, elements)
+        The adjacency matrix, which is non-zero for neighbours.
 
-    An element is a voxel or a fascicle of the map.
+    Returns
+    -------
+    list of Cluster
+        The connected components, the largest first. A cluster's peak is its element with the
+        largest absolute statistic.
     """
     from scipy.sparse.csgraph import connected_components  # slow to import
 

@@ -10,10 +10,11 @@ FEWEST_FOR_OUTLIERS = 4
 
 
 def outliers(values: Array, least_spread: float) -> Array:
-    """Mark the values that lie over 3.5 robust standard deviations from the median.
+    """Mark the `values` (n,) that lie over 3.5 robust standard deviations from their median.
 
-    The standard deviation is taken to be at least `least_spread`. Fewer than four values have no
-    outliers.
+    The standard deviation is 1.4826 times the median absolute deviation, but at least
+    `least_spread`, in the units of `values`. The result is a boolean array (n,). Fewer than four
+    values have no outliers.
     """
     if len(values) < FEWEST_FOR_OUTLIERS:
         return np.zeros(len(values), bool)

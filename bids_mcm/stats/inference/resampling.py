@@ -92,24 +92,29 @@ class ResamplingOptions:
 
 
 def run_test(problem: Problem, resampling_options: ResamplingOptions) -> GroupTest:
-    """Test a contrast in every element, with family-wise correction by resampling.
+    """Test a contrast of a linear model in every element, with family-wise error correction.
 
-    The method is that of Freedman and Lane 1983.
+    An element is whatever is tested, such as a voxel, a fascicle or a tract. The residuals of the
+    model without the tested term are resampled (Freedman and Lane 1983). One-sample tests and
+    designs with blocks use sign flips. Other designs use both sign flips and permutations, and keep
+    the larger p-value.
 
     Parameters
     ----------
     problem : Problem
-        The values (elements, people), the design matrix, the contrast and the elements' neighbours.
+        The values (elements, people), the design matrix (people, columns), the contrast
+        (tested, columns), and any adjacency matrix for threshold-free cluster enhancement (TFCE).
     resampling_options : ResamplingOptions
         The number of resamples and their seed.
 
     Returns
     -------
     GroupTest
-        `pfwe` ranks each element's TFCE among the largest TFCE of each resample. `p` is the larger
-        of the parametric p-value and the share of all resampled elements that reach the same
-        statistic. It can therefore lie far below 1 / resamples, and yet stays valid for weights
-        near 0 or 1, which often agree by chance.
+        Each element's effect, t or F statistic and p-values. The family-wise `pfwe` compares the
+        element's statistic, after any TFCE, with the maximum over all elements in each resample.
+        The uncorrected `p` is the larger of the parametric p-value and the fraction of resampled
+        statistics, pooled over all elements, that are at least as extreme. It can therefore lie far
+        below 1 / resamples, and yet stays valid for model weights near 0 or 1, which often tie.
     """
     fit = _Fitted.of(problem, resampling_options)
     pfwe = np.zeros(len(fit.z))

@@ -145,9 +145,21 @@ def participant_test(
 ) -> Test:
     """Test whether one person's model weight exceeds `null` in each voxel, by a one-sided z-test.
 
-    `mean` and `variance` (voxels,) are the moments of the bootstrap replicates. Their variance is
-    already that of the estimate, so it is not divided by their number. z never takes the standard
-    deviation to be below `least_spread`, but the returned variance has no such floor.
+    Parameters
+    ----------
+    mean, variance : ndarray, shape (voxels,)
+        The mean and variance of the Akaike weight over the bootstrap replicates. This variance is
+        already that of the estimate, so it is not divided by the number of replicates.
+    null : float
+        The weight under the null hypothesis, from 0 to 1.
+    least_spread : float
+        A lower bound on the standard deviation in the denominator of z.
+
+    Returns
+    -------
+    Test
+        z = (mean - null) / max(√variance, least_spread) and its upper-tail p-value in each voxel.
+        Its `effect` and `variance` are the given `mean` and `variance`, unchanged.
     """
     z = (mean - null) / np.maximum(np.sqrt(variance, dtype=float), least_spread)
     return Test(mean, variance, z, np.maximum(special.ndtr(-z), SMALLEST_P), np.ones(len(z), bool))
