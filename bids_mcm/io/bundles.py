@@ -69,9 +69,32 @@ def source_digest(source: str) -> str:
 
 
 def read_bundles(source: str) -> dict[str, Bundle]:
-    """Read the bundles of `--tracts` by name, from the HCP-1065 atlas or from a user's files.
+    """Read the streamline bundles that define the tracts, from the HCP-1065 atlas or from files.
 
-    An empty bundle is skipped with a warning.
+    The streamlines are resampled to points about 2 mm apart and oriented alike within each bundle.
+    Each right tract is then oriented as the mirror image of its left partner, so that their
+    profiles can be compared node by node. An empty bundle is skipped with a warning.
+
+    Parameters
+    ----------
+    source : str
+        The value of --tracts: the atlas's name `HCP1065`, or the path of a streamline file or of a
+        folder of them. The atlas is downloaded if it is not in the cache.
+
+    Returns
+    -------
+    dict of Bundle
+        The bundles by tract name. Each holds the `points` (n, 3) of all its streamlines, their unit
+        `tangents` (n, 3), their positions along the tract from 0 to 1 (`places`), and the index of
+        each point's streamline (`lines`). The points are in world (RAS+) mm of the source's own
+        space, which is MNI 2009a for the atlas. No registration is applied.
+
+    Raises
+    ------
+    DataError
+        If a file is damaged, a tract name is repeated or reserved, or all bundles are empty.
+    MissingInputError
+        If there is no streamline file at `source`, or the atlas cannot be downloaded.
     """
     if source == HCP1065:
         return running_alike(_read_atlas(*fetch_atlas()))

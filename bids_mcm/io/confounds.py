@@ -21,9 +21,10 @@ COLUMNS = {
 def find_confounds_tables(part: Part) -> list[Path]:
     """Find the tables that record the head motion in a preprocessed diffusion image.
 
-    QSIPrep's lies beside its image and names no space, and old versions use the shorter ending. An
-    image that merges distortion groups has none. The tables of its groups are then used, or else
-    its table of quality.
+    The image's folder is searched for *_desc-confounds_timeseries.tsv, then for the *_confounds.tsv
+    of older QSIPrep versions, and then for QSIPrep's image quality tables. A table must have the
+    BIDS entities of the image `part`, apart from space, res and desc. For an image that was merged
+    from several scans, the tables of those scans are returned. The list is empty if none is found.
     """
     source = {key: value for key, value in part.entities.items() if key not in ("space", "res")}
     folders = Folders()
@@ -53,7 +54,23 @@ def _was_merged(table: dict[str, str], image: dict[str, str]) -> bool:
 
 
 def mean_displacement(paths: Sequence[Path]) -> float | None:
-    """The mean framewise displacement in mm, or None if the tables have none that can be read."""
+    """Compute the mean framewise displacement in mm, pooled over the rows of some motion tables.
+
+    Missing values are left out. So are zeros, unless all values are zero, because QSIPrep writes 0
+    for the first volume of each run that it concatenates.
+
+    Parameters
+    ----------
+    paths : sequence of Path
+        The tables from `find_confounds_tables`. Their column `framewise_displacement` is read, or
+        `mean_fd` in an image quality table.
+
+    Returns
+    -------
+    float or None
+        The mean. It is None if there are no values, or if any one of the tables is malformed, lacks
+        the column or has text in it, even if the other tables can be read.
+    """
     columns = {
         path: name
         for path in paths

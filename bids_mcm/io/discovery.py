@@ -45,8 +45,25 @@ def find_runs(query: Query, settings: ReadSettings) -> Found:
     """Find the diffusion runs that a query selects, with the files that belong to each.
 
     Preprocessed images from --derivatives replace the raw images of their session. Images that
-    share a MultipartID and a grid become one run. Raise NothingSelectedError if a requested
-    participant has no image, or nobody has.
+    share a MultipartID and a grid become one run.
+
+    Parameters
+    ----------
+    query : Query
+        The BIDS dataset, and the participants, sessions and filters to select from it.
+    settings : ReadSettings
+        The options for reading scans, such as the b0 threshold.
+
+    Returns
+    -------
+    Found
+        The `datasets` that were opened, their `runs`, and the error of each run that cannot be read
+        (`faults`).
+
+    Raises
+    ------
+    NothingSelectedError
+        If a requested participant has no image, or no participant has one.
     """
     source = open_dataset(query.bids_dir, "source", query.validate)
     extra = (

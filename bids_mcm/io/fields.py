@@ -279,8 +279,10 @@ def _axis_alone(part: Part) -> str | None:
 
 
 def phase_step(part: Part) -> Array:
-    """Return an image's phase-encoding direction as a signed unit step (3,) in near-RAS
-    voxel axes.
+    """Return an image's phase-encoding direction as a signed unit vector (3,) in voxel axes.
+
+    The axes are those of the image after its reorientation to the nearest of RAS+, and not those of
+    the file. Raise DataError if the sidecar has no valid PhaseEncodingDirection.
     """
     if remedy := _axis_alone(part):
         raise DataError(remedy)
@@ -297,9 +299,7 @@ def phase_step(part: Part) -> Array:
 
 
 def phase_direction(part: Part) -> str | None:
-    """Describe the phase encoding, as in "anterior to posterior", or return None if it is
-    unknown.
-    """
+    """Name the phase-encoding direction, as in "left to right", or return None if it is unknown."""
     with suppress(UserError):
         axis = int(np.abs(step := phase_step(part)).argmax())
         ends = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))[axis]

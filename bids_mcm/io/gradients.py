@@ -58,8 +58,11 @@ class Gradients:
 
 
 def is_unweighted(part: Part, settings: ReadSettings) -> bool:
-    """Return whether an image has only b0 volumes, as one with reversed phase encoding
-    often does.
+    """Return whether an image has only b0 volumes, as is common with reversed phase encoding.
+
+    The b-values are compared with `settings.b0_threshold`. An image without b-values of its own
+    counts as unweighted if it has at most two volumes. Raise DataError if the b-values could be
+    either those of b0 volumes or in ms/µm².
     """
     count = open_image(part.image).count
     if part.bval is None:

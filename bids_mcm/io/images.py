@@ -174,9 +174,24 @@ def warn_of_orientation(image: Image) -> None:
 def resample(
     volume: Array, source: Grid, target: Grid, order: int, mode: str = "grid-constant"
 ) -> Array:
-    """Resample a volume, in RAS+ order, from one grid to another in the same world space.
+    """Resample a volume from one grid to another in the same world space.
 
-    `order` and `mode` are those of `scipy.ndimage.affine_transform`.
+    Parameters
+    ----------
+    volume : ndarray of shape `source.shape`
+        The image, with its axes in the order nearest to RAS+.
+    source, target : Grid
+        The grids of the volume and of the result.
+    order : int
+        The order of the spline: 0 for nearest neighbour, 1 for linear interpolation, and so on.
+    mode : str
+        How the volume is extended beyond its edges, as in `scipy.ndimage.affine_transform`. The
+        default extends it with zeros.
+
+    Returns
+    -------
+    ndarray of shape `target.shape`
+        The resampled image. It is `volume` itself, and not a copy, if the grids match.
     """
     if source.matches(target):
         return volume

@@ -51,18 +51,24 @@ class LesionSpace(NamedTuple):
 def lesion_space(
     path: Path, chosen: str, part: Part, run_grid: Grid, template: Template | None
 ) -> LesionSpace:
-    """Decide the space of a mask by --lesion-space, else by its name, else by its grid.
+    """Decide in which space a lesion mask was drawn, by --lesion-space, its name or its grid.
 
     Parameters
     ----------
     path : Path
-        The mask.
+        The lesion mask.
     chosen : str
-        The value of --lesion-space.
+        The value of --lesion-space. With "auto", the file's name decides, or else its grid.
     part, run_grid : Part, Grid
         The run's first image, and its grid.
     template : Template or None
         The template that the run is registered to, if any.
+
+    Returns
+    -------
+    LesionSpace
+        Its `kind` is "scan" (the diffusion image), "anat" (the raw T1) or "template", and `name` is
+        that of the template. `guess` gives the evidence if the space is not certain.
 
     Raises
     ------

@@ -157,8 +157,9 @@ def _is_graded(values: Array) -> bool:
 def outline_on_grid(outline: Volume, grid: Grid) -> Array:
     """Resample a lesion mask to another grid in the same world space, preserving its volume.
 
-    From a finer grid, the voxels that hold most of the lesion are chosen. At least one is, however
-    small the lesion.
+    `outline` holds the mask and its affine, and the result is a boolean array of `grid.shape`.
+    From a finer grid, the voxels that hold most of the lesion are chosen. At least one voxel is
+    chosen however small the lesion is, unless the lesion lies outside the grid.
     """
     outline = _without_thick_slices(outline, grid.spacing.min())
     voxel_ratio = abs(np.linalg.det(outline.affine) / np.linalg.det(grid.affine))

@@ -38,9 +38,16 @@ class Profiles:
 
 
 def read_profiles(path: Path) -> Profiles:
-    """Read a nodes.csv, which has a row for each subject, tract and node.
+    """Read tract profiles from a nodes.csv, which has a row for each subject, tract and node.
 
-    Every further column of numbers is a measure. Tracts may have any number of nodes.
+    The rows are identified by subjectID, tractID, nodeID and optionally sessionID. Every further
+    column of numbers is a measure. Tracts may have any number of nodes.
+
+    Returns
+    -------
+    Profiles
+        Each measure's `values` (nodes, visits), with NaN where one is missing. A visit is one
+        session of one subject, and the nodes of all tracts are concatenated.
 
     Raises
     ------
@@ -110,19 +117,20 @@ def _numbers(cells: "pd.Series[str]", path: Path) -> Array | None:
 
 
 def read_subjects(path: Path, visits: dict[str, tuple[str, str]]) -> dict[str, Cells]:
-    """Read the variables in a subjects.csv.
+    """Read the variables, such as age or group, in the subjects.csv that accompanies a nodes.csv.
 
     Parameters
     ----------
     path : Path
         The table, with a row for each subject, or for each of their sessions.
     visits : dict
-        The subject and the session of each visit, by the name that it is to have.
+        The subjectID and sessionID of each visit, keyed by the name that it has in the result.
 
     Returns
     -------
     dict of Cells
-        The columns by their folded names.
+        Each column's text by visit name. The keys are the column names in lower case and with
+        normalised spacing.
     """
     subject_key, session_key = folded(_SUBJECT), folded(_SESSION)
     names, rows = read_rows(path, subject_key)

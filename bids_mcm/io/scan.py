@@ -84,8 +84,28 @@ class Scan:
 def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
     """Read a run's voxels within its mask, check them, and bring all volumes to one scale.
 
-    A brain mask is computed if the run has none. Voxels that are empty, not finite or mostly out of
-    view are left out. Raise DataError if the fit would need more memory than `limit_mb`.
+    A brain mask is computed if the run has none. Voxels are left out if they are all zero or not
+    finite, or if preprocessing marked over 30% of their samples as not measured.
+
+    Parameters
+    ----------
+    series : Series
+        The run's headers and gradient tables, from `open_series`.
+    runner : Runner
+        Provides the threads.
+    limit_mb : int or None
+        The memory limit in MB, if there is one.
+
+    Returns
+    -------
+    Scan
+        The masked signal (voxels, volumes) with its gradients and mask, the mean b0 (X, Y, Z), and
+        a runner whose batches fit within the memory limit.
+
+    Raises
+    ------
+    DataError
+        If the fit would exceed the memory limit, the mask misses the head, or no voxel is usable.
     """
     grid = series.grid
     scheme = series.scheme
@@ -163,9 +183,21 @@ def load_scan(series: Series, runner: Runner, limit_mb: int | None) -> Scan:
 
 
 def sets_of_one_gain(series: Series, volumes: Array, mask: Array) -> Array:
-    """Label each of the `volumes` (volumes, X, Y, Z) by the set that shares its gain and echo time.
+    """Group a run's volumes into sets that share a receiver gain and an echo time.
 
-    Each set has a b0.
+    Parameters
+    ----------
+    series : Series
+        The run's headers and gradient tables.
+    volumes : ndarray, shape (volumes, X, Y, Z)
+        The run's images.
+    mask : ndarray of bool, shape (X, Y, Z)
+        The voxels from which a sample is taken to detect changes of gain.
+
+    Returns
+    -------
+    ndarray of int, shape (volumes,)
+        Each volume's set. If there are several sets, each contains a b0.
     """
     signal = volumes.reshape(len(volumes), -1)[:, evenly_sampled(np.flatnonzero(mask))].T
     gains = find_gains(signal, series.scheme, scale_groups(series))

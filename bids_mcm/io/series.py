@@ -179,10 +179,10 @@ def _echo_times(part: Part, count: int) -> Array:
 
 
 def scale_groups(series: Series) -> Array:
-    """Label the sets of volumes that share an intensity scale: those of one file and echo time.
+    """Group a run's volumes by file and echo time, into sets that share an intensity scale.
 
-    The set with the shortest echo time comes first. Raise DataError if one of several such groups
-    has no b0 to be scaled by.
+    The result has shape (volumes,) and numbers the sets from 0, starting with the shortest echo
+    time. Raise DataError if one of several sets has no b0 to be scaled by.
     """
     part = np.repeat(np.arange(len(series.images)), [len(each.scheme) for each in series.gradients])
     times = series.echo_time_steps

@@ -180,7 +180,7 @@ def add_frame(
     frame: "DataFrame",
     fields: Mapping[str, Any],
 ) -> None:
-    """Stage a data frame as a TSV table, with a JSON sidecar that describes its `columns`."""
+    """Stage the `columns` of a data frame as a TSV table and its sidecar, as `add_table` does."""
     add_table(draft, path, columns, records_of(frame[list(columns)]), fields)
 
 

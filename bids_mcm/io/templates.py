@@ -53,7 +53,7 @@ def home() -> Path:
 
 
 def load_template(name: str, download: bool = True) -> Template:
-    """Load one of TemplateFlow's templates on the group's grid.
+    """Load one of TemplateFlow's templates on the 2 mm grid of the group analysis.
 
     Parameters
     ----------
@@ -62,10 +62,15 @@ def load_template(name: str, download: bool = True) -> Template:
     download : bool
         Whether to fetch files that are absent, or that an earlier download left unfinished.
 
+    Returns
+    -------
+    Template
+        The T1-weighted image `t1` and the brain `mask`, both (X, Y, Z), and their `grid`.
+
     Raises
     ------
     MissingInputError
-        If its T1-weighted image or its brain mask cannot be had.
+        If its T1-weighted image or its brain mask is not available.
     """
     try:
         return _read(name, "it is not there")

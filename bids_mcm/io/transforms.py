@@ -41,14 +41,15 @@ def find_segmentation(part: Part) -> Path | None:
 
 
 def find_acpc_transform(part: Part) -> Path | None:
-    """Find the matrix by which QSIPrep moved the raw anatomy into the run's space, or
-    return None.
-    """
+    """Find QSIPrep's .mat transform from the raw T1 to the run's space, or return None."""
     return _find_anatomical(part, "xfm.mat", {"from": "anat", "to": part.entities.get("space")})
 
 
 def read_itk_matrix(path: Path) -> Array:
-    """Read an affine transform from an ITK .mat file, as a (4, 4) matrix of RAS+ world points."""
+    """Read an affine transform from an ITK .mat file, as a (4, 4) matrix in world (RAS+) mm.
+
+    If the transform moves images from A to B, the matrix maps points from B to A.
+    """
     from scipy.io import loadmat  # slow to import
     from scipy.io.matlab import MatReadError
 
@@ -152,9 +153,9 @@ def write_field(path: Path, grid: Grid, displacement: Array) -> None:
     path : Path
         The file to write, as a gzipped NIfTI image.
     grid : Grid
-        The field's voxels. They are stored upright.
+        The field's grid. The file's voxel axes are in the order nearest to RAS+.
     displacement : (X, Y, Z, 3) array
-        In world (RAS+) mm.
+        The vectors in world (RAS+) mm. They are converted to ITK's LPS+ axes.
     """
     header = nib.Nifti1Image(np.empty((*grid.shape, 1, 3), np.float32), grid.affine).header
     header.set_intent("vector")
@@ -172,7 +173,10 @@ def write_field(path: Path, grid: Grid, displacement: Array) -> None:
 
 
 def read_field(path: Path) -> Array:
-    """Read an ITK displacement field as (X, Y, Z, 3) world (RAS+) mm, upright and in C order."""
+    """Read an ITK displacement field as an array (X, Y, Z, 3) of vectors in world (RAS+) mm.
+
+    The voxel axes are in the order nearest to RAS+, and the array is C-contiguous.
+    """
     image = open_image(path)
     field = np.empty((*image.grid.shape, 3), np.float32)
     for axis, stored in enumerate(image.stored_volumes()):

@@ -61,10 +61,20 @@ class _Gathered:
 
 
 def read_variables(root: Path, runs: Sequence[RunFacts]) -> Variables:
-    """Read each run's variables from participants.tsv, phenotype/ and sessions.tsv under `root`.
+    """Read each run's variables, such as age or group, from the tables of a BIDS dataset.
 
-    A table that cannot be read is noted, and causes an error only if a requested column is then not
-    found.
+    Parameters
+    ----------
+    root : Path
+        The dataset, whose participants.tsv, phenotype/ and sessions.tsv tables are read.
+    runs : sequence of RunFacts
+        The runs, which are matched to the tables' rows by participant and session.
+
+    Returns
+    -------
+    Variables
+        Each column's text by run name. A table that cannot be read is noted in `unread`, and causes
+        an error only if a column is later requested and not found.
     """
     people: dict[str, list[RunFacts]] = {}
     for run in runs:

@@ -130,9 +130,7 @@ def say(*notices: Notice) -> None:
 
 @contextmanager
 def unsaid() -> Iterator[list[Notice]]:
-    """Collect the quality checks' warnings within the context in a list, instead of
-    logging them.
-    """
+    """Collect the warnings of quality checks in the yielded list, instead of logging them."""
     token = _held.set(held := list[Notice]())
     try:
         yield held

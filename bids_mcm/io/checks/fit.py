@@ -41,10 +41,24 @@ class FitCheck:
 
 
 def check_fit(scan: Scan, model: Model, maps: Maps) -> FitCheck:
-    """Check a fit for too few directions, little white matter, a low SNR, motion and slice
-    dropouts.
+    """Check a fit for few directions, little white matter, low SNR, motion and slice dropouts.
 
-    `maps` holds the final model and its `rmse` by voxel, and `sigma` if the noise was mapped.
+    Parameters
+    ----------
+    scan : Scan
+        The measured signal and its gradients.
+    model : Model
+        The compartment model that was fitted.
+    maps : dict of ndarray
+        The result of `fit_voxels`, with one row for each voxel of the scan's mask.
+
+    Returns
+    -------
+    FitCheck
+        `notices` are the warnings, which are not yet logged. `snr` is the median of S0 / `sigma`
+        over white matter, or None if there is no white matter. `rmse` replaces `sigma` if the noise
+        was not mapped. `residuals` (slices, volumes) are the relative differences between measured
+        and predicted slices, and `dropouts` marks the slices that lost signal.
     """
     white = maps["vf"].sum(axis=1) > WHITE_MATTER_FRACTION
     noise = maps.get("sigma", maps["rmse"])

@@ -27,10 +27,19 @@ Value = Callable[[str], Array]
 
 
 def write_anima(writer: MapWriter, path: Path, model: Model, answer: Candidate) -> None:
-    """Export a fitted model in Anima's multi-compartment format, with its XML file at `path`.
+    """Export a fitted model in Anima's multi-compartment format, with diffusivities in mm²/s.
 
-    `answer` has a row for each voxel of the writer's mask, with fractions as amplitudes.
-    Diffusivities are written in mm²/s.
+    Parameters
+    ----------
+    writer : MapWriter
+        Provides the image grid and the mask, and stages the files.
+    path : Path
+        The XML file. The NRRD images go in a folder of the same name without the extension.
+    model : Model
+        The compartment model that was fitted.
+    answer : Candidate
+        The fitted parameters, with one row for each voxel of the mask. Its amplitudes must be
+        signal fractions.
     """
     compartments = [*_isotropic(model, answer), *_fascicles(model, answer)]
     root = ElementTree.Element("Model")

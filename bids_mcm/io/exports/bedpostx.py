@@ -24,9 +24,21 @@ def write_bedpostx(
 ) -> None:
     """Export samples of the fascicles as a bedpostX folder, for FSL's probtrackx2.
 
-    `samples` (voxels, samples, fascicles, 3) are in the form of `sampled.encode`. `s0` and
-    `diffusivity` have shape (voxels,). Vectors are written in FSL's axes: those of the voxels, with
-    x negated if the affine's determinant is positive.
+    Each voxel's fascicles are numbered by decreasing mean fraction. Vectors are written in FSL's
+    axes: those of the voxels, with x negated if the affine's determinant is positive.
+
+    Parameters
+    ----------
+    writer : MapWriter
+        Provides the image grid and the mask, and stages the files.
+    folder : Path
+        The folder to write.
+    samples : ndarray of uint16, shape (voxels, samples, fascicles, 3)
+        Each fascicle's fraction, polar angle and azimuth in world axes, from `bootstrap_samples`.
+    scheme : Scheme
+        The b-values and gradient directions, which are written as bvals and bvecs.
+    s0, diffusivity : ndarray, shape (voxels,)
+        The unweighted signal in the image's units, and the fascicles' diffusivity in mm²/s.
     """
     to_fsl = writer.grid.to_world("fsl").astype(np.float32)
     order = np.argsort(-samples[..., 0].sum(axis=1, dtype=np.int32), axis=1, kind="stable")

@@ -26,11 +26,21 @@ def write_fixels(
     values: Iterable[tuple[str, Array]],
     formats: Mapping[str, str] = BOTH_FORMATS,
 ) -> None:
-    """Export an MRtrix fixel directory: the index, the directions and a file for each of `values`.
+    """Export an MRtrix fixel directory: the index, the directions and a file for each measure.
 
-    `directions` are (voxels, slots, 3) in world axes, and zero in a slot that holds no fixel. Each
-    of `values` has a number for each fixel. `formats` gives the subfolder for each extension,
-    ".nii" or ".mif".
+    Parameters
+    ----------
+    writer : MapWriter
+        Provides the image grid and the mask, and stages the files.
+    folder : Path
+        The directory to write.
+    directions : ndarray, shape (voxels, fascicles, 3)
+        Unit vectors in world (RAS+) axes, with zero vectors where a voxel has fewer fixels.
+    values : iterable of (str, ndarray)
+        Each measure's file name without the extension, and its values of shape (fixels,). They are
+        in the order of the non-zero `directions`, voxel by voxel.
+    formats : mapping
+        The subfolder to write for each extension, ".nii" or ".mif". "" stands for `folder` itself.
     """
     grid = writer.grid
     present = directions.any(axis=-1)
