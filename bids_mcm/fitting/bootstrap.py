@@ -64,12 +64,24 @@ def cone_factor(residual_freedom: Array) -> Array:
 def bootstrap_scan(estimator: Estimator, seed: int, replicates: int, runner: Runner) -> Maps:
     """Estimate the uncertainty of a single scan's fit by a wild bootstrap of its residuals.
 
+    Each replicate is the fitted signal plus the leverage-corrected residuals with random signs.
+
+    Parameters
+    ----------
+    estimator : Estimator
+        The scan's voxels and model, from `calibrate`.
+    seed, replicates : int
+        The random seed, and the number of bootstrap replicates.
+    runner : Runner
+        Shares the voxels among threads.
+
     Returns
     -------
     dict of ndarray
-        `bootmean` and `bootvariance` (voxels, slots + 1) are the moments of the model weights.
-        `cone` (voxels, slots) is the 95% cone of each direction in degrees, and `vfspread` is the
-        standard deviation of each fraction. Both are conditional on the number of fascicles.
+        With L the largest number of fascicles, `bootmean` and `bootvariance` (voxels, L + 1) are
+        the moments of the weights of the models with 0 to L fascicles. `cone` (voxels, L) is the
+        half-angle of each direction's 95% confidence cone in degrees, and `vfspread` (voxels, L) is
+        the standard deviation of each fraction. Both are conditional on the number of fascicles.
     """
     pooled_twice = estimator.pooled_twice()
 
@@ -89,8 +101,23 @@ def bootstrap_repeats(
 ) -> Maps:
     """Bootstrap the model weights by drawing each volume from one of several repeated scans.
 
-    The repeats must hold the same voxels. The maps `repeatmean` and `repeatvariance` have shape
-    (voxels, slots + 1). See Stamm et al. 2014, section 3.2.
+    See Stamm et al. 2014, section 3.2. With R repeats, the variance is multiplied by R / (R - 1) to
+    correct its bias.
+
+    Parameters
+    ----------
+    repeats : sequence of Estimator
+        The result of `calibrate` for each of two or more scans of the same voxels and gradients.
+    seed, replicates : int
+        The random seed, and the number of bootstrap replicates.
+    runner : Runner
+        Shares the voxels among threads.
+
+    Returns
+    -------
+    dict of ndarray
+        `repeatmean` and `repeatvariance` (voxels, L + 1) are the moments of the weights of the
+        models with 0 to L fascicles.
     """
     work = partial(_repeated_scans, repeats[0].plan, seed, replicates)
     return runner.lighter(len(repeats)).over_voxels(
@@ -101,8 +128,9 @@ def bootstrap_repeats(
 def bootstrap_joined(estimator: Estimator, seed: int, replicates: int, runner: Runner) -> Maps:
     """Bootstrap the Akaike weights of repeated scans that were concatenated and fitted as one.
 
-    This is a wild bootstrap of the residuals. It returns the mean and variance of the weight of
-    each number of fascicles, under the same map names as `bootstrap_repeats`.
+    This is the wild bootstrap of `bootstrap_scan`, and takes the same arguments. It returns the
+    maps `repeatmean` and `repeatvariance` (voxels, L + 1), which are the moments of the weights of
+    the models with 0 to L fascicles.
     """
     work = partial(_joined_scans, estimator.plan, seed, replicates)
     return runner.lighter(2).over_voxels("Bootstrap", estimator.count, estimator.batch, work)

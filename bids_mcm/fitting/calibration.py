@@ -145,9 +145,8 @@ class Calibration(Plain, frozen=True):
 def calibration_in(content: Mapping[str, Any]) -> Calibration:
     """Read a calibration (the priors and response learnt from a scan) from parsed JSON.
 
-    Raise UsageError if the JSON holds none.
-
-    The JSON may be a map's sidecar, its `Model.Parameters`, or a group's calibration file.
+    `content` may be a map's sidecar, its `Model.Parameters`, or a group's calibration file. Raise
+    UsageError if it holds no valid calibration.
     """
     places: list[object] = [content]
     model = content.get("Model")

@@ -78,11 +78,27 @@ class Estimator:
 def calibrate(
     voxels: Voxels, settings: FitSettings, runner: Runner, calibration: Calibration | None = None
 ) -> Estimator:
-    """Choose the model, and learn from the scan what neither `settings` nor `calibration` gives.
+    """Choose the compartment model for a scan, and estimate the noise and priors for its fit.
 
     For the selection "auto", a quick first pass over all voxels estimates the noise map, the
-    weights of neighbouring voxels, the priors and the fascicle response. Pass the result to
-    `fit_voxels`.
+    weights of neighbouring voxels, the priors and the single-fascicle response. Other selection
+    methods estimate a noise map only if their noise model needs one.
+
+    Parameters
+    ----------
+    voxels : Voxels
+        The signal (voxels, volumes), with its gradients and mask.
+    settings : FitSettings
+        The user's choice of model, selection method, noise model and number of fascicles.
+    runner : Runner
+        Shares the voxels among threads.
+    calibration : Calibration, optional
+        Values from another scan or from a group, which are used instead of being estimated.
+
+    Returns
+    -------
+    Estimator
+        The voxels with their model, noise level and priors, to be passed to `fit_voxels`.
     """
     other = _applicable(calibration, voxels.scheme, settings)
     runner = in_small_chunks(runner, voxels)
@@ -167,7 +183,10 @@ def fit_voxels(estimator: Estimator, runner: Runner, detection_limits: bool = Tr
 
 
 def fitted_model(scheme: Scheme, settings: FitSettings, parameters: Parameters) -> Model:
-    """Rebuild the model that a stored fit's maps belong to, whichever release made them."""
+    """Rebuild the compartment model of a stored fit from its gradients, settings and parameters.
+
+    Only the diffusivities that were measured in the scan are taken from `parameters`.
+    """
     return _model(scheme, settings, parameters.measured_diffusivities)
 
 

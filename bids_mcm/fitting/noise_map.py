@@ -12,12 +12,25 @@ from bids_mcm.utils.compute.runner import Runner
 
 
 def noise_variance(survey: Survey, mask: Array, runner: Runner) -> Array:
-    """Estimate a smooth map (voxels,) of the noise variance from a quick first fit's residuals.
+    """Estimate a smooth map of the noise variance from the residuals of a quick first fit.
 
-    `survey` is that fit, and `mask` (X, Y, Z) gives the places of its voxels.
+    Each voxel's residual variance is smoothed with a Gaussian within the mask, because a voxel may
+    have only 30 residuals. It is first capped at 2.5 times the local geometric mean, so that single
+    bad voxels do not raise their neighbours' variance.
 
-    Smoothing is needed because a voxel may have only 30 residuals. Each voxel's contribution is
-    capped, so that single bad voxels do not raise their neighbours' variance.
+    Parameters
+    ----------
+    survey : Survey
+        The first fit, from `survey`.
+    mask : ndarray of bool, shape (X, Y, Z)
+        The positions of its voxels.
+    runner : Runner
+        Provides the threads.
+
+    Returns
+    -------
+    ndarray, shape (voxels,)
+        The variance of the signal divided by `survey.unit`, which is the scan's median S0.
     """
     own = survey.own_variance(survey.chosen)
     coverage, logarithm = runner.each(
@@ -52,7 +65,11 @@ def likely_noise_model(survey: Survey, variance: Array) -> Noise:
 
 
 def blur(values: Array, mask: Array) -> Array:
-    """Smooth the values (voxels,) of a mask's voxels with a Gaussian, taking zeros outside it."""
+    """Smooth the `values` (voxels,) of a mask's voxels with a Gaussian whose σ is 2 voxels.
+
+    Voxels outside the `mask` (X, Y, Z) count as zero, so the result (voxels,) falls off at its
+    edge. A one-dimensional mask has no geometry, and gives every voxel the mean.
+    """
     if mask.ndim < 2:  # a plain list of voxels has no geometry
         return np.full_like(values, values.mean())
     box = tuple(slice(indices[0], indices[-1] + 1) for indices in filled_slices(mask))

@@ -11,10 +11,20 @@ LARGEST_RATIO = 1e9
 
 
 def match_scales(voxels: Voxels, groups: Array, echo_times: Array) -> None:
-    """Scale each group of volumes in place, so that its b0 matches the first group's.
+    """Scale each group of volumes in place, so that its mean b0 matches the first group's.
 
-    T2 differs from voxel to voxel, so another echo time is matched in each voxel. A gain varies
-    slowly, so at the same echo time the b0s are smoothed first and their noise stays out.
+    A group with another echo time is matched in each voxel, because T2 differs from voxel to voxel.
+    At the same echo time only the gain differs, which varies slowly in space, so the b0s are
+    smoothed before their ratio is taken.
+
+    Parameters
+    ----------
+    voxels : Voxels
+        Its `signal` (voxels, volumes) is changed.
+    groups : ndarray of int, shape (volumes,)
+        Each volume's group. Every group needs a b0, and the lowest label is the reference.
+    echo_times : ndarray, shape (volumes,)
+        Each volume's echo time, in any unit. They are compared for exact equality.
     """
     first, *others = (groups == group for group in np.unique(groups))
     reference = row_means(voxels.signal, first & voxels.scheme.is_b0)

@@ -17,10 +17,22 @@ from bids_mcm.utils.compute.runner import Maps, Runner
 
 
 def bootstrap_samples(estimator: Estimator, seed: int, runner: Runner) -> Array:
-    """Draw wild bootstrap samples of each voxel's fractions and directions.
+    """Draw wild bootstrap samples of each voxel's fascicles, for probabilistic tractography.
 
-    The result has shape (voxels, SAMPLES, slots, 3), in the 16-bit form of `sampled.encode`. A
-    fascicle keeps its slot in all samples.
+    Parameters
+    ----------
+    estimator : Estimator
+        The scan's voxels and model, from `calibrate`.
+    seed : int
+        The random seed.
+    runner : Runner
+        Shares the voxels among threads.
+
+    Returns
+    -------
+    ndarray of uint16, shape (voxels, 50, fascicles, 3)
+        Each fascicle's fraction, polar angle and azimuth in 50 samples, which `sampled.decode`
+        unpacks. The fascicles of every sample are ordered to match those of the original fit.
     """
     work = partial(_draw, estimator.plan, seed)
     return runner.lighter(4).over_voxels("Drawing samples", estimator.count, estimator.batch, work)[

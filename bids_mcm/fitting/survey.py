@@ -59,10 +59,27 @@ class Survey:
 def survey(
     voxels: Voxels, model: Model, largest: int, runner: Runner, lack_of_fit: bool = False
 ) -> Survey:
-    """Fit 0 to `largest` fascicles quickly in every voxel, to learn the noise and the priors from.
+    """Fit 0 to `largest` fascicles quickly in every voxel, as a basis for the noise and priors.
 
-    With `lack_of_fit`, repeated gradients count as their mean, so that artefacts that repeat with
-    the gradient count as noise.
+    Parameters
+    ----------
+    voxels : Voxels
+        The signal (voxels, volumes), with its gradients.
+    model : Model
+        The compartment model.
+    largest : int
+        The largest number of fascicles.
+    runner : Runner
+        Shares the voxels among threads.
+    lack_of_fit : bool
+        Whether volumes with the same gradient count as their mean, so that artefacts that repeat
+        with the gradient count as noise.
+
+    Returns
+    -------
+    Survey
+        Among others, each fit's residual sum of squares `sse` (voxels, largest + 1), and the number
+        of fascicles `chosen` by AICc (voxels,). Signals are divided by `unit`, the median S0.
     """
     duplicates = find_duplicates(wave_vectors(voxels.scheme)) if lack_of_fit else Duplicates()
     freedom = np.array([model.freedom(count) for count in range(largest + 1)])

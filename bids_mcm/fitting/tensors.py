@@ -53,8 +53,8 @@ def tensor_maps(voxels: Voxels, runner: Runner, volumes: Array | None = None) ->
 def tensor_volumes(scheme: Scheme) -> Array | None:
     """Choose the volumes for a tensor fit, and return their indices, or None for all volumes.
 
-    They are the shells up to `TENSOR_B`, and as many higher ones as are needed to determine a
-    tensor.
+    They are the shells up to about b = 1500 s/mm², and as many higher ones as are needed to reach
+    b = 500 s/mm² and to determine a tensor.
     """
     shells = shell_index(scheme)
     design = tensor_design(wave_vectors(scheme))
@@ -70,10 +70,20 @@ def tensor_volumes(scheme: Scheme) -> Array | None:
 
 
 def low_b_tensors(voxels: Voxels, runner: Runner) -> Maps:
-    """Return the maps of `tensor_maps`, fitted to the low shells that `tensor_volumes` chooses."""
+    """Fit the diffusion tensor in each voxel, to the shells up to about b = 1500 s/mm².
+
+    Higher shells are added if these do not suffice (see `tensor_volumes`).
+
+    Returns
+    -------
+    dict of ndarray
+        `fa` and the approximate S0 `scale` have shape (voxels,). The principal eigenvector `axis`
+        and the eigenvalues `values` have shape (voxels, 3), and the tensor's `elements`
+        (voxels, 6). Diffusivities are in µm²/ms, and directions in the axes of the gradients.
+    """
     return tensor_maps(voxels, runner, tensor_volumes(voxels.scheme))
 
 
 def fa_and_md(tensors: Maps) -> Maps:
-    """Return `fa` and `md` (mm²/s), each of shape (voxels,), from the maps of `tensor_maps`."""
+    """Return `fa` and `md` (mm²/s), each of shape (voxels,), from the maps of `low_b_tensors`."""
     return {"fa": tensors["fa"], "md": tensors["values"].mean(axis=1) / 1000}

@@ -94,9 +94,11 @@ def few(rows: Array) -> Array:
 
 
 def signal_scale(signal: Array, scheme: Scheme) -> Array:
-    """Estimate S0 for each row of a (voxels, volumes) signal.
+    """Estimate the unweighted signal S0 (voxels,) from a signal of shape (voxels, volumes).
 
-    The estimate is at least the mean absolute signal, so it is positive even where the b0 is not.
+    The estimate is the mean b0. Without b0 volumes, it is extrapolated from the lowest b-values
+    with a diffusivity of 0.7 µm²/ms, by a factor of at most e. It is at least the mean absolute
+    signal, so it is positive even where the b0 is not.
     """
     lowest = scheme.bvals <= max(scheme.b0_threshold, 1.1 * scheme.bvals.min())
     gain = (

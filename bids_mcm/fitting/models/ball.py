@@ -7,7 +7,11 @@ from bids_mcm.core.vecmath import exp
 
 @callback
 def ball(values: Values, points: Points, out: Output) -> None:
-    """Compute the isotropic signal exp(-b·d) and its derivative (b in ms/µm², d in µm²/ms)."""
+    """Compute the isotropic signal a·exp(-b·d) and its derivatives, as a callback of the solver.
+
+    `values` holds the amplitude a and the diffusivity d in µm²/ms. `points` holds the measurements'
+    wave vectors √b·g, with b in ms/µm². The signal and its derivatives are written to `out`.
+    """
     amplitude, diffusivity = values[0], values[1]
     signal = slope = amplitude
     for i in range(len(points.table)):

@@ -11,11 +11,13 @@ DIFFUSIVITY = Scalar(lower=0.02, upper=4.0, start=1.5)  # µm²/ms
 
 
 def ball_stick(several_shells: bool = False, selection: str = "auto") -> Model:
-    """Build the ball-and-stick model, S/S0 = f₀·exp(-bd) + Σₖ fₖ·exp(-bd(g·μₖ)²).
+    """Build the ball-and-stick model of Behrens et al. 2003.
 
-    See Behrens et al. 2003.
+    The signal is S/S0 = f₀·exp(-bd) + Σₖ fₖ·exp(-bd(g·μₖ)²), where g is the gradient direction, fₖ
+    and μₖ are the fraction and direction of fascicle k, and d is one shared diffusivity in µm²/ms.
 
-    With several shells, the selection "auto" adds free and slow water of fixed diffusivities.
+    If the scan has `several_shells` and the method of model `selection` is "auto", two isotropic
+    compartments of fixed diffusivity are added, for free and for slowly diffusing water.
     """
     model = Model(
         "ball-and-stick",

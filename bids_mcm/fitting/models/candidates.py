@@ -52,8 +52,26 @@ def fit_candidates(
 ) -> Candidates:
     """Fit the model with 0, 1, ..., `largest` fascicles to every voxel of a batch.
 
-    Each candidate is started from the diffusion tensor and from the next smaller candidate, and its
-    best fit is kept. The result's `costs` have shape (voxels, largest + 1).
+    Each fit is started from the diffusion tensor and from the fit with one fascicle fewer, and the
+    best result is kept.
+
+    Parameters
+    ----------
+    model : Model
+        The compartment model.
+    observed : Observations
+        The signal (voxels, volumes) divided by its approximate S0, with its wave vectors √b·g (b in
+        ms/µm²) and its noise model.
+    largest : int
+        The largest number of fascicles.
+    search_options : SearchOptions
+        The optimiser's number of starts, number of steps and tolerance.
+
+    Returns
+    -------
+    Candidates
+        `members[n]` holds the parameters of the fit with n fascicles, and `costs`
+        (voxels, largest + 1) holds the minimised objective of each fit.
     """
     tensors = fit_tensors(observed.points, observed.measured)
     members: list[Candidate] = []

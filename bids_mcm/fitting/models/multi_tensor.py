@@ -90,8 +90,10 @@ class TensorModel(Model):
 
 
 def tensors(candidate: Candidate) -> Array:
-    """Return each fascicle's tensor (xx, yy, zz, yz, xz, xy) in µm²/ms, as
-    (voxels, fascicles, 6).
+    """Compute each fascicle's diffusion tensor from the parameters of a multi-tensor fit.
+
+    The result has shape (voxels, fascicles, 6), in the order xx, yy, zz, yz, xz, xy. It is in
+    µm²/ms, and in the same axes as the fitted directions.
     """
     axial, radial, c, s = (candidate.own[name][..., None] for name in SCALARS)
     u, v = frame(candidate.axes)

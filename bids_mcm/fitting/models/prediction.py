@@ -11,10 +11,25 @@ from bids_mcm.utils.compute.runner import Maps
 def predict(
     model: Model, maps: Maps, scheme: Scheme, rows: slice | Array, warps: Array | None = None
 ) -> Array:
-    """Predict the noise-free signal of some `rows` of a fit's maps on a gradient scheme.
+    """Predict the noise-free signal of a fitted model on a gradient scheme.
 
-    The result has shape (rows, volumes) and the image's units. `warps` (rows, 3, 3) are the
-    matrices from nominal to true gradients.
+    Parameters
+    ----------
+    model : Model
+        The compartment model that was fitted.
+    maps : dict of ndarray
+        The result of `fit_voxels`, with one row for each voxel.
+    scheme : Scheme
+        The b-values and gradient directions, which need not be those of the fit.
+    rows : slice or ndarray
+        The voxels to predict, as an index into the maps.
+    warps : ndarray, shape (rows, 3, 3), optional
+        Each voxel's matrix from nominal to true gradients, for gradient non-linearity.
+
+    Returns
+    -------
+    ndarray, shape (rows, volumes)
+        The signal in the image's units.
     """
     needed = ("isotropic", "vf", "directions", *model.map_names)
     answer = model.from_maps({name: take_rows(maps[name], rows) for name in needed})

@@ -39,8 +39,24 @@ def rank(
     """Fit compartment models to a region's mean signal, and rank them by BIC (Ferizi et al. 2013).
 
     Models with a radius are left out if the pulse timings are unknown. The stability of each rank
-    comes from refitting random halves of the measurements. Return the ranking, and the curves of
-    the best models with three, two and one compartments.
+    comes from refitting random halves of the measurements.
+
+    Parameters
+    ----------
+    signal : RegionSignal
+        The region's mean signal and noise level, from `region_signal`.
+    settings : RankSettings
+        Provides the random seed and the optimiser's number of starts.
+    runner : Runner
+        Provides the threads.
+
+    Returns
+    -------
+    ranking : Ranking
+        A table with each model's scores, ranks and parameters, best first, and the share of the
+        random halves in which each model takes each rank.
+    curves : list of Curves
+        The measured and predicted signal of the best models with three, two and one compartments.
     """
     models = [model for model in MODELS if signal.has_timings or not model.needs_timings]
     left_out = [model.name for model in MODELS if model not in models]

@@ -52,9 +52,34 @@ def region_signal(
 ) -> RegionSignal:
     """Average the signal of the anisotropic, parallel voxels of a region (Ferizi et al. 2013).
 
-    Each voxel is divided by its mean b0, and measurements under the noise floor are dropped.
-    Volumes with different `echo_times` (volumes,) must already be on one scale. `timings` (volumes,
-    2) are δ and Δ in seconds.
+    Each voxel is divided by its mean b0 at the same echo time, and measurements whose average lies
+    under the noise floor are dropped.
+
+    Parameters
+    ----------
+    voxels : Voxels
+        The scan. The region is `voxels.region` if that is set. Otherwise it is the corpus callosum,
+        or all voxels if there are at most 300.
+    timings : ndarray of shape (volumes, 2), or None
+        The pulse duration δ and separation Δ in seconds, if they are known.
+    echo_times : ndarray, shape (volumes,)
+        Each volume's echo time, in any unit. Every echo time needs a b0.
+    settings : RankSettings
+        The threshold on FA, the largest angle from the region's mean direction, and the noise floor
+        as a fraction of the b0.
+    runner : Runner
+        Provides the threads.
+
+    Returns
+    -------
+    RegionSignal
+        The mean S/S0 of each measurement that is kept, its wave vector and timings, the standard
+        deviation of the noise, and the region's mean fibre direction.
+
+    Raises
+    ------
+    DataError
+        If no region is found, none of its voxels passes, or there are too few measurements.
     """
     scheme = voxels.scheme
     if not scheme.is_b0.any() or scheme.is_b0.all():

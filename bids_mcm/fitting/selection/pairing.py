@@ -21,8 +21,9 @@ NEGLIGIBLE_WEIGHT = 1e-8
 
 
 def squared_cosines(first: Array, second: Array) -> Array:
-    """Return the squared cosines (voxels, m, n) between axes of shapes (voxels, m, 3) and (voxels,
-    n, 3).
+    """Return the squared cosine of the angle between every pair of unit vectors in each voxel.
+
+    `first` has shape (voxels, m, 3), `second` (voxels, n, 3), and the result (voxels, m, n).
     """
     # With the voxels last, NumPy's inner loops are long.
     ours, theirs = np.ascontiguousarray(first.T), np.ascontiguousarray(second.T)
@@ -73,13 +74,24 @@ def sized(fractions: Array, axes: Array) -> Array:
 
 
 def average_paired(members: Sequence[Candidate], weights: Array) -> Candidate:
-    """Average the fits with 0, 1, ... fascicles by their Akaike `weights` (voxels, fits).
+    """Average the fits with 0 to L fascicles by their Akaike weights, pairing their fascicles.
 
-    The best fit (candidate) decides the number of fascicles. Each of them is averaged only with the
-    matching fascicle, within 20°, of the other fits.
+    The fit with the largest weight decides the number of fascicles. Each of its fascicles is
+    averaged only with the matching fascicle, within 20°, of the other fits. The total fraction of
+    the fascicles, and the isotropic fractions, are averaged over all fits that agree with the best
+    on whether there is a fascicle at all.
 
-    The total share of the fascicles, and the isotropic parts, are averaged over all candidates that
-    agree with the best on whether there is a fascicle at all.
+    Parameters
+    ----------
+    members : sequence of Candidate
+        The fits with 0, 1, ..., L fascicles to the same voxels.
+    weights : ndarray, shape (voxels, L + 1)
+        Their Akaike weights.
+
+    Returns
+    -------
+    Candidate
+        The averaged parameters of L fascicles, with a fraction of 0 for those that are absent.
     """
     chosen = weights.argmax(axis=1)
     weights = weights * ((np.arange(len(members)) > 0) == (chosen > 0)[:, None])

@@ -29,7 +29,11 @@ def encode(fractions: Array, axes: Array) -> Array:
 
 
 def decode(samples: Array) -> tuple[Array, Array]:
-    """Unpack 16-bit samples (..., 3) into fractions (...) and unit axes (..., 3)."""
+    """Unpack 16-bit samples (..., 3) into fractions (...) and unit axes (..., 3).
+
+    A sample holds the fraction, the polar angle and the azimuth. The integers 0 to 65535 span 0 to
+    1, 0 to π, and -π to π respectively.
+    """
     fractions, polar, azimuth = np.moveaxis(samples * (_RANGES / _TOP), -1, 0)
     across = -np.sin(polar)
     return fractions, np.stack(
