@@ -156,18 +156,21 @@ def realign(
     hertz: Array | None = None,
     rates: Array | None = None,
 ) -> Array:
-    """Undo the motion in place: the head by cubic splines, and the air from its nearest voxels.
+    """Resample a scan's volumes in place, to undo head motion and optionally distortion.
+
+    The head is interpolated by cubic splines, and the background by nearest neighbour.
 
     Parameters
     ----------
     stack : Stack
         The volumes and their motion.
     dropped : ndarray of bool, of shape (slices, volumes)
-        The slices that lost signal.
+        The slices that lost signal, from `mend_dropouts`.
     runner : Runner
         Gives the threads.
     hertz : ndarray of shape (X, Y, Z), optional
-        An off-resonance field, whose distortion is undone in the same interpolation.
+        An off-resonance field in Hz. Its distortion is undone in the same interpolation, with
+        Jacobian modulation of the intensity. It is used only together with `rates`.
     rates : ndarray of shape (volumes, 3), optional
         Each volume's shift in voxels for one Hz.
 

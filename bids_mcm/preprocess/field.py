@@ -287,8 +287,6 @@ def fit_pair(
 def agreements_of(first: Echo, second: Echo, pair: PairFit) -> tuple[float, float]:
     """Check an estimated field on two further images with opposed phase encoding.
 
-    Return their correlation before and after the correction.
-
     Parameters
     ----------
     first, second : Echo
@@ -299,7 +297,8 @@ def agreements_of(first: Echo, second: Echo, pair: PairFit) -> tuple[float, floa
     Returns
     -------
     before, after : float
-        The correlation of the two images before and after their correction.
+        Pearson's correlation of the two images over the head, before and after the correction of
+        their distortion. The motion between them is undone in both cases.
     """
     to_voxels = np.linalg.solve(second.affine, pair.to_second @ first.affine)
     everywhere = np.ones(first.volume.shape, bool)
@@ -357,9 +356,7 @@ def _motion_across(corrected: Array, to_voxels: Array, points: Array) -> Array:
 
 
 def find_head(field: OffResonanceField, scan: Echo) -> Array:
-    """Register a scan rigidly to the anatomical image that comes with a field map.
-
-    Return the (4, 4) matrix from the scan's world points to the field's.
+    """Register a scan rigidly to a field map's anatomical image, by mutual information.
 
     Parameters
     ----------
@@ -401,8 +398,6 @@ def _smooth(volume: Array) -> Array:
 def better_axis(first: Echo, second: Echo, runner: Runner) -> int | None:
     """Check the sidecars' phase-encoding axis, by estimating a coarse field along each voxel axis.
 
-    Return another axis if it makes the two images agree far better, and otherwise None.
-
     Parameters
     ----------
     first, second : Echo
@@ -413,7 +408,9 @@ def better_axis(first: Echo, second: Echo, runner: Runner) -> int | None:
     Returns
     -------
     int or None
-        Another voxel axis along which the corrected images agree far better, if there is one.
+        Another voxel axis (0, 1 or 2) along which the corrected images agree far better, if there
+        is one. With r their correlation, 1 - r + 0.01 must be under 0.6 times the stated axis's
+        1 - r.
     """
 
     def misfit(turn: int) -> float:

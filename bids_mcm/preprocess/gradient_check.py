@@ -41,16 +41,26 @@ class GradientCheck:
 def check_gradients(tensors: Maps, mask: Array, affine: Array, file_axes: Array) -> GradientCheck:
     """Test whether a flip or swap of the gradient table's axes gives longer coherent paths.
 
+    Paths are tracked along the tensors' principal eigenvectors under each of the 24 combinations of
+    flips and swaps, and are scored by the number of voxels whose direction agrees with the path.
+
     Parameters
     ----------
     tensors : dict
-        The maps of `tensor_maps`, with one row for each voxel of the mask.
+        The maps `fa` (voxels,) and `axis` (voxels, 3) of `low_b_tensors`, in world axes and with
+        one row for each voxel of the mask.
     mask : ndarray of bool, shape (X, Y, Z)
         The fitted voxels.
     affine : ndarray, shape (4, 4)
         The map from voxel indices to world mm.
     file_axes : ndarray, shape (3, 3)
         The rotation from the gradient file's axes to the world's.
+
+    Returns
+    -------
+    GradientCheck
+        The `verdict` is "consistent", "suspect", or "undecided" if the image is too small or no
+        combination clearly wins. For a suspect table, `better` names the change, as in "x flipped".
     """
     places = np.column_stack(np.nonzero(mask))
     seeds = np.flatnonzero((tensors["fa"] > SEED_ANISOTROPY) & (tensors["fa"] < 0.95))

@@ -37,11 +37,11 @@ def otsu_threshold(values: Array) -> float:
 
 
 def brain_mask(b0: Array, weighted: Array, spacing: Array) -> Array:
-    """Compute a brain mask (X, Y, Z) from the mean b0 and the mean weighted volume.
+    """Compute a brain mask from the mean b0 and the mean weighted volume.
 
-    `spacing` is the voxel size in mm. Tissue is found in the weighted image, where eyes and scalp
-    are dark. The fluid in and around it is then added from the b0. Further solid specimens are
-    kept, and an image with no background is taken whole.
+    Tissue is found in the weighted image, where eyes and scalp are dark. The fluid in and around it
+    is then added from the b0. Further solid specimens are kept, and an image with no background is
+    taken whole.
 
     Parameters
     ----------

@@ -439,15 +439,16 @@ def rotated(bvecs: Array, matrices: Array) -> Array:
 def motion_parameters(
     matrices: Array, centre: Array, scheme: Scheme, sets: Array
 ) -> dict[str, Array]:
-    """Part each volume's transform into the head's motion and the effect of eddy currents.
+    """Separate each volume's transform into the head's motion and the effect of eddy currents.
 
-    Eddy currents shift and shear an image in proportion to the gradient, which a head does not
-    follow. That part is found from the steps between weighted volumes.
+    Eddy currents shift and shear an image in proportion to the gradient, whereas head motion does
+    not depend on it. Their part is estimated by regressing the changes in translation and rotation
+    between successive weighted volumes on the changes in the gradient.
 
     Parameters
     ----------
     matrices : ndarray of shape (volumes, 4, 4)
-        The result of `estimate_motion`.
+        The maps from the first b0's world points to each volume's, from `estimate_motion`.
     centre : ndarray of shape (3,)
         The brain's centre in world mm.
     scheme : Scheme
@@ -458,7 +459,11 @@ def motion_parameters(
     Returns
     -------
     dict of ndarray of shape (volumes,)
-        The columns of the confounds table, with shifts in mm and rotations in radians.
+        The columns of the confounds table. `trans_x` to `trans_z` are the translation of the centre
+        in mm, and `rot_x` to `rot_z` the rotation vector in radians. `framewise_displacement` is
+        Σ|Δtrans| + 50 mm · Σ|Δrot| from the previous volume, and NaN for the first. `stretch` is
+        the largest deviation of a singular value of the transform from 1, and `eddy_shift` is the
+        length in mm of the translation that is due to eddy currents.
     """
     from scipy.spatial.transform import Rotation
 

@@ -57,7 +57,7 @@ def solid_head(magnitude: Array) -> Array:
     Returns
     -------
     ndarray of bool, shape (X, Y, Z)
-        The largest bright connected region, without its rim, where the phase is noisy.
+        The largest connected region of bright voxels, after their erosion by one voxel.
     """
     bright = ndimage.binary_opening(
         magnitude > 0.35 * magnitude[magnitude > magnitude.mean()].mean()

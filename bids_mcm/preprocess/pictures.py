@@ -9,18 +9,20 @@ from bids_mcm.utils.arrays import Array
 
 
 def shell_pictures(volumes: Iterable[Array], scheme: Scheme) -> Array:
-    """Take the last volume of the lowest shell, and that shell's standard deviation over volumes.
+    """Compute the two images by which a report shows a scan before and after preprocessing.
 
     Parameters
     ----------
     volumes : iterable of ndarray of shape (X, Y, Z)
-        All volumes of the scan in turn. What is not finite counts as 0.
+        All volumes of the scan in turn. Values that are not finite count as 0.
     scheme : Scheme
         Their gradients.
 
     Returns
     -------
-    ndarray of float32, of shape (2, X, Y, Z)
+    ndarray of shape (2, X, Y, Z)
+        The last volume of the lowest weighted shell, and the standard deviation over that shell's
+        volumes, both in the scan's units.
     """
     is_shown = shell_index(scheme) == 1
     shown = (volume for volume, used in zip(volumes, is_shown, strict=True) if used)
