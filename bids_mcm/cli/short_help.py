@@ -10,6 +10,13 @@ SECTIONS = {
     "group level": ("--contrast", "--covariates", "--change", "--single-case", "--measures"),
     "running": ("--nprocs", "--force", "--help-all", "--version"),
 }
+# These options have choices that few users need, which are left to --help-all.
+ABRIDGED = {
+    "--export": (
+        "also write: streamlines (the atlas's tracts, tracked in each scan, as .tck), fod or "
+        "fixels (for MRtrix), or bedpostx (for FSL's tracking). --help-all has more formats"
+    ),
+}
 EXAMPLES = """examples:
   bids_mcm bids out participant --preprocess motion denoise
   bids_mcm bids out group --contrast group:patient-control --covariates age
@@ -43,6 +50,7 @@ def short_help(parser: argparse.ArgumentParser) -> str:
         sections[title] = [copy(parser._option_string_actions[flag]) for flag in flags]
         for action, flag in zip(sections[title], flags, strict=True):
             action.option_strings = [flag]
+            action.help = ABRIDGED.get(flag, action.help)
             if action.nargs == "+":  # "STEP..." is shorter than "STEP [STEP ...]"
                 action.nargs, action.metavar = None, f"{action.metavar}..."
     for title, actions in sections.items():

@@ -392,7 +392,8 @@ def or_empty(values: Array | None, dimensions: int) -> Array:
 def aligned_rows(count: int) -> Array:
     """Allocate zeroed memory for `count` SIMD vectors.
 
-    It begins on a cache line, so that no vector straddles two of them.
+    The result is a flat float32 array of at least `count` × `WIDTH` elements. It begins on a cache
+    line, so that no vector straddles two of them.
     """
     memory = np.zeros((count + 1) * WIDTH, np.float32)
     return memory[-memory.ctypes.data // 4 % WIDTH :]

@@ -106,8 +106,10 @@ class PageFile(Step[Plain]):
 
 
 def analysis_name(names: Names) -> str:
-    """Name a run for a heading, with its model and selection method unless they are the
-    defaults.
+    """Name a run for a heading, from the `names` of its output files.
+
+    The model and the selection method are added unless they are the defaults, as in
+    "sub-01_ses-1 (watson, bic)".
     """
     chosen = [name for name in (names.model, names.selection) if name not in ("ballstick", "auto")]
     return f"{names.source} ({', '.join(chosen)})" if chosen else names.source

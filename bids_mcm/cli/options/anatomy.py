@@ -45,9 +45,9 @@ def add_anatomy_options(parser: argparse.ArgumentParser) -> None:
         type=path_pattern,
         metavar="FILE",
         help=(
-            "a lesion mask: its damage to each tract is reported, and its voxels do not guide the "
-            "registration. {subject} and {session} stand for each scan's labels (default: a "
-            "*_label-lesion_roi image in the dataset)"
+            "a lesion mask, to be given at both levels. Its damage to each tract is reported, and "
+            "it is left out of the registration to the MNI template. {subject} and {session} stand "
+            "for each scan's labels (default: a *_label-lesion_roi image in the dataset)"
         ),
     )
     add(
@@ -69,6 +69,7 @@ def add_anatomy_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=FILE",
         help=(
             "also average your own scalar images along the tracts, under a name of your choice, "
-            "as in ndi=noddi/sub-{subject}_ndi.nii.gz"
+            "as in ndi=noddi/sub-{subject}_ndi.nii.gz. They must already be aligned with the "
+            "diffusion scan or with the template"
         ),
     )

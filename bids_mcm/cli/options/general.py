@@ -76,8 +76,10 @@ def add_common_options(parser: argparse.ArgumentParser) -> None:
         help=(
             "also write: streamlines (the atlas's tracts, tracked in each scan, as .tck), fod or "
             "fixels (for MRtrix), bedpostx (for FSL), anima (for Inria's Anima), or averaged "
-            "(a peaks image of the averaged sticks, before those of nearly one direction are "
-            "merged; seldom needed). The group level writes fixels, or afq (for AFQ-Browser)"
+            "(an intermediate step of Stamm et al. 2014: the sticks averaged over the candidate "
+            "models, before nearly parallel ones are merged). At the group level, give fixels (the "
+            "cohort's fascicles with each person's fractions) or afq (tract profiles for "
+            "AFQ-Browser)"
         ),
     )
     add("--no-report", dest="report", action="store_false", help="write no HTML report")
