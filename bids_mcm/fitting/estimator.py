@@ -93,7 +93,9 @@ def calibrate(
     runner : Runner
         Shares the voxels among threads.
     calibration : Calibration, optional
-        Values from another scan or from a group, which are used instead of being estimated.
+        The priors, response and diffusivities of another scan or of a group, which are then not
+        estimated. It is ignored, with a warning, if its b-values differ from the scan's. The noise
+        and the weights of neighbours always come from `voxels`.
 
     Returns
     -------

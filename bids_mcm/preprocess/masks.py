@@ -40,8 +40,8 @@ def brain_mask(b0: Array, weighted: Array, spacing: Array) -> Array:
     """Compute a brain mask from the mean b0 and the mean weighted volume.
 
     Tissue is found in the weighted image, where eyes and scalp are dark. The fluid in and around it
-    is then added from the b0. Further solid specimens are kept, and an image with no background is
-    taken whole.
+    is then added from the b0. Other large pieces of tissue, such as a second ex vivo sample, are
+    kept. An image with no background is taken whole.
 
     Parameters
     ----------

@@ -66,7 +66,8 @@ class _WorkerWatch:
 def on_cluster(address: str, local: Runner) -> Iterator[Runner]:
     """Connect to the Dask scheduler at `address`, and yield a runner that uses its workers.
 
-    It waits for the first worker, and closes the connection when the context ends.
+    The runner is a copy of `local`, with its chunk size and progress display. It waits for the
+    first worker, and closes the connection when the context ends.
     """
     try:
         import dask
