@@ -94,8 +94,8 @@ def calibrate(
         Shares the voxels among threads.
     calibration : Calibration, optional
         The priors, response and diffusivities of another scan or of a group, which are then not
-        estimated. It is ignored, with a warning, if its b-values differ from the scan's. The noise
-        and the weights of neighbours always come from `voxels`.
+        estimated. If its b-values differ from the scan's, the priors and the response are dropped
+        with a warning. The noise and the weights of neighbours always come from `voxels`.
 
     Returns
     -------
