@@ -6,13 +6,13 @@ from bids_mcm.fitting.acquisition.voxels import on_grid
 from bids_mcm.pipeline.store.tests import CaseNotes, FalseAlarms, StoredTest
 from bids_mcm.report import wording
 from bids_mcm.report.colours import effect_scale
-from bids_mcm.report.finding_wording import place_in_words
+from bids_mcm.report.finding_wording import p_value, place_in_words
 from bids_mcm.report.findings import FindingFigures
 from bids_mcm.report.pages import render
 from bids_mcm.report.slices import Slicer, deepest_voxel
 from bids_mcm.report.statistics import Backdrop, Shown
 from bids_mcm.report.sticks import draw_sticks
-from bids_mcm.stats.findings.conclusion import Verdict
+from bids_mcm.stats.findings.conclusion import Finding, Verdict
 from bids_mcm.stats.findings.tuning import TUNING
 from bids_mcm.tracts.names import spelled_out
 
@@ -99,11 +99,21 @@ def weights_html(test: StoredTest, notes: CaseNotes) -> str:
         rows.append(
             {
                 "measure": test.notes.measure_of(contrast).title,
-                "named": place_in_words(findings[0]).removeprefix("the ") if findings else "none",
+                "named": _with_side_and_p(findings[0]) if findings else "none",
                 "voxels": in_map.significant,
             }
         )
     columns = {"measure": "Measure", "voxels": "Single voxels that differ"}
     if any(each.conclusion for each in notes.tracts.values()):
-        columns["named"] = "Whole tract that differs most, if any"
-    return render("case_weights", columns=columns, rows=rows)
+        columns["named"] = "Significant tract that fits the change best"
+    level = TUNING.case_false_alarms
+    return render("case_weights", columns=columns, rows=rows, fdr=test.hypothesis.fdr, level=level)
+
+
+def _with_side_and_p(finding: Finding) -> str:
+    """Name a finding's place, and say whether the patient's value there is higher or lower."""
+    place = place_in_words(finding).removeprefix("the ")
+    if finding.effect is None or finding.pfwe is None:
+        return place
+    side = "higher" if finding.effect.value > 0 else "lower"
+    return f"{place}: {side} than in the controls, p = {p_value(finding.pfwe)}"

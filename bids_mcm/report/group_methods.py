@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 
 from bids_mcm.cohort.kernel import STICK_DIFFUSIVITY
 from bids_mcm.cohort.moments import ORDER
-from bids_mcm.cohort.smoothing import LINK_DEGREES, smoothing_width
+from bids_mcm.cohort.smoothing import LINK_DEGREES, SPILL, smoothing_width
 from bids_mcm.pipeline.store.results import CohortResults, GroupResults
 from bids_mcm.pipeline.store.tests import CohortHypothesis, Protocol, StoredTest
 from bids_mcm.preprocess.masks import WHITE_MATTER_FRACTION
@@ -73,6 +73,11 @@ def describe_cohort(cohort: CohortResults) -> str:
         f"the common space, blind to group{rotation}. Fascicles were counted and oriented in the "
         "pooled signal, by the Akaike weights of candidate models as in a single scan."
     ]
+    if about.people > len({fit.run.subject for fit in cohort.fits}):
+        sentences.append(
+            "This was done in an earlier analysis, so those participants need not be the ones who "
+            "are compared here."
+        )
     if any(fit.lesion_file for fit in cohort.fits):
         sentences.append(
             "Lesions were left out of the pooled signal, but each person's fractions were fitted "
@@ -252,9 +257,10 @@ def describe_single_cases(test: StoredTest, cohort: CohortResults) -> str:
         f"{controls} members of the group {about.groups[1]} by a single-case t-test (Crawford and "
         f"Howell 1998){_adjusted(test)}.",
         *_sources(test, cohort),
-        "To keep false alarms rare, each control was also tested against the others. The patients' "
-        "z-values were divided by the smallest factor, of at least 1, at which no more than about "
-        f"one healthy person in {one_in} would have a false alarm.",
+        "Healthy people have extreme values more often than a normal distribution predicts, so "
+        "each control was also tested against the others. Where needed, corrected p-values were "
+        f"then raised, by scaling z down until no more than about one healthy person in {one_in} "
+        "would have a false alarm. This was done separately for each table and each map.",
         f"In maps, significant meant a false discovery rate q ≤ {about.fdr:g} (Benjamini and "
         f"Hochberg 1995) within {_mask(about)}.",
         *_white_matter(about),
@@ -284,7 +290,9 @@ def describe_single_cases(test: StoredTest, cohort: CohortResults) -> str:
     search.append(
         "Healthy people vary most in patches, so the threshold of z for patches was raised until "
         f"no control passed it, and then multiplied by {TUNING.case_patch_margin:g}. The t and "
-        "confidence interval that are reported use the finding's own variance, without pooling."
+        "confidence interval that are reported use the finding's own variance, without pooling. "
+        "The mean over all white matter was tested separately. It was a finding only if it lay "
+        "further out than any control's."
     )
     search += _findings(test)
     search.append(
@@ -316,9 +324,12 @@ def _searched(test: StoredTest) -> str:
 def _findings(test: StoredTest) -> list[str]:
     """Say how findings were chosen among the significant places, and how they were explained."""
     sentences = [
-        "Because places overlap, only the significant place that accounted for most of the map of "
-        "the change was reported. The change connected to it was then set aside, and another "
-        "place was reported only if it remained significant."
+        "Places overlap, so one change makes many of them significant. To choose among them, the "
+        "effect was estimated in every fascicle, and the significant place whose shape fitted that "
+        "map best by least squares was reported, with a preference for whole tracts.",
+        "That place was then removed from the data, together with the adjoining fascicles that had "
+        f"changed in the same direction (t > {TUNING.connected_t:g}). Another place was reported "
+        "only if what was left of it was still significant.",
     ]
     if test.measures[0].is_fibre_amount:
         sentences += [
@@ -394,8 +405,9 @@ def _smoothing(test: StoredTest, cohort: CohortResults) -> list[str]:
         sentences.append(
             f"Maps of fascicles were smoothed (about {width:.0f} mm full width at half maximum) "
             f"and clustered along neighbouring fascicles less than {LINK_DEGREES:g}° apart. A "
-            "fascicle whose effect could have spread from a stronger neighbour by this smoothing "
-            "was given a p-value of 1."
+            "fascicle was given a p-value of 1 if its effect was under "
+            f"{SPILL:.0%} of the largest within the smoothing's reach, because it could have "
+            "spread from there."
         )
     if measure.family:
         sentences.append(

@@ -9,6 +9,7 @@ from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.preprocessed import field_notes
 from bids_mcm.pipeline.store.registration_methods import BY_DIRECTIONS, BY_IMAGE, NOT_NEEDED
 from bids_mcm.stats.design.text import counted
+from bids_mcm.tracts.placement import DOUBTFUL_SHARE
 from bids_mcm.utils.plain import to_json
 from bids_mcm.utils.settings import WEIGHT_SPREAD
 
@@ -317,7 +318,9 @@ def describe_run_tracts(is_hcp1065: bool, has_damage: bool, has_streamlines: boo
         text += (
             " Within a lesion or cavity, a tract was taken to run where the atlas placed it. A "
             "fascicle that was missing there counted as 0 in the file of this scan's own tract "
-            "values, which is not used in comparisons between people."
+            "values, which is not used in comparisons between people. A tract's position was "
+            f"called uncertain if {DOUBTFUL_SHARE:.0%} of it lay in a wide lesion, near displaced "
+            "tissue, or where the scan's fibre directions disagreed with the atlas's."
         )
     if has_streamlines:
         text += (

@@ -173,7 +173,7 @@ def test_few_directions_and_motion_get_verdicts_and_remedies_of_their_own(tmp_pa
 
 def test_a_third_fascicle_that_cannot_be_found_has_no_size():
     assert "fraction" not in sections.third_fascicle(np.r_[0.07, np.ones(500)])
-    assert "in 50% of such voxels" in sections.third_fascicle(np.array([0.1, 1]))
+    assert "a third in 50%" in sections.third_fascicle(np.array([0.1, 1]))
 
 
 @pytest.mark.parametrize(
