@@ -8,6 +8,7 @@ from bids_mcm.fitting.parameters import Parameters
 from bids_mcm.pipeline.store.fit import StoredFit
 from bids_mcm.pipeline.store.preprocessed import field_notes
 from bids_mcm.pipeline.store.registration_methods import BY_DIRECTIONS, BY_IMAGE, NOT_NEEDED
+from bids_mcm.spatial.assessment import WIDEST_GAP
 from bids_mcm.stats.design.text import counted
 from bids_mcm.tracts.placement import DOUBTFUL_SHARE
 from bids_mcm.utils.plain import to_json
@@ -319,8 +320,10 @@ def describe_run_tracts(is_hcp1065: bool, has_damage: bool, has_streamlines: boo
             " Within a lesion or cavity, a tract was taken to run where the atlas placed it. A "
             "fascicle that was missing there counted as 0 in the file of this scan's own tract "
             "values, which is not used in comparisons between people. A tract's position was "
-            f"called uncertain if {DOUBTFUL_SHARE:.0%} of it lay in a wide lesion, near displaced "
-            "tissue, or where the scan's fibre directions disagreed with the atlas's."
+            f"called uncertain if {DOUBTFUL_SHARE:.0%} of it lay where the registration was "
+            "unreliable. That was where the scan's fibre directions disagreed with the atlas's, "
+            "near tissue that a mass had pushed aside, and in those parts of a lesion that were "
+            f"over {2 * WIDEST_GAP:g} mm thick on the template."
         )
     if has_streamlines:
         text += (

@@ -300,7 +300,7 @@ def _significant_map(shown: Shown, contrast: str, backdrop: Backdrop) -> _Signif
         "sign": "Sign",
         "percent": f"{shown.noun.capitalize()}, %",
         "volume": "Volume, ml",
-        "direction": "Fibres run",
+        "direction": "Main fibre direction",
         "peak": "Peak x, y, z, mm",
         "p": "Family-wise p at the peak" if shown.family_wise else "q at the peak",
     }
