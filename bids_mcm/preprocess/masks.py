@@ -55,6 +55,8 @@ def brain_mask(b0: Array, weighted: Array, spacing: Array) -> Array:
     ndarray of bool, shape (X, Y, Z)
         The brain.
     """
+    # SciPy's filters return C order, and arithmetic on arrays of mixed orders is slow.
+    b0, weighted = map(np.ascontiguousarray, (b0, weighted))
     b0, weighted = (np.maximum(np.nan_to_num(volume, posinf=0), 0) for volume in (b0, weighted))
     axis, blank = blank_slices(b0, weighted)
     if not blank.size:
