@@ -203,9 +203,9 @@ def _search(test: StoredTest) -> list[str]:
     weighted = f"so that whole tracts, stretches and patches had {shares} of that rate"
     whole = [
         "The mean over all white matter was tested separately, and was a finding at p ≤ "
-        f"{TUNING.level_of_whole:g}. If the overall level differed, a place was kept only if it "
-        "differed both with and without adjustment for that level. If this rule removed every "
-        f"significant place, all white matter needed only p ≤ {FAMILY_WISE_LEVEL:g}."
+        f"{TUNING.level_of_whole:g}. If the overall level differed at p < 0.05, a place was kept "
+        "only if it differed both with and without adjustment for that level. If this rule "
+        f"removed every significant place, all white matter needed only p ≤ {FAMILY_WISE_LEVEL:g}."
     ]
     if test.hypothesis.selected_tracts:
         weighted, whole = "by the kind of place", []
