@@ -90,8 +90,8 @@ def describe_cohort(cohort: CohortResults) -> str:
         "Fractions were scaled to the share of the b = 0 signal that parallel sticks with a "
         f"diffusivity of {1000 * STICK_DIFFUSIVITY:.1f} × 10⁻³ mm²/s would need to give the same "
         "anisotropy. All comparisons between people use these fractions. A scan's own fit uses "
-        "the diffusivity that it learnt from that scan instead, so its fractions are on another "
-        "scale.",
+        "the diffusivity that it learnt from that scan instead, so the fibre fraction has two "
+        "scales, which must not be mixed.",
     ]
     if about.calibrations:
         sentences.append(
