@@ -205,6 +205,9 @@ class StepwiseSearch:
         others = remaining & ~is_same_tract
         others[row] = False
         others = self._still_differ(others, causes.aside)
+        weaker = self._weaker_tracts(row, others, change, causes.aside)
+        without_all = causes.aside | Aside(explained.for_parts, explained.for_parts)
+        others = (others & ~weaker) | self._still_differ(weaker, without_all)
 
         unsearched = [each for each in rivals if not places.searched_tracts[places.tract_of[each]]]
         likelier = next((each for each in unsearched if fits[each] > fits[row]), None)
@@ -235,6 +238,21 @@ class StepwiseSearch:
         if is_wide or self.places.kind_of(row) is Kind.PATCH:
             return Aside(connected, connected)
         return Aside(change.connected(weights, side, TUNING.near) | (weights > 0), connected)
+
+    def _weaker_tracts(self, row: int, others: Array, change: ChangeMap, aside: Aside) -> Array:
+        """Mark the whole tracts among `others` that changed much less than the place in `row`, in
+        what is left of them outside `aside`.
+
+        A large change reaches the tracts that share some of its fibres, even far from the place
+        that names it. So a weaker tract must differ beyond the whole connected change.
+        """
+        named = np.average(change.by_fascicle, weights=self.places.weights(row))
+        weaker = np.zeros_like(others)
+        for tract in self._tracts_among(others):
+            weights = self.places.weights(tract) * ~aside.for_tracts
+            size = np.average(change.by_fascicle, weights=weights)
+            weaker[tract] = abs(size) < TUNING.least_second * abs(named)
+        return weaker
 
     def _change_map(self, contrast: Array) -> ChangeMap:
         """Return the map of the effect, for a `contrast` that weighs the tested columns of the

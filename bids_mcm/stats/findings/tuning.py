@@ -30,6 +30,8 @@ class FindingConstants:
     # that share of the white matter.
     near: float = 30.0
     wide_share: float = 0.25
+    # That holds only for a tract whose change is at least this share of the other's.
+    least_second: float = 0.4
     # The share of its weight that a place needs outside all findings, to be tested again.
     least_rest: float = 0.3
     # An alternative accounts for at least this share of what the named tract accounts for.

@@ -115,6 +115,25 @@ def test_a_change_wider_than_its_tract_is_still_one_finding(rng):
     assert {finding.tract, *finding.alternatives, *finding.echoes} >= {"SecondL", "ThirdL"}
 
 
+@pytest.mark.parametrize(
+    ("far_loss", "is_connected", "named"),
+    [
+        (0.15, True, ["SecondL"]),
+        (0.15, False, ["SecondL", "FifthL"]),
+        (0.35, True, ["SecondL", "FifthL"]),
+    ],
+)
+def test_a_far_tract_is_an_echo_only_if_its_change_is_weak_and_connected(
+    rng, far_loss, is_connected, named
+):
+    x, y, _ = atlas().anatomy.places.T
+    bridge = is_connected * (x > 9) * (x < 22) * (y < 4)
+    loss = 0.6 * share_of("SecondL") + far_loss * share_of("FifthL") + 0.15 * bridge
+    findings = analyse(rng, loss).conclusion.findings
+    assert [each.tract for each in findings] == named
+    assert ("FifthL" in findings[0].echoes) == ("FifthL" not in named)
+
+
 @pytest.mark.parametrize("covariates", [(), ("global",)])
 def test_the_spared_hemisphere_is_not_called_higher(rng, covariates):
     loss = 0.3 * (atlas().anatomy.places[:, 0] < 30)
