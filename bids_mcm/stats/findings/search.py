@@ -205,9 +205,11 @@ class StepwiseSearch:
         others = remaining & ~is_same_tract
         others[row] = False
         others = self._still_differ(others, causes.aside)
+        # A large change reaches the tracts that share some of its fibres, even far from the place
+        # that names it. So a much weaker tract must differ beyond the whole connected change.
         weaker = self._weaker_tracts(row, others, change, causes.aside)
-        without_all = causes.aside | Aside(explained.for_parts, explained.for_parts)
-        others = (others & ~weaker) | self._still_differ(weaker, without_all)
+        whole_change = Aside(for_tracts=explained.for_parts, for_parts=explained.for_parts)
+        others = (others & ~weaker) | self._still_differ(weaker, causes.aside | whole_change)
 
         unsearched = [each for each in rivals if not places.searched_tracts[places.tract_of[each]]]
         likelier = next((each for each in unsearched if fits[each] > fits[row]), None)
@@ -242,16 +244,13 @@ class StepwiseSearch:
     def _weaker_tracts(self, row: int, others: Array, change: ChangeMap, aside: Aside) -> Array:
         """Mark the whole tracts among `others` that changed much less than the place in `row`, in
         what is left of them outside `aside`.
-
-        A large change reaches the tracts that share some of its fibres, even far from the place
-        that names it. So a weaker tract must differ beyond the whole connected change.
         """
-        named = np.average(change.by_fascicle, weights=self.places.weights(row))
+        named_size = np.average(change.by_fascicle, weights=self.places.weights(row))
         weaker = np.zeros_like(others)
         for tract in self._tracts_among(others):
             weights = self.places.weights(tract) * ~aside.for_tracts
             size = np.average(change.by_fascicle, weights=weights)
-            weaker[tract] = abs(size) < TUNING.least_second * abs(named)
+            weaker[tract] = abs(size) < TUNING.least_second * abs(named_size)
         return weaker
 
     def _change_map(self, contrast: Array) -> ChangeMap:

@@ -30,7 +30,8 @@ class FindingConstants:
     # that share of the white matter.
     near: float = 30.0
     wide_share: float = 0.25
-    # That holds only for a tract whose change is at least this share of the other's.
+    # A tract whose change is under this share of an earlier finding's must differ beyond the whole
+    # change that is connected to that finding, however far it reaches.
     least_second: float = 0.4
     # The share of its weight that a place needs outside all findings, to be tested again.
     least_rest: float = 0.3
