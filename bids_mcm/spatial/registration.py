@@ -11,6 +11,7 @@ from nibabel.affines import apply_affine
 
 from bids_mcm.core.arguments import floats
 from bids_mcm.spatial.interpolation import along_axes, gaussian_matrix, sample, scattered_points
+from bids_mcm.spatial.morphology import dilated
 from bids_mcm.spatial.mutual_information import maximise_information
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.errors import DataError
@@ -141,7 +142,7 @@ def register_head(template: Volume, head: Volume, mask: Array, voxel: float) -> 
         size = min(usual_size, coarsest)
         coarse = both.coarsened(size * voxel)
         image, share = coarse.data
-        region = scipy.ndimage.binary_dilation(share > 0.5, iterations=max(1, round(RIM / size)))
+        region = dilated(share > 0.5, max(1, round(RIM / size)))
         if not region.any():
             continue
         places = scattered_points(region, HEAD_POINTS, FEWEST_HEAD_POINTS)

@@ -1,10 +1,10 @@
 """Look for a Nyquist ghost: a faint copy of the head, half a field of view away."""
 
 import numpy as np
-import scipy
 
 from bids_mcm.io.checks.catalogue import notice
 from bids_mcm.preprocess.masks import THINNEST_HEAD
+from bids_mcm.spatial.morphology import dilated
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.notices import Notice
 
@@ -29,7 +29,7 @@ def check_ghost(b0: Array, brain: Array, slice_axis: int) -> list[Notice]:
     # Every other voxel suffices. They are picked after the shift, which may be an odd number.
     picked = np.s_[::2, ::2, ::2]
     image = np.maximum(b0[picked], 0)
-    background = ~scipy.ndimage.binary_dilation(brain[picked], iterations=2)
+    background = ~dilated(brain[picked], 2)
     for axis in sorted({0, 1, 2} - {slice_axis}):
         size = b0.shape[axis]
         shifted = [np.arange(0, each, 2) for each in b0.shape]

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
-import scipy
 
 from bids_mcm.io.checks.catalogue import as_ranges, notice
 from bids_mcm.preprocess.masks import blank_slices, brain_mask
+from bids_mcm.spatial.morphology import dilated
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.notices import Notice
 
@@ -31,7 +31,7 @@ def choose_placement(
     placements and the `head` are masks on the image's grid. `share_in_view` is the share of the
     mask that its header puts within that grid. Return None if the evidence does not decide.
     """
-    near = scipy.ndimage.binary_dilation(head, iterations=2)
+    near = dilated(head, 2)
     header_fits = by_header.any() and share_in_view * near[by_header].mean() >= ON_THE_HEAD
     voxel_fits = near[by_voxel].mean() >= ON_THE_HEAD
     header_overlap, voxel_overlap = _dice(by_header, head), _dice(by_voxel, head)

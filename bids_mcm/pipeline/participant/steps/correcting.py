@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from nibabel.affines import apply_affine
-from scipy import ndimage
 
 from bids_mcm.fitting.acquisition.voxels import Voxels, on_grid, usable
 from bids_mcm.fitting.models.ball_stick import ball_stick
@@ -25,6 +24,7 @@ from bids_mcm.preprocess.mppca import denoise_mppca
 from bids_mcm.preprocess.nonlocal_means import denoise_nlm
 from bids_mcm.preprocess.pictures import shell_pictures
 from bids_mcm.preprocess.prediction import FEWEST_IN_GROUP, like_volumes
+from bids_mcm.spatial.morphology import dilated
 from bids_mcm.utils.arrays import Array
 from bids_mcm.utils.compute.runner import Runner
 from bids_mcm.utils.errors import DataError
@@ -186,7 +186,7 @@ def _denoised(stack: Stack, raw: Series, runner: Runner) -> tuple[Stack, Array]:
 
     Return it with a smooth map (X, Y, Z) of the standard deviation of the noise that was removed.
     """
-    mask = ndimage.binary_dilation(stack.mask) & stack.volumes.any(axis=0)
+    mask = dilated(stack.mask, 1) & stack.volumes.any(axis=0)
     if raw.settings.denoiser == "mppca":
         clean = denoise_mppca(stack.volumes, mask, runner)
     else:
